@@ -1,0 +1,1 @@
+"""Files to tables, formulas to design arrays, and the example data."""

@@ -1,0 +1,1 @@
+"""What all families share: the optimiser, covariances, tests and the result."""
