@@ -1,3 +1,31 @@
-from mle_reference.errors import FitWarning, InputError
+"""The documented estimators: maximum likelihood, moments and estimating equations. Never imports PyMC."""
 
-__all__ = ["FitWarning", "InputError"]
+from importlib import import_module
+from typing import Any
+
+from mle_reference.errors import FitWarning, InputError
+from mle_reference.families import FAMILIES as _FAMILIES
+
+# Each name is imported at its first use, so that a program pays only for the family that it fits.
+_HOMES = {
+    **{name: f"{family}.model" for family, name in _FAMILIES.items()},
+    "Fit": "inference.fit",
+    "load": "inference.saving",
+    "lr_test": "inference.hypotheses",
+    "poisson_invgauss": "pig.distribution",
+    "read_table": "data.reading",
+}
+
+__all__ = ["FitWarning", "InputError", "datasets", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return import_module("mle_reference.data.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mle_reference' has no attribute {name!r}")
+    return getattr(import_module(f"mle_reference.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,212 @@
+"""Tables and their columns: conversion, the one row mask, and checked numbers, weights and groups."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mle_reference.arrays import Array, floats, integers
+from mle_reference.errors import Doubt, InputError, counted, listing, unknown
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame with text column names, from pandas, polars, Arrow or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif hasattr(data, "collect"):
+        frame = data.collect().to_pandas()
+    elif isinstance(data, dict | list):
+        try:
+            frame = pd.DataFrame(data)
+        except ValueError as error:
+            raise InputError(f"The data do not form a table: {error}.") from None
+    else:
+        frame = None
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"The data must be a table (pandas, polars or Arrow), not {type(data).__name__}. "
+            "mle.read_table(path) reads a file."
+        )
+    return frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+
+
+def take(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns, each of which must stand exactly once."""
+    names = list(dict.fromkeys(names))
+    present = list(frame.columns)
+    for name in names:
+        if name not in present:
+            raise unknown("column", name, present)
+        if present.count(name) > 1:
+            raise InputError(f"The table has {present.count(name)} columns called {name!r}. Rename them apart.")
+    return frame[names]
+
+
+def column_name(keyword: str, value: object) -> str | None:
+    """Check a keyword that names a column."""
+    if value is not None and not isinstance(value, str):
+        raise InputError(f"{keyword}= must be the name of a column, not a {type(value).__name__}.")
+    return value
+
+
+def rows_named(frame: pd.DataFrame | pd.Series, which: Array) -> str:
+    """``rows 3, 8 and 21``, by the table's index, for a boolean mask."""
+    labels = frame.index[which]
+    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+
+
+def label(value: object) -> str:
+    """A level as users wrote it: 3.0 is ``3``."""
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e16:
+        return str(int(value))
+    return str(value)
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether a column holds labels rather than numbers."""
+    if types.is_object_dtype(column):
+        return types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+    return isinstance(column.dtype, pd.CategoricalDtype) or types.is_string_dtype(column)
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Missing values, among them text that is empty or all spaces."""
+    missing = column.isna().to_numpy()
+    if is_text(column):
+        blank = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
+        if blank:
+            missing = missing | column.isin(blank).to_numpy()
+    return missing
+
+
+def numbers(column: pd.Series, role: str = "column") -> Array:
+    """A column as finite floats, with NaN where it is missing. Anything else is refused with its rows."""
+    if column.dtype.kind in "mMc":
+        raise InputError(
+            f"The {role} {column.name!r} holds {column.dtype}. Convert it to numbers, such as days since the start."
+        )
+    if is_text(column):
+        values = floats(pd.to_numeric(column.astype(object), errors="coerce"))
+        words = np.isnan(values) & ~is_missing(column)
+        if words.any():
+            raise InputError(
+                f"The {role} {column.name!r} must hold numbers, but has {listing(column[words].unique(), quote=True)} "
+                f"in {rows_named(column, words)}. Correct them, or declare them with missing= when reading the file."
+            )
+    else:
+        values = floats(column.to_numpy(dtype=float, na_value=np.nan))
+    if np.isinf(values).any():
+        raise InputError(f"The {role} {column.name!r} is infinite in {rows_named(column, np.isinf(values))}.")
+    return values
+
+
+def sorted_levels(column: pd.Series) -> list[Any]:
+    """The values that occur: in a Categorical's order, else by size if all read as numbers, else alphabetical."""
+    present = pd.Index(column.dropna().unique()).tolist()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        occurs = set(present)
+        return [level for level in column.cat.categories.tolist() if level in occurs]
+    try:
+        return sorted(present, key=lambda value: (float(value), str(value)))
+    except (TypeError, ValueError):
+        return sorted(present, key=str)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Clusters, numbered in the order of their labels so that the order of rows changes nothing."""
+
+    codes: Array  # (rows,)
+    labels: pd.Index  # a MultiIndex for nested columns
+
+    @property
+    def count(self) -> int:
+        return len(self.labels)
+
+    @property
+    def sizes(self) -> Array:
+        return np.bincount(self.codes, minlength=self.count)
+
+
+def groups_of(frame: pd.DataFrame, names: Sequence[str]) -> Groups:
+    """Clusters by one or more columns, outermost first: class 1 of one school is not class 1 of another."""
+    codes = np.zeros(len(frame), np.int64)
+    for name in names:
+        inner, levels = pd.factorize(frame[name], sort=True)
+        codes = inner if name == names[0] else pd.factorize(codes * len(levels) + inner, sort=True)[0]
+    member = np.empty(codes.max() + 1, np.int64)
+    member[codes] = np.arange(len(frame))
+    parts = [pd.Index(np.asarray(frame[name].iloc[member]), name=name) for name in names]
+    return Groups(integers(codes), parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts))
+
+
+def per_cluster(frame: pd.DataFrame, name: str, groups: Groups) -> Array:
+    """The one value that a column of cluster weights has in each cluster."""
+    values = numbers(frame[name], "weight")
+    result = np.empty(groups.count)
+    result[groups.codes] = values
+    varying = np.unique(groups.codes[result[groups.codes] != values])
+    if len(varying):
+        raise InputError(
+            f"The cluster weight {name!r} must be the same in all rows of a cluster, but varies in "
+            f"{listing(groups.labels[varying])}."
+        )
+    return result
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that a model uses, and what the user is told about the others."""
+
+    kept: Array  # boolean, (input rows,)
+    dropped_clusters: int
+    notes: tuple[str, ...]
+
+
+def select_rows(
+    frame: pd.DataFrame,
+    required: Sequence[str],
+    any_of: Sequence[Sequence[str]] = (),
+    weights: Sequence[str] = (),
+    groups: Sequence[str] = (),
+) -> Selection:
+    """Keep rows that have every ``required`` column, one of each list in ``any_of``, and weights above zero."""
+    if not len(frame):
+        raise InputError("The table has no rows.")
+    holes = {name: is_missing(frame[name]) for name in dict.fromkeys([*required, *weights, *groups])}
+    for names in any_of:
+        holes[" and ".join(names)] = np.all([is_missing(frame[name]) for name in names], axis=0)
+    incomplete = np.any(list(holes.values()), axis=0)
+    notes: list[str] = []
+    where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())
+    if incomplete.any():
+        notes.append(f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}.")
+    kept = ~incomplete
+    for name in weights:
+        values = numbers(frame[name], "weight")
+        if (values < 0).any():
+            raise InputError(f"The weight {name!r} is negative in {rows_named(frame, values < 0)}.")
+        if (kept & (values == 0)).any():
+            notes.append(f"Dropped {counted((kept & (values == 0)).sum(), 'row')} whose weight {name} is 0.")
+            kept = kept & (values != 0)
+        if (values[kept] % 1 != 0).any():
+            notes.append(
+                Doubt(
+                    f"The weight {name} has fractions. Weights count repeats, so with sampling weights the "
+                    "estimates hold but the standard errors and tests do not."
+                )
+            )
+    if not kept.any():
+        raise InputError(f"No row is left to fit. {' '.join(notes)}")
+    lost = 0
+    if groups and not kept.all():
+        labelled = ~np.any([holes[name] for name in groups], axis=0)
+        lost = groups_of(frame[labelled], groups).count - groups_of(frame[kept], groups).count
+        if lost:
+            notes.append(f"That left out {counted(lost, 'whole cluster')}.")
+    return Selection(kept, lost, tuple(notes))

@@ -1,0 +1,63 @@
+"""Covariances of estimates: from an information matrix, as a sandwich, and carried to the user's scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, listing
+
+COVARIANCES = {"observed": "observed information", "opg": "outer product of scores", "robust": "robust sandwich"}
+
+
+def generalised_inverse(matrix: Array, rcond: float = 1e-10) -> tuple[Array, Array]:
+    """Invert a symmetric matrix where it is positive, whatever its units. Also gives the null directions."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    positive = values > rcond * values.max(initial=0)
+    vectors = vectors / scale[:, None]
+    null = vectors[:, ~positive]
+    return vectors[:, positive] / values[positive] @ vectors[:, positive].T, null / np.linalg.norm(null, axis=0)
+
+
+def covariance(
+    kind: str, hessian: Array, outer: Array | None, change: Array, names: Sequence[str], free: Array | None = None
+) -> tuple[Array, tuple[str, ...]]:
+    """The covariance on the user's scale, with NaN and a note for what the data do not determine.
+
+    ``hessian`` and ``outer``, the sum of the units' outer products of scores, are in search coordinates.
+    ``change`` is the Jacobian of the reported parameters. ``free`` is a mask of coordinates, or a matrix whose
+    columns span the directions that are estimated; the rest is held fixed, as on a boundary.
+    """
+    span = np.eye(len(hessian))
+    if free is not None:
+        span = span[:, free] if free.dtype == bool else free
+    meat = None if outer is None else span.T @ outer @ span
+    information = meat if kind == "opg" and meat is not None else -span.T @ hessian @ span
+    if not np.isfinite(information).all():
+        return np.full((len(names), len(names)), np.nan), ()
+    inner, null = generalised_inverse(information)
+    notes = []
+    if kind == "robust" and meat is not None:
+        if generalised_inverse(meat)[1].shape[1] > null.shape[1]:
+            notes.append(
+                Doubt(
+                    "The robust covariance is singular, as there are no more independent units than parameters. "
+                    "Its standard errors are too small: use cov='observed'."
+                )
+            )
+        inner = inner @ meat @ inner
+    change = change @ span
+    result = change @ inner @ change.T
+    lost = np.linalg.norm(change @ null, axis=1) > 1e-5 * np.linalg.norm(change, axis=1)
+    if lost.any():
+        result[lost, :] = result[:, lost] = np.nan
+        which = listing(name for name, gone in zip(names, lost, strict=True) if gone)
+        cause = (
+            "The outer product of scores is singular, as with fewer clusters than parameters; use cov='observed'"
+            if kind == "opg"
+            else "The information is singular, so these data do not identify the model; simplify it"
+        )
+        notes.append(Doubt(f"{cause}. There is no standard error for {which}."))
+    return (result + result.T) / 2, tuple(notes)

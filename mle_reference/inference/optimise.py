@@ -1,0 +1,158 @@
+"""Newton's method with step control, and a judgement of convergence that does not trust it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mle_reference.arrays import Array, whole_number
+from mle_reference.errors import Doubt, InputError, counted
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """An objective with its derivatives. Outside the parameter space the value is −inf."""
+
+    value: float
+    gradient: Array
+    hessian: Array
+
+    @property
+    def usable(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
+
+
+class Likelihood(Protocol):
+    """A log-likelihood in search coordinates x, which should be of order one whatever the user's units."""
+
+    @property
+    def lower(self) -> Array | None:
+        """Lower bounds on x, −inf where there is none."""
+
+    def evaluate(self, x: Array) -> Evaluation: ...
+
+    def report(self, x: Array) -> Array:
+        """The parameters on the user's scale."""
+
+    def coordinates(self, params: Array) -> Array:
+        """The inverse of `report`."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a search ended, and why."""
+
+    x: Array
+    at: Evaluation
+    iterations: int
+    message: str
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """``distance`` is the remaining Newton step in standard errors; ``flat`` counts directions without curvature."""
+
+    converged: bool
+    distance: float
+    flat: int
+    notes: tuple[str, ...]
+
+
+def check_limits(tol: float, maxiter: int) -> None:
+    """Check a user's ``tol`` and ``maxiter``."""
+    whole_number("maxiter", maxiter, 0)
+    if isinstance(tol, bool) or not isinstance(tol, int | float) or not 0 < tol < np.inf:
+        raise InputError(f"tol must be a positive number, not {tol!r}.")
+
+
+def maximise(
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    *,
+    lower: Array | None = None,
+    tol: float = 1e-6,
+    maxiter: int = 200,
+    first: Evaluation | None = None,
+) -> Search:
+    """Climb until the Newton step is under ``tol`` standard errors. ``first`` is the evaluation at the start."""
+    x = np.array(start, dtype=float)
+    at = evaluate(x) if first is None else first
+    if not at.usable:
+        return Search(x, at, 0, "the likelihood is zero at the start")
+    radius = 4.0
+    for iteration in range(maxiter):
+        free = free_of_bounds(x, at.gradient, lower)
+        step = np.zeros_like(x)
+        step[free], concave = _direction(at.gradient[free], at.hessian[np.ix_(free, free)])
+        promised = float(at.gradient @ step)
+        if concave and promised < tol**2:
+            return Search(x, at, iteration, "the step fell under the tolerance")
+        longest = np.abs(step).max()
+        length = min(1.0, radius / longest)
+        rounding = 1e-13 * (1 + abs(at.value))
+        for _ in range(40):
+            trial = x + length * step if lower is None else np.maximum(x + length * step, lower)
+            there = evaluate(trial)
+            gain = there.value - at.value
+            if there.usable and gain >= 1e-4 * float(at.gradient @ (trial - x)) - rounding:
+                break
+            length /= 3
+        else:
+            return Search(x, at, iteration, "no step raised the likelihood")
+        # A gain that rounding hides ends the search, unless the gradient shows that it is still closing in.
+        closing = np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free])
+        x, at, radius = trial, there, max(4.0, 3 * length * longest)
+        if gain <= rounding and not closing:
+            return Search(x, at, iteration + 1, "the likelihood stopped rising")
+    return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
+
+
+def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) -> Convergence:
+    """Is this a maximum over the ``free`` coordinates? Only the gradient and the curvature decide."""
+    at = search.at
+    free = np.ones(len(search.x), bool) if free is None else free
+    distance, flat, saddle = np.inf, 0, False
+    if at.usable:
+        values, vectors, scale = _spectrum(at.hessian[np.ix_(free, free)])
+        along = vectors.T @ (at.gradient[free] / scale)
+        distance = float(np.sqrt(np.sum(along**2 / np.maximum(np.abs(values), 1e-9))))
+        flat, saddle = int(np.sum(np.abs(values) < 1e-9)), bool(np.any(values < -1e-5))
+    if distance <= within and not saddle:
+        return Convergence(True, distance, flat, ())
+    where = "at a point that is no maximum" if saddle else f"{distance:.2g} standard errors from the maximum"
+    note = Doubt(
+        f"The fit did not converge: after {counted(search.iterations, 'iteration')} {search.message}, {where}. "
+        "Do not report it. Raise maxiter, give start=, or simplify the model."
+    )
+    return Convergence(False, distance, flat, (note,))
+
+
+def free_of_bounds(x: Array, gradient: Array, lower: Array | None) -> Array:
+    """The coordinates that no bound holds back."""
+    return np.ones(len(x), bool) if lower is None else (x > lower) | (gradient > 0)
+
+
+def jacobian(function: Callable[[Array], Array], x: Array, step: float | Array = 1e-5) -> Array:
+    """Central differences, (outputs, inputs): for a change of coordinates, or the Hessian of an analytic score."""
+    shifts = np.diag(np.broadcast_to(step, x.shape))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in shifts], axis=-1)
+
+
+def _spectrum(hessian: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues and eigenvectors of the information scaled to a unit diagonal, and that scale."""
+    diagonal = np.abs(np.diag(hessian))
+    scale = np.sqrt(np.maximum(diagonal, max(1e-10 * diagonal.max(initial=0), 1e-12)))
+    values, vectors = np.linalg.eigh(-hessian / np.outer(scale, scale))
+    return values, vectors, scale
+
+
+def _direction(gradient: Array, hessian: Array) -> tuple[Array, bool]:
+    """The Newton step with curvatures of the wrong sign reflected, and whether there were none."""
+    values, vectors, scale = _spectrum(hessian)
+    along = vectors.T @ (gradient / scale)
+    step = along / np.maximum(np.abs(values), 1e-13)
+    convex = values < -1e-6
+    # At a saddle the gradient gives no push, as at a variance of exactly zero that should be positive.
+    step[convex] = np.where(along[convex] < 0, -1, 1) * np.maximum(np.abs(step[convex]), 0.5)
+    return vectors @ step / scale, not convex.any()

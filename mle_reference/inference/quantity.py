@@ -1,0 +1,52 @@
+"""A labelled function of the parameters. A fit gives it delta-method intervals, and a posterior its quantiles."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array
+
+Scale = Literal["identity", "log", "logit"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """``function`` maps the parameter vector to (rows,) values, or (rows, columns) where ``columns`` is set."""
+
+    function: Callable[[Array], Array]
+    index: pd.Index
+    columns: pd.Index | None = None
+    name: str | None = None
+    scale: Scale = "identity"  # a fit's interval is symmetric on this scale, and so respects the range
+    # Where a latent variable enters: the variance that it adds, and the value given one posterior draw of it.
+    latent_variance: Callable[[Array], Array] | None = None
+    given_latent: Callable[[Array, Mapping[str, Array]], Array] | None = None
+
+    def labelled(self, values: Array) -> pd.Series | pd.DataFrame:
+        if self.columns is None:
+            return pd.Series(values, self.index, name=self.name)
+        return pd.DataFrame(values, self.index, self.columns)
+
+    def tabulate(self, estimate: Array, se: Array, lower: Array, upper: Array) -> pd.DataFrame:
+        """With several columns, ``table["lower"]`` has the shape of the point values."""
+        parts = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        if self.columns is None:
+            return pd.DataFrame(parts, self.index)
+        columns = pd.MultiIndex.from_product([list(parts), self.columns])
+        return pd.DataFrame(np.hstack(list(parts.values())), self.index, columns)
+
+    def symmetric_interval(self, estimate: Array, half_width: Array) -> tuple[Array, Array]:
+        """The delta-method interval, given its half width on the natural scale."""
+        if self.scale == "identity":
+            return estimate - half_width, estimate + half_width
+        if self.scale == "log":
+            half = np.where(half_width == 0, 0, half_width / estimate)
+            return estimate * np.exp(-half), estimate * np.exp(half)
+        certain = (half_width == 0) | (estimate <= 0) | (estimate >= 1)
+        half = np.where(certain, 0, half_width / (estimate * (1 - estimate)))
+        centre = special.logit(np.clip(estimate, 0, 1))
+        return special.expit(centre - half), special.expit(centre + half)

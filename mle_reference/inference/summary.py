@@ -1,0 +1,119 @@
+"""A result set out for reading: as text in a terminal, as HTML in a notebook or a report."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+_WIDTH = 100
+_P_VALUES = ("p", "p_value", "p_lilliefors")
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over any of: named facts, a table, sentences."""
+
+    heading: str = ""
+    facts: Sequence[tuple[str, str]] = ()
+    table: pd.DataFrame | None = None
+    sentences: Sequence[str] = ()
+
+
+class Summary(str):
+    """The text of a summary, which also shows itself as HTML in a notebook."""
+
+    heading: str
+    sections: tuple[Section, ...]
+
+    def __new__(cls, heading: str, sections: Sequence[Section]) -> Self:
+        kept = tuple(s for s in sections if s.facts or s.sentences or (s.table is not None and len(s.table)))
+        self = super().__new__(cls, "\n\n".join([f"{heading}\n{'=' * len(heading)}", *map(_text, kept)]))
+        self.heading, self.sections = heading, kept
+        return self
+
+    def __getnewargs__(self) -> Any:
+        return self.heading, self.sections
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        # MathJax would read a label with two dollar signs as mathematics.
+        body = "".join(map(section_html, self.sections))
+        return f'<div class="tex2jax_ignore mathjax_ignore"><h3>{html.escape(self.heading)}</h3>{body}</div>'
+
+
+def number(value: Any, column: object = "") -> str:
+    """A cell as text: four decimals where those show the value, else four significant digits."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if not isinstance(value, float | np.floating):
+        return "" if value is None or value is pd.NA else str(value)
+    if np.isnan(value):
+        return ""
+    if column in _P_VALUES:
+        return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column in ("z", "t"):
+        return f"{value:.2f}"
+    if str(column).startswith("ess"):
+        return f"{value:,.0f}"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(float(value)) < 1e7 else f"{value:.3e}"
+
+
+def cells(table: pd.DataFrame) -> tuple[list[list[str]], int]:
+    """A table as rows of text with the header first, and how many leading columns are labels."""
+    depth = table.index.nlevels
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns]
+    rows = [["" if name is None else str(name) for name in table.index.names] + names]
+    for key, values in zip(table.index, table.itertuples(index=False, name=None), strict=True):
+        labels = [str(part) for part in (key if depth > 1 else [key])]
+        rows.append(labels + [number(value, name) for value, name in zip(values, names, strict=True)])
+    return rows, depth
+
+
+def section_html(section: Section) -> str:
+    """One section, with all text escaped."""
+    parts = [f"<h4>{html.escape(section.heading)}</h4>"] if section.heading else []
+    left = ' style="text-align:left"'
+    if section.facts:
+        lines = (f"<tr><th{left}>{html.escape(k)}</th><td{left}>{html.escape(v)}</td></tr>" for k, v in section.facts)
+        parts.append(f'<table class="facts">{"".join(lines)}</table>')
+    if section.table is not None and len(section.table):
+        (header, *rows), depth = cells(section.table)
+        head = "".join(f"<th{left * (j < depth)}>{html.escape(text)}</th>" for j, text in enumerate(header))
+        body = "".join(
+            "<tr>"
+            + "".join(f"<th{left}>{html.escape(text)}</th>" for text in row[:depth])
+            + "".join(f"<td>{html.escape(text)}</td>" for text in row[depth:])
+            + "</tr>"
+            for row in rows
+        )
+        parts.append(f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>')
+    if section.sentences:
+        parts.append(f"<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in section.sentences)}</ul>")
+    return "".join(parts)
+
+
+def _text(section: Section) -> str:
+    lines = [section.heading] if section.heading else []
+    pad = max((len(name) for name, _ in section.facts), default=0)
+    lines += [f"  {name:<{pad}}  {value}" for name, value in section.facts]
+    if section.table is not None and len(section.table):
+        rows, depth = cells(section.table)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            padded = (
+                text.ljust(w) if j < depth else text.rjust(w)
+                for j, (text, w) in enumerate(zip(row, widths, strict=True))
+            )
+            lines.append(f"  {'  '.join(padded)}".rstrip())
+    for sentence in section.sentences:
+        wrapped = textwrap.wrap(sentence, _WIDTH - 4, break_long_words=False, break_on_hyphens=False)
+        lines += [f"  {'-' if i == 0 else ' '} {line}" for i, line in enumerate(wrapped)]
+    return "\n".join(lines)
