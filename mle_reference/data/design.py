@@ -1,4 +1,4 @@
-"""Terms and a table to a design matrix, for the fitted rows and for new ones. All materialising by formulaic is here."""
+"""Terms and a table to a design matrix, for the fitted rows and for new ones, through formulaic."""
 
 import re
 import warnings

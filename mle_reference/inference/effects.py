@@ -36,9 +36,7 @@ class Effects(ABC):
         result = self._interval(quantity, level) if interval else quantity.labelled(self._point(quantity))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
-            warn_of(
-                [Doubt(f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or out of range.")]
-            )
+            warn_of([Doubt(f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.")])
         return result
 
     @quiet

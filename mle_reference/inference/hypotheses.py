@@ -129,9 +129,7 @@ def _wald(fit: "Fit", matrix: Array, target: Array) -> Test:
     if not used.any():
         raise InputError("The hypothesis involves no parameter.")
     if (bad := used & ~np.isfinite(errors)).any():
-        raise InputError(
-            f"The hypothesis is not estimable: {listing(fit.params.index[bad])} has no standard error. See the fit's notes."
-        )
+        raise InputError(f"The hypothesis is not estimable: {listing(fit.params.index[bad])} has no standard error.")
     matrix, gap = matrix[:, used], matrix @ fit._estimates - target
     scaled = matrix * np.where(errors[used] > 0, errors[used], 1)
     _, redundant = generalised_inverse(scaled @ scaled.T)
