@@ -1,0 +1,1 @@
+"""Category probabilities and simulated responses."""
