@@ -1,0 +1,34 @@
+"""The models of `mle_reference` as PyMC graphs: posteriors, the cross-check, plots and reports."""
+
+from importlib import import_module
+from typing import Any
+
+# Each name is imported at its first use, so that `bayes-models fit` and `--help` never load PyMC.
+_HOMES = {
+    "CrossCheck": "checking.result",
+    "PoissonInverseGaussian": "graphs.pig_distribution",
+    "Posterior": "posterior.result",
+    "build": "building",
+    "compare": "posterior.scoring",
+    "crosscheck": "checking.verdict",
+    "default_priors": "building",
+    "find_mode": "mode",
+    "load": "posterior.saving",
+    "prior_draws": "building",
+    "prior_predictive": "building",
+    "sample": "sampling.run",
+}
+
+__all__ = ["plots", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("bayes_models.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayes_models' has no attribute {name!r}")
+    return getattr(import_module(f"bayes_models.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,184 @@
+"""Turn priors into the named variables of a PyMC model. Call these inside ``with pm.Model():``."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
+from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly
+from bayes_models.tape import fold
+
+_REAL = (-np.inf, np.inf)
+
+
+def variable_name(name: str) -> str:
+    """A parameter's name in PyMC and netCDF, which reserve the slash: it becomes a division slash."""
+    return name.replace("/", "∕")
+
+
+def set_start(variable: Tensor, value: Any) -> Tensor:
+    """Record where the sampler's search for the mode begins. Without one it is 0 on the unconstrained scale."""
+    variable.tag.start = None if value is None else np.asarray(value, float)
+    return variable
+
+
+def declare(name: str, chosen: Prior, bounds: Bounds = _REAL, start: float | None = None) -> Tensor:
+    """One scalar variable, with its prior cut off at ``bounds``. The prior's centre is not applied."""
+    name, (low, high) = variable_name(name), bounds
+    if chosen.flat:
+        limited = np.isfinite(high)
+        variable = pm.Uniform(name, low, high) if limited else pm.HalfFlat(name) if low == 0 else pm.Flat(name)
+    elif _spills(chosen, bounds):
+        ends = [np.float64(end) if np.isfinite(end) else None for end in bounds]
+        variable = pm.Truncated(name, chosen.distribution(), *ends)
+    else:
+        variable = pm.modelcontext(None).register_rv(chosen.distribution(), name)
+    return set_start(variable, start)
+
+
+def declare_all(
+    priors: Priors,
+    bounds: Mapping[str, Bounds],
+    start: Mapping[str, float] | None = None,
+    *,
+    ordered: Sequence[str] = (),
+) -> dict[str, Tensor]:
+    """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
+
+    ``start`` is on the user's scale, inside the bounds, and has every name if it is given.
+    """
+    values: dict[str, Tensor] = {}
+    for name in sorted((name for name in bounds if name not in ordered), key=lambda name: bool(priors[name].centre)):
+        chosen = priors[name]
+        first = None if start is None else start[name] + _shift(chosen.centre, start)
+        if chosen.centre:
+            centred = declare(f"{name} centred", chosen, _REAL, first)
+            values[name] = pm.Deterministic(variable_name(name), centred - _shift(chosen.centre, values))
+        else:
+            values[name] = declare(name, chosen, bounds[name], first)
+    if ordered:
+        values |= _declare_ordered(priors, ordered, values, start)
+    return {name: values[name] for name in bounds}
+
+
+def declare_correlations(name: str, priors: Sequence[Prior], start: Sequence[float] | None = None) -> Matrix:
+    """The Cholesky factor of a correlation matrix, given a prior for each pair (i, j), i < j, in lexical order.
+
+    The joint prior is their product over the positive definite matrices, so uniform ones make LKJ(1).
+    """
+    if len(priors) == 1:
+        value = declare(name, priors[0], (-1.0, 1.0), None if start is None else start[0])
+        return [[1.0, 0.0], [value, pt.sqrt((1 - value) * (1 + value))]]
+    size = round((1 + np.sqrt(1 + 8 * len(priors))) / 2)
+
+    def draw(rng: np.random.Generator, _: Any) -> Array:
+        named = {str(k): chosen for k, chosen in enumerate(priors)}
+        bounds = dict.fromkeys(named, (-1.0, 1.0))
+        return draw_jointly(named, bounds, 1, rng, allowed=lambda rows: positive_definite(rows, size))[0]
+
+    values = _vector(name, priors, np.zeros(len(priors)), draw, _Partial(size), np.zeros(len(priors)))
+    return cholesky(_square(set_start(values, start), size))
+
+
+def positive_definite(correlations: Array, size: int) -> Array:
+    """Which rows of (draws, pairs) make a correlation matrix."""
+    matrices = np.tile(np.eye(size), (len(correlations), 1, 1))
+    upper, lower = np.triu_indices(size, 1)
+    matrices[:, lower, upper] = correlations
+    return np.linalg.eigvalsh(matrices)[:, 0] > 0
+
+
+class _Partial(Transform):
+    """Correlations from the inverse tanh of their partial correlations (Lewandowski, Kurowicka and Joe 2009)."""
+
+    name = "partial"
+    ndim_supp = 1
+
+    def __init__(self, size: int) -> None:
+        self.size, self.pairs = size, list(combinations(range(size), 2))
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        lower = cholesky(_square(value, self.size))
+        return pt.stack([pt.arctanh(lower[j][i] / pt.sqrt(inner(lower[j][i:], lower[j][i:]))) for i, j in self.pairs])
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        lower: Matrix = [[0.0] * self.size for _ in range(self.size)]
+        left = [constant(1.0)] * self.size
+        for k, (i, j) in enumerate(self.pairs):
+            lower[j][i], left[j] = left[j] * pt.tanh(value[k]), left[j] / pt.cosh(value[k])
+        for j in range(self.size):
+            lower[j][j] = left[j]
+        return pt.stack([inner(lower[i], lower[j]) for i, j in self.pairs])
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return -(constant([self.size - i for i, _ in self.pairs]) * pt.log(pt.cosh(value))).sum()
+
+
+def _square(values: Tensor, size: int) -> Matrix:
+    matrix: Matrix = [[constant(1.0)] * size for _ in range(size)]
+    for k, (i, j) in enumerate(combinations(range(size), 2)):
+        matrix[i][j] = matrix[j][i] = values[k]
+    return matrix
+
+
+def _shift(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
+    return total([np.float64(weight) * values[name] for name, weight in centre.items()])
+
+
+def _spills(chosen: Prior, bounds: Bounds) -> bool:
+    """Whether the prior has density just outside the bounds."""
+    probes = [end + step for end, step in zip(bounds, (-1e-9, 1e-9), strict=True) if np.isfinite(end)]
+    if not probes or (chosen.family.startswith("Half") and bounds == (0, np.inf)):
+        return False
+    return bool(np.isfinite(fold(chosen.logp(constant(probes)))).any())
+
+
+def _declare_ordered(
+    priors: Priors, names: Sequence[str], others: Mapping[str, Tensor], start: Mapping[str, float] | None
+) -> dict[str, Tensor]:
+    chosen = [priors[name] for name in names]
+    centre = next((each.centre for each in chosen if each.centre), {})
+    shift = _shift(centre, others)
+    # The vector is centred as a whole, so a member whose own prior has no centre is moved back.
+    back = pt.stack([constant(0.0) if each.centre or not centre else -shift for each in chosen])
+
+    def draw(rng: np.random.Generator, moved: Array) -> Array:
+        if len(set(map(repr, chosen))) == 1:
+            return np.sort(chosen[0].draw(len(chosen), rng)) - moved
+        table = np.column_stack([each.draw(20_000, rng) for each in chosen]) - moved
+        return table[(np.diff(table) > 0).all(axis=1)][0]
+
+    rising = pm.distributions.transforms.ordered
+    label = "thresholds centred" if centre else "thresholds"
+    vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
+    set_start(vector, None if start is None else [start[name] + _shift(centre, start) for name in names])
+    return {name: pm.Deterministic(variable_name(name), vector[k] - shift) for k, name in enumerate(names)}
+
+
+def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transform: Any, middle: Array) -> Tensor:
+    """A vector whose density is the product of its members' priors, where ``transform`` keeps it."""
+
+    def logp(value: Tensor, moved: Tensor) -> Tensor:
+        if len({id(chosen) for chosen in priors}) == 1:
+            return priors[0].logp(value + moved).sum(axis=-1)
+        return total([chosen.logp(value[..., k] + moved[..., k]) for k, chosen in enumerate(priors)])
+
+    def random(moved: Array, rng: np.random.Generator, size: Any = None) -> Array:
+        rows = np.broadcast_to(moved, (*(moved.shape[:-1] if size is None else size), len(priors)))
+        return np.reshape([draw(rng, row) for row in rows.reshape(-1, len(priors))], rows.shape)
+
+    return pm.CustomDist(
+        variable_name(name),
+        moved,
+        logp=logp,
+        random=random,
+        support_point=lambda *_: constant(middle),
+        signature="(k)->(k)",
+        shape=(len(priors),),
+        transform=transform,
+    )

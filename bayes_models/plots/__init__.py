@@ -1,0 +1,26 @@
+"""Uncertainty plots. Each returns a matplotlib figure, uses the user's labels and reads in greyscale."""
+
+from importlib import import_module
+from typing import Any
+
+# The public plots of each file.
+_FILES: dict[str, tuple[str, ...]] = {
+    "common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
+    "ordinal": (),
+    "gee": (),
+    "pig": (),
+    "eiv": (),
+}
+_HOMES = {name: file for file, names in _FILES.items() for name in names}
+
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bayes_models.plots' has no attribute {name!r}")
+    return getattr(import_module(f"bayes_models.plots.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,106 @@
+"""What all plots share: figures, greys, and labels that stay text.
+
+A plot is a function in ``plots/<family>.py`` or ``plots/common.py`` that is decorated with `plot`, takes a `Fit` or
+a `Posterior` (`fit_of` gives the fit behind either) and returns its figure. One with a single panel takes ``ax=``.
+Series differ by line style, marker or fill, never by colour alone. Each family's file also has
+``report_figures(result) -> Iterator[tuple[str, Figure]]``, the captions and plots for the HTML report, and its
+public names are listed in ``plots/__init__.py``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from mle_reference.errors import InputError
+
+_P = ParamSpec("_P")
+
+INK, ACCENT, GREY, BAND = "#1a1a1a", "#2166ac", "#858585", "#c6d7e8"
+LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+MARKERS = ("o", "s", "^", "D", "v", "P")
+COLOURS = (INK, ACCENT, "#b2502b", "#4d8b57", "#7a5aa6", GREY)
+
+_STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": "medium",
+    "font.size": 9.5,
+    "legend.frameon": False,
+}
+
+
+class _Shown(Figure):
+    """A figure that a notebook shows, although pyplot does not hold it open."""
+
+    def _repr_png_(self) -> bytes:
+        from io import BytesIO
+
+        self.savefig(buffer := BytesIO(), format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
+    """Draw in the project's style, with a label such as ``$5_^{`` kept as text."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
+        with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
+            figure = function(*args, **kwargs)
+            for axes in figure.axes:
+                _keep_ticks_as_text(axes)
+        return figure
+
+    return wrapper
+
+
+def panel(ax: Axes | None = None, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Figure, Axes]:
+    """The user's axes with their figure, or a new figure of one panel."""
+    if ax is not None:
+        return ax.get_figure(root=True), ax  # type: ignore[return-value]
+    figure, (axes,) = panels(1, size=size)
+    return figure, axes
+
+
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.0, 2.3)) -> tuple[Figure, list[Axes]]:
+    """A new figure with ``count`` panels, each of ``size`` inches."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = _Shown(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def legend(ax: Axes, handles: list[Any], labels: list[str], **where: Any) -> None:
+    """A legend that also shows a label which begins with an underscore."""
+    drawn = ax.legend(handles, ["label"] * len(labels), **where)
+    for text, label in zip(drawn.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def fit_of(result: Any, *families: str) -> Any:
+    """The reference fit behind a `Fit`, a `Posterior` or a `CrossCheck`, which must be of one of ``families``."""
+    family = getattr(getattr(result, "model", None), "family", None)
+    if family is None or (families and family not in families):
+        wanted = f" of the {' or '.join(families)} family" if families else ""
+        raise InputError(f"This plot needs a fit or a posterior{wanted}, not {result!r}.")
+    return getattr(result, "fit", result)
+
+
+def _keep_ticks_as_text(ax: Axes) -> None:
+    """Ticks are made when the figure is drawn, outside the style, unless they exist already."""
+    for axis in (ax.xaxis, ax.yaxis):
+        if axis.get_scale() == "linear":
+            for label in axis.get_ticklabels():
+                label.set_parse_math(False)
+        else:
+            axis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+            axis.set_minor_formatter(mpl.ticker.NullFormatter())
