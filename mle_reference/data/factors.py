@@ -169,8 +169,8 @@ def _own_order(column: pd.Series) -> list[Any]:
     return values
 
 
-def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
-    """Warn of codes such as −9 or 99 that lie far from a run of whole-numbered ratings."""
+def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
+    """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings."""
     values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)
     if len(values) < 3 or not (values % 1 == 0).all() or (np.diff(values) <= 0).any():
         return []
@@ -180,7 +180,11 @@ def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
     breaks = (gaps > 5 * usual) | ((gaps > usual) & ((values[:-1] < 0) | sentinel[1:]) & (len(values) < 10))
     runs = np.concatenate([[0], np.cumsum(breaks)])
     main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
-    stray = [label(level) for level, run in zip(levels, runs, strict=True) if run != main]
+    return [level for level, run in zip(levels, runs, strict=True) if run != main]
+
+
+def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
+    stray = [label(level) for level in stray_levels(levels, counts)]
     if not stray:
         return []
     return [
