@@ -10,6 +10,7 @@ from mle_reference.families import FAMILIES as _FAMILIES
 _HOMES = {
     **{name: f"{family}.model" for family, name in _FAMILIES.items()},
     "Fit": "inference.fit",
+    "export": "exporting",
     "load": "inference.saving",
     "lr_test": "inference.hypotheses",
     "poisson_invgauss": "pig.distribution",
