@@ -1,0 +1,1 @@
+"""Poisson-inverse-Gaussian regression for one, two or more counts (Ghitany et al. 2012; Wijaya 2017)."""
