@@ -1,0 +1,1 @@
+"""Nested ordinal GEE: Lipsitz, Kim and Zhao (1994), and Widyaningsih and others (2012) for nested areas."""
