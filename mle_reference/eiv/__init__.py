@@ -1,0 +1,1 @@
+"""Linear regression with classical error in the covariates (Fuller 1987)."""

@@ -1,0 +1,149 @@
+"""What the user says about the measurement error, checked and turned into plain values."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.errors import InputError, listing, unknown
+
+MAX_MISMEASURED = 20
+
+_EXAMPLES = {
+    "error_var": "{'x': 57}",
+    "error_cov": "a DataFrame labelled by column on both sides",
+    "reliability": "{'x': 0.8}",
+    "error_sd": "{'x': 'x_se'}",
+    "replicates": "{'x': ['x1', 'x2']}",
+    "variance_ratio": "1",
+    "instruments": "{'x': ['z']}",
+}
+WAYS = tuple(_EXAMPLES)
+
+
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The ways that were used, each as a mapping by column. A lone variance ratio stays a number."""
+    readers: dict[str, Callable[[str, Any], Any]] = {
+        "error_var": lambda name, v: _number(f"The error variance of {name}", v, "0 or more", lambda x: x >= 0),
+        "reliability": lambda name, v: _number(
+            f"The reliability of {name}", v, "above 0 and at most 1", lambda x: 0 < x <= 1
+        ),
+        "variance_ratio": lambda _, v: _number("A variance ratio", v, "above 0", lambda x: x > 0),
+        "error_sd": _sd_column,
+        "replicates": lambda name, v: _columns(f"The replicates of {name}", v, 2),
+        "instruments": lambda name, v: _columns(f"The instruments of {name}", v, 1),
+    }
+    stated: dict[str, Any] = {}
+    for way, value in given.items():
+        if value is None or (isinstance(value, Mapping) and not value):
+            continue
+        if way == "error_cov":
+            stated[way] = _matrix(value)
+        elif isinstance(value, Mapping | pd.Series):
+            stated[way] = {str(name): readers[way](str(name), item) for name, item in value.items()}
+        elif way == "variance_ratio":
+            stated[way] = readers[way]("", value)
+        else:
+            raise InputError(f"{way}= must say which column it is for, as in {way}={_EXAMPLES[way]}.")
+    if not stated:
+        ways = "; ".join(f"{way}={example}" for way, example in _EXAMPLES.items())
+        raise InputError(
+            f"The data alone cannot tell measurement error from scatter, so state the error in one of these ways: {ways}."
+        )
+    return stated
+
+
+def name_ratio(stated: dict[str, Any], numeric: Sequence[str]) -> dict[str, Any]:
+    """Give a lone variance ratio to the one covariate that it can mean."""
+    ratio = stated.get("variance_ratio")
+    if not isinstance(ratio, float):
+        return stated
+    free = [name for name in numeric if not any(name in stated[way] for way in stated if way != "variance_ratio")]
+    if len(free) != 1:
+        why = f"it could mean {listing(free)}" if free else "no numeric covariate is without a stated error"
+        raise InputError(
+            f"One variance_ratio does not identify this model: {why}. Say which covariate it is for, as in "
+            f"variance_ratio={{{(free or ['x'])[0]!r}: {ratio:g}}}, and state each error in one way."
+        )
+    return stated | {"variance_ratio": {free[0]: ratio}}
+
+
+def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[str]) -> dict[str, str]:
+    """Each mismeasured covariate with the keyword that states its error, in the formula's order."""
+    ways: dict[str, str] = {}
+    for way, columns in stated.items():
+        for name in columns:
+            if name != response and name not in covariates:
+                raise unknown(f"covariate for {way}=", name, covariates)
+            if name in ways:
+                raise InputError(f"The error of {name} is stated twice, by {ways[name]}= and {way}=. Keep one.")
+            ways[name] = way
+    of_response = ways.pop(response, None)
+    if of_response not in (None, "error_var", "error_cov", "error_sd"):
+        raise InputError(
+            f"{of_response}= is for covariates, and {response} is the response. Its error biases no slope and is part "
+            "of residual_var; to state it all the same, use error_cov= or error_sd=."
+        )
+    if not ways:
+        raise InputError(f"Only the error of the response {response} is stated. State that of a covariate too.")
+    if of_response == "error_sd" and "variance_ratio" in stated:
+        raise InputError(
+            f"variance_ratio= needs one error variance for {response}, but error_sd= gives it one for each row. "
+            "Give the covariate an error_sd too."
+        )
+    if len(ways) > MAX_MISMEASURED:
+        raise InputError(
+            f"{len(ways)} covariates have a stated error; the limit is {MAX_MISMEASURED}. "
+            "Treat the most reliable as exact, or combine items into scales."
+        )
+    return {name: ways[name] for name in covariates if name in ways}
+
+
+def _number(what: str, value: Any, allowed: str, valid: Callable[[float], bool]) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise InputError(f"{what} must be a number, not {value!r}.")
+    if not (np.isfinite(value) and valid(float(value))):
+        raise InputError(f"{what} must be finite and {allowed}, not {value:g}.")
+    return float(value)
+
+
+def _sd_column(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(
+            f"error_sd= names a column of standard deviations for {name}, not a {type(value).__name__}. "
+            "For one value in all rows, give its square to error_var=."
+        )
+    return value
+
+
+def _columns(what: str, value: Any, least: int) -> list[str]:
+    names = [value] if isinstance(value, str) else list(value) if np.iterable(value) else [value]
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < max(least, len(names)):
+        raise InputError(f"{what} must be a list of {least} or more different columns, not {value!r}.")
+    return [str(name) for name in names]
+
+
+def _matrix(value: Any) -> dict[str, dict[str, float]]:
+    """A labelled symmetric matrix. An entry that is left out is its mirror image, or else 0."""
+    try:
+        frame = pd.DataFrame(value).astype(float) if isinstance(value, Mapping | pd.DataFrame) else pd.DataFrame()
+    except (TypeError, ValueError):
+        frame = pd.DataFrame()
+    labels = [*frame.columns, *frame.index]
+    if frame.empty or not all(isinstance(name, str) for name in labels):
+        raise InputError(
+            "error_cov= must be a matrix of numbers labelled by column on both sides: a DataFrame, or "
+            "{'x': {'x': 4, 'z': 1}, 'z': {'z': 9}}."
+        )
+    if frame.columns.has_duplicates or frame.index.has_duplicates:
+        raise InputError("error_cov= has a label twice.")
+    names = list(dict.fromkeys(labels))
+    matrix = frame.reindex(index=names, columns=names).to_numpy()
+    if np.isinf(matrix).any() or not (np.diag(matrix) >= 0).all():
+        raise InputError("error_cov= must be finite, with a variance of 0 or more for each label on its diagonal.")
+    matrix = np.nan_to_num(np.where(np.isnan(matrix), matrix.T, matrix))
+    if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
+        raise InputError("error_cov= must be symmetric.")
+    matrix = (matrix + matrix.T) / 2
+    return {name: dict(zip(names, row.tolist(), strict=True)) for name, row in zip(names, matrix, strict=True)}
