@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
+from mle_reference.errors import InputError, choose
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,14 @@ class Arrays:
     def frequencies(self) -> Array:
         """How many rows each row stands for."""
         return self.weights * self.cluster_weights[self.levels[0].codes] if self.levels else self.weights
+
+    def depth_of(self, group: str | None) -> int:
+        """The position of the level that a user names, the outermost by default."""
+        names = [level.name for level in self.levels]
+        if not names:
+            raise InputError("The model has no random term, so there are no effects of clusters.")
+        choose("grouping", names[0] if group is None else group, names)
+        return 0 if group is None else names.index(group)
 
     def split(self, params: Array) -> Parts:
         cuts = len(self.cuts)

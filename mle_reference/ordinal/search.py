@@ -1,0 +1,157 @@
+"""The search for the maximum: a start, the climb, and the choice of nodes."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, InputError, choose, counted
+from mle_reference.inference.covariance import COVARIANCES
+from mle_reference.inference.optimise import Evaluation, Search, check_limits, judge, maximise
+from mle_reference.ordinal import layout
+from mle_reference.ordinal.likelihood import Marginal, Problem, run
+from mle_reference.ordinal.structure import Arrays
+
+RUNAWAY = 50.0  # a standard deviation of this many latent units is on its way to infinity
+_FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of `OrdinalMixed.fit`."""
+
+    method: str
+    nodes: int | str
+    adaptive: bool
+    cov: str
+    tol: float
+    maxiter: int
+
+    @classmethod
+    def checked(cls, arrays: Arrays, method: str, nodes: Any, adaptive: bool, cov: str, tol: Any, maxiter: int) -> Self:
+        choose("method", method, ["newton", "scoring"])
+        choose("covariance", cov, list(COVARIANCES))
+        if not isinstance(adaptive, bool | np.bool_):
+            raise InputError(f"adaptive must be True or False, not {adaptive!r}.")
+        layout.check_nodes(nodes, arrays.dimension, adaptive)
+        tol = (1e-4 if method == "scoring" else 1e-6) if tol is None else tol
+        check_limits(tol, maxiter)
+        if method == "scoring" and arrays.levels and arrays.cluster_weights.sum() <= len(arrays.names):
+            raise InputError(
+                f"Scoring needs more clusters than parameters, but there are {arrays.cluster_weights.sum():g} and "
+                f"{len(arrays.names)}, so the outer product of scores is singular. Use method='newton'."
+            )
+        return cls(method, nodes if isinstance(nodes, str) else int(nodes), bool(adaptive), cov, tol, int(maxiter))
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where the climb ended. ``settled`` is False if more nodes would still move the estimates noticeably."""
+
+    search: Search
+    objective: Marginal
+    notes: tuple[str, ...] = ()
+    settled: bool = True
+
+
+def pilot(problem: Problem) -> Search:
+    """Fit the thresholds and coefficients alone. That problem is concave, and is separated if the full one is."""
+    rows, count = problem.rows, len(problem.rows.codes)
+    groups, clusters, repeats = layout.runs(count)
+    none = np.zeros((count, 0))
+    rows = rows._replace(weights=problem.frequencies, scale=none, z=none, elements=rows.elements[:0], own=0)
+    rows = rows._replace(groups=groups, clusters=clusters, repeats=repeats)
+
+    def evaluate(x: Array) -> Evaluation:
+        found = run(rows, x, 1, False, "hessian")
+        return problem.walled(x, Evaluation(found.value, found.gradient, found.hessian))
+
+    share = problem.frequencies / problem.frequencies.sum()
+    x = np.zeros(problem.location_count)
+    x[: rows.cuts] = problem.link.quantile(np.cumsum(np.bincount(rows.codes, share))[:-1])
+    # Begin with as much of the offset undone as the columns can undo.
+    shifts = (share * rows.offset) @ rows.nominal
+    x[: problem.cut_count] += np.repeat(shifts, rows.cuts)
+    x[problem.cut_count :] = -(share * rows.offset) @ rows.x
+    return maximise(evaluate, x, tol=1e-4)
+
+
+def default_start(problem: Problem, location: Array) -> Array:
+    """Modest random effects, and the pilot's values stretched to the larger latent spread that they bring."""
+    sds = np.where(np.arange(problem.arrays.dimension) == 0, 0.5, 0.25)
+    x = np.zeros(problem.fixed_count)
+    x[: len(location)] = location * (1.0 if problem.rows.offset.any() else np.sqrt(1 + sds @ sds))
+    return problem.with_factor(x, np.diag(sds) * np.sqrt(problem.link.variance))
+
+
+def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False) -> Summit:
+    """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
+    tol = max(settings.tol, 1e-4) if ridge else settings.tol
+    climber = _Climber(problem, x, settings.maxiter)
+    notes: list[str] = []
+    automatic, settled = isinstance(settings.nodes, str), True
+    if automatic:
+        nodes, notes, settled = climber.add_nodes(tol if ridge else max(tol, 0.03))
+    else:
+        nodes = int(settings.nodes) if problem.arrays.levels else 1
+    rough = bool(problem.adaptive and problem.arrays.levels)
+    final = Marginal(problem, nodes, "exact" if rough and nodes < _FEW_NODES and not automatic else "louis")
+    if settings.method == "scoring":
+        climber.go(Marginal(problem, nodes, "scoring"), tol, 300)
+        if judge(climber.go(final, tol, 0)).converged or not climber.left:
+            return Summit(climber.search, final, tuple(notes), settled)
+        notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
+    climber.go(Marginal(problem, nodes), tol, 60 if rough else None)
+    if rough and settled and not judge(climber.search).converged:
+        final = replace(final, curvature="exact")
+    if climber.objective != final:
+        climber.go(final, tol, 60)
+    return Summit(climber.search, final, tuple(notes), settled)
+
+
+class _Climber:
+    """A search in stages, which share one allowance of iterations."""
+
+    def __init__(self, problem: Problem, x: Array, maxiter: int) -> None:
+        self.problem, self.maxiter = problem, maxiter
+        self.objective: Marginal | None = None
+        self.search = Search(x, Evaluation(-np.inf, x, x), 0, "")
+
+    @property
+    def left(self) -> int:
+        return self.maxiter - self.search.iterations
+
+    def go(self, objective: Marginal, tol: float, most: int | None) -> Search:
+        before, steps = self.search, self.left if most is None else min(most, self.left)
+        first = before.at if objective == self.objective else None
+        found = maximise(objective.evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        message = found.message
+        if found.iterations == steps:
+            message = f"it reached maxiter={self.maxiter}" if steps == self.left else "it was making little progress"
+        self.objective = objective
+        self.search = replace(found, iterations=before.iterations + found.iterations, message=message)
+        return self.search
+
+    def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
+        """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
+        problem = self.problem
+        nodes, *finer = layout.ladder(problem.arrays.dimension)
+        if not finer:
+            return nodes, [], True
+        for more in finer:
+            coarse = self.go(Marginal(problem, nodes), tol, 12).at
+            nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
+            change = abs(fine.value - coarse.value)
+            moved = judge(replace(self.search, at=replace(fine, gradient=fine.gradient - coarse.gradient))).distance
+            near = judge(self.search).distance < 0.5 or not self.left
+            if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
+                return nodes, [], True
+            if np.abs(problem.factor(self.search.x)).max() > RUNAWAY:
+                break
+        note = (
+            f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
+            f"by {change:.2g} and the estimates by {moved:.2g} standard errors."
+        )
+        advice = " The random effects are very large or very many; the posterior (bm.sample) needs no quadrature."
+        return nodes, [Doubt(note + advice) if max(moved, change) > 0.02 else note], bool(moved < 0.2)
