@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from mle_reference.arrays import Array
 from mle_reference.data.columns import label
 from mle_reference.data.reading.dates import read_dates
 from mle_reference.data.reading.layout import Grid, find_table, tidy
-from mle_reference.data.reading.numerals import ALWAYS_MISSING, MARKERS, Readings, read_numerals
+from mle_reference.data.reading.numerals import ALWAYS_MISSING, MARKERS, Readings, plain_numbers, read_numerals
 from mle_reference.data.reading.request import Request
 from mle_reference.errors import Doubt, InputError, listing
 
@@ -25,19 +26,19 @@ class _Column:
     values: pd.Series  # empty where missing
     readings: Readings
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         return np.bincount(self.codes, minlength=len(self.values))
 
-    @property
+    @cached_property
     def markers(self) -> Array:
         return self.values.str.lower().isin(MARKERS).to_numpy()
 
-    @property
+    @cached_property
     def words(self) -> Array:
         return (self.values != "").to_numpy() & ~self.readings.readable & ~self.markers
 
-    @property
+    @cached_property
     def mostly_numbers(self) -> bool:
         return bool(self.counts[self.readings.readable].sum() >= 2 * self.counts[self.words].sum())
 
@@ -54,33 +55,39 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
     body, places = find_table(grid, request)
     chosen = request.select(list(places))
     declared: dict[str, int] = {}
-    columns = {}
+    table, columns, proved = {}, {}, set()
     for name in chosen:
         text = body[places[name]].rename(name)
         stored = None if grid.stored is None else grid.stored.loc[body.index, places[name]].to_numpy()
+        plain = None if name in request.text or request.decimal == "," else plain_numbers(text)
+        if plain is not None:
+            table[name] = pd.Series(_narrowed(plain[0]), body.index, name=name)
+            proved |= {"."} if plain[1] and stored is None else set()
+            continue
         hidden = request.declared(text)
         declared[name] = int(hidden.sum())
         columns[name] = _column(text.mask(hidden, ""), stored)
     numeric = {name: c for name, c in columns.items() if c.mostly_numbers and name not in request.text}
-    proved = set().union(*(column.readings.marks for column in numeric.values()))
+    proved = proved.union(*(column.readings.marks for column in numeric.values()))
     if not proved and any(column.readings.ambiguous.any() for column in numeric.values()):
         # A column that was not asked for can still show which mark the file uses.
-        others = (_column(body[key].iloc[:1000], None) for name, key in places.items() if name not in columns)
+        others = (_column(body[key].iloc[:1000], None) for name, key in places.items() if name not in chosen)
         proved = set().union(*(c.readings.marks for c in others if c.mostly_numbers and grid.stored is None))
     marks = {name: _decimal_mark(column, proved, grid.sep, request) for name, column in numeric.items()}
     _note_spellings(numeric, marks, request)
-    table, marked = {}, {}
+    marked = {}
     for name, column in columns.items():
         if name in request.text:
             table[name] = column.spread(column.values.mask(column.values == ""))
             continue
         table[name] = _numbers(column, marks[name], request) if name in numeric else _labels(column, request)
         marked[name] = int(table[name].isna().sum() - column.counts[(column.values == "").to_numpy()].sum())
-        if (hidden := request.declared(table[name])).any():  # −9 spelt as -9,00
-            table[name], declared[name] = table[name].mask(hidden), declared[name] + int(hidden.sum())
+    for name, typed in table.items():
+        if (hidden := request.declared(typed)).any():  # as a number, −9 is also -9,00
+            table[name], declared[name] = typed.mask(hidden), declared.get(name, 0) + int(hidden.sum())
     request.note_missing("a marker such as NA", marked)
     request.note_missing("a code in missing=", declared)
-    return pd.DataFrame(table, body.index)
+    return pd.DataFrame({name: table[name] for name in chosen}, body.index)
 
 
 def _column(text: pd.Series, stored: Array | None) -> _Column:
@@ -168,8 +175,12 @@ def _numbers(column: _Column, mark: str, request: Request) -> pd.Series:
         if padded or huge:
             request.notes.append(f"Kept {name} as text, since different codes in it could become one number.")
             return column.spread(values.where(digits))
+    return column.spread(_narrowed(numbers))
+
+
+def _narrowed(numbers: Array) -> Array:
     whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**53
-    return column.spread(numbers.astype(np.int64) if whole else numbers)
+    return numbers.astype(np.int64) if whole else numbers
 
 
 def _labels(column: _Column, request: Request) -> pd.Series:

@@ -2,9 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from mle_reference.arrays import Array, floats
 
@@ -48,6 +51,21 @@ class Readings:
         """The decimal marks that some value proves."""
         point, comma = ~np.isnan(self.point), ~np.isnan(self.comma)
         return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def plain_numbers(text: pd.Series) -> tuple[Array, bool] | None:
+    """The short way for most columns, whose numbers have one meaning: the values, and whether any has a point."""
+    cells = pa.array(text)
+
+    def matches(pattern: str) -> Any:
+        return pc.match_substring_regex(cells, pattern)
+
+    if not pc.all(matches(r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d\d?)?)?$")).as_py():
+        return None
+    points = pc.sum(pc.match_substring(cells, ".")).as_py()
+    if points and points == pc.sum(matches(r"^-?[1-9]\d?\d?\.\d{3}$")).as_py():
+        return None
+    return floats(pc.cast(pc.if_else(pc.equal(cells, ""), None, cells), pa.float64())), bool(points)
 
 
 def read_numerals(values: pd.Series) -> Readings:
