@@ -107,15 +107,15 @@ def _root(
     if root.ridge.any():
         notes.append(
             f"The working correlation was repaired in {panel.weights @ (root.ridge > 0):,.0f} of "
-            f"{counted(panel.weights.sum(), 'cluster')}, because without that {repair}. Each of their matrices R became "
+            f"{counted(panel.weights.sum(), 'cluster')}, because without that {repair}. Each such matrix R became "
             f"(R + cI)/(1 + c), with the c (at most {root.ridge.max():.3g}) that lifts its smallest eigenvalue to "
-            f"{TARGET}. The estimates and the sandwich standard errors stay valid; the model-based ones are approximate."
+            f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate."
         )
     if root.failure is not None:
         notes.append(
             Doubt(
-                f"The fit did not converge: after {counted(root.iterations, 'iteration')} {root.failure}. Do not report "
-                "it. Raise maxiter, or use correlation='independent', whose robust standard errors are still valid."
+                f"The fit did not converge: after {counted(root.iterations, 'iteration')} {root.failure}. "
+                "Do not report it. Raise maxiter, or use correlation='independent', which needs no correlation."
             )
         )
     return root, repair

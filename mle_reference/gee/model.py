@@ -206,7 +206,7 @@ class OrdinalGEE(Model):
         data, options, groups, m = self.data, self.options, self._groups, self._response.count - 1
         if groups.count < 2:
             raise InputError(
-                f"All rows lie in one cluster of {listing(self._group_columns)}. GEE needs several independent clusters."
+                f"All rows lie in one cluster of {listing(self._group_columns)}. GEE needs several clusters."
             )
         if len(data) * m > MAX_CELLS:
             raise InputError(
@@ -230,8 +230,8 @@ class OrdinalGEE(Model):
             twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
             if twice.any():
                 raise InputError(
-                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. Each row of a "
-                    "cluster needs its own time; check groups=, or use correlation='exchangeable'."
+                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. "
+                    "Each row needs its own; check groups=, or use correlation='exchangeable'."
                 )
         rows = (self._response.codes, self._design.matrix, self._design.offset, scale, groups.codes)
         return GeeArrays(self._link.name, m + 1, *rows, weights, ranks, len(times), structure, fixed), times

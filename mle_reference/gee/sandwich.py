@@ -59,9 +59,9 @@ class Sandwich:
                 else "some parameters rest on too few distinct clusters"
             )
             text = (
-                f"The robust covariance is singular, with rank {self.rank} of {self.size}: {cause}. Its standard errors "
-                "are too small, and a low ratio of robust to model-based standard errors is a symptom of this, not a "
-                "sign of a good fit. "
+                f"The robust covariance is singular, with rank {self.rank} of {self.size}: {cause}. "
+                "Its standard errors are too small, and a low ratio of robust to model-based standard errors is a "
+                "symptom of this, not a sign of a good fit. "
             )
             if kind == "model":
                 notes.append(text + "The model-based ones shown here hold only if the working correlation is right.")
@@ -79,7 +79,7 @@ class Sandwich:
             notes.append(
                 Doubt(
                     f"In {counted(self.decisive, 'cluster')}, the cluster alone determines some parameter. No "
-                    "correction can see that parameter's variation between clusters, so its standard error is too small."
+                    "correction can see how it varies between clusters, so its standard error is too small."
                 )
             )
         return notes
