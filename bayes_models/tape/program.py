@@ -1,0 +1,134 @@
+"""A graph made ready to run: on the tape or, where the tape lacks an operation, compiled by PyTensor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_models.tape import kernel
+from bayes_models.tape.layout import Layout, lay_out
+from bayes_models.tape.recorder import Recorder, Traced
+from bayes_models.tape.trace import UnsupportedError, trace
+from mle_reference.arrays import Array, floats
+
+Function = Callable[[Array], tuple[float, Array]]  # a point to the value and gradient there
+Shapes = dict[Any, tuple[int, ...]]  # the inputs, in their order in a point
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The first ``len(shift)`` inputs are ``shift + factor @ y``. The rest are as they stand."""
+
+    shift: Array = field(default_factory=lambda: np.zeros(0))
+    factor: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def __call__(self, points: Array) -> Array:
+        mixed = len(self.shift)
+        return np.concatenate([self.shift + points[..., :mixed] @ self.factor.T, points[..., mixed:]], axis=-1)
+
+
+class Program(ABC):
+    """The sum of some scalar terms with its gradient, and further outputs, as functions of one flat vector."""
+
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def function(self, whitening: Whitening | None = None) -> Function:
+        """A function with memory of its own, for one thread."""
+
+    @abstractmethod
+    def outputs(self, points: Array) -> list[Array]:
+        """Each output for each row of ``points``, as (rows, ...)."""
+
+
+def prepare(inputs: Shapes, terms: Sequence[Any], outputs: Sequence[Any] = ()) -> Program:
+    """The quickest program that can run this graph."""
+    try:
+        return Tape(inputs, terms, outputs)
+    except UnsupportedError as error:
+        return _Compiled(inputs, terms, outputs, str(error))
+
+
+class Tape(Program):
+    """Each term has its own instructions, and all share one workspace, so memory is that of the largest."""
+
+    def __init__(self, inputs: Shapes, terms: Iterable[Any], outputs: Sequence[Any] = ()) -> None:
+        self._terms = [_laid_out(inputs, [term])[0] for term in terms]
+        self._outputs, self._shapes = _laid_out(inputs, outputs)
+
+    def function(self, whitening: Whitening | None = None) -> Function:
+        whitening = whitening or Whitening()
+        values, adjoints = np.zeros((2, max(layout.size for layout in self._terms)))
+        change = (floats(whitening.shift), floats(whitening.factor))
+        runs = [
+            partial(kernel.differentiate, t.code, t.index, values, adjoints, t.at, int(t.wanted[0]), *change)
+            for t in self._terms
+        ]
+        values[: self._terms[0].at] = self._terms[0].constants
+        if len(runs) == 1:
+            return runs[0]
+
+        def summed(x: Array) -> tuple[float, Array]:
+            value, gradient = 0.0, np.zeros(len(x))
+            for layout, run in zip(self._terms, runs, strict=True):
+                values[: layout.at] = layout.constants
+                part, slope = run(x)
+                value, gradient = value + part, gradient + slope
+            return value, gradient
+
+        return summed
+
+    def outputs(self, points: Array) -> list[Array]:
+        layout = self._outputs
+        values, adjoints = np.zeros((2, layout.size))
+        values[: layout.at] = layout.constants
+        table = np.empty((len(points), len(layout.wanted)))
+        kernel.evaluate(layout.code, layout.index, values, adjoints, layout.at, layout.wanted, floats(points), table)
+        return _cut(table, self._shapes)
+
+
+class _Compiled(Program):
+    def __init__(self, inputs: Shapes, terms: Sequence[Any], outputs: Sequence[Any], operation: str) -> None:
+        self.notes = (f"The graph uses {operation}, so PyTensor compiled it, which is slower.",)
+        x = pt.dvector("x")
+        edges = np.cumsum([0, *(int(np.prod(shape)) for shape in inputs.values())]).tolist()
+        parts = {
+            variable: variable.type.filter_variable(x[start:stop].reshape(shape))
+            for (variable, shape), start, stop in zip(inputs.items(), edges, edges[1:], strict=False)
+        }
+        value, *others = pytensor.graph_replace([pt.add(0.0, *terms), *outputs], parts, strict=False)
+        self._value = pytensor.function([x], [value, pytensor.grad(value, x)], mode="NUMBA")
+        self._others = pytensor.function([x], others, mode="NUMBA", on_unused_input="ignore")
+
+    def function(self, whitening: Whitening | None = None) -> Function:
+        change, own = whitening or Whitening(), self._value.copy()
+
+        def run(y: Array) -> tuple[float, Array]:
+            value, gradient = own(change(y))
+            mixed = len(change.shift)
+            return float(value), np.concatenate([gradient[:mixed] @ change.factor, gradient[mixed:]])
+
+        return run
+
+    def outputs(self, points: Array) -> list[Array]:
+        return [np.array(column) for column in zip(*(self._others(point) for point in points), strict=True)]
+
+
+def _laid_out(inputs: Shapes, outputs: Sequence[Any]) -> tuple[Layout, list[tuple[int, ...]]]:
+    count = sum(int(np.prod(shape)) for shape in inputs.values())
+    recorder = Recorder(count)
+    places = _cut(np.arange(count)[None], list(inputs.values()))
+    known = {variable: Traced(at[0, ...]) for variable, at in zip(inputs, places, strict=True)}
+    results = [recorder.addresses(value) for value in trace(recorder, known, outputs)]
+    wanted = np.concatenate([np.zeros(0, np.int64), *(np.ravel(at) for at in results)])
+    return lay_out(recorder, wanted), [at.shape for at in results]
+
+
+def _cut(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    edges = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)])
+    return [table[:, a:b].reshape(len(table), *shape) for a, b, shape in zip(edges, edges[1:], shapes, strict=False)]
