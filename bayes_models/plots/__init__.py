@@ -7,7 +7,7 @@ from typing import Any
 _FILES: dict[str, tuple[str, ...]] = {
     "common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
     "ordinal": (),
-    "gee": (),
+    "gee": ("structure_errors", "working_correlation"),
     "pig": (),
     "eiv": (),
 }

@@ -1,0 +1,116 @@
+"""The point at which the quasi-posterior holds D'V⁻¹ and W fixed, found from a neutral start.
+
+With those held fixed, a Gauss-Newton step up the quasi-posterior is H⁻¹U. Each step is followed by new weights,
+until the mode no longer moves.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_models.graphs.algebra import Array
+from bayes_models.graphs.gee_working import Clusters, IndefiniteError, Margins
+
+_TOLERANCE = 1e-6  # in standard errors
+_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The weights at x, and what the search has to say of that point."""
+
+    x: Array
+    margins: Margins
+    gain: Array
+    information: Array  # H
+    scores: Array  # u_i
+    repaired: float = 0.0  # clusters
+    settled: bool = False
+    separated: bool = False
+
+
+def find_anchor(clusters: Clusters, start: Array, precision: Array, update_every: int) -> Anchor:
+    """The root of the equations.
+
+    Under separation there is none, and a ridge with this ``precision`` about the start keeps the point finite.
+    Where the correlated equations do not settle, the weights are those of independence.
+    """
+    search = _Search(clusters, start, 0 * precision)
+    anchor = search.independent()
+    separated = not anchor.settled
+    if separated:
+        search = _Search(clusters, start, precision)
+        anchor = search.independent()
+    if not clusters.independent:
+        anchor = (
+            search.correlated(anchor.x, update_every, repair=False)
+            or search.correlated(anchor.x, update_every, repair=True)
+            or replace(anchor, settled=False)
+        )
+    return replace(anchor, separated=separated)
+
+
+@dataclass(frozen=True)
+class _Search:
+    clusters: Clusters
+    centre: Array
+    precision: Array
+
+    def independent(self) -> Anchor:
+        """Steps are halved until they raise the likelihood, which independence alone has."""
+        x = self.centre
+        for _ in range(_STEPS):
+            at = self.clusters.margins(x)
+            gain, information = self.clusters.independent_gain(at)
+            anchor = Anchor(x, at, gain, information, self.clusters.scores(at, gain))
+            step, distance = self._step(anchor)
+            if not distance > _TOLERANCE:
+                # Along a separating direction the steps stay long while the score vanishes.
+                return replace(anchor, settled=bool(np.abs(step).max() < 1e-3))
+            level, step = self._height(x), step / max(1.0, np.abs(step).max() / 3)
+            while not self._height(x + step) >= level - 1e-13 * abs(level) and np.abs(step).max() > 1e-14:
+                step = step / 2
+            x = x + step
+        return anchor
+
+    def correlated(self, x: Array, update_every: int, *, repair: bool) -> Anchor | None:
+        clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
+        blocks = clusters.blocks(clusters.margins(x))
+        for turn in range(_STEPS):
+            at, due = clusters.margins(x), update_every == 0 or turn % update_every == 0
+            if update_every and due:
+                blocks = clusters.blocks(at)
+            try:
+                gain, information, repaired = clusters.correlated_gain(at, blocks, repair)
+            except (IndefiniteError, np.linalg.LinAlgError):
+                return None
+            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), repaired, settled=True)
+            step, distance = self._step(anchor)
+            if not np.isfinite(distance):
+                return None
+            if distance < _TOLERANCE and due:
+                return anchor if np.abs(step).max() < 1e-3 else None
+            if turn >= 8 and update_every < 2:  # a secant through the last two steps damps a cycle
+                pace = min(max(pace * (last @ (last - step)) / np.sum((last - step) ** 2), 0.1), 2.0)
+            last, step = step, step * min(pace, 3 / np.abs(step).max())
+            while (np.diff(step[: clusters.m]) < -0.9 * np.diff(x[: clusters.m])).any():
+                step = step / 2
+            x = x + step
+        return None
+
+    def _step(self, anchor: Anchor) -> tuple[Array, float]:
+        arrays = self.clusters.arrays
+        pull = arrays.cluster_weights @ anchor.scores - self.precision @ (anchor.x - self.centre)
+        try:
+            step = np.linalg.solve(anchor.information + self.precision, pull)
+        except np.linalg.LinAlgError:
+            step = np.full_like(pull, np.nan)
+        return step, float(np.sqrt(abs(step @ pull) / arrays.scale_weights.mean()))
+
+    def _height(self, x: Array) -> float:
+        clusters, arrays = self.clusters, self.clusters.arrays
+        if (np.diff(x[: clusters.m]) <= 0).any():
+            return -np.inf
+        own = clusters.margins(x).log_cell[np.arange(len(arrays.response)), arrays.response]
+        penalty = (x - self.centre) @ self.precision @ (x - self.centre) / 2
+        return float(clusters.weights * arrays.scale_weights @ own - penalty)

@@ -1,0 +1,249 @@
+"""What the quasi-posterior holds fixed: D'V⁻¹ at one point, with this side's own working blocks and repair.
+
+All of it is plain NumPy on explicit matrices, or Woodbury's identity for a large exchangeable cluster.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayes_models.graphs.algebra import Array
+from mle_reference.errors import InputError
+
+_FLOOR, _LIFT = 0.01, 0.3  # the repair: needed under the first eigenvalue, and lifting to the second
+_DENSE_ORDER = 160  # up to this, an exchangeable matrix is simply formed
+_MAX_ORDER = 2_000
+_MAX_CELLS = 50_000_000
+_BATCH_CELLS = 2_000_000
+_LARGEST_LOG = 300.0  # 1/√π beyond e to this only multiplies a residual that has underflowed
+
+
+class IndefiniteError(ArithmeticError):
+    """A working correlation that needs the repair."""
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The marginal model at one point."""
+
+    log_below: Array  # (rows, K − 1): log F at each bound
+    log_above: Array
+    log_density: Array
+    log_cell: Array  # (rows, K)
+
+    @classmethod
+    def at(cls, link: str, bounds: Array) -> "Margins":
+        if link == "logit":
+            below, above = special.log_expit(bounds), special.log_expit(-bounds)
+            density = below + above
+        elif link == "probit":
+            below, above = special.log_ndtr(bounds), special.log_ndtr(-bounds)
+            density = -(bounds**2 + np.log(2 * np.pi)) / 2
+        else:
+            t = np.minimum(bounds if link == "cloglog" else -bounds, 700)
+            steep, gentle = -np.exp(t), np.where(t < -30, t, np.log(-np.expm1(-np.exp(t))))
+            (below, above), density = (gentle, steep) if link == "cloglog" else (steep, gentle), t + steep
+        inner = np.where(
+            bounds[:, :-1] > 0,
+            above[:, :-1] + np.log(-np.expm1(np.diff(above))),
+            below[:, 1:] + np.log(-np.expm1(-np.diff(below))),
+        )
+        return cls(below, above, density, np.hstack([below[:, :1], inner, above[:, -1:]]))
+
+    @property
+    def log_rest(self) -> Array:
+        """log(1 − π) for the first K − 1 categories."""
+        return np.logaddexp(np.pad(self.log_below[:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf), self.log_above)
+
+
+class Clusters:
+    """A model's rows, with the centred and orthonormal ``design`` whose coefficients follow the thresholds in x."""
+
+    def __init__(self, arrays: Any, design: Array, offset: Array) -> None:
+        self.arrays, self.design, self.offset = arrays, design, offset
+        self.m = arrays.categories - 1
+        self.p = self.m + design.shape[1]
+        self.weights = arrays.cluster_weights[arrays.cluster]
+        self._seen = arrays.response[:, None] == np.arange(self.m)
+        sizes, order = np.bincount(arrays.cluster), np.lexsort((arrays.time, arrays.cluster))
+        firsts = np.cumsum(sizes) - sizes
+        # Row numbers, (clusters of one size, that size).
+        self._members = [order[firsts[sizes == n, None] + np.arange(n)] for n in np.unique(sizes)]
+        self._alike = arrays.structure in ("exchangeable", "fixed block")
+        too_long = arrays.structure == "ar1" and sizes.max() * self.m > _MAX_ORDER
+        if too_long or len(design) * self.m * self.p > _MAX_CELLS:
+            raise InputError(
+                f"The quasi-posterior takes up to {_MAX_CELLS:,} rows times thresholds times parameters, and under "
+                f"'ar1' clusters of up to {_MAX_ORDER // self.m:,} rows. Use model.fit(), which has neither limit."
+            )
+        pairs = any((np.diff(arrays.time[rows]) == 1).any() for rows in self._members)
+        self.independent = arrays.structure == "independent" or sizes.max() == 1
+        self.independent |= arrays.structure == "ar1" and not pairs
+
+    def margins(self, x: Array) -> Margins:
+        return Margins.at(self.arrays.link, x[: self.m] - (self.design @ x[self.m :] + self.offset)[:, None])
+
+    def errors(self, at: Margins) -> Array:
+        """1[y ≤ k] − F_k. The gains below multiply these, which is y − π in other coordinates."""
+        return np.where(self.arrays.response[:, None] <= np.arange(self.m), np.exp(at.log_above), -np.exp(at.log_below))
+
+    def independent_gain(self, at: Margins) -> tuple[Array, Array]:
+        """The (rows, K − 1, p) gain under independence, and H. Both follow from each category's score."""
+        scores = self._slopes(at, at.log_cell)
+        whitened = scores * np.exp(at.log_cell / 2)[..., None]
+        scale = self.arrays.scale_weights[:, None, None]
+        return -np.diff(scores, axis=1) * scale, self._summed(whitened * scale, whitened)
+
+    def blocks(self, at: Margins) -> tuple[Array, Array]:
+        """The block between two rows (or the table of them by times), and the mean diagonal block."""
+        arrays, m = self.arrays, self.m
+        within = np.average(self._own(at), axis=0, weights=self.weights)
+        if arrays.fixed is not None:
+            return np.kron(arrays.fixed, within) if arrays.structure == "fixed times" else arrays.fixed, within
+        half = (at.log_rest - at.log_cell[:, :m]) / 2
+        r = np.where(self._seen, np.exp(half), -np.exp(-half)) * np.sqrt(arrays.scale_weights * self.weights)[:, None]
+        size = arrays.time_count if arrays.structure == "unstructured" else 1
+        sums, counts = np.zeros((size * m, size * m)), np.zeros((size, size))
+        for rows in self._batches(lambda n: size * m):
+            weights, times = self.weights[rows[:, 0]], arrays.time[rows]
+            if arrays.structure == "unstructured":
+                wide, present = np.zeros((len(rows), size, m)), np.zeros((len(rows), size))
+                wide[np.arange(len(rows))[:, None], times], present[np.arange(len(rows))[:, None], times] = r[rows], 1
+                sums += wide.reshape(len(rows), -1).T @ wide.reshape(len(rows), -1)
+                counts += present.T * weights @ present
+                continue
+            if arrays.structure == "ar1":
+                partners = np.diff(times) == 1
+                earlier = r[rows[:, :-1]] * partners[..., None]
+            else:
+                partners = np.broadcast_to(np.arange(1, rows.shape[1]), times[:, 1:].shape)
+                earlier = np.cumsum(r[rows[:, :-1]], axis=1)
+            product = np.einsum("ijk,ijh->kh", r[rows[:, 1:]], earlier)
+            sums += (product + product.T) / 2
+            counts += weights @ partners.sum(axis=1)
+        divisor = np.where(counts >= 2 * self.p, counts - self.p, np.where(counts > 0, counts, 1))
+        return sums / np.kron(divisor, np.ones((m, m))), within
+
+    def correlated_gain(self, at: Margins, blocks: tuple[Array, Array], repair: bool) -> tuple[Array, Array, float]:
+        """The gain and H under the working correlation, and the number of clusters that were repaired."""
+        log_spread = (at.log_cell[:, : self.m] + at.log_rest - np.log(self.arrays.scale_weights)[:, None]) / 2
+        slopes, own = self._slopes(at, log_spread), self._own(at)
+        if not all(np.isfinite(part).all() for part in (slopes, own, *blocks)):
+            raise IndefiniteError
+        solved, repaired = np.empty_like(slopes), 0.0
+        for rows in self._batches(lambda n: (n * self.m) ** 2):
+            if self._alike and rows.shape[1] * self.m > _DENSE_ORDER:
+                matrices: _Dense | _LowRank = _LowRank(own[rows], blocks[0])
+            else:
+                matrices = _Dense(self._formed(rows, own, *blocks))
+            least = matrices.least_eigenvalues(_LIFT if repair else _FLOOR)
+            if not repair and (least < _FLOOR).any():
+                raise IndefiniteError
+            ridge = (_LIFT - least) / (1 - _LIFT) * repair
+            solved[rows] = matrices.solve(ridge, slopes[rows]) * (1 + ridge)[:, None, None, None]
+            repaired += self.weights[rows[:, 0]] @ (ridge > 0)
+        gain = solved * np.exp(np.minimum(-log_spread, _LARGEST_LOG))[..., None]
+        return -np.diff(gain, axis=1, append=0), self._summed(slopes, solved), repaired
+
+    def scores(self, at: Margins, gain: Array) -> Array:
+        """u_i, (clusters, p)."""
+        by_row = np.einsum("jkp,jk->pj", gain, self.errors(at))
+        return np.column_stack([np.bincount(self.arrays.cluster, values) for values in by_row])
+
+    def _batches(self, cells: Any) -> Iterator[Array]:
+        for rows in self._members:
+            step = max(1, _BATCH_CELLS // cells(rows.shape[1]))
+            yield from (rows[start : start + step] for start in range(0, len(rows), step))
+
+    def _slopes(self, at: Margins, log_divisor: Array) -> Array:
+        """∂π/∂x over a divisor, for as many categories as the divisor has columns."""
+        count, m = log_divisor.shape[1], self.m
+        padded = np.pad(at.log_density, ((0, 0), (1, 1)), constant_values=-np.inf)
+        upper, lower = (np.exp(np.minimum(padded[:, k : k + count] - log_divisor, _LARGEST_LOG)) for k in (1, 0))
+        by_bound = upper[..., None] * np.eye(count, m) - lower[..., None] * np.eye(count, m, -1)
+        return np.concatenate([by_bound, (lower - upper)[..., None] * self.design[:, None]], axis=2)
+
+    def _own(self, at: Margins) -> Array:
+        """The multinomial's correlations, (rows, K − 1, K − 1)."""
+        logit = at.log_cell[:, : self.m] - at.log_rest
+        return np.where(np.eye(self.m, dtype=bool), 1.0, -np.exp((logit[:, :, None] + logit[:, None]) / 2))
+
+    def _summed(self, left: Array, right: Array) -> Array:
+        return (left * self.weights[:, None, None]).reshape(-1, self.p).T @ right.reshape(-1, self.p)
+
+    def _formed(self, rows: Array, own: Array, between: Array, within: Array) -> Array:
+        """R_i for clusters of one size."""
+        (count, n), m, times = rows.shape, self.m, self.arrays.time[rows]
+        if self._alike:
+            pairs = np.tile(between, (count, n, n, 1, 1))
+        elif self.arrays.structure == "ar1":
+            lags = np.abs(times[:, :, None] - times[:, None])
+            by_lag, decay = [within, between], np.linalg.lstsq(within, between)[0]
+            while len(by_lag) <= lags.max():
+                by_lag.append(by_lag[-1] @ decay)
+            pairs = np.array(by_lag)[lags]
+        else:
+            table = between.reshape(self.arrays.time_count, m, -1, m).transpose(0, 2, 1, 3)
+            pairs = table[times[:, :, None], times[:, None]]
+        pairs[:, np.arange(n), np.arange(n)] = own[rows]
+        if not np.isfinite(pairs).all():
+            raise IndefiniteError
+        return pairs.transpose(0, 1, 3, 2, 4).reshape(count, n * m, n * m)
+
+
+class _Dense:
+    """A batch of explicit matrices."""
+
+    def __init__(self, matrices: Array) -> None:
+        self.matrices = matrices
+
+    def least_eigenvalues(self, ceiling: float) -> Array:
+        return np.minimum(np.linalg.eigvalsh(self.matrices)[:, 0], ceiling)
+
+    def solve(self, ridge: Array, right: Array) -> Array:
+        count, order, _ = self.matrices.shape
+        lifted = self.matrices + ridge[:, None, None] * np.eye(order)
+        return np.linalg.solve(lifted, right.reshape(count, order, -1)).reshape(right.shape)
+
+
+class _LowRank:
+    """A batch of exchangeable matrices as Q(Λ + EJE')Q', with Q block diagonal, Λ diagonal and J a few signs."""
+
+    def __init__(self, own: Array, between: Array) -> None:
+        self.values, self.axes = np.linalg.eigh(own - between)
+        sizes, directions = np.linalg.eigh(between)
+        self.signs = np.where(sizes < 0, -1.0, 1.0)
+        self.loadings = (self.axes.swapaxes(-1, -2) @ directions * np.sqrt(np.abs(sizes))).reshape(
+            len(own), -1, len(sizes)
+        )
+        self.values = self.values.reshape(len(own), -1)
+        self.lowest = self.values.min(axis=1) + own.shape[1] * min(sizes[0], 0) - 1e-3  # by Weyl's inequality
+
+    def least_eigenvalues(self, ceiling: float) -> Array:
+        low, high = self.lowest, np.full(len(self.lowest), ceiling)
+        if not self._under(high).any():
+            return high
+        for _ in range(45):
+            middle = (low + high) / 2
+            under = self._under(middle)
+            low, high = np.where(under, low, middle), np.where(under, middle, high)
+        return high
+
+    def solve(self, ridge: Array, right: Array) -> Array:
+        scaled, capacitance = self._woodbury(ridge)
+        turned = (self.axes.swapaxes(-1, -2) @ right).reshape(*self.values.shape, -1)
+        correction = scaled @ np.linalg.solve(capacitance, scaled.swapaxes(1, 2) @ turned)
+        return self.axes @ (turned / (self.values + ridge[:, None])[..., None] - correction).reshape(right.shape)
+
+    def _woodbury(self, shift: Array) -> tuple[Array, Array]:
+        gaps = self.values + shift[:, None]
+        scaled = self.loadings / np.where(gaps == 0, 1e-16, gaps)[..., None]
+        return scaled, np.diag(self.signs) + self.loadings.swapaxes(1, 2) @ scaled
+
+    def _under(self, level: Array) -> Array:
+        """Whether any eigenvalue lies under ``level``, by Haynsworth's count of inertia."""
+        positive = (np.linalg.eigvalsh(self._woodbury(-level)[1]) > 0).sum(axis=1)
+        return (self.values < level[:, None]).sum(axis=1) + positive > (self.signs > 0).sum()
