@@ -9,6 +9,7 @@ _HOMES = {
     "PoissonInverseGaussian": "graphs.pig_distribution",
     "Posterior": "posterior.result",
     "build": "building",
+    "calibrate": "calibration.coverage",
     "compare": "posterior.scoring",
     "crosscheck": "checking.verdict",
     "default_priors": "building",
@@ -17,6 +18,7 @@ _HOMES = {
     "prior_draws": "building",
     "prior_predictive": "building",
     "sample": "sampling.run",
+    "sbc": "calibration.ranks",
 }
 
 __all__ = ["plots", *_HOMES]

@@ -9,7 +9,9 @@ from mle_reference.families import FAMILIES as _FAMILIES
 # Each name is imported at its first use, so that a program pays only for the family that it fits.
 _HOMES = {
     **{name: f"{family}.model" for family, name in _FAMILIES.items()},
+    "Bootstrap": "resampling.result",
     "Fit": "inference.fit",
+    "bootstrap": "resampling.bootstrap",
     "export": "exporting",
     "load": "inference.saving",
     "lr_test": "inference.hypotheses",

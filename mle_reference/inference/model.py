@@ -141,6 +141,14 @@ class Model(ABC):
         if extra:
             raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
 
+    def _at_zero(self, name: str) -> tuple[Array, float]:
+        """The maximum with one parameter at 0, and its log-likelihood, where no formula describes that model."""
+        raise InputError(f"To test {name}, fit the model without it, and give that fit as the null.")
+
+    def _kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        """``table``, whose clusters were copied and renamed, with any inner clusters still nested in them."""
+        return table
+
     def with_data(self, data: Any) -> Self:
         """The same model for another table."""
         return type(self)(self.formula, data, **self.options)  # type: ignore[call-arg]

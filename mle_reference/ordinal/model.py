@@ -237,6 +237,9 @@ class OrdinalMixed(Model):
             raise unknown("keyword of predict", name, ["kind", "interval", "level"])
         return predict.probabilities(self, new, kind)
 
+    def _kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        return predict.written_out(self, table)
+
     def _pointwise(self, unit: str) -> Pointwise:
         from mle_reference.ordinal.clusters import pointwise
 

@@ -144,6 +144,16 @@ class PoissonInverseGaussian(Model):
 
         return CountFit
 
+    def _at_zero(self, name: str) -> tuple[Array, float]:
+        from mle_reference.pig.estimate import Problem
+
+        if name != "tau":
+            return super()._at_zero(name)
+        problem = Problem(self._arrays)
+        if problem.vanishing is not None:
+            raise InputError("Some counts are always 0, so the Poisson model has no finite estimate to simulate from.")
+        return problem.likelihood.report(problem.boundary.x), problem.boundary.at.value
+
     def _likelihood(self, fit: "Fit") -> CountLikelihood:
         likelihood = CountLikelihood.of(self._arrays)
         x = likelihood.coordinates(fit._estimates)
@@ -184,10 +194,10 @@ def read_counts(column: pd.Series) -> Array:
             f"{listing(map(label, pd.unique(values[bad])))} in {rows_named(column, bad)}. Declare a code for a missing "
             "value with missing= when reading the file; for a rate, use the count with offset(log(exposure))."
         )
-    if (values > MAX_COUNT).any():
+    if (huge := values > MAX_COUNT).any():
         raise InputError(
-            f"The count {column.name!r} is over the limit of {MAX_COUNT:.0e} in {rows_named(column, values > MAX_COUNT)}"
-            ". Model its logarithm as a continuous response."
+            f"The count {column.name!r} is over the limit of {MAX_COUNT:.0e} in {rows_named(column, huge)}. "
+            "Model its logarithm as a continuous response."
         )
     return values
 
