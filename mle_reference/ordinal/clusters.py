@@ -11,9 +11,9 @@ from mle_reference.errors import choose
 from mle_reference.inference.model import Pointwise
 from mle_reference.inference.quantity import Quantity
 from mle_reference.ordinal import layout
-from mle_reference.ordinal.cells import log_cells
-from mle_reference.ordinal.likelihood import Integral
+from mle_reference.ordinal.kernels import cells_at
 from mle_reference.ordinal.links import link_named
+from mle_reference.ordinal.quadrature import Integral
 from mle_reference.ordinal.structure import Arrays
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ class Conditional:
         """
         x = self.problem.coordinates(params)
         moments, loadings = self._integral(x, "moments").moments, self.problem.loadings(x)
-        mean = moments[:, :, -1]
-        spread = loadings @ (moments[:, :, :-1] - mean[:, :, None] * mean[:, None, :]) @ loadings.T
+        mean = moments[:, 0, 1:]
+        spread = loadings @ (moments[:, 1:, 1:] - mean[:, :, None] * mean[:, None, :]) @ loadings.T
         return (mean @ loadings.T)[self.problem.folding.group_of], spread[self.problem.folding.group_of]
 
 
@@ -95,7 +95,7 @@ def pointwise(model: "OrdinalMixed", unit: str) -> Pointwise:
 
     @quiet
     def by_row(params: Array, latent: Mapping[str, Array]) -> Array:
-        parts, out = arrays.split(params), np.empty(len(arrays.codes))
+        parts, out = arrays.split(params), np.empty((7, len(arrays.codes)))
         eta = arrays.x @ parts.coefficients + arrays.offset
         for level in arrays.levels:
             eta = eta + np.einsum("ij,ij->i", level.z, latent[f"effect[{level.name}]"][level.codes])
@@ -105,7 +105,7 @@ def pointwise(model: "OrdinalMixed", unit: str) -> Pointwise:
             floats((cuts[at] - np.einsum("ij,ij->i", arrays.nominal, shifts[at]) - eta) / spread)
             for at in (arrays.codes + 1, arrays.codes)
         )
-        log_cells(model._link.code, upper, lower, out)
-        return out
+        cells_at(model._link.code, np.array([upper, lower, -np.expm1(lower - upper)]), np.zeros(len(eta)), out)
+        return np.where(upper > lower, out[0], -np.inf)
 
     return Pointwise(by_row, arrays.frequencies, model.data.index)

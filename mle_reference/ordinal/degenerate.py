@@ -40,7 +40,7 @@ def separated_directions(problem: Problem, pilot: Search) -> tuple[Array, float]
     rows, at = problem.rows, pilot.at
     # Along such a direction the curvature is at most about the squared Newton step times the longest row, so more
     # curvature than that proves that there is none, and spares ordinary data the linear programme.
-    longest = (np.einsum("ij,ij->i", rows.x, rows.x) + np.einsum("ij,ij->i", rows.nominal, rows.nominal)).max()
+    longest = (np.einsum("ij,ij->j", rows.x, rows.x) + np.einsum("ij,ij->j", rows.nominal, rows.nominal)).max()
     if at.usable and (least := np.linalg.eigvalsh(-at.hessian)[0]) > 1e-5:
         step = at.gradient @ np.linalg.solve(-at.hessian, at.gradient)
         if least > 1e3 * step * longest:
@@ -50,8 +50,8 @@ def separated_directions(problem: Problem, pilot: Search) -> tuple[Array, float]
     tops, bottoms = np.flatnonzero(rows.codes < rows.cuts), np.flatnonzero(rows.codes > 0)
     owner, cut = np.concatenate([tops, bottoms]), np.concatenate([rows.codes[tops], rows.codes[bottoms] - 1])
     bounds = np.zeros((len(owner), problem.location_count))
-    np.put_along_axis(bounds, cut[:, None] + rows.cuts * np.arange(rows.nominal.shape[1]), rows.nominal[owner], axis=1)
-    bounds[:, problem.cut_count :] = -rows.x[owner]
+    np.put_along_axis(bounds, cut[:, None] + rows.cuts * np.arange(len(rows.nominal)), rows.nominal.T[owner], axis=1)
+    bounds[:, problem.cut_count :] = -rows.x.T[owner]
     bounds[len(tops) :] *= -1
     order = problem.gap_slopes(np.ones((len(problem.settings), rows.cuts - 1), bool), problem.location_count)
     found = find_separation(np.vstack([bounds, order]))
@@ -76,7 +76,7 @@ def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
     else:
         return search
     gone = np.diag(reduced) == 0
-    findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.rows.elements[:, 1]]])
+    findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.rows.elements[1]]])
     arrays = problem.arrays
     for level, span, values in zip(arrays.levels, problem.spans, arrays.split(problem.report(x)).levels, strict=True):
         sds, correlations = values[: len(level.names)], values[len(level.names) :]

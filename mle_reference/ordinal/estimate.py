@@ -83,7 +83,7 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     nodes = summit.objective.nodes
     if x is not search.x:
         llf = problem.integral(x, nodes).value
-    outer = None if settings.cov == "observed" else problem.outer(x, nodes).outer
+    outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
     matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, findings.span(len(x)))
     matrix[lost, :] = matrix[:, lost] = np.nan
     reached = bool(convergence.converged and findings.valid and summit.settled)

@@ -1,7 +1,8 @@
 """The rows as the kernels take them: sorted by cluster, with equal rows and equal clusters folded into weights.
 
 The kernels know one shape: independent *clusters*, each made of *groups* of rows. A row's effects θ are those of
-its group followed by those shared by the cluster. With two levels a cluster is one group and shares nothing.
+its group followed by those shared by the cluster. With two levels a cluster is one group and shares nothing;
+without random effects it is one row.
 """
 
 from collections.abc import Iterable
@@ -13,17 +14,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array, floats, integers
+from mle_reference.arrays import Array, integers
 from mle_reference.errors import InputError
 from mle_reference.ordinal.structure import Arrays
 
 MAX_NODES = 201
 MAX_GRID = 60_000
-_RUN = 128  # rows in a nominal cluster, where there is no random effect
 
 
 class Rows(NamedTuple):
-    """Standardised data. The coordinates are the cut coefficients by column, β, τ and the elements of T."""
+    """Standardised data, each matrix (columns, rows).
+
+    The coordinates are the cut coefficients by column, then β, τ and the elements of T.
+    """
 
     codes: Array
     weights: Array
@@ -35,38 +38,10 @@ class Rows(NamedTuple):
     groups: Array  # the row at which each group starts, and the end
     clusters: Array  # the group at which each cluster starts, and the end
     repeats: Array  # each cluster's weight
-    elements: Array  # (elements of T, 2): row and column
+    elements: Array  # (2, elements of T): row and column
     link: int
     cuts: int
     own: int  # how many effects belong to the group
-
-
-class Grid(NamedTuple):
-    """Gauss-Hermite points for a group's effects and the shared ones. The last column is log w + |x|²/2."""
-
-    own: Array
-    shared: Array
-    adaptive: bool
-
-
-class Work(NamedTuple):
-    """One thread's scratch, as large as its largest cluster."""
-
-    bounds: Array  # (rows, 4): upper and lower bound at θ = 0, 1 / scale, the gap of `cell`
-    v: Array  # (rows, r): T'z
-    bends: Array  # (rows, 6): second derivatives at one node
-    mode: Array  # (groups, r)
-    trial: Array
-    pull: Array
-    step: Array
-    root: Array  # (groups, r, r): S, with S S' the inverse of the curvature H
-    square: Array  # (groups, r, r): H, and later the adjoint of H
-    small: Array  # (4, r): a node in x and in θ, the gradient there, coefficients for `scatter`
-    score: Array  # (coordinates,)
-    chain: Array  # (2, coordinates)
-    inner: Array  # sums over a group's nodes
-    outer: Array  # those of all groups at one shared node
-    total: Array  # their mean over the shared nodes
 
 
 @dataclass(frozen=True)
@@ -102,19 +77,14 @@ def members(kinds: Array) -> Array:
     return first
 
 
-def runs(count: int, length: int = _RUN) -> tuple[Array, Array, Array]:
-    """Groups, clusters and repeats that cut independent rows into runs."""
-    groups = np.append(np.arange(0, count, length), count)
-    return integers(groups), integers(np.arange(len(groups))), np.ones(len(groups) - 1)
-
-
 def fold(arrays: Arrays) -> Folding:
     """Sort the rows, and keep one of each set of equal rows in a group and of equal clusters."""
     matrices = [arrays.x, arrays.nominal, arrays.scale, *(level.z for level in arrays.levels)]
     kinds = kinds_of([*(c for m in matrices for c in m.T), arrays.codes, arrays.offset], len(arrays.codes))
     if not arrays.levels:
         rows, none = members(kinds), np.zeros(0, np.int64)
-        return Folding(rows, np.bincount(kinds, arrays.weights), *runs(len(rows)), none, none)
+        each = np.arange(len(rows) + 1)
+        return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, arrays.weights), none, none)
     outer, inner = arrays.levels[0].codes, arrays.levels[-1].codes
     keys = inner * (kinds.max() + 1) + kinds
     order = np.argsort(keys)
@@ -171,20 +141,9 @@ def ladder(dimension: int) -> list[int]:
     return usable if len(usable) > 1 else [2, *usable]
 
 
-@lru_cache(maxsize=32)
-def points(nodes: int, dimension: int) -> Array:
-    """The product rule for a standard normal vector, as a `Grid` holds it."""
+@lru_cache(maxsize=16)
+def points(nodes: int, dimension: int) -> tuple[Array, Array]:
+    """The product rule for a standard normal vector: (dimension, points) nodes x, and log w + |x|²/2."""
     x, w = special.roots_hermitenorm(nodes)
-    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
-    return floats(np.column_stack([x[index], (np.log(w / w.sum()) + x * x / 2)[index].sum(axis=1)]))
-
-
-def scratch(rows: Rows, start: int, stop: int, count: int, curvature: bool) -> Work:
-    """Scratch for the clusters from ``start`` to ``stop``, and ``count`` coordinates."""
-    edges = rows.clusters[start : stop + 1]
-    ends = rows.groups[edges]
-    size, groups, r = int((ends[1:] - ends[:-1]).max()), int((edges[1:] - edges[:-1]).max()), rows.z.shape[1]
-    head, each = count + count * count * curvature, 2 * r * (r + 1)
-    shapes = [(size, 4), (size, r), (size, 6), *[(groups, r)] * 4, *[(groups, r, r)] * 2, (4, r), (count,), (2, count)]
-    shapes += [(head + each + size * (3 + r) ** 2 * curvature,), *[(head + groups * each,)] * 2]
-    return Work(*map(np.zeros, shapes))
+    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension)
+    return x[index], (np.log(w / w.sum()) + x * x / 2)[index].sum(axis=0)

@@ -8,55 +8,12 @@ from mle_reference.arrays import Array, floats, integers
 from mle_reference.data.design import standardiser
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.inference.optimise import Evaluation, jacobian
-from mle_reference.inference.threads import map_chunks
 from mle_reference.ordinal import layout
 from mle_reference.ordinal.links import link_named
-from mle_reference.ordinal.quadrature import integrate
+from mle_reference.ordinal.quadrature import Integral, integrate
 from mle_reference.ordinal.structure import Arrays, Parts
 
 CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
-
-
-@dataclass(frozen=True)
-class Integral:
-    """One pass over the data. What was not asked for is empty."""
-
-    value: float
-    gradient: Array
-    hessian: Array  # with the nodes held still
-    outer: Array  # the clusters' outer products of scores, summed
-    values: Array  # by folded cluster
-    moments: Array  # (folded groups, r, r + 1): E[θ (θ', 1)] given the data
-
-
-def run(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
-    """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
-    x, p, r, curvature = floats(x), len(x), rows.z.shape[1], "hessian" in wanted
-    grid = layout.Grid(layout.points(nodes, rows.own), layout.points(nodes, r - rows.own), adaptive)
-    values = np.zeros(len(rows.repeats))
-    moments = np.zeros((len(rows.groups) - 1 if "moments" in wanted else 0, r * (r + 1)))
-
-    def chunk(start: int, stop: int) -> tuple[Array, Array]:
-        sums, scores = np.zeros(p + p * p * curvature), np.zeros(((stop - start) * ("outer" in wanted), p))
-        integrate(
-            rows, grid, layout.scratch(rows, start, stop, p, curvature), x, start, stop, values, sums, scores, moments
-        )
-        return sums, np.einsum("ka,kb->ab", scores * rows.repeats[start:stop, None], scores) if len(scores) else sums[
-            :0
-        ]
-
-    # Every chunk returns a Hessian, so a very wide model gets few chunks.
-    cost = min((nodes**r + 6) / 2, 5e11 / (p * p * len(rows.codes)))
-    sums, outer = map(sum, zip(*map_chunks(chunk, rows.groups[rows.clusters], cost), strict=True))
-    hessian = sums[p:].reshape(-1, p)
-    return Integral(
-        float((values * rows.repeats).sum()),
-        sums[:p],
-        (hessian + hessian.T) / 2 if curvature else hessian,
-        outer,
-        values,
-        moments.reshape(len(moments), r, r + 1),
-    )
 
 
 class Problem:
@@ -97,15 +54,15 @@ class Problem:
         self.rows = layout.Rows(
             integers(arrays.codes[picked]),
             floats(folding.weights),
-            floats(location[:, : self._width]),
-            floats(location[:, self._width :]),
-            floats((scale - self._origin) @ self._scale),
-            floats(z @ self._effects),
+            floats(location.T[: self._width]),
+            floats(location.T[self._width :]),
+            floats(((scale - self._origin) @ self._scale).T),
+            floats((z @ self._effects).T),
             floats(offset),
             folding.groups,
             folding.clusters,
             floats(folding.repeats),
-            integers(elements).reshape(-1, 2),
+            integers(elements).reshape(-1, 2).T,
             self.link.code,
             len(arrays.cuts),
             len(arrays.levels[-1].names) if arrays.levels else 0,
@@ -113,16 +70,16 @@ class Problem:
         self.cut_count = self._width * len(arrays.cuts)
         self.location_count = self.cut_count + len(arrays.x_names)
         self.fixed_count = self.location_count + len(arrays.scale_names)
-        self.settings = self.rows.nominal[layout.members(layout.kinds_of(arrays.nominal[picked].T, len(picked)))]
+        self.settings = self.rows.nominal.T[layout.members(layout.kinds_of(arrays.nominal[picked].T, len(picked)))]
 
     def factor(self, x: Array) -> Array:
         """T for the standardised z, the innermost level first."""
         factor = np.zeros_like(self._effects)
-        factor[self.rows.elements[:, 0], self.rows.elements[:, 1]] = x[self.fixed_count :]
+        factor[self.rows.elements[0], self.rows.elements[1]] = x[self.fixed_count :]
         return factor
 
     def with_factor(self, x: Array, factor: Array) -> Array:
-        return np.concatenate([x[: self.fixed_count], factor[self.rows.elements[:, 0], self.rows.elements[:, 1]]])
+        return np.concatenate([x[: self.fixed_count], factor[self.rows.elements[0], self.rows.elements[1]]])
 
     def loadings(self, x: Array) -> Array:
         """The matrix that turns θ into the effects on the user's scale."""
@@ -185,15 +142,7 @@ class Problem:
         )
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
-        return run(self.rows, x, nodes, self.adaptive, *wanted)
-
-    def outer(self, x: Array, nodes: int) -> Integral:
-        """A pass with the outer products of scores: of the clusters or, where there are none, of the rows."""
-        if self.arrays.levels:
-            return self.integral(x, nodes, "outer")
-        groups, clusters, ones = layout.runs(len(self.rows.codes), 1)
-        rows = self.rows._replace(weights=ones, groups=groups, clusters=clusters, repeats=self.rows.weights)
-        return run(rows, x, 1, True, "outer")
+        return integrate(self.rows, x, nodes, self.adaptive, *wanted)
 
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
         """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
@@ -222,7 +171,7 @@ class Marginal:
     def evaluate(self, x: Array) -> Evaluation:
         problem, nodes = self.problem, self.nodes
         if self.curvature == "scoring":
-            found = problem.outer(x, nodes)
+            found = problem.integral(x, nodes, "outer")
             hessian = -found.outer
         elif self.curvature == "louis" and (nodes > 2 or not problem.adaptive or not problem.arrays.levels):
             found = problem.integral(x, nodes, "hessian")

@@ -10,7 +10,8 @@ from mle_reference.errors import Doubt, InputError, choose, counted
 from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.optimise import Evaluation, Search, check_limits, judge, maximise
 from mle_reference.ordinal import layout
-from mle_reference.ordinal.likelihood import Marginal, Problem, run
+from mle_reference.ordinal.likelihood import Marginal, Problem
+from mle_reference.ordinal.quadrature import integrate
 from mle_reference.ordinal.structure import Arrays
 
 RUNAWAY = 50.0  # a standard deviation of this many latent units is on its way to infinity
@@ -58,22 +59,21 @@ class Summit:
 def pilot(problem: Problem) -> Search:
     """Fit the thresholds and coefficients alone. That problem is concave, and is separated if the full one is."""
     rows, count = problem.rows, len(problem.rows.codes)
-    groups, clusters, repeats = layout.runs(count)
-    none = np.zeros((count, 0))
-    rows = rows._replace(weights=problem.frequencies, scale=none, z=none, elements=rows.elements[:0], own=0)
-    rows = rows._replace(groups=groups, clusters=clusters, repeats=repeats)
+    each, none = np.arange(count + 1), np.zeros((0, count))
+    rows = rows._replace(scale=none, z=none, elements=rows.elements[:, :0], own=0)
+    rows = rows._replace(weights=np.ones(count), groups=each, clusters=each, repeats=problem.frequencies)
 
     def evaluate(x: Array) -> Evaluation:
-        found = run(rows, x, 1, False, "hessian")
+        found = integrate(rows, x, 1, False, "hessian")
         return problem.walled(x, Evaluation(found.value, found.gradient, found.hessian))
 
     share = problem.frequencies / problem.frequencies.sum()
     x = np.zeros(problem.location_count)
     x[: rows.cuts] = problem.link.quantile(np.cumsum(np.bincount(rows.codes, share))[:-1])
     # Begin with as much of the offset undone as the columns can undo.
-    shifts = (share * rows.offset) @ rows.nominal
+    shifts = rows.nominal @ (share * rows.offset)
     x[: problem.cut_count] += np.repeat(shifts, rows.cuts)
-    x[problem.cut_count :] = -(share * rows.offset) @ rows.x
+    x[problem.cut_count :] = -rows.x @ (share * rows.offset)
     return maximise(evaluate, x, tol=1e-4)
 
 

@@ -1,7 +1,4 @@
-"""Kernels for one row: the log-probability of its category, with derivatives that hold far into the tails.
-
-numba notices an edit only in the file of a cached function, so touch quadrature.py after changing this one.
-"""
+"""The numba kernels: each row's log-probability, with derivatives that hold far into the tails, at every node."""
 
 import math
 
@@ -9,9 +6,10 @@ import numba
 
 from mle_reference.arrays import Array
 
-# The kernels allocate nothing, so they need no reference counts; those and the wrappers are most of the compiling.
-helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
-entry = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+# The kernels allocate nothing, so they do without reference counts, which cost time to compile and to run.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+entry = numba.njit(cache=True, nogil=True, **_OPTIONS)
 
 # log p; its derivatives by the upper and the lower bound; D of those two; and D² of them, where D = ∂u + ∂l moves
 # both bounds at once. The mixed derivative ∂u∂l is minus the product of the first two.
@@ -92,8 +90,72 @@ def _cloglog(upper: float, lower: float, gap: float) -> Cell:
 
 
 @entry
-def log_cells(link: int, upper: Array, lower: Array, out: Array) -> None:
-    """Each row's log-probability, −inf where its bounds are out of order."""
-    for j in range(len(out)):
-        gap = -math.expm1(lower[j] - upper[j])
-        out[j] = cell(link, upper[j], lower[j], gap)[0] if gap > 0 else -math.inf
+def cells_at(link: int, bounds: Array, shift: Array, out: Array) -> None:
+    """Each row's `Cell`, (7, rows), with both bounds lowered by ``shift``. ``bounds`` is as in `Block`."""
+    for j in range(len(shift)):
+        found = cell(link, bounds[0, j] - shift[j], bounds[1, j] - shift[j], bounds[2, j])
+        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j], out[5, j], out[6, j] = found
+
+
+@entry
+def sweep(
+    link: int,
+    start: int,
+    bounds: Array,
+    group: Array,
+    chain: Array,
+    route: Array,
+    theta: Array,
+    slopes: Array,
+    sums: Array,
+    bends: Array,
+) -> None:
+    """Visit the rows from ``start`` at their group's nodes ``theta``, (r, groups, nodes).
+
+    Adds to ``sums``, (coordinates + r + 1, groups, nodes), the conditional score, its gradient by θ and the
+    log-likelihood. Fills ``bends``, (rows, 0, 3 or 6, nodes), with the second derivatives uu, ul, ll, uσ, lσ and σσ.
+    ``slopes`` is scratch for one row's first derivatives; the last r rows of ``chain`` are v.
+    """
+    r, nodes, kept = len(theta), theta.shape[2], bends.shape[1]
+    for i in range(len(bends)):
+        j = start + i
+        g, s, w = group[j], bounds[3, j], bounds[4, j]
+        for q in range(nodes):
+            shift = 0.0
+            for a in range(r):
+                shift += s * chain[len(chain) - r + a, j] * theta[a, g, q]
+            upper, lower = bounds[0, j] - shift, bounds[1, j] - shift
+            value, du, dl, du2, dl2, _, _ = cell(link, upper, lower, bounds[2, j])
+            if not value > -1e100:
+                value, du, dl, du2, dl2 = -math.inf, 0.0, 0.0, 0.0, 0.0
+            # An open end only ever multiplies zeros.
+            upper, lower = upper if upper < math.inf else 0.0, lower if lower > -math.inf else 0.0
+            sums[len(sums) - 1, g, q] += w * value
+            slopes[0, q], slopes[1, q], slopes[2, q] = s * du, s * dl, -upper * du - lower * dl
+            slopes[3, q] = -s * (du + dl)
+            for a in range(r):
+                slopes[4 + a, q] = -s * (du + dl) * theta[a, g, q]
+            ul = -du * dl
+            if kept > 0:
+                bends[i, 0, q], bends[i, 1, q], bends[i, 2, q] = s * s * (du2 - ul), s * s * ul, s * s * (dl2 - ul)
+            if kept > 3:
+                us, ls = du + upper * (du2 - ul) + lower * ul, dl + upper * ul + lower * (dl2 - ul)
+                bends[i, 3, q], bends[i, 4, q], bends[i, 5, q] = -s * us, -s * ls, upper * us + lower * ls
+        for e in range(len(chain)):
+            weight, source, target = w * chain[e, j], route[0, e], route[1, e]
+            if weight != 0:
+                for q in range(nodes):
+                    sums[target, g, q] += weight * slopes[source, q]
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+def average(start: int, group: Array, bends: Array, features: Array, out: Array) -> None:
+    """Sum each row's ``bends`` over the nodes against each of its group's ``features``, (features, groups, nodes)."""
+    for i in range(len(bends)):
+        g = group[start + i]
+        for k in range(bends.shape[1]):
+            for f in range(len(features)):
+                total = 0.0
+                for q in range(bends.shape[2]):
+                    total += bends[i, k, q] * features[f, g, q]
+                out[start + i, k, f] = total
