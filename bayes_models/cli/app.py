@@ -1,0 +1,112 @@
+"""The tree of commands, built from the tables of options: each command has a subcommand for each family."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from typing import Annotated, Any
+
+import typer
+
+from bayes_models.cli import options as o
+
+# Each command: what it does, its own options, and its outputs.
+_COMMANDS: dict[str, tuple[str, Sequence[o.Option], Sequence[o.Option]]] = {
+    "fit": ("Fit a model by its classical estimator.", (), (o.ANALYSIS, o.SAVE)),
+    "check": ("Fit a model both ways, and compare.", o.CHECK, (o.REPORT, o.SAVE, o.SAVE_POSTERIOR)),
+    "bootstrap": (
+        "Bootstrap intervals, or a likelihood-ratio test.",
+        (o.RESAMPLE, o.INTERVAL, o.LEVEL, o.NULL, *o.RUNS),
+        (),
+    ),
+    "calibrate": ("Simulate how often the intervals cover on this design.", (*o.CALIBRATE, *o.RUNS), (o.PLOT,)),
+    "sbc": ("Check the sampler by simulation-based calibration.", (o.DRAWS, o.PRIOR, *o.RUNS), (o.PLOT,)),
+}
+_HELP = """Four regression models, each fitted by its classical estimator and as a PyMC graph, and cross-checked.
+
+Start with: bayes-models demo
+
+Exit status: 0 for a converged fit or agreement, 1 otherwise, 2 for unusable input."""
+
+
+def application(arguments: Sequence[str]) -> typer.Typer:
+    """The program. Only a command that ``arguments`` name gets its options, which take a while to set up."""
+    app = _group(_HELP)
+    app.callback()(_main_options)
+    family = _argument("family", "ordinal, gee, pig or eiv.", str, default="ordinal")
+    panels = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
+    app.command("demo", help="Cross-check a model on bundled data.")(_command("demo", [family], panels))
+    for name, (purpose, own, outputs) in _COMMANDS.items():
+        group = _group(f"{purpose}\n\nbayes-models {name} FAMILY FILE FORMULA", subcommand_metavar="FAMILY ...")
+        app.add_typer(group, name=name)
+        for key, family_options in o.FAMILIES.items() if name in arguments else ():
+            several = family_options.several_formulas
+            formula = f"Such as '{family_options.example}'{', or one for each count' * several}."
+            positional = [
+                _argument("file", "CSV, Excel, SPSS, Stata, SAS or Parquet; - for standard input.", str),
+                _argument("formula", formula, list[str] if several else str),
+            ]
+            panels = {
+                "Model": family_options.model,
+                "Estimator": () if name == "sbc" else family_options.fit,
+                name.title(): own,
+                "Output": (o.JSON, o.EXPORT, *(x for x in outputs if x is not o.ANALYSIS or key != "ordinal")),
+                "Reading the file": o.READING,
+            }
+            command = _command(name, positional, panels, family=key)
+            group.command(key, help=family_options.help, rich_help_panel="Families")(command)
+    return app
+
+
+def _group(help: str, **settings: Any) -> typer.Typer:
+    return typer.Typer(
+        help=help,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["--help", "-h"]},
+        **settings,
+    )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"bayes-models {version('bayes-models')}")
+        raise typer.Exit
+
+
+def _main_options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """The options before a command."""
+
+
+def _argument(name: str, help: str, kind: Any, default: Any = inspect.Parameter.empty) -> inspect.Parameter:
+    annotation = Annotated[kind, typer.Argument(help=help, metavar=name.upper())]
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def _command(
+    name: str, positional: list[inspect.Parameter], panels: Mapping[str, Sequence[o.Option]], **fixed: str
+) -> Callable[..., None]:
+    """A function with the signature from which typer makes the command."""
+
+    def command(**given: Any) -> None:
+        raise typer.Exit(getattr(import_module("bayes_models.cli.commands"), name)(given | fixed))
+
+    parameters = list(positional)
+    for panel, members in panels.items():
+        for option in members:
+            info = typer.Option(
+                option.flag, help=option.help, metavar=option.metavar or None, rich_help_panel=panel, show_default=False
+            )
+            annotation: Any = Annotated[option.kind | None, info]
+            parameters.append(
+                inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            )
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command

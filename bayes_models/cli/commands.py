@@ -1,0 +1,114 @@
+"""What each command does. Each takes the parsed arguments and returns the exit status."""
+
+import shlex
+import sys
+from collections.abc import Mapping
+from importlib.resources import as_file, files
+from typing import Any
+
+import bayes_models as bm
+import mle_reference as mle
+from bayes_models.cli import options as o
+from bayes_models.cli.loading import Job
+from bayes_models.cli.output import check_paths, deliver, fit_record
+from mle_reference.errors import Doubt, InputError, choose
+from mle_reference.resampling.result import INTERVALS
+
+Given = Mapping[str, Any]
+
+# A bundled table, a formula and options for each family.
+_DEMOS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "ordinal": ("wine", "rating ~ warm + contact + (1 | judge)", {}),
+    "gee": ("respiratory", "status ~ treated + visit", {"groups": ["patient"], "time": "visit"}),
+    "pig": ("hiv_aids", "hiv + aids ~ age_25_29 + low_education + condom_use + counselling + insured", {}),
+    "eiv": ("corn", "corn_yield ~ nitrogen", {"error_var": ["nitrogen=57"]}),
+}
+
+
+def demo(given: Given) -> int:
+    choose("family", given["family"], list(_DEMOS))
+    name, formula, options = _DEMOS[given["family"]]
+    words = [word for key, value in options.items() for word in (f"--{key.replace('_', '-')}", "".join(value))]
+    typed = shlex.join(["bayes-models", "check", given["family"], f"{name}.csv", formula, *words])
+    print(f"{mle.datasets.credit(name)}\n$ {typed}\n", file=sys.stderr if given["json"] else sys.stdout, flush=True)
+    seed = 1 if given["seed"] is None else given["seed"]
+    with as_file(files("mle_reference.data") / "tables" / f"{name}.csv") as path:
+        return check({**given, **options, "file": str(path), "formula": formula, "seed": seed})
+
+
+def fit(given: Given) -> int:
+    if given.get("analysis") and given["json"]:
+        raise InputError("--analysis is text for reading, so it does not go with --json.")
+    result = _job(given).fit()
+    summaries = [result.summary()]
+    if given.get("analysis") and (result.converged or result.details.get("supremum")):
+        analysis = result.analysis()
+        summaries.append(analysis.summary() if hasattr(analysis, "summary") else analysis)
+    if given["save"]:
+        result.save(given["save"])
+    deliver(given, result, fit_record(result), *summaries)
+    return int(not result.converged)
+
+
+def check(given: Given) -> int:
+    keywords = o.keywords(o.CHECK, given)
+    if given.get("save_posterior") and keywords.get("draws") == 0:
+        raise InputError("--draws 0 makes no posterior for --save-posterior to save.")
+    job = _job(given)
+    reference = job.fit()
+    result = bm.crosscheck(job.model, reference, **keywords)
+    if given.get("save"):
+        reference.save(given["save"])
+    if given.get("save_posterior"):
+        if result.posterior is None:
+            print("Warning: No posterior was drawn, so none is saved.", file=sys.stderr)
+        else:
+            result.posterior.save(given["save_posterior"])
+    if given["report"]:
+        result.report(given["report"])
+    notes = list(dict.fromkeys([*reference.notes, *result.notes]))
+    deliver(given, result, {**fit_record(reference), **result.to_dict(), "notes": notes}, result.summary())
+    return int(result.verdict != "agree")
+
+
+def bootstrap(given: Given) -> int:
+    keywords, shown = o.keywords((o.RESAMPLE, *o.RUNS), given), o.keywords((o.INTERVAL, o.LEVEL), given)
+    choose("bootstrap interval", shown.get("method", INTERVALS[0]), INTERVALS)
+    if not 0 < shown.get("level", 0.95) < 1:
+        raise InputError("--confidence must lie between 0 and 1, such as 0.95.")
+    if given["null"] and shown:
+        raise InputError("--null gives a test and no intervals, so it does not go with --interval or --confidence.")
+    job = _job(given)
+    reference = job.fit()
+    if null := given["null"]:
+        # The smaller model gets the larger one's rows, which may be fewer than it could use.
+        rows = job.table.loc[job.model.data.index]
+        keywords["null"] = null[0] if "~" not in null[0] else job.fit(job.build(null, rows))
+    result = mle.bootstrap(reference, **keywords)
+    return _simulated(given, result, reference, shown)
+
+
+def calibrate(given: Given) -> int:
+    keywords = o.keywords((*o.CALIBRATE, *o.RUNS), given)
+    reference = _job(given).fit()
+    return _simulated(given, bm.calibrate(reference, **keywords), reference, {})
+
+
+def sbc(given: Given) -> int:
+    keywords = o.keywords((o.DRAWS, o.PRIOR, *o.RUNS), given)
+    model = _job(given).model
+    result = bm.sbc(model, **keywords)
+    deliver(given, result, {"family": model.family, "formula": model.formula, **result.to_dict()}, result.summary())
+    return int(result.verdict != "calibrated")
+
+
+def _job(given: Given) -> Job:
+    check_paths(given)
+    return Job(given)
+
+
+def _simulated(given: Given, result: Any, reference: Any, shown: Mapping[str, Any]) -> int:
+    notes = [*reference.notes, *result.notes]
+    record = {**fit_record(reference), **result.to_dict(**shown), "notes": notes}
+    deliver(given, result.table(**shown) if shown else result, record, result.summary(**shown))
+    return int(not reference.converged or any(isinstance(note, Doubt) for note in result.notes))

@@ -1,0 +1,74 @@
+"""From a command's arguments to its table and its model."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mle_reference as mle
+from bayes_models.cli import options as o
+from mle_reference.errors import listing
+from mle_reference.families import model_class
+from mle_reference.inference.model import Model
+
+_MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
+
+
+class Job:
+    """A command's file, read once, and the family's options."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self.family = o.FAMILIES[given["family"]]
+        self._class: Any = model_class(given["family"])
+        self._keywords = o.keywords(self.family.model, given)
+        self._fit_keywords = o.keywords(self.family.fit, given)
+        self._formulas = [given["formula"]] if isinstance(given["formula"], str) else given["formula"]
+        # Values such as "probit" or "last" name no column.
+        naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
+        self.table = _read(given, [*self._formulas, *(given.get("null") or ()), *_texts(naming)])
+        self.model = self.build(self._formulas, self.table)
+
+    def build(self, formulas: Sequence[str], table: pd.DataFrame) -> Model:
+        return self._class(formulas[0] if len(formulas) == 1 else list(formulas), table, **self._keywords)
+
+    def fit(self, model: Model | None = None) -> Any:
+        """Fit the command's model, or another by the same estimator."""
+        if model is None:
+            return self.model.fit(**self._fit_keywords)
+        return model.fit(**{name: value for name, value in self._fit_keywords.items() if name != "start"})
+
+
+def _texts(value: Any) -> list[str]:
+    if isinstance(value, Mapping):
+        return [*map(str, value), *_texts(list(value.values()))]
+    return [text for item in value for text in _texts(item)] if isinstance(value, list) else [str(value)]
+
+
+def _read(given: Mapping[str, Any], texts: list[str]) -> pd.DataFrame:
+    """Only the columns that the command mentions, so that a flaw in another column is no obstacle and no note."""
+    everything, names = " ".join(texts).casefold(), []
+
+    def wanted(name: str) -> bool:
+        names.append(name)
+        return re.search(rf"(?<!\w){re.escape(name.casefold())}(?!\w)", everything) is not None
+
+    source = sys.stdin.buffer if given["file"] == "-" else given["file"]
+    table = mle.read_table(source, columns=wanted, row_numbers=True, **o.keywords(o.READING, given))
+    notes = list(table.attrs["notes"])
+    mentioned = {*texts, *(quoted or plain for text in texts for quoted, plain in _MENTION.findall(text))}
+    renamed = {}
+    for word in sorted(mentioned - set(names)):
+        alike = [name for name in table.columns if name.casefold() == word.casefold()]
+        if len(alike) == 1 and alike[0] not in mentioned and alike[0] not in renamed:
+            renamed[alike[0]] = word
+    if renamed:
+        notes.append(f"Matched the file's {listing(renamed)} to {listing(renamed.values())}, ignoring letter case.")
+    # The other columns stand by, empty, so that a misspelt name is offered the right one.
+    unread = [name for name in names if name not in table.columns]
+    blank = pd.DataFrame(np.broadcast_to(np.nan, (len(table), len(unread))), table.index, unread, copy=False)
+    table = pd.concat([table.rename(columns=renamed), blank], axis=1)
+    table.attrs = {"notes": tuple(notes)}
+    return table

@@ -1,0 +1,87 @@
+"""What a command prints and writes."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mle_reference as mle
+from bayes_models.cli.options import in_options
+from mle_reference.errors import InputError, listing
+from mle_reference.files import replacing
+from mle_reference.inference.summary import Summary
+
+# Each option that names a file to write, with the endings that it allows.
+_OUTPUTS = {
+    **dict.fromkeys(("save", "report", "save_posterior", "checkpoint"), ()),
+    "export": (".md", ".markdown", ".tex", ".csv"),
+    "plot": (".png", ".pdf", ".svg"),
+}
+
+
+def check_paths(given: Mapping[str, Any]) -> None:
+    """Refuse a path that cannot be written before the work, not after it."""
+    taken = {Path(given["file"]).expanduser().resolve(): "the data"} if "file" in given else {}
+    for name, endings in _OUTPUTS.items():
+        if given.get(name) is None:
+            continue
+        path, flag = Path(given[name]).expanduser().resolve(), f"--{name.replace('_', '-')}"
+        if endings and path.suffix.lower() not in endings:
+            problem = f"its ending must be one of {listing(endings)}"
+        elif path in taken:
+            problem = f"that would overwrite {taken[path]}"
+        elif not path.parent.is_dir():
+            problem = "its folder does not exist"
+        elif path.exists() and not path.is_file():
+            problem = "it is a folder or a device, not a file"
+        elif not os.access(path.parent, os.W_OK):
+            problem = "its folder is not writable"
+        else:
+            taken[path] = f"the file of {flag}"
+            continue
+        raise InputError(f"Cannot write {given[name]!r} for {flag}: {problem}.")
+
+
+def fit_record(fit: Any) -> dict[str, Any]:
+    """What ``--json`` says of a fit."""
+    return {
+        "family": fit.model.family,
+        "formula": fit.model.formula,
+        **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "pvalues")},
+        "conf_int": fit.conf_int().to_dict("index"),
+        **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "nobs", "converged", "status", "notes")},
+    }
+
+
+def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *summaries: str) -> None:
+    """Print the result, and write its table and plot if they were asked for."""
+    if given.get("json"):
+        print(json.dumps(_plain(record), indent=2, allow_nan=False))
+    else:
+        print(*(_with_options(summary) for summary in summaries), sep="\n\n")
+    if given.get("export"):
+        mle.export(result, given["export"])
+    if given.get("plot"):
+        with replacing(given["plot"]) as scratch:
+            result.plot().savefig(scratch, dpi=150, format=Path(given["plot"]).suffix[1:].lower())
+
+
+def _with_options(summary: Any) -> str:
+    """A summary whose notes suggest options, not keywords."""
+    if not isinstance(summary, Summary):
+        return str(summary)
+    return Summary(summary.heading, [replace(s, sentences=[*map(in_options, s.sentences)]) for s in summary.sections])
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no NaN and no infinity, so those are null."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Many fits of one model: the runner of replicates, and the bootstrap."""

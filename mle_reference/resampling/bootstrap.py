@@ -1,0 +1,92 @@
+"""`bootstrap`: intervals from refits to drawn tables, or a likelihood-ratio test simulated under its null."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Seed
+from mle_reference.errors import InputError, warn_of
+from mle_reference.files import PathLike
+from mle_reference.inference.fit import Fit
+from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.ratio import BootstrapTest, ratio_test
+from mle_reference.resampling.result import Bootstrap
+from mle_reference.resampling.runner import Runner, estimates_of, refit
+from mle_reference.resampling.schemes import Scheme, scheme
+
+Statistic = Callable[[Any], Any]
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 1000,
+    *,
+    method: str | None = None,
+    statistic: Statistic | None = None,
+    null: Fit | str | None = None,
+    seed: Seed = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Bootstrap | BootstrapTest:
+    """Refit the model, by the same estimator, to many drawn tables.
+
+    method: "parametric", "rows" or "clusters". The default is "parametric", and "clusters" for GEE.
+    statistic: a function of a fit that gives a number, a dict or a Series, to use in place of the parameters.
+    null: a smaller fit, or "tau" for τ = 0. The result is then the likelihood-ratio test against it.
+    workers: local processes. By default all cores are used, if the run is long enough to gain by it.
+    scheduler: the address of a Dask cluster to run on, or its client.
+    checkpoint: a file that keeps each replicate as it ends. The same call again resumes from it.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"bootstrap needs a fit, such as model.fit(), not a {type(fit).__name__}.")
+    runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
+    result: Bootstrap | BootstrapTest
+    if null is None:
+        result = _intervals(fit, method or ("parametric" if np.isfinite(fit.llf) else "clusters"), statistic, runner)
+    elif method in (None, "parametric") and statistic is None:
+        result = ratio_test(null, fit, runner)
+    else:
+        raise InputError("A test against null= simulates from that model, so it takes no other method or statistic.")
+    warn_of(result.notes)
+    return result
+
+
+def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runner) -> Bootstrap:
+    if not fit.converged and not fit.details.get("supremum"):
+        raise InputError("The fit did not converge, so there is no estimate to bootstrap. See its notes.")
+    draw, notes = scheme(fit, method)
+    estimate = fit.params if statistic is None else _evaluated(statistic, fit)
+    key = fingerprint("bootstrap", method, fit.model, dict(fit.options), list(estimate.index), estimate.to_numpy())
+    run = runner.run(partial(_replicate, fit, draw, statistic, list(estimate.index)), "Bootstrap", key)
+    if fit.status:
+        notes.append(
+            "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable for "
+            "that one. Use its profile interval."
+        )
+    return Bootstrap(fit, method, estimate, (*notes, *run.notes()), run, statistic is None)
+
+
+def _replicate(
+    fit: Fit, draw: Scheme, statistic: Statistic | None, names: list[str], rng: np.random.Generator
+) -> Record:
+    new, status = refit(fit, draw(rng))
+    if statistic is None:
+        return {"status": status, **estimates_of(new, names)}
+    return {"status": status, "estimate": _evaluated(statistic, new).reindex(names).tolist()}
+
+
+def _evaluated(statistic: Statistic, fit: Fit) -> pd.Series:
+    value = statistic(fit)
+    try:
+        series = pd.Series({"statistic": value} if np.ndim(value) == 0 and not isinstance(value, dict) else value)
+        series = series.astype(float).set_axis(list(map(str, series.index)))
+    except (TypeError, ValueError):
+        series = pd.Series()
+    if series.empty or series.index.has_duplicates:
+        raise InputError("statistic= must give a number, or numbers by distinct names in a dict or a Series.")
+    return series

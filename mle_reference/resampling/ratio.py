@@ -1,0 +1,122 @@
+"""The likelihood-ratio test by simulation under the null, for where no chi-square holds."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.data.expand import write_out
+from mle_reference.errors import InputError, choose
+from mle_reference.inference.fit import Fit
+from mle_reference.inference.hypotheses import Test, chi_bar_test, lr_test
+from mle_reference.inference.model import Model
+from mle_reference.inference.summary import Section, Summary
+from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.result import Simulated, formula_fact
+from mle_reference.resampling.runner import Replicates, Runner, refit
+from mle_reference.resampling.schemes import require_estimate
+
+_ROUNDING = 1e-6  # two fits that end at the same boundary differ by less
+_APPROXIMATION = 0.01  # and two quadratures of the same integral by less than this
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapTest(Simulated):
+    """What `bootstrap` gives with ``null=``. ``asymptotic`` is the usual test of the same statistic."""
+
+    fit: Fit
+    null: str  # in words
+    asymptotic: Test
+    notes: tuple[str, ...]
+    _run: Replicates
+
+    @property
+    def statistic(self) -> float:
+        return self.asymptotic.statistic
+
+    @property
+    def draws(self) -> pd.Series:
+        """The statistic in each replicate, NaN where it failed."""
+        return pd.Series(self._run.values("statistic"), self.status.index, name="statistic")
+
+    @property
+    def pvalue(self) -> float:
+        """(1 + replicates at least as extreme) / (1 + replicates), so never 0."""
+        used = int(self.draws.count())
+        return (1 + int((self.draws >= self.statistic - _ROUNDING).sum())) / (1 + used) if used else np.nan
+
+    @property
+    def pvalue_mcse(self) -> float:
+        """The Monte Carlo error of the p-value."""
+        return float(np.sqrt(self.pvalue * (1 - self.pvalue) / max(self.draws.count(), 1)))
+
+    def table(self) -> pd.DataFrame:
+        columns = {"statistic": self.statistic, "p": [self.pvalue, self.asymptotic.pvalue]}
+        index = pd.Index(["bootstrap", self.asymptotic.distribution], name="reference")
+        return pd.DataFrame({**columns, "mcse": [self.pvalue_mcse, np.nan]}, index)
+
+    def summary(self) -> Summary:
+        facts = [formula_fact(self.fit.model), ("Null", self.null), *self._run.facts()]
+        sections = [Section(facts=facts), Section(table=self.table()), Section("Notes", sentences=self.notes)]
+        return Summary("Bootstrap likelihood-ratio test", sections)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values."""
+        test = {name: getattr(self, name) for name in ("null", "statistic", "pvalue", "pvalue_mcse")}
+        return {**test, "asymptotic_pvalue": self.asymptotic.pvalue, **self._account(), "notes": list(self.notes)}
+
+    def __repr__(self) -> str:
+        return f"Bootstrap likelihood ratio: {self.statistic:.3f}, p = {self.pvalue:.4f} ± {self.pvalue_mcse:.4f}."
+
+
+def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
+    """See `bootstrap`."""
+    model = fit.model
+    if isinstance(null, str):
+        choose("parameter", null, model.param_names)
+        params, llf = model._at_zero(null)
+        require_estimate(fit)
+        asymptotic = chi_bar_test("Likelihood ratio", _statistic(fit.llf, llf), 1, on_boundary=1)
+        source, table, words = model, None, f"{null} = 0"
+    else:
+        asymptotic = lr_test(null, fit)
+        require_estimate(null)
+        table = _shared_table(null.model, model)
+        source, params, words = null.model.with_data(table), null._estimates, formula_fact(null.model)[1]
+        if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
+            raise InputError("The two fits must use the same rows and weights.")
+    null_options = null if isinstance(null, str) else dict(null.options)
+    key = fingerprint("ratio", model, dict(fit.options), source, null_options, params)
+    run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
+    return BootstrapTest(fit, words, asymptotic, tuple(run.notes()), run)
+
+
+def _shared_table(smaller: Model, larger: Model) -> pd.DataFrame:
+    """The columns of both models, a row for each unit."""
+    table = larger.data.copy()
+    for name in smaller.data.columns.difference(table.columns):
+        if not smaller.data.index.equals(table.index):
+            raise InputError(f"Only the null model has {name}, so both must be fitted to the same table.")
+        table[name] = smaller.data[name]
+    return larger._kept_apart(write_out(table, *larger._weight_columns, larger._group_columns))
+
+
+def _replicate(
+    null: Fit | str, fit: Fit, source: Model, params: Array, shared: pd.DataFrame | None, rng: np.random.Generator
+) -> Record:
+    table = source.simulate(params, rng)
+    if shared is not None:
+        table = shared.assign(**{name: table[name].array for name in source._responses})
+    larger, status = refit(fit, table)
+    llf = larger.model._at_zero(null)[1] if isinstance(null, str) else refit(null, table)[0].llf
+    return {"status": status, "statistic": _statistic(larger.llf, llf)}
+
+
+def _statistic(larger: float, smaller: float) -> float:
+    statistic = 2 * (larger - smaller)
+    if statistic < -_APPROXIMATION:
+        raise InputError("The larger model's search ended below the null model's maximum.")
+    return float(statistic) if statistic > _ROUNDING else 0.0

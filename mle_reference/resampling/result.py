@@ -1,0 +1,142 @@
+"""The bootstrap distribution and its intervals (Efron and Tibshirani 1993; Davison and Hinkley 1997)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.errors import InputError, choose
+from mle_reference.inference.fit import Fit
+from mle_reference.inference.summary import Section, Summary
+from mle_reference.resampling.runner import Replicates
+from mle_reference.resampling.schemes import METHODS
+
+INTERVALS = ("percentile", "bias-corrected", "studentized", "basic", "normal")
+
+
+class Simulated:
+    """What every result of many replicates shows of them."""
+
+    _run: Replicates
+
+    @property
+    def status(self) -> pd.Series:
+        """How each replicate ended."""
+        return self._run.status
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many replicates ended in each way."""
+        return self._run.counts
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats the run, also where none was given."""
+        return self._run.seed
+
+    def _account(self) -> dict[str, Any]:
+        return {"replicates": len(self._run.records), "counts": self.counts, "seed": self.seed}
+
+
+def formula_fact(model: Any) -> tuple[str, str]:
+    """The summary's line that names the model."""
+    return "Formula", model.formula if isinstance(model.formula, str) else "; ".join(model.formula)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap(Simulated):
+    """What `bootstrap` gives. ``params`` are the original estimates, and ``draws`` has a row for every replicate."""
+
+    fit: Fit
+    method: str
+    params: pd.Series
+    notes: tuple[str, ...]
+    _run: Replicates
+    _of_parameters: bool
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """NaN where a replicate has no estimate, and infinite where it is unbounded."""
+        return pd.DataFrame(self._run.values("estimate", len(self.params)), self.status.index, self.params.index)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the finite draws."""
+        return self._finite().std().rename("se")
+
+    def cov_params(self) -> pd.DataFrame:
+        return self._finite().cov()
+
+    @quiet
+    def conf_int(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """Intervals by "percentile", "bias-corrected", "studentized", "basic" or "normal"."""
+        choose("bootstrap interval", method, INTERVALS)
+        tail = tail_probability(level)
+        if method == "studentized" and not self._of_parameters:
+            raise InputError("A studentized interval needs standard errors, which statistic= does not give.")
+        draws, errors = self.draws.to_numpy().T, self._run.values("se", len(self.params)).T
+        spread, tails = self.bse.to_numpy(), np.array([tail, 1 - tail])
+        limits = np.empty((len(draws), 2))
+        for j, (values, estimate) in enumerate(zip(draws, self.params, strict=True)):
+            if method == "percentile":
+                limits[j] = _quantiles(values, tails)
+            elif method == "basic":
+                limits[j] = 2 * estimate - _quantiles(values, tails)[::-1]
+            elif method == "normal":
+                limits[j] = estimate + special.ndtri(tails) * spread[j]
+            elif method == "studentized":
+                pivots = (values - estimate) / errors[j]
+                limits[j] = estimate - _quantiles(pivots, tails)[::-1] * self.fit.bse.iloc[j]
+            else:
+                below = ((values < estimate).sum() + (values == estimate).sum() / 2) / (~np.isnan(values)).sum()
+                limits[j] = _quantiles(values, special.ndtr(2 * special.ndtri(below) + special.ndtri(tails)))
+            if self._of_parameters:
+                limits[j] = np.clip(limits[j], *self.fit.model._parameters[j].bounds)
+        return pd.DataFrame(limits, self.params.index.rename("parameter"), ["lower", "upper"])
+
+    def table(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
+        """The estimate, its bootstrap bias, standard error and interval, and how many replicates gave a value."""
+        table = pd.DataFrame({"estimate": self.params, "bias": self._finite().mean() - self.params, "se": self.bse})
+        if self._of_parameters:
+            table["wald_se"] = self.fit.bse
+        table[["lower", "upper"]] = self.conf_int(level=level, method=method).to_numpy()
+        return table.assign(used=self.draws.count()).rename_axis("parameter")
+
+    def summary(self, *, level: float = 0.95, method: str = "percentile") -> Summary:
+        table = self.table(level=level, method=method).rename_axis(None)
+        facts = [formula_fact(self.fit.model), ("Method", METHODS[self.method]), *self._run.facts()]
+        notes = list(self.notes)
+        if len(self.status) * tail_probability(level) < 10:
+            notes.append("Fewer than ten replicates lie beyond each end of an interval, so the ends are rough.")
+        return Summary(
+            f"Bootstrap: {self.fit.model.title}",
+            [
+                Section(facts=facts),
+                Section(f"Estimates, with {100 * level:g}% {method} intervals", table=table),
+                Section("Notes", sentences=notes),
+            ],
+        )
+
+    def to_dict(self, *, level: float = 0.95, method: str = "percentile") -> dict[str, Any]:
+        """The result as plain values."""
+        table = self.table(level=level, method=method).to_dict("index")
+        settings = {"method": self.method, "interval": method, "level": level}
+        return {**settings, **self._account(), "table": table, "notes": list(self.notes)}
+
+    def _finite(self) -> pd.DataFrame:
+        return self.draws.replace([np.inf, -np.inf], np.nan)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap, {self.method}, {len(self.status):,} replicates; print(result.summary()) shows it>"
+
+
+def _quantiles(values: Array, probabilities: Array) -> Array:
+    """The (B + 1)p-th smallest of B values, rounded outwards. Interpolation would make nonsense of infinite ones."""
+    ordered = np.sort(values[~np.isnan(values)])
+    if not len(ordered) or np.isnan(probabilities).any():
+        return np.full(2, np.nan)
+    low, high = (len(ordered) + 1) * probabilities
+    return ordered[np.clip([int(np.floor(low + 1e-9)) - 1, int(np.ceil(high - 1e-9)) - 1], 0, len(ordered) - 1)]
