@@ -5,6 +5,7 @@ log scale σ, its predictor η, and v = T'z, which multiplies θ.
 """
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -88,11 +89,15 @@ class Block:
     def hessian(self, moments: Array) -> Array:
         """The sum of the rows' Hessians, from their (rows, bends, features) means of `sweep`'s second derivatives."""
         used, weights = self.cuts + self.count, self.bounds[4] * self.repeats[self.cluster[self.group]]
-        local, chain = self.route[0, :used], self.chain[:used]
         mixing, weighted = _mixing(self.r, moments.shape[1]), moments.reshape(len(moments), -1).T * weights
-        result = np.empty((used, used))
-        for kind in set(local.tolist()):
-            result[local == kind] = chain[local == kind] @ ((mixing[kind] @ weighted)[local] * chain).T
+        local = self.route[0, :used]
+        edges = [0, *(np.flatnonzero(local[1:] != local[:-1]) + 1).tolist(), used]
+        runs, result = [slice(*ends) for ends in pairwise(edges)], np.empty((used, used))
+        for i, one in enumerate(runs):
+            bends = mixing[local[one.start], local[edges[: i + 1]]] @ weighted
+            for other, bend in zip(runs, bends, strict=False):
+                result[other, one] = self.chain[other] @ (self.chain[one] * bend).T
+                result[one, other] = result[other, one].T
         return self._merged(self._merged(result).T)
 
     def _merged(self, values: Array) -> Array:

@@ -31,6 +31,18 @@ class Grouping:
         return self.terms[0].groups
 
 
+@dataclass(frozen=True)
+class Intercept:
+    """Stands in for the `Design` of ``(1 | group)``, whose building would be a tenth of a small fit's time."""
+
+    matrix: Array
+    names = ("Intercept",)
+    notes = factor_columns = ()
+
+    def new(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        return np.ones((len(frame), 1)), np.zeros(len(frame))
+
+
 def groupings_of(terms: Sequence[RandomTerm], table: pd.DataFrame) -> tuple[Grouping, ...]:
     """Gather the terms by their grouping, outermost first."""
     gathered: dict[frozenset[str], list[RandomTerm]] = {}
@@ -55,7 +67,7 @@ def groupings_of(terms: Sequence[RandomTerm], table: pd.DataFrame) -> tuple[Grou
 
 def build_levels(
     groupings: Sequence[Grouping], data: pd.DataFrame, reference: Reference
-) -> tuple[tuple[Level, ...], list[list[Design]]]:
+) -> tuple[tuple[Level, ...], list[list[Design | Intercept]]]:
     """Each level's arrays, and the designs of its terms."""
     levels, designs = [], []
     for grouping in groupings:
@@ -67,7 +79,12 @@ def build_levels(
                 f"Only nested groupings can be fitted. If the labels merely repeat, write (1 | {outer}/{inner}) with "
                 "the outer grouping first; otherwise enter one of the two as a fixed factor."
             )
-        own = [build_design(term.terms, data, reference=reference) for term in grouping.terms]
+        own: list[Design | Intercept] = [
+            Intercept(np.ones((len(data), 1)))
+            if term.terms.code == "1"
+            else build_design(term.terms, data, reference=reference)
+            for term in grouping.terms
+        ]
         names: list[str] = []
         blocks: list[tuple[int, ...]] = []
         for term, design in zip(grouping.terms, own, strict=True):

@@ -46,7 +46,7 @@ class Problem:
         for level, span in zip(arrays.levels, self.spans, strict=True):
             for block in level.blocks:
                 at = span.start + np.array(block)
-                elements += [(a, b) for a in at for b in at if b <= a]
+                elements += [(a, b) for b in at for a in at if b <= a]
                 # Plain nodes lie along the user's own Cholesky factor, which a lower triangular change preserves.
                 at = at if adaptive else at[::-1]
                 self._effects[np.ix_(at, at)] = standardiser(z[:, at] * root)

@@ -16,7 +16,7 @@ from mle_reference.ordinal.block import Block, V, feature_pairs
 from mle_reference.ordinal.centring import Centring
 from mle_reference.ordinal.kernels import average, sweep
 
-_BLOCK = 600_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
+_BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
 
 
 @dataclass
@@ -155,7 +155,7 @@ class _Sweeps:
     def __init__(self, block: Block, theta: Array, curvature: bool) -> None:
         self.block, self.theta = block, theta
         self.kept, size = (6 if block.scaled else 3) * curvature, len(block.group)
-        self.slab = max(1, 4 * _BLOCK // (theta.shape[2] * max(self.kept, 1)))
+        self.slab = max(1, 8 * _BLOCK // (theta.shape[2] * max(self.kept, 1)))
         self.sums = np.zeros((block.count + block.r + 1, *theta.shape[1:]))
         self.bends = self._sweep(0, size, self.kept if size <= self.slab else 0, self.sums)
 

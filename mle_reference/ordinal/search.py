@@ -10,6 +10,7 @@ from mle_reference.errors import Doubt, InputError, choose, counted
 from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.optimise import Evaluation, Search, check_limits, judge, maximise
 from mle_reference.ordinal import layout
+from mle_reference.ordinal.block import Block
 from mle_reference.ordinal.likelihood import Marginal, Problem
 from mle_reference.ordinal.quadrature import integrate
 from mle_reference.ordinal.structure import Arrays
@@ -78,11 +79,25 @@ def pilot(problem: Problem) -> Search:
 
 
 def default_start(problem: Problem, location: Array) -> Array:
-    """Modest random effects, and the pilot's values stretched to the larger latent spread that they bring."""
-    sds = np.where(np.arange(problem.arrays.dimension) == 0, 0.5, 0.25)
-    x = np.zeros(problem.fixed_count)
-    x[: len(location)] = location * (1.0 if problem.rows.offset.any() else np.sqrt(1 + sds @ sds))
-    return problem.with_factor(x, np.diag(sds) * np.sqrt(problem.link.variance))
+    """Variances by moments from the pilot's residuals, and its values stretched to the larger latent spread."""
+    rows, error = problem.rows, problem.link.variance
+    x = np.zeros(len(problem.arrays.names))
+    x[: len(location)] = location
+    if not problem.arrays.levels:
+        return x
+    # A group's score u for an effect has variance A + σ²A², where A is its information. Some clusters are enough.
+    block = Block(rows, x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
+    cells, loads = block.cells(np.zeros((block.r, len(block.groups))))[0], rows.z[:, : len(block.group)]
+    score = block.by_group(block.bounds[4] * (cells[1] + cells[2]) * loads)
+    information = -block.by_group(block.bounds[4] * (cells[3] + cells[4]) * loads * loads)
+    shares = np.empty(block.r)
+    for a in range(block.r):
+        u, info = (values[a] if a < block.own else block.by_cluster(values[a]) for values in (score, information))
+        repeats = block.repeats[block.cluster] if a < block.own else block.repeats
+        shares[a] = repeats @ (u * u - info) / (repeats @ (info * info)) / error
+    shares = np.clip(np.nan_to_num(shares), 0.02, 0.7)
+    stretch = 1 / np.sqrt(max(1 - shares.sum(), 0.3))
+    return problem.with_factor(x * (1.0 if rows.offset.any() else stretch), np.diag(np.sqrt(shares * error) * stretch))
 
 
 def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False) -> Summit:
