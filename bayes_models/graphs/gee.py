@@ -20,6 +20,7 @@ from bayes_models.graphs.declare import declare_all
 from bayes_models.graphs.gee_anchor import Anchor, find_anchor
 from bayes_models.graphs.gee_working import Clusters
 from bayes_models.graphs.priors import Prior, Priors, prior
+from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import Doubt, counted
 
 if TYPE_CHECKING:
@@ -54,35 +55,25 @@ class GeeGraph(Graph):
         weights = arrays.cluster_weights[arrays.cluster]
         self._shares = weights / weights.sum()
         self._means, self._middle = self._shares @ arrays.design, float(np.median(arrays.offset))
-        triangle = np.linalg.qr((arrays.design - self._means) * np.sqrt(self._shares)[:, None], mode="r")
-        self._spreads = np.linalg.norm(triangle, axis=0)
         self._to_user = np.eye(len(self.names))
-        self._to_user[self.m :, self.m :] = np.linalg.inv(triangle)
+        self._to_user[self.m :, self.m :] = whitener(arrays.design - self._means, weights)
         self._to_user[: self.m, self.m :] = self._means @ self._to_user[self.m :, self.m :]
         self._origin = self._middle * (np.arange(len(self.names)) < self.m)
-        self._triangle = triangle
 
     def default_priors(self) -> dict[str, Prior]:
         scale, slopes = links.SPREAD[self.arrays.link], self.names[self.m :]
         centre = dict(zip(slopes, -self._means, strict=True))
         threshold = prior("Normal", self._middle, 3 * scale, centre=centre, where="at the covariates' means")
-        # A 0/1 column counts by its one step, since a rare level has a small spread and no larger an effect.
-        binary = np.isin(self.arrays.design, (0, 1)).all(axis=0)
-        steps = np.where(binary, 1.0, 2 * self._spreads)
-        return dict.fromkeys(self.names[: self.m], threshold) | {
-            name: prior("Normal", 0, 2.5 * scale / step) for name, step in zip(slopes, steps, strict=True)
-        }
+        thresholds = dict.fromkeys(self.names[: self.m], threshold)
+        return thresholds | slope_priors(self.arrays.design, slopes, self._shares, 1.5 * scale)
 
     def build(self, priors: Priors, integrated: bool) -> pm.Model:
         """There is no latent variable, so both forms are the same."""
-        m, start = self.m, dict(zip(self.names, self._to_user @ self._anchor.x + self._origin, strict=True))
+        start = dict(zip(self.names, self._to_user @ self._anchor.x + self._origin, strict=True))
         with pm.Model() as model:
-            values = list(declare_all(priors, self.bounds, start, ordered=self.names[:m]).values())
-            cuts, slopes = pt.stack(values[:m]) - constant(self._middle), None
-            if len(values) > m:
-                beta = pt.stack(values[m:])
-                cuts, slopes = cuts - pt.dot(constant(self._means), beta), pt.dot(constant(self._triangle), beta)
-            pm.Potential("quasi-likelihood", self._log_quasi_likelihood(cuts, slopes))
+            values = declare_all(priors, self.bounds, start, ordered=self.names[: self.m])
+            x = pt.dot(constant(np.linalg.inv(self._to_user)), pt.stack(list(values.values())) - constant(self._origin))
+            pm.Potential("quasi-likelihood", self._log_quasi_likelihood(x))
         return model
 
     def start(self) -> Array:
@@ -90,8 +81,7 @@ class GeeGraph(Graph):
         return np.append(links.quantile(self.arrays.link, below), np.zeros(len(self.names) - self.m))
 
     def objective(self, x: Tensor) -> Objective:
-        value = self._log_quasi_likelihood(x[: self.m], x[self.m :] if len(self.names) > self.m else None)
-        return Objective(pt.dot(constant(self._to_user), x) + constant(self._origin), value)
+        return Objective(pt.dot(constant(self._to_user), x) + constant(self._origin), self._log_quasi_likelihood(x))
 
     def find_mode(self, climb: Climb) -> Mode:
         """The last search starts half a standard error back towards the neutral point, so the graph has its own say."""
@@ -113,14 +103,14 @@ class GeeGraph(Graph):
             return None
         return "Only one engine repaired the working correlation, so they solved different equations."
 
-    def _log_quasi_likelihood(self, cuts: Tensor, slopes: Tensor | None) -> Tensor:
+    def _log_quasi_likelihood(self, x: Tensor) -> Tensor:
         """−½ U'W⁻¹U, where U = Σ gain · (1[y ≤ k] − F(bound_k)) and equal rows of covariates are taken together."""
         clusters, anchor, link = self._clusters, self._anchor, self.arrays.link
         table = np.column_stack([self.arrays.design, self.arrays.offset])
         _, firsts, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
         predictor = constant(clusters.offset[firsts])
-        if slopes is not None:
-            predictor = predictor + pt.dot(constant(clusters.design[firsts]), slopes)
+        if clusters.p > self.m:
+            predictor = predictor + pt.dot(constant(clusters.design[firsts]), x[self.m :])
         gain = anchor.gain * clusters.weights[:, None, None] @ self._whitener.T
         # Each bound is written through its smaller tail, because a gain is large where a probability is small.
         upper = anchor.margins.log_above[firsts] < anchor.margins.log_below[firsts]
@@ -131,7 +121,7 @@ class GeeGraph(Graph):
         for chosen, tail, sign in ((upper, links.sf, 1.0), (~upper, links.cdf, -1.0)):
             rows, k = np.nonzero(chosen)
             if len(rows):
-                estimating += pt.dot(constant(sign * pooled[chosen].T), tail(link, cuts[k] - predictor[rows]))
+                estimating += pt.dot(constant(sign * pooled[chosen].T), tail(link, x[k] - predictor[rows]))
         return -0.5 * (estimating * estimating).sum()
 
     @cached_property
@@ -141,10 +131,9 @@ class GeeGraph(Graph):
 
     @cached_property
     def _anchor(self) -> Anchor:
-        spreads = np.array([chosen.arguments["sigma"] for chosen in self.default_priors().values()])
-        rows = self._to_user.copy()
-        rows[: self.m, self.m :] = 0  # the thresholds' priors stand at the means
-        rows /= spreads[:, None]
+        priors = self.default_priors()
+        centred = np.eye(len(priors)) + [[each.centre.get(name, 0) for name in priors] for each in priors.values()]
+        rows = centred @ self._to_user / np.array([[each.arguments["sigma"]] for each in priors.values()])
         with np.errstate(all="ignore"):
             anchor = find_anchor(self._clusters, self.start(), rows.T @ rows, self.options.get("update_every", 1))
         self.notes += (_SEPARATED,) * anchor.separated + (_UNSETTLED,) * (not anchor.settled)

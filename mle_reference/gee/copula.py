@@ -12,6 +12,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
+from mle_reference.gee.correlation import TABLES
 from mle_reference.gee.equations import Panel
 from mle_reference.gee.scoring import independent_fit
 from mle_reference.ordinal.links import link_named
@@ -92,7 +93,7 @@ def _pair_sums(panel: Panel, structure: str, values: Array) -> Array:
     cluster = np.repeat(np.arange(len(panel.sizes)), panel.sizes)
     if structure == "ar1":
         return np.array((values[1:] * values[:-1])[(np.diff(panel.times) == 1) & (np.diff(cluster) == 0)].sum())
-    if structure in ("unstructured", "fixed", "fixed times"):
+    if structure in TABLES:
         wide = np.zeros((len(panel.sizes), panel.time_count))
         wide[cluster, panel.times] = values
         return wide.T @ wide

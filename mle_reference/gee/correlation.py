@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from mle_reference.gee.equations import Panel
 
 STRUCTURES = ("independent", "exchangeable", "unstructured", "ar1")
+ALIKE = ("independent", "exchangeable", "fixed block")  # all pairs of rows share a block, so time plays no part
+TABLES = ("unstructured", "fixed", "fixed times")  # each pair of times has its own block
 MAX_ORDER = 400  # of a matrix with a block for each pair of times
 MAX_CATEGORIES = 30  # under any structure but independence
 
@@ -176,7 +178,7 @@ def check_size(structure: str, times: int, m: int) -> None:
             f"The response has {m + 1} categories; the limit with a working correlation is {MAX_CATEGORIES}. "
             "Merge categories, or use correlation='independent', whose robust standard errors are still valid."
         )
-    if structure in ("unstructured", "fixed", "fixed times") and times * m > MAX_ORDER:
+    if structure in TABLES and times * m > MAX_ORDER:
         raise InputError(
             f"The {structure.split()[0]} working correlation would have {times * m:,} rows, for {times:,} times and "
             f"{m + 1} categories; the limit is {MAX_ORDER}. Use correlation='exchangeable' or 'ar1', which take "

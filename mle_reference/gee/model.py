@@ -25,7 +25,7 @@ from mle_reference.data.design import build_design
 from mle_reference.data.formula import parse_formula
 from mle_reference.errors import Doubt, InputError, choose, listing, unknown, warn_of
 from mle_reference.gee import copula
-from mle_reference.gee.correlation import check_choice, check_size, fixed_structure
+from mle_reference.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
 from mle_reference.gee.estimate import estimate
 from mle_reference.gee.result import GeeFit
 from mle_reference.gee.sandwich import COVARIANCES
@@ -226,7 +226,7 @@ class OrdinalGEE(Model):
             shares = np.bincount(self._response.codes, self._frequencies)[:m] / self._frequencies.sum()
             structure, fixed = fixed_structure(choice, shares, len(times), int(groups.sizes.max())), choice
         check_size(structure, len(times), m)
-        if options["time"] and structure in _TIMED:
+        if options["time"] and structure not in ALIKE:
             twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
             if twice.any():
                 raise InputError(
@@ -245,7 +245,7 @@ class OrdinalGEE(Model):
 
     def _time_notes(self) -> list[str]:
         time = self.options["time"]
-        if self._arrays.structure not in _TIMED:
+        if self._arrays.structure in ALIKE:
             return []
         if time is None:
             return [
@@ -263,9 +263,6 @@ class OrdinalGEE(Model):
                 )
             ]
         return []
-
-
-_TIMED = ("unstructured", "ar1", "fixed", "fixed times")
 
 
 def _nesting(groups: object) -> list[str]:

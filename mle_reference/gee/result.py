@@ -8,7 +8,7 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet
 from mle_reference.data.columns import label
 from mle_reference.errors import InputError, counted
-from mle_reference.gee.correlation import MAX_ORDER, Blocks
+from mle_reference.gee.correlation import ALIKE, MAX_ORDER, Blocks
 from mle_reference.gee.sandwich import COVARIANCES
 from mle_reference.inference.fit import Fit
 from mle_reference.inference.summary import Section, Summary
@@ -60,7 +60,7 @@ class GeeFit(Fit):
         """
         model, structure = self.model, self.model._arrays.structure
         blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
-        alike = model.options["time"] is None and structure in ("independent", "exchangeable", "fixed block")
+        alike = model.options["time"] is None and structure in ALIKE
         times = model._times[: 2 if alike else max(2, MAX_ORDER // len(blocks.within))]
         index = pd.MultiIndex.from_product(
             [times, model._response.levels[:-1]], names=[times.name, model._response.name]
@@ -101,14 +101,15 @@ class GeeFit(Fit):
 
     def _correlation_section(self) -> Section:
         matrix, m = self.working_correlation(), self.model._arrays.categories - 1
-        order = max(2, _SHOWN_ORDER // m) * m
+        alike = self.model._arrays.structure in ALIKE
+        order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
         table = matrix.iloc[:order, :order]
         names = [f"{label(time)}:{label(level)}" for time, level in table.index]
         more = [f"These are the first {order // m} times; working_correlation() gives the rest."]
         return Section(
             f"Working correlation ({':'.join(map(str, matrix.index.names))})",
             table=pd.DataFrame(table.to_numpy().round(4) + 0.0, names, names),
-            sentences=more * (len(matrix) > order),
+            sentences=["Any two rows of a cluster share this block."] if alike else more * (len(matrix) > order),
         )
 
     def _facts(self) -> list[tuple[str, str]]:

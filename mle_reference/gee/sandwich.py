@@ -54,12 +54,12 @@ class Sandwich:
         clusters, notes = counted(self.clusters, "cluster"), list[str]()
         if self.rank < self.size:
             cause = (
-                f"{clusters} cannot support {counted(self.size, 'parameter')}"
+                f"{clusters} cannot support {counted(len(self._root), 'parameter')}"
                 if self.clusters <= self.size
                 else "some parameters rest on too few distinct clusters"
             )
             text = (
-                f"The robust covariance is singular, with rank {self.rank} of {self.size}: {cause}. "
+                f"The robust covariance is singular, with rank {self.rank}: {cause}. "
                 "Its standard errors are too small, and a low ratio of robust to model-based standard errors is a "
                 "symptom of this, not a sign of a good fit. "
             )

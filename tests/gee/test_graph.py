@@ -1,0 +1,116 @@
+"""The quasi-posterior, and its cross-check with the reference engine."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from gee.common import LINKS, STRUCTURES, awkward, awkward_model, clustered, poverty, respiratory
+from support import case_model, table
+
+import bayes_models as bm
+import mle_reference as mle
+from mle_reference.gee import correlation
+
+pytestmark = pytest.mark.sampling
+
+
+def assert_same_root(model, **options):
+    check = bm.crosscheck(model, model.fit(**options), draws=0)
+    assert check.verdict == "agree" and check.max_gap < 1e-3
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_respiratory_agrees(structure):
+    """Identity between the engines, with clean chains."""
+    check = bm.crosscheck(respiratory(correlation=structure), seed=1, progress=False)
+    assert check.verdict == "agree" and check.max_gap < 1e-3
+
+
+def test_tvsfp_spread_is_the_robust_one():
+    """Identity: the posterior's spread is within 15% of the robust standard errors."""
+    model = case_model("tvsfp-exchangeable")
+    assert bm.crosscheck(model, seed=1, progress=False).verdict == "agree"
+    post = bm.sample(model, seed=1, progress=False)
+    np.testing.assert_allclose(post.table()["sd"], model.fit().bse, rtol=0.15)
+    assert "quasi-posterior" in post.summary()
+    np.testing.assert_allclose(post.predict(model.data.head()), model.fit().predict(model.data.head()), atol=0.01)
+    with pytest.raises(mle.InputError, match="no likelihood"):
+        post.loo()
+
+
+@pytest.mark.parametrize("structure", STRUCTURES[1:])
+def test_a_planted_error_in_the_correlation_is_caught(structure, monkeypatch):
+    """Behaviour: the reference's blocks are made a fifth too small."""
+    honest = correlation.Estimator.__call__
+
+    def planted(self, residual, odds):
+        blocks = honest(self, residual, odds)
+        return replace(blocks, between=0.8 * blocks.between)
+
+    monkeypatch.setattr(correlation.Estimator, "__call__", planted)
+    assert bm.crosscheck(awkward_model(correlation=structure), draws=0).verdict == "disagree"
+
+
+@pytest.mark.parametrize(("structure", "link"), list(zip(STRUCTURES, LINKS, strict=True)))
+def test_weights_offsets_holes_and_the_repair(structure, link):
+    """Identity between the engines, in odd units."""
+    data = awkward(slope=2.0).assign(x=lambda d: 1e6 * d["x"], z=lambda d: d["z"] + 2020)
+    assert_same_root(awkward_model(data, correlation=structure, link=link))
+
+
+@pytest.mark.parametrize("matrix", [0.7 * np.eye(4) + 0.3, 0.1 * np.eye(3), np.kron(0.8 * np.eye(4) + 0.2, np.eye(3))])
+def test_fixed_matrices(matrix):
+    """Identity between the engines."""
+    assert_same_root(awkward_model(correlation=matrix))
+
+
+def test_other_options():
+    """Identity between the engines: blocks that are never updated, no covariate, and two categories."""
+    assert_same_root(awkward_model(), update_every=0)
+    assert_same_root(respiratory(formula="status ~ 1"))
+    assert_same_root(respiratory(table("respiratory").assign(status=lambda d: d["status"] // 3)))
+
+
+@pytest.mark.parametrize("slope", [0.2, 2.0])
+def test_large_exchangeable_clusters(slope):
+    """Identity: Woodbury's identity on this side against the innovations recursion on the other."""
+    assert_same_root(mle.OrdinalGEE("y ~ x + z", clustered(2, [300] * 9 + [3, 70], 0.1, slope), groups="g"))
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_predictors_of_forty(link):
+    """Identity between the engines."""
+    data = table("respiratory").assign(o=0.0)
+    data.loc[[data["status"].idxmin(), data["status"].idxmax()], "o"] = [-40, 40]
+    assert_same_root(respiratory(data, "status ~ treated + visit + offset(o)", link=link))
+
+
+@pytest.mark.parametrize("clusters", [40, 4])
+def test_curvature_is_the_covariance(clusters):
+    """Numerical derivative: the robust covariance, or the model-based one where W is singular."""
+    from bayes_models.graphs import graph_of
+    from bayes_models.mode import climb
+
+    model = mle.OrdinalGEE("y ~ x + z", clustered(1, [20] * clusters), groups="g")
+    graph = graph_of(model)
+    mode = graph.find_mode(climb)
+    np.testing.assert_allclose(mode.spread, model.fit(cov="robust" if clusters > 5 else "model").bse, rtol=2e-3)
+    assert any("uses the model-based information" in note for note in graph.notes) == (clusters < 5)
+
+
+def test_priors_can_be_replaced():
+    """Behaviour."""
+    post = bm.sample(respiratory(), priors={"treated": "Normal(0, 0.01)"}, seed=1, progress=False)
+    assert abs(post.table().loc["treated", "mean"]) < 0.01
+
+
+@pytest.mark.slow
+def test_the_posterior_is_offered_under_both_traps():
+    """Behaviour."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mle.FitWarning)
+        assert bm.crosscheck(poverty(), draws=0).verdict == "inconclusive"
+        post = bm.sample(poverty(), seed=1, progress=False)
+    assert (post.table()["r_hat"] < 1.02).all() and np.isfinite(post.table()["sd"]).all()
+    assert "singular" in " ".join(post.notes) and "separation" in " ".join(post.notes)
