@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from bayes_models.cli import options as o
 
@@ -26,6 +27,20 @@ _HELP = """Four regression models, each fitted by its classical estimator and as
 Start with: bayes-models demo
 
 Exit status: 0 for a converged fit or agreement, 1 otherwise, 2 for unusable input."""
+
+
+class _Sectioned(TyperCommand):
+    """Help with its forty options under headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.params:
+            usage, text = parameter.get_help_record(ctx) or ("", "")
+            heading = getattr(parameter, "rich_help_panel", None) or "Arguments"
+            sections.setdefault(heading, []).append((usage, text.removesuffix("[required]")))
+        for heading, rows in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(rows)
 
 
 def application(arguments: Sequence[str]) -> typer.Typer:
@@ -52,8 +67,8 @@ def application(arguments: Sequence[str]) -> typer.Typer:
                 "Output": (o.JSON, o.EXPORT, *(x for x in outputs if x is not o.ANALYSIS or key != "ordinal")),
                 "Reading the file": o.READING,
             }
-            command = _command(name, positional, panels, family=key)
-            group.command(key, help=family_options.help, rich_help_panel="Families")(command)
+            command = _command(name, positional, panels if key in arguments else {}, family=key)
+            group.command(key, help=family_options.help, cls=_Sectioned)(command)
     return app
 
 
@@ -63,7 +78,8 @@ def _group(help: str, **settings: Any) -> typer.Typer:
         no_args_is_help=True,
         add_completion=False,
         pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["--help", "-h"]},
+        rich_markup_mode=None,  # rich takes longer to import than all the rest of --help
+        context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 110},
         **settings,
     )
 

@@ -1,0 +1,67 @@
+"""The plots of `calibrate` and `sbc`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+
+from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, MARKERS, panels, plot
+
+if TYPE_CHECKING:
+    from bayes_models.calibration.coverage import Calibration
+    from bayes_models.calibration.ranks import RankCheck
+
+
+@plot
+def coverage_plot(result: "Calibration") -> Figure:
+    """See `Calibration.plot`. Bias and width are in units that make the parameters comparable."""
+    table, names, methods = result.table(), list(result.truth.index), result.intervals
+    height = 1.3 + len(names) * (0.14 + 0.13 * len(methods))
+    figure, (coverage, bias, width) = panels(3, size=(3.1, height))
+    first = table.loc[methods[0]]
+    for k, method in enumerate(methods):
+        rows, at = table.loc[method], np.arange(len(names)) + 0.22 * (k - (len(methods) - 1) / 2)
+        for ax, name, unit in (
+            (coverage, "coverage", 0.01),
+            (bias, "bias", first["sd"]),
+            (width, "width", first["width"]),
+        ):
+            ax.errorbar(
+                *(rows[name] / unit, at),
+                xerr=2 * rows[f"{name}_mcse"] / unit,
+                fmt=MARKERS[k],
+                color=COLOURS[k],
+                markerfacecolor="white" if k % 2 else COLOURS[k],
+                markersize=4.5,
+                linewidth=1,
+                label=method,
+            )
+    labels = ("Coverage (%)", "Bias, in standard deviations", f"Width, over that of {methods[0]}")
+    for ax, mark, text in zip((coverage, bias, width), (100 * result.level, 0, 1), labels, strict=True):
+        ax.axvline(mark, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
+        ax.set_yticks(range(len(names)), names if ax is coverage else [])
+        ax.set(xlabel=text, ylim=(len(names) - 0.5, -0.5))
+    coverage.set_xlim(right=min(coverage.get_xlim()[1], 100.5))
+    figure.legend(*coverage.get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))
+    endings = ", ".join(f"{count:,} {ending}" for ending, count in result.counts.items())
+    figure.suptitle(f"{len(result.status):,} replicates ({endings}); bars are two Monte Carlo errors", size="medium")
+    return figure
+
+
+@plot
+def rank_plot(result: "RankCheck", bins: int, levels: int) -> Figure:
+    """See `RankCheck.plot`."""
+    ranks, pvalues = result.ranks, result.table()["p"]
+    figure, axes = panels(ranks.shape[1], size=(3.0, 2.0))
+    edges = np.linspace(0, levels, bins + 1)
+    for ax, name in zip(axes, ranks.columns, strict=True):
+        values = ranks[name].dropna()
+        ax.axhspan(*stats.binom.ppf([0.005, 0.995], len(values), 1 / bins), color=BAND, linewidth=0)
+        ax.axhline(len(values) / bins, color=ACCENT, linewidth=0.8, linestyle="--")
+        ax.stairs(np.histogram(values + 0.5, edges)[0], edges, color=INK, linewidth=1.4, baseline=None)
+        shown = "p < 0.001" if pvalues[name] < 0.001 else f"p = {pvalues[name]:.3f}"
+        ax.set(title=f"{name}   ({shown})", xlim=(0, levels), ylim=(0, None))
+    figure.supxlabel("Rank of the true value among the draws; the band holds 99% of uniform counts", size="medium")
+    figure.supylabel("Replicates", size="medium")
+    return figure

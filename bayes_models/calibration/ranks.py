@@ -1,0 +1,195 @@
+"""`sbc`: simulation-based calibration (Talts and others 2018).
+
+If parameters come from the prior and data from the model, the true value is one more draw from the posterior, so
+its rank among the sampler's draws is uniform. The data come from the reference engine's `simulate`, so this also
+checks that the two engines mean the same model. Leaving out a table for a reason that lies in the data alone, such
+as an empty category, keeps the ranks uniform.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import bayes_models as bm
+from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
+from mle_reference.arrays import Array, Seed, whole_number
+from mle_reference.errors import InputError, choose, listing
+from mle_reference.files import PathLike
+from mle_reference.inference.model import Model
+from mle_reference.inference.summary import Section, Summary
+from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.result import Simulated, formula_fact
+from mle_reference.resampling.runner import Replicates, Runner
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+LEVELS = 100  # ranks run from 0 to 99, among 99 draws that lie far apart in the chains
+_ALARM = 0.01  # the chance of calling a right sampler wrong
+_FEWEST = 20  # replicates for a verdict
+_REFERENCE = 20_000  # uniform samples behind each p-value
+_LOGLIKE = "(log-likelihood)"
+
+
+def sbc(
+    model: Model,
+    replicates: int = 200,
+    *,
+    draws: int = 250,
+    priors: Any = None,
+    seed: Seed = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> "RankCheck":
+    """Check that the sampler draws from the posterior, on this model's design.
+
+    The priors are fixed once, from the model's own data and ``priors``, for all replicates. ``draws`` is for each
+    of four chains. The other keywords are those of `mle.bootstrap`.
+    """
+    runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
+    if not isinstance(model, Model):
+        raise InputError(f"sbc needs a model, not a {type(model).__name__}.")
+    whole_number("draws", draws, 100)
+    fixed = resolved_priors(model, priors)
+    if stated := [name for name in fixed if name not in model.param_names]:
+        raise InputError(f"The simulation holds {listing(stated)} at its stated value, so sbc takes no prior for it.")
+    model._unweighted()  # refuses weights that are not whole
+    key = fingerprint("sbc", model, draws, prior_record(fixed))
+    return RankCheck(model, fixed, runner.run(_Ranks(model, fixed, draws), "Rank calibration", key))
+
+
+def _quantities(model: Model) -> list[str]:
+    # Ranks of parameters alone would pass a sampler that ignores the data (Modrák and others 2023).
+    return [*model.param_names, *[_LOGLIKE] * bool(model._units)]
+
+
+@dataclass(frozen=True)
+class _Ranks:
+    model: Model
+    priors: Any
+    draws: int
+
+    def __call__(self, rng: np.random.Generator) -> Record:
+        names = list(self.model.param_names)
+        truth = bm.prior_draws(self.model, 1, priors=self.priors, seed=rng)[names].to_numpy()
+        model: Any = self.model.with_data(self.model.simulate(truth[0], rng))
+        if lost := [name for name in names if name not in model.param_names]:
+            raise InputError(f"The simulated data cannot estimate {listing(lost)}. Narrower priors make that rarer.")
+        draws, mixed = posterior_draws(model, self.draws, self.priors, rng)
+        apart = np.linspace(0, len(draws) - 1, LEVELS - 1).astype(int)
+        values = np.vstack([truth, draws[names].to_numpy()[apart]])
+        if model._units:
+            values = np.column_stack([values, [model.loglike(row) for row in values]])
+        ties = (values[1:] == values[0]).sum(axis=0)
+        ranks = (values[1:] < values[0]).sum(axis=0) + rng.integers(ties + 1)
+        return {"status": "ok" if mixed else "unmixed", "ranks": ranks.tolist()}
+
+
+def uniformity(ranks: Array) -> Array:
+    """A p-value for each column of complete ranks, by the Anderson-Darling distance from the uniform.
+
+    That distance weighs the tails, where a wrong spread shows. Its null distribution is simulated, as ranks are
+    discrete and replicates may be few.
+    """
+    count, share = len(ranks), np.arange(1, LEVELS) / LEVELS
+
+    def distance(counts: Array) -> Array:
+        return ((counts.cumsum(axis=1)[:, :-1] / count - share) ** 2 / (share * (1 - share))).sum(axis=1)
+
+    null = distance(np.random.default_rng(0).multinomial(count, np.full(LEVELS, 1 / LEVELS), _REFERENCE))
+    found = distance(np.array([np.bincount(column, minlength=LEVELS) for column in ranks.astype(int).T]))
+    return (1 + (null >= found[:, None]).sum(axis=1)) / (1 + _REFERENCE)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankCheck(Simulated):
+    """What `sbc` gives."""
+
+    model: Model
+    priors: Any
+    _run: Replicates
+
+    @property
+    def ranks(self) -> pd.DataFrame:
+        """For each replicate, how many of 99 draws lay below the true value. NaN where it failed."""
+        names = _quantities(self.model)
+        return pd.DataFrame(self._run.values("ranks", len(names)), self.status.index, names)
+
+    def table(self) -> pd.DataFrame:
+        """The mean rank (49.5 if uniform), the share in the middle 90 ranks, and the test of uniformity."""
+        return self._table.copy()
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        ranks = self.ranks.dropna()
+        columns = {
+            "mean_rank": ranks.mean(),
+            "middle_90": ((ranks >= 5) & (ranks < 95)).mean(),
+            "p": uniformity(ranks.to_numpy()) if len(ranks) else np.nan,
+            "used": len(ranks),
+        }
+        return pd.DataFrame(columns).rename_axis("quantity")
+
+    @property
+    def verdict(self) -> str:
+        """One of "calibrated", "miscalibrated" and "inconclusive"."""
+        return "inconclusive" if self._table["used"].iloc[0] < _FEWEST else "mis" * bool(self._faulty) + "calibrated"
+
+    @property
+    def reason(self) -> str:
+        used = int(self._table["used"].iloc[0])
+        if used < _FEWEST:
+            return f"Only {used} replicates gave ranks; a verdict needs {_FEWEST}."
+        if self._faulty:
+            return f"The ranks of {listing(self._faulty)} are not uniform."
+        # A shift of d posterior standard deviations moves the mean rank by d/√(4π) of its range.
+        seen = stats.norm.isf(_ALARM / len(self._table) / 2) * np.sqrt(4 * np.pi / 12 / used)
+        return f"The ranks are uniform, as far as {used:,} replicates show: a bias under {seen:.2g} sd could pass."
+
+    @property
+    def _faulty(self) -> list[str]:
+        limit = max(_ALARM / len(self._table), 1 / _REFERENCE)  # Bonferroni
+        return list(self._table.index[self._table["p"] < limit])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        notes = list(map(str.__str__, self._run.notes()))
+        if not self.model._units:
+            notes.append(
+                "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not uniform "
+                "may show the approximation and not a fault of the sampler."
+            )
+        return tuple(notes)
+
+    def summary(self) -> Summary:
+        sections = [
+            Section(facts=[("Verdict", self.verdict), formula_fact(self.model), *self._run.facts()]),
+            Section(sentences=[self.reason]),
+            Section("Ranks of the true values, from 0 to 99", table=self.table().rename_axis(None)),
+            Section("Priors", facts=list(prior_record(self.priors).items())),
+            Section("Notes", sentences=self.notes),
+        ]
+        return Summary(f"Simulation-based calibration: {self.model.title}", sections)
+
+    def plot(self, bins: int | None = None) -> "Figure":
+        """A histogram of ranks for each quantity. A slope shows bias, a U too little spread and a hump too much."""
+        from bayes_models.calibration.plots import rank_plot
+
+        used = self._table["used"].iloc[0]
+        bins = (5 if used < 100 else 10 if used < 400 else 20) if bins is None else bins
+        choose("number of bins", bins, [count for count in range(2, LEVELS + 1) if LEVELS % count == 0])
+        return rank_plot(self, bins, LEVELS)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain values."""
+        parts = {"table": self.table().to_dict("index"), "priors": prior_record(self.priors), "notes": list(self.notes)}
+        return {"verdict": self.verdict, "reason": self.reason, **self._account(), **parts}
+
+    def __repr__(self) -> str:
+        return f"<RankCheck, {self.verdict}; print(result.summary()) shows it>"
