@@ -8,7 +8,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
     "ordinal": (),
     "gee": ("structure_errors", "working_correlation"),
-    "pig": (),
+    "pig": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
     "eiv": (),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}

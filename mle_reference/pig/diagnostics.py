@@ -9,6 +9,8 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.data.design import independent_columns
+from mle_reference.data.expand import MAX_ROWS
+from mle_reference.errors import InputError
 from mle_reference.pig.arrays import CountArrays
 from mle_reference.pig.estimate import Problem
 from mle_reference.pig.independent import OneCount
@@ -102,6 +104,18 @@ def rivals(arrays: CountArrays) -> dict[str, tuple[float, int]]:
         apart = sum(greatest_loglike(arrays.only(j)) for j in responses)
         result["independent Poisson-inverse-Gaussian"] = (apart, count + len(responses))
     return result
+
+
+def has_whole_weights(arrays: CountArrays) -> bool:
+    """Whether the weighted rows can be written out one by one."""
+    return not (arrays.weights % 1).any() and arrays.weights.sum() <= MAX_ROWS
+
+
+def repeated_rows(arrays: CountArrays) -> Array:
+    """Each row's position, as often as its weight says."""
+    if not has_whole_weights(arrays):
+        raise InputError(f"Quantile residuals need weights that are whole and add up to at most {MAX_ROWS:,}.")
+    return np.repeat(np.arange(len(arrays.weights)), arrays.weights.astype(np.int64))
 
 
 def quantile_residuals(arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator) -> Array:

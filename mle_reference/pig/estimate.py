@@ -1,6 +1,8 @@
 """The maximum-likelihood fit: from the Poisson fits to the maximum, its covariance and its notes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
     from mle_reference.pig.result import CountFit
 
 TOL, MAXITER = 1e-6, 500
+_VAST = 1e6  # a τ that the data can seldom tell from infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +38,20 @@ class Summit:
     def value(self) -> float:
         return self.search.at.value if self.search.at.usable else -np.inf
 
-    @property
+    @cached_property
     def convergence(self) -> Convergence:
         return judge(self.search, free_of_bounds(self.search.x, self.search.at.gradient, self.likelihood.lower))
+
+    @property
+    def regular(self) -> bool:
+        """As τ and the means grow together the likelihood levels off, and that plateau is never the maximum."""
+        return self.convergence.converged and not self.convergence.flat and self.likelihood.tau(self.search.x) < _VAST
+
+    def or_better(self, other: "Summit", note: str) -> "Summit":
+        """The other end, with the note, if it is a maximum and this one is lower or is none."""
+        margin = (1e-6 + 1e-11 * abs(other.value)) * (1 if self.convergence.converged else -1)
+        better = other.convergence.converged and other.value > self.value + margin
+        return replace(other, notes=(note, *other.notes)) if better else self
 
 
 class Problem:
@@ -47,7 +61,7 @@ class Problem:
         self.full = CountLikelihood.of(arrays)
         self.vanishing = find_vanishing(self.full)
         self.likelihood = self.full if self.vanishing is None else self.vanishing.remaining
-        self.poisson = np.concatenate([OneCount.of(self.likelihood, j).poisson() for j in range(len(arrays.designs))])
+        self.poisson = np.concatenate([single.poisson() for single in self._singles()])
         x = self.likelihood.point(self.poisson, 0.0)
         self.boundary = Search(x, self.likelihood.evaluate(x), 0, "the Poisson fits were reached")
 
@@ -63,19 +77,23 @@ class Problem:
     ) -> Summit:
         """The highest point found from ``start``, or from the default start."""
         best = self._climb(method, self.default_start() if start is None else start, tol, maxiter)
-        if start is not None and not best.convergence.converged and maxiter > 0:
+        if not best.convergence.converged and best.search.iterations >= maxiter and maxiter < MAXITER:
+            return best  # the user's own limit stopped it
+        if start is not None and not best.regular:
             again = self._climb(method, self.default_start(), tol, maxiter)
-            if again.convergence.converged:
-                note = "The search from start= failed, so it began again from the Poisson fits."
-                best = replace(again, notes=(note, *again.notes))
-        # With unequal means, τ = 0 can be a local maximum below another one at a large τ.
-        if best.convergence.converged and self.boundary.at.gradient[-1] <= 0 and best.search.x[-1] == 0:
-            for tau in (1 / self.likelihood.typical + 0.3, 10 / self.likelihood.typical + 10):
-                other = self._climb("newton", self.likelihood.point(self.poisson, tau), tol, maxiter)
-                if other.value > best.value + 1e-6 and other.convergence.converged:
-                    note = "τ = 0 is a local maximum. Newton-Raphson from a large τ found this higher one."
-                    best = replace(other, notes=(note,))
+            note = "The search from start= did not end at a clear maximum, so it began again from the Poisson fits."
+            best = best.or_better(again, note)
+        if not best.regular or best.search.x[-1] == 0:
+            # With unequal means, τ = 0 can be a local maximum below another one at a large τ.
+            rough = np.concatenate([single.least_squares() for single in self._singles()])
+            note = "The first search did not end at the highest point. Newton-Raphson from a larger τ found this one."
+            for coefficients, tau in ((rough, 0.5), (self.poisson, 5.0)):
+                x = self.likelihood.point(coefficients, tau * (1 + 1 / self.likelihood.typical))
+                best = best.or_better(self._climb("newton", x, tol, maxiter), note)
         return best
+
+    def _singles(self) -> Iterator[OneCount]:
+        return (OneCount.of(self.likelihood, j) for j in range(len(self.likelihood.designs)))
 
     def _climb(self, method: str, x: Array, tol: float, maxiter: int) -> Summit:
         name, climb = METHODS[method]
@@ -138,6 +156,14 @@ def estimate(
             "tau is 0, on its boundary: the counts vary no more than Poisson counts do, so these are the Poisson "
             "estimates. tau has no standard error; conf_int(method='profile') gives its upper limit."
         )
+    plateau = convergence.converged and convergence.flat > 0 and params[-1] > _VAST
+    if plateau:
+        notes.append(
+            Doubt(
+                "tau has no usable estimate: the likelihood stays level as tau and the means grow together, so the "
+                "counts' tail is too heavy for them to have a mean. Look for a wrong count or a missing offset."
+            )
+        )
     if convergence.converged:
         notes += _negative_dependence(model._arrays, likelihood, x)
     details = {
@@ -145,10 +171,11 @@ def estimate(
         "distance": convergence.distance,
         "poisson_llf": problem.boundary.at.value,
     }
-    if problem.vanishing is not None and convergence.converged:
+    finite = problem.vanishing is None and not plateau
+    if convergence.converged and not finite:
         details["supremum"] = True
     options = {"method": method, "cov": cov, "tol": tol, "maxiter": maxiter}
-    converged = convergence.converged and problem.vanishing is None
+    converged = convergence.converged and finite
     return model._fit_class()(model, params, matrix, summit.value, converged, tuple(notes), options, status, details)
 
 

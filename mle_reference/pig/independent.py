@@ -9,7 +9,7 @@ from mle_reference.arrays import Array, floats
 from mle_reference.inference.optimise import Evaluation, judge, maximise
 from mle_reference.pig import kernels
 from mle_reference.pig.likelihood import CountLikelihood
-from mle_reference.pig.probability import log_mass
+from mle_reference.pig.probability import log_probability
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +33,6 @@ class OneCount:
         if not design.size:
             return np.zeros(design.shape[1])
         log_y = np.log(np.maximum(y, 0.5))
-        if start is None:
-            weighted = design.T * (w * (y + 0.5))
-            start = np.linalg.lstsq(weighted @ design, weighted @ (log_y - self.offset), rcond=1e-14)[0]
         base = np.exp(log_y)
 
         def evaluate(b: Array) -> Evaluation:
@@ -45,7 +42,19 @@ class OneCount:
             mean = base * np.exp(t)
             return Evaluation(float(w @ (y * t - excess)), (w * (y - mean)) @ design, -design.T * (w * mean) @ design)
 
+        if start is None:
+            start = self.least_squares(y + 0.5)
+            # Those weights can leave a small count with a mean so vast that Newton's method would crawl down from it.
+            if np.max(design @ start + self.offset) > log_y.max() + 10:
+                options = (start, self.least_squares(), 0 * start)
+                start = max(options, key=lambda b: np.nan_to_num(evaluate(b).value, nan=-np.inf, neginf=-np.inf))
         return maximise(evaluate, start, tol=tol).x
+
+    def least_squares(self, precision: Array | float = 1.0) -> Array:
+        """The regression of log(y + ½)."""
+        weighted = self.design.T * (self.weights * precision)
+        target = np.log(self.counts + 0.5) - self.offset
+        return np.linalg.lstsq(weighted @ self.design, weighted @ target, rcond=1e-14)[0]
 
     def negative_binomial(self, poisson: Array) -> float:
         """The greatest log-likelihood with variance μ + αμ², or NaN if the search fails."""
@@ -72,4 +81,5 @@ class OneCount:
         return max(search.at.value, self.poisson_loglike(poisson))
 
     def poisson_loglike(self, coefficients: Array) -> float:
-        return float(self.weights @ log_mass(self.counts, np.exp(self.design @ coefficients + self.offset), 0.0))
+        eta = (self.design @ coefficients + self.offset)[:, None]
+        return float(self.weights @ log_probability(self.counts[:, None], np.exp(eta), 0.0, eta))

@@ -15,6 +15,7 @@ from mle_reference.arrays import Array
 
 LARGE = 40  # from this total on, the first term that the expansion omits is under 1e-15
 _ORDERS = 9
+_TINY = 1e-100
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 # A value, its derivatives in a = log M and in τ, and then the second ones: aa, aτ, ττ.
@@ -180,23 +181,32 @@ def split_constants(counts: Array) -> Array:
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def row_terms(counts: Array, means: Array, taus: Array, by_row: Array, by_count: Array) -> None:
+def row_terms(counts: Array, means: Array, log_means: Array, taus: Array, by_row: Array, by_count: Array) -> None:
     """Fill in each row's log-probability, less `split_constants`, and its derivatives in η_j = log μ_j and τ.
 
     ``by_row`` is (6, rows): the value; ∂τ; ∂ττ; c and k, where ∂η_j∂τ = c π_j and ∂η_j∂η_l = k π_j π_l for j ≠ l;
     and E[vM | y]. ``by_count`` is (3, responses, rows): the shares π_j = μ_j/M; ∂η_j; ∂η_j∂η_j.
-    A missing count has a count and a mean of 0.
+    A missing count has a count and a mean of 0. ``log_means`` are read only where a mean has all but underflowed.
     """
     for i in range(len(counts)):
         s = mean = 0.0
         for j in range(counts.shape[1]):
             s += counts[i, j]
             mean += means[i, j]
-        value, d_a, d_t, d_aa, d_at, d_tt = total(s, mean, taus[i])
+        vanishing, log_mean = s > 0 and mean < _TINY, -math.inf
+        if vanishing:
+            for j in range(counts.shape[1]):
+                log_mean = np.logaddexp(log_mean, log_means[i, j])
+        value, d_a, d_t, d_aa, d_at, d_tt = total(s, _TINY if vanishing else mean, taus[i])
+        if vanishing:
+            value += s * (log_mean - math.log(_TINY))  # the probability is proportional to M^s down here
         for j in range(counts.shape[1]):
-            share = means[i, j] / mean if mean > 0 else 0.0
+            share = math.exp(log_means[i, j] - log_mean) if vanishing else means[i, j] / mean if mean > 0 else 0.0
             gap = counts[i, j] - s * share
-            if gap != 0:
+            if counts[i, j] > 0 and share < _TINY:
+                log_share = log_means[i, j] - (log_mean if vanishing else math.log(mean))
+                value -= counts[i, j] * (math.log(counts[i, j] / s) - log_share) - gap
+            elif gap != 0:
                 value -= half_deviance(counts[i, j], s * share, gap)
             by_count[0, j, i] = share
             by_count[1, j, i] = gap + share * d_a

@@ -24,8 +24,8 @@ _STIFF = 1e3  # curvature for each row, above which a direction is rescaled
 
 def pointwise(arrays: CountArrays, params: Array) -> Array:
     """Each row's log-probability, before its weight."""
-    means = np.where(arrays.observed, np.exp(arrays.log_means(params)), 0)
-    return log_probability(arrays.counts, means, params[-1])
+    eta = np.where(arrays.observed, arrays.log_means(params), -np.inf)
+    return log_probability(arrays.counts, np.exp(eta), params[-1], eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,8 @@ class CountLikelihood:
         return other, moved, other.evaluate(moved)
 
     def _terms(self, x: Array, rows: slice) -> tuple[Array, Array]:
-        return row_terms(self.counts[rows], np.exp(self.log_means(x, rows)), self.tau(x))
+        eta = self.log_means(x, rows)
+        return row_terms(self.counts[rows], np.exp(eta), self.tau(x), eta)
 
     def _spread(self, factors: Array, rows: slice) -> Array:
         """The designs side by side, each times its response's factor."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet, whole_number
 from mle_reference.data.columns import take
-from mle_reference.errors import InputError, choose, listing
+from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.inference.quantity import Quantity, Scale
 from mle_reference.pig.model import read_counts
 from mle_reference.pig.probability import log_mass, log_tails, row_terms
@@ -34,6 +34,8 @@ def predictor(model: "PoissonInverseGaussian", new: pd.DataFrame, kind: str, cou
     at = 0 if count is None else whole_number("count", count, 0)
     built = {design: design.new(new) for design in dict.fromkeys(model._designs)}
     matrices = tuple(built[design][0][:, kept] for design, kept in zip(model._designs, model._kept, strict=True))
+    if new is not model.data:
+        _warn_of_undetermined(model, [built[design][0] for design in model._designs])
     offsets = np.column_stack([built[design][1] for design in model._designs])
     arrays = replace(model._arrays, designs=matrices, offsets=offsets)
     known = _known_counts(model, new) if kind == "conditional" else np.zeros(0)
@@ -63,3 +65,16 @@ def _known_counts(model: "PoissonInverseGaussian", new: pd.DataFrame) -> Array:
         raise InputError(f"kind='conditional' needs at least one of the counts {listing(model._responses)}.")
     absent = np.full(len(new), np.nan)
     return np.column_stack([read_counts(given[name]) if name in given else absent for name in model._responses])
+
+
+def _warn_of_undetermined(model: "PoissonInverseGaussian", matrices: list[Array]) -> None:
+    """Warn of new rows that need a coefficient which was set aside for one response alone."""
+    for j, (design, kept, matrix) in enumerate(zip(model._designs, model._kept, matrices, strict=True)):
+        lost = [k for k in range(len(design.names)) if k not in kept]
+        if not lost:
+            continue
+        fitted, rows = design.matrix[model._arrays.observed[:, j]], matrix[~np.isnan(matrix).any(axis=1)]
+        implied = rows[:, kept] @ np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
+        if not np.allclose(implied, rows[:, lost], atol=1e-6 * np.abs(design.matrix[:, lost]).max()):
+            names = listing(f"{model._responses[j]}[{design.names[k]}]" for k in lost)
+            warn_of([Doubt(f"The fitted rows say nothing of {names}, so its effect is taken as 0 here.")])

@@ -11,18 +11,21 @@ _BLOCK = 2_000  # rows integrated at once
 _NORMAL_FROM = 1e11  # NumPy's Poisson sampler loses digits here, and a Poisson's skewness is 3e-6
 
 
-def row_terms(counts: Array, means: Array, tau: float | Array) -> tuple[Array, Array]:
+@quiet
+def row_terms(counts: Array, means: Array, tau: float | Array, log_means: Array | None = None) -> tuple[Array, Array]:
     """The two tables of `kernels.row_terms`, for (rows, responses) counts and means."""
     by_row, by_count = np.empty((6, len(counts))), np.empty((3, *counts.shape[::-1]))
-    kernels.row_terms(floats(counts), floats(means), np.full(len(counts), tau, float), by_row, by_count)
+    logs = np.log(means) if log_means is None else log_means
+    kernels.row_terms(floats(counts), floats(means), floats(logs), np.full(len(counts), tau, float), by_row, by_count)
     return by_row, by_count
 
 
 @quiet
-def log_probability(counts: Array, means: Array, tau: float | Array) -> Array:
+def log_probability(counts: Array, means: Array, tau: float | Array, log_means: Array | None = None) -> Array:
     """The joint log-probability of each row. A missing count has a count and a mean of 0."""
-    values = row_terms(counts, means, tau)[0][0]
-    impossible = ((means == 0) & (counts > 0)).any(axis=1) | np.isinf(means).any(axis=1)
+    logs = np.log(means) if log_means is None else log_means
+    values = row_terms(counts, means, tau, logs)[0][0]
+    impossible = ((np.isneginf(logs) & (counts > 0)) | np.isinf(means)).any(axis=1)
     return np.where(impossible, -np.inf, values + kernels.split_constants(floats(counts)))
 
 
@@ -38,7 +41,7 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
     shape = np.broadcast(counts, means, tau).shape
     k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
     small = k < kernels.LARGE
-    below = np.where(small, log_mass(0, mu, taus), 0.0)
+    below = np.where(small, log_mass(0, mu, taus), 0 * mu)
     for count in range(1, int(k[small].max(initial=0)) + 1):
         at = np.flatnonzero(small & (k >= count))
         below[at] = np.logaddexp(below[at], log_mass(count, mu[at], taus[at]))

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Seed, generator, quiet
-from mle_reference.data.expand import MAX_ROWS
 from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
 from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.fit import Fit
@@ -53,10 +52,7 @@ class CountFit(Fit):
 
         A row of weight w gets w residuals, each under the row's label.
         """
-        model, weights = self.model, self.model._frequencies
-        if (weights % 1).any() or weights.sum() > MAX_ROWS:
-            raise InputError(f"Quantile residuals need weights that are whole and add up to at most {MAX_ROWS:,}.")
-        rows = np.repeat(np.arange(len(weights)), weights.astype(np.int64))
+        model, rows = self.model, diagnostics.repeated_rows(self.model._arrays)
         values = diagnostics.quantile_residuals(model._arrays, self._estimates, rows, generator(seed))
         return pd.DataFrame(values, model.data.index[rows], pd.Index(model._responses, name="response"))
 

@@ -35,7 +35,7 @@ def em(likelihood: CountLikelihood, x: Array, at: Evaluation, tol: float, maxite
         once = _em_step(likelihood, singles, x)
         twice = _em_step(likelihood, singles, once)
         first, second = once - x, twice - 2 * once + x
-        stretch = float(np.linalg.norm(first) / max(np.linalg.norm(second), 1e-300))
+        stretch = min(float(np.linalg.norm(first) / np.linalg.norm(second)), 1e12)
         best, there = twice, likelihood.evaluate(twice)
         for length in (stretch, stretch / 4, stretch / 16):
             leap = x + 2 * length * first + length**2 * second
@@ -61,7 +61,7 @@ def _em_step(likelihood: CountLikelihood, singles: list[OneCount], x: Array) -> 
         offset = single.offset + log_factor[np.isfinite(likelihood.offsets[:, j])]
         coefficients[at] = replace(single, offset=offset).poisson(coefficients[at], tol=1e-9)
     # The new τ is the mean of E[v + 1/v − 2 | y], which Fisher's identity gives from the score without cancellation.
-    return likelihood.point(coefficients, max(tau + 2 * tau**2 * (w @ by_row[1]) / w.sum(), 0.0))
+    return likelihood.point(coefficients, max(tau + 2 * tau * tau * (w @ by_row[1]) / w.sum(), 0.0))
 
 
 def bfgs(likelihood: CountLikelihood, x: Array, at: Evaluation, tol: float, maxiter: int) -> Search:
