@@ -37,7 +37,6 @@ class Design:
     notes: tuple[str, ...]
     source: Terms
     _spec: Any
-    _context: Mapping[str, Any]
     _levels: Mapping[str, list[Any]]
     _kept: Array
     _set_aside: Array
@@ -65,7 +64,7 @@ class Design:
             rows = frame[complete]
             with _evaluating(self.source.code):
                 coded = _coded(self.source.code, rows, self._levels)
-                full = floats(self._spec.get_model_matrix(coded, context=self._context))
+                full = floats(self._spec.get_model_matrix(coded, context=_context(self._levels)))
             _require_finite(full, [_name(name) for name in self._spec.column_names], rows)
             implied = np.delete(full, self._set_aside, axis=1) @ self._relation
             if not np.allclose(
@@ -132,7 +131,6 @@ def build_design(
         notes=tuple(notes),
         source=terms,
         _spec=spec,
-        _context=context,
         _levels=levels,
         _kept=kept,
         _set_aside=set_aside,
