@@ -138,7 +138,7 @@ def instrument_tests(model: "ErrorsInVariables", structure: Structure) -> pd.Dat
 
 
 def normality(values: Array) -> pd.DataFrame:
-    """Tests of the residuals. Kolmogorov's p ignores that their mean and spread are estimated; Lilliefors's does not."""
+    """Kolmogorov's p ignores that the residuals' mean and spread are estimated; Lilliefors's does not."""
     from scipy import stats
 
     n, distance = len(values), float(_distances(values))

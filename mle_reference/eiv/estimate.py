@@ -44,7 +44,7 @@ def estimate(model: "ErrorsInVariables", ddof: int, cov: str, start: Params | No
     x = search.x
     free = free_of_bounds(x, search.at.gradient, objective.lower)
     verdict = judge(search, free=free)
-    if not (free.all() and verdict.converged):
+    if arrays.uniform or verdict.flat or not (free.all() and verdict.converged):
         moments.require_feasible(searched=True)
     params, change = objective.report(x), derivative(objective.report, x)
     outer = objective.outer_scores(x) if cov == "robust" else None

@@ -45,9 +45,15 @@ def limits(fit: "EivFit", which: list[int], level: float) -> Array:
 
 def weakness(fit: "EivFit") -> list[str]:
     """A note for each slope whose Wald interval cannot be trusted."""
-    arrays, notes = fit.model._arrays, []
+    arrays = fit.model._arrays
+    notes: list[str] = []
     causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
-    for name, way, strength in zip(arrays.columns, arrays.ways, _strengths(fit, _relative_slopes(fit)), strict=True):
+    strengths = _strengths(fit, _relative_slopes(fit))
+    # An angle is lost when its interval reaches the vertical, or the other principal axis.
+    strengths /= np.where(
+        np.isinf(arrays.ratio), 1, np.maximum(2, abs(fit._estimates[arrays.at.beta]) / arrays.ratio**0.5)
+    )
+    for name, way, strength in zip(arrays.columns, arrays.ways, strengths, strict=True):
         if strength < _WEAK:
             notes.append(
                 Doubt(
@@ -55,7 +61,7 @@ def weakness(fit: "EivFit") -> list[str]:
                     "Its Wald interval misleads. Use conf_int(method='fieller') or 'profile', which may be unbounded."
                 )
             )
-    return list(notes)
+    return notes
 
 
 def _ratio_ends(covariance: Array, i: int, slope: Array, t: float) -> Array:

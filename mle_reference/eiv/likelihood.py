@@ -172,10 +172,12 @@ class Objective:
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """Σ_m gradient_m ∇²φ_m. φ is linear in α, and in the true values' regression unless a reliability is stated."""
         first = self.cuts[0 if self.odds.any() else 1]
-        result = np.zeros((len(x), len(x)))
-        for j in range(first, len(x)):
-            step = np.zeros(len(x))
-            step[j] = 1e-5
-            above, below = (gradient @ derivative(self.reduced_form, x + sign * step) for sign in (1, -1))
-            result[j] = result[:, j] = (above - below) / 2e-5
+        result, each, steps = np.zeros((len(x), len(x))), np.eye(len(x)), 1e-5 * (1 + np.abs(x))
+        batch = max(1, 50_000 // len(x) ** 2)
+        for start in range(first, len(x), batch):
+            some = slice(start, start + batch)
+            points = x + np.multiply.outer([1, -1], each[some] * steps)[..., None, :] + 1e-30j * each
+            above, below = self.reduced_form(points).imag @ gradient / 1e-30
+            result[some] = (above - below) / (2 * steps[some, None])
+        result[:first] = result[:, :first].T
         return result

@@ -89,10 +89,11 @@ class Moments:
             raise self._too_large(of_covariates, room)
         if self.room(self.fixed) <= 1 + 1e-10:
             rest = self.matrix - self.fixed + np.diag(np.eye(len(self.fixed))[0] * self.fixed[0, 0])
+            scatter = sample.scale[0] ** 2 / np.linalg.inv(rest)[0, 0]
             raise InputError(
                 f"The stated error variance of the response {arrays.response}, {arrays.known[0, 0]:.4g}, is too large "
-                f"for these data, whose scatter about the line is {sample.scale[0] ** 2 / np.linalg.inv(rest)[0, 0]:.4g}"
-                ". It is only a lower bound for residual_var, so a value under that changes no estimate."
+                f"for these data, whose scatter about the line is {scatter:.4g}. It is only a lower bound for "
+                "residual_var, so a value under that changes no estimate."
             )
         if not searched:
             return
@@ -121,5 +122,5 @@ class Moments:
         together = f"With all errors shrunk alike, to {room:.3g} of their variances, " if len(bounds) > 1 else "Here "
         return InputError(
             "The measurement error is too large for these data: it leaves the true values or the residuals a negative "
-            f"variance. {together}{'; '.join(bounds)}. Check its units, and that it comes from a population like this one."
+            f"variance. {together}{'; '.join(bounds)}. Check that the error is in these data's units and population."
         )

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.eiv import diagnostics, fieller
+from mle_reference.eiv import diagnostics, fieller, profile
 from mle_reference.eiv.sensitivity import sensitivity
 from mle_reference.eiv.structure import Structure
 from mle_reference.errors import InputError
@@ -101,7 +101,9 @@ class EivFit(Fit):
         return super().conf_int(alpha, level=level, method=method, names=names)
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
-        return fieller.limits(self, which, level) if method == "fieller" else super()._limits(method, which, level)
+        if method == "wald":
+            return super()._limits(method, which, level)
+        return (fieller.limits if method == "fieller" else profile.limits)(self, which, level)
 
     def _structure(self, params: Array | None = None) -> Structure:
         return self.model._structure(self._estimates if params is None else params, self.options["ddof"])

@@ -48,9 +48,7 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"{way}= must say which column it is for, as in {way}={_EXAMPLES[way]}.")
     if not stated:
         ways = "; ".join(f"{way}={example}" for way, example in _EXAMPLES.items())
-        raise InputError(
-            f"The data alone cannot tell measurement error from scatter, so state the error in one of these ways: {ways}."
-        )
+        raise InputError(f"The data alone cannot tell error from scatter. State it in one of these ways: {ways}.")
     return stated
 
 

@@ -12,7 +12,7 @@ from mle_reference.eiv.readings import EivArrays, Errors
 class Structure:
     """``design_cov`` is the covariance of the true values' design, whose share of x a reliability includes.
 
-    ``drawn`` may hold a posterior draw of ``error_var[x]``, where a prior stood in for the stated value.
+    ``drawn`` may hold a posterior draw of ``error_var[x]`` or ``reliability[x]``, where that had a prior.
     """
 
     def __init__(self, arrays: EivArrays, params: Array, design_cov: Array, drawn: Mapping[str, Array]) -> None:
@@ -24,6 +24,8 @@ class Structure:
         variance += residual_var / arrays.ratio
         variance[arrays.stated_by("replicates", "instruments")] = params[at.error_var]
         for j, name in enumerate(arrays.columns):
+            if f"reliability[{name}]" in drawn:
+                variance[j] = (1 / drawn[f"reliability[{name}]"] - 1) * self.true_var[j]
             variance[j] = drawn.get(f"error_var[{name}]", variance[j])
         self.replicated = arrays.stated_by("replicates")
         self.repeat_var = variance[self.replicated]
