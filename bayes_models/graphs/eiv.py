@@ -22,6 +22,8 @@ from mle_reference.errors import InputError
 if TYPE_CHECKING:
     from mle_reference.inference.fit import Fit
 
+MAX_TRUE_VALUES = 10_000  # in each draw. The parameters need none of them, so a larger table is still sampled.
+
 _ANY_CORRELATION = prior("Uniform", -1, 1, where="on the correlation")
 _REAL_FAMILIES = {"normal", "cauchy", "studentt", "t", "laplace", "logistic", "flat"}
 _POSITIVE_FAMILIES = {"lognormal", "gamma", "inversegamma", "invgamma", "weibull", "exponential"}
@@ -38,6 +40,11 @@ class EivGraph(Graph):
         self.pairs = {self.names[at.true_cov[i, j]]: (i, j) for i, j in combinations(range(len(at.beta)), 2)}
         self.bounds |= dict.fromkeys([*self.variances, *(self.names[i] for i in at.error_var)], (0.0, np.inf))
         self.bounds["residual_var"] = (float(arrays.known[0, 0]), np.inf)
+        if not self.latent_size():
+            self.notes = (
+                f"The true values are not drawn, as there are over {MAX_TRUE_VALUES:,}. "
+                "With this many rows, fit.true_values() gives practically the same.",
+            )
 
     def default_priors(self) -> dict[str, Prior]:
         """A variance is exponential about twice that of its variable, and so nearly flat where it can lie."""
@@ -161,6 +168,8 @@ class EivGraph(Graph):
 
     def latent_draws(self, params: Array, sampled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Latent]:
         arrays, at = self.arrays, self.arrays.at
+        if not self.latent_size():
+            return {}
         drawn = dict(zip(self.names, params.T, strict=True)) | dict(sampled)
         error_var = np.full((len(params), len(arrays.columns)), np.nan)
         for j, slopes in enumerate(params[:, at.gamma[1:]].transpose(2, 0, 1)):
@@ -172,7 +181,7 @@ class EivGraph(Graph):
         return {f"true[{name}]": Latent(true[..., j], axes) for j, name in enumerate(arrays.columns)}
 
     def latent_size(self) -> int:
-        return int(self.arrays.x.size)
+        return int(self.arrays.x.size) if self.arrays.x.size <= MAX_TRUE_VALUES else 0
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
         scaled = [name for name in self.pairs if _on_correlation(priors[name])]

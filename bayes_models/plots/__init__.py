@@ -9,7 +9,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "ordinal": (),
     "gee": ("structure_errors", "working_correlation"),
     "pig": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
-    "eiv": (),
+    "eiv": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}
 
