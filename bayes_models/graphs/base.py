@@ -17,7 +17,7 @@ import pandas as pd
 import pymc as pm
 
 from bayes_models.graphs.algebra import Array, Tensor
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly
+from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 
 if TYPE_CHECKING:
     from mle_reference.inference.fit import Fit
@@ -41,6 +41,7 @@ class Mode:
     converged: bool
     x: Array  # in the search's coordinates
     notes: tuple[str, ...] = ()
+    spread: Array | None = None  # how far each parameter moves within one standard error, also on a boundary
 
 
 # climb(objective, start) builds the graph of ``objective`` once, on a vector like ``start``, and maximises it.
@@ -78,6 +79,10 @@ class Graph(ABC):
     def optional_priors(self) -> dict[str, Bounds]:
         """Quantities that are fixed unless the user gives them a prior. They are then sampled and reported."""
         return {}
+
+    def settled(self, priors: Priors) -> Priors:
+        """The priors as they will be used, where replacing one changes what another applies to."""
+        return priors
 
     @abstractmethod
     def build(self, priors: Priors, integrated: bool) -> pm.Model:
@@ -125,9 +130,17 @@ class Graph(ABC):
         ordered = [parameter.name for parameter in self.model._parameters if parameter.kind == "threshold"]
         return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
 
+    def prior_arguments(self, priors: Priors, draws: Mapping[str, Array]) -> dict[str, Array]:
+        """For each prior, the draws of the quantity that it is the prior of."""
+        return {name: draws[name] + shift_of(chosen.centre, draws) for name, chosen in priors.items()}
+
     def allowed(self, params: Array) -> Array:
         """Which rows of (draws, parameters) meet the joint constraints, beyond bounds and the thresholds' order."""
         return np.ones(len(params), bool)
+
+    def notes_on(self, params: Array) -> tuple[str, ...]:
+        """What the user must know about these (draws, parameters) from the posterior."""
+        return ()
 
     def remarks(self, fit: "Fit") -> tuple[str, ...]:
         """Notes for the cross-check on how this fit and this graph were made comparable."""

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly
+from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, draw_jointly, shift_of
 from bayes_models.tape import fold
 
 _REAL = (-np.inf, np.inf)
@@ -46,23 +46,23 @@ def declare_all(
     bounds: Mapping[str, Bounds],
     start: Mapping[str, float] | None = None,
     *,
-    ordered: Sequence[str] = (),
+    ordered: Ordered = (),
 ) -> dict[str, Tensor]:
     """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
 
     ``start`` is on the user's scale, inside the bounds, and has every name if it is given.
     """
     values: dict[str, Tensor] = {}
-    for name in sorted((name for name in bounds if name not in ordered), key=lambda name: bool(priors[name].centre)):
+    for name in centres_last(priors, [name for name in bounds if name not in ordered]):
         chosen = priors[name]
-        first = None if start is None else start[name] + _shift(chosen.centre, start)
+        first = None if start is None else start[name] + shift_of(chosen.centre, start)
         if chosen.centre:
             centred = declare(f"{name} centred", chosen, _REAL, first)
-            values[name] = pm.Deterministic(variable_name(name), centred - _shift(chosen.centre, values))
+            values[name] = pm.Deterministic(variable_name(name), centred - shift_of(chosen.centre, values))
         else:
             values[name] = declare(name, chosen, bounds[name], first)
     if ordered:
-        values |= _declare_ordered(priors, ordered, values, start)
+        values |= _declare_ordered(priors, centres_of(ordered, priors), values, start)
     return {name: values[name] for name in bounds}
 
 
@@ -126,10 +126,6 @@ def _square(values: Tensor, size: int) -> Matrix:
     return matrix
 
 
-def _shift(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
-    return total([np.float64(weight) * values[name] for name, weight in centre.items()])
-
-
 def _spills(chosen: Prior, bounds: Bounds) -> bool:
     """Whether the prior has density just outside the bounds."""
     probes = [end + step for end, step in zip(bounds, (-1e-9, 1e-9), strict=True) if np.isfinite(end)]
@@ -139,13 +135,20 @@ def _spills(chosen: Prior, bounds: Bounds) -> bool:
 
 
 def _declare_ordered(
-    priors: Priors, names: Sequence[str], others: Mapping[str, Tensor], start: Mapping[str, float] | None
+    priors: Priors,
+    centres: Mapping[str, Mapping[str, float]],
+    others: Mapping[str, Tensor],
+    start: Mapping[str, float] | None,
 ) -> dict[str, Tensor]:
-    chosen = [priors[name] for name in names]
-    centre = next((each.centre for each in chosen if each.centre), {})
-    shift = _shift(centre, others)
-    # The vector is centred as a whole, so a member whose own prior has no centre is moved back.
-    back = pt.stack([constant(0.0) if each.centre or not centre else -shift for each in chosen])
+    names, chosen = list(centres), [priors[name] for name in centres]
+    shifts = [constant(0.0) + shift_of(centre, others) for centre in centres.values()]
+    # The vector is centred as a whole, so a member whose own prior has another centre is moved to that.
+    back = pt.stack(
+        [
+            constant(0.0) if each.centre == centre else shift_of(each.centre, others) - shift
+            for each, centre, shift in zip(chosen, centres.values(), shifts, strict=True)
+        ]
+    )
 
     def draw(rng: np.random.Generator, moved: Array) -> Array:
         if len(set(map(repr, chosen))) == 1:
@@ -154,17 +157,17 @@ def _declare_ordered(
         return table[(np.diff(table) > 0).all(axis=1)][0]
 
     rising = pm.distributions.transforms.ordered
-    label = "thresholds centred" if centre else "thresholds"
+    label = "thresholds centred" if any(centres.values()) else "thresholds"
     vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
-    set_start(vector, None if start is None else [start[name] + _shift(centre, start) for name in names])
-    return {name: pm.Deterministic(variable_name(name), vector[k] - shift) for k, name in enumerate(names)}
+    set_start(vector, None if start is None else [start[name] + shift_of(centres[name], start) for name in names])
+    return {name: pm.Deterministic(variable_name(name), vector[k] - shifts[k]) for k, name in enumerate(names)}
 
 
 def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transform: Any, middle: Array) -> Tensor:
     """A vector whose density is the product of its members' priors, where ``transform`` keeps it."""
 
     def logp(value: Tensor, moved: Tensor) -> Tensor:
-        if len({id(chosen) for chosen in priors}) == 1:
+        if len({(c.family, tuple(c.arguments.items()), id(c.given)) for c in priors}) == 1:
             return priors[0].logp(value + moved).sum(axis=-1)
         return total([chosen.logp(value[..., k] + moved[..., k]) for k, chosen in enumerate(priors)])
 

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
 
-from bayes_models.graphs.algebra import Array, Tensor
+from bayes_models.graphs.algebra import Array, Tensor, constant, total
+from bayes_models.tape import fold
 from mle_reference.errors import InputError, listing, unknown
 
 Bounds = tuple[float, float]
+# Parameters that must rise: their names, or for each name the centre at which they must.
+Ordered = Sequence[str] | Mapping[str, Mapping[str, float]]
 
 # The distributions that text may name, with their arguments in order.
 _ARGUMENTS = {
@@ -55,6 +59,8 @@ class Prior:
         """A new scalar PyMC distribution."""
         if self.given is not None:
             return change_dist_size(self.given, ())
+        if self.family not in _ARGUMENTS:
+            raise InputError(f"The prior {self} was saved by its name alone. Sample again with it to use its density.")
         return getattr(pm, self.family).dist(**{name: np.float64(value) for name, value in self.arguments.items()})
 
     def logp(self, value: Tensor) -> Tensor:
@@ -70,7 +76,7 @@ class Prior:
     def __repr__(self) -> str:
         usual = tuple(self.arguments) == _ARGUMENTS.get(self.family)
         values = ", ".join(f"{v:.4g}" if usual else f"{name}={v:.4g}" for name, v in self.arguments.items())
-        return f"{self.family if self.given is not None else f'{self.family}({values})'} {self.where}".strip()
+        return f"{self.family if self.family not in _ARGUMENTS else f'{self.family}({values})'} {self.where}".strip()
 
 
 Priors = Mapping[str, Prior]
@@ -82,6 +88,17 @@ def prior(family: str, *values: float, centre: Mapping[str, float] | None = None
     weights = {name: float(weight) for name, weight in (centre or {}).items() if weight}
     arguments = dict(zip(_ARGUMENTS[family], map(float, values), strict=True))
     return Prior(family, arguments, weights, where if weights or centre is None else "")
+
+
+def prior_record(chosen: Prior) -> dict[str, Any]:
+    """A prior as plain JSON values. Of a PyMC distribution that text cannot name, only the description is kept."""
+    return {name: value for name, value in vars(chosen).items() if name != "given"}
+
+
+def prior_from(record: Mapping[str, Any]) -> Prior:
+    """The inverse of `prior_record`."""
+    arguments, centre = ({str(k): float(v) for k, v in record[key].items()} for key in ("arguments", "centre"))
+    return Prior(str(record["family"]), arguments, centre, str(record["where"]))
 
 
 def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[str, Prior]:
@@ -107,27 +124,46 @@ def draw_jointly(
     count: int,
     rng: np.random.Generator,
     *,
-    ordered: Sequence[str] = (),
+    ordered: Ordered = (),
     allowed: Callable[[Array], Array] | None = None,
 ) -> Array:
     """(count, len(bounds)) draws from the product of the priors, within the constraints, by rejection."""
     names = list(bounds)
-    rising = [names.index(name) for name in ordered]
-    exchangeable = len({(repr(priors[name]), tuple(priors[name].centre.items())) for name in ordered}) == 1
+    centres = centres_of(ordered, priors)
+    alike = len({repr(priors[name]) for name in centres}) == 1
+    exchangeable = alike and all(priors[name].centre == centre for name, centre in centres.items())
     kept, batch = np.empty((0, len(names))), 2 * count + 20
     for _ in range(12):
         values = {name: _within(priors[name], bounds[name], batch, rng) for name in names}
-        for name in sorted(names, key=lambda name: bool(priors[name].centre)):
-            values[name] = values[name] - sum(weight * values[other] for other, weight in priors[name].centre.items())
-        table = np.column_stack([values[name] for name in names])
         if exchangeable:
-            table[:, rising] = np.sort(table[:, rising], axis=1)
-        table = table[(np.diff(table[:, rising], axis=1) > 0).all(axis=1)]
+            values.update(zip(centres, np.sort([values[name] for name in centres], axis=0), strict=True))
+        for name in centres_last(priors, names):
+            values[name] = values[name] - shift_of(priors[name].centre, values)
+        table = np.column_stack([values[name] for name in names])
+        rising = np.reshape([values[name] + shift_of(centre, values) for name, centre in centres.items()], (-1, batch))
+        table = table[(np.diff(rising, axis=0) > 0).all(axis=0)]
         kept = np.vstack([kept, table if allowed is None else table[allowed(table)]])
         if len(kept) >= count:
             return kept[:count]
         batch = min(4 * batch, max(batch, 200_000))
     raise InputError("The priors almost never meet the model's constraints, such as rising thresholds. Narrow them.")
+
+
+def shift_of(centre: Mapping[str, float], values: Mapping[str, Any]) -> Any:
+    """Σ weight · parameter, of numbers or of tensors."""
+    return total([np.float64(weight) * values[name] for name, weight in centre.items()])
+
+
+def centres_of(ordered: Ordered, priors: Priors) -> Mapping[str, Mapping[str, float]]:
+    """Where rising parameters are compared. Bare names share the centre that their priors have."""
+    if isinstance(ordered, Mapping):
+        return ordered
+    return dict.fromkeys(ordered, next((priors[name].centre for name in ordered if priors[name].centre), {}))
+
+
+def centres_last(priors: Priors, names: Sequence[str]) -> list[str]:
+    """The names, each after those that its centre refers to."""
+    return list(TopologicalSorter({name: list(priors[name].centre) for name in names}).static_order())
 
 
 def _within(chosen: Prior, bounds: Bounds, count: int, rng: np.random.Generator) -> Array:
@@ -183,4 +219,13 @@ def _adopted(name: str, given: Any) -> Prior:
         )
     if getattr(op, "name", "") in ("flat", "half_flat"):
         return FLAT
-    return Prior(pm.printing.str_for_dist(given).split("~")[-1].strip(), {}, given=given)
+    values = [float(value) for value in map(fold, op.dist_params(given.owner))] if hasattr(op, "dist_params") else []
+    # PyTensor stores some distributions by other arguments than PyMC takes, so a name is kept only if it is the same.
+    probes = constant(Prior("", {}, given=given).draw(5, np.random.default_rng(0)))
+    family = type(op).__name__.removesuffix("RV").removeprefix("PyMC")
+    for candidate in (values, values[1:], [*values[:-1], *(1 / value for value in values[-1:] if value)]):
+        if len(candidate) == len(_ARGUMENTS.get(family, ())) > 0:
+            named = prior(family, *candidate)
+            if np.allclose(fold(named.logp(probes)), fold(pm.logp(given, probes)), rtol=0, atol=1e-6):
+                return named
+    return Prior(f"PyMC's {family}({', '.join(f'{value:.4g}' for value in values)})", {}, given=given)

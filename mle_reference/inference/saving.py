@@ -20,20 +20,12 @@ from mle_reference.inference.fit import Fit
 from mle_reference.inference.model import Model
 
 FORMAT, VERSION = "bayes-models fit", 1
+_FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
 
 
 def save(fit: Fit, path: PathLike) -> None:
     """See `Fit.save`."""
-    body = {
-        "model": model_record(fit.model),
-        "params": fit._estimates,
-        "covariance": fit._covariance,
-        **{
-            name: getattr(fit, name)
-            for name in ("llf", "converged", "notes", "options", "status", "details", "df_inference")
-        },
-    }
-    write_text(path, seal(FORMAT, VERSION, body))
+    write_text(path, seal(FORMAT, VERSION, {"model": model_record(fit.model), **fit_record(fit)}))
 
 
 def load(path: PathLike) -> Fit:
@@ -43,12 +35,21 @@ def load(path: PathLike) -> Fit:
         if raw.startswith(b"\x89HDF"):
             raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
         body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
-        model = model_from(body.pop("model"))
-        count = len(model.param_names)
-        estimates = np.array(body.pop("params"), float).reshape(count)
-        covariance = np.array(body.pop("covariance"), float).reshape(count, count)
-        body["notes"] = tuple(body["notes"])
-        return model._fit_class()(model, estimates, covariance, **body)
+        return fit_from(model_from(body["model"]), body)
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """A fit without its model."""
+    return {"params": fit._estimates, "covariance": fit._covariance, **{name: getattr(fit, name) for name in _FIELDS}}
+
+
+def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
+    """The inverse of `fit_record`."""
+    count = len(model.param_names)
+    estimates = np.array(record["params"], float).reshape(count)
+    covariance = np.array(record["covariance"], float).reshape(count, count)
+    fields = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
+    return model._fit_class()(model, estimates, covariance, **fields)
 
 
 @contextmanager
@@ -93,9 +94,7 @@ def model_record(model: Model) -> dict[str, Any]:
         "options": model.options,
         "names": model.param_names,
         "columns": {name: _column_record(table[name]) for name in table.columns},
-        "index": None
-        if index.equals(pd.RangeIndex(len(table))) and index.name is None
-        else [[level, _column_record(pd.Series(index.get_level_values(i)))] for i, level in enumerate(index.names)],
+        "index": None if index.equals(pd.RangeIndex(len(table))) and index.name is None else index_record(index),
         "notes": table.attrs["notes"],
     }
 
@@ -104,13 +103,23 @@ def model_from(record: Mapping[str, Any]) -> Model:
     """The inverse of `model_record`."""
     table = pd.DataFrame({name: _column_from(column) for name, column in record["columns"].items()})
     if record["index"] is not None:
-        levels = [pd.Index(_column_from(column), name=name) for name, column in record["index"]]
-        table.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+        table.index = index_from(record["index"])
     table.attrs["notes"] = tuple(record["notes"])
     model = model_class(record["family"])(record["formula"], table, **record["options"])  # type: ignore[call-arg]
     if list(model.param_names) != record["names"]:
         raise InputError("its parameters are not those of its model")
     return model
+
+
+def index_record(index: pd.Index) -> list[Any]:
+    """Each level's name and values."""
+    return [[level, _column_record(pd.Series(index.get_level_values(i)))] for i, level in enumerate(index.names)]
+
+
+def index_from(record: list[Any]) -> pd.Index:
+    """The inverse of `index_record`."""
+    levels = [pd.Index(_column_from(column), name=name) for name, column in record]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
 def _column_record(column: pd.Series) -> dict[str, Any]:

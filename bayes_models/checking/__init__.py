@@ -1,0 +1,1 @@
+"""The cross-check of the two engines, and its report."""

@@ -1,0 +1,46 @@
+"""Where the posterior shows that a Wald interval misleads. These are findings about the data, not disagreements."""
+
+import numpy as np
+from scipy import stats
+
+from bayes_models.posterior.result import Posterior
+from bayes_models.posterior.sensitivity import NOTABLE, prior_sensitivity
+from mle_reference.errors import listing
+from mle_reference.inference.fit import Fit
+
+_SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
+
+
+def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
+    """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
+    table, wald, draws = posterior.table(), fit.conf_int(), posterior.draws
+    pull = prior_sensitivity(posterior)
+    notes = []
+    for name in fit.model.param_names:
+        row, se, estimate = table.loc[name], fit.bse[name], fit.params[name]
+        traits = []
+        # The quantiles must agree with the third moment, which a few far draws can decide alone.
+        skewness, tails = stats.skew(draws[name]), (row["upper"] - row["median"]) / (row["median"] - row["lower"])
+        if abs(skewness) > _SKEWED and np.sign(skewness) * np.log(tails) > 0.2:
+            traits.append(f"is skewed to the {'right' if skewness > 0 else 'left'} (skewness {skewness:.1f})")
+        if np.isfinite(se) and se > 0:
+            ratio = (row["upper"] - row["lower"]) / (2 * fit._critical(0.95) * se)
+            if not 1 / _WIDER < ratio < _WIDER:
+                traits.append(f"is {'wider' if ratio > 1 else 'narrower'} than the Wald interval ({ratio:.2f} times)")
+            if abs(shift := (row["median"] - estimate) / se) > _SHIFTED:
+                traits.append(f"lies {abs(shift):.1f} standard errors {'above' if shift > 0 else 'below'} the estimate")
+        if abs(moved := pull.loc[name, "shift"]) > NOTABLE:
+            traits.append(f"is moved by the priors ({moved:+.2f} of its spread, were they twice as firm)")
+        interval = f"{row['lower']:.4g} to {row['upper']:.4g}"
+        if not np.isfinite(se):
+            state = {"boundary": "is on a boundary", "unbounded": "is unbounded"}.get(
+                fit.status.get(name, ""), "has no se"
+            )
+            rests = ", and rests on the prior" * (fit.status.get(name) == "unbounded")
+            notes.append(f"{name} {state}, so it has no Wald interval. The posterior's is {interval}{rests}.")
+        elif traits:
+            usual = "{:.4g} to {:.4g}".format(*wald.loc[name])
+            notes.append(
+                f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and Wald's {usual}."
+            )
+    return notes or ["Every posterior is close to its normal approximation, so the Wald intervals can be trusted."]

@@ -1,0 +1,93 @@
+"""The result of a cross-check."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.posterior.result import Posterior
+from mle_reference.files import PathLike
+from mle_reference.inference.fit import Fit
+from mle_reference.inference.model import Model
+from mle_reference.inference.summary import Section, Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """What `crosscheck` returns."""
+
+    verdict: str  # "agree", "disagree" or "inconclusive"
+    reason: str
+    max_gap: float  # between the mode and the estimate, in standard errors
+    shortfall: float  # the graph's maximum log-likelihood less that of the numbers checked; NaN without a likelihood
+    mode_llf: float
+    table: pd.DataFrame  # by parameter: estimate, se, mode, gap, the posterior's mean and sd, and both intervals
+    notes: tuple[str, ...]
+    fit: Fit
+    posterior: Posterior | None  # None with draws=0
+
+    @property
+    def model(self) -> Model:
+        return self.fit.model
+
+    def summary(self) -> Summary:
+        """The verdict, the comparison and the notes: text when printed, HTML in a notebook."""
+        verdict = Section(f"Verdict: {self.verdict}", sentences=[self.reason])
+        notes = Section("Notes", sentences=self.notes)
+        return Summary(f"{self.model.title}: cross-check", [verdict, *self._sections(), notes])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain JSON values, with None for a number that is not finite."""
+        numbers = {"max_gap": self.max_gap, "shortfall": self.shortfall, "llf": self.fit.llf, "mode_llf": self.mode_llf}
+        table = {column: _plain(values) for column, values in self.table.items()}
+        posterior = self.posterior
+        return {
+            "verdict": self.verdict,
+            "reason": self.reason,
+            **_plain(numbers),
+            "params": table["estimate"],
+            "bse": table["se"],
+            "nobs": self.fit.nobs,
+            "notes": list(self.notes),
+            "table": {name: {column: table[column][name] for column in table} for name in self.table.index},
+            "priors": posterior and {name: repr(chosen) for name, chosen in posterior.priors.items()},
+            "sampler": posterior and {**posterior.settings, "divergences": posterior.divergences},
+        }
+
+    def report(self, path: PathLike) -> None:
+        """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions."""
+        from bayes_models.checking.report import write_report
+
+        write_report(self, path)
+
+    def _sections(self) -> list[Section]:
+        table, posterior = self.table.rename_axis(None), self.posterior
+        facts = self.fit._facts()
+        if np.isfinite(self.mode_llf):
+            facts.append(("Graph's log-likelihood", f"{self.mode_llf:.3f}"))
+        first = table.filter(["given", "estimate", "se", "mode", "gap"]).rename(columns={"gap": "gap (se)"})
+        sections = [
+            Section(facts=facts + (posterior._facts() if posterior else [])),
+            Section("Does the posterior mode, under flat priors, equal the estimate?", table=first),
+        ]
+        if posterior:
+            labels = {"wald_lower": "Wald 2.5%", "wald_upper": "Wald 97.5%", "mean": "mean", "sd": "sd"}
+            labels |= {"posterior_lower": "2.5%", "posterior_upper": "97.5%"}
+            second = table[["estimate", *labels]].rename(columns=labels)
+            heading = "Can the Wald intervals be trusted? The posterior is on the right."
+            sections += [Section(heading, table=second), posterior._prior_section()]
+        return sections
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __str__(self) -> str:
+        return str.__str__(self.summary())
+
+    def __repr__(self) -> str:
+        return f"<CrossCheck {self.verdict}: {self.reason}>"
+
+
+def _plain(numbers: Any) -> dict[str, float | None]:
+    return {name: float(value) if np.isfinite(value) else None for name, value in numbers.items()}

@@ -1,0 +1,131 @@
+"""The forms of the ordinal model that keep the random effects: the plain one, and the one that samples fast."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models.graphs import algebra as la
+from bayes_models.graphs import links
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models.graphs.declare import variable_name
+from bayes_models.graphs.ordinal_basis import Basis
+from bayes_models.graphs.ordinal_effects import Conditional, Nesting, conditional_modes, effects_of, moments
+from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of, predictor
+from bayes_models.tape import Tape, fold
+
+_MOST_ROWS = 2_000_000
+
+
+def written_out(rows: Rows, nesting: Nesting) -> tuple[Rows, Nesting] | None:
+    """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
+    weights = nesting.weights
+    if (weights == 1).all():
+        return rows, nesting
+    if (weights % 1).any() or weights[nesting.parent[rows.cluster]].sum() > _MOST_ROWS:
+        return None
+
+    def copies(counts: Array) -> tuple[Array, Array, Array]:
+        """Each copy's original and its number among that one's copies, and where an original's extra copies begin."""
+        extra = counts.astype(np.int64) - 1
+        begins, source = np.cumsum(extra) - extra, np.repeat(np.arange(len(extra)), extra)
+        numbers = np.concatenate([np.zeros_like(extra), np.arange(len(source)) - begins[source] + 1])
+        return np.concatenate([np.arange(len(extra)), source]), numbers, len(extra) + begins - 1
+
+    outer, _, outer_begins = copies(weights)
+    inner, inner_numbers, inner_begins = copies(weights[nesting.parent])
+    source, numbers, _ = copies(weights[nesting.parent[rows.cluster]])
+    rows, parent = rows.take(source), nesting.parent[inner]
+    cluster = np.where(numbers > 0, inner_begins[rows.cluster] + numbers, rows.cluster)
+    parent = np.where(inner_numbers > 0, outer_begins[parent] + inner_numbers, parent)
+    return replace(rows, cluster=cluster), Nesting(parent, nesting.outer_columns, np.ones(len(outer)))
+
+
+def standard_variables(levels: Any, nesting: Nesting, declare: Any) -> list[Tensor]:
+    """A (columns, clusters) variable for each level, as one vector for each column."""
+    counts = [len(nesting.weights), len(nesting.parent)][-len(levels) :]
+    columns = []
+    for level, count in zip(levels, counts, strict=False):
+        variable = declare(variable_name(f"standard[{level.name}]"), shape=(len(level.names), count))
+        columns += [variable[j] for j in range(len(level.names))]
+    return columns
+
+
+def name_effects(basis: Basis, levels: Any, factor: Matrix, theta: list[Tensor]) -> None:
+    """Declare each level's effects on the user's scale, as (clusters, columns)."""
+    effects: dict[str, dict[str, Tensor]] = {level.name: {} for level in levels}
+    for block in basis.blocks:
+        own = block.moved([[factor[i][j] for j in block.columns] for i in block.columns], -1)
+        for term, row in zip(block.terms, own, strict=True):
+            effects[block.level][term] = la.inner(row, [theta[j] for j in block.columns])
+    for level in levels:
+        table = pt.stack([effects[level.name][term][: len(level.labels)] for term in level.names], axis=1)
+        pm.Deterministic(variable_name(f"effect[{level.name}]"), table)
+
+
+def observe(name: str, link: str, rows: Rows, values: Values, effects: list[Tensor]) -> None:
+    """The response as an observed variable, coded from 0, so that PyMC can score it and draw from it."""
+    shift = la.total([constant(z) * effect[rows.cluster] for z, effect in zip(rows.z.T, effects, strict=True)])
+    bounds = values.thresholds - (predictor(rows, values) + shift)[:, None]
+    if rows.nominal.size:
+        bounds = bounds - rows.nominal @ values.nominal
+    if rows.scale.size:
+        bounds = bounds * pt.exp(-(rows.scale @ values.scale))[:, None]
+
+    def logp(code: Tensor, bounds: Tensor) -> Tensor:
+        cut = pt.arange(bounds.shape[-1])
+        high, low = ((bounds * pt.eq(cut, pt.shape_padright(code) - back)).sum(axis=-1) for back in (0, 1))
+        lowest, highest = pt.eq(code, 0), pt.eq(code, bounds.shape[-1])
+        middle = links.log_between(link, high, pt.switch(lowest | highest, 1.0, pt.maximum(high - low, 0)))
+        cell = pt.switch(lowest, links.log_cdf(link, high), pt.switch(highest, links.log_sf(link, low), middle))
+        return cell if (rows.weights == 1).all() else rows.weights * cell
+
+    def random(bounds: Array, rng: np.random.Generator, size: Any = None) -> Array:
+        error = links.quantile(link, rng.random(bounds.shape[:-1] if size is None else size))
+        return (error[..., None] > bounds).sum(axis=-1)
+
+    pm.CustomDist(
+        variable_name(name), bounds, logp=logp, random=random, signature="(k)->()", dtype="int64", observed=rows.codes
+    )
+
+
+def conditioned(
+    basis: Basis, rows: Rows, nesting: Nesting, fixed: Tensor, factors: list[Matrix], estimate: dict[str, float]
+) -> Conditional:
+    """Each cluster's Gaussian, with the curvature fixed at the estimate and the pull linear in the fixed parameters."""
+    count, size = len(nesting.parent), basis.edges[-1]
+    centre = np.array(list(estimate.values())[:size])
+    there = [[[constant(e) for e in row] for row in block.moved(block.factor(estimate), 1)] for block in basis.blocks]
+    at = basis.values(constant(centre), there)
+    modes = fold(pt.stack(conditional_modes(cells_of(basis.link, rows, at, basis.cuts), at.factor, nesting)))
+    free = pt.tensor("fixed", shape=(size,), dtype="float64")
+    cells = cells_of(basis.link, rows, basis.values(free, there), basis.cuts)
+    curvature, pull = moments(cells, list(map(constant, modes)), count)
+    # The expansion holds the effects at their modes, so h is the slope there plus the fixed curvature's share.
+    slope = pt.stack(pull) - pt.stack([la.inner(row, list(modes)) for row in curvature])
+    tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
+    reach = [
+        np.abs(columns).max(axis=0)
+        for columns in (basis.rows.x + basis.x_mean, rows.nominal + basis.nominal_mean, rows.scale)
+    ]
+    steps = 1e-6 / np.concatenate([np.ones(basis.cuts), reach[0], np.repeat(reach[1], basis.cuts), reach[2]])
+    (base,), (fixed_curvature,) = tape.outputs(centre[None])
+    changes = np.stack([(tape.outputs((centre + step)[None])[0][0] - base) / step.sum() for step in np.diag(steps)], -1)
+    pulls = base + np.einsum("ijc,jc->ic", fixed_curvature, modes)
+    if not (np.isfinite(changes).all() and np.isfinite(pulls).all()):
+        raise FloatingPointError
+    linear = [pt.dot(constant(change), fixed - centre) + h for change, h in zip(changes, pulls, strict=True)]
+    matrix = [[constant(entry) for entry in row] for row in fixed_curvature]
+    return Conditional(matrix, linear, basis.joined(factors), nesting)
+
+
+def log_density(basis: Basis, rows: Rows, nesting: Nesting, values: Values, theta: list[Tensor]) -> Tensor:
+    """The log-likelihood given θ, and θ's own log-density."""
+    split = nesting.outer_columns
+    effects = effects_of(values.factor, theta[:split], theta[split:], nesting)
+    cells = cells_of(basis.link, rows, values, basis.cuts)
+    terms = [pt.dot(part.logp(part.shift(effects)), part.rows.weights) for part in cells]
+    count = sum(len(nesting.weights if j < split else nesting.parent) for j in range(len(theta)))
+    return la.total(terms) - 0.5 * la.total([pt.dot(t, t) for t in theta]) - np.float64(count * np.log(2 * np.pi) / 2)

@@ -1,0 +1,55 @@
+"""The posterior mode of the integrated graph, searched for from a neutral point."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_models.building import priors_of
+from bayes_models.climb import ascend
+from bayes_models.graphs import graph_of
+from bayes_models.graphs.algebra import Tensor
+from bayes_models.graphs.base import Mode, Objective
+from bayes_models.sampling.target import Target
+from bayes_models.tape import prepare
+from mle_reference.arrays import Array, quiet
+from mle_reference.errors import Doubt, warn_of
+from mle_reference.inference.model import Model
+
+
+@quiet
+def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
+    """The mode with the latent variables integrated out and no Jacobian. Under flat priors it is the estimate.
+
+    ``priors=None`` means the default priors. ``attrs`` holds "converged", "notes" and, if flat, "loglike".
+    """
+    graph = graph_of(model)
+    chosen = priors_of(graph, priors)
+    if all(prior.flat for prior in chosen.values()):
+        mode = graph.find_mode(climb)
+        values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}
+    else:
+        target = Target(graph.build(chosen, True), graph.names, jacobian=False)
+        values = np.concatenate(target.program.outputs(target.summit.x[None]))
+        converged, notes, extra = target.summit.converged, target.program.notes, {}
+    if not converged:
+        notes = (*notes, Doubt("The search for the mode did not converge. There may be no finite mode."))
+    warn_of(notes)
+    result = pd.Series(values, list(model.param_names), name="mode")
+    result.attrs = {"converged": converged, "notes": tuple(map(str.__str__, notes)), **extra}
+    return result
+
+
+def climb(objective: Callable[[Tensor], Objective], start: Array) -> Mode:
+    """Build an objective's graph and maximise it."""
+    x = pt.tensor("x", shape=(len(start),), dtype="float64")
+    parts = objective(x)
+    terms = list(parts.loglike) if isinstance(parts.loglike, Sequence) else [parts.loglike]
+    extra = pt.as_tensor(0.0 if parts.extra is None else parts.extra)
+    program = prepare({x: (len(start),)}, [terms[0] + extra, *terms[1:]], [parts.params, extra])
+    summit = ascend(program.function(), start)
+    params, added = program.outputs(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
+    spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
+    return Mode(params[0], float(summit.value - added[0]), summit.converged, summit.x, program.notes, spread)

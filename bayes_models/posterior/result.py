@@ -1,0 +1,191 @@
+"""The posterior: draws under the user's names, and what follows from them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.sampling.checks import faults
+from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
+from mle_reference.errors import InputError, choose
+from mle_reference.files import PathLike
+from mle_reference.inference.effects import Effects
+from mle_reference.inference.fit import Fit
+from mle_reference.inference.model import Model
+from mle_reference.inference.quantity import Quantity
+from mle_reference.inference.summary import Section, Summary
+
+if TYPE_CHECKING:
+    from bayes_models.graphs.base import Latent
+    from bayes_models.graphs.priors import Priors
+    from bayes_models.posterior.scoring import Loo
+
+_MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Effects):
+    """What `sample` returns. In its tables ``estimate`` is the posterior mean and ``se`` the posterior's spread."""
+
+    model: Model
+    fit: Fit | None  # the default estimate, where there is one
+    priors: "Priors"
+    notes: tuple[str, ...]
+    settings: Mapping[str, Any]  # draws, tune, chains, target_accept and seed
+    _names: tuple[str, ...]  # the parameters, and then any stated quantity that was given a prior
+    _values: Array  # (chains, draws, names)
+    _latent: Mapping[str, "Latent"]  # each (chains, draws, ...)
+    _statistics: Mapping[str, Array]
+    _diagnostics: pd.DataFrame
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each parameter, indexed by chain and draw."""
+        index = pd.MultiIndex.from_product(map(range, self._values.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(self._values.reshape(len(index), -1), index, list(self._names), copy=True)
+
+    @property
+    def divergences(self) -> int:
+        return int(self._statistics["diverging"].sum())
+
+    @property
+    def converged(self) -> bool:
+        """No divergences, and for every parameter an R-hat of at most 1.01 and a bulk ESS of at least 400."""
+        return not self._faults
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws as the installed ArviZ takes them, with the log-likelihood by row where that is small enough."""
+        from bayes_models.posterior.arviz_data import to_arviz
+
+        return to_arviz(self)
+
+    @quiet
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """By parameter: mean, sd, median, the equal-tailed interval, and the chains' diagnostics."""
+        tail, values = tail_probability(level), self._values.reshape(-1, len(self._names))
+        median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
+        sd = values.std(axis=0, ddof=min(1, len(values) - 1))
+        columns = {"mean": values.mean(axis=0), "sd": sd, "median": median, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self._diagnostics.index).join(self._diagnostics)
+
+    def summary(self) -> Summary:
+        """The whole result: text when printed, HTML in a notebook."""
+        formula = self.model.formula
+        facts = [("Formula", formula if isinstance(formula, str) else "; ".join(formula)), *self.model._row_facts()]
+        shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
+        sections = [
+            Section(facts=[*facts, *self._facts()]),
+            Section("Posterior, with 95% intervals", table=shown),
+            self._prior_section(),
+            Section("Notes", sentences=self.notes),
+        ]
+        return Summary(f"{self.model.title}: posterior", sections)
+
+    @quiet
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effects in an ordinal mixed model. With three levels, ``group`` names the grouping."""
+        if not hasattr(self.model, "_random_effects"):
+            raise InputError(f"{self.model.title} has no random effects.")
+        return self._interval(self.model._random_effects(group), level)
+
+    @quiet
+    def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The true values of a mismeasured covariate, by default the first."""
+        columns = [name[5:-1] for name in self._latent if name.startswith("true[")]
+        if not columns:
+            raise InputError("This posterior has no true values: it is of another family, or its notes say why.")
+        choose("mismeasured covariate", columns[0] if column is None else column, columns)
+        key = f"true[{column or columns[0]}]"
+        (index,) = self._latent[key].axes.values()
+        return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
+
+    def predictive(self, draws: int = 200, *, seed: Seed = None) -> pd.DataFrame:
+        """Responses simulated from the posterior on the model's own design, indexed by draw and row.
+
+        Clusters get new effects, so these are what a repeat of the whole study might give.
+        """
+        from bayes_models.graphs import graph_of
+        from bayes_models.posterior.predictive import replicated
+
+        rng, params = generator(seed), self._params[graph_of(self.model).allowed(self._params)]
+        if not len(params):
+            raise InputError("In every draw the thresholds cross, so nothing can be simulated.")
+        chosen = rng.choice(len(params), whole_number("draws", draws), replace=draws > len(params))
+        return replicated(self.model, params[chosen], rng)
+
+    def loo(self, unit: str | None = None) -> "Loo":
+        """Expected log predictive density, leaving out one "row" or, with random effects, one "cluster"."""
+        from bayes_models.posterior.scoring import loo
+
+        return loo(self, unit)
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """How much each parameter's posterior moves when the priors are made firmer or weaker."""
+        from bayes_models.posterior.sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write netCDF for `bm.load`. The file holds the columns of data that the model uses."""
+        from bayes_models.posterior.saving import save
+
+        save(self, path)
+
+    @property
+    def _faults(self) -> list[str]:
+        return faults(self._diagnostics, self._statistics["diverging"])
+
+    @property
+    def _params(self) -> Array:
+        """(all draws, the model's parameters)."""
+        return self._values.reshape(-1, len(self._names))[:, : len(self.model.param_names)]
+
+    def _facts(self) -> list[tuple[str, str]]:
+        text = "NUTS, {chains} chains of {draws:,} draws after {tune:,} to tune, seed {seed}".format(**self.settings)
+        r_hat, ess = self._diagnostics["r_hat"].max(), self._diagnostics["ess_bulk"].min()
+        checks = f"{self.divergences} divergences, R-hat at most {r_hat:.3f}, bulk ESS at least {ess:,.0f}"
+        return [("Sampler", text), ("Chains", f"{'clean' if self.converged else 'FAILED'}: {checks}")]
+
+    def _prior_section(self) -> Section:
+        return Section("Priors", facts=[(name, repr(chosen)) for name, chosen in self.priors.items()])
+
+    def _each_draw(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """The parameters and latent variables of each draw, or of ``most`` evenly spaced ones."""
+        values = self._values.reshape(-1, len(self._names))
+        latent = {name: v.values.reshape(len(values), *v.values.shape[2:]) for name, v in self._latent.items()}
+        count = len(self.model.param_names)
+        latent |= {name: values[:, j] for j, name in enumerate(self._names) if j >= count}
+        for i in np.linspace(0, len(values) - 1, min(len(values), most or len(values))).round().astype(int):
+            yield values[i, :count].copy(), {name: draws[i] for name, draws in latent.items()}
+
+    def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
+        for params, latent in self._each_draw(most):
+            yield (
+                quantity.given_latent(params, latent) if quantity.given_latent and latent else quantity.function(params)
+            )
+
+    def _point(self, quantity: Quantity) -> Array:
+        return np.asarray(sum(self._each_value(quantity))) / len(self._params)
+
+    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        tail = tail_probability(level)
+        size = len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))
+        if size * len(self._params) > _MOST_VALUES:
+            raise InputError(
+                f"Intervals for {size:,} values from {len(self._params):,} draws would hold more than the limit of "
+                f"{_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
+            )
+        values = np.array(list(self._each_value(quantity)))
+        sd = values.std(axis=0, ddof=min(1, len(values) - 1))
+        return quantity.tabulate(values.mean(axis=0), sd, *np.quantile(values, [tail, 1 - tail], axis=0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "idata"}
+
+    def __repr__(self) -> str:
+        chains, draws = self._values.shape[:2]
+        return f"<Posterior {self.model.formula!r}, {chains} chains of {draws:,}; print(post.summary()) shows it>"

@@ -1,0 +1,1 @@
+"""NUTS through nutpie, on a whitened model, with convergence checks."""

@@ -1,0 +1,181 @@
+"""Draw from the posterior, check the chains, and try once more if they fail."""
+
+import warnings
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.building import priors_of
+from bayes_models.graphs import graph_of
+from bayes_models.graphs.base import Graph
+from bayes_models.graphs.priors import Priors
+from bayes_models.posterior.result import Posterior
+from bayes_models.sampling.checks import diagnose, faults
+from bayes_models.sampling.nuts import Run, Settings, run_nuts
+from bayes_models.sampling.progress import stage
+from bayes_models.sampling.target import Target
+from mle_reference.arrays import Seed, generator, quiet, whole_number
+from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
+from mle_reference.inference.fit import Fit
+from mle_reference.inference.model import Model
+
+MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    """What a second call for the same model and priors need not build again."""
+
+    key: Any
+    graph: Graph
+    priors: Priors
+    names: tuple[str, ...]
+    target: Target
+    fit: Fit | None
+
+
+_RECENT: dict[str, _Prepared] = {}
+
+
+@quiet
+def sample(
+    model: Model,
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    tune: int | None = None,
+    priors: Any = None,
+    seed: Seed = None,
+    progress: bool = True,
+    target_accept: float = 0.8,
+    retry: bool = True,
+) -> Posterior:
+    """Sample the exact posterior by NUTS, with ``draws`` in each chain after ``tune`` (by default 300) to adapt.
+
+    ``priors`` replaces default priors by name, as in `build`. With ``retry``, chains that fail their checks are run
+    once more with smaller steps or more draws, and a note says so.
+    """
+    posterior = draw(model, draws, chains, tune, priors, seed, progress, target_accept, retry)
+    warn_of(posterior.notes)
+    return posterior
+
+
+def draw(
+    model: Model,
+    draws: int,
+    chains: int,
+    tune: int | None,
+    priors: Any,
+    seed: Seed,
+    progress: bool,
+    target_accept: float = 0.8,
+    retry: bool = True,
+) -> Posterior:
+    """`sample`, with its doubts left in the notes."""
+    if isinstance(target_accept, bool) or not isinstance(target_accept, float) or not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
+    tune = whole_number("tune", 300 if tune is None else tune, 20)
+    settings = Settings(whole_number("draws", draws), tune, whole_number("chains", chains), target_accept)
+    if not isinstance(seed, int | np.integer):
+        seed = int(generator(seed).integers(2**31))  # so that the result can name a seed that repeats it
+    rng = generator(seed)
+    with stage("Preparing the graph (the first run ever also compiles a kernel)", progress):
+        ready = _prepare(model, priors, settings)
+    notes = [*map(str.__str__, model.notes), *ready.graph.notes, *ready.target.program.notes]
+    run, table = _attempt(ready, settings, rng, progress)
+    found = faults(table, run.statistics["diverging"])
+    if found and retry and settings.draws * settings.chains >= 400:
+        diverged = run.statistics["diverging"].any()
+        more = 1 if not faults(table, np.zeros(1)) else 2 if diverged and table["ess_bulk"].min() > 400 else 3
+        more = more if _numbers(ready.graph, settings) * more <= MAX_NUMBERS else 1
+        accept = (
+            max(0.99 if run.statistics["diverging"].mean() > 0.002 else 0.97, target_accept)
+            if diverged
+            else target_accept
+        )
+        settings = replace(settings, draws=more * settings.draws, tune=max(tune, 1_000), target_accept=accept)
+        notes.append(
+            f"The first run had {listing(found)}, so the sampler ran again, with {settings.draws:,} draws a chain "
+            f"and a target acceptance of {accept:g}."
+        )
+        run, table = _attempt(ready, settings, rng, progress)
+        found = faults(table, run.statistics["diverging"])
+    if found:
+        notes.append(
+            Doubt(
+                f"The chains failed their checks, with {listing(found)}. Do not report this posterior. "
+                "Raise draws or target_accept, give firmer priors, or simplify the model."
+            )
+        )
+    count, shape = len(ready.names), (settings.chains, settings.draws)
+    values = np.stack(run.outputs[:count], axis=-1)
+    params = values.reshape(-1, count)[:, : len(model.param_names)]
+    outputs = zip([*ready.names, *ready.graph.recorded], run.outputs, strict=True)
+    sampled = {name: v.reshape(-1, *v.shape[2:]) for name, v in outputs if name not in model.param_names}
+    latent = ready.graph.latent_draws(params, sampled, rng)
+    return Posterior(
+        model=model,
+        fit=ready.fit,
+        priors=ready.priors,
+        notes=(*notes, *ready.graph.notes_on(params)),
+        settings={**asdict(settings), "seed": int(seed)},
+        _names=ready.names,
+        _values=values,
+        _latent={name: replace(v, values=v.values.reshape(*shape, *v.values.shape[1:])) for name, v in latent.items()},
+        _statistics=run.statistics,
+        _diagnostics=table,
+    )
+
+
+def _attempt(
+    ready: _Prepared, settings: Settings, rng: np.random.Generator, progress: bool
+) -> tuple[Run, pd.DataFrame]:
+    total = settings.chains * (settings.tune + settings.draws)
+    with stage(f"Sampling {settings.chains} chains of {settings.draws:,} draws", progress, total) as report:
+        run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report)
+    return run, diagnose(ready.names, run.outputs[: len(ready.names)])
+
+
+def _numbers(graph: Graph, settings: Settings) -> int:
+    return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + graph.latent_size())
+
+
+def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
+    key = (
+        repr(given)
+        if given is None or (isinstance(given, dict) and all(type(v) is str for v in given.values()))
+        else object()
+    )
+    kept: _Prepared | None = _RECENT.get("last")
+    ready = kept if kept is not None and kept.graph.model is model and kept.key == key else None
+    graph = graph_of(model) if ready is None else ready.graph
+    if (numbers := _numbers(graph, settings)) > MAX_NUMBERS:
+        raise InputError(
+            f"These draws would hold {numbers:,} numbers ({8e-9 * numbers:.1f} GB for one copy); the limit is "
+            f"{MAX_NUMBERS:,}. Ask for fewer draws or chains, or use model.fit(), or crosscheck with draws=0."
+        )
+    if ready is None:
+        priors = priors_of(graph, given)
+        if flat := [name for name, chosen in priors.items() if chosen.flat]:
+            raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
+        names = (*graph.names, *(name for name in priors if name not in graph.names))
+        fit = _reference_fit(model)
+        sampled = graph.for_sampling(priors, fit)
+        ready = _Prepared(
+            key, graph, priors, names, Target(sampled, [*names, *graph.recorded], graph.standardised), fit
+        )
+        ready.target.summit  # noqa: B018 (the search belongs to this stage of the progress display)
+        _RECENT["last"] = ready
+    return ready
+
+
+def _reference_fit(model: Model) -> Fit | None:
+    """The default fit, which only preconditions the sampler. Its doubts are not the posterior's."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            return model.fit()
+        except InputError:
+            return None
