@@ -63,9 +63,9 @@ class GeeGraph(Graph):
     def default_priors(self) -> dict[str, Prior]:
         scale, slopes = links.SPREAD[self.arrays.link], self.names[self.m :]
         centre = dict(zip(slopes, -self._means, strict=True))
-        threshold = prior("Normal", self._middle, 3 * scale, centre=centre, where="at the covariates' means")
+        threshold = prior("Normal", self._middle, 4 * scale, centre=centre, where="at the covariates' means")
         thresholds = dict.fromkeys(self.names[: self.m], threshold)
-        return thresholds | slope_priors(self.arrays.design, slopes, self._shares, 1.5 * scale)
+        return thresholds | slope_priors(self.arrays.design, slopes, self._shares, 2 * scale)
 
     def build(self, priors: Priors, integrated: bool) -> pm.Model:
         """There is no latent variable, so both forms are the same."""

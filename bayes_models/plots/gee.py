@@ -32,7 +32,8 @@ def working_correlation(result: Any, *, ax: Axes | None = None) -> Figure:
         ticks, names = np.arange(order, dtype=float), [f"{label(t)}: {label(k)}" for t, k in matrix.index]
         title = ": ".join(map(str, matrix.index.names))
     else:
-        ax.scatter(*np.nonzero(values < -0.1), marker="_", s=min(20, 40_000 / order**2), c=INK, linewidths=0.6)
+        down, across = np.nonzero(values < -0.1)
+        ax.scatter(across, down, marker="_", s=min(20, 40_000 / order**2), c=INK, linewidths=0.6)
         firsts = np.arange(0, order, m * -(-order // m // 20))
         ticks, names = firsts + (m - 1) / 2, [label(matrix.index[i][0]) for i in firsts]
         title = str(matrix.index.names[0])

@@ -73,8 +73,8 @@ def textbook(fit):
         if fit.details["repair"]:
             c = max(0, (0.3 - np.linalg.eigvalsh(r)[0]) / 0.7)
             r, repaired = (r + c * np.eye(len(r))) / (1 + c), repaired + w * (c > 0)
-        s, rows_d = sd[rows].ravel(), d[rows].reshape(-1, p)
-        parts.append((w, rows_d, np.linalg.solve(r * np.outer(s, s), rows_d).T, e[rows].ravel()))
+        rows_d = (d / sd[..., None])[rows].reshape(-1, p)
+        parts.append((w, rows_d, np.linalg.solve(r, rows_d).T, (e / sd)[rows].ravel()))
     bread = np.linalg.inv(sum(w * gain @ rows_d for w, rows_d, gain, _ in parts))
     covariances = {"model": bread}
     for kind, power in (("robust", 0), ("mancl-derouen", -1), ("kauermann-carroll", -0.5)):
