@@ -28,7 +28,7 @@ def write_out(
         repeats = counts.astype(np.int64)
         table = table.iloc[np.repeat(np.arange(len(table)), repeats)].reset_index(drop=True)
         table[name] = 1
-        if name == group_weights:
+        if name == group_weights and groups:
             table[groups[-1]] = relabel(
                 table[groups[-1]], np.arange(len(table)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
             )
