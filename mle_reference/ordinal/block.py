@@ -58,11 +58,11 @@ class Block:
         bounds[2] = -np.expm1(bounds[1] - bounds[0])
         self.possible = bool(bounds[2].min() > 0 and bounds[3].min() > 0 and np.isfinite(bounds[3].max()))
 
-    def cells(self, theta: Array) -> tuple[Array, Array]:
+    def cells(self, theta: Array, link: int) -> tuple[Array, Array]:
         """Each row's `Cell` at its group's (r, groups) effects, and how far those lower its bounds."""
         shift = (self.v * theta.take(self.group, axis=1)).sum(axis=0) * self.bounds[3]
         out = np.empty((7, len(shift)))
-        cells_at(self.link, self.bounds, shift, out)
+        cells_at(link, self.bounds, shift, out)
         return out, shift
 
     def closed_bounds(self, shift: Array) -> Array:

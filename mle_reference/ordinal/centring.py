@@ -10,6 +10,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.ordinal.block import Block
+from mle_reference.ordinal.links import LINKS
 
 
 class Centring:
@@ -23,13 +24,21 @@ class Centring:
         self.mode, self.root = np.zeros_like(self.prior), self.identity * np.ones(len(block.groups))
 
     def adapt(self, tol: float) -> None:
+        """Find the modes, to a squared Newton step of ``tol``."""
+        link, (upper, lower) = self.block.link, self.block.bounds[:2]
+        # In a double exponential tail Newton's method gains one unit a step, or overflows. The logit's mode is near.
+        if (link == LINKS["cloglog"].code and lower.max() > 8) or (link == LINKS["loglog"].code and upper.min() < -8):
+            self._climb(LINKS["logit"].code, 1e-2)
+        self._climb(link, tol)
+
+    def _climb(self, link: int, tol: float) -> None:
         """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
-        block, trial, step = self.block, self.mode, self.mode
+        block, trial, step = self.block, self.mode, np.full_like(self.mode, np.nan)
         v, weights = block.v * block.bounds[3], block.bounds[4]
         linear, square = -weights * v, -weights * v * v[:, None]
         best = np.full(len(block.groups), -np.inf)
         for _ in range(500):
-            self.cells, self.shift = cells, _ = block.cells(trial)
+            self.cells, self.shift = cells, _ = block.cells(trial, link)
             value = block.pooled(block.by_group(weights * cells[0]) - (self.prior * trial * trial).sum(axis=0) / 2)
             pull = block.by_group(linear * (cells[1] + cells[2])) - self.prior * trial
             self.root = self._inverse_root(block.by_group(square * (cells[3] + cells[4])) + self.identity * self.prior)

@@ -6,9 +6,9 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
-from mle_reference.inference.optimise import Search
+from mle_reference.inference.optimise import Search, judge
 from mle_reference.ordinal.likelihood import Problem
-from mle_reference.ordinal.search import RUNAWAY, Summit
+from mle_reference.ordinal.search import Summit, runs_away
 from mle_reference.ordinal.structure import cholesky
 
 _FLAT = 1e-3  # less information than this is a standard error of over 30 latent standard deviations
@@ -134,11 +134,11 @@ def endless_variance(problem: Problem) -> bool:
     return any("Intercept" in level.names and arrays.constant_clusters(level).all() for level in arrays.levels)
 
 
-def find_runaways(problem: Problem, x: Array, findings: Findings) -> None:
+def find_runaways(summit: Summit, findings: Findings) -> None:
     """Name a variance or a scale effect that is heading for infinity."""
-    arrays = problem.arrays
-    endless = endless_variance(problem)
-    if endless or np.abs(problem.factor(x)).max(initial=0) > RUNAWAY:
+    problem, x = summit.objective.problem, summit.search.x
+    arrays, endless, verdict = problem.arrays, endless_variance(problem), judge(summit.search)
+    if endless or (runs_away(problem, x) and not (summit.settled and verdict.converged and not verdict.flat)):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
         )

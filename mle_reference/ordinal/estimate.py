@@ -11,7 +11,7 @@ from mle_reference.errors import InputError, counted
 from mle_reference.inference.covariance import covariance
 from mle_reference.inference.model import Params
 from mle_reference.inference.optimise import Convergence, Evaluation, Search, jacobian, judge
-from mle_reference.ordinal import degenerate
+from mle_reference.ordinal import degenerate, layout
 from mle_reference.ordinal.likelihood import Problem
 from mle_reference.ordinal.result import OrdinalFit
 from mle_reference.ordinal.search import Settings, Summit, climb, default_start, pilot
@@ -58,16 +58,16 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     separated = degenerate.separated_directions(problem, first)
     if separated is not None:
         findings.held += list(separated[0])
-    endless = degenerate.endless_variance(problem)
-    if endless and settings.nodes == "auto":
-        settings = replace(settings, nodes=7 if problem.arrays.dimension < 4 else 1)
+    if degenerate.endless_variance(problem):
+        nodes = layout.ladder(problem.arrays.dimension)[0] if settings.nodes == "auto" else settings.nodes
+        settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, 8))  # there is nothing to reach
     summit = _best_climb(model, problem, settings, default_start(problem, first.x), start, findings)
     if not summit.search.at.usable:
         raise InputError(
             "The likelihood is zero at the starting values, as when an offset is extreme for this link. "
             "Check the offset's units, or give start=."
         )
-    degenerate.find_runaways(problem, summit.search.x, findings)
+    degenerate.find_runaways(summit, findings)
     search = degenerate.settle_on_boundary(summit, findings) if findings.valid else summit.search
     change = jacobian(problem.report, search.x, 1e-6)
     if not np.isfinite(change).all() or np.abs(change).max() > 1e140 or not change[0].any():

@@ -74,7 +74,7 @@ def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: 
 
 def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
     """Each row's log-likelihood and score where there is nothing to integrate."""
-    cells, shift = block.cells(np.zeros((0, len(block.groups))))
+    cells, shift = block.cells(np.zeros((0, len(block.groups))), block.link)
     (value, du, dl, du2, dl2), (s, w) = cells[:5], block.bounds[3:]
     upper, lower = block.closed_bounds(shift) if block.scaled else (0.0, 0.0)
     if hessian.size:

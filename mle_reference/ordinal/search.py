@@ -15,7 +15,6 @@ from mle_reference.ordinal.likelihood import Marginal, Problem
 from mle_reference.ordinal.quadrature import integrate
 from mle_reference.ordinal.structure import Arrays
 
-RUNAWAY = 50.0  # a standard deviation of this many latent units is on its way to infinity
 _FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 
 
@@ -57,6 +56,11 @@ class Summit:
     settled: bool = True
 
 
+def runs_away(problem: Problem, x: Array) -> bool:
+    """Whether the effects are so large that, if the search has not settled, they are on their way to infinity."""
+    return bool(np.abs(problem.factor(x)).max(initial=0) > 8 * np.sqrt(problem.link.variance))
+
+
 def pilot(problem: Problem) -> Search:
     """Fit the thresholds and coefficients alone. That problem is concave, and is separated if the full one is."""
     rows, count = problem.rows, len(problem.rows.codes)
@@ -87,7 +91,7 @@ def default_start(problem: Problem, location: Array) -> Array:
         return x
     # A group's score u for an effect has variance A + σ²A², where A is its information. Some clusters are enough.
     block = Block(rows, x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
-    cells, loads = block.cells(np.zeros((block.r, len(block.groups))))[0], rows.z[:, : len(block.group)]
+    cells, loads = block.cells(np.zeros((block.r, len(block.groups))), block.link)[0], rows.z[:, : len(block.group)]
     score = block.by_group(block.bounds[4] * (cells[1] + cells[2]) * loads)
     information = -block.by_group(block.bounds[4] * (cells[3] + cells[4]) * loads * loads)
     shares = np.empty(block.r)
@@ -117,11 +121,11 @@ def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
             return Summit(climber.search, final, tuple(notes), settled)
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
-    climber.go(Marginal(problem, nodes), tol, 60 if rough else None)
-    if rough and settled and not judge(climber.search).converged:
+    climber.go(Marginal(problem, nodes), tol, 5 if not settled else 40 if rough else None)
+    if rough and settled and not judge(climber.search).converged and not runs_away(problem, climber.search.x):
         final = replace(final, curvature="exact")
     if climber.objective != final:
-        climber.go(final, tol, 60)
+        climber.go(final, tol, 25)
     return Summit(climber.search, final, tuple(notes), settled)
 
 
@@ -162,11 +166,15 @@ class _Climber:
             near = judge(self.search).distance < 0.5 or not self.left
             if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
                 return nodes, [], True
-            if np.abs(problem.factor(self.search.x)).max() > RUNAWAY:
+            if nodes > 20 and runs_away(problem, self.search.x) and (moved > 0.2 or change > 0.02 or not near):
                 break
         note = (
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
             f"by {change:.2g} and the estimates by {moved:.2g} standard errors."
         )
         advice = " The random effects are very large or very many; the posterior (bm.sample) needs no quadrature."
-        return nodes, [Doubt(note + advice) if max(moved, change) > 0.02 else note], bool(moved < 0.2)
+        return (
+            nodes,
+            [Doubt(note + advice) if max(moved, change) > 0.02 else note],
+            bool(moved < 0.2 and change < 0.2 and not runs_away(problem, self.search.x)),
+        )
