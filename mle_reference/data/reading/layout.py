@@ -84,7 +84,7 @@ def _header(cells: pd.DataFrame, numeric: Array, request: Request) -> int:
     full = width - (width > 3)  # a column of row labels or of remarks often has no name
 
     def score(row: Array) -> tuple[int, int]:
-        filled = int((row != "").sum()) + (row[0] == "" and width <= 3 and not numeric[1:].any())
+        filled = int((row != "").sum()) + (row[0] == "" and width <= 2 + (not numeric[1:].any()))
         names = {cell for cell in row[numeric] if cell and not is_numeral(cell)}
         return (len(names) if any(map(_is_word, names)) and 2 * filled > width else 0), min(filled, full)
 
