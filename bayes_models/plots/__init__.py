@@ -6,7 +6,7 @@ from typing import Any
 # The public plots of each file.
 _FILES: dict[str, tuple[str, ...]] = {
     "common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
-    "ordinal": (),
+    "ordinal": ("category_probabilities", "cluster_effects"),
     "gee": ("structure_errors", "working_correlation"),
     "pig": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
     "eiv": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),

@@ -42,13 +42,6 @@ class Design:
     _set_aside: Array
     _relation: Array  # the columns set aside, as combinations of the independent ones
 
-    def __getstate__(self) -> dict[str, Any]:
-        """The context holds a module and closures, which do not pickle, so it is made again."""
-        return {name: value for name, value in vars(self).items() if name != "_context"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _context=_context(state["_levels"]))
-
     @property
     def has_intercept(self) -> bool:
         return self.names[:1] == ("Intercept",)

@@ -8,10 +8,8 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.inference.optimise import Search, judge
 from mle_reference.ordinal.likelihood import Problem
-from mle_reference.ordinal.search import Summit, runs_away
+from mle_reference.ordinal.search import FLAT, Summit, runs_away
 from mle_reference.ordinal.structure import cholesky
-
-_FLAT = 1e-3  # less information than this is a standard error of over 30 latent standard deviations
 
 
 @dataclass
@@ -166,7 +164,7 @@ def find_flat(search: Search, change: Array, names: list[str], findings: Finding
     """Hold the directions in which the likelihood is level. Returns which parameters they leave undetermined."""
     span = findings.span(len(search.x))
     values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
-    flat = span @ vectors[:, (np.abs(values) < _FLAT) & (np.abs(search.at.gradient @ span @ vectors) < _FLAT)]
+    flat = span @ vectors[:, (np.abs(values) < FLAT) & (np.abs(search.at.gradient @ span @ vectors) < FLAT)]
     lost = np.linalg.norm(change @ flat, axis=1) > 1e-3 * np.linalg.norm(change, axis=1)
     findings.held += list(flat.T)
     if unnamed := [name for name, gone in zip(names, lost, strict=True) if gone and name not in findings.status]:

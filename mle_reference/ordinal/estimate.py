@@ -11,7 +11,7 @@ from mle_reference.errors import InputError, counted
 from mle_reference.inference.covariance import covariance
 from mle_reference.inference.model import Params
 from mle_reference.inference.optimise import Convergence, Evaluation, Search, jacobian, judge
-from mle_reference.ordinal import degenerate, layout
+from mle_reference.ordinal import degenerate
 from mle_reference.ordinal.likelihood import Problem
 from mle_reference.ordinal.result import OrdinalFit
 from mle_reference.ordinal.search import Settings, Summit, climb, default_start, pilot
@@ -59,7 +59,7 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     if separated is not None:
         findings.held += list(separated[0])
     if degenerate.endless_variance(problem):
-        nodes = layout.ladder(problem.arrays.dimension)[0] if settings.nodes == "auto" else settings.nodes
+        nodes = problem.ladder[0] if settings.nodes == "auto" else settings.nodes
         settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, 8))  # there is nothing to reach
     summit = _best_climb(model, problem, settings, default_start(problem, first.x), start, findings)
     if not summit.search.at.usable:

@@ -13,6 +13,7 @@ from mle_reference.ordinal.links import link_named
 from mle_reference.ordinal.quadrature import Integral, integrate
 from mle_reference.ordinal.structure import Arrays, Parts
 
+_MOST_HELD = 50_000_000
 CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
 
@@ -71,6 +72,10 @@ class Problem:
         self.location_count = self.cut_count + len(arrays.x_names)
         self.fixed_count = self.location_count + len(arrays.scale_names)
         self.settings = self.rows.nominal.T[layout.members(layout.kinds_of(arrays.nominal[picked].T, len(picked)))]
+        # All the groups of one cluster are held at all the nodes at once.
+        self._per_point = int(np.diff(folding.clusters).max()) * (len(arrays.names) + (len(z.T) + 2) ** 2)
+        first, *others = layout.ladder(arrays.dimension)
+        self.ladder = [first, *(nodes for nodes in others if self._per_point * nodes**arrays.dimension <= _MOST_HELD)]
 
     def factor(self, x: Array) -> Array:
         """T for the standardised z, the innermost level first."""
@@ -142,12 +147,17 @@ class Problem:
         )
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
+        if (size := self._per_point * nodes**self.arrays.dimension) > _MOST_HELD:
+            raise InputError(
+                f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
+                f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
+            )
         return integrate(self.rows, x, nodes, self.adaptive, *wanted)
 
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
         """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
         previous = np.inf
-        for nodes in layout.ladder(self.arrays.dimension):
+        for nodes in self.ladder:
             found = self.integral(x, nodes, *wanted)
             change, previous = abs(found.value - previous), found.value
             if not change > max(1e-5, 1e-9 * abs(found.value)):

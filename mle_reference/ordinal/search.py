@@ -15,6 +15,7 @@ from mle_reference.ordinal.likelihood import Marginal, Problem
 from mle_reference.ordinal.quadrature import integrate
 from mle_reference.ordinal.structure import Arrays
 
+FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 
 
@@ -117,7 +118,7 @@ def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False
     rough = bool(problem.adaptive and problem.arrays.levels)
     final = Marginal(problem, nodes, "exact" if rough and nodes < _FEW_NODES and not automatic else "louis")
     if settings.method == "scoring":
-        climber.go(Marginal(problem, nodes, "scoring"), tol, 300)
+        climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
             return Summit(climber.search, final, tuple(notes), settled)
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
@@ -127,6 +128,14 @@ def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False
     if climber.objective != final:
         climber.go(final, tol, 25)
     return Summit(climber.search, final, tuple(notes), settled)
+
+
+def _in_errors(gradient: Array, at: Evaluation) -> float:
+    """The Newton step for a gradient, in standard errors. Directions without information do not count."""
+    if not at.usable:
+        return np.inf
+    values, vectors = np.linalg.eigh(at.hessian)
+    return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
 
 
 class _Climber:
@@ -155,18 +164,20 @@ class _Climber:
     def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
         problem = self.problem
-        nodes, *finer = layout.ladder(problem.arrays.dimension)
+        (nodes, *finer), lost = problem.ladder, 0
         if not finer:
-            return nodes, [], True
+            note = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
+            return nodes, [note] if problem.arrays.levels else [], True
         for more in finer:
             coarse = self.go(Marginal(problem, nodes), tol, 12).at
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
-            change = abs(fine.value - coarse.value)
-            moved = judge(replace(self.search, at=replace(fine, gradient=fine.gradient - coarse.gradient))).distance
-            near = judge(self.search).distance < 0.5 or not self.left
+            change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
+            near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
             if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
                 return nodes, [], True
-            if nodes > 20 and runs_away(problem, self.search.x) and (moved > 0.2 or change > 0.02 or not near):
+            # Where the rules differ because the search is adrift, finer ones would only make it slower.
+            lost += not near or self.search.iterations > 40
+            if lost > 4 or (nodes > 20 and max(moved, change) > 0.02 and runs_away(problem, self.search.x)):
                 break
         note = (
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
