@@ -21,6 +21,7 @@ from bayes_models.graphs.base import Graph, Objective
 from bayes_models.graphs.declare import declare_all
 from bayes_models.graphs.pig_distribution import SMALL, PoissonInverseGaussian, logp_large, logp_small
 from bayes_models.graphs.priors import Prior, Priors, prior
+from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,11 +44,11 @@ class PigGraph(Graph):
             if columns[:1] == ("Intercept",):
                 centre = dict(zip(names[1:], means[1:], strict=True))
                 priors[names[0]] = prior("Normal", level, 5, centre=centre, where="at the covariates' means")
-                names, scales = names[1:], 2.5 / np.sqrt(w @ (design - means)[:, 1:] ** 2 / w.sum())
+                priors |= slope_priors(design[:, 1:], columns[1:], w, 2.5, names[1:])
             else:
                 # With no intercept, the coefficients carry the level of the counts too.
                 scales = (5 + abs(level)) / np.sqrt(w @ design**2 / w.sum())
-            priors |= {name: prior("Normal", 0, scale) for name, scale in zip(names, scales, strict=True)}
+                priors |= {name: prior("Normal", 0, scale) for name, scale in zip(names, scales, strict=True)}
         return priors | {"tau": prior("HalfStudentT", 3, 2.5)}
 
     def build(self, priors: Priors, integrated: bool) -> pm.Model:
@@ -142,8 +143,8 @@ class PigGraph(Graph):
     @cached_property
     def _axes(self) -> list[Array]:
         """For each response, the change of coefficients that makes its design's columns orthonormal."""
-        designs = (design[seen] for design, seen in zip(self.arrays.designs, self.arrays.observed.T, strict=True))
-        return [np.linalg.inv(np.linalg.qr(design, mode="r")) * np.sqrt(len(design)) for design in designs]
+        pairs = zip(self.arrays.designs, self.arrays.observed.T, strict=True)
+        return [whitener(design, seen.astype(float)) for design, seen in pairs]
 
     @cached_property
     def _neutral(self) -> Array:

@@ -32,12 +32,19 @@ def count_histograms(result: Any, responses: Names = None, *, ax: Axes | None = 
     figure, axes = _axes(len(chosen), ax)
     for j, each in zip(chosen, axes, strict=True):
         one = model._arrays.only(j)
-        counts, edges = one.counts[:, 0], _edges(one.counts[:, 0], 20)
-        each.bar(range(len(edges)), np.bincount(_bins(counts, edges), one.weights), color=BAND, edgecolor=INK, lw=0.6)
+        counts = one.counts[:, 0]
+        width = np.ceil((np.ptp(counts) + 1) / 30)
+        edges = np.arange(counts.min(), counts.max() + width + 1, width) - 0.5
+        heights = np.histogram(counts, edges, weights=one.weights)[0]
+        each.bar(edges[:-1], heights, width, align="edge", color=BAND, edgecolor=INK, lw=0.6)
+        if heights.max() > 200 * heights[heights > 0].min():
+            each.set_yscale("log")  # or the tail, which is the point of this model, would not show
+        else:
+            each.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         mean = np.average(counts, weights=one.weights)
         variance = np.average((counts - mean) ** 2, weights=one.weights)
         each.set(xlabel=model._responses[j], ylabel="Rows", title=f"mean {mean:,.3g}, variance {variance:,.3g}")
-        _label_bins(each.xaxis, edges)
+        each.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
 
 
@@ -78,7 +85,7 @@ def rootogram(result: Any, responses: Names = None, *, ax: Axes | None = None, s
 
     The band about 0 holds 95% of the bars' ends under the model. A posterior's includes the parameters' spread.
     """
-    model, rng = fit_of(result, "pig").model, generator(seed)
+    model, rng = _model(result), generator(seed)
     chosen, draws = _chosen(model, responses), _parameter_draws(result, 40)
     figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
@@ -89,16 +96,17 @@ def rootogram(result: Any, responses: Names = None, *, ax: Axes | None = None, s
         means, variances = np.array(moments).transpose(1, 0, 2)
         expected = np.sqrt(means.mean(axis=0))
         low, high = _frequency_limits(means, variances, rng)
-        band = each.fill_between(at, expected - np.sqrt(high), expected - np.sqrt(low), step="mid", color=BAND, lw=0)
+        band = each.bar(at, np.sqrt(high) - np.sqrt(low), 1, bottom=expected - np.sqrt(high), color=BAND, lw=0)
         bars = each.bar(at, -np.sqrt(observed), 0.7, bottom=expected, fill=False, edgecolor=INK, lw=0.8)
         (line,) = each.plot(at, expected, "o-", color=ACCENT, ms=3.5)
         each.axhline(0, color=GREY, lw=0.8)
         each.set(xlabel=model._responses[j], ylabel="√ rows")
-        each.use_sticky_edges = False
-        each.margins(y=0.08)
+        low, high = each.dataLim.intervaly
+        each.set_ylim(low - 0.05 * (high - low), high + 0.2 * (high - low))
         _label_bins(each.xaxis, edges)
         if each is axes[0]:
-            legend(each, [line, bars, band], ["expected", "observed, hanging", "95% of bar ends"], loc="best")
+            labels = ["expected", "observed", "95% of ends"]
+            legend(each, [line, bars, band], labels, loc="upper center", ncols=3, columnspacing=1, handlelength=1.2)
     return figure
 
 
@@ -110,7 +118,7 @@ def joint_counts(
 
     The expected numbers come from two million simulated rows.
     """
-    model, rng = fit_of(result, "pig").model, generator(seed)
+    model, rng = _model(result), generator(seed)
     arrays, pair = model._arrays, _chosen(model, responses)[: 2 if responses is None else None]
     seen = arrays.observed[:, pair].all(axis=1)
     if len(pair) != 2 or not seen.any():
@@ -148,7 +156,7 @@ def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) 
 
     A posterior is taken at its median.
     """
-    model = fit_of(result, "pig").model
+    model = _model(result)
     arrays, chosen = model._arrays, _chosen(model, responses)
     params, rows = np.median(_parameter_draws(result, 4_000), axis=0), diagnostics.repeated_rows(arrays)
     residuals = diagnostics.quantile_residuals(arrays, params, rows, generator(seed))
@@ -177,7 +185,7 @@ def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) 
 
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The captions and plots for the HTML report, of the first six counts."""
-    model = fit_of(result, "pig").model
+    model = _model(result)
     names, arrays = model._responses[:6], model._arrays
     yield "The observed counts.", count_histograms(result, names)
     yield "Observed frequencies hung from the expected. In a good fit they end in the band.", rootogram(result, names)
@@ -188,7 +196,10 @@ def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
 
 
 def _model(result: Any) -> Any:
-    return result if getattr(result, "family", None) == "pig" else fit_of(result, "pig").model
+    if getattr(result, "family", None) == "pig":
+        return result
+    fit_of(result, "pig")  # refuses anything else
+    return result.model
 
 
 def _chosen(model: Any, responses: Names) -> list[int]:
@@ -212,9 +223,9 @@ def _axes(
 def _parameter_draws(result: Any, most: int) -> Array:
     """(draws, parameters): evenly spaced draws of a posterior, or a fit's estimate alone."""
     result = getattr(result, "posterior", None) or result
-    if not hasattr(result, "idata"):
+    if not hasattr(result, "draws"):
         return fit_of(result)._estimates[None]
-    draws = result._draws
+    draws = result.draws.to_numpy()
     return draws[:: -(-len(draws) // most)]
 
 
@@ -228,7 +239,7 @@ def _edges(counts: Array, most: int) -> Array:
     else:
         top = max(np.quantile(counts, 1 - min(0.05, 0.5 / most**2 + 1 / len(counts))), low + most - 1)
         edges = np.maximum(np.geomspace(low + 1, top + 1, most) - 1, low + np.arange(most))
-    unit = 10 ** np.floor(np.log10(np.maximum(np.gradient(edges), 1)))
+    unit = 10 ** np.floor(np.log10(np.maximum(np.gradient(edges) / 3, 1)))
     return np.unique(np.append(0, (np.round(edges / unit) * unit)[1:].clip(0, counts.max())))
 
 
@@ -238,10 +249,13 @@ def _bins(counts: Array, edges: Array) -> Array:
 
 def _label_bins(axis: Any, edges: Array) -> None:
     names = [f"{a:,.0f}" if b == a + 1 else f"{a:,.0f}–{b - 1:,.0f}" for a, b in pairwise(edges)]
-    names.append(f"{edges[-1]:,.0f}+")
+    if max(map(len, names), default=0) > 9:
+        names = [f"from {edge:,.0f}" for edge in edges]
+    else:
+        names.append(f"{edges[-1]:,.0f}+")
     axis.set_ticks(range(len(names))[:: -(-len(names) // 20)])
     axis.set_major_formatter(FuncFormatter(lambda at, _: names[round(at)] if 0 <= round(at) < len(names) else ""))
-    if axis.axis_name == "x" and sum(map(len, names)) > 30:
+    if axis.axis_name == "x" and sum(map(len, names)) + len(names) > 36:
         axis.set_tick_params(rotation=90, labelsize=8)
 
 

@@ -11,6 +11,7 @@ from mle_reference.arrays import Array
 from mle_reference.data.columns import label
 from mle_reference.errors import Doubt, counted
 from mle_reference.inference.covariance import covariance
+from mle_reference.inference.model import Params
 from mle_reference.inference.optimise import Convergence, Search, free_of_bounds, judge
 from mle_reference.pig.arrays import CountArrays
 from mle_reference.pig.independent import OneCount
@@ -92,6 +93,12 @@ class Problem:
                 best = best.or_better(self._climb("newton", x, tol, maxiter), note)
         return best
 
+    def parameters(self, likelihood: CountLikelihood, x: Array) -> Array:
+        """A point on the user's scale, with a stopping value for whatever is unbounded."""
+        if self.vanishing is None:
+            return likelihood.report(x)
+        return replace(self.vanishing, remaining=likelihood).stopping_value(self.full, x)
+
     def _singles(self) -> Iterator[OneCount]:
         return (OneCount.of(self.likelihood, j) for j in range(len(self.likelihood.designs)))
 
@@ -129,13 +136,13 @@ def _settled(likelihood: CountLikelihood, search: Search) -> Summit:
 
 
 def estimate(
-    model: "PoissonInverseGaussian", method: str, cov: str, start: object, tol: float, maxiter: int
+    model: "PoissonInverseGaussian", method: str, cov: str, start: Params | None, tol: float, maxiter: int
 ) -> "CountFit":
     """See `PoissonInverseGaussian.fit`."""
     problem = Problem(model._arrays)
     first = None
     if start is not None:
-        given = model._vector(start, fill=problem.likelihood.report(problem.default_start()))  # type: ignore[arg-type]
+        given = model._vector(start, fill=problem.likelihood.report(problem.default_start()))
         first = problem.likelihood.coordinates(given)
     summit = problem.maximum(method, first, tol, maxiter)
     likelihood, search, convergence = summit.likelihood, summit.search, summit.convergence
@@ -145,9 +152,8 @@ def estimate(
     outer = None if cov == "observed" else likelihood.outer(x)
     matrix, doubts = covariance(cov, search.at.hessian, outer, likelihood.change(x), names, free)
     notes = [*model.notes, *summit.notes, *convergence.notes, *doubts]
-    status, params = {}, likelihood.report(x)
+    status, params = {}, problem.parameters(likelihood, x)
     if problem.vanishing is not None:
-        params = replace(problem.vanishing, remaining=likelihood).stopping_value(problem.full, x)
         status = dict.fromkeys(np.array(names[:-1])[problem.vanishing.unbounded].tolist(), "unbounded")
         notes.append(_separation_note(model, problem.vanishing, list(status)))
     if on_boundary:

@@ -18,7 +18,7 @@ from mle_reference.inference.optimise import check_limits
 from mle_reference.inference.quantity import Quantity
 from mle_reference.pig import probability
 from mle_reference.pig.arrays import CountArrays
-from mle_reference.pig.estimate import MAXITER, TOL, estimate
+from mle_reference.pig.estimate import MAXITER, TOL, Problem, estimate
 from mle_reference.pig.likelihood import CountLikelihood, pointwise
 from mle_reference.pig.searches import METHODS
 
@@ -158,6 +158,13 @@ class PoissonInverseGaussian(Model):
         likelihood = CountLikelihood.of(self._arrays)
         x = likelihood.coordinates(fit._estimates)
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
+
+    @quiet
+    def _at_zero(self, name: str) -> tuple[Array, float]:
+        if name != "tau":
+            return super()._at_zero(name)
+        problem = Problem(self._arrays)
+        return problem.parameters(problem.likelihood, problem.boundary.x), problem.boundary.at.value
 
     def _pointwise(self, unit: str) -> Pointwise:
         choose("unit", unit, self._units)

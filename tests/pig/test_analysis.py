@@ -27,6 +27,12 @@ def test_the_documented_analysis(hiv):
     assert round(result.tau_test.pvalue, 3) == 0.074
 
 
+def test_the_null_model_for_a_bootstrap_of_tau(hiv):
+    """Outside figure: the Poisson log-likelihood."""
+    params, llf = hiv.model._at_zero("tau")
+    assert params[-1] == 0 and llf == pytest.approx(hiv.model.loglike(params)) == pytest.approx(-82.706, abs=5e-4)
+
+
 def test_ratios_in_the_analysis(hiv):
     """Identity: the variance ratio is that of the determinants of the two covariances."""
     result, means = hiv.analysis(), hiv.predict().to_numpy()
