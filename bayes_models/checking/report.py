@@ -1,0 +1,78 @@
+"""A cross-check as one HTML file that needs no network and runs no script."""
+
+import base64
+import platform
+import warnings
+from collections.abc import Iterator
+from importlib import import_module, metadata
+from importlib.resources import files
+from io import BytesIO
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from markupsafe import Markup
+
+from bayes_models.plots import common
+from mle_reference.errors import FitWarning, InputError
+from mle_reference.files import PathLike, write_text
+from mle_reference.inference.summary import section_html
+
+if TYPE_CHECKING:
+    from bayes_models.checking.result import CrossCheck
+
+_PACKAGES = ("bayes-models", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "numba", "formulaic")
+
+
+def write_report(check: "CrossCheck", path: PathLike) -> None:
+    """See `CrossCheck.report`."""
+    source = (files("bayes_models.checking") / "report.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
+    posterior, omitted = check.posterior, list[str]()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the page has the same doubts in its notes
+        figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted)]
+        details = check.fit._sections()[1:]
+    comparison = [section for section in check._sections() if section.heading != "Priors"]
+    formula = check.model.formula
+    page = template.render(
+        check=check,
+        formula=formula if isinstance(formula, str) else "; ".join(formula),
+        # section_html escapes all that it is given.
+        comparison=[Markup(section_html(section)) for section in comparison],
+        details=[
+            Markup(section_html(s)) for s in details if s.facts or s.sentences or (s.table is not None and len(s.table))
+        ],
+        figures=figures,
+        omitted=omitted,
+        priors=posterior.priors if posterior else {},
+        seed=posterior.settings["seed"] if posterior else "none, as nothing was sampled",
+        options={
+            name: value for name, value in (check.model.options | dict(check.fit.options)).items() if value is not None
+        },
+        versions={"Python": platform.python_version(), **{name: metadata.version(name) for name in _PACKAGES}},
+    )
+    write_text(path, page)
+
+
+def _figures(check: "CrossCheck", omitted: list[str]) -> Iterator[tuple[str, Any]]:
+    def predictive(result: Any) -> Iterator[tuple[str, Any]]:
+        draws = 200 if check.model.nobs < 20_000 else 40
+        for response in check.model._responses[: 1 if check.model.family == "eiv" else 4]:
+            yield (
+                f"The observed {response} against simulated studies.",
+                common.predictive_check(result, response, draws=draws),
+            )
+
+    family = import_module(f"bayes_models.plots.{check.model.family}")
+    own = check.posterior if check.posterior is not None and check.posterior.fit is not None else check.fit
+    for source, result in ((common.report_figures, check), (predictive, check), (family.report_figures, own)):
+        try:
+            yield from source(result)
+        except InputError as error:
+            omitted.append(f"A plot is left out. {error}")
+
+
+def _picture(figure: Any) -> tuple[str, int]:
+    """The PNG in base 64, and its width on a page."""
+    figure.savefig(buffer := BytesIO(), format="png", dpi=130, metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode(), round(100 * figure.get_figwidth())

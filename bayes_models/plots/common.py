@@ -1,0 +1,223 @@
+"""Plots for every family: intervals, posteriors, chains and predictive checks."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, LINES, fit_of, legend, panel, panels, plot
+from mle_reference.arrays import Array, Seed, generator, whole_number
+from mle_reference.data.columns import label, numbers
+from mle_reference.data.factors import codes_of
+from mle_reference.errors import InputError, choose
+
+Names = str | Sequence[str] | None
+_MOST_PANELS = 36
+
+
+@plot
+def intervals(
+    result: Any, names: Names = None, *, level: float = 0.95, standardise: bool | None = None, ax: Axes | None = None
+) -> Figure:
+    """The Wald and posterior intervals side by side. A fit alone gives the Wald ones.
+
+    With ``standardise`` each is drawn in standard errors from its estimate. That is the default where their widths
+    differ too much for one axis.
+    """
+    fit, posterior = fit_of(result), _posterior_of(result, required=False)
+    chosen = _chosen(result.model.param_names, names, 150)
+    series = {}
+    if fit is not None:
+        wald = fit.conf_int(level=level).assign(point=fit.params).mask(fit.bse == np.inf)
+        series["Estimate, Wald interval"] = wald.loc[chosen, ["point", "lower", "upper"]].to_numpy()
+    if posterior is not None:
+        table = posterior.table(level=level).loc[chosen, ["median", "lower", "upper"]]
+        series["Posterior median and interval"] = table.to_numpy()
+    first, last = next(iter(series.values())), list(series.values())[-1]
+    usable = np.isfinite(first).all(axis=1)
+    centre, width = np.where(usable, first[:, 0], last[:, 0]), last[:, 2] - last[:, 1]
+    if standardise is None:
+        standardise = len(series) > 1 and bool(np.nanmin(width) < 0.02 * (np.nanmax(last) - np.nanmin(last)))
+    unit = np.where(usable, fit.bse[chosen], width / 3.92) if fit is not None else width / 3.92
+    figure, ax = panel(ax, (6.6, 1.3 + 0.36 * len(chosen)))
+    handles = []
+    for i, values in enumerate(series.values()):
+        values = (values - centre[:, None]) / unit[:, None] if standardise else values
+        y, own = np.arange(len(chosen)) + 0.3 * (i - (len(series) - 1) / 2), i == len(series) - 1
+        colour, fill, line = (ACCENT, ACCENT, 2.6) if own and posterior is not None else (INK, "white", 1.1)
+        ax.hlines(y, values[:, 1], values[:, 2], colour, linewidth=line)
+        ax.plot(values[:, 0], y, "s" if fill == ACCENT else "o", color=colour, markerfacecolor=fill, markersize=5)
+        handles += ax.plot([], [], "-s" if fill == ACCENT else "-o", color=colour, markerfacecolor=fill, linewidth=line)
+    if standardise or np.nanmin(last) < 0 < np.nanmax(last):
+        ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
+    marks = {} if fit is None else fit.status
+    ax.set_yticks(range(len(chosen)), [f"{name} ({marks[name]})" if name in marks else name for name in chosen])
+    ax.set_ylim(len(chosen) - 0.5, -0.5)
+    ax.set_xlabel(f"{'Standard errors from the estimate' if standardise else 'Value'}, with {100 * level:g}% intervals")
+    legend(ax, handles, list(series), loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+    return figure
+
+
+@plot
+def posteriors(result: Any, names: Names = None) -> Figure:
+    """Each posterior, with the estimate's normal approximation and the mode under flat priors on top."""
+    posterior, fit = _posterior_of(result), fit_of(result)
+    chosen, draws = _chosen(posterior._names, names), posterior.draws
+    modes = result.table["mode"] if hasattr(result, "verdict") else {} if fit is None else fit.params
+    figure, axes = panels(len(chosen))
+    shown: dict[str, Any] = {}
+    for ax, name in zip(axes, chosen, strict=True):
+        low, high = np.quantile(draws[name], [0.002, 0.998])
+        se = np.nan if fit is None else fit.bse.get(name, np.nan)
+        shown["Posterior"] = ax.hist(draws[name], 40, (low, high), density=True, color=BAND, histtype="stepfilled")[2][
+            0
+        ]  # type: ignore[index]
+        if 0 < se < np.inf:
+            grid = np.linspace(min(low, fit.params[name] - 3 * se), max(high, fit.params[name] + 3 * se), 300)
+            (shown["Normal approximation"],) = ax.plot(grid, stats.norm.pdf(grid, fit.params[name], se), color=INK)
+        if name in modes and not np.isinf(se):
+            shown["Mode under flat priors"] = ax.axvline(modes[name], color=ACCENT, linestyle="--", linewidth=1.2)
+        _bare(ax, name)
+    figure.legend(list(shown.values()), list(shown), loc="outside upper center", ncols=min(3, len(axes)))
+    return figure
+
+
+@plot
+def traces(result: Any, names: Names = None) -> Figure:
+    """Each parameter's draws, one chain after another, with divergences marked. All stretches should look alike."""
+    posterior = _posterior_of(result)
+    chosen, draws = _chosen(posterior._names, names), posterior.draws
+    chains, length = posterior._values.shape[:2]
+    diverged = np.flatnonzero(posterior._statistics["diverging"])
+    figure, axes = panels(len(chosen), size=(3.2, 1.7))
+    for ax, name in zip(axes, chosen, strict=True):
+        for chain, values in enumerate(draws[name].to_numpy().reshape(chains, length)):
+            ax.plot(chain * length + np.arange(length), values, color=(INK, GREY)[chain % 2], linewidth=0.3)
+        ax.plot(diverged, draws[name].iloc[diverged], "x", color=COLOURS[2], markersize=7, markeredgewidth=1.6)
+        ax.set_xticks((np.arange(chains) + 0.5) * length, [str(chain + 1) for chain in range(chains)])
+        ax.set_title(name)
+    figure.supxlabel("Chain" + (" (a cross marks a divergence)" if len(diverged) else ""), fontsize="medium")
+    return figure
+
+
+@plot
+def ranks(result: Any, names: Names = None) -> Figure:
+    """Each chain's share of the pooled ranks. Chains that sample one distribution give level rows of bars."""
+    posterior = _posterior_of(result)
+    chosen, draws, bins = _chosen(posterior._names, names), posterior.draws, 20
+    chains, length = posterior._values.shape[:2]
+    figure, axes = panels(len(chosen), size=(3.0, 1.0 + 0.25 * chains))
+    for ax, name in zip(axes, chosen, strict=True):
+        places = ((draws[name].rank() - 0.5) / len(draws)).to_numpy().reshape(chains, length)
+        for chain, own in enumerate(places, 1):
+            counts, edges = np.histogram(own, bins, (0, 1))
+            ax.stairs(chain - 0.3 + 0.6 * counts * bins / length, edges, baseline=chain - 0.3, fill=True, color=BAND)
+            ax.axhline(chain + 0.3, color=INK, linewidth=0.6, linestyle=LINES[1])
+        ax.set_yticks(range(1, chains + 1))
+        ax.set_title(name)
+    figure.supxlabel("Rank among all draws, as a share; the dashes mark an even spread", fontsize="medium")
+    figure.supylabel("Chain", fontsize="medium")
+    return figure
+
+
+@plot
+def predictive_check(
+    result: Any, response: str | None = None, *, draws: int = 200, seed: Seed = 0, ax: Axes | None = None
+) -> Figure:
+    """The observed response against responses simulated from the posterior or, for a fit, at the estimate."""
+    from bayes_models.posterior.predictive import replicated
+
+    fit, posterior, model = fit_of(result), _posterior_of(result, required=False), result.model
+    response = model._responses[0] if response is None else response
+    choose("response", response, model._responses)
+    if posterior is not None:
+        copies = posterior.predictive(draws, seed=seed)[response]
+    else:
+        copies = replicated(model, np.tile(fit.params, (whole_number("draws", draws), 1)), generator(seed))[response]
+    observed, source = model._unweighted()[response], "posterior" if posterior is not None else "fit"
+    figure, ax = panel(ax)
+    if hasattr(model, "_response") and hasattr(model._response, "levels"):
+        levels = model._response.levels
+        places, labels = np.arange(len(levels)), [label(level) for level in levels]
+        seen, simulated = codes_of(observed, levels), codes_of(copies, levels)
+    else:
+        seen, simulated, places, labels = _binned(numbers(observed), numbers(copies))
+    counts = np.array([np.bincount(row[row >= 0], minlength=len(places)) for row in simulated.reshape(draws, -1)])
+    low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
+    bars = ax.bar(
+        places, np.bincount(seen[seen >= 0], minlength=len(places)), 0.8, color=BAND, edgecolor=GREY, linewidth=0.5
+    )
+    spread = ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", color=INK, markersize=4, capsize=3)
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(places, labels, **(slanted if sum(map(len, labels)) > 50 else {}))
+    ax.set(xlabel=response, ylabel="Rows")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    texts = ["Observed", f"Simulated from the {source}: median and 95%"]
+    legend(ax, [bars, spread], texts, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+    return figure
+
+
+def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
+    """The report's plots for every family, with their captions."""
+    posterior, names = _posterior_of(result, required=False), list(result.model.param_names)
+    # Where there are too many for one page, the coefficients and spreads matter more than the thresholds.
+    names = names if len(names) <= _MOST_PANELS else names[-_MOST_PANELS:]
+    part = "" if len(names) == len(result.model.param_names) else f" The last {len(names)} parameters are shown."
+    yield f"The intervals of each parameter.{part}", intervals(result, names)
+    if posterior is not None:
+        yield (
+            f"Each posterior against the normal curve that its Wald interval assumes.{part}",
+            posteriors(result, names),
+        )
+        yield f"The chains, one after another.{part}", traces(result, names)
+        yield f"The chains' ranks.{part}", ranks(result, names)
+
+
+def _binned(observed: Array, simulated: Array) -> tuple[Array, Array, Array, list[str]]:
+    """Bin numbers for both, with −1 for a missing value, and the bins' places and labels. The end bins are open."""
+    values = observed[~np.isnan(observed)]
+    if counts := bool(
+        (values % 1 == 0).all() and values.min() >= 0 and not (simulated[~np.isnan(simulated)] % 1).any()
+    ):
+        top = max(np.quantile(values, 0.99), 1) + 1
+        edges = np.unique(
+            np.round(np.geomspace(max(1, np.quantile(values, 0.02)), top, 14) if top > 14 else np.arange(1, top + 1))
+        )
+    else:
+        edges = np.asarray(
+            MaxNLocator(int(np.clip(np.sqrt(len(values)) + 2, 4, 12))).tick_values(*np.quantile(values, [0.01, 0.99]))
+        )
+    if counts:
+        labels = [
+            f"{a:.0f}" if b - a == 1 else f"{a:.0f}–{b - 1:.0f}" for a, b in zip([0, *edges], edges, strict=False)
+        ]
+    else:
+        labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in zip(edges, edges[1:], strict=False))]
+    seen, drawn = (np.where(np.isnan(v), -1, np.searchsorted(edges, v, "right")) for v in (observed, simulated))
+    return seen, drawn, np.arange(len(edges) + 1), [*labels, f"≥ {label(float(f'{edges[-1]:.12g}'))}"]
+
+
+def _posterior_of(result: Any, required: bool = True) -> Any:
+    posterior = result if hasattr(result, "_statistics") else getattr(result, "posterior", None)
+    if posterior is None and required:
+        raise InputError("This plot needs draws: pass the result of bm.sample, or of bm.crosscheck with draws above 0.")
+    return posterior
+
+
+def _chosen(known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> list[str]:
+    chosen = list(known if names is None else [names] if isinstance(names, str) else names)
+    for name in chosen:
+        choose("parameter", name, known)
+    if not 0 < len(chosen) <= most:
+        raise InputError(f"This plot shows 1 to {most} parameters, not {len(chosen):,}. Choose them with names=.")
+    return chosen
+
+
+def _bare(ax: Axes, title: str) -> None:
+    ax.set(title=title, yticks=[])
+    ax.spines["left"].set_visible(False)
+    ax.xaxis.set_major_locator(MaxNLocator(4))
