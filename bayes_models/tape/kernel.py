@@ -5,20 +5,17 @@ step, which is 0 for a scalar. A function of one argument also stores its slope,
 Addresses are unsigned, so that numba adds no wrap-around for negative ones and the loops vectorise.
 """
 
-import math
-
 import numpy as np
 from numba import njit, uint64
 
+from bayes_models.tape import special
+from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
 from mle_reference.arrays import Array
 
 FIELDS = ("op", "out", "size", "a", "step_a", "b", "step_b", "c", "step_c", "guard", "wanted")
 
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
-EXP, LOG, SOFTPLUS, ERFC, SQRT, POWER, EXPM1, LOG1P, ERF, ERFCX, GAMMALN, DIGAMMA = range(15, 27)
-SIGMOID, TANH, COSH, SINH, ARCTANH, ARCTAN, SIN, COS, ABS, FLOOR = range(27, 37)
 
-_TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 # These allocate nothing, so they need no reference counting, which would cost more than a scalar instruction.
 _inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
@@ -33,66 +30,6 @@ def _dot(left: Array, a: int, right: Array, b: int, size: int) -> float:
 
 
 @_inner
-def _polygamma(x: float) -> tuple[float, float]:
-    """ψ and ψ′ for x > 0, by recurrence up to where the asymptotic series holds."""
-    if not x > 0:
-        return math.nan, math.nan
-    first = second = 0.0
-    while x < 14:
-        first, second, x = first - 1 / x, second + 1 / (x * x), x + 1
-    t = 1 / (x * x)
-    first += math.log(x) - 0.5 / x - t * (1 / 12 - t * (1 / 120 - t * (1 / 252 - t * (1 / 240 - t / 132))))
-    return first, second + t / 2 + (1 + t * (1 / 6 - t * (1 / 30 - t * (1 / 42 - t * (1 / 30 - t * 5 / 66))))) / x
-
-
-@_inner
-def _function(op: int, x: float, power: float) -> tuple[float, float]:
-    """The rarer functions, each with its slope."""
-    if op == SQRT:
-        y = math.sqrt(x)
-        return y, 0.5 / y
-    if op == POWER:
-        return x**power, power * x ** (power - 1)
-    if op == EXPM1:
-        return math.expm1(x), math.exp(x)
-    if op == LOG1P:
-        return math.log1p(x), 1 / (1 + x)
-    if op == ERF:
-        return math.erf(x), _TWO_OVER_ROOT_PI * math.exp(-x * x)
-    if op == ERFCX:
-        t = 0.5 / (x * x)
-        rest = t * (-1 + t * (3 + t * (-15 + t * (105 + t * (-945 + t * 10395)))))
-        if x > 25:
-            return _TWO_OVER_ROOT_PI / (2 * x) * (1 + rest), _TWO_OVER_ROOT_PI * rest
-        y = math.exp(x * x) * math.erfc(x)
-        return y, 2 * x * y - _TWO_OVER_ROOT_PI
-    if op == GAMMALN:
-        return math.lgamma(x), _polygamma(x)[0]
-    if op == DIGAMMA:
-        return _polygamma(x)
-    if op == SIGMOID:
-        e = math.exp(-abs(x))
-        return (1 if x > 0 else e) / (1 + e), e / ((1 + e) * (1 + e))
-    if op == TANH:
-        return math.tanh(x), 1 / math.cosh(x) ** 2
-    if op == COSH:
-        return math.cosh(x), math.sinh(x)
-    if op == SINH:
-        return math.sinh(x), math.cosh(x)
-    if op == ARCTANH:
-        return math.atanh(x), 1 / (1 - x * x)
-    if op == ARCTAN:
-        return math.atan(x), 1 / (1 + x * x)
-    if op == SIN:
-        return math.sin(x), math.cos(x)
-    if op == COS:
-        return math.cos(x), -math.sin(x)
-    if op == ABS:
-        return abs(x), np.sign(x)
-    return np.floor(x), 0.0
-
-
-@_inner
 def _forward(code: Array, index: Array, v: Array, g: Array) -> None:
     for k in range(len(code)):
         op, o, n, a, sa, b, sb = code[k, 0], code[k, 1], code[k, 2], code[k, 3], code[k, 4], code[k, 5], code[k, 6]
@@ -103,31 +40,54 @@ def _forward(code: Array, index: Array, v: Array, g: Array) -> None:
         if code[k, 10]:
             for i in range(n):
                 g[o + i] = 0.0
-        if op == ADD:
+        if op == ADD and sb:
             for i in range(n):
-                v[o + i] = v[a + i] + (v[b + i] if sb else v[b])
-        elif op == MUL:
+                v[o + i] = v[a + i] + v[b + i]
+        elif op == MUL and sb:
             for i in range(n):
-                v[o + i] = v[a + i] * (v[b + i] if sb else v[b])
-        elif op == SUB:
+                v[o + i] = v[a + i] * v[b + i]
+        elif op == SUB and sa and sb:
             for i in range(n):
-                v[o + i] = (v[a + i] if sa else v[a]) - (v[b + i] if sb else v[b])
+                v[o + i] = v[a + i] - v[b + i]
+        elif op <= MUL:  # with a scalar, each of the three is slope · x + rest
+            source, slope, rest = a, 1.0, v[b]
+            if op == MUL:
+                slope, rest = v[b], 0.0
+            elif op == SUB:
+                source, slope, rest = (a, 1.0, -v[b]) if sa else (b, -1.0, v[a])
+            for i in range(n):
+                v[o + i] = slope * v[source + i] + rest
+        elif op == DIV and sa and sb:
+            for i in range(n):
+                v[o + i] = v[a + i] / v[b + i]
         elif op == DIV:
             for i in range(n):
-                v[o + i] = (v[a + i] if sa else v[a]) / (v[b + i] if sb else v[b])
-        elif op == LESS:
+                v[o + i] = v[a + i * sa] / v[b + i * sb]
+        elif op == LESS and sa and sb:
             for i in range(n):
-                v[o + i] = 1.0 if (v[a + i] if sa else v[a]) < (v[b + i] if sb else v[b]) else 0.0
+                v[o + i] = 1.0 if v[a + i] < v[b + i] else 0.0
+        elif op == LESS:
+            source, sign, limit = (a, 1.0, v[b]) if sa else (b, -1.0, -v[a])
+            for i in range(n):
+                v[o + i] = 1.0 if sign * v[source + i] < limit else 0.0
         elif op == LESS_EQUAL:
             for i in range(n):
                 v[o + i] = 1.0 if v[a + i * sa] <= v[b + i * sb] else 0.0
         elif op == EQUAL:
             for i in range(n):
                 v[o + i] = 1.0 if v[a + i * sa] == v[b + i * sb] else 0.0
+        elif op == SWITCH and sa and sb:
+            for i in range(n):
+                yes, no = v[a + i], v[b + i]
+                v[o + i] = yes if v[c + i] != 0 else no
+        elif op == SWITCH and (sa or sb):
+            source, fixed, taken = (a, v[b], 1.0) if sa else (b, v[a], 0.0)
+            for i in range(n):
+                value = v[source + i]
+                v[o + i] = value if v[c + i] == taken else fixed
         elif op == SWITCH:
             for i in range(n):
-                yes, no = v[a + i] if sa else v[a], v[b + i] if sb else v[b]
-                v[o + i] = yes if v[c + i] != 0 else no
+                v[o + i] = v[a] if v[c + i] != 0 else v[b]
         elif op == COPY:
             for i in range(n):
                 v[o + i] = v[a + i]
@@ -162,44 +122,59 @@ def _forward(code: Array, index: Array, v: Array, g: Array) -> None:
             for i in range(sb):
                 count += uint64(v[a + i] != 0)
             v[o] = 1.0 if (count > 0 if op == SOME else count < sb) else 0.0
-        elif op == EXP:
-            for i in range(n):
-                v[o + i] = v[c + i] = math.exp(v[a + i])
-        elif op == LOG:
-            for i in range(n):
-                v[o + i], v[c + i] = math.log(v[a + i]), 1 / v[a + i]
-        elif op == SOFTPLUS:
-            for i in range(n):
-                v[c + i] = math.exp(-abs(v[a + i]))
-            for i in range(n):
-                v[o + i] = math.log(1 + v[c + i])
-            for i in range(n):
-                x, e = v[a + i], v[c + i]
-                # The second term restores what rounding took from 1 + e, and is faster than log1p.
-                v[o + i] += (e - ((1 + e) - 1)) / (1 + e) + (x if x > 0 else 0.0)
-                v[c + i] = (1.0 if x > 0 else e) / (1 + e)
-        elif op == ERFC:
-            for i in range(n):
-                v[o + i] = math.erfc(v[a + i])
-            for i in range(n):
-                v[c + i] = -_TWO_OVER_ROOT_PI * math.exp(-v[a + i] * v[a + i])
         else:
-            for i in range(n):
-                v[o + i], v[c + i] = _function(op, v[a + i], v[b])
+            _function(op, v, o, n, a, v[b], c)
 
 
 @_inner
+def _function(op: int, v: Array, o: int, n: int, a: int, power: float, c: int) -> None:
+    if op == EXP:
+        for i in range(n):
+            v[o + i] = v[c + i] = special.exp(v[a + i])
+    elif op == LOG:
+        for i in range(n):
+            v[o + i], v[c + i] = special.log(v[a + i]), 1 / v[a + i]
+    elif op == SOFTPLUS:
+        for i in range(n):
+            v[c + i] = special.exp(-abs(v[a + i]))
+        for i in range(n):
+            x, e = v[a + i], v[c + i]
+            share = 1 / (1 + e)
+            # The second term restores what rounding took from 1 + e.
+            v[o + i] = special.log(1 + e) + (e - ((1 + e) - 1)) * share + (x if x > 0 else 0.0)
+            v[c + i] = (1.0 if x > 0 else e) * share
+    elif op == ERFC:
+        for i in range(n):
+            v[o + i], v[c + i] = special.erfc(v[a + i])
+    elif op == SQRT:
+        for i in range(n):
+            root = np.sqrt(v[a + i])
+            v[o + i], v[c + i] = root, 0.5 / root
+    else:
+        for i in range(n):
+            v[o + i], v[c + i] = special.other(op, v[a + i], power)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
 def _pass_back(g: Array, to: int, step: int, o: int, n: int, v: Array, by: int, step_by: int, sign: float) -> None:
     """Add sign · adjoint · factor to an operand's adjoint. A zero adjoint stays zero, even by an infinite factor."""
-    if step:
+    total, factor = 0.0, sign * v[by]
+    if step and step_by:
         for i in range(n):
-            term = sign * g[o + i] * (v[by + i] if step_by else v[by])
+            term = sign * g[o + i] * v[by + i]
             g[to + i] += term if g[o + i] != 0 else 0.0
-    else:
-        total = 0.0
+    elif step:
         for i in range(n):
-            total += g[o + i] * v[by + i * step_by] if g[o + i] != 0 else 0.0
+            g[to + i] += factor * g[o + i] if g[o + i] != 0 else 0.0
+    elif step_by:
+        for i in range(n):
+            term = g[o + i] * v[by + i]
+            total += term if g[o + i] != 0 else 0.0
         g[to] += sign * total
+    else:
+        for i in range(n):
+            total += g[o + i]
+        g[to] += factor * total if total != 0 else 0.0
 
 
 @_inner
@@ -221,7 +196,7 @@ def _backward(code: Array, index: Array, v: Array, g: Array) -> None:
             _pass_back(g, a, one, o, n, v, c, one, 1.0)
         elif op == DIV:
             for i in range(n):
-                share = g[o + i] / (v[b + i] if sb else v[b])
+                share = g[o + i] / v[b + i * sb]
                 g[o + i] = share if g[o + i] != 0 else 0.0
             if left:
                 _pass_back(g, a, sa, o, n, v, zero, zero, 1.0)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayes_models.tape import kernel as k
+from bayes_models.tape import special as f
 from mle_reference.arrays import Array
 
 _COMPARISONS = (k.LESS, k.LESS_EQUAL, k.EQUAL)
@@ -154,9 +155,9 @@ class Recorder:
         key = (op, size, a, b, c)
         if key not in self._seen:
             live = [any(self.instructions[source].wanted for source in side.sources) for side in (a, b)]
-            wanted = 0 if op in (*_COMPARISONS, k.COPY, k.FLOOR) else live[0] + 2 * live[1]
+            wanted = 0 if op in (*_COMPARISONS, k.COPY, f.FLOOR) else live[0] + 2 * live[1]
             self._seen[key] = self.used
             self.instructions.append(Instruction(op, self.used, size, a, b, c, wanted))
             self.starts.append(self.used)
-            self.used += size * (2 if op >= k.EXP else 1)
+            self.used += size * (2 if op >= f.EXP else 1)
         return Traced((self._seen[key] + np.arange(size)).reshape(shape))

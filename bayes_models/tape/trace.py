@@ -11,6 +11,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from bayes_models.tape import kernel as k
+from bayes_models.tape import special as f
 from bayes_models.tape.recorder import Recorder, Traced, Value
 from mle_reference.arrays import Array, quiet
 
@@ -20,10 +21,10 @@ class UnsupportedError(NotImplementedError):
 
 
 _FUNCTIONS = {
-    **{"Exp": k.EXP, "Log": k.LOG, "Softplus": k.SOFTPLUS, "Erfc": k.ERFC, "Sqrt": k.SQRT, "Expm1": k.EXPM1},
-    **{"Log1p": k.LOG1P, "Erf": k.ERF, "Erfcx": k.ERFCX, "GammaLn": k.GAMMALN, "Psi": k.DIGAMMA, "Abs": k.ABS},
-    **{"Sigmoid": k.SIGMOID, "Tanh": k.TANH, "Cosh": k.COSH, "Sinh": k.SINH, "ArcTanh": k.ARCTANH},
-    **{"ArcTan": k.ARCTAN, "Sin": k.SIN, "Cos": k.COS, "Floor": k.FLOOR},
+    **{"Exp": f.EXP, "Log": f.LOG, "Softplus": f.SOFTPLUS, "Erfc": f.ERFC, "Sqrt": f.SQRT, "Expm1": f.EXPM1},
+    **{"Log1p": f.LOG1P, "Erf": f.ERF, "Erfcx": f.ERFCX, "GammaLn": f.GAMMALN, "Psi": f.DIGAMMA, "Abs": f.ABS},
+    **{"Sigmoid": f.SIGMOID, "Tanh": f.TANH, "Cosh": f.COSH, "Sinh": f.SINH, "ArcTanh": f.ARCTANH},
+    **{"ArcTan": f.ARCTAN, "Sin": f.SIN, "Cos": f.COS, "Floor": f.FLOOR},
 }
 _ARITHMETIC = {
     **{"Add": k.ADD, "Sub": k.SUB, "Mul": k.MUL, "TrueDiv": k.DIV, "AND": k.MUL},
@@ -134,7 +135,7 @@ def _elementwise(recorder: Recorder, op: Any, node: Any, values: list[Value]) ->
         return _switch(recorder, x if node.inputs[0].dtype == "bool" else _nonzero(recorder, x), values[1], y)
     if name == "Pow" and not isinstance(y, Traced) and (y == y.flat[0]).all():
         x = Traced(np.broadcast_to(x.at, np.broadcast_shapes(x.shape, y.shape)))
-        return apply(k.MUL, x, x) if y.flat[0] == 2 else function(k.POWER, x, float(y.flat[0]))
+        return apply(k.MUL, x, x) if y.flat[0] == 2 else function(f.POWER, x, float(y.flat[0]))
     if name == "Cast" and (node.outputs[0].dtype.startswith("float") or not node.inputs[0].dtype.startswith("float")):
         return _nonzero(recorder, x) if node.outputs[0].dtype == "bool" else x
     composed: dict[str, Callable[[], Value]] = {
@@ -142,7 +143,7 @@ def _elementwise(recorder: Recorder, op: Any, node: Any, values: list[Value]) ->
         "Neg": lambda: apply(k.MUL, x, -_ONE),
         "Sqr": lambda: apply(k.MUL, x, x),
         "Reciprocal": lambda: apply(k.DIV, _ONE, x),
-        "Pow": lambda: function(k.EXP, apply(k.MUL, y, function(k.LOG, x))),
+        "Pow": lambda: function(f.EXP, apply(k.MUL, y, function(f.LOG, x))),
         "Second": lambda: _moved(y, lambda v: np.broadcast_to(v, np.broadcast_shapes(x.shape, y.shape))),
         "GT": lambda: apply(k.LESS, y, x),
         "GE": lambda: apply(k.LESS_EQUAL, y, x),
@@ -150,12 +151,12 @@ def _elementwise(recorder: Recorder, op: Any, node: Any, values: list[Value]) ->
         "OR": lambda: _nonzero(recorder, apply(k.ADD, x, y)),
         "Invert": lambda: apply(k.EQUAL, x, _ZERO),
         "IsNan": lambda: apply(k.SUB, _ONE, apply(k.EQUAL, x, x)),
-        "IsInf": lambda: apply(k.EQUAL, function(k.ABS, x), np.array(np.inf)),
+        "IsInf": lambda: apply(k.EQUAL, function(f.ABS, x), np.array(np.inf)),
         "Sign": lambda: apply(k.SUB, apply(k.LESS, _ZERO, x), apply(k.LESS, x, _ZERO)),
         "Maximum": lambda: _extreme(recorder, x, y, larger=True),
         "Minimum": lambda: _extreme(recorder, x, y, larger=False),
         "Clip": lambda: _extreme(recorder, _extreme(recorder, x, values[1], larger=True), y, larger=False),
-        "Log1mexp": lambda: function(k.LOG, apply(k.MUL, function(k.EXPM1, x), -_ONE)),
+        "Log1mexp": lambda: function(f.LOG, apply(k.MUL, function(f.EXPM1, x), -_ONE)),
     }
     if (name := name.removeprefix("Scalar")) not in composed:
         raise UnsupportedError(name)

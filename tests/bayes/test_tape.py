@@ -5,6 +5,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.gradient import disconnected_grad
+from scipy import special
 
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import log_sum_exp
@@ -50,7 +51,6 @@ def test_values_and_gradients_equal_pytensors(name):
 def test_a_skipped_branch_wakes_when_an_element_takes_it():
     x = pt.dvector("x")
     function = Tape({x: (3,)}, [links.log_cdf("probit", x).sum()]).function()
-    from scipy import special
 
     for point in ([0.0, 1, 2], [-50.0, 1, -40], [-60.0, -70, -80], [0.0, 1, 2]):
         value, gradient = function(np.array(point))
@@ -76,3 +76,19 @@ def test_an_unknown_operation_is_compiled_and_says_so():
     assert "ArcSinh" in program.notes[0]
     np.testing.assert_allclose(program.function()(np.array([0.0, 1.0]))[1], [1, np.sqrt(0.5)])
     np.testing.assert_allclose(program.outputs(np.ones((3, 2)))[0], 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected", "points"),
+    [
+        (pt.exp, np.exp, np.r_[np.linspace(-745, 709.7, 5001), -800, 800, -np.inf, np.inf, np.nan]),
+        (pt.log, np.log, np.r_[np.geomspace(5e-324, 1e308, 5001), np.linspace(0.5, 2, 999), 0, -1, np.inf, np.nan]),
+        (pt.erfc, special.erfc, np.r_[np.linspace(-6, 6, 5001), -40, 40, np.inf, -np.inf, np.nan]),
+        (pt.softplus, lambda x: np.logaddexp(0, x), np.r_[np.linspace(-700, 800, 5001), np.inf, -np.inf]),
+    ],
+)
+def test_the_vectorised_functions_equal_the_c_librarys(function, expected, points):
+    x = pt.dvector("x")
+    with np.errstate(all="ignore"):
+        ours = Tape({x: points.shape}, [], [function(x)]).outputs(points[None])[0][0]
+        np.testing.assert_allclose(ours, expected(points), rtol=2e-14, atol=1e-322)
