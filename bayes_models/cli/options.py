@@ -185,8 +185,15 @@ LEVEL = Option("level", "P", "The intervals' level; 0.95 by default.", float, sp
 
 CHECK = (
     Option("draws", "N", "Posterior draws in each chain; 0 compares only the mode.", int),
+    Option("chains", "N", "The number of chains; 4 by default.", int),
     Option("estimates", "NAME=VALUE", "Check these numbers, or a file of them.", MANY, values.parameters),
-    Option("decimals", "N", "The decimals to which those were rounded.", int),
+    Option(
+        "decimals",
+        "N",
+        "The decimals to which those were rounded; also NAME=N.",
+        MANY,
+        values.alone_or_by_name(values.number_or_word),
+    ),
     *(PRIOR, SEED, PROGRESS),
 )
 # --replicates and --method are keywords of a model and of a fit already.

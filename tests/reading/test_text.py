@@ -54,6 +54,8 @@ SAME = {
     "spaces": (CLEAN.replace(",", " , "), None),
     "quotes after spaces": (CLEAN.replace(",Bern", ', "Bern"'), None),
     "letter case": (CLEAN.replace("Bern", "BERN", 1), "differ only in case"),
+    "full stop": (CLEAN.replace("Bern", "Bern.", 1), "full stop"),
+    "wide letters": (CLEAN.replace("Bern", "Ｂｅｒｎ", 1), "width"),
     "decomposed accent": (CLEAN.replace("ü", "u\u0308", 1), None),
     "other digits": (CLEAN.replace("-0.5", "−０.５").replace("7.25", "725E-2"), None),
     "whole numbers with decimals": (CLEAN.replace("\n3,", "\n3.0,"), None),

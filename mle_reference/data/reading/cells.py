@@ -185,7 +185,7 @@ def _narrowed(numbers: Array) -> Array:
 
 def _labels(column: _Column, request: Request) -> pd.Series:
     values = column.values.mask((column.values == "") | column.values.isin(ALWAYS_MISSING))
-    folded = values.str.casefold()
+    folded = values.str.normalize("NFKC").str.casefold().str.replace(r"([^\d.])\.$", r"\1", regex=True)
     real = values.mask(column.markers)
     if folded[real.notna()].isin(["true", "false"]).all():
         truth = folded == "true"
@@ -203,6 +203,7 @@ def _labels(column: _Column, request: Request) -> pd.Series:
         request.notes.append(Doubt(f"The labels {alike} of {column.name} differ only in case, and are kept apart."))
         return column.spread(values)
     request.notes.append(
-        f"Merged labels of {column.name} that differ only in case ({alike}); merge_case=False keeps them apart."
+        f"Merged labels of {column.name} that differ only in case, width or a final full stop ({alike}); "
+        "merge_case=False keeps them apart."
     )
     return column.spread(folded.map(usual.set_index("key")["text"]).astype("str"))
