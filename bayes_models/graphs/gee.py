@@ -33,7 +33,8 @@ _MEANING = (
 )
 _SINGULAR = Doubt(
     "The clusters' scores have a singular covariance W, as with fewer clusters than parameters, so the quasi-posterior "
-    "uses the model-based information H instead. Its spread holds only if the working correlation is right."
+    "uses the model-based information H instead. Its spread holds only if the working correlation is right, "
+    "and a parameter that rests on few rows takes its tails from the prior."
 )
 _SEPARATED = (
     "Under separation the equations have no finite root, so their weights are held at a point that the default "
@@ -61,11 +62,12 @@ class GeeGraph(Graph):
         self._origin = self._middle * (np.arange(len(self.names)) < self.m)
 
     def default_priors(self) -> dict[str, Prior]:
+        """Half as wide as the two-level model's: U levels off far from the root, where a vague prior takes over."""
         scale, slopes = links.SPREAD[self.arrays.link], self.names[self.m :]
         centre = dict(zip(slopes, -self._means, strict=True))
-        threshold = prior("Normal", self._middle, 4 * scale, centre=centre, where="at the covariates' means")
+        threshold = prior("Normal", self._middle, 2 * scale, centre=centre, where="at the covariates' means")
         thresholds = dict.fromkeys(self.names[: self.m], threshold)
-        return thresholds | slope_priors(self.arrays.design, slopes, self._shares, 2 * scale)
+        return thresholds | slope_priors(self.arrays.design, slopes, self._shares, scale)
 
     def build(self, priors: Priors, integrated: bool) -> pm.Model:
         """There is no latent variable, so both forms are the same."""

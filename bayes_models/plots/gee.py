@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_models.plots.ordinal import probability_figures
 from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, fit_of, legend, panel, plot
 from mle_reference.data.columns import label
 from mle_reference.gee.comparison import Comparison
@@ -83,5 +84,6 @@ def structure_errors(result: Any, *, ax: Axes | None = None) -> Figure:
 
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
+    yield from probability_figures(result)
     yield "The working correlation, before any repair.", working_correlation(result)
     yield "Robust and model-based standard errors.", structure_errors(result)

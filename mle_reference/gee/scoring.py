@@ -1,6 +1,6 @@
 """Find the root: the independent fit first, then the blocks and Fisher scoring in turn, repaired where needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mle_reference.inference.optimise import Evaluation, Search, judge, maximise
 from mle_reference.inference.separation import Separation, find_separation
 
 _PLAIN_STEPS = 8  # after these, steps are relaxed by Aitken's rule, which ends cycles and leaves the root as it is
+_RETREATS = 4  # in a row
 _LONGEST_STEP = 3.0  # in standardised coordinates
 
 
@@ -94,45 +95,51 @@ class Alternation:
     def _run(self, x: Array, *, repair: bool) -> Root:
         panel, clusters = self.estimator.panel, len(self.estimator.panel.weights)
         least, ridge = np.full(clusters, TARGET if repair else TRIGGER), np.zeros(clusters)
-        moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
+        moved, relaxation, previous, settled, retreats = 0.1, 1.0, np.zeros_like(x), False, 0
         rows = panel.standardised(x)
         blocks = self.estimator(rows[0], rows[1])
-        last = Root(x, None, blocks, ridge, 0, np.inf, "the equations were not finite")
+        last = Root(x, None, blocks, ridge, 0, np.inf, None)
         for iteration in range(self.maxiter + 1):
             fresh = self.update_every == 0 or iteration % self.update_every == 0 or settled
-            if iteration and self.update_every and fresh:
-                blocks = self.estimator(rows[0], rows[1])
-            if not (np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all()):
-                break
-            working, precision = Working(self.estimator, rows, blocks), 0.0
-            if repair:
-                # The eigenvalues need only be known better than the last step moved them.
-                precision = max(min(moved / 100, 1e-3) if moved > 100 * self.tol else self.tol / 100, 1e-14)
-                least = working.smallest_eigenvalues(least, TARGET, max(moved, precision), precision)
-                ridge = (TARGET - least) / (1 - TARGET)
-            elif (working.smallest_eigenvalues(least, TRIGGER, 1.0, 10.0) < TRIGGER).any():
-                return Root(x, None, blocks, ridge, iteration, np.inf, f"an eigenvalue fell under {TRIGGER}")
-            at = working.equations(ridge)
-            if not at.usable:
-                break
-            inverse, null = generalised_inverse(self.span.T @ at.information @ self.span, 1e-13)
-            step = self.span @ inverse @ self.span.T @ at.total
-            distance = float(np.sqrt(abs(step @ at.total) / panel.scale.mean()))
+            if iteration:
+                rows = panel.standardised(x)
+                blocks = self.estimator(rows[0], rows[1]) if self.update_every and fresh else last.blocks
+            # The eigenvalues need only be known better than the last step moved them.
+            precision = max(min(moved / 100, 1e-3) if moved > 100 * self.tol else self.tol / 100, 1e-14) * repair
+            at = None
+            if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
+                working = Working(self.estimator, rows, blocks)
+                if repair:
+                    guesses = np.maximum(least, -1e6)
+                    least = working.smallest_eigenvalues(guesses, TARGET, max(moved, precision), precision)
+                    ridge = (TARGET - least) / (1 - TARGET)
+                elif (working.smallest_eigenvalues(least, TRIGGER, 1.0, 10.0) < TRIGGER).any():
+                    return replace(last, failure=f"an eigenvalue fell under {TRIGGER}")
+                at = working.equations(ridge)
+            step, distance = self._step(at)
+            if repair and iteration and retreats < _RETREATS and not distance < max(3 * last.distance, 1.0):
+                # An outlier in a thin tail makes scoring overshoot, so go back most of the way.
+                x, retreats = last.x + (x - last.x) / 4, retreats + 1
+                continue
+            if not np.isfinite(distance):
+                return replace(last, failure="the equations became singular or infinite")
+            last, retreats = Root(x, at, blocks, ridge, iteration, distance, None), 0
             settled = max(distance, np.max(np.abs(step) / (1 + np.abs(x)))) < self.tol
-            if null.shape[1]:
-                return Root(x, at, blocks, ridge, iteration, distance, "the estimates ran off without bound")
             if settled and fresh and precision <= max(self.tol, 1e-14):
-                return Root(x, at, blocks, ridge, iteration, distance, None)
-            last = Root(x, at, blocks, ridge, iteration, distance, f"it reached maxiter={self.maxiter}")
+                return last
             if iteration >= _PLAIN_STEPS and self.update_every < 2 and (turn := step - previous).any():
                 relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.1, 2.0))
             previous, step = step, step * min(relaxation, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
             while (np.diff((x + step)[: panel.cuts]) < 0.1 * np.diff(x[: panel.cuts])).any():
                 step = step / 2
             x, moved = x + step, float(np.abs(step).max())
-            rows = panel.standardised(x)
-        else:
-            return last
-        return Root(
-            last.x, last.equations, last.blocks, last.ridge, last.iterations, np.inf, "the equations broke down"
-        )
+        return replace(last, failure=f"it reached maxiter={self.maxiter}")
+
+    def _step(self, at: Equations | None) -> tuple[Array, float]:
+        """H⁻¹U and the score criterion, which is infinite where there is no such step."""
+        if at is not None and at.usable:
+            inverse, null = generalised_inverse(self.span.T @ at.information @ self.span, 1e-13)
+            step = self.span @ inverse @ self.span.T @ at.total
+            if not null.shape[1]:
+                return step, float(np.sqrt(abs(step @ at.total) / at.panel.scale.mean()))
+        return np.zeros(len(self.span)), np.inf

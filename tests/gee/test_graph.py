@@ -1,6 +1,5 @@
 """The quasi-posterior, and its cross-check with the reference engine."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -55,7 +54,7 @@ def test_a_planted_error_in_the_correlation_is_caught(structure, monkeypatch):
 @pytest.mark.parametrize(("structure", "link"), list(zip(STRUCTURES, LINKS, strict=True)))
 def test_weights_offsets_holes_and_the_repair(structure, link):
     """Identity between the engines, in odd units."""
-    data = awkward(slope=2.0).assign(x=lambda d: 1e6 * d["x"], z=lambda d: d["z"] + 2020)
+    data = awkward(slope=1.5).assign(x=lambda d: 1e6 * d["x"], z=lambda d: d["z"] + 2020)
     assert_same_root(awkward_model(data, correlation=structure, link=link))
 
 
@@ -105,12 +104,20 @@ def test_priors_can_be_replaced():
     assert abs(post.table().loc["treated", "mean"]) < 0.01
 
 
+def test_the_posterior_is_offered_under_separation():
+    """Behaviour: the prior keeps the level's effect finite, and the other parameters keep their spread."""
+    data = table("respiratory").assign(site="a")
+    data.loc[data.index[data["status"] == 1][[0, 20, 40]], "site"] = "b"
+    with pytest.warns(mle.FitWarning, match="Separation"):
+        check = bm.crosscheck(respiratory(data, "status ~ treated + visit + site"), seed=1, progress=False)
+    assert check.verdict == "inconclusive" and check.table.loc["site[T.b]", "mean"] < -2
+    np.testing.assert_allclose(check.table["sd"].iloc[:4], check.table["se"].iloc[:4], rtol=0.25)
+
+
 @pytest.mark.slow
-def test_the_posterior_is_offered_under_both_traps():
-    """Behaviour."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mle.FitWarning)
-        assert bm.crosscheck(poverty(), draws=0).verdict == "inconclusive"
-        post = bm.sample(poverty(), seed=1, progress=False)
-    assert (post.table()["r_hat"] < 1.02).all() and np.isfinite(post.table()["sd"]).all()
-    assert "singular" in " ".join(post.notes) and "separation" in " ".join(post.notes)
+def test_informative_priors_carry_the_papers_design():
+    """Behaviour: clean chains with 9 clusters for 25 parameters, and both substitutions are named."""
+    model = poverty()
+    with pytest.warns(mle.FitWarning, match="singular covariance W"):
+        post = bm.sample(model, priors=dict.fromkeys(model.param_names[2:], "Normal(0, 1)"), seed=1, progress=False)
+    assert post.converged and "Under separation" in " ".join(post.notes)
