@@ -75,7 +75,6 @@ class _Search:
 
     def correlated(self, x: Array, update_every: int, *, repair: bool) -> Anchor | None:
         clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
-        before, reached, setbacks = x, np.inf, 0
         blocks = clusters.blocks(clusters.margins(x))
         for turn in range(_STEPS):
             at, due = clusters.margins(x), update_every == 0 or turn % update_every == 0
@@ -84,16 +83,11 @@ class _Search:
             try:
                 gain, information, repaired = clusters.correlated_gain(at, blocks, repair)
             except (IndefiniteError, np.linalg.LinAlgError):
-                distance = np.inf
-            else:
-                anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), repaired, settled=True)
-                step, distance = self._step(anchor)
-            if repair and turn and setbacks < 4 and not distance < max(1.0, 3 * reached):
-                x, setbacks = 0.75 * before + 0.25 * x, setbacks + 1
-                continue
+                return None
+            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), repaired, settled=True)
+            step, distance = self._step(anchor)
             if not np.isfinite(distance):
                 return None
-            before, reached, setbacks = x, distance, 0
             if distance < _TOLERANCE and due:
                 return anchor if np.abs(step).max() < 1e-3 else None
             if turn >= 8 and update_every < 2:  # a secant through the last two steps damps a cycle

@@ -37,6 +37,7 @@ class Comparison:
         rows = [
             {
                 "converged": fit.converged,
+                "unbounded": len(fit.status),
                 "iterations": fit.details["iterations"],
                 "repaired": fit.details["repaired_clusters"],
                 "se_ratio": fit.standard_errors()["ratio"].mean(),

@@ -105,15 +105,21 @@ class Estimator:
         pair = "two rows at neighbouring times" if self.structure == "ar1" else "two rows"
         if self.empty:
             return [f"No cluster has {pair}, so there is no correlation to use, and the fit is the independent one."]
-        p = self.panel.width
-        few = (self.counts > 0) & (self.counts < 2 * p)
-        if self.fixed is not None or not np.any(few):
+        if self.fixed is not None:
             return []
-        if self.structure == "unstructured":
-            what = f"For {counted(few.sum() / 2, 'pair')} of times, fewer than {2 * p} clusters were seen at both"
-        else:
-            what = f"The working correlation rests on only {counted(self.counts, 'pair')} of rows"
-        return [f"{what}, under twice the {counted(p, 'parameter')}, so the divisor leaves out the usual '− p'."]
+        panel, p, notes = self.panel, self.panel.width, []
+        if np.any(few := (self.counts > 0) & (self.counts < 2 * p)):
+            if self.structure == "unstructured":
+                what = f"For {counted(few.sum() / 2, 'pair')} of times, fewer than {2 * p} clusters were seen at both"
+            else:
+                what = f"The working correlation rests on only {counted(self.counts, 'pair')} of rows"
+            notes.append(f"{what}, under twice the {counted(p, 'parameter')}, so its divisor leaves out the '− p'.")
+        if self.structure == "unstructured" and panel.weights.sum() < (order := panel.time_count * panel.cuts):
+            notes.append(
+                f"The unstructured correlation has {order} rows but only {counted(panel.weights.sum(), 'cluster')} to "
+                "estimate it, so it fits noise and even corrected standard errors are too small. Prefer 'exchangeable'."
+            )
+        return notes
 
     def _by_times(self, values: Array) -> Array:
         """Σ over clusters of v_s v_t', for each pair of times."""

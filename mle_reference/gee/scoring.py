@@ -14,7 +14,6 @@ from mle_reference.inference.optimise import Evaluation, Search, judge, maximise
 from mle_reference.inference.separation import Separation, find_separation
 
 _PLAIN_STEPS = 8  # after these, steps are relaxed by Aitken's rule, which ends cycles and leaves the root as it is
-_RETREATS = 4  # in a row
 _LONGEST_STEP = 3.0  # in standardised coordinates
 
 
@@ -95,7 +94,7 @@ class Alternation:
     def _run(self, x: Array, *, repair: bool) -> Root:
         panel, clusters = self.estimator.panel, len(self.estimator.panel.weights)
         least, ridge = np.full(clusters, TARGET if repair else TRIGGER), np.zeros(clusters)
-        moved, relaxation, previous, settled, retreats = 0.1, 1.0, np.zeros_like(x), False, 0
+        moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
         rows = panel.standardised(x)
         blocks = self.estimator(rows[0], rows[1])
         last = Root(x, None, blocks, ridge, 0, np.inf, None)
@@ -110,20 +109,15 @@ class Alternation:
             if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
                 working = Working(self.estimator, rows, blocks)
                 if repair:
-                    guesses = np.maximum(least, -1e6)
-                    least = working.smallest_eigenvalues(guesses, TARGET, max(moved, precision), precision)
+                    least = working.smallest_eigenvalues(least, TARGET, max(moved, precision), precision)
                     ridge = (TARGET - least) / (1 - TARGET)
                 elif (working.smallest_eigenvalues(least, TRIGGER, 1.0, 10.0) < TRIGGER).any():
                     return replace(last, failure=f"an eigenvalue fell under {TRIGGER}")
                 at = working.equations(ridge)
             step, distance = self._step(at)
-            if repair and iteration and retreats < _RETREATS and not distance < max(3 * last.distance, 1.0):
-                # An outlier in a thin tail makes scoring overshoot, so go back most of the way.
-                x, retreats = last.x + (x - last.x) / 4, retreats + 1
-                continue
             if not np.isfinite(distance):
                 return replace(last, failure="the equations became singular or infinite")
-            last, retreats = Root(x, at, blocks, ridge, iteration, distance, None), 0
+            last = Root(x, at, blocks, ridge, iteration, distance, None)
             settled = max(distance, np.max(np.abs(step) / (1 + np.abs(x)))) < self.tol
             if settled and fresh and precision <= max(self.tol, 1e-14):
                 return last
