@@ -7,6 +7,7 @@ import numpy as np
 from bayes_models.tape.program import Function
 from mle_reference.arrays import Array, quiet
 
+_ROUNDS = 12
 _STEP = 1e-4  # of the differences, in standard errors
 _NOISE = 1e-3  # a loss of value that is forgiven while the gradient shrinks: quadrature is no more consistent
 
@@ -26,13 +27,21 @@ class Summit:
 
 
 @quiet
-def ascend(function: Function, start: Array, *, tol: float = 1e-5, rounds: int = 12) -> Summit:
-    """Maximise until the remaining step is under ``tol`` standard errors. Any units will do."""
+def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Summit:
+    """Maximise until the remaining step is under ``tol`` standard errors. Any units will do.
+
+    ``known`` is the factor of a nearly equal function whose maximum is ``start``.
+    """
     x, factor, distance = np.array(start, float), np.eye(len(start)), np.inf
     value, gradient = function(x)
     if not _finite(value, gradient):
         return Summit(x, -np.inf, factor, distance)
-    for _ in range(rounds):
+    if known is not None:
+        x, value, gradient = _bfgs(function, x, value, gradient, factor := known, tol / 3)
+        distance = float(np.linalg.norm(gradient @ factor))
+        if distance < tol and np.linalg.norm(np.linalg.solve(factor, x - start)) < 0.3:
+            return Summit(x, value, factor, distance)
+    for _ in range(_ROUNDS):
         factor, curvatures = _whiten(function, x, gradient, factor)
         concave, settled = curvatures.min() > -1e-4, np.abs(curvatures).min() > 1e-3
         distance = float(np.linalg.norm(gradient @ factor)) if concave else np.inf

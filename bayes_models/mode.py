@@ -13,6 +13,7 @@ from bayes_models.graphs import graph_of
 from bayes_models.graphs.algebra import Tensor
 from bayes_models.graphs.base import Mode, Objective
 from bayes_models.sampling.target import Target
+from bayes_models.stack import untraced
 from bayes_models.tape import prepare
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import Doubt, warn_of
@@ -42,14 +43,18 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     return result
 
 
-def climb(objective: Callable[[Tensor], Objective], start: Array) -> Mode:
+@untraced()
+def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode:
     """Build an objective's graph and maximise it."""
+    start, known = (start.x, start.axes if start.converged else None) if isinstance(start, Mode) else (start, None)
     x = pt.tensor("x", shape=(len(start),), dtype="float64")
     parts = objective(x)
     terms = list(parts.loglike) if isinstance(parts.loglike, Sequence) else [parts.loglike]
     extra = pt.as_tensor(0.0 if parts.extra is None else parts.extra)
     program = prepare({x: (len(start),)}, [terms[0] + extra, *terms[1:]], [parts.params, extra])
-    summit = ascend(program.function(), start)
+    summit = ascend(program.function(), start, known=known)
     params, added = program.outputs(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
-    return Mode(params[0], float(summit.value - added[0]), summit.converged, summit.x, program.notes, spread)
+    return Mode(
+        params[0], float(summit.value - added[0]), summit.converged, summit.x, program.notes, spread, summit.factor
+    )

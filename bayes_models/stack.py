@@ -1,10 +1,12 @@
 """What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pytensor
 
 from mle_reference.arrays import Array
 
@@ -14,6 +16,13 @@ with warnings.catch_warnings():
     import arviz as az
 
 _OLD = az.__version__.startswith("0.")
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """PyTensor records the Python stack for each variable, which is a third of the time that building a graph takes."""
+    with pytensor.config.change_flags(traceback__limit=0):
+        yield
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:

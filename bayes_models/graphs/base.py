@@ -42,10 +42,12 @@ class Mode:
     x: Array  # in the search's coordinates
     notes: tuple[str, ...] = ()
     spread: Array | None = None  # how far each parameter moves within one standard error, also on a boundary
+    axes: Array | None = None  # columns of one standard error each, in the search's coordinates
 
 
-# climb(objective, start) builds the graph of ``objective`` once, on a vector like ``start``, and maximises it.
-Climb = Callable[[Callable[[Tensor], Objective], Array], Mode]
+# climb(objective, start) builds the graph of ``objective`` once and maximises it. ``start`` is a vector, or the mode
+# of a nearly equal objective, whose curvature is then used again.
+Climb = Callable[[Callable[[Tensor], Objective], Array | Mode], Mode]
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
 _LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}
-_PIECE, _MOST_CELLS = 300_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
+_PIECE, _MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
 
 
 class OrdinalGraph(Graph):
@@ -43,6 +43,15 @@ class OrdinalGraph(Graph):
     @cached_property
     def rows(self) -> Rows:
         return self.basis.rows.collapsed()
+
+    @cached_property
+    def distinct(self) -> tuple[Rows, Nesting]:
+        """For the integrated form, in which equal clusters too count once."""
+        nesting = self.basis.nesting
+        if nesting.outer_columns or not self.dimension:
+            return self.rows, nesting
+        rows, weights = self.rows.distinct_clusters(nesting.weights)
+        return rows, Nesting(np.arange(len(weights)), 0, weights)
 
     def default_priors(self) -> dict[str, Prior]:
         """In units of the latent error's standard deviation, and of each covariate's."""
@@ -104,9 +113,9 @@ class OrdinalGraph(Graph):
         if self.plain or not self.dimension:
             return mode
         for nodes in self.ladder[1:]:
-            if len(self.rows.codes) * nodes**self.dimension > _MOST_CELLS:
+            if len(self.distinct[0].codes) * nodes**self.dimension > _MOST_CELLS:
                 break
-            coarse, mode = mode, climb(partial(self.objective, nodes=nodes), mode.x)
+            coarse, mode = mode, climb(partial(self.objective, nodes=nodes), mode)
             spread: Any = mode.spread
             still = np.abs(mode.params - coarse.params) <= 0.01 * spread
             # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
@@ -252,7 +261,7 @@ class OrdinalGraph(Graph):
 
     def _loglike(self, values: Values, nodes: int, adaptive: bool, piece: int = _PIECE) -> list[Tensor]:
         """The marginal log-likelihood, in terms of about ``piece`` rows by nodes."""
-        basis, rows, nesting = self.basis, self.rows, self.basis.nesting
+        basis, (rows, nesting) = self.basis, self.distinct
         if not self.dimension:
             return [
                 la.total([pt.dot(c.logp(), c.rows.weights) for c in cells_of(basis.link, rows, values, basis.cuts)])

@@ -23,14 +23,14 @@ class Nesting:
     outer_columns: int
     weights: Array  # (outer clusters,)
 
-    def up(self, values: Tensor) -> Tensor:
+    def up(self, values: Tensor, *nodes: int) -> Tensor:
         """Add over the clusters of each outer cluster."""
-        return by_cluster(values, self.parent, len(self.weights)) if self.outer_columns else values
+        return by_cluster(values, self.parent, len(self.weights), *nodes) if self.outer_columns else values
 
 
-def by_cluster(values: Tensor, codes: Array, count: int) -> Tensor:
-    """Add along the first axis, by code."""
-    return pt.inc_subtensor(pt.zeros((count, *(values.shape[i] for i in range(1, values.ndim))))[codes], values)
+def by_cluster(values: Tensor, codes: Array, *shape: int) -> Tensor:
+    """Add along the first axis, by code. With a symbolic shape, PyTensor would analyse the whole graph each time."""
+    return pt.inc_subtensor(constant(np.zeros(shape))[codes], values)
 
 
 def moments(cells: list[Cells], effects: list[Tensor], count: int) -> tuple[Matrix, list[Tensor]]:
@@ -114,8 +114,8 @@ def conditional_modes(cells: list[Cells], factor: Matrix, nesting: Nesting) -> l
 def integrate(cells: list[Cells], factor: Matrix, nesting: Nesting, nodes: int, adaptive: bool) -> Tensor:
     """The marginal log-likelihood by Gauss-Hermite quadrature. Axes are (cluster, outer node, inner node)."""
     count, split = len(nesting.parent), nesting.outer_columns
-    outer_points, outer_weights = _rule(nodes, split)
-    inner_points, inner_weights = _rule(nodes, len(factor) - split)
+    outer_points, outer_weights = _rule(nodes, split, adaptive)
+    inner_points, inner_weights = _rule(nodes, len(factor) - split, adaptive)
     standard = [constant(p[None, :, None]) for p in outer_points] + [constant(p[None, None]) for p in inner_points]
     if adaptive:
         near = Conditional(*moments(cells, conditional_modes(cells, factor, nesting), count), factor, nesting)
@@ -126,22 +126,25 @@ def integrate(cells: list[Cells], factor: Matrix, nesting: Nesting, nodes: int, 
         outer = [x + np.zeros((len(nesting.weights), 1, 1)) for x in standard[:split]]
         inner, stretch = [y + np.zeros((count, 1, 1)) for y in standard[split:]], [0.0, 0.0]
     effects = effects_of(factor, outer, inner, nesting)
+    shape = (count, len(outer_weights), len(inner_weights))
     terms = [
-        by_cluster(part.logp(part.shift(effects)) * part.rows.weights[:, None, None], part.rows.cluster, count)
+        by_cluster(part.logp(part.shift(effects)) * part.rows.weights[:, None, None], part.rows.cluster, *shape)
         for part in cells
     ]
     within = la.log_sum_exp(la.total(terms) + (inner_weights - 0.5 * la.inner(inner, inner)), axis=2)
     if not split:
         return pt.dot(within[:, 0] + stretch[1], nesting.weights)
-    within = nesting.up(within + spread_like(pt.as_tensor(stretch[1]), within))
+    within = nesting.up(within + spread_like(pt.as_tensor(stretch[1]), within), len(outer_weights))
     whole = la.log_sum_exp(within + outer_weights - 0.5 * la.inner(outer, outer)[:, :, 0], axis=1)
     return pt.dot(whole + stretch[0], nesting.weights)
 
 
-def _rule(nodes: int, dimensions: int) -> tuple[Array, Array]:
+def _rule(nodes: int, dimensions: int, rounded: bool) -> tuple[Array, Array]:
     """(dimensions, points) nodes, and log-weights for an integrand that includes exp(−θ'θ/2)."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(grid(range(nodes), repeat=dimensions)), int).reshape(nodes**dimensions, dimensions)
+    if rounded:  # the grid's far corners add nothing once the nodes are centred
+        picks = picks[(points[picks] ** 2).sum(axis=1) <= max(40, 1.01 * points[0] ** 2)]
     return points[picks].T, (np.log(weights / weights.sum()) + points**2 / 2)[picks].sum(axis=1)
 
 

@@ -40,10 +40,22 @@ class Rows:
 
     def collapsed(self) -> "Rows":
         """Equal rows of a cluster as one row with their weights added, in the order of the clusters."""
-        table = pd.DataFrame(np.column_stack(list(vars(self).values())[:-1]))
-        pattern = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+        pattern = replace(self, weights=0 * self.weights).patterns()
         rows = replace(self.take(np.unique(pattern, return_index=True)[1]), weights=np.bincount(pattern, self.weights))
         return rows.take(np.argsort(rows.cluster, kind="stable"))
+
+    def distinct_clusters(self, weights: Array) -> tuple["Rows", Array]:
+        """One of each set of equal clusters, renumbered, and the set's total weight."""
+        pattern = replace(self, cluster=0 * self.cluster).patterns()
+        members = np.split(pattern[np.lexsort([pattern, self.cluster])], np.cumsum(np.bincount(self.cluster))[:-1])
+        kinds = pd.factorize(np.array([own.tobytes() for own in members], object))[0]
+        rows = self.take(np.isin(self.cluster, np.unique(kinds, return_index=True)[1]))
+        return replace(rows, cluster=kinds[rows.cluster]), np.bincount(kinds, weights)
+
+    def patterns(self) -> Array:
+        """A number for each row, the same for equal rows."""
+        table = pd.DataFrame(np.column_stack(list(vars(self).values())))
+        return table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from bayes_models.sampling.checks import diagnose, faults
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.progress import stage
 from bayes_models.sampling.target import Target
+from bayes_models.stack import untraced
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
 from mle_reference.inference.fit import Fit
@@ -142,6 +143,7 @@ def _numbers(graph: Graph, settings: Settings) -> int:
     return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + graph.latent_size())
 
 
+@untraced()
 def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
     key = (
         repr(given)
