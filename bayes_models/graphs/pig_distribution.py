@@ -47,10 +47,9 @@ _BESSEL, _DEBYE = _bessel_polynomials(), _debye_polynomials()
 
 
 def _log_polynomial(coefficients: Tensor, x: Tensor, terms: int) -> Tensor:
-    value = coefficients[..., terms - 1]
-    for power in range(terms - 2, -1, -1):
-        value = value * x + coefficients[..., power]
-    return pt.log(value)
+    """As one array of powers, since Horner's rule unrolled is slow to compile. The nudge keeps the gradient finite at τ = 0."""
+    powers = pt.exp(pt.log(x + constant(1e-150))[..., None] * constant(np.arange(1, terms)))
+    return pt.log(coefficients[..., 0] + (coefficients[..., 1:terms] * powers).sum(axis=-1))
 
 
 def _factorial_rest(y: Tensor) -> Tensor:
@@ -95,8 +94,9 @@ def logp_large(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) ->
 
 def _joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
     value, means = pt.broadcast_arrays(pt.cast(value, "float64"), mu)
-    valid = (value >= 0) & pt.eq(value, pt.floor(value)) & ((means > 0) | pt.eq(value, 0))
-    counts, log_means = pt.switch(valid, value, 0), pt.log(pt.switch(means > 0, means, 1))
+    whole, possible = (value >= 0) & pt.eq(value, pt.floor(value)), (means > 0) | pt.eq(value, 0)
+    counts, log_means = pt.switch(whole, value, 0), pt.log(pt.switch(means > 0, means, 1))
+    means = pt.switch(possible, means, 1)
     small = counts.sum(axis=-1) <= SMALL
     # Each branch gets harmless counts in the other's rows, so that both, and their gradients, stay finite.
     here = small[..., None]
@@ -105,7 +105,7 @@ def _joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
         logp_small(counts * here, means, log_means, tau),
         logp_large(pt.switch(here, SMALL + 1, counts), pt.switch(here, 1, means), log_means * ~here, tau),
     )
-    result = pt.switch(valid.all(axis=-1), result, -np.inf)
+    result = pt.switch((whole & possible).all(axis=-1), result, -np.inf)
     return check_parameters(result, mu >= 0, tau >= 0, msg="mu >= 0, tau >= 0")
 
 
