@@ -99,7 +99,7 @@ class Fit(Effects):
         choose("interval method", method, self._interval_methods)
         level = level if alpha is None else 1 - alpha
         tail_probability(level)
-        chosen = list(self.model.param_names if names is None else [names] if isinstance(names, str) else names)
+        chosen = list(self._interval_names(method) if names is None else [names] if isinstance(names, str) else names)
         for name in chosen:
             choose("parameter", name, self.model.param_names)
         limits = self._limits(method, [self.model.param_names.index(name) for name in chosen], level)
@@ -153,6 +153,10 @@ class Fit(Effects):
         table = table[np.isin(kind, kinds)] if kinds else table
         unused = [c for c in table.columns[2:] if (table[c].isna() | (table[c] == "")).all()]
         return table.drop(columns=unused).rename_axis(None)
+
+    def _interval_names(self, method: str) -> Sequence[str]:
+        """The parameters that have an interval by this method."""
+        return self.model.param_names
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
