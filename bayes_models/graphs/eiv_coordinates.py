@@ -6,7 +6,7 @@ least squares. The slope is a ratio of them, and an error that they do not deter
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,7 +50,7 @@ class Coordinates:
     def __init__(self, arrays: "EivArrays", rows: Rows, names: tuple[str, ...]) -> None:
         self.arrays, self.names, self.k = arrays, names, len(arrays.columns)
         (n, q), self.exact = arrays.means.shape, rows.exact.shape[1]
-        triangle = np.linalg.qr(np.hstack([rows.means, rows.values, rows.exact]) / np.sqrt(n), mode="r")
+        triangle: Any = np.linalg.qr(np.hstack([rows.means, rows.values, rows.exact]) / np.sqrt(n), mode="r")
         z = slice(q, q + self.k + 1)
         self.basis = np.linalg.inv(triangle[:q, :q])
         self.gamma = self.basis @ triangle[:q, z][:, :-1]

@@ -40,14 +40,14 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
 
     figure, ax = panel(ax)
     band = ax.fill_between(grid, line["lower"], line["upper"], color=BAND, linewidth=0)
-    points = _scatter(ax, arrays.x[:, j], arrays.y - (design - centre) @ others)
+    _scatter(ax, arrays.x[:, j], arrays.y - (design - centre) @ others)
     (naive,) = ax.plot(grid, rows @ slopes, "--", color=INK, linewidth=1.3)
     edges = ax.plot(grid, np.column_stack([rows @ slopes - half, rows @ slopes + half]), ":", color=INK, linewidth=0.9)
     (corrected,) = ax.plot(grid, line["estimate"], color=ACCENT, linewidth=2)
     kind = "posterior" if _is_posterior(source) else "Wald"
-    labels = [f"Corrected, with {level:.0%} {kind} band", "Least squares", f"its {level:.0%} band", _count(arrays.y)]
+    labels = [f"Corrected, with {level:.0%} {kind} band", "Least squares", f"its {level:.0%} band"]
     where = "upper left" if line["estimate"].iloc[-1] > line["estimate"].iloc[0] else "upper right"
-    legend(ax, [(band, corrected), naive, edges[0], points], labels, loc=where)
+    legend(ax, [(band, corrected), naive, edges[0]], labels, loc=where)
     adjusted = len(centre) > 1 + model._design.has_intercept or model._design.offset.any()
     ax.set(xlabel=name, ylabel=arrays.response + ", adjusted for the other terms" * bool(adjusted))
     return figure
@@ -59,7 +59,9 @@ def true_values(result: Any, column: str | None = None, *, level: float = 0.95, 
     source, j, name = _chosen(result, column)
     measured, (estimate, lower, upper) = source.model._arrays.x[:, j], _true(source, name, level)
     figure, ax = panel(ax)
-    handles, labels = [_scatter(ax, measured, estimate)], [_count(measured)]
+    _scatter(ax, measured, estimate)
+    handles: list[Any] = []
+    labels = []
     if len(measured) <= _MOST_BARS:
         handles.append(ax.vlines(measured, lower, upper, color=ACCENT, linewidth=1, zorder=1))
         labels.append(f"{level:.0%} interval")
@@ -87,9 +89,8 @@ def true_value_residuals(result: Any, column: str | None = None, *, ax: Axes | N
     figure, ax = panel(ax)
     ax.axhline(0, color=INK, linewidth=1)
     limits = [ax.axhline(side * 2 * values.std(ddof=1), color=GREY, linestyle="--", linewidth=1) for side in (-1, 1)]
-    points = _scatter(ax, _true(source, name, 0.95)[0], values)
-    labels = [_count(values), "Two standard deviations"]
-    legend(ax, [points, limits[0]], labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    _scatter(ax, _true(source, name, 0.95)[0], values)
+    legend(ax, limits[:1], ["Two standard deviations"], loc="lower left", bbox_to_anchor=(0, 1))
     ax.set(xlabel=f"Predicted true {name}", ylabel="Residual" if uniform else "Standardised residual")
     return figure
 
@@ -169,7 +170,7 @@ def _is_posterior(source: Any) -> bool:
 
 
 def _fit(source: Any) -> Any:
-    """The reference fit. A posterior lacks one only where fitting is refused, and then this says why."""
+    """The reference fit. A posterior lacks one only where fitting is refused."""
     fit = fit_of(source)
     if fit is None:
         raise InputError("This plot needs the reference fit, and there is none: model.fit() says why.")
@@ -185,11 +186,9 @@ def _true(source: Any, name: str, level: float) -> Array:
     return values[name].to_numpy() + np.outer([0, -1, 1], fit._critical(level) * values[f"se[{name}]"])
 
 
-def _scatter(ax: Axes, x: Array, y: Array) -> Any:
+def _scatter(ax: Axes, x: Array, y: Array) -> None:
     shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
     size, alpha = (22, 1.0) if len(x) <= 40 else (10, 0.8) if len(x) <= 400 else (4, 0.45)
-    return ax.scatter(x[shown], y[shown], s=size, color=INK if len(x) <= 40 else GREY, alpha=alpha, linewidths=0)
-
-
-def _count(values: Array) -> str:
-    return f"{len(values):,} rows" if len(values) <= _MOST_POINTS else f"{_MOST_POINTS:,} of {len(values):,} rows"
+    ax.scatter(x[shown], y[shown], s=size, color=INK if len(x) <= 40 else GREY, alpha=alpha, linewidths=0)
+    if len(shown) < len(x):
+        ax.set_title(f"A random {len(shown):,} of {len(x):,} rows", loc="right", color=GREY)

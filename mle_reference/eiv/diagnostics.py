@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
+from mle_reference.data.design import triangular_factor
 from mle_reference.eiv.structure import Structure
 from mle_reference.inference.summary import Section, Summary
 
@@ -103,7 +104,7 @@ def least_squares(model: "ErrorsInVariables") -> tuple[Array, Array]:
     z[:q] += np.outer(sample.constant, sample.centre)
     design = np.zeros((q + p, count))
     design[: sample.included, at.alpha], design[:, at.beta] = sample.exact, z[:, 1:]
-    triangle = np.linalg.qr(np.column_stack([design, z[:, 0]]), mode="r")
+    triangle = triangular_factor(np.column_stack([design, z[:, 0]]))
     inverse = np.linalg.inv(triangle[:count, :count])
     return inverse @ triangle[:count, -1], inverse @ inverse.T * triangle[count, -1] ** 2 / (sample.n - count)
 

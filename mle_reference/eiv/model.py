@@ -10,7 +10,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.data.columns import as_frame, is_text, numbers, take
 from mle_reference.data.design import build_design, independent_columns
-from mle_reference.data.factors import Reference
+from mle_reference.data.factors import Reference, check_text
 from mle_reference.data.formula import Terms, columns_in, parse_formula, parse_terms, readable, term_list, token
 from mle_reference.eiv import predict, statement
 from mle_reference.eiv.estimate import estimate
@@ -71,9 +71,10 @@ class ErrorsInVariables(Model):
         if others:
             raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {len(others) + 1}.")
         terms = parsed.terms
-        self._stated = stated = statement.name_ratio(stated, _plain_numbers(terms, table))
+        if isinstance(stated.get("variance_ratio"), float):
+            stated = statement.name_ratio(stated, _plain_numbers(terms, table))
+        self._stated = stated
         ways = statement.way_of_each(stated, response, terms.covariates)
-        _require_linear(terms, table, ways)
         outside = list(dict.fromkeys(name for names in stated.get("instruments", {}).values() for name in names))
         readings = [name for names in repeated.values() for name in names]
         columns = [response, *(name for name in terms.columns if name not in repeated)]
@@ -85,6 +86,7 @@ class ErrorsInVariables(Model):
             required=[*columns, *stated.get("error_sd", {}).values(), *outside],
             any_of=list(repeated.values()),
         )
+        _require_linear(terms, self.data, ways)
         self._responses = tuple(dict.fromkeys([response, *(n for n in ways if n not in repeated), *readings]))
         rows, errors, notes = self._read_errors(table, [response, *ways])
         self._design = design = build_design(terms, rows, reference=reference)
@@ -197,8 +199,8 @@ class ErrorsInVariables(Model):
                         "not used. If it is a reading too, list it in replicates=."
                     )
         rows = self.data.assign(**{name: parts[0] for name, parts in found.items()}) if found else self.data
-        counts, within = (np.column_stack([parts[i] for parts in found.values()]) if found else None for i in (1, 2))
-        return rows, Errors(row_variances(self.data, self._stated.get("error_sd", {}), labels), counts, within), notes
+        counts, squares = (np.column_stack([parts[i] for parts in found.values()]) if found else None for i in (1, 2))
+        return rows, Errors(row_variances(self.data, self._stated.get("error_sd", {}), labels), counts, squares), notes
 
     def _mean_design(
         self, exact: Array, names: list[str], ways: Mapping[str, str], notes: list[str]
@@ -275,8 +277,9 @@ def _require_linear(terms: Terms, table: pd.DataFrame, ways: Mapping[str, str]) 
                     f"Use {name} as it stands, or make a new column and state the error on that scale."
                 )
         if way != "replicates" and (is_text(table[name]) or table[name].dtype == bool):
+            check_text(table[name])  # a few words among numbers are named with their rows
             raise InputError(
-                f"{name} holds labels such as {listing(table[name].dropna().unique()[:3], quote=True)}, and a "
+                f"{name} holds labels such as {listing(table[name].unique()[:3], quote=True)}, and a "
                 "misclassified factor does not have classical error. If it is a measurement, convert it to numbers."
             )
 

@@ -87,18 +87,8 @@ class EivFit(Fit):
         """The mean response. For new rows say whether the mismeasured covariates are ``x="true"`` or ``"measured"``."""
         return super().predict(new, interval=interval, level=level, x=x, _ddof=self.options["ddof"], **how)
 
-    def conf_int(
-        self,
-        alpha: float | None = None,
-        *,
-        level: float = 0.95,
-        method: str = "wald",
-        names: str | Sequence[str] | None = None,
-    ) -> pd.DataFrame:
-        """Intervals by "wald", "profile" or, for the coefficients, "fieller". The last two may be unbounded."""
-        if method == "fieller" and names is None:
-            names = self.model._design.names
-        return super().conf_int(alpha, level=level, method=method, names=names)
+    def _interval_names(self, method: str) -> Sequence[str]:
+        return self.model._design.names if method == "fieller" else self.model.param_names
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "wald":

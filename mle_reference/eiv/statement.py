@@ -54,9 +54,7 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def name_ratio(stated: dict[str, Any], numeric: Sequence[str]) -> dict[str, Any]:
     """Give a lone variance ratio to the one covariate that it can mean."""
-    ratio = stated.get("variance_ratio")
-    if not isinstance(ratio, float):
-        return stated
+    ratio = stated["variance_ratio"]
     free = [name for name in numeric if not any(name in stated[way] for way in stated if way != "variance_ratio")]
     if len(free) != 1:
         why = f"it could mean {listing(free)}" if free else "no numeric covariate is without a stated error"

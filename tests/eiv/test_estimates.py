@@ -1,6 +1,7 @@
 """The estimates and their covariances, against outside figures and independent calculations."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -230,8 +231,8 @@ def test_coverage(way):
     """Behaviour: Fieller's interval covers the slope, within three binomial standard errors."""
     model = model_of(way, simulated(150))
     truth, name, hits = model.fit(ddof=0).params, model._arrays.columns[0], []
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(mle.FitWarning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mle.FitWarning)
         for seed in range(200):
             ends = model.with_data(model.simulate(truth, seed=seed)).fit().conf_int(method="fieller", names=name)
             hits.append(ends.lower.iloc[0] < truth[name] < ends.upper.iloc[0])

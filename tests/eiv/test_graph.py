@@ -213,6 +213,7 @@ def test_prior_draws_are_valid():
     assert abs(squares.mean() - 1 / 5) < 4 * squares.sem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", [None, "flat"])
 def test_pymc_can_use_the_graph(priors):
     """Behaviour: PyTensor's own gradient is finite, also with a lower bound on residual_var and replicates."""

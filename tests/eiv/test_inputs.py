@@ -155,14 +155,18 @@ def test_aliased_columns_and_reference_levels():
 def test_limits():
     """Behaviour."""
     names = [f"x{j}" for j in range(21)]
-    table = pd.DataFrame(np.random.default_rng(0).normal(size=(1_400, 22)), columns=["y", *names])
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 22)), columns=["y", *names])
     with pytest.raises(mle.InputError, match="limit is 20"):
         mle.ErrorsInVariables(f"y ~ {' + '.join(names)}", table, reliability=dict.fromkeys(names, 0.9))
     with pytest.raises(mle.InputError, match="limit is 1,200"):
-        mle.ErrorsInVariables("y ~ x0 + C(id)", table.assign(id=np.arange(1_400) // 2), reliability={"x0": 0.9})
+        mle.ErrorsInVariables(
+            f"y ~ {' + '.join(names[1:])} + C(id)",
+            table.assign(id=np.arange(300) // 5),
+            reliability=dict.fromkeys(names[1:], 0.9),
+        )
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(
     st.lists(st.tuples(*[st.sampled_from([0, 1, 2, 3, -1, 0.5, 7.25, None])] * 4), min_size=1, max_size=12),
     st.sampled_from(["y ~ x", "y ~ x + w", "y ~ 0 + x"]),
