@@ -68,7 +68,7 @@ def category_probabilities(
         if discrete:
             places = np.arange(len(grid)) + 0.6 * ((k + 0.5) / len(categories) - 0.5)
             ax.vlines(places, lower, upper, color=look["color"], linewidth=1.2)
-            handles += ax.plot(places, estimate, linestyle="", **look)
+            handles += ax.plot(places, estimate, linestyle="", clip_on=False, **look)
         else:
             ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.14, linewidth=0)
             handles += ax.plot(grid, estimate, linestyle=LINES[k % len(LINES)], markevery=(2 + k, 14), ms=4, **look)

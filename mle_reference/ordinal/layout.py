@@ -8,6 +8,7 @@ without random effects it is one row.
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +99,7 @@ def fold(arrays: Arrays) -> Folding:
         records = np.column_stack([place[inner[rows]], kinds[rows], weights]).tobytes()
         ends = (_edges(np.bincount(outer[rows])) * 3 * weights.itemsize).tolist()
         seen: dict[bytes, int] = {}
-        cluster_of = integers([seen.setdefault(records[a:b], len(seen)) for a, b in zip(ends, ends[1:], strict=False)])
+        cluster_of = integers([seen.setdefault(records[a:b], len(seen)) for a, b in pairwise(ends)])
     kept = np.zeros(len(cluster_of), bool)
     kept[members(cluster_of)] = True
     clusters, used = _edges(group_counts[kept]), kept[outer[rows]]

@@ -16,6 +16,7 @@ from mle_reference.errors import Doubt, InputError, listing, unknown, warn_of
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import Likelihood
 from mle_reference.inference.quantity import Quantity
+from mle_reference.inference.threads import serial_blas
 from mle_reference.ordinal import predict
 from mle_reference.ordinal.grouping import build_levels, check_replication, groupings_of
 from mle_reference.ordinal.links import link_named
@@ -44,6 +45,7 @@ class OrdinalMixed(Model):
     _averaging: ClassVar[Mapping[str, Any]] = {"kind": "population"}
 
     @quiet
+    @serial_blas
     def __init__(
         self,
         formula: str,

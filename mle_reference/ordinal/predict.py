@@ -14,7 +14,7 @@ from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
 from mle_reference.inference.quantity import Quantity
 from mle_reference.ordinal import layout
 from mle_reference.ordinal.links import Link
-from mle_reference.ordinal.structure import Arrays, Parts
+from mle_reference.ordinal.structure import Parts
 
 if TYPE_CHECKING:
     from mle_reference.ordinal.model import OrdinalMixed
@@ -56,8 +56,10 @@ def averaged_cells(link: Link, bounds: Array, sd: Array) -> Array:
     step = max(1 / np.hypot(1.25, widest / (0.8 if link.name == "logit" else 0.4)), 0.005)
     nodes = step * np.arange(-(half := int(6.5 / step) + 1), half + 1)
     weights = np.exp(-nodes * nodes / 2)
-    pairs = zip(nodes, weights / weights.sum(), strict=True)
-    return np.asarray(sum(weight * link.cells(bounds - node * sd[:, None]) for node, weight in pairs))
+    total, batch = np.zeros((len(bounds), bounds.shape[1] + 1)), max(1, 50_000 // bounds.size)
+    for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
+        total += np.einsum("q,qik->ik", weights[at], link.cells(bounds - nodes[at, None, None] * sd[:, None]))
+    return total / weights.sum()
 
 
 def probabilities(model: "OrdinalMixed", new: pd.DataFrame, kind: str) -> Quantity:
@@ -174,7 +176,7 @@ def written_out(model: "OrdinalMixed", table: pd.DataFrame) -> pd.DataFrame:
 
 def simulate(model: "OrdinalMixed", params: Array, seed: Seed) -> pd.DataFrame:
     """See `OrdinalMixed.simulate`."""
-    arrays: Arrays = model._arrays
+    arrays = model._arrays
     rng, table, parts = generator(seed), model._unweighted(), arrays.split(params)
     if (model._frequencies == 1).all():
         rows = _Covariates(arrays.x, arrays.offset, arrays.nominal, arrays.scale, [level.z for level in arrays.levels])

@@ -6,11 +6,12 @@ the score's variance (Louis 1982). Blocks have a bounded size, so memory does no
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.inference.threads import map_chunks
+from mle_reference.inference.threads import map_chunks, serial_blas
 from mle_reference.ordinal import layout
 from mle_reference.ordinal.block import Block, V, feature_pairs
 from mle_reference.ordinal.centring import Centring
@@ -31,6 +32,7 @@ class Integral:
     value: float = 0.0
 
 
+@serial_blas
 def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
     """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
     p, r, starts = len(x), len(rows.z), rows.groups[rows.clusters]
@@ -47,7 +49,7 @@ def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: 
         total, count = blank(), int((sizes[stop] - sizes[start]) // _BLOCK) + 1
         marks = sizes[start] + (sizes[stop] - sizes[start]) * np.arange(count + 1) // count
         edges = sorted(set(np.searchsorted(sizes, marks).tolist()))
-        for low, high in zip(edges, edges[1:], strict=False):
+        for low, high in pairwise(edges):
             block = Block(rows, x, low, high)
             if not block.possible:
                 continue

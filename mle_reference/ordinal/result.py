@@ -105,8 +105,8 @@ class OrdinalFit(Fit):
             extent = "" if sizes.min() == sizes.max() else f" to {sizes.max():,.0f}"
             mean = f" (mean {repeats @ sizes / repeats.sum():,.1f})" if extent else ""
             constant = repeats @ arrays.constant_clusters(level)
-            text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f}{extent} rows{mean}; {constant:,.0f} with one response throughout"
-            facts.append((f"Clusters ({level.name})", text))
+            text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f}{extent} rows{mean}"
+            facts.append((f"Clusters ({level.name})", f"{text}; {constant:,.0f} with one response throughout"))
         if arrays.levels:
             nodes = self.details["nodes"]
             rule = f"{'adaptive' if options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"

@@ -122,7 +122,9 @@ def climb(problem: Problem, settings: Settings, x: Array, *, ridge: bool = False
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
             return Summit(climber.search, final, tuple(notes), settled)
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
-    climber.go(Marginal(problem, nodes), tol, 5 if not settled else 40 if rough else None)
+    climber.go(
+        Marginal(problem, nodes), tol, 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
+    )
     if rough and settled and not judge(climber.search).converged and not runs_away(problem, climber.search.x):
         final = replace(final, curvature="exact")
     if climber.objective != final:
