@@ -48,7 +48,7 @@ def application(arguments: Sequence[str]) -> typer.Typer:
     app = _group(_HELP)
     app.callback()(_main_options)
     family = _argument("family", "ordinal, gee, pig or eiv.", str, default="ordinal")
-    panels = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
+    panels: dict[str, Sequence[o.Option]] = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
     app.command("demo", help="Cross-check a model on bundled data.")(_command("demo", [family], panels))
     for name, (purpose, own, outputs) in _COMMANDS.items():
         group = _group(f"{purpose}\n\nbayes-models {name} FAMILY FILE FORMULA", subcommand_metavar="FAMILY ...")

@@ -135,7 +135,7 @@ def error_cov(texts: list[str]) -> dict[str, dict[str, float]]:
         import mle_reference as mle
 
         table = mle.read_table(texts[0])
-        return table.set_index(table.columns[0]).to_dict()  # type: ignore[return-value]
+        return table.set_index(table.columns[0]).to_dict()
     matrix: dict[str, dict[str, float]] = {}
     for name, value in by_name(number)(texts).items():
         row, _, column = name.partition(":")

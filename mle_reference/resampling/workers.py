@@ -48,7 +48,8 @@ def replicate(task: Task, seed: int, number: int) -> tuple[int, Record]:
 
 def locally(task: Task, seed: int, numbers: Sequence[int], workers: int | None) -> Results:
     """With no number of workers, start here, and bring in all cores once the work proves long enough."""
-    left, spent = list(numbers)[::-1], []
+    left = list(numbers)[::-1]
+    spent: list[float] = []
     cores = joblib.cpu_count() if workers is None else workers
     # The quickest so far is the guide, since the first replicate may also compile.
     while left and (cores == 1 or (workers is None and (len(spent) < 2 or min(spent) * len(left) < _WORTH_WORKERS))):

@@ -133,7 +133,8 @@ def _without_units(body: pd.DataFrame, numeric: Array, request: Request) -> pd.D
 
 def _without_footer(body: pd.DataFrame, numeric: Array, request: Request) -> pd.DataFrame:
     """Totals and footnotes under the table."""
-    end, seen = len(body), []
+    end = len(body)
+    seen: list[str] = []
     while end > max(2, len(body) - _EDGE):
         row = body.iloc[end - 1].to_numpy()
         filled = np.flatnonzero(row != "")

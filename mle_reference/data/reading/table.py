@@ -124,7 +124,8 @@ def _contents(path: PathLike | IO[Any], request: Request) -> bytes:
 
 
 def _limited(stream: Any, size: int = 0) -> bytes:
-    pieces, total = [], 0
+    pieces: list[bytes] = []
+    total = 0
     while max(size, total) <= _MOST_BYTES:
         if not (piece := stream.read(1 << 24)):
             return b"".join(pieces)
