@@ -88,7 +88,7 @@ class OrdinalGraph(Graph):
                 return model
             if (copies := latent.written_out(self.basis.rows, self.basis.nesting)) is None:
                 raise InputError("Fractional or huge cluster weights give the effects no meaning. Use integrated=True.")
-            (rows, nesting), effects, levels = copies, [], self.arrays.levels
+            (rows, nesting, _), effects, levels = copies, [], self.arrays.levels
             if levels:
                 theta, split = latent.standard_variables(levels, nesting, pm.Normal), nesting.outer_columns
                 latent.name_effects(self.basis, levels, values.factor, theta)
@@ -130,9 +130,7 @@ class OrdinalGraph(Graph):
         That is only a change of variables, so the posterior is exact. It is then close to a standard normal.
         """
         basis, levels = self.basis, self.arrays.levels
-        usable = fit is not None and (fit.converged or fit.details.get("supremum"))
-        estimate = dict(fit.params) if fit is not None and usable else None
-        start = estimate if fit is not None and fit.converged else self._neutral_params()
+        start = dict(fit.params) if fit is not None and fit.converged else self._neutral_params()
         copies = latent.written_out(self.rows, basis.nesting) if levels else None
         with pm.Model() as model:
             fixed, factors = self._declare(priors, start)
@@ -142,15 +140,12 @@ class OrdinalGraph(Graph):
                     self.notes += ("With these cluster weights the effects are integrated out, and have no draws.",)
                 pm.Potential("likelihood", la.total(self._loglike(values, self.ladder[2], True, _MOST_CELLS)))
                 return model
-            rows, nesting = copies
+            rows, nesting, _ = copies
             theta = latent.standard_variables(levels, nesting, pm.Flat)
-            try:
-                near = None if estimate is None else latent.conditioned(basis, rows, nesting, fixed, factors, estimate)
-            except FloatingPointError:
-                near = None
-            if near is None:
+            if (expansion := self._expansion(fit)) is None:
                 self.notes += ("With no usable estimate the effects were sampled non-centred, which mixes slowly.",)
             else:
+                near = expansion.given(fixed, values.factor, copies)
                 outer, inner = near.place(theta)
                 roots = [root for root in (near.outer_root, near.inner_root) if root]
                 pm.Potential("change of variables", -la.total([la.log_diagonal(root).sum() for root in roots]))
@@ -254,6 +249,13 @@ class OrdinalGraph(Graph):
             if variable_name(name) not in pm.modelcontext(None).named_vars:
                 pm.Deterministic(variable_name(name), value)
         return factor if centred else block.moved(factor, 1)
+
+    def _expansion(self, fit: Any) -> latent.Expansion | None:
+        if fit is None or not (fit.converged or fit.details.get("supremum")):
+            return None
+        *outer, inner = (fit.random_effects(level.name)["estimate"].to_numpy().T for level in self.arrays.levels)
+        effects = np.vstack([*(own[:, self.basis.nesting.parent] for own in outer), inner])
+        return latent.Expansion.of(self.basis, self.rows, fit.params.to_numpy(), effects)
 
     def _neutral_params(self) -> dict[str, float]:
         _, named = self.basis.searched(constant(self.start()), triangular=False)

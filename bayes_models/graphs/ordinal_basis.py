@@ -109,11 +109,13 @@ class Basis:
             for k, name in enumerate(self.threshold_names)
         }
 
-    def values(self, fixed: Tensor, factors: list[Matrix]) -> Values:
+    def values(self, fixed: Tensor, factors: list[Matrix] | None) -> Values:
         """From the fixed parameters on the user's scale, and each block's factor for the centred columns."""
         thresholds, beta, nominal, scale = self.split(fixed)
         nominal = nominal.reshape((len(self.nominal_mean), self.cuts))
-        return Values(thresholds - self._at_means(beta, nominal), beta, nominal, scale, self.joined(factors))
+        return Values(
+            thresholds - self._at_means(beta, nominal), beta, nominal, scale, self.joined(factors) if factors else []
+        )
 
     def joined(self, factors: list[Matrix]) -> Matrix:
         """The blocks' factors on one diagonal."""

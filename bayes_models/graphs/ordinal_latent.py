@@ -1,7 +1,7 @@
 """The forms of the ordinal model that keep the random effects: the plain one, and the one that samples fast."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,18 +12,24 @@ from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.declare import variable_name
 from bayes_models.graphs.ordinal_basis import Basis
-from bayes_models.graphs.ordinal_effects import Conditional, Nesting, conditional_modes, effects_of, moments
+from bayes_models.graphs.ordinal_effects import Conditional, Nesting, effects_of, moments
 from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of, predictor
-from bayes_models.tape import Tape, fold
+from bayes_models.tape import Tape
 
 _MOST_ROWS = 2_000_000
 
 
-def written_out(rows: Rows, nesting: Nesting) -> tuple[Rows, Nesting] | None:
+class Copies(NamedTuple):
+    rows: Rows
+    nesting: Nesting
+    origin: Array  # the innermost cluster that each is a copy of
+
+
+def written_out(rows: Rows, nesting: Nesting) -> Copies | None:
     """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
     weights = nesting.weights
     if (weights == 1).all():
-        return rows, nesting
+        return Copies(rows, nesting, np.arange(len(nesting.parent)))
     if (weights % 1).any() or weights[nesting.parent[rows.cluster]].sum() > _MOST_ROWS:
         return None
 
@@ -40,7 +46,7 @@ def written_out(rows: Rows, nesting: Nesting) -> tuple[Rows, Nesting] | None:
     rows, parent = rows.take(source), nesting.parent[inner]
     cluster = np.where(numbers > 0, inner_begins[rows.cluster] + numbers, rows.cluster)
     parent = np.where(inner_numbers > 0, outer_begins[parent] + inner_numbers, parent)
-    return replace(rows, cluster=cluster), Nesting(parent, nesting.outer_columns, np.ones(len(outer)))
+    return Copies(replace(rows, cluster=cluster), Nesting(parent, nesting.outer_columns, np.ones(len(outer))), inner)
 
 
 def standard_variables(levels: Any, nesting: Nesting, declare: Any) -> list[Tensor]:
@@ -91,34 +97,42 @@ def observe(name: str, link: str, rows: Rows, values: Values, effects: list[Tens
     )
 
 
-def conditioned(
-    basis: Basis, rows: Rows, nesting: Nesting, fixed: Tensor, factors: list[Matrix], estimate: dict[str, float]
-) -> Conditional:
-    """Each cluster's Gaussian, with the curvature fixed at the estimate and the pull linear in the fixed parameters."""
-    count, size = len(nesting.parent), basis.edges[-1]
-    centre = np.array(list(estimate.values())[:size])
-    there = [[[constant(e) for e in row] for row in block.moved(block.factor(estimate), 1)] for block in basis.blocks]
-    at = basis.values(constant(centre), there)
-    modes = fold(pt.stack(conditional_modes(cells_of(basis.link, rows, at, basis.cuts), at.factor, nesting)))
-    free = pt.tensor("fixed", shape=(size,), dtype="float64")
-    cells = cells_of(basis.link, rows, basis.values(free, there), basis.cuts)
-    curvature, pull = moments(cells, list(map(constant, modes)), count)
-    # The expansion holds the effects at their modes, so h is the slope there plus the fixed curvature's share.
-    slope = pt.stack(pull) - pt.stack([la.inner(row, list(modes)) for row in curvature])
-    tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
-    reach = [
-        np.abs(columns).max(axis=0)
-        for columns in (basis.rows.x + basis.x_mean, rows.nominal + basis.nominal_mean, rows.scale)
-    ]
-    steps = 1e-6 / np.concatenate([np.ones(basis.cuts), reach[0], np.repeat(reach[1], basis.cuts), reach[2]])
-    (base,), (fixed_curvature,) = tape.outputs(centre[None])
-    changes = np.stack([(tape.outputs((centre + step)[None])[0][0] - base) / step.sum() for step in np.diag(steps)], -1)
-    pulls = base + np.einsum("ijc,jc->ic", fixed_curvature, modes)
-    if not (np.isfinite(changes).all() and np.isfinite(pulls).all()):
-        raise FloatingPointError
-    linear = [pt.dot(constant(change), fixed - centre) + h for change, h in zip(changes, pulls, strict=True)]
-    matrix = [[constant(entry) for entry in row] for row in fixed_curvature]
-    return Conditional(matrix, linear, basis.joined(factors), nesting)
+@dataclass(frozen=True)
+class Expansion:
+    """Each cluster's log-likelihood of its effects b, as h'b − ½ b'Ab with h linear in the fixed parameters."""
+
+    curvature: Array  # A, (columns, columns, clusters)
+    pull: Array  # h at ``centre``, (columns, clusters)
+    change: Array  # (columns, clusters, fixed parameters)
+    centre: Array
+
+    @staticmethod
+    def of(basis: Basis, rows: Rows, params: Array, effects: Array) -> "Expansion | None":
+        """Expand at the estimate and its (columns, clusters) predicted effects. None if that gives no numbers."""
+        size, effects = basis.edges[-1], effects.copy()
+        for block in basis.blocks:
+            effects[block.columns[0]] += block.means @ effects[list(block.columns)]
+        free = pt.tensor("fixed", shape=(size,), dtype="float64")
+        cells = cells_of(basis.link, rows, basis.values(free, None), basis.cuts)
+        curvature, pull = moments(cells, list(map(constant, effects)), effects.shape[1])
+        slope = pt.stack([h - la.inner(row, list(effects)) for h, row in zip(pull, curvature, strict=True)])
+        tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
+        columns = (basis.rows.x + basis.x_mean, basis.rows.nominal + basis.nominal_mean, basis.rows.scale)
+        x, nominal, scale = (np.abs(matrix).max(axis=0) for matrix in columns)
+        steps = 1e-6 / np.concatenate([np.ones(basis.cuts), x, np.repeat(nominal, basis.cuts), scale])
+        slopes, curvatures = tape.outputs(params[:size] + np.vstack([0 * steps, np.diag(steps)]))
+        if not (np.isfinite(slopes).all() and np.isfinite(curvatures).all()):
+            return None
+        change = np.moveaxis(slopes[1:] - slopes[0], 0, -1) / steps
+        return Expansion(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, params[:size])
+
+    def given(self, fixed: Tensor, factor: Matrix, copies: Copies) -> Conditional:
+        """The Gaussian for θ at these parameters."""
+        at, moved = copies.origin, fixed - self.centre
+        pull = [pt.dot(constant(change[at]), moved) + h[at] for change, h in zip(self.change, self.pull, strict=True)]
+        return Conditional(
+            [[constant(entry[at]) for entry in row] for row in self.curvature], pull, factor, copies.nesting
+        )
 
 
 def log_density(basis: Basis, rows: Rows, nesting: Nesting, values: Values, theta: list[Tensor]) -> Tensor:

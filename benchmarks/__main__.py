@@ -1,0 +1,44 @@
+"""The one command. It prints Markdown tables, and exits with 1 if any peer's answer differs from ours."""
+
+import argparse
+import os
+import platform
+import sys
+from importlib import import_module
+
+from benchmarks.common import Skipped
+
+PARTS = {
+    "fits": "maximum likelihood and GEE against R and statsmodels",
+    "samplers": "effective draws a second against plain PyMC and bambi",
+    "processes": "whole commands, with cold and warm caches",
+    "scaling": "time and memory up to a million rows",
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help="; ".join(f"{name}: {what}" for name, what in PARTS.items()))
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each peer; one that takes minutes runs once")
+    parser.add_argument("--quick", action="store_true", help="leave out clmm on 20,000 rows, which takes minutes")
+    parser.add_argument("--bambi", metavar="PYTHON", help="the interpreter of an environment with bambi and nutpie")
+    options = parser.parse_args()
+    if strange := set(options.parts) - set(PARTS):
+        parser.error(f"no part is called {strange.pop()!r}; choose from {', '.join(PARTS)}")
+    print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores")
+    wrong = False
+    for name in options.parts or PARTS:
+        part = import_module(f"benchmarks.{name}")
+        print(f"\n| {' | '.join(part.COLUMNS)} |\n|{'---|' * len(part.COLUMNS)}")
+        for job in part.jobs(options):
+            try:
+                for row in job():
+                    wrong |= any("DIFFERS" in cell for cell in row)
+                    print(f"| {' | '.join(row)} |", flush=True)
+            except Skipped as reason:
+                print(f"Skipped: {reason}", file=sys.stderr)
+    return int(wrong)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
