@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.data.design import standardiser
+from mle_reference.data.design import standardiser, triangular_factor
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.inference.optimise import Evaluation, jacobian
 from mle_reference.ordinal import layout
@@ -114,7 +114,7 @@ class Problem:
             for block in level.blocks:
                 at = np.ix_(*[span.start + np.array(block)] * 2)
                 root = np.linalg.solve(self._effects[at], level.factor(values)[np.ix_(block, block)] * unit)
-                factor[at] = np.linalg.qr(root.T, mode="r").T
+                factor[at] = triangular_factor(root.T).T
         factor *= np.where(np.diag(factor) < 0, -1, 1)
         return self.with_factor(
             np.concatenate([cuts.ravel(), slopes, np.linalg.solve(self._scale, parts.scale)]), factor

@@ -125,7 +125,7 @@ class _Predictor:
     def _cells(self, params: Array, shift: Array) -> Array:
         parts = self.arrays.split(params)
         bounds, scale = self.rows.bounds(parts)
-        crossed = (np.diff(bounds) < -1e-3 * scale[:, None]).any(axis=1)
+        crossed = np.diff(bounds).min(axis=1, initial=0) < -1e-3 * scale
         if crossed.any() and not self.warned:
             self.warned = True
             note = (
@@ -186,7 +186,7 @@ def simulate(model: "OrdinalMixed", params: Array, seed: Seed) -> pd.DataFrame:
         rows = _Covariates.of(model, table)
         clusters = [groups_of(table, grouping.columns).codes for grouping in model._groupings]
     bounds, scale = rows.bounds(parts)
-    if (crossed := (np.diff(bounds) < -1e-9 * scale[:, None]).any(axis=1)).any():
+    if (crossed := np.diff(bounds).min(axis=1, initial=0) < -1e-9 * scale).any():
         raise InputError(f"At these parameters the thresholds are out of order in {rows_named(table, crossed)}.")
     latent = scale * model._link.quantile(rng.random(len(table)))
     for level, values, z, codes in zip(arrays.levels, parts.levels, rows.z, clusters, strict=True):

@@ -168,8 +168,8 @@ class _Climber:
         problem = self.problem
         (nodes, *finer), lost = problem.ladder, 0
         if not finer:
-            note = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
-            return nodes, [note] if problem.arrays.levels else [], True
+            doubt = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
+            return nodes, [doubt] if problem.arrays.levels else [], True
         for more in finer:
             coarse = self.go(Marginal(problem, nodes), tol, 12).at
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at

@@ -55,6 +55,15 @@ def test_proportional_odds_on_norcag():
     assert table.loc["all terms", "statistic"] == pytest.approx(2 * (1218.427 - 1200.805), abs=0.01)
 
 
+def test_nominal_and_scale_effects_together():
+    """Outside figure: clmm2 of R's ordinal 2022.11.16 with 25 nodes, whose nominal effects have the other sign."""
+    data = mle.datasets.load("respiratory")
+    fit = mle.OrdinalMixed("status ~ treated + (1 | patient)", data, nominal="visit", scale="treated").fit()
+    assert fit.llf == pytest.approx(-358.52179, abs=1e-3)
+    np.testing.assert_allclose(fit.params, [-3.37281, 2.85586, 1.90382, -0.3682, 0.16671, 0.17645, 2.94515], atol=1e-3)
+    np.testing.assert_allclose(fit.bse[:6], [0.69666, 0.64178, 0.65983, 0.16909, 0.14168, 0.16374], atol=5e-4)
+
+
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_two_categories_are_binary_regression(make, link):
     """Outside figure: statsmodels' estimates and sandwich, with an offset."""
