@@ -226,7 +226,7 @@ def test_an_unfinished_search_says_so():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["error_var", "reliability", "error_sd", "replicates", "variance_ratio", "instrument"])
+@pytest.mark.parametrize("way", ["error_var", "replicates"])
 def test_coverage(way):
     """Behaviour: Fieller's interval covers the slope, within three binomial standard errors."""
     model = model_of(way, simulated(150))

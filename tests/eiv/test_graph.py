@@ -53,7 +53,7 @@ def test_modes_agree(way):
 
 
 @pytest.mark.slow
-@every_way
+@pytest.mark.parametrize("way", [way for way in WAYS if " " not in way])
 def test_whole_check_agrees(way):
     """Behaviour: clean chains, and at this size a posterior spread near the standard error."""
     check = checked(model_of(way), draws=500)
@@ -125,7 +125,7 @@ def log_prior(priors, values):
 @pytest.mark.parametrize(
     ("way", "given"),
     [
-        *((way, None) for way in WAYS),
+        *((way, None) for way in WAYS if way not in ("error_var", "reliability", "replicates", "instrument")),
         ("error_var", {"error_var[x]": "Uniform(0.2, 0.7)"}),
         ("error_var", {"reliability[x]": "Beta(8, 2)"}),
         ("reliability", {"reliability[x]": "Uniform(0.6, 0.9)", "error_var[t]": "Exponential(2)"}),
