@@ -47,7 +47,9 @@ def test_draws_have_the_law():
     """Behaviour: within four Monte Carlo errors, with a factor for each row, or for each element."""
     n, law = 40_000, mle.poisson_invgauss.joint([1.5, 4], 2)
     for joint in (True, False):
-        draws = pm.draw(bm.PoissonInverseGaussian.dist([1.5, 4], 2, joint=joint, shape=(n, 2)), random_seed=1, mode=PLAIN)
+        draws = pm.draw(
+            bm.PoissonInverseGaussian.dist([1.5, 4], 2, joint=joint, shape=(n, 2)), random_seed=1, mode=PLAIN
+        )
         for cell in ([0, 0], [1, 2], [0, 3], [4, 9]):
             p = law.pmf(cell) if joint else mle.poisson_invgauss.pmf(cell, law.mu, 2).prod()
             assert abs((draws == cell).all(axis=1).mean() - p) < 4 * np.sqrt(p * (1 - p) / n)

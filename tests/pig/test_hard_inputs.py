@@ -9,7 +9,6 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 import mle_reference as mle
 
@@ -131,7 +130,9 @@ def test_underdispersed_counts(method):
     fit, poisson = Model("y ~ x", data).fit(method), smf.poisson("y ~ x", data).fit(disp=0)
     assert fit.converged and fit.params["tau"] == 0 and dict(fit.status) == {"tau": "boundary"}
     assert len(fit.notes) == 1 and "boundary" in fit.notes[0]
-    assert fit.table().iloc[:2, :2].to_numpy() == pytest.approx(np.column_stack([poisson.params, poisson.bse]), abs=1e-7)
+    assert fit.table().iloc[:2, :2].to_numpy() == pytest.approx(
+        np.column_stack([poisson.params, poisson.bse]), abs=1e-7
+    )
     assert fit.compare()["llf"].to_numpy() == pytest.approx(poisson.llf)
     low, high = fit.conf_int(method="profile", names="tau").iloc[0]
     assert low == 0 < high < 0.1 and fit.analysis().tau_test.pvalue == 1
@@ -192,15 +193,16 @@ def test_the_analysis_runs_with_numpy_set_to_raise(counts):
         assert str(fit.analysis()) and len(fit.compare()) and len(fit.model.simulate(fit.params, 0))
 
 
-@METHODS
 @pytest.mark.parametrize(("scale", "tau"), [(1e5, 0.5), (3e8, 0.25), (3e8, 1e-8), (1e8, 20), (1e10, 0.5)])
-def test_large_counts(counts, scale, tau, method):
-    """Behaviour: the truth is inside the 99.9% likelihood region, which is 1e-5 wide for a contrast of slopes."""
-    fit = Model("a + b ~ x", counts(scale=scale, tau=tau)).fit(method)
+def test_large_counts(counts, scale, tau):
+    """Behaviour: the deviance of the truth has the mean of χ² on 5 df, within four Monte Carlo errors."""
+    fits = [Model("a + b ~ x", counts(scale=scale, tau=tau, seed=seed)).fit() for seed in range(25)]
     truth = [np.log(scale), 0.4, np.log(scale) + 0.3, -0.3, tau]
-    assert fit.converged and 0 < 2 * (fit.llf - fit.model.loglike(truth)) < stats.chi2.ppf(0.999, 5)
-    assert np.isfinite(fit.bse).all()
-    assert fit.llf == pytest.approx(fit.model.fit().llf, abs=1e-6)
+    deviances = np.array([2 * (fit.llf - fit.model.loglike(truth)) for fit in fits])
+    assert all(fit.converged and np.isfinite(fit.bse).all() for fit in fits)
+    assert deviances.min() > 0 and abs(deviances.mean() - 5) < 4 * np.sqrt(10 / 25)
+    for method in ("em", "bfgs"):
+        assert fits[0].model.fit(method).llf == pytest.approx(fits[0].llf, abs=1e-6)
 
 
 @pytest.mark.parametrize("eta", [-2_000, -40, 40])
