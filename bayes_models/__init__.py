@@ -1,7 +1,11 @@
 """The models of `mle_reference` as PyMC graphs: posteriors, the cross-check, plots and reports."""
 
+import warnings as _warnings
 from importlib import import_module
 from typing import Any
+
+# ArviZ 0.23 announces its successor when PyMC imports it. This library works with both.
+_warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
 
 # Each name is imported at its first use, so that `bayes-models fit` and `--help` never load PyMC.
 _HOMES = {

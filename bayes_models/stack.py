@@ -5,15 +5,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pytensor
 
 from mle_reference.arrays import Array
-
-with warnings.catch_warnings():
-    # ArviZ 0.23 announces its successor on import.
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import arviz as az
 
 _OLD = az.__version__.startswith("0.")
 

@@ -165,13 +165,12 @@ def _judge(graph: Graph, fit: Fit, mode: Mode, claim: _Claim, gaps: Array) -> tu
     about = "" if np.isnan(shortfall) else about
     if gaps[worst] <= MOST_GAP and level:
         beyond = " beyond their rounding" if claim.slack.any() else ""
-        return (
-            "agree",
-            f"The posterior mode equals {subject}: the largest gap{beyond} is {gaps[worst]:.2g} standard errors.{about}",
-        )
+        largest = f"the largest gap{beyond} is {gaps[worst]:.2g} standard errors"
+        return "agree", f"The posterior mode equals {subject}: {largest}.{about}"
     reason = (
-        f"The posterior mode differs from {subject}. The largest gap is {gaps[worst]:,.3g} standard errors (the limit is "
-        f"{MOST_GAP}), for {fit.params.index[worst]}: {claim.values[worst]:.6g} against a mode of {mode.params[worst]:.6g}."
+        f"The posterior mode differs from {subject}. The largest gap is {gaps[worst]:,.3g} standard errors "
+        f"(the limit is {MOST_GAP}), for {fit.params.index[worst]}: {claim.values[worst]:.6g} against a mode of "
+        f"{mode.params[worst]:.6g}."
     )
     if claim.outside:
         cause = (

@@ -271,8 +271,8 @@ class OrdinalGraph(Graph):
         points = nodes**self.dimension
         if len(rows.codes) * points > _MOST_CELLS:
             raise InputError(
-                f"The integrated graph would hold {len(rows.codes):,} distinct rows by {points:,} quadrature points; the "
-                f"limit is {_MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
+                f"The integrated graph would hold {len(rows.codes):,} distinct rows by {points:,} quadrature points; "
+                f"the limit is {_MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
             )
         terms = []
         pieces = np.cumsum(np.bincount(nesting.parent[rows.cluster])) * (points + 10) // piece

@@ -1,6 +1,7 @@
 """Plots for every family: intervals, posteriors, chains and predictive checks."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -196,7 +197,7 @@ def _binned(observed: Array, simulated: Array) -> tuple[Array, Array, Array, lis
             f"{a:.0f}" if b - a == 1 else f"{a:.0f}–{b - 1:.0f}" for a, b in zip([0, *edges], edges, strict=False)
         ]
     else:
-        labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in zip(edges, edges[1:], strict=False))]
+        labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges))]
     seen, drawn = (np.where(np.isnan(v), -1, np.searchsorted(edges, v, "right")) for v in (observed, simulated))
     return seen, drawn, np.arange(len(edges) + 1), [*labels, f"≥ {label(float(f'{edges[-1]:.12g}'))}"]
 

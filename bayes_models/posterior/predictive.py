@@ -14,7 +14,7 @@ def replicated(model: Model, params: Array, rng: np.random.Generator) -> pd.Data
     """The response columns of one simulated table for each row of ``params``."""
     if len(params) * model.nobs > _MOST_ROWS:
         raise InputError(
-            f"{len(params):,} draws of {model.nobs:,} rows are over the limit of {_MOST_ROWS:,} rows. Ask for fewer draws."
+            f"{len(params):,} draws of {model.nobs:,} rows are over the limit of {_MOST_ROWS:,}. Ask for fewer draws."
         )
     tables = {i: model.simulate(row, seed=rng)[list(model._responses)] for i, row in enumerate(params)}
     return pd.concat(tables, names=["draw"])

@@ -69,8 +69,8 @@ def loo(posterior: "Posterior", unit: str | None) -> Loo:
     if (doubtful := k > 0.7).any():
         notes.append(
             Doubt(
-                f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} ({listing(scorer.index[doubtful])}): "
-                "they sway the fit so much that their scores, and so the total, are too hopeful."
+                f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} "
+                f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, are too hopeful."
             )
         )
     warn_of(notes)

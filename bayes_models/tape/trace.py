@@ -20,16 +20,10 @@ class UnsupportedError(NotImplementedError):
     """The graph has an operation that the tape does not know."""
 
 
-_FUNCTIONS = {
-    **{"Exp": f.EXP, "Log": f.LOG, "Softplus": f.SOFTPLUS, "Erfc": f.ERFC, "Sqrt": f.SQRT, "Expm1": f.EXPM1},
-    **{"Log1p": f.LOG1P, "Erf": f.ERF, "Erfcx": f.ERFCX, "GammaLn": f.GAMMALN, "Psi": f.DIGAMMA, "Abs": f.ABS},
-    **{"Sigmoid": f.SIGMOID, "Tanh": f.TANH, "Cosh": f.COSH, "Sinh": f.SINH, "ArcTanh": f.ARCTANH},
-    **{"ArcTan": f.ARCTAN, "Sin": f.SIN, "Cos": f.COS, "Floor": f.FLOOR},
-}
-_ARITHMETIC = {
-    **{"Add": k.ADD, "Sub": k.SUB, "Mul": k.MUL, "TrueDiv": k.DIV, "AND": k.MUL},
-    **{"LT": k.LESS, "LE": k.LESS_EQUAL, "EQ": k.EQUAL},
-}
+_NAMED = "Exp Log Softplus Erfc Sqrt Expm1 Log1p Erf Erfcx GammaLn Abs Sigmoid Tanh Cosh Sinh ArcTanh ArcTan Sin Cos"
+_FUNCTIONS = {name: getattr(f, name.upper()) for name in _NAMED.split()} | {"Psi": f.DIGAMMA, "Floor": f.FLOOR}
+_ARITHMETIC = {"Add": k.ADD, "Sub": k.SUB, "Mul": k.MUL, "TrueDiv": k.DIV}
+_ARITHMETIC |= {"AND": k.MUL, "LT": k.LESS, "LE": k.LESS_EQUAL, "EQ": k.EQUAL}
 # These only move their first input's elements about, so they can be run on addresses.
 _MOVES = {"DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape", "Split", "ExtractDiag"}
 _MOVES |= {"Repeat", "Shape", "Shape_i"}

@@ -43,7 +43,7 @@ class Effects(ABC):
     def marginal_effects(self, columns: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Average marginal effects on the predicted probabilities, counts or response, over the fitted rows.
 
-        A number's effect is the mean derivative. A factor's, or a 0/1 column's, is the mean change from its first level.
+        A number's effect is the mean derivative. A factor's or 0/1 column's is the mean change from its first level.
         """
         model = self.model
         names = model._covariates if columns is None else [columns] if isinstance(columns, str) else columns

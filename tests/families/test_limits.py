@@ -15,7 +15,8 @@ import bayes_models as bm, mle_reference as mle
 warnings.simplefilter("ignore")
 rng, n = np.random.default_rng(0), 40_000
 d = pd.DataFrame(rng.normal(size=(n, 12)), columns=[f"x{j}" for j in range(12)])
-d = d.assign(y=rng.integers(0, 3, n), row=np.arange(n), id=np.arange(n) // 2, big=np.arange(n) // 5000, t=np.arange(n) % 5000)
+d = d.assign(y=rng.integers(0, 3, n), row=np.arange(n), id=np.arange(n) // 2)
+d = d.assign(big=np.arange(n) // 5000, t=np.arange(n) % 5000)
 d["name"] = "p" + d["id"].astype(str)
 slopes = lambda count: "y ~ x0 + (1 + " + " + ".join(f"x{j}" for j in range(count)) + " | big)"
 bm.sample, bm.find_mode, mle.OrdinalMixed("y ~ x0 + (1 | id)", d.head(200)).fit(), mle.OrdinalGEE
