@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from gee.common import LINKS, STRUCTURES, TRUTH, awkward_model, clustered, respiratory
-from scipy import stats
 
 import mle_reference as mle
 
@@ -46,6 +45,7 @@ def test_simulation_is_seeded_and_checked():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit did not converge")  # counted below
 @pytest.mark.parametrize(("clusters", "replicates"), [(14, 1_000), (10, 400)])
 def test_convergence_and_coverage_with_few_clusters(clusters, replicates):
     """Behaviour: with a strong covariate 99% of exchangeable fits converge, and Mancl-DeRouen covers 92% to 98%."""
@@ -54,7 +54,7 @@ def test_convergence_and_coverage_with_few_clusters(clusters, replicates):
     for seed in range(replicates):
         fit = model.with_data(model.simulate(TRUTH, seed, latent_correlation=0.3)).fit(cov="mancl-derouen")
         converged.append(fit.converged)
-        covered.append(np.abs(fit.params - pd.Series(TRUTH)) < stats.t.ppf(0.975, clusters - 1) * fit.bse)
+        covered.append(fit.converged & pd.Series(TRUTH).between(*fit.conf_int().to_numpy().T))
     coverage = pd.DataFrame(covered).mean()
     assert np.mean(converged) >= 0.99
     assert coverage[["x", "z"]].between(0.92, 0.98).all(), coverage
