@@ -47,7 +47,7 @@ _BESSEL, _DEBYE = _bessel_polynomials(), _debye_polynomials()
 
 
 def _log_polynomial(coefficients: Tensor, x: Tensor, terms: int) -> Tensor:
-    """As one array of powers, since Horner's rule unrolled is slow to compile. The nudge keeps the gradient finite at τ = 0."""
+    """Horner's rule, unrolled, is slow to compile. The nudge keeps the gradient finite at τ = 0."""
     powers = pt.exp(pt.log(x + constant(1e-150))[..., None] * constant(np.arange(1, terms)))
     return pt.log(coefficients[..., 0] + (coefficients[..., 1:terms] * powers).sum(axis=-1))
 

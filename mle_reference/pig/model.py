@@ -16,6 +16,7 @@ from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import check_limits
 from mle_reference.inference.quantity import Quantity
+from mle_reference.inference.threads import serial_blas
 from mle_reference.pig import probability
 from mle_reference.pig.arrays import CountArrays
 from mle_reference.pig.estimate import MAXITER, TOL, Problem, estimate
@@ -44,6 +45,7 @@ class PoissonInverseGaussian(Model):
     _ratio_name = "rate ratio"
 
     @quiet
+    @serial_blas
     def __init__(
         self, formula: str | Sequence[str], data: Any, *, weights: str | None = None, reference: Reference = None
     ) -> None:
@@ -93,6 +95,7 @@ class PoissonInverseGaussian(Model):
         self._declare([*parameters, Parameter("tau", "spread")], notes)
 
     @quiet
+    @serial_blas
     def fit(
         self,
         method: str = "newton",
@@ -144,9 +147,8 @@ class PoissonInverseGaussian(Model):
 
         return CountFit
 
+    @quiet
     def _at_zero(self, name: str) -> tuple[Array, float]:
-        from mle_reference.pig.estimate import Problem
-
         if name != "tau":
             return super()._at_zero(name)
         problem = Problem(self._arrays)
@@ -158,13 +160,6 @@ class PoissonInverseGaussian(Model):
         likelihood = CountLikelihood.of(self._arrays)
         x = likelihood.coordinates(fit._estimates)
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
-
-    @quiet
-    def _at_zero(self, name: str) -> tuple[Array, float]:
-        if name != "tau":
-            return super()._at_zero(name)
-        problem = Problem(self._arrays)
-        return problem.parameters(problem.likelihood, problem.boundary.x), problem.boundary.at.value
 
     def _pointwise(self, unit: str) -> Pointwise:
         choose("unit", unit, self._units)
