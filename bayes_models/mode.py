@@ -11,10 +11,11 @@ from bayes_models.building import priors_of
 from bayes_models.climb import ascend
 from bayes_models.graphs import graph_of
 from bayes_models.graphs.algebra import Tensor
-from bayes_models.graphs.base import Mode, Objective
+from bayes_models.graphs.base import FixedPoint, Mode, Objective
 from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
 from bayes_models.tape import prepare
+from bayes_models.tape.program import Function
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import Doubt, warn_of
 from mle_reference.inference.model import Model
@@ -51,10 +52,39 @@ def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode
     parts = objective(x)
     terms = list(parts.loglike) if isinstance(parts.loglike, Sequence) else [parts.loglike]
     extra = pt.as_tensor(0.0 if parts.extra is None else parts.extra)
-    program = prepare({x: (len(start),)}, [terms[0] + extra, *terms[1:]], [parts.params, extra])
-    summit = ascend(program.function(), start, known=known)
-    params, added = program.outputs(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
+    inputs = {variable: variable.type.shape for variable in (x, *(point.variable for point in parts.fixed_points))}
+    program = prepare(inputs, [terms[0] + extra, *terms[1:]], [parts.params, extra])
+    summit = ascend(_settling(program.function(), x, parts.fixed_points), start, known=known)
+    around = summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T])
+    params, added = (program if len(inputs) == 1 else prepare({x: x.type.shape}, [], [parts.params, extra])).outputs(
+        around
+    )
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
     return Mode(
         params[0], float(summit.value - added[0]), summit.converged, summit.x, program.notes, spread, summit.factor
     )
+
+
+def _settling(function: Function, x: Tensor, points: Sequence[FixedPoint]) -> Function:
+    """The function of x alone. Each fixed point starts from where it last settled."""
+    states = [np.zeros(point.variable.type.shape).ravel() for point in points]
+    steps = [
+        prepare({x: x.type.shape, p.iterations: (), p.variable: p.variable.type.shape}, [], [p.update, p.distance])
+        for p in points
+    ]
+
+    def settled(at: Array) -> tuple[float, Array]:
+        current = list(states)
+        for i, step in enumerate(steps):
+            for iteration in range(100):
+                update, distance = step.outputs(np.concatenate([at, [iteration], current[i]])[None])
+                if not np.isfinite(update).all():
+                    return -np.inf, np.zeros(len(at))
+                current[i] = update.ravel()
+                if distance[0] < 1e-4:
+                    states[i] = current[i]
+                    break
+        value, gradient = function(np.concatenate([at, *current]))
+        return value, gradient[: len(at)]
+
+    return settled

@@ -24,12 +24,26 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class FixedPoint:
+    """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
+
+    No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
+    """
+
+    variable: Tensor
+    iterations: Tensor
+    update: Tensor
+    distance: Tensor
+
+
+@dataclass(frozen=True)
 class Objective:
     """What the search for the flat-prior mode maximises: ``loglike + extra``, with no Jacobian."""
 
     params: Tensor  # a vector on the user's scale, in the order of `param_names`
     loglike: Tensor | Sequence[Tensor]  # a scalar; or scalars to add up, which take memory one at a time
     extra: Tensor | None = None  # a term that is no part of the likelihood
+    fixed_points: Sequence[FixedPoint] = ()
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
 from bayes_models.graphs import ordinal_latent as latent
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.base import Climb, Graph, Latent, Mode, Objective
+from bayes_models.graphs.base import Climb, FixedPoint, Graph, Latent, Mode, Objective
 from bayes_models.graphs.declare import declare, declare_all, declare_correlations, positive_definite, variable_name
 from bayes_models.graphs.ordinal_basis import Basis, Block
 from bayes_models.graphs.ordinal_effects import Nesting, effects_of, integrate
@@ -105,7 +105,9 @@ class OrdinalGraph(Graph):
     def objective(self, x: Tensor, nodes: int | None = None) -> Objective:
         values, named = self.basis.searched(x, triangular=self.plain)
         nodes = self.options["nodes"] if self.plain else nodes or self.ladder[2]
-        return Objective(pt.stack([named[name] for name in self.names]), self._loglike(values, nodes, not self.plain))
+        fixed_points: list[FixedPoint] = []
+        terms = self._loglike(values, nodes, not self.plain, fixed_points=fixed_points)
+        return Objective(pt.stack([named[name] for name in self.names]), terms, None, fixed_points)
 
     def find_mode(self, climb: Climb) -> Mode:
         """Add nodes until the mode and the log-likelihood stand still."""
@@ -261,7 +263,14 @@ class OrdinalGraph(Graph):
         _, named = self.basis.searched(constant(self.start()), triangular=False)
         return dict(zip(named, fold(pt.stack(list(named.values()))), strict=True))
 
-    def _loglike(self, values: Values, nodes: int, adaptive: bool, piece: int = _PIECE) -> list[Tensor]:
+    def _loglike(
+        self,
+        values: Values,
+        nodes: int,
+        adaptive: bool,
+        piece: int = _PIECE,
+        fixed_points: list[FixedPoint] | None = None,
+    ) -> list[Tensor]:
         """The marginal log-likelihood, in terms of about ``piece`` rows by nodes."""
         basis, (rows, nesting) = self.basis, self.distinct
         if not self.dimension:
@@ -282,7 +291,7 @@ class OrdinalGraph(Graph):
             outer, parent = np.unique(nesting.parent[clusters], return_inverse=True)
             cells = cells_of(basis.link, replace(part, cluster=codes), values, basis.cuts)
             own = Nesting(parent, nesting.outer_columns, nesting.weights[outer])
-            terms.append(integrate(cells, values.factor, own, nodes, adaptive))
+            terms.append(integrate(cells, values.factor, own, nodes, adaptive, fixed_points))
         return terms
 
 

@@ -9,6 +9,7 @@ from pytensor.gradient import disconnected_grad
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models.graphs.base import FixedPoint
 from bayes_models.graphs.ordinal_rows import Cells, spread_like
 
 # The most that a Newton step may move a cluster's linear predictor. Limits stand in for a line search.
@@ -95,30 +96,52 @@ def effects_of(factor: Matrix, outer: list[Tensor], inner: list[Tensor], nesting
     return [la.inner(row, theta) for row in factor]
 
 
-def conditional_modes(cells: list[Cells], factor: Matrix, nesting: Nesting) -> list[Tensor]:
-    """The effects at which each cluster's posterior peaks, by a fixed number of limited Newton steps."""
-    count = len(nesting.parent)
+def conditional_modes(
+    cells: list[Cells], factor: Matrix, nesting: Nesting, fixed_points: list[FixedPoint] | None
+) -> list[Tensor]:
+    """The effects at which each cluster's posterior peaks, by Newton steps of limited length.
+
+    A PyMC model must hold a fixed number of steps. The mode search can iterate one, which it adds to ``fixed_points``.
+    """
+    count, size = len(nesting.parent), len(factor)
     z, codes = (np.concatenate([getattr(part.rows, key) for part in cells]) for key in ("z", "cluster"))
     reach = np.sqrt([np.bincount(codes, column**2, count) / np.bincount(codes, minlength=count) for column in z.T])
-    effects = [constant(np.zeros(count))] * len(factor)
-    for limit in _STEP_LIMITS:
+
+    def step(effects: list[Tensor], limit: Tensor) -> tuple[list[Tensor], Tensor]:
         near = Conditional(*moments(cells, effects, count), factor, nesting)
-        target = effects_of(factor, *near.place([constant(np.zeros(1))] * len(factor)), nesting)
-        steps = [new - old for new, old in zip(target, effects, strict=True)]
-        length = la.total([pt.abs(step) * size for step, size in zip(steps, reach, strict=True)])
+        target = effects_of(factor, *near.place([constant(np.zeros(1))] * size), nesting)
+        moves = [new - old for new, old in zip(target, effects, strict=True)]
+        length = la.total([pt.abs(move) * scale for move, scale in zip(moves, reach, strict=True)])
         share = limit / pt.maximum(length, limit)
-        effects = [old + share * step for old, step in zip(effects, steps, strict=True)]
-    return effects
+        return [old + share * move for old, move in zip(effects, moves, strict=True)], length
+
+    if fixed_points is None:
+        effects = [constant(np.zeros(count))] * size
+        for limit in _STEP_LIMITS:
+            effects, _ = step(effects, limit)
+        return effects
+    variable, iterations = pt.tensor("modes", shape=(size, count), dtype="float64"), pt.dscalar("iterations")
+    update, length = step([variable[j] for j in range(size)], 3 / pt.sqrt(1 + iterations))
+    fixed_points.append(FixedPoint(variable, iterations, pt.stack(update), length.max()))
+    return [variable[j] for j in range(size)]
 
 
-def integrate(cells: list[Cells], factor: Matrix, nesting: Nesting, nodes: int, adaptive: bool) -> Tensor:
+def integrate(
+    cells: list[Cells],
+    factor: Matrix,
+    nesting: Nesting,
+    nodes: int,
+    adaptive: bool,
+    fixed_points: list[FixedPoint] | None,
+) -> Tensor:
     """The marginal log-likelihood by Gauss-Hermite quadrature. Axes are (cluster, outer node, inner node)."""
     count, split = len(nesting.parent), nesting.outer_columns
     outer_points, outer_weights = _rule(nodes, split, adaptive)
     inner_points, inner_weights = _rule(nodes, len(factor) - split, adaptive)
     standard = [constant(p[None, :, None]) for p in outer_points] + [constant(p[None, None]) for p in inner_points]
     if adaptive:
-        near = Conditional(*moments(cells, conditional_modes(cells, factor, nesting), count), factor, nesting)
+        modes = conditional_modes(cells, factor, nesting, fixed_points)
+        near = Conditional(*moments(cells, modes, count), factor, nesting)
         near.freeze()
         outer, inner = near.place(standard)
         stretch = [-la.log_diagonal(root) for root in (near.outer_root, near.inner_root)]

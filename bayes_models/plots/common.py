@@ -74,9 +74,9 @@ def posteriors(result: Any, names: Names = None) -> Figure:
     for ax, name in zip(axes, chosen, strict=True):
         low, high = np.quantile(draws[name], [0.002, 0.998])
         se = np.nan if fit is None else fit.bse.get(name, np.nan)
-        shown["Posterior"] = ax.hist(draws[name], 40, (low, high), density=True, color=BAND, histtype="stepfilled")[2][
-            0
-        ]  # type: ignore[index]
+        shown["Posterior"] = ax.hist(
+            draws[name], 40, range=(low, high), density=True, color=BAND, histtype="stepfilled"
+        )[2][0]  # type: ignore[index]
         if 0 < se < np.inf:
             grid = np.linspace(min(low, fit.params[name] - 3 * se), max(high, fit.params[name] + 3 * se), 300)
             (shown["Normal approximation"],) = ax.plot(grid, stats.norm.pdf(grid, fit.params[name], se), color=INK)

@@ -5,12 +5,16 @@ step, which is 0 for a scalar. A function of one argument also stores its slope,
 Addresses are unsigned, so that numba adds no wrap-around for negative ones and the loops vectorise.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import njit, uint64
+from numpy.typing import NDArray
 
 from bayes_models.tape import special
 from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
-from mle_reference.arrays import Array
+
+Array = NDArray[Any]
 
 FIELDS = ("op", "out", "size", "a", "step_a", "b", "step_b", "c", "step_c", "guard", "wanted")
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_models.tape import kernel as k
+from bayes_models.tape.kernel import Array
 from bayes_models.tape.recorder import Instruction, Recorder
-from mle_reference.arrays import Array
 
 _Path = tuple[tuple[int, int], ...]  # the switches, outermost first, whose branch 0 or 1 alone needs an instruction
 

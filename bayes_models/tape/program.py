@@ -11,10 +11,10 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayes_models.tape import kernel
+from bayes_models.tape.kernel import Array
 from bayes_models.tape.layout import Layout, lay_out
 from bayes_models.tape.recorder import Recorder, Traced
 from bayes_models.tape.trace import UnsupportedError, trace
-from mle_reference.arrays import Array, floats
 
 Function = Callable[[Array], tuple[float, Array]]  # a point to the value and gradient there
 Shapes = dict[Any, tuple[int, ...]]  # the inputs, in their order in a point
@@ -64,7 +64,7 @@ class Tape(Program):
     def function(self, whitening: Whitening | None = None) -> Function:
         whitening = whitening or Whitening()
         values, adjoints = np.zeros((2, max(layout.size for layout in self._terms)))
-        change = (floats(whitening.shift), floats(whitening.factor))
+        change = (_plain(whitening.shift), _plain(whitening.factor))
         runs = [
             partial(kernel.differentiate, t.code, t.index, values, adjoints, t.at, int(t.wanted[0]), *change)
             for t in self._terms
@@ -88,7 +88,7 @@ class Tape(Program):
         values, adjoints = np.zeros((2, layout.size))
         values[: layout.at] = layout.constants
         table = np.empty((len(points), len(layout.wanted)))
-        kernel.evaluate(layout.code, layout.index, values, adjoints, layout.at, layout.wanted, floats(points), table)
+        kernel.evaluate(layout.code, layout.index, values, adjoints, layout.at, layout.wanted, _plain(points), table)
         return _cut(table, self._shapes)
 
 
@@ -127,6 +127,11 @@ def _laid_out(inputs: Shapes, outputs: Sequence[Any]) -> tuple[Layout, list[tupl
     results = [recorder.addresses(value) for value in trace(recorder, known, outputs)]
     wanted = np.concatenate([np.zeros(0, np.int64), *(np.ravel(at) for at in results)])
     return lay_out(recorder, wanted), [at.shape for at in results]
+
+
+def _plain(values: Array) -> Array:
+    """numba would compile again for an array that is read-only or in another order."""
+    return np.require(values, float, ("C", "W"))
 
 
 def _cut(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_models.tape import kernel as k
 from bayes_models.tape import special as f
-from mle_reference.arrays import Array
+from bayes_models.tape.kernel import Array
 
 _COMPARISONS = (k.LESS, k.LESS_EQUAL, k.EQUAL)
 

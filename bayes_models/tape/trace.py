@@ -12,8 +12,8 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 
 from bayes_models.tape import kernel as k
 from bayes_models.tape import special as f
+from bayes_models.tape.kernel import Array
 from bayes_models.tape.recorder import Recorder, Traced, Value
-from mle_reference.arrays import Array, quiet
 
 
 class UnsupportedError(NotImplementedError):
@@ -37,7 +37,7 @@ def fold(variable: Any) -> Array:
     return trace(Recorder(0), {}, [variable])[0]
 
 
-@quiet
+@np.errstate(all="ignore")
 def trace(recorder: Recorder, inputs: dict[Any, Value], outputs: Sequence[Any]) -> list[Value]:
     """The outputs' values, given those of the inputs."""
     known = dict(inputs)

@@ -73,9 +73,10 @@ def test_a_fit_of_another_model_is_refused(model):
         first_question(model, case_model("wine-logit").fit())
 
 
-def test_an_unfinished_search_is_inconclusive(model):
+def test_an_unfinished_search_is_inconclusive():
+    model = case_model("wine-logit")
     with pytest.warns(mle.FitWarning):
-        fit = model.fit(maxiter=1, start=dict.fromkeys(["warm", "contact"], -3))
+        fit = model.fit(maxiter=1)
     check = first_question(model, fit)
     assert check.verdict == "inconclusive"
     assert "did not converge" in check.reason
