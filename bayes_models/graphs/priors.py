@@ -107,9 +107,9 @@ def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[
         return dict.fromkeys(defaults, FLAT) if given == "flat" else dict(defaults)
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"priors= must be a dict by parameter name, such as {{'x': 'Normal(0, 1)'}}, not {given!r}.")
-    priors = dict(defaults)
+    priors, given = dict(defaults), given or {}
     # A name without its brackets, such as "threshold", stands for all of that kind. A full name wins over it.
-    for key in sorted(given or {}, key=bounds.__contains__):
+    for key in sorted(given, key=bounds.__contains__):
         names = [key] if key in bounds else [name for name in defaults if name.startswith(f"{key}[")]
         if not names:
             raise unknown("parameter", key, bounds)
@@ -211,7 +211,7 @@ def _parsed(name: str, text: str) -> Prior:
 
 
 def _adopted(name: str, given: Any) -> Prior:
-    op = getattr(getattr(given, "owner", None), "op", None)
+    op: Any = getattr(getattr(given, "owner", None), "op", None)
     if not hasattr(op, "ndim_supp") or given.ndim or not given.dtype.startswith("float"):
         raise InputError(
             f"The prior for {name} must be text such as 'Normal(0, 1)', or a continuous scalar PyMC distribution "

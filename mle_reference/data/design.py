@@ -172,7 +172,7 @@ def triangular_factor(matrix: Array) -> Array:
     """R of the QR decomposition, taken in blocks of rows that stay in the cache."""
     step = max(4_096, 8 * matrix.shape[1])
     parts: list[Any] = [np.linalg.qr(matrix[start : start + step], mode="r") for start in range(0, len(matrix), step)]
-    return parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r")
+    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def standardiser(matrix: Array) -> Array:

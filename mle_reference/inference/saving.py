@@ -48,7 +48,7 @@ def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
     count = len(model.param_names)
     estimates = np.array(record["params"], float).reshape(count)
     covariance = np.array(record["covariance"], float).reshape(count, count)
-    fields = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
+    fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
     return model._fit_class()(model, estimates, covariance, **fields)
 
 
