@@ -43,4 +43,10 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
             notes.append(
                 f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and Wald's {usual}."
             )
-    return notes or ["Every posterior is close to its normal approximation, so the Wald intervals can be trusted."]
+    # A quasi-posterior rests on the same large-sample argument as the Wald interval, so it cannot vouch for it.
+    meaning = (
+        "so the Wald intervals can be trusted"
+        if np.isfinite(fit.llf)
+        else "which does not show that the clusters suffice"
+    )
+    return notes or [f"Every posterior is close to its normal approximation, {meaning}."]
