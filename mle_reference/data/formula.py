@@ -9,6 +9,7 @@ import ast
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -136,6 +137,7 @@ def parse_terms(text: str | Sequence[str], columns: Iterable[str]) -> Terms:
     return terms
 
 
+@lru_cache(maxsize=256)  # parsing is a tenth of a small fit, and replicates repeat it
 def term_list(code: str) -> formulaic.SimpleFormula:
     """formulaic's terms for tokenised code, each factor checked against the allowed syntax."""
     try:
