@@ -1,6 +1,6 @@
 """Turn priors into the named variables of a PyMC model. Call these inside ``with pm.Model():``."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -17,8 +17,14 @@ _REAL = (-np.inf, np.inf)
 
 
 def variable_name(name: str) -> str:
-    """A parameter's name in PyMC and netCDF, which reserve the slash: it becomes a division slash."""
-    return name.replace("/", "∕")
+    """A parameter's name in PyMC and netCDF, which reserve the slash, "chain" and "draw"."""
+    return f"{name}_" if name.rstrip("_") in ("chain", "draw") else name.replace("/", "∕")
+
+
+def unused(label: str, reserved: Collection[str] = ()) -> str:
+    """A name for one of the graph's own variables, which gives way to a user's column of that name."""
+    taken = label in reserved or label in pm.modelcontext(None).named_vars
+    return unused(f"{label}_", reserved) if taken else label
 
 
 def set_start(variable: Tensor, value: Any) -> Tensor:
@@ -47,22 +53,26 @@ def declare_all(
     start: Mapping[str, float] | None = None,
     *,
     ordered: Ordered = (),
+    labels: Mapping[str, str] | None = None,
 ) -> dict[str, Tensor]:
     """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
 
-    ``start`` is on the user's scale, inside the bounds, and has every name if it is given.
+    ``start`` is on the user's scale, inside the bounds, and has every name if it is given. ``labels`` are the
+    variables' names where they are not the parameters'.
     """
+    label = {name: name for name in bounds} | dict(labels or {})
     values: dict[str, Tensor] = {}
     for name in centres_last(priors, [name for name in bounds if name not in ordered]):
         chosen = priors[name]
         first = None if start is None else start[name] + shift_of(chosen.centre, start)
         if chosen.centre:
-            centred = declare(f"{name} centred", chosen, _REAL, first)
-            values[name] = pm.Deterministic(variable_name(name), centred - shift_of(chosen.centre, values))
+            centred = declare(f"{label[name]} centred", chosen, _REAL, first)
+            values[name] = pm.Deterministic(variable_name(label[name]), centred - shift_of(chosen.centre, values))
         else:
-            values[name] = declare(name, chosen, bounds[name], first)
+            values[name] = declare(label[name], chosen, bounds[name], first)
     if ordered:
-        values |= _declare_ordered(priors, centres_of(ordered, priors), values, start)
+        rising = _declare_ordered(priors, centres_of(ordered, priors), values, start)
+        values |= {name: pm.Deterministic(variable_name(label[name]), value) for name, value in rising.items()}
     return {name: values[name] for name in bounds}
 
 
@@ -160,7 +170,7 @@ def _declare_ordered(
     label = "thresholds centred" if any(centres.values()) else "thresholds"
     vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
     set_start(vector, None if start is None else [start[name] + shift_of(centres[name], start) for name in names])
-    return {name: pm.Deterministic(variable_name(name), vector[k] - shifts[k]) for k, name in enumerate(names)}
+    return {name: vector[k] - shifts[k] for k, name in enumerate(names)}
 
 
 def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transform: Any, middle: Array) -> Tensor:
@@ -176,7 +186,7 @@ def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transf
         return np.reshape([draw(rng, row) for row in rows.reshape(-1, len(priors))], rows.shape)
 
     return pm.CustomDist(
-        variable_name(name),
+        unused(variable_name(name)),
         moved,
         logp=logp,
         random=random,

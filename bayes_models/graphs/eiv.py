@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from bayes_models.graphs import eiv_density as density
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower, total
 from bayes_models.graphs.base import Graph, Latent, Objective
-from bayes_models.graphs.declare import declare, declare_all, declare_correlations, variable_name
+from bayes_models.graphs.declare import declare, declare_all, declare_correlations, unused, variable_name
 from bayes_models.graphs.eiv_coordinates import Coordinates, Share
 from bayes_models.graphs.eiv_density import Structure, add, fixed
 from bayes_models.graphs.eiv_true_values import draw_true_values
@@ -153,7 +153,7 @@ class EivGraph(Graph):
         if shares is None:
             return self.build(priors, True)
         with pm.Model() as model:
-            x = pm.Flat("coordinates", shape=self.coordinates.cuts[-1] + len(shares))
+            x = pm.Flat(unused("coordinates", self.names), shape=self.coordinates.cuts[-1] + len(shares))
             values, log_jacobian = self.coordinates.for_sampling(x, shares)
             terms = [log_jacobian, density.log_likelihood(self.arrays, self.sufficient, self._structure(values))[0]]
             for name, chosen in priors.items():
@@ -163,7 +163,7 @@ class EivGraph(Graph):
                 elif not chosen.flat:
                     shift = [constant(weight) * values[other] for other, weight in chosen.centre.items()]
                     terms.append(chosen.logp(total([values[name], *shift])))
-            pm.Potential("posterior", total(terms))
+            pm.Potential(unused("posterior"), total(terms))
         return model
 
     def latent_draws(self, params: Array, sampled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Latent]:
@@ -203,6 +203,10 @@ class EivGraph(Graph):
             table[:, self.names.index(name)] = (vectors[:, i] * vectors[:, j]).sum(axis=-1)
         return covariances(table)
 
+    def prior_arguments(self, priors: Priors, draws: Mapping[str, Array]) -> dict[str, Array]:
+        scaled = [name for name in self.pairs if _on_correlation(priors[name])]
+        return super().prior_arguments(priors, draws) | {n: draws[n] / self._sd_product(n, draws) for n in scaled}
+
     def allowed(self, params: Array) -> Array:
         cov = params[:, self.arrays.at.true_cov]
         sd = np.sqrt(cov.diagonal(0, 1, 2))
@@ -224,7 +228,7 @@ class EivGraph(Graph):
             excess = declare(f"{name} above its bound", priors[name], (0.0, np.inf), start[name] - floor)
             values[name] = pm.Deterministic(name, constant(floor) + excess)
         if self.pairs:
-            root = declare_correlations("correlations", [_ANY_CORRELATION] * len(self.pairs))
+            root = declare_correlations(unused("correlations"), [_ANY_CORRELATION] * len(self.pairs))
             for name, (i, j) in self.pairs.items():
                 scale = self._sd_product(name, values)
                 values[name] = pm.Deterministic(variable_name(name), inner(root[i], root[j]) * scale)

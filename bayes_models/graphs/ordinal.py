@@ -15,11 +15,18 @@ from bayes_models.graphs import links
 from bayes_models.graphs import ordinal_latent as latent
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.base import Climb, FixedPoint, Graph, Latent, Mode, Objective
-from bayes_models.graphs.declare import declare, declare_all, declare_correlations, positive_definite, variable_name
+from bayes_models.graphs.declare import (
+    declare,
+    declare_all,
+    declare_correlations,
+    positive_definite,
+    unused,
+    variable_name,
+)
 from bayes_models.graphs.ordinal_basis import Basis, Block
 from bayes_models.graphs.ordinal_effects import Nesting, effects_of, integrate
 from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of
-from bayes_models.graphs.priors import Prior, Priors, draw_jointly, prior
+from bayes_models.graphs.priors import Prior, Priors, draw_jointly, prior, shift_of
 from bayes_models.graphs.scaling import slope_priors
 from bayes_models.tape import fold
 from mle_reference.errors import InputError
@@ -37,6 +44,9 @@ class OrdinalGraph(Graph):
         super().__init__(model, options)
         self.basis = Basis(self.arrays, self.names)
         self.dimension = self.basis.rows.z.shape[1]
+        # Without an offset, moving a scale term's origin only multiplies these parameters by a constant.
+        self.linear = [name for name in self.names if name not in self.basis.scale_names]
+        self.linear = [name for name in self.linear if not any(name in b.cor_names for b in self.basis.blocks)]
         self.ladder = _LADDERS.get(self.dimension, (3, 5, 7))
         self.plain = bool(self.dimension) and options.get("adaptive") is False and options.get("nodes") != "auto"
 
@@ -72,10 +82,18 @@ class OrdinalGraph(Graph):
                 priors[name] = prior("HalfNormal", 1.5 * unit / size, where=where * (j == 0))
             for j, name in enumerate(block.cor_names):
                 priors[name] = prior("Uniform", -1, 1, where=where * (j < len(sizes) - 1))
+        if basis.scale_mean.any() and not arrays.offset.any():
+            per = dict(zip(basis.scale_names, basis.scale_mean.tolist(), strict=True))
+            priors |= {name: replace(priors[name], per=per) for name in self.linear}
         return {name: priors[name] for name in self.names}
 
     def settled(self, priors: Priors) -> Priors:
-        """A user's prior for a random intercept is for the intercept as reported, and so then is its whole block's."""
+        """A user's prior for a random intercept is for the intercept as reported, and so then is its whole block's.
+
+        Likewise one prior that is not per unit of the latent spread takes that unit from all.
+        """
+        if any(priors[name].per != self._per(priors) for name in self.linear):
+            priors = {name: replace(chosen, per={}) for name, chosen in priors.items()}
         plain = [name for block in self.basis.blocks if not _at_means(block, priors) for name in block.names]
         return {name: replace(chosen, where="") if name in plain else chosen for name, chosen in priors.items()}
 
@@ -84,7 +102,7 @@ class OrdinalGraph(Graph):
             values = self.basis.values(*self._declare(priors, None))
             if integrated:
                 nodes = self.ladder[2 if self.dimension < 3 else 1]
-                pm.Potential("likelihood", la.total(self._loglike(values, nodes, True, _MOST_CELLS)))
+                pm.Potential(unused("likelihood"), la.total(self._loglike(values, nodes, True, _MOST_CELLS)))
                 return model
             if (copies := latent.written_out(self.basis.rows, self.basis.nesting)) is None:
                 raise InputError("Fractional or huge cluster weights give the effects no meaning. Use integrated=True.")
@@ -93,10 +111,7 @@ class OrdinalGraph(Graph):
                 theta, split = latent.standard_variables(levels, nesting, pm.Normal), nesting.outer_columns
                 latent.name_effects(self.basis, levels, values.factor, theta)
                 effects = effects_of(values.factor, theta[:split], theta[split:], nesting)
-            name = self.model._responses[0]
-            latent.observe(
-                f"{name} observed" if name in model.named_vars else name, self.basis.link, rows, values, effects
-            )
+            latent.observe(self.model._responses[0], self.basis.link, rows, values, effects)
         return model
 
     def start(self) -> Array:
@@ -140,19 +155,19 @@ class OrdinalGraph(Graph):
             if copies is None:
                 if levels:
                     self.notes += ("With these cluster weights the effects are integrated out, and have no draws.",)
-                pm.Potential("likelihood", la.total(self._loglike(values, self.ladder[2], True, _MOST_CELLS)))
+                pm.Potential(unused("likelihood"), la.total(self._loglike(values, self.ladder[2], True, _MOST_CELLS)))
                 return model
             rows, nesting, _ = copies
             theta = latent.standard_variables(levels, nesting, pm.Flat)
             if (expansion := self._expansion(fit)) is None:
                 self.notes += ("With no usable estimate the effects were sampled non-centred, which mixes slowly.",)
             else:
-                near = expansion.given(fixed, values.factor, copies)
+                near = expansion.given(*basis.per_spread(fixed, values.factor), copies)
                 outer, inner = near.place(theta)
                 roots = [root for root in (near.outer_root, near.inner_root) if root]
-                pm.Potential("change of variables", -la.total([la.log_diagonal(root).sum() for root in roots]))
+                pm.Potential(unused("change of variables"), -la.total([la.log_diagonal(root).sum() for root in roots]))
                 theta = outer + inner
-            pm.Potential("likelihood", latent.log_density(basis, rows, nesting, values, theta))
+            pm.Potential(unused("likelihood"), latent.log_density(basis, rows, nesting, values, theta))
             latent.name_effects(basis, levels, values.factor, theta)
         self.standardised = tuple(variable_name(f"standard[{level.name}]") for level in levels)
         self.recorded = tuple(f"effect[{level.name}]" for level in levels)
@@ -175,9 +190,11 @@ class OrdinalGraph(Graph):
         for block in self.basis.blocks:
             if _at_means(block, priors):
                 named |= block.reported(block.moved(block.factor(named), -1), np.sqrt)
+        named = self._rescaled(priors, named, 1)
         return np.column_stack(list(named.values()))
 
     def prior_arguments(self, priors: Priors, draws: Mapping[str, Array]) -> dict[str, Array]:
+        draws = self._rescaled(priors, draws, -1)
         named = super().prior_arguments(priors, draws)
         for block in self.basis.blocks:
             if _at_means(block, priors):
@@ -227,12 +244,27 @@ class OrdinalGraph(Graph):
     def _declare(self, priors: Priors, start: Mapping[str, float] | None) -> tuple[Tensor, list[Matrix]]:
         """The fixed parameters as a vector, and each block's factor for the centred columns."""
         bounds = {name: self.bounds[name] for name in self.names[: self.basis.edges[-1]]}
-        fixed = declare_all(priors, bounds, start, ordered=self.basis.threshold_centres())
-        return pt.stack(list(fixed.values())), [self._declare_block(b, priors, start) for b in self.basis.blocks]
+        start = start and self._rescaled(priors, start, -1)
+        per, blocks = self._per(priors), self.basis.blocks
+        labels = {name: f"{name} per spread" for name in self.linear if per}
+        fixed = declare_all(priors, bounds, start, ordered=self.basis.threshold_centres(), labels=labels)
+        spread = pt.exp(shift_of(per, fixed)) if per else 1.0
+        fixed |= {n: pm.Deterministic(variable_name(n), spread * fixed[n]) for n in labels if n in fixed}
+        return pt.stack(list(fixed.values())), [self._declare_block(b, priors, start, labels, spread) for b in blocks]
 
-    def _declare_block(self, block: Block, priors: Priors, start: Mapping[str, float] | None) -> Matrix:
+    def _per(self, priors: Priors) -> Mapping[str, float]:
+        return priors[self.linear[0]].per
+
+    def _rescaled(self, priors: Priors, values: Mapping[str, Any], power: int) -> dict[str, Any]:
+        """Numbers from the units of the priors to the user's (+1), or back (−1)."""
+        spread = np.exp(power * shift_of(self._per(priors), values))
+        return {name: value * spread if name in self.linear else value for name, value in values.items()}
+
+    def _declare_block(
+        self, block: Block, priors: Priors, start: Mapping[str, float] | None, labels: Mapping[str, str], spread: Tensor
+    ) -> Matrix:
         centred = _at_means(block, priors)
-        label = {name: f"{name} centred" if centred and priors[name].where else name for name in block.names}
+        label = {n: labels.get(n, n) + " centred" * bool(centred and priors[n].where) for n in block.names}
         first: dict[str, Any] = dict.fromkeys(block.names)
         if start is not None:
             first = block.reported(block.moved(block.factor(start), int(centred)), np.sqrt)
@@ -246,6 +278,7 @@ class OrdinalGraph(Graph):
             root = declare_correlations(
                 title, [priors[n] for n in cors], None if start is None else [first[n] for n in cors]
             )
+        sds = [spread * sd for sd in sds] if labels else sds
         factor = [[la.inner([sd], [entry]) for entry in row] for sd, row in zip(sds, root, strict=True)]
         for name, value in block.reported(block.moved(factor, -1) if centred else factor).items():
             if variable_name(name) not in pm.modelcontext(None).named_vars:
@@ -257,7 +290,12 @@ class OrdinalGraph(Graph):
             return None
         *outer, inner = (fit.random_effects(level.name)["estimate"].to_numpy().T for level in self.arrays.levels)
         effects = np.vstack([*(own[:, self.basis.nesting.parent] for own in outer), inner])
-        return latent.Expansion.of(self.basis, self.rows, fit.params.to_numpy(), effects)
+        # The expansion is per unit of the latent spread at the means, or it would hold only near the estimate.
+        basis, params = self.basis, fit.params.to_numpy()
+        spread = np.exp(basis.scale_mean @ basis.split(params)[3])
+        rows = replace(self.rows, scale=self.rows.scale - basis.scale_mean, offset=self.rows.offset / spread)
+        params = np.where(np.isin(self.names, self.linear), params / spread, params)
+        return latent.Expansion.of(basis, rows, params, effects / spread)
 
     def _neutral_params(self) -> dict[str, float]:
         _, named = self.basis.searched(constant(self.start()), triangular=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
@@ -116,6 +117,23 @@ class Basis:
         return Values(
             thresholds - self._at_means(beta, nominal), beta, nominal, scale, self.joined(factors) if factors else []
         )
+
+    def axes(self) -> Array:
+        """Columns of moves in the fixed parameters that change the rows by about 1, however collinear the terms are."""
+        rows, weights, same = self.rows, self.frequencies, np.eye(self.cuts)
+        x, nominal = whitener(rows.x, weights), whitener(rows.nominal, weights)
+        axes = block_diag(same, x, np.kron(nominal, same), whitener(rows.scale - self.scale_mean, weights))
+        _, for_x, for_nominal, _ = self.split(axes[: self.cuts].T)
+        for_x[:], for_nominal[:] = (self.x_mean @ x)[:, None], np.kron((self.nominal_mean @ nominal)[:, None], same)
+        return axes
+
+    def per_spread(self, fixed: Tensor, factor: Matrix) -> tuple[Tensor, Matrix]:
+        """The fixed parameters and the factor that go with centred scale columns."""
+        if not self.scale_mean.any():
+            return fixed, factor
+        linear, scale = fixed[: self.edges[-2]], fixed[self.edges[-2] :]
+        shrink = pt.exp(-pt.dot(constant(self.scale_mean), scale))
+        return pt.concatenate([shrink * linear, scale]), [[la.inner([shrink], [e]) for e in row] for row in factor]
 
     def joined(self, factors: list[Matrix]) -> Matrix:
         """The blocks' factors on one diagonal."""

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.declare import variable_name
+from bayes_models.graphs.declare import unused, variable_name
 from bayes_models.graphs.ordinal_basis import Basis
 from bayes_models.graphs.ordinal_effects import Conditional, Nesting, effects_of, moments
 from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of, predictor
@@ -92,9 +92,8 @@ def observe(name: str, link: str, rows: Rows, values: Values, effects: list[Tens
         error = links.quantile(link, rng.random(bounds.shape[:-1] if size is None else size))
         return (error[..., None] > bounds).sum(axis=-1)
 
-    pm.CustomDist(
-        variable_name(name), bounds, logp=logp, random=random, signature="(k)->()", dtype="int64", observed=rows.codes
-    )
+    name = unused(variable_name(name))
+    pm.CustomDist(name, bounds, logp=logp, random=random, signature="(k)->()", dtype="int64", observed=rows.codes)
 
 
 @dataclass(frozen=True)
@@ -117,13 +116,11 @@ class Expansion:
         curvature, pull = moments(cells, list(map(constant, effects)), effects.shape[1])
         slope = pt.stack([h - la.inner(row, list(effects)) for h, row in zip(pull, curvature, strict=True)])
         tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
-        columns = (basis.rows.x + basis.x_mean, basis.rows.nominal + basis.nominal_mean, basis.rows.scale)
-        x, nominal, scale = (np.abs(matrix).max(axis=0) for matrix in columns)
-        steps = 1e-6 / np.concatenate([np.ones(basis.cuts), x, np.repeat(nominal, basis.cuts), scale])
-        slopes, curvatures = tape.outputs(params[:size] + np.vstack([0 * steps, np.diag(steps)]))
+        steps = 1e-4 * basis.axes()
+        slopes, curvatures = tape.outputs(params[:size] + np.vstack([np.zeros(size), steps.T]))
         if not (np.isfinite(slopes).all() and np.isfinite(curvatures).all()):
             return None
-        change = np.moveaxis(slopes[1:] - slopes[0], 0, -1) / steps
+        change = np.moveaxis(slopes[1:] - slopes[0], 0, -1) @ np.linalg.inv(steps)
         return Expansion(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, params[:size])
 
     def given(self, fixed: Tensor, factor: Matrix, copies: Copies) -> Conditional:

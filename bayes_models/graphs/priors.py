@@ -43,6 +43,7 @@ class Prior:
 
     With ``centre`` it is the prior of the parameter plus Σ weight · other parameter: an intercept at the covariates'
     means has ``{slope's name: mean}``. ``where`` says so in words, such as "at the covariates' means".
+    With ``per`` that sum is divided by exp(Σ weight · scale effect), an ordinal model's latent spread.
     """
 
     family: str
@@ -50,6 +51,7 @@ class Prior:
     centre: Mapping[str, float] = field(default_factory=dict)
     where: str = ""
     given: Tensor | None = None  # a user's own PyMC distribution, which then stands for family and arguments
+    per: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def flat(self) -> bool:
@@ -76,7 +78,8 @@ class Prior:
     def __repr__(self) -> str:
         usual = tuple(self.arguments) == _ARGUMENTS.get(self.family)
         values = ", ".join(f"{v:.4g}" if usual else f"{name}={v:.4g}" for name, v in self.arguments.items())
-        return f"{self.family if self.family not in _ARGUMENTS else f'{self.family}({values})'} {self.where}".strip()
+        text = f"{self.family}({values})" if self.family in _ARGUMENTS else self.family
+        return f"{text}{' × the latent spread' * bool(self.per)} {self.where}".strip()
 
 
 Priors = Mapping[str, Prior]
@@ -97,8 +100,9 @@ def prior_record(chosen: Prior) -> dict[str, Any]:
 
 def prior_from(record: Mapping[str, Any]) -> Prior:
     """The inverse of `prior_record`."""
-    arguments, centre = ({str(k): float(v) for k, v in record[key].items()} for key in ("arguments", "centre"))
-    return Prior(str(record["family"]), arguments, centre, str(record["where"]))
+    parts = record["arguments"], record["centre"], record.get("per", {})
+    arguments, centre, per = ({str(k): float(v) for k, v in part.items()} for part in parts)
+    return Prior(str(record["family"]), arguments, centre, str(record["where"]), per=per)
 
 
 def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[str, Prior]:

@@ -22,10 +22,17 @@ def slope_priors(
     rest = (x - share @ x) * np.sqrt(share)[:, None]
     centres: list[dict[str, float]] = [{} for _ in columns]
     parts = [[re.compile(rf"(?<![\w.]){re.escape(part)}(?![\w.\[])") for part in name.split(":")] for name in columns]
-    for k, column in enumerate(columns):
+    order = sorted(range(len(columns)), key=lambda k: (columns[k].count(":"), "(" in columns[k], _power(columns[k])))
+    for place, k in enumerate(order):
+        column = columns[k]
         if ":" not in column and "(" not in column:
             continue
-        lower = [j for j in range(k) if all(part.search(column) for part in parts[j])]
+        base = _power(column)[1]
+        lower = [
+            j
+            for j in order[:place]
+            if all(part.search(column) for part in parts[j]) or (base and _power(columns[j])[1] == base)
+        ]
         size = np.linalg.norm(rest[:, lower], axis=0)
         slopes = np.linalg.lstsq(rest[:, lower] / size, rest[:, k])[0] / size
         rest[:, k] -= rest[:, lower] @ slopes
@@ -37,6 +44,12 @@ def slope_priors(
         name: prior("Normal", 0, width / spread, centre=centre, where="averaged over its interactions")
         for name, spread, centre in zip(names, spreads, centres, strict=True)
     }
+
+
+def _power(column: str) -> tuple[int, str]:
+    """(3, "x") for ``I(x ** 3)``, and (0, "") for any other kind of column."""
+    found = re.fullmatch(r"I\(([^:]+?) ?\*\* ?(\d+)\)", column)
+    return (int(found[2]), found[1]) if found else (0, "")
 
 
 def whitener(x: Array, weights: Array) -> Array:

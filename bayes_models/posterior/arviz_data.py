@@ -10,7 +10,7 @@ from bayes_models.graphs.declare import variable_name
 from bayes_models.posterior.scoring import log_likelihoods
 from bayes_models.stack import inference_data
 from mle_reference.arrays import quiet
-from mle_reference.data.columns import is_text, label
+from mle_reference.data.columns import label
 
 if TYPE_CHECKING:
     from bayes_models.posterior.result import Posterior
@@ -52,13 +52,14 @@ def to_arviz(posterior: "Posterior") -> Any:
 def _free(name: str, taken: Any) -> str:
     """A name that netCDF allows and that nothing else in the dataset has."""
     name = variable_name(name)
-    return _free(f"{name}_", taken) if name in taken else name
+    while name in taken:
+        name += "_"
+    return name
 
 
 def _labels(index: pd.Index | pd.Series) -> Any:
     if isinstance(index, pd.MultiIndex):
         return np.array(["/".join(map(label, key)) for key in index])
     values = pd.Series(np.asarray(index))
-    return (
-        np.array([label(value) for value in values]) if is_text(values) or values.dtype == object else values.to_numpy()
-    )
+    plain = isinstance(values.dtype, np.dtype) and values.dtype != object
+    return values.to_numpy() if plain else np.array([label(value) for value in values])
