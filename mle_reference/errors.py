@@ -1,9 +1,15 @@
 """The one error and the one warning that users meet, and the wording that their messages share."""
 
 import difflib
+import functools
+import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class InputError(ValueError):
@@ -26,8 +32,6 @@ def warn_of(notes: Iterable[str]) -> None:
 
 
 def _first_outside_frame() -> int:
-    import inspect
-
     root = Path(__file__).parent.parent
     ours = (str(root / "mle_reference"), str(root / "bayes_models"))
     frame, level = inspect.currentframe(), 0
@@ -65,3 +69,22 @@ def choose(kind: str, name: object, valid: Sequence[object]) -> None:
     """Refuse an option that is not one of ``valid``."""
     if not any(type(name) in (str, int, bool, type(None)) and name == option for option in valid):
         raise unknown(kind, name, valid)
+
+
+class _KeywordError(InputError, TypeError):
+    """A keyword that does not exist: unusable input to us, and a TypeError to Python."""
+
+
+def known_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Answer a misspelt keyword with the nearest valid ones."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        for name in kwargs:
+            if name not in valid:
+                hint = " Declare missing codes with mle.read_table(..., missing=)." if name == "missing" else ""
+                raise _KeywordError(f"{unknown('keyword', name, valid)}{hint}")
+        return function(*args, **kwargs)
+
+    return wrapper

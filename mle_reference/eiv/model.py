@@ -19,7 +19,7 @@ from mle_reference.eiv.readings import EivArrays, Errors, Positions, known_error
 from mle_reference.eiv.result import EivFit
 from mle_reference.eiv.sample import Sample
 from mle_reference.eiv.structure import Structure
-from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
+from mle_reference.errors import Doubt, InputError, counted, known_keywords, listing, warn_of
 from mle_reference.inference.model import Kind, Model, Parameter, Params, Pointwise
 from mle_reference.inference.quantity import Quantity
 
@@ -47,6 +47,7 @@ class ErrorsInVariables(Model):
     title = "Errors-in-variables regression"
     _averaging: ClassVar[Mapping[str, Any]] = {"x": "true"}
 
+    @known_keywords
     @quiet
     def __init__(
         self,
@@ -117,6 +118,7 @@ class ErrorsInVariables(Model):
         self._declare(parameters, [*design.notes, *(self._instruments.notes if self._instruments else ()), *notes])
         self._sample = Sample(self._arrays, design.has_intercept)
 
+    @known_keywords
     @quiet
     def fit(
         self,

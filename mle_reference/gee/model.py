@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from mle_reference.data.columns import (
 )
 from mle_reference.data.design import build_design
 from mle_reference.data.formula import parse_formula
-from mle_reference.errors import Doubt, InputError, choose, listing, unknown, warn_of
+from mle_reference.errors import Doubt, InputError, choose, known_keywords, listing, unknown, warn_of
 from mle_reference.gee import copula
 from mle_reference.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
 from mle_reference.gee.estimate import estimate
@@ -73,6 +74,7 @@ class OrdinalGEE(Model):
     title = "Ordinal GEE"
     _units = ()
 
+    @known_keywords
     @quiet
     def __init__(
         self,
@@ -125,6 +127,7 @@ class OrdinalGEE(Model):
             [*self._response.notes, *design.notes, *self._stratum_notes(), *self._time_notes()],
         )
 
+    @known_keywords
     def fit(
         self,
         *,
@@ -181,8 +184,10 @@ class OrdinalGEE(Model):
         dispersion = options["dispersion"]
         if isinstance(dispersion, str):
             choose("dispersion", dispersion, ["pearson"])
-        elif isinstance(dispersion, bool) or not isinstance(dispersion, int | float) or not 0 < dispersion < np.inf:
+        elif isinstance(dispersion, bool) or not isinstance(dispersion, Real) or not 0 < float(dispersion) < np.inf:
             raise InputError(f"dispersion must be a positive number or 'pearson', not {dispersion!r}.")
+        elif isinstance(dispersion, np.generic):
+            options["dispersion"] = float(dispersion)
         return estimate(self, start, options)
 
     def _predictor(self, new: pd.DataFrame, **how: Any) -> Quantity:

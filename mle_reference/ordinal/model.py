@@ -12,7 +12,7 @@ from mle_reference.data.columns import as_frame, column_name, groups_of, numbers
 from mle_reference.data.design import Design, build_design, independent_columns
 from mle_reference.data.factors import Reference, ordered_response
 from mle_reference.data.formula import parse_formula, parse_terms
-from mle_reference.errors import Doubt, InputError, listing, unknown, warn_of
+from mle_reference.errors import Doubt, InputError, known_keywords, listing, unknown, warn_of
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import Likelihood
 from mle_reference.inference.quantity import Quantity
@@ -44,6 +44,7 @@ class OrdinalMixed(Model):
     title = "Ordinal mixed regression"
     _averaging: ClassVar[Mapping[str, Any]] = {"kind": "population"}
 
+    @known_keywords
     @quiet
     @serial_blas
     def __init__(
@@ -167,6 +168,7 @@ class OrdinalMixed(Model):
             kinds += [("spread", None)] * len(level.names) + [("correlation", None)] * len(level.pairs)
         return [Parameter(name, *kind) for name, kind in zip(arrays.names, kinds, strict=True)]
 
+    @known_keywords
     @quiet
     def fit(
         self,

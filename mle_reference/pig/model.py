@@ -11,7 +11,7 @@ from mle_reference.data.columns import as_frame, column_name, label, numbers, ro
 from mle_reference.data.design import MAX_CELLS, Design, build_design, independent_columns
 from mle_reference.data.factors import Reference
 from mle_reference.data.formula import Terms, parse_formula
-from mle_reference.errors import Doubt, InputError, choose, counted, listing, unknown, warn_of
+from mle_reference.errors import Doubt, InputError, choose, counted, known_keywords, listing, unknown, warn_of
 from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import check_limits
@@ -44,6 +44,7 @@ class PoissonInverseGaussian(Model):
     title = "Poisson-inverse-Gaussian regression"
     _ratio_name = "rate ratio"
 
+    @known_keywords
     @quiet
     @serial_blas
     def __init__(
@@ -94,6 +95,7 @@ class PoissonInverseGaussian(Model):
         )
         self._declare([*parameters, Parameter("tau", "spread")], notes)
 
+    @known_keywords
     @quiet
     @serial_blas
     def fit(

@@ -248,3 +248,12 @@ def test_any_small_table_fits_or_is_refused(rows, structure, link, cov):
             return
         assert fit.analysis() and (fit.converged or fit.notes)
         np.testing.assert_allclose(fit.predict().sum(axis=1), 1)
+
+
+def test_a_numpy_dispersion_is_a_number():
+    """Behaviour: a dispersion taken from an array is accepted, and kept as a plain value for saving."""
+    fit = mle.OrdinalGEE("rating ~ warm", mle.datasets.load("wine"), groups="judge").fit(
+        cov="model", dispersion=np.int64(2)
+    )
+    assert type(fit.options["dispersion"]) is float
+    assert fit.dispersion == 2
