@@ -1,0 +1,25 @@
+"""Keywords that are misspelt, in every family."""
+
+import pytest
+
+import mle_reference as mle
+
+MODELS = {
+    "OrdinalMixed": ("rating ~ warm", "wine", {}),
+    "OrdinalGEE": ("rating ~ warm", "wine", {"groups": "judge"}),
+    "PoissonInverseGaussian": ("hiv ~ 1", "hiv_aids", {}),
+    "ErrorsInVariables": ("corn_yield ~ nitrogen", "corn", {"error_var": {"nitrogen": 57}}),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_misspelt_keyword_gets_the_nearest(name):
+    """Behaviour: the model and its fit both offer the valid name, and the error is still a TypeError."""
+    formula, table, options = MODELS[name]
+    family, data = getattr(mle, name), mle.datasets.load(table)
+    with pytest.raises(mle.InputError, match="Did you mean 'reference'"):
+        family(formula, data, refrence="last", **options)
+    with pytest.raises(TypeError, match="read_table"):
+        family(formula, data, missing=[-9], **options)
+    with pytest.raises(mle.InputError, match="Did you mean 'maxiter'"):
+        family(formula, data, **options).fit(max_iter=5)
