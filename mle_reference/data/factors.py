@@ -180,7 +180,9 @@ def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
     breaks = (gaps > 5 * usual) | ((gaps > usual) & ((values[:-1] < 0) | sentinel[1:]) & (len(values) < 10))
     runs = np.concatenate([[0], np.cumsum(breaks)])
     main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
-    return [level for level, run in zip(levels, runs, strict=True) if run != main]
+    # A small number that is nobody's missing code and that many rows have, as 10 in 1, 2, 10, is a rating.
+    rating = (runs == main) | (~sentinel & (values <= 20) & (counts >= 0.05 * counts.sum()))
+    return [level for level, fits in zip(levels, rating, strict=True) if not fits]
 
 
 def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
