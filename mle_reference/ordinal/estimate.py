@@ -7,7 +7,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.data.columns import label
-from mle_reference.errors import InputError, counted
+from mle_reference.errors import Doubt, InputError, counted
 from mle_reference.inference.covariance import covariance
 from mle_reference.inference.model import Params
 from mle_reference.inference.optimise import Convergence, Evaluation, Search, jacobian, judge
@@ -87,6 +87,8 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
         llf = problem.integral(x, nodes).value
     outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
     matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, findings.span(len(x)))
+    if not convergence.converged:
+        doubts = ()  # the curvature away from a maximum says nothing about what the data identify
     matrix[lost, :] = matrix[:, lost] = np.nan
     reached = bool(convergence.converged and findings.valid and summit.settled)
     details = {"nodes": nodes, "iterations": search.iterations, "distance": convergence.distance}
@@ -98,6 +100,7 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     elif reached and not settings.adaptive and problem.arrays.levels:
         notes += _plain_error(model, problem, x, nodes, llf)
     params = problem.report(x)
+    notes += _far_origin(problem, params) if reached else []
     for j, name in enumerate(names):
         if findings.status.get(name) == "boundary" and name.startswith("cor[") and abs(params[j]) > 1 - 1e-12:
             params[j] = np.sign(params[j])
@@ -167,4 +170,21 @@ def _plain_error(model: "OrdinalMixed", problem: Problem, x: Array, nodes: int, 
         f"With {counted(nodes, 'plain node')} the log-likelihood is {llf:.3f}, where the accurate integral is "
         f"{accurate:.3f}. The default, adaptive quadrature, has no such error."
     )
+    if abs(accurate - llf) > 2:  # as much as a likelihood-ratio test turns on
+        return [Doubt(f"{note} With a gap this large, do not trust these estimates or their standard errors.")]
     return [note] if abs(accurate - llf) > 0.005 else []
+
+
+def _far_origin(problem: Problem, params: Array) -> list[str]:
+    """A note where the latent unit, the spread at which the scale's covariates are 0, is far from any in the data."""
+    arrays = problem.arrays
+    if not arrays.scale_names:
+        return []
+    logs = arrays.scale @ arrays.split(params).scale
+    note = (
+        "Thresholds, coefficients and standard deviations are in units of the latent spread where the scale's "
+        "covariates are 0, which is far from these data, so their sizes and Wald tests mean little. "
+        "Centre those covariates: the likelihood and the predictions stay the same."
+    )
+    far = (np.abs(arrays.scale).min(axis=0) > 3 * np.ptp(arrays.scale, axis=0)).any() or np.abs(logs).min() > np.log(10)
+    return [note] if far else []

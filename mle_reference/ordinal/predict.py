@@ -145,7 +145,9 @@ def _find_clusters(model: "OrdinalMixed", depth: int, new: pd.DataFrame, require
     """Each new row's cluster at one level, or −1."""
     level, columns = model._arrays.levels[depth], model._groupings[depth].columns
     absent = [name for name in columns if name not in new.columns]
-    if absent and (required or set(level.name.split(":")) & set(new.columns)):
+    # An inner label that is also a covariate, as under (1 | id/treatment), is there for its own sake.
+    named = set(level.name.split(":")) & set(new.columns) - set(model._covariates)
+    if absent and (required or named):
         raise InputError(f"The new rows lack the grouping column {absent[0]!r}. Add it, or use kind='population'.")
     if absent:
         return np.full(len(new), -1)

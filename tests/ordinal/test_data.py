@@ -24,7 +24,9 @@ def test_units_and_origins(make, times, plus, keywords):
     data = make(50, 10, slope_sd=0.7)
     tables = (data, data.assign(x=data.x * times + plus))
     plain, moved = (mle.OrdinalMixed("y ~ x + w + (1 + x | g)", table, **keywords).fit() for table in tables)
-    assert moved.converged and not moved.notes
+    assert moved.converged
+    far_origin = bool(plus) and "scale" in keywords  # no warning, but a note on the size of the estimates
+    assert ["Centre those covariates" in note for note in moved.notes] == [True] * far_origin
     assert moved.llf == pytest.approx(plain.llf, abs=1e-6)
     name = "scale[x]" if "scale" in keywords else "x[1|2]" if keywords else "x"
     assert moved.params[name] * times == pytest.approx(plain.params[name], rel=1e-5)
@@ -185,3 +187,13 @@ def test_unusable_options(make, keywords, message):
     """Behaviour."""
     with pytest.raises(mle.InputError, match=message):
         mle.OrdinalMixed("y ~ x + (1 + x + w | g)", make(8)).fit(**keywords)
+
+
+def test_a_common_top_rating_is_no_stray_code(wine):
+    """Behaviour: "1", "2", "10" need nothing, while a lone 10 among ratings of 1 to 3 is still named."""
+    rating = wine["rating"].astype(int).clip(2, 4) - 1
+    model = mle.OrdinalMixed(WINE, wine.assign(rating=rating.map({1: "1", 2: "2", 3: "10"})))
+    assert model.param_names[1] == "threshold[2|10]"
+    assert model.notes == ()
+    with pytest.warns(mle.FitWarning, match="stray code 10"):
+        mle.OrdinalMixed(WINE, wine.assign(rating=rating.mask(wine.index == 0, 10)))

@@ -191,3 +191,25 @@ def test_any_small_table_fits_or_is_refused(rows, random, keywords, link):
         assert fit.converged or caught
         assert fit.summary() and fit.llf <= 1e-6
         np.testing.assert_allclose(fit.predict(kind="population").sum(axis=1), 1)
+
+
+def test_an_unfinished_search_does_not_blame_the_data(make):
+    """Behaviour: away from the maximum the only note is that the fit did not converge."""
+    with pytest.warns(mle.FitWarning, match="did not converge"):
+        fit = mle.OrdinalMixed("y ~ x + (1 | g)", make()).fit(start={"sd[Intercept|g]": 0.01}, maxiter=0)
+    assert not any("identify" in note for note in fit.notes)
+
+
+def test_a_scale_covariate_far_from_zero_gets_a_note(make):
+    """Behaviour: the likelihood is the same, and a note explains the size of the estimates."""
+    data = make()
+    near, far = (mle.OrdinalMixed("y ~ x", data.assign(w=data.w + shift), scale="w").fit() for shift in (0, 100))
+    assert far.llf == pytest.approx(near.llf)
+    assert near.notes == ()
+    assert "Centre those covariates" in far.notes[0]
+
+
+def test_plain_nodes_that_are_far_off_warn(make):
+    """Behaviour: three plain nodes cannot integrate clusters of 100 rows."""
+    with pytest.warns(mle.FitWarning, match="do not trust"):
+        mle.OrdinalMixed("y ~ x + (1 | g)", make(20, 100, sd=1.5)).fit(nodes=3, adaptive=False)

@@ -164,3 +164,9 @@ def test_saving_and_pickling(name, request, tmp_path):
         assert copy.summary() == fit.summary()
         np.testing.assert_allclose(copy.predict(), fit.predict())
     assert fit._refit(fit.model).params.equals(fit.params)
+
+
+def test_an_inner_label_that_is_a_covariate_needs_no_group(make):
+    """Identity: under (1 | g/w), new rows with w and no g get the population's probabilities."""
+    fit, new = mle.OrdinalMixed("y ~ w + (1 | g/w)", make(20)).fit(), pd.DataFrame({"w": [0, 1]})
+    np.testing.assert_allclose(fit.predict(new), fit.predict(new, kind="population"))
