@@ -223,7 +223,8 @@ def _adopted(name: str, given: Any) -> Prior:
         )
     if getattr(op, "name", "") in ("flat", "half_flat"):
         return FLAT
-    values = [float(value) for value in map(fold, op.dist_params(given.owner))] if hasattr(op, "dist_params") else []
+    arguments = op.dist_params(given.owner) if hasattr(op, "dist_params") else []
+    values = [] if any(argument.ndim for argument in arguments) else [float(fold(argument)) for argument in arguments]
     # PyTensor stores some distributions by other arguments than PyMC takes, so a name is kept only if it is the same.
     probes = constant(Prior("", {}, given=given).draw(5, np.random.default_rng(0)))
     family = type(op).__name__.removesuffix("RV").removeprefix("PyMC")
