@@ -96,6 +96,8 @@ def independence(
                 lower = cuts[k - 1] - eta[j] if k > 0 else -np.inf
                 upper = cuts[k] - eta[j] if k < m else np.inf
                 inside, _, at_lower, at_upper, slope_lower, slope_upper = _log_cell(link, lower, upper)
+                if k != codes[j] and not inside > -745:
+                    continue  # an impossible category adds no information, and its terms would be 0 · ∞
                 down, up = math.exp(at_lower - inside), math.exp(at_upper - inside)
                 # An end category has one bound; the terms of the other are zero wherever they are put.
                 a, b = max(k - 1, 0), min(k, m - 1)

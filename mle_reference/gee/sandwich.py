@@ -22,7 +22,8 @@ class Sandwich:
 
     def __init__(self, equations: Equations, span: Array) -> None:
         self._equations, self._weights = equations, equations.panel.weights
-        values, vectors = np.linalg.eigh(span.T @ equations.information @ span)
+        information = equations.information if np.isfinite(equations.information).all() else np.zeros((len(span),) * 2)
+        values, vectors = np.linalg.eigh(span.T @ information @ span)
         kept = values > 1e-14 * values.max(initial=0)
         self.determined = bool(kept.all())
         self._root = span @ vectors[:, kept] / np.sqrt(values[kept])  # H⁻¹ = root root'

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import mle_reference as mle
@@ -25,7 +25,7 @@ each_family = pytest.mark.parametrize("family", MODELS)
 
 
 def quickly(examples):
-    return settings(max_examples=examples, deadline=None, derandomize=True, database=None)
+    return settings(max_examples=examples, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
 
 
 def simulated(seed, clusters=30):
@@ -179,4 +179,5 @@ def test_polars_and_arrow_tables_give_the_same_fit(family):
     for table in (polars.from_pandas(data), pyarrow.Table.from_pandas(data)):
         again = MODELS[family](table, "logit").fit()
         pd.testing.assert_frame_equal(again.table(), fit.table())
-        np.testing.assert_allclose(again.predict(table), fit.predict(data))
+        how = {"x": "true"} if family == "eiv" else {}
+        np.testing.assert_allclose(again.predict(table, **how), fit.predict(data, **how))
