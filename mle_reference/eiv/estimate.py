@@ -45,7 +45,7 @@ def estimate(model: "ErrorsInVariables", ddof: int, cov: str, start: Params | No
     free = free_of_bounds(x, search.at.gradient, objective.lower)
     verdict = judge(search, free=free)
     if arrays.uniform or verdict.flat or not (free.all() and verdict.converged):
-        moments.require_feasible(searched=True)
+        moments.require_feasible(searched=True, found=verdict.converged and not verdict.flat)
     params, change = objective.report(x), derivative(objective.report, x)
     outer = objective.outer_scores(x) if cov == "robust" else None
     matrix, doubts = covariance(cov, search.at.hessian, outer, change, model.param_names, free)

@@ -96,7 +96,12 @@ def _relative_slopes(fit: "EivFit") -> Array:
     model, arrays, params = fit.model, fit.model._arrays, fit._estimates
     sample, at, ddof = model._sample, arrays.at, fit.options["ddof"]
     unit, instrumented = sample.scale[1:], arrays.stated_by("instruments")
-    stated = model._structure(params, ddof).reliability()[0]
+    stated = model._structure(params, ddof).reliability()[0].copy()
+    if (by_row := arrays.errors.stated) is not None:
+        # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.
+        for j in arrays.stated_by("error_sd"):
+            weights = 1 / (params[at.true_cov[j, j]] + by_row[:, 1 + j])
+            stated[j] = weights @ by_row[:, 1 + j] / weights.sum()
     estimated = arrays.stated_by("replicates", "instruments")
     design_cov = model._mean_squares / (model.nobs - ddof)
     reliable = arrays.stated_by("reliability")

@@ -77,10 +77,11 @@ class Moments:
         alpha = sample.fitted[: sample.included] @ line
         return Parts(alpha, gamma, beta, rest[1:, 1:], line @ rest @ line, kappa, self.repeat_var)
 
-    def require_feasible(self, *, searched: bool = False) -> None:
+    def require_feasible(self, *, searched: bool = False, found: bool = False) -> None:
         """Refuse a stated error that the data have no room for.
 
         Errors that differ by row count only once the search has ended on the boundary, as their mean can mislead.
+        Where it has ``found`` a maximum there, a few very imprecise rows, which hardly weigh in it, are no cause.
         """
         sample, arrays = self.sample, self.sample.arrays
         of_covariates = self.fixed.copy()
@@ -98,9 +99,12 @@ class Moments:
         if not searched:
             return
         # Where an error is estimated, or the response's is stated, no scatter beyond it is an ordinary finding.
-        room = self.room(self.errors, int(len(sample.replicated) > 0 or self.by_row[0] > 0))
-        if room <= 1:
-            raise self._too_large(self.errors, room)
+        first, typical = int(len(sample.replicated) > 0 or self.by_row[0] > 0), self.errors
+        if found and (stated := arrays.errors.stated) is not None:
+            excess = np.maximum(stated.mean(axis=0) - np.median(stated, axis=0), 0)
+            typical = typical - np.diag(excess / sample.scale**2)
+        if self.room(typical, first) <= 1:
+            raise self._too_large(self.errors, self.room(self.errors, first))
 
     def _too_large(self, errors: Array, room: float) -> InputError:
         arrays, bounds = self.sample.arrays, []

@@ -195,3 +195,17 @@ def test_any_small_table_fits_or_is_refused(rows, formula, stated):
         assert fit.summary()
         assert repr(fit.analysis())
         fit.conf_int(method="fieller")
+
+
+def test_one_useless_reading_is_no_cause_for_refusal():
+    """Identity: a row with a vast error leaves the boundary fit of the others nearly as it was."""
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=40)
+    data = pd.DataFrame({"x": u + 0.2 * rng.normal(size=40), "y": u, "sx": 0.3, "sy": 0.1})
+    data.loc[0, "sx"] = 50
+    whole, rest = (
+        mle.ErrorsInVariables("y ~ x", rows, error_sd={"x": "sx", "y": "sy"}).fit() for rows in (data, data[1:])
+    )
+    assert whole.converged
+    assert whole.status == {"residual_var": "boundary"}
+    assert abs(whole.params["x"] - rest.params["x"]) < 0.1 * rest.bse["x"]
