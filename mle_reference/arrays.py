@@ -1,11 +1,13 @@
 """Names for the arrays that pass between modules, and two guards for code that computes with them."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import ThreadpoolController
 
 from mle_reference.errors import InputError
 
@@ -26,15 +28,42 @@ def integers(values: ArrayLike) -> Array:
     return np.require(values, np.int64, ("C", "W", "E"))
 
 
+class _SerialBlas:
+    """Hold BLAS to one thread. Beside a kernel's own threads, its threads only spin, and they change sums.
+
+    The limit belongs to the process, so the first caller in sets it and the last one out restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._libraries: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+                self._limit = self._libraries.limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
 def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run with NumPy's floating-point events ignored, whatever the user has set.
+    """Run with NumPy's floating-point events ignored and BLAS on one thread, whatever the user has set.
 
     Underflow in a far tail is part of the arithmetic, and results are checked for being finite where it matters.
     """
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _serial_blas:
             return function(*args, **kwargs)
 
     return wrapper

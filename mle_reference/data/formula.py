@@ -168,7 +168,7 @@ def _tokenise(text: object, columns: list[str]) -> str:
         if after == "(" and name not in _FUNCTIONS:
             raise unknown("formula function", name, _FUNCTIONS)
         if name is None or after or (name in _CONSTANTS and name not in columns):
-            pieces.append(" " if match[0].isspace() else match[0])
+            pieces.append(" " if match[0].isspace() else "**" if match[0] == "^" else match[0])  # R's power
         elif name in columns:
             pieces.append(token(name))
         else:
@@ -256,5 +256,4 @@ def _check_code(code: str) -> None:
             if isinstance(node.op, ast.Pow) and not columns_in(ast.unparse(node)):
                 allowed = allowed and all(isinstance(s, ast.Constant) for s in sides) and len(ast.unparse(node)) < 10
         if not allowed:
-            hint = " Write a power as x**2." if isinstance(node, ast.BitXor) else ""
-            raise InputError(f"{readable(code).strip()!r} is not allowed in a formula.{hint}")
+            raise InputError(f"{readable(code).strip()!r} is not allowed in a formula.")

@@ -5,14 +5,11 @@ threads. A pool lives for one call, which keeps forked workers and other librari
 """
 
 import os
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from mle_reference.arrays import Array
 
@@ -21,33 +18,6 @@ _T = TypeVar("_T")
 # In units of about one special function. A chunk is then a millisecond or so, ten times a thread's start.
 _CHUNK_WORK = 25_000
 _MOST_CHUNKS = 64
-
-
-class _SerialBlas(ContextDecorator):
-    """Hold BLAS to one thread, as a context or a decorator. Beside a kernel's own threads, its threads only spin.
-
-    The limit belongs to the process, so the first caller in sets it and the last one out restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._libraries: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
-                self._limit = self._libraries.limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-serial_blas = _SerialBlas()
 
 
 def thread_count() -> int:

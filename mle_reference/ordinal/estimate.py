@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, quiet
 from mle_reference.data.columns import label
 from mle_reference.errors import Doubt, InputError, counted
 from mle_reference.inference.covariance import covariance
 from mle_reference.inference.model import Params
 from mle_reference.inference.optimise import Convergence, Evaluation, Search, jacobian, judge
-from mle_reference.inference.threads import serial_blas
 from mle_reference.ordinal import degenerate
 from mle_reference.ordinal.likelihood import Problem
 from mle_reference.ordinal.result import OrdinalFit
@@ -34,7 +33,7 @@ class Estimate:
     details: dict[str, Any]
 
 
-@serial_blas
+@quiet
 def fit_model(model: "OrdinalMixed", settings: Settings, start: Params | None) -> OrdinalFit:
     """See `OrdinalMixed.fit`."""
     problem = model._problem if settings.adaptive else Problem(model._arrays, adaptive=False)

@@ -16,7 +16,6 @@ from mle_reference.errors import Doubt, InputError, known_keywords, listing, unk
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import Likelihood
 from mle_reference.inference.quantity import Quantity
-from mle_reference.inference.threads import serial_blas
 from mle_reference.ordinal import predict
 from mle_reference.ordinal.grouping import build_levels, check_replication, groupings_of
 from mle_reference.ordinal.links import link_named
@@ -46,7 +45,6 @@ class OrdinalMixed(Model):
 
     @known_keywords
     @quiet
-    @serial_blas
     def __init__(
         self,
         formula: str,

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.inference.threads import map_chunks, serial_blas
+from mle_reference.inference.threads import map_chunks
 from mle_reference.ordinal import layout
 from mle_reference.ordinal.block import Block, V, feature_pairs
 from mle_reference.ordinal.centring import Centring
@@ -32,7 +32,7 @@ class Integral:
     value: float = 0.0
 
 
-@serial_blas
+@quiet
 def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
     """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
     p, r, starts = len(x), len(rows.z), rows.groups[rows.clusters]

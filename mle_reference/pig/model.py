@@ -16,7 +16,6 @@ from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.model import Model, Parameter, Params, Pointwise
 from mle_reference.inference.optimise import check_limits
 from mle_reference.inference.quantity import Quantity
-from mle_reference.inference.threads import serial_blas
 from mle_reference.pig import probability
 from mle_reference.pig.arrays import CountArrays
 from mle_reference.pig.estimate import MAXITER, TOL, Problem, estimate
@@ -46,7 +45,6 @@ class PoissonInverseGaussian(Model):
 
     @known_keywords
     @quiet
-    @serial_blas
     def __init__(
         self, formula: str | Sequence[str], data: Any, *, weights: str | None = None, reference: Reference = None
     ) -> None:
@@ -97,7 +95,6 @@ class PoissonInverseGaussian(Model):
 
     @known_keywords
     @quiet
-    @serial_blas
     def fit(
         self,
         method: str = "newton",

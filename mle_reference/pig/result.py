@@ -9,7 +9,6 @@ from mle_reference.arrays import Seed, generator, quiet
 from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
 from mle_reference.inference.covariance import COVARIANCES
 from mle_reference.inference.fit import Fit
-from mle_reference.inference.threads import serial_blas
 from mle_reference.pig import diagnostics
 from mle_reference.pig.analysis import Analysis, analyse
 from mle_reference.pig.searches import METHODS
@@ -24,7 +23,6 @@ class CountFit(Fit):
     model: "PoissonInverseGaussian"
 
     @quiet
-    @serial_blas
     def analysis(self, *, seed: Seed = 0) -> Analysis:
         """Descriptives, the tests before and after the fit, rate ratios and residuals, as one result to print.
 
@@ -34,7 +32,6 @@ class CountFit(Fit):
         return analyse(self, seed)
 
     @quiet
-    @serial_blas
     def compare(self) -> pd.DataFrame:
         """This fit beside Poisson and negative binomial fits of each count alone. The lowest AIC is the best."""
         self._require_maximum()
