@@ -1,6 +1,6 @@
 """Turn priors into the named variables of a PyMC model. Call these inside ``with pm.Model():``."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_l
 from bayes_models.tape import fold
 
 _REAL = (-np.inf, np.inf)
+Floors = Callable[[Mapping[str, Tensor]], Tensor]
 
 
 def variable_name(name: str) -> str:
@@ -54,11 +55,13 @@ def declare_all(
     *,
     ordered: Ordered = (),
     labels: Mapping[str, str] | None = None,
+    floors: Floors | None = None,
 ) -> dict[str, Tensor]:
     """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
 
     ``start`` is on the user's scale, inside the bounds, and has every name if it is given. ``labels`` are the
-    variables' names where they are not the parameters'.
+    variables' names where they are not the parameters'. ``floors`` gives, from the other parameters, the gaps between
+    the ordered ones below which the likelihood is zero, so that a sampler need never meet that wall.
     """
     label = {name: name for name in bounds} | dict(labels or {})
     values: dict[str, Tensor] = {}
@@ -71,7 +74,7 @@ def declare_all(
         else:
             values[name] = declare(label[name], chosen, bounds[name], first)
     if ordered:
-        rising = _declare_ordered(priors, centres_of(ordered, priors), values, start)
+        rising = _declare_ordered(priors, centres_of(ordered, priors), values, start, floors)
         values |= {name: pm.Deterministic(variable_name(label[name]), value) for name, value in rising.items()}
     return {name: values[name] for name in bounds}
 
@@ -149,6 +152,7 @@ def _declare_ordered(
     centres: Mapping[str, Mapping[str, float]],
     others: Mapping[str, Tensor],
     start: Mapping[str, float] | None,
+    floors: Floors | None,
 ) -> dict[str, Tensor]:
     names, chosen = list(centres), [priors[name] for name in centres]
     shifts = [constant(0.0) + shift_of(centre, others) for centre in centres.values()]
@@ -168,18 +172,28 @@ def _declare_ordered(
 
     rising = pm.distributions.transforms.ordered
     label = "thresholds centred" if any(centres.values()) else "thresholds"
-    vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
+    if floors is None:
+        vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
+    else:
+        vector = pm.Flat(unused(label), shape=len(names), transform=rising)
     set_start(vector, None if start is None else [start[name] + shift_of(centres[name], start) for name in names])
+    if floors is not None:
+        # A change of variables that takes (0, ∞) to (floor, ∞), and is nearly the identity far above the floor.
+        free = vector[1:] - vector[:-1]
+        gaps = (free**3 + floors(others) ** 3) ** np.float64(1 / 3)
+        vector = pt.cumsum(pt.concatenate([vector[:1], gaps]))
+        pm.Potential(unused("thresholds' prior"), _logp(chosen, vector + back) + 2 * pt.log(free / gaps).sum())
     return {name: vector[k] - shifts[k] for k, name in enumerate(names)}
+
+
+def _logp(priors: Sequence[Prior], values: Tensor) -> Tensor:
+    if len({(c.family, tuple(c.arguments.items()), id(c.given)) for c in priors}) == 1:
+        return priors[0].logp(values).sum(axis=-1)
+    return total([chosen.logp(values[..., k]) for k, chosen in enumerate(priors)])
 
 
 def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transform: Any, middle: Array) -> Tensor:
     """A vector whose density is the product of its members' priors, where ``transform`` keeps it."""
-
-    def logp(value: Tensor, moved: Tensor) -> Tensor:
-        if len({(c.family, tuple(c.arguments.items()), id(c.given)) for c in priors}) == 1:
-            return priors[0].logp(value + moved).sum(axis=-1)
-        return total([chosen.logp(value[..., k] + moved[..., k]) for k, chosen in enumerate(priors)])
 
     def random(moved: Array, rng: np.random.Generator, size: Any = None) -> Array:
         rows = np.broadcast_to(moved, (*(moved.shape[:-1] if size is None else size), len(priors)))
@@ -188,7 +202,7 @@ def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transf
     return pm.CustomDist(
         unused(variable_name(name)),
         moved,
-        logp=logp,
+        logp=lambda value, moved: _logp(priors, value + moved),
         random=random,
         support_point=lambda *_: constant(middle),
         signature="(k)->(k)",

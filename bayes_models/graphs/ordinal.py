@@ -242,12 +242,16 @@ class OrdinalGraph(Graph):
         return f"The fit used {used}, while the graph integrates accurately. Refit with nodes='auto'."
 
     def _declare(self, priors: Priors, start: Mapping[str, float] | None) -> tuple[Tensor, list[Matrix]]:
-        """The fixed parameters as a vector, and each block's factor for the centred columns."""
+        """The fixed parameters as a vector, and each block's factor for the centred columns.
+
+        With ``start`` they are declared for the sampler.
+        """
         bounds = {name: self.bounds[name] for name in self.names[: self.basis.edges[-1]]}
         start = start and self._rescaled(priors, start, -1)
         per, blocks = self._per(priors), self.basis.blocks
         labels = {name: f"{name} per spread" for name in self.linear if per}
-        fixed = declare_all(priors, bounds, start, ordered=self.basis.threshold_centres(), labels=labels)
+        floors = self.basis.least_gaps if start and self.basis.nominal_names and self.basis.cuts > 1 else None
+        fixed = declare_all(priors, bounds, start, ordered=self.basis.threshold_centres(), labels=labels, floors=floors)
         spread = pt.exp(shift_of(per, fixed)) if per else 1.0
         fixed |= {n: pm.Deterministic(variable_name(n), spread * fixed[n]) for n in labels if n in fixed}
         return pt.stack(list(fixed.values())), [self._declare_block(b, priors, start, labels, spread) for b in blocks]
@@ -286,7 +290,8 @@ class OrdinalGraph(Graph):
         return factor if centred else block.moved(factor, 1)
 
     def _expansion(self, fit: Any) -> latent.Expansion | None:
-        if fit is None or not (fit.converged or fit.details.get("supremum")):
+        # A fit that holds crossing thresholds apart has not converged, but is near enough.
+        if fit is None or not (fit.converged or fit.details.get("supremum") or self.basis.nominal_names):
             return None
         *outer, inner = (fit.random_effects(level.name)["estimate"].to_numpy().T for level in self.arrays.levels)
         effects = np.vstack([*(own[:, self.basis.nesting.parent] for own in outer), inner])

@@ -1,5 +1,6 @@
 """An ordinal model's centred columns, and the maps between the user's parameters and those that go with them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -109,6 +110,22 @@ class Basis:
             }
             for k, name in enumerate(self.threshold_names)
         }
+
+    def least_gaps(self, named: Mapping[str, Tensor]) -> Tensor:
+        """The gaps between thresholds, at the means, at which nominal effects would close an observed cell.
+
+        Each is a smooth maximum, since a kink would trap the mode. It is never too high, so nothing is cut off.
+        """
+        nominal, floors = pt.stack([named[name] for name in self.nominal_names]), []
+        nominal = nominal.reshape((len(self.nominal_mean), self.cuts))
+        for k in range(1, self.cuts):
+            patterns = np.unique(np.vstack([0 * self.nominal_mean, self.rows.nominal[self.rows.codes == k]]), axis=0)
+            if patterns.shape[1] == 1:
+                patterns = patterns[[0, -1]]
+            closing = pt.maximum(pt.dot(constant(patterns), nominal[:, k] - nominal[:, k - 1]), 0)
+            weights = closing**24
+            floors.append(pt.dot(weights, closing) / (weights.sum() + np.float64(1e-100)))
+        return pt.stack(floors)
 
     def values(self, fixed: Tensor, factors: list[Matrix] | None) -> Values:
         """From the fixed parameters on the user's scale, and each block's factor for the centred columns."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 
 import bayes_models as bm
 import mle_reference as mle
@@ -85,3 +86,21 @@ def test_clusters_labelled_by_intervals_are_saved(study, tmp_path):
     post = briefly(mle.OrdinalMixed("y ~ x + (1 | g)", study.assign(g=pd.cut(study["g"], 10))))
     post.save(tmp_path / "posterior.nc")
     assert bm.load(tmp_path / "posterior.nc").summary() == post.summary()
+
+
+def test_a_continuous_nominal_effect_samples_cleanly(study):
+    """Identity: the sampler's change of variables avoids crossing thresholds, and keeps the plain graph's posterior."""
+    model = mle.OrdinalMixed("y ~ 1", study.assign(y=np.digitize(study["z"], [-0.3, 0.3])), nominal="s")
+    post = bm.sample(model, seed=1, progress=False, retry=False)
+    assert post.converged
+    # Importance sampling from a wide normal, with the density written out.
+    rng, draws = np.random.default_rng(1), post.draws
+    noise = rng.standard_normal((20_000, 4))
+    points = draws.mean().to_numpy() + 1.5 * noise @ np.linalg.cholesky(draws.cov()).T
+    bounds = points[:, None, :2] - study["s"].to_numpy()[:, None] * points[:, None, 2:]
+    cells = np.diff(expit(bounds), prepend=0, append=1)[:, np.arange(160), model.data["y"].astype(int)]
+    sigmas = [chosen.arguments["sigma"] for chosen in post.priors.values()]
+    weights = np.prod(3 * cells.clip(0), axis=1) * np.exp(((noise**2).sum(1) - ((points / sigmas) ** 2).sum(1)) / 2)
+    gap = draws.iloc[:, 1] - draws.iloc[:, 0]
+    assert gap.mean() == pytest.approx(np.average(points[:, 1] - points[:, 0], weights=weights), abs=0.1 * gap.std())
+    assert (np.abs(np.average(points, 0, weights) - draws.mean()) < 5 * post.table()["mcse_mean"]).all()
