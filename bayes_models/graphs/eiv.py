@@ -152,6 +152,10 @@ class EivGraph(Graph):
         shares = self._shares(priors)
         if shares is None:
             return self.build(priors, True)
+        if len(self.variances) == len(shares) == 1 and (shares[0].low, shares[0].high) == (0, np.inf):
+            slope = self.names[self.arrays.at.beta[0]]
+            if shares[0].name in self.names and _well_known(fit, [slope, "residual_var"]):
+                return self._with_split_variance(priors, [self.variances[0], shares[0].name])
         with pm.Model() as model:
             x = pm.Flat(unused("coordinates", self.names), shape=self.coordinates.cuts[-1] + len(shares))
             values, log_jacobian = self.coordinates.for_sampling(x, shares)
@@ -163,6 +167,24 @@ class EivGraph(Graph):
                 elif not chosen.flat:
                     shift = [constant(weight) * values[other] for other, weight in chosen.centre.items()]
                     terms.append(chosen.logp(total([values[name], *shift])))
+            pm.Potential(unused("posterior"), total(terms))
+        return model
+
+    def _with_split_variance(self, priors: Priors, parts: list[str]) -> pm.Model:
+        """For a slope that instruments fix well, which would be a curved ridge in `Coordinates`.
+
+        The true and the error variance are sampled as their sum, which the data fix, and the logit of its split.
+        """
+        start = self._first_guess()
+        with pm.Model() as model:
+            values = declare_all(priors, {n: b for n, b in self.bounds.items() if n not in parts}, start)
+            x = pm.Flat(unused("coordinates"), shape=2)
+            terms = [2 * x[0] - pt.softplus(x[1]) - pt.softplus(-x[1])]
+            for name, logit in zip(parts, (x[1], -x[1]), strict=True):
+                part = constant(start[parts[0]]) * pt.exp(x[0]) * pt.sigmoid(logit)
+                values[name] = pm.Deterministic(variable_name(name), part)
+                terms.append(priors[name].logp(part))
+            terms.append(density.log_likelihood(self.arrays, self.sufficient, self._structure(values))[0])
             pm.Potential(unused("posterior"), total(terms))
         return model
 
@@ -288,6 +310,11 @@ class EivGraph(Graph):
 
     def _instrumented(self, column: str) -> bool:
         return (column, "instruments") in zip(self.arrays.columns, self.arrays.ways, strict=True)
+
+
+def _well_known(fit: "Fit | None", names: list[str]) -> bool:
+    """Whether each lies five standard errors from zero."""
+    return fit is not None and fit.converged and bool(((fit.params / fit.bse)[names].abs() > 5).all())
 
 
 def _on_correlation(chosen: Prior) -> bool:

@@ -104,3 +104,11 @@ def test_a_continuous_nominal_effect_samples_cleanly(study):
     gap = draws.iloc[:, 1] - draws.iloc[:, 0]
     assert gap.mean() == pytest.approx(np.average(points[:, 1] - points[:, 0], weights=weights), abs=0.1 * gap.std())
     assert (np.abs(np.average(points, 0, weights) - draws.mean()) < 5 * post.table()["mcse_mean"]).all()
+
+
+def test_a_very_strong_instrument_samples_cleanly(study):
+    """Behaviour: the instrument leaves the true values little variance of their own."""
+    rng = np.random.default_rng(1)
+    data = study.assign(seen=rng.normal(study["x"], 0.5), assay=rng.normal(study["x"], 0.1))
+    model = mle.ErrorsInVariables("z ~ seen", data, instruments={"seen": ["assay"]})
+    assert bm.sample(model, seed=1, progress=False).converged
