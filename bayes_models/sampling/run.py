@@ -17,7 +17,7 @@ from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.progress import stage
 from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
-from mle_reference.arrays import Seed, generator, quiet, whole_number
+from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
 from mle_reference.inference.fit import Fit
 from mle_reference.inference.model import Model
@@ -88,18 +88,10 @@ def draw(
     run, table = _attempt(ready, settings, rng, progress)
     found = faults(table, run.statistics["diverging"])
     if found and retry and settings.draws * settings.chains >= 400:
-        diverged = run.statistics["diverging"].any()
-        more = 1 if not faults(table, np.zeros(1)) else 2 if diverged and table["ess_bulk"].min() > 400 else 3
-        more = more if _numbers(ready.graph, settings) * more <= MAX_NUMBERS else 1
-        accept = (
-            max(0.99 if run.statistics["diverging"].mean() > 0.002 else 0.97, target_accept)
-            if diverged
-            else target_accept
-        )
-        settings = replace(settings, draws=more * settings.draws, tune=max(tune, 1_000), target_accept=accept)
+        settings = _second_try(ready.graph, settings, table, run.statistics["diverging"])
         notes.append(
             f"The first run had {listing(found)}, so the sampler ran again, with {settings.draws:,} draws a chain "
-            f"and a target acceptance of {accept:g}."
+            f"and a target acceptance of {settings.target_accept:g}."
         )
         run, table = _attempt(ready, settings, rng, progress)
         found = faults(table, run.statistics["diverging"])
@@ -137,6 +129,15 @@ def _attempt(
     with stage(f"Sampling {settings.chains} chains of {settings.draws:,} draws", progress, total) as report:
         run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report)
     return run, diagnose(ready.names, run.outputs[: len(ready.names)])
+
+
+def _second_try(graph: Graph, first: Settings, table: pd.DataFrame, diverging: Array) -> Settings:
+    """Smaller steps against divergences, and more draws against slow mixing."""
+    # Chains in different places will not meet by any such means, and tiny steps would only make them take minutes.
+    apart, slow = table["r_hat"].max() > 1.3, bool(faults(table, np.zeros(1)))
+    accept = 0.9 if apart else 0.99 if diverging.mean() > 0.002 else 0.97 if diverging.any() else 0.8
+    more = 3 if slow and not apart and 3 * _numbers(graph, first) <= MAX_NUMBERS else 1
+    return Settings(more * first.draws, max(first.tune, 1_000), first.chains, max(accept, first.target_accept))
 
 
 def _numbers(graph: Graph, settings: Settings) -> int:
