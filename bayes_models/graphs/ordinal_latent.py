@@ -116,7 +116,7 @@ class Expansion:
         curvature, pull = moments(cells, list(map(constant, effects)), effects.shape[1])
         slope = pt.stack([h - la.inner(row, list(effects)) for h, row in zip(pull, curvature, strict=True)])
         tape = Tape({free: (size,)}, [], [slope, pt.stack([pt.stack(row) for row in curvature])])
-        steps = 1e-4 * basis.axes()
+        steps = 1e-6 * basis.axes()
         slopes, curvatures = tape.outputs(params[:size] + np.vstack([np.zeros(size), steps.T]))
         if not (np.isfinite(slopes).all() and np.isfinite(curvatures).all()):
             return None
