@@ -106,6 +106,32 @@ def positive_definite(correlations: Array, size: int) -> Array:
     return np.linalg.eigvalsh(matrices)[:, 0] > 0
 
 
+def soften(variable: Tensor, unit: float) -> None:
+    """Sample a positive variable on a scale that is logarithmic only below ``unit``, and linear above.
+
+    A standard deviation that may well be 0 has, in its logarithm, a long tail on one side and a wall on the other.
+    """
+    transforms = pm.modelcontext(None).rvs_to_transforms
+    if transforms[variable] is pm.distributions.transforms.log:
+        transforms[variable] = _Softplus(unit)
+
+
+class _Softplus(Transform):
+    name = "softplus"
+
+    def __init__(self, unit: float) -> None:
+        self.unit = np.float64(unit)
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return value / self.unit + pt.log(-pt.expm1(-value / self.unit))
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.unit * pt.softplus(value)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return np.log(self.unit) - pt.softplus(-value)
+
+
 class _Partial(Transform):
     """Correlations from the inverse tanh of their partial correlations (Lewandowski, Kurowicka and Joe 2009)."""
 

@@ -20,6 +20,7 @@ from bayes_models.graphs.declare import (
     declare_all,
     declare_correlations,
     positive_definite,
+    soften,
     unused,
     variable_name,
 )
@@ -276,6 +277,9 @@ class OrdinalGraph(Graph):
             first |= {name: max(first[name], 0.1 / size) for name, size in zip(block.sd_names, sizes, strict=True)}
             first |= {name: 0.9 * first[name] for name in block.cor_names}
         sds = [declare(label[name], priors[name], (0.0, np.inf), first[name]) for name in block.sd_names]
+        if start is not None:
+            for sd, name, size in zip(sds, block.sd_names, sizes, strict=True):
+                soften(sd, max(first[name] / 2, 0.1 / size))
         root: Matrix = [[1.0]]
         if cors := block.cor_names:
             title = label[cors[0]] if len(cors) == 1 else f"correlations[{','.join(block.terms)}|{block.level}]"
