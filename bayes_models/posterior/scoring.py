@@ -70,7 +70,8 @@ def loo(posterior: "Posterior", unit: str | None) -> Loo:
         notes.append(
             Doubt(
                 f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} "
-                f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, are too hopeful."
+                f"({listing(scorer.index[doubtful])}): they sway the fit so much that "
+                "their scores, and so the total, are too hopeful."
             )
         )
     warn_of(notes)
