@@ -56,11 +56,18 @@ def gee(repeats: int) -> Iterator[list[str]]:
     data, title = simulated(20_000), "exchangeable GEE, the same rows"
     seconds, fit = _ours(lambda: mle.OrdinalGEE(f"y ~ {SLOPES}", data, groups="id").fit())
 
-    def peer() -> Any:
-        structure = sm.cov_struct.Exchangeable()
-        return sm.OrdinalGEE.from_formula(f"y ~ 0 + {SLOPES}", "id", data, cov_struct=structure).fit().params[-3:]
+    def peer(structure: Callable[[], Any]) -> Any:
+        return sm.OrdinalGEE.from_formula(f"y ~ 0 + {SLOPES}", "id", data, cov_struct=structure()).fit().params[-3:]
 
-    yield _row(title, "statsmodels", timed(peer, repeats, warm=False), seconds, fit, 2)
+    # The first is statsmodels' structure for ordinal data. The second gives all indicators one correlation.
+    structures = {
+        "GlobalOddsRatio": partial(sm.cov_struct.GlobalOddsRatio, "ordinal"),
+        "Exchangeable": sm.cov_struct.Exchangeable,
+    }
+    for name, structure in structures.items():
+        yield _row(
+            title, f"statsmodels, `{name}`", timed(partial(peer, structure), repeats, warm=False), seconds, fit, 2
+        )
     yield _row(title, "`ordgee`", _in_r("gee", data, repeats), seconds, fit, np.inf)
 
 

@@ -154,7 +154,11 @@ def evaluate(code: str, frame: pd.DataFrame) -> Array:
 def independent_columns(matrix: Array, has_intercept: bool) -> tuple[Array, Array]:
     """The columns that earlier ones do not explain, and the other columns as combinations of them."""
     rows, count = matrix.shape
-    size = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    products = matrix.T @ matrix
+    size = np.sqrt(np.diag(products))
+    # Cross-products square the condition number, so they can only clear a design that is far from aliased.
+    if count and size.min() > 1e-140 and np.linalg.eigvalsh(products / np.outer(size, size))[0] > 1e-7:
+        return np.arange(count), np.zeros((count, 0))
     triangle = triangular_factor(matrix)
     spread = np.linalg.norm(triangle[1:], axis=0) if has_intercept else size
     basis, kept = np.zeros((len(triangle), 0)), []

@@ -70,6 +70,21 @@ def _log_cell(link: int, lower: float, upper: float) -> tuple[float, float, floa
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
+def _cell(link: int, lower: float, upper: float) -> tuple[float, float, float, float, float]:
+    """log π, then the density over π at the lower and upper bound, and the log density's derivative at each."""
+    if link < 2:  # the usual links, away from their tails, need no logarithms
+        below, above_lower, at_lower = _tails(link, lower) if lower > -np.inf else (0.0, 1.0, 0.0)
+        below_upper, above, at_upper = _tails(link, upper) if upper < np.inf else (1.0, 0.0, 0.0)
+        cell = above_lower - above if below > 0.5 else below_upper - below
+        if cell > _SMALL:
+            slope_lower = above_lower - below if link == 0 else -max(lower, -40.0)
+            slope_upper = above - below_upper if link == 0 else -min(upper, 40.0)
+            return math.log(cell), at_lower / cell, at_upper / cell, slope_lower, slope_upper
+    inside, _, at_lower, at_upper, slope_lower, slope_upper = _log_cell(link, lower, upper)
+    return inside, math.exp(at_lower - inside), math.exp(at_upper - inside), slope_lower, slope_upper
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def independence(
     link: int,
     cuts: Array,
@@ -95,10 +110,9 @@ def independence(
             for k in range(0 if expected else codes[j], m + 1 if expected else codes[j] + 1):
                 lower = cuts[k - 1] - eta[j] if k > 0 else -np.inf
                 upper = cuts[k] - eta[j] if k < m else np.inf
-                inside, _, at_lower, at_upper, slope_lower, slope_upper = _log_cell(link, lower, upper)
+                inside, down, up, slope_lower, slope_upper = _cell(link, lower, upper)
                 if k != codes[j] and not inside > -745:
                     continue  # an impossible category adds no information, and its terms would be 0 · ∞
-                down, up = math.exp(at_lower - inside), math.exp(at_upper - inside)
                 # An end category has one bound; the terms of the other are zero wherever they are put.
                 a, b = max(k - 1, 0), min(k, m - 1)
                 if k == codes[j]:
