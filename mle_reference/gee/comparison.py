@@ -1,5 +1,6 @@
 """Working correlations side by side."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -70,7 +71,7 @@ def compare(model: "OrdinalGEE", structures: Sequence[Any], fit_options: Mapping
     """See `OrdinalGEE.compare_structures`."""
     if not isinstance(structures, list | tuple) or not structures:
         raise InputError("structures must be a list, such as ['independent', 'exchangeable', 'ar1'].")
-    options = dict(type(model).fit.__kwdefaults__ or {})
+    options = {name: keyword.default for name, keyword in inspect.signature(model.fit).parameters.items()}
     for name in fit_options.keys() - options.keys():
         raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(options)}.")
     fits: dict[str, GeeFit] = {}
