@@ -14,8 +14,9 @@ from bayes_models.checking.result import CrossCheck
 from bayes_models.graphs import graph_of
 from bayes_models.graphs.base import Graph, Mode
 from bayes_models.mode import climb
+from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.progress import stage
-from bayes_models.sampling.run import draw
+from bayes_models.sampling.run import TUNE, draw, require_room
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.errors import FitWarning, InputError, listing, warn_of
 from mle_reference.inference.fit import Fit
@@ -54,9 +55,12 @@ def crosscheck(
     program in its place, by name, and ``decimals`` says to how many places they were rounded. ``draws=0`` leaves out
     the posterior, and so asks only whether the mode equals the estimate.
     """
-    priors_of(graph_of(model), priors)
+    # Whatever would stop the sampler stops the check now, and not after the searches.
+    priors_of(graph := graph_of(model), priors)
     generator(seed)
     draws, chains = whole_number("draws", draws, 0), whole_number("chains", chains)
+    if draws:
+        require_room(graph, Settings(draws, TUNE, chains, 0.8))
     if fit is None:
         with stage("Fitting by the reference engine", progress):
             fit = model.fit()

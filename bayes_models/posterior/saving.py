@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +47,11 @@ def save(posterior: Posterior, path: PathLike) -> None:
 @quiet
 def load(path: PathLike) -> Any:
     """Open a posterior that `Posterior.save` wrote, or a fit that `Fit.save` wrote. Nothing in it is run as code."""
-    with records.opening(path), Path(path).expanduser().open("rb") as file:
-        is_netcdf = file.read(4) == b"\x89HDF"
-    if not is_netcdf:
+    with records.opening(path):
+        raw = Path(path).expanduser().read_bytes()  # given a path, xarray may keep the file open and locked
+    if not raw.startswith(b"\x89HDF"):
         return records.load(path)
-    with records.opening(path), xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
+    with records.opening(path), xr.open_datatree(BytesIO(raw), engine="h5netcdf") as tree:
         body = records.unseal(tree.attrs[ATTRIBUTE], FORMAT, VERSION)
         draws, statistics = (tree[group].to_dataset().load() for group in ("posterior", "sample_stats"))
         if _checksum([draws, statistics]) != body["draws_sha256"]:

@@ -22,6 +22,7 @@ from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
 from mle_reference.inference.fit import Fit
 from mle_reference.inference.model import Model
 
+TUNE = 300
 MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak
 
 
@@ -77,7 +78,7 @@ def draw(
     """`sample`, with its doubts left in the notes."""
     if isinstance(target_accept, bool) or not isinstance(target_accept, float) or not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
-    tune = whole_number("tune", 300 if tune is None else tune, 20)
+    tune = whole_number("tune", TUNE if tune is None else tune, 20)
     settings = Settings(whole_number("draws", draws), tune, whole_number("chains", chains), target_accept)
     if not isinstance(seed, int | np.integer):
         seed = int(generator(seed).integers(2**31))  # so that the result can name a seed that repeats it
@@ -140,6 +141,15 @@ def _second_try(graph: Graph, first: Settings, table: pd.DataFrame, diverging: A
     return Settings(more * first.draws, max(first.tune, 1_000), first.chains, max(accept, first.target_accept))
 
 
+def require_room(graph: Graph, settings: Settings) -> None:
+    """Refuse draws that would not fit in memory."""
+    if (numbers := _numbers(graph, settings)) > MAX_NUMBERS:
+        raise InputError(
+            f"These draws would hold {numbers:,} numbers ({8e-9 * numbers:.1f} GB for one copy); the limit is "
+            f"{MAX_NUMBERS:,}. Ask for fewer draws or chains, or use model.fit(), or crosscheck with draws=0."
+        )
+
+
 def _numbers(graph: Graph, settings: Settings) -> int:
     return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + graph.latent_size())
 
@@ -154,11 +164,7 @@ def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
     kept: _Prepared | None = _RECENT.get("last")
     ready = kept if kept is not None and kept.graph.model is model and kept.key == key else None
     graph = graph_of(model) if ready is None else ready.graph
-    if (numbers := _numbers(graph, settings)) > MAX_NUMBERS:
-        raise InputError(
-            f"These draws would hold {numbers:,} numbers ({8e-9 * numbers:.1f} GB for one copy); the limit is "
-            f"{MAX_NUMBERS:,}. Ask for fewer draws or chains, or use model.fit(), or crosscheck with draws=0."
-        )
+    require_room(graph, settings)
     if ready is None:
         priors = priors_of(graph, given)
         if flat := [name for name, chosen in priors.items() if chosen.flat]:

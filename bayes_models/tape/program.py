@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
 from bayes_models.tape import kernel
 from bayes_models.tape.kernel import Array
@@ -101,7 +102,7 @@ class _Compiled(Program):
             variable: variable.type.filter_variable(x[start:stop].reshape(shape))
             for (variable, shape), start, stop in zip(inputs.items(), edges, edges[1:], strict=False)
         }
-        value, *others = pytensor.graph_replace([pt.add(0.0, *terms), *outputs], parts, strict=False)
+        value, *others = graph_replace([pt.add(0.0, *terms), *outputs], parts, strict=False)
         self._value = pytensor.function([x], [value, pytensor.grad(value, x)], mode="NUMBA")
         self._others = pytensor.function([x], others, mode="NUMBA", on_unused_input="ignore")
 

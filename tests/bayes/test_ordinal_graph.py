@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor.graph.replace import graph_replace
 from support import case_model, cases, table
 
 import bayes_models as bm
@@ -206,7 +207,7 @@ def test_a_predictor_of_forty_is_finite_and_equal_in_both_engines(link, predicto
     cells = [links.log_cdf(link, -1 - x), links.log_between(link, 1 - x, constant(2.0)), links.log_sf(link, 1 - x)]
     data = pd.DataFrame({"y": [0, 1, 2], "x": 0.0})
     for code, cell in enumerate(cells):
-        others = sum(float(fold(pytensor.graph_replace(c, {x: constant([0.0])}))[0]) for c in cells if c is not cell)
+        others = sum(float(fold(graph_replace(c, {x: constant([0.0])}))[0]) for c in cells if c is not cell)
         model = mle.OrdinalMixed("y ~ x", data.assign(x=1.0 * (data["y"] == code)), link=link)
         value, gradient = Tape({x: (1,)}, [cell.sum()]).function()(np.array([predictor]))
         assert value + others == pytest.approx(model.loglike([-1, 1, predictor]), rel=1e-10)

@@ -43,6 +43,7 @@ LIMITS = {
         "mle.OrdinalGEE('y ~ x0', d, groups='big', time='t', correlation='unstructured').fit()",
         "exchangeable",
     ),
+    "draws of a check": ("bm.crosscheck(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), draws=100_000)", "fewer draws"),
     "draws": ("bm.sample(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), 100_000, progress=False)", "fewer draws"),
 }
 
