@@ -22,7 +22,7 @@ from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
 from mle_reference.inference.fit import Fit
 from mle_reference.inference.model import Model
 
-TUNE = 300
+TUNE, _MANY_EFFECTS = 300, 100
 MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak
 
 
@@ -51,10 +51,10 @@ def sample(
     priors: Any = None,
     seed: Seed = None,
     progress: bool = True,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     retry: bool = True,
 ) -> Posterior:
-    """Sample the exact posterior by NUTS, with ``draws`` in each chain after ``tune`` (by default 300) to adapt.
+    """Sample the exact posterior by NUTS, with ``draws`` in each chain after ``tune`` to adapt.
 
     ``priors`` replaces default priors by name, as in `build`. With ``retry``, chains that fail their checks are run
     once more with smaller steps or more draws, and a note says so.
@@ -72,19 +72,24 @@ def draw(
     priors: Any,
     seed: Seed,
     progress: bool,
-    target_accept: float = 0.8,
+    target_accept: float | None = None,
     retry: bool = True,
 ) -> Posterior:
     """`sample`, with its doubts left in the notes."""
-    if isinstance(target_accept, bool) or not isinstance(target_accept, float) or not 0 < target_accept < 1:
+    if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
-    tune = whole_number("tune", TUNE if tune is None else tune, 20)
-    settings = Settings(whole_number("draws", draws), tune, whole_number("chains", chains), target_accept)
+    tune = None if tune is None else whole_number("tune", tune, 20)
+    settings = Settings(
+        whole_number("draws", draws), tune or TUNE, whole_number("chains", chains), target_accept or 0.8
+    )
     if not isinstance(seed, int | np.integer):
         seed = int(generator(seed).integers(2**31))  # so that the result can name a seed that repeats it
     rng = generator(seed)
     with stage("Preparing the graph (the first run ever also compiles a kernel)", progress):
         ready = _prepare(model, priors, settings)
+    if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
+        # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
+        settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
     notes = [*map(str.__str__, model.notes), *ready.graph.notes, *ready.target.program.notes]
     run, table = _attempt(ready, settings, rng, progress)
     found = faults(table, run.statistics["diverging"])

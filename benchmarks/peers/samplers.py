@@ -41,7 +41,13 @@ def with_bambi(data: pd.DataFrame, response: str, columns: list[str], group: str
     import bambi
 
     data = data.assign(y=pd.Categorical(data[response], ordered=True), g=data[group].astype(str))
-    model = bambi.Model(f"y ~ {' + '.join(columns)} + ({' + '.join(['1', *slopes])} | g)", data, family="cumulative")
+    # bambi's default priors are firm enough to move the answer, so it gets weak ones like ours.
+    cuts = bambi.Prior("Normal", mu=[-1, 0, 1], sigma=7, transform=pm.distributions.transforms.ordered)
+    spread = bambi.Prior("Normal", mu=0, sigma=bambi.Prior("HalfNormal", sigma=2.7))
+    priors = {"threshold": cuts, "common": bambi.Prior("Normal", mu=0, sigma=7), "group_specific": spread}
+    model = bambi.Model(
+        f"y ~ {' + '.join(columns)} + ({' + '.join(['1', *slopes])} | g)", data, family="cumulative", priors=priors
+    )
     model.build()
     return model.backend.model
 
