@@ -33,10 +33,9 @@ def write_report(check: "CrossCheck", path: PathLike) -> None:
         figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted)]
         details = check.fit._sections()[1:]
     comparison = [section for section in check._sections() if section.heading != "Priors"]
-    formula = check.model.formula
     page = template.render(
         check=check,
-        formula=formula if isinstance(formula, str) else "; ".join(formula),
+        formula=check.model._formula_text,
         # section_html escapes all that it is given.
         comparison=[Markup(section_html(section)) for section in comparison],
         details=[

@@ -74,8 +74,7 @@ class Posterior(Effects):
 
     def summary(self) -> Summary:
         """The whole result: text when printed, HTML in a notebook."""
-        formula = self.model.formula
-        facts = [("Formula", formula if isinstance(formula, str) else "; ".join(formula)), *self.model._row_facts()]
+        facts = [("Formula", self.model._formula_text), *self.model._row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
         sections = [
             Section(facts=[*facts, *self._facts()]),

@@ -139,8 +139,7 @@ class Fit(Effects):
         return [Section(facts=self._facts()), Section("Estimates", table=self._shown())]
 
     def _facts(self) -> list[tuple[str, str]]:
-        formula = self.model.formula
-        facts = [("Formula", formula if isinstance(formula, str) else "; ".join(formula)), *self.model._row_facts()]
+        facts = [("Formula", self.model._formula_text), *self.model._row_facts()]
         if np.isfinite(self.llf):
             facts.append(("Log-likelihood", f"{self.llf:.3f}"))
             facts.append(("Deviance, AIC, BIC", f"{self.deviance:.3f}, {self.aic:.3f}, {self.bic:.3f}"))

@@ -188,6 +188,10 @@ class Model(ABC):
                 raise InputError(f"{parameter.name} must be a finite number from {low:g} to {high:g}, not {value:g}.")
         return values
 
+    @property
+    def _formula_text(self) -> str:
+        return self.formula if isinstance(self.formula, str) else "; ".join(self.formula)
+
     def _row_facts(self) -> list[tuple[str, str]]:
         """The summary's lines on the rows used and dropped."""
         rows = f"{len(self.data):,}" + ("" if self.nobs == len(self.data) else f" ({self.nobs:,g} with weights)")

@@ -43,7 +43,7 @@ class Simulated:
 
 def formula_fact(model: Any) -> tuple[str, str]:
     """The summary's line that names the model."""
-    return "Formula", model.formula if isinstance(model.formula, str) else "; ".join(model.formula)
+    return "Formula", model._formula_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
