@@ -10,7 +10,7 @@ from bayes_models.graphs import graph_of
 from bayes_models.graphs.base import Graph
 from bayes_models.graphs.priors import Prior, Priors, resolve
 from mle_reference.arrays import Seed, generator, quiet, whole_number
-from mle_reference.inference.model import Model
+from mle_reference.contract.model import Model
 
 
 @quiet

@@ -17,8 +17,8 @@ from bayes_models.stack import untraced
 from bayes_models.tape import prepare
 from bayes_models.tape.program import Function
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, warn_of
-from mle_reference.inference.model import Model
 
 
 @quiet

@@ -8,15 +8,15 @@ from mle_reference.families import FAMILIES as _FAMILIES
 
 # Each name is imported at its first use, so that a program pays only for the family that it fits.
 _HOMES = {
-    **{name: f"{family}.model" for family, name in _FAMILIES.items()},
+    **{name: f"families.{family}.model" for family, name in _FAMILIES.items()},
     "Bootstrap": "resampling.result",
-    "Fit": "inference.fit",
+    "Fit": "results.fit",
     "bootstrap": "resampling.bootstrap",
-    "export": "exporting",
-    "load": "inference.saving",
-    "lr_test": "inference.hypotheses",
-    "poisson_invgauss": "pig.distribution",
-    "read_table": "data.reading",
+    "export": "results.exporting",
+    "load": "results.saving",
+    "lr_test": "results.hypotheses",
+    "poisson_invgauss": "families.pig.distribution",
+    "read_table": "reading",
 }
 
 __all__ = ["FitWarning", "InputError", "datasets", *_HOMES]
@@ -24,7 +24,7 @@ __all__ = ["FitWarning", "InputError", "datasets", *_HOMES]
 
 def __getattr__(name: str) -> Any:
     if name == "datasets":
-        return import_module("mle_reference.data.datasets")
+        return import_module("mle_reference.datasets")
     if name not in _HOMES:
         raise AttributeError(f"module 'mle_reference' has no attribute {name!r}")
     return getattr(import_module(f"mle_reference.{_HOMES[name]}"), name)

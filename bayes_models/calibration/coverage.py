@@ -9,15 +9,15 @@ import pandas as pd
 
 from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
+from mle_reference.contract.model import Model, Params
 from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.files import PathLike
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model, Params
-from mle_reference.inference.summary import Section, Summary
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_models as bm
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, listing
-from mle_reference.inference.model import Model
 
 
 def resolved_priors(model: Model, given: Any) -> Any:

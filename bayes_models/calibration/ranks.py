@@ -17,13 +17,13 @@ from scipy import stats
 import bayes_models as bm
 from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
 from mle_reference.arrays import Array, Seed, whole_number
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose, listing
 from mle_reference.files import PathLike
-from mle_reference.inference.model import Model
-from mle_reference.inference.summary import Section, Summary
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner
+from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

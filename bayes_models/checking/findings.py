@@ -6,7 +6,7 @@ from scipy import stats
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.sensitivity import NOTABLE, prior_sensitivity
 from mle_reference.errors import listing
-from mle_reference.inference.fit import Fit
+from mle_reference.results.fit import Fit
 
 _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 

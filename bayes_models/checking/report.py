@@ -15,7 +15,7 @@ from markupsafe import Markup
 from bayes_models.plots import common
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.files import PathLike, write_text
-from mle_reference.inference.summary import section_html
+from mle_reference.results.summary import section_html
 
 if TYPE_CHECKING:
     from bayes_models.checking.result import CrossCheck

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.posterior.result import Posterior
+from mle_reference.contract.model import Model
 from mle_reference.files import PathLike
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
-from mle_reference.inference.summary import Section, Summary
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)

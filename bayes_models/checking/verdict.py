@@ -18,9 +18,9 @@ from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.progress import stage
 from bayes_models.sampling.run import TUNE, draw, require_room
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
+from mle_reference.contract.model import Model
 from mle_reference.errors import FitWarning, InputError, listing, warn_of
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
+from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
 

@@ -32,7 +32,7 @@ def demo(given: Given) -> int:
     typed = shlex.join(["bayes-models", "check", given["family"], f"{name}.csv", formula, *words])
     print(f"{mle.datasets.credit(name)}\n$ {typed}\n", file=sys.stderr if given["json"] else sys.stdout, flush=True)
     seed = 1 if given["seed"] is None else given["seed"]
-    with as_file(files("mle_reference.data") / "tables" / f"{name}.csv") as path:
+    with as_file(files(__name__) / f"{name}.csv") as path:
         return check({**given, **options, "file": str(path), "formula": formula, "seed": seed})
 
 

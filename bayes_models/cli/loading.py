@@ -10,9 +10,9 @@ import pandas as pd
 
 import mle_reference as mle
 from bayes_models.cli import options as o
+from mle_reference.contract.model import Model
 from mle_reference.errors import listing
 from mle_reference.families import model_class
-from mle_reference.inference.model import Model
 
 _MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
 

@@ -12,7 +12,7 @@ import mle_reference as mle
 from bayes_models.cli.options import in_options
 from mle_reference.errors import InputError, listing
 from mle_reference.files import replacing
-from mle_reference.inference.summary import Summary
+from mle_reference.results.summary import Summary
 
 # Each option that names a file to write, with the endings that it allows.
 _OUTPUTS = {

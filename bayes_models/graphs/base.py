@@ -20,7 +20,7 @@ from bayes_models.graphs.algebra import Array, Tensor
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 
 if TYPE_CHECKING:
-    from mle_reference.inference.fit import Fit
+    from mle_reference.results.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from bayes_models.graphs.scaling import slope_priors
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
-    from mle_reference.inference.fit import Fit
+    from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 10_000  # in each draw. The parameters need none of them, so a larger table is still sampled.
 

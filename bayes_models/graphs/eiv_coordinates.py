@@ -28,7 +28,7 @@ from bayes_models.graphs.algebra import (
 from bayes_models.graphs.eiv_density import Rows, add, fixed
 
 if TYPE_CHECKING:
-    from mle_reference.eiv.readings import EivArrays
+    from mle_reference.families.eiv.readings import EivArrays
 
 
 @dataclass(frozen=True)

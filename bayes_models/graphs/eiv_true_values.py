@@ -8,7 +8,7 @@ from bayes_models.graphs.algebra import Array
 from bayes_models.graphs.eiv_density import Rows, error_root
 
 if TYPE_CHECKING:
-    from mle_reference.eiv.readings import EivArrays
+    from mle_reference.families.eiv.readings import EivArrays
 
 _CELLS = 1_000_000
 

@@ -24,7 +24,7 @@ from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import Doubt, counted
 
 if TYPE_CHECKING:
-    from mle_reference.inference.fit import Fit
+    from mle_reference.results.fit import Fit
 
 _MEANING = (
     "This is a quasi-posterior, since GEE has no likelihood: it weighs parameters by how nearly they solve the "

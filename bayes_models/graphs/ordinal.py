@@ -33,7 +33,7 @@ from bayes_models.tape import fold
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
-    from mle_reference.inference.fit import Fit
+    from mle_reference.results.fit import Fit
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
 _LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}

@@ -25,7 +25,7 @@ from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
-    from mle_reference.inference.fit import Fit
+    from mle_reference.results.fit import Fit
 
 _CHUNK = 20_000  # rows in one piece of the log-likelihood
 _MOST_FACTORS = 2_000_000

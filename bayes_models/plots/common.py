@@ -12,9 +12,9 @@ from scipy import stats
 
 from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, LINES, fit_of, legend, panel, panels, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
-from mle_reference.data.columns import label, numbers
-from mle_reference.data.factors import codes_of
 from mle_reference.errors import InputError, choose
+from mle_reference.tables.columns import label, numbers
+from mle_reference.tables.factors import codes_of
 
 Names = str | Sequence[str] | None
 _MOST_PANELS = 36

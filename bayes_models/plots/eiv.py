@@ -11,9 +11,9 @@ from scipy import special
 
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, fit_of, legend, panel, plot
 from mle_reference.arrays import Array, tail_probability
-from mle_reference.eiv.diagnostics import error_table, least_squares
+from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, choose
-from mle_reference.inference.quantity import Quantity
+from mle_reference.families.eiv.diagnostics import error_table, least_squares
 
 _MOST_POINTS = 3_000
 _MOST_BARS = 150

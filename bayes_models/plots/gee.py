@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.ordinal import probability_figures
 from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, fit_of, legend, panel, plot
-from mle_reference.data.columns import label
-from mle_reference.gee.comparison import Comparison
+from mle_reference.families.gee.comparison import Comparison
+from mle_reference.tables.columns import label
 
 _WRITTEN = 12  # a matrix up to this order shows its numbers
 

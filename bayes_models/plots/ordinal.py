@@ -23,9 +23,9 @@ from bayes_models.plots.style import (
     panels,
     plot,
 )
-from mle_reference.data.columns import is_text, label, numbers, sorted_levels
-from mle_reference.data.formula import parse_formula
 from mle_reference.errors import InputError, choose
+from mle_reference.formulas.parse import parse_formula
+from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 
 _NAMED = 40  # up to this many clusters are labelled
 _BARS = 250  # beyond this many, their intervals merge into a band

@@ -12,9 +12,9 @@ from scipy import special
 
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, fit_of, legend, panel, panels, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
-from mle_reference.data.columns import is_text, label, numbers, sorted_levels
 from mle_reference.errors import InputError, choose
-from mle_reference.pig import diagnostics, probability
+from mle_reference.families.pig import diagnostics, probability
+from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 
 Names = str | Sequence[str] | None
 

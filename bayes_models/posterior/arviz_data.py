@@ -10,7 +10,7 @@ from bayes_models.graphs.declare import variable_name
 from bayes_models.posterior.scoring import log_likelihoods
 from bayes_models.stack import inference_data
 from mle_reference.arrays import quiet
-from mle_reference.data.columns import label
+from mle_reference.tables.columns import label
 
 if TYPE_CHECKING:
     from bayes_models.posterior.result import Posterior

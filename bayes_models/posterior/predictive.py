@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
-from mle_reference.inference.model import Model
 
 _MOST_ROWS = 50_000_000
 

@@ -10,13 +10,13 @@ import pandas as pd
 
 from bayes_models.sampling.checks import faults
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
+from mle_reference.contract.model import Model
+from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, choose
 from mle_reference.files import PathLike
-from mle_reference.inference.effects import Effects
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
-from mle_reference.inference.quantity import Quantity
-from mle_reference.inference.summary import Section, Summary
+from mle_reference.results.effects import Effects
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
     from bayes_models.graphs.base import Latent

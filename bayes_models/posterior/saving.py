@@ -17,7 +17,7 @@ from bayes_models.sampling.checks import diagnose
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike, replacing
-from mle_reference.inference import saving as records
+from mle_reference.results import saving as records
 
 FORMAT, VERSION, ATTRIBUTE = "bayes-models posterior", 1, "bayes_models"
 

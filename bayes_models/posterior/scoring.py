@@ -10,8 +10,8 @@ from scipy import special
 
 from bayes_models.stack import smoothed_weights
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.model import Pointwise
 from mle_reference.errors import Doubt, InputError, choose, counted, listing, warn_of
-from mle_reference.inference.model import Pointwise
 
 if TYPE_CHECKING:
     from bayes_models.posterior.result import Posterior

@@ -11,7 +11,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_models.sampling.target import Target
 from mle_reference.arrays import Array
-from mle_reference.inference.threads import thread_count
+from mle_reference.numerics.threads import thread_count
 
 # nutpie's name for each statistic that is kept, by ArviZ's.
 _STATISTICS = {

@@ -18,9 +18,9 @@ from bayes_models.sampling.progress import stage
 from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
+from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
+from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
 MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak

@@ -8,7 +8,7 @@ Addresses are unsigned, so that numba adds no wrap-around for negative ones and 
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
 from bayes_models.tape import special
@@ -20,12 +20,12 @@ FIELDS = ("op", "out", "size", "a", "step_a", "b", "step_b", "c", "step_c", "gua
 
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = kernel()
 # These allocate nothing, so they need no reference counting, which would cost more than a scalar instruction.
-_inner = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_inner = kernel(_nrt=False)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 def _dot(left: Array, a: int, right: Array, b: int, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -159,7 +159,7 @@ def _function(op: int, v: Array, o: int, n: int, a: int, power: float, c: int) -
             v[o + i], v[c + i] = special.other(op, v[a + i], power)
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
 def _pass_back(g: Array, to: int, step: int, o: int, n: int, v: Array, by: int, step_by: int, sign: float) -> None:
     """Add sign · adjoint · factor to an operand's adjoint. A zero adjoint stays zero, even by an infinite factor."""
     total, factor = 0.0, sign * v[by]

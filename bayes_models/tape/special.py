@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 from scipy import special
 
@@ -33,8 +33,8 @@ def _erfcx_series() -> tuple[float, ...]:
 
 
 _ERFCX_SERIES = _erfcx_series()
-_inline = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, forceinline=True, _nrt=False)
-_called = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_inline = kernel(fastmath={"contract"}, forceinline=True, _nrt=False)
+_called = kernel(_nrt=False)
 
 
 @intrinsic

@@ -10,12 +10,12 @@ import pandas as pd
 from mle_reference.arrays import Seed
 from mle_reference.errors import InputError, warn_of
 from mle_reference.files import PathLike
-from mle_reference.inference.fit import Fit
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.ratio import BootstrapTest, ratio_test
 from mle_reference.resampling.result import Bootstrap
 from mle_reference.resampling.runner import Runner, estimates_of, refit
 from mle_reference.resampling.schemes import Scheme, scheme
+from mle_reference.results.fit import Fit
 
 Statistic = Callable[[Any], Any]
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike, write_text
-from mle_reference.inference.model import Model
 
 FORMAT, VERSION = "bayes-models replicates", 1
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.data.expand import write_out
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.hypotheses import Test, chi_bar_test, lr_test
-from mle_reference.inference.model import Model
-from mle_reference.inference.summary import Section, Summary
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
+from mle_reference.results.fit import Fit
+from mle_reference.results.hypotheses import Test, chi_bar_test, lr_test
+from mle_reference.results.summary import Section, Summary
+from mle_reference.tables.expand import write_out
 
 _ROUNDING = 1e-6  # two fits that end at the same boundary differ by less
 _APPROXIMATION = 0.01  # and two quadratures of the same integral by less than this

@@ -9,10 +9,10 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.errors import InputError, choose
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.summary import Section, Summary
 from mle_reference.resampling.runner import Replicates
 from mle_reference.resampling.schemes import METHODS
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
 
 INTERVALS = ("percentile", "bias-corrected", "studentized", "basic", "normal")
 

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, whole_number
+from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, counted, listing
 from mle_reference.files import PathLike
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
 from mle_reference.resampling import workers as places
 from mle_reference.resampling.checkpoint import Checkpoint, Record
 from mle_reference.resampling.progress import reporting
+from mle_reference.results.fit import Fit
 
 MAX_REPLICATES = 1_000_000
 

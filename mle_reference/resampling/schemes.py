@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.data.columns import groups_of
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose, listing
-from mle_reference.inference.fit import Fit
-from mle_reference.inference.model import Model
+from mle_reference.results.fit import Fit
+from mle_reference.tables.columns import groups_of
 
 Scheme = Callable[[np.random.Generator], pd.DataFrame]
 

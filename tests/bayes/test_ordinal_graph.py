@@ -108,7 +108,7 @@ def test_an_error_planted_in_the_graph_is_caught(monkeypatch):
 
 
 def test_an_error_planted_in_the_reference_is_caught(monkeypatch):
-    from mle_reference.ordinal.likelihood import Problem
+    from mle_reference.families.ordinal.likelihood import Problem
 
     report = Problem.report
     monkeypatch.setattr(Problem, "report", lambda self, x: report(self, x) * np.array([1, 1, 1, 1, 1, 1, 1.01]))

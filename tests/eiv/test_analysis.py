@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from statsmodels.stats.diagnostic import lilliefors
 
 import mle_reference as mle
-from mle_reference.eiv.diagnostics import normality
+from mle_reference.families.eiv.diagnostics import normality
 
 
 def test_documented_analysis():

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 from support import assert_matches, case_model, cases
 
 import mle_reference as mle
-from mle_reference.inference.optimise import jacobian
+from mle_reference.numerics.optimise import jacobian
 
 every_way = pytest.mark.parametrize("way", WAYS)
 

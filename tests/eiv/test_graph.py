@@ -16,8 +16,8 @@ from bayes_models.building import priors_of
 from bayes_models.graphs import eiv_density, graph_of
 from bayes_models.graphs.priors import PLAIN
 from bayes_models.sampling.target import Target
-from mle_reference.eiv.sample import Sample
-from mle_reference.inference.optimise import jacobian
+from mle_reference.families.eiv.sample import Sample
+from mle_reference.numerics.optimise import jacobian
 
 pytestmark = pytest.mark.sampling
 every_way = pytest.mark.parametrize("way", WAYS)

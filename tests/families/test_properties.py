@@ -9,7 +9,7 @@ from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import mle_reference as mle
-from mle_reference.inference.optimise import jacobian
+from mle_reference.numerics.optimise import jacobian
 
 pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 

@@ -11,7 +11,7 @@ from support import case_model
 
 import bayes_models as bm
 import mle_reference as mle
-from mle_reference.inference import saving
+from mle_reference.results import saving
 
 SAVED = Path(__file__).parent / "saved"
 CASES = {"ordinal": "wine-logit", "gee": "respiratory-robust", "pig": "hiv-aids", "eiv": "corn-adjusted"}

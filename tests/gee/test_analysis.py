@@ -11,7 +11,7 @@ from support import table
 
 import bayes_models as bm
 import mle_reference as mle
-from mle_reference.gee.poverty import simulate_poverty
+from mle_reference.families.gee.poverty import simulate_poverty
 
 
 @pytest.fixture(scope="module")

@@ -6,8 +6,8 @@ from gee.common import LINKS, STRUCTURES, awkward, awkward_model, clustered, res
 from support import assert_matches, case_model, cases, table
 
 import mle_reference as mle
-from mle_reference.gee.equations import Panel, independence
-from mle_reference.inference.optimise import jacobian
+from mle_reference.families.gee.equations import Panel, independence
+from mle_reference.numerics.optimise import jacobian
 
 
 @pytest.mark.parametrize("case", cases("gee"))

@@ -9,7 +9,7 @@ from support import case_model, table
 
 import bayes_models as bm
 import mle_reference as mle
-from mle_reference.gee import correlation
+from mle_reference.families.gee import correlation
 
 pytestmark = pytest.mark.sampling
 

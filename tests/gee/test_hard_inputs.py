@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import table
 
 import mle_reference as mle
-from mle_reference.gee.equations import Panel, independence
+from mle_reference.families.gee.equations import Panel, independence
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)

@@ -8,11 +8,11 @@ import pytest
 from scipy import special
 
 import mle_reference as mle
-from mle_reference.inference.optimise import jacobian
-from mle_reference.ordinal import quadrature
-from mle_reference.ordinal.kernels import cells_at
-from mle_reference.ordinal.likelihood import Problem
-from mle_reference.ordinal.links import LINKS
+from mle_reference.families.ordinal import quadrature
+from mle_reference.families.ordinal.kernels import cells_at
+from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.families.ordinal.links import LINKS
+from mle_reference.numerics.optimise import jacobian
 
 RANDOM = ["", "+ (1 | g)", "+ (1 + x | g)", "+ (1 + x || g)", "+ (1 | g/c)", "+ (1 + x | g) + (1 | g:c)"]
 TAILS = {

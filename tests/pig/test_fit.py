@@ -9,7 +9,7 @@ from scipy import stats
 from support import assert_matches, case_model, cases
 
 import mle_reference as mle
-from mle_reference.inference.optimise import jacobian
+from mle_reference.numerics.optimise import jacobian
 
 Model = mle.PoissonInverseGaussian
 EACH = ["a ~ x + g", "b ~ x", "c ~ z + offset(log(exposure))"]

@@ -1,0 +1,1 @@
+"""The typed interface that a family fills and all other code reads."""

@@ -1,1 +1,0 @@
-"""Files to tables, formulas to design arrays, and the example data."""

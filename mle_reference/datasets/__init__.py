@@ -1,0 +1,39 @@
+"""The bundled example tables, with their credit."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from mle_reference.errors import choose
+
+__all__ = ["credit", "load", "names"]
+
+_CREDITS = {
+    "wine": "Bitterness of wine, rated from 1 to 5 by nine judges. Randall (1989).",
+    "respiratory": "Status of 111 patients at four visits, in three ordered levels. Miller, Davis and Landis (1993).",
+    "hiv_aids": "New cases in 2012 by district; the covariates are percentages of residents. "
+    "Health profiles of Trenggalek and Ponorogo, as printed by Wijaya (2017).",
+    "corn": "Corn yield and soil nitrogen at 11 sites; the error variance of nitrogen is 57. Fuller (1987).",
+    "poverty_simulated": "Simulated, not real: poverty in three ordered levels for 128 sub-districts in 9 districts "
+    "in 3 provinces, in the shape of the study by Widyaningsih, Saefuddin, Notodiputro and Wigena (2012).",
+}
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return list(_CREDITS)
+
+
+def credit(name: str) -> str:
+    """What a table holds and who collected it."""
+    choose("bundled table", name, names())
+    return _CREDITS[name]
+
+
+def load(name: str) -> pd.DataFrame:
+    """A fresh copy of a bundled table. Its credit is in ``attrs["credit"]``."""
+    text = credit(name)
+    with (files(__name__) / f"{name}.csv").open("rb") as file:
+        table = pd.read_csv(file)
+    table.attrs["credit"] = text
+    return table

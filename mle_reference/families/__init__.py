@@ -1,0 +1,18 @@
+"""The list of model families. It imports nothing heavy, so that the command line starts at once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from mle_reference.errors import choose
+
+if TYPE_CHECKING:
+    from mle_reference.contract.model import Model
+
+# The key names the folder in mle_reference and the files in bayes_models/graphs and bayes_models/plots.
+FAMILIES = {"ordinal": "OrdinalMixed", "gee": "OrdinalGEE", "pig": "PoissonInverseGaussian", "eiv": "ErrorsInVariables"}
+
+
+def model_class(family: str) -> "type[Model]":
+    """The model class of a family."""
+    choose("family", family, list(FAMILIES))
+    return getattr(import_module(f"mle_reference.families.{family}.model"), FAMILIES[family])

@@ -1,0 +1,127 @@
+"""Intervals for a slope that is a ratio whose denominator may be near zero, and the note that says when it is.
+
+The denominator is the covariate's reliability given the other covariates, or the strength of its instruments.
+Deming's slope is instead the tangent of an angle that may be near the vertical (Creasy 1956).
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, tail_probability
+from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.families.eiv.likelihood import derivative
+
+if TYPE_CHECKING:
+    from mle_reference.families.eiv.result import EivFit
+
+# A denominator under this many standard errors from zero is weak: for one instrument, a first-stage F of 16.
+_WEAK = 4.0
+
+
+def limits(fit: "EivFit", which: list[int], level: float) -> Array:
+    """(len(which), 2) ends. An exact covariate's coefficient shares the weakest slope's denominator."""
+    model, arrays = fit.model, fit.model._arrays
+    coefficients = len(model._design.names)
+    t = float(-special.stdtrit(model.nobs - coefficients, tail_probability(level)))
+    slopes = _relative_slopes(fit)
+    strengths, result = _strengths(fit, slopes), []
+    for i in which:
+        if i >= coefficients:
+            raise InputError(f"Fieller's interval is for coefficients. For {model.param_names[i]}, use a profile.")
+        j = list(arrays.at.beta).index(i) if i in arrays.at.beta else int(np.argmin(strengths))
+        if i in arrays.at.beta and arrays.ways[j] == "variance_ratio":
+            ends = _angle_ends(float(fit._estimates[i]), arrays.ratio[j], t / strengths[j])
+        else:
+            ends = fit._estimates[i] + _ratio_ends(fit._covariance, i, slopes[j], t)
+        if ends[0] > ends[1]:
+            name = model.param_names[i]
+            warn_of([Doubt(f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.")])
+            ends = np.array([-np.inf, np.inf])
+        result.append(ends)
+    return np.array(result).reshape(-1, 2)
+
+
+def weakness(fit: "EivFit") -> list[str]:
+    """A note for each slope whose Wald interval cannot be trusted."""
+    arrays = fit.model._arrays
+    notes: list[str] = []
+    causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
+    strengths = _strengths(fit, _relative_slopes(fit))
+    # An angle is lost when its interval reaches the vertical, or the other principal axis.
+    strengths /= np.where(
+        np.isinf(arrays.ratio), 1, np.maximum(2, abs(fit._estimates[arrays.at.beta]) / arrays.ratio**0.5)
+    )
+    for name, way, strength in zip(arrays.columns, arrays.ways, strengths, strict=True):
+        if strength < _WEAK:
+            notes.append(
+                Doubt(
+                    f"The slope of {name} is weakly determined: {causes.get(way, 'little of its variation is true')}. "
+                    "Its Wald interval misleads. Use conf_int(method='fieller') or 'profile', which may be unbounded."
+                )
+            )
+    return notes
+
+
+def _ratio_ends(covariance: Array, i: int, slope: Array, t: float) -> Array:
+    """The δ at which δ² = t² Var(θ_i − δ log D). They are in falling order where the set lies outside them."""
+    used = slope != 0
+    cross = covariance[i, used] @ slope[used]
+    lead = 1 - t**2 * slope[used] @ covariance[np.ix_(used, used)] @ slope[used]
+    discriminant = t**4 * cross**2 + lead * t**2 * covariance[i, i]
+    if discriminant < 0:
+        return np.array([-np.inf, np.inf])
+    return (-(t**2) * cross + np.array([-1, 1]) * np.sqrt(discriminant)) / lead
+
+
+def _angle_ends(beta: float, ratio: float, half: float) -> Array:
+    if half >= 0.5:
+        return np.array([-np.inf, np.inf])
+    return np.sqrt(ratio) * np.tan(np.arctan(beta / np.sqrt(ratio)) + np.array([-1, 1]) * np.arcsin(2 * half) / 2)
+
+
+def _strengths(fit: "EivFit", slopes: Array) -> Array:
+    """Each denominator over its standard error; for a variance ratio, one over the angle's standard error."""
+    arrays, covariance = fit.model._arrays, np.nan_to_num(fit._covariance)
+    strengths = 1 / np.sqrt(np.maximum(np.einsum("ja,ja->j", slopes @ covariance, slopes), 0))
+    for j in arrays.stated_by("variance_ratio"):
+        i, ratio = arrays.at.beta[j], arrays.ratio[j]
+        strengths[j] = (ratio + fit._estimates[i] ** 2) / np.sqrt(ratio * covariance[i, i])
+    return strengths
+
+
+def _relative_slopes(fit: "EivFit") -> Array:
+    """(k, parameters) derivatives of the logarithm of each slope's denominator."""
+    model, arrays, params = fit.model, fit.model._arrays, fit._estimates
+    sample, at, ddof = model._sample, arrays.at, fit.options["ddof"]
+    unit, instrumented = sample.scale[1:], arrays.stated_by("instruments")
+    stated = model._structure(params, ddof).reliability()[0].copy()
+    if (by_row := arrays.errors.stated) is not None:
+        # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.
+        for j in arrays.stated_by("error_sd"):
+            weights = 1 / (params[at.true_cov[j, j]] + by_row[:, 1 + j])
+            stated[j] = weights @ by_row[:, 1 + j] / weights.sum()
+    estimated = arrays.stated_by("replicates", "instruments")
+    design_cov = model._mean_squares / (model.nobs - ddof)
+    reliable = arrays.stated_by("reliability")
+    sizes = np.where(params != 0, np.abs(params), 1.0)
+
+    def logarithms(scaled: Array) -> Array:
+        values = scaled * sizes
+        true_cov, gamma = values[:, at.true_cov], values[:, at.gamma]
+        error = np.tile(stated.astype(complex), (len(values), 1))
+        error[:, estimated] *= values[:, at.error_var] / params[at.error_var]
+        true_var = true_cov.diagonal(0, 1, 2) + (gamma[:, 1:] * (design_cov @ gamma[:, 1:])).sum(axis=1)
+        error[:, reliable] = ((1 / arrays.reliability - 1) * true_var)[:, reliable]
+        # An instrumented covariate stands in as it is measured, since its own split of the variance may be wild.
+        given = true_cov + np.eye(len(unit)) * (error * np.isin(np.arange(len(unit)), instrumented))[:, None]
+        partial = unit**2 / np.linalg.inv(given / np.outer(unit, unit)).diagonal(0, 1, 2)
+        result = partial / (partial + error)
+        excluded = (sample.design @ gamma / unit)[:, sample.included :, instrumented]
+        result[:, instrumented] = np.linalg.inv(excluded.mT @ excluded).diagonal(0, 1, 2) ** -0.5
+        angled = arrays.stated_by("variance_ratio")
+        result[:, angled] = (1 + values[:, at.beta[angled]] ** 2 / arrays.ratio[angled]) ** -0.5
+        return result / result.real
+
+    return derivative(logarithms, params / sizes) / sizes

@@ -1,0 +1,183 @@
+"""The objective in search coordinates, for every way of stating the error and any mixture of them.
+
+The coordinates, in the units of `Sample`, are α, the true values' regression, β, the Cholesky factor of K, s, κ
+and the replicates' log variances. Without instruments K is Σ_uu and s is σ_ee. An instrumented covariate's error
+variance is κ/β, which has a pole at β = 0 where the distribution of the data has none. So K includes that variance
+and s includes β'κ, and only `report` takes them apart.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.families.eiv import normal
+from mle_reference.families.eiv.sample import Sample
+from mle_reference.numerics.optimise import Evaluation
+
+
+class Parts(NamedTuple):
+    """A point of the search. Each part may have leading axes, for many points at once."""
+
+    alpha: Array
+    gamma: Array
+    beta: Array
+    spread: Array  # K
+    scatter: Array  # s
+    kappa: Array  # (k,), 0 without instruments
+    repeat_var: Array
+
+
+def derivative(function: Callable[[Array], Array], x: Array) -> Array:
+    """The (outputs, inputs) Jacobian by complex steps, exact to rounding. ``function`` takes a stack of points."""
+    return function(x + 1e-30j * np.eye(len(x))).imag.T / 1e-30
+
+
+class Objective:
+    """The log-likelihood plus ddof/2 · log|Σ_zz|, up to a constant where ddof is 1."""
+
+    def __init__(self, sample: Sample, ddof: int) -> None:
+        self.sample, self.divisor = sample, sample.n - ddof
+        self.rows = sample.rows(reduce=True)
+        arrays, (q, p) = sample.arrays, sample.fitted.shape
+        self.instrumented, self.triangle = arrays.stated_by("instruments"), np.tril_indices(p - 1)
+        sizes = [sample.included, q * (p - 1), p - 1, len(self.triangle[0]), 1, len(self.instrumented)]
+        self.cuts = np.cumsum(sizes)
+        self.size, self.scatter_at = int(self.cuts[-1]) + len(sample.replicated), int(self.cuts[3])
+        self.odds = 1 / arrays.reliability - 1
+        # s is counted from its lower bound, in units of the response's unexplained variance.
+        self.floor = 0.0 if len(self.instrumented) else float(sample.known[0, 0])
+        self.lower: Array | None = None
+        if not len(self.instrumented):
+            self.lower = np.where(np.arange(self.size) == self.scatter_at, 0, -np.inf)
+
+    def unpack(self, x: Array) -> Parts:
+        alpha, gamma, beta, entries, scatter, shared, logs = np.split(x, self.cuts, axis=-1)
+        lead, k = x.shape[:-1], beta.shape[-1]
+        root, kappa = np.zeros((*lead, k, k), x.dtype), np.zeros_like(beta)
+        root[..., *self.triangle], kappa[..., self.instrumented] = entries, shared
+        scatter = self.floor + scatter[..., 0] * self.sample.unexplained
+        return Parts(alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs))
+
+    def pack(self, parts: Parts) -> Array:
+        values, vectors = np.linalg.eigh(parts.spread)
+        root = np.linalg.cholesky(vectors * np.maximum(values, 1e-14 * max(values[-1], 1)) @ vectors.T)
+        scatter = (parts.scatter - self.floor) / self.sample.unexplained
+        pieces = (parts.alpha, parts.gamma, parts.beta, root[self.triangle], scatter, parts.kappa[self.instrumented])
+        x = np.concatenate([*map(np.ravel, pieces), np.log(parts.repeat_var)])
+        return x if self.lower is None else np.maximum(x, self.lower)
+
+    def reduced_form(self, x: Array) -> Array:
+        """φ of `normal`: the regression and covariance of (y, x) that these coordinates imply."""
+        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var) = self.sample, self.unpack(x)
+        lead, k = x.shape[:-1], beta.shape[-1]
+        of_y = (gamma @ beta[..., None])[..., 0]
+        of_y[..., : sample.included] += alpha
+        of_y[..., sample.included :] -= self._origin(beta)[..., None] * sample.constant[sample.included :]
+        level = sample.constant @ gamma
+        explained = ((gamma * gamma).sum(axis=-2) - level * level) * sample.n / self.divisor
+        shared, product = (spread @ beta[..., None])[..., 0] - kappa, (beta * kappa).sum(axis=-1)
+        error = self.odds * (spread.diagonal(0, -2, -1) + explained)
+        error = error + (scatter - product)[..., None] * sample.inverse_ratio
+        cov = np.empty((*lead, k + 1, k + 1), x.dtype)
+        cov[..., 0, 0] = (beta * shared).sum(axis=-1) + scatter - product
+        cov[..., 0, 1:] = cov[..., 1:, 0] = shared + sample.known[0, 1:]
+        cov[..., 1:, 1:] = spread + sample.known[1:, 1:] + error[..., None] * np.eye(k)
+        mean = np.concatenate([of_y[..., None], gamma], axis=-1) @ sample.axes
+        cov = sample.axes.T @ cov @ sample.axes
+        return np.concatenate([mean.reshape(*lead, -1), cov.reshape(*lead, -1), repeat_var], axis=-1)
+
+    def value(self, x: Array) -> float:
+        return self._in_reduced_form(self.reduced_form(x)).value
+
+    def evaluate(self, x: Array) -> Evaluation:
+        at = self._in_reduced_form(self.reduced_form(x))
+        if not at.usable:
+            return Evaluation(-np.inf, np.zeros_like(x), np.zeros((len(x), len(x))))
+        change = derivative(self.reduced_form, x)
+        hessian = change.T @ at.hessian @ change
+        # At the maximum of a saturated model the gradient in φ vanishes, and the map's own curvature with it.
+        if np.abs(at.gradient).max() > 1e-9 * self.sample.n:
+            hessian += self._curvature(x, at.gradient)
+        return Evaluation(at.value, change.T @ at.gradient, (hessian + hessian.T) / 2)
+
+    def outer_scores(self, x: Array) -> Array:
+        """The sum over rows of the scores' outer products."""
+        sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
+        rows, parts, errors = sample.rows(reduce=False), self.unpack(x), sample.arrays.errors
+        (q, p), total = sample.fitted.shape, np.zeros((len(x), len(x)))
+        # A reliability refers to the whole variance of x, of which the exact covariates' share is estimated too.
+        push = np.zeros((len(phi), p - 1))
+        push[q * p : q * p + p * p] = np.einsum("ja,jb,j->abj", *[sample.axes[1:]] * 2, self.odds).reshape(p * p, -1)
+        push = change.T @ self._in_reduced_form(phi).hessian @ push / self.divisor
+        varying = parts.gamma - np.outer(sample.constant, sample.constant @ parts.gamma)
+        variance = parts.repeat_var[:, None]
+        for block, scores in normal.scores(rows, phi, self.divisor):
+            if errors.counts is not None and errors.within is not None:
+                within = (errors.within[block] / sample.scale[rows.replicated] ** 2).T
+                scores[q * p + p * p :] += (within / variance - errors.counts[block].T + 1) / (2 * variance)
+            scores = change.T @ scores
+            if push.any():
+                scores += push @ ((varying.T @ rows.basis[:, block]) ** 2 - (varying**2).sum(axis=0)[:, None])
+            total += scores @ scores.T
+        return total
+
+    def report(self, x: Array) -> Array:
+        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var) = self.sample, self.unpack(x)
+        at, unit = sample.arrays.at, sample.scale[1:]
+        params, error = np.empty(x.shape, x.dtype), np.zeros_like(beta)
+        error[..., self.instrumented] = kappa[..., self.instrumented] / beta[..., self.instrumented]
+        params[..., at.true_cov] = (spread - error[..., None] * np.eye(len(unit))) * np.outer(unit, unit)
+        error[..., sample.replicated] = repeat_var
+        params[..., at.error_var] = (error * unit**2)[..., sample.arrays.stated_by("replicates", "instruments")]
+        alpha = alpha + self._origin(beta)[..., None] * sample.constant[: sample.included]
+        params[..., at.alpha] = alpha @ np.linalg.inv(sample.exact).T * sample.scale[0]
+        params[..., at.beta] = beta * sample.scale[0] / unit
+        params[..., at.gamma] = np.linalg.inv(sample.design) @ gamma * unit
+        params[..., at.gamma[0]] += sample.centre[1:]
+        params[..., at.residual_var] = (scatter - (beta * kappa).sum(axis=-1)) * sample.scale[0] ** 2
+        return params
+
+    def coordinates(self, params: Array) -> Array:
+        sample, at = self.sample, self.sample.arrays.at
+        unit, error = sample.scale[1:], np.zeros(len(at.beta))
+        error[sample.arrays.stated_by("replicates", "instruments")] = params[at.error_var]
+        error /= unit**2
+        repeat_var = error[sample.replicated]
+        error[sample.replicated] = 0
+        beta, gamma = params[at.beta] * unit / sample.scale[0], params[at.gamma]
+        gamma[0] -= sample.centre[1:]
+        alpha = sample.exact @ params[at.alpha] / sample.scale[0]
+        alpha -= self._origin(beta) * sample.constant[: sample.included]
+        spread = params[at.true_cov] / np.outer(unit, unit) + np.diag(error)
+        scatter = params[at.residual_var] / sample.scale[0] ** 2 + error @ beta**2
+        return self.pack(Parts(alpha, sample.design @ gamma / unit, beta, spread, scatter, error * beta, repeat_var))
+
+    def _origin(self, beta: Array) -> Array:
+        """ȳ − x̄'β, which centring took out of the response's equation."""
+        centre = self.sample.centre / self.sample.scale
+        return centre[0] - beta @ centre[1:]
+
+    def _in_reduced_form(self, phi: Array) -> Evaluation:
+        """The density of the mean readings, and of the replicates about their means."""
+        sample, at = self.sample, normal.evaluate(self.rows, phi, self.divisor)
+        last = np.arange(len(phi) - len(sample.within), len(phi))
+        variance, ratio = phi[last], sample.within / phi[last]
+        at.gradient[last] += (ratio - sample.freedom) / (2 * variance)
+        at.hessian[last, last] += (sample.freedom / 2 - ratio) / variance**2
+        value = at.value + sample.log_constant - (sample.freedom @ np.log(variance) + ratio.sum()) / 2
+        return Evaluation(float(value), at.gradient, at.hessian)
+
+    def _curvature(self, x: Array, gradient: Array) -> Array:
+        """Σ_m gradient_m ∇²φ_m. φ is linear in α, and in the true values' regression unless a reliability is stated."""
+        first = self.cuts[0 if self.odds.any() else 1]
+        result, each, steps = np.zeros((len(x), len(x))), np.eye(len(x)), 1e-5 * (1 + np.abs(x))
+        batch = max(1, 50_000 // len(x) ** 2)
+        for start in range(first, len(x), batch):
+            some = slice(start, start + batch)
+            points = x + np.multiply.outer([1, -1], each[some] * steps)[..., None, :] + 1e-30j * each
+            above, below = self.reduced_form(points).imag @ gradient / 1e-30
+            result[some] = (above - below) / (2 * steps[some, None])
+        result[:first] = result[:, :first].T
+        return result

@@ -1,0 +1,103 @@
+"""Profile intervals that know the vertical.
+
+As a slope grows without bound, the distribution of the data tends to a limit that may fit well. A walk towards it
+has to shrink the true values as it steepens the line, which the general search for a profile cannot know.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize, special
+
+from mle_reference.arrays import Array, tail_probability
+from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.families.eiv.likelihood import Objective, Parts
+from mle_reference.numerics.optimise import Evaluation, maximise
+from mle_reference.numerics.profile import profile_limits
+
+if TYPE_CHECKING:
+    from mle_reference.families.eiv.result import EivFit
+
+_VERTICAL = 200.0  # a slope, in standard deviations of y for one of x, that stands for infinity
+
+
+def limits(fit: "EivFit", which: list[int], level: float) -> Array:
+    """(len(which), 2) ends."""
+    if not fit.converged:
+        raise InputError("A profile interval needs a converged fit. See the fit's notes.")
+    model, at = fit.model, fit.model._arrays.at
+    objective, drop = model._likelihood(fit), float(special.ndtri(tail_probability(level)) ** 2 / 2)
+    x, ends = objective.coordinates(fit._estimates), {}
+    floor, whole = objective.value(x) - drop, np.array([-np.inf, np.inf])
+    for j, i in enumerate(at.beta):
+        if set(which) <= set(at.beta) and i not in which:
+            continue
+        unit = model._sample.scale[0] / model._sample.scale[1 + j]
+        reach = np.sqrt(2 * drop) * np.nan_to_num(fit.bse.iloc[i] / unit, nan=1.0)
+        ends[i] = unit * np.array([_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
+        if np.isinf(ends[i]).sum() == 1 and i in which:
+            note = (
+                f"The interval of {model.param_names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
+                f"{ends[i][1]:.4g}, and on through the vertical to large slopes of the other sign."
+            )
+            warn_of([Doubt(note)])
+        if np.isinf(ends[i]).any():
+            ends |= dict.fromkeys([i, *at.alpha], whole)
+        if j in objective.instrumented and (ends[i][0] < 0 < ends[i][1]):
+            # The instruments split a variance by dividing by the slope.
+            split = [at.true_cov[j, j], model.param_names.index(f"error_var[{model._arrays.columns[j]}]")]
+            ends |= dict.fromkeys([*split, *[at.residual_var] * bool(np.isinf(ends[i][0]))], whole)
+    rest = [i for i in which if i not in ends]
+    ends |= dict(zip(rest, profile_limits(fit, rest, level), strict=True))
+    return np.array([ends[i] for i in which]).reshape(-1, 2)
+
+
+def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> float:
+    """Walk out in the slope's inverse hyperbolic sine until the profile falls to ``floor``."""
+    position = objective.cuts[1] + j
+    here, last = np.arcsinh(x[position]), np.arcsinh(max(_VERTICAL, 10 * abs(x[position])))
+    step = 1.1 * reach / np.hypot(1, x[position])
+    while abs(here) < last:
+        step = float(np.clip(step, -0.6, 0.6))
+        there, value = _held(objective, x, j, np.sinh(here + step))
+        if value < floor:
+            root = optimize.brentq(
+                lambda t, x=x: _held(objective, x, j, np.sinh(t))[1] - floor, here, here + step, xtol=1e-6 * abs(step)
+            )
+            return float(np.sinh(root))
+        x, here, step = there, here + step, 1.5 * step
+    return float(np.copysign(np.inf, reach))
+
+
+def _held(objective: Objective, x: Array, j: int, slope: float) -> tuple[Array, float]:
+    """The maximum with one slope held, and its value."""
+    start = objective.pack(_turned(objective, objective.unpack(x), j, slope))
+    free = np.arange(len(x)) != objective.cuts[1] + j
+
+    def evaluate(others: Array) -> Evaluation:
+        start[free] = others
+        at = objective.evaluate(start)
+        return Evaluation(at.value, at.gradient[free], at.hessian[np.ix_(free, free)])
+
+    lower = None if objective.lower is None else objective.lower[free]
+    search = maximise(evaluate, start[free], lower=lower, tol=1e-4, maxiter=100)
+    start[free] = search.x
+    return start, max(search.at.value, -1e300)
+
+
+def _turned(objective: Objective, parts: Parts, j: int, slope: float) -> Parts:
+    """A point with another slope and nearly the same distribution of the data."""
+    included, instrumented = objective.sample.included, objective.instrumented
+    beta, gamma, shrink = parts.beta.copy(), parts.gamma.copy(), np.ones(len(parts.beta))
+    beta[j], shrink[j] = slope, np.hypot(1, parts.beta[j]) / np.hypot(1, slope)
+    alpha = parts.alpha + gamma[:included] @ (parts.beta - beta)
+    gamma[included:] *= shrink
+    if j not in instrumented:
+        return parts._replace(alpha=alpha, gamma=gamma, beta=beta, spread=parts.spread * np.outer(shrink, shrink))
+    block = np.ix_(instrumented, instrumented)
+    shrink = np.minimum(shrink, 1)
+    spread, kappa = parts.spread * np.outer(shrink, shrink), np.zeros(len(beta))
+    spread[block] = parts.spread[block]
+    kappa[instrumented] = (spread @ beta - parts.spread @ parts.beta + parts.kappa)[instrumented]
+    variance = parts.beta @ (parts.spread @ parts.beta - 2 * parts.kappa) + parts.scatter
+    return Parts(alpha, gamma, beta, spread, variance - beta @ (spread @ beta - 2 * kappa), kappa, parts.repeat_var)

@@ -1,0 +1,98 @@
+"""The data in standard form: centred, scaled and reduced to a triangle, so that units and origins change nothing."""
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError, counted, listing
+from mle_reference.families.eiv.normal import Rows
+from mle_reference.families.eiv.readings import EivArrays
+from mle_reference.numerics.matrices import triangular_factor
+
+
+class Sample:
+    """z = (y, x), less its mean and over its residual spread, on an orthonormal basis of the true values' design.
+
+    The first ``included`` columns of the basis span the exact covariates. The others are excluded from the
+    response's equation: the instruments, and the constant where the formula has no intercept.
+    """
+
+    def __init__(self, arrays: EivArrays, has_intercept: bool) -> None:
+        self.arrays = arrays
+        (n, q), p = arrays.means.shape, 1 + len(arrays.columns)
+        self.n, self.included = n, arrays.exact.shape[1]
+        if n < q + p:
+            raise InputError(
+                f"The model needs at least {q + p} complete rows, but has {counted(n, 'row')}. Use fewer covariates."
+            )
+        z = [arrays.y, *arrays.x.T]
+        self.centre = np.array([column.mean() for column in z])
+        if not np.abs(arrays.y).max() < 1e140:
+            raise InputError(f"The response {arrays.response} is beyond 1e140. Use larger units.")
+        stacked = np.array([*arrays.means.T, *z])
+        stacked[q:] -= self.centre[:, None]
+        triangle = triangular_factor(stacked.T) / np.sqrt(n)
+        self.scale = np.linalg.norm(triangle[q:, q:], axis=0)
+        self._require_scatter(triangle[q:, q:], np.linalg.norm(triangle[:, q:], axis=0))
+        root = triangle[q:, q:] / self.scale
+        self.moments = root.T @ root  # of the residuals on the whole design, with divisor n
+        self.unexplained = float(1 / np.linalg.inv(self.moments)[0, 0])  # the response's variance given x as well
+
+        design = triangle[:q, :q]
+        if has_intercept:
+            exact = np.eye(q, self.included)
+            exact[0] = [column.mean() for column in arrays.exact.T]
+            rotation, self.exact = np.eye(q), (design @ exact)[: self.included]
+        else:
+            rotation, exact = np.linalg.qr(np.linalg.solve(design.T, arrays.means.T @ arrays.exact / n), "complete")
+            self.exact = exact[: self.included]
+        self.design = rotation.T @ design  # means = basis @ design, and exact = basis[:, :included] @ exact
+        self.constant = self.design[:, 0]
+        self.fitted = rotation.T @ triangle[:q, q:] / self.scale  # least squares of z on the basis
+        # The density is computed for z @ axes, whose residuals are uncorrelated however closely y follows x.
+        self.axes = np.linalg.inv(root)
+
+        self.replicated = arrays.stated_by("replicates")
+        counts, within = arrays.errors.counts, arrays.errors.within
+        self.freedom = np.zeros(0) if counts is None else (counts - 1).sum(axis=0)
+        self.within = np.zeros(0) if within is None else within.sum(axis=0) / self.scale[1 + self.replicated] ** 2
+        self.known = arrays.known / np.outer(self.scale, self.scale)
+        self.inverse_ratio = (self.scale[0] / self.scale[1:]) ** 2 / arrays.ratio
+        self.log_constant = float(
+            -(n * p + self.freedom.sum()) / 2 * np.log(2 * np.pi)
+            - n * (np.log(self.scale).sum() + np.log(np.abs(np.diag(root))).sum())
+            - self.freedom @ np.log(self.scale[1 + self.replicated])
+            - (0 if counts is None else np.log(counts).sum() / 2)
+        )
+
+    def rows(self, *, reduce: bool) -> Rows:
+        """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products."""
+        arrays, (q, p) = self.arrays, self.fitted.shape
+        stated, counts = arrays.errors.stated, arrays.errors.counts
+        if reduce and arrays.uniform:
+            basis = np.sqrt(self.n) * np.eye(q, q + p)
+            z = np.sqrt(self.n) * np.vstack([self.fitted @ self.axes, np.eye(p)]).T
+            counts = None if counts is None else np.tile(counts[0], (q + p, 1))
+        else:
+            basis = np.linalg.inv(self.design).T @ arrays.means.T
+            z = self.axes.T @ ((np.array([arrays.y, *arrays.x.T]) - self.centre[:, None]) / self.scale[:, None])
+        return Rows(
+            basis,
+            z,
+            None if stated is None else np.ascontiguousarray((stated / self.scale**2).T),
+            np.zeros((0, z.shape[1])) if counts is None else np.ascontiguousarray(1 / counts.T),
+            self.axes,
+            1 + self.replicated,
+        )
+
+    def _require_scatter(self, root: Array, spread: Array) -> None:
+        names = [self.arrays.response, *self.arrays.columns]
+        for name, left, total, centre in zip(names, self.scale, spread, self.centre, strict=True):
+            if left <= max(1e-9 * total, 1e-14 * abs(centre), 1e-140):
+                raise InputError(
+                    f"{name} is constant, or an exact function of the exact covariates and instruments, "
+                    "so it has no error to model."
+                )
+        if np.linalg.svd(root / self.scale, compute_uv=False)[-1] < 1e-6:
+            raise InputError(
+                f"{listing(names)} lie on an exact line or plane, to six digits, so there is no error to model."
+            )

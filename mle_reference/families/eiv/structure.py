@@ -1,0 +1,98 @@
+"""The model at given parameters, on the user's scale: what it implies for each row."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.families.eiv.normal import invert
+from mle_reference.families.eiv.readings import EivArrays, Errors
+
+
+class Structure:
+    """``design_cov`` is the covariance of the true values' design, whose share of x a reliability includes.
+
+    ``drawn`` may hold a posterior draw of ``error_var[x]`` or ``reliability[x]``, where that had a prior.
+    """
+
+    def __init__(self, arrays: EivArrays, params: Array, design_cov: Array, drawn: Mapping[str, Array]) -> None:
+        self.arrays, at = arrays, arrays.at
+        self.alpha, self.beta, self.gamma = params[at.alpha], params[at.beta], params[at.gamma]
+        self.true_cov, residual_var = params[at.true_cov], params[at.residual_var]
+        self.true_var = np.diag(self.true_cov) + np.sum(self.gamma[1:] * (design_cov @ self.gamma[1:]), axis=0)
+        variance = np.diag(arrays.known)[1:] + (1 / arrays.reliability - 1) * self.true_var
+        variance += residual_var / arrays.ratio
+        variance[arrays.stated_by("replicates", "instruments")] = params[at.error_var]
+        for j, name in enumerate(arrays.columns):
+            if f"reliability[{name}]" in drawn:
+                variance[j] = (1 / drawn[f"reliability[{name}]"] - 1) * self.true_var[j]
+            variance[j] = drawn.get(f"error_var[{name}]", variance[j])
+        self.replicated = arrays.stated_by("replicates")
+        self.repeat_var = variance[self.replicated]
+        variance[self.replicated] = 0
+        self.error_cov = arrays.known.copy()  # of (e, d), without what differs by row
+        np.fill_diagonal(self.error_cov, np.append(residual_var, variance))
+        self.loading = np.column_stack([self.beta, np.eye(len(self.beta))])  # of (y, x) on u
+
+    @property
+    def proper(self) -> bool:
+        """Whether no variance is negative."""
+        sd = np.sqrt(np.diag(self.true_cov))
+        if not ((sd > 0).all() and (np.diag(self.error_cov) >= 0).all()):
+            return False
+        return bool(np.linalg.eigvalsh(self.true_cov / np.outer(sd, sd))[0] > 0)
+
+    def errors(self, rows: Errors) -> Array:
+        """(1 + k, 1 + k, rows or 1): the covariance of the response's error and that of the mean readings."""
+        p = len(self.error_cov)
+        extra = np.zeros((p, 1)) if rows.stated is None else rows.stated.T
+        if rows.counts is not None:
+            extra = extra + np.eye(p)[:, 1 + self.replicated] @ (self.repeat_var / rows.counts).T
+        return self.error_cov[..., None] + np.eye(p)[..., None] * extra
+
+    def observed_cov(self, rows: Errors) -> Array:
+        """The covariance of (y, x), shaped as `errors`."""
+        return (self.loading.T @ self.true_cov @ self.loading)[..., None] + self.errors(rows)
+
+    def mean(self) -> Array:
+        """(1 + k, rows): the mean of (y, x) in the fitted rows."""
+        mean = (self.arrays.means @ self.gamma @ self.loading).T
+        mean[0] += self.arrays.exact @ self.alpha
+        return mean
+
+    def deviations(self) -> Array:
+        return np.array([self.arrays.y, *self.arrays.x.T]) - self.mean()
+
+    def log_density(self) -> Array:
+        """Each fitted row's log-density; −inf where the parameters give it no covariance."""
+        rows, r = self.arrays.errors, self.deviations()
+        precision, log_det = invert(self.observed_cov(rows))
+        density = -(len(r) * np.log(2 * np.pi) + log_det + np.einsum("a...,ab...,b...->...", r, precision, r)) / 2
+        if rows.counts is not None and rows.within is not None:
+            terms = (rows.counts - 1) * np.log(2 * np.pi * self.repeat_var) + rows.within / self.repeat_var
+            density -= (terms + np.log(rows.counts)).sum(axis=1) / 2
+        return np.where(np.isnan(density), -np.inf, density)
+
+    def true_weights(self) -> Array:
+        """(k, 1 + k, rows or 1): the weights of y and x in E[u | y, x]."""
+        precision = invert(self.observed_cov(self.arrays.errors))[0]
+        return np.einsum("ka,abn->kbn", self.true_cov @ self.loading, precision)
+
+    def true_values(self) -> tuple[Array, Array]:
+        """(rows, k) means and variances of u given y and x, written as x − d so that an exact reading stays exact."""
+        errors = self.errors(self.arrays.errors)[1:]
+        weights = np.einsum("ka...,ab...->kb...", errors, invert(self.observed_cov(self.arrays.errors))[0])
+        mean = self.arrays.x - np.einsum("kb...,b...->...k", weights, self.deviations())
+        variance = errors[:, 1:].diagonal() - np.einsum("kbn,kbn->nk", weights, errors)
+        return mean, np.broadcast_to(np.maximum(variance, 0), mean.shape)
+
+    def residuals(self) -> tuple[Array, Array]:
+        """v = y − β₀ − x'β, and its variance in each row."""
+        line = np.append(1, -self.beta)
+        v = self.arrays.y - self.arrays.exact @ self.alpha - self.arrays.x @ self.beta
+        return v, np.einsum("a,abn,b->n", line, self.errors(self.arrays.errors), line)
+
+    def reliability(self) -> tuple[Array, Array]:
+        """The mean error variance of each x as it is used, and the true values' share of its variance."""
+        error = self.errors(self.arrays.errors).mean(axis=-1).diagonal()[1:]
+        return error, self.true_var / (self.true_var + error)

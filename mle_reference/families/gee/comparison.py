@@ -1,0 +1,111 @@
+"""Working correlations side by side."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.families.gee.correlation import check_choice
+from mle_reference.families.gee.result import GeeFit
+from mle_reference.results.summary import Section, Summary
+
+if TYPE_CHECKING:
+    from mle_reference.families.gee.model import OrdinalGEE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """One model under several working correlations. ``fits`` holds each structure's fit by its name."""
+
+    fits: Mapping[str, GeeFit]
+    notes: tuple[str, ...]
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates, with a column for each structure."""
+        return pd.DataFrame({name: fit.params for name, fit in self.fits.items()})
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of the kind that ``cov`` asked for, with a column for each structure."""
+        return pd.DataFrame({name: fit.bse for name, fit in self.fits.items()})
+
+    def table(self) -> pd.DataFrame:
+        """By structure. ``se_ratio`` is the mean ratio of robust to model-based standard errors."""
+        rows = [
+            {
+                "converged": fit.converged,
+                "unbounded": len(fit.status),
+                "iterations": fit.details["iterations"],
+                "repaired": fit.details["repaired_clusters"],
+                "se_ratio": fit.standard_errors()["ratio"].mean(),
+                "qic": fit.qic,
+                "cic": fit.cic,
+                "hit_rate": fit.hit_rate,
+            }
+            for fit in self.fits.values()
+        ]
+        return pd.DataFrame(rows, pd.Index(list(self.fits), name="structure"))
+
+    def summary(self) -> Summary:
+        """The criteria, estimates and standard errors: text when printed, HTML in a notebook."""
+        errors = {name: fit.standard_errors() for name, fit in self.fits.items()}
+        sections = [Section(table=self.table()), Section("Estimates", table=self.params)]
+        for kind, heading in (("robust", "Robust standard errors"), ("model", "Model-based standard errors")):
+            sections.append(
+                Section(heading, table=pd.DataFrame({n: e[kind] for n, e in errors.items()}).rename_axis(None))
+            )
+        return Summary("Working correlations side by side", [*sections, Section("Notes", sentences=self.notes)])
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def compare(model: "OrdinalGEE", structures: Sequence[Any], fit_options: Mapping[str, Any]) -> Comparison:
+    """See `OrdinalGEE.compare_structures`."""
+    if not isinstance(structures, list | tuple) or not structures:
+        raise InputError("structures must be a list, such as ['independent', 'exchangeable', 'ar1'].")
+    options = {name: keyword.default for name, keyword in inspect.signature(model.fit).parameters.items()}
+    for name in fit_options.keys() - options.keys():
+        raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(options)}.")
+    fits: dict[str, GeeFit] = {}
+    refusals: list[str] = []
+    for i, choice in enumerate(map(check_choice, structures)):
+        name = choice if isinstance(choice, str) else "fixed" if "fixed" not in fits else f"fixed {i + 1}"
+        try:
+            other = type(model)(model.formula, model._source, **{**model.options, "correlation": choice})
+        except InputError as error:
+            refusals.append(Doubt(f"{name} is left out. {error}"))
+        else:
+            fits[name] = other._fit(**{**options, **fit_options})
+    if not fits:
+        raise InputError(" ".join(refusals))
+    notes = [*_merged(fits), *refusals, _advice(fits)]
+    warn_of(notes)
+    return Comparison(fits, tuple(notes))
+
+
+def _merged(fits: Mapping[str, GeeFit]) -> list[str]:
+    """Each note once, headed by its structures unless all share it."""
+    notes = []
+    for note in dict.fromkeys(note for fit in fits.values() for note in fit.notes):
+        names = [name for name, fit in fits.items() if note in fit.notes]
+        notes.append(note if len(names) == len(fits) else type(note)(f"{', '.join(names)}: {note}"))
+    return notes
+
+
+def _advice(fits: Mapping[str, GeeFit]) -> str:
+    solved = {name: fit for name, fit in fits.items() if fit.details["solved"]}
+    if not solved or any(fit.details["robust_rank"] < fit.details["rank"] for fit in solved.values()):
+        return "se_ratio, QIC and CIC need a root and a robust covariance of full rank, so here they cannot choose."
+    best = min(solved, key=lambda name: solved[name].cic)
+    return (
+        f"CIC is lowest for {best}. A structure that describes the data has an se_ratio near 1, not a small one. "
+        "QIC and CIC do not charge for estimated correlations, so prefer the simpler structure when they are close."
+    )

@@ -1,0 +1,137 @@
+"""The GEE fit, with its documented analysis."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.errors import InputError, counted
+from mle_reference.families.gee.correlation import ALIKE, MAX_ORDER, Blocks
+from mle_reference.families.gee.sandwich import COVARIANCES
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
+from mle_reference.tables.columns import label
+
+if TYPE_CHECKING:
+    from mle_reference.families.gee.model import OrdinalGEE
+
+_SHOWN_ORDER = 12  # of the working correlation in the analysis
+
+
+class GeeFit(Fit):
+    """The root of the estimating equations. There is no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN."""
+
+    model: "OrdinalGEE"
+
+    @property
+    def dispersion(self) -> float:
+        """φ, which scales the model-based covariance alone."""
+        return float(self.details["dispersion"])
+
+    @property
+    def cic(self) -> float:
+        """Hin and Wang's criterion: the trace of the independence information times the robust covariance."""
+        return float(self.details["cic"])
+
+    @property
+    def qic(self) -> float:
+        """Pan's criterion: −2 times the independence log-likelihood at these estimates, plus 2 CIC."""
+        return -2 * float(self.details["quasi_likelihood"]) + 2 * self.cic
+
+    @property
+    def hit_rate(self) -> float:
+        """The share of rows whose most probable category is the observed one."""
+        counts = self.classification().to_numpy()
+        return float(np.trace(counts) / counts.sum())
+
+    @quiet
+    def standard_errors(self) -> pd.DataFrame:
+        """By parameter: the robust and the model-based standard error, and their ratio."""
+        table = pd.DataFrame({kind: self._series(self.details[f"{kind}_se"], kind) for kind in ("robust", "model")})
+        table.loc[self._marked("unbounded")] = np.nan
+        return table.assign(ratio=table["robust"] / table["model"]).rename_axis("parameter")
+
+    @quiet
+    def working_correlation(self) -> pd.DataFrame:
+        """The working correlation before any repair, by time and category, with the mean block on its diagonal.
+
+        Where all pairs of rows are alike and there is no ``time``, it shows two rows. It stops at 400 columns.
+        """
+        model, structure = self.model, self.model._arrays.structure
+        blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
+        alike = model.options["time"] is None and structure in ALIKE
+        times = model._times[: 2 if alike else max(2, MAX_ORDER // len(blocks.within))]
+        index = pd.MultiIndex.from_product(
+            [times, model._response.levels[:-1]], names=[times.name, model._response.name]
+        )
+        return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
+
+    @quiet
+    def classification(self) -> pd.DataFrame:
+        """Counts of rows by their observed and their most probable category. `hit_rate` is the diagonal's share."""
+        model, response = self.model, self.model._response
+        probabilities = self._point(model._predictor(model.data))
+        size = len(response.declared)
+        observed = np.array([response.declared.index(level) for level in response.levels])[response.codes]
+        counts = np.bincount(observed * size + probabilities.argmax(axis=1), model._frequencies, size * size)
+        return pd.DataFrame(
+            (counts if (counts % 1).any() else counts.astype(np.int64)).reshape(size, size),
+            pd.Index(response.declared, name="observed"),
+            pd.Index(response.declared, name="predicted"),
+        )
+
+    @quiet
+    def analysis(self) -> Summary:
+        """The summary with the tests of terms, the odds ratios, the working correlation and the classification."""
+        sections = [*self._sections(), Section("Wald tests of terms", table=self.wald_test_terms().rename_axis(None))]
+        if self.model._ratio_name and self.model._design.names:
+            ratios = self.ratios().rename_axis(None)
+            ratios.loc[ratios.index.isin(list(self.status))] = np.nan
+            sections.append(Section("Odds ratios, for a higher category", table=ratios))
+        if self.model._arrays.structure != "independent":
+            sections.append(self._correlation_section())
+        counts = self.classification()
+        shown = counts.rename(index=label, columns=lambda level: f"as {label(level)}")
+        shown["share correct"] = np.diag(counts) / counts.sum(axis=1).to_numpy()
+        commonest = counts.sum(axis=1).max() / counts.to_numpy().sum()
+        rate = f"The hit rate is {self.hit_rate:.1%}; always naming the commonest category gives {commonest:.1%}."
+        sections.append(Section("Classification by the most probable category", table=shown, sentences=[rate]))
+        return Summary(self.model.title, [*sections, Section("Notes", sentences=self.notes)])
+
+    def _correlation_section(self) -> Section:
+        matrix, m = self.working_correlation(), self.model._arrays.categories - 1
+        alike = self.model._arrays.structure in ALIKE
+        order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
+        table = matrix.iloc[:order, :order]
+        names = [f"{label(time)}:{label(level)}" for time, level in table.index]
+        more = [f"These are the first {order // m} times; working_correlation() gives the rest."]
+        return Section(
+            f"Working correlation ({':'.join(map(str, matrix.index.names))})",
+            table=pd.DataFrame(table.to_numpy().round(4) + 0.0, names, names),
+            sentences=["Any two rows of a cluster share this block."] if alike else more * (len(matrix) > order),
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        model, details = self.model, self.details
+        sizes, weights = model._groups.sizes, model._arrays.cluster_weights
+        spread = counted(sizes.max(), "row") if np.ptp(sizes) == 0 else f"{sizes.min():,} to {sizes.max():,} rows"
+        repaired = f", repaired in {counted(n, 'cluster')}" if (n := details["repaired_clusters"]) else ""
+        tests = "" if self.df_inference is None else f", t on {self.df_inference:g} df"
+        state = "yes" if self.converged else "no, some estimates are unbounded" if details["supremum"] else "NO"
+        facts = [
+            *super()._facts(),
+            ("Clusters", f"{weights.sum():,.0f} ({' / '.join(model._group_columns)}), of {spread}"),
+            ("Link", model._link.name),
+            ("Working correlation", model._arrays.structure.split()[0] + repaired),
+            ("Standard errors", COVARIANCES[self.options["cov"]] + tests),
+        ]
+        if self.options["dispersion"] != 1:
+            facts.append(("Dispersion", f"{self.dispersion:.4f}"))
+        facts.append(("QIC, CIC", f"{self.qic:.3f}, {self.cic:.3f}"))
+        return [*facts, ("Converged", f"{state} ({counted(details['iterations'], 'iteration')})")]
+
+    def _limits(self, method: str, which: list[int], level: float) -> Array:
+        if method == "profile":
+            raise InputError("GEE has no likelihood to profile. With few clusters, fit with cov='mancl-derouen'.")
+        return super()._limits(method, which, level)

@@ -1,0 +1,104 @@
+"""Centre each cluster's nodes at its conditional mode, and differentiate through that centring.
+
+With g(θ) = Σ w ℓ − |θ|²/2, its mode m and its curvature H = L L' there, the nodes are θ = m + S x with S = L⁻ᵀ (Liu
+and Pierce 1994). With three levels H is an arrow: groups meet only in the shared effects, which come last. Each
+group then has its own small matrix, with its part of the shared effects' prior, and the shared corner is summed.
+Arrays have the groups along their last axis.
+"""
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.families.ordinal.block import Block
+from mle_reference.families.ordinal.links import LINKS
+
+
+class Centring:
+    """``mode`` is (r, groups) and ``root``, S, is (r, r, groups). They start as the prior's, which plain nodes use."""
+
+    def __init__(self, block: Block) -> None:
+        self.block, self.identity = block, np.eye(block.r)[:, :, None]
+        self.prior = np.ones((block.r, len(block.groups)))
+        if block.nested:
+            self.prior[block.own :] /= block.pooled(self.prior[0])
+        self.mode, self.root = np.zeros_like(self.prior), self.identity * np.ones(len(block.groups))
+
+    def adapt(self, tol: float) -> None:
+        """Find the modes, to a squared Newton step of ``tol``."""
+        link, (upper, lower) = self.block.link, self.block.bounds[:2]
+        # In a double exponential tail Newton's method gains one unit a step, or overflows. The logit's mode is near.
+        if (link == LINKS["cloglog"].code and lower.max() > 8) or (link == LINKS["loglog"].code and upper.min() < -8):
+            self._climb(LINKS["logit"].code, 1e-2)
+        self._climb(link, tol)
+
+    def _climb(self, link: int, tol: float) -> None:
+        """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
+        block, trial, step = self.block, self.mode, np.full_like(self.mode, np.nan)
+        v, weights = block.v * block.bounds[3], block.bounds[4]
+        linear, square = -weights * v, -weights * v * v[:, None]
+        best = np.full(len(block.groups), -np.inf)
+        for _ in range(500):
+            self.cells, self.shift = cells, _ = block.cells(trial, link)
+            value = block.pooled(block.by_group(weights * cells[0]) - (self.prior * trial * trial).sum(axis=0) / 2)
+            pull = block.by_group(linear * (cells[1] + cells[2])) - self.prior * trial
+            self.root = self._inverse_root(block.by_group(square * (cells[3] + cells[4])) + self.identity * self.prior)
+            newton = self._solve(pull)
+            rose = value >= best - 1e-11 * (1 - best)
+            self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
+            step = np.where(rose, newton, step / 2)
+            # A cluster whose likelihood is zero has NaN here, which ends the search and reaches the total.
+            if np.isnan(step).any() or (rose.all() and not block.pooled((newton * pull).sum(axis=0)).max() > tol):
+                return
+            trial = self.mode + step
+
+    def _inverse_root(self, curvature: Array) -> Array:
+        """S, by symmetric elimination. The groups' Schur complements add up to the shared one."""
+        block, root = self.block, self.identity * np.ones(curvature.shape[-1])
+        for k in range(block.r):
+            if k == block.own:
+                curvature[k:, k:] = block.pooled(curvature[k:, k:])
+            pivot = np.sqrt(curvature[k, k])
+            root[:, k] /= pivot
+            if k + 1 < block.r:
+                column = curvature[k, k + 1 :] / pivot
+                curvature[k + 1 :, k + 1 :] -= column * column[:, None]
+                root[:, k + 1 :] -= root[:, k, None] * column
+        return root
+
+    def _solve(self, right: Array) -> Array:
+        """H⁻¹ ``right`` = S S' ``right``, where the shared entries of ``right`` are spread over the groups."""
+        half = (self.root * right[:, None]).sum(axis=0)
+        if self.block.nested:
+            half[self.block.own :] = self.block.pooled(half[self.block.own :])
+        return (self.root * half).sum(axis=1)
+
+    def movement(self, pull: Array, twist: Array) -> Array:
+        """What the nodes' own movement adds to each cluster's score, given E[∇g] and E[∇g x'].
+
+        The integral changes by E[∇g]'dm + tr(B dH). Here B = −S G S', and G is half the upper triangle of
+        S' E[∇g x'] + I, mirrored. Both dm and dH are sums over rows, and the multiplier
+        λ = H⁻¹ (E[∇g] − Σ w ℓ‴ (v'Bv) v) carries the share of dm back to them.
+        """
+        block, root, own = self.block, self.root, self.block.own
+        inner = np.einsum("kag,kbg->abg", root, twist) + self.identity * self.prior
+        inner = np.where(np.tri(block.r, dtype=bool)[:, :, None], inner.swapaxes(0, 1), inner) / 2
+        if block.nested:
+            inner[own:, own:] = block.pooled(inner[own:, own:])
+        adjoint = -np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root)
+
+        v, (s, w), cells = block.v, block.bounds[3:], self.cells
+        bent = (adjoint.take(block.group, axis=-1) * v).sum(axis=1)
+        spread, first, second, third = (
+            (bent * v).sum(axis=0),
+            w * s * cells[1:3],
+            w * s * s * cells[3:5],
+            w * s * s * s * cells[5:],
+        )
+        multiplier = self._solve(pull + block.by_group(spread * third.sum(axis=0) * v)).take(block.group, axis=-1)
+        along, slope, bend = (multiplier * v).sum(axis=0), -first.sum(axis=0), second.sum(axis=0)
+        by_cuts = -spread * third - along * second
+        by_eta, by_scale = -by_cuts.sum(axis=0), np.zeros_like(s)
+        if block.scaled:
+            by_scale = 2 * spread * bend - along * slope - (block.closed_bounds(self.shift) * by_cuts).sum(axis=0) / s
+        by_v = slope * multiplier - 2 * bend * bent + by_eta * self.mode.take(block.group, axis=-1)
+        return block.scores(np.vstack([by_cuts, by_scale, by_eta, by_v]))

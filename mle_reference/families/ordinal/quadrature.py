@@ -1,0 +1,177 @@
+"""The marginal likelihood by nested Gauss-Hermite quadrature, a block of clusters at a time.
+
+The score is the mean of the conditional score over the nodes, and the Hessian is the mean conditional Hessian plus
+the score's variance (Louis 1982). Blocks have a bounded size, so memory does not grow with rows times nodes.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats, quiet
+from mle_reference.families.ordinal import layout
+from mle_reference.families.ordinal.block import Block, V, feature_pairs
+from mle_reference.families.ordinal.centring import Centring
+from mle_reference.families.ordinal.kernels import average, sweep
+from mle_reference.numerics.threads import map_chunks
+
+_BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
+
+
+@dataclass
+class Integral:
+    """One pass over the data. What was not asked for is empty."""
+
+    values: Array  # by folded cluster
+    moments: Array  # (folded groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
+    gradient: Array
+    hessian: Array  # with the nodes held still
+    outer: Array  # the clusters' outer products of scores, summed
+    value: float = 0.0
+
+
+@quiet
+def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
+    """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
+    p, r, starts = len(x), len(rows.z), rows.groups[rows.clusters]
+    values = np.full(len(rows.repeats), -np.inf)
+    moments = np.full(((len(rows.groups) - 1) * ("moments" in wanted), r + 1, r + 1), np.nan)
+    sizes = starts * (3 * nodes**r + 3 * p) + rows.clusters * nodes**r * (p + r * r + 4) * (r > 0)
+
+    def blank() -> Integral:
+        hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
+        return Integral(values, moments, np.zeros(p), hessian, outer)
+
+    @quiet
+    def chunk(start: int, stop: int) -> Integral:
+        total, count = blank(), int((sizes[stop] - sizes[start]) // _BLOCK) + 1
+        marks = sizes[start] + (sizes[stop] - sizes[start]) * np.arange(count + 1) // count
+        edges = sorted(set(np.searchsorted(sizes, marks).tolist()))
+        for low, high in pairwise(edges):
+            block = Block(rows, x, low, high)
+            if not block.possible:
+                continue
+            if r:
+                groups = moments[rows.clusters[low] : rows.clusters[high]]
+                values[low:high], scores = _clustered(block, nodes, adaptive, wanted, total.hessian, groups)
+            else:
+                values[low:high], scores = _independent(block, total.hessian)
+            total.gradient += scores @ block.repeats
+            if "outer" in wanted:
+                total.outer += (scores * block.repeats) @ scores.T
+        return total
+
+    # Every chunk returns a Hessian, so a very wide model gets few chunks.
+    result, cost = blank(), min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.codes)))
+    for part in map_chunks(chunk, starts, cost):
+        result.gradient += part.gradient
+        result.hessian += (part.hessian + part.hessian.T) / 2
+        result.outer += part.outer
+    values[np.isnan(values)] = -np.inf
+    result.value = float((values * rows.repeats).sum())
+    return result
+
+
+def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
+    """Each row's log-likelihood and score where there is nothing to integrate."""
+    cells, shift = block.cells(np.zeros((0, len(block.groups))), block.link)
+    (value, du, dl, du2, dl2), (s, w) = cells[:5], block.bounds[3:]
+    upper, lower = block.closed_bounds(shift) if block.scaled else (0.0, 0.0)
+    if hessian.size:
+        ul = -du * dl
+        bends = [s * s * (du2 - ul), s * s * ul, s * s * (dl2 - ul)]
+        if block.scaled:
+            us, ls = du + upper * (du2 - ul) + lower * ul, dl + upper * ul + lower * (dl2 - ul)
+            bends += [-s * us, -s * ls, upper * us + lower * ls]
+        hessian += block.hessian(np.array(bends).T[:, :, None])
+    return w * value, block.scores(w * np.array([s * du, s * dl, -upper * du - lower * dl, -s * (du + dl)]))
+
+
+def _clustered(
+    block: Block, nodes: int, adaptive: bool, wanted: Collection[str], hessian: Array, moments: Array
+) -> tuple[Array, Array]:
+    """Each cluster's log-likelihood and score. Adds to ``hessian`` and fills ``moments`` where they are wanted."""
+    centring, r, own, p = Centring(block), block.r, block.own, block.count
+    if adaptive:
+        # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
+        centring.adapt(1e-19 if nodes < 5 else 1e-12)
+    # The group's own effects vary fastest along the nodes.
+    grid, log_weights = layout.points(nodes, r)[0][::-1], layout.points(nodes, own)[1]
+    theta = floats(centring.mode[:, :, None] + centring.root.swapaxes(1, 2) @ grid)
+    sweeps = _Sweeps(block, theta, "hessian" in wanted)
+    sums, shape = sweeps.sums, (len(block.groups), -1, nodes**own)
+
+    prior = centring.prior[:, :, None] * theta
+    scales = np.log(np.einsum("aag->ag", centring.root))
+    values, share = _normalised((sums[-1] - np.einsum("agq,agq->gq", prior, theta) / 2).reshape(shape) + log_weights)
+    values += scales[:own].sum(axis=0)[:, None]
+    given_shared = np.einsum("pgsq,gsq->pgs", sums[:p].reshape(p, *shape), share)
+    if block.nested:
+        values, shared = _normalised(block.by_cluster(values, 0) + layout.points(nodes, r - own)[1])
+        values += scales[own:, block.clusters].sum(axis=0)
+        joint = (share * shared[block.cluster][:, :, None]).reshape(theta.shape[1:])
+        cluster_given_shared = block.by_cluster(given_shared, 1)
+        scores = np.einsum("pks,ks->pk", cluster_given_shared, shared)
+    else:
+        values, joint, scores = values[:, 0], share[:, 0], given_shared[:, :, 0]
+
+    if hessian.size or moments.size:
+        first, second = feature_pairs(r)
+        padded = np.concatenate([np.ones((1, *joint.shape)), theta])
+        features = (padded * joint)[first] * padded[second]
+    if moments.size:
+        moments[:, first, second] = moments[:, second, first] = features.sum(axis=2).T
+    if hessian.size:
+        hessian += block.hessian(sweeps.averages(floats(features)))
+        weights = joint * block.repeats[block.cluster][:, None]
+        hessian += _spread(sums[:p].reshape(p, *shape), given_shared, weights.reshape(shape))
+        if block.nested:
+            hessian += _spread(cluster_given_shared, scores, shared * block.repeats[:, None])
+    if adaptive:
+        pull = (sums[p:-1] - prior) * joint
+        scores = scores + centring.movement(pull.sum(axis=2), (pull @ grid.T).swapaxes(1, 2))
+    return values, scores
+
+
+def _normalised(logs: Array) -> tuple[Array, Array]:
+    """The log of the sum of exponentials along the last axis, and each term's share of it."""
+    top = np.maximum(logs.max(axis=-1, keepdims=True), -1e300)
+    terms = np.exp(logs - top)
+    total = terms.sum(axis=-1, keepdims=True)
+    return (top + np.log(total))[..., 0], terms / np.maximum(total, 1.0)
+
+
+def _spread(values: Array, means: Array, weights: Array) -> Array:
+    """The weighted sum of outer products of (coordinates, ..., nodes) values about their means."""
+    centred = values - means[..., None]
+    centred *= np.sqrt(weights)
+    flat = centred.reshape(len(values), -1)
+    return flat @ flat.T
+
+
+class _Sweeps:
+    """The rows at the nodes. Their second derivatives are kept or, for a huge cluster, computed again in slabs."""
+
+    def __init__(self, block: Block, theta: Array, curvature: bool) -> None:
+        self.block, self.theta = block, theta
+        self.kept, size = (6 if block.scaled else 3) * curvature, len(block.group)
+        self.slab = max(1, 8 * _BLOCK // (theta.shape[2] * max(self.kept, 1)))
+        self.sums = np.zeros((block.count + block.r + 1, *theta.shape[1:]))
+        self.bends = self._sweep(0, size, self.kept if size <= self.slab else 0, self.sums)
+
+    def _sweep(self, start: int, stop: int, kept: int, sums: Array) -> Array:
+        block, nodes = self.block, self.theta.shape[2]
+        bends, slopes = np.empty((stop - start, kept, nodes)), np.empty((V + block.r, nodes))
+        sweep(block.link, start, block.bounds, block.group, block.chain, block.route, self.theta, slopes, sums, bends)
+        return bends
+
+    def averages(self, features: Array) -> Array:
+        """(rows, bends, features)."""
+        size = len(self.block.group)
+        out, spare = np.empty((size, self.kept, len(features))), np.zeros(self.sums.shape if size > self.slab else 0)
+        for start in range(0, size, self.slab):
+            bends = self._sweep(start, min(start + self.slab, size), self.kept, spare) if spare.size else self.bends
+            average(start, self.block.group, bends, features, out)
+        return out

@@ -1,0 +1,141 @@
+"""The fit of an ordinal mixed model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import quiet
+from mle_reference.errors import InputError, choose, counted
+from mle_reference.families.ordinal import diagnostics, layout
+from mle_reference.numerics.covariance import COVARIANCES
+from mle_reference.results.descriptives import describe
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section
+from mle_reference.tables.columns import sorted_levels
+from mle_reference.tables.factors import codes_of
+
+if TYPE_CHECKING:
+    from mle_reference.families.ordinal.model import OrdinalMixed
+
+
+class OrdinalFit(Fit):
+    """What `OrdinalMixed.fit` returns."""
+
+    model: "OrdinalMixed"
+
+    def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
+        """A probability for each category, for new rows or the fitted ones.
+
+        ``kind="group"`` uses the effect of the row's cluster, ``"typical"`` an effect of zero, and ``"population"``
+        the average over all effects. The default, ``"auto"``, takes "group" for a cluster that the fit has seen,
+        and "population" for one that is unseen, missing or not given.
+        """
+        return super().predict(new, interval=interval, level=level, **how)
+
+    @quiet
+    def table(self, style: str | None = None) -> pd.DataFrame:
+        """The estimates by parameter. ``style="mixor"`` gives an intercept and the Cholesky factor, as MIXOR does."""
+        if style is None:
+            return super().table()
+        choose("table style", style, ["mixor"])
+        return diagnostics.mixor_table(self)
+
+    @quiet
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effects given its data and the estimates: their mean, spread and a normal interval.
+
+        ``table["estimate"]``, ``["se"]``, ``["lower"]`` and ``["upper"]`` each have a column for each effect.
+        With three levels, ``group`` names the grouping; the default is the outer one.
+        """
+        quantity, critical = self.model._random_effects(group), self._critical(level)
+        assert quantity.latent_variance is not None
+        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self._estimates))
+        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
+
+    def random_covariance(self, group: str | None = None) -> pd.DataFrame:
+        """The covariance matrix T T' of one grouping's effects, by default the outer one's."""
+        arrays = self.model._arrays
+        depth = arrays.depth_of(group)
+        level = arrays.levels[depth]
+        factor = level.factor(arrays.split(self._estimates).levels[depth])
+        return pd.DataFrame(factor @ factor.T, list(level.names), list(level.names))
+
+    @quiet
+    def test_proportional_odds(self) -> pd.DataFrame:
+        """Likelihood-ratio tests of a common effect against one for each threshold: each term, then all together.
+
+        A test whose larger model has crossing thresholds is NaN, with a warning.
+        """
+        return diagnostics.proportional_odds(self)
+
+    def descriptives(self) -> pd.DataFrame:
+        """Count, mean, standard deviation, range and skewness of the response and each numeric covariate."""
+        model = self.model
+        return describe(model.data, [*model._responses, *model._covariates], model._frequencies)
+
+    def crosstab(self, column: str, *, proportions: bool = False) -> pd.DataFrame:
+        """A column of the model against the response: counts with totals, or each row's proportions."""
+        model = self.model
+        choose("column of the model", column, list(model.data.columns))
+        if (distinct := model.data[column].nunique()) > 1_000:
+            raise InputError(f"{column} has {distinct:,} values, too many for a table. See descriptives().")
+        values, response = sorted_levels(model.data[column]), model._response
+        cells = codes_of(model.data[column], values) * response.count + response.codes
+        counts = np.bincount(cells, model._frequencies, len(values) * response.count).reshape(len(values), -1)
+        table = pd.DataFrame(counts, pd.Index(values, name=column), pd.Index(response.levels, name=response.name))
+        if proportions:
+            return table.div(table.sum(axis=1), axis=0)
+        table.insert(response.count, "total", table.sum(axis=1), allow_duplicates=True)
+        return table if (counts % 1).any() else table.astype(np.int64)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        model, options, arrays = self.model, self.options, self.model._arrays
+        formula, *rest = super()._facts()
+        facts = [formula]
+        for key in ("nominal", "scale"):
+            if terms := model.options[key]:
+                facts.append((key.capitalize(), terms if isinstance(terms, str) else " + ".join(terms)))
+        facts.append(("Link", f"{arrays.link}; a positive coefficient moves the response up"))
+        rows = len(model._row_facts())
+        facts += rest[:rows]
+        for level in arrays.levels:
+            repeats = arrays.cluster_weights[arrays.levels[0].codes[layout.members(level.codes)]]
+            sizes = np.bincount(level.codes, arrays.weights)
+            extent = "" if sizes.min() == sizes.max() else f" to {sizes.max():,.0f}"
+            mean = f" (mean {repeats @ sizes / repeats.sum():,.1f})" if extent else ""
+            constant = repeats @ arrays.constant_clusters(level)
+            text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f}{extent} rows{mean}"
+            facts.append((f"Clusters ({level.name})", f"{text}; {constant:,.0f} with one response throughout"))
+        if arrays.levels:
+            nodes = self.details["nodes"]
+            rule = f"{'adaptive' if options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"
+            rule += " for each effect" * (arrays.dimension > 1)
+            facts.append(("Integration", "Laplace approximation" if nodes == 1 else rule))
+        method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
+        state = "converged" if self.converged else "NOT converged"
+        facts.append(("Search", f"{method}, {state} after {counted(self.details['iterations'], 'iteration')}"))
+        return [*facts, ("Standard errors", COVARIANCES[options["cov"]]), *rest[rows:]]
+
+    def _sections(self) -> list[Section]:
+        model, arrays = self.model, self.model._arrays
+        counts = np.bincount(arrays.codes, model._frequencies)
+        categories = pd.DataFrame(
+            {"count": counts if (counts % 1).any() else counts.astype(np.int64), "share": counts / counts.sum()},
+            list(model._response.labels),
+        )
+        common = self._shown("coefficient")
+        sections = [
+            Section(facts=self._facts()),
+            Section(f"Categories of {model._response.name}", table=categories),
+            Section("Coefficients", table=common.iloc[: len(arrays.x_names)]),
+            Section("Nominal effects", table=common.iloc[len(arrays.x_names) :]),
+            Section("Scale effects", table=self._shown("other")),
+            Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "p"], errors="ignore")),
+            Section("Random effects", table=self._shown("spread", "correlation")),
+        ]
+        if any("Intercept" in level.names for level in arrays.levels):
+            plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
+            heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
+            sections.append(Section(heading, table=self.icc().rename_axis(None)))
+        return sections

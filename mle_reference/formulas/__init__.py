@@ -1,0 +1,1 @@
+"""Formulas and a table to design matrices."""

@@ -1,1 +1,0 @@
-"""What all families share: the optimiser, covariances, tests and the result."""

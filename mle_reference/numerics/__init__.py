@@ -1,0 +1,1 @@
+"""Newton's method, convergence, covariances and profiles: arrays in, arrays out."""

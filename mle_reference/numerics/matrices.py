@@ -1,0 +1,46 @@
+"""The rank of a design matrix, and the coordinates in which it is well scaled."""
+
+from typing import Any
+
+import numpy as np
+
+from mle_reference.arrays import Array
+
+_ALIASED = 1e-8  # what is left of a column after the earlier ones, relative to its spread
+
+
+def independent_columns(matrix: Array, has_intercept: bool) -> tuple[Array, Array]:
+    """The columns that earlier ones do not explain, and the other columns as combinations of them."""
+    rows, count = matrix.shape
+    products = matrix.T @ matrix
+    size = np.sqrt(np.diag(products))
+    # Cross-products square the condition number, so they can only clear a design that is far from aliased.
+    if count and size.min() > 1e-140 and np.linalg.eigvalsh(products / np.outer(size, size))[0] > 1e-7:
+        return np.arange(count), np.zeros((count, 0))
+    triangle = triangular_factor(matrix)
+    spread = np.linalg.norm(triangle[1:], axis=0) if has_intercept else size
+    basis, kept = np.zeros((len(triangle), 0)), []
+    for j in range(count):
+        rest = triangle[:, j] - basis @ (basis.T @ triangle[:, j])
+        rest -= basis @ (basis.T @ rest)
+        if np.linalg.norm(rest) > max(_ALIASED * spread[j], 1e-14 * np.sqrt(rows) * size[j]):
+            kept.append(j)
+            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+    others = np.delete(triangle, kept, axis=1)
+    return np.array(kept, np.int64), np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ others)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R of the QR decomposition, taken in blocks of rows that stay in the cache."""
+    step = max(4_096, 8 * matrix.shape[1])
+    parts: list[Any] = [np.linalg.qr(matrix[start : start + step], mode="r") for start in range(0, len(matrix), step)]
+    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
+
+
+def standardiser(matrix: Array) -> Array:
+    """The upper triangular W for which ``matrix @ W`` has orthogonal columns with mean square 1.
+
+    Searching over b, with β = W b, makes a fit blind to the covariates' units, origins and correlation.
+    """
+    triangle = triangular_factor(matrix) / np.sqrt(len(matrix))
+    return np.triu(np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))

@@ -1,0 +1,209 @@
+"""Columns of text to numbers, dates, truth values or labels. The work is done on each column's different values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.reading.dates import read_dates
+from mle_reference.reading.layout import Grid, find_table, tidy
+from mle_reference.reading.numerals import ALWAYS_MISSING, MARKERS, Readings, plain_numbers, read_numerals
+from mle_reference.reading.request import Request
+from mle_reference.tables.columns import label
+
+_MOST_LABELS = 200  # a column with more holds identifiers or free text, in which letter case may matter
+
+
+@dataclass(frozen=True)
+class _Column:
+    name: str
+    rows: pd.Index
+    codes: Array  # each row's place among the values
+    values: pd.Series  # empty where missing
+    readings: Readings
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.bincount(self.codes, minlength=len(self.values))
+
+    @cached_property
+    def markers(self) -> Array:
+        return self.values.str.lower().isin(MARKERS).to_numpy()
+
+    @cached_property
+    def words(self) -> Array:
+        return (self.values != "").to_numpy() & ~self.readings.readable & ~self.markers
+
+    @cached_property
+    def mostly_numbers(self) -> bool:
+        return bool(self.counts[self.readings.readable].sum() >= 2 * self.counts[self.words].sum())
+
+    def example(self, which: Array) -> str:
+        row = int(np.argmax(which[self.codes]))
+        return f"{self.values.iloc[self.codes[row]]!r} in row {self.rows[row]}"
+
+    def spread(self, values: pd.Series | Array) -> pd.Series:
+        return pd.Series(values).take(self.codes).set_axis(self.rows).rename(self.name)
+
+
+def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
+    """The table in a grid, with each column in the type that its cells spell."""
+    body, places = find_table(grid, request)
+    chosen = request.select(list(places))
+    declared: dict[str, int] = {}
+    table, columns, proved = {}, {}, set()
+    for name in chosen:
+        text = body[places[name]].rename(name)
+        stored = None if grid.stored is None else grid.stored.loc[body.index, places[name]].to_numpy()
+        plain = None if name in request.text or request.decimal == "," else plain_numbers(text)
+        if plain is not None:
+            table[name] = pd.Series(_narrowed(plain[0]), body.index, name=name)
+            proved |= {"."} if plain[1] and stored is None else set()
+            continue
+        hidden = request.declared(text)
+        declared[name] = int(hidden.sum())
+        columns[name] = _column(text.mask(hidden, ""), stored)
+    numeric = {name: c for name, c in columns.items() if c.mostly_numbers and name not in request.text}
+    proved = proved.union(*(column.readings.marks for column in numeric.values()))
+    if not proved and any(column.readings.ambiguous.any() for column in numeric.values()):
+        # A column that was not asked for can still show which mark the file uses.
+        others = (_column(body[key].iloc[:1000], None) for name, key in places.items() if name not in chosen)
+        proved = set().union(*(c.readings.marks for c in others if c.mostly_numbers and grid.stored is None))
+    marks = {name: _decimal_mark(column, proved, grid.sep, request) for name, column in numeric.items()}
+    _note_spellings(numeric, marks, request)
+    marked = {}
+    for name, column in columns.items():
+        if name in request.text:
+            table[name] = column.spread(column.values.mask(column.values == ""))
+            continue
+        table[name] = _numbers(column, marks[name], request) if name in numeric else _labels(column, request)
+        marked[name] = int(table[name].isna().sum() - column.counts[(column.values == "").to_numpy()].sum())
+    for name, typed in table.items():
+        if (hidden := request.declared(typed)).any():  # as a number, −9 is also -9,00
+            table[name], declared[name] = typed.mask(hidden), declared.get(name, 0) + int(hidden.sum())
+    request.note_missing("a marker such as NA", marked)
+    request.note_missing("a code in missing=", declared)
+    return pd.DataFrame({name: table[name] for name in chosen}, body.index)
+
+
+def _column(text: pd.Series, stored: Array | None) -> _Column:
+    codes, found = pd.factorize(text)
+    values = pd.Series(found, dtype="str")
+    exact = np.zeros(len(values), bool)
+    if stored is not None:
+        # A stored 1.234 has one meaning, and the same characters typed as text have two.
+        codes, keys = pd.factorize(2 * codes + stored)
+        values, exact = values.take(keys // 2).reset_index(drop=True), keys % 2 == 1
+    untidy = values.str.contains(r"[^!-~ ]|  ")
+    if untidy.any():
+        values = values.mask(untidy, values[untidy].map(tidy))
+    readings = read_numerals(values)
+    readings = replace(readings, comma=np.where(exact, readings.point, readings.comma))
+    return _Column(str(text.name), text.index, codes, values, readings)
+
+
+def _decimal_mark(column: _Column, proved: set[str], sep: str | None, request: Request) -> str:
+    """The user's mark, else the one that the column proves, else the one that the rest of the file does."""
+    own, ambiguous = column.readings.marks, column.readings.ambiguous
+    if request.decimal or len(own) == 1:
+        return request.decimal or own.pop()
+    if not ambiguous.any():
+        return "."
+    written = {mark for mark in ".," if column.values[ambiguous].str.contains(mark, regex=False).any()}
+    doubt = f"{column.name} has {column.example(ambiguous)}, where the mark could be decimal or part thousands"
+    if not own and len(written) == 1:
+        if len(proved) == 1 and (written == proved or sep not in (",", None) or proved == {"."}):
+            return next(iter(proved))
+        if not proved and (written == {"."} or sep == ";"):
+            whole = column.readings.readable & ~ambiguous
+            if (sep == ";" and written == {"."}) or (sep != "," and whole.any()):
+                request.notes.append(Doubt(f"The column {doubt}. It was read as decimal; decimal= overrides that."))
+            return written.pop()
+    raise InputError(f"the column {doubt}. Say which is the decimal mark with decimal='.' or decimal=','")
+
+
+def _note_spellings(columns: Mapping[str, _Column], marks: Mapping[str, str], request: Request) -> None:
+    def having(mark: str, pattern: str) -> list[str]:
+        chosen = {name: column for name, column in columns.items() if marks[name] == mark}
+        return [name for name, c in chosen.items() if c.values[c.readings.readable].str.contains(pattern).any()]
+
+    if not request.decimal and (names := having(",", ",")):
+        request.notes.append(f"Read decimal commas in {listing(names)}; decimal= overrides that.")
+    grouped = [name for name in having(",", "[0-9][. '’][0-9]") if _typed_groups(columns[name])]
+    if names := [*having(".", "[0-9][, '’][0-9]"), *grouped]:
+        request.notes.append(f"Read marks between thousands in {listing(names)}.")
+
+
+def _typed_groups(column: _Column) -> bool:
+    """Whether thousands are marked in text, as against the point of a number that a workbook stores."""
+    differs = column.readings.point != column.readings.comma
+    return bool(column.values[differs & column.readings.readable].str.contains("[0-9][. '’][0-9]").any())
+
+
+def _numbers(column: _Column, mark: str, request: Request) -> pd.Series:
+    readings, name, values = column.readings, column.name, column.values
+    first, second = (readings.point, readings.comma)[:: 1 if mark == "." else -1]
+    numbers = np.where(np.isnan(first), second, first)
+    if (other := np.isnan(first) & readings.readable).any():
+        if request.decimal:
+            raise InputError(f"the column {name} has {column.example(other)}, which decimal={mark!r} cannot read")
+        request.notes.append(Doubt(f"The column {name} mixes decimal points and commas: {column.example(other)}."))
+    if readings.unit:
+        request.notes.append(f"Read the numbers in {name} as they stand, without their {readings.unit} sign.")
+    if readings.bookkeeping.any():
+        request.notes.append(
+            Doubt(f"Read {column.example(readings.bookkeeping)} of {name} as negative; text= keeps it as it is.")
+        )
+    if column.words.any():
+        note = (
+            f"The column {name} holds numbers but also {column.example(column.words)}, so it stays text. "
+            "Correct that, or declare it with missing=."
+        )
+        rare = column.counts[column.words].sum() <= max(1, len(column.rows) / 10)
+        request.notes.append(Doubt(note) if rare else note)
+        # Spelt plainly, the numbers are still seen as numbers by a model, which then refuses the words.
+        plain = values.mask(readings.readable & (readings.point != readings.comma), pd.Series(numbers).map(label))
+        return column.spread(plain.mask((values == "") | column.markers))
+    digits = values.str.fullmatch("[-+]?[0-9]+").to_numpy()
+    if (digits == readings.readable).all() and digits.any():
+        padded = values.str.match("0[0-9]").any() and len(np.unique(numbers[digits])) < values[digits].nunique()
+        huge = np.abs(numbers[digits]).max() >= 2**53
+        if padded or huge:
+            request.notes.append(f"Kept {name} as text, since different codes in it could become one number.")
+            return column.spread(values.where(digits))
+    return column.spread(_narrowed(numbers))
+
+
+def _narrowed(numbers: Array) -> Array:
+    whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**53
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def _labels(column: _Column, request: Request) -> pd.Series:
+    values = column.values.mask((column.values == "") | column.values.isin(ALWAYS_MISSING))
+    folded = values.str.normalize("NFKC").str.casefold().str.replace(r"([^\d.])\.$", r"\1", regex=True)
+    real = values.mask(column.markers)
+    if folded[real.notna()].isin(["true", "false"]).all():
+        truth = folded == "true"
+        return column.spread(truth.astype("boolean").mask(real.isna()) if real.isna().any() else truth)
+    if (dates := read_dates(real, column.name, request)) is not None:
+        return column.spread(dates)
+    spellings = pd.DataFrame({"text": values, "key": folded, "count": column.counts}).dropna()
+    if not request.merge_case or spellings["key"].nunique() == spellings["text"].nunique():
+        return column.spread(values)
+    spellings = spellings.groupby(["key", "text"], as_index=False)["count"].sum()
+    usual = spellings.sort_values("count", ascending=False, kind="stable").drop_duplicates("key")
+    alike = listing(spellings["text"][spellings["key"].duplicated(keep=False)], quote=True)
+    # Labels that would all become one, such as the genotypes AA, Aa and aa, differ in case on purpose.
+    if not 1 < len(usual) <= _MOST_LABELS:
+        request.notes.append(Doubt(f"The labels {alike} of {column.name} differ only in case, and are kept apart."))
+        return column.spread(values)
+    request.notes.append(
+        f"Merged labels of {column.name} that differ only in case, width or a final full stop ({alike}); "
+        "merge_case=False keeps them apart."
+    )
+    return column.spread(folded.map(usual.set_index("key")["text"]).astype("str"))

@@ -1,0 +1,87 @@
+"""What the user asked of the reader, checked, and the notes that it collects."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, whole_number
+from mle_reference.errors import InputError, choose, counted, listing, unknown
+from mle_reference.files import PathLike
+from mle_reference.tables.columns import label
+
+
+def as_list(value: Any) -> list[Any]:
+    """One value or several, as a list."""
+    return [] if value is None else [value] if isinstance(value, str) or not np.iterable(value) else list(value)
+
+
+@dataclass
+class Request:
+    """The keywords of `read_table`, which documents them."""
+
+    sheet: str | int | None
+    encoding: str | None
+    sep: str | None
+    decimal: str | None
+    header: int | None
+    names: Sequence[str] | None
+    first_row: int | None
+    last_row: int | None
+    columns: Sequence[str] | Callable[[str], bool] | None
+    missing: Any
+    text: Sequence[str]
+    dayfirst: bool | None
+    merge_case: bool
+    labels: bool | Sequence[str]
+    catalog: PathLike | None
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        choose("decimal mark", self.decimal, [".", ","] + [None] * (self.decimal is None))
+        for name in ("header", "first_row", "last_row"):
+            if getattr(self, name) is not None:
+                whole_number(f"{name} counts the file's rows from 1, so it", getattr(self, name))
+        self.sep = {"tab": "\t", "\\t": "\t", "space": " "}.get(self.sep or "", self.sep)
+        if self.sep is not None and (not isinstance(self.sep, str) or len(self.sep) != 1 or self.sep in '"\r\n'):
+            raise InputError(f"sep must be one character, 'tab' or 'space', not {self.sep!r}.")
+        self.text = as_list(self.text)
+
+    def select(self, present: Sequence[str]) -> list[str]:
+        """The columns to read. A keyword that names an absent column is refused."""
+        named = [*self.text, *(self.missing if isinstance(self.missing, Mapping) else ())]
+        named += [] if isinstance(self.labels, bool) else as_list(self.labels)
+        named += [] if callable(self.columns) else as_list(self.columns)
+        for name in named:
+            if name not in present:
+                raise unknown("column", name, present)
+        if callable(self.columns):
+            return [name for name in present if self.columns(name)]
+        return list(present) if self.columns is None else list(dict.fromkeys(as_list(self.columns)))
+
+    def missing_in(self, name: str) -> list[Any]:
+        """The codes that the user declared missing for a column."""
+        return as_list(self.missing.get(name) if isinstance(self.missing, Mapping) else self.missing)
+
+    def declared(self, column: pd.Series) -> Array:
+        """Where a column holds a declared code: −9, −9.0 and "-9" are one code, and letter case is ignored."""
+        codes = self.missing_in(str(column.name))
+        if not codes:
+            return np.zeros(len(column), bool)
+        words = {label(code).strip().casefold() for code in codes}
+        numeric = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna().tolist()
+        if column.dtype.kind in "iuf":
+            # A code such as 99.9 that was stored in single precision comes back as 99.90000153.
+            numeric += [float(np.float32(code)) for code in numeric if code % 1]
+            return column.isin(numeric).to_numpy()
+        words |= {label(code) for code in numeric}
+        return column.isin([v for v in column.dropna().unique() if label(v).strip().casefold() in words]).to_numpy()
+
+    def note_missing(self, what: str, counts: Mapping[str, int]) -> None:
+        """One note for all the cells that became missing for one reason."""
+        found = {name: count for name, count in counts.items() if count}
+        if found:
+            where = listing(f"{name} ({count:,})" for name, count in found.items())
+            self.notes.append(f"Read {counted(sum(found.values()), 'cell')} with {what} as missing, in {where}.")

@@ -1,0 +1,1 @@
+"""What every family's fit can do: predictions, effects, tests, summaries, saving and export."""

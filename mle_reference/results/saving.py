@@ -1,0 +1,163 @@
+"""Saved fits: versioned JSON that holds the model's description, its columns of data and the estimates.
+
+Loading builds the model again, so a formula from a file meets the same list of allowed syntax as a typed one.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.contract.model import Model
+from mle_reference.errors import InputError
+from mle_reference.families import model_class
+from mle_reference.files import PathLike, write_text
+from mle_reference.results.fit import Fit
+
+FORMAT, VERSION = "bayes-models fit", 1
+_FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
+
+
+def save(fit: Fit, path: PathLike) -> None:
+    """See `Fit.save`."""
+    write_text(path, seal(FORMAT, VERSION, {"model": model_record(fit.model), **fit_record(fit)}))
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+    with opening(path):
+        raw = Path(path).expanduser().read_bytes()
+        if raw.startswith(b"\x89HDF"):
+            raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
+        body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
+        return fit_from(model_from(body["model"]), body)
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """A fit without its model."""
+    return {"params": fit._estimates, "covariance": fit._covariance, **{name: getattr(fit, name) for name in _FIELDS}}
+
+
+def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
+    """The inverse of `fit_record`."""
+    count = len(model.param_names)
+    estimates = np.array(record["params"], float).reshape(count)
+    covariance = np.array(record["covariance"], float).reshape(count, count)
+    fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
+    return model._fit_class()(model, estimates, covariance, **fields)
+
+
+@contextmanager
+def opening(path: PathLike) -> Iterator[None]:
+    """Turn whatever a bad file causes into an error that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot open {str(path)!r}: {str(error).rstrip('.')}.") from None
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot open {str(path)!r}: {error.strerror or 'there is no such file'}.") from None
+    except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:
+        raise InputError(f"Cannot open {str(path)!r}: it is damaged, or bayes-models did not save it.") from error
+
+
+def seal(kind: str, version: int, body: Mapping[str, Any]) -> str:
+    """Strict JSON with its kind, its version and a checksum."""
+    plain = _encode(body)
+    return json.dumps({"format": kind, "version": version, "sha256": _checksum(plain), **plain}, allow_nan=False)
+
+
+def unseal(text: str, kind: str, version: int) -> dict[str, Any]:
+    """The body that `seal` was given."""
+    record = json.loads(text)
+    if record.pop("format") != kind:
+        raise InputError(f"it is no {kind}")
+    found = record.pop("version")
+    if found > version:
+        raise InputError(f"it has format version {found}, newer than this release's {version}. Upgrade bayes-models")
+    if record.pop("sha256") != _checksum(record):
+        raise InputError("it is damaged: its contents changed after it was saved")
+    return _decode(record)
+
+
+def model_record(model: Model) -> dict[str, Any]:
+    """All that it takes to build a model again."""
+    table = model._source
+    index = table.index
+    return {
+        "family": model.family,
+        "formula": model.formula,
+        "options": model.options,
+        "names": model.param_names,
+        "columns": {name: _column_record(table[name]) for name in table.columns},
+        "index": None if index.equals(pd.RangeIndex(len(table))) and index.name is None else index_record(index),
+        "notes": table.attrs["notes"],
+    }
+
+
+def model_from(record: Mapping[str, Any]) -> Model:
+    """The inverse of `model_record`."""
+    table = pd.DataFrame({name: _column_from(column) for name, column in record["columns"].items()})
+    if record["index"] is not None:
+        table.index = index_from(record["index"])
+    table.attrs["notes"] = tuple(record["notes"])
+    model = model_class(record["family"])(record["formula"], table, **record["options"])  # type: ignore[call-arg]
+    if list(model.param_names) != record["names"]:
+        raise InputError("its parameters are not those of its model")
+    return model
+
+
+def index_record(index: pd.Index) -> list[Any]:
+    """Each level's name and values."""
+    return [[level, _column_record(pd.Series(index.get_level_values(i)))] for i, level in enumerate(index.names)]
+
+
+def index_from(record: list[Any]) -> pd.Index:
+    """The inverse of `index_record`."""
+    levels = [pd.Index(_column_from(column), name=name) for name, column in record]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _column_record(column: pd.Series) -> dict[str, Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = _column_record(pd.Series(column.cat.categories))
+        return {"categories": categories, "ordered": column.cat.ordered, "values": column.cat.codes.tolist()}
+    values = column.astype(object).where(column.notna(), None).tolist()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return {"dtype": "datetime64[us, UTC]", "values": values}
+    plain = isinstance(column.dtype, np.dtype) or str(column.dtype) == "str"
+    return {"dtype": str(column.dtype) if plain else "object", "values": values}
+
+
+def _column_from(record: Mapping[str, Any]) -> pd.Series:
+    if "categories" in record:
+        categories = pd.Index(_column_from(record["categories"]))
+        return pd.Series(pd.Categorical.from_codes(record["values"], categories, record["ordered"]))
+    return pd.Series(record["values"], dtype=record["dtype"])
+
+
+def _checksum(plain: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()
+
+
+def _encode(value: Any) -> Any:
+    """Plain JSON values. JSON has no NaN or infinity, so those become ``{"$float": "nan"}``."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if value - value == 0 else {"$float": str(value)}
+    if value is None or isinstance(value, int | str):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _encode(item) for key, item in value.items()}
+    return [_encode(item) for item in value] if isinstance(value, list | tuple) else str(value)
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return float(value["$float"]) if list(value) == ["$float"] else {k: _decode(v) for k, v in value.items()}
+    return [_decode(item) for item in value] if isinstance(value, list) else value

@@ -1,0 +1,1 @@
+"""A table's columns: checked numbers, factors, groups and the one row mask."""

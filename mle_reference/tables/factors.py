@@ -1,0 +1,198 @@
+"""Levels of factors and of ordered responses: their order, their reference, and what looks wrong in them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, integers
+from mle_reference.errors import Doubt, InputError, listing, unknown
+from mle_reference.tables.columns import is_text, label, numbers, rows_named, sorted_levels
+
+Reference = str | Mapping[str, Any] | None  # "first", "last", or a level (or one of those words) by column
+
+MAX_CATEGORIES = 200
+
+
+def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
+    """A factor's levels, with the reference first."""
+    levels = sorted_levels(
+        column if is_text(column) else pd.Series(numbers(column)) if column.dtype != bool else column
+    )
+    chosen = reference.get(str(column.name)) if isinstance(reference, Mapping) else reference
+    labels = [label(level) for level in levels]
+    if chosen is None:
+        return levels
+    if isinstance(reference, Mapping) and label(chosen) in labels:
+        at = labels.index(label(chosen))
+    elif chosen in ("first", "last"):
+        at = 0 if chosen == "first" else len(levels) - 1
+    else:
+        choices = labels if isinstance(reference, Mapping) else []
+        raise unknown(f"reference level of {column.name}", chosen, [*choices, "first", "last"])
+    return [levels[at], *levels[:at], *levels[at + 1 :]]
+
+
+def codes_of(column: pd.Series, levels: Sequence[Any]) -> Array:
+    """Each value's position among the levels, or −1. The number 2, 2.0 and the text "2" are the same level."""
+    found, values = pd.factorize(column)
+    position = {label(level): i for i, level in enumerate(levels)}
+    spelt = [label(v) if label(v) in position or not isinstance(v, bool) else label(int(v)) for v in values.tolist()]
+    return integers([*(position.get(text, -1) for text in spelt), -1])[found]
+
+
+def categorical(column: pd.Series, levels: Sequence[Any]) -> pd.Categorical:
+    """Code a column by known levels. An unseen level is an error."""
+    codes = codes_of(column, levels)
+    if (codes < 0).any():
+        raise InputError(
+            f"The factor {column.name!r} has the level {listing(map(label, column[codes < 0].unique()), quote=True)}, "
+            f"which the model has not seen. It knows {listing(map(label, levels), 12, quote=True)}."
+        )
+    return pd.Categorical.from_codes(codes, pd.Index(list(levels)))
+
+
+def unused_levels(column: pd.Series, levels: Sequence[Any]) -> list[str]:
+    """A note on the declared levels of a factor that never occur."""
+    if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) == len(column.cat.categories):
+        return []
+    empty = [label(level) for level in column.cat.categories if level not in set(levels)]
+    return [f"The level {listing(empty, quote=True)} of {column.name} is empty and has no coefficient."]
+
+
+def check_text(column: pd.Series) -> list[str]:
+    """Refuse a column of numbers that a few words turned into text, and note labels that look like slips."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    values = pd.Series(column.unique(), dtype=object)
+    numeric = pd.to_numeric(values, errors="coerce").notna()
+    if numeric.all():
+        note = f"{column.name} holds numbers as text, so it is a factor. For one slope, convert it to numbers."
+        return [Doubt(note) if len(values) > 10 else note]
+    if numeric.sum() > 8 and numeric.mean() > 0.7:
+        numbers(column, "covariate")
+    folded = values.map(lambda value: str(value).strip().casefold())
+    if folded.duplicated().any():
+        alike = listing(sorted(values[folded.duplicated(keep=False)], key=str), quote=True)
+        return [Doubt(f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart.")]
+    return []
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """An ordered response. Declared levels that never occur keep their label and get no threshold."""
+
+    name: str
+    codes: Array  # (rows,), 0 to K − 1 over the levels that occur
+    levels: tuple[Any, ...]  # the K levels that occur
+    declared: tuple[Any, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.levels)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(label(level) for level in self.levels)
+
+    @property
+    def cuts(self) -> tuple[str, ...]:
+        """``1|2``, ``2|3`` and so on."""
+        return tuple(f"{low}|{high}" for low, high in zip(self.labels, self.labels[1:], strict=False))
+
+    def widen(self, probabilities: Array) -> Array:
+        """(rows, K) to one column for each declared level, with zero for the empty ones."""
+        if len(self.declared) == self.count:
+            return probabilities
+        wide = np.zeros((len(probabilities), len(self.declared))) * probabilities[:, :1]
+        wide[:, [self.declared.index(level) for level in self.levels]] = probabilities
+        return wide
+
+    def decode(self, codes: Array, like: pd.Series) -> pd.Series:
+        """Codes back to the user's values, as a column of the same kind as ``like``."""
+        values = pd.Series(pd.Index(list(self.levels))[codes], index=like.index, name=like.name)
+        return values.astype(like.dtype) if isinstance(like.dtype, pd.CategoricalDtype) else values
+
+
+def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered:
+    """Code a complete response column by ``levels``, or by the order that it carries itself."""
+    name = str(column.name)
+    declared = _own_order(column) if levels is None else _given_order(levels)
+    codes = codes_of(column, declared)
+    if (codes < 0).any():
+        stray = listing(map(label, column[codes < 0].unique()), quote=True)
+        raise InputError(
+            f"The response {name!r} has {stray} in {rows_named(column, codes < 0)}, which is not among its levels "
+            f"{listing(map(label, declared), 12, quote=True)}. Add it to levels=, or make it missing."
+        )
+    occurs = np.bincount(codes, minlength=len(declared)) > 0
+    present = tuple(level for level, seen in zip(declared, occurs, strict=True) if seen)
+    if len(present) < 2:
+        raise InputError(f"The response {name!r} has only one category, {label(present[0])!r}, in all its rows.")
+    if len(present) > MAX_CATEGORIES:
+        raise InputError(
+            f"The response {name!r} has {len(present):,} categories; the limit is {MAX_CATEGORIES}. "
+            "Group its values, or use a model for a continuous response."
+        )
+    notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)]) if levels is None else []
+    if not occurs.all():
+        empty = listing((label(level) for level in declared if level not in present), quote=True)
+        notes.append(f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.")
+    return Ordered(name, integers(np.cumsum(occurs) - 1)[codes], present, tuple(declared), tuple(notes))
+
+
+def _given_order(levels: Sequence[Any]) -> list[Any]:
+    if isinstance(levels, str | set | frozenset) or not np.iterable(levels):
+        raise InputError(f"levels= must be a list, lowest first, not {levels!r}.")
+    declared = pd.Index(list(levels)).tolist()
+    if len({label(level) for level in declared}) < len(declared):
+        raise InputError(f"levels= names a level twice: {listing(declared, 12, quote=True)}.")
+    return declared
+
+
+def _own_order(column: pd.Series) -> list[Any]:
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column.cat.categories.tolist()
+    if not is_text(column):
+        numbers(column, "response")
+        return [int(v) if isinstance(v, float) and v.is_integer() else v for v in sorted_levels(column)]
+    values = sorted_levels(column.astype(object))
+    sizes = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce")
+    if sizes.isna().any() or sizes.duplicated().any():
+        raise InputError(
+            f"The response {column.name!r} is in words whose order is unknown: {listing(values, 12, quote=True)}. "
+            "Give the order, lowest first, with levels=[...] (--levels on the command line)."
+        )
+    return values
+
+
+def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
+    """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings."""
+    values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)
+    if len(values) < 3 or not (values % 1 == 0).all() or (np.diff(values) <= 0).any():
+        return []
+    gaps = np.diff(values)
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    sentinel = np.isin(np.abs(values), [8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9999]) | (values < 0)
+    breaks = (gaps > 5 * usual) | ((gaps > usual) & ((values[:-1] < 0) | sentinel[1:]) & (len(values) < 10))
+    runs = np.concatenate([[0], np.cumsum(breaks)])
+    main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
+    # A small number that is nobody's missing code and that many rows have, as 10 in 1, 2, 10, is a rating.
+    rating = (runs == main) | (~sentinel & (values <= 20) & (counts >= 0.05 * counts.sum()))
+    return [level for level, fits in zip(levels, rating, strict=True) if not fits]
+
+
+def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
+    stray = [label(level) for level in stray_levels(levels, counts)]
+    if not stray:
+        return []
+    return [
+        Doubt(
+            f"The response {name} has the stray code {listing(stray)}, far from its other values, and it is fitted as "
+            "a category. If it marks a missing answer, declare it with missing= when reading the file; "
+            "if it is a rating, list it in levels=."
+        )
+    ]
