@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from bayes_models.tape import special
 from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
+from mle_reference.compiled import kernel
 
 Array = NDArray[Any]
 

@@ -12,6 +12,8 @@ from numba import types
 from numba.extending import intrinsic
 from scipy import special
 
+from mle_reference.compiled import kernel
+
 EXP, LOG, SOFTPLUS, ERFC, SQRT, POWER, EXPM1, LOG1P, ERF, ERFCX, GAMMALN, DIGAMMA = range(15, 27)
 SIGMOID, TANH, COSH, SINH, ARCTANH, ARCTAN, SIN, COS, ABS, FLOOR = range(27, 37)
 
