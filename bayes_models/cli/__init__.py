@@ -42,15 +42,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: list[str]) -> int:
+    from bayes_models.cli.advice import in_options
     from bayes_models.cli.app import application
-    from bayes_models.cli.options import in_options
 
+    command = arguments[0] if arguments else ""
     said: set[str] = set()
 
     def say(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            print(f"Warning: {in_options(str(message))}", file=sys.stderr)
+            print(f"Warning: {in_options(str(message), command)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
@@ -60,7 +61,7 @@ def _run(arguments: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except InputError as error:
-        print(f"Error: {in_options(str(error))}", file=sys.stderr)
+        print(f"Error: {in_options(str(error), command)}", file=sys.stderr)
     except MemoryError:
         print("Error: There is not enough memory. Use fewer rows, terms or draws.", file=sys.stderr)
     return _UNUSABLE

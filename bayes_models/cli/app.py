@@ -12,8 +12,12 @@ from bayes_models.cli import options as o
 
 # Each command: what it does, its own options, and its outputs.
 _COMMANDS: dict[str, tuple[str, Sequence[o.Option], Sequence[o.Option]]] = {
-    "fit": ("Fit a model by its classical estimator.", (), (o.ANALYSIS, o.SAVE)),
-    "check": ("Fit a model both ways, and compare.", o.CHECK, (o.REPORT, o.SAVE, o.SAVE_POSTERIOR)),
+    "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (o.ANALYSIS, o.SAVE)),
+    "check": (
+        "Fit a model both ways, and compare.",
+        (*o.CHECK, *o.FIT_INTERVALS),
+        (o.REPORT, o.SAVE, o.SAVE_POSTERIOR),
+    ),
     "bootstrap": (
         "Bootstrap intervals, or a likelihood-ratio test.",
         (o.RESAMPLE, o.INTERVAL, o.LEVEL, o.NULL, *o.RUNS),
@@ -57,7 +61,7 @@ def application(arguments: Sequence[str]) -> typer.Typer:
             several = family_options.several_formulas
             formula = f"Such as '{family_options.example}'{', or one for each count' * several}."
             positional = [
-                _argument("file", "CSV, Excel, SPSS, Stata, SAS or Parquet; - for standard input.", str),
+                _argument("file", "CSV, Excel, SPSS, Stata, SAS, R or Parquet; - for standard input.", str),
                 _argument("formula", formula, list[str] if several else str),
             ]
             panels = {
@@ -111,7 +115,7 @@ def _command(
     """A function with the signature from which typer makes the command."""
 
     def command(**given: Any) -> None:
-        raise typer.Exit(getattr(import_module("bayes_models.cli.commands"), name)(given | fixed))
+        raise typer.Exit(getattr(import_module("bayes_models.cli.commands"), name)(given | fixed | {"command": name}))
 
     parameters = list(positional)
     for panel, members in panels.items():

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from importlib.resources import as_file, files
 from typing import Any
 
+import pandas as pd
+
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.cli import options as o
@@ -13,6 +15,7 @@ from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import Doubt, InputError, choose
 from mle_reference.resampling.result import INTERVALS
+from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
 
@@ -39,14 +42,19 @@ def demo(given: Given) -> int:
 def fit(given: Given) -> int:
     if given.get("analysis") and given["json"]:
         raise InputError("--analysis is text for reading, so it does not go with --json.")
+    _check_confidence(given)
     result = _job(given).fit()
-    summaries = [result.summary()]
+    limits, extra, shown = _intervals(given, result)
+    summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
         analysis = result.analysis()
         summaries.append(analysis.summary() if hasattr(analysis, "summary") else analysis)
     if given["save"]:
         result.save(given["save"])
-    deliver(given, result, fit_record(result), *summaries)
+    table = result.table()
+    if limits is not None:
+        table[["lower", "upper"]] = limits.reindex(table.index)
+    deliver(given, table, fit_record(result) | extra, *summaries)
     return int(not result.converged)
 
 
@@ -54,8 +62,10 @@ def check(given: Given) -> int:
     keywords = o.keywords(o.CHECK, given)
     if given.get("save_posterior") and keywords.get("draws") == 0:
         raise InputError("--draws 0 makes no posterior for --save-posterior to save.")
+    _check_confidence(given)
     job = _job(given)
     reference = job.fit()
+    _, extra, shown = _intervals(given, reference)
     result = bm.crosscheck(job.model, reference, **keywords)
     if given.get("save"):
         reference.save(given["save"])
@@ -67,15 +77,15 @@ def check(given: Given) -> int:
     if given["report"]:
         result.report(given["report"])
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
-    deliver(given, result, {**fit_record(reference), **result.to_dict(), "notes": notes}, result.summary())
+    record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes}
+    deliver(given, result, record, *shown, result.summary())
     return int(result.verdict != "agree")
 
 
 def bootstrap(given: Given) -> int:
     keywords, shown = o.keywords((o.RESAMPLE, *o.RUNS), given), o.keywords((o.INTERVAL, o.LEVEL), given)
     choose("bootstrap interval", shown.get("method", INTERVALS[0]), INTERVALS)
-    if not 0 < shown.get("level", 0.95) < 1:
-        raise InputError("--confidence must lie between 0 and 1, such as 0.95.")
+    _check_confidence(given)
     if given["null"] and shown:
         raise InputError("--null gives a test and no intervals, so it does not go with --interval or --confidence.")
     job = _job(given)
@@ -105,6 +115,22 @@ def sbc(given: Given) -> int:
 def _job(given: Given) -> Job:
     check_paths(given)
     return Job(given)
+
+
+def _check_confidence(given: Given) -> None:
+    if given.get("confidence") is not None and not 0 < given["confidence"] < 1:
+        raise InputError("--confidence must lie between 0 and 1, such as 0.95.")
+
+
+def _intervals(given: Given, fit: Any) -> tuple[pd.DataFrame | None, dict[str, Any], list[Summary]]:
+    """What --interval and --confidence ask for, if anything: as a table, for the JSON, and to print."""
+    if not (asked := o.keywords(o.FIT_INTERVALS, given)):
+        return None, {}, []
+    limits = fit.conf_int(**asked)
+    method, level = asked.get("method", "wald"), asked.get("level", 0.95)
+    table = limits.assign(estimate=fit.params)[["estimate", "lower", "upper"]]
+    record = {"conf_int": limits.to_dict("index"), "interval": method, "confidence": level}
+    return limits, record, [Summary(f"{method.title()} intervals, {100 * level:g}%", [Section(table=table)])]
 
 
 def _simulated(given: Given, result: Any, reference: Any, shown: Mapping[str, Any]) -> int:

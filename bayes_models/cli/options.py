@@ -1,6 +1,5 @@
 """Every option, by the keyword that it stands for. An option that is not given leaves the library's own default."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,8 +51,8 @@ _NUMBERS, _LISTS = values.by_name(values.number), values.by_name(values.listed)
 
 READING = (
     Option("missing", "CODES", "Codes for no answer: -9,99 or age=999.", MANY, values.missing),
-    Option("sheet", "SHEET", "A workbook's sheet, by name or by number from 1."),
-    Option("format", "NAME", "csv, excel, sav, por, dta, sas7bdat, xpt, parquet or feather."),
+    Option("sheet", "SHEET", "A sheet, an .RData object or a file in a zip, by name or by number from 1."),
+    Option("format", "NAME", "csv, excel, sav, por, dta, sas7bdat, xpt, rds, rdata, parquet or feather."),
     Option("encoding", "NAME", "The text's encoding, such as cp1250."),
     Option("sep", "CHAR", "The separator: a character, tab or space."),
     Option("decimal", "CHAR", "The decimal mark, a point or a comma."),
@@ -182,6 +181,10 @@ PROGRESS = _switch("progress", "Show progress on standard error. By default it i
 DRAWS = Option("draws", "N", "Posterior draws in each chain.", int)
 PRIOR = Option("priors", "NAME=PRIOR", "Replace a prior: 'warm=Normal(0, 1)'.", MANY, values.priors, "--prior")
 LEVEL = Option("level", "P", "The intervals' level; 0.95 by default.", float, spelt="--confidence")
+FIT_INTERVALS = (
+    Option("method", "NAME", "Intervals: wald (the default), profile or, for eiv, fieller.", spelt="--interval"),
+    LEVEL,
+)
 
 CHECK = (
     Option("draws", "N", "Posterior draws in each chain; 0 compares only the mode.", int),
@@ -216,24 +219,3 @@ CALIBRATE = (
     Option("names", "A,B", "Study only these parameters.", MANY, values.words, "--only"),
     *(LEVEL, DRAWS, PRIOR),
 )
-
-_FLAGS = {
-    option.keyword: option.flag.partition("/")[0]
-    for group in (RUNS, CHECK, READING[::-1], *(family.model + family.fit for family in FAMILIES.values()))
-    for option in group
-}
-_KEYWORD = re.compile(rf"(?<![-\w'=])({'|'.join(_FLAGS)})=(False|\{{[^{{}}]*\}}|\[\.\.\.\]|(?=['\d])|(?![\w\[{{]))")
-
-
-def in_options(message: str) -> str:
-    """A message of the library, with the options in place of the keywords that it suggests."""
-
-    def swap(match: re.Match[str]) -> str:
-        flag, value = _FLAGS[match[1]], match[2]
-        if value == "False":
-            return f"--no-{flag[2:]}"
-        if value.startswith("{"):
-            return f"{flag} " + re.sub(r"[][{}' ]", "", value.replace(":", "="))
-        return flag + " " * bool(re.match(r"['\d]", message[match.end() :]))
-
-    return _KEYWORD.sub(swap, message.replace(" (--levels on the command line)", ""))

@@ -3,13 +3,14 @@
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import mle_reference as mle
-from bayes_models.cli.options import in_options
+from bayes_models.cli.advice import in_options
 from mle_reference.errors import InputError, listing
 from mle_reference.files import replacing
 from mle_reference.results.summary import Summary
@@ -58,10 +59,12 @@ def fit_record(fit: Any) -> dict[str, Any]:
 
 def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *summaries: str) -> None:
     """Print the result, and write its table and plot if they were asked for."""
+    advise = partial(in_options, command=given["command"])
     if given.get("json"):
+        record = {**record, "notes": [*map(advise, record.get("notes", ()))]}
         print(json.dumps(_plain(record), indent=2, allow_nan=False))
     else:
-        print(*(_with_options(summary) for summary in summaries), sep="\n\n")
+        print(*(_with_options(summary, advise) for summary in summaries), sep="\n\n")
     if given.get("export"):
         mle.export(result, given["export"])
     if given.get("plot"):
@@ -69,11 +72,11 @@ def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *s
             result.plot().savefig(scratch, dpi=150, format=Path(given["plot"]).suffix[1:].lower())
 
 
-def _with_options(summary: Any) -> str:
+def _with_options(summary: Any, advise: Callable[[str], str]) -> str:
     """A summary whose notes suggest options, not keywords."""
     if not isinstance(summary, Summary):
-        return str(summary)
-    return Summary(summary.heading, [replace(s, sentences=[*map(in_options, s.sentences)]) for s in summary.sections])
+        return advise(str(summary))
+    return Summary(summary.heading, [replace(s, sentences=[*map(advise, s.sentences)]) for s in summary.sections])
 
 
 def _plain(value: Any) -> Any:

@@ -1,0 +1,45 @@
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mle_reference as mle
+from bayes_models.cli.advice import in_options
+
+
+@pytest.mark.parametrize(
+    ("python", "typed"),
+    [
+        ("Use conf_int(method='fieller').", "Use --interval fieller."),
+        ("Use method='newton'.", "Use --method newton."),
+        ("Declare missing codes with mle.read_table(..., missing=).", "Declare missing codes with --missing."),
+        ("such as groups=['province', 'old town'].", "such as --groups 'province,old town'."),
+        ("as in replicates={'x': ['x1', 'x2']}.", "as in --replicates x=x1,x2."),
+        ("use adaptive=True, or labels=False.", "use --adaptive, or --no-labels."),
+        ("Raise maxiter, give start=, or use sep=';'.", "Raise --maxiter, give --start, or use --sep ';'."),
+        ("Use model.fit(), or crosscheck with draws=0.", "Use bayes-models fit, or bayes-models check with --draws 0."),
+        ("See descriptives().", "See descriptives() in Python."),
+        ("The level 'time=1' is empty.", "The level 'time=1' is empty."),
+    ],
+)
+def test_rewording(python, typed):
+    assert in_options(python) == typed
+
+
+def test_a_command_without_the_option_names_one_that_has_it():
+    assert in_options("conf_int(method='profile')", "bootstrap") == "bayes-models fit with --interval profile"
+
+
+def test_the_advice_at_a_boundary_can_be_followed(cli):
+    """Identity: the advised option gives the library's profile intervals, printed, in JSON and exported."""
+    data = pd.DataFrame({"y": [2, 3, 2, 3, 3, 2, 4, 3] * 4, "x": np.arange(32) % 3})
+    data.to_csv("even.csv", index=False)
+    command = ("fit", "pig", "even.csv", "y ~ x")
+    advised = re.search(r"--interval \w+", " ".join(cli(*command, "--json").json["notes"]))[0].split()
+    limits = mle.PoissonInverseGaussian("y ~ x", data).fit().conf_int(method="profile", level=0.9)
+    ran = cli(*command, *advised, "--confidence", "0.9", "--json", "--export", "table.csv")
+    assert ran.json["conf_int"]["tau"]["upper"] == pytest.approx(limits.upper["tau"])
+    assert pd.read_csv("table.csv").upper.tolist() == pytest.approx(limits.upper.tolist())
+    assert "Profile intervals, 95%" in cli(*command, *advised).out
+    assert cli(*command, "--interval", "fieller").status == 2
