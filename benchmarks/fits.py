@@ -117,7 +117,7 @@ def _in_r(peer: str, data: pd.DataFrame, repeats: int) -> tuple[list[float], lis
 
 
 def _row(work: str, name: str, peer: Any, seconds: list[float], fit: Any, limit: float = 0.02) -> list[str]:
-    slopes = [parameter.name for parameter in fit.model._parameters if parameter.kind == "coefficient"]
+    slopes = [parameter.name for parameter in fit.spec.parameters if parameter.kind == "coefficient"]
     gap = float(np.max(np.abs(fit.params[slopes].to_numpy() - np.asarray(peer[1])) / fit.bse[slopes].to_numpy()))
     return [
         work,

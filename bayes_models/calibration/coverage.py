@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
-from mle_reference.contract.model import Model, Params
+from mle_reference.contract.model import Model
+from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
@@ -53,13 +54,17 @@ def calibrate(
     if not isinstance(model, Model | Fit):
         raise InputError(f"calibrate needs a model or a fit, not a {type(model).__name__}.")
     fit = model if isinstance(model, Fit) else model.fit()
-    available = [*(fit._interval_methods if np.isfinite(fit.llf) else ["wald"]), "posterior"]
+    available = [*(fit.interval_methods if np.isfinite(fit.llf) else ["wald"]), "posterior"]
     usual = [method for method in available if method in ("wald", "profile", "posterior")]
     methods = _chosen("interval", usual if intervals is None else intervals, available)
     chosen = _chosen("parameter", fit.model.param_names if names is None else names, fit.model.param_names)
     if params is None:
         require_estimate(fit)
-    truth = fit._estimates if params is None else fit.model._vector(params, fit._estimates if fit.converged else None)
+    truth = (
+        fit.estimate.values
+        if params is None
+        else fit.spec.vector(params, fit.estimate.values if fit.converged else None)
+    )
     fit.model.simulate(truth, 0)
     described = None
     if "posterior" in methods:
@@ -109,7 +114,7 @@ class _Study:
         return record
 
     def _classical(self, fit: Fit, method: str) -> list[Any]:
-        kinds = {parameter.name: parameter.kind for parameter in fit.model._parameters}
+        kinds = {parameter.name: parameter.kind for parameter in fit.spec.parameters}
         present = [name for name in self.names if name in kinds]
         if method == "fieller":
             present = [name for name in present if kinds[name] in ("intercept", "coefficient")]

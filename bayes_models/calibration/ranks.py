@@ -59,14 +59,14 @@ def sbc(
     fixed = resolved_priors(model, priors)
     if stated := [name for name in fixed if name not in model.param_names]:
         raise InputError(f"The simulation holds {listing(stated)} at its stated value, so sbc takes no prior for it.")
-    model._unweighted()  # refuses weights that are not whole
+    model.spec.unweighted()  # refuses weights that are not whole
     key = fingerprint("sbc", model, draws, prior_record(fixed))
     return RankCheck(model, fixed, runner.run(_Ranks(model, fixed, draws), "Rank calibration", key))
 
 
 def _quantities(model: Model) -> list[str]:
     # Ranks of parameters alone would pass a sampler that ignores the data (Modrák and others 2023).
-    return [*model.param_names, *[_LOGLIKE] * bool(model._units)]
+    return [*model.param_names, *[_LOGLIKE] * bool(model.spec.units)]
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class _Ranks:
         draws, mixed = posterior_draws(model, self.draws, self.priors, rng)
         apart = np.linspace(0, len(draws) - 1, LEVELS - 1).astype(int)
         values = np.vstack([truth, draws[names].to_numpy()[apart]])
-        if model._units:
+        if model.spec.units:
             values = np.column_stack([values, [model.loglike(row) for row in values]])
         ties = (values[1:] == values[0]).sum(axis=0)
         ranks = (values[1:] < values[0]).sum(axis=0) + rng.integers(ties + 1)
@@ -160,7 +160,7 @@ class RankCheck(Simulated):
     @property
     def notes(self) -> tuple[str, ...]:
         notes = list(map(str.__str__, self._run.notes()))
-        if not self.model._units:
+        if not self.model.spec.units:
             notes.append(
                 "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not uniform "
                 "may show the approximation and not a fault of the sampler."

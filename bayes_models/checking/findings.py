@@ -24,7 +24,7 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
         if abs(skewness) > _SKEWED and np.sign(skewness) * np.log(tails) > 0.2:
             traits.append(f"is skewed to the {'right' if skewness > 0 else 'left'} (skewness {skewness:.1f})")
         if np.isfinite(se) and se > 0:
-            ratio = (row["upper"] - row["lower"]) / (2 * fit._critical(0.95) * se)
+            ratio = (row["upper"] - row["lower"]) / (2 * fit.estimate.critical(0.95) * se)
             if not 1 / _WIDER < ratio < _WIDER:
                 traits.append(f"is {'wider' if ratio > 1 else 'narrower'} than the Wald interval ({ratio:.2f} times)")
             if abs(shift := (row["median"] - estimate) / se) > _SHIFTED:

@@ -35,7 +35,7 @@ def write_report(check: "CrossCheck", path: PathLike) -> None:
     comparison = [section for section in check._sections() if section.heading != "Priors"]
     page = template.render(
         check=check,
-        formula=check.model._formula_text,
+        formula=check.model.spec.formula_text,
         # section_html escapes all that it is given.
         comparison=[Markup(section_html(section)) for section in comparison],
         details=[
@@ -56,7 +56,7 @@ def write_report(check: "CrossCheck", path: PathLike) -> None:
 def _figures(check: "CrossCheck", omitted: list[str]) -> Iterator[tuple[str, Any]]:
     def predictive(result: Any) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
-        for response in check.model._responses[: 1 if check.model.family == "eiv" else 4]:
+        for response in check.model.spec.responses[: 1 if check.model.family == "eiv" else 4]:
             yield (
                 f"The observed {response} against simulated studies.",
                 common.predictive_check(result, response, draws=draws),

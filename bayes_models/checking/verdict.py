@@ -116,13 +116,13 @@ def _claim(model: Model, fit: Fit, estimates: Any, decimals: Any) -> _Claim:
         return _Claim(own, np.zeros(len(own)), np.ones(len(own), bool), fit.llf)
     if not isinstance(estimates, Mapping | pd.Series) or not len(estimates):
         raise InputError(f"estimates= must give numbers by name, such as {{{names[0]!r}: 1.5}}.")
-    values = model._vector(estimates, own)
+    values = model.spec.vector(estimates, own)
     places = (
         decimals
         if isinstance(decimals, Mapping)
         else dict.fromkeys(estimates.keys() if decimals is not None else (), decimals)
     )
-    model._vector(dict.fromkeys(places, 0.0), own)
+    model.spec.vector(dict.fromkeys(places, 0.0), own)
     slack = np.array([0.5 * 10.0 ** -whole_number("decimals", places[n], 0) if n in places else 0.0 for n in names])
     loglike = np.nan
     if np.isfinite(fit.llf):
@@ -140,9 +140,9 @@ def _gaps(fit: Fit, mode: Mode, claim: _Claim) -> Array:
     usable = np.isfinite(errors) & ~(errors < 1e-6 * spread)
     gaps = np.where(gap == 0, 0, gap / np.where(usable, errors, spread))
     # A correlation with an effect that does not vary has no value to compare.
-    kinds = np.array([parameter.kind for parameter in fit.model._parameters])
-    undefined = (kinds == "correlation") & fit._marked("boundary") & (fit.params.to_numpy() == 0)
-    return np.where(claim.given & ~undefined & ~fit._marked("unbounded"), gaps, np.nan)
+    kinds = np.array([parameter.kind for parameter in fit.spec.parameters])
+    undefined = (kinds == "correlation") & fit.estimate.marked("boundary") & (fit.params.to_numpy() == 0)
+    return np.where(claim.given & ~undefined & ~fit.estimate.marked("unbounded"), gaps, np.nan)
 
 
 def _judge(graph: Graph, fit: Fit, mode: Mode, claim: _Claim, gaps: Array) -> tuple[str, str]:
@@ -152,7 +152,7 @@ def _judge(graph: Graph, fit: Fit, mode: Mode, claim: _Claim, gaps: Array) -> tu
         return "inconclusive", "The reference engine's search did not converge, so there is no estimate to compare."
     if not mode.converged:
         return "inconclusive", "The search for the graph's mode did not converge, so there is no mode to compare."
-    lost = fit.bse.isna().to_numpy() & ~fit._marked("boundary") & (fit.options.get("cov") != "opg")
+    lost = fit.bse.isna().to_numpy() & ~fit.estimate.marked("boundary") & (fit.options.get("cov") != "opg")
     if lost.any() or np.isnan(gaps).all():
         which = listing(fit.params.index[lost if lost.any() else claim.given])
         return "inconclusive", f"These data do not identify {which}, so there is no one mode to compare."

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def graph_of(model: Any, options: "Mapping[str, Any] | None" = None) -> "Graph":
     """The graph of a model. ``options`` are those of the fit that it is to be compared with."""
-    if not hasattr(model, "_arrays"):
+    if not hasattr(model, "fit") or not hasattr(model, "formula"):
         hint = " Pass fit.model." if hasattr(model, "model") else ""
         raise InputError(f"This needs a model, such as mle.OrdinalMixed(...), not a {type(model).__name__}.{hint}")
     module = import_module(f"bayes_models.graphs.{model.family}")

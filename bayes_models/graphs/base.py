@@ -84,9 +84,9 @@ class Graph(ABC):
 
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
         """``options`` are ``fit.options`` of the fit under check, or empty for the default estimator."""
-        self.model, self.arrays, self.options = model, model._arrays, options
+        self.model, self.arrays, self.options = model, model.spec.arrays, options
         self.names: tuple[str, ...] = model.param_names
-        self.bounds: dict[str, Bounds] = {parameter.name: parameter.bounds for parameter in model._parameters}
+        self.bounds: dict[str, Bounds] = {parameter.name: parameter.bounds for parameter in model.spec.parameters}
 
     @abstractmethod
     def default_priors(self) -> dict[str, Prior]:
@@ -143,7 +143,7 @@ class Graph(ABC):
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
         """(count, parameters) draws from the joint prior that `build` declares."""
-        ordered = [parameter.name for parameter in self.model._parameters if parameter.kind == "threshold"]
+        ordered = [parameter.name for parameter in self.model.spec.parameters if parameter.kind == "threshold"]
         return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
 
     def prior_arguments(self, priors: Priors, draws: Mapping[str, Array]) -> dict[str, Array]:

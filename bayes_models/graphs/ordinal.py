@@ -112,7 +112,7 @@ class OrdinalGraph(Graph):
                 theta, split = latent.standard_variables(levels, nesting, pm.Normal), nesting.outer_columns
                 latent.name_effects(self.basis, levels, values.factor, theta)
                 effects = effects_of(values.factor, theta[:split], theta[split:], nesting)
-            latent.observe(self.model._responses[0], self.basis.link, rows, values, effects)
+            latent.observe(self.model.spec.responses[0], self.basis.link, rows, values, effects)
         return model
 
     def start(self) -> Array:

@@ -72,7 +72,7 @@ class PigGraph(Graph):
         """The integrated model, with equal rows counted once."""
         start = self._neutral
         if fit is not None and fit.converged:
-            start = np.append(fit._estimates[:-1], max(fit._estimates[-1], 0.1 / self._typical))
+            start = np.append(fit.estimate.values[:-1], max(fit.estimate.values[-1], 0.1 / self._typical))
         with pm.Model() as model:
             pm.Potential("counts", total(self._loglike(*self._declare(priors, start))))
         return model

@@ -133,16 +133,16 @@ def predictive_check(
     from bayes_models.posterior.predictive import replicated
 
     fit, posterior, model = fit_of(result), _posterior_of(result, required=False), result.model
-    response = model._responses[0] if response is None else response
-    choose("response", response, model._responses)
+    response = model.spec.responses[0] if response is None else response
+    choose("response", response, model.spec.responses)
     if posterior is not None:
         copies = posterior.predictive(draws, seed=seed)[response]
     else:
         copies = replicated(model, np.tile(fit.params, (whole_number("draws", draws), 1)), generator(seed))[response]
-    observed, source = model._unweighted()[response], "posterior" if posterior is not None else "fit"
+    observed, source = model.spec.unweighted()[response], "posterior" if posterior is not None else "fit"
     figure, ax = panel(ax)
-    if hasattr(model, "_response") and hasattr(model._response, "levels"):
-        levels = model._response.levels
+    if hasattr(model.spec, "response") and hasattr(model.spec.response, "levels"):
+        levels = model.spec.response.levels
         places, labels = np.arange(len(levels)), [label(level) for level in levels]
         seen, simulated = codes_of(observed, levels), codes_of(copies, levels)
     else:

@@ -26,8 +26,8 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
     Other covariates are held at their means, and the points are adjusted to those means.
     """
     source, j, name = _chosen(result, column)
-    model, arrays = source.model, source.model._arrays
-    design, position = model._design.matrix, arrays.at.beta[j]
+    model, arrays = source.model, source.model.spec.arrays
+    design, position = model.spec.design.matrix, arrays.at.beta[j]
     grid, centre = np.linspace(arrays.x[:, j].min(), arrays.x[:, j].max(), 60), design.mean(axis=0)
     rows = np.tile(centre, (len(grid), 1))
     rows[:, position] = grid
@@ -48,7 +48,7 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
     labels = [f"Corrected, with {level:.0%} {kind} band", "Least squares", f"its {level:.0%} band"]
     where = "upper left" if line["estimate"].iloc[-1] > line["estimate"].iloc[0] else "upper right"
     legend(ax, [(band, corrected), naive, edges[0]], labels, loc=where)
-    adjusted = len(centre) > 1 + model._design.has_intercept or model._design.offset.any()
+    adjusted = len(centre) > 1 + model.spec.design.has_intercept or model.spec.design.offset.any()
     ax.set(xlabel=name, ylabel=arrays.response + ", adjusted for the other terms" * bool(adjusted))
     return figure
 
@@ -57,7 +57,7 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
 def true_values(result: Any, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Each row's predicted true value against its reading, with intervals where there are few enough rows."""
     source, j, name = _chosen(result, column)
-    measured, (estimate, lower, upper) = source.model._arrays.x[:, j], _true(source, name, level)
+    measured, (estimate, lower, upper) = source.model.spec.arrays.x[:, j], _true(source, name, level)
     figure, ax = panel(ax)
     _scatter(ax, measured, estimate)
     handles: list[Any] = []
@@ -79,10 +79,10 @@ def true_value_residuals(result: Any, column: str | None = None, *, ax: Axes | N
     Against the readings they would show a trend even where the model is right.
     """
     source, _, name = _chosen(result, column)
-    model, uniform = source.model, source.model._arrays.uniform
+    model, uniform = source.model, source.model.spec.arrays.uniform
 
     def residuals(params: Array, drawn: Any = None) -> Array:
-        v, variance = model._structure(params, drawn=drawn).residuals()
+        v, variance = model.spec.structure(params, drawn=drawn).residuals()
         return v if uniform else v / np.sqrt(variance)
 
     values = source._point(Quantity(residuals, model.data.index, given_latent=residuals))
@@ -111,12 +111,12 @@ def error_sensitivity(
     """
     source, _, name = _chosen(result, column)
     fit, coefficient = _fit(source), name if coefficient is None else coefficient
-    choose("coefficient", coefficient, fit.model._design.names)
+    choose("coefficient", coefficient, fit.spec.design.names)
     for keyword in values:
         choose("keyword", keyword, ["error_var", "reliability", "variance_ratio"])
     table = fit.sensitivity(name, **values).sort_index()
     way, _, varied = table.index.name[:-1].partition("[")
-    estimate, half = table[coefficient], fit._critical(level) * table[f"se[{coefficient}]"]
+    estimate, half = table[coefficient], fit.estimate.critical(level) * table[f"se[{coefficient}]"]
     own = error_table(fit).loc[varied]
     own["variance_ratio"] = fit.params["residual_var"] / own["error_var"]
 
@@ -146,7 +146,7 @@ def error_sensitivity(
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The plots of the first three mismeasured covariates, with their captions."""
     source, fit = _chosen(result, None)[0], fit_of(result, "eiv")
-    for name in source.model._arrays.columns[:3]:
+    for name in source.model.spec.arrays.columns[:3]:
         yield f"The slope of {name}, corrected for its error and by least squares.", corrected_line(source, name)
         if f"true[{name}]" in getattr(source, "_latent", ()) or (fit is not None and fit._structure().proper):
             yield f"The true values of {name}, predicted from each whole row.", true_values(source, name)
@@ -159,7 +159,7 @@ def _chosen(result: Any, column: str | None) -> tuple[Any, int, str]:
     """The fit or posterior to draw, and the covariate's position and name."""
     fit = fit_of(result, "eiv")
     source = result if hasattr(result, "_interval") else getattr(result, "posterior", None) or fit
-    columns = source.model._arrays.columns
+    columns = source.model.spec.arrays.columns
     name = columns[0] if column is None else column
     choose("mismeasured covariate", name, columns)
     return source, columns.index(name), name
@@ -183,7 +183,7 @@ def _true(source: Any, name: str, level: float) -> Array:
         return source.true_values(name, level=level)[["estimate", "lower", "upper"]].to_numpy().T
     fit = _fit(source)
     values = fit.true_values(propagate=fit.nobs <= _MOST_BARS)
-    return values[name].to_numpy() + np.outer([0, -1, 1], fit._critical(level) * values[f"se[{name}]"])
+    return values[name].to_numpy() + np.outer([0, -1, 1], fit.estimate.critical(level) * values[f"se[{name}]"])
 
 
 def _scatter(ax: Axes, x: Array, y: Array) -> None:

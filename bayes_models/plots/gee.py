@@ -20,7 +20,7 @@ def working_correlation(result: Any, *, ax: Axes | None = None) -> Figure:
     """The working correlation of a GEE fit, before any repair. Darker is stronger, and negative cells carry a minus."""
     fit = fit_of(result, "gee")
     matrix = fit.working_correlation()
-    values, order, m = matrix.to_numpy(), len(matrix), fit.model._arrays.categories - 1
+    values, order, m = matrix.to_numpy(), len(matrix), fit.spec.arrays.categories - 1
     figure, ax = panel(ax, (5.6, 4.6) if order <= _WRITTEN else (6.8, 5.8))
     image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
     figure.colorbar(image, ax=ax, label="correlation of the categories' indicators", shrink=0.85)
@@ -43,7 +43,7 @@ def working_correlation(result: Any, *, ax: Axes | None = None) -> Figure:
         ax.axvline(edge, color="white", linewidth=1.5)
     ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 4 else 0)
     ax.set_yticks(ticks, names)
-    ax.set(xlabel=title, ylabel=title, title=f"Working correlation, {fit.model._arrays.structure.split()[0]}")
+    ax.set(xlabel=title, ylabel=title, title=f"Working correlation, {fit.spec.arrays.structure.split()[0]}")
     ax.spines[:].set_visible(False)
     return figure
 
@@ -59,7 +59,7 @@ def structure_errors(result: Any, *, ax: Axes | None = None) -> Figure:
         fits = dict(result.fits)
     else:
         fit = fit_of(result, "gee")
-        fits = {fit.model._arrays.structure.split()[0]: fit}
+        fits = {fit.spec.arrays.structure.split()[0]: fit}
     errors = {name: fit.standard_errors() for name, fit in fits.items()}
     unit = next(iter(errors.values()))["model"].dropna()
     figure, ax = panel(ax, (7.0, min(1.5 + len(unit) * (0.16 + 0.09 * len(fits)), 40)))

@@ -48,12 +48,12 @@ def category_probabilities(
     """
     fit_of(result, "ordinal", "gee")
     source, model = _source(result), result.model
-    if not model._covariates:
+    if not model.spec.covariates:
         raise InputError("The model has no covariate to plot the probabilities against.")
-    column = model._covariates[0] if column is None else column
-    choose("covariate", column, model._covariates)
+    column = model.spec.covariates[0] if column is None else column
+    choose("covariate", column, model.spec.covariates)
     grid = sorted_levels(model.data[column])
-    discrete = column in model._factors or is_text(model.data[column]) or len(grid) <= 2
+    discrete = column in model.spec.factors or is_text(model.data[column]) or len(grid) <= 2
     if not discrete:
         grid = np.linspace(float(grid[0]), float(grid[-1]), 60).tolist()
     held = _held(model, column, at or {})
@@ -80,7 +80,7 @@ def category_probabilities(
     ax.set(xlabel=column, ylabel=f"probability, with {level:.0%} interval", title=_conditions(model, held, kind))
     names = [label(category) for category in categories]
     where = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + len(names) // 16, "handlelength": 3}
-    legend(ax, handles[::-1], names[::-1], title=model._responses[0], **where)
+    legend(ax, handles[::-1], names[::-1], title=model.spec.responses[0], **where)
     return figure
 
 
@@ -93,7 +93,7 @@ def cluster_effects(
     With three levels, ``group`` names the grouping; the default is the outer one.
     """
     fit_of(result, "ordinal")
-    table, arrays = _source(result).random_effects(group, level=level), result.model._arrays
+    table, arrays = _source(result).random_effects(group, level=level), result.model.spec.arrays
     name, effects = arrays.levels[arrays.depth_of(group)].name, list(table["estimate"].columns)
     if effect is not None:
         choose("random effect", effect, effects)
@@ -121,14 +121,14 @@ def cluster_effects(
 
 def probability_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The report's plots of probabilities, for the first few covariates."""
-    for column in result.model._covariates[:3]:
+    for column in result.model.spec.covariates[:3]:
         yield f"Category probabilities against {column}.", category_probabilities(result, column)
 
 
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     yield from probability_figures(result)
-    for level in result.model._arrays.levels:
+    for level in result.model.spec.arrays.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
 
 
@@ -140,14 +140,14 @@ def _source(result: Any) -> Any:
 def _held(model: Any, column: str, at: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every other column that predictions use."""
     for name in at:
-        choose("column to hold", name, [c for c in model.data.columns if c != column and c not in model._responses])
+        choose("column to hold", name, [c for c in model.data.columns if c != column and c not in model.spec.responses])
     held, fixed = {}, parse_formula(model.formula, model.data.columns, random=True).terms.columns
-    for name in dict.fromkeys([*fixed, *model._covariates]):
+    for name in dict.fromkeys([*fixed, *model.spec.covariates]):
         values = model.data[name]
-        if name in model._factors or is_text(values) or values.nunique() <= 2:
-            held[name] = pd.Series(model._frequencies).groupby(values.to_numpy()).sum().idxmax()
+        if name in model.spec.factors or is_text(values) or values.nunique() <= 2:
+            held[name] = pd.Series(model.spec.frequencies).groupby(values.to_numpy()).sum().idxmax()
         else:
-            held[name] = np.quantile(numbers(values), 0.5, weights=model._frequencies, method="inverted_cdf")
+            held[name] = np.quantile(numbers(values), 0.5, weights=model.spec.frequencies, method="inverted_cdf")
     held.pop(column, None)
     return {**held, **at}
 
@@ -155,7 +155,7 @@ def _held(model: Any, column: str, at: Mapping[str, Any]) -> dict[str, Any]:
 def _conditions(model: Any, held: Mapping[str, Any], kind: str | None) -> str:
     values = [f"{name} = {f'{v:.6g}' if isinstance(v, float) else label(v)}" for name, v in held.items()]
     parts = [f"at {', '.join(values)}"] if values else []
-    if model.family == "ordinal" and model._arrays.levels:
-        known = kind != "population" and all(name in held for name in model._group_columns)
+    if model.family == "ordinal" and model.spec.arrays.levels:
+        known = kind != "population" and all(name in held for name in model.spec.group_columns)
         parts += ["typical cluster"] if kind == "typical" else [] if known else ["population average"]
     return textwrap.fill("; ".join(parts[::-1]), 70, max_lines=3, placeholder=" …")

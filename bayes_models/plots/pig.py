@@ -31,7 +31,7 @@ def count_histograms(result: Any, responses: Names = None, *, ax: Axes | None = 
     chosen = _chosen(model, responses)
     figure, axes = _axes(len(chosen), ax)
     for j, each in zip(chosen, axes, strict=True):
-        one = model._arrays.only(j)
+        one = model.spec.arrays.only(j)
         counts = one.counts[:, 0]
         width = np.ceil((np.ptp(counts) + 1) / 30)
         edges = np.arange(counts.min(), counts.max() + width + 1, width) - 0.5
@@ -43,7 +43,7 @@ def count_histograms(result: Any, responses: Names = None, *, ax: Axes | None = 
             each.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         mean = np.average(counts, weights=one.weights)
         variance = np.average((counts - mean) ** 2, weights=one.weights)
-        each.set(xlabel=model._responses[j], ylabel="Rows", title=f"mean {mean:,.3g}, variance {variance:,.3g}")
+        each.set(xlabel=model.spec.responses[j], ylabel="Rows", title=f"mean {mean:,.3g}, variance {variance:,.3g}")
         each.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
 
@@ -52,8 +52,8 @@ def count_histograms(result: Any, responses: Names = None, *, ax: Axes | None = 
 def count_scatter(result: Any, covariates: Names = None, responses: Names = None, *, ax: Axes | None = None) -> Figure:
     """Each count against each covariate, and against each other count. Equal rows make a larger point."""
     model = _model(result)
-    counts = [model._responses[j] for j in _chosen(model, responses)]
-    names = model._covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
+    counts = [model.spec.responses[j] for j in _chosen(model, responses)]
+    names = model.spec.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
     for name in names:
         choose("column of the model", name, list(model.data.columns))
     pairs = [(x, y) for x in names for y in counts] + list(combinations(counts, 2)) * (covariates is None)
@@ -62,7 +62,7 @@ def count_scatter(result: Any, covariates: Names = None, responses: Names = None
     figure, axes = _axes(len(pairs), ax, columns=4 if len(counts) == 2 else 3, size=(2.6, 2.2))
     for (x, y), each in zip(pairs, axes, strict=True):
         column, heights = model.data[x], numbers(model.data[y])
-        if is_text(column) or x in model._factors:
+        if is_text(column) or x in model.spec.factors:
             levels = sorted_levels(column)
             across = column.astype(object).map({level: i for i, level in enumerate(levels)}).to_numpy(float)
             each.set_xticks(range(len(levels)), list(map(label, levels)), rotation=90 * (len(levels) > 4))
@@ -71,7 +71,7 @@ def count_scatter(result: Any, covariates: Names = None, responses: Names = None
             across = numbers(column)
         seen = np.flatnonzero(~np.isnan(across + heights))
         points, which = np.unique(across[seen] + 1j * heights[seen], return_inverse=True)
-        size = np.sqrt(np.bincount(which, model._frequencies[seen]))
+        size = np.sqrt(np.bincount(which, model.spec.frequencies[seen]))
         area = (16 if len(points) < 300 else 5) * size / max(1, size.max(initial=0) / 12)
         each.scatter(points.real, points.imag, np.maximum(area, 2), INK, alpha=0.5, lw=0, rasterized=len(points) > 999)
         each.set(xlabel=x, ylabel=y)
@@ -89,7 +89,7 @@ def rootogram(result: Any, responses: Names = None, *, ax: Axes | None = None, s
     chosen, draws = _chosen(model, responses), _parameter_draws(result, 40)
     figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
-        one, block = model._arrays.only(j), model._arrays.blocks[j]
+        one, block = model.spec.arrays.only(j), model.spec.arrays.blocks[j]
         edges = _edges(one.counts[:, 0], 20)
         at, observed = np.arange(len(edges)), np.bincount(_bins(one.counts[:, 0], edges), one.weights)
         moments = [_bin_moments(one.log_means(p[block])[:, 0], one.weights, p[-1], edges) for p in draws]
@@ -100,7 +100,7 @@ def rootogram(result: Any, responses: Names = None, *, ax: Axes | None = None, s
         bars = each.bar(at, -np.sqrt(observed), 0.7, bottom=expected, fill=False, edgecolor=INK, lw=0.8)
         (line,) = each.plot(at, expected, "o-", color=ACCENT, ms=3.5)
         each.axhline(0, color=GREY, lw=0.8)
-        each.set(xlabel=model._responses[j], ylabel="√ rows")
+        each.set(xlabel=model.spec.responses[j], ylabel="√ rows")
         low, high = each.dataLim.intervaly
         each.set_ylim(low - 0.05 * (high - low), high + 0.2 * (high - low))
         _label_bins(each.xaxis, edges)
@@ -119,7 +119,7 @@ def joint_counts(
     The expected numbers come from two million simulated rows.
     """
     model, rng = _model(result), generator(seed)
-    arrays, pair = model._arrays, _chosen(model, responses)[: 2 if responses is None else None]
+    arrays, pair = model.spec.arrays, _chosen(model, responses)[: 2 if responses is None else None]
     seen = arrays.observed[:, pair].all(axis=1)
     if len(pair) != 2 or not seen.any():
         raise InputError("This plot needs two counts, and rows that have both. For one count, use rootogram.")
@@ -144,7 +144,9 @@ def joint_counts(
         text = f"{value:,.0f}\n({expected[row, column]:,.{int(expected[row, column] < 100)}f})"
         axes.text(column, row, text, ha="center", va="center", size=8, color="w" if misfit[row, column] > 2.4 else INK)
     figure.colorbar(image, ax=axes, label="|Freeman-Tukey residual|", extend="max")
-    axes.set(xlabel=model._responses[pair[0]], ylabel=model._responses[pair[1]], title="Observed (expected) rows")
+    axes.set(
+        xlabel=model.spec.responses[pair[0]], ylabel=model.spec.responses[pair[1]], title="Observed (expected) rows"
+    )
     _label_bins(axes.xaxis, across)
     _label_bins(axes.yaxis, up)
     return figure
@@ -157,7 +159,7 @@ def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) 
     A posterior is taken at its median.
     """
     model = _model(result)
-    arrays, chosen = model._arrays, _chosen(model, responses)
+    arrays, chosen = model.spec.arrays, _chosen(model, responses)
     params, rows = np.median(_parameter_draws(result, 4_000), axis=0), diagnostics.repeated_rows(arrays)
     residuals = diagnostics.quantile_residuals(arrays, params, rows, generator(seed))
     means = np.exp(arrays.log_means(params))[rows]
@@ -173,11 +175,11 @@ def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) 
         left.fill_between(normal, low, high, color=BAND, lw=0)
         left.plot(normal, normal, color=ACCENT, lw=1)
         left.scatter(normal, values, zorder=3, **dots)
-        left.set(xlabel="Normal quantile, with its 95% band", ylabel=f"Residual of {model._responses[j]}")
+        left.set(xlabel="Normal quantile, with its 95% band", ylabel=f"Residual of {model.spec.responses[j]}")
         right.axhspan(-1.96, 1.96, color=BAND, lw=0)
         right.axhline(0, color=ACCENT, lw=1)
         right.scatter(means[order[ranks], j], values, alpha=0.6, zorder=3, **dots)
-        right.set(xlabel=f"Fitted mean of {model._responses[j]}")
+        right.set(xlabel=f"Fitted mean of {model.spec.responses[j]}")
         if 30 < means[seen, j].max() / means[seen, j].min() < 1e9:
             right.set_xscale("log")
     return figure
@@ -186,7 +188,7 @@ def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) 
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The captions and plots for the HTML report, of the first six counts."""
     model = _model(result)
-    names, arrays = model._responses[:6], model._arrays
+    names, arrays = model.spec.responses[:6], model.spec.arrays
     yield "The observed counts.", count_histograms(result, names)
     yield "Observed frequencies hung from the expected. In a good fit they end in the band.", rootogram(result, names)
     if len(names) > 1 and arrays.observed[:, :2].all(axis=1).any():
@@ -203,10 +205,10 @@ def _model(result: Any) -> Any:
 
 
 def _chosen(model: Any, responses: Names) -> list[int]:
-    names = model._responses if responses is None else [responses] if isinstance(responses, str) else responses
+    names = model.spec.responses if responses is None else [responses] if isinstance(responses, str) else responses
     for name in names:
-        choose("response", name, model._responses)
-    return [model._responses.index(name) for name in names]
+        choose("response", name, model.spec.responses)
+    return [model.spec.responses.index(name) for name in names]
 
 
 def _axes(
@@ -224,7 +226,7 @@ def _parameter_draws(result: Any, most: int) -> Array:
     """(draws, parameters): evenly spaced draws of a posterior, or a fit's estimate alone."""
     result = getattr(result, "posterior", None) or result
     if not hasattr(result, "draws"):
-        return fit_of(result)._estimates[None]
+        return fit_of(result).estimate.values[None]
     draws = result.draws.to_numpy()
     return draws[:: -(-len(draws) // most)]
 

@@ -36,15 +36,15 @@ def draw_groups(posterior: "Posterior") -> dict[str, xr.Dataset]:
 def to_arviz(posterior: "Posterior") -> Any:
     """See `Posterior.idata`."""
     groups, model = draw_groups(posterior), posterior.model
-    observed = {_free(name, ["row"]): ("row", _labels(model.data[name])) for name in model._responses}
+    observed = {_free(name, ["row"]): ("row", _labels(model.data[name])) for name in model.spec.responses}
     groups["observed_data"] = xr.Dataset(observed, {"row": _labels(model.data.index)})
     # ArviZ knows no weights, so it would misread the scores of weighted rows.
-    scored = "row" in model._units and (model._frequencies == 1).all()
+    scored = "row" in model.spec.units and (model.spec.frequencies == 1).all()
     if scored and len(model.data) * len(posterior._params) <= _MOST_SCORES:
-        scores = log_likelihoods(posterior, model._pointwise("row")).reshape(*posterior._values.shape[:2], -1)
+        scores = log_likelihoods(posterior, model.spec.pointwise("row")).reshape(*posterior._values.shape[:2], -1)
         coords = {**groups["sample_stats"].coords, **groups["observed_data"].coords}
         groups["log_likelihood"] = xr.Dataset(
-            {_free("+".join(model._responses), coords): ((*_DRAW, "row"), scores)}, coords
+            {_free("+".join(model.spec.responses), coords): ((*_DRAW, "row"), scores)}, coords
         )
     return inference_data(groups)
 

@@ -41,6 +41,9 @@ class Posterior(Effects):
     _statistics: Mapping[str, Array]
     _diagnostics: pd.DataFrame
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spec", self.model.spec)
+
     @property
     def draws(self) -> pd.DataFrame:
         """A column for each parameter, indexed by chain and draw."""
@@ -74,7 +77,7 @@ class Posterior(Effects):
 
     def summary(self) -> Summary:
         """The whole result: text when printed, HTML in a notebook."""
-        facts = [("Formula", self.model._formula_text), *self.model._row_facts()]
+        facts = [("Formula", self.model.spec.formula_text), *self.model.spec.row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
         sections = [
             Section(facts=[*facts, *self._facts()]),
@@ -87,9 +90,7 @@ class Posterior(Effects):
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effects in an ordinal mixed model. With three levels, ``group`` names the grouping."""
-        if not hasattr(self.model, "_random_effects"):
-            raise InputError(f"{self.model.title} has no random effects.")
-        return self._interval(self.model._random_effects(group), level)
+        return self._interval(self.model.spec.random_effects(group), level)
 
     @quiet
     def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:

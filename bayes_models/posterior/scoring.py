@@ -10,7 +10,7 @@ from scipy import special
 
 from bayes_models.stack import smoothed_weights
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.model import Pointwise
+from mle_reference.contract.spec import Pointwise
 from mle_reference.errors import Doubt, InputError, choose, counted, listing, warn_of
 
 if TYPE_CHECKING:
@@ -46,11 +46,11 @@ def log_likelihoods(posterior: "Posterior", scorer: Pointwise, most: int | None 
 def loo(posterior: "Posterior", unit: str | None) -> Loo:
     """See `Posterior.loo`."""
     model = posterior.model
-    if model._units:
-        unit = model._units[0] if unit is None else unit
-        choose("unit to leave out", unit, model._units)
-    scorer = model._pointwise(unit or "row")
-    mixed = "cluster" in model._units
+    if model.spec.units:
+        unit = model.spec.units[0] if unit is None else unit
+        choose("unit to leave out", unit, model.spec.units)
+    scorer = model.spec.pointwise(unit or "row")
+    mixed = "cluster" in model.spec.units
     if mixed and unit == "row" and not posterior._latent:
         raise InputError("This posterior has no draws of the effects, so only unit='cluster' can be left out.")
     most, notes = _MOST_VALUES // len(scorer.weights), []
@@ -92,8 +92,8 @@ def compare(posteriors: Mapping[str, "Posterior"], unit: str | None = None) -> p
         raise InputError("compare needs a dict of two or more posteriors by name, such as {'small': a, 'large': b}.")
     first, *others = (posterior.model for posterior in posteriors.values())
     for model in others:
-        responses = sorted(first._responses)
-        if sorted(model._responses) != responses or not model.data[responses].equals(first.data[responses]):
+        responses = sorted(first.spec.responses)
+        if sorted(model.spec.responses) != responses or not model.data[responses].equals(first.data[responses]):
             raise InputError("The models use different responses or rows, so their scores cannot be compared.")
     scores = {name: posterior.loo(unit) for name, posterior in posteriors.items()}
     best = max(scores.values(), key=lambda score: score.elpd)

@@ -1,6 +1,7 @@
 """Covariances of estimates: from an information matrix, as a sandwich, and carried to the user's scale."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,6 +9,46 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 
 COVARIANCES = {"observed": "observed information", "opg": "outer product of scores", "robust": "robust sandwich"}
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The covariance of estimates on the user's scale.
+
+    With a covariate far from its origin, the matrix is too near singular to give the variance of a combination.
+    So its root is taken in the search's well-scaled coordinates, and all derived quantities use that.
+    """
+
+    matrix: Array  # NaN for a parameter that the data do not determine
+    root: Array  # (parameters, axes), with root @ root.T the covariance of whatever is estimable
+    open: Array  # (parameters, directions) that the data leave open, each of about one unit of the predictor
+
+    @staticmethod
+    def carried(inner: Array, change: Array) -> "Covariance":
+        """From the covariance in search coordinates, and the Jacobian of the reported parameters."""
+        if not np.isfinite(inner).all():
+            return Covariance.of(np.full((len(change), len(change)), np.nan))
+        root = change @ _root(inner, 1e-12)
+        return Covariance(root @ root.T, root, np.zeros((len(change), 0)))
+
+    @staticmethod
+    def of(matrix: Array) -> "Covariance":
+        """From the matrix alone, which serves where it is well conditioned."""
+        return Covariance(matrix, _root(np.where(np.isfinite(matrix), matrix, 0.0), 1e-15), np.zeros((len(matrix), 0)))
+
+    def leaving_open(self, directions: Array, lost: Array | None = None) -> "Covariance":
+        """With more open directions, and with no standard error for the ``lost`` parameters."""
+        matrix = self.matrix if lost is None else np.where(lost | lost[:, None], np.nan, self.matrix)
+        return Covariance(matrix, self.root, np.hstack([self.open, directions]))
+
+
+def _root(matrix: Array, rcond: float) -> Array:
+    """Principal axes of a covariance matrix, whatever its units, without those that are mere rounding."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    unit = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    kept = values > rcond * values.max(initial=0)
+    return scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
 
 
 def generalised_inverse(matrix: Array, rcond: float = 1e-10) -> tuple[Array, Array]:
@@ -23,7 +64,7 @@ def generalised_inverse(matrix: Array, rcond: float = 1e-10) -> tuple[Array, Arr
 
 def covariance(
     kind: str, hessian: Array, outer: Array | None, change: Array, names: Sequence[str], free: Array | None = None
-) -> tuple[Array, tuple[str, ...]]:
+) -> tuple[Covariance, tuple[str, ...]]:
     """The covariance on the user's scale, with NaN and a note for what the data do not determine.
 
     ``hessian`` and ``outer``, the sum of the units' outer products of scores, are in search coordinates.
@@ -36,7 +77,7 @@ def covariance(
     meat = None if outer is None else span.T @ outer @ span
     information = meat if kind == "opg" and meat is not None else -span.T @ hessian @ span
     if not np.isfinite(information).all():
-        return np.full((len(names), len(names)), np.nan), ()
+        return Covariance.of(np.full((len(names), len(names)), np.nan)), ()
     inner, null = generalised_inverse(information)
     notes = []
     if kind == "robust" and meat is not None:
@@ -49,10 +90,8 @@ def covariance(
             )
         inner = inner @ meat @ inner
     change = change @ span
-    result = change @ inner @ change.T
     lost = np.linalg.norm(change @ null, axis=1) > 1e-5 * np.linalg.norm(change, axis=1)
     if lost.any():
-        result[lost, :] = result[:, lost] = np.nan
         which = listing(name for name, gone in zip(names, lost, strict=True) if gone)
         cause = (
             "The outer product of scores is singular, as with fewer clusters than parameters; use cov='observed'"
@@ -60,4 +99,4 @@ def covariance(
             else "The information is singular, so these data do not identify the model; simplify it"
         )
         notes.append(Doubt(f"{cause}. There is no standard error for {which}."))
-    return (result + result.T) / 2, tuple(notes)
+    return Covariance.carried(inner, change).leaving_open(change @ null, lost), tuple(notes)

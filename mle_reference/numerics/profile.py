@@ -5,39 +5,32 @@ It is tied to a target by a stiff spring instead. Wherever the penalised maximum
 maximum among points with that value of the parameter: one point of the profile.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
-from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.numerics.optimise import Evaluation, Likelihood, jacobian, maximise
-
-if TYPE_CHECKING:
-    from mle_reference.results.fit import Fit
 
 _STIFFNESS = 100.0  # the spring's curvature, over that of the likelihood
 
 
-def profile_limits(fit: "Fit", which: list[int], level: float) -> Array:
-    """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite."""
-    likelihood = fit.model._likelihood(fit)
-    if not fit.converged and not fit.details.get("supremum"):
-        raise InputError("A profile interval needs a converged fit. See the fit's notes.")
-    x = likelihood.coordinates(fit._estimates)
+def profile_ends(
+    likelihood: Likelihood, x: Array, j: int, error: float, bounds: tuple[float, float], level: float
+) -> Array:
+    """Both ends for parameter j, from the maximum x and its standard error, which may be NaN or infinite.
+
+    An end that the likelihood never reaches is the parameter's bound, and one whose search fails is NaN.
+    """
     top, reach = likelihood.evaluate(x).value, float(-special.ndtri(tail_probability(level)))
-    limits = np.empty((len(which), 2))
-    for row, j in enumerate(which):
-        parameter, unit = fit.model._parameters[j], float(fit.bse.iloc[j])
-        if not 0 < unit < np.inf:
-            slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))
-            unit = 0.2 if parameter.kind == "correlation" else slope * (0.1 if np.isnan(unit) else 1.0) or 1.0
-        for side, bound in enumerate(parameter.bounds):
-            limits[row, side] = _end(likelihood, x, top, j, unit * (2 * side - 1), bound, reach)
-        if np.isnan(limits[row]).any():
-            warn_of([Doubt(f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.")])
-    return limits
+    unit = error
+    if not 0 < error < np.inf:
+        slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))
+        unit = slope * (0.1 if np.isnan(error) else 1.0) or 1.0
+        if np.isfinite(bounds).all():
+            unit = (bounds[1] - bounds[0]) / 10
+    return np.array(
+        [_end(likelihood, x, top, j, side * unit, bound, reach) for side, bound in zip((-1, 1), bounds, strict=True)]
+    )
 
 
 def _end(likelihood: Likelihood, x: Array, top: float, j: int, unit: float, bound: float, reach: float) -> float:

@@ -77,7 +77,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
     model = fit.model
     if isinstance(null, str):
         choose("parameter", null, model.param_names)
-        params, llf = model._at_zero(null)
+        params, llf = model.spec.at_zero(null)
         require_estimate(fit)
         asymptotic = chi_bar_test("Likelihood ratio", _statistic(fit.llf, llf), 1, on_boundary=1)
         source, table, words = model, None, f"{null} = 0"
@@ -85,7 +85,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         asymptotic = lr_test(null, fit)
         require_estimate(null)
         table = _shared_table(null.model, model)
-        source, params, words = null.model.with_data(table), null._estimates, formula_fact(null.model)[1]
+        source, params, words = null.model.with_data(table), null.estimate.values, formula_fact(null.model)[1]
         if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
             raise InputError("The two fits must use the same rows and weights.")
     null_options = null if isinstance(null, str) else dict(null.options)
@@ -101,7 +101,7 @@ def _shared_table(smaller: Model, larger: Model) -> pd.DataFrame:
         if not smaller.data.index.equals(table.index):
             raise InputError(f"Only the null model has {name}, so both must be fitted to the same table.")
         table[name] = smaller.data[name]
-    return larger._kept_apart(write_out(table, *larger._weight_columns, larger._group_columns))
+    return larger.spec.kept_apart(write_out(table, *larger.spec.weight_columns, larger.spec.group_columns))
 
 
 def _replicate(
@@ -109,9 +109,9 @@ def _replicate(
 ) -> Record:
     table = source.simulate(params, rng)
     if shared is not None:
-        table = shared.assign(**{name: table[name].array for name in source._responses})
+        table = shared.assign(**{name: table[name].array for name in source.spec.responses})
     larger, status = refit(fit, table)
-    llf = larger.model._at_zero(null)[1] if isinstance(null, str) else refit(null, table)[0].llf
+    llf = larger.model.spec.at_zero(null)[1] if isinstance(null, str) else refit(null, table)[0].llf
     return {"status": status, "statistic": _statistic(larger.llf, llf)}
 
 

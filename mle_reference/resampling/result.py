@@ -43,7 +43,7 @@ class Simulated:
 
 def formula_fact(model: Any) -> tuple[str, str]:
     """The summary's line that names the model."""
-    return "Formula", model._formula_text
+    return "Formula", model.spec.formula_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +94,7 @@ class Bootstrap(Simulated):
                 below = ((values < estimate).sum() + (values == estimate).sum() / 2) / (~np.isnan(values)).sum()
                 limits[j] = _quantiles(values, special.ndtr(2 * special.ndtri(below) + special.ndtri(tails)))
             if self._of_parameters:
-                limits[j] = np.clip(limits[j], *self.fit.model._parameters[j].bounds)
+                limits[j] = np.clip(limits[j], *self.fit.spec.parameters[j].bounds)
         return pd.DataFrame(limits, self.params.index.rename("parameter"), ["lower", "upper"])
 
     def table(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:

@@ -16,7 +16,7 @@ from mle_reference.files import PathLike
 from mle_reference.resampling import workers as places
 from mle_reference.resampling.checkpoint import Checkpoint, Record
 from mle_reference.resampling.progress import reporting
-from mle_reference.results.fit import Fit
+from mle_reference.results.fit import Fit, fit_alike
 
 MAX_REPLICATES = 1_000_000
 
@@ -116,7 +116,7 @@ class Runner:
 
 def same_parameters(original: Model, copy: Model) -> None:
     """Refuse a replicate whose coefficients would mean something else, as they do when a factor loses a level."""
-    names = [{p.name for p in model._parameters if p.kind != "threshold"} for model in (original, copy)]
+    names = [{p.name for p in model.spec.parameters if p.kind != "threshold"} for model in (original, copy)]
     if names[0] != names[1]:
         lost = [name for name in original.param_names if name in names[0] - names[1]]
         raise InputError(f"Its data cannot estimate {listing(lost or sorted(names[1] - names[0]))}.")
@@ -126,7 +126,7 @@ def refit(fit: Fit, table: pd.DataFrame) -> tuple[Fit, str]:
     """Fit other data with the same model and estimator, and say how that ended."""
     model = fit.model.with_data(table)
     same_parameters(fit.model, model)
-    new = fit._refit(model)
+    new = fit_alike(fit, model)
     marks = set(new.status.values())
     if not new.converged and "unbounded" not in marks:
         doubts = [note for note in new.notes if isinstance(note, Doubt) and note not in model.notes]
@@ -137,5 +137,5 @@ def refit(fit: Fit, table: pd.DataFrame) -> tuple[Fit, str]:
 
 def estimates_of(fit: Fit, names: Sequence[str]) -> Record:
     """Estimates and standard errors in the order of ``names``. An unbounded estimate is infinite."""
-    params = fit.params.mask(fit._marked("unbounded"), np.copysign(np.inf, fit.params))
+    params = fit.params.mask(fit.estimate.marked("unbounded"), np.copysign(np.inf, fit.params))
     return {"estimate": params.reindex(names).tolist(), "se": fit.bse.reindex(names).tolist()}

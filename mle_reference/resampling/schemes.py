@@ -25,15 +25,15 @@ METHODS = {
 def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     """The function that draws a table, and notes on it."""
     choose("bootstrap method", method, list(METHODS))
-    model, groups = fit.model, fit.model._group_columns
+    model, groups = fit.model, fit.spec.group_columns
     if method == "parametric":
         require_estimate(fit)
-        return partial(model.simulate, fit._estimates), []
+        return partial(model.simulate, fit.estimate.values), []
     if method == "rows" and groups:
         raise InputError(f"Rows within one {groups[-1]} are not independent. Resample 'clusters', or use 'parametric'.")
     if method == "clusters" and not groups:
         raise InputError("The model has no clusters. Resample 'rows', or use 'parametric'.")
-    table = model._kept_apart(model._unweighted())
+    table = model.spec.kept_apart(model.spec.unweighted())
     return (partial(_rows, table), []) if method == "rows" else _Clusters.of(model, table)
 
 
@@ -41,7 +41,7 @@ def require_estimate(fit: Fit) -> None:
     """Refuse to simulate from numbers at which a search merely stopped."""
     if not fit.converged:
         raise InputError("The fit has no finite, converged estimate to simulate from. See its notes.")
-    fit.model.simulate(fit._estimates, 0)  # what stops every replicate is better said once, now
+    fit.model.simulate(fit.estimate.values, 0)  # what stops every replicate is better said once, now
 
 
 def _rows(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
@@ -59,8 +59,8 @@ class _Clusters:
     @classmethod
     def of(cls, model: Model, table: pd.DataFrame) -> tuple["_Clusters", list[str]]:
         """Grouping columns that are covariates too, such as provinces around districts, are fixed strata."""
-        columns = model._group_columns
-        fixed = [name for name in columns if name in model._covariates]
+        columns = model.spec.group_columns
+        fixed = [name for name in columns if name in model.spec.covariates]
         if len(fixed) == len(columns):
             raise InputError(f"{listing(fixed)} is also a covariate, so its clusters cannot be resampled.")
         groups = groups_of(table, columns)
@@ -86,4 +86,4 @@ class _Clusters:
         rows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
         table = self.table.iloc[rows].reset_index(drop=True)
         table[self.label] = np.repeat(np.arange(len(drawn)), sizes)
-        return self.model._kept_apart(table)
+        return self.model.spec.kept_apart(table)

@@ -14,12 +14,14 @@ from mle_reference.tables.columns import as_frame, label, numbers, sorted_levels
 
 if TYPE_CHECKING:
     from mle_reference.contract.model import Model
+    from mle_reference.contract.spec import Spec
 
 
 class Effects(ABC):
     """Quantities derived from the parameters. Tables have the columns estimate, se, lower and upper."""
 
     model: "Model"
+    spec: "Spec"
 
     @abstractmethod
     def _point(self, quantity: Quantity) -> Array:
@@ -32,7 +34,7 @@ class Effects(ABC):
     @quiet
     def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
         """Predict for new rows, or for the fitted ones. The family's page of docs lists its keywords."""
-        quantity = self.model._predictor(self.model.data if new is None else as_frame(new), **how)
+        quantity = self.model.spec.predictor(self.model.data if new is None else as_frame(new), **how)
         result = self._interval(quantity, level) if interval else quantity.labelled(self._point(quantity))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
@@ -46,18 +48,18 @@ class Effects(ABC):
         A number's effect is the mean derivative. A factor's or 0/1 column's is the mean change from its first level.
         """
         model = self.model
-        names = model._covariates if columns is None else [columns] if isinstance(columns, str) else columns
+        names = model.spec.covariates if columns is None else [columns] if isinstance(columns, str) else columns
         if not len(names):
             raise InputError("The model has no covariate, so it has no marginal effects.")
         rows, weights = _distinct_rows(model)
         effects: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {}
         for name in names:
-            choose("covariate", name, model._covariates)
+            choose("covariate", name, model.spec.covariates)
             levels = sorted_levels(rows[name])
-            if name in model._factors or levels == [0, 1]:
+            if name in model.spec.factors or levels == [0, 1]:
                 base, outcomes = _average(model, rows, weights, {name: levels[0]})
                 for value in levels[1:]:
-                    key = f"{name}: {label(value)} vs {label(levels[0])}" if name in model._factors else name
+                    key = f"{name}: {label(value)} vs {label(levels[0])}" if name in model.spec.factors else name
                     effects[key] = (_average(model, rows, weights, {name: value})[0], base)
             else:
                 values = numbers(rows[name])
@@ -84,7 +86,7 @@ class Effects(ABC):
         """
         choose("scale", scale, ["difference", "ratio", "odds_ratio"])
         for name in [*first, *second]:
-            choose("covariate", name, self.model._covariates)
+            choose("covariate", name, self.model.spec.covariates)
         rows, weights = _distinct_rows(self.model)
         one, outcomes = _average(self.model, rows, weights, first)
         other, _ = _average(self.model, rows, weights, second)
@@ -92,7 +94,7 @@ class Effects(ABC):
             return self._interval(Quantity(lambda p: one(p) - other(p), outcomes), level)
         if scale == "ratio":
             return self._interval(Quantity(lambda p: one(p) / other(p), outcomes, scale="log"), level)
-        if self.model._predictor(rows.head(1), **self.model._averaging).scale != "logit":
+        if self.model.spec.predictor(rows.head(1), **self.model.spec.averaging).scale != "logit":
             raise InputError("An odds ratio needs an ordinal response. Use scale='ratio' or 'difference'.")
 
         def odds(probabilities: Array) -> Array:
@@ -105,25 +107,27 @@ class Effects(ABC):
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """exp(β) for each coefficient: odds ratios under the logit link, rate ratios for counts."""
         model = self.model
-        if model._ratio_name is None:
+        if model.spec.ratio_name is None:
             raise InputError("exp(β) is an odds ratio only under the logit link, and a rate ratio only for counts.")
-        at = [i for i, parameter in enumerate(model._parameters) if parameter.kind == "coefficient"]
-        index = pd.Index([model.param_names[i] for i in at], name=model._ratio_name)
+        at = [i for i, parameter in enumerate(model.spec.parameters) if parameter.kind == "coefficient"]
+        index = pd.Index([model.param_names[i] for i in at], name=model.spec.ratio_name)
         return self._interval(Quantity(lambda params: np.exp(params[at]), index, scale="log"), level)
 
     @quiet
     def icc(self, *, level: float = 0.95) -> pd.DataFrame:
         """The intraclass correlation of the latent response, for each level of clustering."""
-        return self._interval(self.model._intraclass(), level)
+        return self._interval(self.model.spec.intraclass(), level)
 
 
 def _distinct_rows(model: "Model") -> tuple[pd.DataFrame, Array]:
     """One row for each distinct setting of what predictions use, with weights that add up to 1."""
     data = model.data
-    ignored = {*model._responses, *model._group_columns, *model._weight_columns} - set(model._covariates)
+    ignored = {*model.spec.responses, *model.spec.group_columns, *model.spec.weight_columns} - set(
+        model.spec.covariates
+    )
     used = [name for name in data.columns if name not in ignored]
     codes = data.groupby(used, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    weights = np.bincount(codes, model._frequencies)
+    weights = np.bincount(codes, model.spec.frequencies)
     return data.iloc[np.unique(codes, return_index=True)[1]], weights / weights.sum()
 
 
@@ -133,6 +137,6 @@ def _average(
     changed = rows.copy()
     for name, value in setting.items():
         changed[name] = value
-    quantity = model._predictor(changed, **model._averaging)
+    quantity = model.spec.predictor(changed, **model.spec.averaging)
     outcomes = pd.Index([quantity.name]) if quantity.columns is None else quantity.columns
     return lambda params: np.atleast_1d(weights @ quantity.function(params)), outcomes

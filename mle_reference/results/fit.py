@@ -2,20 +2,21 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import choose
 from mle_reference.files import PathLike
-from mle_reference.results import hypotheses
+from mle_reference.results import delta, hypotheses
 from mle_reference.results.effects import Effects
+from mle_reference.results.intervals import profile_limits, wald_limits
 from mle_reference.results.summary import Section, Summary
 
 
@@ -23,46 +24,72 @@ from mle_reference.results.summary import Section, Summary
 class Fit(Effects):
     """Estimates with their covariance. Each family adds its own analysis as methods, and no fields."""
 
-    model: Model
-    _estimates: Array
-    _covariance: Array
-    llf: float  # NaN where the model has no likelihood
-    converged: bool
-    notes: tuple[str, ...]  # what the user must know about this fit
-    options: Mapping[str, Any]  # keywords that make `model.fit` repeat it, as plain JSON values
-    status: Mapping[str, str] = field(default_factory=dict)  # "boundary" or "unbounded", by parameter
-    details: Mapping[str, Any] = field(default_factory=dict)  # the search's record, as plain JSON values
-    df_inference: float | None = None  # degrees of freedom where tests use t and F
+    model: Model["Fit"]
+    estimate: Estimate  # like ``spec``, for this library's own code
 
-    _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile")
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spec", self.model.spec)
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate, or NaN where the model has none."""
+        return self.estimate.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a finite maximum or root."""
+        return self.estimate.converged
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What you must know about this fit: dropped rows, repairs, boundaries and doubts."""
+        return self.estimate.notes
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """The keywords that make ``model.fit`` repeat this fit."""
+        return self.estimate.options
+
+    @property
+    def status(self) -> Mapping[str, str]:
+        """The parameters that are on a "boundary" or "unbounded"."""
+        return self.estimate.status
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """The search's record, as plain values."""
+        return self.estimate.details
+
+    @property
+    def df_inference(self) -> float | None:
+        """The degrees of freedom where tests use t and F, and otherwise None."""
+        return self.estimate.df_inference
 
     @property
     def params(self) -> pd.Series:
-        return self._series(self._estimates, "estimate")
+        return self._series(self.estimate.values, "estimate")
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors: NaN on a boundary, infinite for an unbounded estimate."""
-        errors = np.sqrt(np.maximum(np.diag(self._covariance), 0))
-        return self._series(
-            np.where(self._marked("unbounded"), np.inf, np.where(self._marked("boundary"), np.nan, errors)), "se"
-        )
+        return self._series(self.estimate.errors, "se")
 
     @property
     @quiet
     def tvalues(self) -> pd.Series:
         return (
-            (self.params / self.bse).mask(self._marked("unbounded")).rename("z" if self.df_inference is None else "t")
+            (self.params / self.bse)
+            .mask(self.estimate.marked("unbounded"))
+            .rename("z" if self.df_inference is None else "t")
         )
 
     @property
     @quiet
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values. For a variance, use `mle.lr_test` instead."""
-        below = -np.abs(self.tvalues.to_numpy())
-        return self._series(
-            2 * (special.ndtr(below) if self.df_inference is None else special.stdtr(self.df_inference, below)), "p"
-        )
+        return self._series(self.estimate.two_sided(self.tvalues.to_numpy()), "p")
 
     @property
     def nobs(self) -> Any:
@@ -74,15 +101,18 @@ class Fit(Effects):
 
     @property
     def aic(self) -> float:
-        return self.deviance + 2 * len(self._estimates)
+        return self.deviance + 2 * len(self.estimate.values)
 
     @property
     def bic(self) -> float:
-        return float(self.deviance + np.log(self.nobs) * len(self._estimates))
+        return float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, with NaN for one that is unbounded or on a boundary."""
-        matrix, marked = self._covariance.copy(), self._marked("boundary") | self._marked("unbounded")
+        matrix, marked = (
+            self.estimate.covariance.matrix.copy(),
+            self.estimate.marked("boundary") | self.estimate.marked("unbounded"),
+        )
         matrix[marked, :] = matrix[:, marked] = np.nan
         return pd.DataFrame(matrix, list(self.model.param_names), list(self.model.param_names))
 
@@ -96,7 +126,7 @@ class Fit(Effects):
         names: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Intervals for all parameters or for ``names``. A Wald interval is cut off at the parameter's range."""
-        choose("interval method", method, self._interval_methods)
+        choose("interval method", method, self.interval_methods)
         level = level if alpha is None else 1 - alpha
         tail_probability(level)
         chosen = list(self._interval_names(method) if names is None else [names] if isinstance(names, str) else names)
@@ -139,7 +169,7 @@ class Fit(Effects):
         return [Section(facts=self._facts()), Section("Estimates", table=self._shown())]
 
     def _facts(self) -> list[tuple[str, str]]:
-        facts = [("Formula", self.model._formula_text), *self.model._row_facts()]
+        facts = [("Formula", self.spec.formula_text), *self.spec.row_facts()]
         if np.isfinite(self.llf):
             facts.append(("Log-likelihood", f"{self.llf:.3f}"))
             facts.append(("Deviance, AIC, BIC", f"{self.deviance:.3f}, {self.aic:.3f}, {self.bic:.3f}"))
@@ -147,7 +177,7 @@ class Fit(Effects):
 
     def _shown(self, *kinds: str) -> pd.DataFrame:
         """The rows of `table` for some kinds of parameter, without Wald tests of spreads, which mislead."""
-        table, kind = self.table(), np.array([parameter.kind for parameter in self.model._parameters])
+        table, kind = self.table(), np.array([parameter.kind for parameter in self.spec.parameters])
         table.iloc[kind == "spread", 2:4] = np.nan
         table = table[np.isin(kind, kinds)] if kinds else table
         unused = [c for c in table.columns[2:] if (table[c].isna() | (table[c] == "")).all()]
@@ -159,55 +189,26 @@ class Fit(Effects):
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
-        if method == "profile":
-            from mle_reference.numerics.profile import profile_limits
-
-            return profile_limits(self, which, level)
-        half = self._critical(level) * self.bse.to_numpy()
-        low, high = np.array([parameter.bounds for parameter in self.model._parameters]).T
-        return np.column_stack([np.maximum(self._estimates - half, low), np.minimum(self._estimates + half, high)])[
-            which
-        ]
-
-    def _critical(self, level: float) -> float:
-        tail = tail_probability(level)
-        return float(-special.ndtri(tail) if self.df_inference is None else -special.stdtrit(self.df_inference, tail))
-
-    def _marked(self, status: str) -> Array:
-        return np.array([self.status.get(name) == status for name in self.model.param_names])
+        return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, list(self.model.param_names), name=name, copy=True)
 
-    def _refit(self, model: Model, **changes: Any) -> "Fit":
-        """Fit another model with this fit's estimator."""
-        return model.fit(**{**copy.deepcopy(dict(self.options)), **changes})
-
     def _point(self, quantity: Quantity) -> Array:
-        return quantity.function(self._estimates.copy())
+        return quantity.function(self.estimate.values.copy())
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        """The delta method, by differences along the covariance's principal axes, which is blind to units."""
-        critical, point = self._critical(level), self._point(quantity)
-        errors = np.sqrt(np.abs(np.diag(self._covariance)))
-        usable = np.isfinite(errors) & (errors > 0) & ~self._marked("boundary")
-        values, vectors = np.linalg.eigh((self._covariance / np.outer(errors, errors))[np.ix_(usable, usable)])
-        axes = np.zeros((usable.sum(), len(errors)))
-        axes[:, usable] = (vectors * np.sqrt(np.maximum(values, 0))).T * errors[usable]
-        variance = (
-            np.zeros_like(point) if quantity.latent_variance is None else quantity.latent_variance(self._estimates)
-        )
-        for axis in 1e-4 * axes:
-            change = quantity.function(self._estimates + axis) - quantity.function(self._estimates - axis)
-            variance = variance + (change / 2e-4) ** 2
-        # What depends on a parameter without a standard error has none itself.
-        for j in np.flatnonzero((np.isnan(errors) & ~self._marked("boundary")) | self._marked("unbounded")):
-            nudged = self._estimates.copy()
-            nudged[j] *= 1 - 1e-3
-            variance = np.where(np.isclose(quantity.function(nudged), point, rtol=1e-6, atol=0), variance, np.nan)
-        se = np.sqrt(variance)
+        found, bounds = self.estimate, np.array([parameter.bounds for parameter in self.spec.parameters])
+        critical, point = found.critical(level), self._point(quantity)
+        added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
+        se = np.sqrt(delta.variance(found, bounds, quantity.function, added))
         return quantity.tabulate(point, se, *quantity.symmetric_interval(point, critical * se))
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<{type(self).__name__} {self.model.formula!r}, {state}; print(fit.summary()) shows it>"
+
+
+def fit_alike(fit: Fit, model: Model[Fit], **changes: Any) -> Fit:
+    """Fit another model with this fit's estimator."""
+    return model.fit(**{**copy.deepcopy(dict(fit.options)), **changes})

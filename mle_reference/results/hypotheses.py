@@ -84,14 +84,14 @@ def lr_test(smaller: "Fit", larger: "Fit") -> Test:
     df = len(large.param_names) - len(small.param_names)
     if df < 1:
         raise InputError("The second fit must have more parameters than the first: lr_test(smaller, larger).")
-    large._check_nested(small)
+    large.spec.check_nested(small.spec)
     statistic = 2 * (larger.llf - smaller.llf)
     if statistic < -0.01:
         raise InputError(
             f"The larger model's log-likelihood is {-statistic / 2:.3f} lower, so the models are not nested "
             "or were fitted with different approximations."
         )
-    spreads = [sum(parameter.kind == "spread" for parameter in model._parameters) for model in (small, large)]
+    spreads = [sum(parameter.kind == "spread" for parameter in model.spec.parameters) for model in (small, large)]
     return chi_bar_test("Likelihood ratio", max(statistic, 0.0), df, max(spreads[1] - spreads[0], 0))
 
 
@@ -109,15 +109,15 @@ def _same_responses(one: "Fit", other: "Fit") -> bool:
     """Whether the response columns hold the same values, in any order of rows and any weighting."""
 
     def tally(fit: "Fit") -> pd.Series:
-        keys = pd.util.hash_pandas_object(fit.model.data[sorted(fit.model._responses)], index=False)
-        return pd.Series(fit.model._frequencies).groupby(keys.to_numpy()).sum()
+        keys = pd.util.hash_pandas_object(fit.model.data[sorted(fit.spec.responses)], index=False)
+        return pd.Series(fit.spec.frequencies).groupby(keys.to_numpy()).sum()
 
-    return sorted(one.model._responses) == sorted(other.model._responses) and tally(one).equals(tally(other))
+    return sorted(one.model.spec.responses) == sorted(other.model.spec.responses) and tally(one).equals(tally(other))
 
 
 def _terms(fit: "Fit") -> dict[str, list[int]]:
     members: dict[str, list[int]] = {}
-    for i, parameter in enumerate(fit.model._parameters):
+    for i, parameter in enumerate(fit.spec.parameters):
         if parameter.term is not None:
             members.setdefault(parameter.term, []).append(i)
     return members
@@ -130,12 +130,12 @@ def _wald(fit: "Fit", matrix: Array, target: Array) -> Test:
         raise InputError("The hypothesis involves no parameter.")
     if (bad := used & ~np.isfinite(errors)).any():
         raise InputError(f"The hypothesis is not estimable: {listing(fit.params.index[bad])} has no standard error.")
-    matrix, gap = matrix[:, used], matrix @ fit._estimates - target
+    matrix, gap = matrix[:, used], matrix @ fit.estimate.values - target
     scaled = matrix * np.where(errors[used] > 0, errors[used], 1)
     _, redundant = generalised_inverse(scaled @ scaled.T)
     if (np.abs(redundant.T @ target) > 1e-8 * np.abs(target).max(initial=0)).any():
         raise InputError("The equations of the hypothesis contradict each other.")
-    inverse, null = generalised_inverse(matrix @ fit._covariance[np.ix_(used, used)] @ matrix.T)
+    inverse, null = generalised_inverse(matrix @ fit.estimate.covariance.matrix[np.ix_(used, used)] @ matrix.T)
     df, notes = len(matrix) - null.shape[1], []
     if df == 0:
         raise InputError("The hypothesis is not estimable: the covariance gives it no variance.")
@@ -173,7 +173,7 @@ def _constraints(fit: "Fit", hypothesis: Any, value: Any) -> tuple[Array, Array]
 
 
 def _require_parameter(fit: "Fit", name: str) -> None:
-    if name in fit.model._aliased:
+    if name in fit.spec.aliased:
         raise InputError(f"The hypothesis is not estimable: {name} is aliased and was set aside.")
     if name not in fit.model.param_names:
         raise unknown("parameter", name, dict.fromkeys([*fit.model.param_names, *_terms(fit)]))
@@ -183,7 +183,7 @@ def _equations(fit: "Fit", text: str) -> tuple[Array, Array]:
     names, terms = fit.model.param_names, _terms(fit)
     if text in terms and text not in names:
         return np.eye(len(names))[terms[text]], np.zeros(len(terms[text]))
-    known = "|".join(map(re.escape, sorted([*names, *fit.model._aliased], key=len, reverse=True)))
+    known = "|".join(map(re.escape, sorted([*names, *fit.spec.aliased], key=len, reverse=True)))
 
     def swap(match: re.Match[str]) -> str:
         if match["number"]:

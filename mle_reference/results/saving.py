@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
 from mle_reference.families import model_class
 from mle_reference.files import PathLike, write_text
+from mle_reference.numerics.covariance import Covariance
 from mle_reference.results.fit import Fit
 
 FORMAT, VERSION = "bayes-models fit", 1
@@ -40,7 +42,11 @@ def load(path: PathLike) -> Fit:
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     """A fit without its model."""
-    return {"params": fit._estimates, "covariance": fit._covariance, **{name: getattr(fit, name) for name in _FIELDS}}
+    return {
+        "params": fit.estimate.values,
+        "covariance": fit.estimate.covariance.matrix,
+        **{name: getattr(fit, name) for name in _FIELDS},
+    }
 
 
 def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
@@ -49,7 +55,7 @@ def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
     estimates = np.array(record["params"], float).reshape(count)
     covariance = np.array(record["covariance"], float).reshape(count, count)
     fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-    return model._fit_class()(model, estimates, covariance, **fields)
+    return type(model).fit_class(model, Estimate(model.param_names, estimates, Covariance.of(covariance), **fields))
 
 
 @contextmanager
@@ -86,7 +92,7 @@ def unseal(text: str, kind: str, version: int) -> dict[str, Any]:
 
 def model_record(model: Model) -> dict[str, Any]:
     """All that it takes to build a model again."""
-    table = model._source
+    table = model.spec.source
     index = table.index
     return {
         "family": model.family,
@@ -105,7 +111,7 @@ def model_from(record: Mapping[str, Any]) -> Model:
     if record["index"] is not None:
         table.index = index_from(record["index"])
     table.attrs["notes"] = tuple(record["notes"])
-    model = model_class(record["family"])(record["formula"], table, **record["options"])  # type: ignore[call-arg]
+    model = model_class(record["family"])(record["formula"], table, **record["options"])
     if list(model.param_names) != record["names"]:
         raise InputError("its parameters are not those of its model")
     return model

@@ -160,7 +160,7 @@ def test_cluster_weights_give_the_posterior_of_repeated_clusters():
     """Identity, for whole weights, and for the integrated form that fractional ones take."""
     data = table("wine").assign(n=lambda d: 1 + d["judge"] % 3)
     weighted = mle.OrdinalMixed(WINE, data, group_weights="n")
-    repeated = mle.OrdinalMixed(WINE, weighted._unweighted())
+    repeated = mle.OrdinalMixed(WINE, weighted.spec.unweighted())
     ours, names = bm.sample(weighted, seed=2, progress=False), weighted.param_names
     graph = graph_of(repeated)
     theirs = graph.for_sampling(graph.default_priors(), repeated.fit())

@@ -59,7 +59,7 @@ def test_measured_prediction_is_least_squares(way):
     """Identity: with one covariance for all rows, E[y | x] is the naive line."""
     model = model_of(way)
     fit = model.fit()
-    assert_allclose(fit.predict(simulated(), x="measured"), model._design.matrix @ fit.naive().estimate)
+    assert_allclose(fit.predict(simulated(), x="measured"), model.spec.design.matrix @ fit.naive().estimate)
     assert_allclose(fit.predict(), fit.predict(simulated(), x="measured"))
 
 
@@ -174,7 +174,7 @@ def test_sensitivity_refits():
 def test_default_sensitivity(way):
     """Behaviour: the range starts at no error, and the slope grows along it."""
     model = model_of(way)
-    name = model._arrays.columns[0]
+    name = model.spec.arrays.columns[0]
     table = model.fit().sensitivity(name)
     feasible = table[table.status != "infeasible"]
     assert table.index[0] == 0

@@ -45,7 +45,7 @@ def test_sandwich(way):
     """Numerical derivative: the rows' scores between two inverse informations."""
     model = model_of(way)
     plain, robust = model.fit(ddof=0), model.fit(ddof=0, cov="robust")
-    rows = model._pointwise("row").function
+    rows = model.spec.pointwise("row").function
     scores = jacobian(lambda p: rows(p, {}), plain.params.to_numpy(), 1e-4 * plain.bse.to_numpy())
     influence = scores @ plain.cov_params().to_numpy()
     assert_allclose(robust.bse, np.linalg.norm(influence, axis=0), rtol=1e-5)
@@ -215,7 +215,7 @@ def test_far_starts_and_strict_numpy(way):
     """Behaviour."""
     model = model_of(way)
     with np.errstate(all="raise"):
-        fit = model.fit(start={model._arrays.columns[0]: -40, "residual_var": 500})
+        fit = model.fit(start={model.spec.arrays.columns[0]: -40, "residual_var": 500})
     assert_allclose(fit.params, model.fit().params, atol=1e-5)
 
 
@@ -230,7 +230,7 @@ def test_an_unfinished_search_says_so():
 def test_coverage(way):
     """Behaviour: Fieller's interval covers the slope, within three binomial standard errors."""
     model = model_of(way, simulated(150))
-    truth, name, hits = model.fit(ddof=0).params, model._arrays.columns[0], []
+    truth, name, hits = model.fit(ddof=0).params, model.spec.arrays.columns[0], []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mle.FitWarning)
         for seed in range(200):

@@ -58,7 +58,7 @@ def test_whole_check_agrees(way):
     """Behaviour: clean chains, and at this size a posterior spread near the standard error."""
     check = checked(model_of(way), draws=500)
     assert check.verdict == "agree"
-    name = check.fit.model._arrays.columns[0]
+    name = check.fit.spec.arrays.columns[0]
     assert check.posterior.table().sd[name] == pytest.approx(check.fit.bse[name], rel=0.2)
 
 
@@ -146,7 +146,7 @@ def test_both_forms_have_the_right_posterior(way, given):
 
         for x in target.start + rng.normal(0, 0.3, (3, target.size)):
             values = dict(zip(names, outputs(x), strict=True))
-            loglike = model._pointwise("row").function(outputs(x)[:count], values).sum()
+            loglike = model.spec.pointwise("row").function(outputs(x)[:count], values).sum()
             volume = np.linalg.slogdet(jacobian(outputs, x))[1]
             constants.append(target.program.function()(x)[0] - volume - loglike - log_prior(priors, values))
         assert np.ptp(constants) < 1e-5
@@ -158,7 +158,7 @@ def test_the_latent_graph_integrates_to_the_other(way):
     table = simulated(15)
     table.loc[3, "x_se"] = 0
     model = model_of(way, table)
-    columns = model._arrays.columns
+    columns = model.spec.arrays.columns
     integrated = Target(bm.build(model, integrated=True), model.param_names)
     noise = [f"standardised[{name}]" for name in columns]
     latent = Target(bm.build(model), [f"true[{name}]" for name in columns], noise)
@@ -172,7 +172,7 @@ def test_the_latent_graph_integrates_to_the_other(way):
     integral = density(top)[0] - np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
     assert integral == pytest.approx(integrated.program.function()(x)[0], abs=1e-7)
     params = np.concatenate(integrated.program.outputs(x[None]))
-    assert_allclose(np.vstack(latent.program.outputs(top[None])).T, model._structure(params).true_values()[0])
+    assert_allclose(np.vstack(latent.program.outputs(top[None])).T, model.spec.structure(params).true_values()[0])
 
 
 @every_way
@@ -182,7 +182,7 @@ def test_draws_of_true_values(way):
     fit = model.fit(ddof=0)
     latent = graph_of(model).latent_draws(np.tile(fit.params, (draws, 1)), {}, np.random.default_rng(0))
     expected = fit.true_values()
-    for name in model._arrays.columns:
+    for name in model.spec.arrays.columns:
         z = (latent[f"true[{name}]"].values - expected[name].to_numpy()) / expected[f"se[{name}]"].to_numpy()
         assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(draws)
         assert abs(z.std() - 1) < 4 / np.sqrt(2 * z.size)

@@ -54,7 +54,7 @@ def same(one, other, atol=1e-6):
 
 def textbook(fit):
     """The scoring step that remains at a fit, its four covariances and the number of repaired clusters."""
-    a, theta, law = fit.model._arrays, fit.params.to_numpy(), LINKS[fit.model.options["link"]]
+    a, theta, law = fit.spec.arrays, fit.params.to_numpy(), LINKS[fit.model.options["link"]]
     m, p = a.categories - 1, len(theta)
 
     def mean(theta):

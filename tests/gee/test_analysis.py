@@ -25,7 +25,7 @@ def test_the_poverty_table_has_the_papers_shape():
     pd.testing.assert_frame_equal(data, simulate_poverty())
     assert data.attrs["credit"].startswith("Simulated")
     model = poverty()
-    assert (len(data), model._groups.count, len(model.param_names)) == (128, 9, 25)
+    assert (len(data), model.spec.groups.count, len(model.param_names)) == (128, 9, 25)
     assert "province[west]:farms[T.low]" in model.param_names
 
 
@@ -144,7 +144,7 @@ def test_saving_and_pickling(correlation, tmp_path):
     """Identity."""
     fit = awkward_model(correlation=correlation, levels=[0, 1, 2, 3]).fit(cov="mancl-derouen", dispersion="pearson")
     fit.save(tmp_path / "fit.json")
-    for copy in (mle.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)), fit._refit(fit.model)):
+    for copy in (mle.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)), fit.model.fit(**fit.options)):
         assert copy.analysis() == fit.analysis()
         pd.testing.assert_frame_equal(copy.predict(), fit.predict())
 

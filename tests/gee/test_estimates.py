@@ -67,7 +67,7 @@ def test_against_explicit_matrices(structure, link, slope):
 @pytest.mark.parametrize("link", LINKS)
 def test_score_and_information(link):
     """Numerical derivative of the independence log-likelihood."""
-    panel = Panel.of(awkward_model(link=link)._arrays)
+    panel = Panel.of(awkward_model(link=link).spec.arrays)
     x = np.array([-0.8, 0.1, 0.9, 0.4, -0.2])
     at = independence(panel, x, expected=False)
     np.testing.assert_allclose(at.total, jacobian(lambda x: np.array(independence(panel, x).value), x), rtol=1e-6)
@@ -78,7 +78,7 @@ def test_score_and_information(link):
 def test_cluster_weights_are_repeats(structure):
     """Identity."""
     model = awkward_model(correlation=structure)
-    weighted, repeated = (m.fit(cov="kauermann-carroll") for m in (model, model.with_data(model._unweighted())))
+    weighted, repeated = (m.fit(cov="kauermann-carroll") for m in (model, model.with_data(model.spec.unweighted())))
     same(weighted, repeated)
     assert (weighted.nobs, weighted.df_inference) == (repeated.nobs, repeated.df_inference)
     assert (weighted.qic, weighted.hit_rate) == pytest.approx((repeated.qic, repeated.hit_rate))

@@ -151,7 +151,7 @@ def test_predictors_of_forty(link):
     """Behaviour: finite for every category, and rows that the offset explains change the fit but little."""
     data = table("respiratory").assign(o=0.0)
     for sign in (-40, 40):
-        panel = Panel.of(respiratory(data, "status ~ offset(o)", link=link)._arrays)
+        panel = Panel.of(respiratory(data, "status ~ offset(o)", link=link).spec.arrays)
         at = independence(panel, np.array([-1.0, 1.0]) + sign, expected=False)
         assert np.isfinite(at.value) and np.isfinite(at.total).all()
     data.loc[[data["status"].idxmin(), data["status"].idxmax()], "o"] = [-40, 40]

@@ -26,7 +26,7 @@ TAILS = {
 def problem_at(make, random, link="logit", adaptive=True):
     data = make(5, 12).assign(f=lambda d: 1 + d.c % 2, n=lambda d: 1 + d.g % 2)
     model = mle.OrdinalMixed(f"y ~ x {random}", data, link=link, nominal="w", scale="x", weights="f", group_weights="n")
-    problem = Problem(model._arrays, adaptive)
+    problem = Problem(model.spec.arrays, adaptive)
     x = np.random.default_rng(1).normal(size=len(model.param_names)) / 10
     x[:3] += [-1, 0, 1]
     x[problem.fixed_count :] += 0.5
@@ -104,11 +104,11 @@ def test_three_levels_against_sums_on_a_grid(make):
     assert model.loglike(params) == pytest.approx(np.log(outer @ weight).sum(), abs=1e-6)
     assert model.loglike(params, nodes=60, adaptive=False) == pytest.approx(np.log(outer @ weight).sum(), abs=1e-6)
     shares = outer * weight / (outer @ weight)[:, None]
-    schools, mean = model._random_effects("g"), shares @ (0.8 * grid)
+    schools, mean = model.spec.random_effects("g"), shares @ (0.8 * grid)
     np.testing.assert_allclose(schools.function(params)[:, 0], mean, atol=1e-5)
     np.testing.assert_allclose(schools.latent_variance(params)[:, 0], shares @ (0.8 * grid) ** 2 - mean**2, atol=1e-4)
     expected = [shares[g] @ (joint @ (1.1 * grid) / joint.sum(axis=1)) for (g, _), joint in inner.items()]
-    np.testing.assert_allclose(model._random_effects("c").function(params)[:, 0], expected, atol=1e-5)
+    np.testing.assert_allclose(model.spec.random_effects("c").function(params)[:, 0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("random", RANDOM)
@@ -144,7 +144,7 @@ def test_automatic_nodes_reach_the_limit(make, link):
 
 def test_the_sandwich_from_the_clusters_log_likelihoods(full_fit):
     """Numerical derivative: scores by differences on the user's scale."""
-    function = full_fit.model._pointwise("cluster").function
+    function = full_fit.spec.pointwise("cluster").function
     scores = jacobian(lambda params: function(params, {}), full_fit.params.to_numpy())
     bread = full_fit.cov_params().to_numpy()
     np.testing.assert_allclose(
@@ -158,5 +158,7 @@ def test_rows_given_their_effects(full_fit):
     model, params = full_fit.model, full_fit.params.to_numpy()
     latent = {"effect[g]": full_fit.random_effects()["estimate"].to_numpy()}
     observed = full_fit.predict().to_numpy()[np.arange(len(model.data)), model.data.y - 1]
-    np.testing.assert_allclose(model._pointwise("row").function(params, latent), np.log(observed), atol=1e-8)
-    np.testing.assert_allclose(model._predictor(model.data).given_latent(params, latent), full_fit.predict(), atol=1e-9)
+    np.testing.assert_allclose(model.spec.pointwise("row").function(params, latent), np.log(observed), atol=1e-8)
+    np.testing.assert_allclose(
+        model.spec.predictor(model.data).given_latent(params, latent), full_fit.predict(), atol=1e-9
+    )

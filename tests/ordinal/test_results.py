@@ -15,7 +15,7 @@ def test_typical_and_population(make):
     """Outside figure: Φ(1) = 0.841 and Φ(1 / √5) = 0.673."""
     model = mle.OrdinalMixed("y ~ x + (1 | g)", make(cuts=[0.0]), link="probit")
     for kind, expected in (("typical", 0.841), ("population", 0.673), ("auto", 0.673)):
-        predict = model._predictor(pd.DataFrame({"x": [0]}), kind=kind).function
+        predict = model.spec.predictor(pd.DataFrame({"x": [0]}), kind=kind).function
         assert predict(np.array([1.0, 0.5, 2.0]))[0, 0] == pytest.approx(expected, abs=5e-4)
 
 
@@ -24,7 +24,7 @@ def test_typical_and_population(make):
 def test_the_population_average(make, link, sd):
     """Identity: against SciPy's quadrature, with a correlated slope and a scale effect."""
     model = mle.OrdinalMixed("y ~ x + (1 + x | g)", make(cuts=[0.0]), link=link, scale="x")
-    found = model._predictor(pd.DataFrame({"x": [2]})).function(np.array([1, 0.3, 0.1, sd, 0.4, -0.5]))[0, 0]
+    found = model.spec.predictor(pd.DataFrame({"x": [2]})).function(np.array([1, 0.3, 0.1, sd, 0.4, -0.5]))[0, 0]
     total = np.sqrt(sd**2 + 0.64 - 0.8 * sd)
     with np.errstate(over="ignore"):
         exact = integrate.quad(lambda t: LINKS[link].cdf((0.4 - total * t) / np.exp(0.2)) * stats.norm.pdf(t), -9, 9)
@@ -77,7 +77,7 @@ def test_new_rows_with_factors_offsets_and_holes(make):
 def test_a_known_group_has_its_own_uncertainty(wine_fit):
     """Numerical derivative: the delta method, plus the spread of the judge's effect."""
     new = pd.DataFrame({"warm": [0], "contact": 0, "judge": 5})
-    table, predict = wine_fit.predict(new, interval=True), wine_fit.model._predictor(new).function
+    table, predict = wine_fit.predict(new, interval=True), wine_fit.spec.predictor(new).function
     params, p = wine_fit.params.to_numpy(), table["estimate"].loc[0, 1]
     slope = np.array([predict(params + h)[0, 0] - predict(params - h)[0, 0] for h in 1e-5 * np.eye(7)]) / 2e-5
     own = p * (1 - p) * wine_fit.random_effects()["se"].loc[5, "Intercept"]
@@ -152,7 +152,7 @@ def test_copied_schools_keep_their_classes_nested(make):
     """Behaviour: simulation writes cluster weights out, and the result can be fitted by the same formula."""
     data = make(6).assign(c=lambda d: d.g * 10 + d.c, n=2)
     model = mle.OrdinalMixed("y ~ x + (1 | g) + (1 | c)", data, group_weights="n")
-    assert len(model.with_data(model.simulate([-1, 0, 1, 0.5, 1, 1], seed=1))._arrays.levels[1].labels) == 48
+    assert len(model.with_data(model.simulate([-1, 0, 1, 0.5, 1, 1], seed=1)).spec.arrays.levels[1].labels) == 48
 
 
 @pytest.mark.parametrize("name", ["wine_fit", "nested_fit", "full_fit"])
@@ -163,7 +163,7 @@ def test_saving_and_pickling(name, request, tmp_path):
     for copy in (mle.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit))):
         assert copy.summary() == fit.summary()
         np.testing.assert_allclose(copy.predict(), fit.predict())
-    assert fit._refit(fit.model).params.equals(fit.params)
+    assert fit.model.fit(**fit.options).params.equals(fit.params)
 
 
 def test_an_inner_label_that_is_a_covariate_needs_no_group(make):

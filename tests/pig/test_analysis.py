@@ -29,7 +29,7 @@ def test_the_documented_analysis(hiv):
 
 def test_the_null_model_for_a_bootstrap_of_tau(hiv):
     """Outside figure: the Poisson log-likelihood."""
-    params, llf = hiv.model._at_zero("tau")
+    params, llf = hiv.model.spec.at_zero("tau")
     assert params[-1] == 0 and llf == pytest.approx(hiv.model.loglike(params)) == pytest.approx(-82.706, abs=5e-4)
 
 

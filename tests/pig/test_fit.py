@@ -52,7 +52,7 @@ def test_methods_agree_with_missing_counts_and_weights(three, method):
 
 def test_covariances_against_differences(three):
     """Numerical derivative of the rows' log-probabilities."""
-    at, rows = three.params.to_numpy(), three.model._pointwise("row")
+    at, rows = three.params.to_numpy(), three.model.spec.pointwise("row")
 
     def scores(params):
         return jacobian(lambda p: rows.function(p, {}), params, 1e-4)

@@ -14,8 +14,8 @@ from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.model import ErrorsInVariables
     from mle_reference.families.eiv.result import EivFit
+    from mle_reference.families.eiv.spec import EivSpec
 
 _SHOWN_ROWS = 12
 _NULL_ROWS, _NULL_DRAWS = 100, 20_000
@@ -68,7 +68,7 @@ class Analysis:
 
 def analyse(fit: "EivFit") -> Analysis:
     """See `EivFit.analysis`."""
-    model, arrays, structure = fit.model, fit.model._arrays, fit._structure()
+    spec, arrays, structure = fit.spec, fit.spec.arrays, fit._structure()
     residuals, naive, errors = fit.residuals(), fit.naive()["estimate"].to_numpy(), error_table(fit)
     weights = values = None
     squares = [np.nan, np.nan]
@@ -77,7 +77,7 @@ def analyse(fit: "EivFit") -> Analysis:
         weights = pd.DataFrame(structure.true_weights().mean(axis=-1), labels[1:], labels)
         values = fit.true_values()
         true = values.to_numpy()[:, : len(arrays.columns)]
-        lines = (arrays.exact @ b[arrays.at.alpha] + true @ b[arrays.at.beta] for b in (fit._estimates, naive))
+        lines = (arrays.exact @ b[arrays.at.alpha] + true @ b[arrays.at.beta] for b in (fit.estimate.values, naive))
         squares = [float(np.sum((arrays.y - line) ** 2)) for line in lines]
     return Analysis(
         coefficients=side_by_side(fit),
@@ -90,15 +90,15 @@ def analyse(fit: "EivFit") -> Analysis:
         normality=normality(fit.residuals(standardised=True).to_numpy()),
         sse=squares[0],
         sse_naive=squares[1],
-        instruments=instrument_tests(model, structure),
+        instruments=instrument_tests(spec, structure),
         notes=fit.notes,
     )
 
 
-def least_squares(model: "ErrorsInVariables") -> tuple[Array, Array]:
+def least_squares(spec: "EivSpec") -> tuple[Array, Array]:
     """The coefficients of y on the readings, and their usual covariance."""
-    sample, at = model._sample, model._arrays.at
-    (q, p), count = sample.fitted.shape, len(model._design.names)
+    sample, at = spec.sample, spec.arrays.at
+    (q, p), count = sample.fitted.shape, len(spec.design.names)
     # Coordinates on the basis and the residual axes stand in for the rows.
     z = np.vstack([sample.fitted, np.linalg.inv(sample.axes)]) * sample.scale
     z[:q] += np.outer(sample.constant, sample.centre)
@@ -117,21 +117,21 @@ def side_by_side(fit: "EivFit") -> pd.DataFrame:
 
 def error_table(fit: "EivFit") -> pd.DataFrame:
     """By mismeasured covariate: how its error is stated, its mean variance and the reliability."""
-    arrays, (error, reliability) = fit.model._arrays, fit._structure().reliability()
+    arrays, (error, reliability) = fit.spec.arrays, fit._structure().reliability()
     return pd.DataFrame({"stated by": arrays.ways, "error_var": error, "reliability": reliability}, arrays.columns)
 
 
-def instrument_tests(model: "ErrorsInVariables", structure: Structure) -> pd.DataFrame | None:
+def instrument_tests(spec: "EivSpec", structure: Structure) -> pd.DataFrame | None:
     """The first-stage F of each instrumented covariate, and Anderson and Rubin's test of the surplus instruments."""
-    sample, arrays = model._sample, model._arrays
-    if not model._instruments:
+    sample, arrays = spec.sample, spec.arrays
+    if not spec.instruments:
         return None
     excluded, rest = sample.fitted[sample.included :], sample.n - len(sample.fitted)
     instrumented, rows = arrays.stated_by("instruments"), {}
     for j in instrumented:
         f = float(np.mean(excluded[:, 1 + j] ** 2) * rest)
         rows[f"First-stage F of {arrays.columns[j]}"] = (f, len(excluded), special.fdtrc(len(excluded), rest, f))
-    if (surplus := len(excluded) - len(instrumented)) and model._design.has_intercept:
+    if (surplus := len(excluded) - len(instrumented)) and spec.design.has_intercept:
         line = np.append(1, -structure.beta) * sample.scale
         statistic = sample.n * np.log1p(np.sum((excluded @ line) ** 2) / (line @ sample.moments @ line))
         rows["Overidentification, chi-square"] = (statistic, surplus, special.chdtrc(surplus, statistic))

@@ -1,38 +1,36 @@
 """From a model to its fit: the closed form or a search, then the covariance and the notes."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.contract.model import Params
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, choose, listing
-from mle_reference.families.eiv import fieller
 from mle_reference.families.eiv.likelihood import Objective, derivative
 from mle_reference.families.eiv.moments import Moments
-from mle_reference.families.eiv.result import EivFit
 from mle_reference.families.eiv.sample import Sample
-from mle_reference.numerics.covariance import covariance
+from mle_reference.numerics.covariance import Covariance, covariance
 from mle_reference.numerics.optimise import Search, check_limits, free_of_bounds, judge, maximise
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.model import ErrorsInVariables
+    from mle_reference.families.eiv.spec import EivSpec
 
 
-def estimate(model: "ErrorsInVariables", ddof: int, cov: str, start: Params | None, tol: float, maxiter: int) -> EivFit:
+def estimate(spec: "EivSpec", ddof: int, cov: str, start: Params | None, tol: float, maxiter: int) -> Estimate:
     """See `ErrorsInVariables.fit`."""
     choose("ddof", ddof, [1, 0])
     choose("covariance", cov, ["normal", "robust"])
     check_limits(tol, maxiter)
-    sample, arrays, notes = model._sample, model._arrays, list(model.notes)
+    sample, arrays, notes = spec.sample, spec.arrays, list(spec.notes)
     if ddof and not arrays.uniform:
         ddof = 0
         notes.append("The error differs from row to row, so there is no moment estimator: ddof is 0.")
     moments, objective = Moments(sample, ddof), Objective(sample, int(ddof))
     moments.require_feasible()
     x = objective.pack(moments.solve())
-    given = None if start is None else model._vector(start, objective.report(x))
+    given = None if start is None else spec.vector(start, objective.report(x))
     if moments.closed:
         search = Search(x, objective.evaluate(x), 0, "the closed form lost its accuracy")
     else:
@@ -48,33 +46,32 @@ def estimate(model: "ErrorsInVariables", ddof: int, cov: str, start: Params | No
         moments.require_feasible(searched=True, found=verdict.converged and not verdict.flat)
     params, change = objective.report(x), derivative(objective.report, x)
     outer = objective.outer_scores(x) if cov == "robust" else None
-    matrix, doubts = covariance(cov, search.at.hessian, outer, change, model.param_names, free)
+    matrix, doubts = covariance(cov, search.at.hessian, outer, change, spec.param_names, free)
     if cov == "normal" and ddof and moments.closed and set(arrays.ways) <= {"error_var", "error_cov"}:
-        matrix += _small_sample_term(objective, x, change, moments)
+        matrix = Covariance.of(matrix.matrix + _small_sample_term(objective, x, change, moments))
     notes += [*verdict.notes, *(Doubt(doubt.replace("'observed'", "'normal'")) for doubt in doubts)]
     if not free.all():
         notes.append(_boundary_note(sample))
-    if model._instruments and not model._structure(params, ddof).proper:
+    if spec.instruments and not spec.structure(params, ddof).proper:
         notes.append(
             Doubt(
                 "The instruments' slope implies a negative variance for the true values, their error or the residuals. "
                 f"That happens by chance with a weak instrument, a small error or a slope near 0; otherwise "
-                f"{listing(model._stated['instruments'])} has more than classical error. The coefficients hold if the "
+                f"{listing(spec.stated['instruments'])} has more than classical error. The coefficients hold if the "
                 "instruments are valid, but true values cannot be predicted."
             )
         )
-    fit = EivFit(
-        model,
+    return Estimate(
+        spec.param_names,
         params,
         matrix,
         llf=Objective(sample, 0).value(x) if ddof else search.at.value,
         converged=verdict.converged,
-        notes=(),
+        notes=tuple(notes),
         options={"ddof": int(ddof), "cov": cov, "tol": tol, "maxiter": maxiter},
         status={} if free.all() else {"residual_var": "boundary"},
         details={"closed_form": moments.closed, "iterations": search.iterations},
     )
-    return dataclasses.replace(fit, notes=(*notes, *fieller.weakness(fit)))
 
 
 def _small_sample_term(objective: Objective, x: Array, change: Array, moments: Moments) -> Array:

@@ -22,21 +22,21 @@ _WEAK = 4.0
 
 def limits(fit: "EivFit", which: list[int], level: float) -> Array:
     """(len(which), 2) ends. An exact covariate's coefficient shares the weakest slope's denominator."""
-    model, arrays = fit.model, fit.model._arrays
-    coefficients = len(model._design.names)
-    t = float(-special.stdtrit(model.nobs - coefficients, tail_probability(level)))
+    spec, arrays = fit.spec, fit.spec.arrays
+    coefficients = len(spec.design.names)
+    t = float(-special.stdtrit(spec.nobs - coefficients, tail_probability(level)))
     slopes = _relative_slopes(fit)
     strengths, result = _strengths(fit, slopes), []
     for i in which:
         if i >= coefficients:
-            raise InputError(f"Fieller's interval is for coefficients. For {model.param_names[i]}, use a profile.")
+            raise InputError(f"Fieller's interval is for coefficients. For {spec.param_names[i]}, use a profile.")
         j = list(arrays.at.beta).index(i) if i in arrays.at.beta else int(np.argmin(strengths))
         if i in arrays.at.beta and arrays.ways[j] == "variance_ratio":
-            ends = _angle_ends(float(fit._estimates[i]), arrays.ratio[j], t / strengths[j])
+            ends = _angle_ends(float(fit.estimate.values[i]), arrays.ratio[j], t / strengths[j])
         else:
-            ends = fit._estimates[i] + _ratio_ends(fit._covariance, i, slopes[j], t)
+            ends = fit.estimate.values[i] + _ratio_ends(fit.estimate.covariance.matrix, i, slopes[j], t)
         if ends[0] > ends[1]:
-            name = model.param_names[i]
+            name = spec.param_names[i]
             warn_of([Doubt(f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.")])
             ends = np.array([-np.inf, np.inf])
         result.append(ends)
@@ -45,13 +45,13 @@ def limits(fit: "EivFit", which: list[int], level: float) -> Array:
 
 def weakness(fit: "EivFit") -> list[str]:
     """A note for each slope whose Wald interval cannot be trusted."""
-    arrays = fit.model._arrays
+    arrays = fit.spec.arrays
     notes: list[str] = []
     causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
     strengths = _strengths(fit, _relative_slopes(fit))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
     strengths /= np.where(
-        np.isinf(arrays.ratio), 1, np.maximum(2, abs(fit._estimates[arrays.at.beta]) / arrays.ratio**0.5)
+        np.isinf(arrays.ratio), 1, np.maximum(2, abs(fit.estimate.values[arrays.at.beta]) / arrays.ratio**0.5)
     )
     for name, way, strength in zip(arrays.columns, arrays.ways, strengths, strict=True):
         if strength < _WEAK:
@@ -83,27 +83,27 @@ def _angle_ends(beta: float, ratio: float, half: float) -> Array:
 
 def _strengths(fit: "EivFit", slopes: Array) -> Array:
     """Each denominator over its standard error; for a variance ratio, one over the angle's standard error."""
-    arrays, covariance = fit.model._arrays, np.nan_to_num(fit._covariance)
+    arrays, covariance = fit.spec.arrays, np.nan_to_num(fit.estimate.covariance.matrix)
     strengths = 1 / np.sqrt(np.maximum(np.einsum("ja,ja->j", slopes @ covariance, slopes), 0))
     for j in arrays.stated_by("variance_ratio"):
         i, ratio = arrays.at.beta[j], arrays.ratio[j]
-        strengths[j] = (ratio + fit._estimates[i] ** 2) / np.sqrt(ratio * covariance[i, i])
+        strengths[j] = (ratio + fit.estimate.values[i] ** 2) / np.sqrt(ratio * covariance[i, i])
     return strengths
 
 
 def _relative_slopes(fit: "EivFit") -> Array:
     """(k, parameters) derivatives of the logarithm of each slope's denominator."""
-    model, arrays, params = fit.model, fit.model._arrays, fit._estimates
-    sample, at, ddof = model._sample, arrays.at, fit.options["ddof"]
+    spec, arrays, params = fit.spec, fit.spec.arrays, fit.estimate.values
+    sample, at, ddof = spec.sample, arrays.at, fit.options["ddof"]
     unit, instrumented = sample.scale[1:], arrays.stated_by("instruments")
-    stated = model._structure(params, ddof).reliability()[0].copy()
+    stated = spec.structure(params, ddof).reliability()[0].copy()
     if (by_row := arrays.errors.stated) is not None:
         # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.
         for j in arrays.stated_by("error_sd"):
             weights = 1 / (params[at.true_cov[j, j]] + by_row[:, 1 + j])
             stated[j] = weights @ by_row[:, 1 + j] / weights.sum()
     estimated = arrays.stated_by("replicates", "instruments")
-    design_cov = model._mean_squares / (model.nobs - ddof)
+    design_cov = spec.mean_squares / (spec.nobs - ddof)
     reliable = arrays.stated_by("reliability")
     sizes = np.where(params != 0, np.abs(params), 1.0)
 

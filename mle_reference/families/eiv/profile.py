@@ -13,7 +13,7 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.families.eiv.likelihood import Objective, Parts
 from mle_reference.numerics.optimise import Evaluation, maximise
-from mle_reference.numerics.profile import profile_limits
+from mle_reference.results.intervals import profile_limits
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.result import EivFit
@@ -25,19 +25,19 @@ def limits(fit: "EivFit", which: list[int], level: float) -> Array:
     """(len(which), 2) ends."""
     if not fit.converged:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
-    model, at = fit.model, fit.model._arrays.at
-    objective, drop = model._likelihood(fit), float(special.ndtri(tail_probability(level)) ** 2 / 2)
-    x, ends = objective.coordinates(fit._estimates), {}
+    spec, at = fit.spec, fit.spec.arrays.at
+    objective, drop = spec.likelihood(fit.estimate), float(special.ndtri(tail_probability(level)) ** 2 / 2)
+    x, ends = objective.coordinates(fit.estimate.values), {}
     floor, whole = objective.value(x) - drop, np.array([-np.inf, np.inf])
     for j, i in enumerate(at.beta):
         if set(which) <= set(at.beta) and i not in which:
             continue
-        unit = model._sample.scale[0] / model._sample.scale[1 + j]
+        unit = spec.sample.scale[0] / spec.sample.scale[1 + j]
         reach = np.sqrt(2 * drop) * np.nan_to_num(fit.bse.iloc[i] / unit, nan=1.0)
         ends[i] = unit * np.array([_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
         if np.isinf(ends[i]).sum() == 1 and i in which:
             note = (
-                f"The interval of {model.param_names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
+                f"The interval of {spec.param_names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
                 f"{ends[i][1]:.4g}, and on through the vertical to large slopes of the other sign."
             )
             warn_of([Doubt(note)])
@@ -45,10 +45,10 @@ def limits(fit: "EivFit", which: list[int], level: float) -> Array:
             ends |= dict.fromkeys([i, *at.alpha], whole)
         if j in objective.instrumented and (ends[i][0] < 0 < ends[i][1]):
             # The instruments split a variance by dividing by the slope.
-            split = [at.true_cov[j, j], model.param_names.index(f"error_var[{model._arrays.columns[j]}]")]
+            split = [at.true_cov[j, j], spec.param_names.index(f"error_var[{spec.arrays.columns[j]}]")]
             ends |= dict.fromkeys([*split, *[at.residual_var] * bool(np.isinf(ends[i][0]))], whole)
     rest = [i for i in which if i not in ends]
-    ends |= dict(zip(rest, profile_limits(fit, rest, level), strict=True))
+    ends |= dict(zip(rest, profile_limits(spec, fit.estimate, rest, level), strict=True))
     return np.array([ends[i] for i in which]).reshape(-1, 2)
 
 

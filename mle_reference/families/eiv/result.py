@@ -17,7 +17,7 @@ from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.model import ErrorsInVariables
+    from mle_reference.families.eiv.spec import EivSpec
 
 Range = Sequence[float] | Array | Mapping[str, Sequence[float]] | None
 
@@ -25,8 +25,8 @@ Range = Sequence[float] | Array | Mapping[str, Sequence[float]] | None
 class EivFit(Fit):
     """A corrected regression. `analysis` gives the whole documented analysis."""
 
-    model: "ErrorsInVariables"
-    _interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
+    spec: "EivSpec"
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
 
     @quiet
     def analysis(self) -> diagnostics.Analysis:
@@ -36,11 +36,11 @@ class EivFit(Fit):
     @quiet
     def naive(self) -> pd.DataFrame:
         """Least squares on the readings, which ignores their error, with its usual t tests and 95% intervals."""
-        estimate, covariance = diagnostics.least_squares(self.model)
+        estimate, covariance = diagnostics.least_squares(self.spec)
         se, df = np.sqrt(np.diag(covariance)), self.nobs - len(estimate)
         t, half = estimate / se, special.stdtrit(df, 0.975) * se
         columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(df, -np.abs(t))}
-        index = pd.Index(self.model._design.names, name="parameter")
+        index = pd.Index(self.spec.design.names, name="parameter")
         return pd.DataFrame(columns | {"lower": estimate - half, "upper": estimate + half}, index)
 
     @quiet
@@ -49,7 +49,7 @@ class EivFit(Fit):
 
         The standard error takes the estimates as known. With ``propagate`` it carries their uncertainty too.
         """
-        structure, columns, index = self._structure(), self.model._arrays.columns, self.model.data.index
+        structure, columns, index = self._structure(), self.spec.arrays.columns, self.spec.data.index
         if not structure.proper:
             raise InputError("The true values cannot be predicted, as the fit has a negative variance. See its notes.")
         mean, variance = structure.true_values()
@@ -62,7 +62,7 @@ class EivFit(Fit):
     def residuals(self, *, standardised: bool = False) -> pd.Series:
         """v = y − β₀ − x'β at the readings; ``standardised`` divides by each row's standard deviation in the model."""
         v, variance = self._structure().residuals()
-        return pd.Series(v / np.sqrt(variance) if standardised else v, self.model.data.index, name="residual")
+        return pd.Series(v / np.sqrt(variance) if standardised else v, self.spec.data.index, name="residual")
 
     @quiet
     def sensitivity(
@@ -88,7 +88,7 @@ class EivFit(Fit):
         return super().predict(new, interval=interval, level=level, x=x, _ddof=self.options["ddof"], **how)
 
     def _interval_names(self, method: str) -> Sequence[str]:
-        return self.model._design.names if method == "fieller" else self.model.param_names
+        return self.spec.design.names if method == "fieller" else self.spec.param_names
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "wald":
@@ -96,11 +96,11 @@ class EivFit(Fit):
         return (fieller.limits if method == "fieller" else profile.limits)(self, which, level)
 
     def _structure(self, params: Array | None = None) -> Structure:
-        return self.model._structure(self._estimates if params is None else params, self.options["ddof"])
+        return self.spec.structure(self.estimate.values if params is None else params, self.options["ddof"])
 
     def _sections(self) -> list[Section]:
         estimator = "moments (ddof=1)" if self.options["ddof"] else "maximum likelihood (ddof=0)"
-        if self.model._instruments:
+        if self.spec.instruments:
             estimator += ", with instruments (LIML)"
         errors = "robust sandwich" if self.options["cov"] == "robust" else "normal theory"
         coefficients = self._shown("intercept", "coefficient").assign(naive=self.naive()["estimate"].to_numpy())
@@ -108,12 +108,12 @@ class EivFit(Fit):
             Section(facts=[*self._facts(), ("Estimator", estimator), ("Standard errors", errors)]),
             Section("Coefficients, with least squares as naive", table=coefficients),
             Section("Measurement error", table=diagnostics.error_table(self)),
-            Section("Instruments", table=diagnostics.instrument_tests(self.model, self._structure())),
+            Section("Instruments", table=diagnostics.instrument_tests(self.spec, self._structure())),
             Section("True values and residuals", table=self._nuisance()),
         ]
 
     def _nuisance(self) -> pd.DataFrame:
         table = self._shown("spread", "other").drop(columns=["z", "p"], errors="ignore")
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
-        slopes = [self.model.param_names[i] for i in self.model._arrays.at.gamma[1:].ravel()]
+        slopes = [self.spec.param_names[i] for i in self.spec.arrays.at.gamma[1:].ravel()]
         return table.drop(index=slopes) if len(slopes) > 12 else table

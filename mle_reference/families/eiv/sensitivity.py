@@ -9,28 +9,29 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
+from mle_reference.contract.model import Model
 from mle_reference.errors import FitWarning, InputError, choose, listing
 from mle_reference.families.eiv.diagnostics import error_table
 from mle_reference.families.eiv.moments import Moments
 from mle_reference.families.eiv.statement import checked
+from mle_reference.results.fit import fit_alike
 from mle_reference.tables.columns import numbers
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.model import ErrorsInVariables
     from mle_reference.families.eiv.result import EivFit
 
 
 def sensitivity(fit: "EivFit", column: str | None, ranges: Mapping[str, Any]) -> pd.DataFrame:
     """See `EivFit.sensitivity`."""
-    model = fit.model
+    spec = fit.spec
     column, way, values = _request(fit, column, {way: value for way, value in ranges.items() if value is not None})
-    names, rows = list(model._design.names), []
+    names, rows = list(spec.design.names), []
     for value in values.tolist():
         checked({way: {column: value}})
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FitWarning)  # the column of remarks says it
-                other: Any = fit._refit(_restated(model, column, way, value))
+                other: Any = fit_alike(fit, _restated(fit.model, column, way, value))
         except InputError as error:
             if "too large" not in str(error):
                 raise
@@ -46,7 +47,7 @@ def sensitivity(fit: "EivFit", column: str | None, ranges: Mapping[str, Any]) ->
 
 
 def _request(fit: "EivFit", column: str | None, ranges: Mapping[str, Any]) -> tuple[str, str, Array]:
-    columns = fit.model._arrays.columns
+    columns = fit.spec.arrays.columns
     if len(ranges) > 1:
         raise InputError(f"Vary one thing at a time, not {listing(ranges)}.")
     way, values = next(iter(ranges.items()), ("error_var", None))
@@ -66,7 +67,7 @@ def _request(fit: "EivFit", column: str | None, ranges: Mapping[str, Any]) -> tu
 
 def _default_range(fit: "EivFit", column: str) -> Array:
     """From no error to three times the fit's, or to nearly the most that the data allow, with the fit's own."""
-    sample, j = fit.model._sample, 1 + fit.model._arrays.columns.index(column)
+    sample, j = fit.spec.sample, 1 + fit.spec.arrays.columns.index(column)
     moments, own = Moments(sample, fit.options["ddof"]), float(error_table(fit)["error_var"].iloc[j - 1])
     others = moments.errors.copy()
     others[j] = others[:, j] = others[0, 0] = 0
@@ -75,9 +76,10 @@ def _default_range(fit: "EivFit", column: str) -> Array:
     return np.unique(np.append(grid[np.abs(grid - own) > grid[1] / 4], [0, max(own, 0)]))
 
 
-def _restated(model: "ErrorsInVariables", column: str, way: str, value: float) -> "ErrorsInVariables":
+def _restated(model: Model, column: str, way: str, value: float) -> Model:
     """The model with another error for one covariate. A new variance keeps the pattern of a covariance or of rows."""
-    arrays, options, data = model._arrays, copy.deepcopy(model.options), model.data.copy()
+    spec: Any = model.spec
+    arrays, options, data = spec.arrays, copy.deepcopy(spec.options), spec.data.copy()
     j = arrays.columns.index(column)
     own, stated = arrays.ways[j], arrays.errors.stated
     if way == "error_var" and own == "error_sd" and stated is not None and stated[:, 1 + j].any():
@@ -95,4 +97,4 @@ def _restated(model: "ErrorsInVariables", column: str, way: str, value: float) -
             del row[column]
         options.setdefault(way, {})[column] = value
         data[column] = arrays.x[:, j]
-    return type(model)(model.formula, data, **options)
+    return type(model)(spec.formula, data, **options)

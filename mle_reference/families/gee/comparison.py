@@ -79,7 +79,7 @@ def compare(model: "OrdinalGEE", structures: Sequence[Any], fit_options: Mapping
     for i, choice in enumerate(map(check_choice, structures)):
         name = choice if isinstance(choice, str) else "fixed" if "fixed" not in fits else f"fixed {i + 1}"
         try:
-            other = type(model)(model.formula, model._source, **{**model.options, "correlation": choice})
+            other = type(model)(model.formula, model.spec.source, **{**model.options, "correlation": choice})
         except InputError as error:
             refusals.append(Doubt(f"{name} is left out. {error}"))
         else:

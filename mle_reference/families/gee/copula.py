@@ -18,7 +18,7 @@ from mle_reference.families.gee.scoring import independent_fit
 from mle_reference.families.ordinal.links import link_named
 
 if TYPE_CHECKING:
-    from mle_reference.families.gee.model import GeeArrays
+    from mle_reference.families.gee.spec import GeeArrays
 
 _TERMS = 40
 _MOST = 0.99

@@ -16,7 +16,7 @@ from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks
 
 if TYPE_CHECKING:
-    from mle_reference.families.gee.model import GeeArrays
+    from mle_reference.families.gee.spec import GeeArrays
 
 # Fills in the scores and the information of the clusters from ``start`` to ``stop``, and returns a number to add up.
 _Kernel = Callable[[int, int, Array, Array], float]

@@ -5,37 +5,38 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.model import Params
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, InputError, counted
 from mle_reference.families.gee.correlation import Estimator
 from mle_reference.families.gee.equations import Panel, independence
-from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import CORRECTIONS, Sandwich
 from mle_reference.families.gee.scoring import Alternation, Root, independent_fit, neutral, separation_of
 from mle_reference.families.gee.whitening import TARGET
+from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.optimise import Search, judge
 from mle_reference.numerics.separation import separation_note
 from mle_reference.tables.columns import groups_of, label
 
 if TYPE_CHECKING:
-    from mle_reference.families.gee.model import OrdinalGEE
+    from mle_reference.families.gee.spec import GeeSpec
 
 _START_STEPS = 200  # for the independent fit where it is only the start
 
 
 @quiet
-def estimate(model: "OrdinalGEE", start: Params | None, options: dict[str, Any]) -> GeeFit:
+def estimate(spec: "GeeSpec", start: Params | None, options: dict[str, Any]) -> Estimate:
     """See `OrdinalGEE.fit`. It leaves the warnings to its caller."""
-    arrays, whole = model._arrays, Panel.of(model._arrays)
-    first = None if start is None else whole.coordinates(model._vector(start, whole.report(neutral(whole))))
+    arrays, whole = spec.arrays, Panel.of(spec.arrays)
+    first = None if start is None else whole.coordinates(spec.vector(start, whole.report(neutral(whole))))
     steps = options["maxiter"] if arrays.structure == "independent" else _START_STEPS
     search, notes = independent_fit(whole, first, min(options["tol"], 1e-6), steps)
     separation, touched, perfect = separation_of(whole, search)
     panel, span, status = whole, np.eye(whole.width), {}
     if separation is not None:
-        unbounded = [name for name, hit in zip(model.param_names, separation.touches(whole.change), strict=True) if hit]
+        unbounded = [name for name, hit in zip(spec.param_names, separation.touches(whole.change), strict=True) if hit]
         span, status = separation.finite, dict.fromkeys(unbounded, "unbounded")
-        notes.append(separation_note(unbounded, int(touched.sum()), _cells(model, unbounded, whole.order[perfect])))
+        notes.append(separation_note(unbounded, int(touched.sum()), _cells(spec, unbounded, whole.order[perfect])))
         if perfect.any() and not perfect.all():
             panel = whole.without(perfect)
             if arrays.structure != "independent":
@@ -73,13 +74,16 @@ def estimate(model: "OrdinalGEE", start: Params | None, options: dict[str, Any])
         "rank": span.shape[1],
         **{f"{kind}_se": np.sqrt(np.abs(np.diag(outer[kind]))).tolist() for kind in ("model", "robust")},
     }
-    return GeeFit(
-        model,
+    covariance = Covariance.carried(inner[options["cov"]] * (1 if usable else np.nan), whole.change)
+    if separation is not None:
+        covariance = covariance.leaving_open(whole.change @ separation.directions)
+    return Estimate(
+        spec.param_names,
         whole.report(root.x),
-        (outer[options["cov"]] + outer[options["cov"]].T) / 2,
+        covariance,
         llf=np.nan,
         converged=root.failure is None and separation is None,
-        notes=(*model.notes, *notes),
+        notes=(*spec.notes, *notes),
         options=options,
         status=status,
         details=details,
@@ -131,13 +135,13 @@ def _pearson(panel: Panel, x: Array) -> float:
     return float((panel.row_weights * panel.scale) @ (1 / own - 1) / df)
 
 
-def _cells(model: "OrdinalGEE", unbounded: list[str], perfect: Array) -> list[str]:
+def _cells(spec: "GeeSpec", unbounded: list[str], perfect: Array) -> list[str]:
     """The levels, or cells of several factors, whose rows are all predicted perfectly."""
-    design, found = model._design, []
+    design, found = spec.design, []
     uses = dict.fromkeys(use for name, use in zip(design.names, design.uses, strict=True) if name in unbounded)
     for use in uses:
-        if all(name in design.factor_columns or model.data[name].nunique() == 2 for name in use):
-            cells = groups_of(model.data, use)
+        if all(name in design.factor_columns or spec.data[name].nunique() == 2 for name in use):
+            cells = groups_of(spec.data, use)
             for key in cells.labels[np.bincount(cells.codes[perfect], minlength=cells.count) == cells.sizes]:
                 values = key if len(use) > 1 else [key]
                 found.append(" with ".join(f"{name} = {label(v)}" for name, v in zip(use, values, strict=True)))

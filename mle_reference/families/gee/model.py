@@ -1,67 +1,26 @@
-"""The nested ordinal GEE model: its description, checked once for both engines."""
+"""`OrdinalGEE`, as users meet it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, generator, integers, quiet, whole_number
-from mle_reference.contract.model import Model, Parameter, Params
-from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import Doubt, InputError, choose, known_keywords, listing, unknown, warn_of
-from mle_reference.families.gee import copula
-from mle_reference.families.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
+from mle_reference.arrays import Seed, quiet, whole_number
+from mle_reference.contract.model import Model
+from mle_reference.contract.spec import Params
+from mle_reference.errors import InputError, choose, known_keywords, warn_of
+from mle_reference.families.gee.comparison import Comparison, compare
 from mle_reference.families.gee.estimate import estimate
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import COVARIANCES
-from mle_reference.families.ordinal.links import link_named
-from mle_reference.formulas.design import build_design
-from mle_reference.formulas.parse import parse_formula
+from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.numerics.optimise import check_limits
-from mle_reference.tables import factors
-from mle_reference.tables.columns import (
-    as_frame,
-    column_name,
-    groups_of,
-    is_text,
-    label,
-    numbers,
-    per_cluster,
-    rows_named,
-    sorted_levels,
-)
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.comparison import Comparison
-
-MAX_CELLS = 40_000_000  # rows times thresholds
+from mle_reference.tables.factors import Reference
 
 
-@dataclass(frozen=True, eq=False)
-class GeeArrays:
-    """All that either engine reads, in the order of the model's data."""
-
-    link: str
-    categories: int
-    response: Array  # (rows,), 0 to K − 1
-    design: Array  # (rows, coefficients), with no intercept
-    offset: Array
-    scale_weights: Array  # (rows,)
-    cluster: Array  # (rows,), 0 to clusters − 1
-    cluster_weights: Array  # (clusters,)
-    time: Array  # (rows,), the rank among all times
-    time_count: int
-    # An estimated structure's name, or the form of ``fixed``: "fixed" for the whole matrix, "fixed times" for
-    # correlations between times that multiply the mean diagonal block, "fixed block" for one block for all pairs.
-    structure: str
-    fixed: Array | None
-
-
-class OrdinalGEE(Model):
+class OrdinalGEE(Model[GeeFit]):
     """A marginal model for clustered ordered responses: P(Y ≤ k) = F(threshold_k − x'β).
 
     ``groups`` is the column of clusters, or several columns with the outermost first. ``correlation`` is
@@ -70,9 +29,10 @@ class OrdinalGEE(Model):
     ``reference`` is "first", "last", or a level for each factor.
     """
 
-    family = "gee"
-    title = "Ordinal GEE"
-    _units = ()
+    spec: GeeSpec
+    family = GeeSpec.family
+    title = GeeSpec.title
+    fit_class = GeeFit
 
     @known_keywords
     @quiet
@@ -88,43 +48,19 @@ class OrdinalGEE(Model):
         levels: Sequence[Any] | None = None,
         group_weights: str | None = None,
         scale_weights: str | None = None,
-        reference: factors.Reference = None,
+        reference: Reference = None,
     ) -> None:
-        table, nesting = as_frame(data), _nesting(groups)
-        parsed, choice, self._link = parse_formula(formula, table.columns), check_choice(correlation), link_named(link)
-        self._responses = parsed.plain_responses()
-        if len(self._responses) > 1:
-            raise InputError(f"OrdinalGEE takes one response, but the formula has {listing(self._responses)}.")
-        named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
-        extra = [name for key, value in named.items() if (name := column_name(key, value)) and key != "group_weights"]
-        if self._responses[0] in (*nesting, *named.values()):
-            raise InputError(f"The response {self._responses[0]!r} cannot also be a group, the time or a weight.")
-        options = {
-            "groups": groups if isinstance(groups, str) else nesting,
-            "correlation": choice if isinstance(choice, str) else choice.tolist(),
-            "link": link,
-            "reference": reference,
-            **named,
-        }
-        required = [*self._responses, *parsed.terms.columns, *extra]
-        self._bind(formula, table, options, required=required, group_weights=group_weights, groups=nesting)
-        self._response = factors.ordered_response(self.data[self._responses[0]], levels)
-        self.options["levels"] = None if levels is None else list(self._response.declared)
-        self._groups = groups_of(self.data, nesting)
-        self._design = design = build_design(parsed.terms, self.data, absorb_intercept=True, reference=reference)
-        for name in reference if isinstance(reference, dict) else ():
-            if name not in design.factor_columns:
-                raise unknown("factor", name, design.factor_columns)
-        self._covariates, self._factors, self._aliased = parsed.terms.covariates, design.factor_columns, design.aliased
-        self._ratio_name = "odds ratio" if link == "logit" else None
-        self._arrays, self._times = self._assemble(choice)
-        term_of = {j: term for term, members in design.terms.items() for j in members}
-        self._declare(
-            [
-                *(Parameter(f"threshold[{cut}]", "threshold") for cut in self._response.cuts),
-                *(Parameter(name, "coefficient", term_of[j]) for j, name in enumerate(design.names)),
-            ],
-            [*self._response.notes, *design.notes, *self._stratum_notes(), *self._time_notes()],
+        self.spec = GeeSpec(
+            formula,
+            data,
+            groups=groups,
+            time=time,
+            correlation=correlation,
+            link=link,
+            levels=levels,
+            group_weights=group_weights,
+            scale_weights=scale_weights,
+            reference=reference,
         )
 
     @known_keywords
@@ -150,32 +86,17 @@ class OrdinalGEE(Model):
 
     def compare_structures(
         self, structures: Sequence[Any] = ("independent", "exchangeable", "unstructured"), **fit_options: Any
-    ) -> "Comparison":
+    ) -> Comparison:
         """Fit several working correlations and set them side by side. The keywords are those of `fit`."""
-        from mle_reference.families.gee.comparison import compare
-
         return compare(self, structures, fit_options)
 
-    @quiet
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
         """The model's table with correlated responses that follow the marginal model at ``params`` exactly.
 
         A Gaussian copula joins the rows of a cluster. Its correlation is estimated from the model's own data, unless
         ``latent_correlation`` gives it: between neighbouring times under "ar1", and between any two rows otherwise.
         """
-        values, m = self._vector(params), self._arrays.categories - 1
-        if (np.diff(values[:m]) <= 0).any():
-            raise InputError("The thresholds must rise from the first to the last.")
-        table = self._unweighted()
-        arrays = self._arrays if len(table) == len(self.data) else self.with_data(table)._arrays
-        dependence = self._dependence if latent_correlation is None else copula.stated(arrays, latent_correlation)
-        codes = copula.draw(arrays, values, dependence, generator(seed))
-        table[self._response.name] = self._response.decode(codes, table[self._response.name])
-        return table
-
-    @cached_property
-    def _dependence(self) -> Array:
-        return copula.estimate(self._arrays)
+        return self.spec.simulate(params, seed, latent_correlation=latent_correlation)
 
     def _fit(self, start: Params | None, **options: Any) -> GeeFit:
         choose("covariance", options["cov"], list(COVARIANCES))
@@ -188,105 +109,4 @@ class OrdinalGEE(Model):
             raise InputError(f"dispersion must be a positive number or 'pearson', not {dispersion!r}.")
         elif isinstance(dispersion, np.generic):
             options["dispersion"] = float(dispersion)
-        return estimate(self, start, options)
-
-    def _predictor(self, new: pd.DataFrame, **how: Any) -> Quantity:
-        """Population-averaged probabilities, which are the same for a known cluster, a new one and none."""
-        for name in how:
-            raise InputError(f"predict takes no {name}= here: GEE predicts for the population, whatever the cluster.")
-        design, offset = (self._design.matrix, self._design.offset) if new is self.data else self._design.new(new)
-        response, link, m = self._response, self._link, self._response.count - 1
-
-        def probabilities(params: Array) -> Array:
-            return response.widen(link.cells(params[:m] - (design @ params[m:] + offset)[:, None]))
-
-        return Quantity(probabilities, new.index, pd.Index(response.declared, name=response.name), scale="logit")
-
-    @classmethod
-    def _fit_class(cls) -> type[GeeFit]:
-        return GeeFit
-
-    def _assemble(self, choice: str | Array) -> tuple[GeeArrays, pd.Index]:
-        """The arrays, and the labels of the times."""
-        data, options, groups, m = self.data, self.options, self._groups, self._response.count - 1
-        if groups.count < 2:
-            raise InputError(
-                f"All rows lie in one cluster of {listing(self._group_columns)}. GEE needs several clusters."
-            )
-        if len(data) * m > MAX_CELLS:
-            raise InputError(
-                f"{len(data):,} rows by {m} thresholds is over the limit of {MAX_CELLS:,}. Merge categories, or count "
-                "identical clusters with group_weights=."
-            )
-        scale = np.ones(len(data))
-        if name := options["scale_weights"]:
-            scale = numbers(data[name], "scale weight")
-            if (scale <= 0).any():
-                raise InputError(f"The scale weight {name!r} is not above zero in {rows_named(data, scale <= 0)}.")
-        weights = per_cluster(data, name, groups) if (name := options["group_weights"]) else np.ones(groups.count)
-        ranks, times = _ranks(data, options["time"], groups.codes)
-        if isinstance(choice, str):
-            structure, fixed = choice, None
-        else:
-            shares = np.bincount(self._response.codes, self._frequencies)[:m] / self._frequencies.sum()
-            structure, fixed = fixed_structure(choice, shares, len(times), int(groups.sizes.max())), choice
-        check_size(structure, len(times), m)
-        if options["time"] and structure not in ALIKE:
-            twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
-            if twice.any():
-                raise InputError(
-                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. "
-                    "Each row needs its own; check groups=, or use correlation='exchangeable'."
-                )
-        rows = (self._response.codes, self._design.matrix, self._design.offset, scale, groups.codes)
-        return GeeArrays(self._link.name, m + 1, *rows, weights, ranks, len(times), structure, fixed), times
-
-    def _stratum_notes(self) -> list[str]:
-        return [
-            Doubt(f"The group {name} is numeric, so the formula gives it a slope. For its levels, write C({name}).")
-            for name in self._group_columns
-            if name in self._covariates and name not in self._factors and self.data[name].nunique() > 2
-        ]
-
-    def _time_notes(self) -> list[str]:
-        time = self.options["time"]
-        if self._arrays.structure in ALIKE:
-            return []
-        if time is None:
-            return [
-                "No time= was given, so a row's time is its position among the rows used in its cluster: "
-                "the order of rows matters, and a missing visit moves the later ones forward."
-            ]
-        column = self.data[time]
-        ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-        words = is_text(column) and not ordered and pd.to_numeric(self._times.astype(object), errors="coerce").hasnans
-        if words and self._arrays.structure != "unstructured":
-            return [
-                Doubt(
-                    f"The time {time} is in words, taken in the order {listing(map(label, self._times), 12)}. "
-                    "If that is wrong, give numbers or an ordered Categorical."
-                )
-            ]
-        return []
-
-
-def _nesting(groups: object) -> list[str]:
-    names = [groups] if isinstance(groups, str) else groups
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
-        raise InputError(
-            "groups= must name the column of clusters, or list several columns with the outermost first, "
-            "such as groups=['province', 'district']."
-        )
-    return list(dict.fromkeys(names))
-
-
-def _ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[Array, pd.Index]:
-    """Each row's rank of time, and the times in order."""
-    if time is None:
-        ranks = integers(pd.Series(clusters).groupby(clusters, sort=False).cumcount())
-        return ranks, pd.RangeIndex(1, ranks.max() + 2, name="position")
-    if is_text(data[time]):
-        levels = sorted_levels(data[time])
-        return factors.codes_of(data[time], levels), pd.Index(levels, name=time)
-    ranks, times = pd.factorize(data[time], sort=True)
-    return integers(ranks), times.rename(time)
+        return GeeFit(self, estimate(self.spec, start, options))

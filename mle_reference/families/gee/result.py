@@ -14,7 +14,7 @@ from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
 
 if TYPE_CHECKING:
-    from mle_reference.families.gee.model import OrdinalGEE
+    from mle_reference.families.gee.spec import GeeSpec
 
 _SHOWN_ORDER = 12  # of the working correlation in the analysis
 
@@ -22,7 +22,7 @@ _SHOWN_ORDER = 12  # of the working correlation in the analysis
 class GeeFit(Fit):
     """The root of the estimating equations. There is no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN."""
 
-    model: "OrdinalGEE"
+    spec: "GeeSpec"
 
     @property
     def dispersion(self) -> float:
@@ -49,7 +49,7 @@ class GeeFit(Fit):
     def standard_errors(self) -> pd.DataFrame:
         """By parameter: the robust and the model-based standard error, and their ratio."""
         table = pd.DataFrame({kind: self._series(self.details[f"{kind}_se"], kind) for kind in ("robust", "model")})
-        table.loc[self._marked("unbounded")] = np.nan
+        table.loc[self.estimate.marked("unbounded")] = np.nan
         return table.assign(ratio=table["robust"] / table["model"]).rename_axis("parameter")
 
     @quiet
@@ -58,23 +58,21 @@ class GeeFit(Fit):
 
         Where all pairs of rows are alike and there is no ``time``, it shows two rows. It stops at 400 columns.
         """
-        model, structure = self.model, self.model._arrays.structure
+        spec, structure = self.spec, self.spec.arrays.structure
         blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
-        alike = model.options["time"] is None and structure in ALIKE
-        times = model._times[: 2 if alike else max(2, MAX_ORDER // len(blocks.within))]
-        index = pd.MultiIndex.from_product(
-            [times, model._response.levels[:-1]], names=[times.name, model._response.name]
-        )
+        alike = spec.options["time"] is None and structure in ALIKE
+        times = spec.times[: 2 if alike else max(2, MAX_ORDER // len(blocks.within))]
+        index = pd.MultiIndex.from_product([times, spec.response.levels[:-1]], names=[times.name, spec.response.name])
         return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
 
     @quiet
     def classification(self) -> pd.DataFrame:
         """Counts of rows by their observed and their most probable category. `hit_rate` is the diagonal's share."""
-        model, response = self.model, self.model._response
-        probabilities = self._point(model._predictor(model.data))
+        spec, response = self.spec, self.spec.response
+        probabilities = self._point(spec.predictor(spec.data))
         size = len(response.declared)
         observed = np.array([response.declared.index(level) for level in response.levels])[response.codes]
-        counts = np.bincount(observed * size + probabilities.argmax(axis=1), model._frequencies, size * size)
+        counts = np.bincount(observed * size + probabilities.argmax(axis=1), spec.frequencies, size * size)
         return pd.DataFrame(
             (counts if (counts % 1).any() else counts.astype(np.int64)).reshape(size, size),
             pd.Index(response.declared, name="observed"),
@@ -85,11 +83,11 @@ class GeeFit(Fit):
     def analysis(self) -> Summary:
         """The summary with the tests of terms, the odds ratios, the working correlation and the classification."""
         sections = [*self._sections(), Section("Wald tests of terms", table=self.wald_test_terms().rename_axis(None))]
-        if self.model._ratio_name and self.model._design.names:
+        if self.spec.ratio_name and self.spec.design.names:
             ratios = self.ratios().rename_axis(None)
             ratios.loc[ratios.index.isin(list(self.status))] = np.nan
             sections.append(Section("Odds ratios, for a higher category", table=ratios))
-        if self.model._arrays.structure != "independent":
+        if self.spec.arrays.structure != "independent":
             sections.append(self._correlation_section())
         counts = self.classification()
         shown = counts.rename(index=label, columns=lambda level: f"as {label(level)}")
@@ -97,11 +95,11 @@ class GeeFit(Fit):
         commonest = counts.sum(axis=1).max() / counts.to_numpy().sum()
         rate = f"The hit rate is {self.hit_rate:.1%}; always naming the commonest category gives {commonest:.1%}."
         sections.append(Section("Classification by the most probable category", table=shown, sentences=[rate]))
-        return Summary(self.model.title, [*sections, Section("Notes", sentences=self.notes)])
+        return Summary(self.spec.title, [*sections, Section("Notes", sentences=self.notes)])
 
     def _correlation_section(self) -> Section:
-        matrix, m = self.working_correlation(), self.model._arrays.categories - 1
-        alike = self.model._arrays.structure in ALIKE
+        matrix, m = self.working_correlation(), self.spec.arrays.categories - 1
+        alike = self.spec.arrays.structure in ALIKE
         order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
         table = matrix.iloc[:order, :order]
         names = [f"{label(time)}:{label(level)}" for time, level in table.index]
@@ -113,17 +111,17 @@ class GeeFit(Fit):
         )
 
     def _facts(self) -> list[tuple[str, str]]:
-        model, details = self.model, self.details
-        sizes, weights = model._groups.sizes, model._arrays.cluster_weights
+        spec, details = self.spec, self.details
+        sizes, weights = spec.groups.sizes, spec.arrays.cluster_weights
         spread = counted(sizes.max(), "row") if np.ptp(sizes) == 0 else f"{sizes.min():,} to {sizes.max():,} rows"
         repaired = f", repaired in {counted(n, 'cluster')}" if (n := details["repaired_clusters"]) else ""
         tests = "" if self.df_inference is None else f", t on {self.df_inference:g} df"
         state = "yes" if self.converged else "no, some estimates are unbounded" if details["supremum"] else "NO"
         facts = [
             *super()._facts(),
-            ("Clusters", f"{weights.sum():,.0f} ({' / '.join(model._group_columns)}), of {spread}"),
-            ("Link", model._link.name),
-            ("Working correlation", model._arrays.structure.split()[0] + repaired),
+            ("Clusters", f"{weights.sum():,.0f} ({' / '.join(spec.group_columns)}), of {spread}"),
+            ("Link", spec.link.name),
+            ("Working correlation", spec.arrays.structure.split()[0] + repaired),
             ("Standard errors", COVARIANCES[self.options["cov"]] + tests),
         ]
         if self.options["dispersion"] != 1:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.contract.model import Pointwise
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.spec import Pointwise
 from mle_reference.errors import choose
 from mle_reference.families.ordinal import layout
 from mle_reference.families.ordinal.kernels import cells_at
@@ -17,14 +17,14 @@ from mle_reference.families.ordinal.quadrature import Integral
 from mle_reference.families.ordinal.structure import Arrays
 
 if TYPE_CHECKING:
-    from mle_reference.families.ordinal.model import OrdinalMixed
+    from mle_reference.families.ordinal.spec import OrdinalSpec
 
 
 class Conditional:
     """Accurate integrals as a function of the parameters. The nodes are chosen once, so that it is smooth."""
 
-    def __init__(self, model: "OrdinalMixed") -> None:
-        self.problem, self._nodes = model._problem, 0
+    def __init__(self, spec: "OrdinalSpec") -> None:
+        self.problem, self._nodes = spec.problem, 0
 
     def _integral(self, x: Array, *wanted: str) -> Integral:
         if self._nodes:
@@ -56,10 +56,10 @@ def innermost(arrays: Arrays, depth: int) -> Array:
     return arrays.levels[-1].codes[layout.members(arrays.levels[depth].codes)]
 
 
-def effects_quantity(model: "OrdinalMixed", group: str | None) -> Quantity:
+def effects_quantity(spec: "OrdinalSpec", group: str | None) -> Quantity:
     """One level's effects: a row for each cluster and a column for each effect."""
-    depth = model._arrays.depth_of(group)
-    level, conditional, at = model._arrays.levels[depth], Conditional(model), innermost(model._arrays, depth)
+    depth = spec.arrays.depth_of(group)
+    level, conditional, at = spec.arrays.levels[depth], Conditional(spec), innermost(spec.arrays, depth)
     span = conditional.problem.spans[depth]
     return Quantity(
         lambda params: conditional.effects(params)[0][at, span],
@@ -83,12 +83,12 @@ def intraclass(arrays: Arrays) -> Quantity | None:
     return Quantity(function, pd.Index([level.name for level in levels], name="icc"), scale="logit") if at else None
 
 
-def pointwise(model: "OrdinalMixed", unit: str) -> Pointwise:
+def pointwise(spec: "OrdinalSpec", unit: str) -> Pointwise:
     """Rows are scored given a draw of the effects, and clusters with the effects integrated out."""
-    choose("unit", unit, model._units)
-    arrays = model._arrays
+    choose("unit", unit, spec.units)
+    arrays = spec.arrays
     if unit == "cluster":
-        conditional = Conditional(model)
+        conditional = Conditional(spec)
         return Pointwise(
             lambda params, latent: conditional.log_likelihoods(params), arrays.cluster_weights, arrays.levels[0].labels
         )
@@ -105,7 +105,7 @@ def pointwise(model: "OrdinalMixed", unit: str) -> Pointwise:
             floats((cuts[at] - np.einsum("ij,ij->i", arrays.nominal, shifts[at]) - eta) / spread)
             for at in (arrays.codes + 1, arrays.codes)
         )
-        cells_at(model._link.code, np.array([upper, lower, -np.expm1(lower - upper)]), np.zeros(len(eta)), out)
+        cells_at(spec.link.code, np.array([upper, lower, -np.expm1(lower - upper)]), np.zeros(len(eta)), out)
         return np.where(upper > lower, out[0], -np.inf)
 
-    return Pointwise(by_row, arrays.frequencies, model.data.index)
+    return Pointwise(by_row, arrays.frequencies, spec.data.index)

@@ -160,8 +160,8 @@ def find_runaways(summit: Summit, findings: Findings) -> None:
         )
 
 
-def find_flat(search: Search, change: Array, names: list[str], findings: Findings) -> Array:
-    """Hold the directions in which the likelihood is level. Returns which parameters they leave undetermined."""
+def find_flat(search: Search, change: Array, names: list[str], findings: Findings) -> tuple[Array, Array]:
+    """Hold the directions in which the likelihood is level. Returns the parameters they leave open, and them."""
     span = findings.span(len(search.x))
     values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
     flat = span @ vectors[:, (np.abs(values) < FLAT) & (np.abs(search.at.gradient @ span @ vectors) < FLAT)]
@@ -175,4 +175,4 @@ def find_flat(search: Search, change: Array, names: list[str], findings: Finding
                 "infinite, so there is no standard error. Simplify the random effects, or the scale or nominal terms."
             )
         )
-    return lost
+    return lost, flat

@@ -13,25 +13,25 @@ from mle_reference.numerics.matrices import independent_columns
 from mle_reference.numerics.optimise import jacobian
 
 if TYPE_CHECKING:
-    from mle_reference.families.ordinal.model import OrdinalMixed
     from mle_reference.families.ordinal.result import OrdinalFit
+    from mle_reference.families.ordinal.spec import OrdinalSpec
 
 
 def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
     """See `OrdinalFit.test_proportional_odds`."""
     from mle_reference.families.ordinal.estimate import estimate
     from mle_reference.families.ordinal.likelihood import Problem
-    from mle_reference.families.ordinal.model import MAX_PARAMETERS
     from mle_reference.families.ordinal.search import Settings
+    from mle_reference.families.ordinal.spec import MAX_PARAMETERS
 
-    model, arrays = fit.model, fit.model._arrays
+    spec, arrays = fit.spec, fit.spec.arrays
     if len(arrays.cuts) < 2 or not arrays.x_names:
         raise InputError("A test of proportional odds needs three or more categories and a term with a common effect.")
     if not fit.converged and not fit.details.get("supremum"):
         raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
     terms: dict[str, list[int]] = {}
     for j in range(len(arrays.x_names)):
-        terms.setdefault(str(model._parameters[len(arrays.cuts) + j].term), []).append(j)
+        terms.setdefault(str(spec.parameters[len(arrays.cuts) + j].term), []).append(j)
     if len(terms) > 1:
         terms["all terms"] = list(range(len(arrays.x_names)))
     settings, rows = Settings(**{**fit.options, "method": "newton", "cov": "observed", "maxiter": 500}), []
@@ -45,7 +45,7 @@ def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
             nominal_names=(*arrays.nominal_names, *(arrays.x_names[j] for j in freed)),
         )
         if len(larger.names) <= MAX_PARAMETERS:
-            found = estimate(model, Problem(larger, settings.adaptive), settings)
+            found = estimate(spec, Problem(larger, settings.adaptive), settings)
             if found.converged or found.details.get("supremum"):
                 statistic = max(2 * (found.llf - fit.llf), 0.0)
         rows.append((statistic, df, special.chdtrc(df, statistic)))
@@ -59,9 +59,9 @@ def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
     return table
 
 
-def check_nested(smaller: "OrdinalMixed", larger: "OrdinalMixed") -> None:
+def check_nested(smaller: "OrdinalSpec", larger: "OrdinalSpec") -> None:
     """Refuse two models of which the first is no special case of the second."""
-    small, large = smaller._arrays, larger._arrays
+    small, large = smaller.arrays, larger.arrays
     if small.link != large.link or small.cuts != large.cuts:
         raise InputError("The models are not nested: their links or the order of their categories differ. Compare AIC.")
     extra = [name for name in small.names if name not in large.names]
@@ -77,7 +77,7 @@ def check_nested(smaller: "OrdinalMixed", larger: "OrdinalMixed") -> None:
 
 def mixor_table(fit: "OrdinalFit") -> pd.DataFrame:
     """The estimates with the first threshold fixed at 0 and with T in place of the covariance, by the delta method."""
-    arrays, names = fit.model._arrays, fit.model.param_names
+    arrays, names = fit.spec.arrays, fit.spec.param_names
     cuts = len(arrays.cuts)
     fixed = len(names) - sum(len(level.names) + len(level.pairs) for level in arrays.levels)
     cells = [
@@ -97,10 +97,12 @@ def mixor_table(fit: "OrdinalFit") -> pd.DataFrame:
         labels.append(f"chol[{','.join(level.names[k] for k in dict.fromkeys((i, j)))}|{level.name}]")
     errors = fit.bse.to_numpy()
     usable = np.isfinite(errors) & (errors > 0)
-    estimates = convert(fit._estimates)
-    change = jacobian(convert, fit._estimates, np.where(usable, 1e-5 * errors, 1e-6))
-    variance = np.einsum("ia,ab,ib->i", change[:, usable], fit._covariance[np.ix_(usable, usable)], change[:, usable])
-    lost = (change[:, ~usable & ~fit._marked("boundary")] != 0).any(axis=1) | (variance <= 0)
+    estimates = convert(fit.estimate.values)
+    change = jacobian(convert, fit.estimate.values, np.where(usable, 1e-5 * errors, 1e-6))
+    variance = np.einsum(
+        "ia,ab,ib->i", change[:, usable], fit.estimate.covariance.matrix[np.ix_(usable, usable)], change[:, usable]
+    )
+    lost = (change[:, ~usable & ~fit.estimate.marked("boundary")] != 0).any(axis=1) | (variance <= 0)
     se = np.where(lost, np.nan, np.sqrt(np.abs(variance)))
     # What cannot be negative is tested on one side.
     tails = np.array([2] * (1 + fixed - cuts) + [1 if i == j else 2 for _, i, j in cells] + [1] * (cuts - 1))

@@ -1,58 +1,34 @@
 """From a search to a fit: what kind of maximum it is, its covariance, and what the user must know."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.model import Params
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, InputError, counted
 from mle_reference.families.ordinal import degenerate
 from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.families.ordinal.result import OrdinalFit
 from mle_reference.families.ordinal.search import Settings, Summit, climb, default_start, pilot
 from mle_reference.numerics.covariance import covariance
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, jacobian, judge
 from mle_reference.tables.columns import label
 
 if TYPE_CHECKING:
-    from mle_reference.families.ordinal.model import OrdinalMixed
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The contents of a fit."""
-
-    params: Array
-    covariance: Array
-    llf: float
-    converged: bool
-    notes: tuple[str, ...]
-    status: dict[str, str]
-    details: dict[str, Any]
+    from mle_reference.families.ordinal.spec import OrdinalSpec
 
 
 @quiet
-def fit_model(model: "OrdinalMixed", settings: Settings, start: Params | None) -> OrdinalFit:
+def fit_model(spec: "OrdinalSpec", settings: Settings, start: Params | None) -> Estimate:
     """See `OrdinalMixed.fit`."""
-    problem = model._problem if settings.adaptive else Problem(model._arrays, adaptive=False)
-    found = estimate(model, problem, settings, start)
-    notes = (*model.notes, *found.notes)
-    return OrdinalFit(
-        model,
-        found.params,
-        found.covariance,
-        found.llf,
-        found.converged,
-        notes,
-        asdict(settings),
-        found.status,
-        found.details,
-    )
+    problem = spec.problem if settings.adaptive else Problem(spec.arrays, adaptive=False)
+    found = estimate(spec, problem, settings, start)
+    return replace(found, notes=(*spec.notes, *found.notes))
 
 
-def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start: Params | None = None) -> Estimate:
+def estimate(spec: "OrdinalSpec", problem: Problem, settings: Settings, start: Params | None = None) -> Estimate:
     """Fit ``problem``, which holds the model's rows but may arrange its columns otherwise."""
     names, findings = problem.arrays.names, degenerate.Findings()
     first = pilot(problem)
@@ -62,7 +38,7 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     if degenerate.endless_variance(problem):
         nodes = problem.ladder[0] if settings.nodes == "auto" else settings.nodes
         settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, 8))  # there is nothing to reach
-    summit = _best_climb(model, problem, settings, default_start(problem, first.x), start, findings)
+    summit = _best_climb(spec, problem, settings, default_start(problem, first.x), start, findings)
     if not summit.search.at.usable:
         raise InputError(
             "The likelihood is zero at the starting values, as when an offset is extreme for this link. "
@@ -77,8 +53,8 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
             "the data. Centre those covariates, or simplify scale=."
         )
     if separated is not None:
-        _name_separation(model, names, change, *separated, findings)
-    lost = degenerate.find_flat(search, change, names, findings)
+        _name_separation(spec, names, change, *separated, findings)
+    lost, flat = degenerate.find_flat(search, change, names, findings)
     convergence = _judged(search, findings)
     x, llf = degenerate.uncross(problem, search.x, findings), search.at.value
     nodes = summit.objective.nodes
@@ -88,7 +64,9 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, findings.span(len(x)))
     if not convergence.converged:
         doubts = ()  # the curvature away from a maximum says nothing about what the data identify
-    matrix[lost, :] = matrix[:, lost] = np.nan
+    matrix = matrix.leaving_open(change @ flat, lost)
+    if separated is not None:
+        matrix = matrix.leaving_open(change @ separated[0].T)
     reached = bool(convergence.converged and findings.valid and summit.settled)
     details = {"nodes": nodes, "iterations": search.iterations, "distance": convergence.distance}
     if separated is not None and reached:
@@ -97,17 +75,20 @@ def estimate(model: "OrdinalMixed", problem: Problem, settings: Settings, start:
     if len(findings.status) == len(names) and not findings.valid:
         notes = findings.notes  # where nothing is finite, the search's own troubles are no news
     elif reached and not settings.adaptive and problem.arrays.levels:
-        notes += _plain_error(model, problem, x, nodes, llf)
+        notes += _plain_error(spec, problem, x, nodes, llf)
     params = problem.report(x)
     notes += _far_origin(problem, params) if reached else []
     for j, name in enumerate(names):
         if findings.status.get(name) == "boundary" and name.startswith("cor[") and abs(params[j]) > 1 - 1e-12:
             params[j] = np.sign(params[j])
-    return Estimate(params, matrix, llf, reached and separated is None, tuple(notes), findings.status, details)
+    converged = reached and separated is None
+    return Estimate(
+        tuple(names), params, matrix, llf, converged, tuple(notes), asdict(settings), findings.status, details
+    )
 
 
 def _best_climb(
-    model: "OrdinalMixed",
+    spec: "OrdinalSpec",
     problem: Problem,
     settings: Settings,
     default: Array,
@@ -118,7 +99,7 @@ def _best_climb(
     ridge = bool(findings.held)
     if start is None:
         return climb(problem, settings, default, ridge=ridge)
-    own = climb(problem, settings, problem.coordinates(model._checked(start, problem.report(default))), ridge=ridge)
+    own = climb(problem, settings, problem.coordinates(spec.checked(start, problem.report(default))), ridge=ridge)
     verdict = _judged(own.search, findings)
     if verdict.converged and own.settled and not verdict.flat and np.abs(own.search.x).max() < 30:
         return own
@@ -137,7 +118,7 @@ def _judged(search: Search, findings: degenerate.Findings) -> Convergence:
 
 
 def _name_separation(
-    model: "OrdinalMixed",
+    spec: "OrdinalSpec",
     names: list[str],
     change: Array,
     directions: Array,
@@ -149,10 +130,10 @@ def _name_separation(
     touched = np.linalg.norm(change @ directions.T, axis=1) > 1e-7 * np.linalg.norm(change, axis=1)
     unbounded = [name for name, moves in zip(names, touched, strict=True) if moves]
     findings.mark(unbounded, "unbounded")
-    response, causes = model._response, []
-    for name in model._covariates:
-        column = model.data[name]
-        if name in model._factors or column.nunique() == 2:
+    response, causes = spec.response, []
+    for name in spec.covariates:
+        column = spec.data[name]
+        if name in spec.factors or column.nunique() == 2:
             used = column.to_frame().assign(**{response.name: response.codes}).groupby(name, observed=True)
             for value, low, high in used[response.name].agg(["min", "max"]).itertuples():
                 if high == 0 or low == response.count - 1:
@@ -160,11 +141,11 @@ def _name_separation(
     findings.notes.insert(0, separation_note(unbounded, round(rows), causes))
 
 
-def _plain_error(model: "OrdinalMixed", problem: Problem, x: Array, nodes: int, llf: float) -> list[str]:
+def _plain_error(spec: "OrdinalSpec", problem: Problem, x: Array, nodes: int, llf: float) -> list[str]:
     """A note on how far plain nodes are from the integral, where that shows in the printed log-likelihood."""
-    if problem.arrays is not model._arrays:
+    if problem.arrays is not spec.arrays:
         return []
-    accurate = model._problem.settle(model._problem.coordinates(problem.report(x)))[1].value
+    accurate = spec.problem.settle(spec.problem.coordinates(problem.report(x)))[1].value
     note = (
         f"With {counted(nodes, 'plain node')} the log-likelihood is {llf:.3f}, where the accurate integral is "
         f"{accurate:.3f}. The default, adaptive quadrature, has no such error."

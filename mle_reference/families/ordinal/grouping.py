@@ -39,6 +39,9 @@ class Intercept:
     names = ("Intercept",)
     notes = factor_columns = ()
 
+    def slope(self, frame: pd.DataFrame, column: str) -> tuple[Array, Array]:
+        return np.zeros((len(frame), 1)), np.zeros(len(frame))
+
     def new(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         return np.ones((len(frame), 1)), np.zeros(len(frame))
 

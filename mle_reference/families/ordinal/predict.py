@@ -1,7 +1,7 @@
 """Category probabilities for new rows, and simulated responses."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,11 +13,12 @@ from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
 from mle_reference.families.ordinal import layout
 from mle_reference.families.ordinal.links import Link
 from mle_reference.families.ordinal.structure import Parts
+from mle_reference.numerics.optimise import row_derivative
 from mle_reference.tables.columns import groups_of, is_missing, label, rows_named, take
 from mle_reference.tables.factors import codes_of
 
 if TYPE_CHECKING:
-    from mle_reference.families.ordinal.model import OrdinalMixed
+    from mle_reference.families.ordinal.spec import OrdinalSpec
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,23 @@ class _Covariates:
     z: list[Array]
 
     @staticmethod
-    def of(model: "OrdinalMixed", rows: pd.DataFrame, slopes: bool = True) -> "_Covariates":
-        designs, none = model._designs, np.zeros((len(rows), 0))
+    def of(spec: "OrdinalSpec", rows: pd.DataFrame, slopes: bool = True) -> "_Covariates":
+        designs, none = spec.fixed_designs, np.zeros((len(rows), 0))
         x, offset = designs["x"].new(rows)
         nominal, scale = (designs[key].new(rows)[0] if key in designs else none for key in ("nominal", "scale"))
-        z = [np.hstack([design.new(rows)[0] for design in own]) for own in model._random_designs if slopes]
-        return _Covariates(x[:, model._proportional], offset, nominal, scale, z)
+        z = [np.hstack([design.new(rows)[0] for design in own]) for own in spec.random_designs if slopes]
+        return _Covariates(x[:, spec.proportional], offset, nominal, scale, z)
+
+    @staticmethod
+    def slopes(spec: "OrdinalSpec", rows: pd.DataFrame, column: str) -> "_Covariates":
+        """The derivative of the rows' design in one covariate."""
+        designs, none = spec.fixed_designs, np.zeros((len(rows), 0))
+        x, offset = designs["x"].slope(rows, column)
+        nominal, scale = (
+            designs[key].slope(rows, column)[0] if key in designs else none for key in ("nominal", "scale")
+        )
+        z = [np.hstack([design.slope(rows, column)[0] for design in own]) for own in spec.random_designs]
+        return _Covariates(x[:, spec.proportional], offset, nominal, scale, z)
 
     def take(self, at: Array) -> "_Covariates":
         return _Covariates(self.x[at], self.offset[at], self.nominal[at], self.scale[at], [z[at] for z in self.z])
@@ -62,30 +74,52 @@ def averaged_cells(link: Link, bounds: Array, sd: Array) -> Array:
     return total / weights.sum()
 
 
-def probabilities(model: "OrdinalMixed", new: pd.DataFrame, kind: str) -> Quantity:
+def probabilities(spec: "OrdinalSpec", new: pd.DataFrame, kind: str) -> Quantity:
     """See `OrdinalFit.predict`."""
     choose("kind of prediction", kind, ["auto", "group", "typical", "population"])
-    predictor = _Predictor(model, new, kind)
+    predictor = _Predictor(spec, new, kind)
     known = any((codes >= 0).any() for codes in predictor.clusters)
     return Quantity(
         predictor.point,
         new.index,
-        pd.Index(list(model._response.declared), name=model._response.name),
+        pd.Index(list(spec.response.declared), name=spec.response.name),
         scale="logit",
         latent_variance=predictor.latent_variance if known else None,
         given_latent=predictor.given_latent if known else None,
     )
 
 
+def slopes(spec: "OrdinalSpec", new: pd.DataFrame, column: str) -> Callable[[Array], Array]:
+    """The derivative of each row's population probabilities in one covariate."""
+    rows, moves = _Covariates.of(spec, new), _Covariates.slopes(spec, new, column)
+
+    def cells(bounds: Array, log_scale: Array, loadings: Array) -> Array:
+        scale = np.exp(log_scale)
+        sd = np.linalg.norm(loadings / scale, axis=1)
+        return averaged_cells(spec.link, np.maximum.accumulate(bounds, axis=1) / scale, sd)
+
+    def linear(design: _Covariates, parts: Parts) -> list[Array]:
+        factors = [level.factor(values) for level, values in zip(spec.arrays.levels, parts.levels, strict=True)]
+        loadings = [np.zeros((len(new), 0)), *(z @ factor for z, factor in zip(design.z, factors, strict=True))]
+        return [design.bounds(parts)[0], (design.scale @ parts.scale)[:, None], np.hstack(loadings)]
+
+    def function(params: Array) -> Array:
+        parts = spec.arrays.split(params)
+        held = replace(parts, thresholds=np.zeros_like(parts.thresholds))
+        return spec.response.widen(row_derivative(cells, linear(rows, parts), linear(moves, held)))
+
+    return function
+
+
 class _Predictor:
     """Probabilities for the distinct rows of a table. A level is averaged over wherever its cluster is unknown."""
 
-    def __init__(self, model: "OrdinalMixed", new: pd.DataFrame, kind: str) -> None:
-        self.model, self.arrays, self.warned = model, model._arrays, False
-        rows = _Covariates.of(model, new, slopes=kind != "typical")
+    def __init__(self, spec: "OrdinalSpec", new: pd.DataFrame, kind: str) -> None:
+        self.spec, self.arrays, self.warned = spec, spec.arrays, False
+        rows = _Covariates.of(spec, new, slopes=kind != "typical")
         clusters = [np.full(len(new), -1) for _ in rows.z]
         if kind in ("auto", "group"):
-            clusters = [_find_clusters(model, depth, new, kind == "group") for depth in range(len(rows.z))]
+            clusters = [_find_clusters(spec, depth, new, kind == "group") for depth in range(len(rows.z))]
         columns = [*clusters, rows.offset, *(c for m in (rows.x, rows.nominal, rows.scale, *rows.z) for c in m.T)]
         self.kinds = layout.kinds_of(columns, len(new))
         first = layout.members(self.kinds)
@@ -94,7 +128,7 @@ class _Predictor:
         if self.known:
             from mle_reference.families.ordinal.clusters import Conditional, innermost
 
-            self.conditional = Conditional(model)
+            self.conditional = Conditional(spec)
             outer, inner = self.clusters[0], self.clusters[-1]
             self.homes = np.where(inner >= 0, inner, innermost(self.arrays, 0)[outer])
             self.loads = np.hstack(
@@ -137,21 +171,21 @@ class _Predictor:
         for level, values, z, codes in zip(self.arrays.levels, parts.levels, self.rows.z, self.clusters, strict=False):
             variance += ((z @ level.factor(values)) ** 2).sum(axis=1) * (codes < 0)
         bounds = (np.maximum.accumulate(bounds, axis=1) - shift[:, None]) / scale[:, None]
-        cells = averaged_cells(self.model._link, bounds, np.sqrt(variance) / scale)
-        return self.model._response.widen(np.maximum(cells, 0))[self.kinds]
+        cells = averaged_cells(self.spec.link, bounds, np.sqrt(variance) / scale)
+        return self.spec.response.widen(np.maximum(cells, 0))[self.kinds]
 
 
-def _find_clusters(model: "OrdinalMixed", depth: int, new: pd.DataFrame, required: bool) -> Array:
+def _find_clusters(spec: "OrdinalSpec", depth: int, new: pd.DataFrame, required: bool) -> Array:
     """Each new row's cluster at one level, or −1."""
-    level, columns = model._arrays.levels[depth], model._groupings[depth].columns
+    level, columns = spec.arrays.levels[depth], spec.groupings[depth].columns
     absent = [name for name in columns if name not in new.columns]
     # An inner label that is also a covariate, as under (1 | id/treatment), is there for its own sake.
-    named = set(level.name.split(":")) & set(new.columns) - set(model._covariates)
+    named = set(level.name.split(":")) & set(new.columns) - set(spec.covariates)
     if absent and (required or named):
         raise InputError(f"The new rows lack the grouping column {absent[0]!r}. Add it, or use kind='population'.")
     if absent:
         return np.full(len(new), -1)
-    if new is model.data:
+    if new is spec.data:
         return level.codes
     rows, fitted, asked = take(new, columns), [], []
     for name in columns:
@@ -167,33 +201,33 @@ def _find_clusters(model: "OrdinalMixed", depth: int, new: pd.DataFrame, require
     return found
 
 
-def written_out(model: "OrdinalMixed", table: pd.DataFrame) -> pd.DataFrame:
+def written_out(spec: "OrdinalSpec", table: pd.DataFrame) -> pd.DataFrame:
     """Keep an inner grouping that the formula names alone nested, after its outer clusters were copied."""
-    inner = model._groupings[-1] if model._groupings else None
+    inner = spec.groupings[-1] if spec.groupings else None
     if inner is not None and groups_of(table, inner.written).count < groups_of(table, inner.columns).count:
-        outer = table[model._group_columns[-1]].map(label)
+        outer = table[spec.group_columns[-1]].map(label)
         table[inner.columns[-1]] = outer + "/" + table[inner.columns[-1]].map(label)
     return table
 
 
-def simulate(model: "OrdinalMixed", params: Array, seed: Seed) -> pd.DataFrame:
+def simulate(spec: "OrdinalSpec", params: Array, seed: Seed) -> pd.DataFrame:
     """See `OrdinalMixed.simulate`."""
-    arrays = model._arrays
-    rng, table, parts = generator(seed), model._unweighted(), arrays.split(params)
-    if (model._frequencies == 1).all():
+    arrays = spec.arrays
+    rng, table, parts = generator(seed), spec.unweighted(), arrays.split(params)
+    if (spec.frequencies == 1).all():
         rows = _Covariates(arrays.x, arrays.offset, arrays.nominal, arrays.scale, [level.z for level in arrays.levels])
         clusters = [level.codes for level in arrays.levels]
     else:
-        table = written_out(model, table)
-        rows = _Covariates.of(model, table)
-        clusters = [groups_of(table, grouping.columns).codes for grouping in model._groupings]
+        table = written_out(spec, table)
+        rows = _Covariates.of(spec, table)
+        clusters = [groups_of(table, grouping.columns).codes for grouping in spec.groupings]
     bounds, scale = rows.bounds(parts)
     if (crossed := np.diff(bounds).min(axis=1, initial=0) < -1e-9 * scale).any():
         raise InputError(f"At these parameters the thresholds are out of order in {rows_named(table, crossed)}.")
-    latent = scale * model._link.quantile(rng.random(len(table)))
+    latent = scale * spec.link.quantile(rng.random(len(table)))
     for level, values, z, codes in zip(arrays.levels, parts.levels, rows.z, clusters, strict=True):
         effects = rng.standard_normal((codes.max() + 1, z.shape[1])) @ level.factor(values).T
         latent += np.einsum("ij,ij->i", z, effects[codes])
-    name = model._response.name
-    table[name] = model._response.decode((latent[:, None] > bounds).sum(axis=1), table[name])
+    name = spec.response.name
+    table[name] = spec.response.decode((latent[:, None] > bounds).sum(axis=1), table[name])
     return table

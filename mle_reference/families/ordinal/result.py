@@ -16,13 +16,13 @@ from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
 
 if TYPE_CHECKING:
-    from mle_reference.families.ordinal.model import OrdinalMixed
+    from mle_reference.families.ordinal.spec import OrdinalSpec
 
 
 class OrdinalFit(Fit):
     """What `OrdinalMixed.fit` returns."""
 
-    model: "OrdinalMixed"
+    spec: "OrdinalSpec"
 
     def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
         """A probability for each category, for new rows or the fitted ones.
@@ -48,17 +48,17 @@ class OrdinalFit(Fit):
         ``table["estimate"]``, ``["se"]``, ``["lower"]`` and ``["upper"]`` each have a column for each effect.
         With three levels, ``group`` names the grouping; the default is the outer one.
         """
-        quantity, critical = self.model._random_effects(group), self._critical(level)
+        quantity, critical = self.spec.random_effects(group), self.estimate.critical(level)
         assert quantity.latent_variance is not None
-        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self._estimates))
+        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
         return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
 
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """The covariance matrix T T' of one grouping's effects, by default the outer one's."""
-        arrays = self.model._arrays
+        arrays = self.spec.arrays
         depth = arrays.depth_of(group)
         level = arrays.levels[depth]
-        factor = level.factor(arrays.split(self._estimates).levels[depth])
+        factor = level.factor(arrays.split(self.estimate.values).levels[depth])
         return pd.DataFrame(factor @ factor.T, list(level.names), list(level.names))
 
     @quiet
@@ -71,18 +71,18 @@ class OrdinalFit(Fit):
 
     def descriptives(self) -> pd.DataFrame:
         """Count, mean, standard deviation, range and skewness of the response and each numeric covariate."""
-        model = self.model
-        return describe(model.data, [*model._responses, *model._covariates], model._frequencies)
+        spec = self.spec
+        return describe(spec.data, [*spec.responses, *spec.covariates], spec.frequencies)
 
     def crosstab(self, column: str, *, proportions: bool = False) -> pd.DataFrame:
         """A column of the model against the response: counts with totals, or each row's proportions."""
-        model = self.model
-        choose("column of the model", column, list(model.data.columns))
-        if (distinct := model.data[column].nunique()) > 1_000:
+        spec = self.spec
+        choose("column of the model", column, list(spec.data.columns))
+        if (distinct := spec.data[column].nunique()) > 1_000:
             raise InputError(f"{column} has {distinct:,} values, too many for a table. See descriptives().")
-        values, response = sorted_levels(model.data[column]), model._response
-        cells = codes_of(model.data[column], values) * response.count + response.codes
-        counts = np.bincount(cells, model._frequencies, len(values) * response.count).reshape(len(values), -1)
+        values, response = sorted_levels(spec.data[column]), spec.response
+        cells = codes_of(spec.data[column], values) * response.count + response.codes
+        counts = np.bincount(cells, spec.frequencies, len(values) * response.count).reshape(len(values), -1)
         table = pd.DataFrame(counts, pd.Index(values, name=column), pd.Index(response.levels, name=response.name))
         if proportions:
             return table.div(table.sum(axis=1), axis=0)
@@ -90,14 +90,14 @@ class OrdinalFit(Fit):
         return table if (counts % 1).any() else table.astype(np.int64)
 
     def _facts(self) -> list[tuple[str, str]]:
-        model, options, arrays = self.model, self.options, self.model._arrays
+        spec, options, arrays = self.spec, self.options, self.spec.arrays
         formula, *rest = super()._facts()
         facts = [formula]
         for key in ("nominal", "scale"):
-            if terms := model.options[key]:
+            if terms := spec.options[key]:
                 facts.append((key.capitalize(), terms if isinstance(terms, str) else " + ".join(terms)))
         facts.append(("Link", f"{arrays.link}; a positive coefficient moves the response up"))
-        rows = len(model._row_facts())
+        rows = len(spec.row_facts())
         facts += rest[:rows]
         for level in arrays.levels:
             repeats = arrays.cluster_weights[arrays.levels[0].codes[layout.members(level.codes)]]
@@ -118,16 +118,16 @@ class OrdinalFit(Fit):
         return [*facts, ("Standard errors", COVARIANCES[options["cov"]]), *rest[rows:]]
 
     def _sections(self) -> list[Section]:
-        model, arrays = self.model, self.model._arrays
-        counts = np.bincount(arrays.codes, model._frequencies)
+        spec, arrays = self.spec, self.spec.arrays
+        counts = np.bincount(arrays.codes, spec.frequencies)
         categories = pd.DataFrame(
             {"count": counts if (counts % 1).any() else counts.astype(np.int64), "share": counts / counts.sum()},
-            list(model._response.labels),
+            list(spec.response.labels),
         )
         common = self._shown("coefficient")
         sections = [
             Section(facts=self._facts()),
-            Section(f"Categories of {model._response.name}", table=categories),
+            Section(f"Categories of {spec.response.name}", table=categories),
             Section("Coefficients", table=common.iloc[: len(arrays.x_names)]),
             Section("Nominal effects", table=common.iloc[len(arrays.x_names) :]),
             Section("Scale effects", table=self._shown("other")),

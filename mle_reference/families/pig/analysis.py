@@ -42,7 +42,7 @@ class Analysis:
 
     def summary(self) -> Summary:
         """The analysis as text, which shows as HTML in a notebook."""
-        ratio, w = self.variance_ratio, self._fit.model._frequencies
+        ratio, w = self.variance_ratio, self._fit.spec.frequencies
         spread = f"mean {w @ ratio / w.sum():,.3f}, from {ratio.min():,.3f} to {ratio.max():,.3f}"
         alike = self.vif.T.drop_duplicates().shape[0] == 1
         tests = [repr(test) for test in (self.slopes_test, self.tau_test) if test is not None]
@@ -72,7 +72,7 @@ class Analysis:
 
 def analyse(fit: "CountFit", seed: Seed) -> Analysis:
     """See `CountFit.analysis`."""
-    model, arrays, notes, rng = fit.model, fit.model._arrays, list(fit.notes), generator(seed)
+    spec, arrays, notes, rng = fit.spec, fit.spec.arrays, list(fit.notes), generator(seed)
     dispersion = diagnostics.dispersion_tests(arrays)
     if dispersion["statistic"].isna().any():
         notes.append(
@@ -94,10 +94,10 @@ def analyse(fit: "CountFit", seed: Seed) -> Analysis:
     normality = [diagnostics.anderson_darling(residuals[name].dropna().to_numpy()) for name in residuals]
     if np.isnan(normality).any():
         notes.append("The test of normality needs at least 8 values of a count.")
-    totals = np.sum(np.exp(arrays.log_means(fit._estimates)) * arrays.observed, axis=1)
-    numeric = [name for name in model._covariates if name not in model._factors]
+    totals = np.sum(np.exp(arrays.log_means(fit.estimate.values)) * arrays.observed, axis=1)
+    numeric = [name for name in spec.covariates if name not in spec.factors]
     return Analysis(
-        descriptives=describe(model.data, [*model._responses, *numeric], arrays.weights),
+        descriptives=describe(spec.data, [*spec.responses, *numeric], arrays.weights),
         correlation=diagnostics.correlation_tests(arrays),
         dispersion=dispersion,
         vif=diagnostics.variance_inflation(arrays),
@@ -107,7 +107,7 @@ def analyse(fit: "CountFit", seed: Seed) -> Analysis:
         llf=fit.llf,
         aic=fit.aic,
         bic=fit.bic,
-        variance_ratio=pd.Series(1 + fit._estimates[-1] * totals, model.data.index, name="variance ratio"),
+        variance_ratio=pd.Series(1 + fit.estimate.values[-1] * totals, spec.data.index, name="variance ratio"),
         tau_test=chi_bar_test("τ = 0 (independent Poisson counts)", 2 * gain, 1, on_boundary=1),
         normality=pd.DataFrame(normality, residuals.columns.rename(None), ["statistic", "p"]),
         notes=tuple(notes),

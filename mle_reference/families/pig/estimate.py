@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.contract.model import Params
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, counted
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.independent import OneCount
@@ -20,8 +21,7 @@ from mle_reference.numerics.optimise import Convergence, Search, free_of_bounds,
 from mle_reference.tables.columns import label
 
 if TYPE_CHECKING:
-    from mle_reference.families.pig.model import PoissonInverseGaussian
-    from mle_reference.families.pig.result import CountFit
+    from mle_reference.families.pig.spec import CountSpec
 
 TOL, MAXITER = 1e-6, 500
 _VAST = 1e6  # a τ that the data can seldom tell from infinity
@@ -135,27 +135,28 @@ def _settled(likelihood: CountLikelihood, search: Search) -> Summit:
     return Summit(likelihood, replace(search, x=x, at=at))
 
 
-def estimate(
-    model: "PoissonInverseGaussian", method: str, cov: str, start: Params | None, tol: float, maxiter: int
-) -> "CountFit":
+def estimate(spec: "CountSpec", method: str, cov: str, start: Params | None, tol: float, maxiter: int) -> Estimate:
     """See `PoissonInverseGaussian.fit`."""
-    problem = Problem(model._arrays)
+    problem = Problem(spec.arrays)
     first = None
     if start is not None:
-        given = model._vector(start, fill=problem.likelihood.report(problem.default_start()))
+        given = spec.vector(start, fill=problem.likelihood.report(problem.default_start()))
         first = problem.likelihood.coordinates(given)
     summit = problem.maximum(method, first, tol, maxiter)
     likelihood, search, convergence = summit.likelihood, summit.search, summit.convergence
-    x, names = search.x, model.param_names
+    x, names = search.x, spec.param_names
     on_boundary = bool(x[-1] == 0 and convergence.converged)
     free = np.append(np.ones(len(x) - 1, bool), not on_boundary)
     outer = None if cov == "observed" else likelihood.outer(x)
     matrix, doubts = covariance(cov, search.at.hessian, outer, likelihood.change(x), names, free)
-    notes = [*model.notes, *summit.notes, *convergence.notes, *doubts]
+    notes = [*spec.notes, *summit.notes, *convergence.notes, *doubts]
     status, params = {}, problem.parameters(likelihood, x)
     if problem.vanishing is not None:
+        matrix = matrix.leaving_open(
+            np.pad(problem.likelihood.to_user @ problem.vanishing.directions, ((0, 1), (0, 0)))
+        )
         status = dict.fromkeys(np.array(names[:-1])[problem.vanishing.unbounded].tolist(), "unbounded")
-        notes.append(_separation_note(model, problem.vanishing, list(status)))
+        notes.append(_separation_note(spec, problem.vanishing, list(status)))
     if on_boundary:
         status["tau"] = "boundary"
         notes.append(
@@ -171,7 +172,7 @@ def estimate(
             )
         )
     if convergence.converged:
-        notes += _negative_dependence(model._arrays, likelihood, x)
+        notes += _negative_dependence(spec.arrays, likelihood, x)
     details = {
         "iterations": search.iterations,
         "distance": convergence.distance,
@@ -182,20 +183,20 @@ def estimate(
         details["supremum"] = True
     options = {"method": method, "cov": cov, "tol": tol, "maxiter": maxiter}
     converged = convergence.converged and finite
-    return model._fit_class()(model, params, matrix, summit.value, converged, tuple(notes), options, status, details)
+    return Estimate(names, params, matrix, summit.value, converged, tuple(notes), options, status, details)
 
 
-def _separation_note(model: "PoissonInverseGaussian", vanishing: Vanishing, names: list[str]) -> Doubt:
+def _separation_note(spec: "CountSpec", vanishing: Vanishing, names: list[str]) -> Doubt:
     from mle_reference.numerics.separation import separation_note
 
     levels = []
-    for j, response in enumerate(model._responses):
-        seen = model._arrays.observed[:, j]
+    for j, response in enumerate(spec.responses):
+        seen = spec.arrays.observed[:, j]
         if not vanishing.cells[:, j].any():
             continue
-        for name in model._designs[j].source.covariates:
-            column = model.data[name][seen]
-            if name in model._factors or column.nunique() == 2:
+        for name in spec.designs[j].source.covariates:
+            column = spec.data[name][seen]
+            if name in spec.factors or column.nunique() == 2:
                 vanished = column.to_frame("level").assign(gone=vanishing.cells[seen, j])
                 whole = vanished.groupby("level", observed=True)["gone"].all()
                 levels += [f"{response} is always 0 where {name} is {label(value)}" for value in whole.index[whole]]

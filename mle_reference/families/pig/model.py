@@ -1,38 +1,24 @@
-"""The model's description: counts, their formulas, and the arrays that both engines read."""
+"""`PoissonInverseGaussian`, as users meet it."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, floats, generator, quiet
-from mle_reference.contract.model import Model, Parameter, Params, Pointwise
-from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import Doubt, InputError, choose, counted, known_keywords, listing, unknown, warn_of
-from mle_reference.families.pig import probability
-from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.estimate import MAXITER, TOL, Problem, estimate
-from mle_reference.families.pig.likelihood import CountLikelihood, pointwise
+from mle_reference.arrays import Seed, quiet
+from mle_reference.contract.model import Model
+from mle_reference.contract.spec import Params
+from mle_reference.errors import choose, known_keywords, warn_of
+from mle_reference.families.pig.estimate import MAXITER, TOL, estimate
+from mle_reference.families.pig.result import CountFit
 from mle_reference.families.pig.searches import METHODS
-from mle_reference.formulas.design import MAX_CELLS, Design, build_design
-from mle_reference.formulas.parse import Terms, parse_formula
+from mle_reference.families.pig.spec import CountSpec
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.matrices import independent_columns
 from mle_reference.numerics.optimise import check_limits
-from mle_reference.tables.columns import as_frame, column_name, label, numbers, rows_named
 from mle_reference.tables.factors import Reference
 
-if TYPE_CHECKING:
-    from mle_reference.families.pig.result import CountFit
-    from mle_reference.results.fit import Fit
 
-MAX_COUNT = 1e12
-MAX_RESPONSES = 200
-MAX_PARAMETERS = 2_000
-
-
-class PoissonInverseGaussian(Model):
+class PoissonInverseGaussian(Model[CountFit]):
     """Regression for one or more overdispersed counts that share an inverse Gaussian factor v.
 
     Given v, the counts are independent Poisson with means vμ_j, and log μ_j = x'β_j + offset. v has mean 1 and
@@ -40,59 +26,17 @@ class PoissonInverseGaussian(Model):
     column of frequencies, and ``reference`` sets the factors' reference levels. A row is used if it has any count.
     """
 
-    family = "pig"
-    title = "Poisson-inverse-Gaussian regression"
-    _ratio_name = "rate ratio"
+    spec: CountSpec
+    family = CountSpec.family
+    title = CountSpec.title
+    fit_class = CountFit
 
     @known_keywords
     @quiet
     def __init__(
         self, formula: str | Sequence[str], data: Any, *, weights: str | None = None, reference: Reference = None
     ) -> None:
-        table = as_frame(data)
-        formula = list(formula) if isinstance(formula, list | tuple) else formula
-        sides = _right_sides(formula, table)
-        self._responses = tuple(sides)
-        self._covariates = tuple(dict.fromkeys(name for terms in sides.values() for name in terms.covariates))
-        reference = _plain(reference)
-        self._bind(
-            formula,
-            table,
-            {"weights": column_name("weights", weights), "reference": reference},
-            required=[name for terms in sides.values() for name in terms.columns],
-            any_of=[self._responses],
-            weights=weights,
-        )
-        counts = np.column_stack([read_counts(self.data[name]) for name in sides])
-        observed = ~np.isnan(counts)
-        counts[~observed] = 0
-        notes = _check_counts(self._responses, counts, observed)
-        built = {terms: build_design(terms, self.data, reference=reference) for terms in dict.fromkeys(sides.values())}
-        self._designs = tuple(built[terms] for terms in sides.values())
-        self._factors = tuple(dict.fromkeys(name for design in built.values() for name in design.factor_columns))
-        for name in reference if isinstance(reference, Mapping) else ():
-            if name not in self._factors:
-                raise unknown("factor for reference=", name, self._factors)
-        _check_size(self._designs)
-        self._kept = tuple(_determined(design, seen) for design, seen in zip(self._designs, observed.T, strict=True))
-        parameters, aliased, matrices, columns = [], [], [], []
-        for response, design, kept in zip(sides, self._designs, self._kept, strict=True):
-            lost = [f"{response}[{name}]" for j, name in enumerate(design.names) if j not in kept]
-            if lost:
-                notes.append(
-                    Doubt(f"Set aside {listing(lost, 12)}: empty or aliased in the rows that have {response}.")
-                )
-            notes += design.notes
-            aliased += [*lost, *(f"{response}[{name}]" for name in design.aliased)]
-            parameters += _coefficients(response, design, kept)
-            matrices.append(floats(design.matrix[:, kept]) if lost else design.matrix)
-            columns.append(tuple(design.names[j] for j in kept))
-        offsets = np.column_stack([design.offset for design in self._designs])
-        self._aliased = tuple(aliased)
-        self._arrays = CountArrays(
-            self._responses, counts, observed, tuple(matrices), tuple(columns), offsets, self._frequencies
-        )
-        self._declare([*parameters, Parameter("tau", "spread")], notes)
+        self.spec = CountSpec(formula, data, weights=weights, reference=reference)
 
     @known_keywords
     @quiet
@@ -104,7 +48,7 @@ class PoissonInverseGaussian(Model):
         start: Params | None = None,
         tol: float = TOL,
         maxiter: int = MAXITER,
-    ) -> "CountFit":
+    ) -> CountFit:
         """Maximise the likelihood by "newton", "em" or "bfgs". ``cov`` is "observed", "opg" or "robust".
 
         ``start`` gives some or all parameters by name. ``tol`` is the remaining step, in standard errors.
@@ -112,159 +56,14 @@ class PoissonInverseGaussian(Model):
         choose("method", method, list(METHODS))
         choose("covariance", cov, list(COVARIANCES))
         check_limits(tol, maxiter)
-        fit = estimate(self, method, cov, start, tol, int(maxiter))
+        fit = CountFit(self, estimate(self.spec, method, cov, start, tol, int(maxiter)))
         warn_of(fit.notes)
         return fit
 
-    @quiet
     def loglike(self, params: Params) -> float:
         """The log-likelihood at parameters given by name or in the order of ``param_names``."""
-        return float(self._frequencies @ pointwise(self._arrays, self._vector(params)))
+        return self.spec.loglike(params)
 
-    @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """The model's table with new counts. Missing counts stay missing, and weighted rows are written out."""
-        values, table, arrays = self._vector(params), self._unweighted(), self._arrays
-        rows = np.repeat(np.arange(len(self.data)), self._frequencies.astype(np.int64))
-        means = np.exp(arrays.log_means(values))[rows]
-        if not np.isfinite(means).all():
-            raise InputError("These parameters give a mean beyond 1e308, so no count can be drawn.")
-        counts = np.where(arrays.observed[rows], probability.draw(means, values[-1], generator(seed)), np.nan)
-        for j, name in enumerate(self._responses):
-            table[name] = probability.whole(counts[:, j])
-        return table
-
-    def _predictor(self, new: pd.DataFrame, kind: str = "mean", count: int | None = None, **unused: Any) -> Quantity:
-        from mle_reference.families.pig.predict import predictor
-
-        for name in unused:
-            raise unknown("keyword of predict", name, ["kind", "count", "interval", "level"])
-        return predictor(self, new, kind, count)
-
-    @classmethod
-    def _fit_class(cls) -> "type[CountFit]":
-        from mle_reference.families.pig.result import CountFit
-
-        return CountFit
-
-    @quiet
-    def _at_zero(self, name: str) -> tuple[Array, float]:
-        if name != "tau":
-            return super()._at_zero(name)
-        problem = Problem(self._arrays)
-        if problem.vanishing is not None:
-            raise InputError("Some counts are always 0, so the Poisson model has no finite estimate to simulate from.")
-        return problem.likelihood.report(problem.boundary.x), problem.boundary.at.value
-
-    def _likelihood(self, fit: "Fit") -> CountLikelihood:
-        likelihood = CountLikelihood.of(self._arrays)
-        x = likelihood.coordinates(fit._estimates)
-        return likelihood.conditioned(x, likelihood.evaluate(x))[0]
-
-    def _pointwise(self, unit: str) -> Pointwise:
-        choose("unit", unit, self._units)
-        return Pointwise(quiet(lambda params, _: pointwise(self._arrays, params)), self._frequencies, self.data.index)
-
-    def _check_nested(self, smaller: Self) -> None:
-        """Nested means that this model's terms can give the smaller one's terms and offset, whatever their names."""
-        ours, theirs = self._arrays, smaller._arrays
-        order = [theirs.responses.index(name) for name in ours.responses]
-        shared = [name for name in smaller.data.columns if name in self.data.columns]
-        if not smaller.data[shared].equals(self.data[shared]):
-            super()._check_nested(smaller)
-            return
-        for j, k in enumerate(order):
-            both = np.column_stack([ours.designs[j], theirs.designs[k], ours.offsets[:, j] - theirs.offsets[:, k]])
-            if len(independent_columns(both[ours.observed[:, j]], False)[0]) > len(ours.columns[j]):
-                raise InputError(
-                    f"The models are not nested: the larger one's terms for {ours.responses[j]} cannot give the "
-                    "smaller one's terms and offset."
-                )
-
-    def _row_facts(self) -> list[tuple[str, str]]:
-        partial = int((~self._arrays.observed.all(axis=1)).sum())
-        return [*super()._row_facts(), *([("Rows with some counts missing", f"{partial:,}")] if partial else [])]
-
-
-def read_counts(column: pd.Series) -> Array:
-    """A response as floats, with NaN where it is missing. Anything but a count is refused with its rows."""
-    values = numbers(column, "count")
-    bad = (values < 0) | (values > np.floor(values))
-    if bad.any():
-        raise InputError(
-            f"The count {column.name!r} must be a whole number of 0 or more, but is "
-            f"{listing(map(label, pd.unique(values[bad])))} in {rows_named(column, bad)}. Declare a code for a missing "
-            "value with missing= when reading the file; for a rate, use the count with offset(log(exposure))."
-        )
-    if (huge := values > MAX_COUNT).any():
-        raise InputError(
-            f"The count {column.name!r} is over the limit of {MAX_COUNT:.0e} in {rows_named(column, huge)}. "
-            "Model its logarithm as a continuous response."
-        )
-    return values
-
-
-def _right_sides(formula: Any, table: pd.DataFrame) -> dict[str, Terms]:
-    """Each response's terms."""
-    sides: dict[str, Terms] = {}
-    for text in formula if isinstance(formula, list) else [formula]:
-        parsed = parse_formula(text, table.columns)
-        for name in parsed.plain_responses():
-            if name in sides:
-                raise InputError(f"The response {name!r} has two formulas. Give each response one.")
-            sides[name] = parsed.terms
-    if not sides:
-        raise InputError("The list of formulas is empty. Give one for each response, such as ['a ~ x', 'b ~ z'].")
-    if len(sides) > MAX_RESPONSES or len(sides) * len(table) > MAX_CELLS // 4:
-        raise InputError(
-            f"There are {len(sides):,} responses in {len(table):,} rows; the limits are {MAX_RESPONSES} responses and "
-            f"{MAX_CELLS // 4:,} counts. Add related counts together, or count equal rows in a column of weights."
-        )
-    for name in (name for terms in sides.values() for name in terms.columns if name in sides):
-        raise InputError(f"The column {name!r} is a response, so it cannot also explain another response.")
-    return sides
-
-
-def _plain(reference: Reference) -> Reference:
-    """``reference=`` as plain JSON values."""
-    if isinstance(reference, Mapping):
-        return {str(name): label(level) for name, level in reference.items()}
-    choose("reference", reference, [None, "first", "last"])
-    return reference
-
-
-def _check_counts(responses: Sequence[str], counts: Array, observed: Array) -> list[str]:
-    notes = []
-    for name, values, seen in zip(responses, counts.T, observed.T, strict=True):
-        if not values.any():
-            state = f"is 0 in all its {counted(seen.sum(), 'row')}" if seen.any() else "is missing in every row"
-            raise InputError(f"The count {name!r} {state}, so it has no rate to estimate. Leave it out.")
-        if not seen.all():
-            notes.append(f"{name} is missing in {counted((~seen).sum(), 'row')}, whose other counts are still used.")
-    return notes
-
-
-def _check_size(designs: Sequence[Design]) -> None:
-    count = sum(len(design.names) for design in designs)
-    if count > MAX_PARAMETERS:
-        raise InputError(
-            f"The model would have {count:,} coefficients; the limit is {MAX_PARAMETERS:,}. "
-            "Merge rare levels, or give each response a shorter formula of its own."
-        )
-
-
-def _determined(design: Design, seen: Array) -> list[int]:
-    """The columns that the rows with this response can tell apart."""
-    if seen.all() or not design.names:
-        return list(range(len(design.names)))
-    return independent_columns(design.matrix[seen], design.has_intercept)[0].tolist()
-
-
-def _coefficients(response: str, design: Design, kept: Sequence[int]) -> list[Parameter]:
-    terms = {j: term for term, members in design.terms.items() for j in members}
-    return [
-        Parameter(f"{response}[Intercept]", "intercept")
-        if j == 0 and design.has_intercept
-        else Parameter(f"{response}[{design.names[j]}]", "coefficient", terms[j])
-        for j in kept
-    ]
+        return self.spec.simulate(params, seed)

@@ -14,13 +14,13 @@ from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit
 
 if TYPE_CHECKING:
-    from mle_reference.families.pig.model import PoissonInverseGaussian
+    from mle_reference.families.pig.spec import CountSpec
 
 
 class CountFit(Fit):
     """A `Fit` of `PoissonInverseGaussian`."""
 
-    model: "PoissonInverseGaussian"
+    spec: "CountSpec"
 
     @quiet
     def analysis(self, *, seed: Seed = 0) -> Analysis:
@@ -35,7 +35,10 @@ class CountFit(Fit):
     def compare(self) -> pd.DataFrame:
         """This fit beside Poisson and negative binomial fits of each count alone. The lowest AIC is the best."""
         self._require_maximum()
-        fits = {"Poisson-inverse-Gaussian": (self.llf, len(self._estimates)), **diagnostics.rivals(self.model._arrays)}
+        fits = {
+            "Poisson-inverse-Gaussian": (self.llf, len(self.estimate.values)),
+            **diagnostics.rivals(self.spec.arrays),
+        }
         table = pd.DataFrame(list(fits.values()), pd.Index(list(fits), name="model"), ["llf", "parameters"])
         if table["llf"].isna().any():
             warn_of(
@@ -52,9 +55,9 @@ class CountFit(Fit):
 
         A row of weight w gets w residuals, each under the row's label.
         """
-        model, rows = self.model, diagnostics.repeated_rows(self.model._arrays)
-        values = diagnostics.quantile_residuals(model._arrays, self._estimates, rows, generator(seed))
-        return pd.DataFrame(values, model.data.index[rows], pd.Index(model._responses, name="response"))
+        spec, rows = self.spec, diagnostics.repeated_rows(self.spec.arrays)
+        values = diagnostics.quantile_residuals(spec.arrays, self.estimate.values, rows, generator(seed))
+        return pd.DataFrame(values, spec.data.index[rows], pd.Index(spec.responses, name="response"))
 
     def _require_maximum(self) -> None:
         if not self.converged and not self.details.get("supremum"):

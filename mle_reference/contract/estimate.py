@@ -1,0 +1,65 @@
+"""What an estimator gives back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, tail_probability
+from mle_reference.numerics.covariance import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Estimates on the user's scale, with their covariance and the record of their search."""
+
+    names: tuple[str, ...]
+    values: Array
+    covariance: Covariance
+    llf: float  # NaN where the model has no likelihood
+    converged: bool
+    notes: tuple[str, ...]  # what the user must know about this fit
+    options: Mapping[str, Any]  # keywords that make `model.fit` repeat it, as plain JSON values
+    status: Mapping[str, str] = field(default_factory=dict)  # "boundary" or "unbounded", by parameter
+    details: Mapping[str, Any] = field(default_factory=dict)  # the search's record, as plain JSON values
+    df_inference: float | None = None  # degrees of freedom where tests use t and F
+
+    @property
+    def at_top(self) -> bool:
+        """Whether the search reached the maximum or, under separation, the likelihood's supremum."""
+        return self.converged or bool(self.details.get("supremum"))
+
+    @property
+    def errors(self) -> Array:
+        """Standard errors: NaN on a boundary, infinite for an unbounded estimate."""
+        errors = np.sqrt(np.maximum(np.diag(self.covariance.matrix), 0))
+        return np.where(self.marked("unbounded"), np.inf, np.where(self.marked("boundary"), np.nan, errors))
+
+    @property
+    def axes(self) -> Array:
+        """(parameters, axes) steps of one standard error each. What lies on a boundary is taken as known."""
+        return np.where(self.marked("boundary")[:, None], 0.0, self.covariance.root)
+
+    @property
+    def open_directions(self) -> Array:
+        """(parameters, directions) along which the data say nothing. What changes along one is not estimable."""
+        known = self.covariance.open
+        unknown = ~np.isfinite(self.errors) & ~self.marked("boundary")
+        unexplained = np.flatnonzero(unknown & ~known.any(axis=1))
+        return np.hstack([known, np.diag(np.where(self.values == 0, 1.0, self.values / 10))[:, unexplained]])
+
+    def marked(self, status: str) -> Array:
+        """Which parameters have this status."""
+        return np.array([self.status.get(name) == status for name in self.names])
+
+    def critical(self, level: float) -> float:
+        """How many standard errors an interval reaches to each side."""
+        tail = tail_probability(level)
+        return float(-special.ndtri(tail) if self.df_inference is None else -special.stdtrit(self.df_inference, tail))
+
+    def two_sided(self, ratios: Array) -> Array:
+        """The p-values of estimates over their standard errors."""
+        below = -np.abs(ratios)
+        return 2 * (special.ndtr(below) if self.df_inference is None else special.stdtr(self.df_inference, below))

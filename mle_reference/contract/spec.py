@@ -1,0 +1,239 @@
+"""`Spec`: all that the shared code, and the Bayesian engine, may ask of a family."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Self, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, Seed
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Quantity
+from mle_reference.errors import InputError, listing, unknown
+from mle_reference.formulas.design import Design
+from mle_reference.numerics.optimise import Likelihood
+from mle_reference.tables.columns import Selection, numbers, select_rows, take
+from mle_reference.tables.expand import write_out
+
+Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
+Kind = Literal["threshold", "intercept", "coefficient", "spread", "correlation", "other"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A reported parameter. A spread (a standard deviation, a variance, τ) is at least 0."""
+
+    name: str
+    kind: Kind
+    term: str | None = None  # the formula term that it belongs to, for tests of whole terms
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return {"spread": (0.0, np.inf), "correlation": (-1.0, 1.0)}.get(self.kind, (-np.inf, np.inf))
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """Each unit's log-likelihood as a function of the parameters and of one draw of the latent variables."""
+
+    function: Callable[[Array, Mapping[str, Array]], Array]
+    weights: Array  # how many identical units each entry stands for
+    index: pd.Index
+
+
+@dataclass(frozen=True)
+class Block:
+    """A design with its coefficients: ``design.matrix[:, columns] @ params[at]``."""
+
+    design: Design
+    at: Array
+    columns: Array | None = None  # None where every column has a coefficient
+
+
+@dataclass(frozen=True)
+class LinearPredictor:
+    """A sum of blocks. Tests of terms, and whether a combination is estimable, are worked out from these."""
+
+    blocks: tuple[Block, ...]
+    rows: Array | None = None  # marks the rows of ``data`` that inform it, where not all do
+    term_name: str = "{}"  # how its terms are named in tables
+
+
+class Spec(ABC):
+    """A model described once, for both engines: its rows, arrays and parameters. Treat it as frozen.
+
+    A family's ``__init__`` takes the arguments of its model class. It calls `bind`, builds its arrays from ``data``,
+    sets the attributes of the second group below, and ends with `declare`.
+    """
+
+    family: ClassVar[str]
+    title: ClassVar[str]
+    averaging: ClassVar[Mapping[str, Any]] = {}  # keywords of `predictor` for marginal effects and contrasts
+
+    # Set by `bind` and `declare`.
+    formula: Any
+    options: dict[str, Any]  # the keywords that made it, as plain JSON values
+    source: pd.DataFrame  # the columns in use, with every row of the input
+    selection: Selection
+    data: pd.DataFrame  # the columns and rows in use, in the input's order and with its index
+    frequencies: Array  # how many rows each row of ``data`` stands for
+    nobs: Any  # their sum
+    weight_columns: tuple[str | None, str | None]  # for rows, and for clusters
+    group_columns: tuple[str, ...]
+    notes: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+    param_names: tuple[str, ...]
+
+    # Set by the family.
+    responses: tuple[str, ...]  # the columns that `simulate` replaces
+    designs: tuple[Design, ...]  # every design that predictions use
+    covariates: tuple[str, ...]  # the columns that have a marginal effect
+    factors: tuple[str, ...] = ()  # those among them that enter as factors
+    aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
+    ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
+    units: tuple[str, ...] = ("row",)  # what `pointwise` can score, the default first
+
+    @abstractmethod
+    def __init__(self, formula: Any, data: Any, **options: Any) -> None: ...
+
+    def bind(
+        self,
+        formula: Any,
+        table: pd.DataFrame,
+        options: Mapping[str, Any],
+        *,
+        required: Sequence[str],
+        any_of: Sequence[Sequence[str]] = (),
+        weights: str | None = None,
+        group_weights: str | None = None,
+        groups: Sequence[str] = (),
+    ) -> None:
+        """Apply the one row mask. ``groups`` are the columns that together label the independent clusters."""
+        frequencies = [name for name in (weights, group_weights) if name is not None]
+        self.formula, self.options = copy.deepcopy(formula), copy.deepcopy(dict(options))
+        self.source = take(table, [*required, *(name for names in any_of for name in names), *frequencies, *groups])
+        self.source.attrs = {"notes": tuple(table.attrs.get("notes", ()))}
+        self.selection = select_rows(self.source, required, any_of, frequencies, groups)
+        self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
+        kept = self.selection.kept
+        self.data = self.source.copy() if kept.all() else self.source[kept]
+        self.data.attrs = {}
+        self.frequencies = np.ones(len(self.data))
+        for name in frequencies:
+            self.frequencies = self.frequencies * numbers(self.data[name], "weight")
+        total = float(self.frequencies.sum())
+        self.nobs = int(total) if total.is_integer() else total
+        # What the reader doubted it has warned of already, so here it is a plain note.
+        self.notes = (*map(str.__str__, self.source.attrs["notes"]), *self.selection.notes)
+
+    def declare(self, parameters: Sequence[Parameter], notes: Sequence[str] = ()) -> None:
+        self.parameters = tuple(parameters)
+        self.param_names = tuple(parameter.name for parameter in parameters)
+        if len(set(self.param_names)) < len(parameters):
+            twice = max(self.param_names, key=self.param_names.count)
+            raise InputError(f"Two parameters would both be called {twice!r}. Rename the column.")
+        self.notes = tuple(dict.fromkeys([*self.notes, *notes]))
+
+    @abstractmethod
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
+        """The model's table with new responses drawn at ``params``. Weighted rows are written out one by one."""
+
+    @abstractmethod
+    def predictor(self, new: pd.DataFrame, *args: Any, **how: Any) -> Quantity:
+        """Predictions for new rows as a function of the parameters."""
+
+    @abstractmethod
+    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
+        """The derivative in one covariate of the predictions under `averaging`, as a function of the parameters."""
+
+    @abstractmethod
+    def linear_predictors(self) -> list[LinearPredictor]:
+        """The fixed part of the model."""
+
+    def likelihood(self, found: Estimate) -> Likelihood:
+        """The objective that was maximised, for profile intervals."""
+        raise InputError(f"{self.title} has no likelihood to profile.")
+
+    def pointwise(self, unit: str) -> Pointwise:
+        """The log-likelihood by "row" or by "cluster", whichever `units` lists."""
+        raise InputError(f"{self.title} has no likelihood, so nothing can be left out and scored.")
+
+    def random_effects(self, group: str | None = None) -> Quantity:
+        """The clusters' effects for one grouping, by default the first."""
+        raise InputError(f"{self.title} has no random effects.")
+
+    def intraclass(self) -> Quantity:
+        """The intraclass correlations as a function of the parameters."""
+        raise InputError("Only an OrdinalMixed model with a random intercept has an intraclass correlation.")
+
+    def check_nested(self, smaller: Self) -> None:
+        """Refuse a ``smaller`` model, fitted to the same responses, that is no special case of this one."""
+        extra = [name for name in smaller.param_names if name not in self.param_names]
+        if extra:
+            raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
+
+    def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        """Keywords of ``fit`` that compute this likelihood and a smaller model's alike, or None if they were."""
+        return None
+
+    def at_zero(self, name: str) -> tuple[Array, float]:
+        """The maximum with one parameter at 0, and its log-likelihood, where no formula describes that model."""
+        raise InputError(f"To test {name}, fit the model without it, and give that fit as the null.")
+
+    def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        """``table``, whose clusters were copied and renamed, with any inner clusters still nested in them."""
+        return table
+
+    def with_data(self, data: Any) -> Self:
+        """The same model for another table."""
+        return type(self)(self.formula, data, **self.options)
+
+    def unweighted(self) -> pd.DataFrame:
+        """``data`` with each weighted row and cluster written out, and weights of 1."""
+        return write_out(self.data, *self.weight_columns, self.group_columns)
+
+    def vector(self, params: Params, fill: Array | None = None) -> Array:
+        """Parameters by name or in order, as a checked vector. ``fill`` supplies those that are not named."""
+        names = self.param_names
+        try:
+            if isinstance(params, Mapping | pd.Series):
+                given = dict(params)
+                for name in given:
+                    if name not in names:
+                        raise unknown("parameter", name, names)
+                absent = [name for name in names if name not in given]
+                if absent and fill is None:
+                    raise InputError(f"There is no value for {listing(absent, 12)}.")
+                values = np.array(
+                    [given.get(n, fill[i] if fill is not None else 0) for i, n in enumerate(names)], float
+                )
+            else:
+                values = np.array(params, dtype=float)
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError("Parameter values must be numbers, by name or in the order of param_names.") from None
+        if values.shape != (len(names),):
+            raise InputError(f"The model has {len(names)} parameters, {listing(names)}, but got {values.size} values.")
+        for parameter, value in zip(self.parameters, values, strict=True):
+            low, high = parameter.bounds
+            if not (np.isfinite(value) and low <= value <= high):
+                raise InputError(f"{parameter.name} must be a finite number from {low:g} to {high:g}, not {value:g}.")
+        return values
+
+    @property
+    def formula_text(self) -> str:
+        return self.formula if isinstance(self.formula, str) else "; ".join(self.formula)
+
+    def row_facts(self) -> list[tuple[str, str]]:
+        """The summary's lines on the rows used and dropped."""
+        rows = f"{len(self.data):,}" + ("" if self.nobs == len(self.data) else f" ({self.nobs:,g} with weights)")
+        facts = [("Rows", rows)]
+        if dropped := len(self.source) - len(self.data):
+            facts.append(("Dropped rows", f"{dropped:,}"))
+        if self.selection.dropped_clusters:
+            facts.append(("Dropped clusters", f"{self.selection.dropped_clusters:,}"))
+        return facts

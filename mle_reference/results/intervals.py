@@ -1,0 +1,30 @@
+"""Intervals for the parameters themselves: Wald's, and the profile likelihood's."""
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.numerics.profile import profile_ends
+
+
+def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> Array:
+    """(len(which), 2) ends, cut off at each parameter's range."""
+    half = found.critical(level) * found.errors
+    low, high = np.array([parameter.bounds for parameter in spec.parameters]).T
+    return np.column_stack([np.maximum(found.values - half, low), np.minimum(found.values + half, high)])[which]
+
+
+def profile_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> Array:
+    """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite."""
+    likelihood = spec.likelihood(found)
+    if not found.at_top:
+        raise InputError("A profile interval needs a converged fit. See the fit's notes.")
+    x, limits = likelihood.coordinates(found.values), np.empty((len(which), 2))
+    for row, j in enumerate(which):
+        parameter = spec.parameters[j]
+        limits[row] = profile_ends(likelihood, x, j, float(found.errors[j]), parameter.bounds, level)
+        if np.isnan(limits[row]).any():
+            warn_of([Doubt(f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.")])
+    return limits
