@@ -3,6 +3,7 @@ import os
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+pytest_plugins = ["ordinal_fixtures", "pig_fixtures"]
 
 
 def pytest_addoption(parser):

@@ -34,7 +34,7 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
     line = source._interval(Quantity(lambda params: rows @ params[: len(centre)], pd.RangeIndex(len(grid))), level)
     others = source._point(Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
     others[position] = 0
-    slopes, covariance = least_squares(model)
+    slopes, covariance = least_squares(model.spec)
     critical = -special.stdtrit(len(design) - len(centre), tail_probability(level))
     half = critical * np.sqrt(np.maximum((rows @ covariance * rows).sum(axis=1), 0))
 

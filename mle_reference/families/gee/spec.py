@@ -124,13 +124,13 @@ class GeeSpec(Spec):
             raise InputError("The thresholds must rise from the first to the last.")
         table = self.unweighted()
         arrays = self.arrays if len(table) == len(self.data) else self.with_data(table).arrays
-        dependence = self._dependence if latent_correlation is None else copula.stated(arrays, latent_correlation)
+        dependence = self.dependence if latent_correlation is None else copula.stated(arrays, latent_correlation)
         codes = copula.draw(arrays, values, dependence, generator(seed))
         table[self.response.name] = self.response.decode(codes, table[self.response.name])
         return table
 
     @cached_property
-    def _dependence(self) -> Array:
+    def dependence(self) -> Array:
         return copula.estimate(self.arrays)
 
     def predictor(self, new: pd.DataFrame, **how: Any) -> Quantity:

@@ -115,7 +115,7 @@ def test_analytic_derivatives_equal_numerical_ones(family, seed, link):
     model = MODELS[family](simulated(seed), link)
     fit = model.fit(nodes=21) if family == "ordinal" else model.fit()
     assume(fit.converged and not fit.status)
-    likelihood = model.spec.likelihood(fit)
+    likelihood = model.spec.likelihood(fit.estimate)
     x = likelihood.coordinates(fit.params.to_numpy())
     x = x + 0.05 * np.abs(np.random.default_rng(seed).normal(size=len(x)))
     at = likelihood.evaluate(x)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from gee.common import STRUCTURES, awkward_model, clustered, poverty, respiratory, same
+from gee_cases import STRUCTURES, awkward_model, clustered, poverty, respiratory, same
 from scipy import special, stats
 from support import table
 

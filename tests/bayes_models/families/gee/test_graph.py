@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gee.common import LINKS, STRUCTURES, awkward, awkward_model, clustered, poverty, respiratory
+from gee_cases import LINKS, STRUCTURES, awkward, awkward_model, clustered, poverty, respiratory
 from support import case_model, table
 
 import bayes_models as bm

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from gee.common import LINKS, STRUCTURES, awkward, awkward_model, clustered, respiratory, same
+from gee_cases import LINKS, STRUCTURES, awkward, awkward_model, clustered, respiratory, same
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import table

@@ -9,7 +9,7 @@ import pytest
 
 import mle_reference as mle
 
-CASES = json.loads((Path(__file__).parent / "reference_cases.json").read_text())
+CASES = [case for path in sorted(Path(__file__).parent.glob("cases/*.json")) for case in json.loads(path.read_bytes())]
 
 
 def table(name):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from gee.common import LINKS, STRUCTURES, TRUTH, awkward_model, clustered, respiratory
+from gee_cases import LINKS, STRUCTURES, TRUTH, awkward_model, clustered, respiratory
 
 import mle_reference as mle
 
@@ -17,7 +17,7 @@ def test_simulation_keeps_the_margins_and_the_dependence(structure, link):
     assert len(simulated) == 40 * 444 and (simulated["w"] == 1).all()
     again = model.with_data(simulated).fit()
     assert (np.abs(again.params - fit.params) < 4 * again.bse).all()
-    np.testing.assert_allclose(again.model._dependence, model._dependence, atol=0.05)
+    np.testing.assert_allclose(again.model.spec.dependence, model.spec.dependence, atol=0.05)
     assert again.bse["treated"] * np.sqrt(40) == pytest.approx(fit.bse["treated"], rel=0.15)
 
 
@@ -31,7 +31,7 @@ def test_latent_correlation(structure, rho, far):
     simulated = model.simulate([0], seed=2, latent_correlation=rho)
     wide = simulated.pivot(index="g", columns="t", values="y")
     assert (wide[0] == wide[2]).mean() == pytest.approx(0.5 + np.arcsin(far) / np.pi, abs=4 * 0.5 / np.sqrt(8_000))
-    assert model.with_data(simulated)._dependence == pytest.approx(rho, abs=0.05)
+    assert model.with_data(simulated).spec.dependence == pytest.approx(rho, abs=0.05)
 
 
 def test_simulation_is_seeded_and_checked():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from gee.common import LINKS, STRUCTURES, awkward, awkward_model, clustered, respiratory, same, textbook
+from gee_cases import LINKS, STRUCTURES, awkward, awkward_model, clustered, respiratory, same, textbook
 from support import assert_matches, case_model, cases, table
 
 import mle_reference as mle
