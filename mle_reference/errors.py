@@ -71,6 +71,13 @@ def choose(kind: str, name: object, valid: Sequence[object]) -> None:
         raise unknown(kind, name, valid)
 
 
+def flag(name: str, value: object) -> bool:
+    """Check an option that is on or off. Text such as "no" would otherwise count as true."""
+    if getattr(value, "ndim", 0) or value not in (True, False, None):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 class _KeywordError(InputError, TypeError):
     """A keyword that does not exist: unusable input to us, and a TypeError to Python."""
 
