@@ -15,7 +15,7 @@ from mle_reference.errors import InputError
 from mle_reference.families.gee.correlation import TABLES
 from mle_reference.families.gee.equations import Panel
 from mle_reference.families.gee.scoring import independent_fit
-from mle_reference.families.ordinal.links import link_named
+from mle_reference.numerics.links import link_named
 
 if TYPE_CHECKING:
     from mle_reference.families.gee.spec import GeeArrays

@@ -10,7 +10,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.families.gee import margins, whitening
 from mle_reference.families.gee.correlation import Blocks, Estimator
-from mle_reference.families.ordinal.links import Link, link_named
+from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks

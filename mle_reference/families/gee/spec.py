@@ -14,9 +14,9 @@ from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Param
 from mle_reference.errors import Doubt, InputError, listing, unknown
 from mle_reference.families.gee import copula
 from mle_reference.families.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
-from mle_reference.families.ordinal.links import link_named
 from mle_reference.formulas.design import build_design
 from mle_reference.formulas.parse import parse_formula
+from mle_reference.numerics.links import link_named
 from mle_reference.numerics.optimise import row_derivative
 from mle_reference.tables import factors
 from mle_reference.tables.columns import (

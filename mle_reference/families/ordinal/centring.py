@@ -10,7 +10,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.families.ordinal.block import Block
-from mle_reference.families.ordinal.links import LINKS
+from mle_reference.numerics.links import LINKS
 
 
 class Centring:

@@ -12,9 +12,9 @@ from mle_reference.contract.spec import Pointwise
 from mle_reference.errors import choose
 from mle_reference.families.ordinal import layout
 from mle_reference.families.ordinal.kernels import cells_at
-from mle_reference.families.ordinal.links import link_named
 from mle_reference.families.ordinal.quadrature import Integral
 from mle_reference.families.ordinal.structure import Arrays
+from mle_reference.numerics.links import link_named
 
 if TYPE_CHECKING:
     from mle_reference.families.ordinal.spec import OrdinalSpec

@@ -7,9 +7,9 @@ import numpy as np
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.families.ordinal import layout
-from mle_reference.families.ordinal.links import link_named
 from mle_reference.families.ordinal.quadrature import Integral, integrate
 from mle_reference.families.ordinal.structure import Arrays, Parts
+from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser, triangular_factor
 from mle_reference.numerics.optimise import Evaluation, jacobian
 

@@ -11,8 +11,8 @@ from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
 from mle_reference.families.ordinal import layout
-from mle_reference.families.ordinal.links import Link
 from mle_reference.families.ordinal.structure import Parts
+from mle_reference.numerics.links import Link
 from mle_reference.numerics.optimise import row_derivative
 from mle_reference.tables.columns import groups_of, is_missing, label, rows_named, take
 from mle_reference.tables.factors import codes_of

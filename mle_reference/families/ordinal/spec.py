@@ -14,10 +14,10 @@ from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Param
 from mle_reference.errors import Doubt, InputError, listing, unknown
 from mle_reference.families.ordinal import predict
 from mle_reference.families.ordinal.grouping import build_levels, check_replication, groupings_of
-from mle_reference.families.ordinal.links import link_named
 from mle_reference.families.ordinal.structure import Arrays
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import parse_formula, parse_terms
+from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import as_frame, column_name, groups_of, numbers, per_cluster

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mle_reference as mle
-from mle_reference.families.ordinal.links import LINKS
+from mle_reference.numerics.links import LINKS
 
 
 @pytest.mark.parametrize("link", LINKS)

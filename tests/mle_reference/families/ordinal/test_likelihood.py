@@ -11,7 +11,7 @@ import mle_reference as mle
 from mle_reference.families.ordinal import quadrature
 from mle_reference.families.ordinal.kernels import cells_at
 from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.families.ordinal.links import LINKS
+from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import jacobian
 
 RANDOM = ["", "+ (1 | g)", "+ (1 + x | g)", "+ (1 + x || g)", "+ (1 | g/c)", "+ (1 + x | g) + (1 | g:c)"]

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import mle_reference as mle
-from mle_reference.families.ordinal.links import LINKS
+from mle_reference.numerics.links import LINKS
 
 
 def test_typical_and_population(make):
