@@ -1,11 +1,13 @@
 """Compile a numba kernel, and keep it on disk wherever a folder can be written."""
 
-import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
+
+from mle_reference.caches import provide_folders, say_uncached
+
+_SCRATCH = provide_folders()
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -14,18 +16,13 @@ def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         try:
-            return njit(cache=True, **options)(function)
+            compiled = njit(cache=True, **options)(function)
         except RuntimeError:  # numba found no folder to write to
-            _say_uncached()
+            say_uncached()
             return njit(**options)(function)
+        # With NUMBA_DISABLE_JIT the function comes back as it is, without stats.
+        if _SCRATCH and hasattr(compiled, "stats") and compiled.stats.cache_path.startswith(_SCRATCH):
+            say_uncached()
+        return compiled
 
     return compile_lazily
-
-
-@functools.cache
-def _say_uncached() -> None:
-    warnings.warn(
-        "No cache folder can be written, so the kernels are compiled again in every process. "
-        "To keep them, set NUMBA_CACHE_DIR to a folder that you can write to.",
-        stacklevel=1,
-    )

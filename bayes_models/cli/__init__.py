@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from mle_reference.caches import prepare_for_pymc
 from mle_reference.errors import FitWarning, InputError
 
 __all__ = ["main"]
@@ -57,6 +58,8 @@ def _run(arguments: list[str]) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FitWarning)
             warnings.showwarning = say
+            if command in ("demo", "check", "calibrate", "sbc"):
+                prepare_for_pymc()
             application(arguments)(args=arguments, prog_name="bayes-models", windows_expand_args=False)
     except SystemExit as stop:
         return int(stop.code or 0)
