@@ -1,24 +1,29 @@
 """Working correlations side by side."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.families.gee.correlation import check_choice
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.results.summary import Section, Summary
 
-if TYPE_CHECKING:
-    from mle_reference.families.gee.model import OrdinalGEE
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """One model under several working correlations. ``fits`` holds each structure's fit by its name."""
+    """One model under several working correlations, from `OrdinalGEE.compare_structures`.
+
+    Attributes
+    ----------
+    fits : mapping
+        Each structure's `GeeFit`, by the structure's name.
+    notes : tuple of str
+        The fits' notes, the structures that were left out, and which has the lowest CIC.
+    """
 
     fits: Mapping[str, GeeFit]
     notes: tuple[str, ...]
@@ -34,7 +39,14 @@ class Comparison:
         return pd.DataFrame({name: fit.bse for name, fit in self.fits.items()})
 
     def table(self) -> pd.DataFrame:
-        """By structure. ``se_ratio`` is the mean ratio of robust to model-based standard errors."""
+        """Set the structures' criteria side by side.
+
+        Returns
+        -------
+        DataFrame
+            By structure: whether it converged, the counts of unbounded estimates, iterations and repaired clusters,
+            ``se_ratio`` (the mean ratio of robust to model-based standard errors), QIC, CIC and the hit rate.
+        """
         rows = [
             {
                 "converged": fit.converged,
@@ -51,7 +63,13 @@ class Comparison:
         return pd.DataFrame(rows, pd.Index(list(self.fits), name="structure"))
 
     def summary(self) -> Summary:
-        """The criteria, estimates and standard errors: text when printed, HTML in a notebook."""
+        """Show the criteria, estimates and standard errors.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         errors = {name: fit.standard_errors() for name, fit in self.fits.items()}
         sections = [Section(table=self.table()), Section("Estimates", table=self.params)]
         for kind, heading in (("robust", "Robust standard errors"), ("model", "Model-based standard errors")):
@@ -67,23 +85,21 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
-def compare(model: "OrdinalGEE", structures: Sequence[Any], fit_options: Mapping[str, Any]) -> Comparison:
-    """See `OrdinalGEE.compare_structures`."""
+def compare(structures: Sequence[Any], describe: Callable[[str | Array], Callable[[], GeeFit]]) -> Comparison:
+    """See `OrdinalGEE.compare_structures`. ``describe`` refuses a structure, or returns the function that fits it."""
     if not isinstance(structures, list | tuple) or not structures:
         raise InputError("structures must be a list, such as ['independent', 'exchangeable', 'ar1'].")
-    options = {name: keyword.default for name, keyword in inspect.signature(model.fit).parameters.items()}
-    for name in fit_options.keys() - options.keys():
-        raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(options)}.")
     fits: dict[str, GeeFit] = {}
     refusals: list[str] = []
-    for i, choice in enumerate(map(check_choice, structures)):
-        name = choice if isinstance(choice, str) else "fixed" if "fixed" not in fits else f"fixed {i + 1}"
+    for place, choice in enumerate(map(check_choice, structures), 1):
+        matrix_name = f"fixed {place}" if "fixed" in fits else "fixed"
+        name = choice if isinstance(choice, str) else matrix_name
         try:
-            other = type(model)(model.formula, model.spec.source, **{**model.options, "correlation": choice})
+            fit = describe(choice)
         except InputError as error:
             refusals.append(Doubt(f"{name} is left out. {error}"))
         else:
-            fits[name] = other._fit(**{**options, **fit_options})
+            fits[name] = fit()
     if not fits:
         raise InputError(" ".join(refusals))
     notes = [*_merged(fits), *refusals, _advice(fits)]

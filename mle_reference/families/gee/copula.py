@@ -5,26 +5,21 @@ standard normal score, correlated within its cluster, and is cut at its own cumu
 ``dependence`` is one correlation (of neighbours under AR(1), else of any two rows), or a matrix over the times.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
+from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.correlation import TABLES
-from mle_reference.families.gee.equations import Panel
-from mle_reference.families.gee.scoring import independent_fit
+from mle_reference.families.gee.search import independent_fit
 from mle_reference.numerics.links import link_named
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.spec import GeeArrays
 
 _TERMS = 40
 _MOST = 0.99
 
 
-def stated(arrays: "GeeArrays", value: object) -> Array:
+def stated(arrays: GeeArrays, value: object) -> Array:
     """A user's correlation, checked."""
     least = _least(arrays)
     if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= 1:
@@ -34,7 +29,7 @@ def stated(arrays: "GeeArrays", value: object) -> Array:
     return np.array(float(value))
 
 
-def estimate(arrays: "GeeArrays") -> Array:
+def estimate(arrays: GeeArrays) -> Array:
     """The copula's correlation, by the method of moments at the independent fit.
 
     With e a row's expected normal score given its category, Mehler's formula gives E[e_j e_l] = Σ_n ρⁿ a_jn a_ln, where
@@ -42,7 +37,7 @@ def estimate(arrays: "GeeArrays") -> Array:
     """
     panel = Panel.of(arrays)
     x = independent_fit(panel, None, 1e-4, 100)[0].x
-    cuts = np.clip(special.ndtri(panel.link.cdf(x[: panel.cuts] - panel.predictor(x)[:, None])), -7, 7)
+    cuts = np.clip(special.ndtri(panel.link.cdf(panel.bounds(x))), -7, 7)
     density = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
     cells = np.diff(special.ndtr(cuts), prepend=0, append=1)
     scores = -np.diff(density, prepend=0, append=0) / np.maximum(cells, 1e-13)
@@ -66,7 +61,7 @@ def estimate(arrays: "GeeArrays") -> Array:
     return result / np.sqrt(np.outer(np.diag(result), np.diag(result)))
 
 
-def draw(arrays: "GeeArrays", params: Array, dependence: Array, rng: np.random.Generator) -> Array:
+def draw(arrays: GeeArrays, params: Array, dependence: Array, rng: np.random.Generator) -> Array:
     """Each row's category."""
     m, cluster = arrays.categories - 1, arrays.cluster
     if dependence.ndim:
@@ -83,14 +78,14 @@ def draw(arrays: "GeeArrays", params: Array, dependence: Array, rng: np.random.G
     return np.searchsorted(params[:m], latent)
 
 
-def _least(arrays: "GeeArrays") -> float:
+def _least(arrays: GeeArrays) -> float:
     return -1.0 if arrays.structure == "ar1" else -1 / max(int(np.bincount(arrays.cluster).max()) - 1, 1)
 
 
 def _pair_sums(panel: Panel, structure: str, values: Array) -> Array:
     """Σ v_j v_l over the pairs of rows that share a correlation."""
     values = values * np.sqrt(panel.row_weights)
-    cluster = np.repeat(np.arange(len(panel.sizes)), panel.sizes)
+    cluster = panel.cluster
     if structure == "ar1":
         return np.array((values[1:] * values[:-1])[(np.diff(panel.times) == 1) & (np.diff(cluster) == 0)].sum())
     if structure in TABLES:
@@ -100,7 +95,7 @@ def _pair_sums(panel: Panel, structure: str, values: Array) -> Array:
     return np.array(np.sum(np.bincount(cluster, values) ** 2 - np.bincount(cluster, values**2)) / 2)
 
 
-def _autoregress(arrays: "GeeArrays", rho: float, noise: Array) -> Array:
+def _autoregress(arrays: GeeArrays, rho: float, noise: Array) -> Array:
     """z_j = ρ^lag z_(j−1) + fresh noise, for all clusters at once by doubling the reach of each pass."""
     order = np.lexsort((arrays.time, arrays.cluster))
     follows = np.diff(arrays.cluster[order], prepend=-1) == 0

@@ -1,16 +1,14 @@
 """The working correlation: the user's choice, and the moment estimators of its blocks."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError, choose, counted
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.equations import Panel
+from mle_reference.families.gee.arrays import Panel
 
 STRUCTURES = ("independent", "exchangeable", "unstructured", "ar1")
 ALIKE = ("independent", "exchangeable", "fixed block")  # all pairs of rows share a block, so time plays no part
@@ -60,7 +58,7 @@ def mean_block(odds: Array, weights: Array) -> Array:
 class Estimator:
     """One structure's estimator on one panel. What depends on the design alone is counted once."""
 
-    def __init__(self, panel: "Panel", structure: str, fixed: Array | None) -> None:
+    def __init__(self, panel: Panel, structure: str, fixed: Array | None) -> None:
         self.panel, self.structure, self.fixed = panel, structure, fixed
         self.steps, self.lags = panel.times, np.zeros(0, np.int64)
         self.counts: Any = panel.weights @ (panel.sizes * (panel.sizes - 1) / 2)

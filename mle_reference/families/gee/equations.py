@@ -1,111 +1,18 @@
 """The estimating equations Σ D'V⁻¹(y − π) = 0, on rows sorted by cluster and time and in standardised coordinates."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats, integers
+from mle_reference.arrays import Array, floats
 from mle_reference.families.gee import margins, whitening
+from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.correlation import Blocks, Estimator
-from mle_reference.numerics.links import Link, link_named
-from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks
 
-if TYPE_CHECKING:
-    from mle_reference.families.gee.spec import GeeArrays
-
 # Fills in the scores and the information of the clusters from ``start`` to ``stop``, and returns a number to add up.
 _Kernel = Callable[[int, int, Array, Array], float]
-
-
-@dataclass(frozen=True)
-class Panel:
-    """The rows in the order of cluster and time. The user's parameters are ``change @ x + origin``."""
-
-    link: Link
-    cuts: int
-    order: Array  # each row's place in the model's data
-    codes: Array
-    design: Array  # centred, with orthogonal columns
-    offset: Array
-    scale: Array
-    times: Array
-    time_count: int
-    starts: Array  # (clusters + 1,)
-    weights: Array  # (clusters,)
-    change: Array
-    origin: Array
-
-    @classmethod
-    def of(cls, arrays: "GeeArrays") -> Self:
-        order = np.argsort(arrays.cluster * arrays.time_count + arrays.time, kind="stable")
-        m, q = arrays.categories - 1, arrays.design.shape[1]
-        design, middle, change = arrays.design[order], np.median(arrays.offset), np.eye(m + q)
-        if q:
-            centre = design.mean(axis=0)
-            design -= centre
-            change[m:, m:] = standardiser(design)
-            change[:m, m:] = centre @ change[m:, m:]
-        return cls(
-            link=link_named(arrays.link),
-            cuts=m,
-            order=order,
-            codes=integers(arrays.response[order]),
-            design=floats(design @ change[m:, m:]),
-            offset=arrays.offset[order] - middle,
-            scale=floats(arrays.scale_weights[order]),
-            times=integers(arrays.time[order]),
-            time_count=arrays.time_count,
-            starts=integers(np.append(0, np.cumsum(np.bincount(arrays.cluster)))),
-            weights=floats(arrays.cluster_weights),
-            change=change,
-            origin=np.append(np.full(m, middle), np.zeros(q)),
-        )
-
-    @property
-    def width(self) -> int:
-        return len(self.origin)
-
-    @cached_property
-    def sizes(self) -> Array:
-        return np.diff(self.starts)
-
-    @cached_property
-    def row_weights(self) -> Array:
-        return np.repeat(self.weights, self.sizes)
-
-    def report(self, x: Array) -> Array:
-        return self.change @ x + self.origin
-
-    def coordinates(self, params: Array) -> Array:
-        return np.linalg.solve(self.change, params - self.origin)
-
-    def predictor(self, x: Array) -> Array:
-        return np.einsum("ij,j->i", self.design, x[self.cuts :]) + self.offset
-
-    def without(self, dropped: Array) -> Self:
-        """The panel less some rows, in the same coordinates."""
-        sizes = np.add.reduceat(integers(~dropped), self.starts[:-1])
-        rows = {
-            name: getattr(self, name)[~dropped] for name in ("order", "codes", "design", "offset", "scale", "times")
-        }
-        return replace(self, starts=np.append(0, np.cumsum(sizes[sizes > 0])), weights=self.weights[sizes > 0], **rows)
-
-    def standardised(self, x: Array) -> Array:
-        """(4, rows, K − 1): see `margins.standardise`."""
-        rows, eta = np.empty((4, len(self.codes), self.cuts)), self.predictor(x)
-
-        def fill(a: int, b: int) -> None:
-            margins.standardise(
-                self.link.code, x[: self.cuts], eta[a:b], self.codes[a:b], self.scale[a:b], *rows[:, a:b]
-            )
-
-        map_chunks(fill, len(eta), self.cuts / 4)
-        return rows
 
 
 class Equations:
@@ -147,8 +54,21 @@ def independence(panel: Panel, x: Array, *, expected: bool = True) -> Equations:
     return Equations(panel, kernel)
 
 
+def standardised(panel: Panel, x: Array) -> Array:
+    """(4, rows, K − 1): see `margins.standardise`."""
+    rows, eta = np.empty((4, len(panel.codes), panel.cuts)), panel.predictor(x)
+
+    def fill(a: int, b: int) -> None:
+        margins.standardise(
+            panel.link.code, x[: panel.cuts], eta[a:b], panel.codes[a:b], panel.scale[a:b], *rows[:, a:b]
+        )
+
+    map_chunks(fill, len(eta), panel.cuts / 4)
+    return rows
+
+
 class Working:
-    """The clusters' matrices R_i at one point, from `Panel.standardised` and the blocks between rows."""
+    """The clusters' matrices R_i at one point, from `standardised` and the blocks between rows."""
 
     def __init__(self, estimator: Estimator, rows: Array, blocks: Blocks) -> None:
         self.panel, self.rows, self.steps = estimator.panel, rows, estimator.steps

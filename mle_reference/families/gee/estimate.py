@@ -1,62 +1,64 @@
-"""From a model to its fit: the root, its covariance, the criteria and the notes."""
+"""From a model's arrays to its fit: the root, its covariance, the criteria and the notes."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, InputError, counted
+from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.correlation import Estimator
-from mle_reference.families.gee.equations import Panel, independence
+from mle_reference.families.gee.equations import independence, standardised
 from mle_reference.families.gee.sandwich import CORRECTIONS, Sandwich
-from mle_reference.families.gee.scoring import Alternation, Root, independent_fit, neutral, separation_of
+from mle_reference.families.gee.search import Alternation, Root, independent_fit, neutral, separation_of
 from mle_reference.families.gee.whitening import TARGET
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.optimise import Search, judge
 from mle_reference.numerics.separation import separation_note
-from mle_reference.tables.columns import groups_of, label
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.spec import GeeSpec
 
 _START_STEPS = 200  # for the independent fit where it is only the start
 
 
+# Names the factor levels behind some unbounded parameters, given the rows that are predicted perfectly.
+Cells = Callable[[list[str], Array], list[str]]
+
+
+def starting_values(arrays: GeeArrays) -> Array:
+    """The default start, on the user's scale."""
+    panel = Panel.of(arrays)
+    return panel.report(neutral(panel))
+
+
 @quiet
-def estimate(spec: "GeeSpec", start: Params | None, options: dict[str, Any]) -> Estimate:
+def estimate(
+    arrays: GeeArrays, names: tuple[str, ...], start: Array | None, options: dict[str, Any], cells: Cells
+) -> Estimate:
     """See `OrdinalGEE.fit`. It leaves the warnings to its caller."""
-    arrays, whole = spec.arrays, Panel.of(spec.arrays)
-    first = None if start is None else whole.coordinates(spec.vector(start, whole.report(neutral(whole))))
+    whole = Panel.of(arrays)
+    first = None if start is None else whole.coordinates(start)
     steps = options["maxiter"] if arrays.structure == "independent" else _START_STEPS
     search, notes = independent_fit(whole, first, min(options["tol"], 1e-6), steps)
+
     separation, touched, perfect = separation_of(whole, search)
-    panel, span, status = whole, np.eye(whole.width), {}
+    panel, span, unbounded = whole, np.eye(whole.width), list[str]()
     if separation is not None:
-        unbounded = [name for name, hit in zip(spec.param_names, separation.touches(whole.change), strict=True) if hit]
-        span, status = separation.finite, dict.fromkeys(unbounded, "unbounded")
-        notes.append(separation_note(unbounded, int(touched.sum()), _cells(spec, unbounded, whole.order[perfect])))
-        if perfect.any() and not perfect.all():
-            panel = whole.without(perfect)
-            if arrays.structure != "independent":
-                notes.append(
-                    "Rows that are predicted perfectly have no variance, so the working correlation omits them."
-                )
+        span = separation.finite
+        unbounded = [name for name, hit in zip(names, separation.touches(whole.change), strict=True) if hit]
+        notes.append(separation_note(unbounded, int(touched.sum()), cells(unbounded, whole.order[perfect])))
+    if perfect.any() and not perfect.all():
+        panel = whole.without(perfect)
+        if arrays.structure != "independent":
+            notes.append("Rows that are predicted perfectly have no variance, so the working correlation omits them.")
+
     estimator = Estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
     notes += estimator.notes()
     root, repair = _root(estimator, span, search, options, notes)
-    at_independence = root.equations if estimator.empty and root.equations else independence(panel, root.x)
-    sandwich = Sandwich(root.equations or at_independence, span)
-    dispersion = _pearson(panel, root.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
-    inner = {kind: sandwich.covariance(kind) for kind in dict.fromkeys(["model", "robust", options["cov"]])}
-    inner["model"] = inner["model"] * dispersion
-    usable = root.equations is not None and sandwich.determined
-    outer = {kind: whole.change @ matrix @ whole.change.T * (1 if usable else np.nan) for kind, matrix in inner.items()}
-    if usable:
-        notes += sandwich.notes(options["cov"])
-    elif root.failure is None:
-        notes.append(Doubt("The information is singular, so there are no standard errors. Simplify the model."))
+    covariance, criteria = _covariance(estimator, root, span, options, notes)
+    if separation is not None:
+        covariance = covariance.leaving_open(whole.change @ separation.directions)
+
     details = {
         "iterations": root.iterations,
         "score_criterion": root.distance,
@@ -67,28 +69,49 @@ def estimate(spec: "GeeSpec", start: Params | None, options: dict[str, Any]) -> 
         "largest_ridge": float(root.ridge.max()),
         "between": root.blocks.between.tolist(),
         "within": root.blocks.within.tolist(),
-        "dispersion": dispersion,
-        "quasi_likelihood": at_independence.value,
-        "cic": float(np.sum(at_independence.information * inner["robust"])) if usable else np.nan,
-        "robust_rank": sandwich.rank if usable else 0,
-        "rank": span.shape[1],
-        **{f"{kind}_se": np.sqrt(np.abs(np.diag(outer[kind]))).tolist() for kind in ("model", "robust")},
+        **criteria,
     }
-    covariance = Covariance.carried(inner[options["cov"]] * (1 if usable else np.nan), whole.change)
-    if separation is not None:
-        covariance = covariance.leaving_open(whole.change @ separation.directions)
     return Estimate(
-        spec.param_names,
+        names,
         whole.report(root.x),
         covariance,
         llf=np.nan,
         converged=root.failure is None and separation is None,
-        notes=(*spec.notes, *notes),
+        notes=tuple(notes),
         options=options,
-        status=status,
+        status=dict.fromkeys(unbounded, "unbounded"),
         details=details,
-        df_inference=max(sandwich.clusters - 1, 1.0) if options["cov"] in CORRECTIONS else None,
+        df_inference=max(float(panel.weights.sum()) - 1, 1.0) if options["cov"] in CORRECTIONS else None,
     )
+
+
+def _covariance(
+    estimator: Estimator, root: Root, span: Array, options: dict[str, Any], notes: list[str]
+) -> tuple[Covariance, dict[str, Any]]:
+    """The covariance that was asked for and the criteria, with what must be said of them added to ``notes``."""
+    panel, kind = estimator.panel, options["cov"]
+    at_independence = root.equations if estimator.empty and root.equations else independence(panel, root.x)
+    sandwich = Sandwich(root.equations or at_independence, span)
+    dispersion = _pearson(panel, root.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
+    inner = {name: sandwich.covariance(name) for name in dict.fromkeys(["model", "robust", kind])}
+    inner["model"] = inner["model"] * dispersion
+    usable = root.equations is not None and sandwich.determined
+    if usable:
+        notes += sandwich.notes(kind)
+    else:
+        inner = {name: np.full_like(matrix, np.nan) for name, matrix in inner.items()}
+        if root.failure is None:
+            notes.append(Doubt("The information is singular, so there are no standard errors. Simplify the model."))
+    outer = {name: Covariance.carried(matrix, panel.change) for name, matrix in inner.items()}
+    return outer[kind], {
+        "dispersion": dispersion,
+        "quasi_likelihood": at_independence.value,
+        "cic": float(np.sum(at_independence.information * inner["robust"])),
+        "robust_rank": sandwich.rank if usable else 0,
+        "rank": span.shape[1],
+        "model_se": np.sqrt(np.diag(outer["model"].matrix)).tolist(),
+        "robust_se": np.sqrt(np.diag(outer["robust"].matrix)).tolist(),
+    }
 
 
 def _root(
@@ -97,7 +120,7 @@ def _root(
     """The root and the reason for its repair, with what must be said of them added to ``notes``."""
     panel = estimator.panel
     if estimator.empty or not search.at.usable:
-        rows, at = panel.standardised(search.x), independence(panel, search.x)
+        rows, at = standardised(panel, search.x), independence(panel, search.x)
         judged = judge(search, within=max(options["tol"], 1e-3))
         notes += judged.notes
         blocks, failure = estimator(rows[0], rows[1]), None if judged.converged else search.message
@@ -130,19 +153,5 @@ def _pearson(panel: Panel, x: Array) -> float:
     df = panel.row_weights.sum() * panel.cuts - panel.width
     if df <= 0:
         raise InputError("There are too few rows to estimate the dispersion. Use dispersion=1.")
-    bounds = np.concatenate([[-1e300], x[: panel.cuts], [1e300]])[panel.codes[:, None] + [0, 1]]
-    own = panel.link.cells(np.maximum(np.minimum(bounds - panel.predictor(x)[:, None], 700), -700))[:, 1]
+    own = panel.link.cells(np.clip(panel.bounds(x), -700, 700))[np.arange(len(panel.codes)), panel.codes]
     return float((panel.row_weights * panel.scale) @ (1 / own - 1) / df)
-
-
-def _cells(spec: "GeeSpec", unbounded: list[str], perfect: Array) -> list[str]:
-    """The levels, or cells of several factors, whose rows are all predicted perfectly."""
-    design, found = spec.design, []
-    uses = dict.fromkeys(use for name, use in zip(design.names, design.uses, strict=True) if name in unbounded)
-    for use in uses:
-        if all(name in design.factor_columns or spec.data[name].nunique() == 2 for name in use):
-            cells = groups_of(spec.data, use)
-            for key in cells.labels[np.bincount(cells.codes[perfect], minlength=cells.count) == cells.sizes]:
-                values = key if len(use) > 1 else [key]
-                found.append(" with ".join(f"{name} = {label(v)}" for name, v in zip(use, values, strict=True)))
-    return found

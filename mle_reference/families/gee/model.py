@@ -1,18 +1,18 @@
 """`OrdinalGEE`, as users meet it."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Seed, quiet, whole_number
+from mle_reference.arrays import Array, Seed, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import InputError, choose, known_keywords, warn_of
 from mle_reference.families.gee.comparison import Comparison, compare
-from mle_reference.families.gee.estimate import estimate
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
@@ -23,10 +23,36 @@ from mle_reference.tables.factors import Reference
 class OrdinalGEE(Model[GeeFit]):
     """A marginal model for clustered ordered responses: P(Y ≤ k) = F(threshold_k − x'β).
 
-    ``groups`` is the column of clusters, or several columns with the outermost first. ``correlation`` is
-    "independent", "exchangeable", "unstructured", "ar1" or a fixed matrix, and ``time`` places a row in its cluster.
-    ``group_weights`` counts identical clusters, and ``scale_weights`` divides a row's variance.
-    ``reference`` is "first", "last", or a level for each factor.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"status ~ treated + visit"``. ``province / (a + b)`` gives each province its own slopes.
+    data : DataFrame
+        One row for each response.
+    groups : str or list of str
+        The column of clusters, or several columns with the outermost first.
+    time : str, optional
+        The column that places a row in its cluster. Without it, the row's position does.
+    correlation : str or matrix, default "exchangeable"
+        The working correlation: "independent", "exchangeable", "unstructured", "ar1" or a fixed matrix.
+    link : {"logit", "probit", "cloglog", "loglog"}
+        The distribution F.
+    levels : sequence, optional
+        The response's categories, lowest first.
+    group_weights : str, optional
+        A column that counts identical clusters.
+    scale_weights : str, optional
+        A column that divides a row's variance.
+    reference : {"first", "last"} or dict, optional
+        The reference level of all factors, or a level for each.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> data = mle.datasets.load("respiratory")
+    >>> model = mle.OrdinalGEE("status ~ treated + visit", data, groups="patient", time="visit")
+    >>> model.fit().converged
+    True
     """
 
     spec: GeeSpec
@@ -76,37 +102,92 @@ class OrdinalGEE(Model[GeeFit]):
     ) -> GeeFit:
         """Solve the estimating equations.
 
-        ``cov`` is "robust", "model", "mancl-derouen" or "kauermann-carroll". ``dispersion``, a number or "pearson",
-        scales the model-based covariance alone. The working correlation is estimated again every ``update_every``
-        steps; with 0 it is estimated once, from the independent fit.
+        Parameters
+        ----------
+        cov : {"robust", "model", "mancl-derouen", "kauermann-carroll"}
+            The covariance. The last two correct the robust one for few clusters, and use t intervals.
+        dispersion : float or "pearson", default 1
+            Scales the model-based covariance alone.
+        update_every : int, default 1
+            Scoring steps between estimates of the working correlation. With 0 it is estimated once, from the
+            independent fit.
+        start : mapping or sequence, optional
+            Starting values for the independent fit, from which every structure starts.
+        tol : float, default 1e-6
+            The search stops when the relative change and the step in standard errors are both under this.
+        maxiter : int, default 200
+            The most steps to take.
+
+        Returns
+        -------
+        GeeFit
+            The estimates, their covariance and the documented analysis.
         """
-        fit = self._fit(start, cov=cov, dispersion=dispersion, update_every=update_every, tol=tol, maxiter=maxiter)
+        options = _checked(cov=cov, dispersion=dispersion, update_every=update_every, tol=tol, maxiter=maxiter)
+        fit = GeeFit(self, self.spec.solve(start, options))
         warn_of(fit.notes)
         return fit
 
     def compare_structures(
         self, structures: Sequence[Any] = ("independent", "exchangeable", "unstructured"), **fit_options: Any
     ) -> Comparison:
-        """Fit several working correlations and set them side by side. The keywords are those of `fit`."""
-        return compare(self, structures, fit_options)
+        """Fit several working correlations and set them side by side.
+
+        Parameters
+        ----------
+        structures : list
+            Values of ``correlation``. One that these data cannot take is left out, with a warning.
+        **fit_options
+            Keywords of `fit`.
+
+        Returns
+        -------
+        Comparison
+            The fits with their criteria. Print it to see them.
+        """
+        defaults = {name: keyword.default for name, keyword in inspect.signature(self.fit).parameters.items()}
+        for name in fit_options.keys() - defaults.keys():
+            raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(defaults)}.")
+        given = {**defaults, **fit_options}
+        start = given.pop("start")
+        options = _checked(**given)
+
+        def describe(correlation: str | Array) -> Callable[[], GeeFit]:
+            model = type(self)(self.formula, self.spec.source, **{**self.options, "correlation": correlation})
+            return lambda: GeeFit(model, model.spec.solve(start, dict(options)))
+
+        return compare(structures, describe)
 
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
-        """The model's table with correlated responses that follow the marginal model at ``params`` exactly.
+        """Draw responses that follow the marginal model exactly, joined within clusters by a Gaussian copula.
 
-        A Gaussian copula joins the rows of a cluster. Its correlation is estimated from the model's own data, unless
-        ``latent_correlation`` gives it: between neighbouring times under "ar1", and between any two rows otherwise.
+        Parameters
+        ----------
+        params : mapping or sequence
+            The parameters, by name or in the order of ``param_names``.
+        seed : int or Generator, optional
+            Makes the draws repeatable.
+        latent_correlation : float, optional
+            The copula's correlation: between neighbouring times under "ar1", and between any two rows otherwise.
+            By default it is estimated from the model's own data.
+
+        Returns
+        -------
+        DataFrame
+            The model's table with the new responses. Counted clusters are written out one by one.
         """
         return self.spec.simulate(params, seed, latent_correlation=latent_correlation)
 
-    def _fit(self, start: Params | None, **options: Any) -> GeeFit:
-        choose("covariance", options["cov"], list(COVARIANCES))
-        check_limits(options["tol"], options["maxiter"])
-        options["update_every"] = whole_number("update_every", options["update_every"], 0)
-        dispersion = options["dispersion"]
-        if isinstance(dispersion, str):
-            choose("dispersion", dispersion, ["pearson"])
-        elif isinstance(dispersion, bool) or not isinstance(dispersion, Real) or not 0 < float(dispersion) < np.inf:
-            raise InputError(f"dispersion must be a positive number or 'pearson', not {dispersion!r}.")
-        elif isinstance(dispersion, np.generic):
-            options["dispersion"] = float(dispersion)
-        return GeeFit(self, estimate(self.spec, start, options))
+
+def _checked(*, cov: str, dispersion: float | str, update_every: int, tol: float, maxiter: int) -> dict[str, Any]:
+    """The keywords of `OrdinalGEE.fit`, as plain values."""
+    choose("covariance", cov, list(COVARIANCES))
+    check_limits(tol, maxiter)
+    update_every = whole_number("update_every", update_every, 0)
+    if isinstance(dispersion, str):
+        choose("dispersion", dispersion, ["pearson"])
+    elif isinstance(dispersion, bool) or not isinstance(dispersion, Real) or not 0 < float(dispersion) < np.inf:
+        raise InputError(f"dispersion must be a positive number or 'pearson', not {dispersion!r}.")
+    elif isinstance(dispersion, np.generic):
+        dispersion = float(dispersion)
+    return {"cov": cov, "dispersion": dispersion, "update_every": update_every, "tol": tol, "maxiter": maxiter}

@@ -1,7 +1,5 @@
 """The GEE fit, with its documented analysis."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -9,20 +7,29 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, counted
 from mle_reference.families.gee.correlation import ALIKE, MAX_ORDER, Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
+from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.spec import GeeSpec
 
 _SHOWN_ORDER = 12  # of the working correlation in the analysis
 
 
 class GeeFit(Fit):
-    """The root of the estimating equations. There is no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN."""
+    """The root of the estimating equations, from `OrdinalGEE.fit`.
 
-    spec: "GeeSpec"
+    There is no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN. `qic` and `cic` take their place.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> data = mle.datasets.load("respiratory")
+    >>> fit = mle.OrdinalGEE("status ~ treated + visit", data, groups="patient").fit()
+    >>> list(fit.standard_errors().columns)
+    ['robust', 'model', 'ratio']
+    """
+
+    spec: GeeSpec
 
     @property
     def dispersion(self) -> float:
@@ -47,16 +54,26 @@ class GeeFit(Fit):
 
     @quiet
     def standard_errors(self) -> pd.DataFrame:
-        """By parameter: the robust and the model-based standard error, and their ratio."""
+        """Set the robust standard errors beside the model-based ones.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``robust``, ``model`` and their ``ratio``, which is near 1 under a good working correlation.
+        """
         table = pd.DataFrame({kind: self._series(self.details[f"{kind}_se"], kind) for kind in ("robust", "model")})
         table.loc[self.estimate.marked("unbounded")] = np.nan
         return table.assign(ratio=table["robust"] / table["model"]).rename_axis("parameter")
 
     @quiet
     def working_correlation(self) -> pd.DataFrame:
-        """The working correlation before any repair, by time and category, with the mean block on its diagonal.
+        """Show the working correlation before any repair, with the mean block on its diagonal.
 
-        Where all pairs of rows are alike and there is no ``time``, it shows two rows. It stops at 400 columns.
+        Returns
+        -------
+        DataFrame
+            By time and category, up to 400 columns. Where all pairs of rows are alike and there is no ``time``,
+            it is that of two rows.
         """
         spec, structure = self.spec, self.spec.arrays.structure
         blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
@@ -67,7 +84,13 @@ class GeeFit(Fit):
 
     @quiet
     def classification(self) -> pd.DataFrame:
-        """Counts of rows by their observed and their most probable category. `hit_rate` is the diagonal's share."""
+        """Count the rows by their observed and their most probable category.
+
+        Returns
+        -------
+        DataFrame
+            Observed categories down, predicted ones across. `hit_rate` is the diagonal's share.
+        """
         spec, response = self.spec, self.spec.response
         probabilities = self._point(spec.predictor(spec.data))
         size = len(response.declared)
@@ -81,7 +104,13 @@ class GeeFit(Fit):
 
     @quiet
     def analysis(self) -> Summary:
-        """The summary with the tests of terms, the odds ratios, the working correlation and the classification."""
+        """Show the summary with the tests of terms, odds ratios, working correlation and classification.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         sections = [*self._sections(), Section("Wald tests of terms", table=self.wald_test_terms().rename_axis(None))]
         if self.spec.ratio_name and self.spec.design.names:
             ratios = self.ratios().rename_axis(None)
@@ -103,11 +132,13 @@ class GeeFit(Fit):
         order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
         table = matrix.iloc[:order, :order]
         names = [f"{label(time)}:{label(level)}" for time, level in table.index]
-        more = [f"These are the first {order // m} times; working_correlation() gives the rest."]
+        more = []
+        if len(matrix) > order:
+            more.append(f"These are the first {order // m} times; working_correlation() gives the rest.")
         return Section(
             f"Working correlation ({':'.join(map(str, matrix.index.names))})",
             table=pd.DataFrame(table.to_numpy().round(4) + 0.0, names, names),
-            sentences=["Any two rows of a cluster share this block."] if alike else more * (len(matrix) > order),
+            sentences=["Any two rows of a cluster share this block."] if alike else more,
         )
 
     def _facts(self) -> list[tuple[str, str]]:
@@ -116,7 +147,8 @@ class GeeFit(Fit):
         spread = counted(sizes.max(), "row") if np.ptp(sizes) == 0 else f"{sizes.min():,} to {sizes.max():,} rows"
         repaired = f", repaired in {counted(n, 'cluster')}" if (n := details["repaired_clusters"]) else ""
         tests = "" if self.df_inference is None else f", t on {self.df_inference:g} df"
-        state = "yes" if self.converged else "no, some estimates are unbounded" if details["supremum"] else "NO"
+        failed = "no, some estimates are unbounded" if details["supremum"] else "NO"
+        state = "yes" if self.converged else failed
         facts = [
             *super()._facts(),
             ("Clusters", f"{weights.sum():,.0f} ({' / '.join(spec.group_columns)}), of {spread}"),

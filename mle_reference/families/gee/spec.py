@@ -1,18 +1,20 @@
 """The nested ordinal GEE model: its description, checked once for both engines."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, integers, quiet
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Spec
 from mle_reference.errors import Doubt, InputError, listing, unknown
-from mle_reference.families.gee import copula
+from mle_reference.families.gee import copula, estimate
+from mle_reference.families.gee.arrays import GeeArrays
 from mle_reference.families.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
 from mle_reference.formulas.design import build_design
 from mle_reference.formulas.parse import parse_formula
@@ -31,30 +33,7 @@ from mle_reference.tables.columns import (
     sorted_levels,
 )
 
-if TYPE_CHECKING:
-    pass
-
 MAX_CELLS = 40_000_000  # rows times thresholds
-
-
-@dataclass(frozen=True, eq=False)
-class GeeArrays:
-    """All that either engine reads, in the order of the model's data."""
-
-    link: str
-    categories: int
-    response: Array  # (rows,), 0 to K − 1
-    design: Array  # (rows, coefficients), with no intercept
-    offset: Array
-    scale_weights: Array  # (rows,)
-    cluster: Array  # (rows,), 0 to clusters − 1
-    cluster_weights: Array  # (clusters,)
-    time: Array  # (rows,), the rank among all times
-    time_count: int
-    # An estimated structure's name, or the form of ``fixed``: "fixed" for the whole matrix, "fixed times" for
-    # correlations between times that multiply the mean diagonal block, "fixed block" for one block for all pairs.
-    structure: str
-    fixed: Array | None
 
 
 class GeeSpec(Spec):
@@ -116,6 +95,12 @@ class GeeSpec(Spec):
             ],
             [*self.response.notes, *design.notes, *self._stratum_notes(), *self._time_notes()],
         )
+
+    def solve(self, start: Params | None, options: dict[str, Any]) -> Estimate:
+        """The root of the estimating equations, with the model's notes before its own."""
+        first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
+        found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
+        return replace(found, notes=(*self.notes, *found.notes))
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
@@ -193,6 +178,18 @@ class GeeSpec(Spec):
                 )
         rows = (self.response.codes, self.design.matrix, self.design.offset, scale, groups.codes)
         return GeeArrays(self.link.name, m + 1, *rows, weights, ranks, len(times), structure, fixed), times
+
+    def _cells(self, unbounded: list[str], perfect: Array) -> list[str]:
+        """The levels, or cells of several factors, whose rows are all predicted perfectly."""
+        design, found = self.design, []
+        uses = dict.fromkeys(use for name, use in zip(design.names, design.uses, strict=True) if name in unbounded)
+        for use in uses:
+            if all(name in design.factor_columns or self.data[name].nunique() == 2 for name in use):
+                cells = groups_of(self.data, use)
+                for key in cells.labels[np.bincount(cells.codes[perfect], minlength=cells.count) == cells.sizes]:
+                    values = key if len(use) > 1 else [key]
+                    found.append(" with ".join(f"{name} = {label(v)}" for name, v in zip(use, values, strict=True)))
+        return found
 
     def _stratum_notes(self) -> list[str]:
         return [

@@ -6,7 +6,8 @@ from gee_cases import LINKS, STRUCTURES, awkward, awkward_model, clustered, resp
 from support import assert_matches, case_model, cases, table
 
 import mle_reference as mle
-from mle_reference.families.gee.equations import Panel, independence
+from mle_reference.families.gee.arrays import Panel
+from mle_reference.families.gee.equations import independence
 from mle_reference.numerics.optimise import jacobian
 
 

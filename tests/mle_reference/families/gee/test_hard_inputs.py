@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from support import table
 
 import mle_reference as mle
-from mle_reference.families.gee.equations import Panel, independence
+from mle_reference.families.gee.arrays import Panel
+from mle_reference.families.gee.equations import independence
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -257,3 +258,25 @@ def test_a_numpy_dispersion_is_a_number():
     )
     assert type(fit.options["dispersion"]) is float
     assert fit.dispersion == 2
+
+
+@pytest.mark.parametrize("structure", ["independent", "exchangeable"])
+@pytest.mark.parametrize(("terms", "origin"), [("u + I(u^2) + I(u^3)", 2019), ("u", 1.7e9)])
+def test_the_errors_of_predictions_ignore_the_origin(structure, terms, origin):
+    """An identity: the centred model is the same model."""
+    data = clustered(4, [9] * 40)
+    errors = []
+    for shift in (0, origin):
+        model = mle.OrdinalGEE(f"y ~ {terms}", data.assign(u=data["t"] - 4 + shift), groups="g", correlation=structure)
+        errors.append(model.fit().predict({"u": np.array([-4, 0, 3]) + shift}, interval=True)["se"])
+    np.testing.assert_allclose(*errors, rtol=1e-4)
+
+
+def test_separation_leaves_open_only_its_own_direction():
+    """With everyone lowest at the reference visit, the thresholds and the other visits fall or rise together."""
+    data = table("respiratory")
+    data.loc[data["visit"] == 1, "status"] = data["status"].min()
+    with pytest.warns(mle.FitWarning, match="Separation"):
+        fit = respiratory(data, "status ~ treated + C(visit)").fit()
+    (direction,) = fit.estimate.covariance.open.T
+    np.testing.assert_allclose(direction / direction[0], fit.params.index != "treated", atol=1e-9)

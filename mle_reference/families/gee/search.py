@@ -6,8 +6,9 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
+from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.correlation import Blocks, Estimator
-from mle_reference.families.gee.equations import Equations, Panel, Working, independence
+from mle_reference.families.gee.equations import Equations, Working, independence, standardised
 from mle_reference.families.gee.whitening import TARGET, TRIGGER
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Evaluation, Search, judge, maximise
@@ -95,16 +96,15 @@ class Alternation:
         panel, clusters = self.estimator.panel, len(self.estimator.panel.weights)
         least, ridge = np.full(clusters, TARGET if repair else TRIGGER), np.zeros(clusters)
         moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
-        rows = panel.standardised(x)
+        rows = standardised(panel, x)
         blocks = self.estimator(rows[0], rows[1])
         last = Root(x, None, blocks, ridge, 0, np.inf, None)
         for iteration in range(self.maxiter + 1):
             fresh = self.update_every == 0 or iteration % self.update_every == 0 or settled
             if iteration:
-                rows = panel.standardised(x)
+                rows = standardised(panel, x)
                 blocks = self.estimator(rows[0], rows[1]) if self.update_every and fresh else last.blocks
-            # The eigenvalues need only be known better than the last step moved them.
-            precision = max(min(moved / 100, 1e-3) if moved > 100 * self.tol else self.tol / 100, 1e-14) * repair
+            precision = self._precision(moved) if repair else 0.0
             at = None
             if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
                 working = Working(self.estimator, rows, blocks)
@@ -123,11 +123,18 @@ class Alternation:
                 return last
             if iteration >= _PLAIN_STEPS and self.update_every < 2 and (turn := step - previous).any():
                 relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.1, 2.0))
-            previous, step = step, step * min(relaxation, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
+            previous = step
+            step = step * min(relaxation, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
+            # No step may close more than nine tenths of the gap between two thresholds.
             while (np.diff((x + step)[: panel.cuts]) < 0.1 * np.diff(x[: panel.cuts])).any():
                 step = step / 2
             x, moved = x + step, float(np.abs(step).max())
         return replace(last, failure=f"it reached maxiter={self.maxiter}")
+
+    def _precision(self, moved: float) -> float:
+        """The eigenvalues need only be known better than the last step moved them."""
+        closing = moved <= 100 * self.tol
+        return max(self.tol / 100 if closing else min(moved / 100, 1e-3), 1e-14)
 
     def _step(self, at: Equations | None) -> tuple[Array, float]:
         """H⁻¹U and the score criterion, which is infinite where there is no such step."""
