@@ -14,7 +14,7 @@ _HOMES = {
     "bootstrap": "resampling.bootstrap",
     "export": "results.exporting",
     "load": "results.saving",
-    "lr_test": "results.hypotheses",
+    "lr_test": "results.likelihood_ratio",
     "poisson_invgauss": "families.pig.distribution",
     "read_table": "reading",
 }

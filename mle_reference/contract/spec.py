@@ -17,6 +17,7 @@ from mle_reference.formulas.design import Design
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import Selection, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
+from mle_reference.tables.factors import Ordered
 
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
 Kind = Literal["threshold", "intercept", "coefficient", "spread", "correlation", "other"]
@@ -62,6 +63,15 @@ class LinearPredictor:
     term_name: str = "{}"  # how its terms are named in tables
 
 
+@dataclass(frozen=True)
+class Ratings:
+    """What the shared means and diagnostics need of an ordered response."""
+
+    response: Ordered
+    thresholds: Callable[[Array], Array]  # from the parameter vector
+    censored: Array | None = None  # marks the rows that are known only to lie above their category
+
+
 class Spec(ABC):
     """A model described once, for both engines: its rows, arrays and parameters. Treat it as frozen.
 
@@ -72,6 +82,7 @@ class Spec(ABC):
     family: ClassVar[str]
     title: ClassVar[str]
     averaging: ClassVar[Mapping[str, Any]] = {}  # keywords of `predictor` for marginal effects and contrasts
+    typical: ClassVar[Mapping[str, Any]] = {}  # and those that are changed for random effects of zero
 
     # Set by `bind` and `declare`.
     formula: Any
@@ -152,6 +163,15 @@ class Spec(ABC):
     @abstractmethod
     def linear_predictors(self) -> list[LinearPredictor]:
         """The fixed part of the model."""
+
+    def ratings(self) -> Ratings | None:
+        """The ordered response, in a family that has one."""
+        return None
+
+    @property
+    def row_weights(self) -> Array:
+        """Each row's weight in an average over the population, such as a marginal effect."""
+        return self.frequencies
 
     def likelihood(self, found: Estimate) -> Likelihood:
         """The objective that was maximised, for profile intervals."""

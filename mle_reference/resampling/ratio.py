@@ -15,7 +15,8 @@ from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit
-from mle_reference.results.hypotheses import Test, chi_bar_test, lr_test
+from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.likelihood_ratio import level_test
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.expand import write_out
 
@@ -82,7 +83,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         asymptotic = chi_bar_test("Likelihood ratio", _statistic(fit.llf, llf), 1, on_boundary=1)
         source, table, words = model, None, f"{null} = 0"
     else:
-        asymptotic = lr_test(null, fit)
+        asymptotic, null, fit = level_test(null, fit)
         require_estimate(null)
         table = _shared_table(null.model, model)
         source, params, words = null.model.with_data(table), null.estimate.values, formula_fact(null.model)[1]

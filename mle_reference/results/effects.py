@@ -2,26 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
 from mle_reference.tables.columns import as_frame, label, numbers, sorted_levels
-
-if TYPE_CHECKING:
-    from mle_reference.contract.model import Model
-    from mle_reference.contract.spec import Spec
 
 
 class Effects(ABC):
     """Quantities derived from the parameters. Tables have the columns estimate, se, lower and upper."""
 
-    model: "Model"
-    spec: "Spec"
+    model: Model
+    spec: Spec
 
     @abstractmethod
     def _point(self, quantity: Quantity) -> Array:
@@ -119,7 +117,17 @@ class Effects(ABC):
         return self._interval(self.model.spec.intraclass(), level)
 
 
-def _distinct_rows(model: "Model") -> tuple[pd.DataFrame, Array]:
+def point(result: Effects, quantity: Quantity) -> Array:
+    """A quantity's value at a fit's estimate, or its posterior mean."""
+    return result._point(quantity)
+
+
+def interval(result: Effects, quantity: Quantity, level: float) -> pd.DataFrame:
+    """A quantity's estimate, se, lower and upper, from a fit or a posterior."""
+    return result._interval(quantity, level)
+
+
+def _distinct_rows(model: Model) -> tuple[pd.DataFrame, Array]:
     """One row for each distinct setting of what predictions use, with weights that add up to 1."""
     data = model.data
     ignored = {*model.spec.responses, *model.spec.group_columns, *model.spec.weight_columns} - set(
@@ -127,12 +135,12 @@ def _distinct_rows(model: "Model") -> tuple[pd.DataFrame, Array]:
     )
     used = [name for name in data.columns if name not in ignored]
     codes = data.groupby(used, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    weights = np.bincount(codes, model.spec.frequencies)
+    weights = np.bincount(codes, model.spec.row_weights)
     return data.iloc[np.unique(codes, return_index=True)[1]], weights / weights.sum()
 
 
 def _average(
-    model: "Model", rows: pd.DataFrame, weights: Array, setting: Mapping[str, Any]
+    model: Model, rows: pd.DataFrame, weights: Array, setting: Mapping[str, Any]
 ) -> tuple[Callable[[Array], Array], pd.Index]:
     changed = rows.copy()
     for name, value in setting.items():

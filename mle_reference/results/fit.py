@@ -88,8 +88,8 @@ class Fit(Effects):
     @property
     @quiet
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. For a variance, use `mle.lr_test` instead."""
-        return self._series(self.estimate.two_sided(self.tvalues.to_numpy()), "p")
+        """Two-sided Wald p-values. A standard deviation, variance or τ has NaN: test it with `mle.lr_test`."""
+        return self._series(self.estimate.two_sided(self._testable.to_numpy()), "p")
 
     @property
     def nobs(self) -> Any:
@@ -139,7 +139,7 @@ class Fit(Effects):
         """By parameter: estimate, se, z or t, p, and the 95% Wald interval. ``status`` appears where one is marked."""
         if style is not None:
             choose("table style", style, [])
-        table = pd.concat([self.params, self.bse, self.tvalues, self.pvalues], axis=1).rename_axis("parameter")
+        table = pd.concat([self.params, self.bse, self._testable, self.pvalues], axis=1).rename_axis("parameter")
         table[["lower", "upper"]] = self.conf_int().to_numpy()
         if self.status:
             table["status"] = [self.status.get(name, "") for name in table.index]
@@ -164,6 +164,11 @@ class Fit(Effects):
 
         save(self, path)
 
+    @property
+    def _testable(self) -> pd.Series:
+        """z or t, but not for a spread: its null value lies on the boundary, where a Wald test misleads."""
+        return self.tvalues.mask(np.array([parameter.kind == "spread" for parameter in self.spec.parameters]))
+
     def _sections(self) -> list[Section]:
         """The summary above its notes."""
         return [Section(facts=self._facts()), Section("Estimates", table=self._shown())]
@@ -176,9 +181,8 @@ class Fit(Effects):
         return facts
 
     def _shown(self, *kinds: str) -> pd.DataFrame:
-        """The rows of `table` for some kinds of parameter, without Wald tests of spreads, which mislead."""
+        """The rows of `table` for some kinds of parameter, without the columns that are empty for them."""
         table, kind = self.table(), np.array([parameter.kind for parameter in self.spec.parameters])
-        table.iloc[kind == "spread", 2:4] = np.nan
         table = table[np.isin(kind, kinds)] if kinds else table
         unused = [c for c in table.columns[2:] if (table[c].isna() | (table[c] == "")).all()]
         return table.drop(columns=unused).rename_axis(None)

@@ -60,41 +60,6 @@ def term_tests(fit: "Fit") -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["statistic", "df", "p"])
 
 
-def lr_test(smaller: "Fit", larger: "Fit") -> Test:
-    """The likelihood-ratio test of two nested fits to the same rows.
-
-    A variance that the smaller model sets to zero lies on a boundary, so the p-value then comes from a mixture
-    of chi-squares (Self and Liang 1987; Stram and Lee 1994).
-    """
-    for fit in (smaller, larger):
-        if not np.isfinite(getattr(fit, "llf", np.nan)):
-            raise InputError("A likelihood-ratio test needs two fits that have a likelihood. For GEE, use wald_test.")
-        if not fit.converged and not fit.details.get("supremum"):
-            raise InputError(
-                f"The fit of {fit.model.formula!r} is not a valid maximum, so there is no test. See its notes."
-            )
-    small, large = smaller.model, larger.model
-    if type(small) is not type(large):
-        raise InputError("A likelihood-ratio test needs two models of one family.")
-    if small.nobs != large.nobs or not _same_responses(smaller, larger):
-        raise InputError(
-            f"The fits use different responses or rows ({small.nobs:,} and {large.nobs:,}). "
-            "Drop the rows that are incomplete for the larger model from both."
-        )
-    df = len(large.param_names) - len(small.param_names)
-    if df < 1:
-        raise InputError("The second fit must have more parameters than the first: lr_test(smaller, larger).")
-    large.spec.check_nested(small.spec)
-    statistic = 2 * (larger.llf - smaller.llf)
-    if statistic < -0.01:
-        raise InputError(
-            f"The larger model's log-likelihood is {-statistic / 2:.3f} lower, so the models are not nested "
-            "or were fitted with different approximations."
-        )
-    spreads = [sum(parameter.kind == "spread" for parameter in model.spec.parameters) for model in (small, large)]
-    return chi_bar_test("Likelihood ratio", max(statistic, 0.0), df, max(spreads[1] - spreads[0], 0))
-
-
 def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> Test:
     """Refer a statistic to chi-square or, where ``on_boundary`` of its parameters are variances, to the mixture."""
     orders = range(df - on_boundary, df + 1)
@@ -103,16 +68,6 @@ def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> 
     mixture = f"mixture of chi-squares on {listing(orders)} df"
     notes = ("With several variances the mixture's weights are approximate; mle.bootstrap gives another test.",)
     return Test(name, statistic, df, float(pvalue), mixture if on_boundary else "chi-square", notes * (on_boundary > 1))
-
-
-def _same_responses(one: "Fit", other: "Fit") -> bool:
-    """Whether the response columns hold the same values, in any order of rows and any weighting."""
-
-    def tally(fit: "Fit") -> pd.Series:
-        keys = pd.util.hash_pandas_object(fit.model.data[sorted(fit.spec.responses)], index=False)
-        return pd.Series(fit.spec.frequencies).groupby(keys.to_numpy()).sum()
-
-    return sorted(one.model.spec.responses) == sorted(other.model.spec.responses) and tally(one).equals(tally(other))
 
 
 def _terms(fit: "Fit") -> dict[str, list[int]]:

@@ -1,6 +1,8 @@
 """A result set out for reading: as text in a terminal, as HTML in a notebook or a report."""
 
 import html
+import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +11,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from mle_reference.arrays import Array
+
+_SPREADS = ("se", "sd")
+_LOCATION = re.compile(r"estimate|mean|median|mode|given|naive|(\w+_)?(lower|upper)|.*\d%")
 _WIDTH = 100
 _P_VALUES = ("p", "p_value", "p_lilliefors")
 
@@ -47,8 +53,8 @@ class Summary(str):
         return f'<div class="tex2jax_ignore mathjax_ignore"><h3>{html.escape(self.heading)}</h3>{body}</div>'
 
 
-def number(value: Any, column: object = "") -> str:
-    """A cell as text: four decimals where those show the value, else four significant digits."""
+def number(value: Any, column: object = "", error: float = np.nan) -> str:
+    """A cell as text: four decimals or four significant digits, and more where its standard ``error`` needs them."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
@@ -63,17 +69,43 @@ def number(value: Any, column: object = "") -> str:
         return f"{value:.2f}"
     if str(column).startswith("ess"):
         return f"{value:,.0f}"
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(float(value)) < 1e7 else f"{value:.3e}"
+    if value == 0 or np.isinf(value):
+        return f"{value:.4f}"
+    size = math.floor(math.log10(abs(value)))
+    # The place of the error's second digit, as far as a float has digits.
+    last = max(math.floor(math.log10(error)) - 1, size - 15) if 0 < error < np.inf else size
+    if -3 <= size < 7:
+        return f"{value:.{max(4, -last)}f}"
+    if 7 <= size < 16 and last < size - 3:
+        return f"{value:.{max(0, -last)}f}"
+    return f"{value:.{max(3, size - last)}e}"
+
+
+def errors_of(table: pd.DataFrame) -> Array:
+    """For each cell that is an estimate or an interval's end, its standard error. The other cells have NaN."""
+    errors, keys = np.full(table.shape, np.nan), [key if isinstance(key, tuple) else (key,) for key in table.columns]
+    for k, spread in enumerate(keys):
+        if table.dtypes.iloc[k].kind != "f" or not set(spread) & set(_SPREADS):
+            continue
+        for j, key in enumerate(keys):
+            if all(
+                a == b if b not in _SPREADS else _LOCATION.fullmatch(str(a)) for a, b in zip(key, spread, strict=True)
+            ):
+                errors[:, j] = np.fmin(errors[:, j], table.iloc[:, k].to_numpy(float, na_value=np.nan))
+    return errors
 
 
 def cells(table: pd.DataFrame) -> tuple[list[list[str]], int]:
     """A table as rows of text with the header first, and how many leading columns are labels."""
     depth = table.index.nlevels
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns]
+    kinds = [name[-1] if isinstance(name, tuple) else name for name in table.columns]
     rows = [["" if name is None else str(name) for name in table.index.names] + names]
-    for key, values in zip(table.index, table.itertuples(index=False, name=None), strict=True):
+    for key, values, errors in zip(
+        table.index, table.itertuples(index=False, name=None), errors_of(table), strict=True
+    ):
         labels = [str(part) for part in (key if depth > 1 else [key])]
-        rows.append(labels + [number(value, name) for value, name in zip(values, names, strict=True)])
+        rows.append(labels + list(map(number, values, kinds, errors)))
     return rows, depth
 
 

@@ -1,0 +1,100 @@
+"""The likelihood-ratio test of two fits."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import FitWarning, InputError
+from mle_reference.results.fit import Fit, fit_alike
+from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.tables.columns import label
+
+
+def lr_test(smaller: Fit, larger: Fit) -> Test:
+    """Test a fit against a larger one of the same rows, by their likelihood ratio.
+
+    A variance that the smaller model sets to zero lies on a boundary, so the p-value then comes from a mixture
+    of chi-squares (Self and Liang 1987; Stram and Lee 1994). If the two likelihoods were approximated in different
+    ways, both models are fitted again in one way, and a note says so.
+
+    Parameters
+    ----------
+    smaller, larger : Fit
+        The first model must be a special case of the second.
+
+    Returns
+    -------
+    Test
+        With ``statistic``, ``df``, ``pvalue``, ``distribution`` and ``notes``.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> wine = mle.datasets.load("wine")
+    >>> plain = mle.OrdinalMixed("rating ~ warm + contact", wine).fit()
+    >>> mixed = mle.OrdinalMixed("rating ~ warm + contact + (1 | judge)", wine).fit()
+    >>> round(mle.lr_test(plain, mixed).statistic, 2)
+    9.92
+    """
+    return level_test(smaller, larger)[0]
+
+
+def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
+    """The test, and the two fits that it compared, whose likelihoods were computed alike."""
+    _require_maxima(smaller, larger)
+    small, large, notes = smaller.spec, larger.spec, []
+    df = _added_parameters(small, large)
+    if (rule := large.common_rule(larger.estimate, small, smaller.estimate)) is not None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)  # the user has had these from the first fits
+            smaller, larger = (fit_alike(fit, fit.model, **rule) for fit in (smaller, larger))
+        _require_maxima(smaller, larger)
+        keywords = ", ".join(f"{name}={value!r}" for name, value in rule.items())
+        notes.append(f"The two likelihoods were approximated differently, so both were fitted again with {keywords}.")
+    statistic = 2 * (larger.llf - smaller.llf)
+    if statistic < -0.01:
+        raise InputError(
+            f"The larger model's log-likelihood is {-statistic / 2:.3f} lower, so the models are not nested "
+            "or were fitted with different approximations."
+        )
+    spreads = [sum(parameter.kind == "spread" for parameter in spec.parameters) for spec in (small, large)]
+    test = chi_bar_test("Likelihood ratio", max(statistic, 0.0), df, max(spreads[1] - spreads[0], 0))
+    return replace(test, notes=(*notes, *test.notes)), smaller, larger
+
+
+def _require_maxima(*fits: Fit) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fit) or not np.isfinite(fit.llf):
+            raise InputError("A likelihood-ratio test needs two fits that have a likelihood. For GEE, use wald_test.")
+        if not fit.estimate.at_top:
+            raise InputError(
+                f"The fit of {fit.model.formula!r} is not a valid maximum, so there is no test. See its notes."
+            )
+
+
+def _added_parameters(small: Spec, large: Spec) -> int:
+    """How many parameters the larger model adds. Models that are not nested are refused."""
+    if small.family != large.family:
+        raise InputError("A likelihood-ratio test needs two models of one family.")
+    if sorted(small.responses) != sorted(large.responses) or not _tally(small).equals(_tally(large)):
+        raise InputError(
+            f"The fits use different responses or rows ({small.nobs:,} and {large.nobs:,}). "
+            "Drop the rows that are incomplete for the larger model from both."
+        )
+    added = len(large.param_names) - len(small.param_names)
+    if added < 1:
+        raise InputError("The second fit must have more parameters than the first: lr_test(smaller, larger).")
+    large.check_nested(small)
+    return added
+
+
+def _tally(spec: Spec) -> pd.Series:
+    """How often each value of the responses occurs, whatever the rows' order, their weights or the dtype."""
+    keys = []
+    for name in sorted(spec.responses):
+        codes, values = pd.factorize(spec.data[name])
+        keys.append(np.array([*map(label, values.tolist()), ""], object)[codes])
+    return pd.Series(spec.frequencies).groupby(keys).sum()
