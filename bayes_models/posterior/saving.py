@@ -18,6 +18,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike, replacing
 from mle_reference.results import saving as records
+from mle_reference.tables.records import index_from, index_record
 
 FORMAT, VERSION, ATTRIBUTE = "bayes-models posterior", 1, "bayes_models"
 
@@ -34,8 +35,7 @@ def save(posterior: Posterior, path: PathLike) -> None:
         "names": posterior._names,
         "variables": list(groups["posterior"].data_vars),
         "latent": [
-            [name, [[k, records.index_record(v)] for k, v in latent.axes.items()]]
-            for name, latent in posterior._latent.items()
+            [name, [[k, index_record(v)] for k, v in latent.axes.items()]] for name, latent in posterior._latent.items()
         ],
         "draws_sha256": _checksum(groups.values()),
     }
@@ -59,7 +59,7 @@ def load(path: PathLike) -> Any:
         model, names = records.model_from(body["model"]), tuple(body["names"])
         arrays: list[Array] = [draws[name].to_numpy() for name in body["variables"]]
         latent = {
-            name: Latent(values, {axis: records.index_from(index) for axis, index in axes})
+            name: Latent(values, {axis: index_from(index) for axis, index in axes})
             for (name, axes), values in zip(body["latent"], arrays[len(names) :], strict=True)
         }
         return Posterior(

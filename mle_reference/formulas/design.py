@@ -1,32 +1,73 @@
-"""Terms and a table to a design matrix, for the fitted rows and for new ones, through formulaic."""
+"""Terms and a table to a design matrix, for the fitted rows and for new ones."""
 
-import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, listing, warn_of
-from mle_reference.formulas.parse import NUMPY_FUNCTIONS, Terms, columns_in, readable, term_list, token
+from mle_reference.formulas.elementwise import Number
+from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepped
+from mle_reference.formulas.labels import Labels
+from mle_reference.formulas.layout import Layout, Values, variables
+from mle_reference.formulas.limits import MAX_CELLS
+from mle_reference.formulas.parse import Terms
+from mle_reference.formulas.syntax import Expression, expression, idle_powers, term_list
+from mle_reference.formulas.tokens import columns_in
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables import factors
-from mle_reference.tables.columns import is_missing, is_text, numbers, rows_named, take
+from mle_reference.tables.columns import is_missing, rows_named, take
+from mle_reference.tables.matching import known_codes
 
-MAX_COLUMNS = 1_000
-MAX_CELLS = 200_000_000
+__all__ = ["MAX_CELLS", "Design", "Factor", "build_design"]
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One of the expressions that a term multiplies, such as ``arm``, ``I(visit > 2)`` or ``poly(x, 2)``."""
+
+    name: str
+    columns: tuple[str, ...]  # the table's columns that it is made from
+    levels: tuple[Any, ...]  # in coding order; (False, True) for a comparison; empty for a number or a basis
+
+    @property
+    def categorical(self) -> bool:
+        return bool(self.levels)
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """How rows become columns."""
+
+    factors: Mapping[Expression, Factor]
+    offsets: tuple[Expression, ...]
+    memory: Memory
+    layout: Layout
+    coded: frozenset[Expression]  # the factors that contrasts code
+    kept: Array
+    set_aside: Array
+    relation: Array  # the columns set aside, as combinations of the independent ones
+
+    def gap(self, full: Array) -> Array:
+        """How far the columns set aside are from what the others imply."""
+        gap = full[:, self.set_aside] - np.delete(full, self.set_aside, axis=1) @ self.relation
+        return np.where(np.abs(gap) > 1e-6 * (1 + np.abs(full).max(initial=0)), gap, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A full-rank design matrix with its names. ``Intercept``, where there is one, is column 0."""
+    """A full-rank design matrix with its names. ``Intercept``, where there is one, is column 0.
+
+    ``factor_levels`` holds the fitted levels, in coding order with the reference first, of each table column that
+    enters as a factor as it stands: bare, wrapped as in ``C(x)``, or as labels that are compared, as in
+    ``I(arm == "b")``. New rows may hold no other values there. Such a column may enter as a number too.
+
+    ``term_factors`` holds the factors of every term, also of one that has no entry in ``terms`` because all its
+    columns are set aside or absorbed. The intercept has none.
+    """
 
     matrix: Array  # (rows, columns)
     offset: Array  # (rows,)
@@ -36,11 +77,9 @@ class Design:
     aliased: tuple[str, ...]
     notes: tuple[str, ...]
     source: Terms
-    _spec: Any
-    _levels: Mapping[str, list[Any]]
-    _kept: Array
-    _set_aside: Array
-    _relation: Array  # the columns set aside, as combinations of the independent ones
+    factor_levels: Mapping[str, list[Any]]
+    term_factors: Mapping[str, tuple[Factor, ...]]
+    _recipe: _Recipe
 
     @property
     def has_intercept(self) -> bool:
@@ -49,31 +88,100 @@ class Design:
     @property
     def factor_columns(self) -> tuple[str, ...]:
         """The table's columns that enter as factors."""
-        return tuple(self._levels)
+        return tuple(self.factor_levels)
 
     def new(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """The matrix and offset for new rows. A row with a missing covariate is all NaN."""
+        recipe = self._recipe
+        rows, complete = self._complete(frame)
+        matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
+        if len(rows):
+            evaluator = Evaluator(rows, recipe.memory)
+            full = recipe.layout.matrix(self._values(evaluator), len(rows))
+            _require_finite(full, recipe.layout.names, rows)
+            if self.aliased and recipe.gap(full).any():
+                note = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
+                warn_of([Doubt(note)])
+            matrix[complete], offset[complete] = full[:, recipe.kept], _offset(recipe.offsets, evaluator)
+        return matrix, offset
+
+    def slope(self, frame: pd.DataFrame, column: str) -> tuple[Array, Array]:
+        """The exact derivatives of `new`'s matrix and offset in one numeric column.
+
+        They are inf or NaN at a pole, such as ``sqrt`` at 0, and NaN in a row with a missing covariate. At a kink,
+        such as ``abs`` at 0, they are the mean of the two sides. Factors and `steps` count as flat, and a column that
+        the design does not use gives zeros.
+        """
+        recipe = self._recipe
+        rows, complete = self._complete(frame)
+        matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
+        if len(rows):
+            evaluator = Evaluator(rows, recipe.memory, along=column)
+            matrix[complete] = recipe.layout.slopes(self._values(evaluator), len(rows))[:, recipe.kept]
+            slopes = [evaluator.offset(each).slope for each in recipe.offsets]
+            offset[complete] = sum(slope for slope in slopes if slope is not None)
+        return matrix, offset
+
+    def steps(self, column: str) -> tuple[str, ...]:
+        """The terms and offsets in which a column passes through a step, so that `slope` misses some of its effect.
+
+        Steps are comparisons and logic, rounding, ``sign``, remainders and whole division, the condition of
+        ``ifelse``, a factor made of an expression, and a spline of degree 0. ``C(x)`` is in `factor_levels` instead.
+        """
+        terms = [
+            term.name
+            for term in self._recipe.layout.members
+            if term.name in self.terms and any(column in stepped(factor.tree) for factor in term.factors)
+        ]
+        return (*terms, *(f"offset({each.name})" for each in self._recipe.offsets if column in stepped(each.tree)))
+
+    def factor_values(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Each `Factor`'s values in complete rows, by its name and in the form that `rows_at` takes.
+
+        A categorical factor gives its levels, a number (rows,), and a basis (rows, columns).
+        """
+        found = {}
+        for each, value in self._values(Evaluator(frame, self._recipe.memory)).items():
+            if isinstance(value, Labels):
+                found[each.name] = pd.Series(value.levels, dtype=object).to_numpy()[value.codes]
+            else:
+                found[each.name] = value.value.astype(bool) if value.logical else value.value.T
+        return found
+
+    def rows_at(self, settings: Mapping[str, Any]) -> tuple[Array, Array]:
+        """Design rows with every `Factor` set directly, whether or not any row of a table could give those values.
+
+        ``settings`` maps each factor's name to its values as in `factor_values`, with one row or the same number of
+        rows for all. Returns the (rows, names) matrix and a (rows, aliased) gap: a combination of the rows is
+        estimable just if the same combination of the gap is zero.
+        """
+        recipe = self._recipe
+        if lacking := [factor.name for factor in recipe.factors.values() if factor.name not in settings]:
+            raise InputError(f"There is no value for {listing(lacking, quote=True)}.")
+        given = {name: np.atleast_1d(np.asarray(values, object)) for name, values in settings.items()}
+        rows = max(map(len, given.values()), default=1)
+        values: dict[Expression, Value] = {}
+        for each, factor in recipe.factors.items():
+            setting = np.broadcast_to(given[factor.name], (rows, *given[factor.name].shape[1:]))
+            if each in recipe.coded:
+                codes = known_codes(pd.Series(setting, name=factor.name, dtype=object), factor.levels)
+                values[each] = Labels(codes, factor.levels, factor.name, factor.levels)
+            else:
+                values[each] = Number(setting.astype(float).T)
+        full = recipe.layout.matrix(values, rows)
+        return full[:, recipe.kept], recipe.gap(full)
+
+    def _values(self, evaluator: Evaluator) -> Values:
+        return {each: evaluator.factor(each) for each in self._recipe.factors}
+
+    def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         for name in self.source.columns:
             if name not in frame.columns:
                 role = "covariate" if name in self.source.covariates else "offset's column"
                 raise InputError(f"The new rows lack the {role} {name!r}.")
         frame = take(frame, self.source.columns)
         complete = ~np.any([np.zeros(len(frame), bool), *(is_missing(frame[c]) for c in frame.columns)], axis=0)
-        matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
-        if complete.any():
-            rows = frame[complete]
-            with _evaluating(self.source.code):
-                coded = _coded(self.source.code, rows, self._levels)
-                full = floats(self._spec.get_model_matrix(coded, context=_context(self._levels)))
-            _require_finite(full, [_name(name) for name in self._spec.column_names], rows)
-            implied = np.delete(full, self._set_aside, axis=1) @ self._relation
-            if not np.allclose(
-                implied, full[:, self._set_aside], rtol=1e-6, atol=1e-6 * (1 + np.abs(full).max(initial=0))
-            ):
-                note = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
-                warn_of([Doubt(note)])
-            matrix[complete], offset[complete] = full[:, self._kept], _offset(self.source, rows)
-        return matrix, offset
+        return frame if complete.all() else frame[complete], complete
 
 
 def build_design(
@@ -85,28 +193,22 @@ def build_design(
     intercept, whatever the formula says, and the matrix has no such column.
     """
     parsed = term_list(f"{terms.code} + 1" if absorb_intercept else terms.code)
-    bare = {name for term in parsed for f in term.factors for name in columns_in(f.expr) if f.expr == token(name)}
-    wrapped = columns_in(" ".join(re.findall(r"\b(?:C|factor)\(\s*(\w+)\s*[,)]", terms.code)))
-    notes: list[str] = []
-    levels = {}
-    for name in terms.covariates:
-        if name in wrapped or (name in bare and is_text(frame[name])):
-            notes += [] if name in wrapped else factors.check_text(frame[name])
-            levels[name] = factors.levels_of(frame[name], reference)
-            notes += factors.unused_levels(frame[name], levels[name])
-    _check_size(parsed, levels, len(frame))
-    context = _context(levels)
-    with _evaluating(terms.code):
-        result = formulaic.model_matrix(
-            parsed, _coded(terms.code, frame, levels), context=context, output="numpy", na_action="ignore"
-        )
-    spec, full = result.model_spec, floats(result).reshape(len(frame), -1)
-    names = [_name(name) for name in spec.column_names]
+    offsets = tuple(expression(code) for code in terms.offsets)
+    memory = Memory.of(frame, terms.columns, reference)
+    evaluator = Evaluator(frame, memory)
+    values = {each: evaluator.factor(each) for each in dict.fromkeys(f for term in parsed for f in variables(term))}
+    notes = _factor_notes(values, frame, memory)
+    notes += [Doubt(f"{power} adds no power as a term. Write I({power}).") for power in idle_powers(terms.code)]
+
+    layout = Layout(parsed, values, len(frame))
+    names, full = layout.names, layout.matrix(values, len(frame))
     if len(set(names)) < len(names):
         raise InputError(f"Two terms would both be called {max(names, key=names.count)!r}. Rename the column.")
     _require_finite(full, names, frame)
-    has_intercept = spec.column_names[:1] == ("Intercept",)
-    independent, relation = independent_columns(full, has_intercept)
+    offset = _offset(offsets, evaluator)
+    notes += dict.fromkeys(evaluator.notes)
+
+    independent, relation = independent_columns(full, names[:1] == ["Intercept"])
     set_aside = np.setdiff1d(np.arange(len(names)), independent)
     kept = independent[1:] if absorb_intercept else independent
     aliased = tuple(names[j] for j in set_aside)
@@ -114,102 +216,71 @@ def build_design(
         notes.append(Doubt(f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms."))
     position = {int(j): i for i, j in enumerate(kept)}
     by_term, uses = {}, {}
-    for term, indices in spec.term_indices.items():
-        code = ":".join(factor.expr for factor in term.factors)
-        uses.update(dict.fromkeys(indices, columns_in(code)))
+    for term, indices in layout.members.items():
+        uses.update(dict.fromkeys(indices, columns_in(str(term))))
         if members := tuple(position[j] for j in indices if j in position):
-            by_term["Intercept" if code == "1" else _name(code)] = members
-        elif not indices and columns_in(code):
-            notes.append(Doubt(f"Set aside {_name(code)}: it has one level, or repeats earlier terms."))
+            by_term[term.name] = members
+        elif not indices and columns_in(str(term)):
+            notes.append(Doubt(f"Set aside {term.name}: it has one level, or repeats earlier terms."))
+
+    described = {each: Factor(each.name, each.columns, _levels(value)) for each, value in values.items()}
+    coded = frozenset(each for each, value in values.items() if isinstance(value, Labels))
     return Design(
         matrix=full if len(kept) == len(names) else floats(full[:, kept]),
-        offset=_offset(terms, frame),
+        offset=offset,
         names=tuple(names[j] for j in kept),
         terms=by_term,
         uses=tuple(uses[j] for j in kept),
         aliased=aliased,
         notes=tuple(notes),
         source=terms,
-        _spec=spec,
-        _levels=levels,
-        _kept=kept,
-        _set_aside=set_aside,
-        _relation=relation,
+        factor_levels={name: _coding_order(name, values, evaluator) for name in terms.columns if name in memory.levels},
+        term_factors={term.name: tuple(described[each] for each in variables(term)) for term in parsed},
+        _recipe=_Recipe(described, offsets, memory, layout, coded, kept, set_aside, relation),
     )
 
 
-def evaluate(code: str, frame: pd.DataFrame) -> Array:
-    """The numbers of one checked expression, such as an offset or a transformed response."""
-    values = {token(name): numbers(frame[name]) for name in columns_in(code)}
-    with _evaluating(code):
-        result = np.broadcast_to(floats(eval(code, {"__builtins__": {}}, _context({}) | values)), len(frame))
-    if not np.isfinite(result).all():
-        raise InputError(
-            f"{readable(code)} is not finite in {rows_named(frame, ~np.isfinite(result))}. "
-            "A logarithm needs a value, such as an exposure, above zero."
-        )
-    return floats(result)
+def _levels(value: Value) -> tuple[Any, ...]:
+    return value.levels if isinstance(value, Labels) else (False, True) if value.logical else ()
 
 
-def _name(code: str) -> str:
-    return readable(re.sub(r", reference=(?:'[^']*'|[^,)]*)", "", code))
+def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[str]:
+    """What looks wrong in text that became a factor unasked, and in the order of levels."""
+    categorical = {each: value for each, value in values.items() if isinstance(value, Labels)}
+    wrapped = {value.column for value in categorical.values() if value.wrapped}
+    notes = []
+    for each, value in categorical.items():
+        if column_of(each.tree) is not None and value.column not in wrapped:
+            notes += factors.check_text(frame[value.name])
+        declared = memory.declared.get(value.name)
+        notes += value.order_notes("[" in each.expr or "c(" in each.expr or bool(declared and declared.ordered))
+    return notes
 
 
-def _coded(code: str, frame: pd.DataFrame, levels: Mapping[str, list[Any]]) -> pd.DataFrame:
-    """The columns under their tokens: factors as Categoricals, compared text as it is, the rest as floats."""
-    columns: dict[str, Any] = {}
-    for name in columns_in(code):
-        column = frame[name]
-        if is_text(column) and name in levels:
-            columns[token(name)] = factors.categorical(column, levels[name])
-        elif is_text(column) and re.search(rf"{token(name)}\s*[=!]=|[=!]=\s*{token(name)}", code):
-            columns[token(name)] = column.to_numpy(dtype=object)
-        else:
-            columns[token(name)] = numbers(column, "covariate")
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
+def _coding_order(name: str, values: Values, evaluator: Evaluator) -> list[Any]:
+    """A column's own levels, in the order of the first factor that is made of it."""
+    levels = evaluator.memory.levels[name][0]
+    for value in values.values():
+        if isinstance(value, Labels) and value.column == name:
+            if not value.wrapped:
+                break
+            rank = np.empty(len(levels))
+            rank[evaluator.column_labels(name).codes] = np.where(value.codes == value.base, -1, value.codes)
+            return [levels[j] for j in np.argsort(rank)]
+    return list(levels)
 
 
-def _context(known: Mapping[str, list[Any]]) -> dict[str, Any]:
-    @stateful_transform
-    def as_factor(data: Any, contrasts: Any = None, *, levels: Any = None, reference: Any = None, _state: Any) -> Any:
-        column = pd.Series(getattr(data, "__wrapped__", data))
-        column = column.rename(readable(str(column.name)))
-        if "levels" not in _state:
-            usual = known.get(column.name) if column.dtype != bool else None
-            _state["levels"] = list(levels or usual or factors.levels_of(column, None))
-            if usual and not levels and not is_text(column) and len(factors.levels_of(column, None)) != len(usual):
-                _state["levels"] = factors.levels_of(column, None)
-            if reference is not None:
-                _state["levels"] = factors.levels_of(column, {str(column.name): reference})
-            if len(_state["levels"]) > MAX_COLUMNS:
-                raise _too_wide(str(column.name), len(_state["levels"]))
-        coded = factors.categorical(column, _state["levels"])
-        if coded.categories.dtype.kind == "f" and (coded.categories % 1 == 0).all():
-            coded = coded.rename_categories(coded.categories.astype(np.int64))
-        return TRANSFORMS["C"](coded, contrasts, levels=list(coded.categories))
-
-    return {"np": np, "I": lambda x: x, "C": as_factor, "factor": as_factor} | {
-        name: getattr(np, name) for name in NUMPY_FUNCTIONS
-    }
-
-
-@contextmanager
-def _evaluating(code: str) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            yield
-    except InputError:
-        raise
-    except (FormulaicError, ValueError, TypeError, NameError, ArithmeticError) as error:
-        if isinstance(error.__cause__, InputError):
-            raise error.__cause__ from None
-        reason = readable(str(error).splitlines()[0])
-        raise InputError(f"Cannot compute {readable(code)!r}: {reason}") from None
-
-
-def _offset(terms: Terms, frame: pd.DataFrame) -> Array:
-    return sum((evaluate(code, frame) for code in terms.offsets), np.zeros(len(frame)))
+def _offset(offsets: Sequence[Expression], evaluator: Evaluator) -> Array:
+    total = np.zeros(len(evaluator.frame))
+    for each in offsets:
+        values = evaluator.offset(each).value
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{each.name} is not finite in {rows_named(evaluator.frame, ~np.isfinite(values))}. "
+                "A logarithm needs a value, such as an exposure, above zero."
+            )
+        total += values
+    return total
 
 
 def _require_finite(matrix: Array, names: Sequence[str], frame: pd.DataFrame) -> None:
@@ -218,29 +289,3 @@ def _require_finite(matrix: Array, names: Sequence[str], frame: pd.DataFrame) ->
     bad = ~(np.abs(matrix) < 1e140)
     j = int(bad.any(axis=0).argmax())
     raise InputError(f"The term {names[j]} is not finite, or is beyond 1e140, in {rows_named(frame, bad[:, j])}.")
-
-
-def _check_size(parsed: Any, levels: Mapping[str, list[Any]], rows: int) -> None:
-    """Refuse a design that is too large before any of it is allocated."""
-    widths = {}
-    for term in parsed:
-        code = ":".join(factor.expr for factor in term.factors)
-        counts = [len(levels[name]) for name in columns_in(code) if name in levels]
-        sizes = [int(size) for size in re.findall(r"\b(?:poly|bs|cr)\([^)]*?,\s*(?:\w+=)?(\d+)\s*[,)]", code)]
-        widths[_name(code)] = float(np.prod([*counts, *sizes], dtype=float))
-    total = sum(widths.values())
-    if total > MAX_COLUMNS:
-        widest = max(widths, key=widths.__getitem__)
-        raise _too_wide(widest, widths[widest])
-    if total * rows > MAX_CELLS:
-        raise InputError(
-            f"The design would have {rows:,} rows by {total:,.0f} columns; the limit is {MAX_CELLS:,} cells. "
-            "Merge rare levels, or count equal rows in a column of weights."
-        )
-
-
-def _too_wide(term: str, width: float) -> InputError:
-    return InputError(
-        f"The term {term} would make {width:,.0f} columns; the limit for a design is {MAX_COLUMNS:,}. "
-        "If it is an id, use it as the grouping instead; if it is a number held as text, convert it."
-    )

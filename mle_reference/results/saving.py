@@ -20,6 +20,7 @@ from mle_reference.families import model_class
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.results.fit import Fit
+from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
 FORMAT, VERSION = "bayes-models fit", 1
 _FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
@@ -99,7 +100,7 @@ def model_record(model: Model) -> dict[str, Any]:
         "formula": model.formula,
         "options": model.options,
         "names": model.param_names,
-        "columns": {name: _column_record(table[name]) for name in table.columns},
+        "columns": {name: column_record(table[name]) for name in table.columns},
         "index": None if index.equals(pd.RangeIndex(len(table))) and index.name is None else index_record(index),
         "notes": table.attrs["notes"],
     }
@@ -107,7 +108,7 @@ def model_record(model: Model) -> dict[str, Any]:
 
 def model_from(record: Mapping[str, Any]) -> Model:
     """The inverse of `model_record`."""
-    table = pd.DataFrame({name: _column_from(column) for name, column in record["columns"].items()})
+    table = pd.DataFrame({name: column_from(column) for name, column in record["columns"].items()})
     if record["index"] is not None:
         table.index = index_from(record["index"])
     table.attrs["notes"] = tuple(record["notes"])
@@ -115,35 +116,6 @@ def model_from(record: Mapping[str, Any]) -> Model:
     if list(model.param_names) != record["names"]:
         raise InputError("its parameters are not those of its model")
     return model
-
-
-def index_record(index: pd.Index) -> list[Any]:
-    """Each level's name and values."""
-    return [[level, _column_record(pd.Series(index.get_level_values(i)))] for i, level in enumerate(index.names)]
-
-
-def index_from(record: list[Any]) -> pd.Index:
-    """The inverse of `index_record`."""
-    levels = [pd.Index(_column_from(column), name=name) for name, column in record]
-    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
-
-
-def _column_record(column: pd.Series) -> dict[str, Any]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = _column_record(pd.Series(column.cat.categories))
-        return {"categories": categories, "ordered": column.cat.ordered, "values": column.cat.codes.tolist()}
-    values = column.astype(object).where(column.notna(), None).tolist()
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return {"dtype": "datetime64[us, UTC]", "values": values}
-    plain = isinstance(column.dtype, np.dtype) or str(column.dtype) == "str"
-    return {"dtype": str(column.dtype) if plain else "object", "values": values}
-
-
-def _column_from(record: Mapping[str, Any]) -> pd.Series:
-    if "categories" in record:
-        categories = pd.Index(_column_from(record["categories"]))
-        return pd.Series(pd.Categorical.from_codes(record["values"], categories, record["ordered"]))
-    return pd.Series(record["values"], dtype=record["dtype"])
 
 
 def _checksum(plain: Mapping[str, Any]) -> str:

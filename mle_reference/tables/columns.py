@@ -32,7 +32,13 @@ def as_frame(data: Any) -> pd.DataFrame:
             f"The data must be a table (pandas, polars or Arrow), not {type(data).__name__}. "
             "mle.read_table(path) reads a file."
         )
-    return frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+    frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+    for j, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dictionary", "timestamp", "date", "duration")):
+            # As Categoricals and pandas' own dates, which is how an Arrow table brings them.
+            frame = frame.copy(deep=False)
+            frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
+    return frame
 
 
 def take(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -71,7 +77,8 @@ def is_text(column: pd.Series) -> bool:
     """Whether a column holds labels rather than numbers."""
     if types.is_object_dtype(column):
         return types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    return isinstance(column.dtype, pd.CategoricalDtype) or types.is_string_dtype(column)
+    labelled = isinstance(column.dtype, pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype)
+    return labelled or types.is_string_dtype(column)
 
 
 def is_missing(column: pd.Series) -> Array:
@@ -111,6 +118,8 @@ def sorted_levels(column: pd.Series) -> list[Any]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         occurs = set(present)
         return [level for level in column.cat.categories.tolist() if level in occurs]
+    if isinstance(column.dtype, pd.IntervalDtype) or column.dtype.kind == "m":
+        return sorted(present)
     try:
         return sorted(present, key=lambda value: (float(value), str(value)))
     except (TypeError, ValueError):

@@ -1,5 +1,6 @@
 """Levels of factors and of ordered responses: their order, their reference, and what looks wrong in them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,10 @@ import pandas as pd
 from mle_reference.arrays import Array, integers
 from mle_reference.errors import Doubt, InputError, listing, unknown
 from mle_reference.tables.columns import is_text, label, numbers, rows_named, sorted_levels
+from mle_reference.tables.matching import codes_of, position_of
+
+__all__ = ["Ordered", "Reference", "codes_of", "ordered_response", "stray_levels"]
+__all__ += ["check_text", "given_order", "levels_of", "text_order_notes", "unused_levels"]
 
 Reference = str | Mapping[str, Any] | None  # "first", "last", or a level (or one of those words) by column
 
@@ -18,40 +23,20 @@ MAX_CATEGORIES = 200
 
 def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
     """A factor's levels, with the reference first."""
-    levels = sorted_levels(
-        column if is_text(column) else pd.Series(numbers(column)) if column.dtype != bool else column
-    )
+    as_it_is = is_text(column) or column.dtype == bool or column.dtype.kind in "mM"
+    levels = sorted_levels(column if as_it_is else pd.Series(numbers(column, "covariate"), name=column.name))
     chosen = reference.get(str(column.name)) if isinstance(reference, Mapping) else reference
     labels = [label(level) for level in levels]
     if chosen is None:
         return levels
-    if isinstance(reference, Mapping) and label(chosen) in labels:
-        at = labels.index(label(chosen))
+    if isinstance(reference, Mapping) and position_of(chosen, levels) >= 0:
+        at = position_of(chosen, levels)
     elif chosen in ("first", "last"):
         at = 0 if chosen == "first" else len(levels) - 1
     else:
         choices = labels if isinstance(reference, Mapping) else []
         raise unknown(f"reference level of {column.name}", chosen, [*choices, "first", "last"])
     return [levels[at], *levels[:at], *levels[at + 1 :]]
-
-
-def codes_of(column: pd.Series, levels: Sequence[Any]) -> Array:
-    """Each value's position among the levels, or −1. The number 2, 2.0 and the text "2" are the same level."""
-    found, values = pd.factorize(column)
-    position = {label(level): i for i, level in enumerate(levels)}
-    spelt = [label(v) if label(v) in position or not isinstance(v, bool) else label(int(v)) for v in values.tolist()]
-    return integers([*(position.get(text, -1) for text in spelt), -1])[found]
-
-
-def categorical(column: pd.Series, levels: Sequence[Any]) -> pd.Categorical:
-    """Code a column by known levels. An unseen level is an error."""
-    codes = codes_of(column, levels)
-    if (codes < 0).any():
-        raise InputError(
-            f"The factor {column.name!r} has the level {listing(map(label, column[codes < 0].unique()), quote=True)}, "
-            f"which the model has not seen. It knows {listing(map(label, levels), 12, quote=True)}."
-        )
-    return pd.Categorical.from_codes(codes, pd.Index(list(levels)))
 
 
 def unused_levels(column: pd.Series, levels: Sequence[Any]) -> list[str]:
@@ -78,6 +63,24 @@ def check_text(column: pd.Series) -> list[str]:
         alike = listing(sorted(values[folded.duplicated(keep=False)], key=str), quote=True)
         return [Doubt(f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart.")]
     return []
+
+
+def text_order_notes(name: str, levels: Sequence[Any]) -> list[str]:
+    """A doubt if levels that hold numerals, such as "10" or "week 10", are ordered as text and not by size."""
+    texts = [label(level) for level in levels]
+    found = [re.match(r"(\D*?)(-?\d+(?:\.\d+)?)", text.replace("−", "-")) for text in texts]
+    numerals = [match for match in found if match]
+    if len({match[1].strip() for match in numerals}) != 1 or texts not in (sorted(texts), sorted(texts, reverse=True)):
+        return []
+    steps = np.diff([float(match[2]) for match in numerals])
+    if (steps >= 0).all() or (steps <= 0).all():
+        return []
+    return [
+        Doubt(
+            f"The levels of {name} are numerals in text order, {listing(texts, 12, quote=True)}, and are fitted in "
+            "that order. To order them by size, list them in levels=, or convert the column to numbers."
+        )
+    ]
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,7 @@ class Ordered:
 def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered:
     """Code a complete response column by ``levels``, or by the order that it carries itself."""
     name = str(column.name)
-    declared = _own_order(column) if levels is None else _given_order(levels)
+    declared = _own_order(column) if levels is None else given_order(levels)
     codes = codes_of(column, declared)
     if (codes < 0).any():
         stray = listing(map(label, column[codes < 0].unique()), quote=True)
@@ -138,13 +141,15 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered
             "Group its values, or use a model for a continuous response."
         )
     notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)]) if levels is None else []
+    notes += text_order_notes(name, declared)
     if not occurs.all():
         empty = listing((label(level) for level in declared if level not in present), quote=True)
         notes.append(f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.")
     return Ordered(name, integers(np.cumsum(occurs) - 1)[codes], present, tuple(declared), tuple(notes))
 
 
-def _given_order(levels: Sequence[Any]) -> list[Any]:
+def given_order(levels: Sequence[Any]) -> list[Any]:
+    """Check the levels that a user lists."""
     if isinstance(levels, str | set | frozenset) or not np.iterable(levels):
         raise InputError(f"levels= must be a list, lowest first, not {levels!r}.")
     declared = pd.Index(list(levels)).tolist()
