@@ -1,7 +1,6 @@
 """The documented analysis (Wijaya 2017), from the descriptives to the residuals, as one result."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,45 +8,72 @@ import pandas as pd
 from mle_reference.arrays import Seed, generator
 from mle_reference.errors import InputError
 from mle_reference.families.pig import diagnostics
+from mle_reference.families.pig.search import greatest_loglike
+from mle_reference.families.pig.spec import CountSpec
 from mle_reference.results.descriptives import describe
+from mle_reference.results.fit import Fit
 from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.results.summary import Section, Summary
-
-if TYPE_CHECKING:
-    from mle_reference.families.pig.result import CountFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """Print it to read it. Each figure is also an attribute, and ``analysis["name"]`` gives the same."""
+    """The analysis of a count fit. Print it to read it. ``analysis["name"]`` gives the attribute of that name.
 
-    descriptives: pd.DataFrame  # n, mean, sd, min, max and skewness of each numeric variable
-    correlation: pd.DataFrame  # r, t, df and p for each pair of counts
-    dispersion: pd.DataFrame  # statistic, df and p for each count and each pair
-    vif: pd.DataFrame  # a row for each covariate column, a column for each count
-    slopes_test: Test | None  # None where the model has no slope
+    Attributes
+    ----------
+    descriptives : DataFrame
+        n, mean, sd, min, max and skewness of each numeric variable.
+    correlation : DataFrame
+        r, t, df and p for each pair of counts.
+    dispersion : DataFrame
+        The index of dispersion, its df and p, for each count and each pair.
+    vif : DataFrame
+        Variance inflation factors: a row for each column of the design, a column for each count.
+    slopes_test, tau_test : Test or None
+        Likelihood-ratio tests that all slopes are 0, and that τ is 0. None where the model has nothing to test.
+    coefficients, rate_ratios : DataFrame
+        The fit's ``table()`` and ``ratios()``.
+    llf, aic, bic : float
+        As on the fit.
+    variance_ratio : Series
+        For each row, the determinant of the counts' covariance over that of Poisson counts: 1 + τM.
+    normality : DataFrame
+        The Anderson-Darling statistic and p for each count's quantile residuals.
+    notes : tuple of str
+        The fit's notes, and why any figure is absent.
+    """
+
+    descriptives: pd.DataFrame
+    correlation: pd.DataFrame
+    dispersion: pd.DataFrame
+    vif: pd.DataFrame
+    slopes_test: Test | None
     coefficients: pd.DataFrame
     rate_ratios: pd.DataFrame
     llf: float
     aic: float
     bic: float
-    variance_ratio: pd.Series  # 1 + τM for each row
-    tau_test: Test
-    normality: pd.DataFrame  # statistic and p for each count's quantile residuals
+    variance_ratio: pd.Series
+    tau_test: Test | None
+    normality: pd.DataFrame
     notes: tuple[str, ...]
-    _fit: "CountFit"
+    _facts: tuple[tuple[str, str], ...]  # the head of the fit's summary
 
     def __getitem__(self, name: str) -> object:
         return vars(self)[name]
 
     def summary(self) -> Summary:
-        """The analysis as text, which shows as HTML in a notebook."""
-        ratio, w = self.variance_ratio, self._fit.spec.frequencies
-        spread = f"mean {w @ ratio / w.sum():,.3f}, from {ratio.min():,.3f} to {ratio.max():,.3f}"
+        """The analysis as text, which shows as HTML in a notebook.
+
+        Returns
+        -------
+        Summary
+        """
         alike = self.vif.T.drop_duplicates().shape[0] == 1
         tests = [repr(test) for test in (self.slopes_test, self.tau_test) if test is not None]
         sections = [
-            Section(facts=[*self._fit._facts(), ("Variance ratio 1 + τM", spread)]),
+            Section(facts=self._facts),
             Section("Variables", table=self.descriptives),
             Section("Correlation of the counts", table=self.correlation),
             Section("Dispersion against Poisson counts, before covariates", table=self.dispersion),
@@ -56,12 +82,12 @@ class Analysis:
                 table=self.vif.iloc[:, :1].set_axis(["VIF"], axis=1) if alike else self.vif,
             ),
             Section("Likelihood-ratio tests", sentences=tests),
-            Section("Estimates and Wald tests", table=self._fit._shown()),
+            Section("Estimates and Wald tests", table=self.coefficients.rename_axis(None)),
             Section("Rate ratios", table=self.rate_ratios.rename_axis(None)),
             Section("Normality of the randomised quantile residuals (Anderson-Darling)", table=self.normality),
             Section("Notes", sentences=self.notes),
         ]
-        return Summary(f"{self._fit.model.title}: analysis", sections)
+        return Summary(f"{CountSpec.title}: analysis", sections)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -70,9 +96,9 @@ class Analysis:
         return self.summary()._repr_html_()
 
 
-def analyse(fit: "CountFit", seed: Seed) -> Analysis:
+def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed) -> Analysis:
     """See `CountFit.analysis`."""
-    spec, arrays, notes, rng = fit.spec, fit.spec.arrays, list(fit.notes), generator(seed)
+    arrays, notes, rng = spec.arrays, list(fit.notes), generator(seed)
     dispersion = diagnostics.dispersion_tests(arrays)
     if dispersion["statistic"].isna().any():
         notes.append(
@@ -82,12 +108,12 @@ def analyse(fit: "CountFit", seed: Seed) -> Analysis:
     null = diagnostics.without_slopes(arrays)
     df, slopes = arrays.blocks[-1].stop - null.blocks[-1].stop, None
     if df:
-        slopes = chi_bar_test("All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_loglike(null)), 0), df)
+        slopes = chi_bar_test("All slopes are 0", np.maximum(2 * (fit.llf - greatest_loglike(null)), 0), df)
         if np.isnan(slopes.statistic):
             notes.append("The model without slopes did not converge, so there is no test of all slopes.")
     gain = 0.0 if "tau" in fit.status else max(fit.llf - fit.details["poisson_llf"], 0.0)
     try:
-        residuals = fit.quantile_residuals(seed=rng)
+        residuals = spec.quantile_residuals(fit.estimate.values, rng)
     except InputError as error:
         residuals = pd.DataFrame()
         notes.append(f"There is no test of normality. {error}")
@@ -95,6 +121,10 @@ def analyse(fit: "CountFit", seed: Seed) -> Analysis:
     if np.isnan(normality).any():
         notes.append("The test of normality needs at least 8 values of a count.")
     totals = np.sum(np.exp(arrays.log_means(fit.estimate.values)) * arrays.observed, axis=1)
+    ratio = pd.Series(1 + fit.estimate.values[-1] * totals, spec.data.index, name="variance ratio")
+    spread = f"mean {np.average(ratio, weights=arrays.weights):,.3f}, from {ratio.min():,.3f} to {ratio.max():,.3f}"
+    coefficients = fit.table()
+    coefficients.loc["tau", ["z", "p"]] = np.nan
     numeric = [name for name in spec.covariates if name not in spec.factors]
     return Analysis(
         descriptives=describe(spec.data, [*spec.responses, *numeric], arrays.weights),
@@ -102,14 +132,14 @@ def analyse(fit: "CountFit", seed: Seed) -> Analysis:
         dispersion=dispersion,
         vif=diagnostics.variance_inflation(arrays),
         slopes_test=slopes,
-        coefficients=fit.table(),
+        coefficients=coefficients,
         rate_ratios=fit.ratios(),
         llf=fit.llf,
         aic=fit.aic,
         bic=fit.bic,
-        variance_ratio=pd.Series(1 + fit.estimate.values[-1] * totals, spec.data.index, name="variance ratio"),
+        variance_ratio=ratio,
         tau_test=chi_bar_test("τ = 0 (independent Poisson counts)", 2 * gain, 1, on_boundary=1),
         normality=pd.DataFrame(normality, residuals.columns.rename(None), ["statistic", "p"]),
         notes=tuple(notes),
-        _fit=fit,
+        _facts=(*facts, ("Variance ratio 1 + τM", spread)),
     )

@@ -10,9 +10,9 @@ from scipy import special
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.estimate import Problem
 from mle_reference.families.pig.independent import OneCount
 from mle_reference.families.pig.probability import log_mass, log_tails
+from mle_reference.families.pig.search import Problem, greatest_loglike
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables.expand import MAX_ROWS
 
@@ -80,12 +80,6 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
     ]
     designs = tuple(ones[:, : int(has)] for has in constant)
     return replace(arrays, designs=designs, columns=tuple(("Intercept",) * has for has in constant))
-
-
-def greatest_loglike(arrays: CountArrays) -> float:
-    """The maximum, or NaN if the search fails."""
-    summit = Problem(arrays).maximum()
-    return summit.value if summit.convergence.converged else np.nan
 
 
 def rivals(arrays: CountArrays) -> dict[str, tuple[float, int]]:

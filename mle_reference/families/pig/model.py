@@ -9,9 +9,9 @@ from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import choose, known_keywords, warn_of
-from mle_reference.families.pig.estimate import MAXITER, TOL, estimate
+from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.result import CountFit
-from mle_reference.families.pig.searches import METHODS
+from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import check_limits
@@ -22,8 +22,27 @@ class PoissonInverseGaussian(Model[CountFit]):
     """Regression for one or more overdispersed counts that share an inverse Gaussian factor v.
 
     Given v, the counts are independent Poisson with means vμ_j, and log μ_j = x'β_j + offset. v has mean 1 and
-    variance τ. ``formula`` is ``"y1 + y2 ~ x"``, or a list with a formula for each response. ``weights`` names a
-    column of frequencies, and ``reference`` sets the factors' reference levels. A row is used if it has any count.
+    variance τ (Ghitany et al. 2012).
+
+    Parameters
+    ----------
+    formula : str or list of str
+        ``"y1 + y2 ~ x"``, or a formula for each response. An exposure is ``offset(log(exposure))``.
+    data : DataFrame
+        A row is used if it has any of the counts.
+    weights : str, optional
+        A column of frequencies.
+    reference : {"first", "last"} or dict, optional
+        The factors' reference levels, for all or by column.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> model = mle.PoissonInverseGaussian("hiv + aids ~ insured", mle.datasets.load("hiv_aids"))
+    >>> model.param_names
+    ('hiv[Intercept]', 'hiv[insured]', 'aids[Intercept]', 'aids[insured]', 'tau')
+    >>> model.fit().converged
+    True
     """
 
     spec: CountSpec
@@ -49,21 +68,58 @@ class PoissonInverseGaussian(Model[CountFit]):
         tol: float = TOL,
         maxiter: int = MAXITER,
     ) -> CountFit:
-        """Maximise the likelihood by "newton", "em" or "bfgs". ``cov`` is "observed", "opg" or "robust".
+        """Maximise the likelihood.
 
-        ``start`` gives some or all parameters by name. ``tol`` is the remaining step, in standard errors.
+        Parameters
+        ----------
+        method : {"newton", "em", "bfgs"}
+            All reach the same maximum. Newton-Raphson is the fastest.
+        cov : {"observed", "opg", "robust"}
+            The observed information, the outer product of the scores, or the sandwich of the two.
+        start : dict or sequence, optional
+            Some or all parameters by name, or all in order.
+        tol : float
+            The remaining step, in standard errors, at which the search ends.
+        maxiter : int
+            The most iterations.
+
+        Returns
+        -------
+        CountFit
         """
         choose("method", method, list(METHODS))
         choose("covariance", cov, list(COVARIANCES))
         check_limits(tol, maxiter)
-        fit = CountFit(self, estimate(self.spec, method, cov, start, tol, int(maxiter)))
+        fit = CountFit(self, self.spec.estimate(method, cov, start, tol, int(maxiter)))
         warn_of(fit.notes)
         return fit
 
     def loglike(self, params: Params) -> float:
-        """The log-likelihood at parameters given by name or in the order of ``param_names``."""
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        params : dict, Series or sequence
+            By name, or in the order of ``param_names``.
+
+        Returns
+        -------
+        float
+        """
         return self.spec.loglike(params)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """The model's table with new counts. Missing counts stay missing, and weighted rows are written out."""
+        """Draw new counts for the model's rows.
+
+        Parameters
+        ----------
+        params : dict, Series or sequence
+            By name, or in the order of ``param_names``.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The model's table. Missing counts stay missing, and weighted rows are written out.
+        """
         return self.spec.simulate(params, seed)

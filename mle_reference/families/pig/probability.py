@@ -8,6 +8,7 @@ from mle_reference.families.pig import kernels
 
 _STEP = 0.1  # of the trapezoid rule for a tail
 _BLOCK = 2_000  # rows integrated at once
+_CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
 _NORMAL_FROM = 1e11  # NumPy's Poisson sampler loses digits here, and a Poisson's skewness is 3e-6
 
 
@@ -29,10 +30,17 @@ def log_probability(counts: Array, means: Array, tau: float | Array, log_means: 
     return np.where(impossible, -np.inf, values + kernels.split_constants(floats(counts)))
 
 
+@quiet
 def log_mass(counts: Array | float, means: Array | float, tau: Array | float) -> Array:
     """log P(Y = count) for one count, broadcast."""
     k, mu, taus = np.broadcast_arrays(counts, means, tau)
-    return log_probability(k.reshape(-1, 1), mu.reshape(-1, 1), taus.ravel()).reshape(k.shape)
+    values = log_probability(k.reshape(-1, 1), mu.reshape(-1, 1), taus.ravel()).reshape(k.shape)
+    if (vast := (k >= _CONTINUOUS_FROM) & (k * taus > 1e100) & (mu > 0)).any():
+        # The kernel's squares would overflow, and nothing is left but the inverse Gaussian's density.
+        w = np.log(k) - np.log(mu)
+        density = -(np.log(2 * np.pi * taus) + w) / 2 - np.log(k) - 2 * np.sinh(w / 2) ** 2 / taus
+        values = np.where(vast, density, values)
+    return values
 
 
 @quiet
@@ -49,6 +57,13 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
     above = _log_complement(below)
     # The sum gives a small upper tail only as a difference from 1.
     hard = np.flatnonzero((mu > 0) & (~small | ((k > 0) & (above < -9))))
+    # A vast count over its mean is v itself, with the Poisson's variance added to τ.
+    vast = k[hard] >= _CONTINUOUS_FROM
+    at, hard = hard[vast], hard[~vast]
+    log_ratio = np.where(k[at] < mu[at] / 2, np.log(k[at]) - np.log(mu[at]), np.log1p((k[at] - mu[at]) / mu[at]))
+    below[at], above[at] = (
+        _log_mixing_tail(log_ratio, taus[at] + 1 / mu[at], lower) for lower in (np.True_, np.False_)
+    )
     for start in range(0, len(hard), _BLOCK):
         at = hard[start : start + _BLOCK]
         lower = k[at] + 1 < mu[at]
@@ -66,9 +81,9 @@ def _log_tail(shape: Array, mean: Array, tau: Array, lower: Array) -> Array:
 
     Nodes crowd about the saddle point, on the scale of the narrower of the two laws, and thin out by a sinh.
     """
-    tau = np.maximum(tau, 1e-14 / ((shape - mean) ** 2 + mean + 1))  # no double tells this from τ = 0
+    tau = np.maximum(tau, 1e-14 / np.minimum((shape - mean) ** 2 + mean + 1, 1e280))  # no double tells this from τ = 0
     r2 = 1 + 2 * tau * mean
-    rho = np.sqrt((shape * tau) ** 2 + r2)
+    rho = np.hypot(shape * tau, np.sqrt(r2))
     v = (shape * tau + rho) / r2
     centre = np.where(np.abs(v - 1) < 0.5, np.log1p(2 * tau * (shape - mean) / (r2 + 1 / v)), np.log(v))
     width = np.sqrt(tau / rho)
@@ -82,7 +97,7 @@ def _log_tail(shape: Array, mean: Array, tau: Array, lower: Array) -> Array:
     return special.logsumexp(terms + np.log(width * np.cosh(u) * reach / half), axis=1)
 
 
-def _log_mixing_tail(w: Array, tau: Array, lower: Array) -> Array:
+def _log_mixing_tail(w: Array, tau: Array, lower: Array | np.bool_) -> Array:
     """log P(v < e^w), or log P(v > e^w), for the inverse Gaussian. Scaled error functions absorb its e^(2/τ)."""
     a, b = np.sinh(w / 2) * np.sqrt(2 / tau), np.cosh(w / 2) * np.sqrt(2 / tau)
     outer = np.log(np.maximum(special.erfcx(np.abs(a)) - np.where(a < 0, -1, 1) * special.erfcx(b), 0) / 2) - a * a
@@ -98,7 +113,7 @@ def draw(means: Array, tau: float | Array, rng: np.random.Generator | np.random.
     rates = means * np.where(rng.uniform(size=means.shape[:-1]) * (1 + root) < 1, root, 1 / root)[..., None]
     huge = ~(rates < _NORMAL_FROM)
     counts = np.array(rng.poisson(np.where(huge, 0, rates)), float)
-    counts[huge] = np.rint(rates[huge] + np.sqrt(rates[huge]) * rng.standard_normal(int(huge.sum())))
+    counts[huge] = np.rint(rates[huge] * (1 + rng.standard_normal(int(huge.sum())) / np.sqrt(rates[huge])))
     return counts
 
 

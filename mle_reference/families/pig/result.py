@@ -1,7 +1,5 @@
 """The fitted model, with the analysis that belongs to counts."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -9,31 +7,50 @@ from mle_reference.arrays import Seed, generator, quiet
 from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
 from mle_reference.families.pig import diagnostics
 from mle_reference.families.pig.analysis import Analysis, analyse
-from mle_reference.families.pig.searches import METHODS
+from mle_reference.families.pig.climbs import METHODS
+from mle_reference.families.pig.spec import CountSpec
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit
 
-if TYPE_CHECKING:
-    from mle_reference.families.pig.spec import CountSpec
-
 
 class CountFit(Fit):
-    """A `Fit` of `PoissonInverseGaussian`."""
+    """A `Fit` of `PoissonInverseGaussian`, which adds `analysis`, `compare` and `quantile_residuals`."""
 
-    spec: "CountSpec"
+    spec: CountSpec
 
     @quiet
     def analysis(self, *, seed: Seed = 0) -> Analysis:
         """Descriptives, the tests before and after the fit, rate ratios and residuals, as one result to print.
 
-        ``seed`` randomises the residuals. It is fixed by default, so that an analysis repeats.
+        Parameters
+        ----------
+        seed : int or Generator
+            Randomises the residuals. It is fixed by default, so that an analysis repeats.
+
+        Returns
+        -------
+        Analysis
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.PoissonInverseGaussian("hiv + aids ~ insured", mle.datasets.load("hiv_aids")).fit()
+        >>> print(fit.analysis().correlation.round(3))
+                       r      t  df      p
+        hiv, aids  0.399  2.502  33  0.018
         """
         self._require_maximum()
-        return analyse(self, seed)
+        return analyse(self, self.spec, self._facts(), seed)
 
     @quiet
     def compare(self) -> pd.DataFrame:
-        """This fit beside Poisson and negative binomial fits of each count alone. The lowest AIC is the best."""
+        """This fit beside Poisson and negative binomial fits of each count alone. The lowest AIC is the best.
+
+        Returns
+        -------
+        DataFrame
+            A row for each model, with its llf, parameters, aic, bic and delta_aic.
+        """
         self._require_maximum()
         fits = {
             "Poisson-inverse-Gaussian": (self.llf, len(self.estimate.values)),
@@ -53,11 +70,17 @@ class CountFit(Fit):
     def quantile_residuals(self, seed: Seed = None) -> pd.DataFrame:
         """Randomised quantile residuals, a column for each count: standard normal if the model is right.
 
-        A row of weight w gets w residuals, each under the row's label.
+        Parameters
+        ----------
+        seed : int or Generator, optional
+            Randomises each residual within its count's step of the distribution function.
+
+        Returns
+        -------
+        DataFrame
+            A row of weight w gets w residuals, each under the row's label.
         """
-        spec, rows = self.spec, diagnostics.repeated_rows(self.spec.arrays)
-        values = diagnostics.quantile_residuals(spec.arrays, self.estimate.values, rows, generator(seed))
-        return pd.DataFrame(values, spec.data.index[rows], pd.Index(spec.responses, name="response"))
+        return self.spec.quantile_residuals(self.estimate.values, generator(seed))
 
     def _require_maximum(self) -> None:
         if not self.converged and not self.details.get("supremum"):

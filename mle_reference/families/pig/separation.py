@@ -3,13 +3,14 @@
 Their means tend to 0, where they add nothing to the likelihood. So the supremum is the maximum without them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError
+from mle_reference.errors import Doubt, InputError
 from mle_reference.families.pig.likelihood import CountLikelihood
 
 _VANISHED = -25.0  # the log of a mean that counts as zero
@@ -23,6 +24,11 @@ class Vanishing:
     directions: Array
     unbounded: Array  # by coefficient
     remaining: CountLikelihood  # of the other counts, over the directions that they determine
+
+    def note(self, names: Sequence[str], levels: Sequence[str]) -> Doubt:
+        from mle_reference.numerics.separation import separation_note  # SciPy's optimisers are slow to import
+
+        return separation_note(names, int(self.cells.any(axis=1).sum()), levels)
 
     def stopping_value(self, full: CountLikelihood, x: Array) -> Array:
         """The remaining fit's parameters, moved just far enough along the open directions."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,20 @@ from mle_reference.arrays import Array, Seed, floats, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Spec
-from mle_reference.errors import Doubt, InputError, choose, counted, listing, unknown
-from mle_reference.families.pig import probability
+from mle_reference.errors import Doubt, InputError, choose, listing, unknown
+from mle_reference.families.pig import diagnostics, probability
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.estimate import Problem
+from mle_reference.families.pig.counts import check_counts, read_counts, unlogged_offset
+from mle_reference.families.pig.estimate import estimate
 from mle_reference.families.pig.likelihood import CountLikelihood, pointwise
+from mle_reference.families.pig.predict import predictor
+from mle_reference.families.pig.search import Problem
 from mle_reference.formulas.design import MAX_CELLS, Design, build_design
-from mle_reference.formulas.parse import Terms, parse_formula
+from mle_reference.formulas.parse import Terms, parse_formula, readable
 from mle_reference.numerics.matrices import independent_columns
-from mle_reference.tables.columns import as_frame, column_name, label, numbers, rows_named
+from mle_reference.tables.columns import as_frame, column_name, label
 from mle_reference.tables.factors import Reference
 
-if TYPE_CHECKING:
-    pass
-
-MAX_COUNT = 1e12
 MAX_RESPONSES = 200
 MAX_PARAMETERS = 2_000
 
@@ -58,7 +57,7 @@ class CountSpec(Spec):
         counts = np.column_stack([read_counts(self.data[name]) for name in sides])
         observed = ~np.isnan(counts)
         counts[~observed] = 0
-        notes = _check_counts(self.responses, counts, observed)
+        notes = check_counts(self.responses, counts, observed)
         built = {terms: build_design(terms, self.data, reference=reference) for terms in dict.fromkeys(sides.values())}
         self.designs = tuple(built[terms] for terms in sides.values())
         self.factors = tuple(dict.fromkeys(name for design in built.values() for name in design.factor_columns))
@@ -86,6 +85,37 @@ class CountSpec(Spec):
         )
         self.declare([*parameters, Parameter("tau", "spread")], notes)
 
+    def estimate(self, method: str, cov: str, start: Params | None, tol: float, maxiter: int) -> Estimate:
+        """The maximum, with the notes on the model and on its search."""
+        problem = Problem(self.arrays)
+        first = None if start is None else self.vector(start, fill=problem.likelihood.report(problem.default_start()))
+        levels = [] if problem.vanishing is None else self._empty_levels(problem.vanishing.cells)
+        found = estimate(
+            problem, self.param_names, levels, method=method, cov=cov, start=first, tol=tol, maxiter=maxiter
+        )
+        notes = found.notes
+        offsets = [readable(" + ".join(design.source.offsets)) for design in self.designs]
+        if doubt := unlogged_offset(self.arrays, offsets):
+            # The offset is why a search failed, so the usual advice on the search would mislead.
+            notes = (
+                (doubt, *notes) if found.converged else (doubt, Doubt("The fit did not converge. Do not report it."))
+            )
+        return replace(found, notes=(*self.notes, *notes))
+
+    def _empty_levels(self, vanished: Array) -> list[str]:
+        """Describe each level of a factor in which all of a response's counts are separated zeros."""
+        levels = []
+        for j in np.flatnonzero(vanished.any(axis=0)):
+            seen = self.arrays.observed[:, j]
+            for name in self.designs[j].source.covariates:
+                column = self.data[name][seen]
+                if name in self.factors or column.nunique() == 2:
+                    cells = column.to_frame("level").assign(gone=vanished[seen, j])
+                    whole = cells.groupby("level", observed=True)["gone"].all()
+                    empty = whole.index[whole]
+                    levels += [f"{self.responses[j]} is always 0 where {name} is {label(value)}" for value in empty]
+        return levels
+
     @quiet
     def loglike(self, params: Params) -> float:
         return float(self.frequencies @ pointwise(self.arrays, self.vector(params)))
@@ -102,12 +132,15 @@ class CountSpec(Spec):
             table[name] = probability.whole(counts[:, j])
         return table
 
-    def predictor(self, new: pd.DataFrame, kind: str = "mean", count: int | None = None, **unused: Any) -> Quantity:
-        from mle_reference.families.pig.predict import predictor
+    def quantile_residuals(self, params: Array, rng: np.random.Generator) -> pd.DataFrame:
+        rows = diagnostics.repeated_rows(self.arrays)
+        values = diagnostics.quantile_residuals(self.arrays, params, rows, rng)
+        return pd.DataFrame(values, self.data.index[rows], pd.Index(self.responses, name="response"))
 
+    def predictor(self, new: pd.DataFrame, kind: str = "mean", count: int | None = None, **unused: Any) -> Quantity:
         for name in unused:
             raise unknown("keyword of predict", name, ["kind", "count", "interval", "level"])
-        return predictor(self, new, kind, count)
+        return predictor(self.arrays, self.designs, self.kept, new, kind, count, fitted=new is self.data)
 
     def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
         means = self.predictor(rows).function
@@ -166,24 +199,6 @@ class CountSpec(Spec):
         return [*super().row_facts(), *([("Rows with some counts missing", f"{partial:,}")] if partial else [])]
 
 
-def read_counts(column: pd.Series) -> Array:
-    """A response as floats, with NaN where it is missing. Anything but a count is refused with its rows."""
-    values = numbers(column, "count")
-    bad = (values < 0) | (values > np.floor(values))
-    if bad.any():
-        raise InputError(
-            f"The count {column.name!r} must be a whole number of 0 or more, but is "
-            f"{listing(map(label, pd.unique(values[bad])))} in {rows_named(column, bad)}. Declare a code for a missing "
-            "value with missing= when reading the file; for a rate, use the count with offset(log(exposure))."
-        )
-    if (huge := values > MAX_COUNT).any():
-        raise InputError(
-            f"The count {column.name!r} is over the limit of {MAX_COUNT:.0e} in {rows_named(column, huge)}. "
-            "Model its logarithm as a continuous response."
-        )
-    return values
-
-
 def _right_sides(formula: Any, table: pd.DataFrame) -> dict[str, Terms]:
     """Each response's terms."""
     sides: dict[str, Terms] = {}
@@ -211,17 +226,6 @@ def _plain(reference: Reference) -> Reference:
         return {str(name): label(level) for name, level in reference.items()}
     choose("reference", reference, [None, "first", "last"])
     return reference
-
-
-def _check_counts(responses: Sequence[str], counts: Array, observed: Array) -> list[str]:
-    notes = []
-    for name, values, seen in zip(responses, counts.T, observed.T, strict=True):
-        if not values.any():
-            state = f"is 0 in all its {counted(seen.sum(), 'row')}" if seen.any() else "is missing in every row"
-            raise InputError(f"The count {name!r} {state}, so it has no rate to estimate. Leave it out.")
-        if not seen.all():
-            notes.append(f"{name} is missing in {counted((~seen).sum(), 'row')}, whose other counts are still used.")
-    return notes
 
 
 def _check_size(designs: Sequence[Design]) -> None:

@@ -122,3 +122,16 @@ def test_draws_have_the_law():
             assert abs((sample <= k).mean() - p) < 4 * np.sqrt(p * (1 - p) / n)
     assert isinstance(pig.rvs(2, 1, random_state=0), int | np.integer)
     assert law.rvs(random_state=0).shape == (2,)
+
+
+@pytest.mark.parametrize("mean", [1e16, 1e20, 1e120, 1e300])
+def test_vast_counts_do_not_overflow(mean):
+    """Outside figure: so large a count over its mean is SciPy's inverse Gaussian."""
+    law, factor = mle.poisson_invgauss(mean, 0.5), stats.invgauss(0.5, scale=2)
+    for draws in (law.rvs(500, random_state=1), mle.poisson_invgauss.joint([mean], 0.5).rvs(500, 1)[:, 0]):
+        assert stats.kstest(draws / mean, factor.cdf).pvalue > 0.01
+    assert law.rvs(random_state=1) > 0
+    assert law.ppf([0.1, 0.9]) / mean == pytest.approx(factor.ppf([0.1, 0.9]))
+    assert law.isf(1e-5) / mean == pytest.approx(factor.isf(1e-5))
+    assert law.pmf(mean) * mean == pytest.approx(factor.pdf(1))
+    assert law.stats("sk") == pytest.approx(factor.stats("sk"))

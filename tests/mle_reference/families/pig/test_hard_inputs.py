@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import minimize_scalar
 
 import mle_reference as mle
 
@@ -243,3 +244,36 @@ def test_any_small_table_fits_or_is_refused(rows, formula):
         assert fit.llf == pytest.approx(fit.model.loglike(fit.params), rel=1e-6, abs=1e-6)
         assert fit.llf >= fit.details["poisson_llf"] - 1e-6
         assert str(fit.analysis()) and len(fit.compare())
+
+
+def _profile_maximum(model):
+    """The highest point on a grid of τ, with the one coefficient searched by SciPy."""
+    grid = np.geomspace(1e-4, 1e5, 40)
+    return max(-minimize_scalar(lambda b, tau=tau: -model.loglike([b, tau]), (-1, 1)).fun for tau in grid)
+
+
+@pytest.mark.parametrize(("large", "small"), [(2, 4), (6, 12), (40, 160)])
+def test_the_higher_of_two_maxima_is_found(large, small):
+    """Outside figure: a profile over τ. Rows of great exposure ask for a τ near 0, and the others for a large one."""
+    rng = np.random.default_rng(3)
+    t = np.repeat([1e4, 3.0], [large, small])
+    data = {"t": t, "y": rng.poisson(t * rng.wald(1, np.where(t > 5, 500, 0.2)))}
+    model = Model("y ~ offset(log(t))", data)
+    best = _profile_maximum(model)
+    for start in (None, {"tau": 1e-3}, {"tau": 5}):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", mle.FitWarning)
+            assert model.fit(start=start).llf >= best - 1e-6
+
+
+@pytest.mark.parametrize("longest", [12, 35, 500, 1e5])
+def test_an_offset_without_its_log_is_named(longest):
+    """Behaviour, whether or not the search converges. A logarithm under any name draws no warning."""
+    rng = np.random.default_rng(0)
+    t = rng.uniform(1, longest, 100)
+    data = {"t": t, "x": rng.normal(size=100), "y": rng.poisson(t * rng.wald(1, 4, 100)), "o": np.log(t)}
+    with pytest.warns(mle.FitWarning) as caught:
+        Model("y ~ x + offset(t)", data).fit()
+    assert "write offset(log(t))" in str(caught[0].message)
+    assert not any("maxiter" in str(warning.message) for warning in caught)
+    assert not Model("y ~ x + offset(o)", data).fit().notes
