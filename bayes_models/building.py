@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayes_models.graphs import graph_of
-from bayes_models.graphs.base import Graph
-from bayes_models.graphs.priors import Prior, Priors, resolve
+from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.priors import Prior
+from bayes_models.posterior.predictive import replicated
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
+from mle_reference.errors import flag
 
 
 @quiet
@@ -21,7 +22,7 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
     ``"flat"`` makes them all flat.
     """
     graph = graph_of(model)
-    return graph.build(priors_of(graph, priors), bool(integrated))
+    return graph.build(graph.priors(priors), flag("integrated", integrated))
 
 
 @quiet
@@ -34,18 +35,11 @@ def default_priors(model: Model) -> dict[str, Prior]:
 def prior_draws(model: Model, draws: int = 1000, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
     """Draws from the prior, with a column for each parameter."""
     graph = graph_of(model)
-    values = graph.prior_draws(priors_of(graph, priors), whole_number("draws", draws), generator(seed))
+    values = graph.prior_draws(graph.priors(priors), whole_number("draws", draws), generator(seed))
     return pd.DataFrame(values, columns=list(model.param_names)).rename_axis("draw")
 
 
 def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
     """Responses simulated from the prior on the model's own design, indexed by draw and row."""
-    from bayes_models.posterior.predictive import replicated
-
     rng = generator(seed)
     return replicated(model, np.asarray(prior_draws(model, draws, priors=priors, seed=rng)), rng)
-
-
-def priors_of(graph: Graph, given: Any) -> Priors:
-    """The priors in force, given the user's."""
-    return graph.settled(resolve(graph.default_priors(), graph.bounds | graph.optional_priors(), given))

@@ -8,6 +8,7 @@ from typing import Any
 import arviz as az
 import numpy as np
 import pytensor
+import xarray as xr
 
 from mle_reference.arrays import Array
 
@@ -23,8 +24,6 @@ def untraced() -> Iterator[None]:
 
 def inference_data(groups: Mapping[str, Any]) -> Any:
     """xarray datasets by group, as the installed ArviZ takes them."""
-    import xarray as xr
-
     return az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
 
 

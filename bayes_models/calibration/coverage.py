@@ -219,7 +219,7 @@ class Calibration(Simulated):
         """Coverage, bias and width side by side, each with two Monte Carlo errors."""
         from bayes_models.calibration.plots import coverage_plot
 
-        return coverage_plot(self)
+        return coverage_plot(self.table(), self.level, self.counts)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values."""

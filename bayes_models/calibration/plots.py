@@ -1,22 +1,17 @@
 """The plots of `calibrate` and `sbc`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
 from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, MARKERS, panels, plot
 
-if TYPE_CHECKING:
-    from bayes_models.calibration.coverage import Calibration
-    from bayes_models.calibration.ranks import RankCheck
-
 
 @plot
-def coverage_plot(result: "Calibration") -> Figure:
+def coverage_plot(table: pd.DataFrame, level: float, counts: pd.Series) -> Figure:
     """See `Calibration.plot`. Bias and width are in units that make the parameters comparable."""
-    table, names, methods = result.table(), list(result.truth.index), result.intervals
+    methods, names = (list(table.index.unique(key)) for key in ("interval", "parameter"))
     height = 1.3 + len(names) * (0.14 + 0.13 * len(methods))
     figure, (coverage, bias, width) = panels(3, size=(3.1, height))
     first = table.loc[methods[0]]
@@ -38,21 +33,22 @@ def coverage_plot(result: "Calibration") -> Figure:
                 label=method,
             )
     labels = ("Coverage (%)", "Bias, in standard deviations", f"Width, over that of {methods[0]}")
-    for ax, mark, text in zip((coverage, bias, width), (100 * result.level, 0, 1), labels, strict=True):
+    for ax, mark, text in zip((coverage, bias, width), (100 * level, 0, 1), labels, strict=True):
         ax.axvline(mark, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
         ax.set_yticks(range(len(names)), names if ax is coverage else [])
         ax.set(xlabel=text, ylim=(len(names) - 0.5, -0.5))
     coverage.set_xlim(right=min(coverage.get_xlim()[1], 100.5))
     figure.legend(*coverage.get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))
-    endings = ", ".join(f"{count:,} {ending}" for ending, count in result.counts.items())
-    figure.suptitle(f"{len(result.status):,} replicates ({endings}); bars are two Monte Carlo errors", size="medium")
+    endings = ", ".join(f"{count:,} {ending}" for ending, count in counts.items())
+    figure.suptitle(
+        f"{sum(dict(counts).values()):,} replicates ({endings}); bars are two Monte Carlo errors", size="medium"
+    )
     return figure
 
 
 @plot
-def rank_plot(result: "RankCheck", bins: int, levels: int) -> Figure:
+def rank_plot(ranks: pd.DataFrame, pvalues: pd.Series, bins: int, levels: int) -> Figure:
     """See `RankCheck.plot`."""
-    ranks, pvalues = result.ranks, result.table()["p"]
     figure, axes = panels(ranks.shape[1], size=(3.0, 2.0))
     edges = np.linspace(0, levels, bins + 1)
     for ax, name in zip(axes, ranks.columns, strict=True):

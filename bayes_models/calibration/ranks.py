@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-import bayes_models as bm
-from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
+from bayes_models.calibration.draws import posterior_draws, prior_draw, prior_record, resolved_priors
 from mle_reference.arrays import Array, Seed, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose, listing
@@ -77,7 +76,7 @@ class _Ranks:
 
     def __call__(self, rng: np.random.Generator) -> Record:
         names = list(self.model.param_names)
-        truth = bm.prior_draws(self.model, 1, priors=self.priors, seed=rng)[names].to_numpy()
+        truth = prior_draw(self.model, self.priors, rng)
         model: Any = self.model.with_data(self.model.simulate(truth[0], rng))
         if lost := [name for name in names if name not in model.param_names]:
             raise InputError(f"The simulated data cannot estimate {listing(lost)}. Narrower priors make that rarer.")
@@ -184,7 +183,7 @@ class RankCheck(Simulated):
         used = self._table["used"].iloc[0]
         bins = (5 if used < 100 else 10 if used < 400 else 20) if bins is None else bins
         choose("number of bins", bins, [count for count in range(2, LEVELS + 1) if LEVELS % count == 0])
-        return rank_plot(self, bins, LEVELS)
+        return rank_plot(self.ranks, self._table["p"], bins, LEVELS)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain values."""

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from bayes_models.posterior.result import Posterior
-from bayes_models.posterior.sensitivity import NOTABLE, prior_sensitivity
+from bayes_models.posterior.sensitivity import NOTABLE
 from mle_reference.errors import listing
 from mle_reference.results.fit import Fit
 
@@ -14,7 +14,7 @@ _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
     """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
     table, wald, draws = posterior.table(), fit.conf_int(), posterior.draws
-    pull = prior_sensitivity(posterior)
+    pull = posterior.prior_sensitivity()
     notes = []
     for name in fit.model.param_names:
         row, se, estimate = table.loc[name], fit.bse[name], fit.params[name]

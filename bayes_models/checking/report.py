@@ -7,23 +7,20 @@ from collections.abc import Iterator
 from importlib import import_module, metadata
 from importlib.resources import files
 from io import BytesIO
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
-from bayes_models.plots import common
+from bayes_models.plots.results import Checked
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.files import PathLike, write_text
-from mle_reference.results.summary import section_html
-
-if TYPE_CHECKING:
-    from bayes_models.checking.result import CrossCheck
+from mle_reference.results.summary import Section, section_html
 
 _PACKAGES = ("bayes-models", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "numba", "formulaic")
 
 
-def write_report(check: "CrossCheck", path: PathLike) -> None:
+def write_report(check: Checked, sections: list[Section], path: PathLike) -> None:
     """See `CrossCheck.report`."""
     source = (files("bayes_models.checking") / "report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
@@ -31,8 +28,8 @@ def write_report(check: "CrossCheck", path: PathLike) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the page has the same doubts in its notes
         figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted)]
-        details = check.fit._sections()[1:]
-    comparison = [section for section in check._sections() if section.heading != "Priors"]
+        details = [section for section in check.fit.summary().sections[1:] if section.heading != "Notes"]
+    comparison = [section for section in sections if section.heading != "Priors"]
     page = template.render(
         check=check,
         formula=check.model.spec.formula_text,
@@ -53,7 +50,9 @@ def write_report(check: "CrossCheck", path: PathLike) -> None:
     write_text(path, page)
 
 
-def _figures(check: "CrossCheck", omitted: list[str]) -> Iterator[tuple[str, Any]]:
+def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
+    from bayes_models.plots import common  # only a report needs the time that this takes
+
     def predictive(result: Any) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
         for response in check.model.spec.responses[: 1 if check.model.family == "eiv" else 4]:
@@ -62,7 +61,7 @@ def _figures(check: "CrossCheck", omitted: list[str]) -> Iterator[tuple[str, Any
                 common.predictive_check(result, response, draws=draws),
             )
 
-    family = import_module(f"bayes_models.plots.{check.model.family}")
+    family = import_module(f"bayes_models.families.{check.model.family}.plots")
     own = check.posterior if check.posterior is not None and check.posterior.fit is not None else check.fit
     for source, result in ((common.report_figures, check), (predictive, check), (family.report_figures, own)):
         try:

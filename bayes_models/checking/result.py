@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.posterior.result import Posterior
+from bayes_models.checking.report import write_report
+from bayes_models.posterior.result import Posterior, prior_section, sampler_facts
 from mle_reference.contract.model import Model
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
@@ -57,18 +58,16 @@ class CrossCheck:
 
     def report(self, path: PathLike) -> None:
         """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions."""
-        from bayes_models.checking.report import write_report
-
-        write_report(self, path)
+        write_report(self, self._sections(), path)
 
     def _sections(self) -> list[Section]:
         table, posterior = self.table.rename_axis(None), self.posterior
-        facts = self.fit._facts()
+        facts = list(self.fit.summary().sections[0].facts)
         if np.isfinite(self.mode_llf):
             facts.append(("Graph's log-likelihood", f"{self.mode_llf:.3f}"))
         first = table.filter(["given", "estimate", "se", "mode", "gap"]).rename(columns={"gap": "gap (se)"})
         sections = [
-            Section(facts=facts + (posterior._facts() if posterior else [])),
+            Section(facts=facts + (sampler_facts(posterior) if posterior else [])),
             Section("Does the posterior mode, under flat priors, equal the estimate?", table=first),
         ]
         if posterior:
@@ -76,11 +75,11 @@ class CrossCheck:
             labels |= {"posterior_lower": "2.5%", "posterior_upper": "97.5%"}
             second = table[["estimate", *labels]].rename(columns=labels)
             heading = "Can the Wald intervals be trusted? The posterior is on the right."
-            sections += [Section(heading, table=second), posterior._prior_section()]
+            sections += [Section(heading, table=second), prior_section(posterior)]
         return sections
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().to_html()
 
     def __str__(self) -> str:
         return str.__str__(self.summary())

@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.building import priors_of
 from bayes_models.checking.findings import interval_findings
 from bayes_models.checking.result import CrossCheck
-from bayes_models.graphs import graph_of
-from bayes_models.graphs.base import Graph, Mode
-from bayes_models.mode import climb
+from bayes_models.graphs.base import Graph, Mode, graph_of
 from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.progress import stage
 from bayes_models.sampling.run import TUNE, draw, require_room
+from bayes_models.search.mode import climb
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import FitWarning, InputError, listing, warn_of
+from mle_reference.errors import FitWarning, InputError, flag, listing, warn_of
 from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
@@ -56,8 +54,10 @@ def crosscheck(
     the posterior, and so asks only whether the mode equals the estimate.
     """
     # Whatever would stop the sampler stops the check now, and not after the searches.
-    priors_of(graph := graph_of(model), priors)
+    graph = graph_of(model)
+    graph.priors(priors)
     generator(seed)
+    progress = flag("progress", progress)
     draws, chains = whole_number("draws", draws, 0), whole_number("chains", chains)
     if draws:
         require_room(graph, Settings(draws, TUNE, chains, 0.8))
@@ -86,7 +86,7 @@ def crosscheck(
         notes += [*posterior.notes, *(interval_findings(fit, posterior) if posterior.converged else ())]
         if verdict == "agree" and not posterior.converged:
             verdict = "inconclusive"
-            reason = f"The mode equals the estimate, but the chains failed, with {listing(posterior._faults)}."
+            reason = f"The mode equals the estimate, but the chains failed, with {listing(posterior.record.faults)}."
     shortfall = mode.loglike - claim.loglike
     kept = tuple(dict.fromkeys(map(str.__str__, notes)))
     largest = float(np.nanmax(gaps)) if not np.isnan(gaps).all() else np.nan

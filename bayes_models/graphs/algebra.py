@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.gradient import disconnected_grad
 
 Array = NDArray[Any]
 Tensor = Any
@@ -77,8 +78,6 @@ def log_diagonal(lower: Matrix) -> Tensor:
 
 def log_sum_exp(values: Tensor, axis: int) -> Tensor:
     """Stable as written, without PyTensor's rewrites."""
-    from pytensor.gradient import disconnected_grad
-
     top = disconnected_grad(values.max(axis=axis, keepdims=True))
     return pt.log(pt.exp(values - top).sum(axis=axis)) + top.sum(axis=axis)
 

@@ -10,17 +10,22 @@ Data enter as plain constants: nothing is compiled, so there is no cache key to 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from bayes_models.graphs.algebra import Array, Tensor
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
+from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, resolve, shift_of
+from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
+    from mle_reference.contract.model import Model
     from mle_reference.results.fit import Fit
+
+ArraysT = TypeVar("ArraysT")
 
 
 @dataclass(frozen=True)
@@ -72,7 +77,7 @@ class Latent:
     axes: Mapping[str, pd.Index] = field(default_factory=dict)
 
 
-class Graph(ABC):
+class Graph(ABC, Generic[ArraysT]):
     """One model on the Bayesian side. A family's subclass is called ``<Family>Graph``."""
 
     # Free variables of `for_sampling` that are close to independent standard normals. The rest are whitened.
@@ -82,15 +87,20 @@ class Graph(ABC):
     # Sentences that every posterior of this graph carries. `for_sampling` may add to them.
     notes: tuple[str, ...] = ()
 
-    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         """``options`` are ``fit.options`` of the fit under check, or empty for the default estimator."""
-        self.model, self.arrays, self.options = model, model.spec.arrays, options
+        self.model, self.options = model, options
+        self.arrays: ArraysT = model.spec.arrays  # type: ignore[attr-defined]
         self.names: tuple[str, ...] = model.param_names
         self.bounds: dict[str, Bounds] = {parameter.name: parameter.bounds for parameter in model.spec.parameters}
 
     @abstractmethod
     def default_priors(self) -> dict[str, Prior]:
         """A proper, weak prior for each parameter, scaled to the data so that units and origins change nothing."""
+
+    def priors(self, given: Any) -> Priors:
+        """The priors in force, given the user's ``priors=``."""
+        return self.settled(resolve(self.default_priors(), self.bounds | self.optional_priors(), given))
 
     def optional_priors(self) -> dict[str, Bounds]:
         """Quantities that are fixed unless the user gives them a prior. They are then sampled and reported."""
@@ -165,3 +175,12 @@ class Graph(ABC):
     def approximation(self, fit: "Fit") -> str | None:
         """A sentence that names an approximation in ``fit`` which this graph does not share, to explain a gap."""
         return None
+
+
+def graph_of(model: "Model", options: Mapping[str, Any] | None = None) -> Graph:
+    """The graph of a model. ``options`` are those of the fit that it is to be compared with."""
+    if not hasattr(model, "fit") or not hasattr(model, "formula"):
+        hint = " Pass fit.model." if hasattr(model, "model") else ""
+        raise InputError(f"This needs a model, such as mle.OrdinalMixed(...), not a {type(model).__name__}.{hint}")
+    module = import_module(f"bayes_models.families.{model.family}.graph")
+    return getattr(module, f"{model.family.capitalize()}Graph")(model, options or {})

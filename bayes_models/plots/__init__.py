@@ -5,11 +5,12 @@ from typing import Any
 
 # The public plots of each file.
 _FILES: dict[str, tuple[str, ...]] = {
-    "common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
-    "ordinal": ("category_probabilities", "cluster_effects"),
-    "gee": ("structure_errors", "working_correlation"),
-    "pig": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
-    "eiv": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),
+    "plots.common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
+    "plots.ratings": ("category_probabilities",),
+    "families.ordinal.plots": ("cluster_effects",),
+    "families.gee.plots": ("structure_errors", "working_correlation"),
+    "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
+    "families.eiv.plots": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}
 
@@ -19,7 +20,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'bayes_models.plots' has no attribute {name!r}")
-    return getattr(import_module(f"bayes_models.plots.{_HOMES[name]}"), name)
+    return getattr(import_module(f"bayes_models.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -5,14 +5,17 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, LINES, fit_of, legend, panel, panels, plot
+from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
+from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
+from bayes_models.posterior.predictive import replicated
 from mle_reference.arrays import Array, Seed, generator, whole_number
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import InputError, choose, flag
 from mle_reference.tables.columns import label, numbers
 from mle_reference.tables.factors import codes_of
 
@@ -22,14 +25,14 @@ _MOST_PANELS = 36
 
 @plot
 def intervals(
-    result: Any, names: Names = None, *, level: float = 0.95, standardise: bool | None = None, ax: Axes | None = None
+    result: Result, names: Names = None, *, level: float = 0.95, standardise: bool | None = None, ax: Axes | None = None
 ) -> Figure:
     """The Wald and posterior intervals side by side. A fit alone gives the Wald ones.
 
     With ``standardise`` each is drawn in standard errors from its estimate. That is the default where their widths
     differ too much for one axis.
     """
-    fit, posterior = fit_of(result), _posterior_of(result, required=False)
+    fit, posterior = fit_of(result), posterior_of(result)
     chosen = _chosen(result.model.param_names, names, 150)
     series = {}
     if fit is not None:
@@ -43,6 +46,7 @@ def intervals(
     centre, width = np.where(usable, first[:, 0], last[:, 0]), last[:, 2] - last[:, 1]
     if standardise is None:
         standardise = len(series) > 1 and bool(np.nanmin(width) < 0.02 * (np.nanmax(last) - np.nanmin(last)))
+    standardise = flag("standardise", standardise)
     unit = np.where(usable, fit.bse[chosen], width / 3.92) if fit is not None else width / 3.92
     figure, ax = panel(ax, (6.6, 1.3 + 0.36 * len(chosen)))
     handles = []
@@ -64,11 +68,11 @@ def intervals(
 
 
 @plot
-def posteriors(result: Any, names: Names = None) -> Figure:
+def posteriors(result: Result, names: Names = None) -> Figure:
     """Each posterior, with the estimate's normal approximation and the mode under flat priors on top."""
-    posterior, fit = _posterior_of(result), fit_of(result)
-    chosen, draws = _chosen(posterior._names, names), posterior.draws
-    modes = result.table["mode"] if hasattr(result, "verdict") else {} if fit is None else fit.params
+    posterior, fit = draws_of(result), fit_of(result)
+    chosen, draws = _chosen(posterior.record.names, names), posterior.draws
+    modes = _modes(result)
     figure, axes = panels(len(chosen))
     shown: dict[str, Any] = {}
     for ax, name in zip(axes, chosen, strict=True):
@@ -88,12 +92,12 @@ def posteriors(result: Any, names: Names = None) -> Figure:
 
 
 @plot
-def traces(result: Any, names: Names = None) -> Figure:
+def traces(result: Result, names: Names = None) -> Figure:
     """Each parameter's draws, one chain after another, with divergences marked. All stretches should look alike."""
-    posterior = _posterior_of(result)
-    chosen, draws = _chosen(posterior._names, names), posterior.draws
-    chains, length = posterior._values.shape[:2]
-    diverged = np.flatnonzero(posterior._statistics["diverging"])
+    posterior = draws_of(result)
+    chosen, draws = _chosen(posterior.record.names, names), posterior.draws
+    chains, length = posterior.record.shape
+    diverged = np.flatnonzero(posterior.record.statistics["diverging"])
     figure, axes = panels(len(chosen), size=(3.2, 1.7))
     for ax, name in zip(axes, chosen, strict=True):
         for chain, values in enumerate(draws[name].to_numpy().reshape(chains, length)):
@@ -106,11 +110,11 @@ def traces(result: Any, names: Names = None) -> Figure:
 
 
 @plot
-def ranks(result: Any, names: Names = None) -> Figure:
+def ranks(result: Result, names: Names = None) -> Figure:
     """Each chain's share of the pooled ranks. Chains that sample one distribution give level rows of bars."""
-    posterior = _posterior_of(result)
-    chosen, draws, bins = _chosen(posterior._names, names), posterior.draws, 20
-    chains, length = posterior._values.shape[:2]
+    posterior = draws_of(result)
+    chosen, draws, bins = _chosen(posterior.record.names, names), posterior.draws, 20
+    chains, length = posterior.record.shape
     figure, axes = panels(len(chosen), size=(3.0, 1.0 + 0.25 * chains))
     for ax, name in zip(axes, chosen, strict=True):
         places = ((draws[name].rank() - 0.5) / len(draws)).to_numpy().reshape(chains, length)
@@ -127,12 +131,10 @@ def ranks(result: Any, names: Names = None) -> Figure:
 
 @plot
 def predictive_check(
-    result: Any, response: str | None = None, *, draws: int = 200, seed: Seed = 0, ax: Axes | None = None
+    result: Result, response: str | None = None, *, draws: int = 200, seed: Seed = 0, ax: Axes | None = None
 ) -> Figure:
     """The observed response against responses simulated from the posterior or, for a fit, at the estimate."""
-    from bayes_models.posterior.predictive import replicated
-
-    fit, posterior, model = fit_of(result), _posterior_of(result, required=False), result.model
+    fit, posterior, model = fit_of(result), posterior_of(result), result.model
     response = model.spec.responses[0] if response is None else response
     choose("response", response, model.spec.responses)
     if posterior is not None:
@@ -162,9 +164,9 @@ def predictive_check(
     return figure
 
 
-def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The report's plots for every family, with their captions."""
-    posterior, names = _posterior_of(result, required=False), list(result.model.param_names)
+    posterior, names = posterior_of(result), list(result.model.param_names)
     # Where there are too many for one page, the coefficients and spreads matter more than the thresholds.
     names = names if len(names) <= _MOST_PANELS else names[-_MOST_PANELS:]
     part = "" if len(names) == len(result.model.param_names) else f" The last {len(names)} parameters are shown."
@@ -202,11 +204,12 @@ def _binned(observed: Array, simulated: Array) -> tuple[Array, Array, Array, lis
     return seen, drawn, np.arange(len(edges) + 1), [*labels, f"≥ {label(float(f'{edges[-1]:.12g}'))}"]
 
 
-def _posterior_of(result: Any, required: bool = True) -> Any:
-    posterior = result if hasattr(result, "_statistics") else getattr(result, "posterior", None)
-    if posterior is None and required:
-        raise InputError("This plot needs draws: pass the result of bm.sample, or of bm.crosscheck with draws above 0.")
-    return posterior
+def _modes(result: Result) -> Any:
+    """The graph's own mode in a cross-check, and otherwise the estimate, which equals it."""
+    if isinstance(table := getattr(result, "table", None), pd.DataFrame):
+        return table["mode"]
+    fit = fit_of(result)
+    return {} if fit is None else fit.params
 
 
 def _chosen(known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> list[str]:

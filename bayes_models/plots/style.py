@@ -1,7 +1,7 @@
 """What all plots share: figures, greys, and labels that stay text.
 
-A plot is a function in ``plots/<family>.py`` or ``plots/common.py`` that is decorated with `plot`, takes a `Fit` or
-a `Posterior` (`fit_of` gives the fit behind either) and returns its figure. One with a single panel takes ``ax=``.
+A plot is a function in a family's ``plots.py`` or in this folder that is decorated with `plot`, takes a `Fit` or
+a `Posterior` (`results.fit_of` gives the fit behind either) and returns its figure. One with a single panel takes ``ax=``.
 Series differ by line style, marker or fill, never by colour alone. Each family's file also has
 ``report_figures(result) -> Iterator[tuple[str, Figure]]``, the captions and plots for the HTML report, and its
 public names are listed in ``plots/__init__.py``.
@@ -9,6 +9,7 @@ public names are listed in ``plots/__init__.py``.
 
 import functools
 from collections.abc import Callable
+from io import BytesIO
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -16,8 +17,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-
-from mle_reference.errors import InputError
 
 _P = ParamSpec("_P")
 
@@ -44,8 +43,6 @@ class _Shown(Figure):
     """A figure that a notebook shows, although pyplot does not hold it open."""
 
     def _repr_png_(self) -> bytes:
-        from io import BytesIO
-
         self.savefig(buffer := BytesIO(), format="png", dpi=100)
         return buffer.getvalue()
 
@@ -86,15 +83,6 @@ def legend(ax: Axes, handles: list[Any], labels: list[str], **where: Any) -> Non
     drawn = ax.legend(handles, ["label"] * len(labels), **where)
     for text, label in zip(drawn.get_texts(), labels, strict=True):
         text.set_text(label)
-
-
-def fit_of(result: Any, *families: str) -> Any:
-    """The reference fit behind a `Fit`, a `Posterior` or a `CrossCheck`, which must be of one of ``families``."""
-    family = getattr(getattr(result, "model", None), "family", None)
-    if family is None or (families and family not in families):
-        wanted = f" of the {' or '.join(families)} family" if families else ""
-        raise InputError(f"This plot needs a fit or a posterior{wanted}, not {result!r}.")
-    return getattr(result, "fit", result)
 
 
 def _keep_ticks_as_text(ax: Axes) -> None:

@@ -3,12 +3,19 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_models.sampling.checks import faults
+from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.priors import Priors
+from bayes_models.posterior.arviz_data import to_arviz
+from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.predictive import replicated
+from bayes_models.posterior.saving import save
+from bayes_models.posterior.scoring import Loo, loo
+from bayes_models.posterior.sensitivity import prior_sensitivity
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
@@ -17,11 +24,6 @@ from mle_reference.files import PathLike
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
-
-if TYPE_CHECKING:
-    from bayes_models.graphs.base import Latent
-    from bayes_models.graphs.priors import Priors
-    from bayes_models.posterior.scoring import Loo
 
 _MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
 
@@ -32,14 +34,10 @@ class Posterior(Effects):
 
     model: Model
     fit: Fit | None  # the default estimate, where there is one
-    priors: "Priors"
+    priors: Priors
     notes: tuple[str, ...]
     settings: Mapping[str, Any]  # draws, tune, chains, target_accept and seed
-    _names: tuple[str, ...]  # the parameters, and then any stated quantity that was given a prior
-    _values: Array  # (chains, draws, names)
-    _latent: Mapping[str, "Latent"]  # each (chains, draws, ...)
-    _statistics: Mapping[str, Array]
-    _diagnostics: pd.DataFrame
+    record: Draws  # like ``spec``, for this library's own code
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spec", self.model.spec)
@@ -47,42 +45,40 @@ class Posterior(Effects):
     @property
     def draws(self) -> pd.DataFrame:
         """A column for each parameter, indexed by chain and draw."""
-        index = pd.MultiIndex.from_product(map(range, self._values.shape[:2]), names=["chain", "draw"])
-        return pd.DataFrame(self._values.reshape(len(index), -1), index, list(self._names), copy=True)
+        index = pd.MultiIndex.from_product(map(range, self.record.shape), names=["chain", "draw"])
+        return pd.DataFrame(self.record.pooled, index, list(self.record.names), copy=True)
 
     @property
     def divergences(self) -> int:
-        return int(self._statistics["diverging"].sum())
+        return int(self.record.statistics["diverging"].sum())
 
     @property
     def converged(self) -> bool:
         """No divergences, and for every parameter an R-hat of at most 1.01 and a bulk ESS of at least 400."""
-        return not self._faults
+        return not self.record.faults
 
     @cached_property
     def idata(self) -> Any:
         """The draws as the installed ArviZ takes them, with the log-likelihood by row where that is small enough."""
-        from bayes_models.posterior.arviz_data import to_arviz
-
-        return to_arviz(self)
+        return to_arviz(self.model, self.record)
 
     @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """By parameter: mean, sd, median, the equal-tailed interval, and the chains' diagnostics."""
-        tail, values = tail_probability(level), self._values.reshape(-1, len(self._names))
+        tail, values = tail_probability(level), self.record.pooled
         median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
         sd = values.std(axis=0, ddof=min(1, len(values) - 1))
         columns = {"mean": values.mean(axis=0), "sd": sd, "median": median, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, self._diagnostics.index).join(self._diagnostics)
+        return pd.DataFrame(columns, self.record.diagnostics.index).join(self.record.diagnostics)
 
     def summary(self) -> Summary:
         """The whole result: text when printed, HTML in a notebook."""
         facts = [("Formula", self.model.spec.formula_text), *self.model.spec.row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
         sections = [
-            Section(facts=[*facts, *self._facts()]),
+            Section(facts=[*facts, *sampler_facts(self)]),
             Section("Posterior, with 95% intervals", table=shown),
-            self._prior_section(),
+            prior_section(self),
             Section("Notes", sentences=self.notes),
         ]
         return Summary(f"{self.model.title}: posterior", sections)
@@ -95,12 +91,12 @@ class Posterior(Effects):
     @quiet
     def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """The true values of a mismeasured covariate, by default the first."""
-        columns = [name[5:-1] for name in self._latent if name.startswith("true[")]
+        columns = [name[5:-1] for name in self.record.latent if name.startswith("true[")]
         if not columns:
             raise InputError("This posterior has no true values: it is of another family, or its notes say why.")
         choose("mismeasured covariate", columns[0] if column is None else column, columns)
         key = f"true[{column or columns[0]}]"
-        (index,) = self._latent[key].axes.values()
+        (index,) = self.record.latent[key].axes.values()
         return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
 
     def predictive(self, draws: int = 200, *, seed: Seed = None) -> pd.DataFrame:
@@ -108,75 +104,39 @@ class Posterior(Effects):
 
         Clusters get new effects, so these are what a repeat of the whole study might give.
         """
-        from bayes_models.graphs import graph_of
-        from bayes_models.posterior.predictive import replicated
-
-        rng, params = generator(seed), self._params[graph_of(self.model).allowed(self._params)]
+        rng, params = generator(seed), self.record.params[graph_of(self.model).allowed(self.record.params)]
         if not len(params):
             raise InputError("In every draw the thresholds cross, so nothing can be simulated.")
         chosen = rng.choice(len(params), whole_number("draws", draws), replace=draws > len(params))
         return replicated(self.model, params[chosen], rng)
 
-    def loo(self, unit: str | None = None) -> "Loo":
+    def loo(self, unit: str | None = None) -> Loo:
         """Expected log predictive density, leaving out one "row" or, with random effects, one "cluster"."""
-        from bayes_models.posterior.scoring import loo
-
-        return loo(self, unit)
+        return loo(self.model, self.record, unit)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """How much each parameter's posterior moves when the priors are made firmer or weaker."""
-        from bayes_models.posterior.sensitivity import prior_sensitivity
-
-        return prior_sensitivity(self)
+        return prior_sensitivity(self.model, self.priors, self.record)
 
     def save(self, path: PathLike) -> None:
         """Write netCDF for `bm.load`. The file holds the columns of data that the model uses."""
-        from bayes_models.posterior.saving import save
-
-        save(self, path)
-
-    @property
-    def _faults(self) -> list[str]:
-        return faults(self._diagnostics, self._statistics["diverging"])
-
-    @property
-    def _params(self) -> Array:
-        """(all draws, the model's parameters)."""
-        return self._values.reshape(-1, len(self._names))[:, : len(self.model.param_names)]
-
-    def _facts(self) -> list[tuple[str, str]]:
-        text = "NUTS, {chains} chains of {draws:,} draws after {tune:,} to tune, seed {seed}".format(**self.settings)
-        r_hat, ess = self._diagnostics["r_hat"].max(), self._diagnostics["ess_bulk"].min()
-        checks = f"{self.divergences} divergences, R-hat at most {r_hat:.3f}, bulk ESS at least {ess:,.0f}"
-        return [("Sampler", text), ("Chains", f"{'clean' if self.converged else 'FAILED'}: {checks}")]
-
-    def _prior_section(self) -> Section:
-        return Section("Priors", facts=[(name, repr(chosen)) for name, chosen in self.priors.items()])
-
-    def _each_draw(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
-        """The parameters and latent variables of each draw, or of ``most`` evenly spaced ones."""
-        values = self._values.reshape(-1, len(self._names))
-        latent = {name: v.values.reshape(len(values), *v.values.shape[2:]) for name, v in self._latent.items()}
-        count = len(self.model.param_names)
-        latent |= {name: values[:, j] for j, name in enumerate(self._names) if j >= count}
-        for i in np.linspace(0, len(values) - 1, min(len(values), most or len(values))).round().astype(int):
-            yield values[i, :count].copy(), {name: draws[i] for name, draws in latent.items()}
+        save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record)
 
     def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
-        for params, latent in self._each_draw(most):
+        for params, latent in self.record.each(most):
             yield (
                 quantity.given_latent(params, latent) if quantity.given_latent and latent else quantity.function(params)
             )
 
     def _point(self, quantity: Quantity) -> Array:
-        return np.asarray(sum(self._each_value(quantity))) / len(self._params)
+        return np.asarray(sum(self._each_value(quantity))) / len(self.record.params)
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         tail = tail_probability(level)
         size = len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))
-        if size * len(self._params) > _MOST_VALUES:
+        if size * len(self.record.params) > _MOST_VALUES:
             raise InputError(
-                f"Intervals for {size:,} values from {len(self._params):,} draws would hold more than the limit of "
+                f"Intervals for {size:,} values from {len(self.record.params):,} draws would hold more than the limit of "
                 f"{_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
             )
         values = np.array(list(self._each_value(quantity)))
@@ -187,5 +147,19 @@ class Posterior(Effects):
         return {name: value for name, value in self.__dict__.items() if name != "idata"}
 
     def __repr__(self) -> str:
-        chains, draws = self._values.shape[:2]
+        chains, draws = self.record.shape
         return f"<Posterior {self.model.formula!r}, {chains} chains of {draws:,}; print(post.summary()) shows it>"
+
+
+def sampler_facts(posterior: Posterior) -> list[tuple[str, str]]:
+    """A summary's lines on the sampler and its chains."""
+    text = "NUTS, {chains} chains of {draws:,} draws after {tune:,} to tune, seed {seed}".format(**posterior.settings)
+    table = posterior.record.diagnostics
+    r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
+    checks = f"{posterior.divergences} divergences, R-hat at most {r_hat:.3f}, bulk ESS at least {ess:,.0f}"
+    return [("Sampler", text), ("Chains", f"{'clean' if posterior.converged else 'FAILED'}: {checks}")]
+
+
+def prior_section(posterior: Posterior) -> Section:
+    """A summary's list of the priors."""
+    return Section("Priors", facts=[(name, repr(chosen)) for name, chosen in posterior.priors.items()])

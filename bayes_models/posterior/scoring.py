@@ -1,20 +1,17 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari, Gelman and Gabry 2017)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayes_models.posterior.draws import Draws
 from bayes_models.stack import smoothed_weights
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Pointwise
 from mle_reference.errors import Doubt, InputError, choose, counted, listing, warn_of
-
-if TYPE_CHECKING:
-    from bayes_models.posterior.result import Posterior
 
 _MOST_VALUES, _FEWEST_DRAWS = 50_000_000, 400
 
@@ -37,31 +34,30 @@ class Loo:
         return " ".join([head, *self.notes])
 
 
-def log_likelihoods(posterior: "Posterior", scorer: Pointwise, most: int | None = None) -> Array:
+def log_likelihoods(draws: Draws, scorer: Pointwise, most: int | None = None) -> Array:
     """(draws, units)."""
-    return np.array([scorer.function(params, latent) for params, latent in posterior._each_draw(most)])
+    return np.array([scorer.function(params, latent) for params, latent in draws.each(most)])
 
 
 @quiet
-def loo(posterior: "Posterior", unit: str | None) -> Loo:
+def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
     """See `Posterior.loo`."""
-    model = posterior.model
     if model.spec.units:
         unit = model.spec.units[0] if unit is None else unit
         choose("unit to leave out", unit, model.spec.units)
     scorer = model.spec.pointwise(unit or "row")
     mixed = "cluster" in model.spec.units
-    if mixed and unit == "row" and not posterior._latent:
+    if mixed and unit == "row" and not draws.latent:
         raise InputError("This posterior has no draws of the effects, so only unit='cluster' can be left out.")
     most, notes = _MOST_VALUES // len(scorer.weights), []
     if most < _FEWEST_DRAWS:
         raise InputError(f"loo takes at most {_MOST_VALUES // _FEWEST_DRAWS:,} {unit}s. With more, compare by AIC.")
-    if most < len(posterior._params):
+    if most < len(draws.params):
         notes.append(f"To save memory it used {most:,} evenly spaced draws.")
     if mixed:
         new = "a new row of a cluster that was seen" if unit == "row" else "a whole new cluster"
         notes.append(f"That scores the prediction of {new}.")
-    values = log_likelihoods(posterior, scorer, most)
+    values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)
     each, weights = special.logsumexp(log_weights + values, axis=1), scorer.weights
@@ -77,39 +73,15 @@ def loo(posterior: "Posterior", unit: str | None) -> Loo:
     warn_of(notes)
     table = pd.DataFrame({"elpd": each, "pareto_k": k, "weight": weights}, scorer.index)
     return Loo(
-        float(weights @ each), _error(each, weights), float(weights @ (fitted - each)), str(unit), table, tuple(notes)
+        float(weights @ each),
+        error_of_sum(each, weights),
+        float(weights @ (fitted - each)),
+        str(unit),
+        table,
+        tuple(notes),
     )
 
 
-@quiet
-def compare(posteriors: Mapping[str, "Posterior"], unit: str | None = None) -> pd.DataFrame:
-    """Rank models of the same responses by `Posterior.loo`, best first, with each difference's standard error."""
-    if (
-        not isinstance(posteriors, Mapping)
-        or len(posteriors) < 2
-        or not all(hasattr(p, "loo") for p in posteriors.values())
-    ):
-        raise InputError("compare needs a dict of two or more posteriors by name, such as {'small': a, 'large': b}.")
-    first, *others = (posterior.model for posterior in posteriors.values())
-    for model in others:
-        responses = sorted(first.spec.responses)
-        if sorted(model.spec.responses) != responses or not model.data[responses].equals(first.data[responses]):
-            raise InputError("The models use different responses or rows, so their scores cannot be compared.")
-    scores = {name: posterior.loo(unit) for name, posterior in posteriors.items()}
-    best = max(scores.values(), key=lambda score: score.elpd)
-    rows = {}
-    for name, score in sorted(scores.items(), key=lambda item: -item[1].elpd):
-        if not score.pointwise["weight"].equals(best.pointwise["weight"]):
-            raise InputError(f"The models have different {best.unit}s or weights, so their scores cannot be compared.")
-        error = _error(
-            score.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy(), score.pointwise["weight"].to_numpy()
-        )
-        high = int((score.pointwise["pareto_k"] > 0.7).sum())
-        rows[name] = (score.elpd, score.se, score.p_loo, score.elpd - best.elpd, error, high, score.unit)
-    columns = ["elpd", "se", "p_loo", "difference", "difference_se", "high_k", "left_out"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns)
-
-
-def _error(values: Array, weights: Array) -> float:
+def error_of_sum(values: Array, weights: Array) -> float:
     """The standard error of a weighted sum over units."""
     return float(np.sqrt(weights @ (values - weights @ values / weights.sum()) ** 2))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayes_models.sampling.target import Target
+from bayes_models.search.target import Target
 from mle_reference.arrays import Array
 from mle_reference.numerics.threads import thread_count
 
@@ -104,7 +105,5 @@ def run_nuts(target: Target, settings: Settings, seed: int, report: Callable[[in
 
 
 def _column(batch: Any, name: str) -> Array:
-    import pyarrow
-
     column = pyarrow.array(batch.column(name))
     return (column.flatten() if hasattr(column, "flatten") else column).to_numpy(zero_copy_only=False)

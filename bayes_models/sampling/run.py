@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.building import priors_of
-from bayes_models.graphs import graph_of
-from bayes_models.graphs.base import Graph
+from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.graphs.priors import Priors
+from bayes_models.posterior.chains import diagnose, faults
+from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.result import Posterior
-from bayes_models.sampling.checks import diagnose, faults
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.progress import stage
-from bayes_models.sampling.target import Target
+from bayes_models.search.target import Target
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, FitWarning, InputError, listing, warn_of
+from mle_reference.errors import Doubt, FitWarning, InputError, flag, listing, warn_of
 from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
@@ -76,6 +75,7 @@ def draw(
     retry: bool = True,
 ) -> Posterior:
     """`sample`, with its doubts left in the notes."""
+    progress, retry = flag("progress", progress), flag("retry", retry)
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
         raise InputError(f"target_accept must lie between 0 and 1, such as 0.9, not {target_accept!r}.")
     tune = None if tune is None else whole_number("tune", tune, 20)
@@ -114,17 +114,14 @@ def draw(
     outputs = zip([*ready.names, *ready.graph.recorded], run.outputs, strict=True)
     sampled = {name: v.reshape(-1, *v.shape[2:]) for name, v in outputs if name not in model.param_names}
     latent = ready.graph.latent_draws(params, sampled, rng)
+    by_chain = {name: replace(v, values=v.values.reshape(*shape, *v.values.shape[1:])) for name, v in latent.items()}
     return Posterior(
         model=model,
         fit=ready.fit,
         priors=ready.priors,
         notes=(*notes, *ready.graph.notes_on(params)),
         settings={**asdict(settings), "seed": int(seed)},
-        _names=ready.names,
-        _values=values,
-        _latent={name: replace(v, values=v.values.reshape(*shape, *v.values.shape[1:])) for name, v in latent.items()},
-        _statistics=run.statistics,
-        _diagnostics=table,
+        record=Draws(ready.names, len(model.param_names), values, by_chain, run.statistics),
     )
 
 
@@ -171,7 +168,7 @@ def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
     graph = graph_of(model) if ready is None else ready.graph
     require_room(graph, settings)
     if ready is None:
-        priors = priors_of(graph, given)
+        priors = graph.priors(given)
         if flat := [name for name, chosen in priors.items() if chosen.flat]:
             raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
         names = (*graph.names, *(name for name in priors if name not in graph.names))

@@ -14,10 +14,10 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.graphs.declare import declare_correlations
 from bayes_models.graphs.priors import prior
+from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling import run as sampling
-from bayes_models.sampling.checks import diagnose
 from bayes_models.sampling.nuts import Settings, run_nuts
-from bayes_models.sampling.target import Target
+from bayes_models.search.target import Target
 
 pytestmark = pytest.mark.sampling
 
@@ -105,7 +105,7 @@ def test_prior_sensitivity_predicts_a_refit(model):
 
 def test_the_priors_own_draws_equal_the_graphs():
     """Identity: with no likelihood, NUTS on the declared variables samples what prior_draws gives."""
-    from bayes_models.graphs import graph_of
+    from bayes_models.graphs.base import graph_of
 
     graph = graph_of(mle.OrdinalMixed("rating ~ warm * contact + (1 + warm | judge)", table("wine")))
     with pm.Model() as bare:

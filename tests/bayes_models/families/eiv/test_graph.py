@@ -12,10 +12,10 @@ from support import case_model, cases
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.building import priors_of
-from bayes_models.graphs import eiv_density, graph_of
+from bayes_models.families.eiv import density as eiv_density
+from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import PLAIN
-from bayes_models.sampling.target import Target
+from bayes_models.search.target import Target
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.numerics.optimise import jacobian
 
@@ -136,7 +136,7 @@ def test_both_forms_have_the_right_posterior(way, given):
     """Numerical derivative: less its log-Jacobian, each density is the reference likelihood times the priors."""
     model = model_of(way, simulated(60))
     graph, rng = graph_of(model), np.random.default_rng(0)
-    priors = priors_of(graph, given)
+    priors = graph.priors(given)
     names, count = list(priors), len(model.param_names)
     for form in (graph.for_sampling(priors, None), graph.build(priors, True)):
         target, constants = Target(form, names), []

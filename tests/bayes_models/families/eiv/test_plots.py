@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.plots.eiv import report_figures
+from bayes_models.families.eiv.plots import report_figures
 
 
 def test_lines_and_points():

@@ -88,8 +88,8 @@ def test_predictors_of_forty(link):
 @pytest.mark.parametrize("clusters", [40, 4])
 def test_curvature_is_the_covariance(clusters):
     """Numerical derivative: the robust covariance, or the model-based one where W is singular."""
-    from bayes_models.graphs import graph_of
-    from bayes_models.mode import climb
+    from bayes_models.graphs.base import graph_of
+    from bayes_models.search.mode import climb
 
     model = mle.OrdinalGEE("y ~ x + z", clustered(1, [20] * clusters), groups="g")
     graph = graph_of(model)

@@ -11,12 +11,13 @@ from support import case_model, cases, table
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.graphs import graph_of, links
+from bayes_models.graphs import links
 from bayes_models.graphs.algebra import constant
+from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import PLAIN
-from bayes_models.sampling.checks import diagnose
+from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling.nuts import Settings, run_nuts
-from bayes_models.sampling.target import Target
+from bayes_models.search.target import Target
 from bayes_models.tape import Tape, fold
 
 pytestmark = pytest.mark.sampling

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import mle_reference as mle
 from bayes_models import plots
-from bayes_models.plots.ordinal import report_figures
+from bayes_models.families.ordinal.plots import report_figures
 
 
 def test_the_curves_are_the_predictions(full_fit):

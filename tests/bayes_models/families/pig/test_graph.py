@@ -122,7 +122,7 @@ def test_an_error_planted_in_the_reference_is_caught(hiv, monkeypatch):
 
 def test_an_error_planted_in_the_graph_is_caught(hiv, monkeypatch):
     """Behaviour: one coefficient of one Bessel polynomial is 5% too high."""
-    from bayes_models.graphs import pig_distribution
+    from bayes_models.families.pig import distribution as pig_distribution
 
     wrong = pig_distribution._BESSEL.copy()
     wrong[2, 1] *= 1.05
@@ -163,7 +163,7 @@ def test_default_priors_ignore_units_and_origins(counts):
 @pytest.mark.parametrize("kind", ["separated", "boundary", "large"])
 def test_hard_data_have_a_posterior_and_its_plots(counts, kind):
     """Behaviour."""
-    from bayes_models.plots.pig import report_figures
+    from bayes_models.families.pig.plots import report_figures
 
     data = counts(80, scale=1e8 if kind == "large" else 2)
     changed = {"separated": {"a": data.a * (data.g != "r")}, "boundary": {"a": data.w, "b": data.w + 2}, "large": {}}

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.plots.pig import report_figures
+from bayes_models.families.pig.plots import report_figures
 
 
 def test_rootogram_hangs_the_observed_from_the_expected(hiv):

@@ -13,12 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_models.families.gee.anchor import Anchor, find_anchor
+from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import Climb, Graph, Mode, Objective
 from bayes_models.graphs.declare import declare_all
-from bayes_models.graphs.gee_anchor import Anchor, find_anchor
-from bayes_models.graphs.gee_working import Clusters
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import Doubt, counted

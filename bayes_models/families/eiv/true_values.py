@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_models.families.eiv.density import Rows, error_root
 from bayes_models.graphs.algebra import Array
-from bayes_models.graphs.eiv_density import Rows, error_root
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.readings import EivArrays

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.building import priors_of
-from bayes_models.climb import ascend
-from bayes_models.graphs import graph_of
 from bayes_models.graphs.algebra import Tensor
-from bayes_models.graphs.base import FixedPoint, Mode, Objective
-from bayes_models.sampling.target import Target
+from bayes_models.graphs.base import FixedPoint, Mode, Objective, graph_of
+from bayes_models.search.ascent import ascend
+from bayes_models.search.target import Target
 from bayes_models.stack import untraced
 from bayes_models.tape import prepare
 from bayes_models.tape.program import Function
@@ -28,7 +26,7 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     ``priors=None`` means the default priors. ``attrs`` holds "converged", "notes" and, if flat, "loglike".
     """
     graph = graph_of(model)
-    chosen = priors_of(graph, priors)
+    chosen = graph.priors(priors)
     if all(prior.flat for prior in chosen.values()):
         mode = graph.find_mode(climb)
         values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}

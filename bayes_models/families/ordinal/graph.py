@@ -10,9 +10,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_models.families.ordinal import sampled as latent
+from bayes_models.families.ordinal.basis import Basis, Block
+from bayes_models.families.ordinal.integrated import Nesting, effects_of, integrate
+from bayes_models.families.ordinal.rows import Rows, Values, cells_of
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
-from bayes_models.graphs import ordinal_latent as latent
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.base import Climb, FixedPoint, Graph, Latent, Mode, Objective
 from bayes_models.graphs.declare import (
@@ -24,9 +27,6 @@ from bayes_models.graphs.declare import (
     unused,
     variable_name,
 )
-from bayes_models.graphs.ordinal_basis import Basis, Block
-from bayes_models.graphs.ordinal_effects import Nesting, effects_of, integrate
-from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly, prior, shift_of
 from bayes_models.graphs.scaling import slope_priors
 from bayes_models.tape import fold

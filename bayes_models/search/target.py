@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.climb import Summit, ascend
 from bayes_models.graphs.declare import variable_name
+from bayes_models.search.ascent import Summit, ascend
 from bayes_models.tape import Whitening, prepare
 from bayes_models.tape.recorder import Recorder
 from bayes_models.tape.trace import trace

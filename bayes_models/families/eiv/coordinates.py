@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_models.families.eiv.density import Rows, add, fixed
 from bayes_models.graphs.algebra import (
     Array,
     Matrix,
@@ -25,7 +26,6 @@ from bayes_models.graphs.algebra import (
     total,
     transpose,
 )
-from bayes_models.graphs.eiv_density import Rows, add, fixed
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.readings import EivArrays

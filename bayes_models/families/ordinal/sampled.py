@@ -7,13 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_models.families.ordinal.basis import Basis
+from bayes_models.families.ordinal.integrated import Conditional, Nesting, effects_of, moments
+from bayes_models.families.ordinal.rows import Rows, Values, cells_of, predictor
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.declare import unused, variable_name
-from bayes_models.graphs.ordinal_basis import Basis
-from bayes_models.graphs.ordinal_effects import Conditional, Nesting, effects_of, moments
-from bayes_models.graphs.ordinal_rows import Rows, Values, cells_of, predictor
 from bayes_models.tape import Tape
 
 _MOST_ROWS = 2_000_000

@@ -8,13 +8,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.graphs import eiv_density as density
+from bayes_models.families.eiv import density
+from bayes_models.families.eiv.coordinates import Coordinates, Share
+from bayes_models.families.eiv.density import Structure, add, fixed
+from bayes_models.families.eiv.true_values import draw_true_values
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower, total
 from bayes_models.graphs.base import Graph, Latent, Objective
 from bayes_models.graphs.declare import declare, declare_all, declare_correlations, unused, variable_name
-from bayes_models.graphs.eiv_coordinates import Coordinates, Share
-from bayes_models.graphs.eiv_density import Structure, add, fixed
-from bayes_models.graphs.eiv_true_values import draw_true_values
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, prior
 from bayes_models.graphs.scaling import slope_priors
 from mle_reference.errors import InputError

@@ -9,11 +9,11 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
+from bayes_models.families.ordinal.integrated import Nesting
+from bayes_models.families.ordinal.rows import Rows, Values
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.ordinal_effects import Nesting
-from bayes_models.graphs.ordinal_rows import Rows, Values
 from bayes_models.graphs.scaling import whitener
 
 

@@ -9,18 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, fit_of, legend, panel, plot
+from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
+from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, plot
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, choose
 from mle_reference.families.eiv.diagnostics import error_table, least_squares
+from mle_reference.results.effects import interval, point
 
 _MOST_POINTS = 3_000
 _MOST_BARS = 150
 
 
 @plot
-def corrected_line(result: Any, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def corrected_line(result: Result, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """The corrected and the least squares lines with their bands, over the readings.
 
     Other covariates are held at their means, and the points are adjusted to those means.
@@ -31,8 +33,8 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
     grid, centre = np.linspace(arrays.x[:, j].min(), arrays.x[:, j].max(), 60), design.mean(axis=0)
     rows = np.tile(centre, (len(grid), 1))
     rows[:, position] = grid
-    line = source._interval(Quantity(lambda params: rows @ params[: len(centre)], pd.RangeIndex(len(grid))), level)
-    others = source._point(Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
+    line = interval(source, Quantity(lambda params: rows @ params[: len(centre)], pd.RangeIndex(len(grid))), level)
+    others = point(source, Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
     others[position] = 0
     slopes, covariance = least_squares(model.spec)
     critical = -special.stdtrit(len(design) - len(centre), tail_probability(level))
@@ -54,7 +56,7 @@ def corrected_line(result: Any, column: str | None = None, *, level: float = 0.9
 
 
 @plot
-def true_values(result: Any, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
+def true_values(result: Result, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Each row's predicted true value against its reading, with intervals where there are few enough rows."""
     source, j, name = _chosen(result, column)
     measured, (estimate, lower, upper) = source.model.spec.arrays.x[:, j], _true(source, name, level)
@@ -73,7 +75,7 @@ def true_values(result: Any, column: str | None = None, *, level: float = 0.95, 
 
 
 @plot
-def true_value_residuals(result: Any, column: str | None = None, *, ax: Axes | None = None) -> Figure:
+def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Residuals against the predicted true values, of which the model says they are independent.
 
     Against the readings they would show a trend even where the model is right.
@@ -85,7 +87,7 @@ def true_value_residuals(result: Any, column: str | None = None, *, ax: Axes | N
         v, variance = model.spec.structure(params, drawn=drawn).residuals()
         return v if uniform else v / np.sqrt(variance)
 
-    values = source._point(Quantity(residuals, model.data.index, given_latent=residuals))
+    values = point(source, Quantity(residuals, model.data.index, given_latent=residuals))
     figure, ax = panel(ax)
     ax.axhline(0, color=INK, linewidth=1)
     limits = [ax.axhline(side * 2 * values.std(ddof=1), color=GREY, linestyle="--", linewidth=1) for side in (-1, 1)]
@@ -97,7 +99,7 @@ def true_value_residuals(result: Any, column: str | None = None, *, ax: Axes | N
 
 @plot
 def error_sensitivity(
-    result: Any,
+    result: Result,
     column: str | None = None,
     *,
     coefficient: str | None = None,
@@ -134,7 +136,7 @@ def error_sensitivity(
         handles += ax.plot(table.index[beyond], np.zeros(beyond.sum()), "x", color=INK)
         labels.append("Too large for the data")
     if _is_posterior(source) and f"{way}[{varied}]" in source.priors:
-        draws = source.draws.iloc[:: max(1, len(source._params) // 400)]
+        draws = source.draws.iloc[:: max(1, len(source.record.params) // 400)]
         handles += ax.plot(draws[f"{way}[{varied}]"], draws[coefficient], ".", color=GREY, markersize=2.5, zorder=1.5)
         labels.append("Posterior draws")
     legend(ax, handles, labels, loc="best")
@@ -143,33 +145,39 @@ def error_sensitivity(
     return figure
 
 
-def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The plots of the first three mismeasured covariates, with their captions."""
     source, fit = _chosen(result, None)[0], fit_of(result, "eiv")
     for name in source.model.spec.arrays.columns[:3]:
         yield f"The slope of {name}, corrected for its error and by least squares.", corrected_line(source, name)
-        if f"true[{name}]" in getattr(source, "_latent", ()) or (fit is not None and fit._structure().proper):
+        if _has_true_values(source, name) or (
+            fit is not None and fit.spec.structure(fit.estimate.values, fit.options["ddof"]).proper
+        ):
             yield f"The true values of {name}, predicted from each whole row.", true_values(source, name)
             yield "Residuals, which should show no trend and an even spread.", true_value_residuals(source, name)
         if fit is not None:
             yield f"How the slope depends on the assumed error of {name}.", error_sensitivity(source, name)
 
 
-def _chosen(result: Any, column: str | None) -> tuple[Any, int, str]:
+def _chosen(result: Result, column: str | None) -> tuple[Any, int, str]:
     """The fit or posterior to draw, and the covariate's position and name."""
-    fit = fit_of(result, "eiv")
-    source = result if hasattr(result, "_interval") else getattr(result, "posterior", None) or fit
+    source = source_of(result, "eiv")
     columns = source.model.spec.arrays.columns
     name = columns[0] if column is None else column
     choose("mismeasured covariate", name, columns)
     return source, columns.index(name), name
 
 
-def _is_posterior(source: Any) -> bool:
-    return hasattr(source, "priors")
+def _is_posterior(source: Result) -> bool:
+    return posterior_of(source) is not None
 
 
-def _fit(source: Any) -> Any:
+def _has_true_values(source: Result, name: str) -> bool:
+    posterior = posterior_of(source)
+    return posterior is not None and f"true[{name}]" in posterior.record.latent
+
+
+def _fit(source: Result) -> Any:
     """The reference fit. A posterior lacks one only where fitting is refused."""
     fit = fit_of(source)
     if fit is None:
@@ -179,7 +187,7 @@ def _fit(source: Any) -> Any:
 
 def _true(source: Any, name: str, level: float) -> Array:
     """(3, rows): the predicted true values and their intervals."""
-    if f"true[{name}]" in getattr(source, "_latent", ()):
+    if _has_true_values(source, name):
         return source.true_values(name, level=level)[["estimate", "lower", "upper"]].to_numpy().T
     fit = _fit(source)
     values = fit.true_values(propagate=fit.nobs <= _MOST_BARS)

@@ -16,10 +16,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import logsumexp
 
+from bayes_models.families.pig.distribution import SMALL, PoissonInverseGaussian, logp_large, logp_small
 from bayes_models.graphs.algebra import Array, Tensor, constant, total
 from bayes_models.graphs.base import Graph, Objective
 from bayes_models.graphs.declare import declare_all
-from bayes_models.graphs.pig_distribution import SMALL, PoissonInverseGaussian, logp_large, logp_small
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors, whitener
 from mle_reference.errors import InputError

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.ordinal import probability_figures
-from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, fit_of, legend, panel, plot
+from bayes_models.plots.ratings import probability_figures
+from bayes_models.plots.results import Result, fit_of
+from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, legend, panel, plot
 from mle_reference.families.gee.comparison import Comparison
 from mle_reference.tables.columns import label
 
@@ -16,7 +17,7 @@ _WRITTEN = 12  # a matrix up to this order shows its numbers
 
 
 @plot
-def working_correlation(result: Any, *, ax: Axes | None = None) -> Figure:
+def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
     """The working correlation of a GEE fit, before any repair. Darker is stronger, and negative cells carry a minus."""
     fit = fit_of(result, "gee")
     matrix = fit.working_correlation()
@@ -49,7 +50,7 @@ def working_correlation(result: Any, *, ax: Axes | None = None) -> Figure:
 
 
 @plot
-def structure_errors(result: Any, *, ax: Axes | None = None) -> Figure:
+def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -> Figure:
     """Robust (filled) and model-based (open) standard errors under each working correlation.
 
     It takes what ``model.compare_structures()`` gives, or one fit. Errors are relative to the first structure's
@@ -82,7 +83,7 @@ def structure_errors(result: Any, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     yield from probability_figures(result)
     yield "The working correlation, before any repair.", working_correlation(result)

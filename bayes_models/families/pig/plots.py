@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy import special
 
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, fit_of, legend, panel, panels, plot
+from bayes_models.plots.results import fit_of, posterior_of
+from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.errors import InputError, choose
 from mle_reference.families.pig import diagnostics, probability
@@ -224,10 +225,9 @@ def _axes(
 
 def _parameter_draws(result: Any, most: int) -> Array:
     """(draws, parameters): evenly spaced draws of a posterior, or a fit's estimate alone."""
-    result = getattr(result, "posterior", None) or result
-    if not hasattr(result, "draws"):
+    if (posterior := posterior_of(result)) is None:
         return fit_of(result).estimate.values[None]
-    draws = result.draws.to_numpy()
+    draws = posterior.record.params
     return draws[:: -(-len(draws) // most)]
 
 

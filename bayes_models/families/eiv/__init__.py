@@ -1,0 +1,1 @@
+"""Errors-in-variables regression on the Bayesian side."""

@@ -1,0 +1,1 @@
+"""Ordinal GEE on the Bayesian side."""

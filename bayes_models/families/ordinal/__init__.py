@@ -1,0 +1,1 @@
+"""Ordinal mixed regression on the Bayesian side."""

@@ -1,0 +1,1 @@
+"""Poisson-inverse-Gaussian regression on the Bayesian side."""

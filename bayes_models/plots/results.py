@@ -1,0 +1,61 @@
+"""What a plot may be given: a fit, a posterior or a cross-check. Plotting a fit does not load PyMC."""
+
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+import pandas as pd
+
+from mle_reference.contract.model import Model
+from mle_reference.errors import InputError
+from mle_reference.results.fit import Fit
+
+if TYPE_CHECKING:
+    from bayes_models.posterior.result import Posterior
+
+
+class Checked(Protocol):
+    """What plots and the report read of a `CrossCheck`."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def fit(self) -> Fit: ...
+    @property
+    def posterior(self) -> "Posterior | None": ...
+    @property
+    def table(self) -> pd.DataFrame: ...
+
+
+Result: TypeAlias = "Fit | Posterior | Checked"
+
+
+def fit_of(result: object, *families: str) -> Any:
+    """The reference fit behind a result, which must be of one of ``families``. A posterior may have none."""
+    family = getattr(getattr(result, "model", None), "family", None)
+    if family is None or (families and family not in families):
+        wanted = f" of the {' or '.join(families)} family" if families else ""
+        raise InputError(f"This plot needs a fit or a posterior{wanted}, not {result!r}.")
+    return getattr(result, "fit", result)
+
+
+def spec_of(result: object, *families: str) -> Any:
+    """The spec behind a result of one of ``families``, which says what class it has."""
+    fit_of(result, *families)
+    return result.model.spec  # type: ignore[attr-defined]
+
+
+def posterior_of(result: object) -> "Posterior | None":
+    """The result itself if it is a posterior, or the one that a cross-check drew."""
+    return result if hasattr(result, "divergences") else getattr(result, "posterior", None)  # type: ignore[return-value]
+
+
+def draws_of(result: object) -> "Posterior":
+    """`posterior_of`, for a plot that cannot do without."""
+    if (posterior := posterior_of(result)) is None:
+        raise InputError("This plot needs draws: pass the result of bm.sample, or of bm.crosscheck with draws above 0.")
+    return posterior
+
+
+def source_of(result: object, *families: str) -> Any:
+    """What predicts: the posterior where there is one, and otherwise the fit."""
+    fit = fit_of(result, *families)
+    return posterior_of(result) or fit

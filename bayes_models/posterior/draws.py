@@ -1,0 +1,61 @@
+"""The plain record of a posterior's draws, which all that is computed from them reads."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.graphs.base import Latent
+from bayes_models.posterior.chains import diagnose, faults
+from mle_reference.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Every array begins with the axes (chains, draws)."""
+
+    names: tuple[str, ...]  # the model's parameters, and then whatever else was given a prior
+    count: int  # how many of them are the model's parameters
+    values: Array  # (chains, draws, names)
+    latent: Mapping[str, Latent]
+    statistics: Mapping[str, Array]  # the sampler's, under ArviZ's names
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def pooled(self) -> Array:
+        """(all draws, names)."""
+        return self.values.reshape(-1, len(self.names))
+
+    @property
+    def params(self) -> Array:
+        """(all draws, the model's parameters)."""
+        return self.pooled[:, : self.count]
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """Monte Carlo errors, effective sample sizes and R-hat, by name."""
+        return diagnose(self.names, list(np.moveaxis(self.values, -1, 0)))
+
+    @property
+    def faults(self) -> list[str]:
+        """A phrase for each check of the chains that failed."""
+        return faults(self.diagnostics, self.statistics["diverging"])
+
+    def named(self) -> dict[str, Array]:
+        """All draws of each parameter and latent variable, with the chains pooled."""
+        pooled = self.pooled
+        latent = {name: v.values.reshape(len(pooled), *v.values.shape[2:]) for name, v in self.latent.items()}
+        return dict(zip(self.names, pooled.T, strict=True)) | latent
+
+    def each(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """The parameters, and all else by name, of each draw or of ``most`` evenly spaced ones."""
+        params = self.params
+        others = {name: draws for name, draws in self.named().items() if name not in self.names[: self.count]}
+        for i in np.linspace(0, len(params) - 1, min(len(params), most or len(params))).round().astype(int):
+            yield params[i].copy(), {name: draws[i] for name, draws in others.items()}

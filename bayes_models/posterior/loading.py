@@ -1,0 +1,53 @@
+"""Open a saved posterior or fit."""
+
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayes_models.graphs.base import Latent
+from bayes_models.graphs.priors import prior_from
+from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.result import Posterior
+from bayes_models.posterior.saving import ATTRIBUTE, FORMAT, VERSION, checksum
+from mle_reference.arrays import Array, quiet
+from mle_reference.errors import InputError
+from mle_reference.files import PathLike
+from mle_reference.results import saving as records
+from mle_reference.tables.records import index_from, index_record
+
+
+@quiet
+def load(path: PathLike) -> Any:
+    """Open a posterior that `Posterior.save` wrote, or a fit that `Fit.save` wrote. Nothing in it is run as code."""
+    with records.opening(path):
+        raw = Path(path).expanduser().read_bytes()  # given a path, xarray may keep the file open and locked
+    if not raw.startswith(b"\x89HDF"):
+        return records.load(path)
+    with records.opening(path), xr.open_datatree(BytesIO(raw), engine="h5netcdf") as tree:
+        body = records.unseal(tree.attrs[ATTRIBUTE], FORMAT, VERSION)
+        draws, statistics = (tree[group].to_dataset().load() for group in ("posterior", "sample_stats"))
+        if checksum([draws, statistics]) != body["draws_sha256"]:
+            raise InputError("it is damaged: its draws changed after it was saved")
+        model, names = records.model_from(body["model"]), tuple(body["names"])
+        arrays: list[Array] = [draws[name].to_numpy() for name in body["variables"]]
+        latent = {
+            name: Latent(values, {axis: index_from(index) for axis, index in axes})
+            for (name, axes), values in zip(body["latent"], arrays[len(names) :], strict=True)
+        }
+        return Posterior(
+            model=model,
+            fit=body["fit"] and records.fit_from(model, body["fit"]),
+            priors={name: prior_from(record) for name, record in body["priors"]},
+            notes=tuple(body["notes"]),
+            settings=body["settings"],
+            record=Draws(
+                names,
+                len(model.param_names),
+                np.stack(arrays[: len(names)], axis=-1),
+                latent,
+                {str(name): values.to_numpy() for name, values in statistics.items()},
+            ),
+        )
