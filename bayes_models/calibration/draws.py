@@ -12,7 +12,7 @@ from mle_reference.errors import InputError, listing
 
 def resolved_priors(model: Model, given: Any) -> Any:
     """The priors in force for this model's data, checked once before any replicate meets them."""
-        from bayes_models.graphs.base import graph_of
+    from bayes_models.graphs.base import graph_of
 
     priors = dict(graph_of(model).priors(given))
     if flat := [name for name, prior in priors.items() if prior.flat]:

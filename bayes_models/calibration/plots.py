@@ -9,7 +9,7 @@ from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, MARKERS, 
 
 
 @plot
-def coverage_plot(table: pd.DataFrame, level: float, counts: pd.Series) -> Figure:
+def coverage_plot(table: pd.DataFrame, level: float, counts: dict[str, int]) -> Figure:
     """See `Calibration.plot`. Bias and width are in units that make the parameters comparable."""
     methods, names = (list(table.index.unique(key)) for key in ("interval", "parameter"))
     height = 1.3 + len(names) * (0.14 + 0.13 * len(methods))
@@ -40,9 +40,7 @@ def coverage_plot(table: pd.DataFrame, level: float, counts: pd.Series) -> Figur
     coverage.set_xlim(right=min(coverage.get_xlim()[1], 100.5))
     figure.legend(*coverage.get_legend_handles_labels(), loc="outside lower center", ncols=len(methods))
     endings = ", ".join(f"{count:,} {ending}" for ending, count in counts.items())
-    figure.suptitle(
-        f"{sum(dict(counts).values()):,} replicates ({endings}); bars are two Monte Carlo errors", size="medium"
-    )
+    figure.suptitle(f"{sum(counts.values()):,} replicates ({endings}); bars are two Monte Carlo errors", size="medium")
     return figure
 
 

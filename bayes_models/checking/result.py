@@ -79,7 +79,7 @@ class CrossCheck:
         return sections
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html()
+        return self.summary()._repr_html_()
 
     def __str__(self) -> str:
         return str.__str__(self.summary())

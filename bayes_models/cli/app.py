@@ -9,9 +9,10 @@ import typer
 from typer.core import TyperCommand
 
 from bayes_models.cli import options as o
+from bayes_models.options.option import Option
 
 # Each command: what it does, its own options, and its outputs.
-_COMMANDS: dict[str, tuple[str, Sequence[o.Option], Sequence[o.Option]]] = {
+_COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
     "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (o.ANALYSIS, o.SAVE)),
     "check": (
         "Fit a model both ways, and compare.",
@@ -51,8 +52,8 @@ def application(arguments: Sequence[str]) -> typer.Typer:
     """The program. Only a command that ``arguments`` name gets its options, which take a while to set up."""
     app = _group(_HELP)
     app.callback()(_main_options)
-    family = _argument("family", "ordinal, gee, pig or eiv.", str, default="ordinal")
-    panels: dict[str, Sequence[o.Option]] = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
+    family = _argument("family", f"One of {', '.join(o.FAMILIES)}.", str, default="ordinal")
+    panels: dict[str, Sequence[Option]] = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
     app.command("demo", help="Cross-check a model on bundled data.")(_command("demo", [family], panels))
     for name, (purpose, own, outputs) in _COMMANDS.items():
         group = _group(f"{purpose}\n\nbayes-models {name} FAMILY FILE FORMULA", subcommand_metavar="FAMILY ...")
@@ -110,7 +111,7 @@ def _argument(name: str, help: str, kind: Any, default: Any = inspect.Parameter.
 
 
 def _command(
-    name: str, positional: list[inspect.Parameter], panels: Mapping[str, Sequence[o.Option]], **fixed: str
+    name: str, positional: list[inspect.Parameter], panels: Mapping[str, Sequence[Option]], **fixed: str
 ) -> Callable[..., None]:
     """A function with the signature from which typer makes the command."""
 

@@ -19,18 +19,10 @@ from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
 
-# A bundled table, a formula and options for each family.
-_DEMOS: dict[str, tuple[str, str, dict[str, Any]]] = {
-    "ordinal": ("wine", "rating ~ warm + contact + (1 | judge)", {}),
-    "gee": ("respiratory", "status ~ treated + visit", {"groups": ["patient"], "time": "visit"}),
-    "pig": ("hiv_aids", "hiv + aids ~ age_25_29 + low_education + condom_use + counselling + insured", {}),
-    "eiv": ("corn", "corn_yield ~ nitrogen", {"error_var": ["nitrogen=57"]}),
-}
-
 
 def demo(given: Given) -> int:
-    choose("family", given["family"], list(_DEMOS))
-    name, formula, options = _DEMOS[given["family"]]
+    choose("family", given["family"], list(o.FAMILIES))
+    name, formula, options = o.FAMILIES[given["family"]].demo
     words = [word for key, value in options.items() for word in (f"--{key.replace('_', '-')}", "".join(value))]
     typed = shlex.join(["bayes-models", "check", given["family"], f"{name}.csv", formula, *words])
     print(f"{mle.datasets.credit(name)}\n$ {typed}\n", file=sys.stderr if given["json"] else sys.stdout, flush=True)

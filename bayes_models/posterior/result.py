@@ -136,8 +136,8 @@ class Posterior(Effects):
         size = len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))
         if size * len(self.record.params) > _MOST_VALUES:
             raise InputError(
-                f"Intervals for {size:,} values from {len(self.record.params):,} draws would hold more than the limit of "
-                f"{_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
+                f"Intervals for {size:,} values from {len(self.record.params):,} draws would hold more than the "
+                f"limit of {_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
             )
         values = np.array(list(self._each_value(quantity)))
         sd = values.std(axis=0, ddof=min(1, len(values) - 1))

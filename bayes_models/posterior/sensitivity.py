@@ -1,17 +1,15 @@
 """How much the priors matter, by power-scaling them (Kallioinen, Paananen, Bürkner and Vehtari 2024)."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.algebra import constant
+from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.priors import Priors
+from bayes_models.posterior.draws import Draws
 from bayes_models.tape import fold
 from mle_reference.arrays import quiet
-from bayes_models.pd.DataFrame(record.pooled, columns=list(record.names)) import Draws
 from mle_reference.contract.model import Model
-from bayes_models.graphs.priors import Priors
 
 NOTABLE = 0.2  # a shift, in posterior standard deviations
 

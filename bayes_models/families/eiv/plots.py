@@ -148,6 +148,7 @@ def error_sensitivity(
 def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The plots of the first three mismeasured covariates, with their captions."""
     source, fit = _chosen(result, None)[0], fit_of(result, "eiv")
+    proper = fit is not None and fit.spec.structure(fit.estimate.values, fit.options["ddof"]).proper
     for name in source.model.spec.arrays.columns[:3]:
         yield f"The slope of {name}, corrected for its error and by least squares.", corrected_line(source, name)
         if _has_true_values(source, name) or (

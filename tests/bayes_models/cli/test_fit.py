@@ -8,7 +8,8 @@ import pytest
 from support import cases, table
 
 import mle_reference as mle
-from bayes_models.cli import options, values
+from bayes_models.cli import options
+from bayes_models.options import values
 from mle_reference.families import FAMILIES, model_class
 
 WINE = ("fit", "ordinal", "wine.csv", "rating ~ warm + contact + (1 | judge)")

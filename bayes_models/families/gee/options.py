@@ -1,0 +1,38 @@
+"""The family's options on the command line."""
+
+from bayes_models.options import values
+from bayes_models.options.option import (
+    GROUP_WEIGHTS,
+    LEVELS,
+    LINK,
+    MANY,
+    REFERENCE,
+    SEARCH,
+    Family,
+    Option,
+)
+
+FAMILY = Family(
+    "Marginal ordinal regression for clustered rows, by GEE.",
+    "status ~ treated + visit",
+    (
+        Option("groups", "A,B", "The columns that label a cluster, outermost first.", MANY, values.words),
+        Option("time", "COLUMN", "A row's occasion within its cluster."),
+        Option(
+            "correlation",
+            "NAME",
+            "exchangeable (the default), independent, unstructured, ar1, a matrix as '1,0.3;0.3,1', or its file.",
+            convert=values.correlation,
+        ),
+        *(LINK, LEVELS, GROUP_WEIGHTS),
+        Option("scale_weights", "COLUMN", "Weights that divide each row's variance."),
+        REFERENCE,
+    ),
+    (
+        Option("cov", "NAME", "robust (the default), model, mancl-derouen or kauermann-carroll."),
+        Option("dispersion", "VALUE", "A number (1 by default) or pearson.", str, values.number_or_word),
+        Option("update_every", "N", "Steps between estimates of the working correlation; 0 for once.", int),
+        *SEARCH,
+    ),
+    demo=("respiratory", "status ~ treated + visit", {"groups": ["patient"], "time": "visit"}),
+)

@@ -1,0 +1,34 @@
+"""The family's options on the command line."""
+
+from bayes_models.options import values
+from bayes_models.options.option import (
+    COV,
+    GROUP_WEIGHTS,
+    LEVELS,
+    LINK,
+    MANY,
+    REFERENCE,
+    SEARCH,
+    WEIGHTS,
+    Family,
+    Option,
+    switch,
+)
+
+FAMILY = Family(
+    "Ordinal regression with random effects.",
+    "rating ~ warm + contact + (1 | judge)",
+    (
+        *(LINK, LEVELS, WEIGHTS, GROUP_WEIGHTS),
+        Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
+        Option("scale", "TERMS", "Terms that act on the latent scale.", MANY, " + ".join),
+        REFERENCE,
+    ),
+    (
+        Option("method", "NAME", "newton (the default) or scoring."),
+        Option("nodes", "N", "Quadrature nodes: auto (the default) or a number.", str, values.number_or_word),
+        switch("adaptive", "Adaptive quadrature (the default), or plain."),
+        *(COV, *SEARCH),
+    ),
+    demo=("wine", "rating ~ warm + contact + (1 | judge)", {}),
+)

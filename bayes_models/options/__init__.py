@@ -1,0 +1,1 @@
+"""How an option of the command line stands for a keyword. Nothing heavy is imported, so that help comes at once."""

@@ -1,0 +1,62 @@
+"""An option, a family's set of them, and those that several families take."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bayes_models.options import values
+
+
+@dataclass(frozen=True)
+class Option:
+    """``kind`` is what the parser gives: `MANY` may be repeated, and ``bool`` is a switch."""
+
+    keyword: str
+    metavar: str
+    help: str
+    kind: Any = str
+    convert: Callable[[Any], Any] | None = None
+    spelt: str = ""  # where the option is not called after its keyword
+
+    @property
+    def flag(self) -> str:
+        return self.spelt or f"--{self.keyword.replace('_', '-')}"
+
+    @property
+    def name(self) -> str:
+        """Its name among a command's parsed arguments."""
+        return self.flag.partition("/")[0].removeprefix("--").replace("-", "_")
+
+
+def switch(keyword: str, help: str) -> Option:
+    """``--word`` and ``--no-word``."""
+    word = keyword.replace("_", "-")
+    return Option(keyword, "", help, bool, spelt=f"--{word}/--no-{word}")
+
+
+MANY = list[str]
+LINK = Option("link", "NAME", "logit (the default), probit, cloglog or loglog.")
+LEVELS = Option("levels", "A,B,C", "The response's levels, lowest first.", MANY, values.words)
+WEIGHTS = Option("weights", "COLUMN", "How often each row occurs.")
+GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs.")
+REFERENCE = Option(
+    "reference", "LEVEL", "Reference levels: first, last or FACTOR=LEVEL.", MANY, values.alone_or_by_name(str)
+)
+COV = Option("cov", "NAME", "Standard errors: observed (the default), opg or robust.")
+SEARCH = (
+    Option("start", "NAME=VALUE", "Starting values, or a file of them.", MANY, values.parameters),
+    Option("tol", "NUMBER", "The search's tolerance.", float),
+    Option("maxiter", "N", "The most iterations.", int),
+)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A family on the command line: the keywords of its model and of its fit."""
+
+    help: str
+    example: str
+    model: tuple[Option, ...]
+    fit: tuple[Option, ...]
+    demo: tuple[str, str, Mapping[str, Any]]  # a bundled table, a formula, and options as the parser gives them
+    several_formulas: bool = False
