@@ -17,7 +17,7 @@ _HOMES = {
     "compare": "posterior.comparison",
     "crosscheck": "checking.verdict",
     "default_priors": "building",
-    "find_mode": "search.mode",
+    "find_mode": "building",
     "load": "posterior.loading",
     "prior_draws": "building",
     "prior_predictive": "building",

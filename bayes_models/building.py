@@ -9,9 +9,10 @@ import pymc as pm
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Prior
 from bayes_models.posterior.predictive import replicated
+from bayes_models.sampling.target import Target
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import flag
+from mle_reference.errors import Doubt, flag, warn_of
 
 
 @quiet
@@ -43,3 +44,26 @@ def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed
     """Responses simulated from the prior on the model's own design, indexed by draw and row."""
     rng = generator(seed)
     return replicated(model, np.asarray(prior_draws(model, draws, priors=priors, seed=rng)), rng)
+
+
+@quiet
+def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
+    """The mode with the latent variables integrated out and no Jacobian. Under flat priors it is the estimate.
+
+    ``priors=None`` means the default priors. ``attrs`` holds "converged", "notes" and, if flat, "loglike".
+    """
+    graph = graph_of(model)
+    chosen = graph.priors(priors)
+    if all(prior.flat for prior in chosen.values()):
+        mode = graph.find_mode()
+        values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}
+    else:
+        target = Target(graph.build(chosen, True), graph.names, jacobian=False)
+        values = np.concatenate(target.program.outputs(target.summit.x[None]))
+        converged, notes, extra = target.summit.converged, target.program.notes, {}
+    if not converged:
+        notes = (*notes, Doubt("The search for the mode did not converge. There may be no finite mode."))
+    warn_of(notes)
+    result = pd.Series(values, list(model.param_names), name="mode")
+    result.attrs = {"converged": converged, "notes": tuple(map(str.__str__, notes)), **extra}
+    return result

@@ -9,8 +9,9 @@ import arviz as az
 import numpy as np
 import pytensor
 import xarray as xr
+from numpy.typing import NDArray
 
-from mle_reference.arrays import Array
+Array = NDArray[Any]
 
 _OLD = az.__version__.startswith("0.")
 

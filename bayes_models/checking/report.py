@@ -45,9 +45,16 @@ def write_report(check: Checked, sections: list[Section], path: PathLike) -> Non
         options={
             name: value for name, value in (check.model.options | dict(check.fit.options)).items() if value is not None
         },
-        versions={"Python": platform.python_version(), **{name: metadata.version(name) for name in _PACKAGES}},
+        versions={"Python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
     )
     write_text(path, page)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "run from its source"
 
 
 def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:

@@ -10,11 +10,11 @@ import pandas as pd
 
 from bayes_models.checking.findings import interval_findings
 from bayes_models.checking.result import CrossCheck
-from bayes_models.graphs.base import Graph, Mode, graph_of
+from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.progress import stage
 from bayes_models.sampling.run import TUNE, draw, require_room
-from bayes_models.search.mode import climb
+from bayes_models.search.mode import Mode
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import FitWarning, InputError, flag, listing, warn_of
@@ -68,7 +68,7 @@ def crosscheck(
     claim = _claim(model, fit, estimates, decimals)
     graph = graph_of(model, fit.options)
     with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress):
-        mode = graph.find_mode(climb)
+        mode = graph.find_mode()
     gaps = _gaps(fit, mode, claim)
     verdict, reason = _judge(graph, fit, mode, claim, gaps)
     table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "mode": mode.params, "gap": gaps})

@@ -8,7 +8,7 @@ Data enter as plain constants: nothing is compiled, so there is no cache key to 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
@@ -19,6 +19,7 @@ import pymc as pm
 
 from bayes_models.graphs.algebra import Array, Tensor
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, resolve, shift_of
+from bayes_models.search.mode import Mode, Objective, climb
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,47 +27,6 @@ if TYPE_CHECKING:
     from mle_reference.results.fit import Fit
 
 ArraysT = TypeVar("ArraysT")
-
-
-@dataclass(frozen=True)
-class FixedPoint:
-    """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
-
-    No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
-    """
-
-    variable: Tensor
-    iterations: Tensor
-    update: Tensor
-    distance: Tensor
-
-
-@dataclass(frozen=True)
-class Objective:
-    """What the search for the flat-prior mode maximises: ``loglike + extra``, with no Jacobian."""
-
-    params: Tensor  # a vector on the user's scale, in the order of `param_names`
-    loglike: Tensor | Sequence[Tensor]  # a scalar; or scalars to add up, which take memory one at a time
-    extra: Tensor | None = None  # a term that is no part of the likelihood
-    fixed_points: Sequence[FixedPoint] = ()
-
-
-@dataclass(frozen=True)
-class Mode:
-    """Where a search ended. ``loglike`` is NaN where the model has no likelihood."""
-
-    params: Array
-    loglike: float
-    converged: bool
-    x: Array  # in the search's coordinates
-    notes: tuple[str, ...] = ()
-    spread: Array | None = None  # how far each parameter moves within one standard error, also on a boundary
-    axes: Array | None = None  # columns of one standard error each, in the search's coordinates
-
-
-# climb(objective, start) builds the graph of ``objective`` once and maximises it. ``start`` is a vector, or the mode
-# of a nearly equal objective, whose curvature is then used again.
-Climb = Callable[[Callable[[Tensor], Objective], Array | Mode], Mode]
 
 
 @dataclass(frozen=True)
@@ -129,7 +89,7 @@ class Graph(ABC, Generic[ArraysT]):
         A boundary should be an ordinary point of them: a variance is x², so that zero is a smooth maximum.
         """
 
-    def find_mode(self, climb: Climb) -> Mode:
+    def find_mode(self) -> Mode:
         """The mode under flat priors."""
         return climb(self.objective, self.start())
 

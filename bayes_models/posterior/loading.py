@@ -16,7 +16,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike
 from mle_reference.results import saving as records
-from mle_reference.tables.records import index_from, index_record
+from mle_reference.tables.records import index_from
 
 
 @quiet

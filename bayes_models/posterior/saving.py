@@ -13,8 +13,8 @@ from bayes_models.posterior.draws import Draws
 from mle_reference.contract.model import Model
 from mle_reference.files import PathLike, replacing
 from mle_reference.results import saving as records
-from mle_reference.tables.records import index_from, index_record
 from mle_reference.results.fit import Fit
+from mle_reference.tables.records import index_record
 
 FORMAT, VERSION, ATTRIBUTE = "bayes-models posterior", 1, "bayes_models"
 
@@ -39,8 +39,7 @@ def save(
         "names": draws.names,
         "variables": list(groups["posterior"].data_vars),
         "latent": [
-            [name, [[k, index_record(v)] for k, v in latent.axes.items()]]
-            for name, latent in draws.latent.items()
+            [name, [[k, index_record(v)] for k, v in latent.axes.items()]] for name, latent in draws.latent.items()
         ],
         "draws_sha256": checksum(groups.values()),
     }

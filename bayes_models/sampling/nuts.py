@@ -10,7 +10,7 @@ import nutpie
 import pyarrow
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayes_models.search.target import Target
+from bayes_models.sampling.target import Target
 from mle_reference.arrays import Array
 from mle_reference.numerics.threads import thread_count
 

@@ -14,7 +14,7 @@ from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.result import Posterior
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.progress import stage
-from bayes_models.search.target import Target
+from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_models.tape.kernel import Array
 from bayes_models.tape.program import Function
-from mle_reference.arrays import Array, quiet
 
 _ROUNDS = 12
 _STEP = 1e-4  # of the differences, in standard errors
@@ -26,7 +26,7 @@ class Summit:
         return self.distance < 2e-3
 
 
-@quiet
+@np.errstate(all="ignore")
 def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Summit:
     """Maximise until the remaining step is under ``tol`` standard errors. Any units will do.
 

@@ -1,45 +1,55 @@
 """The posterior mode of the integrated graph, searched for from a neutral point."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Tensor
-from bayes_models.graphs.base import FixedPoint, Mode, Objective, graph_of
 from bayes_models.search.ascent import ascend
-from bayes_models.search.target import Target
 from bayes_models.stack import untraced
 from bayes_models.tape import prepare
+from bayes_models.tape.kernel import Array
 from bayes_models.tape.program import Function
-from mle_reference.arrays import Array, quiet
-from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, warn_of
+
+Tensor = Any
 
 
-@quiet
-def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
-    """The mode with the latent variables integrated out and no Jacobian. Under flat priors it is the estimate.
+@dataclass(frozen=True)
+class FixedPoint:
+    """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
 
-    ``priors=None`` means the default priors. ``attrs`` holds "converged", "notes" and, if flat, "loglike".
+    No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
     """
-    graph = graph_of(model)
-    chosen = graph.priors(priors)
-    if all(prior.flat for prior in chosen.values()):
-        mode = graph.find_mode(climb)
-        values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}
-    else:
-        target = Target(graph.build(chosen, True), graph.names, jacobian=False)
-        values = np.concatenate(target.program.outputs(target.summit.x[None]))
-        converged, notes, extra = target.summit.converged, target.program.notes, {}
-    if not converged:
-        notes = (*notes, Doubt("The search for the mode did not converge. There may be no finite mode."))
-    warn_of(notes)
-    result = pd.Series(values, list(model.param_names), name="mode")
-    result.attrs = {"converged": converged, "notes": tuple(map(str.__str__, notes)), **extra}
-    return result
+
+    variable: Tensor
+    iterations: Tensor
+    update: Tensor
+    distance: Tensor
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What the search for the flat-prior mode maximises: ``loglike + extra``, with no Jacobian."""
+
+    params: Tensor  # a vector on the user's scale, in the order of `param_names`
+    loglike: Tensor | Sequence[Tensor]  # a scalar; or scalars to add up, which take memory one at a time
+    extra: Tensor | None = None  # a term that is no part of the likelihood
+    fixed_points: Sequence[FixedPoint] = ()
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Where a search ended. ``loglike`` is NaN where the model has no likelihood."""
+
+    params: Array
+    loglike: float
+    converged: bool
+    x: Array  # in the search's coordinates
+    notes: tuple[str, ...] = ()
+    spread: Array | None = None  # how far each parameter moves within one standard error, also on a boundary
+    axes: Array | None = None  # columns of one standard error each, in the search's coordinates
 
 
 @untraced()

@@ -13,13 +13,16 @@ from bayes_models.families.eiv.coordinates import Coordinates, Share
 from bayes_models.families.eiv.density import Structure, add, fixed
 from bayes_models.families.eiv.true_values import draw_true_values
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower, total
-from bayes_models.graphs.base import Graph, Latent, Objective
+from bayes_models.graphs.base import Graph, Latent
 from bayes_models.graphs.declare import declare, declare_all, declare_correlations, unused, variable_name
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, prior
 from bayes_models.graphs.scaling import slope_priors
+from bayes_models.search.mode import Objective
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
+    from mle_reference.contract.model import Model
+    from mle_reference.families.eiv.readings import EivArrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 10_000  # in each draw. The parameters need none of them, so a larger table is still sampled.
@@ -29,8 +32,8 @@ _REAL_FAMILIES = {"normal", "cauchy", "studentt", "t", "laplace", "logistic", "f
 _POSITIVE_FAMILIES = {"lognormal", "gamma", "inversegamma", "invgamma", "weibull", "exponential"}
 
 
-class EivGraph(Graph):
-    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+class EivGraph(Graph["EivArrays"]):
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         arrays, at = self.arrays, self.arrays.at
         self.rows = density.all_rows(arrays)

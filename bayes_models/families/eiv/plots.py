@@ -151,9 +151,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     proper = fit is not None and fit.spec.structure(fit.estimate.values, fit.options["ddof"]).proper
     for name in source.model.spec.arrays.columns[:3]:
         yield f"The slope of {name}, corrected for its error and by least squares.", corrected_line(source, name)
-        if _has_true_values(source, name) or (
-            fit is not None and fit.spec.structure(fit.estimate.values, fit.options["ddof"]).proper
-        ):
+        if _has_true_values(source, name) or proper:
             yield f"The true values of {name}, predicted from each whole row.", true_values(source, name)
             yield "Residuals, which should show no trend and an even spread.", true_value_residuals(source, name)
         if fit is not None:

@@ -17,13 +17,16 @@ from bayes_models.families.gee.anchor import Anchor, find_anchor
 from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Tensor, constant
-from bayes_models.graphs.base import Climb, Graph, Mode, Objective
+from bayes_models.graphs.base import Graph
 from bayes_models.graphs.declare import declare_all
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors, whitener
+from bayes_models.search.mode import Mode, Objective, climb
 from mle_reference.errors import Doubt, counted
 
 if TYPE_CHECKING:
+    from mle_reference.contract.model import Model
+    from mle_reference.families.gee.arrays import GeeArrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 _MEANING = (
@@ -46,10 +49,10 @@ _UNSETTLED = Doubt(
 )
 
 
-class GeeGraph(Graph):
+class GeeGraph(Graph["GeeArrays"]):
     """The search coordinates x are the thresholds at the covariates' means, then slopes of orthonormal columns."""
 
-    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         arrays = self.arrays
         self.m, self.notes = arrays.categories - 1, (_MEANING,)
@@ -85,7 +88,7 @@ class GeeGraph(Graph):
     def objective(self, x: Tensor) -> Objective:
         return Objective(pt.dot(constant(self._to_user), x) + constant(self._origin), self._log_quasi_likelihood(x))
 
-    def find_mode(self, climb: Climb) -> Mode:
+    def find_mode(self) -> Mode:
         """The last search starts half a standard error back towards the neutral point, so the graph has its own say."""
         anchor = self._anchor
         back = self.start() - anchor.x

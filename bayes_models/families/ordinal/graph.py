@@ -17,7 +17,7 @@ from bayes_models.families.ordinal.rows import Rows, Values, cells_of
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.base import Climb, FixedPoint, Graph, Latent, Mode, Objective
+from bayes_models.graphs.base import Graph, Latent
 from bayes_models.graphs.declare import (
     declare,
     declare_all,
@@ -29,10 +29,13 @@ from bayes_models.graphs.declare import (
 )
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly, prior, shift_of
 from bayes_models.graphs.scaling import slope_priors
+from bayes_models.search.mode import FixedPoint, Mode, Objective, climb
 from bayes_models.tape import fold
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
+    from mle_reference.contract.model import Model
+    from mle_reference.families.ordinal.structure import Arrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
@@ -40,8 +43,8 @@ _LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 
 _PIECE, _MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
 
 
-class OrdinalGraph(Graph):
-    def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
+class OrdinalGraph(Graph["Arrays"]):
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         self.basis = Basis(self.arrays, self.names)
         self.dimension = self.basis.rows.z.shape[1]
@@ -125,7 +128,7 @@ class OrdinalGraph(Graph):
         terms = self._loglike(values, nodes, not self.plain, fixed_points=fixed_points)
         return Objective(pt.stack([named[name] for name in self.names]), terms, None, fixed_points)
 
-    def find_mode(self, climb: Climb) -> Mode:
+    def find_mode(self) -> Mode:
         """Add nodes until the mode and the log-likelihood stand still."""
         mode = climb(partial(self.objective, nodes=self.ladder[0]), self.start())
         if self.plain or not self.dimension:

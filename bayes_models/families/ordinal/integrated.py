@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_grad
 from bayes_models.families.ordinal.rows import Cells, spread_like
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.base import FixedPoint
+from bayes_models.search.mode import FixedPoint
 
 # The most that a Newton step may move a cluster's linear predictor. Limits stand in for a line search.
 _STEP_LIMITS = (4.0, 3.0, 2.0, 2.0, 1.5, 1.0, 1.0, 1.0, 1.0)

@@ -18,20 +18,22 @@ from scipy.special import logsumexp
 
 from bayes_models.families.pig.distribution import SMALL, PoissonInverseGaussian, logp_large, logp_small
 from bayes_models.graphs.algebra import Array, Tensor, constant, total
-from bayes_models.graphs.base import Graph, Objective
+from bayes_models.graphs.base import Graph
 from bayes_models.graphs.declare import declare_all
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors, whitener
+from bayes_models.search.mode import Objective
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
+    from mle_reference.families.pig.arrays import CountArrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 _CHUNK = 20_000  # rows in one piece of the log-likelihood
 _MOST_FACTORS = 2_000_000
 
 
-class PigGraph(Graph):
+class PigGraph(Graph["CountArrays"]):
     """The graph of a `PoissonInverseGaussian` model."""
 
     def default_priors(self) -> dict[str, Prior]:

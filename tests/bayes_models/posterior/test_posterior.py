@@ -17,7 +17,7 @@ from bayes_models.graphs.priors import prior
 from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling import run as sampling
 from bayes_models.sampling.nuts import Settings, run_nuts
-from bayes_models.search.target import Target
+from bayes_models.sampling.target import Target
 
 pytestmark = pytest.mark.sampling
 

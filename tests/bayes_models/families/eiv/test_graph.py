@@ -15,7 +15,7 @@ import mle_reference as mle
 from bayes_models.families.eiv import density as eiv_density
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import PLAIN
-from bayes_models.search.target import Target
+from bayes_models.sampling.target import Target
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.numerics.optimise import jacobian
 

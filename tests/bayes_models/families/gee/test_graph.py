@@ -89,11 +89,10 @@ def test_predictors_of_forty(link):
 def test_curvature_is_the_covariance(clusters):
     """Numerical derivative: the robust covariance, or the model-based one where W is singular."""
     from bayes_models.graphs.base import graph_of
-    from bayes_models.search.mode import climb
 
     model = mle.OrdinalGEE("y ~ x + z", clustered(1, [20] * clusters), groups="g")
     graph = graph_of(model)
-    mode = graph.find_mode(climb)
+    mode = graph.find_mode()
     np.testing.assert_allclose(mode.spread, model.fit(cov="robust" if clusters > 5 else "model").bse, rtol=2e-3)
     assert any("uses the model-based information" in note for note in graph.notes) == (clusters < 5)
 

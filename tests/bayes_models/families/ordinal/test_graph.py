@@ -17,7 +17,7 @@ from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import PLAIN
 from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling.nuts import Settings, run_nuts
-from bayes_models.search.target import Target
+from bayes_models.sampling.target import Target
 from bayes_models.tape import Tape, fold
 
 pytestmark = pytest.mark.sampling
@@ -47,7 +47,7 @@ def assert_same_posterior(ours, target, names, draws=2500):
     """Means and spreads within four Monte Carlo errors of those of another model's chains."""
     run = run_nuts(target, Settings(draws, 500, 2, 0.9), 5, lambda done: None)
     for name, theirs in zip(names, run.outputs, strict=True):
-        mine = ours.draws[name].to_numpy().reshape(ours._values.shape[:2])
+        mine = ours.draws[name].to_numpy().reshape(ours.record.shape)
         for one, other in ((mine, theirs), (np.abs(mine - mine.mean()), np.abs(theirs - mine.mean()))):
             errors = diagnose(["one", "other"], [one, other])["mcse_mean"]
             assert abs(one.mean() - other.mean()) < 4 * np.hypot(*errors), name
