@@ -18,6 +18,8 @@ from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import Selection, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
 from mle_reference.tables.factors import Ordered
+from mle_reference.tables.frequencies import survey_notes
+from mle_reference.tables.survey import Survey
 
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
 Kind = Literal["threshold", "intercept", "coefficient", "spread", "correlation", "other"]
@@ -104,6 +106,7 @@ class Spec(ABC):
     covariates: tuple[str, ...]  # the columns that have a marginal effect
     factors: tuple[str, ...] = ()  # those among them that enter as factors
     aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
+    survey: Survey | None = None  # the design, in a family that takes ``sampling_weights=``
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     units: tuple[str, ...] = ("row",)  # what `pointwise` can score, the default first
 
@@ -120,14 +123,16 @@ class Spec(ABC):
         any_of: Sequence[Sequence[str]] = (),
         weights: str | None = None,
         group_weights: str | None = None,
+        sampling_weights: str | None = None,
         groups: Sequence[str] = (),
     ) -> None:
         """Apply the one row mask. ``groups`` are the columns that together label the independent clusters."""
         frequencies = [name for name in (weights, group_weights) if name is not None]
+        weighting = frequencies if sampling_weights is None else [*frequencies, sampling_weights]
         self.formula, self.options = copy.deepcopy(formula), copy.deepcopy(dict(options))
-        self.source = take(table, [*required, *(name for names in any_of for name in names), *frequencies, *groups])
+        self.source = take(table, [*required, *(name for names in any_of for name in names), *weighting, *groups])
         self.source.attrs = {"notes": tuple(table.attrs.get("notes", ()))}
-        self.selection = select_rows(self.source, required, any_of, frequencies, groups)
+        self.selection = select_rows(self.source, required, any_of, weighting, groups)
         self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
         kept = self.selection.kept
         self.data = self.source.copy() if kept.all() else self.source[kept]
@@ -139,6 +144,10 @@ class Spec(ABC):
         self.nobs = int(total) if total.is_integer() else total
         # What the reader doubted it has warned of already, so here it is a plain note.
         self.notes = (*map(str.__str__, self.source.attrs["notes"]), *self.selection.notes)
+        for name in frequencies:
+            others, response = self.data.drop(columns=frequencies), next(iter(self.source))
+            clusters = groups if name == group_weights else ()
+            self.notes += tuple(survey_notes(others, name, numbers(self.data[name]), response, clusters))
 
     def declare(self, parameters: Sequence[Parameter], notes: Sequence[str] = ()) -> None:
         self.parameters = tuple(parameters)

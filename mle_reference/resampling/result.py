@@ -77,6 +77,8 @@ class Bootstrap(Simulated):
         tail = tail_probability(level)
         if method == "studentized" and not self._of_parameters:
             raise InputError("A studentized interval needs standard errors, which statistic= does not give.")
+        if method == "studentized" and self.fit.spec.survey is not None and self.method != "parametric":
+            raise InputError("A survey's replicates have no standard errors of their own. Use method='percentile'.")
         draws, errors = self.draws.to_numpy().T, self._run.values("se", len(self.params)).T
         spread, tails = self.bse.to_numpy(), np.array([tail, 1 - tail])
         limits = np.empty((len(draws), 2))

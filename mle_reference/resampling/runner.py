@@ -122,9 +122,9 @@ def same_parameters(original: Model, copy: Model) -> None:
         raise InputError(f"Its data cannot estimate {listing(lost or sorted(names[1] - names[0]))}.")
 
 
-def refit(fit: Fit, table: pd.DataFrame) -> tuple[Fit, str]:
+def refit(fit: Fit, data: pd.DataFrame | Model) -> tuple[Fit, str]:
     """Fit other data with the same model and estimator, and say how that ended."""
-    model = fit.model.with_data(table)
+    model = data if isinstance(data, Model) else fit.model.with_data(data)
     same_parameters(fit.model, model)
     new = fit_alike(fit, model)
     marks = set(new.status.values())

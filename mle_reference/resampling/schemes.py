@@ -1,4 +1,4 @@
-"""The three ways to draw a bootstrap table. Frequency weights are written out first, so that each unit counts once."""
+"""The ways to draw a bootstrap sample. Frequency weights are written out first, so that each unit counts once."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,11 +9,12 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, choose, listing
+from mle_reference.errors import Doubt, InputError, choose, listing
 from mle_reference.results.fit import Fit
-from mle_reference.tables.columns import groups_of
+from mle_reference.tables.columns import groups_of, numbers
+from mle_reference.tables.survey import Survey
 
-Scheme = Callable[[np.random.Generator], pd.DataFrame]
+Scheme = Callable[[np.random.Generator], pd.DataFrame | Model]  # a table for the same model, or a new model
 
 METHODS = {
     "parametric": "responses simulated from the fit",
@@ -28,9 +29,12 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     model, groups = fit.model, fit.spec.group_columns
     if method == "parametric":
         require_estimate(fit)
-        return partial(model.simulate, fit.estimate.values), []
+        ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
+        return partial(model.simulate, fit.estimate.values), [] if model.spec.survey is None else [Doubt(ignored)]
     if method == "rows" and groups:
         raise InputError(f"Rows within one {groups[-1]} are not independent. Resample 'clusters', or use 'parametric'.")
+    if model.spec.survey is not None:
+        return _Rescaled.of(model, model.spec.survey)
     if method == "clusters" and not groups:
         raise InputError("The model has no clusters. Resample 'rows', or use 'parametric'.")
     table = model.spec.kept_apart(model.spec.unweighted())
@@ -87,3 +91,40 @@ class _Clusters:
         table = self.table.iloc[rows].reset_index(drop=True)
         table[self.label] = np.repeat(np.arange(len(drawn)), sizes)
         return self.model.spec.kept_apart(table)
+
+
+@dataclass(frozen=True)
+class _Rescaled:
+    """Rao and Wu's (1988) bootstrap of a survey, as new sampling weights (Rao, Wu and Yue 1992).
+
+    Drawing all n of a stratum's units would shrink its variance by (n − 1)/n, which is a half with two units. So
+    n − 1 are drawn, and the change in their weights is scaled for the finite population.
+    """
+
+    model: Model
+    survey: Survey
+    column: str
+    weights: Array  # (rows of the source,)
+
+    @classmethod
+    def of(cls, model: Model, survey: Survey) -> tuple["_Rescaled", list[str]]:
+        source = model.spec.source
+        note = "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu."
+        if survey.weights is not None:
+            return cls(model, survey, survey.weights, numbers(source[survey.weights])), [note]
+        column = "weight"
+        while column in source:
+            column += "_"
+        return cls(model, survey, column, np.ones(len(source))), [note]
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        survey, model = self.survey, self.model
+        sampled, members = survey.sampled, np.argsort(survey.stratum, kind="stable")
+        stratum_of_draw = np.repeat(np.arange(len(sampled)), sampled - 1)
+        places = (np.cumsum(sampled) - sampled)[stratum_of_draw] + rng.integers(sampled[stratum_of_draw])
+        drawn = np.bincount(members[places], minlength=len(members))
+        inflation, shrinkage = sampled / np.maximum(sampled - 1, 1), np.sqrt(1 - survey.fraction)
+        factors = 1 + shrinkage[survey.stratum] * (inflation[survey.stratum] * drawn - 1)
+        table = model.spec.source.copy()
+        table[self.column] = self.weights * factors[survey.unit]
+        return type(model)(model.formula, table, **{**model.options, "sampling_weights": self.column})

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.errors import Doubt, InputError, counted, listing, unknown
+from mle_reference.errors import InputError, counted, listing, unknown
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -203,13 +203,6 @@ def select_rows(
         if (kept & (values == 0)).any():
             notes.append(f"Dropped {counted((kept & (values == 0)).sum(), 'row')} whose weight {name} is 0.")
             kept = kept & (values != 0)
-        if (values[kept] % 1 != 0).any():
-            notes.append(
-                Doubt(
-                    f"The weight {name} has fractions. Weights count repeats, so with sampling weights the "
-                    "estimates hold but the standard errors and tests do not."
-                )
-            )
     if not kept.any():
         raise InputError(f"No row is left to fit. {' '.join(notes)}")
     lost = 0
