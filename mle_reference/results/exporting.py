@@ -12,46 +12,48 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import whole_number
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.files import PathLike, write_text
+from mle_reference.results import latex
 from mle_reference.results.summary import cells, number
 
 _SUFFIXES = {".md": "markdown", ".markdown": "markdown", ".tex": "latex", ".csv": "csv"}
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    # Braces keep a bracket or a star from being read as an argument of the \\ that ends the row above.
-    **{sign: f"{{{sign}}}" for sign in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "`": r"\textasciigrave{}",
-    "−": "$-$",
-    "≤": r"$\le$",
-    "≥": r"$\ge$",
-    # pdfLaTeX has no Greek in text.
-    **{
-        letter: f"$\\{name}$"
-        for letter, name in zip(
-            "αβγδεζηθικλμνξπρστυφχψω",
-            re.findall(
-                r"\w+",
-                "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
-                "phi chi psi omega",
-            ),
-            strict=True,
-        )
-    },
-}
 
 
 def export(table: Any, path: PathLike | None = None, *, format: str | None = None, digits: int | None = None) -> str:
-    """A table as "markdown", "latex" (booktabs) or "csv". The text is returned, and written if there is a path.
+    """Write a table as Markdown, LaTeX or CSV.
 
-    ``table`` is a DataFrame, a Series, or a result that has a ``table``. In place of a path, which shows its format
-    by its ending, give just the format's name. ``digits`` fixes the decimals; otherwise CSV keeps all of them.
+    Parameters
+    ----------
+    table : DataFrame, Series or result
+        The table, or a result that has a ``table``, such as a fit.
+    path : str or path, optional
+        A file that ends in .md, .tex or .csv, or just the name of a format.
+    format : {"markdown", "latex", "csv"}, optional
+        By default the path's ending decides, and without a path it is Markdown. LaTeX needs ``booktabs``.
+    digits : int, optional
+        The number of decimals. Without it, CSV keeps all of them.
+
+    Returns
+    -------
+    str
+        The text, which is also written if there is a path.
+
+    Warns
+    -----
+    FitWarning
+        If a label has characters that pdfLaTeX cannot set without a package, such as Cyrillic or Chinese.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import mle_reference as mle
+    >>> table = pd.DataFrame({"term": ["dose", "age"], "estimate": [0.512, -1.25]})
+    >>> print(mle.export(table, "markdown", digits=2), end="")
+    | term | estimate |
+    | :--- | -------: |
+    | dose |     0.51 |
+    | age  |    -1.25 |
     """
     if isinstance(path, str) and path in _WRITERS and format is None:
         path, format = None, path
@@ -126,10 +128,14 @@ def _markdown(frame: pd.DataFrame, digits: int | None) -> str:
 
 
 def _latex(frame: pd.DataFrame, digits: int | None) -> str:
-    def escape(text: str) -> str:
-        return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split())))
-
-    rows, numeric = _rows(frame, _rounded(digits), escape, "$-$")
+    unknown: set[str] = set()
+    rows, numeric = _rows(frame, _rounded(digits), lambda text: latex.escape(text, unknown), "$-$")
+    if unknown:
+        doubt = (
+            f"pdfLaTeX cannot set {listing(sorted(unknown), quote=True)} without a package for that script. Load one, "
+            "compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels."
+        )
+        warn_of([Doubt(doubt)])
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
     return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])

@@ -2,6 +2,9 @@ import csv
 import html
 import io
 import re
+import shutil
+import subprocess
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import mle_reference as mle
+from mle_reference.results import latex
 
 HOSTILE = ["<b>", "$5_^{", "a|b", "=1+1", "[x](y)", "*a* _b_ `c`", "50% & #1 ~", "back\\|slash", "&amp;", "@sum", "τ"]
 
@@ -37,6 +41,33 @@ def test_latex_has_no_live_character(table):
         bare = re.sub(r"\\text[a-z]+\{\}|\\[&%$#_{}]|\$(-|\\tau)\$|\{[][*]\}", "", line.removesuffix(r" \\"))
         assert bare.count("&") == 2
         assert not re.search(r"[\\$%#_^{}~<>|\[*]", bare)
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex and booktabs")
+def test_whatever_draws_no_warning_compiles(tmp_path):
+    """Outside check: pdflatex sets every character, up to the mathematical signs, that export does not warn of."""
+    signs = [
+        chr(code) for code in [*range(0x300), *range(0x370, 0x2800), *range(0xFB00, 0xFB07), *range(0xFF01, 0xFF5F)]
+    ]
+    silent = [sign for sign in signs if (latex.escape(sign, unknown := set()), not unknown)[1]]
+    assert set("ΔΩΑςµ²₂°±×≠→éñßłąșč€½") <= set(silent)
+    labels = [*HOSTILE, "β\u0302", "x\u0304", *("".join(silent[i : i + 40]) for i in range(0, len(silent), 40))]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        mle.export(pd.DataFrame({"Δ": -0.5}, labels), tmp_path / "table.tex")
+    page = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{table}\end{document}"
+    (tmp_path / "page.tex").write_text(page)
+    command = ["pdflatex", "-interaction=nonstopmode", "page.tex"]
+    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace", timeout=120)
+    assert ran.returncode == 0, re.findall("(?m)^!.*", ran.stdout)
+    assert "Missing character" not in (tmp_path / "page.log").read_text(errors="replace")
+
+
+@pytest.mark.parametrize("label", ["доза", "年齢", "🙂", "Việt"])
+def test_other_scripts_are_kept_and_told(label):
+    """Behaviour: the label stays as it is, for XeLaTeX."""
+    with pytest.warns(mle.FitWarning, match="XeLaTeX"):
+        assert label in mle.export(pd.DataFrame({label: [1]}), "latex")
 
 
 def test_csv_keeps_digits_and_disarms_formulas(table):
