@@ -10,7 +10,9 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, listing
 from mle_reference.reading.dates import read_dates
-from mle_reference.reading.layout import Grid, find_table, tidy
+from mle_reference.reading.grid import Grid, tidy
+from mle_reference.reading.layout import find_table
+from mle_reference.reading.numbering import is_numbering
 from mle_reference.reading.numerals import ALWAYS_MISSING, MARKERS, Readings, plain_numbers, read_numerals
 from mle_reference.reading.request import Request
 from mle_reference.tables.columns import label
@@ -55,11 +57,14 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
     body, places = find_table(grid, request)
     chosen = request.select(list(places))
     declared: dict[str, int] = {}
-    table, columns, proved = {}, {}, set()
+    table, columns, proved, verbatim = {}, {}, set(), set(request.text)
     for name in chosen:
         text = body[places[name]].rename(name)
         stored = None if grid.stored is None else grid.stored.loc[body.index, places[name]].to_numpy()
-        plain = None if name in request.text or request.decimal == "," else plain_numbers(text)
+        if name not in verbatim and is_numbering(text, request):
+            text = text.mask(text.str.lower().isin(MARKERS), "")
+            verbatim.add(name)
+        plain = None if name in verbatim or request.decimal == "," else plain_numbers(text)
         if plain is not None:
             table[name] = pd.Series(_narrowed(plain[0]), body.index, name=name)
             proved |= {"."} if plain[1] and stored is None else set()
@@ -67,7 +72,7 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
         hidden = request.declared(text)
         declared[name] = int(hidden.sum())
         columns[name] = _column(text.mask(hidden, ""), stored)
-    numeric = {name: c for name, c in columns.items() if c.mostly_numbers and name not in request.text}
+    numeric = {name: c for name, c in columns.items() if c.mostly_numbers and name not in verbatim}
     proved = proved.union(*(column.readings.marks for column in numeric.values()))
     if not proved and any(column.readings.ambiguous.any() for column in numeric.values()):
         # A column that was not asked for can still show which mark the file uses.
@@ -77,7 +82,7 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
     _note_spellings(numeric, marks, request)
     marked = {}
     for name, column in columns.items():
-        if name in request.text:
+        if name in verbatim:
             table[name] = column.spread(column.values.mask(column.values == ""))
             continue
         table[name] = _numbers(column, marks[name], request) if name in numeric else _labels(column, request)
@@ -192,6 +197,10 @@ def _labels(column: _Column, request: Request) -> pd.Series:
         return column.spread(truth.astype("boolean").mask(real.isna()) if real.isna().any() else truth)
     if (dates := read_dates(real, column.name, request)) is not None:
         return column.spread(dates)
+    if (doubtful := column.markers & values.notna().to_numpy()).any():
+        request.notes.append(
+            f"Kept {column.example(doubtful)} of {column.name} as a label. If it is no answer, give missing=."
+        )
     spellings = pd.DataFrame({"text": values, "key": folded, "count": column.counts}).dropna()
     if not request.merge_case or spellings["key"].nunique() == spellings["text"].nunique():
         return column.spread(values)

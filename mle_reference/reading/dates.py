@@ -1,14 +1,31 @@
-"""Dates written as text. Left as text, 02/01/2024 would sort before 15/12/2023 and put visits out of order."""
+"""Dates, from text or from stored counts. As text, 02/01/2024 would sort before 15/12/2023."""
 
+import numpy as np
 import pandas as pd
 
 from mle_reference.errors import Doubt
+from mle_reference.reading.grid import rows_named
 from mle_reference.reading.request import Request
 
 _CLOCK = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)?"
 _YEAR_FIRST = rf"\d{{4}}[-/]\d\d?[-/]\d\d?{_CLOCK}"
 _NAMED_MONTH = rf"(?:\d\d?[- ]?[A-Za-z]{{3,9}}[- ]?|[A-Za-z]{{3,9}} \d\d?, )\d{{4}}{_CLOCK}"
 _YEAR_LAST = rf"(?:\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?/\d\d){_CLOCK}"
+
+
+def dates_from_counts(counts: pd.Series, origin: str, seconds: float, request: Request) -> pd.Series:
+    """Dates from counts of so many seconds since an origin. One outside the years 1 to 9999 is missing."""
+    start = np.datetime64(origin, "s")
+    first, last = (np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[s]") - start).astype(float)
+    elapsed = counts.astype(float) * seconds
+    inside = elapsed.between(first, last)
+    if (wild := counts.notna() & ~inside).any():
+        rows = rows_named(pd.Index(np.flatnonzero(wild) + 1))
+        request.notes.append(
+            Doubt(f"The date in {rows} of {counts.name} is outside the years 1 to 9999, so it is missing.")
+        )
+    steps = np.round(elapsed.where(inside, 0).to_numpy() * 1e3).astype("timedelta64[ms]")
+    return pd.Series((start + steps).astype("datetime64[us]"), counts.index, name=counts.name).where(inside)
 
 
 def read_dates(values: pd.Series, name: str, request: Request) -> pd.Series | None:

@@ -19,9 +19,7 @@ def decode(raw: bytes, request: Request) -> str:
     """The file's text, with every line ending in a line feed."""
     encoding = request.encoding or _marked(raw)
     try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"there is no encoding {encoding!r}. {_REMEDY}") from None
+        text = raw.decode(known_encoding(encoding or "utf-8"))
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"line {_line(raw, error)} is not valid {encoding}. {_REMEDY}") from None
@@ -33,6 +31,15 @@ def decode(raw: bytes, request: Request) -> str:
         raise InputError("it is neither text nor a format that can be read. Save it as CSV, or give format=")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def known_encoding(name: str) -> str:
+    """Python's own name for an encoding."""
+    try:
+        "".encode(name)  # refuses codecs that are not for text, too
+    except (LookupError, TypeError):
+        raise InputError(f"there is no encoding {name!r}. {_REMEDY}") from None
+    return codecs.lookup(name).name
 
 
 def _marked(raw: bytes) -> str | None:

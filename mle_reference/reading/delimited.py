@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from mle_reference.errors import InputError
 from mle_reference.reading.decoding import decode
-from mle_reference.reading.layout import Grid
+from mle_reference.reading.grid import Grid
 from mle_reference.reading.request import Request
 
 # In order of preference: a comma is also a decimal mark, so it loses a tie.

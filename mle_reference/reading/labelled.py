@@ -1,9 +1,8 @@
-"""Files that carry their own types: SPSS, Stata, SAS and Arrow's formats, with value labels and missing codes."""
+"""Tables that come with their own types: value labels, missing codes, and Arrow's formats."""
 
 import io
 from collections import Counter
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,9 @@ from mle_reference.errors import Doubt, InputError, listing
 from mle_reference.reading.request import Request, as_list
 from mle_reference.tables.columns import label
 from mle_reference.tables.factors import stray_levels
+
+Labels = dict[str, dict[Any, str]]  # by column, the label of each code
+Ranges = dict[str, list[dict[str, Any]]]  # by column, the "lo" and "hi" of each span of missing codes
 
 
 def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
@@ -28,49 +30,30 @@ def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     return _without_declared(table, {}, request)
 
 
-def read_labelled(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
-    """A column all of whose values have labels becomes a Categorical, ordered by its codes."""
-    table, meta, labels = _read(raw, kind, request)
-    table = table[request.select(list(table.columns))]
+def finished(table: pd.DataFrame, labels: Labels, missing: Ranges, request: Request) -> pd.DataFrame:
+    """Apply the file's missing codes and labels. A column whose values all have labels becomes a Categorical."""
+    dotted = {}
     in_file = {}
     for name in table.columns:
         if table[name].dtype.kind not in "iufmMb" and pd.api.types.infer_dtype(table[name]) == "string":
             text = table[name].astype("str").str.strip()
-            table[name] = text.mask(text == "")
+            dots = text == "."  # what Stata and SAS make of a missing number when they turn it into text
+            table[name], dotted[name] = text.mask((text == "") | dots), int(dots.sum())
         elif table[name].dtype == object and pd.api.types.infer_dtype(table[name]) in ("integer", "floating", "empty"):
             table[name] = table[name].astype(float)
-        ranges = meta.missing_ranges.get(name, ())
+        ranges = missing.get(name, ())
         hidden = _within(table[name], ranges)
         table[name], in_file[name] = table[name].mask(hidden), int(hidden.sum())
         # Stata's and SAS's own missing values, .a to .z, come as letters among the numeric codes.
         numeric = table[name].dtype.kind in "iuf"
         codes = pd.Series([code for code in labels.get(name, ()) if isinstance(code, str) != numeric], name=name)
         labels[name] = {code: labels[name][code] for code in codes[~_within(codes, ranges)].tolist()}
+    request.note_missing("only a full stop", dotted)
     request.note_missing("a code that the file declares missing", in_file)
     table = _without_declared(table, labels, request)
     wanted = list(table.columns) if request.labels is True else as_list(request.labels or None)
     _apply_labels(table, {n: labels[n] for n in wanted if labels.get(n) and n not in request.text}, request)
     return table
-
-
-def _read(raw: bytes, kind: str, request: Request) -> tuple[pd.DataFrame, Any, dict[str, Any]]:
-    import pyreadstat
-
-    options: dict[str, Any] = {"dates_as_pandas_datetime": True}
-    if kind != "por":
-        options["encoding"] = request.encoding
-    if kind == "sav":
-        options["user_missing"] = True
-    try:
-        table, meta = getattr(pyreadstat, f"read_{kind.replace('xpt', 'xport')}")(io.BytesIO(raw), **options)
-        labels = dict(meta.variable_value_labels)
-        if request.catalog is not None:
-            catalog = str(Path(request.catalog).expanduser())
-            formats = pyreadstat.read_sas7bcat(catalog, encoding=request.encoding)[1].value_labels
-            labels |= {name: formats[key] for name, key in meta.variable_to_label.items() if key in formats}
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
-        raise InputError(f"it is damaged, is no .{kind} file, or needs encoding= ({error})") from None
-    return table, meta, labels
 
 
 def _within(column: pd.Series, ranges: Any) -> pd.Series:

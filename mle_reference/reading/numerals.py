@@ -1,6 +1,7 @@
 """Numbers as people write them, read under each of the two decimal marks."""
 
 import re
+import string
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,11 @@ import pyarrow.compute as pc
 from mle_reference.arrays import Array, floats
 
 # What programs write for a missing value. The first set is missing in a column of words as well.
-ALWAYS_MISSING = ("NA", "<NA>", "NaN", "#N/A")
-MARKERS = frozenset(
-    ("na", "<na>", "n/a", "n.a.", "nan", "null", ".", "-", "--", "–", "—", "?", "#n/a", "#nv", "#null!", "#div/0!")
-) | {"#value!", "#ref!", "#name?", "#num!"}
+ALWAYS_MISSING = (
+    *("NA", "<NA>", "NaN", "#N/A", "#NV", "#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!"),
+    *(f".{letter}" for letter in ("", "_", *string.ascii_letters)),  # Stata and SAS
+)
+MARKERS = frozenset((*map(str.lower, ALWAYS_MISSING), "n/a", "n.a.", "null", "-", "--", "–", "—", "?"))
 
 _UNITS = "%$€£¥"
 _NUMERAL = re.compile(rf"[-+−–(]?[{_UNITS}]? ?[-−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+−]?\d+)?\s?[{_UNITS}]?[-)]?")

@@ -61,6 +61,17 @@ class Request:
             return [name for name in present if self.columns(name)]
         return list(present) if self.columns is None else list(dict.fromkeys(as_list(self.columns)))
 
+    def chosen(self, names: Sequence[str], kind: str) -> str:
+        """The one of ``names`` that ``sheet=`` gives, by name or by number."""
+        places = {str(place): name for place, name in enumerate(names, 1)}
+        if not isinstance(self.sheet, int):
+            if self.sheet in names:
+                return str(self.sheet)
+            places |= {name.strip().casefold(): name for name in names}
+        if (found := places.get(str(self.sheet).strip().casefold())) is None:
+            raise InputError(f"{unknown(kind, self.sheet, names)} {kind.capitalize()}s are numbered from 1")
+        return found
+
     def missing_in(self, name: str) -> list[Any]:
         """The codes that the user declared missing for a column."""
         return as_list(self.missing.get(name) if isinstance(self.missing, Mapping) else self.missing)

@@ -2,32 +2,43 @@
 
 import datetime
 import io
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import python_calamine as calamine
 
-from mle_reference.errors import Doubt, InputError, listing, unknown
-from mle_reference.reading.layout import Grid
+from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.reading.containers import ZIP
+from mle_reference.reading.grid import Grid
+from mle_reference.reading.repacking import repacked
 from mle_reference.reading.request import Request
 
 _MOST_CELLS = 100_000_000
+# The stream that holds an encrypted .xlsx, and the record that follows the first in an encrypted .xls.
+_ENCRYPTED = re.compile(
+    "EncryptedPackage".encode("utf-16-le") + rb"|\x09\x08\x10\x00\x00\x06\x05\x00.{12}(\x86\0\0\0)?\x2f\x00", re.DOTALL
+)
 
 
 def read_workbook(raw: bytes, request: Request) -> Grid:
     """Cells as text, by the spreadsheet's row numbers. Those that the workbook stores as numbers are marked."""
+    raw, numbers = repacked(raw) if raw.startswith(ZIP) else (raw, {})
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheet = book.get_sheet_by_name(_sheet_name(book, request))
         if sheet.height * sheet.width > _MOST_CELLS:
             raise InputError(f"its sheet spans {sheet.height:,} rows by {sheet.width:,} columns. Save the table as CSV")
         rows = sheet.to_python()
-    except calamine.PasswordError:
-        raise InputError("the workbook has a password. Save a copy without one") from None
-    except calamine.CalamineError as error:
+    except (calamine.CalamineError, OSError) as error:
+        if isinstance(error, calamine.PasswordError) or _ENCRYPTED.search(raw):
+            raise InputError("the workbook has a password. Save a copy without one") from None
         raise InputError(f"it is damaged, or is no workbook ({error})") from None
-    index = pd.RangeIndex(len(rows)) + (sheet.start or (0, 0))[0] + 1
+    first = (sheet.start or (0, 0))[0]
+    places = numbers.get(sheet.name, range(1, first + len(rows) + 1))[first:]
+    filled = [i for i, row in enumerate(rows) if row.count("") < len(row)]
+    rows, index = [rows[i] for i in filled], pd.Index([places[i] for i in filled], dtype=int)
     columns = list(zip(*rows, strict=True))
     cells = pd.DataFrame({j: pd.array(list(map(_text, column)), "str") for j, column in enumerate(columns)}, index)
     stored = {j: np.array([type(cell) in (int, float) for cell in column]) for j, column in enumerate(columns)}
@@ -44,12 +55,7 @@ def _sheet_name(book: calamine.CalamineWorkbook, request: Request) -> str:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
     names = [sheet.name for sheet in sheets]
     if request.sheet is not None:
-        places = {str(place): name for place, name in enumerate(names, 1)}
-        by_name = {name.strip().casefold(): name for name in names}
-        choices = places if isinstance(request.sheet, int) else places | by_name
-        if (found := choices.get(str(request.sheet).strip().casefold())) is None:
-            raise InputError(f"{unknown('sheet', request.sheet, names)} Sheets are numbered from 1")
-        return found
+        return request.chosen(names, "sheet")
     visible = [sheet.name for sheet in sheets if sheet.visible == calamine.SheetVisibleEnum.Visible] or names
     if not visible:
         raise InputError("the workbook has no sheet of cells")

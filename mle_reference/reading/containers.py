@@ -1,0 +1,115 @@
+"""From a path to the bytes of one table: files, compression and archives."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from mle_reference.errors import InputError, listing, unknown
+from mle_reference.files import PathLike
+from mle_reference.reading.request import Request
+
+_PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+_MOST_BYTES = 2_000_000_000
+# The endings of an archive's files that may hold a table, the likelier kinds first.
+_TABLES = (
+    r"csv|tsv|xls[xmb]?|ods|z?sav|por|dta|sas7bdat|xpt|parquet|feather|rds|rda|rdata",
+    r"txt|dat|data|tab|gz|bz2|xz|",
+)
+_ABOUT = re.compile(r"read.?me|licen[cs]e", re.IGNORECASE)
+ZIP = b"PK\x03\x04"
+
+
+def contents(path: PathLike) -> bytes:
+    """A file's bytes."""
+    file = Path(path).expanduser()
+    try:
+        with file.open("rb") as stream:
+            return limited(stream, file.stat().st_size)
+    except FileNotFoundError:
+        if "://" in os.fspath(path):
+            raise InputError("it is an address, not a file. Download it first") from None
+        beside = sorted(other.name for other in file.parent.glob("*.*")) if file.parent.is_dir() else []
+        hint = str(unknown("file", file.name, beside)).partition(" Did you mean")[2].partition(" The choices")[0]
+        raise InputError(f"there is no such file{hint and f' (did you mean{hint})'}") from None
+    except OSError as error:
+        raise InputError(str(error.strerror or error).lower()) from None
+
+
+def limited(stream: Any, size: int = 0) -> bytes:
+    """All of a stream, unless that is too much to hold."""
+    pieces: list[bytes] = []
+    total = 0
+    while max(size, total) <= _MOST_BYTES:
+        if not (piece := stream.read(1 << 24)):
+            return b"".join(pieces)
+        pieces.append(piece)
+        total += len(piece)
+    raise InputError("it holds over 2 GB. Read the columns that you need with pandas or polars, and pass that table")
+
+
+def unpacked(raw: bytes, name: str, request: Request) -> tuple[bytes, str]:
+    """The contents and the name of what a compressed file or an archive holds. A workbook stays as it is."""
+    try:
+        for _ in range(3):  # an .rds file in an archive is packed twice
+            opener = next((opener for signature, opener in _PACKED.items() if re.match(signature, raw)), None)
+            if opener is not None:
+                with opener(io.BytesIO(raw)) as stream:  # type: ignore[operator]
+                    raw, name = limited(stream), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
+            elif raw.startswith(ZIP):
+                with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                    if _is_workbook(archive):
+                        break
+                    member = _member(archive, request)
+                    if member.flag_bits & 1:
+                        raise InputError("the archive has a password. Unpack it first")
+                    with archive.open(member) as stream:
+                        raw, name = limited(stream, member.file_size), member.filename
+    except NotImplementedError:
+        raise InputError("the archive is compressed by a method that cannot be read. Unpack it first") from None
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"it is damaged or cut short ({error})") from None
+    return raw, name
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    names = {name.replace("\\", "/").lower() for name in archive.namelist()}
+    if "word/document.xml" in names or "ppt/presentation.xml" in names:
+        raise InputError("it is a Word or PowerPoint file. Copy its table into a spreadsheet")
+    return bool(names & {"[content_types].xml", "xl/workbook.xml", "meta-inf/manifest.xml", "content.xml"})
+
+
+def _member(archive: zipfile.ZipFile, request: Request) -> zipfile.ZipInfo:
+    """The archive's table. ``sheet=`` chooses among several, and is then used up."""
+    files = {
+        member.filename: member
+        for member in archive.infolist()
+        if not member.is_dir() and not re.search(r"^__MACOSX|(^|/)\.[^./]", member.filename)
+    }
+    if len(files) == 1:
+        return next(iter(files.values()))
+    tables: list[str] = []
+    for endings in _TABLES:
+        tables = tables or [
+            name
+            for name in files
+            if re.fullmatch(endings, PurePosixPath(name).suffix[1:].lower())
+            and not _ABOUT.search(PurePosixPath(name).name)
+        ]
+    asked = [name for name in files if request.sheet in (name, PurePosixPath(name).name)]
+    if len(asked) == 1 or (request.sheet is not None and len(tables) > 1):
+        name, request.sheet = asked[0] if len(asked) == 1 else request.chosen(tables, "table"), None
+        return files[name]
+    if not tables:
+        raise InputError(f"the archive holds no table{', only ' * bool(files)}{listing(files, quote=True)}")
+    if len(tables) > 1:
+        raise InputError(f"the archive holds several tables, {listing(tables, quote=True)}. Choose one with sheet=")
+    others = listing((name for name in files if name != tables[0]), quote=True)
+    request.notes.append(f"Read {tables[0]!r} from the archive, which also has {others}; sheet= chooses.")
+    return files[tables[0]]

@@ -1,0 +1,245 @@
+"""Rows among the data that are not data: totals, other statistics, and notes under the table.
+
+A summary is known by its numbers, which are statistics of the other rows. A look unlike the data's adds to that
+evidence, and its size alone adds nothing.
+"""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, listing
+from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, rows_named, typed_columns
+from mle_reference.reading.request import Request
+from mle_reference.reading.statistics import Match, Numbers, Statistics, read_numbers, sum_evidence
+
+_SURE, _SUSPECT = 3.0, 2.3  # digits of evidence to skip a row, and to warn of it
+_SURE_ANYWHERE = 5.0  # inside the table there are many more places for a coincidence
+_MOST_ROWS, _MOST_COLUMNS = 12, 24  # of a block of statistics, and of those compared
+# Only for a total that no longer adds up.
+_TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|jumlah|mean|average|median|sd)\W*", re.I)
+
+
+class _Look:
+    """What the rows of data look like, and how another row differs."""
+
+    def __init__(self, body: pd.DataFrame) -> None:
+        self.body = body
+        sample = body.iloc[: min(SAMPLE, max(2, len(body) // 2, len(body) - _MOST_ROWS))].to_numpy()
+        self.typed = typed_columns(sample)
+        self.used = (sample != "").any(axis=0)
+        self.complete = (sample != "").mean(axis=0) > 0.95
+        self.repeating = self.used & ~self.typed & np.array([len(set(c)) <= 0.5 * len(c) for c in sample.T])
+        self._rows: dict[int, Array] = {}
+        self._uses: dict[int, list[Array]] = {}
+
+    def row(self, i: int) -> Array:
+        if i not in self._rows:
+            self._rows[i] = self.body.iloc[i].to_numpy()
+        return self._rows[i]
+
+    def gap(self, i: int) -> int:
+        """The empty lines above a row, unless the data are spaced too."""
+        steps = np.diff(self.body.index[max(i - 3, 0) : i + 1])
+        return int(steps[-1] - steps.min()) if len(steps) else 0
+
+    def known(self, i: int, data: slice) -> list[bool]:
+        """For each of a row's words, whether the data use it."""
+        if i not in self._uses:
+            words = [(j, cell) for j, cell in enumerate(self.row(i)) if is_word(cell)]
+            self._uses[i] = [np.asarray(self.body.iloc[:, j].array == cell) for j, cell in words]
+        return [bool(uses[data].any()) for uses in self._uses[i]]
+
+    def oddness(self, i: int, data: slice) -> float:
+        """Digits of evidence from a row's look."""
+        row = self.row(i)
+        new = np.array([is_word(cell) for cell in row])
+        new[new] = np.logical_not(self.known(i, data))
+        if (new & self.typed).any():
+            return 2.0
+        if (self.complete & (row == "")).any() or self.gap(i):
+            return 1.5
+        return float((new & self.repeating).any())
+
+    def is_sparse(self, i: int) -> bool:
+        filled = (self.row(i) != "").sum()
+        return bool(filled <= self.used.sum() / 2 or (filled == 2 and self.used.sum() > 2))
+
+    def could_be_note(self, i: int) -> bool:
+        """Few cells, no value where the data have them, and no label that the data use."""
+        row = self.row(i)
+        if (self.gap(i) > 100 and self.is_sparse(i)) or not (row[self.used] != "").any():
+            return True  # a stray cell
+        labelled = row[row != ""][0].endswith(":")  # as in "Exported:", beside a date
+        if any(map(is_value, row[self.typed])) and not (labelled and self.is_sparse(i)):
+            return False
+        short = self.is_sparse(i) or labelled or self.gap(i) > 0
+        return short and any(map(is_word, row)) and not any(self.known(i, slice(i)))
+
+    def is_note(self, i: int) -> bool:
+        """Whether such a row cannot be one of data with most of its cells missing."""
+        row = self.row(i)
+        filled = np.flatnonzero(row != "")
+        first = filled[0]
+        if self.gap(i) or not self.used[first] or row[first].endswith(":"):
+            return True
+        if self.typed[first]:
+            return True
+        return len(filled) <= 2 and any(len(row[j]) > self.body.iloc[:i, j].str.len().max() for j in filled)
+
+
+def without_summaries(body: pd.DataFrame, mark: str, request: Request) -> pd.DataFrame:
+    """The rows of data. What is skipped, and what is suspect but kept, draws a warning."""
+    if len(body) < 3:
+        return body
+    look, skipped = _Look(body), np.zeros(len(body), bool)
+    compared = np.flatnonzero(look.typed)
+    if len(compared) > _MOST_COLUMNS:
+        # In a wide table only a few columns may have totals, and they are the ones that the last rows fill.
+        filled = (body.iloc[-_MOST_ROWS:, compared] != "").sum().to_numpy()
+        compared = compared[np.argsort(-filled, kind="stable")[:_MOST_COLUMNS]]
+    numbers = read_numbers(body.iloc[:, compared], mark)
+    if request.last_row is None:
+        end = _above_notes(look, len(body))
+        inside = _subtotals(look, numbers, end)
+        if len(inside) > 1:  # a single one may open a block of statistics
+            skipped[inside], numbers.values[inside] = True, np.nan
+        cut = _above_statistics(look, numbers, skipped, end, request)
+        skipped[inside] = True
+        skipped[_above_notes(look, cut) if cut < end else end :] = True
+    if request.first_row is None and _totals_first(look, numbers, int(np.flatnonzero(~skipped)[-1]) + 1):
+        request.notes.append(
+            Doubt(f"Skipped {_described(look, [0])} as the totals of the rows below; first_row= overrides that.")
+        )
+        body, kept = body.iloc[1:], ~skipped[1:]
+    else:
+        kept = ~skipped
+    if skipped.any():
+        described = _described(look, np.flatnonzero(skipped).tolist())
+        request.notes.append(
+            Doubt(f"Skipped {described} as totals, statistics or footnotes; last_row= overrides that.")
+        )
+    return body if kept.all() else body[kept]
+
+
+def _described(look: _Look, places: list[int]) -> str:
+    firsts = [next(filter(is_word, look.row(i)), next(filter(None, look.row(i))))[:40] for i in places[:EDGE]]
+    return f"{rows_named(look.body.index[places])} ({listing(firsts, 3, quote=True)})"
+
+
+def _above_notes(look: _Look, end: int) -> int:
+    """Where the notes that end at ``end`` begin."""
+    start = end
+    while start > max(2, end - EDGE) and look.could_be_note(start - 1):
+        start -= 1
+    if not any(look.is_note(i) for i in range(start, end)):
+        return end
+    return start
+
+
+def _above_statistics(look: _Look, numbers: Numbers, skipped: Array, end: int, request: Request) -> int:
+    """Where the block of statistics that ends at ``end`` begins. A block that is only suspect is kept."""
+    best, best_evidence, best_is_sure = end, _SUSPECT, False
+    for start in range(end - 1, max(1, end - 1 - _MOST_ROWS), -1):
+        # A long table is not summed again for each of its last rows, but only where one looks the part.
+        if end - start > start:
+            break
+        if skipped[start] or (end > 20_000 and start < end - 1 and not look.oddness(start, slice(start))):
+            continue
+        evidence, sure = _block(look, numbers, start, end)
+        if evidence >= _SUSPECT and (sure, evidence) > (best_is_sure, best_evidence - 1e-6 * (best == end)):
+            best, best_evidence, best_is_sure = start, evidence, sure
+    if best < end and not best_is_sure:
+        request.notes.append(
+            Doubt(
+                f"Kept {_described(look, list(range(best, end)))} as data, but it may be a total or other summary of "
+                f"the rows above. If so, give last_row={look.body.index[best - 1]}."
+            )
+        )
+        return end
+    return best
+
+
+def _block(look: _Look, numbers: Numbers, start: int, end: int) -> tuple[float, bool]:
+    """The evidence that these rows summarise all those above, and whether it is enough to skip them."""
+    statistics, data = Statistics(numbers, slice(start)), slice(start)
+    total, sure, is_numeric = 0.0, False, False
+    for i in range(start, end):
+        match = statistics.match(numbers.values[i], numbers.units[i])
+        named = _is_called_total(look, i, data)
+        if not (match.matched or named) and i == start:
+            return 0.0, False
+        odd = max(look.oddness(i, data), 1.5 * match.finer)
+        known = look.known(i, data)
+        ordinary = not odd and bool(known) and all(known)
+        if named:
+            total += _SUSPECT + odd + match.evidence
+            sure |= bool(odd or match.beyond or match.matched == match.cells)
+            is_numeric = True
+        elif _fits(match, odd):
+            # Each row costs a little, so that the last row of data is not swept up for having the median's value.
+            total += match.evidence + odd - 0.9 * (i > start) - (odd <= 1 and not match.sums)
+            convincing = match.matched == match.cells or match.sums > 1 or odd > 1
+            sure |= convincing and not ordinary and (match.evidence > 0 or match.finer)
+            is_numeric |= match.evidence > 0 or (i > start and odd > 1.5)
+        elif i == start or not (odd > 1 or look.is_sparse(i) or not match.cells):
+            return 0.0, False
+    return total * is_numeric, sure and total >= _SURE
+
+
+def _fits(match: Match, odd: float) -> bool:
+    """Beside a sum there may be rates that match nothing. Other statistics fill their row."""
+    if match.sums:
+        return odd > 1 or 2 * match.matched >= match.cells
+    return match.matched > (match.cells * 2 / 3 if odd > 1 else match.cells - 1) and match.cells > 0
+
+
+def _is_called_total(look: _Look, i: int, data: slice) -> bool:
+    """A label that the data use elsewhere is not, nor is SD among the states."""
+    j, word = next(((j, cell) for j, cell in enumerate(look.row(i)) if cell), (0, ""))
+    return bool(_TOTAL.fullmatch(word)) and not look.known(i, data)[0] and (word.casefold() != "sd" or look.typed[j])
+
+
+def _subtotals(look: _Look, numbers: Numbers, end: int) -> list[int]:
+    """The rows inside the table that add up those since the last such row."""
+    values, units = numbers.values[:end], numbers.units[:end]
+    found: list[int] = []
+    start, evidence, reach = 0, 0.0, 64
+    while start + 2 < end and values.shape[1]:
+        block = values[start : start + reach]
+        above = np.nancumsum(block, axis=0) - np.nan_to_num(block)
+        sums = np.abs(block - above) <= 0.501 * units[start : start + reach] + 1e-9 * np.abs(block)
+        fitting = 2 + np.flatnonzero((2 * sums.sum(axis=1) > np.isfinite(block).sum(axis=1))[2:])
+        for k in fitting.tolist():
+            columns = np.flatnonzero(sums[k])
+            weight = sum(sum_evidence(block[:k, j], units[start + k, j]) for j in columns)
+            if weight > 1.5:
+                found.append(start + k)
+                start, evidence, reach = start + k + 1, evidence + weight - 1, 64
+                break
+        else:
+            if start + reach >= end:
+                break
+            reach *= 8
+    # Patterned data add up here and there, as 1, 2, 3 does. Subtotals run through the table, or look the part.
+    throughout = len(found) > 1 and found[-1] >= min(0.8 * end, end - 3)
+    if evidence < _SURE_ANYWHERE or not (throughout or all(look.oddness(i, slice(i)) > 1 for i in found[:EDGE])):
+        return []
+    return found
+
+
+def _totals_first(look: _Look, numbers: Numbers, end: int) -> bool:
+    """Official tables often put the whole before its parts."""
+    if end < 4 or not (numbers.values[0] >= numbers.values[1]).any():
+        return False
+    match = Statistics(numbers, slice(1, end)).match(numbers.values[0], numbers.units[0])
+    if not match.sums:
+        return False
+    odd, known = look.oddness(0, slice(1, end)), look.known(0, slice(1, end))
+    if not odd and known and all(known):
+        return False
+    # The first row is in the sample that shows which columns are complete, so its own blanks are counted here.
+    odd = odd or 1.5 * ((look.row(0) == "") & (look.body.iloc[1 : min(end, SAMPLE)] != "").all().to_numpy()).any()
+    return bool((odd or match.matched == match.cells or match.sums > 1) and match.evidence + odd >= _SURE + 0.5)

@@ -1,0 +1,193 @@
+"""R's .rds and .RData files. The file is parsed into a tree, of which only vectors and their attributes are used."""
+
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.reading.dates import dates_from_counts
+from mle_reference.reading.decoding import known_encoding
+from mle_reference.reading.labelled import Labels, Ranges, finished
+from mle_reference.reading.request import Request
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject
+
+_LATIN1, _UTF8 = 1 << 2, 1 << 3  # the marks on a string
+_ALONE = "In R, save the table alone: saveRDS(as.data.frame(table), 'table.rds')"
+
+
+def read_r(raw: bytes, request: Request) -> pd.DataFrame:
+    """A data frame, tibble, data.table or matrix. Factors keep their levels, and ordered ones their order."""
+    import rdata
+
+    workspace = raw.startswith(b"RD")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of parts that no table has
+            parsed = rdata.parser.parse_data(raw, extension=".rda" if workspace else ".rds")
+    except (NotImplementedError, RecursionError, LookupError, ValueError, AssertionError, TypeError) as error:
+        if isinstance(error, KeyError | RecursionError) or "Type" in str(error):
+            raise InputError(f"it holds a kind of R object that cannot be read ({error}). {_ALONE}") from None
+        raise InputError(f"it is damaged or cut short, or is no R file ({error})") from None
+    reader = _Reader(known_encoding(request.encoding or parsed.extra.encoding or "utf-8"), request)
+    objects = dict(reader.pairs(parsed.object)) if workspace else {"": parsed.object}
+    tables = dict(reader.tables(objects))
+    if not tables:
+        held = f", only {listing(objects, quote=True)}" if workspace and objects else ""
+        raise InputError(f"it holds no data frame{held}. {_ALONE}")
+    if request.sheet is None and len(tables) > 1:
+        raise InputError(f"it holds several data frames, {listing(tables, 12, quote=True)}. Choose one with sheet=")
+    name = next(iter(tables)) if request.sheet is None else request.chosen(list(tables), "data frame")
+    if name and request.sheet is None:
+        request.notes.append(f"Read the data frame {name!r}.")
+    return reader.table(tables[name])
+
+
+class _Reader:
+    """The tree's objects as Python's, in the encoding that the file was written in."""
+
+    def __init__(self, encoding: str, request: Request) -> None:
+        # R under the C locale says ASCII, and passes UTF-8 through unmarked.
+        self.encoding, self.request = "utf-8" if encoding == "ascii" else encoding, request
+
+    def text(self, string: "RObject") -> str | None:
+        if string.value is None:
+            return None
+        encoding = "utf-8" if string.info.gp & _UTF8 else "cp1252" if string.info.gp & _LATIN1 else self.encoding
+        try:
+            return string.value.decode(encoding)
+        except UnicodeDecodeError:
+            raise InputError(f"its text is not valid {encoding}. Give encoding=, such as 'cp1252'") from None
+
+    def pairs(self, node: "RObject | None") -> Iterator[tuple[str, "RObject"]]:
+        """The names and values of a linked list."""
+        while node is not None and node.info.type.name == "LIST" and node.tag is not None:
+            symbol = node.tag.referenced_object or node.tag
+            yield self.text(symbol.value) or "", node.value[0]
+            node = node.value[1]
+
+    def attribute(self, node: "RObject", name: str) -> list[Any]:
+        """An attribute's elements. Those of a list stay objects of the tree."""
+        found = dict(self.pairs(node.attributes)).get(name)
+        return [] if found is None else self.elements(found)
+
+    def elements(self, node: "RObject") -> list[Any]:
+        if node.info.type.name == "STR":
+            return [self.text(string) for string in node.value]
+        return node.value.tolist() if isinstance(node.value, np.ndarray) else list(node.value or ())
+
+    def tables(self, objects: dict[str, "RObject"]) -> Iterator[tuple[str, "RObject"]]:
+        """Data frames, also those in a plain list. A matrix with named columns counts if there is none."""
+        frames, matrices = {}, {}
+        for name, node in objects.items():
+            classes = self.attribute(node, "class")
+            if "data.frame" in classes:
+                frames[name] = node
+            elif node.info.type.name == "VEC" and not classes:
+                keys = self.attribute(node, "names") or range(1, len(node.value) + 1)
+                inner = {f"{name}${key}".lstrip("$"): item for key, item in zip(keys, node.value, strict=True)}
+                frames |= {key: item for key, item in inner.items() if "data.frame" in self.attribute(item, "class")}
+            elif not classes and len(names := self.attribute(node, "dimnames")) == 2 and self.elements(names[1]):
+                matrices[name] = node
+        yield from (frames or matrices).items()
+
+    def table(self, node: "RObject") -> pd.DataFrame:
+        if node.info.type.name == "VEC":
+            members = list(zip(self.attribute(node, "names"), node.value, strict=False))
+            row_names = self.attribute(node, "row.names")
+        else:
+            members, row_names = [("", node)], self.elements(self.attribute(node, "dimnames")[0])
+        columns: list[tuple[str, RObject, slice]] = []
+        for j, (name, member) in enumerate(members):
+            columns += self.columns(name or ("" if member is node else f"column_{j + 1}"), member)
+        names = [name for name, _, _ in columns]
+        if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+            names = [f"{name}_{j + 1}" if name in twice else name for j, name in enumerate(names)]
+            self.request.notes.append(
+                f"Several columns are called {listing(twice, quote=True)}; each got its number added."
+            )
+        places = {name: (member, part) for name, (_, member, part) in zip(names, columns, strict=True)}
+        # Row names that are numbers are only positions, perhaps in a table that this one was cut from.
+        named_rows = any(isinstance(name, str) and not name.isdecimal() for name in row_names)
+        extra = {"row_names": pd.Series(row_names, dtype="str")} if named_rows and "row_names" not in places else {}
+        data, labels, ranges = {}, Labels(), Ranges()
+        for name in self.request.select([*extra, *places]):
+            if name in extra:
+                data[name] = extra[name]
+                continue
+            member, part = places[name]
+            data[name] = self.vector(name, member).iloc[part].reset_index(drop=True)
+            labels[name], ranges[name] = self.value_labels(member), self.missing_ranges(member)
+        length = len(row_names) if not row_names or row_names[0] is not None else abs(row_names[1])
+        return finished(pd.DataFrame(data, None if data else pd.RangeIndex(length)), labels, ranges, self.request)
+
+    def columns(self, name: str, node: "RObject") -> list[tuple[str, "RObject", slice]]:
+        """A vector is one column, and a matrix, such as scale() makes, is one for each of its own."""
+        if node.info.type.name not in ("LGL", "INT", "REAL", "STR"):
+            self.request.notes.append(f"Left out {name}, which holds lists or other objects, not plain values.")
+            return []
+        shape = self.attribute(node, "dim")
+        if len(shape) < 2 or (np.prod(shape[1:]) == 1 and name):
+            return [(name, node, slice(None))]
+        dimnames = self.attribute(node, "dimnames")
+        keys = (len(dimnames) == 2 and self.elements(dimnames[1])) or range(1, int(np.prod(shape[1:])) + 1)
+        return [
+            (f"{name}.{key}" if name else str(key), node, slice(k * shape[0], (k + 1) * shape[0]))
+            for k, key in enumerate(keys)
+        ]
+
+    def vector(self, name: str, node: "RObject") -> pd.Series:
+        if node.info.type.name == "STR":
+            return pd.Series(self.elements(node), dtype="str")
+        classes, absent = self.attribute(node, "class"), np.ma.getmaskarray(node.value)
+        values: Array = np.ma.getdata(node.value)
+        if "factor" in classes:
+            levels = pd.Series(self.attribute(node, "levels"), dtype="str")
+            codes, found = pd.factorize(levels)  # a level may be NA
+            codes = np.append(codes, -1)[np.where(absent, 0, values).astype(int) - 1]
+            return pd.Series(pd.Categorical.from_codes(codes, found, ordered="ordered" in classes))
+        if node.info.type.name == "LGL":
+            return pd.Series(pd.arrays.BooleanArray(values, absent) if absent.any() else values)
+        if "integer64" in classes:  # the bits of an integer, kept in a double
+            values = values.astype(np.float64).view(np.int64)
+            absent = values == np.iinfo(np.int64).min
+            if np.abs(values[~absent]).max(initial=0) >= 2**53:
+                return pd.Series(values).astype("str").mask(absent)
+        if values.dtype.kind == "i" and not absent.any():
+            numbers = pd.Series(values.astype(np.int64))
+        else:
+            # R's NA is a NaN that signals, which NumPy would warn of in every sum.
+            numbers = pd.Series(np.where(absent | np.isnan(values), np.nan, values))
+        if "Date" in classes:
+            return dates_from_counts(numbers.rename(name), "1970-01-01", 86_400, self.request)
+        if "POSIXct" in classes:
+            return self.local(dates_from_counts(numbers.rename(name), "1970-01-01", 1, self.request), node)
+        return numbers
+
+    def local(self, times: pd.Series, node: "RObject") -> pd.Series:
+        """Times as the clocks of their zone showed them."""
+        zone = next(filter(None, self.attribute(node, "tzone")), "UTC")
+        try:
+            return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+        except (KeyError, ValueError):
+            self.request.notes.append(Doubt(f"The time zone {zone!r} of {times.name} is unknown, so it is in UTC."))
+            return times
+
+    def value_labels(self, node: "RObject") -> dict[Any, str]:
+        """The labels that haven keeps from SPSS, Stata and SAS."""
+        found = dict(self.pairs(node.attributes)).get("labels")
+        if found is None or not {"haven_labelled", "labelled"} & set(self.attribute(node, "class")):
+            return {}
+        pairs = zip(self.elements(found), self.attribute(found, "names"), strict=False)
+        return {code: text for code, text in pairs if pd.notna(code)}
+
+    def missing_ranges(self, node: "RObject") -> list[dict[str, Any]]:
+        spans = [(code, code) for code in self.attribute(node, "na_values")]
+        if len(span := self.attribute(node, "na_range")) == 2:
+            spans.append((span[0], span[1]))
+        return [{"lo": low, "hi": high} for low, high in spans]
