@@ -144,10 +144,6 @@ class Spec(ABC):
         self.nobs = int(total) if total.is_integer() else total
         # What the reader doubted it has warned of already, so here it is a plain note.
         self.notes = (*map(str.__str__, self.source.attrs["notes"]), *self.selection.notes)
-        for name in frequencies:
-            others, response = self.data.drop(columns=frequencies), next(iter(self.source))
-            clusters = groups if name == group_weights else ()
-            self.notes += tuple(survey_notes(others, name, numbers(self.data[name]), response, clusters))
 
     def declare(self, parameters: Sequence[Parameter], notes: Sequence[str] = ()) -> None:
         self.parameters = tuple(parameters)
@@ -155,7 +151,16 @@ class Spec(ABC):
         if len(set(self.param_names)) < len(parameters):
             twice = max(self.param_names, key=self.param_names.count)
             raise InputError(f"Two parameters would both be called {twice!r}. Rename the column.")
-        self.notes = tuple(dict.fromkeys([*self.notes, *notes]))
+        self.notes = tuple(dict.fromkeys([*self.notes, *self._weight_notes(), *notes]))
+
+    def _weight_notes(self) -> list[str]:
+        given = [name for name in self.weight_columns if name is not None]
+        notes = []
+        for name, clusters in zip(self.weight_columns, ((), self.group_columns), strict=True):
+            if name is not None:
+                others = self.data.drop(columns=given)
+                notes += survey_notes(others, name, numbers(self.data[name]), self.responses, clusters)
+        return notes
 
     @abstractmethod
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:

@@ -15,7 +15,9 @@ _DANGER = (
 )
 
 
-def survey_notes(rows: pd.DataFrame, name: str, weights: Array, response: str, groups: Sequence[str]) -> list[str]:
+def survey_notes(
+    rows: pd.DataFrame, name: str, weights: Array, responses: Sequence[str], groups: Sequence[str]
+) -> list[str]:
     """What to say of positive frequency weights. ``groups`` is given where they count clusters, and not rows.
 
     ``rows`` holds the model's other columns. A table of counts has rare patterns with small counts, or else it is a
@@ -25,15 +27,15 @@ def survey_notes(rows: pd.DataFrame, name: str, weights: Array, response: str, g
         return [Doubt(f"The weight {name} has fractions. {_DANGER}")]
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
         return []
-    patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=response, errors="ignore"), groups)
+    patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
     if len(patterns) < _FEWEST_UNITS or _cross_classified(patterns, settings):
         return []
     note = (
         f"The weight {name} looks like a survey's: it makes {len(patterns):,} {'clusters' if groups else 'rows'} "
         f"stand for many each, and they do not form a table of counts. {_DANGER}"
     )
-    # One round number for all is most often a deliberate multiple, as in planning a larger study.
-    deliberate = np.ptp(weights) == 0 and weights[0] % 10 == 0
+    # One round number for nearly all is most often a deliberate multiple, as in planning a larger study.
+    deliberate = np.mean(weights == np.median(weights)) >= 0.9 and np.median(weights) % 10 == 0
     return [note if deliberate else Doubt(note)]
 
 

@@ -25,11 +25,13 @@ def doubts(model):
 def respondents(count):
     rng = np.random.default_rng(count)
     columns = {name: rng.integers(top, size=count) for name, top in {"y": 4, "a": 2, "b": 3, "age": 50}.items()}
-    return pd.DataFrame({**columns, "id": range(count), "w": np.round(rng.lognormal(6, 0.8, count))})
+    return pd.DataFrame(
+        {**columns, "x": rng.normal(size=count), "id": range(count), "w": np.round(rng.lognormal(6, 0.8, count))}
+    )
 
 
 @pytest.mark.parametrize("family", MODELS)
-@pytest.mark.parametrize("formula", ["y ~ a", "y ~ a + b", "y ~ a + age"])
+@pytest.mark.parametrize("formula", ["y ~ a", "y ~ a + b", "y ~ a + age", "y ~ x"])
 @pytest.mark.parametrize("count", [60, 300, 3_000])
 def test_large_whole_survey_weights_are_doubted(family, formula, count):
     (note,) = doubts(MODELS[family](formula, respondents(count)))
