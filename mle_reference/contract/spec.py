@@ -74,6 +74,15 @@ class Ratings:
     censored: Array | None = None  # marks the rows that are known only to lie above their category
 
 
+@dataclass(frozen=True)
+class Boundary:
+    """The parameters that a smaller model puts on the edge of their range, which shape the likelihood ratio's law."""
+
+    count: int
+    weights: tuple[float, ...] | None = None  # the chances that 0, 1, … of them come out inside; None for binomial
+    notes: tuple[str, ...] = ()
+
+
 class Spec(ABC):
     """A model described once, for both engines: its rows, arrays and parameters. Treat it as frozen.
 
@@ -208,6 +217,11 @@ class Spec(ABC):
         extra = [name for name in smaller.param_names if name not in self.param_names]
         if extra:
             raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
+
+    def boundary(self, smaller: Self) -> Boundary:
+        """What a nested ``smaller`` model puts on the boundary: by default, the spreads that it lacks."""
+        spreads = [sum(parameter.kind == "spread" for parameter in spec.parameters) for spec in (smaller, self)]
+        return Boundary(max(spreads[1] - spreads[0], 0))
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
         """Keywords of ``fit`` that compute this likelihood and a smaller model's alike, or None if they were."""

@@ -12,6 +12,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, InputError, listing, unknown, warn_of
 from mle_reference.numerics.covariance import generalised_inverse
 
@@ -62,12 +63,22 @@ def term_tests(fit: "Fit") -> pd.DataFrame:
 
 def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> Test:
     """Refer a statistic to chi-square or, where ``on_boundary`` of its parameters are variances, to the mixture."""
-    orders = range(df - on_boundary, df + 1)
+    return boundary_test(name, statistic, df, Boundary(on_boundary))
+
+
+def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> Test:
+    """Refer a statistic to the mixture of chi-squares that a `Boundary` gives."""
+    count, weights, notes = boundary.count, boundary.weights, boundary.notes
+    if weights is None:
+        weights = tuple(math.comb(count, k) / 2**count for k in range(count + 1))
+        if count > 1:
+            notes += (
+                "With several variances the mixture's weights are approximate; mle.bootstrap gives another test.",
+            )
+    orders = range(df - count, df + 1)
     tails = [special.chdtrc(order, statistic) if order else float(statistic < 1e-8) for order in orders]
-    pvalue = sum(math.comb(on_boundary, k) * tail for k, tail in enumerate(tails)) / 2**on_boundary
-    mixture = f"mixture of chi-squares on {listing(orders)} df"
-    notes = ("With several variances the mixture's weights are approximate; mle.bootstrap gives another test.",)
-    return Test(name, statistic, df, float(pvalue), mixture if on_boundary else "chi-square", notes * (on_boundary > 1))
+    distribution = f"mixture of chi-squares on {listing(orders)} df" if count else "chi-square"
+    return Test(name, statistic, df, float(np.dot(weights, tails)), distribution, notes)
 
 
 def _terms(fit: "Fit") -> dict[str, list[int]]:

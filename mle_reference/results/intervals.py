@@ -6,6 +6,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.numerics.optimise import Likelihood
 from mle_reference.numerics.profile import profile_ends
 
 
@@ -16,9 +17,11 @@ def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> 
     return np.column_stack([np.maximum(found.values - half, low), np.minimum(found.values + half, high)])[which]
 
 
-def profile_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> Array:
+def profile_limits(
+    spec: Spec, found: Estimate, which: list[int], level: float, likelihood: Likelihood | None = None
+) -> Array:
     """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite."""
-    likelihood = spec.likelihood(found)
+    likelihood = likelihood or spec.likelihood(found)
     if not found.at_top:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
     x, limits = likelihood.coordinates(found.values), np.empty((len(which), 2))

@@ -9,7 +9,7 @@ import pandas as pd
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.results.fit import Fit, fit_alike
-from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.tables.columns import label
 
 
@@ -60,8 +60,7 @@ def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
             f"The larger model's log-likelihood is {-statistic / 2:.3f} lower, so the models are not nested "
             "or were fitted with different approximations."
         )
-    spreads = [sum(parameter.kind == "spread" for parameter in spec.parameters) for spec in (small, large)]
-    test = chi_bar_test("Likelihood ratio", max(statistic, 0.0), df, max(spreads[1] - spreads[0], 0))
+    test = boundary_test("Likelihood ratio", max(statistic, 0.0), df, large.boundary(small))
     return replace(test, notes=(*notes, *test.notes)), smaller, larger
 
 
