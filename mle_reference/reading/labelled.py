@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet
 
 from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.reading.dates import dates_from_counts
 from mle_reference.reading.request import Request, as_list
 from mle_reference.tables.columns import label
 from mle_reference.tables.factors import stray_levels
@@ -21,12 +24,18 @@ Ranges = dict[str, list[dict[str, Any]]]  # by column, the "lo" and "hi" of each
 def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     """Parquet or Feather. An index that pandas stored by name becomes a column."""
     try:
-        table = (pd.read_parquet if kind == "parquet" else pd.read_feather)(io.BytesIO(raw))
+        stored = (pyarrow.parquet.read_table if kind == "parquet" else pyarrow.feather.read_table)(io.BytesIO(raw))
+        table = stored.to_pandas(date_as_object=False)  # Python's own dates end in the year 9999
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"it is damaged, or is no {kind.title()} file ({error})") from None
     table = table.reset_index(drop=not any(table.index.names)).rename(columns=str)
     table = table[request.select(list(table.columns))]
     table.attrs = {}
+    for name in table.columns:
+        if table[name].dtype.kind == "M" and not table[name].dropna().dt.year.between(1, 9999).all():
+            seconds = table[name].dt.as_unit("s").array.asi8
+            counts = pd.Series(seconds, table.index, name=name).where(table[name].notna())
+            table[name] = dates_from_counts(counts, "1970-01-01", 1, request)
     return _without_declared(table, {}, request)
 
 

@@ -16,6 +16,8 @@ from mle_reference.reading.repacking import repacked
 from mle_reference.reading.request import Request
 
 _MOST_CELLS = 100_000_000
+_TOO_LARGE = "its sheet spans more than the limit of 100 million cells. Delete stray cells, or save the table as CSV"
+_WIDEST_GAP = 100  # empty columns that are kept, so that the others keep their numbers
 # The stream that holds an encrypted .xlsx, and the record that follows the first in an encrypted .xls.
 _ENCRYPTED = re.compile(
     "EncryptedPackage".encode("utf-16-le") + rb"|\x09\x08\x10\x00\x00\x06\x05\x00.{12}(\x86\0\0\0)?\x2f\x00", re.DOTALL
@@ -29,17 +31,21 @@ def read_workbook(raw: bytes, request: Request) -> Grid:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheet = book.get_sheet_by_name(_sheet_name(book, request))
         if sheet.height * sheet.width > _MOST_CELLS:
-            raise InputError(f"its sheet spans {sheet.height:,} rows by {sheet.width:,} columns. Save the table as CSV")
+            raise InputError(_TOO_LARGE)
         rows = sheet.to_python()
     except (calamine.CalamineError, OSError) as error:
         if isinstance(error, calamine.PasswordError) or _ENCRYPTED.search(raw):
             raise InputError("the workbook has a password. Save a copy without one") from None
+        if "limit" in str(error).lower():
+            raise InputError(_TOO_LARGE) from None
         raise InputError(f"it is damaged, or is no workbook ({error})") from None
     first = (sheet.start or (0, 0))[0]
     places = numbers.get(sheet.name, range(1, first + len(rows) + 1))[first:]
     filled = [i for i, row in enumerate(rows) if row.count("") < len(row)]
     rows, index = [rows[i] for i in filled], pd.Index([places[i] for i in filled], dtype=int)
     columns = list(zip(*rows, strict=True))
+    used = [column for column in columns if column.count("") < len(column)]
+    columns = used if len(columns) - len(used) > _WIDEST_GAP else columns
     cells = pd.DataFrame({j: pd.array(list(map(_text, column)), "str") for j, column in enumerate(columns)}, index)
     stored = {j: np.array([type(cell) in (int, float) for cell in column]) for j, column in enumerate(columns)}
     return Grid(cells, None, stored=pd.DataFrame(stored, index))

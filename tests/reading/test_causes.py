@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
@@ -134,6 +136,25 @@ def test_a_stray_cell_far_away(tmp_path, place, value):
     assert len(repacked((tmp_path / "a.xlsx").read_bytes())[1]["Sheet"]) == 122
     with pytest.warns(mle.FitWarning, match=f"Skipped row {place.lstrip('ADFXZ')}"):
         pd.testing.assert_frame_equal(mle.read_table(tmp_path / "a.xlsx"), TABLE, check_dtype=False)
+
+
+def test_a_sheet_past_the_limit(tmp_path):
+    """Behaviour: the limit is named, and the file is not called damaged."""
+    book = openpyxl.Workbook()
+    for k in range(1, 10_100):
+        book.active.cell(k, k, 1)
+    book.save(tmp_path / "a.xlsx")
+    with pytest.raises(mle.InputError, match="limit of 100 million cells"):
+        mle.read_table(tmp_path / "a.xlsx")
+
+
+def test_a_date_out_of_range_in_parquet(tmp_path):
+    """Behaviour: as in the other formats."""
+    days = pa.array([1, 9_000_000], pa.int32()).cast(pa.date32())
+    pyarrow.parquet.write_table(pa.table({"y": [1, 2], "day": days}), tmp_path / "a.parquet")
+    assert len(mle.read_table(tmp_path / "a.parquet", columns=["y"])) == 2
+    with pytest.warns(mle.FitWarning, match="row 2 of day"):
+        assert mle.read_table(tmp_path / "a.parquet")["day"].tolist() == [pd.Timestamp("1970-01-02"), pd.NaT]
 
 
 R_SCRIPT = """
