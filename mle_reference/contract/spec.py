@@ -241,7 +241,12 @@ class Spec(ABC):
 
     def unweighted(self) -> pd.DataFrame:
         """``data`` with each weighted row and cluster written out, and weights of 1."""
-        return write_out(self.data, *self.weight_columns, self.group_columns)
+        return write_out(self.data, *self.weight_columns, self.group_columns, self.design_columns)
+
+    @property
+    def design_columns(self) -> set[str]:
+        """The columns that are covariates or offsets, and so cannot be relabelled."""
+        return {name for design in self.designs for name in design.source.columns}
 
     def vector(self, params: Params, fill: Array | None = None) -> Array:
         """Parameters by name or in order, as a checked vector. ``fill`` supplies those that are not named."""

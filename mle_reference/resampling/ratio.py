@@ -102,7 +102,8 @@ def _shared_table(smaller: Model, larger: Model) -> pd.DataFrame:
         if not smaller.data.index.equals(table.index):
             raise InputError(f"Only the null model has {name}, so both must be fitted to the same table.")
         table[name] = smaller.data[name]
-    return larger.spec.kept_apart(write_out(table, *larger.spec.weight_columns, larger.spec.group_columns))
+    spec = larger.spec
+    return spec.kept_apart(write_out(table, *spec.weight_columns, spec.group_columns, spec.design_columns))
 
 
 def _replicate(

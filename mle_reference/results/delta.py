@@ -10,6 +10,7 @@ from mle_reference.contract.estimate import Estimate
 Function = Callable[[Array], Array]
 
 _PLAIN_STEP = 1e-4  # in standard errors
+_SHORT_STEP = 1e-6
 _NEGLIGIBLE = 1e-3  # a change along an open direction, in standard errors, that is only the tail of a separation
 
 
@@ -33,8 +34,15 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
     room = np.minimum(values - bounds[:, 0], bounds[:, 1] - values)
     wide = min(_rounding(values, axes) ** (1 / 5), 0.1)
 
+    centre = function(values.copy())
+
     def difference(axis: Array, step: float) -> Array:
-        return (function(values + step * axis) - function(values - step * axis)) / (2 * step)
+        above, below = function(values + step * axis), function(values - step * axis)
+        # A scale effect of a covariate far from 0 multiplies the other parameters, and bends the function sharply.
+        bend, slope = _largest(above + below - 2 * centre) / step**2, _largest(above - below) / step
+        if step > _SHORT_STEP and bend > 30 * max(slope, _largest(centre)):
+            return difference(axis, _SHORT_STEP)
+        return (above - below) / (2 * step)
 
     for axis in axes.T:
         moved = axis != 0
@@ -43,6 +51,10 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
             yield difference(axis, _PLAIN_STEP)
         else:  # Richardson's rule keeps a step accurate that is long enough to stand clear of the rounding
             yield (4 * difference(axis, step) - difference(axis, 2 * step)) / 3
+
+
+def _largest(values: Array) -> float:
+    return float(np.max(np.abs(values), initial=0, where=np.isfinite(values)))
 
 
 def _rounding(values: Array, axes: Array) -> float:

@@ -35,7 +35,7 @@ from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
     from mle_reference.contract.model import Model
-    from mle_reference.families.ordinal.structure import Arrays  # noqa: F401
+    from mle_reference.families.ordinal.arrays import Arrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.

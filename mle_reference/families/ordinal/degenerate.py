@@ -1,41 +1,18 @@
-"""Maxima that are not ordinary: separation, boundaries, crossing thresholds, and directions without information."""
-
-from dataclasses import dataclass, field
+"""Maxima that ratings make odd: separation, crossing thresholds, and variances or scales without bound."""
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.families.ordinal.search import FLAT, Summit, runs_away
-from mle_reference.families.ordinal.structure import cholesky
+from mle_reference.latent.boundary import Findings
+from mle_reference.latent.search import Summit
 from mle_reference.numerics.optimise import Search, judge
-
-
-@dataclass
-class Findings:
-    """What is wrong with a maximum. ``held`` lists the directions along which nothing is estimated."""
-
-    held: list[Array] = field(default_factory=list)
-    status: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    valid: bool = True
-
-    def span(self, count: int) -> Array:
-        """Orthonormal columns that span all other directions."""
-        if not self.held:
-            return np.eye(count)
-        _, values, right = np.linalg.svd(np.linalg.qr(np.array(self.held), mode="r"))
-        return right[int(np.sum(values > 1e-7 * values.max())) :].T
-
-    def mark(self, names: list[str], status: str) -> None:
-        for name in names:
-            self.status.setdefault(name, status)
 
 
 def separated_directions(problem: Problem, pilot: Search) -> tuple[Array, float] | None:
     """The directions, as rows, along which the likelihood rises for ever, and how many rows they fit perfectly."""
-    rows, at = problem.rows, pilot.at
+    rows, at = problem.ratings, pilot.at
     # Along such a direction the curvature is at most about the squared Newton step times the longest row, so more
     # curvature than that proves that there is none, and spares ordinary data the linear programme.
     longest = (np.einsum("ij,ij->j", rows.x, rows.x) + np.einsum("ij,ij->j", rows.nominal, rows.nominal)).max()
@@ -43,65 +20,18 @@ def separated_directions(problem: Problem, pilot: Search) -> tuple[Array, float]
         step = at.gradient @ np.linalg.solve(-at.hessian, at.gradient)
         if least > 1e3 * step * longest:
             return None
-    from mle_reference.numerics.separation import find_separation
+    from mle_reference.numerics.separation import find_separation  # scipy.optimize is slow to import
 
-    tops, bottoms = np.flatnonzero(rows.codes < rows.cuts), np.flatnonzero(rows.codes > 0)
-    owner, cut = np.concatenate([tops, bottoms]), np.concatenate([rows.codes[tops], rows.codes[bottoms] - 1])
-    bounds = np.zeros((len(owner), problem.location_count))
-    np.put_along_axis(bounds, cut[:, None] + rows.cuts * np.arange(len(rows.nominal)), rows.nominal.T[owner], axis=1)
-    bounds[:, problem.cut_count :] = -rows.x.T[owner]
-    bounds[len(tops) :] *= -1
-    order = problem.gap_slopes(np.ones((len(problem.settings), rows.cuts - 1), bool), problem.location_count)
+    # Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks.
+    (upper, lower), (has_upper, has_lower) = rows.ends(), rows.closed
+    owner = np.concatenate([np.flatnonzero(has_upper), np.flatnonzero(has_lower)])
+    bounds = np.vstack([np.vstack([upper, -rows.x]).T[has_upper], np.vstack([-lower, rows.x]).T[has_lower]])
+    order = problem.gap_slopes(np.ones((len(problem.settings), problem.cuts - 1), bool), problem.location_count)
     found = find_separation(np.vstack([bounds, order]))
     if found is None:
         return None
     directions = np.pad(found.directions.T, ((0, 0), (0, len(problem.arrays.names) - problem.location_count)))
     return directions, float(problem.frequencies[np.unique(owner[found.rows[: len(owner)]])].sum())
-
-
-def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
-    """Set columns of T that have all but vanished to zero, if that costs no likelihood, and name the boundary."""
-    problem, search = summit.objective.problem, summit.search
-    factor = problem.factor(search.x)
-    for least in (1e-4, 1e-9):
-        reduced = cholesky(factor @ factor.T, least)
-        if np.diag(reduced).all():
-            return search
-        x = problem.with_factor(search.x, reduced)
-        at = summit.objective.evaluate(x)
-        if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
-            break
-    else:
-        return search
-    gone = np.diag(reduced) == 0
-    findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.rows.elements[1]]])
-    arrays = problem.arrays
-    for level, span, values in zip(arrays.levels, problem.spans, arrays.split(problem.report(x)).levels, strict=True):
-        sds, correlations = values[: len(level.names)], values[len(level.names) :]
-        zero = [name for name, sd in zip(level.sd_names, sds, strict=True) if sd == 0]
-        findings.mark(zero, "boundary")
-        if zero:
-            findings.notes.append(
-                f"Boundary fit: {listing(zero)} {'is' if len(zero) == 1 else 'are'} 0, as the clusters differ no more "
-                "than chance would make them. The other standard errors take that as known; "
-                "conf_int(method='profile') shows how large a value the data allow."
-            )
-        for block in level.blocks:
-            if not gone[span][list(block)].any():
-                continue
-            inside = [k for k, pair in enumerate(level.pairs) if pair[0] in block]
-            findings.mark([level.cor_names[k] for k in inside], "boundary")
-            tied = [k for k in inside if sds[list(level.pairs[k])].all()]
-            perfect = [
-                f"{level.cor_names[k]} is {correlations[k]:+.0f}" for k in tied if abs(correlations[k]) > 1 - 1e-12
-            ]
-            if tied:
-                findings.notes.append(
-                    f"Boundary fit: {listing(perfect) or f'the covariance of the effects of {level.name} is singular'}"
-                    ", so the data support fewer random effects than the model has. The other standard errors take "
-                    "that as known; try || or drop a slope, or see conf_int(method='profile')."
-                )
-    return Search(x, at, search.iterations, search.message)
 
 
 def uncross(problem: Problem, x: Array, findings: Findings) -> Array:
@@ -122,7 +52,7 @@ def uncross(problem: Problem, x: Array, findings: Findings) -> Array:
         )
     )
     x = x.copy()
-    x[1 : problem.rows.cuts] += np.cumsum(np.maximum(1e-12 - gaps.min(axis=0), 0))
+    x[1 : problem.cuts] += np.cumsum(np.maximum(1e-12 - gaps.min(axis=0), 0))
     return x
 
 
@@ -132,11 +62,11 @@ def endless_variance(problem: Problem) -> bool:
     return any("Intercept" in level.names and arrays.constant_clusters(level).all() for level in arrays.levels)
 
 
-def find_runaways(summit: Summit, findings: Findings) -> None:
+def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
     """Name a variance or a scale effect that is heading for infinity."""
-    problem, x = summit.objective.problem, summit.search.x
+    x = summit.search.x
     arrays, endless, verdict = problem.arrays, endless_variance(problem), judge(summit.search)
-    if endless or (runs_away(problem, x) and not (summit.settled and verdict.converged and not verdict.flat)):
+    if endless or (problem.runs_away(x) and not (summit.settled and verdict.converged and not verdict.flat)):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
         )
@@ -160,19 +90,16 @@ def find_runaways(summit: Summit, findings: Findings) -> None:
         )
 
 
-def find_flat(search: Search, change: Array, names: list[str], findings: Findings) -> tuple[Array, Array]:
-    """Hold the directions in which the likelihood is level. Returns the parameters they leave open, and them."""
-    span = findings.span(len(search.x))
-    values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
-    flat = span @ vectors[:, (np.abs(values) < FLAT) & (np.abs(search.at.gradient @ span @ vectors) < FLAT)]
-    lost = np.linalg.norm(change @ flat, axis=1) > 1e-3 * np.linalg.norm(change, axis=1)
-    findings.held += list(flat.T)
-    if unnamed := [name for name, gone in zip(names, lost, strict=True) if gone and name not in findings.status]:
-        findings.valid = False
-        findings.notes.append(
-            Doubt(
-                f"These data do not identify {listing(unnamed, 12)}: other values fit as well, or the best one is "
-                "infinite, so there is no standard error. Simplify the random effects, or the scale or nominal terms."
-            )
-        )
-    return lost, flat
+def wild_offset(problem: Problem) -> str | None:
+    """A doubt where the offset, beyond what the columns can undo, spans more than any ratings could bear out."""
+    rows, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
+    if not rows.offset.any():
+        return None
+    columns = np.vstack([rows.nominal, rows.x])
+    if np.ptp(rows.offset - columns @ (share * rows.offset) @ columns) < 12 * np.sqrt(problem.link.variance):
+        return None
+    remedy = "If it is an exposure, it lacks its log: write offset(log(...))." if rows.offset.min() > 0 else ""
+    return Doubt(
+        f"The offset runs from {rows.offset.min():.4g} to {rows.offset.max():.4g} on the latent scale, which alone "
+        f"makes some responses all but impossible. {remedy or 'Check its units.'}"
+    )

@@ -1,42 +1,41 @@
 """Checks of a fit against larger models, and MIXOR's way of printing it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array, floats
+from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, listing, warn_of
+from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays
+from mle_reference.families.ordinal.coding import Coding
+from mle_reference.families.ordinal.estimate import estimate
+from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.latent.levels import factors_by_level
+from mle_reference.latent.rules import rule_of
+from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
-from mle_reference.numerics.optimise import jacobian
-
-if TYPE_CHECKING:
-    from mle_reference.families.ordinal.result import OrdinalFit
-    from mle_reference.families.ordinal.spec import OrdinalSpec
+from mle_reference.results import delta
+from mle_reference.tables.columns import label
 
 
-def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
-    """See `OrdinalFit.test_proportional_odds`."""
-    from mle_reference.families.ordinal.estimate import estimate
-    from mle_reference.families.ordinal.likelihood import Problem
-    from mle_reference.families.ordinal.search import Settings
-    from mle_reference.families.ordinal.spec import MAX_PARAMETERS
-
-    spec, arrays = fit.spec, fit.spec.arrays
+def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
+    """See `OrdinalFit.test_proportional_odds`. ``term_of`` names the term of each column of x."""
     if len(arrays.cuts) < 2 or not arrays.x_names:
         raise InputError("A test of proportional odds needs three or more categories and a term with a common effect.")
-    if not fit.converged and not fit.details.get("supremum"):
+    if not found.at_top:
         raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
     terms: dict[str, list[int]] = {}
-    for j in range(len(arrays.x_names)):
-        terms.setdefault(str(spec.parameters[len(arrays.cuts) + j].term), []).append(j)
+    for j, term in enumerate(term_of):
+        terms.setdefault(term, []).append(j)
     if len(terms) > 1:
         terms["all terms"] = list(range(len(arrays.x_names)))
-    settings, rows = Settings(**{**fit.options, "method": "newton", "cov": "observed", "maxiter": 500}), []
+    rows = []
     for freed in terms.values():
-        df, statistic = len(freed) * (len(arrays.cuts) - 1), np.nan
+        df = len(freed) * (len(arrays.free_cuts) - 1)
         larger = replace(
             arrays,
             x=floats(np.delete(arrays.x, freed, axis=1)),
@@ -44,10 +43,7 @@ def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
             nominal=np.hstack([arrays.nominal, arrays.x[:, freed]]),
             nominal_names=(*arrays.nominal_names, *(arrays.x_names[j] for j in freed)),
         )
-        if len(larger.names) <= MAX_PARAMETERS:
-            found = estimate(spec, Problem(larger, settings.adaptive), settings)
-            if found.converged or found.details.get("supremum"):
-                statistic = max(2 * (found.llf - fit.llf), 0.0)
+        statistic = _ratio(arrays, found, larger) if len(larger.names) <= MAX_PARAMETERS else np.nan
         rows.append((statistic, df, special.chdtrc(df, statistic)))
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "p"])
     if table["p"].isna().any():
@@ -59,13 +55,24 @@ def proportional_odds(fit: "OrdinalFit") -> pd.DataFrame:
     return table
 
 
-def check_nested(smaller: "OrdinalSpec", larger: "OrdinalSpec") -> None:
+def _ratio(arrays: Arrays, found: Estimate, larger: Arrays) -> float:
+    """Twice the gain in log-likelihood, with both models integrated by one rule. NaN if either has no maximum."""
+    rule = rule_of(found.options, found.details)
+    settings = Settings(**{**found.options, **rule, "method": "newton", "cov": "observed", "maxiter": 500})
+    other = estimate(Problem(larger, settings.adaptive), settings)
+    if other.at_top and other.details.get("unsettled"):
+        found = estimate(Problem(arrays, settings.adaptive), replace(settings, nodes=other.details["nodes"]))
+    return max(2 * (other.llf - found.llf), 0.0) if other.at_top and found.at_top else np.nan
+
+
+def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
     """Refuse two models of which the first is no special case of the second."""
-    small, large = smaller.arrays, larger.arrays
     if small.link != large.link or small.cuts != large.cuts:
         raise InputError("The models are not nested: their links or the order of their categories differ. Compare AIC.")
+    if len(small.free_cuts) > len(large.free_cuts):
+        raise InputError(f"The models are not nested: only the larger one has {large.structure} thresholds.")
     extra = [name for name in small.names if name not in large.names]
-    if small.nominal_names + small.x_names and smaller.data.index.equals(larger.data.index):
+    if small.nominal_names + small.x_names and same_rows:
         # A column may be there under another name, as a slope is within a factor or a spline.
         columns = np.column_stack([np.ones(len(large.x)), large.nominal, large.x, small.x])
         beyond = independent_columns(columns, True)[0] - (columns.shape[1] - len(small.x_names))
@@ -75,10 +82,24 @@ def check_nested(smaller: "OrdinalSpec", larger: "OrdinalSpec") -> None:
         raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
 
 
-def mixor_table(fit: "OrdinalFit") -> pd.DataFrame:
+def separating_levels(coding: Coding, factors: Sequence[str]) -> list[str]:
+    """Phrases for the levels of factors and 0/1 columns at which the response is always at one end."""
+    response, causes = coding.response, []
+    ends = pd.DataFrame({"lowest": coding.arrays.codes == 0, "highest": coding.arrays.tops == response.count - 1})
+    for name in coding.covariates:
+        column = coding.data[name].reset_index(drop=True)
+        if name in factors or column.nunique() == 2:
+            for value, lowest, highest in ends.groupby(column, observed=True).all().itertuples():
+                if lowest or highest:
+                    end = response.labels[0 if lowest else -1]
+                    end += " or censored" * bool(coding.arrays.censored.any() and not end.startswith(">"))
+                    causes.append(f"where {name} is {label(value)!r}, {response.name} is always {end}")
+    return causes
+
+
+def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:
     """The estimates with the first threshold fixed at 0 and with T in place of the covariance, by the delta method."""
-    arrays, names = fit.spec.arrays, fit.spec.param_names
-    cuts = len(arrays.cuts)
+    names, cuts = found.names, len(arrays.free_cuts)
     fixed = len(names) - sum(len(level.names) + len(level.pairs) for level in arrays.levels)
     cells = [
         (depth, i, j)
@@ -87,7 +108,7 @@ def mixor_table(fit: "OrdinalFit") -> pd.DataFrame:
     ]
 
     def convert(params: Array) -> Array:
-        factors = [level.factor(v) for level, v in zip(arrays.levels, arrays.split(params).levels, strict=True)]
+        factors = factors_by_level(arrays.levels, params)
         elements = [factors[depth][i, j] for depth, i, j in cells]
         return np.concatenate([-params[:1], params[cuts:fixed], elements, params[1:cuts] - params[0]])
 
@@ -95,15 +116,8 @@ def mixor_table(fit: "OrdinalFit") -> pd.DataFrame:
     for depth, i, j in cells:
         level = arrays.levels[depth]
         labels.append(f"chol[{','.join(level.names[k] for k in dict.fromkeys((i, j)))}|{level.name}]")
-    errors = fit.bse.to_numpy()
-    usable = np.isfinite(errors) & (errors > 0)
-    estimates = convert(fit.estimate.values)
-    change = jacobian(convert, fit.estimate.values, np.where(usable, 1e-5 * errors, 1e-6))
-    variance = np.einsum(
-        "ia,ab,ib->i", change[:, usable], fit.estimate.covariance.matrix[np.ix_(usable, usable)], change[:, usable]
-    )
-    lost = (change[:, ~usable & ~fit.estimate.marked("boundary")] != 0).any(axis=1) | (variance <= 0)
-    se = np.where(lost, np.nan, np.sqrt(np.abs(variance)))
+    estimates, variance = convert(found.values), delta.variance(found, bounds, convert)
+    se = np.sqrt(np.where(variance > 0, variance, np.nan))
     # What cannot be negative is tested on one side.
     tails = np.array([2] * (1 + fixed - cuts) + [1 if i == j else 2 for _, i, j in cells] + [1] * (cuts - 1))
     z = estimates / se

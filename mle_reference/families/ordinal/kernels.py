@@ -6,11 +6,10 @@ import numba
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import kernel
+from mle_reference.latent.kernels import BARE
 
-# The kernels allocate nothing, so they do without reference counts, which cost time to compile and to run.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-entry = kernel(**_OPTIONS)
+helper = numba.njit(no_cpython_wrapper=True, **BARE)
+entry = kernel(**BARE)
 
 # log p; its derivatives by the upper and the lower bound; D of those two; and D² of them, where D = ∂u + ∂l moves
 # both bounds at once. The mixed derivative ∂u∂l is minus the product of the first two.
@@ -91,72 +90,41 @@ def _cloglog(upper: float, lower: float, gap: float) -> Cell:
 
 
 @entry
-def cells_at(link: int, bounds: Array, shift: Array, out: Array) -> None:
-    """Each row's `Cell`, (7, rows), with both bounds lowered by ``shift``. ``bounds`` is as in `Block`."""
+def along(link: int, bounds: Array, shift: Array, logs: Array, table: Array) -> None:
+    """See `Cells.along`. ``bounds`` is as in `RatingCells`."""
     for j in range(len(shift)):
-        found = cell(link, bounds[0, j] - shift[j], bounds[1, j] - shift[j], bounds[2, j])
-        out[0, j], out[1, j], out[2, j], out[3, j], out[4, j], out[5, j], out[6, j] = found
+        s = bounds[3, j]
+        upper, lower = bounds[0, j] - s * shift[j], bounds[1, j] - s * shift[j]
+        logs[j], du, dl, du2, dl2, du3, dl3 = cell(link, upper, lower, bounds[2, j])
+        table[0, 0, j], table[1, 0, j], table[2, 0, j] = s * du, -s * s * du2, s * s * s * du3
+        table[0, 1, j], table[1, 1, j], table[2, 1, j] = s * dl, -s * s * dl2, s * s * s * dl3
+        if table.shape[1] > 2:
+            # An open end only ever multiplies zeros.
+            upper, lower = upper if upper < math.inf else 0.0, lower if lower > -math.inf else 0.0
+            table[0, 2, j] = -upper * du - lower * dl
+            table[1, 2, j] = s * (du + dl + upper * du2 + lower * dl2)
+            table[2, 2, j] = -s * s * (2 * (du2 + dl2) + upper * du3 + lower * dl3)
 
 
 @entry
-def sweep(
-    link: int,
-    start: int,
-    bounds: Array,
-    group: Array,
-    chain: Array,
-    route: Array,
-    theta: Array,
-    slopes: Array,
-    sums: Array,
-    bends: Array,
-) -> None:
-    """Visit the rows from ``start`` at their group's nodes ``theta``, (r, groups, nodes).
-
-    Adds to ``sums``, (coordinates + r + 1, groups, nodes), the conditional score, its gradient by θ and the
-    log-likelihood. Fills ``bends``, (rows, 0, 3 or 6, nodes), with the second derivatives uu, ul, ll, uσ, lσ and σσ.
-    ``slopes`` is scratch for one row's first derivatives; the last r rows of ``chain`` are v.
-    """
-    r, nodes, kept = len(theta), theta.shape[2], bends.shape[1]
-    for i in range(len(bends)):
-        j = start + i
-        g, s, w = group[j], bounds[3, j], bounds[4, j]
-        for q in range(nodes):
-            shift = 0.0
-            for a in range(r):
-                shift += s * chain[len(chain) - r + a, j] * theta[a, g, q]
-            upper, lower = bounds[0, j] - shift, bounds[1, j] - shift
-            value, du, dl, du2, dl2, _, _ = cell(link, upper, lower, bounds[2, j])
+def at_nodes(link: int, bounds: Array, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+    """See `Cells.at_nodes`."""
+    scaled, curved = firsts.shape[1] > 3, seconds.shape[1] > 0
+    for i in range(len(shift)):
+        top, bottom, gap, s = bounds[0, start + i], bounds[1, start + i], bounds[2, start + i], bounds[3, start + i]
+        for q in range(shift.shape[1]):
+            upper, lower = top - s * shift[i, q], bottom - s * shift[i, q]
+            value, du, dl, du2, dl2, _, _ = cell(link, upper, lower, gap)
             if not value > -1e100:
                 value, du, dl, du2, dl2 = -math.inf, 0.0, 0.0, 0.0, 0.0
-            # An open end only ever multiplies zeros.
-            upper, lower = upper if upper < math.inf else 0.0, lower if lower > -math.inf else 0.0
-            sums[len(sums) - 1, g, q] += w * value
-            slopes[0, q], slopes[1, q], slopes[2, q] = s * du, s * dl, -upper * du - lower * dl
-            slopes[3, q] = -s * (du + dl)
-            for a in range(r):
-                slopes[4 + a, q] = -s * (du + dl) * theta[a, g, q]
+            firsts[i, 0, q], firsts[i, 1, q], firsts[i, 2, q] = value, s * du, s * dl
             ul = -du * dl
-            if kept > 0:
-                bends[i, 0, q], bends[i, 1, q], bends[i, 2, q] = s * s * (du2 - ul), s * s * ul, s * s * (dl2 - ul)
-            if kept > 3:
-                us, ls = du + upper * (du2 - ul) + lower * ul, dl + upper * ul + lower * (dl2 - ul)
-                bends[i, 3, q], bends[i, 4, q], bends[i, 5, q] = -s * us, -s * ls, upper * us + lower * ls
-        for e in range(len(chain)):
-            weight, source, target = w * chain[e, j], route[0, e], route[1, e]
-            if weight != 0:
-                for q in range(nodes):
-                    sums[target, g, q] += weight * slopes[source, q]
-
-
-@kernel(fastmath={"reassoc", "contract"}, **_OPTIONS)
-def average(start: int, group: Array, bends: Array, features: Array, out: Array) -> None:
-    """Sum each row's ``bends`` over the nodes against each of its group's ``features``, (features, groups, nodes)."""
-    for i in range(len(bends)):
-        g = group[start + i]
-        for k in range(bends.shape[1]):
-            for f in range(len(features)):
-                total = 0.0
-                for q in range(bends.shape[2]):
-                    total += bends[i, k, q] * features[f, g, q]
-                out[start + i, k, f] = total
+            uu, ll = du2 - ul, dl2 - ul
+            if curved:
+                seconds[i, 0, q], seconds[i, 1, q], seconds[i, 2, q] = s * s * uu, s * s * ul, s * s * ll
+            if scaled:
+                upper, lower = upper if upper < math.inf else 0.0, lower if lower > -math.inf else 0.0
+                firsts[i, 3, q] = -upper * du - lower * dl
+                if curved:
+                    us, ls = du + upper * uu + lower * ul, dl + upper * ul + lower * ll
+                    seconds[i, 3, q], seconds[i, 4, q], seconds[i, 5, q] = -s * us, -s * ls, upper * us + lower * ls

@@ -1,33 +1,30 @@
 """The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.errors import Doubt, InputError, warn_of
-from mle_reference.families.ordinal import layout
-from mle_reference.families.ordinal.quadrature import Integral, integrate
-from mle_reference.families.ordinal.structure import Arrays, Parts
+from mle_reference.errors import InputError
+from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.cells import RatingRows
+from mle_reference.latent.folding import fold, kinds_of, members
+from mle_reference.latent.problem import MixedProblem
 from mle_reference.numerics.links import link_named
-from mle_reference.numerics.matrices import standardiser, triangular_factor
-from mle_reference.numerics.optimise import Evaluation, jacobian
+from mle_reference.numerics.matrices import standardiser
+from mle_reference.numerics.optimise import Evaluation
 
-_MOST_HELD = 50_000_000
-CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
+_CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
 
-class Problem:
-    """A model's folded rows with orthonormal columns, so that units and origins change nothing.
-
-    T is free in the search: a variance of zero or a correlation of ±1 is then an ordinary stationary point.
-    """
+class Problem(MixedProblem):
+    """A model's folded rows with orthonormal columns, so that units and origins change nothing."""
 
     def __init__(self, arrays: Arrays, adaptive: bool) -> None:
-        self.arrays, self.adaptive, self.link = arrays, adaptive, link_named(arrays.link)
-        self.folding = folding = layout.fold(arrays)
-        picked, sizes = folding.rows, np.diff(folding.groups[folding.clusters])
-        self.frequencies = folding.weights * np.repeat(folding.repeats, sizes)
+        self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
+        self.largest_spread = 8 * np.sqrt(self.link.variance)
+        columns = [*arrays.x.T, *arrays.nominal.T, *arrays.scale.T, 2 * arrays.codes + arrays.censored, arrays.offset]
+        folding = fold(arrays.levels, columns, arrays.weights, arrays.cluster_weights)
+        picked, self.frequencies = folding.rows, folding.frequencies
         share = self.frequencies / self.frequencies.sum()
         root = np.sqrt(share * len(picked))[:, None]
 
@@ -40,85 +37,57 @@ class Problem:
         self._origin = share @ scale * (not offset.any())
         self._scale = standardiser((scale - self._origin) * root) if scale.size else np.eye(0)
 
-        z = np.hstack([np.zeros((len(picked), 0)), *(level.z[picked] for level in reversed(arrays.levels))])
-        ends = np.cumsum([0, *(len(level.names) for level in reversed(arrays.levels))])
-        self.spans = [slice(a, b) for a, b in zip(ends[-2::-1], ends[:0:-1], strict=True)]  # outermost first
-        self._effects, elements = np.zeros((ends[-1], ends[-1])), []
-        for level, span in zip(arrays.levels, self.spans, strict=True):
-            for block in level.blocks:
-                at = span.start + np.array(block)
-                elements += [(a, b) for b in at for a in at if b <= a]
-                # Plain nodes lie along the user's own Cholesky factor, which a lower triangular change preserves.
-                at = at if adaptive else at[::-1]
-                self._effects[np.ix_(at, at)] = standardiser(z[:, at] * root)
-
-        self.rows = layout.Rows(
-            integers(arrays.codes[picked]),
-            floats(folding.weights),
+        self.ratings = RatingRows(
+            self.link.code,
+            np.hstack([arrays.implying, np.zeros((self.cuts, 1))]),
+            integers(arrays.tops[picked]),
+            integers(arrays.codes[picked] - 1),
             floats(location.T[: self._width]),
             floats(location.T[self._width :]),
             floats(((scale - self._origin) @ self._scale).T),
-            floats((z @ self._effects).T),
             floats(offset),
-            folding.groups,
-            folding.clusters,
-            floats(folding.repeats),
-            integers(elements).reshape(-1, 2).T,
-            self.link.code,
-            len(arrays.cuts),
-            len(arrays.levels[-1].names) if arrays.levels else 0,
         )
-        self.cut_count = self._width * len(arrays.cuts)
+        self.cut_count = self._width * self.cuts
         self.location_count = self.cut_count + len(arrays.x_names)
-        self.fixed_count = self.location_count + len(arrays.scale_names)
-        self.settings = self.rows.nominal.T[layout.members(layout.kinds_of(arrays.nominal[picked].T, len(picked)))]
-        # All the groups of one cluster are held at all the nodes at once.
-        self._per_point = int(np.diff(folding.clusters).max()) * (len(arrays.names) + (len(z.T) + 2) ** 2)
-        first, *others = layout.ladder(arrays.dimension)
-        self.ladder = [first, *(nodes for nodes in others if self._per_point * nodes**arrays.dimension <= _MOST_HELD)]
+        self.settings = self.ratings.nominal.T[members(kinds_of(arrays.nominal[picked].T, len(picked)))]
+        super().__init__(arrays.levels, folding, self.ratings, self.location_count + len(arrays.scale_names), adaptive)
 
-    def factor(self, x: Array) -> Array:
-        """T for the standardised z, the innermost level first."""
-        factor = np.zeros_like(self._effects)
-        factor[self.rows.elements[0], self.rows.elements[1]] = x[self.fixed_count :]
-        return factor
-
-    def with_factor(self, x: Array, factor: Array) -> Array:
-        return np.concatenate([x[: self.fixed_count], factor[self.rows.elements[0], self.rows.elements[1]]])
-
-    def loadings(self, x: Array) -> Array:
-        """The matrix that turns θ into the effects on the user's scale."""
-        return self._effects @ self.factor(x) * self._unit(x)
-
-    def _unit(self, x: Array) -> float:
+    def unit(self, x: Array) -> float:
+        """The latent spread at the scale's means, over that where its covariates are 0."""
         return np.exp(self._origin @ self._scale @ x[self.location_count : self.fixed_count])
 
+    def _located(self, x: Array) -> Array:
+        """The thresholds, coefficients and nominal effects for a `unit` of 1. They are linear in x."""
+        width = self._width
+        slopes = self._location[:, width:] @ x[self.cut_count : self.location_count]
+        cuts = self._location[:width, :width] @ x[: self.cut_count].reshape(width, -1) - slopes[:width, None]
+        return np.concatenate([cuts[0], slopes[width:], -cuts[1:].ravel()])
+
     def report(self, x: Array) -> Array:
-        """The parameters on the user's scale."""
-        width, change, loadings = self._width, self._location * self._unit(x), self.loadings(x)
-        slopes = change[:, width:] @ x[self.cut_count : self.location_count]
-        cuts = change[:width, :width] @ x[: self.cut_count].reshape(width, -1) - slopes[:width, None]
-        levels = [level.values(loadings[span]) for level, span in zip(self.arrays.levels, self.spans, strict=True)]
-        scale = self._scale @ x[self.location_count : self.fixed_count]
-        return Parts(cuts[0], slopes[width:], -cuts[1:], scale, levels).join()
+        unit, scale = self.unit(x), self._scale @ x[self.location_count : self.fixed_count]
+        return np.concatenate([self._located(x) * unit, scale, self.factors.report(x, unit)])
+
+    def jacobian(self, x: Array) -> Array:
+        """The exact derivatives of `report`. Differences would lose what cancels for a covariate far from 0."""
+        located = np.array([self._located(move) for move in np.eye(self.location_count)]).T
+        change = block_diag(located, self._scale, self.factors.jacobian(x))
+        # All but the scale effects and the correlations are proportional to the unit.
+        in_units = [True] * self.location_count + [False] * len(self._scale)
+        for level in self.levels:
+            in_units += [True] * len(level.names) + [False] * len(level.pairs)
+        change[in_units] *= self.unit(x)
+        by_scale = np.outer(self.report(x)[in_units], self._origin @ self._scale)
+        change[in_units, self.location_count : self.fixed_count] = by_scale
+        return change
 
     def coordinates(self, params: Array) -> Array:
-        """The inverse of `report`."""
         parts, width = self.arrays.split(params), self._width
         unit = np.exp(-self._origin @ parts.scale)
         slopes = np.linalg.solve(self._location[width:, width:], parts.coefficients * unit)
         cuts = np.vstack([parts.thresholds, -parts.nominal]) * unit + (self._location[:width, width:] @ slopes)[:, None]
         cuts = np.linalg.solve(self._location[:width, :width], cuts)
-        factor = np.zeros_like(self._effects)
-        for level, span, values in zip(self.arrays.levels, self.spans, parts.levels, strict=True):
-            for block in level.blocks:
-                at = np.ix_(*[span.start + np.array(block)] * 2)
-                root = np.linalg.solve(self._effects[at], level.factor(values)[np.ix_(block, block)] * unit)
-                factor[at] = triangular_factor(root.T).T
-        factor *= np.where(np.diag(factor) < 0, -1, 1)
-        return self.with_factor(
-            np.concatenate([cuts.ravel(), slopes, np.linalg.solve(self._scale, parts.scale)]), factor
-        )
+        scale = np.linalg.solve(self._scale, parts.scale)
+        return np.concatenate([cuts.ravel(), slopes, scale, self.factors.coordinates(params, 1 / unit)])
 
     def gaps(self, x: Array) -> Array:
         """The widths of the middle categories, for each distinct setting of the nominal columns."""
@@ -127,7 +96,7 @@ class Problem:
     def gap_slopes(self, which: Array, count: int) -> Array:
         """The derivatives of the marked `gaps` by the first ``count`` coordinates."""
         setting, cut = np.nonzero(which)
-        slopes, at = np.zeros((len(cut), count)), cut[:, None] + self.rows.cuts * np.arange(self._width)
+        slopes, at = np.zeros((len(cut), count)), cut[:, None] + self.cuts * np.arange(self._width)
         np.put_along_axis(slopes, at + 1, self.settings[setting], axis=1)
         np.put_along_axis(slopes, at, -self.settings[setting], axis=1)
         return slopes
@@ -146,76 +115,12 @@ class Problem:
             at.hessian - stiffness * slopes.T @ slopes,
         )
 
-    def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
-        if (size := self._per_point * nodes**self.arrays.dimension) > _MOST_HELD:
-            raise InputError(
-                f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
-                f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
-            )
-        return integrate(self.rows, x, nodes, self.adaptive, *wanted)
+    def safe_step(self, x: Array) -> float:
+        return min(1e-4, 1e-3 * np.abs(self.gaps(x)).min(initial=1) + 1e-6)
 
-    def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
-        """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
-        previous = np.inf
-        for nodes in self.ladder:
-            found = self.integral(x, nodes, *wanted)
-            change, previous = abs(found.value - previous), found.value
-            if not change > max(1e-5, 1e-9 * abs(found.value)):
-                break
-        return nodes, found, change if self.arrays.levels and np.isfinite(change) else 0.0
-
-
-@dataclass(frozen=True)
-class Marginal:
-    """The objective for one number of nodes. Its gradient is exact; ``curvature`` says how the Hessian is found.
-
-    "louis" holds the nodes still, which is as accurate as the quadrature, and exact for plain nodes. "exact"
-    takes differences of the gradient. "scoring" is minus the outer product of scores.
-    """
-
-    problem: Problem
-    nodes: int
-    curvature: str = "louis"
-    lower = None
-
-    def evaluate(self, x: Array) -> Evaluation:
-        problem, nodes = self.problem, self.nodes
-        if self.curvature == "scoring":
-            found = problem.integral(x, nodes, "outer")
-            hessian = -found.outer
-        elif self.curvature == "louis" and (nodes > 2 or not problem.adaptive or not problem.arrays.levels):
-            found = problem.integral(x, nodes, "hessian")
-            hessian = found.hessian
-        else:
-            found = problem.integral(x, nodes)
-            if not np.isfinite(found.value):
-                hessian = np.zeros((len(x), len(x)))
-            elif self.curvature == "louis" and 3**problem.arrays.dimension < 20 * len(x):
-                hessian = problem.integral(x, 3, "hessian").hessian  # fewer nodes cannot see the score's variance
-            else:
-                step = min(1e-4, 1e-3 * np.abs(problem.gaps(x)).min(initial=1) + 1e-6)
-                hessian = jacobian(lambda point: problem.integral(point, nodes).gradient, x, step)
-                hessian = (hessian + hessian.T) / 2
-        return problem.walled(x, Evaluation(found.value, found.gradient, hessian))
-
-    def report(self, x: Array) -> Array:
-        return self.problem.report(x)
-
-    def coordinates(self, params: Array) -> Array:
-        return self.problem.coordinates(params)
-
-
-def log_likelihood(problem: Problem, params: Array, nodes: int | str) -> float:
-    """See `OrdinalMixed.loglike`."""
-    layout.check_nodes(nodes, problem.arrays.dimension, problem.adaptive)
-    x = problem.coordinates(params)
-    if not np.isfinite(x).all():
-        raise InputError("These scale effects make the latent spread overflow. Centre the scale's covariates.")
-    if (problem.gaps(x) < CROSSED).any():
-        return -np.inf
-    if not isinstance(nodes, str):
-        return problem.integral(x, int(nodes)).value
-    most, found, change = problem.settle(x)
-    if change > max(0.01, 1e-6 * abs(found.value)):
-        warn_of([Doubt(f"The log-likelihood still changed by {change:.2g} at {most} nodes, the most for this model.")])
-    return found.value
+    def log_likelihood(self, params: Array, nodes: int | str) -> float:
+        """See `OrdinalMixed.loglike`."""
+        x = self.coordinates(params)
+        if not np.isfinite(x).all():
+            raise InputError("These scale effects make the latent spread overflow. Centre the scale's covariates.")
+        return -np.inf if (self.gaps(x) < _CROSSED).any() else self.value(x, nodes)

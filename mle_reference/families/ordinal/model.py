@@ -9,9 +9,7 @@ from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
-from mle_reference.families.ordinal.estimate import fit_model
 from mle_reference.families.ordinal.result import OrdinalFit
-from mle_reference.families.ordinal.search import Settings
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.tables.factors import Reference
 
@@ -19,11 +17,31 @@ from mle_reference.tables.factors import Reference
 class OrdinalMixed(Model[OrdinalFit]):
     """Cumulative-link regression for an ordered response, with or without random effects.
 
-    ``formula`` is as in lme4: ``y ~ x + (1 + x | id)``, ``(1 + x || id)`` or ``(1 | school/class)``.
-    ``link`` is "logit", "probit", "cloglog" or "loglog". ``levels`` orders the response, lowest first.
-    ``weights`` and ``group_weights`` name columns that count repeats of a row and of an outermost cluster.
-    ``nominal`` gives terms with their own coefficient at each threshold, and ``scale`` terms that change the
-    latent spread. ``reference`` is "first", "last", or the reference level of each factor by column.
+    Parameters
+    ----------
+    formula : str
+        As in lme4: ``y ~ x + (1 + x | id)``, ``(1 + x || id)`` or ``(1 | school/class)``.
+    data : DataFrame
+        One row for each response. Incomplete rows are dropped, with a note.
+    link : {"logit", "probit", "cloglog", "loglog"}
+        The distribution of the latent error.
+    levels : list, optional
+        The response's categories, lowest first. Needed for words that carry no order.
+    weights, group_weights : str, optional
+        Columns that count repeats of a row, and of an outermost cluster.
+    nominal : str or list of str, optional
+        Terms that have their own coefficient at each threshold.
+    scale : str or list of str, optional
+        Terms that change the latent spread.
+    reference : "first", "last" or dict, optional
+        The reference level of all factors, or of each by its column.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm + contact + (1 | judge)", mle.datasets.load("wine"))
+    >>> print(model.fit().params[["warm", "sd[Intercept|judge]"]].round(2).tolist())
+    [3.06, 1.13]
     """
 
     spec: OrdinalSpec
@@ -74,21 +92,66 @@ class OrdinalMixed(Model[OrdinalFit]):
     ) -> OrdinalFit:
         """Maximise the marginal likelihood.
 
-        ``nodes`` counts Gauss-Hermite nodes for each random effect: "auto" adds them until the result is settled,
-        and 1 is the Laplace approximation. ``cov`` is "observed", "opg" or "robust". MIXOR's estimator is
-        ``fit(method="scoring", nodes=10, adaptive=False, cov="opg")``. The search ends when its step is under
-        ``tol`` standard errors: 1e-6 for Newton's method and 1e-4 for scoring.
-        """
+        MIXOR's estimator is ``fit(method="scoring", nodes=10, adaptive=False, cov="opg")``.
 
-        settings = Settings.checked(self.spec.arrays, method, nodes, adaptive, cov, tol, maxiter)
-        fit = OrdinalFit(self, fit_model(self.spec, settings, start))
+        Parameters
+        ----------
+        method : {"newton", "scoring"}
+            Newton's method, or Fisher scoring with the outer product of the clusters' scores.
+        nodes : "auto" or int
+            Gauss-Hermite nodes for each random effect. "auto" adds them until the result is settled, and 1 is the
+            Laplace approximation.
+        adaptive : bool
+            Whether the nodes are centred and scaled at each cluster's mode.
+        cov : {"observed", "opg", "robust"}
+            The observed information, the outer product of scores, or the sandwich by outermost cluster.
+        start : dict, Series or array, optional
+            Starting values for some parameters by name, or for all in order.
+        tol : float, optional
+            The search ends at a step under this many standard errors: 1e-6, or 1e-4 for scoring.
+        maxiter : int
+            The most steps.
+
+        Returns
+        -------
+        OrdinalFit
+            Read its ``converged`` and ``notes`` before reporting it.
+        """
+        keywords = {"method": method, "nodes": nodes, "adaptive": adaptive, "cov": cov, "tol": tol, "maxiter": maxiter}
+        fit = OrdinalFit(self, self.spec.estimate(start, **keywords))
         warn_of(note for note in fit.notes if note not in self.notes)
         return fit
 
     def loglike(self, params: Params, *, nodes: int | str = "auto", adaptive: bool = True) -> float:
-        """The marginal log-likelihood. It is −inf where thresholds are out of order in any row."""
-        return self.spec.loglike(params, nodes=nodes, adaptive=adaptive)
+        """Compute the marginal log-likelihood at any parameters.
+
+        Parameters
+        ----------
+        params : dict, Series or array
+            All the parameters, by name or in the order of ``param_names``.
+        nodes, adaptive
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            It is −inf where thresholds are out of order in any row.
+        """
+        return self.spec.loglike(params, nodes, adaptive)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """The model's table with responses drawn at ``params``, and new effects for every cluster."""
+        """Draw new responses for the model's rows, with new effects for every cluster.
+
+        Parameters
+        ----------
+        params : dict, Series or array
+            All the parameters, by name or in the order of ``param_names``.
+        seed : int or Generator, optional
+            Makes the draw repeatable.
+
+        Returns
+        -------
+        DataFrame
+            The model's table with the new responses. Weighted rows and clusters are written out one by one.
+        """
         return self.spec.simulate(params, seed)

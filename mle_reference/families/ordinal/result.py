@@ -1,13 +1,15 @@
 """The fit of an ordinal mixed model."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import quiet
-from mle_reference.errors import InputError, choose, counted
-from mle_reference.families.ordinal import diagnostics, layout
+from mle_reference.errors import InputError, choose, counted, flag
+from mle_reference.families.ordinal import diagnostics
+from mle_reference.families.ordinal.spec import OrdinalSpec
+from mle_reference.latent.folding import members
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.descriptives import describe
 from mle_reference.results.fit import Fit
@@ -15,38 +17,78 @@ from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
 
-if TYPE_CHECKING:
-    from mle_reference.families.ordinal.spec import OrdinalSpec
-
 
 class OrdinalFit(Fit):
-    """What `OrdinalMixed.fit` returns."""
+    """What `OrdinalMixed.fit` returns: all that every fit has, with the clusters' effects and checks for ratings."""
 
-    spec: "OrdinalSpec"
+    spec: OrdinalSpec
 
     def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
-        """A probability for each category, for new rows or the fitted ones.
+        """Give a probability for each category.
 
-        ``kind="group"`` uses the effect of the row's cluster, ``"typical"`` an effect of zero, and ``"population"``
-        the average over all effects. The default, ``"auto"``, takes "group" for a cluster that the fit has seen,
-        and "population" for one that is unseen, missing or not given.
+        Parameters
+        ----------
+        new : DataFrame or dict, optional
+            The covariates of new rows. The default is the fitted rows.
+        interval : bool
+            Whether to add standard errors and intervals.
+        level : float
+            The intervals' coverage.
+        kind : {"auto", "group", "typical", "population"}
+            "group" uses the effect of the row's cluster, "typical" an effect of zero, and "population" the average
+            over all effects. "auto" takes "group" for a cluster that the fit has seen, and "population" for one that
+            is unseen, missing or not given.
+
+        Returns
+        -------
+        DataFrame
+            A column for each category. With ``interval``, there is such a table under each of "estimate", "se",
+            "lower" and "upper".
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + (1 | judge)", mle.datasets.load("wine")).fit()
+        >>> fit.predict({"warm": [0, 1]}).idxmax(axis=1).tolist()
+        [2, 3]
         """
         return super().predict(new, interval=interval, level=level, **how)
 
     @quiet
     def table(self, style: str | None = None) -> pd.DataFrame:
-        """The estimates by parameter. ``style="mixor"`` gives an intercept and the Cholesky factor, as MIXOR does."""
+        """List the estimates with their standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        style : "mixor", optional
+            Give an intercept and the Cholesky factor as MIXOR does, with its one-sided tests.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter.
+        """
         if style is None:
             return super().table()
         choose("table style", style, ["mixor"])
-        return diagnostics.mixor_table(self)
+        bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
+        return diagnostics.mixor_table(self.spec.arrays, self.estimate, bounds)
 
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Each cluster's effects given its data and the estimates: their mean, spread and a normal interval.
+        """Give each cluster's effects, given its data and the estimates.
 
-        ``table["estimate"]``, ``["se"]``, ``["lower"]`` and ``["upper"]`` each have a column for each effect.
-        With three levels, ``group`` names the grouping; the default is the outer one.
+        Parameters
+        ----------
+        group : str, optional
+            The grouping. The default is the first, which is the outermost if they are nested.
+        level : float
+            The coverage of the normal intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cluster. "estimate", "se", "lower" and "upper" each have a column for each effect.
         """
         quantity, critical = self.spec.random_effects(group), self.estimate.critical(level)
         assert quantity.latent_variance is not None
@@ -54,7 +96,18 @@ class OrdinalFit(Fit):
         return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
 
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
-        """The covariance matrix T T' of one grouping's effects, by default the outer one's."""
+        """Give the covariance matrix T T' of one grouping's effects.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the first.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each effect.
+        """
         arrays = self.spec.arrays
         depth = arrays.depth_of(group)
         level = arrays.levels[depth]
@@ -63,20 +116,45 @@ class OrdinalFit(Fit):
 
     @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
-        """Likelihood-ratio tests of a common effect against one for each threshold: each term, then all together.
+        """Test a common effect against one for each threshold, by likelihood ratio.
 
-        A test whose larger model has crossing thresholds is NaN, with a warning.
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df`` and ``p`` for each term, then for all together. A test whose larger model has
+            crossing thresholds is NaN, with a warning.
         """
-        return diagnostics.proportional_odds(self)
+        arrays = self.spec.arrays
+        common = self.spec.parameters[len(arrays.free_cuts) :][: len(arrays.x_names)]
+        return diagnostics.proportional_odds(arrays, self.estimate, [str(parameter.term) for parameter in common])
 
     def descriptives(self) -> pd.DataFrame:
-        """Count, mean, standard deviation, range and skewness of the response and each numeric covariate."""
+        """Describe the response and each numeric covariate.
+
+        Returns
+        -------
+        DataFrame
+            Each one's count, mean, standard deviation, range and skewness.
+        """
         spec = self.spec
         return describe(spec.data, [*spec.responses, *spec.covariates], spec.frequencies)
 
     def crosstab(self, column: str, *, proportions: bool = False) -> pd.DataFrame:
-        """A column of the model against the response: counts with totals, or each row's proportions."""
-        spec = self.spec
+        """Tabulate a column of the model against the response.
+
+        Parameters
+        ----------
+        column : str
+            A column that the model uses.
+        proportions : bool
+            Give each row's proportions, in place of counts with totals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value of the column, and a column for each category.
+        """
+        spec, proportions = self.spec, flag("proportions", proportions)
         choose("column of the model", column, list(spec.data.columns))
         if (distinct := spec.data[column].nunique()) > 1_000:
             raise InputError(f"{column} has {distinct:,} values, too many for a table. See descriptives().")
@@ -97,10 +175,10 @@ class OrdinalFit(Fit):
             if terms := spec.options[key]:
                 facts.append((key.capitalize(), terms if isinstance(terms, str) else " + ".join(terms)))
         facts.append(("Link", f"{arrays.link}; a positive coefficient moves the response up"))
-        rows = len(spec.row_facts())
+        rows = len(spec.row_facts())  # the lines on clusters and the search go between these and the likelihood's
         facts += rest[:rows]
         for level in arrays.levels:
-            repeats = arrays.cluster_weights[arrays.levels[0].codes[layout.members(level.codes)]]
+            repeats = arrays.cluster_weights[arrays.levels[0].codes[members(level.codes)]]
             sizes = np.bincount(level.codes, arrays.weights)
             extent = "" if sizes.min() == sizes.max() else f" to {sizes.max():,.0f}"
             mean = f" (mean {repeats @ sizes / repeats.sum():,.1f})" if extent else ""
@@ -110,7 +188,8 @@ class OrdinalFit(Fit):
         if arrays.levels:
             nodes = self.details["nodes"]
             rule = f"{'adaptive' if options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"
-            rule += " for each effect" * (arrays.dimension > 1)
+            if arrays.dimension > 1:
+                rule += " for each effect"
             facts.append(("Integration", "Laplace approximation" if nodes == 1 else rule))
         method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
         state = "converged" if self.converged else "NOT converged"

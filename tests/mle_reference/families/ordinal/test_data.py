@@ -80,7 +80,7 @@ def test_equal_clusters_are_folded_and_unfolded(make):
     """Identity: each cluster keeps its own log-likelihood when those with one pattern are computed once."""
     data = make(80, 4, cuts=[0.0])
     model, params = mle.OrdinalMixed("y ~ 1 + (1 | g/c)", data.assign(c=data.c // 2)), np.array([0.1, 0.8, 0.5])
-    assert len(model.spec.problem.rows.repeats) <= 9
+    assert len(model.spec.problem().rows.repeats) <= 9
     apart = mle.OrdinalMixed("y ~ x + (1 | g/c)", data.assign(c=data.c // 2))
     for quantity in (
         lambda m, p: m.spec.pointwise("cluster").function(p, {}),

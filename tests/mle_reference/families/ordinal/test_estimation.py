@@ -104,8 +104,8 @@ def test_a_predictor_of_forty(wine, link, eta):
     """Behaviour: finite, with and without random effects."""
     for random, sd in (("", []), ("+ (1 | judge)", [1])):
         model = mle.OrdinalMixed(f"rating ~ warm {random}", wine, link=link)
-        x = model.spec.problem.coordinates(np.array([-2, -1, 1, 2, eta, *sd], float))
-        found = model.spec.problem.integral(x, 7)
+        x = model.spec.problem().coordinates(np.array([-2, -1, 1, 2, eta, *sd], float))
+        found = model.spec.problem().integral(x, 7)
         assert -np.inf < found.value < -500 and np.isfinite(found.gradient).all()
 
 

@@ -8,9 +8,9 @@ import pytest
 from scipy import special
 
 import mle_reference as mle
-from mle_reference.families.ordinal import quadrature
-from mle_reference.families.ordinal.kernels import cells_at
+from mle_reference.families.ordinal.cells import RatingCells
 from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.latent import quadrature
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import jacobian
 
@@ -39,8 +39,9 @@ def problem_at(make, random, link="logit", adaptive=True):
 def test_a_cell_far_into_the_tails(link, eta, cuts):
     """Outside figure: the log-probability and its derivatives by mpmath at 90 digits."""
     upper, lower = cuts[0] - eta, cuts[1] - eta
-    out = np.empty((7, 1))
-    cells_at(LINKS[link].code, np.array([[upper], [lower], [-np.expm1(lower - upper)]]), np.zeros(1), out)
+    bounds = np.array([[upper], [lower], [-np.expm1(lower - upper)], [1.0]])
+    logs, table = RatingCells(LINKS[link].code, 2, bounds, []).along(np.zeros(1))
+    found = [*logs, *(table[:, :, 0] * [[1], [-1], [1]]).ravel()]  # the predictor lowers both bounds
 
     tails = functools.cache(TAILS[link])
 
@@ -55,7 +56,7 @@ def test_a_cell_far_into_the_tails(link, eta, cuts):
         down = [(exact(k * h, 0, h) - exact(k * h, 0, -h)) / (2 * h) for k in (-1, 0, 1)]
         stencils = ([0, 1, 0], [-1 / (2 * h), 0, 1 / (2 * h)], [h**-2, -2 * h**-2, h**-2])
         expected = [float(exact(0 * h, 0, 0)), *(float(mpmath.fdot(s, side)) for s in stencils for side in (up, down))]
-    np.testing.assert_allclose(out[:, 0], expected, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -11,13 +11,13 @@ from itertools import pairwise
 import numpy as np
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.families.ordinal import layout
-from mle_reference.families.ordinal.block import Block, V, feature_pairs
-from mle_reference.families.ordinal.centring import Centring
-from mle_reference.families.ordinal.kernels import average, sweep
+from mle_reference.latent import kernels, rules
+from mle_reference.latent.block import Block, Rows, feature_pairs
+from mle_reference.latent.centring import Centring
 from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
+_SLAB = 12_000  # rows by nodes in one visit to the response
 
 
 @dataclass
@@ -33,7 +33,7 @@ class Integral:
 
 
 @quiet
-def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
+def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
     """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
     p, r, starts = len(x), len(rows.z), rows.groups[rows.clusters]
     values = np.full(len(rows.repeats), -np.inf)
@@ -51,20 +51,22 @@ def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: 
         edges = sorted(set(np.searchsorted(sizes, marks).tolist()))
         for low, high in pairwise(edges):
             block = Block(rows, x, low, high)
-            if not block.possible:
+            if not block.cells.possible:
                 continue
             if r:
                 groups = moments[rows.clusters[low] : rows.clusters[high]]
                 values[low:high], scores = _clustered(block, nodes, adaptive, wanted, total.hessian, groups)
+                total.gradient += scores @ block.repeats
             else:
-                values[low:high], scores = _independent(block, total.hessian)
-            total.gradient += scores @ block.repeats
+                values[low:high], local = _independent(block, total.hessian)
+                total.gradient += block.gradient(local)
+                scores = block.scores(local) if "outer" in wanted else local[:0]
             if "outer" in wanted:
                 total.outer += (scores * block.repeats) @ scores.T
         return total
 
     # Every chunk returns a Hessian, so a very wide model gets few chunks.
-    result, cost = blank(), min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.codes)))
+    result, cost = blank(), min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.weights)))
     for part in map_chunks(chunk, starts, cost):
         result.gradient += part.gradient
         result.hessian += (part.hessian + part.hessian.T) / 2
@@ -75,18 +77,13 @@ def integrate(rows: layout.Rows, x: Array, nodes: int, adaptive: bool, *wanted: 
 
 
 def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
-    """Each row's log-likelihood and score where there is nothing to integrate."""
-    cells, shift = block.cells(np.zeros((0, len(block.groups))), block.link)
-    (value, du, dl, du2, dl2), (s, w) = cells[:5], block.bounds[3:]
-    upper, lower = block.closed_bounds(shift) if block.scaled else (0.0, 0.0)
+    """Each row's log-likelihood, and its derivatives by the local quantities, where there is nothing to integrate."""
+    size = len(block.weights)
+    firsts, seconds = block.at_one_shift(np.zeros(size), bool(hessian.size))
     if hessian.size:
-        ul = -du * dl
-        bends = [s * s * (du2 - ul), s * s * ul, s * s * (dl2 - ul)]
-        if block.scaled:
-            us, ls = du + upper * (du2 - ul) + lower * ul, dl + upper * ul + lower * (dl2 - ul)
-            bends += [-s * us, -s * ls, upper * us + lower * ls]
-        hessian += block.hessian(np.array(bends).T[:, :, None])
-    return w * value, block.scores(w * np.array([s * du, s * dl, -upper * du - lower * dl, -s * (du + dl)]))
+        hessian += block.hessian(seconds)
+    local = np.vstack([firsts[1:], block.direction @ firsts[1:]])
+    return block.weights * firsts[0], block.weights * local
 
 
 def _clustered(
@@ -98,7 +95,7 @@ def _clustered(
         # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
         centring.adapt(1e-19 if nodes < 5 else 1e-12)
     # The group's own effects vary fastest along the nodes.
-    grid, log_weights = layout.points(nodes, r)[0][::-1], layout.points(nodes, own)[1]
+    grid, log_weights = rules.points(nodes, r)[0][::-1], rules.points(nodes, own)[1]
     theta = floats(centring.mode[:, :, None] + centring.root.swapaxes(1, 2) @ grid)
     sweeps = _Sweeps(block, theta, "hessian" in wanted)
     sums, shape = sweeps.sums, (len(block.groups), -1, nodes**own)
@@ -109,7 +106,7 @@ def _clustered(
     values += scales[:own].sum(axis=0)[:, None]
     given_shared = np.einsum("pgsq,gsq->pgs", sums[:p].reshape(p, *shape), share)
     if block.nested:
-        values, shared = _normalised(block.by_cluster(values, 0) + layout.points(nodes, r - own)[1])
+        values, shared = _normalised(block.by_cluster(values, 0) + rules.points(nodes, r - own)[1])
         values += scales[own:, block.clusters].sum(axis=0)
         joint = (share * shared[block.cluster][:, :, None]).reshape(theta.shape[1:])
         cluster_given_shared = block.by_cluster(given_shared, 1)
@@ -156,15 +153,22 @@ class _Sweeps:
 
     def __init__(self, block: Block, theta: Array, curvature: bool) -> None:
         self.block, self.theta = block, theta
-        self.kept, size = (6 if block.scaled else 3) * curvature, len(block.group)
+        self.kept, size = block.pairs * curvature, len(block.group)
         self.slab = max(1, 8 * _BLOCK // (theta.shape[2] * max(self.kept, 1)))
         self.sums = np.zeros((block.count + block.r + 1, *theta.shape[1:]))
         self.bends = self._sweep(0, size, self.kept if size <= self.slab else 0, self.sums)
 
     def _sweep(self, start: int, stop: int, kept: int, sums: Array) -> Array:
-        block, nodes = self.block, self.theta.shape[2]
-        bends, slopes = np.empty((stop - start, kept, nodes)), np.empty((V + block.r, nodes))
-        sweep(block.link, start, block.bounds, block.group, block.chain, block.route, self.theta, slopes, sums, bends)
+        block, theta, nodes, arguments = self.block, self.theta, self.theta.shape[2], len(self.block.direction)
+        step = min(max(1, _SLAB // nodes), stop - start)
+        shifts, firsts = np.empty((step, nodes)), np.empty((step, 1 + arguments, nodes))
+        bends, scratch = np.empty((stop - start, kept, nodes)), np.empty((1 + block.r, nodes))
+        chain_rule = (block.group, block.weights, block.direction, block.chain, block.route, theta, scratch)
+        for low in range(start, stop, step):
+            size = min(step, stop - low)
+            kernels.shifts_at(low, block.group, block.v, theta, shifts[:size])
+            block.cells.at_nodes(low, shifts[:size], firsts[:size], bends[low - start : low - start + size])
+            kernels.accumulate(low, firsts[:size], *chain_rule, sums)
         return bends
 
     def averages(self, features: Array) -> Array:
@@ -173,5 +177,5 @@ class _Sweeps:
         out, spare = np.empty((size, self.kept, len(features))), np.zeros(self.sums.shape if size > self.slab else 0)
         for start in range(0, size, self.slab):
             bends = self._sweep(start, min(start + self.slab, size), self.kept, spare) if spare.size else self.bends
-            average(start, self.block.group, bends, features, out)
+            kernels.average(start, self.block.group, bends, features, out)
         return out

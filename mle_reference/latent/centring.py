@@ -9,8 +9,8 @@ Arrays have the groups along their last axis.
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.families.ordinal.block import Block
-from mle_reference.numerics.links import LINKS
+from mle_reference.latent.block import Block
+from mle_reference.latent.response import Cells
 
 
 class Centring:
@@ -25,23 +25,22 @@ class Centring:
 
     def adapt(self, tol: float) -> None:
         """Find the modes, to a squared Newton step of ``tol``."""
-        link, (upper, lower) = self.block.link, self.block.bounds[:2]
-        # In a double exponential tail Newton's method gains one unit a step, or overflows. The logit's mode is near.
-        if (link == LINKS["cloglog"].code and lower.max() > 8) or (link == LINKS["loglog"].code and upper.min() < -8):
-            self._climb(LINKS["logit"].code, 1e-2)
-        self._climb(link, tol)
+        if (guide := self.block.cells.guide()) is not None:
+            self._climb(guide, 1e-2)
+        self._climb(self.block.cells, tol)
 
-    def _climb(self, link: int, tol: float) -> None:
+    def _climb(self, cells: Cells, tol: float) -> None:
         """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
         block, trial, step = self.block, self.mode, np.full_like(self.mode, np.nan)
-        v, weights = block.v * block.bounds[3], block.bounds[4]
-        linear, square = -weights * v, -weights * v * v[:, None]
+        linear = block.weights * block.v
+        square = -linear * block.v[:, None]
         best = np.full(len(block.groups), -np.inf)
         for _ in range(500):
-            self.cells, self.shift = cells, _ = block.cells(trial, link)
-            value = block.pooled(block.by_group(weights * cells[0]) - (self.prior * trial * trial).sum(axis=0) / 2)
-            pull = block.by_group(linear * (cells[1] + cells[2])) - self.prior * trial
-            self.root = self._inverse_root(block.by_group(square * (cells[3] + cells[4])) + self.identity * self.prior)
+            logs, self.table = cells.along(block.shift(trial))
+            slope, bend = block.direction @ self.table[:2]
+            value = block.pooled(block.by_group(block.weights * logs) - (self.prior * trial * trial).sum(axis=0) / 2)
+            pull = block.by_group(linear * slope) - self.prior * trial
+            self.root = self._inverse_root(block.by_group(square * bend) + self.identity * self.prior)
             newton = self._solve(pull)
             rose = value >= best - 1e-11 * (1 - best)
             self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
@@ -86,19 +85,7 @@ class Centring:
             inner[own:, own:] = block.pooled(inner[own:, own:])
         adjoint = -np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root)
 
-        v, (s, w), cells = block.v, block.bounds[3:], self.cells
-        bent = (adjoint.take(block.group, axis=-1) * v).sum(axis=1)
-        spread, first, second, third = (
-            (bent * v).sum(axis=0),
-            w * s * cells[1:3],
-            w * s * s * cells[3:5],
-            w * s * s * s * cells[5:],
-        )
-        multiplier = self._solve(pull + block.by_group(spread * third.sum(axis=0) * v)).take(block.group, axis=-1)
-        along, slope, bend = (multiplier * v).sum(axis=0), -first.sum(axis=0), second.sum(axis=0)
-        by_cuts = -spread * third - along * second
-        by_eta, by_scale = -by_cuts.sum(axis=0), np.zeros_like(s)
-        if block.scaled:
-            by_scale = 2 * spread * bend - along * slope - (block.closed_bounds(self.shift) * by_cuts).sum(axis=0) / s
-        by_v = slope * multiplier - 2 * bend * bent + by_eta * self.mode.take(block.group, axis=-1)
-        return block.scores(np.vstack([by_cuts, by_scale, by_eta, by_v]))
+        bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
+        multiplier = self._solve(pull + block.by_group(block.third_pull(self.table, bent)))
+        mode, multiplier = self.mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
+        return block.scores(block.movement(self.table, mode, bent, multiplier))

@@ -1,0 +1,111 @@
+"""The model as plain arrays, and the order and names of its parameters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.latent.levels import Level, depth_of, dimension_of
+
+MAX_PARAMETERS = 1_500
+STRUCTURES = ("flexible", "equidistant", "symmetric")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A parameter vector taken apart."""
+
+    thresholds: Array
+    coefficients: Array
+    nominal: Array  # (columns, thresholds)
+    scale: Array
+    levels: list[Array]  # each level's standard deviations, then its correlations
+
+
+@dataclass(frozen=True, eq=False)
+class Arrays:
+    """P(Y ≤ k) = F((γ_k − x'β − offset − w'α_k − z'b) / exp(s'τ)), with w in ``nominal`` and s in ``scale``.
+
+    Under a ``structure`` only the lowest few thresholds are parameters, and they imply the others. So does each α.
+    """
+
+    codes: Array  # (rows,), 0 to K − 1; for a censored row, the lowest category that it may have
+    censored: Array  # (rows,), true where any higher category is possible too
+    cuts: tuple[str, ...]
+    structure: str
+    link: str
+    x: Array
+    x_names: tuple[str, ...]
+    offset: Array
+    nominal: Array
+    nominal_names: tuple[str, ...]
+    scale: Array
+    scale_names: tuple[str, ...]
+    weights: Array  # (rows,); these hold the cluster weights too if there is no level
+    cluster_weights: Array  # one for each cluster of the first level
+    levels: tuple[Level, ...]
+
+    @property
+    def free_cuts(self) -> tuple[str, ...]:
+        """The cuts whose thresholds are parameters."""
+        count = {"flexible": len(self.cuts), "equidistant": 2, "symmetric": len(self.cuts) // 2 + 1}
+        return self.cuts[: count[self.structure]]
+
+    @property
+    def implying(self) -> Array:
+        """(free cuts, cuts): the thresholds are the free ones times this. Each further gap repeats an earlier one."""
+        count, matrix = len(self.cuts), np.eye(len(self.free_cuts), len(self.cuts))
+        for k in range(len(matrix), count):
+            twin = 1 if self.structure == "equidistant" else count - k
+            matrix[:, k] = matrix[:, k - 1] + matrix[:, twin] - matrix[:, twin - 1]
+        return matrix
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            *(f"threshold[{cut}]" for cut in self.free_cuts),
+            *self.x_names,
+            *(f"{name}[{cut}]" for name in self.nominal_names for cut in self.free_cuts),
+            *(f"scale[{name}]" for name in self.scale_names),
+            *(name for level in self.levels for name in (*level.sd_names, *level.cor_names)),
+        ]
+
+    @property
+    def dimension(self) -> int:
+        """The number of random effects that act on one row."""
+        return dimension_of(self.levels)
+
+    @property
+    def frequencies(self) -> Array:
+        """How many rows each row stands for."""
+        return self.weights * self.cluster_weights[self.levels[0].codes] if self.levels else self.weights
+
+    @property
+    def tops(self) -> Array:
+        """The highest category that each row may have."""
+        return np.where(self.censored, len(self.cuts), self.codes)
+
+    def depth_of(self, group: str | None) -> int:
+        """The position of the level that a user names, the first by default."""
+        return depth_of(self.levels, group)
+
+    def split(self, params: Array) -> Parts:
+        cuts = len(self.free_cuts)
+        sizes = [cuts, len(self.x_names), len(self.nominal_names) * cuts, len(self.scale_names)]
+        sizes += [len(level.names) + len(level.pairs) for level in self.levels]
+        thresholds, coefficients, nominal, scale, *levels = np.split(params, np.cumsum(sizes)[:-1])
+        return Parts(thresholds, coefficients, nominal.reshape(-1, cuts), scale, levels)
+
+    def implied(self, params: Array) -> Parts:
+        """As `split`, with a threshold and nominal effects at every cut."""
+        parts = self.split(params)
+        if self.structure == "flexible":
+            return parts
+        implying = self.implying
+        return replace(parts, thresholds=parts.thresholds @ implying, nominal=parts.nominal @ implying)
+
+    def constant_clusters(self, level: Level) -> Array:
+        """Which clusters may have the same response in every row."""
+        highest = np.zeros(len(level.labels), np.int64)
+        np.maximum.at(highest, level.codes, self.codes)
+        return np.bincount(level.codes, highest[level.codes] > self.tops) == 0

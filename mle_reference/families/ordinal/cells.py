@@ -1,0 +1,86 @@
+"""Ratings as a `Response`. A row's arguments are its upper cut, its lower cut and, if it has one, its log scale."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.families.ordinal import kernels
+from mle_reference.latent.response import PREDICTOR, Term
+from mle_reference.numerics.links import LINKS
+
+_UPPER, _LOWER, _SCALE = range(3)
+_DIRECTION = np.array([-1.0, -1.0, 0.0])
+
+
+class RatingRows(NamedTuple):
+    """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ."""
+
+    link: int
+    implying: Array  # as in `Arrays`, with a last column of zeros, which an open end picks
+    upper: Array  # the cut above each row, or the number of cuts
+    lower: Array  # the cut below, or −1
+    nominal: Array  # a constant, then the nominal columns
+    x: Array
+    scale: Array
+    offset: Array
+
+    @property
+    def direction(self) -> Array:
+        return _DIRECTION if len(self.scale) else _DIRECTION[:2]
+
+    @property
+    def closed(self) -> tuple[Array, Array]:
+        """Which rows have a cut above them, and which have one below."""
+        return self.upper < self.implying.shape[1] - 1, self.lower >= 0
+
+    def take(self, rows: Array | slice) -> "RatingRows":
+        return RatingRows(self.link, self.implying, *(column[..., rows] for column in self[2:]))
+
+    def moved(self, shift: Array) -> "RatingRows":
+        return self._replace(offset=self.offset + shift)
+
+    def ends(self) -> list[Array]:
+        """The derivatives of the upper and of the lower cut by the cuts' coordinates."""
+        picked = (self.implying.take(side, axis=1) for side in (self.upper, self.lower))
+        return [(self.nominal[:, None] * side).reshape(-1, len(self.upper)) for side in picked]
+
+    def at(self, x: Array) -> "RatingCells":
+        upper, lower = self.ends()
+        cuts, slopes, (has_upper, has_lower) = len(upper), len(upper) + len(self.x), self.closed
+        eta, bounds = x[cuts:slopes] @ self.x + self.offset, np.empty((4, len(self.upper)))
+        bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
+        bounds[0] = np.where(has_upper, bounds[3] * (x[:cuts] @ upper - eta), np.inf)
+        bounds[1] = np.where(has_lower, bounds[3] * (x[:cuts] @ lower - eta), -np.inf)
+        bounds[2] = -np.expm1(bounds[1] - bounds[0])
+        terms = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower), Term(PREDICTOR, cuts, self.x)]
+        return RatingCells(self.link, len(self.direction), bounds, [*terms, Term(_SCALE, slopes, self.scale)])
+
+
+@dataclass(frozen=True)
+class RatingCells:
+    """``bounds`` has four rows: the scaled upper and lower bound at θ = 0, 1 − exp(lower − upper), and 1 / scale."""
+
+    link: int
+    arguments: int
+    bounds: Array
+    terms: list[Term]
+
+    @property
+    def possible(self) -> bool:
+        return bool(self.bounds[2:].min() > 0 and np.isfinite(self.bounds[3].max()))
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        logs, table = np.empty(len(shift)), np.empty((3, self.arguments, len(shift)))
+        kernels.along(self.link, self.bounds, shift, logs, table)
+        return logs, table
+
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        kernels.at_nodes(self.link, self.bounds, start, shift, firsts, seconds)
+
+    def guide(self) -> "RatingCells | None":
+        """In a double exponential tail Newton's method crawls or overflows. The logit's mode is near."""
+        far_above = self.link == LINKS["cloglog"].code and self.bounds[1].max() > 8
+        far_below = self.link == LINKS["loglog"].code and self.bounds[0].min() < -8
+        return RatingCells(LINKS["logit"].code, self.arguments, self.bounds, []) if far_above or far_below else None

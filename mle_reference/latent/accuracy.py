@@ -1,0 +1,94 @@
+"""An estimate of the error of Laplace's approximation, where no quadrature can check it whole.
+
+With the other groupings' effects held at their mode, one grouping's clusters are independent, so quadrature does
+apply. Its gap from Laplace's value is found for each grouping in turn, and the gaps are added. Their gradient says
+how far the estimates would move.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats
+from mle_reference.errors import Doubt
+from mle_reference.latent.block import Rows
+from mle_reference.latent.effects import standard_modes
+from mle_reference.latent.folding import edges_of, members
+from mle_reference.latent.problem import MixedProblem
+from mle_reference.latent.quadrature import integrate
+from mle_reference.numerics.covariance import generalised_inverse
+
+_NODES = {1: 7, 2: 5, 3: 4}  # by the number of effects in a grouping; 3 for more
+_MOST_CELLS = 30_000_000  # rows by nodes, beyond which evenly spaced clusters stand for all
+
+
+def laplace_error(
+    problem: MixedProblem, x: Array, hessian: Array, span: Array, change: Array, names: Sequence[str]
+) -> dict[str, Any] | None:
+    """What the exact integral would add to the log-likelihood, and which estimate it would move most, in its errors.
+
+    ``span`` has the estimated directions as columns, and ``change`` is the Jacobian of the reported parameters.
+    """
+    gap, gradient = _gap(problem, x)
+    inverse = span @ generalised_inverse(-span.T @ hessian @ span)[0] @ span.T
+    moves, errors = change @ inverse @ gradient, np.sqrt(np.abs(np.einsum("ia,ab,ib->i", change, inverse, change)))
+    moves = np.where(errors > 1e-9 * np.linalg.norm(change, axis=1), moves / errors, 0.0)
+    if not np.isfinite([gap, *moves]).all():
+        return None
+    worst = int(np.abs(moves).argmax())
+    return {"llf": gap, "parameter": names[worst], "shift": float(moves[worst])}
+
+
+def error_text(error: Mapping[str, Any]) -> str:
+    """A `laplace_error` in words."""
+    return (
+        f"about {abs(error['llf']):.2g} in log-likelihood, and at most {abs(error['shift']):.2f} standard errors in "
+        f"an estimate ({error['parameter']})"
+    )
+
+
+def error_notes(error: Mapping[str, Any] | None) -> list[str]:
+    """A warning where a `laplace_error` matters."""
+    if error is None or abs(error["shift"]) < 0.25:
+        return []
+    return [
+        Doubt(
+            f"The Laplace approximation is rough here: it puts {error['parameter']} about {abs(error['shift']):.2g} "
+            f"standard errors too {'low' if error['shift'] > 0 else 'high'}. That happens when each cluster says "
+            "little of its effect, as with binary answers and few rows. The posterior (bm.sample) is exact."
+        )
+    ]
+
+
+def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
+    assert problem.laplace is not None
+    rows, fixed, spans = problem.rows, problem.fixed_count, problem.factors.spans
+    codes = [level.codes[problem.folding.rows] for level in problem.levels]
+    v, modes = problem.factors.factor(x).T @ rows.z, standard_modes(problem, problem.laplace, x)
+    shifts = [(v[span] * theta[own].T).sum(axis=0) for span, theta, own in zip(spans, modes, codes, strict=True)]
+    repeats = problem.folding.frequencies / rows.weights
+    gap, gradient = 0.0, np.zeros(len(x))
+    for span, own, shift in zip(spans, codes, shifts, strict=True):
+        width = span.stop - span.start
+        nodes, count = _NODES.get(width, 3), int(own.max()) + 1
+        stride = min(len(own) * nodes**width // _MOST_CELLS + 1, count)
+        order = np.argsort(own, kind="stable")
+        order = order[own[order] % stride == 0]
+        sizes = np.bincount(own[order] // stride)
+        elements = np.flatnonzero((span.start <= rows.elements[0]) & (rows.elements[0] < span.stop))
+        alone = Rows(
+            rows.response.moved(sum(shifts) - shift).take(order),
+            rows.weights[order],
+            floats(rows.z[span, order]),
+            edges_of(sizes),
+            np.arange(len(sizes) + 1),
+            repeats[members(own)][::stride] * count / len(sizes),
+            rows.elements[:, elements] - span.start,
+            width,
+        )
+        used = np.concatenate([np.arange(fixed), fixed + elements])
+        fine, rough = (integrate(alone, x[used], number, True) for number in (nodes, 1))
+        gap += fine.value - rough.value
+        gradient[used] += fine.gradient - rough.gradient
+    return gap, gradient

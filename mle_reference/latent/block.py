@@ -1,0 +1,185 @@
+"""A run of whole clusters at one value of the coordinates, and the chain rule from its rows to those.
+
+A row depends on the coordinates through a few *local* quantities, in this order: the response's arguments, the
+predictor η, and v = T'z, which multiplies θ.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.latent.response import PREDICTOR, Response
+
+
+class Rows(NamedTuple):
+    """Folded and standardised data. The coordinates are the response's own, and then the elements of T."""
+
+    response: Response
+    weights: Array
+    z: Array  # (r, rows), the innermost level's columns first
+    groups: Array  # the row at which each group starts, and the end
+    clusters: Array  # the group at which each cluster starts, and the end
+    repeats: Array  # each cluster's weight
+    elements: Array  # (2, elements of T): row and column
+    own: int  # how many effects belong to the group
+
+    @staticmethod
+    def independent(response: Response, frequencies: Array) -> "Rows":
+        """Rows without random effects."""
+        count = len(frequencies)
+        each, no_elements = np.arange(count + 1), np.zeros((2, 0), np.int64)
+        return Rows(response, np.ones(count), np.zeros((0, count)), each, each, frequencies, no_elements, 0)
+
+
+class _Run(NamedTuple):
+    """Neighbouring rows of `Block.chain` that move one local quantity."""
+
+    local: int
+    entries: slice
+    coordinates: slice
+
+
+class Block:
+    """The clusters from ``start`` to ``stop``.
+
+    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. Its last r rows
+    are v, the derivative of η by θ.
+    """
+
+    def __init__(self, rows: Rows, x: Array, start: int, stop: int) -> None:
+        clusters = rows.clusters[start : stop + 1]
+        groups = rows.groups[clusters[0] : clusters[-1] + 1]
+        at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
+        self.own, self.r, self.count = rows.own, len(rows.z), len(x)
+        self.nested, self.repeats, self.weights = self.own < self.r, rows.repeats[start:stop], rows.weights[at]
+        self.groups, self.clusters = groups[:-1] - groups[0], clusters[:-1] - clusters[0]
+        self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
+        self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
+
+        self.cells, self.direction = rows.response.take(at).at(x[:fixed]), rows.response.direction
+        eta = len(self.direction)
+        self.pairs = eta * (eta + 1) // 2
+        factor = np.zeros((self.r, self.r))
+        factor[rows.elements[0], rows.elements[1]] = x[fixed:]
+        self.v = factor.T @ rows.z[:, at]
+        terms = [term for term in self.cells.terms if len(term.columns)]
+        self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at], self.v])
+        shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
+        self.runs, self.route = _routes(tuple(shapes), tuple(rows.elements[1].tolist()), eta, fixed, self.r)
+
+    @property
+    def row_repeats(self) -> Array:
+        """The weight of each row's cluster."""
+        return self.repeats[self.cluster][self.group] if self.r else self.repeats
+
+    def shift(self, theta: Array) -> Array:
+        """What the groups' (r, groups) effects add to each row's predictor."""
+        return (self.v * theta.take(self.group, axis=1)).sum(axis=0)
+
+    def at_one_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
+        """ℓ and its first derivatives, (1 + arguments, rows), and its second ones as `hessian` takes them."""
+        firsts = np.empty((len(shift), 1 + len(self.direction), 1))
+        seconds = np.empty((len(shift), self.pairs * curvature, 1))
+        self.cells.at_nodes(0, shift.reshape(-1, 1), firsts, seconds)
+        return np.ascontiguousarray(firsts[:, :, 0].T), seconds
+
+    def by_group(self, values: Array) -> Array:
+        """Sum the last axis, of rows, within groups."""
+        return np.add.reduceat(values, self.groups, axis=-1) if self.r else values
+
+    def by_cluster(self, values: Array, axis: int = -1) -> Array:
+        """Sum an axis of groups within clusters."""
+        return np.add.reduceat(values, self.clusters, axis=axis) if self.nested else values
+
+    def pooled(self, values: Array) -> Array:
+        """For each group, the sum over its cluster's groups."""
+        return self.by_cluster(values).take(self.cluster, axis=-1)
+
+    def scores(self, local: Array) -> Array:
+        """(coordinates, clusters), from the rows' weighted derivatives by their local quantities."""
+        total = np.zeros((self.count, len(self.clusters)))
+        for run in self.runs:
+            total[run.coordinates] += self.by_cluster(self.by_group(self.chain[run.entries] * local[run.local]))
+        return total
+
+    def gradient(self, local: Array) -> Array:
+        """The weighted sum of `scores`, which is quicker to find."""
+        total, repeats = np.zeros(self.count), self.row_repeats
+        for run in self.runs:
+            total[run.coordinates] += self.chain[run.entries] @ (local[run.local] * repeats)
+        return total
+
+    def hessian(self, moments: Array) -> Array:
+        """The sum of the rows' Hessians, from the (rows, pairs, features) means of their second derivatives.
+
+        With the first feature alone, which is 1, the result holds for the response's own coordinates only.
+        """
+        weights = self.weights * self.row_repeats
+        mixing = _mixing(tuple(self.direction), self.r, moments.shape[2])
+        weighted, result = moments.reshape(len(moments), -1).T * weights, np.zeros((self.count, self.count))
+        for i, one in enumerate(self.runs):
+            bends = mixing[one.local, [other.local for other in self.runs[: i + 1]]] @ weighted
+            bends[i] /= 2  # the transpose below adds the other half
+            for other, bend in zip(self.runs, bends, strict=False):
+                product = self.chain[other.entries] @ (self.chain[one.entries] * bend).T
+                result[other.coordinates, one.coordinates] += product
+        return result + result.T
+
+    # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods
+    # carry that to the local quantities. ``table`` is from `Cells.along` at the mode, and ``bent`` is B v by row.
+
+    def third_pull(self, table: Array, bent: Array) -> Array:
+        """Each row's part in the derivative of tr(B H) by the mode: −w ℓ‴ (v'Bv) v."""
+        return -self.weights * (self.direction @ table[2]) * (bent * self.v).sum(axis=0) * self.v
+
+    def movement(self, table: Array, mode: Array, bent: Array, multiplier: Array) -> Array:
+        """Weighted derivatives by the local quantities. ``multiplier`` is H⁻¹ times the derivative by the mode."""
+        spread, along = (bent * self.v).sum(axis=0), (multiplier * self.v).sum(axis=0)
+        slope, bend = self.direction @ table[:2]
+        by_argument = along * table[1] - spread * table[2]
+        by_eta = self.direction @ by_argument
+        by_v = slope * multiplier - 2 * bend * bent + by_eta * mode
+        return self.weights * np.vstack([by_argument, by_eta, by_v])
+
+
+@lru_cache(maxsize=64)
+def _routes(
+    shapes: tuple[tuple[int, int, int], ...], columns: tuple[int, ...], eta: int, fixed: int, r: int
+) -> tuple[list[_Run], Array]:
+    """From each term's local quantity, first coordinate and size, and from the column of each element of T."""
+    spans = list(shapes)
+    for column in dict.fromkeys(columns):  # T's elements are listed column by column
+        spans.append((eta + 1 + column, fixed + columns.index(column), columns.count(column)))
+    runs: list[_Run] = []
+    route: list[tuple[int, int]] = []
+    for local, start, size in spans:
+        runs.append(_Run(local, slice(len(route), len(route) + size), slice(start, start + size)))
+        route += [(local, start + j) for j in range(size)]
+    route += [(eta, fixed + len(columns) + a) for a in range(r)]
+    return runs, np.array(route, np.int64).T.copy()
+
+
+@lru_cache(maxsize=32)
+def feature_pairs(r: int) -> tuple[Array, Array]:
+    """The features of θ are the products of these pairs of entries of (1, θ)."""
+    first, second = np.triu_indices(r + 1)
+    return first, second
+
+
+@lru_cache(maxsize=32)
+def _mixing(direction: tuple[float, ...], r: int, features: int) -> Array:
+    """(local, local, pairs × features): η moves the arguments by ``direction``, and an entry of v does so times θ."""
+    arguments = len(direction)
+    action = np.vstack([np.eye(arguments), np.tile(direction, (r + 1, 1))])
+    entry = np.maximum(np.arange(len(action)) - arguments, 0)  # of (1, θ), which multiplies each local quantity
+    first, second = (side[:features] for side in feature_pairs(r))
+    low, high = np.minimum.outer(entry, entry), np.maximum.outer(entry, entry)
+    matches = (low[..., None] == first) & (high[..., None] == second)
+    parts = []
+    for b in range(arguments):
+        for a in range(b + 1):
+            part = np.outer(action[:, a], action[:, b])
+            parts.append((part if a == b else part + part.T)[..., None] * matches)
+    return np.concatenate(parts, axis=-1)

@@ -1,0 +1,122 @@
+"""Maxima that are not ordinary: a variance of 0, a correlation of ±1, and directions without information."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, listing
+from mle_reference.latent.levels import Level, cholesky, values_by_level
+from mle_reference.latent.problem import MixedProblem
+from mle_reference.latent.search import FLAT, Summit
+from mle_reference.numerics.optimise import Convergence, Evaluation, Search, judge
+
+
+@dataclass
+class Findings:
+    """What is wrong with a maximum. ``held`` lists the directions along which nothing is estimated."""
+
+    held: list[Array] = field(default_factory=list)
+    status: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    valid: bool = True
+
+    def span(self, count: int) -> Array:
+        """Orthonormal columns that span all other directions."""
+        if not self.held:
+            return np.eye(count)
+        _, values, right = np.linalg.svd(np.linalg.qr(np.array(self.held), mode="r"))
+        return right[int(np.sum(values > 1e-7 * values.max())) :].T
+
+    def mark(self, names: list[str], status: str) -> None:
+        for name in names:
+            self.status.setdefault(name, status)
+
+
+def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
+    """Set columns of T that have all but vanished to zero, if that costs no likelihood, and name the boundary."""
+    problem, search = summit.objective.problem, summit.search
+    factor = problem.factors.factor(search.x)
+    for least in (1e-4, 1e-9):
+        reduced = cholesky(factor @ factor.T, least)
+        if np.diag(reduced).all():
+            return search
+        x = problem.factors.with_factor(search.x, reduced)
+        at = summit.objective.evaluate(x)
+        if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
+            break
+    else:
+        return search
+    gone = np.diag(reduced) == 0
+    findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.factors.elements[1]]])
+    values = values_by_level(problem.levels, problem.report(x))
+    for level, span, own in zip(problem.levels, problem.factors.spans, values, strict=True):
+        _name_boundary(level, own, gone[span], findings)
+    return Search(x, at, search.iterations, search.message)
+
+
+def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings) -> None:
+    """``gone`` marks the columns of this level's T that are zero."""
+    sds, correlations = values[: len(level.names)], values[len(level.names) :]
+    zero = [name for name, sd in zip(level.sd_names, sds, strict=True) if sd == 0]
+    findings.mark(zero, "boundary")
+    if zero:
+        findings.notes.append(
+            f"Boundary fit: {listing(zero)} {'is' if len(zero) == 1 else 'are'} 0, as the clusters differ no more "
+            "than chance would make them. The other standard errors take that as known; "
+            "conf_int(method='profile') shows how large a value the data allow."
+        )
+    for block in level.blocks:
+        if not gone[list(block)].any():
+            continue
+        inside = [k for k, pair in enumerate(level.pairs) if pair[0] in block]
+        findings.mark([level.cor_names[k] for k in inside], "boundary")
+        tied = [k for k in inside if sds[list(level.pairs[k])].all()]
+        perfect = [f"{level.cor_names[k]} is {correlations[k]:+.0f}" for k in tied if abs(correlations[k]) > 1 - 1e-12]
+        if tied:
+            findings.notes.append(
+                f"Boundary fit: {listing(perfect) or f'the covariance of the effects of {level.name} is singular'}"
+                ", so the data support fewer random effects than the model has. The other standard errors take "
+                "that as known; try || or drop a slope, or see conf_int(method='profile')."
+            )
+
+
+def find_flat(search: Search, change: Array, names: list[str], findings: Findings) -> tuple[Array, Array]:
+    """Hold the directions in which the likelihood is level. Returns the parameters they leave open, and them."""
+    span = findings.span(len(search.x))
+    values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
+    flat = span @ vectors[:, (np.abs(values) < FLAT) & (np.abs(search.at.gradient @ span @ vectors) < FLAT)]
+    lost = np.linalg.norm(change @ flat, axis=1) > 1e-3 * np.linalg.norm(change, axis=1)
+    findings.held += list(flat.T)
+    if unnamed := [name for name, gone in zip(names, lost, strict=True) if gone and name not in findings.status]:
+        findings.valid = False
+        findings.notes.append(
+            Doubt(
+                f"These data do not identify {listing(unnamed, 12)}: other values fit as well, or the best one is "
+                "infinite, so there is no standard error. Simplify the random effects, or drop terms."
+            )
+        )
+    return lost, flat
+
+
+def judge_estimated(search: Search, findings: Findings) -> Convergence:
+    """Judge the directions that are estimated."""
+    span, at = findings.span(len(search.x)), search.at
+    return judge(
+        replace(search, x=search.x @ span, at=Evaluation(at.value, at.gradient @ span, span.T @ at.hessian @ span))
+    )
+
+
+def lost_in_rounding(problem: MixedProblem, x: Array) -> list[str]:
+    """A note where a slope's covariate is so far from 0 that the reported correlation cannot hold the fit."""
+    if not any(level.pairs for level in problem.levels):
+        return []
+    found, kept = (problem.factors.factor(point) for point in (x, problem.coordinates(problem.report(x))))
+    if np.abs(found @ found.T - kept @ kept.T).max() < 1e-5 * (1 + (found * found).max()):
+        return []
+    return [
+        Doubt(
+            "A random slope's covariate lies so far from 0 that its correlation with the intercept is ±1 to rounding. "
+            "The coefficients hold, but predictions and the clusters' effects do not. Centre that covariate."
+        )
+    ]

@@ -1,0 +1,104 @@
+"""The clusters' effects and log-likelihoods given the data, as functions of the parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.latent.folding import members
+from mle_reference.latent.laplace import Laplace
+from mle_reference.latent.problem import MixedProblem
+from mle_reference.latent.quadrature import Integral
+
+
+class Conditional:
+    """Accurate means and variances where there is quadrature, and otherwise the joint mode with its curvature.
+
+    The nodes are chosen once, so that each function is smooth.
+    """
+
+    def __init__(self, problem: MixedProblem) -> None:
+        self.problem, self.levels, self._nodes = problem.fresh(), problem.levels, 0
+        self.spans = problem.factors.spans
+
+    @quiet
+    def log_likelihoods(self, params: Array) -> Array:
+        """One for each outermost cluster."""
+        return self._integral(self.problem.coordinates(params)).values[self.problem.folding.cluster_of]
+
+    @quiet
+    def means(self, params: Array) -> list[Array]:
+        """For each level, its (clusters, columns) effects on the user's scale."""
+        x = self.problem.coordinates(params)
+        if self.problem.laplace:
+            theta = standard_modes(self.problem, self.problem.laplace, x)
+        else:
+            mean = self._integral(x, "moments").moments[:, 0, 1:]
+            theta = [mean[self._groups(depth), span] for depth, span in enumerate(self.spans)]
+        loadings = self._loadings(x)
+        return [own @ loadings[span, span].T for own, span in zip(theta, self.spans, strict=True)]
+
+    def variances(self, params: Array, depth: int) -> Array:
+        """The variances that go with one level's `means`."""
+        count, width = len(self.levels[depth].labels), len(self.levels[depth].names)
+        z = [np.zeros((count * width, len(level.names))) for level in self.levels]
+        clusters = [np.full(count * width, -1) for _ in self.levels]
+        z[depth], clusters[depth] = np.tile(np.eye(width), (count, 1)), np.repeat(np.arange(count), width)
+        return self.shift_variances(params, z, clusters).reshape(count, width)
+
+    @quiet
+    def shift_variances(self, params: Array, z: Sequence[Array], clusters: Sequence[Array]) -> Array:
+        """The variance of `shifts` for some rows."""
+        x = self.problem.coordinates(params)
+        known = [columns * (codes >= 0)[:, None] for columns, codes in zip(z, clusters, strict=True)]
+        loads = np.hstack(known[::-1]) @ self._loadings(x)  # of θ
+        if self.problem.laplace:
+            return np.maximum(self._joint_variances(self.problem.laplace, x, loads, clusters), 0)
+        moments = self._integral(x, "moments").moments
+        spread = moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
+        inner = len(self.levels) - 1
+        groups = np.where(clusters[inner] >= 0, self._groups(inner)[clusters[inner]], self._groups(0)[clusters[0]])
+        return np.maximum(np.einsum("ia,iab,ib->i", loads, spread[groups], loads), 0)
+
+    def _joint_variances(self, laplace: Laplace, x: Array, loads: Array, clusters: Sequence[Array]) -> Array:
+        total = np.zeros(len(loads))
+        for batch, peak in zip(laplace.batches, laplace.peaks(x), strict=True):
+            index, here = np.zeros(loads.T.shape, np.int64), np.zeros(loads.T.shape, bool)
+            for span, own, codes in zip(self.spans, batch.clusters, clusters, strict=True):
+                position = np.minimum(np.searchsorted(own, codes), len(own) - 1)
+                index[span], here[span] = batch.pattern.origins[span, None] + position, own[position] == codes
+            if (rows := here.any(axis=0)).any():
+                total[rows] += peak.curvature.variances(index[:, rows], (loads.T * here)[:, rows]) if peak else np.nan
+        return total
+
+    def _loadings(self, x: Array) -> Array:
+        return self.problem.factors.loadings(x) * self.problem.unit(x)
+
+    def _groups(self, depth: int) -> Array:
+        """For each cluster of a level, a folded group that lies in it."""
+        return self.problem.folding.group_of[self.levels[-1].codes[members(self.levels[depth].codes)]]
+
+    def _integral(self, x: Array, *wanted: str) -> Integral:
+        if self._nodes:
+            return self.problem.integral(x, self._nodes, *wanted)
+        nodes, found, _ = self.problem.settle(x, *wanted)
+        self._nodes = nodes if np.isfinite(found.value) else 0
+        return found
+
+
+def standard_modes(problem: MixedProblem, laplace: Laplace, x: Array) -> list[Array]:
+    """For each level, its (clusters, columns) θ at the joint mode. They are NaN where the likelihood is zero."""
+    found = [np.full((len(level.labels), len(level.names)), np.nan) for level in problem.levels]
+    for batch, peak in zip(laplace.batches, laplace.peaks(x), strict=True):
+        if peak is not None:
+            for theta, span, own in zip(found, problem.factors.spans, batch.clusters, strict=True):
+                theta[own] = peak.theta[np.arange(len(own))[:, None] + batch.pattern.origins[span]]
+    return found
+
+
+def shifts(effects: Sequence[Array], z: Sequence[Array], clusters: Sequence[Array]) -> Array | float:
+    """z'b for some rows, summed over the levels at which their cluster is known. An unknown cluster is −1."""
+    return sum(
+        np.where(codes >= 0, np.einsum("ij,ij->i", columns, own[codes]), 0.0)
+        for own, columns, codes in zip(effects, z, clusters, strict=True)
+    )

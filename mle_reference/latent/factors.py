@@ -1,0 +1,75 @@
+"""The covariance factor T in standardised coordinates, and the way between those and the user's parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats, integers
+from mle_reference.latent.folding import Folding
+from mle_reference.latent.levels import Level, dimension_of, factors_by_level
+from mle_reference.numerics.matrices import standardiser, triangular_factor
+
+
+class Factors:
+    """One block-diagonal T for all levels, the last level first. Its elements follow ``fixed`` other coordinates.
+
+    T is free in the search: a variance of zero or a correlation of ±1 is then an ordinary stationary point.
+    """
+
+    def __init__(self, levels: Sequence[Level], folding: Folding, fixed: int, adaptive: bool) -> None:
+        self.levels, self.fixed, picked = levels, fixed, folding.rows
+        z = np.hstack([np.zeros((len(picked), 0)), *(level.z[picked] for level in reversed(levels))])
+        self.spans = [slice(dimension_of(levels[k + 1 :]), dimension_of(levels[k:])) for k in range(len(levels))]
+        frequencies = folding.frequencies
+        root = np.sqrt(frequencies / frequencies.mean())[:, None]
+        self._change, elements = np.zeros((z.shape[1], z.shape[1])), []
+        for level, span in zip(levels, self.spans, strict=True):
+            for block in level.blocks:
+                at = span.start + np.array(block)
+                elements += [(a, b) for b in at for a in at if b <= a]
+                # Plain nodes lie along the user's own Cholesky factor, which a lower triangular change preserves.
+                at = at if adaptive else at[::-1]
+                self._change[np.ix_(at, at)] = standardiser(z[:, at] * root)
+        self.elements = integers(elements).reshape(-1, 2).T  # row and column
+        self.z = floats((z @ self._change).T)
+
+    def factor(self, x: Array) -> Array:
+        """T for the standardised z."""
+        factor = np.zeros_like(self._change)
+        factor[self.elements[0], self.elements[1]] = x[self.fixed :]
+        return factor
+
+    def with_factor(self, x: Array, factor: Array) -> Array:
+        return np.concatenate([x[: self.fixed], factor[self.elements[0], self.elements[1]]])
+
+    def loadings(self, x: Array) -> Array:
+        """The matrix that turns θ into the effects for the user's own z."""
+        return self._change @ self.factor(x)
+
+    def report(self, x: Array, unit: float = 1.0) -> Array:
+        """All standard deviations and correlations, for effects that are measured in ``unit``."""
+        loadings = self.loadings(x) * unit
+        values = [level.values(loadings[span]) for level, span in zip(self.levels, self.spans, strict=True)]
+        return np.concatenate([np.zeros(0), *values])
+
+    def changes(self, x: Array, move: Array) -> Array:
+        """The derivative of `report` along ``move``, for a unit of 1."""
+        loadings, moved = self.loadings(x), self.loadings(move)
+        values = [level.changes(loadings[at], moved[at]) for level, at in zip(self.levels, self.spans, strict=True)]
+        return np.concatenate([np.zeros(0), *values])
+
+    def jacobian(self, x: Array) -> Array:
+        """The exact derivatives of `report` by the elements of T, for a unit of 1."""
+        count = len(x) - self.fixed
+        return np.array([self.changes(x, move) for move in np.eye(count, len(x), self.fixed)]).reshape(count, count).T
+
+    def coordinates(self, params: Array, unit: float = 1.0) -> Array:
+        """The elements of T from a whole parameter vector: the inverse of `report`."""
+        factor = np.zeros_like(self._change)
+        for level, span, own in zip(self.levels, self.spans, factors_by_level(self.levels, params), strict=True):
+            for block in level.blocks:
+                at = np.ix_(*[span.start + np.array(block)] * 2)
+                root = np.linalg.solve(self._change[at], own[np.ix_(block, block)] / unit)
+                factor[at] = triangular_factor(root.T).T
+        factor *= np.where(np.diag(factor) < 0, -1, 1)
+        return factor[self.elements[0], self.elements[1]]

@@ -1,0 +1,110 @@
+"""The rows as the kernels take them: sorted by cluster, with equal rows and equal clusters folded into weights.
+
+The kernels know one shape: independent *clusters*, each made of *groups* of rows. A row's effects θ are those of
+its group followed by those shared by the cluster. With two levels a cluster is one group and shares nothing;
+without random effects it is one row.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, integers
+from mle_reference.latent.levels import Level, has_outermost, laplace_only
+
+
+@dataclass(frozen=True)
+class Folding:
+    """``rows`` are the model's rows that the kernels see, in their order."""
+
+    rows: Array
+    weights: Array
+    groups: Array
+    clusters: Array
+    repeats: Array
+    cluster_of: Array  # for each of the model's outermost clusters, the one that stands for it
+    group_of: Array  # the same for its innermost clusters
+
+    @property
+    def frequencies(self) -> Array:
+        """How many of the model's rows each of these stands for."""
+        return self.weights * np.repeat(self.repeats, np.diff(self.groups[self.clusters]))
+
+
+def kinds_of(columns: Iterable[Array], count: int) -> Array:
+    """Number the distinct rows of some columns, in the order in which they first appear."""
+    kinds, found = np.zeros(count, np.int64), 1
+    for column in columns:
+        if found == count:
+            break
+        codes, values = pd.factorize(column, use_na_sentinel=False)
+        if len(values) > 1:
+            kinds, seen = (codes, values) if found == 1 else pd.factorize(kinds * len(values) + codes)
+            found = len(seen)
+    return kinds
+
+
+def members(kinds: Array) -> Array:
+    """The first row of each kind."""
+    first = np.empty(kinds.max(initial=-1) + 1, np.int64)
+    first[kinds[::-1]] = np.arange(len(kinds))[::-1]
+    return first
+
+
+def fold(levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, cluster_weights: Array) -> Folding:
+    """Sort the rows, and keep one of each set of equal rows in a group and of equal clusters.
+
+    ``columns`` are all that the response knows of a row: its value, its covariates and its offset.
+    """
+    kinds = kinds_of([*columns, *(column for level in levels for column in level.z.T)], len(row_weights))
+    if laplace_only(levels):
+        return _fold_rows(levels, kinds, row_weights, cluster_weights)
+    if not levels:
+        rows, none = members(kinds), np.zeros(0, np.int64)
+        each = np.arange(len(rows) + 1)
+        return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), none, none)
+    outer, inner = levels[0].codes, levels[-1].codes
+    keys = inner * (kinds.max() + 1) + kinds
+    order = np.argsort(keys)
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    rows, weights = order[starts], np.add.reduceat(row_weights[order], starts)
+    parent = outer[members(inner)]
+    group_sizes, group_counts = np.bincount(inner[rows]), np.bincount(parent)
+    place = np.arange(len(parent)) - edges_of(group_counts)[parent]
+    cluster_of = np.arange(len(group_counts))
+    if kinds.max() + 1 < len(rows):
+        # Two clusters are equal if their rows have the same groups, kinds and weights, byte for byte.
+        records = np.column_stack([place[inner[rows]], kinds[rows], weights]).tobytes()
+        ends = (edges_of(np.bincount(outer[rows])) * 3 * weights.itemsize).tolist()
+        seen: dict[bytes, int] = {}
+        cluster_of = integers([seen.setdefault(records[a:b], len(seen)) for a, b in pairwise(ends)])
+    kept = np.zeros(len(cluster_of), bool)
+    kept[members(cluster_of)] = True
+    clusters, used = edges_of(group_counts[kept]), kept[outer[rows]]
+    return Folding(
+        rows=rows[used],
+        weights=weights[used],
+        groups=edges_of(group_sizes[kept[parent]]),
+        clusters=clusters,
+        repeats=np.bincount(cluster_of, cluster_weights),
+        cluster_of=cluster_of,
+        group_of=clusters[cluster_of[parent]] + place,
+    )
+
+
+def _fold_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Folding:
+    """For Laplace's method. Without an outermost grouping, all the rows are one cluster."""
+    kinds = kinds_of([kinds, *(level.codes for level in levels)], len(kinds))
+    outer, repeats = (levels[0].codes, cluster_weights) if has_outermost(levels) else (0 * kinds, np.ones(1))
+    first = members(kinds)
+    order, each = np.argsort(outer[first], kind="stable"), np.arange(len(repeats) + 1)
+    weights, groups = np.bincount(kinds, row_weights)[order], edges_of(np.bincount(outer[first]))
+    return Folding(first[order], weights, groups, each, repeats, each[:-1], each[:-1])
+
+
+def edges_of(sizes: Array) -> Array:
+    """Where each of some runs starts, and the end."""
+    return integers(np.concatenate([[0], np.cumsum(sizes)]))

@@ -1,0 +1,188 @@
+"""The marginal likelihood for any groupings, by Laplace's approximation at the joint mode of all the effects.
+
+With g(θ) = Σ w ℓ − |θ|²/2, the value is g − log|H|/2 at the mode, where H is g's observed curvature. The gradient is
+exact: it includes the change of H and the movement of the mode. Independent clusters are taken a few at a time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.errors import InputError, listing
+from mle_reference.latent.block import Block, Rows
+from mle_reference.latent.curvature import Curvature, Pattern
+from mle_reference.latent.folding import members
+from mle_reference.latent.levels import Level, has_outermost
+from mle_reference.latent.quadrature import Integral
+from mle_reference.latent.response import Cells
+
+MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
+_BATCH = 250  # small clusters are gathered until they have this many such effects
+
+
+def dense_sizes(levels: Sequence[Level]) -> Array:
+    """For each independent cluster, the number of its effects outside its largest grouping."""
+    outer = levels[0].codes if has_outermost(levels) else np.zeros_like(levels[0].codes)
+    effects = np.array([np.bincount(outer[members(level.codes)]) * len(level.names) for level in levels])
+    return effects.sum(axis=0) - effects.max(axis=0)
+
+
+def check_size(levels: Sequence[Level]) -> None:
+    """Refuse a dense matrix that is too large, before it is allocated."""
+    if (size := int(dense_sizes(levels).max())) > MAX_DENSE:
+        counts = listing(f"{level.name} has {len(level.labels):,} levels" for level in levels)
+        raise InputError(
+            f"Outside the largest grouping there are {size:,} random effects that depend on each other ({counts}); "
+            f"the limit is {MAX_DENSE:,}. Drop slopes or rare levels from the smaller groupings, or fit a sample."
+        )
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The independent clusters from ``start`` to ``stop``."""
+
+    start: int
+    stop: int
+    pattern: Pattern
+    clusters: list[Array]  # for each level, the model's own number of each of its clusters here, rising
+    homes: Array  # each effect's independent cluster, counted from ``start``
+
+
+@dataclass(frozen=True)
+class Peak:
+    """One batch at its mode. ``logs`` and ``table`` are from `Cells.along`."""
+
+    theta: Array
+    logs: Array
+    table: Array
+    curvature: Curvature
+
+
+def batches_of(rows: Rows, levels: Sequence[Level], picked: Array, spans: Sequence[slice]) -> list[Batch]:
+    """``picked`` are the model's rows that ``rows`` holds."""
+    numbers = np.cumsum(dense_sizes(levels)) // _BATCH
+    batches = []
+    for start, stop in pairwise([*np.flatnonzero(np.diff(numbers, prepend=-1)).tolist(), len(numbers)]):
+        edges = rows.groups[start : stop + 1]
+        found = [np.unique(level.codes[picked[edges[0] : edges[-1]]], return_inverse=True) for level in levels]
+        pattern = Pattern([codes for _, codes in found], spans)
+        homes = np.empty(pattern.size, np.int64)
+        homes[pattern.index] = np.repeat(np.arange(stop - start), np.diff(edges))
+        batches.append(Batch(start, stop, pattern, [clusters for clusters, _ in found], homes))
+    return batches
+
+
+class Laplace:
+    """Each search for a mode starts from the last one found, so a new object is needed to repeat a result exactly."""
+
+    def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
+        self.rows, self.batches = rows, batches
+        self._last: dict[int, tuple[Array, Curvature]] = {}
+
+    @quiet
+    def integrate(self, x: Array, *wanted: str) -> Integral:
+        """``wanted`` may name "outer" and "hessian". That Hessian is a rough one, for the search."""
+        p, repeats = len(x), self.rows.repeats
+        values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
+        hessian, outer = np.zeros((p, p)), np.zeros((p, p))
+        for batch in self.batches:
+            block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
+            if (peak := self._peak(batch, block)) is None:
+                break
+            prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
+            values[at], local = block.by_group(block.weights * peak.logs) - prior, _derivatives(batch, block, peak)
+            gradient += block.gradient(local)
+            if "outer" in wanted:
+                scores = block.scores(local)
+                outer += (scores * block.repeats) @ scores.T
+            if "hessian" in wanted:
+                hessian += _profiled_hessian(batch, block, peak)
+        value = float(values @ repeats)
+        if "hessian" in wanted and np.isfinite(value):
+            # For T, log|H| holds much of the curvature, so its few columns come from differences.
+            for j in range(p - self.rows.elements.shape[1], p):
+                hessian[j] = hessian[:, j] = (self.integrate(x + 1e-5 * np.eye(1, p, j)[0]).gradient - gradient) / 1e-5
+        return Integral(values, np.zeros(0), gradient, hessian, outer, value)
+
+    @quiet
+    def peaks(self, x: Array) -> list[Peak | None]:
+        """Each batch at its mode, or None where its likelihood is zero."""
+        return [self._peak(batch, Block(self.rows, x, batch.start, batch.stop)) for batch in self.batches]
+
+    def _peak(self, batch: Batch, block: Block) -> Peak | None:
+        if not block.cells.possible:
+            return None
+        peak = None
+        if batch.start in self._last:
+            peak = _climb(batch.pattern, block, block.cells, *self._last[batch.start], steps=15)
+        if peak is None:
+            theta = np.zeros(batch.pattern.size)
+            if (guide := block.cells.guide()) is not None and (near := _climb(batch.pattern, block, guide, theta)):
+                theta = near.theta
+            peak = _climb(batch.pattern, block, block.cells, theta)
+        if peak is not None:
+            self._last[batch.start] = peak.theta, peak.curvature
+        return peak
+
+
+def _climb(
+    pattern: Pattern, block: Block, cells: Cells, theta: Array, curvature: Curvature | None = None, steps: int = 200
+) -> Peak | None:
+    """Newton's method. g is concave, so halving a step that fails is enough.
+
+    An older ``curvature`` serves for as long as it gains digits faster than a new one would for its cost.
+    """
+    v, weights = block.v, block.weights
+    best, step, before, enough = -np.inf, np.zeros_like(theta), np.inf, 0.1 if pattern.cost > 2 else 1e-4
+    for _ in range(steps):
+        trial = theta + step
+        logs, table = cells.along((v * trial[pattern.index]).sum(axis=0))
+        value = weights @ logs - trial @ trial / 2
+        if not (np.isfinite(value) and value >= best - 1e-11 * (1 - best)):
+            if not step.any():
+                return None
+            step, curvature = step / 2, None
+            continue
+        theta, best = trial, value
+        slope, bend = weights * (block.direction @ table[:2])
+        pull = pattern.gathered(slope * v) - theta
+        gain = np.inf
+        if curvature is not None:
+            step = curvature.solve(pull)
+            gain = step @ pull
+        if not 1e-20 < gain < enough * before:
+            curvature = Curvature(pattern, v, -bend)
+            if not curvature.usable:
+                return None
+            step = curvature.solve(pull)
+            gain = step @ pull
+            # With very large effects or weights, rounding keeps the step from falling any further.
+            if gain < 1e-19 or before / 4 < gain < 1e-13:
+                return Peak(theta, logs, table, curvature)
+        before = gain
+    return None
+
+
+def _derivatives(batch: Batch, block: Block, peak: Peak) -> Array:
+    """By the local quantities: the score with the effects held at their mode, and the change of −log|H|/2."""
+    pattern, table = batch.pattern, peak.table
+    mode, bent = peak.theta[pattern.index], -peak.curvature.inverse_loads() / 2
+    multiplier = peak.curvature.solve(pattern.gathered(block.third_pull(table, bent)))[pattern.index]
+    slope = block.direction @ table[0]
+    held = block.weights * np.vstack([table[0], slope, slope * mode])
+    return held + block.movement(table, mode, bent, multiplier)
+
+
+def _profiled_hessian(batch: Batch, block: Block, peak: Peak) -> Array:
+    """The Hessian of g at its moving mode, for the response's own coordinates."""
+    pattern = batch.pattern
+    held = block.hessian(block.at_one_shift((block.v * peak.theta[pattern.index]).sum(axis=0), True)[1])
+    local = block.weights * np.vstack([peak.table[1], block.direction @ peak.table[1]])
+    crossed = np.zeros((block.count, pattern.size))  # the derivatives of g's gradient by the coordinates
+    for column, (source, target) in zip(block.chain[: -block.r], block.route.T, strict=False):
+        if source < len(local):
+            crossed[target] += pattern.gathered(local[source] * column * block.v)
+    return held + (crossed * block.repeats[batch.homes]) @ peak.curvature.solve(crossed.T)

@@ -1,0 +1,150 @@
+"""A mixed model's likelihood in standardised coordinates, whichever way it is integrated."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats
+from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.latent import rules
+from mle_reference.latent.block import Rows
+from mle_reference.latent.factors import Factors
+from mle_reference.latent.folding import Folding
+from mle_reference.latent.laplace import Laplace, batches_of
+from mle_reference.latent.levels import Level, dimension_of, laplace_only
+from mle_reference.latent.quadrature import Integral, integrate
+from mle_reference.latent.response import Response
+from mle_reference.numerics.optimise import Evaluation, jacobian
+
+_MOST_HELD = 50_000_000
+
+
+class MixedProblem(ABC):
+    """The coordinates are ``fixed_count`` of the family's own, which should be of order one, and then T's elements.
+
+    ``response`` holds the rows that ``folding`` picks, in its order. Evaluate a `fresh` copy of a problem that is kept.
+    """
+
+    largest_spread = 8.0  # effects beyond this, in a search that has not settled, are on their way to infinity
+
+    def __init__(
+        self, levels: Sequence[Level], folding: Folding, response: Response, fixed_count: int, adaptive: bool
+    ) -> None:
+        self.levels, self.folding, self.fixed_count, self.adaptive = levels, folding, fixed_count, adaptive
+        self.factors, self.dimension = Factors(levels, folding, fixed_count, adaptive), dimension_of(levels)
+        own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
+        weights, repeats, elements = floats(folding.weights), floats(folding.repeats), self.factors.elements
+        self.rows = Rows(response, weights, self.factors.z, folding.groups, folding.clusters, repeats, elements, own)
+        # All the groups of one cluster are held at all the nodes at once.
+        per_group = fixed_count + elements.shape[1] + (self.dimension + 2) ** 2
+        self._per_point = int(np.diff(folding.clusters).max()) * per_group
+        first, *others = rules.ladder(self.dimension)
+        self.ladder = [first, *(nodes for nodes in others if self._per_point * nodes**self.dimension <= _MOST_HELD)]
+        self.laplace: Laplace | None = None
+        if laplace_only(levels):
+            self.ladder = [1]
+            self.laplace = Laplace(self.rows, batches_of(self.rows, levels, folding.rows, self.factors.spans))
+
+    @abstractmethod
+    def report(self, x: Array) -> Array:
+        """The parameters on the user's scale. They end with ``factors.report``."""
+
+    @abstractmethod
+    def coordinates(self, params: Array) -> Array:
+        """The inverse of `report`."""
+
+    def unit(self, x: Array) -> float:
+        """What the effects are multiplied by on their way to the user's scale."""
+        return 1.0
+
+    def walled(self, x: Array, at: Evaluation) -> Evaluation:
+        """The objective with a penalty for leaving the model, where the rows themselves do not bar the way."""
+        return at
+
+    def safe_step(self, x: Array) -> float:
+        """A step for differences of the gradient that stays within the model."""
+        return 1e-4
+
+    def fresh(self) -> Self:
+        """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
+        other = copy.copy(self)
+        other.laplace = self.laplace and Laplace(self.rows, self.laplace.batches)
+        return other
+
+    def runs_away(self, x: Array) -> bool:
+        return bool(np.abs(x[self.fixed_count :]).max(initial=0) > self.largest_spread)
+
+    def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
+        """One pass over the data. ``wanted`` is as for `quadrature.integrate`."""
+        if self.laplace:
+            return self.laplace.integrate(x, *wanted)
+        if (size := self._per_point * nodes**self.dimension) > _MOST_HELD:
+            raise InputError(
+                f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
+                f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
+            )
+        return integrate(self.rows, x, nodes, self.adaptive, *wanted)
+
+    def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
+        """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
+        previous = np.inf
+        for nodes in self.ladder:
+            found = self.integral(x, nodes, *wanted)
+            change, previous = abs(found.value - previous), found.value
+            if not change > max(1e-5, 1e-9 * abs(found.value)):
+                break
+        return nodes, found, change if self.levels and np.isfinite(change) else 0.0
+
+    def value(self, x: Array, nodes: int | str) -> float:
+        """The log-likelihood with ``nodes`` that `rules.check_nodes` has passed."""
+        if not isinstance(nodes, str):
+            return self.integral(x, int(nodes)).value
+        most, found, change = self.settle(x)
+        if change > max(0.01, 1e-6 * abs(found.value)):
+            note = f"The log-likelihood still changed by {change:.2g} at {most} nodes, the most for this model."
+            warn_of([Doubt(note)])
+        return found.value
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The objective for one number of nodes. Its gradient is exact; ``curvature`` says how the Hessian is found.
+
+    "louis" holds the nodes still, which is as accurate as the quadrature, exact for plain nodes and rough for crossed
+    effects. "exact" takes differences of the gradient. "scoring" is minus the outer product of scores.
+    """
+
+    problem: MixedProblem
+    nodes: int
+    curvature: str = "louis"
+    lower = None
+
+    def evaluate(self, x: Array) -> Evaluation:
+        problem, nodes = self.problem, self.nodes
+        too_few = nodes < 3 and problem.adaptive and problem.levels and not problem.laplace
+        if self.curvature == "scoring":
+            found = problem.integral(x, nodes, "outer")
+            hessian = -found.outer
+        elif self.curvature == "louis" and not too_few:
+            found = problem.integral(x, nodes, "hessian")
+            hessian = found.hessian
+        else:
+            found = problem.integral(x, nodes)
+            if not np.isfinite(found.value):
+                hessian = np.zeros((len(x), len(x)))
+            elif self.curvature == "louis" and 3**problem.dimension < 20 * len(x):
+                hessian = problem.integral(x, 3, "hessian").hessian  # fewer nodes cannot see the score's variance
+            else:
+                hessian = jacobian(lambda point: problem.integral(point, nodes).gradient, x, problem.safe_step(x))
+                hessian = (hessian + hessian.T) / 2
+        return problem.walled(x, Evaluation(found.value, found.gradient, hessian))
+
+    def report(self, x: Array) -> Array:
+        return self.problem.report(x)
+
+    def coordinates(self, params: Array) -> Array:
+        return self.problem.coordinates(params)

@@ -1,0 +1,62 @@
+"""What a response supplies so that its random effects can be integrated out.
+
+A row's log-probability ℓ depends on a few *arguments*, each linear in the family's coordinates. Adding 1 to the linear
+predictor moves them by ``direction``. A rating has its upper cut, its lower cut and its log scale, with the direction
+(−1, −1, 0). A count has its log mean and its dispersion, with (1, 0). D is the derivative along that direction.
+ℓ must be concave along it. Nothing here is multiplied by a weight.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
+
+from mle_reference.arrays import Array
+
+PREDICTOR = -1  # in place of an argument, for coordinates that move the linear predictor
+
+
+class Term(NamedTuple):
+    """``x[start : start + len(columns)] @ columns`` is added to one argument. A coordinate may be in several terms."""
+
+    argument: int
+    start: int
+    columns: Array  # (coordinates, rows)
+
+
+class Cells(Protocol):
+    """Some rows at one value of the coordinates. ``shift`` is what the random effects add to their predictor."""
+
+    @property
+    def possible(self) -> bool:
+        """False where the coordinates lie outside the model, so that the likelihood is zero."""
+
+    @property
+    def terms(self) -> Sequence[Term]: ...
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        """ℓ, (rows,), and the derivatives of ℓ, Dℓ and D²ℓ by each argument, (3, arguments, rows)."""
+
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        """Visit the rows from ``start`` at (rows, nodes) shifts.
+
+        Fill ``firsts``, (rows, 1 + arguments, nodes), with ℓ and its derivative by each argument. Fill ``seconds``,
+        (rows, pairs, nodes), with the second derivatives in the order 00, 01, 11, 02, 12, 22, unless it has no pairs.
+        Where the probability underflows, ℓ is −inf and its derivatives are 0.
+        """
+
+    def guide(self) -> "Cells | None":
+        """Gentler cells whose mode is near, if Newton's method would crawl or overflow on these from a shift of 0."""
+
+
+class Response(Protocol):
+    """A family's rows, in standardised columns."""
+
+    @property
+    def direction(self) -> Array: ...
+
+    def take(self, rows: Array | slice) -> Self: ...
+
+    def moved(self, shift: Array) -> Self:
+        """The same rows with ``shift`` added to their offset."""
+
+    def at(self, x: Array) -> Cells:
+        """``x`` holds the family's own coordinates, without those of T."""

@@ -1,0 +1,77 @@
+"""Gauss-Hermite rules: their points, how many are allowed and tried, and when two fits used the same."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError, listing
+from mle_reference.latent.levels import Level, dimension_of, laplace_only
+
+MAX_NODES = 201
+MAX_GRID = 60_000
+_MOST_ACCURATE = 4  # with more effects on a row, the grid has no room to settle
+
+
+def check_nodes(nodes: object, levels: Sequence[Level], adaptive: bool) -> None:
+    """Refuse a number of nodes that is no number, that these groupings cannot use, or whose grid is too large."""
+    automatic, dimension = isinstance(nodes, str) and nodes == "auto", dimension_of(levels)
+    count = int(nodes) if isinstance(nodes, int | np.integer) and not isinstance(nodes, bool) else 0
+    if not automatic and not 1 <= count <= MAX_NODES:
+        raise InputError(f"nodes must be 'auto' or a whole number from 1 to {MAX_NODES}, not {nodes!r}.")
+    if laplace_only(levels) and (count > 1 or not adaptive):
+        raise InputError(
+            f"Quadrature needs one grouping or two nested ones. With {listing(level.name for level in levels)} there "
+            "is only the Laplace approximation: leave out nodes= and adaptive=. The posterior (bm.sample) is exact."
+        )
+    if count**dimension > MAX_GRID:
+        raise InputError(
+            f"{nodes} nodes for each of {dimension} random effects make a grid of {count**dimension:,} points; "
+            f"the limit is {MAX_GRID:,}. Use nodes={int(MAX_GRID ** (1 / dimension))} or fewer."
+        )
+    if count == 1 and dimension and not adaptive:
+        raise InputError("One plain node ignores the random effects. For the Laplace approximation, use adaptive=True.")
+
+
+def rule_of(options: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords that repeat a fit's integration. They say "auto" only if more nodes would change nothing."""
+    nodes = details["nodes"] if details.get("unsettled") or details["nodes"] == 1 else options["nodes"]
+    return {"nodes": nodes, "adaptive": options["adaptive"]}
+
+
+def common_rule(
+    larger: Sequence[Level], rule: Mapping[str, Any], smaller: Sequence[Level], other: Mapping[str, Any]
+) -> dict[str, Any] | None:
+    """Keywords that integrate two nested models alike, given each one's `rule_of`, or None if they were.
+
+    The accurate rule is preferred wherever the larger model can reach it.
+    """
+    if not larger:
+        return None
+    accurate = not smaller or other["nodes"] == "auto"
+    if (smaller and rule == other) or (accurate and rule["nodes"] == "auto"):
+        return None
+    reachable = not laplace_only(larger) and not laplace_only(smaller) and dimension_of(larger) <= _MOST_ACCURATE
+    if rule["nodes"] == "auto" or reachable:
+        return {"nodes": 1 if laplace_only(smaller) else "auto", "adaptive": True}
+    return dict(rule) if smaller else None  # at variances of 0, every rule is exact
+
+
+def ladder(dimension: int) -> list[int]:
+    """The numbers of nodes that "auto" tries in turn."""
+    if not dimension:
+        return [1]
+    counts = {1: (7, 11, 15), 2: (5, 7, 11, 15)}.get(dimension, (3, 5, 7, 9, 11, 15))
+    usable = [count for count in (*counts, 21, 31, 45, 65, 101, 151, MAX_NODES) if count**dimension <= MAX_GRID]
+    return usable if len(usable) > 1 else [2, *usable]
+
+
+@lru_cache(maxsize=16)
+def points(nodes: int, dimension: int) -> tuple[Array, Array]:
+    """The product rule for a standard normal vector: (dimension, points) nodes x, and log w + |x|²/2."""
+    x, w = special.roots_hermitenorm(nodes)
+    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension)
+    return x[index], (np.log(w / w.sum()) + x * x / 2)[index].sum(axis=0)

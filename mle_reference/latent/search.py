@@ -1,0 +1,175 @@
+"""The climb to the maximum, and the choice of nodes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import Doubt, InputError, choose, counted, flag, listing
+from mle_reference.latent import rules
+from mle_reference.latent.block import Block
+from mle_reference.latent.levels import Level, has_outermost
+from mle_reference.latent.problem import Marginal, MixedProblem
+from mle_reference.numerics.covariance import COVARIANCES
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
+
+FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
+_FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keywords of a mixed model's ``fit``."""
+
+    method: str
+    nodes: int | str
+    adaptive: bool
+    cov: str
+    tol: float
+    maxiter: int
+
+    @classmethod
+    def checked(cls, levels: Sequence[Level], cluster_weights: Array, parameters: int, **given: Any) -> Self:
+        """``given`` holds the user's value for each field, and None for the default ``tol``."""
+        method, nodes, cov, tol, maxiter = (given[name] for name in ("method", "nodes", "cov", "tol", "maxiter"))
+        adaptive = flag("adaptive", given["adaptive"])
+        choose("method", method, ["newton", "scoring"])
+        choose("covariance", cov, list(COVARIANCES))
+        rules.check_nodes(nodes, levels, adaptive)
+        tol = (1e-4 if method == "scoring" else 1e-6) if tol is None else tol
+        check_limits(tol, maxiter)
+        if levels and not has_outermost(levels) and (method == "scoring" or cov != "observed"):
+            asked = "method='scoring'" if method == "scoring" else f"cov={cov!r}"
+            raise InputError(
+                f"{asked} needs independent clusters, and with {listing(level.name for level in levels)} crossed "
+                "there are none. Use the default, or the parametric bootstrap."
+            )
+        if method == "scoring" and levels and cluster_weights.sum() <= parameters:
+            raise InputError(
+                f"Scoring needs more clusters than parameters, but there are {cluster_weights.sum():g} and "
+                f"{parameters}, so the outer product of scores is singular. Use method='newton'."
+            )
+        return cls(method, nodes if isinstance(nodes, str) else int(nodes), adaptive, cov, tol, int(maxiter))
+
+
+@dataclass(frozen=True)
+class Summit:
+    """Where the climb ended. ``settled`` is False if more nodes would still move the estimates noticeably."""
+
+    search: Search
+    objective: Marginal
+    notes: tuple[str, ...] = ()
+    settled: bool = True
+    exact: bool = True  # False if "auto" ran out of nodes before they stopped mattering at all
+
+
+def moment_variances(problem: MixedProblem, x: Array) -> Array:
+    """A first guess at the diagonal of T T', from a fit ``x`` without random effects. It can be negative.
+
+    A cluster's score u for an effect has variance A + σ²A², where A is its information. Some clusters are enough.
+    """
+    rows = problem.rows
+    block = Block(rows, x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
+    size = len(block.group)
+    slope, bend = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
+    repeats, variances = block.row_repeats, np.empty(block.r)
+    for level, span in zip(problem.levels, problem.factors.spans, strict=True):
+        codes = level.codes[problem.folding.rows[:size]]
+        counts = np.zeros(codes.max() + 1)
+        counts[codes] = repeats
+        for a in range(span.start, span.stop):
+            z = rows.z[a, :size]
+            score, information = np.bincount(codes, slope * z), -np.bincount(codes, bend * z * z)
+            variances[a] = counts @ (score * score - information) / (counts @ (information * information))
+    return np.nan_to_num(variances)
+
+
+def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False) -> Summit:
+    """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
+    tol = max(settings.tol, 1e-4) if ridge else settings.tol
+    climber = _Climber(problem, x, settings.maxiter)
+    notes: list[str] = []
+    automatic, settled = isinstance(settings.nodes, str) and not problem.laplace, True
+    if automatic:
+        nodes, notes, settled = climber.add_nodes(tol if ridge else max(tol, 0.03))
+    else:
+        nodes = int(settings.nodes) if problem.levels and not problem.laplace else 1
+    exact = not notes
+    rough = bool(problem.adaptive and problem.levels)
+    final = Marginal(problem, nodes, "exact" if rough and nodes < _FEW_NODES and not automatic else "louis")
+    if settings.method == "scoring":
+        climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
+        if judge(climber.go(final, tol, 0)).converged or not climber.left:
+            return Summit(climber.search, final, tuple(notes), settled, exact)
+        notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
+    # The cheaper curvature gets few steps where it cannot be trusted to finish.
+    most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
+    climber.go(Marginal(problem, nodes), tol, most)
+    if rough and settled and not judge(climber.search).converged and not problem.runs_away(climber.search.x):
+        final = replace(final, curvature="exact")
+    if climber.objective != final:
+        climber.go(final, tol, 25)
+    return Summit(climber.search, final, tuple(notes), settled, exact)
+
+
+def _in_errors(gradient: Array, at: Evaluation) -> float:
+    """The Newton step for a gradient, in standard errors. Directions without information do not count."""
+    if not at.usable:
+        return np.inf
+    values, vectors = np.linalg.eigh(at.hessian)
+    return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
+
+
+class _Climber:
+    """A search in stages, which share one allowance of iterations."""
+
+    def __init__(self, problem: MixedProblem, x: Array, maxiter: int) -> None:
+        self.problem, self.maxiter = problem, maxiter
+        self.objective: Marginal | None = None
+        self.search = Search(x, Evaluation(-np.inf, x, x), 0, "")
+
+    @property
+    def left(self) -> int:
+        return self.maxiter - self.search.iterations
+
+    def go(self, objective: Marginal, tol: float, most: int | None) -> Search:
+        before, steps = self.search, self.left if most is None else min(most, self.left)
+        first = before.at if objective == self.objective else None
+        found = maximise(objective.evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        message = found.message
+        if found.iterations == steps:
+            message = f"it reached maxiter={self.maxiter}" if steps == self.left else "it was making little progress"
+        self.objective = objective
+        self.search = replace(found, iterations=before.iterations + found.iterations, message=message)
+        return self.search
+
+    def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
+        """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
+        problem = self.problem
+        (nodes, *finer), lost = problem.ladder, 0
+        if not finer:
+            doubt = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
+            return nodes, [doubt] if problem.levels else [], True
+        for more in finer:
+            coarse = self.go(Marginal(problem, nodes), tol, 12).at
+            nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
+            change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
+            near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
+            if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
+                return nodes, [], True
+            # Where the rules differ because the search is adrift, finer ones would only make it slower.
+            lost += not near or self.search.iterations > 40
+            if lost > 4 or (nodes > 20 and max(moved, change) > 0.02 and problem.runs_away(self.search.x)):
+                break
+        note = (
+            f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
+            f"by {change:.2g} and the estimates by {moved:.2g} standard errors."
+        )
+        advice = " The random effects are very large or very many; the posterior (bm.sample) needs no quadrature."
+        return (
+            nodes,
+            [Doubt(note + advice) if max(moved, change) > 0.02 else note],
+            bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x)),
+        )
