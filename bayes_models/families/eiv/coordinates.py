@@ -28,7 +28,7 @@ from bayes_models.graphs.algebra import (
 )
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.readings import EivArrays
+    from mle_reference.families.eiv.arrays import EivArrays
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, total
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.readings import EivArrays
+    from mle_reference.families.eiv.arrays import EivArrays
 
 _LOG_2PI = float(np.log(2 * np.pi))
 _MOST_PATTERNS = 40

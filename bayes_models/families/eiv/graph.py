@@ -22,7 +22,7 @@ from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
     from mle_reference.contract.model import Model
-    from mle_reference.families.eiv.readings import EivArrays  # noqa: F401
+    from mle_reference.families.eiv.arrays import EivArrays  # noqa: F401
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 10_000  # in each draw. The parameters need none of them, so a larger table is still sampled.

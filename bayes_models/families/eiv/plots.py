@@ -36,9 +36,9 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     line = interval(source, Quantity(lambda params: rows @ params[: len(centre)], pd.RangeIndex(len(grid))), level)
     others = point(source, Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
     others[position] = 0
-    slopes, covariance = least_squares(model.spec)
+    slopes, root = least_squares(model.spec.design, arrays.y)
     critical = -special.stdtrit(len(design) - len(centre), tail_probability(level))
-    half = critical * np.sqrt(np.maximum((rows @ covariance * rows).sum(axis=1), 0))
+    half = critical * np.linalg.norm(rows @ root, axis=1)
 
     figure, ax = panel(ax)
     band = ax.fill_between(grid, line["lower"], line["upper"], color=BAND, linewidth=0)
@@ -119,7 +119,7 @@ def error_sensitivity(
     table = fit.sensitivity(name, **values).sort_index()
     way, _, varied = table.index.name[:-1].partition("[")
     estimate, half = table[coefficient], fit.estimate.critical(level) * table[f"se[{coefficient}]"]
-    own = error_table(fit).loc[varied]
+    own = error_table(fit.spec.structure(fit.estimate.values, fit.options["ddof"])).loc[varied]
     own["variance_ratio"] = fit.params["residual_var"] / own["error_var"]
 
     figure, ax = panel(ax)

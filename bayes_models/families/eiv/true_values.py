@@ -8,7 +8,7 @@ from bayes_models.families.eiv.density import Rows, error_root
 from bayes_models.graphs.algebra import Array
 
 if TYPE_CHECKING:
-    from mle_reference.families.eiv.readings import EivArrays
+    from mle_reference.families.eiv.arrays import EivArrays
 
 _CELLS = 1_000_000
 

@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.families.eiv.sample import Sample
 from mle_reference.families.eiv.structure import Structure
+from mle_reference.formulas.design import Design
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.results.summary import Section, Summary
-
-if TYPE_CHECKING:
-    from mle_reference.families.eiv.result import EivFit
-    from mle_reference.families.eiv.spec import EivSpec
 
 _SHOWN_ROWS = 12
 _NULL_ROWS, _NULL_DRAWS = 100, 20_000
@@ -23,18 +21,40 @@ _NULL_ROWS, _NULL_DRAWS = 100, 20_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis:
-    """The whole analysis. Print it, or read a figure by name: ``analysis.residual_sd`` or ``analysis["sse"]``."""
+    """The whole analysis. Print it, or read a figure by name: ``analysis.residual_sd`` or ``analysis["sse"]``.
 
-    coefficients: pd.DataFrame  # the corrected and the least squares estimates, with their standard errors
-    error_var: pd.Series  # of each covariate as it is used: for replicates, of their mean
+    Attributes
+    ----------
+    coefficients : DataFrame
+        The corrected and the least squares estimates, with their standard errors.
+    error_var, reliability : Series
+        Of each covariate as it is used: for replicates, of their mean.
+    true_weights : DataFrame or None
+        Of y and x in E[u | y, x]; their mean where they differ by row.
+    true_values : DataFrame or None
+        As from ``fit.true_values()``; None where the fit has a negative variance.
+    residuals : Series
+        As from ``fit.residuals()``. ``residual_sd`` is their standard deviation.
+    normality : DataFrame
+        Tests of the standardised residuals.
+    sse, sse_naive : float
+        The sums of squared errors of the corrected and the least squares line, at the predicted true values.
+    instruments : DataFrame or None
+        The first-stage F, and the test of surplus instruments.
+    notes : tuple of str
+        The fit's notes.
+    """
+
+    coefficients: pd.DataFrame
+    error_var: pd.Series
     reliability: pd.Series
-    true_weights: pd.DataFrame | None  # of y and x in E[u | y, x]; their mean where they differ by row
+    true_weights: pd.DataFrame | None
     true_values: pd.DataFrame | None
     residuals: pd.Series
     residual_sd: float
     normality: pd.DataFrame
-    sse: float  # of the corrected line, at the predicted true values
-    sse_naive: float  # of the least squares line, at the same values
+    sse: float
+    sse_naive: float
     instruments: pd.DataFrame | None
     notes: tuple[str, ...]
 
@@ -42,6 +62,13 @@ class Analysis:
         return vars(self)[name]
 
     def summary(self) -> Summary:
+        """Set the analysis out for reading.
+
+        Returns
+        -------
+        str
+            Text when printed, and HTML in a notebook.
+        """
         shown = self.residuals.to_frame()
         if self.true_values is not None:
             shown = self.true_values.assign(residual=self.residuals.to_numpy())
@@ -54,7 +81,7 @@ class Analysis:
             Section("Weights in the predicted true values", table=self.true_weights),
             Section(f"Predicted true values and residuals{cut}", table=shown.head(_SHOWN_ROWS)),
             Section("Residuals", facts=[("Standard deviation", f"{self.residual_sd:.4g}")], table=self.normality),
-            Section("Sums of squared errors at the predicted true values", facts=squares * (self.sse == self.sse)),
+            Section("Sums of squared errors at the predicted true values", facts=[] if np.isnan(self.sse) else squares),
             Section("Notes", sentences=self.notes),
         ]
         return Summary("Errors-in-variables analysis", sections)
@@ -66,81 +93,87 @@ class Analysis:
         return self.summary()._repr_html_()
 
 
-def analyse(fit: "EivFit") -> Analysis:
+def analyse(
+    structure: Structure, found: Estimate, naive: pd.DataFrame, index: pd.Index, instruments: pd.DataFrame | None
+) -> Analysis:
     """See `EivFit.analysis`."""
-    spec, arrays, structure = fit.spec, fit.spec.arrays, fit._structure()
-    residuals, naive, errors = fit.residuals(), fit.naive()["estimate"].to_numpy(), error_table(fit)
+    arrays, errors, (v, variance) = structure.arrays, error_table(structure), structure.residuals()
     weights = values = None
     squares = [np.nan, np.nan]
     if structure.proper:
         labels = [arrays.response, *arrays.columns]
         weights = pd.DataFrame(structure.true_weights().mean(axis=-1), labels[1:], labels)
-        values = fit.true_values()
-        true = values.to_numpy()[:, : len(arrays.columns)]
-        lines = (arrays.exact @ b[arrays.at.alpha] + true @ b[arrays.at.beta] for b in (fit.estimate.values, naive))
-        squares = [float(np.sum((arrays.y - line) ** 2)) for line in lines]
+        true, spread = structure.true_values()
+        values = true_table(true, spread, arrays.columns, index)
+        for i, line in enumerate((found.values, naive["estimate"].to_numpy())):
+            misfit = arrays.y - arrays.exact @ line[arrays.at.alpha] - true @ line[arrays.at.beta]
+            squares[i] = float(misfit @ misfit)
+    both = {"estimate": found.values[: len(naive)], "se": found.errors[: len(naive)]}
     return Analysis(
-        coefficients=side_by_side(fit),
+        coefficients=pd.DataFrame(both | {"naive": naive["estimate"], "naive_se": naive["se"]}),
         error_var=errors["error_var"],
         reliability=errors["reliability"],
         true_weights=weights,
         true_values=values,
-        residuals=residuals,
-        residual_sd=float(residuals.std()),
-        normality=normality(fit.residuals(standardised=True).to_numpy()),
+        residuals=pd.Series(v, index, name="residual"),
+        residual_sd=float(v.std(ddof=1)),
+        normality=normality(v / np.sqrt(variance)),
         sse=squares[0],
         sse_naive=squares[1],
-        instruments=instrument_tests(spec, structure),
-        notes=fit.notes,
+        instruments=instruments,
+        notes=found.notes,
     )
 
 
-def least_squares(spec: "EivSpec") -> tuple[Array, Array]:
-    """The coefficients of y on the readings, and their usual covariance."""
-    sample, at = spec.sample, spec.arrays.at
-    (q, p), count = sample.fitted.shape, len(spec.design.names)
-    # Coordinates on the basis and the residual axes stand in for the rows.
-    z = np.vstack([sample.fitted, np.linalg.inv(sample.axes)]) * sample.scale
-    z[:q] += np.outer(sample.constant, sample.centre)
-    design = np.zeros((q + p, count))
-    design[: sample.included, at.alpha], design[:, at.beta] = sample.exact, z[:, 1:]
-    triangle = triangular_factor(np.column_stack([design, z[:, 0]]))
+def true_table(mean: Array, variance: Array, columns: tuple[str, ...], index: pd.Index) -> pd.DataFrame:
+    """The predicted true values beside their standard errors."""
+    return pd.DataFrame(np.hstack([mean, np.sqrt(variance)]), index, [*columns, *(f"se[{x}]" for x in columns)])
+
+
+def least_squares(design: Design, y: Array) -> tuple[Array, Array]:
+    """The coefficients of y on the readings, and a root of their usual covariance."""
+    table, count = np.column_stack([design.matrix, y]), len(design.names)
+    # Taking the origin out first keeps the digits of a column that lies far from zero.
+    origin = np.append(0, table[:, 1:].mean(axis=0)) * design.has_intercept
+    triangle = triangular_factor(table - origin)
+    triangle[0] += triangle[0, 0] * origin
     inverse = np.linalg.inv(triangle[:count, :count])
-    return inverse @ triangle[:count, -1], inverse @ inverse.T * triangle[count, -1] ** 2 / (sample.n - count)
+    return inverse @ triangle[:count, -1], inverse * abs(triangle[count, -1]) / np.sqrt(len(y) - count)
 
 
-def side_by_side(fit: "EivFit") -> pd.DataFrame:
-    """The corrected coefficients and those of least squares."""
-    naive = fit.naive()[["estimate", "se"]].set_axis(["naive", "naive_se"], axis=1)
-    return pd.concat([fit.table().loc[naive.index, ["estimate", "se"]], naive], axis=1)
+def naive_table(design: Design, y: Array) -> pd.DataFrame:
+    """See `EivFit.naive`."""
+    estimate, root = least_squares(design, y)
+    se, df = np.linalg.norm(root, axis=1), len(y) - len(estimate)
+    t, half = estimate / se, special.stdtrit(df, 0.975) * se
+    columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(df, -np.abs(t))}
+    limits = {"lower": estimate - half, "upper": estimate + half}
+    return pd.DataFrame(columns | limits, pd.Index(design.names, name="parameter"))
 
 
-def error_table(fit: "EivFit") -> pd.DataFrame:
+def error_table(structure: Structure) -> pd.DataFrame:
     """By mismeasured covariate: how its error is stated, its mean variance and the reliability."""
-    arrays, (error, reliability) = fit.spec.arrays, fit._structure().reliability()
+    arrays, (error, reliability) = structure.arrays, structure.reliability()
     return pd.DataFrame({"stated by": arrays.ways, "error_var": error, "reliability": reliability}, arrays.columns)
 
 
-def instrument_tests(spec: "EivSpec", structure: Structure) -> pd.DataFrame | None:
+def instrument_tests(sample: Sample, beta: Array) -> pd.DataFrame:
     """The first-stage F of each instrumented covariate, and Anderson and Rubin's test of the surplus instruments."""
-    sample, arrays = spec.sample, spec.arrays
-    if not spec.instruments:
-        return None
     excluded, rest = sample.fitted[sample.included :], sample.n - len(sample.fitted)
-    instrumented, rows = arrays.stated_by("instruments"), {}
+    instrumented, rows = sample.arrays.stated_by("instruments"), {}
     for j in instrumented:
         f = float(np.mean(excluded[:, 1 + j] ** 2) * rest)
-        rows[f"First-stage F of {arrays.columns[j]}"] = (f, len(excluded), special.fdtrc(len(excluded), rest, f))
-    if (surplus := len(excluded) - len(instrumented)) and spec.design.has_intercept:
-        line = np.append(1, -structure.beta) * sample.scale
-        statistic = sample.n * np.log1p(np.sum((excluded @ line) ** 2) / (line @ sample.moments @ line))
+        rows[f"First-stage F of {sample.arrays.columns[j]}"] = (f, len(excluded), special.fdtrc(len(excluded), rest, f))
+    if (surplus := len(excluded) - len(instrumented)) and sample.has_intercept:
+        line = np.append(1, -beta) * sample.scale
+        statistic = sample.n * np.log1p(np.sum((excluded @ line) ** 2) / np.sum((sample.root @ line) ** 2))
         rows["Overidentification, chi-square"] = (statistic, surplus, special.chdtrc(surplus, statistic))
     return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "p"])
 
 
 def normality(values: Array) -> pd.DataFrame:
     """Kolmogorov's p ignores that the residuals' mean and spread are estimated; Lilliefors's does not."""
-    from scipy import stats
+    from scipy import stats  # slow to import, and needed only here
 
     n, distance = len(values), float(_distances(values))
     # Beyond 100 rows the null distribution shrinks as n^−0.49 (Dallal and Wilkinson 1986).

@@ -1,94 +1,147 @@
-"""From a model to its fit: the closed form or a search, then the covariance and the notes."""
+"""From a sample to its estimate: the maximum, then the covariance and the notes."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Params
-from mle_reference.errors import Doubt, choose, listing
+from mle_reference.errors import Doubt, listing
+from mle_reference.families.eiv import excess, fieller
+from mle_reference.families.eiv.arrays import EivArrays
+from mle_reference.families.eiv.evenness import uneven_scatter
 from mle_reference.families.eiv.likelihood import Objective, derivative
 from mle_reference.families.eiv.moments import Moments
 from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.search import find_maximum
+from mle_reference.families.eiv.structure import Structure
 from mle_reference.numerics.covariance import Covariance, covariance
-from mle_reference.numerics.optimise import Search, check_limits, free_of_bounds, judge, maximise
-
-if TYPE_CHECKING:
-    from mle_reference.families.eiv.spec import EivSpec
+from mle_reference.numerics.optimise import free_of_bounds, judge
 
 
-def estimate(spec: "EivSpec", ddof: int, cov: str, start: Params | None, tol: float, maxiter: int) -> Estimate:
-    """See `ErrorsInVariables.fit`."""
-    choose("ddof", ddof, [1, 0])
-    choose("covariance", cov, ["normal", "robust"])
-    check_limits(tol, maxiter)
-    sample, arrays, notes = spec.sample, spec.arrays, list(spec.notes)
+def estimate(
+    sample: Sample,
+    names: tuple[str, ...],
+    earlier_notes: Sequence[str],
+    options: Mapping[str, Any],
+    start: Callable[[Array], Array] | None,
+) -> Estimate:
+    """``options`` are those of `ErrorsInVariables.fit`. ``start`` completes the user's start from a default."""
+    arrays, notes, ddof, cov = sample.arrays, list(earlier_notes), options["ddof"], options["cov"]
     if ddof and not arrays.uniform:
         ddof = 0
-        notes.append("The error differs from row to row, so there is no moment estimator: ddof is 0.")
-    moments, objective = Moments(sample, ddof), Objective(sample, int(ddof))
-    moments.require_feasible()
+        notes.append(_likelihood_note(arrays))
+    moments, objective = Moments(sample, ddof), Objective(sample, ddof)
+    chance = excess.require_compatible(moments) if moments.room(moments.least) <= 1 else 1.0
     x = objective.pack(moments.solve())
-    given = None if start is None else spec.vector(start, objective.report(x))
-    if moments.closed:
-        search = Search(x, objective.evaluate(x), 0, "the closed form lost its accuracy")
-    else:
-        starts = [x] if given is None else [objective.coordinates(given), x]
-        searches = [maximise(objective.evaluate, s, lower=objective.lower, tol=tol, maxiter=maxiter) for s in starts]
-        search = max(searches, key=lambda found: found.at.value)
-        if search.at.value > searches[0].at.value + 1e-6:
-            notes.append("The search from start= ended lower than that from the moment estimates, which is reported.")
+    given = None if start is None else objective.coordinates(start(objective.report(x)))
+    search, remarks = find_maximum(
+        objective, x, given, closed=moments.closed, tol=options["tol"], maxiter=options["maxiter"]
+    )
     x = search.x
     free = free_of_bounds(x, search.at.gradient, objective.lower)
     verdict = judge(search, free=free)
-    if arrays.uniform or verdict.flat or not (free.all() and verdict.converged):
-        moments.require_feasible(searched=True, found=verdict.converged and not verdict.flat)
+    if not (arrays.uniform or (free.all() and verdict.converged)):
+        chance = excess.require_compatible(moments, np.append(1, -x[objective.slopes_at]))
+
     params, change = objective.report(x), derivative(objective.report, x)
     outer = objective.outer_scores(x) if cov == "robust" else None
-    matrix, doubts = covariance(cov, search.at.hessian, outer, change, spec.param_names, free)
+    spread, doubts = covariance(cov, search.at.hessian, outer, change, names, free)
     if cov == "normal" and ddof and moments.closed and set(arrays.ways) <= {"error_var", "error_cov"}:
-        matrix = Covariance.of(matrix.matrix + _small_sample_term(objective, x, change, moments))
-    notes += [*verdict.notes, *(Doubt(doubt.replace("'observed'", "'normal'")) for doubt in doubts)]
+        root = np.hstack([spread.root, change @ _small_sample_root(objective, x, moments)])
+        spread = Covariance(np.where(np.isnan(spread.matrix), np.nan, root @ root.T), root, spread.open)
+    notes += [*remarks, *verdict.notes, *(Doubt(doubt.replace("'observed'", "'normal'")) for doubt in doubts)]
     if not free.all():
-        notes.append(_boundary_note(sample))
-    if spec.instruments and not spec.structure(params, ddof).proper:
-        notes.append(
-            Doubt(
-                "The instruments' slope implies a negative variance for the true values, their error or the residuals. "
-                f"That happens by chance with a weak instrument, a small error or a slope near 0; otherwise "
-                f"{listing(spec.stated['instruments'])} has more than classical error. The coefficients hold if the "
-                "instruments are valid, but true values cannot be predicted."
-            )
-        )
-    return Estimate(
-        spec.param_names,
+        notes.append(_boundary_note(moments, chance))
+    if (open_slopes := _open_slopes(objective, x)).size:
+        spread, note = _without_slopes(spread, change @ open_slopes, arrays)
+        notes.append(note)
+    elif "instruments" in arrays.ways and not Structure(arrays, params, ddof, {}).proper:
+        notes.append(_negative_variance_note(arrays))
+    if cov == "normal" and verdict.converged:
+        notes += uneven_scatter(arrays, params, names)
+    found = Estimate(
+        names,
         params,
-        matrix,
+        spread,
         llf=Objective(sample, 0).value(x) if ddof else search.at.value,
         converged=verdict.converged,
         notes=tuple(notes),
-        options={"ddof": int(ddof), "cov": cov, "tol": tol, "maxiter": maxiter},
+        options={**options, "ddof": ddof},
         status={} if free.all() else {"residual_var": "boundary"},
         details={"closed_form": moments.closed, "iterations": search.iterations},
+        df_inference=sample.n - arrays.coefficients,
+    )
+    return found if open_slopes.size else replace(found, notes=(*notes, *fieller.weakness(sample, found)))
+
+
+def _small_sample_root(objective: Objective, x: Array, moments: Moments) -> Array:
+    """What Fuller's divisor n − (number of coefficients) for s adds to the inverse information, which has n − 1.
+
+    It is given as a root, in the search's coordinates.
+    """
+    sample, parts = objective.sample, objective.unpack(x)
+    n, (q, k) = sample.n, parts.gamma.shape
+    added = np.sum((sample.root @ np.append(1, -parts.beta)) ** 2) * n * (1 / (n - q - k) - 1 / (n - 1))
+    slopes = np.linalg.solve(parts.spread, np.linalg.cholesky(moments.matrix[1:, 1:] / (n - 1)))
+    root = np.zeros((len(x), q + k))
+    root[:q, :q] = np.eye(q) / np.sqrt(n)
+    root[objective.slopes_at, q:], root[:q, q:] = slopes, -parts.gamma @ slopes
+    return np.sqrt(added) * root
+
+
+def _open_slopes(objective: Objective, x: Array) -> Array:
+    """(coordinates, directions) in which the slopes are free, since the true values do not vary that way."""
+    parts, included = objective.unpack(x), objective.sample.included
+    beyond = parts.gamma[included:]
+    values, vectors = np.linalg.eigh(parts.spread + beyond.T @ beyond)
+    still = vectors[:, values < 1e-9]
+    directions = np.zeros((len(x), still.shape[1]))
+    directions[objective.slopes_at], directions[:included] = still, -parts.gamma[:included] @ still
+    return directions
+
+
+def _without_slopes(spread: Covariance, directions: Array, arrays: EivArrays) -> tuple[Covariance, str]:
+    note = Doubt(
+        f"The maximum is on a boundary where the errors explain all the variation of {listing(arrays.columns)}, or of "
+        "a combination of them. These data then do not determine the coefficients, which have no standard error. "
+        "Use more rows, or fewer mismeasured covariates."
+    )
+    return spread.leaving_open(directions, np.arange(len(directions)) < arrays.coefficients), note
+
+
+def _likelihood_note(arrays: EivArrays) -> str:
+    stated, counts = arrays.errors.stated, arrays.errors.counts
+    if any(part is not None and (part != part[0]).any() for part in (stated, counts)):
+        return "The error differs from row to row, so there is no moment estimator: ddof is 0."
+    return (
+        "With error_sd= the fit is by maximum likelihood: ddof is 0. All rows have the same error here, so for "
+        "Fuller's moment estimator give its square to error_var=."
     )
 
 
-def _small_sample_term(objective: Objective, x: Array, change: Array, moments: Moments) -> Array:
-    """What Fuller's divisor n − (number of coefficients) for s adds to the inverse information, which has n − 1."""
-    sample, parts = objective.sample, objective.unpack(x)
-    n, (q, k), line = sample.n, parts.gamma.shape, np.append(1, -parts.beta)
-    excess = line @ sample.moments @ line * n * (1 / (n - q - k) - 1 / (n - 1))
-    inverse = np.linalg.inv(parts.spread)
-    slopes = inverse @ moments.matrix[1:, 1:] @ inverse / (n - 1)
-    through = change[:, objective.cuts[1] : objective.cuts[2]] - change[:, :q] @ parts.gamma
-    return excess * (change[:, :q] @ change[:, :q].T / n + through @ slopes @ through.T)
-
-
-def _boundary_note(sample: Sample) -> str:
+def _boundary_note(moments: Moments, chance: float) -> str:
+    """Where the response's error is stated, no scatter beyond the errors is an ordinary finding."""
     note = (
         "residual_var is on its boundary: the measurement errors explain all the scatter about the line. "
         "The other standard errors hold it there; conf_int(method='profile') does not."
     )
-    stated = sample.arrays.errors.stated
-    return note if stated is not None and stated[:, 0].any() else Doubt(f"{note} The error may be overstated.")
+    if moments.least[0, 0] > 0 and chance >= excess.CONTRADICTED:
+        return note
+    odds = "p < 0.001" if chance < 0.001 else f"p = {chance:.2g}"
+    room, bounds = moments.room(moments.least), ""
+    if room < 1 and moments.sample.arrays.uniform:
+        bounds = f" {excess.feasible_bounds(moments, moments.least, room)}"
+    return Doubt(f"{note} The error may be overstated ({odds} for so little scatter).{bounds}")
+
+
+def _negative_variance_note(arrays: EivArrays) -> str:
+    instrumented = listing(arrays.columns[j] for j in arrays.stated_by("instruments"))
+    return Doubt(
+        "The instruments' slope implies a negative variance for the true values, their error or the residuals. "
+        f"That happens by chance with a weak instrument, a small error or a slope near 0; otherwise {instrumented} has "
+        "more than classical error. The coefficients hold if the instruments are valid, but true values cannot be "
+        "predicted."
+    )

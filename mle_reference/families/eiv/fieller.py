@@ -4,54 +4,52 @@ The denominator is the covariate's reliability given the other covariates, or th
 Deming's slope is instead the tangent of an angle that may be near the vertical (Creasy 1956).
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
+from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.families.eiv.likelihood import derivative
-
-if TYPE_CHECKING:
-    from mle_reference.families.eiv.result import EivFit
+from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.structure import Structure
+from mle_reference.numerics.covariance import Covariance
 
 # A denominator under this many standard errors from zero is weak: for one instrument, a first-stage F of 16.
 _WEAK = 4.0
 
 
-def limits(fit: "EivFit", which: list[int], level: float) -> Array:
+def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> Array:
     """(len(which), 2) ends. An exact covariate's coefficient shares the weakest slope's denominator."""
-    spec, arrays = fit.spec, fit.spec.arrays
-    coefficients = len(spec.design.names)
-    t = float(-special.stdtrit(spec.nobs - coefficients, tail_probability(level)))
-    slopes = _relative_slopes(fit)
-    strengths, result = _strengths(fit, slopes), []
+    arrays = sample.arrays
+    t = float(-special.stdtrit(sample.n - arrays.coefficients, tail_probability(level)))
+    slopes = _relative_slopes(sample, found)
+    strengths, result = _strengths(sample, found, slopes), []
     for i in which:
-        if i >= coefficients:
-            raise InputError(f"Fieller's interval is for coefficients. For {spec.param_names[i]}, use a profile.")
+        if i >= arrays.coefficients:
+            raise InputError(f"Fieller's interval is for coefficients. For {found.names[i]}, use a profile.")
         j = list(arrays.at.beta).index(i) if i in arrays.at.beta else int(np.argmin(strengths))
         if i in arrays.at.beta and arrays.ways[j] == "variance_ratio":
-            ends = _angle_ends(float(fit.estimate.values[i]), arrays.ratio[j], t / strengths[j])
+            ends = _angle_ends(float(found.values[i]), arrays.ratio[j], t / strengths[j])
         else:
-            ends = fit.estimate.values[i] + _ratio_ends(fit.estimate.covariance.matrix, i, slopes[j], t)
+            ends = found.values[i] + _ratio_ends(found.covariance, i, slopes[j], t)
         if ends[0] > ends[1]:
-            name = spec.param_names[i]
+            name = found.names[i]
             warn_of([Doubt(f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.")])
             ends = np.array([-np.inf, np.inf])
         result.append(ends)
     return np.array(result).reshape(-1, 2)
 
 
-def weakness(fit: "EivFit") -> list[str]:
+def weakness(sample: Sample, found: Estimate) -> list[str]:
     """A note for each slope whose Wald interval cannot be trusted."""
-    arrays = fit.spec.arrays
+    arrays = sample.arrays
     notes: list[str] = []
     causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
-    strengths = _strengths(fit, _relative_slopes(fit))
+    strengths = _strengths(sample, found, _relative_slopes(sample, found))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
     strengths /= np.where(
-        np.isinf(arrays.ratio), 1, np.maximum(2, abs(fit.estimate.values[arrays.at.beta]) / arrays.ratio**0.5)
+        np.isinf(arrays.ratio), 1, np.maximum(2, abs(found.values[arrays.at.beta]) / arrays.ratio**0.5)
     )
     for name, way, strength in zip(arrays.columns, arrays.ways, strengths, strict=True):
         if strength < _WEAK:
@@ -64,12 +62,13 @@ def weakness(fit: "EivFit") -> list[str]:
     return notes
 
 
-def _ratio_ends(covariance: Array, i: int, slope: Array, t: float) -> Array:
+def _ratio_ends(covariance: Covariance, i: int, slope: Array, t: float) -> Array:
     """The δ at which δ² = t² Var(θ_i − δ log D). They are in falling order where the set lies outside them."""
-    used = slope != 0
-    cross = covariance[i, used] @ slope[used]
-    lead = 1 - t**2 * slope[used] @ covariance[np.ix_(used, used)] @ slope[used]
-    discriminant = t**4 * cross**2 + lead * t**2 * covariance[i, i]
+    if np.isnan(covariance.matrix[i, i]):
+        return np.array([-np.inf, np.inf])
+    own, of_denominator = covariance.root[i], slope @ covariance.root
+    cross, lead = own @ of_denominator, 1 - t**2 * of_denominator @ of_denominator
+    discriminant = t**4 * cross**2 + lead * t**2 * own @ own
     if discriminant < 0:
         return np.array([-np.inf, np.inf])
     return (-(t**2) * cross + np.array([-1, 1]) * np.sqrt(discriminant)) / lead
@@ -81,29 +80,29 @@ def _angle_ends(beta: float, ratio: float, half: float) -> Array:
     return np.sqrt(ratio) * np.tan(np.arctan(beta / np.sqrt(ratio)) + np.array([-1, 1]) * np.arcsin(2 * half) / 2)
 
 
-def _strengths(fit: "EivFit", slopes: Array) -> Array:
+def _strengths(sample: Sample, found: Estimate, slopes: Array) -> Array:
     """Each denominator over its standard error; for a variance ratio, one over the angle's standard error."""
-    arrays, covariance = fit.spec.arrays, np.nan_to_num(fit.estimate.covariance.matrix)
-    strengths = 1 / np.sqrt(np.maximum(np.einsum("ja,ja->j", slopes @ covariance, slopes), 0))
+    arrays, root = sample.arrays, found.covariance.root
+    strengths = 1 / np.linalg.norm(slopes @ root, axis=1)
     for j in arrays.stated_by("variance_ratio"):
         i, ratio = arrays.at.beta[j], arrays.ratio[j]
-        strengths[j] = (ratio + fit.estimate.values[i] ** 2) / np.sqrt(ratio * covariance[i, i])
+        strengths[j] = (ratio + found.values[i] ** 2) / np.sqrt(ratio * root[i] @ root[i])
     return strengths
 
 
-def _relative_slopes(fit: "EivFit") -> Array:
+def _relative_slopes(sample: Sample, found: Estimate) -> Array:
     """(k, parameters) derivatives of the logarithm of each slope's denominator."""
-    spec, arrays, params = fit.spec, fit.spec.arrays, fit.estimate.values
-    sample, at, ddof = spec.sample, arrays.at, fit.options["ddof"]
+    arrays, params = sample.arrays, found.values
+    at, ddof = arrays.at, found.options["ddof"]
     unit, instrumented = sample.scale[1:], arrays.stated_by("instruments")
-    stated = spec.structure(params, ddof).reliability()[0].copy()
+    stated = Structure(arrays, params, ddof, {}).reliability()[0].copy()
     if (by_row := arrays.errors.stated) is not None:
         # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.
         for j in arrays.stated_by("error_sd"):
             weights = 1 / (params[at.true_cov[j, j]] + by_row[:, 1 + j])
             stated[j] = weights @ by_row[:, 1 + j] / weights.sum()
     estimated = arrays.stated_by("replicates", "instruments")
-    design_cov = spec.mean_squares / (spec.nobs - ddof)
+    design_cov = arrays.mean_squares / (sample.n - ddof)
     reliable = arrays.stated_by("reliability")
     sizes = np.where(params != 0, np.abs(params), 1.0)
 

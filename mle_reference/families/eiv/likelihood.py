@@ -44,7 +44,8 @@ class Objective:
         self.instrumented, self.triangle = arrays.stated_by("instruments"), np.tril_indices(p - 1)
         sizes = [sample.included, q * (p - 1), p - 1, len(self.triangle[0]), 1, len(self.instrumented)]
         self.cuts = np.cumsum(sizes)
-        self.size, self.scatter_at = int(self.cuts[-1]) + len(sample.replicated), int(self.cuts[3])
+        self.size = int(self.cuts[-1]) + len(sample.replicated)
+        self.slopes_at, self.scatter_at = np.arange(self.cuts[1], self.cuts[2]), int(self.cuts[3])
         self.odds = 1 / arrays.reliability - 1
         # s is counted from its lower bound, in units of the response's unexplained variance.
         self.floor = 0.0 if len(self.instrumented) else float(sample.known[0, 0])
@@ -77,15 +78,16 @@ class Objective:
         of_y[..., sample.included :] -= self._origin(beta)[..., None] * sample.constant[sample.included :]
         level = sample.constant @ gamma
         explained = ((gamma * gamma).sum(axis=-2) - level * level) * sample.n / self.divisor
-        shared, product = (spread @ beta[..., None])[..., 0] - kappa, (beta * kappa).sum(axis=-1)
-        error = self.odds * (spread.diagonal(0, -2, -1) + explained)
-        error = error + (scatter - product)[..., None] * sample.inverse_ratio
-        cov = np.empty((*lead, k + 1, k + 1), x.dtype)
-        cov[..., 0, 0] = (beta * shared).sum(axis=-1) + scatter - product
-        cov[..., 0, 1:] = cov[..., 1:, 0] = shared + sample.known[0, 1:]
-        cov[..., 1:, 1:] = spread + sample.known[1:, 1:] + error[..., None] * np.eye(k)
+        residual_var = scatter - (beta * kappa).sum(axis=-1)
+        own = self.odds * (spread.diagonal(0, -2, -1) + explained) + residual_var[..., None] * sample.inverse_ratio
+        errors = np.empty((*lead, k + 1, k + 1), x.dtype)
+        errors[..., 0, 0] = residual_var - (beta * kappa).sum(axis=-1)
+        errors[..., 0, 1:] = errors[..., 1:, 0] = sample.known[0, 1:] - kappa
+        errors[..., 1:, 1:] = sample.known[1:, 1:] + own[..., None] * np.eye(k)
+        # The true values and the errors are turned to the axes apart: added first, tiny errors would be lost.
+        loading = beta[..., None] * sample.axes[0] + sample.axes[1:]
+        cov = loading.mT @ spread @ loading + sample.axes.T @ errors @ sample.axes
         mean = np.concatenate([of_y[..., None], gamma], axis=-1) @ sample.axes
-        cov = sample.axes.T @ cov @ sample.axes
         return np.concatenate([mean.reshape(*lead, -1), cov.reshape(*lead, -1), repeat_var], axis=-1)
 
     def value(self, x: Array) -> float:

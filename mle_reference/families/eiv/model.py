@@ -1,7 +1,6 @@
 """`ErrorsInVariables`, as users meet it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,8 +9,6 @@ from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
-from mle_reference.families.eiv import fieller
-from mle_reference.families.eiv.estimate import estimate
 from mle_reference.families.eiv.result import EivFit
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.tables.factors import Reference
@@ -20,15 +17,38 @@ from mle_reference.tables.factors import Reference
 class ErrorsInVariables(Model[EivFit]):
     """Linear regression on covariates that are measured with error: y = β₀ + u'β + e, and we see x = u + d.
 
-    State each mismeasured covariate's error in one of these ways. The other covariates are exact.
+    State each mismeasured covariate's error by one of the keywords below. The other covariates are exact.
 
-    - ``error_var={"x": 57}``: its known variance.
-    - ``error_cov=``: a labelled covariance matrix of the errors, which may include the response's.
-    - ``reliability={"x": 0.8}``: the share of its variance that is true variation.
-    - ``error_sd={"x": "x_se"}``: a column with each row's standard deviation; the response may have one too.
-    - ``replicates={"x": ["x1", "x2"]}``: repeated readings; ``x`` is their name in the formula.
-    - ``variance_ratio=1``: the response's error variance over the covariate's (Deming regression).
-    - ``instruments={"x": ["z"]}``: columns that are related to the true value and to neither error.
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + age"``. A mismeasured covariate must be a term as it stands.
+    data : DataFrame
+        The table. Incomplete rows are dropped, with a note.
+    error_var : dict, optional
+        Known error variances, as in ``{"x": 57}``. One for the response is a lower bound for ``residual_var``.
+    error_cov : DataFrame or dict of dicts, optional
+        A labelled covariance matrix of the errors, which may include the response's.
+    reliability : dict, optional
+        The share of a covariate's variance that is true variation, as in ``{"x": 0.8}``.
+    error_sd : dict, optional
+        Columns with each row's standard deviation, as in ``{"x": "x_se"}``. The response may have one too.
+    replicates : dict, optional
+        Repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
+    variance_ratio : float or dict, optional
+        The response's error variance over the covariate's: Deming regression.
+    instruments : dict, optional
+        Columns that are related to the true value and to neither error, as in ``{"x": ["z"]}``.
+    reference : dict, optional
+        The reference level of each factor.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> corn = mle.datasets.load("corn")
+    >>> fit = mle.ErrorsInVariables("corn_yield ~ nitrogen", corn, error_var={"nitrogen": 57}).fit()
+    >>> print(fit.params["nitrogen"].round(3), fit.naive()["estimate"]["nitrogen"].round(3))
+    0.423 0.344
     """
 
     spec: EivSpec
@@ -76,19 +96,56 @@ class ErrorsInVariables(Model[EivFit]):
         tol: float = 1e-6,
         maxiter: int = 200,
     ) -> EivFit:
-        """Fit by Fuller's moments (``ddof=1``) or by maximum likelihood (``ddof=0``).
+        """Fit by Fuller's moments or by maximum likelihood.
 
-        ``cov`` is "normal" or "robust". ``start``, ``tol`` and ``maxiter`` act where there is no closed form.
+        Parameters
+        ----------
+        ddof : {1, 0}
+            1 gives Fuller's moment estimator, and 0 the maximum of the likelihood.
+        cov : {"normal", "robust"}
+            Standard errors from normal theory, or from the sandwich.
+        start : dict or array, optional
+            Starting values, where there is no closed form.
+        tol : float
+            The search stops within this many standard errors of the maximum.
+        maxiter : int
+            The most steps that it takes.
+
+        Returns
+        -------
+        EivFit
         """
-        fit = EivFit(self, estimate(self.spec, ddof, cov, start, tol, maxiter))
-        fit = EivFit(self, replace(fit.estimate, notes=(*fit.notes, *fieller.weakness(fit))))
+        fit = EivFit(self, self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter))
         warn_of(fit.notes)
         return fit
 
     def loglike(self, params: Params) -> float:
-        """The log-likelihood of the response and the readings, given the exact covariates and instruments."""
+        """Give the log-likelihood of the response and the readings, given the exact covariates and instruments.
+
+        Parameters
+        ----------
+        params : dict or array
+            By name, or in the order of ``param_names``.
+
+        Returns
+        -------
+        float
+        """
         return self.spec.loglike(params)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """The model's table with a new response and new readings, from new true values. The rest stays."""
+        """Draw a new response and new readings, from new true values.
+
+        Parameters
+        ----------
+        params : dict or array
+            By name, or in the order of ``param_names``.
+        seed : int or Generator, optional
+            For the same draws again.
+
+        Returns
+        -------
+        DataFrame
+            The model's table. Exact covariates stay, and missing readings stay missing.
+        """
         return self.spec.simulate(params, seed)

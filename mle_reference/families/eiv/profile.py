@@ -4,40 +4,40 @@ As a slope grows without bound, the distribution of the data tends to a limit th
 has to shrink the true values as it steepens the line, which the general search for a profile cannot know.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 from scipy import optimize, special
 
 from mle_reference.arrays import Array, tail_probability
+from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.families.eiv.likelihood import Objective, Parts
 from mle_reference.numerics.optimise import Evaluation, maximise
-from mle_reference.results.intervals import profile_limits
-
-if TYPE_CHECKING:
-    from mle_reference.families.eiv.result import EivFit
 
 _VERTICAL = 200.0  # a slope, in standard deviations of y for one of x, that stands for infinity
 
 
-def limits(fit: "EivFit", which: list[int], level: float) -> Array:
-    """(len(which), 2) ends."""
-    if not fit.converged:
+def limits(
+    objective: Objective, found: Estimate, which: list[int], level: float, others: Callable[[list[int]], Array]
+) -> Array:
+    """(len(which), 2) ends. ``others`` gives those of parameters that need no special care."""
+    if not found.converged:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
-    spec, at = fit.spec, fit.spec.arrays.at
-    objective, drop = spec.likelihood(fit.estimate), float(special.ndtri(tail_probability(level)) ** 2 / 2)
-    x, ends = objective.coordinates(fit.estimate.values), {}
+    sample, at = objective.sample, objective.sample.arrays.at
+    drop = float(special.ndtri(tail_probability(level)) ** 2 / 2)
+    x, ends = objective.coordinates(found.values), {}
     floor, whole = objective.value(x) - drop, np.array([-np.inf, np.inf])
+    own_walk = {*at.beta, at.residual_var} if objective.lower is not None else set(at.beta)
     for j, i in enumerate(at.beta):
-        if set(which) <= set(at.beta) and i not in which:
+        if set(which) <= own_walk and i not in which:
             continue
-        unit = spec.sample.scale[0] / spec.sample.scale[1 + j]
-        reach = np.sqrt(2 * drop) * np.nan_to_num(fit.bse.iloc[i] / unit, nan=1.0)
+        unit = sample.scale[0] / sample.scale[1 + j]
+        reach = np.sqrt(2 * drop) * np.nan_to_num(found.errors[i] / unit, nan=1.0)
         ends[i] = unit * np.array([_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
         if np.isinf(ends[i]).sum() == 1 and i in which:
             note = (
-                f"The interval of {spec.param_names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
+                f"The interval of {found.names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
                 f"{ends[i][1]:.4g}, and on through the vertical to large slopes of the other sign."
             )
             warn_of([Doubt(note)])
@@ -45,16 +45,19 @@ def limits(fit: "EivFit", which: list[int], level: float) -> Array:
             ends |= dict.fromkeys([i, *at.alpha], whole)
         if j in objective.instrumented and (ends[i][0] < 0 < ends[i][1]):
             # The instruments split a variance by dividing by the slope.
-            split = [at.true_cov[j, j], spec.param_names.index(f"error_var[{spec.arrays.columns[j]}]")]
-            ends |= dict.fromkeys([*split, *[at.residual_var] * bool(np.isinf(ends[i][0]))], whole)
+            split = [at.true_cov[j, j], found.names.index(f"error_var[{sample.arrays.columns[j]}]")]
+            ends |= dict.fromkeys([*split, at.residual_var] if np.isinf(ends[i][0]) else split, whole)
+    if at.residual_var in which and objective.lower is not None:
+        excess = np.array(_scatter_ends(objective, x, floor)) * sample.unexplained
+        ends[at.residual_var] = (objective.floor + excess) * sample.scale[0] ** 2
     rest = [i for i in which if i not in ends]
-    ends |= dict(zip(rest, profile_limits(spec, fit.estimate, rest, level), strict=True))
+    ends |= dict(zip(rest, others(rest), strict=True))
     return np.array([ends[i] for i in which]).reshape(-1, 2)
 
 
 def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> float:
     """Walk out in the slope's inverse hyperbolic sine until the profile falls to ``floor``."""
-    position = objective.cuts[1] + j
+    position = objective.slopes_at[j]
     here, last = np.arcsinh(x[position]), np.arcsinh(max(_VERTICAL, 10 * abs(x[position])))
     step = 1.1 * reach / np.hypot(1, x[position])
     while abs(here) < last:
@@ -72,7 +75,37 @@ def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> 
 def _held(objective: Objective, x: Array, j: int, slope: float) -> tuple[Array, float]:
     """The maximum with one slope held, and its value."""
     start = objective.pack(_turned(objective, objective.unpack(x), j, slope))
-    free = np.arange(len(x)) != objective.cuts[1] + j
+    return _maximum_beside(objective, start, objective.slopes_at[j])
+
+
+def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, float]:
+    """The ends for the coordinate of residual_var, which is 0 at its bound.
+
+    Each step starts from the last point inside the interval, so that the walk stays on one ridge.
+    """
+    position = objective.scatter_at
+
+    def held(start: Array, value: float) -> tuple[Array, float]:
+        return _maximum_beside(objective, np.where(np.arange(len(x)) == position, value, start), position)
+
+    def end(steps: Array, beyond: float) -> float:
+        inside = x
+        for value in steps:
+            there, height = held(inside, value)
+            if height < floor:
+                bracket = (inside[position], value)
+                return optimize.brentq(lambda s, x=inside: held(x, s)[1] - floor, *bracket, xtol=1e-30, rtol=1e-7)
+            inside = there
+        return beyond
+
+    # The likelihood falls as the scatter grows, at the latest once it exceeds all that the data show.
+    first = max(x[position], 0.01) / np.sqrt(objective.sample.n)
+    return end(x[position] * np.array([0.7, 0.4, 0.1, 0]), 0.0), end(x[position] + first * 2.0 ** np.arange(99), np.inf)
+
+
+def _maximum_beside(objective: Objective, start: Array, position: int) -> tuple[Array, float]:
+    """The maximum with one coordinate as it is in ``start``, and its value."""
+    free = np.arange(len(start)) != position
 
     def evaluate(others: Array) -> Evaluation:
         start[free] = others

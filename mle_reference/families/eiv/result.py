@@ -1,68 +1,113 @@
 """The fit of an errors-in-variables model, with its analysis."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, flag, unknown
 from mle_reference.families.eiv import diagnostics, fieller, profile
 from mle_reference.families.eiv.sensitivity import sensitivity
+from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.families.eiv.structure import Structure
 from mle_reference.results.fit import Fit
+from mle_reference.results.intervals import profile_limits
 from mle_reference.results.summary import Section
-
-if TYPE_CHECKING:
-    from mle_reference.families.eiv.spec import EivSpec
 
 Range = Sequence[float] | Array | Mapping[str, Sequence[float]] | None
 
 
 class EivFit(Fit):
-    """A corrected regression. `analysis` gives the whole documented analysis."""
+    """A regression corrected for measurement error, from `ErrorsInVariables.fit`.
 
-    spec: "EivSpec"
+    It has all that a `Fit` has. Tests and intervals use t, on the rows less the coefficients, and ``conf_int``
+    also takes ``method="fieller"``.
+    """
+
+    spec: EivSpec
     interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. A variance has none, also where instruments let its estimate be negative."""
+        at = self.spec.arrays.at
+        variances = [*np.diag(at.true_cov), *at.error_var, at.residual_var]
+        return super().pvalues.mask(np.isin(np.arange(len(self.estimate.values)), variances))
 
     @quiet
     def analysis(self) -> diagnostics.Analysis:
-        """Least squares beside this fit, the reliability, true values, residuals and both sums of squares."""
-        return diagnostics.analyse(self)
+        """Set least squares beside this fit, with the reliability, true values, residuals and sums of squares.
+
+        Returns
+        -------
+        Analysis
+            Print it, or read its figures by name.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> corn = mle.datasets.load("corn")
+        >>> fit = mle.ErrorsInVariables("corn_yield ~ nitrogen", corn, error_var={"nitrogen": 57}).fit()
+        >>> round(fit.analysis().residual_sd, 3)
+        7.314
+        """
+        index = self.spec.data.index
+        return diagnostics.analyse(self._structure(), self.estimate, self.naive(), index, self._instrument_tests())
 
     @quiet
     def naive(self) -> pd.DataFrame:
-        """Least squares on the readings, which ignores their error, with its usual t tests and 95% intervals."""
-        estimate, covariance = diagnostics.least_squares(self.spec)
-        se, df = np.sqrt(np.diag(covariance)), self.nobs - len(estimate)
-        t, half = estimate / se, special.stdtrit(df, 0.975) * se
-        columns = {"estimate": estimate, "se": se, "t": t, "p": 2 * special.stdtr(df, -np.abs(t))}
-        index = pd.Index(self.spec.design.names, name="parameter")
-        return pd.DataFrame(columns | {"lower": estimate - half, "upper": estimate + half}, index)
+        """Fit least squares to the readings, which ignores their error.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: estimate, se, t, p, and the lower and upper ends of the 95% interval.
+        """
+        return diagnostics.naive_table(self.spec.design, self.spec.arrays.y)
 
     @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
-        """Each row's predicted true values E[u | y, x], in columns ``x``, and their standard errors in ``se[x]``.
+        """Predict each row's true values, E[u | y, x].
 
-        The standard error takes the estimates as known. With ``propagate`` it carries their uncertainty too.
+        Parameters
+        ----------
+        propagate : bool
+            Whether the standard errors carry the estimates' uncertainty. Otherwise they take them as known.
+
+        Returns
+        -------
+        DataFrame
+            For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
         """
         structure, columns, index = self._structure(), self.spec.arrays.columns, self.spec.data.index
         if not structure.proper:
             raise InputError("The true values cannot be predicted, as the fit has a negative variance. See its notes.")
         mean, variance = structure.true_values()
-        if propagate:
+        if flag("propagate", propagate):
             means = Quantity(lambda params: self._structure(params).true_values()[0], index, pd.Index(columns))
             variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
-        return pd.DataFrame(np.hstack([mean, np.sqrt(variance)]), index, [*columns, *(f"se[{x}]" for x in columns)])
+        return diagnostics.true_table(mean, variance, columns, index)
 
     @quiet
     def residuals(self, *, standardised: bool = False) -> pd.Series:
-        """v = y − β₀ − x'β at the readings; ``standardised`` divides by each row's standard deviation in the model."""
+        """Give each row's distance from the line at its readings, y − β₀ − x'β.
+
+        Parameters
+        ----------
+        standardised : bool
+            Whether to divide by each row's standard deviation in the model.
+
+        Returns
+        -------
+        Series
+            With the index of the rows in use.
+        """
         v, variance = self._structure().residuals()
-        return pd.Series(v / np.sqrt(variance) if standardised else v, self.spec.data.index, name="residual")
+        values = v / np.sqrt(variance) if flag("standardised", standardised) else v
+        return pd.Series(values, self.spec.data.index, name="residual")
 
     @quiet
     def sensitivity(
@@ -73,47 +118,89 @@ class EivFit(Fit):
         reliability: Range = None,
         variance_ratio: Range = None,
     ) -> pd.DataFrame:
-        """The coefficients and their standard errors, with a row for each assumed error in one covariate.
+        """Fit again over a range of assumed error in one covariate.
 
-        Give the values to try under one keyword. The default runs from no error to three times the fit's, as far
-        as the data allow. ``status`` marks a value that is "infeasible", or that leaves the slope "weak".
+        Parameters
+        ----------
+        column : str, optional
+            The mismeasured covariate, where there are several.
+        error_var, reliability, variance_ratio : list of float, optional
+            The values to try, under one of these keywords. The default runs from no error to three times the
+            fit's, as far as the data allow.
+
+        Returns
+        -------
+        DataFrame
+            For each value, the coefficients and their standard errors. ``status`` marks a value that the data
+            contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
         """
         ranges = {"error_var": error_var, "reliability": reliability, "variance_ratio": variance_ratio}
-        return sensitivity(self, column, ranges)
+        return sensitivity(self.spec, self.estimate, column, ranges)
 
     def predict(
         self, new: Any = None, *, interval: bool = False, level: float = 0.95, x: str | None = None, **how: Any
     ) -> Any:
-        """The mean response. For new rows say whether the mismeasured covariates are ``x="true"`` or ``"measured"``."""
-        return super().predict(new, interval=interval, level=level, x=x, _ddof=self.options["ddof"], **how)
+        """Predict the response.
+
+        Parameters
+        ----------
+        new : DataFrame or dict, optional
+            New rows. The default is the fitted rows, with their readings as measured.
+        interval : bool
+            Whether to add the standard error and interval of the mean response.
+        level : float
+            The interval's level.
+        x : {"true", "measured"}
+            What the new values of the mismeasured covariates are. "true" gives the corrected line, and "measured"
+            the mean response at a reading from the fitted population.
+
+        Returns
+        -------
+        Series or DataFrame
+            With an interval, the columns estimate, se, lower and upper.
+        """
+        for name in how:
+            raise unknown("keyword of predict", name, ["x", "interval", "level"])
+        return super().predict(new, interval=interval, level=level, x=x, ddof=self.options["ddof"])
 
     def _interval_names(self, method: str) -> Sequence[str]:
         return self.spec.design.names if method == "fieller" else self.spec.param_names
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
-        if method == "wald":
-            return super()._limits(method, which, level)
-        return (fieller.limits if method == "fieller" else profile.limits)(self, which, level)
+        spec, found = self.spec, self.estimate
+        if method == "fieller":
+            return fieller.limits(spec.sample, found, which, level)
+        if method == "profile":
+            objective = spec.likelihood(found)
+            return profile.limits(objective, found, which, level, lambda rest: profile_limits(spec, found, rest, level))
+        return super()._limits(method, which, level)
 
     def _structure(self, params: Array | None = None) -> Structure:
         return self.spec.structure(self.estimate.values if params is None else params, self.options["ddof"])
 
+    def _instrument_tests(self) -> pd.DataFrame | None:
+        if "instruments" not in self.spec.stated:
+            return None
+        return diagnostics.instrument_tests(self.spec.sample, self.estimate.values[self.spec.arrays.at.beta])
+
     def _sections(self) -> list[Section]:
         estimator = "moments (ddof=1)" if self.options["ddof"] else "maximum likelihood (ddof=0)"
-        if self.spec.instruments:
+        if "instruments" in self.spec.stated:
             estimator += ", with instruments (LIML)"
         errors = "robust sandwich" if self.options["cov"] == "robust" else "normal theory"
+        if self.df_inference is not None:
+            errors += f"; t on {self.df_inference:,} degrees of freedom"
         coefficients = self._shown("intercept", "coefficient").assign(naive=self.naive()["estimate"].to_numpy())
         return [
             Section(facts=[*self._facts(), ("Estimator", estimator), ("Standard errors", errors)]),
             Section("Coefficients, with least squares as naive", table=coefficients),
-            Section("Measurement error", table=diagnostics.error_table(self)),
-            Section("Instruments", table=diagnostics.instrument_tests(self.spec, self._structure())),
+            Section("Measurement error", table=diagnostics.error_table(self._structure())),
+            Section("Instruments", table=self._instrument_tests()),
             Section("True values and residuals", table=self._nuisance()),
         ]
 
     def _nuisance(self) -> pd.DataFrame:
-        table = self._shown("spread", "other").drop(columns=["z", "p"], errors="ignore")
+        table = self._shown("spread", "other").drop(columns=["z", "t", "p"], errors="ignore")
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
         slopes = [self.spec.param_names[i] for i in self.spec.arrays.at.gamma[1:].ravel()]
         return table.drop(index=slopes) if len(slopes) > 12 else table

@@ -4,8 +4,8 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, counted, listing
+from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.normal import Rows
-from mle_reference.families.eiv.readings import EivArrays
 from mle_reference.numerics.matrices import triangular_factor
 
 
@@ -17,7 +17,7 @@ class Sample:
     """
 
     def __init__(self, arrays: EivArrays, has_intercept: bool) -> None:
-        self.arrays = arrays
+        self.arrays, self.has_intercept = arrays, has_intercept
         (n, q), p = arrays.means.shape, 1 + len(arrays.columns)
         self.n, self.included = n, arrays.exact.shape[1]
         if n < q + p:
@@ -33,9 +33,11 @@ class Sample:
         triangle = triangular_factor(stacked.T) / np.sqrt(n)
         self.scale = np.linalg.norm(triangle[q:, q:], axis=0)
         self._require_scatter(triangle[q:, q:], np.linalg.norm(triangle[:, q:], axis=0))
-        root = triangle[q:, q:] / self.scale
+        self.root = root = triangle[q:, q:] / self.scale
         self.moments = root.T @ root  # of the residuals on the whole design, with divisor n
-        self.unexplained = float(1 / np.linalg.inv(self.moments)[0, 0])  # the response's variance given x as well
+        # The residuals of z @ axes are uncorrelated. Working there keeps the digits however closely y follows x.
+        self.axes = np.linalg.inv(root)
+        self.unexplained = float(1 / np.sum(self.axes[0] ** 2))  # the response's variance given x as well
 
         design = triangle[:q, :q]
         if has_intercept:
@@ -48,8 +50,6 @@ class Sample:
         self.design = rotation.T @ design  # means = basis @ design, and exact = basis[:, :included] @ exact
         self.constant = self.design[:, 0]
         self.fitted = rotation.T @ triangle[:q, q:] / self.scale  # least squares of z on the basis
-        # The density is computed for z @ axes, whose residuals are uncorrelated however closely y follows x.
-        self.axes = np.linalg.inv(root)
 
         self.replicated = arrays.stated_by("replicates")
         counts, within = arrays.errors.counts, arrays.errors.within
@@ -64,6 +64,10 @@ class Sample:
             - (0 if counts is None else np.log(counts).sum() / 2)
         )
 
+    def standardised(self) -> Array:
+        """(1 + k, rows): z itself."""
+        return (np.array([self.arrays.y, *self.arrays.x.T]) - self.centre[:, None]) / self.scale[:, None]
+
     def rows(self, *, reduce: bool) -> Rows:
         """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products."""
         arrays, (q, p) = self.arrays, self.fitted.shape
@@ -74,7 +78,7 @@ class Sample:
             counts = None if counts is None else np.tile(counts[0], (q + p, 1))
         else:
             basis = np.linalg.inv(self.design).T @ arrays.means.T
-            z = self.axes.T @ ((np.array([arrays.y, *arrays.x.T]) - self.centre[:, None]) / self.scale[:, None])
+            z = self.axes.T @ self.standardised()
         return Rows(
             basis,
             z,
@@ -87,12 +91,14 @@ class Sample:
     def _require_scatter(self, root: Array, spread: Array) -> None:
         names = [self.arrays.response, *self.arrays.columns]
         for name, left, total, centre in zip(names, self.scale, spread, self.centre, strict=True):
-            if left <= max(1e-9 * total, 1e-14 * abs(centre), 1e-140):
+            if left <= max(1e-11 * total, 1e-14 * abs(centre), 1e-140):
                 raise InputError(
                     f"{name} is constant, or an exact function of the exact covariates and instruments, "
                     "so it has no error to model."
                 )
-        if np.linalg.svd(root / self.scale, compute_uv=False)[-1] < 1e-6:
-            raise InputError(
-                f"{listing(names)} lie on an exact line or plane, to six digits, so there is no error to model."
-            )
+        for first, digits in ((1, 6), (0, 11)):
+            if np.linalg.svd((root / self.scale)[:, first:], compute_uv=False)[-1] < 10.0**-digits:
+                raise InputError(
+                    f"{listing(names[first:])} lie on an exact line or plane, to {digits} digits, so they show no "
+                    "error. Check that one was not computed from the others."
+                )

@@ -5,20 +5,23 @@ from collections.abc import Mapping
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.normal import invert
-from mle_reference.families.eiv.readings import EivArrays, Errors
+from mle_reference.measurement.readings import Errors
 
 
 class Structure:
-    """``design_cov`` is the covariance of the true values' design, whose share of x a reliability includes.
+    """It works with the residual v = y − β₀ − x'β in place of y, which keeps the digits of a very close line.
 
-    ``drawn`` may hold a posterior draw of ``error_var[x]`` or ``reliability[x]``, where that had a prior.
+    ``ddof`` sets the divisor of the variance to which a reliability refers. ``drawn`` may hold a posterior draw of
+    ``error_var[x]`` or ``reliability[x]``, where that had a prior.
     """
 
-    def __init__(self, arrays: EivArrays, params: Array, design_cov: Array, drawn: Mapping[str, Array]) -> None:
+    def __init__(self, arrays: EivArrays, params: Array, ddof: int, drawn: Mapping[str, Array]) -> None:
         self.arrays, at = arrays, arrays.at
         self.alpha, self.beta, self.gamma = params[at.alpha], params[at.beta], params[at.gamma]
         self.true_cov, residual_var = params[at.true_cov], params[at.residual_var]
+        design_cov = arrays.mean_squares / (len(arrays.y) - ddof)
         self.true_var = np.diag(self.true_cov) + np.sum(self.gamma[1:] * (design_cov @ self.gamma[1:]), axis=0)
         variance = np.diag(arrays.known)[1:] + (1 / arrays.reliability - 1) * self.true_var
         variance += residual_var / arrays.ratio
@@ -33,6 +36,8 @@ class Structure:
         self.error_cov = arrays.known.copy()  # of (e, d), without what differs by row
         np.fill_diagonal(self.error_cov, np.append(residual_var, variance))
         self.loading = np.column_stack([self.beta, np.eye(len(self.beta))])  # of (y, x) on u
+        self.shear = np.eye(1 + len(self.beta))  # from (y, x) to (v, x)
+        self.shear[0, 1:] = -self.beta
 
     @property
     def proper(self) -> bool:
@@ -54,6 +59,12 @@ class Structure:
         """The covariance of (y, x), shaped as `errors`."""
         return (self.loading.T @ self.true_cov @ self.loading)[..., None] + self.errors(rows)
 
+    def sheared_cov(self, rows: Errors) -> Array:
+        """The covariance of (v, x), shaped as `errors`. The true values have no part in v."""
+        cov = np.einsum("ab,bcn->acn", self.shear, self._with_sheared(rows))
+        cov[1:, 1:] += self.true_cov[..., None]
+        return cov
+
     def mean(self) -> Array:
         """(1 + k, rows): the mean of (y, x) in the fitted rows."""
         mean = (self.arrays.means @ self.gamma @ self.loading).T
@@ -61,12 +72,13 @@ class Structure:
         return mean
 
     def deviations(self) -> Array:
-        return np.array([self.arrays.y, *self.arrays.x.T]) - self.mean()
+        """(1 + k, rows): (v, x) less their means."""
+        return np.array([self._misfit(), *(self.arrays.x - self.arrays.means @ self.gamma).T])
 
     def log_density(self) -> Array:
         """Each fitted row's log-density; −inf where the parameters give it no covariance."""
         rows, r = self.arrays.errors, self.deviations()
-        precision, log_det = invert(self.observed_cov(rows))
+        precision, log_det = invert(self.sheared_cov(rows))
         density = -(len(r) * np.log(2 * np.pi) + log_det + np.einsum("a...,ab...,b...->...", r, precision, r)) / 2
         if rows.counts is not None and rows.within is not None:
             terms = (rows.counts - 1) * np.log(2 * np.pi * self.repeat_var) + rows.within / self.repeat_var
@@ -75,24 +87,34 @@ class Structure:
 
     def true_weights(self) -> Array:
         """(k, 1 + k, rows or 1): the weights of y and x in E[u | y, x]."""
-        precision = invert(self.observed_cov(self.arrays.errors))[0]
-        return np.einsum("ka,abn->kbn", self.true_cov @ self.loading, precision)
+        precision = invert(self.sheared_cov(self.arrays.errors))[0]
+        return np.einsum("ka,abn,bc->kcn", self.true_cov, precision[1:], self.shear)
 
     def true_values(self) -> tuple[Array, Array]:
         """(rows, k) means and variances of u given y and x, written as x − d so that an exact reading stays exact."""
-        errors = self.errors(self.arrays.errors)[1:]
-        weights = np.einsum("ka...,ab...->kb...", errors, invert(self.observed_cov(self.arrays.errors))[0])
+        shared = self._with_sheared(self.arrays.errors)[1:]
+        weights = np.einsum("ka...,ab...->kb...", shared, invert(self.sheared_cov(self.arrays.errors))[0])
         mean = self.arrays.x - np.einsum("kb...,b...->...k", weights, self.deviations())
-        variance = errors[:, 1:].diagonal() - np.einsum("kbn,kbn->nk", weights, errors)
+        variance = shared[:, 1:].diagonal() - np.einsum("kbn,kbn->nk", weights, shared)
         return mean, np.broadcast_to(np.maximum(variance, 0), mean.shape)
 
     def residuals(self) -> tuple[Array, Array]:
-        """v = y − β₀ − x'β, and its variance in each row."""
-        line = np.append(1, -self.beta)
-        v = self.arrays.y - self.arrays.exact @ self.alpha - self.arrays.x @ self.beta
-        return v, np.einsum("a,abn,b->n", line, self.errors(self.arrays.errors), line)
+        """v, and its variance in each row."""
+        return self._misfit(), self.shear[0] @ self._with_sheared(self.arrays.errors)[:, 0]
+
+    def adjusted(self) -> Array:
+        """(rows, k): the readings less the part of their error that v reveals. These are independent of v."""
+        v, variance = self.residuals()
+        return self.arrays.x - (self._with_sheared(self.arrays.errors)[1:, 0] * v / variance).T
 
     def reliability(self) -> tuple[Array, Array]:
         """The mean error variance of each x as it is used, and the true values' share of its variance."""
         error = self.errors(self.arrays.errors).mean(axis=-1).diagonal()[1:]
         return error, self.true_var / (self.true_var + error)
+
+    def _misfit(self) -> Array:
+        return self.arrays.y - self.arrays.exact @ self.alpha - self.arrays.x @ self.beta
+
+    def _with_sheared(self, rows: Errors) -> Array:
+        """The covariances of the errors (e, d), along the first axis, with (v, x)."""
+        return np.einsum("abn,cb->acn", self.errors(rows), self.shear)

@@ -23,8 +23,8 @@ def test_lines_and_points():
     assert bm.plots.true_value_residuals(fit, ax=figure.add_subplot()) is figure
     points = np.sort(figure.axes[0].collections[0].get_offsets(), axis=0)
     assert_allclose(points, np.sort(np.c_[fit.true_values().nitrogen, fit.residuals()], axis=0))
-    curve = bm.plots.error_sensitivity(fit, reliability=[1, 0.2, 0.8]).axes[0].lines[0]
-    assert_allclose(curve.get_ydata(), [np.nan, *(fit.naive().estimate["nitrogen"] / np.array([0.8, 1]))])
+    curve = bm.plots.error_sensitivity(fit, error_var=[0, 2000, 57]).axes[0].lines[0]
+    assert_allclose(curve.get_ydata(), [fit.naive().estimate["nitrogen"], fit.params["nitrogen"], np.nan])
     with pytest.raises(mle.InputError, match="Did you mean 'nitrogen'"):
         bm.plots.true_values(fit, "nitrogn")
 

@@ -157,10 +157,10 @@ def test_profile_with_instruments(n):
 def test_sensitivity_refits():
     """Identity: each row is the fit with that error; no error is least squares; too much is marked."""
     fit = corn().fit()
-    table = fit.sensitivity(error_var=[0, 57, 150, 250])
+    table = fit.sensitivity(error_var=[0, 57, 150, 250, 2000])
     assert_allclose(table.nitrogen[[0, 57]], [fit.naive().estimate["nitrogen"], fit.params["nitrogen"]])
     assert table.loc[57, "se[nitrogen]"] == pytest.approx(fit.bse["nitrogen"])
-    assert table.status.tolist() == ["", "", "weak", "infeasible"]
+    assert table.status.tolist() == ["", "", "weak", "boundary", "infeasible"]
     by_share = fit.sensitivity(reliability={"nitrogen": [1, 0.8]})
     assert by_share.nitrogen[0.8] == pytest.approx(by_share.nitrogen[1] / 0.8)
     assert fit.sensitivity(variance_ratio=[43.2911 / 57]).nitrogen.iloc[0] == pytest.approx(0.423159, abs=1e-5)

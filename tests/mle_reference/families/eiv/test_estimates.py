@@ -80,6 +80,7 @@ def test_fullers_formulas():
     assert fit.bse["Intercept"] ** 2 == pytest.approx(s / n + mean @ covariance @ mean)
 
 
+@pytest.mark.filterwarnings("ignore:The scatter about the line is uneven")  # where the intercept is wrongly left out
 def test_no_error_is_least_squares():
     """Identity: with statsmodels' fit, which `naive` must equal too."""
     table = simulated().assign(shift=lambda t: 0.1 * t.z3)
@@ -144,7 +145,8 @@ def test_equal_row_errors_are_a_known_variance():
     table = mle.datasets.load("corn").assign(sd=np.sqrt(57))
     fit = mle.ErrorsInVariables("corn_yield ~ nitrogen", table, error_sd={"nitrogen": "sd"}).fit()
     assert fit.options["ddof"] == 0
-    assert any("ddof is 0" in note for note in fit.notes)
+    assert any("ddof is 0" in note and "the same error" in note for note in fit.notes)
+    assert not any("differs" in note for note in fit.notes)
     assert_allclose(fit.table(), corn().fit(ddof=0).table(), rtol=1e-5, atol=1e-6)
 
 
@@ -237,3 +239,32 @@ def test_coverage(way):
             ends = model.with_data(model.simulate(truth, seed=seed)).fit().conf_int(method="fieller", names=name)
             hits.append(ends.lower.iloc[0] < truth[name] < ends.upper.iloc[0])
     assert abs(np.mean(hits) - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 200)
+
+
+@pytest.mark.parametrize("way", ["error_var", "reliability", "unequal replicates", "instrument"])
+def test_derived_errors_ignore_the_origin(way):
+    """Identity: a cubic in the year, or 1.7e9 added to x, gives the standard errors of the centred model."""
+    formula, stated = WAYS[way]
+    table = simulated().assign(year=np.arange(300) % 9 - 4)
+    far = table.assign(**{name: table[name] + 1.7e9 for name in ("x", "x1", "x2", "x3")})
+    centred, *others = (
+        mle.ErrorsInVariables(f"{formula} + year + I(year^2) + I(year^3)", rows, **stated).fit()
+        for rows in (table, table.assign(year=table.year + 2019), far)
+    )
+    for other in others:
+        for x in ("true", "measured"):
+            assert_allclose(other.predict(x=x, interval=True).se, centred.predict(x=x, interval=True).se, rtol=1e-4)
+
+
+@every_way
+def test_coefficients_use_t_and_variances_have_no_test(way):
+    """Identity."""
+    model = model_of(way, simulated(60, seed=1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mle.FitWarning)
+        table = model.fit().table()
+    lines = table.loc[list(model.spec.design.names)]
+    distribution = stats.t(60 - len(lines))
+    assert_allclose(lines.upper - lines.estimate, distribution.ppf(0.975) * lines.se)
+    assert_allclose(lines.p, 2 * distribution.sf(abs(lines.t)))
+    assert table.p[table.index.str.contains("var")].isna().all()

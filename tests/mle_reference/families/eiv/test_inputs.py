@@ -60,7 +60,7 @@ def test_refusals(formula, stated, message):
 
 def test_feasible_bounds():
     """Identity: the lowest reliability is the squared correlation, and the largest variance m_xx(1 − r²)."""
-    noise = np.random.default_rng(0).normal(size=(50, 2))
+    noise = np.random.default_rng(0).normal(size=(400, 2))
     x, other = np.linalg.qr(noise - noise.mean(axis=0))[0].T
     table = pd.DataFrame({"x": x, "y": 0.8 * x + 0.6 * other})
     with pytest.raises(mle.InputError, match=r"lowest feasible reliability of x is 0\.64\b"):
@@ -69,7 +69,7 @@ def test_feasible_bounds():
     data = mle.datasets.load("corn")
     most = data.nitrogen.var() * (1 - data.nitrogen.corr(data.corn_yield) ** 2)
     with pytest.raises(mle.InputError, match=f"largest feasible error variance of nitrogen is {most:.4g}"):
-        corn(error_var={"nitrogen": 200}).fit()
+        corn(error_var={"nitrogen": 2000}).fit()
 
 
 def test_the_responses_own_error_changes_no_estimate():
@@ -92,7 +92,8 @@ def test_row_errors_of_zero_and_below():
 def test_no_scatter_beyond_the_errors_is_a_boundary():
     """Behaviour: the other standard errors are finite, and the profile interval reaches 0."""
     table = simulated().assign(y_se=2.0)
-    fit = model_of("error_sd", table).fit()
+    with pytest.warns(mle.FitWarning, match="may be overstated"):
+        fit = model_of("error_sd", table).fit()
     assert fit.converged
     assert fit.status == {"residual_var": "boundary"}
     assert fit.params["residual_var"] == 0

@@ -1,4 +1,4 @@
-"""A table and a statement of its errors, as the plain arrays that both engines read."""
+"""A table and a statement of its errors, as plain arrays."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
+from mle_reference.measurement.replicates import readings_of, summarised, unequal_means
 from mle_reference.tables.columns import numbers, rows_named
 
 
@@ -20,53 +21,52 @@ class Errors:
     counts: Array | None  # (rows, replicated) readings that are present
     within: Array | None  # (rows, replicated) their sum of squares about their mean
 
-
-@dataclass(frozen=True, eq=False)
-class Positions:
-    """Where each part of the model stands in the vector of parameters."""
-
-    alpha: Array  # (exact,) the intercept and the exact covariates' coefficients
-    beta: Array  # (k,) the mismeasured covariates' slopes
-    gamma: Array  # (q, k) the true values' regression on `EivArrays.means`
-    true_cov: Array  # (k, k), symmetric
-    error_var: Array  # one for each covariate with replicates or instruments
-    residual_var: int
+    def of_rows(self, rows: Array) -> "Errors":
+        return Errors(*(None if part is None else part[rows] for part in (self.stated, self.counts, self.within)))
 
 
-@dataclass(frozen=True, eq=False)
-class EivArrays:
-    """y = exact·α + u·β + e and x = u + d, where u is normal about means·γ. There are k mismeasured covariates."""
+def read_errors(
+    data: pd.DataFrame, stated: Mapping[str, Any], labels: Sequence[str]
+) -> tuple[dict[str, Array], Errors, list[str]]:
+    """Each replicated covariate's mean reading, the fitted rows' errors, and doubts about the replicates.
 
-    response: str
-    columns: tuple[str, ...]  # (k,)
-    ways: tuple[str, ...]  # (k,) the keyword that states each one's error
-    y: Array  # (rows,) less any offset
-    x: Array  # (rows, k); the mean reading where there are replicates
-    exact: Array  # (rows, exact)
-    means: Array  # (rows, q): a column of ones, then the centred exact covariates and instruments
-    known: Array  # (1 + k, 1 + k): Σ_dd and Σ_de, the response first; its own entry is the lower bound of σ_ee
-    reliability: Array  # (k,), 1 where none is stated
-    ratio: Array  # (k,) σ_ee/σ_dd, infinite where none is stated
-    errors: Errors
-    at: Positions
-
-    def stated_by(self, *ways: str) -> Array:
-        """The positions among ``columns`` of the covariates whose error is stated in one of these ways."""
-        return np.flatnonzero([way in ways for way in self.ways])
-
-    @property
-    def uniform(self) -> bool:
-        """Whether all rows share one covariance of (y, x)."""
-        counts = self.errors.counts
-        return self.errors.stated is None and (counts is None or bool((counts == counts[0]).all()))
+    ``labels`` are the response and then the mismeasured covariates.
+    """
+    repeated = stated.get("replicates", {})
+    means, counts, squares, notes = {}, [], [], []
+    for name in (name for name in labels if name in repeated):
+        values = readings_of(data, repeated[name])
+        means[name], count, within = summarised(values)
+        if not (within > 1e-28 * means[name] ** 2).any():
+            raise InputError(
+                f"No row has two different readings in {listing(repeated[name])}, so they say nothing of the "
+                f"error of {name}. State it in another way."
+            )
+        counts.append(count)
+        squares.append(within)
+        notes += unequal_means(values, repeated[name])
+    variances = row_variances(data, stated.get("error_sd", {}), labels)
+    return means, Errors(variances, _columns(counts), _columns(squares)), notes
 
 
-def readings_of(frame: pd.DataFrame, names: Sequence[str]) -> tuple[Array, Array, Array]:
-    """Each row's mean reading, number of readings and sum of squares about that mean."""
-    values = np.array([numbers(frame[name], "replicate") for name in names])
-    counts = (~np.isnan(values)).sum(axis=0)
-    mean = np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
-    return mean, counts.astype(float), np.nansum((values - mean) ** 2, axis=0)
+def new_readings(
+    new: pd.DataFrame, repeated: Mapping[str, Sequence[str]], columns: Sequence[str], *, prefer_column: bool
+) -> tuple[pd.DataFrame, Array | None]:
+    """New rows with their replicates averaged, and how many each has. A lone column is one reading."""
+    means, counts = {}, []
+    for name in (name for name in columns if name in repeated):
+        present = [column for column in repeated[name] if column in new.columns]
+        if name in new.columns and (prefer_column or not present):
+            present = [name]
+        if not present:
+            raise InputError(f"The new rows lack the covariate {name!r} and its replicates {listing(repeated[name])}.")
+        means[name], count, _ = summarised(readings_of(new, present))
+        counts.append(np.maximum(count, 1))
+    return (new.assign(**means) if means else new), _columns(counts)
+
+
+def _columns(parts: Sequence[Array]) -> Array | None:
+    return np.column_stack(parts) if parts else None
 
 
 def row_variances(frame: pd.DataFrame, error_sd: Mapping[str, str], labels: Sequence[str]) -> Array | None:
@@ -87,7 +87,7 @@ def row_variances(frame: pd.DataFrame, error_sd: Mapping[str, str], labels: Sequ
 
 
 def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
-    """`EivArrays.known`, from ``error_var`` and ``error_cov``."""
+    """The errors' covariance from ``error_var`` and ``error_cov``. The response's own entry is a lower bound."""
     known = np.diag([stated.get("error_var", {}).get(name, 0.0) for name in labels])
     for name, row in stated.get("error_cov", {}).items():
         known[labels.index(name), [labels.index(other) for other in row]] = list(row.values())

@@ -1,0 +1,67 @@
+"""The model as the plain arrays that both engines read."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.measurement.readings import Errors
+
+
+@dataclass(frozen=True, eq=False)
+class Positions:
+    """Where each part of the model stands in the vector of parameters."""
+
+    alpha: Array  # (exact,) the intercept and the exact covariates' coefficients
+    beta: Array  # (k,) the mismeasured covariates' slopes
+    gamma: Array  # (q, k) the true values' regression on `EivArrays.means`
+    true_cov: Array  # (k, k), symmetric
+    error_var: Array  # one for each covariate with replicates or instruments
+    residual_var: int
+
+
+@dataclass(frozen=True, eq=False)
+class EivArrays:
+    """y = exact·α + u·β + e and x = u + d, where u is normal about means·γ. There are k mismeasured covariates."""
+
+    response: str
+    columns: tuple[str, ...]  # (k,)
+    ways: tuple[str, ...]  # (k,) the keyword that states each one's error
+    y: Array  # (rows,) less any offset
+    x: Array  # (rows, k); the mean reading where there are replicates
+    exact: Array  # (rows, exact)
+    means: Array  # (rows, q): a column of ones, then the centred exact covariates and instruments
+    known: Array  # (1 + k, 1 + k): Σ_dd and Σ_de, the response first; its own entry is the lower bound of σ_ee
+    reliability: Array  # (k,), 1 where none is stated
+    ratio: Array  # (k,) σ_ee/σ_dd, infinite where none is stated
+    errors: Errors
+    at: Positions
+
+    def stated_by(self, *ways: str) -> Array:
+        """The positions among ``columns`` of the covariates whose error is stated in one of these ways."""
+        return np.flatnonzero([way in ways for way in self.ways])
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all rows share one covariance of (y, x)."""
+        counts = self.errors.counts
+        return self.errors.stated is None and (counts is None or bool((counts == counts[0]).all()))
+
+    @property
+    def coefficients(self) -> int:
+        """How many there are. They stand first among the parameters."""
+        return len(self.at.alpha) + len(self.at.beta)
+
+    @cached_property
+    def mean_squares(self) -> Array:
+        """The cross-products of the columns of ``means`` that vary."""
+        return self.means[:, 1:].T @ self.means[:, 1:]
+
+    def of_rows(self, rows: Array) -> Self:
+        """The same model for some of the rows, with ``means`` centred on those."""
+        means = self.means[rows]
+        means[:, 1:] -= means[:, 1:].mean(axis=0)
+        errors = self.errors.of_rows(rows)
+        return replace(self, y=self.y[rows], x=self.x[rows], exact=self.exact[rows], means=means, errors=errors)
