@@ -117,6 +117,8 @@ class Spec(ABC):
     aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
     survey: Survey | None = None  # the design, in a family that takes ``sampling_weights=``
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
+    ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
+    crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
     units: tuple[str, ...] = ("row",)  # what `pointwise` can score, the default first
 
     @abstractmethod

@@ -31,6 +31,11 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
         require_estimate(fit)
         ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
         return partial(model.simulate, fit.estimate.values), [] if model.spec.survey is None else [Doubt(ignored)]
+    if model.spec.crossed:
+        raise InputError(
+            f"With {listing(model.spec.crossed)} crossed, neither rows nor clusters are independent, so they cannot be "
+            "resampled. Use 'parametric', which draws new effects for every grouping."
+        )
     if method == "rows" and groups:
         raise InputError(f"Rows within one {groups[-1]} are not independent. Resample 'clusters', or use 'parametric'.")
     if model.spec.survey is not None:
