@@ -18,14 +18,16 @@ from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import InputError, choose
 from mle_reference.files import PathLike
+from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 
 _MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
+_MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,9 +126,7 @@ class Posterior(Effects):
 
     def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
         for params, latent in self.record.each(most):
-            yield (
-                quantity.given_latent(params, latent) if quantity.given_latent and latent else quantity.function(params)
-            )
+            yield quantity.at(params, latent)
 
     def _point(self, quantity: Quantity) -> Array:
         return np.asarray(sum(self._each_value(quantity))) / len(self.record.params)
@@ -142,6 +142,10 @@ class Posterior(Effects):
         values = np.array(list(self._each_value(quantity)))
         sd = values.std(axis=0, ddof=min(1, len(values) - 1))
         return quantity.tabulate(values.mean(axis=0), sd, *np.quantile(values, [tail, 1 - tail], axis=0))
+
+    def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
+        mean = self._interval(quantity, level)
+        return outcomes.from_draws(quantity, outcome, mean, list(self.record.each(_MIXED_DRAWS)), level)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "idata"}

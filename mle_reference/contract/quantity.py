@@ -11,6 +11,16 @@ from scipy import special
 from mle_reference.arrays import Array
 
 Scale = Literal["identity", "log", "logit"]
+Latent = Mapping[str, Array]  # one posterior draw of the latent variables; empty for a fit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one new response scatters about its predicted mean, given the parameters. Values are shaped as that mean."""
+
+    variance: Callable[[Array, Latent], Array]
+    # For a count, what gives P(Y ≤ y) for an array of whole numbers y. Without it the response is normal.
+    count_cdf: Callable[[Array, Latent], Callable[[Array], Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -25,6 +35,11 @@ class Quantity:
     # Where a latent variable enters: the variance that it adds, and the value given one posterior draw of it.
     latent_variance: Callable[[Array], Array] | None = None
     given_latent: Callable[[Array, Mapping[str, Array]], Array] | None = None
+    outcome: Outcome | None = None  # for a mean response that has a prediction interval
+
+    def at(self, params: Array, latent: Latent) -> Array:
+        """The value at one draw."""
+        return self.given_latent(params, latent) if self.given_latent and latent else self.function(params)
 
     def labelled(self, values: Array) -> pd.Series | pd.DataFrame:
         if self.columns is None:

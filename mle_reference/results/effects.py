@@ -9,9 +9,9 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
+from mle_reference.errors import Doubt, InputError, choose, counted, flag, warn_of
 from mle_reference.tables.columns import as_frame, label, numbers, sorted_levels
 
 
@@ -29,11 +29,23 @@ class Effects(ABC):
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """The point value with its spread and interval."""
 
+    @abstractmethod
+    def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
+        """The mean response, with the spread and interval of one new response."""
+
     @quiet
-    def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
-        """Predict for new rows, or for the fitted ones. The family's page of docs lists its keywords."""
+    def predict(self, new: Any = None, *, interval: bool | str = False, level: float = 0.95, **how: Any) -> Any:
+        """Predict for new rows, or for the fitted ones. The family's page of docs lists its keywords.
+
+        ``interval`` is True for the predicted value's own interval, or "prediction" for that of one new response.
+        """
         quantity = self.model.spec.predictor(self.model.data if new is None else as_frame(new), **how)
-        result = self._interval(quantity, level) if interval else quantity.labelled(self._point(quantity))
+        if isinstance(interval, str):
+            result = self._prediction(quantity, _outcome(quantity, interval), level)
+        elif flag("interval", interval):
+            result = self._interval(quantity, level)
+        else:
+            result = quantity.labelled(self._point(quantity))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
             warn_of([Doubt(f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.")])
@@ -125,6 +137,17 @@ def point(result: Effects, quantity: Quantity) -> Array:
 def interval(result: Effects, quantity: Quantity, level: float) -> pd.DataFrame:
     """A quantity's estimate, se, lower and upper, from a fit or a posterior."""
     return result._interval(quantity, level)
+
+
+def _outcome(quantity: Quantity, interval: str) -> Outcome:
+    if interval != "prediction":
+        raise InputError(f"interval must be True or False, or 'prediction' for a new response, not {interval!r}.")
+    if quantity.outcome is None:
+        raise InputError(
+            "interval='prediction' is for the mean of a measured or counted response, and this prediction is none. "
+            "interval=True gives the uncertainty of the predicted value."
+        )
+    return quantity.outcome
 
 
 def _distinct_rows(model: Model) -> tuple[pd.DataFrame, Array]:

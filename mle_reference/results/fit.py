@@ -11,10 +11,10 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import choose
 from mle_reference.files import PathLike
-from mle_reference.results import delta, hypotheses
+from mle_reference.results import delta, hypotheses, outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.intervals import profile_limits, wald_limits
 from mle_reference.results.summary import Section, Summary
@@ -207,6 +207,10 @@ class Fit(Effects):
         added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
         se = np.sqrt(delta.variance(found, bounds, quantity.function, added))
         return quantity.tabulate(point, se, *quantity.symmetric_interval(point, critical * se))
+
+    def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
+        bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
+        return outcomes.from_estimate(quantity, outcome, self._interval(quantity, level), self.estimate, bounds, level)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

@@ -18,6 +18,20 @@ def from_readings(structure: Structure, matrix: Array, means: Array, errors: Err
     return matrix[:, at.alpha] @ structure.alpha + measured @ structure.beta + residual
 
 
+def scatter(structure: Structure, errors: Errors, ddof: int | None, *, measured: bool) -> Array:
+    """(rows or 1,) the variance of a new response, given true values or ``measured`` ones.
+
+    ``ddof`` is that of a fit, whose variance is raised to the divisor n − (number of coefficients).
+    """
+    arrays, n = structure.arrays, len(structure.arrays.y)
+    lost = 0.0 if ddof is None else (arrays.coefficients - ddof) / (n - arrays.coefficients)
+    if measured:
+        return (1 + lost) / invert(structure.sheared_cov(errors))[0][0, 0]
+    if structure.error_cov[0, 0] < 0:
+        raise InputError("There is no prediction interval at true values, as residual_var is negative. See the notes.")
+    return structure.errors(errors)[0, 0] + lost * np.median(structure.residuals()[1])
+
+
 def draw(structure: Structure, rng: np.random.Generator) -> Array:
     """(1 + k, rows): y and the mean readings, given the exact covariates."""
     errors, mean = structure.arrays.errors, structure.mean()

@@ -138,7 +138,7 @@ class EivFit(Fit):
         return sensitivity(self.spec, self.estimate, column, ranges)
 
     def predict(
-        self, new: Any = None, *, interval: bool = False, level: float = 0.95, x: str | None = None, **how: Any
+        self, new: Any = None, *, interval: bool | str = False, level: float = 0.95, x: str | None = None, **how: Any
     ) -> Any:
         """Predict the response.
 
@@ -146,8 +146,8 @@ class EivFit(Fit):
         ----------
         new : DataFrame or dict, optional
             New rows. The default is the fitted rows, with their readings as measured.
-        interval : bool
-            Whether to add the standard error and interval of the mean response.
+        interval : bool or "prediction"
+            True adds the standard error and interval of the mean response, and "prediction" those of one new response.
         level : float
             The interval's level.
         x : {"true", "measured"}

@@ -1,6 +1,7 @@
 """The errors-in-variables model: which covariates are mismeasured, how the error is known, and its parameters."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.spec import Block, Kind, LinearPredictor, Parameter, Params, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, listing, unknown, warn_of
 from mle_reference.families.eiv import predict
@@ -123,8 +124,11 @@ class EivSpec(Spec):
             table[names] = predict.draw_replicates(means[j], variance, present, rng).T
         return table
 
-    def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int = 0, **others: Any) -> Quantity:
-        """The line β₀ + u'β at true values, or E[y | x] at readings from the fitted population."""
+    def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int | None = None, **others: Any) -> Quantity:
+        """The line β₀ + u'β at true values, or E[y | x] at readings from the fitted population.
+
+        ``ddof`` is that of the fit that asks, and None for a posterior.
+        """
         arrays, fitted = self.arrays, new is self.data
         for name in others:
             raise unknown("keyword of predict", name, ["x", "interval", "level"])
@@ -137,20 +141,38 @@ class EivSpec(Spec):
         repeated = self.stated.get("replicates", {})
         rows, counts = new_readings(new, repeated, arrays.columns, prefer_column=x == "true" and not fitted)
         matrix, offset = self.design.new(rows)
-        if x == "true":
-            return Quantity(lambda params: matrix @ params[: matrix.shape[1]] + offset, new.index, name=arrays.response)
-        error_sd = {name: column for name, column in self.stated.get("error_sd", {}).items() if name in arrays.columns}
-        instruments = self.population.instruments
-        for column in [*error_sd.values(), *(instruments.source.columns if instruments else ())]:
-            if column not in new.columns:
-                raise InputError(f"The new rows lack {column!r}, which a prediction from measured values needs.")
-        errors = Errors(row_variances(new, error_sd, [arrays.response, *arrays.columns]), counts, None)
-        means = self.population.new(matrix, new)
+        measured, labels = x != "true", [arrays.response, *arrays.columns]
 
-        def given(params: Array, drawn: Mapping[str, Array]) -> Array:
-            return predict.from_readings(self.structure(params, ddof, drawn), matrix, means, errors) + offset
+        @cache
+        def errors(of_response: bool) -> Errors:
+            """The new rows need only those columns of standard deviations that the answer depends on."""
+            needed = [*labels[:of_response], *(labels[1:] if measured else ())]
+            error_sd = {name: column for name, column in self.stated.get("error_sd", {}).items() if name in needed}
+            _require_columns(new, error_sd.values())
+            return Errors(row_variances(new, error_sd, labels), counts, None)
 
-        return Quantity(lambda params: given(params, {}), new.index, name=arrays.response, given_latent=given)
+        def variance(params: Array, drawn: Latent) -> Array:
+            structure = self.structure(params, ddof or 0, drawn)
+            return predict.scatter(structure, errors(True), ddof, measured=measured)
+
+        def line(params: Array) -> Array:
+            return matrix @ params[: arrays.coefficients] + offset
+
+        if not measured:
+            return Quantity(line, new.index, name=arrays.response, outcome=Outcome(variance))
+        _require_columns(new, self.population.instruments.source.columns if self.population.instruments else ())
+        means, of_readings = self.population.new(matrix, new), errors(False)
+
+        def given(params: Array, drawn: Latent) -> Array:
+            return predict.from_readings(self.structure(params, ddof or 0, drawn), matrix, means, of_readings) + offset
+
+        return Quantity(
+            lambda params: given(params, {}),
+            new.index,
+            name=arrays.response,
+            given_latent=given,
+            outcome=Outcome(variance),
+        )
 
     def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
         matrix, offset = self.design.slope(rows, column)
@@ -182,6 +204,12 @@ class EivSpec(Spec):
     def structure(self, params: Array, ddof: int = 0, drawn: Mapping[str, Array] | None = None) -> Structure:
         """What the model implies for each row at these parameters."""
         return Structure(self.arrays, params, ddof, drawn or {})
+
+
+def _require_columns(new: pd.DataFrame, columns: Iterable[str]) -> None:
+    for column in columns:
+        if column not in new.columns:
+            raise InputError(f"The new rows lack {column!r}, which this prediction needs for their error.")
 
 
 def _parameters(

@@ -190,3 +190,24 @@ def test_likelihood_ratio_says_what_it_tests():
     )
     with pytest.warns(mle.FitWarning, match="neither to the response nor to x"):
         assert mle.lr_test(small, large).df == 2
+
+
+def test_prediction_interval_of_least_squares():
+    """Identity: with no error it is statsmodels' interval for a new observation, at true and at measured values."""
+    table = simulated(20)
+    fit = mle.ErrorsInVariables("y ~ x + w", table, error_var={"x": 0}).fit()
+    expected = smf.ols("y ~ x + w", table).fit().get_prediction(table).conf_int(obs=True, alpha=0.1)
+    for x in ("true", "measured"):
+        assert_allclose(fit.predict(table, x=x, interval="prediction", level=0.9)[["lower", "upper"]], expected)
+    with pytest.raises(mle.InputError, match="True or False, or 'prediction'"):
+        fit.predict(interval="confidence")
+
+
+@pytest.mark.parametrize("way", ["error_var", "error_sd", "unequal replicates", "instrument"])
+def test_prediction_intervals_cover(way):
+    """Behaviour: on fresh rows, within what the fit's own error of estimation allows."""
+    model, new = model_of(way, simulated(5_000)), simulated(5_000, seed=1)
+    fit, (name,), y = model.fit(), model.spec.arrays.columns, new[model.spec.arrays.response]
+    for x, rows in (("measured", new), ("true", new.assign(**{name: new.u}))):
+        ends = fit.predict(rows, x=x, interval="prediction")
+        assert y.between(ends.lower, ends.upper).mean() == pytest.approx(0.95, abs=0.015)
