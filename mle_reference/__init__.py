@@ -12,10 +12,11 @@ _HOMES = {
     "Bootstrap": "resampling.result",
     "Fit": "results.fit",
     "bootstrap": "resampling.bootstrap",
-    "export": "results.exporting",
-    "load": "results.saving",
+    "export": "results.exporting.export",
+    "load": "loading",
     "lr_test": "results.likelihood_ratio",
     "poisson_invgauss": "families.pig.distribution",
+    "pool": "results.pooling",
     "read_table": "reading",
 }
 

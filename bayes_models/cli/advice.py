@@ -10,7 +10,7 @@ from bayes_models.cli import options as o
 _FLAGS = {
     option.keyword: option.flag.partition("/")[0]
     for group in (
-        (o.NULL, *o.RUNS, *o.CHECK, *o.READING[::-1]),
+        (*o.TABLE_SETTINGS, o.NULL, *o.RUNS, *o.CHECK, *o.READING[::-1]),
         *(family.model + family.fit for family in o.FAMILIES.values()),
     )
     for option in group
@@ -32,6 +32,12 @@ _PHRASES = {
     r"\bbm\.(?:sample|crosscheck)\b(?!\()": "bayes-models check",
     r"\bwald_test or a profile interval": "conf_int(method='profile')",
     r"(?<=\)) or 'profile'": " or conf_int(method='profile')",
+    r"\bweights='(equal|proportional)'": r"--average \1",
+    r"\bscale='(latent|response)', or contrast\([^)]*\)": r"--on \1",
+    r"\bscale=('\w+') is for ratings(.*)leave scale= out": r"--on \1 is for ratings\2leave --on out",
+    r"\bas in (contrast\(.*\)), and name the other covariates in marginal_effects": (
+        r"with --pairwise and --at, and name the other covariates in --effects"
+    ),
     r"give numbers or an ordered Categorical": "give numbers",
     r"Choose them with names=": "Choose them with bayes-models calibrate --only",
 }

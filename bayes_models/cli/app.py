@@ -69,6 +69,7 @@ def application(arguments: Sequence[str]) -> typer.Typer:
                 "Model": family_options.model,
                 "Estimator": () if name == "sbc" else family_options.fit,
                 name.title(): own,
+                "Further tables": (*o.TABLES, *o.TABLE_SETTINGS) if name in ("fit", "check") else (),
                 "Output": (o.JSON, o.EXPORT, *(x for x in outputs if x is not o.ANALYSIS or key != "ordinal")),
                 "Reading the file": o.READING,
             }

@@ -11,6 +11,7 @@ import pandas as pd
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.cli import options as o
+from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import Doubt, InputError, choose
@@ -27,7 +28,7 @@ def demo(given: Given) -> int:
     typed = shlex.join(["bayes-models", "check", given["family"], f"{name}.csv", formula, *words])
     print(f"{mle.datasets.credit(name)}\n$ {typed}\n", file=sys.stderr if given["json"] else sys.stdout, flush=True)
     seed = 1 if given["seed"] is None else given["seed"]
-    with as_file(files(__name__) / f"{name}.csv") as path:
+    with as_file(files("mle_reference.datasets") / f"{name}.csv") as path:
         return check({**given, **options, "file": str(path), "formula": formula, "seed": seed})
 
 
@@ -35,8 +36,10 @@ def fit(given: Given) -> int:
     if given.get("analysis") and given["json"]:
         raise InputError("--analysis is text for reading, so it does not go with --json.")
     _check_confidence(given)
+    tables.check_asked(given)
     result = _job(given).fit()
     limits, extra, shown = _intervals(given, result)
+    further = tables.asked_tables(given, result)
     summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
         analysis = result.analysis()
@@ -46,7 +49,8 @@ def fit(given: Given) -> int:
     table = result.table()
     if limits is not None:
         table[["lower", "upper"]] = limits.reindex(table.index)
-    deliver(given, table, fit_record(result) | extra, *summaries)
+    record = fit_record(result) | extra | tables.records(further)
+    deliver(given, [table, *further.values()][-1], record, *summaries, *tables.summaries(further))
     return int(not result.converged)
 
 
@@ -55,10 +59,14 @@ def check(given: Given) -> int:
     if given.get("save_posterior") and keywords.get("draws") == 0:
         raise InputError("--draws 0 makes no posterior for --save-posterior to save.")
     _check_confidence(given)
+    tables.check_asked(given)
     job = _job(given)
     reference = job.fit()
     _, extra, shown = _intervals(given, reference)
+    further = tables.asked_tables(given, reference)  # what is wrong in the request shows before the sampler runs
     result = bm.crosscheck(job.model, reference, **keywords)
+    if result.posterior is not None:
+        further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)
     if given.get("save"):
         reference.save(given["save"])
     if given.get("save_posterior"):
@@ -69,8 +77,9 @@ def check(given: Given) -> int:
     if given["report"]:
         result.report(given["report"])
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
-    record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes}
-    deliver(given, result, record, *shown, result.summary())
+    record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further)}
+    after = tables.summaries(further, result.posterior is not None)
+    deliver(given, [result, *further.values()][-1], record, *shown, result.summary(), *after)
     return int(result.verdict != "agree")
 
 

@@ -44,7 +44,7 @@ READING = (
 FAMILIES: dict[str, Family] = {key: import_module(f"bayes_models.families.{key}.options").FAMILY for key in KEYS}
 
 JSON = Option("json", "", "Print one JSON object in place of the summary.", bool)
-EXPORT = Option("export", "FILE", "Write the table as .md, .tex or .csv.")
+EXPORT = Option("export", "FILE", "Write the last table as .docx, .xlsx, .md, .tex or .csv.")
 SAVE = Option("save", "FILE", "Save the fit as JSON, for mle.load.")
 REPORT = Option("report", "FILE", "Write the whole check as one HTML page.")
 SAVE_POSTERIOR = Option("save_posterior", "FILE", "Save the draws as netCDF, for bm.load.")
@@ -59,6 +59,27 @@ LEVEL = Option("level", "P", "The intervals' level; 0.95 by default.", float, sp
 FIT_INTERVALS = (
     Option("method", "NAME", "Intervals: wald (the default), profile or, for eiv, fieller.", spelt="--interval"),
     LEVEL,
+)
+
+TABLES = (
+    Option("terms", "", "Type III tests of the terms.", bool),
+    Option("test", "EQUATION", "A Wald test with its estimate, such as 'a = 2 * b'.", MANY),
+    Option("shares", "COLUMN", "Ratings' observed and expected shares by this column."),
+    Option("influence", "", "Fit again without each cluster.", bool),
+    Option("effects", "A,B", "Average marginal effects of these covariates, or of all.", MANY, values.words),
+    Option("means", "A,B", "Marginal means of these factors.", MANY, values.words),
+    Option("pairwise", "A,B", "Compare the means of this factor's levels.", MANY, values.words),
+)
+TABLE_SETTINGS = (
+    Option("by", "A,B", "Give effects, means or comparisons within each level of these.", MANY, values.words),
+    Option("at", "NAME=VALUES", "Set a column: age=40 or age=30,50.", MANY, values.by_name(values.listed)),
+    Option(
+        "scale", "NAME", "latent, score, probability, above, response, link, odds_ratio or rate_ratio.", spelt="--on"
+    ),
+    Option("weights", "NAME", "Average the other factors: equal (the default) or proportional.", spelt="--average"),
+    Option("kind", "NAME", "Means of the population (the default) or of a typical cluster."),
+    Option("adjust", "NAME", "tukey (the default), holm, bonferroni or none."),
+    Option("against", "LEVEL", "Compare each level with this control only."),
 )
 
 CHECK = (

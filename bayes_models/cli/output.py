@@ -18,7 +18,7 @@ from mle_reference.results.summary import Summary
 # Each option that names a file to write, with the endings that it allows.
 _OUTPUTS = {
     **dict.fromkeys(("save", "report", "save_posterior", "checkpoint"), ()),
-    "export": (".md", ".markdown", ".tex", ".csv"),
+    "export": (".md", ".markdown", ".tex", ".csv", ".docx", ".xlsx"),
     "plot": (".png", ".pdf", ".svg"),
 }
 

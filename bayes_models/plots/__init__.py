@@ -6,10 +6,13 @@ from typing import Any
 # The public plots of each file.
 _FILES: dict[str, tuple[str, ...]] = {
     "plots.common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
+    "plots.marginal": ("means",),
+    "plots.residuals": ("effect_quantiles", "influence", "quantile_residuals"),
+    "plots.shares": ("category_shares", "rating_bars"),
     "plots.ratings": ("category_probabilities",),
     "families.ordinal.plots": ("cluster_effects",),
     "families.gee.plots": ("structure_errors", "working_correlation"),
-    "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "quantile_residuals", "rootogram"),
+    "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.eiv.plots": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}

@@ -9,70 +9,93 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.results import Result, source_of
-from bayes_models.plots.style import (
-    COLOURS,
-    LINES,
-    MARKERS,
-    legend,
-    panel,
-    plot,
-)
+from bayes_models.plots.labels import beside, look_of, name_places, text_of, wrapped
+from bayes_models.plots.residuals import influence_figures, quantile_residuals
+from bayes_models.plots.results import Result, fit_of, source_of
+from bayes_models.plots.shares import category_shares
+from bayes_models.plots.style import GREY, legend_beside, panels_or, plot
+from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, choose
-from mle_reference.formulas.parse import parse_formula
-from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import InputError, choose, flag, known_keywords
+from mle_reference.results.ratings import observed_shares, ratings_of
+from mle_reference.results.settings import binned, predicting_columns, stated_values
+from mle_reference.tables.columns import is_text, numbers, sorted_levels
+from mle_reference.tables.factors import codes_of
 
 
+@known_keywords
 @plot
 def category_probabilities(
     result: Result,
     column: str | None = None,
     *,
+    by: str | None = None,
+    observed: bool = False,
     at: Mapping[str, Any] | None = None,
     kind: str | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Figure:
-    """Each category's probability against a covariate, by default the first, with intervals.
+    """Plot each category's probability against a covariate, with intervals.
 
-    Other numbers are held at their median and factors at their commonest level, unless ``at`` gives a value. For a
-    mixed model the curves are the population's; ``kind="typical"``, or a cluster in ``at``, changes that.
+    Parameters
+    ----------
+    result : Fit, Posterior or CrossCheck
+        Of ratings.
+    column : str, optional
+        The covariate along the x axis; by default the first.
+    by : str, optional
+        A covariate whose levels each get a panel. A number gets its quartiles, or the values listed in ``at``.
+    observed : bool, default False
+        Whether to add the observed shares, as hollow markers, at each level or in five slices of a number. They are
+        over all of a panel's rows, and the curves hold the other covariates fixed; `category_shares` tests the fit.
+    at : dict, optional
+        Values for other columns. By default numbers are held at their median and factors at their commonest level.
+    kind : str, optional
+        For a mixed model the curves are the population's; "typical", or a cluster in ``at``, changes that.
+    level : float, default 0.95
+        The intervals' coverage.
+    ax : Axes, optional
+        Where to draw a plot of one panel.
+
+    Returns
+    -------
+    Figure
     """
-    source, model = source_of(result, "ordinal", "gee"), result.model
-    if not model.spec.covariates:
+    source, model, at = source_of(result), result.model, dict(at or {})
+    spec, observed = model.spec, flag("observed", observed)
+    ratings_of(spec)
+    if not spec.covariates:
         raise InputError("The model has no covariate to plot the probabilities against.")
-    column = model.spec.covariates[0] if column is None else column
-    choose("covariate", column, model.spec.covariates)
-    grid = sorted_levels(model.data[column])
-    discrete = column in model.spec.factors or is_text(model.data[column]) or len(grid) <= 2
+    column = spec.covariates[0] if column is None else column
+    choose("covariate", column, spec.covariates)
+    grid = sorted_levels(spec.data[column])
+    discrete = column in spec.factors or is_text(spec.data[column]) or len(grid) <= 2
     if not discrete:
         grid = np.linspace(float(grid[0]), float(grid[-1]), 60).tolist()
-    held = _held(model, column, at or {})
+    settings, panel_of_row = _panels_by(spec, column, by, at.pop(by, None) if by else None)
+    held = {name: value for name, value in _held(model, column, at).items() if name != by}
+    figure, axes = panels_or(ax, len(settings), (3.9, 3.6))
     how = {} if kind is None else {"kind": kind}
-    table = source.predict(pd.DataFrame({**held, column: grid}), interval=True, level=level, **how)
-    categories = table["estimate"].columns
-    figure, ax = panel(ax, (6.8, 4.0))
-    handles = []
-    for k, category in enumerate(categories):
-        estimate, lower, upper = (table[part][category].to_numpy() for part in ("estimate", "lower", "upper"))
-        look: Any = {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[(k + k // len(LINES)) % len(MARKERS)]}
+    for number, (panel, setting) in enumerate(zip(axes, settings, strict=True)):
+        table = source.predict(pd.DataFrame({**held, **setting, column: grid}), interval=True, level=level, **how)
+        handles = _curves(panel, table, None if discrete else grid)
+        if observed:
+            _observed(panel, spec, column, panel_of_row == number, grid if discrete else None)
         if discrete:
-            places = np.arange(len(grid)) + 0.6 * ((k + 0.5) / len(categories) - 0.5)
-            ax.vlines(places, lower, upper, color=look["color"], linewidth=1.2)
-            handles += ax.plot(places, estimate, linestyle="", clip_on=False, **look)
-        else:
-            ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.14, linewidth=0)
-            handles += ax.plot(grid, estimate, linestyle=LINES[k % len(LINES)], markevery=(2 + k, 14), ms=4, **look)
-    if discrete:
-        names = [label(value) for value in grid]
-        ax.set_xticks(range(len(grid)), names, rotation=90 if sum(map(len, names)) > 60 else 0)
-        ax.set_xlim(-0.5, len(grid) - 0.5)
-    ax.set_ylim(0, min(1.01, ax.get_ylim()[1]))
-    ax.set(xlabel=column, ylabel=f"probability, with {level:.0%} interval", title=_conditions(model, held, kind))
-    names = [label(category) for category in categories]
-    where = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + len(names) // 16, "handlelength": 3}
-    legend(ax, handles[::-1], names[::-1], title=model.spec.responses[0], **where)
+            name_places(panel, grid, 56 if len(axes) == 1 else 36)
+        panel.set(xlabel=wrapped(column, 40), ylabel=f"probability, with {level:.0%} interval")
+        panel.set_title(wrapped(f"{by} = {text_of(setting[by])}", 38) if by else _conditions(model, held, kind))
+    top = min(1.01, max(panel.get_ylim()[1] for panel in axes))
+    for panel in axes:
+        panel.set_ylim(0, top)
+    if by and ax is None:
+        figure.suptitle(_conditions(model, held, kind), size="medium")
+    handles, names = handles[::-1], [wrapped(category) for category in table["estimate"].columns[::-1]]
+    if observed:
+        handles, names = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)], [*names, "observed"]
+    legend_beside(axes, handles, names, wrapped(spec.responses[0]))
     return figure
 
 
@@ -82,23 +105,83 @@ def probability_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         yield f"Category probabilities against {column}.", category_probabilities(result, column)
 
 
+def diagnostic_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    """The report's plots of whether the model fits."""
+    fit, spec = fit_of(result), result.model.spec
+    few = [name for name in spec.covariates if not is_text(spec.data[name]) or spec.data[name].nunique() <= 20]
+    caption = "Randomised quantile residuals. In a good fit they are normal, and their means stay near 0."
+    yield caption, quantile_residuals(fit, against=few[:4])
+    censored = ratings_of(spec).censored
+    for name in few[:2] if censored is None or not censored.any() else ():
+        yield f"Observed shares by {name}. In a good fit nearly all lie in their bands.", category_shares(fit, name)
+    yield from influence_figures(fit)
+
+
+def _panels_by(spec: Spec, column: str, by: str | None, given: Any) -> tuple[list[dict[str, Any]], Array]:
+    """Each panel's setting, and each row's panel: that of its level, or of the value nearest to its number."""
+    if by is None:
+        return [{}], np.zeros(len(spec.data), int)
+    choose("covariate for by=", by, [name for name in spec.covariates if name != column])
+    rows, levels = spec.data[by], sorted_levels(spec.data[by])
+    if by in spec.factors or is_text(rows) or (given is None and len(levels) <= 6):
+        values = levels if given is None else stated_values(spec, {by: given})[by]
+        return [{by: value} for value in values], codes_of(rows, values)
+    if given is None:
+        given = np.unique(
+            np.quantile(numbers(rows), [0.25, 0.5, 0.75], weights=spec.row_weights, method="inverted_cdf")
+        )
+    values = stated_values(spec, {by: given})[by]
+    distances = np.abs(numbers(rows)[:, None] - numbers(pd.Series(values, name=by)))
+    return [{by: value} for value in values], distances.argmin(axis=1)
+
+
+def _curves(ax: Axes, table: pd.DataFrame, grid: list[float] | None) -> list[Any]:
+    """Each category's line in its band along a ``grid`` of numbers, or else its points with their bars."""
+    handles, categories = [], table["estimate"].columns
+    for k, category in enumerate(categories):
+        estimate, lower, upper = (table[part][category].to_numpy() for part in ("estimate", "lower", "upper"))
+        look = look_of(k)
+        if grid is None:
+            places = np.arange(len(table)) + beside(k, len(categories))
+            ax.vlines(places, lower, upper, color=look["color"], linewidth=1.2)
+            handles += ax.plot(places, estimate, clip_on=False, **look_of(k, line=False))
+        else:
+            ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.14, linewidth=0)
+            handles += ax.plot(grid, estimate, markevery=(2 + k, 14), ms=4, **look)
+    return handles
+
+
+def _observed(ax: Axes, spec: Spec, column: str, chosen: Array, levels: list[Any] | None) -> None:
+    """Hollow markers at the shares among the ``chosen`` rows, by their ``levels`` or by slices of the number."""
+    values = spec.data[column]
+    if levels is None:
+        slices = binned(values.where(chosen))
+        places = pd.Series(numbers(values)).groupby(slices.array, observed=True).transform("mean")
+    else:
+        places = pd.Series(codes_of(values, levels)).where(chosen)
+    shares, _ = observed_shares(spec, [places])
+    for k, (_, share) in enumerate(shares.items()):
+        shift = 0 if levels is None else beside(k, shares.shape[1]) + 0.2 / shares.shape[1]
+        ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **look_of(k, line=False))
+
+
 def _held(model: Model, column: str, at: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every other column that predictions use."""
     for name in at:
         choose("column to hold", name, [c for c in model.data.columns if c != column and c not in model.spec.responses])
-    held, fixed = {}, parse_formula(model.formula, model.data.columns, random=True).terms.columns
-    for name in dict.fromkeys([*fixed, *model.spec.covariates]):
+    held = {}
+    for name in predicting_columns(model.spec):
         values = model.data[name]
         if name in model.spec.factors or is_text(values) or values.nunique() <= 2:
-            held[name] = pd.Series(model.spec.frequencies).groupby(values.to_numpy()).sum().idxmax()
+            held[name] = pd.Series(model.spec.row_weights).groupby(values.to_numpy()).sum().idxmax()
         else:
-            held[name] = np.quantile(numbers(values), 0.5, weights=model.spec.frequencies, method="inverted_cdf")
+            held[name] = np.quantile(numbers(values), 0.5, weights=model.spec.row_weights, method="inverted_cdf")
     held.pop(column, None)
     return {**held, **at}
 
 
 def _conditions(model: Model, held: Mapping[str, Any], kind: str | None) -> str:
-    values = [f"{name} = {f'{v:.6g}' if isinstance(v, float) else label(v)}" for name, v in held.items()]
+    values = [f"{name} = {text_of(v)}" for name, v in held.items()]
     parts = [f"at {', '.join(values)}"] if values else []
     if "cluster" in model.spec.units:
         known = kind != "population" and all(name in held for name in model.spec.group_columns)

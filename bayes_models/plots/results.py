@@ -2,10 +2,13 @@
 
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
+from mle_reference.numerics.covariance import Covariance
 from mle_reference.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -59,3 +62,13 @@ def source_of(result: object, *families: str) -> Any:
     """What predicts: the posterior where there is one, and otherwise the fit."""
     fit = fit_of(result, *families)
     return posterior_of(result) or fit
+
+
+def central_fit(result: object) -> Fit:
+    """The fit or, for a posterior, a fit that stands at its medians and has no uncertainty."""
+    fit = fit_of(result)
+    if (posterior := posterior_of(result)) is None:
+        return fit
+    model, medians = posterior.model, np.median(posterior.record.params, axis=0)
+    certain = Covariance.of(np.zeros((len(medians), len(medians))))
+    return type(model).fit_class(model, Estimate(model.param_names, medians, certain, np.nan, True, (), {}))

@@ -18,8 +18,11 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from mle_reference.errors import InputError
+
 _P = ParamSpec("_P")
 
+MOST_PANELS = 24
 INK, ACCENT, GREY, BAND = "#1a1a1a", "#2166ac", "#858585", "#c6d7e8"
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -78,7 +81,34 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.0, 2.3))
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[str], **where: Any) -> None:
+def panels_or(
+    ax: Axes | None,
+    count: int,
+    size: tuple[float, float],
+    columns: int = 3,
+    alone: tuple[float, float] | None = (6.8, 4.0),
+) -> tuple[Figure, list[Axes]]:
+    """The user's axes for a plot of one panel, or new ones of ``size``. A single new one has the size ``alone``."""
+    if not 0 < count <= (MOST_PANELS if ax is None else 1):
+        most = f"the limit is {MOST_PANELS}" if ax is None else "ax= holds one"
+        raise InputError(f"This plot would have {count} panels, and {most}. Name what it should show.")
+    if ax is not None:
+        return panel(ax)[0], [ax]
+    return panels(count, columns, alone or size if count == 1 else size)
+
+
+def legend_beside(axes: list[Axes], handles: list[Any], labels: list[str], title: str) -> None:
+    """One legend to the right of all the panels."""
+    where = {"title": title, "ncols": 1 + len(labels) // 16, "handlelength": 3, "alignment": "left"}
+    if len(axes) == 1:
+        legend(axes[0], handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), **where)
+    else:
+        figure: Any = axes[0].get_figure()
+        figure.set_figwidth(figure.get_figwidth() + 1.6)
+        legend(figure, handles, labels, loc="outside right center", **where)
+
+
+def legend(ax: Axes | Figure, handles: list[Any], labels: list[str], **where: Any) -> None:
     """A legend that also shows a label which begins with an underscore."""
     drawn = ax.legend(handles, ["label"] * len(labels), **where)
     for text, label in zip(drawn.get_texts(), labels, strict=True):

@@ -12,6 +12,7 @@ from bayes_models.graphs.priors import prior_from
 from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.saving import ATTRIBUTE, FORMAT, VERSION, checksum
+from mle_reference import loading as fits
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike
@@ -25,13 +26,13 @@ def load(path: PathLike) -> Any:
     with records.opening(path):
         raw = Path(path).expanduser().read_bytes()  # given a path, xarray may keep the file open and locked
     if not raw.startswith(b"\x89HDF"):
-        return records.load(path)
+        return fits.load(path)
     with records.opening(path), xr.open_datatree(BytesIO(raw), engine="h5netcdf") as tree:
         body = records.unseal(tree.attrs[ATTRIBUTE], FORMAT, VERSION)
         draws, statistics = (tree[group].to_dataset().load() for group in ("posterior", "sample_stats"))
         if checksum([draws, statistics]) != body["draws_sha256"]:
             raise InputError("it is damaged: its draws changed after it was saved")
-        model, names = records.model_from(body["model"]), tuple(body["names"])
+        model, names = fits.model_from(body["model"]), tuple(body["names"])
         arrays: list[Array] = [draws[name].to_numpy() for name in body["variables"]]
         latent = {
             name: Latent(values, {axis: index_from(index) for axis, index in axes})
@@ -39,7 +40,7 @@ def load(path: PathLike) -> Any:
         }
         return Posterior(
             model=model,
-            fit=body["fit"] and records.fit_from(model, body["fit"]),
+            fit=body["fit"] and fits.fit_from(model, body["fit"]),
             priors={name: prior_from(record) for name, record in body["priors"]},
             notes=tuple(body["notes"]),
             settings=body["settings"],

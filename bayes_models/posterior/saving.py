@@ -31,8 +31,8 @@ def save(
     """See `Posterior.save`."""
     groups = draw_groups(draws)
     body = {
-        "model": records.model_record(model),
-        "fit": fit and records.fit_record(fit),
+        "model": records.model_record(model.spec),
+        "fit": fit and records.estimate_record(fit.estimate),
         "priors": [[name, prior_record(chosen)] for name, chosen in priors.items()],
         "notes": notes,
         "settings": settings,

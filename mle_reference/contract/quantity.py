@@ -35,11 +35,27 @@ class Quantity:
     # Where a latent variable enters: the variance that it adds, and the value given one posterior draw of it.
     latent_variance: Callable[[Array], Array] | None = None
     given_latent: Callable[[Array, Mapping[str, Array]], Array] | None = None
+    # Where one latent number acts on a whole row: how far its standard deviation moves each column, with the sign.
+    latent_change: Callable[[Array], Array] | None = None
     outcome: Outcome | None = None  # for a mean response that has a prediction interval
 
     def at(self, params: Array, latent: Latent) -> Array:
         """The value at one draw."""
         return self.given_latent(params, latent) if self.given_latent and latent else self.function(params)
+
+    def combined(self, weights: Array, columns: pd.Index | None, *, name: str | None, scale: Scale) -> "Quantity":
+        """The columns times a matrix of weights, or times a vector for one value a row."""
+        change, given = self.latent_change, self.given_latent
+        assert change is not None or self.latent_variance is None, "variances of columns cannot be combined"
+        return Quantity(
+            lambda params: self.function(params) @ weights,
+            self.index,
+            columns,
+            name,
+            scale,
+            latent_variance=None if change is None else lambda params: (change(params) @ weights) ** 2,
+            given_latent=None if given is None else lambda params, latent: given(params, latent) @ weights,
+        )
 
     def labelled(self, values: Array) -> pd.Series | pd.DataFrame:
         if self.columns is None:

@@ -15,7 +15,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, listing, unknown
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.optimise import Likelihood
-from mle_reference.tables.columns import Selection, numbers, select_rows, take
+from mle_reference.tables.columns import Selection, label, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
 from mle_reference.tables.factors import Ordered
 from mle_reference.tables.frequencies import survey_notes
@@ -63,6 +63,7 @@ class LinearPredictor:
     blocks: tuple[Block, ...]
     rows: Array | None = None  # marks the rows of ``data`` that inform it, where not all do
     term_name: str = "{}"  # how its terms are named in tables
+    divides: bool = False  # whether the other predictors are divided by its exponential
 
 
 @dataclass(frozen=True)
@@ -232,6 +233,15 @@ class Spec(ABC):
     def at_zero(self, name: str) -> tuple[Array, float]:
         """The maximum with one parameter at 0, and its log-likelihood, where no formula describes that model."""
         raise InputError(f"To test {name}, fit the model without it, and give that fit as the null.")
+
+    def nesting_of(self, group: str) -> tuple[str, ...]:
+        """The columns that tell apart the clusters which ``group`` labels, with any that they are nested in."""
+        columns = self.group_columns
+        return columns[: columns.index(group) + 1] if group in columns else (group,)
+
+    def reference_levels(self) -> list[str]:
+        """Each factor's reference level. In a table that lacks one, the coefficients mean something else."""
+        return [label(levels[0]) for design in self.designs for levels in design.factor_levels.values()]
 
     def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
         """``table``, whose clusters were copied and renamed, with any inner clusters still nested in them."""

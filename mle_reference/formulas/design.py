@@ -32,6 +32,7 @@ class Factor:
     name: str
     columns: tuple[str, ...]  # the table's columns that it is made from
     levels: tuple[Any, ...]  # in coding order; (False, True) for a comparison; empty for a number or a basis
+    coded: bool = False  # whether contrasts code it, as they do not a comparison
 
     @property
     def categorical(self) -> bool:
@@ -46,15 +47,18 @@ class _Recipe:
     offsets: tuple[Expression, ...]
     memory: Memory
     layout: Layout
-    coded: frozenset[Expression]  # the factors that contrasts code
     kept: Array
     set_aside: Array
     relation: Array  # the columns set aside, as combinations of the independent ones
+    spreads: Array  # their ranges in the fitted rows
 
     def gap(self, full: Array) -> Array:
-        """How far the columns set aside are from what the others imply."""
-        gap = full[:, self.set_aside] - np.delete(full, self.set_aside, axis=1) @ self.relation
-        return np.where(np.abs(gap) > 1e-6 * (1 + np.abs(full).max(initial=0)), gap, 0.0)
+        """How far the columns set aside are from what the others imply, in units of their own size."""
+        own, others = full[:, self.set_aside], np.delete(full, self.set_aside, axis=1)
+        gap = own - others @ self.relation
+        rounding = 1e-12 * np.abs(others) @ np.abs(self.relation)
+        unit = np.where(self.spreads > 0, self.spreads, np.abs(own).max(axis=0, initial=1e-300))
+        return np.where(np.abs(gap) > 1e-6 * unit + rounding, gap / unit, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,7 @@ class Design:
     terms: Mapping[str, tuple[int, ...]]  # each term's columns
     uses: tuple[tuple[str, ...], ...]  # for each column, the table's columns that it is made from
     aliased: tuple[str, ...]
+    aliased_terms: tuple[str, ...]  # the term of each
     notes: tuple[str, ...]
     source: Terms
     factor_levels: Mapping[str, list[Any]]
@@ -163,7 +168,7 @@ class Design:
         values: dict[Expression, Value] = {}
         for each, factor in recipe.factors.items():
             setting = np.broadcast_to(given[factor.name], (rows, *given[factor.name].shape[1:]))
-            if each in recipe.coded:
+            if factor.coded:
                 codes = known_codes(pd.Series(setting, name=factor.name, dtype=object), factor.levels)
                 values[each] = Labels(codes, factor.levels, factor.name, factor.levels)
             else:
@@ -215,16 +220,19 @@ def build_design(
     if aliased:
         notes.append(Doubt(f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms."))
     position = {int(j): i for i, j in enumerate(kept)}
-    by_term, uses = {}, {}
+    by_term, uses, term_of = {}, {}, {}
     for term, indices in layout.members.items():
         uses.update(dict.fromkeys(indices, columns_in(str(term))))
+        term_of.update(dict.fromkeys(indices, term.name))
         if members := tuple(position[j] for j in indices if j in position):
             by_term[term.name] = members
         elif not indices and columns_in(str(term)):
             notes.append(Doubt(f"Set aside {term.name}: it has one level, or repeats earlier terms."))
 
-    described = {each: Factor(each.name, each.columns, _levels(value)) for each, value in values.items()}
-    coded = frozenset(each for each, value in values.items() if isinstance(value, Labels))
+    described = {
+        each: Factor(each.name, each.columns, _levels(value), isinstance(value, Labels))
+        for each, value in values.items()
+    }
     return Design(
         matrix=full if len(kept) == len(names) else floats(full[:, kept]),
         offset=offset,
@@ -232,11 +240,14 @@ def build_design(
         terms=by_term,
         uses=tuple(uses[j] for j in kept),
         aliased=aliased,
+        aliased_terms=tuple(term_of[j] for j in set_aside),
         notes=tuple(notes),
         source=terms,
         factor_levels={name: _coding_order(name, values, evaluator) for name in terms.columns if name in memory.levels},
         term_factors={term.name: tuple(described[each] for each in variables(term)) for term in parsed},
-        _recipe=_Recipe(described, offsets, memory, layout, coded, kept, set_aside, relation),
+        _recipe=_Recipe(
+            described, offsets, memory, layout, kept, set_aside, relation, np.ptp(full[:, set_aside], axis=0)
+        ),
     )
 
 

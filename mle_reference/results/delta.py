@@ -11,7 +11,7 @@ Function = Callable[[Array], Array]
 
 _PLAIN_STEP = 1e-4  # in standard errors
 _SHORT_STEP = 1e-6
-_NEGLIGIBLE = 1e-3  # a change along an open direction, in standard errors, that is only the tail of a separation
+NEGLIGIBLE = 1e-3  # a change along an open direction, in standard errors, that is only the tail of a separation
 
 
 def variance(found: Estimate, bounds: Array, function: Function, added: Array | float = 0.0) -> Array:
@@ -24,7 +24,7 @@ def variance(found: Estimate, bounds: Array, function: Function, added: Array | 
         total = total + change**2
     for direction in found.open_directions.T:
         change = (function(found.values + 1e-2 * direction) - function(found.values - 1e-2 * direction)) / 2e-2
-        total = np.where(change**2 <= _NEGLIGIBLE**2 * total, total, np.nan)
+        total = np.where(change**2 <= NEGLIGIBLE**2 * total, total, np.nan)
     return total
 
 

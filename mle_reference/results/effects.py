@@ -1,7 +1,8 @@
-"""Predictions, marginal effects and contrasts: the same methods on a fit and on a posterior."""
+"""Predictions, effects, means and comparisons: the same methods on a fit and on a posterior."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,15 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, choose, counted, flag, warn_of
-from mle_reference.tables.columns import as_frame, label, numbers, sorted_levels
+from mle_reference.errors import Doubt, InputError, choose, counted, flag, known_keywords, warn_of
+from mle_reference.results import averages
+from mle_reference.results.means import Means, marginal_means, pairs_of, scales_of
+from mle_reference.results.multiplicity import ADJUSTMENTS
+from mle_reference.results.scales import rescaled
+from mle_reference.results.settings import column_names
+from mle_reference.tables.columns import as_frame
+
+Names = str | Sequence[str]
 
 
 class Effects(ABC):
@@ -34,12 +42,47 @@ class Effects(ABC):
         """The mean response, with the spread and interval of one new response."""
 
     @quiet
-    def predict(self, new: Any = None, *, interval: bool | str = False, level: float = 0.95, **how: Any) -> Any:
-        """Predict for new rows, or for the fitted ones. The family's page of docs lists its keywords.
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        interval: bool | str = False,
+        level: float = 0.95,
+        scale: str | None = None,
+        **how: Any,
+    ) -> Any:
+        """Predict for new rows, or for the fitted ones.
 
-        ``interval`` is True for the predicted value's own interval, or "prediction" for that of one new response.
+        Parameters
+        ----------
+        new : DataFrame or dict of columns, optional
+            Rows with the model's covariates. A factor's value must be one of its fitted levels.
+        interval : bool or "prediction", default False
+            True adds the predicted value's standard error and interval. "prediction" gives those of one new
+            response instead, for a measured or counted response.
+        level : float, default 0.95
+            The intervals' coverage.
+        scale : {"probability", "score", "above"}, optional
+            For ratings: each category's probability (the default), the mean score with the categories counted
+            from 1, or the chance of lying above each category.
+        **how
+            The family's own keywords, such as ``kind=`` or ``x=``. Its page of the docs lists them.
+
+        Returns
+        -------
+        Series or DataFrame
+            A column for each category or count. With ``interval``, ``table["estimate"]``, ``["se"]``,
+            ``["lower"]`` and ``["upper"]`` each have that shape.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.predict({"warm": [0, 1], "contact": [0, 0]}, scale="score").round(2).tolist()
+        [2.05, 3.12]
         """
-        quantity = self.model.spec.predictor(self.model.data if new is None else as_frame(new), **how)
+        rows = self.spec.data if new is None else as_frame(new)
+        quantity = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
         if isinstance(interval, str):
             result = self._prediction(quantity, _outcome(quantity, interval), level)
         elif flag("interval", interval):
@@ -51,82 +94,244 @@ class Effects(ABC):
             warn_of([Doubt(f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.")])
         return result
 
+    @known_keywords
     @quiet
-    def marginal_effects(self, columns: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Average marginal effects on the predicted probabilities, counts or response, over the fitted rows.
+    def marginal_effects(
+        self,
+        columns: Names | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        by: Names | None = None,
+        scale: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Average each covariate's effect on the predicted probabilities, counts or response over the fitted rows.
 
-        A number's effect is the mean derivative. A factor's or 0/1 column's is the mean change from its first level.
+        A number's effect is the mean derivative. A factor's or a 0/1 column's is the mean change from its first
+        level, labelled as ``"arm: drug vs placebo"``. So is that of a number that passes through a step or a pole,
+        as in ``I(visit > 2)`` or ``sqrt(week)`` at 0; with more than 12 values it is refused.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The covariates; by default all.
+        at : dict, optional
+            Values to which columns are set in every row first. A list of values adds a level to the index.
+        by : str or list of str, optional
+            Columns of the model that split the rows, for an average within each group.
+        scale : {"probability", "score", "above"}, optional
+            For ratings, as in `predict`.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by covariate and by category or response.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.marginal_effects("warm", by="contact", scale="score")["estimate"].round(2).tolist()
+        [1.07, 1.14]
         """
-        model = self.model
-        names = model.spec.covariates if columns is None else [columns] if isinstance(columns, str) else columns
-        if not len(names):
-            raise InputError("The model has no covariate, so it has no marginal effects.")
-        rows, weights = _distinct_rows(model)
-        effects: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {}
-        for name in names:
-            choose("covariate", name, model.spec.covariates)
-            levels = sorted_levels(rows[name])
-            if name in model.spec.factors or levels == [0, 1]:
-                base, outcomes = _average(model, rows, weights, {name: levels[0]})
-                for value in levels[1:]:
-                    key = f"{name}: {label(value)} vs {label(levels[0])}" if name in model.spec.factors else name
-                    effects[key] = (_average(model, rows, weights, {name: value})[0], base)
-            else:
-                values = numbers(rows[name])
-                step = 1e-4 * (float(values.std()) or 1.0)
-                # The ends of the range stay inside it, where a spline or a square root is defined.
-                up, down = np.minimum(values + step, values.max()), np.maximum(values - step, values.min())
-                slopes = weights / np.where(up > down, up - down, np.inf)
-                above, outcomes = _average(model, rows, slopes, {name: up})
-                effects[name] = (above, _average(model, rows, slopes, {name: down})[0])
+        return self._interval(averages.marginal_effects(self.spec, columns, at, by, scale), level)
 
-        def function(params: Array) -> Array:
-            return np.concatenate([high(params) - low(params) for high, low in effects.values()])
-
-        index = pd.MultiIndex.from_product([list(effects), outcomes], names=["covariate", outcomes.name or "outcome"])
-        return self._interval(Quantity(function, index), level)
-
+    @known_keywords
     @quiet
     def contrast(
         self, first: Mapping[str, Any], second: Mapping[str, Any], *, scale: str = "difference", level: float = 0.95
     ) -> pd.DataFrame:
-        """Compare the average prediction with all rows set to ``first`` against that with all set to ``second``.
+        """Compare the average prediction with all rows set one way against that with all set another.
 
-        ``scale`` is "difference", "ratio", or for an ordinal response "odds_ratio": the odds of lying above each cut.
+        Parameters
+        ----------
+        first, second : dict
+            A value for each column that is set. The other columns keep their values.
+        scale : {"difference", "ratio", "odds_ratio"}, default "difference"
+            An odds ratio is for ratings, and compares the odds of lying above each category.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by category or response.
         """
-        choose("scale", scale, ["difference", "ratio", "odds_ratio"])
-        for name in [*first, *second]:
-            choose("covariate", name, self.model.spec.covariates)
-        rows, weights = _distinct_rows(self.model)
-        one, outcomes = _average(self.model, rows, weights, first)
-        other, _ = _average(self.model, rows, weights, second)
-        if scale == "difference":
-            return self._interval(Quantity(lambda p: one(p) - other(p), outcomes), level)
-        if scale == "ratio":
-            return self._interval(Quantity(lambda p: one(p) / other(p), outcomes, scale="log"), level)
-        if self.model.spec.predictor(rows.head(1), **self.model.spec.averaging).scale != "logit":
-            raise InputError("An odds ratio needs an ordinal response. Use scale='ratio' or 'difference'.")
+        return self._interval(averages.contrast(self.spec, first, second, scale), level)
 
-        def odds(probabilities: Array) -> Array:
-            return np.cumsum(probabilities[::-1])[-2::-1] / np.cumsum(probabilities)[:-1]
+    @known_keywords
+    @quiet
+    def means(
+        self,
+        factors: Names,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str | None = None,
+        weights: str = "equal",
+        kind: str = "population",
+        *,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate marginal means: predictions on a grid of all factors, averaged over those that are not shown.
 
-        cuts = pd.Index([f"above {label(outcome)}" for outcome in outcomes[:-1]], name=outcomes.name)
-        return self._interval(Quantity(lambda p: odds(one(p)) / odds(other(p)), cuts, scale="log"), level)
+        The grid crosses all factors and all columns with two values, and holds other numbers at their means.
 
+        Parameters
+        ----------
+        factors : str or list of str
+            The columns whose levels get a mean. A number needs its values in ``at``.
+        by : str or list of str, optional
+            Further columns, which lead the index.
+        at : dict, optional
+            A value, or a list of them, in place of a column's usual ones in the grid.
+        scale : str, optional
+            For ratings "latent" (the default: x'β less the mean threshold), "score", "probability" or "above".
+            Otherwise "response" (the default) or "link". Each is computed in every cell, and then averaged.
+        weights : {"equal", "proportional"}, default "equal"
+            Whether the other factors' cells count equally, or by their observed frequencies.
+        kind : {"population", "typical"}, default "population"
+            Whether random effects are averaged over, or are zero, as in emmeans.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by level, and then by category or count where there are
+            several. A mean that empty cells make inestimable is NaN. ``attrs["notes"]`` describes the grid.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.means("warm", scale="score")["estimate"].round(2).tolist()
+        [2.37, 3.47]
+        """
+        found = marginal_means(self.spec, factors, by, at, scale, weights, kind)
+        return _noted(self._interval(found.quantity(), level), found.all_notes())
+
+    @known_keywords
+    @quiet
+    def pairwise(
+        self,
+        factor: Names,
+        by: Names | None = None,
+        scale: str | None = None,
+        kind: str = "population",
+        adjust: str | None = None,
+        against: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Compare the marginal means of a factor's levels, two at a time.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The column whose levels are compared, or several, whose combinations are.
+        by : str or list of str, optional
+            Columns within each of whose levels the comparisons are made, and adjusted.
+        scale : str, optional
+            A scale of `means`, for differences. Or "odds_ratio" under the logit link, and "rate_ratio" for counts:
+            the exponential of the difference on the latent or link scale.
+        kind, at, weights
+            As in `means`.
+        adjust : {"tukey", "holm", "bonferroni", "none"}, optional
+            For a fit. The default is "tukey", and with ``against`` "holm". Holm's intervals are Bonferroni's.
+        against : optional
+            A control level, which is then the second of every pair.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            By (first, second): ``estimate`` (first minus, or over, second), ``se``, ``lower`` and ``upper``. A fit
+            adds ``z``, or ``t`` and ``df``, and ``p``. A posterior adds ``p_positive`` and ``p_negative``, the
+            probabilities that the first mean is the higher or the lower.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.pairwise("warm", scale="odds_ratio", against=0)["estimate"].round(1).tolist()
+        [12.2]
+        """
+        spec = self.spec
+        adjust = ("tukey" if against is None else "holm") if adjust is None else adjust
+        choose("adjustment", adjust, list(ADJUSTMENTS))
+        ratio = scale in ("odds_ratio", "rate_ratio")
+        if ratio:
+            if scale != (spec.ratio_name or "").replace(" ", "_"):
+                raise InputError(_NO_RATIO + f" Use scale={scales_of(spec)[0]!r}, or contrast(..., scale='ratio').")
+            scale = "link" if spec.ratings() is None else "latent"
+        means = marginal_means(spec, factor, by, at, scale, weights, kind)
+        differences, pairs = pairs_of(means, len(column_names("covariate", by, spec.covariates)), against)
+        table, notes = self._compare(differences, pairs, ratio, adjust, level)
+        if ratio:
+            notes.insert(0, f"Each {spec.ratio_name} is the exponential of a difference, at equal random effects.")
+        return _noted(table, [*differences.all_notes(), *notes])
+
+    def _compare(
+        self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The table of `pairwise` and its notes, here from draws. A fit tests instead."""
+        quantity = differences.quantity()
+        shown = replace(quantity, function=lambda params: np.exp(quantity.function(params))) if ratio else quantity
+        table = self._interval(shown, level)
+        signs = replace(quantity, function=lambda params: np.heaviside(np.outer(quantity.function(params), [1, -1]), 0))
+        table[["p_positive", "p_negative"]] = self._point(signs)
+        return table, ["A posterior's intervals and probabilities are not adjusted for the number of comparisons."]
+
+    @known_keywords
     @quiet
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """exp(β) for each coefficient: odds ratios under the logit link, rate ratios for counts."""
-        model = self.model
-        if model.spec.ratio_name is None:
-            raise InputError("exp(β) is an odds ratio only under the logit link, and a rate ratio only for counts.")
-        at = [i for i, parameter in enumerate(model.spec.parameters) if parameter.kind == "coefficient"]
-        index = pd.Index([model.param_names[i] for i in at], name=model.spec.ratio_name)
-        return self._interval(Quantity(lambda params: np.exp(params[at]), index, scale="log"), level)
+        """Give exp(β) for each coefficient: odds ratios under the logit link, rate ratios for counts.
 
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by coefficient.
+        """
+        return self._interval(ratios_of(self.spec), level)
+
+    @known_keywords
     @quiet
     def icc(self, *, level: float = 0.95) -> pd.DataFrame:
-        """The intraclass correlation of the latent response, for each level of clustering."""
-        return self._interval(self.model.spec.intraclass(), level)
+        """Give the intraclass correlation of the latent response.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by grouping.
+        """
+        return self._interval(self.spec.intraclass(), level)
+
+
+_NO_RATIO = "exp(β) is an odds ratio only under the logit link with no scale effects, and a rate ratio only for counts."
+
+
+def ratios_of(spec: Spec) -> Quantity:
+    """exp(β) for each coefficient."""
+    if spec.ratio_name is None:
+        raise InputError(_NO_RATIO)
+    at = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "coefficient"]
+    index = pd.Index([spec.param_names[i] for i in at], name=spec.ratio_name)
+    return Quantity(lambda params: np.exp(params[at]), index, scale="log")
 
 
 def point(result: Effects, quantity: Quantity) -> Array:
@@ -139,6 +344,12 @@ def interval(result: Effects, quantity: Quantity, level: float) -> pd.DataFrame:
     return result._interval(quantity, level)
 
 
+def _noted(table: pd.DataFrame, notes: Sequence[str]) -> pd.DataFrame:
+    warn_of(notes)
+    table.attrs["notes"] = tuple(map(str.__str__, notes))
+    return table
+
+
 def _outcome(quantity: Quantity, interval: str) -> Outcome:
     if interval != "prediction":
         raise InputError(f"interval must be True or False, or 'prediction' for a new response, not {interval!r}.")
@@ -148,26 +359,3 @@ def _outcome(quantity: Quantity, interval: str) -> Outcome:
             "interval=True gives the uncertainty of the predicted value."
         )
     return quantity.outcome
-
-
-def _distinct_rows(model: Model) -> tuple[pd.DataFrame, Array]:
-    """One row for each distinct setting of what predictions use, with weights that add up to 1."""
-    data = model.data
-    ignored = {*model.spec.responses, *model.spec.group_columns, *model.spec.weight_columns} - set(
-        model.spec.covariates
-    )
-    used = [name for name in data.columns if name not in ignored]
-    codes = data.groupby(used, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    weights = np.bincount(codes, model.spec.row_weights)
-    return data.iloc[np.unique(codes, return_index=True)[1]], weights / weights.sum()
-
-
-def _average(
-    model: Model, rows: pd.DataFrame, weights: Array, setting: Mapping[str, Any]
-) -> tuple[Callable[[Array], Array], pd.Index]:
-    changed = rows.copy()
-    for name, value in setting.items():
-        changed[name] = value
-    quantity = model.spec.predictor(changed, **model.spec.averaging)
-    outcomes = pd.Index([quantity.name]) if quantity.columns is None else quantity.columns
-    return lambda params: np.atleast_1d(weights @ quantity.function(params)), outcomes

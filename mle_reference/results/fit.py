@@ -12,18 +12,36 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import choose
+from mle_reference.errors import InputError, choose, known_keywords
 from mle_reference.files import PathLike
-from mle_reference.results import delta, hypotheses, outcomes
+from mle_reference.results import delta, hypotheses, outcomes, saving
 from mle_reference.results.effects import Effects
+from mle_reference.results.influence import influence
 from mle_reference.results.intervals import profile_limits, wald_limits
+from mle_reference.results.means import Means
+from mle_reference.results.multiplicity import tested
+from mle_reference.results.settings import column_names
 from mle_reference.results.summary import Section, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Effects):
-    """Estimates with their covariance. Each family adds its own analysis as methods, and no fields."""
+    """What ``model.fit()`` returns: estimates with their covariance, and all that follows from them.
 
+    Attributes
+    ----------
+    model : Model
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+    >>> fit.table().loc["warm", ["estimate", "se"]].round(3).tolist()
+    [2.503, 0.529]
+    """
+
+    # A family adds its own analysis as methods, and no fields.
     model: Model["Fit"]
     estimate: Estimate  # like ``spec``, for this library's own code
 
@@ -69,6 +87,7 @@ class Fit(Effects):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by parameter."""
         return self._series(self.estimate.values, "estimate")
 
     @property
@@ -79,11 +98,9 @@ class Fit(Effects):
     @property
     @quiet
     def tvalues(self) -> pd.Series:
-        return (
-            (self.params / self.bse)
-            .mask(self.estimate.marked("unbounded"))
-            .rename("z" if self.df_inference is None else "t")
-        )
+        """Each estimate over its standard error, named "z" or "t"."""
+        ratios = np.where(self.estimate.marked("unbounded"), np.nan, self.estimate.values / self.estimate.errors)
+        return self._series(ratios, "z" if self.df_inference is None else "t")
 
     @property
     @quiet
@@ -93,29 +110,37 @@ class Fit(Effects):
 
     @property
     def nobs(self) -> Any:
-        return self.model.nobs
+        """The number of rows in use, counting frequency weights."""
+        return self.spec.nobs
 
     @property
     def deviance(self) -> float:
+        """−2 times the log-likelihood."""
         return -2 * self.llf
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion: the deviance plus 2 for each parameter."""
         return self.deviance + 2 * len(self.estimate.values)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion: the deviance plus log(nobs) for each parameter."""
         return float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the estimates, with NaN for one that is unbounded or on a boundary."""
-        matrix, marked = (
-            self.estimate.covariance.matrix.copy(),
-            self.estimate.marked("boundary") | self.estimate.marked("unbounded"),
-        )
-        matrix[marked, :] = matrix[:, marked] = np.nan
-        return pd.DataFrame(matrix, list(self.model.param_names), list(self.model.param_names))
+        """Give the covariance of the estimates.
 
+        Returns
+        -------
+        DataFrame
+            By parameter both ways, with NaN for one that is unbounded or on a boundary.
+        """
+        marked = self.estimate.marked("boundary") | self.estimate.marked("unbounded")
+        matrix = np.where(marked | marked[:, None], np.nan, self.estimate.covariance.matrix)
+        return pd.DataFrame(matrix, list(self.estimate.names), list(self.estimate.names))
+
+    @known_keywords
     @quiet
     def conf_int(
         self,
@@ -125,18 +150,50 @@ class Fit(Effects):
         method: str = "wald",
         names: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """Intervals for all parameters or for ``names``. A Wald interval is cut off at the parameter's range."""
+        """Give confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            1 − level, as in statsmodels.
+        level : float, default 0.95
+            The intervals' coverage.
+        method : {"wald", "profile"}, default "wald"
+            A Wald interval is cut off at the parameter's range. A profile interval follows the likelihood.
+            `ErrorsInVariables` also has "fieller".
+        names : str or list of str, optional
+            The parameters; by default all.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, by parameter.
+        """
         choose("interval method", method, self.interval_methods)
-        level = level if alpha is None else 1 - alpha
+        if alpha is not None:
+            if not isinstance(alpha, float) or not 0 < alpha < 1:
+                raise InputError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+            level = 1 - alpha
         tail_probability(level)
-        chosen = list(self._interval_names(method) if names is None else [names] if isinstance(names, str) else names)
-        for name in chosen:
-            choose("parameter", name, self.model.param_names)
-        limits = self._limits(method, [self.model.param_names.index(name) for name in chosen], level)
-        return pd.DataFrame(limits, pd.Index(chosen, name="parameter"), ["lower", "upper"])
+        every = self.estimate.names
+        chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
+        limits = self._limits(method, [every.index(name) for name in chosen], level)
+        return pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"])
 
     def table(self, style: str | None = None) -> pd.DataFrame:
-        """By parameter: estimate, se, z or t, p, and the 95% Wald interval. ``status`` appears where one is marked."""
+        """Give the table of estimates.
+
+        Parameters
+        ----------
+        style : str, optional
+            Another program's layout, where the family has one.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``estimate``, ``se``, ``z`` or ``t``, ``p``, and the 95% Wald interval. A standard
+            deviation, variance or τ has no test. ``status`` appears where a parameter is marked.
+        """
         if style is not None:
             choose("table style", style, [])
         table = pd.concat([self.params, self.bse, self._testable, self.pvalues], axis=1).rename_axis("parameter")
@@ -145,24 +202,93 @@ class Fit(Effects):
             table["status"] = [self.status.get(name, "") for name in table.index]
         return table
 
-    def wald_test(self, hypothesis: Any, value: Any = 0) -> hypotheses.Test:
-        """Test Lθ = value. Give names (``["a", "b"]``), equations (``"a = 2 * b"``), a term, or the matrix L."""
-        return hypotheses.wald_test(self, hypothesis, value)
+    @known_keywords
+    def wald_test(self, hypothesis: Any, value: Any = 0, *, level: float = 0.95) -> hypotheses.Test:
+        """Test the linear hypothesis Lθ = value.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict, DataFrame or array
+            Parameters' names, equations such as ``"a = 2 * b"``, weights by name, or the matrix L. The name of a
+            term that is no parameter's name gives its Type III test.
+        value : float or array, default 0
+            What each row is tested against.
+        level : float, default 0.95
+            The coverage of the combinations' intervals.
+
+        Returns
+        -------
+        Test
+            With ``statistic``, ``df`` and ``pvalue``, and in ``table`` each combination's estimate and interval.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.wald_test("warm = contact").table["estimate"].round(3).to_dict()
+        {'warm - contact': 0.975}
+        """
+        return hypotheses.wald_test(self.spec, self.estimate, hypothesis, value, level)
 
     def wald_test_terms(self) -> pd.DataFrame:
-        """One joint Wald test for each term of the formula."""
-        return hypotheses.term_tests(self)
+        """Give the Type III Wald test of each term of the formula.
+
+        The other factors are averaged over equally, and the other numbers are held at their means, so no test
+        depends on a reference level.
+
+        Returns
+        -------
+        DataFrame
+            The chi-square ``statistic``, ``df`` and ``p``, by term. A term that cannot be tested has NaN.
+        """
+        return hypotheses.term_tests(self.spec, self.estimate)
+
+    @known_keywords
+    def influence(self, group: str | None = None, *, only: Any = None) -> pd.DataFrame:
+        """Fit the model again without each cluster, or without each row where it has no clusters.
+
+        Parameters
+        ----------
+        group : str, optional
+            The column of the model whose values are left out in turn; by default the outermost clusters.
+        only : list, optional
+            The labels of the clusters to try, since each costs a fit.
+
+        Returns
+        -------
+        DataFrame
+            By cluster, with a column for each parameter: the estimate without the cluster minus that with it.
+            Divide by ``fit.bse`` to see it in standard errors. A fit that fails leaves NaN, with a warning.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact + (1 | judge)", mle.datasets.load("wine")).fit()
+        >>> int(fit.influence()["sd[Intercept|judge]"].idxmin())
+        7
+        """
+        return influence(self.model, self.estimate, group, only)
 
     @quiet
     def summary(self) -> Summary:
-        """The whole result: text when printed, HTML in a notebook."""
+        """Set the whole result out for reading.
+
+        Returns
+        -------
+        Summary
+            Text when printed, and HTML in a notebook.
+        """
         return Summary(self.model.title, [*self._sections(), Section("Notes", sentences=self.notes)])
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON for `mle.load`. The file holds the columns of data that the model uses."""
-        from mle_reference.results.saving import save
+        """Write versioned JSON for `mle.load`, whole or not at all.
 
-        save(self, path)
+        Parameters
+        ----------
+        path : str or Path
+            The file. It will hold the columns of data that the model uses.
+        """
+        saving.save(self.spec, self.estimate, path)
 
     @property
     def _testable(self) -> pd.Series:
@@ -211,6 +337,12 @@ class Fit(Effects):
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         return outcomes.from_estimate(quantity, outcome, self._interval(quantity, level), self.estimate, bounds, level)
+
+    def _compare(
+        self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
+    ) -> tuple[pd.DataFrame, list[str]]:
+        table = self._interval(differences.quantity(), level)
+        return tested(self.estimate, table, pairs, differences.estimable.shape[1], ratio, adjust, level)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

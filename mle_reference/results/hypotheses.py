@@ -1,28 +1,43 @@
-"""Wald and likelihood-ratio tests."""
+"""Wald tests, and what every test gives back."""
 
 import math
-import re
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 from scipy import special
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.spec import Boundary
-from mle_reference.errors import Doubt, InputError, listing, unknown, warn_of
-from mle_reference.numerics.covariance import generalised_inverse
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Boundary, Spec
+from mle_reference.errors import Doubt, InputError, listing, warn_of
+from mle_reference.results import delta
+from mle_reference.results.equations import combination_text, constraints
+from mle_reference.results.summary import Section, section_text
+from mle_reference.results.terms import term_names, type_three
 
-if TYPE_CHECKING:
-    from mle_reference.results.fit import Fit
+_RANK = 1e-11  # the least singular value that is more than rounding
+
+TYPE_THREE = (
+    "Type III Wald tests: each term with the other factors averaged over equally and the other numbers at their "
+    "means, whatever the reference levels."
+)
 
 
 @dataclass(frozen=True)
 class Test:
-    """A test's statistic, its degrees of freedom, its p-value and the distribution that gave it."""
+    """The result of a test.
+
+    Attributes
+    ----------
+    statistic, df, pvalue : float
+    distribution : str
+        What the statistic was referred to.
+    notes : tuple of str
+    table : DataFrame or None
+        For a Wald test, each tested combination's ``estimate``, ``se``, ``lower`` and ``upper``.
+    """
 
     __test__ = False  # not one of pytest's
 
@@ -32,33 +47,58 @@ class Test:
     pvalue: float
     distribution: str = "chi-square"
     notes: tuple[str, ...] = ()
+    table: pd.DataFrame | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         p = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
-        return " ".join(
-            [f"{self.name}: {self.statistic:.3f} on {self.df:g} df, {p} ({self.distribution}).", *self.notes]
-        )
+        head = f"{self.name}: {self.statistic:.3f} on {self.df:g} df, {p} ({self.distribution})."
+        lines = [" ".join([head, *self.notes])]
+        return "\n".join(lines if self.table is None else [*lines, section_text(Section(table=self.table))])
 
 
 @quiet
-def wald_test(fit: "Fit", hypothesis: Any, value: Any = 0) -> Test:
+def wald_test(spec: Spec, found: Estimate, hypothesis: Any, value: Any, level: float) -> Test:
     """See `Fit.wald_test`."""
-    test = _wald(fit, *_constraints(fit, hypothesis, value))
-    warn_of(test.notes)
-    return test
+    matrix, target = constraints(spec, hypothesis, value)
+    term = isinstance(hypothesis, str) and hypothesis in term_names(spec) and hypothesis not in found.names
+    tested = type_three(spec)[hypothesis].linearised(found.values) if term and not target.any() else (matrix, target)
+    test = wald(found, *tested)
+    notes = [*test.notes, *["This is the term's Type III test."] * term]
+    spreads = np.array([parameter.kind == "spread" for parameter in spec.parameters])
+    if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
+        notes.append(Doubt("A Wald test that a spread is 0 misleads, since 0 is its boundary. Use mle.lr_test."))
+    warn_of(notes)
+    estimates, errors = matrix @ found.values, np.linalg.norm(matrix @ found.axes, axis=1)
+    half = found.critical(level) * errors
+    index = pd.Index([combination_text(row, found.names) for row in matrix], name="combination")
+    columns = {"estimate": estimates, "se": errors, "lower": estimates - half, "upper": estimates + half}
+    return replace(test, notes=tuple(notes), table=pd.DataFrame(columns, index))
 
 
 @quiet
-def term_tests(fit: "Fit") -> pd.DataFrame:
-    """See `Fit.wald_test_terms`. A term that cannot be tested has NaN."""
-    rows = {}
-    for term, members in _terms(fit).items():
+def term_tests(spec: Spec, found: Estimate) -> pd.DataFrame:
+    """See `Fit.wald_test_terms`."""
+    rows, partial, members = {}, [], term_names(spec)
+    for term, hypothesis in type_three(spec).items():
         try:
-            test = _wald(fit, np.eye(len(fit.params))[members], np.zeros(len(members)))
+            test = wald(found, *hypothesis.linearised(found.values))
             rows[term] = (test.statistic, int(test.df), test.pvalue)
         except InputError:
-            rows[term] = (np.nan, len(members), np.nan)
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), ["statistic", "df", "p"])
+            rows[term] = (np.nan, len(members[term]), np.nan)
+        partial += [term] if hypothesis.partial else []
+    notes = [TYPE_THREE]
+    if partial:
+        notes.append(
+            Doubt(
+                f"Empty or aliased cells leave some contrasts of {listing(partial)} unknown. Each test covers those "
+                "that are estimable, and is NaN if none is."
+            )
+        )
+    warn_of(notes)
+    columns = pd.Index(["statistic", "df", "p"], name="Type III")
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+    table.attrs["notes"] = tuple(map(str.__str__, notes))
+    return table
 
 
 def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> Test:
@@ -81,86 +121,42 @@ def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> T
     return Test(name, statistic, df, float(np.dot(weights, tails)), distribution, notes)
 
 
-def _terms(fit: "Fit") -> dict[str, list[int]]:
-    members: dict[str, list[int]] = {}
-    for i, parameter in enumerate(fit.spec.parameters):
-        if parameter.term is not None:
-            members.setdefault(parameter.term, []).append(i)
-    return members
-
-
-def _wald(fit: "Fit", matrix: Array, target: Array) -> Test:
-    errors = fit.bse.to_numpy()
-    used = (matrix != 0).any(axis=0)
-    if not used.any():
+def wald(found: Estimate, matrix: Array, target: Array) -> Test:
+    """Test ``matrix @ params = target``. Restrictions that repeat others count once."""
+    if not matrix.any():
         raise InputError("The hypothesis involves no parameter.")
-    if (bad := used & ~np.isfinite(errors)).any():
-        raise InputError(f"The hypothesis is not estimable: {listing(fit.params.index[bad])} has no standard error.")
-    matrix, gap = matrix[:, used], matrix @ fit.estimate.values - target
-    scaled = matrix * np.where(errors[used] > 0, errors[used], 1)
-    _, redundant = generalised_inverse(scaled @ scaled.T)
-    if (np.abs(redundant.T @ target) > 1e-8 * np.abs(target).max(initial=0)).any():
+    _require_estimable(found, matrix)
+    errors = np.linalg.norm(found.axes, axis=1)
+    distinct, _, units = _spectrum(matrix * np.where(errors > 0, errors, 1.0))
+    scaled = target / units
+    if np.linalg.norm(scaled - distinct @ (distinct.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise InputError("The equations of the hypothesis contradict each other.")
-    inverse, null = generalised_inverse(matrix @ fit.estimate.covariance.matrix[np.ix_(used, used)] @ matrix.T)
-    df, notes = len(matrix) - null.shape[1], []
+    directions, spreads, units = _spectrum(matrix @ found.axes)
+    df, notes = len(spreads), []
     if df == 0:
         raise InputError("The hypothesis is not estimable: the covariance gives it no variance.")
-    if null.shape[1] > redundant.shape[1]:
+    if df < distinct.shape[1]:
         notes.append(Doubt(f"The covariance is singular, so only {df} of the restrictions are tested."))
-    statistic = float(gap @ inverse @ gap)
-    if fit.df_inference is None:
+    statistic = float(np.sum((directions.T @ ((matrix @ found.values - target) / units) / spreads) ** 2))
+    if found.df_inference is None:
         return Test("Wald", statistic, df, float(special.chdtrc(df, statistic)), notes=tuple(notes))
-    pvalue = float(special.fdtrc(df, fit.df_inference, statistic / df))
-    return Test("Wald", statistic, df, pvalue, f"over df, as F({df}, {fit.df_inference:g})", tuple(notes))
+    pvalue = float(special.fdtrc(df, found.df_inference, statistic / df))
+    return Test("Wald", statistic, df, pvalue, f"over df, as F({df}, {found.df_inference:g})", tuple(notes))
 
 
-def _constraints(fit: "Fit", hypothesis: Any, value: Any) -> tuple[Array, Array]:
-    names = list(fit.model.param_names)
-    if isinstance(hypothesis, tuple) and len(hypothesis) == 2 and not isinstance(hypothesis[0], str | int | float):
-        hypothesis, value = hypothesis
-    if isinstance(hypothesis, dict | pd.Series):
-        hypothesis = pd.DataFrame([hypothesis])
-    if isinstance(hypothesis, pd.DataFrame):
-        for name in hypothesis.columns:
-            _require_parameter(fit, name)
-        hypothesis = hypothesis.reindex(columns=names).fillna(0)
-    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(text, str) for text in texts):
-        matrix, target = map(np.concatenate, zip(*(_equations(fit, text) for text in texts), strict=True))
-    else:
-        try:
-            matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
-        except (TypeError, ValueError):
-            raise InputError("A hypothesis is names, equations or a matrix with a column for each parameter.") from None
-        target = np.zeros(len(matrix))
-    if matrix.shape[1:] != (len(names),) or np.size(value) not in (1, len(matrix)) or not np.isfinite(matrix).all():
-        raise InputError(f"L needs a finite column for each of the {len(names)} parameters, and a value for each row.")
-    return matrix, target + np.ravel(value)
+def _require_estimable(found: Estimate, matrix: Array) -> None:
+    """Unbounded coefficients may still have a finite difference, so it is the combination that is judged."""
+    errors = np.linalg.norm(matrix @ found.axes, axis=1, keepdims=True)
+    unknown = (np.abs(matrix @ found.open_directions) > delta.NEGLIGIBLE * errors).any(axis=1)
+    unknown |= matrix[:, found.marked("boundary")].any(axis=1)
+    if unknown.any():
+        causes = np.array(found.names)[matrix[unknown].any(axis=0) & ~np.isfinite(found.errors)]
+        raise InputError(f"The hypothesis is not estimable: {listing(causes)} has no standard error.")
 
 
-def _require_parameter(fit: "Fit", name: str) -> None:
-    if name in fit.spec.aliased:
-        raise InputError(f"The hypothesis is not estimable: {name} is aliased and was set aside.")
-    if name not in fit.model.param_names:
-        raise unknown("parameter", name, dict.fromkeys([*fit.model.param_names, *_terms(fit)]))
-
-
-def _equations(fit: "Fit", text: str) -> tuple[Array, Array]:
-    names, terms = fit.model.param_names, _terms(fit)
-    if text in terms and text not in names:
-        return np.eye(len(names))[terms[text]], np.zeros(len(terms[text]))
-    known = "|".join(map(re.escape, sorted([*names, *fit.spec.aliased], key=len, reverse=True)))
-
-    def swap(match: re.Match[str]) -> str:
-        if match["number"]:
-            return np.format_float_positional(float(match["number"]), trim="-")
-        _require_parameter(fit, match["name"] or match[0])
-        return f" p{names.index(match['name'])} "
-
-    lexeme = rf"`?(?P<name>{known})`?(?![\w.\[:])|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|[^\s=+*/(),-]+"
-    code = re.sub(lexeme, swap, text.replace("==", "="))
-    try:
-        parsed = LinearConstraints.from_spec(code, [f"p{i}" for i in range(len(names))])
-    except (FormulaicError, ValueError, RuntimeError, ZeroDivisionError):
-        raise InputError(f"Cannot read {text!r} as linear equations, such as 'a = 2 * b, c = 0'.") from None
-    return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)
+def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:
+    """With rows scaled to length 1: the left singular vectors and values that are not 0, and the rows' lengths."""
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    vectors, values, _ = np.linalg.svd(matrix / lengths[:, None], full_matrices=False)
+    return vectors[:, values > _RANK], values[values > _RANK], lengths

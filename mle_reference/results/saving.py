@@ -1,62 +1,47 @@
-"""Saved fits: versioned JSON that holds the model's description, its columns of data and the estimates.
-
-Loading builds the model again, so a formula from a file meets the same list of allowed syntax as a typed one.
-"""
+"""Saved fits: versioned JSON that holds the model's description, its columns of data and the estimates."""
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.model import Model
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError
-from mle_reference.families import model_class
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
-from mle_reference.results.fit import Fit
 from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
-FORMAT, VERSION = "bayes-models fit", 1
+FORMAT, VERSION = "bayes-models fit", 2
 _FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
 
 
-def save(fit: Fit, path: PathLike) -> None:
+def save(spec: Spec, found: Estimate, path: PathLike) -> None:
     """See `Fit.save`."""
-    write_text(path, seal(FORMAT, VERSION, {"model": model_record(fit.model), **fit_record(fit)}))
+    write_text(path, seal(FORMAT, VERSION, {"model": model_record(spec), **estimate_record(found)}))
 
 
-def load(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
-    with opening(path):
-        raw = Path(path).expanduser().read_bytes()
-        if raw.startswith(b"\x89HDF"):
-            raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
-        body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
-        return fit_from(model_from(body["model"]), body)
-
-
-def fit_record(fit: Fit) -> dict[str, Any]:
+def estimate_record(found: Estimate) -> dict[str, Any]:
     """A fit without its model."""
-    return {
-        "params": fit.estimate.values,
-        "covariance": fit.estimate.covariance.matrix,
-        **{name: getattr(fit, name) for name in _FIELDS},
-    }
+    covariance = found.covariance
+    arrays = {"params": found.values, "covariance": covariance.matrix, "root": covariance.root, "open": covariance.open}
+    return {**arrays, **{name: getattr(found, name) for name in _FIELDS}}
 
 
-def fit_from(model: Model, record: Mapping[str, Any]) -> Fit:
-    """The inverse of `fit_record`."""
-    count = len(model.param_names)
-    estimates = np.array(record["params"], float).reshape(count)
-    covariance = np.array(record["covariance"], float).reshape(count, count)
+def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
+    """The inverse of `estimate_record`. Version 1 has only the covariance's matrix."""
+    count = len(names)
+    values, matrix = np.array(record["params"], float).reshape(count), np.array(record["covariance"], float)
+    covariance = Covariance.of(matrix.reshape(count, count))
+    if "root" in record:
+        root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
+        covariance = Covariance(covariance.matrix, root, directions)
     fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
-    return type(model).fit_class(model, Estimate(model.param_names, estimates, Covariance.of(covariance), **fields))
+    return Estimate(tuple(names), values, covariance, **fields)
 
 
 @contextmanager
@@ -91,31 +76,28 @@ def unseal(text: str, kind: str, version: int) -> dict[str, Any]:
     return _decode(record)
 
 
-def model_record(model: Model) -> dict[str, Any]:
+def model_record(spec: Spec) -> dict[str, Any]:
     """All that it takes to build a model again."""
-    table = model.spec.source
+    table = spec.source
     index = table.index
     return {
-        "family": model.family,
-        "formula": model.formula,
-        "options": model.options,
-        "names": model.param_names,
+        "family": spec.family,
+        "formula": spec.formula,
+        "options": spec.options,
+        "names": spec.param_names,
         "columns": {name: column_record(table[name]) for name in table.columns},
         "index": None if index.equals(pd.RangeIndex(len(table))) and index.name is None else index_record(index),
         "notes": table.attrs["notes"],
     }
 
 
-def model_from(record: Mapping[str, Any]) -> Model:
-    """The inverse of `model_record`."""
+def table_from(record: Mapping[str, Any]) -> pd.DataFrame:
+    """The table in a `model_record`."""
     table = pd.DataFrame({name: column_from(column) for name, column in record["columns"].items()})
     if record["index"] is not None:
         table.index = index_from(record["index"])
     table.attrs["notes"] = tuple(record["notes"])
-    model = model_class(record["family"])(record["formula"], table, **record["options"])
-    if list(model.param_names) != record["names"]:
-        raise InputError("its parameters are not those of its model")
-    return model
+    return table
 
 
 def _checksum(plain: Mapping[str, Any]) -> str:

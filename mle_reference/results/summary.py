@@ -37,7 +37,7 @@ class Summary(str):
 
     def __new__(cls, heading: str, sections: Sequence[Section]) -> Self:
         kept = tuple(s for s in sections if s.facts or s.sentences or (s.table is not None and len(s.table)))
-        self = super().__new__(cls, "\n\n".join([f"{heading}\n{'=' * len(heading)}", *map(_text, kept)]))
+        self = super().__new__(cls, "\n\n".join([f"{heading}\n{'=' * len(heading)}", *map(section_text, kept)]))
         self.heading, self.sections = heading, kept
         return self
 
@@ -71,7 +71,7 @@ def number(value: Any, column: object = "", error: float = np.nan) -> str:
         return f"{value:,.0f}"
     if value == 0 or np.isinf(value):
         return f"{value:.4f}"
-    size = math.floor(math.log10(abs(value)))
+    size = math.floor(math.log10(abs(float(value))))
     # The place of the error's second digit, as far as a float has digits.
     last = max(math.floor(math.log10(error)) - 1, size - 15) if 0 < error < np.inf else size
     if -3 <= size < 7:
@@ -95,11 +95,16 @@ def errors_of(table: pd.DataFrame) -> Array:
     return errors
 
 
+def column_kinds(table: pd.DataFrame) -> list[object]:
+    """What each column holds, such as "p", which under a model's name is the last part of its header."""
+    return [name[-1] if isinstance(name, tuple) else name for name in table.columns]
+
+
 def cells(table: pd.DataFrame) -> tuple[list[list[str]], int]:
     """A table as rows of text with the header first, and how many leading columns are labels."""
     depth = table.index.nlevels
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns]
-    kinds = [name[-1] if isinstance(name, tuple) else name for name in table.columns]
+    kinds = column_kinds(table)
     rows = [["" if name is None else str(name) for name in table.index.names] + names]
     for key, values, errors in zip(
         table.index, table.itertuples(index=False, name=None), errors_of(table), strict=True
@@ -132,7 +137,8 @@ def section_html(section: Section) -> str:
     return "".join(parts)
 
 
-def _text(section: Section) -> str:
+def section_text(section: Section) -> str:
+    """One section, for a terminal."""
     lines = [section.heading] if section.heading else []
     pad = max((len(name) for name, _ in section.facts), default=0)
     lines += [f"  {name:<{pad}}  {value}" for name, value in section.facts]

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.ratings import probability_figures
+from bayes_models.plots.ratings import diagnostic_figures, probability_figures
 from bayes_models.plots.results import Result, fit_of
 from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, legend, panel, plot
 from mle_reference.families.gee.comparison import Comparison
@@ -88,3 +88,4 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     yield from probability_figures(result)
     yield "The working correlation, before any repair.", working_correlation(result)
     yield "Robust and model-based standard errors.", structure_errors(result)
+    yield from diagnostic_figures(result)

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.ratings import probability_figures
+from bayes_models.plots.ratings import diagnostic_figures, probability_figures
+from bayes_models.plots.residuals import effect_quantiles
 from bayes_models.plots.results import Result, source_of, spec_of
 from bayes_models.plots.style import (
     ACCENT,
@@ -63,3 +64,6 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     yield from probability_figures(result)
     for level in spec_of(result).arrays.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
+    yield from diagnostic_figures(result)
+    for level in spec_of(result).arrays.levels:
+        yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from scipy import special
 
+from bayes_models.plots.residuals import quantile_residuals
 from bayes_models.plots.results import fit_of, posterior_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels, plot
+from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.errors import InputError, choose
 from mle_reference.families.pig import diagnostics, probability
@@ -153,39 +153,6 @@ def joint_counts(
     return figure
 
 
-@plot
-def quantile_residuals(result: Any, responses: Names = None, *, seed: Seed = 0) -> Figure:
-    """Each count's randomised quantile residuals, against normal quantiles and against the fitted mean.
-
-    A posterior is taken at its median.
-    """
-    model = _model(result)
-    arrays, chosen = model.spec.arrays, _chosen(model, responses)
-    params, rows = np.median(_parameter_draws(result, 4_000), axis=0), diagnostics.repeated_rows(arrays)
-    residuals = diagnostics.quantile_residuals(arrays, params, rows, generator(seed))
-    means = np.exp(arrays.log_means(params))[rows]
-    figure, axes = _axes(2 * len(chosen), None, columns=2, size=(3.8, 2.9))
-    for j, left, right in zip(chosen, axes[::2], axes[1::2], strict=True):
-        seen = np.flatnonzero(arrays.observed[rows, j])
-        order, n = seen[np.argsort(residuals[seen, j])], len(seen)
-        # A large table is thinned evenly, but its extremes are all kept.
-        ranks = np.unique(np.r_[:100, np.linspace(0, n - 1, _MOST_POINTS), n - 100 : n].clip(0, n - 1).astype(int))
-        values, normal = residuals[order[ranks], j], special.ndtri((ranks + 0.625) / (n + 0.25))
-        low, high = (special.ndtri(special.betaincinv(ranks + 1, n - ranks, p)) for p in (0.025, 0.975))
-        dots: dict[str, Any] = {"s": 14 if n < 300 else 4, "color": INK, "lw": 0, "rasterized": n > 999}
-        left.fill_between(normal, low, high, color=BAND, lw=0)
-        left.plot(normal, normal, color=ACCENT, lw=1)
-        left.scatter(normal, values, zorder=3, **dots)
-        left.set(xlabel="Normal quantile, with its 95% band", ylabel=f"Residual of {model.spec.responses[j]}")
-        right.axhspan(-1.96, 1.96, color=BAND, lw=0)
-        right.axhline(0, color=ACCENT, lw=1)
-        right.scatter(means[order[ranks], j], values, alpha=0.6, zorder=3, **dots)
-        right.set(xlabel=f"Fitted mean of {model.spec.responses[j]}")
-        if 30 < means[seen, j].max() / means[seen, j].min() < 1e9:
-            right.set_xscale("log")
-    return figure
-
-
 def report_figures(result: Any) -> Iterator[tuple[str, Figure]]:
     """The captions and plots for the HTML report, of the first six counts."""
     model = _model(result)
@@ -215,12 +182,7 @@ def _chosen(model: Any, responses: Names) -> list[int]:
 def _axes(
     count: int, ax: Axes | None, columns: int = 3, size: tuple[float, float] = (3.6, 2.8)
 ) -> tuple[Figure, list[Axes]]:
-    if ax is not None and count == 1:
-        return panel(ax)[0], [ax]
-    if not 0 < count <= (_MOST_PANELS if ax is None else 1):
-        most = f"the limit is {_MOST_PANELS}" if ax is None else "ax= holds one"
-        raise InputError(f"This plot would have {count} panels, and {most}. Name the responses or covariates to show.")
-    return panels(count, columns, size)
+    return panels_or(ax, count, size, columns, alone=None)
 
 
 def _parameter_draws(result: Any, most: int) -> Array:

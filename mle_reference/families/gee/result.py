@@ -8,14 +8,14 @@ from mle_reference.errors import InputError, counted
 from mle_reference.families.gee.correlation import ALIKE, MAX_ORDER, Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
-from mle_reference.results.fit import Fit
+from mle_reference.results.ratings import RatingFit
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
 
 _SHOWN_ORDER = 12  # of the working correlation in the analysis
 
 
-class GeeFit(Fit):
+class GeeFit(RatingFit):
     """The root of the estimating equations, from `OrdinalGEE.fit`.
 
     There is no likelihood, so ``llf``, ``aic`` and ``bic`` are NaN. `qic` and `cic` take their place.
@@ -111,7 +111,10 @@ class GeeFit(Fit):
         Summary
             Text when printed, HTML in a notebook.
         """
-        sections = [*self._sections(), Section("Wald tests of terms", table=self.wald_test_terms().rename_axis(None))]
+        sections = [
+            *self._sections(),
+            Section("Type III Wald tests of terms", table=self.wald_test_terms().rename_axis(None)),
+        ]
         if self.spec.ratio_name and self.spec.design.names:
             ratios = self.ratios().rename_axis(None)
             ratios.loc[ratios.index.isin(list(self.status))] = np.nan

@@ -11,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, integers, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Spec
+from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
 from mle_reference.errors import Doubt, InputError, listing, unknown
 from mle_reference.families.gee import copula, estimate
 from mle_reference.families.gee.arrays import GeeArrays
@@ -140,6 +140,9 @@ class GeeSpec(Spec):
             return self.response.widen(row_derivative(self.link.cells, [bounds], [move]))
 
         return function
+
+    def ratings(self) -> Ratings:
+        return Ratings(self.response, lambda params: params[: self.response.count - 1])
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return [LinearPredictor((Block(self.design, np.arange(self.response.count - 1, len(self.param_names))),))]

@@ -46,7 +46,8 @@ def probabilities(coding: Coding, problem: Callable[[], Problem], new: pd.DataFr
         new.index,
         pd.Index(list(coding.response.declared), name=coding.response.name),
         scale="logit",
-        latent_variance=predictor.latent_variance if known else None,
+        latent_variance=(lambda params: predictor.latent_change(params) ** 2) if known else None,
+        latent_change=predictor.latent_change if known else None,
         given_latent=predictor.given_latent if known else None,
     )
 
@@ -95,11 +96,11 @@ class _Predictor:
     def point(self, params: Array) -> Array:
         return self._cells(params, self._shifts(params))
 
-    def latent_variance(self, params: Array) -> Array:
-        """What the clusters' effects, which the data fix only roughly, add to each probability's variance."""
+    def latent_change(self, params: Array) -> Array:
+        """The data fix the clusters' effects only roughly: how far their standard deviation moves each probability."""
         assert self.conditional is not None
         mean, sd = self._shifts(params), np.sqrt(self.conditional.shift_variances(params, self.rows.z, self.clusters))
-        return ((self._cells(params, mean + 1e-4 * sd) - self._cells(params, mean - 1e-4 * sd)) / 2e-4) ** 2
+        return (self._cells(params, mean + 1e-4 * sd) - self._cells(params, mean - 1e-4 * sd)) / 2e-4
 
     def given_latent(self, params: Array, latent: Mapping[str, Array]) -> Array:
         effects = [latent[f"effect[{level.name}]"] for level in self.arrays.levels]

@@ -12,18 +12,26 @@ from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.folding import members
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.descriptives import describe
-from mle_reference.results.fit import Fit
+from mle_reference.results.ratings import RatingFit
 from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
 
 
-class OrdinalFit(Fit):
+class OrdinalFit(RatingFit):
     """What `OrdinalMixed.fit` returns: all that every fit has, with the clusters' effects and checks for ratings."""
 
     spec: OrdinalSpec
 
-    def predict(self, new: Any = None, *, interval: bool = False, level: float = 0.95, **how: Any) -> Any:
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        interval: bool | str = False,
+        level: float = 0.95,
+        scale: str | None = None,
+        **how: Any,
+    ) -> Any:
         """Give a probability for each category.
 
         Parameters
@@ -34,6 +42,8 @@ class OrdinalFit(Fit):
             Whether to add standard errors and intervals.
         level : float
             The intervals' coverage.
+        scale : {"probability", "score", "above"}, optional
+            In place of the probabilities, the mean score or the chance of lying above each category.
         kind : {"auto", "group", "typical", "population"}
             "group" uses the effect of the row's cluster, "typical" an effect of zero, and "population" the average
             over all effects. "auto" takes "group" for a cluster that the fit has seen, and "population" for one that
@@ -52,7 +62,7 @@ class OrdinalFit(Fit):
         >>> fit.predict({"warm": [0, 1]}).idxmax(axis=1).tolist()
         [2, 3]
         """
-        return super().predict(new, interval=interval, level=level, **how)
+        return super().predict(new, interval=interval, level=level, scale=scale, **how)
 
     @quiet
     def table(self, style: str | None = None) -> pd.DataFrame:

@@ -230,7 +230,7 @@ class OrdinalSpec(Spec):
         if "nominal" in designs:
             found = [LinearPredictor((common, Block(designs["nominal"], own))) for own in at.nominal.T]
         if "scale" in designs:
-            found.append(LinearPredictor((Block(designs["scale"], at.scale),), term_name="scale[{}]"))
+            found.append(LinearPredictor((Block(designs["scale"], at.scale),), term_name="scale[{}]", divides=True))
         return found
 
     def ratings(self) -> Ratings:

@@ -69,7 +69,7 @@ def _source(letter: str) -> str | None:
         return rf"{{\fontencoding{{T1}}\selectfont {letter}}}"
     if letter in _NATIVE:
         return letter
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     base = _ALIKE.get(base, base)
     if accents:
         if base in _MATH and len(accents) == 1 and accents[0] in _MATH_ACCENTS:

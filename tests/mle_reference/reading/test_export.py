@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import mle_reference as mle
-from mle_reference.results import latex
+from mle_reference.results.exporting import latex
 
 HOSTILE = ["<b>", "$5_^{", "a|b", "=1+1", "[x](y)", "*a* _b_ `c`", "50% & #1 ~", "back\\|slash", "&amp;", "@sum", "τ"]
 
@@ -95,7 +95,7 @@ def test_digits_series_and_nested_labels():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((pd.DataFrame({"a": [1]}), "t.docx"), "neither a format"), (([1, 2], "csv"), "needs a table")],
+    [((pd.DataFrame({"a": [1]}), "t.pptx"), "neither a format"), (([1, 2], "csv"), "needs a table")],
 )
 def test_refusals(arguments, message):
     """Behaviour: an unknown format and a non-table are named."""

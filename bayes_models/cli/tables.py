@@ -1,0 +1,112 @@
+"""The tables that follow a fit or a posterior on the command line: means, comparisons, effects and diagnostics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.cli import options as o
+from bayes_models.options.values import number
+from mle_reference.errors import InputError, listing
+from mle_reference.results.effects import Effects
+from mle_reference.results.fit import Fit
+from mle_reference.results.ratings import RatingFit
+from mle_reference.results.settings import predicting_columns
+from mle_reference.results.summary import Section, Summary
+
+Given = Mapping[str, Any]
+
+# The settings that each table takes.
+_TAKES = {
+    "means": ("by", "at", "scale", "weights", "kind"),
+    "pairwise": ("by", "at", "scale", "weights", "kind", "adjust", "against"),
+    "effects": ("by", "at", "scale"),
+}
+_HEADINGS = {
+    "terms": "Type III tests of terms",
+    "test": "Wald test",
+    "shares": "Observed and expected shares",
+    "influence": "Change in each estimate without each cluster",
+    "effects": "Average marginal effects",
+    "means": "Marginal means",
+    "pairwise": "Pairwise comparisons",
+}
+
+
+def check_asked(given: Given) -> None:
+    """Refuse a setting that no table which was asked for takes, before any work is done."""
+    asked = o.keywords(o.TABLES, given)
+    for option in o.TABLE_SETTINGS:
+        takers = [name for name, settings in _TAKES.items() if option.keyword in settings]
+        if o.keywords([option], given) and not set(takers) & set(asked):
+            raise InputError(f"{option.flag} needs one of {listing(f'--{name}' for name in takers)}.")
+
+
+def asked_tables(given: Given, fit: Fit, posterior: Effects | None = None) -> dict[str, pd.DataFrame]:
+    """By name, in the order of `_HEADINGS`. Means, comparisons and effects are the posterior's where there is one."""
+    asked, settings, source = o.keywords(o.TABLES, given), o.keywords(o.TABLE_SETTINGS, given), posterior or fit
+    level = o.keywords([o.LEVEL], given)
+    if "at" in settings:
+        settings["at"] = {name: _values(fit, name, texts) for name, texts in settings["at"].items()}
+
+    def keywords(table: str) -> dict[str, Any]:
+        chosen = {name: value for name, value in settings.items() if name in _TAKES[table]}
+        # A ratio is for comparisons. Beside them, the other tables keep their own scale.
+        if table != "pairwise" and "pairwise" in asked and chosen.get("scale", "").endswith("_ratio"):
+            del chosen["scale"]
+        return chosen | level
+
+    tables = {}
+    if asked.get("terms"):
+        tables["terms"] = fit.wald_test_terms()
+    if "test" in asked:
+        test = fit.wald_test(asked["test"], **level)
+        assert test.table is not None
+        tables["test"] = test.table.assign(statistic=test.statistic, df=test.df, p=test.pvalue)
+    if "shares" in asked:
+        if not isinstance(fit, RatingFit):
+            raise InputError("--shares is for ratings. For counts, see --analysis.")
+        tables["shares"] = fit.category_shares(asked["shares"])
+    if asked.get("influence"):
+        tables["influence"] = fit.influence()
+    if "effects" in asked:
+        names = None if asked["effects"] == ["all"] and "all" not in fit.spec.covariates else asked["effects"]
+        tables["effects"] = source.marginal_effects(names, **keywords("effects"))
+    if "means" in asked:
+        tables["means"] = source.means(asked["means"], **keywords("means"))
+    if "pairwise" in asked:
+        tables["pairwise"] = source.pairwise(asked["pairwise"], **keywords("pairwise"))
+    return tables
+
+
+def summaries(tables: Mapping[str, pd.DataFrame], posterior: bool = False) -> list[Summary]:
+    """Each table under its heading and over its notes."""
+    return [
+        Summary(
+            _HEADINGS[name] + ", from the posterior" * (posterior and name in _TAKES),
+            [Section(table=table, sentences=table.attrs.get("notes", ()))],
+        )
+        for name, table in tables.items()
+    ]
+
+
+def records(tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+    """For ``--json``: each table's rows, with their labels apart from their numbers, and its notes."""
+    found = {}
+    for name, table in tables.items():
+        labels = table.index.to_frame(index=False, allow_duplicates=True).map(_plain_label).to_dict("records")
+        rows = [{"labels": label, **numbers} for label, numbers in zip(labels, table.to_dict("records"), strict=True)]
+        found[name] = {"rows": rows, "notes": list(table.attrs.get("notes", ()))}
+    return found
+
+
+def _plain_label(value: Any) -> Any:
+    return value if isinstance(value, str | int | float | np.number | np.bool_) else str(value)
+
+
+def _values(fit: Fit, name: str, texts: list[str]) -> Any:
+    """The values of one column in ``--at``. A factor's stay text, which is matched to its levels."""
+    numeric = name in predicting_columns(fit.spec) and name not in fit.spec.factors
+    values = [number(text) for text in texts] if numeric else texts
+    return values[0] if len(values) == 1 else values

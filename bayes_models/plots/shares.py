@@ -1,0 +1,125 @@
+"""The observed shares of ratings: as diverging bars, and beside those that a model expects."""
+
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes_models.plots.labels import name_places, wrapped
+from bayes_models.plots.results import Result, central_fit, spec_of
+from bayes_models.plots.style import ACCENT, BAND, INK, legend_beside, panels_or, plot
+from mle_reference.contract.model import Model
+from mle_reference.errors import InputError, known_keywords
+from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
+from mle_reference.results.settings import aligned_column, binned
+
+_MOST_GROUPS = 60
+
+
+@known_keywords
+@plot
+def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = None) -> Figure:
+    """Plot the observed ratings as stacked bars that diverge from the middle of the scale.
+
+    Parameters
+    ----------
+    result : Model, Fit, Posterior or CrossCheck
+        Of ratings. Only its data are used.
+    by : str, Series or a list of them, optional
+        Columns of the model, or other columns of its table. Each combination of their values gets a bar.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import bayes_models as bm
+    >>> import mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine"))
+    >>> len(bm.plots.rating_bars(model, ["warm", "contact"]).axes[0].get_yticks())
+    4
+    """
+    spec = result.spec if isinstance(result, Model) else spec_of(result)
+    given = [] if by is None else by if isinstance(by, list | tuple) else [by]
+    columns = [binned(aligned_column(spec, each)) for each in given] or [pd.Series("all", spec.data.index, name="")]
+    shares, sizes = observed_shares(spec, columns)
+    _require_few(len(shares))
+    count, values = shares.shape[1], shares.to_numpy()
+    # The middle of the scale is the centre of its middle category, or the line between the middle two.
+    middle = values[:, : count // 2].sum(axis=1) + count % 2 * values[:, count // 2] / 2
+    starts = np.cumsum(values, axis=1) - values - middle[:, None]
+    # The low side is hatched, so that the two sides differ in grey too.
+    fills = mpl.colormaps["RdBu"](np.linspace(0.12, 0.88, count))
+    names = [wrapped(key, 30) for key in shares.index]
+    height = max(1.1 + len(shares) * (0.3 + 0.14 * max(name.count("\n") + 1 for name in names)), 0.9 + 0.3 * count)
+    figure, (panel,) = panels_or(ax, 1, (8.4, height), alone=None)
+    handles, span = [], np.ptp([starts.min(), (starts + values).max()])
+    for k, fill in enumerate(fills):
+        fill = (0.88, 0.88, 0.88, 1.0) if 2 * k + 1 == count else fill
+        hatch = "//" if 2 * k + 1 < count else None
+        bars = panel.barh(
+            range(len(shares)), values[:, k], 0.7, starts[:, k], color=fill, hatch=hatch, edgecolor="white"
+        )
+        handles.append(bars[0])
+        for row in np.flatnonzero(values[:, k] > 0.075 * span):
+            dark, box = np.mean(fill[:3]) < 0.5, {"facecolor": fill, "linewidth": 0, "pad": 1}
+            where = starts[row, k] + values[row, k] / 2, float(row)
+            colour = "white" if dark else INK
+            panel.text(*where, f"{values[row, k]:.0%}", ha="center", va="center", size=8, color=colour, bbox=box)
+    panel.axvline(0, color=INK, linewidth=0.8, zorder=0)
+    panel.set_yticks(range(len(shares)), [f"{name}\nn = {n:,.0f}" for name, n in zip(names, sizes, strict=True)])
+    panel.set_ylim(len(shares) - 0.5, -0.5)
+    panel.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{abs(value):.0%}"))
+    panel.set_xlabel("share below and above the middle of the scale")
+    panel.set_ylabel(wrapped(tuple(column.name for column in columns), 40))
+    legend_beside([panel], handles, [wrapped(name) for name in shares.columns], wrapped(spec.responses[0]))
+    return figure
+
+
+@known_keywords
+@plot
+def category_shares(result: Result, by: Any = None) -> Figure:
+    """Plot each category's observed share against the expected one, within groups of rows.
+
+    The band reaches two standard errors from what the model expects, so in a good fit nearly all dots lie in it.
+
+    Parameters
+    ----------
+    result : Fit, Posterior or CrossCheck
+        Of ratings. A posterior is taken at its median.
+    by : str or Series, optional
+        As in ``fit.category_shares``; by default the first covariate.
+
+    Returns
+    -------
+    Figure
+    """
+    fit = central_fit(result)
+    ratings_of(fit.spec)
+    assert isinstance(fit, RatingFit)
+    table = fit.category_shares(next(iter(fit.spec.covariates), None) if by is None else by)
+    groups, categories = table.index.unique(0), table.index.unique(1)
+    _require_few(len(groups))
+    figure, axes = panels_or(None, len(categories), (2.9, 2.9), columns=4 if len(categories) in (4, 7, 8) else 3)
+    for panel, category in zip(axes, categories, strict=True):
+        rows, places = table.xs(category, level=1), np.arange(len(groups))
+        low, high = (np.clip(rows["expected"] + side * 2 * rows["se"], 0, 1) for side in (-1, 1))
+        panel.bar(places, high - low, 0.6, low, color=BAND)
+        expected = panel.hlines(rows["expected"], places - 0.3, places + 0.3, color=ACCENT)
+        (observed,) = panel.plot(places, rows["observed"], "o", color=INK, ms=4, clip_on=False)
+        name_places(panel, groups, 28)
+        top = 1.05 * max(table["observed"].max(), (table["expected"] + 2 * table["se"]).max())
+        panel.set(title=wrapped(category, 28), xlabel=wrapped(groups.name, 30), ylabel="share", ylim=(0, min(top, 1)))
+    legend_beside(axes, [observed, expected], ["observed", "expected"], wrapped(fit.spec.responses[0]))
+    return figure
+
+
+def _require_few(groups: int) -> None:
+    if groups > _MOST_GROUPS:
+        raise InputError(f"by= makes {groups:,} groups; a plot holds {_MOST_GROUPS}. Merge some of them.")

@@ -1,0 +1,101 @@
+"""Open a saved fit, of this format version or an earlier one.
+
+Loading builds the model again, so a formula from a file meets the same list of allowed syntax as a typed one.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mle_reference.arrays import quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.model import Model
+from mle_reference.errors import Doubt, FitWarning, InputError, warn_of
+from mle_reference.families import model_class
+from mle_reference.files import PathLike
+from mle_reference.results.fit import Fit
+from mle_reference.results.saving import FORMAT, VERSION, estimate_from, opening, table_from, unseal
+
+
+def load(path: PathLike) -> Fit:
+    """Open a fit that `Fit.save` wrote, in this release or an earlier one. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or Path
+        The JSON file.
+
+    Returns
+    -------
+    Fit
+        The fit, with its model and data.
+    """
+    with opening(path):
+        raw = Path(path).expanduser().read_bytes()
+        if raw.startswith(b"\x89HDF"):
+            raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
+        body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
+        return fit_from(_built(body["model"]), body, body["model"]["names"])
+
+
+def model_from(record: Mapping[str, Any]) -> Model[Fit]:
+    """The inverse of `model_record`."""
+    model = _built(record)
+    if list(model.param_names) != record["names"]:
+        raise InputError("its parameters are not those of its model")
+    return model
+
+
+def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] | None = None) -> Fit:
+    """The fit in an `estimate_record`, whose parameters had these ``names``."""
+    found = estimate_from(model.param_names if names is None else names, record)
+    if "root" not in record:
+        found = _from_version_1(model, found)
+    if found.names != model.param_names:
+        raise InputError("its parameters are not those of its model")
+    return type(model).fit_class(model, found)
+
+
+def _built(record: Mapping[str, Any]) -> Model[Fit]:
+    return model_class(record["family"])(record["formula"], table_from(record), **record["options"])
+
+
+@quiet
+def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
+    """Version 1 lacks the covariance's root, and its release misread a few formulas. Either takes a new fit."""
+    spec = model.spec
+    # It took a sum of comparisons for a logical or, and let reference= reorder a polynomial contrast's levels.
+    compares = any(design.steps(name) for design in spec.designs for name in spec.covariates)
+    reordered = bool(spec.factors) and spec.options.get("reference") is not None
+    if not saved.at_top or not (compares or reordered or saved.names != spec.param_names or _needs_root(saved)):
+        return saved
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            new = model.fit(**saved.options).estimate
+        except InputError:
+            return saved
+    if not new.at_top:
+        return saved
+    if new.names == saved.names and not (np.abs(new.values - saved.values) > 0.01 * saved.errors).any():
+        return replace(saved, covariance=replace(new.covariance, matrix=saved.covariance.matrix))
+    note = Doubt(
+        "The release that saved this fit read its formula wrongly or missed its maximum, so the model was fitted again "
+        "on opening, and the numbers differ from the saved ones. Draw any posterior of it again too."
+    )
+    warn_of([note])
+    return replace(new, notes=(*new.notes, note))
+
+
+def _needs_root(saved: Estimate) -> bool:
+    """Whether the matrix alone would give wrong standard errors for combinations of the estimates."""
+    if saved.marked("unbounded").any():
+        return True
+    errors = saved.errors
+    known = np.isfinite(errors) & (errors > 0)
+    correlation = (saved.covariance.matrix / np.outer(errors, errors))[np.ix_(known, known)]
+    return bool(known.any() and np.linalg.eigvalsh(correlation)[0] < 1e-10)

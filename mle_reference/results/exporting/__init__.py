@@ -1,0 +1,1 @@
+"""Tables for a paper or a spreadsheet. Whatever a label holds, it arrives as text."""

@@ -1,0 +1,129 @@
+"""Word and Excel files."""
+
+import re
+from io import BytesIO
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from mle_reference.errors import InputError
+from mle_reference.results.exporting.frames import Sheet
+
+_MOST_WORD_CELLS, _MOST_WORD_COLUMNS = 50_000, 63
+_EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_000, 16_384, 32_767
+
+
+def word(sheet: Sheet) -> bytes:
+    """A document with one table, ruled as journals ask: above and below it, and under its header."""
+    import docx
+    from docx.enum.section import WD_ORIENT
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.shared import Pt
+
+    width = len(sheet.numeric)
+    if width > _MOST_WORD_COLUMNS or width * len(sheet.rows) > _MOST_WORD_CELLS:
+        raise InputError(
+            f"A Word table may have {_MOST_WORD_COLUMNS} columns and {_MOST_WORD_CELLS:,} cells. Export it as .xlsx."
+        )
+    document, header = docx.Document(), _header_rows(sheet)
+    document.core_properties.author = document.core_properties.comments = ""
+    document.styles["Normal"].font.size = Pt(10)
+    document.styles["Normal"].paragraph_format.space_after = Pt(2)
+    page: Any = document.sections[0]
+    if width > 8:
+        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
+    body = [[c.text if c.number is None else re.sub("^-", "−", c.text) for c in row] for row in sheet.rows[1:]]
+    table = document.add_table(0, width)
+    lengths = np.array([3 + min(40, max(map(len, column))) for column in zip(header[-1], *body, strict=True)])
+    room = page.page_width - page.left_margin - page.right_margin
+    for column, length in zip(table.columns, lengths, strict=True):
+        column.width = int(length * min(Pt(6), room / lengths.sum()))
+    for i, texts in enumerate([*header, *body]):
+        for cell, text, right in zip(table.add_row().cells, texts, sheet.numeric, strict=True):
+            cell.paragraphs[0].add_run(_printable(text)).bold = i < len(header) or None
+            cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.RIGHT if right else WD_ALIGN_PARAGRAPH.LEFT
+    for i, first, last in _spans(header):
+        merged = table.cell(i, first).merge(table.cell(i, last))
+        merged.text = ""
+        merged.paragraphs[0].add_run(_printable(header[i][first])).bold = True
+        merged.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
+    for i, edge in dict.fromkeys([(0, "top"), (len(header) - 1, "bottom"), (len(table.rows) - 1, "bottom")]):
+        _rule(table.rows[i], edge)
+    for note in sheet.notes:
+        document.add_paragraph(_printable(note))
+    document.save(buffer := BytesIO())
+    return buffer.getvalue()
+
+
+def excel(sheet: Sheet) -> bytes:
+    """A workbook in which numbers keep all their digits, and are shown with those that the table prints."""
+    import xlsxwriter
+
+    longest = max(len(cell.text) for row in sheet.rows for cell in row)
+    if len(sheet.rows) > _EXCEL_ROWS or len(sheet.numeric) > _EXCEL_COLUMNS or longest > _EXCEL_TEXT:
+        raise InputError("The table has more rows or columns, or a longer text, than Excel holds. Export it as .csv.")
+    header, formats = _header_rows(sheet), {}
+    with xlsxwriter.Workbook(buffer := BytesIO(), {"in_memory": True}) as book:
+        page = book.add_worksheet()
+        heads = {right: book.add_format({"bold": True, "align": "right" if right else "left"}) for right in (0, 1)}
+        for i, texts in enumerate(header):
+            for j, text in enumerate(texts):
+                page.write_string(i, j, text, heads[sheet.numeric[j]])
+        for i, row in enumerate(sheet.rows[1:], len(header)):
+            for j, cell in enumerate(row):
+                if cell.number is not None and np.isfinite(cell.number):
+                    pattern = _number_pattern(cell.text)
+                    if pattern not in formats:
+                        formats[pattern] = book.add_format({"num_format": pattern})
+                    page.write_number(i, j, cell.number, formats[pattern])
+                elif cell.text:
+                    page.write_string(i, j, cell.text)  # never `write`, which would make a formula or a link of it
+        for i, note in enumerate(sheet.notes, len(header) + len(sheet.rows)):
+            page.write_string(i, 0, note)
+        for j, column in enumerate(zip(*sheet.rows, strict=True)):
+            page.set_column(j, j, 2 + min(50, max(len(cell.text) for cell in column)))
+        page.freeze_panes(len(header), 0)
+    return buffer.getvalue()
+
+
+def _header_rows(sheet: Sheet) -> list[list[str]]:
+    """A row for each part of the columns' headers."""
+    depth = max(map(len, sheet.heads))
+    return [list(row) for row in zip(*(("",) * (depth - len(head)) + head for head in sheet.heads), strict=True)]
+
+
+def _spans(header: list[list[str]]) -> list[tuple[int, int, int]]:
+    """The row and the first and last column of each upper heading that stands over several columns."""
+    spans = []
+    for i, texts in enumerate(header[:-1]):
+        for text, run in groupby(range(len(texts)), texts.__getitem__):
+            first, *rest = run
+            spans += [(i, first, rest[-1])] if text and rest else []
+    return spans
+
+
+def _rule(row: Any, edge: str) -> None:
+    """Draw a line along a row. python-docx has no borders of its own, so this edits the cells' XML."""
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    for cell in row._tr.tc_lst:
+        properties = cell.get_or_add_tcPr()
+        if (borders := properties.find(qn("w:tcBorders"))) is None:
+            properties.append(borders := OxmlElement("w:tcBorders"))
+        borders.append(OxmlElement(f"w:{edge}", {qn("w:val"): "single", qn("w:sz"): "6"}))
+
+
+def _printable(text: str) -> str:
+    """XML cannot hold control characters, so they are shown as their escapes."""
+    return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]", lambda sign: ascii(sign[0])[1:-1], text)
+
+
+def _number_pattern(text: str) -> str:
+    """Excel's format for a number that is printed as ``text``."""
+    match = re.search(r"\.(\d+)", text)
+    pattern = "0." + "0" * len(match[1]) if match else "#,##0"
+    if text.startswith("<"):
+        return f'[<{text[1:]}]"{text}";{pattern}'
+    return f"{pattern}E+00" if "e" in text else pattern

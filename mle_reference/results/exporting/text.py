@@ -1,0 +1,64 @@
+"""Markdown, LaTeX and CSV."""
+
+import csv
+import io
+import math
+import re
+
+from mle_reference.errors import Doubt, listing, warn_of
+from mle_reference.results.exporting import latex
+from mle_reference.results.exporting.frames import Cell, Sheet, escaped
+
+
+def markdown(sheet: Sheet) -> str:
+    """A table of pipes, padded so that it reads as plain text too."""
+
+    def escape(text: str) -> str:
+        # An underscore inside a word is no emphasis, and terms such as age_25_29 are easier to read without slashes.
+        return re.sub(r"[\\`*\[\]<>|$&~^@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+
+    rows, numeric = escaped(sheet, escape), sheet.numeric
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["-" * (w - 1) + ":" if right else ":" + "-" * (w - 1) for w, right in zip(widths, numeric, strict=True)]
+    lines = (
+        " | ".join(
+            text.rjust(w) if right else text.ljust(w) for text, w, right in zip(row, widths, numeric, strict=True)
+        )
+        for row in [rows[0], rule, *rows[1:]]
+    )
+    return "".join(f"| {line} |\n" for line in lines)
+
+
+def tabular(sheet: Sheet) -> str:
+    """LaTeX's ``tabular``, with the rules of booktabs."""
+    unknown: set[str] = set()
+    rows, numeric = escaped(sheet, lambda text: latex.escape(text, unknown), "$-$"), sheet.numeric
+    if unknown:
+        doubt = (
+            f"pdfLaTeX cannot set {listing(sorted(unknown), quote=True)} without a package for that script. Load one, "
+            "compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels."
+        )
+        warn_of([Doubt(doubt)])
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
+    return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def comma_separated(sheet: Sheet, digits: int | None) -> str:
+    """Numbers stay plain, and keep all their digits unless ``digits`` is given."""
+
+    def escape(text: str) -> str:
+        # A spreadsheet runs a cell that starts like a formula, quoted or not. A label such as -1 is harmless.
+        formula = re.match(r"\s*[=+\-@]|[\t\r]", text) and not re.fullmatch(r"[-+]\d+(\.\d+)?", text)
+        return f"'{text}" if formula else text
+
+    def shown(cell: Cell) -> str:
+        if cell.number is None:
+            return escape(cell.text)
+        if math.isnan(cell.number):
+            return ""
+        return str(cell.number) if digits is None or isinstance(cell.number, int) else f"{cell.number:z.{digits}f}"
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\r\n").writerows([map(shown, row) for row in sheet.rows])
+    return buffer.getvalue()

@@ -1,0 +1,87 @@
+"""A linear predictor at chosen settings, as rows that multiply the parameter vector."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.contract.spec import Block, LinearPredictor, Spec
+from mle_reference.errors import FitWarning
+
+NO_GAP = 1e-7
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The predictor is ``matrix @ params + offset``. A combination of rows is estimable if that of ``gaps`` is 0."""
+
+    matrix: Array  # (rows, parameters)
+    offset: Array
+    gaps: Array  # (rows, coefficients that were set aside)
+
+
+def locations(spec: Spec) -> list[LinearPredictor]:
+    """The predictors of the responses' level, without those of a scale, a dispersion or extra zeros."""
+    return [predictor for predictor in spec.linear_predictors() if predictor.term_name == "{}"]
+
+
+def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Rows:
+    """The predictor in the complete rows of a table."""
+    designs = [block.design for block in predictor.blocks]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fitted rows say nothing", FitWarning)  # the gaps tell of that
+        offset = np.sum([design.new(frame)[1] for design in designs], axis=0)
+    settings = {name: values for design in designs for name, values in design.factor_values(frame).items()}
+    rows = rows_at(spec, predictor, settings, len(frame))
+    return Rows(rows.matrix, offset, rows.gaps)
+
+
+def rows_at(
+    spec: Spec, predictor: LinearPredictor, settings: Mapping[str, Any], count: int, *, whole_terms: bool = True
+) -> Rows:
+    """The predictor, without its offset, in ``count`` rows where each factor of the formula is set directly.
+
+    Unless ``whole_terms`` count, a term that was set aside altogether is taken to be no part of the model.
+    """
+    matrix, gaps = np.zeros((count, len(spec.param_names))), []
+    for block in predictor.blocks:
+        design = block.design
+        columns, gap = (np.broadcast_to(part, (count, part.shape[1])) for part in design.rows_at(settings))
+        matrix[:, block.at] += columns if block.columns is None else columns[:, block.columns]
+        gaps.append(gap[:, np.array([whole_terms or term in design.terms for term in design.aliased_terms], bool)])
+        if predictor.rows is not None:
+            gaps.append(_gap_in_rows(block, predictor.rows, columns))
+    return Rows(matrix, np.zeros(count), np.hstack(gaps))
+
+
+def unknown_cells(spec: Spec, frame: pd.DataFrame) -> Array:
+    """(rows, responses) marks for predictions that need a coefficient which was set aside."""
+    unknown = np.zeros((len(frame), 1), bool)
+    by_response = []
+    for predictor in spec.linear_predictors():
+        lacking = np.abs(rows_of(spec, predictor, frame).gaps).max(axis=1, initial=0) > NO_GAP
+        if predictor.term_name == "{}" and spec.ratings() is None:
+            by_response.append(lacking)
+        else:
+            unknown |= lacking[:, None]
+    return unknown | np.column_stack(by_response) if by_response else unknown
+
+
+def side_by_side(gaps: Sequence[Array]) -> Array:
+    """Several predictors' (rows, ...) gaps as (rows, predictors, ...), filled up with zeros."""
+    width = max(gap.shape[1] for gap in gaps)
+    return np.stack([np.pad(gap, ((0, 0), (0, width - gap.shape[1]))) for gap in gaps], axis=1)
+
+
+def _gap_in_rows(block: Block, informing: Array, columns: Array) -> Array:
+    """The gaps of columns that are aliased only in the rows that have this response."""
+    fitted = block.design.matrix[informing]
+    kept = np.arange(fitted.shape[1]) if block.columns is None else block.columns
+    lost = np.setdiff1d(np.arange(fitted.shape[1]), kept)
+    size = np.abs(block.design.matrix).max(axis=0)
+    relation = np.linalg.lstsq(fitted[:, kept] / size[kept], fitted[:, lost] / size[lost])[0]
+    return columns[:, lost] / size[lost] - columns[:, kept] / size[kept] @ relation

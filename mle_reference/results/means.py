@@ -1,0 +1,177 @@
+"""Marginal means, and the pairs of them that are compared."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.contract.quantity import Quantity, Scale
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Doubt, FitWarning, InputError, choose, listing
+from mle_reference.results import linear
+from mle_reference.results.grid import Grid, reference_grid
+from mle_reference.results.scales import RATING_SCALES, rescaled
+from mle_reference.results.settings import column_names, stated_values
+from mle_reference.tables.columns import label
+
+_MOST_PAIRS = 20_000
+
+
+@dataclass(frozen=True)
+class Means:
+    """``function`` gives (rows, outcomes). A row is a mean, or the difference of two."""
+
+    function: Callable[[Array], Array]
+    index: pd.MultiIndex
+    outcomes: pd.Index | None  # None where there is only one
+    gaps: Array  # (rows, outcomes, ...): what each needs of the coefficients that empty cells leave unknown
+    linear: bool  # whether the gaps of two means can cancel
+    interval_scale: Scale
+    notes: tuple[str, ...]
+
+    @property
+    def estimable(self) -> Array:
+        """(rows, outcomes)."""
+        return np.abs(self.gaps).max(axis=2, initial=0) <= linear.NO_GAP
+
+    def quantity(self) -> Quantity:
+        """A row for each mean and outcome, with NaN for what is not estimable."""
+        estimable, index = self.estimable.ravel(), self.index
+        if self.outcomes is not None:
+            levels = [index.get_level_values(i).repeat(len(self.outcomes)) for i in range(index.nlevels)]
+            index = pd.MultiIndex.from_arrays([*levels, self.outcomes[np.tile(range(len(self.outcomes)), len(index))]])
+        return Quantity(
+            lambda params: np.where(estimable, self.function(params).ravel(), np.nan),
+            index if index.nlevels > 1 else index.get_level_values(0),
+            scale=self.interval_scale,
+        )
+
+    def all_notes(self) -> tuple[str, ...]:
+        """With a doubt about the rows that are not estimable."""
+        lost = [", ".join(map(label, key)) for key in self.index[~self.estimable.all(axis=1)]]
+        doubt = Doubt(
+            f"Not estimable, and so NaN: {listing(lost, quote=True)} ({', '.join(map(str, self.index.names))}). "
+            "The average takes in cells that are empty or aliased in the data. Keep to the cells that occur with "
+            "by= or at=, or drop the interaction."
+        )
+        return (*self.notes, doubt) if lost else self.notes
+
+
+def scales_of(spec: Spec) -> tuple[str, ...]:
+    """The scales of a model's means, the default first."""
+    return ("response", "link") if spec.ratings() is None else ("latent", *RATING_SCALES)
+
+
+def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None, weights: str, kind: str) -> Means:
+    """See `Effects.means`."""
+    scale = scales_of(spec)[0] if scale is None else scale
+    choose("scale", scale, scales_of(spec))
+    choose("kind of mean", kind, ["population", "typical"])
+    factors, by = (column_names("covariate", names, spec.covariates) for names in (factors, by))
+    if not factors:
+        raise InputError(f"Name the factor whose means you want. The covariates are {listing(spec.covariates, 12)}.")
+    if both := [name for name in by if name in factors]:
+        raise InputError(f"{listing(both)} stands both among the factors and in by=.")
+    grid = reference_grid(spec, (*by, *factors), stated_values(spec, at), weights)
+    notes: tuple[str, ...] = (f"On the {scale} scale. {_averaging(grid, weights)}".strip(),)
+    if scale == "latent" and any(predictor.divides for predictor in spec.linear_predictors()):
+        notes += ("The unit is the latent spread where the scale's covariates are 0; scale='score' needs no unit.",)
+    if scale in ("latent", "link"):
+        return _linear_means(spec, grid, notes)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fitted rows say nothing", FitWarning)  # those means are NaN instead
+        cells = spec.predictor(grid.cells, **{**spec.averaging, **(spec.typical if kind == "typical" else {})})
+    cells = rescaled(spec, cells, None if scale == "response" else scale)
+    count = 1 if cells.columns is None else len(cells.columns)
+    # A mean of curved functions needs each of its cells.
+    unknown = grid.by_mean(linear.unknown_cells(spec, grid.cells)).max(axis=1)
+    return Means(
+        lambda params: grid.average(cells.function(params).reshape(len(grid.cells), count)),
+        grid.means,
+        cells.columns if count > 1 or scale == "above" else None,
+        np.broadcast_to(unknown, (len(unknown), count))[..., None].astype(float),
+        False,
+        cells.scale,
+        notes,
+    )
+
+
+def _linear_means(spec: Spec, grid: Grid, notes: tuple[str, ...]) -> Means:
+    """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
+    each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
+    matrices = np.stack([grid.average(rows.matrix) for rows in each], axis=1)
+    offsets = np.stack([grid.average(rows.offset) for rows in each], axis=1)
+    gaps = linear.side_by_side([grid.average(rows.gaps) for rows in each])
+    if (ratings := spec.ratings()) is None:
+        outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None
+        return Means(lambda params: matrices @ params + offsets, grid.means, outcomes, gaps, True, "identity", notes)
+
+    def latent(params: Array) -> Array:
+        # Nominal effects give each threshold a predictor of its own.
+        return (matrices @ params + offsets).mean(axis=1, keepdims=True) - ratings.thresholds(params).mean()
+
+    return Means(latent, grid.means, None, gaps[:, :1], True, "identity", notes)
+
+
+def _averaging(grid: Grid, weights: str) -> str:
+    cells = grid.cells.iloc[: len(grid.shares)].drop(columns=grid.means.names)
+    crossed = [name for name in cells.columns if cells[name].nunique() > 1]
+    held = {name: cells[name].iloc[0] for name in cells.columns if name not in crossed}
+    settings = [
+        f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
+    ]
+    how = "equally" if weights == "equal" else "by their frequencies"
+    sentences = [f"Averaged over {listing(crossed, 12)}, {how}."] if crossed else []
+    return " ".join([*sentences, *([f"At {listing(settings, 12)}."] if held else [])])
+
+
+def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
+    """First minus second for the means within each group of the index's leading ``groups`` levels.
+
+    Also gives the (pairs, 2) positions within a group, which are the same in each.
+    """
+    inner = means.index.droplevel(list(range(groups))).unique() if groups else means.index
+    levels = [key[0] if len(key) == 1 else ", ".join(map(label, key)) for key in map(_as_tuple, inner)]
+    if len(levels) < 2:
+        raise InputError(f"{listing(inner.names)} has only one level here, so there is nothing to compare.")
+    if against is None:
+        if len(levels) * (len(levels) - 1) // 2 > _MOST_PAIRS:
+            raise InputError(f"{len(levels):,} levels make over {_MOST_PAIRS:,} pairs. Name a control with against=.")
+        pairs = np.array(list(combinations(range(len(levels)), 2)))
+    else:
+        control = _position(levels, ", ".join(map(label, _as_tuple(against))), against)
+        pairs = np.array([(i, control) for i in range(len(levels)) if i != control])
+    starts = np.arange(0, len(means.index), len(levels))
+    first, second = (np.add.outer(starts, side).ravel() for side in pairs.T)
+    outer = [means.index.get_level_values(i)[first] for i in range(groups)]
+    sides = [pd.Index(levels)[side % len(levels)] for side in (first, second)]
+
+    def differences(params: Array) -> Array:
+        values = means.function(params)
+        return values[first] - values[second]
+
+    compared = replace(
+        means,
+        function=differences,
+        index=pd.MultiIndex.from_arrays([*outer, *sides], names=[*means.index.names[:groups], "first", "second"]),
+        gaps=means.gaps[first] - means.gaps[second] if means.linear else means.gaps[first] + means.gaps[second],
+        interval_scale="identity",
+    )
+    return compared, pairs
+
+
+def _as_tuple(key: Any) -> tuple[Any, ...]:
+    return tuple(key) if isinstance(key, tuple | list) else (key,)
+
+
+def _position(levels: Sequence[Any], text: str, given: Any) -> int:
+    labels = [label(level) for level in levels]
+    if text not in labels and not isinstance(given, str | tuple | list) and given in levels:
+        return levels.index(given)  # as True is among 0 and 1
+    choose("level for against=", text, labels)
+    return labels.index(text)

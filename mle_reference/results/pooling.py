@@ -1,0 +1,201 @@
+"""Combine fits to multiply imputed tables by Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Doubt, InputError, known_keywords, listing, warn_of
+from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section, Summary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pooled:
+    """What `pool` returns.
+
+    Attributes
+    ----------
+    fits : tuple of Fit
+    params, bse, df : Series
+        By parameter: the mean estimate, its standard error, and the degrees of freedom of its t distribution.
+    missing_information : Series
+        The fraction of each parameter's information that the missing values took.
+    notes : tuple of str
+    """
+
+    fits: tuple[Fit, ...]
+    params: pd.Series
+    bse: pd.Series
+    df: pd.Series
+    missing_information: pd.Series
+    notes: tuple[str, ...]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values. A standard deviation, variance or τ has NaN."""
+        return self.table()["p"]
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the total covariance: the mean of the fits' own, plus (1 + 1/m) times that between their estimates.
+
+        Returns
+        -------
+        DataFrame
+            By parameter both ways.
+        """
+        within = sum(fit.cov_params() for fit in self.fits) / len(self.fits)
+        return within + (1 + 1 / len(self.fits)) * pd.DataFrame([fit.params for fit in self.fits]).cov()
+
+    @known_keywords
+    @quiet
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Give the table of pooled estimates.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``estimate``, ``se``, ``t``, ``df``, ``p``, ``lower``, ``upper`` and ``fmi``, the fraction
+            of missing information.
+        """
+        parameters = self.fits[0].spec.parameters
+        low, high = np.array([parameter.bounds for parameter in parameters]).T
+        t = (self.params / self.bse).mask(np.array([parameter.kind == "spread" for parameter in parameters]))
+        half = -special.stdtrit(self.df, tail_probability(level)) * self.bse
+        columns = {"estimate": self.params, "se": self.bse, "t": t, "df": self.df}
+        columns |= {"p": 2 * special.stdtr(self.df, -t.abs())}
+        columns |= {"lower": np.maximum(self.params - half, low), "upper": np.minimum(self.params + half, high)}
+        return pd.DataFrame({**columns, "fmi": self.missing_information}).rename_axis("parameter")
+
+    @known_keywords
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Give t intervals for the parameters.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, by parameter.
+        """
+        return self.table(level=level)[["lower", "upper"]]
+
+    def summary(self) -> Summary:
+        """Set the result out for reading.
+
+        Returns
+        -------
+        Summary
+            Text when printed, and HTML in a notebook.
+        """
+        spec = self.fits[0].spec
+        facts = [("Formula", spec.formula_text), *spec.row_facts(), ("Imputations", str(len(self.fits)))]
+        table = Section("Estimates, by Rubin's rules", table=self.table().rename_axis(None))
+        return Summary(f"{spec.title}: pooled", [Section(facts=facts), table, Section("Notes", sentences=self.notes)])
+
+    def __repr__(self) -> str:
+        return f"<Pooled {self.fits[0].model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"
+
+
+@known_keywords
+@quiet
+def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None) -> Pooled:
+    """Combine the fits of one model to multiply imputed tables, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of Fit
+        Two or more, each made in the same way from one completed table.
+    df : float, optional
+        The degrees of freedom that complete data would have, for Barnard and Rubin's adjustment. The default is the
+        fits' own: their ``df_inference`` where they use t, and infinity where they use z.
+
+    Returns
+    -------
+    Pooled
+        With ``params``, ``bse``, ``df``, ``table()`` and ``summary()``.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> wine = mle.datasets.load("wine")
+    >>> tables = [wine.assign(warm=wine["warm"].mask(wine.index < 2, guess)) for guess in (0, 1, 0)]
+    >>> pooled = mle.pool([mle.OrdinalMixed("rating ~ warm", table).fit() for table in tables])
+    >>> bool(pooled.bse["warm"] > pooled.fits[0].bse["warm"])
+    True
+    """
+    each = _checked(fits)
+    if df is None:
+        df = min(fit.df_inference or np.inf for fit in each)
+    elif isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0:
+        raise InputError(f"df must be a number above 0, not {df!r}.")
+    count, names = len(each), list(each[0].params.index)
+    estimates, errors = np.array([fit.params for fit in each]), np.array([fit.bse for fit in each])
+    added = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+    total = np.mean(errors**2, axis=0) + added
+    share = added / total  # λ
+    freedom = _barnard_rubin(share, count, float(df))
+    missing = share + (1 - share) * 2 / (freedom + 3)
+    notes = _notes(each, names, total, missing)
+    warn_of(notes)
+    series = {"estimate": estimates.mean(axis=0), "se": np.sqrt(total), "df": freedom, "fmi": missing}
+    params, bse, degrees, fractions = (pd.Series(values, names, name=name) for name, values in series.items())
+    return Pooled(each, params, bse, degrees, fractions, tuple(notes))
+
+
+def _barnard_rubin(share: Array, count: int, complete: float) -> Array:
+    """1/ν is the sum of 1/ν for the imputations and 1/ν for the observed data."""
+    observed = np.inf if np.isinf(complete) else (complete + 1) / (complete + 3) * complete * (1 - share)
+    return 1 / (share**2 / (count - 1) + 1 / observed)
+
+
+def _checked(fits: Iterable[Fit] | Mapping[object, Fit]) -> tuple[Fit, ...]:
+    each = tuple(fits.values() if isinstance(fits, Mapping) else fits if np.iterable(fits) else ())
+    if len(each) < 2 or not all(isinstance(fit, Fit) for fit in each):
+        raise InputError("pool needs a list of two or more fits, one for each imputed table.")
+    first = each[0]
+    for number, fit in enumerate(each, 1):
+        if _description(fit.spec) != _description(first.spec) or fit.options.get("cov") != first.options.get("cov"):
+            raise InputError(f"Fit {number} differs from the first in its family, formula, options or covariance.")
+        if fit.spec.param_names != first.spec.param_names:
+            odd = sorted(set(fit.spec.param_names) ^ set(first.spec.param_names)) or ["their order"]
+            raise InputError(
+                f"The parameters of fit {number} and the first differ in {listing(odd)}. "
+                "Each imputed table must have the same levels and categories."
+            )
+        if not fit.converged:
+            raise InputError(f"Fit {number} has no finite, converged estimate, so it cannot be pooled. See its notes.")
+    return each
+
+
+def _description(spec: Spec) -> tuple[object, ...]:
+    return spec.family, "".join(spec.formula_text.split()), spec.options
+
+
+def _notes(fits: tuple[Fit, ...], names: list[str], total: Array, missing: Array) -> list[str]:
+    notes: list[str] = []
+    for note in dict.fromkeys(note for fit in fits for note in fit.notes):
+        having = sum(note in fit.notes for fit in fits)
+        notes.append(str.__str__(note) if having == len(fits) else f"In {having} of the {len(fits)} fits: {note}")
+    if lost := [name for name, variance in zip(names, total, strict=True) if np.isnan(variance)]:
+        notes.append(Doubt(f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here."))
+    if len({fit.nobs for fit in fits}) > 1:
+        notes.append(Doubt("The fits use different numbers of rows, so their tables are not complete imputations."))
+    if (most := np.max(missing, initial=0, where=~np.isnan(missing))) > len(fits) / 100:
+        notes.append(
+            f"Up to {most:.0%} of the information is missing. With about {np.ceil(100 * most):.0f} imputations the "
+            "standard errors would change little from one set to the next."
+        )
+    return notes

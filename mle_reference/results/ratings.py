@@ -1,0 +1,158 @@
+"""Diagnostics that every fit of an ordered response has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.contract.spec import Ratings, Spec
+from mle_reference.errors import InputError, known_keywords
+from mle_reference.results.fit import Fit
+from mle_reference.results.settings import aligned_column, binned
+from mle_reference.tables.columns import groups_of
+from mle_reference.tables.expand import MAX_ROWS
+
+
+class RatingFit(Fit):
+    """A fit of ratings, by `OrdinalMixed` or `OrdinalGEE`."""
+
+    @known_keywords
+    @quiet
+    def quantile_residuals(self, seed: Seed = None) -> pd.Series:
+        """Give randomised quantile residuals (Dunn and Smyth 1996), which are standard normal if the model is right.
+
+        They use the population's probabilities, so those of one cluster are correlated, as its ratings are.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Places each residual within its category's range.
+
+        Returns
+        -------
+        Series
+            One for each row, under its label. A row that weights count w times gets w.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> len(fit.quantile_residuals(seed=1))
+        72
+        """
+        ratings, rows = ratings_of(self.spec), repeated_rows(self.spec)
+        cells, codes = self._probabilities()[rows], declared_codes(ratings)[rows, None]
+        categories = np.arange(cells.shape[1])
+        lowest = highest = codes
+        if ratings.censored is not None:
+            censored = ratings.censored[rows, None]
+            lowest, highest = codes + censored, np.where(censored, categories[-1], codes)
+        below, above = (cells * (categories < lowest)).sum(axis=1), (cells * (categories > highest)).sum(axis=1)
+        within = (cells * ((lowest <= categories) & (categories <= highest))).sum(axis=1)
+        share = generator(seed).random(len(rows))
+        lower_tail, upper_tail = below + share * within, above + (1 - share) * within
+        # The smaller tail keeps its digits.
+        size = -special.ndtri(np.maximum(np.minimum(lower_tail, upper_tail), 1e-300))
+        return pd.Series(np.where(lower_tail < upper_tail, -size, size), self.spec.data.index[rows], name="residual")
+
+    @known_keywords
+    @quiet
+    def category_shares(self, by: Any = None) -> pd.DataFrame:
+        """Set each category's observed share beside the share that the model expects, within groups of rows.
+
+        Parameters
+        ----------
+        by : str or Series, optional
+            A column of the model, or a Series with the table's index. A number with over 12 values is cut into
+            five groups of like size. By default all rows are one group.
+
+        Returns
+        -------
+        DataFrame
+            By group and category: ``rows``, ``observed``, ``expected``, and ``se``, by how much chance alone would
+            part the two. That allows for clusters but takes the estimates as known, so it errs on the large side.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.category_shares("warm").loc[(1, 5), ["observed", "expected"]].round(2).tolist()
+        [0.19, 0.18]
+        """
+        spec, ratings = self.spec, ratings_of(self.spec)
+        column = pd.Series("all", spec.data.index, name="group") if by is None else binned(aligned_column(spec, by))
+        observed, expected = _indicators(ratings), self._probabilities()
+        keys = column.reset_index(drop=True)
+
+        def totals(values: Array, weights: Array) -> pd.DataFrame:
+            return pd.DataFrame(values * weights[:, None]).groupby(keys, observed=True).sum()
+
+        weights, repeats = spec.row_weights, spec.frequencies
+        size = totals(np.ones_like(expected), weights)
+        variance = totals(expected * (1 - expected), weights**2 / repeats)
+        if spec.group_columns:
+            variance = np.maximum(variance, _between_clusters(spec, keys, observed - expected))
+        parts = {
+            "rows": totals(np.ones_like(expected), repeats),
+            "observed": totals(observed, weights) / size,
+            "expected": totals(expected, weights) / size,
+            "se": np.sqrt(variance) / size,
+        }
+        categories = pd.Index(list(ratings.response.declared))
+        index = pd.MultiIndex.from_product([size.index, categories], names=[column.name, ratings.response.name])
+        table = pd.DataFrame({name: np.ravel(part) for name, part in parts.items()}, index)
+        return table if (table["rows"] % 1).any() else table.astype({"rows": np.int64})
+
+    def _probabilities(self) -> Array:
+        """(rows, declared categories) for the population."""
+        return self._point(self.spec.predictor(self.spec.data, **self.spec.averaging))
+
+
+def ratings_of(spec: Spec) -> Ratings:
+    """The model's ordered response. A model of another family is refused."""
+    if (ratings := spec.ratings()) is None:
+        raise InputError(f"This is for ratings, as in OrdinalMixed and OrdinalGEE, not for {spec.title}.")
+    return ratings
+
+
+def declared_codes(ratings: Ratings) -> Array:
+    """Each row's position among all declared categories, the empty ones too."""
+    response = ratings.response
+    return np.array([response.declared.index(level) for level in response.levels])[response.codes]
+
+
+def observed_shares(spec: Spec, columns: Sequence[pd.Series]) -> tuple[pd.DataFrame, pd.Series]:
+    """The (groups, declared categories) shares of the rows with each value of the columns, and their numbers."""
+    ratings, keys = ratings_of(spec), [column.reset_index(drop=True) for column in columns]
+    weighted = pd.DataFrame(_indicators(ratings) * spec.row_weights[:, None], columns=list(ratings.response.declared))
+    totals = weighted.groupby(keys, observed=True).sum()
+    return totals.div(totals.sum(axis=1), axis=0), pd.Series(spec.frequencies).groupby(keys, observed=True).sum()
+
+
+def _indicators(ratings: Ratings) -> Array:
+    if ratings.censored is not None and ratings.censored.any():
+        raise InputError("A censored row has no observed category, so there are no observed shares to show.")
+    return np.eye(len(ratings.response.declared))[declared_codes(ratings)]
+
+
+def repeated_rows(spec: Spec) -> Array:
+    """Each row's position as often as its weight counts it. Weights with fractions count nothing, so there once."""
+    counts = spec.frequencies
+    if (counts % 1).any():
+        return np.arange(len(counts))
+    if counts.sum() > MAX_ROWS:
+        raise InputError(f"The weights count {counts.sum():,.0f} rows; the limit for residuals is {MAX_ROWS:,}.")
+    return np.repeat(np.arange(len(counts)), counts.astype(np.int64))
+
+
+def _between_clusters(spec: Spec, keys: pd.Series, residuals: Array) -> pd.DataFrame:
+    """For each group of rows, the sum of squares of its clusters' total residuals."""
+    by_cluster = spec.weight_columns[1]
+    copies = np.ones(len(keys)) if by_cluster is None else spec.data[by_cluster].to_numpy(float)
+    # Each of a cluster's copies adds its own square.
+    scaled = pd.DataFrame(residuals * (spec.row_weights / np.sqrt(copies))[:, None])
+    clusters = groups_of(spec.data, spec.group_columns).codes
+    return (scaled.groupby([keys, clusters], observed=True).sum() ** 2).groupby(level=0, observed=True).sum()

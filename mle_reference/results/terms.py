@@ -1,0 +1,173 @@
+"""Type III hypotheses: each term's contrasts among the marginal means, on the linear scale.
+
+The other factors, and numbers with two values, are averaged over equally. The other numbers are held at their means.
+So a hypothesis depends on neither a factor's coding nor its reference level.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.contract.spec import LinearPredictor, Spec
+from mle_reference.errors import InputError
+from mle_reference.formulas.design import Design, Factor
+from mle_reference.results import linear
+from mle_reference.results.grid import usual_values
+
+Effect = frozenset[Factor]  # a main effect, or a pure interaction
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """``matrix @ params = 0``."""
+
+    matrix: Array
+    partial: bool  # whether empty cells took some of the term's contrasts away
+    log_unit: Array | float = 0.0  # times the parameters, the mean logarithm of a scale that divides the contrasts
+
+    def linearised(self, values: Array) -> tuple[Array, Array]:
+        """The matrix and target to test at these estimates.
+
+        With scale effects, the coefficients are in units of the spread at the reference levels. The contrasts are
+        tested in units of the grid's average spread instead, which no reference level changes.
+        """
+        contrasts = self.matrix @ values
+        moved = np.outer(contrasts, self.log_unit * np.ones(len(values)))
+        return self.matrix - moved, -moved @ values
+
+
+def term_names(spec: Spec) -> dict[str, list[int]]:
+    """The terms that have coefficients, with the positions of those."""
+    members: dict[str, list[int]] = {}
+    for i, parameter in enumerate(spec.parameters):
+        if parameter.term is not None:
+            members.setdefault(parameter.term, []).append(i)
+    return members
+
+
+def type_three(spec: Spec) -> dict[str, Hypothesis]:
+    """Each term's hypothesis. A term of several counts, or with nominal effects, is tested in all at once."""
+    found: dict[str, list[Hypothesis]] = {name: [] for name in term_names(spec)}
+    log_unit: Array | float = 0.0
+    for predictor in spec.linear_predictors():
+        contrasts = _Contrasts(spec, predictor)
+        if predictor.divides:
+            log_unit = contrasts.of(frozenset()).matrix[0]
+        for term, effects in contrasts.effects_by_term():
+            if (name := predictor.term_name.format(term)) in found:
+                found[name].append(_estimable_part([contrasts.of(effect) for effect in effects], len(spec.parameters)))
+    divided = {parameter.term for parameter in spec.parameters if parameter.kind == "coefficient"}
+    return {
+        name: Hypothesis(
+            np.vstack([part.matrix for part in parts]),
+            any(part.partial for part in parts),
+            log_unit if name in divided else 0.0,
+        )
+        for name, parts in found.items()
+    }
+
+
+class _Contrasts:
+    """The contrasts of one linear predictor."""
+
+    def __init__(self, spec: Spec, predictor: LinearPredictor) -> None:
+        self.spec, self.predictor = spec, predictor
+        designs = [block.design for block in predictor.blocks]
+        self.terms = {name: frozenset(factors) for design in designs for name, factors in design.term_factors.items()}
+        self.usual = {factor: values for design in designs for factor, values in _usual_settings(spec, design)}
+
+    def effects_by_term(self) -> Iterator[tuple[str, list[Effect]]]:
+        """A term owns its own effect and the margins that the formula leaves to it, as ``a / b`` leaves b's."""
+        taken: set[Effect] = set()
+        for name, factors in sorted(self.terms.items(), key=lambda item: len(item[1])):
+            margins = [factors - dropped for dropped in _subsets([factor for factor in factors if factor.coded])]
+            yield name, [effect for effect in margins if effect not in taken]
+            taken.update(margins)
+
+    def of(self, effect: Effect) -> linear.Rows:
+        """Differences from the first setting in each of the effect's factors, averaged over all other factors."""
+        factors = sorted(effect, key=lambda factor: factor.name)
+        compared = [self._compared(factor) for factor in factors]
+        others = list(self._average_over(effect))
+        cells = [
+            {**other, **dict(zip(factors, values, strict=True))} for values in product(*compared) for other, _ in others
+        ]
+        settings = {factor.name: [cell[factor] for cell in cells] for factor in self.usual}
+        rows = linear.rows_at(self.spec, self.predictor, settings, len(cells), whole_terms=False)
+        from_first = [np.eye(len(values))[1:] - np.eye(len(values))[0] for values in compared]
+        differences: Array = np.ones((1, 1))
+        for each in from_first:
+            differences = np.kron(differences, each)
+        weights = np.array([weight for _, weight in others])
+
+        def contrasted(values: Array) -> Array:
+            # Differences come first, so that a column which does not change cancels exactly, however large it is.
+            by_cell = values.reshape(differences.shape[1], len(weights), values.shape[1])
+            return weights @ np.tensordot(differences, by_cell, 1)
+
+        return linear.Rows(contrasted(rows.matrix), np.zeros(len(differences)), contrasted(rows.gaps))
+
+    def _compared(self, factor: Factor) -> list[Any]:
+        """A factor's levels. For a number or a basis, zero and then a unit of each column."""
+        if factor.categorical:
+            return list(factor.levels)
+        first = self.usual[factor][0]
+        return [0.0, 1.0] if np.ndim(first) == 0 else [np.zeros(len(first)), *np.eye(len(first))]
+
+    def _average_over(self, effect: Effect) -> Iterator[tuple[dict[Factor, Any], float]]:
+        """Settings of the other factors, with weights that give the average over their whole grid.
+
+        That grid can be vast. But the predictor is a sum of terms, so it is enough to vary together the factors that
+        share a term with the effect, and to count each set of them by inclusion and exclusion.
+        """
+        varying = {factor for factor, values in self.usual.items() if len(values) > 1} - effect
+        sets = {frozenset(), *(s for term in self.terms.values() if effect <= term for s in _subsets(term & varying))}
+        anchor = {factor: values[0] for factor, values in self.usual.items()}
+        for chosen in sorted(sets, key=lambda each: sorted(factor.name for factor in each)):
+            times = sum((-1) ** len(larger - chosen) for larger in sets if chosen <= larger)
+            factors = sorted(chosen, key=lambda factor: factor.name)
+            cells = list(product(*(self.usual[factor] for factor in factors))) if times else []
+            for values in cells:
+                yield {**anchor, **dict(zip(factors, values, strict=True))}, times / len(cells)
+
+
+def _usual_settings(spec: Spec, design: Design) -> Iterator[tuple[Factor, list[Any]]]:
+    """Each factor's values in the grid: its levels, its two values, or its value at the columns' means."""
+    fitted = design.factor_values(spec.data)
+    centre = pd.DataFrame({name: usual_values(spec, name)[:1] for name in design.source.covariates})
+    try:
+        central = design.factor_values(centre)
+    except InputError:  # the means give a level that no row has, as C(round(x)) may
+        central = {}
+    for factor in dict.fromkeys(factor for factors in design.term_factors.values() for factor in factors):
+        values = fitted[factor.name]
+        if factor.categorical:
+            yield factor, list(factor.levels)
+        elif values.ndim == 1 and len(distinct := pd.unique(values)) == 2:
+            yield factor, sorted(distinct)
+        elif factor.name in central and np.isfinite(central[factor.name]).all():
+            yield factor, [central[factor.name][0]]
+        else:
+            yield factor, [np.average(values, axis=0, weights=spec.row_weights)]
+
+
+def _estimable_part(contrasts: Sequence[linear.Rows], width: int) -> Hypothesis:
+    """The combinations of the contrasts that need no empty cell."""
+    if not contrasts:
+        return Hypothesis(np.zeros((0, width)), False)
+    matrix, gaps = np.vstack([rows.matrix for rows in contrasts]), np.vstack([rows.gaps for rows in contrasts])
+    if not (np.abs(gaps) > linear.NO_GAP).any():
+        return Hypothesis(matrix[matrix.any(axis=1)], False)
+    gaps = np.where(np.abs(gaps) > linear.NO_GAP, gaps, 0.0)
+    left, sizes, _ = np.linalg.svd(gaps / np.maximum(np.abs(gaps).max(axis=0), linear.NO_GAP))
+    return Hypothesis(left[:, int(np.sum(sizes > 1e-6)) :].T @ matrix, True)
+
+
+def _subsets(factors: Iterable[Factor]) -> list[Effect]:
+    ordered = sorted(factors, key=lambda factor: factor.name)
+    return [frozenset(chosen) for size in range(len(ordered) + 1) for chosen in combinations(ordered, size)]

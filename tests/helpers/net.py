@@ -1,0 +1,145 @@
+"""Call every public member of a result, and compare what two results give, number by number.
+
+Nothing here names a family or a method. Models come from the reference cases, members from ``dir``, and arguments from
+`ARGUMENTS` by the name of the parameter. A method with a required parameter of a new name fails until it gets a value.
+"""
+
+import dataclasses
+import inspect
+import re
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+import mle_reference as mle
+from mle_reference.results.summary import Summary
+
+NUMBER, FACTOR, LEVELS = "dose_u", "site_f", [2, 5, 10]  # the covariates that every model gains
+
+# The first value is for a required parameter. Each value of an optional one is tried in a call of its own.
+ARGUMENTS = {
+    "factors": [FACTOR],
+    "factor": [FACTOR],
+    "column": [FACTOR],
+    "hypothesis": [FACTOR],
+    "first": [{FACTOR: 10}],
+    "second": [{FACTOR: 5}],
+    "new": [lambda result: result.model.data.sort_index().groupby(level=0).head(1).head(3).assign(**{FACTOR: LEVELS})],
+    "by": [FACTOR],
+    "against": [5],
+    "weights": ["proportional"],
+    "scale": ["score", "probability", "link", "ratio", "odds_ratio", "rate_ratio"],
+    "kind": ["typical"],
+    "method": ["profile"],
+    "style": ["mixor"],
+    "at": [[1.0, 2.0]],
+}
+# What every call gets, where the method takes it.
+ALWAYS = {
+    "seed": 1,
+    "interval": True,
+    "draws": 3,
+    "names": lambda result: [name for name in result.model.param_names if NUMBER in name][:1],
+    "only": lambda result: [first_unit(result.model)],
+}
+WRITES_A_FILE = "path"
+# The model and the library's own records are input, and the search's record is its path, not its result.
+NOT_RESULTS = {"model", "spec", "estimate", "record", "fit", "idata", "options", "details", "priors", "settings"}
+
+
+def first_unit(model):
+    columns = list(model.spec.group_columns)
+    key = model.data.sort_index().iloc[0]
+    return key.name if not columns else key[columns[0]] if len(columns) == 1 else tuple(key[columns])
+
+
+def members(result):
+    return [name for name in dir(result) if not name.startswith("_") and name not in NOT_RESULTS]
+
+
+def calls(result, name):
+    """The keywords of each call of a method."""
+    parameters = inspect.signature(getattr(result, name)).parameters
+    if WRITES_A_FILE in parameters:
+        return []
+    base, optional = {key: value for key, value in ALWAYS.items() if key in parameters}, []
+    for key, parameter in parameters.items():
+        if parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) or key in base:
+            continue
+        if parameter.default is parameter.empty:
+            assert key in ARGUMENTS, f"{name} needs {key}=: give ARGUMENTS a value for it"
+            base[key] = ARGUMENTS[key][0]
+        elif isinstance(parameter.default, bool):
+            optional.append({key: not parameter.default})
+        elif key == "new":
+            optional.append({key: ARGUMENTS[key][0], **result.spec.averaging})
+        else:
+            optional += [{key: value} for value in ARGUMENTS.get(key, ())]
+    return [base, *({**base, **more} for more in optional)]
+
+
+def everything(result, random=True):
+    """{(member, call, labels...): number}. A refusal counts as a result. ``random`` keeps methods that take a seed."""
+    found = {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mle.FitWarning)
+        for name in members(result):
+            member = getattr(result, name)
+            if not inspect.ismethod(member):
+                found |= flattened(member, (name, ""))
+                continue
+            for keywords in calls(result, name):
+                if "seed" in keywords and not random:
+                    continue
+                call = " ".join(f"{key}={value}" if isinstance(value, str) else key for key, value in keywords.items())
+                try:
+                    value = member(**{k: v(result) if callable(v) else v for k, v in keywords.items()})
+                except mle.InputError:
+                    value = {"refused": 1.0}
+                found |= flattened(value, (name, call.replace(FACTOR, "the factor")))
+    return found
+
+
+def flattened(value, key):
+    """Every number in a value, under its labels."""
+    if isinstance(value, Summary):
+        value = {section.heading: section.table for section in value.sections}
+    elif dataclasses.is_dataclass(value):
+        value = {name: getattr(value, name) for name in members(value) if not callable(getattr(value, name))}
+    if isinstance(value, pd.DataFrame | pd.Series | Mapping):
+        return {
+            k: number for label, item in value.items() for k, number in flattened(item, (*key, text(label))).items()
+        }
+    return {key: float(value)} if isinstance(value, bool | int | float | np.number | np.bool_) else {}
+
+
+def text(label):
+    return " ".join(map(text, label)) if isinstance(label, tuple) else re.sub(r"(?<=\d)\.0\b", "", str(label))
+
+
+def differences(one, other, *, skip=lambda key: False, alternatives=lambda key, value: (), rtol=2e-3):
+    """The entries of ``one`` that ``other`` lacks or has otherwise, beyond the searches' own tolerance."""
+    columns = {}
+    for key, value in one.items():
+        if np.isfinite(value) and not skip(key) and not any(NUMBER in part for part in key):
+            columns.setdefault(key[:-1], []).append(abs(value))
+    floor = {column: 1e-3 * rtol * max(values) + 1e-7 for column, values in columns.items()}
+
+    def agrees(key, value):
+        slack = floor.get(key[:-1], 1e-7)
+        if "se" not in key and (error := one.get(tuple("se" if part in ENDS else part for part in key))):
+            slack += rtol * error * (bool(ENDS & set(key)) and np.isfinite(error))
+        candidates = [other[key], *alternatives(key, other[key])]
+        return np.isclose(candidates, value, rtol=rtol, atol=slack, equal_nan=True).any()
+
+    with np.errstate(all="ignore"):
+        return {
+            key: (value, other.get(key))
+            for key, value in one.items()
+            if not skip(key) and (key not in other or not agrees(key, value))
+        }
+
+
+ENDS = {"estimate", "lower", "upper"}

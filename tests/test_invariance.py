@@ -1,0 +1,210 @@
+"""Identities: no number that a result gives depends on how the same data were written down.
+
+Every reference case lends its model, which gains a simulated number and a simulated factor. So a new family, option or
+method is under test as soon as it exists. The first small case of each family is quick, and the others are slow.
+"""
+
+import inspect
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import HealthCheck, Phase, assume, given, settings
+from hypothesis import strategies as st
+from net import FACTOR, LEVELS, NUMBER, calls, differences, everything, members
+from support import CASES, case_model
+
+import bayes_models as bm
+import mle_reference as mle
+from mle_reference.families import FAMILIES
+
+pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+
+MOST_ROWS = 500
+QUICK = [
+    next(case for case in CASES if case["family"] == name and case["data"] in mle.datasets.names() and not case["fit"])
+    for name in FAMILIES.values()
+]
+
+
+def kind_of(case):
+    """Cases that differ only in their data, link or estimator would test the same code."""
+    options = {key: value if key in ("correlation", "thresholds") else None for key, value in case["model"].items()}
+    options.pop("link", None)
+    random_terms = str(case["formula"]).count("|"), "(1 +" in str(case["formula"])
+    return case["family"], repr(sorted(options.items())), random_terms
+
+
+OTHERS = list({kind_of(case): case for case in CASES if kind_of(case) not in map(kind_of, QUICK)}.values())
+each_model = pytest.mark.parametrize(
+    "case",
+    [
+        *(pytest.param(case, id=case["name"]) for case in QUICK),
+        *(pytest.param(case, id=case["name"], marks=pytest.mark.slow) for case in OTHERS),
+    ],
+)
+
+
+class Study:
+    """A case's model on at most `MOST_ROWS` of its rows, with the two covariates more."""
+
+    def __init__(self, case, seed):
+        rng, original = np.random.default_rng(seed), case_model(case)
+        self.case, self.options, self.groups = case, original.options, list(original.spec.group_columns)
+        table = original.spec.source
+        if len(table) < 30:  # too few for three more coefficients
+            more = (original.simulate(original.fit().params, rng) for _ in range(4))
+            table = pd.concat([table, *more], ignore_index=True)[table.columns]
+        if len(table) > MOST_ROWS:
+            units = table.groupby(self.groups).ngroup().to_numpy() if self.groups else np.arange(len(table))
+            table = table[(rng.permutation(units.max() + 1) < max(12, units.max() * MOST_ROWS / len(table)))[units]]
+        added = {NUMBER: rng.integers(-20, 20, len(table)) / 8, FACTOR: rng.permutation(np.resize(LEVELS, len(table)))}
+        self.table = table.assign(**added).astype({FACTOR: "category"})
+        formula = case["formula"]
+        more = f" + {NUMBER} + {FACTOR}"
+        self.formula = formula + more if isinstance(formula, str) else [text + more for text in formula]
+
+    def model(self, table=None, **options):
+        model_class = getattr(mle, self.case["family"])
+        return model_class(self.formula, self.table if table is None else table, **{**self.options, **options})
+
+    def fit(self, table=None, **options):
+        return self.model(table, **options).fit()
+
+    def takes(self, keyword):
+        return keyword in inspect.signature(getattr(mle, self.case["family"])).parameters
+
+
+def other_dtypes(table, factor_dtype):
+    """The same values in other containers."""
+    changed = {FACTOR: table[FACTOR].astype(int).astype(factor_dtype).astype("category"), NUMBER: table[NUMBER]}
+    changed[NUMBER] = changed[NUMBER].astype("Float32")  # eighths lose nothing
+    whole = [name for name in table.columns if table[name].dtype.kind == "i"]
+    return table.assign(
+        **changed, **{name: table[name].astype(["Int64", float][i % 2]) for i, name in enumerate(whole)}
+    )
+
+
+def mentions(names):
+    return lambda key: any(name in part for part in key for name in names)
+
+
+def levels_at_zero(fit, column):
+    """The parameters that describe the point where a covariate is 0 or at its reference level."""
+    kinds = ("threshold", "intercept")
+    names = [p.name for p in fit.spec.parameters if p.kind in kinds or p.name.startswith("mean[")]
+    return [*(name for name in names if f"~{column}" not in name), "Intercept"]
+
+
+def assert_same(change, one, other, **rules):
+    found = differences(one, other, **rules)
+    assert not found, f"{change} changes {len(found)} numbers, such as {list(found.items())[:: len(found) // 6 + 1]}"
+
+
+@each_model
+@settings(
+    max_examples=1,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    phases=[Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+@given(
+    st.integers(1, 10_000), st.sampled_from([1.7e9, 2020]), st.sampled_from([1e6, 1e-6]), st.sampled_from([str, float])
+)
+def test_nothing_changes_with_how_the_data_are_written(case, tmp_path, seed, origin, unit, factor_dtype):
+    try:
+        study = Study(case, seed)
+        fit = study.fit()
+    except mle.InputError as error:
+        pytest.skip(f"this model takes no more covariates: {error}")
+    assume(fit.converged)
+    table, expected, unseeded = study.table, everything(fit), everything(fit, random=False)
+    assert len({key[0] for key in expected if key[-1] != "refused"}) > 20
+
+    fit.save(tmp_path / "fit.json")
+    assert_same("Saving", expected, everything(mle.load(tmp_path / "fit.json")), rtol=1e-9)
+    assert_same("A dtype", expected, everything(study.fit(other_dtypes(table, factor_dtype))))
+
+    if not any("order of rows matters" in note for note in fit.notes):
+        assert_same("Shuffling", unseeded, everything(study.fit(table.sample(frac=1, random_state=seed)), random=False))
+
+    shifted = everything(study.fit(table.assign(**{NUMBER: table[NUMBER] + origin})))
+    described = lambda key, value: [value - origin] if NUMBER in key else []  # noqa: E731
+    assert_same("An origin", expected, shifted, skip=mentions(levels_at_zero(fit, NUMBER)), alternatives=described)
+
+    def in_old_units(key, value):
+        return [value * unit**power for power in (-2, -1, 1, 2)] + [np.float64(value) ** unit] * mentions([NUMBER])(key)
+
+    scaled = everything(study.fit(table.assign(**{NUMBER: table[NUMBER] * unit})))
+    ratio_errors = lambda key: "ratio" in " ".join(key).lower() and NUMBER in key[-1] and "se" in key  # noqa: E731
+    assert_same("A unit", expected, scaled, skip=ratio_errors, alternatives=in_old_units)
+
+    recoded = mentions([f"{FACTOR}[", *levels_at_zero(fit, FACTOR)])
+    assert_same("The reference", expected, everything(study.fit(reference={FACTOR: 10})), skip=recoded)
+
+
+@each_model
+@pytest.mark.parametrize("keyword", ["weights", "group_weights"])
+def test_weights_give_what_repeats_give(case, keyword):
+    study = Study(case, 1)
+    table, clusters = study.table, study.groups
+    if not study.takes(keyword) or study.options.get(keyword) or (keyword == "group_weights" and not clusters):
+        pytest.skip(f"this model has no {keyword}= to spare")
+    units = (
+        table.groupby(clusters).ngroup() if keyword == "group_weights" else pd.Series(range(len(table)), table.index)
+    )
+    counts = 1 + units % 3 // 2
+    copies = table[counts == 2]
+    if keyword == "group_weights":
+        table = table.assign(**{clusters[-1]: pd.factorize(table[clusters[-1]], sort=True)[0]})
+        copies = table[counts == 2].assign(**{clusters[-1]: lambda rows: rows[clusters[-1]] + 10**6})
+    try:
+        weighted = study.fit(table.assign(count_w=counts), **{keyword: "count_w"})
+    except mle.InputError as error:
+        pytest.skip(f"this model refuses {keyword}=: {error}")
+    repeated = study.fit(pd.concat([table, copies.set_axis(copies.index + 10**6)]))
+    assert_same("Repeating", everything(weighted, random=False), everything(repeated, random=False))
+
+
+@pytest.mark.sampling
+@pytest.mark.slow
+@pytest.mark.parametrize("case", QUICK, ids=lambda case: case["name"])
+def test_a_posterior_changes_with_neither_a_dtype_nor_saving(case, tmp_path):
+    study = Study(case, 1)
+    one, other = (
+        bm.sample(study.model(table), 50, chains=2, seed=1, progress=False)
+        for table in (study.table, other_dtypes(study.table, str))
+    )
+    expected = everything(one)
+    assert_same("A dtype", expected, everything(other), rtol=1e-9)
+    one.save(tmp_path / "posterior.nc")
+    assert_same("Saving", expected, everything(bm.load(tmp_path / "posterior.nc")), rtol=1e-9)
+
+
+@pytest.mark.parametrize("case", QUICK, ids=lambda case: case["name"])
+def test_no_flag_or_choice_takes_stray_text(case):
+    fit, tried = Study(case, 1).fit(), 0
+    for name in (name for name in members(fit) if inspect.ismethod(getattr(fit, name))):
+        for base in calls(fit, name)[:1]:
+            given = {key: value(fit) if callable(value) else value for key, value in base.items()}
+            for key, parameter in inspect.signature(getattr(fit, name)).parameters.items():
+                if parameter.kind is not parameter.VAR_KEYWORD:
+                    with pytest.raises(mle.InputError), warnings.catch_warnings():
+                        getattr(fit, name)(**{**given, key: "no such thing"})
+                        pytest.fail(f"{name} took {key}='no such thing'")
+                    tried += 1
+    assert tried > 30
+
+
+def test_the_net_catches_a_standard_error_that_depends_on_the_origin(monkeypatch):
+    """A planted error: the covariance's root taken on the user's scale."""
+    from mle_reference.numerics.covariance import Covariance
+
+    monkeypatch.setattr(Covariance, "carried", lambda inner, change: Covariance.of(change @ inner @ change.T))
+    study = Study(QUICK[1], 1)
+    fit, shifted = study.fit(), study.fit(study.table.assign(**{NUMBER: study.table[NUMBER] + 1.7e9}))
+    found = differences(everything(fit), everything(shifted), skip=mentions([NUMBER, *levels_at_zero(fit, NUMBER)]))
+    assert {"predict", "means"} <= {key[0] for key in found}
