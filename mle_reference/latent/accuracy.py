@@ -19,7 +19,7 @@ from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.quadrature import integrate
 from mle_reference.numerics.covariance import generalised_inverse
 
-_NODES = {1: 7, 2: 5, 3: 4}  # by the number of effects in a grouping; 3 for more
+_NODES = {1: 5, 2: 5, 3: 4}  # by the number of effects in a grouping; 3 for more
 _MOST_CELLS = 30_000_000  # rows by nodes, beyond which evenly spaced clusters stand for all
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, floats
+from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
 
 
@@ -134,14 +135,15 @@ class Block:
         """Each row's part in the derivative of tr(B H) by the mode: −w ℓ‴ (v'Bv) v."""
         return -self.weights * (self.direction @ table[2]) * (bent * self.v).sum(axis=0) * self.v
 
-    def movement(self, table: Array, mode: Array, bent: Array, multiplier: Array) -> Array:
-        """Weighted derivatives by the local quantities. ``multiplier`` is H⁻¹ times the derivative by the mode."""
-        spread, along = (bent * self.v).sum(axis=0), (multiplier * self.v).sum(axis=0)
-        slope, bend = self.direction @ table[:2]
-        by_argument = along * table[1] - spread * table[2]
-        by_eta = self.direction @ by_argument
-        by_v = slope * multiplier - 2 * bend * bent + by_eta * mode
-        return self.weights * np.vstack([by_argument, by_eta, by_v])
+    def movement(self, table: Array, mode: Array, bent: Array, multiplier: Array, *, held: bool = False) -> Array:
+        """Weighted derivatives by the local quantities. ``multiplier`` is H⁻¹ times the derivative by the mode.
+
+        ``held`` adds those of ℓ itself, with the effects held at their mode.
+        """
+        local = np.empty((len(self.direction) + 1 + self.r, len(self.weights)))
+        given = map(floats, (table, self.direction, self.weights, self.v, mode, bent, multiplier))
+        kernels.movement(*given, float(held), local)
+        return local
 
 
 @lru_cache(maxsize=64)

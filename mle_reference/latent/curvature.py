@@ -50,6 +50,10 @@ class Pattern:
         # What a factorisation costs, in passes over the rows.
         self.cost = (self.dense**3 / 30 + self.width * float(sizes @ sizes)) / (100 * len(self.cluster))
 
+    def shift(self, v: Array, theta: Array) -> Array:
+        """v'θ for each row."""
+        return np.einsum("ai,ai->i", v, theta.take(self.index))
+
     def gathered(self, values: Array) -> Array:
         """Add (r, rows) values up by effect."""
         return np.bincount(self.index.ravel(), values.ravel(), self.size)
@@ -68,10 +72,11 @@ class Curvature:
                 blocks[:, a, b] = blocks[:, b, a] = total + (a == b)
         self.inverse_blocks, self.main_pivots = _inverted(blocks)
         coupling = floats([np.bincount(pattern.slots.ravel(), (w * v[pattern.rest]).ravel()) for w in weighted])
-        self.solved = floats(np.einsum("eab,be->ae", self.inverse_blocks[pattern.owner], coupling))  # A⁻¹C
+        self.solved = floats(np.einsum("eab,be->ae", self.inverse_blocks.take(pattern.owner, axis=0), coupling))  # A⁻¹C
         self.eliminated = sparse.csr_array(
             (self.solved.reshape(entries * pattern.width), *pattern.compressed), (pattern.split, pattern.dense)
         )
+        self._transposed = self.eliminated.T
         places = np.concatenate([at for _, _, at in pattern.pairs])
         products = np.concatenate([bends * v[e] * v[f] for e, f, _ in pattern.pairs])
         schur = np.bincount(places, products, pattern.dense**2).reshape(pattern.dense, -1)
@@ -90,7 +95,7 @@ class Curvature:
         """H⁻¹ ``right``, for a vector or for (effects, columns)."""
         pattern = self.pattern
         first, second = right[: pattern.split], right[pattern.split :]
-        rest = lapack.dpotrs(self.root, second - self.eliminated.T @ first)[0]
+        rest = lapack.dpotrs(self.root, second - self._transposed @ first)[0]
         own = np.einsum("iab,bi...->ai...", self.inverse_blocks, first.reshape(pattern.width, -1, *right.shape[1:]))
         return np.concatenate([own.reshape(first.shape) - self.eliminated @ rest, rest])
 
@@ -101,12 +106,12 @@ class Curvature:
         kernels.sparse_product(pattern.starts, integers(pattern.columns), self.solved, inverse, across)
         blocks = np.moveaxis(self.inverse_blocks, 0, -1)
         blocks = blocks + np.add.reduceat(across * self.solved[:, None], pattern.starts[:-1], axis=-1)
-        corner, main, result = across[:, pattern.slots], v[pattern.main], np.empty_like(v)
+        corner, main, result = across.take(pattern.slots, axis=1), v[pattern.main], np.empty_like(v)
         result[pattern.main] = np.einsum("abi,bi->ai", blocks.take(pattern.cluster, axis=-1), main)
         result[pattern.main] -= np.einsum("aei,ei->ai", corner, v[pattern.rest])
         result[pattern.rest] = -np.einsum("aei,ai->ei", corner, main)
         for e, f, at in pattern.pairs:
-            entry = inverse.ravel()[at]
+            entry = inverse.take(at)
             result[e] += entry * v[f]
             if e != f:
                 result[f] += entry * v[e]

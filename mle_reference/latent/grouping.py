@@ -94,6 +94,16 @@ def outermost_columns(groupings: Sequence[Grouping]) -> tuple[str, ...]:
     return groupings[0].columns if groupings and all(0 in other.within for other in groupings[1:]) else ()
 
 
+def crossed_names(groupings: Sequence[Grouping]) -> tuple[str, ...]:
+    """For `Spec.crossed`: the groupings that lie in no other, if there are several."""
+    return () if outermost_columns(groupings) else tuple(each.name for each in groupings if not each.within)
+
+
+def columns_of(groupings: Sequence[Grouping], name: str) -> tuple[str, ...] | None:
+    """For `Spec.nesting_of`: the columns that tell one grouping's clusters apart, or None if there is no such one."""
+    return next((each.columns for each in groupings if each.name == name), None)
+
+
 def build_levels(
     groupings: Sequence[Grouping], data: pd.DataFrame, reference: Reference
 ) -> tuple[tuple[Level, ...], list[list[Design | Intercept]]]:

@@ -62,6 +62,35 @@ def accumulate(
                     sums[target, g, q] += weight * scratch[source - arguments, q]
 
 
+@kernel(**BARE)
+def movement(
+    table: Array,
+    direction: Array,
+    weights: Array,
+    v: Array,
+    mode: Array,
+    bent: Array,
+    multiplier: Array,
+    held: float,
+    out: Array,
+) -> None:
+    """See `Block.movement`."""
+    eta = len(direction)
+    for i in range(len(weights)):
+        w, spread, along, slope, bend, by_eta = weights[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        for a in range(len(v)):
+            spread += bent[a, i] * v[a, i]
+            along += multiplier[a, i] * v[a, i]
+        for k in range(eta):
+            out[k, i] = w * (held * table[0, k, i] + along * table[1, k, i] - spread * table[2, k, i])
+            by_eta += direction[k] * out[k, i]
+            slope += direction[k] * table[0, k, i]
+            bend += direction[k] * table[1, k, i]
+        out[eta, i] = by_eta
+        for a in range(len(v)):
+            out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
+
+
 @_summing
 def average(start: int, group: Array, bends: Array, features: Array, out: Array) -> None:
     """Sum each row's ``bends`` over the nodes against each of its group's ``features``, (features, groups, nodes)."""

@@ -21,6 +21,8 @@ from mle_reference.latent.response import Cells
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
 _BATCH = 250  # small clusters are gathered until they have this many such effects
+_STEP = 2e-7
+_NEAR = 0.01  # within this of its point, a rough Hessian is no rougher than a new one
 
 
 def dense_sizes(levels: Sequence[Level]) -> Array:
@@ -81,31 +83,64 @@ class Laplace:
     def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
         self.rows, self.batches = rows, batches
         self._last: dict[int, tuple[Array, Curvature]] = {}
+        self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, and it
 
     @quiet
     def integrate(self, x: Array, *wanted: str) -> Integral:
-        """``wanted`` may name "outer" and "hessian". That Hessian is a rough one, for the search."""
+        """``wanted`` may name "outer", and "hessian" for a rough one that guides the search, or "exact hessian"."""
         p, repeats = len(x), self.rows.repeats
         values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
-        hessian, outer = np.zeros((p, p)), np.zeros((p, p))
+        hessian, outer, exact = np.zeros((p, p)), np.zeros((p, p)), "exact hessian" in wanted
+        rough = "hessian" in wanted
+        if rough and self._rough and np.abs(x - self._rough[0]).max() < _NEAR:
+            hessian, rough = self._rough[1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
             if (peak := self._peak(batch, block)) is None:
                 break
             prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
             values[at], local = block.by_group(block.weights * peak.logs) - prior, _derivatives(batch, block, peak)
-            gradient += block.gradient(local)
+            gradient += (own := block.gradient(local))
             if "outer" in wanted:
                 scores = block.scores(local)
                 outer += (scores * block.repeats) @ scores.T
-            if "hessian" in wanted:
-                hessian += _profiled_hessian(batch, block, peak)
-        value = float(values @ repeats)
-        if "hessian" in wanted and np.isfinite(value):
-            # For T, log|H| holds much of the curvature, so its few columns come from differences.
-            for j in range(p - self.rows.elements.shape[1], p):
-                hessian[j] = hessian[:, j] = (self.integrate(x + 1e-5 * np.eye(1, p, j)[0]).gradient - gradient) / 1e-5
-        return Integral(values, np.zeros(0), gradient, hessian, outer, value)
+            if rough or exact:
+                hessian += self._hessian(batch, block, peak, x, own, exact=exact)
+        if rough and np.isfinite(values).all():
+            self._rough = x.copy(), hessian
+        return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats))
+
+    def _hessian(self, batch: Batch, block: Block, peak: Peak, x: Array, gradient: Array, *, exact: bool) -> Array:
+        """By differences of the gradient along the mode's tangent, so that no mode is searched again.
+
+        The rough one does that only for T, where log|H| holds much of the curvature, and otherwise takes that of g.
+        """
+        pulls = _pulls(batch.pattern, block, peak)
+        tangents, p = peak.curvature.solve(pulls.T).T, len(x)
+
+        def differences(first: int, step: float) -> Array:
+            moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
+            return np.array([self._gradient(batch, x + dx, peak.theta + dt) - gradient for dx, dt in moves]) / step
+
+        if not exact:
+            fixed, shift = p - self.rows.elements.shape[1], batch.pattern.shift(block.v, peak.theta)
+            hessian = block.hessian(block.at_one_shift(shift, True)[1])
+            hessian += (pulls * block.repeats[batch.homes]) @ tangents.T
+            hessian[fixed:] = differences(fixed, _STEP)
+            hessian[:, fixed:] = hessian[fixed:].T.copy()
+            return (hessian + hessian.T) / 2
+        hessian = differences(0, _STEP)
+        sizes = np.abs(np.linalg.eigvalsh(np.nan_to_num(hessian + hessian.T)))
+        if sizes.min() < 1e-3 * sizes.max():  # a one-sided difference would blur the weakest direction
+            hessian = (hessian + differences(0, -_STEP)) / 2
+        return (hessian + hessian.T) / 2
+
+    def _gradient(self, batch: Batch, x: Array, theta: Array) -> Array:
+        """The gradient, with ``theta`` taken for the mode."""
+        block = Block(self.rows, x, batch.start, batch.stop)
+        logs, table = block.cells.along(batch.pattern.shift(block.v, theta))
+        curvature = Curvature(batch.pattern, block.v, -block.weights * (block.direction @ table[1]))
+        return block.gradient(_derivatives(batch, block, Peak(theta, logs, table, curvature)))
 
     @quiet
     def peaks(self, x: Array) -> list[Peak | None]:
@@ -139,7 +174,7 @@ def _climb(
     best, step, before, enough = -np.inf, np.zeros_like(theta), np.inf, 0.1 if pattern.cost > 2 else 1e-4
     for _ in range(steps):
         trial = theta + step
-        logs, table = cells.along((v * trial[pattern.index]).sum(axis=0))
+        logs, table = cells.along(pattern.shift(v, trial))
         value = weights @ logs - trial @ trial / 2
         if not (np.isfinite(value) and value >= best - 1e-11 * (1 - best)):
             if not step.any():
@@ -169,20 +204,19 @@ def _climb(
 def _derivatives(batch: Batch, block: Block, peak: Peak) -> Array:
     """By the local quantities: the score with the effects held at their mode, and the change of −log|H|/2."""
     pattern, table = batch.pattern, peak.table
-    mode, bent = peak.theta[pattern.index], -peak.curvature.inverse_loads() / 2
-    multiplier = peak.curvature.solve(pattern.gathered(block.third_pull(table, bent)))[pattern.index]
-    slope = block.direction @ table[0]
-    held = block.weights * np.vstack([table[0], slope, slope * mode])
-    return held + block.movement(table, mode, bent, multiplier)
+    mode, bent = peak.theta.take(pattern.index), -0.5 * peak.curvature.inverse_loads()
+    multiplier = peak.curvature.solve(pattern.gathered(block.third_pull(table, bent))).take(pattern.index)
+    return block.movement(table, mode, bent, multiplier, held=True)
 
 
-def _profiled_hessian(batch: Batch, block: Block, peak: Peak) -> Array:
-    """The Hessian of g at its moving mode, for the response's own coordinates."""
-    pattern = batch.pattern
-    held = block.hessian(block.at_one_shift((block.v * peak.theta[pattern.index]).sum(axis=0), True)[1])
-    local = block.weights * np.vstack([peak.table[1], block.direction @ peak.table[1]])
-    crossed = np.zeros((block.count, pattern.size))  # the derivatives of g's gradient by the coordinates
+def _pulls(pattern: Pattern, block: Block, peak: Peak) -> Array:
+    """(coordinates, effects): how each coordinate changes the gradient of g by θ. H⁻¹ makes that the mode's move."""
+    slope, bend = block.weights * (block.direction @ peak.table[:2])
+    local = np.vstack([block.weights * peak.table[1], bend, bend * peak.theta.take(pattern.index)])
+    pulls, first_load = np.zeros((block.count, pattern.size)), len(block.direction) + 1
     for column, (source, target) in zip(block.chain[: -block.r], block.route.T, strict=False):
-        if source < len(local):
-            crossed[target] += pattern.gathered(local[source] * column * block.v)
-    return held + (crossed * block.repeats[batch.homes]) @ peak.curvature.solve(crossed.T)
+        change = local[source] * column * block.v
+        if source >= first_load:  # an element of T also changes v itself
+            change[source - first_load] += slope * column
+        pulls[target] += pattern.gathered(change)
+    return pulls

@@ -132,6 +132,9 @@ class Marginal:
         elif self.curvature == "louis" and not too_few:
             found = problem.integral(x, nodes, "hessian")
             hessian = found.hessian
+        elif problem.laplace:
+            found = problem.integral(x, nodes, "exact hessian")
+            hessian = found.hessian
         else:
             found = problem.integral(x, nodes)
             if not np.isfinite(found.value):

@@ -136,6 +136,14 @@ def test_the_hessian_of_an_accurate_quadrature(data, random):
     np.testing.assert_allclose(problem.integral(problem.x, 13, "hessian").hessian, numeric, rtol=1e-3, atol=1e-2)
 
 
+@pytest.mark.parametrize("random", OTHERS)
+def test_the_hessian_of_laplace(data, random):
+    """Numerical derivative: along the mode's tangent, against a new search for the mode at each step."""
+    problem = Poisson(random, data)
+    numeric = jacobian(lambda x: problem.integral(x, 1).gradient, problem.x, 1e-4)
+    np.testing.assert_allclose(problem.integral(problem.x, 1, "exact hessian").hessian, numeric, rtol=1e-4, atol=1e-3)
+
+
 def test_batches_and_cluster_weights_change_nothing(data, monkeypatch):
     """Identity: weighted clusters in one batch, against their copies one at a time."""
     weighted = Poisson("(1 | a/b/c)", data, "n")
