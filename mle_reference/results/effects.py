@@ -236,8 +236,8 @@ class Effects(ABC):
         by : str or list of str, optional
             Columns within each of whose levels the comparisons are made, and adjusted.
         scale : str, optional
-            A scale of `means`, for differences. Or "odds_ratio" under the logit link, and "rate_ratio" for counts:
-            the exponential of the difference on the latent or link scale.
+            A scale of `means`, for differences. Or "odds_ratio" under the logit link, "hazard_ratio" under cloglog
+            and "rate_ratio" for counts, which are exponentials of differences on the latent or link scale.
         kind, at, weights
             As in `means`.
         adjust : {"tukey", "holm", "bonferroni", "none"}, optional
@@ -264,12 +264,15 @@ class Effects(ABC):
         spec = self.spec
         adjust = ("tukey" if against is None else "holm") if adjust is None else adjust
         choose("adjustment", adjust, list(ADJUSTMENTS))
-        ratio = scale in ("odds_ratio", "rate_ratio")
+        ratio = scale in ("odds_ratio", "hazard_ratio", "rate_ratio")
         if ratio:
             if scale != (spec.ratio_name or "").replace(" ", "_"):
                 raise InputError(_NO_RATIO + f" Use scale={scales_of(spec)[0]!r}, or contrast(..., scale='ratio').")
             scale = "link" if spec.ratings() is None else "latent"
         means = marginal_means(spec, factor, by, at, scale, weights, kind)
+        if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
+            latent = means.function
+            means = replace(means, function=lambda params: -latent(params))
         differences, pairs = pairs_of(means, len(column_names("covariate", by, spec.covariates)), against)
         table, notes = self._compare(differences, pairs, ratio, adjust, level)
         if ratio:
@@ -290,7 +293,9 @@ class Effects(ABC):
     @known_keywords
     @quiet
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Give exp(β) for each coefficient: odds ratios under the logit link, rate ratios for counts.
+        """Give odds ratios under the logit link and rate ratios for counts, exp(β), or hazard ratios under cloglog.
+
+        A hazard ratio is exp(−β), since a positive coefficient puts the event later.
 
         Parameters
         ----------
@@ -322,16 +327,19 @@ class Effects(ABC):
         return self._interval(self.spec.intraclass(), level)
 
 
-_NO_RATIO = "exp(β) is an odds ratio only under the logit link with no scale effects, and a rate ratio only for counts."
+_NO_RATIO = (
+    "exp(β) is an odds ratio only under the logit link with no scale effects, and a rate ratio only for counts. "
+    "Hazard ratios need OrdinalMixed with link='cloglog' and no scale effects."
+)
 
 
 def ratios_of(spec: Spec) -> Quantity:
-    """exp(β) for each coefficient."""
+    """exp(β) for each coefficient, or exp(−β) for a hazard."""
     if spec.ratio_name is None:
         raise InputError(_NO_RATIO)
     at = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "coefficient"]
     index = pd.Index([spec.param_names[i] for i in at], name=spec.ratio_name)
-    return Quantity(lambda params: np.exp(params[at]), index, scale="log")
+    return Quantity(lambda params: np.exp(spec.ratio_sign * params[at]), index, scale="log")
 
 
 def point(result: Effects, quantity: Quantity) -> Array:

@@ -17,9 +17,15 @@ MAX_FITS = 5_000
 
 
 def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
-    """Each row's unit, and the units' labels: the clusters of ``group`` or of the model, or else the rows."""
+    """Each row's unit, and the units' labels: the clusters of ``group`` or of the model, or else the rows.
+
+    Of crossed groupings the default is the first.
+    """
     if group is not None:
-        choose("column of the model", group, [name for name in spec.data.columns if name not in spec.responses])
+        columns = tuple(name for name in spec.data.columns if name not in spec.responses)
+        choose("column of the model", group, list(dict.fromkeys(columns + spec.crossed)))
+    elif spec.crossed:
+        group = spec.crossed[0]
     columns = spec.group_columns if group is None else spec.nesting_of(group)
     if not columns:
         return np.arange(len(spec.data)), spec.data.index
@@ -40,7 +46,7 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     # A weighted cluster or row stands for several, of which one is left out.
     by_row, by_cluster = spec.weight_columns
     counts = None if group is not None and spec.nesting_of(group) != spec.group_columns else by_cluster
-    if group is None and not spec.group_columns:
+    if group is None and not spec.group_columns and not spec.crossed:
         counts = by_row or by_cluster
     rows = np.flatnonzero(spec.selection.kept)
     changes = [_estimates(model, found, _without(spec, rows[codes == unit], counts)) - found.values for unit in chosen]

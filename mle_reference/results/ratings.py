@@ -93,8 +93,10 @@ class RatingFit(Fit):
         weights, repeats = spec.row_weights, spec.frequencies
         size = totals(np.ones_like(expected), weights)
         variance = totals(expected * (1 - expected), weights**2 / repeats)
-        if spec.group_columns:
-            variance = np.maximum(variance, _between_clusters(spec, keys, observed - expected))
+        # Each of several crossed groupings adds what its own clusters share.
+        clusterings = [spec.group_columns] if spec.group_columns else map(spec.nesting_of, spec.crossed)
+        between = [_between_clusters(spec, columns, keys, observed - expected) for columns in clusterings]
+        variance = variance + sum(np.maximum(own - variance, 0) for own in between)
         parts = {
             "rows": totals(np.ones_like(expected), repeats),
             "observed": totals(observed, weights) / size,
@@ -148,11 +150,11 @@ def repeated_rows(spec: Spec) -> Array:
     return np.repeat(np.arange(len(counts)), counts.astype(np.int64))
 
 
-def _between_clusters(spec: Spec, keys: pd.Series, residuals: Array) -> pd.DataFrame:
+def _between_clusters(spec: Spec, columns: Sequence[str], keys: pd.Series, residuals: Array) -> pd.DataFrame:
     """For each group of rows, the sum of squares of its clusters' total residuals."""
     by_cluster = spec.weight_columns[1]
     copies = np.ones(len(keys)) if by_cluster is None else spec.data[by_cluster].to_numpy(float)
     # Each of a cluster's copies adds its own square.
     scaled = pd.DataFrame(residuals * (spec.row_weights / np.sqrt(copies))[:, None])
-    clusters = groups_of(spec.data, spec.group_columns).codes
+    clusters = groups_of(spec.data, columns).codes
     return (scaled.groupby([keys, clusters], observed=True).sum() ** 2).groupby(level=0, observed=True).sum()

@@ -30,6 +30,8 @@ from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import as_frame, column_name, groups_of
 from mle_reference.tables.factors import Reference
 
+_RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
+
 
 class OrdinalSpec(Spec):
     """What stands behind `OrdinalMixed`, whose arguments it takes."""
@@ -101,14 +103,16 @@ class OrdinalSpec(Spec):
         )
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
         grouping.check_replication(self.arrays.levels, self.arrays.weights, self.arrays.cluster_weights)
-        if laplace_only(self.arrays.levels):  # GATE
+        if laplace_only(self.arrays.levels):
             raise InputError("The groupings are crossed, or nested too deeply: the limit is two nested groupings.")
         self.covariates = coding.covariates
         self.factors = tuple(dict.fromkeys(name for design in coding.designs for name in design.factor_columns))
         for name in reference if isinstance(reference, Mapping) else ():
             if name not in self.factors:
                 raise unknown("factor", name, self.factors)
-        self.ratio_name = "odds ratio" if link == "logit" and not self.arrays.scale_names else None
+        if link in _RATIOS and not self.arrays.scale_names:
+            self.ratio_name, self.ratio_sign = _RATIOS[link]
+        self.crossed = grouping.crossed_names(self.groupings)
         self.units = ("row", "cluster") if self.group_columns else ("row",)
         self.designs = tuple(design for design in coding.designs if isinstance(design, Design))
         self.declare(self._list_parameters(), coding.notes)
@@ -239,6 +243,9 @@ class OrdinalSpec(Spec):
     def thresholds(self, params: Array) -> Array:
         """One for each cut, also where a structure leaves only some of them as parameters."""
         return self.arrays.implied(params).thresholds
+
+    def nesting_of(self, group: str) -> tuple[str, ...]:
+        return grouping.columns_of(self.groupings, group) or super().nesting_of(group)
 
     def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
         return grouping.kept_apart(self.groupings, table, self.design_columns)

@@ -170,3 +170,16 @@ def test_an_inner_label_that_is_a_covariate_needs_no_group(make):
     """Identity: under (1 | g/w), new rows with w and no g get the population's probabilities."""
     fit, new = mle.OrdinalMixed("y ~ w + (1 | g/w)", make(20)).fit(), pd.DataFrame({"w": [0, 1]})
     np.testing.assert_allclose(fit.predict(new), fit.predict(new, kind="population"))
+
+
+def test_hazard_ratios_are_those_of_the_cumulative_hazards(wine):
+    """Identity: under cloglog, −log P(Y > k) is proportional between two rows, by the hazard ratio."""
+    fit = mle.OrdinalMixed("rating ~ warm + contact + (1 | judge)", wine, link="cloglog").fit()
+    hazards = -np.log(fit.predict({"warm": [0, 1], "contact": [1, 1]}, kind="typical", scale="above").to_numpy())
+    ratios, pair = fit.ratios(), fit.pairwise("warm", scale="hazard_ratio", against=0)
+    np.testing.assert_allclose(hazards[1] / hazards[0], ratios.loc["warm", "estimate"])
+    np.testing.assert_allclose(pair[ratios.columns].iloc[0], ratios.loc["warm"], rtol=1e-6)
+    assert ratios.index.name == "hazard ratio"
+    assert pair["z"].iloc[0] < 0
+    with pytest.raises(mle.InputError, match="only under the logit link"):
+        fit.pairwise("warm", scale="odds_ratio")
