@@ -74,8 +74,8 @@ def category_probabilities(
     discrete = column in spec.factors or is_text(spec.data[column]) or len(grid) <= 2
     if not discrete:
         grid = np.linspace(float(grid[0]), float(grid[-1]), 60).tolist()
-    settings, panel_of_row = _panels_by(spec, column, by, at.pop(by, None) if by else None)
-    held = {name: value for name, value in _held(model, column, at).items() if name != by}
+    settings, panel_of_row = settings_by(spec, column, by, at.pop(by, None) if by else None)
+    held = {name: value for name, value in held_values(model, column, at).items() if name != by}
     figure, axes = panels_or(ax, len(settings), (3.9, 3.6))
     how = {} if kind is None else {"kind": kind}
     for number, (panel, setting) in enumerate(zip(axes, settings, strict=True)):
@@ -86,12 +86,12 @@ def category_probabilities(
         if discrete:
             name_places(panel, grid, 56 if len(axes) == 1 else 36)
         panel.set(xlabel=wrapped(column, 40), ylabel=f"probability, with {level:.0%} interval")
-        panel.set_title(wrapped(f"{by} = {text_of(setting[by])}", 38) if by else _conditions(model, held, kind))
+        panel.set_title(wrapped(f"{by} = {text_of(setting[by])}", 38) if by else conditions(model, held, kind))
     top = min(1.01, max(panel.get_ylim()[1] for panel in axes))
     for panel in axes:
         panel.set_ylim(0, top)
     if by and ax is None:
-        figure.suptitle(_conditions(model, held, kind), size="medium")
+        figure.suptitle(conditions(model, held, kind), size="medium")
     handles, names = handles[::-1], [wrapped(category) for category in table["estimate"].columns[::-1]]
     if observed:
         handles, names = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)], [*names, "observed"]
@@ -117,7 +117,7 @@ def diagnostic_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     yield from influence_figures(fit)
 
 
-def _panels_by(spec: Spec, column: str, by: str | None, given: Any) -> tuple[list[dict[str, Any]], Array]:
+def settings_by(spec: Spec, column: str | None, by: str | None, given: Any) -> tuple[list[dict[str, Any]], Array]:
     """Each panel's setting, and each row's panel: that of its level, or of the value nearest to its number."""
     if by is None:
         return [{}], np.zeros(len(spec.data), int)
@@ -165,7 +165,7 @@ def _observed(ax: Axes, spec: Spec, column: str, chosen: Array, levels: list[Any
         ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **look_of(k, line=False))
 
 
-def _held(model: Model, column: str, at: Mapping[str, Any]) -> dict[str, Any]:
+def held_values(model: Model, column: str | None, at: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every other column that predictions use."""
     for name in at:
         choose("column to hold", name, [c for c in model.data.columns if c != column and c not in model.spec.responses])
@@ -176,14 +176,14 @@ def _held(model: Model, column: str, at: Mapping[str, Any]) -> dict[str, Any]:
             held[name] = pd.Series(model.spec.row_weights).groupby(values.to_numpy()).sum().idxmax()
         else:
             held[name] = np.quantile(numbers(values), 0.5, weights=model.spec.row_weights, method="inverted_cdf")
-    held.pop(column, None)
-    return {**held, **at}
+    return {**{name: value for name, value in held.items() if name != column}, **at}
 
 
-def _conditions(model: Model, held: Mapping[str, Any], kind: str | None) -> str:
+def conditions(model: Model, held: Mapping[str, Any], kind: str | None) -> str:
+    """For a title: whose curves these are, and at what values."""
     values = [f"{name} = {text_of(v)}" for name, v in held.items()]
     parts = [f"at {', '.join(values)}"] if values else []
-    if "cluster" in model.spec.units:
-        known = kind != "population" and all(name in held for name in model.spec.group_columns)
+    if "cluster" in model.spec.units or model.spec.crossed:
+        known = kind != "population" and all(name in held for name in model.spec.group_columns + model.spec.crossed)
         parts += ["typical cluster"] if kind == "typical" else [] if known else ["population average"]
     return textwrap.fill("; ".join(parts[::-1]), 70, max_lines=3, placeholder=" …")
