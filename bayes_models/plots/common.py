@@ -138,15 +138,25 @@ def predictive_check(
     response = model.spec.responses[0] if response is None else response
     choose("response", response, model.spec.responses)
     if posterior is not None:
-        copies = posterior.predictive(draws, seed=seed)[response]
+        tables = posterior.predictive(draws, seed=seed)
     else:
-        copies = replicated(model, np.tile(fit.params, (whole_number("draws", draws), 1)), generator(seed))[response]
-    observed, source = model.spec.unweighted()[response], "posterior" if posterior is not None else "fit"
+        tables = replicated(model, np.tile(fit.params, (whole_number("draws", draws), 1)), generator(seed))
+    data, source = model.spec.unweighted(), "posterior" if posterior is not None else "fit"
+    observed, copies, ratings = data[response], tables[response], model.spec.ratings()
     figure, ax = panel(ax)
-    if hasattr(model.spec, "response") and hasattr(model.spec.response, "levels"):
-        levels = model.spec.response.levels
-        places, labels = np.arange(len(levels)), [label(level) for level in levels]
-        seen, simulated = codes_of(observed, levels), codes_of(copies, levels)
+    if ratings is not None and response == ratings.response.name:
+        levels = ratings.response.levels
+        seen, simulated, labels = codes_of(observed, levels), codes_of(copies, levels), list(map(label, levels))
+        if ratings.censored is not None:  # those rows get bars of their own
+            marks = model.spec.responses[1]
+            seen, simulated = (
+                seen + len(levels) * (numbers(data[marks]) == 1),
+                simulated + len(levels) * (numbers(tables[marks]) == 1),
+            )
+            labels += [f"censored at {name}" for name in labels]
+            used, codes = np.unique(np.concatenate([seen, simulated]), return_inverse=True)
+            seen, simulated, labels = codes[: len(seen)], codes[len(seen) :], [labels[k] for k in used]
+        places = np.arange(len(labels))
     else:
         seen, simulated, places, labels = _binned(numbers(observed), numbers(copies))
     counts = np.array([np.bincount(row[row >= 0], minlength=len(places)) for row in simulated.reshape(draws, -1)])
