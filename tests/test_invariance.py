@@ -23,17 +23,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 
 MOST_ROWS = 500
 QUICK = [
-    next(case for case in CASES if case["family"] == name and case["data"] in mle.datasets.names() and not case["fit"])
+    next(case for case in CASES if case["family"] == name and case["data"] in mle.datasets.names())
     for name in FAMILIES.values()
 ]
 
 
 def kind_of(case):
-    """Cases that differ only in their data, link or estimator would test the same code."""
+    """Cases that differ only in their data, link or search would test the same code."""
     options = {key: value if key in ("correlation", "thresholds") else None for key, value in case["model"].items()}
     options.pop("link", None)
     random_terms = str(case["formula"]).count("|"), "(1 +" in str(case["formula"])
-    return case["family"], repr(sorted(options.items())), random_terms
+    return case["family"], repr(sorted(options.items())), random_terms, case["fit"].get("cov")
 
 
 OTHERS = list({kind_of(case): case for case in CASES if kind_of(case) not in map(kind_of, QUICK)}.values())
@@ -70,7 +70,7 @@ class Study:
         return model_class(self.formula, self.table if table is None else table, **{**self.options, **options})
 
     def fit(self, table=None, **options):
-        return self.model(table, **options).fit()
+        return self.model(table, **options).fit(**{key: v for key, v in self.case["fit"].items() if key == "cov"})
 
     def takes(self, keyword):
         return keyword in inspect.signature(getattr(mle, self.case["family"])).parameters
@@ -78,8 +78,8 @@ class Study:
 
 def other_dtypes(table, factor_dtype):
     """The same values in other containers."""
-    changed = {FACTOR: table[FACTOR].astype(int).astype(factor_dtype).astype("category"), NUMBER: table[NUMBER]}
-    changed[NUMBER] = changed[NUMBER].astype("Float32")  # eighths lose nothing
+    changed = {FACTOR: table[FACTOR].cat.rename_categories(factor_dtype)}
+    changed[NUMBER] = table[NUMBER].astype("Float32")  # eighths lose nothing
     whole = [name for name in table.columns if table[name].dtype.kind == "i"]
     return table.assign(
         **changed, **{name: table[name].astype(["Int64", float][i % 2]) for i, name in enumerate(whole)}

@@ -8,7 +8,7 @@ from mle_reference.errors import choose
 if TYPE_CHECKING:
     from mle_reference.contract.model import Model
 
-# The key names the folder in mle_reference and the files in bayes_models/graphs and bayes_models/plots.
+# The key names the family's folder in each of the two packages.
 FAMILIES = {"ordinal": "OrdinalMixed", "gee": "OrdinalGEE", "pig": "PoissonInverseGaussian", "eiv": "ErrorsInVariables"}
 
 

@@ -35,9 +35,12 @@ def constraints(spec: Spec, hypothesis: Any, value: Any) -> tuple[Array, Array]:
         except (TypeError, ValueError):
             raise InputError("A hypothesis is names, equations or a matrix with a column for each parameter.") from None
         target = np.zeros(len(matrix))
-    if matrix.shape[1:] != (len(names),) or np.size(value) not in (1, len(matrix)) or not np.isfinite(matrix).all():
-        raise InputError(f"L needs a finite column for each of the {len(names)} parameters, and a value for each row.")
-    return matrix, target + np.ravel(value)
+    if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+        raise InputError(f"L needs a finite column for each of the {len(names)} parameters.")
+    values = np.ravel(value)
+    if values.dtype.kind not in "iuf" or len(values) not in (1, len(matrix)) or not np.isfinite(values).all():
+        raise InputError(f"value must be a number, or a value for each row of the hypothesis, not {value!r}.")
+    return matrix, target + values
 
 
 def _require_parameter(spec: Spec, name: str) -> None:

@@ -116,7 +116,9 @@ def flattened(value, key):
 
 
 def text(label):
-    return " ".join(map(text, label)) if isinstance(label, tuple) else re.sub(r"(?<=\d)\.0\b", "", str(label))
+    if isinstance(label, tuple):
+        return " ".join(map(text, label))
+    return f"{label:.6g}" if isinstance(label, float) else re.sub(r"(?<=\d)\.0\b", "", str(label))
 
 
 def differences(one, other, *, skip=lambda key: False, alternatives=lambda key, value: (), rtol=2e-3):
