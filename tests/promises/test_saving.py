@@ -1,4 +1,4 @@
-"""Saved fits and posteriors come back whole. The files in saved/ are from format version 1 and must always open."""
+"""Saved fits and posteriors come back whole. The files in saved/ are never rewritten, and must always open."""
 
 import json
 import os
@@ -54,14 +54,30 @@ def test_a_posterior_summarises_and_predicts_the_same(family, tmp_path):
 
 
 @each_family
-@pytest.mark.parametrize("kind", ["json", pytest.param("nc", marks=pytest.mark.sampling)])
-def test_files_of_format_version_1_open(family, kind):
+@pytest.mark.parametrize("kind", ["v1.json", "v2.json", pytest.param("v1.nc", marks=pytest.mark.sampling)])
+def test_files_of_every_format_version_open(family, kind):
     """The expected figures were recorded when the files were written."""
-    expected = json.loads((SAVED / "expected.json").read_text())[f"{family}-v1.{kind}"]
-    result = (mle.load if kind == "json" else bm.load)(SAVED / f"{family}-v1.{kind}")
+    expected = json.loads((SAVED / "expected.json").read_text())[f"{family}-{kind}"]
+    result = (mle.load if kind.endswith("json") else bm.load)(SAVED / f"{family}-{kind}")
     assert result.table().iloc[:, 0].to_dict() == pytest.approx(expected["values"], rel=1e-12)
     np.testing.assert_allclose(np.ravel(result.predict())[:6], expected["predictions"], rtol=1e-6)
     assert all(name in result.summary() for name in expected["values"])
+
+
+def test_a_version_1_fit_of_a_raw_cubic_gets_the_errors_of_the_centred_model():
+    """Identity: version 1 kept only the covariance's matrix, which has lost the digits that predictions need."""
+    fit = mle.load(SAVED / "cubic-v1.json")
+    assert fit.params.tolist() == json.loads((SAVED / "cubic-v1.json").read_text())["params"]
+    centred = fit.model.with_data(fit.model.data.assign(year=lambda rows: rows["year"] - 2018)).fit()
+    np.testing.assert_allclose(fit.predict(interval=True)["se"], centred.predict(interval=True)["se"], rtol=1e-3)
+
+
+def test_a_version_1_fit_of_a_misread_formula_is_fitted_again_and_says_so():
+    """Identity: its release took a sum of comparisons for a logical or. The right fit is that of the sum's column."""
+    with pytest.warns(mle.FitWarning, match="fitted again"):
+        fit = mle.load(SAVED / "comparisons-v1.json")
+    data = fit.model.data.assign(both=lambda rows: 1 * (rows["treated"] > 0) + (rows["visit"] > 2))
+    np.testing.assert_allclose(fit.params, mle.OrdinalMixed("status ~ both", data).fit().params, rtol=1e-6)
 
 
 def resealed(change):
