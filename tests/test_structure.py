@@ -1,24 +1,58 @@
-"""The shape of the package: no circles, the same files in each family, and a light command line."""
+"""Behaviour of the source itself: no circles, one layout for all families, and interfaces that are named and typed."""
 
+import ast
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 from importlib.resources import files
+from pathlib import Path
 
+import grimp
 import pytest
 
 from mle_reference.families import FAMILIES
 
+PACKAGES = ("mle_reference", "bayes_models")
+FAMILY_FILES = {
+    "mle_reference": ("model", "spec", "arrays", "estimate", "search", "result"),
+    "bayes_models": ("graph", "plots", "options"),
+}
+
+
+def nodes(kind):
+    for package in PACKAGES:
+        for path in sorted(Path(str(files(package))).rglob("*.py")):
+            tree = ast.parse(path.read_text(encoding="utf-8"))
+            yield from ((f"{path}:{node.lineno}", node) for node in ast.walk(tree) if isinstance(node, kind))
+
 
 def test_there_is_no_import_circle_counting_imports_for_types_and_in_functions():
-    graph = pytest.importorskip("grimp").build_graph("bayes_models", cache_dir=None)
-    TopologicalSorter({module: graph.find_modules_directly_imported_by(module) for module in graph.modules}).prepare()
+    graph = grimp.build_graph(*PACKAGES, cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) > 200
 
 
+@pytest.mark.parametrize("package", PACKAGES)
 @pytest.mark.parametrize("family", FAMILIES)
-def test_each_family_has_the_same_files(family):
-    present = {path.name for path in files(f"bayes_models.families.{family}").iterdir()}
-    assert {f"{name}.py" for name in ("graph", "plots", "options")} <= present
+def test_each_family_has_the_same_files(package, family):
+    present = {path.name for path in files(f"{package}.families.{family}").iterdir()}
+    assert {f"{name}.py" for name in FAMILY_FILES[package]} <= present
+
+
+def test_few_private_names_of_other_objects_are_used():
+    def private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    own = ("self", "cls", "super()")
+    uses = [at for at, node in nodes(ast.Attribute) if private(node.attr) and ast.unparse(node.value) not in own]
+    uses += [at for at, node in nodes(ast.ImportFrom) for alias in node.names if private(alias.name)]
+    assert len(uses) < 40, uses
+
+
+def test_no_model_fit_or_arrays_argument_is_any():
+    named = [(at, node) for at, node in nodes(ast.arg) if node.arg in ("model", "fit", "arrays", "spec")]
+    assert len(named) > 100
+    assert [at for at, node in named if node.annotation and "Any" in ast.unparse(node.annotation).split(" | ")] == []
 
 
 def test_the_options_and_the_plots_of_a_fit_do_not_load_pymc():

@@ -27,10 +27,24 @@ _MOST_PANELS = 36
 def intervals(
     result: Result, names: Names = None, *, level: float = 0.95, standardise: bool | None = None, ax: Axes | None = None
 ) -> Figure:
-    """The Wald and posterior intervals side by side. A fit alone gives the Wald ones.
+    """Plot the Wald and posterior intervals side by side. A fit alone gives the Wald ones.
 
-    With ``standardise`` each is drawn in standard errors from its estimate. That is the default where their widths
-    differ too much for one axis.
+    Parameters
+    ----------
+    result : Fit, Posterior or CrossCheck
+    names : str or list of str, optional
+        The parameters; by default all.
+    level : float, default 0.95
+        The intervals' coverage.
+    standardise : bool, optional
+        Whether each is drawn in standard errors from its estimate. That is the default where their widths differ
+        too much for one axis.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
     """
     fit, posterior = fit_of(result), posterior_of(result)
     chosen = _chosen(result.model.param_names, names, 150)
@@ -69,7 +83,18 @@ def intervals(
 
 @plot
 def posteriors(result: Result, names: Names = None) -> Figure:
-    """Each posterior, with the estimate's normal approximation and the mode under flat priors on top."""
+    """Plot each posterior, with the estimate's normal approximation and the mode under flat priors on top.
+
+    Parameters
+    ----------
+    result : Posterior or CrossCheck
+    names : str or list of str, optional
+        The parameters; by default all.
+
+    Returns
+    -------
+    Figure
+    """
     posterior, fit = draws_of(result), fit_of(result)
     chosen, draws = _chosen(posterior.record.names, names), posterior.draws
     modes = _modes(result)
@@ -93,7 +118,18 @@ def posteriors(result: Result, names: Names = None) -> Figure:
 
 @plot
 def traces(result: Result, names: Names = None) -> Figure:
-    """Each parameter's draws, one chain after another, with divergences marked. All stretches should look alike."""
+    """Plot each parameter's draws, chain after chain, with divergences marked. All stretches should look alike.
+
+    Parameters
+    ----------
+    result : Posterior or CrossCheck
+    names : str or list of str, optional
+        The parameters; by default all.
+
+    Returns
+    -------
+    Figure
+    """
     posterior = draws_of(result)
     chosen, draws = _chosen(posterior.record.names, names), posterior.draws
     chains, length = posterior.record.shape
@@ -111,7 +147,18 @@ def traces(result: Result, names: Names = None) -> Figure:
 
 @plot
 def ranks(result: Result, names: Names = None) -> Figure:
-    """Each chain's share of the pooled ranks. Chains that sample one distribution give level rows of bars."""
+    """Plot each chain's share of the pooled ranks. Chains that sample one distribution give level rows of bars.
+
+    Parameters
+    ----------
+    result : Posterior or CrossCheck
+    names : str or list of str, optional
+        The parameters; by default all.
+
+    Returns
+    -------
+    Figure
+    """
     posterior = draws_of(result)
     chosen, draws, bins = _chosen(posterior.record.names, names), posterior.draws, 20
     chains, length = posterior.record.shape
@@ -133,7 +180,24 @@ def ranks(result: Result, names: Names = None) -> Figure:
 def predictive_check(
     result: Result, response: str | None = None, *, draws: int = 200, seed: Seed = 0, ax: Axes | None = None
 ) -> Figure:
-    """The observed response against responses simulated from the posterior or, for a fit, at the estimate."""
+    """Plot the observed response against responses simulated from the posterior or, for a fit, at the estimate.
+
+    Parameters
+    ----------
+    result : Fit, Posterior or CrossCheck
+    response : str, optional
+        Which of several responses; by default the first.
+    draws : int, default 200
+        The number of simulated studies.
+    seed : int, default 0
+        Seeds the simulation.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
     fit, posterior, model = fit_of(result), posterior_of(result), result.model
     response = model.spec.responses[0] if response is None else response
     choose("response", response, model.spec.responses)

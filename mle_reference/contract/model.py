@@ -15,6 +15,15 @@ FitT = TypeVar("FitT", covariant=True)
 class Model(ABC, Generic[FitT]):
     """A model described once, for both engines.
 
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x"``.
+    data : DataFrame
+        A table with the formula's columns.
+    **options
+        The family's own keywords.
+
     Attributes
     ----------
     family : str
@@ -61,11 +70,33 @@ class Model(ABC, Generic[FitT]):
 
     @abstractmethod
     def fit(self, *args: Any, **options: Any) -> FitT:
-        """Fit by the reference engine."""
+        """Fit by the reference engine.
+
+        Parameters
+        ----------
+        *args, **options
+            The family's choices of estimator.
+
+        Returns
+        -------
+        Fit
+        """
 
     @abstractmethod
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """The model's table with new responses drawn at ``params``."""
+        """Draw new responses.
+
+        Parameters
+        ----------
+        params : dict, Series or array
+            The parameters, by name or in the order of ``param_names``.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The model's table with the new responses.
+        """
 
     def with_data(self, data: Any) -> Self:
         """Describe the same model for another table.

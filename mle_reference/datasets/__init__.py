@@ -20,18 +20,51 @@ _CREDITS = {
 
 
 def names() -> list[str]:
-    """The names that `load` takes."""
+    """List the bundled tables.
+
+    Returns
+    -------
+    list of str
+        The names that `load` takes.
+    """
     return list(_CREDITS)
 
 
 def credit(name: str) -> str:
-    """What a table holds and who collected it."""
+    """Say what a table holds and who collected it.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    str
+    """
     choose("bundled table", name, names())
     return _CREDITS[name]
 
 
 def load(name: str) -> pd.DataFrame:
-    """A fresh copy of a bundled table. Its credit is in ``attrs["credit"]``."""
+    """Load a bundled table.
+
+    Parameters
+    ----------
+    name : str
+        One of `names`.
+
+    Returns
+    -------
+    DataFrame
+        A fresh copy, with its credit in ``attrs["credit"]``.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> len(mle.datasets.load("wine"))
+    72
+    """
     text = credit(name)
     with (files(__name__) / f"{name}.csv").open("rb") as file:
         table = pd.read_csv(file)

@@ -17,7 +17,7 @@ from mle_reference.resampling.runner import Runner, estimates_of, refit
 from mle_reference.resampling.schemes import Scheme, scheme
 from mle_reference.results.fit import Fit
 
-Statistic = Callable[[Any], Any]
+Statistic = Callable[[Fit], Any]
 
 
 def bootstrap(
@@ -35,12 +35,40 @@ def bootstrap(
 ) -> Bootstrap | BootstrapTest:
     """Refit the model, by the same estimator, to many drawn tables.
 
-    method: "parametric", "rows" or "clusters". The default is "parametric", and "clusters" for GEE.
-    statistic: a function of a fit that gives a number, a dict or a Series, to use in place of the parameters.
-    null: a smaller fit, or "tau" for τ = 0. The result is then the likelihood-ratio test against it.
-    workers: local processes. By default all cores are used, if the run is long enough to gain by it.
-    scheduler: the address of a Dask cluster to run on, or its client.
-    checkpoint: a file that keeps each replicate as it ends. The same call again resumes from it.
+    Parameters
+    ----------
+    fit : Fit
+        What ``model.fit()`` returned.
+    replicates : int, default 1000
+        The number of tables.
+    method : {"parametric", "rows", "clusters"}, optional
+        How a table is drawn. The default is "parametric", and "clusters" where there is no likelihood, as for GEE.
+    statistic : callable, optional
+        A function of a fit that gives a number, a dict or a Series, to use in place of the parameters.
+    null : Fit or str, optional
+        A smaller fit, or "tau" for τ = 0. The result is then the likelihood-ratio test against it.
+    seed : int or Generator, optional
+        A seed gives the same result with any number of workers.
+    workers : int, optional
+        Local processes. By default all cores are used, if the run is long enough to gain by it.
+    scheduler : str or distributed.Client, optional
+        The address of a Dask cluster to run on, or its client.
+    checkpoint : str or path, optional
+        A file that keeps each replicate as it ends. The same call again resumes from it.
+    progress : bool, default True
+        Whether to show progress.
+
+    Returns
+    -------
+    Bootstrap
+        Or with ``null`` a test, which has ``statistic``, ``pvalue`` and ``summary()``.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> fit = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine")).fit()
+    >>> mle.bootstrap(fit, 20, seed=1, workers=1, progress=False).draws.shape
+    (20, 5)
     """
     if not isinstance(fit, Fit):
         raise InputError(f"bootstrap needs a fit, such as model.fit(), not a {type(fit).__name__}.")

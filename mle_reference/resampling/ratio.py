@@ -26,7 +26,18 @@ _APPROXIMATION = 0.01  # and two quadratures of the same integral by less than t
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BootstrapTest(Simulated):
-    """What `bootstrap` gives with ``null=``. ``asymptotic`` is the usual test of the same statistic."""
+    """What `bootstrap` gives with ``null=``.
+
+    Attributes
+    ----------
+    fit : Fit
+        The larger model's fit.
+    null : str
+        The smaller model, in words.
+    asymptotic : Test
+        The usual test of the same statistic.
+    notes : tuple of str
+    """
 
     fit: Fit
     null: str  # in words
@@ -36,6 +47,7 @@ class BootstrapTest(Simulated):
 
     @property
     def statistic(self) -> float:
+        """Twice the gain in log-likelihood on the real data."""
         return self.asymptotic.statistic
 
     @property
@@ -55,17 +67,34 @@ class BootstrapTest(Simulated):
         return float(np.sqrt(self.pvalue * (1 - self.pvalue) / max(self.draws.count(), 1)))
 
     def table(self) -> pd.DataFrame:
+        """Set the bootstrap's p-value beside the asymptotic one.
+
+        Returns
+        -------
+        DataFrame
+        """
         columns = {"statistic": self.statistic, "p": [self.pvalue, self.asymptotic.pvalue]}
         index = pd.Index(["bootstrap", self.asymptotic.distribution], name="reference")
         return pd.DataFrame({**columns, "mcse": [self.pvalue_mcse, np.nan]}, index)
 
     def summary(self) -> Summary:
+        """Give the table with the run's facts and notes.
+
+        Returns
+        -------
+        Summary
+        """
         facts = [formula_fact(self.fit.model), ("Null", self.null), *self._run.facts()]
         sections = [Section(facts=facts), Section(table=self.table()), Section("Notes", sentences=self.notes)]
         return Summary("Bootstrap likelihood-ratio test", sections)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values."""
+        """Give the result as plain values, as for JSON.
+
+        Returns
+        -------
+        dict
+        """
         test = {name: getattr(self, name) for name in ("null", "statistic", "pvalue", "pvalue_mcse")}
         return {**test, "asymptotic_pvalue": self.asymptotic.pvalue, **self._account(), "notes": list(self.notes)}
 

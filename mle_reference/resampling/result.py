@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose
 from mle_reference.resampling.runner import Replicates
 from mle_reference.resampling.schemes import METHODS
@@ -41,14 +42,26 @@ class Simulated:
         return {"replicates": len(self._run.records), "counts": self.counts, "seed": self.seed}
 
 
-def formula_fact(model: Any) -> tuple[str, str]:
+def formula_fact(model: Model) -> tuple[str, str]:
     """The summary's line that names the model."""
     return "Formula", model.spec.formula_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap(Simulated):
-    """What `bootstrap` gives. ``params`` are the original estimates, and ``draws`` has a row for every replicate."""
+    """What `bootstrap` gives.
+
+    Attributes
+    ----------
+    fit : Fit
+        The fit that was bootstrapped.
+    method : str
+        How the tables were drawn.
+    params : Series
+        The original estimates, or the statistic's.
+    notes : tuple of str
+        What you must know about the run, such as how many replicates failed.
+    """
 
     fit: Fit
     method: str
@@ -59,7 +72,7 @@ class Bootstrap(Simulated):
 
     @property
     def draws(self) -> pd.DataFrame:
-        """NaN where a replicate has no estimate, and infinite where it is unbounded."""
+        """A row for every replicate: NaN where it has no estimate, and infinite where that is unbounded."""
         return pd.DataFrame(self._run.values("estimate", len(self.params)), self.status.index, self.params.index)
 
     @property
@@ -68,11 +81,30 @@ class Bootstrap(Simulated):
         return self._finite().std().rename("se")
 
     def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of the finite draws.
+
+        Returns
+        -------
+        DataFrame
+            By parameter both ways.
+        """
         return self._finite().cov()
 
     @quiet
     def conf_int(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """Intervals by "percentile", "bias-corrected", "studentized", "basic" or "normal"."""
+        """Give bootstrap intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+        method : {"percentile", "bias-corrected", "studentized", "basic", "normal"}, default "percentile"
+
+        Returns
+        -------
+        DataFrame
+            ``lower`` and ``upper``, by parameter.
+        """
         choose("bootstrap interval", method, INTERVALS)
         tail = tail_probability(level)
         if method == "studentized" and not self._of_parameters:
@@ -100,7 +132,18 @@ class Bootstrap(Simulated):
         return pd.DataFrame(limits, self.params.index.rename("parameter"), ["lower", "upper"])
 
     def table(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
-        """The estimate, its bootstrap bias, standard error and interval, and how many replicates gave a value."""
+        """Give the table of results.
+
+        Parameters
+        ----------
+        level, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        DataFrame
+            The estimate, its bootstrap bias, standard error and interval, and how many replicates gave a value.
+        """
         table = pd.DataFrame({"estimate": self.params, "bias": self._finite().mean() - self.params, "se": self.bse})
         if self._of_parameters:
             table["wald_se"] = self.fit.bse
@@ -108,6 +151,18 @@ class Bootstrap(Simulated):
         return table.assign(used=self.draws.count()).rename_axis("parameter")
 
     def summary(self, *, level: float = 0.95, method: str = "percentile") -> Summary:
+        """Give the table with the run's facts and notes.
+
+        Parameters
+        ----------
+        level, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        Summary
+            Text, which shows as HTML in a notebook.
+        """
         table = self.table(level=level, method=method).rename_axis(None)
         facts = [formula_fact(self.fit.model), ("Method", METHODS[self.method]), *self._run.facts()]
         notes = list(self.notes)
@@ -123,7 +178,17 @@ class Bootstrap(Simulated):
         )
 
     def to_dict(self, *, level: float = 0.95, method: str = "percentile") -> dict[str, Any]:
-        """The result as plain values."""
+        """Give the result as plain values, as for JSON.
+
+        Parameters
+        ----------
+        level, method
+            As in `conf_int`.
+
+        Returns
+        -------
+        dict
+        """
         table = self.table(level=level, method=method).to_dict("index")
         settings = {"method": self.method, "interval": method, "level": level}
         return {**settings, **self._account(), "table": table, "notes": list(self.notes)}

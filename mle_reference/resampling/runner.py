@@ -11,7 +11,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, counted, listing
+from mle_reference.errors import Doubt, InputError, counted, flag, listing
 from mle_reference.files import PathLike
 from mle_reference.resampling import workers as places
 from mle_reference.resampling.checkpoint import Checkpoint, Record
@@ -90,6 +90,7 @@ class Runner:
         if self.workers is not None and self.scheduler is not None:
             raise InputError("workers= counts local processes. With scheduler=, the cluster's own workers are used.")
         generator(self.seed)
+        flag("progress", self.progress)
 
     def run(self, task: places.Task, title: str, key: str) -> Replicates:
         """``key`` is the `fingerprint` of the task, by which a checkpoint knows its own run."""
