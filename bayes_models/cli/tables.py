@@ -95,7 +95,8 @@ def records(tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
     """For ``--json``: each table's rows, with their labels apart from their numbers, and its notes."""
     found = {}
     for name, table in tables.items():
-        labels = table.index.to_frame(index=False, allow_duplicates=True).map(_plain_label).to_dict("records")
+        keys = (key if table.index.nlevels > 1 else (key,) for key in table.index)
+        labels = [dict(zip(table.index.names, map(_plain_label, key), strict=True)) for key in keys]
         rows = [{"labels": label, **numbers} for label, numbers in zip(labels, table.to_dict("records"), strict=True)]
         found[name] = {"rows": rows, "notes": list(table.attrs.get("notes", ()))}
     return found

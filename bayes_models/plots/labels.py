@@ -36,7 +36,11 @@ def name_places(ax: Axes, values: Iterable[object], room: int = 60) -> None:
     if fits:
         ax.set_xticks(range(len(values)), [wrapped(text, max(width, 1), 4) for text in texts])
     else:
-        ax.set_xticks(range(len(values)), [wrapped(text, 24, 1 + (width > 3)) for text in texts], rotation=90)
+        ax.set_xticks(
+            range(len(values)),
+            [wrapped(text, 16 if width > 7 else 24, 1 + (width > 3) + (width > 7)) for text in texts],
+            rotation=90,
+        )
     ax.set_xlim(-0.5, len(values) - 0.5)
 
 

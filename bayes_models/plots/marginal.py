@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import beside, look_of, name_places, wrapped
 from bayes_models.plots.results import Result, source_of
-from bayes_models.plots.style import legend_beside, panels_or, plot
+from bayes_models.plots.style import label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.means import scales_of
 from mle_reference.results.settings import column_names
@@ -89,7 +89,7 @@ def means(
     numeric = len(factors) == 1 and factors[0] not in spec.factors and values.dtype.kind in "if" and len(values) > 2
     x = values.to_numpy(float) if numeric else np.arange(len(places))
     unit = np.diff(np.sort(x)).min() if numeric else 1.0
-    figure, axes = panels_or(ax, len(outcomes), (3.6, 3.2))
+    figure, axes = panels_or(ax, len(outcomes), (3.4, 2.9), 4 if len(outcomes) in (4, 7, 8) else 3)
     for j, (panel, outcome) in enumerate(zip(axes, outcomes, strict=True)):
         handles = []
         for k in range(len(groups)):
@@ -98,14 +98,16 @@ def means(
             panel.vlines(where, lower, upper, color=look["color"], linewidth=1.2)
             handles += panel.plot(where, estimate, linewidth=1.0, ms=5, **look)
         if not numeric:
-            name_places(panel, places, 60 if len(axes) == 1 else 36)
+            name_places(panel, places, 52 if len(axes) == 1 else 36)
         response = outcome[0] if outcome and spec.ratings() is None else spec.responses[0]
         panel.set_xlabel(wrapped(factors, 50))
-        panel.set_ylabel(wrapped(f"{_AXIS[scale].format(response)}, with {level:.0%} interval", 40))
+        panel.set_ylabel(wrapped(_AXIS[scale].format(response), 32) + f"\nwith {level:.0%} interval")
         if outcome and spec.ratings() is not None:
             panel.set_title(wrapped(outcome, 36))
             panel.sharey(axes[0])
     axes[0].autoscale(axis="y")
+    if spec.ratings() is not None:
+        label_outer_panels(axes)
     if lines:
         legend_beside(axes, handles, [wrapped(group) for group in groups], wrapped(lines))
     return figure

@@ -175,7 +175,8 @@ def held_values(model: Model, column: str | None, at: Mapping[str, Any]) -> dict
         if name in model.spec.factors or is_text(values) or values.nunique() <= 2:
             held[name] = pd.Series(model.spec.row_weights).groupby(values.to_numpy()).sum().idxmax()
         else:
-            held[name] = np.quantile(numbers(values), 0.5, weights=model.spec.row_weights, method="inverted_cdf")
+            weights = model.spec.row_weights
+            held[name] = float(np.quantile(numbers(values), 0.5, weights=weights, method="inverted_cdf"))
     return {**{name: value for name, value in held.items() if name != column}, **at}
 
 

@@ -207,5 +207,5 @@ def _cloud(ax: Axes, column: pd.Series, residuals: Array, *, levels: bool) -> No
     ax.axhline(0, color=GREY, lw=0.8)
     ax.scatter(shown[kept], residuals[kept], alpha=0.35, **_dots(len(x)))
     centres, means = np.bincount(slices, x) / sizes, np.bincount(slices, residuals) / sizes
-    ax.errorbar(centres, means, 2 / np.sqrt(sizes), color=ACCENT, marker="o", ms=4, lw=1.4, zorder=4)
+    ax.errorbar(centres, means, 2 / np.sqrt(sizes), color=ACCENT, fmt="o" if levels else "o-", ms=4, lw=1.4, zorder=4)
     ax.set_xlabel(wrapped(column.name, 40))

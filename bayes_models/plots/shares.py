@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import name_places, wrapped
 from bayes_models.plots.results import Result, central_fit, spec_of
-from bayes_models.plots.style import ACCENT, BAND, INK, legend_beside, panels_or, plot
+from bayes_models.plots.style import ACCENT, BAND, INK, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
@@ -75,6 +75,7 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     panel.axvline(0, color=INK, linewidth=0.8, zorder=0)
     panel.set_yticks(range(len(shares)), [f"{name}\nn = {n:,.0f}" for name, n in zip(names, sizes, strict=True)])
     panel.set_ylim(len(shares) - 0.5, -0.5)
+    panel.set_xlim(starts.min() - 0.02, (starts + values).max() + 0.02)
     panel.xaxis.set_major_formatter(mpl.ticker.FuncFormatter(lambda value, _: f"{abs(value):.0%}"))
     panel.set_xlabel("share below and above the middle of the scale")
     panel.set_ylabel(wrapped(tuple(column.name for column in columns), 40))
@@ -106,7 +107,7 @@ def category_shares(result: Result, by: Any = None) -> Figure:
     table = fit.category_shares(next(iter(fit.spec.covariates), None) if by is None else by)
     groups, categories = table.index.unique(0), table.index.unique(1)
     _require_few(len(groups))
-    figure, axes = panels_or(None, len(categories), (2.9, 2.9), columns=4 if len(categories) in (4, 7, 8) else 3)
+    figure, axes = panels_or(None, len(categories), (2.7, 2.7), columns=4 if len(categories) in (4, 7, 8) else 3)
     for panel, category in zip(axes, categories, strict=True):
         rows, places = table.xs(category, level=1), np.arange(len(groups))
         low, high = (np.clip(rows["expected"] + side * 2 * rows["se"], 0, 1) for side in (-1, 1))
@@ -116,6 +117,7 @@ def category_shares(result: Result, by: Any = None) -> Figure:
         name_places(panel, groups, 28)
         top = 1.05 * max(table["observed"].max(), (table["expected"] + 2 * table["se"]).max())
         panel.set(title=wrapped(category, 28), xlabel=wrapped(groups.name, 30), ylabel="share", ylim=(0, min(top, 1)))
+    label_outer_panels(axes)
     legend_beside(axes, [observed, expected], ["observed", "expected"], wrapped(fit.spec.responses[0]))
     return figure
 

@@ -26,7 +26,7 @@ MOST_PANELS = 24
 INK, ACCENT, GREY, BAND = "#1a1a1a", "#2166ac", "#858585", "#c6d7e8"
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
-COLOURS = (INK, ACCENT, "#b2502b", "#4d8b57", "#7a5aa6", GREY)
+COLOURS = (INK, ACCENT, "#b2502b", "#4d8b57", "#7a5aa6", GREY, "#b8860b", "#c2528b", "#1b8a8f")
 
 _STYLE: Any = {
     "text.parse_math": False,
@@ -59,6 +59,8 @@ def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
             figure = function(*args, **kwargs)
             for axes in figure.axes:
                 _keep_ticks_as_text(axes)
+            if isinstance(figure, _Shown) and "ax" not in kwargs:
+                _make_room_for_turned_labels(figure)
         return figure
 
     return wrapper
@@ -113,6 +115,28 @@ def legend(ax: Axes | Figure, handles: list[Any], labels: list[str], **where: An
     drawn = ax.legend(handles, ["label"] * len(labels), **where)
     for text, label in zip(drawn.get_texts(), labels, strict=True):
         text.set_text(label)
+
+
+def label_outer_panels(axes: list[Axes]) -> None:
+    """Of panels with the same axes, label x only in the lowest of each column, and y in the first of each row."""
+    for number, ax in enumerate(axes if len(axes) > 1 else []):
+        columns = ax.get_gridspec().ncols  # type: ignore[union-attr]
+        if number + columns < len(axes):
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+        if number % columns:
+            ax.set_ylabel("")
+
+
+def _make_room_for_turned_labels(figure: Figure) -> None:
+    """Long labels that are turned would squeeze their panels, so the figure grows by their height."""
+    heights: dict[float, float] = {}
+    for ax in figure.axes:
+        row = ax.get_position().y0
+        for text in ax.get_xticklabels():
+            if text.get_rotation():
+                heights[row] = max(heights.get(row, 0.0), text.get_window_extent().height / figure.dpi - 0.3)
+    figure.set_figheight(figure.get_figheight() + sum(heights.values()))
 
 
 def _keep_ticks_as_text(ax: Axes) -> None:

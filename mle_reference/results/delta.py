@@ -48,7 +48,7 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
         moved = axis != 0
         step = min(wide, 0.4 * np.min(room[moved] / np.abs(axis[moved]), initial=np.inf))
         if step < 50 * _PLAIN_STEP:
-            yield difference(axis, _PLAIN_STEP)
+            yield difference(axis, _PLAIN_STEP if wide < 50 * _PLAIN_STEP else max(step, _PLAIN_STEP))
         else:  # Richardson's rule keeps a step accurate that is long enough to stand clear of the rounding
             yield (4 * difference(axis, step) - difference(axis, 2 * step)) / 3
 

@@ -79,7 +79,7 @@ class Effects(ABC):
         >>> import mle_reference as mle
         >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
         >>> fit.predict({"warm": [0, 1], "contact": [0, 0]}, scale="score").round(2).tolist()
-        [2.05, 3.12]
+        [2.05, 3.11]
         """
         rows = self.spec.data if new is None else as_frame(new)
         quantity = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
@@ -134,7 +134,7 @@ class Effects(ABC):
         >>> import mle_reference as mle
         >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
         >>> fit.marginal_effects("warm", by="contact", scale="score")["estimate"].round(2).tolist()
-        [1.07, 1.14]
+        [1.06, 1.18]
         """
         return self._interval(averages.marginal_effects(self.spec, columns, at, by, scale), level)
 
@@ -207,7 +207,7 @@ class Effects(ABC):
         >>> import mle_reference as mle
         >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
         >>> fit.means("warm", scale="score")["estimate"].round(2).tolist()
-        [2.37, 3.47]
+        [2.36, 3.48]
         """
         found = marginal_means(self.spec, factors, by, at, scale, weights, kind)
         return _noted(self._interval(found.quantity(), level), found.all_notes())

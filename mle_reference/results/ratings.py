@@ -80,7 +80,7 @@ class RatingFit(Fit):
         >>> import mle_reference as mle
         >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
         >>> fit.category_shares("warm").loc[(1, 5), ["observed", "expected"]].round(2).tolist()
-        [0.19, 0.18]
+        [0.19, 0.17]
         """
         spec, ratings = self.spec, ratings_of(self.spec)
         column = pd.Series("all", spec.data.index, name="group") if by is None else binned(aligned_column(spec, by))

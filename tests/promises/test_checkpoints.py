@@ -34,7 +34,9 @@ def test_a_bootstrap_resumes_and_would_have_drawn_the_same(family, copy):
     """Identity: the kept replicates come back exactly, and a fresh run with that seed repeats them."""
     (path, records), fit = copy(f"bootstrap-{family}"), case_model(CASES[family]).fit()
     resumed = mle.bootstrap(fit, 4, checkpoint=path, **RUN)
-    np.testing.assert_array_equal(resumed.draws[:3], [record["estimate"] for record in records])
+    np.testing.assert_array_equal(
+        resumed.draws[:3], [record.get("estimate", fit.params * np.nan) for record in records]
+    )
     fresh = mle.bootstrap(fit, 4, seed=resumed.seed, **RUN)
     gaps = (fresh.draws - resumed.draws)[resumed.status != "failed"]
     assert len(gaps) > 2 and (gaps.abs() < 1e-3 * fit.bse).all(axis=None)

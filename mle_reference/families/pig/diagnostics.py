@@ -75,7 +75,7 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
     """The null model: the offsets, and an intercept for each response whose terms can give a constant."""
     ones = np.ones((len(arrays.counts), 1))
     constant = [
-        len(independent_columns(np.hstack([design, ones])[seen], False)[0]) == design.shape[1]
+        len(independent_columns(np.hstack([ones, design])[seen], True)[0]) == design.shape[1]
         for design, seen in zip(arrays.designs, arrays.observed.T, strict=True)
     ]
     designs = tuple(ones[:, : int(has)] for has in constant)

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.results.exporting.frames import Sheet
 
+_MARGIN = 64  # points
 _MOST_WORD_CELLS, _MOST_WORD_COLUMNS = 50_000, 63
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_000, 16_384, 32_767
 
@@ -28,17 +30,20 @@ def word(sheet: Sheet) -> bytes:
         )
     document, header = docx.Document(), _header_rows(sheet)
     document.core_properties.author = document.core_properties.comments = ""
-    document.styles["Normal"].font.size = Pt(10)
-    document.styles["Normal"].paragraph_format.space_after = Pt(2)
-    page: Any = document.sections[0]
-    if width > 8:
-        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
+    normal = document.styles["Normal"]
+    normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Times New Roman", Pt(10), Pt(2)
     body = [[c.text if c.number is None else re.sub("^-", "−", c.text) for c in row] for row in sheet.rows[1:]]
+    least, wanted = _column_points(list(zip(header[-1], *body, strict=True)), sheet.numeric)
+    page: Any = document.sections[0]
+    page.left_margin = page.right_margin = Pt(_MARGIN)
+    if least.sum() > page.page_width.pt - 2 * _MARGIN:
+        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
+    spare = max(page.page_width.pt - 2 * _MARGIN - least.sum(), 0)
+    share = min(spare / max((wanted - least).sum(), 1), 1)
     table = document.add_table(0, width)
-    lengths = np.array([3 + min(40, max(map(len, column))) for column in zip(header[-1], *body, strict=True)])
-    room = page.page_width - page.left_margin - page.right_margin
-    for column, length in zip(table.columns, lengths, strict=True):
-        column.width = int(length * min(Pt(6), room / lengths.sum()))
+    table.autofit = False
+    for column, points in zip(table.columns, least + share * (wanted - least), strict=True):
+        column.width = Pt(points)
     for i, texts in enumerate([*header, *body]):
         for cell, text, right in zip(table.add_row().cells, texts, sheet.numeric, strict=True):
             cell.paragraphs[0].add_run(_printable(text)).bold = i < len(header) or None
@@ -85,6 +90,13 @@ def excel(sheet: Sheet) -> bytes:
             page.set_column(j, j, 2 + min(50, max(len(cell.text) for cell in column)))
         page.freeze_panes(len(header), 0)
     return buffer.getvalue()
+
+
+def _column_points(columns: list[tuple[str, ...]], numeric: list[bool]) -> tuple[Array, Array]:
+    """The least width of each column, in which a label may wrap but no number does, and the width of one line."""
+    letters = np.array([max(map(len, column)) for column in columns])
+    needed = np.where(numeric, letters, np.minimum(letters, 14))
+    return 16 + 6.4 * needed, 16 + 6.4 * letters  # room for a wide font, where Times is lacking
 
 
 def _header_rows(sheet: Sheet) -> list[list[str]]:
