@@ -1,18 +1,18 @@
 """The documented analysis (Wijaya 2017), from the descriptives to the residuals, as one result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Seed, generator
 from mle_reference.errors import InputError
-from mle_reference.families.pig import diagnostics
-from mle_reference.families.pig.search import greatest_loglike
+from mle_reference.families.pig import diagnostics, nesting
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.results.descriptives import describe
 from mle_reference.results.fit import Fit
-from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.hypotheses import Test, boundary_test, chi_bar_test
 from mle_reference.results.summary import Section, Summary
 
 
@@ -37,7 +37,8 @@ class Analysis:
     llf, aic, bic : float
         As on the fit.
     variance_ratio : Series
-        For each row, the determinant of the counts' covariance over that of Poisson counts: 1 + τM.
+        For each row, the determinant of the counts' covariance over that of Poisson counts. It is 1 + τM in
+        the plain model.
     normality : DataFrame
         The Anderson-Darling statistic and p for each count's quantile residuals.
     notes : tuple of str
@@ -105,26 +106,27 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
             "A pair has no dispersion index where its covariance is beyond that of any bivariate Poisson, "
             "or where no row has both counts."
         )
+    settings = spec.settings(**fit.options)
     null = diagnostics.without_slopes(arrays)
     df, slopes = arrays.blocks[-1].stop - null.blocks[-1].stop, None
     if df:
-        slopes = chi_bar_test("All slopes are 0", np.maximum(2 * (fit.llf - greatest_loglike(null)), 0), df)
+        slopes = chi_bar_test(
+            "All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_with(null, settings)), 0), df
+        )
         if np.isnan(slopes.statistic):
             notes.append("The model without slopes did not converge, so there is no test of all slopes.")
-    gain = 0.0 if "tau" in fit.status else max(fit.llf - fit.details["poisson_llf"], 0.0)
     try:
         residuals = spec.quantile_residuals(fit.estimate.values, rng)
     except InputError as error:
         residuals = pd.DataFrame()
         notes.append(f"There is no test of normality. {error}")
     normality = [diagnostics.anderson_darling(residuals[name].dropna().to_numpy()) for name in residuals]
+    if spec.group_columns or arrays.levels:
+        notes.append("The tests before the fit, and the test of normality, take the rows to be independent.")
     if np.isnan(normality).any():
         notes.append("The test of normality needs at least 8 values of a count.")
-    totals = np.sum(np.exp(arrays.log_means(fit.estimate.values)) * arrays.observed, axis=1)
-    ratio = pd.Series(1 + fit.estimate.values[-1] * totals, spec.data.index, name="variance ratio")
+    ratio = pd.Series(diagnostics.variance_ratios(arrays, fit.estimate.values), spec.data.index, name="variance ratio")
     spread = f"mean {np.average(ratio, weights=arrays.weights):,.3f}, from {ratio.min():,.3f} to {ratio.max():,.3f}"
-    coefficients = fit.table()
-    coefficients.loc["tau", ["z", "p"]] = np.nan
     numeric = [name for name in spec.covariates if name not in spec.factors]
     return Analysis(
         descriptives=describe(spec.data, [*spec.responses, *numeric], arrays.weights),
@@ -132,14 +134,33 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
         dispersion=dispersion,
         vif=diagnostics.variance_inflation(arrays),
         slopes_test=slopes,
-        coefficients=coefficients,
+        coefficients=fit.table(),
         rate_ratios=fit.ratios(),
         llf=fit.llf,
         aic=fit.aic,
         bic=fit.bic,
         variance_ratio=ratio,
-        tau_test=chi_bar_test("τ = 0 (independent Poisson counts)", 2 * gain, 1, on_boundary=1),
+        tau_test=_tau_test(fit, spec),
         normality=pd.DataFrame(normality, residuals.columns.rename(None), ["statistic", "p"]),
         notes=tuple(notes),
-        _facts=(*facts, ("Variance ratio 1 + τM", spread)),
+        _facts=(*facts, ("Variance ratio 1 + τM" if arrays.is_plain else "Variance ratio", spread)),
     )
+
+
+def nested_test(fit: Fit, spec: CountSpec, name: str, **changes: Any) -> Test:
+    """The likelihood-ratio test against the model whose arrays have these changes."""
+    null = replace(spec.arrays, **changes)
+    gain = fit.llf - diagnostics.greatest_with(null, spec.settings(**fit.options))
+    statistic = 0.0 if gain < 1e-7 else 2 * gain
+    return boundary_test(
+        name, statistic, len(spec.param_names) - null.at.effects.stop, nesting.boundary(null, spec.arrays)
+    )
+
+
+def _tau_test(fit: Fit, spec: CountSpec) -> Test | None:
+    arrays = spec.arrays
+    if arrays.held:
+        return None
+    null = diagnostics.model_name(replace(arrays, held=True, dispersion=None)).removeprefix("independent ")
+    name = f"τ = 0 ({null})" if arrays.zero or arrays.levels else f"τ = 0 (independent {null} counts)"
+    return nested_test(fit, spec, name, held=True, dispersion=None)

@@ -1,16 +1,36 @@
 """The model as plain arrays: all that the likelihood and the graph read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.latent.levels import Level
+
+ABSENT = -40.0  # the value shown for a log τ, or for the logit of an inflation, that is 0 on its boundary
+
+
+class Side(NamedTuple):
+    """The design of log τ or of the zeros' logit."""
+
+    matrix: Array  # (rows, columns)
+    columns: tuple[str, ...]
+
+
+class Positions(NamedTuple):
+    """Where the parameters stand that follow the coefficients. A part that the model lacks has an empty slice."""
+
+    own: slice  # each count's own τ
+    tau: slice  # τ, or the coefficients of log τ
+    zero: slice
+    effects: slice  # standard deviations and correlations
 
 
 @dataclass(frozen=True, eq=False)
 class CountArrays:
-    """The parameters are each response's coefficients in turn, and then τ."""
+    """The parameters are each response's coefficients in turn, and then those of `Positions`."""
 
     responses: tuple[str, ...]
     counts: Array  # (rows, responses), 0 where missing
@@ -20,17 +40,55 @@ class CountArrays:
     offsets: Array  # (rows, responses)
     weights: Array  # (rows,)
 
+    # The variants. With all at their defaults the model is *plain*.
+    own: bool = False  # each count has a factor of its own too
+    held: bool = False  # the shared factor's τ is 0
+    dispersion: Side | None = None
+    zero: Side | None = None
+    hurdle: bool = False  # whether ``zero`` is a hurdle's, and not an inflation's
+    levels: tuple[Level, ...] = ()
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.own or self.held or self.dispersion or self.zero or self.levels)
+
     @property
     def blocks(self) -> list[slice]:
         """Where each response's coefficients stand among the parameters."""
         return [slice(*ends) for ends in pairwise(accumulate(map(len, self.columns), initial=0))]
 
+    @property
+    def at(self) -> Positions:
+        sizes = [
+            len(self.responses) if self.own else 0,
+            0 if self.held else len(self.dispersion.columns) if self.dispersion else 1,
+            len(self.zero.columns) if self.zero else 0,
+            sum(len(level.names) + len(level.pairs) for level in self.levels),
+        ]
+        return Positions(*(slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.blocks[-1].stop))))
+
+    @property
+    def tau_positions(self) -> range:
+        """Where the variances of the factors stand: the counts' own, and the shared one unless it has terms."""
+        at = self.at
+        return range(at.own.start, at.own.stop if self.dispersion else at.tau.stop)
+
     def log_means(self, params: Array) -> Array:
-        """(rows, responses), for missing counts too."""
+        """(rows, responses), for missing counts too. They are log μ: before any zeros or random effects."""
         return self.offsets + np.column_stack([x @ params[at] for x, at in zip(self.designs, self.blocks, strict=True)])
 
+    def taus(self, params: Array) -> Array:
+        """(rows,) variances of the shared factor."""
+        if self.dispersion:
+            return np.exp(self.dispersion.matrix @ params[self.at.tau])
+        return np.full(len(self.offsets), 0.0 if self.held else max(params[self.at.tau.start], 0.0))
+
+    def plain(self) -> "CountArrays":
+        """The same counts and means, with one τ and nothing else."""
+        return replace(self, own=False, held=False, dispersion=None, zero=None, hurdle=False, levels=())
+
     def only(self, j: int) -> "CountArrays":
-        """One response, in the rows that have it."""
+        """The plain model of one response, in the rows that have it."""
         seen = self.observed[:, j]
         counts, observed, offsets = (array[seen, j][:, None] for array in (self.counts, self.observed, self.offsets))
         design = self.designs[j][seen]

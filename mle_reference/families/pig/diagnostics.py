@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, listing
 from mle_reference.families.pig.arrays import CountArrays
+from mle_reference.families.pig.estimate import Request, estimate
 from mle_reference.families.pig.independent import OneCount
-from mle_reference.families.pig.probability import log_mass, log_tails
-from mle_reference.families.pig.search import Problem, greatest_loglike
+from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.search import MAXITER, Problem, greatest_loglike
+from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables.expand import MAX_ROWS
 
@@ -82,22 +84,60 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
     return replace(arrays, designs=designs, columns=tuple(("Intercept",) * has for has in constant))
 
 
-def rivals(arrays: CountArrays) -> dict[str, tuple[float, int]]:
-    """The log-likelihood and number of parameters of models that treat the counts as independent."""
-    problem, responses = Problem(arrays), range(len(arrays.responses))
-    count = len(problem.poisson)
+def greatest_with(arrays: CountArrays, settings: Settings) -> float:
+    """The maximum of any variant, or NaN if the search fails."""
+    names = tuple(map(str, range(arrays.at.effects.stop)))
+    found = estimate(arrays, Request(names, replace(settings, method="newton", cov="observed", maxiter=MAXITER)))
+    return found.llf if found.at_top else np.nan
+
+
+def model_name(arrays: CountArrays) -> str:
+    """What a model is called in a comparison."""
+    if arrays.own and arrays.held:
+        return "independent Poisson-inverse-Gaussian"
+    name = "Poisson" if arrays.held else "Poisson-inverse-Gaussian"
+    if arrays.held and len(arrays.responses) > 1:
+        name = f"independent {name}"
+    if arrays.zero:
+        name = f"{'hurdle' if arrays.hurdle else 'zero-inflated'} {name}"
+    parts = {"own dispersion": arrays.own, "modelled dispersion": arrays.dispersion, "random effects": arrays.levels}
+    added = [part for part, present in parts.items() if present]
+    return f"{name} with {listing(added)}" if added else name
+
+
+def rivals(arrays: CountArrays, settings: Settings) -> dict[str, tuple[float, int]]:
+    """The log-likelihood and number of parameters of other models with the same terms for the mean."""
+    plain, width = arrays.plain(), len(arrays.responses)
+    problem, count = Problem(plain), arrays.blocks[-1].stop
     binomial = sum(
         OneCount.of(problem.likelihood, j).negative_binomial(problem.poisson[at]) for j, at in enumerate(arrays.blocks)
     )
-    prefix = "independent " * (len(responses) > 1)
+    prefix = "independent " if width > 1 else ""
     result = {
         f"{prefix}Poisson": (problem.boundary.at.value, count),
-        f"{prefix}negative binomial": (binomial, count + len(responses)),
+        f"{prefix}negative binomial": (binomial, count + width),
     }
-    if prefix:
-        apart = sum(greatest_loglike(arrays.only(j)) for j in responses)
-        result["independent Poisson-inverse-Gaussian"] = (apart, count + len(responses))
+    others = [plain]
+    if width > 1:
+        apart = sum(greatest_loglike(arrays.only(j)) for j in range(width))
+        result["independent Poisson-inverse-Gaussian"] = (apart, count + width)
+    if arrays.zero or arrays.levels:
+        others.append(replace(arrays, held=not arrays.held, dispersion=None))
+    for other in others:
+        if model_name(other) != model_name(arrays):
+            result[model_name(other)] = (greatest_with(other, settings), other.at.effects.stop)
+    result.pop(model_name(arrays), None)
     return result
+
+
+def variance_ratios(arrays: CountArrays, params: Array) -> Array:
+    """The determinant of each row's covariance over that of Poisson counts with the same means."""
+    law = Law.fitted(arrays, params)
+    if len(arrays.responses) == 1:
+        return np.where(law.means > 0, law.variance() / law.mean(), 1.0)[:, 0]
+    means = law.means * arrays.observed
+    apart = 1 + (0.0 if law.own is None else law.own) * (1 + law.tau) * means
+    return apart.prod(axis=1) * (1 + np.sum(law.tau * means / apart, axis=1))
 
 
 def has_whole_weights(arrays: CountArrays) -> bool:
@@ -114,9 +154,9 @@ def repeated_rows(arrays: CountArrays) -> Array:
 
 def quantile_residuals(arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator) -> Array:
     """Dunn and Smyth's (1996) residuals from each count's marginal distribution, for ``rows``, which may repeat."""
-    counts, means = arrays.counts, np.exp(arrays.log_means(params))
-    mass, (_, above) = log_mass(counts, means, params[-1]), log_tails(counts, means, params[-1])
-    below = np.where(counts > 0, log_tails(np.maximum(counts - 1, 0), means, params[-1])[0], -np.inf)
+    counts, law = arrays.counts, Law.fitted(arrays, params)
+    mass, above = law.log_mass(counts), law.log_tails(counts)[1]
+    below = np.where(counts > 0, law.log_tails(np.maximum(counts - 1, 0))[0], -np.inf)
     share = rng.uniform(size=(len(rows), counts.shape[1]))
     # Each residual comes from its own small tail, so that an outlier stays finite.
     lower = np.logaddexp(below[rows], mass[rows] + np.log(share))

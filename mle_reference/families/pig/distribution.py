@@ -1,6 +1,5 @@
 """The Poisson-inverse-Gaussian distribution in its own right, in the manner of scipy.stats."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -190,10 +189,10 @@ class PoissonInvGauss(stats.rv_discrete):
         return np.exp(self._logsf(k, mu, tau))
 
     def _ppf(self, q: Array, mu: Array, tau: Array) -> Array:
-        return _first_count(lambda k: self._cdf(k, mu, tau) >= q * (1 - 1e-14), np.ceil(mu + 0 * q))
+        return probability.first_count(lambda k: self._cdf(k, mu, tau) >= q * (1 - 1e-14), np.ceil(mu + 0 * q))
 
     def _isf(self, q: Array, mu: Array, tau: Array) -> Array:
-        return _first_count(lambda k: self._sf(k, mu, tau) <= q * (1 + 1e-14), np.ceil(mu + 0 * q))
+        return probability.first_count(lambda k: self._sf(k, mu, tau) <= q * (1 + 1e-14), np.ceil(mu + 0 * q))
 
     @quiet
     def _stats(self, mu: Array, tau: Array) -> tuple[Array, Array, Array, Array]:
@@ -207,22 +206,6 @@ class PoissonInvGauss(stats.rv_discrete):
 
     def _rvs(self, mu: Array, tau: Array, size: Any = None, random_state: Any = None) -> Array:
         return probability.draw(np.broadcast_to(mu, size)[..., None], tau, random_state)[..., 0]
-
-
-@quiet
-def _first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
-    """The least count at which a rising condition holds, by doubling and then bisection."""
-    low, high = np.full(guess.shape, -1.0), guess
-    while (short := ~reached(high) & np.isfinite(high)).any():
-        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
-    while True:
-        middle = np.floor(low / 2 + high / 2)
-        undecided = (low < middle) & (middle < high)
-        if not undecided.any():
-            break
-        enough = reached(np.maximum(middle, 0))
-        low, high = np.where(undecided & ~enough, middle, low), np.where(undecided & enough, middle, high)
-    return high
 
 
 poisson_invgauss = PoissonInvGauss(name="poisson_invgauss", shapes="mu, tau")

@@ -1,46 +1,80 @@
-"""The maximum-likelihood estimate: its covariance, its boundaries and its notes."""
+"""The maximum-likelihood estimate of each kind of model: its covariance, its boundaries and its notes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, InputError
+from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.likelihood import CountLikelihood
+from mle_reference.families.pig.misfit import misfit_notes
+from mle_reference.families.pig.mixed import MixedCounts
+from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.families.pig.search import VAST, Problem
-from mle_reference.numerics.covariance import covariance
+from mle_reference.latent import accuracy, boundary
+from mle_reference.latent.boundary import Findings, judge_estimated
+from mle_reference.latent.search import Settings, Summit, climb
+from mle_reference.numerics.covariance import Covariance, covariance
+from mle_reference.numerics.optimise import Convergence, Search
+
+_SLAB = 2_000_000  # scores held at once
+_FEW_CLUSTERS = 30
 
 
-def estimate(
-    problem: Problem,
-    names: tuple[str, ...],
-    empty_levels: Sequence[str],
-    *,
-    method: str,
-    cov: str,
-    start: Array | None,
-    tol: float,
-    maxiter: int,
-) -> Estimate:
-    """See `PoissonInverseGaussian.fit`. ``empty_levels`` describes the levels that have only zeros."""
-    first = None if start is None else problem.likelihood.coordinates(start)
-    summit = problem.maximum(method, first, tol, maxiter)
+@dataclass(frozen=True)
+class Request:
+    """What `estimate` needs besides the arrays."""
+
+    names: tuple[str, ...]
+    settings: Settings
+    start: Callable[[Array], Array] | None = None  # the user's starting values, given defaults for those left out
+    clusters: Array | None = None  # each row's cluster, for standard errors
+    empty_levels: Callable[[Array], Sequence[str]] = lambda cells: ()  # describes (rows, responses) separated zeros
+
+
+def estimate(arrays: CountArrays, request: Request) -> Estimate:
+    """See `PoissonInverseGaussian.fit`."""
+    if arrays.levels:
+        return _mixed(arrays, request)
+    return _plain(arrays, request) if arrays.is_plain else _variant(arrays, request)
+
+
+def outer_product(scores: Callable[[slice], Array], size: int, weights: Array, clusters: Array | None = None) -> Array:
+    """The sum of the outer products of the rows' scores, or of the clusters' where those are given."""
+    total, step = np.zeros((size if clusters is None else clusters.max() + 1, size)), _SLAB // size + 1
+    for start in range(0, len(weights), step):
+        rows = slice(start, start + step)
+        own, w = scores(rows), weights[rows]
+        if clusters is None:
+            total += own.T * w @ own
+        else:
+            total += sparse.csr_array((w, (clusters[rows], np.arange(len(w)))), (len(total), len(w))) @ own
+    return total if clusters is None else total.T @ total
+
+
+def _plain(arrays: CountArrays, request: Request) -> Estimate:
+    problem, names, settings, first = Problem(arrays), request.names, request.settings, None
+    if request.start is not None:
+        first = problem.likelihood.coordinates(request.start(problem.likelihood.report(problem.default_start())))
+    summit = problem.maximum(settings.method, first, settings.tol, settings.maxiter)
     likelihood, search, convergence = summit.likelihood, summit.search, summit.convergence
-    x = search.x
-    on_boundary = bool(x[-1] == 0 and convergence.converged)
+    x, status = search.x, {}
+    params, on_boundary = problem.parameters(likelihood, x), bool(x[-1] == 0 and convergence.converged)
     free = np.append(np.ones(len(x) - 1, bool), not on_boundary)
-    outer = None if cov == "observed" else likelihood.outer(x)
-    matrix, doubts = covariance(cov, search.at.hessian, outer, likelihood.change(x), names, free)
+    matrix, doubts, misfit = _errors(
+        arrays, request, search, params, partial(likelihood.scores, x), likelihood.change(x), free
+    )
     notes = [*summit.notes, *convergence.notes, *doubts]
-    status, params = {}, problem.parameters(likelihood, x)
-    if problem.vanishing is not None:
-        matrix = matrix.leaving_open(
-            np.pad(problem.likelihood.to_user @ problem.vanishing.directions, ((0, 1), (0, 0)))
-        )
-        status = dict.fromkeys(np.array(names[:-1])[problem.vanishing.unbounded].tolist(), "unbounded")
-        notes.append(problem.vanishing.note(list(status), empty_levels))
+    if (vanishing := problem.vanishing) is not None:
+        matrix = matrix.leaving_open(np.pad(problem.likelihood.to_user @ vanishing.directions, ((0, 1), (0, 0))))
+        status = dict.fromkeys(np.array(names[:-1])[vanishing.unbounded].tolist(), "unbounded")
+        notes.append(vanishing.note(list(status), request.empty_levels(vanishing.cells)))
     if on_boundary:
         status["tau"] = "boundary"
         notes.append(
@@ -55,38 +89,110 @@ def estimate(
                 "counts' tail is too heavy for them to have a mean. Look for a wrong count or a missing offset."
             )
         )
-    if convergence.converged:
-        notes += _negative_dependence(problem.arrays, likelihood, x)
-    details = {
-        "iterations": search.iterations,
-        "distance": convergence.distance,
-        "poisson_llf": problem.boundary.at.value,
-    }
-    finite = problem.vanishing is None and not plateau
-    if convergence.converged and not finite:
-        details["supremum"] = True
-    options = {"method": method, "cov": cov, "tol": tol, "maxiter": maxiter}
+    elif convergence.converged:
+        notes += misfit
+    finite = vanishing is None and not plateau
+    details = _details(search, convergence, convergence.converged and not finite)
+    details["poisson_llf"] = problem.boundary.at.value
     converged = convergence.converged and finite
-    return Estimate(names, params, matrix, summit.value, converged, tuple(notes), options, status, details)
+    return Estimate(names, params, matrix, summit.value, converged, tuple(notes), _options(settings), status, details)
 
 
-def _negative_dependence(arrays: CountArrays, likelihood: CountLikelihood, x: Array) -> list[str]:
-    """A note on the pair of counts whose Pearson residuals are most clearly opposed, if any is."""
-    if len(arrays.responses) < 2:
-        return []
-    means = np.exp(likelihood.log_means(x))
-    residuals = np.where(means > 0, (arrays.counts - means) / np.sqrt(means * (1 + likelihood.tau(x) * means)), 0)
-    w, seen = arrays.weights, (means > 0).astype(float)
-    squares = (residuals**2).T * w @ seen
-    correlation = np.nan_to_num(residuals.T * w @ residuals / np.sqrt(squares * squares.T))
-    z = correlation * np.sqrt(seen.T * w @ seen)
-    one, other = sorted(np.unravel_index(np.argmin(z), z.shape))
-    on_boundary = x[-1] == 0
-    if z[one, other] > (-1e-3 if on_boundary else -2.58):
-        return []
-    note = (
-        f"{arrays.responses[one]} and {arrays.responses[other]} are negatively correlated given the covariates "
-        f"(r = {correlation[one, other]:.2f}), and this model cannot give negative dependence. "
-        "Fit them one at a time, or use cov='robust'."
+def _variant(arrays: CountArrays, request: Request) -> Estimate:
+    likelihood, names, settings, first = VariantLikelihood(arrays), request.names, request.settings, None
+    if request.start is not None:
+        first = likelihood.coordinates(request.start(likelihood.report(next(variants.starts(likelihood))[0])))
+    top = variants.maximum(likelihood, names, first, settings.tol, settings.maxiter)
+    search, findings, convergence = top.search, top.findings, judge_estimated(top.search, top.findings)
+    params, change = likelihood.report(search.x), likelihood.change(search.x)
+    matrix, doubts, misfit = _errors(
+        arrays, request, search, params, partial(likelihood.scores, search.x), change, findings.span(len(params))
     )
-    return [note if on_boundary else Doubt(note)]
+    notes = (*findings.notes, *((*doubts, *misfit) if convergence.converged else convergence.notes))
+    finite = "unbounded" not in findings.status.values()
+    details = _details(search, convergence, convergence.converged and not finite)
+    matrix, converged = matrix.leaving_open(change @ top.level), convergence.converged and finite
+    return Estimate(names, params, matrix, top.value, converged, notes, _options(settings), findings.status, details)
+
+
+def _errors(
+    arrays: CountArrays,
+    request: Request,
+    search: Search,
+    params: Array,
+    scores: Callable[[slice], Array],
+    change: Array,
+    free: Array,
+) -> tuple[Covariance, list[str], list[str]]:
+    """For independent rows: the covariance that was asked for, the doubts about it, and any notes on misfit."""
+    cov, clusters, hessian = request.settings.cov, request.clusters, search.at.hessian
+    matrix, doubts = covariance("observed", hessian, None, change, request.names, free)
+    misfit = misfit_notes(arrays, params, matrix.root, clusters)
+    if cov == "observed":
+        return matrix, list(doubts), misfit
+    outer = outer_product(scores, len(hessian), arrays.weights, clusters)
+    matrix, doubts = covariance(cov, hessian, outer, change, request.names, free)
+    if clusters is not None and clusters.max() + 1 < _FEW_CLUSTERS:
+        few = (
+            f"With only {clusters.max() + 1} clusters, standard errors that are robust by cluster tend to be too "
+            "small. Use a random intercept, or mle.bootstrap(fit, method='clusters')."
+        )
+        doubts = (*doubts, Doubt(few))
+    return matrix, list(doubts), misfit
+
+
+def _mixed(arrays: CountArrays, request: Request) -> Estimate:
+    names, settings, findings = request.names, request.settings, Findings()
+    problem = MixedCounts(arrays, settings.adaptive)
+    summit = _mixed_climb(problem, request)
+    if not summit.search.at.usable:
+        raise InputError("The likelihood is zero at the starting values. Check that any offset has its logarithm.")
+    search = variants.settle(summit.objective.evaluate, problem.predictors, arrays, summit.search, names, findings)
+    search = boundary.settle_on_boundary(replace(summit, search=search), findings)
+    x, nodes, change = search.x, summit.objective.nodes, problem.change(search.x)
+    level = variants.find_unbounded(search, change, names, findings, among=problem.fixed_count)
+    lost, flat = boundary.find_flat(search, change, list(names), findings)
+    convergence, span, params = judge_estimated(search, findings), findings.span(len(x)), problem.report(x)
+    outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
+    matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, span)
+    matrix = matrix.leaving_open(change @ np.hstack([level, flat]), lost)
+    reached = bool(convergence.converged and findings.valid and summit.settled)
+    details = {"nodes": nodes, **_details(search, convergence, reached and level.size > 0)}
+    if not summit.exact:
+        details["unsettled"] = True
+    notes = [*findings.notes, *summit.notes, *(doubts if convergence.converged else convergence.notes)]
+    if reached and problem.laplace:
+        details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
+        notes += accuracy.error_notes(details["laplace_error"])
+    if reached:
+        notes += [*boundary.lost_in_rounding(problem, x), *misfit_notes(arrays, params, matrix.root, None)]
+    converged = reached and not level.size
+    options = {**_options(settings), "nodes": settings.nodes}
+    return Estimate(names, params, matrix, search.at.value, converged, tuple(notes), options, findings.status, details)
+
+
+def _mixed_climb(problem: MixedCounts, request: Request) -> Summit:
+    """Climb from the user's start and, if that leads nowhere, from the plain fit with its variance shared out."""
+    arrays, settings = problem.arrays, request.settings
+    plain, _ = variants.plain_maximum(arrays)
+    variance = np.clip(np.log1p(plain[-1]), 0.01, 2.0) / (problem.dimension + (not arrays.held))
+    plain[-1] = min(plain[-1], np.expm1(variance))
+    fixed = variants.start_from(problem.predictors, arrays, plain)
+    default = problem.factors.with_factor(fixed, np.sqrt(variance) * np.eye(problem.dimension))
+    if request.start is None:
+        return climb(problem, settings, default)
+    own = climb(problem, settings, problem.coordinates(request.start(problem.report(default))))
+    verdict = judge_estimated(own.search, Findings())
+    if (verdict.converged and own.settled and not verdict.flat) or not settings.maxiter:
+        return own
+    other = climb(problem, settings, default)
+    return replace(other, notes=("The given start was too far off, so the default one was used.", *other.notes))
+
+
+def _details(search: Search, convergence: Convergence, supremum: bool) -> dict[str, Any]:
+    details = {"iterations": search.iterations, "distance": convergence.distance}
+    return {**details, "supremum": True} if supremum else details
+
+
+def _options(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in asdict(settings).items() if name not in ("nodes", "adaptive")}

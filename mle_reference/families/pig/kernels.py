@@ -168,6 +168,25 @@ def total(s: float, mean: float, tau: float) -> Jet:
 
 
 @kernel()
+def lower_tails(counts: Array, means: Array, taus: Array) -> Array:
+    """log P(Y ≤ count), by the probabilities' three-term recurrence (Willmot 1987). Its cost grows with the count."""
+    logs = np.empty(len(counts))
+    for i in range(len(counts)):
+        mean = min(means[i], 1e50)
+        r2 = 1 + 2 * taus[i] * mean
+        scale = -2 * mean / (1 + math.sqrt(r2))  # the logarithm of what the terms have been divided by
+        before, term, whole = 1.0, mean / math.sqrt(r2), 1.0
+        near, far = 2 * taus[i] * mean / r2, mean * mean / r2
+        for y in range(2, int(counts[i]) + 2):
+            whole += term
+            if whole > 1e100:
+                before, term, scale, whole = before / whole, term / whole, scale + math.log(whole), 1.0
+            before, term = term, (near * (y - 1.5) * (y - 1) * term + far * before) * (1 / (y * (y - 1.0)))
+        logs[i] = min(scale + math.log(whole), 0.0)
+    return logs
+
+
+@kernel()
 def split_constants(counts: Array) -> Array:
     """The part of each row's multinomial that depends on the counts alone."""
     constants = np.zeros(len(counts))

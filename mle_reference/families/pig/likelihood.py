@@ -1,4 +1,4 @@
-"""The log-likelihood with its analytic score and Hessian, in search coordinates.
+"""The plain model's log-likelihood with its analytic score and Hessian, in search coordinates.
 
 The coefficients are those of standardised designs. τ is searched as log(1 + τM̄), the log of a typical row's
 variance ratio: it is 0 on the boundary and of order one whether the counts are units or millions.
@@ -14,18 +14,12 @@ from scipy.linalg import block_diag
 from mle_reference.arrays import Array, floats
 from mle_reference.families.pig import kernels
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.probability import log_probability, row_terms
+from mle_reference.families.pig.probability import row_terms
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks
 
 _STIFF = 1e3  # curvature for each row, above which a direction is rescaled
-
-
-def pointwise(arrays: CountArrays, params: Array) -> Array:
-    """Each row's log-probability, before its weight."""
-    eta = np.where(arrays.observed, arrays.log_means(params), -np.inf)
-    return log_probability(arrays.counts, np.exp(eta), params[-1], eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,18 +101,10 @@ class CountLikelihood:
         hessian[-1, -1] += gradient[-1]  # τ is exponential in its coordinate
         return Evaluation(value + self.constant, gradient, (hessian + hessian.T) / 2)
 
-    def outer(self, x: Array) -> Array:
-        """The sum over rows of the outer products of their scores."""
-        chain = self._chain(x)
-
-        def chunk(start: int, stop: int) -> tuple[Array]:
-            rows = slice(start, stop)
-            with np.errstate(all="ignore"):
-                by_row, by_count = self._terms(x, rows)
-                scores = np.column_stack([self._spread(by_count[1], rows), by_row[1]]) @ chain
-                return (scores.T * self.weights[rows] @ scores,)
-
-        return self._summed(chunk)[0]
+    def scores(self, x: Array, rows: slice) -> Array:
+        """(rows, coordinates), before the rows' weights."""
+        by_row, by_count = self._terms(x, rows)
+        return np.column_stack([self._spread(by_count[1], rows), by_row[1]]) @ self._chain(x)
 
     def conditioned(self, x: Array, at: Evaluation) -> tuple[Self, Array, Evaluation]:
         """The same likelihood, point and evaluation, in coordinates where no direction is far stiffer than the rest.

@@ -8,13 +8,10 @@ import pandas as pd
 from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
-from mle_reference.errors import choose, known_keywords, warn_of
-from mle_reference.families.pig.climbs import METHODS
+from mle_reference.errors import known_keywords, warn_of
 from mle_reference.families.pig.result import CountFit
 from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
-from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import check_limits
 from mle_reference.tables.factors import Reference
 
 
@@ -53,7 +50,12 @@ class PoissonInverseGaussian(Model[CountFit]):
     @known_keywords
     @quiet
     def __init__(
-        self, formula: str | Sequence[str], data: Any, *, weights: str | None = None, reference: Reference = None
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        weights: str | None = None,
+        reference: Reference = None,
     ) -> None:
         self.spec = CountSpec(formula, data, weights=weights, reference=reference)
 
@@ -63,7 +65,8 @@ class PoissonInverseGaussian(Model[CountFit]):
         self,
         method: str = "newton",
         *,
-        cov: str = "observed",
+        cov: str | None = None,
+        nodes: int | str = "auto",
         start: Params | None = None,
         tol: float = TOL,
         maxiter: int = MAXITER,
@@ -73,9 +76,13 @@ class PoissonInverseGaussian(Model[CountFit]):
         Parameters
         ----------
         method : {"newton", "em", "bfgs"}
-            All reach the same maximum. Newton-Raphson is the fastest.
-        cov : {"observed", "opg", "robust"}
-            The observed information, the outer product of the scores, or the sandwich of the two.
+            All reach the same maximum. Newton-Raphson is the fastest, and the only one for the variants.
+        cov : {"observed", "opg", "robust"}, optional
+            The observed information, the outer product of the scores, or the sandwich of the two. The default is
+            "observed", or "robust" with ``groups``. The scores are summed within ``groups`` or the outermost grouping.
+        nodes : int or "auto"
+            For random effects: adaptive Gauss-Hermite nodes for each effect. 1 is the Laplace approximation, which
+            crossed effects always use. "auto" adds nodes until the fit stops changing.
         start : dict or sequence, optional
             Some or all parameters by name, or all in order.
         tol : float
@@ -87,26 +94,25 @@ class PoissonInverseGaussian(Model[CountFit]):
         -------
         CountFit
         """
-        choose("method", method, list(METHODS))
-        choose("covariance", cov, list(COVARIANCES))
-        check_limits(tol, maxiter)
-        fit = CountFit(self, self.spec.estimate(method, cov, start, tol, int(maxiter)))
+        fit = CountFit(self, self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start))
         warn_of(fit.notes)
         return fit
 
-    def loglike(self, params: Params) -> float:
+    def loglike(self, params: Params, *, nodes: int | str = "auto") -> float:
         """The log-likelihood.
 
         Parameters
         ----------
         params : dict, Series or sequence
             By name, or in the order of ``param_names``.
+        nodes : int or "auto"
+            As in `fit`.
 
         Returns
         -------
         float
         """
-        return self.spec.loglike(params)
+        return self.spec.loglike(params, nodes)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         """Draw new counts for the model's rows.

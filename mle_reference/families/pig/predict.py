@@ -1,18 +1,26 @@
 """Predictions for new rows: one column for each count."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mle_reference.arrays import Array, quiet, whole_number
-from mle_reference.contract.quantity import Quantity, Scale
-from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
+from mle_reference.contract.quantity import Latent, Outcome, Quantity, Scale
+from mle_reference.errors import InputError, choose, listing
 from mle_reference.families.pig.arrays import CountArrays
+from mle_reference.families.pig.coding import Coding
 from mle_reference.families.pig.counts import read_counts
-from mle_reference.families.pig.probability import log_mass, log_tails, row_terms
-from mle_reference.formulas.design import Design
+from mle_reference.families.pig.law import Law, unknown_spread
+from mle_reference.families.pig.mixed import MixedCounts
+from mle_reference.families.pig.probability import log_zero, row_terms
+from mle_reference.families.pig.rows import own_integrals
+from mle_reference.latent.effects import Conditional, shifts
+from mle_reference.latent.grouping import find_clusters
+from mle_reference.latent.levels import Level, factors_by_level
 from mle_reference.tables.columns import take
 
 _SCALES: dict[str, Scale] = {
@@ -22,49 +30,145 @@ _SCALES: dict[str, Scale] = {
     "probability": "logit",
     "exceedance": "logit",
     "conditional": "log",
+    "zero": "logit",
+    "dispersion": "log",
+    "correlation": "logit",
 }
+_EFFECTS = ("auto", "group", "typical", "population")
 
 
 def predictor(
-    fitted_arrays: CountArrays,
-    designs: Sequence[Design],
-    columns: Sequence[list[int]],
-    new: pd.DataFrame,
-    kind: str,
-    count: int | None,
-    *,
-    fitted: bool,
+    coding: Coding, covariates: Sequence[str], new: pd.DataFrame, kind: str, count: int | None, effects: str
 ) -> Quantity:
-    """``kind`` is the mean, its log, the variance, P(Y = count), P(Y > count), or the mean given the row's counts."""
+    """See `CountFit.predict`."""
+    if isinstance(kind, str) and kind in _EFFECTS and effects == "auto":
+        kind, effects = "mean", kind  # as for ratings
     choose("kind of prediction", kind, list(_SCALES))
-    if (count is None) == (kind in ("probability", "exceedance")):
-        raise InputError("count= goes with kind='probability' or 'exceedance', and each of those needs it.")
+    choose("way to treat the effects", effects, _EFFECTS)
+    _check_kind(coding.arrays, kind, count)
     at = 0 if count is None else whole_number("count", count, 0)
-    built = {design: design.new(new) for design in dict.fromkeys(designs)}
-    matrices = tuple(built[design][0][:, kept] for design, kept in zip(designs, columns, strict=True))
-    if not fitted:
-        _warn_of_undetermined(fitted_arrays, designs, columns, [built[design][0] for design in designs])
-    offsets = np.column_stack([built[design][1] for design in designs])
-    arrays = replace(fitted_arrays, designs=matrices, offsets=offsets)
+    arrays = coding.new(new)
     known = _known_counts(arrays, new) if kind == "conditional" else np.zeros(0)
+    levels = () if effects == "typical" else arrays.levels
+    z, clusters = coding.z(new) if levels else [], [np.full(len(new), -1) for _ in levels]
+    if effects != "population":
+        clusters = [find_clusters(coding.groupings, level, new, covariates, effects == "group") for level in levels]
+    unknown = [columns * (codes < 0)[:, None] for columns, codes in zip(z, clusters, strict=True)]
+    effects_of = _Effects(coding.arrays, levels, z, clusters)
+
+    @quiet
+    def law_at(params: Array, shift: Array | float) -> Law:
+        return Law.of(arrays, params, shift, unknown_spread(levels, unknown, params))
+
+    @quiet
+    def given(params: Array, shift: Array | float) -> Array:
+        if kind == "link":
+            return arrays.log_means(params) + np.reshape(shift, (-1, 1))
+        law = law_at(params, shift)
+        return _given_counts(law, known) if kind == "conditional" else _value(law, kind, at)
+
+    def value(params: Array, latent: Latent) -> Array:
+        return given(params, effects_of.shift(params, latent))
+
+    def latent_variance(params: Array) -> Array:
+        """What the clusters' effects, which the data fix only roughly, add to the variance."""
+        shift, step = effects_of.shift(params, {}), 1e-4 * effects_of.doubt(params)
+        return ((given(params, shift + step) - given(params, shift - step)) / 2e-4) ** 2
+
+    def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
+        law = law_at(params, effects_of.shift(params, latent))
+        if effects_of.any_known and not latent and law.sd is not None:
+            law = replace(law, sd=np.hypot(law.sd, effects_of.doubt(params)[:, None]))
+        return law.cdf
+
+    columns = pd.Index(arrays.responses, name="response")
+    if kind == "correlation":
+        columns = pd.Index([", ".join(pair) for pair in combinations(arrays.responses, 2)], name="pair")
+    quantity = Quantity(lambda params: value(params, {}), new.index, columns, scale=_SCALES[kind])
+    if kind == "mean":
+        outcome = Outcome(lambda params, latent: law_at(params, effects_of.shift(params, latent)).variance(), count_cdf)
+        quantity = replace(quantity, outcome=outcome)
+    return replace(quantity, latent_variance=latent_variance, given_latent=value) if effects_of.any_known else quantity
+
+
+class _Effects:
+    """What the effects of known clusters add to some rows' log μ. An unknown cluster is −1."""
+
+    def __init__(self, fitted: CountArrays, levels: Sequence[Level], z: list[Array], clusters: list[Array]) -> None:
+        self.levels, self.z, self.clusters = levels, z, clusters
+        self.any_known = any((codes >= 0).any() for codes in clusters)
+        if self.any_known:
+            self.conditional = Conditional(MixedCounts(fitted))
+
+    def shift(self, params: Array, latent: Latent) -> Array | float:
+        """At a posterior's draw of the effects, or else at their means given the data."""
+        if not self.any_known:
+            return 0.0
+        effects = [latent[f"effect[{each.name}]"] for each in self.levels] if latent else self.conditional.means(params)
+        return shifts(effects, self.z, self.clusters)
+
+    def doubt(self, params: Array) -> Array:
+        """The standard deviation of `shift` given the data."""
+        return np.sqrt(self.conditional.shift_variances(params, self.z, self.clusters))
+
+
+def slopes(coding: Coding, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
+    """The exact derivative in one covariate of each row's population mean."""
+    arrays, moved = coding.new(rows), coding.slopes(rows, column)
+    z, moved_z = coding.z(rows), coding.z(rows, column)
 
     @quiet
     def function(params: Array) -> Array:
-        eta, tau = arrays.log_means(params), max(params[-1], 0.0)
-        if kind == "link":
-            return eta
-        means = np.exp(eta)
-        if kind == "mean":
-            return means
-        if kind == "variance":
-            return means * (1 + tau * means)
-        if kind == "conditional":
-            used = np.where(np.isnan(known), 0, means)
-            totals, expected = used.sum(axis=1), row_terms(np.nan_to_num(known), used, tau)[0][5]
-            return means * np.where(totals == 0, 1, expected / totals)[:, None]
-        return np.exp(log_mass(at, means, tau) if kind == "probability" else log_tails(at, means, tau)[1])
+        law = Law.of(arrays, params, sd=unknown_spread(arrays.levels, z, params))
+        by_mean = rate = moved.log_means(params)  # the derivative of the mean's logarithm
+        for factor, columns, move in zip(factors_by_level(arrays.levels, params), z, moved_z, strict=True):
+            rate = rate + np.sum((columns @ factor) * (move @ factor), axis=1, keepdims=True)
+        if moved.zero and law.logit is not None:
+            rate = rate - special.expit(law.logit) * (moved.zero.matrix @ params[arrays.at.zero])[:, None]
+        if arrays.hurdle:
+            hazard = -log_zero(law.means, law.tau)
+            change = law.means * by_mean
+            if moved.dispersion:
+                change -= law.tau * hazard**2 / 2 * (moved.dispersion.matrix @ params[arrays.at.tau])[:, None]
+            rate = rate - change / (1 + law.tau * hazard) / np.expm1(hazard)
+        return law.mean() * rate
 
-    return Quantity(function, new.index, pd.Index(arrays.responses, name="response"), scale=_SCALES[kind])
+    return function
+
+
+def _check_kind(arrays: CountArrays, kind: str, count: int | None) -> None:
+    if (count is None) == (kind in ("probability", "exceedance")):
+        raise InputError("count= goes with kind='probability' or 'exceedance', and each of those needs it.")
+    if kind == "zero" and arrays.zero is None:
+        raise InputError("kind='zero' needs inflation= or hurdle=. For P(Y = 0), use kind='probability', count=0.")
+    if kind == "correlation" and len(arrays.responses) == 1:
+        raise InputError("A correlation needs two or more counts.")
+    if kind == "conditional" and (arrays.zero or arrays.levels):
+        raise InputError("kind='conditional' is not available with inflation=, hurdle= or random effects.")
+
+
+def _value(law: Law, kind: str, count: int) -> Array:
+    if kind == "probability":
+        return np.exp(law.log_mass(count))
+    if kind == "exceedance":
+        return np.exp(law.log_tails(count)[1])
+    if kind == "zero" and law.logit is not None:
+        return special.expit(law.logit)
+    if kind == "dispersion":
+        own = 0.0 if law.own is None else law.own
+        return law.tau + own + law.tau * own + 0 * law.means
+    return {"mean": law.mean, "variance": law.variance, "correlation": law.correlations}[kind]()
+
+
+def _given_counts(law: Law, known: Array) -> Array:
+    """μ E[v | y], where ``known`` has NaN for a count that is not given."""
+    counts, used = np.nan_to_num(known), np.where(np.isnan(known), 0, law.means)
+    totals = used.sum(axis=1)
+    if law.own is None:
+        factor = row_terms(counts, used, law.tau[:, 0])[0][5] / totals
+    else:
+        factor = own_integrals(counts, used, law.own[0], law.tau[:, 0])[1] + 0 * totals  # NaN where a mean is
+    return law.means * np.where(totals == 0, 1, factor)[:, None]
 
 
 def _known_counts(arrays: CountArrays, new: pd.DataFrame) -> Array:
@@ -73,18 +177,3 @@ def _known_counts(arrays: CountArrays, new: pd.DataFrame) -> Array:
         raise InputError(f"kind='conditional' needs at least one of the counts {listing(arrays.responses)}.")
     absent = np.full(len(new), np.nan)
     return np.column_stack([read_counts(given[name]) if name in given else absent for name in arrays.responses])
-
-
-def _warn_of_undetermined(
-    arrays: CountArrays, designs: Sequence[Design], columns: Sequence[list[int]], matrices: list[Array]
-) -> None:
-    """Warn of new rows that need a coefficient which was set aside for one response alone."""
-    for j, (design, kept, matrix) in enumerate(zip(designs, columns, matrices, strict=True)):
-        lost = [k for k in range(len(design.names)) if k not in kept]
-        if not lost:
-            continue
-        fitted, rows = design.matrix[arrays.observed[:, j]], matrix[~np.isnan(matrix).any(axis=1)]
-        implied = rows[:, kept] @ np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
-        if not np.allclose(implied, rows[:, lost], atol=1e-6 * np.abs(design.matrix[:, lost]).max()):
-            names = listing(f"{arrays.responses[j]}[{design.names[k]}]" for k in lost)
-            warn_of([Doubt(f"The fitted rows say nothing of {names}, so its effect is taken as 0 here.")])

@@ -1,12 +1,17 @@
 """Probabilities, tail areas and random draws, on plain arrays that the caller has checked."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
 from mle_reference.families.pig import kernels
 
+Random = np.random.Generator | np.random.RandomState
+
 _STEP = 0.1  # of the trapezoid rule for a tail
+_SUMMED = 1_000  # the largest count up to which `quick_log_cdf` adds the probabilities
 _BLOCK = 2_000  # rows integrated at once
 _CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
 _NORMAL_FROM = 1e11  # NumPy's Poisson sampler loses digits here, and a Poisson's skewness is 3e-6
@@ -54,7 +59,7 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
         at = np.flatnonzero(small & (k >= count))
         below[at] = np.logaddexp(below[at], log_mass(count, mu[at], taus[at]))
     below = np.minimum(below, 0)
-    above = _log_complement(below)
+    above = log_complement(below)
     # The sum gives a small upper tail only as a difference from 1.
     hard = np.flatnonzero((mu > 0) & (~small | ((k > 0) & (above < -9))))
     # A vast count over its mean is v itself, with the Poisson's variance added to τ.
@@ -68,11 +73,29 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
         at = hard[start : start + _BLOCK]
         lower = k[at] + 1 < mu[at]
         tail = np.minimum(_log_tail(k[at, None] + 1, mu[at, None], taus[at, None], lower[:, None]), 0)
-        below[at], above[at] = np.where(lower, [tail, _log_complement(tail)], [_log_complement(tail), tail])
+        below[at], above[at] = np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
     return below.reshape(shape), above.reshape(shape)
 
 
-def _log_complement(log_p: Array) -> Array:
+@quiet
+def quick_log_cdf(counts: Array | float, means: Array, tau: Array, *, rough: bool) -> Array:
+    """log P(Y ≤ count), many times faster than `log_tails`, but with no accuracy in a small upper tail.
+
+    If it may be ``rough``, a count over 1,000 is taken as inverse Gaussian, which moves a quantile by about 1.
+    """
+    shape = np.broadcast(counts, means, tau).shape
+    k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
+    large = (k > _SUMMED) & (mu > 0)
+    below = kernels.lower_tails(np.where(k > _SUMMED, 0, k), mu, taus)
+    k, mu, taus = k[large], mu[large], taus[large]
+    below[large] = (
+        _log_mixing_tail(np.log((k + 0.5) / mu), taus + 1 / mu, np.True_) if rough else log_tails(k, mu, taus)[0]
+    )
+    return below.reshape(shape)
+
+
+def log_complement(log_p: Array) -> Array:
+    """log(1 − p)."""
     return np.where(log_p > -0.7, np.log(-np.expm1(log_p)), np.log1p(-np.exp(log_p)))
 
 
@@ -101,16 +124,57 @@ def _log_mixing_tail(w: Array, tau: Array, lower: Array | np.bool_) -> Array:
     """log P(v < e^w), or log P(v > e^w), for the inverse Gaussian. Scaled error functions absorb its e^(2/τ)."""
     a, b = np.sinh(w / 2) * np.sqrt(2 / tau), np.cosh(w / 2) * np.sqrt(2 / tau)
     outer = np.log(np.maximum(special.erfcx(np.abs(a)) - np.where(a < 0, -1, 1) * special.erfcx(b), 0) / 2) - a * a
-    return np.where((a < 0) == lower, outer, _log_complement(np.minimum(outer, 0)))
+    return np.where((a < 0) == lower, outer, log_complement(np.minimum(outer, 0)))
 
 
 @quiet
-def draw(means: Array, tau: float | Array, rng: np.random.Generator | np.random.RandomState) -> Array:
-    """Counts, as floats, whose last axis shares one v."""
+def first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
+    """The least count at which a rising condition holds, by doubling and then bisection."""
+    low, high = np.full(guess.shape, -1.0), guess
+    while (short := ~reached(high) & np.isfinite(high)).any():
+        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
+    while True:
+        middle = np.floor(low / 2 + high / 2)
+        undecided = (low < middle) & (middle < high)
+        if not undecided.any():
+            break
+        enough = reached(np.maximum(middle, 0))
+        low, high = np.where(undecided & ~enough, middle, low), np.where(undecided & enough, middle, high)
+    return high
+
+
+def log_zero(means: Array, tau: Array) -> Array:
+    """log P(Y = 0)."""
+    return -2 * means / (1 + np.sqrt(1 + 2 * tau * means))
+
+
+def draw_factors(tau: Array, rng: Random) -> Array:
+    """Inverse Gaussian draws with mean 1 and these variances."""
     # Michael, Schucany and Haas (1976). The two roots are reciprocal, and only the larger is free of cancellation.
-    half = tau * rng.standard_normal(means.shape[:-1]) ** 2 / 2
+    half = tau * rng.standard_normal(tau.shape) ** 2 / 2
     root = 1 + half + np.sqrt(half) * np.sqrt(half + 2)
-    rates = means * np.where(rng.uniform(size=means.shape[:-1]) * (1 + root) < 1, root, 1 / root)[..., None]
+    return np.where(rng.uniform(size=tau.shape) * (1 + root) < 1, root, 1 / root)
+
+
+@quiet
+def draw(means: Array, tau: float | Array, rng: Random) -> Array:
+    """Counts, as floats, whose last axis shares one v."""
+    return _poisson(means * draw_factors(np.broadcast_to(tau, means.shape[:-1]), rng)[..., None], rng)
+
+
+def draw_positive(means: Array, tau: Array, rng: Random) -> Array:
+    """(rows, 1) counts given that they are not 0, however likely a 0 is.
+
+    Take the count as events in unit time. Draw how much of μ has passed at the first one, then v given that, whose
+    reciprocal is inverse Gaussian, and then the other events.
+    """
+    tau = tau[:, None]
+    hazard = -np.log1p(rng.uniform(size=means.shape) * np.expm1(log_zero(means, tau)))
+    passed, r = hazard * (1 + tau * hazard / 2), 1 + tau * hazard
+    return 1 + _poisson(np.maximum(means - passed, 0) / (r * draw_factors(tau / r, rng)), rng)
+
+
+def _poisson(rates: Array, rng: Random) -> Array:
     huge = ~(rates < _NORMAL_FROM)
     counts = np.array(rng.poisson(np.where(huge, 0, rates)), float)
     counts[huge] = np.rint(rates[huge] * (1 + rng.standard_normal(int(huge.sum())) / np.sqrt(rates[huge])))

@@ -1,22 +1,151 @@
 """The fitted model, with the analysis that belongs to counts."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Seed, generator, quiet
+from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
-from mle_reference.families.pig import diagnostics
-from mle_reference.families.pig.analysis import Analysis, analyse
+from mle_reference.families.pig import diagnostics, intervals
+from mle_reference.families.pig.analysis import Analysis, analyse, nested_test
 from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.spec import CountSpec
+from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit
+from mle_reference.results.summary import Section
 
 
 class CountFit(Fit):
-    """A `Fit` of `PoissonInverseGaussian`, which adds `analysis`, `compare` and `quantile_residuals`."""
+    """A `Fit` of `PoissonInverseGaussian`, with the analysis that belongs to counts.
+
+    Its ``conf_int`` also takes ``method="adjusted"``: for each τ, the profile likelihood adjusted for the coefficients
+    that were estimated, which covers better in a small sample. Other parameters get their profile interval.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> fit = mle.PoissonInverseGaussian("hiv + aids ~ insured", mle.datasets.load("hiv_aids")).fit()
+    >>> fit.predict({"insured": [50]}, interval="prediction")["upper"].iloc[0].tolist()
+    [4.0, 3.0]
+    """
 
     spec: CountSpec
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "adjusted")
+
+    def predict(self, new: Any = None, *, interval: Any = False, level: float = 0.95, **how: Any) -> Any:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            With the covariates and any offset's column.
+        interval : bool or "prediction"
+            True adds standard errors and intervals for the value. "prediction" gives them for a new count.
+        level : float, default 0.95
+            The intervals' coverage.
+        **how
+            The three keywords below.
+
+        Other Parameters
+        ----------------
+        kind : str
+            "mean" (the default), "variance", "probability" or "exceedance" of the whole distribution, zeros included;
+            "link" for log μ; "conditional" for the mean given the row's other counts; "zero" for the chance that the
+            inflation or hurdle gives; "dispersion" for the count's τ; "correlation" for each pair of counts.
+        count : int
+            For P(Y = count) and P(Y > count).
+        effects : {"auto", "group", "typical", "population"}
+            With random effects: those of the row's cluster, effects of zero, or the average over all effects.
+            "auto" takes "group" for a cluster that the fit has seen, and otherwise "population".
+
+        Returns
+        -------
+        DataFrame
+            A column for each count. With an interval, "estimate", "se", "lower" and "upper" each hold such columns.
+        """
+        return super().predict(new, interval=interval, level=level, **how)
+
+    @quiet
+    def correlations(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The correlation that the model implies for each pair of counts given the covariates, averaged over the rows.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            estimate, se, lower and upper for each pair. ``predict(kind="correlation")`` gives them row by row.
+        """
+        rows, share = self.spec.predictor(self.spec.data, "correlation"), self.spec.frequencies / self.nobs
+        assert rows.columns is not None
+        return self._interval(
+            Quantity(lambda params: share @ rows.function(params), rows.columns, scale="logit"), level
+        )
+
+    @quiet
+    def test_factors(self) -> pd.DataFrame:
+        """Test a fit with ``own_dispersion=True`` against the two models that it contains, by likelihood ratio.
+
+        Both lie on its boundary, so each p-value comes from a mixture of chi-squares.
+
+        Returns
+        -------
+        DataFrame
+            statistic, df and p against "one shared factor" and against "separate fits".
+        """
+        if not self.spec.arrays.own or self.spec.arrays.held:
+            raise InputError("This test needs a fit with own_dispersion=True, and without tau=0.")
+        self._require_maximum()
+        tests = [
+            nested_test(self, self.spec, "one shared factor", own=False),
+            nested_test(self, self.spec, "separate fits", held=True),
+        ]
+        rows = [(test.statistic, test.df, test.pvalue) for test in tests]
+        return pd.DataFrame(rows, pd.Index([test.name for test in tests], name="against"), ["statistic", "df", "p"])
+
+    @quiet
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's effects on log μ, given its data and the estimates.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the first.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            "estimate", "se", "lower" and "upper" each hold a column for each effect.
+        """
+        quantity, critical = self.spec.random_effects(group), self.estimate.critical(level)
+        assert quantity.latent_variance is not None
+        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
+        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
+
+    def random_covariance(self, group: str | None = None) -> pd.DataFrame:
+        """The covariance matrix of one grouping's effects.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the first.
+
+        Returns
+        -------
+        DataFrame
+        """
+        levels = self.spec.arrays.levels
+        depth = depth_of(levels, group)
+        factor, names = factors_by_level(levels, self.estimate.values)[depth], list(levels[depth].names)
+        return pd.DataFrame(factor @ factor.T, names, names)
 
     @quiet
     def analysis(self, *, seed: Seed = 0) -> Analysis:
@@ -44,7 +173,10 @@ class CountFit(Fit):
 
     @quiet
     def compare(self) -> pd.DataFrame:
-        """This fit beside Poisson and negative binomial fits of each count alone. The lowest AIC is the best.
+        """This fit beside other models with the same terms for the mean. The lowest AIC is the best.
+
+        They are the Poisson, the negative binomial and the plain model; for several counts also the separate fits
+        and ``own_dispersion``; and with zeros or random effects also the same model with τ held or freed.
 
         Returns
         -------
@@ -52,9 +184,10 @@ class CountFit(Fit):
             A row for each model, with its llf, parameters, aic, bic and delta_aic.
         """
         self._require_maximum()
+        arrays = self.spec.arrays
         fits = {
-            "Poisson-inverse-Gaussian": (self.llf, len(self.estimate.values)),
-            **diagnostics.rivals(self.spec.arrays),
+            diagnostics.model_name(arrays): (self.llf, len(self.estimate.values)),
+            **diagnostics.rivals(arrays, self.spec.settings(**self.options)),
         }
         table = pd.DataFrame(list(fits.values()), pd.Index(list(fits), name="model"), ["llf", "parameters"])
         if table["llf"].isna().any():
@@ -89,4 +222,26 @@ class CountFit(Fit):
     def _facts(self) -> list[tuple[str, str]]:
         method = f"{METHODS[self.options['method']][0]}, {counted(self.details['iterations'], 'iteration')}"
         state = "" if self.converged else ", no finite maximum" if self.details.get("supremum") else ", not converged"
-        return [*super()._facts(), ("Method", method + state), ("Standard errors", COVARIANCES[self.options["cov"]])]
+        facts, errors = [*super()._facts(), ("Method", method + state)], COVARIANCES[self.options["cov"]]
+        if nodes := self.details.get("nodes"):
+            facts.append(
+                ("Integration", f"adaptive Gauss-Hermite, {nodes} nodes" if nodes > 1 else "Laplace approximation")
+            )
+        if self.spec.group_columns and self.options["cov"] != "observed":
+            errors += ", by cluster"
+        return [*facts, ("Standard errors", errors)]
+
+    def _sections(self) -> list[Section]:
+        sections = super()._sections()
+        if self.spec.arrays.own and not self.spec.arrays.held:
+            sections.append(
+                Section("Implied correlations, given the covariates", table=self.correlations().rename_axis(None))
+            )
+        return sections
+
+    def _limits(self, method: str, which: list[int], level: float) -> Array:
+        if method == "wald":
+            return super()._limits(method, which, level)
+        return (intervals.profile if method == "profile" else intervals.adjusted)(
+            self.spec, self.estimate, which, level
+        )

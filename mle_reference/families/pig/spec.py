@@ -2,31 +2,38 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, floats, generator, quiet
+from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Spec
+from mle_reference.contract.spec import Boundary, LinearPredictor, Params, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, listing, unknown
-from mle_reference.families.pig import diagnostics, probability
-from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.counts import check_counts, read_counts, unlogged_offset
-from mle_reference.families.pig.estimate import estimate
-from mle_reference.families.pig.likelihood import CountLikelihood, pointwise
-from mle_reference.families.pig.predict import predictor
-from mle_reference.families.pig.search import Problem
-from mle_reference.formulas.design import MAX_CELLS, Design, build_design
-from mle_reference.formulas.parse import Terms, parse_formula, readable
-from mle_reference.numerics.matrices import independent_columns
-from mle_reference.tables.columns import as_frame, column_name, label
+from mle_reference.families.pig import diagnostics, nesting, predict, probability, variants
+from mle_reference.families.pig.climbs import METHODS
+from mle_reference.families.pig.coding import Coding
+from mle_reference.families.pig.counts import unlogged_offset
+from mle_reference.families.pig.estimate import Request, estimate
+from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.likelihood import CountLikelihood
+from mle_reference.families.pig.mixed import MixedCounts
+from mle_reference.families.pig.predictors import VariantLikelihood
+from mle_reference.families.pig.rows import pointwise
+from mle_reference.families.pig.search import MAXITER, TOL
+from mle_reference.families.pig.statement import Statement, TermsText
+from mle_reference.formulas.parse import readable
+from mle_reference.latent import grouping, rules
+from mle_reference.latent.effects import Conditional, shifts
+from mle_reference.latent.levels import check_correlations, depth_of, draw_shifts, factors_by_level, has_outermost
+from mle_reference.latent.problem import Marginal
+from mle_reference.latent.search import Settings
+from mle_reference.numerics.optimise import Likelihood
+from mle_reference.tables.columns import as_frame, groups_of
 from mle_reference.tables.factors import Reference
-
-MAX_RESPONSES = 200
-MAX_PARAMETERS = 2_000
 
 
 class CountSpec(Spec):
@@ -35,99 +42,114 @@ class CountSpec(Spec):
     family = "pig"
     title = "Poisson-inverse-Gaussian regression"
     ratio_name = "rate ratio"
+    averaging: ClassVar[Mapping[str, Any]] = {"effects": "population"}
+    typical: ClassVar[Mapping[str, Any]] = {"effects": "typical"}
 
     @quiet
     def __init__(
-        self, formula: str | Sequence[str], data: Any, *, weights: str | None = None, reference: Reference = None
+        self,
+        formula: str | Sequence[str],
+        data: Any,
+        *,
+        weights: str | None = None,
+        reference: Reference = None,
+        own_dispersion: bool = False,
+        dispersion: TermsText = None,
+        inflation: TermsText = None,
+        hurdle: TermsText = None,
+        tau: float | None = None,
+        groups: TermsText = None,
     ) -> None:
         table = as_frame(data)
         formula = list(formula) if isinstance(formula, list | tuple) else formula
-        sides = _right_sides(formula, table)
-        self.responses = tuple(sides)
-        self.covariates = tuple(dict.fromkeys(name for terms in sides.values() for name in terms.covariates))
-        reference = _plain(reference)
-        self.bind(
+        parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau, "groups": groups}
+        statement = Statement.of(formula, table, weights, reference, own_dispersion=own_dispersion, **parts)
+        self.responses = tuple(statement.means)
+        self.covariates = tuple(dict.fromkeys(name for terms in statement.terms for name in terms.covariates))
+        bind = partial(
+            self.bind,
             formula,
             table,
-            {"weights": column_name("weights", weights), "reference": reference},
-            required=[name for terms in sides.values() for name in terms.columns],
+            statement.options,
+            required=statement.columns,
             any_of=[self.responses],
             weights=weights,
         )
-        counts = np.column_stack([read_counts(self.data[name]) for name in sides])
-        observed = ~np.isnan(counts)
-        counts[~observed] = 0
-        notes = check_counts(self.responses, counts, observed)
-        built = {terms: build_design(terms, self.data, reference=reference) for terms in dict.fromkeys(sides.values())}
-        self.designs = tuple(built[terms] for terms in sides.values())
-        self.factors = tuple(dict.fromkeys(name for design in built.values() for name in design.factor_columns))
+        # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
+        bind(groups=statement.random[0].groups if statement.random else statement.groups)
+        groupings = grouping.groupings_of(statement.random, self.data)
+        if groupings and (outermost := grouping.outermost_columns(groupings)) != self.group_columns:
+            bind(groups=outermost)
+        self.clusters = groups_of(self.data, statement.groups).codes if statement.groups else None
+        if self.clusters is not None and not self.clusters.any():
+            raise InputError(f"groups={groups!r} has one cluster, which gives no standard error. Leave it out.")
+        self.coding = Coding(statement, self.data, self.frequencies, groupings)
+        self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
+        self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
         for name in reference if isinstance(reference, Mapping) else ():
             if name not in self.factors:
                 raise unknown("factor for reference=", name, self.factors)
-        _check_size(self.designs)
-        self.kept = tuple(_determined(design, seen) for design, seen in zip(self.designs, observed.T, strict=True))
-        parameters, aliased, matrices, columns = [], [], [], []
-        for response, design, kept in zip(sides, self.designs, self.kept, strict=True):
-            lost = [f"{response}[{name}]" for j, name in enumerate(design.names) if j not in kept]
-            if lost:
-                notes.append(
-                    Doubt(f"Set aside {listing(lost, 12)}: empty or aliased in the rows that have {response}.")
-                )
-            notes += design.notes
-            aliased += [*lost, *(f"{response}[{name}]" for name in design.aliased)]
-            parameters += _coefficients(response, design, kept)
-            matrices.append(floats(design.matrix[:, kept]) if lost else design.matrix)
-            columns.append(tuple(design.names[j] for j in kept))
-        offsets = np.column_stack([design.offset for design in self.designs])
-        self.aliased = tuple(aliased)
-        self.arrays = CountArrays(
-            self.responses, counts, observed, tuple(matrices), tuple(columns), offsets, self.frequencies
-        )
-        self.declare([*parameters, Parameter("tau", "spread")], notes)
+        self.crossed = grouping.crossed_names(groupings) if groupings else ()
+        self.units = ("row", "cluster") if self.group_columns else ("row",)
+        self.declare(self.coding.parameters(), self.coding.notes)
 
-    def estimate(self, method: str, cov: str, start: Params | None, tol: float, maxiter: int) -> Estimate:
+    def settings(
+        self,
+        method: str = "newton",
+        cov: str | None = None,
+        nodes: int | str = "auto",
+        tol: float = TOL,
+        maxiter: int = MAXITER,
+    ) -> Settings:
+        """The keywords of `PoissonInverseGaussian.fit`, checked."""
+        choose("method", method, list(METHODS))
+        if method != "newton" and not self.arrays.is_plain:
+            raise InputError(f"method={method!r} is for the model with one free τ and nothing else. Leave it out.")
+        cov = ("observed" if self.clusters is None else "robust") if cov is None else cov
+        given = {"method": "newton", "nodes": nodes, "adaptive": True, "cov": cov, "tol": tol, "maxiter": maxiter}
+        return replace(Settings.checked(self.arrays.levels, np.ones(0), 0, **given), method=method)
+
+    def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         """The maximum, with the notes on the model and on its search."""
-        problem = Problem(self.arrays)
-        first = None if start is None else self.vector(start, fill=problem.likelihood.report(problem.default_start()))
-        levels = [] if problem.vanishing is None else self._empty_levels(problem.vanishing.cells)
-        found = estimate(
-            problem, self.param_names, levels, method=method, cov=cov, start=first, tol=tol, maxiter=maxiter
-        )
+        first = None if start is None else partial(self.checked, start)
+        request = Request(self.param_names, settings, first, self.clusters, self.coding.empty_levels)
+        offsets = [readable(" + ".join(design.source.offsets)) for design in self.coding.means]
+        doubt = unlogged_offset(self.arrays, offsets)
+        try:
+            found = estimate(self.arrays, request)
+        except InputError as error:
+            raise InputError(f"{error} {doubt or ''}".strip()) from None
         notes = found.notes
-        offsets = [readable(" + ".join(design.source.offsets)) for design in self.designs]
-        if doubt := unlogged_offset(self.arrays, offsets):
-            # The offset is why a search failed, so the usual advice on the search would mislead.
-            notes = (
-                (doubt, *notes) if found.converged else (doubt, Doubt("The fit did not converge. Do not report it."))
-            )
+        if doubt and found.converged:
+            notes = (doubt, *(note for note in notes if not isinstance(note, Doubt)))
+        elif doubt:  # the offset is why the search failed, so the usual advice would mislead
+            notes = (doubt, Doubt("The fit did not converge. Do not report it."))
         return replace(found, notes=(*self.notes, *notes))
 
-    def _empty_levels(self, vanished: Array) -> list[str]:
-        """Describe each level of a factor in which all of a response's counts are separated zeros."""
-        levels = []
-        for j in np.flatnonzero(vanished.any(axis=0)):
-            seen = self.arrays.observed[:, j]
-            for name in self.designs[j].source.covariates:
-                column = self.data[name][seen]
-                if name in self.factors or column.nunique() == 2:
-                    cells = column.to_frame("level").assign(gone=vanished[seen, j])
-                    whole = cells.groupby("level", observed=True)["gone"].all()
-                    empty = whole.index[whole]
-                    levels += [f"{self.responses[j]} is always 0 where {name} is {label(value)}" for value in empty]
-        return levels
+    def checked(self, params: Params, fill: Array | None = None) -> Array:
+        vector = self.vector(params, fill)
+        check_correlations(self.arrays.levels, vector)
+        return vector
 
     @quiet
-    def loglike(self, params: Params) -> float:
-        return float(self.frequencies @ pointwise(self.arrays, self.vector(params)))
+    def loglike(self, params: Params, nodes: int | str = "auto") -> float:
+        rules.check_nodes(nodes, self.arrays.levels, True)
+        if not self.arrays.levels:
+            return float(self.frequencies @ pointwise(self.arrays, self.checked(params)))
+        problem = MixedCounts(self.arrays)
+        return problem.value(problem.coordinates(self.checked(params)), nodes)
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, table, arrays = self.vector(params), self.unweighted(), self.arrays
+        values, arrays, rng = self.checked(params), self.arrays, generator(seed)
+        table = self.kept_apart(self.unweighted())
+        # Writing weights out repeats each row in place, and in its own cluster.
         rows = np.repeat(np.arange(len(self.data)), self.frequencies.astype(np.int64))
-        means = np.exp(arrays.log_means(values))[rows]
-        if not np.isfinite(means).all():
-            raise InputError("These parameters give a mean beyond 1e308, so no count can be drawn.")
-        counts = np.where(arrays.observed[rows], probability.draw(means, values[-1], generator(seed)), np.nan)
+        z, clusters = [level.z for level in arrays.levels], [level.codes for level in arrays.levels]
+        law = Law.of(arrays, values, draw_shifts(factors_by_level(arrays.levels, values), z, clusters, rng)).take(rows)
+        if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
+            raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
+        counts = np.where(arrays.observed[rows], law.draw(rng), np.nan)
         for j, name in enumerate(self.responses):
             table[name] = probability.whole(counts[:, j])
         return table
@@ -137,118 +159,114 @@ class CountSpec(Spec):
         values = diagnostics.quantile_residuals(self.arrays, params, rows, rng)
         return pd.DataFrame(values, self.data.index[rows], pd.Index(self.responses, name="response"))
 
-    def predictor(self, new: pd.DataFrame, kind: str = "mean", count: int | None = None, **unused: Any) -> Quantity:
+    def predictor(
+        self, new: pd.DataFrame, kind: str = "mean", count: int | None = None, effects: str = "auto", **unused: Any
+    ) -> Quantity:
         for name in unused:
-            raise unknown("keyword of predict", name, ["kind", "count", "interval", "level"])
-        return predictor(self.arrays, self.designs, self.kept, new, kind, count, fitted=new is self.data)
+            raise unknown("keyword of predict", name, ["kind", "count", "effects", "interval", "level"])
+        return predict.predictor(self.coding, self.covariates, new, kind, count, effects)
 
     def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        means = self.predictor(rows).function
-        moves = [design.slope(rows, column) for design in self.designs]
-        moved = replace(
-            self.arrays,
-            designs=tuple(matrix[:, kept] for (matrix, _), kept in zip(moves, self.kept, strict=True)),
-            offsets=np.column_stack([offset for _, offset in moves]),
-        )
-        return lambda params: means(params) * moved.log_means(params)
+        return predict.slopes(self.coding, rows, column)
 
     def linear_predictors(self) -> list[LinearPredictor]:
-        positions = np.arange(len(self.param_names))
-        each = zip(self.designs, self.arrays.blocks, self.kept, self.arrays.observed.T, strict=True)
-        return [
-            LinearPredictor((Block(design, positions[at], np.array(kept, int)),), rows=None if seen.all() else seen)
-            for design, at, kept, seen in each
-        ]
+        return self.coding.linear_predictors()
+
+    def random_effects(self, group: str | None = None) -> Quantity:
+        depth = depth_of(self.arrays.levels, group)
+        level, conditional = self.arrays.levels[depth], Conditional(MixedCounts(self.arrays))
+        return Quantity(
+            lambda params: conditional.means(params)[depth],
+            level.labels,
+            pd.Index(level.names, name="effect"),
+            latent_variance=lambda params: conditional.variances(params, depth),
+            given_latent=lambda params, latent: latent[f"effect[{level.name}]"],
+        )
+
+    def nesting_of(self, group: str) -> tuple[str, ...]:
+        return grouping.columns_of(self.coding.groupings, group) or super().nesting_of(group)
+
+    def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        return grouping.kept_apart(self.coding.groupings, table, self.design_columns)
 
     @quiet
     def at_zero(self, name: str) -> tuple[Array, float]:
-        if name != "tau":
+        arrays, j = self.arrays, self.param_names.index(name)
+        if j not in arrays.tau_positions:
             return super().at_zero(name)
-        problem = Problem(self.arrays)
-        if problem.vanishing is not None:
-            raise InputError("Some counts are always 0, so the Poisson model has no finite estimate to simulate from.")
-        return problem.likelihood.report(problem.boundary.x), problem.boundary.at.value
+        if name != "tau":
+            likelihood = VariantLikelihood(arrays)
+            x, free = next(variants.starts(likelihood))[0], np.arange(len(self.param_names)) != j
+            search = variants.climb_holding(likelihood.evaluate, x * free, free)
+            return likelihood.report(search.x), search.at.value
+        others = self.param_names[:j] + self.param_names[j + 1 :]
+        found = estimate(replace(arrays, held=True), Request(others, self.settings(cov="observed")))
+        if not found.converged:
+            raise InputError("With tau at 0 the model has no finite estimate, as when some counts are always 0.")
+        return np.insert(found.values, j, 0.0), found.llf
 
-    def likelihood(self, found: Estimate) -> CountLikelihood:
+    def likelihood(self, found: Estimate) -> Likelihood:
+        if self.arrays.levels:
+            return Marginal(MixedCounts(self.arrays), found.details["nodes"])
+        if not self.arrays.is_plain:
+            return VariantLikelihood(self.arrays)
         likelihood = CountLikelihood.of(self.arrays)
         x = likelihood.coordinates(found.values)
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
 
     def pointwise(self, unit: str) -> Pointwise:
+        """Rows are scored given a draw of any random effects, and clusters with those integrated out."""
         choose("unit", unit, self.units)
-        return Pointwise(quiet(lambda params, _: pointwise(self.arrays, params)), self.frequencies, self.data.index)
+        arrays, levels = self.arrays, self.arrays.levels
+        z, clusters = [level.z for level in levels], [level.codes for level in levels]
+
+        def by_row(params: Array, latent: Mapping[str, Array]) -> Array:
+            return pointwise(arrays, params, shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters))
+
+        if unit == "row":
+            return Pointwise(by_row, self.frequencies, self.data.index)
+        groups = groups_of(self.data, self.group_columns)
+        if has_outermost(levels):
+            conditional = Conditional(MixedCounts(arrays))
+            return Pointwise(
+                lambda params, _: conditional.log_likelihoods(params), np.ones(groups.count), groups.labels
+            )
+        return Pointwise(
+            lambda params, latent: np.bincount(groups.codes, arrays.weights * by_row(params, latent)),
+            np.ones(groups.count),
+            groups.labels,
+        )
 
     def check_nested(self, smaller: Self) -> None:
-        """Nested means that this model's terms can give the smaller one's terms and offset, whatever their names."""
-        ours, theirs = self.arrays, smaller.arrays
-        order = [theirs.responses.index(name) for name in ours.responses]
+        nesting.check_variants(smaller.arrays, self.arrays)
         shared = [name for name in smaller.data.columns if name in self.data.columns]
-        if not smaller.data[shared].equals(self.data[shared]):
-            super().check_nested(smaller)
-            return
-        for j, k in enumerate(order):
-            both = np.column_stack([ours.designs[j], theirs.designs[k], ours.offsets[:, j] - theirs.offsets[:, k]])
-            if len(independent_columns(both[ours.observed[:, j]], False)[0]) > len(ours.columns[j]):
-                raise InputError(
-                    f"The models are not nested: the larger one's terms for {ours.responses[j]} cannot give the "
-                    "smaller one's terms and offset."
-                )
+        if smaller.data[shared].equals(self.data[shared]):
+            nesting.check_designs(smaller.arrays, self.arrays)
+        elif extra := [name for name in smaller.param_names if name not in (*self.param_names, "tau")]:
+            raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
+
+    @quiet
+    def boundary(self, smaller: Self) -> Boundary:
+        return nesting.boundary(smaller.arrays, self.arrays)
+
+    def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        if not self.arrays.levels:
+            return None
+        rule, smaller_rule = (
+            rules.rule_of({"nodes": "auto", "adaptive": True, **each.options}, {"nodes": 1, **each.details})
+            for each in (found, other)
+        )
+        common = rules.common_rule(self.arrays.levels, rule, smaller.arrays.levels, smaller_rule)
+        return None if common is None else {"nodes": common["nodes"]}
 
     def row_facts(self) -> list[tuple[str, str]]:
-        partial = int((~self.arrays.observed.all(axis=1)).sum())
-        return [*super().row_facts(), *([("Rows with some counts missing", f"{partial:,}")] if partial else [])]
-
-
-def _right_sides(formula: Any, table: pd.DataFrame) -> dict[str, Terms]:
-    """Each response's terms."""
-    sides: dict[str, Terms] = {}
-    for text in formula if isinstance(formula, list) else [formula]:
-        parsed = parse_formula(text, table.columns)
-        for name in parsed.plain_responses():
-            if name in sides:
-                raise InputError(f"The response {name!r} has two formulas. Give each response one.")
-            sides[name] = parsed.terms
-    if not sides:
-        raise InputError("The list of formulas is empty. Give one for each response, such as ['a ~ x', 'b ~ z'].")
-    if len(sides) > MAX_RESPONSES or len(sides) * len(table) > MAX_CELLS // 4:
-        raise InputError(
-            f"There are {len(sides):,} responses in {len(table):,} rows; the limits are {MAX_RESPONSES} responses and "
-            f"{MAX_CELLS // 4:,} counts. Add related counts together, or count equal rows in a column of weights."
-        )
-    for name in (name for terms in sides.values() for name in terms.columns if name in sides):
-        raise InputError(f"The column {name!r} is a response, so it cannot also explain another response.")
-    return sides
-
-
-def _plain(reference: Reference) -> Reference:
-    """``reference=`` as plain JSON values."""
-    if isinstance(reference, Mapping):
-        return {str(name): label(level) for name, level in reference.items()}
-    choose("reference", reference, [None, "first", "last"])
-    return reference
-
-
-def _check_size(designs: Sequence[Design]) -> None:
-    count = sum(len(design.names) for design in designs)
-    if count > MAX_PARAMETERS:
-        raise InputError(
-            f"The model would have {count:,} coefficients; the limit is {MAX_PARAMETERS:,}. "
-            "Merge rare levels, or give each response a shorter formula of its own."
-        )
-
-
-def _determined(design: Design, seen: Array) -> list[int]:
-    """The columns that the rows with this response can tell apart."""
-    if seen.all() or not design.names:
-        return list(range(len(design.names)))
-    return independent_columns(design.matrix[seen], design.has_intercept)[0].tolist()
-
-
-def _coefficients(response: str, design: Design, kept: Sequence[int]) -> list[Parameter]:
-    terms = {j: term for term, members in design.terms.items() for j in members}
-    return [
-        Parameter(f"{response}[Intercept]", "intercept")
-        if j == 0 and design.has_intercept
-        else Parameter(f"{response}[{design.names[j]}]", "coefficient", terms[j])
-        for j in kept
-    ]
+        facts = super().row_facts()
+        if partial_rows := int((~self.arrays.observed.all(axis=1)).sum()):
+            facts.append(("Rows with some counts missing", f"{partial_rows:,}"))
+        if self.clusters is not None:
+            facts.append((f"Clusters ({', '.join(self.group_columns)})", f"{self.clusters.max() + 1:,}"))
+        facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in self.arrays.levels]
+        for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
+            if terms := self.options.get(key):
+                facts.append((name, terms if isinstance(terms, str) else " + ".join(terms)))
+        return [*facts, ("Shared τ" if self.arrays.own else "τ", "held at 0")] if self.arrays.held else facts

@@ -1,0 +1,209 @@
+"""Each count's whole distribution in each row, under any variant: its moments, probabilities and draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.families.pig import probability
+from mle_reference.families.pig.arrays import CountArrays
+from mle_reference.families.pig.probability import log_complement
+from mle_reference.families.pig.rows import own_integrals
+from mle_reference.latent.levels import Level, factors_by_level
+
+_STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
+_BLOCK = 2_000  # cells integrated at once
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Every array has an entry for each row and count, or broadcasts to that. A mean is multiplied by the shared
+    inverse Gaussian factor, and perhaps by one more: the count's own, or e to a normal effect."""
+
+    means: Array  # μ
+    tau: Array
+    own: Array | None = None  # the variances of the own factors
+    sd: Array | None = None  # of the normal effects that are averaged over
+    logit: Array | None = None  # of the zeros
+    hurdle: bool = False
+
+    @classmethod
+    def of(cls, arrays: CountArrays, params: Array, shift: Array | float = 0.0, sd: Array | None = None) -> Self:
+        """``shift`` is what known random effects add to each row's log μ, and ``sd`` the spread of the unknown."""
+        return cls(
+            np.exp(arrays.log_means(params) + np.reshape(shift, (-1, 1))),
+            arrays.taus(params)[:, None],
+            np.maximum(params[arrays.at.own], 0)[None] if arrays.own else None,
+            None if sd is None else sd[:, None],
+            (arrays.zero.matrix @ params[arrays.at.zero])[:, None] if arrays.zero else None,
+            arrays.hurdle,
+        )
+
+    @classmethod
+    def fitted(cls, arrays: CountArrays, params: Array) -> Self:
+        """For the model's own rows, averaged over any random effects."""
+        return cls.of(arrays, params, sd=unknown_spread(arrays.levels, [level.z for level in arrays.levels], params))
+
+    def take(self, rows: Array | slice, counts: list[int] | slice = slice(None)) -> Self:
+        """Some rows and counts. The shared factor and the effects still belong to a row."""
+        own = None if self.own is None else self.own[:, counts]
+        sd, logit = (None if column is None else column[rows] for column in (self.sd, self.logit))
+        return replace(self, means=self.means[rows][:, counts], tau=self.tau[rows], own=own, sd=sd, logit=logit)
+
+    def pooled(self, weights: Array, most: int) -> tuple[Self, Array]:
+        """For one count: about ``most`` kinds of row, each the average of rows of nearly one law, and their weights."""
+        parts = {"means": self.means, "tau": self.tau, "sd": self.sd, "logit": self.logit}
+        columns = {name: part[:, 0] for name, part in parts.items() if part is not None}
+        logged = {name: np.log(np.maximum(columns[name], 1e-300)) for name in ("means", "tau")}
+        varying = [column for column in (columns | logged).values() if np.ptp(column)]
+        steps, kinds = max(most ** (1 / max(len(varying), 1)), 30), np.zeros(len(weights), np.int64)
+        for column in varying:
+            levels, which = np.unique(column, return_inverse=True)
+            if len(levels) > steps:  # groups that are narrow both in rank and in value
+                ranks = np.arange(len(levels)) / len(levels) + (levels - levels[0]) / np.ptp(levels)
+                which = (ranks * steps / 2).astype(np.int64)[which]
+            kinds = np.unique(kinds * (which.max() + 1) + which, return_inverse=True)[1]
+        w = np.bincount(kinds, weights)
+        averages: dict[str, Any] = {name: (np.bincount(kinds, weights * v) / w)[:, None] for name, v in columns.items()}
+        return replace(self, **averages), w
+
+    def mean(self) -> Array:
+        return self.means * self._scale() * (1 if self.sd is None else np.exp(self.sd**2 / 2))
+
+    def variance(self) -> Array:
+        # The second factorial moment over the squared mean is a product over the factors.
+        log_ratio = np.log1p(self.tau) - np.log(self._scale())
+        if self.own is not None:
+            log_ratio = log_ratio + np.log1p(self.own)
+        if self.sd is not None:
+            log_ratio = log_ratio + self.sd**2
+        mean = self.mean()
+        return mean * (1 + np.expm1(log_ratio) * mean)
+
+    def correlations(self) -> Array:
+        """(rows, pairs), for the pairs in the order of `itertools.combinations`."""
+        loadings = np.sqrt(self.tau / self.variance()) * self.means
+        one, other = np.triu_indices(self.means.shape[1], 1)
+        return loadings[:, one] * loadings[:, other]
+
+    @quiet
+    def log_mass(self, counts: Array | float) -> Array:
+        """log P(Y = count)."""
+        if self.own is not None:
+            return self._own_mass(counts, self.own)
+        (mass,) = self._mixed(lambda *cell: (probability.log_mass(*cell),), counts)
+        if self.logit is None:
+            return mass
+        nu, mass = special.log_expit(self.logit), mass + np.log(self._scale())
+        return np.where(np.equal(counts, 0), nu if self.hurdle else np.logaddexp(nu, mass), mass)
+
+    @quiet
+    def log_tails(self, counts: Array | float) -> tuple[Array, Array]:
+        """log P(Y ≤ count) and log P(Y > count), for counts of 0 or more."""
+        below, above = self._mixed(probability.log_tails, counts)
+        if self.logit is None:
+            return below, above
+        above = np.minimum(above + np.log(self._scale()), 0)
+        if self.hurdle:
+            return log_complement(above), above
+        return np.logaddexp(special.log_expit(self.logit), special.log_expit(-self.logit) + below), above
+
+    @quiet
+    def cdf(self, counts: Array | float) -> Array:
+        """P(Y ≤ count), for searches and plots that need it many times, and not far into a tail."""
+        rough = self.own is not None or self.sd is not None
+        (below,) = self._mixed(lambda *cell: (probability.quick_log_cdf(*cell, rough=rough),), np.maximum(counts, 0))
+        return np.where(np.less(counts, 0), 0.0, 1 + np.expm1(below) * self._scale())
+
+    @quiet
+    def rough_zero_chance(self) -> Array:
+        """P(Y = 0) before any inflation or hurdle, to about three decimals, on one short grid for all rows."""
+        u = np.linspace(-5, 5, 21)
+        if self.own is not None:
+            # (v − 1)/√(τv) is a standard normal u, but for a weight of 2/(1 + v).
+            factors = np.exp(2 * np.arcsinh(u * np.sqrt(self.tau[0]) / 2))
+            weights, tau = np.exp(-u * u / 2) / (1 + factors), self.own
+        elif self.sd is not None:
+            factors, weights, tau = np.exp(u[:, None, None] * self.sd), np.exp(-u * u / 2), self.tau
+        else:
+            return np.exp(probability.log_zero(self.means, self.tau))
+        parts = zip(weights / weights.sum(), factors, strict=True)
+        return np.asarray(sum(w * np.exp(probability.log_zero(self.means * factor, tau)) for w, factor in parts))
+
+    @quiet
+    def draw(self, rng: np.random.Generator) -> Array:
+        """New counts, as floats. Each row draws its own normal effect, so it has no cluster."""
+        means, tau = self.means, self.tau[:, 0]
+        if self.sd is not None:
+            means = means * np.exp(self.sd * rng.standard_normal(self.sd.shape))
+        if self.own is not None:
+            means = means * probability.draw_factors(np.broadcast_to(self.own, means.shape), rng)
+        counts = (probability.draw_positive if self.hurdle else probability.draw)(means, tau, rng)
+        if self.logit is None:
+            return counts
+        return np.where(rng.uniform(size=counts.shape) < special.expit(self.logit), 0.0, counts)
+
+    def _scale(self) -> Array | float:
+        """What the zeros multiply the probability of every positive count by."""
+        if self.logit is None:
+            return 1.0
+        if not self.hurdle:
+            return special.expit(-self.logit)
+        return special.expit(-self.logit) / -np.expm1(probability.log_zero(self.means, self.tau))
+
+    def _own_mass(self, counts: Array | float, own: Array) -> Array:
+        k = np.broadcast_to(counts, self.means.shape)
+        columns = [
+            own_integrals(k[:, [j]], self.means[:, [j]], own[0, [j]], self.tau[:, 0])[0] for j in range(k.shape[1])
+        ]
+        return np.where(np.isnan(self.means), np.nan, np.column_stack(columns))
+
+    def _mixed(self, function: Callable[..., tuple[Array, ...]], counts: Array | float) -> tuple[Array, ...]:
+        """Average log-probabilities, a function of the count, μ and τ, over the second factor if there is one."""
+        if self.own is not None:
+            # The two factors are alike, and the integrand is smoother with the wider one inside.
+            tau, variance = np.maximum(self.tau, self.own), np.minimum(self.tau, self.own)
+        elif self.sd is not None:
+            tau, variance = self.tau, self.sd**2
+        else:
+            return function(counts, self.means, self.tau)
+        results = [np.array(each) for each in function(counts, self.means, tau)]
+        cells = np.stack(np.broadcast_arrays(counts, self.means, tau, variance), axis=-1)
+        mixed = (cells[..., 3] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
+        distinct, which = np.unique(cells[mixed], axis=0, return_inverse=True)
+        averages = np.empty((len(results), len(distinct)))
+        for start in range(0, len(distinct), _BLOCK):
+            k, mu, inner, outer = distinct[start : start + _BLOCK].T[..., None]
+            w, log_weights = _nodes(k, mu, inner, outer, normal=self.own is None)
+            logs = np.array(function(k, mu * np.exp(w), inner)) + log_weights
+            averages[:, start : start + _BLOCK] = np.minimum(special.logsumexp(logs, axis=-1), 0)
+        for result, average in zip(results, averages, strict=True):
+            result[mixed] = average[which.ravel()]
+        return tuple(results)
+
+
+def unknown_spread(levels: Sequence[Level], z: Sequence[Array], params: Array) -> Array | None:
+    """The standard deviation of z'b in each row, summed over the levels."""
+    if not levels:
+        return None
+    loadings = [columns @ factor for columns, factor in zip(z, factors_by_level(levels, params), strict=True)]
+    return np.linalg.norm(np.hstack(loadings), axis=1)
+
+
+def _nodes(counts: Array, means: Array, tau: Array, variance: Array, normal: bool) -> tuple[Array, Array]:
+    """(cells, nodes) values of w, the log of a normal or inverse Gaussian second factor, and their log weights.
+
+    A probability changes fastest where μe^w is the count. Nodes crowd there, and thin out by a sinh.
+    """
+    reach = 9 * np.sqrt(variance) if normal else np.arccosh(1 + 40 * variance) + np.sqrt(variance)
+    centre = np.clip(np.log((counts + 0.5) / means), -reach, reach)
+    finest = np.minimum(np.sqrt(np.minimum(tau + 1 / (counts + 1), variance)), 0.5)
+    width = 0.6 * finest / _STEP
+    low, high = np.arcsinh((-reach - centre) / width), np.arcsinh((reach - centre) / width)
+    t = low + (high - low) * np.linspace(0, 1, int(np.ceil((high - low).max() / _STEP)) + 1)
+    w = centre + width * np.sinh(t)
+    density = -w * w / (2 * variance) if normal else -w / 2 - 2 * np.sinh(w / 2) ** 2 / variance
+    return w, special.log_softmax(density + np.log(np.cosh(t)), axis=-1)
