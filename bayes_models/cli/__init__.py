@@ -1,5 +1,6 @@
 """The ``bayes-models`` command. Nothing heavy is imported until a command runs, so that help comes at once."""
 
+import gc
 import os
 import signal
 import sys
@@ -20,7 +21,18 @@ _UNUSABLE, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0 if all is well, 1 for a doubtful result, 2 for unusable input."""
-    arguments = [_as_typed(argument) for argument in (sys.argv[1:] if argv is None else argv)]
+    if argv is not None:
+        return _main(argv)
+    # As a program of its own. Imports make a million objects that live to the end, and sweeping them again and again,
+    # and once more on leaving, would take a quarter of a short command's time.
+    gc.set_threshold(300_000)
+    status = _main(sys.argv[1:])
+    gc.freeze()
+    return status
+
+
+def _main(argv: Sequence[str]) -> int:
+    arguments = [_as_typed(argument) for argument in argv]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

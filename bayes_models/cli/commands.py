@@ -15,7 +15,7 @@ from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import Doubt, InputError, choose
-from mle_reference.resampling.result import INTERVALS
+from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
@@ -84,6 +84,8 @@ def check(given: Given) -> int:
 
 
 def bootstrap(given: Given) -> int:
+    from mle_reference.resampling.result import INTERVALS  # with joblib, which the other commands need not load
+
     keywords, shown = o.keywords((o.RESAMPLE, *o.RUNS), given), o.keywords((o.INTERVAL, o.LEVEL), given)
     choose("bootstrap interval", shown.get("method", INTERVALS[0]), INTERVALS)
     _check_confidence(given)
@@ -123,7 +125,7 @@ def _check_confidence(given: Given) -> None:
         raise InputError("--confidence must lie between 0 and 1, such as 0.95.")
 
 
-def _intervals(given: Given, fit: Any) -> tuple[pd.DataFrame | None, dict[str, Any], list[Summary]]:
+def _intervals(given: Given, fit: Fit) -> tuple[pd.DataFrame | None, dict[str, Any], list[Summary]]:
     """What --interval and --confidence ask for, if anything: as a table, for the JSON, and to print."""
     if not (asked := o.keywords(o.FIT_INTERVALS, given)):
         return None, {}, []
@@ -134,7 +136,7 @@ def _intervals(given: Given, fit: Any) -> tuple[pd.DataFrame | None, dict[str, A
     return limits, record, [Summary(f"{method.title()} intervals, {100 * level:g}%", [Section(table=table)])]
 
 
-def _simulated(given: Given, result: Any, reference: Any, shown: Mapping[str, Any]) -> int:
+def _simulated(given: Given, result: Any, reference: Fit, shown: Mapping[str, Any]) -> int:
     notes = [*reference.notes, *result.notes]
     record = {**fit_record(reference), **result.to_dict(**shown), "notes": notes}
     deliver(given, result.table(**shown) if shown else result, record, result.summary(**shown))

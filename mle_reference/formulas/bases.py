@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # it loads a part at its first use, and few formulas need the splines
 from formulaic.transforms import TRANSFORMS
-from scipy.interpolate import BSpline, CubicSpline
 
 from mle_reference.arrays import Array
 from mle_reference.formulas.elementwise import Number
@@ -92,7 +92,7 @@ def bs(
 
     def derivative() -> Array:
         all_knots = np.array(state["knots"], float)
-        splines = BSpline(all_knots, np.eye(len(all_knots) - degree - 1), degree)
+        splines = scipy.interpolate.BSpline(all_knots, np.eye(len(all_knots) - degree - 1), degree)
         return splines(x.value, 1).T[0 if whole else 1 :] * _inside(x, state, extrapolation)
 
     return _basis(x, values, derivative, first=0 if whole else 1, spans_intercept=whole)
@@ -111,7 +111,7 @@ def cr(state: State, x: Number, /, df: int | None = None, *more: Any, **how: Any
         heights = at(points).T
         if cyclic:
             heights[-1] = heights[0]
-        splines = CubicSpline(points, heights, bc_type="periodic" if cyclic else "natural")
+        splines = scipy.interpolate.CubicSpline(points, heights, bc_type="periodic" if cyclic else "natural")
         slopes = splines(x.value if cyclic else np.clip(x.value, points[0], points[-1]), 1).T
         return slopes * _inside(x, state, how.get("extrapolation", "extend"))
 
@@ -140,9 +140,9 @@ def ns(
             raise ValueError("its knots must lie strictly between its bounds. Lower df, or give knots=.")
         all_knots = np.concatenate([[low] * 4, inner, [high] * 4])
         chosen = np.eye(len(inner) + 4)[:, 0 if intercept else 1 :]
-        curvature = BSpline(all_knots, chosen, 3)([low, high], 2)
+        curvature = scipy.interpolate.BSpline(all_knots, chosen, 3)([low, high], 2)
         straight = np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]
-        state.update(splines=BSpline(all_knots, chosen @ straight, 3), bounds=(low, high))
+        state.update(splines=scipy.interpolate.BSpline(all_knots, chosen @ straight, 3), bounds=(low, high))
     nearest = np.clip(x.value, *state["bounds"])
     slopes = state["splines"](nearest, 1).T
     return _basis(x, state["splines"](nearest).T + slopes * (x.value - nearest), lambda: slopes)

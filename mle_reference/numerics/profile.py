@@ -1,8 +1,12 @@
 """Profile-likelihood intervals for any reported parameter.
 
-A parameter on the user's scale is a function of several search coordinates, so it cannot simply be held fixed.
-It is tied to a target by a stiff spring instead. Wherever the penalised maximum comes to rest, it is exactly the
-maximum among points with that value of the parameter: one point of the profile.
+An end is where a parameter is most extreme on a contour of the likelihood. Newton's method goes straight there in
+two or three steps (Venzon and Moolgavkar 1988) wherever the likelihood is near enough to a quadratic.
+
+Near a boundary or a separation it is not, and the profile is walked point by point. A parameter on the user's scale
+is a function of several search coordinates, so it cannot simply be held fixed. It is tied to a target by a stiff
+spring instead. Wherever the penalised maximum comes to rest, it is exactly the maximum among points with that value
+of the parameter: one point of the profile.
 """
 
 import numpy as np
@@ -12,28 +16,56 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.numerics.optimise import Evaluation, Likelihood, jacobian, maximise
 
 _STIFFNESS = 100.0  # the spring's curvature, over that of the likelihood
+_LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of its square
 
 
 def profile_ends(
-    likelihood: Likelihood, x: Array, j: int, error: float, bounds: tuple[float, float], level: float
+    likelihood: Likelihood, x: Array, top: Evaluation, j: int, error: float, bounds: tuple[float, float], level: float
 ) -> Array:
-    """Both ends for parameter j, from the maximum x and its standard error, which may be NaN or infinite.
+    """Both ends for parameter j, from the maximum ``top`` at x and the standard error, which may be NaN or infinite.
 
     An end that the likelihood never reaches is the parameter's bound, and one whose search fails is NaN.
     """
-    top, reach = likelihood.evaluate(x).value, float(-special.ndtri(tail_probability(level)))
+    reach = float(-special.ndtri(tail_probability(level)))
     unit = error
     if not 0 < error < np.inf:
         slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))
         unit = slope * (0.1 if np.isnan(error) else 1.0) or 1.0
         if np.isfinite(bounds).all():
             unit = (bounds[1] - bounds[0]) / 10
-    return np.array(
-        [_end(likelihood, x, top, j, side * unit, bound, reach) for side, bound in zip((-1, 1), bounds, strict=True)]
-    )
+    ends = []
+    for side, bound in zip((-1, 1), bounds, strict=True):
+        end = _direct_end(likelihood, x, top, j, side, reach) if 0 < error < np.inf else np.nan
+        inside = bounds[0] < end < bounds[1]
+        ends.append(end if inside else _walked_end(likelihood, x, top.value, j, side * unit, bound, reach))
+    return np.array(ends)
 
 
-def _end(likelihood: Likelihood, x: Array, top: float, j: int, unit: float, bound: float, reach: float) -> float:
+def _direct_end(likelihood: Likelihood, x: Array, at: Evaluation, j: int, side: int, reach: float) -> float:
+    """Step to the extreme of the parameter on the contour of the local quadratic. NaN unless the steps shrink fast."""
+    centre, contour, last = float(likelihood.report(x)[j]), at.value - reach**2 / 2, np.inf
+    while at.usable:
+        try:
+            root = np.linalg.cholesky(-at.hessian)
+        except np.linalg.LinAlgError:
+            break
+        # In coordinates in which the quadratic is round, its contour is a sphere about its top.
+        to_top, outwards = np.linalg.solve(root, np.column_stack([at.gradient, side * _slope(likelihood, x, j)])).T
+        squared_radius = 2 * (at.value - contour) + to_top @ to_top
+        if not squared_radius > 0 or not outwards.any():
+            break
+        step = to_top + np.sqrt(squared_radius) * outwards / np.linalg.norm(outwards)
+        x, length = x + np.linalg.solve(root.T, step), float(np.linalg.norm(step))
+        if not length < 0.6 * last or (likelihood.lower is not None and (x <= likelihood.lower).any()):
+            break
+        if length < _LAST_STEP and np.isfinite(last):
+            end = float(likelihood.report(x)[j])
+            return end if (end - centre) * side > 0 else np.nan
+        at, last = likelihood.evaluate(x), length
+    return np.nan
+
+
+def _walked_end(likelihood: Likelihood, x: Array, top: float, j: int, unit: float, bound: float, reach: float) -> float:
     """Walk out until the root of the deviance passes ``reach``, then close in by the secant rule."""
     centre = float(likelihood.report(x)[j])
     if abs(centre - bound) < 1e-9 * abs(unit):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
+import scipy  # it loads a part at its first use, and few fits need the linear programme
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, counted, listing
@@ -46,7 +46,7 @@ def find_separation(one_sided: Array, pinned: Array | None = None) -> Separation
     active[np.linspace(0, len(rows) - 1, min(len(rows), 60 + 12 * count)).astype(int)] = True
     while not separated.all():
         objective = (~separated).astype(float) @ rows
-        answer = linprog(
+        answer = scipy.optimize.linprog(
             -objective / max(np.abs(objective).max(), 1.0),
             A_ub=-rows[active],
             b_ub=np.zeros(active.sum()),

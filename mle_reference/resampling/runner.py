@@ -13,9 +13,9 @@ from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, counted, flag, listing
 from mle_reference.files import PathLike
+from mle_reference.progress import stage
 from mle_reference.resampling import workers as places
 from mle_reference.resampling.checkpoint import Checkpoint, Record
-from mle_reference.resampling.progress import reporting
 from mle_reference.results.fit import Fit, fit_alike
 
 MAX_REPLICATES = 1_000_000
@@ -108,7 +108,7 @@ class Runner:
                 else places.on_cluster(task, saved.seed, left, self.scheduler)
             )
             done = self.replicates - len(left)
-            with reporting(title, done, self.replicates, self.progress) as report, closing(results):
+            with stage(title, self.progress, self.replicates, done) as report, closing(results):
                 for count, (number, record) in enumerate(results, done + 1):
                     saved.add(number, record)
                     report(count)

@@ -25,9 +25,10 @@ def profile_limits(
     if not found.at_top:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
     x, limits = likelihood.coordinates(found.values), np.empty((len(which), 2))
+    top = likelihood.evaluate(x)
     for row, j in enumerate(which):
         parameter = spec.parameters[j]
-        limits[row] = profile_ends(likelihood, x, j, float(found.errors[j]), parameter.bounds, level)
+        limits[row] = profile_ends(likelihood, x, top, j, float(found.errors[j]), parameter.bounds, level)
         if np.isnan(limits[row]).any():
             warn_of([Doubt(f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.")])
     return limits

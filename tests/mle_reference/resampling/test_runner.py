@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import mle_reference as mle
-from mle_reference.resampling import progress
+from mle_reference import progress
 from mle_reference.resampling.runner import Runner
 
 
@@ -115,7 +115,7 @@ def test_progress_goes_to_standard_error(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_QUIET_SECONDS", -1)
     run(drawing(), 3, show=True)
     out, err = capsys.readouterr()
-    assert (out, err.startswith("Test: 1 of 3")) == ("", True)
+    assert (out, err.startswith("Test...\nTest: 1 of 3")) == ("", True)
 
 
 @pytest.mark.parametrize(
