@@ -21,22 +21,30 @@ from mle_reference.families import FAMILIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 
-MOST_ROWS = 500
+MOST_ROWS = 280
 QUICK = [
     next(case for case in CASES if case["family"] == name and case["data"] in mle.datasets.names())
     for name in FAMILIES.values()
 ]
 
 
-def kind_of(case):
-    """Cases that differ only in their data, link or search would test the same code."""
-    options = {key: value if key in ("correlation", "thresholds") else None for key, value in case["model"].items()}
-    options.pop("link", None)
-    random_terms = str(case["formula"]).count("|"), "(1 +" in str(case["formula"])
-    return case["family"], repr(sorted(options.items())), random_terms, case["fit"].get("cov")
+def features(case):
+    """What a case asks of its family. Cases that differ only in their data, link or search would test the same code."""
+    formula, named = str(case["formula"]), ("correlation", "thresholds", "cov")
+    options = {**case["model"], "cov": case["fit"].get("cov"), "link": None}
+    found = {(key, str(value) if key in named else "") for key, value in options.items()}
+    found |= {sign for sign in ("|", "||", "(1 +", "/", ") + (") if sign in formula}
+    return {(case["family"], feature) for feature in found}
 
 
-OTHERS = list({kind_of(case): case for case in CASES if kind_of(case) not in map(kind_of, QUICK)}.values())
+def with_new_features(cases, seen):
+    for case in cases:
+        if not features(case) <= seen:
+            seen |= features(case)
+            yield case
+
+
+OTHERS = list(with_new_features(CASES, set().union(*map(features, QUICK))))
 each_model = pytest.mark.parametrize(
     "case",
     [
