@@ -10,7 +10,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.residuals": ("effect_quantiles", "influence", "quantile_residuals"),
     "plots.shares": ("category_shares", "rating_bars"),
     "plots.ratings": ("category_probabilities",),
-    "families.ordinal.plots": ("cluster_effects",),
+    "plots.clusters": ("cluster_effects",),
     "families.gee.plots": ("structure_errors", "working_correlation"),
     "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.eiv.plots": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),

@@ -25,7 +25,7 @@ def test_gee_shares_the_plot(make):
     fit = mle.OrdinalGEE("y ~ w + offset(x)", make(), groups="g").fit()
     ax = plots.category_probabilities(fit).axes[0]
     np.testing.assert_allclose(sum(line.get_ydata() for line in ax.lines), 1)
-    with pytest.raises(mle.InputError, match="ordinal family"):
+    with pytest.raises(mle.InputError, match="no random effects"):
         plots.cluster_effects(fit)
 
 
