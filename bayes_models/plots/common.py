@@ -223,15 +223,15 @@ def predictive_check(
         places = np.arange(len(labels))
     else:
         seen, simulated, places, labels = _binned(numbers(observed), numbers(copies))
-    counts = np.array([np.bincount(row[row >= 0], minlength=len(places)) for row in simulated.reshape(draws, -1)])
-    low, middle, high = np.quantile(counts, [0.025, 0.5, 0.975], axis=0)
-    bars = ax.bar(
-        places, np.bincount(seen[seen >= 0], minlength=len(places)), 0.8, color=BAND, edgecolor=GREY, linewidth=0.5
-    )
+    weights = np.ones(len(seen)) if model.spec.survey is None else model.spec.row_weights
+    studies = (seen, *simulated.reshape(draws, -1))
+    counts = np.array([np.bincount(row[row >= 0], weights[row >= 0], len(places)) for row in studies])
+    low, middle, high = np.quantile(counts[1:], [0.025, 0.5, 0.975], axis=0)
+    bars = ax.bar(places, counts[0], 0.8, color=BAND, edgecolor=GREY, linewidth=0.5)
     spread = ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", color=INK, markersize=4, capsize=3)
     slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(places, labels, **(slanted if sum(map(len, labels)) > 50 else {}))
-    ax.set(xlabel=response, ylabel="Rows")
+    ax.set(xlabel=response, ylabel="Rows" if model.spec.survey is None else "Rows, weighted")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     texts = ["Observed", f"Simulated from the {source}: median and 95%"]
     legend(ax, [bars, spread], texts, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)

@@ -32,7 +32,8 @@ def quantile_residuals(
 ) -> Figure:
     """Plot the randomised quantile residuals of ratings or counts against normal quantiles, the fit and covariates.
 
-    The line through a cloud joins the mean residuals of slices, with two standard errors to each side.
+    The line through a cloud joins the mean residuals of slices, with two standard errors to each side. In a survey,
+    those means and the quantiles are weighted.
 
     Parameters
     ----------
@@ -60,21 +61,22 @@ def quantile_residuals(
     columns = [aligned_column(spec, each).iloc[rows] for each in given]
     residuals = pd.DataFrame(fit.quantile_residuals(seed)).to_numpy()
     fitted = pd.DataFrame(fit.predict(scale=scale, **spec.averaging)).to_numpy()[rows]
-    each = 2 + len(columns)
+    weights, each = (spec.row_weights / spec.frequencies)[rows], 2 + len(columns)
     figure, axes = panels_or(None, each * len(names), (3.8, 2.9), columns=each if each < 4 or len(names) > 1 else 2)
     for name, start in zip(names, range(0, len(axes), each), strict=True):
         j = spec.responses.index(name)
         seen = ~np.isnan(residuals[:, j])
         normal, mean, *others = axes[start : start + each]
-        _normal_plot(normal, residuals[seen, j])
+        _normal_plot(normal, residuals[seen, j], weights[seen])
         normal.set_ylabel(wrapped(f"Residual of {name}", 32))
         heading = f"Fitted mean {'score' if scale else f'of {name}'}"
-        _cloud(mean, pd.Series(fitted[seen, j], name=heading), residuals[seen, j], levels=False)
+        _cloud(mean, pd.Series(fitted[seen, j], name=heading), residuals[seen, j], weights[seen], levels=False)
         if scale is None and 30 < fitted[seen, j].max() / fitted[seen, j].min() < 1e9:
             mean.set_xscale("log")
         for panel, column in zip(others, columns, strict=True):
             both = seen & column.notna().to_numpy()
-            _cloud(panel, column[both], residuals[both, j], levels=is_text(column) or column.nunique() <= 8)
+            discrete = is_text(column) or column.nunique() <= 8
+            _cloud(panel, column[both], residuals[both, j], weights[both], levels=discrete)
     return figure
 
 
@@ -110,7 +112,7 @@ def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | Non
     figure, axes = panels_or(ax, len(varying), (3.8, 3.2))
     for panel, name in zip(axes, varying, strict=True):
         expected = np.sqrt(np.maximum(total[name] - variances[name], 0.01 * total[name]))
-        _normal_plot(panel, (effects[name] / expected).to_numpy())
+        _normal_plot(panel, (effects[name] / expected).to_numpy(), np.ones(len(effects)))
         panel.set(ylabel="Standardised effect", title=wrapped(f"{name}, by {table.index.names[-1]}", 40))
     return figure
 
@@ -179,17 +181,21 @@ def _thinned(values: Array) -> Array:
     return np.unique(ranks.clip(0, count - 1).astype(int))
 
 
-def _normal_plot(ax: Axes, values: Array) -> None:
-    ranks, count = _thinned(values), len(values)
+def _normal_plot(ax: Axes, values: Array, weights: Array) -> None:
+    """With unequal weights, the ranks are those in a sample of Kish's effective size."""
+    order, kept = np.argsort(values), _thinned(values)
+    count = weights.sum() ** 2 / (weights @ weights)
+    below = np.cumsum(weights[order]) - (weights[order] + weights[order[0]]) / 2
+    ranks = (count - 1) * below[kept] / max(below[-1], 1e-300)
     normal = special.ndtri((ranks + 0.625) / (count + 0.25))
     low, high = (special.ndtri(special.betaincinv(ranks + 1, count - ranks, p)) for p in (0.025, 0.975))
     ax.fill_between(normal, low, high, color=BAND, lw=0)
     ax.plot(normal, normal, color=ACCENT, lw=1)
-    ax.scatter(normal, np.sort(values)[ranks], **_dots(count))
+    ax.scatter(normal, values[order[kept]], **_dots(len(values)))
     ax.set_xlabel("Normal quantile, with its 95% band")
 
 
-def _cloud(ax: Axes, column: pd.Series, residuals: Array, *, levels: bool) -> None:
+def _cloud(ax: Axes, column: pd.Series, residuals: Array, weights: Array, *, levels: bool) -> None:
     """The residuals against a column, under the means of its levels or slices."""
     if levels:
         values = sorted_levels(column)
@@ -202,10 +208,11 @@ def _cloud(ax: Axes, column: pd.Series, residuals: Array, *, levels: bool) -> No
         x = shown = numbers(column)
         count = int(np.clip(len(x) // 25, 3, 10))
         slices = np.unique(np.searchsorted(np.quantile(x, np.arange(1, count) / count), x), return_inverse=True)[1]
-    kept, sizes = np.argsort(residuals)[_thinned(residuals)], np.bincount(slices)
+    kept, sizes = np.argsort(residuals)[_thinned(residuals)], np.bincount(slices, weights)
     ax.axhspan(-1.96, 1.96, color=BAND, alpha=0.5, lw=0)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.scatter(shown[kept], residuals[kept], alpha=0.35, **_dots(len(x)))
-    centres, means = np.bincount(slices, x) / sizes, np.bincount(slices, residuals) / sizes
-    ax.errorbar(centres, means, 2 / np.sqrt(sizes), color=ACCENT, fmt="o" if levels else "o-", ms=4, lw=1.4, zorder=4)
+    centres, means = np.bincount(slices, weights * x) / sizes, np.bincount(slices, weights * residuals) / sizes
+    errors = np.sqrt(np.bincount(slices, weights**2)) / sizes
+    ax.errorbar(centres, means, 2 * errors, color=ACCENT, fmt="o" if levels else "o-", ms=4, lw=1.4, zorder=4)
     ax.set_xlabel(wrapped(column.name, 40))
