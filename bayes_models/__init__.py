@@ -23,16 +23,18 @@ _HOMES = {
     "prior_predictive": "building",
     "sample": "sampling.run",
     "sbc": "calibration.ranks",
+    "set_data": "building",
 }
 
 __all__ = ["plots", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'bayes_models' has no attribute {name!r}")
     if name == "plots":
         return import_module("bayes_models.plots")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'bayes_models' has no attribute {name!r}")
+    import_module("mle_reference.caches").prepare_for_pymc()
     return getattr(import_module(f"bayes_models.{_HOMES[name]}"), name)
 
 

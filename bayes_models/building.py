@@ -8,49 +8,156 @@ import pymc as pm
 
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Prior
+from bayes_models.new_rows import NewRows
 from bayes_models.posterior.predictive import replicated
 from bayes_models.sampling.target import Target
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, flag, warn_of
+from mle_reference.errors import Doubt, InputError, flag, warn_of
+from mle_reference.tables.columns import as_frame
 
 
 @quiet
 def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Model:
-    """A plain PyMC model with a variable for each parameter, and the latent ones unless they are ``integrated`` out.
+    """Write a model as a plain PyMC model, to extend and sample as any other.
 
-    ``priors`` replaces default priors by name, with text such as ``"Normal(0, 1)"`` or ``pm.Normal.dist(0, 1)``.
-    ``"flat"`` makes them all flat.
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    priors : dict or "flat", optional
+        Replacements for default priors by name: text such as ``"Normal(0, 1)"``, or ``pm.Normal.dist(0, 1)``. A
+        distribution's arguments may be random variables, which several priors may share.
+    integrated : bool
+        Whether to integrate the latent variables out.
+
+    Returns
+    -------
+    pm.Model
+        With a variable for each parameter, and the rows as ``pm.Data``. Within another model's block, its variables
+        join that model too.
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm + (1 | judge)", mle.datasets.load("wine"))
+    >>> bm.build(model).observed_RVs
+    [rating]
     """
-    graph = graph_of(model)
-    return graph.build(graph.priors(priors), flag("integrated", integrated))
+    graph, integrated = graph_of(model), flag("integrated", integrated)
+    if graph.integrated_only and not integrated:
+        raise InputError(f"{graph.integrated_only} Use integrated=True.")
+    within = pm.Model.get_context(error_if_none=False)
+    return graph.build(graph.priors(priors), graph.table(integrated), integrated, within)
+
+
+@quiet
+def set_data(model: Model, new: Any) -> None:
+    """Put new rows into the graph in context, so that ``pm.sample_posterior_predictive`` predicts them.
+
+    Parameters
+    ----------
+    model : Model
+        The model whose graph, from `build`, is in context.
+    new : DataFrame or dict
+        Rows as for ``predict``; the response may be left out. A cluster that the model has seen keeps its effects.
+        Any other gets new ones in each draw, which its rows share.
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm + (1 | judge)", mle.datasets.load("wine"))
+    >>> with bm.build(model) as graph:
+    ...     bm.set_data(model, {"warm": [0, 1], "judge": [3, 99]})
+    >>> len(graph.coords["row"])
+    2
+    """
+    graph, built, rows = graph_of(model), pm.Model.get_context(error_if_none=False), as_frame(new)
+    if built is None:
+        raise InputError("set_data needs a graph in context. Call it within `with bm.build(model):`.")
+    if not len(rows):
+        raise InputError("The new table has no rows.")
+    graph.scope.replace(built, graph.new_table(NewRows(rows)))
 
 
 @quiet
 def default_priors(model: Model) -> dict[str, Prior]:
-    """The priors that a model gets, by name. They can be passed as ``priors=`` for other data."""
+    """List the priors that a model gets.
+
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+
+    Returns
+    -------
+    dict
+        By parameter. They can be passed as ``priors=`` for other data.
+    """
     return graph_of(model).default_priors()
 
 
 @quiet
 def prior_draws(model: Model, draws: int = 1000, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
-    """Draws from the prior, with a column for each parameter."""
+    """Draw the parameters from their prior.
+
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    draws : int
+        The number of draws.
+    priors : dict, optional
+        Replacements for default priors, as in `build`.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        A column for each parameter.
+    """
     graph = graph_of(model)
     values = graph.prior_draws(graph.priors(priors), whole_number("draws", draws), generator(seed))
     return pd.DataFrame(values, columns=list(model.param_names)).rename_axis("draw")
 
 
 def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
-    """Responses simulated from the prior on the model's own design, indexed by draw and row."""
+    """Simulate responses from the prior, on the model's own design.
+
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    draws : int
+        The number of simulated tables.
+    priors : dict, optional
+        Replacements for default priors, as in `build`.
+    seed : int or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        The responses, indexed by draw and row.
+    """
     rng = generator(seed)
     return replicated(model, np.asarray(prior_draws(model, draws, priors=priors, seed=rng)), rng)
 
 
 @quiet
 def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
-    """The mode with the latent variables integrated out and no Jacobian. Under flat priors it is the estimate.
+    """Find the posterior mode, with the latent variables integrated out and no Jacobian.
 
-    ``priors=None`` means the default priors. ``attrs`` holds "converged", "notes" and, if flat, "loglike".
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    priors : "flat", dict or None
+        Under flat priors the mode is the estimate. None means the default priors.
+
+    Returns
+    -------
+    Series
+        By parameter. ``attrs`` holds "converged", "notes" and, under flat priors, "loglike".
     """
     graph = graph_of(model)
     chosen = graph.priors(priors)
@@ -58,7 +165,8 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
         mode = graph.find_mode()
         values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}
     else:
-        target = Target(graph.build(chosen, True), graph.names, jacobian=False)
+        built = graph.build(chosen, graph.table(True), True)
+        target = Target(built, graph.names, start=graph.first_guess(), jacobian=False)
         values = np.concatenate(target.program.outputs(target.summit.x[None]))
         converged, notes, extra = target.summit.converged, target.program.notes, {}
     if not converged:

@@ -10,9 +10,11 @@ import numpy as np
 import pytensor
 import xarray as xr
 from numpy.typing import NDArray
+from pytensor.compile.mode import Mode
 
 Array = NDArray[Any]
 
+PLAIN = Mode(linker="py", optimizer=None)
 _OLD = az.__version__.startswith("0.")
 
 
@@ -23,9 +25,39 @@ def untraced() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """Evaluate at once, with no compiler. A mode given to one function would not reach the graphs within it."""
+    with pytensor.config.change_flags(mode=PLAIN):
+        yield
+
+
+def distribution_name(variable: Any) -> str:
+    """Such as "Normal" for ``pm.Normal.dist()``, from the name of its operation's class."""
+    return type(variable.owner.op).__name__.removesuffix("RV").removeprefix("PyMC")
+
+
+if _OLD:
+
+    class _InferenceData(az.InferenceData):
+        """Lets `pm.compute_log_likelihood` replace a group that is there, as it does in PyMC 6."""
+
+        def add_groups(self, group_dict: Any = None, *args: Any, **kwargs: Any) -> None:
+            for name in {"log_likelihood", "log_prior"} & set(group_dict or ()) & set(self.groups()):
+                delattr(self, name)
+            super().add_groups(group_dict, *args, **kwargs)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The inverse of `inference_data`, for either kind of container. Anything else has no groups."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()} if _OLD and isinstance(idata, az.InferenceData) else {}
+
+
 def inference_data(groups: Mapping[str, Any]) -> Any:
     """xarray datasets by group, as the installed ArviZ takes them."""
-    return az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
+    return _InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
 
 
 def chain_diagnostics(draws: Array) -> tuple[float, float, float, float]:

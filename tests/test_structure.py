@@ -15,7 +15,7 @@ from mle_reference.families import FAMILIES
 PACKAGES = ("mle_reference", "bayes_models")
 FAMILY_FILES = {
     "mle_reference": ("model", "spec", "arrays", "estimate", "search", "result"),
-    "bayes_models": ("graph", "plots", "options"),
+    "bayes_models": ("graph", "priors", "integrated", "sampled", "plots", "options"),
 }
 
 

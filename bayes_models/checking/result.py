@@ -16,30 +16,65 @@ from mle_reference.results.summary import Section, Summary
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck:
-    """What `crosscheck` returns."""
+    """What `crosscheck` returns.
 
-    verdict: str  # "agree", "disagree" or "inconclusive"
+    Attributes
+    ----------
+    verdict : {"agree", "disagree", "inconclusive"}
+    reason : str
+    parts : DataFrame
+        For each thing compared, its ``gap``, the ``limit``, and the ``result``: "agree", "disagree", or
+        "not compared: " with the reason. Any "disagree" decides the verdict.
+    max_gap : float
+        Between the mode and the estimate, in standard errors.
+    shortfall : float
+        The graph's maximum log-likelihood less that of the numbers checked. It is NaN without a likelihood.
+    mode_llf : float
+        The graph's maximum log-likelihood.
+    table : DataFrame
+        By parameter: estimate, se, mode, gap, the graph's se, the posterior's mean and sd, and both intervals.
+    notes : tuple of str
+    fit : Fit
+    posterior : Posterior or None
+        None with ``draws=0``.
+    """
+
+    verdict: str
     reason: str
-    max_gap: float  # between the mode and the estimate, in standard errors
-    shortfall: float  # the graph's maximum log-likelihood less that of the numbers checked; NaN without a likelihood
+    max_gap: float
+    shortfall: float
     mode_llf: float
-    table: pd.DataFrame  # by parameter: estimate, se, mode, gap, the posterior's mean and sd, and both intervals
+    table: pd.DataFrame
     notes: tuple[str, ...]
     fit: Fit
-    posterior: Posterior | None  # None with draws=0
+    posterior: Posterior | None
+    parts: pd.DataFrame
 
     @property
     def model(self) -> Model:
+        """The model that was checked."""
         return self.fit.model
 
     def summary(self) -> Summary:
-        """The verdict, the comparison and the notes: text when printed, HTML in a notebook."""
+        """Give the verdict, the comparison and the notes.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         verdict = Section(f"Verdict: {self.verdict}", sentences=[self.reason])
         notes = Section("Notes", sentences=self.notes)
         return Summary(f"{self.model.title}: cross-check", [verdict, *self._sections(), notes])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain JSON values, with None for a number that is not finite."""
+        """Give the figures as plain JSON values.
+
+        Returns
+        -------
+        dict
+            With None for a number that is not finite.
+        """
         numbers = {"max_gap": self.max_gap, "shortfall": self.shortfall, "llf": self.fit.llf, "mode_llf": self.mode_llf}
         table = {column: _plain(values) for column, values in self.table.items()}
         posterior = self.posterior
@@ -47,6 +82,9 @@ class CrossCheck:
             "verdict": self.verdict,
             "reason": self.reason,
             **_plain(numbers),
+            "parts": {
+                name: {**_plain(row[["gap", "limit"]]), "result": row["result"]} for name, row in self.parts.iterrows()
+            },
             "params": table["estimate"],
             "bse": table["se"],
             "nobs": self.fit.nobs,
@@ -57,7 +95,13 @@ class CrossCheck:
         }
 
     def report(self, path: PathLike) -> None:
-        """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions."""
+        """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
         write_report(self, self._sections(), path)
 
     def _sections(self) -> list[Section]:
@@ -65,9 +109,12 @@ class CrossCheck:
         facts = list(self.fit.summary().sections[0].facts)
         if np.isfinite(self.mode_llf):
             facts.append(("Graph's log-likelihood", f"{self.mode_llf:.3f}"))
-        first = table.filter(["given", "estimate", "se", "mode", "gap"]).rename(columns={"gap": "gap (se)"})
+        first = table.filter(["given", "estimate", "mode", "gap", "given_se", "se", "graph_se"])
+        first = first.rename(columns={"gap": "gap (se)", "given_se": "given se", "graph_se": "graph's se"})
+        parts = [(str(name), _in_words(*row)) for name, row in self.parts.iterrows()]
         sections = [
             Section(facts=facts + (sampler_facts(posterior) if posterior else [])),
+            Section("What was compared", facts=parts),
             Section("Does the posterior mode, under flat priors, equal the estimate?", table=first),
         ]
         if posterior:
@@ -86,6 +133,12 @@ class CrossCheck:
 
     def __repr__(self) -> str:
         return f"<CrossCheck {self.verdict}: {self.reason}>"
+
+
+def _in_words(gap: float, limit: float, result: str) -> str:
+    if np.isnan(limit):
+        return result
+    return f"{result.upper() if result == 'disagree' else result}: gap {gap:.2g}, limit {limit:.2g}"
 
 
 def _plain(numbers: Any) -> dict[str, float | None]:

@@ -1,37 +1,31 @@
-"""The cross-check: does the posterior mode equal the estimate, and can the Wald intervals be trusted?"""
+"""The cross-check: do the two engines give the same results, and can the Wald intervals be trusted?"""
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_models.checking.claim import Claim, claims
+from bayes_models.checking.densities import built_graph, sampled_density
 from bayes_models.checking.findings import interval_findings
+from bayes_models.checking.part import Part, table_of
+from bayes_models.checking.reported import Reported, compare_reported
 from bayes_models.checking.result import CrossCheck
 from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.sampling.nuts import Settings
-from bayes_models.sampling.progress import stage
 from bayes_models.sampling.run import TUNE, draw, require_room
 from bayes_models.search.mode import Mode
+from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import FitWarning, InputError, flag, listing, warn_of
+from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
-
-
-@dataclass(frozen=True)
-class _Claim:
-    """The numbers under check: the fit's own, or a user's with half a unit of their last decimal as slack."""
-
-    values: Array
-    slack: Array
-    given: Array  # which parameters are checked
-    loglike: float
-    outside: bool = False
+_ONE_IS_WRONG = "One of the two engines is wrong here, so report neither."
 
 
 @quiet
@@ -40,6 +34,7 @@ def crosscheck(
     fit: Fit | None = None,
     *,
     estimates: Mapping[str, float] | None = None,
+    standard_errors: Mapping[str, float] | None = None,
     decimals: int | Mapping[str, int] | None = None,
     draws: int = 1000,
     priors: Any = None,
@@ -47,15 +42,45 @@ def crosscheck(
     chains: int = 4,
     progress: bool = True,
 ) -> CrossCheck:
-    """Fit both ways and compare. The verdict is "agree", "disagree" or "inconclusive", and comes with its reason.
+    """Fit both ways, and compare all that a user reports.
 
-    ``fit`` is the fit to check, by default ``model.fit()``. ``estimates`` checks numbers from a paper or another
-    program in its place, by name, and ``decimals`` says to how many places they were rounded. ``draws=0`` leaves out
-    the posterior, and so asks only whether the mode equals the estimate.
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    fit : Fit, optional
+        The fit to check, by default ``model.fit()``.
+    estimates, standard_errors : dict, optional
+        Numbers by name from a paper or another program, to check in place of the fit's.
+    decimals : int or dict, optional
+        To how many places those were rounded.
+    draws : int
+        For each chain. With 0 there is no posterior.
+    priors : dict, optional
+        For the posterior, as in `sample`. The mode is always that of flat priors.
+    seed : int or Generator, optional
+        For the sampler. The rows and clusters that are compared do not depend on it.
+    chains : int
+        The number of chains.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    CrossCheck
+        Its ``verdict`` is "agree", "disagree" or "inconclusive", and its ``parts`` say what was compared.
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm + (1 | judge)", mle.datasets.load("wine"))
+    >>> check = bm.crosscheck(model, draws=0, progress=False)
+    >>> check.verdict, check.parts.loc["standard errors", "result"]
+    ('agree', 'agree')
     """
     # Whatever would stop the sampler stops the check now, and not after the searches.
     graph = graph_of(model)
-    graph.priors(priors)
+    chosen = graph.priors(priors)
     generator(seed)
     progress = flag("progress", progress)
     draws, chains = whole_number("draws", draws, 0), whole_number("chains", chains)
@@ -65,36 +90,49 @@ def crosscheck(
         with stage("Fitting by the reference engine", progress):
             fit = model.fit()
     _require_own(model, fit)
-    claim = _claim(model, fit, estimates, decimals)
-    graph = graph_of(model, fit.options)
-    with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress):
+    claim, claimed_errors = claims(fit, estimates, standard_errors, decimals)
+    graph, rng = graph_of(model, fit.options), np.random.default_rng(0)
+
+    with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress), untraced():
         mode = graph.find_mode()
-    gaps = _gaps(fit, mode, claim)
-    verdict, reason = _judge(graph, fit, mode, claim, gaps)
-    table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "mode": mode.params, "gap": gaps})
-    if claim.outside:
-        table.insert(0, "given", np.where(claim.given, claim.values, np.nan))
-    table[["wald_lower", "wald_upper"]] = fit.conf_int().to_numpy()
-    notes = [*fit.notes, *mode.notes, *graph.remarks(fit)]
-    if claim.outside and not claim.given.all():
-        notes.append(f"No estimate was given for {listing(table.index[~claim.given])}, so the fit's own stood in.")
-    posterior = draw(model, draws, chains, None, priors, seed, progress) if draws else None
-    if posterior is not None:
+        gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim)
+        obstacle = _obstacle(fit, mode, claim, gaps)
+        if obstacle:
+            parts = dict.fromkeys(("estimates", "log-likelihood"), Part.not_compared("there is no mode to compare"))
+            reported = Reported.not_compared("there is no mode to compare", fit)
+        else:
+            parts = {"estimates": _estimates(fit, mode, claim, gaps), "log-likelihood": _level(mode, claim, shortfall)}
+            reported = compare_reported(graph, fit, mode, claimed_errors, rng)
+        parts |= reported.parts | {"built graph": built_graph(graph, chosen, mode, rng)}
+
+    table = _table(fit, mode, gaps, reported.errors, claim, claimed_errors)
+    notes = [*fit.notes, *mode.notes, *graph.remarks(fit), *_left_out(fit, claim, claimed_errors)]
+    posterior, parts["sampled density"] = None, Part.not_compared("nothing was sampled")
+    if draws:
+        sampling = draw(model, draws, chains, None, priors, seed, progress)
+        with untraced():
+            posterior, parts["sampled density"] = sampling.posterior, sampled_density(sampling, rng)
         warn_of(posterior.notes)
         columns = {"mean": "mean", "sd": "sd", "lower": "posterior_lower", "upper": "posterior_upper"}
         table = table.join(posterior.table().rename(columns=columns)[[*columns.values(), "ess_bulk", "r_hat"]])
-        notes += [*posterior.notes, *(interval_findings(fit, posterior) if posterior.converged else ())]
-        if verdict == "agree" and not posterior.converged:
-            verdict = "inconclusive"
-            reason = f"The mode equals the estimate, but the chains failed, with {listing(posterior.record.faults)}."
-    shortfall = mode.loglike - claim.loglike
+        notes += posterior.notes
+        # A wrong density or a wrong standard error would pass for a finding about the data.
+        wrong = parts["sampled density"].disagrees or (parts["standard errors"].disagrees and standard_errors is None)
+        if posterior.converged and not wrong:
+            notes += interval_findings(fit, posterior)
+        if not obstacle and not posterior.converged:
+            obstacle = f"The mode equals the estimate, but the chains failed, with {listing(posterior.record.faults)}."
+
+    if any(part.disagrees for part in parts.values()):
+        verdict, reason = "disagree", _disagreement(graph, fit, parts, claim, claimed_errors, shortfall)
+    else:
+        verdict, reason = ("inconclusive", obstacle) if obstacle else ("agree", _agreement(parts, claim, shortfall))
     kept = tuple(dict.fromkeys(map(str.__str__, notes)))
     largest = float(np.nanmax(gaps)) if not np.isnan(gaps).all() else np.nan
-    table = table.rename_axis("parameter")
-    return CrossCheck(verdict, reason, largest, shortfall, mode.loglike, table, kept, fit, posterior)
+    return CrossCheck(verdict, reason, largest, shortfall, mode.loglike, table, kept, fit, posterior, table_of(parts))
 
 
-def _require_own(model: Model, fit: Any) -> None:
+def _require_own(model: Model, fit: object) -> None:
     if not isinstance(fit, Fit):
         raise InputError(
             f"fit must be the result of model.fit(), not a {type(fit).__name__}. For numbers use estimates=."
@@ -108,80 +146,116 @@ def _require_own(model: Model, fit: Any) -> None:
         raise InputError("That fit belongs to another model or to other data. Pass fit.model as the model.")
 
 
-def _claim(model: Model, fit: Fit, estimates: Any, decimals: Any) -> _Claim:
-    names, own = model.param_names, fit.params.to_numpy()
-    if estimates is None:
-        if decimals is not None:
-            raise InputError("decimals= says how estimates= were rounded, so it needs them.")
-        return _Claim(own, np.zeros(len(own)), np.ones(len(own), bool), fit.llf)
-    if not isinstance(estimates, Mapping | pd.Series) or not len(estimates):
-        raise InputError(f"estimates= must give numbers by name, such as {{{names[0]!r}: 1.5}}.")
-    values = model.spec.vector(estimates, own)
-    places = (
-        decimals
-        if isinstance(decimals, Mapping)
-        else dict.fromkeys(estimates.keys() if decimals is not None else (), decimals)
-    )
-    model.spec.vector(dict.fromkeys(places, 0.0), own)
-    slack = np.array([0.5 * 10.0 ** -whole_number("decimals", places[n], 0) if n in places else 0.0 for n in names])
-    loglike = np.nan
-    if np.isfinite(fit.llf):
-        rule = {k: fit.options[k] for k in ("nodes", "adaptive")} if fit.options.get("adaptive") is False else {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            loglike = model.loglike(values, **rule)  # type: ignore[attr-defined]
-    return _Claim(values, slack, np.array([name in estimates for name in names]), loglike, True)
+def _loglike(fit: Fit, claim: Claim) -> float:
+    """Of the numbers under check, by the reference engine."""
+    if not claim.outside or not np.isfinite(fit.llf):
+        return fit.llf
+    rule = {key: fit.options[key] for key in ("nodes", "adaptive")} if fit.options.get("adaptive") is False else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        return fit.model.loglike(claim.values, **rule)  # type: ignore[attr-defined]
 
 
-def _gaps(fit: Fit, mode: Mode, claim: _Claim) -> Array:
+def _gaps(fit: Fit, mode: Mode, claim: Claim) -> Array:
     """In standard errors. On a boundary, where there is none, the unit is how far one takes the graph's parameter."""
     errors, gap = fit.bse.to_numpy(), np.maximum(np.abs(claim.values - mode.params) - claim.slack, 0)
-    spread = np.full(len(errors), np.nan) if mode.spread is None else mode.spread
-    usable = np.isfinite(errors) & ~(errors < 1e-6 * spread)
-    gaps = np.where(gap == 0, 0, gap / np.where(usable, errors, spread))
+    usable = np.isfinite(errors) & ~(errors < 1e-6 * mode.spread)
+    gaps = np.where(gap == 0, 0, gap / np.where(usable, errors, mode.spread))
     # A correlation with an effect that does not vary has no value to compare.
     kinds = np.array([parameter.kind for parameter in fit.spec.parameters])
     undefined = (kinds == "correlation") & fit.estimate.marked("boundary") & (fit.params.to_numpy() == 0)
     return np.where(claim.given & ~undefined & ~fit.estimate.marked("unbounded"), gaps, np.nan)
 
 
-def _judge(graph: Graph, fit: Fit, mode: Mode, claim: _Claim, gaps: Array) -> tuple[str, str]:
+def _obstacle(fit: Fit, mode: Mode, claim: Claim, gaps: Array) -> str:
+    """Why there is no estimate or no mode to compare, or nothing if there is."""
     if unbounded := [name for name, status in fit.status.items() if status == "unbounded"]:
-        return "inconclusive", f"No finite estimate exists for {listing(unbounded)}, so there is no mode to compare."
+        return f"No finite estimate exists for {listing(unbounded)}, so there is no mode to compare."
     if not fit.converged:
-        return "inconclusive", "The reference engine's search did not converge, so there is no estimate to compare."
+        return "The reference engine's search did not converge, so there is no estimate to compare."
     if not mode.converged:
-        return "inconclusive", "The search for the graph's mode did not converge, so there is no mode to compare."
+        return "The search for the graph's mode did not converge, so there is no mode to compare."
     lost = fit.bse.isna().to_numpy() & ~fit.estimate.marked("boundary") & (fit.options.get("cov") != "opg")
     if lost.any() or np.isnan(gaps).all():
         which = listing(fit.params.index[lost if lost.any() else claim.given])
-        return "inconclusive", f"These data do not identify {which}, so there is no one mode to compare."
-    worst, shortfall = int(np.nanargmax(gaps)), mode.loglike - claim.loglike
-    subject = "the given estimates" if claim.outside else "the estimate"
-    # Rounded numbers fall short by their rounding alone, so those are judged by their gaps.
-    level = not abs(shortfall) > max(0.005, 1e-6 * abs(mode.loglike)) or claim.slack.any()
-    if claim.outside and np.isinf(shortfall):
-        about = " They are impossible under the model: their likelihood is zero."
-    elif claim.outside:
-        about = f" They fall short of the maximum log-likelihood by {max(shortfall, 0):,.3f}."
-    else:
-        about = f" The log-likelihoods differ by {abs(shortfall):{'.1e' if abs(shortfall) < 1e-3 else ',.4f'}}."
-    about = "" if np.isnan(shortfall) else about
-    if gaps[worst] <= MOST_GAP and level:
-        beyond = " beyond their rounding" if claim.slack.any() else ""
-        largest = f"the largest gap{beyond} is {gaps[worst]:.2g} standard errors"
-        return "agree", f"The posterior mode equals {subject}: {largest}.{about}"
-    reason = (
-        f"The posterior mode differs from {subject}. The largest gap is {gaps[worst]:,.3g} standard errors "
-        f"(the limit is {MOST_GAP}), for {fit.params.index[worst]}: {claim.values[worst]:.6g} against a mode of "
-        f"{mode.params[worst]:.6g}."
+        return f"These data do not identify {which}, so there is no one mode to compare."
+    return ""
+
+
+def _estimates(fit: Fit, mode: Mode, claim: Claim, gaps: Array) -> Part:
+    j = int(np.nanargmax(gaps))
+    worst = (
+        f"The largest gap is {gaps[j]:,.3g} standard errors (the limit is {MOST_GAP}), for {fit.params.index[j]}: "
+        f"{claim.values[j]:.6g} against a mode of {mode.params[j]:.6g}."
     )
+    return Part(gaps[j], MOST_GAP, worst)
+
+
+def _level(mode: Mode, claim: Claim, shortfall: float) -> Part:
+    if np.isnan(mode.loglike):
+        return Part.not_compared("the model has no likelihood")
+    if claim.slack.any():
+        return Part.not_compared("rounded estimates fall short by their rounding alone")
+    return Part(abs(shortfall), max(0.005, 1e-6 * abs(mode.loglike)))
+
+
+def _table(fit: Fit, mode: Mode, gaps: Array, graph_errors: Array, claim: Claim, errors: Claim) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "mode": mode.params, "gap": gaps})
+    for name, own in (("given_se", errors), ("given", claim)):
+        if own.outside:
+            table.insert(0, name, np.where(own.given, own.values, np.nan))
+    table[["wald_lower", "wald_upper"]] = fit.conf_int().to_numpy()
+    return table.assign(graph_se=graph_errors).rename_axis("parameter")
+
+
+def _left_out(fit: Fit, claim: Claim, errors: Claim) -> list[str]:
+    names, notes = fit.params.index, []
+    for what, own in (("estimate", claim), ("standard error", errors)):
+        if not own.given.all():
+            notes.append(f"No {what} was given for {listing(names[~own.given])}, so the fit's own stood in.")
+    if errors.outside and (held := errors.given & fit.estimate.marked("boundary")).any():
+        notes.append(f"The given standard error of {listing(names[held])} is not checked: on a boundary there is none.")
+    return notes
+
+
+def _about_level(claim: Claim, shortfall: float) -> str:
+    if np.isnan(shortfall):
+        return ""
+    if claim.outside and np.isinf(shortfall):
+        return " They are impossible under the model: their likelihood is zero."
     if claim.outside:
-        cause = (
-            ""
-            if claim.slack.any() or gaps[worst] > 1
-            else "If they were rounded, say to how many places with decimals=."
-        )
+        return f" They fall short of the maximum log-likelihood by {max(shortfall, 0):,.3f}."
+    return f" The log-likelihoods differ by {abs(shortfall):{'.1e' if abs(shortfall) < 1e-3 else ',.4f'}}."
+
+
+def _subject(claim: Claim) -> str:
+    return "the given estimates" if claim.outside else "the estimate"
+
+
+def _agreement(parts: Mapping[str, Part], claim: Claim, shortfall: float) -> str:
+    beyond = " beyond their rounding" if claim.slack.any() else ""
+    largest = f"the largest gap{beyond} is {parts['estimates'].gap:.2g} standard errors"
+    others = [name for name, part in list(parts.items())[2:] if not part.skipped]
+    further = f" The {listing(others)} agree too." if others else ""
+    return f"The posterior mode equals {_subject(claim)}: {largest}.{_about_level(claim, shortfall)}{further}"
+
+
+def _disagreement(
+    graph: Graph, fit: Fit, parts: Mapping[str, Part], claim: Claim, errors: Claim, shortfall: float
+) -> str:
+    """The first part that disagrees is described, since the later ones often follow from it."""
+    first, *others = (name for name, part in parts.items() if part.disagrees)
+    if first in ("estimates", "log-likelihood"):
+        reason = f"The posterior mode differs from {_subject(claim)}. {parts['estimates'].worst}"
+        reason, given, near = reason + _about_level(claim, shortfall), claim, parts["estimates"].gap <= 1
     else:
-        cause = graph.approximation(fit) or "One of the two engines is wrong here, so report neither."
-    return "disagree", f"{reason}{about} {cause}".strip()
+        reason = f"The check of the {first} fails. {parts[first].worst}"
+        given, near = errors, parts[first].gap <= 0.5
+    if given.outside and first in ("estimates", "log-likelihood", "standard errors"):
+        cause = "If they were rounded, say to how many places with decimals=." * bool(near and not given.slack.any())
+    elif first in ("built graph", "sampled density"):
+        cause = "The Bayesian engine is wrong here, so do not report its results."
+    else:
+        cause = graph.approximation(fit) or _ONE_IS_WRONG
+    rest = f"It also fails for the {listing(name for name in others if name != 'log-likelihood')}."
+    return " ".join(filter(None, [reason, cause, rest if set(others) - {"log-likelihood"} else ""]))

@@ -82,5 +82,10 @@ def log_sum_exp(values: Tensor, axis: int) -> Tensor:
     return pt.log(pt.exp(values - top).sum(axis=axis)) + top.sum(axis=axis)
 
 
+def spread_like(value: Tensor, other: Tensor) -> Tensor:
+    """Add trailing axes, for the nodes of a quadrature."""
+    return pt.shape_padright(value, other.ndim - value.ndim) if other.ndim > value.ndim else value
+
+
 def _less(value: Tensor, amount: Tensor) -> Tensor:
     return value if is_zero(amount) else value - amount

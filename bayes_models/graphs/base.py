@@ -1,65 +1,118 @@
 """What a family's graph provides. The mode search, the sampler and the cross-check need nothing else.
 
+A model has three forms, which the cross-check holds to one another and to the reference engine:
+
+- `Graph.build`, the model of the paper in plain PyMC, for users;
+- `Graph.objective`, the likelihood with the latent variables integrated out, whose maximum is the estimate;
+- `Graph.for_sampling`, the posterior of the first in the coordinates that sample best.
+
+To add to a model, add to those three. A parameter made by `declare.declare_all` then has its prior, its draws in
+``idata`` and its checks; a column of `Graph.table` can be replaced by ``set_data``; a `Term` for each independent
+unit gives all three covariances. Only a new kind of prediction or of latent variable needs more.
+
 Graphs are evaluated by `bayes_models.tape`, which knows elementwise arithmetic and the usual special functions,
 sums, maxima, dot products, cumulative sums, and any indexing, joining or reshaping by constant positions.
 ``disconnected_grad`` is honoured. A branch of ``pt.switch`` that no element takes costs nothing there, but keep
 both branches finite, since PyTensor's own gradient of a user's `build` multiplies the unused one by zero.
-Data enter as plain constants: nothing is compiled, so there is no cache key to keep them out of.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 from bayes_models.graphs.algebra import Array, Tensor
-from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, resolve, shift_of
-from bayes_models.search.mode import Mode, Objective, climb
+from bayes_models.graphs.data import Axes, Scope, Table
+from bayes_models.graphs.declare import Numbers
+from bayes_models.graphs.given import resolve
+from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
+from bayes_models.search.mode import Mode, climb, covariance_root
+from bayes_models.search.surface import FixedPoint, Objective
 from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
+    from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
+    from mle_reference.contract.spec import Spec
     from mle_reference.results.fit import Fit
 
-ArraysT = TypeVar("ArraysT")
+SpecT = TypeVar("SpecT", bound="Spec")
+PREDICTED_ROWS = 12  # how many rows the cross-check predicts
+MOST_FURTHER = 20_000_000  # numbers in all draws of a latent variable that only ``idata`` holds
+
+
+class IncomparableError(Exception):
+    """Raised by a graph for a part of the cross-check that it cannot supply. The message is the reason."""
 
 
 @dataclass(frozen=True)
-class Latent:
-    """Draws of a latent variable, (draws, ...), with the labels of each further axis by its name."""
+class Sampled:
+    """The form that the sampler runs on: a model with a variable for each parameter, as in `Graph.build`.
 
-    values: Array
-    axes: Mapping[str, pd.Index] = field(default_factory=dict)
+    The cross-check compares its density with the built graph's, and works the Jacobian out for itself. For that,
+    each free variable of the built graph must be a variable of the same name here, or have a source
+    (`declare.set_source`) among the parameters.
+    """
 
-
-class Graph(ABC, Generic[ArraysT]):
-    """One model on the Bayesian side. A family's subclass is called ``<Family>Graph``."""
-
-    # Free variables of `for_sampling` that are close to independent standard normals. The rest are whitened.
-    standardised: tuple[str, ...] = ()
-    # Variables of `for_sampling`, beside the parameters, whose draws `latent_draws` needs.
-    recorded: tuple[str, ...] = ()
-    # Sentences that every posterior of this graph carries. `for_sampling` may add to them.
+    model: pm.Model
+    start: Numbers  # where the search for its mode begins, at which it is whitened; see `declare.value_of`
+    # Its free latent variables, each with the built graph's that it stands for; none if they are integrated out.
+    # Each is (terms, clusters), near a standard normal, and not whitened. A cluster's column of the built variable
+    # may depend on the parameters, on earlier variables of this mapping, and on its own column here.
+    standardised: Mapping[str, str] = field(default_factory=dict)
+    recorded: tuple[str, ...] = ()  # variables, beside the parameters, whose draws `Graph.latent_draws` gets
     notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What ``fit.predict(model.data.iloc[rows], interval=True, **keywords)`` must give."""
+
+    keywords: Mapping[str, Any]
+    rows: Array
+    values: Tensor  # (rows,) or (rows, columns). Their standard errors follow from `Graph.covariance`.
+    columns: Sequence[int] | None = None  # the positions of those columns among the fit's, where it has more
+    variance: Tensor = 0.0  # what latent variables add to the square of the standard error
+    floor: float = 0.0  # a difference counts in standard errors, or in units of this where it is larger
+
+
+@dataclass(frozen=True)
+class LatentMeans:
+    """What ``fit.random_effects(name)`` or ``fit.true_values()`` must give, at some positions of its index."""
+
+    kind: Literal["effect", "true"]
+    name: str
+    at: Array
+    mean: Tensor  # (positions, terms) for effects, and (positions,) for true values
+    variance: Tensor
+    floor: Tensor  # a difference counts in standard deviations, or in units of this where it is larger
+
+
+class Graph(ABC, Generic[SpecT]):
+    """One model on the Bayesian side. A family's subclass is called ``<Key>Graph``."""
+
+    integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         """``options`` are ``fit.options`` of the fit under check, or empty for the default estimator."""
         self.model, self.options = model, options
-        self.arrays: ArraysT = model.spec.arrays  # type: ignore[attr-defined]
+        self.spec = cast(SpecT, model.spec)  # for its arrays and labels, and to code new rows; never for a formula
         self.names: tuple[str, ...] = model.param_names
         self.bounds: dict[str, Bounds] = {parameter.name: parameter.bounds for parameter in model.spec.parameters}
+        self.scope = Scope(self.names, model.spec.responses, model.data.columns)
+
+    # The priors
 
     @abstractmethod
     def default_priors(self) -> dict[str, Prior]:
         """A proper, weak prior for each parameter, scaled to the data so that units and origins change nothing."""
 
     def priors(self, given: Any) -> Priors:
-        """The priors in force, given the user's ``priors=``."""
+        """The priors in force, given the user's ``priors=``. Any hyperpriors come last."""
         return self.settled(resolve(self.default_priors(), self.bounds | self.optional_priors(), given))
 
     def optional_priors(self) -> dict[str, Bounds]:
@@ -70,13 +123,47 @@ class Graph(ABC, Generic[ArraysT]):
         """The priors as they will be used, where replacing one changes what another applies to."""
         return priors
 
-    @abstractmethod
-    def build(self, priors: Priors, integrated: bool) -> pm.Model:
-        """The model, with a scalar variable called ``variable_name(name)`` for each parameter.
+    def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
+        """(count, parameters) draws from the joint prior that `build` declares."""
+        ordered = [parameter.name for parameter in self.spec.parameters if parameter.kind == "threshold"]
+        return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
 
-        `declare.declare_all` makes those. The priors may all be flat. The integrated form takes its likelihood
-        from the same function as `objective`. Set no ``initval``: PyMC's model transformations refuse it.
+    def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
+        """For each prior, the draws of the quantity that it is the prior of."""
+        return {name: draws[name] + shift_of(chosen.centre, draws) for name, chosen in priors.items()}
+
+    def allowed(self, params: Array) -> Array:
+        """Which rows of (draws, parameters) meet the joint constraints, beyond bounds and the thresholds' order."""
+        return np.ones(len(params), bool)
+
+    # The built graph
+
+    @abstractmethod
+    def build(self, priors: Priors, table: Table, integrated: bool, within: pm.Model | None = None) -> pm.Model:
+        """The model, in a block ``with pm.Model(model=within)``, with a scalar variable for each parameter.
+
+        Its rows come from ``scope.declare(table)``. Each observed variable has one log-density for each row, and
+        draws that need no free variable by row, which new rows would lack. The priors may all be flat. Set no
+        ``initval``: PyMC's model transformations refuse it.
         """
+
+    @abstractmethod
+    def table(self, integrated: bool) -> Table:
+        """The fitted rows, from the arrays."""
+
+    @abstractmethod
+    def new_table(self, new: "NewRows") -> Table:
+        """A user's rows, with the keys of `table`. A response that they lack is 0."""
+
+    @abstractmethod
+    def first_guess(self) -> Numbers:
+        """Values of the parameters, well inside their ranges, from which to search the built graph."""
+
+    def further_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
+        """Draws of the built graph's latent variables that a posterior does not keep, given all that it does."""
+        return {}
+
+    # The integrated form
 
     @abstractmethod
     def start(self) -> Array:
@@ -93,48 +180,60 @@ class Graph(ABC, Generic[ArraysT]):
         """The mode under flat priors."""
         return climb(self.objective, self.start())
 
-    def for_sampling(self, priors: Priors, fit: "Fit | None") -> pm.Model:
-        """The same posterior as `build`, in the form that samples best. ``fit`` may change only the speed.
+    # The sampled form
 
-        The sampler finds this model's mode from the starts that `declare.set_start` recorded, and whitens there.
-        """
-        return self.build(priors, True)
+    def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
+        """The same posterior as `build`, in a ``pm.Model(model=None)``. ``fit`` may change only the speed."""
+        return Sampled(self.build(priors, self.table(True), True), self.first_guess())
 
-    def latent_draws(self, params: Array, sampled: Mapping[str, Array], rng: np.random.Generator) -> dict[str, Latent]:
-        """One draw of the latent variables for each row of (draws, parameters).
-
-        ``sampled`` holds the draws of `recorded` and of the optional quantities that have a prior.
-        """
+    def latent_axes(self) -> dict[str, Axes]:
+        """The latent variables that a posterior keeps, by their names in the built graph."""
         return {}
 
-    def latent_size(self) -> int:
-        """How many numbers `latent_draws` gives for each draw, so that too many are refused beforehand."""
-        return 0
-
-    def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
-        """(count, parameters) draws from the joint prior that `build` declares."""
-        ordered = [parameter.name for parameter in self.model.spec.parameters if parameter.kind == "threshold"]
-        return draw_jointly(priors, self.bounds, count, rng, ordered=ordered, allowed=self.allowed)
-
-    def prior_arguments(self, priors: Priors, draws: Mapping[str, Array]) -> dict[str, Array]:
-        """For each prior, the draws of the quantity that it is the prior of."""
-        return {name: draws[name] + shift_of(chosen.centre, draws) for name, chosen in priors.items()}
-
-    def allowed(self, params: Array) -> Array:
-        """Which rows of (draws, parameters) meet the joint constraints, beyond bounds and the thresholds' order."""
-        return np.ones(len(params), bool)
+    def latent_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
+        """Those variables, given the draws of all that has a prior and of `Sampled.recorded`."""
+        return {name: draws[name] for name in self.latent_axes() if name in draws}
 
     def notes_on(self, params: Array) -> tuple[str, ...]:
-        """What the user must know about these (draws, parameters) from the posterior."""
+        """What the user must know about a posterior with these (draws, parameters)."""
         return ()
 
+    # The cross-check. Each of the first three may raise `IncomparableError`.
+
+    def covariance(self, mode: Mode) -> Array:
+        """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
+        return covariance_root(mode, self.options.get("cov", "observed"))
+
+    @abstractmethod
+    def derived(
+        self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
+    ) -> Sequence[Prediction | LatentMeans]:
+        """The predictions of `PREDICTED_ROWS` rows, and the latent variables of some clusters, as functions of ``x``.
+
+        They are evaluated at and about ``mode``, and may add to ``fixed_points``.
+        """
+
+    @abstractmethod
+    def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
+        """Values for the latent variables, and what the built graph's log-density must then be, without priors.
+
+        ``x`` and ``params`` are one point, in the search's coordinates and by name. Only ``rows`` of `table` count.
+        The density must come from the code of `objective`, and not from that of `build`. The graph has its latent
+        variables, unless it is `integrated_only`.
+        """
+
     def remarks(self, fit: "Fit") -> tuple[str, ...]:
-        """Notes for the cross-check on how this fit and this graph were made comparable."""
+        """Notes on how this fit and this graph were made comparable."""
         return ()
 
     def approximation(self, fit: "Fit") -> str | None:
         """A sentence that names an approximation in ``fit`` which this graph does not share, to explain a gap."""
         return None
+
+
+def some(count: int, most: int, rng: np.random.Generator) -> Array:
+    """All positions below ``count``, or ``most`` random ones, in order."""
+    return np.arange(count) if count <= most else np.sort(rng.choice(count, most, replace=False))
 
 
 def graph_of(model: "Model", options: Mapping[str, Any] | None = None) -> Graph:

@@ -1,6 +1,7 @@
 """Turn priors into the named variables of a PyMC model. Call these inside ``with pm.Model():``."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -10,31 +11,50 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
+from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, draw_jointly, shift_of
 from bayes_models.tape import fold
 
 _REAL = (-np.inf, np.inf)
+Numbers = Mapping[str, Any]  # by name: numbers, or arrays whose first axis is of draws
+Source = Callable[[Numbers], Any]
 Floors = Callable[[Mapping[str, Tensor]], Tensor]
 
 
-def variable_name(name: str) -> str:
-    """A parameter's name in PyMC and netCDF, which reserve the slash, "chain" and "draw"."""
-    return f"{name}_" if name.rstrip("_") in ("chain", "draw") else name.replace("/", "∕")
+def set_source(variable: Tensor, source: Source) -> Tensor:
+    """Record how a free variable follows from the parameters and latent variables that a user sees.
 
-
-def unused(label: str, reserved: Collection[str] = ()) -> str:
-    """A name for one of the graph's own variables, which gives way to a user's column of that name."""
-    taken = label in reserved or label in pm.modelcontext(None).named_vars
-    return unused(f"{label}_", reserved) if taken else label
-
-
-def set_start(variable: Tensor, value: Any) -> Tensor:
-    """Record where the sampler's search for the mode begins. Without one it is 0 on the unconstrained scale."""
-    variable.tag.start = None if value is None else np.asarray(value, float)
+    That gives the sampler its start, `Posterior.idata` its draws of the variable, and the cross-check its point.
+    """
+    variable.tag.source = source
     return variable
 
 
-def declare(name: str, chosen: Prior, bounds: Bounds = _REAL, start: float | None = None) -> Tensor:
+def value_of(variable: Tensor, values: Numbers) -> Array | None:
+    """A free variable's value: under its own name, or else by its source. None if ``values`` do not give it."""
+    if variable.name in values:
+        return np.asarray(values[variable.name], float)
+    try:
+        return np.asarray(variable.tag.source(values), float)
+    except (AttributeError, KeyError):
+        return None if not is_hyperparameter(variable) else np.asarray(variable.tag.typical)
+
+
+def as_prior(term: Tensor) -> Tensor:
+    """Mark a free variable or a potential as part of the parameters' prior. All others are the model's density."""
+    term.tag.prior = True
+    return term
+
+
+def is_prior(term: Tensor) -> bool:
+    return getattr(term.tag, "prior", False)
+
+
+def is_hyperparameter(variable: Tensor) -> bool:
+    return hasattr(variable.tag, "stands_for")
+
+
+def declare(name: str, chosen: Prior, bounds: Bounds, source: Source) -> Tensor:
     """One scalar variable, with its prior cut off at ``bounds``. The prior's centre is not applied."""
     name, (low, high) = variable_name(name), bounds
     if chosen.flat:
@@ -45,57 +65,69 @@ def declare(name: str, chosen: Prior, bounds: Bounds = _REAL, start: float | Non
         variable = pm.Truncated(name, chosen.distribution(), *ends)
     else:
         variable = pm.modelcontext(None).register_rv(chosen.distribution(), name)
-    return set_start(variable, start)
+    return as_prior(set_source(variable, source))
 
 
 def declare_all(
     priors: Priors,
     bounds: Mapping[str, Bounds],
-    start: Mapping[str, float] | None = None,
     *,
     ordered: Ordered = (),
     labels: Mapping[str, str] | None = None,
     floors: Floors | None = None,
+    units: Callable[[Numbers], Numbers] = lambda values: values,
 ) -> dict[str, Tensor]:
     """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
 
-    ``start`` is on the user's scale, inside the bounds, and has every name if it is given. ``labels`` are the
-    variables' names where they are not the parameters'. ``floors`` gives, from the other parameters, the gaps between
-    the ordered ones below which the likelihood is zero, so that a sampler need never meet that wall.
+    Where these are the parameters in other units, ``labels`` are the variables' names, and ``units`` takes numbers
+    from the user's units to theirs. ``floors`` gives, from the other parameters, the gaps between the ordered ones
+    below which the likelihood is zero, so that a sampler need never meet that wall.
     """
     label = {name: name for name in bounds} | dict(labels or {})
     values: dict[str, Tensor] = {}
     for name in centres_last(priors, [name for name in bounds if name not in ordered]):
         chosen = priors[name]
-        first = None if start is None else start[name] + shift_of(chosen.centre, start)
+        source = partial(_at_centre, units, name, chosen.centre)
         if chosen.centre:
-            centred = declare(f"{label[name]} centred", chosen, _REAL, first)
+            centred = declare(f"{label[name]} centred", chosen, _REAL, source)
             values[name] = pm.Deterministic(variable_name(label[name]), centred - shift_of(chosen.centre, values))
         else:
-            values[name] = declare(label[name], chosen, bounds[name], first)
+            values[name] = declare(label[name], chosen, bounds[name], source)
     if ordered:
-        rising = _declare_ordered(priors, centres_of(ordered, priors), values, start, floors)
+        centres = centres_of(ordered, priors)
+        vector = stacked([partial(_at_centre, units, name, centre) for name, centre in centres.items()])
+        rising = _declare_ordered(priors, centres, values, vector, floors)
         values |= {name: pm.Deterministic(variable_name(label[name]), value) for name, value in rising.items()}
     return {name: values[name] for name in bounds}
 
 
-def declare_correlations(name: str, priors: Sequence[Prior], start: Sequence[float] | None = None) -> Matrix:
+def stacked(sources: Sequence[Source]) -> Source:
+    """The source of a vector, from those of its members."""
+    return lambda values: np.stack([source(values) for source in sources], axis=-1)
+
+
+def _at_centre(units: Callable[[Numbers], Numbers], name: str, centre: Mapping[str, float], values: Numbers) -> Any:
+    values = units(values)
+    return values[name] + shift_of(centre, values)
+
+
+def declare_correlations(name: str, priors: Sequence[Prior], sources: Sequence[Source]) -> Matrix:
     """The Cholesky factor of a correlation matrix, given a prior for each pair (i, j), i < j, in lexical order.
 
     The joint prior is their product over the positive definite matrices, so uniform ones make LKJ(1).
     """
     if len(priors) == 1:
-        value = declare(name, priors[0], (-1.0, 1.0), None if start is None else start[0])
+        value = declare(name, priors[0], (-1.0, 1.0), sources[0])
         return [[1.0, 0.0], [value, pt.sqrt((1 - value) * (1 + value))]]
     size = round((1 + np.sqrt(1 + 8 * len(priors))) / 2)
 
-    def draw(rng: np.random.Generator, _: Any) -> Array:
+    def draw(rng: np.random.Generator, _: Any, __: Numbers) -> Array:
         named = {str(k): chosen for k, chosen in enumerate(priors)}
         bounds = dict.fromkeys(named, (-1.0, 1.0))
         return draw_jointly(named, bounds, 1, rng, allowed=lambda rows: positive_definite(rows, size))[0]
 
     values = _vector(name, priors, np.zeros(len(priors)), draw, _Partial(size), np.zeros(len(priors)))
-    return cholesky(_square(set_start(values, start), size))
+    return cholesky(_square(set_source(values, stacked(sources)), size))
 
 
 def positive_definite(correlations: Array, size: int) -> Array:
@@ -170,14 +202,15 @@ def _spills(chosen: Prior, bounds: Bounds) -> bool:
     probes = [end + step for end, step in zip(bounds, (-1e-9, 1e-9), strict=True) if np.isfinite(end)]
     if not probes or (chosen.family.startswith("Half") and bounds == (0, np.inf)):
         return False
-    return bool(np.isfinite(fold(chosen.logp(constant(probes)))).any())
+    parents = {name: parent.typical for name, parent in chosen.parents.items()}
+    return bool(np.isfinite(fold(chosen.logp(constant(probes), parents))).any())
 
 
 def _declare_ordered(
     priors: Priors,
     centres: Mapping[str, Mapping[str, float]],
     others: Mapping[str, Tensor],
-    start: Mapping[str, float] | None,
+    source: Source,
     floors: Floors | None,
 ) -> dict[str, Tensor]:
     names, chosen = list(centres), [priors[name] for name in centres]
@@ -190,48 +223,56 @@ def _declare_ordered(
         ]
     )
 
-    def draw(rng: np.random.Generator, moved: Array) -> Array:
+    def draw(rng: np.random.Generator, moved: Array, parents: Numbers) -> Array:
         if len(set(map(repr, chosen))) == 1:
-            return np.sort(chosen[0].draw(len(chosen), rng)) - moved
-        table = np.column_stack([each.draw(20_000, rng) for each in chosen]) - moved
+            return np.sort(chosen[0].draw(len(chosen), rng, parents)) - moved
+        table = np.column_stack([each.draw(20_000, rng, parents) for each in chosen]) - moved
         return table[(np.diff(table) > 0).all(axis=1)][0]
 
     rising = pm.distributions.transforms.ordered
     label = "thresholds centred" if any(centres.values()) else "thresholds"
     if floors is None:
-        vector = _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2)
+        vector = set_source(
+            _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2), source
+        )
     else:
-        vector = pm.Flat(unused(label), shape=len(names), transform=rising)
-    set_start(vector, None if start is None else [start[name] + shift_of(centres[name], start) for name in names])
-    if floors is not None:
         # A change of variables that takes (0, ∞) to (floor, ∞), and is nearly the identity far above the floor.
-        free = vector[1:] - vector[:-1]
+        raw = set_source(pm.Flat(unused(f"{label} without floors"), shape=len(names), transform=rising), source)
+        free = raw[1:] - raw[:-1]
         gaps = (free**3 + floors(others) ** 3) ** np.float64(1 / 3)
-        vector = pt.cumsum(pt.concatenate([vector[:1], gaps]))
+        vector = pm.Deterministic(unused(label), pt.cumsum(pt.concatenate([raw[:1], gaps])))
         pm.Potential(unused("thresholds' prior"), _logp(chosen, vector + back) + 2 * pt.log(free / gaps).sum())
     return {name: vector[k] - shifts[k] for k, name in enumerate(names)}
 
 
-def _logp(priors: Sequence[Prior], values: Tensor) -> Tensor:
+def _logp(priors: Sequence[Prior], values: Tensor, parents: Numbers | None = None) -> Tensor:
     if len({(c.family, tuple(c.arguments.items()), id(c.given)) for c in priors}) == 1:
-        return priors[0].logp(values).sum(axis=-1)
-    return total([chosen.logp(values[..., k]) for k, chosen in enumerate(priors)])
+        return priors[0].logp(values, parents).sum(axis=-1)
+    return total([chosen.logp(values[..., k], parents) for k, chosen in enumerate(priors)])
 
 
 def _vector(name: str, priors: Sequence[Prior], moved: Tensor, draw: Any, transform: Any, middle: Array) -> Tensor:
     """A vector whose density is the product of its members' priors, where ``transform`` keeps it."""
+    parents = {key: variable for chosen in priors for key, variable in chosen.parents_in_model().items()}
+    keys = list(parents)
 
-    def random(moved: Array, rng: np.random.Generator, size: Any = None) -> Array:
+    def logp(value: Tensor, moved: Tensor, *above: Tensor) -> Tensor:
+        return _logp(priors, value + moved, dict(zip(keys, above, strict=True)))
+
+    def random(moved: Array, *above: Array, rng: np.random.Generator, size: Any = None) -> Array:
         rows = np.broadcast_to(moved, (*(moved.shape[:-1] if size is None else size), len(priors)))
-        return np.reshape([draw(rng, row) for row in rows.reshape(-1, len(priors))], rows.shape)
+        given = {key: float(np.squeeze(value)) for key, value in zip(keys, above, strict=True)}
+        return np.reshape([draw(rng, row, given) for row in rows.reshape(-1, len(priors))], rows.shape)
 
-    return pm.CustomDist(
-        unused(variable_name(name)),
+    vector = pm.CustomDist(
+        unused(name),
         moved,
-        logp=lambda value, moved: _logp(priors, value + moved),
+        *parents.values(),
+        logp=logp,
         random=random,
         support_point=lambda *_: constant(middle),
-        signature="(k)->(k)",
+        signature=f"(k){',()' * len(keys)}->(k)",
         shape=(len(priors),),
         transform=transform,
     )
+    return as_prior(vector)

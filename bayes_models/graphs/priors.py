@@ -1,26 +1,28 @@
 """A prior for one parameter: from text or a PyMC distribution, printable, and able to draw."""
 
-import ast
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
 
-from bayes_models.graphs.algebra import Array, Tensor, constant, total
-from bayes_models.tape import fold
-from mle_reference.errors import InputError, listing, unknown
+from bayes_models.graphs.algebra import Array, Tensor, total
+from bayes_models.graphs.names import variable_name
+from bayes_models.stack import PLAIN
+from mle_reference.errors import InputError
 
 Bounds = tuple[float, float]
 # Parameters that must rise: their names, or for each name the centre at which they must.
 Ordered = Sequence[str] | Mapping[str, Mapping[str, float]]
 
 # The distributions that text may name, with their arguments in order.
-_ARGUMENTS = {
+ARGUMENTS = {
     **dict.fromkeys(["Normal", "LogNormal"], ("mu", "sigma")),
     **dict.fromkeys(["Cauchy", "Gamma", "InverseGamma", "Beta", "Weibull"], ("alpha", "beta")),
     "StudentT": ("nu", "mu", "sigma"),
@@ -34,7 +36,6 @@ _ARGUMENTS = {
     "Uniform": ("lower", "upper"),
     "Flat": (),
 }
-PLAIN = Mode(linker="py", optimizer=None)  # evaluates at once, with no compiler
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,33 +53,69 @@ class Prior:
     where: str = ""
     given: Tensor | None = None  # a user's own PyMC distribution, which then stands for family and arguments
     per: Mapping[str, float] = field(default_factory=dict)
+    parents: Mapping[str, "Prior"] = field(default_factory=dict)  # the hyperpriors among the arguments of ``given``
+    origin: Tensor = None  # for a hyperprior, the user's variable that it stands for
 
     @property
     def flat(self) -> bool:
         return self.family in ("Flat", "HalfFlat")
 
-    def distribution(self) -> Tensor:
-        """A new scalar PyMC distribution."""
+    @property
+    def known(self) -> bool:
+        """Whether it has a density. A saved PyMC distribution that text cannot name has only its description."""
+        return self.given is not None or self.family in ARGUMENTS
+
+    def distribution(self, parents: Mapping[str, Any] | None = None) -> Tensor:
+        """A new scalar PyMC distribution, given its parents' values. By default they are variables of the model."""
         if self.given is not None:
-            return change_dist_size(self.given, ())
-        if self.family not in _ARGUMENTS:
+            values = self.parents_in_model() if parents is None else parents
+            swaps = {p.origin: pt.as_tensor(values[name]).astype(p.origin.dtype) for name, p in self.parents.items()}
+            swaps = {old: new for old, new in swaps.items() if old is not new}
+            return change_dist_size(graph_replace(self.given, swaps) if swaps else self.given, ())
+        if self.family not in ARGUMENTS:
             raise InputError(f"The prior {self} was saved by its name alone. Sample again with it to use its density.")
         return getattr(pm, self.family).dist(**{name: np.float64(value) for name, value in self.arguments.items()})
 
-    def logp(self, value: Tensor) -> Tensor:
-        return pm.logp(self.distribution(), value)
+    def parents_in_model(self) -> dict[str, Tensor]:
+        """The hyperparameters as variables of the model in context, to which each is added at its first use."""
+        found = {}
+        for name, parent in self.parents.items():
+            model, label = pm.modelcontext(None), variable_name(name)
+            if parent.origin in model.root.basic_RVs:
+                found[name] = parent.origin
+                continue
+            if label not in model:
+                variable = model.register_rv(parent.distribution(), label)
+                variable.tag.stands_for, variable.tag.typical, variable.tag.prior = parent.origin, parent.typical, True
+            found[name] = model[label]
+            if parent.origin is not getattr(found[name].tag, "stands_for", None):
+                raise InputError(f"The hyperprior {name} has the name of another variable. Rename it.")
+        return found
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
+    @cached_property
+    def typical(self) -> float:
+        """About its median."""
+        parents = {name: parent.typical for name, parent in self.parents.items()}
+        return float(np.median(self.draw(101, np.random.default_rng(0), parents)))
+
+    def logp(self, value: Tensor, parents: Mapping[str, Any] | None = None) -> Tensor:
+        return pm.logp(self.distribution(parents), value)
+
+    def draw(self, count: int, rng: np.random.Generator, parents: Mapping[str, Any] | None = None) -> Array:
         """Draws that ignore the parameter's range and the centre."""
         if self.flat:
             raise InputError("A flat prior has no draws. Give a proper one, such as 'Normal(0, 10)'.")
-        sized = change_dist_size(self.distribution(), (count,))
+        if self.parents and parents is None:
+            raise InputError(
+                f"The prior {self} has a hyperprior. For its draws use pm.sample_prior_predictive on bm.build(model)."
+            )
+        sized = change_dist_size(self.distribution(parents), (count,))
         return np.asarray(pm.draw(sized, random_seed=int(rng.integers(2**31)), mode=PLAIN), float)
 
     def __repr__(self) -> str:
-        usual = tuple(self.arguments) == _ARGUMENTS.get(self.family)
+        usual = tuple(self.arguments) == ARGUMENTS.get(self.family)
         values = ", ".join(f"{v:.4g}" if usual else f"{name}={v:.4g}" for name, v in self.arguments.items())
-        text = f"{self.family}({values})" if self.family in _ARGUMENTS else self.family
+        text = f"{self.family}({values})" if self.family in ARGUMENTS else self.family
         return f"{text}{' × the latent spread' * bool(self.per)} {self.where}".strip()
 
 
@@ -89,13 +126,13 @@ FLAT = Prior("Flat", {})
 def prior(family: str, *values: float, centre: Mapping[str, float] | None = None, where: str = "") -> Prior:
     """``prior("Normal", 0, 2.5)``. A centre of all zeros is dropped, and its ``where`` with it."""
     weights = {name: float(weight) for name, weight in (centre or {}).items() if weight}
-    arguments = dict(zip(_ARGUMENTS[family], map(float, values), strict=True))
+    arguments = dict(zip(ARGUMENTS[family], map(float, values), strict=True))
     return Prior(family, arguments, weights, where if weights or centre is None else "")
 
 
 def prior_record(chosen: Prior) -> dict[str, Any]:
     """A prior as plain JSON values. Of a PyMC distribution that text cannot name, only the description is kept."""
-    return {name: value for name, value in vars(chosen).items() if name != "given"}
+    return {name: getattr(chosen, name) for name in ("family", "arguments", "centre", "where", "per")}
 
 
 def prior_from(record: Mapping[str, Any]) -> Prior:
@@ -103,23 +140,6 @@ def prior_from(record: Mapping[str, Any]) -> Prior:
     parts = record["arguments"], record["centre"], record.get("per", {})
     arguments, centre, per = ({str(k): float(v) for k, v in part.items()} for part in parts)
     return Prior(str(record["family"]), arguments, centre, str(record["where"]), per=per)
-
-
-def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[str, Prior]:
-    """The defaults with the user's priors in their place. ``bounds`` has every name that may take one."""
-    if isinstance(given, str) and given in ("flat", "default"):
-        return dict.fromkeys(defaults, FLAT) if given == "flat" else dict(defaults)
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"priors= must be a dict by parameter name, such as {{'x': 'Normal(0, 1)'}}, not {given!r}.")
-    priors, given = dict(defaults), given or {}
-    # A name without its brackets, such as "threshold", stands for all of that kind. A full name wins over it.
-    for key in sorted(given, key=bounds.__contains__):
-        names = [key] if key in bounds else [name for name in defaults if name.startswith(f"{key}[")]
-        if not names:
-            raise unknown("parameter", key, bounds)
-        chosen = given[key] if isinstance(given[key], Prior) else _checked(key, given[key], bounds[names[0]])
-        priors.update(dict.fromkeys(names, chosen))
-    return priors
 
 
 def draw_jointly(
@@ -176,61 +196,3 @@ def _within(chosen: Prior, bounds: Bounds, count: int, rng: np.random.Generator)
         values = chosen.draw(2 * count, rng)
         kept = np.concatenate([kept, values[(values >= bounds[0]) & (values <= bounds[1])]])
     return kept[:count]
-
-
-def _checked(name: str, given: Any, bounds: Bounds) -> Prior:
-    try:
-        chosen = _parsed(name, given) if isinstance(given, str) else _adopted(name, given)
-        if chosen.flat:
-            return FLAT
-        with np.errstate(all="ignore"):
-            values = chosen.draw(1_000, np.random.default_rng(0))
-    except InputError:
-        raise
-    except (ValueError, TypeError, SyntaxError, ArithmeticError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise InputError(f"Cannot use the prior {given!r} for {name}: {reason}. Write, say, 'Normal(0, 1)'.") from None
-    if not np.isfinite(values).any() or np.ptp(values[np.isfinite(values)]) == 0:
-        raise InputError(f"The prior {chosen} for {name} has no spread, or its arguments are invalid.")
-    if np.mean((values >= bounds[0]) & (values <= bounds[1])) < 0.01:
-        raise InputError(f"The prior {chosen} lies outside the range of {name}, {bounds[0]:g} to {bounds[1]:g}.")
-    return chosen
-
-
-def _parsed(name: str, text: str) -> Prior:
-    call: Any = ast.parse(text.strip().removeprefix("pm."), mode="eval").body
-    call = call if isinstance(call, ast.Call) else ast.Call(call, [], [])
-    spelt = ast.unparse(call.func).removesuffix(".dist")
-    family = {known.casefold(): known for known in _ARGUMENTS}.get(spelt.casefold().replace("_", ""))
-    if family is None:
-        raise unknown("distribution", spelt, _ARGUMENTS)
-    wanted = _ARGUMENTS[family]
-    arguments = {key: float(ast.literal_eval(value)) for key, value in zip(wanted, call.args, strict=False)}
-    arguments |= {str(word.arg): float(ast.literal_eval(word.value)) for word in call.keywords}
-    if len(call.args) > len(wanted) or (not call.keywords and len(arguments) < len(wanted)):
-        raise InputError(f"The prior for {name} needs the form {family}({', '.join(wanted)}), not {text!r}.")
-    if strange := [key for key in arguments if key not in (*wanted, "mu", "sigma")]:
-        raise InputError(f"{family} takes {listing(wanted)}, not {listing(strange)}, in the prior for {name}.")
-    return Prior(family, arguments)
-
-
-def _adopted(name: str, given: Any) -> Prior:
-    op: Any = getattr(getattr(given, "owner", None), "op", None)
-    if not hasattr(op, "ndim_supp") or given.ndim or not given.dtype.startswith("float"):
-        raise InputError(
-            f"The prior for {name} must be text such as 'Normal(0, 1)', or a continuous scalar PyMC distribution "
-            f"such as pm.Normal.dist(0, 1), not {given!r}."
-        )
-    if getattr(op, "name", "") in ("flat", "half_flat"):
-        return FLAT
-    arguments = op.dist_params(given.owner) if hasattr(op, "dist_params") else []
-    values = [] if any(argument.ndim for argument in arguments) else [float(fold(argument)) for argument in arguments]
-    # PyTensor stores some distributions by other arguments than PyMC takes, so a name is kept only if it is the same.
-    probes = constant(Prior("", {}, given=given).draw(5, np.random.default_rng(0)))
-    family = type(op).__name__.removesuffix("RV").removeprefix("PyMC")
-    for candidate in (values, values[1:], [*values[:-1], *(1 / value for value in values[-1:] if value)]):
-        if len(candidate) == len(_ARGUMENTS.get(family, ())) > 0:
-            named = prior(family, *candidate)
-            if np.allclose(fold(named.logp(probes)), fold(pm.logp(given, probes)), rtol=0, atol=1e-6):
-                return named
-    return Prior(f"PyMC's {family}({', '.join(f'{value:.4g}' for value in values)})", {}, given=given)

@@ -12,7 +12,20 @@ from mle_reference.errors import InputError
 
 @quiet
 def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.DataFrame:
-    """Rank models of the same responses by `Posterior.loo`, best first, with each difference's standard error."""
+    """Rank models of the same responses by `Posterior.loo`.
+
+    Parameters
+    ----------
+    posteriors : dict
+        Two or more posteriors, by name.
+    unit : {"row", "cluster"}, optional
+        What is left out.
+
+    Returns
+    -------
+    DataFrame
+        The best model first, with each difference from it and its standard error.
+    """
     if (
         not isinstance(posteriors, Mapping)
         or len(posteriors) < 2

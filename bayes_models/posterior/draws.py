@@ -7,9 +7,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayes_models.graphs.base import Latent
 from bayes_models.posterior.chains import diagnose, faults
 from mle_reference.arrays import Array
+
+
+@dataclass(frozen=True)
+class Latent:
+    """Draws of a latent variable, (chains, draws, ...), with the labels of each further axis by its name."""
+
+    values: Array
+    axes: Mapping[str, pd.Index]
 
 
 @dataclass(frozen=True, eq=False)

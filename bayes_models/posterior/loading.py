@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayes_models.graphs.base import Latent
 from bayes_models.graphs.priors import prior_from
-from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.draws import Draws, Latent
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.saving import ATTRIBUTE, FORMAT, VERSION, checksum
 from mle_reference import loading as fits
@@ -22,7 +21,17 @@ from mle_reference.tables.records import index_from
 
 @quiet
 def load(path: PathLike) -> Any:
-    """Open a posterior that `Posterior.save` wrote, or a fit that `Fit.save` wrote. Nothing in it is run as code."""
+    """Open a posterior that `Posterior.save` wrote, or a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. Nothing in it is run as code.
+
+    Returns
+    -------
+    Posterior or Fit
+    """
     with records.opening(path):
         raw = Path(path).expanduser().read_bytes()  # given a path, xarray may keep the file open and locked
     if not raw.startswith(b"\x89HDF"):

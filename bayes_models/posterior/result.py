@@ -12,6 +12,7 @@ from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.importing import draws_from, reference_fit
 from bayes_models.posterior.predictive import replicated
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
@@ -19,7 +20,7 @@ from bayes_models.posterior.sensitivity import prior_sensitivity
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import Doubt, InputError, choose, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
@@ -32,7 +33,22 @@ _MIXED_DRAWS = 1_000  # over which the distribution of a new response is average
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Effects):
-    """What `sample` returns. In its tables ``estimate`` is the posterior mean and ``se`` the posterior's spread."""
+    """Draws from the posterior, as `sample` returns them.
+
+    In its tables ``estimate`` is the posterior mean and ``se`` the posterior's standard deviation.
+
+    Attributes
+    ----------
+    model : Model
+    fit : Fit or None
+        The default estimate, where there is one.
+    priors : dict
+        The prior of each parameter, and any hyperpriors.
+    notes : tuple of str
+        What you must know about these draws.
+    settings : dict
+        The sampler's draws, tune, chains, target_accept and seed.
+    """
 
     model: Model
     fit: Fit | None  # the default estimate, where there is one
@@ -52,6 +68,7 @@ class Posterior(Effects):
 
     @property
     def divergences(self) -> int:
+        """The number of draws whose trajectory diverged."""
         return int(self.record.statistics["diverging"].sum())
 
     @property
@@ -59,14 +76,79 @@ class Posterior(Effects):
         """No divergences, and for every parameter an R-hat of at most 1.01 and a bulk ESS of at least 400."""
         return not self.record.faults
 
+    @classmethod
+    @quiet
+    def from_idata(cls, model: Model, idata: Any, *, priors: Any = None) -> "Posterior":
+        """Take draws from PyMC's own samplers, to get this library's tables, predictions and plots.
+
+        Parameters
+        ----------
+        model : Model
+            The model whose graph was sampled.
+        idata : InferenceData or DataTree
+            What ``pm.sample`` gave for ``bm.build(model)``, or for an extension of it.
+        priors : dict or "default", optional
+            The ``priors=`` of that graph. Without them the summary lists none, and there is no `prior_sensitivity`.
+
+        Returns
+        -------
+        Posterior
+            Its ``idata`` is the one given.
+        """
+        graph = graph_of(model)
+        chosen = {} if priors is None else graph.priors(priors)
+        record = draws_from(graph, idata, [*graph.optional_priors(), *chosen])
+        if absent := [name for name in chosen if name not in record.names]:
+            raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
+        notes = [*map(str.__str__, model.notes), *graph.notes_on(record.params)]
+        if graph.latent_axes() and not record.latent:
+            notes.append("These draws hold no latent variables, so whatever depends on those omits their spread.")
+        if record.faults:
+            notes.append(Doubt(f"The chains failed their checks, with {listing(record.faults)}. Do not report them."))
+        warn_of(notes)
+        settings = dict(zip(("chains", "draws"), record.shape, strict=True)) | {"sampler": "PyMC"}
+        posterior = cls(model, reference_fit(model), chosen, tuple(notes), settings, record)
+        vars(posterior)["idata"] = idata
+        return posterior
+
     @cached_property
     def idata(self) -> Any:
-        """The draws as the installed ArviZ takes them, with the log-likelihood by row where that is small enough."""
-        return to_arviz(self.model, self.record)
+        """The draws for ArviZ and PyMC: what `to_arviz` gives by default."""
+        return self.to_arviz()
+
+    def to_arviz(self, *, predictive: bool = False, seed: Seed = None) -> Any:
+        """Lay the draws out as ``pm.sample`` would for ``bm.build(model, priors)``.
+
+        Parameters
+        ----------
+        predictive : bool
+            Whether to add the group ``posterior_predictive``: the fitted rows drawn again, in their own clusters.
+        seed : int or Generator, optional
+            For those draws, and for latent variables that were integrated out. By default the sampler's.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the parameters, the graph's free variables, its data, the log-prior, and the log-likelihood by row
+            if there are no weights and rows × draws is at most 20 million.
+        """
+        rng = generator(np.random.SeedSequence([1, self.settings.get("seed", 0)]) if seed is None else seed)
+        return to_arviz(graph_of(self.model), self.priors, self.record, flag("predictive", predictive), rng)
 
     @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """By parameter: mean, sd, median, the equal-tailed interval, and the chains' diagnostics."""
+        """Summarise each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            Mean, sd, median, the equal-tailed interval, Monte Carlo error, ESS and R-hat.
+        """
         tail, values = tail_probability(level), self.record.pooled
         median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
         sd = values.std(axis=0, ddof=min(1, len(values) - 1))
@@ -74,7 +156,13 @@ class Posterior(Effects):
         return pd.DataFrame(columns, self.record.diagnostics.index).join(self.record.diagnostics)
 
     def summary(self) -> Summary:
-        """The whole result: text when printed, HTML in a notebook."""
+        """Describe the whole result.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         facts = [("Formula", self.model.spec.formula_text), *self.model.spec.row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
         sections = [
@@ -87,12 +175,38 @@ class Posterior(Effects):
 
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Each cluster's effects in an ordinal mixed model. With three levels, ``group`` names the grouping."""
+        """Summarise each cluster's effects in a mixed model.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the first.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cluster, with estimate, se, lower and upper for each effect.
+        """
         return self._interval(self.model.spec.random_effects(group), level)
 
     @quiet
     def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """The true values of a mismeasured covariate, by default the first."""
+        """Summarise the true values of a mismeasured covariate.
+
+        Parameters
+        ----------
+        column : str, optional
+            The covariate, by default the first.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            Estimate, se, lower and upper for each row.
+        """
         columns = [name[5:-1] for name in self.record.latent if name.startswith("true[")]
         if not columns:
             raise InputError("This posterior has no true values: it is of another family, or its notes say why.")
@@ -102,9 +216,18 @@ class Posterior(Effects):
         return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
 
     def predictive(self, draws: int = 200, *, seed: Seed = None) -> pd.DataFrame:
-        """Responses simulated from the posterior on the model's own design, indexed by draw and row.
+        """Simulate repeats of the whole study, in which clusters get new effects.
 
-        Clusters get new effects, so these are what a repeat of the whole study might give.
+        Parameters
+        ----------
+        draws : int
+            The number of repeats.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The responses under your labels, indexed by draw and row.
         """
         rng, params = generator(seed), self.record.params[graph_of(self.model).allowed(self.record.params)]
         if not len(params):
@@ -113,19 +236,53 @@ class Posterior(Effects):
         return replicated(self.model, params[chosen], rng)
 
     def loo(self, unit: str | None = None) -> Loo:
-        """Expected log predictive density, leaving out one "row" or, with random effects, one "cluster"."""
+        """Estimate the expected log predictive density by leave-one-out cross-validation.
+
+        Parameters
+        ----------
+        unit : {"row", "cluster"}, optional
+            What is left out. By default it is a row.
+
+        Returns
+        -------
+        Loo
+            With ``elpd``, ``se``, ``p_loo``, ``pointwise`` and ``notes``.
+        """
         return loo(self.model, self.record, unit)
 
     def prior_sensitivity(self) -> pd.DataFrame:
-        """How much each parameter's posterior moves when the priors are made firmer or weaker."""
+        """Find how much each parameter's posterior would move if the priors were twice as firm.
+
+        Returns
+        -------
+        DataFrame
+            ``shift`` of the mean in standard deviations, the relative ``sd_change``, and whether either ``matters``.
+        """
         return prior_sensitivity(self.model, self.priors, self.record)
 
     def save(self, path: PathLike) -> None:
-        """Write netCDF for `bm.load`. The file holds the columns of data that the model uses."""
+        """Write netCDF for `bm.load`.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. It holds the columns of data that the model uses.
+        """
         save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record)
 
+    @cached_property
+    def _stated(self) -> set[str]:
+        """Quantities that the model states, and that may have been given a prior instead."""
+        return set(graph_of(self.model).optional_priors()) if len(self.record.names) > self.record.count else set()
+
+    def _each(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """The draws as a quantity takes them: without hyperparameters, on which none depends."""
+        wanted = {*self.record.latent, *self._stated}
+        for params, others in self.record.each(most):
+            yield params, {name: value for name, value in others.items() if name in wanted}
+
     def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
-        for params, latent in self.record.each(most):
+        for params, latent in self._each(most):
             yield quantity.at(params, latent)
 
     def _point(self, quantity: Quantity) -> Array:
@@ -145,7 +302,7 @@ class Posterior(Effects):
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         mean = self._interval(quantity, level)
-        return outcomes.from_draws(quantity, outcome, mean, list(self.record.each(_MIXED_DRAWS)), level)
+        return outcomes.from_draws(quantity, outcome, mean, list(self._each(_MIXED_DRAWS)), level)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "idata"}
@@ -157,11 +314,16 @@ class Posterior(Effects):
 
 def sampler_facts(posterior: Posterior) -> list[tuple[str, str]]:
     """A summary's lines on the sampler and its chains."""
-    text = "NUTS, {chains} chains of {draws:,} draws after {tune:,} to tune, seed {seed}".format(**posterior.settings)
+    text = "NUTS, {chains} chains of {draws:,} draws after {tune:,} to tune, seed {seed}"
+    if "sampler" in posterior.settings:
+        text = "{sampler}, {chains} chains of {draws:,} draws"
     table = posterior.record.diagnostics
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
     checks = f"{posterior.divergences} divergences, R-hat at most {r_hat:.3f}, bulk ESS at least {ess:,.0f}"
-    return [("Sampler", text), ("Chains", f"{'clean' if posterior.converged else 'FAILED'}: {checks}")]
+    return [
+        ("Sampler", text.format(**posterior.settings)),
+        ("Chains", f"{'clean' if posterior.converged else 'FAILED'}: {checks}"),
+    ]
 
 
 def prior_section(posterior: Posterior) -> Section:

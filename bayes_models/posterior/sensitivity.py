@@ -1,15 +1,19 @@
 """How much the priors matter, by power-scaling them (Kallioinen, Paananen, Bürkner and Vehtari 2024)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import constant
-from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.base import Graph, graph_of
+from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.draws import Draws
-from bayes_models.tape import fold
-from mle_reference.arrays import quiet
+from bayes_models.tape import prepare
+from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
+from mle_reference.errors import InputError
 
 NOTABLE = 0.2  # a shift, in posterior standard deviations
 
@@ -23,10 +27,23 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
     log-prior, so no new sampling is needed.
     """
     draws = pd.DataFrame(record.pooled, columns=list(record.names))
-    values = graph_of(model).prior_arguments(priors, record.named())
-    log_prior = sum(fold(priors[name].logp(constant(column))) for name, column in values.items())
+    if not priors:
+        raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as priors=.")
+    # Of a hierarchy only the top is a matter of belief, so only that is scaled.
+    top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
+    log_prior = sum(log_priors(graph_of(model), priors, record.named(), top).values())
     log_prior, standard = log_prior - np.mean(log_prior), (draws - draws.mean()) / draws.std()
     shift, change = standard.mul(log_prior, axis=0).mean(), (standard**2).mul(log_prior, axis=0).mean() / 2
     table = pd.DataFrame({"prior": pd.Series(priors).map(repr), "shift": shift, "sd_change": change})
     table["matters"] = (shift.abs() > NOTABLE) | (change.abs() > NOTABLE)
     return table.loc[list(draws.columns)].rename_axis("parameter")
+
+
+def log_priors(graph: Graph, priors: Priors, draws: Numbers, names: Iterable[str] | None = None) -> dict[str, Array]:
+    """Each prior's log-density in each draw, up to a constant where it is cut off."""
+    values, found = graph.prior_arguments(priors, draws), {}
+    for name in priors if names is None else names:
+        value, parents = pt.dscalar(), {key: pt.dscalar() for key in priors[name].parents}
+        program = prepare(dict.fromkeys([value, *parents.values()], ()), [], [priors[name].logp(value, parents)])
+        (found[name],) = program.outputs(np.column_stack([values[name], *(draws[key] for key in parents)]))
+    return found

@@ -40,6 +40,8 @@ class Run:
 
     outputs: list[Array]
     statistics: dict[str, Array]
+    points: Array  # a few of the draws, in the sampler's whitened coordinates
+    densities: Array  # the log-density that the sampler had at each
 
 
 def run_nuts(target: Target, settings: Settings, seed: int, report: Callable[[int], None]) -> Run:
@@ -101,7 +103,8 @@ def run_nuts(target: Target, settings: Settings, seed: int, report: Callable[[in
     table = {
         k: np.array([_column(chain, v)[-settings.draws :] for chain in statistics]) for k, v in _STATISTICS.items()
     }
-    return Run(outputs, table)
+    few = np.linspace(0, len(kept) - 1, 4).astype(int)
+    return Run(outputs, table, kept[few], table["lp"].ravel()[few])
 
 
 def _column(batch: Any, name: str) -> Array:

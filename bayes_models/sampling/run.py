@@ -1,24 +1,25 @@
 """Draw from the posterior, check the chains, and try once more if they fail."""
 
-import warnings
+import math
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_models.graphs.base import Graph, graph_of
+from bayes_models.graphs.base import Graph, Sampled, graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.chains import diagnose, faults
-from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.draws import Draws, Latent
+from bayes_models.posterior.importing import reference_fit
 from bayes_models.posterior.result import Posterior
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
-from bayes_models.sampling.progress import stage
 from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, FitWarning, InputError, flag, listing, warn_of
+from mle_reference.errors import Doubt, InputError, flag, listing, warn_of
+from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
@@ -26,18 +27,27 @@ MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold a
 
 
 @dataclass(frozen=True)
-class _Prepared:
+class Prepared:
     """What a second call for the same model and priors need not build again."""
 
     key: Any
     graph: Graph
     priors: Priors
     names: tuple[str, ...]
+    sampled: Sampled
     target: Target
     fit: Fit | None
 
 
-_RECENT: dict[str, _Prepared] = {}
+class Sampling(NamedTuple):
+    """A posterior, with what the cross-check needs to know of how it was drawn."""
+
+    posterior: Posterior
+    ready: Prepared
+    run: Run
+
+
+_RECENT: dict[str, Prepared] = {}
 
 
 @quiet
@@ -53,12 +63,41 @@ def sample(
     target_accept: float | None = None,
     retry: bool = True,
 ) -> Posterior:
-    """Sample the exact posterior by NUTS, with ``draws`` in each chain after ``tune`` to adapt.
+    """Sample the exact posterior by NUTS.
 
-    ``priors`` replaces default priors by name, as in `build`. With ``retry``, chains that fail their checks are run
-    once more with smaller steps or more draws, and a note says so.
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    draws : int
+        The draws kept in each chain.
+    chains : int
+        The number of chains.
+    tune : int, optional
+        The iterations in which each chain adapts: 300, or 200 with many random effects.
+    priors : dict, optional
+        Replacements for default priors, as in `build`. A hyperprior is sampled and reported too.
+    seed : int or Generator, optional
+        The same seed gives the same draws.
+    progress : bool
+        Whether to show progress on standard error.
+    target_accept : float, optional
+        Higher means smaller steps: 0.8, or 0.7 with many random effects.
+    retry : bool
+        Whether chains that fail their checks run once more, with smaller steps or more draws. A note says so.
+
+    Returns
+    -------
+    Posterior
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine"))
+    >>> bm.sample(model, 500, seed=1, progress=False).draws.shape
+    (2000, 5)
     """
-    posterior = draw(model, draws, chains, tune, priors, seed, progress, target_accept, retry)
+    posterior = draw(model, draws, chains, tune, priors, seed, progress, target_accept, retry).posterior
     warn_of(posterior.notes)
     return posterior
 
@@ -73,7 +112,7 @@ def draw(
     progress: bool,
     target_accept: float | None = None,
     retry: bool = True,
-) -> Posterior:
+) -> Sampling:
     """`sample`, with its doubts left in the notes."""
     progress, retry = flag("progress", progress), flag("retry", retry)
     if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
@@ -90,7 +129,7 @@ def draw(
     if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
         # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
-    notes = [*map(str.__str__, model.notes), *ready.graph.notes, *ready.target.program.notes]
+    notes = [*map(str.__str__, model.notes), *ready.sampled.notes, *ready.target.program.notes]
     run, table = _attempt(ready, settings, rng, progress)
     found = faults(table, run.statistics["diverging"])
     if found and retry and settings.draws * settings.chains >= 400:
@@ -108,26 +147,26 @@ def draw(
                 "Raise draws or target_accept, give firmer priors, or simplify the model."
             )
         )
-    count, shape = len(ready.names), (settings.chains, settings.draws)
-    values = np.stack(run.outputs[:count], axis=-1)
-    params = values.reshape(-1, count)[:, : len(model.param_names)]
-    outputs = zip([*ready.names, *ready.graph.recorded], run.outputs, strict=True)
-    sampled = {name: v.reshape(-1, *v.shape[2:]) for name, v in outputs if name not in model.param_names}
-    latent = ready.graph.latent_draws(params, sampled, rng)
-    by_chain = {name: replace(v, values=v.values.reshape(*shape, *v.values.shape[1:])) for name, v in latent.items()}
-    return Posterior(
-        model=model,
-        fit=ready.fit,
-        priors=ready.priors,
-        notes=(*notes, *ready.graph.notes_on(params)),
-        settings={**asdict(settings), "seed": int(seed)},
-        record=Draws(ready.names, len(model.param_names), values, by_chain, run.statistics),
-    )
+    record = _record(ready, run, rng)
+    notes += ready.graph.notes_on(record.params)
+    posterior = Posterior(model, ready.fit, ready.priors, tuple(notes), {**asdict(settings), "seed": int(seed)}, record)
+    return Sampling(posterior, ready, run)
 
 
-def _attempt(
-    ready: _Prepared, settings: Settings, rng: np.random.Generator, progress: bool
-) -> tuple[Run, pd.DataFrame]:
+def _record(ready: Prepared, run: Run, rng: np.random.Generator) -> Draws:
+    """A run's draws of all that has a prior, and those of the latent variables that follow."""
+    graph, values = ready.graph, np.stack(run.outputs[: len(ready.names)], axis=-1)
+    outputs = zip([*ready.names, *ready.sampled.recorded], run.outputs, strict=True)
+    pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in outputs}
+    axes = graph.latent_axes()
+    latent = {
+        name: Latent(draws.reshape(*values.shape[:2], *draws.shape[1:]), axes[name])
+        for name, draws in graph.latent_draws(pooled, rng).items()
+    }
+    return Draws(ready.names, len(graph.names), values, latent, run.statistics)
+
+
+def _attempt(ready: Prepared, settings: Settings, rng: np.random.Generator, progress: bool) -> tuple[Run, pd.DataFrame]:
     total = settings.chains * (settings.tune + settings.draws)
     with stage(f"Sampling {settings.chains} chains of {settings.draws:,} draws", progress, total) as report:
         run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report)
@@ -153,17 +192,18 @@ def require_room(graph: Graph, settings: Settings) -> None:
 
 
 def _numbers(graph: Graph, settings: Settings) -> int:
-    return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + graph.latent_size())
+    latent = sum(math.prod(map(len, axes.values())) for axes in graph.latent_axes().values())
+    return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + latent)
 
 
 @untraced()
-def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
+def _prepare(model: Model, given: Any, settings: Settings) -> Prepared:
     key = (
         repr(given)
         if given is None or (isinstance(given, dict) and all(type(v) is str for v in given.values()))
         else object()
     )
-    kept: _Prepared | None = _RECENT.get("last")
+    kept: Prepared | None = _RECENT.get("last")
     ready = kept if kept is not None and kept.graph.model is model and kept.key == key else None
     graph = graph_of(model) if ready is None else ready.graph
     require_room(graph, settings)
@@ -172,21 +212,10 @@ def _prepare(model: Model, given: Any, settings: Settings) -> _Prepared:
         if flat := [name for name, chosen in priors.items() if chosen.flat]:
             raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
         names = (*graph.names, *(name for name in priors if name not in graph.names))
-        fit = _reference_fit(model)
+        fit = reference_fit(model)
         sampled = graph.for_sampling(priors, fit)
-        ready = _Prepared(
-            key, graph, priors, names, Target(sampled, [*names, *graph.recorded], graph.standardised), fit
-        )
+        target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
+        ready = Prepared(key, graph, priors, names, sampled, target, fit)
         ready.target.summit  # noqa: B018 (the search belongs to this stage of the progress display)
         _RECENT["last"] = ready
     return ready
-
-
-def _reference_fit(model: Model) -> Fit | None:
-    """The default fit, which only preconditions the sampler. Its doubts are not the posterior's."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        try:
-            return model.fit()
-        except InputError:
-            return None

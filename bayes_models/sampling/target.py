@@ -1,74 +1,84 @@
 """A PyMC model as a density of one flat vector, whitened at its mode."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
-from bayes_models.graphs.declare import variable_name
+from bayes_models.graphs.algebra import Tensor
+from bayes_models.graphs.declare import Numbers, is_hyperparameter, value_of
+from bayes_models.graphs.names import variable_name
 from bayes_models.search.ascent import Summit, ascend
-from bayes_models.tape import Whitening, prepare
-from bayes_models.tape.recorder import Recorder
-from bayes_models.tape.trace import trace
+from bayes_models.tape import Program, Whitening, fold, prepare
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 
 
 class Target:
-    """The vector holds the unconstrained free variables, with the ``standardised`` ones last."""
+    """The vector holds the unconstrained free variables: parameters, hyperparameters, and the ``standardised``."""
 
     def __init__(
-        self, model: pm.Model, outputs: Sequence[str], standardised: Sequence[str] = (), jacobian: bool = True
+        self,
+        model: pm.Model,
+        outputs: Sequence[str],
+        standardised: Collection[str] = (),
+        start: Numbers | None = None,
+        jacobian: bool = True,
     ) -> None:
-        free = sorted(model.free_RVs, key=lambda variable: variable.name in standardised)
-        starts = _starts(model, free)
-        named = model.replace_rvs_by_values([model[variable_name(name)] for name in outputs])
-        shapes = {model.rvs_to_values[variable]: start.shape for variable, start in zip(free, starts, strict=True)}
-        self.program = prepare(shapes, [model.logp(jacobian=jacobian)], named)
-        self.start = np.concatenate([start.ravel() for start in starts])
+        self.model = model
+        free = sorted(model.free_RVs, key=lambda variable: (variable.name in standardised, is_hyperparameter(variable)))
+        starts = _starts(model, start or {})
+        self.shapes = {variable.name: starts[variable].shape for variable in free}
+        self._inputs = {model.rvs_to_values[variable]: starts[variable].shape for variable in free}
+        self.program = prepare(self._inputs, [model.logp(jacobian=jacobian)], self._named(outputs))
+        self.start = np.concatenate([starts[variable].ravel() for variable in free])
         self.size = len(self.start)
-        self.mixed = sum(start.size for v, start in zip(free, starts, strict=True) if v.name not in standardised)
+        self.mixed = sum(starts[variable].size for variable in free if variable.name not in standardised)
+        # With a hyperprior the joint mode may lie down a funnel, far from the mass, so the sampler does not seek it.
+        self._searched = self.mixed - (sum(map(is_hyperparameter, free)) if jacobian else 0)
+
+    def reader(self, names: Sequence[str]) -> Program:
+        """A program whose outputs are other variables of the model."""
+        return prepare(self._inputs, [], self._named(names))
 
     @cached_property
     def summit(self) -> Summit:
-        """The mode of the other variables while the standardised ones are 0."""
-        function, rest = self.program.function(), np.zeros(self.size - self.mixed)
+        """The mode of the parameters while the other variables stay at their start."""
+        function, rest = self.program.function(), self.start[self._searched :]
 
         def restricted(x: Array) -> tuple[float, Array]:
             value, gradient = function(np.concatenate([x, rest]))
-            return value, gradient[: self.mixed]
+            return value, gradient[: self._searched]
 
-        summit = ascend(restricted, self.start[: self.mixed])
+        summit = ascend(restricted, self.start[: self._searched])
         if not np.isfinite(summit.value):
             raise InputError("The posterior has no density where the search starts. Widen the priors.")
         return summit
 
     @property
     def whitening(self) -> Whitening:
-        return Whitening(self.summit.x, self.summit.factor)
+        held = self.start[self._searched : self.mixed]
+        return Whitening(np.concatenate([self.summit.x, held]), block_diag(self.summit.factor, np.eye(len(held))))
+
+    def _named(self, names: Sequence[str]) -> list[Tensor]:
+        variables = [self.model[name if name in self.model.named_vars else variable_name(name)] for name in names]
+        return self.model.replace_rvs_by_values(variables)
 
 
-def _starts(model: pm.Model, free: Sequence[Any]) -> list[Array]:
-    """Each variable's recorded start on its unconstrained scale, or 0 where it has none that its prior allows."""
-    known: dict[Any, Array] = {}
+def _starts(model: pm.Model, start: Numbers) -> dict[Tensor, Array]:
+    """Each variable's start on its unconstrained scale, or 0 where it has none that its prior allows."""
+    known: dict[Tensor, Array] = {}
     starts = {}
     for variable in model.free_RVs:
-        transform, recorded = model.rvs_to_transforms[variable], getattr(variable.tag, "start", None)
-        value = pt.zeros(_shape(variable, known)) if recorded is None else pt.constant(recorded)
-        inputs = variable.owner.inputs
-        (start,) = trace(Recorder(0), known, [value if transform is None else transform.forward(value, *inputs)])
-        starts[variable] = np.zeros(start.shape) if recorded is None or not np.isfinite(start).all() else start
-        value = pt.constant(starts[variable].astype(float))
-        (known[variable],) = trace(
-            Recorder(0), known, [value if transform is None else transform.backward(value, *inputs)]
-        )
-    return [starts[variable] for variable in free]
-
-
-def _shape(variable: Any, known: dict[Any, Array]) -> tuple[int, ...]:
-    if None not in variable.type.shape:
-        return variable.type.shape
-    return tuple(map(int, trace(Recorder(0), known, [variable.shape])[0]))
+        transform, given = model.rvs_to_transforms[variable], value_of(variable, start)
+        shape = variable.type.shape if None not in variable.type.shape else tuple(fold(variable.shape, known))
+        value = np.zeros(shape) if given is None else given
+        if transform is not None and given is not None:
+            value = fold(transform.forward(pt.constant(value), *variable.owner.inputs), known)
+        known[variable] = starts[variable] = value if np.isfinite(value).all() else np.zeros(shape)
+        if transform is not None:
+            known[variable] = fold(transform.backward(pt.constant(starts[variable]), *variable.owner.inputs), known)
+    return starts

@@ -1,42 +1,14 @@
-"""The posterior mode of the integrated graph, searched for from a neutral point."""
+"""The maximum of an objective, and the covariances that its curvature and scores give."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from bayes_models.search.ascent import ascend
+from bayes_models.search.surface import Objective, Surface, Tensor
 from bayes_models.stack import untraced
-from bayes_models.tape import prepare
 from bayes_models.tape.kernel import Array
-from bayes_models.tape.program import Function
-
-Tensor = Any
-
-
-@dataclass(frozen=True)
-class FixedPoint:
-    """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
-
-    No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
-    """
-
-    variable: Tensor
-    iterations: Tensor
-    update: Tensor
-    distance: Tensor
-
-
-@dataclass(frozen=True)
-class Objective:
-    """What the search for the flat-prior mode maximises: ``loglike + extra``, with no Jacobian."""
-
-    params: Tensor  # a vector on the user's scale, in the order of `param_names`
-    loglike: Tensor | Sequence[Tensor]  # a scalar; or scalars to add up, which take memory one at a time
-    extra: Tensor | None = None  # a term that is no part of the likelihood
-    fixed_points: Sequence[FixedPoint] = ()
 
 
 @dataclass(frozen=True)
@@ -47,52 +19,55 @@ class Mode:
     loglike: float
     converged: bool
     x: Array  # in the search's coordinates
-    notes: tuple[str, ...] = ()
-    spread: Array | None = None  # how far each parameter moves within one standard error, also on a boundary
-    axes: Array | None = None  # columns of one standard error each, in the search's coordinates
+    notes: tuple[str, ...]
+    spread: Array  # how far each parameter moves within one standard error, also on a boundary
+    axes: Array  # columns of one standard error each, in the search's coordinates
+    surface: Surface
+    nodes: int = 0  # for each effect, where the objective has a quadrature
 
 
 @untraced()
 def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode:
-    """Build an objective's graph and maximise it."""
-    start, known = (start.x, start.axes if start.converged else None) if isinstance(start, Mode) else (start, None)
-    x = pt.tensor("x", shape=(len(start),), dtype="float64")
-    parts = objective(x)
-    terms = list(parts.loglike) if isinstance(parts.loglike, Sequence) else [parts.loglike]
-    extra = pt.as_tensor(0.0 if parts.extra is None else parts.extra)
-    inputs = {variable: variable.type.shape for variable in (x, *(point.variable for point in parts.fixed_points))}
-    program = prepare(inputs, [terms[0] + extra, *terms[1:]], [parts.params, extra])
-    summit = ascend(_settling(program.function(), x, parts.fixed_points), start, known=known)
-    around = summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T])
-    params, added = (program if len(inputs) == 1 else prepare({x: x.type.shape}, [], [parts.params, extra])).outputs(
-        around
-    )
+    """Build an objective's graph once, and maximise it.
+
+    ``start`` is a vector, or the mode of a nearly equal objective, whose curvature is then used again.
+    """
+    known = start.axes if isinstance(start, Mode) and start.converged else None
+    first = start.x if isinstance(start, Mode) else start
+    surface = Surface(objective, len(first))
+    summit = ascend(surface, first, known=known)
+    params, extra = surface.report(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
-    return Mode(
-        params[0], float(summit.value - added[0]), summit.converged, summit.x, program.notes, spread, summit.factor
-    )
+    loglike = float(summit.value - extra[0])
+    return Mode(params[0], loglike, summit.converged, summit.x, surface.notes, spread, summit.factor, surface)
 
 
-def _settling(function: Function, x: Tensor, points: Sequence[FixedPoint]) -> Function:
-    """The function of x alone. Each fixed point starts from where it last settled."""
-    states = [np.zeros(point.variable.type.shape).ravel() for point in points]
-    steps = [
-        prepare({x: x.type.shape, p.iterations: (), p.variable: p.variable.type.shape}, [], [p.update, p.distance])
-        for p in points
-    ]
+def curvature_root(mode: Mode) -> Array:
+    """R, in the search's coordinates, such that RR' is the inverse of minus the Hessian where that is positive."""
+    return mode.axes @ inverse_root(mode.axes.T @ mode.surface.bending(mode.x, mode.axes), 1e-3)
 
-    def settled(at: Array) -> tuple[float, Array]:
-        current = list(states)
-        for i, step in enumerate(steps):
-            for iteration in range(100):
-                update, distance = step.outputs(np.concatenate([at, [iteration], current[i]])[None])
-                if not np.isfinite(update).all():
-                    return -np.inf, np.zeros(len(at))
-                current[i] = update.ravel()
-                if distance[0] < 1e-4:
-                    states[i] = current[i]
-                    break
-        value, gradient = function(np.concatenate([at, *current]))
-        return value, gradient[: len(at)]
 
-    return settled
+def covariance_root(mode: Mode, kind: str) -> Array:
+    """A root of the "observed", "opg" or "robust" covariance, in the search's coordinates.
+
+    On a boundary the objective is even in one coordinate. No unit has a score in it, so the others' covariance is
+    the one that holds it fixed.
+    """
+    axes = curvature_root(mode)
+    if kind == "observed":
+        return axes
+    top = mode.x + axes @ (mode.surface(mode.x)[1] @ axes)  # one more Newton step, for that score to vanish
+    products = np.sum([own.T * weights @ own for own, weights in mode.surface.scores(top, axes)], axis=0)
+    return axes @ (inverse_root(products, 1e-8) if kind == "opg" else root_of(products))
+
+
+def root_of(matrix: Array) -> Array:
+    """R with RR' equal to a positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+def inverse_root(matrix: Array, least: float) -> Array:
+    """R with RR' the inverse of a symmetric matrix, without the directions of eigenvalues under ``least``."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return vectors[:, values > least] / np.sqrt(values[values > least])

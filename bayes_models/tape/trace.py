@@ -32,9 +32,9 @@ _SAME |= {"TransformedValue", "ValuedRV", "Identity", "TypeCastingOp"}
 _ZERO, _ONE = np.zeros(()), np.ones(())
 
 
-def fold(variable: Any) -> Array:
-    """The value of a graph that has no inputs."""
-    return trace(Recorder(0), {}, [variable])[0]
+def fold(variable: Any, known: dict[Any, Array] | None = None) -> Array:
+    """The value of a graph whose inputs, if it has any, are ``known``."""
+    return trace(Recorder(0), known or {}, [variable])[0]
 
 
 @np.errstate(all="ignore")

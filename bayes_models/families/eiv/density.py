@@ -5,12 +5,13 @@ Here the observed variables stand in the order x₁, …, x_k, y, and each is no
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, total
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, log_diagonal, total
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
@@ -23,7 +24,7 @@ _MOST_PATTERNS = 40
 class Structure:
     """The parameters as tensors. ``error_var`` is of one reading, and 0.0 where only `EivArrays` states it."""
 
-    alpha: Tensor  # a vector
+    alpha: Tensor | None  # a vector, if there is an intercept or an exact covariate
     gamma: list[Tensor]  # a vector for each covariate
     beta: list[Tensor]
     true_cov: Matrix
@@ -33,7 +34,10 @@ class Structure:
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of the data, or fewer that have the same cross-products within each pattern of errors."""
+    """The rows of the data, or fewer that have the same cross-products within each pattern of errors.
+
+    In the built graph they are tensors.
+    """
 
     means: Array
     exact: Array
@@ -42,8 +46,21 @@ class Rows:
     readings: Array  # (rows or 1, k) numbers of readings
     weights: Array  # how many rows' log-determinants each stands for
 
+    def take(self, which: Array) -> "Rows":
+        """Some of the rows."""
+        return Rows(*(part if len(part) < len(self.values) else part[which] for part in vars(self).values()))
+
+
+class Conditionals(NamedTuple):
+    """For each observed variable, given those before it."""
+
+    means: list[Tensor]
+    scores: list[Tensor]  # z-scores
+    lower: Matrix  # the Cholesky factor of their covariance, whose diagonal has the standard deviations
+
 
 def all_rows(arrays: "EivArrays") -> Rows:
+    """Each row of the data."""
     errors, k = arrays.errors, len(arrays.columns)
     readings = np.ones((1 if arrays.uniform or errors.counts is None else len(arrays.y), k))
     if errors.counts is not None:
@@ -78,17 +95,21 @@ def sufficient_rows(rows: Rows) -> Rows:
 
 
 def by_row(column: Array) -> Tensor:
-    """A scalar where all rows agree, and 0.0 where they are all zero."""
+    """A scalar where all rows agree, and 0.0 where they are all zero. A tensor is left as it is."""
+    if not isinstance(column, np.ndarray):
+        return column
     if not column.any():
         return 0.0
     return constant(column[0] if (column == column[0]).all() else column)
 
 
 def add(*terms: Tensor) -> Tensor:
+    """A sum without the terms that are zero by construction."""
     return total([term for term in terms if not is_zero(term)])
 
 
 def fixed(value: float) -> Tensor:
+    """A constant, or 0.0, which the algebra leaves out."""
     return constant(value) if value else 0.0
 
 
@@ -103,30 +124,33 @@ def error_matrix(arrays: "EivArrays", rows: Rows, structure: Structure) -> Matri
     return matrix
 
 
-def conditionals(arrays: "EivArrays", rows: Rows, structure: Structure) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """For each observed variable, given those before it: its mean, its standard deviation and its z-score."""
+def conditionals(arrays: "EivArrays", rows: Rows, structure: Structure) -> Conditionals:
+    """Each observed variable given those before it."""
     beta, true_cov = structure.beta, structure.true_cov
     shared = [inner(row, beta) for row in true_cov]
     signal = [*([*row, each] for row, each in zip(true_cov, shared, strict=True)), [*shared, inner(shared, beta)]]
     errors = error_matrix(arrays, rows, structure)
     lower = cholesky([list(map(add, *pair)) for pair in zip(signal, errors, strict=True)])
-    means = [pt.dot(constant(rows.means), gamma) for gamma in structure.gamma]
+    means = [pt.dot(rows.means, gamma) for gamma in structure.gamma]
     means.append(add(exact_part(rows, structure), inner(beta, means)))
     scores: list[Tensor] = []
     for j, row in enumerate(lower):
-        mean = add(means[j], inner(row, scores))
-        scores.append((constant(rows.values[:, j]) - mean) / row[j])
-        yield mean, row[j], scores[j]
+        means[j] = add(means[j], inner(row, scores))
+        scores.append((pt.as_tensor(rows.values[:, j]) - means[j]) / row[j])
+    return Conditionals(means, scores, lower)
 
 
 def exact_part(rows: Rows, structure: Structure) -> Tensor:
-    return pt.dot(constant(rows.exact), structure.alpha) if rows.exact.shape[1] else 0.0
+    """exact·α."""
+    return 0.0 if structure.alpha is None else pt.dot(rows.exact, structure.alpha)
 
 
 def log_likelihood(arrays: "EivArrays", rows: Rows, structure: Structure) -> tuple[Tensor, Tensor]:
     """The log-likelihood with the true values integrated out, and the mean over rows of ½ log|Σ_zz|."""
     n, squares, logs = len(arrays.y), [], []
-    for _, sd, score in conditionals(arrays, rows, structure):
+    _, scores, lower = conditionals(arrays, rows, structure)
+    for j, score in enumerate(scores):
+        sd = lower[j][j]
         squares.append((score * score).sum())
         logs.append(pt.dot(constant(rows.weights / n), pt.log(sd)) if sd.ndim else pt.log(sd))
     half_log_det = total(logs)
@@ -135,6 +159,15 @@ def log_likelihood(arrays: "EivArrays", rows: Rows, structure: Structure) -> tup
         sums = (constant(part.sum()) for part in (within, counts - 1, np.log(counts)))
         value += replicates_logp(next(sums), structure.error_var[j], *sums)
     return value, half_log_det
+
+
+def row_likelihoods(arrays: "EivArrays", rows: Rows, structure: Structure, ddof: int) -> Tensor:
+    """Each of `all_rows`' part in the log-likelihood plus ddof/2 · log|Σ_zz|, up to a constant."""
+    _, scores, lower = conditionals(arrays, rows, structure)
+    values = -constant(1 - ddof / len(arrays.y)) * log_diagonal(lower) - inner(scores, scores) / 2
+    for j, counts, within in replicated(arrays):
+        values += replicates_logp(constant(within), structure.error_var[j], constant(counts - 1), 0.0)
+    return values
 
 
 def replicated(arrays: "EivArrays") -> Iterator[tuple[int, Array, Array]]:
@@ -147,6 +180,18 @@ def replicated(arrays: "EivArrays") -> Iterator[tuple[int, Array, Array]]:
 def replicates_logp(squares: Tensor, variance: Tensor, freedom: Tensor, log_count: Tensor) -> Tensor:
     """The density of readings given their mean, from their sum of squares about it."""
     return -(freedom * (constant(_LOG_2PI) + pt.log(variance)) + squares / variance + log_count) / 2
+
+
+def squares(name: str, variance: Tensor, counts: Tensor, **keywords: Any) -> Tensor:
+    """Declare each row's sum of squares about the mean of its ``counts`` readings, with the readings' density."""
+
+    def logp(value: Tensor, variance: Tensor, counts: Tensor) -> Tensor:
+        return replicates_logp(value, variance, counts - 1, pt.log(counts))
+
+    def random(variance: Array, counts: Array, rng: np.random.Generator, size: Any = None) -> Array:
+        return rng.gamma((counts - 1) / 2, 2 * variance, size)
+
+    return pm.CustomDist(name, variance, counts, logp=logp, random=random, **keywords)
 
 
 def error_root(arrays: "EivArrays", free: Array) -> tuple[Array, Array]:

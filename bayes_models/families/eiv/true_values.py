@@ -1,16 +1,90 @@
-"""Exact draws of the true values, given the data and a draw of the parameters."""
+"""The true values given the data: as tensors for the graph, and as exact draws for a posterior."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pytensor.tensor as pt
 
-from bayes_models.families.eiv.density import Rows, error_root
-from bayes_models.graphs.algebra import Array
+from bayes_models.families.eiv.density import (
+    Conditionals,
+    Rows,
+    Structure,
+    add,
+    conditionals,
+    error_matrix,
+    error_root,
+    fixed,
+)
+from bayes_models.families.eiv.layout import Layout
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
+from bayes_models.graphs.declare import Numbers
+from bayes_models.tape import prepare
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
 
 _CELLS = 1_000_000
+
+
+class GivenData:
+    """u = x − Lε given x and y, where ε is standard normal beforehand. An exact reading needs no special case.
+
+    ``has_response`` is 0 in a row whose y is not known.
+    """
+
+    def __init__(
+        self, arrays: "EivArrays", rows: Rows, structure: Structure, observed: Conditionals, has_response: Tensor = None
+    ) -> None:
+        k, errors = len(arrays.columns), error_matrix(arrays, rows, structure)
+        self._known, shared = error_root(arrays, np.array([not is_zero(v) for v in structure.error_var]))
+        self._root: Matrix = [[fixed(entry) for entry in row] for row in self._known]
+        for j in range(k):
+            if not self._known[j].any() and not is_zero(errors[j][j]):
+                self._root[j][j] = pt.sqrt(errors[j][j])
+        # Each ε_j's covariances with the z-scores of x and y.
+        seen = [solve_lower(observed.lower, [*(row[j] for row in self._root), fixed(shared[j])]) for j in range(k)]
+        if has_response is not None:
+            seen = [[*row[:-1], row[-1] * has_response] for row in seen]
+        self._readings = [pt.as_tensor(rows.values[:, j]) for j in range(k)]
+        self._mean = [inner(row, observed.scores) for row in seen]
+        self._cov = [[float(i == j) - inner(seen[i], seen[j]) for j in range(k)] for i in range(k)]
+
+    def true(self, standardised: list[Tensor]) -> list[Tensor]:
+        """The true values, from independent standard normals. With none, their means."""
+        epsilon = [
+            add(mean, inner(row, standardised)) for mean, row in zip(self._mean, cholesky(self._cov), strict=True)
+        ]
+        return [x - inner(row, epsilon) for x, row in zip(self._readings, self._root, strict=True)]
+
+    def variances(self) -> list[tuple[Tensor, Tensor]]:
+        """For each covariate, the variance of its error given the data, and beforehand."""
+        return [(inner(row, [inner(cov, row) for cov in self._cov]), inner(row, row)) for row in self._root]
+
+    def standardised(self, true: list[Tensor], fresh: list[Tensor]) -> list[Tensor]:
+        """The inverse of `true`. What the true values leave open, as for an exact reading, comes from ``fresh``."""
+        errors, epsilon = [x - u for x, u in zip(self._readings, true, strict=True)], []
+        unit = np.linalg.norm(self._known, axis=1) + ~self._known.any(axis=1)
+        inverse = np.linalg.pinv(self._known / unit[:, None], 1e-7) / unit
+        left = np.eye(len(unit)) - inverse @ self._known
+        for j, row in enumerate(self._root):
+            if self._known[j].any() or is_zero(row[j]):
+                epsilon.append(inner(list(inverse[j]), errors) + inner(list(left[j]), fresh))
+            else:
+                epsilon.append(pt.switch(row[j] > 0, errors[j] / pt.maximum(row[j], constant(1e-300)), fresh[j]))
+        return solve_lower(cholesky(self._cov), [each - mean for each, mean in zip(epsilon, self._mean, strict=True)])
+
+
+def standardised_draws(layout: Layout, draws: Numbers, rng: np.random.Generator) -> list[Array]:
+    """For each covariate, the (draws, rows) standard normals that give a posterior's draws of its true values."""
+    arrays, (n, k) = layout.arrays, layout.arrays.x.shape
+    values = {name: pt.dscalar() for name in (*layout.names, *layout.optional()) if name in draws}
+    true, fresh = ([pt.tensor(shape=(n,), dtype="float64") for _ in range(k)] for _ in range(2))
+    structure = layout.structure(values)
+    given = GivenData(arrays, layout.rows, structure, conditionals(arrays, layout.rows, structure))
+    inputs = {variable: variable.type.shape for variable in (*values.values(), *true, *fresh)}
+    columns = [*(draws[name] for name in values), *(draws[f"true[{name}]"] for name in arrays.columns)]
+    points = np.column_stack([*columns, rng.standard_normal((len(columns[0]), n * k))])
+    return prepare(inputs, [], given.standardised(true, fresh)).outputs(points)
 
 
 def draw_true_values(

@@ -3,15 +3,18 @@
 All of it is plain NumPy on explicit matrices, or Woodbury's identity for a large exchangeable cluster.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from bayes_models.graphs.algebra import Array
 from mle_reference.errors import InputError
+
+if TYPE_CHECKING:
+    from mle_reference.families.gee.arrays import GeeArrays
 
 _FLOOR, _LIFT = 0.01, 0.3  # the repair: needed under the first eigenvalue, and lifting to the second
 _DENSE_ORDER = 160  # up to this, an exchangeable matrix is simply formed
@@ -62,7 +65,7 @@ class Margins:
 class Clusters:
     """A model's rows, with the centred and orthonormal ``design`` whose coefficients follow the thresholds in x."""
 
-    def __init__(self, arrays: Any, design: Array, offset: Array) -> None:
+    def __init__(self, arrays: "GeeArrays", design: Array, offset: Array) -> None:
         self.arrays, self.design, self.offset = arrays, design, offset
         self.m = arrays.categories - 1
         self.p = self.m + design.shape[1]
@@ -153,7 +156,7 @@ class Clusters:
         by_row = np.einsum("jkp,jk->pj", gain, self.errors(at))
         return np.column_stack([np.bincount(self.arrays.cluster, values) for values in by_row])
 
-    def _batches(self, cells: Any) -> Iterator[Array]:
+    def _batches(self, cells: Callable[[int], int]) -> Iterator[Array]:
         for rows in self._members:
             step = max(1, _BATCH_CELLS // cells(rows.shape[1]))
             yield from (rows[start : start + step] for start in range(0, len(rows), step))

@@ -1,14 +1,14 @@
 """The rows of an ordinal model and their log-probabilities. Only the observed cell is computed."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
 from bayes_models.graphs import links
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant, total
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant, spread_like, total
+from bayes_models.graphs.latent.groupings import Clustered
 
 
 @dataclass(frozen=True)
@@ -23,39 +23,14 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """``z`` has the outer level's columns and then the inner's. ``cluster`` numbers the innermost clusters."""
+class Rows(Clustered):
+    """``x`` and ``nominal`` are centred."""
 
     codes: Array
     x: Array
     nominal: Array
     scale: Array
-    z: Array
     offset: Array
-    cluster: Array
-    weights: Array
-
-    def take(self, which: Array) -> "Rows":
-        return Rows(*(column[which] for column in vars(self).values()))
-
-    def collapsed(self) -> "Rows":
-        """Equal rows of a cluster as one row with their weights added, in the order of the clusters."""
-        pattern = replace(self, weights=0 * self.weights).patterns()
-        rows = replace(self.take(np.unique(pattern, return_index=True)[1]), weights=np.bincount(pattern, self.weights))
-        return rows.take(np.argsort(rows.cluster, kind="stable"))
-
-    def distinct_clusters(self, weights: Array) -> tuple["Rows", Array]:
-        """One of each set of equal clusters, renumbered, and the set's total weight."""
-        pattern = replace(self, cluster=0 * self.cluster).patterns()
-        members = np.split(pattern[np.lexsort([pattern, self.cluster])], np.cumsum(np.bincount(self.cluster))[:-1])
-        kinds = pd.factorize(np.array([own.tobytes() for own in members], object))[0]
-        rows = self.take(np.isin(self.cluster, np.unique(kinds, return_index=True)[1]))
-        return replace(rows, cluster=kinds[rows.cluster]), np.bincount(kinds, weights)
-
-    def patterns(self) -> Array:
-        """A number for each row, the same for equal rows."""
-        table = pd.DataFrame(np.column_stack(list(vars(self).values())))
-        return table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
 
 
 @dataclass(frozen=True)
@@ -73,15 +48,8 @@ class Cells:
     log_gap: Tensor = None
     sharpness: Tensor = field(default_factory=lambda: constant(1.0))  # 1 / the latent spread
 
-    def shift(self, effects: list[Tensor]) -> Tensor:
-        """z'b for each row, given each column's effect by cluster, with any further axes."""
-        terms = []
-        for column, effect in zip(self.rows.z.T, effects, strict=True):
-            term = effect[self.rows.cluster]
-            terms.append(term if (column == 1).all() else spread_like(constant(column), term) * term)
-        return total(terms)
-
     def logp(self, shift: Tensor = None) -> Tensor:
+        """Each row's log-probability, with z'b added to its linear predictor."""
         edge = self._edge(shift)
         if self.kind != "middle":
             return (links.log_cdf if self.kind == "lowest" else links.log_sf)(self.link, edge)
@@ -126,11 +94,6 @@ def cells_of(link: str, rows: Rows, values: Values, cuts: int) -> list[Cells]:
 def predictor(rows: Rows, values: Values) -> Tensor:
     """x'β and the offset."""
     return pt.dot(constant(rows.x), values.beta) + rows.offset if rows.x.size else constant(rows.offset)
-
-
-def spread_like(value: Tensor, other: Tensor) -> Tensor:
-    """Add trailing axes, for the nodes of a quadrature."""
-    return pt.shape_padright(value, other.ndim - value.ndim) if other.ndim > value.ndim else value
 
 
 def _threshold(rows: Rows, values: Values, cut: Array) -> Tensor:

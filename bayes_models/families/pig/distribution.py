@@ -16,6 +16,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.graphs.observed import observe
 
 _ORDERS = 7  # of Debye's series; the first that is left out adds under 1e-11
 SMALL = 3 * (_ORDERS - 1) + 1  # the largest total that takes the polynomial, whose degree then matches the series'
@@ -146,12 +147,41 @@ def _arguments(mu: Any, tau: Any, joint: bool) -> tuple[list[Tensor], dict[str, 
     }
 
 
+def counts_by_row(name: str, means: Tensor, tau: Tensor, seen: Tensor, **keywords: Any) -> Tensor:
+    """(rows, responses) counts, of which only those ``seen`` have a density. See `observed.observe`."""
+
+    def logp(value: Tensor, means: Tensor, tau: Tensor, seen: Tensor) -> Tensor:
+        return _joint_logp(value, means * seen, tau)
+
+    def draw(shift: Tensor, means: Tensor, tau: Tensor, seen: Tensor) -> Tensor:
+        return _joint_draws(means * pt.exp(shift)[:, None], tau, shift.shape)
+
+    return observe(name, [means, tau, seen], logp, draw, class_name="PoissonInverseGaussian", **keywords)
+
+
 class PoissonInverseGaussian:
     """Counts with mean ``mu`` and variance ``mu + tau * mu**2``, for your own PyMC models. ``tau = 0`` is the Poisson.
 
-    Each element is independent of the others, as in `pm.Poisson`. With ``joint=True`` the counts along the last
-    axis of ``mu`` share one inverse Gaussian factor, so that their covariances are ``tau * mu_j * mu_l``.
-    Other keywords, such as ``observed``, ``shape`` and ``dims``, are PyMC's.
+    Parameters
+    ----------
+    name : str
+        The variable's name in the model in context.
+    mu : array or tensor
+        The means.
+    tau : float or tensor
+        The variance of the inverse Gaussian factor.
+    joint : bool
+        By default each element is independent of the others, as in `pm.Poisson`. With True the counts along the last
+        axis of ``mu`` share one factor, so that their covariances are ``tau * mu_j * mu_l``.
+    **keywords
+        PyMC's, such as ``observed``, ``shape`` and ``dims``.
+
+    Examples
+    --------
+    >>> import bayes_models as bm, pymc as pm
+    >>> with pm.Model():
+    ...     bm.PoissonInverseGaussian("y", pm.Exponential("mean", 1), 0.5, observed=[0, 3, 1])
+    y
     """
 
     def __new__(cls, name: str, mu: Any, tau: Any, *, joint: bool = False, **keywords: Any) -> Tensor:
@@ -160,6 +190,16 @@ class PoissonInverseGaussian:
 
     @staticmethod
     def dist(mu: Any, tau: Any, *, joint: bool = False, **keywords: Any) -> Tensor:
-        """The distribution outside a model, for `pm.logp`, `pm.draw` or `pm.Mixture`."""
+        """The distribution outside a model, for `pm.logp`, `pm.draw` or `pm.Mixture`.
+
+        Parameters
+        ----------
+        mu, tau, joint, **keywords
+            As for the class.
+
+        Returns
+        -------
+        TensorVariable
+        """
         parameters, methods = _arguments(mu, tau, joint)
         return pm.CustomDist.dist(*parameters, **methods, **keywords)

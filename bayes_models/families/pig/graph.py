@@ -6,152 +6,149 @@
 The integral over v has a closed form, so the mode search and the sampler both use the integrated model.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.special import logsumexp
 
-from bayes_models.families.pig.distribution import SMALL, PoissonInverseGaussian, logp_large, logp_small
-from bayes_models.graphs.algebra import Array, Tensor, constant, total
-from bayes_models.graphs.base import Graph
-from bayes_models.graphs.declare import declare_all
-from bayes_models.graphs.priors import Prior, Priors, prior
-from bayes_models.graphs.scaling import slope_priors, whitener
-from bayes_models.search.mode import Objective
-from mle_reference.errors import InputError
+from bayes_models.families.pig import factor, sampled
+from bayes_models.families.pig.distribution import counts_by_row
+from bayes_models.families.pig.factor import factor_given_counts
+from bayes_models.families.pig.integrated import Likelihood
+from bayes_models.families.pig.priors import declare_parameters, default_priors
+from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.graphs.base import MOST_FURTHER, PREDICTED_ROWS, Graph, Prediction, Sampled, some
+from bayes_models.graphs.data import Table
+from bayes_models.graphs.declare import Numbers
+from bayes_models.graphs.priors import Prior, Priors
+from bayes_models.search.mode import Mode
+from bayes_models.search.surface import FixedPoint, Objective
+from bayes_models.tape import fold
 
 if TYPE_CHECKING:
-    from mle_reference.families.pig.arrays import CountArrays  # noqa: F401
+    from bayes_models.new_rows import NewRows
+    from mle_reference.contract.model import Model
+    from mle_reference.families.pig.arrays import CountArrays
+    from mle_reference.families.pig.spec import CountSpec  # noqa: F401
     from mle_reference.results.fit import Fit
 
-_CHUNK = 20_000  # rows in one piece of the log-likelihood
 _MOST_FACTORS = 2_000_000
 
 
-class PigGraph(Graph["CountArrays"]):
-    """The graph of a `PoissonInverseGaussian` model."""
+class PigGraph(Graph["CountSpec"]):
+    """The graph of a `PoissonInverseGaussian` model. `Graph` says what each method must give."""
+
+    def build(self, priors: Priors, table: Table, integrated: bool, within: pm.Model | None = None) -> pm.Model:
+        scope = self.scope
+        with pm.Model(model=within) as model:
+            data = scope.declare(table)
+            coefficients, tau = declare_parameters(self.arrays, priors, self.bounds)
+
+            # log μ = x'β + offset, with covariates and coefficients of its own for each count.
+            keys = [f"x[{name}]" for name in self.arrays.responses]
+            linear = [
+                data["offset"][:, j] + (data[key] @ beta if key in data else 0.0)
+                for j, (key, beta) in enumerate(zip(keys, coefficients, strict=True))
+            ]
+            means = pt.exp(pt.stack(linear, axis=1) * data["wanted"]) * data["wanted"]
+
+            # p(v) p(y | v) is written as p(y) p(v | y). The posterior is the same, but a row then has a
+            # log-likelihood that ArviZ can leave out, and a new row can be predicted without a factor.
+            dims = (scope.row, scope.axis("response", self.arrays.responses))
+            counts_by_row(
+                "counts", means, tau, data["seen"], observed=data["counts"], weights=data["weight"], dims=dims
+            )
+            if not integrated:
+                factor_given_counts("factor", data["counts"], means * data["seen"], tau, dims=scope.row)
+        return model
+
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
+        super().__init__(model, options)
+        self.arrays = self.spec.arrays
+        self.likelihood = Likelihood(self.arrays)
+        if (self.arrays.weights % 1).any() or self.arrays.weights.sum() > _MOST_FACTORS:
+            self.integrated_only = (
+                f"A factor for each row needs whole weights that add up to at most {_MOST_FACTORS:,}."
+            )
+
+    def table(self, integrated: bool) -> Table:
+        """A missing count is 0, and is drawn as 0. Each repeat of a weighted row has a factor, and so a row."""
+        arrays = self.arrays if integrated else replace(self.arrays, weights=np.ones(len(self.arrays.weights)))
+        return self._table(self.model.data.index, arrays, arrays.observed).take(self._rows(integrated))
+
+    def new_table(self, new: "NewRows") -> Table:
+        arrays = replace(
+            self.spec.coding.new(new.frame),
+            counts=np.column_stack([new.counts(name) for name in self.arrays.responses]),
+            observed=np.column_stack([new.present(name) for name in self.arrays.responses]),
+            weights=np.ones(len(new.frame)),
+        )
+        return self._table(new.frame.index, arrays, np.ones_like(arrays.observed))
+
+    def first_guess(self) -> Numbers:
+        return dict(zip(self.names, self.likelihood.neutral, strict=True))
+
+    def further_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
+        arrays, params = self.arrays, np.column_stack([draws[name] for name in self.names])
+        if self.integrated_only or len(params) * arrays.weights.sum() > MOST_FURTHER:
+            return {}
+        rows, found = self._rows(False), []
+        for part in np.array_split(params, 1 + len(params) * len(rows) // 200_000):
+            means = np.zeros((len(part), len(rows)))
+            for j, (design, at) in enumerate(zip(arrays.designs, arrays.blocks, strict=True)):
+                eta = part[:, at] @ design[rows].T + arrays.offsets[rows, j]
+                means += np.where(arrays.observed[rows, j], np.exp(eta), 0)
+            found.append(factor.draw_factors(arrays.counts[rows].sum(axis=1), means, part[:, -1:], rng))
+        return {"factor": np.vstack(found)}
 
     def default_priors(self) -> dict[str, Prior]:
-        """A slope may multiply the mean by e^2.5 for each standard deviation of its covariate."""
-        arrays, priors = self.arrays, {}
-        for j, (design, columns, at) in enumerate(zip(arrays.designs, arrays.columns, arrays.blocks, strict=True)):
-            names, w = self.names[at], arrays.weights * arrays.observed[:, j]
-            level = float(np.log(w @ arrays.counts[:, j]) - logsumexp(arrays.offsets[:, j], b=w))
-            means = w @ design / w.sum()
-            if columns[:1] == ("Intercept",):
-                centre = dict(zip(names[1:], means[1:], strict=True))
-                priors[names[0]] = prior("Normal", level, 5, centre=centre, where="at the covariates' means")
-                priors |= slope_priors(design[:, 1:], columns[1:], w, 2.5, names[1:])
-            else:
-                # With no intercept, the coefficients carry the level of the counts too.
-                scales = (5 + abs(level)) / np.sqrt(w @ design**2 / w.sum())
-                priors |= {name: prior("Normal", 0, scale) for name, scale in zip(names, scales, strict=True)}
-        return priors | {"tau": prior("HalfStudentT", 3, 2.5)}
-
-    def build(self, priors: Priors, integrated: bool) -> pm.Model:
-        arrays = self.arrays
-        with pm.Model() as model:
-            coefficients, tau = self._declare(priors, self._neutral)
-            if not integrated:
-                rows = self._written_out()
-                factor = pm.Wald("factor", mu=1.0, lam=1 / tau, shape=len(rows))
-                rates = factor[:, None] * pt.exp(self._log_means(coefficients, rows))
-                seen = np.nonzero(arrays.observed[rows])
-                pm.Poisson("counts", rates[seen], observed=arrays.counts[rows][seen].astype(np.int64))
-            elif (arrays.weights == 1).all():
-                means = pt.exp(self._log_means(coefficients, np.arange(len(arrays.counts)))) * arrays.observed
-                PoissonInverseGaussian("counts", means, tau, joint=True, observed=arrays.counts.astype(np.int64))
-            else:
-                pm.Potential("counts", total(self._loglike(coefficients, tau)))
-        return model
-
-    def for_sampling(self, priors: Priors, fit: "Fit | None") -> pm.Model:
-        """The integrated model, with equal rows counted once."""
-        start = self._neutral
-        if fit is not None and fit.converged:
-            start = np.append(fit.estimate.values[:-1], max(fit.estimate.values[-1], 0.1 / self._typical))
-        with pm.Model() as model:
-            pm.Potential("counts", total(self._loglike(*self._declare(priors, start))))
-        return model
+        return default_priors(self.arrays, self.names)
 
     def start(self) -> Array:
-        return np.append(np.zeros(len(self.names) - 1), np.arcsinh(np.sqrt(self._typical)))
+        return self.likelihood.start()
 
     def objective(self, x: Tensor) -> Objective:
-        """τM̄ = sinh²x: a square at the boundary, and an exponential where the counts are large."""
-        coefficients = [
-            constant(self._neutral[at]) + constant(axes) @ x[at]
-            for axes, at in zip(self._axes, self.arrays.blocks, strict=True)
-        ]
-        tau = pt.sinh(x[-1]) ** 2 / constant(self._typical)
-        return Objective(pt.concatenate([*coefficients, tau[None]]), self._loglike(coefficients, tau))
+        coefficients, tau = self.likelihood.searched(x)
+        return Objective(pt.concatenate([*coefficients, tau[None]]), self.likelihood.terms(coefficients, tau))
 
-    def _declare(self, priors: Priors, start: Array) -> tuple[list[Tensor], Tensor]:
-        values = declare_all(priors, self.bounds, dict(zip(self.names, start, strict=True)))
-        blocks = [[values[name] for name in self.names[at]] for at in self.arrays.blocks]
-        return [pt.stack(block) if block else constant([]) for block in blocks], values["tau"]
+    def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
+        return sampled.for_sampling(self.likelihood, priors, self.bounds, fit)
 
-    def _log_means(self, coefficients: Sequence[Tensor], rows: Array) -> Tensor:
-        """(rows, responses), with 0 where the count is missing."""
-        arrays, seen = self.arrays, self.arrays.observed[rows]
-        columns = [
-            constant(design[rows] * seen[:, [j]]) @ beta
-            for j, (design, beta) in enumerate(zip(arrays.designs, coefficients, strict=True))
-        ]
-        eta = pt.stack(columns, axis=1)
-        return eta + constant(arrays.offsets[rows] * seen) if arrays.offsets.any() else eta
+    def derived(
+        self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
+    ) -> Sequence[Prediction]:
+        rows = some(len(self.arrays.counts), PREDICTED_ROWS, rng)
+        return self.likelihood.predictions(*self.likelihood.searched(x), rows)
 
-    def _loglike(self, coefficients: Sequence[Tensor], tau: Tensor) -> list[Tensor]:
-        pieces = []
-        for rows, weights, most in self._groups():
-            eta, seen = self._log_means(coefficients, rows), self.arrays.observed[rows]
-            row = constant(self.arrays.counts[rows]), pt.exp(eta) if seen.all() else pt.exp(eta) * seen, eta, tau
-            pieces.append(constant(weights) @ (logp_small(*row, most) if most <= SMALL else logp_large(*row)))
-        return pieces
+    def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
+        arrays, integrated = self.arrays, bool(self.integrated_only)
+        rows = self._rows(integrated)[rows]
+        columns = {name: getattr(arrays, name)[rows] for name in ("counts", "observed", "offsets")}
+        weights = arrays.weights[rows] if integrated else np.ones(len(rows))
+        part = replace(arrays, **columns, designs=tuple(design[rows] for design in arrays.designs), weights=weights)
+        coefficients, tau = self.likelihood.searched(constant(x))
+        density = sum(float(fold(term.total)) for term in Likelihood(part).terms(coefficients, tau))
+        if integrated:
+            return {}, density
+        means = np.exp(fold(self.likelihood.log_means(coefficients, rows))) * part.observed
+        given = part.counts.sum(axis=1), means.sum(axis=1), params["tau"]
+        v = factor.draw_factors(*given, rng)
+        return {"factor": v}, density + factor.log_density(v, *given).sum()
 
-    def _groups(self) -> Iterator[tuple[Array, Array, int]]:
-        """Distinct rows with their weights and largest total, in groups that need a like number of terms."""
-        arrays = self.arrays
-        designs: Mapping[int, Array] = {id(design): design for design in arrays.designs}
-        table = pd.DataFrame(np.hstack([arrays.counts, arrays.observed, arrays.offsets, *designs.values()]))
-        codes = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
-        first, weights = np.unique(codes, return_index=True)[1], np.bincount(codes, arrays.weights)
-        totals = arrays.counts[first].sum(axis=1)
-        kinds = np.searchsorted([0, 3, 8, SMALL] if len(first) > 200 else [SMALL], totals)
-        for kind in np.unique(kinds):
-            members = np.flatnonzero(kinds == kind)
-            for part in np.array_split(members, -(-len(members) // _CHUNK)):
-                yield first[part], weights[part], int(totals[part].max())
-
-    def _written_out(self) -> Array:
-        """Each row as often as its weight says, since every repeat has a factor of its own."""
+    def _rows(self, integrated: bool) -> Array:
         weights = self.arrays.weights
-        if (weights % 1).any() or weights.sum() > _MOST_FACTORS:
-            raise InputError(
-                f"A factor for each row needs whole weights that add up to at most {_MOST_FACTORS:,}. "
-                "Use integrated=True."
-            )
-        return np.repeat(np.arange(len(weights)), weights.astype(np.int64))
+        return np.repeat(np.arange(len(weights)), 1 if integrated else weights.astype(np.int64))
 
-    @cached_property
-    def _typical(self) -> float:
-        return float(np.average(self.arrays.counts.sum(axis=1), weights=self.arrays.weights))
-
-    @cached_property
-    def _axes(self) -> list[Array]:
-        """For each response, the change of coefficients that makes its design's columns orthonormal."""
-        pairs = zip(self.arrays.designs, self.arrays.observed.T, strict=True)
-        return [whitener(design, seen.astype(float)) for design, seen in pairs]
-
-    @cached_property
-    def _neutral(self) -> Array:
-        """Least squares on log(y + ½), and τ = 1."""
-        arrays = self.arrays
-        targets = (np.log(arrays.counts + 0.5) - arrays.offsets) * arrays.observed
-        parts = zip(self._axes, arrays.designs, targets.T, arrays.observed.sum(axis=0), strict=True)
-        return np.concatenate([*(axes @ (y @ (design @ axes)) / n for axes, design, y, n in parts), [1.0]])
+    @staticmethod
+    def _table(labels: pd.Index, arrays: "CountArrays", wanted: Array) -> Table:
+        """``wanted`` marks the counts that are to be drawn."""
+        columns = {"counts": arrays.counts.astype(np.int64), "seen": 1.0 * arrays.observed, "wanted": 1.0 * wanted}
+        columns["offset"] = arrays.offsets
+        axes = dict.fromkeys(columns, ("response", arrays.responses))
+        for name, design, names in zip(arrays.responses, arrays.designs, arrays.columns, strict=True):
+            columns[f"x[{name}]"], axes[f"x[{name}]"] = design, (f"column[{name}]", names)
+        return Table(labels, columns | {"weight": arrays.weights}, axes)

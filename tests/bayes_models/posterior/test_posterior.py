@@ -105,11 +105,12 @@ def test_prior_sensitivity_predicts_a_refit(model):
 
 def test_the_priors_own_draws_equal_the_graphs():
     """Identity: with no likelihood, NUTS on the declared variables samples what prior_draws gives."""
+    from bayes_models.families.ordinal.priors import declare_parameters
     from bayes_models.graphs.base import graph_of
 
     graph = graph_of(mle.OrdinalMixed("rating ~ warm * contact + (1 + warm | judge)", table("wine")))
     with pm.Model() as bare:
-        graph._declare(graph.default_priors(), None)
+        declare_parameters(graph.basis, graph.default_priors())
     outputs = run_nuts(Target(bare, graph.names), Settings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
     direct = bm.prior_draws(graph.model, 20_000, seed=1)
     for name, draws in zip(graph.names, outputs, strict=True):
@@ -120,7 +121,7 @@ def test_the_priors_own_draws_equal_the_graphs():
 def test_uniform_correlations_are_lkj_one():
     """Outside figure: in four dimensions each correlation then has variance 1/5."""
     with pm.Model() as bare:
-        declare_correlations("r", [prior("Uniform", -1, 1)] * 6)
+        declare_correlations("r", [prior("Uniform", -1, 1)] * 6, [lambda values: 0.0] * 6)
     (draws,) = run_nuts(Target(bare, ["r"]), Settings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
     squares = list(np.moveaxis(draws**2, -1, 0))
     errors = diagnose(list("abcdef"), squares)["mcse_mean"]
@@ -173,7 +174,7 @@ def test_failed_chains_run_again_and_say_so(model):
 
 
 def test_without_an_estimate_the_effects_are_non_centred(model, post, monkeypatch):
-    monkeypatch.setattr(sampling, "_reference_fit", lambda model: None)
+    monkeypatch.setattr(sampling, "reference_fit", lambda model: None)
     plain = bm.sample(model.with_data(model.data), seed=1, progress=False)
     assert any("non-centred" in note for note in plain.notes)
     one, other = post.table(), plain.table()

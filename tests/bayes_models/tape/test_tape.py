@@ -9,7 +9,7 @@ from scipy import special
 
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import log_sum_exp
-from bayes_models.graphs.priors import PLAIN
+from bayes_models.stack import PLAIN
 from bayes_models.tape import Tape, Whitening, prepare
 
 pytestmark = pytest.mark.sampling

@@ -14,8 +14,8 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.families.eiv import density as eiv_density
 from bayes_models.graphs.base import graph_of
-from bayes_models.graphs.priors import PLAIN
 from bayes_models.sampling.target import Target
+from bayes_models.stack import PLAIN
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.numerics.optimise import jacobian
 
@@ -138,8 +138,8 @@ def test_both_forms_have_the_right_posterior(way, given):
     graph, rng = graph_of(model), np.random.default_rng(0)
     priors = graph.priors(given)
     names, count = list(priors), len(model.param_names)
-    for form in (graph.for_sampling(priors, None), graph.build(priors, True)):
-        target, constants = Target(form, names), []
+    for form in (graph.for_sampling(priors, None).model, bm.build(model, given, integrated=True)):
+        target, constants = Target(form, names, start=graph.first_guess()), []
 
         def outputs(x, target=target):
             return np.concatenate(target.program.outputs(x[None]))
@@ -159,7 +159,7 @@ def test_the_latent_graph_integrates_to_the_other(way):
     table.loc[3, "x_se"] = 0
     model = model_of(way, table)
     columns = model.spec.arrays.columns
-    integrated = Target(bm.build(model, integrated=True), model.param_names)
+    integrated = Target(bm.build(model, integrated=True), model.param_names, start=graph_of(model).first_guess())
     noise = [f"standardised[{name}]" for name in columns]
     latent = Target(bm.build(model), [f"true[{name}]" for name in columns], noise)
     x, density, zero = integrated.start + 0.1, latent.program.function(), np.zeros(15 * len(columns))
@@ -180,10 +180,11 @@ def test_draws_of_true_values(way):
     """Identity: at fixed parameters they have the reference's means and variances, within Monte Carlo error."""
     model, draws = model_of(way, simulated(200)), 1_000
     fit = model.fit(ddof=0)
-    latent = graph_of(model).latent_draws(np.tile(fit.params, (draws, 1)), {}, np.random.default_rng(0))
+    params = {name: np.full(draws, value) for name, value in fit.params.items()}
+    latent = graph_of(model).latent_draws(params, np.random.default_rng(0))
     expected = fit.true_values()
     for name in model.spec.arrays.columns:
-        z = (latent[f"true[{name}]"].values - expected[name].to_numpy()) / expected[f"se[{name}]"].to_numpy()
+        z = (latent[f"true[{name}]"] - expected[name].to_numpy()) / expected[f"se[{name}]"].to_numpy()
         assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(draws)
         assert abs(z.std() - 1) < 4 / np.sqrt(2 * z.size)
 

@@ -94,7 +94,7 @@ def test_curvature_is_the_covariance(clusters):
     graph = graph_of(model)
     mode = graph.find_mode()
     np.testing.assert_allclose(mode.spread, model.fit(cov="robust" if clusters > 5 else "model").bse, rtol=2e-3)
-    assert any("uses the model-based information" in note for note in graph.notes) == (clusters < 5)
+    assert any("uses the model-based information" in note for note in graph.quasi.notes) == (clusters < 5)
 
 
 def test_priors_can_be_replaced():

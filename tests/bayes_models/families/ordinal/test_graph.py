@@ -14,10 +14,10 @@ import mle_reference as mle
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import constant
 from bayes_models.graphs.base import graph_of
-from bayes_models.graphs.priors import PLAIN
 from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
+from bayes_models.stack import PLAIN
 from bayes_models.tape import Tape, fold
 
 pytestmark = pytest.mark.sampling
@@ -130,7 +130,6 @@ def test_the_fast_posterior_equals_a_plain_pymc_models():
     model = mle.OrdinalMixed(WINE, data)
     with pm.Model() as plain:
         cuts = pm.Normal("cuts", 2, 4, shape=4, transform=pm.distributions.transforms.ordered)
-        cuts.tag.start = np.array([-1.0, 1, 3, 5])
         for k in range(4):
             pm.Deterministic(model.param_names[k], cuts[k])
         eta = sum(pm.Normal(name, 0, 2) * data[name].to_numpy() for name in ("warm", "contact"))
@@ -138,7 +137,7 @@ def test_the_fast_posterior_equals_a_plain_pymc_models():
         p = pm.OrderedLogistic.compute_p(eta, cuts)
         pm.Potential("y", pt.log(p[np.arange(72), data["rating"].to_numpy() - 1]).sum())
     ours = bm.sample(model, 2000, priors=priors, seed=2, progress=False)
-    assert_same_posterior(ours, Target(plain, model.param_names, ["z"]), model.param_names)
+    assert_same_posterior(ours, Target(plain, model.param_names, ["z"], {"cuts": [-1.0, 1, 3, 5]}), model.param_names)
 
 
 @pytest.mark.parametrize(
@@ -152,8 +151,8 @@ def test_the_fast_posterior_equals_that_of_the_built_graph(formula, truth, optio
     """Identity: the change of variables leaves the posterior as it is."""
     model = simulated(formula, truth, 30, 6, **options)
     built = bm.build(model)
-    built["thresholds centred"].tag.start = np.array([-0.5, 1])
-    target = Target(built, model.param_names, [v.name for v in built.free_RVs if v.name.startswith("standard[")])
+    standard = [variable.name for variable in built.free_RVs if variable.name.startswith("standard[")]
+    target = Target(built, model.param_names, standard, {"thresholds centred": [-0.5, 1]})
     assert_same_posterior(bm.sample(model, 1500, seed=2, progress=False), target, model.param_names, 2000)
 
 
@@ -165,12 +164,13 @@ def test_cluster_weights_give_the_posterior_of_repeated_clusters():
     ours, names = bm.sample(weighted, seed=2, progress=False), weighted.param_names
     graph = graph_of(repeated)
     theirs = graph.for_sampling(graph.default_priors(), repeated.fit())
-    assert_same_posterior(ours, Target(theirs, names, graph.standardised), names, 1500)
+    assert_same_posterior(ours, Target(theirs.model, names, theirs.standardised, theirs.start), names, 1500)
     assert ours.random_effects().shape == (9, 4)
     with pytest.warns(mle.FitWarning, match="fractions"):
         fractional = mle.OrdinalMixed(WINE, data.assign(n=data["n"] + 1e-6), group_weights="n")
     graph = graph_of(fractional)
-    assert_same_posterior(ours, Target(graph.for_sampling(graph.default_priors(), fractional.fit()), names), names, 600)
+    theirs = graph.for_sampling(graph.default_priors(), fractional.fit())
+    assert_same_posterior(ours, Target(theirs.model, names, start=theirs.start), names, 600)
 
 
 def test_pytensor_finds_the_integrated_graph_level_at_the_estimate():

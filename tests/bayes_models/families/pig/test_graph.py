@@ -12,7 +12,7 @@ import mle_reference as mle
 pm = pytest.importorskip("pymc")
 pytestmark = pytest.mark.sampling
 Model = mle.PoissonInverseGaussian
-PLAIN = pytest.importorskip("bayes_models.graphs.priors").PLAIN
+PLAIN = pytest.importorskip("bayes_models.stack").PLAIN
 
 
 def logp(value, mu, tau, joint=True):

@@ -1,0 +1,146 @@
+"""A model's three forms against one another: the built graph against the integrated one, and the sampled against it."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+
+from bayes_models.checking.part import Part, gaps_between
+from bayes_models.graphs.base import Graph, IncomparableError, some
+from bayes_models.graphs.data import Table
+from bayes_models.graphs.declare import Numbers, is_prior, value_of
+from bayes_models.graphs.priors import Priors
+from bayes_models.sampling.run import Sampling
+from bayes_models.sampling.target import Target
+from bayes_models.search.mode import Mode
+from bayes_models.stack import uncompiled
+from bayes_models.tape import prepare
+from mle_reference.arrays import Array
+
+MOST_GAP = 1e-3  # of a log-density, and relative for its slope
+_MOST_ROWS = 2_000  # that PyTensor evaluates without compiling
+_STEP = 1e-3  # in the sampler's whitened coordinates
+
+
+class Built:
+    """The log-density of ``bm.build``, as a function of its free variables on their own scales."""
+
+    def __init__(self, graph: Graph, priors: Priors, table: Table, integrated: bool) -> None:
+        model = graph.build(priors, table, integrated)
+        self.free = model.free_RVs
+        terms = {variable: pm.logp(variable, variable) for variable in model.free_RVs}
+        terms |= {variable: pm.logp(variable, model.rvs_to_values[variable]) for variable in model.observed_RVs}
+        terms |= {potential: potential for potential in model.potentials}
+        self._prior, self._rest = (
+            pt.add(0.0, *(term.sum() for key, term in terms.items() if is_prior(key) is wanted))
+            for wanted in (True, False)
+        )
+
+    @uncompiled()
+    def without_priors(self, values: Numbers) -> float:
+        """By PyTensor itself."""
+        function = pytensor.function(self.free, self._rest, on_unused_input="ignore")
+        try:
+            return float(function(*(value_of(variable, values) for variable in self.free)))
+        except ParameterValueError:
+            return -np.inf
+
+    def whole(self, values: list[Array]) -> Array:
+        """At many points, given as (points, ...) for each free variable. Any number of rows will do."""
+        shapes = {variable: own.shape[1:] for variable, own in zip(self.free, values, strict=True)}
+        points = np.hstack([own.reshape(len(own), -1) for own in values])
+        return prepare(shapes, [], [self._prior + self._rest]).outputs(points)[0]
+
+
+def built_graph(graph: Graph, priors: Priors, mode: Mode, rng: np.random.Generator) -> Part:
+    """At a random point near the neutral one, where no parameter is zero and none is on a boundary."""
+    integrated, start = bool(graph.integrated_only), graph.start()
+    table = graph.table(integrated)
+    rows = some(len(table.labels), _MOST_ROWS, rng)
+    stated = {name: graph.first_guess()[name] for name in graph.optional_priors() if name in priors}
+    for width in (0.2, 0.02, 0.002):
+        x = start + width * rng.standard_normal(len(start))
+        params = dict(zip(graph.names, mode.surface.report(x[None])[0][0], strict=True)) | stated
+        try:
+            latent, expected = graph.joint(x, params, rows, rng)
+        except IncomparableError as error:
+            return Part.not_compared(str(error))
+        if np.isfinite(expected):
+            found = Built(graph, priors, table.take(rows), integrated).without_priors({**params, **latent})
+            worst = f"At one point bm.build has a log-density of {found:,.4f}, and the other form of {expected:,.4f}."
+            return Part(abs(found - expected), max(MOST_GAP, 1e-7 * abs(expected)), worst)
+    return Part.not_compared("the likelihood is zero at each point that was tried")
+
+
+def sampled_density(sampling: Sampling, rng: np.random.Generator) -> Part:
+    """At a few draws the two log-densities must differ by one constant, once the Jacobian is taken off.
+
+    The sampler's gradient must then be the slope of that density, along random directions.
+    """
+    ready, run = sampling.ready, sampling.run
+    graph, integrated = ready.graph, not ready.sampled.standardised
+    if graph.integrated_only and not integrated:
+        return Part.not_compared("bm.build cannot write out this many weighted clusters")
+    built = Built(graph, ready.priors, graph.table(integrated), integrated)
+    read = _reader(built, sampling)
+    volumes = [_log_jacobian(built, sampling, read, point) for point in run.points]
+    gap = float(np.ptp(run.densities - built.whole(read(run.points)) - volumes))
+    limit = max(MOST_GAP, 1e-9 * np.abs(run.densities).max())
+    if (slope_gap := _slope_gap(ready.target, run.points, rng)) > gap:
+        return Part(slope_gap, limit, f"The sampler's gradient is {slope_gap:.2%} off the slope of its density.")
+    return Part(gap, limit, f"Between its draws the sampler's log-density is up to {gap:.3g} off that of bm.build.")
+
+
+def _slope_gap(target: Target, points: Array, rng: np.random.Generator) -> float:
+    function, gaps, step = target.program.function(target.whitening), [], _STEP / 10
+    # The parameters get a direction of their own, or many effects would drown them.
+    blocks = [block for block in np.split(np.arange(target.size), [target.mixed]) if len(block)]
+    for point, block in product(points, blocks):
+        direction = np.zeros(target.size)
+        direction[block] = rng.standard_normal(len(block)) / np.sqrt(len(block))
+        slope = (function(point + step * direction)[0] - function(point - step * direction)[0]) / (2 * step)
+        gaps.append(gaps_between(function(point)[1] @ direction, np.array(slope), max(1.0, abs(slope))))
+    return float(np.max(gaps))
+
+
+Reader = Callable[[Array], list[Array]]  # from the sampler's points to the values of the built graph's free variables
+
+
+def _reader(built: Built, sampling: Sampling) -> Reader:
+    """A variable is read under its own name where the sampled form has that, and otherwise by its source."""
+    target = sampling.ready.target
+    own = [variable.name for variable in built.free if variable.name in target.model]
+    names = list(dict.fromkeys([*sampling.ready.names, *own]))
+    program, whitening = target.reader(names), target.whitening
+
+    def read(points: Array) -> list[Array]:
+        values = dict(zip(names, program.outputs(whitening(points)), strict=True))
+        return [np.asarray(value_of(variable, values)) for variable in built.free]
+
+    return read
+
+
+def _log_jacobian(built: Built, sampling: Sampling, read: Reader, point: Array) -> float:
+    """log |∂(built variables)/∂(point)|. It is block triangular: the parameters, then each cluster's effects."""
+    target, standardised = sampling.ready.target, sampling.ready.sampled.standardised
+    names = [variable.name for variable in built.free]
+
+    def changes(steps: Array) -> dict[str, Array]:
+        sides = zip(names, read(point + _STEP * steps), read(point - _STEP * steps), strict=True)
+        return {name: (above - below) / (2 * _STEP) for name, above, below in sides}
+
+    moved = changes(np.eye(target.mixed, target.size))
+    block = [own.reshape(target.mixed, -1) for name, own in moved.items() if name not in standardised.values()]
+    total, first = np.linalg.slogdet(np.hstack(block))[1], target.mixed
+    for name, stands_for in standardised.items():
+        # One term is moved in all clusters at once, as no cluster's effects depend on another's of that level.
+        terms, clusters = target.shapes[name]
+        steps = np.zeros((terms, target.size))
+        steps[:, first : first + terms * clusters] = np.repeat(np.eye(terms), clusters, axis=1)
+        total += np.linalg.slogdet(np.moveaxis(changes(steps)[stands_for], -1, 0))[1].sum()
+        first += terms * clusters
+    return float(total)

@@ -1,0 +1,72 @@
+"""The errors-in-variables likelihood with the true values integrated out, and what follows from it at its mode."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_models.families.eiv import density
+from bayes_models.families.eiv.layout import Layout
+from bayes_models.graphs.algebra import Array, Tensor, total
+from bayes_models.search.mode import Mode, curvature_root, root_of
+from bayes_models.search.surface import Objective, Surface, Term
+
+
+def objective(layout: Layout, x: Tensor, ddof: int) -> Objective:
+    """With ``ddof=1`` the search adds ½ log|Σ_zz|, and a reliability refers to variances over n − 1."""
+    arrays, values = layout.arrays, layout.coordinates.for_mode(x)
+    loglike, half_log_det = density.log_likelihood(arrays, layout.sufficient, layout.structure(values))
+    extra = half_log_det if ddof else None
+    if ddof and "reliability" in arrays.ways:
+        extra = total(density.log_likelihood(arrays, layout.sufficient, layout.structure(values, ddof))) - loglike
+    return Objective(pt.stack([values[name] for name in layout.names]), [Term.whole(loglike)], extra)
+
+
+def covariance_root(layout: Layout, mode: Mode, kind: str, ddof: int) -> Array:
+    """A root of the "normal" or the "robust" covariance, in the search's coordinates."""
+    axes = curvature_root(mode)
+    if kind == "robust":
+        scores = _scores(layout, mode, axes, ddof)
+        return axes @ root_of(scores.T @ scores)
+    if ddof and _is_fullers(layout):
+        return np.hstack(
+            [axes, np.linalg.solve(mode.surface.jacobian(mode.x), _small_sample_root(layout, mode.params))]
+        )
+    return axes
+
+
+def _scores(layout: Layout, mode: Mode, axes: Array, ddof: int) -> Array:
+    """(rows, axes). A reliability refers to the variance that the exact covariates explain, which each row moves."""
+    arrays, (n, k), size = layout.arrays, layout.arrays.x.shape, len(mode.x)
+
+    def by_row(x: Tensor) -> Objective:
+        structure = layout.structure(layout.coordinates.for_mode(x[:size]), ddof, nudge=x[size:])
+        return Objective(x, [Term(density.row_likelihoods(arrays, layout.rows, structure, ddof), np.ones(n))])
+
+    surface, at = Surface(by_row, size + k), np.append(mode.x, np.zeros(k))
+    ((scores, _),) = surface.scores(at, np.pad(axes, ((0, k), (0, 0))))
+    if "reliability" not in arrays.ways:
+        return scores
+    unit = (layout.coordinates.root[:k] ** 2).sum(axis=1) / np.sqrt(n)
+    response = -axes.T @ surface.bending(at, np.vstack([np.zeros((size, k)), np.diag(unit)]))[:size] / unit
+    explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
+    return scores + (explained - explained.mean(axis=0)) / (n - ddof) @ response.T
+
+
+def _is_fullers(layout: Layout) -> bool:
+    """Whether the estimate is the moment estimator for a known covariance of errors, inside its range."""
+    arrays, n, root = layout.arrays, len(layout.arrays.y), layout.coordinates.root
+    if not set(arrays.ways) <= {"error_var", "error_cov"} or arrays.means.shape[1] != arrays.exact.shape[1]:
+        return False
+    errors = np.linalg.solve(root, np.linalg.solve(root, np.roll(arrays.known, -1, axis=(0, 1))).T)
+    return bool(np.linalg.eigvalsh(errors)[-1] < n / (n - 1))
+
+
+def _small_sample_root(layout: Layout, params: Array) -> Array:
+    """Fuller (1987, theorem 2.2.1) divides the residuals' squares by n − (coefficients). The curvature has n − 1."""
+    arrays, coordinates, at = layout.arrays, layout.coordinates, layout.arrays.at
+    (n, k), q = arrays.x.shape, arrays.exact.shape[1]
+    squares = n * np.sum((np.append(-params[at.beta], 1) @ coordinates.root) ** 2)
+    slopes = np.linalg.solve(params[at.true_cov], coordinates.root[:k, :k]) * np.sqrt(n) / (n - 1)
+    root = np.zeros((len(params), q + k))
+    root[at.alpha, :q] = coordinates.exact_basis / np.sqrt(n)
+    root[at.beta, q:], root[at.alpha, q:] = slopes, -coordinates.on_exact @ params[at.gamma] @ slopes
+    return root * np.sqrt(squares * (1 / (n - q - k) - 1 / (n - 1)))

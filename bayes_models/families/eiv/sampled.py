@@ -1,0 +1,101 @@
+"""The errors-in-variables posterior, with the true values integrated out, in the coordinates that sample best."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models.families.eiv import density
+from bayes_models.families.eiv.coordinates import Share
+from bayes_models.families.eiv.layout import Layout
+from bayes_models.families.eiv.priors import ANY_CORRELATION, on_correlation
+from bayes_models.graphs.algebra import constant, total
+from bayes_models.graphs.declare import declare_all
+from bayes_models.graphs.names import unused, variable_name
+from bayes_models.graphs.priors import Bounds, Prior, Priors
+from bayes_models.stack import distribution_name
+
+if TYPE_CHECKING:
+    from mle_reference.results.fit import Fit
+
+_REAL_FAMILIES = {"normal", "cauchy", "studentt", "t", "laplace", "logistic", "flat"}
+_POSITIVE_FAMILIES = {"lognormal", "gamma", "inversegamma", "invgamma", "weibull", "exponential"}
+
+
+def for_sampling(layout: Layout, priors: Priors, fit: "Fit | None") -> pm.Model | None:
+    """In the coordinates of `Coordinates`, or None if they would not respect a prior's edge or its hyperprior."""
+    shares = None if any(chosen.parents for chosen in priors.values()) else _shares(layout, priors)
+    if shares is None:
+        return None
+    if len(layout.variances) == len(shares) == 1 and (shares[0].low, shares[0].high) == (0, np.inf):
+        slope = layout.names[layout.arrays.at.beta[0]]
+        if shares[0].name in layout.names and _well_known(fit, [slope, "residual_var"]):
+            return _with_split_variance(layout, priors, [layout.variances[0], shares[0].name])
+    with pm.Model(model=None) as model:
+        x = pm.Flat(unused("coordinates", layout.names), shape=layout.coordinates.cuts[-1] + len(shares))
+        values, log_jacobian = layout.coordinates.for_sampling(x, shares)
+        terms = [log_jacobian, density.log_likelihood(layout.arrays, layout.sufficient, layout.structure(values))[0]]
+        for name, chosen in priors.items():
+            pm.Deterministic(variable_name(name), values[name])
+            if name in layout.pairs and on_correlation(chosen):
+                terms.append(-pt.log(layout.sd_product(name, values)))
+            elif not chosen.flat:
+                shift = [constant(weight) * values[other] for other, weight in chosen.centre.items()]
+                terms.append(chosen.logp(total([values[name], *shift])))
+        pm.Potential(unused("posterior"), total(terms))
+    return model
+
+
+def _with_split_variance(layout: Layout, priors: Priors, parts: list[str]) -> pm.Model:
+    """For a slope that instruments fix well, which would be a curved ridge in `Coordinates`.
+
+    The true and the error variance are sampled as their sum, which the data fix, and the logit of its split.
+    """
+    start = layout.first_guess()
+    with pm.Model(model=None) as model:
+        values = declare_all(priors, {n: b for n, b in layout.bounds.items() if n not in parts})
+        x = pm.Flat(unused("coordinates"), shape=2)
+        terms = [2 * x[0] - pt.softplus(x[1]) - pt.softplus(-x[1])]
+        for name, logit in zip(parts, (x[1], -x[1]), strict=True):
+            part = constant(start[parts[0]]) * pt.exp(x[0]) * pt.sigmoid(logit)
+            values[name] = pm.Deterministic(variable_name(name), part)
+            terms.append(priors[name].logp(part))
+        terms.append(density.log_likelihood(layout.arrays, layout.sufficient, layout.structure(values))[0])
+        pm.Potential(unused("posterior"), total(terms))
+    return model
+
+
+def _shares(layout: Layout, priors: Priors) -> dict[int, Share] | None:
+    """The errors that the data's covariances leave open, or None if another prior stops short of its range."""
+    arrays, shares, bounds = layout.arrays, {}, layout.bounds | layout.optional()
+    for name, chosen in priors.items():
+        support = (-np.inf, np.inf) if chosen.where == ANY_CORRELATION.where else _support(chosen)
+        if support is None:
+            return None
+        low, high = max(support[0], bounds[name][0]), min(support[1], bounds[name][1])
+        column = name.partition("[")[2][:-1]
+        if name not in layout.names or (name.startswith("error_var[") and _instrumented(layout, column)):
+            shares[arrays.columns.index(column)] = Share(name, low, high)
+        elif (low, high) != bounds[name]:
+            return None
+    return shares
+
+
+def _instrumented(layout: Layout, column: str) -> bool:
+    return (column, "instruments") in zip(layout.arrays.columns, layout.arrays.ways, strict=True)
+
+
+def _well_known(fit: "Fit | None", names: list[str]) -> bool:
+    """Whether each lies five standard errors from zero."""
+    return fit is not None and fit.converged and bool(((fit.params / fit.bse)[names].abs() > 5).all())
+
+
+def _support(chosen: Prior) -> Bounds | None:
+    """Where a prior has density, if its family says so."""
+    family = (chosen.family if chosen.given is None else distribution_name(chosen.given)).casefold()
+    if chosen.given is None and family in ("uniform", "truncatednormal"):
+        return chosen.arguments.get("lower", -np.inf), chosen.arguments.get("upper", np.inf)
+    if family in _POSITIVE_FAMILIES or family.startswith("half"):
+        return 0.0, np.inf
+    return (0.0, 1.0) if family == "beta" else (-np.inf, np.inf) if family in _REAL_FAMILIES else None

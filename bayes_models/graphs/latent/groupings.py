@@ -1,0 +1,229 @@
+"""Clusters and the factors of their effects' covariance, with b = Tθ and θ standard normal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, combinations, pairwise
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_models.graphs import algebra as la
+from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models.graphs.declare import Numbers
+from bayes_models.graphs.scaling import whitener
+
+if TYPE_CHECKING:
+    from mle_reference.latent.levels import Level
+
+_MOST_ROWS = 2_000_000  # once weighted clusters are written out
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Rows in clusters. A family adds fields of its own, each with a first axis of rows."""
+
+    z: Array  # the outer level's columns and then the inner's, as `Groupings.z`
+    cluster: Array  # numbers the innermost clusters
+    weights: Array
+
+    def take(self, which: Array) -> Self:
+        """Some of the rows."""
+        return replace(self, **{name: column[which] for name, column in vars(self).items()})
+
+    def collapsed(self) -> Self:
+        """Equal rows of a cluster as one row with their weights added, in the order of the clusters."""
+        pattern = replace(self, weights=0 * self.weights).patterns()
+        rows = replace(self.take(np.unique(pattern, return_index=True)[1]), weights=np.bincount(pattern, self.weights))
+        return rows.take(np.argsort(rows.cluster, kind="stable"))
+
+    def distinct_clusters(self, weights: Array) -> tuple[Self, Array]:
+        """One of each set of equal clusters, renumbered, and the set's total weight."""
+        pattern = replace(self, cluster=0 * self.cluster).patterns()
+        members = np.split(pattern[np.lexsort([pattern, self.cluster])], np.cumsum(np.bincount(self.cluster))[:-1])
+        kinds = pd.factorize(np.array([own.tobytes() for own in members], object))[0]
+        rows = self.take(np.isin(self.cluster, np.unique(kinds, return_index=True)[1]))
+        return replace(rows, cluster=kinds[rows.cluster]), np.bincount(kinds, weights)
+
+    def patterns(self) -> Array:
+        """A number for each row, the same for equal rows."""
+        table = pd.DataFrame(np.column_stack(list(vars(self).values())))
+        return table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
+
+
+RowsT = TypeVar("RowsT", bound=Clustered)
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Innermost clusters within outer ones. With two levels there are no outer columns, and each is its own parent."""
+
+    parent: Array  # (clusters,)
+    outer_columns: int
+    weights: Array  # (outer clusters,)
+
+    def up(self, values: Tensor, *nodes: int) -> Tensor:
+        """Add over the clusters of each outer cluster."""
+        return by_cluster(values, self.parent, len(self.weights), *nodes) if self.outer_columns else values
+
+
+def by_cluster(values: Tensor, codes: Array, *shape: int) -> Tensor:
+    """Add along the first axis, by code. With a symbolic shape, PyTensor would analyse the whole graph each time."""
+    return pt.inc_subtensor(constant(np.zeros(shape))[codes], values)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Random effects that are correlated with each other."""
+
+    level: str
+    columns: tuple[int, ...]  # in `Groupings.z`
+    terms: tuple[str, ...]
+    means: Array  # taken off its columns: nonzero only for slopes that are correlated with an intercept
+
+    @property
+    def sd_names(self) -> list[str]:
+        return [f"sd[{term}|{self.level}]" for term in self.terms]
+
+    @property
+    def cor_names(self) -> list[str]:
+        return [f"cor[{one},{other}|{self.level}]" for one, other in combinations(self.terms, 2)]
+
+    @property
+    def names(self) -> list[str]:
+        return self.sd_names + self.cor_names
+
+    def moved(self, factor: Matrix, sign: int) -> Matrix:
+        """A factor for the intercept at the slopes' means (+1), or back at their zeros (−1)."""
+        if not self.means.any():
+            return factor
+        weights = [1.0, *(np.float64(sign * mean) for mean in self.means[1:])]
+        return [[la.inner(weights, column) for column in la.transpose(factor)], *factor[1:]]
+
+    def reported(self, factor: Matrix, sqrt: Any = pt.sqrt) -> dict[str, Tensor]:
+        """Standard deviations and correlations from any square root of the covariance."""
+        sds = [sqrt(la.inner(row, row)) for row in factor]
+        pairs = combinations(range(len(factor)), 2)
+        cors = [la.inner(factor[i], factor[j]) / (sds[i] * sds[j] + np.float64(1e-300)) for i, j in pairs]
+        return dict(zip(self.names, sds + cors, strict=True))
+
+    def factor(self, values: Numbers) -> Matrix:
+        """The lower Cholesky factor from numbers by name, also for a singular covariance. Entries may be arrays."""
+        size = len(self.terms)
+        cors = dict(zip(combinations(range(size), 2), (values[name] for name in self.cor_names), strict=True))
+        lower: Matrix = [[0.0] * size for _ in range(size)]
+        for i in range(size):
+            for j in range(i):
+                lower[i][j] = (cors[j, i] - la.inner(lower[i][:j], lower[j])) / np.maximum(lower[j][j], 1e-12)
+            lower[i][i] = np.sqrt(np.maximum(1 - la.inner(lower[i][:i], lower[i]), 0))
+        return [[values[name] * entry for entry in row] for name, row in zip(self.sd_names, lower, strict=True)]
+
+
+class Groupings:
+    """A model's levels, the outermost first. A slope that is correlated with an intercept has its column centred."""
+
+    def __init__(self, levels: Sequence["Level"], frequencies: Array, cluster_weights: Array) -> None:
+        self.levels, self.frequencies = levels, frequencies
+        edges = accumulate((len(level.names) for level in levels), initial=0)
+        self.spans = [range(*ends) for ends in pairwise(edges)]  # each level's columns of ``z``
+        self.z = np.hstack([np.zeros((len(frequencies), 0)), *(level.z for level in levels)])
+        self.dimension, share = self.z.shape[1], frequencies / frequencies.sum()
+        self.blocks: list[Block] = []
+        for level, span in zip(levels, self.spans, strict=True):
+            for block in level.blocks:
+                columns, terms = tuple(span[j] for j in block), tuple(level.names[j] for j in block)
+                means = share @ self.z[:, columns] * (np.arange(len(block)) > 0) * (terms[0] == "Intercept")
+                self.z[:, columns] -= means
+                self.blocks.append(Block(level.name, columns, terms, means))
+        self.sizes = np.sqrt(share @ self.z**2)
+        self.cluster = levels[-1].codes if levels else np.zeros(len(share), np.int64)
+        parent = np.zeros(self.cluster.max() + 1, np.int64)
+        parent[self.cluster] = levels[0].codes if levels else 0
+        self.nesting = Nesting(parent, len(levels[0].names) if len(levels) > 1 else 0, cluster_weights)
+
+    def joined(self, factors: Sequence[Matrix]) -> Matrix:
+        """The blocks' factors on one diagonal."""
+        whole: Matrix = [[0.0] * self.dimension for _ in range(self.dimension)]
+        for block, factor in zip(self.blocks, factors, strict=True):
+            for i, row in zip(block.columns, factor, strict=True):
+                for j, entry in zip(block.columns, row, strict=True):
+                    whole[i][j] = entry
+        return whole
+
+    def factor_at(self, params: Numbers) -> Matrix:
+        """T for the centred columns, as constants."""
+        factors = [block.moved(block.factor(params), 1) for block in self.blocks]
+        return self.joined([[list(map(constant, row)) for row in factor] for factor in factors])
+
+    def moved(self, rows: Sequence[Any], sign: int) -> list[Any]:
+        """One value for each column's effect, from the user's columns to the centred ones (+1), or back (−1)."""
+        moved = list(rows)
+        for block in self.blocks:
+            moved[block.columns[0]] = block.moved([[rows[j]] for j in block.columns], sign)[0][0]
+        return moved
+
+    def neutral(self) -> Array:
+        """Search coordinates for moderate, uncorrelated effects."""
+        triangles = [0.5 * np.eye(len(block.terms))[np.tril_indices(len(block.terms))] for block in self.blocks]
+        return np.concatenate([np.zeros(0), *triangles])
+
+    def searched(self, x: Tensor, triangular: bool) -> tuple[Matrix, dict[str, Tensor]]:
+        """T for the centred columns at search coordinates, and the user's parameters by name.
+
+        A factor is free in sign, so a variance of zero or a correlation of ±1 is an ordinary point. With ``triangular``
+        it is lower triangular for the user's own columns, which is where plain quadrature puts its nodes.
+        """
+        named, factors, used = dict[str, Tensor](), [], 0
+        for block in self.blocks:
+            size, columns = len(block.terms), list(block.columns)
+            lower = [[x[used + i * (i + 1) // 2 + j] if j <= i else 0.0 for j in range(size)] for i in range(size)]
+            used += size * (size + 1) // 2
+            change = np.diag(1 / self.sizes[columns]) if triangular else whitener(self.z[:, columns], self.frequencies)
+            factor = la.product([list(row) for row in change], lower)
+            factors.append(block.moved(factor, 1) if triangular else factor)
+            named |= block.reported(factor if triangular else block.moved(factor, -1))
+        return self.joined(factors), named
+
+
+class Copies(NamedTuple, Generic[RowsT]):
+    """Rows and clusters with the weighted clusters written out."""
+
+    rows: RowsT
+    nesting: Nesting
+    source: Array  # the row that each is a copy of
+    origins: tuple[Array, Array]  # likewise for the outermost clusters, and for the innermost
+
+
+def written_out(rows: RowsT, nesting: Nesting) -> Copies[RowsT] | None:
+    """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
+    weights = nesting.weights
+    if (weights == 1).all():
+        origins = np.arange(len(weights)), np.arange(len(nesting.parent))
+        return Copies(rows, nesting, np.arange(len(rows.cluster)), origins)
+    if (weights % 1).any() or weights[nesting.parent[rows.cluster]].sum() > _MOST_ROWS:
+        return None
+
+    def copies(counts: Array) -> tuple[Array, Array, Array]:
+        """Each copy's original and its number among that one's copies, and where an original's extra copies begin."""
+        extra = counts.astype(np.int64) - 1
+        begins, source = np.cumsum(extra) - extra, np.repeat(np.arange(len(extra)), extra)
+        numbers = np.concatenate([np.zeros_like(extra), np.arange(len(source)) - begins[source] + 1])
+        return np.concatenate([np.arange(len(extra)), source]), numbers, len(extra) + begins - 1
+
+    outer, _, outer_begins = copies(weights)
+    inner, inner_numbers, inner_begins = copies(weights[nesting.parent])
+    source, numbers, _ = copies(weights[nesting.parent[rows.cluster]])
+    rows, parent = rows.take(source), nesting.parent[inner]
+    cluster = np.where(numbers > 0, inner_begins[rows.cluster] + numbers, rows.cluster)
+    parent = np.where(inner_numbers > 0, outer_begins[parent] + inner_numbers, parent)
+    unweighted = Nesting(parent, nesting.outer_columns, np.ones(len(outer)))
+    return Copies(replace(rows, cluster=cluster), unweighted, source, (outer, inner))
+
+
+def within(rows: RowsT, nesting: Nesting, chosen: Array) -> tuple[RowsT, Nesting, Array]:
+    """The rows of the outermost clusters that ``chosen`` marks, renumbered, and their inner clusters' old numbers."""
+    part = rows.take(chosen[nesting.parent[rows.cluster]])
+    clusters, codes = np.unique(part.cluster, return_inverse=True)
+    outer, parent = np.unique(nesting.parent[clusters], return_inverse=True)
+    return replace(part, cluster=codes), Nesting(parent, nesting.outer_columns, nesting.weights[outer]), clusters

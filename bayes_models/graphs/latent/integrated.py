@@ -1,0 +1,125 @@
+"""A likelihood with its random effects integrated out, and the clusters' effects given the data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Generic
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_models.graphs.algebra import Array, Matrix, Tensor
+from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
+from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
+from bayes_models.graphs.latent.quadrature import Part, Quadrature, shift_of
+from bayes_models.search.mode import Mode, climb
+from bayes_models.search.surface import FixedPoint, Objective, Term
+from mle_reference.errors import InputError
+
+# Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
+_LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}
+_PIECE, MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
+_CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
+
+Parts = Callable[[RowsT], Sequence[Part]]  # a response at given parameters, for any of its rows
+
+
+class Marginal(Generic[RowsT]):
+    """A model's ``rows`` with their effects integrated out. It may have no effects."""
+
+    def __init__(self, groupings: Groupings, rows: RowsT) -> None:
+        self.groupings, self.rows = groupings, rows
+        self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
+
+    @cached_property
+    def collapsed(self) -> RowsT:
+        """Equal rows of a cluster count once."""
+        return self.rows.collapsed()
+
+    @cached_property
+    def distinct(self) -> tuple[RowsT, Nesting]:
+        """Equal clusters too count once."""
+        nesting = self.groupings.nesting
+        if nesting.outer_columns or not self.groupings.dimension:
+            return self.collapsed, nesting
+        rows, weights = self.collapsed.distinct_clusters(nesting.weights)
+        return rows, Nesting(np.arange(len(weights)), 0, weights)
+
+    def cells(self, nodes: int) -> int:
+        """Rows by quadrature points."""
+        return len(self.distinct[0].cluster) * nodes**self.groupings.dimension
+
+    def terms(
+        self,
+        parts: Parts[RowsT],
+        factor: Matrix,
+        nodes: int,
+        adaptive: bool = True,
+        fixed_points: list[FixedPoint] | None = None,
+    ) -> list[Term]:
+        """The log-likelihood of each independent unit. With ``fixed_points`` it comes in pieces, to save memory."""
+        rows, nesting = self.distinct
+        if not self.groupings.dimension:
+            each = parts(rows)
+            values = pt.concatenate([part.logp(None) for part in each])
+            return [Term(values, np.concatenate([part.rows.weights for part in each]))]
+        points = nodes**self.groupings.dimension
+        if self.cells(nodes) > MOST_CELLS:
+            raise InputError(
+                f"The integrated graph would hold {len(rows.cluster):,} distinct rows by {points:,} quadrature points; "
+                f"the limit is {MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
+            )
+        sizes, terms = np.bincount(nesting.parent[rows.cluster]) * (points + 10), []
+        pieces = np.cumsum(sizes) // (MOST_CELLS if fixed_points is None else _PIECE)
+        for number in np.unique(pieces):
+            piece, own, _ = within(rows, nesting, pieces == number)
+            rule = Quadrature(parts(piece), factor, own, nodes, adaptive, fixed_points)
+            terms.append(Term(rule.log_likelihoods, own.weights))
+        return terms
+
+    def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
+        """Add nodes until the mode and the log-likelihood stand still."""
+
+        def search(nodes: int, first: Array | Mode) -> Mode:
+            return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
+
+        mode = search(self.ladder[0], start)
+        if not self.groupings.dimension:
+            return mode
+        for nodes in self.ladder[1:]:
+            if self.cells(nodes) > MOST_CELLS:
+                break
+            coarse, mode = mode, search(nodes, mode)
+            still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
+            # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
+            if still.all() and abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike)):
+                return mode
+        note = "The graph's quadrature reached its limit of nodes before its answer stood still."
+        return replace(mode, notes=(*mode.notes, note))
+
+    def given_data(
+        self, parts: Parts[RowsT], factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
+    ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
+        """The effects of some clusters; and some of their rows, with the mean and variance of each one's z'b."""
+        groupings, nesting = self.groupings, self.groupings.nesting
+        # One cluster's spread needs more nodes than the sum of all log-likelihoods does.
+        nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
+        order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]
+        cells = np.bincount(nesting.parent[self.collapsed.cluster])[order] * nodes**groupings.dimension
+        if cells[0] > MOST_CELLS // 10:
+            nodes = mode.nodes or self.ladder[1]
+        chosen = np.isin(np.arange(len(nesting.weights)), order[: max(1, (cells.cumsum() <= _CHECKED_CELLS).sum())])
+        rows, own, clusters = within(self.collapsed, nesting, chosen)
+        rule = Quadrature(parts(rows), factor, own, nodes, True, fixed_points)
+
+        effects, found = groupings.moved(rule.effects, -1), []
+        for level, span in zip(groupings.levels, groupings.spans, strict=True):
+            at = clusters if level is groupings.levels[-1] else nesting.parent[clusters]
+            moments = [rule.mean_and_variance(effects[j], np.arange(len(at))) for j in span]
+            mean, variance = (pt.stack(each, axis=1) for each in zip(*moments, strict=True))
+            found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
+
+        inside = np.flatnonzero(np.isin(self.rows.cluster, clusters))
+        inside = inside[some(len(inside), PREDICTED_ROWS, rng)]
+        few = replace(self.rows.take(inside), cluster=np.searchsorted(clusters, self.rows.cluster[inside]))
+        return found, inside, *rule.mean_and_variance(shift_of(few, rule.effects), few.cluster)

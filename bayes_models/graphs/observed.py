@@ -1,0 +1,72 @@
+"""A response as an observed PyMC variable: one weighted log-density for each row, and draws for any rows."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models.graphs.algebra import Tensor
+
+
+class Unseen(NamedTuple):
+    """The random effects of clusters that the model has not seen, for which it has no variable. Both are (rows, j)."""
+
+    loadings: Tensor  # z'T: how far each standard normal moves the row's predictor
+    clusters: Tensor  # the number of its new cluster, under the number of rows; negative where the cluster is known
+
+    def draw(self) -> Tensor:
+        """z'b for each row. The rows of a new cluster share their effects."""
+        noise = pm.Normal.dist(0, 1, size=self.clusters.shape)
+        own = noise[pt.maximum(self.clusters, 0), pt.arange(self.clusters.shape[1])]
+        return (self.loadings * own * (self.clusters >= 0)).sum(axis=-1)
+
+    def per(self, unit: Tensor) -> "Unseen":
+        """In units of each row's own."""
+        return Unseen(self.loadings / unit[:, None], self.clusters)
+
+
+def observe(
+    name: str,
+    parameters: Sequence[Tensor],
+    logp: Callable[..., Tensor],
+    draw: Callable[..., Tensor],
+    *,
+    observed: Tensor,
+    weights: Tensor | None,
+    unseen: Unseen | None = None,
+    **keywords: Any,
+) -> Tensor:
+    """Declare a response of whole numbers. Each of ``parameters`` is a scalar, or has a first axis of rows.
+
+    ``logp(value, *parameters)`` gives one number for each row, which counts ``weights`` times; with None for
+    weights the response is only drawn. ``draw(shift, *parameters)`` gets what new clusters add to each row's
+    predictor. A row of a new cluster has no density, so it gets NaN.
+    """
+    count = len(parameters)
+    inputs = [*parameters, pt.zeros(observed.shape[:1]) if weights is None else weights, *(unseen or ())]
+
+    def weighted(value: Tensor, *given: Tensor) -> Tensor:
+        if weights is None:
+            return given[count]
+        density = logp(value, *given[:count])
+        if unseen:
+            density = density + pt.switch((given[-1] >= 0).any(axis=-1), np.nan, 0.0)
+        return pt.switch(given[count] > 0, given[count] * density, 0.0)
+
+    def drawn(*given: Tensor) -> Tensor:
+        shift = Unseen(*given[count + 1 : count + 3]).draw() if unseen else pt.zeros_like(given[count], "float64")
+        return draw(shift, *given[:count])
+
+    axes = [f"(a{i})" if each.ndim > 1 else "()" for i, each in enumerate(inputs)]
+    return pm.CustomDist(
+        name,
+        *inputs,
+        logp=weighted,
+        dist=drawn,
+        support_point=lambda variable, *_: pt.zeros_like(variable),
+        signature=f"{','.join(axes)}->{axes[0] if observed.ndim > 1 else '()'}",
+        observed=observed,
+        **keywords,
+    )

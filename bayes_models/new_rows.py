@@ -1,0 +1,76 @@
+"""A user's new rows, read as the reference engine reads them, for a graph that may not import that engine."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError, listing
+from mle_reference.families.pig.counts import read_counts
+from mle_reference.latent.grouping import Grouping, find_clusters
+from mle_reference.latent.levels import Level
+from mle_reference.measurement.readings import Errors, new_readings, row_variances
+from mle_reference.measurement.replicates import readings_of, summarised
+from mle_reference.tables.columns import is_missing, label, numbers
+from mle_reference.tables.factors import Ordered
+from mle_reference.tables.matching import codes_of
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """Each method gives plain arrays, with a first axis of rows."""
+
+    frame: pd.DataFrame
+
+    def present(self, name: str) -> Array:
+        """Which rows have a value of a column, which may itself be absent."""
+        if name not in self.frame.columns:
+            return np.zeros(len(self.frame), bool)
+        return ~np.asarray(is_missing(self.frame[name]))
+
+    def numbers(self, name: str) -> Array:
+        """A measured response, with 0 where there is none."""
+        values, present = np.zeros(len(self.frame)), self.present(name)
+        if present.any():
+            values[present] = numbers(self.frame[name][present], "response")
+        return values
+
+    def counts(self, name: str) -> Array:
+        """A counted response, with 0 where there is none."""
+        return np.nan_to_num(read_counts(self.frame[name])) if self.present(name).any() else np.zeros(len(self.frame))
+
+    def codes(self, response: Ordered) -> Array:
+        """An ordered response coded from 0, with 0 where there is none."""
+        codes, present = np.zeros(len(self.frame), np.int64), self.present(response.name)
+        if present.any():
+            codes[present] = codes_of(self.frame[response.name][present], response.levels)
+        if (codes < 0).any():
+            strange = listing(map(label, self.frame[response.name][codes < 0].unique()), quote=True)
+            raise InputError(f"The model has no category {strange} of {response.name}. Leave that column out.")
+        return codes
+
+    def clusters(self, groupings: Sequence[Grouping], level: Level, covariates: Collection[str]) -> Array:
+        """Each row's cluster at one level. New ones are numbered −1, −2, …, and a row with no label is one alone."""
+        known = find_clusters(groupings, level, self.frame, covariates, False)
+        (columns,) = (grouping.columns for grouping in groupings if grouping.name == level.name)
+        labelled, keys = np.all([self.present(name) for name in columns], axis=0), np.arange(len(known))
+        if labelled.any():
+            labels = pd.MultiIndex.from_arrays([pd.factorize(self.frame[name])[0] for name in columns])
+            keys = np.where(labelled, -1 - labels.factorize()[0], keys)
+        return np.where(known >= 0, known, -1 - pd.factorize(keys)[0])
+
+    def readings(self, stated: Mapping[str, Any], labels: Sequence[str]) -> tuple[pd.DataFrame, Errors]:
+        """The rows with their replicates averaged, and their errors. ``labels`` begin with the response."""
+        repeated, error_sd = stated.get("replicates", {}), stated.get("error_sd", {})
+        if absent := [column for column in error_sd.values() if column not in self.frame.columns]:
+            raise InputError(f"The new rows lack {listing(absent, quote=True)}, which gives their error.")
+        rows, counts = new_readings(self.frame, repeated, labels[1:], prefer_column=False)
+        squares = []
+        for name in (name for name in labels[1:] if name in repeated):
+            columns = [column for column in repeated[name] if column in self.frame.columns] or [name]
+            squares.append(summarised(readings_of(self.frame, columns))[2])
+        within = np.column_stack(squares) if squares else None
+        return rows, Errors(row_variances(self.frame, error_sd, labels), counts, within)

@@ -1,0 +1,161 @@
+"""An objective made ready to run: its value, curvature and scores, and the derivatives of what follows from it."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_models.tape import Program, prepare
+from bayes_models.tape.kernel import Array
+from bayes_models.tape.program import Function
+
+Tensor = Any
+_STEP = 1e-4  # of central differences, in standard errors
+_LONG_STEP = 1e-3  # where the values may have lost digits to a far origin
+
+
+@dataclass(frozen=True)
+class FixedPoint:
+    """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
+
+    No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
+    """
+
+    variable: Tensor
+    iterations: Tensor
+    update: Tensor
+    distance: Tensor
+
+
+class Term(NamedTuple):
+    """The log-likelihoods of some independent units, as a vector, and how many units each entry stands for."""
+
+    values: Tensor
+    weights: Array
+
+    @property
+    def total(self) -> Tensor:
+        return pt.dot(self.values, np.asarray(self.weights, float))
+
+    @staticmethod
+    def whole(value: Tensor) -> "Term":
+        """A scalar that is no sum over units, and so has no scores."""
+        return Term(value[None], np.ones(1))
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What the search for the flat-prior mode maximises: the terms plus ``extra``, with no Jacobian."""
+
+    params: Tensor  # a vector on the user's scale, in the order of `param_names`
+    terms: Sequence[Term]  # they take memory one at a time
+    extra: Tensor | None = None  # a scalar that is no part of the likelihood
+    fixed_points: Sequence[FixedPoint] = ()
+
+
+class Settler:
+    """Extends a point x by the values of the fixed points there. Each starts from where it last settled."""
+
+    def __init__(self, x: Tensor, points: Sequence[FixedPoint]) -> None:
+        self.inputs = {variable: variable.type.shape for variable in (x, *(point.variable for point in points))}
+        self._states = [np.zeros(point.variable.type.shape).ravel() for point in points]
+        self._steps = [
+            prepare({x: x.type.shape, p.iterations: (), p.variable: p.variable.type.shape}, [], [p.update, p.distance])
+            for p in points
+        ]
+
+    def __call__(self, at: Array) -> Array:
+        """The values of all `inputs`, which are not finite if an iteration failed."""
+        current = list(self._states)
+        for i, step in enumerate(self._steps):
+            for iteration in range(100):
+                update, distance = step.outputs(np.concatenate([at, [iteration], current[i]])[None])
+                current[i] = update.ravel()
+                if not np.isfinite(update).all():
+                    return np.concatenate([at, *current])
+                if distance[0] < 1e-4:
+                    self._states[i] = current[i]
+                    break
+        return np.concatenate([at, *current])
+
+
+class Surface:
+    """An objective as a function of the search's coordinates."""
+
+    def __init__(self, objective: Callable[[Tensor], Objective], size: int) -> None:
+        self._x = pt.tensor("x", shape=(size,), dtype="float64")
+        self._parts = objective(self._x)
+        self._extra = pt.as_tensor(0.0 if self._parts.extra is None else self._parts.extra)
+        self._settle = Settler(self._x, self._parts.fixed_points)
+
+    def __call__(self, at: Array) -> tuple[float, Array]:
+        """The value and its gradient."""
+        point = self._settle(at)
+        if not np.isfinite(point).all():
+            return -np.inf, np.zeros(len(at))
+        value, gradient = self._function(point)
+        return value, gradient[: len(at)]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._program.notes
+
+    def report(self, points: Array) -> list[Array]:
+        """The user's parameters and the objective's ``extra``, for each row of ``points``."""
+        return prepare({self._x: self._x.type.shape}, [], [self._parts.params, self._extra]).outputs(points)
+
+    def jacobian(self, at: Array) -> Array:
+        """The (parameters, coordinates) derivatives of the user's parameters."""
+        return _jacobian({self._x: self._x.type.shape}, self._parts.params, len(self.report(at[None])[0][0]), at)
+
+    def bending(self, at: Array, axes: Array) -> Array:
+        """Minus the Hessian times ``axes``, whose columns are about one standard error long."""
+        above, below = (np.array([self._function(point)[1] for point in side]) for side in self._around(at, axes))
+        return (below - above).T[: len(at)] / (2 * _STEP)
+
+    def scores(self, at: Array, axes: Array) -> Iterator[tuple[Array, Array]]:
+        """For each term, its (units, axes) derivatives along ``axes``, and the units' weights."""
+        above, below = self._around(at, axes)
+        for term in self._parts.terms:
+            program = prepare(self._settle.inputs, [], [term.values])
+            yield (program.outputs(above)[0] - program.outputs(below)[0]).T / (2 * _STEP), term.weights
+
+    @cached_property
+    def _program(self) -> Program:
+        first, *others = (term.total for term in self._parts.terms)
+        return prepare(self._settle.inputs, [first + self._extra, *others])
+
+    @cached_property
+    def _function(self) -> Function:
+        return self._program.function()
+
+    def _around(self, at: Array, axes: Array) -> tuple[Array, Array]:
+        """A small step each way along each axis. The fixed points stay, so that differences are smooth."""
+        centre = self._settle(at)
+        steps = np.pad(_STEP * axes.T, ((0, 0), (0, len(centre) - len(at))))
+        return centre + steps, centre - steps
+
+
+def derive(
+    x: Tensor, fixed_points: Sequence[FixedPoint], outputs: Sequence[Tensor], at: Array, axes: Array
+) -> list[tuple[Array, Array]]:
+    """Each function of ``x`` at a point, and its derivatives along ``axes``, as a further first axis.
+
+    The axes are about one standard error long, so that neither a covariate's units nor its origin matter.
+    """
+    settle = Settler(x, fixed_points)
+    centre = settle(at)
+    steps = np.pad(_LONG_STEP * axes.T, ((0, 0), (0, len(centre) - len(at))))
+    program = prepare(settle.inputs, [], [pt.as_tensor(output) for output in outputs])
+    found = program.outputs(np.vstack([centre, centre + steps, centre - steps]))
+    return [(each[0], np.subtract(*np.split(each[1:], 2)) / (2 * _LONG_STEP)) for each in found]
+
+
+def _jacobian(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int, point: Array) -> Array:
+    """Row i is the gradient of the vector's product with the i-th unit vector."""
+    unit = pt.tensor("unit", shape=(size,), dtype="float64")
+    function = prepare({**inputs, unit: (size,)}, [pt.dot(unit, vector)]).function()
+    return np.array([function(np.concatenate([point, row]))[1][: len(point)] for row in np.eye(size)])
