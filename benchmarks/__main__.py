@@ -11,6 +11,7 @@ from benchmarks.common import Skipped
 PARTS = {
     "fits": "maximum likelihood and GEE against R and statsmodels",
     "samplers": "effective draws a second against plain PyMC and bambi",
+    "waits": "replicates, profiles and many effects, against a plain fit",
     "processes": "whole commands, with cold and warm caches",
     "scaling": "time and memory up to a million rows",
 }
@@ -22,6 +23,7 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=3, help="runs of each peer; one that takes minutes runs once")
     parser.add_argument("--quick", action="store_true", help="leave out clmm on 20,000 rows, which takes minutes")
     parser.add_argument("--bambi", metavar="PYTHON", help="the interpreter of an environment with bambi and nutpie")
+    parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of one with interlace-lme and StatsPAI")
     options = parser.parse_args()
     if strange := set(options.parts) - set(PARTS):
         parser.error(f"no part is called {strange.pop()!r}; choose from {', '.join(PARTS)}")

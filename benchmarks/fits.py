@@ -21,7 +21,7 @@ SLOPES = "x1 + x2 + x3"
 
 def jobs(options: Namespace) -> list[Job]:
     chosen = [tvsfp, nimh, *([] if options.quick else [large]), gee, counts, errors]
-    return [partial(job, options.repeats) for job in chosen]
+    return [*(partial(job, options.repeats) for job in chosen), partial(in_python, options)]
 
 
 def tvsfp(repeats: int) -> Iterator[list[str]]:
@@ -90,6 +90,18 @@ def errors(repeats: int) -> Iterator[list[str]]:
     # Least squares is the limit of no error.
     exact = mle.ErrorsInVariables(formula, data, error_var={"w": 1e-12}).fit()
     yield _row("errors in variables, 100,000 rows", "statsmodels' least squares", peer, seconds, exact)
+
+
+def in_python(options: Namespace) -> Iterator[list[str]]:
+    """Their answers are the Laplace approximation's, so they are held against ours of that. The first is only close."""
+    if not options.peers:
+        raise Skipped("give --peers to compare with interlace-lme and StatsPAI")
+    data = pd.read_csv(outside("tvsfp"))
+    seconds, fit = _ours(lambda: mle.OrdinalMixed(TVSFP, data).fit())
+    for name, limit in (("interlace-lme", 2), ("StatsPAI", 0.02)):
+        printed = run([options.peers, PEERS / "ordinal.py", name, outside("tvsfp"), options.repeats])
+        peer = [list(map(float, line.split())) for line in printed.splitlines()[-2:]]
+        yield _row("TVSFP, logit, accurate default", f"{name}, Laplace", peer, seconds, fit.model.fit(nodes=1), limit)
 
 
 def _with_errors(result: Any) -> Any:

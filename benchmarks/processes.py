@@ -9,7 +9,7 @@ from typing import Any
 
 from benchmarks.common import PEERS, TVSFP, Job, outside, ratio, run, spread, timed
 
-COLUMNS = ["process", "first run ever", "warm caches", "ratio of warm times"]
+COLUMNS = ["process", "first run ever", "warm caches", "over the import of its libraries", "plain PyMC's time over it"]
 OURS = [sys.executable, "-m", "bayes_models"]
 
 
@@ -18,14 +18,20 @@ def jobs(options: Namespace) -> list[Job]:
 
 
 def commands(repeats: int) -> Iterator[list[str]]:
-    yield ["`bayes-models --help`", "", spread(timed(partial(run, [*OURS, "--help"]), 7)[0], " s"), ""]
+    yield ["`bayes-models --help`", "", spread(timed(partial(run, [*OURS, "--help"]), 7)[0], " s"), "", ""]
     model = ["ordinal", outside("tvsfp"), TVSFP, "--link", "probit"]
     first, warm = _cold_and_warm([*OURS, "fit", *model], repeats)
-    yield ["`bayes-models fit` of TVSFP", spread(first, " s"), spread(warm, " s"), ""]
+    bare = _importing("numba, pandas, scipy.linalg, scipy.special, typer", repeats)
+    yield ["`bayes-models fit` of TVSFP", spread(first, " s"), spread(warm, " s"), ratio(warm, bare), ""]
     first, peer = _cold_and_warm([sys.executable, PEERS / "samplers.py", "pymc", "tvsfp", outside("tvsfp"), 1], repeats)
-    yield ["a plain PyMC script that only samples 2 chains", spread(first, " s"), spread(peer, " s"), ""]
+    yield ["a plain PyMC script that only samples 2 chains", spread(first, " s"), spread(peer, " s"), "", ""]
     first, warm = _cold_and_warm([*OURS, "check", *model, "--seed", 1], repeats)
-    yield ["`bayes-models check` of TVSFP, with 4 chains", spread(first, " s"), spread(warm, " s"), ratio(peer, warm)]
+    ratios = [ratio(warm, _importing("pymc, nutpie", repeats)), ratio(peer, warm)]
+    yield ["`bayes-models check` of TVSFP, with 4 chains", spread(first, " s"), spread(warm, " s"), *ratios]
+
+
+def _importing(libraries: str, repeats: int) -> list[float]:
+    return timed(partial(run, [sys.executable, "-c", f"import {libraries}"]), repeats)[0]
 
 
 def _cold_and_warm(command: list[Any], repeats: int) -> tuple[list[float], list[float]]:
