@@ -1,7 +1,7 @@
 """A user's new rows, read as the reference engine reads them, for a graph that may not import that engine."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
+from mle_reference.families.ordinal.categories import Categories, read_marks
 from mle_reference.families.pig.counts import read_counts
 from mle_reference.latent.grouping import Grouping, find_clusters
 from mle_reference.latent.levels import Level
@@ -51,6 +52,20 @@ class NewRows:
             strange = listing(map(label, self.frame[response.name][codes < 0].unique()), quote=True)
             raise InputError(f"The model has no category {strange} of {response.name}. Leave that column out.")
         return codes
+
+    def censored_codes(self, categories: Categories, marks: str | None) -> tuple[Array, Array]:
+        """As `codes`, and which rows are censored. The code of such a row is the lowest that it may have."""
+        response, censored = categories.response, np.zeros(len(self.frame), bool)
+        if marks is not None and (known := self.present(marks) & self.present(response.name)).any():
+            censored[known] = read_marks(self.frame[marks][known])
+        codes = np.zeros(len(self.frame), np.int64)
+        codes[~censored] = NewRows(self.frame[~censored]).codes(response)
+        if censored.any():
+            last = NewRows(self.frame[censored]).codes(replace(response, levels=categories.declared))
+            codes[censored] = np.cumsum([level in response.levels for level in categories.declared])[last]
+            if ((codes[censored] == 0) | (codes[censored] == response.count)).any():
+                raise InputError("A new row is censored before the first category or at the last. Leave it out.")
+        return codes, censored
 
     def clusters(self, groupings: Sequence[Grouping], level: Level, covariates: Collection[str]) -> Array:
         """Each row's cluster at one level. New ones are numbered −1, −2, …, and a row with no label is one alone."""

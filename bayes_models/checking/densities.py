@@ -12,7 +12,7 @@ from pymc.logprob.utils import ParameterValueError
 from bayes_models.checking.part import Part, gaps_between
 from bayes_models.graphs.base import Graph, IncomparableError, some
 from bayes_models.graphs.data import Table
-from bayes_models.graphs.declare import Numbers, is_prior, value_of
+from bayes_models.graphs.declare import Numbers, is_mingled, is_prior, value_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.sampling.run import Sampling
 from bayes_models.sampling.target import Target
@@ -137,10 +137,15 @@ def _log_jacobian(built: Built, sampling: Sampling, read: Reader, point: Array) 
     block = [own.reshape(target.mixed, -1) for name, own in moved.items() if name not in standardised.values()]
     total, first = np.linalg.slogdet(np.hstack(block))[1], target.mixed
     for name, stands_for in standardised.items():
-        # One term is moved in all clusters at once, as no cluster's effects depend on another's of that level.
         terms, clusters = target.shapes[name]
-        steps = np.zeros((terms, target.size))
-        steps[:, first : first + terms * clusters] = np.repeat(np.eye(terms), clusters, axis=1)
-        total += np.linalg.slogdet(np.moveaxis(changes(steps)[stands_for], -1, 0))[1].sum()
-        first += terms * clusters
+        size = terms * clusters
+        if is_mingled(target.model[name]):
+            batches = (np.eye(min(100, size - start), target.size, first + start) for start in range(0, size, 100))
+            blocks = np.concatenate([changes(steps)[stands_for] for steps in batches]).reshape(1, size, size)
+        else:  # one term is moved in all clusters at once, as no cluster's effects depend on another's of that level
+            steps = np.zeros((terms, target.size))
+            steps[:, first : first + size] = np.repeat(np.eye(terms), clusters, axis=1)
+            blocks = np.moveaxis(changes(steps)[stands_for], -1, 0)
+        total += np.linalg.slogdet(blocks)[1].sum()
+        first += size
     return float(total)

@@ -62,7 +62,8 @@ class Sampled:
     start: Numbers  # where the search for its mode begins, at which it is whitened; see `declare.value_of`
     # Its free latent variables, each with the built graph's that it stands for; none if they are integrated out.
     # Each is (terms, clusters), near a standard normal, and not whitened. A cluster's column of the built variable
-    # may depend on the parameters, on earlier variables of this mapping, and on its own column here.
+    # may depend on the parameters, on earlier variables of this mapping, and on its own column here, or on
+    # all columns of a variable that `declare.mingle` marks.
     standardised: Mapping[str, str] = field(default_factory=dict)
     recorded: tuple[str, ...] = ()  # variables, beside the parameters, whose draws `Graph.latent_draws` gets
     notes: tuple[str, ...] = ()

@@ -50,6 +50,17 @@ def is_prior(term: Tensor) -> bool:
     return getattr(term.tag, "prior", False)
 
 
+def mingle(variable: Tensor) -> Tensor:
+    """Mark one of `Sampled.standardised` whose columns each move the effects of every cluster."""
+    variable.tag.mingled = True
+    return variable
+
+
+def is_mingled(variable: Tensor) -> bool:
+    """Whether `mingle` marked it."""
+    return getattr(variable.tag, "mingled", False)
+
+
 def is_hyperparameter(variable: Tensor) -> bool:
     return hasattr(variable.tag, "stands_for")
 

@@ -31,29 +31,33 @@ def rating(
     dims: str,
     weights: Tensor | None,
     unseen: Unseen | None = None,
+    ceiling: Tensor | None = None,
 ) -> Tensor:
-    """A response coded from 0, with P(Y ≤ k) = F(bounds[:, k]). The keywords are those of `observed.observe`.
+    """A response coded from 0, with P(Y ≤ k) = F(bounds[:, k]). See `observed.observe` for the keywords.
 
+    A row's ``ceiling`` is a code that stands for all higher ones too, as the upper limit of `pm.Censored` does.
     `pm.OrderedLogistic` and its kin compute every category, and lose the far tails.
     """
 
-    def logp(code: Tensor, bounds: Tensor) -> Tensor:
-        return log_probability(link, code, bounds)
+    def logp(code: Tensor, bounds: Tensor, ceiling: Tensor | None = None) -> Tensor:
+        return log_probability(link, code, bounds, ceiling)
 
-    def draw(shift: Tensor, bounds: Tensor) -> Tensor:
+    def draw(shift: Tensor, bounds: Tensor, ceiling: Tensor | None = None) -> Tensor:
         latent = shift + _ERRORS[link](shift.shape)
-        return (latent[:, None] > bounds).sum(axis=-1)
+        codes = (latent[:, None] > bounds).sum(axis=-1)
+        return codes if ceiling is None else pt.minimum(codes, ceiling)
 
     keywords = {"dims": dims, "class_name": "Rating"}
-    return observe(name, [bounds], logp, draw, observed=observed, weights=weights, unseen=unseen, **keywords)
+    given = [bounds] if ceiling is None else [bounds, ceiling]
+    return observe(name, given, logp, draw, observed=observed, weights=weights, unseen=unseen, **keywords)
 
 
-def log_probability(link: str, code: Tensor, bounds: Tensor) -> Tensor:
+def log_probability(link: str, code: Tensor, bounds: Tensor, ceiling: Tensor | None = None) -> Tensor:
     """Of each row's own category."""
     cut = pt.arange(bounds.shape[-1])
     high = (bounds * pt.eq(cut, code[..., None])).sum(axis=-1)
     low = (bounds * pt.eq(cut, code[..., None] - 1)).sum(axis=-1)
-    lowest, highest = pt.eq(code, 0), pt.eq(code, bounds.shape[-1])
+    lowest, highest = pt.eq(code, 0), pt.eq(code, bounds.shape[-1] if ceiling is None else ceiling)
     middle = links.log_between(link, high, pt.switch(lowest | highest, 1.0, pt.maximum(high - low, 0)))
     return pt.switch(lowest, links.log_cdf(link, high), pt.switch(highest, links.log_sf(link, low), middle))
 

@@ -44,6 +44,11 @@ def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
     """See `Posterior.loo`."""
     if model.spec.units:
         unit = model.spec.units[0] if unit is None else unit
+        if unit == "cluster" and model.spec.crossed:
+            raise InputError(
+                f"With {listing(model.spec.crossed)} crossed, no cluster's rows are independent of the others', so "
+                "none can be left out and scored. Use unit='row'."
+            )
         choose("unit to leave out", unit, model.spec.units)
     scorer = model.spec.pointwise(unit or "row")
     mixed = "cluster" in model.spec.units
@@ -57,6 +62,8 @@ def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
     if mixed:
         new = "a new row of a cluster that was seen" if unit == "row" else "a whole new cluster"
         notes.append(f"That scores the prediction of {new}.")
+    elif model.spec.crossed:
+        notes.append(f"That scores the prediction of a new row whose {listing(model.spec.crossed)} were seen.")
     values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)

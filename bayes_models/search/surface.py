@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +18,7 @@ _LONG_STEP = 1e-3  # where the values may have lost digits to a far origin
 
 
 @dataclass(frozen=True)
-class FixedPoint:
+class Iterated:
     """An input of an objective that is iterated from zero, before each evaluation, until ``distance`` is under 1e-4.
 
     No gradient passes through it. ``update`` is its next value, and may depend on the count of ``iterations``.
@@ -28,6 +28,20 @@ class FixedPoint:
     iterations: Tensor
     update: Tensor
     distance: Tensor
+
+
+@dataclass(frozen=True)
+class Solved:
+    """An input of an objective that is a function of x, computed outside the graph. No gradient passes through it.
+
+    ``solver`` gets the variable x, and gives that function. Where it has no value, it gives NaN.
+    """
+
+    variable: Tensor
+    solver: Callable[[Tensor], Callable[[Array], Array]]
+
+
+FixedPoint: TypeAlias = Iterated | Solved
 
 
 class Term(NamedTuple):
@@ -59,8 +73,11 @@ class Objective:
 class Settler:
     """Extends a point x by the values of the fixed points there. Each starts from where it last settled."""
 
-    def __init__(self, x: Tensor, points: Sequence[FixedPoint]) -> None:
-        self.inputs = {variable: variable.type.shape for variable in (x, *(point.variable for point in points))}
+    def __init__(self, x: Tensor, inputs: Sequence[FixedPoint]) -> None:
+        points, solved = [p for p in inputs if isinstance(p, Iterated)], [p for p in inputs if isinstance(p, Solved)]
+        variables = [x, *(p.variable for p in points), *(p.variable for p in solved)]
+        self.inputs = {variable: variable.type.shape for variable in variables}
+        self._solvers = [(each.solver(x), each.variable.type.shape) for each in solved]
         self._states = [np.zeros(point.variable.type.shape).ravel() for point in points]
         self._steps = [
             prepare({x: x.type.shape, p.iterations: (), p.variable: p.variable.type.shape}, [], [p.update, p.distance])
@@ -69,6 +86,17 @@ class Settler:
 
     def __call__(self, at: Array) -> Array:
         """The values of all `inputs`, which are not finite if an iteration failed."""
+        return self._with_solved(self._iterated(at), len(at))
+
+    def around(self, at: Array, steps: Array) -> Array:
+        """The same for x plus each row of ``steps``. The fixed points stay, so that differences are smooth."""
+        centre = self._iterated(at)
+        return np.array([self._with_solved(centre + np.pad(s, (0, len(centre) - len(at))), len(at)) for s in steps])
+
+    def _with_solved(self, point: Array, size: int) -> Array:
+        return np.concatenate([point, *(np.broadcast_to(solve(point[:size]), shape) for solve, shape in self._solvers)])
+
+    def _iterated(self, at: Array) -> Array:
         current = list(self._states)
         for i, step in enumerate(self._steps):
             for iteration in range(100):
@@ -133,24 +161,21 @@ class Surface:
         return self._program.function()
 
     def _around(self, at: Array, axes: Array) -> tuple[Array, Array]:
-        """A small step each way along each axis. The fixed points stay, so that differences are smooth."""
-        centre = self._settle(at)
-        steps = np.pad(_STEP * axes.T, ((0, 0), (0, len(centre) - len(at))))
-        return centre + steps, centre - steps
+        """A small step each way along each axis."""
+        above, below = np.split(self._settle.around(at, _STEP * np.vstack([axes.T, -axes.T])), 2)
+        return above, below
 
 
 def derive(
-    x: Tensor, fixed_points: Sequence[FixedPoint], outputs: Sequence[Tensor], at: Array, axes: Array
+    x: Tensor, fixed_points: list[FixedPoint], outputs: Sequence[Tensor], at: Array, axes: Array
 ) -> list[tuple[Array, Array]]:
     """Each function of ``x`` at a point, and its derivatives along ``axes``, as a further first axis.
 
     The axes are about one standard error long, so that neither a covariate's units nor its origin matter.
     """
     settle = Settler(x, fixed_points)
-    centre = settle(at)
-    steps = np.pad(_LONG_STEP * axes.T, ((0, 0), (0, len(centre) - len(at))))
     program = prepare(settle.inputs, [], [pt.as_tensor(output) for output in outputs])
-    found = program.outputs(np.vstack([centre, centre + steps, centre - steps]))
+    found = program.outputs(settle.around(at, _LONG_STEP * np.vstack([0 * at, axes.T, -axes.T])))
     return [(each[0], np.subtract(*np.split(each[1:], 2)) / (2 * _LONG_STEP)) for each in found]
 
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 
 from bayes_models.tape import kernel
@@ -31,6 +33,25 @@ class Whitening:
     def __call__(self, points: Array) -> Array:
         mixed = len(self.shift)
         return np.concatenate([self.shift + points[..., :mixed] @ self.factor.T, points[..., mixed:]], axis=-1)
+
+
+class PythonFunction(Op):
+    """A `Function` as an operation of PyTensor, from a vector to its value and its gradient."""
+
+    itypes, otypes = [pt.dvector], [pt.dscalar, pt.dvector]
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        outputs[0][0], outputs[1][0] = map(np.array, self.function(inputs[0]))
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            return [grad_not_implemented(self, 0, inputs[0], "It has no second derivative.")]
+        return [cotangents[0] * outputs[1]]
+
+    L_op = pullback  # its name before PyTensor 3
 
 
 class Program(ABC):
@@ -95,7 +116,10 @@ class Tape(Program):
 
 class _Compiled(Program):
     def __init__(self, inputs: Shapes, terms: Sequence[Any], outputs: Sequence[Any], operation: str) -> None:
-        self.notes = (f"The graph uses {operation}, so PyTensor compiled it, which is slower.",)
+        # Where a Python function does the work, compiling the rest would gain nothing.
+        mode = "FAST_COMPILE" if operation == PythonFunction.__name__ else "NUMBA"
+        if mode == "NUMBA":
+            self.notes = (f"The graph uses {operation}, so PyTensor compiled it, which is slower.",)
         x = pt.dvector("x")
         edges = np.cumsum([0, *(int(np.prod(shape)) for shape in inputs.values())]).tolist()
         parts = {
@@ -103,8 +127,8 @@ class _Compiled(Program):
             for (variable, shape), start, stop in zip(inputs.items(), edges, edges[1:], strict=False)
         }
         value, *others = graph_replace([pt.add(0.0, *terms), *outputs], parts, strict=False)
-        self._value = pytensor.function([x], [value, pytensor.grad(value, x)], mode="NUMBA")
-        self._others = pytensor.function([x], others, mode="NUMBA", on_unused_input="ignore")
+        self._value = pytensor.function([x], [value, pytensor.grad(value, x)], mode=mode)
+        self._others = pytensor.function([x], others, mode=mode, on_unused_input="ignore")
 
     def function(self, whitening: Whitening | None = None) -> Function:
         change, own = whitening or Whitening(), self._value.copy()

@@ -61,14 +61,15 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
             z_b, unseen = random_effects(scope, self.groupings, self.copies, factor, data)
 
             location = data["offset"] + z_b + (data["x"] @ beta if "x" in data else 0.0)
-            thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.cuts)) if "nominal" in data else 0.0)
+            thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.free)) if "nominal" in data else 0.0)
             spread = pt.exp(data["scale"] @ tau) if "scale" in data else pt.ones_like(location)
 
             rating(
                 scope.response(self.spec.response.name),
                 basis.link,
-                bounds=(thresholds - location[:, None]) / spread[:, None],
+                bounds=(basis.implied(thresholds) - location[:, None]) / spread[:, None],
                 observed=data["response"],
+                ceiling=data.get("ceiling"),
                 weights=data["weight"],
                 unseen=unseen and unseen.per(spread),
                 dims=scope.row,
@@ -94,14 +95,15 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
 
     def table(self, integrated: bool) -> Table:
         arrays = self.arrays
-        table = self._table(self.model.data.index, arrays, arrays.codes, arrays.weights)
+        table = self._table(self.model.data.index, arrays, arrays.codes, arrays.censored, arrays.weights)
         if integrated and arrays.levels:
             return table.take(np.arange(0))
         return variables.with_fitted_clusters(table, self.groupings, self.copies)
 
     def new_table(self, new: "NewRows") -> Table:
         spec, levels, rows = self.spec, self.arrays.levels, self.spec.coding.new(new.frame)
-        table = self._table(new.frame.index, rows, new.codes(spec.response), 1.0 * new.present(spec.response.name))
+        codes, censored = new.censored_codes(spec.categories, spec.options.get("censored"))
+        table = self._table(new.frame.index, rows, codes, censored, 1.0 * new.present(spec.response.name))
         clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in levels]
         return variables.with_clusters(table, levels, rows.z, clusters)
 
@@ -175,6 +177,8 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         return named, density + float(fold(total(terms)))
 
     def remarks(self, fit: "Fit") -> tuple[str, ...]:
+        if self.groupings.joint:
+            return ("Both engines used Laplace's approximation, each by its own code. The posterior needs none.",)
         if not self.plain:
             return ()
         fixed = constant(fit.params[list(self.basis.fixed_names)])
@@ -187,7 +191,7 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
 
     def approximation(self, fit: "Fit") -> str | None:
         nodes = self.options.get("nodes", "auto")
-        if self.plain or not self.arrays.levels or nodes == "auto":
+        if self.plain or not self.arrays.levels or self.groupings.joint or nodes == "auto":
             return None
         used = "the Laplace approximation" if nodes == 1 else f"adaptive quadrature with {nodes} nodes"
         return f"The fit used {used}, while the graph integrates accurately. Refit with nodes='auto'."
@@ -205,9 +209,13 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
     def _log_likelihood(self, values: Values, nodes: int) -> Tensor:
         return marginal_form.log_likelihood(self.basis, self.marginal, values, nodes)
 
-    def _table(self, labels: pd.Index, rows: "Arrays | Covariates", codes: Array, weights: Array) -> Table:
+    def _table(
+        self, labels: pd.Index, rows: "Arrays | Covariates", codes: Array, censored: Array, weights: Array
+    ) -> Table:
         arrays = self.arrays
         names = {"x": arrays.x_names, "nominal": arrays.nominal_names, "scale": arrays.scale_names}
         columns = {"response": codes, "weight": weights, "offset": rows.offset}
         columns |= {"x": rows.x, "nominal": rows.nominal, "scale": rows.scale}
+        if "censored" in self.spec.options:
+            columns["ceiling"] = np.where(censored, codes, self.basis.cuts)
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in names.items()})

@@ -28,8 +28,8 @@ def default_priors(basis: Basis) -> dict[str, Prior]:
         for name, centre in basis.threshold_centres().items()
     }
     priors |= slope_priors(arrays.x, arrays.x_names, weights, 2 * unit)
-    for k in range(basis.cuts):
-        names = basis.nominal_names[k :: basis.cuts]
+    for k in range(basis.free):
+        names = basis.nominal_names[k :: basis.free]
         priors |= slope_priors(arrays.nominal, arrays.nominal_names, weights, 2 * unit, names)
     priors |= slope_priors(arrays.scale, arrays.scale_names, weights, 0.5, basis.scale_names)
     priors |= effects.default_priors(basis.groupings, 1.5 * unit)
@@ -59,7 +59,7 @@ def allowed(basis: Basis, params: Array) -> Array:
         patterns = pd.DataFrame(basis.arrays.nominal).drop_duplicates().to_numpy()
         for i, row in enumerate(params):
             thresholds, _, nominal, _ = basis.split(row)
-            found[i] &= (np.diff(thresholds) > patterns @ np.diff(nominal.reshape(-1, basis.cuts))).all()
+            found[i] &= (np.diff(thresholds) > patterns @ np.diff(nominal.reshape(-1, basis.free))).all()
     return found
 
 
@@ -67,7 +67,7 @@ def declare_parameters(basis: Basis, priors: Priors, start: Numbers | None = Non
     """The fixed parameters as a vector, and T for the centred columns. With ``start`` they are for the sampler."""
     per, units = _per(basis, priors), partial(rescaled, basis, priors, power=-1)
     labels = {name: f"{name} per spread" for name in basis.linear if per}
-    floors = basis.least_gaps if start and basis.nominal_names and basis.cuts > 1 else None
+    floors = basis.least_gaps if start and basis.nominal_names and basis.free > 1 else None
     bounds = dict.fromkeys(basis.fixed_names, (-np.inf, np.inf))
     fixed = declare_all(priors, bounds, ordered=basis.threshold_centres(), labels=labels, floors=floors, units=units)
     spread = pt.exp(shift_of(per, fixed)) if per else None

@@ -26,7 +26,8 @@ class Values:
 class Rows(Clustered):
     """``x`` and ``nominal`` are centred."""
 
-    codes: Array
+    codes: Array  # for a censored row, the lowest category that it may have
+    censored: Array
     x: Array
     nominal: Array
     scale: Array
@@ -37,7 +38,8 @@ class Rows(Clustered):
 class Cells:
     """Rows whose cell is the "lowest", the "highest" or a "middle" one, at given parameters.
 
-    ``edge`` is the cell's upper bound, or for the highest cell its lower one, before any random effect.
+    ``edge`` is the cell's upper bound, or for the highest cell its lower one, before any random effect. A censored
+    row's cell has no upper bound, and so counts as a highest one.
     """
 
     link: str
@@ -73,10 +75,10 @@ class Cells:
 def cells_of(link: str, rows: Rows, values: Values, cuts: int) -> list[Cells]:
     """The rows, split by the kind of their cell."""
     cells = []
-    kinds = np.where(rows.codes == 0, "lowest", np.where(rows.codes == cuts, "highest", "middle"))
+    kinds = np.where(rows.codes == 0, "lowest", np.where((rows.codes == cuts) | rows.censored, "highest", "middle"))
     for kind in np.unique(kinds).tolist():
         part = rows.take(kinds == kind)
-        cut = np.minimum(part.codes, cuts - 1)
+        cut = part.codes - (kind == "highest")
         edge = _threshold(part, values, cut) - predictor(part, values)
         extra: dict[str, Any] = {"sharpness": pt.exp(-(part.scale @ values.scale))} if part.scale.size else {}
         if kind == "middle" and (part.nominal.size or part.scale.size):

@@ -37,10 +37,11 @@ def for_sampling(basis: Basis, marginal: Marginal[Rows], priors: Priors, near: N
         fixed, factor = declare_parameters(basis, priors, start)
         values = basis.values(fixed, factor)
         if copies is None:
+            marginal.require_exact()
             pm.Potential(unused("likelihood"), log_likelihood(basis, marginal, values, marginal.ladder[2]))
             return Sampled(model, start, notes=(_INTEGRATED,) if groupings.levels else ())
         expansion = None if fit is None else _expansion(basis, marginal.collapsed, cast("OrdinalFit", fit))
-        gaussian = None if expansion is None else expansion.given(*basis.per_spread(fixed, factor), copies)
+        gaussian = None if expansion is None else expansion.given(*basis.per_spread(fixed, factor))
         standardised = sampled_effects(groupings, copies, basis.cells(values, copies.rows), factor, gaussian)
     return Sampled(model, start, standardised, tuple(effect_axes(groupings)), () if expansion else (_NON_CENTRED,))
 
@@ -50,8 +51,8 @@ def _expansion(basis: Basis, rows: Rows, fit: "OrdinalFit") -> Expansion | None:
     if not (fit.converged or fit.details.get("supremum") or basis.nominal_names):
         return None
     groupings, params = basis.groupings, fit.params.to_numpy()
-    *outer, inner = (fit.random_effects(level.name)["estimate"].to_numpy().T for level in groupings.levels)
-    effects = np.vstack([*(own[:, groupings.nesting.parent] for own in outer), inner])
+    columns = [own for level in groupings.levels for own in fit.random_effects(level.name)["estimate"].to_numpy().T]
+    effects = np.array(groupings.innermost(columns))
     # The expansion is per unit of the latent spread at the means, or it would hold only near the estimate.
     spread = np.exp(basis.scale_mean @ basis.split(params)[3])
     rows = replace(rows, scale=rows.scale - basis.scale_mean, offset=rows.offset / spread)

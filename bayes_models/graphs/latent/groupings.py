@@ -57,11 +57,16 @@ RowsT = TypeVar("RowsT", bound=Clustered)
 
 @dataclass(frozen=True)
 class Nesting:
-    """Innermost clusters within outer ones. With two levels there are no outer columns, and each is its own parent."""
+    """Innermost clusters within outer ones. With two levels there are no outer columns, and each is its own parent.
+
+    Where groupings are crossed, an innermost cluster is a combination of theirs, such as a person and an item. Unless
+    one grouping holds all the others, they have one parent.
+    """
 
     parent: Array  # (clusters,)
     outer_columns: int
     weights: Array  # (outer clusters,)
+    members: tuple[Array, ...] = ()  # for each level, its cluster of each innermost one; quadrature needs none
 
     def up(self, values: Tensor, *nodes: int) -> Tensor:
         """Add over the clusters of each outer cluster."""
@@ -137,10 +142,21 @@ class Groupings:
                 self.z[:, columns] -= means
                 self.blocks.append(Block(level.name, columns, terms, means))
         self.sizes = np.sqrt(share @ self.z**2)
+        crossed = any(0 not in level.within for level in levels[1:])
+        self.joint = crossed or len(levels) > 2  # whether the effects are beyond quadrature
         self.cluster = levels[-1].codes if levels else np.zeros(len(share), np.int64)
-        parent = np.zeros(self.cluster.max() + 1, np.int64)
-        parent[self.cluster] = levels[0].codes if levels else 0
-        self.nesting = Nesting(parent, len(levels[0].names) if len(levels) > 1 else 0, cluster_weights)
+        for level in levels[:-1] if self.joint else ():
+            self.cluster = np.unique(self.cluster * len(level.labels) + level.codes, return_inverse=True)[1]
+        first = np.unique(self.cluster, return_index=True)[1]
+        members = tuple(level.codes[first] for level in levels)
+        parent = members[0] if levels and not crossed else np.zeros(len(first), np.int64)
+        outer_columns = len(levels[0].names) if len(levels) > 1 else 0
+        self.nesting = Nesting(parent, outer_columns, np.ones(1) if crossed else cluster_weights, members)
+
+    def innermost(self, columns: Sequence[Any], nesting: Nesting | None = None) -> list[Any]:
+        """Each column's values by innermost cluster, from those by the clusters of its own level."""
+        members = (nesting or self.nesting).members
+        return [columns[j][own] for span, own in zip(self.spans, members, strict=True) for j in span]
 
     def joined(self, factors: Sequence[Matrix]) -> Matrix:
         """The blocks' factors on one diagonal."""
@@ -192,15 +208,16 @@ class Copies(NamedTuple, Generic[RowsT]):
     rows: RowsT
     nesting: Nesting
     source: Array  # the row that each is a copy of
-    origins: tuple[Array, Array]  # likewise for the outermost clusters, and for the innermost
+    innermost: Array  # likewise for the innermost clusters
+    origins: tuple[Array, ...]  # and for each level's
 
 
 def written_out(rows: RowsT, nesting: Nesting) -> Copies[RowsT] | None:
     """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
     weights = nesting.weights
     if (weights == 1).all():
-        origins = np.arange(len(weights)), np.arange(len(nesting.parent))
-        return Copies(rows, nesting, np.arange(len(rows.cluster)), origins)
+        same = tuple(np.arange(own.max() + 1) for own in nesting.members)
+        return Copies(rows, nesting, np.arange(len(rows.cluster)), np.arange(len(nesting.parent)), same)
     if (weights % 1).any() or weights[nesting.parent[rows.cluster]].sum() > _MOST_ROWS:
         return None
 
@@ -211,14 +228,16 @@ def written_out(rows: RowsT, nesting: Nesting) -> Copies[RowsT] | None:
         numbers = np.concatenate([np.zeros_like(extra), np.arange(len(source)) - begins[source] + 1])
         return np.concatenate([np.arange(len(extra)), source]), numbers, len(extra) + begins - 1
 
-    outer, _, outer_begins = copies(weights)
     inner, inner_numbers, inner_begins = copies(weights[nesting.parent])
     source, numbers, _ = copies(weights[nesting.parent[rows.cluster]])
-    rows, parent = rows.take(source), nesting.parent[inner]
+    rows, origins, members = rows.take(source), [], []
     cluster = np.where(numbers > 0, inner_begins[rows.cluster] + numbers, rows.cluster)
-    parent = np.where(inner_numbers > 0, outer_begins[parent] + inner_numbers, parent)
-    unweighted = Nesting(parent, nesting.outer_columns, np.ones(len(outer)))
-    return Copies(replace(rows, cluster=cluster), unweighted, source, (outer, inner))
+    for own in nesting.members:
+        origin, _, begins = copies(weights[nesting.parent[np.unique(own, return_index=True)[1]]])
+        origins.append(origin)
+        members.append(np.where(inner_numbers > 0, begins[own[inner]] + inner_numbers, own[inner]))
+    unweighted = Nesting(members[0], nesting.outer_columns, np.ones(len(origins[0])), tuple(members))
+    return Copies(replace(rows, cluster=cluster), unweighted, source, inner, tuple(origins))
 
 
 def within(rows: RowsT, nesting: Nesting, chosen: Array) -> tuple[RowsT, Nesting, Array]:

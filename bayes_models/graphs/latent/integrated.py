@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayes_models.graphs.algebra import Array, Matrix, Tensor
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
 from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
+from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Part, Quadrature, shift_of
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective, Term
@@ -45,9 +46,17 @@ class Marginal(Generic[RowsT]):
         rows, weights = self.collapsed.distinct_clusters(nesting.weights)
         return rows, Nesting(np.arange(len(weights)), 0, weights)
 
+    def require_exact(self) -> None:
+        """For a sampler that must integrate the effects out: refuse where that is only an approximation."""
+        if self.groupings.joint:
+            raise InputError(
+                "With fractional or huge group_weights the effects cannot be sampled, and over more than two groupings "
+                "they cannot be integrated out exactly. Give smaller whole weights, or cross-check with draws=0."
+            )
+
     def cells(self, nodes: int) -> int:
         """Rows by quadrature points."""
-        return len(self.distinct[0].cluster) * nodes**self.groupings.dimension
+        return len(self.distinct[0].cluster) * (1 if self.groupings.joint else nodes) ** self.groupings.dimension
 
     def terms(
         self,
@@ -58,6 +67,9 @@ class Marginal(Generic[RowsT]):
         fixed_points: list[FixedPoint] | None = None,
     ) -> list[Term]:
         """The log-likelihood of each independent unit. With ``fixed_points`` it comes in pieces, to save memory."""
+        if self.groupings.joint:
+            laplace = Laplace(self.groupings, parts(self.collapsed), factor)
+            return [Term.whole(laplace.closed()) if fixed_points is None else laplace.term(fixed_points)]
         rows, nesting = self.distinct
         if not self.groupings.dimension:
             each = parts(rows)
@@ -83,8 +95,8 @@ class Marginal(Generic[RowsT]):
         def search(nodes: int, first: Array | Mode) -> Mode:
             return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
 
-        mode = search(self.ladder[0], start)
-        if not self.groupings.dimension:
+        mode = search(1 if self.groupings.joint else self.ladder[0], start)
+        if not self.groupings.dimension or self.groupings.joint:
             return mode
         for nodes in self.ladder[1:]:
             if self.cells(nodes) > MOST_CELLS:
@@ -102,6 +114,8 @@ class Marginal(Generic[RowsT]):
     ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
         """The effects of some clusters; and some of their rows, with the mean and variance of each one's z'b."""
         groupings, nesting = self.groupings, self.groupings.nesting
+        if groupings.joint:
+            return self._at_joint_mode(Laplace(groupings, parts(self.collapsed), factor), fixed_points, rng)
         # One cluster's spread needs more nodes than the sum of all log-likelihoods does.
         nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
         order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]
@@ -123,3 +137,22 @@ class Marginal(Generic[RowsT]):
         inside = inside[some(len(inside), PREDICTED_ROWS, rng)]
         few = replace(self.rows.take(inside), cluster=np.searchsorted(clusters, self.rows.cluster[inside]))
         return found, inside, *rule.mean_and_variance(shift_of(few, rule.effects), few.cluster)
+
+    def _at_joint_mode(
+        self, laplace: Laplace, inputs: list[FixedPoint], rng: np.random.Generator
+    ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
+        """`given_data` by Laplace's approximation. An effect is the z'b of a row that has its column alone."""
+        groupings, rows = self.groupings, some(len(self.rows.cluster), PREDICTED_ROWS, rng)
+        plain = np.array(groupings.moved(list(np.eye(groupings.dimension)), -1))
+        z, clusters, chosen = [self.rows.z[rows]], [self.rows.cluster[rows]], []
+        for level, span, members in zip(groupings.levels, groupings.spans, groupings.nesting.members, strict=True):
+            chosen.append(some(len(level.labels), _CHECKED_CLUSTERS, rng))
+            z.append(np.tile(plain[span], (len(chosen[-1]), 1)))
+            clusters.append(np.unique(members, return_index=True)[1][chosen[-1]].repeat(len(span)))
+        moments = laplace.given_data(np.vstack(z), np.concatenate(clusters), inputs)
+        found, start = [], len(rows)
+        for level, span, at in zip(groupings.levels, groupings.spans, chosen, strict=True):
+            own = slice(start, start := start + len(at) * len(span))
+            mean, variance = (each[own].reshape((len(at), len(span))) for each in moments)
+            found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
+        return found, rows, moments[0][: len(rows)], moments[1][: len(rows)]

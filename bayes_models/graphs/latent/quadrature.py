@@ -11,7 +11,7 @@ from pytensor.gradient import disconnected_grad
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant, spread_like
 from bayes_models.graphs.latent.groupings import Clustered, Nesting, by_cluster
-from bayes_models.search.surface import FixedPoint
+from bayes_models.search.surface import FixedPoint, Iterated
 
 # The most that a Newton step may move a cluster's linear predictor. Limits stand in for a line search.
 _STEP_LIMITS = (4.0, 3.0, 2.0, 2.0, 1.5, 1.0, 1.0, 1.0, 1.0)
@@ -62,7 +62,7 @@ class Conditional:
         self.nesting, outer = nesting, nesting.outer_columns
         across = la.transpose(factor)
         m, g = la.product(across, la.product(curvature, factor)), [la.inner(row, pull) for row in across]
-        self.inner_root = la.cholesky(_plus_identity([row[outer:] for row in m[outer:]]))
+        self.inner_root = la.cholesky(plus_identity([row[outer:] for row in m[outer:]]))
         self.inner_pull = la.solve_lower(self.inner_root, g[outer:])
         self.coupling = [la.solve_lower(self.inner_root, row[outer:]) for row in m[:outer]]
         # The inner effects are integrated out of the outer ones' precision by its Schur complement.
@@ -70,7 +70,7 @@ class Conditional:
             [nesting.up(m[i][j] - la.inner(one, other)) for j, other in enumerate(self.coupling)]
             for i, one in enumerate(self.coupling)
         ]
-        self.outer_root = la.cholesky(_plus_identity(rest))
+        self.outer_root = la.cholesky(plus_identity(rest))
         left = [nesting.up(g[i] - la.inner(one, self.inner_pull)) for i, one in enumerate(self.coupling)]
         self.outer_pull = la.solve_lower(self.outer_root, left)
 
@@ -128,7 +128,7 @@ def conditional_modes(
         return effects
     variable, iterations = pt.tensor("modes", shape=(size, count), dtype="float64"), pt.dscalar("iterations")
     update, length = step([variable[j] for j in range(size)], 3 / pt.sqrt(1 + iterations))
-    fixed_points.append(FixedPoint(variable, iterations, pt.stack(update), length.max()))
+    fixed_points.append(Iterated(variable, iterations, pt.stack(update), length.max()))
     return [variable[j] for j in range(size)]
 
 
@@ -193,7 +193,8 @@ def _rule(nodes: int, dimensions: int, rounded: bool) -> tuple[Array, Array]:
     return points[picks].T, (np.log(weights / weights.sum()) + points**2 / 2)[picks].sum(axis=1)
 
 
-def _plus_identity(matrix: Matrix) -> Matrix:
+def plus_identity(matrix: Matrix) -> Matrix:
+    """I + the matrix."""
     return [[entry + 1 if i == j else entry for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
 
 

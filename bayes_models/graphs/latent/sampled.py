@@ -5,6 +5,7 @@ That is only a change of variables, so the posterior is exact. It is then close 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,9 +13,11 @@ import pytensor.tensor as pt
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.latent.groupings import Copies, Groupings, Nesting
-from bayes_models.graphs.latent.quadrature import Conditional, Part, effects_of, moments, shift_of
-from bayes_models.graphs.latent.variables import level_factors, origins_of
+from bayes_models.graphs.declare import mingle
+from bayes_models.graphs.latent.groupings import Copies, Groupings
+from bayes_models.graphs.latent.quadrature import Conditional, Part, moments, shift_of
+from bayes_models.graphs.latent.stages import stages_of
+from bayes_models.graphs.latent.variables import level_factors
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.tape import Tape
 
@@ -27,6 +30,7 @@ class Expansion:
     pull: Array  # h at ``centre``, (columns, clusters)
     change: Array  # (columns, clusters, fixed parameters)
     centre: Array
+    effects: Array  # (columns, clusters), about which it was expanded
 
     @staticmethod
     def of(parts: Callable[[Tensor], Sequence[Part]], fixed: Array, axes: Array, effects: Array) -> "Expansion | None":
@@ -44,42 +48,81 @@ class Expansion:
         if not (np.isfinite(slopes).all() and np.isfinite(curvatures).all()):
             return None
         change = np.moveaxis(slopes[1:] - slopes[0], 0, -1) @ np.linalg.inv(steps)
-        return Expansion(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, fixed)
+        return Expansion(curvatures[0], slopes[0] + (curvatures[0] * effects).sum(axis=1), change, fixed, effects)
 
-    def given(self, fixed: Tensor, factor: Matrix, copies: Copies) -> Conditional:
-        """The Gaussian for θ at these parameters."""
-        at, moved = copies.origins[1], fixed - self.centre
-        pull = [pt.dot(constant(change[at]), moved) + h[at] for change, h in zip(self.change, self.pull, strict=True)]
-        return Conditional(
-            [[constant(entry[at]) for entry in row] for row in self.curvature], pull, factor, copies.nesting
-        )
+    def given(self, fixed: Tensor, factor: Matrix) -> "Near":
+        """The expansion at these parameters."""
+        return Near(self, fixed - self.centre, factor)
+
+
+class Near(NamedTuple):
+    """An expansion, how far the fixed parameters have moved from its centre, and T in its units."""
+
+    expansion: Expansion
+    moved: Tensor
+    factor: Matrix
 
 
 def sampled_effects(
-    groupings: Groupings, copies: Copies, parts: Sequence[Part], factor: Matrix, near: Conditional | None
+    groupings: Groupings, copies: Copies, parts: Sequence[Part], factor: Matrix, near: Near | None
 ) -> dict[str, str]:
     """Declare the effects, about ``near`` if that is known, and the likelihood. Gives `Sampled.standardised`."""
-    theta, names = [], {}
-    for level, origin in zip(groupings.levels, origins_of(groupings, copies), strict=True):
-        variable = pm.Flat(variable_name(f"deviation[{level.name}]"), shape=(len(level.names), len(origin)))
-        theta += [variable[j] for j in range(len(level.names))]
+    names = {}
+
+    def declare(depth: int) -> Tensor:
+        level = groupings.levels[depth]
+        shape = (len(level.names), len(copies.origins[depth]))
+        variable = pm.Flat(variable_name(f"deviation[{level.name}]"), shape=shape)
         names[variable.name] = variable_name(f"standard[{level.name}]")
-    if near is not None:
-        outer, inner = near.place(theta)
-        roots = [root for root in (near.outer_root, near.inner_root) if root]
-        pm.Potential(unused("change of variables"), -la.total([la.log_diagonal(root).sum() for root in roots]))
-        theta = outer + inner
-    pm.Potential(unused("likelihood"), log_density(parts, copies.nesting, factor, theta))
+        return variable
+
+    if near is not None and groupings.joint:
+        theta, volume = _in_stages(groupings, copies, near, declare)
+    else:
+        variables = map(declare, range(len(groupings.levels)))
+        theta = [own[j] for own, span in zip(variables, groupings.spans, strict=True) for j in range(len(span))]
+        theta, volume = (theta, constant(0.0)) if near is None else _nested(copies, near, theta)
+    pm.Potential(unused("change of variables"), volume)
+    pm.Potential(unused("likelihood"), log_density(groupings, copies, parts, factor, theta))
     for level, span, root in zip(groupings.levels, groupings.spans, level_factors(groupings, factor), strict=True):
         standard = pm.Deterministic(variable_name(f"standard[{level.name}]"), pt.stack([theta[j] for j in span]))
         pm.Deterministic(variable_name(f"effect[{level.name}]"), pt.dot(root, standard).T[: len(level.labels)])
     return names
 
 
-def log_density(parts: Sequence[Part], nesting: Nesting, factor: Matrix, theta: list[Tensor]) -> Tensor:
+def _nested(copies: Copies, near: Near, standard: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+    """θ for each column, and the log of the change's volume."""
+    own, at = near.expansion, copies.innermost
+    pull = [pt.dot(constant(change[at]), near.moved) + h[at] for change, h in zip(own.change, own.pull, strict=True)]
+    curvature = [[constant(entry[at]) for entry in row] for row in own.curvature]
+    gaussian = Conditional(curvature, pull, near.factor, copies.nesting)
+    outer, inner = gaussian.place(standard)
+    roots = [root for root in (gaussian.outer_root, gaussian.inner_root) if root]
+    return outer + inner, -la.total([la.log_diagonal(root).sum() for root in roots])
+
+
+def _in_stages(
+    groupings: Groupings, copies: Copies, near: Near, declare: Callable[[int], Tensor]
+) -> tuple[list[Tensor], Tensor]:
+    """As `_nested`, for any groupings."""
+    own, at = near.expansion, copies.innermost
+    pulls = np.concatenate([own.pull[:, at, None], own.change[:, at]], axis=-1)
+    theta, effects, volumes = dict[int, Tensor](), list[Tensor](), []
+    for stage in stages_of(groupings, copies, own.curvature[..., at], pulls, own.effects[:, at]):
+        span, variable = groupings.spans[stage.depth], declare(stage.depth)
+        factor = [[near.factor[i][j] for j in span] for i in span]
+        placed, volume = stage.place(mingle(variable) if len(stage.excess) else variable, factor, near.moved, effects)
+        theta |= dict(zip(span, placed, strict=True))
+        effects += [la.inner(row, placed) for row in factor]
+        volumes.append(volume)
+    return [theta[j] for j in range(groupings.dimension)], la.total(volumes)
+
+
+def log_density(
+    groupings: Groupings, copies: Copies, parts: Sequence[Part], factor: Matrix, theta: list[Tensor]
+) -> Tensor:
     """The log-likelihood given θ, and θ's own log-density."""
-    split = nesting.outer_columns
-    effects = effects_of(factor, theta[:split], theta[split:], nesting)
+    effects = groupings.innermost([la.inner(row, theta) for row in factor], copies.nesting)
     terms = [pt.dot(part.logp(shift_of(part.rows, effects)), part.rows.weights) for part in parts]
-    count = sum(len(nesting.weights if j < split else nesting.parent) for j in range(len(theta)))
+    count = sum(len(span) * len(origin) for span, origin in zip(groupings.spans, copies.origins, strict=True))
     return la.total(terms) - 0.5 * la.total([pt.dot(t, t) for t in theta]) - np.float64(count * np.log(2 * np.pi) / 2)

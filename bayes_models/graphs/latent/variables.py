@@ -14,7 +14,6 @@ from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers, set_source
 from bayes_models.graphs.latent.groupings import Copies, Groupings
-from bayes_models.graphs.latent.quadrature import effects_of
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.observed import Unseen
 from bayes_models.tape import fold
@@ -42,8 +41,7 @@ def with_clusters(table: Table, levels: Sequence["Level"], z: Sequence[Array], c
 
 def with_fitted_clusters(table: Table, groupings: Groupings, copies: Copies) -> Table:
     """`with_clusters` for the fitted rows, with the weighted clusters written out."""
-    levels, inner = groupings.levels, copies.rows.cluster
-    clusters = [copies.nesting.parent[inner], inner][2 - len(levels) :]
+    levels, clusters = groupings.levels, [own[copies.rows.cluster] for own in copies.nesting.members]
     return with_clusters(table.take(copies.source), levels, [level.z[copies.source] for level in levels], clusters)
 
 
@@ -53,7 +51,7 @@ def random_effects(
     """Declare each level's effects. Gives each row's z'b for its known clusters, and what its new ones need."""
     shifts, loadings, new = [], [], []
     roots = level_factors(groupings, factor)
-    for depth, (level, origin) in enumerate(zip(groupings.levels, origins_of(groupings, copies), strict=True)):
+    for depth, (level, origin) in enumerate(zip(groupings.levels, copies.origins, strict=True)):
         terms, clusters = scope.axis(f"term[{level.name}]", level.names), scope.axis(level.name, level.labels)
         repeated = len(origin) > len(level.labels)
         columns = scope.axis(f"copy[{level.name}]", range(len(origin))) if repeated else clusters
@@ -66,11 +64,6 @@ def random_effects(
         loadings.append(pt.dot(z, roots[depth]))
         new += [-1 - codes] * len(level.names)
     return la.total(shifts), Unseen(pt.concatenate(loadings, axis=1), pt.stack(new, axis=1)) if shifts else None
-
-
-def origins_of(groupings: Groupings, copies: Copies) -> tuple[Array, ...]:
-    """For each level, the cluster that each of its written-out ones is a copy of."""
-    return copies.origins[2 - len(groupings.levels) :]
 
 
 def level_factors(groupings: Groupings, factor: Matrix) -> list[Tensor]:
@@ -86,14 +79,13 @@ def some_effects(
 ) -> tuple[Numbers, list[Tensor], float]:
     """For `Graph.joint`: random effects by name, the same as `quadrature.shift_of` takes them, and θ's log-density."""
     named, theta = {}, []
-    roots, origins = level_factors(groupings, factor), origins_of(groupings, copies)
-    for level, root, origin in zip(groupings.levels, roots, origins, strict=True):
+    for level, root, origin in zip(groupings.levels, level_factors(groupings, factor), copies.origins, strict=True):
         standard = rng.standard_normal((len(level.names), len(level.labels)))
         named[f"effect[{level.name}]"] = (fold(root) @ standard).T
         theta += list(standard[:, origin])
-    split, tensors = copies.nesting.outer_columns, list(map(constant, theta))
+    effects = [la.inner(row, list(map(constant, theta))) for row in factor]
     density = -sum(column @ column + len(column) * np.log(2 * np.pi) for column in theta) / 2
-    return named, effects_of(factor, tensors[:split], tensors[split:], copies.nesting), density
+    return named, groupings.innermost(effects, copies.nesting), density
 
 
 def _standardised(groupings: Groupings, depth: int, origin: Array, values: Numbers) -> Array:

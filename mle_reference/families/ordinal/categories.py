@@ -30,7 +30,7 @@ def categories_of(
 ) -> Categories:
     """Code complete rows. A level that no row takes has no threshold, unless a structure gives it one."""
     seen = ordered_response(data[name], levels)
-    marks = np.zeros(len(data), bool) if censored is None else _marks(data[censored])
+    marks = np.zeros(len(data), bool) if censored is None else read_marks(data[censored])
     if structure == "flexible" and not marks.any():
         return Categories(seen, marks, seen.declared)
     declared = seen.declared
@@ -54,7 +54,8 @@ def categories_of(
     return Categories(replace(seen, codes=codes, levels=used, declared=shown, notes=tuple(notes)), marks, declared)
 
 
-def _marks(column: pd.Series) -> Array:
+def read_marks(column: pd.Series) -> Array:
+    """Which rows a censoring column marks."""
     values = numbers(column, "censoring column")
     if (strange := (values != 0) & (values != 1)).any():
         found = listing(map(label, np.unique(values[strange])))
@@ -79,6 +80,17 @@ def _spacing_notes(name: str, declared: Sequence[Any], taken: Array) -> list[str
             )
         )
     return notes
+
+
+def kaplan_meier(categories: Categories, frequencies: Array) -> Array:
+    """The share that lies above each declared category but the last. It is NaN once no row is left to tell."""
+    response, marks = categories.response, categories.censored
+    lost, events = (np.bincount(response.codes, frequencies * rows, response.count) for rows in (marks, ~marks))
+    at_risk = np.cumsum((lost + events)[::-1])[::-1]
+    surviving = np.cumprod(1 - np.divide(events, at_risk, out=np.zeros(response.count), where=at_risk > 0))
+    surviving[(at_risk == 0) & (surviving > 0)] = np.nan
+    # An empty category repeats the one below it.
+    return np.r_[1.0, surviving][np.cumsum([level in response.levels for level in response.declared[:-1]])]
 
 
 def censor(categories: Categories, origins: Array, frequencies: Array, rng: np.random.Generator) -> Array:
