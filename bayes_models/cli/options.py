@@ -74,7 +74,10 @@ TABLE_SETTINGS = (
     Option("by", "A,B", "Give effects, means or comparisons within each level of these.", MANY, values.words),
     Option("at", "NAME=VALUES", "Set a column: age=40 or age=30,50.", MANY, values.by_name(values.listed)),
     Option(
-        "scale", "NAME", "latent, score, probability, above, response, link, odds_ratio or rate_ratio.", spelt="--on"
+        "scale",
+        "NAME",
+        "latent, score, probability, above, response, link, odds_ratio, hazard_ratio or rate_ratio.",
+        spelt="--on",
     ),
     Option("weights", "NAME", "Average the other factors: equal (the default) or proportional.", spelt="--average"),
     Option("kind", "NAME", "Means of the population (the default) or of a typical cluster."),

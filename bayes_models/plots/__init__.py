@@ -11,6 +11,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.shares": ("category_shares", "rating_bars"),
     "plots.ratings": ("category_probabilities",),
     "plots.clusters": ("cluster_effects",),
+    "families.ordinal.plots": ("survival_curves",),
     "families.gee.plots": ("structure_errors", "working_correlation"),
     "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.eiv.plots": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),

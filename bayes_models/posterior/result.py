@@ -25,6 +25,7 @@ from mle_reference.files import PathLike
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
+from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
 
 _MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
@@ -172,6 +173,24 @@ class Posterior(Effects):
             Section("Notes", sentences=self.notes),
         ]
         return Summary(f"{self.model.title}: posterior", sections)
+
+    @quiet
+    def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Summarise every threshold of a model of ratings, also those that a structure implies.
+
+        Parameters
+        ----------
+        gaps : bool
+            Give the gaps between neighbouring thresholds instead, each named for its category.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each.
+        """
+        return self._interval(thresholds_of(self.model.spec, gaps), level)
 
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:

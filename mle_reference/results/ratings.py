@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Ratings, Spec
-from mle_reference.errors import InputError, known_keywords
+from mle_reference.errors import InputError, flag, known_keywords
 from mle_reference.results.fit import Fit
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import groups_of
@@ -118,6 +119,17 @@ def ratings_of(spec: Spec) -> Ratings:
     if (ratings := spec.ratings()) is None:
         raise InputError(f"This is for ratings, as in OrdinalMixed and OrdinalGEE, not for {spec.title}.")
     return ratings
+
+
+def thresholds_of(spec: Spec, gaps: bool) -> Quantity:
+    """Every threshold, also those that a structure implies, or the ``gaps`` between neighbours."""
+    ratings = ratings_of(spec)
+    if flag("gaps", gaps):
+        index = pd.Index([f"gap[{name}]" for name in ratings.response.labels[1:-1]], name="parameter")
+        return Quantity(lambda params: np.diff(ratings.thresholds(params)), index)
+    return Quantity(
+        ratings.thresholds, pd.Index([f"threshold[{cut}]" for cut in ratings.response.cuts], name="parameter")
+    )
 
 
 def declared_codes(ratings: Ratings) -> Array:

@@ -23,6 +23,8 @@ FAMILY = Family(
         Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
         Option("scale", "TERMS", "Terms that act on the latent scale.", MANY, " + ".join),
         REFERENCE,
+        Option("thresholds", "NAME", "flexible (the default), equidistant or symmetric."),
+        Option("censored", "COLUMN", "1 where a row is known only to lie above its category, else 0."),
     ),
     (
         Option("method", "NAME", "newton (the default) or scoring."),

@@ -20,7 +20,8 @@ class OrdinalMixed(Model[OrdinalFit]):
     Parameters
     ----------
     formula : str
-        As in lme4: ``y ~ x + (1 + x | id)``, ``(1 + x || id)`` or ``(1 | school/class)``.
+        As in lme4: ``y ~ x + (1 + x | id)``, ``(1 + x || id)``, ``(1 | school/class)`` or
+        ``(1 | person) + (1 | item)``.
     data : DataFrame
         One row for each response. Incomplete rows are dropped, with a note.
     link : {"logit", "probit", "cloglog", "loglog"}
@@ -35,6 +36,10 @@ class OrdinalMixed(Model[OrdinalFit]):
         Terms that change the latent spread.
     reference : "first", "last" or dict, optional
         The reference level of all factors, or of each by its column.
+    thresholds : {"flexible", "equidistant", "symmetric"}
+        Free thresholds, equal gaps between them, or gaps that mirror each other about the middle.
+    censored : str, optional
+        A column that is 1 where a row is known only to lie above its category, and 0 elsewhere.
 
     Examples
     --------
@@ -63,6 +68,8 @@ class OrdinalMixed(Model[OrdinalFit]):
         nominal: str | Sequence[str] | None = None,
         scale: str | Sequence[str] | None = None,
         reference: Reference = None,
+        thresholds: str = "flexible",
+        censored: str | None = None,
     ) -> None:
         self.spec = OrdinalSpec(
             formula,
@@ -74,6 +81,8 @@ class OrdinalMixed(Model[OrdinalFit]):
             nominal=nominal,
             scale=scale,
             reference=reference,
+            thresholds=thresholds,
+            censored=censored,
         )
         warn_of(self.notes)
 
@@ -100,7 +109,7 @@ class OrdinalMixed(Model[OrdinalFit]):
             Newton's method, or Fisher scoring with the outer product of the clusters' scores.
         nodes : "auto" or int
             Gauss-Hermite nodes for each random effect. "auto" adds them until the result is settled, and 1 is the
-            Laplace approximation.
+            Laplace approximation. Crossed groupings, and more than two, have only that approximation.
         adaptive : bool
             Whether the nodes are centred and scaled at each cluster's mode.
         cov : {"observed", "opg", "robust"}

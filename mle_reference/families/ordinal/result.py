@@ -8,11 +8,14 @@ import pandas as pd
 from mle_reference.arrays import quiet
 from mle_reference.errors import InputError, choose, counted, flag
 from mle_reference.families.ordinal import diagnostics
+from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
+from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.folding import members
+from mle_reference.latent.levels import Level, laplace_only
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.descriptives import describe
-from mle_reference.results.ratings import RatingFit
+from mle_reference.results.ratings import RatingFit, thresholds_of
 from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
@@ -83,6 +86,31 @@ class OrdinalFit(RatingFit):
         choose("table style", style, ["mixor"])
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         return diagnostics.mixor_table(self.spec.arrays, self.estimate, bounds)
+
+    @quiet
+    def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Give every threshold, also those that a structure implies.
+
+        Parameters
+        ----------
+        gaps : bool
+            Give the gaps between neighbouring thresholds instead, each named for its category.
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> model = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine"), thresholds="equidistant")
+        >>> model.fit().thresholds(gaps=True)["estimate"].round(2).tolist()
+        [1.93, 1.93, 1.93]
+        """
+        return self._interval(thresholds_of(self.spec, gaps), level)
 
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -162,57 +190,65 @@ class OrdinalFit(RatingFit):
         Returns
         -------
         DataFrame
-            A row for each value of the column, and a column for each category.
+            A row for each value of the column, and a column for each category. Censored rows are counted apart.
         """
         spec, proportions = self.spec, flag("proportions", proportions)
         choose("column of the model", column, list(spec.data.columns))
         if (distinct := spec.data[column].nunique()) > 1_000:
             raise InputError(f"{column} has {distinct:,} values, too many for a table. See descriptives().")
         values, response = sorted_levels(spec.data[column]), spec.response
-        cells = codes_of(spec.data[column], values) * response.count + response.codes
-        counts = np.bincount(cells, spec.frequencies, len(values) * response.count).reshape(len(values), -1)
-        table = pd.DataFrame(counts, pd.Index(values, name=column), pd.Index(response.levels, name=response.name))
+        names = [*response.levels, "censored"] if spec.arrays.censored.any() else response.levels
+        kinds = np.where(spec.arrays.censored, response.count, response.codes)
+        cells = codes_of(spec.data[column], values) * len(names) + kinds
+        counts = np.bincount(cells, spec.frequencies, len(values) * len(names)).reshape(len(values), -1)
+        table = pd.DataFrame(counts, pd.Index(values, name=column), pd.Index(names, name=response.name))
         if proportions:
             return table.div(table.sum(axis=1), axis=0)
-        table.insert(response.count, "total", table.sum(axis=1), allow_duplicates=True)
+        table.insert(len(names), "total", table.sum(axis=1), allow_duplicates=True)
         return table if (counts % 1).any() else table.astype(np.int64)
 
     def _facts(self) -> list[tuple[str, str]]:
         spec, options, arrays = self.spec, self.options, self.spec.arrays
         formula, *rest = super()._facts()
         facts = [formula]
-        for key in ("nominal", "scale"):
-            if terms := spec.options[key]:
+        for key in ("nominal", "scale", "thresholds"):
+            if terms := spec.options.get(key):
                 facts.append((key.capitalize(), terms if isinstance(terms, str) else " + ".join(terms)))
         facts.append(("Link", f"{arrays.link}; a positive coefficient moves the response up"))
         rows = len(spec.row_facts())  # the lines on clusters and the search go between these and the likelihood's
         facts += rest[:rows]
-        for level in arrays.levels:
-            repeats = arrays.cluster_weights[arrays.levels[0].codes[members(level.codes)]]
-            sizes = np.bincount(level.codes, arrays.weights)
-            extent = "" if sizes.min() == sizes.max() else f" to {sizes.max():,.0f}"
-            mean = f" (mean {repeats @ sizes / repeats.sum():,.1f})" if extent else ""
-            constant = repeats @ arrays.constant_clusters(level)
-            text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f}{extent} rows{mean}"
-            facts.append((f"Clusters ({level.name})", f"{text}; {constant:,.0f} with one response throughout"))
+        if "censored" in spec.options:
+            count = counted(float(spec.frequencies @ arrays.censored), "row")
+            facts.append(("Censored", f"{count}, marked by {spec.options['censored']}"))
+        facts += [(f"Clusters ({level.name})", _describe_clusters(arrays, level)) for level in arrays.levels]
         if arrays.levels:
-            nodes = self.details["nodes"]
-            rule = f"{'adaptive' if options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"
-            if arrays.dimension > 1:
-                rule += " for each effect"
-            facts.append(("Integration", "Laplace approximation" if nodes == 1 else rule))
+            facts.append(("Integration", self._describe_rule()))
+        if error := self.details.get("laplace_error"):
+            facts.append(("Its estimated error", error_text(error)))
         method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"{method}, {state} after {counted(self.details['iterations'], 'iteration')}"))
         return [*facts, ("Standard errors", COVARIANCES[options["cov"]]), *rest[rows:]]
 
+    def _describe_rule(self) -> str:
+        nodes, arrays = self.details["nodes"], self.spec.arrays
+        if laplace_only(arrays.levels):
+            return f"Laplace approximation, for {'crossed' if self.spec.crossed else 'three or more nested'} groupings"
+        if nodes == 1:
+            return "Laplace approximation"
+        rule = f"{'adaptive' if self.options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"
+        return f"{rule} for each effect" if arrays.dimension > 1 else rule
+
     def _sections(self) -> list[Section]:
         spec, arrays = self.spec, self.spec.arrays
-        counts = np.bincount(arrays.codes, spec.frequencies)
-        categories = pd.DataFrame(
-            {"count": counts if (counts % 1).any() else counts.astype(np.int64), "share": counts / counts.sum()},
-            list(spec.response.labels),
+        counts, lost = (
+            np.bincount(spec.response.codes, spec.frequencies * rows, spec.response.count)
+            for rows in (~arrays.censored, arrays.censored)
         )
+        categories = pd.DataFrame({"count": counts, "censored above it": lost}, list(spec.response.labels))
+        categories = categories if (spec.frequencies % 1).any() else categories.astype(np.int64)
+        if not lost.any():
+            categories = categories[["count"]].assign(share=counts / counts.sum())
         common = self._shown("coefficient")
         sections = [
             Section(facts=self._facts()),
@@ -223,8 +259,24 @@ class OrdinalFit(RatingFit):
             Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "p"], errors="ignore")),
             Section("Random effects", table=self._shown("spread", "correlation")),
         ]
+        if arrays.structure != "flexible":
+            implied = self.thresholds().rename_axis(None)
+            sections[-2] = Section(f"Thresholds, of which the first {len(arrays.free_cuts)} are free", table=implied)
+            gaps = self.thresholds(gaps=True).rename_axis(None).iloc[: len(arrays.free_cuts) - 1]
+            sections.insert(-1, Section("Gaps between thresholds", table=gaps))
+        if spec.ratio_sign < 0 and lost.any() and len(common):
+            sections.insert(3, Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)))
         if any("Intercept" in level.names for level in arrays.levels):
             plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
             sections.append(Section(heading, table=self.icc().rename_axis(None)))
         return sections
+
+
+def _describe_clusters(arrays: Arrays, level: Level) -> str:
+    repeats = arrays.cluster_weights[arrays.levels[0].codes[members(level.codes)]]
+    sizes = np.bincount(level.codes, arrays.weights)
+    text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f} rows"
+    if sizes.min() < sizes.max():
+        text = text.removesuffix("rows") + f"to {sizes.max():,.0f} rows (mean {repeats @ sizes / repeats.sum():,.1f})"
+    return f"{text}; {repeats @ arrays.constant_clusters(level):,.0f} with one response throughout"

@@ -22,7 +22,7 @@ from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import RandomTerm, parse_formula, parse_terms
 from mle_reference.latent import grouping, rules
-from mle_reference.latent.levels import check_correlations, laplace_only
+from mle_reference.latent.levels import check_correlations
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.links import link_named
@@ -103,8 +103,6 @@ class OrdinalSpec(Spec):
         )
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
         grouping.check_replication(self.arrays.levels, self.arrays.weights, self.arrays.cluster_weights)
-        if laplace_only(self.arrays.levels):
-            raise InputError("The groupings are crossed, or nested too deeply: the limit is two nested groupings.")
         self.covariates = coding.covariates
         self.factors = tuple(dict.fromkeys(name for design in coding.designs for name in design.factor_columns))
         for name in reference if isinstance(reference, Mapping) else ():

@@ -47,3 +47,21 @@ def test_labels_stay_text(wine):
     for figure in figures:
         figure.savefig(io.BytesIO(), format="png")
     assert [text.get_text() for text in figures[0].axes[0].get_legend().get_texts()] == names[::-1]
+
+
+def test_survival_curves_are_the_predictions(survival_fit):
+    """Identity: a curve from 1 for each level, beside the Kaplan-Meier estimate of its rows."""
+    ax = plots.survival_curves(survival_fit, "w", at={"x": 0.5}).axes[0]
+    expected = survival_fit.predict({"x": 0.5, "w": [0, 1]}, scale="above").to_numpy()
+    for w, (curve, seen) in enumerate([ax.lines[:2], ax.lines[2:4]]):
+        np.testing.assert_allclose(curve.get_ydata()[:-1], [1, *expected[w]])
+        rows = survival_fit.model.data.query(f"w == {w}")
+        assert seen.get_ydata()[0] == pytest.approx(1 - ((rows.wave == 1) & (rows.lost == 0)).mean())
+    assert next(report_figures(survival_fit))[0] == "Survival curves by w."
+
+
+def test_crossed_groupings_each_get_a_plot(crossed_fit):
+    """Behaviour."""
+    figures = dict(report_figures(crossed_fit))
+    assert figures["Category probabilities against x."].axes[0].get_title().startswith("population average")
+    assert {"The effect of each person, in order.", "The effect of each item, in order."} < set(figures)

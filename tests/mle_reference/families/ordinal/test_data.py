@@ -140,8 +140,6 @@ def test_an_offset_is_a_known_coefficient(wine, wine_fit):
 @pytest.mark.parametrize(
     ("formula", "keywords", "message"),
     [
-        ("y ~ x + (1 | g) + (1 | c)", {}, "crossed"),
-        ("y ~ x + (1 | g/c/w)", {}, "limit is two"),
         ("y ~ x + (1 | row)", {}, "one row"),
         ("y ~ x + (1 | one)", {}, "one cluster"),
         ("y ~ x + (1 | g/one)", {}, "cannot be told apart"),

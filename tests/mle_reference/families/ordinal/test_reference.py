@@ -9,7 +9,8 @@ import mle_reference as mle
 DOCUMENTED = {"method": "scoring", "nodes": 10, "adaptive": False, "cov": "opg"}
 
 
-@pytest.mark.parametrize("case", cases("ordinal", "ordinal-extended"))
+@pytest.mark.parametrize("case", cases("ordinal", "ordinal-extended", "crossed", "thresholds", "censored"))
+@pytest.mark.filterwarnings("ignore:The Laplace approximation is rough")
 def test_reference_case(case):
     """Outside figure: each case names its source."""
     fit = case_model(case).fit(**case["fit"])
