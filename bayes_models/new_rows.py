@@ -1,21 +1,21 @@
 """A user's new rows, read as the reference engine reads them, for a graph that may not import that engine."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
+from mle_reference.families.eiv.response import Response
 from mle_reference.families.ordinal.categories import Categories, read_marks
 from mle_reference.families.pig.counts import read_counts
 from mle_reference.latent.grouping import Grouping, find_clusters
 from mle_reference.latent.levels import Level
-from mle_reference.measurement.readings import Errors, new_readings, row_variances
-from mle_reference.measurement.replicates import readings_of, summarised
-from mle_reference.tables.columns import is_missing, label, numbers
+from mle_reference.measurement.measured import Measured
+from mle_reference.measurement.readings import Errors
+from mle_reference.tables.columns import is_missing, label
 from mle_reference.tables.factors import Ordered
 from mle_reference.tables.matching import codes_of
 
@@ -32,11 +32,15 @@ class NewRows:
             return np.zeros(len(self.frame), bool)
         return ~np.asarray(is_missing(self.frame[name]))
 
-    def numbers(self, name: str) -> Array:
-        """A measured response, with 0 where there is none."""
-        values, present = np.zeros(len(self.frame)), self.present(name)
+    def has(self, names: Collection[str]) -> Array:
+        """Which rows have all of some columns."""
+        return np.all([self.present(name) for name in names], axis=0)
+
+    def response(self, response: Response) -> Array:
+        """A measured response on the model's scale, with 0 where there is none."""
+        values, present = np.zeros(len(self.frame)), self.has(response.columns)
         if present.any():
-            values[present] = numbers(self.frame[name][present], "response")
+            values[present] = response.values(self.frame[present])
         return values
 
     def counts(self, name: str) -> Array:
@@ -77,15 +81,9 @@ class NewRows:
             keys = np.where(labelled, -1 - labels.factorize()[0], keys)
         return np.where(known >= 0, known, -1 - pd.factorize(keys)[0])
 
-    def readings(self, stated: Mapping[str, Any], labels: Sequence[str]) -> tuple[pd.DataFrame, Errors]:
-        """The rows with their replicates averaged, and their errors. ``labels`` begin with the response."""
-        repeated, error_sd = stated.get("replicates", {}), stated.get("error_sd", {})
-        if absent := [column for column in error_sd.values() if column not in self.frame.columns]:
+    def readings(self, measured: Measured) -> tuple[pd.DataFrame, Errors]:
+        """The rows with their replicates averaged, and their errors."""
+        if absent := [column for column in measured.stated.get("error_sd", {}).values() if column not in self.frame]:
             raise InputError(f"The new rows lack {listing(absent, quote=True)}, which gives their error.")
-        rows, counts = new_readings(self.frame, repeated, labels[1:], prefer_column=False)
-        squares = []
-        for name in (name for name in labels[1:] if name in repeated):
-            columns = [column for column in repeated[name] if column in self.frame.columns] or [name]
-            squares.append(summarised(readings_of(self.frame, columns))[2])
-        within = np.column_stack(squares) if squares else None
-        return rows, Errors(row_variances(self.frame, error_sd, labels), counts, within)
+        rows, replicates = measured.new_readings(self.frame, prefer_column=False)
+        return rows, measured.new_errors(self.frame, replicates, of_response=True, of_readings=True)

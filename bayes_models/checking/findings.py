@@ -47,6 +47,6 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
     meaning = (
         "so the Wald intervals can be trusted"
         if np.isfinite(fit.llf)
-        else "which does not show that the clusters suffice"
+        else f"which does not show that the {'rows' if fit.model.family == 'eiv' else 'clusters'} suffice"
     )
     return notes or [f"Every posterior is close to its normal approximation, {meaning}."]

@@ -66,6 +66,7 @@ TABLES = (
     Option("test", "EQUATION", "A Wald test with its estimate, such as 'a = 2 * b'.", MANY),
     Option("shares", "COLUMN", "Ratings' observed and expected shares by this column."),
     Option("influence", "", "Fit again without each cluster.", bool),
+    Option("bias", "A,B", "The difference between two methods at these levels, for eiv.", MANY, values.numbers),
     Option("effects", "A,B", "Average marginal effects of these covariates, or of all.", MANY, values.words),
     Option("means", "A,B", "Marginal means of these factors.", MANY, values.words),
     Option("pairwise", "A,B", "Compare the means of this factor's levels.", MANY, values.words),

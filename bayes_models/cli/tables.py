@@ -22,12 +22,14 @@ _TAKES = {
     "means": ("by", "at", "scale", "weights", "kind"),
     "pairwise": ("by", "at", "scale", "weights", "kind", "adjust", "against"),
     "effects": ("by", "at", "scale"),
+    "bias": (),
 }
 _HEADINGS = {
     "terms": "Type III tests of terms",
     "test": "Wald test",
     "shares": "Observed and expected shares",
     "influence": "Change in each estimate without each cluster",
+    "bias": "Bias at decision levels",
     "effects": "Average marginal effects",
     "means": "Marginal means",
     "pairwise": "Pairwise comparisons",
@@ -70,6 +72,8 @@ def asked_tables(given: Given, fit: Fit, posterior: Effects | None = None) -> di
         tables["shares"] = fit.category_shares(asked["shares"])
     if asked.get("influence"):
         tables["influence"] = fit.influence()
+    if "bias" in asked:
+        tables["bias"] = source.bias(asked["bias"], **level)
     if "effects" in asked:
         names = None if asked["effects"] == ["all"] and "all" not in fit.spec.covariates else asked["effects"]
         tables["effects"] = source.marginal_effects(names, **keywords("effects"))

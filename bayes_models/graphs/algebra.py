@@ -87,5 +87,10 @@ def spread_like(value: Tensor, other: Tensor) -> Tensor:
     return pt.shape_padright(value, other.ndim - value.ndim) if other.ndim > value.ndim else value
 
 
+def triangle_of(matrix: Array) -> Array:
+    """The upper triangular R with R'R = matrix'matrix, in NumPy."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _less(value: Tensor, amount: Tensor) -> Tensor:
     return value if is_zero(amount) else value - amount

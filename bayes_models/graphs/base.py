@@ -94,7 +94,7 @@ class LatentMeans:
 
 
 class Graph(ABC, Generic[SpecT]):
-    """One model on the Bayesian side. A family's subclass is called ``<Key>Graph``."""
+    """One model on the Bayesian side. A family's subclass is called ``<Key>Graph``, or ``<Variant>Graph``."""
 
     integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
 
@@ -242,5 +242,5 @@ def graph_of(model: "Model", options: Mapping[str, Any] | None = None) -> Graph:
     if not hasattr(model, "fit") or not hasattr(model, "formula"):
         hint = " Pass fit.model." if hasattr(model, "model") else ""
         raise InputError(f"This needs a model, such as mle.OrdinalMixed(...), not a {type(model).__name__}.{hint}")
-    module = import_module(f"bayes_models.families.{model.family}.graph")
-    return getattr(module, f"{model.family.capitalize()}Graph")(model, options or {})
+    module = import_module(f"bayes_models.families.{model.family}.{model.spec.variant or 'graph'}")
+    return getattr(module, f"{(model.spec.variant or model.family).capitalize()}Graph")(model, options or {})

@@ -42,6 +42,14 @@ GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs
 REFERENCE = Option(
     "reference", "LEVEL", "Reference levels: first, last or FACTOR=LEVEL.", MANY, values.alone_or_by_name(str)
 )
+_NUMBERS = values.by_name(values.number)
+MISMEASURED = (
+    Option("error_var", "X=VALUE", "A covariate's known error variance.", MANY, _NUMBERS),
+    Option("reliability", "X=VALUE", "A covariate's known reliability.", MANY, _NUMBERS),
+    Option("error_sd", "X=COLUMN", "The column of each row's error sd.", MANY, values.pairs),
+    Option("replicates", "X=A,B", "The columns of repeated readings.", MANY, values.by_name(values.listed)),
+    Option("replicate_shift", "", "Give each later reading its own mean.", bool),
+)
 COV = Option("cov", "NAME", "Standard errors: observed (the default), opg or robust.")
 SEARCH = (
     Option("start", "NAME=VALUE", "Starting values, or a file of them.", MANY, values.parameters),

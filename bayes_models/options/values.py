@@ -38,6 +38,10 @@ def number(text: str) -> float:
         raise InputError(f"{text!r} is not a number. Write decimals with a point.") from None
 
 
+def numbers(texts: list[str]) -> list[float]:
+    return [number(word) for word in words(texts)]
+
+
 def number_or_word(text: str) -> Any:
     """``10`` or ``auto``, ``1.5`` or ``pearson``."""
     for kind in (int, float):

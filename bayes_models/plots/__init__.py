@@ -10,11 +10,12 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.residuals": ("effect_quantiles", "influence", "quantile_residuals"),
     "plots.shares": ("category_shares", "rating_bars"),
     "plots.ratings": ("category_probabilities",),
+    "plots.measurement": ("error_sensitivity", "true_values"),
     "plots.clusters": ("cluster_effects",),
     "families.ordinal.plots": ("survival_curves",),
     "families.gee.plots": ("structure_errors", "working_correlation"),
     "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
-    "families.eiv.plots": ("corrected_line", "error_sensitivity", "true_value_residuals", "true_values"),
+    "families.eiv.plots": ("corrected_line", "method_comparison", "method_differences", "true_value_residuals"),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}
 

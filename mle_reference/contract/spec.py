@@ -93,6 +93,7 @@ class Spec(ABC):
 
     family: ClassVar[str]
     title: ClassVar[str]
+    variant: ClassVar[str] = ""  # names the module of its graph, where that is not the family's own
     averaging: ClassVar[Mapping[str, Any]] = {}  # keywords of `predictor` for marginal effects and contrasts
     typical: ClassVar[Mapping[str, Any]] = {}  # and those that are changed for random effects of zero
 
@@ -214,6 +215,10 @@ class Spec(ABC):
     def intraclass(self) -> Quantity:
         """The intraclass correlations as a function of the parameters."""
         raise InputError("Only an OrdinalMixed model with a random intercept has an intraclass correlation.")
+
+    def bias(self, levels: Array, relative: bool) -> Quantity:
+        """How far one method reads above another at some levels."""
+        raise InputError("A bias compares two methods, so it needs an ErrorsInVariables model such as 'new ~ old'.")
 
     def check_nested(self, smaller: Self) -> None:
         """Refuse a ``smaller`` model, fitted to the same responses, that is no special case of this one."""

@@ -14,6 +14,8 @@ _CREDITS = {
     "hiv_aids": "New cases in 2012 by district; the covariates are percentages of residents. "
     "Health profiles of Trenggalek and Ponorogo, as printed by Wijaya (2017).",
     "corn": "Corn yield and soil nitrogen at 11 sites; the error variance of nitrogen is 57. Fuller (1987).",
+    "pearson_york": "Ten points with errors on both axes, the usual test of a fitted line. Pearson (1901), with the "
+    "weights of York (1966) as standard deviations.",
     "poverty_simulated": "Simulated, not real: poverty in three ordered levels for 128 sub-districts in 9 districts "
     "in 3 provinces, in the shape of the study by Widyaningsih, Saefuddin, Notodiputro and Wigena (2012).",
 }

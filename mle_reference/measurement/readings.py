@@ -9,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
-from mle_reference.measurement.replicates import readings_of, summarised, unequal_means
+from mle_reference.measurement.replicates import Shifts, readings_of, shifts_of, summarised, unequal_means
 from mle_reference.tables.columns import numbers, rows_named
 
 
@@ -20,9 +20,20 @@ class Errors:
     stated: Array | None  # (rows, 1 + k) variances from error_sd, the response first
     counts: Array | None  # (rows, replicated) readings that are present
     within: Array | None  # (rows, replicated) their sum of squares about their mean
+    shared: Array | None = None  # (rows, k) covariances with the response's error, from error_cor
+    shifts: Shifts | None = None
 
-    def of_rows(self, rows: Array) -> "Errors":
-        return Errors(*(None if part is None else part[rows] for part in (self.stated, self.counts, self.within)))
+    def of_rows(self, rows: Array | slice) -> "Errors":
+        parts = (self.stated, self.counts, self.within, self.shared)
+        stated, counts, within, shared = (None if part is None else part[rows] for part in parts)
+        return Errors(stated, counts, within, shared, self.shifts and self.shifts.of_rows(rows))
+
+    def matrices(self, size: int) -> Array:
+        """(1 + k, 1 + k, rows or 1): the covariances that error_sd and error_cor state."""
+        matrices = np.eye(size)[..., None] * (np.zeros((size, 1)) if self.stated is None else self.stated.T)
+        if self.shared is not None:
+            matrices[0, 1:] = matrices[1:, 0] = self.shared.T
+        return matrices
 
 
 def read_errors(
@@ -33,36 +44,25 @@ def read_errors(
     ``labels`` are the response and then the mismeasured covariates.
     """
     repeated = stated.get("replicates", {})
+    readings = {name: readings_of(data, repeated[name]) for name in labels if name in repeated}
+    shifts = shifts_of(readings, repeated) if "replicate_shift" in stated else None
     means, counts, squares, notes = {}, [], [], []
-    for name in (name for name in labels if name in repeated):
-        values = readings_of(data, repeated[name])
+    for j, (name, values) in enumerate(readings.items()):
+        if shifts:
+            values = values - np.append(0, shifts.base[shifts.owners[:, j] > 0])[:, None]
         means[name], count, within = summarised(values)
         if not (within > 1e-28 * means[name] ** 2).any():
+            beyond = ", beyond their shift" if shifts else ""
             raise InputError(
-                f"No row has two different readings in {listing(repeated[name])}, so they say nothing of the "
+                f"No row has two different readings in {listing(repeated[name])}{beyond}, so they say nothing of the "
                 f"error of {name}. State it in another way."
             )
         counts.append(count)
         squares.append(within)
         notes += unequal_means(values, repeated[name])
     variances = row_variances(data, stated.get("error_sd", {}), labels)
-    return means, Errors(variances, _columns(counts), _columns(squares)), notes
-
-
-def new_readings(
-    new: pd.DataFrame, repeated: Mapping[str, Sequence[str]], columns: Sequence[str], *, prefer_column: bool
-) -> tuple[pd.DataFrame, Array | None]:
-    """New rows with their replicates averaged, and how many each has. A lone column is one reading."""
-    means, counts = {}, []
-    for name in (name for name in columns if name in repeated):
-        present = [column for column in repeated[name] if column in new.columns]
-        if name in new.columns and (prefer_column or not present):
-            present = [name]
-        if not present:
-            raise InputError(f"The new rows lack the covariate {name!r} and its replicates {listing(repeated[name])}.")
-        means[name], count, _ = summarised(readings_of(new, present))
-        counts.append(np.maximum(count, 1))
-    return (new.assign(**means) if means else new), _columns(counts)
+    shared = row_covariances(data, stated.get("error_cor"), variances)
+    return means, Errors(variances, _columns(counts), _columns(squares), shared, shifts), notes
 
 
 def _columns(parts: Sequence[Array]) -> Array | None:
@@ -86,6 +86,20 @@ def row_variances(frame: pd.DataFrame, error_sd: Mapping[str, str], labels: Sequ
     return variances
 
 
+def row_covariances(frame: pd.DataFrame, error_cor: str | None, variances: Array | None) -> Array | None:
+    """(rows, k) covariances of the response's error with that of the one covariate which has `row_variances`."""
+    if error_cor is None or variances is None:
+        return None
+    correlation = numbers(frame[error_cor], "error correlation")
+    if (wrong := np.abs(correlation) > 1).any():
+        raise InputError(
+            f"The error correlation {error_cor!r} lies outside −1 to 1 in {rows_named(frame, wrong)}. "
+            "If it is a covariance, divide it by the two standard deviations."
+        )
+    sd = np.sqrt(variances)
+    return correlation[:, None] * sd[:, :1] * sd[:, 1:]
+
+
 def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
     """The errors' covariance from ``error_var`` and ``error_cov``. The response's own entry is a lower bound."""
     known = np.diag([stated.get("error_var", {}).get(name, 0.0) for name in labels])
@@ -95,7 +109,7 @@ def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
         return known
     sd = np.sqrt(np.diag(known)[1:])
     unit = np.where(sd > 0, sd, 1.0)
-    if np.linalg.eigvalsh(known[1:, 1:] / np.outer(unit, unit))[0] < -1e-10 or known[1:][sd == 0].any():
+    if np.linalg.eigvalsh(known[1:, 1:] / np.outer(unit, unit)).min(initial=0) < -1e-10 or known[1:][sd == 0].any():
         raise InputError(
             f"error_cov= is no covariance matrix: it implies correlations beyond 1 among the errors of "
             f"{listing(stated['error_cov'])}."

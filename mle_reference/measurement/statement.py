@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.errors import InputError, listing, unknown
+from mle_reference.errors import InputError, flag, listing, unknown
+from mle_reference.tables.columns import column_name
 
 MAX_MISMEASURED = 20
 
@@ -22,8 +23,15 @@ _EXAMPLES = {
 WAYS = tuple(_EXAMPLES)
 
 
+class ContradictionError(InputError):
+    """The data contradict the stated error."""
+
+
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The ways that were used, each as a mapping by column. A lone variance ratio stays a number."""
+    """The ways that were used, each as a mapping by column. A lone variance ratio stays a number.
+
+    ``replicate_shift`` and ``error_cor``, which qualify a way, follow where they are used.
+    """
     readers: dict[str, Callable[[str, Any], Any]] = {
         "error_var": lambda name, v: _number(f"The error variance of {name}", v, "0 or more", lambda x: x >= 0),
         "reliability": lambda name, v: _number(
@@ -36,7 +44,7 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
     }
     stated: dict[str, Any] = {}
     for way, value in given.items():
-        if value is None or (isinstance(value, Mapping) and not value):
+        if way not in WAYS or value is None or (isinstance(value, Mapping) and not value):
             continue
         if way == "error_cov":
             stated[way] = _matrix(value)
@@ -46,16 +54,24 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
             stated[way] = readers[way]("", value)
         else:
             raise InputError(f"{way}= must say which column it is for, as in {way}={_EXAMPLES[way]}.")
+    shift = flag("replicate_shift", given.get("replicate_shift"))
+    if shift and "replicates" not in stated:
+        raise InputError("replicate_shift=True gives each repeated reading its own mean, so it needs replicates=.")
     if not stated:
         ways = "; ".join(f"{way}={example}" for way, example in _EXAMPLES.items())
         raise InputError(f"The data alone cannot tell error from scatter. State it in one of these ways: {ways}.")
+    if shift:
+        stated["replicate_shift"] = True
+    if (correlation := column_name("error_cor", given.get("error_cor"))) is not None:
+        stated["error_cor"] = correlation
     return stated
 
 
 def name_ratio(stated: dict[str, Any], numeric: Sequence[str]) -> dict[str, Any]:
     """Give a lone variance ratio to the one covariate that it can mean."""
     ratio = stated["variance_ratio"]
-    free = [name for name in numeric if not any(name in stated[way] for way in stated if way != "variance_ratio")]
+    others = [stated[way] for way in WAYS if way in stated and way != "variance_ratio"]
+    free = [name for name in numeric if not any(name in columns for columns in others)]
     if len(free) != 1:
         why = f"it could mean {listing(free)}" if free else "no numeric covariate is without a stated error"
         raise InputError(
@@ -69,7 +85,7 @@ def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[s
     """Each mismeasured covariate with the keyword that states its error, in the formula's order."""
     ways: dict[str, str] = {}
     for way, columns in stated.items():
-        for name in columns:
+        for name in columns if way in WAYS else ():
             if name != response and name not in covariates:
                 raise unknown(f"covariate for {way}=", name, covariates)
             if name in ways:
@@ -81,8 +97,11 @@ def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[s
             f"{of_response}= is for covariates, and {response} is the response. Its error biases no slope and is part "
             "of residual_var; to state it all the same, use error_cov= or error_sd=."
         )
-    if not ways:
-        raise InputError(f"Only the error of the response {response} is stated. State that of a covariate too.")
+    if "error_cor" in stated and (of_response != "error_sd" or len(stated["error_sd"]) != 2):
+        raise InputError(
+            f"error_cor= is the correlation between a row's two errors, so error_sd= must name {response} and one "
+            "covariate. For a correlation that is the same in all rows, use error_cov=."
+        )
     if of_response == "error_sd" and "variance_ratio" in stated:
         raise InputError(
             f"variance_ratio= needs one error variance for {response}, but error_sd= gives it one for each row. "

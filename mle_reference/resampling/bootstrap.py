@@ -42,7 +42,7 @@ def bootstrap(
     replicates : int, default 1000
         The number of tables.
     method : {"parametric", "rows", "clusters"}, optional
-        How a table is drawn. The default is "parametric", and "clusters" where there is no likelihood, as for GEE.
+        How a table is drawn. The default is "parametric", and "clusters" or "rows" where there is no likelihood.
     statistic : callable, optional
         A function of a fit that gives a number, a dict or a Series, to use in place of the parameters.
     null : Fit or str, optional
@@ -75,7 +75,8 @@ def bootstrap(
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     result: Bootstrap | BootstrapTest
     if null is None:
-        result = _intervals(fit, method or ("parametric" if np.isfinite(fit.llf) else "clusters"), statistic, runner)
+        resampled = "clusters" if fit.spec.group_columns or fit.spec.survey else "rows"
+        result = _intervals(fit, method or ("parametric" if np.isfinite(fit.llf) else resampled), statistic, runner)
     elif method in (None, "parametric") and statistic is None:
         result = ratio_test(null, fit, runner)
     else:

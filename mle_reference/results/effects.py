@@ -17,7 +17,7 @@ from mle_reference.results import averages
 from mle_reference.results.means import Means, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
 from mle_reference.results.scales import rescaled
-from mle_reference.results.settings import column_names
+from mle_reference.results.settings import column_names, finite_numbers
 from mle_reference.tables.columns import as_frame
 
 Names = str | Sequence[str]
@@ -325,6 +325,27 @@ class Effects(ABC):
             ``estimate``, ``se``, ``lower`` and ``upper``, by grouping.
         """
         return self._interval(self.spec.intraclass(), level)
+
+    @known_keywords
+    @quiet
+    def bias(self, at: float | Sequence[float], *, relative: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Give how far the response's method reads above the covariate's, in an `ErrorsInVariables` line.
+
+        Parameters
+        ----------
+        at : float or list of float
+            The decision levels: true values on the covariate's scale.
+        relative : bool, default False
+            Whether to give each bias as a percentage of its level.
+        level : float, default 0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` of intercept + (slope − 1) × level, by level.
+        """
+        return self._interval(self.spec.bias(finite_numbers("at", at), flag("relative", relative)), level)
 
 
 _NO_RATIO = (

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose, listing, unknown
 from mle_reference.tables.columns import is_text, label, sorted_levels
@@ -21,6 +22,15 @@ def column_names(kind: str, given: Any, valid: Sequence[str]) -> tuple[str, ...]
     for name in names:
         choose(kind, name, valid)
     return tuple(dict.fromkeys(names))
+
+
+def finite_numbers(keyword: str, given: Any) -> Array:
+    """One number or several, as a vector."""
+    values = np.atleast_1d(np.array(given, object))
+    plain = all(isinstance(v, int | float | np.integer | np.floating) and not isinstance(v, bool) for v in values)
+    if not (len(values) and plain and np.isfinite(values.astype(float)).all()):
+        raise InputError(f"{keyword}= must be a finite number or a list of them, not {given!r}.")
+    return values.astype(float)
 
 
 def predicting_columns(spec: Spec) -> tuple[str, ...]:

@@ -26,6 +26,7 @@ from bayes_models.graphs.algebra import (
     total,
     transpose,
 )
+from bayes_models.graphs.readings import shifts_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
@@ -45,7 +46,7 @@ class Share:
 
 
 class Coordinates:
-    """The vector holds the means, the root of S, the replicates' variances and then the free errors."""
+    """The vector holds the means, the root of S, the replicates' variances and shifts, and then the free errors."""
 
     def __init__(self, arrays: "EivArrays", rows: Rows, names: tuple[str, ...]) -> None:
         self.arrays, self.names, self.k = arrays, names, len(arrays.columns)
@@ -62,7 +63,9 @@ class Coordinates:
         self.on_exact = self.exact_basis @ directions.T @ triangle[:q, :q]  # `means`, regressed on `exact`
         self.alpha = self.exact_basis @ directions.T @ triangle[:q, z.stop - 1]
         self.replicated = arrays.stated_by("replicates").tolist()
-        self.cuts = np.cumsum([q * self.k, self.exact, (self.k + 1) * (self.k + 2) // 2, len(self.replicated)]).tolist()
+        self.shifts = shifts_of(arrays.errors, arrays.ways)
+        of_replicates = len(self.replicated) + len(arrays.at.shift)
+        self.cuts = np.cumsum([q * self.k, self.exact, (self.k + 1) * (self.k + 2) // 2, of_replicates]).tolist()
 
     def explained(self, gamma: Tensor, inflation: float = 1.0) -> Tensor:
         """The variance of a covariate that the exact covariates and instruments explain."""
@@ -137,7 +140,13 @@ class Coordinates:
             alpha = constant(self.alpha) + pt.dot(constant(self.on_exact), moved)
             alpha += pt.dot(constant(self.exact_basis * self.root[k, k]), x[self.cuts[0] : self.cuts[1]])
             values |= {position: alpha[i] for i, position in enumerate(at.alpha)}
-        return {self.names[position]: value for position, value in values.items()} | errors
+        changes = iter(range(self.cuts[2] + len(self.replicated), self.cuts[3]))
+        shifts = {
+            name: constant(base) + constant(self.root[j, j]) * x[next(changes)]
+            for j, own in enumerate(self.shifts)
+            for name, base in own.items()
+        }
+        return {self.names[position]: value for position, value in values.items()} | shifts | errors
 
     def _gamma(self, x: Tensor) -> list[Tensor]:
         q = len(self.basis)

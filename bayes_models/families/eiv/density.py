@@ -3,15 +3,14 @@
 Here the observed variables stand in the order x₁, …, x_k, y, and each is normal given those before it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, log_diagonal, total
+from bayes_models.graphs.readings import replicates_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
@@ -30,6 +29,7 @@ class Structure:
     true_cov: Matrix
     error_var: list[Tensor]
     residual_var: Tensor
+    changes: list[list[Tensor]]  # for each covariate, those of its shifts; see `graphs.readings`
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,8 @@ class Rows:
     values: Array  # (rows, k + 1)
     stated: Array  # (rows or 1, k + 1) variances from error_sd
     readings: Array  # (rows or 1, k) numbers of readings
+    shared: Array  # (rows or 1, k) covariances with the response's error, from error_cor
+    shares: Array  # (rows or 1, shifts): the later readings' weights in their rows' means
     weights: Array  # how many rows' log-determinants each stands for
 
     def take(self, which: Array) -> "Rows":
@@ -67,13 +69,16 @@ def all_rows(arrays: "EivArrays") -> Rows:
         readings[:, arrays.stated_by("replicates")] = errors.counts[: len(readings)]
     stated = np.zeros((1, k + 1)) if errors.stated is None else np.roll(errors.stated, -1, axis=1)
     values = np.column_stack([arrays.x, arrays.y])
-    return Rows(arrays.means, arrays.exact, values, stated, readings, np.ones(len(values)))
+    shared = np.zeros((1, k)) if errors.shared is None else errors.shared
+    shares = errors.shifts.shares[: len(readings)] if errors.shifts else np.zeros((1, 0))
+    return Rows(arrays.means, arrays.exact, values, stated, readings, shared, shares, np.ones(len(values)))
 
 
 def sufficient_rows(rows: Rows) -> Rows:
     """A triangle for each pattern of errors where there are few, so that a gradient costs the same for any n."""
-    size, (n, q), exact = max(len(rows.stated), len(rows.readings)), rows.means.shape, rows.exact.shape[1]
-    errors = np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in (rows.stated, rows.readings)])
+    parts = (rows.stated, rows.readings, rows.shared, rows.shares)
+    size, (n, q), exact = max(map(len, parts)), rows.means.shape, rows.exact.shape[1]
+    errors = np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in parts])
     if len(np.unique(errors[:1_000], axis=0)) > _MOST_PATTERNS:
         return rows
     patterns, codes = np.unique(errors, axis=0, return_inverse=True)
@@ -87,11 +92,12 @@ def sufficient_rows(rows: Rows) -> Rows:
     heights = [len(triangle) for triangle in triangles]
     table = np.vstack(triangles)
     table += table[:, :1] * origin
-    stated, readings = np.split(
-        patterns if size == 1 else np.repeat(patterns, heights, axis=0), [len(rows.stated.T)], 1
+    ends = np.cumsum([len(part.T) for part in parts[:-1]])
+    stated, readings, shared, shares = np.split(
+        patterns if size == 1 else np.repeat(patterns, heights, axis=0), ends, 1
     )
     weights = np.repeat(np.bincount(codes) / heights, heights)
-    return Rows(table[:, :q], table[:, q : q + exact], table[:, q + exact :], stated, readings, weights)
+    return Rows(table[:, :q], table[:, q : q + exact], table[:, q + exact :], stated, readings, shared, shares, weights)
 
 
 def by_row(column: Array) -> Tensor:
@@ -120,6 +126,7 @@ def error_matrix(arrays: "EivArrays", rows: Rows, structure: Structure) -> Matri
     for j, variance in enumerate(structure.error_var):
         own = matrix[j][j] if is_zero(variance) else variance / by_row(rows.readings[:, j])
         matrix[j][j] = add(own, by_row(rows.stated[:, j]))
+        matrix[j][-1] = matrix[-1][j] = add(matrix[j][-1], by_row(rows.shared[:, j]))
     matrix[-1][-1] = add(structure.residual_var, by_row(rows.stated[:, -1]))
     return matrix
 
@@ -134,10 +141,17 @@ def conditionals(arrays: "EivArrays", rows: Rows, structure: Structure) -> Condi
     means = [pt.dot(rows.means, gamma) for gamma in structure.gamma]
     means.append(add(exact_part(rows, structure), inner(beta, means)))
     scores: list[Tensor] = []
-    for j, row in enumerate(lower):
-        means[j] = add(means[j], inner(row, scores))
+    for j, (row, move) in enumerate(zip(lower, [*moves(rows, structure), 0.0], strict=True)):
+        means[j] = add(means[j], move, inner(row, scores))
         scores.append((pt.as_tensor(rows.values[:, j]) - means[j]) / row[j])
     return Conditionals(means, scores, lower)
+
+
+def moves(rows: Rows, structure: Structure) -> list[Tensor]:
+    """How far the shifts raise each mean reading. In `sufficient_rows` the constant column is not all ones."""
+    columns = (by_row(rows.shares[:, r]) for r in range(sum(map(len, structure.changes))))
+    found = [inner(changes, [next(columns) for _ in changes]) for changes in structure.changes]
+    return [move if is_zero(move) else move * rows.means[:, 0] for move in found]
 
 
 def exact_part(rows: Rows, structure: Structure) -> Tensor:
@@ -155,43 +169,18 @@ def log_likelihood(arrays: "EivArrays", rows: Rows, structure: Structure) -> tup
         logs.append(pt.dot(constant(rows.weights / n), pt.log(sd)) if sd.ndim else pt.log(sd))
     half_log_det = total(logs)
     value = -constant(n) * (half_log_det + constant(len(logs) * _LOG_2PI / 2)) - total(squares) / 2
-    for j, counts, within in replicated(arrays):
-        sums = (constant(part.sum()) for part in (within, counts - 1, np.log(counts)))
-        value += replicates_logp(next(sums), structure.error_var[j], *sums)
+    for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
+        value += replicates.total(structure.error_var[j], structure.changes[j])
     return value, half_log_det
 
 
-def row_likelihoods(arrays: "EivArrays", rows: Rows, structure: Structure, ddof: int) -> Tensor:
-    """Each of `all_rows`' part in the log-likelihood plus ddof/2 · log|Σ_zz|, up to a constant."""
+def row_likelihoods(arrays: "EivArrays", rows: Rows, structure: Structure, extra: float) -> Tensor:
+    """Each of `all_rows`' log-likelihood plus ``extra``/2 · log|Σ_zz|, up to a constant."""
     _, scores, lower = conditionals(arrays, rows, structure)
-    values = -constant(1 - ddof / len(arrays.y)) * log_diagonal(lower) - inner(scores, scores) / 2
-    for j, counts, within in replicated(arrays):
-        values += replicates_logp(constant(within), structure.error_var[j], constant(counts - 1), 0.0)
+    values = -constant(1 - extra) * log_diagonal(lower) - inner(scores, scores) / 2
+    for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
+        values += replicates.log_density(structure.error_var[j], structure.changes[j])
     return values
-
-
-def replicated(arrays: "EivArrays") -> Iterator[tuple[int, Array, Array]]:
-    """Each replicated covariate's position, with its rows' numbers of readings and sums of squares."""
-    counts, within = arrays.errors.counts, arrays.errors.within
-    if counts is not None and within is not None:
-        yield from zip(arrays.stated_by("replicates").tolist(), counts.T, within.T, strict=True)
-
-
-def replicates_logp(squares: Tensor, variance: Tensor, freedom: Tensor, log_count: Tensor) -> Tensor:
-    """The density of readings given their mean, from their sum of squares about it."""
-    return -(freedom * (constant(_LOG_2PI) + pt.log(variance)) + squares / variance + log_count) / 2
-
-
-def squares(name: str, variance: Tensor, counts: Tensor, **keywords: Any) -> Tensor:
-    """Declare each row's sum of squares about the mean of its ``counts`` readings, with the readings' density."""
-
-    def logp(value: Tensor, variance: Tensor, counts: Tensor) -> Tensor:
-        return replicates_logp(value, variance, counts - 1, pt.log(counts))
-
-    def random(variance: Array, counts: Array, rng: np.random.Generator, size: Any = None) -> Array:
-        return rng.gamma((counts - 1) / 2, 2 * variance, size)
-
-    return pm.CustomDist(name, variance, counts, logp=logp, random=random, **keywords)
 
 
 def error_root(arrays: "EivArrays", free: Array) -> tuple[Array, Array]:

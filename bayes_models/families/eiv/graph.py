@@ -29,6 +29,7 @@ from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Bounds, Prior, Priors
+from bayes_models.graphs.readings import Replicates, replicates_of
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
@@ -69,8 +70,8 @@ class EivGraph(Graph["EivSpec"]):
 
             # Replicates scatter about their mean with the error's variance.
             for j in arrays.stated_by("replicates").tolist():
-                name, counts = f"squares[{arrays.columns[j]}]", data["readings"][:, j]
-                density.squares(variable_name(name), structure.error_var[j], counts, observed=data[name], dims=row)
+                name = arrays.columns[j]
+                Replicates.among(data, name).observe(name, structure.error_var[j], structure.changes[j], row)
 
             if not integrated:
                 noise = [pm.Normal(variable_name(f"standardised[{name}]"), dims=row) for name in arrays.columns]
@@ -91,17 +92,17 @@ class EivGraph(Graph["EivSpec"]):
 
     def new_table(self, new: "NewRows") -> Table:
         spec, arrays = self.spec, self.arrays
-        frame, errors = new.readings(spec.stated, [arrays.response, *arrays.columns])
+        frame, errors = new.readings(spec.measured)
         matrix, offset = spec.design.new(frame)
         rows = replace(
             arrays,
-            y=new.numbers(arrays.response) - offset,
+            y=new.response(spec.response) - offset,
             x=matrix[:, arrays.at.beta],
             exact=matrix[:, arrays.at.alpha],
             means=spec.population.new(matrix, frame),
             errors=errors,
         )
-        return self._table(frame.index, rows, offset, new.present(arrays.response))
+        return self._table(frame.index, rows, offset, new.has(spec.response.columns))
 
     def first_guess(self) -> Numbers:
         return self.layout.first_guess()
@@ -217,13 +218,19 @@ class EivGraph(Graph["EivSpec"]):
             columns["stated variance"] = rows.stated
         if arrays.errors.counts is not None:
             columns["readings"] = np.broadcast_to(rows.readings, (n, len(arrays.columns)))
-        columns |= {f"squares[{arrays.columns[j]}]": within for j, _, within in density.replicated(arrays)}
+        if arrays.errors.shared is not None:
+            columns["stated covariance"] = rows.shared
+        for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
+            columns |= replicates.columns(arrays.columns[j])
         axes = {
             "exact": [self.names[i] for i in arrays.at.alpha],
             "means": ["Intercept", *self.spec.population.names],
             "stated variance": names,
             "readings": names[:-1],
+            "stated covariance": names[:-1],
         }
+        for name, shifts in zip(arrays.columns, self.layout.coordinates.shifts, strict=True):
+            axes |= {f"{key}[{name}]": list(shifts) for key in ("shares", "deviations")}
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in axes.items()})
 
     def _rows_in(self, data: Mapping[str, Tensor]) -> Rows:
@@ -232,4 +239,10 @@ class EivGraph(Graph["EivSpec"]):
         y = data[f"value[{arrays.response}]"] - data["offset"]
         values = pt.stack([*(data[f"value[{name}]"] for name in arrays.columns), y], axis=1)
         stated, readings = data.get("stated variance", fitted.stated), data.get("readings", fitted.readings)
-        return Rows(data["means"], data.get("exact", fitted.exact), values, stated, readings, fitted.weights)
+        later = [data[f"shares[{name}]"] for name in arrays.columns if f"shares[{name}]" in data]
+        shared, shares = (
+            data.get("stated covariance", fitted.shared),
+            pt.concatenate(later, 1) if later else fitted.shares,
+        )
+        exact = data.get("exact", fitted.exact)
+        return Rows(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)

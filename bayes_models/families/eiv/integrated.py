@@ -1,11 +1,13 @@
 """The errors-in-variables likelihood with the true values integrated out, and what follows from it at its mode."""
 
+from functools import partial
+
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.families.eiv import density
+from bayes_models.families.eiv import density, jackknife
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import Array, Tensor, total
+from bayes_models.graphs.algebra import Array, Tensor, constant, total
 from bayes_models.search.mode import Mode, curvature_root, root_of
 from bayes_models.search.surface import Objective, Surface, Term
 
@@ -21,16 +23,32 @@ def objective(layout: Layout, x: Tensor, ddof: int) -> Objective:
 
 
 def covariance_root(layout: Layout, mode: Mode, kind: str, ddof: int) -> Array:
-    """A root of the "normal" or the "robust" covariance, in the search's coordinates."""
+    """A root of the "normal", "robust" or "jackknife" covariance, in the search's coordinates."""
     axes = curvature_root(mode)
     if kind == "robust":
         scores = _scores(layout, mode, axes, ddof)
         return axes @ root_of(scores.T @ scores)
+    if kind == "jackknife":
+        return jackknife.root_at_mode(mode, partial(_without_one, layout, ddof), _scores(layout, mode, axes, ddof))
     if ddof and _is_fullers(layout):
         return np.hstack(
             [axes, np.linalg.solve(mode.surface.jacobian(mode.x), _small_sample_root(layout, mode.params))]
         )
     return axes
+
+
+def _without_one(layout: Layout, ddof: int, x: Tensor, kept: Tensor) -> Tensor:
+    """The objective of all rows but one. A reliability then refers to the variance in those rows."""
+    arrays, values, n = layout.arrays, layout.coordinates.for_mode(x), len(layout.arrays.y)
+    nudge = None
+    if "reliability" in arrays.ways and arrays.means.shape[1] > 1:
+        nudge = []
+        for gamma in layout.structure(values).gamma:
+            explained = pt.dot(constant(arrays.means[:, 1:]), gamma[1:])
+            squares = pt.dot(kept, explained**2) - pt.dot(kept, explained) ** 2 / constant(n - 1)
+            nudge.append(squares / constant(n - 1 - ddof) - layout.coordinates.explained(gamma))
+    structure = layout.structure(values, nudge=nudge)
+    return pt.dot(kept, density.row_likelihoods(arrays, layout.rows, structure, ddof / (n - 1)))
 
 
 def _scores(layout: Layout, mode: Mode, axes: Array, ddof: int) -> Array:
@@ -39,7 +57,7 @@ def _scores(layout: Layout, mode: Mode, axes: Array, ddof: int) -> Array:
 
     def by_row(x: Tensor) -> Objective:
         structure = layout.structure(layout.coordinates.for_mode(x[:size]), ddof, nudge=x[size:])
-        return Objective(x, [Term(density.row_likelihoods(arrays, layout.rows, structure, ddof), np.ones(n))])
+        return Objective(x, [Term(density.row_likelihoods(arrays, layout.rows, structure, ddof / n), np.ones(n))])
 
     surface, at = Surface(by_row, size + k), np.append(mode.x, np.zeros(k))
     ((scores, _),) = surface.scores(at, np.pad(axes, ((0, k), (0, 0))))

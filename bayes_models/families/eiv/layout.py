@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Coordinates
 from bayes_models.families.eiv.density import Structure, add
-from bayes_models.graphs.algebra import Array, Tensor
+from bayes_models.graphs.algebra import Array, Tensor, constant
 from bayes_models.graphs.priors import Bounds
 
 if TYPE_CHECKING:
@@ -54,7 +54,8 @@ class Layout:
         guess[np.diag(at.true_cov)], guess[at.residual_var] = spread[:-1], arrays.known[0, 0] + spread[-1] / 2
         errors = {f"error_var[{name}]": spread[j] / 4 for j, name in enumerate(arrays.columns)}
         shares = {f"reliability[{name}]": 0.8 for name in arrays.columns}
-        return dict(zip(self.names, guess, strict=True)) | errors | shares
+        shifts = {name: base for own in coordinates.shifts for name, base in own.items()}
+        return dict(zip(self.names, guess, strict=True)) | shifts | errors | shares
 
     def structure(self, values: Mapping[str, Tensor], ddof: int = 0, nudge: Tensor = None) -> Structure:
         """A reliability refers to a variance over n − ``ddof``, whose explained part is moved by any ``nudge``."""
@@ -69,7 +70,9 @@ class Layout:
             explained = self.coordinates.explained(own, n / (n - ddof))
             errors.append(self.error_var(j, values, explained if nudge is None else explained + nudge[j]))
         alpha = pt.stack(named(at.alpha)) if len(at.alpha) else None
-        return Structure(alpha, gamma, named(at.beta), list(map(named, at.true_cov)), errors, values["residual_var"])
+        changes = [[values[name] - constant(base) for name, base in own.items()] for own in self.coordinates.shifts]
+        true_cov = list(map(named, at.true_cov))
+        return Structure(alpha, gamma, named(at.beta), true_cov, errors, values["residual_var"], changes)
 
     def error_var(self, j: int, values: Mapping[str, Tensor], explained: Tensor) -> Tensor:
         """The error variance of one reading as the parameters imply it, or 0.0. Tensors and arrays of draws both do."""

@@ -7,40 +7,43 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.families.eiv import density
 from bayes_models.families.eiv.layout import Layout
 from bayes_models.graphs.algebra import Array, Tensor, constant, inner
 from bayes_models.graphs.declare import Numbers, as_prior, declare, declare_all, declare_correlations
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly, prior
+from bayes_models.graphs.readings import replicates_of
 from bayes_models.graphs.scaling import slope_priors
 
 ANY_CORRELATION = prior("Uniform", -1, 1, where="on the correlation")
 
 
+def coefficient_priors(design: Array, y: Array, names: list[str], sd_y: float) -> dict[str, Prior]:
+    """For the columns of a design, of which any intercept is the first."""
+    if names[0] != "Intercept" or np.ptp(design[:, 0]):
+        # Without an intercept the coefficients also carry the response's level.
+        sizes = np.linalg.norm(np.linalg.inv(np.linalg.qr(design, mode="r")), axis=1) * np.linalg.norm(y)
+        return {name: prior("Normal", 0, 5 * size) for name, size in zip(names, sizes, strict=True)}
+    centre = dict(zip(names[1:], design[:, 1:].mean(axis=0), strict=True))
+    level = prior("Normal", y.mean(), 2.5 * sd_y, centre=centre, where="at the covariates' means")
+    return {"Intercept": level} | slope_priors(design[:, 1:], names[1:], np.ones(len(y)), 5 * sd_y)
+
+
 def default_priors(layout: Layout) -> dict[str, Prior]:
     """A variance is exponential about twice that of its variable, and so nearly flat where it can lie."""
     arrays, at, names = layout.arrays, layout.arrays.at, layout.names
-    ones, sd_y, sd_x = layout.rows.weights, arrays.y.std(), arrays.x.std(axis=0)
-    design = np.column_stack([arrays.exact, arrays.x])
-    slopes = [names[i] for i in (*at.alpha, *at.beta)]
-    if names[0] == "Intercept" and np.ptp(design[:, 0]) == 0:
-        design, slopes = design[:, 1:], slopes[1:]
-        centre = dict(zip(slopes, design.mean(axis=0), strict=True))
-        priors = slope_priors(design, slopes, ones, 5 * sd_y)
-        where = "at the covariates' means"
-        priors["Intercept"] = prior("Normal", arrays.y.mean(), 2.5 * sd_y, centre=centre, where=where)
-    else:
-        # Without an intercept the coefficients also carry the response's level.
-        sizes = np.linalg.norm(np.linalg.inv(np.linalg.qr(design, mode="r")), axis=1) * np.linalg.norm(arrays.y)
-        priors = {name: prior("Normal", 0, 5 * size) for name, size in zip(slopes, sizes, strict=True)}
+    sd_y, sd_x, design = arrays.y.std(), arrays.x.std(axis=0), np.column_stack([arrays.exact, arrays.x])
+    priors = coefficient_priors(design, arrays.y, [names[i] for i in (*at.alpha, *at.beta)], sd_y)
     reach = np.linalg.norm(layout.coordinates.basis, axis=1)
     for j, column in enumerate(arrays.columns):
         for i, position in enumerate(at.gamma[:, j]):
             priors[names[position]] = prior("Normal", 0 if i else arrays.x[:, j].mean(), 2.5 * sd_x[j] * reach[i])
         priors[layout.variances[j]] = priors[f"error_var[{column}]"] = prior("Exponential", 0.5 / sd_x[j] ** 2)
-    for j, counts, within in density.replicated(arrays):
-        single = sd_x[j] ** 2 + within.sum() / counts.sum()
+    for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
+        single = sd_x[j] ** 2 + replicates.squares.sum() / replicates.count.sum()
+        priors |= {
+            name: prior("Normal", base, 2.5 * single**0.5) for name, base in layout.coordinates.shifts[j].items()
+        }
         priors[f"error_var[{arrays.columns[j]}]"] = prior("Exponential", 0.5 / single)
     priors["residual_var"] = prior("Exponential", 0.5 / sd_y**2)
     return {name: priors.get(name, ANY_CORRELATION) for name in names}

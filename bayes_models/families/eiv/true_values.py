@@ -10,14 +10,17 @@ from bayes_models.families.eiv.density import (
     Rows,
     Structure,
     add,
+    by_row,
     conditionals,
     error_matrix,
     error_root,
     fixed,
+    moves,
 )
 from bayes_models.families.eiv.layout import Layout
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.graphs.declare import Numbers
+from bayes_models.graphs.readings import shifts_of
 from bayes_models.tape import prepare
 
 if TYPE_CHECKING:
@@ -42,10 +45,14 @@ class GivenData:
             if not self._known[j].any() and not is_zero(errors[j][j]):
                 self._root[j][j] = pt.sqrt(errors[j][j])
         # Each ε_j's covariances with the z-scores of x and y.
-        seen = [solve_lower(observed.lower, [*(row[j] for row in self._root), fixed(shared[j])]) for j in range(k)]
+        seen = []
+        for j in range(k):
+            own = by_row(rows.shared[:, j])
+            own = own if is_zero(own) else own / pt.sqrt(pt.maximum(rows.stated[:, j], constant(1e-300)))
+            seen.append(solve_lower(observed.lower, [*(row[j] for row in self._root), add(fixed(shared[j]), own)]))
         if has_response is not None:
             seen = [[*row[:-1], row[-1] * has_response] for row in seen]
-        self._readings = [pt.as_tensor(rows.values[:, j]) for j in range(k)]
+        self._readings = [pt.as_tensor(rows.values[:, j]) - move for j, move in enumerate(moves(rows, structure))]
         self._mean = [inner(row, observed.scores) for row in seen]
         self._cov = [[float(i == j) - inner(seen[i], seen[j]) for j in range(k)] for i in range(k)]
 
@@ -98,6 +105,12 @@ def draw_true_values(
     at, (n, k) = arrays.at, arrays.x.shape
     root, shared = error_root(arrays, ~np.isnan(error_var[0]))
     known_root = np.vstack([root, shared])
+    loadings = rows.shared / np.sqrt(np.maximum(rows.stated[:, :k], 1e-300))  # of e on each standardised d
+    correlated = np.zeros((len(loadings), k + 1, k + 1))
+    correlated[:, k, :k] = correlated[:, :k, k] = rows.shared
+    shifts = shifts_of(arrays.errors, arrays.ways)
+    bases = np.array([base for own in shifts for base in own.values()])
+    owners = np.eye(k + 1)[[j for j, own in enumerate(shifts) for _ in own]]
     result, step = np.empty((len(params), n, k)), max(1, _CELLS // (n * (k + 1) ** 2))
     for start in range(0, len(params), step):
         some, own = params[start : start + step], np.nan_to_num(error_var[start : start + step, None]) / rows.readings
@@ -106,10 +119,12 @@ def draw_true_values(
         own = np.concatenate([own, np.maximum(rest, 0)], axis=-1) + rows.stated
         loading = np.concatenate([np.broadcast_to(np.eye(k), (count, k, k)), beta[..., None]], axis=-1)
         true_root = np.linalg.cholesky(some[:, at.true_cov]).mT @ loading
-        error_cov = known_root @ known_root.T + own[..., None] * np.eye(k + 1)
-        errors = rng.standard_normal((count, n, k)) @ known_root.T + np.sqrt(own) * rng.standard_normal(
-            (count, n, k + 1)
-        )
+        error_cov = known_root @ known_root.T + own[..., None] * np.eye(k + 1) + correlated
+        errors, noise = rng.standard_normal((count, n, k)) @ known_root.T, rng.standard_normal((count, n, k + 1))
+        own[..., k] = np.maximum(own[..., k] - (loadings**2).sum(axis=1), 0)
+        errors += np.sqrt(own) * noise
+        errors[..., k] += (loadings * noise[..., :k]).sum(axis=-1)
+        errors += rows.shares * (some[:, None, at.shift] - bases) @ owners
         gap = rows.values - rows.means @ some[:, at.gamma] @ loading - errors
         gap -= rng.standard_normal((count, n, k)) @ true_root
         gap[..., k] -= some[:, at.alpha] @ rows.exact.T

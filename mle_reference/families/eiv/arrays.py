@@ -20,6 +20,7 @@ class Positions:
     true_cov: Array  # (k, k), symmetric
     error_var: Array  # one for each covariate with replicates or instruments
     residual_var: int
+    shift: Array  # one for each of `Shifts`
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +46,10 @@ class EivArrays:
 
     @property
     def uniform(self) -> bool:
-        """Whether all rows share one covariance of (y, x)."""
-        counts = self.errors.counts
-        return self.errors.stated is None and (counts is None or bool((counts == counts[0]).all()))
+        """Whether all rows share one covariance of (y, x) and, where readings are shifted, have the same ones."""
+        errors = self.errors
+        patterns = (errors.counts, errors.shifts.shares if errors.shifts else None)
+        return errors.stated is None and all(each is None or (each == each[0]).all() for each in patterns)
 
     @property
     def coefficients(self) -> int:
@@ -58,6 +60,15 @@ class EivArrays:
     def mean_squares(self) -> Array:
         """The cross-products of the columns of ``means`` that vary."""
         return self.means[:, 1:].T @ self.means[:, 1:]
+
+    def shifted(self, params: Array) -> Self:
+        """The same model with the mean readings and their squares that the shifts among ``params`` give."""
+        errors, shifts = self.errors, self.errors.shifts
+        if shifts is None or errors.counts is None or errors.within is None:
+            return self
+        change, x = params[self.at.shift] - shifts.base, self.x.copy()
+        x[:, self.stated_by("replicates")] -= shifts.moves(change)
+        return replace(self, x=x, errors=replace(errors, within=errors.within + shifts.squares(change, errors.counts)))
 
     def of_rows(self, rows: Array) -> Self:
         """The same model for some of the rows, with ``means`` centred on those."""

@@ -9,9 +9,10 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
+from mle_reference.families.eiv.linear import Implied, LinearSpec
 from mle_reference.families.eiv.sample import Sample
-from mle_reference.families.eiv.structure import Structure
 from mle_reference.formulas.design import Design
+from mle_reference.measurement.tables import reliability_table, true_table
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.results.summary import Section, Summary
 
@@ -94,19 +95,19 @@ class Analysis:
 
 
 def analyse(
-    structure: Structure, found: Estimate, naive: pd.DataFrame, index: pd.Index, instruments: pd.DataFrame | None
+    spec: LinearSpec, structure: Implied, found: Estimate, naive: pd.DataFrame, instruments: pd.DataFrame | None
 ) -> Analysis:
-    """See `EivFit.analysis`."""
-    arrays, errors, (v, variance) = structure.arrays, error_table(structure), structure.residuals()
+    """See `LinearFit.analysis`."""
+    index, errors, (v, variance) = spec.data.index, error_table(spec, structure), structure.residuals()
     weights = values = None
     squares = [np.nan, np.nan]
     if structure.proper:
-        labels = [arrays.response, *arrays.columns]
+        labels = [spec.response.label, *spec.measured.columns]
         weights = pd.DataFrame(structure.true_weights().mean(axis=-1), labels[1:], labels)
         true, spread = structure.true_values()
-        values = true_table(true, spread, arrays.columns, index)
+        values = true_table(true, spread, spec.measured.columns, index)
         for i, line in enumerate((found.values, naive["estimate"].to_numpy())):
-            misfit = arrays.y - arrays.exact @ line[arrays.at.alpha] - true @ line[arrays.at.beta]
+            misfit = spec.y - spec.design.matrix[:, spec.exact_at] @ line[spec.exact_at] - true @ line[spec.slopes_at]
             squares[i] = float(misfit @ misfit)
     both = {"estimate": found.values[: len(naive)], "se": found.errors[: len(naive)]}
     return Analysis(
@@ -125,11 +126,6 @@ def analyse(
     )
 
 
-def true_table(mean: Array, variance: Array, columns: tuple[str, ...], index: pd.Index) -> pd.DataFrame:
-    """The predicted true values beside their standard errors."""
-    return pd.DataFrame(np.hstack([mean, np.sqrt(variance)]), index, [*columns, *(f"se[{x}]" for x in columns)])
-
-
 def least_squares(design: Design, y: Array) -> tuple[Array, Array]:
     """The coefficients of y on the readings, and a root of their usual covariance."""
     table, count = np.column_stack([design.matrix, y]), len(design.names)
@@ -142,7 +138,7 @@ def least_squares(design: Design, y: Array) -> tuple[Array, Array]:
 
 
 def naive_table(design: Design, y: Array) -> pd.DataFrame:
-    """See `EivFit.naive`."""
+    """See `LinearFit.naive`."""
     estimate, root = least_squares(design, y)
     se, df = np.linalg.norm(root, axis=1), len(y) - len(estimate)
     t, half = estimate / se, special.stdtrit(df, 0.975) * se
@@ -151,10 +147,9 @@ def naive_table(design: Design, y: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | limits, pd.Index(design.names, name="parameter"))
 
 
-def error_table(structure: Structure) -> pd.DataFrame:
+def error_table(spec: LinearSpec, structure: Implied) -> pd.DataFrame:
     """By mismeasured covariate: how its error is stated, its mean variance and the reliability."""
-    arrays, (error, reliability) = structure.arrays, structure.reliability()
-    return pd.DataFrame({"stated by": arrays.ways, "error_var": error, "reliability": reliability}, arrays.columns)
+    return reliability_table(spec.measured, *structure.reliability())
 
 
 def instrument_tests(sample: Sample, beta: Array) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
@@ -12,18 +13,20 @@ from mle_reference.errors import Doubt, listing
 from mle_reference.families.eiv import excess, fieller
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.evenness import uneven_scatter
+from mle_reference.families.eiv.jackknife import jackknife, keeps_rank
 from mle_reference.families.eiv.likelihood import Objective, derivative
 from mle_reference.families.eiv.moments import Moments
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.families.eiv.search import find_maximum
 from mle_reference.families.eiv.structure import Structure
-from mle_reference.numerics.covariance import Covariance, covariance
-from mle_reference.numerics.optimise import free_of_bounds, judge
+from mle_reference.numerics.covariance import Covariance, covariance, generalised_inverse
+from mle_reference.numerics.optimise import Search, free_of_bounds, judge
 
 
 def estimate(
     sample: Sample,
     names: tuple[str, ...],
+    index: pd.Index,
     earlier_notes: Sequence[str],
     options: Mapping[str, Any],
     start: Callable[[Array], Array] | None,
@@ -47,11 +50,14 @@ def estimate(
         chance = excess.require_compatible(moments, np.append(1, -x[objective.slopes_at]))
 
     params, change = objective.report(x), derivative(objective.report, x)
-    outer = objective.outer_scores(x) if cov == "robust" else None
+    outer = np.sum([block @ block.T for block in objective.scores(x)], axis=0) if cov == "robust" else None
     spread, doubts = covariance(cov, search.at.hessian, outer, change, names, free)
     if cov == "normal" and ddof and moments.closed and set(arrays.ways) <= {"error_var", "error_cov"}:
         root = np.hstack([spread.root, change @ _small_sample_root(objective, x, moments)])
         spread = Covariance(np.where(np.isnan(spread.matrix), np.nan, root @ root.T), root, spread.open)
+    if cov == "jackknife" and verdict.converged:
+        spread, said = _jackknife(objective, search, free, index, {**options, "ddof": ddof})
+        remarks += said
     notes += [*remarks, *verdict.notes, *(Doubt(doubt.replace("'observed'", "'normal'")) for doubt in doubts)]
     if not free.all():
         notes.append(_boundary_note(moments, chance))
@@ -75,6 +81,38 @@ def estimate(
         df_inference=sample.n - arrays.coefficients,
     )
     return found if open_slopes.size else replace(found, notes=(*notes, *fieller.weakness(sample, found)))
+
+
+def _jackknife(
+    objective: Objective, search: Search, free: Array, index: pd.Index, options: Mapping[str, Any]
+) -> tuple[Covariance, list[str]]:
+    sample, params = objective.sample, objective.report(search.x)
+    arrays, determined = sample.arrays, keeps_rank(sample.arrays.means)
+    gamma = arrays.at.gamma
+
+    def without(rows: Array) -> Array | None:
+        if not determined(rows):
+            return None
+        fewer = Sample(arrays.of_rows(rows), sample.has_intercept)
+        moments, other = Moments(fewer, options["ddof"]), Objective(fewer, options["ddof"])
+        x = other.pack(moments.solve())
+        if not moments.closed:
+            limits = {name: options[name] for name in ("tol", "maxiter")}
+            found = find_maximum(other, other.coordinates(params), None, closed=False, **limits)[0]
+            if not judge(found, free=free_of_bounds(found.x, found.at.gradient, other.lower)).converged:
+                return None
+            x = found.x
+        values = other.report(x)
+        # The true values' mean stays that at the average of all the rows.
+        values[gamma[0]] -= arrays.means[rows, 1:].mean(axis=0) @ values[gamma[1:]]
+        return values
+
+    def steps() -> tuple[Array, Array]:
+        scores = np.hstack(list(objective.scores(search.x)))[free]
+        moves = generalised_inverse(-search.at.hessian[np.ix_(free, free)])[0] @ scores
+        return -(derivative(objective.report, search.x)[:, free] @ moves).T, np.sum(moves * scores, axis=0)
+
+    return jackknife(params, without, steps, index)
 
 
 def _small_sample_root(objective: Objective, x: Array, moments: Moments) -> Array:
@@ -114,7 +152,7 @@ def _without_slopes(spread: Covariance, directions: Array, arrays: EivArrays) ->
 
 def _likelihood_note(arrays: EivArrays) -> str:
     stated, counts = arrays.errors.stated, arrays.errors.counts
-    if any(part is not None and (part != part[0]).any() for part in (stated, counts)):
+    if stated is None or any(part is not None and (part != part[0]).any() for part in (stated, counts)):
         return "The error differs from row to row, so there is no moment estimator: ddof is 0."
     return (
         "With error_sd= the fit is by maximum likelihood: ddof is 0. All rows have the same error here, so for "

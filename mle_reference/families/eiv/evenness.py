@@ -15,24 +15,42 @@ _ROWS = 1_500  # enough to show any unevenness that matters
 
 
 def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> list[str]:
-    """A note if the residuals' size rises or falls along a column of the design, or towards both its ends.
+    """A note if the residuals' size changes along a column of the design."""
+    if len(arrays.y) > _ROWS:
+        arrays = arrays.of_rows(_some_rows(len(arrays.y)))
+    structure = Structure(arrays, params, 0, {})
+    design = np.empty((len(arrays.y), arrays.coefficients))
+    design[:, arrays.at.alpha], design[:, arrays.at.beta] = arrays.exact, structure.adjusted()
+    if (name := unevenness(*structure.residuals(), design, names)) is None:
+        return []
+    return [
+        Doubt(
+            f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
+            "and may be far out. Use cov='robust'"
+            + (
+                " or, if the errors grow with the level, proportional=True."
+                if arrays.ways == ("variance_ratio",)
+                else "."
+            )
+        )
+    ]
+
+
+def unevenness(v: Array, variance: Array, design: Array, names: Sequence[str]) -> str | None:
+    """The column along which the size of the residuals v rises or falls, or towards both of whose ends it does.
 
     The test is of the correlation of √|residual| with the column's ranks, so that heavy tails do not set it off.
     """
-    if len(arrays.y) > _ROWS:
-        arrays = arrays.of_rows(np.sort(np.random.default_rng(0).choice(len(arrays.y), _ROWS, replace=False)))
-    structure = Structure(arrays, params, 0, {})
-    v, variance = structure.residuals()
-    design = np.empty((len(v), arrays.coefficients))
-    design[:, arrays.at.alpha], design[:, arrays.at.beta] = arrays.exact, structure.adjusted()
+    if len(v) > _ROWS:
+        v, variance, design = (part[_some_rows(len(design))] for part in (v, variance, design))
     sd = np.sqrt(variance)
     if not (np.isfinite(design).all() and (sd > 0).all()):
-        return []
+        return None
     leverage = np.sum(np.linalg.qr(design / sd[:, None])[0] ** 2, axis=1)
     used = leverage < 0.99  # a row that is fitted exactly says nothing
     size = np.sqrt(np.abs(v / sd / np.sqrt(1 - leverage)))[used]
-    if len(size) < arrays.coefficients + 4:
-        return []
+    if len(size) < design.shape[1] + 4:
+        return None
     size -= size.mean()
     found = []
     for name, column in zip(names, design[used].T, strict=False):
@@ -43,10 +61,9 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
     square, name = max(found, default=(0.0, ""))
     # Under evenness, a squared correlation has a beta distribution.
     if not square or len(found) * special.betainc((len(size) - 2) / 2, 0.5, max(1 - square, 0)) >= _UNEVEN:
-        return []
-    return [
-        Doubt(
-            f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
-            "and may be far out. Use cov='robust'."
-        )
-    ]
+        return None
+    return name
+
+
+def _some_rows(count: int) -> Array:
+    return np.sort(np.random.default_rng(0).choice(count, _ROWS, replace=False))

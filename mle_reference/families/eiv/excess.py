@@ -8,15 +8,11 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError
 from mle_reference.families.eiv.moments import Moments
 from mle_reference.measurement.readings import least_response_error
+from mle_reference.measurement.statement import ContradictionError
 
 CONTRADICTED = 0.001  # the p-value below which a statement is refused
-
-
-class ContradictionError(InputError):
-    """The data contradict the stated error."""
 
 
 def require_compatible(moments: Moments, line: Array | None = None) -> float:
@@ -88,6 +84,12 @@ def _lower_tail(moments: Moments, errors: Array, line: Array, by_row: slice) -> 
     variance = np.full(sample.n, mean_variance)
     if (stated := arrays.errors.stated) is not None:
         variance += (stated - stated.mean(axis=0))[:, by_row] @ (line / sample.scale)[by_row] ** 2
+    if stated is not None and (shared := arrays.errors.shared) is not None:
+        unit = line / sample.scale
+        variance += 2 * unit[0] * (shared - shared.mean(axis=0)) @ unit[1:]
+        if by_row.start:  # the response then has only the error that its correlation implies
+            implied = np.sum(shared**2 / np.where(stated[:, 1:] > 0, stated[:, 1:], 1.0), axis=1)
+            variance += implied * unit[0] ** 2 - errors[0, 0] * line[0] ** 2
     if (counts := arrays.errors.counts) is not None:
         weights = line[1 + sample.replicated] ** 2 * moments.repeat_var
         variance += (1 / counts - (1 / counts).mean(axis=0)) @ weights

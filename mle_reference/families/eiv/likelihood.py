@@ -1,12 +1,12 @@
 """The objective in search coordinates, for every way of stating the error and any mixture of them.
 
-The coordinates, in the units of `Sample`, are α, the true values' regression, β, the Cholesky factor of K, s, κ
-and the replicates' log variances. Without instruments K is Σ_uu and s is σ_ee. An instrumented covariate's error
-variance is κ/β, which has a pole at β = 0 where the distribution of the data has none. So K includes that variance
-and s includes β'κ, and only `report` takes them apart.
+The coordinates, in the units of `Sample`, are α, the true values' regression, β, the Cholesky factor of K, s, κ,
+the replicates' log variances and the changes in their shifts. Without instruments K is Σ_uu and s is σ_ee. An
+instrumented covariate's error variance is κ/β, which has a pole at β = 0 where the distribution of the data has none.
+So K includes that variance and s includes β'κ, and only `report` takes them apart.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,7 @@ class Parts(NamedTuple):
     scatter: Array  # s
     kappa: Array  # (k,), 0 without instruments
     repeat_var: Array
+    shift: Array
 
 
 def derivative(function: Callable[[Array], Array], x: Array) -> Array:
@@ -43,8 +44,8 @@ class Objective:
         arrays, (q, p) = sample.arrays, sample.fitted.shape
         self.instrumented, self.triangle = arrays.stated_by("instruments"), np.tril_indices(p - 1)
         sizes = [sample.included, q * (p - 1), p - 1, len(self.triangle[0]), 1, len(self.instrumented)]
-        self.cuts = np.cumsum(sizes)
-        self.size = int(self.cuts[-1]) + len(sample.replicated)
+        self.cuts = np.cumsum([*sizes, len(sample.replicated)])
+        self.size = int(self.cuts[-1]) + len(sample.owners)
         self.slopes_at, self.scatter_at = np.arange(self.cuts[1], self.cuts[2]), int(self.cuts[3])
         self.odds = 1 / arrays.reliability - 1
         # s is counted from its lower bound, in units of the response's unexplained variance.
@@ -54,24 +55,24 @@ class Objective:
             self.lower = np.where(np.arange(self.size) == self.scatter_at, 0, -np.inf)
 
     def unpack(self, x: Array) -> Parts:
-        alpha, gamma, beta, entries, scatter, shared, logs = np.split(x, self.cuts, axis=-1)
+        alpha, gamma, beta, entries, scatter, shared, logs, shift = np.split(x, self.cuts, axis=-1)
         lead, k = x.shape[:-1], beta.shape[-1]
         root, kappa = np.zeros((*lead, k, k), x.dtype), np.zeros_like(beta)
         root[..., *self.triangle], kappa[..., self.instrumented] = entries, shared
         scatter = self.floor + scatter[..., 0] * self.sample.unexplained
-        return Parts(alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs))
+        return Parts(alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs), shift)
 
     def pack(self, parts: Parts) -> Array:
         values, vectors = np.linalg.eigh(parts.spread)
         root = np.linalg.cholesky(vectors * np.maximum(values, 1e-14 * max(values[-1], 1)) @ vectors.T)
         scatter = (parts.scatter - self.floor) / self.sample.unexplained
         pieces = (parts.alpha, parts.gamma, parts.beta, root[self.triangle], scatter, parts.kappa[self.instrumented])
-        x = np.concatenate([*map(np.ravel, pieces), np.log(parts.repeat_var)])
+        x = np.concatenate([*map(np.ravel, pieces), np.log(parts.repeat_var), parts.shift])
         return x if self.lower is None else np.maximum(x, self.lower)
 
     def reduced_form(self, x: Array) -> Array:
-        """φ of `normal`: the regression and covariance of (y, x) that these coordinates imply."""
-        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var) = self.sample, self.unpack(x)
+        """φ of `normal`, the regression and covariance of (y, x) that these coordinates imply, and then the shifts."""
+        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift) = self.sample, self.unpack(x)
         lead, k = x.shape[:-1], beta.shape[-1]
         of_y = (gamma @ beta[..., None])[..., 0]
         of_y[..., : sample.included] += alpha
@@ -88,7 +89,8 @@ class Objective:
         loading = beta[..., None] * sample.axes[0] + sample.axes[1:]
         cov = loading.mT @ spread @ loading + sample.axes.T @ errors @ sample.axes
         mean = np.concatenate([of_y[..., None], gamma], axis=-1) @ sample.axes
-        return np.concatenate([mean.reshape(*lead, -1), cov.reshape(*lead, -1), repeat_var], axis=-1)
+        mean = np.concatenate([mean, shift[..., None] * (sample.owners @ sample.axes[1 + sample.replicated])], axis=-2)
+        return np.concatenate([mean.reshape(*lead, -1), cov.reshape(*lead, -1), repeat_var, shift], axis=-1)
 
     def value(self, x: Array) -> float:
         return self._in_reduced_form(self.reduced_form(x)).value
@@ -104,29 +106,38 @@ class Objective:
             hessian += self._curvature(x, at.gradient)
         return Evaluation(at.value, change.T @ at.gradient, (hessian + hessian.T) / 2)
 
-    def outer_scores(self, x: Array) -> Array:
-        """The sum over rows of the scores' outer products."""
+    def scores(self, x: Array) -> Iterator[Array]:
+        """The (coordinates, rows) scores of each block of rows."""
         sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
-        rows, parts, errors = sample.rows(reduce=False), self.unpack(x), sample.arrays.errors
-        (q, p), total = sample.fitted.shape, np.zeros((len(x), len(x)))
+        rows, parts = sample.rows(reduce=False), self.unpack(x)
+        q, p, stop = len(rows.basis), len(rows.z), len(phi) - len(parts.shift)
         # A reliability refers to the whole variance of x, of which the exact covariates' share is estimated too.
         push = np.zeros((len(phi), p - 1))
         push[q * p : q * p + p * p] = np.einsum("ja,jb,j->abj", *[sample.axes[1:]] * 2, self.odds).reshape(p * p, -1)
         push = change.T @ self._in_reduced_form(phi).hessian @ push / self.divisor
         varying = parts.gamma - np.outer(sample.constant, sample.constant @ parts.gamma)
-        variance = parts.repeat_var[:, None]
-        for block, scores in normal.scores(rows, phi, self.divisor):
-            if errors.counts is not None and errors.within is not None:
-                within = (errors.within[block] / sample.scale[rows.replicated] ** 2).T
-                scores[q * p + p * p :] += (within / variance - errors.counts[block].T + 1) / (2 * variance)
-            scores = change.T @ scores
+        for block, scores in normal.scores(rows, phi[:stop], self.divisor):
+            scores = change[:stop].T @ scores + change[q * p + p * p :].T @ self._replicate_scores(parts, block)
             if push.any():
-                scores += push @ ((varying.T @ rows.basis[:, block]) ** 2 - (varying**2).sum(axis=0)[:, None])
-            total += scores @ scores.T
-        return total
+                explained = varying.T @ rows.basis[: len(varying), block]
+                scores += push @ (explained**2 - (varying**2).sum(axis=0)[:, None])
+            yield scores
+
+    def _replicate_scores(self, parts: Parts, block: slice) -> Array:
+        """Those of the replicates about their means, by their variances and then their shifts."""
+        sample, errors, variance = self.sample, self.sample.arrays.errors.of_rows(block), parts.repeat_var
+        if errors.counts is None or errors.within is None:
+            return np.zeros((0, len(sample.arrays.y[block])))
+        within, slopes = errors.within, np.zeros((len(errors.counts), 0))
+        if errors.shifts:
+            change = parts.shift * sample.shift_units
+            within = within + errors.shifts.squares(change, errors.counts)
+            slopes = errors.shifts.square_slopes(change, errors.counts) / sample.shift_units
+        of_variances = (within / sample.scale[1 + sample.replicated] ** 2 / variance - errors.counts + 1) / variance
+        return np.hstack([of_variances, -slopes / (sample.owners @ variance)]).T / 2
 
     def report(self, x: Array) -> Array:
-        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var) = self.sample, self.unpack(x)
+        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift) = self.sample, self.unpack(x)
         at, unit = sample.arrays.at, sample.scale[1:]
         params, error = np.empty(x.shape, x.dtype), np.zeros_like(beta)
         error[..., self.instrumented] = kappa[..., self.instrumented] / beta[..., self.instrumented]
@@ -139,6 +150,7 @@ class Objective:
         params[..., at.gamma] = np.linalg.inv(sample.design) @ gamma * unit
         params[..., at.gamma[0]] += sample.centre[1:]
         params[..., at.residual_var] = (scatter - (beta * kappa).sum(axis=-1)) * sample.scale[0] ** 2
+        params[..., at.shift] = sample.shift_base + shift * sample.shift_units
         return params
 
     def coordinates(self, params: Array) -> Array:
@@ -154,7 +166,8 @@ class Objective:
         alpha -= self._origin(beta) * sample.constant[: sample.included]
         spread = params[at.true_cov] / np.outer(unit, unit) + np.diag(error)
         scatter = params[at.residual_var] / sample.scale[0] ** 2 + error @ beta**2
-        return self.pack(Parts(alpha, sample.design @ gamma / unit, beta, spread, scatter, error * beta, repeat_var))
+        gamma, shift = sample.design @ gamma / unit, (params[at.shift] - sample.shift_base) / sample.shift_units
+        return self.pack(Parts(alpha, gamma, beta, spread, scatter, error * beta, repeat_var, shift))
 
     def _origin(self, beta: Array) -> Array:
         """ȳ − x̄'β, which centring took out of the response's equation."""
@@ -163,13 +176,20 @@ class Objective:
 
     def _in_reduced_form(self, phi: Array) -> Evaluation:
         """The density of the mean readings, and of the replicates about their means."""
-        sample, at = self.sample, normal.evaluate(self.rows, phi, self.divisor)
-        last = np.arange(len(phi) - len(sample.within), len(phi))
-        variance, ratio = phi[last], sample.within / phi[last]
-        at.gradient[last] += (ratio - sample.freedom) / (2 * variance)
-        at.hessian[last, last] += (sample.freedom / 2 - ratio) / variance**2
+        sample, stop = self.sample, len(phi) - len(self.sample.owners)
+        at, last = normal.evaluate(self.rows, phi[:stop], self.divisor), np.arange(stop - len(sample.within), stop)
+        gradient, hessian = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
+        gradient[:stop], hessian[:stop, :stop] = at.gradient, at.hessian
+        variance, shift = phi[last], phi[stop:]
+        slopes, own = sample.within_slopes + sample.within_bends @ shift, 2 * sample.owners @ variance
+        ratio = (sample.within + (sample.within_slopes + slopes) * shift @ sample.owners / 2) / variance
+        gradient[last] += (ratio - sample.freedom) / (2 * variance)
+        hessian[last, last] += (sample.freedom / 2 - ratio) / variance**2
+        gradient[stop:], hessian[stop:, stop:] = -slopes / own, -sample.within_bends / own
+        hessian[stop:, last] = (slopes / own)[:, None] * sample.owners / variance
+        hessian[last, stop:] = hessian[stop:, last].T
         value = at.value + sample.log_constant - (sample.freedom @ np.log(variance) + ratio.sum()) / 2
-        return Evaluation(float(value), at.gradient, at.hessian)
+        return Evaluation(float(value), gradient, hessian)
 
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """Σ_m gradient_m ∇²φ_m. φ is linear in α, and in the true values' regression unless a reliability is stated."""

@@ -6,15 +6,23 @@ from typing import Any
 import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
-from mle_reference.families.eiv.result import EivFit
+from mle_reference.families.eiv.linear import LinearSpec, Request
+from mle_reference.families.eiv.lines.result import LineFit
+from mle_reference.families.eiv.lines.spec import LineSpec
+from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.tables.factors import Reference
 
 
-class ErrorsInVariables(Model[EivFit]):
+def _fit_of(model: "ErrorsInVariables", found: Estimate) -> LinearFit:
+    return (LineFit if isinstance(model.spec, LineSpec) else EivFit)(model, found)
+
+
+class ErrorsInVariables(Model[LinearFit]):
     """Linear regression on covariates that are measured with error: y = β₀ + u'β + e, and we see x = u + d.
 
     State each mismeasured covariate's error by one of the keywords below. The other covariates are exact.
@@ -22,7 +30,8 @@ class ErrorsInVariables(Model[EivFit]):
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x + age"``. A mismeasured covariate must be a term as it stands.
+        Such as ``"y ~ x + age"``. A mismeasured covariate must be a term as it stands. The response may be
+        transformed, as in ``"log(y) ~ x"``, unless its own error is stated.
     data : DataFrame
         The table. Incomplete rows are dropped, with a note.
     error_var : dict, optional
@@ -32,7 +41,7 @@ class ErrorsInVariables(Model[EivFit]):
     reliability : dict, optional
         The share of a covariate's variance that is true variation, as in ``{"x": 0.8}``.
     error_sd : dict, optional
-        Columns with each row's standard deviation, as in ``{"x": "x_se"}``. The response may have one too.
+        Columns with each row's standard deviation, as in ``{"x": "x_se"}``. The response may have one too, or alone.
     replicates : dict, optional
         Repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
     variance_ratio : float or dict, optional
@@ -41,6 +50,14 @@ class ErrorsInVariables(Model[EivFit]):
         Columns that are related to the true value and to neither error, as in ``{"x": ["z"]}``.
     reference : dict, optional
         The reference level of each factor.
+    replicate_shift : bool, default False
+        Whether each later reading in ``replicates`` has its own mean, as ``shift[x2]`` above that of the first.
+    proportional : bool, default False
+        With ``variance_ratio``, the errors are proportional to the level: weighted Deming regression.
+    scatter : bool, default True
+        False says that the stated errors are all the scatter about the line: York's line.
+    error_cor : str, optional
+        A column with each row's correlation between the two errors that ``error_sd`` states.
 
     Examples
     --------
@@ -51,10 +68,10 @@ class ErrorsInVariables(Model[EivFit]):
     0.423 0.344
     """
 
-    spec: EivSpec
-    family = EivSpec.family
-    title = EivSpec.title
-    fit_class = EivFit
+    spec: LinearSpec
+    family = LinearSpec.family
+    title = LinearSpec.title
+    fit_class = _fit_of
 
     @known_keywords
     @quiet
@@ -71,8 +88,12 @@ class ErrorsInVariables(Model[EivFit]):
         variance_ratio: float | Mapping[str, float] | None = None,
         instruments: Mapping[str, str | Sequence[str]] | None = None,
         reference: Reference = None,
+        replicate_shift: bool = False,
+        proportional: bool = False,
+        scatter: bool = True,
+        error_cor: str | None = None,
     ) -> None:
-        self.spec = EivSpec(
+        request = Request(
             formula,
             data,
             error_var=error_var,
@@ -83,7 +104,12 @@ class ErrorsInVariables(Model[EivFit]):
             variance_ratio=variance_ratio,
             instruments=instruments,
             reference=reference,
+            replicate_shift=replicate_shift,
+            proportional=proportional,
+            scatter=scatter,
+            error_cor=error_cor,
         )
+        self.spec = (LineSpec if request.fixed else EivSpec)(request)
 
     @known_keywords
     @quiet
@@ -95,15 +121,15 @@ class ErrorsInVariables(Model[EivFit]):
         start: Params | None = None,
         tol: float = 1e-6,
         maxiter: int = 200,
-    ) -> EivFit:
+    ) -> LinearFit:
         """Fit by Fuller's moments or by maximum likelihood.
 
         Parameters
         ----------
         ddof : {1, 0}
-            1 gives Fuller's moment estimator, and 0 the maximum of the likelihood.
-        cov : {"normal", "robust"}
-            Standard errors from normal theory, or from the sandwich.
+            1 gives Fuller's moment estimator, and 0 the maximum of the likelihood. It has no part in a `LineFit`.
+        cov : {"normal", "robust", "jackknife"}
+            Standard errors from normal theory, from the sandwich, or from fits without each row in turn.
         start : dict or array, optional
             Starting values, where there is no closed form.
         tol : float
@@ -113,9 +139,10 @@ class ErrorsInVariables(Model[EivFit]):
 
         Returns
         -------
-        EivFit
+        LinearFit
+            An `EivFit`, or a `LineFit` for York's line, weighted Deming regression and error in the response alone.
         """
-        fit = EivFit(self, self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter))
+        fit = _fit_of(self, self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter))
         warn_of(fit.notes)
         return fit
 
@@ -134,7 +161,7 @@ class ErrorsInVariables(Model[EivFit]):
         return self.spec.loglike(params)
 
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """Draw a new response and new readings, from new true values.
+        """Draw a new response and new readings, from new true values or, for a `LineFit`, from the fitted ones.
 
         Parameters
         ----------

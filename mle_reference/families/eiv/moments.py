@@ -26,6 +26,9 @@ class Moments:
         if arrays.errors.counts is not None:
             self.by_row[1 + sample.replicated] = self.repeat_var * (1 / arrays.errors.counts).mean(axis=0)
         self.errors = self.fixed + np.diag(self.by_row)
+        if arrays.errors.shared is not None:
+            shared = arrays.errors.shared.mean(axis=0) / (sample.scale[0] * sample.scale[1:])
+            self.errors[0, 1:] = self.errors[1:, 0] = self.errors[0, 1:] + shared
         # The least that the errors can be: a bound on the response's is one on that of a covariate with a ratio too.
         self.least = self.errors + np.diag(np.append(0, sample.known[0, 0] * sample.inverse_ratio))
         self.instrumented = arrays.stated_by("instruments")
@@ -34,6 +37,8 @@ class Moments:
     def closed(self) -> bool:
         """Whether `solve` gives the maximum itself, and not only a start."""
         sample, k = self.sample, len(self.matrix) - 1
+        if np.abs(sample.within_slopes).max(initial=0) > 1e-10 * sample.within.sum():
+            return False  # the shifts' base came from other rows
         if not sample.arrays.uniform or np.abs(sample.constant[sample.included :]).max(initial=0) > 1e-8:
             return False
         return len(self.instrumented) == k or (not len(self.instrumented) and self.room(self.least) > 1)
@@ -87,4 +92,4 @@ class Moments:
         kappa = np.zeros(k)
         kappa[self.instrumented] = -shared[1 + self.instrumented]
         alpha = sample.fitted[: sample.included] @ line
-        return Parts(alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var)
+        return Parts(alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var, np.zeros(len(sample.owners)))

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.measurement.normal import invert
 from mle_reference.numerics.optimise import Evaluation
 
 _CELLS = 200_000  # in the widest array of a block of rows, which then stays in the cache
@@ -23,6 +24,7 @@ class Rows:
     shares: Array  # (replicated, rows): one over the number of readings
     axes: Array  # (p, p): a_j is row j
     replicated: Array
+    shared: Array | None = None  # (p − 1, rows): the stated covariances of the response's error with the others
 
     @property
     def count(self) -> int:
@@ -74,19 +76,6 @@ def scores(rows: Rows, phi: Array, determinants: float) -> Iterator[tuple[slice,
         yield block, np.vstack([part.reshape(-1, t.shape[1]) for part in parts])
 
 
-def invert(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and log-determinants of (p, p, rows) matrices, by sweeping. The latter is NaN unless positive."""
-    swept, log_det = matrices.copy(), np.zeros(matrices.shape[2:])
-    for j in range(len(swept)):
-        pivot = swept[j, j].copy()
-        log_det += np.log(pivot)
-        row = swept[j] / pivot
-        swept -= swept[j][:, None] * row
-        swept[j] = swept[:, j] = row
-        swept[j, j] = -1 / pivot
-    return -swept, log_det
-
-
 def _blocks(rows: Rows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
     """For each block: the precisions P, log-determinants, residuals r and P r."""
     q, p = len(rows.basis), len(rows.z)
@@ -101,6 +90,9 @@ def _blocks(rows: Rows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array
             each = each + (squares[:, rows.replicated] * var @ rows.shares[:, block]).reshape(p, p, -1)
         if rows.stated is not None:
             each = each + (squares @ rows.stated[:, block]).reshape(p, p, -1)
+        if rows.shared is not None:
+            crossed = rows.axes[0][:, None, None] * (rows.axes[1:].T @ rows.shared[:, block])
+            each = each + crossed + crossed.swapaxes(0, 1)
         precision, log_det = invert(each)
         precision = np.broadcast_to(precision, (p, p, r.shape[1]))
         yield block, precision, np.broadcast_to(log_det, r.shape[1]), r, (precision * r).sum(axis=1)

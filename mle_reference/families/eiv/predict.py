@@ -4,8 +4,8 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
-from mle_reference.families.eiv.normal import invert
 from mle_reference.families.eiv.structure import Structure
+from mle_reference.measurement.normal import invert
 from mle_reference.measurement.readings import Errors
 
 
@@ -41,12 +41,6 @@ def draw(structure: Structure, rng: np.random.Generator) -> Array:
     if least < 1e-10:  # the line is so close that its scatter is lost in the covariance of (y, x)
         root = np.linalg.inv(structure.shear) @ _roots(structure.sheared_cov(errors))[0]
     return mean + (root @ rng.standard_normal((*mean.T.shape, 1)))[..., 0].T
-
-
-def draw_replicates(mean: Array, variance: float, present: Array, rng: np.random.Generator) -> Array:
-    """(readings, rows) that have this mean in each row. Those that are not ``present`` stay missing."""
-    noise = np.where(present, rng.normal(0, np.sqrt(variance), present.shape), np.nan)
-    return mean + noise - np.nanmean(noise, axis=0)
 
 
 def _roots(covariances: Array) -> tuple[Array, float]:

@@ -133,4 +133,5 @@ def _turned(objective: Objective, parts: Parts, j: int, slope: float) -> Parts:
     spread[block] = parts.spread[block]
     kappa[instrumented] = (spread @ beta - parts.spread @ parts.beta + parts.kappa)[instrumented]
     variance = parts.beta @ (parts.spread @ parts.beta - 2 * parts.kappa) + parts.scatter
-    return Parts(alpha, gamma, beta, spread, variance - beta @ (spread @ beta - 2 * kappa), kappa, parts.repeat_var)
+    scatter = variance - beta @ (spread @ beta - 2 * kappa)
+    return Parts(alpha, gamma, beta, spread, scatter, kappa, parts.repeat_var, parts.shift)

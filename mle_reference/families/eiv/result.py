@@ -1,6 +1,6 @@
 """The fit of an errors-in-variables model, with its analysis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,34 +8,21 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, flag, unknown
+from mle_reference.errors import InputError, flag
 from mle_reference.families.eiv import diagnostics, fieller, profile
-from mle_reference.families.eiv.sensitivity import sensitivity
+from mle_reference.families.eiv.linear import COVARIANCES, Implied, LinearSpec, refuse_keywords
 from mle_reference.families.eiv.spec import EivSpec
-from mle_reference.families.eiv.structure import Structure
+from mle_reference.measurement.sensitivity import Range
+from mle_reference.measurement.tables import true_table
 from mle_reference.results.fit import Fit
 from mle_reference.results.intervals import profile_limits
 from mle_reference.results.summary import Section
 
-Range = Sequence[float] | Array | Mapping[str, Sequence[float]] | None
 
+class LinearFit(Fit):
+    """A regression corrected for measurement error, from `ErrorsInVariables.fit`. It has all that a `Fit` has."""
 
-class EivFit(Fit):
-    """A regression corrected for measurement error, from `ErrorsInVariables.fit`.
-
-    It has all that a `Fit` has. Tests and intervals use t, on the rows less the coefficients, and ``conf_int``
-    also takes ``method="fieller"``.
-    """
-
-    spec: EivSpec
-    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. A variance has none, also where instruments let its estimate be negative."""
-        at = self.spec.arrays.at
-        variances = [*np.diag(at.true_cov), *at.error_var, at.residual_var]
-        return super().pvalues.mask(np.isin(np.arange(len(self.estimate.values)), variances))
+    spec: LinearSpec
 
     @quiet
     def analysis(self) -> diagnostics.Analysis:
@@ -54,8 +41,7 @@ class EivFit(Fit):
         >>> round(fit.analysis().residual_sd, 3)
         7.314
         """
-        index = self.spec.data.index
-        return diagnostics.analyse(self._structure(), self.estimate, self.naive(), index, self._instrument_tests())
+        return diagnostics.analyse(self.spec, self._structure(), self.estimate, self.naive(), self._instrument_tests())
 
     @quiet
     def naive(self) -> pd.DataFrame:
@@ -66,11 +52,11 @@ class EivFit(Fit):
         DataFrame
             By coefficient: estimate, se, t, p, and the lower and upper ends of the 95% interval.
         """
-        return diagnostics.naive_table(self.spec.design, self.spec.arrays.y)
+        return diagnostics.naive_table(self.spec.design, self.spec.y)
 
     @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
-        """Predict each row's true values, E[u | y, x].
+        """Predict each row's true values: E[u | y, x] or, for York's and the weighted line, the adjusted points.
 
         Parameters
         ----------
@@ -82,14 +68,16 @@ class EivFit(Fit):
         DataFrame
             For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
         """
-        structure, columns, index = self._structure(), self.spec.arrays.columns, self.spec.data.index
+        structure, columns, index = self._structure(), self.spec.measured.columns, self.spec.data.index
+        if not columns:
+            raise InputError("No covariate has a stated error, so there are no true values to predict.")
         if not structure.proper:
             raise InputError("The true values cannot be predicted, as the fit has a negative variance. See its notes.")
         mean, variance = structure.true_values()
         if flag("propagate", propagate):
             means = Quantity(lambda params: self._structure(params).true_values()[0], index, pd.Index(columns))
             variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
-        return diagnostics.true_table(mean, variance, columns, index)
+        return true_table(mean, variance, columns, index)
 
     @quiet
     def residuals(self, *, standardised: bool = False) -> pd.Series:
@@ -126,7 +114,7 @@ class EivFit(Fit):
             The mismeasured covariate, where there are several.
         error_var, reliability, variance_ratio : list of float, optional
             The values to try, under one of these keywords. The default runs from no error to three times the
-            fit's, as far as the data allow.
+            fit's, as far as the data allow. For weighted Deming regression it is a quarter to four times the ratio.
 
         Returns
         -------
@@ -135,7 +123,7 @@ class EivFit(Fit):
             contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
         """
         ranges = {"error_var": error_var, "reliability": reliability, "variance_ratio": variance_ratio}
-        return sensitivity(self.spec, self.estimate, column, ranges)
+        return self.spec.sensitivity(self.estimate).table(column, ranges)
 
     def predict(
         self, new: Any = None, *, interval: bool | str = False, level: float = 0.95, x: str | None = None, **how: Any
@@ -159,9 +147,41 @@ class EivFit(Fit):
         Series or DataFrame
             With an interval, the columns estimate, se, lower and upper.
         """
-        for name in how:
-            raise unknown("keyword of predict", name, ["x", "interval", "level"])
+        refuse_keywords(how)
         return super().predict(new, interval=interval, level=level, x=x, ddof=self.options["ddof"])
+
+    def _structure(self, params: Array | None = None) -> Implied:
+        return self.spec.structure(self.estimate.values if params is None else params, self.options["ddof"])
+
+    def _instrument_tests(self) -> pd.DataFrame | None:
+        return None
+
+    def _leading_sections(self, estimator: str) -> list[Section]:
+        errors = COVARIANCES[self.options["cov"]]
+        if self.df_inference is not None:
+            errors += f"; t on {self.df_inference:,} degrees of freedom"
+        coefficients = self._shown("intercept", "coefficient").assign(naive=self.naive()["estimate"].to_numpy())
+        return [
+            Section(facts=[*self._facts(), ("Estimator", estimator), ("Standard errors", errors)]),
+            Section("Coefficients, with least squares as naive", table=coefficients),
+        ]
+
+
+class EivFit(LinearFit):
+    """A `LinearFit` whose true values are a normal population.
+
+    Tests and intervals use t, on the rows less the coefficients, and ``conf_int`` also takes ``method="fieller"``.
+    """
+
+    spec: EivSpec
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values. A variance has none, also where instruments let its estimate be negative."""
+        at = self.spec.arrays.at
+        variances = [*np.diag(at.true_cov), *at.error_var, at.residual_var]
+        return super().pvalues.mask(np.isin(np.arange(len(self.estimate.values)), variances))
 
     def _interval_names(self, method: str) -> Sequence[str]:
         return self.spec.design.names if method == "fieller" else self.spec.param_names
@@ -175,26 +195,18 @@ class EivFit(Fit):
             return profile.limits(objective, found, which, level, lambda rest: profile_limits(spec, found, rest, level))
         return super()._limits(method, which, level)
 
-    def _structure(self, params: Array | None = None) -> Structure:
-        return self.spec.structure(self.estimate.values if params is None else params, self.options["ddof"])
-
     def _instrument_tests(self) -> pd.DataFrame | None:
-        if "instruments" not in self.spec.stated:
+        if not self.spec.measured.instruments:
             return None
         return diagnostics.instrument_tests(self.spec.sample, self.estimate.values[self.spec.arrays.at.beta])
 
     def _sections(self) -> list[Section]:
         estimator = "moments (ddof=1)" if self.options["ddof"] else "maximum likelihood (ddof=0)"
-        if "instruments" in self.spec.stated:
+        if self.spec.measured.instruments:
             estimator += ", with instruments (LIML)"
-        errors = "robust sandwich" if self.options["cov"] == "robust" else "normal theory"
-        if self.df_inference is not None:
-            errors += f"; t on {self.df_inference:,} degrees of freedom"
-        coefficients = self._shown("intercept", "coefficient").assign(naive=self.naive()["estimate"].to_numpy())
         return [
-            Section(facts=[*self._facts(), ("Estimator", estimator), ("Standard errors", errors)]),
-            Section("Coefficients, with least squares as naive", table=coefficients),
-            Section("Measurement error", table=diagnostics.error_table(self._structure())),
+            *self._leading_sections(estimator),
+            Section("Measurement error", table=diagnostics.error_table(self.spec, self._structure())),
             Section("Instruments", table=self._instrument_tests()),
             Section("True values and residuals", table=self._nuisance()),
         ]

@@ -55,6 +55,7 @@ class Sample:
         counts, within = arrays.errors.counts, arrays.errors.within
         self.freedom = np.zeros(0) if counts is None else (counts - 1).sum(axis=0)
         self.within = np.zeros(0) if within is None else within.sum(axis=0) / self.scale[1 + self.replicated] ** 2
+        self._read_shifts()
         self.known = arrays.known / np.outer(self.scale, self.scale)
         self.inverse_ratio = (self.scale[0] / self.scale[1:]) ** 2 / arrays.ratio
         self.log_constant = float(
@@ -69,15 +70,21 @@ class Sample:
         return (np.array([self.arrays.y, *self.arrays.x.T]) - self.centre[:, None]) / self.scale[:, None]
 
     def rows(self, *, reduce: bool) -> Rows:
-        """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products."""
+        """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products.
+
+        Their basis ends with each shifted reading's share in the mean.
+        """
         arrays, (q, p) = self.arrays, self.fitted.shape
         stated, counts = arrays.errors.stated, arrays.errors.counts
+        shared, shifts = arrays.errors.shared, arrays.errors.shifts
         if reduce and arrays.uniform:
             basis = np.sqrt(self.n) * np.eye(q, q + p)
             z = np.sqrt(self.n) * np.vstack([self.fitted @ self.axes, np.eye(p)]).T
             counts = None if counts is None else np.tile(counts[0], (q + p, 1))
+            basis = basis if shifts is None else np.vstack([basis, np.outer(shifts.shares[0], self.constant @ basis)])
         else:
             basis = np.linalg.inv(self.design).T @ arrays.means.T
+            basis = basis if shifts is None else np.vstack([basis, shifts.shares.T])
             z = self.axes.T @ self.standardised()
         return Rows(
             basis,
@@ -86,7 +93,18 @@ class Sample:
             np.zeros((0, z.shape[1])) if counts is None else np.ascontiguousarray(1 / counts.T),
             self.axes,
             1 + self.replicated,
+            None if shared is None else (shared / (self.scale[0] * self.scale[1:])).T,
         )
+
+    def _read_shifts(self) -> None:
+        """Their units and bases, and the first two derivatives of `within` in their changes."""
+        shifts, counts = self.arrays.errors.shifts, self.arrays.errors.counts
+        self.owners = np.zeros((0, len(self.replicated))) if shifts is None else shifts.owners
+        self.shift_units = self.owners @ self.scale[1 + self.replicated]
+        self.shift_base, self.within_slopes, self.within_bends = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        if shifts is not None and counts is not None:
+            self.shift_base, self.within_bends = shifts.base, shifts.square_bends(counts)
+            self.within_slopes = shifts.square_slopes(0 * shifts.base, counts).sum(axis=0) / self.shift_units
 
     def _require_scatter(self, root: Array, spread: Array) -> None:
         names = [self.arrays.response, *self.arrays.columns]

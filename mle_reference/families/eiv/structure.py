@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.families.eiv.arrays import EivArrays
-from mle_reference.families.eiv.normal import invert
+from mle_reference.measurement.normal import invert
 from mle_reference.measurement.readings import Errors
 
 
@@ -18,7 +18,7 @@ class Structure:
     """
 
     def __init__(self, arrays: EivArrays, params: Array, ddof: int, drawn: Mapping[str, Array]) -> None:
-        self.arrays, at = arrays, arrays.at
+        self.arrays, at = arrays.shifted(params), arrays.at
         self.alpha, self.beta, self.gamma = params[at.alpha], params[at.beta], params[at.gamma]
         self.true_cov, residual_var = params[at.true_cov], params[at.residual_var]
         design_cov = arrays.mean_squares / (len(arrays.y) - ddof)
@@ -50,10 +50,10 @@ class Structure:
     def errors(self, rows: Errors) -> Array:
         """(1 + k, 1 + k, rows or 1): the covariance of the response's error and that of the mean readings."""
         p = len(self.error_cov)
-        extra = np.zeros((p, 1)) if rows.stated is None else rows.stated.T
-        if rows.counts is not None:
-            extra = extra + np.eye(p)[:, 1 + self.replicated] @ (self.repeat_var / rows.counts).T
-        return self.error_cov[..., None] + np.eye(p)[..., None] * extra
+        errors = self.error_cov[..., None] + rows.matrices(p)
+        if rows.counts is None:
+            return errors
+        return errors + np.eye(p)[..., None] * (np.eye(p)[:, 1 + self.replicated] @ (self.repeat_var / rows.counts).T)
 
     def observed_cov(self, rows: Errors) -> Array:
         """The covariance of (y, x), shaped as `errors`."""

@@ -1,0 +1,57 @@
+"""The jackknife's covariance, from the estimates without each row in turn."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError, listing
+from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.matrices import triangular_factor
+
+EXACT_ROWS = 2_000  # up to here every row is refitted, which takes time in the square of the rows
+_FEWEST_REFITS = 20
+
+
+def jackknife(
+    values: Array, without: Callable[[Array], Array | None], steps: Callable[[], tuple[Array, Array]], index: pd.Index
+) -> tuple[Covariance, list[str]]:
+    """``without`` gives the estimates for some rows, or None where they have none.
+
+    ``steps`` gives one Newton step towards each of them, (rows, parameters), and each step's size in standard errors.
+    In a large table that is as good as a refit for all but the most influential rows.
+    """
+    n, notes = len(index), []
+    changes, refitted = np.empty((n, len(values))), np.arange(n)
+    if n > EXACT_ROWS:
+        changes, sizes = steps()
+        refitted = np.argsort(-sizes)[: max(_FEWEST_REFITS, EXACT_ROWS**2 // (4 * n))]
+        notes.append(
+            f"The jackknife fitted again without each of the {len(refitted):,} most influential rows, and took one "
+            "Newton step for each of the others."
+        )
+    failed = []
+    for i in refitted:
+        try:
+            found = without(np.delete(np.arange(n), i))
+        except (InputError, np.linalg.LinAlgError):
+            found = None
+        if found is None or not np.isfinite(found).all():
+            failed.append(i)
+        else:
+            changes[i] = found - values
+    if failed:
+        raise InputError(
+            f"There is no jackknife, as the model has no estimate without row {listing(index[sorted(failed)])}. "
+            "A level with one row does that, and so do very few rows. Use cov='robust' or 'normal'."
+        )
+    root = triangular_factor(changes - changes.mean(axis=0)).T * np.sqrt((n - 1) / n)
+    return Covariance(root @ root.T, root, np.zeros((len(values), 0))), notes
+
+
+def keeps_rank(design: Array) -> Callable[[Array], bool]:
+    """A test of whether all rows but one still determine every coefficient of a design."""
+    leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
+    total = len(design) * (len(design) - 1) // 2
+    return lambda rows: bool(leverage[total - rows.sum()] < 1 - 1e-9)

@@ -1,0 +1,172 @@
+"""York's line, weighted Deming regression, and the line with error in the response alone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Latent, Outcome, Quantity
+from mle_reference.contract.spec import Parameter, Params
+from mle_reference.errors import InputError, counted, listing
+from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
+from mle_reference.families.eiv.lines.arrays import LineArrays
+from mle_reference.families.eiv.lines.estimate import estimate, objective_of
+from mle_reference.families.eiv.lines.points import Points, levels_of
+from mle_reference.measurement.readings import Errors
+from mle_reference.measurement.sensitivity import variances_up_to
+from mle_reference.measurement.statement import WAYS
+from mle_reference.numerics.optimise import Likelihood
+from mle_reference.tables.columns import rows_named
+
+_KNOWN = ("error_sd", "error_var", "error_cov")
+
+
+class LineSpec(LinearSpec):
+    """What stands behind `ErrorsInVariables` where no population of true values is modelled."""
+
+    variant = "lines"
+
+    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[str]) -> None:
+        measured, label, count = self.measured, self.response.label, len(coefficients)
+        kind = self._kind()
+        if len(rows) <= count + (kind == "scattered") or not count:
+            raise InputError(
+                f"The line has {counted(count, 'coefficient')} and {counted(len(rows), 'complete row')}. It needs a "
+                "coefficient, and more rows than parameters."
+            )
+        errors = self.errors_of(measured.errors, len(rows))
+        self.arrays = LineArrays(kind, label, measured.columns, self.y, self.design.matrix, self.slopes_at, errors)
+        _require_errors(self.arrays, rows)
+        further = {"proportional": f"cv[{label}]", "scattered": "residual_var"}.get(kind)
+        self.units = () if kind == "proportional" else ("row",)
+        self.declare([*coefficients, *([Parameter(further, "spread")] if further else [])], notes)
+
+    def solve(self, options: Mapping[str, Any], start: Params | None) -> Estimate:
+        begin = None if start is None else lambda default: self.vector(start, default)
+        found = estimate(self.arrays, self.param_names, self.data.index, options, begin)
+        return replace(found, notes=(*self.notes, *found.notes))
+
+    def structure(self, params: Array, ddof: int = 0, drawn: Mapping[str, Array] | None = None) -> Points:
+        return Points(self.arrays, params)
+
+    def likelihood(self, found: Estimate) -> Likelihood:
+        if self.arrays.kind == "proportional":
+            raise InputError("Weighted Deming regression has no likelihood to profile. Use cov='jackknife'.")
+        return objective_of(self.arrays)
+
+    def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
+        if self.arrays.kind == "proportional":
+            return "variance_ratio", 2.0 ** np.linspace(-2, 2, 9) / self.arrays.errors[0, 1, 1]
+        own = float(self.arrays.errors[:, 1 + j, 1 + j].mean())
+        return variances_up_to(own, 3 * own or self.x[:, j].var() / 2)
+
+    @cached_property
+    def true_design(self) -> Array:
+        """The design at the true values that simulations hold fixed: the adjusted points of the model's own fit."""
+        found, design = self.estimate(ddof=0, cov="normal", tol=1e-6, maxiter=200), self.design.matrix.copy()
+        design[:, self.slopes_at] = self.structure(found.values).adjusted[:, 1:]
+        return design
+
+    @quiet
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
+        values, rng, table, arrays = self.vector(params), generator(seed), self.data.copy(), self.arrays
+        true = np.column_stack([self.true_design @ values[: arrays.coefficients], self.true_design[:, arrays.slopes]])
+        errors = self._scaled(arrays.errors, values, true)
+        sd = np.sqrt(errors.diagonal(0, 1, 2))
+        unit = np.where(sd > 0, sd, 1.0)
+        squares, vectors = np.linalg.eigh(errors / (unit[:, None] * unit[..., None]))
+        root = (vectors * np.sqrt(np.maximum(squares, 0))[:, None]) @ vectors.mT
+        y, *readings = (true + sd * (root @ rng.standard_normal((*true.shape, 1)))[..., 0]).T
+        self.response.write(table, y + self.design.offset)
+        self.measured.write(table, np.array(readings), np.zeros(0), np.zeros(0), rng)
+        return table
+
+    def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int | None = None, **others: Any) -> Quantity:
+        """The line. With no population to shrink towards, a reading is the best guess at its own true value."""
+        refuse_keywords(others)
+        arrays, true = self.arrays, self.measured.is_true(x, new is self.data)
+        matrix, offset = self.design.new(new)
+
+        @cache
+        def errors() -> Array:
+            by_row = self.measured.new_errors(new, Errors(None, None, None), of_response=True, of_readings=not true)
+            return self.errors_of(by_row, len(new))
+
+        def line(params: Array) -> Array:
+            return matrix @ params[: arrays.coefficients] + offset
+
+        def variance(params: Array, drawn: Latent) -> Array:
+            along = np.append(1, -params[arrays.slopes] * (not true))
+            return (
+                self._scaled(errors(), params, np.column_stack([line(params), matrix[:, arrays.slopes]]))
+                @ along
+                @ along
+            )
+
+        return Quantity(line, new.index, name=arrays.response, outcome=Outcome(variance))
+
+    def errors_of(self, by_row: Errors, rows: int) -> Array:
+        """`LineArrays.errors` for some rows."""
+        size = 1 + len(self.measured.columns)
+        if "proportional" in self.options:
+            return np.tile(np.diag([1, *(1 / self.measured.each("variance_ratio", np.inf))]), (rows, 1, 1))
+        return self.measured.known + np.broadcast_to(np.moveaxis(by_row.matrices(size), -1, 0), (rows, size, size))
+
+    def _scaled(self, errors: Array, params: Array, true: Array) -> Array:
+        """The errors' covariances at these parameters, and at (rows, 1 + k) true values of the response and of x."""
+        if self.arrays.kind == "proportional":
+            return errors * (params[-1] * levels_of(self.arrays, *true.T))[:, None, None] ** 2
+        return errors + params[-1] if self.arrays.kind == "scattered" else errors
+
+    def _kind(self) -> Literal["york", "proportional", "scattered"]:
+        measured = self.measured
+        ways = [way for way in WAYS if way in measured.stated]
+        if "proportional" in self.options:
+            if ways != ["variance_ratio"] or len(measured.columns) > 1:
+                raise InputError(
+                    "proportional=True is weighted Deming regression. It needs variance_ratio= for one covariate, and "
+                    f"no other statement of error, but has {listing(f'{way}=' for way in ways)} for "
+                    f"{listing(measured.columns) or measured.response}."
+                )
+            if "scatter" in self.options or self.design.source.offsets:
+                raise InputError("proportional=True takes neither scatter=False nor an offset. Leave that out.")
+            return "proportional"
+        if "scatter" not in self.options:
+            return "scattered"
+        if unknown := [f"{way}=" for way in ways if way not in _KNOWN]:
+            raise InputError(
+                f"scatter=False is York's line, for errors that are known. It takes error_sd=, error_var= or "
+                f"error_cov=, and not {listing(unknown)}."
+            )
+        return "york"
+
+
+def _require_errors(arrays: LineArrays, rows: pd.DataFrame) -> None:
+    """Refuse rows that would have an infinite weight."""
+    names = [arrays.response, *arrays.columns]
+    if arrays.kind == "proportional":
+        for name, values in zip(names, [arrays.y, *arrays.x.T], strict=True):
+            if (values <= 0).any():
+                raise InputError(
+                    f"With proportional=True an error is a share of the level, but {name} is 0 or negative in "
+                    f"{rows_named(rows, values <= 0)}. Drop those rows, or leave out proportional=."
+                )
+        return
+    sd = np.sqrt(arrays.errors.diagonal(0, 1, 2))
+    if (exact := sd.sum(axis=1) == 0).any():
+        raise InputError(
+            f"The error of {listing(names)} is 0 in {rows_named(rows, exact)}, which would have an infinite weight. "
+            "Give each row an error, however small."
+        )
+    unit = np.where(sd > 0, sd, 1.0)
+    correlations = arrays.errors / (unit[:, None] * unit[..., None]) + (sd == 0)[:, None] * np.eye(len(names))
+    if (tied := np.linalg.det(correlations) < 1e-12).any():
+        raise InputError(
+            f"The errors of {listing(names)} are perfectly correlated in {rows_named(rows, tied)}, so that a line in "
+            "their direction would give it an infinite weight. Give the correlation with more digits."
+        )

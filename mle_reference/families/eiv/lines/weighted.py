@@ -1,0 +1,78 @@
+"""Weighted Deming regression (Linnet 1990): Deming's line on weighted moments, with weights from its own points."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError
+from mle_reference.families.eiv.lines.arrays import LineArrays
+from mle_reference.families.eiv.lines.likelihood import Frame
+from mle_reference.families.eiv.lines.points import Points, levels_of
+from mle_reference.numerics.matrices import triangular_factor
+
+
+class Solution(NamedTuple):
+    params: Array
+    iterations: int
+    converged: bool
+
+
+def solve(arrays: LineArrays, start: Array | None, tol: float, maxiter: int) -> Solution:
+    """Repeat until no level changes by a share of over ``tol`` / 1,000. The first levels are those of the readings."""
+    levels = levels_of(arrays, *(Points(arrays, start).adjusted.T if start is not None else (arrays.y, arrays.x[:, 0])))
+    for iteration in range(1, max(maxiter, 1) + 1):
+        params = np.append(_deming(arrays, levels), 1.0)
+        points = Points(arrays, params)
+        new = levels_of(arrays, *points.adjusted.T)
+        if converged := bool(np.abs(new / levels - 1).max() < tol / 1_000):
+            break
+        # A low level with a large weight can make the line swing to and fro, which half steps calm.
+        levels = new if iteration < 12 else (levels + new) / 2
+    misfit, variance = points.residuals()
+    params[-1] = np.sqrt(np.sum(misfit**2 / variance) / (len(misfit) - arrays.coefficients))
+    return Solution(params, iteration, converged)
+
+
+def _deming(arrays: LineArrays, levels: Array) -> Array:
+    """The coefficients for weights of 1 / levels²."""
+    (j,), ratio = arrays.slopes, arrays.errors[0, 1, 1]
+    exact = np.delete(arrays.design, j, axis=1)
+    triangle = triangular_factor(np.column_stack([exact, arrays.x, arrays.y]) / levels[:, None])
+    (xx, xy), (_, yy) = triangle[-2:, -2:].T @ triangle[-2:, -2:]
+    if not abs(xy) > 1e-12 * np.sqrt(xx * yy):
+        raise InputError(f"{arrays.response} is unrelated to {arrays.columns[0]}, so the line has no direction.")
+    # The root of ratio·xy·b² + (xx − ratio·yy)·b − xy that has the sign of xy, in the form that does not cancel.
+    gap = xx - ratio * yy
+    root = np.hypot(gap, 2 * np.sqrt(ratio) * xy)
+    slope = 2 * xy / (gap + root) if gap > 0 else (root - gap) / (2 * ratio * xy)
+    others = np.linalg.solve(triangle[:-2, :-2], triangle[:-2, -1] - slope * triangle[:-2, -2])
+    return np.insert(others, j, slope)
+
+
+class Equations:
+    """The equations that `solve` solves, about a solution. A coordinate of 1 is about √n standard errors."""
+
+    def __init__(self, arrays: LineArrays, params: Array) -> None:
+        self.arrays, self.params = arrays, params
+        self.axes = Frame.of(arrays, np.sqrt(Points(arrays, params).residuals()[1])).axes
+        self.change = np.pad(self.axes, (0, 1))
+        self.change[-1, -1] = params[-1]
+
+    def scores(self, x: Array) -> Array:
+        """(rows, parameters): the misfits against the adjusted design, and their squares against 1."""
+        z, adjusted = self._rows(x)
+        return np.column_stack([z[:, None] * adjusted, z * z - 1 + self.arrays.coefficients / len(z)])
+
+    def information(self) -> Array:
+        """As for York's line, with the levels taken as known."""
+        z, adjusted = self._rows(np.zeros(len(self.params)))
+        matrix = np.pad(adjusted.T @ adjusted, (0, 1))
+        matrix[-1, -1] = 2 * (len(z) - self.arrays.coefficients)
+        return matrix
+
+    def _rows(self, x: Array) -> tuple[Array, Array]:
+        points, design = Points(self.arrays, self.params + self.change @ x), self.arrays.design.copy()
+        misfit, variance = points.residuals()
+        design[:, self.arrays.slopes] = points.adjusted[:, 1:]
+        return misfit / np.sqrt(variance), design @ self.axes / np.sqrt(variance)[:, None]
