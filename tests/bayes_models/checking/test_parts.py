@@ -183,7 +183,7 @@ def test_a_lost_jacobian_of_the_effects(monkeypatch):
     from bayes_models.graphs.latent import sampled
 
     right = pm.Potential
-    monkeypatch.setattr(sampled.pm, "Potential", lambda name, value: right(name, value * ("change" not in name)))
+    monkeypatch.setattr(sampled.pm, "Potential", lambda name, value: right(name, value * float("change" not in name)))
     assert_fails(checked(MODELS["ordinal"](), draws=20), "sampled density")
 
 

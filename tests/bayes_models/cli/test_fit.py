@@ -36,7 +36,7 @@ def test_help(cli, command):
     for name, family in options.FAMILIES.items():
         ran = cli(command, name, "--help")
         assert ran.status == 0
-        assert all(option.flag in ran.out for option in family.model)
+        assert all(option.flag.replace("/", " / ") in ran.out for option in family.model)
 
 
 @pytest.mark.parametrize("case", cases("ordinal", "ordinal-extended", "gee", "pig", "eiv")[::2])
@@ -131,7 +131,7 @@ def test_a_fit_that_does_not_converge_exits_with_1(cli):
         ("ordinal wine.csv rating~warm --sheet 2", "--sheet has no meaning"),
         ("ordinal wine.csv rating~warm --save wine.csv", "would overwrite the data"),
         ("ordinal wine.csv rating~warm --save nowhere/fit.json", "folder does not exist"),
-        ("ordinal wine.csv rating~warm --export table.docx", "ending"),
+        ("ordinal wine.csv rating~warm --export table.odt", "ending"),
         ("ordinal wine.csv rating~warm --start wine.json", "Cannot read 'wine.json'"),
         ("ordinal wine.csv 'rating~__import__(\"os\")'", "__import__"),
         ("ordinal hiv_aids.csv regency~insured", "lowest first, with --levels."),
