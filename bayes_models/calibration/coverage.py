@@ -42,12 +42,47 @@ def calibrate(
 ) -> "Calibration":
     """Simulate from a fitted model, fit each table again, and see how often the intervals hold the truth.
 
-    model: a model, or a fit of it, whose estimator and standard errors are then the ones under study.
-    params: true values, for all parameters or some; the rest are the estimates.
-    intervals: any of "wald", "profile" and "posterior" (and "fieller" for errors in variables); by default all
-    of the first three that the model has. The posterior takes by far the longest.
-    names: the parameters to study. Fewer make the profile intervals quicker.
-    draws, priors: for each posterior. The other keywords are those of `mle.bootstrap`.
+    Parameters
+    ----------
+    model : Model or Fit
+        Given a fit, its estimator and standard errors are the ones under study.
+    replicates : int
+        The number of simulated tables.
+    params : dict, optional
+        True values, for all parameters or some. The rest are the estimates.
+    intervals : str or list of str, optional
+        Any of "wald", "profile" and "posterior", and "fieller" for errors in variables. By default all of the
+        first three that the model has. The posterior takes by far the longest.
+    names : str or list of str, optional
+        The parameters to study. Fewer make the profile intervals quicker.
+    level : float
+        The coverage that the intervals claim.
+    draws : int
+        For each chain of each posterior.
+    priors : dict, optional
+        Replacements for default priors, as in `sample`.
+    seed : int or Generator, optional
+        The same seed gives the same result with any number of workers.
+    workers : int, optional
+        The number of local processes. By default a long run uses all cores.
+    scheduler : str or Client, optional
+        A Dask cluster to run on.
+    checkpoint : str or Path, optional
+        A file that keeps each replicate, from which an interrupted run resumes.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine"))
+    >>> study = bm.calibrate(model, 50, intervals="wald", names="warm", seed=1, progress=False)
+    >>> bool(study.table().loc[("wald", "warm"), "coverage"] > 0.85)
+    True
     """
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     tail_probability(level)
@@ -149,10 +184,14 @@ class Calibration(Simulated):
 
     @quiet
     def table(self) -> pd.DataFrame:
-        """By interval and parameter: bias, coverage and width, each with its Monte Carlo error (``_mcse``).
+        """Give bias, coverage and width, each with its Monte Carlo error (``_mcse``).
 
-        ``coverage`` is among the ``used`` replicates that gave an interval; ``coverage_all`` counts the others as
-        misses. Bias, ``sd`` and width are over finite values, and ``infinite`` counts the other intervals.
+        Returns
+        -------
+        DataFrame
+            By interval and parameter. ``coverage`` is among the ``used`` replicates that gave an interval;
+            ``coverage_all`` counts the others as misses. Bias, ``sd`` and width are over finite values, and
+            ``infinite`` counts the other intervals.
         """
         draws = self.draws
         truth = self.truth[draws.index.get_level_values("parameter")].to_numpy()
@@ -183,6 +222,7 @@ class Calibration(Simulated):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What you must know about this study."""
         records, notes, table = self._run.records, self._run.notes(), self.table()
         for method in self.intervals:
             rows = table.loc[method]
@@ -204,6 +244,13 @@ class Calibration(Simulated):
         return tuple(notes)
 
     def summary(self) -> Summary:
+        """Describe the whole result.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         table = self.table()
         hidden = ["mean_se", "sd", *["infinite"] * (not table["infinite"].any())]
         hidden += ["coverage_all"] * bool((table["used"] == len(self.status)).all())
@@ -216,13 +263,24 @@ class Calibration(Simulated):
         return Summary(f"Calibration: {self.fit.model.title}", [facts, *parts, Section("Notes", sentences=self.notes)])
 
     def plot(self) -> "Figure":
-        """Coverage, bias and width side by side, each with two Monte Carlo errors."""
+        """Draw coverage, bias and width side by side, each with two Monte Carlo errors.
+
+        Returns
+        -------
+        Figure
+        """
         from bayes_models.calibration.plots import coverage_plot
 
         return coverage_plot(self.table(), self.level, self.counts)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values."""
+        """Give the result as plain values.
+
+        Returns
+        -------
+        dict
+            The table, the notes and the count of replicates.
+        """
         table = self.table()
         by_method = {method: table.loc[method].to_dict("index") for method in self.intervals}
         return {"level": self.level, **self._account(), "table": by_method, "notes": list(self.notes)}

@@ -48,8 +48,38 @@ def sbc(
 ) -> "RankCheck":
     """Check that the sampler draws from the posterior, on this model's design.
 
-    The priors are fixed once, from the model's own data and ``priors``, for all replicates. ``draws`` is for each
-    of four chains. The other keywords are those of `mle.bootstrap`.
+    Parameters
+    ----------
+    model : Model
+        Such as ``mle.OrdinalMixed(...)``.
+    replicates : int
+        The number of tables simulated from the prior.
+    draws : int
+        For each of four chains.
+    priors : dict, optional
+        Replacements for default priors, as in `sample`. All are fixed once, from the model's own data.
+    seed : int or Generator, optional
+        The same seed gives the same result with any number of workers.
+    workers : int, optional
+        The number of local processes. By default a long run uses all cores.
+    scheduler : str or Client, optional
+        A Dask cluster to run on.
+    checkpoint : str or Path, optional
+        A file that keeps each replicate, from which an interrupted run resumes.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    RankCheck
+        Its ``verdict`` is "calibrated", "miscalibrated" or "inconclusive".
+
+    Examples
+    --------
+    >>> import bayes_models as bm, mle_reference as mle
+    >>> model = mle.PoissonInverseGaussian("hiv ~ 1", mle.datasets.load("hiv_aids"))
+    >>> bm.sbc(model, 3, seed=1, workers=1, progress=False).reason
+    'Only 3 replicates gave ranks; a verdict needs 20.'
     """
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     if not isinstance(model, Model):
@@ -77,14 +107,14 @@ class _Ranks:
     def __call__(self, rng: np.random.Generator) -> Record:
         names = list(self.model.param_names)
         truth = prior_draw(self.model, self.priors, rng)
-        model: Any = self.model.with_data(self.model.simulate(truth[0], rng))
+        model = self.model.with_data(self.model.simulate(truth[0], rng))
         if lost := [name for name in names if name not in model.param_names]:
             raise InputError(f"The simulated data cannot estimate {listing(lost)}. Narrower priors make that rarer.")
         draws, mixed = posterior_draws(model, self.draws, self.priors, rng)
         apart = np.linspace(0, len(draws) - 1, LEVELS - 1).astype(int)
         values = np.vstack([truth, draws[names].to_numpy()[apart]])
         if model.spec.units:
-            values = np.column_stack([values, [model.loglike(row) for row in values]])
+            values = np.column_stack([values, [model.loglike(row) for row in values]])  # type: ignore[attr-defined]
         ties = (values[1:] == values[0]).sum(axis=0)
         ranks = (values[1:] < values[0]).sum(axis=0) + rng.integers(ties + 1)
         return {"status": "ok" if mixed else "unmixed", "ranks": ranks.tolist()}
@@ -121,7 +151,13 @@ class RankCheck(Simulated):
         return pd.DataFrame(self._run.values("ranks", len(names)), self.status.index, names)
 
     def table(self) -> pd.DataFrame:
-        """The mean rank (49.5 if uniform), the share in the middle 90 ranks, and the test of uniformity."""
+        """Summarise the ranks of each quantity.
+
+        Returns
+        -------
+        DataFrame
+            The mean rank (49.5 if uniform), the share in the middle 90 ranks, and the test of uniformity.
+        """
         return self._table.copy()
 
     @cached_property
@@ -142,6 +178,7 @@ class RankCheck(Simulated):
 
     @property
     def reason(self) -> str:
+        """The verdict in a sentence."""
         used = int(self._table["used"].iloc[0])
         if used < _FEWEST:
             return f"Only {used} replicates gave ranks; a verdict needs {_FEWEST}."
@@ -158,6 +195,7 @@ class RankCheck(Simulated):
 
     @property
     def notes(self) -> tuple[str, ...]:
+        """What you must know about this study."""
         notes = list(map(str.__str__, self._run.notes()))
         if not self.model.spec.units:
             notes.append(
@@ -167,6 +205,13 @@ class RankCheck(Simulated):
         return tuple(notes)
 
     def summary(self) -> Summary:
+        """Describe the whole result.
+
+        Returns
+        -------
+        Summary
+            Text when printed, HTML in a notebook.
+        """
         sections = [
             Section(facts=[("Verdict", self.verdict), formula_fact(self.model), *self._run.facts()]),
             Section(sentences=[self.reason]),
@@ -177,7 +222,18 @@ class RankCheck(Simulated):
         return Summary(f"Simulation-based calibration: {self.model.title}", sections)
 
     def plot(self, bins: int | None = None) -> "Figure":
-        """A histogram of ranks for each quantity. A slope shows bias, a U too little spread and a hump too much."""
+        """Draw a histogram of ranks for each quantity.
+
+        Parameters
+        ----------
+        bins : int, optional
+            A divisor of 100. By default it grows with the replicates.
+
+        Returns
+        -------
+        Figure
+            A slope shows bias, a U too little spread and a hump too much.
+        """
         from bayes_models.calibration.plots import rank_plot
 
         used = self._table["used"].iloc[0]
@@ -186,7 +242,13 @@ class RankCheck(Simulated):
         return rank_plot(self.ranks, self._table["p"], bins, LEVELS)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain values."""
+        """Give the result as plain values.
+
+        Returns
+        -------
+        dict
+            The table, the notes and the count of replicates.
+        """
         parts = {"table": self.table().to_dict("index"), "priors": prior_record(self.priors), "notes": list(self.notes)}
         return {"verdict": self.verdict, "reason": self.reason, **self._account(), **parts}
 

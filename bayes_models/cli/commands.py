@@ -42,7 +42,7 @@ def fit(given: Given) -> int:
     further = tables.asked_tables(given, result)
     summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
-        analysis = result.analysis()
+        analysis = result.analysis()  # type: ignore[attr-defined]
         summaries.append(analysis.summary() if hasattr(analysis, "summary") else analysis)
     if given["save"]:
         result.save(given["save"])

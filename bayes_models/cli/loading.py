@@ -13,6 +13,7 @@ from bayes_models.cli import options as o
 from mle_reference.contract.model import Model
 from mle_reference.errors import listing
 from mle_reference.families import model_class
+from mle_reference.results.fit import Fit
 
 _MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
 
@@ -34,7 +35,7 @@ class Job:
     def build(self, formulas: Sequence[str], table: pd.DataFrame) -> Model:
         return self._class(formulas[0] if len(formulas) == 1 else list(formulas), table, **self._keywords)
 
-    def fit(self, model: Model | None = None) -> Any:
+    def fit(self, model: Model | None = None) -> Fit:
         """Fit the command's model, or another by the same estimator."""
         if model is None:
             return self.model.fit(**self._fit_keywords)

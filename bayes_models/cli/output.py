@@ -13,6 +13,7 @@ import mle_reference as mle
 from bayes_models.cli.advice import in_options
 from mle_reference.errors import InputError, listing
 from mle_reference.files import replacing
+from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Summary
 
 # Each option that names a file to write, with the endings that it allows.
@@ -46,7 +47,7 @@ def check_paths(given: Mapping[str, Any]) -> None:
         raise InputError(f"Cannot write {given[name]!r} for {flag}: {problem}.")
 
 
-def fit_record(fit: Any) -> dict[str, Any]:
+def fit_record(fit: Fit) -> dict[str, Any]:
     """What ``--json`` says of a fit."""
     return {
         "family": fit.model.family,

@@ -58,6 +58,7 @@ class Prior:
 
     @property
     def flat(self) -> bool:
+        """Whether it is improper."""
         return self.family in ("Flat", "HalfFlat")
 
     @property
@@ -66,7 +67,17 @@ class Prior:
         return self.given is not None or self.family in ARGUMENTS
 
     def distribution(self, parents: Mapping[str, Any] | None = None) -> Tensor:
-        """A new scalar PyMC distribution, given its parents' values. By default they are variables of the model."""
+        """Make a new scalar PyMC distribution, which ignores the parameter's range and the centre.
+
+        Parameters
+        ----------
+        parents : dict, optional
+            Values of its hyperparameters. By default they are variables of the model in context.
+
+        Returns
+        -------
+        TensorVariable
+        """
         if self.given is not None:
             values = self.parents_in_model() if parents is None else parents
             swaps = {p.origin: pt.as_tensor(values[name]).astype(p.origin.dtype) for name, p in self.parents.items()}
@@ -77,7 +88,13 @@ class Prior:
         return getattr(pm, self.family).dist(**{name: np.float64(value) for name, value in self.arguments.items()})
 
     def parents_in_model(self) -> dict[str, Tensor]:
-        """The hyperparameters as variables of the model in context, to which each is added at its first use."""
+        """Find the hyperparameters in the model in context, to which each is added at its first use.
+
+        Returns
+        -------
+        dict
+            PyMC variables by name.
+        """
         found = {}
         for name, parent in self.parents.items():
             model, label = pm.modelcontext(None), variable_name(name)
@@ -99,10 +116,37 @@ class Prior:
         return float(np.median(self.draw(101, np.random.default_rng(0), parents)))
 
     def logp(self, value: Tensor, parents: Mapping[str, Any] | None = None) -> Tensor:
+        """Give the log-density of `distribution`.
+
+        Parameters
+        ----------
+        value : tensor or array
+            Where to evaluate it.
+        parents : dict, optional
+            Values of its hyperparameters.
+
+        Returns
+        -------
+        TensorVariable
+        """
         return pm.logp(self.distribution(parents), value)
 
     def draw(self, count: int, rng: np.random.Generator, parents: Mapping[str, Any] | None = None) -> Array:
-        """Draws that ignore the parameter's range and the centre."""
+        """Draw from `distribution`.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws.
+        rng : Generator
+            The source of randomness.
+        parents : dict, optional
+            Values of its hyperparameters.
+
+        Returns
+        -------
+        ndarray
+        """
         if self.flat:
             raise InputError("A flat prior has no draws. Give a proper one, such as 'Normal(0, 10)'.")
         if self.parents and parents is None:
