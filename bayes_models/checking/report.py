@@ -12,7 +12,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
-from bayes_models.plots.results import Checked
+from bayes_models.plots.results import Checked, Result
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.files import PathLike, write_text
 from mle_reference.results.summary import Section, section_html
@@ -60,7 +60,7 @@ def _version(package: str) -> str:
 def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
     from bayes_models.plots import common  # only a report needs the time that this takes
 
-    def predictive(result: Checked) -> Iterator[tuple[str, Any]]:
+    def predictive(result: Result) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
         for response in check.model.spec.responses[: 1 if check.model.family == "eiv" else 4]:
             yield (
