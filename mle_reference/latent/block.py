@@ -4,14 +4,15 @@ A row depends on the coordinates through a few *local* quantities, in this order
 predictor η, and v = T'z, which multiplies θ.
 """
 
+import copy
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mle_reference.arrays import Array, floats
 from mle_reference.latent import kernels
-from mle_reference.latent.response import PREDICTOR, Response
+from mle_reference.latent.response import PREDICTOR, Cells, Response
 
 
 class Rows(NamedTuple):
@@ -59,16 +60,25 @@ class Block:
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
 
-        self.cells, self.direction = rows.response.take(at).at(x[:fixed]), rows.response.direction
+        self._response, self._z, self._elements = rows.response.take(at), rows.z[:, at], rows.elements
+        (self.cells, self.v), self.direction = self._at(x), rows.response.direction
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
-        factor = np.zeros((self.r, self.r))
-        factor[rows.elements[0], rows.elements[1]] = x[fixed:]
-        self.v = factor.T @ rows.z[:, at]
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at], self.v])
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
         self.runs, self.route = _routes(tuple(shapes), tuple(rows.elements[1].tolist()), eta, fixed, self.r)
+
+    def _at(self, x: Array) -> tuple[Cells, Array]:
+        factor, fixed = np.zeros((self.r, self.r)), len(x) - self._elements.shape[1]
+        factor[self._elements[0], self._elements[1]] = x[fixed:]
+        return self._response.at(x[:fixed]), factor.T @ self._z
+
+    def moved(self, x: Array) -> Self:
+        """The same clusters at other coordinates. Its ``chain`` lacks the rows of v, which only quadrature needs."""
+        other = copy.copy(self)
+        (other.cells, other.v), other.chain = self._at(x), self.chain[: self.runs[-1].entries.stop]
+        return other
 
     @property
     def row_repeats(self) -> Array:

@@ -36,12 +36,13 @@ class Centring:
         square = -linear * block.v[:, None]
         best = np.full(len(block.groups), -np.inf)
         for _ in range(500):
-            logs, self.table = cells.along(block.shift(trial))
+            self.logs, self.table = cells.along(block.shift(trial))
             slope, bend = block.direction @ self.table[:2]
-            value = block.pooled(block.by_group(block.weights * logs) - (self.prior * trial * trial).sum(axis=0) / 2)
+            penalty = (self.prior * trial * trial).sum(axis=0) / 2
+            value = block.pooled(block.by_group(block.weights * self.logs) - penalty)
             pull = block.by_group(linear * slope) - self.prior * trial
             self.root = self._inverse_root(block.by_group(square * bend) + self.identity * self.prior)
-            newton = self._solve(pull)
+            newton = self.solve(pull)
             rose = value >= best - 1e-11 * (1 - best)
             self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
             step = np.where(rose, newton, step / 2)
@@ -64,12 +65,12 @@ class Centring:
                 root[:, k + 1 :] -= root[:, k, None] * column
         return root
 
-    def _solve(self, right: Array) -> Array:
-        """H⁻¹ ``right`` = S S' ``right``, where the shared entries of ``right`` are spread over the groups."""
-        half = (self.root * right[:, None]).sum(axis=0)
+    def solve(self, right: Array) -> Array:
+        """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""
+        half, own = np.einsum("akg,...ag->...kg", self.root, right), self.block.own
         if self.block.nested:
-            half[self.block.own :] = self.block.pooled(half[self.block.own :])
-        return (self.root * half).sum(axis=1)
+            half[..., own:, :] = self.block.pooled(half[..., own:, :])
+        return np.einsum("akg,...kg->...ag", self.root, half)
 
     def movement(self, pull: Array, twist: Array) -> Array:
         """What the nodes' own movement adds to each cluster's score, given E[∇g] and E[∇g x'].
@@ -86,6 +87,6 @@ class Centring:
         adjoint = -np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root)
 
         bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
-        multiplier = self._solve(pull + block.by_group(block.third_pull(self.table, bent)))
+        multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))
         mode, multiplier = self.mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
         return block.scores(block.movement(self.table, mode, bent, multiplier))

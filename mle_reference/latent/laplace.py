@@ -120,7 +120,8 @@ class Laplace:
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
-            return np.array([self._gradient(batch, x + dx, peak.theta + dt) - gradient for dx, dt in moves]) / step
+            there = [_gradient(batch, block.moved(x + dx), peak.theta + dt) for dx, dt in moves]
+            return (np.array(there) - gradient) / step
 
         if not exact:
             fixed, shift = p - self.rows.elements.shape[1], batch.pattern.shift(block.v, peak.theta)
@@ -134,13 +135,6 @@ class Laplace:
         if sizes.min() < 1e-3 * sizes.max():  # a one-sided difference would blur the weakest direction
             hessian = (hessian + differences(0, -_STEP)) / 2
         return (hessian + hessian.T) / 2
-
-    def _gradient(self, batch: Batch, x: Array, theta: Array) -> Array:
-        """The gradient, with ``theta`` taken for the mode."""
-        block = Block(self.rows, x, batch.start, batch.stop)
-        logs, table = block.cells.along(batch.pattern.shift(block.v, theta))
-        curvature = Curvature(batch.pattern, block.v, -block.weights * (block.direction @ table[1]))
-        return block.gradient(_derivatives(batch, block, Peak(theta, logs, table, curvature)))
 
     @quiet
     def peaks(self, x: Array) -> list[Peak | None]:
@@ -199,6 +193,13 @@ def _climb(
                 return Peak(theta, logs, table, curvature)
         before = gain
     return None
+
+
+def _gradient(batch: Batch, block: Block, theta: Array) -> Array:
+    """The gradient, with ``theta`` taken for the mode."""
+    logs, table = block.cells.along(batch.pattern.shift(block.v, theta))
+    curvature = Curvature(batch.pattern, block.v, -block.weights * (block.direction @ table[1]))
+    return block.gradient(_derivatives(batch, block, Peak(theta, logs, table, curvature)))
 
 
 def _derivatives(batch: Batch, block: Block, peak: Peak) -> Array:

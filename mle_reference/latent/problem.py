@@ -114,8 +114,9 @@ class MixedProblem(ABC):
 class Marginal:
     """The objective for one number of nodes. Its gradient is exact; ``curvature`` says how the Hessian is found.
 
-    "louis" holds the nodes still, which is as accurate as the quadrature, exact for plain nodes and rough for crossed
-    effects. "exact" takes differences of the gradient. "scoring" is minus the outer product of scores.
+    "louis" holds the nodes still, which is as accurate as the quadrature, exact for plain nodes and for one, and rough
+    for crossed effects. "exact" takes differences of the gradient where that is not. "scoring" is minus the outer
+    product of scores.
     """
 
     problem: MixedProblem
@@ -125,11 +126,11 @@ class Marginal:
 
     def evaluate(self, x: Array) -> Evaluation:
         problem, nodes = self.problem, self.nodes
-        too_few = nodes < 3 and problem.adaptive and problem.levels and not problem.laplace
+        too_few = nodes == 2 and problem.adaptive and problem.levels and not problem.laplace
         if self.curvature == "scoring":
             found = problem.integral(x, nodes, "outer")
             hessian = -found.outer
-        elif self.curvature == "louis" and not too_few:
+        elif (self.curvature == "louis" and not too_few) or (nodes == 1 and not problem.laplace):
             found = problem.integral(x, nodes, "hessian")
             hessian = found.hessian
         elif problem.laplace:

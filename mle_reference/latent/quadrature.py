@@ -14,6 +14,7 @@ from mle_reference.arrays import Array, floats, quiet
 from mle_reference.latent import kernels, rules
 from mle_reference.latent.block import Block, Rows, feature_pairs
 from mle_reference.latent.centring import Centring
+from mle_reference.latent.one_node import OneNode
 from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
@@ -27,7 +28,7 @@ class Integral:
     values: Array  # by folded cluster
     moments: Array  # (folded groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
     gradient: Array
-    hessian: Array  # with the nodes held still
+    hessian: Array  # with the nodes held still; exact for one adaptive node
     outer: Array  # the clusters' outer products of scores, summed
     value: float = 0.0
 
@@ -53,7 +54,12 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) ->
             block = Block(rows, x, low, high)
             if not block.cells.possible:
                 continue
-            if r:
+            if r and adaptive and nodes == 1 and "moments" not in wanted:
+                one = OneNode(block)
+                values[low:high], scores = one.values, one.scores
+                total.gradient += scores @ block.repeats
+                total.hessian += one.hessian() if "hessian" in wanted else 0.0
+            elif r:
                 groups = moments[rows.clusters[low] : rows.clusters[high]]
                 values[low:high], scores = _clustered(block, nodes, adaptive, wanted, total.hessian, groups)
                 total.gradient += scores @ block.repeats

@@ -97,7 +97,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     else:
         nodes = int(settings.nodes) if problem.levels and not problem.laplace else 1
     exact = not notes
-    rough = bool(problem.adaptive and problem.levels)
+    rough = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
     final = Marginal(problem, nodes, "exact" if rough and nodes < _FEW_NODES and not automatic else "louis")
     if settings.method == "scoring":
         climber.go(Marginal(problem, nodes, "scoring"), tol, 200)

@@ -136,12 +136,13 @@ def test_the_hessian_of_an_accurate_quadrature(data, random):
     np.testing.assert_allclose(problem.integral(problem.x, 13, "hessian").hessian, numeric, rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.parametrize("random", OTHERS)
+@pytest.mark.parametrize("random", NESTED + OTHERS)
 def test_the_hessian_of_laplace(data, random):
     """Numerical derivative: along the mode's tangent, against a new search for the mode at each step."""
     problem = Poisson(random, data)
     numeric = jacobian(lambda x: problem.integral(x, 1).gradient, problem.x, 1e-4)
-    np.testing.assert_allclose(problem.integral(problem.x, 1, "exact hessian").hessian, numeric, rtol=1e-4, atol=1e-3)
+    found = problem.integral(problem.x, 1, "exact hessian" if random in OTHERS else "hessian")
+    np.testing.assert_allclose(found.hessian, numeric, rtol=1e-4, atol=1e-3)
 
 
 def test_batches_and_cluster_weights_change_nothing(data, monkeypatch):

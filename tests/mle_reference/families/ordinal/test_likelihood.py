@@ -79,6 +79,17 @@ def test_the_hessian_at_plain_nodes(make, random, link):
     np.testing.assert_allclose(problem.integral(x, 3, "hessian").hessian, numeric, rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("random", RANDOM)
+def test_the_hessian_at_one_node(make, random, link):
+    """Numerical derivative. The value and the gradient are also those of the general rule, which gives moments."""
+    problem, x = problem_at(make, random, link)
+    found, general = problem.integral(x, 1, "hessian"), problem.integral(x, 1, "moments")
+    np.testing.assert_allclose([found.value, *found.gradient], [general.value, *general.gradient], atol=1e-7)
+    numeric = jacobian(lambda point: problem.integral(point, 1).gradient, x, 1e-6)
+    np.testing.assert_allclose(found.hessian, numeric, rtol=1e-5, atol=1e-4)
+
+
 @pytest.mark.parametrize("random", RANDOM)
 def test_coordinates_and_parameters_are_inverse(make, random):
     """Identity."""
