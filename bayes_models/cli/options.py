@@ -90,6 +90,7 @@ CHECK = (
     Option("draws", "N", "Posterior draws in each chain; 0 compares only the mode.", int),
     Option("chains", "N", "The number of chains; 4 by default.", int),
     Option("estimates", "NAME=VALUE", "Check these numbers, or a file of them.", MANY, values.parameters),
+    Option("standard_errors", "NAME=VALUE", "Check these standard errors, or a file.", MANY, values.standard_errors),
     Option(
         "decimals",
         "N",

@@ -1,6 +1,7 @@
 """The text of an option to the value of its keyword."""
 
 import json
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -95,6 +96,16 @@ def missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
 
 def parameters(texts: list[str]) -> dict[str, float]:
     """Pairs; or a file: JSON by name, the output of ``--json`` or ``--save``, or a table of names and estimates."""
+    return _by_parameter(texts, "estimate", "params")
+
+
+def standard_errors(texts: list[str]) -> dict[str, float]:
+    """As `parameters`. A parameter on a boundary has none in a file, and is left out."""
+    return {name: value for name, value in _by_parameter(texts, "se", "bse").items() if not math.isnan(value)}
+
+
+def _by_parameter(texts: list[str], heading: str, attribute: str) -> dict[str, float]:
+    """``heading`` is the numbers' column in a table, and ``attribute`` their name in a fit."""
     text = texts[0].strip()
     if len(texts) > 1 or ("=" in text and not text.startswith("{") and not _is_file(text)):
         return by_name(number)(texts)
@@ -102,15 +113,18 @@ def parameters(texts: list[str]) -> dict[str, float]:
 
     if not text.startswith("{") and not text.lower().endswith(".json"):
         table = mle.read_table(text)
-        if table.shape[1] < 2:
-            raise InputError(f"{text!r} needs a column of names and a column of estimates.")
-        column = next((name for name in table.columns if name.casefold() == "estimate"), table.columns[1])
-        return {str(name): number(str(value)) for name, value in zip(table.iloc[:, 0], table[column], strict=True)}
+        column = next((name for name in table.columns if name.casefold() == heading), None)
+        if table.shape[1] < 2 or (column is None and heading != "estimate"):
+            raise InputError(f"{text!r} needs a column of names and a column {heading!r}.")
+        rows = zip(table.iloc[:, 0], table[column or table.columns[1]], strict=True)
+        return {str(name): number(str(value)) for name, value in rows}
     try:
         record = json.loads(text if text.startswith("{") else Path(text).expanduser().read_bytes())
         if "sha256" in record:
-            return {str(name): value for name, value in mle.load(text).params.items()}
-        return {name: number(str(value)) for name, value in record.get("params", record).items()}
+            return {str(name): value for name, value in getattr(mle.load(text), attribute).items()}
+        if attribute in record:
+            return {name: math.nan if v is None else number(str(v)) for name, v in record[attribute].items()}
+        return {name: number(str(value)) for name, value in record.items()}
     except OSError as error:
         raise InputError(f"Cannot read {text!r}: {error.strerror}.") from None
     except (json.JSONDecodeError, UnicodeError, AttributeError, TypeError):

@@ -40,6 +40,20 @@ def test_estimates_from_options_and_files(cli):
     assert (ran.status, ran.json["verdict"]) == (1, "disagree")
 
 
+def test_standard_errors_from_options_and_files(cli):
+    """Behaviour: the right ones agree in each way of giving them, and a wrong one decides its part."""
+    ran = cli("fit", *CORN, "--json", "--export", "table.csv", "--save", "fit.json")
+    Path("printed.json").write_text(ran.out)
+    check, se = ("check", *CORN, "--draws", "0", "--json", "--standard-errors"), ran.json["bse"]["nitrogen"]
+    for given in (f"nitrogen={se}", "printed.json", "table.csv", "fit.json"):
+        ran = cli(*check, given)
+        assert ran.status == 0 and ran.json["table"]["nitrogen"]["given_se"] == pytest.approx(se, rel=1e-3)
+    ran = cli(*check, f"nitrogen={1.02 * se}")
+    assert (ran.status, ran.json["parts"]["standard errors"]["result"]) == (1, "disagree")
+    Path("bare.csv").write_text("name,estimate\nnitrogen,0.42\n")
+    assert "a column 'se'" in cli(*check, "bare.csv").err
+
+
 def test_priors_and_files(cli):
     """Behaviour: the prior reaches the sampler, and the report, the fit and the draws are written."""
     files = ("--report", "check.html", "--save", "fit.json", "--save-posterior", "draws.nc", "--export", "t.md")
@@ -47,7 +61,9 @@ def test_priors_and_files(cli):
     assert (ran.status, ran.json["priors"]["hiv[insured]"]) == (0, "Normal(0, 0.001)")
     assert bm.load("draws.nc").table().loc["hiv[insured]", "sd"] < 0.0012
     assert mle.load("fit.json").llf == ran.json["llf"]
-    assert "agree" in Path("check.html").read_text("utf-8")
+    page = Path("check.html").read_text("utf-8")
+    assert "Verdict: agree" in page and len(ran.json["parts"]) == 7
+    assert all(f">{part}</th>" in page for part in ran.json["parts"])
 
 
 @pytest.mark.parametrize(
