@@ -34,7 +34,8 @@ def uncompiled() -> Iterator[None]:
 
 def distribution_name(variable: Any) -> str:
     """Such as "Normal" for ``pm.Normal.dist()``, from the name of its operation's class."""
-    return type(variable.owner.op).__name__.removesuffix("RV").removeprefix("PyMC")
+    name = type(variable.owner.op).__name__.removesuffix("RV").removeprefix("PyMC")
+    return {"InvGamma": "InverseGamma", "WeibullBeta": "Weibull"}.get(name, name)
 
 
 if _OLD:

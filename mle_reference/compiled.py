@@ -8,6 +8,8 @@ from numba import njit
 from mle_reference.caches import provide_folders, say_uncached
 
 _SCRATCH = provide_folders()
+# An option that numba does not document: a kernel that allocates nothing need not count references to its arrays.
+UNCOUNTED = {"_nrt": False}
 
 
 def kernel(**options: Any) -> Callable[[Callable[..., Any]], Any]:

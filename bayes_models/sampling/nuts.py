@@ -1,4 +1,4 @@
-"""One run of nutpie's NUTS on a whitened target."""
+"""One run of nutpie's NUTS on a whitened target. Only this module uses its ``from_pyfunc`` and its raw trace."""
 
 import threading
 from collections.abc import Callable

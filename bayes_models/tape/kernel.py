@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from bayes_models.tape import special
 from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
-from mle_reference.compiled import kernel
+from mle_reference.compiled import UNCOUNTED, kernel
 
 Array = NDArray[Any]
 
@@ -23,10 +23,10 @@ ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATM
 
 _compiled = kernel()
 # These allocate nothing, so they need no reference counting, which would cost more than a scalar instruction.
-_inner = kernel(_nrt=False)
+_inner = kernel(**UNCOUNTED)
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, **UNCOUNTED)
 def _dot(left: Array, a: int, right: Array, b: int, size: int) -> float:
     total = 0.0
     for i in range(size):
@@ -160,7 +160,7 @@ def _function(op: int, v: Array, o: int, n: int, a: int, power: float, c: int) -
             v[o + i], v[c + i] = special.other(op, v[a + i], power)
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, **UNCOUNTED)
 def _pass_back(g: Array, to: int, step: int, o: int, n: int, v: Array, by: int, step_by: int, sign: float) -> None:
     """Add sign · adjoint · factor to an operand's adjoint. A zero adjoint stays zero, even by an infinite factor."""
     total, factor = 0.0, sign * v[by]

@@ -1,4 +1,7 @@
-"""Walk a PyTensor graph: compute what is constant, and record the rest."""
+"""Walk a PyTensor graph: compute what is constant, and record the rest.
+
+Only this module runs PyTensor's thunks, and only this and `stack.distribution_name` read the names of its classes.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce

@@ -1,10 +1,10 @@
 """The numba kernels: sums over rows and nodes for quadrature, and over pairs of effects for Laplace's method."""
 
 from mle_reference.arrays import Array
-from mle_reference.compiled import kernel
+from mle_reference.compiled import UNCOUNTED, kernel
 
 # The kernels allocate nothing, so they do without reference counts, which cost time to compile and to run.
-BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, **UNCOUNTED}
 _summing = kernel(fastmath={"reassoc", "contract"}, **BARE)
 
 
