@@ -1,0 +1,130 @@
+"""Whether the cross-check ever says "disagree" of a correct fit, on small simulated tables with many boundaries.
+
+python -m benchmarks.agreement [FAMILY ...] [--tables N] [--first N] [--sample-every N]
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+import bayes_models as bm
+import mle_reference as mle
+
+T = TypeVar("T")
+LINKS = ("logit", "probit", "cloglog", "loglog")
+
+
+def pick(rng: np.random.Generator, choices: Sequence[T]) -> T:
+    return choices[rng.integers(len(choices))]
+
+
+def ratings(rng: np.random.Generator) -> pd.DataFrame:
+    """In a third of the tables the clusters do not differ, and in two thirds their slopes do not."""
+    clusters, size = pick(rng, (12, 24, 45)), pick(rng, (3, 5, 8))
+    cluster, time = np.divmod(np.arange(clusters * size), size)
+    x, z = rng.normal(size=len(cluster)), rng.integers(0, 2, len(cluster))
+    intercepts, slopes = rng.normal(size=(2, clusters))[:, cluster]
+    latent = 0.7 * x - 0.5 * z + pick(rng, (0, 0.4, 1.2)) * intercepts + pick(rng, (0, 0, 0.6)) * slopes * x
+    y = np.digitize(latent + rng.logistic(size=len(x)), pick(rng, ([0], [-1, 0.7], [-1.5, 0, 1.2])))
+    x = pick(rng, (x, x, 40 + 12 * x))
+    return pd.DataFrame({"y": y, "x": x, "z": z, "id": cluster, "site": cluster // 3, "time": time})
+
+
+def ordinal(rng: np.random.Generator) -> mle.Fit:
+    effects = pick(rng, ("", *[" + (1 | id)"] * 3, " + (1 + x | id)", " + (1 + z || id)", " + (1 | site/id)"))
+    fixed, options = pick(rng, (*[("x + z", {})] * 3, ("x", {"nominal": "z"}), ("x + z", {"scale": "z"})))
+    model = mle.OrdinalMixed(f"y ~ {fixed}{effects}", ratings(rng), link=pick(rng, LINKS), **options)
+    return model.fit(cov=pick(rng, ("observed", "opg", "robust")))
+
+
+def gee(rng: np.random.Generator) -> mle.Fit:
+    correlation = pick(rng, ("independent", "exchangeable", "ar1", "unstructured"))
+    model = mle.OrdinalGEE(
+        "y ~ x + z", ratings(rng), groups="id", time="time", correlation=correlation, link=pick(rng, LINKS)
+    )
+    cov = pick(rng, ("robust", "model", "mancl-derouen", "kauermann-carroll"))
+    return model.fit(cov=cov, dispersion=pick(rng, (1, "pearson")))
+
+
+def pig(rng: np.random.Generator) -> mle.Fit:
+    """Half of the tables are Poisson, so that τ is often 0."""
+    rows, tau = pick(rng, (20, 60, 200)), pick(rng, (0, 0, 0.3, 3))
+    x, exposure = rng.normal(size=rows), rng.uniform(0.5, 2, rows)
+    means = np.exp(pick(rng, (-0.5, 1, 4)) + 0.4 * x) * exposure * (rng.wald(1, 1 / tau, rows) if tau else 1)
+    table = pd.DataFrame({"a": rng.poisson(means), "b": rng.poisson(means / 2), "x": x, "exposure": exposure})
+    formula = pick(rng, ("a", "a + b")) + " ~ x + offset(log(exposure))"
+    return mle.PoissonInverseGaussian(formula, table).fit(cov=pick(rng, ("observed", "opg", "robust")))
+
+
+def eiv(rng: np.random.Generator) -> mle.Fit:
+    """Two thirds of the tables have little or no scatter about the true line, so that its variance is often 0."""
+    rows = pick(rng, (15, 40, 150))
+    w, z1, z2, v = rng.normal(size=(4, rows))
+    true, se = 5 + 0.4 * w + 0.8 * z1 + 0.5 * z2 + rng.normal(size=rows), rng.uniform(0.3, 0.7, rows)
+    y = 1 + 0.8 * true + 0.3 * w + pick(rng, (0, 0.15, 0.8)) * rng.normal(size=rows)
+    table = pd.DataFrame({"y": y, "w": w, "z1": z1, "z2": z2, "se": se, "own": true + rng.normal(0, se)})
+    table[["x", "x2", "x3"]] = true[:, None] + rng.normal(0, 0.5, (rows, 3))
+    table["x3"], table["t"] = table["x3"].where(rng.random(rows) < 0.5), v + rng.normal(0, 0.4, rows)
+    formula, stated = pick(
+        rng,
+        (
+            ("y ~ x + w", {"error_var": {"x": 0.25}}),
+            ("y ~ x + t", {"error_var": {"x": 0.25, "t": 0.16}}),
+            ("y ~ x + w", {"reliability": {"x": 0.88}}),
+            ("y ~ own + w", {"error_sd": {"own": "se"}}),
+            ("y ~ r + w", {"replicates": {"r": ["x", "x2"]}}),
+            ("y ~ r + w", {"replicates": {"r": ["x", "x2", "x3"]}}),
+            ("y ~ x + w", {"variance_ratio": {"x": 1.5}}),
+            ("y ~ x + w", {"instruments": {"x": ["z1"]}}),
+            ("y ~ x + w", {"instruments": {"x": ["z1", "z2"]}}),
+        ),
+    )
+    options = pick(rng, ({}, {"ddof": 0})) | {"cov": pick(rng, ("normal", "robust"))}
+    return mle.ErrorsInVariables(formula, table, **stated).fit(**options)
+
+
+FAMILIES: dict[str, Callable[[np.random.Generator], mle.Fit]] = {f.__name__: f for f in (ordinal, gee, pig, eiv)}
+COLUMNS = ("tables", "refused", "on a boundary", "agree", "inconclusive", "disagree")
+
+
+def outcome(family: str, number: int, sampled: bool) -> list[str]:
+    """The columns in which one table counts. A disagreement is described on standard error."""
+    try:
+        fit = FAMILIES[family](np.random.default_rng(number))
+    except mle.InputError:
+        return ["tables", "refused"]
+    check = bm.crosscheck(fit.model, fit, draws=10 * sampled, chains=1, seed=number, progress=False)
+    if check.verdict == "disagree":
+        print(f"{family} {number}: {fit.model.formula}, {dict(fit.status)}. {check.reason}", file=sys.stderr)
+    # Ten draws suffice to compare the densities. That so short a chain fails its checks does not count.
+    verdict = "agree" if check.reason.startswith("The mode equals the estimate, but the chains") else check.verdict
+    return ["tables", verdict, *["on a boundary"] * ("boundary" in fit.status.values())]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.agreement", description=__doc__)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("--tables", type=int, default=100, help="for each family")
+    parser.add_argument("--first", type=int, default=0, help="the first table's number, which is its seed")
+    parser.add_argument("--sample-every", type=int, default=5, help="how seldom the sampled density is compared too")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", mle.FitWarning)  # boundaries are the point
+    print(f"| family | {' | '.join(COLUMNS)} |\n|---|{'---|' * len(COLUMNS)}")
+    wrong = 0
+    for family in options.families:
+        counts = Counter[str]()
+        for number in range(options.first, options.first + options.tables):
+            counts.update(outcome(family, number, number % options.sample_every == 0))
+        print(f"| {family} | {' | '.join(str(counts[column]) for column in COLUMNS)} |", flush=True)
+        wrong += counts["disagree"]
+    return int(wrong > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
