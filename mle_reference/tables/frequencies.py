@@ -9,6 +9,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt
 
 _FEWEST_UNITS = 30  # a shorter table may well be a list of counts, whatever its pattern
+_FEWEST_ROWS = 150  # but a few clusters that are this long in all do not come in exact copies
 _DANGER = (
     "Weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do not. "
     "For an ordered response, OrdinalGEE takes sampling_weights=."
@@ -28,7 +29,8 @@ def survey_notes(
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
         return []
     patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
-    if len(patterns) < _FEWEST_UNITS or _cross_classified(patterns, settings):
+    short = len(patterns) < _FEWEST_UNITS and len(rows) < _FEWEST_ROWS
+    if short or _cross_classified(patterns, settings):
         return []
     note = (
         f"The weight {name} looks like a survey's: it makes {len(patterns):,} {'clusters' if groups else 'rows'} "

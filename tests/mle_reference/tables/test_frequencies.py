@@ -56,3 +56,8 @@ def test_published_tables_of_counts_are_not():
 def test_one_rounded_weight_for_a_whole_cluster_sample_is():
     schools = table("apiclus1")
     assert doubts(mle.OrdinalMixed("band ~ meals", schools.assign(w=schools["pw"].round()), weights="w"))
+
+
+def test_a_few_long_clusters_with_large_weights_are():
+    """Behaviour."""
+    assert doubts(MODELS["gee"]("y ~ x", respondents(180).assign(id=lambda d: d["id"] // 12, w=34)))
