@@ -14,7 +14,7 @@ from mle_reference.families import FAMILIES
 
 PACKAGES = ("mle_reference", "bayes_models")
 FAMILY_FILES = {
-    "mle_reference": ("model", "spec", "arrays", "estimate", "search", "result"),
+    "mle_reference": ("model", "spec", "arrays", "estimate", "search", "predict", "diagnostics", "result"),
     "bayes_models": ("graph", "priors", "integrated", "sampled", "plots", "options"),
 }
 

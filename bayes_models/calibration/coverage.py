@@ -23,6 +23,11 @@ from mle_reference.results.summary import Section, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FINITE_POPULATION = (
+    "Each replicate draws new responses, and not a new sample of one population. The finite-population correction does "
+    "not apply to that, so these intervals are too narrow for it. Leave population= out to calibrate."
+)
+
 
 def calibrate(
     model: Model | Fit,
@@ -234,6 +239,8 @@ class Calibration(Simulated):
                 if which.any():
                     shown = listing(f"{name} ({100 * share:.1f}%)" for name, share in rows["coverage"][which].items())
                     notes.append(f"The {method} interval covers clearly {word} than {100 * self.level:g}% for {shown}.")
+        if (survey := self.fit.spec.survey) is not None and survey.fraction.any():
+            notes.append(_FINITE_POPULATION)
         if (table["used"] < len(records)).any():
             notes.append(
                 "Coverage is among the replicates that gave an interval (used). A Wald interval does not exist on a "

@@ -13,7 +13,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.measurement": ("error_sensitivity", "true_values"),
     "plots.clusters": ("cluster_effects",),
     "families.ordinal.plots": ("survival_curves",),
-    "families.gee.plots": ("structure_errors", "working_correlation"),
+    "families.gee.plots": ("local_odds_ratios", "structure_errors", "working_correlation"),
     "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.eiv.plots": ("corrected_line", "method_comparison", "method_differences", "true_value_residuals"),
 }

@@ -16,5 +16,5 @@ def replicated(model: Model, params: Array, rng: np.random.Generator) -> pd.Data
         raise InputError(
             f"{len(params):,} draws of {model.nobs:,} rows are over the limit of {_MOST_ROWS:,}. Ask for fewer draws."
         )
-    tables = {i: model.simulate(row, seed=rng)[list(model.spec.responses)] for i, row in enumerate(params)}
+    tables = {i: model.spec.simulate(row, seed=rng)[list(model.spec.responses)] for i, row in enumerate(params)}
     return pd.concat(tables, names=["draw"])

@@ -21,11 +21,6 @@ class Survey:
     sampled: Array  # (strata,): n_h, the units in the sample
     fraction: Array  # (strata,): n_h/N_h, or 0 where the population is not given
 
-    @property
-    def df(self) -> int:
-        """The design's degrees of freedom."""
-        return len(self.stratum) - len(self.sampled)
-
 
 def survey_of(
     table: pd.DataFrame, groups: Sequence[str], weights: str | None, strata: str | None, population: str | None

@@ -13,6 +13,7 @@ from bayes_models.graphs.algebra import Array
 
 _TOLERANCE = 1e-6  # in standard errors
 _STEPS = 300
+_MET = 1e-7  # thresholds this close have met
 
 
 @dataclass(frozen=True)
@@ -27,27 +28,41 @@ class Anchor:
     repaired: float = 0.0  # clusters
     settled: bool = False
     separated: bool = False
+    crossed: bool = False  # whether nominal effects had to be held back
 
 
 def find_anchor(clusters: Clusters, start: Array, precision: Array, update_every: int) -> Anchor:
     """The root of the equations.
 
     Under separation there is none, and a ridge with this ``precision`` about the start keeps the point finite.
+    Where nominal effects would make thresholds cross, another on their differences keeps those apart.
     Where the correlated equations do not settle, the weights are those of independence.
     """
     search = _Search(clusters, start, 0 * precision)
     anchor = search.independent()
-    separated = not anchor.settled
-    if separated:
-        search = _Search(clusters, start, precision)
-        anchor = search.independent()
+    crossed = anchor.crossed
+    separated = not anchor.settled and not crossed
+    if not anchor.settled:
+        search, anchor = _held(clusters, start, precision)
     if not clusters.independent:
         anchor = (
             search.correlated(anchor.x, update_every, repair=False)
             or search.correlated(anchor.x, update_every, repair=True)
             or replace(anchor, settled=False)
         )
-    return replace(anchor, separated=separated)
+    return replace(anchor, separated=separated, crossed=crossed)
+
+
+def _held(clusters: Clusters, start: Array, precision: Array) -> tuple["_Search", Anchor]:
+    """The independent fit under the ridge, with nominal effects drawn together until no row's category is lost."""
+    basis, axes = clusters.basis, np.eye(len(start))
+    differences = np.diff([axes[own] for own in basis.at_cut], axis=0).reshape(-1, len(start))
+    for stiffness in (0, *4.0 ** np.arange(20)):
+        search = _Search(clusters, start, precision + stiffness * differences.T @ differences)
+        anchor = search.independent()
+        if not differences.size or (basis.gaps(anchor.x) > 0.1 * np.diff(anchor.x[: basis.m])).all():
+            break
+    return search, anchor
 
 
 @dataclass(frozen=True)
@@ -63,11 +78,13 @@ class _Search:
             at = self.clusters.margins(x)
             gain, information = self.clusters.independent_gain(at)
             anchor = Anchor(x, at, gain, information, self.clusters.scores(at, gain))
+            if self._met(x):
+                return replace(anchor, crossed=True)
             step, distance = self._step(anchor)
             if not distance > _TOLERANCE:
                 # Along a separating direction the steps stay long while the score vanishes.
                 return replace(anchor, settled=bool(np.abs(step).max() < 1e-3))
-            level, step = self._height(x), step / max(1.0, np.abs(step).max() / 3)
+            level, step = self._height(x), self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / 3))
             while not self._height(x + step) >= level - 1e-13 * abs(level) and np.abs(step).max() > 1e-14:
                 step = step / 2
             x = x + step
@@ -75,28 +92,40 @@ class _Search:
 
     def correlated(self, x: Array, update_every: int, *, repair: bool) -> Anchor | None:
         clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
-        blocks = clusters.blocks(clusters.margins(x))
+        if repair and clusters.odds:
+            return None  # odds ratios have had the repair where they needed it
+        blocks, weights = clusters.blocks(clusters.margins(x)), clusters.arrays.cluster_weights
+        lifted = np.full(len(weights), repair)
         for turn in range(_STEPS):
             at, due = clusters.margins(x), update_every == 0 or turn % update_every == 0
             if update_every and due:
                 blocks = clusters.blocks(at)
             try:
-                gain, information, repaired = clusters.correlated_gain(at, blocks, repair)
+                gain, information, repaired = clusters.correlated_gain(at, blocks, lifted)
             except (IndefiniteError, np.linalg.LinAlgError):
                 return None
-            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), repaired, settled=True)
+            lifted |= repaired  # to let a cluster go again would make the search cycle
+            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), weights @ repaired, settled=True)
             step, distance = self._step(anchor)
-            if not np.isfinite(distance):
+            if not np.isfinite(distance) or self._met(x):
                 return None
             if distance < _TOLERANCE and due:
                 return anchor if np.abs(step).max() < 1e-3 else None
             if turn >= 8 and update_every < 2:  # a secant through the last two steps damps a cycle
                 pace = min(max(pace * (last @ (last - step)) / np.sum((last - step) ** 2), 0.1), 2.0)
             last, step = step, step * min(pace, 3 / np.abs(step).max())
-            while (np.diff(step[: clusters.m]) < -0.9 * np.diff(x[: clusters.m])).any():
-                step = step / 2
-            x = x + step
+            x = x + self._short_of_crossing(x, step)
         return None
+
+    def _short_of_crossing(self, x: Array, step: Array) -> Array:
+        basis = self.clusters.basis
+        while (basis.gaps(step) < -0.9 * basis.gaps(x)).any():
+            step = step / 2
+        return step
+
+    def _met(self, x: Array) -> bool:
+        basis = self.clusters.basis
+        return bool(basis.nominal.size and (basis.gaps(x) < _MET).any())
 
     def _step(self, anchor: Anchor) -> tuple[Array, float]:
         arrays = self.clusters.arrays
@@ -109,8 +138,6 @@ class _Search:
 
     def _height(self, x: Array) -> float:
         clusters, arrays = self.clusters, self.clusters.arrays
-        if (np.diff(x[: clusters.m]) <= 0).any():
-            return -np.inf
         own = clusters.margins(x).log_cell[np.arange(len(arrays.response)), arrays.response]
         penalty = (x - self.centre) @ self.precision @ (x - self.centre) / 2
         return float(clusters.weights * arrays.scale_weights @ own - penalty)

@@ -14,13 +14,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models.families.gee import sampled, sandwich
+from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.integrated import UNSETTLED, QuasiLikelihood
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.graphs.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, Prediction, Sampled, some
 from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
-from bayes_models.graphs.priors import Prior, Priors
+from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.graphs.ratings import predicted, probabilities, rating
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective, Term
@@ -29,6 +30,7 @@ from bayes_models.tape import fold
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
+    from mle_reference.families.gee.arrays import GeeArrays, Rows
     from mle_reference.families.gee.spec import GeeSpec  # noqa: F401
     from mle_reference.results.fit import Fit
 
@@ -38,49 +40,65 @@ class GeeGraph(Graph["GeeSpec"]):
 
     def build(self, priors: Priors, table: Table, integrated: bool, within: pm.Model | None = None) -> pm.Model:
         """There is no latent variable, so both forms are the same."""
-        scope, quasi, cuts = self.scope, self.quasi, self.quasi.m
+        scope, basis = self.scope, self.basis
         with pm.Model(model=within) as model:
             data = scope.declare(table)
 
-            # The priors: rising thresholds γ, and coefficients β.
-            params = pt.stack(list(declare_all(priors, self.bounds, ordered=self.names[:cuts]).values()))
-            gamma, beta = params[:cuts], params[cuts:]
+            # The priors: rising thresholds γ, coefficients β, and nominal effects α.
+            params = pt.stack(list(declare_all(priors, self.bounds, ordered=basis.centres).values()))
+            gamma, beta, alpha = params[: basis.m], params[basis.common], params[basis.common.stop :]
 
             # The fitted rows enter through the estimating equations alone.
-            pm.Potential(scope.own("quasi-likelihood"), quasi.log_density(quasi.coordinates(params)))
+            pm.Potential(scope.own("quasi-likelihood"), self.quasi.log_density(basis.coordinates(params)))
 
-            # The marginal model, P(Y ≤ k) = F(γ_k − x'β). It draws each row alone, and adds nothing to the density.
+            # The marginal model, F(γ_k − w'α_k − x'β). It draws each row alone, and adds nothing to the density.
             location = data["offset"] + (data["x"] @ beta if "x" in data else 0.0)
-            name, bounds = scope.response(self.spec.response.name), gamma - location[:, None]
+            thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.m)) if "nominal" in data else 0.0)
+            name, bounds = scope.response(self.spec.response.name), thresholds - location[:, None]
             rating(name, self.arrays.link, bounds, observed=data["response"], weights=None, dims=scope.row)
         return model
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         self.arrays = self.spec.arrays
-        self.quasi = QuasiLikelihood(self.arrays, self.names, options.get("update_every", 1))
+        self.basis = Basis(self.arrays, self.names)
+        self.quasi = QuasiLikelihood(self.basis, options.get("update_every", 1))
 
     def table(self, integrated: bool) -> Table:
-        return self._table(self.model.data.index, self.arrays.design, self.arrays.offset, self.arrays.response)
+        return self._table(self.model.data.index, self.arrays, self.arrays.response)
 
     def new_table(self, new: "NewRows") -> Table:
-        return self._table(new.frame.index, *self.spec.design.new(new.frame), new.codes(self.spec.response))
+        return self._table(new.frame.index, self.spec.coded(new.frame), new.codes(self.spec.response))
 
     def first_guess(self) -> Numbers:
-        return dict(zip(self.names, fold(self.quasi.params(constant(self.quasi.anchor.x))), strict=True))
+        return dict(zip(self.names, fold(self.basis.params(constant(self.quasi.anchor.x))), strict=True))
 
     def default_priors(self) -> dict[str, Prior]:
-        return default_priors(self.arrays, self.names)
+        return default_priors(self.basis)
+
+    def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
+        return draw_jointly(priors, self.bounds, count, rng, ordered=self.basis.centres, allowed=self.allowed)
+
+    def allowed(self, params: Array) -> Array:
+        return self.basis.rising(params) if self.arrays.nominal.size else super().allowed(params)
+
+    def notes_on(self, params: Array) -> tuple[str, ...]:
+        crossed = 1 - self.allowed(params).mean()
+        note = (
+            f"In {crossed:.1%} of the draws the nominal effects make thresholds cross in some row. Predictions give "
+            "the category between them a probability of 0, and simulation skips those draws."
+        )
+        return (note,) if crossed else ()
 
     def start(self) -> Array:
-        return self.quasi.start()
+        return self.basis.neutral()
 
     def objective(self, x: Tensor) -> Objective:
-        return Objective(self.quasi.params(x), [Term.whole(self.quasi.log_density(x))])
+        return Objective(self.basis.params(x), [Term.whole(self.quasi.log_density(x))])
 
     def find_mode(self) -> Mode:
         anchor, mode = self.quasi.anchor, climb(self.objective, self.quasi.near_root())
-        found = mode.converged and anchor.settled and not anchor.separated
+        found = mode.converged and anchor.settled and not (anchor.separated or anchor.crossed)
         reasons = () if anchor.settled else (str(UNSETTLED),)
         return replace(mode, loglike=np.nan, converged=found, notes=(*mode.notes, *reasons))
 
@@ -94,9 +112,8 @@ class GeeGraph(Graph["GeeSpec"]):
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction]:
-        clusters, rows = self.quasi.clusters, some(len(self.arrays.response), PREDICTED_ROWS, rng)
-        location = pt.dot(constant(clusters.design[rows]), x[clusters.m :]) + clusters.offset[rows]
-        cells = probabilities(self.arrays.link, x[: clusters.m] - location[:, None])
+        rows = some(len(self.arrays.response), PREDICTED_ROWS, rng)
+        cells = probabilities(self.arrays.link, self.basis.traced_bounds(x, rows))
         return [predicted(self.spec.response, {}, rows, cells)]
 
     def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
@@ -108,10 +125,11 @@ class GeeGraph(Graph["GeeSpec"]):
         return (f"The quasi-posterior's spread follows cov='robust', but this fit has cov={fit.options['cov']!r}.",)
 
     def approximation(self, fit: "Fit") -> str | None:
-        if bool(fit.details["repaired_clusters"]) == bool(self.quasi.anchor.repaired):
+        if fit.details["repaired_clusters"] == round(self.quasi.anchor.repaired):
             return None
-        return "Only one engine repaired the working correlation, so they solved different equations."
+        return "The engines repaired the working correlation in different clusters, so they solved different equations."
 
-    def _table(self, labels: pd.Index, design: Array, offset: Array, codes: Array) -> Table:
-        columns = {"response": codes, "x": design, "offset": offset}
-        return Table(labels, columns, {"x": ("column[x]", self.names[self.quasi.m :])})
+    def _table(self, labels: pd.Index, rows: "GeeArrays | Rows", codes: Array) -> Table:
+        columns = {"response": codes, "x": rows.design, "nominal": rows.nominal, "offset": rows.offset}
+        names = {"x": self.names[self.basis.common], "nominal": self.arrays.nominal_names}
+        return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in names.items()})

@@ -1,21 +1,18 @@
 """The quasi-likelihood −½ U'W⁻¹U. GEE has no latent variable, so this is all that stands for a likelihood."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_models.families.gee import sandwich
 from bayes_models.families.gee.anchor import Anchor, find_anchor
+from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Tensor, constant
-from bayes_models.graphs.scaling import whitener
 from mle_reference.errors import Doubt, counted
-
-if TYPE_CHECKING:
-    from mle_reference.families.gee.arrays import GeeArrays
 
 _MEANING = (
     "This is a quasi-posterior, since GEE has no likelihood: it weighs parameters by how nearly they solve the "
@@ -31,6 +28,15 @@ _SEPARATED = (
     "Under separation the equations have no finite root, so their weights are held at a point that the default "
     "priors keep finite, with the model-based information H in place of W. The priors decide the unbounded parameters."
 )
+_CROSSED = Doubt(
+    "The nominal effects would make thresholds cross, so the equations' weights are held at a point where they are "
+    "drawn together, with the model-based information H in place of W. Do not report this quasi-posterior. Merge "
+    "sparse categories, or give the term a common effect."
+)
+_FEW_UNITS = Doubt(
+    "The design-based covariance is singular, as there are too few sampling units, so the quasi-posterior uses the "
+    "model-based information H instead. Its spread then ignores the design, and is likely too small."
+)
 UNSETTLED = Doubt(
     "The working correlation did not settle on the Bayesian side, so the quasi-posterior uses the equations of "
     "independence. Ask for correlation='independent' to get that on purpose."
@@ -38,34 +44,14 @@ UNSETTLED = Doubt(
 
 
 class QuasiLikelihood:
-    """The search coordinates x are the thresholds at the covariates' means, then slopes of orthonormal columns."""
+    """A function of the coordinates of ``basis``."""
 
-    def __init__(self, arrays: "GeeArrays", names: tuple[str, ...], update_every: int) -> None:
-        self.arrays, self.names, self.m, self._update_every = arrays, names, arrays.categories - 1, update_every
-        weights = arrays.cluster_weights[arrays.cluster]
-        self._shares = weights / weights.sum()
-        self._means, self._middle = self._shares @ arrays.design, float(np.median(arrays.offset))
-        self._to_user = np.eye(len(self.names))
-        self._to_user[self.m :, self.m :] = whitener(arrays.design - self._means, weights)
-        self._to_user[: self.m, self.m :] = self._means @ self._to_user[self.m :, self.m :]
-        self._origin = self._middle * (np.arange(len(self.names)) < self.m)
-
-    def params(self, x: Tensor) -> Tensor:
-        """The user's parameters at search coordinates."""
-        return pt.dot(constant(self._to_user), x) + constant(self._origin)
-
-    def coordinates(self, params: Tensor) -> Tensor:
-        """The inverse of `params`."""
-        return pt.dot(constant(np.linalg.inv(self._to_user)), params - constant(self._origin))
-
-    def start(self) -> Array:
-        """The marginal thresholds, and no effects."""
-        below = np.cumsum(np.bincount(self.arrays.response, self._shares))[:-1]
-        return np.append(links.quantile(self.arrays.link, below), np.zeros(len(self.names) - self.m))
+    def __init__(self, basis: Basis, update_every: int) -> None:
+        self.basis, self.arrays, self._update_every = basis, basis.arrays, update_every
 
     def near_root(self) -> Array:
         """Half a standard error back towards the neutral point, so that a search from here has its own say."""
-        back = self.start() - self.anchor.x
+        back = self.basis.neutral() - self.anchor.x
         errors = np.linalg.norm(self._whitener @ self.anchor.information @ back)
         return self.anchor.x + back / max(1.0, 2 * errors)
 
@@ -74,52 +60,54 @@ class QuasiLikelihood:
         """What every quasi-posterior of this model must say."""
         anchor = self.anchor
         repaired = f"Its working correlation was repaired in {counted(anchor.repaired, 'cluster')}."
-        notes = {_SEPARATED: anchor.separated, UNSETTLED: not anchor.settled, repaired: anchor.repaired}
-        return (_MEANING, *(note for note, holds in (notes | {_SINGULAR: self._singular}).items() if holds))
+        notes = {_SEPARATED: anchor.separated, _CROSSED: anchor.crossed, UNSETTLED: not anchor.settled}
+        notes |= {
+            repaired: anchor.repaired > 0,
+            _SINGULAR if self.arrays.strata is None else _FEW_UNITS: self._singular,
+        }
+        return (_MEANING, *(note for note, holds in notes.items() if holds))
 
     def log_density(self, x: Tensor) -> Tensor:
         """−½ U'W⁻¹U, where U = Σ gain · (1[y ≤ k] − F(bound_k)) and equal rows of covariates are taken together."""
         clusters, anchor, link = self.clusters, self.anchor, self.arrays.link
-        table = np.column_stack([self.arrays.design, self.arrays.offset])
+        table = np.column_stack([self.arrays.design, self.arrays.nominal, self.arrays.offset])
         _, firsts, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        predictor = constant(clusters.offset[firsts])
-        if clusters.p > self.m:
-            predictor = predictor + pt.dot(constant(clusters.design[firsts]), x[self.m :])
+        bounds = self.basis.traced_bounds(x, firsts)
         gain = anchor.gain * clusters.weights[:, None, None] @ self._whitener.T
         # Each bound is written through its smaller tail, because a gain is large where a probability is small.
         upper = anchor.margins.log_above[firsts] < anchor.margins.log_below[firsts]
-        observed = (self.arrays.response[:, None] <= np.arange(self.m)).astype(float) - upper[pattern.ravel()]
+        observed = (self.arrays.response[:, None] <= np.arange(clusters.m)).astype(float) - upper[pattern.ravel()]
         estimating = constant(np.einsum("jkp,jk->p", gain, observed))
         pooled = np.zeros((len(firsts), *gain.shape[1:]))
         np.add.at(pooled, pattern.ravel(), gain)
         for chosen, tail, sign in ((upper, links.sf, 1.0), (~upper, links.cdf, -1.0)):
             rows, k = np.nonzero(chosen)
             if len(rows):
-                estimating += pt.dot(constant(sign * pooled[chosen].T), tail(link, x[k] - predictor[rows]))
+                estimating += pt.dot(constant(sign * pooled[chosen].T), tail(link, bounds[rows, k]))
         return -0.5 * (estimating * estimating).sum()
 
     @cached_property
     def clusters(self) -> Clusters:
-        """The rows, with the design of the search coordinates."""
-        design = (self.arrays.design - self._means) @ self._to_user[self.m :, self.m :]
-        return Clusters(self.arrays, design, self.arrays.offset - self._middle)
+        """The rows in their clusters, with any odds ratios."""
+        with np.errstate(all="ignore"):
+            return Clusters(self.basis)
 
     @cached_property
     def anchor(self) -> Anchor:
         """The root, and the weights that are held there."""
-        priors = default_priors(self.arrays, self.names)
+        priors = default_priors(self.basis)
         centred = np.eye(len(priors)) + [[each.centre.get(name, 0) for name in priors] for each in priors.values()]
-        rows = centred @ self._to_user / np.array([[each.arguments["sigma"]] for each in priors.values()])
+        rows = centred @ self.basis.to_user / np.array([[each.arguments["sigma"]] for each in priors.values()])
         with np.errstate(all="ignore"):
-            return find_anchor(self.clusters, self.start(), rows.T @ rows, self._update_every)
+            return find_anchor(self.clusters, self.basis.neutral(), rows.T @ rows, self._update_every)
 
     @cached_property
     def _score_covariance(self) -> tuple[Array, Array, Array]:
         """H^−½, and the eigenvalues and eigenvectors of W in the coordinates that it gives."""
         values, vectors = np.linalg.eigh(self.anchor.information)
         root = (vectors / np.sqrt(values)).T
-        scores = self.anchor.scores @ root.T
-        return root, *np.linalg.eigh(scores.T * self.arrays.cluster_weights @ scores)
+        scores = sandwich.unit_scores(self.clusters, self.anchor) @ root.T
+        return root, *np.linalg.eigh(sandwich.meat(self.clusters, scores))
 
     @cached_property
     def _singular(self) -> bool:
@@ -129,7 +117,7 @@ class QuasiLikelihood:
     @property
     def metric_is_information(self) -> bool:
         """Whether H stands in for W."""
-        return self._singular or self.anchor.separated
+        return self._singular or self.anchor.separated or self.anchor.crossed
 
     @cached_property
     def _whitener(self) -> Array:

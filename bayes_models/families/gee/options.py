@@ -13,20 +13,25 @@ from bayes_models.options.option import (
 )
 
 FAMILY = Family(
-    "Marginal ordinal regression for clustered rows, by GEE.",
+    "Marginal ordinal regression for clustered rows and surveys, by GEE.",
     "status ~ treated + visit",
     (
-        Option("groups", "A,B", "The columns that label a cluster, outermost first.", MANY, values.words),
+        Option("groups", "A,B", "The columns of a cluster or sampling unit, outermost first.", MANY, values.words),
         Option("time", "COLUMN", "A row's occasion within its cluster."),
         Option(
             "correlation",
             "NAME",
-            "exchangeable (the default), independent, unstructured, ar1, a matrix as '1,0.3;0.3,1', or its file.",
+            "exchangeable (the default), independent, unstructured, ar1; by odds ratios uniform, "
+            "category-exchangeable or time-exchangeable; a matrix as '1,0.3;0.3,1', or its file.",
             convert=values.correlation,
         ),
         *(LINK, LEVELS, GROUP_WEIGHTS),
         Option("scale_weights", "COLUMN", "Weights that divide each row's variance."),
         REFERENCE,
+        Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
+        Option("sampling_weights", "COLUMN", "A survey's weights; 0 puts a row outside the subpopulation."),
+        Option("strata", "COLUMN", "A survey's strata."),
+        Option("population", "COLUMN", "Each stratum's number of sampling units in the population."),
     ),
     (
         Option("cov", "NAME", "robust (the default), model, mancl-derouen or kauermann-carroll."),

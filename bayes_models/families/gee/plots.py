@@ -1,4 +1,4 @@
-"""Plots for ordinal GEE: the working correlation, and the structures' standard errors."""
+"""Plots for ordinal GEE: the working correlation, local odds ratios, and the structures' standard errors."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_models.plots.labels import wrapped
 from bayes_models.plots.ratings import diagnostic_figures, probability_figures
 from bayes_models.plots.results import Result, fit_of
 from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, legend, panel, plot
@@ -18,7 +19,19 @@ _WRITTEN = 12  # a matrix up to this order shows its numbers
 
 @plot
 def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
-    """The working correlation of a GEE fit, before any repair. Darker is stronger, and negative cells carry a minus."""
+    """Plot the working correlation before any repair. Darker is stronger, and negative cells carry a minus.
+
+    Parameters
+    ----------
+    result : Fit or CrossCheck
+        Of `OrdinalGEE`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
     fit = fit_of(result, "gee")
     matrix = fit.working_correlation()
     values, order, m = matrix.to_numpy(), len(matrix), fit.spec.arrays.categories - 1
@@ -50,11 +63,77 @@ def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
 
 
 @plot
-def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -> Figure:
-    """Robust (filled) and model-based (open) standard errors under each working correlation.
+def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
+    """Plot the fitted local odds ratios: by pair of times if they differ by time, and otherwise by categories.
 
-    It takes what ``model.compare_structures()`` gives, or one fit. Errors are relative to the first structure's
-    model-based ones, so that parameters in different units share an axis. Unbounded estimates are left out.
+    Darker is further from 1. In a table too large to show its numbers, a ratio under 1 carries a minus.
+
+    Parameters
+    ----------
+    result : Fit or CrossCheck
+        Of `OrdinalGEE` with a "uniform", "category-exchangeable" or "time-exchangeable" correlation.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> import bayes_models as bm
+    >>> import mle_reference as mle
+    >>> model = mle.OrdinalGEE("rating ~ warm", mle.datasets.load("wine"), groups="judge", correlation="uniform")
+    >>> bm.plots.local_odds_ratios(model.fit()).axes[0].get_title()
+    'Local odds ratios, uniform'
+    """
+    fit = fit_of(result, "gee")
+    ratios, structure, m = fit.local_odds_ratios(), fit.spec.arrays.structure, fit.spec.arrays.categories - 1
+    if structure == "category-exchangeable":
+        values, places = ratios.to_numpy()[::m, ::m], ratios.index.unique(0)
+        across = down = str(places.name)
+    else:
+        values, places = ratios.to_numpy()[:m, m : 2 * m], ratios.index.unique(1)
+        across, down = f"{places.name} in one row of a cluster", f"{places.name} in another"
+    logs, order = np.log(values), len(values)
+    reach = max(float(np.nanmax(np.abs(logs))), np.log(2))
+    figure, ax = panel(ax, (5.8, 4.6) if order <= 8 else (7.0, 5.8))
+    image = ax.imshow(logs, cmap="RdBu", vmin=-reach, vmax=reach, interpolation="nearest")
+    bar = figure.colorbar(image, ax=ax, label="odds ratio", shrink=0.85)
+    marks = np.linspace(-reach, reach, 5)
+    bar.set_ticks(marks.tolist(), labels=[_three_digits(mark) for mark in np.exp(marks)])
+    if order <= _WRITTEN:
+        for i, j in np.argwhere(np.isfinite(values)):
+            colour, size = "w" if abs(logs[i, j]) > 0.6 * reach else INK, 9 if order < 8 else 7
+            ax.text(j, i, _three_digits(values[i, j]), ha="center", va="center", size=size, c=colour)
+    else:
+        ax.scatter(*np.nonzero(logs.T < 0), marker="_", s=min(20, 40_000 / order**2), c="0.5", linewidths=0.8)
+    ticks = np.arange(0, order, -(-order // 20))
+    names = [wrapped(places[i], 24, 2) for i in ticks]
+    ax.set_xticks(ticks, names, rotation=90 if sum(map(len, names)) > 44 else 0)
+    ax.set_yticks(ticks, names)
+    ax.set(xlabel=wrapped(across, 40), ylabel=wrapped(down, 40), title=f"Local odds ratios, {structure}")
+    ax.spines[:].set_visible(False)
+    return figure
+
+
+@plot
+def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -> Figure:
+    """Plot robust (filled) and model-based (open) standard errors under each working correlation.
+
+    Errors are relative to the first structure's model-based ones, so that parameters in different units share an axis.
+    Unbounded estimates are left out.
+
+    Parameters
+    ----------
+    result : Comparison, Fit or CrossCheck
+        What ``model.compare_structures()`` gives, or one result of `OrdinalGEE`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
     """
     if isinstance(result, Comparison):
         fits = dict(result.fits)
@@ -86,6 +165,15 @@ def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -
 def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     yield from probability_figures(result)
-    yield "The working correlation, before any repair.", working_correlation(result)
-    yield "Robust and model-based standard errors.", structure_errors(result)
+    fit = fit_of(result, "gee")
+    if "odds_strength" in fit.details:
+        yield "The local odds ratios of two rows of a cluster.", local_odds_ratios(fit)
+    elif fit.spec.survey is None:
+        yield "The working correlation, before any repair.", working_correlation(fit)
+    design = "" if fit.spec.survey is None else " The robust ones are design-based; the others ignore the design."
+    yield f"Robust and model-based standard errors.{design}", structure_errors(fit)
     yield from diagnostic_figures(result)
+
+
+def _three_digits(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"

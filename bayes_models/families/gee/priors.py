@@ -1,21 +1,21 @@
 """The default priors of ordinal GEE."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from bayes_models.families.gee.basis import Basis
 from bayes_models.graphs import links
 from bayes_models.graphs.priors import Prior, prior
 from bayes_models.graphs.scaling import slope_priors
 
-if TYPE_CHECKING:
-    from mle_reference.families.gee.arrays import GeeArrays
 
-
-def default_priors(arrays: "GeeArrays", names: tuple[str, ...]) -> dict[str, Prior]:
+def default_priors(basis: Basis) -> dict[str, Prior]:
     """Half as wide as the two-level model's: U levels off far from the root, where a vague prior takes over."""
-    weights, cuts = arrays.cluster_weights[arrays.cluster], arrays.categories - 1
-    shares, scale, slopes = weights / weights.sum(), links.SPREAD[arrays.link], names[cuts:]
-    centre = dict(zip(slopes, -(shares @ arrays.design), strict=True))
-    threshold = prior("Normal", np.median(arrays.offset), 2 * scale, centre=centre, where="at the covariates' means")
-    return dict.fromkeys(names[:cuts], threshold) | slope_priors(arrays.design, slopes, shares, scale)
+    arrays, names, scale = basis.arrays, basis.names, links.SPREAD[basis.arrays.link]
+    priors = {
+        name: prior("Normal", np.median(arrays.offset), 2 * scale, centre=centre, where="at the covariates' means")
+        for name, centre in basis.centres.items()
+    }
+    priors |= slope_priors(arrays.design, names[basis.common], basis.shares, scale)
+    for own in basis.at_cut:
+        priors |= slope_priors(arrays.nominal, arrays.nominal_names, basis.shares, scale, names[own])
+    return {name: priors[name] for name in names}

@@ -15,6 +15,6 @@ from bayes_models.graphs.priors import Bounds, Priors
 def for_sampling(quasi: QuasiLikelihood, priors: Priors, bounds: Mapping[str, Bounds], start: Numbers) -> Sampled:
     """The search for its mode begins at ``start``."""
     with pm.Model(model=None) as model:
-        params = pt.stack(list(declare_all(priors, bounds, ordered=quasi.names[: quasi.m]).values()))
-        pm.Potential(unused("quasi-likelihood"), quasi.log_density(quasi.coordinates(params)))
+        params = pt.stack(list(declare_all(priors, bounds, ordered=quasi.basis.centres).values()))
+        pm.Potential(unused("quasi-likelihood"), quasi.log_density(quasi.basis.coordinates(params)))
     return Sampled(model, start, notes=quasi.notes)

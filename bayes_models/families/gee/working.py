@@ -5,23 +5,27 @@ All of it is plain NumPy on explicit matrices, or Woodbury's identity for a larg
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
+from bayes_models.families.gee.basis import Basis
+from bayes_models.families.gee.matrices import Dense, LowRank
+from bayes_models.families.gee.odds import LOCAL_ODDS, OddsRatios, fit_odds_ratios
 from bayes_models.graphs.algebra import Array
 from mle_reference.errors import InputError
 
-if TYPE_CHECKING:
-    from mle_reference.families.gee.arrays import GeeArrays
-
 _FLOOR, _LIFT = 0.01, 0.3  # the repair: needed under the first eigenvalue, and lifting to the second
+_ROUNDING = 1e-10  # a raked matrix is positive definite if it is so with this on its diagonal
 _DENSE_ORDER = 160  # up to this, an exchangeable matrix is simply formed
 _MAX_ORDER = 2_000
 _MAX_CELLS = 50_000_000
 _BATCH_CELLS = 2_000_000
 _LARGEST_LOG = 300.0  # 1/√π beyond e to this only multiplies a residual that has underflowed
+
+
+# The block between two rows (or the table of them by times) and the mean diagonal block; or odds ratios.
+Blocks = tuple[Array, Array] | OddsRatios
 
 
 class IndefiniteError(ArithmeticError):
@@ -63,12 +67,11 @@ class Margins:
 
 
 class Clusters:
-    """A model's rows, with the centred and orthonormal ``design`` whose coefficients follow the thresholds in x."""
+    """A model's rows in their clusters. All derivatives are in the coordinates of ``basis``."""
 
-    def __init__(self, arrays: "GeeArrays", design: Array, offset: Array) -> None:
-        self.arrays, self.design, self.offset = arrays, design, offset
-        self.m = arrays.categories - 1
-        self.p = self.m + design.shape[1]
+    def __init__(self, basis: Basis) -> None:
+        arrays = basis.arrays
+        self.arrays, self.basis, self.m, self.p = arrays, basis, basis.m, len(basis.names)
         self.weights = arrays.cluster_weights[arrays.cluster]
         self._seen = arrays.response[:, None] == np.arange(self.m)
         sizes, order = np.bincount(arrays.cluster), np.lexsort((arrays.time, arrays.cluster))
@@ -77,7 +80,7 @@ class Clusters:
         self._members = [order[firsts[sizes == n, None] + np.arange(n)] for n in np.unique(sizes)]
         self._alike = arrays.structure in ("exchangeable", "fixed block")
         too_long = arrays.structure == "ar1" and sizes.max() * self.m > _MAX_ORDER
-        if too_long or len(design) * self.m * self.p > _MAX_CELLS:
+        if too_long or len(arrays.response) * self.m * self.p > _MAX_CELLS:
             raise InputError(
                 f"The quasi-posterior takes up to {_MAX_CELLS:,} rows times thresholds times parameters, and under "
                 f"'ar1' clusters of up to {_MAX_ORDER // self.m:,} rows. Use model.fit(), which has neither limit."
@@ -85,9 +88,10 @@ class Clusters:
         pairs = any((np.diff(arrays.time[rows]) == 1).any() for rows in self._members)
         self.independent = arrays.structure == "independent" or sizes.max() == 1
         self.independent |= arrays.structure == "ar1" and not pairs
+        self.odds = fit_odds_ratios(arrays) if arrays.structure in LOCAL_ODDS and not self.independent else None
 
     def margins(self, x: Array) -> Margins:
-        return Margins.at(self.arrays.link, x[: self.m] - (self.design @ x[self.m :] + self.offset)[:, None])
+        return Margins.at(self.arrays.link, self.basis.bounds(x))
 
     def errors(self, at: Margins) -> Array:
         """1[y ≤ k] − F_k. The gains below multiply these, which is y − π in other coordinates."""
@@ -100,8 +104,10 @@ class Clusters:
         scale = self.arrays.scale_weights[:, None, None]
         return -np.diff(scores, axis=1) * scale, self._summed(whitened * scale, whitened)
 
-    def blocks(self, at: Margins) -> tuple[Array, Array]:
-        """The block between two rows (or the table of them by times), and the mean diagonal block."""
+    def blocks(self, at: Margins) -> Blocks:
+        """The estimate of the association, at these margins."""
+        if self.odds is not None:
+            return self.odds
         arrays, m = self.arrays, self.m
         within = np.average(self._own(at), axis=0, weights=self.weights)
         if arrays.fixed is not None:
@@ -130,24 +136,24 @@ class Clusters:
         divisor = np.where(counts >= 2 * self.p, counts - self.p, np.where(counts > 0, counts, 1))
         return sums / np.kron(divisor, np.ones((m, m))), within
 
-    def correlated_gain(self, at: Margins, blocks: tuple[Array, Array], repair: bool) -> tuple[Array, Array, float]:
-        """The gain and H under the working correlation, and the number of clusters that were repaired."""
+    def correlated_gain(self, at: Margins, blocks: Blocks, lifted: Array) -> tuple[Array, Array, Array]:
+        """The gain and H under the working correlation, and which clusters were repaired.
+
+        Those marked in ``lifted`` may be. Under odds ratios so may any whose matrix is not positive definite.
+        """
         log_spread = (at.log_cell[:, : self.m] + at.log_rest - np.log(self.arrays.scale_weights)[:, None]) / 2
         slopes, own = self._slopes(at, log_spread), self._own(at)
-        if not all(np.isfinite(part).all() for part in (slopes, own, *blocks)):
+        if not (np.isfinite(slopes).all() and np.isfinite(own).all()):
             raise IndefiniteError
-        solved, repaired = np.empty_like(slopes), 0.0
+        solved, repaired = np.empty_like(slopes), np.zeros_like(lifted)
         for rows in self._batches(lambda n: (n * self.m) ** 2):
-            if self._alike and rows.shape[1] * self.m > _DENSE_ORDER:
-                matrices: _Dense | _LowRank = _LowRank(own[rows], blocks[0])
-            else:
-                matrices = _Dense(self._formed(rows, own, *blocks))
-            least = matrices.least_eigenvalues(_LIFT if repair else _FLOOR)
-            if not repair and (least < _FLOOR).any():
+            matrices, which = self._matrices(rows, at, own, blocks), self.arrays.cluster[rows[:, 0]]
+            least = matrices.least_eigenvalues(_LIFT if lifted[which].any() or self.odds else _FLOOR)
+            if not self.odds and (least[~lifted[which]] < _FLOOR).any():
                 raise IndefiniteError
-            ridge = (_LIFT - least) / (1 - _LIFT) * repair
+            ridge = (_LIFT - least) / (1 - _LIFT) * (lifted[which] | (least < -_ROUNDING))
+            repaired[which], ridge = ridge > 0, ridge + _ROUNDING * bool(self.odds)
             solved[rows] = matrices.solve(ridge, slopes[rows]) * (1 + ridge)[:, None, None, None]
-            repaired += self.weights[rows[:, 0]] @ (ridge > 0)
         gain = solved * np.exp(np.minimum(-log_spread, _LARGEST_LOG))[..., None]
         return -np.diff(gain, axis=1, append=0), self._summed(slopes, solved), repaired
 
@@ -167,7 +173,7 @@ class Clusters:
         padded = np.pad(at.log_density, ((0, 0), (1, 1)), constant_values=-np.inf)
         upper, lower = (np.exp(np.minimum(padded[:, k : k + count] - log_divisor, _LARGEST_LOG)) for k in (1, 0))
         by_bound = upper[..., None] * np.eye(count, m) - lower[..., None] * np.eye(count, m, -1)
-        return np.concatenate([by_bound, (lower - upper)[..., None] * self.design[:, None]], axis=2)
+        return self.basis.carried(by_bound)
 
     def _own(self, at: Margins) -> Array:
         """The multinomial's correlations, (rows, K − 1, K − 1)."""
@@ -177,76 +183,32 @@ class Clusters:
     def _summed(self, left: Array, right: Array) -> Array:
         return (left * self.weights[:, None, None]).reshape(-1, self.p).T @ right.reshape(-1, self.p)
 
-    def _formed(self, rows: Array, own: Array, between: Array, within: Array) -> Array:
+    def _matrices(self, rows: Array, at: Margins, own: Array, blocks: Blocks) -> Dense | LowRank:
         """R_i for clusters of one size."""
-        (count, n), m, times = rows.shape, self.m, self.arrays.time[rows]
+        (count, n), m = rows.shape, self.m
+        if isinstance(blocks, OddsRatios):
+            pairs = blocks.correlations(np.exp(at.log_cell[rows]), self.arrays.time[rows])
+        elif not all(np.isfinite(part).all() for part in blocks):
+            raise IndefiniteError
+        elif self._alike and n * m > _DENSE_ORDER:
+            return LowRank(own[rows], blocks[0])
+        else:
+            pairs = self._by_times(self.arrays.time[rows], *blocks)
+        pairs[:, np.arange(n), np.arange(n)] = own[rows]
+        if not np.isfinite(pairs).all():
+            raise IndefiniteError
+        return Dense(pairs.transpose(0, 1, 3, 2, 4).reshape(count, n * m, n * m))
+
+    def _by_times(self, times: Array, between: Array, within: Array) -> Array:
+        """(clusters, rows, rows, K − 1, K − 1): the block between any two rows."""
+        (count, n), m = times.shape, self.m
         if self._alike:
-            pairs = np.tile(between, (count, n, n, 1, 1))
-        elif self.arrays.structure == "ar1":
+            return np.tile(between, (count, n, n, 1, 1))
+        if self.arrays.structure == "ar1":
             lags = np.abs(times[:, :, None] - times[:, None])
             by_lag, decay = [within, between], np.linalg.lstsq(within, between)[0]
             while len(by_lag) <= lags.max():
                 by_lag.append(by_lag[-1] @ decay)
-            pairs = np.array(by_lag)[lags]
-        else:
-            table = between.reshape(self.arrays.time_count, m, -1, m).transpose(0, 2, 1, 3)
-            pairs = table[times[:, :, None], times[:, None]]
-        pairs[:, np.arange(n), np.arange(n)] = own[rows]
-        if not np.isfinite(pairs).all():
-            raise IndefiniteError
-        return pairs.transpose(0, 1, 3, 2, 4).reshape(count, n * m, n * m)
-
-
-class _Dense:
-    """A batch of explicit matrices."""
-
-    def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
-
-    def least_eigenvalues(self, ceiling: float) -> Array:
-        return np.minimum(np.linalg.eigvalsh(self.matrices)[:, 0], ceiling)
-
-    def solve(self, ridge: Array, right: Array) -> Array:
-        count, order, _ = self.matrices.shape
-        lifted = self.matrices + ridge[:, None, None] * np.eye(order)
-        return np.linalg.solve(lifted, right.reshape(count, order, -1)).reshape(right.shape)
-
-
-class _LowRank:
-    """A batch of exchangeable matrices as Q(Λ + EJE')Q', with Q block diagonal, Λ diagonal and J a few signs."""
-
-    def __init__(self, own: Array, between: Array) -> None:
-        self.values, self.axes = np.linalg.eigh(own - between)
-        sizes, directions = np.linalg.eigh(between)
-        self.signs = np.where(sizes < 0, -1.0, 1.0)
-        self.loadings = (self.axes.swapaxes(-1, -2) @ directions * np.sqrt(np.abs(sizes))).reshape(
-            len(own), -1, len(sizes)
-        )
-        self.values = self.values.reshape(len(own), -1)
-        self.lowest = self.values.min(axis=1) + own.shape[1] * min(sizes[0], 0) - 1e-3  # by Weyl's inequality
-
-    def least_eigenvalues(self, ceiling: float) -> Array:
-        low, high = self.lowest, np.full(len(self.lowest), ceiling)
-        if not self._under(high).any():
-            return high
-        for _ in range(45):
-            middle = (low + high) / 2
-            under = self._under(middle)
-            low, high = np.where(under, low, middle), np.where(under, middle, high)
-        return high
-
-    def solve(self, ridge: Array, right: Array) -> Array:
-        scaled, capacitance = self._woodbury(ridge)
-        turned = (self.axes.swapaxes(-1, -2) @ right).reshape(*self.values.shape, -1)
-        correction = scaled @ np.linalg.solve(capacitance, scaled.swapaxes(1, 2) @ turned)
-        return self.axes @ (turned / (self.values + ridge[:, None])[..., None] - correction).reshape(right.shape)
-
-    def _woodbury(self, shift: Array) -> tuple[Array, Array]:
-        gaps = self.values + shift[:, None]
-        scaled = self.loadings / np.where(gaps == 0, 1e-16, gaps)[..., None]
-        return scaled, np.diag(self.signs) + self.loadings.swapaxes(1, 2) @ scaled
-
-    def _under(self, level: Array) -> Array:
-        """Whether any eigenvalue lies under ``level``, by Haynsworth's count of inertia."""
-        positive = (np.linalg.eigvalsh(self._woodbury(-level)[1]) > 0).sum(axis=1)
-        return (self.values < level[:, None]).sum(axis=1) + positive > (self.signs > 0).sum()
+            return np.array(by_lag)[lags]
+        table = between.reshape(self.arrays.time_count, m, -1, m).transpose(0, 2, 1, 3)
+        return table[times[:, :, None], times[:, None]]

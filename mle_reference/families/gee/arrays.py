@@ -10,25 +10,56 @@ from mle_reference.arrays import Array, floats, integers
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.matrices import standardiser
 
+MAX_PARAMETERS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The columns with a common effect, the nominal ones and the offset; or their derivatives in one covariate."""
+
+    design: Array
+    nominal: Array
+    offset: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Strata:
+    """A survey's strata. Units without a row in the model are no clusters, but count in ``sampled``."""
+
+    of_cluster: Array  # (clusters,)
+    sampled: Array  # (strata,): n_h, the units in the sample
+    fraction: Array  # (strata,): n_h/N_h, or 0 where the population is not given
+
 
 @dataclass(frozen=True, eq=False)
 class GeeArrays:
-    """All that either engine reads, in the order of the model's data."""
+    """All that either engine reads, in the order of the model's data.
+
+    P(Y ≤ k) = F(γ_k − x'β − w'α_k − offset). The parameters are γ, then β, then each nominal column's α.
+    """
 
     link: str
     categories: int
     response: Array  # (rows,), 0 to K − 1
     design: Array  # (rows, coefficients), with no intercept
+    nominal: Array  # (rows, columns): w
+    nominal_names: tuple[str, ...]
     offset: Array
-    scale_weights: Array  # (rows,)
+    scale_weights: Array  # (rows,); in a survey, the sampling weights over their mean
     cluster: Array  # (rows,), 0 to clusters − 1
     cluster_weights: Array  # (clusters,)
     time: Array  # (rows,), the rank among all times
     time_count: int
+    timed: bool  # whether the user gave times, or they are mere positions
     # An estimated structure's name, or the form of ``fixed``: "fixed" for the whole matrix, "fixed times" for
     # correlations between times that multiply the mean diagonal block, "fixed block" for one block for all pairs.
     structure: str
     fixed: Array | None
+    strata: Strata | None
+
+    @property
+    def width(self) -> int:
+        return self.design.shape[1] + (self.categories - 1) * (1 + self.nominal.shape[1])
 
 
 @dataclass(frozen=True)
@@ -40,39 +71,43 @@ class Panel:
     order: Array  # each row's place in the model's data
     codes: Array
     design: Array  # centred, with orthogonal columns
+    nominal: Array  # likewise, and orthogonal to the design
     offset: Array
     scale: Array
     times: Array
     time_count: int
+    timed: bool
     starts: Array  # (clusters + 1,)
     weights: Array  # (clusters,)
+    kept_clusters: Array  # each cluster's number in the model's arrays
     change: Array
     origin: Array
 
     @classmethod
     def of(cls, arrays: GeeArrays) -> Self:
         order = np.argsort(arrays.cluster * arrays.time_count + arrays.time, kind="stable")
-        m, q = arrays.categories - 1, arrays.design.shape[1]
-        design, middle, change = arrays.design[order], np.median(arrays.offset), np.eye(m + q)
-        if q:
-            centre = design.mean(axis=0)
-            design -= centre
-            change[m:, m:] = standardiser(design)
-            change[:m, m:] = centre @ change[m:, m:]
+        m, r, middle = arrays.categories - 1, arrays.nominal.shape[1], np.median(arrays.offset)
+        columns = np.hstack([arrays.nominal[order], arrays.design[order]]) if r else arrays.design[order]
+        centre = columns.mean(axis=0)
+        columns -= centre
+        turn = standardiser(columns) if columns.size else np.eye(0)
         return cls(
             link=link_named(arrays.link),
             cuts=m,
             order=order,
             codes=integers(arrays.response[order]),
-            design=floats(design @ change[m:, m:]),
+            design=floats(columns @ turn[:, r:]),
+            nominal=floats(columns @ turn[:, :r]),
             offset=arrays.offset[order] - middle,
             scale=floats(arrays.scale_weights[order]),
             times=integers(arrays.time[order]),
             time_count=arrays.time_count,
+            timed=arrays.timed,
             starts=integers(np.append(0, np.cumsum(np.bincount(arrays.cluster)))),
             weights=floats(arrays.cluster_weights),
-            change=change,
-            origin=np.append(np.full(m, middle), np.zeros(q)),
+            kept_clusters=np.arange(len(arrays.cluster_weights)),
+            change=_change(m, r, centre, turn),
+            origin=np.append(np.full(m, middle), np.zeros(arrays.width - m)),
         )
 
     @property
@@ -98,16 +133,41 @@ class Panel:
         return np.linalg.solve(self.change, params - self.origin)
 
     def predictor(self, x: Array) -> Array:
-        return np.einsum("ij,j->i", self.design, x[self.cuts :]) + self.offset
+        return np.einsum("ij,j->i", self.design, x[self.cuts : self.cuts + self.design.shape[1]]) + self.offset
+
+    def thresholds(self, x: Array) -> Array:
+        """(rows, K − 1) with nominal effects, and otherwise (1, K − 1)."""
+        if not self.nominal.size:
+            return x[None, : self.cuts]
+        effects = x[self.cuts + self.design.shape[1] :].reshape(-1, self.cuts)
+        return x[: self.cuts] - np.einsum("ij,jk->ik", self.nominal, effects)
 
     def bounds(self, x: Array) -> Array:
         """(rows, K − 1): each threshold less the row's predictor."""
-        return x[: self.cuts] - self.predictor(x)[:, None]
+        return self.thresholds(x) - self.predictor(x)[:, None]
+
+    def bound_slopes(self, rows: Array, cuts: Array) -> Array:
+        """The derivatives in x of one bound of each of some rows."""
+        own = np.eye(self.cuts)[cuts]
+        nominal = self.nominal[rows, :, None] * own[:, None]
+        return np.hstack([own, -self.design[rows], -nominal.reshape(len(rows), self.nominal.shape[1] * self.cuts)])
 
     def without(self, dropped: Array) -> Self:
         """The panel less some rows, in the same coordinates."""
         sizes = np.add.reduceat(integers(~dropped), self.starts[:-1])
-        rows = {
-            name: getattr(self, name)[~dropped] for name in ("order", "codes", "design", "offset", "scale", "times")
-        }
+        by_row = ("order", "codes", "design", "nominal", "offset", "scale", "times")
+        rows = {name: getattr(self, name)[~dropped] for name in by_row}
+        rows["kept_clusters"] = self.kept_clusters[sizes > 0]
         return replace(self, starts=np.append(0, np.cumsum(sizes[sizes > 0])), weights=self.weights[sizes > 0], **rows)
+
+
+def _change(m: int, r: int, centre: Array, turn: Array) -> Array:
+    """The Jacobian of the user's parameters, where ``turn`` standardises the r nominal columns and then the design."""
+    q = len(turn) - r
+    change = np.eye(m + q + r * m)
+    slopes, nominal = slice(m, m + q), slice(m + q, None)
+    change[slopes, slopes] = turn[r:, r:]
+    change[nominal, nominal] = np.kron(turn[:r, :r], np.eye(m))
+    change[nominal, slopes] = np.repeat(turn[:r, r:], m, axis=0)
+    change[:m] += centre[r:] @ change[slopes] + np.kron(centre[:r], np.eye(m)) @ change[nominal]
+    return change

@@ -8,8 +8,8 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, warn_of
-from mle_reference.families.gee.correlation import check_choice
 from mle_reference.families.gee.result import GeeFit
+from mle_reference.families.gee.structures import check_choice
 from mle_reference.results.summary import Section, Summary
 
 

@@ -10,9 +10,10 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
-from mle_reference.families.gee.arrays import GeeArrays, Panel
-from mle_reference.families.gee.correlation import TABLES
+from mle_reference.families.gee.arrays import GeeArrays, Panel, Rows
+from mle_reference.families.gee.predict import bounds_of
 from mle_reference.families.gee.search import independent_fit
+from mle_reference.families.gee.structures import TABLES
 from mle_reference.numerics.links import link_named
 
 _TERMS = 40
@@ -36,15 +37,18 @@ def estimate(arrays: GeeArrays) -> Array:
     a_n is e's coefficient on the nth normalised Hermite polynomial. The sums over pairs are matched.
     """
     panel = Panel.of(arrays)
+    if panel.sizes.max() == 1:
+        return np.array(0.0)
     x = independent_fit(panel, None, 1e-4, 100)[0].x
-    cuts = np.clip(special.ndtri(panel.link.cdf(panel.bounds(x))), -7, 7)
+    cuts = np.clip(special.ndtri(panel.link.cdf(np.maximum.accumulate(panel.bounds(x), axis=1))), -7, 7)
     density = np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi)
     cells = np.diff(special.ndtr(cuts), prepend=0, append=1)
     scores = -np.diff(density, prepend=0, append=0) / np.maximum(cells, 1e-13)
-    observed = _pair_sums(panel, arrays.structure, scores[np.arange(len(cuts)), panel.codes])
+    weights = 1.0 if arrays.strata is None else panel.scale  # a survey's pairs stand for the population's
+    observed = _pair_sums(panel, arrays.structure, weights * scores[np.arange(len(cuts)), panel.codes])
     terms, older, hermite = [np.zeros_like(observed)], np.zeros_like(cuts), np.diff(scores) * density
     for n in range(1, _TERMS + 1):
-        terms.append(_pair_sums(panel, arrays.structure, hermite.sum(axis=1) / np.sqrt(n)))
+        terms.append(_pair_sums(panel, arrays.structure, weights * hermite.sum(axis=1) / np.sqrt(n)))
         older, hermite = hermite, (cuts * hermite - np.sqrt(n - 1) * older) / np.sqrt(n)
     low = np.full_like(observed, -_MOST if observed.ndim else _MOST * _least(arrays))
     high = np.full_like(observed, _MOST)
@@ -63,7 +67,7 @@ def estimate(arrays: GeeArrays) -> Array:
 
 def draw(arrays: GeeArrays, params: Array, dependence: Array, rng: np.random.Generator) -> Array:
     """Each row's category."""
-    m, cluster = arrays.categories - 1, arrays.cluster
+    cluster = arrays.cluster
     if dependence.ndim:
         whole = rng.standard_normal((len(arrays.cluster_weights), len(dependence))) @ np.linalg.cholesky(dependence).T
         z = whole[cluster, arrays.time]
@@ -74,8 +78,8 @@ def draw(arrays: GeeArrays, params: Array, dependence: Array, rng: np.random.Gen
         mean = np.bincount(cluster, noise) / sizes
         shared = np.sqrt(np.maximum(1 + (sizes - 1) * dependence, 0)) * mean
         z = np.sqrt(1 - dependence) * (noise - mean[cluster]) + shared[cluster]
-    latent = link_named(arrays.link).quantile(special.ndtr(z)) + arrays.design @ params[m:] + arrays.offset
-    return np.searchsorted(params[:m], latent)
+    latent = link_named(arrays.link).quantile(special.ndtr(z))
+    return (latent[:, None] > bounds_of(Rows(arrays.design, arrays.nominal, arrays.offset), params)).sum(axis=1)
 
 
 def _least(arrays: GeeArrays) -> float:

@@ -1,4 +1,4 @@
-"""The working correlation: the user's choice, and the moment estimators of its blocks."""
+"""The moment estimators of the working correlation's blocks."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,14 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.errors import InputError, choose, counted
+from mle_reference.errors import counted
 from mle_reference.families.gee.arrays import Panel
-
-STRUCTURES = ("independent", "exchangeable", "unstructured", "ar1")
-ALIKE = ("independent", "exchangeable", "fixed block")  # all pairs of rows share a block, so time plays no part
-TABLES = ("unstructured", "fixed", "fixed times")  # each pair of times has its own block
-MAX_ORDER = 400  # of a matrix with a block for each pair of times
-MAX_CATEGORIES = 30  # under any structure but independence
+from mle_reference.families.gee.equations import Working
+from mle_reference.families.gee.whitening import BY_TIMES, CHAIN
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ def mean_block(odds: Array, weights: Array) -> Array:
     return block
 
 
-class Estimator:
+class Moments:
     """One structure's estimator on one panel. What depends on the design alone is counted once."""
 
     def __init__(self, panel: Panel, structure: str, fixed: Array | None) -> None:
@@ -96,6 +92,14 @@ class Estimator:
         # The unstructured table is symmetric as a whole already, and its blocks stay as they are.
         return Blocks(floats((products + products.T) / 2 / divisor), within, self.structure == "ar1")
 
+    def working(self, x: Array, rows: Array, blocks: Blocks) -> Working:
+        table = floats(blocks.within if blocks.decays else blocks.between)
+        moves = blocks.transitions(self.lags) if blocks.decays else np.zeros((0, 0, 0))
+        return Working(self.panel, rows, BY_TIMES if len(table) > self.panel.cuts else CHAIN, self.steps, table, moves)
+
+    def details(self) -> dict[str, Any]:
+        return {}
+
     def notes(self) -> list[str]:
         """Where the estimator departs from its formula."""
         if self.structure == "independent":
@@ -131,60 +135,3 @@ class Estimator:
             shape=(len(panel.weights), panel.time_count * m),
         )
         return (wide.T @ wide).toarray()
-
-
-def check_choice(correlation: Any) -> str | Array:
-    """A structure's name, or a symmetric matrix of finite numbers."""
-    if isinstance(correlation, str) or correlation is None:
-        choose("working correlation", correlation, STRUCTURES)
-        return str(correlation)
-    try:
-        matrix = np.atleast_2d(np.array(correlation, dtype=float))
-    except (TypeError, ValueError):
-        raise InputError(f"correlation= must be one of {', '.join(STRUCTURES)}, or a matrix of numbers.") from None
-    if matrix.shape != (len(matrix),) * 2 or not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T):
-        raise InputError("A fixed working correlation must be a square, symmetric matrix of finite numbers.")
-    return (matrix + matrix.T) / 2
-
-
-def fixed_structure(matrix: Array, shares: Array, times: int, largest: int) -> str:
-    """Which of the three forms a fixed matrix has. One that is not positive definite is refused.
-
-    ``shares`` are the proportions of the first K − 1 categories, and ``largest`` is the size of the largest cluster.
-    """
-    m, unit = len(shares), np.allclose(np.diag(matrix), 1)
-    if unit and len(matrix) in (times, times * m):
-        form, size = ("fixed", m) if len(matrix) == times * m else ("fixed times", 1)
-        least = np.linalg.eigvalsh(matrix)[0]
-        between = matrix[np.kron(np.eye(times), np.ones((size, size))) == 0]
-    elif len(matrix) == m:
-        own = mean_block(np.sqrt(shares / (1 - shares))[None], np.ones(1))
-        least = min(np.linalg.eigvalsh(own + factor * matrix)[0] for factor in (-1, largest - 1))
-        form, between = "fixed block", matrix
-    else:
-        raise InputError(
-            f"The fixed working correlation is {len(matrix)} by {len(matrix)}. With {counted(times, 'time')} and "
-            f"{m + 1} categories it must have ones on its diagonal and {times * m} rows (each time's first {m} "
-            f"categories in turn) or {times} rows (the times), or else be the {m} by {m} block between any two rows."
-        )
-    if least <= 1e-10:
-        raise InputError(
-            f"The fixed working correlation is not positive definite: its smallest eigenvalue is {least:.3g}. "
-            "Move its correlations towards zero, or let them be estimated."
-        )
-    return form if between.any() else "independent"
-
-
-def check_size(structure: str, times: int, m: int) -> None:
-    """Refuse a structure that is too large, before any of it is allocated."""
-    if structure != "independent" and m >= MAX_CATEGORIES:
-        raise InputError(
-            f"The response has {m + 1} categories; the limit with a working correlation is {MAX_CATEGORIES}. "
-            "Merge categories, or use correlation='independent', whose robust standard errors are still valid."
-        )
-    if structure in TABLES and times * m > MAX_ORDER:
-        raise InputError(
-            f"The {structure.split()[0]} working correlation would have {times * m:,} rows, for {times:,} times and "
-            f"{m + 1} categories; the limit is {MAX_ORDER}. Use correlation='exchangeable' or 'ar1', which take "
-            "clusters of any size."
-        )

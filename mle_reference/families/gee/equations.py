@@ -1,18 +1,21 @@
 """The estimating equations Σ D'V⁻¹(y − π) = 0, on rows sorted by cluster and time and in standardised coordinates."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array
 from mle_reference.families.gee import margins, whitening
 from mle_reference.families.gee.arrays import Panel
-from mle_reference.families.gee.correlation import Blocks, Estimator
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.threads import map_chunks
 
 # Fills in the scores and the information of the clusters from ``start`` to ``stop``, and returns a number to add up.
 _Kernel = Callable[[int, int, Array, Array], float]
+
+ROUNDING = 1e-10  # a raked matrix counts as positive definite if it is so with this added to its diagonal
 
 
 class Equations:
@@ -46,7 +49,15 @@ class Equations:
 
 def independence(panel: Panel, x: Array, *, expected: bool = True) -> Equations:
     """The equations under independence, which are the multinomial likelihood's. ``value`` is its logarithm."""
-    rows = (panel.link.code, x[: panel.cuts], panel.predictor(x), panel.design, panel.codes, panel.scale)
+    rows = (
+        panel.link.code,
+        panel.thresholds(x),
+        panel.predictor(x),
+        panel.design,
+        panel.nominal,
+        panel.codes,
+        panel.scale,
+    )
 
     def kernel(a: int, b: int, scores: Array, information: Array) -> float:
         return margins.independence(*rows, panel.starts[a : b + 1], panel.weights[a:b], expected, scores, information)
@@ -56,32 +67,41 @@ def independence(panel: Panel, x: Array, *, expected: bool = True) -> Equations:
 
 def standardised(panel: Panel, x: Array) -> Array:
     """(4, rows, K − 1): see `margins.standardise`."""
-    rows, eta = np.empty((4, len(panel.codes), panel.cuts)), panel.predictor(x)
+    rows, cuts, eta = np.empty((4, len(panel.codes), panel.cuts)), panel.thresholds(x), panel.predictor(x)
 
     def fill(a: int, b: int) -> None:
-        margins.standardise(
-            panel.link.code, x[: panel.cuts], eta[a:b], panel.codes[a:b], panel.scale[a:b], *rows[:, a:b]
-        )
+        own = cuts[a:b] if len(cuts) > 1 else cuts
+        margins.standardise(panel.link.code, own, eta[a:b], panel.codes[a:b], panel.scale[a:b], *rows[:, a:b])
 
     map_chunks(fill, len(eta), panel.cuts / 4)
     return rows
 
 
+@dataclass(frozen=True)
 class Working:
-    """The clusters' matrices R_i at one point, from `standardised` and the blocks between rows."""
+    """The clusters' matrices R_i at one point: the rows from `standardised`, and the blocks for `whitening`."""
 
-    def __init__(self, estimator: Estimator, rows: Array, blocks: Blocks) -> None:
-        self.panel, self.rows, self.steps = estimator.panel, rows, estimator.steps
-        self.table = floats(blocks.within if blocks.decays else blocks.between)
-        self.moves = blocks.transitions(estimator.lags) if blocks.decays else np.zeros((0, 0, 0))
+    panel: Panel
+    rows: Array
+    form: int
+    steps: Array
+    table: Array
+    moves: Array
 
-    def smallest_eigenvalues(self, guesses: Array, ceiling: float, radius: float, precision: float) -> Array:
-        """Each cluster's, or ``ceiling`` where that is lower."""
-        values, starts = guesses.copy(), self.panel.starts
+    @classmethod
+    def of_pairs(cls, panel: Panel, rows: Array, blocks: Array) -> Self:
+        """From a block for each row with each earlier row of its cluster."""
+        partners = np.arange(len(panel.codes)) - panel.starts[panel.cluster]
+        table = blocks.reshape(-1, panel.cuts)
+        return cls(panel, rows, whitening.BY_PAIRS, np.cumsum(partners) - partners, table, np.zeros((0, 0, 0)))
+
+    def smallest_eigenvalues(self, guesses: Array, ceiling: Array | float, radius: float, precision: float) -> Array:
+        """Each cluster's, or its ``ceiling`` where that is lower. A ceiling of −∞ skips the cluster."""
+        values, starts, ceilings = guesses.copy(), self.panel.starts, np.full(len(guesses), ceiling)
 
         def part(a: int, b: int) -> None:
-            matrices = (self.rows[1], self.steps, starts[a : b + 1], self.table, self.moves)
-            whitening.smallest_eigenvalues(*matrices, ceiling, radius, precision, self._room(a, b), values[a:b])
+            matrices = (self.form, self.rows[1], self.steps, starts[a : b + 1], self.table, self.moves)
+            whitening.smallest_eigenvalues(*matrices, ceilings[a:b], radius, precision, self._room(a, b), values[a:b])
 
         map_chunks(part, starts, self.panel.cuts)
         return values
@@ -89,14 +109,13 @@ class Working:
     def equations(self, ridge: Array) -> Equations:
         """With each cluster's c in ``ridge``. ``value`` is NaN if a matrix is not positive definite."""
         panel = self.panel
+        ridge = ridge + ROUNDING if self.form == whitening.BY_PAIRS else ridge
 
         def kernel(a: int, b: int, scores: Array, information: Array) -> float:
+            rows = (self.form, self.rows, panel.design, panel.nominal, self.steps)
             clusters = (panel.starts[a : b + 1], panel.weights[a:b], ridge[a:b])
             matrices = (self.table, self.moves, self._room(a, b))
-            solved = whitening.correlated(
-                self.rows, panel.design, self.steps, *clusters, *matrices, scores, information
-            )
-            return 0.0 if solved else np.nan
+            return 0.0 if whitening.correlated(*rows, *clusters, *matrices, scores, information) else np.nan
 
         return Equations(panel, kernel)
 
@@ -104,7 +123,7 @@ class Working:
         """Space for the factor of the largest among some clusters."""
         m = self.panel.cuts
         order = int(self.panel.sizes[start:stop].max()) * m
-        return np.empty((order, order if len(self.table) > m else 2 * m))
+        return np.empty((order, 2 * m if self.form == whitening.CHAIN else order))
 
 
 def _mirror(lower: Array) -> Array:

@@ -1,6 +1,7 @@
 """From a model's arrays to its fit: the root, its covariance, the criteria and the notes."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,33 @@ import numpy as np
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, counted
-from mle_reference.families.gee.arrays import GeeArrays, Panel
-from mle_reference.families.gee.correlation import Estimator
+from mle_reference.families.gee.arrays import GeeArrays, Panel, Strata
+from mle_reference.families.gee.correlation import Blocks, Moments
 from mle_reference.families.gee.equations import independence, standardised
+from mle_reference.families.gee.local_odds import LocalOdds
 from mle_reference.families.gee.sandwich import CORRECTIONS, Sandwich
-from mle_reference.families.gee.search import Alternation, Root, independent_fit, neutral, separation_of
+from mle_reference.families.gee.search import (
+    CROSSING,
+    Alternation,
+    Estimator,
+    Root,
+    independent_fit,
+    neutral,
+    separation_of,
+)
+from mle_reference.families.gee.structures import LOCAL_ODDS
 from mle_reference.families.gee.whitening import TARGET
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.optimise import Search, judge
 from mle_reference.numerics.separation import separation_note
 
 _START_STEPS = 200  # for the independent fit where it is only the start
+_NO_REPAIR = " Local odds ratios, such as correlation='uniform', seldom need a repair."
+_CROSSED = Doubt(
+    "The nominal effects would make thresholds cross, which means negative probabilities. They were held where they "
+    "meet, so the equations have no root and there are no standard errors. Do not report this fit. Merge sparse "
+    "categories, or give the term a common effect."
+)
 
 
 # Names the factor levels behind some unbounded parameters, given the rows that are predicted perfectly.
@@ -52,25 +69,13 @@ def estimate(
         if arrays.structure != "independent":
             notes.append("Rows that are predicted perfectly have no variance, so the working correlation omits them.")
 
-    estimator = Estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
+    estimator = _estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
     notes += estimator.notes()
     root, repair = _root(estimator, span, search, options, notes)
-    covariance, criteria = _covariance(estimator, root, span, options, notes)
+    covariance, criteria = _covariance(estimator, root, span, arrays.strata, options, notes)
     if separation is not None:
         covariance = covariance.leaving_open(whole.change @ separation.directions)
 
-    details = {
-        "iterations": root.iterations,
-        "score_criterion": root.distance,
-        "solved": root.failure is None,
-        "supremum": separation is not None and root.failure is None,
-        "repair": repair,
-        "repaired_clusters": round(float(panel.weights @ (root.ridge > 0))),
-        "largest_ridge": float(root.ridge.max()),
-        "between": root.blocks.between.tolist(),
-        "within": root.blocks.within.tolist(),
-        **criteria,
-    }
     return Estimate(
         names,
         whole.report(root.x),
@@ -80,18 +85,44 @@ def estimate(
         notes=tuple(notes),
         options=options,
         status=dict.fromkeys(unbounded, "unbounded"),
-        details=details,
-        df_inference=max(float(panel.weights.sum()) - 1, 1.0) if options["cov"] in CORRECTIONS else None,
+        details={
+            "iterations": root.iterations,
+            "score_criterion": root.distance,
+            "solved": root.failure is None,
+            "supremum": separation is not None and root.failure is None,
+            "repair": repair,
+            "repaired_clusters": round(float(panel.weights @ (root.ridge > 0))),
+            "largest_ridge": float(root.ridge.max()),
+            "between": root.blocks.between.tolist(),
+            "within": root.blocks.within.tolist(),
+            **criteria,
+            **estimator.details(),
+        },
+        df_inference=_degrees_of_freedom(panel, arrays.strata, options["cov"]),
     )
 
 
+def _estimator(panel: Panel, structure: str, fixed: Array | None) -> Estimator:
+    paired = panel.sizes.max() > 1
+    return LocalOdds(panel, structure) if structure in LOCAL_ODDS and paired else Moments(panel, structure, fixed)
+
+
+def _degrees_of_freedom(panel: Panel, strata: Strata | None, kind: str) -> float | None:
+    if strata is not None:
+        return float(np.sum(strata.sampled - 1))
+    return max(float(panel.weights.sum()) - 1, 1.0) if kind in CORRECTIONS else None
+
+
 def _covariance(
-    estimator: Estimator, root: Root, span: Array, options: dict[str, Any], notes: list[str]
+    estimator: Estimator, root: Root, span: Array, strata: Strata | None, options: dict[str, Any], notes: list[str]
 ) -> tuple[Covariance, dict[str, Any]]:
     """The covariance that was asked for and the criteria, with what must be said of them added to ``notes``."""
     panel, kind = estimator.panel, options["cov"]
     at_independence = root.equations if estimator.empty and root.equations else independence(panel, root.x)
-    sandwich = Sandwich(root.equations or at_independence, span)
+    equations = root.equations or at_independence
+    if strata is not None:  # Binder's sandwich has the observed information for its bread
+        equations = independence(panel, root.x, expected=False)
+    sandwich = Sandwich(equations, span, strata)
     dispersion = _pearson(panel, root.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
     inner = {name: sandwich.covariance(name) for name in dict.fromkeys(["model", "robust", kind])}
     inner["model"] = inner["model"] * dispersion
@@ -119,6 +150,10 @@ def _root(
 ) -> tuple[Root, str | None]:
     """The root and the reason for its repair, with what must be said of them added to ``notes``."""
     panel = estimator.panel
+    if (np.diff(panel.thresholds(search.x)) < 0).any():
+        blocks = Blocks(np.full((panel.cuts,) * 2, np.nan), np.full((panel.cuts,) * 2, np.nan))
+        notes.append(_CROSSED)
+        return Root(search.x, None, blocks, np.zeros(len(panel.weights)), search.iterations, np.inf, CROSSING), None
     if estimator.empty or not search.at.usable:
         rows, at = standardised(panel, search.x), independence(panel, search.x)
         judged = judge(search, within=max(options["tol"], 1e-3))
@@ -132,12 +167,17 @@ def _root(
         search.x
     )
     if root.ridge.any():
+        reason = f"without that {repair}" if repair else "the search found it not positive definite there"
         notes.append(
             f"The working correlation was repaired in {panel.weights @ (root.ridge > 0):,.0f} of "
-            f"{counted(panel.weights.sum(), 'cluster')}, because without that {repair}. Each such matrix R became "
+            f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
             f"(R + cI)/(1 + c), with the c (at most {root.ridge.max():.3g}) that lifts its smallest eigenvalue to "
             f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate."
+            + ("" if isinstance(estimator, LocalOdds) else _NO_REPAIR)
         )
+    if root.failure == CROSSING:
+        notes.append(_CROSSED)
+        return replace(root, equations=None), repair
     if root.failure is not None:
         notes.append(
             Doubt(

@@ -1,6 +1,7 @@
 """Kernels for the marginal model of single rows: the independence equations, and standardised residuals.
 
-Search coordinates are the K − 1 thresholds and then the slopes, so a row's bounds are ``x[k] − eta``.
+Search coordinates are the K − 1 thresholds, the slopes, and each nominal column's K − 1 effects. Row j's bounds are
+``cuts[j] − eta[j]``, and without nominal effects ``cuts`` has one row for all.
 """
 
 import math
@@ -85,11 +86,29 @@ def _cell(link: int, lower: float, upper: float) -> tuple[float, float, float, f
 
 
 @kernel()
+def _add_nominal(
+    information: Array, design: Array, nominal: Array, m: int, cut: int, own: float, other_cut: int, cross: float
+) -> None:
+    """Add the rows of the nominal effects at one of a cell's two bounds, from its ``own`` and ``cross`` curvature."""
+    first = m + len(design)
+    for c in range(len(nominal)):
+        row = first + c * m + cut
+        information[row, cut] -= own * nominal[c]
+        information[row, other_cut] -= cross * nominal[c]
+        for s in range(len(design)):
+            information[row, m + s] += (own + cross) * nominal[c] * design[s]
+        for d in range(c + 1):
+            information[row, first + d * m + cut] += own * nominal[c] * nominal[d]
+            information[row, first + d * m + other_cut] += cross * nominal[c] * nominal[d]
+
+
+@kernel()
 def independence(
     link: int,
     cuts: Array,
     eta: Array,
     design: Array,
+    nominal: Array,
     codes: Array,
     scale: Array,
     starts: Array,
@@ -102,14 +121,15 @@ def independence(
 
     ``information`` has one matrix for each cluster, or a single one for their weighted sum.
     """
-    m, q = len(cuts), design.shape[1]
+    m, q, r = cuts.shape[1], design.shape[1], nominal.shape[1]
     total, summed = 0.0, len(information) < len(weights)
     for i in range(len(weights)):
         slot, share = (0, weights[i]) if summed else (i, 1.0)
         for j in range(starts[i], starts[i + 1]):
+            own = j if r else 0
             for k in range(0 if expected else codes[j], m + 1 if expected else codes[j] + 1):
-                lower = cuts[k - 1] - eta[j] if k > 0 else -np.inf
-                upper = cuts[k] - eta[j] if k < m else np.inf
+                lower = cuts[own, k - 1] - eta[j] if k > 0 else -np.inf
+                upper = cuts[own, k] - eta[j] if k < m else np.inf
                 inside, down, up, slope_lower, slope_upper = _cell(link, lower, upper)
                 if k != codes[j] and not inside > -745:
                     continue  # an impossible category adds no information, and its terms would be 0 · ∞
@@ -121,6 +141,9 @@ def independence(
                     scores[i, b] += scale[j] * up
                     for s in range(q):
                         scores[i, m + s] -= scale[j] * (up - down) * design[j, s]
+                    for c in range(r):
+                        scores[i, m + q + c * m + a] += scale[j] * down * nominal[j, c]
+                        scores[i, m + q + c * m + b] -= scale[j] * up * nominal[j, c]
                 w = share * scale[j]
                 if expected:
                     w *= math.exp(inside)
@@ -135,6 +158,9 @@ def independence(
                     along = (aa + 2 * ab + bb) * design[j, s]
                     for t in range(s + 1):
                         information[slot, m + s, m + t] += along * design[j, t]
+                if r:
+                    _add_nominal(information[slot], design[j], nominal[j], m, a, aa, b, ab)
+                    _add_nominal(information[slot], design[j], nominal[j], m, b, bb, a, ab)
     return total
 
 
@@ -147,12 +173,13 @@ def standardise(
     They are (y − π)/s; √(π/(1 − π)), whose products are minus the multinomial's correlations; and the density at
     the category's upper and lower bound over s.
     """
-    m = len(cuts)
+    m = cuts.shape[1]
     for j in range(len(eta)):
+        own = j if len(cuts) > 1 else 0
         root, ordinary = math.sqrt(scale[j]), True
         below, above_lower, at_lower = 0.0, 1.0, 0.0
         for k in range(m):
-            below_upper, above, at_upper = _tails(link, cuts[k] - eta[j])
+            below_upper, above, at_upper = _tails(link, cuts[own, k] - eta[j])
             inside, outside = above_lower - above if below > 0.5 else below_upper - below, below + above
             ordinary = ordinary and min(inside, outside) > _SMALL
             inverse = 1 / math.sqrt(inside * outside)
@@ -163,8 +190,8 @@ def standardise(
             continue
         largest = 0.0
         for k in range(m):
-            lower = cuts[k - 1] - eta[j] if k > 0 else -np.inf
-            inside, outside, at_lower, at_upper, _, _ = _log_cell(link, lower, cuts[k] - eta[j])
+            lower = cuts[own, k - 1] - eta[j] if k > 0 else -np.inf
+            inside, outside, at_lower, at_upper, _, _ = _log_cell(link, lower, cuts[own, k] - eta[j])
             half, spread = (inside - outside) / 2, (inside + outside) / 2
             residual[j, k] = root * (math.exp(-half) if codes[j] == k else -math.exp(half))
             odds[j, k], up[j, k], down[j, k] = (

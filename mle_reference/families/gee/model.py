@@ -30,11 +30,15 @@ class OrdinalGEE(Model[GeeFit]):
     data : DataFrame
         One row for each response.
     groups : str or list of str
-        The column of clusters, or several columns with the outermost first.
+        The column of clusters, or several columns with the outermost first. In a survey they are the sampling units,
+        labelled within strata, and may be left out if rows were sampled singly.
     time : str, optional
-        The column that places a row in its cluster. Without it, the row's position does.
-    correlation : str or matrix, default "exchangeable"
-        The working correlation: "independent", "exchangeable", "unstructured", "ar1" or a fixed matrix.
+        The column that places a row in its cluster. Without it the row's position does, and local odds ratios pool
+        all pairs of rows.
+    correlation : str or matrix, optional
+        The working correlation: "exchangeable" (the default), "independent" (the default in a survey),
+        "unstructured", "ar1" or a fixed matrix; or by local odds ratios, "uniform", "category-exchangeable" or
+        "time-exchangeable".
     link : {"logit", "probit", "cloglog", "loglog"}
         The distribution F.
     levels : sequence, optional
@@ -45,6 +49,14 @@ class OrdinalGEE(Model[GeeFit]):
         A column that divides a row's variance.
     reference : {"first", "last"} or dict, optional
         The reference level of all factors, or a level for each.
+    nominal : str or list of str, optional
+        Terms with their own coefficient at each threshold.
+    sampling_weights : str, optional
+        A survey's column of weights. A weight of 0 puts a row outside the subpopulation, and keeps it in the design.
+    strata : str, optional
+        A survey's column of strata.
+    population : str, optional
+        A survey's column with each stratum's number of sampling units in the population.
 
     Examples
     --------
@@ -69,12 +81,16 @@ class OrdinalGEE(Model[GeeFit]):
         *,
         groups: str | Sequence[str] | None = None,
         time: str | None = None,
-        correlation: Any = "exchangeable",
+        correlation: Any = None,
         link: str = "logit",
         levels: Sequence[Any] | None = None,
         group_weights: str | None = None,
         scale_weights: str | None = None,
         reference: Reference = None,
+        nominal: str | Sequence[str] | None = None,
+        sampling_weights: str | None = None,
+        strata: str | None = None,
+        population: str | None = None,
     ) -> None:
         self.spec = GeeSpec(
             formula,
@@ -87,6 +103,10 @@ class OrdinalGEE(Model[GeeFit]):
             group_weights=group_weights,
             scale_weights=scale_weights,
             reference=reference,
+            nominal=nominal,
+            sampling_weights=sampling_weights,
+            strata=strata,
+            population=population,
         )
 
     @known_keywords
@@ -105,7 +125,8 @@ class OrdinalGEE(Model[GeeFit]):
         Parameters
         ----------
         cov : {"robust", "model", "mancl-derouen", "kauermann-carroll"}
-            The covariance. The last two correct the robust one for few clusters, and use t intervals.
+            The covariance. The last two correct the robust one for few clusters, and use t intervals. In a survey
+            "robust" is the design-based covariance, and the only choice.
         dispersion : float or "pearson", default 1
             Scales the model-based covariance alone.
         update_every : int, default 1
@@ -174,9 +195,10 @@ class OrdinalGEE(Model[GeeFit]):
         Returns
         -------
         DataFrame
-            The model's table with the new responses. Counted clusters are written out one by one.
+            The model's table with the new responses. Counted clusters are written out one by one. A survey
+            keeps the rows that the model drops, as they are, since they belong to its design.
         """
-        return self.spec.simulate(params, seed, latent_correlation=latent_correlation)
+        return self.spec.with_whole_design(self.spec.simulate(params, seed, latent_correlation=latent_correlation))
 
 
 def _checked(*, cov: str, dispersion: float | str, update_every: int, tol: float, maxiter: int) -> dict[str, Any]:

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.errors import InputError, counted
-from mle_reference.families.gee.correlation import ALIKE, MAX_ORDER, Blocks
+from mle_reference.errors import InputError, counted, warn_of
+from mle_reference.families.gee import diagnostics
+from mle_reference.families.gee.correlation import Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
+from mle_reference.families.gee.structures import ALIKE, LOCAL_ODDS, MAX_ORDER
 from mle_reference.results.ratings import RatingFit
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
@@ -73,7 +75,8 @@ class GeeFit(RatingFit):
         -------
         DataFrame
             By time and category, up to 400 columns. Where all pairs of rows are alike and there is no ``time``,
-            it is that of two rows.
+            it is that of two rows. Under local odds ratios each pair of rows has its own block, and this is that of
+            rows with the response's overall shares.
         """
         spec, structure = self.spec, self.spec.arrays.structure
         blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
@@ -83,19 +86,80 @@ class GeeFit(RatingFit):
         return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
 
     @quiet
+    def local_odds_ratios(self) -> pd.DataFrame:
+        """Show the fitted odds ratios of neighbouring categories in two rows of a cluster.
+
+        Returns
+        -------
+        DataFrame
+            By time and pair of neighbouring categories, down and across, with NaN within one time. Without ``time``
+            it is that of two rows.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> data = mle.datasets.load("respiratory")
+        >>> model = mle.OrdinalGEE("status ~ treated", data, groups="patient", time="visit", correlation="uniform")
+        >>> bool(model.fit().local_odds_ratios().loc[1, 2].min().min() > 1)
+        True
+        """
+        spec = self.spec
+        if spec.arrays.structure not in LOCAL_ODDS:
+            raise InputError(f"Local odds ratios need correlation= to be one of {', '.join(LOCAL_ODDS)}.")
+        if "odds_strength" not in self.details:
+            raise InputError("No cluster has two rows that vary, so there are no local odds ratios.")
+        times = spec.times if spec.arrays.timed else spec.times[:2]
+        strength = np.broadcast_to(self.details["odds_strength"], (len(times), len(times))).copy()
+        np.fill_diagonal(strength, np.nan)
+        steps = np.diff(self.details["odds_scores"])
+        index = pd.MultiIndex.from_product([times, spec.response.cuts], names=[times.name, spec.response.name])
+        return pd.DataFrame(np.exp(np.kron(strength, np.outer(steps, steps))), index, index)
+
+    @quiet
+    def test_proportional_odds(self) -> pd.DataFrame:
+        """Test a common effect against one for each threshold, by robust Wald tests.
+
+        Each term is made nominal in turn, and then all together. An interaction is tested with its main effects
+        nominal too. The larger models keep this fit's working correlation and covariance, with "robust" in place of
+        "model".
+
+        Returns
+        -------
+        DataFrame
+            By term: ``statistic``, ``df`` and ``p``. Where the fit uses t intervals, p refers statistic/df to F.
+            A test whose larger model has crossing thresholds or no covariance is NaN, with a warning.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> data = mle.datasets.load("respiratory")
+        >>> fit = mle.OrdinalGEE("status ~ treated + visit", data, groups="patient").fit()
+        >>> fit.test_proportional_odds()["df"].to_dict()
+        {'treated': 1, 'visit': 1, 'all terms': 2}
+        """
+        if not self.estimate.at_top:
+            raise InputError("The fit did not converge, so there is no test of proportional odds. See its notes.")
+        spec, arrays = self.spec, self.spec.arrays
+        terms = [str(each.term) for each in spec.parameters[arrays.categories - 1 :][: arrays.design.shape[1]]]
+        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.options)
+        warn_of(notes)
+        return table
+
+    @quiet
     def classification(self) -> pd.DataFrame:
         """Count the rows by their observed and their most probable category.
 
         Returns
         -------
         DataFrame
-            Observed categories down, predicted ones across. `hit_rate` is the diagonal's share.
+            Observed categories down, predicted ones across. `hit_rate` is the diagonal's share. Sampling weights
+            count, scaled to a mean of 1.
         """
         spec, response = self.spec, self.spec.response
         probabilities = self._point(spec.predictor(spec.data))
         size = len(response.declared)
         observed = np.array([response.declared.index(level) for level in response.levels])[response.codes]
-        counts = np.bincount(observed * size + probabilities.argmax(axis=1), spec.frequencies, size * size)
+        counts = np.bincount(observed * size + probabilities.argmax(axis=1), spec.row_weights, size * size)
         return pd.DataFrame(
             (counts if (counts % 1).any() else counts.astype(np.int64)).reshape(size, size),
             pd.Index(response.declared, name="observed"),
@@ -115,11 +179,13 @@ class GeeFit(RatingFit):
             *self._sections(),
             Section("Type III Wald tests of terms", table=self.wald_test_terms().rename_axis(None)),
         ]
-        if self.spec.ratio_name and self.spec.design.names:
+        if self.spec.ratio_name and len(self.params) >= self.spec.arrays.categories:
             ratios = self.ratios().rename_axis(None)
             ratios.loc[ratios.index.isin(list(self.status))] = np.nan
             sections.append(Section("Odds ratios, for a higher category", table=ratios))
-        if self.spec.arrays.structure != "independent":
+        if "odds_strength" in self.details:
+            sections.append(self._odds_section())
+        elif self.spec.arrays.structure != "independent":
             sections.append(self._correlation_section())
         counts = self.classification()
         shown = counts.rename(index=label, columns=lambda level: f"as {label(level)}")
@@ -128,6 +194,21 @@ class GeeFit(RatingFit):
         rate = f"The hit rate is {self.hit_rate:.1%}; always naming the commonest category gives {commonest:.1%}."
         sections.append(Section("Classification by the most probable category", table=shown, sentences=[rate]))
         return Summary(self.spec.title, [*sections, Section("Notes", sentences=self.notes)])
+
+    def _odds_section(self) -> Section:
+        spec, ratios, m = self.spec, self.local_odds_ratios(), self.spec.arrays.categories - 1
+        if spec.arrays.structure == "time-exchangeable":
+            table = pd.DataFrame(ratios.to_numpy()[:m, m : 2 * m], spec.response.cuts, spec.response.cuts)
+            return Section("Local odds ratios", table=table, sentences=["Any two rows of a cluster share these."])
+        if spec.arrays.structure == "uniform":
+            sentence = f"{ratios.iloc[0, m]:.4g}, for any neighbouring categories in any two rows of a cluster."
+            return Section("Local odds ratio", sentences=[sentence])
+        names = [label(time) for time in spec.times[:_SHOWN_ORDER]]
+        table = pd.DataFrame(ratios.to_numpy()[::m, ::m][: len(names), : len(names)], names, names)
+        more = []
+        if len(spec.times) > len(names):
+            more.append(f"These are the first {len(names)} times; local_odds_ratios() gives the rest.")
+        return Section(f"Local odds ratios, by {spec.times.name}", table=table, sentences=more)
 
     def _correlation_section(self) -> Section:
         matrix, m = self.working_correlation(), self.spec.arrays.categories - 1
@@ -152,17 +233,37 @@ class GeeFit(RatingFit):
         tests = "" if self.df_inference is None else f", t on {self.df_inference:g} df"
         failed = "no, some estimates are unbounded" if details["supremum"] else "NO"
         state = "yes" if self.converged else failed
+        formula, *facts = super()._facts()
+        if nominal := spec.options.get("nominal"):
+            facts.insert(0, ("Nominal", nominal if isinstance(nominal, str) else " + ".join(nominal)))
+        if spec.group_columns:
+            facts.append(("Clusters", f"{weights.sum():,.0f} ({' / '.join(spec.group_columns)}), of {spread}"))
+        covariance = COVARIANCES[self.options["cov"]] if spec.survey is None else "design-based"
         facts = [
-            *super()._facts(),
-            ("Clusters", f"{weights.sum():,.0f} ({' / '.join(spec.group_columns)}), of {spread}"),
+            formula,
+            *facts,
+            *self._survey_facts(),
             ("Link", spec.link.name),
             ("Working correlation", spec.arrays.structure.split()[0] + repaired),
-            ("Standard errors", COVARIANCES[self.options["cov"]] + tests),
+            ("Standard errors", covariance + tests),
         ]
         if self.options["dispersion"] != 1:
             facts.append(("Dispersion", f"{self.dispersion:.4f}"))
         facts.append(("QIC, CIC", f"{self.qic:.3f}, {self.cic:.3f}"))
         return [*facts, ("Converged", f"{state} ({counted(details['iterations'], 'iteration')})")]
+
+    def _survey_facts(self) -> list[tuple[str, str]]:
+        survey, options = self.spec.survey, self.spec.options
+        if survey is None:
+            return []
+        design = counted(len(survey.stratum), "sampling unit")
+        if "strata" in options:
+            count = len(survey.sampled)
+            design += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({options['strata']})"
+        if "population" in options:
+            size = np.sum(survey.sampled / survey.fraction)
+            design += f", from a population of {size:,.0f} ({options['population']})"
+        return [("Survey design", design), ("Sampling weights", survey.weights or "equal")]
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "profile":

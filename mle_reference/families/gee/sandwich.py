@@ -4,6 +4,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, counted
+from mle_reference.families.gee.arrays import Strata
 from mle_reference.families.gee.equations import Equations
 
 COVARIANCES = {
@@ -20,8 +21,8 @@ _BATCH_CELLS = 2_000_000
 class Sandwich:
     """Covariances in search coordinates, for the directions in the columns of ``span``."""
 
-    def __init__(self, equations: Equations, span: Array) -> None:
-        self._equations, self._weights = equations, equations.panel.weights
+    def __init__(self, equations: Equations, span: Array, strata: Strata | None = None) -> None:
+        self._equations, self._weights, self._strata = equations, equations.panel.weights, strata
         information = equations.information if np.isfinite(equations.information).all() else np.zeros((len(span),) * 2)
         values, vectors = np.linalg.eigh(span.T @ information @ span)
         kept = values > 1e-14 * values.max(initial=0)
@@ -42,16 +43,34 @@ class Sandwich:
     def rank(self) -> int:
         """Of the robust covariance. The scores add up to zero at the root, which costs one."""
         centred = self._scores - self._weights @ self._scores / self.clusters
-        values = np.linalg.eigvalsh((centred.T * self._weights) @ centred)
+        meat = (centred.T * self._weights) @ centred if self._strata is None else self._by_design(self._strata)
+        values = np.linalg.eigvalsh(meat)
         return int(np.sum(values > 1e-10 * max(values.max(initial=0), float(self._equations.panel.scale.mean()))))
 
     def covariance(self, kind: str) -> Array:
         if kind == "model":
             return self._root @ self._root.T
+        if self._strata is not None:
+            return self._root @ self._by_design(self._strata) @ self._root.T
         scores = self._corrected(CORRECTIONS[kind]) if kind in CORRECTIONS else self._scores
         return self._root @ ((scores.T * self._weights) @ scores) @ self._root.T
 
+    def _by_design(self, strata: Strata) -> Array:
+        """Binder's (1983) B: the units' squares about their stratum's mean. A unit with no rows has a score of 0."""
+        stratum, sampled = strata.of_cluster[self._equations.panel.kept_clusters], strata.sampled
+        means = np.zeros((len(sampled), self.size))
+        np.add.at(means, stratum, self._scores / sampled[stratum, None])
+        factors = (1 - strata.fraction) * sampled / np.maximum(sampled - 1, 1)
+        centred, absent = self._scores - means[stratum], sampled - np.bincount(stratum, minlength=len(sampled))
+        return (centred.T * factors[stratum]) @ centred + (means.T * (factors * absent)) @ means
+
     def notes(self, kind: str) -> list[str]:
+        if self._strata is not None:
+            note = (
+                f"The design-based covariance is singular, with rank {self.rank} for {self.size} parameters: there are "
+                "too few sampling units. Joint tests may not hold, and standard errors may be too small."
+            )
+            return [Doubt(note)] if self.rank < self.size else []
         clusters, notes = counted(self.clusters, "cluster"), list[str]()
         if self.rank < self.size:
             cause = (

@@ -7,8 +7,9 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.families.gee.arrays import Panel
-from mle_reference.families.gee.correlation import Blocks, Estimator
-from mle_reference.families.gee.equations import Equations, Working, independence, standardised
+from mle_reference.families.gee.correlation import Blocks, Moments
+from mle_reference.families.gee.equations import ROUNDING, Equations, Working, independence, standardised
+from mle_reference.families.gee.local_odds import LocalOdds
 from mle_reference.families.gee.whitening import TARGET, TRIGGER
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Evaluation, Search, judge, maximise
@@ -16,6 +17,11 @@ from mle_reference.numerics.separation import Separation, find_separation
 
 _PLAIN_STEPS = 8  # after these, steps are relaxed by Aitken's rule, which ends cycles and leaves the root as it is
 _LONGEST_STEP = 3.0  # in standardised coordinates
+_WALL = 1e6  # the stiffness of the penalty on thresholds that nominal effects make cross
+_MET = 1e-6  # thresholds this close have met
+CROSSING = "the nominal effects made thresholds meet"
+
+Estimator = Moments | LocalOdds
 
 
 @dataclass(frozen=True)
@@ -34,7 +40,7 @@ class Root:
 def neutral(panel: Panel) -> Array:
     """The thresholds of the pooled response, and no slopes."""
     counts = np.bincount(panel.codes, panel.row_weights * panel.scale)
-    return np.append(panel.link.quantile(np.cumsum(counts)[:-1] / counts.sum()), np.zeros(panel.design.shape[1]))
+    return np.append(panel.link.quantile(np.cumsum(counts)[:-1] / counts.sum()), np.zeros(panel.width - panel.cuts))
 
 
 def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int) -> tuple[Search, list[str]]:
@@ -46,7 +52,8 @@ def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int)
         if (np.diff(x[: panel.cuts]) <= 0).any():
             return Evaluation(-np.inf, x, np.eye(len(x)))
         at = independence(panel, x, expected=False)
-        return Evaluation(at.value / unit, at.total / unit, -at.information / unit)
+        found = Evaluation(at.value / unit, at.total / unit, -at.information / unit)
+        return _walled(panel, x, found) if panel.nominal.size else found
 
     if start is None:
         return maximise(evaluate, neutral(panel), tol=tol, maxiter=maxiter), []
@@ -59,6 +66,21 @@ def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int)
     return independent_fit(panel, None, tol, maxiter)[0], [note]
 
 
+def _walled(panel: Panel, x: Array, at: Evaluation) -> Evaluation:
+    """Less a penalty on each row's crossed thresholds, whose negative probabilities would reward the likelihood."""
+    gaps = np.diff(panel.thresholds(x))
+    rows, cuts = np.nonzero(gaps < 0)
+    if not len(rows):
+        return at
+    overlaps, stiffness = gaps[rows, cuts], _WALL * panel.row_weights[rows]
+    slopes = panel.bound_slopes(rows, cuts + 1) - panel.bound_slopes(rows, cuts)
+    return Evaluation(
+        at.value - stiffness @ overlaps**2 / 2,
+        at.gradient - stiffness * overlaps @ slopes,
+        at.hessian - slopes.T * stiffness @ slopes,
+    )
+
+
 def separation_of(panel: Panel, search: Search) -> tuple[Separation | None, Array, Array]:
     """The separation if there is one, the rows that it touches, and those that it predicts perfectly."""
     none = np.zeros(len(panel.codes), bool)
@@ -67,14 +89,52 @@ def separation_of(panel: Panel, search: Search) -> tuple[Separation | None, Arra
         return None, none, none
     upper, lower = np.flatnonzero(panel.codes < panel.cuts), np.flatnonzero(panel.codes > 0)
     rows = np.concatenate([upper, lower])
-    bounds = np.hstack([np.eye(panel.cuts)[np.append(panel.codes[upper], panel.codes[lower] - 1)], -panel.design[rows]])
+    bounds = panel.bound_slopes(rows, np.append(panel.codes[upper], panel.codes[lower] - 1))
     bounds[len(upper) :] *= -1
+    if panel.nominal.size:  # no direction may make thresholds cross
+        settings = np.unique(panel.nominal.round(10), axis=0, return_index=True)[1]
+        at, cuts = np.repeat(settings, panel.cuts - 1), np.tile(np.arange(panel.cuts - 1), len(settings))
+        bounds = np.vstack([bounds, panel.bound_slopes(at, cuts + 1) - panel.bound_slopes(at, cuts)])
     found = find_separation(bounds)
     if found is None:
         return None, none, none
     touched, perfect = none.copy(), ~none
-    touched[rows[found.rows]], perfect[rows[~found.rows]] = True, False
+    separated = found.rows[: len(rows)]
+    touched[rows[separated]], perfect[rows[~separated]] = True, False
     return found, touched, perfect
+
+
+class _Lifts:
+    """The repair in one run: the ``chosen`` clusters have their smallest eigenvalue lifted to `TARGET`.
+
+    With ``repair`` all are chosen. With ``singly`` a cluster is, from the step at which its matrix is not positive
+    definite; letting it go again would make the search cycle.
+    """
+
+    def __init__(self, clusters: int, repair: bool, *, singly: bool) -> None:
+        self.chosen, self.singly = np.full(clusters, repair), singly
+        self.least, self.ridge = np.full(clusters, TARGET), np.zeros(clusters)
+
+    def equations(self, working: Working, moved: float, precision: float) -> Equations | None:
+        """The equations, or None where a moment estimator needs the repair."""
+        if not self.singly and not self.chosen.any() and self._under(working, TRIGGER).any():
+            return None
+        at = self._lifted(working, moved, precision)
+        if self.singly and np.isnan(at.value):
+            self.chosen = self.chosen | self._under(working, -ROUNDING)
+            at = self._lifted(working, 0.1, precision)
+        return at
+
+    def _under(self, working: Working, level: float) -> Array:
+        return working.smallest_eigenvalues(np.full(len(self.least), level), level, 1.0, 10.0) < level
+
+    def _lifted(self, working: Working, moved: float, precision: float) -> Equations:
+        if self.chosen.any():
+            ceilings = np.where(self.chosen, TARGET, -np.inf)
+            found = working.smallest_eigenvalues(self.least, ceilings, max(moved, precision), precision)
+            self.least = np.where(self.chosen, found, TARGET)
+            self.ridge = (TARGET - self.least) / (1 - TARGET)
+        return working.equations(self.ridge)
 
 
 @dataclass(frozen=True)
@@ -88,45 +148,45 @@ class Alternation:
     update_every: int
 
     def solve(self, start: Array) -> tuple[Root, str | None]:
-        """The root, and why the repair was needed if it was."""
+        """The root, and why every matrix with a small eigenvalue had to be repaired, if that was so."""
         plain = self._run(start, repair=False)
-        return (plain, None) if plain.failure is None else (self._run(start, repair=True), plain.failure)
+        if plain.failure is None or isinstance(self.estimator, LocalOdds):  # which has repaired what it had to
+            return plain, None
+        return self._run(start, repair=True), plain.failure
 
     def _run(self, x: Array, *, repair: bool) -> Root:
-        panel, clusters = self.estimator.panel, len(self.estimator.panel.weights)
-        least, ridge = np.full(clusters, TARGET if repair else TRIGGER), np.zeros(clusters)
+        panel = self.estimator.panel
+        lifts = _Lifts(len(panel.weights), repair, singly=isinstance(self.estimator, LocalOdds))
         moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
         rows = standardised(panel, x)
         blocks = self.estimator(rows[0], rows[1])
-        last = Root(x, None, blocks, ridge, 0, np.inf, None)
+        last = Root(x, None, blocks, lifts.ridge, 0, np.inf, None)
         for iteration in range(self.maxiter + 1):
             fresh = self.update_every == 0 or iteration % self.update_every == 0 or settled
             if iteration:
                 rows = standardised(panel, x)
                 blocks = self.estimator(rows[0], rows[1]) if self.update_every and fresh else last.blocks
-            precision = self._precision(moved) if repair else 0.0
-            at = None
+            at, precision = None, self._precision(moved)
             if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
-                working = Working(self.estimator, rows, blocks)
-                if repair:
-                    least = working.smallest_eigenvalues(least, TARGET, max(moved, precision), precision)
-                    ridge = (TARGET - least) / (1 - TARGET)
-                elif (working.smallest_eigenvalues(least, TRIGGER, 1.0, 10.0) < TRIGGER).any():
+                at = lifts.equations(self.estimator.working(x, rows, blocks), moved, precision)
+                if at is None:
                     return replace(last, failure=f"an eigenvalue fell under {TRIGGER}")
-                at = working.equations(ridge)
             step, distance = self._step(at)
             if not np.isfinite(distance):
                 return replace(last, failure="the equations became singular or infinite")
-            last = Root(x, at, blocks, ridge, iteration, distance, None)
+            last = Root(x, at, blocks, lifts.ridge, iteration, distance, None)
+            gaps = np.diff(panel.thresholds(x))
+            if panel.nominal.size and (gaps < _MET).any():  # the steps shrink there too, as if at a root
+                return replace(last, failure=CROSSING)
             settled = max(distance, np.max(np.abs(step) / (1 + np.abs(x)))) < self.tol
-            if settled and fresh and precision <= max(self.tol, 1e-14):
+            if settled and fresh and (precision <= max(self.tol, 1e-14) or not lifts.chosen.any()):
                 return last
             if iteration >= _PLAIN_STEPS and self.update_every < 2 and (turn := step - previous).any():
                 relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.1, 2.0))
             previous = step
             step = step * min(relaxation, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
             # No step may close more than nine tenths of the gap between two thresholds.
-            while (np.diff((x + step)[: panel.cuts]) < 0.1 * np.diff(x[: panel.cuts])).any():
+            while (np.diff(panel.thresholds(x + step)) < 0.1 * gaps).any():
                 step = step / 2
             x, moved = x + step, float(np.abs(step).max())
         return replace(last, failure=f"it reached maxiter={self.maxiter}")

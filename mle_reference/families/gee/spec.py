@@ -8,30 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, generator, integers, quiet
+from mle_reference.arrays import Array, Seed, floats, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
-from mle_reference.errors import Doubt, InputError, listing, unknown
-from mle_reference.families.gee import copula, estimate
-from mle_reference.families.gee.arrays import GeeArrays
-from mle_reference.families.gee.correlation import ALIKE, check_choice, check_size, fixed_structure
+from mle_reference.errors import InputError, listing, unknown
+from mle_reference.families.gee import clustering, copula, estimate, predict
+from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows, Strata
+from mle_reference.families.gee.structures import (
+    LOCAL_ODDS,
+    TIMELESS,
+    check_choice,
+    check_raked_size,
+    check_size,
+    fixed_structure,
+)
 from mle_reference.formulas.design import build_design
-from mle_reference.formulas.parse import parse_formula
+from mle_reference.formulas.nominal import proportional_columns
+from mle_reference.formulas.parse import Terms, parse_formula, parse_terms
 from mle_reference.numerics.links import link_named
-from mle_reference.numerics.optimise import row_derivative
 from mle_reference.tables import factors
 from mle_reference.tables.columns import (
+    Groups,
     as_frame,
     column_name,
     groups_of,
-    is_text,
     label,
     numbers,
     per_cluster,
     rows_named,
-    sorted_levels,
 )
+from mle_reference.tables.survey import Survey, survey_of
 
 MAX_CELLS = 40_000_000  # rows times thresholds
 
@@ -51,61 +58,92 @@ class GeeSpec(Spec):
         *,
         groups: str | Sequence[str] | None = None,
         time: str | None = None,
-        correlation: Any = "exchangeable",
+        correlation: Any = None,
         link: str = "logit",
         levels: Sequence[Any] | None = None,
         group_weights: str | None = None,
         scale_weights: str | None = None,
         reference: factors.Reference = None,
+        nominal: str | Sequence[str] | None = None,
+        sampling_weights: str | None = None,
+        strata: str | None = None,
+        population: str | None = None,
     ) -> None:
-        table, nesting = as_frame(data), _nesting(groups)
-        parsed, choice, self.link = parse_formula(formula, table.columns), check_choice(correlation), link_named(link)
+        table, self.link = as_frame(data), link_named(link)
+        named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
+        sampling = {"sampling_weights": sampling_weights, "strata": strata, "population": population}
+        sampling = {key: name for key, name in sampling.items() if column_name(key, name) is not None}
+        for key, name in named.items():
+            column_name(key, name)
+        nesting = [] if sampling and groups is None else clustering.nesting_columns(groups)
+        choice = check_choice(correlation, default="independent" if sampling else "exchangeable")
+        if sampling:
+            clustering.check_survey(list(sampling), choice, named)
+
+        parsed = parse_formula(formula, table.columns)
+        sides = [parsed.terms] if nominal in (None, "", [], ()) else [parsed.terms, parse_terms(nominal, table.columns)]
         self.responses = parsed.plain_responses()
         if len(self.responses) > 1:
             raise InputError(f"OrdinalGEE takes one response, but the formula has {listing(self.responses)}.")
-        named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
-        extra = [name for key, value in named.items() if (name := column_name(key, value)) and key != "group_weights"]
-        if self.responses[0] in (*nesting, *named.values()):
+        if self.responses[0] in (*nesting, *named.values(), *sampling.values()):
             raise InputError(f"The response {self.responses[0]!r} cannot also be a group, the time or a weight.")
+        if self.responses[0] in sides[-1].columns:
+            raise InputError(f"The response {self.responses[0]!r} cannot also be a covariate.")
+
         options = {
-            "groups": groups if isinstance(groups, str) else nesting,
+            "groups": groups if groups is None or isinstance(groups, str) else nesting,
             "correlation": choice if isinstance(choice, str) else choice.tolist(),
             "link": link,
             "reference": reference,
             **named,
+            **sampling,
         }
-        required = [*self.responses, *parsed.terms.columns, *extra]
-        self.bind(formula, table, options, required=required, group_weights=group_weights, groups=nesting)
+        if len(sides) > 1:
+            options["nominal"] = nominal if isinstance(nominal, str) else list(nominal or ())
+        others = [name for name in (time, scale_weights, strata, population) if name is not None]
+        self.bind(
+            formula,
+            table,
+            options,
+            required=[*self.responses, *(name for terms in sides for name in terms.columns), *others],
+            group_weights=group_weights,
+            sampling_weights=sampling_weights,
+            groups=list(dict.fromkeys([strata, *nesting])) if strata and nesting else nesting,
+        )
         self.response = factors.ordered_response(self.data[self.responses[0]], levels)
         self.options["levels"] = None if levels is None else list(self.response.declared)
-        self.groups = groups_of(self.data, nesting)
-        self.design = design = build_design(parsed.terms, self.data, absorb_intercept=True, reference=reference)
-        for name in reference if isinstance(reference, dict) else ():
-            if name not in design.factor_columns:
-                raise unknown("factor", name, design.factor_columns)
-        self.covariates, self.factors, self.aliased = parsed.terms.covariates, design.factor_columns, design.aliased
-        self.designs = (design,)
+        if sampling:
+            self.survey = survey_of(self.source, nesting, sampling_weights, strata, population)
+        singly = Groups(np.arange(len(self.data)), self.data.index)
+        self.groups = groups_of(self.data, self.group_columns) if nesting else singly
+
+        notes = self._build_designs(sides, reference)
         self.ratio_name = "odds ratio" if link == "logit" else None
         self.arrays, self.times = self._assemble(choice)
-        term_of = {j: term for term, members in design.terms.items() for j in members}
-        self.declare(
-            [
-                *(Parameter(f"threshold[{cut}]", "threshold") for cut in self.response.cuts),
-                *(Parameter(name, "coefficient", term_of[j]) for j, name in enumerate(design.names)),
-            ],
-            [*self.response.notes, *design.notes, *self._stratum_notes(), *self._time_notes()],
-        )
+        notes += [*clustering.group_notes(self), *clustering.time_notes(self, self.arrays.structure, self.times)]
+        self.declare(self._list_parameters(), [*self.response.notes, *notes])
+
+    @property
+    def row_weights(self) -> Array:
+        return self.frequencies if self.survey is None else self.arrays.scale_weights
 
     def solve(self, start: Params | None, options: dict[str, Any]) -> Estimate:
         """The root of the estimating equations, with the model's notes before its own."""
+        if self.survey is not None and options["cov"] != "robust":
+            raise InputError(
+                f"cov={options['cov']!r} would ignore the survey's design. Use cov='robust', the design-based one."
+            )
         first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
         found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
         return replace(found, notes=(*self.notes, *found.notes))
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
-        values, m = self.vector(params), self.arrays.categories - 1
-        if (np.diff(values[:m]) <= 0).any():
+        values = self.vector(params)
+        if self.arrays.nominal.size:
+            if (np.diff(predict.bounds_of(self.coded(self.data), values)) < 0).any():
+                raise InputError("The thresholds must rise in every row, but these nominal effects make them cross.")
+        elif (np.diff(values[: self.arrays.categories - 1]) <= 0).any():
             raise InputError("The thresholds must rise from the first to the last.")
         table = self.unweighted()
         arrays = self.arrays if len(table) == len(self.data) else self.with_data(table).arrays
@@ -113,6 +151,14 @@ class GeeSpec(Spec):
         codes = copula.draw(arrays, values, dependence, generator(seed))
         table[self.response.name] = self.response.decode(codes, table[self.response.name])
         return table
+
+    def with_whole_design(self, table: pd.DataFrame) -> pd.DataFrame:
+        """In a survey, a table like ``data`` with the dropped rows back in their places."""
+        if self.survey is None or self.selection.kept.all():
+            return table
+        whole, name = self.source.copy(), self.response.name
+        whole.iloc[self.selection.kept, list(whole.columns).index(name)] = table[name].to_numpy()
+        return whole
 
     @cached_property
     def dependence(self) -> Array:
@@ -122,35 +168,69 @@ class GeeSpec(Spec):
         """Population-averaged probabilities, which are the same for a known cluster, a new one and none."""
         for name in how:
             raise InputError(f"predict takes no {name}= here: GEE predicts for the population, whatever the cluster.")
-        design, offset = (self.design.matrix, self.design.offset) if new is self.data else self.design.new(new)
-        response, link, m = self.response, self.link, self.response.count - 1
-
-        def probabilities(params: Array) -> Array:
-            return response.widen(link.cells(params[:m] - (design @ params[m:] + offset)[:, None]))
-
-        return Quantity(probabilities, new.index, pd.Index(response.declared, name=response.name), scale="logit")
+        response, cells = self.response, predict.probabilities(self.link, self.coded(new))
+        outcomes = pd.Index(response.declared, name=response.name)
+        return Quantity(lambda params: response.widen(cells(params)), new.index, outcomes, scale="logit")
 
     def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        (design, offset), (d_design, d_offset) = self.design.new(rows), self.design.slope(rows, column)
-        m = self.response.count - 1
-
-        def function(params: Array) -> Array:
-            bounds = params[:m] - (design @ params[m:] + offset)[:, None]
-            move = -(d_design @ params[m:] + d_offset)[:, None]
-            return self.response.widen(row_derivative(self.link.cells, [bounds], [move]))
-
-        return function
+        rates = self._gather([design.slope(rows, column) for design in self.designs])
+        cells = predict.slopes(self.link, self.coded(rows), rates)
+        return lambda params: self.response.widen(cells(params))
 
     def ratings(self) -> Ratings:
         return Ratings(self.response, lambda params: params[: self.response.count - 1])
 
     def linear_predictors(self) -> list[LinearPredictor]:
-        return [LinearPredictor((Block(self.design, np.arange(self.response.count - 1, len(self.param_names))),))]
+        """One for each threshold where there are nominal effects."""
+        m, q = self.arrays.categories - 1, len(self.proportional)
+        common = Block(self.designs[0], np.arange(m, m + q), self.proportional)
+        if len(self.designs) == 1:
+            return [LinearPredictor((common,))]
+        at = np.arange(m + q, self.arrays.width).reshape(-1, m)
+        return [LinearPredictor((common, Block(self.designs[1], at[:, k]))) for k in range(m)]
+
+    def coded(self, table: pd.DataFrame) -> Rows:
+        """The columns of any table's rows."""
+        own = table is self.data
+        return self._gather([(design.matrix, design.offset) if own else design.new(table) for design in self.designs])
+
+    def _build_designs(self, sides: list[Terms], reference: factors.Reference) -> list[str]:
+        """The formula's design and then any nominal one, with their notes."""
+        self.designs = tuple(
+            build_design(terms, self.data, absorb_intercept=True, reference=reference) for terms in sides
+        )
+        self.covariates = tuple(dict.fromkeys(name for terms in sides for name in terms.covariates))
+        self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
+        for name in reference if isinstance(reference, dict) else ():
+            if name not in self.factors:
+                raise unknown("factor", name, self.factors)
+        fixed = self.designs[0]
+        self.proportional, notes = proportional_columns(fixed, self.designs[1] if len(sides) > 1 else None)
+        replaced = [name for j, name in enumerate(fixed.names) if j not in self.proportional]
+        self.aliased = (*(name for design in self.designs for name in design.aliased), *replaced)
+        return [*(note for design in self.designs for note in design.notes), *notes]
+
+    def _list_parameters(self) -> list[Parameter]:
+        cuts = self.response.cuts
+        parameters = [Parameter(f"threshold[{cut}]", "threshold") for cut in cuts]
+        for side, design in enumerate(self.designs):
+            term_of = {j: term for term, members in design.terms.items() for j in members}
+            for j in range(len(design.names)) if side else self.proportional:
+                names = [f"{design.names[j]}[{cut}]" for cut in cuts] if side else [design.names[j]]
+                parameters += [Parameter(name, "coefficient", term_of[j]) for name in names]
+        return parameters
+
+    def _gather(self, parts: list[tuple[Array, Array]]) -> Rows:
+        """From each design's matrix and offset."""
+        fixed, offset = parts[0]
+        if len(parts) == 1:
+            return Rows(fixed, np.zeros((len(fixed), 0)), offset)
+        return Rows(floats(fixed[:, self.proportional]), parts[1][0], offset + parts[1][1])
 
     def _assemble(self, choice: str | Array) -> tuple[GeeArrays, pd.Index]:
         """The arrays, and the labels of the times."""
         data, options, groups, m = self.data, self.options, self.groups, self.response.count - 1
-        if groups.count < 2:
+        if groups.count < 2 and self.survey is None:
             raise InputError(
                 f"All rows lie in one cluster of {listing(self.group_columns)}. GEE needs several clusters."
             )
@@ -164,27 +244,65 @@ class GeeSpec(Spec):
             scale = numbers(data[name], "scale weight")
             if (scale <= 0).any():
                 raise InputError(f"The scale weight {name!r} is not above zero in {rows_named(data, scale <= 0)}.")
+        if name := options.get("sampling_weights"):
+            scale = numbers(data[name], "weight")
+            scale = scale / scale.max()
+            scale = scale / scale.mean()
         weights = per_cluster(data, name, groups) if (name := options["group_weights"]) else np.ones(groups.count)
-        ranks, times = _ranks(data, options["time"], groups.codes)
+        ranks, times = clustering.time_ranks(data, options["time"], groups.codes)
         if isinstance(choice, str):
             structure, fixed = choice, None
         else:
             shares = np.bincount(self.response.codes, self.frequencies)[:m] / self.frequencies.sum()
             structure, fixed = fixed_structure(choice, shares, len(times), int(groups.sizes.max())), choice
+        timed = options["time"] is not None
         check_size(structure, len(times), m)
-        if options["time"] and structure not in ALIKE:
+        if structure in LOCAL_ODDS:
+            check_raked_size(structure, groups.sizes, len(times) if timed else 1, m)
+        if structure == "category-exchangeable" and not timed:
+            structure = "uniform"
+        if timed and structure not in TIMELESS:
             twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
             if twice.any():
                 raise InputError(
                     f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. "
-                    "Each row needs its own; check groups=, or use correlation='exchangeable'."
+                    "Each row needs its own; check groups=, or use correlation='exchangeable', or 'uniform' without "
+                    "time=."
                 )
-        rows = (self.response.codes, self.design.matrix, self.design.offset, scale, groups.codes)
-        return GeeArrays(self.link.name, m + 1, *rows, weights, ranks, len(times), structure, fixed), times
+        rows = self.coded(data)
+        arrays = GeeArrays(
+            link=self.link.name,
+            categories=m + 1,
+            response=self.response.codes,
+            design=rows.design,
+            nominal=rows.nominal,
+            nominal_names=tuple(name for design in self.designs[1:] for name in design.names),
+            offset=rows.offset,
+            scale_weights=scale,
+            cluster=groups.codes,
+            cluster_weights=weights,
+            time=ranks,
+            time_count=len(times),
+            timed=timed,
+            structure=structure,
+            fixed=fixed,
+            strata=None if self.survey is None else self._strata(self.survey),
+        )
+        if arrays.width > MAX_PARAMETERS:
+            raise InputError(
+                f"The model would have {arrays.width:,} parameters; the limit is {MAX_PARAMETERS:,}. "
+                "Merge categories of the response, or use fewer nominal effects."
+            )
+        return arrays, times
+
+    def _strata(self, survey: Survey) -> Strata:
+        of_cluster = np.empty(self.groups.count, np.int64)
+        of_cluster[self.groups.codes] = survey.stratum[survey.unit[self.selection.kept]]
+        return Strata(of_cluster, survey.sampled, survey.fraction)
 
     def _cells(self, unbounded: list[str], perfect: Array) -> list[str]:
         """The levels, or cells of several factors, whose rows are all predicted perfectly."""
-        design, found = self.design, []
+        design, found = self.designs[0], []
         uses = dict.fromkeys(use for name, use in zip(design.names, design.uses, strict=True) if name in unbounded)
         for use in uses:
             if all(name in design.factor_columns or self.data[name].nunique() == 2 for name in use):
@@ -193,53 +311,3 @@ class GeeSpec(Spec):
                     values = key if len(use) > 1 else [key]
                     found.append(" with ".join(f"{name} = {label(v)}" for name, v in zip(use, values, strict=True)))
         return found
-
-    def _stratum_notes(self) -> list[str]:
-        return [
-            Doubt(f"The group {name} is numeric, so the formula gives it a slope. For its levels, write C({name}).")
-            for name in self.group_columns
-            if name in self.covariates and name not in self.factors and self.data[name].nunique() > 2
-        ]
-
-    def _time_notes(self) -> list[str]:
-        time = self.options["time"]
-        if self.arrays.structure in ALIKE:
-            return []
-        if time is None:
-            return [
-                "No time= was given, so a row's time is its position among the rows used in its cluster: "
-                "the order of rows matters, and a missing visit moves the later ones forward."
-            ]
-        column = self.data[time]
-        ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-        words = is_text(column) and not ordered and pd.to_numeric(self.times.astype(object), errors="coerce").hasnans
-        if words and self.arrays.structure != "unstructured":
-            return [
-                Doubt(
-                    f"The time {time} is in words, taken in the order {listing(map(label, self.times), 12)}. "
-                    "If that is wrong, give numbers or an ordered Categorical."
-                )
-            ]
-        return []
-
-
-def _nesting(groups: object) -> list[str]:
-    names = [groups] if isinstance(groups, str) else groups
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
-        raise InputError(
-            "groups= must name the column of clusters, or list several columns with the outermost first, "
-            "such as groups=['province', 'district']."
-        )
-    return list(dict.fromkeys(names))
-
-
-def _ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[Array, pd.Index]:
-    """Each row's rank of time, and the times in order."""
-    if time is None:
-        ranks = integers(pd.Series(clusters).groupby(clusters, sort=False).cumcount())
-        return ranks, pd.RangeIndex(1, ranks.max() + 2, name="position")
-    if is_text(data[time]):
-        levels = sorted_levels(data[time])
-        return factors.codes_of(data[time], levels), pd.Index(levels, name=time)
-    ranks, times = pd.factorize(data[time], sort=True)
-    return integers(ranks), times.rename(time)

@@ -15,6 +15,9 @@ from mle_reference.compiled import kernel
 TRIGGER = 0.01  # an eigenvalue of any R_i under this calls for the repair
 TARGET = 0.3  # the repair lifts each cluster's smallest eigenvalue to this
 
+# How the blocks between rows are given: as a chain, in a table by times, or stacked with one for each pair of rows.
+CHAIN, BY_TIMES, BY_PAIRS = range(3)
+
 
 @kernel()
 def _factor_chain(odds: Array, steps: Array, shift: float, table: Array, moves: Array, out: Array, work: Array) -> bool:
@@ -65,49 +68,68 @@ def _factor_chain(odds: Array, steps: Array, shift: float, table: Array, moves: 
     return True
 
 
-@kernel()
-def _factor_dense(odds: Array, times: Array, shift: float, table: Array, out: Array) -> bool:
-    """The same where ``table`` holds the block for each pair of times."""
-    n, m = odds.shape
-    for j in range(n):
-        for k in range(m):
-            row = j * m + k
-            for i in range(j + 1):
-                for h in range(m if i < j else k + 1):
-                    column = i * m + h
-                    if i < j:
-                        value = table[times[j] * m + k, times[i] * m + h]
-                    else:
-                        value = 1 + shift if h == k else -odds[j, k] * odds[j, h]
-                    for t in range(column):
-                        value -= out[row, t] * out[column, t]
-                    if row == column and not value > 0:
-                        return False
-                    out[row, column] = 1 / math.sqrt(value) if row == column else value * out[column, column]
+@kernel(fastmath={"contract", "reassoc"})
+def cholesky(out: Array, order: int) -> bool:
+    """Factor the lower triangle of ``out`` in place, with the diagonal inverted. False if not positive definite."""
+    for column in range(order):
+        value = out[column, column]
+        for t in range(column):
+            value -= out[column, t] * out[column, t]
+        if not value > 0:
+            return False
+        inverse = out[column, column] = 1 / math.sqrt(value)
+        # Four rows at a time share their loads, and their sums do not wait for one another.
+        for row in range(column + 1, order - 3, 4):
+            a, b, c, d = out[row, column], out[row + 1, column], out[row + 2, column], out[row + 3, column]
+            for t in range(column):
+                known = out[column, t]
+                a, b = a - out[row, t] * known, b - out[row + 1, t] * known
+                c, d = c - out[row + 2, t] * known, d - out[row + 3, t] * known
+            out[row, column], out[row + 1, column] = a * inverse, b * inverse
+            out[row + 2, column], out[row + 3, column] = c * inverse, d * inverse
+        for row in range(order - (order - column - 1) % 4, order):
+            value = out[row, column]
+            for t in range(column):
+                value -= out[row, t] * out[column, t]
+            out[row, column] = value * inverse
     return True
 
 
 @kernel()
-def _factor(odds: Array, steps: Array, shift: float, table: Array, moves: Array, out: Array, work: Array) -> bool:
-    if len(table) > odds.shape[1]:
-        return _factor_dense(odds, steps, shift, table, out)
-    return _factor_chain(odds, steps, shift, table, moves, out, work)
+def _factor(
+    form: int, odds: Array, steps: Array, shift: float, table: Array, moves: Array, out: Array, work: Array
+) -> bool:
+    """Factor one cluster's R + shift·I. Under `BY_PAIRS`, ``steps`` holds where each row's blocks begin."""
+    if form == CHAIN:
+        return _factor_chain(odds, steps, shift, table, moves, out, work)
+    n, m = odds.shape
+    for j in range(n):
+        for i in range(j):
+            top, left = (steps[j] * m, steps[i] * m) if form == BY_TIMES else ((steps[j] + i) * m, 0)
+            for k in range(m):
+                for h in range(m):
+                    out[j * m + k, i * m + h] = table[top + k, left + h]
+        for k in range(m):
+            for h in range(k + 1):
+                out[j * m + k, j * m + h] = 1 + shift if h == k else -odds[j, k] * odds[j, h]
+    return cholesky(out, n * m)
 
 
 @kernel()
 def smallest_eigenvalues(
+    form: int,
     odds: Array,
     steps: Array,
     starts: Array,
     table: Array,
     moves: Array,
-    ceiling: float,
+    ceilings: Array,
     radius: float,
     precision: float,
     out: Array,
     values: Array,
 ) -> None:
-    """Replace the guesses in ``values`` by each cluster's smallest eigenvalue, or by ``ceiling`` if that is lower.
+    """Replace the guesses in ``values`` by each cluster's smallest eigenvalue, or by its ceiling if that is lower.
 
     R − λI has a Cholesky factor just when λ is under the smallest eigenvalue, so bisection finds it, even where it
     is repeated thousands of times. The search first gallops out from the guess in strides of ``radius``.
@@ -115,9 +137,9 @@ def smallest_eigenvalues(
     work = np.empty((2 * odds.shape[1], odds.shape[1]))
     for i in range(len(values)):
         rows, when = odds[starts[i] : starts[i + 1]], steps[starts[i] : starts[i + 1]]
-        low, high, trial, stride = -np.inf, np.inf, values[i], radius
+        low, high, trial, stride, ceiling = -np.inf, np.inf, values[i], radius, ceilings[i]
         while low < ceiling and high - low > precision * max(1.0, -min(high, 0.0)) and high > -1e12:
-            if _factor(rows, when, -trial, table, moves, out, work):
+            if _factor(form, rows, when, -trial, table, moves, out, work):
                 low = trial
             else:
                 high = trial
@@ -159,10 +181,26 @@ def _whiten_chain(z: Array, n: int, steps: Array, moves: Array, out: Array, stat
                 state[k, s] = value
 
 
+@kernel(fastmath={"contract"})
+def _whiten_dense(z: Array, order: int, out: Array) -> None:
+    """Solve by the factor in ``out``, four columns at a time. The width of ``z`` is a multiple of four."""
+    for s in range(0, z.shape[1], 4):
+        for row in range(order):
+            a, b, c, d = z[row, s], z[row, s + 1], z[row, s + 2], z[row, s + 3]
+            for t in range(row):
+                known = out[row, t]
+                a, b = a - known * z[t, s], b - known * z[t, s + 1]
+                c, d = c - known * z[t, s + 2], d - known * z[t, s + 3]
+            inverse = out[row, row]
+            z[row, s], z[row, s + 1], z[row, s + 2], z[row, s + 3] = a * inverse, b * inverse, c * inverse, d * inverse
+
+
 @kernel()
 def correlated(
+    form: int,
     rows: Array,
     design: Array,
+    nominal: Array,
     steps: Array,
     starts: Array,
     weights: Array,
@@ -179,31 +217,30 @@ def correlated(
     one for their weighted sum. Returns False if some matrix is not positive definite.
     """
     residual, odds, up, down = rows[0], rows[1], rows[2], rows[3]
-    m, p = odds.shape[1], scores.shape[1]
-    z, work, state = np.empty((len(out), p + 1)), np.empty((2 * m, m)), np.empty((2 * m, p + 1))
+    m, q, p = odds.shape[1], design.shape[1], scores.shape[1]
+    width = p + 1 if form == CHAIN else p // 4 * 4 + 4
+    z, work, state = np.zeros((len(out), width)), np.empty((2 * m, m)), np.empty((2 * m, p + 1))
     summed = len(information) < len(weights)
     for i in range(len(weights)):
         first, n = starts[i], starts[i + 1] - starts[i]
         when = steps[first : first + n]
-        if not _factor(odds[first : first + n], when, ridge[i], table, moves, out, work):
+        if not _factor(form, odds[first : first + n], when, ridge[i], table, moves, out, work):
             return False
         for j in range(n):  # z is D beside y − π, both standardised
             for k in range(m):
                 row = j * m + k
                 for s in range(m):
                     z[row, s] = up[first + j, k] if s == k else -down[first + j, k] if s == k - 1 else 0.0
-                for s in range(m, p):
+                for s in range(m, m + q):
                     z[row, s] = (down[first + j, k] - up[first + j, k]) * design[first + j, s - m]
+                for c in range(nominal.shape[1]):
+                    for s in range(m):
+                        z[row, m + q + c * m + s] = -z[row, s] * nominal[first + j, c]
                 z[row, p] = residual[first + j, k]
-        if len(table) > m:
-            for row in range(n * m):
-                for s in range(p + 1):
-                    value = z[row, s]
-                    for t in range(row):
-                        value -= out[row, t] * z[t, s]
-                    z[row, s] = value * out[row, row]
-        else:
+        if form == CHAIN:
             _whiten_chain(z, n, when, moves, out, state)
+        else:
+            _whiten_dense(z, n * m, out)
         slot, share = (0, weights[i]) if summed else (i, 1.0)
         for row in range(n * m):
             for s in range(p):

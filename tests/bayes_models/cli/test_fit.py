@@ -39,7 +39,9 @@ def test_help(cli, command):
         assert all(option.flag.replace("/", " / ") in ran.out for option in family.model)
 
 
-@pytest.mark.parametrize("case", cases("ordinal", "ordinal-extended", "gee", "pig", "eiv")[::2])
+@pytest.mark.parametrize(
+    "case", cases("ordinal", "ordinal-extended", "gee", "pig", "eiv")[::2] + cases("local-odds", "survey")[1::3]
+)
 def test_reference_cases(cli, case):
     """Outside figure: published fits, through a file, options and JSON."""
     table(case["data"]).to_csv("data.csv", index=False)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from gee_cases import LINKS, STRUCTURES, awkward, awkward_model, clustered, poverty, respiratory
+from gee_cases import LINKS, STRUCTURES, assert_engines_agree, awkward, awkward_model, clustered, poverty, respiratory
 from support import case_model, table
 
 import bayes_models as bm
@@ -12,11 +12,6 @@ import mle_reference as mle
 from mle_reference.families.gee import correlation
 
 pytestmark = pytest.mark.sampling
-
-
-def assert_same_root(model, **options):
-    check = bm.crosscheck(model, model.fit(**options), draws=0)
-    assert check.verdict == "agree" and check.max_gap < 1e-3
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -41,13 +36,13 @@ def test_tvsfp_spread_is_the_robust_one():
 @pytest.mark.parametrize("structure", STRUCTURES[1:])
 def test_a_planted_error_in_the_correlation_is_caught(structure, monkeypatch):
     """Behaviour: the reference's blocks are made a fifth too small."""
-    honest = correlation.Estimator.__call__
+    honest = correlation.Moments.__call__
 
     def planted(self, residual, odds):
         blocks = honest(self, residual, odds)
         return replace(blocks, between=0.8 * blocks.between)
 
-    monkeypatch.setattr(correlation.Estimator, "__call__", planted)
+    monkeypatch.setattr(correlation.Moments, "__call__", planted)
     assert bm.crosscheck(awkward_model(correlation=structure), draws=0).verdict == "disagree"
 
 
@@ -55,26 +50,26 @@ def test_a_planted_error_in_the_correlation_is_caught(structure, monkeypatch):
 def test_weights_offsets_holes_and_the_repair(structure, link):
     """Identity between the engines, in odd units."""
     data = awkward(slope=1.5).assign(x=lambda d: 1e6 * d["x"], z=lambda d: d["z"] + 2020)
-    assert_same_root(awkward_model(data, correlation=structure, link=link))
+    assert_engines_agree(awkward_model(data, correlation=structure, link=link))
 
 
 @pytest.mark.parametrize("matrix", [0.7 * np.eye(4) + 0.3, 0.1 * np.eye(3), np.kron(0.8 * np.eye(4) + 0.2, np.eye(3))])
 def test_fixed_matrices(matrix):
     """Identity between the engines."""
-    assert_same_root(awkward_model(correlation=matrix))
+    assert_engines_agree(awkward_model(correlation=matrix))
 
 
 def test_other_options():
     """Identity between the engines: blocks that are never updated, no covariate, and two categories."""
-    assert_same_root(awkward_model(), update_every=0)
-    assert_same_root(respiratory(formula="status ~ 1"))
-    assert_same_root(respiratory(table("respiratory").assign(status=lambda d: d["status"] // 3)))
+    assert_engines_agree(awkward_model(), update_every=0)
+    assert_engines_agree(respiratory(formula="status ~ 1"))
+    assert_engines_agree(respiratory(table("respiratory").assign(status=lambda d: d["status"] // 3)))
 
 
 @pytest.mark.parametrize("slope", [0.2, 2.0])
 def test_large_exchangeable_clusters(slope):
     """Identity: Woodbury's identity on this side against the innovations recursion on the other."""
-    assert_same_root(mle.OrdinalGEE("y ~ x + z", clustered(2, [300] * 9 + [3, 70], 0.1, slope), groups="g"))
+    assert_engines_agree(mle.OrdinalGEE("y ~ x + z", clustered(2, [300] * 9 + [3, 70], 0.1, slope), groups="g"))
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -82,7 +77,7 @@ def test_predictors_of_forty(link):
     """Identity between the engines."""
     data = table("respiratory").assign(o=0.0)
     data.loc[[data["status"].idxmin(), data["status"].idxmax()], "o"] = [-40, 40]
-    assert_same_root(respiratory(data, "status ~ treated + visit + offset(o)", link=link))
+    assert_engines_agree(respiratory(data, "status ~ treated + visit + offset(o)", link=link))
 
 
 @pytest.mark.parametrize("clusters", [40, 4])

@@ -11,7 +11,7 @@ from mle_reference.families.gee.equations import independence
 from mle_reference.numerics.optimise import jacobian
 
 
-@pytest.mark.parametrize("case", cases("gee"))
+@pytest.mark.parametrize("case", cases("gee", "local-odds", "survey"))
 def test_reference_cases(case):
     """Outside figure."""
     fit = case_model(case).fit(**case["fit"])

@@ -1,0 +1,94 @@
+"""The keywords that place a row in its cluster, time and survey: their checks, and what must be said of them."""
+
+import pandas as pd
+
+from mle_reference.arrays import Array, integers
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Doubt, InputError, counted, listing
+from mle_reference.families.gee.structures import LOCAL_ODDS, TIMELESS
+from mle_reference.tables import factors
+from mle_reference.tables.columns import is_text, label, sorted_levels
+
+
+def check_survey(given: list[str], choice: str | Array, named: dict[str, str | None]) -> None:
+    """Refuse what has no meaning beside the ``given`` keywords of a survey's design."""
+    design = listing(f"{key}=" for key in given)
+    if not isinstance(choice, str) or choice != "independent":
+        raise InputError(
+            f"A survey design ({design}) needs correlation='independent', its default. "
+            "The design-based covariance allows for any dependence within a sampling unit."
+        )
+    for key in ("group_weights", "scale_weights"):
+        if named[key] is not None:
+            raise InputError(f"{key}= cannot be used with a survey design ({design}). Give sampling_weights= alone.")
+
+
+def nesting_columns(groups: object) -> list[str]:
+    """The columns that ``groups=`` names, outermost first."""
+    names = [groups] if isinstance(groups, str) else groups
+    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            "groups= must name the column of clusters, or list several columns with the outermost first, "
+            "such as groups=['province', 'district']. Only a survey design can do without it."
+        )
+    return list(dict.fromkeys(names))
+
+
+def time_ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[Array, pd.Index]:
+    """Each row's rank of time, and the times in order."""
+    if time is None:
+        ranks = integers(pd.Series(clusters).groupby(clusters, sort=False).cumcount())
+        return ranks, pd.RangeIndex(1, ranks.max() + 2, name="position")
+    if is_text(data[time]):
+        levels = sorted_levels(data[time])
+        return factors.codes_of(data[time], levels), pd.Index(levels, name=time)
+    ranks, times = pd.factorize(data[time], sort=True)
+    return integers(ranks), times.rename(time)
+
+
+def group_notes(spec: Spec) -> list[str]:
+    """Groups that may not mean what the user intends, and what dropped rows do to a survey."""
+    notes: list[str] = [
+        Doubt(f"The group {name} is numeric, so the formula gives it a slope. For its levels, write C({name}).")
+        for name in spec.group_columns
+        if name in spec.covariates and name not in spec.factors and spec.data[name].nunique() > 2
+    ]
+    if spec.survey is None:
+        return notes
+    stages = [name for name in spec.group_columns if name != spec.options.get("strata")]
+    if len(stages) > 1:
+        notes.append(
+            Doubt(
+                f"Each {stages[-1]} of each {stages[-2]} is taken as a sampling unit. If the {stages[0]} was "
+                f"sampled first, give groups={stages[0]!r} alone, or the standard errors are too small."
+            )
+        )
+    if (spec.survey.unit[~spec.selection.kept] >= 0).any():
+        units = counted(len(spec.survey.stratum), "sampling unit")
+        notes.append(f"The rows in use are taken as a subpopulation, so the design keeps all its {units}.")
+    return notes
+
+
+def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[str]:
+    """How the rows were put in order, where the structure depends on that and the user may not expect it."""
+    time = spec.options["time"]
+    if spec.options["correlation"] == "category-exchangeable" and time is None:
+        return ["No time= was given, so all pairs of rows are pooled, and the odds ratios are the uniform ones."]
+    if structure in (*TIMELESS, *LOCAL_ODDS):
+        return []
+    if time is None:
+        return [
+            "No time= was given, so a row's time is its position among the rows used in its cluster: "
+            "the order of rows matters, and a missing visit moves the later ones forward."
+        ]
+    column = spec.data[time]
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    words = is_text(column) and not ordered and pd.to_numeric(times.astype(object), errors="coerce").hasnans
+    if words and structure != "unstructured":
+        return [
+            Doubt(
+                f"The time {time} is in words, taken in the order {listing(map(label, times), 12)}. "
+                "If that is wrong, give numbers or an ordered Categorical."
+            )
+        ]
+    return []

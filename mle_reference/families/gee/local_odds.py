@@ -1,0 +1,74 @@
+"""Working correlations that follow from local odds ratios and each pair of rows' own probabilities."""
+
+from typing import Any
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.families.gee.arrays import Panel
+from mle_reference.families.gee.association import fit_association, log_tables
+from mle_reference.families.gee.correlation import Blocks, mean_block
+from mle_reference.families.gee.equations import Working
+from mle_reference.families.gee.raking import SMALLEST, correlation_blocks
+from mle_reference.numerics.threads import map_chunks
+
+
+class LocalOdds:
+    """One structure of odds ratios on one panel. They are fitted once, since they ignore the covariates."""
+
+    def __init__(self, panel: Panel, structure: str) -> None:
+        self.panel = panel
+        self.association, self._notes = fit_association(panel, structure)
+        self.empty = not self.association.strength.any()
+        self._associations = log_tables(self.association.strength.ravel(), self.association.scores)
+        self._pairs = self._list_pairs()
+        self._guesses = np.ones((len(self._pairs), panel.cuts + 1))
+        self._typical = self._at_overall_shares()
+
+    def __call__(self, residual: Array, odds: Array) -> Blocks:
+        """Each pair of rows has its own block. These are only shown: those of rows with the overall shares."""
+        return self._typical
+
+    def working(self, x: Array, rows: Array, blocks: Blocks) -> Working:
+        panel = self.panel
+        table = self._rake(panel.link.cells(panel.bounds(x)), self._pairs, self._guesses)
+        return Working.of_pairs(panel, rows, table)
+
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def details(self) -> dict[str, Any]:
+        return {"odds_strength": self.association.strength.tolist(), "odds_scores": self.association.scores.tolist()}
+
+    def _list_pairs(self) -> Array:
+        """(pairs, 3): each row, each earlier row of its cluster in turn, and the number of their association."""
+        panel, times = self.panel, len(self.association.strength)
+        rows, first = np.arange(len(panel.codes)), panel.starts[panel.cluster]
+        partners = rows - first
+        pairs = np.zeros((partners.sum(), 3), np.int32)
+        pairs[:, 0] = np.repeat(rows, partners)
+        pairs[:, 1] = np.arange(len(pairs)) - np.repeat(np.cumsum(partners) - partners - first, partners)
+        if times > 1:
+            pairs[:, 2] = panel.times[pairs[:, 0]] * times + panel.times[pairs[:, 1]]
+        return pairs
+
+    def _rake(self, cells: Array, pairs: Array, guesses: Array) -> Array:
+        m, cells = self.panel.cuts, np.maximum(cells, SMALLEST)
+        others = np.einsum("jk,kh->jh", cells, 1 - np.eye(m + 1))  # 1 − π, which does not cancel
+        known = (self._associations, np.exp(self._associations), 1 / np.sqrt(cells * others))
+        blocks = np.empty((len(pairs), m, m))
+
+        def fill(a: int, b: int) -> None:
+            correlation_blocks(cells, pairs[a:b], *known, guesses[a:b], blocks[a:b])
+
+        map_chunks(fill, len(pairs), m)
+        return blocks
+
+    def _at_overall_shares(self) -> Blocks:
+        panel, m, times = self.panel, self.panel.cuts, len(self.association.strength)
+        shares = np.bincount(panel.codes, panel.row_weights, m + 1) / panel.row_weights.sum()
+        pairs = np.zeros((times**2, 3), np.int32)
+        pairs[:, 2] = np.arange(times**2)
+        blocks = self._rake(shares[None], pairs, np.ones((times**2, m + 1)))
+        between = blocks.reshape(times, times, m, m).swapaxes(1, 2).reshape(times * m, times * m)
+        return Blocks(between, mean_block(np.sqrt(shares / (1 - shares))[None, :m], np.ones(1)))
