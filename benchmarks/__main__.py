@@ -10,6 +10,7 @@ from benchmarks.common import Skipped
 
 PARTS = {
     "fits": "maximum likelihood and GEE against R and statsmodels",
+    "counts": "the variants of the count model against lme4 and statsmodels",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates, profiles and many effects, against a plain fit",
     "processes": "whole commands, with cold and warm caches",

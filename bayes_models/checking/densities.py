@@ -145,7 +145,7 @@ def _log_jacobian(built: Built, sampling: Sampling, read: Reader, point: Array) 
         else:  # one term is moved in all clusters at once, as no cluster's effects depend on another's of that level
             steps = np.zeros((terms, target.size))
             steps[:, first : first + size] = np.repeat(np.eye(terms), clusters, axis=1)
-            blocks = np.moveaxis(changes(steps)[stands_for], -1, 0)
+            blocks = np.moveaxis(changes(steps)[stands_for].reshape(terms, terms, clusters), -1, 0)
         total += np.linalg.slogdet(blocks)[1].sum()
         first += size
     return float(total)

@@ -7,6 +7,7 @@ import numpy as np
 from mle_reference.arrays import Array
 
 _ALIASED = 1e-8  # what is left of a column after the earlier ones, relative to its spread
+_ROUNDING = 1e-14  # relative, of a number that was computed or written with 15 digits
 
 
 def independent_columns(matrix: Array, has_intercept: bool) -> tuple[Array, Array]:
@@ -28,6 +29,26 @@ def independent_columns(matrix: Array, has_intercept: bool) -> tuple[Array, Arra
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     others = np.delete(triangle, kept, axis=1)
     return np.array(kept, np.int64), np.linalg.solve(basis.T @ triangle[:, kept], basis.T @ others)
+
+
+def in_span(design: Array, wanted: Array) -> Array:
+    """Which columns of ``wanted`` are combinations of those of ``design``, which may be aliased.
+
+    What is left of one is held against its own spread and the rounding of the combination. Its size is no measure,
+    or a far origin would make any column a constant.
+    """
+    sizes = np.linalg.norm(design, axis=0)
+    unit = design[:, sizes > 0] / sizes[sizes > 0]
+    weights = np.zeros((unit.shape[1], wanted.shape[1]))
+    for _ in range(2):  # the second pass removes the solver's own rounding
+        weights += np.linalg.lstsq(unit, wanted - unit @ weights, rcond=_ROUNDING)[0]
+    rest, spread = (np.linalg.norm(each, axis=0) for each in (wanted - unit @ weights, wanted - wanted.mean(axis=0)))
+    return rest <= _ALIASED * spread + _ROUNDING * (np.linalg.norm(wanted, axis=0) + np.abs(weights).sum(axis=0))
+
+
+def offset_gap(one: Array, other: Array) -> Array:
+    """The difference of two offsets, without what is only their rounding."""
+    return np.where(np.isclose(one, other, rtol=_ROUNDING, atol=1e-12), 0.0, one - other)
 
 
 def triangular_factor(matrix: Array) -> Array:

@@ -76,7 +76,8 @@ def bootstrap(
     result: Bootstrap | BootstrapTest
     if null is None:
         resampled = "clusters" if fit.spec.group_columns or fit.spec.survey else "rows"
-        result = _intervals(fit, method or ("parametric" if np.isfinite(fit.llf) else resampled), statistic, runner)
+        trusted = np.isfinite(fit.llf) and not fit.spec.unmodelled
+        result = _intervals(fit, method or ("parametric" if trusted else resampled), statistic, runner)
     elif method in (None, "parametric") and statistic is None:
         result = ratio_test(null, fit, runner)
     else:

@@ -121,7 +121,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
     null_options = null if isinstance(null, str) else dict(null.options)
     key = fingerprint("ratio", model, dict(fit.options), source, null_options, params)
     run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
-    return BootstrapTest(fit, words, asymptotic, tuple(run.notes()), run)
+    return BootstrapTest(fit, words, asymptotic, (*fit.spec.unmodelled, *run.notes()), run)
 
 
 def _shared_table(smaller: Model, larger: Model) -> pd.DataFrame:

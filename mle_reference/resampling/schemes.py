@@ -30,7 +30,8 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     if method == "parametric":
         require_estimate(fit)
         ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
-        return partial(model.simulate, fit.estimate.values), [] if model.spec.survey is None else [Doubt(ignored)]
+        notes = list(model.spec.unmodelled) if model.spec.survey is None else [Doubt(ignored)]
+        return partial(model.simulate, fit.estimate.values), notes
     if model.spec.crossed:
         raise InputError(
             f"With {listing(model.spec.crossed)} crossed, neither rows nor clusters are independent, so they cannot be "

@@ -1,10 +1,15 @@
 """Simulated counts, the thesis's model, and log-probabilities in 80 digits."""
 
+import functools
+import warnings
+
 import mpmath as mp
 import numpy as np
 import pandas as pd
 import pytest
 from support import case_model
+
+import mle_reference as mle
 
 
 @pytest.fixture(scope="session")
@@ -76,3 +81,57 @@ def exact():
 def tabulated(request):
     """Counts, means, τ and log P, computed independently from the published formula."""
     return request.param
+
+
+@pytest.fixture(scope="session")
+def varied():
+    """Simulated counts that need the variants: own factors, extra zeros, and effects of the crossed k and item."""
+
+    def make(n=300, seed=0):
+        rng = np.random.default_rng(seed)
+        x, z, k, item = rng.normal(size=n), rng.normal(size=n), np.arange(n) % 30, rng.integers(12, size=n)
+        shared = rng.wald(1, 1 / 0.4, n)
+        effects = 0.6 * rng.normal(size=30)[k] + 0.3 * rng.normal(size=30)[k] * x + 0.4 * rng.normal(size=12)[item]
+        rates = {
+            "a": shared * rng.wald(1, 1 / 0.5, n) * np.exp(1 + 0.4 * x),
+            "b": shared * rng.wald(1, 1 / 0.8, n) * np.exp(1.3 - 0.3 * x),
+            "y": rng.wald(1, np.exp(1 - 0.5 * z)) * np.exp(1.5 + 0.4 * x) * (rng.logistic(size=n) > z - 1),
+            "m": rng.wald(1, 1 / 0.2, n) * np.exp(1 + 0.4 * x + effects),
+        }
+        others = {"x": x, "z": z, "k": k, "item": item, "g": rng.choice(list("pqr"), n), "w": rng.integers(1, 4, n)}
+        return pd.DataFrame({name: rng.poisson(rate) for name, rate in rates.items()} | others)
+
+    return make
+
+
+VARIANTS = {
+    "own": ("a + b ~ x", {"own_dispersion": True}),
+    "separate": ("a + b ~ x", {"own_dispersion": True, "tau": 0}),
+    "dispersion": ("a + b ~ x", {"dispersion": "z"}),
+    "inflation": ("y ~ x", {"inflation": "z"}),
+    "inflated Poisson": ("y ~ x", {"inflation": "x + z", "tau": 0}),
+    "hurdle": ("y ~ x + g", {"hurdle": "x + z", "dispersion": "x + z"}),
+    "mixed": ("m ~ x + (1 + x | k)", {}),
+    "mixed dispersion": ("m ~ x + (1 | k)", {"dispersion": "z"}),
+    "nested Poisson": ("m ~ x + (1 | k/g)", {"tau": 0}),
+    "crossed": ("m ~ x + (1 | k) + (1 | item)", {}),
+}
+
+
+@pytest.fixture(scope="session")
+def variant_fit(varied):
+    """The fit of one of `VARIANTS`, by name."""
+
+    @functools.cache
+    def fit(name):
+        formula, options = VARIANTS[name]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*do not share one factor")
+            return mle.PoissonInverseGaussian(formula, varied(), **options).fit()
+
+    return fit
+
+
+@pytest.fixture(params=VARIANTS)
+def variant(request, variant_fit):
+    return variant_fit(request.param)

@@ -16,7 +16,6 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from bayes_models.graphs.algebra import Array, Tensor, constant
-from bayes_models.graphs.observed import observe
 
 _ORDERS = 7  # of Debye's series; the first that is left out adds under 1e-11
 SMALL = 3 * (_ORDERS - 1) + 1  # the largest total that takes the polynomial, whose degree then matches the series'
@@ -47,10 +46,25 @@ def _debye_polynomials() -> Array:
 _BESSEL, _DEBYE = _bessel_polynomials(), _debye_polynomials()
 
 
+def _monomials(coefficients: Tensor, x: Tensor, terms: int) -> Tensor:
+    """All but the constant. Horner's rule, unrolled, is slow to compile. The nudge keeps gradients finite at τ = 0."""
+    return coefficients[..., 1:terms] * pt.exp(pt.log(x + constant(1e-150))[..., None] * constant(np.arange(1, terms)))
+
+
 def _log_polynomial(coefficients: Tensor, x: Tensor, terms: int) -> Tensor:
-    """Horner's rule, unrolled, is slow to compile. The nudge keeps the gradient finite at τ = 0."""
-    powers = pt.exp(pt.log(x + constant(1e-150))[..., None] * constant(np.arange(1, terms)))
-    return pt.log(coefficients[..., 0] + (coefficients[..., 1:terms] * powers).sum(axis=-1))
+    return pt.log(coefficients[..., 0] + _monomials(coefficients, x, terms).sum(axis=-1))
+
+
+def _log_polynomial_slopes(coefficients: Tensor, x: Tensor, terms: int) -> tuple[Tensor, Tensor]:
+    """The first two derivatives of `_log_polynomial` in log x."""
+    monomials, degrees = _monomials(coefficients, x, terms), constant(np.arange(1, terms))
+    whole = coefficients[..., 0] + monomials.sum(axis=-1)
+    first = (monomials * degrees).sum(axis=-1) / whole
+    return first, (monomials * degrees**2).sum(axis=-1) / whole - first**2
+
+
+def _debye_series(nu: Tensor) -> Tensor:
+    return (nu[..., None] ** constant(-np.arange(_ORDERS))) @ constant(_DEBYE)
 
 
 def _factorial_rest(y: Tensor) -> Tensor:
@@ -81,8 +95,7 @@ def logp_large(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) ->
     # log of v^ν e^(−vM) exp(−(v − 1)²/2τv) at its peak, with v − 1 = 2τv(ν − M)/(1 + r²v).
     t = pt.log(v * mean / nu)
     peak = nu * (t - pt.expm1(t)) - 2 * tau * v * ((nu - mean) / (1 + r2 * v)) ** 2
-    coefficients = (nu[..., None] ** constant(-np.arange(_ORDERS))) @ constant(_DEBYE)
-    around = pt.log(mean / root) / 2 + _log_polynomial(coefficients, nu * tau / root, SMALL)
+    around = pt.log(mean / root) / 2 + _log_polynomial(_debye_series(nu), nu * tau / root, SMALL)
     fixed = nu * pt.log1p(-0.5 / s) + (1 - pt.log(s)) / 2 - _factorial_rest(counts).sum(axis=-1)
     if counts.type.shape[-1] == 1:
         return peak + around + fixed
@@ -93,7 +106,45 @@ def logp_large(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) ->
     return peak + around + fixed + split.sum(axis=-1)
 
 
-def _joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
+def logp_poisson(y: Tensor, log_mean: Tensor) -> Tensor:
+    """One count at τ = 0."""
+    return y * (log_mean - pt.log(pt.maximum(y, 1))) + (y - pt.exp(log_mean)) - _factorial_rest(y)
+
+
+def log_zero(mean: Tensor, tau: Tensor) -> Tensor:
+    """log P(Y = 0)."""
+    return -2 * mean / (1 + pt.sqrt(1 + 2 * tau * mean))
+
+
+def slope_and_curvature(y: Tensor, mean: Tensor, tau: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """For one count: the derivative of log P in log μ, and minus the second. ``most`` chooses the form, as for log P.
+
+    log μ moves log r at the rate q = τμ/r². The curvature's large terms all have one sign, so nothing cancels.
+    """
+    r2 = 1 + 2 * tau * mean
+    q, r = tau * mean / r2, pt.sqrt(r2)
+    if most <= SMALL:
+        table = constant(_BESSEL)[y.astype("int64")]
+        first, second = _log_polynomial_slopes(table, tau / (2 * r), most) if most > 1 else (0.0, 0.0)
+        return y - q * (y + first) - mean / r, q * (y + first) / r2 - q * q * second + mean * (1 - q) / r
+    nu = y - 0.5
+    root = pt.sqrt(r2 + (nu * tau) ** 2)
+    first, second = _log_polynomial_slopes(_debye_series(nu), nu * tau / root, SMALL)
+    c = r2 / root**2
+    falls = q * (nu + c * (0.5 + first)) + mean * root / r2
+    return y - falls, falls / r2 + q * mean / root + q * q * c * (2 * (1 - c) * (0.5 + first) - c * second)
+
+
+def with_zeros(is_zero: Tensor, logp: Tensor, at_zero: Tensor, logit: Tensor, hurdle: bool) -> Tensor:
+    """A count's log-probability under a hurdle or an inflation, from its plain one and the plain one of 0."""
+    zero, positive = -pt.softplus(-logit), logp - pt.softplus(logit)
+    if hurdle:
+        return pt.switch(is_zero, zero, positive - pt.log(-pt.expm1(at_zero)))
+    return pt.switch(is_zero, zero + pt.softplus(at_zero - logit), positive)
+
+
+def joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
+    """For any counts, of which those along the last axis share a factor."""
     value, means = pt.broadcast_arrays(pt.cast(value, "float64"), mu)
     whole, possible = (value >= 0) & pt.eq(value, pt.floor(value)), (means > 0) | pt.eq(value, 0)
     counts, log_means = pt.switch(whole, value, 0), pt.log(pt.switch(means > 0, means, 1))
@@ -110,11 +161,12 @@ def _joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
     return check_parameters(result, mu >= 0, tau >= 0, msg="mu >= 0, tau >= 0")
 
 
-def _single_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
-    return _joint_logp(value[..., None], mu[..., None], tau)
+def single_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
+    """For any counts, each with its own factor."""
+    return joint_logp(value[..., None], mu[..., None], tau)
 
 
-def _factor(like: Tensor, tau: Tensor, size: Tensor) -> Tensor:
+def draw_factor(like: Tensor, tau: Tensor, size: Tensor) -> Tensor:
     """Inverse Gaussian draws. (v − 1)²/τv is χ² on 1 df, and of its roots w and 1/w the first has odds 1 to w."""
     shape = pt.broadcast_shape(like, tau) if rv_size_is_none(size) else size
     w = pt.exp(2 * pt.arcsinh(pm.Normal.dist(0, 1, size=shape) * pt.sqrt(tau) / 2))
@@ -122,11 +174,11 @@ def _factor(like: Tensor, tau: Tensor, size: Tensor) -> Tensor:
 
 
 def _single_draws(mu: Tensor, tau: Tensor, size: Tensor) -> Tensor:
-    return pm.Poisson.dist(mu * _factor(mu, tau, size))
+    return pm.Poisson.dist(mu * draw_factor(mu, tau, size))
 
 
 def _joint_draws(mu: Tensor, tau: Tensor, size: Tensor) -> Tensor:
-    return pm.Poisson.dist(mu * _factor(mu[..., 0], tau, size)[..., None])
+    return pm.Poisson.dist(mu * draw_factor(mu[..., 0], tau, size)[..., None])
 
 
 def _support_point(rv: Tensor, size: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
@@ -139,24 +191,12 @@ def _arguments(mu: Any, tau: Any, joint: bool) -> tuple[list[Tensor], dict[str, 
         raise ValueError("With joint=True, mu needs a last axis with a mean for each count.")
     return parameters, {
         "dist": _joint_draws if joint else _single_draws,
-        "logp": _joint_logp if joint else _single_logp,
+        "logp": joint_logp if joint else single_logp,
         "support_point": _support_point,
         "signature": "(k),()->(k)" if joint else "(),()->()",
         "dtype": "int64",
         "class_name": "PoissonInverseGaussian",
     }
-
-
-def counts_by_row(name: str, means: Tensor, tau: Tensor, seen: Tensor, **keywords: Any) -> Tensor:
-    """(rows, responses) counts, of which only those ``seen`` have a density. See `observed.observe`."""
-
-    def logp(value: Tensor, means: Tensor, tau: Tensor, seen: Tensor) -> Tensor:
-        return _joint_logp(value, means * seen, tau)
-
-    def draw(shift: Tensor, means: Tensor, tau: Tensor, seen: Tensor) -> Tensor:
-        return _joint_draws(means * pt.exp(shift)[:, None], tau, shift.shape)
-
-    return observe(name, [means, tau, seen], logp, draw, class_name="PoissonInverseGaussian", **keywords)
 
 
 class PoissonInverseGaussian:

@@ -59,7 +59,7 @@ def draw_factors(s: Array, mean: Array, tau: Array, rng: np.random.Generator) ->
     return peak * np.exp(found.reshape(peak.shape))
 
 
-def log_density(v: Array, s: Array, mean: Array, tau: float) -> Array:
+def log_density(v: Array, s: Array, mean: Array, tau: Array) -> Array:
     """Normalised by the trapezoid rule, and so without the counts' own distribution."""
     peak, a, b = _about_peak(s, mean, tau)
     step = _width(a, b) / 10

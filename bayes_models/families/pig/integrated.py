@@ -1,102 +1,124 @@
-"""The count model with its factors integrated out: the likelihood, and the predictions that follow."""
+"""The count model with its factors and random effects integrated out: the likelihood, and its mode."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.families.pig.distribution import SMALL, logp_large, logp_small
-from bayes_models.graphs.algebra import Array, Tensor, constant
-from bayes_models.graphs.base import Prediction
-from bayes_models.graphs.scaling import whitener
-from bayes_models.search.surface import Term
+from bayes_models.families.pig import shared
+from bayes_models.families.pig.basis import Basis, Side
+from bayes_models.families.pig.rows import Rows, Values, by_size, cells_of, shared_logp
+from bayes_models.graphs.algebra import Array, Tensor, constant, total
+from bayes_models.graphs.latent.groupings import by_cluster
+from bayes_models.graphs.latent.integrated import MOST_CELLS, Marginal, refined
+from bayes_models.search.mode import Mode, climb
+from bayes_models.search.surface import FixedPoint, Objective, Term
+from mle_reference.errors import InputError
 
-if TYPE_CHECKING:
-    from mle_reference.families.pig.arrays import CountArrays
-
-_CHUNK = 20_000  # rows in one piece of the log-likelihood
+_CHUNK, _CHUNK_OF_CELLS = 20_000, 100_000  # in one piece of the log-likelihood: rows, and counts by nodes
+_SAME = 1e-6  # in log-likelihood
 
 
 class Likelihood:
-    """The closed form of the integral over v, and coordinates in which to search it."""
+    """``groups`` numbers each row's cluster, where standard errors are robust by cluster."""
 
-    def __init__(self, arrays: "CountArrays") -> None:
-        self.arrays = arrays
-        self.typical = float(np.average(arrays.counts.sum(axis=1), weights=arrays.weights))  # M̄, a row's total
+    def __init__(self, basis: Basis, groups: Array | None = None) -> None:
+        self.basis, self.groups, arrays = basis, groups, basis.arrays
+        self.shares = arrays.own and not arrays.held  # whether the shared factor needs quadrature
+        self.marginal = Marginal(basis.groupings, basis.rows)
+        self.ladder = shared.LADDER if self.shares else self.marginal.ladder
+        self.vanished: tuple[Side, ...] = ()  # the sides that `find_mode` has put on their boundary
 
-    def start(self) -> Array:
-        """The search coordinates of `neutral`."""
-        return np.append(np.zeros(len(self.neutral) - 1), np.arcsinh(np.sqrt(self.typical)))
+    def objective(self, x: Tensor, nodes: int, vanished: tuple[Side, ...]) -> Objective:
+        """The coordinates of a side that has vanished change nothing, so a penalty keeps them at 0."""
+        values, params = self.basis.searched(x, vanished)
+        fixed_points: list[FixedPoint] = []
+        penalty = -total([(x[side.at] ** 2).sum() for side in vanished]) / 2 if vanished else None
+        return Objective(params, self.terms(values, nodes, fixed_points), penalty, fixed_points)
 
-    def searched(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
-        """The coefficients and τ. τM̄ = sinh²x: a square at the boundary, and an exponential for large counts."""
-        coefficients = [
-            constant(self.neutral[at]) + constant(axes) @ x[at]
-            for axes, at in zip(self._axes, self.arrays.blocks, strict=True)
-        ]
-        return coefficients, pt.sinh(x[-1]) ** 2 / constant(self.typical)
+    def find_mode(self) -> Mode:
+        """An inflation may have two maxima, so it has two starts. Each side is then tried on its boundary."""
+        basis, start = self.basis, self.basis.start()
+        mode = self._search(start, ())
+        if basis.arrays.zero and not basis.arrays.hurdle:
+            side = basis.sides[-1]
+            start[side.at] = np.linalg.solve(basis.axes[side.at, side.at], -3 * basis.level(side))
+            other = self._search(start, ())
+            mode = other if other.loglike > mode.loglike + _SAME else mode
+        self.vanished = ()
+        for side in basis.sides:
+            if (side.design @ mode.params[side.at]).max() < -6:
+                start = mode.x.copy()
+                start[side.at] = 0
+                other = self._search(start, (*self.vanished, side))
+                if other.loglike > mode.loglike - _SAME - 1e-12 * abs(mode.loglike):
+                    mode, self.vanished = other, (*self.vanished, side)
+        return mode
 
-    def terms(self, coefficients: Sequence[Tensor], tau: Tensor) -> list[Term]:
-        """The log-likelihood of each distinct row."""
+    def closed(self, values: Values) -> Tensor:
+        """The whole log-likelihood as one expression, which a PyMC model can hold."""
+        return total([term.total for term in self.terms(values, self.closed_nodes, None)])
+
+    @property
+    def closed_nodes(self) -> int:
+        """For each effect, in `closed`."""
+        return self.ladder[2 if self.basis.groupings.dimension < 3 else 1]
+
+    def cells(self, nodes: int) -> int:
+        """Counts by quadrature points."""
+        return int(self._distinct.seen.sum()) * nodes if self.shares else self.marginal.cells(nodes)
+
+    def terms(self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None) -> list[Term]:
+        """The log-likelihood of each independent unit: a distinct row, or a cluster."""
+        if values.factor:
+            return self.marginal.terms(partial(cells_of, values), values.factor, nodes, True, fixed_points)
+        if self.shares and self.cells(nodes) > MOST_CELLS:
+            raise InputError(
+                f"The integrated graph would hold {self.cells(1):,} counts by {nodes} quadrature points; the limit is "
+                f"{MOST_CELLS:,} in all. Check a sample of the rows."
+            )
         terms = []
-        for rows, weights, most in self._groups():
-            eta, seen = self.log_means(coefficients, rows), self.arrays.observed[rows]
-            row = constant(self.arrays.counts[rows]), pt.exp(eta) if seen.all() else pt.exp(eta) * seen, eta, tau
-            terms.append(Term(logp_small(*row, most) if most <= SMALL else logp_large(*row), weights))
+        for piece in self._pieces(_CHUNK_OF_CELLS // nodes // len(values.coefficients) if self.shares else _CHUNK):
+            parts = list(self.logps(values, piece, nodes, fixed_points))
+            if self.groups is None:
+                terms += [Term(logp, rows.weights) for rows, logp in parts]
+                continue
+            first, count = piece.cluster[0], piece.cluster[-1] - piece.cluster[0] + 1
+            sums = [by_cluster(logp * constant(rows.weights), rows.cluster - first, count) for rows, logp in parts]
+            terms.append(Term(total(sums), np.ones(count)))
         return terms
 
-    def log_means(self, coefficients: Sequence[Tensor], rows: Array) -> Tensor:
-        """(rows, responses), with 0 where the count is missing."""
-        arrays, seen = self.arrays, self.arrays.observed[rows]
-        columns = [
-            constant(design[rows] * seen[:, [j]]) @ beta
-            for j, (design, beta) in enumerate(zip(arrays.designs, coefficients, strict=True))
-        ]
-        eta = pt.stack(columns, axis=1)
-        return eta + constant(arrays.offsets[rows] * seen) if arrays.offsets.any() else eta
+    def _search(self, start: Array, vanished: tuple[Side, ...]) -> Mode:
+        objective = partial(self.objective, vanished=vanished)
+        if self.shares:
+            return refined(objective, start, self.ladder, self.cells)
+        if self.basis.groupings.levels:
+            return self.marginal.find_mode(objective, start)
+        return climb(partial(objective, nodes=0), start)
 
-    def predictions(self, coefficients: Sequence[Tensor], tau: Tensor, rows: Array) -> list[Prediction]:
-        """Each count's mean and variance, and its chances of being 1 and of being above 0."""
-        columns = [
-            constant(design[rows]) @ beta for design, beta in zip(self.arrays.designs, coefficients, strict=True)
-        ]
-        eta = pt.stack(columns, axis=1) + constant(self.arrays.offsets[rows])
-        mean, alone = pt.exp(eta), eta[..., None]
-        log_zero, log_one = (logp_small(constant([[[y]]]), pt.exp(alone), alone, tau, y) for y in (0, 1))
-        return [
-            Prediction({}, rows, mean),
-            Prediction({"kind": "variance"}, rows, mean + tau * mean**2),
-            Prediction({"kind": "probability", "count": 1}, rows, pt.exp(log_one), floor=1e-5),
-            Prediction({"kind": "exceedance", "count": 0}, rows, -pt.expm1(log_zero), floor=1e-5),
-        ]
+    def logps(
+        self, values: Values, rows: Rows, nodes: int, fixed_points: list[FixedPoint] | None
+    ) -> Iterator[tuple[Rows, Tensor]]:
+        """Some of the rows at a time, with the log-probability of each."""
+        if self.shares:
+            yield rows, shared.integrated(values, rows, nodes, fixed_points)
+        elif values.own is not None:
+            cells = cells_of(values, rows.each_alone())
+            logps, at = pt.concatenate([c.logp() for c in cells]), np.concatenate([c.rows.cluster for c in cells])
+            yield rows, by_cluster(logps, at, len(rows.cluster))
+        else:
+            for part in map(rows.take, by_size(rows.counts.sum(axis=1))):
+                yield part, shared_logp(values, part, self.basis.arrays.hurdle)
 
-    def _groups(self) -> Iterator[tuple[Array, Array, int]]:
-        """Distinct rows with their weights and largest total, in groups that need a like number of terms."""
-        arrays = self.arrays
-        designs: Mapping[int, Array] = {id(design): design for design in arrays.designs}
-        table = pd.DataFrame(np.hstack([arrays.counts, arrays.observed, arrays.offsets, *designs.values()]))
-        codes = table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
-        first, weights = np.unique(codes, return_index=True)[1], np.bincount(codes, arrays.weights)
-        totals = arrays.counts[first].sum(axis=1)
-        kinds = np.searchsorted([0, 3, 8, SMALL] if len(first) > 200 else [SMALL], totals)
-        for kind in np.unique(kinds):
-            members = np.flatnonzero(kinds == kind)
-            for part in np.array_split(members, -(-len(members) // _CHUNK)):
-                yield first[part], weights[part], int(totals[part].max())
+    def _pieces(self, size: int) -> Iterator[Rows]:
+        """About ``size`` distinct rows at a time. No cluster is split."""
+        rows = self._distinct
+        position = np.arange(len(rows.cluster)) if self.groups is None else np.searchsorted(rows.cluster, rows.cluster)
+        return map(rows.take, np.split(np.arange(len(position)), 1 + np.flatnonzero(np.diff(position // max(size, 1)))))
 
     @cached_property
-    def _axes(self) -> list[Array]:
-        """For each response, the change of coefficients that makes its design's columns orthonormal."""
-        pairs = zip(self.arrays.designs, self.arrays.observed.T, strict=True)
-        return [whitener(design, seen.astype(float)) for design, seen in pairs]
-
-    @cached_property
-    def neutral(self) -> Array:
-        """Least squares on log(y + ½), and τ = 1."""
-        arrays = self.arrays
-        targets = (np.log(arrays.counts + 0.5) - arrays.offsets) * arrays.observed
-        parts = zip(self._axes, arrays.designs, targets.T, arrays.observed.sum(axis=0), strict=True)
-        return np.concatenate([*(axes @ (y @ (design @ axes)) / n for axes, design, y, n in parts), [1.0]])
+    def _distinct(self) -> Rows:
+        rows = self.basis.rows
+        return (rows if self.groups is None else replace(rows, cluster=self.groups)).collapsed()

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, posterior_of
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
@@ -232,6 +233,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     if diagnostics.has_whole_weights(arrays):
         yield "Randomised quantile residuals, which are normal in a good fit.", quantile_residuals(result, names)
     for level in arrays.levels:
+        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
 
 

@@ -25,6 +25,27 @@ _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check 
 Parts = Callable[[RowsT], Sequence[Part]]  # a response at given parameters, for any of its rows
 
 
+def refined(
+    objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], cells: Callable[[int], int]
+) -> Mode:
+    """Add nodes until the mode and the log-likelihood stand still. ``cells`` gives the size of a graph with so many."""
+
+    def search(nodes: int, first: Array | Mode) -> Mode:
+        return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
+
+    mode = search(ladder[0], start)
+    for nodes in ladder[1:]:
+        if cells(nodes) > MOST_CELLS:
+            break
+        coarse, mode = mode, search(nodes, mode)
+        still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
+        # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
+        if still.all() and abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike)):
+            return mode
+    note = "The graph's quadrature reached its limit of nodes before its answer stood still."
+    return replace(mode, notes=(*mode.notes, note))
+
+
 class Marginal(Generic[RowsT]):
     """A model's ``rows`` with their effects integrated out. It may have no effects."""
 
@@ -90,24 +111,11 @@ class Marginal(Generic[RowsT]):
         return terms
 
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
-        """Add nodes until the mode and the log-likelihood stand still."""
-
-        def search(nodes: int, first: Array | Mode) -> Mode:
-            return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
-
-        mode = search(1 if self.groupings.joint else self.ladder[0], start)
-        if not self.groupings.dimension or self.groupings.joint:
-            return mode
-        for nodes in self.ladder[1:]:
-            if self.cells(nodes) > MOST_CELLS:
-                break
-            coarse, mode = mode, search(nodes, mode)
-            still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
-            # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
-            if still.all() and abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike)):
-                return mode
-        note = "The graph's quadrature reached its limit of nodes before its answer stood still."
-        return replace(mode, notes=(*mode.notes, note))
+        """With as many nodes as it takes."""
+        if self.groupings.dimension and not self.groupings.joint:
+            return refined(objective, start, self.ladder, self.cells)
+        nodes = 1 if self.groupings.joint else self.ladder[0]
+        return replace(climb(lambda x: objective(x, nodes), start), nodes=nodes)
 
     def given_data(
         self, parts: Parts[RowsT], factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator

@@ -17,7 +17,7 @@ from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
-from mle_reference.numerics.matrices import independent_columns
+from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.results import delta
 from mle_reference.tables.columns import label
 
@@ -72,11 +72,13 @@ def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
     if len(small.free_cuts) > len(large.free_cuts):
         raise InputError(f"The models are not nested: only the larger one has {large.structure} thresholds.")
     extra = [name for name in small.names if name not in large.names]
-    if small.nominal_names + small.x_names and same_rows:
+    if same_rows:
         # A column may be there under another name, as a slope is within a factor or a spline.
-        columns = np.column_stack([np.ones(len(large.x)), large.nominal, large.x, small.x])
-        beyond = independent_columns(columns, True)[0] - (columns.shape[1] - len(small.x_names))
-        extra = [name for name in extra if name not in small.x_names or small.x_names.index(name) in beyond]
+        columns = np.column_stack([np.ones(len(large.x)), large.nominal, large.x])
+        *inside, offset = in_span(columns, np.column_stack([small.x, offset_gap(large.offset, small.offset)]))
+        extra = [name for name in extra if name not in small.x_names or not inside[small.x_names.index(name)]]
+        if not offset and not np.array_equal(np.sort(small.offset), np.sort(large.offset)):  # as in shuffled rows
+            raise InputError("The models are not nested: the larger one's terms cannot give the smaller one's offset.")
     extra = [name for name in extra if name not in large.nominal_names]
     if extra:
         raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")

@@ -121,7 +121,9 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
         residuals = pd.DataFrame()
         notes.append(f"There is no test of normality. {error}")
     normality = [diagnostics.anderson_darling(residuals[name].dropna().to_numpy()) for name in residuals]
-    if spec.group_columns or arrays.levels:
+    if spec.unmodelled:
+        notes.append("Only the Wald tests and intervals allow for groups=. The others take the rows to be independent.")
+    elif arrays.levels:
         notes.append("The tests before the fit, and the test of normality, take the rows to be independent.")
     if np.isnan(normality).any():
         notes.append("The test of normality needs at least 8 values of a count.")

@@ -14,6 +14,7 @@ from mle_reference.families.pig.estimate import Request, estimate
 from mle_reference.families.pig.independent import OneCount
 from mle_reference.families.pig.law import Law
 from mle_reference.families.pig.search import MAXITER, Problem, greatest_loglike
+from mle_reference.families.pig.statement import MAX_VARIANT_RESPONSES
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables.expand import MAX_ROWS
@@ -121,6 +122,8 @@ def rivals(arrays: CountArrays, settings: Settings) -> dict[str, tuple[float, in
     if width > 1:
         apart = sum(greatest_loglike(arrays.only(j)) for j in range(width))
         result["independent Poisson-inverse-Gaussian"] = (apart, count + width)
+    if 1 < width <= MAX_VARIANT_RESPONSES:
+        others.append(replace(plain, own=True))
     if arrays.zero or arrays.levels:
         others.append(replace(arrays, held=not arrays.held, dispersion=None))
     for other in others:

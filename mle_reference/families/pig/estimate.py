@@ -12,7 +12,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError
 from mle_reference.families.pig import variants
-from mle_reference.families.pig.arrays import CountArrays
+from mle_reference.families.pig.arrays import ABSENT, CountArrays
 from mle_reference.families.pig.misfit import misfit_notes
 from mle_reference.families.pig.mixed import MixedCounts
 from mle_reference.families.pig.predictors import VariantLikelihood
@@ -104,7 +104,7 @@ def _variant(arrays: CountArrays, request: Request) -> Estimate:
         first = likelihood.coordinates(request.start(likelihood.report(next(variants.starts(likelihood))[0])))
     top = variants.maximum(likelihood, names, first, settings.tol, settings.maxiter)
     search, findings, convergence = top.search, top.findings, judge_estimated(top.search, top.findings)
-    params, change = likelihood.report(search.x), likelihood.change(search.x)
+    params, change = _shown(arrays, likelihood.report(search.x), names, findings), likelihood.change(search.x)
     matrix, doubts, misfit = _errors(
         arrays, request, search, params, partial(likelihood.scores, search.x), change, findings.span(len(params))
     )
@@ -152,7 +152,8 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
     x, nodes, change = search.x, summit.objective.nodes, problem.change(search.x)
     level = variants.find_unbounded(search, change, names, findings, among=problem.fixed_count)
     lost, flat = boundary.find_flat(search, change, list(names), findings)
-    convergence, span, params = judge_estimated(search, findings), findings.span(len(x)), problem.report(x)
+    convergence, span = judge_estimated(search, findings), findings.span(len(x))
+    params = _shown(arrays, problem.report(x), names, findings)
     outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
     matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, span)
     matrix = matrix.leaving_open(change @ np.hstack([level, flat]), lost)
@@ -187,6 +188,14 @@ def _mixed_climb(problem: MixedCounts, request: Request) -> Summit:
         return own
     other = climb(problem, settings, default)
     return replace(other, notes=("The given start was too far off, so the default one was used.", *other.notes))
+
+
+def _shown(arrays: CountArrays, params: Array, names: Sequence[str], findings: Findings) -> Array:
+    """A side on its boundary has an intercept of `ABSENT` and slopes of 0, here freed of their rounding."""
+    for side, at in ((arrays.dispersion, arrays.at.tau), (arrays.zero, arrays.at.zero)):
+        if side and side.columns[0] == "Intercept" and findings.status.get(names[at.start]) == "boundary":
+            params[at] = np.append(ABSENT, np.zeros(len(side.columns) - 1))
+    return params
 
 
 def _details(search: Search, convergence: Convergence, supremum: bool) -> dict[str, Any]:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, listing
 from mle_reference.families.pig.arrays import CountArrays
+from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.probability import log_zero
 
 # Both statistics are skewed in small samples, so these lie far beyond a normal's quantiles.
 _SPLIT_Z, _ZEROS_Z = 5.0, 4.0
@@ -17,8 +19,17 @@ def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Arra
     if arrays.zero:
         return []
     means, taus = np.exp(arrays.log_means(params)) * arrays.observed, arrays.taus(params)
-    if len(arrays.responses) > 1 and not arrays.own and (opposed := _negative_dependence(arrays, means, taus)):
-        return opposed
+    if len(arrays.responses) > 1 and not arrays.own:
+        if opposed := _negative_dependence(arrays, means, taus):
+            return opposed
+        if unshared := _unshared_factor(arrays, means):
+            return unshared
+    groupings = [level.codes for level in arrays.levels] if clusters is None else [clusters]
+    chances = Law.fitted(arrays, params).rough_zero_chance()
+    for j in range(len(arrays.responses)):
+        taken_up = 0.0 if arrays.own or arrays.levels else np.sum((_zero_slopes(arrays, j, means, taus) @ axes) ** 2)
+        if note := _excess_zeros(arrays, j, chances[:, j], taken_up, groupings):
+            return [note]
     return []
 
 
@@ -39,3 +50,61 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
         "Fit them one at a time, or use cov='robust'."
     )
     return [note if on_boundary else Doubt(note)]
+
+
+def _unshared_factor(arrays: CountArrays, means: Array) -> list[str]:
+    """With one factor, a row's total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
+
+    Then Σ y(y − 1)/π − s(s − 1) has mean 0 and variance 2(J − 1)s(s − 1) (Potthoff and Whittinghill 1966).
+    """
+    y, w = arrays.counts, arrays.weights
+    totals = y.sum(axis=1, keepdims=True)
+    expected = totals * means / means.sum(axis=1, keepdims=True)
+    # The same statistic over s, in a form that does not cancel.
+    excess = np.where(expected > 0, ((y - expected) ** 2 - y) / expected, 0).sum(axis=1) + (totals[:, 0] > 0)
+    freedom = (np.sum(means > 1e-10, axis=1) - 1).clip(0) * (1 - 1 / np.maximum(totals[:, 0], 1))
+    ratio, z = 1 + w @ excess / (w @ freedom), w @ excess / np.sqrt(2 * w @ freedom)
+    if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO and w @ freedom > 0):
+        return []
+    return [
+        Doubt(
+            f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
+            f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
+            "small. Use own_dispersion=True, or fit them one at a time."
+        )
+    ]
+
+
+def _zero_slopes(arrays: CountArrays, j: int, means: Array, taus: Array) -> Array:
+    """The derivatives, by the parameters, of the expected number of zeros of count j."""
+    log_chance, r = log_zero(means[:, j], taus), np.sqrt(1 + 2 * taus * means[:, j])
+    weighted, slopes = arrays.weights * np.exp(log_chance) / r, np.zeros(arrays.at.effects.stop)
+    by_tau = weighted * log_chance**2 / 2
+    slopes[arrays.blocks[j]] = -(weighted * means[:, j]) @ arrays.designs[j]
+    slopes[arrays.at.tau] = (by_tau * taus) @ arrays.dispersion.matrix if arrays.dispersion else by_tau.sum()
+    return slopes
+
+
+def _excess_zeros(arrays: CountArrays, j: int, chance: Array, taken_up: float, groupings: list[Array]) -> Doubt | None:
+    """A count's zeros against their expected number, less the variance that fitting has ``taken_up`` (Moore 1977).
+
+    To take up none only makes the check more cautious.
+    """
+    w, is_zero = arrays.weights * arrays.observed[:, j], arrays.counts[:, j] == 0
+    excess, variance = w @ (is_zero - chance), w @ (chance * (1 - chance))
+    if excess < max(5, _ZEROS_SHARE * min(w @ chance, w @ (1 - chance))):
+        return None
+    residuals = is_zero - chance - excess / w.sum()
+    design_effects = [np.sum(np.bincount(codes, w * residuals) ** 2) / (w @ residuals**2) for codes in groupings]
+    z = excess / np.sqrt(max(variance - taken_up, 0.05 * variance) * max([1.0, *design_effects]))
+    if not z > _ZEROS_Z:
+        return None
+    remedy = "inflation='1' or hurdle='1', with covariates in place of the 1 if they may matter"
+    if arrays.levels:
+        remedy = f"Give the grouping as groups= in place of its random term, and use {remedy}"
+    else:
+        remedy = f"Fit it alone, with {remedy}" if len(arrays.responses) > 1 else f"Use {remedy}"
+    return Doubt(
+        f"{arrays.responses[j]} has far too many zeros for this model: {w @ is_zero:,.0f}, where {w @ chance:,.0f} are "
+        f"expected (z = {z:,.1f}). {remedy}{'; or leave out tau=0' * arrays.held}."
+    )

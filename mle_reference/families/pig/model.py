@@ -12,6 +12,7 @@ from mle_reference.errors import known_keywords, warn_of
 from mle_reference.families.pig.result import CountFit
 from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
+from mle_reference.families.pig.statement import TermsText
 from mle_reference.tables.factors import Reference
 
 
@@ -25,12 +26,24 @@ class PoissonInverseGaussian(Model[CountFit]):
     ----------
     formula : str or list of str
         ``"y1 + y2 ~ x"``, or a formula for each response. An exposure is ``offset(log(exposure))``.
+        One count may have random effects, nested or crossed: ``"y ~ x + (1 + x | g)"``.
     data : DataFrame
         A row is used if it has any of the counts.
     weights : str, optional
         A column of frequencies.
     reference : {"first", "last"} or dict, optional
         The factors' reference levels, for all or by column.
+    own_dispersion : bool
+        Give each count a factor of its own beside the shared one, with the variance ``tau[count]``.
+    dispersion : str or list of str, optional
+        Terms for log τ. Their coefficients ``log_tau[...]`` replace ``tau``.
+    inflation, hurdle : str or list of str, optional
+        For one count: terms for the logit of an extra zero, or of any zero. ``"1"`` is a constant. The coefficients
+        are ``zero[...]``.
+    tau : 0, optional
+        Hold τ at 0, which gives Poisson regression or, with ``own_dispersion``, the separate fits.
+    groups : str or list of str, optional
+        The columns that label independent clusters, for robust standard errors and the bootstrap.
 
     Examples
     --------
@@ -56,8 +69,25 @@ class PoissonInverseGaussian(Model[CountFit]):
         *,
         weights: str | None = None,
         reference: Reference = None,
+        own_dispersion: bool = False,
+        dispersion: TermsText = None,
+        inflation: TermsText = None,
+        hurdle: TermsText = None,
+        tau: float | None = None,
+        groups: TermsText = None,
     ) -> None:
-        self.spec = CountSpec(formula, data, weights=weights, reference=reference)
+        self.spec = CountSpec(
+            formula,
+            data,
+            weights=weights,
+            reference=reference,
+            own_dispersion=own_dispersion,
+            dispersion=dispersion,
+            inflation=inflation,
+            hurdle=hurdle,
+            tau=tau,
+            groups=groups,
+        )
 
     @known_keywords
     @quiet

@@ -13,7 +13,7 @@ from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.estimate import outer_product
 from mle_reference.families.pig.predictors import VariantLikelihood
-from mle_reference.numerics.matrices import independent_columns
+from mle_reference.numerics.matrices import in_span, offset_gap
 
 
 def check_variants(small: CountArrays, large: CountArrays) -> None:
@@ -37,7 +37,7 @@ def check_designs(small: CountArrays, large: CountArrays) -> None:
     for j, name in enumerate(large.responses):
         k = small.responses.index(name)
         seen = large.observed[:, j] & (large.counts[:, j] > 0 if large.hurdle else True)
-        wanted = np.column_stack([small.designs[k], large.offsets[:, j] - small.offsets[:, k]])
+        wanted = np.column_stack([small.designs[k], offset_gap(large.offsets[:, j], small.offsets[:, k])])
         _require_span(large.designs[j][seen], wanted[seen], f"{name} cannot give the smaller one's terms and offset")
     if large.dispersion and not small.held:
         wanted = small.dispersion.matrix if small.dispersion else np.ones((len(large.counts), 1))
@@ -47,8 +47,7 @@ def check_designs(small: CountArrays, large: CountArrays) -> None:
 
 
 def _require_span(design: Array, wanted: Array, failure: str) -> None:
-    has_intercept = bool(design.size and (design[:, 0] == 1).all())
-    if len(independent_columns(np.hstack([design, wanted]), has_intercept)[0]) > design.shape[1]:
+    if not in_span(design, wanted).all():
         raise InputError(f"The models are not nested: the larger one's terms for {failure}.")
 
 

@@ -12,6 +12,7 @@ from mle_reference.families.pig import diagnostics, intervals
 from mle_reference.families.pig.analysis import Analysis, analyse, nested_test
 from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.spec import CountSpec
+from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit
@@ -102,6 +103,7 @@ class CountFit(Fit):
         if not self.spec.arrays.own or self.spec.arrays.held:
             raise InputError("This test needs a fit with own_dispersion=True, and without tau=0.")
         self._require_maximum()
+        warn_of(self.spec.unmodelled)
         tests = [
             nested_test(self, self.spec, "one shared factor", own=False),
             nested_test(self, self.spec, "separate fits", held=True),
@@ -227,6 +229,8 @@ class CountFit(Fit):
             facts.append(
                 ("Integration", f"adaptive Gauss-Hermite, {nodes} nodes" if nodes > 1 else "Laplace approximation")
             )
+        if error := self.details.get("laplace_error"):
+            facts.append(("Its estimated error", error_text(error)))
         if self.spec.group_columns and self.options["cov"] != "observed":
             errors += ", by cluster"
         return [*facts, ("Standard errors", errors)]
@@ -242,6 +246,7 @@ class CountFit(Fit):
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "wald":
             return super()._limits(method, which, level)
+        warn_of(self.spec.unmodelled)
         return (intervals.profile if method == "profile" else intervals.adjusted)(
             self.spec, self.estimate, which, level
         )

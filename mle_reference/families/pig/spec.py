@@ -35,6 +35,11 @@ from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import as_frame, groups_of
 from mle_reference.tables.factors import Reference
 
+_INDEPENDENT = Doubt(
+    "This rests on the likelihood, which takes the rows as independent: groups= changes only the standard errors. "
+    "Use Wald tests and intervals, the bootstrap of clusters, or a random intercept."
+)
+
 
 class CountSpec(Spec):
     """What stands behind `PoissonInverseGaussian`, whose arguments it takes."""
@@ -83,6 +88,7 @@ class CountSpec(Spec):
         self.clusters = groups_of(self.data, statement.groups).codes if statement.groups else None
         if self.clusters is not None and not self.clusters.any():
             raise InputError(f"groups={groups!r} has one cluster, which gives no standard error. Leave it out.")
+        self.unmodelled = () if self.clusters is None else (_INDEPENDENT,)
         self.coding = Coding(statement, self.data, self.frequencies, groupings)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
         self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
@@ -90,7 +96,7 @@ class CountSpec(Spec):
             if name not in self.factors:
                 raise unknown("factor for reference=", name, self.factors)
         self.crossed = grouping.crossed_names(groupings) if groupings else ()
-        self.units = ("row", "cluster") if self.group_columns else ("row",)
+        self.units = ("row", "cluster") if groupings else ("row",)
         self.declare(self.coding.parameters(), self.coding.notes)
 
     def settings(

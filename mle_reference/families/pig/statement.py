@@ -101,7 +101,7 @@ def _right_sides(formula: Any, table: pd.DataFrame) -> tuple[dict[str, Terms], t
     sides: dict[str, Terms] = {}
     random: list[RandomTerm] = []
     for text in formula if isinstance(formula, list) else [formula]:
-        parsed = parse_formula(text, table.columns, random=False)
+        parsed = parse_formula(text, table.columns, random=True)
         random += parsed.random
         for name in parsed.plain_responses():
             if name in sides:

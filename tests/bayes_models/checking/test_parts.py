@@ -153,7 +153,7 @@ def test_the_built_graph(family, monkeypatch):
     plants = {
         "ordinal": ("declare_parameters", lambda found: (1.01 * found[0], found[1])),
         "gee": ("declare_all", lambda found: {name: 1.01 * value for name, value in found.items()}),
-        "pig": ("declare_parameters", lambda found: ([1.01 * beta for beta in found[0]], found[1])),
+        "pig": ("declare_parameters", lambda found: (1.01 * found[0], found[1])),
         "eiv": ("declare_parameters", lambda found: found | {"nitrogen": 1.01 * found["nitrogen"]}),
     }
     wrap(monkeypatch, module, *plants[family])

@@ -40,7 +40,10 @@ def test_help(cli, command):
 
 
 @pytest.mark.parametrize(
-    "case", cases("ordinal", "ordinal-extended", "gee", "pig", "eiv")[::2] + cases("local-odds", "survey")[1::3]
+    "case",
+    cases("ordinal", "ordinal-extended", "gee", "pig", "eiv")[::2]
+    + cases("local-odds", "survey")[1::3]
+    + cases("counts-extended")[::2],
 )
 def test_reference_cases(cli, case):
     """Outside figure: published fits, through a file, options and JSON."""
