@@ -1,5 +1,6 @@
 """Plots for a mismeasured covariate, in any family that takes one."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,15 @@ def error_sensitivity(
     legend(ax, handles, labels, loc="best")
     ax.set(xlabel=f"Assumed {_WORDS[way]} of {name}", ylabel=f"Coefficient of {coefficient}")
     return figure
+
+
+def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    """The plots of the first three mismeasured covariates, with their captions."""
+    for name in mismeasured_columns(result)[:3]:
+        if fit_of(result) is not None:
+            yield f"How the slope depends on the assumed error of {name}.", error_sensitivity(result, name)
+    for name in mismeasured_columns(result)[:3]:  # last, since a fit on a boundary may have none
+        yield f"The true values of {name}, predicted from each whole row.", true_values(result, name)
 
 
 def chosen(result: Result, column: str | None) -> tuple[Any, int, str]:

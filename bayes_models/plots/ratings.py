@@ -77,7 +77,7 @@ def category_probabilities(
     settings, panel_of_row = settings_by(spec, column, by, at.pop(by, None) if by else None)
     held = {name: value for name, value in held_values(model, column, at).items() if name != by}
     figure, axes = panels_or(ax, len(settings), (3.9, 3.6))
-    how = {} if kind is None else {"kind": kind}
+    how = curve_keywords(spec, kind)
     for number, (panel, setting) in enumerate(zip(axes, settings, strict=True)):
         table = source.predict(pd.DataFrame({**held, **setting, column: grid}), interval=True, level=level, **how)
         handles = _curves(panel, table, None if discrete else grid)
@@ -163,6 +163,12 @@ def _observed(ax: Axes, spec: Spec, column: str, chosen: Array, levels: list[Any
     for k, (_, share) in enumerate(shares.items()):
         shift = 0 if levels is None else beside(k, shares.shape[1]) + 0.2 / shares.shape[1]
         ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **look_of(k, line=False))
+
+
+def curve_keywords(spec: Spec, kind: str | None) -> dict[str, Any]:
+    """How a curve is predicted: as averages are, so against true values, but for the clusters that the user names."""
+    how = {**spec.averaging, "kind": kind}
+    return {name: value for name, value in how.items() if value is not None}
 
 
 def held_values(model: Model, column: str | None, at: Mapping[str, Any]) -> dict[str, Any]:

@@ -54,8 +54,7 @@ def quantile_residuals(
     spec = fit.spec
     if not hasattr(fit, "quantile_residuals"):
         raise InputError(f"{spec.title} has no quantile residuals. See true_value_residuals.")
-    modelled = spec.responses if spec.ratings() is None else spec.responses[:1]  # not the marks of censoring
-    names = modelled if responses is None else column_names("response", responses, modelled)
+    names = spec.outcomes if responses is None else column_names("response", responses, spec.outcomes)
     given = [] if against is None else against if isinstance(against, list | tuple) else [against]
     rows, scale = repeated_rows(spec), None if spec.ratings() is None else "score"
     columns = [aligned_column(spec, each).iloc[rows] for each in given]

@@ -201,6 +201,15 @@ class Spec(ABC):
         """Each row's weight in an average over the population, such as a marginal effect."""
         return self.frequencies
 
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """Those of ``responses`` that stand left of the formula's tilde: no readings, and no marks of censoring."""
+        return self.responses[:1]
+
+    def averaged_rows(self) -> pd.DataFrame:
+        """``data`` as such an average predicts it. A column that a family adds keeps rows apart that look alike."""
+        return self.data
+
     def likelihood(self, found: Estimate) -> Likelihood:
         """The objective that was maximised, for profile intervals."""
         raise InputError(f"{self.title} has no likelihood to profile.")

@@ -30,7 +30,7 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     if method == "parametric":
         require_estimate(fit)
         ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
-        notes = list(model.spec.unmodelled) if model.spec.survey is None else [Doubt(ignored)]
+        notes = list[str](model.spec.unmodelled if model.spec.survey is None else [Doubt(ignored)])
         return partial(model.simulate, fit.estimate.values), notes
     if model.spec.crossed:
         raise InputError(

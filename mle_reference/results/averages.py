@@ -134,8 +134,9 @@ def _without_derivative(spec: Spec, rows: pd.DataFrame, name: str) -> str | None
 
 def _distinct_rows(spec: Spec, by: Sequence[str] = ()) -> tuple[pd.DataFrame, Array]:
     """One row for each distinct setting of what predictions use, with its weight."""
-    data = spec.data
+    data = spec.averaged_rows()
     used = list(dict.fromkeys([*by, *(name for design in spec.designs for name in design.source.columns)]))
+    used += [name for name in data.columns if name not in spec.data.columns]
     if not used:
         return data.head(1), np.ones(1)
     codes = data.groupby(used, sort=False, dropna=False, observed=True).ngroup().to_numpy()

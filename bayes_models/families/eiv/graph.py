@@ -33,7 +33,6 @@ from bayes_models.graphs.readings import Replicates, replicates_of
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
-from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -124,18 +123,14 @@ class EivGraph(Graph["EivSpec"]):
         return self.layout.optional()
 
     def settled(self, priors: Priors) -> Priors:
-        for column in self.arrays.columns:
-            if f"error_var[{column}]" in priors and f"reliability[{column}]" in priors:
-                raise InputError(f"Give a prior to error_var[{column}] or to reliability[{column}], not to both.")
+        self.layout.require_one_prior(priors)
         return priors
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
-        return own_priors.prior_draws(self.layout, priors, count, rng)
+        return self.layout.prior_draws(priors, count, rng)
 
     def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
-        scaled = [name for name in self.layout.pairs if own_priors.on_correlation(priors[name])]
-        correlations = {name: own_priors.correlation(self.layout, name, draws) for name in scaled}
-        return super().prior_arguments(priors, draws) | correlations
+        return super().prior_arguments(priors, draws) | self.layout.prior_arguments(priors, draws)
 
     def allowed(self, params: Array) -> Array:
         return self.layout.allowed(params)

@@ -1,7 +1,6 @@
 """The errors-in-variables parameters by name, and the `Structure` that they imply."""
 
 from collections.abc import Mapping
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,39 +10,31 @@ from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Coordinates
 from bayes_models.families.eiv.density import Structure, add
 from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.graphs.population import Population
 from bayes_models.graphs.priors import Bounds
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
 
 
-class Layout:
+class Layout(Population):
     """One model's rows, parameters and their ranges, which all three forms share."""
 
     def __init__(self, arrays: "EivArrays", bounds: Mapping[str, Bounds]) -> None:
-        self.arrays, self.names, self.bounds, at = arrays, tuple(bounds), dict(bounds), arrays.at
+        super().__init__(arrays, bounds)
+        self.arrays = arrays
         self.rows = density.all_rows(arrays)
         self.sufficient = density.sufficient_rows(self.rows)
         self.coordinates = Coordinates(arrays, self.sufficient, self.names)
-        self.variances = [self.names[i] for i in np.diag(at.true_cov)]
-        self.pairs = {self.names[at.true_cov[i, j]]: (i, j) for i, j in combinations(range(len(at.beta)), 2)}
-        self.bounds |= dict.fromkeys([*self.variances, *(self.names[i] for i in at.error_var)], (0.0, np.inf))
         self.bounds["residual_var"] = (float(arrays.known[0, 0]), np.inf)
 
     def optional(self) -> dict[str, Bounds]:
         """A known variance or a reliability may have a prior instead, unless that error is correlated with another."""
-        arrays, optional = self.arrays, {}
+        arrays, optional = self.arrays, dict[str, Bounds]()
         for j in arrays.stated_by("error_var", "error_cov", "reliability"):
             if not np.delete(arrays.known[1 + j], 1 + j).any():
-                optional[f"error_var[{arrays.columns[j]}]"] = (0.0, np.inf)
-                optional[f"reliability[{arrays.columns[j]}]"] = (0.0, 1.0)
+                optional |= self.uncertain(j)
         return optional
-
-    def allowed(self, params: Array) -> Array:
-        """Which of (draws, parameters) give the true values a positive definite covariance."""
-        cov = params[:, self.arrays.at.true_cov]
-        sd = np.sqrt(cov.diagonal(0, 1, 2))
-        return np.linalg.eigvalsh(cov / (sd[:, None] * sd[..., None]))[:, 0] > 0
 
     def first_guess(self) -> dict[str, Any]:
         """Least squares, and moderate errors."""
@@ -83,8 +74,3 @@ class Layout:
             reliability = values.get(f"reliability[{name}]", arrays.reliability[j])
             return add(values[self.variances[j]], explained) * (1 / reliability - 1)
         return values["residual_var"] / arrays.ratio[j] if np.isfinite(arrays.ratio[j]) else 0.0
-
-    def sd_product(self, name: str, values: Mapping[str, Tensor]) -> Tensor:
-        """What takes a correlation to the covariance of this name."""
-        i, j = self.pairs[name]
-        return (values[self.variances[i]] * values[self.variances[j]]) ** 0.5

@@ -9,10 +9,10 @@ import pytensor.tensor as pt
 from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Share
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.families.eiv.priors import ANY_CORRELATION, on_correlation
 from bayes_models.graphs.algebra import constant, total
 from bayes_models.graphs.declare import declare_all
 from bayes_models.graphs.names import unused, variable_name
+from bayes_models.graphs.population import ANY_CORRELATION, on_correlation
 from bayes_models.graphs.priors import Bounds, Prior, Priors
 from bayes_models.stack import distribution_name
 

@@ -105,7 +105,8 @@ class _Search:
             except (IndefiniteError, np.linalg.LinAlgError):
                 return None
             lifted |= repaired  # to let a cluster go again would make the search cycle
-            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), weights @ repaired, settled=True)
+            count = float(weights @ repaired)
+            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), count, settled=True)
             step, distance = self._step(anchor)
             if not np.isfinite(distance) or self._met(x):
                 return None

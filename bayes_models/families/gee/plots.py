@@ -107,7 +107,8 @@ def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
             colour, size = "w" if abs(logs[i, j]) > 0.6 * reach else INK, 9 if order < 8 else 7
             ax.text(j, i, _three_digits(values[i, j]), ha="center", va="center", size=size, c=colour)
     else:
-        ax.scatter(*np.nonzero(logs.T < 0), marker="_", s=min(20, 40_000 / order**2), c="0.5", linewidths=0.8)
+        rows, columns = np.nonzero(logs < 0)
+        ax.scatter(columns, rows, marker="_", s=min(20, 40_000 / order**2), c="0.5", linewidths=0.8)
     ticks = np.arange(0, order, -(-order // 20))
     names = [wrapped(places[i], 24, 2) for i in ticks]
     ax.set_xticks(ticks, names, rotation=90 if sum(map(len, names)) > 44 else 0)

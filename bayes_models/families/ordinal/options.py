@@ -7,6 +7,7 @@ from bayes_models.options.option import (
     LEVELS,
     LINK,
     MANY,
+    MISMEASURED,
     REFERENCE,
     SEARCH,
     WEIGHTS,
@@ -25,6 +26,7 @@ FAMILY = Family(
         REFERENCE,
         Option("thresholds", "NAME", "flexible (the default), equidistant or symmetric."),
         Option("censored", "COLUMN", "1 where a row is known only to lie above its category, else 0."),
+        *MISMEASURED,
     ),
     (
         Option("method", "NAME", "newton (the default) or scoring."),

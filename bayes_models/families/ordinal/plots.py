@@ -10,12 +10,20 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.labels import look_of, name_places, wrapped
-from bayes_models.plots.ratings import conditions, diagnostic_figures, held_values, probability_figures, settings_by
+from bayes_models.plots.ratings import (
+    conditions,
+    curve_keywords,
+    diagnostic_figures,
+    held_values,
+    probability_figures,
+    settings_by,
+)
 from bayes_models.plots.residuals import effect_quantiles
 from bayes_models.plots.results import Result, source_of, spec_of
 from bayes_models.plots.style import GREY, legend_beside, panel, plot
 from mle_reference.errors import InputError, flag, known_keywords
 from mle_reference.families.ordinal.categories import kaplan_meier
+from mle_reference.results.ratings import ratings_of
 
 _MOST_CURVES = 12
 
@@ -63,7 +71,7 @@ def survival_curves(
         raise InputError(f"That is {len(settings)} curves; the limit is {_MOST_CURVES}. List some values in at=.")
     held = held_values(result.model, by, at)
     rows = pd.DataFrame(settings, range(len(settings))).assign(**held)
-    table = source.predict(rows, kind=kind, scale="above", interval=True, level=level)
+    table = source.predict(rows, scale="above", interval=True, level=level, **curve_keywords(source.spec, kind))
     (figure, ax), times = panel(ax, (6.8, 4.0)), spec.response.declared[:-1]
     places, handles = np.arange(len(times) + 1), []
     for number in range(len(settings)):
@@ -90,7 +98,7 @@ def survival_curves(
 def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     spec = spec_of(result)
-    if spec.arrays.censored.any():
+    if (censored := ratings_of(spec).censored) is not None and censored.any():
         for by in [name for name in spec.covariates if spec.data[name].nunique() <= 6][:3] or [None]:
             yield f"Survival curves{f' by {by}' if by else ''}.", survival_curves(result, by)
     else:

@@ -39,7 +39,7 @@ class Basis:
         means = np.average(arrays.counts, axis=0, weights=arrays.weights)
         self.spreads = np.array(arrays.tau_positions, int)
         self.typical = np.array([*means[: len(means) * arrays.own], means.sum()])[: len(self.spreads)]
-        designs, edges = {id(design): design for design in arrays.designs}, {}
+        designs, edges = {id(design): design for design in arrays.designs}, dict[int, slice]()
         for key, design in designs.items():
             start = max((span.stop for span in edges.values()), default=0)
             edges[key] = slice(start, start + design.shape[1])

@@ -1,4 +1,4 @@
-"""The counts as the observed variable of the built graph: (rows, responses), of which only those seen have a density."""
+"""The counts as the observed variable of the built graph: (rows, responses). Only those seen have a density."""
 
 from typing import Any
 
@@ -23,6 +23,15 @@ def sharing_counts(means: Tensor, tau: Tensor, seen: Tensor, **keywords: Any) ->
         return pm.Poisson.dist(means * (pt.exp(shift) * draw_factor(shift, tau, shift.shape))[:, None])
 
     return observe(_NAME, [means, tau, seen], logp, draw, class_name=_CLASS, **keywords)
+
+
+def one_count(name: str, mean: Tensor, tau: Tensor, **keywords: Any) -> Tensor:
+    """A single count for each row, with its factor integrated out."""
+
+    def draw(shift: Tensor, mean: Tensor, tau: Tensor) -> Tensor:
+        return pm.Poisson.dist(mean * pt.exp(shift) * draw_factor(shift, tau, shift.shape))
+
+    return observe(name, [mean, tau], single_logp, draw, class_name=_CLASS, **keywords)
 
 
 def own_counts(means: Tensor, own: Tensor, unknown: Tensor, seen: Tensor, **keywords: Any) -> Tensor:

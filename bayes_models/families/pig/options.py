@@ -1,7 +1,7 @@
 """The family's options on the command line."""
 
 from bayes_models.options import values
-from bayes_models.options.option import MANY, REFERENCE, SEARCH, WEIGHTS, Family, Option, switch
+from bayes_models.options.option import MANY, MISMEASURED, REFERENCE, SEARCH, WEIGHTS, Family, Option, switch
 
 FAMILY = Family(
     "Poisson-inverse-Gaussian regression of one or more counts.",
@@ -14,6 +14,7 @@ FAMILY = Family(
         Option("hurdle", "TERMS", "Terms for the logit of any zero; 1 for a constant.", MANY, " + ".join),
         Option("tau", "0", "Hold tau at 0, for Poisson regression.", str, values.number_or_word),
         Option("groups", "A,B", "The columns that label a cluster, for robust standard errors.", MANY, values.words),
+        *MISMEASURED,
     ),
     (
         Option("method", "NAME", "newton (the default), em or bfgs."),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations, pairwise
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,6 +19,7 @@ from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose
 from mle_reference.families.pig import diagnostics
 from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.mismeasured import MismeasuredCounts
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 
@@ -141,7 +142,7 @@ def rootogram(result: Result, responses: Names = None, *, ax: Axes | None = None
     """
     spec, rng = _spec(result), generator(seed)
     arrays, chosen, draws = spec.arrays, _chosen(spec, responses), _parameter_draws(result, 40)
-    laws = [Law.fitted(arrays, params) for params in draws]
+    laws = [cast(CountSpec, result.model.spec).fitted_law(params) for params in draws]
     figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
         one, seen = arrays.only(j), arrays.observed[:, j]
@@ -238,9 +239,11 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
 
 
 def _spec(result: Source) -> CountSpec:
+    """The counts and their covariates, as they were read."""
     if not isinstance(result, Model) or result.family != "pig":
         fit_of(result, "pig")  # refuses anything else
     spec = result.spec if isinstance(result, Model) else result.model.spec
+    spec = spec.naive if isinstance(spec, MismeasuredCounts) else spec
     assert isinstance(spec, CountSpec)
     return spec
 

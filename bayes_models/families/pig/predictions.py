@@ -1,8 +1,9 @@
 """What the graph predicts for some rows, for the cross-check."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +14,7 @@ from bayes_models.families.pig.rows import Rows, Values, cells_of
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, Prediction, some
+from bayes_models.graphs.mismeasured.response import Predicted
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint
 
@@ -30,6 +32,12 @@ class Mixture:
     shifts: Tensor  # (points, rows or 1)
     chances: Tensor  # (points,)
     log_moments: tuple[Tensor, Tensor]  # log E[e^shift], and log of E[e^(2 shift)] over its square
+
+    @classmethod
+    def normal(cls, log_means: Tensor, tau: Tensor, variance: Tensor) -> Self:
+        """The shift is normal, with a variance for each row."""
+        shifts = constant(_GRID[:, None]) * pt.sqrt(variance)
+        return cls(log_means, tau, shifts, constant(_CHANCES), (variance[:, None] / 2, variance[:, None]))
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """E[Y] and E[Y(Y − 1)] / E[Y]² − 1."""
@@ -55,9 +63,7 @@ def derived(
         return [*_whole(law, values, rows, hurdle, at, {}), *_parts(law, values, rows, at)]
 
     loadings = [la.inner(list(map(constant, rows.z.T)), column) for column in la.transpose(values.factor)]
-    variance = la.inner(loadings, loadings)
-    shifts, moments = constant(_GRID[:, None]) * pt.sqrt(variance), (variance[:, None] / 2, variance[:, None])
-    population = replace(law, shifts=shifts, chances=constant(_CHANCES), log_moments=moments)
+    population = Mixture.normal(law.log_means, law.tau, la.inner(loadings, loadings))
     parts = partial(cells_of, values)
     effects, known, mean, doubt = likelihood.marginal.given_data(parts, values.factor, mode, fixed_points, rng)
     expected = pt.exp(values.log_mean(fitted.take(known), 0) + mean)[:, None]
@@ -81,18 +87,26 @@ def _law(values: Values, rows: Rows) -> Mixture:
     return Mixture(log_means, values.own, shifts[:, None], 2 * _CHANCES * pt.sigmoid(-shifts), (nothing, pt.log1p(tau)))
 
 
-def _whole(law: Mixture, values: Values, rows: Rows, hurdle: bool, at: Array, how: dict[str, str]) -> list[Prediction]:
-    """Each count's mean and variance, and its chances of being 1 and of being above 0."""
+def of_each_kind(law: Mixture, scale: Tensor = 1.0) -> list[Predicted]:
+    """Each count's mean and variance, and its chances of being 1 and of being above 0.
+
+    A part for the zeros multiplies the probability of every positive count alike, by ``scale``.
+    """
     (mean, excess), (one, positive) = law.moments(), law.small_counts()
-    if values.zero is not None:
-        # The zeros multiply the probability of every positive count alike.
-        scale = pt.sigmoid(-pt.dot(rows.zero, values.zero))[:, None] / (positive if hurdle else 1.0)
-        mean, excess, one, positive = scale * mean, (1 + excess) / scale - 1, scale * one, scale * positive
     return [
-        Prediction(how, at, mean),
-        Prediction({**how, "kind": "variance"}, at, mean + excess * mean**2),
-        Prediction({**how, "kind": "probability", "count": 1}, at, one, floor=_FLOOR),
-        Prediction({**how, "kind": "exceedance", "count": 0}, at, positive, floor=_FLOOR),
+        Predicted({}, scale * mean),
+        Predicted({"kind": "variance"}, scale * mean * (1 + (excess + (1 - scale)) * mean)),
+        Predicted({"kind": "probability", "count": 1}, scale * one, floor=_FLOOR),
+        Predicted({"kind": "exceedance", "count": 0}, scale * positive, floor=_FLOOR),
+    ]
+
+
+def _whole(law: Mixture, values: Values, rows: Rows, hurdle: bool, at: Array, how: dict[str, str]) -> list[Prediction]:
+    scale = 1.0
+    if values.zero is not None:
+        scale = pt.sigmoid(-pt.dot(rows.zero, values.zero))[:, None] / (law.small_counts()[1] if hurdle else 1.0)
+    return [
+        Prediction({**how, **each.keywords}, at, each.values, floor=each.floor) for each in of_each_kind(law, scale)
     ]
 
 

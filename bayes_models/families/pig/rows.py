@@ -65,8 +65,7 @@ class Cells:
 
     def logp(self, shift: Tensor = None) -> Tensor:
         """Each row's log-probability, with ``shift`` added to log μ."""
-        eta = self.log_mean if shift is None else spread_like(self.log_mean, shift) + shift
-        counts = constant(self.counts.reshape(-1, *[1] * (eta.ndim - 1)))
+        counts, eta = self._at(shift)
         if self.tau is None:
             return logp_poisson(counts, eta)
         row = counts[..., None], pt.exp(eta)[..., None], eta[..., None], spread_like(self.tau, eta)
@@ -74,10 +73,16 @@ class Cells:
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """The log-probability's first derivative in log μ, and minus its second."""
-        counts, mean = constant(self.counts), pt.exp(self.log_mean + shift)
+        counts, eta = self._at(shift)
+        mean = pt.exp(eta)
         if self.tau is None:
             return counts - mean, mean
-        return distribution.slope_and_curvature(counts, mean, self.tau, int(self.counts.max()))
+        return distribution.slope_and_curvature(counts, mean, spread_like(self.tau, eta), int(self.counts.max()))
+
+    def _at(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The counts and log μ, with any further axes of ``shift``."""
+        eta = self.log_mean if shift is None else spread_like(self.log_mean, shift) + shift
+        return constant(self.counts.reshape(-1, *[1] * (eta.ndim - 1))), eta
 
 
 def logp_of(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor, most: int) -> Tensor:
@@ -87,9 +92,14 @@ def logp_of(counts: Tensor, means: Tensor, log_means: Tensor, tau: Tensor, most:
     )
 
 
+def sizes(totals: Array) -> Array:
+    """A number for each row, the same for totals that need a like number of terms."""
+    return np.searchsorted([0, 3, 8, SMALL] if len(totals) > _FEW else [SMALL], totals)
+
+
 def by_size(totals: Array) -> Iterator[Array]:
-    """Masks of the rows whose totals need a like number of terms."""
-    kinds = np.searchsorted([0, 3, 8, SMALL] if len(totals) > _FEW else [SMALL], totals)
+    """A mask of the rows for each of the `sizes`."""
+    kinds = sizes(totals)
     return (kinds == kind for kind in np.unique(kinds))
 
 

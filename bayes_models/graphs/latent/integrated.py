@@ -75,9 +75,13 @@ class Marginal(Generic[RowsT]):
                 "they cannot be integrated out exactly. Give smaller whole weights, or cross-check with draws=0."
             )
 
+    def points(self, nodes: int) -> int:
+        """How often the quadrature evaluates one row's response."""
+        return 1 if self.groupings.joint else nodes**self.groupings.dimension
+
     def cells(self, nodes: int) -> int:
         """Rows by quadrature points."""
-        return len(self.distinct[0].cluster) * (1 if self.groupings.joint else nodes) ** self.groupings.dimension
+        return len(self.distinct[0].cluster) * self.points(nodes)
 
     def terms(
         self,
@@ -96,7 +100,7 @@ class Marginal(Generic[RowsT]):
             each = parts(rows)
             values = pt.concatenate([part.logp(None) for part in each])
             return [Term(values, np.concatenate([part.rows.weights for part in each]))]
-        points = nodes**self.groupings.dimension
+        points = self.points(nodes)
         if self.cells(nodes) > MOST_CELLS:
             raise InputError(
                 f"The integrated graph would hold {len(rows.cluster):,} distinct rows by {points:,} quadrature points; "
@@ -112,7 +116,7 @@ class Marginal(Generic[RowsT]):
 
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
         """With as many nodes as it takes."""
-        if self.groupings.dimension and not self.groupings.joint:
+        if self.points(self.ladder[1]) > 1:
             return refined(objective, start, self.ladder, self.cells)
         nodes = 1 if self.groupings.joint else self.ladder[0]
         return replace(climb(lambda x: objective(x, nodes), start), nodes=nodes)
@@ -127,7 +131,7 @@ class Marginal(Generic[RowsT]):
         # One cluster's spread needs more nodes than the sum of all log-likelihoods does.
         nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
         order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]
-        cells = np.bincount(nesting.parent[self.collapsed.cluster])[order] * nodes**groupings.dimension
+        cells = np.bincount(nesting.parent[self.collapsed.cluster])[order] * self.points(nodes)
         if cells[0] > MOST_CELLS // 10:
             nodes = mode.nodes or self.ladder[1]
         chosen = np.isin(np.arange(len(nesting.weights)), order[: max(1, (cells.cumsum() <= _CHECKED_CELLS).sum())])

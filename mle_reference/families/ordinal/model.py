@@ -1,20 +1,27 @@
 """`OrdinalMixed`, as users meet it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
+from mle_reference.families.ordinal.mismeasured import MismeasuredRatingFit, MismeasuredRatings
 from mle_reference.families.ordinal.result import OrdinalFit
 from mle_reference.families.ordinal.spec import OrdinalSpec
+from mle_reference.mismeasured.spec import stated_errors
 from mle_reference.tables.factors import Reference
 
 
-class OrdinalMixed(Model[OrdinalFit]):
+def _fit_of(model: "OrdinalMixed", found: Estimate) -> OrdinalFit | MismeasuredRatingFit:
+    return (MismeasuredRatingFit if isinstance(model.spec, MismeasuredRatings) else OrdinalFit)(model, found)
+
+
+class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
     """Cumulative-link regression for an ordered response, with or without random effects.
 
     Parameters
@@ -40,6 +47,14 @@ class OrdinalMixed(Model[OrdinalFit]):
         Free thresholds, equal gaps between them, or gaps that mirror each other about the middle.
     censored : str, optional
         A column that is 1 where a row is known only to lie above its category, and 0 elsewhere.
+    error_var, reliability : dict, optional
+        For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
+    error_sd : dict, optional
+        Or the column with each row's standard deviation of error, as in ``{"x": "x_se"}``.
+    replicates : dict, optional
+        Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
+    replicate_shift : bool, default False
+        Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
 
     Examples
     --------
@@ -49,10 +64,10 @@ class OrdinalMixed(Model[OrdinalFit]):
     [3.06, 1.13]
     """
 
-    spec: OrdinalSpec
+    spec: OrdinalSpec | MismeasuredRatings
     family = OrdinalSpec.family
     title = OrdinalSpec.title
-    fit_class = OrdinalFit
+    fit_class = _fit_of
 
     @known_keywords
     @quiet
@@ -70,8 +85,14 @@ class OrdinalMixed(Model[OrdinalFit]):
         reference: Reference = None,
         thresholds: str = "flexible",
         censored: str | None = None,
+        error_var: Mapping[str, float] | None = None,
+        error_sd: Mapping[str, str] | None = None,
+        reliability: Mapping[str, float] | None = None,
+        replicates: Mapping[str, Sequence[str]] | None = None,
+        replicate_shift: bool = False,
     ) -> None:
-        self.spec = OrdinalSpec(
+        stated = stated_errors(error_var, error_sd, reliability, replicates, replicate_shift)
+        self.spec = (MismeasuredRatings if stated else OrdinalSpec)(
             formula,
             data,
             link=link,
@@ -83,6 +104,7 @@ class OrdinalMixed(Model[OrdinalFit]):
             reference=reference,
             thresholds=thresholds,
             censored=censored,
+            **stated,
         )
         warn_of(self.notes)
 
@@ -98,7 +120,7 @@ class OrdinalMixed(Model[OrdinalFit]):
         start: Params | None = None,
         tol: float | None = None,
         maxiter: int = 500,
-    ) -> OrdinalFit:
+    ) -> OrdinalFit | MismeasuredRatingFit:
         """Maximise the marginal likelihood.
 
         MIXOR's estimator is ``fit(method="scoring", nodes=10, adaptive=False, cov="opg")``.
@@ -127,7 +149,7 @@ class OrdinalMixed(Model[OrdinalFit]):
             Read its ``converged`` and ``notes`` before reporting it.
         """
         keywords = {"method": method, "nodes": nodes, "adaptive": adaptive, "cov": cov, "tol": tol, "maxiter": maxiter}
-        fit = OrdinalFit(self, self.spec.estimate(start, **keywords))
+        fit = _fit_of(self, self.spec.estimate(start, **keywords))
         warn_of(note for note in fit.notes if note not in self.notes)
         return fit
 

@@ -155,9 +155,9 @@ def repeated_rows(arrays: CountArrays) -> Array:
     return np.repeat(np.arange(len(arrays.weights)), arrays.weights.astype(np.int64))
 
 
-def quantile_residuals(arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator) -> Array:
+def quantile_residuals(arrays: CountArrays, law: Law, rows: Array, rng: np.random.Generator) -> Array:
     """Dunn and Smyth's (1996) residuals from each count's marginal distribution, for ``rows``, which may repeat."""
-    counts, law = arrays.counts, Law.fitted(arrays, params)
+    counts = arrays.counts
     mass, above = law.log_mass(counts), law.log_tails(counts)[1]
     below = np.where(counts > 0, law.log_tails(np.maximum(counts - 1, 0))[0], -np.inf)
     share = rng.uniform(size=(len(rows), counts.shape[1]))

@@ -1,22 +1,29 @@
 """`PoissonInverseGaussian`, as users meet it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
+from mle_reference.families.pig.mismeasured import MismeasuredCountFit, MismeasuredCounts
 from mle_reference.families.pig.result import CountFit
 from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.families.pig.statement import TermsText
+from mle_reference.mismeasured.spec import stated_errors
 from mle_reference.tables.factors import Reference
 
 
-class PoissonInverseGaussian(Model[CountFit]):
+def _fit_of(model: "PoissonInverseGaussian", found: Estimate) -> CountFit | MismeasuredCountFit:
+    return (MismeasuredCountFit if isinstance(model.spec, MismeasuredCounts) else CountFit)(model, found)
+
+
+class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
     """Regression for one or more overdispersed counts that share an inverse Gaussian factor v.
 
     Given v, the counts are independent Poisson with means vμ_j, and log μ_j = x'β_j + offset. v has mean 1 and
@@ -44,6 +51,14 @@ class PoissonInverseGaussian(Model[CountFit]):
         Hold τ at 0, which gives Poisson regression or, with ``own_dispersion``, the separate fits.
     groups : str or list of str, optional
         The columns that label independent clusters, for robust standard errors and the bootstrap.
+    error_var, reliability : dict, optional
+        For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
+    error_sd : dict, optional
+        Or the column with each row's standard deviation of error, as in ``{"x": "x_se"}``.
+    replicates : dict, optional
+        Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
+    replicate_shift : bool, default False
+        Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
 
     Examples
     --------
@@ -55,10 +70,10 @@ class PoissonInverseGaussian(Model[CountFit]):
     True
     """
 
-    spec: CountSpec
+    spec: CountSpec | MismeasuredCounts
     family = CountSpec.family
     title = CountSpec.title
-    fit_class = CountFit
+    fit_class = _fit_of
 
     @known_keywords
     @quiet
@@ -75,8 +90,14 @@ class PoissonInverseGaussian(Model[CountFit]):
         hurdle: TermsText = None,
         tau: float | None = None,
         groups: TermsText = None,
+        error_var: Mapping[str, float] | None = None,
+        error_sd: Mapping[str, str] | None = None,
+        reliability: Mapping[str, float] | None = None,
+        replicates: Mapping[str, Sequence[str]] | None = None,
+        replicate_shift: bool = False,
     ) -> None:
-        self.spec = CountSpec(
+        stated = stated_errors(error_var, error_sd, reliability, replicates, replicate_shift)
+        self.spec = (MismeasuredCounts if stated else CountSpec)(
             formula,
             data,
             weights=weights,
@@ -87,6 +108,7 @@ class PoissonInverseGaussian(Model[CountFit]):
             hurdle=hurdle,
             tau=tau,
             groups=groups,
+            **stated,
         )
 
     @known_keywords
@@ -100,7 +122,7 @@ class PoissonInverseGaussian(Model[CountFit]):
         start: Params | None = None,
         tol: float = TOL,
         maxiter: int = MAXITER,
-    ) -> CountFit:
+    ) -> CountFit | MismeasuredCountFit:
         """Maximise the likelihood.
 
         Parameters
@@ -124,7 +146,7 @@ class PoissonInverseGaussian(Model[CountFit]):
         -------
         CountFit
         """
-        fit = CountFit(self, self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start))
+        fit = _fit_of(self, self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start))
         warn_of(fit.notes)
         return fit
 

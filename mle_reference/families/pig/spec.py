@@ -160,9 +160,17 @@ class CountSpec(Spec):
             table[name] = probability.whole(counts[:, j])
         return table
 
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.responses
+
+    def fitted_law(self, params: Array) -> Law:
+        """The fitted rows' counts, averaged over any random effects."""
+        return Law.fitted(self.arrays, params)
+
     def quantile_residuals(self, params: Array, rng: np.random.Generator) -> pd.DataFrame:
         rows = diagnostics.repeated_rows(self.arrays)
-        values = diagnostics.quantile_residuals(self.arrays, params, rows, rng)
+        values = diagnostics.quantile_residuals(self.arrays, self.fitted_law(params), rows, rng)
         return pd.DataFrame(values, self.data.index[rows], pd.Index(self.responses, name="response"))
 
     def predictor(
