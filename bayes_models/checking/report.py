@@ -58,7 +58,7 @@ def _version(package: str) -> str:
 
 
 def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
-    from bayes_models.plots import common, measurement  # only a report needs the time that this takes
+    from bayes_models.plots import common  # only a report needs the time that this takes
 
     def predictive(result: Result) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
@@ -70,8 +70,7 @@ def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
 
     family = import_module(f"bayes_models.families.{check.model.family}.plots")
     own = check.posterior if check.posterior is not None and check.posterior.fit is not None else check.fit
-    sources = (common.report_figures, check), (predictive, check), (family.report_figures, own)
-    for source, result in (*sources, (measurement.report_figures, own)):
+    for source, result in ((common.report_figures, check), (predictive, check), (family.report_figures, own)):
         try:
             yield from source(result)
         except InputError as error:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from bayes_models.plots import measurement
-from bayes_models.plots.measurement import MOST_BARS, chosen, scatter
+from bayes_models.plots.measurement import MOST_BARS, chosen, error_sensitivity, scatter, true_values
 from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, plot
 from mle_reference.arrays import Array, tail_probability
@@ -208,7 +208,10 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     for name in _line_columns(spec)[:3]:
         yield f"The slope of {name}, corrected for its error and by least squares.", corrected_line(source, name)
         if spec.measured.columns and (measurement.has_true_values(source, name) or proper):
+            yield f"The true values of {name}, predicted from each whole row.", true_values(source, name)
             yield "Residuals, which should show no trend and an even spread.", true_value_residuals(source, name)
+        if spec.measured.columns and fit is not None:
+            yield f"How the slope depends on the assumed error of {name}.", error_sensitivity(source, name)
 
 
 def _line_columns(spec: LinearSpec) -> tuple[str, ...]:

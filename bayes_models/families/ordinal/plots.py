@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayes_models.plots import measurement
 from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.labels import look_of, name_places, wrapped
 from bayes_models.plots.ratings import (
@@ -108,3 +109,4 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     yield from diagnostic_figures(result)
     for level in spec.arrays.levels:
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
+    yield from measurement.report_figures(result)

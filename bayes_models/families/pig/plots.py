@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from bayes_models.plots import measurement
 from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, posterior_of
@@ -236,6 +237,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     for level in arrays.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
+    yield from measurement.report_figures(result)
 
 
 def _spec(result: Source) -> CountSpec:

@@ -127,7 +127,7 @@ def test_an_error_planted_in_the_graph_is_caught(varied, monkeypatch, name, modu
 def test_a_lost_jacobian_of_the_shared_factors_is_caught(varied, monkeypatch):
     """Behaviour."""
     right = pm.Potential
-    monkeypatch.setattr(pm, "Potential", lambda name, value: right(name, value * ("change" not in name)))
+    monkeypatch.setattr(pm, "Potential", lambda name, value: right(name, value * float("change" not in name)))
     assert checked(model_of("own", varied(40)), draws=20).parts.loc["sampled density", "result"] == "disagree"
 
 
