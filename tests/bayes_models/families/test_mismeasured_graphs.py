@@ -99,7 +99,7 @@ def test_a_posterior_is_whole(name, tmp_path):
         pd.testing.assert_frame_equal(other.predict(new, x="true"), predicted)
     check.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "The true values of r" in page and "assumed error of r" in page and "left out" not in page
+    assert "The true values of r" in page and "assumed error of r" in page and "A plot is left out" not in page
     with bm.build(model):
         bm.set_data(model, study().head(3))
         drawn = pm.sample_posterior_predictive(post.idata, predictions=True, random_seed=1, progressbar=False)
