@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,45 @@ def ordinal(rng: np.random.Generator) -> mle.Fit:
     fixed, options = pick(rng, (*[("x + z", {})] * 3, ("x", {"nominal": "z"}), ("x + z", {"scale": "z"})))
     model = mle.OrdinalMixed(f"y ~ {fixed}{effects}", ratings(rng), link=pick(rng, LINKS), **options)
     return model.fit(cov=pick(rng, ("observed", "opg", "robust")))
+
+
+def crossed(rng: np.random.Generator) -> mle.Fit:
+    table = ratings(rng).assign(lost=lambda d: (rng.random(len(d)) < 0.2).astype(int))
+    options = pick(rng, ({}, {}, {"scale": "z"}, {"censored": "lost"}, {"thresholds": "equidistant"}))
+    return mle.OrdinalMixed("y ~ x + z + (1 | id) + (1 | time)", table, link=pick(rng, LINKS), **options).fit()
+
+
+def counted(rng: np.random.Generator) -> pd.DataFrame:
+    """Two counts in clusters, which may lack overdispersion, extra zeros and differences between the clusters."""
+    table = ratings(rng)
+    true = ((table["x"] - table["x"].mean()) / table["x"].std()).to_numpy()
+    mean = np.exp(pick(rng, (0, 1, 3)) + 0.5 * true + pick(rng, (0, 0.6)) * rng.normal(size=45)[table["id"]])
+    a, b = rng.poisson(mean * pick(rng, (1, rng.wald(1, 2, len(mean)))), (2, len(mean)))
+    first, second = rng.normal(true, 0.5, (2, len(mean)))
+    return table.assign(a=a * (rng.random(len(a)) >= pick(rng, (0, 0, 0.3))), b=b, first=first, second=second)
+
+
+def variants(rng: np.random.Generator) -> mle.Fit:
+    formula, options = pick(
+        rng,
+        (
+            ("a + b ~ x", {"own_dispersion": True}),
+            *[("a ~ x", {keyword: "z"}) for keyword in ("dispersion", "inflation", "hurdle")],
+            ("a ~ x", {"groups": "id"}),
+            *[("b ~ x + (1 | id)", held) for held in ({}, {"tau": 0})],
+        ),
+    )
+    return mle.PoissonInverseGaussian(formula, counted(rng), **options).fit()
+
+
+def mismeasured(rng: np.random.Generator) -> mle.Fit:
+    ways = {"error_var": {"first": 0.25}, "reliability": {"first": 0.8}, "replicates": {"r": ["first", "second"]}}
+    way, effects = pick(rng, list(ways)), pick(rng, ("", "", " + (1 | id)"))
+    terms, table = f"{next(iter(ways[way]))} + z{effects}", counted(rng)
+    stated: dict[str, Any] = {way: ways[way]}
+    if rng.random() < 0.5:
+        return mle.PoissonInverseGaussian(f"b ~ {terms}", table, **stated).fit()
+    return mle.OrdinalMixed(f"y ~ {terms}", table, link=pick(rng, LINKS), **stated).fit()
 
 
 def gee(rng: np.random.Generator) -> mle.Fit:
@@ -89,7 +128,9 @@ def eiv(rng: np.random.Generator) -> mle.Fit:
     return mle.ErrorsInVariables(formula, table, **stated).fit(**options)
 
 
-FAMILIES: dict[str, Callable[[np.random.Generator], mle.Fit]] = {f.__name__: f for f in (ordinal, gee, pig, eiv)}
+FAMILIES: dict[str, Callable[[np.random.Generator], mle.Fit]] = {
+    f.__name__: f for f in (ordinal, crossed, gee, pig, variants, eiv, mismeasured)
+}
 COLUMNS = ("tables", "refused", "on a boundary", "agree", "inconclusive", "disagree")
 
 

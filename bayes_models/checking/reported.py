@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_models.checking.claim import Claim
 from bayes_models.checking.part import Part, gaps_between
 from bayes_models.graphs.base import Graph, IncomparableError, LatentMeans, Prediction
-from bayes_models.search.mode import Mode
+from bayes_models.search.mode import Mode, moved_to, on_saddle
 from bayes_models.search.surface import FixedPoint, derive
 from mle_reference.arrays import Array
 from mle_reference.errors import FitWarning, InputError
@@ -37,6 +37,9 @@ def compare_reported(graph: Graph, fit: Fit, mode: Mode, claim: Claim, rng: np.r
     inside = ~fit.estimate.marked("boundary")
     if not np.isfinite(fit.estimate.errors[inside]).all():
         return Reported.not_compared("the fit's covariance is singular", fit)
+    mode = moved_to(mode, fit.estimate.values)
+    if not inside.all() and on_saddle(mode):
+        return Reported.not_compared("the fit is on a boundary, and the graph's mode a negligible step inside it", fit)
     try:
         root = graph.covariance(mode)
     except IncomparableError as error:

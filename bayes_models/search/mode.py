@@ -1,7 +1,7 @@
 """The maximum of an objective, and the covariances that its curvature and scores give."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from bayes_models.search.ascent import ascend
 from bayes_models.search.surface import Objective, Surface, Tensor
 from bayes_models.stack import untraced
 from bayes_models.tape.kernel import Array
+
+_NEAR = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,36 @@ def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
     loglike = float(summit.value - extra[0])
     return Mode(params[0], loglike, summit.converged, summit.x, surface.notes, spread, summit.factor, surface)
+
+
+def moved_to(mode: Mode, params: Array) -> Mode:
+    """The mode moved onto nearly equal parameters, by Gauss-Newton steps that stay within `_NEAR` standard errors.
+
+    Two right searches end a little apart. A probability far in a tail, or the effects beside a variance of 0, would
+    magnify that gap into a disagreement.
+    """
+    used, step = np.isfinite(params) & (mode.spread > 0), np.zeros(mode.axes.shape[1])
+
+    def gaps(x: Array) -> Array:
+        return (params - mode.surface.report(x[None])[0][0])[used] / mode.spread[used]
+
+    x, left = mode.x, gaps(mode.x)
+    for _ in range(12):
+        slopes = (mode.surface.jacobian(x) @ mode.axes)[used] / mode.spread[used, None]
+        if not (np.isfinite(slopes).all() and np.linalg.norm(left) > 1e-12):
+            break
+        step = step + np.linalg.lstsq(slopes, left, rcond=1e-7)[0]
+        after = gaps(trial := mode.x + mode.axes @ step)
+        if not (np.linalg.norm(step) < _NEAR and np.linalg.norm(after) < np.linalg.norm(left)):
+            break
+        x, left = trial, after
+    return replace(mode, x=x)
+
+
+def on_saddle(mode: Mode) -> bool:
+    """Whether the objective bends upwards along some axis."""
+    bending = mode.axes.T @ mode.surface.bending(mode.x, mode.axes)
+    return bool(np.isfinite(bending).all() and np.linalg.eigvalsh(bending + bending.T).min(initial=0) < -0.2)
 
 
 def curvature_root(mode: Mode) -> Array:

@@ -37,8 +37,10 @@ def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
     """Set columns of T that have all but vanished to zero, if that costs no likelihood, and name the boundary."""
     problem, search = summit.objective.problem, summit.search
     factor = problem.factors.factor(search.x)
-    for least in (1e-4, 1e-9):
-        reduced = cholesky(factor @ factor.T, least)
+    # A small first pivot may carry a large column, and then only a later, short column has vanished.
+    long = factor * (np.sum(factor**2, axis=0) > 1e-4)
+    for root, least in ((factor, 1e-4), (long, 1e-9), (factor, 1e-9)):
+        reduced = cholesky(root @ root.T, least)
         if np.diag(reduced).all():
             return search
         x = problem.factors.with_factor(search.x, reduced)

@@ -21,6 +21,7 @@ from bayes_models.search.surface import FixedPoint
 _GRID = np.linspace(-9, 9, 721)  # of a standard normal, fine enough for a wide effect or factor
 _CHANCES = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 _FLOOR = 1e-5  # of a probability's standard error
+_CORRELATION_FLOOR = 1e-3  # where τ is 0, a correlation's is the square root of a rounding error
 
 
 @dataclass(frozen=True)
@@ -119,4 +120,4 @@ def _parts(law: Mixture, values: Values, rows: Rows, at: Array) -> list[Predicti
     (mean, excess), (one, other) = law.moments(), np.transpose(pairs)
     loadings = mean / pt.sqrt(mean + excess * mean**2)
     correlations = pt.shape_padright(values.taus(rows.dispersion)) * loadings[:, one] * loadings[:, other]
-    return [Prediction({"kind": "correlation"}, at, correlations, range(len(pairs)), floor=_FLOOR)]
+    return [Prediction({"kind": "correlation"}, at, correlations, range(len(pairs)), floor=_CORRELATION_FLOOR)]
