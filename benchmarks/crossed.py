@@ -1,7 +1,7 @@
 """Crossed random effects: fits against clmm and glmmTMB, the sampler against bambi, growth, and coverage.
 
 Times are CPU seconds. Ours run from the DataFrame to the standard errors, in a warm process.
-python -m benchmarks.crossed [wald] [profile] [posterior] [ranks] prints the coverage, and the sampler's calibration.
+python -m benchmarks.crossed [wald] [profile] [posterior] prints the coverage.
 """
 
 import argparse
@@ -94,11 +94,6 @@ def coverage(replicates: int, methods: list[str]) -> None:
         print(method, result.table().loc[method][["truth", "bias", "coverage", "used"]].to_string(), flush=True)
 
 
-def ranks() -> None:
-    """Simulation-based calibration, for 15 people by 8 items."""
-    print(bm.sbc(mle.OrdinalMixed(SIMULATED, simulated(15, 8, 8)), 200, seed=1, workers=1).summary())
-
-
 def _fits(work: str, name: str, peer: str, formula: str, path: Path, theirs: int, ours: int) -> list[str]:
     printed, llf = _in_r(peer, path, theirs).splitlines()[-2:]
     slow, (seconds, found, memory) = list(map(float, printed.split())), _apart(formula, path, ours)
@@ -135,9 +130,7 @@ def _clocked(work: Callable[[], Any]) -> tuple[float, Any]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.crossed", description=coverage.__doc__)
-    parser.add_argument("methods", nargs="*", default=["wald", "profile", "ranks"])
+    parser.add_argument("methods", nargs="*", default=["wald", "profile"])
     parser.add_argument("--replicates", type=int, default=1000)
     given = parser.parse_args()
-    coverage(given.replicates, [method for method in given.methods if method != "ranks"])
-    if "ranks" in given.methods:
-        ranks()
+    coverage(given.replicates, given.methods)

@@ -16,7 +16,7 @@ from bayes_models.checking.result import CrossCheck
 from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.run import TUNE, draw, require_room
-from bayes_models.search.mode import Mode
+from bayes_models.search.mode import Mode, highest
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
@@ -95,6 +95,8 @@ def crosscheck(
 
     with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress), untraced():
         mode = graph.find_mode()
+        if mode.converged and fit.converged and fit.llf > mode.loglike + 0.005:
+            mode = highest(mode, fit.estimate.values)
         gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim)
         obstacle = _obstacle(fit, mode, claim, gaps)
         if obstacle:

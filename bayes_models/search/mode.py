@@ -10,8 +10,6 @@ from bayes_models.search.surface import Objective, Surface, Tensor
 from bayes_models.stack import untraced
 from bayes_models.tape.kernel import Array
 
-_NEAR = 0.02
-
 
 @dataclass(frozen=True)
 class Mode:
@@ -36,7 +34,22 @@ def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode
     """
     known = start.axes if isinstance(start, Mode) and start.converged else None
     first = start.x if isinstance(start, Mode) else start
-    surface = Surface(objective, len(first))
+    return _summit(Surface(objective, len(first)), first, known)
+
+
+def highest(mode: Mode, params: Array) -> Mode:
+    """The mode, or with a note a higher one that a search from ``params`` finds."""
+    other = _summit(mode.surface, moved_to(mode, params, np.inf).x, None)
+    if not (other.converged and other.loglike > mode.loglike + 0.005):
+        return mode
+    note = (
+        "The likelihood has more than one maximum. From its neutral start the graph found one that is lower by "
+        f"{other.loglike - mode.loglike:.3g}, so it searched again from the estimate."
+    )
+    return replace(other, nodes=mode.nodes, notes=(*mode.notes, note))
+
+
+def _summit(surface: Surface, first: Array, known: Array | None) -> Mode:
     summit = ascend(surface, first, known=known)
     params, extra = surface.report(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
@@ -44,8 +57,8 @@ def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode
     return Mode(params[0], loglike, summit.converged, summit.x, surface.notes, spread, summit.factor, surface)
 
 
-def moved_to(mode: Mode, params: Array) -> Mode:
-    """The mode moved onto nearly equal parameters, by Gauss-Newton steps that stay within `_NEAR` standard errors.
+def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:
+    """The mode moved onto nearly equal parameters, by Gauss-Newton steps that stay within ``reach`` standard errors.
 
     Two right searches end a little apart. A probability far in a tail, or the effects beside a variance of 0, would
     magnify that gap into a disagreement.
@@ -62,7 +75,7 @@ def moved_to(mode: Mode, params: Array) -> Mode:
             break
         step = step + np.linalg.lstsq(slopes, left, rcond=1e-7)[0]
         after = gaps(trial := mode.x + mode.axes @ step)
-        if not (np.linalg.norm(step) < _NEAR and np.linalg.norm(after) < np.linalg.norm(left)):
+        if not (np.linalg.norm(step) < reach and np.linalg.norm(after) < np.linalg.norm(left)):
             break
         x, left = trial, after
     return replace(mode, x=x)

@@ -15,6 +15,7 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.graphs.base import graph_of
 from bayes_models.sampling import run
+from benchmarks import agreement
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.covariance import Covariance
 
@@ -238,3 +239,17 @@ def test_stated_errors_that_leave_no_scatter(variance, ddof):
     check = checked(model, model.fit(ddof=ddof))
     assert check.fit.status == {"residual_var": "boundary"}
     assert (check.parts["result"].iloc[:-1] == "agree").all(), check.parts
+
+
+@pytest.mark.parametrize(
+    ("design", "seed"),
+    [("ordinal", 44), ("ordinal", 46), ("ordinal", 51), ("pig", 30), ("crossed", 60)],
+    ids=["a correlation of -1", "a far tail", "a level boundary", "a tau of 0", "two maxima"],
+)
+def test_right_fits_of_awkward_tables_agree(design, seed):
+    """Identity, on simulated tables where two right searches end apart."""
+    fit = agreement.FAMILIES[design](np.random.default_rng(seed))
+    check = checked(fit.model, fit)
+    assert check.verdict == "agree", check.reason
+    assert ("boundary" in fit.status.values()) == (seed in (44, 51, 30))
+    assert any("more than one maximum" in note for note in check.notes) == (seed == 60)
