@@ -32,7 +32,8 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
     """How far the function moves with a step of one standard error along each axis."""
     values, axes = found.values, found.axes
     room = np.minimum(values - bounds[:, 0], bounds[:, 1] - values)
-    wide = min(_rounding(values, axes) ** (1 / 5), 0.1)
+    # This step balances rounding against truncation for a function as steep as a probability in a far tail.
+    wide = min(_rounding(values, axes) ** (1 / 5), 0.1) / 2
 
     centre = function(values.copy())
 

@@ -209,7 +209,7 @@ class PigGraph(Graph["CountSpec"]):
         latent = self._sole_factor and not self.integrated_only
         part = self.basis.rows.take(self._repeats[rows]).each_alone() if latent else self.basis.rows.take(rows)
         density = sum(float(fold(logp @ own.weights)) for own, logp in self.likelihood.logps(values, part, 0, None))
-        if not latent:
+        if not latent or not np.isfinite(density):
             return {}, density
         means = total([np.exp(fold(values.log_mean(part, j))) * seen for j, seen in enumerate(part.seen.T)])
         given = part.counts.sum(axis=1), means, fold(values.taus(part.dispersion))
