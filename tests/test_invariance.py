@@ -102,7 +102,8 @@ def levels_at_zero(fit, column):
     """The parameters that describe the point where a covariate is 0 or at its reference level."""
     kinds = ("threshold", "intercept")
     names = [p.name for p in fit.spec.parameters if p.kind in kinds or p.name.startswith("mean[")]
-    return [*(name for name in names if f"~{column}" not in name), "Intercept"]
+    implied = fit.thresholds().index if fit.model.options.get("thresholds") else ()
+    return [*(name for name in names if f"~{column}" not in name), "Intercept", *implied]
 
 
 def assert_same(change, one, other, **rules):
@@ -151,7 +152,8 @@ def test_nothing_changes_with_how_the_data_are_written(case, tmp_path, seed, ori
     assert_same("A unit", expected, scaled, skip=ratio_errors, alternatives=in_old_units)
 
     recoded = mentions([f"{FACTOR}[", *levels_at_zero(fit, FACTOR)])
-    assert_same("The reference", expected, everything(study.fit(reference={FACTOR: 10})), skip=recoded)
+    reference = {**(study.options.get("reference") or {}), FACTOR: 10}
+    assert_same("The reference", expected, everything(study.fit(reference=reference)), skip=recoded)
 
 
 @each_model

@@ -32,6 +32,7 @@ def test_the_means_agree_within_monte_carlo_error(family):
     assert ((one["mean"] - other["mean"]).abs() < 4 * np.hypot(one["mcse_mean"], other["mcse_mean"])).all()
 
     # Predictions read the latent variables too, and a plot reads all of it.
-    one, other = (each.predict(model.data.head(5), interval=True) for each in (theirs, ours))
+    how = {"x": "true"} if family == "eiv" else {}
+    one, other = (each.predict(model.data.head(5), interval=True, **how) for each in (theirs, ours))
     assert (np.abs(one["estimate"] - other["estimate"]) < 4 * other["se"] / np.sqrt(100)).to_numpy().all()
     assert len(bm.plots.traces(theirs).axes) >= len(model.param_names)

@@ -47,6 +47,7 @@ ALWAYS = {
 WRITES_A_FILE = "path"
 # The model and the library's own records are input, and the search's record is its path, not its result.
 NOT_RESULTS = {"model", "spec", "estimate", "record", "fit", "idata", "options", "details", "priors", "settings"}
+CONSTRUCTORS = {"from_idata"}
 
 
 def first_unit(model):
@@ -56,7 +57,8 @@ def first_unit(model):
 
 
 def members(result):
-    return [name for name in dir(result) if not name.startswith("_") and name not in NOT_RESULTS]
+    left_out = NOT_RESULTS | CONSTRUCTORS
+    return [name for name in dir(result) if not name.startswith("_") and name not in left_out]
 
 
 def calls(result, name):

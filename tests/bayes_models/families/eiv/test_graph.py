@@ -220,7 +220,7 @@ def test_pymc_can_use_the_graph(priors):
     """Behaviour: PyTensor's own gradient is finite, also with a lower bound on residual_var and replicates."""
     stated = {"replicates": {"r": ["x1", "x3"]}, "error_var": {"t": 0.3, "y2": 0.1}}
     graph = bm.build(mle.ErrorsInVariables("y2 ~ r + t", simulated(40), **stated), priors)
-    point = {value.name: np.full(value.type.shape, 0.1) for value in graph.value_vars}
+    point = {name: np.full_like(value, 0.1) for name, value in graph.initial_point().items()}
     assert np.isfinite(graph.compile_dlogp(mode=PLAIN)(point)).all()
     if priors is None:
         assert np.isfinite(pm.draw(graph["squares[r]"], random_seed=1, mode=PLAIN)).all()

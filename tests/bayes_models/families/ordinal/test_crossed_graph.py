@@ -51,6 +51,7 @@ def test_every_option_at_once():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains failed")
+@pytest.mark.filterwarnings("ignore:The weight n has fractions")
 @pytest.mark.parametrize("weight", [1, 1.5])
 def test_four_levels_with_cluster_weights_and_the_sandwich(make, weight):
     """Identity. Fractional weights leave no effects to sample, which is refused."""

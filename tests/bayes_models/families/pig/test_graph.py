@@ -86,6 +86,7 @@ def test_the_built_models(counts, weights):
     assert latent(point | {"factor_log__": np.log(v)}) == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:docvis and hospvis do not share one factor")
 @pytest.mark.parametrize("case", ["hiv-aids", pytest.param("rwm-two-counts", marks=pytest.mark.slow)])
 def test_the_engines_agree(case):
     """Identity."""
