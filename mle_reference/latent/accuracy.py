@@ -69,7 +69,7 @@ def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
     shifts = [(v[span] * theta[own].T).sum(axis=0) for span, theta, own in zip(spans, modes, codes, strict=True)]
     repeats = problem.folding.frequencies / rows.weights
     gap, gradient = 0.0, np.zeros(len(x))
-    for span, own, shift in zip(spans, codes, shifts, strict=True):
+    for span, own, shift, theta in zip(spans, codes, shifts, modes, strict=True):
         width = span.stop - span.start
         nodes, count = _NODES.get(width, 3), int(own.max()) + 1
         stride = min(len(own) * nodes**width // _MOST_CELLS + 1, count)
@@ -86,6 +86,7 @@ def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
             repeats[members(own)][::stride] * count / len(sizes),
             rows.elements[:, elements] - span.start,
             width,
+            theta[::stride].T,
         )
         used = np.concatenate([np.arange(fixed), fixed + elements])
         fine, rough = (integrate(alone, x[used], number, True) for number in (nodes, 1))

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     repeats: Array  # each cluster's weight
     elements: Array  # (2, elements of T): row and column
     own: int  # how many effects belong to the group
+    modes: Array | None = None  # (r, groups), where the groups' modes are known beforehand
 
     @staticmethod
     def independent(response: Response, frequencies: Array) -> "Rows":
@@ -59,6 +60,7 @@ class Block:
         self.groups, self.clusters = groups[:-1] - groups[0], clusters[:-1] - clusters[0]
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
+        self.modes = None if rows.modes is None else rows.modes[:, clusters[0] : clusters[-1]]
 
         self._response, self._z, self._elements = rows.response.take(at), rows.z[:, at], rows.elements
         (self.cells, self.v), self.direction = self._at(x), rows.response.direction

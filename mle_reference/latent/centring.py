@@ -25,7 +25,9 @@ class Centring:
 
     def adapt(self, tol: float) -> None:
         """Find the modes, to a squared Newton step of ``tol``."""
-        if (guide := self.block.cells.guide()) is not None:
+        if self.block.modes is not None:
+            self.mode = self.block.modes
+        elif (guide := self.block.cells.guide()) is not None:
             self._climb(guide, 1e-2)
         self._climb(self.block.cells, tol)
 

@@ -4,6 +4,7 @@ The grouping with the most effects, the *main* one, makes a block-diagonal part 
 eliminated first, and only the Schur complement S = D − C'A⁻¹C of the *rest* is dense.
 """
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,7 +41,9 @@ class Pattern:
         self.slots, self.owner, self.columns = slots.reshape(others.shape), met // self.dense, met % self.dense
         sizes = np.bincount(self.owner)
         self.starts = edges_of(sizes)
-        self.compressed = np.tile(self.columns, self.width), edges_of(np.tile(sizes, self.width))
+        compressed = np.tile(self.columns, self.width), edges_of(np.tile(sizes, self.width))
+        layout = sparse.csr_array((np.ones(len(compressed[0])), *compressed), (self.split, self.dense))
+        self.layouts = layout, layout.T  # of C and of C'. Copying these is quicker than making new ones.
         # For each pair of the rest's rows of v, the flat position of its entry in the lower triangle of S.
         self.pairs = [
             (self.rest[e], self.rest[f], np.maximum(one, other) * self.dense + np.minimum(one, other))
@@ -64,7 +67,7 @@ class Curvature:
 
     def __init__(self, pattern: Pattern, v: Array, bends: Array) -> None:
         self.pattern, self.v, main = pattern, v, v[pattern.main]
-        weighted, entries = bends * main, len(pattern.columns)
+        weighted = bends * main
         blocks = np.empty((pattern.count, pattern.width, pattern.width))
         for a in range(pattern.width):
             for b in range(a + 1):
@@ -73,10 +76,8 @@ class Curvature:
         self.inverse_blocks, self.main_pivots = _inverted(blocks)
         coupling = floats([np.bincount(pattern.slots.ravel(), (w * v[pattern.rest]).ravel()) for w in weighted])
         self.solved = floats(np.einsum("eab,be->ae", self.inverse_blocks.take(pattern.owner, axis=0), coupling))  # A⁻¹C
-        self.eliminated = sparse.csr_array(
-            (self.solved.reshape(entries * pattern.width), *pattern.compressed), (pattern.split, pattern.dense)
-        )
-        self._transposed = self.eliminated.T
+        self.eliminated, self._transposed = map(copy.copy, pattern.layouts)
+        self.eliminated.data = self._transposed.data = self.solved.ravel()
         places = np.concatenate([at for _, _, at in pattern.pairs])
         products = np.concatenate([bends * v[e] * v[f] for e, f, _ in pattern.pairs])
         schur = np.bincount(places, products, pattern.dense**2).reshape(pattern.dense, -1)

@@ -63,6 +63,15 @@ class Peak:
     curvature: Curvature
 
 
+@dataclass
+class _Visit:
+    """A batch's last mode, the coordinates at which it was found, and how it moves with them if that is known."""
+
+    x: Array
+    peak: Peak
+    tangents: Array | None
+
+
 def batches_of(rows: Rows, levels: Sequence[Level], picked: Array, spans: Sequence[slice]) -> list[Batch]:
     """``picked`` are the model's rows that ``rows`` holds."""
     numbers = np.cumsum(dense_sizes(levels)) // _BATCH
@@ -82,7 +91,7 @@ class Laplace:
 
     def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
         self.rows, self.batches = rows, batches
-        self._last: dict[int, tuple[Array, Curvature]] = {}
+        self._last: dict[int, _Visit] = {}
         self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, and it
 
     @quiet
@@ -96,7 +105,7 @@ class Laplace:
             hessian, rough = self._rough[1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
-            if (peak := self._peak(batch, block)) is None:
+            if (peak := self._peak(batch, block, x)) is None:
                 break
             prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
             values[at], local = block.by_group(block.weights * peak.logs) - prior, _derivatives(batch, block, peak)
@@ -117,6 +126,7 @@ class Laplace:
         """
         pulls = _pulls(batch.pattern, block, peak)
         tangents, p = peak.curvature.solve(pulls.T).T, len(x)
+        self._last[batch.start].tangents = tangents
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
@@ -139,21 +149,24 @@ class Laplace:
     @quiet
     def peaks(self, x: Array) -> list[Peak | None]:
         """Each batch at its mode, or None where its likelihood is zero."""
-        return [self._peak(batch, Block(self.rows, x, batch.start, batch.stop)) for batch in self.batches]
+        return [self._peak(batch, Block(self.rows, x, batch.start, batch.stop), x) for batch in self.batches]
 
-    def _peak(self, batch: Batch, block: Block) -> Peak | None:
+    def _peak(self, batch: Batch, block: Block, x: Array) -> Peak | None:
         if not block.cells.possible:
             return None
-        peak = None
-        if batch.start in self._last:
-            peak = _climb(batch.pattern, block, block.cells, *self._last[batch.start], steps=15)
+        peak, last = None, self._last.get(batch.start)
+        if last is not None:
+            if np.array_equal(x, last.x):
+                return last.peak
+            theta = last.peak.theta + (0.0 if last.tangents is None else (x - last.x) @ last.tangents)
+            peak = _climb(batch.pattern, block, block.cells, theta, last.peak.curvature, steps=15)
         if peak is None:
             theta = np.zeros(batch.pattern.size)
             if (guide := block.cells.guide()) is not None and (near := _climb(batch.pattern, block, guide, theta)):
                 theta = near.theta
             peak = _climb(batch.pattern, block, block.cells, theta)
         if peak is not None:
-            self._last[batch.start] = peak.theta, peak.curvature
+            self._last[batch.start] = _Visit(x.copy(), peak, None if last is None else last.tangents)
         return peak
 
 
