@@ -65,7 +65,14 @@ def own(repeats: int) -> Iterator[list[str]]:
         for flag in (False, True)
     )
     work = "`own_dispersion`, six counts of 4,406 people"
-    yield [work, "our fit with one factor", spread(shared, " s"), spread(ours, " s"), ratio(ours, shared) + " times as long", ""]
+    yield [
+        work,
+        "our fit with one factor",
+        spread(shared, " s"),
+        spread(ours, " s"),
+        ratio(ours, shared) + " times as long",
+        "",
+    ]
 
 
 def _timed(work: Callable[[], Any], repeats: int) -> tuple[list[float], Any]:

@@ -51,10 +51,12 @@ def offset_gap(one: Array, other: Array) -> Array:
     return np.where(np.isclose(one, other, rtol=_ROUNDING, atol=1e-12), 0.0, one - other)
 
 
-def triangular_factor(matrix: Array) -> Array:
-    """R of the QR decomposition, taken in blocks of rows that stay in the cache."""
-    step = max(4_096, 8 * matrix.shape[1])
-    parts: list[Any] = [np.linalg.qr(matrix[start : start + step], mode="r") for start in range(0, len(matrix), step)]
+def triangular_factor(*matrices: Array) -> Array:
+    """R of the QR decomposition of the matrices side by side, taken in blocks of rows that stay in the cache."""
+    step, parts = max(4_096, 8 * sum(matrix.shape[1] for matrix in matrices)), list[Any]()
+    for start in range(0, len(matrices[0]), step):
+        block = np.concatenate([matrix[start : start + step].T for matrix in matrices]).T
+        parts.append(np.linalg.qr(block, mode="r"))
     return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 
 

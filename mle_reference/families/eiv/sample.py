@@ -28,9 +28,8 @@ class Sample:
         self.centre = np.array([column.mean() for column in z])
         if not np.abs(arrays.y).max() < 1e140:
             raise InputError(f"The response {arrays.response} is beyond 1e140. Use larger units.")
-        stacked = np.array([*arrays.means.T, *z])
-        stacked[q:] -= self.centre[:, None]
-        triangle = triangular_factor(stacked.T) / np.sqrt(n)
+        centred = ((column - centre)[:, None] for column, centre in zip(z, self.centre, strict=True))
+        triangle = triangular_factor(arrays.means, *centred) / np.sqrt(n)
         self.scale = np.linalg.norm(triangle[q:, q:], axis=0)
         self._require_scatter(triangle[q:, q:], np.linalg.norm(triangle[:, q:], axis=0))
         self.root = root = triangle[q:, q:] / self.scale

@@ -1,5 +1,8 @@
 """Two cheap checks that the model suits the counts, each of which names its remedy."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from mle_reference.arrays import Array
@@ -27,7 +30,7 @@ def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Arra
     groupings = [level.codes for level in arrays.levels] if clusters is None else [clusters]
     chances = Law.fitted(arrays, params).rough_zero_chance()
     for j in range(len(arrays.responses)):
-        taken_up = 0.0 if arrays.own or arrays.levels else np.sum((_zero_slopes(arrays, j, means, taus) @ axes) ** 2)
+        taken_up = partial(_variance_taken_up, arrays, j, means, taus, axes)
         if note := _excess_zeros(arrays, j, chances[:, j], taken_up, groupings):
             return [note]
     return []
@@ -75,17 +78,21 @@ def _unshared_factor(arrays: CountArrays, means: Array) -> list[str]:
     ]
 
 
-def _zero_slopes(arrays: CountArrays, j: int, means: Array, taus: Array) -> Array:
-    """The derivatives, by the parameters, of the expected number of zeros of count j."""
+def _variance_taken_up(arrays: CountArrays, j: int, means: Array, taus: Array, axes: Array) -> float:
+    """The variance of the expected number of zeros of count j, by the delta method; 0 where that is not worked out."""
+    if arrays.own or arrays.levels:
+        return 0.0
     log_chance, r = log_zero(means[:, j], taus), np.sqrt(1 + 2 * taus * means[:, j])
     weighted, slopes = arrays.weights * np.exp(log_chance) / r, np.zeros(arrays.at.effects.stop)
     by_tau = weighted * log_chance**2 / 2
     slopes[arrays.blocks[j]] = -(weighted * means[:, j]) @ arrays.designs[j]
     slopes[arrays.at.tau] = (by_tau * taus) @ arrays.dispersion.matrix if arrays.dispersion else by_tau.sum()
-    return slopes
+    return float(np.sum((slopes @ axes) ** 2))
 
 
-def _excess_zeros(arrays: CountArrays, j: int, chance: Array, taken_up: float, groupings: list[Array]) -> Doubt | None:
+def _excess_zeros(
+    arrays: CountArrays, j: int, chance: Array, taken_up: Callable[[], float], groupings: list[Array]
+) -> Doubt | None:
     """A count's zeros against their expected number, less the variance that fitting has ``taken_up`` (Moore 1977).
 
     To take up none only makes the check more cautious.
@@ -96,7 +103,7 @@ def _excess_zeros(arrays: CountArrays, j: int, chance: Array, taken_up: float, g
         return None
     residuals = is_zero - chance - excess / w.sum()
     design_effects = [np.sum(np.bincount(codes, w * residuals) ** 2) / (w @ residuals**2) for codes in groupings]
-    z = excess / np.sqrt(max(variance - taken_up, 0.05 * variance) * max([1.0, *design_effects]))
+    z = excess / np.sqrt(max(variance - taken_up(), 0.05 * variance) * max([1.0, *design_effects]))
     if not z > _ZEROS_Z:
         return None
     remedy = "inflation='1' or hurdle='1', with covariates in place of the 1 if they may matter"
