@@ -32,8 +32,7 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
     """How far the function moves with a step of one standard error along each axis."""
     values, axes = found.values, found.axes
     room = np.minimum(values - bounds[:, 0], bounds[:, 1] - values)
-    # This step balances rounding against truncation for a function as steep as a probability in a far tail.
-    wide = min(_rounding(values, axes) ** (1 / 5), 0.1) / 2
+    wide = min(_rounding(values, axes) ** (1 / 5), 0.1)
 
     centre = function(values.copy())
 
@@ -51,7 +50,11 @@ def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Arr
         if step < 50 * _PLAIN_STEP:
             yield difference(axis, _PLAIN_STEP if wide < 50 * _PLAIN_STEP else max(step, _PLAIN_STEP))
         else:  # Richardson's rule keeps a step accurate that is long enough to stand clear of the rounding
-            yield (4 * difference(axis, step) - difference(axis, 2 * step)) / 3
+            near, far = difference(axis, step), difference(axis, 2 * step)
+            steep = np.abs(far - near) > 0.01 * np.abs(near)  # as a probability in a far tail is; it takes half steps
+            if steep.any():
+                near, far = np.where(steep, difference(axis, step / 2), near), np.where(steep, near, far)
+            yield (4 * near - far) / 3
 
 
 def _largest(values: Array) -> float:
