@@ -334,6 +334,13 @@ class Fit(Effects):
         se = np.sqrt(delta.variance(found, bounds, quantity.function, added))
         return quantity.tabulate(point, se, *quantity.symmetric_interval(point, critical * se))
 
+    def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """Latent variables given the data, with the estimates taken as known."""
+        assert quantity.latent_variance is not None
+        critical = self.estimate.critical(level)
+        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
+        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
+
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         return outcomes.from_estimate(quantity, outcome, self._interval(quantity, level), self.estimate, bounds, level)

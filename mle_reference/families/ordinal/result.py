@@ -128,10 +128,7 @@ class OrdinalFit(RatingFit):
         DataFrame
             A row for each cluster. "estimate", "se", "lower" and "upper" each have a column for each effect.
         """
-        quantity, critical = self.spec.random_effects(group), self.estimate.critical(level)
-        assert quantity.latent_variance is not None
-        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
-        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
+        return self._conditional(self.spec.random_effects(group), level)
 
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """Give the covariance matrix T T' of one grouping's effects.
