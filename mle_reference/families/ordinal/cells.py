@@ -73,11 +73,11 @@ class RatingCells:
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         logs, table = np.empty(len(shift)), np.empty((3, self.arguments, len(shift)))
-        kernels.along(self.link, self.bounds, shift, logs, table)
+        kernels.along(self.link, self.bounds, shift, kernels.new_tile(), logs, table)
         return logs, table
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        kernels.at_nodes(self.link, self.bounds, start, shift, firsts, seconds)
+        kernels.at_nodes(self.link, self.bounds, start, shift, kernels.new_tile(), firsts, seconds)
 
     def guide(self) -> "RatingCells | None":
         """In a double exponential tail Newton's method crawls or overflows. The logit's mode is near."""
