@@ -20,12 +20,16 @@ _T = TypeVar("_T")
 
 def floats(values: ArrayLike) -> Array:
     """A writable, C-ordered float array. numba would compile once more for any other kind."""
-    return np.require(values, np.float64, ("C", "W", "E"))
+    return _writable(np.asarray(values, np.float64, "C"))
 
 
 def integers(values: ArrayLike) -> Array:
     """A writable, C-ordered int64 array."""
-    return np.require(values, np.int64, ("C", "W", "E"))
+    return _writable(np.asarray(values, np.int64, "C"))
+
+
+def _writable(values: Array) -> Array:
+    return values if values.flags.writeable else values.copy()
 
 
 class _SerialBlas:

@@ -214,7 +214,7 @@ def build_design(
     notes += dict.fromkeys(evaluator.notes)
 
     independent, relation = independent_columns(full, names[:1] == ["Intercept"])
-    set_aside = np.setdiff1d(np.arange(len(names)), independent)
+    set_aside = np.delete(np.arange(len(names)), independent)
     kept = independent[1:] if absorb_intercept else independent
     aliased = tuple(names[j] for j in set_aside)
     if aliased:

@@ -108,7 +108,7 @@ class Block:
 
     def pooled(self, values: Array) -> Array:
         """For each group, the sum over its cluster's groups."""
-        return self.by_cluster(values).take(self.cluster, axis=-1)
+        return self.by_cluster(values).take(self.cluster, axis=-1) if self.nested else values
 
     def scores(self, local: Array) -> Array:
         """(coordinates, clusters), from the rows' weighted derivatives by their local quantities."""
@@ -130,14 +130,18 @@ class Block:
         With the first feature alone, which is 1, the result holds for the response's own coordinates only.
         """
         weights = self.weights * self.row_repeats
-        mixing = _mixing(tuple(self.direction), self.r, moments.shape[2])
-        weighted, result = moments.reshape(len(moments), -1).T * weights, np.zeros((self.count, self.count))
-        for i, one in enumerate(self.runs):
-            bends = mixing[one.local, [other.local for other in self.runs[: i + 1]]] @ weighted
-            bends[i] /= 2  # the transpose below adds the other half
-            for other, bend in zip(self.runs, bends, strict=False):
-                product = self.chain[other.entries] @ (self.chain[one.entries] * bend).T
-                result[other.coordinates, one.coordinates] += product
+        mixing, size = _mixing(tuple(self.direction), self.r, moments.shape[2]), self.runs[-1].entries.stop
+        weighted, by_entry = moments.reshape(len(moments), -1).T * weights, np.zeros((size, self.count))
+        for one in self.runs:
+            stop = one.entries.stop
+            bent = (mixing[one.local] @ weighted).take(self.route[0, :stop], axis=0)
+            bent *= self.chain[:stop]
+            product = bent @ self.chain[one.entries].T
+            product[one.entries] /= 2  # the transpose below adds the other half
+            by_entry[:stop, one.coordinates] += product
+        result = np.zeros((self.count, self.count))
+        for run in self.runs:
+            result[run.coordinates] += by_entry[run.entries]
         return result + result.T
 
     # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods

@@ -35,26 +35,32 @@ class Centring:
         """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
         block, trial, step = self.block, self.mode, np.full_like(self.mode, np.nan)
         linear = block.weights * block.v
-        square = -linear * block.v[:, None]
+        square, ridge = -linear * block.v[:, None], self.identity * self.prior
         best = np.full(len(block.groups), -np.inf)
         for _ in range(500):
             self.logs, self.table = cells.along(block.shift(trial))
-            slope, bend = block.direction @ self.table[:2]
-            penalty = (self.prior * trial * trial).sum(axis=0) / 2
-            value = block.pooled(block.by_group(block.weights * self.logs) - penalty)
-            pull = block.by_group(linear * slope) - self.prior * trial
-            self.root = self._inverse_root(block.by_group(square * bend) + self.identity * self.prior)
+            (slope, bend), penalty = block.direction @ self.table[:2], self.prior * trial
+            value = block.pooled(block.by_group(block.weights * self.logs) - (penalty * trial).sum(axis=0) / 2)
+            pull = block.by_group(linear * slope) - penalty
+            self.root = self._inverse_root(block.by_group(square * bend) + ridge)
             newton = self.solve(pull)
             rose = value >= best - 1e-11 * (1 - best)
-            self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
-            step = np.where(rose, newton, step / 2)
-            # A cluster whose likelihood is zero has NaN here, which ends the search and reaches the total.
-            if np.isnan(step).any() or (rose.all() and not block.pooled((newton * pull).sum(axis=0)).max() > tol):
-                return
+            # A cluster whose likelihood is zero has NaN in its step, which ends the search and reaches the total.
+            if rose.all():
+                self.mode, best, step = trial, value, newton
+                if not block.pooled((newton * pull).sum(axis=0)).max() > tol:
+                    return
+            else:
+                self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
+                step = np.where(rose, newton, step / 2)
+                if np.isnan(step).any():
+                    return
             trial = self.mode + step
 
     def _inverse_root(self, curvature: Array) -> Array:
         """S, by symmetric elimination. The groups' Schur complements add up to the shared one."""
+        if len(curvature) == 1:
+            return 1 / np.sqrt(curvature)
         block, root = self.block, self.identity * np.ones(curvature.shape[-1])
         for k in range(block.r):
             if k == block.own:
@@ -69,6 +75,8 @@ class Centring:
 
     def solve(self, right: Array) -> Array:
         """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""
+        if len(self.root) == 1:
+            return self.root[0] ** 2 * right
         half, own = np.einsum("akg,...ag->...kg", self.root, right), self.block.own
         if self.block.nested:
             half[..., own:, :] = self.block.pooled(half[..., own:, :])

@@ -45,12 +45,12 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) ->
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
         return Integral(values, moments, np.zeros(p), hessian, outer)
 
-    @quiet
+    @np.errstate(all="ignore")  # a thread has its own
     def chunk(start: int, stop: int) -> Integral:
-        total, count = blank(), int((sizes[stop] - sizes[start]) // _BLOCK) + 1
-        marks = sizes[start] + (sizes[stop] - sizes[start]) * np.arange(count + 1) // count
-        edges = sorted(set(np.searchsorted(sizes, marks).tolist()))
-        for low, high in pairwise(edges):
+        total, first, extent = blank(), int(sizes[start]), int(sizes[stop] - sizes[start])
+        count = extent // _BLOCK + 1
+        inner = (int(sizes.searchsorted(first + extent * k // count)) for k in range(1, count))
+        for low, high in pairwise(dict.fromkeys([start, *inner, stop])):
             block = Block(rows, x, low, high)
             if not block.cells.possible:
                 continue

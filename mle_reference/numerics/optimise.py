@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mle_reference.arrays import Array, whole_number
 from mle_reference.errors import Doubt, InputError, counted
@@ -82,9 +83,9 @@ def maximise(
         return Search(x, at, 0, "the likelihood is zero at the start")
     radius = 4.0
     for iteration in range(maxiter):
-        free = free_of_bounds(x, at.gradient, lower)
-        step = np.zeros_like(x)
-        step[free], concave = _direction(at.gradient[free], at.hessian[np.ix_(free, free)])
+        free = slice(None) if lower is None else free_of_bounds(x, at.gradient, lower)
+        step = np.zeros(len(x))
+        step[free], concave = _direction(at.gradient[free], at.hessian[free][:, free])
         promised = float(at.gradient @ step)
         if concave and promised < tol**2:
             return Search(x, at, iteration, "the step fell under the tolerance")
@@ -101,21 +102,22 @@ def maximise(
         else:
             return Search(x, at, iteration, "no step raised the likelihood")
         # A gain that rounding hides ends the search, unless the gradient shows that it is still closing in.
-        closing = np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free])
+        if gain <= rounding and not np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free]):
+            return Search(trial, there, iteration + 1, "the likelihood stopped rising")
         x, at, radius = trial, there, max(4.0, 3 * length * longest)
-        if gain <= rounding and not closing:
-            return Search(x, at, iteration + 1, "the likelihood stopped rising")
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 
 def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) -> Convergence:
     """Is this a maximum over the ``free`` coordinates? Only the gradient and the curvature decide."""
     at = search.at
-    free = np.ones(len(search.x), bool) if free is None else free
+    gradient, hessian = (at.gradient, at.hessian) if free is None else (at.gradient[free], at.hessian[free][:, free])
     distance, flat, saddle = np.inf, 0, False
-    if at.usable:
-        values, vectors, scale = _spectrum(at.hessian[np.ix_(free, free)])
-        along = vectors.T @ (at.gradient[free] / scale)
+    if at.usable and (step := _plain_step(gradient, hessian)) is not None:
+        distance = float(np.sqrt(abs(gradient @ step)))
+    elif at.usable:
+        values, vectors, scale = _spectrum(hessian)
+        along = vectors.T @ (gradient / scale)
         distance = float(np.sqrt(np.sum(along**2 / np.maximum(np.abs(values), 1e-9))))
         flat, saddle = int(np.sum(np.abs(values) < 1e-9)), bool(np.any(values < -1e-5))
     if distance <= within and not saddle:
@@ -160,8 +162,23 @@ def _spectrum(hessian: Array) -> tuple[Array, Array, Array]:
     return values, vectors, scale
 
 
+def _plain_step(gradient: Array, hessian: Array) -> Array | None:
+    """The Newton step by Cholesky's factor, or None unless `_spectrum` would show clear curvature all round."""
+    if not len(gradient):
+        return None
+    lower, failed = lapack.dpotrf(-hessian, lower=True)
+    if failed:
+        return None
+    inverse, diagonal = lapack.dtrtri(lower, lower=True)[0], -hessian.diagonal()
+    # The trace of the scaled information's inverse bounds its least eigenvalue.
+    clear = ((inverse * inverse) @ diagonal).sum() < 1e6 and diagonal.min() > max(1e-10 * diagonal.max(), 1e-12)
+    return inverse @ gradient @ inverse if clear else None
+
+
 def _direction(gradient: Array, hessian: Array) -> tuple[Array, bool]:
     """The Newton step with curvatures of the wrong sign reflected, and whether there were none."""
+    if (step := _plain_step(gradient, hessian)) is not None:
+        return step, True
     values, vectors, scale = _spectrum(hessian)
     along = vectors.T @ (gradient / scale)
     step = along / np.maximum(np.abs(values), 1e-13)

@@ -35,6 +35,8 @@ def map_chunks(kernel: Callable[[int, int], _T], work: Array | int, cost: float 
     """
     total = int(work[-1]) if isinstance(work, np.ndarray) else work
     count = int(min(_MOST_CHUNKS, max(1, total * cost // _CHUNK_WORK)))
+    if count == 1 and total:
+        return [kernel(0, int(np.searchsorted(work, total)) if isinstance(work, np.ndarray) else total)]
     marks = np.arange(count + 1) * total // count
     edges = np.unique(np.searchsorted(work, marks) if isinstance(work, np.ndarray) else marks).tolist()
     threads = min(thread_count(), len(edges) - 1)

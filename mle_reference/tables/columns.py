@@ -32,8 +32,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             f"The data must be a table (pandas, polars or Arrow), not {type(data).__name__}. "
             "mle.read_table(path) reads a file."
         )
-    frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
-    for j, dtype in enumerate(frame.dtypes):
+    frame = frame if all(isinstance(name, str) for name in frame.columns.tolist()) else frame.rename(columns=str)
+    for j, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dictionary", "timestamp", "date", "duration")):
             # As Categoricals and pandas' own dates, which is how an Arrow table brings them.
             frame = frame.copy(deep=False)
@@ -44,13 +44,13 @@ def as_frame(data: Any) -> pd.DataFrame:
 def take(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     """The named columns, each of which must stand exactly once."""
     names = list(dict.fromkeys(names))
-    present = list(frame.columns)
+    present = frame.columns.tolist()
     for name in names:
         if name not in present:
             raise unknown("column", name, present)
         if present.count(name) > 1:
             raise InputError(f"The table has {present.count(name)} columns called {name!r}. Rename them apart.")
-    return frame[names]
+    return frame.take([present.index(name) for name in names], axis=1)
 
 
 def column_name(keyword: str, value: object) -> str | None:
@@ -73,8 +73,15 @@ def label(value: object) -> str:
     return str(value)
 
 
+def _is_plain(column: pd.Series) -> bool:
+    """Whether it holds NumPy's own numbers, for which pandas' general methods would be most of a small fit's time."""
+    return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb"
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds labels rather than numbers."""
+    if _is_plain(column):
+        return False
     if types.is_object_dtype(column):
         return types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
     labelled = isinstance(column.dtype, pd.CategoricalDtype | pd.IntervalDtype | pd.PeriodDtype)
@@ -83,6 +90,8 @@ def is_text(column: pd.Series) -> bool:
 
 def is_missing(column: pd.Series) -> Array:
     """Missing values, among them text that is empty or all spaces."""
+    if _is_plain(column):
+        return np.isnan(column.values)
     missing = column.isna().to_numpy()
     if is_text(column):
         blank = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
@@ -97,7 +106,9 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
         raise InputError(
             f"The {role} {column.name!r} holds {column.dtype}. Convert it to numbers, such as days since the start."
         )
-    if is_text(column):
+    if _is_plain(column):
+        values = np.array(column.values, np.float64)
+    elif is_text(column):
         values = floats(pd.to_numeric(column.astype(object), errors="coerce"))
         words = np.isnan(values) & ~is_missing(column)
         if words.any():
@@ -114,6 +125,8 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
 
 def sorted_levels(column: pd.Series) -> list[Any]:
     """The values that occur: in a Categorical's order, else by size if all read as numbers, else alphabetical."""
+    if _is_plain(column):
+        return np.sort((seen := pd.unique(column.values))[~np.isnan(seen)]).tolist()
     present = pd.Index(column.dropna().unique()).tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
         occurs = set(present)
@@ -144,13 +157,14 @@ class Groups:
 
 def groups_of(frame: pd.DataFrame, names: Sequence[str]) -> Groups:
     """Clusters by one or more columns, outermost first: class 1 of one school is not class 1 of another."""
-    codes = np.zeros(len(frame), np.int64)
-    for name in names:
-        inner, levels = pd.factorize(frame[name], sort=True)
-        codes = inner if name == names[0] else pd.factorize(codes * len(levels) + inner, sort=True)[0]
+    columns = [column.values if _is_plain(column) else column.array for column in map(frame.__getitem__, names)]
+    codes = pd.factorize(columns[0], sort=True)[0]
+    for column in columns[1:]:
+        inner, levels = pd.factorize(column, sort=True)
+        codes = pd.factorize(codes * len(levels) + inner, sort=True)[0]
     member = np.empty(codes.max() + 1, np.int64)
     member[codes] = np.arange(len(frame))
-    parts = [pd.Index(np.asarray(frame[name].iloc[member]), name=name) for name in names]
+    parts = [pd.Index(np.asarray(column[member]), name=name) for name, column in zip(names, columns, strict=True)]
     return Groups(integers(codes), parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts))
 
 

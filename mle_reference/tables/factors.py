@@ -176,6 +176,8 @@ def _own_order(column: pd.Series) -> list[Any]:
 
 def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
     """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings."""
+    if isinstance(levels[0], int) and list(levels) == list(range(levels[0], levels[0] + len(levels))):
+        return []
     values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)
     if len(values) < 3 or not (values % 1 == 0).all() or (np.diff(values) <= 0).any():
         return []

@@ -65,8 +65,8 @@ def endless_variance(problem: Problem) -> bool:
 def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
     """Name a variance or a scale effect that is heading for infinity."""
     x = summit.search.x
-    arrays, endless, verdict = problem.arrays, endless_variance(problem), judge(summit.search)
-    if endless or (problem.runs_away(x) and not (summit.settled and verdict.converged and not verdict.flat)):
+    arrays, endless = problem.arrays, endless_variance(problem)
+    if endless or (problem.runs_away(x) and not _is_firm(summit)):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
         )
@@ -78,8 +78,10 @@ def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
                 "shown are only where the search stopped. Analyse one row for each cluster, or use OrdinalGEE."
             )
         )
+    if not arrays.scale_names:
+        return
     reach = np.abs(arrays.split(problem.report(x)).scale) * np.ptp(arrays.scale, axis=0)
-    if reach.max(initial=0) > np.log(1e4):
+    if reach.max() > np.log(1e4):
         names = [f"scale[{name}]" for name, far in zip(arrays.scale_names, reach > np.log(1e4), strict=True) if far]
         findings.notes.append(
             Doubt(
@@ -88,6 +90,11 @@ def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
                 "Merge levels, or drop the term from scale=."
             )
         )
+
+
+def _is_firm(summit: Summit) -> bool:
+    verdict = judge(summit.search)
+    return summit.settled and verdict.converged and not verdict.flat
 
 
 def wild_offset(problem: Problem) -> str | None:

@@ -1,7 +1,6 @@
 """The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
@@ -57,11 +56,15 @@ class Problem(MixedProblem):
         return np.exp(self._origin @ self._scale @ x[self.location_count : self.fixed_count])
 
     def _located(self, x: Array) -> Array:
-        """The thresholds, coefficients and nominal effects for a `unit` of 1. They are linear in x."""
-        width = self._width
-        slopes = self._location[:, width:] @ x[self.cut_count : self.location_count]
-        cuts = self._location[:width, :width] @ x[: self.cut_count].reshape(width, -1) - slopes[:width, None]
-        return np.concatenate([cuts[0], slopes[width:], -cuts[1:].ravel()])
+        """The thresholds, coefficients and nominal effects for a `unit` of 1, at a point or a stack of them.
+
+        They are linear in x.
+        """
+        width, lead = self._width, x.shape[:-1]
+        slopes = x[..., self.cut_count : self.location_count] @ self._location[:, width:].T
+        cuts = self._location[:width, :width] @ x[..., : self.cut_count].reshape(*lead, width, -1)
+        cuts -= slopes[..., :width, None]
+        return np.concatenate([cuts[..., 0, :], slopes[..., width:], -cuts[..., 1:, :].reshape(*lead, -1)], axis=-1)
 
     def report(self, x: Array) -> Array:
         unit, scale = self.unit(x), self._scale @ x[self.location_count : self.fixed_count]
@@ -69,15 +72,19 @@ class Problem(MixedProblem):
 
     def jacobian(self, x: Array) -> Array:
         """The exact derivatives of `report`. Differences would lose what cancels for a covariate far from 0."""
-        located = np.array([self._located(move) for move in np.eye(self.location_count)]).T
-        change = block_diag(located, self._scale, self.factors.jacobian(x))
+        change, located, fixed = np.zeros((len(x), len(x))), self.location_count, self.fixed_count
+        change[:located, :located] = self._located(np.eye(located)).T
+        change[fixed:, fixed:] = self.factors.jacobian(x)
+        if located == fixed:
+            return change
+        change[located:fixed, located:fixed] = self._scale
         # All but the scale effects and the correlations are proportional to the unit.
-        in_units = [True] * self.location_count + [False] * len(self._scale)
+        in_units = [True] * located + [False] * len(self._scale)
         for level in self.levels:
             in_units += [True] * len(level.names) + [False] * len(level.pairs)
         change[in_units] *= self.unit(x)
         by_scale = np.outer(self.report(x)[in_units], self._origin @ self._scale)
-        change[in_units, self.location_count : self.fixed_count] = by_scale
+        change[in_units, located:fixed] = by_scale
         return change
 
     def coordinates(self, params: Array) -> Array:
