@@ -12,6 +12,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, listing, unknown
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.optimise import Likelihood
@@ -213,6 +214,10 @@ class Spec(ABC):
     def likelihood(self, found: Estimate) -> Likelihood:
         """The objective that was maximised, for profile intervals."""
         raise InputError(f"{self.title} has no likelihood to profile.")
+
+    def replicator(self, found: Estimate) -> Replicator:
+        """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""
+        return Replicator()
 
     def pointwise(self, unit: str) -> Pointwise:
         """The log-likelihood by "row" or by "cluster", whichever `units` lists."""

@@ -91,6 +91,11 @@ class Design:
         return self.names[:1] == ("Intercept",)
 
     @property
+    def has_learnt(self) -> bool:
+        """Whether a row's columns may depend on the other rows, as those of ``scale(x)`` and of a spline do."""
+        return any(self._recipe.memory.states.values())
+
+    @property
     def factor_columns(self) -> tuple[str, ...]:
         """The table's columns that enter as factors."""
         return tuple(self.factor_levels)
@@ -214,7 +219,7 @@ def build_design(
     notes += dict.fromkeys(evaluator.notes)
 
     independent, relation = independent_columns(full, names[:1] == ["Intercept"])
-    set_aside = np.delete(np.arange(len(names)), independent)
+    set_aside: Array = np.delete(np.arange(len(names)), independent)
     kept = independent[1:] if absorb_intercept else independent
     aliased = tuple(names[j] for j in set_aside)
     if aliased:

@@ -1,7 +1,7 @@
 """A grouping's clusters and random effects as plain arrays, with the names and order of its parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -61,6 +61,15 @@ class Level:
         stretch = (unit * move).sum(axis=1)
         turn = (move - stretch[:, None] * unit) * inverse
         return np.array([*stretch, *(turn[i] @ unit[j] + unit[i] @ turn[j] for i, j in self.pairs)])
+
+
+def resampled_levels(levels: Sequence[Level], rows: Array, copies: Array) -> tuple[Level, ...]:
+    """The levels of some ``rows``. ``copies`` numbers their outermost clusters, and no two share an inner one."""
+    drawn = []
+    for level in levels:
+        kinds, codes = np.unique(copies * len(level.labels) + level.codes[rows], return_inverse=True)
+        drawn.append(replace(level, codes=codes, labels=pd.RangeIndex(len(kinds)), z=level.z[rows]))
+    return tuple(drawn)
 
 
 def has_outermost(levels: Sequence[Level]) -> bool:

@@ -64,6 +64,12 @@ class Summit:
     settled: bool = True
     exact: bool = True  # False if "auto" ran out of nodes before they stopped mattering at all
 
+    @property
+    def firm(self) -> bool:
+        """Whether it is a settled maximum with curvature in every direction."""
+        verdict = judge(self.search)
+        return self.settled and verdict.converged and not verdict.flat
+
 
 def moment_variances(problem: MixedProblem, x: Array) -> Array:
     """A first guess at the diagonal of T T', from a fit ``x`` without random effects. It can be negative.
@@ -112,6 +118,12 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     if climber.objective != final:
         climber.go(final, tol, 25)
     return Summit(climber.search, final, tuple(notes), settled, exact)
+
+
+def climb_from_near(problem: MixedProblem, settings: Settings, params: Array) -> Summit | None:
+    """A short climb from parameters that should be near the maximum, or None unless it ends at a clear one."""
+    summit = climb(problem, replace(settings, maxiter=min(settings.maxiter, 20)), problem.coordinates(params))
+    return summit if summit.firm and np.abs(summit.search.x).max() < 30 else None
 
 
 def _in_errors(gradient: Array, at: Evaluation) -> float:

@@ -1,20 +1,22 @@
 """`bootstrap`: intervals from refits to drawn tables, or a likelihood-ratio test simulated under its null."""
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Seed
+from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.ratio import BootstrapTest, ratio_test
 from mle_reference.resampling.result import Bootstrap
 from mle_reference.resampling.runner import Runner, estimates_of, refit
-from mle_reference.resampling.schemes import Scheme, scheme
+from mle_reference.resampling.schemes import Scheme, replicator_of, scheme
 from mle_reference.results.fit import Fit
 
 Statistic = Callable[[Fit], Any]
@@ -92,7 +94,7 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
     draw, notes = scheme(fit, method)
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)
     key = fingerprint("bootstrap", method, fit.model, dict(fit.options), list(estimate.index), estimate.to_numpy())
-    run = runner.run(partial(_replicate, fit, draw, statistic, list(estimate.index)), "Bootstrap", key)
+    run = runner.run(_Replicate(fit, draw, replicator_of(fit), statistic, list(estimate.index)), "Bootstrap", key)
     if fit.status:
         notes.append(
             "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable for "
@@ -101,13 +103,32 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
     return Bootstrap(fit, method, estimate, (*notes, *run.notes()), run, statistic is None)
 
 
-def _replicate(
-    fit: Fit, draw: Scheme, statistic: Statistic | None, names: list[str], rng: np.random.Generator
-) -> Record:
-    new, status = refit(fit, draw(rng))
-    if statistic is None:
-        return {"status": status, **estimates_of(new, names)}
-    return {"status": status, "estimate": _evaluated(statistic, new).reindex(names).tolist()}
+@dataclass(frozen=True)
+class _Replicate:
+    """On the arrays if it can be, and otherwise from a table. A ``statistic`` needs a whole fit, and so a table."""
+
+    fit: Fit
+    draw: Scheme
+    replicator: Replicator
+    statistic: Statistic | None
+    names: list[str]
+
+    def __call__(self, rng: np.random.Generator) -> Record:
+        if self.statistic is None and (record := self._on_arrays(rng)):
+            return record
+        new, status = refit(self.fit, self.draw(rng), **self.replicator.keywords)
+        if self.statistic is None:
+            return {"status": status, **estimates_of(new, self.names)}
+        return {"status": status, "estimate": _evaluated(self.statistic, new).reindex(self.names).tolist()}
+
+    def _on_arrays(self, rng: np.random.Generator) -> Record | None:
+        state = rng.bit_generator.state
+        with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):  # the long way names the cause
+            if found := self.draw.refitted(self.replicator, rng):
+                status = "boundary" if found.on_boundary else "ok"
+                return {"status": status, "estimate": found.values.tolist(), "se": found.errors.tolist()}
+        rng.bit_generator.state = state
+        return None
 
 
 def _evaluated(statistic: Statistic, fit: Fit) -> pd.Series:

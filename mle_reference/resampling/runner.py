@@ -123,17 +123,17 @@ def same_parameters(original: Model, copy: Model) -> None:
         raise InputError(f"Its data cannot estimate {listing(lost or sorted(names[1] - names[0]))}.")
 
 
-def refit(fit: Fit, data: pd.DataFrame | Model) -> tuple[Fit, str]:
-    """Fit other data with the same model and estimator, and say how that ended."""
+def refit(fit: Fit, data: pd.DataFrame | Model, **start: Any) -> tuple[Fit, str]:
+    """Fit other data with the same model and estimator, and say how that ended. ``start`` suits the same parameters."""
     model = data if isinstance(data, Model) else fit.model.with_data(data)
     same_parameters(fit.model, model)
-    new = fit_alike(fit, model)
+    complete = model.param_names == fit.model.param_names
+    new = fit_alike(fit, model, **(start if complete else {}))
     marks = set(new.status.values())
     if not new.converged and "unbounded" not in marks:
         doubts = [note for note in new.notes if isinstance(note, Doubt) and note not in model.notes]
         raise InputError(str(doubts[0]) if doubts else "The search did not converge.")
-    incomplete = "incomplete" if model.param_names != fit.model.param_names else "ok"
-    return new, next((mark for mark in ("unbounded", "boundary") if mark in marks), incomplete)
+    return new, next((mark for mark in ("unbounded", "boundary") if mark in marks), "ok" if complete else "incomplete")
 
 
 def estimates_of(fit: Fit, names: Sequence[str]) -> Record:

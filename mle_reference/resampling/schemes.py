@@ -1,20 +1,18 @@
 """The ways to draw a bootstrap sample. Frequency weights are written out first, so that each unit counts once."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
+from mle_reference.contract.replicator import Drawn, Refitted, Replicator
 from mle_reference.errors import Doubt, InputError, choose, listing
 from mle_reference.results.fit import Fit
 from mle_reference.tables.columns import groups_of, numbers
 from mle_reference.tables.survey import Survey
-
-Scheme = Callable[[np.random.Generator], pd.DataFrame | Model]  # a table for the same model, or a new model
 
 METHODS = {
     "parametric": "responses simulated from the fit",
@@ -23,15 +21,27 @@ METHODS = {
 }
 
 
+class Scheme(ABC):
+    """One way to draw. From the same random numbers, both methods draw the same sample."""
+
+    @abstractmethod
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame | Model:
+        """A table for the same model, or a new model."""
+
+    def refitted(self, replicator: Replicator, rng: np.random.Generator) -> Refitted | None:
+        """The sample's fit on the arrays, or None where it needs a model of its own."""
+        return None
+
+
 def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
-    """The function that draws a table, and notes on it."""
+    """The way to draw, and notes on it."""
     choose("bootstrap method", method, list(METHODS))
     model, groups = fit.model, fit.spec.group_columns
     if method == "parametric":
         require_estimate(fit)
         ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
         notes = list[str](model.spec.unmodelled if model.spec.survey is None else [Doubt(ignored)])
-        return partial(model.simulate, fit.estimate.values), notes
+        return _Simulated(model, fit.estimate.values), notes
     if model.spec.crossed:
         raise InputError(
             f"With {listing(model.spec.crossed)} crossed, neither rows nor clusters are independent, so they cannot be "
@@ -44,7 +54,23 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     if method == "clusters" and not groups:
         raise InputError("The model has no clusters. Resample 'rows', or use 'parametric'.")
     table = model.spec.kept_apart(model.spec.unweighted())
-    return (partial(_rows, table), []) if method == "rows" else _Clusters.of(model, table)
+    return (_Rows(table, _is_fixed(model)), []) if method == "rows" else _Clusters.of(model, table)
+
+
+def replicator_of(fit: Fit) -> Replicator:
+    """The family's own, for the rows that the schemes draw from: those of the fit, with any weights written out."""
+    spec = fit.spec
+    if (spec.frequencies == 1).all():
+        return spec.replicator(fit.estimate)
+    if not _is_fixed(fit.model):
+        return Replicator()
+    written = spec.with_data(spec.kept_apart(spec.unweighted()))
+    return written.replicator(fit.estimate) if written.param_names == spec.param_names else Replicator()
+
+
+def _is_fixed(model: Model) -> bool:
+    """Whether the design of other rows is made of the same columns, as long as it keeps its rank."""
+    return not any(design.has_learnt or design.aliased for design in model.spec.designs) and not model.spec.aliased
 
 
 def require_estimate(fit: Fit) -> None:
@@ -54,14 +80,37 @@ def require_estimate(fit: Fit) -> None:
     fit.model.simulate(fit.estimate.values, 0)  # what stops every replicate is better said once, now
 
 
-def _rows(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    return table.iloc[rng.integers(len(table), size=len(table))].reset_index(drop=True)
+@dataclass(frozen=True)
+class _Simulated(Scheme):
+    model: Model
+    params: Array
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        return self.model.simulate(self.params, rng)
+
+    def refitted(self, replicator: Replicator, rng: np.random.Generator) -> Refitted | None:
+        return replicator.simulated(rng)
 
 
 @dataclass(frozen=True)
-class _Clusters:
+class _Rows(Scheme):
+    table: pd.DataFrame
+    fixed: bool  # see `_is_fixed`
+
+    def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        return self.table.iloc[self._draw(rng).rows].reset_index(drop=True)
+
+    def refitted(self, replicator: Replicator, rng: np.random.Generator) -> Refitted | None:
+        return replicator.resampled(self._draw(rng)) if self.fixed else None
+
+    def _draw(self, rng: np.random.Generator) -> Drawn:
+        return Drawn(rng.integers(len(self.table), size=len(self.table)), np.arange(len(self.table)))
+
+
+@dataclass(frozen=True)
+class _Clusters(_Rows):
     model: Model
-    table: pd.DataFrame  # sorted by cluster
+    order: Array  # the rows, cluster by cluster
     sizes: Array
     strata: tuple[Array, ...]  # the clusters of each
     label: str  # the column that tells the copies of a cluster apart
@@ -87,20 +136,24 @@ class _Clusters:
                 f"With only {groups.count} clusters{f' in {len(strata)} strata' * bool(fixed)}, resampling "
                 "understates the spread, so these intervals tend to be too narrow."
             )
-        ordered = table.iloc[np.argsort(groups.codes, kind="stable")]
-        return cls(model, ordered, groups.sizes, strata, [name for name in columns if name not in fixed][-1]), notes
+        order, label = np.argsort(groups.codes, kind="stable"), [name for name in columns if name not in fixed][-1]
+        return cls(table, _is_fixed(model), model, order, groups.sizes, strata, label), notes
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
+        drawn = self._draw(rng)
+        table = self.table.iloc[drawn.rows].reset_index(drop=True)
+        table[self.label] = drawn.clusters
+        return self.model.spec.kept_apart(table)
+
+    def _draw(self, rng: np.random.Generator) -> Drawn:
         drawn = np.concatenate([rng.choice(members, len(members)) for members in self.strata])
         sizes, starts = self.sizes[drawn], (np.cumsum(self.sizes) - self.sizes)[drawn]
         rows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
-        table = self.table.iloc[rows].reset_index(drop=True)
-        table[self.label] = np.repeat(np.arange(len(drawn)), sizes)
-        return self.model.spec.kept_apart(table)
+        return Drawn(self.order[rows], np.repeat(np.arange(len(drawn)), sizes))
 
 
 @dataclass(frozen=True)
-class _Rescaled:
+class _Rescaled(Scheme):
     """Rao and Wu's (1988) bootstrap of a survey, as new sampling weights (Rao, Wu and Yue 1992).
 
     Drawing all n of a stratum's units would shrink its variance by (n − 1)/n, which is a half with two units. So

@@ -30,8 +30,12 @@ def estimate(
     earlier_notes: Sequence[str],
     options: Mapping[str, Any],
     start: Callable[[Array], Array] | None,
+    diagnose: bool = True,
 ) -> Estimate:
-    """``options`` are those of `ErrorsInVariables.fit`. ``start`` completes the user's start from a default."""
+    """``options`` are those of `ErrorsInVariables.fit`. ``start`` completes the user's start from a default.
+
+    Without ``diagnose`` there is no test for uneven scatter or a weak slope.
+    """
     arrays, notes, ddof, cov = sample.arrays, list(earlier_notes), options["ddof"], options["cov"]
     if ddof and not arrays.uniform:
         ddof = 0
@@ -66,7 +70,7 @@ def estimate(
         notes.append(note)
     elif "instruments" in arrays.ways and not Structure(arrays, params, ddof, {}).proper:
         notes.append(_negative_variance_note(arrays))
-    if cov == "normal" and verdict.converged:
+    if diagnose and cov == "normal" and verdict.converged:
         notes += uneven_scatter(arrays, params, names)
     found = Estimate(
         names,
@@ -80,7 +84,9 @@ def estimate(
         details={"closed_form": moments.closed, "iterations": search.iterations},
         df_inference=sample.n - arrays.coefficients,
     )
-    return found if open_slopes.size else replace(found, notes=(*notes, *fieller.weakness(sample, found)))
+    if open_slopes.size or not diagnose:
+        return found
+    return replace(found, notes=(*notes, *fieller.weakness(sample, found)))
 
 
 def _jackknife(

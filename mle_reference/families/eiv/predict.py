@@ -32,15 +32,22 @@ def scatter(structure: Structure, errors: Errors, ddof: int | None, *, measured:
     return structure.errors(errors)[0, 0] + lost * np.median(structure.residuals()[1])
 
 
-def draw(structure: Structure, rng: np.random.Generator) -> Array:
-    """(1 + k, rows): y and the mean readings, given the exact covariates."""
-    errors, mean = structure.arrays.errors, structure.mean()
-    root, least = _roots(structure.observed_cov(errors))
-    if not least >= -1e-8 or (structure.repeat_var < 0).any():
-        raise InputError("These parameters give the data no covariance matrix: check the variances and covariances.")
-    if least < 1e-10:  # the line is so close that its scatter is lost in the covariance of (y, x)
-        root = np.linalg.inv(structure.shear) @ _roots(structure.sheared_cov(errors))[0]
-    return mean + (root @ rng.standard_normal((*mean.T.shape, 1)))[..., 0].T
+class Source:
+    """The fitted rows at given parameters, ready for draws."""
+
+    def __init__(self, structure: Structure) -> None:
+        errors, self.mean = structure.arrays.errors, structure.mean()
+        self.root, least = _roots(structure.observed_cov(errors))
+        if not least >= -1e-8 or (structure.repeat_var < 0).any():
+            raise InputError(
+                "These parameters give the data no covariance matrix: check the variances and covariances."
+            )
+        if least < 1e-10:  # the line is so close that its scatter is lost in the covariance of (y, x)
+            self.root = np.linalg.inv(structure.shear) @ _roots(structure.sheared_cov(errors))[0]
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """(1 + k, rows): y and the mean readings, given the exact covariates."""
+        return self.mean + (self.root @ rng.standard_normal((*self.mean.T.shape, 1)))[..., 0].T
 
 
 def _roots(covariances: Array) -> tuple[Array, float]:

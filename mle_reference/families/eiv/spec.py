@@ -10,6 +10,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Parameter, Params
 from mle_reference.errors import Doubt, listing, warn_of
 from mle_reference.families.eiv import predict
@@ -18,6 +19,7 @@ from mle_reference.families.eiv.estimate import estimate
 from mle_reference.families.eiv.likelihood import Objective
 from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
 from mle_reference.families.eiv.moments import Moments
+from mle_reference.families.eiv.replicates import EivReplicator
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.families.eiv.structure import Structure
 from mle_reference.formulas.design import build_design
@@ -69,10 +71,13 @@ class EivSpec(LinearSpec):
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
         values, rng, table = self.vector(params), generator(seed), self.data.copy()
         structure = self.structure(values)
-        y, *means = predict.draw(structure, rng)
+        y, *means = predict.Source(structure).draw(rng)
         self.response.write(table, y + self.design.offset)
         self.measured.write(table, np.array(means), structure.repeat_var, values[self.arrays.at.shift], rng)
         return table
+
+    def replicator(self, found: Estimate) -> Replicator:
+        return EivReplicator(self.sample, found, not self.response.transformed)
 
     def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int | None = None, **others: Any) -> Quantity:
         """The line β₀ + u'β at true values, or E[y | x] at readings from the fitted population.

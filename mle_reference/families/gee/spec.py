@@ -11,10 +11,12 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, floats, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
 from mle_reference.errors import InputError, listing, unknown
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows, Strata
+from mle_reference.families.gee.replicates import GeeReplicator
 from mle_reference.families.gee.structures import (
     LOCAL_ODDS,
     TIMELESS,
@@ -151,6 +153,10 @@ class GeeSpec(Spec):
         codes = copula.draw(arrays, values, dependence, generator(seed))
         table[self.response.name] = self.response.decode(codes, table[self.response.name])
         return table
+
+    def replicator(self, found: Estimate) -> Replicator:
+        plain = self.survey is None and self.arrays.fixed is None
+        return GeeReplicator(self.arrays, found) if plain else Replicator()
 
     def with_whole_design(self, table: pd.DataFrame) -> pd.DataFrame:
         """In a survey, a table like ``data`` with the dropped rows back in their places."""

@@ -7,22 +7,28 @@ from mle_reference.errors import Doubt, listing
 from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.latent.boundary import Findings
 from mle_reference.latent.search import Summit
-from mle_reference.numerics.optimise import Search, judge
+from mle_reference.numerics.optimise import Evaluation
 
 
-def separated_directions(problem: Problem, pilot: Search) -> tuple[Array, float] | None:
-    """The directions, as rows, along which the likelihood rises for ever, and how many rows they fit perfectly."""
-    rows, at = problem.ratings, pilot.at
-    # Along such a direction the curvature is at most about the squared Newton step times the longest row, so more
-    # curvature than that proves that there is none, and spares ordinary data the linear programme.
+def rules_out_separation(problem: Problem, at: Evaluation) -> bool:
+    """Whether the curvature at a point proves that no direction raises the likelihood for ever.
+
+    Along such a direction it is at most about the squared Newton step times the longest row.
+    """
+    rows, count = problem.ratings, problem.location_count
+    gradient, information = at.gradient[:count], -at.hessian[:count, :count]
+    if not at.usable or (least := np.linalg.eigvalsh(information)[0]) <= 1e-5:
+        return False
     longest = (np.einsum("ij,ij->j", rows.x, rows.x) + np.einsum("ij,ij->j", rows.nominal, rows.nominal)).max()
-    if at.usable and (least := np.linalg.eigvalsh(-at.hessian)[0]) > 1e-5:
-        step = at.gradient @ np.linalg.solve(-at.hessian, at.gradient)
-        if least > 1e3 * step * longest:
-            return None
+    return bool(least > 1e3 * longest * gradient @ np.linalg.solve(information, gradient))
+
+
+def separated_directions(problem: Problem) -> tuple[Array, float] | None:
+    """The directions, as rows, along which the likelihood rises for ever, and how many rows they fit perfectly."""
     from mle_reference.numerics.separation import find_separation  # scipy.optimize is slow to import
 
     # Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks.
+    rows = problem.ratings
     (upper, lower), (has_upper, has_lower) = rows.ends(), rows.closed
     owner = np.concatenate([np.flatnonzero(has_upper), np.flatnonzero(has_lower)])
     bounds = np.vstack([np.vstack([upper, -rows.x]).T[has_upper], np.vstack([-lower, rows.x]).T[has_lower]])
@@ -62,11 +68,10 @@ def endless_variance(problem: Problem) -> bool:
     return any("Intercept" in level.names and arrays.constant_clusters(level).all() for level in arrays.levels)
 
 
-def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
-    """Name a variance or a scale effect that is heading for infinity."""
-    x = summit.search.x
-    arrays, endless = problem.arrays, endless_variance(problem)
-    if endless or (problem.runs_away(x) and not _is_firm(summit)):
+def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Findings) -> None:
+    """Name a variance or a scale effect that is heading for infinity. ``endless`` is from `endless_variance`."""
+    x, arrays = summit.search.x, problem.arrays
+    if endless or (problem.runs_away(x) and not summit.firm):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
         )
@@ -90,11 +95,6 @@ def find_runaways(problem: Problem, summit: Summit, findings: Findings) -> None:
                 "Merge levels, or drop the term from scale=."
             )
         )
-
-
-def _is_firm(summit: Summit) -> bool:
-    verdict = judge(summit.search)
-    return summit.settled and verdict.converged and not verdict.flat
 
 
 def wild_offset(problem: Problem) -> str | None:

@@ -14,7 +14,7 @@ from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.families.ordinal.search import default_start, pilot
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
-from mle_reference.latent.search import Settings, Summit, climb
+from mle_reference.latent.search import Settings, Summit, climb, climb_from_near
 from mle_reference.numerics.covariance import covariance
 
 Start = Callable[[Array], Array]  # the user's starting values, given the default ones for those left out
@@ -22,24 +22,35 @@ Start = Callable[[Array], Array]  # the user's starting values, given the defaul
 
 @quiet
 def estimate(
-    problem: Problem, settings: Settings, start: Start | None = None, causes: Callable[[], Sequence[str]] = tuple
+    problem: Problem,
+    settings: Settings,
+    start: Start | None = None,
+    causes: Callable[[], Sequence[str]] = tuple,
+    *,
+    near: Array | None = None,
+    diagnose: bool = True,
 ) -> Estimate:
-    """See `OrdinalMixed.fit`. If there is separation, ``causes`` describes the factor levels behind it."""
+    """See `OrdinalMixed.fit`. If there is separation, ``causes`` describes the factor levels behind it.
+
+    From ``near``, a whole vector, a short climb may spare the pilot. Without ``diagnose`` the integral's error is not
+    estimated.
+    """
     names, findings, offset_doubt = problem.arrays.names, Findings(), degenerate.wild_offset(problem)
-    first = pilot(problem)
-    separated = degenerate.separated_directions(problem, first)
-    if separated is not None:
-        findings.held += list(separated[0])
-    if degenerate.endless_variance(problem):
+    if endless := degenerate.endless_variance(problem):
         nodes = problem.ladder[0] if settings.nodes == "auto" else settings.nodes
         settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, 8))  # there is nothing to reach
-    summit = _best_climb(problem, settings, default_start(problem, first.x), start, findings)
+    summit, separated = None if near is None else climb_from_near(problem, settings, near), None
+    if summit is None or not degenerate.rules_out_separation(problem, summit.search.at):
+        location, finite = pilot(problem)
+        if not finite and (separated := degenerate.separated_directions(problem)) is not None:
+            findings.held += list(separated[0])
+        summit = _best_climb(problem, settings, default_start(problem, location), start, findings)
     if not summit.search.at.usable:
         raise InputError(
             "The likelihood is zero at the starting values. "
             + (offset_doubt or "Check the units of any offset, or give start=.")
         )
-    degenerate.find_runaways(problem, summit, findings)
+    degenerate.find_runaways(problem, summit, endless, findings)
     search = boundary.settle_on_boundary(summit, findings) if findings.valid else summit.search
     change = problem.jacobian(search.x)
     if not np.isfinite(change).all() or np.abs(change).max() > 1e140 or not change[0].any():
@@ -76,9 +87,9 @@ def estimate(
         ]
     elif len(findings.status) == len(names) and not findings.valid:
         notes = findings.notes  # where nothing is finite, the search's own troubles are no news
-    elif reached and not settings.adaptive and problem.levels:
+    elif reached and diagnose and not settings.adaptive and problem.levels:
         notes += _plain_error(problem, x, nodes, llf)
-    elif reached and problem.laplace:
+    elif reached and diagnose and problem.laplace:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
     params = problem.report(x)

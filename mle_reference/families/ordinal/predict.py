@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import Doubt, InputError, choose, counted, warn_of
+from mle_reference.errors import Doubt, choose, counted, warn_of
 from mle_reference.families.ordinal.arrays import Arrays, Parts
 from mle_reference.families.ordinal.coding import Coding, Covariates
 from mle_reference.families.ordinal.likelihood import Problem
@@ -18,7 +18,6 @@ from mle_reference.latent.grouping import find_clusters
 from mle_reference.latent.levels import draw_shifts, factors_by_level
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.optimise import row_derivative
-from mle_reference.tables.columns import rows_named
 
 
 def averaged_cells(link: Link, bounds: Array, sd: Array) -> Array:
@@ -130,18 +129,21 @@ class _Predictor:
         return self.response.widen(np.maximum(cells, 0))[self.kinds]
 
 
-def draw_codes(
-    arrays: Arrays,
-    rows: Covariates,
-    clusters: Sequence[Array],
-    params: Array,
-    table: pd.DataFrame,
-    rng: np.random.Generator,
-) -> Array:
-    """A category for each row, with new effects for every cluster. ``table`` names the rows in an error."""
-    bounds, scale = rows.bounds(arrays.implied(params))
-    if (crossed := np.diff(bounds).min(axis=1, initial=0) < -1e-9 * scale).any():
-        raise InputError(f"At these parameters the thresholds are out of order in {rows_named(table, crossed)}.")
-    latent = scale * link_named(arrays.link).quantile(rng.random(len(table)))
-    latent += draw_shifts(factors_by_level(arrays.levels, params), rows.z, clusters, rng)
-    return (latent[:, None] > bounds).sum(axis=1)
+class Source:
+    """Some rows at given parameters, ready for draws. ``clusters`` has their codes at each level."""
+
+    def __init__(self, arrays: Arrays, rows: Covariates, clusters: Sequence[Array], params: Array) -> None:
+        self.link, self.z, self.clusters = arrays.link, rows.z, clusters
+        self.factors = factors_by_level(arrays.levels, params)
+        self.bounds, self.scale = rows.bounds(arrays.implied(params))
+
+    @property
+    def crossed(self) -> Array:
+        """The rows whose thresholds are out of order."""
+        return np.diff(self.bounds).min(axis=1, initial=0) < -1e-9 * self.scale
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A category for each row, with new effects for every cluster."""
+        latent = self.scale * link_named(self.link).quantile(rng.random(len(self.scale)))
+        latent += draw_shifts(self.factors, self.z, self.clusters, rng)
+        return (latent[:, None] > self.bounds).sum(axis=1)

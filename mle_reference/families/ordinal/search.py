@@ -3,15 +3,19 @@
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.families.ordinal.degenerate import rules_out_separation
 from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.latent.block import Rows
 from mle_reference.latent.quadrature import integrate
 from mle_reference.latent.search import moment_variances
-from mle_reference.numerics.optimise import Evaluation, Search, maximise
+from mle_reference.numerics.optimise import Evaluation, maximise
 
 
-def pilot(problem: Problem) -> Search:
-    """Fit the thresholds and coefficients alone. That problem is concave, and is separated if the full one is."""
+def pilot(problem: Problem) -> tuple[Array, bool]:
+    """Fit the thresholds and coefficients alone, and say whether their curvature rules separation out.
+
+    That problem is concave, and is separated if the full one is.
+    """
     ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
     rows = Rows.independent(ratings._replace(scale=ratings.scale[:0]), problem.frequencies)
 
@@ -28,7 +32,11 @@ def pilot(problem: Problem) -> Search:
     # Begin with as much of the offset undone as the columns can undo.
     x[: problem.cut_count] += np.repeat(ratings.nominal @ (share * ratings.offset), problem.cuts)
     x[problem.cut_count :] = -ratings.x @ (share * ratings.offset)
-    return maximise(evaluate, x, tol=1e-4)
+    search = maximise(evaluate, x, tol=0.1)
+    if rules_out_separation(problem, search.at):
+        return search.x, True
+    search = maximise(evaluate, search.x, tol=1e-4, maxiter=200 - search.iterations, first=search.at)
+    return search.x, rules_out_separation(problem, search.at)
 
 
 def default_start(problem: Problem, location: Array) -> Array:

@@ -11,6 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.replicator import Replicator, inner_start
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Ratings, Spec
 from mle_reference.errors import InputError, choose, counted, flag, listing, unknown
 from mle_reference.families.ordinal import clusters, diagnostics, predict
@@ -19,6 +20,7 @@ from mle_reference.families.ordinal.categories import Categories, categories_of,
 from mle_reference.families.ordinal.coding import Coding
 from mle_reference.families.ordinal.estimate import estimate
 from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.families.ordinal.replicates import RatingReplicator
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import RandomTerm, parse_formula, parse_terms
 from mle_reference.latent import grouping, rules
@@ -27,7 +29,7 @@ from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.optimise import Likelihood
-from mle_reference.tables.columns import as_frame, column_name, groups_of
+from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
 
 _RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
@@ -198,7 +200,11 @@ class OrdinalSpec(Spec):
         else:
             table = self.kept_apart(table)
             rows, groups = self.coding.new(table), [groups_of(table, each.columns).codes for each in self.groupings]
-        codes, response = predict.draw_codes(self.arrays, rows, groups, values, table, rng), self.response
+        source = predict.Source(self.arrays, rows, groups, values)
+        if source.crossed.any():
+            where = rows_named(table, source.crossed)
+            raise InputError(f"At these parameters the thresholds are out of order in {where}.")
+        codes, response = source.draw(rng), self.response
         if "censored" in self.options:
             # Writing weights out repeats each row in place.
             origins = np.repeat(np.arange(len(self.data)), np.rint(self.frequencies).astype(np.int64))
@@ -208,6 +214,11 @@ class OrdinalSpec(Spec):
             response = replace(response, levels=tuple(v for v in response.levels if v in self.categories.declared))
         table[response.name] = response.decode(codes, table[response.name])
         return table
+
+    def replicator(self, found: Estimate) -> Replicator:
+        if "censored" in self.options:
+            return Replicator(inner_start(found))
+        return RatingReplicator(self.arrays, self.coding.fitted(), found)
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])

@@ -19,7 +19,7 @@ from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.families.pig.search import VAST, Problem
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
-from mle_reference.latent.search import Settings, Summit, climb
+from mle_reference.latent.search import Settings, Summit, climb, climb_from_near
 from mle_reference.numerics.covariance import Covariance, covariance
 from mle_reference.numerics.optimise import Convergence, Search
 
@@ -36,6 +36,8 @@ class Request:
     start: Callable[[Array], Array] | None = None  # the user's starting values, given defaults for those left out
     clusters: Array | None = None  # each row's cluster, for standard errors
     empty_levels: Callable[[Array], Sequence[str]] = lambda cells: ()  # describes (rows, responses) separated zeros
+    near: Array | None = None  # parameters that should be near the maximum, as for a replicate
+    diagnose: bool = True  # whether to test for misfit, and to estimate the error of Laplace's approximation
 
 
 def estimate(arrays: CountArrays, request: Request) -> Estimate:
@@ -62,6 +64,8 @@ def _plain(arrays: CountArrays, request: Request) -> Estimate:
     problem, names, settings, first = Problem(arrays), request.names, request.settings, None
     if request.start is not None:
         first = problem.likelihood.coordinates(request.start(problem.likelihood.report(problem.default_start())))
+    elif request.near is not None and problem.vanishing is None:
+        first = problem.likelihood.coordinates(request.near)
     summit = problem.maximum(settings.method, first, settings.tol, settings.maxiter)
     likelihood, search, convergence = summit.likelihood, summit.search, summit.convergence
     x, status = search.x, {}
@@ -127,7 +131,7 @@ def _errors(
     """For independent rows: the covariance that was asked for, the doubts about it, and any notes on misfit."""
     cov, clusters, hessian = request.settings.cov, request.clusters, search.at.hessian
     matrix, doubts = covariance("observed", hessian, None, change, request.names, free)
-    misfit = misfit_notes(arrays, params, matrix.root, clusters)
+    misfit = misfit_notes(arrays, params, matrix.root, clusters) if request.diagnose else []
     if cov == "observed":
         return matrix, list(doubts), misfit
     outer = outer_product(scores, len(hessian), arrays.weights, clusters)
@@ -162,10 +166,10 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
     if not summit.exact:
         details["unsettled"] = True
     notes = [*findings.notes, *summit.notes, *(doubts if convergence.converged else convergence.notes)]
-    if reached and problem.laplace:
+    if reached and request.diagnose and problem.laplace:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
-    if reached:
+    if reached and request.diagnose:
         notes += [*boundary.lost_in_rounding(problem, x), *misfit_notes(arrays, params, matrix.root, None)]
     converged = reached and not level.size
     options = {**_options(settings), "nodes": settings.nodes}
@@ -175,6 +179,8 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
 def _mixed_climb(problem: MixedCounts, request: Request) -> Summit:
     """Climb from the user's start and, if that leads nowhere, from the plain fit with its variance shared out."""
     arrays, settings = problem.arrays, request.settings
+    if request.near is not None and (summit := climb_from_near(problem, settings, request.near)):
+        return summit
     plain, _ = variants.plain_maximum(arrays)
     variance = np.clip(np.log1p(plain[-1]), 0.01, 2.0) / (problem.dimension + (not arrays.held))
     plain[-1] = min(plain[-1], np.expm1(variance))

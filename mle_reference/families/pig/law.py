@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, quiet
+from mle_reference.errors import InputError
 from mle_reference.families.pig import probability
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.probability import log_complement
 from mle_reference.families.pig.rows import own_integrals
-from mle_reference.latent.levels import Level, factors_by_level
+from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
 
 _STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
 _BLOCK = 2_000  # cells integrated at once
@@ -207,3 +208,12 @@ def _nodes(counts: Array, means: Array, tau: Array, variance: Array, normal: boo
     w = centre + width * np.sinh(t)
     density = -w * w / (2 * variance) if normal else -w / 2 - 2 * np.sinh(w / 2) ** 2 / variance
     return w, special.log_softmax(density + np.log(np.cosh(t)), axis=-1)
+
+
+def draw_counts(arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator) -> Array:
+    """(rows, responses) new counts for some of the fitted rows, with new effects for every cluster."""
+    z, clusters = [level.z for level in arrays.levels], [level.codes for level in arrays.levels]
+    law = Law.of(arrays, params, draw_shifts(factors_by_level(arrays.levels, params), z, clusters, rng)).take(rows)
+    if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
+        raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
+    return law.draw(rng)

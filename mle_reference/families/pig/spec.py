@@ -11,6 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Boundary, LinearPredictor, Params, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, listing, unknown
 from mle_reference.families.pig import diagnostics, nesting, predict, probability, variants
@@ -18,17 +19,18 @@ from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.coding import Coding
 from mle_reference.families.pig.counts import unlogged_offset
 from mle_reference.families.pig.estimate import Request, estimate
-from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.law import Law, draw_counts
 from mle_reference.families.pig.likelihood import CountLikelihood
 from mle_reference.families.pig.mixed import MixedCounts
 from mle_reference.families.pig.predictors import VariantLikelihood
+from mle_reference.families.pig.replicates import CountReplicator
 from mle_reference.families.pig.rows import pointwise
 from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.statement import Statement, TermsText
 from mle_reference.formulas.parse import readable
 from mle_reference.latent import grouping, rules
 from mle_reference.latent.effects import Conditional, shifts
-from mle_reference.latent.levels import check_correlations, depth_of, draw_shifts, factors_by_level, has_outermost
+from mle_reference.latent.levels import check_correlations, depth_of, has_outermost
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.optimise import Likelihood
@@ -151,14 +153,14 @@ class CountSpec(Spec):
         table = self.kept_apart(self.unweighted())
         # Writing weights out repeats each row in place, and in its own cluster.
         rows = np.repeat(np.arange(len(self.data)), self.frequencies.astype(np.int64))
-        z, clusters = [level.z for level in arrays.levels], [level.codes for level in arrays.levels]
-        law = Law.of(arrays, values, draw_shifts(factors_by_level(arrays.levels, values), z, clusters, rng)).take(rows)
-        if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
-            raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
-        counts = np.where(arrays.observed[rows], law.draw(rng), np.nan)
+        counts = np.where(arrays.observed[rows], draw_counts(arrays, values, rows, rng), np.nan)
         for j, name in enumerate(self.responses):
             table[name] = probability.whole(counts[:, j])
         return table
+
+    def replicator(self, found: Estimate) -> Replicator:
+        request = Request(self.param_names, self.settings(**found.options), clusters=self.clusters)
+        return CountReplicator(self.arrays, request, found)
 
     @property
     def outcomes(self) -> tuple[str, ...]:

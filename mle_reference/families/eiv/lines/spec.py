@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,12 +11,14 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Parameter, Params
 from mle_reference.errors import InputError, counted, listing
 from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.estimate import estimate, objective_of
 from mle_reference.families.eiv.lines.points import Points, levels_of
+from mle_reference.families.eiv.lines.replicates import LineReplicator
 from mle_reference.measurement.readings import Errors
 from mle_reference.measurement.sensitivity import variances_up_to
 from mle_reference.measurement.statement import WAYS
@@ -74,17 +76,26 @@ class LineSpec(LinearSpec):
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, rng, table, arrays = self.vector(params), generator(seed), self.data.copy(), self.arrays
+        values, rng, table = self.vector(params), generator(seed), self.data.copy()
+        y, *readings = self._draw(values, rng)
+        self.response.write(table, y + self.design.offset)
+        self.measured.write(table, np.array(readings), np.zeros(0), np.zeros(0), rng)
+        return table
+
+    def _draw(self, values: Array, rng: np.random.Generator) -> Array:
+        """(1 + k, rows): new responses and readings."""
+        arrays = self.arrays
         true = np.column_stack([self.true_design @ values[: arrays.coefficients], self.true_design[:, arrays.slopes]])
         errors = self._scaled(arrays.errors, values, true)
         sd = np.sqrt(errors.diagonal(0, 1, 2))
         unit = np.where(sd > 0, sd, 1.0)
         squares, vectors = np.linalg.eigh(errors / (unit[:, None] * unit[..., None]))
         root = (vectors * np.sqrt(np.maximum(squares, 0))[:, None]) @ vectors.mT
-        y, *readings = (true + sd * (root @ rng.standard_normal((*true.shape, 1)))[..., 0]).T
-        self.response.write(table, y + self.design.offset)
-        self.measured.write(table, np.array(readings), np.zeros(0), np.zeros(0), rng)
-        return table
+        return (true + sd * (root @ rng.standard_normal((*true.shape, 1)))[..., 0]).T
+
+    def replicator(self, found: Estimate) -> Replicator:
+        draw = None if self.response.transformed else partial(self._draw, found.values)
+        return LineReplicator(self.arrays, found, draw)
 
     def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int | None = None, **others: Any) -> Quantity:
         """The line. With no population to shrink towards, a reading is the best guess at its own true value."""

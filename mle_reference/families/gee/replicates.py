@@ -1,0 +1,32 @@
+"""Bootstrap replicates of whole clusters, on the arrays."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank, inner_start
+from mle_reference.families.gee.arrays import GeeArrays
+from mle_reference.families.gee.estimate import estimate
+
+
+class GeeReplicator(Replicator):
+    """For a model that is no survey, and whose working correlation is estimated."""
+
+    def __init__(self, arrays: GeeArrays, found: Estimate) -> None:
+        super().__init__()
+        self.arrays, self.found = arrays, found
+
+    def resampled(self, drawn: Drawn) -> Refitted | None:
+        found, weights = self.found, np.ones(drawn.clusters[-1] + 1)
+        by_row: dict[str, Array] = {
+            name: getattr(self.arrays, name)[drawn.rows]
+            for name in ("response", "design", "nominal", "offset", "scale_weights", "time")
+        }
+        arrays = replace(self.arrays, cluster=drawn.clusters, cluster_weights=weights, **by_row)  # type: ignore[arg-type]
+        seen = np.bincount(arrays.response, minlength=arrays.categories).all()
+        seen &= np.bincount(arrays.time, minlength=arrays.time_count).all()
+        if not (seen and has_full_rank(arrays.nominal, arrays.design, constant=True)):
+            return None
+        return Refitted.of(estimate(arrays, found.names, inner_start(found), dict(found.options), lambda *_: []))
