@@ -82,6 +82,16 @@ class _KeywordError(InputError, TypeError):
     """A keyword that does not exist: unusable input to us, and a TypeError to Python."""
 
 
+# Keywords that are no slips of the pen, and whose nearest neighbours would mislead.
+_ELSEWHERE = {
+    "missing": "There is no keyword 'missing' here. Declare missing codes with mle.read_table(..., missing=).",
+    "sampling_weights": (
+        "There is no keyword 'sampling_weights' here: only the model OrdinalGEE takes it. Do not give a survey's "
+        "weights as frequencies, which would make the standard errors far too small."
+    ),
+}
+
+
 def known_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
     """Answer a misspelt keyword with the nearest valid ones."""
     valid = [name for name in inspect.signature(function).parameters if name != "self"]
@@ -90,8 +100,7 @@ def known_keywords(function: Callable[_P, _T]) -> Callable[_P, _T]:
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
         for name in kwargs:
             if name not in valid:
-                hint = " Declare missing codes with mle.read_table(..., missing=)." if name == "missing" else ""
-                raise _KeywordError(f"{unknown('keyword', name, valid)}{hint}")
+                raise _KeywordError(_ELSEWHERE.get(name) or str(unknown("keyword", name, valid)))
         return function(*args, **kwargs)
 
     return wrapper

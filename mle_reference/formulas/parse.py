@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from mle_reference.errors import InputError
 from mle_reference.formulas.syntax import expression, term_list
@@ -103,6 +104,7 @@ def _inside(code: str, opening: str) -> str | None:
     return code[len(opening) : -1] if code.startswith(opening) and closings == [len(code) - 1] else None
 
 
+@lru_cache(maxsize=256)
 def _right_side(code: str) -> tuple[Terms, tuple[RandomTerm, ...]]:
     if len(_split(code, "|")) > 1:
         raise InputError("A random term needs its brackets: write y ~ x + (1 | group).")

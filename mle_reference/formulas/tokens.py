@@ -4,7 +4,8 @@ Whatever splits or parses the code afterwards therefore meets none of the user's
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import lru_cache
 
 from mle_reference.errors import InputError, unknown
 from mle_reference.formulas.vocabulary import ADVICE, CONSTANTS, CONTRASTS, FUNCTIONS, SPELLINGS
@@ -35,11 +36,13 @@ def decoded(identifier: str) -> str:
     return bytes.fromhex(identifier[2:-1]).decode()
 
 
+@lru_cache(maxsize=1_024)
 def readable(code: str) -> str:
     """Put the column names and the quoted texts back."""
     return _EITHER.sub(lambda match: decoded(match[0]) if match[1] == "v" else repr(decoded(match[0])), code)
 
 
+@lru_cache(maxsize=1_024)
 def columns_in(code: str) -> tuple[str, ...]:
     """The columns that a piece of tokenised formula uses."""
     return tuple(dict.fromkeys(decoded(match[0]) for match in COLUMN.finditer(code)))
@@ -56,14 +59,16 @@ def tokenise(text: object, columns: Sequence[str]) -> str:
     return code
 
 
-def scan(code: str) -> Iterator[tuple[int, str, int]]:
+@lru_cache(maxsize=256)  # each split of a piece of code asks again
+def scan(code: str) -> tuple[tuple[int, str, int], ...]:
     """Each sign outside numbers, with its position and the depth of brackets around it."""
-    depth = 0
+    depth, found = 0, []
     for match in _LEXEME.finditer(code):
         sign = match["sign"] or (match["after"] or " ")[-1]
         depth -= sign in ")]}"
-        yield match.end() - 1, sign, depth
+        found.append((match.end() - 1, sign, depth))
         depth += sign in "([{"
+    return tuple(found)
 
 
 def _piece(match: re.Match[str], columns: Sequence[str]) -> str:

@@ -5,6 +5,7 @@ predictor η, and v = T'z, which multiplies θ.
 """
 
 import copy
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -15,7 +16,8 @@ from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Cells, Response
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rows:
     """Folded and standardised data. The coordinates are the response's own, and then the elements of T."""
 
     response: Response
@@ -27,6 +29,16 @@ class Rows(NamedTuple):
     elements: Array  # (2, elements of T): row and column
     own: int  # how many effects belong to the group
     modes: Array | None = None  # (r, groups), where the groups' modes are known beforehand
+    _whole: list["Block"] = field(default_factory=list, init=False)
+
+    def block(self, x: Array, start: int, stop: int) -> "Block":
+        """Some clusters at x. Where one block holds them all, what does not depend on x is worked out only once."""
+        if stop - start < len(self.repeats):
+            return Block(self, x, start, stop)
+        if not self._whole:
+            self._whole.append(Block(self, x, start, stop))
+            return self._whole[0]
+        return self._whole[0].moved(x)
 
     @staticmethod
     def independent(response: Response, frequencies: Array) -> "Rows":
@@ -47,8 +59,8 @@ class _Run(NamedTuple):
 class Block:
     """The clusters from ``start`` to ``stop``.
 
-    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. Its last r rows
-    are v, the derivative of η by θ.
+    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. The route has
+    r more entries, for the rows of v, the derivative of η by θ.
     """
 
     def __init__(self, rows: Rows, x: Array, start: int, stop: int) -> None:
@@ -60,6 +72,7 @@ class Block:
         self.groups, self.clusters = groups[:-1] - groups[0], clusters[:-1] - clusters[0]
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
+        self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
         self.modes = None if rows.modes is None else rows.modes[:, clusters[0] : clusters[-1]]
 
         self._response, self._z, self._elements = rows.response.take(at), rows.z[:, at], rows.elements
@@ -67,7 +80,7 @@ class Block:
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
         terms = [term for term in self.cells.terms if len(term.columns)]
-        self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at], self.v])
+        self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]])
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
         self.runs, self.route = _routes(tuple(shapes), tuple(rows.elements[1].tolist()), eta, fixed, self.r)
 
@@ -77,15 +90,10 @@ class Block:
         return self._response.at(x[:fixed]), factor.T @ self._z
 
     def moved(self, x: Array) -> Self:
-        """The same clusters at other coordinates. Its ``chain`` lacks the rows of v, which only quadrature needs."""
+        """The same clusters at other coordinates."""
         other = copy.copy(self)
-        (other.cells, other.v), other.chain = self._at(x), self.chain[: self.runs[-1].entries.stop]
+        other.cells, other.v = self._at(x)
         return other
-
-    @property
-    def row_repeats(self) -> Array:
-        """The weight of each row's cluster."""
-        return self.repeats[self.cluster][self.group] if self.r else self.repeats
 
     def shift(self, theta: Array) -> Array:
         """What the groups' (r, groups) effects add to each row's predictor."""
@@ -130,7 +138,7 @@ class Block:
         With the first feature alone, which is 1, the result holds for the response's own coordinates only.
         """
         weights = self.weights * self.row_repeats
-        mixing, size = _mixing(tuple(self.direction), self.r, moments.shape[2]), self.runs[-1].entries.stop
+        mixing, size = _mixing(tuple(self.direction), self.r, moments.shape[2]), len(self.chain)
         weighted, by_entry = moments.reshape(len(moments), -1).T * weights, np.zeros((size, self.count))
         for one in self.runs:
             stop = one.entries.stop

@@ -91,10 +91,11 @@ class Centring:
         """
         block, root, own = self.block, self.root, self.block.own
         inner = np.einsum("kag,kbg->abg", root, twist) + self.identity * self.prior
-        inner = np.where(np.tri(block.r, dtype=bool)[:, :, None], inner.swapaxes(0, 1), inner) / 2
+        for a in range(1, block.r):
+            inner[a, :a] = inner[:a, a]
         if block.nested:
             inner[own:, own:] = block.pooled(inner[own:, own:])
-        adjoint = -np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root)
+        adjoint = np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root) / -2
 
         bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
         multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))

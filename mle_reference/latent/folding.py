@@ -15,6 +15,8 @@ import pandas as pd
 from mle_reference.arrays import Array, integers
 from mle_reference.latent.levels import Level, has_outermost, laplace_only
 
+_FEW_ROWS = 5_000  # with more, the work counts for more than the number of calls
+
 
 @dataclass(frozen=True)
 class Folding:
@@ -36,6 +38,13 @@ class Folding:
 
 def kinds_of(columns: Iterable[Array], count: int) -> Array:
     """Number the distinct rows of some columns, in the order in which they first appear."""
+    columns = list(columns)
+    if count <= _FEW_ROWS and len(columns) > 2:
+        # One pass over a mixture of the columns serves, unless it makes distinct rows look alike.
+        table = np.array(columns, np.float64)
+        kinds = pd.factorize((table * np.sqrt(np.pi + np.arange(len(table)))[:, None]).sum(axis=0))[0]
+        if kinds.min(initial=0) == 0 and (table.take(members(kinds)[kinds], axis=1) == table).all():
+            return kinds
     kinds, found = np.zeros(count, np.int64), 1
     for column in columns:
         if found == count:

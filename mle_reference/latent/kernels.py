@@ -29,6 +29,7 @@ def accumulate(
     weights: Array,
     direction: Array,
     chain: Array,
+    v: Array,
     route: Array,
     theta: Array,
     scratch: Array,
@@ -52,8 +53,9 @@ def accumulate(
         for a in range(len(theta)):
             for q in range(nodes):
                 scratch[1 + a, q] = scratch[0, q] * theta[a, g, q]
-        for e in range(len(chain)):
-            weight, source, target = w * chain[e, j], route[0, e], route[1, e]
+        for e in range(len(chain) + len(v)):
+            weight = w * (chain[e, j] if e < len(chain) else v[e - len(chain), j])
+            source, target = route[0, e], route[1, e]
             if weight != 0 and source < arguments:
                 for q in range(nodes):
                     sums[target, g, q] += weight * firsts[i, 1 + source, q]

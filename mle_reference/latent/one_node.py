@@ -76,7 +76,7 @@ class OneNode:
             else:
                 shifts = entries if run.local == eta else entries * self.mode[run.local - eta - 1]
                 moves[:, run.coordinates] += block.direction[:, None, None] * shifts
-        of_factor = block.route[0] > eta
+        of_factor = np.flatnonzero(block.route[0] > eta)
         return moves, block.chain[of_factor], block.route[0, of_factor] - eta - 1
 
     def _seconds(self, u: Array, q: Array) -> Array:

@@ -51,7 +51,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) ->
         count = extent // _BLOCK + 1
         inner = (int(sizes.searchsorted(first + extent * k // count)) for k in range(1, count))
         for low, high in pairwise(dict.fromkeys([start, *inner, stop])):
-            block = Block(rows, x, low, high)
+            block = rows.block(x, low, high)
             if not block.cells.possible:
                 continue
             if r and adaptive and nodes == 1 and "moments" not in wanted:
@@ -169,7 +169,7 @@ class _Sweeps:
         step = min(max(1, _SLAB // nodes), stop - start)
         shifts, firsts = np.empty((step, nodes)), np.empty((step, 1 + arguments, nodes))
         bends, scratch = np.empty((stop - start, kept, nodes)), np.empty((1 + block.r, nodes))
-        chain_rule = (block.group, block.weights, block.direction, block.chain, block.route, theta, scratch)
+        chain_rule = (block.group, block.weights, block.direction, block.chain, block.v, block.route, theta, scratch)
         for low in range(start, stop, step):
             size = min(step, stop - low)
             kernels.shifts_at(low, block.group, block.v, theta, shifts[:size])

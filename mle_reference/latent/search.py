@@ -9,7 +9,6 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, choose, counted, flag, listing
 from mle_reference.latent import rules
-from mle_reference.latent.block import Block
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.problem import Marginal, MixedProblem
 from mle_reference.numerics.covariance import COVARIANCES
@@ -77,7 +76,7 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
     A cluster's score u for an effect has variance A + σ²A², where A is its information. Some clusters are enough.
     """
     rows = problem.rows
-    block = Block(rows, x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
+    block = rows.block(x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
     size = len(block.group)
     slope, bend = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
     repeats, variances = block.row_repeats, np.empty(block.r)

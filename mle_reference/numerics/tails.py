@@ -1,4 +1,4 @@
-"""exp(−x) and the normal's Mills ratio for numba kernels, in straight-line code that a loop can vectorise.
+"""exp(−x), log and the normal's Mills ratio for numba kernels, in straight-line code that a loop can vectorise.
 
 The C library's functions are calls, which take one number at a time. These are as accurate, to an ulp or two.
 """
@@ -22,6 +22,7 @@ _inline = numba.njit(
 _HALVINGS = 0.5 ** np.arange(1_023)
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # in two parts; the first times any halving is exact
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
+_ODD = np.array([2 / power for power in range(21, 1, -2)])
 
 # (1 + x) M(x) in powers of t = (x − 5)/(x + 5), highest first: its interpolant at 24 Chebyshev points, from 60 digits.
 _MILLS = np.array(
@@ -45,6 +46,18 @@ def decay(x: float) -> float:
         total = total * rest + _TAYLOR[k]
     total *= _HALVINGS[halvings]
     return 0.0 if x >= 708 else total
+
+
+@_inline
+def logarithm(x: float) -> float:
+    """log x for a finite x. It is −inf under 1e-300, and NaN for a negative x."""
+    doublings = (np.float64(x * 1.4142135623730951).view(np.int64) >> 52) - 1_023
+    near_one = x * np.int64((1_023 - doublings) << 52).view(np.float64)
+    t, total = (near_one - 1) / (near_one + 1), 0.0
+    for k in range(10):
+        total = (total + _ODD[k]) * (t * t)
+    value = np.int32(doublings) * _LOG_2[0] + (2 * t + (total * t + np.int32(doublings) * _LOG_2[1]))
+    return value if x > 1e-300 else -math.inf if x >= 0 else math.nan
 
 
 @_inline

@@ -201,9 +201,10 @@ def select_rows(
     """Keep rows that have every ``required`` column, one of each list in ``any_of``, and weights above zero."""
     if not len(frame):
         raise InputError("The table has no rows.")
-    holes = {name: is_missing(frame[name]) for name in dict.fromkeys([*required, *weights, *groups])}
+    missing = {name: is_missing(column) for name, column in frame.items()}
+    holes = {name: missing[name] for name in (*required, *weights, *groups)}
     for names in any_of:
-        holes[" and ".join(names)] = np.all([is_missing(frame[name]) for name in names], axis=0)
+        holes[" and ".join(names)] = np.all([missing[name] for name in names], axis=0)
     incomplete = np.any(list(holes.values()), axis=0)
     notes: list[str] = []
     where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())

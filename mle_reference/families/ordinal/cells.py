@@ -1,7 +1,7 @@
 """Ratings as a `Response`. A row's arguments are its upper cut, its lower cut and, if it has one, its log scale."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +14,8 @@ _UPPER, _LOWER, _SCALE = range(3)
 _DIRECTION = np.array([-1.0, -1.0, 0.0])
 
 
-class RatingRows(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class RatingRows:
     """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ."""
 
     link: int
@@ -36,23 +37,30 @@ class RatingRows(NamedTuple):
         return self.upper < self.implying.shape[1] - 1, self.lower >= 0
 
     def take(self, rows: Array | slice) -> "RatingRows":
-        return RatingRows(self.link, self.implying, *(column[..., rows] for column in self[2:]))
+        by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset)
+        return RatingRows(self.link, self.implying, *(column[..., rows] for column in by_row))
 
     def moved(self, shift: Array) -> "RatingRows":
-        return self._replace(offset=self.offset + shift)
+        return replace(self, offset=self.offset + shift)
 
-    def ends(self) -> list[Array]:
-        """The derivatives of the upper and of the lower cut by the cuts' coordinates."""
-        picked = (self.implying.take(side, axis=1) for side in (self.upper, self.lower))
-        return [(self.nominal[:, None] * side).reshape(-1, len(self.upper)) for side in picked]
+    @cached_property
+    def ends(self) -> Array:
+        """(2, the cuts' coordinates, rows): the derivatives of the upper and of the lower cut."""
+        picked = np.array([self.implying.take(side, axis=1) for side in (self.upper, self.lower)])
+        return (self.nominal[:, None] * picked[:, None]).reshape(2, -1, len(self.upper))
+
+    @cached_property
+    def _at_zero(self) -> Array:
+        """(2, rows): the bounds where all coordinates are 0. An open end is infinite."""
+        return np.where(self.closed, -self.offset, [[np.inf], [-np.inf]])
 
     def at(self, x: Array) -> "RatingCells":
-        upper, lower = self.ends()
-        cuts, slopes, (has_upper, has_lower) = len(upper), len(upper) + len(self.x), self.closed
-        eta, bounds = x[cuts:slopes] @ self.x + self.offset, np.empty((4, len(self.upper)))
-        bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
-        bounds[0] = np.where(has_upper, bounds[3] * (x[:cuts] @ upper - eta), np.inf)
-        bounds[1] = np.where(has_lower, bounds[3] * (x[:cuts] @ lower - eta), -np.inf)
+        (upper, lower), bounds = self.ends, np.empty((4, len(self.upper)))
+        cuts, slopes = len(upper), len(upper) + len(self.x)
+        bounds[:2], bounds[3] = x[:cuts] @ self.ends - x[cuts:slopes] @ self.x + self._at_zero, 1.0
+        if len(self.scale):
+            bounds[3] = np.exp(-x[slopes:] @ self.scale)
+            bounds[:2] *= bounds[3]
         bounds[2] = -np.expm1(bounds[1] - bounds[0])
         terms = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower), Term(PREDICTOR, cuts, self.x)]
         return RatingCells(self.link, len(self.direction), bounds, [*terms, Term(_SCALE, slopes, self.scale)])

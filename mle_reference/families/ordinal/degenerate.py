@@ -29,7 +29,7 @@ def separated_directions(problem: Problem) -> tuple[Array, float] | None:
 
     # Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks.
     rows = problem.ratings
-    (upper, lower), (has_upper, has_lower) = rows.ends(), rows.closed
+    (upper, lower), (has_upper, has_lower) = rows.ends, rows.closed
     owner = np.concatenate([np.flatnonzero(has_upper), np.flatnonzero(has_lower)])
     bounds = np.vstack([np.vstack([upper, -rows.x]).T[has_upper], np.vstack([-lower, rows.x]).T[has_lower]])
     order = problem.gap_slopes(np.ones((len(problem.settings), problem.cuts - 1), bool), problem.location_count)

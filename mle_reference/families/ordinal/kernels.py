@@ -11,7 +11,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.compiled import kernel
 from mle_reference.latent.kernels import BARE
-from mle_reference.numerics.tails import decay, mills
+from mle_reference.numerics.tails import decay, logarithm, mills
 
 helper = numba.njit(no_cpython_wrapper=True, **BARE)
 inline = numba.njit(no_cpython_wrapper=True, forceinline=True, fastmath={"contract"}, **BARE)
@@ -32,7 +32,10 @@ def new_tile() -> Array:
 
 @helper
 def _fill(link: int, tile: Array, size: int) -> None:
-    """For p = F(upper) − F(lower). The gap is 1 − exp(lower − upper), which no random effect changes."""
+    """For p = F(upper) − F(lower). The gap is 1 − exp(lower − upper), which no random effect changes.
+
+    Each cell's second number ends as the whole of log p.
+    """
     if link == 0:
         for j in range(size):
             _store(tile, j, False, _logit(tile[j], tile[_TILE + j], tile[2 * _TILE + j]))
@@ -45,6 +48,8 @@ def _fill(link: int, tile: Array, size: int) -> None:
         for j in range(size):
             upper, lower = (-tile[_TILE + j], -tile[j]) if link == 3 else (tile[j], tile[_TILE + j])
             _store(tile, j, link == 3, _cloglog(upper, lower, tile[2 * _TILE + j]))  # mirrored, loglog is cloglog
+    for j in range(size):
+        tile[4 * _TILE + j] += logarithm(tile[3 * _TILE + j])
 
 
 @inline
@@ -59,8 +64,8 @@ def _store(tile: Array, j: int, mirrored: bool, cell: Cell) -> None:
 @inline
 def _load(tile: Array, j: int) -> tuple[float, float, float, float, float]:
     """log p, and the first four derivatives of its `Cell`."""
-    value = math.log(tile[3 * _TILE + j]) + tile[4 * _TILE + j]
-    return value, tile[5 * _TILE + j], tile[6 * _TILE + j], tile[7 * _TILE + j], tile[8 * _TILE + j]
+    at = 4 * _TILE + j
+    return tile[at], tile[at + _TILE], tile[at + 2 * _TILE], tile[at + 3 * _TILE], tile[at + 4 * _TILE]
 
 
 @inline

@@ -1,5 +1,7 @@
 """Where the search starts: a pilot fit without random or scale effects, and variances by moments."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mle_reference.arrays import Array
@@ -17,14 +19,19 @@ def pilot(problem: Problem) -> tuple[Array, bool]:
     That problem is concave, and is separated if the full one is.
     """
     ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    rows = Rows.independent(ratings._replace(scale=ratings.scale[:0]), problem.frequencies)
+    rows = Rows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies)
 
     def evaluate(x: Array) -> Evaluation:
         found = integrate(rows, x, 1, False, "hessian")
         return problem.walled(x, Evaluation(found.value, found.gradient, found.hessian))
 
     shares = np.maximum(np.bincount(ratings.lower + 1, share, ratings.implying.shape[1]), share.min() / 2)
-    marginal = problem.link.quantile(np.cumsum(shares / shares.sum())[:-1])
+    shares /= shares.sum()
+    marginal = problem.link.quantile(np.cumsum(shares)[:-1])
+    # The columns are orthonormal, so Fisher's first step from no effects needs no pass over the likelihood.
+    density = problem.link.pdf(marginal)
+    scores = (np.append(0, density) - np.append(density, 0)) / shares
+    step = ratings.x @ (share * scores[ratings.lower + 1]) / (shares @ scores**2)
     if len(marginal) > problem.cuts:  # even gaps have every structure
         marginal = np.linspace(marginal[0], marginal[-1], len(marginal))
     x = np.zeros(problem.location_count)
@@ -32,6 +39,8 @@ def pilot(problem: Problem) -> tuple[Array, bool]:
     # Begin with as much of the offset undone as the columns can undo.
     x[: problem.cut_count] += np.repeat(ratings.nominal @ (share * ratings.offset), problem.cuts)
     x[problem.cut_count :] = -ratings.x @ (share * ratings.offset)
+    if np.abs(step @ ratings.x).max() < 3:
+        x[problem.cut_count :] += step
     search = maximise(evaluate, x, tol=0.1)
     if rules_out_separation(problem, search.at):
         return search.x, True
