@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import arviz as az
@@ -61,6 +62,18 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
     return _InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
 
 
+@contextmanager
+def _without_numba() -> Iterator[None]:
+    """ArviZ 0.23 would compile a variance in every process, which takes longer than all the diagnostics."""
+    switch = az.Numba if _OLD else SimpleNamespace(numba_flag=False)
+    before, switch.numba_flag = switch.numba_flag, False
+    try:
+        yield
+    finally:
+        switch.numba_flag = before
+
+
+@_without_numba()
 def chain_diagnostics(draws: Array) -> tuple[float, float, float, float]:
     """The mean's Monte Carlo error, bulk and tail ESS, and R-hat, of one (chains, draws) array."""
     if draws.shape[1] < 4 or np.ptp(draws) == 0:

@@ -15,6 +15,7 @@ from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import Doubt, InputError, choose
+from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 
@@ -60,11 +61,18 @@ def check(given: Given) -> int:
         raise InputError("--draws 0 makes no posterior for --save-posterior to save.")
     _check_confidence(given)
     tables.check_asked(given)
-    job = _job(given)
-    reference = job.fit()
-    _, extra, shown = _intervals(given, reference)
-    further = tables.asked_tables(given, reference)  # what is wrong in the request shows before the sampler runs
-    result = bm.crosscheck(job.model, reference, **keywords)
+    from bayes_models.cli.warming import compiling_aside  # with numba, which not every command needs
+
+    progress = keywords.get("progress", True)
+    with compiling_aside(progress):
+        job = _job(given)
+        with stage("Fitting by the reference engine", progress):
+            reference = job.fit()
+            _, extra, shown = _intervals(given, reference)
+            further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling
+        with stage("Loading PyMC", progress):
+            crosscheck = bm.crosscheck
+    result = crosscheck(job.model, reference, **keywords)
     if result.posterior is not None:
         further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)
     if given.get("save"):

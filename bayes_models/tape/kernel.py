@@ -2,47 +2,51 @@
 
 An instruction is a row of `FIELDS`. It writes ``size`` values from address ``out``. An operand is an address and a
 step, which is 0 for a scalar. A function of one argument also stores its slope, at ``c``, for the backward sweep.
-Addresses are unsigned, so that numba adds no wrap-around for negative ones and the loops vectorise.
+It works on bare pointers, whose loops vectorise and which compile in half the time of arrays.
 """
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
-from numba import uint64
+from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from bayes_models.tape import special
 from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
-from mle_reference.compiled import UNCOUNTED, kernel
+from mle_reference.compiled import c_function, is_cached, part
 
 Array = NDArray[Any]
+Pointer = Any
 
 FIELDS = ("op", "out", "size", "a", "step_a", "b", "step_b", "c", "step_c", "guard", "wanted")
+_WIDTH = len(FIELDS)
 
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
 
-_compiled = kernel()
-# These allocate nothing, so they need no reference counting, which would cost more than a scalar instruction.
-_inner = kernel(**UNCOUNTED)
+# A frame is all that `_run` needs besides its points, as integers: arrays by their addresses.
+FRAME = ("code", "count", "index", "v", "g", "at", "wanted", "outputs", "rows", "mixed", "shift", "factor")
 
 
-@kernel(fastmath={"reassoc", "contract"}, **UNCOUNTED)
-def _dot(left: Array, a: int, right: Array, b: int, size: int) -> float:
+@part(fastmath={"reassoc", "contract"})
+def _dot(left: Pointer, a: int, right: Pointer, b: int, size: int) -> float:
     total = 0.0
     for i in range(size):
         total += left[a + i] * right[b + i]
     return total
 
 
-@_inner
-def _forward(code: Array, index: Array, v: Array, g: Array) -> None:
-    for k in range(len(code)):
-        op, o, n, a, sa, b, sb = code[k, 0], code[k, 1], code[k, 2], code[k, 3], code[k, 4], code[k, 5], code[k, 6]
-        c, sc = code[k, 7], code[k, 8]
-        if v[code[k, 9]] == 0:
+@part()
+def _forward(code: Pointer, count: int, index: Pointer, v: Pointer, g: Pointer) -> None:
+    for k in range(0, count * _WIDTH, _WIDTH):
+        op, o, n, a, sa = code[k], code[k + 1], code[k + 2], code[k + 3], code[k + 4]
+        b, sb, c, sc = code[k + 5], code[k + 6], code[k + 7], code[k + 8]
+        if v[code[k + 9]] == 0:
             v[o] = 0.0  # which, where this is itself a guard, also shuts the branches within
             continue
-        if code[k, 10]:
+        if code[k + 10]:
             for i in range(n):
                 g[o + i] = 0.0
         if op == ADD and sb:
@@ -120,19 +124,19 @@ def _forward(code: Array, index: Array, v: Array, g: Array) -> None:
             for i in range(n):
                 top = v[a + i * sb]
                 for j in range(sb):
-                    top = max(top, v[a + i * sb + j])
+                    top = v[a + i * sb + j] if v[a + i * sb + j] > top else top
                 v[o + i] = top
         elif op < EXP:
-            count = uint64(0)
+            found = 0
             for i in range(sb):
-                count += uint64(v[a + i] != 0)
-            v[o] = 1.0 if (count > 0 if op == SOME else count < sb) else 0.0
+                found += v[a + i] != 0
+            v[o] = 1.0 if (found > 0 if op == SOME else found < sb) else 0.0
         else:
             _function(op, v, o, n, a, v[b], c)
 
 
-@_inner
-def _function(op: int, v: Array, o: int, n: int, a: int, power: float, c: int) -> None:
+@part()
+def _function(op: int, v: Pointer, o: int, n: int, a: int, power: float, c: int) -> None:
     if op == EXP:
         for i in range(n):
             v[o + i] = v[c + i] = special.exp(v[a + i])
@@ -153,15 +157,15 @@ def _function(op: int, v: Array, o: int, n: int, a: int, power: float, c: int) -
             v[o + i], v[c + i] = special.erfc(v[a + i])
     elif op == SQRT:
         for i in range(n):
-            root = np.sqrt(v[a + i])
+            root = math.sqrt(v[a + i])
             v[o + i], v[c + i] = root, 0.5 / root
     else:
         for i in range(n):
             v[o + i], v[c + i] = special.other(op, v[a + i], power)
 
 
-@kernel(fastmath={"reassoc", "contract"}, **UNCOUNTED)
-def _pass_back(g: Array, to: int, step: int, o: int, n: int, v: Array, by: int, step_by: int, sign: float) -> None:
+@part(fastmath={"reassoc", "contract"})
+def _pass_back(g: Pointer, to: int, step: int, o: int, n: int, v: Pointer, by: int, step_by: int, sign: float) -> None:
     """Add sign · adjoint · factor to an operand's adjoint. A zero adjoint stays zero, even by an infinite factor."""
     total, factor = 0.0, sign * v[by]
     if step and step_by:
@@ -182,15 +186,16 @@ def _pass_back(g: Array, to: int, step: int, o: int, n: int, v: Array, by: int, 
         g[to] += factor * total if total != 0 else 0.0
 
 
-@_inner
-def _backward(code: Array, index: Array, v: Array, g: Array) -> None:
+@part()
+def _backward(code: Pointer, count: int, index: Pointer, v: Pointer, g: Pointer) -> None:
     """Address 0 holds the constant 1. Bits 1 and 2 of ``wanted`` say whether a and b need an adjoint."""
-    zero, one = uint64(0), uint64(1)
-    for k in range(len(code) - 1, -1, -1):
-        if code[k, 10] == 0 or v[code[k, 9]] == 0:
+    zero, one = np.int64(0), np.int64(1)  # a literal would compile `_pass_back` once more
+    for k in range((count - 1) * _WIDTH, -1, -_WIDTH):
+        if code[k + 10] == 0 or v[code[k + 9]] == 0:
             continue
-        op, o, n, a, sa, b, sb = code[k, 0], code[k, 1], code[k, 2], code[k, 3], code[k, 4], code[k, 5], code[k, 6]
-        c, sc, left, right = code[k, 7], code[k, 8], code[k, 10] & one, code[k, 10] > one
+        op, o, n, a, sa = code[k], code[k + 1], code[k + 2], code[k + 3], code[k + 4]
+        b, sb, c, sc = code[k + 5], code[k + 6], code[k + 7], code[k + 8]
+        left, right = code[k + 10] & 1, code[k + 10] > 1
         if op <= MUL:
             if left:
                 _pass_back(g, a, sa, o, n, v, b if op == MUL else zero, sb if op == MUL else zero, 1.0)
@@ -245,39 +250,55 @@ def _backward(code: Array, index: Array, v: Array, g: Array) -> None:
                         break
 
 
-@_compiled
-def differentiate(
-    code: Array, index: Array, v: Array, g: Array, at: int, target: int, shift: Array, factor: Array, x: Array
-) -> tuple[float, Array]:
-    """The value at ``target`` and its gradient. The first inputs are ``shift + factor @ x``, the rest x itself."""
-    mixed = len(shift)
-    for i in range(len(x)):
-        value = x[i]
-        if i < mixed:
-            value = shift[i]
-            for j in range(mixed):
-                value += factor[i, j] * x[j]
-        v[at + i], g[at + i] = value, 0.0
-    _forward(code, index, v, g)
-    g[target] = 1.0
-    _backward(code, index, v, g)
-    gradient = np.empty(len(x))
-    for j in range(len(x)):
-        slope = g[at + j]
-        if j < mixed:
-            slope = 0.0
-            for i in range(mixed):
-                slope += factor[i, j] * g[at + i]
-        gradient[j] = slope
-    return v[target], gradient
+@intrinsic
+def _pointer(_: Any, address: Any, element: Any) -> Any:
+    """An integer as a pointer to a NumPy type."""
+    pointer = types.CPointer(element.dtype)
+    return pointer(address, element), lambda context, builder, _, args: builder.inttoptr(
+        args[0], context.get_value_type(pointer)
+    )
 
 
-@_compiled
-def evaluate(code: Array, index: Array, v: Array, g: Array, at: int, wanted: Array, points: Array, out: Array) -> None:
-    """Fill ``out`` with the values at the ``wanted`` addresses, for each row of ``points``."""
-    for row in range(len(points)):
-        for i in range(points.shape[1]):
-            v[at + i] = points[row, i]
-        _forward(code, index, v, g)
-        for j in range(len(wanted)):
-            out[row, j] = v[wanted[j]]
+def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) -> int:
+    """Run a `FRAME` at ``rows`` points. The first ``mixed`` inputs are ``shift + factor @ x``, and the rest x itself.
+
+    With ``outputs``, ``out`` gets that many ``wanted`` values for each point. Without, ``value`` gets the first wanted
+    value and ``out`` its gradient, and the result is 0 if both are finite. This is the signature that nutpie calls.
+    """
+    code, count, index = _pointer(frame[0], np.int64), frame[1], _pointer(frame[2], np.uint32)
+    v, g, at = _pointer(frame[3], np.float64), _pointer(frame[4], np.float64), frame[5]
+    wanted, outputs, rows, mixed = _pointer(frame[6], np.int64), frame[7], frame[8], frame[9]
+    shift, factor = _pointer(frame[10], np.float64), _pointer(frame[11], np.float64)
+    for row in range(rows):
+        for i in range(size):
+            v[at + i], g[at + i] = x[row * size + i], 0.0
+        for i in range(mixed):
+            v[at + i] = shift[i] + _dot(factor, i * mixed, x, row * size, mixed)
+        _forward(code, count, index, v, g)
+        for j in range(outputs):
+            out[row * outputs + j] = v[wanted[j]]
+    if outputs:
+        return 0
+    g[wanted[0]] = 1.0
+    _backward(code, count, index, v, g)
+    for j in range(size):
+        out[j] = 0.0 if j < mixed else g[at + j]
+    for i in range(mixed):
+        for j in range(mixed):
+            out[j] += factor[i * mixed + j] * g[at + i]
+    value[0], lost = v[wanted[0]], 0
+    for j in range(size):
+        lost += not abs(out[j]) < math.inf
+    return 1 if lost or not abs(value[0]) < math.inf else 0
+
+
+@functools.cache
+def entry() -> Any:
+    """`_run` as a C function. The first call ever compiles it."""
+    numbers = types.CPointer(types.float64)
+    return c_function(_run, types.int64(types.int64, numbers, numbers, numbers, types.CPointer(types.int64)))
+
+
+def is_compiled() -> bool:
+    """Whether `entry` will, as far as can be told, be loaded and not compiled."""
+    return bool(entry.cache_info().currsize) or is_cached(_run)

@@ -19,6 +19,7 @@ class Layout:
     index: Array
     constants: Array
     at: int
+    inputs: int
     size: int
     wanted: Array  # the addresses that were asked for
 
@@ -49,10 +50,9 @@ def lay_out(recorder: Recorder, wanted: Array) -> Layout:
         rows.append(
             (step.op, at + step.out, step.size, a, step.a.step, b, step.b.step, c, step.c.step, guard, step.wanted)
         )
-    code = np.array(rows, np.uint64).reshape(-1, len(k.FIELDS))
-    return Layout(
-        code, np.concatenate(tables), np.concatenate([[1.0], *recorder.constants[::-1]]), at, size, wanted + at
-    )
+    code = np.array(rows, np.int64).reshape(-1, len(k.FIELDS))
+    constants = np.concatenate([[1.0], *recorder.constants[::-1]])
+    return Layout(code, np.concatenate(tables), constants, at, steps[0].size, size, wanted + at)
 
 
 def _ordered(steps: list[Instruction], roots: tuple[int, ...]) -> tuple[list[int], dict[int, int]]:

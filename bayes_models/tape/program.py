@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 
-from bayes_models.tape import kernel
+from bayes_models.tape.frame import Frame
 from bayes_models.tape.kernel import Array
 from bayes_models.tape.layout import Layout, lay_out
 from bayes_models.tape.recorder import Recorder, Traced
@@ -84,34 +83,28 @@ class Tape(Program):
         self._outputs, self._shapes = _laid_out(inputs, outputs)
 
     def function(self, whitening: Whitening | None = None) -> Function:
-        whitening = whitening or Whitening()
-        values, adjoints = np.zeros((2, max(layout.size for layout in self._terms)))
-        change = (_plain(whitening.shift), _plain(whitening.factor))
-        runs = [
-            partial(kernel.differentiate, t.code, t.index, values, adjoints, t.at, int(t.wanted[0]), *change)
-            for t in self._terms
-        ]
-        values[: self._terms[0].at] = self._terms[0].constants
-        if len(runs) == 1:
-            return runs[0]
+        if len(self._terms) == 1:
+            return self.frame(whitening).differentiate
+        whitening, memory = whitening or Whitening(), np.zeros((2, max(layout.size for layout in self._terms)))
+        frames = [Frame(layout, whitening.shift, whitening.factor, memory) for layout in self._terms]
 
         def summed(x: Array) -> tuple[float, Array]:
             value, gradient = 0.0, np.zeros(len(x))
-            for layout, run in zip(self._terms, runs, strict=True):
-                values[: layout.at] = layout.constants
-                part, slope = run(x)
+            for frame in frames:
+                frame.load_constants()
+                part, slope = frame.differentiate(x)
                 value, gradient = value + part, gradient + slope
             return value, gradient
 
         return summed
 
+    def frame(self, whitening: Whitening | None = None) -> Frame:
+        """The only term, with memory of its own."""
+        (layout,), whitening = self._terms, whitening or Whitening()
+        return Frame(layout, whitening.shift, whitening.factor)
+
     def outputs(self, points: Array) -> list[Array]:
-        layout = self._outputs
-        values, adjoints = np.zeros((2, layout.size))
-        values[: layout.at] = layout.constants
-        table = np.empty((len(points), len(layout.wanted)))
-        kernel.evaluate(layout.code, layout.index, values, adjoints, layout.at, layout.wanted, _plain(points), table)
-        return _cut(table, self._shapes)
+        return _cut(Frame(self._outputs, np.zeros(0), np.zeros(0)).evaluate(points), self._shapes)
 
 
 class _Compiled(Program):
@@ -152,11 +145,6 @@ def _laid_out(inputs: Shapes, outputs: Sequence[Any]) -> tuple[Layout, list[tupl
     results = [recorder.addresses(value) for value in trace(recorder, known, outputs)]
     wanted = np.concatenate([np.zeros(0, np.int64), *(np.ravel(at) for at in results)])
     return lay_out(recorder, wanted), [at.shape for at in results]
-
-
-def _plain(values: Array) -> Array:
-    """numba would compile again for an array that is read-only or in another order."""
-    return np.require(values, float, ("C", "W"))
 
 
 def _cut(table: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:

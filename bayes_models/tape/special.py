@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from scipy import special
 
-from mle_reference.compiled import UNCOUNTED, kernel
+from mle_reference.compiled import part
 
 EXP, LOG, SOFTPLUS, ERFC, SQRT, POWER, EXPM1, LOG1P, ERF, ERFCX, GAMMALN, DIGAMMA = range(15, 27)
 SIGMOID, TANH, COSH, SINH, ARCTANH, ARCTAN, SIN, COS, ABS, FLOOR = range(27, 37)
@@ -35,8 +35,8 @@ def _erfcx_series() -> tuple[float, ...]:
 
 
 _ERFCX_SERIES = _erfcx_series()
-_inline = kernel(fastmath={"contract"}, forceinline=True, **UNCOUNTED)
-_called = kernel(**UNCOUNTED)
+_inline = part(fastmath={"contract"}, forceinline=True)
+_called = part()
 
 
 @intrinsic

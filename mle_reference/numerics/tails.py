@@ -5,19 +5,11 @@ The C library's functions are calls, which take one number at a time. These are 
 
 import math
 
-import numba
 import numpy as np
 
-from mle_reference.compiled import UNCOUNTED
+from mle_reference.compiled import part
 
-_inline = numba.njit(
-    forceinline=True,
-    fastmath={"contract"},
-    error_model="numpy",
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    **UNCOUNTED,
-)
+_inline = part(forceinline=True, fastmath={"contract"})
 
 _HALVINGS = 0.5 ** np.arange(1_023)
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # in two parts; the first times any halving is exact

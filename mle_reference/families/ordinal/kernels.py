@@ -5,16 +5,14 @@ Cells are worked a tile at a time. The logit's and the probit's have no branch a
 
 import math
 
-import numba
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.compiled import kernel
+from mle_reference.compiled import kernel, part
 from mle_reference.latent.kernels import BARE
 from mle_reference.numerics.tails import decay, logarithm, mills
 
-helper = numba.njit(no_cpython_wrapper=True, **BARE)
-inline = numba.njit(no_cpython_wrapper=True, forceinline=True, fastmath={"contract"}, **BARE)
+helper, inline = part(), part(forceinline=True, fastmath={"contract"})
 entry = kernel(**BARE)
 
 # A factor of p and the log of the rest; log p's derivatives by the upper and the lower bound; D of those two; and D² of
