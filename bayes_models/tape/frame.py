@@ -11,11 +11,19 @@ from bayes_models.tape.kernel import Array
 from bayes_models.tape.layout import Layout
 
 
+def new_memory(size: int) -> Array:
+    """Room for the values and for their adjoints, each starting on a line of the cache."""
+    size += -size % kernel.LINE
+    room = np.zeros(2 * size + kernel.LINE)
+    start = -room.ctypes.data // room.itemsize % kernel.LINE
+    return room[start : start + 2 * size].reshape(2, size)
+
+
 class Frame:
     """For one thread. ``record`` is a `kernel.FRAME`, and this object keeps alive the arrays that it points to."""
 
     def __init__(self, layout: Layout, shift: Array, factor: Array, memory: Array | None = None) -> None:
-        self.layout, self.memory = layout, np.zeros((2, layout.size)) if memory is None else memory
+        self.layout, self.memory = layout, new_memory(layout.size) if memory is None else memory
         self._arrays = {
             "code": np.ascontiguousarray(layout.code, np.int64),
             "index": np.ascontiguousarray(layout.index, np.uint32),

@@ -23,6 +23,7 @@ Pointer = Any
 
 FIELDS = ("op", "out", "size", "a", "step_a", "b", "step_b", "c", "step_c", "guard", "wanted")
 _WIDTH = len(FIELDS)
+LINE = 8  # numbers in a line of the cache. Runs that start on one load and store faster.
 
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
 

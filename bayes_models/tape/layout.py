@@ -26,7 +26,7 @@ class Layout:
 
 def lay_out(recorder: Recorder, wanted: Array) -> Layout:
     """The program that computes the ``wanted`` addresses."""
-    steps, at = recorder.instructions, recorder.held + 1
+    steps, at = recorder.instructions, (recorder.held // k.LINE + 1) * k.LINE
     roots = recorder.sources(wanted)
     order, ready = _ordered(steps, roots)
     paths = _paths(steps, order, roots)
@@ -51,7 +51,7 @@ def lay_out(recorder: Recorder, wanted: Array) -> Layout:
             (step.op, at + step.out, step.size, a, step.a.step, b, step.b.step, c, step.c.step, guard, step.wanted)
         )
     code = np.array(rows, np.int64).reshape(-1, len(k.FIELDS))
-    constants = np.concatenate([[1.0], *recorder.constants[::-1]])
+    constants = np.concatenate([np.ones(at - recorder.held), *recorder.constants[::-1]])
     return Layout(code, np.concatenate(tables), constants, at, steps[0].size, size, wanted + at)
 
 

@@ -12,7 +12,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.op import Op
 from pytensor.graph.replace import graph_replace
 
-from bayes_models.tape.frame import Frame
+from bayes_models.tape.frame import Frame, new_memory
 from bayes_models.tape.kernel import Array
 from bayes_models.tape.layout import Layout, lay_out
 from bayes_models.tape.recorder import Recorder, Traced
@@ -85,7 +85,7 @@ class Tape(Program):
     def function(self, whitening: Whitening | None = None) -> Function:
         if len(self._terms) == 1:
             return self.frame(whitening).differentiate
-        whitening, memory = whitening or Whitening(), np.zeros((2, max(layout.size for layout in self._terms)))
+        whitening, memory = whitening or Whitening(), new_memory(max(layout.size for layout in self._terms))
         frames = [Frame(layout, whitening.shift, whitening.factor, memory) for layout in self._terms]
 
         def summed(x: Array) -> tuple[float, Array]:

@@ -69,8 +69,9 @@ class Recorder:
         flat = np.ravel(value).astype(float)
         key = ("constant", flat.tobytes())
         if key not in self._seen:
-            self.constants.append(flat)
-            self.held += len(flat)
+            padding = -(self.held + len(flat)) % k.LINE * (len(flat) >= k.LINE)
+            self.constants.append(np.append(flat, np.zeros(padding)))
+            self.held += len(flat) + padding
             self._seen[key] = -self.held
         return (self._seen[key] + np.arange(len(flat))).reshape(np.shape(value))
 
@@ -156,6 +157,7 @@ class Recorder:
         if key not in self._seen:
             live = [any(self.instructions[source].wanted for source in side.sources) for side in (a, b)]
             wanted = 0 if op in (*_COMPARISONS, k.COPY, f.FLOOR) else live[0] + 2 * live[1]
+            self.used += -self.used % k.LINE * (size >= k.LINE)
             self._seen[key] = self.used
             self.instructions.append(Instruction(op, self.used, size, a, b, c, wanted))
             self.starts.append(self.used)
