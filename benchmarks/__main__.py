@@ -13,6 +13,7 @@ PARTS = {
     "counts": "the variants of the count model against lme4 and statsmodels",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates, profiles and many effects, against a plain fit",
+    "stages": "where a fit and a replicate of TVSFP spend their time",
     "processes": "whole commands, with cold and warm caches",
     "crossed": "crossed random effects against clmm, glmmTMB and bambi",
     "scaling": "time and memory up to a million rows",

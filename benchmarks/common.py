@@ -49,6 +49,12 @@ def timed(work: Callable[[], Any], repeats: int, warm: bool = True) -> tuple[lis
     return seconds[warm:], result
 
 
+def in_turns(works: Sequence[Callable[[], Any]], rounds: int) -> list[list[float]]:
+    """Each one's seconds, after a round that is not counted. Taking turns, all meet the machine in the same states."""
+    seconds = [[timed(work, 1, warm=False)[0][0] for work in works] for _ in range(rounds + 1)]
+    return [list(own) for own in zip(*seconds[1:], strict=True)]
+
+
 def run(command: Sequence[Any], **environment: str) -> str:
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=os.environ | environment)
     if done.returncode:

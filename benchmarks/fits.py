@@ -25,9 +25,13 @@ def jobs(options: Namespace) -> list[Job]:
 
 
 def tvsfp(repeats: int) -> Iterator[list[str]]:
-    data = pd.read_csv(outside("tvsfp"))
-    seconds, fit = _ours(lambda: mle.OrdinalMixed(TVSFP, data, link="probit").fit(nodes=10))
-    yield _row("TVSFP, random intercept, 10 nodes", "`clmm2`", _in_r("tvsfp", data, repeats), seconds, fit)
+    """Our fits are so short that they take turns with the peer's, or they would see one state of the machine."""
+    data, ours, theirs = pd.read_csv(outside("tvsfp")), [], []
+    for _ in range(4 * repeats):
+        seconds, fit = _ours(lambda: mle.OrdinalMixed(TVSFP, data, link="probit").fit(nodes=10))
+        peer, beta = _in_r("tvsfp", data, 1)
+        ours, theirs = ours + seconds, theirs + peer
+    yield _row("TVSFP, random intercept, 10 nodes", "`clmm2`", (theirs, beta), ours, fit)
 
 
 def nimh(repeats: int) -> Iterator[list[str]]:

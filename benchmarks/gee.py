@@ -1,6 +1,7 @@
 """Ordinal GEE: the time of local odds ratios, and the coverage of their intervals and of a survey's.
 
-Run it with ``python -m benchmarks.gee [time] [odds] [survey]``. All its tables but ``arthritis.csv`` are simulated.
+Run it with ``python -m benchmarks.gee [time] [odds] [unstructured] [survey]``.
+All its tables but ``arthritis.csv`` are simulated.
 """
 
 import sys
@@ -38,13 +39,16 @@ def times() -> None:
         print(f"| {title} | {spread(plain, ' s')} | {spread(uniform, ' s')} | {ratio} |")
 
 
-def odds_coverage() -> None:
+def _few_clusters() -> mle.OrdinalGEE:
     """14 clusters of 15 rows, with a strong covariate of the row and one of the cluster."""
     cluster, place = np.divmod(np.arange(14 * 15), 15)
     x = np.random.default_rng(0).normal(size=len(cluster))
     table = pd.DataFrame({"id": cluster, "t": place, "x": x, "arm": cluster % 2, "y": np.arange(len(cluster)) % 4})
-    source = mle.OrdinalGEE("y ~ x + arm", table, groups="id", time="t")
-    rows = []
+    return mle.OrdinalGEE("y ~ x + arm", table, groups="id", time="t")
+
+
+def odds_coverage() -> None:
+    source, rows = _few_clusters(), []
     for seed in range(REPLICATES):
         data = source.simulate(TRUTH, seed, latent_correlation=0.3)
         for name, visits in (("exchangeable", None), ("uniform", None), ("uniform", "t"), ("time-exchangeable", None)):
@@ -52,6 +56,18 @@ def odds_coverage() -> None:
             fit = model.fit(cov="mancl-derouen")
             state = {"converged": fit.converged, "repaired": fit.details["repaired_clusters"] > 0}
             rows.append({"structure": name + ", with time" * bool(visits), **state, **covered(fit, TRUTH)})
+    show(rows, "structure")
+
+
+def unstructured_coverage() -> None:
+    """The same design, which has far too few clusters for a correlation at each pair of its 15 times."""
+    source, rows = _few_clusters(), []
+    for seed in range(REPLICATES // 5):
+        data = source.simulate(TRUTH, seed, latent_correlation=0.3)
+        fit = mle.OrdinalGEE("y ~ x + arm", data, groups="id", time="t", correlation="unstructured").fit(
+            cov="mancl-derouen"
+        )
+        rows.append({"structure": "unstructured", "converged": fit.converged, **covered(fit, TRUTH)})
     show(rows, "structure")
 
 
@@ -91,6 +107,6 @@ def show(rows: list[dict], by: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.FitWarning)
-    parts = {"time": times, "odds": odds_coverage, "survey": survey_coverage}
+    parts = {"time": times, "odds": odds_coverage, "unstructured": unstructured_coverage, "survey": survey_coverage}
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 import mle_reference as mle
-from benchmarks.common import TVSFP, Job, outside, ratio, spread, timed
+from benchmarks.common import TVSFP, Job, in_turns, outside, ratio, spread
 
 COLUMNS = ["work", "time", "against", "its time", "ratio"]
-REPLICATES = 40
 
 
 def jobs(options: Namespace) -> list[Job]:
@@ -26,11 +25,10 @@ def tvsfp() -> Iterator[list[str]]:
     def fresh(**options: Any) -> mle.Fit:
         return mle.OrdinalMixed(TVSFP, data, link="probit").fit(**options)
 
-    laplace, ten = _seconds(partial(fresh, nodes=1)), _seconds(partial(fresh, nodes=10))
+    laplace, ten = in_turns([partial(fresh, nodes=1), partial(fresh, nodes=10)], 40)
     yield _row("TVSFP by Laplace", laplace, "10 nodes", ten)
-    default, fit = _seconds(fresh), fresh()
-    yield _row("a parametric replicate of TVSFP", _replicate(fit), "a fresh fit", default)
-    profiles = _seconds(partial(fit.conf_int, method="profile"), 5)
+    yield _replicates("a parametric replicate of TVSFP", fresh, 20)
+    profiles, default = in_turns([partial(fresh().conf_int, method="profile"), fresh], 15)
     yield _row("all of TVSFP's profile intervals", profiles, "a fresh fit", default)
 
 
@@ -42,7 +40,7 @@ def line() -> Iterator[list[str]]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mle.FitWarning)  # its scatter is uneven
-        row = _row("a replicate of Deming's line, 162 rows", _replicate(fresh()), "a fresh fit", _seconds(fresh))
+        row = _replicates("a replicate of Deming's line, 162 rows", fresh, 200)
     yield row
 
 
@@ -55,17 +53,14 @@ def six_effects(repeats: int) -> Iterator[list[str]]:
     model = mle.OrdinalMixed(f"y ~ {terms} + (1 + {terms} | id)", data)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mle.FitWarning)  # 40 clusters may put 21 parameters on a boundary
-        laplace, default = _seconds(partial(model.fit, nodes=1), repeats), _seconds(model.fit, repeats)
+        laplace, default = in_turns([partial(model.fit, nodes=1), model.fit], repeats)
     yield _row("six correlated effects, 40 simulated clusters of 36", default, "the same by Laplace", laplace)
 
 
-def _seconds(work: Callable[[], Any], repeats: int = 15) -> list[float]:
-    return timed(work, repeats)[0]
-
-
-def _replicate(fit: mle.Fit) -> list[float]:
-    whole = _seconds(partial(mle.bootstrap, fit, REPLICATES, seed=1, workers=1, progress=False), 3)
-    return [seconds / REPLICATES for seconds in whole]
+def _replicates(work: str, fresh: Callable[[], mle.Fit], count: int) -> list[str]:
+    """A whole call of `bootstrap` over its number of replicates."""
+    whole, single = in_turns([partial(mle.bootstrap, fresh(), count, seed=1, workers=1, progress=False), fresh], 15)
+    return _row(work, [seconds / count for seconds in whole], "a fresh fit", single)
 
 
 def _row(work: str, seconds: list[float], yardstick: str, its: list[float]) -> list[str]:

@@ -2,6 +2,8 @@
 
 import contextlib
 import inspect
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -12,6 +14,7 @@ import pytest
 from nutpie import compiled_pyfunc
 
 from bayes_models.graphs.priors import ARGUMENTS, prior
+from bayes_models.sampling import nuts
 from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import distribution_name
@@ -21,7 +24,8 @@ from mle_reference.compiled import UNCOUNTED
 pytestmark = pytest.mark.sampling
 
 
-def test_nutpie_takes_a_python_function_and_gives_its_raw_trace():
+@pytest.mark.parametrize("on_tape", [True, False])
+def test_nutpie_takes_a_c_or_a_python_function_and_gives_its_raw_trace(on_tape, monkeypatch):
     changed = "nutpie has changed: mend bayes_models/sampling/nuts.py"
     taken = list(inspect.signature(compiled_pyfunc.from_pyfunc).parameters)
     expected = ["ndim", "make_logp_fn", "make_expand_fn", "expanded_dtypes", "expanded_shapes", "expanded_names"]
@@ -30,8 +34,12 @@ def test_nutpie_takes_a_python_function_and_gives_its_raw_trace():
 
     with pm.Model() as model:
         pm.Normal("x", 3, 2)
-    run = run_nuts(Target(model, ["x"]), Settings(30, 50, 2, 0.8), 1, lambda done: None)
-    assert {values.shape for values in (*run.outputs, *run.statistics.values())} == {(2, 30)}, changed
+    if not on_tape:
+        monkeypatch.setattr(nuts, "_on_tape", nuts._in_python)
+    counts = []
+    run = run_nuts(Target(model, ["x"]), Settings(30, 50, 3, 0.8), 1, counts.append)
+    assert {values.shape for values in (*run.outputs, *run.statistics.values())} == {(3, 30)}, changed
+    assert counts[-1] == 3 * 80 and len(np.unique(run.outputs[0].sum(axis=1))) == 3, changed
     # Each draw must lie beside its own statistics.
     density = -(((run.outputs[0] - 3) / 2) ** 2) / 2
     assert np.ptp(run.statistics["lp"] - density) < 1e-9, changed
@@ -44,6 +52,18 @@ def test_numba_can_leave_out_its_runtime():
     with contextlib.suppress(numba.TypingError):
         numba.njit(**UNCOUNTED)(lambda size: np.empty(size))(2)
         pytest.fail(changed)
+
+
+def test_a_cached_kernel_loads_without_numbas_compiler():
+    changed = "numba's cache has changed: mend _loading_quickly in mle_reference/compiled.py"
+    program = """
+import sys, mle_reference as mle
+wine = mle.datasets.load("wine").eval("bottle = 2 * warm + contact")
+print([mle.OrdinalMixed(f"rating ~ 1 + (1 | judge){more}", wine).fit().llf for more in ("", "+ (1 | bottle)")])
+print("numba.np.arraymath" in sys.modules)
+"""
+    first, second = (subprocess.check_output([sys.executable, "-c", program], text=True).splitlines() for _ in range(2))
+    assert second == [first[0], "False"], changed
 
 
 def test_pytensor_runs_one_operation_by_its_thunk():

@@ -67,3 +67,19 @@ def test_ctrl_c_leaves_no_traceback_and_no_half_file(cli, tmp_path, workers):
     assert process.returncode == 130
     assert {file.suffix for file in tmp_path.iterdir()} == {".csv", ".jsonl"}
     assert cli(*arguments, "--runs", "20", "--workers", "1").status == 0
+
+
+@pytest.mark.slow
+@pytest.mark.sampling
+def test_the_first_check_shows_each_stage_and_compiles_the_tape_aside(tmp_path):
+    """Behaviour: with an empty cache, another process compiles the kernel, and this one only loads it."""
+    script = (
+        "import sys; from bayes_models.cli import main; from bayes_models.tape import kernel;"
+        "before = kernel.is_compiled(); status = main(); print(status, before, kernel.entry().cache_hits)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "2"}
+    for before in ("False", "True"):
+        command = [sys.executable, "-c", script, "check", *CORN, "--draws", "0"]
+        ran = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+        assert ran.stdout.splitlines()[-1].split() == ["0", before, "1"]
+        assert ran.stderr.index("Fitting") < ran.stderr.index("Loading PyMC") < ran.stderr.index("Searching")

@@ -212,3 +212,11 @@ def test_the_interval_plot_draws_the_tables_numbers(post):
         np.testing.assert_allclose(np.array(lines.get_segments())[..., 0], limits[["lower", "upper"]])
     with pytest.raises(mle.InputError, match="needs draws"):
         bm.plots.traces(post.fit)
+
+
+def test_a_seed_gives_the_same_draws_on_any_number_of_threads(model, monkeypatch):
+    runs = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        runs.append(bm.sample(model, 600, chains=3, seed=1, progress=False).draws)
+    assert runs[0].equals(runs[1])

@@ -1,5 +1,8 @@
 """Identities: the tape's values and gradients equal those of PyTensor's own evaluation and differentiation."""
 
+import gc
+import pickle
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -92,3 +95,14 @@ def test_the_vectorised_functions_equal_the_c_librarys(function, expected, point
     with np.errstate(all="ignore"):
         ours = Tape({x: points.shape}, [], [function(x)]).outputs(points[None])[0][0]
         np.testing.assert_allclose(ours, expected(points), rtol=2e-14, atol=1e-322)
+
+
+def test_a_copy_has_memory_of_its_own():
+    """The kernel is given addresses, which must not outlive their arrays."""
+    x, point = pt.dvector("x"), np.linspace(0.1, 0.9, 20)
+    function = Tape({x: (20,)}, [pt.exp(x * point).sum()]).function()
+    copy = pickle.loads(pickle.dumps(function))
+    function.__self__.memory[:] = np.nan
+    del function
+    gc.collect()
+    np.testing.assert_allclose(copy(point)[1], point * np.exp(point**2))
