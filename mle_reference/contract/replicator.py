@@ -52,11 +52,6 @@ class Replicator:
         return None
 
 
-def inner_start(found: Estimate) -> Array | None:
-    """The estimate, unless it lies on a boundary or has no bound, where a search would start badly."""
-    return found.values if found.converged and not found.status else None
-
-
 def has_full_rank(*columns: Array, constant: bool = False) -> bool:
     """Whether a model would keep all of these (rows, columns) blocks, with a ``constant`` before them."""
     matrix = np.hstack([np.ones((len(columns[0]), int(constant))), *columns])

@@ -219,6 +219,15 @@ class Spec(ABC):
         """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""
         return Replicator()
 
+    def near(self, found: Estimate) -> Array | None:
+        """The estimate as a replicate's start, or None where a fit's own start might climb another peak.
+
+        A second peak comes with a variance or a correlation that the data cannot hold off its boundary.
+        """
+        bounds = np.array([parameter.bounds for parameter in self.parameters]).T
+        clear = (np.abs(bounds - found.values) > 3 * found.errors).all()
+        return found.values if found.converged and clear else None
+
     def pointwise(self, unit: str) -> Pointwise:
         """The log-likelihood by "row" or by "cluster", whichever `units` lists."""
         raise InputError(f"{self.title} has no likelihood, so nothing can be left out and scored.")

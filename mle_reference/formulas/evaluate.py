@@ -224,6 +224,7 @@ class Evaluator:
         if np.isnan(sizes).any():
             self.notes.append(f"As numbers, the levels {listing(map(label, order), quote=True)} count 1, 2 and so on.")
             self.notes += factors.text_order_notes(x.name, order)
+            self.memory.states.setdefault(node, {})["counted"] = True  # a place depends on which levels occur
             return Number(positions[x.codes])
         if (sizes != positions).any() and not spelt(node).startswith("as.character("):
             self.notes.append(Doubt(f"As a number, {x.name} has its levels' values. R would take their positions."))

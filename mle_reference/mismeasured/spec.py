@@ -12,7 +12,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Quantity
-from mle_reference.contract.replicator import Replicator, inner_start
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Boundary, LinearPredictor, Params, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.formulas.design import Design
@@ -161,7 +161,7 @@ class Mismeasured(Spec, Generic[NaiveT]):
 
     def replicator(self, found: Estimate) -> Replicator:
         """The integrals dwarf the describing of a model, so only the start is worth keeping."""
-        return Replicator(inner_start(found))
+        return Replicator(self.near(found))
 
     def checked(self, params: Params, fill: Array | None = None) -> Array:
         """As `vector`, and each set of variances and covariances must be those of a covariance matrix."""

@@ -157,7 +157,8 @@ class Groups:
 
 def groups_of(frame: pd.DataFrame, names: Sequence[str]) -> Groups:
     """Clusters by one or more columns, outermost first: class 1 of one school is not class 1 of another."""
-    columns = [column.values if _is_plain(column) else column.array for column in map(frame.__getitem__, names)]
+    series = [frame[name] for name in names]
+    columns = [each.values if isinstance(each.dtype, np.dtype) else each.array for each in series]
     codes = pd.factorize(columns[0], sort=True)[0]
     for column in columns[1:]:
         inner, levels = pd.factorize(column, sort=True)

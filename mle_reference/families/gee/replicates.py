@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank, inner_start
+from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank
 from mle_reference.families.gee.arrays import GeeArrays
 from mle_reference.families.gee.estimate import estimate
 
@@ -14,9 +14,9 @@ from mle_reference.families.gee.estimate import estimate
 class GeeReplicator(Replicator):
     """For a model that is no survey, and whose working correlation is estimated."""
 
-    def __init__(self, arrays: GeeArrays, found: Estimate) -> None:
+    def __init__(self, arrays: GeeArrays, found: Estimate, start: Array | None) -> None:
         super().__init__()
-        self.arrays, self.found = arrays, found
+        self.arrays, self.found, self.start = arrays, found, start
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
         found, weights = self.found, np.ones(drawn.clusters[-1] + 1)
@@ -29,4 +29,4 @@ class GeeReplicator(Replicator):
         seen &= np.bincount(arrays.time, minlength=arrays.time_count).all()
         if not (seen and has_full_rank(arrays.nominal, arrays.design, constant=True)):
             return None
-        return Refitted.of(estimate(arrays, found.names, inner_start(found), dict(found.options), lambda *_: []))
+        return Refitted.of(estimate(arrays, found.names, self.start, dict(found.options), lambda *_: []))

@@ -156,7 +156,7 @@ class GeeSpec(Spec):
 
     def replicator(self, found: Estimate) -> Replicator:
         plain = self.survey is None and self.arrays.fixed is None
-        return GeeReplicator(self.arrays, found) if plain else Replicator()
+        return GeeReplicator(self.arrays, found, self.near(found)) if plain else Replicator()
 
     def with_whole_design(self, table: pd.DataFrame) -> pd.DataFrame:
         """In a survey, a table like ``data`` with the dropped rows back in their places."""

@@ -17,7 +17,10 @@ def rules_out_separation(problem: Problem, at: Evaluation) -> bool:
     """
     rows, count = problem.ratings, problem.location_count
     gradient, information = at.gradient[:count], -at.hessian[:count, :count]
-    if not at.usable or (least := np.linalg.eigvalsh(information)[0]) <= 1e-5:
+    if not at.usable:
+        return False
+    least, largest = np.linalg.eigvalsh(information)[[0, -1]]
+    if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first
         return False
     longest = (np.einsum("ij,ij->j", rows.x, rows.x) + np.einsum("ij,ij->j", rows.nominal, rows.nominal)).max()
     return bool(least > 1e3 * longest * gradient @ np.linalg.solve(information, gradient))

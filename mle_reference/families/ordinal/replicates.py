@@ -1,4 +1,4 @@
-"""Bootstrap replicates on the arrays, each climbing from the estimate."""
+"""Bootstrap replicates on the arrays, climbing from the estimate where that is safe."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank, inner_start
+from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank
 from mle_reference.families.ordinal import predict
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.coding import Covariates
@@ -20,8 +20,8 @@ from mle_reference.latent.search import Settings
 class RatingReplicator(Replicator):
     """For a model without censoring, which would make the categories depend on the sample."""
 
-    def __init__(self, arrays: Arrays, rows: Covariates, found: Estimate) -> None:
-        self.arrays, self.start, self.settings = arrays, inner_start(found), Settings(**found.options)
+    def __init__(self, arrays: Arrays, rows: Covariates, found: Estimate, start: Array | None) -> None:
+        self.arrays, self.start, self.settings = arrays, start, Settings(**found.options)
         self.source = predict.Source(arrays, rows, [level.codes for level in arrays.levels], found.values)
         super().__init__(self.start)
 
@@ -44,4 +44,7 @@ class RatingReplicator(Replicator):
         if not np.bincount(arrays.codes, minlength=len(arrays.cuts) + 1).all():
             return None
         problem = Problem(arrays, self.settings.adaptive)
-        return Refitted.of(estimate(problem, self.settings, near=self.start, diagnose=False))
+        found = estimate(problem, self.settings, near=self.start, diagnose=False)
+        if found.status and self.start is not None:  # a boundary may be the lower of two peaks
+            found = estimate(problem.fresh(), self.settings, diagnose=False)
+        return Refitted.of(found)

@@ -11,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.replicator import Replicator, inner_start
+from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Ratings, Spec
 from mle_reference.errors import InputError, choose, counted, flag, listing, unknown
 from mle_reference.families.ordinal import clusters, diagnostics, predict
@@ -217,8 +217,12 @@ class OrdinalSpec(Spec):
 
     def replicator(self, found: Estimate) -> Replicator:
         if "censored" in self.options:
-            return Replicator(inner_start(found))
-        return RatingReplicator(self.arrays, self.coding.fitted(), found)
+            return Replicator(self.near(found))
+        return RatingReplicator(self.arrays, self.coding.fitted(), found, self.near(found))
+
+    def near(self, found: Estimate) -> Array | None:
+        """Plain nodes ripple the likelihood of large clusters, and scale effects can give it several peaks."""
+        return super().near(found) if found.options["adaptive"] and not self.arrays.scale_names else None
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])

@@ -1,14 +1,11 @@
-"""Bootstrap replicates on the arrays.
-
-They climb from the estimate, but for zeros and dispersions with several peaks, where a fit's own starts are all tried.
-"""
+"""Bootstrap replicates on the arrays, climbing from the estimate where that is safe."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank, inner_start
+from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank
 from mle_reference.families.pig.arrays import CountArrays, Side
 from mle_reference.families.pig.counts import check_counts
 from mle_reference.families.pig.estimate import Request, estimate
@@ -18,12 +15,12 @@ from mle_reference.latent.levels import resampled_levels
 
 
 class CountReplicator(Replicator):
-    """``request`` is that of the fit."""
+    """``request`` is that of the fit, with any start."""
 
     def __init__(self, arrays: CountArrays, request: Request, found: Estimate) -> None:
         super().__init__()
         self.arrays, self.params = arrays, found.values
-        self.request = replace(request, near=inner_start(found), diagnose=False)
+        self.request = request
 
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
         counts = draw_counts(self.arrays, self.params, np.arange(len(self.arrays.counts)), rng)
@@ -54,4 +51,9 @@ class CountReplicator(Replicator):
         check_counts(arrays.responses, arrays.counts, arrays.observed)
         informing = arrays.counts > 0 if arrays.hurdle else arrays.observed
         whole = all(has_full_rank(design[rows]) for design, rows in zip(arrays.designs, informing.T, strict=True))
-        return Refitted.of(estimate(arrays, request)) if whole and arrays.counts.max() > 1 else None
+        if not whole or arrays.counts.max() <= 1:
+            return None
+        found = estimate(arrays, request)
+        if found.status and request.near is not None:  # a boundary may be the lower of two peaks
+            found = estimate(arrays, replace(request, near=None))
+        return Refitted.of(found)

@@ -159,8 +159,13 @@ class CountSpec(Spec):
         return table
 
     def replicator(self, found: Estimate) -> Replicator:
-        request = Request(self.param_names, self.settings(**found.options), clusters=self.clusters)
+        settings, near = self.settings(**found.options), self.near(found)
+        request = Request(self.param_names, settings, clusters=self.clusters, near=near, diagnose=False)
         return CountReplicator(self.arrays, request, found)
+
+    def near(self, found: Estimate) -> Array | None:
+        """Models of the zeros and of the dispersion often have several peaks, so their fits try several starts."""
+        return None if self.arrays.own or self.arrays.dispersion or self.arrays.zero else super().near(found)
 
     @property
     def outcomes(self) -> tuple[str, ...]:

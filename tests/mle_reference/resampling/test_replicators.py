@@ -134,10 +134,29 @@ def test_a_replicate_whose_model_differs_goes_the_long_way(monkeypatch):
 
 
 def test_boundaries_stay_on_the_arrays(monkeypatch):
-    """Behaviour: a variance of 0 is found from a start that is not."""
+    """Behaviour: a variance of 0 needs no table."""
     fit = mle.OrdinalMixed("y ~ x + (1 | g)", simulated(12, 6, sd=0.6)).fit()
     assert not fit.status and mle.bootstrap(fit, 20, **HERE).counts["boundary"] > 2
     assert assert_both_ways_agree(fit, "parametric", monkeypatch, 20, within=1e-3) == 20
+
+
+def test_plain_nodes_start_afresh(monkeypatch):
+    """Identity: with large clusters their likelihood has many peaks, and one near the start would hold it."""
+    fit = mle.OrdinalMixed("y ~ x + (1 | g)", simulated(20, 24, sd=2.0)).fit(adaptive=False, nodes=10)
+    assert assert_both_ways_agree(fit, "clusters", monkeypatch, 15) > 10
+
+
+def test_only_an_estimate_that_is_clear_of_its_boundaries_is_a_start():
+    """Behaviour: 40 clusters hold their standard deviation three standard errors from 0, and 8 do not."""
+    many, few = (mle.OrdinalMixed("y ~ x + (1 | g)", simulated(clusters)).fit() for clusters in (40, 8))
+    assert many.spec.near(many.estimate) is not None and few.spec.near(few.estimate) is None and not few.status
+
+
+def test_the_places_of_levels_are_counted_again(monkeypatch):
+    """Identity: without its middle level, a factor's last one counts 2."""
+    data = pd.DataFrame({"f": [*"a" * 15, "b", *"c" * 15], "y": [0, 1, 2, 5, 1] * 3 + [3] + [4, 9, 2, 14, 6] * 3})
+    fit = mle.PoissonInverseGaussian("y ~ as.numeric(factor(f))", data).fit()
+    assert assert_both_ways_agree(fit, "rows", monkeypatch, 8) == 0
 
 
 def test_a_learnt_term_is_learnt_again(monkeypatch):

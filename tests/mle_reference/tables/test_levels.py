@@ -96,3 +96,27 @@ def test_numerals_in_text_order_are_doubted(names):
                     FAMILIES["ordinal"](terms, table).fit()
             else:
                 assert "text order" not in FAMILIES["ordinal"](terms, table).fit().summary()
+
+
+@pytest.mark.parametrize(
+    "recode",
+    [
+        lambda g: g.astype(object),
+        lambda g: g.map("g{}".format).astype(object),
+        lambda g: g.map(lambda v: v if v % 2 else f"g{v}"),
+        lambda g: pd.to_datetime(g, unit="D"),
+        lambda g: pd.to_datetime(g, unit="D", utc=True),
+        lambda g: pd.to_datetime(g, unit="D").dt.date,
+        lambda g: g.astype("Int64"),
+        lambda g: g.astype("int64[pyarrow]"),
+        lambda g: g.astype("float32"),
+    ],
+)
+def test_clusters_may_have_labels_of_any_type(recode):
+    """Identity: the same clusters give the same fit."""
+    wine = mle.datasets.load("wine")
+    fits = [
+        mle.OrdinalMixed("rating ~ warm + (1 | judge)", data).fit()
+        for data in (wine, wine.assign(judge=recode(wine["judge"])))
+    ]
+    assert fits[1].llf == pytest.approx(fits[0].llf, abs=1e-9) and len(fits[1].random_effects()) == 9
