@@ -27,7 +27,7 @@ def jobs(options: Namespace) -> list[Job]:
 def tvsfp(repeats: int) -> Iterator[list[str]]:
     """Our fits are so short that they take turns with the peer's, or they would see one state of the machine."""
     data, ours, theirs = pd.read_csv(outside("tvsfp")), [], []
-    for _ in range(4 * repeats):
+    for _ in range(10 * repeats):
         seconds, fit = _ours(lambda: mle.OrdinalMixed(TVSFP, data, link="probit").fit(nodes=10))
         peer, beta = _in_r("tvsfp", data, 1)
         ours, theirs = ours + seconds, theirs + peer

@@ -15,6 +15,8 @@ from mle_reference.arrays import Array, floats
 from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Cells, Response
 
+_KEPT_ROWS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
@@ -32,8 +34,8 @@ class Rows:
     _whole: list["Block"] = field(default_factory=list, init=False)
 
     def block(self, x: Array, start: int, stop: int) -> "Block":
-        """Some clusters at x. Where one block holds them all, what does not depend on x is worked out only once."""
-        if stop - start < len(self.repeats):
+        """Some clusters at x. Where a small block holds them all, what does not depend on x is worked out only once."""
+        if stop - start < len(self.repeats) or len(self.weights) > _KEPT_ROWS:
             return Block(self, x, start, stop)
         if not self._whole:
             self._whole.append(Block(self, x, start, stop))
