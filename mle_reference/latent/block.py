@@ -71,7 +71,8 @@ class Block:
         at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
         self.own, self.r, self.count = rows.own, len(rows.z), len(x)
         self.nested, self.repeats, self.weights = self.own < self.r, rows.repeats[start:stop], rows.weights[at]
-        self.groups, self.clusters = groups[:-1] - groups[0], clusters[:-1] - clusters[0]
+        self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`
+        self.groups, self.clusters = (edges[:-1] for edges in self.edges)
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster

@@ -8,8 +8,9 @@ Arrays have the groups along their last axis.
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, floats
 from mle_reference.latent.block import Block
+from mle_reference.latent.modes import MODE, ROOT, newton_round
 from mle_reference.latent.response import Cells
 
 
@@ -33,45 +34,15 @@ class Centring:
 
     def _climb(self, cells: Cells, tol: float) -> None:
         """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
-        block, trial, step = self.block, self.mode, np.full_like(self.mode, np.nan)
-        linear = block.weights * block.v
-        square, ridge = -linear * block.v[:, None], self.identity * self.prior
-        best = np.full(len(block.groups), -np.inf)
+        block, best = self.block, np.full(len(self.block.clusters), -np.inf)
+        vectors, matrices = np.full((5, *self.mode.shape), np.nan), np.empty((2, *self.root.shape))
+        vectors[:2], shift = self.mode, block.shift(self.mode)
+        fixed = (*map(floats, (block.direction, block.weights, block.v)), *block.edges, self.prior, block.own, tol)
         for _ in range(500):
-            self.logs, self.table = cells.along(block.shift(trial))
-            (slope, bend), penalty = block.direction @ self.table[:2], self.prior * trial
-            value = block.pooled(block.by_group(block.weights * self.logs) - (penalty * trial).sum(axis=0) / 2)
-            pull = block.by_group(linear * slope) - penalty
-            self.root = self._inverse_root(block.by_group(square * bend) + ridge)
-            newton = self.solve(pull)
-            rose = value >= best - 1e-11 * (1 - best)
-            # A cluster whose likelihood is zero has NaN in its step, which ends the search and reaches the total.
-            if rose.all():
-                self.mode, best, step = trial, value, newton
-                if not block.pooled((newton * pull).sum(axis=0)).max() > tol:
-                    return
-            else:
-                self.mode, best = np.where(rose, trial, self.mode), np.where(rose, value, best)
-                step = np.where(rose, newton, step / 2)
-                if np.isnan(step).any():
-                    return
-            trial = self.mode + step
-
-    def _inverse_root(self, curvature: Array) -> Array:
-        """S, by symmetric elimination. The groups' Schur complements add up to the shared one."""
-        if len(curvature) == 1:
-            return 1 / np.sqrt(curvature)
-        block, root = self.block, self.identity * np.ones(curvature.shape[-1])
-        for k in range(block.r):
-            if k == block.own:
-                curvature[k:, k:] = block.pooled(curvature[k:, k:])
-            pivot = np.sqrt(curvature[k, k])
-            root[:, k] /= pivot
-            if k + 1 < block.r:
-                column = curvature[k, k + 1 :] / pivot
-                curvature[k + 1 :, k + 1 :] -= column * column[:, None]
-                root[:, k + 1 :] -= root[:, k, None] * column
-        return root
+            self.logs, self.table = cells.along(shift)
+            if newton_round(floats(self.logs), floats(self.table), *fixed, vectors, matrices, best, shift):
+                break
+        self.mode, self.root = vectors[MODE], matrices[ROOT]
 
     def solve(self, right: Array) -> Array:
         """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""

@@ -41,13 +41,11 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) ->
     moments = np.full(((len(rows.groups) - 1) * ("moments" in wanted), r + 1, r + 1), np.nan)
     sizes = starts * (3 * nodes**r + 3 * p) + rows.clusters * nodes**r * (p + r * r + 4) * (r > 0)
 
-    def blank() -> Integral:
-        hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
-        return Integral(values, moments, np.zeros(p), hessian, outer)
-
     @np.errstate(all="ignore")  # a thread has its own
     def chunk(start: int, stop: int) -> Integral:
-        total, first, extent = blank(), int(sizes[start]), int(sizes[stop] - sizes[start])
+        hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
+        total = Integral(values, moments, np.zeros(p), hessian, outer)
+        first, extent = int(sizes[start]), int(sizes[stop] - sizes[start])
         count = extent // _BLOCK + 1
         inner = (int(sizes.searchsorted(first + extent * k // count)) for k in range(1, count))
         for low, high in pairwise(dict.fromkeys([start, *inner, stop])):
@@ -72,11 +70,13 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) ->
         return total
 
     # Every chunk returns a Hessian, so a very wide model gets few chunks.
-    result, cost = blank(), min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.weights)))
-    for part in map_chunks(chunk, starts, cost):
+    cost = min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.weights)))
+    result, *others = map_chunks(chunk, starts, cost)
+    for part in others:
         result.gradient += part.gradient
-        result.hessian += (part.hessian + part.hessian.T) / 2
+        result.hessian += part.hessian
         result.outer += part.outer
+    result.hessian = (result.hessian + result.hessian.T) / 2
     values[np.isnan(values)] = -np.inf
     result.value = float((values * rows.repeats).sum())
     return result

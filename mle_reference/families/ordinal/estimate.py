@@ -1,7 +1,7 @@
 """From a search to a fit: what kind of maximum it is, its covariance, and what the user must know."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,7 @@ def estimate(
             params[j] = np.sign(params[j])
     converged = reached and separated is None
     return Estimate(
-        tuple(names), params, matrix, llf, converged, tuple(notes), asdict(settings), findings.status, details
+        tuple(names), params, matrix, llf, converged, tuple(notes), dict(vars(settings)), findings.status, details
     )
 
 
