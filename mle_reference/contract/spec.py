@@ -150,7 +150,7 @@ class Spec(ABC):
         self.selection = select_rows(self.source, required, any_of, weighting, groups)
         self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
         kept = self.selection.kept
-        self.data = self.source.copy(deep=False) if kept.all() else self.source[kept]
+        self.data = self.source.copy() if kept.all() else self.source[kept]
         self.data.attrs = {}
         self.frequencies = np.ones(len(self.data))
         for name in frequencies:

@@ -110,6 +110,7 @@ def test_numerals_in_text_order_are_doubted(names):
         lambda g: g.astype("Int64"),
         lambda g: g.astype("int64[pyarrow]"),
         lambda g: g.astype("float32"),
+        lambda g: g.astype(">f8"),
     ],
 )
 def test_clusters_may_have_labels_of_any_type(recode):
