@@ -38,6 +38,9 @@ def as_frame(data: Any) -> pd.DataFrame:
             # As Categoricals and pandas' own dates, which is how an Arrow table brings them.
             frame = frame.copy(deep=False)
             frame.isetitem(j, frame.iloc[:, j].array.__arrow_array__().to_pandas().array)
+        elif isinstance(dtype, np.dtype) and not dtype.isnative:  # pandas cannot hash the other byte order
+            frame = frame.copy(deep=False)
+            frame.isetitem(j, frame.iloc[:, j].to_numpy().astype(dtype.newbyteorder("=")))
     return frame
 
 
