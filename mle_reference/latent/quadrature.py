@@ -19,6 +19,7 @@ from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
 _SLAB = 12_000  # rows by nodes in one visit to the response
+_MANY_NODES = 500  # from which a matrix product for each group outruns the kernel
 
 
 @dataclass
@@ -183,5 +184,14 @@ class _Sweeps:
         out, spare = np.empty((size, self.kept, len(features))), np.zeros(self.sums.shape if size > self.slab else 0)
         for start in range(0, size, self.slab):
             bends = self._sweep(start, min(start + self.slab, size), self.kept, spare) if spare.size else self.bends
-            kernels.average(start, self.block.group, bends, features, out)
+            self._average(start, bends, features, out)
         return out
+
+    def _average(self, start: int, bends: Array, features: Array, out: Array) -> None:
+        group = self.block.group[start : start + len(bends)]
+        if features.shape[2] < _MANY_NODES:
+            kernels.average(start, self.block.group, bends, features, out)
+            return
+        for low, high in pairwise([0, *(np.flatnonzero(np.diff(group)) + 1), len(group)]):
+            product = bends[low:high].reshape(-1, bends.shape[2]) @ features[:, group[low]].T
+            out[start + low : start + high] = product.reshape(high - low, self.kept, -1)

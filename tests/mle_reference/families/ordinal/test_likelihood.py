@@ -124,11 +124,13 @@ def test_three_levels_against_sums_on_a_grid(make):
 
 
 @pytest.mark.parametrize("random", RANDOM)
-def test_blocks_and_slabs_change_nothing(make, random, monkeypatch):
-    """Identity: the path that huge clusters take."""
+@pytest.mark.parametrize("many_nodes", [1, 10**6])
+def test_blocks_and_slabs_change_nothing(make, random, many_nodes, monkeypatch):
+    """Identity: the paths that huge clusters and large grids take."""
     problem, x = problem_at(make, random)
     whole = problem.integral(x, 5, "hessian")
     monkeypatch.setattr(quadrature, "_BLOCK", 20)
+    monkeypatch.setattr(quadrature, "_MANY_NODES", many_nodes)
     parts = problem.integral(x, 5, "hessian")
     np.testing.assert_allclose(parts.values, whole.values, rtol=1e-9)
     np.testing.assert_allclose(parts.hessian, whole.hessian, rtol=1e-6, atol=1e-6)
