@@ -14,6 +14,7 @@ import pyarrow
 from numba import types
 from nutpie.compile_pymc import CompiledPyMCModel
 from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.sample import CompiledModel
 
 from bayes_models.sampling.target import Target
 from bayes_models.tape import Tape, Whitening, kernel
@@ -89,7 +90,7 @@ def run_nuts(target: Target, settings: Settings, seed: int, report: Callable[[in
     return Run(outputs, table, kept[few], table["lp"].ravel()[few])
 
 
-def _start(model: Any, settings: Settings, seed: int) -> Any:
+def _start(model: CompiledModel, settings: Settings, seed: int) -> Any:
     return nutpie.sample(
         model,
         draws=settings.draws,
@@ -111,7 +112,7 @@ def _first_point(size: int, seed: int) -> Array:
     return rng.uniform(-2, 2, size) * rng.choice([1.0, 1.0, 0.5, 0.05])
 
 
-def _on_tape(target: Target, whitening: Whitening) -> tuple[Any, Array]:
+def _on_tape(target: Target, whitening: Whitening) -> tuple[CompiledModel, Array]:
     """A model that nutpie calls without Python, and its count of iterations. Its fields vary with nutpie's version."""
     assert isinstance(target.program, Tape)
     frame, size = target.program.frame(whitening), target.size
@@ -143,7 +144,7 @@ def _keeper() -> Any:
     return c_function(_keep, types.int64(types.int64, types.int64, numbers, numbers, types.CPointer(types.int64)))
 
 
-def _in_python(target: Target, whitening: Whitening) -> tuple[Any, Array]:
+def _in_python(target: Target, whitening: Whitening) -> tuple[CompiledModel, Array]:
     """As `_on_tape`, for a graph that PyTensor compiled."""
     size, counter = target.size, np.zeros(1, np.int64)
 
