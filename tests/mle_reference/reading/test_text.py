@@ -60,7 +60,7 @@ SAME = {
     "other digits": (CLEAN.replace("-0.5", "−０.５").replace("7.25", "725E-2"), None),
     "whole numbers with decimals": (CLEAN.replace("\n3,", "\n3.0,"), None),
     "repeated header": (CLEAN.replace("\n1,", f"\n{HEAD}\n1,"), "repeated header in row 4"),
-    "gzip": (gzip.compress(CLEAN.encode()), None),
+    "gzip": (gzip.compress(CLEAN.encode(), mtime=0), None),
     "zip": (zipped(CLEAN), None),
 }
 
@@ -112,7 +112,7 @@ def test_bolder_guesses_warn(content, warning, override):
         (CLEAN, {"names": ["a"], "header": 1}, "4 columns, but names= gives 1"),
         (bytes(range(256)) * 4, {"encoding": "latin-1"}, "neither text"),
         ("<html><table>", {}, "HTML"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cut short"),
     ],
 )
 def test_refusals_name_the_cause(content, options, message):
