@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import Doubt
 from mle_reference.latent.block import Rows
 from mle_reference.latent.effects import standard_modes
@@ -84,7 +84,7 @@ def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
             edges_of(sizes),
             np.arange(len(sizes) + 1),
             repeats[members(own)][::stride] * count / len(sizes),
-            rows.elements[:, elements] - span.start,
+            integers(rows.elements[:, elements] - span.start),
             width,
             theta[::stride].T,
         )

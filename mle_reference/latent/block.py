@@ -13,7 +13,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats
 from mle_reference.latent import kernels
-from mle_reference.latent.response import PREDICTOR, Cells, Response
+from mle_reference.latent.response import PREDICTOR, Response
 
 _KEPT_ROWS = 20_000
 
@@ -61,8 +61,8 @@ class _Run(NamedTuple):
 class Block:
     """The clusters from ``start`` to ``stop``.
 
-    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. The route has
-    r more entries, for the rows of v, the derivative of η by θ.
+    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. ``summing``
+    is the route that `nodes.accumulate` takes.
     """
 
     def __init__(self, rows: Rows, x: Array, start: int, stop: int) -> None:
@@ -72,30 +72,33 @@ class Block:
         self.own, self.r, self.count = rows.own, len(rows.z), len(x)
         self.nested, self.repeats, self.weights = self.own < self.r, rows.repeats[start:stop], rows.weights[at]
         self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`
+        self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
         self.groups, self.clusters = (edges[:-1] for edges in self.edges)
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
         self.modes = None if rows.modes is None else rows.modes[:, clusters[0] : clusters[-1]]
 
-        self._response, self._z, self._elements = rows.response.take(at), rows.z[:, at], rows.elements
-        (self.cells, self.v), self.direction = self._at(x), rows.response.direction
+        self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
+        self._move(x)
+        self.direction = rows.response.direction
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]])
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
-        self.runs, self.route = _routes(tuple(shapes), tuple(rows.elements[1].tolist()), eta, fixed, self.r)
+        elements = tuple(map(tuple, rows.elements.tolist()))
+        self.runs, self.route, self.summing = _routes(tuple(shapes), *elements, eta, fixed)
 
-    def _at(self, x: Array) -> tuple[Cells, Array]:
-        factor, fixed = np.zeros((self.r, self.r)), len(x) - self._elements.shape[1]
-        factor[self._elements[0], self._elements[1]] = x[fixed:]
-        return self._response.at(x[:fixed]), factor.T @ self._z
+    def _move(self, x: Array) -> None:
+        self.factor, fixed = np.zeros((self.r, self.r)), len(x) - self.elements.shape[1]
+        self.factor[self.elements[0], self.elements[1]] = x[fixed:]
+        self.cells, self.v = self._response.at(x[:fixed]), np.dot(self.factor.T, self._z)
 
     def moved(self, x: Array) -> Self:
         """The same clusters at other coordinates."""
         other = copy.copy(self)
-        other.cells, other.v = self._at(x)
+        other._move(x)
         return other
 
     def shift(self, theta: Array) -> Array:
@@ -175,9 +178,9 @@ class Block:
 
 @lru_cache(maxsize=64)
 def _routes(
-    shapes: tuple[tuple[int, int, int], ...], columns: tuple[int, ...], eta: int, fixed: int, r: int
-) -> tuple[list[_Run], Array]:
-    """From each term's local quantity, first coordinate and size, and from the column of each element of T."""
+    shapes: tuple[tuple[int, int, int], ...], rows: tuple[int, ...], columns: tuple[int, ...], eta: int, fixed: int
+) -> tuple[list[_Run], Array, Array]:
+    """From each term's local quantity, first coordinate and size, and from the place of each element of T."""
     spans = list(shapes)
     for column in dict.fromkeys(columns):  # T's elements are listed column by column
         spans.append((eta + 1 + column, fixed + columns.index(column), columns.count(column)))
@@ -186,8 +189,10 @@ def _routes(
     for local, start, size in spans:
         runs.append(_Run(local, slice(len(route), len(route) + size), slice(start, start + size)))
         route += [(local, start + j) for j in range(size)]
-    route += [(eta, fixed + len(columns) + a) for a in range(r)]
-    return runs, np.array(route, np.int64).T.copy()
+    first = len(route) - len(rows)
+    summing = [(e, (1 + local) % (1 + eta), target) for e, (local, target) in enumerate(route[:first])]
+    summing += [(first + rows.index(a), 0, fixed + len(rows) + a) for a in sorted(set(rows))]  # a row of z
+    return runs, np.array(route, np.int64).T.copy(), np.array(summing, np.int64)
 
 
 @lru_cache(maxsize=32)

@@ -20,6 +20,7 @@ class Findings:
     status: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     valid: bool = True
+    least: float = FLAT  # a direction with less information than this has none
 
     def span(self, count: int) -> Array:
         """Orthonormal columns that span all other directions."""
@@ -87,7 +88,8 @@ def find_flat(search: Search, change: Array, names: list[str], findings: Finding
     """Hold the directions in which the likelihood is level. Returns the parameters they leave open, and them."""
     span = findings.span(len(search.x))
     values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
-    flat = span @ vectors[:, (np.abs(values) < FLAT) & (np.abs(search.at.gradient @ span @ vectors) < FLAT)]
+    level = np.abs(search.at.gradient @ span @ vectors) < FLAT
+    flat = span @ vectors[:, level & (np.abs(values) < findings.least)]
     lost = np.linalg.norm(change @ flat, axis=1) > 1e-3 * np.linalg.norm(change, axis=1)
     findings.held += list(flat.T)
     if unnamed := [name for name, gone in zip(names, lost, strict=True) if gone and name not in findings.status]:

@@ -44,6 +44,10 @@ class Centring:
                 break
         self.mode, self.root = vectors[MODE], matrices[ROOT]
 
+    def log_volume(self) -> Array:
+        """Each cluster's log |S|. Its groups share the log of a shared effect's scale as they share its prior."""
+        return self.block.by_cluster((self.prior * np.log(np.einsum("aag->ag", self.root))).sum(axis=0))
+
     def solve(self, right: Array) -> Array:
         """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""
         if len(self.root) == 1:

@@ -30,7 +30,7 @@ class Factors:
                 # Plain nodes lie along the user's own Cholesky factor, which a lower triangular change preserves.
                 at = at if adaptive else at[::-1]
                 self._change[np.ix_(at, at)] = standardiser(z[:, at] * root)
-        self.elements = integers(elements).reshape(-1, 2).T  # row and column
+        self.elements = integers(np.reshape(elements, (-1, 2)).T)  # row and column
         self.z = floats((z @ self._change).T)
 
     def factor(self, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The numba kernels: sums over rows and nodes for quadrature, and over pairs of effects for Laplace's method."""
+"""The numba kernels: the movement of the modes, and sums over pairs of effects for Laplace's method."""
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import UNCOUNTED, kernel
@@ -6,62 +6,6 @@ from mle_reference.compiled import UNCOUNTED, kernel
 # The kernels allocate nothing, so they do without reference counts, which cost time to compile and to run.
 BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, **UNCOUNTED}
 _summing = kernel(fastmath={"reassoc", "contract"}, **BARE)
-
-
-@kernel(**BARE)
-def shifts_at(start: int, group: Array, v: Array, theta: Array, out: Array) -> None:
-    """v'θ, (rows, nodes), for the rows from ``start`` at their group's nodes ``theta``, (r, groups, nodes)."""
-    for i in range(len(out)):
-        g = group[start + i]
-        for q in range(out.shape[1]):
-            out[i, q] = 0.0
-        for a in range(len(theta)):
-            load = v[a, start + i]
-            for q in range(out.shape[1]):
-                out[i, q] += load * theta[a, g, q]
-
-
-@kernel(**BARE)
-def accumulate(
-    start: int,
-    firsts: Array,
-    group: Array,
-    weights: Array,
-    direction: Array,
-    chain: Array,
-    v: Array,
-    route: Array,
-    theta: Array,
-    scratch: Array,
-    sums: Array,
-) -> None:
-    """Carry the ``firsts`` of the rows from ``start`` through a `Block`'s chain rule.
-
-    Adds to ``sums``, (coordinates + r + 1, groups, nodes), the conditional score, its gradient by θ and the
-    log-likelihood. ``scratch`` holds one row's derivatives by η and by v.
-    """
-    arguments, nodes = len(direction), theta.shape[2]
-    for i in range(len(firsts)):
-        j = start + i
-        g, w = group[j], weights[j]
-        for q in range(nodes):
-            sums[len(sums) - 1, g, q] += w * firsts[i, 0, q]
-            scratch[0, q] = 0.0
-        for k in range(arguments):
-            for q in range(nodes):
-                scratch[0, q] += direction[k] * firsts[i, 1 + k, q]
-        for a in range(len(theta)):
-            for q in range(nodes):
-                scratch[1 + a, q] = scratch[0, q] * theta[a, g, q]
-        for e in range(len(chain) + len(v)):
-            weight = w * (chain[e, j] if e < len(chain) else v[e - len(chain), j])
-            source, target = route[0, e], route[1, e]
-            if weight != 0 and source < arguments:
-                for q in range(nodes):
-                    sums[target, g, q] += weight * firsts[i, 1 + source, q]
-            elif weight != 0:
-                for q in range(nodes):
-                    sums[target, g, q] += weight * scratch[source - arguments, q]
 
 
 @kernel(**BARE)
@@ -91,19 +35,6 @@ def movement(
         out[eta, i] = by_eta
         for a in range(len(v)):
             out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
-
-
-@_summing
-def average(start: int, group: Array, bends: Array, features: Array, out: Array) -> None:
-    """Sum each row's ``bends`` over the nodes against each of its group's ``features``, (features, groups, nodes)."""
-    for i in range(len(bends)):
-        g = group[start + i]
-        for k in range(bends.shape[1]):
-            for f in range(len(features)):
-                total = 0.0
-                for q in range(bends.shape[2]):
-                    total += bends[i, k, q] * features[f, g, q]
-                out[start + i, k, f] = total
 
 
 @_summing

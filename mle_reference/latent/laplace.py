@@ -228,7 +228,7 @@ def _pulls(pattern: Pattern, block: Block, peak: Peak) -> Array:
     slope, bend = block.weights * (block.direction @ peak.table[:2])
     local = np.vstack([block.weights * peak.table[1], bend, bend * peak.theta.take(pattern.index)])
     pulls, first_load = np.zeros((block.count, pattern.size)), len(block.direction) + 1
-    for column, (source, target) in zip(block.chain, block.route.T, strict=False):
+    for column, (source, target) in zip(block.chain, block.route.T, strict=True):
         change = local[source] * column * block.v
         if source >= first_load:  # an element of T also changes v itself
             change[source - first_load] += slope * column

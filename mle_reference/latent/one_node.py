@@ -20,9 +20,9 @@ class OneNode:
     def __init__(self, block: Block) -> None:
         self.block, self.centring = block, (centring := Centring(block))
         centring.adapt(1e-19)
-        mode, scales = centring.mode, np.log(np.einsum("aag->ag", centring.root))
-        own = block.by_group(block.weights * centring.logs) + (centring.prior * (scales - mode**2 / 2)).sum(axis=0)
-        self.values = block.by_cluster(own)
+        mode = centring.mode
+        own = block.by_group(block.weights * centring.logs) - (centring.prior * mode**2).sum(axis=0) / 2
+        self.values = block.by_cluster(own) + centring.log_volume()
 
         self.root, self.mode = centring.root.take(block.group, axis=-1), mode.take(block.group, axis=-1)
         self.white = np.einsum("aki,ai->ki", self.root, block.v)  # S'v

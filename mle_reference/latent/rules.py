@@ -1,5 +1,6 @@
 """Gauss-Hermite rules: their points, how many are allowed and tried, and when two fits used the same."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -69,9 +70,18 @@ def ladder(dimension: int) -> list[int]:
     return usable if len(usable) > 1 else [2, *usable]
 
 
-@lru_cache(maxsize=16)
 def points(nodes: int, dimension: int) -> tuple[Array, Array]:
-    """The product rule for a standard normal vector: (dimension, points) nodes x, and log w + |x|²/2."""
-    x, w = special.roots_hermitenorm(nodes)
-    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension)
-    return x[index], (np.log(w / w.sum()) + x * x / 2)[index].sum(axis=0)
+    """The `product` with the same number of nodes along each axis."""
+    return product((nodes,) * dimension)
+
+
+@lru_cache(maxsize=32)
+def product(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """A rule for a standard normal vector: (axes, points) nodes x, the last axis fastest, and log w + |x|²/2."""
+    index = np.indices(counts).reshape(len(counts), math.prod(counts))
+    nodes, logs = np.empty(index.shape), np.zeros(index.shape[1])
+    for axis, count in enumerate(counts):
+        x, w = special.roots_hermitenorm(count)
+        nodes[axis] = x[index[axis]]
+        logs += (np.log(w / w.sum()) + x * x / 2)[index[axis]]
+    return nodes, logs

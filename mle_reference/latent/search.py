@@ -12,10 +12,12 @@ from mle_reference.latent import rules
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.problem import Marginal, MixedProblem
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise, stepped_on
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
+_TOL = 1e-6
+_MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Settings:
         choose("method", method, ["newton", "scoring"])
         choose("covariance", cov, list(COVARIANCES))
         rules.check_nodes(nodes, levels, adaptive)
-        tol = (1e-4 if method == "scoring" else 1e-6) if tol is None else tol
+        tol = (1e-4 if method == "scoring" else _TOL) if tol is None else tol
         check_limits(tol, maxiter)
         if levels and not has_outermost(levels) and (method == "scoring" or cov != "observed"):
             asked = "method='scoring'" if method == "scoring" else f"cov={cov!r}"
@@ -111,7 +113,11 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
     # The cheaper curvature gets few steps where it cannot be trusted to finish.
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
-    climber.go(Marginal(problem, nodes), tol, most)
+    if climber.error and problem.dimension >= _MANY_EFFECTS and tol == _TOL:
+        # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
+        climber.search = stepped_on(climber.go(Marginal(problem, nodes), min(climber.error / 20, 9e-4) + tol, most))
+    else:
+        climber.go(Marginal(problem, nodes), tol, most)
     if rough and settled and not judge(climber.search).converged and not problem.runs_away(climber.search.x):
         final = replace(final, curvature="exact")
     if climber.objective != final:
@@ -139,6 +145,7 @@ class _Climber:
     def __init__(self, problem: MixedProblem, x: Array, maxiter: int) -> None:
         self.problem, self.maxiter = problem, maxiter
         self.objective: Marginal | None = None
+        self.error = 0.0  # how many standard errors the last increase of nodes made, if they ran out
         self.search = Search(x, Evaluation(-np.inf, x, x), 0, "")
 
     @property
@@ -163,6 +170,9 @@ class _Climber:
         if not finer:
             doubt = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
             return nodes, [doubt] if problem.levels else [], True
+        if problem.dimension >= _MANY_EFFECTS and problem.adaptive:
+            self.go(Marginal(problem, 1), 10 * tol, 20)
+            tol /= 6
         for more in finer:
             coarse = self.go(Marginal(problem, nodes), tol, 12).at
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
@@ -174,6 +184,7 @@ class _Climber:
             lost += not near or self.search.iterations > 40
             if lost > 4 or (nodes > 20 and max(moved, change) > 0.02 and problem.runs_away(self.search.x)):
                 break
+        self.error = moved
         note = (
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
             f"by {change:.2g} and the estimates by {moved:.2g} standard errors."

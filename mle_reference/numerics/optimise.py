@@ -1,7 +1,7 @@
 """Newton's method with step control, and a judgement of convergence that does not trust it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -106,6 +106,15 @@ def maximise(
             return Search(trial, there, iteration + 1, "the likelihood stopped rising")
         x, at, radius = trial, there, max(4.0, 3 * length * longest)
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
+
+
+def stepped_on(search: Search) -> Search:
+    """One more Newton step on trust, if it is tiny. The derivatives stay, so the distance is now an upper bound."""
+    at = search.at
+    step = _plain_step(at.gradient, at.hessian) if at.usable else None
+    if step is None or at.gradient @ step > 1e-6:
+        return search
+    return replace(search, x=search.x + step, at=replace(at, value=at.value + float(at.gradient @ step) / 2))
 
 
 def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) -> Convergence:

@@ -11,7 +11,6 @@ from mle_reference.compiled import part
 
 _inline = part(forceinline=True, fastmath={"contract"})
 
-_HALVINGS = 0.5 ** np.arange(1_023)
 _LOG_2 = (0.693147180369123816490, 1.90821492927058770002e-10)  # in two parts; the first times any halving is exact
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
 _ODD = np.array([2 / power for power in range(21, 1, -2)])
@@ -32,11 +31,13 @@ _MILLS = np.array(
 @_inline
 def decay(x: float) -> float:
     """exp(−x) for x ≥ 0. It is 0 beyond 708, where the normal floats end."""
-    halvings = np.uint32((x if 0 < x < 708 else 0.0) * 1.4426950408889634 + 0.5)
-    rest, total = halvings * _LOG_2[0] - x + halvings * _LOG_2[1], 0.0
-    for k in range(14):
-        total = total * rest + _TAYLOR[k]
-    total *= _HALVINGS[halvings]
+    halvings = np.int32((x if 0 < x < 708 else 0.0) * 1.4426950408889634 + 0.5)
+    rest = halvings * _LOG_2[0] - x + halvings * _LOG_2[1]
+    square, odd, even = rest * rest, _TAYLOR[0], _TAYLOR[1]
+    for k in range(2, 12, 2):  # in two chains, which a processor runs side by side
+        odd, even = odd * square + _TAYLOR[k], even * square + _TAYLOR[k + 1]
+    total = 1 + (rest + square * (odd * rest + even))
+    total *= np.int64((1_023 - halvings) << 52).view(np.float64)
     return 0.0 if x >= 708 else total
 
 
@@ -55,7 +56,7 @@ def logarithm(x: float) -> float:
 @_inline
 def mills(x: float) -> float:
     """M(x) = (1 − Φ(x)) / φ(x) for 0 ≤ x ≤ 1e150."""
-    t, total = (x - 5) / (x + 5), 0.0
-    for k in range(24):
-        total = total * t + _MILLS[k]
-    return total / (1 + x)
+    t, odd, even = (x - 5) / (x + 5), _MILLS[0], _MILLS[1]
+    for k in range(2, 24, 2):
+        odd, even = odd * (t * t) + _MILLS[k], even * (t * t) + _MILLS[k + 1]
+    return (odd * t + even) / (1 + x)

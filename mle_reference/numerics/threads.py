@@ -27,14 +27,18 @@ def thread_count() -> int:
     return max(1, int(asked)) if asked.isdigit() else cores
 
 
-def map_chunks(kernel: Callable[[int, int], _T], work: Array | int, cost: float = 1.0) -> list[_T]:
+def map_chunks(
+    kernel: Callable[[int, int], _T], work: Array | int, cost: float = 1.0, *, few: bool = False
+) -> list[_T]:
     """Call ``kernel(start, stop)`` over all units.
 
     ``work`` is a number of equal units, or the cumulative size of unequal ones with a leading 0 (the row at
-    which each cluster starts). ``cost`` is the work for each of size 1.
+    which each cluster starts). ``cost`` is the work for each of size 1. A kernel with much Python in it asks for
+    ``few`` chunks, whose size then grows as fast as their number.
     """
     total = int(work[-1]) if isinstance(work, np.ndarray) else work
-    count = int(min(_MOST_CHUNKS, max(1, total * cost // _CHUNK_WORK)))
+    count = int(max(1, total * cost // _CHUNK_WORK))
+    count = min(_MOST_CHUNKS, 2 ** (count.bit_length() // 2) if few else count)
     if count == 1 and total:
         return [kernel(0, int(np.searchsorted(work, total)) if isinstance(work, np.ndarray) else total)]
     marks = np.arange(count + 1) * total // count

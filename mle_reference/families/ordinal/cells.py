@@ -81,11 +81,12 @@ class RatingCells:
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         logs, table = np.empty(len(shift)), np.empty((3, self.arguments, len(shift)))
-        kernels.along(self.link, self.bounds, shift, kernels.new_tile(), logs, table)
+        kernels.for_link(self.link, self.arguments > 2).along(self.bounds, shift, kernels.new_tile(), logs, table)
         return logs, table
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        kernels.at_nodes(self.link, self.bounds, start, shift, kernels.new_tile(), firsts, seconds)
+        compiled = kernels.for_link(self.link, self.arguments > 2)
+        compiled.at_nodes(self.bounds, start, shift, kernels.new_tile(), firsts, seconds)
 
     def guide(self) -> "RatingCells | None":
         """In a double exponential tail Newton's method crawls or overflows. The logit's mode is near."""

@@ -91,6 +91,7 @@ def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Fin
     reach = np.abs(arrays.split(problem.report(x)).scale) * np.ptp(arrays.scale, axis=0)
     if reach.max() > np.log(1e4):
         names = [f"scale[{name}]" for name, far in zip(arrays.scale_names, reach > np.log(1e4), strict=True) if far]
+        findings.least = 0.05  # on such a ridge the search stops anywhere, and what curvature is left is chance
         findings.notes.append(
             Doubt(
                 f"With {listing(names)}, the latent spread differs more than 10,000-fold between rows. That happens "

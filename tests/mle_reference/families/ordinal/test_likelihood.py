@@ -10,7 +10,6 @@ from scipy import special
 import mle_reference as mle
 from mle_reference.families.ordinal.cells import RatingCells
 from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.latent import quadrature
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import jacobian
 
@@ -124,16 +123,28 @@ def test_three_levels_against_sums_on_a_grid(make):
 
 
 @pytest.mark.parametrize("random", RANDOM)
-@pytest.mark.parametrize("many_nodes", [1, 10**6])
-def test_blocks_and_slabs_change_nothing(make, random, many_nodes, monkeypatch):
+@pytest.mark.parametrize("adaptive", [True, False])
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"quadrature._BLOCK": 20},
+        {"sweep._VISIT": 20, "sweep._LEAST_TILE": 1},
+        {"sweep._SLAB": 60},
+        {"sweep._SLAB": 60, "sweep._MOST_KEPT": 20},
+        {"sweep._VISIT": 20, "sweep._LEAST_TILE": 1, "sweep._SLAB": 40, "sweep._MOST_KEPT": 20},
+    ],
+    ids=["blocks", "tiles", "slabs", "slabs visited twice", "all"],
+)
+def test_blocks_tiles_and_slabs_change_nothing(make, random, adaptive, limits, monkeypatch):
     """Identity: the paths that huge clusters and large grids take."""
-    problem, x = problem_at(make, random)
-    whole = problem.integral(x, 5, "hessian")
-    monkeypatch.setattr(quadrature, "_BLOCK", 20)
-    monkeypatch.setattr(quadrature, "_MANY_NODES", many_nodes)
-    parts = problem.integral(x, 5, "hessian")
+    problem, x = problem_at(make, random, adaptive=adaptive)
+    whole = problem.integral(x, 9, "hessian", "moments")
+    for name, value in limits.items():
+        monkeypatch.setattr(f"mle_reference.latent.{name}", value)
+    parts = problem.integral(x, 9, "hessian", "moments")
     np.testing.assert_allclose(parts.values, whole.values, rtol=1e-9)
-    np.testing.assert_allclose(parts.hessian, whole.hessian, rtol=1e-6, atol=1e-6)
+    for name in ("gradient", "hessian", "moments"):
+        np.testing.assert_allclose(getattr(parts, name), getattr(whole, name), rtol=1e-6, atol=1e-6)
 
 
 def test_threads_change_nothing(make, monkeypatch):

@@ -1,0 +1,133 @@
+"""Visit a block's rows at all their nodes, in pieces that the processor's cache can hold.
+
+A visit takes several small clusters at all the nodes, or one cluster at a tile of them. The means over the nodes are
+updated from tile to tile, so memory does not grow with rows times nodes.
+"""
+
+import math
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats
+from mle_reference.latent import nodes as kernels
+from mle_reference.latent import rules
+from mle_reference.latent.block import Block
+from mle_reference.latent.centring import Centring
+from mle_reference.numerics.scratch import LINE, scratch
+
+_VISIT = 200_000  # numbers in a visit's arrays: enough to hide Python's overhead, and few enough for the cache
+_SLAB = 25_000  # rows by nodes in one call to the response
+_MOST_KEPT = 2_400_000  # second derivatives. Those of a huge cluster are computed again once the weights are known.
+_LEAST_TILE = 64
+
+
+class _Tile(NamedTuple):
+    grid: Array  # (1, x)
+    inner: Array  # the log weights of a group's own nodes
+    outer: Array  # those of the shared nodes, and a 0 for the earlier tiles
+
+
+class Sweep:
+    """Means over the nodes, given the data.
+
+    ``values`` and ``scores`` are by cluster, and ``pulls``, E[∇g (1, x)'], by group. With ``moments``, ``features`` has
+    each group's mean features. With ``curvature``, ``bends`` has the means that `Block.hessian` takes, and ``spread``
+    is the weighted sum of the clusters' variances of the score.
+    """
+
+    def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
+        self.block, self.centring, self._pairs = block, centring, block.pairs * curvature
+        r, p, groups, features = block.r, block.count, len(block.groups), (block.r + 1) * (block.r + 2) // 2
+        self._totals = np.zeros((len(block.clusters), p + 1))
+        self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
+        self.values[:] = -np.inf
+        self.pulls, self.features = np.zeros((groups, r, r + 1)), np.zeros((groups, int(moments), features))
+        self.bends, self.spread = np.zeros((len(block.group), self._pairs, features)), np.zeros((p * curvature, p))
+
+        counts = _counts(block, nodes)
+        points = math.prod(counts)
+        sizes = block.starts * (2 + len(block.direction) + block.pairs) + block.edges[1] * (2 * (p + r) + features)
+        for low, high in pairwise(runs(sizes, _VISIT / points)):
+            width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
+            self._visit(low, high, _tiles(counts, block.own, -(-points // width)))
+
+    def _visit(self, low: int, high: int, tiles: list[_Tile]) -> None:
+        """The clusters from ``low`` to ``high``."""
+        block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.count, self.block.r
+        edges, width = block.edges[1][low : high + 1], tiles[0].grid.shape[1]
+        base, end, start, stop = int(edges[0]), int(edges[-1]), int(block.starts[low]), int(block.starts[high])
+        step, whole = min(max(1, _SLAB // width), stop - start), (stop - start) * pairs * width <= _MOST_KEPT
+        columns = (end - base) * width + (high - low) * len(tiles[0].outer)
+        by_group = [(end - base, size, width) for size in (r, p + r + 1, self.bends.shape[2])]
+        by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
+        with scratch(*by_group, *by_row, (p + 2, width + 1), (p, columns + -columns % LINE)) as arrays:
+            theta, sums, features, shifts, firsts, bends, work, deviations = arrays
+            spread, rows = np.zeros(self.spread.shape), (block.edges[0][base : end + 1] - start) * pairs
+            placing = base, block.group, block.v, centring.mode, centring.root
+            summing = base, block.group, block.weights, block.direction, block.chain, block.summing
+            given = base, edges, block.repeats[low:high], block.elements, block.factor, centring.prior
+            means = self._totals[low:high], self.pulls[base:end], self.features[base:end], spread
+
+            def respond(first: int, grid: Array, seconds: Array) -> Array:
+                some_shifts, some_firsts = shifts[: len(seconds)], firsts[: len(seconds)]
+                kernels.place(first, *placing, grid, theta, some_shifts)
+                block.cells.at_nodes(first, some_shifts, some_firsts, seconds)
+                return some_firsts
+
+            for tile in tiles:
+                for first in range(start, stop, step):
+                    size = min(step, stop - first)
+                    seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
+                    kernels.accumulate(first, *summing, respond(first, tile.grid, seconds), sums)
+                kept = kernels.digest(*given, *tile, theta, sums, work, deviations, features, *means)
+                for first in range(start, stop, len(bends)) if pairs else ():
+                    seconds, within = bends[: stop - first], rows
+                    if not whole:
+                        respond(first, tile.grid, seconds)
+                        within = np.clip(rows - (first - start) * pairs, 0, len(seconds) * pairs)
+                    out = self.bends[first:stop].reshape(-1, features.shape[1])
+                    kernels.average(within, kept, seconds.reshape(-1, width), features, out)
+        self.spread += spread
+
+
+def runs(sizes: Array, most: float) -> list[int]:
+    """Cut some units into even runs of about ``most`` or less, from their cumulative ``sizes``. Gives the edges."""
+    first, extent = int(sizes[0]), int(sizes[-1] - sizes[0])
+    count = int(extent // most) + 1
+    if count == 1:
+        return [0, len(sizes) - 1]
+    return np.unique(sizes.searchsorted(first + extent * np.arange(count + 1) // count)).tolist()
+
+
+def _counts(block: Block, nodes: int) -> tuple[int, ...]:
+    """The nodes for each effect. Where a column of T vanishes, two or three give all that more would.
+
+    With ε = Σ w v², the integrand's terms of degree 2k in that effect are of order εᵏ, and the Hessian adds degree 2.
+    """
+    if nodes**block.r < 100:
+        return (nodes,) * block.r
+    reach = block.by_cluster(block.by_group(block.weights * block.v**2)).max(axis=1)
+    return tuple(min(nodes, 2 if own < 1e-13 else 3 if own < 1e-7 else nodes) for own in reach)
+
+
+@lru_cache(maxsize=16)
+def _tiles(counts: tuple[int, ...], own: int, count: int) -> list[_Tile]:
+    """About ``count`` equal parts of the grid.
+
+    The groups' own effects vary fastest. If a cluster shares effects, a tile has all of a group's own nodes.
+    """
+    r, points, inner = len(counts), rules.product(counts[::-1])[0][::-1], rules.product(counts[:own][::-1])[1]
+    split, unit = (rules.product(counts[own:][::-1])[1], len(inner)) if own < r else (inner, 1)
+    size = -(-len(split) // count)
+    size += -size % LINE * (own == r and count > 1)
+    spare = -len(split) % size  # nodes of no weight fill the last tile
+    split = np.pad(split, (0, spare), constant_values=-np.inf)
+    grid = np.vstack([np.ones(len(split) * unit), np.pad(points, ((0, 0), (0, spare * unit)))])
+    tiles = []
+    for start in range(0, len(split), size):
+        part, logs = floats(grid[:, start * unit : (start + size) * unit]), split[start : start + size]
+        tiles.append(_Tile(part, inner, np.append(logs, 0.0)) if own < r else _Tile(part, logs, np.zeros(2)))
+    return tiles
