@@ -17,8 +17,8 @@ class Factors:
     """
 
     def __init__(self, levels: Sequence[Level], folding: Folding, fixed: int, adaptive: bool) -> None:
-        self.levels, self.fixed, picked = levels, fixed, folding.rows
-        z = np.hstack([np.zeros((len(picked), 0)), *(level.z[picked] for level in reversed(levels))])
+        self.levels, self.fixed = levels, fixed
+        z = self._picked(folding.rows)
         self.spans = [slice(dimension_of(levels[k + 1 :]), dimension_of(levels[k:])) for k in range(len(levels))]
         frequencies = folding.frequencies
         root = np.sqrt(frequencies / frequencies.mean())[:, None]
@@ -31,7 +31,13 @@ class Factors:
                 at = at if adaptive else at[::-1]
                 self._change[np.ix_(at, at)] = standardiser(z[:, at] * root)
         self.elements = integers(np.reshape(elements, (-1, 2)).T)  # row and column
-        self.z = floats((z @ self._change).T)
+
+    def _picked(self, rows: Array) -> Array:
+        return np.hstack([np.zeros((len(rows), 0)), *(level.z.take(rows, axis=0) for level in reversed(self.levels))])
+
+    def z(self, rows: Array) -> Array:
+        """The standardised (r, rows) columns of some of the model's rows."""
+        return floats(np.dot(self._change.T, self._picked(rows).T))
 
     def factor(self, x: Array) -> Array:
         """T for the standardised z."""

@@ -34,19 +34,23 @@ class MixedProblem(ABC):
     def __init__(
         self, levels: Sequence[Level], folding: Folding, response: Response, fixed_count: int, adaptive: bool
     ) -> None:
-        self.levels, self.folding, self.fixed_count, self.adaptive = levels, folding, fixed_count, adaptive
+        self.levels, self.fixed_count, self.adaptive = levels, fixed_count, adaptive
         self.factors, self.dimension = Factors(levels, folding, fixed_count, adaptive), dimension_of(levels)
-        own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
-        weights, repeats, elements = floats(folding.weights), floats(folding.repeats), self.factors.elements
-        self.rows = Rows(response, weights, self.factors.z, folding.groups, folding.clusters, repeats, elements, own)
-        # All the groups of one cluster are held at all the nodes at once.
-        per_group = fixed_count + elements.shape[1] + (self.dimension + 2) ** 2
+        # The largest cluster's groups at all the nodes, which bounds the time of a pass.
+        per_group = fixed_count + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
         self._per_point = int(np.diff(folding.clusters).max()) * per_group
-        first, *others = rules.ladder(self.dimension)
+        first, *others = [1] if laplace_only(levels) else rules.ladder(self.dimension)
         self.ladder = [first, *(nodes for nodes in others if self._per_point * nodes**self.dimension <= _MOST_HELD)]
+        self._take_rows(folding, response)
+
+    def _take_rows(self, folding: Folding, response: Response) -> None:
+        """Set all that depends on the responses. The coordinates depend on the design alone."""
+        levels, self.folding = self.levels, folding
+        own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
+        weights, repeats, z = floats(folding.weights), floats(folding.repeats), self.factors.z(folding.rows)
+        self.rows = Rows(response, weights, z, folding.groups, folding.clusters, repeats, self.factors.elements, own)
         self.laplace: Laplace | None = None
         if laplace_only(levels):
-            self.ladder = [1]
             self.laplace = Laplace(self.rows, batches_of(self.rows, levels, folding.rows, self.factors.spans))
 
     @abstractmethod

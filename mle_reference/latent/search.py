@@ -15,8 +15,8 @@ from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise, stepped_on
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
-_FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
-_TOL = 1e-6
+FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
+TOL = 1e-6
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 
 
@@ -39,7 +39,7 @@ class Settings:
         choose("method", method, ["newton", "scoring"])
         choose("covariance", cov, list(COVARIANCES))
         rules.check_nodes(nodes, levels, adaptive)
-        tol = (1e-4 if method == "scoring" else _TOL) if tol is None else tol
+        tol = (1e-4 if method == "scoring" else TOL) if tol is None else tol
         check_limits(tol, maxiter)
         if levels and not has_outermost(levels) and (method == "scoring" or cov != "observed"):
             asked = "method='scoring'" if method == "scoring" else f"cov={cov!r}"
@@ -105,7 +105,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         nodes = int(settings.nodes) if problem.levels and not problem.laplace else 1
     exact = not notes
     rough = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
-    final = Marginal(problem, nodes, "exact" if rough and nodes < _FEW_NODES and not automatic else "louis")
+    final = Marginal(problem, nodes, "exact" if rough and nodes < FEW_NODES and not automatic else "louis")
     if settings.method == "scoring":
         climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
@@ -113,7 +113,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
     # The cheaper curvature gets few steps where it cannot be trusted to finish.
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
-    if climber.error and problem.dimension >= _MANY_EFFECTS and tol == _TOL:
+    if climber.error and problem.dimension >= _MANY_EFFECTS and tol == TOL:
         # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
         climber.search = stepped_on(climber.go(Marginal(problem, nodes), min(climber.error / 20, 9e-4) + tol, most))
     else:

@@ -51,7 +51,8 @@ class Problem(MixedProblem):
         self.parts = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())]
         self.fixed_count = sum(sizes)
         self.factors = Factors(levels, self.folding, self.fixed_count, True)
-        self.dimension, self.size = len(self.factors.z), self.fixed_count + self.factors.elements.shape[1]
+        self.z = self.factors.z(self.folding.rows)
+        self.dimension, self.size = len(self.z), self.fixed_count + self.factors.elements.shape[1]
         self._largest = int(np.diff(self.folding.groups).max())
         if levels:
             ladder = rules.ladder(self.dimension + (not part.closed))
@@ -130,9 +131,7 @@ class Problem(MixedProblem):
             rows, clusters = slice(edges[low], edges[high]), None
             cells = self.part.cells(self.folding.rows[rows], x[self.parts[0]])
             if self.levels:
-                clusters = Clusters(
-                    edges[low:high] - edges[low], factors.z[:, rows], factors.factor(x), factors.elements
-                )
+                clusters = Clusters(edges[low:high] - edges[low], self.z[:, rows], factors.factor(x), factors.elements)
             if cells.possible:
                 eta, readings = x[self.parts[1]] @ self.design[:, rows] + self.offset[rows], self.readings.take(rows)
                 yield slice(low, high), rows, Run(self.part, cells, eta, given(readings, truth), clusters, nodes)

@@ -171,17 +171,21 @@ def _spectrum(hessian: Array) -> tuple[Array, Array, Array]:
     return values, vectors, scale
 
 
-def _plain_step(gradient: Array, hessian: Array) -> Array | None:
-    """The Newton step by Cholesky's factor, or None unless `_spectrum` would show clear curvature all round."""
-    if not len(gradient):
-        return None
+def inverse_root(hessian: Array) -> Array | None:
+    """R with R'R the inverse information, by Cholesky's factor, or None unless there is clear curvature all round."""
     lower, failed = lapack.dpotrf(-hessian, lower=True)
     if failed:
         return None
     inverse, diagonal = lapack.dtrtri(lower, lower=True)[0], -hessian.diagonal()
-    # The trace of the scaled information's inverse bounds its least eigenvalue.
+    # The trace of the scaled information's inverse bounds its least eigenvalue, which `_spectrum` would give.
     clear = ((inverse * inverse) @ diagonal).sum() < 1e6 and diagonal.min() > max(1e-10 * diagonal.max(), 1e-12)
-    return inverse @ gradient @ inverse if clear else None
+    return inverse if clear else None
+
+
+def _plain_step(gradient: Array, hessian: Array) -> Array | None:
+    """The Newton step, where there is an `inverse_root`."""
+    root = inverse_root(hessian) if len(gradient) else None
+    return None if root is None else root @ gradient @ root
 
 
 def _direction(gradient: Array, hessian: Array) -> tuple[Array, bool]:

@@ -15,8 +15,8 @@ from typing import Any
 
 import joblib
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
+from mle_reference.arrays import quiet
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.resampling.checkpoint import Record
 
@@ -27,16 +27,11 @@ _WORTH_WORKERS = 20.0  # seconds of work left; each worker spends a few on its i
 _CONNECT_SECONDS = 20
 
 
-@functools.cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
+@quiet
 def replicate(task: Task, seed: int, number: int) -> tuple[int, Record]:
     """Run one replicate. Data that cannot be fitted are an outcome, not an error."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-    # Threaded BLAS adds up in an order that depends on the number of threads.
-    with warnings.catch_warnings(), np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)
         try:
             return number, task(rng)

@@ -38,7 +38,8 @@ class RatingRows:
 
     def take(self, rows: Array | slice) -> "RatingRows":
         by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset)
-        return RatingRows(self.link, self.implying, *(column[..., rows] for column in by_row))
+        parts = (column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row)
+        return RatingRows(self.link, self.implying, *parts)
 
     def moved(self, shift: Array) -> "RatingRows":
         return replace(self, offset=self.offset + shift)

@@ -1,5 +1,9 @@
 """The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
 
+import copy
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
@@ -21,35 +25,58 @@ class Problem(MixedProblem):
     def __init__(self, arrays: Arrays, adaptive: bool) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
         self.largest_spread = 8 * np.sqrt(self.link.variance)
-        columns = [*arrays.x.T, *arrays.nominal.T, *arrays.scale.T, 2 * arrays.codes + arrays.censored, arrays.offset]
-        folding = fold(arrays.levels, columns, arrays.weights, arrays.cluster_weights)
+        response = 2 * arrays.codes + arrays.censored
+        folding = fold(arrays.levels, [*self._design(), response], arrays.weights, arrays.cluster_weights)
         picked, self.frequencies = folding.rows, folding.frequencies
         share = self.frequencies / self.frequencies.sum()
         root = np.sqrt(share * len(picked))[:, None]
 
-        location = np.column_stack([np.ones(len(picked)), arrays.nominal[picked], arrays.x[picked]])
+        location = self._columns(picked)
         self._location, self._width = standardiser(location * root), 1 + len(arrays.nominal_names)
-        location = location @ self._location
-
         # Moving the scale's origin multiplies every other parameter, which an offset cannot follow.
-        scale, offset = arrays.scale[picked], arrays.offset[picked]
-        self._origin = share @ scale * (not offset.any())
+        scale = arrays.scale[picked]
+        self._origin = share @ scale * (not arrays.offset.any())
         self._scale = standardiser((scale - self._origin) * root) if scale.size else np.eye(0)
 
-        self.ratings = RatingRows(
-            self.link.code,
-            np.hstack([arrays.implying, np.zeros((self.cuts, 1))]),
-            integers(arrays.tops[picked]),
-            integers(arrays.codes[picked] - 1),
-            floats(location.T[: self._width]),
-            floats(location.T[self._width :]),
-            floats(((scale - self._origin) @ self._scale).T),
-            floats(offset),
-        )
+        self.ratings = self._ratings(picked, location)
         self.cut_count = self._width * self.cuts
         self.location_count = self.cut_count + len(arrays.x_names)
         self.settings = self.ratings.nominal.T[members(kinds_of(arrays.nominal[picked].T, len(picked)))]
         super().__init__(arrays.levels, folding, self.ratings, self.location_count + len(arrays.scale_names), adaptive)
+
+    def _design(self) -> list[Array]:
+        return [*self.arrays.x.T, *self.arrays.nominal.T, *self.arrays.scale.T, self.arrays.offset]
+
+    def _columns(self, picked: Array) -> Array:
+        return np.column_stack([np.ones(len(picked)), self.arrays.nominal[picked], self.arrays.x[picked]])
+
+    def _ratings(self, picked: Array, location: Array) -> RatingRows:
+        arrays, standard = self.arrays, (location @ self._location).T
+        return RatingRows(
+            self.link.code,
+            np.hstack([arrays.implying, np.zeros((self.cuts, 1))]),
+            integers(arrays.tops[picked]),
+            integers(arrays.codes[picked] - 1),
+            floats(standard[: self._width]),
+            floats(standard[self._width :]),
+            floats(((arrays.scale[picked] - self._origin) @ self._scale).T),
+            floats(arrays.offset[picked]),
+        )
+
+    @cached_property
+    def _unfolded(self) -> tuple[Array, RatingRows]:
+        """The kinds of rows by their design alone, and all the rows in standardised columns."""
+        everything = np.arange(len(self.arrays.codes))
+        return kinds_of(self._design(), len(everything)), self._ratings(everything, self._columns(everything))
+
+    def with_codes(self, codes: Array) -> "Problem":
+        """The same design and coordinates with other responses, none of them censored."""
+        (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
+        folding = fold(arrays.levels, [kinds * (len(arrays.cuts) + 1) + codes], arrays.weights, arrays.cluster_weights)
+        other.arrays, other.frequencies = replace(arrays, codes=codes), folding.frequencies
+        other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(folding.rows)
+        other._take_rows(folding, other.ratings)
+        return other
 
     def unit(self, x: Array) -> float:
         """The latent spread at the scale's means, over that where its covariates are 0."""

@@ -8,10 +8,11 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank
 from mle_reference.families.ordinal import predict
-from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.coding import Covariates
+from mle_reference.families.ordinal.degenerate import endless_variance
 from mle_reference.families.ordinal.estimate import estimate
 from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.latent import nearby
 from mle_reference.latent.grouping import check_replication
 from mle_reference.latent.levels import resampled_levels
 from mle_reference.latent.search import Settings
@@ -20,13 +21,16 @@ from mle_reference.latent.search import Settings
 class RatingReplicator(Replicator):
     """For a model without censoring, which would make the categories depend on the sample."""
 
-    def __init__(self, arrays: Arrays, rows: Covariates, found: Estimate, start: Array | None) -> None:
-        self.arrays, self.start, self.settings = arrays, start, Settings(**found.options)
-        self.source = predict.Source(arrays, rows, [level.codes for level in arrays.levels], found.values)
+    def __init__(self, problem: Problem, rows: Covariates, found: Estimate, start: Array | None) -> None:
+        self.problem, self.arrays, self.start, self.settings = problem, problem.arrays, start, Settings(**found.options)
+        self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
+        self.nodes, self.x = found.details["nodes"], problem.coordinates(found.values)
+        self.plain = start is not None and nearby.is_plain(problem, self.settings, found)
         super().__init__(self.start)
 
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
-        return self._fitted(replace(self.arrays, codes=self.source.draw(rng)))
+        codes = self.source.draw(rng)
+        return self._fitted(self.problem.with_codes(codes), self.x) if self._has_all(codes) else None
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
         levels = resampled_levels(self.arrays.levels, *drawn)
@@ -38,13 +42,23 @@ class RatingReplicator(Replicator):
         arrays = replace(self.arrays, levels=levels, cluster_weights=clusters, **by_row)  # type: ignore[arg-type]
         check_replication(levels, arrays.weights, clusters)
         whole = has_full_rank(arrays.nominal, arrays.x, constant=True) and has_full_rank(arrays.scale, constant=True)
-        return self._fitted(arrays) if whole and all(has_full_rank(level.z) for level in levels) else None
-
-    def _fitted(self, arrays: Arrays) -> Refitted | None:
-        if not np.bincount(arrays.codes, minlength=len(arrays.cuts) + 1).all():
+        if not (whole and self._has_all(arrays.codes) and all(has_full_rank(level.z) for level in levels)):
             return None
         problem = Problem(arrays, self.settings.adaptive)
-        found = estimate(problem, self.settings, near=self.start, diagnose=False)
-        if found.status and self.start is not None:  # a boundary may be the lower of two peaks
+        return self._fitted(problem, self.x if self.start is None else problem.coordinates(self.start))
+
+    def _has_all(self, codes: Array) -> bool:
+        return bool(np.bincount(codes, minlength=len(self.arrays.cuts) + 1).all())
+
+    def _fitted(self, problem: Problem, x: Array) -> Refitted | None:
+        """``x`` is the start in the problem's coordinates."""
+        near = self.start
+        plain = self.plain and not endless_variance(problem)
+        if plain and (reached := nearby.newton(problem, self.settings, self.nodes, x)):
+            near = problem.report(reached.x)
+            if reached.root is not None and not (problem.gaps(reached.x) < 1e-6).any():
+                return Refitted(near, np.linalg.norm(problem.jacobian(reached.x) @ reached.root.T, axis=1))
+        found = estimate(problem, self.settings, near=near, diagnose=False)
+        if found.status and near is not None:  # a boundary may be the lower of two peaks
             found = estimate(problem.fresh(), self.settings, diagnose=False)
         return Refitted.of(found)

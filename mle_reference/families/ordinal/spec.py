@@ -218,7 +218,7 @@ class OrdinalSpec(Spec):
     def replicator(self, found: Estimate) -> Replicator:
         if "censored" in self.options:
             return Replicator(self.near(found))
-        return RatingReplicator(self.arrays, self.coding.fitted(), found, self.near(found))
+        return RatingReplicator(self.problem(found.options["adaptive"]), self.coding.fitted(), found, self.near(found))
 
     def near(self, found: Estimate) -> Array | None:
         """Plain nodes ripple the likelihood of large clusters, and scale effects can give it several peaks."""
