@@ -86,10 +86,9 @@ def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
             repeats[members(own)][::stride] * count / len(sizes),
             integers(rows.elements[:, elements] - span.start),
             width,
-            theta[::stride].T,
         )
         used = np.concatenate([np.arange(fixed), fixed + elements])
-        fine, rough = (integrate(alone, x[used], number, True) for number in (nodes, 1))
+        fine, rough = (integrate(alone, x[used], number, True, near=theta[::stride].T) for number in (nodes, 1))
         gap += fine.value - rough.value
         gradient[used] += fine.gradient - rough.gradient
     return gap, gradient

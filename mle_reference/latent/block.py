@@ -6,7 +6,7 @@ predictor η, and v = T'z, which multiplies θ.
 
 import copy
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
 
 _KEPT_ROWS = 20_000
+_TILE = 288  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,12 @@ class Rows:
     repeats: Array  # each cluster's weight
     elements: Array  # (2, elements of T): row and column
     own: int  # how many effects belong to the group
-    modes: Array | None = None  # (r, groups), where the groups' modes are known beforehand
     _whole: list["Block"] = field(default_factory=list, init=False)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The row at which each cluster starts, and the end."""
+        return self.groups[self.clusters]
 
     def block(self, x: Array, start: int, stop: int) -> "Block":
         """Some clusters at x. Where a small block holds them all, what does not depend on x is worked out only once."""
@@ -77,7 +82,6 @@ class Block:
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
-        self.modes = None if rows.modes is None else rows.modes[:, clusters[0] : clusters[-1]]
 
         self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
         self._move(x)
@@ -85,7 +89,7 @@ class Block:
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
         terms = [term for term in self.cells.terms if len(term.columns)]
-        self.chain = np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]])
+        self.chain = floats(np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]]))
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
         elements = tuple(map(tuple, rows.elements.tolist()))
         self.runs, self.route, self.summing = _routes(tuple(shapes), *elements, eta, fixed)
@@ -114,7 +118,13 @@ class Block:
 
     def by_group(self, values: Array) -> Array:
         """Sum the last axis, of rows, within groups."""
-        return np.add.reduceat(values, self.groups, axis=-1) if self.r else values
+        if not self.r:
+            return values
+        total = np.empty((*values.shape[:-1], len(self.groups)))
+        kernels.sum_runs(
+            floats(values).reshape(-1, len(self.group)), self.edges[0], total.reshape(-1, len(self.groups))
+        )
+        return total
 
     def by_cluster(self, values: Array, axis: int = -1) -> Array:
         """Sum an axis of groups within clusters."""
@@ -126,9 +136,10 @@ class Block:
 
     def scores(self, local: Array) -> Array:
         """(coordinates, clusters), from the rows' weighted derivatives by their local quantities."""
+        sums = self.by_cluster(self.by_group(self.chain * local.take(self.route[0], axis=0)))
         total = np.zeros((self.count, len(self.clusters)))
         for run in self.runs:
-            total[run.coordinates] += self.by_cluster(self.by_group(self.chain[run.entries] * local[run.local]))
+            total[run.coordinates] += sums[run.entries]
         return total
 
     def gradient(self, local: Array) -> Array:
@@ -143,20 +154,19 @@ class Block:
 
         With the first feature alone, which is 1, the result holds for the response's own coordinates only.
         """
-        weights = self.weights * self.row_repeats
-        mixing, size = _mixing(tuple(self.direction), self.r, moments.shape[2]), len(self.chain)
-        weighted, by_entry = moments.reshape(len(moments), -1).T * weights, np.zeros((size, self.count))
-        for one in self.runs:
-            stop = one.entries.stop
-            bent = (mixing[one.local] @ weighted).take(self.route[0, :stop], axis=0)
-            bent *= self.chain[:stop]
-            product = bent @ self.chain[one.entries].T
-            product[one.entries] /= 2  # the transpose below adds the other half
-            by_entry[:stop, one.coordinates] += product
-        result = np.zeros((self.count, self.count))
-        for run in self.runs:
-            result[run.coordinates] += by_entry[run.entries]
-        return result + result.T
+        mixing = _mixing(tuple(self.direction), self.r, moments.shape[2])
+        return self._contracted(self.chain, self.route, moments.reshape(len(moments), -1), mixing)
+
+    def hessian_along(self, moves: Array, seconds: Array) -> Array:
+        """The same from the (rows, pairs) second derivatives and any (arguments, coordinates, rows) derivatives."""
+        arguments, route = len(moves), np.indices(moves.shape[:2]).reshape(2, -1)
+        mixing = floats(_mixing(tuple(self.direction), 0, 1)[:arguments, :arguments])
+        return self._contracted(moves.reshape(route.shape[1], -1), route, seconds, mixing)
+
+    def _contracted(self, chain: Array, route: Array, moments: Array, mixing: Array) -> Array:
+        total, local = np.zeros((self.count, self.count)), np.empty((*mixing.shape[:2], _TILE))
+        kernels.contract(chain, route, self.weights * self.row_repeats, moments, mixing, local, total)
+        return total
 
     # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods
     # carry that to the local quantities. ``table`` is from `Cells.along` at the mode, and ``bent`` is B v by row.
@@ -216,4 +226,4 @@ def _mixing(direction: tuple[float, ...], r: int, features: int) -> Array:
         for a in range(b + 1):
             part = np.outer(action[:, a], action[:, b])
             parts.append((part if a == b else part + part.T)[..., None] * matches)
-    return np.concatenate(parts, axis=-1)
+    return floats(np.concatenate(parts, axis=-1))

@@ -24,10 +24,10 @@ class Centring:
             self.prior[block.own :] /= block.pooled(self.prior[0])
         self.mode, self.root = np.zeros_like(self.prior), self.identity * np.ones(len(block.groups))
 
-    def adapt(self, tol: float) -> None:
-        """Find the modes, to a squared Newton step of ``tol``."""
-        if self.block.modes is not None:
-            self.mode = self.block.modes
+    def adapt(self, tol: float, near: Array | None) -> None:
+        """Find the modes, to a squared Newton step of ``tol``, from any that are known to be ``near``."""
+        if near is not None:
+            self.mode = near
         elif (guide := self.block.cells.guide()) is not None:
             self._climb(guide, 1e-2)
         self._climb(self.block.cells, tol)

@@ -7,7 +7,6 @@ without random effects it is one row.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -68,28 +67,34 @@ def fold(levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, 
 
     ``columns`` are all that the response knows of a row: its value, its covariates and its offset.
     """
-    kinds = kinds_of([*columns, *(column for level in levels for column in level.z.T)], len(row_weights))
+    return fold_kinds(levels, row_kinds(levels, columns, len(row_weights)), row_weights, cluster_weights)
+
+
+def row_kinds(levels: Sequence[Level], columns: Iterable[Array], count: int) -> Array:
+    """`kinds_of` some columns and the levels' own."""
+    return kinds_of([*columns, *(column for level in levels for column in level.z.T)], count)
+
+
+def fold_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Folding:
+    """As `fold`, where equal rows have the same one of some small whole numbers."""
     if laplace_only(levels):
         return _fold_rows(levels, kinds, row_weights, cluster_weights)
     if not levels:
+        kinds = pd.factorize(kinds)[0]
         rows, none = members(kinds), np.zeros(0, np.int64)
         each = np.arange(len(rows) + 1)
         return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), none, none)
     outer, inner = levels[0].codes, levels[-1].codes
     keys = inner * (kinds.max() + 1) + kinds
     order = np.argsort(keys)
-    starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    starts = np.flatnonzero(keys[order] != np.append(-1, keys[order[:-1]]))
     rows, weights = order[starts], np.add.reduceat(row_weights[order], starts)
     parent = outer[members(inner)]
     group_sizes, group_counts = np.bincount(inner[rows]), np.bincount(parent)
     place = np.arange(len(parent)) - edges_of(group_counts)[parent]
     cluster_of = np.arange(len(group_counts))
     if kinds.max() + 1 < len(rows):
-        # Two clusters are equal if their rows have the same groups, kinds and weights, byte for byte.
-        records = np.column_stack([place[inner[rows]], kinds[rows], weights]).tobytes()
-        ends = (edges_of(np.bincount(outer[rows])) * 3 * weights.itemsize).tolist()
-        seen: dict[bytes, int] = {}
-        cluster_of = integers([seen.setdefault(records[a:b], len(seen)) for a, b in pairwise(ends)])
+        cluster_of = _equal_runs(np.array([place[inner[rows]], kinds[rows], weights]), outer[rows])
     kept = np.zeros(len(cluster_of), bool)
     kept[members(cluster_of)] = True
     clusters, used = edges_of(group_counts[kept]), kept[outer[rows]]
@@ -102,6 +107,19 @@ def fold(levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, 
         cluster_of=cluster_of,
         group_of=clusters[cluster_of[parent]] + place,
     )
+
+
+def _equal_runs(records: Array, run: Array) -> Array:
+    """Number the distinct runs of some (3, rows) records. A checksum finds each one's twin, which is then compared."""
+    sizes = np.bincount(run)
+    sums = np.bincount(run, np.sqrt((records[0] + np.e) * (records[1] + np.pi) * (records[2] + np.euler_gamma)))
+    kinds = pd.factorize(sums)[0]
+    if kinds[-1] == len(kinds) - 1:
+        return kinds
+    twins, edges = members(kinds)[kinds], edges_of(sizes)
+    theirs = records.take(np.arange(len(run)) + (edges[twins] - edges[:-1])[run], axis=1)
+    unlike = (sizes != sizes[twins]) | (np.bincount(run, (records != theirs).any(axis=0)) > 0)
+    return pd.factorize(np.where(unlike, len(kinds) + np.arange(len(kinds)), kinds))[0] if unlike.any() else kinds
 
 
 def _fold_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Folding:

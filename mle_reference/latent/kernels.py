@@ -1,4 +1,6 @@
-"""The numba kernels: the movement of the modes, and sums over pairs of effects for Laplace's method."""
+"""The numba kernels: a block's chain rule, and sums over pairs of effects for Laplace's method."""
+
+import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import UNCOUNTED, kernel
@@ -35,6 +37,43 @@ def movement(
         out[eta, i] = by_eta
         for a in range(len(v)):
             out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
+
+
+@kernel(**BARE)
+def sum_runs(values: Array, edges: Array, out: Array) -> None:
+    """Sum each row of ``values`` between the ``edges``. NumPy is slow with short runs."""
+    for k in range(len(values)):
+        for g in range(len(edges) - 1):
+            total = 0.0
+            for i in range(edges[g], edges[g + 1]):
+                total += values[k, np.uint32(i)]
+            out[k, g] = total
+
+
+@_summing
+def contract(
+    chain: Array, route: Array, weights: Array, moments: Array, mixing: Array, local: Array, out: Array
+) -> None:
+    """See `Block.hessian`. ``local`` takes a tile of the rows' second derivatives by their local quantities."""
+    for first in range(0, len(weights), local.shape[2]):
+        size = local.shape[2] if first + local.shape[2] < len(weights) else len(weights) - first
+        for a in range(len(local)):
+            for b in range(a + 1):
+                for i in range(size):
+                    local[a, b, i] = 0.0
+                for k in range(mixing.shape[2]):
+                    for i in range(size if mixing[a, b, k] else 0):
+                        row = np.uint32(first + i)
+                        local[a, b, i] += mixing[a, b, k] * weights[row] * moments[row, k]
+        for e in range(len(chain)):
+            for f in range(e + 1):
+                a, b = (route[0, e], route[0, f]) if route[0, e] > route[0, f] else (route[0, f], route[0, e])
+                total = 0.0
+                for i in range(size):
+                    row = np.uint32(first + i)
+                    total += chain[e, row] * chain[f, row] * local[a, b, i]
+                out[route[1, e], route[1, f]] += total
+                out[route[1, f], route[1, e]] += total if f < e else 0.0
 
 
 @_summing

@@ -1,16 +1,19 @@
 """The maximum for data like those of a fit, by Newton's method alone. Anything odd is left to the full search."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.latent.problem import Marginal, MixedProblem
+from mle_reference.latent.problem import MixedProblem
+from mle_reference.latent.quadrature import Integral
 from mle_reference.latent.search import FEW_NODES, FLAT, TOL, Settings
 from mle_reference.numerics.optimise import inverse_root
 
-_MOST_STEPS = 8
+_STEPS, _STEP = 8, 1e-2
 _WIDER = 1.25  # effects up to this many times the fit's own need no new check of its nodes
 
 
@@ -21,34 +24,64 @@ class Reached(NamedTuple):
     root: Array | None
 
 
-def is_plain(problem: MixedProblem, settings: Settings, found: Estimate) -> bool:
-    """Whether the fit's covariance comes from the same Hessian that its search used, with nodes that settled."""
-    nodes = found.details["nodes"]
-    accurate = not problem.laplace and not found.details.get("unsettled") and not 1 < nodes < FEW_NODES
-    return accurate and (settings.method, settings.cov) == ("newton", "observed") and settings.maxiter >= _MOST_STEPS
+class Nearby:
+    """Climbs from a fit's estimate, with that fit's nodes."""
 
+    def __init__(self, problem: MixedProblem, settings: Settings, nodes: int, x: Array) -> None:
+        self.nodes, self.tol, self.fixed = nodes, min(settings.tol, TOL), problem.fixed_count
+        self.automatic = settings.nodes == "auto" and bool(problem.levels)
+        # Rougher rules serve for the first passes. The second is the one that agreed with the fit's.
+        self.rough = [3, *[count for count in problem.ladder if self.automatic and count < nodes][-1:]] * (nodes > 1)
+        # How the Hessian changes with each element of T, which is what keeps the likelihood from being quadratic.
+        base, steps = self._pass(problem, x, 0).hessian, _STEP * np.eye(len(x))[self.fixed :]
+        changes = [self._pass(problem, x + step, 0).hessian - base for step in steps]
+        self.thirds = np.reshape(changes, (-1, *base.shape)) / _STEP
 
-def newton(problem: MixedProblem, settings: Settings, nodes: int, start: Array) -> Reached | None:
-    """Climb from a fit's estimate with that fit's nodes, or give None unless the way leads straight to a clear maximum.
+    @staticmethod
+    def suits(problem: MixedProblem, settings: Settings, found: Estimate) -> bool:
+        """Whether the fit's covariance comes from the Hessian that its search used, with nodes that settled."""
+        accurate = not (problem.laplace or found.details.get("unsettled") or 1 < found.details["nodes"] < FEW_NODES)
+        return accurate and (settings.method, settings.cov) == ("newton", "observed") and settings.maxiter >= _STEPS
 
-    The last step is not checked by another pass, as it is short and the steps are shrinking fast. So the information
-    is that of a point within 500 ``tol`` standard errors.
-    """
-    objective, tol = Marginal(problem, nodes), min(settings.tol, TOL)
-    x, value, previous = start, -np.inf, 0.0
-    for _ in range(_MOST_STEPS):
-        at = objective.evaluate(x)
-        if not (at.usable and at.value > value - 1e-9) or (root := inverse_root(at.hessian)) is None:
+    def climb(self, problem: MixedProblem, start: Array) -> Reached | None:
+        """None unless the way leads straight to a clear maximum.
+
+        The last step needs no pass of its own, as it is short and the steps are shrinking fast. So the information is
+        that of a point within 500 ``tol`` standard errors.
+        """
+        x, value, previous, tol = start, -np.inf, 0.0, self.tol
+        for count in range(_STEPS):
+            at = self._pass(problem, x, count)
+            if not at.value > value - 0.01 or (root := inverse_root(at.hessian)) is None:
+                return None
+            half = root @ at.gradient
+            step, distance = half @ root, math.sqrt(half @ half)
+            x = x + (self._curved(at, step) if distance > 0.02 else step)
+            closing = distance < tol or (distance < 500 * tol and distance**2 < 5 * tol * previous)
+            if closing and count >= len(self.rough):
+                break
+            value, previous = at.value if count else value, distance
+        else:
             return None
-        half = root @ at.gradient
-        x, value, distance = x + half @ root, at.value, float(np.sqrt(half @ half))
-        if distance < tol or (distance < 500 * tol and distance**2 < 5 * tol * previous):
-            break
-        previous = distance
-    else:
-        return None
-    factor, first = problem.factors.factor(x), problem.factors.factor(start)
-    if (root * root).sum() > 1 / FLAT or np.abs(factor.diagonal()).min(initial=1) < 0.02:
-        return None
-    wider = settings.nodes == "auto" and len(factor) and (np.linalg.norm(np.linalg.solve(first, factor), 2) > _WIDER)
-    return Reached(x, None if wider else root)
+        factor, first = problem.factors.factor(x), problem.factors.factor(start)
+        if (root * root).sum() > 1 / FLAT or np.abs(factor.diagonal()).min(initial=1) < 0.02:
+            return None
+        wider = self.automatic and inverse_root(factor @ factor.T - _WIDER**2 * first @ first.T) is None
+        return Reached(x, None if wider else root)
+
+    def _pass(self, problem: MixedProblem, x: Array, count: int) -> Integral:
+        """Nodes that a user chose define the objective. Any others only stand for the integral, and may be still."""
+        if count < len(self.rough):
+            return problem.integral(x, self.rough[count], "hessian", "still")
+        return problem.integral(x, self.nodes, "hessian", *["still"] * self.automatic)
+
+    def _curved(self, at: Integral, step: Array) -> Array:
+        """Halley's step, which takes the Hessian from halfway along itself."""
+        fixed = self.fixed
+        for _ in range(2 * bool(len(self.thirds))):
+            change, across = self.thirds.T @ step[fixed:], self.thirds[:, :, :fixed] @ step[:fixed]
+            change[fixed:] += across
+            change[:fixed, fixed:] += across[:, :fixed].T
+            _, better, failed = lapack.dposv(-at.hessian - change / 2, at.gradient)
+            step = step if failed else better
+        return step

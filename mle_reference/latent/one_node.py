@@ -7,7 +7,7 @@ tr(B dH B dH)/2. A row's part of F is w (ℓ + u Dℓ + q D²ℓ/2), with u = v'
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, floats
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
 
@@ -15,12 +15,10 @@ _STEP = 2e-3  # of the predictor. Differences serve only for the fourth derivati
 
 
 class OneNode:
-    """A block's clusters at their modes. ``values`` and ``scores`` are by cluster."""
+    """A block's clusters at their modes, which ``centring`` has found. ``values`` and ``scores`` are by cluster."""
 
-    def __init__(self, block: Block) -> None:
-        self.block, self.centring = block, (centring := Centring(block))
-        centring.adapt(1e-19)
-        mode = centring.mode
+    def __init__(self, block: Block, centring: Centring) -> None:
+        self.block, self.centring, mode = block, centring, centring.mode
         own = block.by_group(block.weights * centring.logs) - (centring.prior * mode**2).sum(axis=0) / 2
         self.values = block.by_cluster(own) + centring.log_volume()
 
@@ -39,27 +37,24 @@ class OneNode:
         moves, z, columns = self._held_moves()
         elements, first = np.arange(block.count - len(z), block.count), block.count - len(z)
 
-        pulls = block.by_group(np.einsum("kpi,ki->pi", moves, block.weights * table[1])[:, None] * block.v)
+        held = np.einsum("kpi,ki->pi", moves, block.weights * table[1])
+        pulls = block.by_group(held[:, None] * block.v)
         pulls[elements, columns] += block.by_group(slope * z)
         tangents = centring.solve(pulls)  # (coordinates, r, groups)
-        by_row = tangents.take(block.group, axis=-1)
-        moves += block.direction[:, None, None] * np.einsum("pai,ai->pi", by_row, block.v)
+        carried = np.einsum("pai,ai->pi", tangents.take(block.group, axis=-1), block.v)  # the mode's part of dη
+        for k in np.flatnonzero(block.direction):
+            moves[k] += block.direction[k] * carried
 
         u, q = (self.multiplier * block.v).sum(axis=0), (self.white * self.white).sum(axis=0)
-        repeats, seconds = block.row_repeats, iter(self._seconds(u, q))
-        of_slope, of_bend = np.einsum("kpi,nki->npi", moves, block.weights * table[1:])
-        half = np.zeros((block.count, block.count))  # the transpose is the other half
-        for b in range(len(moves)):
-            for a in range(b + 1):
-                half += (moves[a] * (next(seconds) / (1 + (a == b)))) @ moves[b].T
+        of_slope, of_bend = held + bend * carried, np.einsum("kpi,ki->pi", moves, block.weights * table[2])
+        repeats, half = block.row_repeats, block.hessian_along(moves, self._seconds(u, q)) / 2  # and its transpose
         # An element of T also changes v, and so u, q, and the shift that the mode's own move makes.
         z_repeated, rate = z * repeats, slope + u * bend + q * third / 2
         half[first:] += (z_repeated * self.multiplier[columns]) @ of_slope.T
         half[first:] += (z_repeated * self.solved[columns]) @ of_bend.T
         loads = self.root[columns] * z[:, None]  # S' dv
         half[first:, first:] += _products(loads, repeats * bend / 2)
-        for a in range(block.r):
-            half[elements[columns == a]] += (z_repeated[columns == a] * rate) @ by_row[:, a].T
+        half[first:] += np.einsum("eg,peg->ep", block.by_group(z_repeated * rate), tangents[:, columns])
 
         weights = block.repeats[block.cluster]
         curved = self._change_of_curvature(of_bend, loads, bend)
@@ -80,14 +75,15 @@ class OneNode:
         return moves, block.chain[of_factor], block.route[0, of_factor] - eta - 1
 
     def _seconds(self, u: Array, q: Array) -> Array:
-        """The second derivatives of each row's part of F by its arguments, (pairs, rows), weighted."""
+        """The second derivatives of each row's part of F by its arguments, (rows, pairs), without its weight."""
         block = self.block
-        shifts = (block.v * self.mode).sum(axis=0)[:, None] + _STEP * np.array([-1.0, 0.0, 1.0])
+        shifts = np.empty((len(u), 3))
+        shifts[:, 1] = (block.v * self.mode).sum(axis=0)
+        shifts[:, 0], shifts[:, 2] = shifts[:, 1] - _STEP, shifts[:, 1] + _STEP
         firsts, seconds = np.empty((len(u), 1 + len(block.direction), 3)), np.empty((len(u), block.pairs, 3))
         block.cells.at_nodes(0, shifts, firsts, seconds)
-        below, middle, above = seconds.T
-        mixed = middle + u / (2 * _STEP) * (above - below) + q / (2 * _STEP**2) * (above + below - 2 * middle)
-        return mixed * (block.weights * block.row_repeats)
+        (below, middle, above), odd, even = floats(seconds.T), u / (2 * _STEP), q / (2 * _STEP**2)
+        return floats((middle + (even + odd) * (above - middle) + (even - odd) * (below - middle)).T)
 
     def _change_of_curvature(self, of_bend: Array, loads: Array, bend: Array) -> Array:
         """tr(B dH B dH)/2 for each pair of coordinates, from the entries of S' dH S."""
@@ -99,7 +95,8 @@ class OneNode:
             weights = block.repeats[block.cluster]
             if a >= block.own:  # the groups of a cluster share these entries
                 change, weights = block.by_cluster(change), block.repeats
-            total += _products(change, np.r_[0.5, np.ones(len(rest) - 1)][:, None] * weights)
+            change[:, 0] *= np.sqrt(0.5)  # the diagonal's entry has no mirror image
+            total += _products(change, weights)
         return total
 
 

@@ -50,6 +50,7 @@ class MixedProblem(ABC):
         weights, repeats, z = floats(folding.weights), floats(folding.repeats), self.factors.z(folding.rows)
         self.rows = Rows(response, weights, z, folding.groups, folding.clusters, repeats, self.factors.elements, own)
         self.laplace: Laplace | None = None
+        self._last: tuple[Array, Array | None] | None = None  # a point, and the modes there
         if laplace_only(levels):
             self.laplace = Laplace(self.rows, batches_of(self.rows, levels, folding.rows, self.factors.spans))
 
@@ -76,7 +77,7 @@ class MixedProblem(ABC):
     def fresh(self) -> Self:
         """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
         other = copy.copy(self)
-        other.laplace = self.laplace and Laplace(self.rows, self.laplace.batches)
+        other.laplace, other._last = self.laplace and Laplace(self.rows, self.laplace.batches), None
         return other
 
     def runs_away(self, x: Array) -> bool:
@@ -91,7 +92,12 @@ class MixedProblem(ABC):
                 f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
                 f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
             )
-        return integrate(self.rows, x, nodes, self.adaptive, *wanted)
+        near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
+        found = integrate(self.rows, x, nodes, self.adaptive, *wanted, near=near)
+        if near is not None and not np.isfinite(found.value):  # the guess may be to blame
+            found = integrate(self.rows, x, nodes, self.adaptive, *wanted)
+        self._last = (x.copy(), found.modes) if self.levels and np.isfinite(found.value) else None
+        return found
 
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
         """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""

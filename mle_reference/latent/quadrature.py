@@ -29,35 +29,41 @@ class Integral:
     hessian: Array  # with the nodes held still; exact for one adaptive node
     outer: Array  # the clusters' outer products of scores, summed
     value: float = 0.0
+    modes: Array | None = None  # (r, folded groups)
 
 
 @quiet
-def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str) -> Integral:
-    """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments"."""
-    p, r, starts = len(x), len(rows.z), rows.groups[rows.clusters]
-    values = np.full(len(rows.repeats), -np.inf)
-    moments = np.full(((len(rows.groups) - 1) * ("moments" in wanted), r + 1, r + 1), np.nan)
-    sizes = starts * (3 * p + 10 + 2 * r * r)
+def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, near: Array | None = None) -> Integral:
+    """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments". ``near`` is a guess at the modes.
+
+    With "still" the gradient too holds the nodes still. That is quicker, and is as accurate as the rule, but it is not
+    quite the derivative of the value.
+    """
+    p, r, starts, groups = len(x), len(rows.z), rows.starts, len(rows.groups) - 1
+    values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
+    moments = np.full((groups * ("moments" in wanted), r + 1, r + 1), np.nan)
+    moving = adaptive and "still" not in wanted
+    most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
+    # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
+    tol = 1e-6 if not moving else 1e-19 if nodes < 5 else 1e-12
 
     @np.errstate(all="ignore")  # a thread has its own
     def chunk(start: int, stop: int) -> Integral:
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
-        total = Integral(values, moments, np.zeros(p), hessian, outer)
-        for low, high in pairwise(start + edge for edge in runs(sizes[start : stop + 1], _BLOCK)):
-            block = rows.block(x, low, high)
+        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes)
+        for low, high in pairwise(start + edge for edge in runs(starts[start : stop + 1], most)):
+            block, own = rows.block(x, low, high), slice(rows.clusters[low], rows.clusters[high])
             if not block.cells.possible:
                 continue
-            if r and adaptive and nodes == 1 and "moments" not in wanted:
-                one = OneNode(block)
-                values[low:high], scores = one.values, one.scores
-                total.gradient += scores @ block.repeats
-                total.hessian += one.hessian() if "hessian" in wanted else 0.0
-            elif r:
-                groups = moments[rows.clusters[low] : rows.clusters[high]]
-                values[low:high], scores = _clustered(block, nodes, adaptive, total.hessian, groups)
+            if r:
+                centring = Centring(block)
+                if adaptive:
+                    centring.adapt(tol, None if near is None else near[:, own])
+                modes[:, own] = centring.mode
+                values[low:high], scores = _clustered(centring, nodes, moving, hessian, moments[own])
                 total.gradient += scores @ block.repeats
             else:
-                values[low:high], local = _independent(block, total.hessian)
+                values[low:high], local = _independent(block, hessian)
                 total.gradient += block.gradient(local)
                 scores = block.scores(local) if "outer" in wanted else local[:0]
             if "outer" in wanted:
@@ -87,19 +93,19 @@ def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
     return block.weights * firsts[0], block.weights * local
 
 
-def _clustered(block: Block, nodes: int, adaptive: bool, hessian: Array, moments: Array) -> tuple[Array, Array]:
-    """Each cluster's log-likelihood and score. Adds to ``hessian`` and fills ``moments`` where they are wanted."""
-    centring = Centring(block)
-    if adaptive:
-        # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
-        centring.adapt(1e-19 if nodes < 5 else 1e-12)
+def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, moments: Array) -> tuple[Array, Array]:
+    """Each cluster's log-likelihood and score. Adds to ``hessian`` and fills ``moments``, unless they are empty."""
+    block = centring.block
+    if moving and nodes == 1 and not moments.size:
+        one = OneNode(block, centring)
+        hessian += one.hessian() if hessian.size else 0.0
+        return one.values, one.scores
     sweep = Sweep(block, centring, nodes, bool(hessian.size), bool(moments.size))
     if moments.size:
         first, second = feature_pairs(block.r)
         moments[:, first, second] = moments[:, second, first] = sweep.features[:, 0]
     if hessian.size:
         hessian += block.hessian(sweep.bends) + sweep.spread
-    if not adaptive:
-        return sweep.values, sweep.scores
     pulls = sweep.pulls.transpose(1, 2, 0)
-    return sweep.values + centring.log_volume(), sweep.scores + centring.movement(pulls[:, 0], pulls[:, 1:])
+    movement = centring.movement(pulls[:, 0], pulls[:, 1:]) if moving else 0.0
+    return sweep.values + centring.log_volume(), sweep.scores + movement

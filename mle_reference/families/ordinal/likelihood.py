@@ -10,7 +10,7 @@ from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.cells import RatingRows
-from mle_reference.latent.folding import fold, kinds_of, members
+from mle_reference.latent.folding import fold, fold_kinds, kinds_of, members, row_kinds
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
@@ -67,12 +67,14 @@ class Problem(MixedProblem):
     def _unfolded(self) -> tuple[Array, RatingRows]:
         """The kinds of rows by their design alone, and all the rows in standardised columns."""
         everything = np.arange(len(self.arrays.codes))
-        return kinds_of(self._design(), len(everything)), self._ratings(everything, self._columns(everything))
+        kinds = row_kinds(self.levels, self._design(), len(everything))
+        return kinds, self._ratings(everything, self._columns(everything))
 
     def with_codes(self, codes: Array) -> "Problem":
         """The same design and coordinates with other responses, none of them censored."""
         (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
-        folding = fold(arrays.levels, [kinds * (len(arrays.cuts) + 1) + codes], arrays.weights, arrays.cluster_weights)
+        kinds = kinds * (len(arrays.cuts) + 1) + codes
+        folding = fold_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
         other.arrays, other.frequencies = replace(arrays, codes=codes), folding.frequencies
         other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(folding.rows)
         other._take_rows(folding, other.ratings)

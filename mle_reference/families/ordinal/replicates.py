@@ -12,9 +12,9 @@ from mle_reference.families.ordinal.coding import Covariates
 from mle_reference.families.ordinal.degenerate import endless_variance
 from mle_reference.families.ordinal.estimate import estimate
 from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.latent import nearby
 from mle_reference.latent.grouping import check_replication
 from mle_reference.latent.levels import resampled_levels
+from mle_reference.latent.nearby import Nearby
 from mle_reference.latent.search import Settings
 
 
@@ -24,8 +24,9 @@ class RatingReplicator(Replicator):
     def __init__(self, problem: Problem, rows: Covariates, found: Estimate, start: Array | None) -> None:
         self.problem, self.arrays, self.start, self.settings = problem, problem.arrays, start, Settings(**found.options)
         self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
-        self.nodes, self.x = found.details["nodes"], problem.coordinates(found.values)
-        self.plain = start is not None and nearby.is_plain(problem, self.settings, found)
+        self.x = problem.coordinates(found.values)
+        plain = start is not None and Nearby.suits(problem, self.settings, found)
+        self.nearby = Nearby(problem, self.settings, found.details["nodes"], self.x) if plain else None
         super().__init__(self.start)
 
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
@@ -53,8 +54,7 @@ class RatingReplicator(Replicator):
     def _fitted(self, problem: Problem, x: Array) -> Refitted | None:
         """``x`` is the start in the problem's coordinates."""
         near = self.start
-        plain = self.plain and not endless_variance(problem)
-        if plain and (reached := nearby.newton(problem, self.settings, self.nodes, x)):
+        if self.nearby and not endless_variance(problem) and (reached := self.nearby.climb(problem, x)):
             near = problem.report(reached.x)
             if reached.root is not None and not (problem.gaps(reached.x) < 1e-6).any():
                 return Refitted(near, np.linalg.norm(problem.jacobian(reached.x) @ reached.root.T, axis=1))
