@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import cfunc, njit
+from numba.core.compiler import Compiler
 
 from mle_reference.caches import provide_folders, say_uncached
 
@@ -16,22 +17,66 @@ UNCOUNTED = {"_nrt": False}
 Function = Callable[..., Any]
 
 
+class _Lean(Compiler):
+    """numba's compiler, less the work that does no good to code without array expressions: a third of its time.
+
+    It knows those steps by names that are not documented. Where they change, compiling is only slower.
+    """
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,), state = super().define_pipelines(), self.state
+        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ != "NopythonRewrites"]
+        pipeline.finalize()
+        if state.library is None:
+            state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
+            state.library.enable_object_caching()
+        self.spare(state.library)
+        return [pipeline]
+
+    def spare(self, library: Any) -> None:
+        library._optimize_functions = lambda module: None  # the whole module's passes repeat these
+
+
+class _Part(_Lean):
+    def spare(self, library: Any) -> None:
+        library._optimize_final_module = lambda: None  # it is optimised within each kernel that calls it
+
+
+class _Rolled(_Lean):
+    def spare(self, library: Any) -> None:
+        def add(module: Any, add: Any = library.add_ir_module) -> None:
+            for function in module.functions:
+                if function.blocks:
+                    function.attributes.add("optsize")
+            add(module)
+
+        super().spare(library)
+        library.add_ir_module = add
+
+
 def kernel(**options: Any) -> Callable[[Function], Any]:
     """``numba.njit`` with a cache and without the GIL. Division by zero gives infinity, as in NumPy."""
-    decorator = partial(njit, **{"nogil": True, "error_model": "numpy", **options})
-    if UNCOUNTED.items() <= options.items():
-        return lambda function: _loading_quickly(_cached(decorator, function))
-    return partial(_cached, decorator)
+    return partial(_cached, partial(njit, **{"nogil": True, "error_model": "numpy", **options}))
+
+
+def bare(*, rolled: bool = False, **options: Any) -> Callable[[Function], Any]:
+    """A `kernel` that allocates nothing, and so compiles, loads and runs sooner.
+
+    LLVM neither unrolls nor vectorises the loops of a ``rolled`` one, which suits those that are short or use lanes.
+    """
+    decorator = kernel(no_cfunc_wrapper=True, pipeline_class=_Rolled if rolled else _Lean, **UNCOUNTED, **options)
+    return lambda function: _loading_quickly(decorator(function))
 
 
 def part(**options: Any) -> Callable[[Function], Any]:
     """``numba.njit`` for what allocates nothing and only kernels call. It is cached within them."""
-    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **UNCOUNTED, **options)
+    wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return njit(error_model="numpy", pipeline_class=_Part, **wrapperless, **UNCOUNTED, **options)
 
 
 def c_function(function: Function, signature: Any) -> Any:
     """Compile now, or load, a function that allocates nothing. Other compiled code can call its ``address``."""
-    return _cached(partial(cfunc, signature, error_model="numpy", **UNCOUNTED), function)
+    return _cached(partial(cfunc, signature, error_model="numpy", pipeline_class=_Lean, **UNCOUNTED), function)
 
 
 def is_cached(function: Function) -> bool:

@@ -82,6 +82,7 @@ class Block:
         self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
         self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
+        self._frequencies = self.weights * self.row_repeats
 
         self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
         self._move(x)
@@ -107,14 +108,7 @@ class Block:
 
     def shift(self, theta: Array) -> Array:
         """What the groups' (r, groups) effects add to each row's predictor."""
-        return (self.v * theta.take(self.group, axis=1)).sum(axis=0)
-
-    def at_one_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
-        """ℓ and its first derivatives, (1 + arguments, rows), and its second ones as `hessian` takes them."""
-        firsts = np.empty((len(shift), 1 + len(self.direction), 1))
-        seconds = np.empty((len(shift), self.pairs * curvature, 1))
-        self.cells.at_nodes(0, shift.reshape(-1, 1), firsts, seconds)
-        return np.ascontiguousarray(firsts[:, :, 0].T), seconds
+        return dot(self.v, theta.take(self.group, axis=1))
 
     def by_group(self, values: Array) -> Array:
         """Sum the last axis, of rows, within groups."""
@@ -150,22 +144,20 @@ class Block:
         return total
 
     def hessian(self, moments: Array) -> Array:
-        """The sum of the rows' Hessians, from the (rows, pairs, features) means of their second derivatives.
+        """The sum of the rows' Hessians, from the (pairs × features, rows) means of their second derivatives.
 
         With the first feature alone, which is 1, the result holds for the response's own coordinates only.
         """
-        mixing = _mixing(tuple(self.direction), self.r, moments.shape[2])
-        return self._contracted(self.chain, self.route, moments.reshape(len(moments), -1), mixing)
+        mixing = _mixing(tuple(self.direction), self.r, len(moments) // self.pairs)
+        return self._contracted(moments, mixing)
 
-    def hessian_along(self, moves: Array, seconds: Array) -> Array:
-        """The same from the (rows, pairs) second derivatives and any (arguments, coordinates, rows) derivatives."""
-        arguments, route = len(moves), np.indices(moves.shape[:2]).reshape(2, -1)
-        mixing = floats(_mixing(tuple(self.direction), 0, 1)[:arguments, :arguments])
-        return self._contracted(moves.reshape(route.shape[1], -1), route, seconds, mixing)
+    def hessian_from_local(self, seconds: Array) -> Array:
+        """The same from the (pairs, rows) second derivatives by all the local quantities."""
+        return self._contracted(seconds, _unpacking(len(self.direction) + 1 + self.r))
 
-    def _contracted(self, chain: Array, route: Array, moments: Array, mixing: Array) -> Array:
+    def _contracted(self, moments: Array, mixing: Array) -> Array:
         total, local = np.zeros((self.count, self.count)), np.empty((*mixing.shape[:2], _TILE))
-        kernels.contract(chain, route, self.weights * self.row_repeats, moments, mixing, local, total)
+        kernels.contract(self.chain, self.route, self._frequencies, floats(moments), mixing, local, total)
         return total
 
     # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods
@@ -173,7 +165,7 @@ class Block:
 
     def third_pull(self, table: Array, bent: Array) -> Array:
         """Each row's part in the derivative of tr(B H) by the mode: −w ℓ‴ (v'Bv) v."""
-        return -self.weights * (self.direction @ table[2]) * (bent * self.v).sum(axis=0) * self.v
+        return -self.weights * (self.direction @ table[2]) * dot(bent, self.v) * self.v
 
     def movement(self, table: Array, mode: Array, bent: Array, multiplier: Array, *, held: bool = False) -> Array:
         """Weighted derivatives by the local quantities. ``multiplier`` is H⁻¹ times the derivative by the mode.
@@ -184,6 +176,11 @@ class Block:
         given = map(floats, (table, self.direction, self.weights, self.v, mode, bent, multiplier))
         kernels.movement(*given, float(held), local)
         return local
+
+
+def dot(left: Array, right: Array) -> Array:
+    """The sums of products along the first axis, which holds the effects and mostly has just one."""
+    return left[0] * right[0] if len(left) == 1 else np.einsum("ai,ai->i", left, right)
 
 
 @lru_cache(maxsize=64)
@@ -210,6 +207,14 @@ def feature_pairs(r: int) -> tuple[Array, Array]:
     """The features of θ are the products of these pairs of entries of (1, θ)."""
     first, second = np.triu_indices(r + 1)
     return first, second
+
+
+@lru_cache(maxsize=32)
+def _unpacking(count: int) -> Array:
+    """The `_mixing` that only puts each pair in its place in the lower triangle."""
+    mixing, (rows, columns) = np.zeros((count, count, count * (count + 1) // 2)), np.tril_indices(count)
+    mixing[rows, columns, np.arange(len(rows))] = 1.0
+    return mixing
 
 
 @lru_cache(maxsize=32)

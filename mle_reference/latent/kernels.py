@@ -1,16 +1,13 @@
 """The numba kernels: a block's chain rule, and sums over pairs of effects for Laplace's method."""
 
-import numpy as np
-
 from mle_reference.arrays import Array
-from mle_reference.compiled import UNCOUNTED, kernel
+from mle_reference.compiled import bare
+from mle_reference.numerics.lanes import plain
 
-# The kernels allocate nothing, so they do without reference counts, which cost time to compile and to run.
-BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, **UNCOUNTED}
-_summing = kernel(fastmath={"reassoc", "contract"}, **BARE)
+_summing = bare(fastmath={"reassoc", "contract"})
 
 
-@kernel(**BARE)
+@bare(rolled=True)
 def movement(
     table: Array,
     direction: Array,
@@ -23,9 +20,10 @@ def movement(
     out: Array,
 ) -> None:
     """See `Block.movement`."""
-    eta = len(direction)
+    eta, table, v, out = len(direction), plain(table), plain(v), plain(out)
+    direction, mode, bent, multiplier = plain(direction), plain(mode), plain(bent), plain(multiplier)
     for i in range(len(weights)):
-        w, spread, along, slope, bend, by_eta = weights[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        w, spread, along, slope, bend, by_eta = plain(weights)[i], 0.0, 0.0, 0.0, 0.0, 0.0
         for a in range(len(v)):
             spread += bent[a, i] * v[a, i]
             along += multiplier[a, i] * v[a, i]
@@ -39,15 +37,17 @@ def movement(
             out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
 
 
-@kernel(**BARE)
+@bare(rolled=True)
 def sum_runs(values: Array, edges: Array, out: Array) -> None:
-    """Sum each row of ``values`` between the ``edges``. NumPy is slow with short runs."""
-    for k in range(len(values)):
+    """Sum each row of ``values`` between the ``edges``, two rows at a time. NumPy is slow with short runs."""
+    values, edges, out = plain(values), plain(edges), plain(out)
+    for k in range(0, len(values), 2):
+        other = k + (k + 1 < len(values))
         for g in range(len(edges) - 1):
-            total = 0.0
+            first = second = 0.0
             for i in range(edges[g], edges[g + 1]):
-                total += values[k, np.uint32(i)]
-            out[k, g] = total
+                first, second = first + values[k, i], second + values[other, i]
+            out[k, g], out[other, g] = first, second
 
 
 @_summing
@@ -55,23 +55,25 @@ def contract(
     chain: Array, route: Array, weights: Array, moments: Array, mixing: Array, local: Array, out: Array
 ) -> None:
     """See `Block.hessian`. ``local`` takes a tile of the rows' second derivatives by their local quantities."""
-    for first in range(0, len(weights), local.shape[2]):
-        size = local.shape[2] if first + local.shape[2] < len(weights) else len(weights) - first
+    chain, route, weights, moments = plain(chain), plain(route), plain(weights), plain(moments)
+    mixing, local, out = plain(mixing), plain(local), plain(out)
+    for first in range(0, len(weights), len(local[0, 0])):
+        size = len(local[0, 0]) if first + len(local[0, 0]) < len(weights) else len(weights) - first
         for a in range(len(local)):
             for b in range(a + 1):
+                own = local[a, b]
                 for i in range(size):
-                    local[a, b, i] = 0.0
-                for k in range(mixing.shape[2]):
-                    for i in range(size if mixing[a, b, k] else 0):
-                        row = np.uint32(first + i)
-                        local[a, b, i] += mixing[a, b, k] * weights[row] * moments[row, k]
+                    own[i] = 0.0
+                for k in range(len(moments)):
+                    load = mixing[a, b, k]
+                    for i in range(size if load else 0):
+                        own[i] += load * weights[first + i] * moments[k, first + i]
         for e in range(len(chain)):
             for f in range(e + 1):
-                a, b = (route[0, e], route[0, f]) if route[0, e] > route[0, f] else (route[0, f], route[0, e])
+                own = local[route[0, e], route[0, f]] if route[0, e] > route[0, f] else local[route[0, f], route[0, e]]
                 total = 0.0
                 for i in range(size):
-                    row = np.uint32(first + i)
-                    total += chain[e, row] * chain[f, row] * local[a, b, i]
+                    total += chain[e, first + i] * chain[f, first + i] * own[i]
                 out[route[1, e], route[1, f]] += total
                 out[route[1, f], route[1, e]] += total if f < e else 0.0
 

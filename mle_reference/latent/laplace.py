@@ -135,7 +135,7 @@ class Laplace:
 
         if not exact:
             fixed, shift = p - self.rows.elements.shape[1], batch.pattern.shift(block.v, peak.theta)
-            hessian = block.hessian(block.at_one_shift(shift, True)[1])
+            hessian = block.hessian(block.cells.at_shift(shift, True)[1])
             hessian += (pulls * block.repeats[batch.homes]) @ tangents.T
             hessian[fixed:] = differences(fixed, _STEP)
             hessian[:, fixed:] = hessian[fixed:].T.copy()

@@ -3,14 +3,14 @@
 import math
 
 from mle_reference.arrays import Array
-from mle_reference.compiled import kernel
-from mle_reference.latent.kernels import BARE
+from mle_reference.compiled import bare
+from mle_reference.numerics.lanes import plain
 
 _TRIAL, MODE, _STEP, _PULL, _HALF = range(5)  # the (r, groups) vectors of a climb; the last two are ∇g and S'∇g
 _CURVATURE, ROOT = range(2)  # its (r, r, groups) matrices, H and S
 
 
-@kernel(**BARE)
+@bare(rolled=True)
 def newton_round(
     logs: Array,
     table: Array,
@@ -31,7 +31,9 @@ def newton_round(
 
     True if all are at their modes, or if one's likelihood is zero, whose NaN then reaches the total.
     """
-    r, arrived, lost = len(v), True, False
+    logs, table, direction, weights, v = plain(logs), plain(table), plain(direction), plain(weights), plain(v)
+    groups, clusters, prior, best, shift = plain(groups), plain(clusters), plain(prior), plain(best), plain(shift)
+    vectors, matrices, r, arrived, lost = plain(vectors), plain(matrices), len(v), True, False
     for c in range(len(best)):
         first, last, value = clusters[c], clusters[c + 1], 0.0
         for g in range(first, last):

@@ -8,8 +8,10 @@ tr(B dH B dH)/2. A row's part of F is w (ℓ + u Dℓ + q D²ℓ/2), with u = v'
 import numpy as np
 
 from mle_reference.arrays import Array, floats
-from mle_reference.latent.block import Block
+from mle_reference.compiled import bare
+from mle_reference.latent.block import Block, dot, feature_pairs
 from mle_reference.latent.centring import Centring
+from mle_reference.numerics.lanes import WIDTH, lanes, padded, plain
 
 _STEP = 2e-3  # of the predictor. Differences serve only for the fourth derivatives, in what log|H| adds to the Hessian.
 
@@ -19,87 +21,137 @@ class OneNode:
 
     def __init__(self, block: Block, centring: Centring) -> None:
         self.block, self.centring, mode = block, centring, centring.mode
-        own = block.by_group(block.weights * centring.logs) - (centring.prior * mode**2).sum(axis=0) / 2
+        own = block.by_group(block.weights * centring.logs) - dot(centring.prior * mode, mode) / 2
         self.values = block.by_cluster(own) + centring.log_volume()
 
-        self.root, self.mode = centring.root.take(block.group, axis=-1), mode.take(block.group, axis=-1)
-        self.white = np.einsum("aki,ai->ki", self.root, block.v)  # S'v
-        self.solved = np.einsum("aki,ki->ai", self.root, self.white)  # Bv
+        root = centring.root.take(block.group, axis=-1)
+        self.white = np.einsum("aki,ai->ki", root, block.v)  # S'v
+        self.solved = np.einsum("aki,ki->ai", root, self.white)  # Bv
         bent = -0.5 * self.solved
         multiplier = centring.solve(block.by_group(block.third_pull(centring.table, bent)))
-        self.multiplier = multiplier.take(block.group, axis=-1)
-        self.scores = block.scores(block.movement(centring.table, self.mode, bent, self.multiplier, held=True))
+        mode, self.multiplier = mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
+        self.scores = block.scores(block.movement(centring.table, mode, bent, self.multiplier, held=True))
 
     def hessian(self) -> Array:
         """Summed over the clusters, with their weights."""
-        block, centring, table = self.block, self.centring, self.centring.table
-        slope, bend, third = block.weights * (block.direction @ table)
-        moves, z, columns = self._held_moves()
-        elements, first = np.arange(block.count - len(z), block.count), block.count - len(z)
+        block, centring, r, p = self.block, self.centring, self.block.r, self.block.count
+        count, (first, second) = len(block.direction) + 1 + r, feature_pairs(r - 1)
+        held, width = np.empty((count * (count + 1) // 2, len(block.group))), padded(2 * r + len(first))
+        sums, work = np.zeros((len(block.groups), p + r, width)), np.zeros((count + r + 4, max(width, count + r)))
+        by_row = block.group, block.weights, block.v, self.white, self.solved, self.multiplier, self._seconds()
+        given = block.direction, block.chain, block.route, floats(centring.table), centring.mode, centring.root
+        _expand(*by_row, *given, work, held, sums)
 
-        held = np.einsum("kpi,ki->pi", moves, block.weights * table[1])
-        pulls = block.by_group(held[:, None] * block.v)
-        pulls[elements, columns] += block.by_group(slope * z)
-        tangents = centring.solve(pulls)  # (coordinates, r, groups)
-        carried = np.einsum("pai,ai->pi", tangents.take(block.group, axis=-1), block.v)  # the mode's part of dη
-        for k in np.flatnonzero(block.direction):
-            moves[k] += block.direction[k] * carried
+        by_x, by_mode, weights = sums[:, :p], sums[:, p:], block.repeats[block.cluster]
+        tangents = centring.solve(by_x[..., :r].transpose(1, 2, 0)).transpose(2, 0, 1)  # (groups, coordinates, r)
+        moved = tangents @ by_mode
+        crossed = by_x[..., r : 2 * r] + (moved[..., r : 2 * r] - tangents * centring.prior.T[:, None]) / 2
+        half = _products(crossed, tangents, weights[:, None, None])
 
-        u, q = (self.multiplier * block.v).sum(axis=0), (self.white * self.white).sum(axis=0)
-        of_slope, of_bend = held + bend * carried, np.einsum("kpi,ki->pi", moves, block.weights * table[2])
-        repeats, half = block.row_repeats, block.hessian_along(moves, self._seconds(u, q)) / 2  # and its transpose
-        # An element of T also changes v, and so u, q, and the shift that the mode's own move makes.
-        z_repeated, rate = z * repeats, slope + u * bend + q * third / 2
-        half[first:] += (z_repeated * self.multiplier[columns]) @ of_slope.T
-        half[first:] += (z_repeated * self.solved[columns]) @ of_bend.T
-        loads = self.root[columns] * z[:, None]  # S' dv
-        half[first:, first:] += _products(loads, repeats * bend / 2)
-        half[first:] += np.einsum("eg,peg->ep", block.by_group(z_repeated * rate), tangents[:, columns])
+        # tr(B dH B dH)/2 from the entries of S' dH S. The groups of a cluster share those of the shared effects.
+        change, mirrored = (by_x + moved)[..., 2 * r : 2 * r + len(first)], np.where(first == second, 0.25, 0.5)
+        own = first < block.own
+        half += _products(change, change, weights[:, None, None] * (mirrored * own))
+        if block.nested:
+            change = block.by_cluster(change[..., ~own], axis=0)
+            half += _products(change, change, block.repeats[:, None, None] * mirrored[~own])
+        return block.hessian_from_local(held) + half + half.T
 
-        weights = block.repeats[block.cluster]
-        curved = self._change_of_curvature(of_bend, loads, bend)
-        return half + half.T - _products(tangents, centring.prior * weights) + curved
-
-    def _held_moves(self) -> tuple[Array, Array, Array]:
-        """The (arguments, coordinates, rows) derivatives with θ held; and the z and column of each element of T."""
-        block, eta = self.block, len(self.block.direction)
-        moves = np.zeros((eta, block.count, len(block.weights)))
-        for run in block.runs:
-            entries = block.chain[run.entries]
-            if run.local < eta:
-                moves[run.local, run.coordinates] += entries
-            else:
-                shifts = entries if run.local == eta else entries * self.mode[run.local - eta - 1]
-                moves[:, run.coordinates] += block.direction[:, None, None] * shifts
-        of_factor = np.flatnonzero(block.route[0] > eta)
-        return moves, block.chain[of_factor], block.route[0, of_factor] - eta - 1
-
-    def _seconds(self, u: Array, q: Array) -> Array:
-        """The second derivatives of each row's part of F by its arguments, (rows, pairs), without its weight."""
-        block = self.block
-        shifts = np.empty((len(u), 3))
-        shifts[:, 1] = (block.v * self.mode).sum(axis=0)
-        shifts[:, 0], shifts[:, 2] = shifts[:, 1] - _STEP, shifts[:, 1] + _STEP
-        firsts, seconds = np.empty((len(u), 1 + len(block.direction), 3)), np.empty((len(u), block.pairs, 3))
-        block.cells.at_nodes(0, shifts, firsts, seconds)
-        (below, middle, above), odd, even = floats(seconds.T), u / (2 * _STEP), q / (2 * _STEP**2)
-        return floats((middle + (even + odd) * (above - middle) + (even - odd) * (below - middle)).T)
-
-    def _change_of_curvature(self, of_bend: Array, loads: Array, bend: Array) -> Array:
-        """tr(B dH B dH)/2 for each pair of coordinates, from the entries of S' dH S."""
-        block, white, total = self.block, self.white, np.zeros((self.block.count, self.block.count))
-        for a in range(block.r):
-            rest = white[a:]
-            change = block.by_group(of_bend[:, None] * (white[a] * rest))
-            change[-len(loads) :] += block.by_group(bend * (loads[:, a, None] * rest + loads[:, a:] * white[a]))
-            weights = block.repeats[block.cluster]
-            if a >= block.own:  # the groups of a cluster share these entries
-                change, weights = block.by_cluster(change), block.repeats
-            change[:, 0] *= np.sqrt(0.5)  # the diagonal's entry has no mirror image
-            total += _products(change, weights)
-        return total
+    def _seconds(self) -> Array:
+        """The second derivatives of each row's part of F by its arguments, (pairs, rows), without its weight."""
+        v, shift = self.block.v, self.block.shift(self.centring.mode)
+        odd, even = dot(self.multiplier, v) / (2 * _STEP), dot(self.solved, v) / (2 * _STEP**2)
+        below, middle, above = (self.block.cells.at_shift(shift + step, True)[1] for step in (-_STEP, 0.0, _STEP))
+        return floats(middle + (even + odd) * (above - middle) + (even - odd) * (below - middle))
 
 
-def _products(values: Array, weights: Array) -> Array:
-    """The weighted inner products of each pair along the first axis."""
-    return (values * weights).reshape(len(values), -1) @ values.reshape(len(values), -1).T
+def _products(left: Array, right: Array, weights: Array) -> Array:
+    """The weighted sums of products of (groups, coordinates, entries) arrays, for each pair of coordinates."""
+    count = left.shape[1]
+    return (left * weights).swapaxes(0, 1).reshape(count, -1) @ right.swapaxes(1, 2).reshape(-1, count)
+
+
+@bare(rolled=True)
+def _expand(
+    group: Array,
+    weights: Array,
+    v: Array,
+    white: Array,
+    solved: Array,
+    multiplier: Array,
+    seconds: Array,
+    direction: Array,
+    chain: Array,
+    route: Array,
+    table: Array,
+    mode: Array,
+    root: Array,
+    work: Array,
+    held: Array,
+    sums: Array,
+) -> None:
+    """F's second derivatives by each row's local quantities go to ``held``, in the order of `Cells.at_nodes`.
+
+    ``sums`` is (groups, coordinates and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
+    upper triangle of −S'HS, with S held.
+    """
+    v, white, solved, multiplier, seconds = plain(v), plain(white), plain(solved), plain(multiplier), plain(seconds)
+    direction, table, root, held, local = plain(direction), plain(table), plain(root), plain(held), plain(work)
+    eta, r = len(direction), len(v)
+    count, p = eta + 1 + r, sums.shape[1] - r
+    # By each local quantity and then θ: how far it moves the predictor, and the derivatives of Dℓ, D²ℓ and DF.
+    reach, of_slope, of_bend, of_rate = (
+        local[count + r],
+        local[count + r + 1],
+        local[count + r + 2],
+        local[count + r + 3],
+    )
+    for i in range(len(weights)):
+        g, rate, slope, bend, third, twice = plain(group)[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        for k in range(eta):
+            of_slope[k], of_bend[k], of_rate[k] = table[1, k, i], table[2, k, i], 0.0
+            for m in range(k + 1):
+                second = held[k * (k + 1) // 2 + m, i] = seconds[k * (k + 1) // 2 + m, i]
+                of_rate[k] += second * direction[m]
+                of_rate[m] += second * direction[k] * (m < k)
+        for k in range(eta):
+            slope, bend = slope + direction[k] * table[0, k, i], bend + direction[k] * of_slope[k]
+            third, twice = third + direction[k] * of_bend[k], twice + direction[k] * of_rate[k]
+        reach[eta], rate = 1.0, slope
+        for a in range(r):
+            reach[eta + 1 + a], reach[count + a] = plain(mode)[a, g], v[a, i]
+            rate += v[a, i] * (multiplier[a, i] * bend + solved[a, i] * third / 2)
+        for k in range(eta, count + r):
+            of_slope[k], of_bend[k], of_rate[k] = reach[k] * bend, reach[k] * third, reach[k] * twice
+
+        # An entry of v also changes u and q.
+        for k in range(eta, count):
+            a = k - eta - 1
+            if a >= 0:
+                of_rate[k] += multiplier[a, i] * bend + solved[a, i] * third
+            for m in range(k + 1):
+                second = reach[k] * of_rate[m]
+                if a >= 0:
+                    second += multiplier[a, i] * of_slope[m] + solved[a, i] * of_bend[m]
+                    for b in range(a if m > eta else r, r):
+                        second += bend * root[a, b, g] * root[m - eta - 1, b, g]
+                held[k * (k + 1) // 2 + m, i] = second
+
+        for k in range(count + r):
+            entry, own = 2 * r, k - eta - 1
+            is_load = 0 <= own < r
+            for a in range(r):
+                local[k, a] = of_slope[k] * v[a, i] + (slope if a == own else 0.0)
+                local[k, r + a] = of_rate[k] * v[a, i] + (rate if a == own else 0.0)
+                for b in range(a, r):
+                    local[k, entry] = of_bend[k] * white[a, i] * white[b, i]
+                    if is_load:
+                        local[k, entry] += bend * (root[own, a, g] * white[b, i] + root[own, b, g] * white[a, i])
+                    entry += 1
+        for e in range(len(chain) + r):
+            load, k, target = plain(weights)[i], count + e - len(chain), p + e - len(chain)
+            if e < len(chain):
+                load, k, target = load * plain(chain)[e, i], plain(route)[0, e], plain(route)[1, e]
+            out = lanes(sums)[g, target]
+            for q in range(0, len(out), WIDTH):
+                out[q] += load * lanes(work)[k, q]

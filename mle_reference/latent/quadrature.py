@@ -86,7 +86,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
 def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
     """Each row's log-likelihood, and its derivatives by the local quantities, where there is nothing to integrate."""
     size = len(block.weights)
-    firsts, seconds = block.at_one_shift(np.zeros(size), bool(hessian.size))
+    firsts, seconds = block.cells.at_shift(np.zeros(size), bool(hessian.size))
     if hessian.size:
         hessian += block.hessian(seconds)
     local = np.vstack([firsts[1:], block.direction @ firsts[1:]])
@@ -103,7 +103,7 @@ def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, mom
     sweep = Sweep(block, centring, nodes, bool(hessian.size), bool(moments.size))
     if moments.size:
         first, second = feature_pairs(block.r)
-        moments[:, first, second] = moments[:, second, first] = sweep.features[:, 0]
+        moments[:, first, second] = moments[:, second, first] = sweep.features
     if hessian.size:
         hessian += block.hessian(sweep.bends) + sweep.spread
     pulls = sweep.pulls.transpose(1, 2, 0)

@@ -35,6 +35,9 @@ class Cells(Protocol):
     def along(self, shift: Array) -> tuple[Array, Array]:
         """ℓ, (rows,), and the derivatives of ℓ, Dℓ and D²ℓ by each argument, (3, arguments, rows)."""
 
+    def at_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
+        """As `at_nodes` for all the rows at one shift each: (1 + arguments, rows), and (pairs or none, rows)."""
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         """Visit the rows from ``start`` at (rows, nodes) shifts.
 

@@ -6,7 +6,7 @@ updated from tile to tile, so memory does not grow with rows times nodes.
 
 import math
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,8 @@ from mle_reference.latent import nodes as kernels
 from mle_reference.latent import rules
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
-from mle_reference.numerics.scratch import LINE, scratch
+from mle_reference.numerics.lanes import padded
+from mle_reference.numerics.scratch import scratch
 
 _VISIT = 200_000  # numbers in a visit's arrays: enough to hide Python's overhead, and few enough for the cache
 _SLAB = 25_000  # rows by nodes in one call to the response
@@ -27,7 +28,7 @@ _LEAST_TILE = 64
 class _Tile(NamedTuple):
     grid: Array  # (1, x)
     inner: Array  # the log weights of a group's own nodes
-    outer: Array  # those of the shared nodes, and a 0 for the earlier tiles
+    outer: Array  # those of the shared nodes, then a 0 for the earlier tiles
 
 
 class Sweep:
@@ -40,36 +41,38 @@ class Sweep:
 
     def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
         self.block, self.centring, self._pairs = block, centring, block.pairs * curvature
-        r, p, groups, features = block.r, block.count, len(block.groups), (block.r + 1) * (block.r + 2) // 2
+        r, p, groups = block.r, block.count, len(block.groups)
+        features = (r + 1) * (r + 2) // 2 * (curvature or moments)
         self._totals = np.zeros((len(block.clusters), p + 1))
         self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
         self.values[:] = -np.inf
-        self.pulls, self.features = np.zeros((groups, r, r + 1)), np.zeros((groups, int(moments), features))
-        self.bends, self.spread = np.zeros((len(block.group), self._pairs, features)), np.zeros((p * curvature, p))
+        self.pulls, self.features = np.zeros((groups, r, r + 1)), np.zeros((groups * moments, features))
+        self._bends, spread = np.zeros((len(block.group) * self._pairs, features)), np.zeros((p * curvature, p))
 
         counts = _counts(block, nodes)
         points = math.prod(counts)
         sizes = block.starts * (2 + len(block.direction) + block.pairs) + block.edges[1] * (2 * (p + r) + features)
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
-            self._visit(low, high, _tiles(counts, block.own, -(-points // width)))
+            self._visit(low, high, _tiles(counts, block.own, -(-points // width)), spread)
+        self.bends = self._bends.reshape(len(block.group), -1).T
+        self.spread = np.where(_lower(len(spread)), spread, spread.T) if curvature else spread
 
-    def _visit(self, low: int, high: int, tiles: list[_Tile]) -> None:
+    def _visit(self, low: int, high: int, tiles: list[_Tile], spread: Array) -> None:
         """The clusters from ``low`` to ``high``."""
         block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.count, self.block.r
-        edges, width = block.edges[1][low : high + 1], tiles[0].grid.shape[1]
+        edges, width, own = block.edges[1][low : high + 1], tiles[0].grid.shape[1], len(tiles[0].inner)
         base, end, start, stop = int(edges[0]), int(edges[-1]), int(block.starts[low]), int(block.starts[high])
         step, whole = min(max(1, _SLAB // width), stop - start), (stop - start) * pairs * width <= _MOST_KEPT
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
-        by_group = [(end - base, size, width) for size in (r, p + r + 1, self.bends.shape[2])]
+        by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
-        with scratch(*by_group, *by_row, (p + 2, width + 1), (p, columns + -columns % LINE)) as arrays:
+        with scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (len(spread), columns)) as arrays:
             theta, sums, features, shifts, firsts, bends, work, deviations = arrays
-            spread, rows = np.zeros(self.spread.shape), (block.edges[0][base : end + 1] - start) * pairs
+            rows, nested = (block.edges[0][base : end + 1] - start) * pairs, sums.reshape(*sums.shape[:2], -1, own)
             placing = base, block.group, block.v, centring.mode, centring.root
-            summing = base, block.group, block.weights, block.direction, block.chain, block.summing
-            given = base, edges, block.repeats[low:high], block.elements, block.factor, centring.prior
-            means = self._totals[low:high], self.pulls[base:end], self.features[base:end], spread
+            summing = base, block.group, block.edges[0], block.weights, block.direction, block.chain, block.summing
+            totals, repeats, new = self._totals[low:high], block.repeats[low:high], np.zeros(spread.shape)
 
             def respond(first: int, grid: Array, seconds: Array) -> Array:
                 some_shifts, some_firsts = shifts[: len(seconds)], firsts[: len(seconds)]
@@ -77,20 +80,33 @@ class Sweep:
                 block.cells.at_nodes(first, some_shifts, some_firsts, seconds)
                 return some_firsts
 
-            for tile in tiles:
+            for grid, inner, outer in tiles:
                 for first in range(start, stop, step):
                     size = min(step, stop - first)
                     seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
-                    kernels.accumulate(first, *summing, respond(first, tile.grid, seconds), sums)
-                kept = kernels.digest(*given, *tile, theta, sums, work, deviations, features, *means)
-                for first in range(start, stop, len(bends)) if pairs else ():
+                    kernels.accumulate(first, *summing, respond(first, grid, seconds), sums)
+                kernels.complete(base, block.elements, block.factor, centring.prior, theta, sums)
+                kept = kernels.weigh(edges, repeats, inner, outer, nested, work, totals, deviations)
+                kernels.summarise(kept, grid, theta, sums, features, self.pulls[base:end])
+                if len(self.features):
+                    self.features[base:end] = kept * self.features[base:end] + features.sum(axis=-1)
+                if not pairs:
+                    continue
+                kernels.average(np.array([0, p]), kept, deviations, deviations[None], new, True)
+                for first in range(start, stop, len(bends)):
                     seconds, within = bends[: stop - first], rows
                     if not whole:
-                        respond(first, tile.grid, seconds)
+                        respond(first, grid, seconds)
                         within = np.clip(rows - (first - start) * pairs, 0, len(seconds) * pairs)
-                    out = self.bends[first:stop].reshape(-1, features.shape[1])
-                    kernels.average(within, kept, seconds.reshape(-1, width), features, out)
-        self.spread += spread
+                    kernels.average(
+                        within, kept, seconds.reshape(-1, width), features, self._bends[first * pairs :], False
+                    )
+        spread += new
+
+
+@lru_cache(maxsize=16)
+def _lower(size: int) -> Array:
+    return np.tri(size, dtype=bool)
 
 
 def runs(sizes: Array, most: float) -> list[int]:
@@ -119,15 +135,18 @@ def _tiles(counts: tuple[int, ...], own: int, count: int) -> list[_Tile]:
 
     The groups' own effects vary fastest. If a cluster shares effects, a tile has all of a group's own nodes.
     """
-    r, points, inner = len(counts), rules.product(counts[::-1])[0][::-1], rules.product(counts[:own][::-1])[1]
-    split, unit = (rules.product(counts[own:][::-1])[1], len(inner)) if own < r else (inner, 1)
-    size = -(-len(split) // count)
-    size += -size % LINE * (own == r and count > 1)
-    spare = -len(split) % size  # nodes of no weight fill the last tile
-    split = np.pad(split, (0, spare), constant_values=-np.inf)
-    grid = np.vstack([np.ones(len(split) * unit), np.pad(points, ((0, 0), (0, spare * unit)))])
+    shared, (points, inner) = own < len(counts), rules.product(counts[:own][::-1])
+    commons, outer = rules.product(counts[own:][::-1])
+    size = padded(len(inner) if shared else -(-len(inner) // count))
+    spare = -len(inner) % size  # nodes of no weight fill the lanes, and the last tile
+    points, inner = np.pad(points[::-1], ((0, 0), (0, spare))), np.pad(inner, (0, spare), constant_values=-np.inf)
+    some = -(-len(outer) // count)
+    spare = -len(outer) % some
+    commons, outer = np.pad(commons[::-1], ((0, 0), (0, spare))), np.pad(outer, (0, spare), constant_values=-np.inf)
     tiles = []
-    for start in range(0, len(split), size):
-        part, logs = floats(grid[:, start * unit : (start + size) * unit]), split[start : start + size]
-        tiles.append(_Tile(part, inner, np.append(logs, 0.0)) if own < r else _Tile(part, logs, np.zeros(2)))
+    for first, start in product(range(0, len(outer), some), range(0, len(inner), size)):
+        mine, theirs = slice(start, start + size), slice(first, first + some)
+        grid = np.vstack([np.ones(some * size), np.tile(points[:, mine], some), np.repeat(commons[:, theirs], size, 1)])
+        logs = np.pad(np.append(outer[theirs], 0.0), (0, padded(some + 1) - some - 1), constant_values=-np.inf)
+        tiles.append(_Tile(floats(grid), inner[mine], logs))
     return tiles

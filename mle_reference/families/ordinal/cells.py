@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, floats
 from mle_reference.families.ordinal import kernels
 from mle_reference.latent.response import PREDICTOR, Term
+from mle_reference.numerics.lanes import WIDTH
 from mle_reference.numerics.links import LINKS
 
 _UPPER, _LOWER, _SCALE = range(3)
 _DIRECTION = np.array([-1.0, -1.0, 0.0])
+_NO_TABLE = np.empty((0, 0, WIDTH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,13 +83,33 @@ class RatingCells:
         return bool(self.bounds[2:].min() > 0 and np.isfinite(self.bounds[3].max()))
 
     def along(self, shift: Array) -> tuple[Array, Array]:
-        logs, table = np.empty(len(shift)), np.empty((3, self.arguments, len(shift)))
-        kernels.for_link(self.link, self.arguments > 2).along(self.bounds, shift, kernels.new_tile(), logs, table)
-        return logs, table
+        firsts, _, table = self._across(self.bounds, shift, 0, 2)
+        return firsts[0], table
+
+    def at_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
+        return self._across(self.bounds, shift, self.arguments * (self.arguments + 1) // 2 * curvature, 0)[:2]
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        compiled = kernels.for_link(self.link, self.arguments > 2)
-        compiled.at_nodes(self.bounds, start, shift, kernels.new_tile(), firsts, seconds)
+        rows, nodes = shift.shape
+        if nodes >= WIDTH:
+            compiled = kernels.for_link(self.link, self.arguments > 2)
+            compiled(self.bounds, start, shift, firsts, seconds, _NO_TABLE, np.empty((2, nodes)))
+        else:
+            bounds = np.repeat(self.bounds[:, start : start + rows], nodes, axis=1)
+            found = self._across(bounds, shift.ravel(), seconds.shape[1], 0)
+            firsts[:], seconds[:] = (each.reshape(len(each), rows, nodes).swapaxes(0, 1) for each in found[:2])
+
+    def _across(self, bounds: Array, shift: Array, pairs: int, orders: int) -> tuple[Array, Array, Array]:
+        """Cells that have bounds of their own: ℓ with its first derivatives, its second ones, and their table."""
+        size, arguments = len(shift), self.arguments
+        if size < WIDTH:
+            bounds, shift = (each.take(range(WIDTH), axis=-1, mode="wrap") for each in (bounds, shift))
+        out = np.empty((1 + (1 + orders) * arguments + pairs + 2, len(shift)))
+        firsts, seconds, room = out[: 1 + arguments], out[len(out) - 2 - pairs : -2], out[-2:]
+        table = out[1 : 1 + (1 + orders) * arguments].reshape(1 + orders, arguments, -1)
+        compiled = kernels.for_link(self.link, arguments > 2)
+        compiled(bounds, kernels.ACROSS, floats(shift)[None], firsts[None], seconds[None], table[1:], room)
+        return firsts[:, :size], seconds[:, :size], table[..., :size]
 
     def guide(self) -> "RatingCells | None":
         """In a double exponential tail Newton's method crawls or overflows. The logit's mode is near."""

@@ -1,209 +1,134 @@
-"""The numba kernels: each row's log-probability, with derivatives that hold far into the tails, at every node.
+"""The numba kernel: each row's log-probability, with derivatives that hold far into the tails, at every node.
 
-Cells are worked a tile at a time. The logit's and the probit's have no branch and no call, so their loops vectorise.
-Each link has its own kernels, so that a first fit compiles only what it uses.
+Each link has a kernel of its own, so that a first fit compiles only what it uses.
 """
 
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
-
-import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.compiled import kernel, part
-from mle_reference.latent.kernels import BARE
-from mle_reference.numerics.tails import decay, logarithm, mills
+from mle_reference.compiled import bare, part
+from mle_reference.numerics.lanes import WIDTH, Lanes, anywhere, everywhere, filled, lanes, plain, where
+from mle_reference.numerics.tails import exponential, logarithm, mills
 
-helper, inline = part(), part(forceinline=True, fastmath={"contract"})
+_inline = part(forceinline=True)
 
 # A factor of p and the log of the rest; log p's derivatives by the upper and the lower bound; D of those two; and D² of
 # them, where D = ∂u + ∂l moves both bounds at once. The mixed derivative ∂u∂l is minus the product of the first two.
-Cell = tuple[float, float, float, float, float, float, float, float]
+Cell = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 
+ACROSS = -1  # in place of a first row, where the last axis runs over the rows and not over a row's nodes
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-_TILE = 264  # not a power of two, or the tile's rows would compete for the same lines of the cache
-_LOWER, _GAP, _FACTOR, _LOG, _DU, _DL, _DU2, _DL2, _DU3, _DL3 = range(_TILE, 11 * _TILE, _TILE)
 
 
-def new_tile() -> Array:
-    """Rows of `_TILE` numbers: the upper bound, the lower one and the gap of each cell, and then its `Cell`.
-
-    The gap is 1 − exp(lower − upper), which no random effect changes.
-    """
-    return np.empty(11 * _TILE)
-
-
-@part(inline="always")
-def _fill(link: int, tile: Array, size: int) -> None:
-    """For p = F(upper) − F(lower). Callers hold ``link`` constant, so the other branches are never compiled."""
-    if link == 0:
-        _logits(tile, size)
-    elif link == 1:
-        _probits(tile, size)
-    else:
-        _extremes(tile, size, link == 3)
-    for j in range(size):
-        tile[_LOG + j] += logarithm(tile[_FACTOR + j])  # the second number is now the whole of log p
-
-
-@helper
-def _logits(tile: Array, size: int) -> None:
-    for j in range(size):
-        _store(tile, j, False, _logit(tile[j], tile[_LOWER + j], tile[_GAP + j]))
-
-
-@helper
-def _probits(tile: Array, size: int) -> None:
-    for j in range(size):
-        upper, lower = tile[j], tile[_LOWER + j]
-        mirror = upper > -lower  # the normal's upper tail is its lower one
-        _store(tile, j, mirror, _probit(-lower if mirror else upper, -upper if mirror else lower))
-
-
-@helper
-def _extremes(tile: Array, size: int, mirror: bool) -> None:
-    """Mirrored, loglog is cloglog."""
-    for j in range(size):
-        upper, lower = (-tile[_LOWER + j], -tile[j]) if mirror else (tile[j], tile[_LOWER + j])
-        _store(tile, j, mirror, _cloglog(upper, lower, tile[_GAP + j]))
-
-
-@inline
-def _store(tile: Array, j: int, mirrored: bool, cell: Cell) -> None:
-    factor, rest, du, dl, du2, dl2, du3, dl3 = cell
-    if mirrored:
-        du, dl, du2, dl2, du3, dl3 = -dl, -du, dl2, du2, -dl3, -du3
-    tile[_FACTOR + j], tile[_LOG + j], tile[_DU + j], tile[_DL + j] = factor, rest, du, dl
-    tile[_DU2 + j], tile[_DL2 + j], tile[_DU3 + j], tile[_DL3 + j] = du2, dl2, du3, dl3
-
-
-@inline
-def _load(tile: Array, j: int) -> tuple[float, float, float, float, float]:
-    """log p, and the first four derivatives of its `Cell`."""
-    return tile[_LOG + j], tile[_DU + j], tile[_DL + j], tile[_DU2 + j], tile[_DL2 + j]
-
-
-@inline
-def _logit(upper: float, lower: float, gap: float) -> Cell:
+@_inline
+def _logit(upper: Lanes, lower: Lanes, gap: Lanes) -> Cell:
     """p = F(u) (1 − F(l)) gap, in which nothing cancels."""
-    small_u, small_l = decay(abs(upper)), decay(abs(lower))
+    small_u = exponential(-abs(upper))[0] if anywhere(upper < math.inf) else filled(0.0)
+    small_l = exponential(-abs(lower))[0] if anywhere(lower > -math.inf) else filled(0.0)
     large_u, large_l = 1 / (1 + small_u), 1 / (1 + small_l)
-    above = small_u * large_u if upper > 0 else large_u
-    below = small_l * large_l if lower < 0 else large_l
-    factor, rest = gap * large_u * large_l, (upper if upper < 0 else 0.0) - (lower if lower > 0 else 0.0)
+    above, below = where(upper > 0, small_u * large_u, large_u), where(lower < 0, small_l * large_l, large_l)
+    factor, rest = gap * large_u * large_l, where(upper < 0, upper, 0.0) - where(lower > 0, lower, 0.0)
     odds, f_u, f_l = 1 / gap - 1, small_u * large_u * large_u, small_l * large_l * large_l
     return factor, rest, above + odds, -below - odds, -f_u, -f_l, f_u * (1 - 2 * above), f_l * (2 * below - 1)
 
 
-@inline
-def _probit(upper: float, lower: float) -> Cell:
+@_inline
+def _probit(upper: Lanes, lower: Lanes) -> Cell:
     """For a cell whose middle is at or below zero. Each tail is the density times Mills' ratio."""
-    lower = -1e100 if lower < -1e100 else lower
-    log_density, ratio = -0.5 * upper * upper - _LOG_ROOT_2PI, decay(0.5 * (lower - upper) * (upper + lower))
-    density, near, far = decay(-log_density), mills(abs(upper)), ratio * mills(-lower)
-    factor, rest = (1 - density * (near + far), 0.0) if upper > 0 else (near - far, log_density)
-    a = (density if upper > 0 else 1.0) / factor
+    log_density, lower = -0.5 * upper * upper - _LOG_ROOT_2PI, where(lower < -1e100, -1e100, lower)
+    density, near = exponential(log_density)[0], mills(abs(upper))
+    ratio = far = filled(0.0)
+    if anywhere(lower > -1e100):
+        ratio = exponential(0.5 * (upper - lower) * (upper + lower))[0]
+        far = ratio * mills(-lower)
+    across = upper > 0
+    factor = where(across, 1 - density * (near + far), near - far)
+    a = where(across, density, 1.0) / factor
     b = a * ratio
     rate_u, rate_l = b - a - upper, b - a - lower
     da, db = a * rate_u, b * rate_l
     bend = 1 + da - db
-    return factor, rest, a, -b, da, -db, da * rate_u - a * bend, b * bend - db * rate_l
+    return factor, where(across, 0.0, log_density), a, -b, da, -db, da * rate_u - a * bend, b * bend - db * rate_l
 
 
-@helper
-def _cloglog(upper: float, lower: float, gap: float) -> Cell:
+@_inline
+def _cloglog(upper: Lanes, lower: Lanes, gap: Lanes) -> Cell:
     """p = exp(−eˡ) (1 − exp(−Δ)), with Δ = eᵘ − eˡ."""
-    hazard = math.exp(lower)
-    width = math.exp(upper) * gap if upper < 700 else math.inf
-    if width > 700:
-        return 1.0, -hazard, 0.0, -hazard, 0.0, -hazard, 0.0, -hazard
-    factor, rest, share = gap, upper, 1.0  # share is Δ / (exp(Δ) − 1)
-    if width >= 1e-100:
-        grown = math.expm1(width)
-        factor, rest, share = grown / (1 + grown), 0.0, width / grown
-    a = share / gap
-    b, whole = hazard + a * (1 - gap), share + width
+    hazard = where(lower > 708, math.inf, exponential(lower)[0])
+    width = where(upper < 700, exponential(upper)[0] * gap, math.inf)
+    narrow, wide = width < 1e-100, width > 700
+    grown = exponential(width)[1]
+    share = where(wide, 0.0, where(narrow, 1.0, width / grown))  # Δ / (exp(Δ) − 1)
+    factor = where(wide, 1.0, where(narrow, gap, grown / (1 + grown)))
+    a, whole = share / gap, where(wide, 0.0, share + width)
+    b = hazard + a * (1 - gap)
     da, db = a * (1 - whole), b * (1 - share)
-    da2, db2 = da * (1 - whole) - a * whole * (1 - share), db * (1 - share) - b * share * (1 - whole)
-    return factor, rest - hazard, a, -b, da, -db, da2, -db2
-
-
-@inline
-def _closed(tile: Array, j: int) -> tuple[float, float]:
-    """A cell's bounds with 0 for an open end, which only ever multiplies zeros."""
-    upper, lower = tile[j], tile[_LOWER + j]
-    return upper if upper < math.inf else 0.0, lower if lower > -math.inf else 0.0
-
-
-class Kernels(NamedTuple):
-    """See `Cells`. Both take ``bounds`` as in `RatingCells`, and a `new_tile`."""
-
-    along: Callable[..., None]
-    at_nodes: Callable[..., None]
+    da2, db2 = da * (1 - whole) - a * whole * (1 - share), db * (1 - share) - where(wide, 0.0, b * share * (1 - whole))
+    return factor, where(narrow, upper, 0.0) - hazard, a, -b, da, -db, da2, -db2
 
 
 @cache
-def for_link(link: int, scaled: bool) -> Kernels:
+def for_link(link: int, scaled: bool) -> Callable[..., None]:
     """``scaled`` says whether the rows have a third argument, their log scale."""
 
-    def along(bounds: Array, shift: Array, tile: Array, logs: Array, table: Array) -> None:
-        for first in range(0, len(shift), _TILE):
-            size = _TILE if first + _TILE < len(shift) else len(shift) - first
-            for j in range(size):
-                i = np.uint32(first + j)
-                move = bounds[3, i] * shift[i]
-                tile[j], tile[_LOWER + j], tile[_GAP + j] = bounds[0, i] - move, bounds[1, i] - move, bounds[2, i]
-            _fill(link, tile, size)
-            for j in range(size):
-                i, du3, dl3 = np.uint32(first + j), tile[_DU3 + j], tile[_DL3 + j]
-                s = bounds[3, i]
-                logs[i], du, dl, du2, dl2 = _load(tile, j)
-                table[0, 0, i], table[1, 0, i], table[2, 0, i] = s * du, -s * s * du2, s * s * s * du3
-                table[0, 1, i], table[1, 1, i], table[2, 1, i] = s * dl, -s * s * dl2, s * s * s * dl3
-                if scaled:
-                    upper, lower = _closed(tile, j)
-                    table[0, 2, i] = -upper * du - lower * dl
-                    table[1, 2, i] = s * (du + dl + upper * du2 + lower * dl2)
-                    table[2, 2, i] = -s * s * (2 * (du2 + dl2) + upper * du3 + lower * dl3)
+    def cells(
+        bounds: Array, start: int, shift: Array, firsts: Array, seconds: Array, higher: Array, room: Array
+    ) -> None:
+        """As `Cells.at_nodes`, for `WIDTH` nodes or more. ``bounds`` is as in `RatingCells`, and ``room`` (2, nodes).
 
-    def at_nodes(bounds: Array, start: int, shift: Array, tile: Array, firsts: Array, seconds: Array) -> None:
-        # A tile holds whole rows, or a run of one row's nodes. Unsigned indices let the loops over them vectorise.
-        rows, nodes = shift.shape
-        width = _TILE if nodes > _TILE else nodes
-        height = _TILE // width
-        for top in range(0, rows, height):
-            bottom = top + height if top + height < rows else rows
-            for left in range(0, nodes, width):
-                run = width if left + width < nodes else nodes - left
-                for i in range(top, bottom):
-                    row = start + i
-                    upper, lower, gap, s = bounds[0, row], bounds[1, row], bounds[2, row], bounds[3, row]
-                    for k in range(run):
-                        j, move = np.uint32((i - top) * run + k), s * shift[i, np.uint32(left + k)]
-                        tile[j], tile[_LOWER + j], tile[_GAP + j] = upper - move, lower - move, gap
-                _fill(link, tile, (bottom - top) * run)
-                for i in range(top, bottom):
-                    s = bounds[3, start + i]
-                    for k in range(run):
-                        j, q = np.uint32((i - top) * run + k), np.uint32(left + k)
-                        value, du, dl, du2, dl2 = _load(tile, j)
-                        if not value > -1e100:
-                            value, du, dl, du2, dl2 = -math.inf, 0.0, 0.0, 0.0, 0.0
-                        firsts[i, 0, q], firsts[i, 1, q], firsts[i, 2, q] = value, s * du, s * dl
-                        ul = -du * dl
-                        uu, ll = du2 - ul, dl2 - ul
-                        if seconds.shape[1]:
-                            seconds[i, 0, q], seconds[i, 1, q], seconds[i, 2, q] = s * s * uu, s * s * ul, s * s * ll
-                        if scaled:
-                            upper, lower = _closed(tile, j)
-                            firsts[i, 3, q] = -upper * du - lower * dl
-                            if seconds.shape[1]:
-                                us, ls = du + upper * uu + lower * ul, dl + upper * ul + lower * ll
-                                seconds[i, 3, q], seconds[i, 4, q] = -s * us, -s * ls
-                                seconds[i, 5, q] = upper * us + lower * ls
+        ``higher``, unless it is empty, takes the last two parts of the table of `Cells.along`.
+        """
+        shifts, table, held = lanes(shift), lanes(higher), lanes(room)
+        for i in range(len(shifts)):
+            first, second, last = lanes(firsts)[i], lanes(seconds)[i], len(shifts[i]) - 1
+            for step in range(0, last + WIDTH, WIDTH):
+                q = step if step < last else last  # the last lanes may overlap those before them
+                if start == ACROSS:
+                    rows = lanes(bounds)
+                    u, d, gap, s = rows[0, q], rows[1, q], rows[2, q], rows[3, q]
+                else:
+                    row, j = plain(bounds), start + i
+                    u, d, gap, s = filled(row[0, j]), filled(row[1, j]), filled(row[2, j]), filled(row[3, j])
+                s = s if scaled else filled(1.0)
+                upper, lower = u - s * shifts[i, q], d - s * shifts[i, q]
 
-    for function in (along, at_nodes):
-        function.__qualname__ += f"_{link}{'_scaled' * scaled}"  # numba names its files so
-    return Kernels(kernel(**BARE)(along), kernel(**BARE)(at_nodes))
+                if link == 0:
+                    factor, rest, du, dl, du2, dl2, du3, dl3 = _logit(upper, lower, gap)
+                else:
+                    # The normal's upper tail is its lower one, and loglog is cloglog in a mirror.
+                    mirror = upper > -lower if link == 1 else filled(link) > 2
+                    u, d = where(mirror, -lower, upper), where(mirror, -upper, lower)
+                    factor, rest, a, b, a2, b2, a3, b3 = _probit(u, d) if link == 1 else _cloglog(u, d, gap)
+                    du, du2, du3 = where(mirror, -b, a), where(mirror, b2, a2), where(mirror, -b3, a3)
+                    dl, dl2, dl3 = where(mirror, -a, b), where(mirror, a2, b2), where(mirror, -a3, b3)
+                live = where(rest > -1e100, factor, 0.0) > 1e-300
+                if not everywhere(live) and not len(table):
+                    factor, rest = where(live, factor, 0.0), where(live, rest, 0.0)
+                    du, dl = where(live, du, 0.0), where(live, dl, 0.0)
+                    du2, dl2 = where(live, du2, 0.0), where(live, dl2, 0.0)
+
+                held[0, q], held[1, q], first[1, q], first[2, q] = factor, rest, s * du, s * dl
+                if scaled:  # an open end only ever multiplies zeros
+                    upper, lower = where(upper < math.inf, upper, 0.0), where(lower > -math.inf, lower, 0.0)
+                    first[3, q] = -upper * du - lower * dl
+                if len(second):
+                    ul = -du * dl
+                    uu, ll = du2 - ul, dl2 - ul
+                    second[0, q], second[1, q], second[2, q] = s * s * uu, s * s * ul, s * s * ll
+                    if scaled:
+                        us, ls = du + upper * uu + lower * ul, dl + upper * ul + lower * ll
+                        second[3, q], second[4, q], second[5, q] = -s * us, -s * ls, upper * us + lower * ls
+                if len(table):
+                    table[0, 0, q], table[1, 0, q] = -s * s * du2, s * s * s * du3
+                    table[0, 1, q], table[1, 1, q] = -s * s * dl2, s * s * s * dl3
+                    if scaled:
+                        table[0, 2, q] = s * (du + dl + upper * du2 + lower * dl2)
+                        table[1, 2, q] = -s * s * (2 * (du2 + dl2) + upper * du3 + lower * dl3)
+            for step in range(0, last + WIDTH, WIDTH):  # a processor overlaps the turns of two short loops better
+                q = step if step < last else last
+                first[0, q] = logarithm(held[0, q]) + held[1, q]
+
+    cells.__qualname__ += f"_{link}{'_scaled' * scaled}"  # numba names its files so
+    return bare()(cells)

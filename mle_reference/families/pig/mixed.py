@@ -109,6 +109,12 @@ class CountCells:
             _along(y, self.table, floats(shift), logs, out)
         return logs, out
 
+    def at_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
+        count = len(self.terms)
+        firsts, seconds = (np.empty((len(shift), k, 1)) for k in (1 + count, count * (count + 1) // 2 * curvature))
+        self.at_nodes(0, floats(shift[:, None]), firsts, seconds)
+        return floats(firsts[..., 0].T), floats(seconds[..., 0].T)
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         (_poisson_at_nodes if self.poisson else _at_nodes)(self.counts, self.table, start, shift, firsts, seconds)
 

@@ -48,6 +48,10 @@ class CountCells(NamedTuple):
         logs = self.y * (self.eta + shift) - mean - special.gammaln(self.y + 1)
         return logs, np.array([self.y - mean, -mean, -mean])[:, None]
 
+    def at_shift(self, shift, curvature):
+        logs, table = self.along(shift)
+        return np.array([logs, table[0, 0]]), table[1]
+
     def at_nodes(self, start, shift, firsts, seconds):
         rows = slice(start, start + len(shift))
         logs, table = CountCells(self.y[rows, None], self.eta[rows, None], []).along(shift)
