@@ -20,16 +20,21 @@ _T = TypeVar("_T")
 
 def floats(values: ArrayLike) -> Array:
     """A writable, C-ordered float array. numba would compile once more for any other kind."""
-    return _writable(np.asarray(values, np.float64, "C"))
+    array = np.asarray(values, np.float64, "C")
+    return array if array.flags.writeable else array.copy()
 
 
 def integers(values: ArrayLike) -> Array:
     """A writable, C-ordered int64 array."""
-    return _writable(np.asarray(values, np.int64, "C"))
+    array = np.asarray(values, np.int64, "C")
+    return array if array.flags.writeable else array.copy()
 
 
-def _writable(values: Array) -> Array:
-    return values if values.flags.writeable else values.copy()
+def shallow_copy(original: _T) -> _T:
+    """`copy.copy` for a plain object, in a fifth of the time."""
+    other = object.__new__(type(original))
+    vars(other).update(vars(original))
+    return other
 
 
 class _SerialBlas:

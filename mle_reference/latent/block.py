@@ -4,14 +4,13 @@ A row depends on the coordinates through a few *local* quantities, in this order
 predictor η, and v = T'z, which multiplies θ.
 """
 
-import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array, floats, shallow_copy
 from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
 
@@ -79,14 +78,14 @@ class Block:
         self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`
         self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
         self.groups, self.clusters = (edges[:-1] for edges in self.edges)
-        self.group = np.repeat(np.arange(len(self.groups)), groups[1:] - groups[:-1])
-        self.cluster = np.repeat(np.arange(len(self.clusters)), clusters[1:] - clusters[:-1])
+        self.group = np.arange(len(self.groups)).repeat(groups[1:] - groups[:-1])
+        self.cluster = np.arange(len(self.clusters)).repeat(clusters[1:] - clusters[:-1])
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
         self._frequencies = self.weights * self.row_repeats
 
         self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
         self._move(x)
-        self.direction = rows.response.direction
+        self.direction = floats(rows.response.direction)
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
         terms = [term for term in self.cells.terms if len(term.columns)]
@@ -102,7 +101,7 @@ class Block:
 
     def moved(self, x: Array) -> Self:
         """The same clusters at other coordinates."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other._move(x)
         return other
 
@@ -148,7 +147,7 @@ class Block:
 
         With the first feature alone, which is 1, the result holds for the response's own coordinates only.
         """
-        mixing = _mixing(tuple(self.direction), self.r, len(moments) // self.pairs)
+        mixing = _mixing(tuple(self.direction.tolist()), self.r, len(moments) // self.pairs)
         return self._contracted(moments, mixing)
 
     def hessian_from_local(self, seconds: Array) -> Array:
@@ -173,8 +172,8 @@ class Block:
         ``held`` adds those of ℓ itself, with the effects held at their mode.
         """
         local = np.empty((len(self.direction) + 1 + self.r, len(self.weights)))
-        given = map(floats, (table, self.direction, self.weights, self.v, mode, bent, multiplier))
-        kernels.movement(*given, float(held), local)
+        given = floats(mode), floats(bent), floats(multiplier), float(held)
+        kernels.movement(floats(table), self.direction, self.weights, self.v, *given, local)
         return local
 
 

@@ -6,10 +6,12 @@ group then has its own small matrix, with its part of the shared effects' prior,
 Arrays have the groups along their last axis.
 """
 
+from functools import cache
+
 import numpy as np
 
 from mle_reference.arrays import Array, floats
-from mle_reference.latent.block import Block
+from mle_reference.latent.block import Block, dot
 from mle_reference.latent.modes import MODE, ROOT, newton_round
 from mle_reference.latent.response import Cells
 
@@ -18,11 +20,10 @@ class Centring:
     """``mode`` is (r, groups) and ``root``, S, is (r, r, groups). They start as the prior's, which plain nodes use."""
 
     def __init__(self, block: Block) -> None:
-        self.block, self.identity = block, np.eye(block.r)[:, :, None]
-        self.prior = np.ones((block.r, len(block.groups)))
+        self.block, shape = block, (block.r, len(block.groups))
+        self.prior, self.mode, self.root = np.ones(shape), np.zeros(shape), _identity(block.r).repeat(shape[1], axis=2)
         if block.nested:
             self.prior[block.own :] /= block.pooled(self.prior[0])
-        self.mode, self.root = np.zeros_like(self.prior), self.identity * np.ones(len(block.groups))
 
     def adapt(self, tol: float, near: Array | None) -> None:
         """Find the modes, to a squared Newton step of ``tol``, from any that are known to be ``near``."""
@@ -35,9 +36,9 @@ class Centring:
     def _climb(self, cells: Cells, tol: float) -> None:
         """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
         block, best = self.block, np.full(len(self.block.clusters), -np.inf)
-        vectors, matrices = np.full((5, *self.mode.shape), np.nan), np.empty((2, *self.root.shape))
-        vectors[:2], shift = self.mode, block.shift(self.mode)
-        fixed = (*map(floats, (block.direction, block.weights, block.v)), *block.edges, self.prior, block.own, tol)
+        vectors, matrices = np.empty((5, *self.mode.shape)), np.empty((2, *self.root.shape))
+        vectors[:2], vectors[2], shift = self.mode, np.nan, block.shift(self.mode)
+        fixed = block.direction, block.weights, block.v, *block.edges, self.prior, block.own, tol
         for _ in range(500):
             self.logs, self.table = cells.along(shift)
             if newton_round(floats(self.logs), floats(self.table), *fixed, vectors, matrices, best, shift):
@@ -46,7 +47,7 @@ class Centring:
 
     def log_volume(self) -> Array:
         """Each cluster's log |S|. Its groups share the log of a shared effect's scale as they share its prior."""
-        return self.block.by_cluster((self.prior * np.log(np.einsum("aag->ag", self.root))).sum(axis=0))
+        return self.block.by_cluster(dot(self.prior, np.log(self.root.diagonal().T)))
 
     def solve(self, right: Array) -> Array:
         """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""
@@ -65,7 +66,7 @@ class Centring:
         λ = H⁻¹ (E[∇g] − Σ w ℓ‴ (v'Bv) v) carries the share of dm back to them.
         """
         block, root, own = self.block, self.root, self.block.own
-        inner = np.einsum("kag,kbg->abg", root, twist) + self.identity * self.prior
+        inner = np.einsum("kag,kbg->abg", root, twist) + _identity(block.r) * self.prior
         for a in range(1, block.r):
             inner[a, :a] = inner[:a, a]
         if block.nested:
@@ -76,3 +77,8 @@ class Centring:
         multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))
         mode, multiplier = self.mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
         return block.scores(block.movement(self.table, mode, bent, multiplier))
+
+
+@cache
+def _identity(size: int) -> Array:
+    return np.eye(size)[:, :, None]

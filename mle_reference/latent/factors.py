@@ -33,7 +33,8 @@ class Factors:
         self.elements = integers(np.reshape(elements, (-1, 2)).T)  # row and column
 
     def _picked(self, rows: Array) -> Array:
-        return np.hstack([np.zeros((len(rows), 0)), *(level.z.take(rows, axis=0) for level in reversed(self.levels))])
+        columns = [level.z.take(rows, axis=0) for level in reversed(self.levels)]
+        return np.concatenate([np.zeros((len(rows), 0)), *columns], axis=1)
 
     def z(self, rows: Array) -> Array:
         """The standardised (r, rows) columns of some of the model's rows."""
@@ -41,7 +42,7 @@ class Factors:
 
     def factor(self, x: Array) -> Array:
         """T for the standardised z."""
-        factor = np.zeros_like(self._change)
+        factor = np.zeros(self._change.shape)
         factor[self.elements[0], self.elements[1]] = x[self.fixed :]
         return factor
 
@@ -71,7 +72,7 @@ class Factors:
 
     def coordinates(self, params: Array, unit: float = 1.0) -> Array:
         """The elements of T from a whole parameter vector: the inverse of `report`."""
-        factor = np.zeros_like(self._change)
+        factor = np.zeros(self._change.shape)
         for level, span, own in zip(self.levels, self.spans, factors_by_level(self.levels, params), strict=True):
             for block in level.blocks:
                 at = np.ix_(*[span.start + np.array(block)] * 2)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, integers
+from mle_reference.arrays import Array
 from mle_reference.latent.levels import Level, has_outermost, laplace_only
 
 _FEW_ROWS = 5_000  # with more, the work counts for more than the number of calls
@@ -32,7 +32,7 @@ class Folding:
     @property
     def frequencies(self) -> Array:
         """How many of the model's rows each of these stands for."""
-        return self.weights * np.repeat(self.repeats, np.diff(self.groups[self.clusters]))
+        return self.weights * self.repeats.repeat(self.groups[self.clusters[1:]] - self.groups[self.clusters[:-1]])
 
 
 def kinds_of(columns: Iterable[Array], count: int) -> Array:
@@ -86,8 +86,9 @@ def fold_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluste
         return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), none, none)
     outer, inner = levels[0].codes, levels[-1].codes
     keys = inner * (kinds.max() + 1) + kinds
-    order = np.argsort(keys)
-    starts = np.flatnonzero(keys[order] != np.append(-1, keys[order[:-1]]))
+    order, new = keys.argsort(), np.ones(len(keys), bool)
+    np.not_equal(keys[order[1:]], keys[order[:-1]], out=new[1:])
+    starts = new.nonzero()[0]
     rows, weights = order[starts], np.add.reduceat(row_weights[order], starts)
     parent = outer[members(inner)]
     group_sizes, group_counts = np.bincount(inner[rows]), np.bincount(parent)
@@ -113,9 +114,9 @@ def _equal_runs(records: Array, run: Array) -> Array:
     """Number the distinct runs of some (3, rows) records. A checksum finds each one's twin, which is then compared."""
     sizes = np.bincount(run)
     sums = np.bincount(run, np.sqrt((records[0] + np.e) * (records[1] + np.pi) * (records[2] + np.euler_gamma)))
+    if len(set(sums.tolist())) == len(sums):
+        return np.arange(len(sums))
     kinds = pd.factorize(sums)[0]
-    if kinds[-1] == len(kinds) - 1:
-        return kinds
     twins, edges = members(kinds)[kinds], edges_of(sizes)
     theirs = records.take(np.arange(len(run)) + (edges[twins] - edges[:-1])[run], axis=1)
     unlike = (sizes != sizes[twins]) | (np.bincount(run, (records != theirs).any(axis=0)) > 0)
@@ -134,4 +135,6 @@ def _fold_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cluste
 
 def edges_of(sizes: Array) -> Array:
     """Where each of some runs starts, and the end."""
-    return integers(np.concatenate([[0], np.cumsum(sizes)]))
+    edges = np.zeros(len(sizes) + 1, np.int64)
+    np.add.accumulate(sizes, out=edges[1:])
+    return edges

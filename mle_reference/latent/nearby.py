@@ -30,8 +30,8 @@ class Nearby:
     def __init__(self, problem: MixedProblem, settings: Settings, nodes: int, x: Array) -> None:
         self.nodes, self.tol, self.fixed = nodes, min(settings.tol, TOL), problem.fixed_count
         self.automatic = settings.nodes == "auto" and bool(problem.levels)
-        # Rougher rules serve for the first passes. The second is the one that agreed with the fit's.
-        self.rough = [3, *[count for count in problem.ladder if self.automatic and count < nodes][-1:]] * (nodes > 1)
+        # Rougher rules serve for the first passes. The second is the one that "auto" tries before the fit's.
+        self.rough = [3, *[count for count in problem.ladder if count < nodes][-1:]] * (nodes > 1)
         # How the Hessian changes with each element of T, which is what keeps the likelihood from being quadratic.
         base, steps = self._pass(problem, x, 0).hessian, _STEP * np.eye(len(x))[self.fixed :]
         changes = [self._pass(problem, x + step, 0).hessian - base for step in steps]

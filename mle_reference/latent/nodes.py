@@ -236,7 +236,7 @@ def _roots(deviations: View, column: int, weight: float, shares: View) -> None:
 
 @_inline
 def _centre(values: View, shares: View, deviations: View, row: int, column: int) -> float:
-    """The mean of the values. Their deviations from it, times the `_roots`, go to a row. The last row must come last."""
+    """The mean of the values. Their deviations from it, times the `_roots`, go to a row: the last row last."""
     sums = filled(0.0)
     for q in range(0, len(values), WIDTH):
         sums += shares[q] * values[q]

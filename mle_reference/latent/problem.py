@@ -1,6 +1,6 @@
 """A mixed model's likelihood in standardised coordinates, whichever way it is integrated."""
 
-import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array, floats, shallow_copy
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.latent import rules
 from mle_reference.latent.block import Rows
@@ -76,7 +76,7 @@ class MixedProblem(ABC):
 
     def fresh(self) -> Self:
         """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
-        other = copy.copy(self)
+        other = shallow_copy(self)
         other.laplace, other._last = self.laplace and Laplace(self.rows, self.laplace.batches), None
         return other
 
@@ -94,9 +94,9 @@ class MixedProblem(ABC):
             )
         near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
         found = integrate(self.rows, x, nodes, self.adaptive, *wanted, near=near)
-        if near is not None and not np.isfinite(found.value):  # the guess may be to blame
+        if near is not None and not math.isfinite(found.value):  # the guess may be to blame
             found = integrate(self.rows, x, nodes, self.adaptive, *wanted)
-        self._last = (x.copy(), found.modes) if self.levels and np.isfinite(found.value) else None
+        self._last = (x.copy(), found.modes) if self.levels and math.isfinite(found.value) else None
         return found
 
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
@@ -148,7 +148,7 @@ class Marginal:
             hessian = found.hessian
         else:
             found = problem.integral(x, nodes)
-            if not np.isfinite(found.value):
+            if not math.isfinite(found.value):
                 hessian = np.zeros((len(x), len(x)))
             elif self.curvature == "louis" and 3**problem.dimension < 20 * len(x):
                 hessian = problem.integral(x, 3, "hessian").hessian  # fewer nodes cannot see the score's variance

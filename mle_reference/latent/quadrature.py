@@ -17,6 +17,7 @@ from mle_reference.latent.sweep import Sweep, runs
 from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
+_NO_MOMENTS = np.empty((0, 0, 0))
 
 
 @dataclass
@@ -41,13 +42,12 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     """
     p, r, starts, groups = len(x), len(rows.z), rows.starts, len(rows.groups) - 1
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
-    moments = np.full((groups * ("moments" in wanted), r + 1, r + 1), np.nan)
+    moments = np.full((groups, r + 1, r + 1), np.nan) if "moments" in wanted else _NO_MOMENTS
     moving = adaptive and "still" not in wanted
     most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
     # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
-    tol = 1e-6 if not moving else 1e-19 if nodes < 5 else 1e-12
+    tol = 1e-3 if not moving else 1e-19 if nodes < 5 else 1e-12
 
-    @np.errstate(all="ignore")  # a thread has its own
     def chunk(start: int, stop: int) -> Integral:
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
         total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes)
@@ -78,8 +78,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
         result.hessian += part.hessian
         result.outer += part.outer
     result.hessian = (result.hessian + result.hessian.T) / 2
-    values[np.isnan(values)] = -np.inf
-    result.value = float((values * rows.repeats).sum())
+    result.value = float(np.fmax(values, -np.inf, out=values) @ rows.repeats)  # NaN counts as impossible
     return result
 
 

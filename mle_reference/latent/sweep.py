@@ -17,7 +17,7 @@ from mle_reference.latent import rules
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
 from mle_reference.numerics.lanes import padded
-from mle_reference.numerics.scratch import scratch
+from mle_reference.numerics.scratch import Scratch
 
 _VISIT = 200_000  # numbers in a visit's arrays: enough to hide Python's overhead, and few enough for the cache
 _SLAB = 25_000  # rows by nodes in one call to the response
@@ -67,7 +67,7 @@ class Sweep:
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
         by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
-        with scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (len(spread), columns)) as arrays:
+        with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (len(spread), columns)) as arrays:
             theta, sums, features, shifts, firsts, bends, work, deviations = arrays
             rows, nested = (block.edges[0][base : end + 1] - start) * pairs, sums.reshape(*sums.shape[:2], -1, own)
             placing = base, block.group, block.v, centring.mode, centring.root

@@ -1,5 +1,6 @@
 """Newton's method with step control, and a judgement of convergence that does not trust it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -21,7 +22,7 @@ class Evaluation:
 
     @property
     def usable(self) -> bool:
-        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
+        return bool(math.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
 
 
 class Likelihood(Protocol):
@@ -176,9 +177,9 @@ def inverse_root(hessian: Array) -> Array | None:
     lower, failed = lapack.dpotrf(-hessian, lower=True)
     if failed:
         return None
-    inverse, diagonal = lapack.dtrtri(lower, lower=True)[0], -hessian.diagonal()
+    inverse, diagonal = lapack.dtrtri(lower, lower=True)[0], (-hessian.diagonal()).tolist()
     # The trace of the scaled information's inverse bounds its least eigenvalue, which `_spectrum` would give.
-    clear = ((inverse * inverse) @ diagonal).sum() < 1e6 and diagonal.min() > max(1e-10 * diagonal.max(), 1e-12)
+    clear = np.vdot(inverse * diagonal, inverse) < 1e6 and min(diagonal) > max(1e-10 * max(diagonal), 1e-12)
     return inverse if clear else None
 
 

@@ -40,11 +40,12 @@ def map_chunks(
     count = int(max(1, total * cost // _CHUNK_WORK))
     count = min(_MOST_CHUNKS, 2 ** (count.bit_length() // 2) if few else count)
     if count == 1 and total:
-        return [kernel(0, int(np.searchsorted(work, total)) if isinstance(work, np.ndarray) else total)]
+        return [kernel(0, int(work.searchsorted(total)) if isinstance(work, np.ndarray) else total)]
     marks = np.arange(count + 1) * total // count
     edges = np.unique(np.searchsorted(work, marks) if isinstance(work, np.ndarray) else marks).tolist()
     threads = min(thread_count(), len(edges) - 1)
     if threads < 2:
         return list(map(kernel, edges[:-1], edges[1:]))
-    with ThreadPoolExecutor(threads) as pool:
+    handling = np.geterr()  # of floating-point events, which each thread has for itself
+    with ThreadPoolExecutor(threads, initializer=lambda: np.seterr(**handling)) as pool:
         return list(pool.map(kernel, edges[:-1], edges[1:]))

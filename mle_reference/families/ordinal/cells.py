@@ -57,16 +57,22 @@ class RatingRows:
         """(2, rows): the bounds where all coordinates are 0. An open end is infinite."""
         return np.where(self.closed, -self.offset, [[np.inf], [-np.inf]])
 
+    @cached_property
+    def _terms(self) -> list[Term]:
+        (upper, lower), slopes = self.ends, self.ends.shape[1] + len(self.x)
+        cuts = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower)]
+        return [*cuts, Term(PREDICTOR, len(upper), self.x), Term(_SCALE, slopes, self.scale)]
+
     def at(self, x: Array) -> "RatingCells":
-        (upper, lower), bounds = self.ends, np.empty((4, len(self.upper)))
-        cuts, slopes = len(upper), len(upper) + len(self.x)
-        bounds[:2], bounds[3] = x[:cuts] @ self.ends - x[cuts:slopes] @ self.x + self._at_zero, 1.0
+        bounds, cuts = np.empty((4, len(self.upper))), self.ends.shape[1]
+        ends, gap, slopes = bounds[:2], bounds[2], cuts + len(self.x)
+        np.add(x[:cuts] @ self.ends, self._at_zero, out=ends)
+        ends -= np.dot(x[cuts:slopes], self.x)
+        bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
         if len(self.scale):
-            bounds[3] = np.exp(-x[slopes:] @ self.scale)
-            bounds[:2] *= bounds[3]
-        bounds[2] = -np.expm1(bounds[1] - bounds[0])
-        terms = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower), Term(PREDICTOR, cuts, self.x)]
-        return RatingCells(self.link, len(self.direction), bounds, [*terms, Term(_SCALE, slopes, self.scale)])
+            ends *= bounds[3]
+        np.negative(np.expm1(bounds[1] - bounds[0]), out=gap)
+        return RatingCells(self.link, len(self.direction), bounds, self._terms)
 
 
 @dataclass(frozen=True)
@@ -80,7 +86,7 @@ class RatingCells:
 
     @property
     def possible(self) -> bool:
-        return bool(self.bounds[2:].min() > 0 and np.isfinite(self.bounds[3].max()))
+        return bool(self.bounds[2:].min() > 0 and (self.arguments == 2 or self.bounds[3].max() < np.inf))
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         firsts, _, table = self._across(self.bounds, shift, 0, 2)
