@@ -6,9 +6,9 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
-from mle_reference.latent.levels import Level, cholesky, values_by_level
+from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import MixedProblem
-from mle_reference.latent.search import FLAT, Summit
+from mle_reference.latent.search import FLAT, Summit, onto_boundary
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, judge
 
 
@@ -35,27 +35,16 @@ class Findings:
 
 
 def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
-    """Set columns of T that have all but vanished to zero, if that costs no likelihood, and name the boundary."""
-    problem, search = summit.objective.problem, summit.search
-    factor = problem.factors.factor(search.x)
-    # A small first pivot may carry a large column, and then only a later, short column has vanished.
-    long = factor * (np.sum(factor**2, axis=0) > 1e-4)
-    for root, least in ((factor, 1e-4), (long, 1e-9), (factor, 1e-9)):
-        reduced = cholesky(root @ root.T, least)
-        if np.diag(reduced).all():
-            return search
-        x = problem.factors.with_factor(search.x, reduced)
-        at = summit.objective.evaluate(x)
-        if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
-            break
-    else:
-        return search
-    gone = np.diag(reduced) == 0
+    """Move onto a boundary that the search has all but reached, and name it."""
+    if (search := onto_boundary(summit.objective, summit.search)) is None:
+        return summit.search
+    problem, x = summit.objective.problem, search.x
+    gone = np.diag(problem.factors.factor(x)) == 0
     findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.factors.elements[1]]])
     values = values_by_level(problem.levels, problem.report(x))
     for level, span, own in zip(problem.levels, problem.factors.spans, values, strict=True):
         _name_boundary(level, own, gone[span], findings)
-    return Search(x, at, search.iterations, search.message)
+    return search
 
 
 def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings) -> None:

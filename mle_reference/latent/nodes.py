@@ -30,9 +30,13 @@ def place(
             _scale(own[a], plain(mode)[a, g], points[0])
             for k in range(a, len(own)):
                 _add(own[a], plain(root)[a, k, g], points[1 + k])
-        _scale(out[i], loads[0, j], own[0])
-        for a in range(1, len(own)):
-            _add(out[i], loads[a, j], own[a])
+        for q in range(0, len(out[i]), 4 * WIDTH):
+            s, t, u = _next(q, len(out[i]) - 1, WIDTH)
+            first = second = third = fourth = filled(0.0)
+            for a in range(len(own)):
+                first, second = first + loads[a, j] * own[a, q], second + loads[a, j] * own[a, s]
+                third, fourth = third + loads[a, j] * own[a, t], fourth + loads[a, j] * own[a, u]
+            out[i, q], out[i, s], out[i, t], out[i, u] = first, second, third, fourth
 
 
 @_entry

@@ -9,7 +9,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, choose, counted, flag, listing
 from mle_reference.latent import rules
-from mle_reference.latent.levels import Level, has_outermost
+from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import Marginal, MixedProblem
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise, stepped_on
@@ -18,6 +18,7 @@ FLAT = 1e-3  # less information than this is a standard error of over 30 latent 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
+_SHORT = 0.03  # standard errors
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,10 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
     # The cheaper curvature gets few steps where it cannot be trusted to finish.
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
-    if climber.error and problem.dimension >= _MANY_EFFECTS and tol == TOL:
+    if climber.error and problem.dimension >= _MANY_EFFECTS and problem.adaptive and tol == TOL:
         # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
-        climber.search = stepped_on(climber.go(Marginal(problem, nodes), min(climber.error / 20, 9e-4) + tol, most))
+        near_enough = min(climber.error / 20, 9e-4) + tol
+        climber.search = stepped_on(climber.go(Marginal(problem, nodes), near_enough, most, carry=True))
     else:
         climber.go(Marginal(problem, nodes), tol, most)
     if rough and settled and not judge(climber.search).converged and not problem.runs_away(climber.search.x):
@@ -131,12 +133,47 @@ def climb_from_near(problem: MixedProblem, settings: Settings, params: Array) ->
     return summit if summit.firm and np.abs(summit.search.x).max() < 30 else None
 
 
+def onto_boundary(objective: Marginal, search: Search) -> Search | None:
+    """Set columns of T that have all but vanished to zero, if there are any and that costs no likelihood."""
+    factors = objective.problem.factors
+    factor = factors.factor(search.x)
+    # A small first pivot may carry a large column, and then only a later, short column has vanished.
+    long = factor * ((factor * factor).sum(axis=0) > 1e-4)
+    for root, least in ((factor, 1e-4), (long, 1e-9), (factor, 1e-9)):
+        reduced = cholesky(root @ root.T, least)
+        if reduced.diagonal().all():
+            break
+        x = factors.with_factor(search.x, reduced)
+        at = search.at if np.abs(x - search.x).max() < 1e-12 else objective.evaluate(x)
+        if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
+            return replace(search, x=x, at=at)
+    return None
+
+
 def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
         return np.inf
     values, vectors = np.linalg.eigh(at.hessian)
     return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
+
+
+class _Carrying:
+    """An objective whose passes are dear. Over a short step, its Hessian changes as that of Laplace's approximation."""
+
+    def __init__(self, objective: Marginal, start: Search) -> None:
+        self.objective, self.x, self.hessian = objective, start.x, start.at.hessian
+
+    def evaluate(self, x: Array) -> Evaluation:
+        problem, step = self.objective.problem, x - self.x
+        if max(abs(step @ self.hessian @ step), step @ step) > _SHORT**2:
+            at = self.objective.evaluate(x)
+            self.x, self.hessian = (x, at.hessian) if at.usable else (self.x, self.hessian)
+            return at
+        here, there = (Marginal(problem, 1).evaluate(point).hessian for point in (self.x, x))
+        found = problem.integral(x, self.objective.nodes)
+        at = problem.walled(x, Evaluation(found.value, found.gradient, here))
+        return replace(at, hessian=self.hessian + there - here)
 
 
 class _Climber:
@@ -152,10 +189,12 @@ class _Climber:
     def left(self) -> int:
         return self.maxiter - self.search.iterations
 
-    def go(self, objective: Marginal, tol: float, most: int | None) -> Search:
+    def go(self, objective: Marginal, tol: float, most: int | None, *, carry: bool = False) -> Search:
+        """With ``carry`` the last stage must have had the same objective."""
         before, steps = self.search, self.left if most is None else min(most, self.left)
         first = before.at if objective == self.objective else None
-        found = maximise(objective.evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        evaluate = _Carrying(objective, before).evaluate if carry else objective.evaluate
+        found = maximise(evaluate, before.x, tol=tol, maxiter=steps, first=first)
         message = found.message
         if found.iterations == steps:
             message = f"it reached maxiter={self.maxiter}" if steps == self.left else "it was making little progress"
@@ -170,11 +209,14 @@ class _Climber:
         if not finer:
             doubt = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
             return nodes, [doubt] if problem.levels else [], True
-        if problem.dimension >= _MANY_EFFECTS and problem.adaptive:
+        if many := problem.dimension >= _MANY_EFFECTS and problem.adaptive:
             self.go(Marginal(problem, 1), 10 * tol, 20)
             tol /= 6
         for more in finer:
-            coarse = self.go(Marginal(problem, nodes), tol, 12).at
+            self.go(Marginal(problem, nodes), tol, 12)
+            if many:  # a column of zeros needs no more than two nodes
+                self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search
+            coarse = self.search.at
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
             change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
             near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
