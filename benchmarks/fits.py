@@ -109,7 +109,7 @@ def in_python(options: Namespace) -> Iterator[list[str]]:
 
 
 def _with_errors(result: Any) -> Any:
-    assert np.isfinite(result.bse).all()
+    assert np.isfinite(result.bse.to_numpy()).all()
     return result.params
 
 

@@ -146,12 +146,14 @@ class Spec(ABC):
         weighting = frequencies if sampling_weights is None else [*frequencies, sampling_weights]
         self.formula, self.options = copy.deepcopy(formula), copy.deepcopy(dict(options))
         self.source = take(table, [*required, *(name for names in any_of for name in names), *weighting, *groups])
-        self.source.attrs = {"notes": tuple(table.attrs.get("notes", ()))}
+        self.source.attrs = {}
         self.selection = select_rows(self.source, required, any_of, weighting, groups)
         self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
         kept = self.selection.kept
         self.data = self.source.copy() if kept.all() else self.source[kept]
-        self.data.attrs = {}
+        self.source.attrs = {
+            "notes": tuple(table.attrs.get("notes", ()))
+        }  # only now, as pandas copies them at each step
         self.frequencies = np.ones(len(self.data))
         for name in frequencies:
             self.frequencies = self.frequencies * numbers(self.data[name], "weight")

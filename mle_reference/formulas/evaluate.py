@@ -20,7 +20,7 @@ from mle_reference.formulas.syntax import Expression, spelt
 from mle_reference.formulas.tokens import COLUMN, TEXT, columns_in, decoded, readable
 from mle_reference.formulas.vocabulary import CHOOSERS, CONSTANTS, CONTRASTS, CONVERSIONS, FACTOR_MAKERS
 from mle_reference.tables import factors
-from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
+from mle_reference.tables.columns import columns_of_kind, is_text, label, numbers, sorted_levels
 from mle_reference.tables.matching import codes_of, known_codes, position_of
 
 Value = Number | Labels
@@ -52,7 +52,8 @@ class Memory:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: tuple[str, ...], reference: factors.Reference) -> "Memory":
-        text = {name: column.dtype for name in names if is_text(column := frame[name])}
+        numeric = columns_of_kind(frame, "iufb")
+        text = {name: column.dtype for name in names if name not in numeric and is_text(column := frame[name])}
         declared = {name: dtype for name, dtype in text.items() if isinstance(dtype, pd.CategoricalDtype)}
         return cls(frozenset(text), declared, reference)
 

@@ -9,7 +9,7 @@ from mle_reference.errors import Doubt, listing
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.search import FLAT, Summit, onto_boundary
-from mle_reference.numerics.optimise import Convergence, Evaluation, Search, judge
+from mle_reference.numerics.optimise import Convergence, Evaluation, Search, inverse_root, judge
 
 
 @dataclass
@@ -76,7 +76,10 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
 def find_flat(search: Search, change: Array, names: list[str], findings: Findings) -> tuple[Array, Array]:
     """Hold the directions in which the likelihood is level. Returns the parameters they leave open, and them."""
     span = findings.span(len(search.x))
-    values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
+    hessian = span.T @ search.at.hessian @ span
+    if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:
+        return np.zeros(len(change), bool), span[:, :0]
+    values, vectors = np.linalg.eigh(-hessian)
     level = np.abs(search.at.gradient @ span @ vectors) < FLAT
     flat = span @ vectors[:, level & (np.abs(values) < findings.least)]
     lost = np.linalg.norm(change @ flat, axis=1) > 1e-3 * np.linalg.norm(change, axis=1)
@@ -94,6 +97,8 @@ def find_flat(search: Search, change: Array, names: list[str], findings: Finding
 
 def judge_estimated(search: Search, findings: Findings) -> Convergence:
     """Judge the directions that are estimated."""
+    if not findings.held:
+        return judge(search)
     span, at = findings.span(len(search.x)), search.at
     return judge(
         replace(search, x=search.x @ span, at=Evaluation(at.value, at.gradient @ span, span.T @ at.hessian @ span))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.numerics.optimise import inverse_root
 
 _ALIASED = 1e-8  # what is left of a column after the earlier ones, relative to its spread
 _ROUNDING = 1e-14  # relative, of a number that was computed or written with 15 digits
@@ -65,5 +66,13 @@ def standardiser(matrix: Array) -> Array:
 
     Searching over b, with β = W b, makes a fit blind to the covariates' units, origins and correlation.
     """
+    products = matrix.T @ matrix / len(matrix)
+    # Cross-products square the condition number, so they serve only where that is small.
+    if (
+        products.size
+        and (root := inverse_root(-products)) is not None
+        and np.vdot(root * products.diagonal(), root) < 1e3
+    ):
+        return root.T
     triangle = triangular_factor(matrix) / np.sqrt(len(matrix))
     return np.triu(np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))

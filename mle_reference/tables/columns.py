@@ -32,7 +32,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             f"The data must be a table (pandas, polars or Arrow), not {type(data).__name__}. "
             "mle.read_table(path) reads a file."
         )
-    frame = frame if all(isinstance(name, str) for name in frame.columns.tolist()) else frame.rename(columns=str)
+    if not all(isinstance(name, str) for name in frame.columns.tolist()):
+        frame = frame.rename(columns=str)
     for j, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("dictionary", "timestamp", "date", "duration")):
             # As Categoricals and pandas' own dates, which is how an Arrow table brings them.
@@ -76,14 +77,20 @@ def label(value: object) -> str:
     return str(value)
 
 
-def _is_plain(column: pd.Series) -> bool:
+def is_plain(column: pd.Series) -> bool:
     """Whether it holds NumPy's own numbers, for which pandas' general methods would be most of a small fit's time."""
     return isinstance(dtype := column.dtype, np.dtype) and dtype.kind in "iufb"
 
 
+def columns_of_kind(frame: pd.DataFrame, kinds: str) -> set[str]:
+    """Those that hold NumPy's own numbers of these kinds. Taking each column out to look at it would be slow."""
+    pairs = zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True)
+    return {name for name, dtype in pairs if isinstance(dtype, np.dtype) and dtype.kind in kinds}
+
+
 def is_text(column: pd.Series) -> bool:
     """Whether a column holds labels rather than numbers."""
-    if _is_plain(column):
+    if is_plain(column):
         return False
     if types.is_object_dtype(column):
         return types.infer_dtype(column) not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -93,7 +100,7 @@ def is_text(column: pd.Series) -> bool:
 
 def is_missing(column: pd.Series) -> Array:
     """Missing values, among them text that is empty or all spaces."""
-    if _is_plain(column):
+    if is_plain(column):
         return np.isnan(column.values)
     missing = column.isna().to_numpy()
     if is_text(column):
@@ -109,7 +116,7 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
         raise InputError(
             f"The {role} {column.name!r} holds {column.dtype}. Convert it to numbers, such as days since the start."
         )
-    if _is_plain(column):
+    if is_plain(column):
         values = np.array(column.values, np.float64)
     elif is_text(column):
         values = floats(pd.to_numeric(column.astype(object), errors="coerce"))
@@ -128,7 +135,7 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
 
 def sorted_levels(column: pd.Series) -> list[Any]:
     """The values that occur: in a Categorical's order, else by size if all read as numbers, else alphabetical."""
-    if _is_plain(column):
+    if is_plain(column):
         return np.sort((seen := pd.unique(column.values))[~np.isnan(seen)]).tolist()
     present = pd.Index(column.dropna().unique()).tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -205,7 +212,8 @@ def select_rows(
     """Keep rows that have every ``required`` column, one of each list in ``any_of``, and weights above zero."""
     if not len(frame):
         raise InputError("The table has no rows.")
-    missing = {name: is_missing(column) for name, column in frame.items()}
+    whole, none = columns_of_kind(frame, "iub"), np.zeros(len(frame), bool)
+    missing = {name: none if name in whole else is_missing(frame[name]) for name in frame.columns.tolist()}
     holes = {name: missing[name] for name in (*required, *weights, *groups)}
     for names in any_of:
         holes[" and ".join(names)] = np.all([missing[name] for name in names], axis=0)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.errors import InputError, listing
-from mle_reference.tables.columns import label
+from mle_reference.tables.columns import is_plain, label
 
 
 def codes_of(column: pd.Series, levels: Sequence[Any]) -> Array:
@@ -22,7 +22,7 @@ def codes_of(column: pd.Series, levels: Sequence[Any]) -> Array:
     A value is the level that is spelt alike, or else the only one that means the same: 2, 2.0 and "2.0"; True, 1 and
     "TRUE"; a date and its ISO text. Two texts, such as "01" and "1", are never the same.
     """
-    found, values = pd.factorize(column)
+    found, values = pd.factorize(column.values if is_plain(column) else column)
     return integers([*_positions(values.tolist(), levels), -1])[found]
 
 
