@@ -10,7 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.search import FEW_NODES, FLAT, TOL, Settings
+from mle_reference.latent.search import FEW_NODES, FLAT, TOL, Settings, rules_agree
 from mle_reference.numerics.optimise import inverse_root
 
 _STEPS, _STEP = 8, 1e-2
@@ -18,10 +18,8 @@ _WIDER = 1.25  # effects up to this many times the fit's own need no new check o
 
 
 class Reached(NamedTuple):
-    """``root``' ``root`` is the covariance of x. It is None where the nodes are still to be checked."""
-
     x: Array
-    root: Array | None
+    root: Array  # root' root is the covariance of x
 
 
 class Nearby:
@@ -56,7 +54,7 @@ class Nearby:
                 return None
             half = root @ at.gradient
             step, distance = half @ root, math.sqrt(half @ half)
-            x = x + (self._curved(at, step) if distance > 0.02 else step)
+            last, x = x, x + (self._curved(at, step) if distance > 0.02 else step)
             closing = distance < tol or (distance < 500 * tol and distance**2 < 5 * tol * previous)
             if closing and count >= len(self.rough):
                 break
@@ -66,8 +64,11 @@ class Nearby:
         factor, first = problem.factors.factor(x), problem.factors.factor(start)
         if (root * root).sum() > 1 / FLAT or np.abs(factor.diagonal()).min(initial=1) < 0.02:
             return None
-        wider = self.automatic and inverse_root(factor @ factor.T - _WIDER**2 * first @ first.T) is None
-        return Reached(x, None if wider else root)
+        if self.automatic and inverse_root(factor @ factor.T - _WIDER**2 * first @ first.T) is None:
+            coarse = self._pass(problem, last, len(self.rough) - 1)
+            if not rules_agree(at.value, coarse.value, float(np.linalg.norm(root @ (at.gradient - coarse.gradient)))):
+                return None
+        return Reached(x, root)
 
     def _pass(self, problem: MixedProblem, x: Array, count: int) -> Integral:
         """Nodes that a user chose define the objective. Any others only stand for the integral, and may be still."""

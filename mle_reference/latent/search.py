@@ -150,6 +150,11 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     return None
 
 
+def rules_agree(fine: float, coarse: float, moved: float) -> bool:
+    """From two rules' log-likelihoods, and the standard errors by which the finer one moves the estimates."""
+    return moved < 1e-3 and abs(fine - coarse) < max(1e-3, 1e-7 * abs(fine))
+
+
 def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
@@ -220,7 +225,7 @@ class _Climber:
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
             change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
             near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
-            if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
+            if not fine.usable or (near and rules_agree(fine.value, coarse.value, moved)):
                 return nodes, [], True
             # Where the rules differ because the search is adrift, finer ones would only make it slower.
             lost += not near or self.search.iterations > 40

@@ -135,15 +135,16 @@ class Source:
     def __init__(self, arrays: Arrays, rows: Covariates, clusters: Sequence[Array], params: Array) -> None:
         self.link, self.z, self.clusters = arrays.link, rows.z, clusters
         self.factors = factors_by_level(arrays.levels, params)
-        self.bounds, self.scale = rows.bounds(arrays.implied(params))
+        bounds, self.scale = rows.bounds(arrays.implied(params))
+        self.bounds = bounds.T.copy()  # (cuts, rows)
 
     @property
     def crossed(self) -> Array:
         """The rows whose thresholds are out of order."""
-        return np.diff(self.bounds).min(axis=1, initial=0) < -1e-9 * self.scale
+        return np.diff(self.bounds, axis=0).min(axis=0, initial=0) < -1e-9 * self.scale
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A category for each row, with new effects for every cluster."""
         latent = self.scale * link_named(self.link).quantile(rng.random(len(self.scale)))
         latent += draw_shifts(self.factors, self.z, self.clusters, rng)
-        return (latent[:, None] > self.bounds).sum(axis=1)
+        return (latent > self.bounds).sum(axis=0)

@@ -53,12 +53,11 @@ class RatingReplicator(Replicator):
 
     def _fitted(self, problem: Problem, x: Array) -> Refitted | None:
         """``x`` is the start in the problem's coordinates."""
-        near = self.start
-        if self.nearby and not endless_variance(problem) and (reached := self.nearby.climb(problem, x)):
-            near = problem.report(reached.x)
-            if reached.root is not None and not (problem.gaps(reached.x) < 1e-6).any():
-                return Refitted(near, np.linalg.norm(problem.jacobian(reached.x) @ reached.root.T, axis=1))
-        found = estimate(problem, self.settings, near=near, diagnose=False)
-        if found.status and near is not None:  # a boundary may be the lower of two peaks
+        reached = self.nearby.climb(problem, x) if self.nearby and not endless_variance(problem) else None
+        if reached and problem.gaps(reached.x).min(initial=1) > 1e-6:
+            root = problem.jacobian(reached.x) @ reached.root.T
+            return Refitted(problem.report(reached.x), np.sqrt((root * root).sum(axis=1)))
+        found = estimate(problem, self.settings, near=self.start, diagnose=False)
+        if found.status and self.start is not None:  # a boundary may be the lower of two peaks
             found = estimate(problem.fresh(), self.settings, diagnose=False)
         return Refitted.of(found)
