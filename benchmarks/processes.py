@@ -7,33 +7,56 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from benchmarks.common import PEERS, TVSFP, Job, in_turns, outside, ratio, run, spread, timed
+import numpy as np
 
-COLUMNS = ["process", "first run ever", "warm caches", "over the import of its libraries", "plain PyMC's time over it"]
-OURS = [sys.executable, "-m", "bayes_models"]
+from benchmarks.common import PEERS, TVSFP, Job, checked_out, in_turns, outside, ratio, run, spread, timed
+
+COLUMNS = ["process", "first run ever", "warm caches", "the first run's excess", "ratio", "of"]
+OURS = [sys.executable, "-P", "-m", "bayes_models"]
 
 
 def jobs(options: Namespace) -> list[Job]:
-    return [partial(commands, options.repeats)]
+    return [partial(commands, options.repeats), partial(first_check, options.repeats, options.against)]
 
 
 def commands(repeats: int) -> Iterator[list[str]]:
-    yield ["`bayes-models --help`", "", spread(timed(partial(run, [*OURS, "--help"]), 7)[0], " s"), "", ""]
-    model = ["ordinal", outside("tvsfp"), TVSFP, "--link", "probit"]
+    yield ["`bayes-models --help`", "", spread(timed(partial(run, [*OURS, "--help"]), 7)[0], " s"), "", "", ""]
     libraries = "numba, pandas, scipy.linalg, scipy.special, typer"
-    first, warm, bare = _cold_and_warm([*OURS, "fit", *model], 4 * repeats, libraries)
-    yield ["`bayes-models fit` of TVSFP", spread(first, " s"), spread(warm, " s"), ratio(warm, bare), ""]
+    first, warm, bare = _cold_and_warm(_command("fit"), 4 * repeats, libraries)
+    yield [*_times("`bayes-models fit` of TVSFP", first, warm), ratio(warm, bare), "warm, over importing its libraries"]
+    first, warm, bare = _cold_and_warm(_command("check", "--seed", 1), 3 * repeats, "pymc, nutpie")
+    title = "`bayes-models check` of TVSFP, with 4 chains"
+    yield [*_times(title, first, warm), ratio(warm, bare), "warm, over importing PyMC and nutpie"]
     first, peer = _cold_and_warm([sys.executable, PEERS / "samplers.py", "pymc", "tvsfp", outside("tvsfp"), 1], repeats)
-    yield ["a plain PyMC script that only samples 2 chains", spread(first, " s"), spread(peer, " s"), "", ""]
-    first, warm, bare = _cold_and_warm([*OURS, "check", *model, "--seed", 1], 3 * repeats, "pymc, nutpie")
-    ratios = [ratio(warm, bare), ratio(peer, warm)]
-    yield ["`bayes-models check` of TVSFP, with 4 chains", spread(first, " s"), spread(warm, " s"), *ratios]
+    title = "a plain PyMC script that only samples 2 chains"
+    yield [*_times(title, first, peer), ratio(peer, warm), "warm, over our check"]
 
 
-def _cold_and_warm(command: list[Any], repeats: int, *libraries: str) -> list[list[float]]:
+def first_check(repeats: int, revision: str) -> Iterator[list[str]]:
+    """A first run can be had only once from a cache, so the two versions take turns with new ones."""
+    with checked_out(revision) as environment:
+        check = partial(_cold_and_warm, _command("check", "--seed", 1), 1)
+        rounds = np.array([[check(**environment), check()] for _ in range(2 * repeats + 1)])[..., 0]
+    theirs, ours = rounds.transpose(1, 2, 0).tolist()
+    yield [*_times(f"the check at commit {revision}", *theirs), "", ""]
+    shares = ratio(*(np.subtract(*each).tolist() for each in (ours, theirs)))
+    yield [*_times("the check, in turns with that", *ours), shares, "its excess, over that one"]
+
+
+def _command(name: str, *options: Any) -> list[Any]:
+    return [*OURS, name, "ordinal", outside("tvsfp"), TVSFP, "--link", "probit", *options]
+
+
+def _times(title: str, first: list[float], warm: list[float]) -> list[str]:
+    excess = np.subtract(first, warm if len(first) > 1 else np.median(warm)).tolist()
+    return [title, *(spread(seconds, " s") for seconds in (first, warm, excess))]
+
+
+def _cold_and_warm(command: list[Any], repeats: int, *libraries: str, **environment: str) -> list[list[float]]:
     """The seconds of the first run, of later ones, and of importing the libraries in turns with those."""
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
-        work = partial(run, command, **caches)
+        work = partial(run, command, **caches, **environment)
         imports = [partial(run, [sys.executable, "-c", f"import {names}"]) for names in libraries]
-        return [timed(work, 1, warm=False)[0], *in_turns([work, *imports], repeats)]
+        first = timed(work, 1, warm=False)[0]
+        return [first, *(in_turns([work, *imports], repeats) if imports else [timed(work, repeats, warm=False)[0]])]

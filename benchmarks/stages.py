@@ -18,11 +18,11 @@ COLUMNS = ["stage", "a fresh fit, ms", "a replicate, ms"]
 PASSES = "passes over the data, with the Hessian"
 STAGES = {
     "describing the model, or drawing the responses": [(spec.OrdinalSpec, "__init__"), (predict.Source, "draw")],
-    "folding and standardising the rows": [(likelihood.Problem, "__init__")],
+    "folding and standardising the rows": [(likelihood.Problem, "__init__"), (likelihood.Problem, "with_codes")],
     "the start": [(estimate, "pilot"), (estimate, "default_start")],
     PASSES: [(likelihood.Problem, "integral")],
 }
-REPLICATES = 20
+REPLICATES = 100
 
 
 def jobs(options: Namespace) -> list[Job]:
@@ -39,10 +39,10 @@ def tvsfp() -> Iterator[list[str]]:
         mle.bootstrap(fit, REPLICATES, seed=1, workers=1, progress=False)
 
     fit = fresh()
-    rounds = [(_by_stage(fresh), _by_stage(replicates) / REPLICATES) for _ in range(30)]
+    rounds = [(_by_stage(fresh), _by_stage(replicates) / REPLICATES) for _ in range(20)]
     medians = [pd.DataFrame(own).median() for own in zip(*rounds, strict=True)]
     for name in medians[0].index:
-        yield [name, *(f"{own[name]:.1f}" for own in medians)]
+        yield [name, *(f"{own[name]:.2f}" for own in medians)]
 
 
 def _by_stage(work: Callable[[], Any]) -> pd.Series:

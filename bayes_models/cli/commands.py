@@ -14,12 +14,15 @@ from bayes_models.cli import options as o
 from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
+from bayes_models.cli.warming import compiling_aside
 from mle_reference.errors import Doubt, InputError, choose
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
+
+_FITTING = "Fitting by the reference engine (the first run ever also compiles kernels)"
 
 
 def demo(given: Given) -> int:
@@ -38,7 +41,8 @@ def fit(given: Given) -> int:
         raise InputError("--analysis is text for reading, so it does not go with --json.")
     _check_confidence(given)
     tables.check_asked(given)
-    result = _job(given).fit()
+    with compiling_aside(given["formula"]), stage(_FITTING, sys.stderr.isatty()):
+        result = _job(given).fit()
     limits, extra, shown = _intervals(given, result)
     further = tables.asked_tables(given, result)
     summaries = [result.summary(), *shown]
@@ -61,12 +65,10 @@ def check(given: Given) -> int:
         raise InputError("--draws 0 makes no posterior for --save-posterior to save.")
     _check_confidence(given)
     tables.check_asked(given)
-    from bayes_models.cli.warming import compiling_aside  # with numba, which not every command needs
-
     progress = keywords.get("progress", True)
-    with compiling_aside(progress):
+    with compiling_aside(given["formula"], tape=True, progress=progress):
         job = _job(given)
-        with stage("Fitting by the reference engine", progress):
+        with stage(_FITTING, progress):
             reference = job.fit()
             _, extra, shown = _intervals(given, reference)
             further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling

@@ -1,13 +1,13 @@
 """The maximum for data like those of a fit, by Newton's method alone. Anything odd is left to the full search."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
-from mle_reference.contract.estimate import Estimate
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.quadrature import Integral
 from mle_reference.latent.search import FEW_NODES, FLAT, TOL, Settings, rules_agree
@@ -36,9 +36,9 @@ class Nearby:
         self.thirds = np.reshape(changes, (-1, *base.shape)) / _STEP
 
     @staticmethod
-    def suits(problem: MixedProblem, settings: Settings, found: Estimate) -> bool:
+    def suits(problem: MixedProblem, settings: Settings, details: Mapping[str, Any]) -> bool:
         """Whether the fit's covariance comes from the Hessian that its search used, with nodes that settled."""
-        accurate = not (problem.laplace or found.details.get("unsettled") or 1 < found.details["nodes"] < FEW_NODES)
+        accurate = not (problem.laplace or details.get("unsettled") or 1 < details["nodes"] < FEW_NODES)
         return accurate and (settings.method, settings.cov) == ("newton", "observed") and settings.maxiter >= _STEPS
 
     def climb(self, problem: MixedProblem, start: Array) -> Reached | None:

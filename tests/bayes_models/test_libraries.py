@@ -11,6 +11,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numba.core.compiler import Compiler
 from nutpie import compiled_pyfunc
 
 from bayes_models.graphs.priors import ARGUMENTS, prior
@@ -19,7 +20,7 @@ from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import distribution_name
 from bayes_models.tape import Tape, fold
-from mle_reference.compiled import UNCOUNTED
+from mle_reference.compiled import UNCOUNTED, _Lean, _Rolled, part
 
 pytestmark = pytest.mark.sampling
 
@@ -52,6 +53,29 @@ def test_numba_can_leave_out_its_runtime():
     with contextlib.suppress(numba.TypingError):
         numba.njit(**UNCOUNTED)(lambda size: np.empty(size))(2)
         pytest.fail(changed)
+
+
+def test_numbas_compiler_can_be_spared_some_steps():
+    changed = "numba's compiler has changed: mend _Lean in mle_reference/compiled.py"
+
+    def summed(values):
+        total = 0.0
+        for i in range(len(values)):
+            total += values[i]
+        return total
+
+    usual, lean, rolled = (
+        numba.njit(fastmath=True, pipeline_class=each)(summed) for each in (Compiler, _Lean, _Rolled)
+    )
+    kinds = (numba.float64[::1],)
+    for each in (usual, lean, rolled, inner := part(fastmath=True)(summed)):
+        each.compile(kinds)
+    assert usual(np.arange(9.0)) == lean(np.arange(9.0)) == rolled(np.arange(9.0)) == 36, changed
+    assert hasattr(type(lean.overloads[kinds].library), "_optimize_functions"), changed
+    steps = [str(each.get_metadata(kinds)["pipeline_times"]) for each in (usual, lean)]
+    assert ["nopython_rewrites" in each for each in steps] == [True, False], changed
+    vectorised = [" x double>" in each.inspect_llvm(kinds) for each in (lean, inner)]
+    assert vectorised == [True, False] and "optsize" in rolled.inspect_llvm(kinds), changed
 
 
 def test_a_cached_kernel_loads_without_numbas_compiler():

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("cli")
     [
         (["--help"], {"numpy", "pandas", "rich"}),
         (["check", "ordinal", "--help"], {"numpy", "pandas", "rich"}),
-        (["fit", *CORN], {"pymc", "pytensor", "arviz", "matplotlib"}),
+        (["fit", *CORN], {"pymc", "pytensor", "arviz", "matplotlib", "numba"}),
     ],
 )
 def test_nothing_heavy_is_loaded_without_need(arguments, unwanted):

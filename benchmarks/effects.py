@@ -1,0 +1,59 @@
+"""Six correlated effects in 40 simulated clusters of 36 rows. No peer has such a rule, so another commit stands in."""
+
+import json
+import sys
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import PEERS, Job, agreement, checked_out, ratio, run, spread
+
+COLUMNS = ["effects", "nodes", "the other commit's time", "our time", "ratio", "gap in the estimates"]
+CLUSTER = np.arange(40 * 36) // 36
+
+
+def jobs(options: Namespace) -> list[Job]:
+    return [partial(six_effects, options.repeats, options.against)]
+
+
+def six_effects(repeats: int, revision: str) -> Iterator[list[str]]:
+    tables = {
+        "five slopes, sd 0.6": _slopes(6, 0.3),
+        "five slopes, sd 0.35; on a boundary": _slopes(2, 0.1),
+        "a factor of six levels; on a boundary": _conditions(),
+    }
+    with checked_out(revision) as environment, tempfile.TemporaryDirectory() as folder:
+        for title, (formula, data) in tables.items():
+            data.to_csv(path := Path(folder) / "data.csv", index=False)
+            command = [sys.executable, "-P", PEERS / "effects.py", path, formula]
+            rounds = [[json.loads(run(command, **each)) for each in (environment, {})] for _ in range(2 * repeats + 1)]
+            for nodes in ("auto", "1"):
+                theirs, ours = ([own[nodes]["seconds"] for own in side] for side in zip(*rounds, strict=True))
+                other, own = (each[nodes] for each in rounds[0])
+                gap = np.nanmax(np.abs(np.subtract(own["params"], other["params"])) / other["bse"])
+                times = spread(theirs, " s"), spread(ours, " s")
+                yield [title, nodes, *times, ratio(theirs, ours), agreement(gap, 1e-4, "se")]
+
+
+def _slopes(seed: int, variance: float) -> tuple[str, pd.DataFrame]:
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.normal(size=(len(CLUSTER), 5))).add_prefix("x")
+    effects = rng.multivariate_normal(np.zeros(6), variance * (np.eye(6) + 0.3), 40)[CLUSTER]
+    return _rated(x, effects[:, 0] + (x * (0.3 + effects[:, 1:])).sum(axis=1), rng)
+
+
+def _conditions() -> tuple[str, pd.DataFrame]:
+    rng, condition = np.random.default_rng(1), np.arange(len(CLUSTER)) % 6
+    effects = 0.7 * (rng.normal(size=(40, 6)) + rng.normal(size=(40, 1)))
+    x = pd.DataFrame({"condition": [f"c{k}" for k in condition]})
+    return _rated(x, effects[CLUSTER, condition] + 0.2 * condition, rng)
+
+
+def _rated(x: pd.DataFrame, predictor: np.ndarray, rng: np.random.Generator) -> tuple[str, pd.DataFrame]:
+    terms, y = " + ".join(x.columns), np.digitize(predictor + rng.logistic(size=len(x)), [-1, 0.2, 1.4])
+    return f"y ~ {terms} + (1 + {terms} | id)", x.assign(y=y, id=CLUSTER)
