@@ -19,7 +19,7 @@ def six_effects(sd):
 
 
 @pytest.mark.filterwarnings("ignore:The quadrature had not settled")
-@pytest.mark.parametrize(("sd", "on_boundary"), [(0.6, False), (0.3, True)])
+@pytest.mark.parametrize(("sd", "on_boundary"), [(0.6, False), (0.4, True)])
 def test_the_short_way_ends_where_the_plain_one_does(sd, on_boundary, monkeypatch):
     """Identity: against Newton's method with every Hessian worked out, as for fewer effects."""
     passes, integral = [], MixedProblem.integral
