@@ -9,16 +9,16 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, choose, counted, flag, listing
 from mle_reference.latent import rules
+from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import Marginal, MixedProblem
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise, stepped_on
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
-_SHORT = 0.03  # standard errors
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,9 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
     if climber.error and problem.dimension >= _MANY_EFFECTS and problem.adaptive and tol == TOL:
         # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
-        near_enough = min(climber.error / 20, 9e-4) + tol
-        climber.search = stepped_on(climber.go(Marginal(problem, nodes), near_enough, most, carry=True))
+        finish = Finish(Marginal(problem, nodes), climber.search)
+        last = finish.last_step(climber.go(finish.objective, min(climber.error / 20, 9e-4) + tol, most, finish))
+        climber.search = last or climber.go(finish.objective, tol, most, finish)
     else:
         climber.go(Marginal(problem, nodes), tol, most)
     if rough and settled and not judge(climber.search).converged and not problem.runs_away(climber.search.x):
@@ -150,35 +151,12 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     return None
 
 
-def rules_agree(fine: float, coarse: float, moved: float) -> bool:
-    """From two rules' log-likelihoods, and the standard errors by which the finer one moves the estimates."""
-    return moved < 1e-3 and abs(fine - coarse) < max(1e-3, 1e-7 * abs(fine))
-
-
 def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
         return np.inf
     values, vectors = np.linalg.eigh(at.hessian)
     return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
-
-
-class _Carrying:
-    """An objective whose passes are dear. Over a short step, its Hessian changes as that of Laplace's approximation."""
-
-    def __init__(self, objective: Marginal, start: Search) -> None:
-        self.objective, self.x, self.hessian = objective, start.x, start.at.hessian
-
-    def evaluate(self, x: Array) -> Evaluation:
-        problem, step = self.objective.problem, x - self.x
-        if max(abs(step @ self.hessian @ step), step @ step) > _SHORT**2:
-            at = self.objective.evaluate(x)
-            self.x, self.hessian = (x, at.hessian) if at.usable else (self.x, self.hessian)
-            return at
-        here, there = (Marginal(problem, 1).evaluate(point).hessian for point in (self.x, x))
-        found = problem.integral(x, self.objective.nodes)
-        at = problem.walled(x, Evaluation(found.value, found.gradient, here))
-        return replace(at, hessian=self.hessian + there - here)
 
 
 class _Climber:
@@ -194,12 +172,10 @@ class _Climber:
     def left(self) -> int:
         return self.maxiter - self.search.iterations
 
-    def go(self, objective: Marginal, tol: float, most: int | None, *, carry: bool = False) -> Search:
-        """With ``carry`` the last stage must have had the same objective."""
+    def go(self, objective: Marginal, tol: float, most: int | None, finish: Finish | None = None) -> Search:
         before, steps = self.search, self.left if most is None else min(most, self.left)
         first = before.at if objective == self.objective else None
-        evaluate = _Carrying(objective, before).evaluate if carry else objective.evaluate
-        found = maximise(evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        found = maximise((finish or objective).evaluate, before.x, tol=tol, maxiter=steps, first=first)
         message = found.message
         if found.iterations == steps:
             message = f"it reached maxiter={self.maxiter}" if steps == self.left else "it was making little progress"
@@ -225,7 +201,7 @@ class _Climber:
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
             change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
             near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
-            if not fine.usable or (near and rules_agree(fine.value, coarse.value, moved)):
+            if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
                 return nodes, [], True
             # Where the rules differ because the search is adrift, finer ones would only make it slower.
             lost += not near or self.search.iterations > 40

@@ -7,6 +7,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
+from mle_reference.numerics.optimise import inverse_root
 
 COVARIANCES = {"observed": "observed information", "opg": "outer product of scores", "robust": "robust sandwich"}
 
@@ -60,6 +61,14 @@ def generalised_inverse(matrix: Array, rcond: float = 1e-10) -> tuple[Array, Arr
     vectors = vectors / scale[:, None]
     null = vectors[:, ~positive]
     return vectors[:, positive] / values[positive] @ vectors[:, positive].T, null / np.linalg.norm(null, axis=0)
+
+
+def errors_agree(hessian: Array, other: Array, within: float = 1e-4) -> bool:
+    """Whether two Hessians give the same standard errors in search coordinates, to that relative gap."""
+    first, second = inverse_root(hessian), inverse_root(other)
+    if first is None or second is None:
+        return False
+    return bool(np.abs(np.linalg.norm(first, axis=0) / np.linalg.norm(second, axis=0) - 1).max() < within)
 
 
 def covariance(

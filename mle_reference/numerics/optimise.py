@@ -110,12 +110,12 @@ def maximise(
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 
-def stepped_on(search: Search) -> Search:
+def stepped_on(search: Search) -> Search | None:
     """One more Newton step on trust, if it is tiny. The derivatives stay, so the distance is now an upper bound."""
     at = search.at
     step = _plain_step(at.gradient, at.hessian) if at.usable else None
     if step is None or at.gradient @ step > 1e-6:
-        return search
+        return None
     return replace(search, x=search.x + step, at=replace(at, value=at.value + float(at.gradient @ step) / 2))
 
 

@@ -25,8 +25,7 @@ class RatingReplicator(Replicator):
         self.problem, self.arrays, self.start, self.settings = problem, problem.arrays, start, Settings(**found.options)
         self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
         self.x = problem.coordinates(found.values)
-        plain = start is not None and Nearby.suits(problem, self.settings, found.details)
-        self.nearby = Nearby(problem, self.settings, found.details["nodes"], self.x) if plain else None
+        self.nearby = None if start is None else Nearby.of(problem, self.settings, found.details["nodes"], self.x)
         super().__init__(self.start)
 
     def simulated(self, rng: np.random.Generator) -> Refitted | None:

@@ -12,14 +12,14 @@ from mle_reference.latent.problem import MixedProblem
 def six_effects(sd):
     rng, g = np.random.default_rng(6), np.arange(40 * 36) // 36
     x = pd.DataFrame(rng.normal(size=(len(g), 5))).add_prefix("x")
-    effects = sd * rng.normal(size=(40, 6))[g]
+    effects = np.asarray(sd) * rng.normal(size=(40, 6))[g]
     latent = effects[:, 0] + (x * (0.3 + effects[:, 1:])).sum(axis=1) + rng.logistic(size=len(g))
     data, terms = x.assign(y=np.digitize(latent, [-1, 0.2, 1.4]), g=g), " + ".join(x.columns)
     return mle.OrdinalMixed(f"y ~ {terms} + ({terms} | g)", data)
 
 
 @pytest.mark.filterwarnings("ignore:The quadrature had not settled")
-@pytest.mark.parametrize(("sd", "on_boundary"), [(0.6, False), (0.4, True)])
+@pytest.mark.parametrize(("sd", "on_boundary"), [(0.6, False), ([0.9, 0.3, 0.3, 0.3, 0.3, 0.3], True)])
 def test_the_short_way_ends_where_the_plain_one_does(sd, on_boundary, monkeypatch):
     """Identity: against Newton's method with every Hessian worked out, as for fewer effects."""
     passes, integral = [], MixedProblem.integral
@@ -33,4 +33,17 @@ def test_the_short_way_ends_where_the_plain_one_does(sd, on_boundary, monkeypatc
     assert short.llf == pytest.approx(plain.llf, abs=1e-7)
     assert short.model.loglike(short.params, nodes=short.details["nodes"]) == pytest.approx(short.llf, abs=1e-7)
     assert ((short.params - plain.params).abs() / plain.bse).max() < 2e-5
-    np.testing.assert_allclose(short.bse, plain.bse, rtol=2e-4)
+    np.testing.assert_allclose(short.bse, plain.bse, rtol=1e-4)
+
+
+def test_a_hessian_is_not_carried_where_it_changes_fast():
+    """Identity: a few yes-or-no answers are far from a quadratic. A ``tol`` of one's own makes every pass whole."""
+    rng, g = np.random.default_rng(105), np.repeat(np.arange(10), 5)
+    x, sds = rng.normal(size=(50, 4)), rng.choice([0, 0.1, 1, 3], 5)
+    latent = 0.6 * x[:, 0] + (np.c_[np.ones(50), x] * (rng.normal(size=(10, 5)) * sds)[g]).sum(axis=1)
+    latent += rng.logistic(size=50)
+    data = pd.DataFrame({"y": latent > np.median(latent), "a": x[:, 0], "b": x[:, 1], "g": g, "k": np.arange(50) % 2})
+    model = mle.OrdinalMixed("y ~ a + (1 + a + b | g) + (1 + a | g:k)", data, link="cloglog")
+    with pytest.warns(mle.FitWarning, match="had not settled"):
+        short, plain = model.fit(), model.fit(tol=9e-7)
+    np.testing.assert_allclose(short.bse, plain.bse, rtol=1e-4)

@@ -146,6 +146,15 @@ def test_plain_nodes_start_afresh(monkeypatch):
     assert assert_both_ways_agree(fit, "clusters", monkeypatch, 15) > 10
 
 
+@pytest.mark.parametrize(("size", "sd", "quick"), [(20, 0.5, True), (3, 6.0, False)])
+def test_the_fits_nodes_serve_only_where_they_are_as_good_as_exact(size, sd, quick, monkeypatch):
+    """Identity: with huge effects in small clusters, each replicate needs a number of nodes of its own."""
+    fit = mle.OrdinalMixed("y ~ x + (1 | g)", simulated(80, size, sd=sd, cuts=(-sd, 0, sd))).fit()
+    assert (replicator_of(fit).nearby is not None) == quick
+    for method in ("parametric", "clusters"):
+        assert assert_both_ways_agree(fit, method, monkeypatch, 20, within=1e-4 / (1 + 19 * quick)) == 20
+
+
 def test_only_an_estimate_that_is_clear_of_its_boundaries_is_a_start():
     """Behaviour: 40 clusters hold their standard deviation three standard errors from 0, and 8 do not."""
     many, few = (mle.OrdinalMixed("y ~ x + (1 | g)", simulated(clusters)).fit() for clusters in (40, 8))
