@@ -14,7 +14,6 @@ from bayes_models.cli import options as o
 from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
-from bayes_models.cli.warming import compiling_aside
 from mle_reference.errors import Doubt, InputError, choose
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
@@ -41,7 +40,7 @@ def fit(given: Given) -> int:
         raise InputError("--analysis is text for reading, so it does not go with --json.")
     _check_confidence(given)
     tables.check_asked(given)
-    with compiling_aside(given["formula"]), stage(_FITTING, sys.stderr.isatty()):
+    with stage(_FITTING, sys.stderr.isatty()):
         result = _job(given).fit()
     limits, extra, shown = _intervals(given, result)
     further = tables.asked_tables(given, result)
@@ -66,14 +65,14 @@ def check(given: Given) -> int:
     _check_confidence(given)
     tables.check_asked(given)
     progress = keywords.get("progress", True)
-    with compiling_aside(given["formula"], tape=True, progress=progress):
-        job = _job(given)
-        with stage(_FITTING, progress):
-            reference = job.fit()
-            _, extra, shown = _intervals(given, reference)
-            further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling
-        with stage("Loading PyMC", progress):
-            crosscheck = bm.crosscheck
+    job = _job(given)
+    with stage(_FITTING, progress):
+        reference = job.fit()
+        _, extra, shown = _intervals(given, reference)
+        further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling
+    with stage("Loading PyMC", progress):
+        crosscheck = bm.crosscheck
+    given["wait_for_kernels"](progress)
     result = crosscheck(job.model, reference, **keywords)
     if result.posterior is not None:
         further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)

@@ -1,40 +1,27 @@
-"""Compile the kernels of a `Sweep` without a model, so that another process can do it. They serve every response."""
+"""Compile kernels of a sweep without a model, so that another process can do it. They serve every response."""
 
-from typing import Any
+from numba import float64, int64, types
 
-import numpy as np
-
-from mle_reference.arrays import Array
 from mle_reference.compiled import is_cached
 from mle_reference.latent import nodes
-from mle_reference.latent.block import Rows
-from mle_reference.latent.centring import Centring
-from mle_reference.latent.sweep import Sweep
 
+_I1, _I2, _F1, _F2, _F3 = int64[::1], int64[:, ::1], float64[::1], float64[:, ::1], float64[:, :, ::1]
 
-class _Certain:
-    """As much of a `Response` and its `Cells` as a sweep asks for. The probability is always 1."""
-
-    direction, terms = np.ones(1), ()
-
-    def take(self, rows: slice) -> "_Certain":
-        return self
-
-    def at(self, x: Array) -> "_Certain":
-        return self
-
-    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        firsts[:] = seconds[:] = 0.0
+# In the order in which a fit needs them. `weigh` is left to the fit, which would otherwise stand idle.
+SIGNATURES = {
+    "place": (int64, int64, _I1, _F2, _F2, _F3, _F2, _F3, _F2),
+    "accumulate": (int64, int64, _I1, _I1, _F1, _F1, _F2, _I2, _F3, _F3),
+    "complete": (int64, _I2, _F2, _F2, _F3, _F3),
+    "summarise": (float64, _F2, _F3, _F3, _F3, _F3),
+    "average": (_I1, float64, _F2, _F3, _F2, types.boolean),
+}
 
 
 def compile_sweep() -> None:
-    """Sweep one cluster of one row."""
-    response: Any = _Certain()
-    one, edges = np.ones(1), np.arange(2)
-    block = Rows(response, one, one[None], edges, edges, one, np.zeros((2, 1), np.int64), 1).block(one, 0, 1)
-    Sweep(block, Centring(block), 3, curvature=True, moments=False)
+    for name, signature in SIGNATURES.items():
+        getattr(nodes, name).compile(signature)
 
 
 def is_compiled() -> bool:
     """Whether the kernels will, as far as can be told, be loaded and not compiled."""
-    return is_cached(getattr(nodes.average, "py_func", nodes.average))
+    return not hasattr(nodes.average, "py_func") or is_cached(nodes.average.py_func)

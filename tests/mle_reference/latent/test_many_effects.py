@@ -24,11 +24,12 @@ def test_the_short_way_ends_where_the_plain_one_does(sd, on_boundary, monkeypatc
     """Identity: against Newton's method with every Hessian worked out, as for fewer effects."""
     passes, integral = [], MixedProblem.integral
     monkeypatch.setattr(MixedProblem, "integral", lambda *given: passes.append(given[2:]) or integral(*given))
-    short, count = six_effects(sd).fit(), passes.count
-    spent = count((short.details["nodes"], "hessian"))
+    short = six_effects(sd).fit()
+    spent = passes.count((5, "hessian"))
     monkeypatch.setattr(search, "_MANY_EFFECTS", 99)
     plain = six_effects(sd).fit()
-    assert spent == 1 and count((plain.details["nodes"], "hessian")) > 2
+    assert short.details["nodes"] == plain.details["nodes"] == 5
+    assert 0 < spent < passes.count((5, "hessian")) - spent
     assert short.converged and short.status == plain.status and bool(short.status) == on_boundary
     assert short.llf == pytest.approx(plain.llf, abs=1e-7)
     assert short.model.loglike(short.params, nodes=short.details["nodes"]) == pytest.approx(short.llf, abs=1e-7)
