@@ -22,8 +22,10 @@ def jobs(options: Namespace) -> list[Job]:
 def commands(repeats: int) -> Iterator[list[str]]:
     yield ["`bayes-models --help`", "", spread(timed(partial(run, [*OURS, "--help"]), 7)[0], " s"), "", "", ""]
     libraries = "numba, pandas, scipy.linalg, scipy.special, typer"
-    first, warm, bare = _cold_and_warm(_command("fit"), 4 * repeats, libraries)
-    yield [*_times("`bayes-models fit` of TVSFP", first, warm), ratio(warm, bare), "warm, over importing its libraries"]
+    first, warm, bare, whole = _cold_and_warm(_command("fit"), 8 * repeats, libraries, f"{libraries}, formulaic")
+    title = "`bayes-models fit` of TVSFP"
+    yield [*_times(title, first, warm), ratio(warm, whole), "warm, over importing its libraries"]
+    yield ["", "", "", "", ratio(warm, bare), "the same, with formulaic left out of those"]
     first, warm, bare = _cold_and_warm(_command("check", "--seed", 1), 3 * repeats, "pymc, nutpie")
     title = "`bayes-models check` of TVSFP, with 4 chains"
     yield [*_times(title, first, warm), ratio(warm, bare), "warm, over importing PyMC and nutpie"]

@@ -25,7 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _main(argv)
     # As a program of its own. Imports make a million objects that live to the end, and sweeping them again and again,
     # and once more on leaving, would take a quarter of a short command's time.
-    gc.set_threshold(300_000)
+    repeats = any(command in sys.argv[1:2] for command in ("bootstrap", "calibrate", "sbc"))  # which do make garbage
+    gc.set_threshold(300_000 if repeats else 2_000_000)
     status = _main(sys.argv[1:])
     gc.freeze()
     return status

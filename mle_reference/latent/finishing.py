@@ -1,5 +1,6 @@
 """The last steps of a search whose passes are dear, with cheaper rules to say how the Hessian changes on the way."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,11 +15,12 @@ _ROUGH = 3  # nodes
 
 
 class Finish:
-    """It begins where a search with the same objective stands."""
+    """It begins where a search with the same objective stands. ``known`` has other rules' Hessians there."""
 
-    def __init__(self, objective: Marginal, start: Search) -> None:
+    def __init__(self, objective: Marginal, start: Search, known: Mapping[int, Array]) -> None:
         self.objective, self.problem = objective, objective.problem
         self._x, self._hessian = start.x, start.at.hessian  # where the last whole pass was made
+        self._known = {(nodes, start.x.tobytes()): hessian for nodes, hessian in known.items()}
 
     def evaluate(self, x: Array) -> Evaluation:
         """The value and gradient are exact. The Hessian is carried over a short step if two rules agree on how."""
@@ -39,5 +41,7 @@ class Finish:
         return moved if moved and errors_agree(hessian, hessian + self._change(search.x, moved.x, 1)) else None
 
     def _change(self, start: Array, end: Array, nodes: int) -> Array:
-        rule = Marginal(self.problem, nodes)
-        return np.subtract(*(rule.evaluate(x).hessian for x in (end, start)))
+        for x in (start, end):
+            if (nodes, x.tobytes()) not in self._known:
+                self._known[nodes, x.tobytes()] = Marginal(self.problem, nodes).evaluate(x).hessian
+        return self._known[nodes, end.tobytes()] - self._known[nodes, start.tobytes()]

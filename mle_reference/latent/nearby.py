@@ -52,7 +52,7 @@ class Nearby:
         fine = problem.integral(x, self.finer[0], "hessian", "still")
         root = inverse_root(fine.hessian)
         near = root is not None and np.linalg.norm(root @ (fine.gradient - at.gradient)) < 2 * TOL
-        return near and errors_agree(fine.hessian, at.hessian, 20 * TOL)
+        return bool(near) and errors_agree(fine.hessian, at.hessian, 20 * TOL)
 
     def climb(self, problem: MixedProblem, start: Array) -> Reached | None:
         """None unless the way leads straight to a clear maximum.

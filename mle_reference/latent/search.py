@@ -116,7 +116,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
     if climber.error and problem.dimension >= _MANY_EFFECTS and problem.adaptive and tol == TOL:
         # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
-        finish = Finish(Marginal(problem, nodes), climber.search)
+        finish = Finish(Marginal(problem, nodes), climber.search, climber.coarser)
         last = finish.last_step(climber.go(finish.objective, min(climber.error / 20, 9e-4) + tol, most, finish))
         climber.search = last or climber.go(finish.objective, tol, most, finish)
     else:
@@ -166,6 +166,7 @@ class _Climber:
         self.problem, self.maxiter = problem, maxiter
         self.objective: Marginal | None = None
         self.error = 0.0  # how many standard errors the last increase of nodes made, if they ran out
+        self.coarser: dict[int, Array] = {}  # the Hessian by the number of nodes before that increase
         self.search = Search(x, Evaluation(-np.inf, x, x), 0, "")
 
     @property
@@ -198,6 +199,7 @@ class _Climber:
             if many:  # a column of zeros needs no more than two nodes
                 self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search
             coarse = self.search.at
+            self.coarser = {nodes: coarse.hessian}
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
             change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
             near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
