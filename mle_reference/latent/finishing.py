@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from mle_reference.arrays import Array
 from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.covariance import errors_agree
