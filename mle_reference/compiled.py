@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from llvmlite.binding import Linkage
 from numba import cfunc, njit
 from numba.core.compiler import Compiler
 
@@ -20,7 +21,7 @@ Function = Callable[..., Any]
 class _Lean(Compiler):
     """numba's compiler, less the work that does no good to code without array expressions: a third of its time.
 
-    It knows those steps by names that are not documented. Where they change, compiling is only slower.
+    It knows those steps by names that are not documented. A test says when they change.
     """
 
     def define_pipelines(self) -> list[Any]:
@@ -34,7 +35,15 @@ class _Lean(Compiler):
         return [pipeline]
 
     def spare(self, library: Any) -> None:
+        def optimise() -> None:
+            # Each part that it calls becomes its own, or this process would run the copy that was never optimised.
+            for function in library._final_module.functions:
+                if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
+                    function.linkage = Linkage.internal
+            type(library)._optimize_final_module(library)
+
         library._optimize_functions = lambda module: None  # the whole module's passes repeat these
+        library._optimize_final_module = optimise
 
 
 class _Part(_Lean):

@@ -78,6 +78,14 @@ def test_numbas_compiler_can_be_spared_some_steps():
     assert vectorised == [True, False] and "optsize" in rolled.inspect_llvm(kinds), changed
 
 
+def test_a_kernel_runs_its_own_copy_of_a_part():
+    """The part's own is not optimised, and would make the process that compiles three times as slow as later ones."""
+    inner = part()(lambda values: values[0] + values[1])
+    outer = numba.njit(pipeline_class=_Lean, **UNCOUNTED)(lambda values: 2 * inner(values))
+    assert outer(np.arange(3.0)) == 2
+    assert "linkonce_odr" not in outer.inspect_llvm(outer.signatures[0]), "mend _Lean in mle_reference/compiled.py"
+
+
 def test_a_cached_kernel_loads_without_numbas_compiler():
     changed = "numba's cache has changed: mend _loading_quickly in mle_reference/compiled.py"
     program = """
