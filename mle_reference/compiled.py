@@ -36,10 +36,10 @@ class _Lean(Compiler):
 
     def spare(self, library: Any) -> None:
         def optimise() -> None:
-            # Each part that it calls becomes its own, or this process would run the copy that was never optimised.
+            # Its copies of parts get names of their own, or this process would run those that were never optimised.
             for function in library._final_module.functions:
                 if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
-                    function.linkage = Linkage.internal
+                    function.name += f".in.{library.name}"
             type(library)._optimize_final_module(library)
 
         library._optimize_functions = lambda module: None  # the whole module's passes repeat these

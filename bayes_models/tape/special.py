@@ -48,13 +48,21 @@ def _bits(_: Any, value: Any) -> Any:
 
 @intrinsic
 def _horner(_: Any, series: Any, x: Any) -> Any:
-    """A polynomial, highest power first, written out so that no loop is left to stop vectorisation."""
+    """A polynomial, highest power first, written out so that no loop is left to stop vectorisation.
+
+    Its odd and even terms make two chains, which a processor runs side by side. The last two, the largest, come after.
+    """
 
     def write(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        total = builder.extract_value(args[0], 0)
-        for n in range(1, len(series)):
-            product = builder.fmul(total, args[1], flags=("contract",))
-            total = builder.fadd(product, builder.extract_value(args[0], n), flags=("contract",))
+        def step(total: Any, factor: Any, term: Any) -> Any:
+            return builder.fadd(builder.fmul(total, factor, flags=("contract",)), term, flags=("contract",))
+
+        terms, square = [builder.extract_value(args[0], n) for n in range(len(series))], builder.fmul(args[1], args[1])
+        for n in range(2, len(terms) - 2):
+            terms[n] = step(terms[n - 2], square, terms[n])
+        total = terms[-4]
+        for term in terms[-3:]:
+            total = step(total, args[1], term)
         return total
 
     return types.float64(series, x), write

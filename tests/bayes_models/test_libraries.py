@@ -80,10 +80,17 @@ def test_numbas_compiler_can_be_spared_some_steps():
 
 def test_a_kernel_runs_its_own_copy_of_a_part():
     """The part's own is not optimised, and would make the process that compiles three times as slow as later ones."""
-    inner = part()(lambda values: values[0] + values[1])
-    outer = numba.njit(pipeline_class=_Lean, **UNCOUNTED)(lambda values: 2 * inner(values))
-    assert outer(np.arange(3.0)) == 2
-    assert "linkonce_odr" not in outer.inspect_llvm(outer.signatures[0]), "mend _Lean in mle_reference/compiled.py"
+
+    @part()
+    def inner(values, k):
+        return 0.0 if k < 0 else values[k] + inner(values, k - 1) * inner(values, k - 2)  # so it is not inlined
+
+    outer = numba.njit(pipeline_class=_Lean, **UNCOUNTED)(lambda values: inner(values, len(values) - 1))
+    assert outer(np.arange(1.0, 4.0)) == 5
+    shared = [
+        line for line in outer.inspect_llvm(outer.signatures[0]).splitlines() if line.startswith("define linkonce")
+    ]
+    assert shared and all(".in." in line for line in shared), "mend _Lean in mle_reference/compiled.py"
 
 
 def test_a_cached_kernel_loads_without_numbas_compiler():
