@@ -42,11 +42,11 @@ def posteriors():
     return {family: briefly(make()) for family, make in MODELS.items()}
 
 
-def predicted(post, new):
+def predicted(post, new, idata=None):
     """(draws, rows, ...) by variable, from PyMC."""
     with bm.build(post.model):
         bm.set_data(post.model, new)
-        drawn = pm.sample_posterior_predictive(post.idata, random_seed=1, progressbar=False)
+        drawn = pm.sample_posterior_predictive(post.idata if idata is None else idata, random_seed=1, progressbar=False)
     return {name: values.to_numpy()[0] for name, values in groups_of(drawn)["posterior_predictive"].items()}
 
 
@@ -104,7 +104,9 @@ def test_new_rows_of_known_and_of_new_clusters():
     new = pd.DataFrame({"warm": [0, 1, 0, 0, 0, 1], "contact": [0, 1, 0, 0, 0, 1], "judge": [1, 7, 50, 50, 60, None]})
     draws = predicted(post, new)["rating"]
     assert_mean(draws, post.predict(new, scale="score") - 1)
-    correlation = np.corrcoef(draws.T)
+    # Over the posterior, all rows share the thresholds too. Two clusters are independent only given the parameters.
+    one = groups_of(post.idata)["posterior"].isel(draw=[0] * 600).assign_coords(draw=np.arange(600))
+    correlation = np.corrcoef(predicted(post, new, inference_data({"posterior": one}))["rating"].T)
     assert correlation[2, 3] > 0.6 and abs(correlation[2, 4]) < 4 / np.sqrt(600)
 
 

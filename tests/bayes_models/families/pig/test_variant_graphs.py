@@ -161,7 +161,7 @@ def test_that_posterior_against_a_grid(counts):
     model = Model("a ~ 0 + offset(level) + (1 | id)", counts(40).assign(id=np.arange(40) // 2, level=1.5))
     model = model.with_data(model.simulate([0.01, 0.4], 1))
     priors = {"tau": "Exponential(5)", "sd[Intercept|id]": "HalfNormal(0.5)"}
-    table = bm.sample(model, priors=priors, seed=1, progress=False).table()
+    table = bm.sample(model, 10_000, priors=priors, seed=1, progress=False).table()
     taus, sds, theta = (np.arange(80) + 0.5) / 100, (np.arange(50) + 0.5) / 40, np.linspace(-6, 6, 61)
     means, pairs = np.exp(1.5 + sds[:, None, None, None] * theta), model.data.a.to_numpy().reshape(20, 2, 1)
     rows = [mle.poisson_invgauss.logpmf(pairs, means, tau).sum(axis=2) for tau in taus]
