@@ -67,7 +67,7 @@ def unknown(kind: str, name: object, valid: Iterable[object]) -> InputError:
 
 def choose(kind: str, name: object, valid: Sequence[object]) -> None:
     """Refuse an option that is not one of ``valid``."""
-    if not any(type(name) in (str, int, bool, type(None)) and name == option for option in valid):
+    if not any(isinstance(name, str | int | None) and name == option for option in valid):
         raise unknown(kind, name, valid)
 
 

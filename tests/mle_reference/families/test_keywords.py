@@ -1,5 +1,6 @@
-"""Keywords that are misspelt, in every family."""
+"""Keywords that are misspelt or oddly typed, in every family."""
 
+import numpy as np
 import pytest
 
 import mle_reference as mle
@@ -26,3 +27,11 @@ def test_a_misspelt_keyword_gets_the_nearest(name):
             family(formula, data, sampling_weights="w", **options)
     with pytest.raises(mle.InputError, match="Did you mean 'maxiter'"):
         family(formula, data, **options).fit(max_iter=5)
+
+
+def test_a_choice_may_come_from_an_array(tmp_path):
+    """Identity: NumPy's text is text, in the fit and in its file."""
+    wine, (link, cov) = mle.datasets.load("wine"), np.array(["probit", "opg"])
+    mle.OrdinalMixed("rating ~ warm", wine, link=link).fit(cov=cov).save(tmp_path / "fit.json")
+    expected = mle.OrdinalMixed("rating ~ warm", wine, link="probit").fit(cov="opg")
+    assert str(mle.load(tmp_path / "fit.json").summary()) == str(expected.summary())
