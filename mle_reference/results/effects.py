@@ -14,7 +14,7 @@ from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, choose, counted, flag, known_keywords, warn_of
 from mle_reference.results import averages
-from mle_reference.results.means import Means, marginal_means, pairs_of, scales_of
+from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
 from mle_reference.results.scales import rescaled
 from mle_reference.results.settings import column_names, finite_numbers
@@ -270,6 +270,9 @@ class Effects(ABC):
                 raise InputError(_NO_RATIO + f" Use scale={scales_of(spec)[0]!r}, or contrast(..., scale='ratio').")
             scale = "link" if spec.ratings() is None else "latent"
         means = marginal_means(spec, factor, by, at, scale, weights, kind)
+        if ratio:  # which is easily taken for the whole effect
+            unseen = left_out(spec, column_names("covariate", factor, spec.covariates))
+            means = replace(means, notes=tuple(Doubt(note) if note in unseen else note for note in means.notes))
         if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
             latent = means.function
             means = replace(means, function=lambda params: -latent(params))

@@ -1,7 +1,7 @@
 """Marginal means, and the pairs of them that are compared."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity, Scale
-from mle_reference.contract.spec import Spec
+from mle_reference.contract.spec import Block, Spec
 from mle_reference.errors import Doubt, FitWarning, InputError, choose, listing
 from mle_reference.results import linear
 from mle_reference.results.grid import Grid, reference_grid
@@ -82,7 +82,7 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
     if scale == "latent" and any(predictor.divides for predictor in spec.linear_predictors()):
         notes += ("The unit is the latent spread where the scale's covariates are 0; scale='score' needs no unit.",)
     if scale in ("latent", "link"):
-        return _linear_means(spec, grid, notes)
+        return _linear_means(spec, grid, (*notes, *left_out(spec, factors)))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fitted rows say nothing", FitWarning)  # those means are NaN instead
         cells = spec.predictor(grid.cells, **{**spec.averaging, **(spec.typical if kind == "typical" else {})})
@@ -99,6 +99,31 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
         cells.scale,
         notes,
     )
+
+
+def left_out(spec: Spec, factors: Sequence[str]) -> list[str]:
+    """Notes on those of the factors' effects that one number on the latent or link scale does not show."""
+
+    def among(blocks: Iterable[Block]) -> str:
+        used = {name for block in blocks for name in block.design.source.covariates}
+        return listing(name for name in factors if name in used)
+
+    first, *others = linear.locations(spec)
+    notes = []
+    if spec.ratings() and others:
+        pairs = zip(first.blocks, others[0].blocks, strict=True)
+        if names := among(one for one, other in pairs if not np.array_equal(one.at, other.at)):
+            notes.append(
+                f"The effect of {names} is nominal, and this is its average over the thresholds, in which opposite "
+                "effects cancel. scale='above' gives each threshold's."
+            )
+    zeros = [block for each in spec.linear_predictors() if each.term_name == "zero[{}]" for block in each.blocks]
+    if names := among(zeros):
+        notes.append(
+            f"This is of the count's part alone, and leaves out the effect of {names} on the zeros. "
+            "scale='response' has both."
+        )
+    return notes
 
 
 def _linear_means(spec: Spec, grid: Grid, notes: tuple[str, ...]) -> Means:
