@@ -14,7 +14,7 @@ from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
-from mle_reference.results.fit import Fit
+from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.results.likelihood_ratio import level_test
 from mle_reference.results.summary import Section, Summary
@@ -121,7 +121,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
     null_options = null if isinstance(null, str) else dict(null.options)
     key = fingerprint("ratio", model, dict(fit.options), source, null_options, params)
     run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
-    return BootstrapTest(fit, words, asymptotic, (*fit.spec.unmodelled, *run.notes()), run)
+    return BootstrapTest(fit, words, asymptotic, (*likelihood_doubts(fit), *run.notes()), run)
 
 
 def _shared_table(smaller: Model, larger: Model) -> pd.DataFrame:

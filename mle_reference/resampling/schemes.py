@@ -10,7 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.replicator import Drawn, Refitted, Replicator
 from mle_reference.errors import Doubt, InputError, choose, listing
-from mle_reference.results.fit import Fit
+from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.tables.columns import groups_of, numbers
 from mle_reference.tables.survey import Survey
 
@@ -40,7 +40,7 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
     if method == "parametric":
         require_estimate(fit)
         ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
-        notes = list[str](model.spec.unmodelled if model.spec.survey is None else [Doubt(ignored)])
+        notes = list[str](likelihood_doubts(fit) if model.spec.survey is None else [Doubt(ignored)])
         return _Simulated(model, fit.estimate.values), notes
     if model.spec.crossed:
         raise InputError(

@@ -1,6 +1,7 @@
 """The result of the reference engine, the same for every family."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -12,7 +13,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import InputError, choose, known_keywords
+from mle_reference.errors import Doubt, FitWarning, InputError, choose, known_keywords, warn_of
 from mle_reference.files import PathLike
 from mle_reference.results import delta, hypotheses, outcomes, saving
 from mle_reference.results.effects import Effects
@@ -22,6 +23,8 @@ from mle_reference.results.means import Means
 from mle_reference.results.multiplicity import tested
 from mle_reference.results.settings import column_names
 from mle_reference.results.summary import Section, Summary
+
+_WIDER = 1.25  # robust errors that are this many times the model's own turn a test at 5% into one at 12%
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -178,6 +181,7 @@ class Fit(Effects):
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, [every.index(name) for name in chosen], level)
+        warn_of(() if method in ("wald", "fieller") else likelihood_doubts(self))
         return pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"])
 
     def table(self, style: str | None = None) -> pd.DataFrame:
@@ -354,6 +358,25 @@ class Fit(Effects):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<{type(self).__name__} {self.model.formula!r}, {state}; print(fit.summary()) shows it>"
+
+
+def likelihood_doubts(fit: Fit) -> tuple[str, ...]:
+    """For a result that trusts the likelihood: a warning if the fit's own standard errors show that it should not."""
+    if fit.spec.unmodelled or fit.options.get("cov") not in ("robust", "jackknife") or not np.isfinite(fit.llf):
+        return fit.spec.unmodelled
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # the user has had these from the first fit
+        plain = fit.model.fit(**{name: value for name, value in fit.options.items() if name != "cov"})
+    ratios = (fit.bse / plain.bse)[[parameter.kind == "coefficient" for parameter in fit.spec.parameters]]
+    if not ratios.max() >= _WIDER:
+        return ()
+    return (
+        Doubt(
+            f"This rests on the likelihood, and cov={fit.options['cov']!r} changes only the standard errors. That of "
+            f"{ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be far too sure. "
+            f"Use Wald tests and intervals, or the bootstrap of {'clusters' if fit.spec.group_columns else 'rows'}."
+        ),
+    )
 
 
 def fit_alike(fit: Fit, model: Model[Fit], **changes: Any) -> Fit:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import FitWarning, InputError, warn_of
-from mle_reference.results.fit import Fit, fit_alike
+from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.tables.columns import label
 
@@ -39,7 +39,7 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     >>> round(mle.lr_test(plain, mixed).statistic, 2)
     9.92
     """
-    test, doubts = level_test(smaller, larger)[0], larger.spec.unmodelled or smaller.spec.unmodelled
+    test, doubts = level_test(smaller, larger)[0], likelihood_doubts(larger) or smaller.spec.unmodelled
     warn_of(doubts)
     return replace(test, notes=(*doubts, *test.notes))
 

@@ -15,7 +15,7 @@ from mle_reference.families.pig.spec import CountSpec
 from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.results.fit import Fit
+from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.summary import Section
 
 
@@ -103,7 +103,7 @@ class CountFit(Fit):
         if not self.spec.arrays.own or self.spec.arrays.held:
             raise InputError("This test needs a fit with own_dispersion=True, and without tau=0.")
         self._require_maximum()
-        warn_of(self.spec.unmodelled)
+        warn_of(likelihood_doubts(self))
         tests = [
             nested_test(self, self.spec, "one shared factor", own=False),
             nested_test(self, self.spec, "separate fits", held=True),
@@ -243,7 +243,6 @@ class CountFit(Fit):
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "wald":
             return super()._limits(method, which, level)
-        warn_of(self.spec.unmodelled)
         return (intervals.profile if method == "profile" else intervals.adjusted)(
             self.spec, self.estimate, which, level
         )
