@@ -42,7 +42,7 @@ ADVICE = {
     **dict.fromkeys(("s", "te", "rcs"), "For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("is.na", "np.isnan"), "Rows with a missing value are dropped. Add the indicator to the table."),
     "interaction": "Write a:b.",
-    "cbind": "Join several responses with +.",
+    "cbind": "Join several counts with +. For successes and failures, give each a row, and its number as weights=.",
     "Q": "Put an unusual column name in backticks.",
     "ln": "Write log(x).",
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, counted, listing
-from mle_reference.latent import boundary
+from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import FLAT, Settings, Summit
 from mle_reference.mismeasured.problem import Objective, Problem
@@ -57,6 +58,10 @@ def estimate(
     reached = bool(verdict.converged and findings.valid and settled)
     details: dict[str, Any] = {"nodes": objective.nodes, "iterations": search.iterations, "distance": verdict.distance}
     notes = (*findings.notes, *climber.notes, *verdict.notes, *(doubts if verdict.converged else ()))
+    notes += tuple(boundary.few_clusters(problem.levels, problem.folding, settings.cov))
+    if findings.valid and not isinstance(settings.nodes, str) and objective.nodes > 1:
+        rule = partial(Objective, problem)
+        notes += tuple(accuracy.finer_rule_notes(rule, problem.ladder, objective.nodes, search, span, change, names))
     details |= {"supremum": True} if separated and reached else {}
     values, converged = problem.report(search.x), reached and not separated
     found = Estimate(names, values, spread, search.at.value, converged, notes, {}, findings.status, details)

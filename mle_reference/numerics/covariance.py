@@ -9,6 +9,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.numerics.optimise import inverse_root
 
+FEW_CLUSTERS = 30  # under which the sandwich by cluster is noticeably too small
 COVARIANCES = {"observed": "observed information", "opg": "outer product of scores", "robust": "robust sandwich"}
 
 

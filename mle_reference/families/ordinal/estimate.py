@@ -92,8 +92,11 @@ def estimate(
     elif reached and diagnose and problem.laplace:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
+    elif reached and diagnose:
+        notes += accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, names)
     params = problem.report(x)
     if reached:
+        notes += boundary.few_clusters(problem.levels, problem.folding, settings.cov)
         notes += [*filter(None, [offset_doubt]), *_far_origin(problem, params), *boundary.lost_in_rounding(problem, x)]
     for j, name in enumerate(names):
         if findings.status.get(name) == "boundary" and name.startswith("cor[") and abs(params[j]) > 1 - 1e-12:

@@ -13,18 +13,17 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError
 from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import ABSENT, CountArrays
-from mle_reference.families.pig.misfit import misfit_notes
+from mle_reference.families.pig.misfit import misfit_notes, poisson_notes
 from mle_reference.families.pig.mixed import MixedCounts
 from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.families.pig.search import VAST, Problem
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import Settings, Summit, climb, climb_from_near
-from mle_reference.numerics.covariance import Covariance, covariance
+from mle_reference.numerics.covariance import FEW_CLUSTERS, Covariance, covariance
 from mle_reference.numerics.optimise import Convergence, Search
 
 _SLAB = 2_000_000  # scores held at once
-_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -132,14 +131,16 @@ def _errors(
     cov, clusters, hessian = request.settings.cov, request.clusters, search.at.hessian
     matrix, doubts = covariance("observed", hessian, None, change, request.names, free)
     misfit = misfit_notes(arrays, params, matrix.root, clusters) if request.diagnose else []
+    if request.diagnose and cov != "robust":
+        misfit = misfit or poisson_notes(arrays, params)
     if cov == "observed":
         return matrix, list(doubts), misfit
     outer = outer_product(scores, len(hessian), arrays.weights, clusters)
     matrix, doubts = covariance(cov, hessian, outer, change, request.names, free)
-    if clusters is not None and clusters.max() + 1 < _FEW_CLUSTERS:
+    if clusters is not None and clusters.max() + 1 < FEW_CLUSTERS:
         few = (
             f"With only {clusters.max() + 1} clusters, standard errors that are robust by cluster tend to be too "
-            "small. Use a random intercept, or mle.bootstrap(fit, method='clusters')."
+            "small. Use a random intercept."
         )
         doubts = (*doubts, Doubt(few))
     return matrix, list(doubts), misfit
@@ -170,6 +171,8 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
     if reached and request.diagnose:
+        notes += boundary.few_clusters(problem.levels, problem.folding, settings.cov)
+        notes += accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, names)
         notes += [*boundary.lost_in_rounding(problem, x), *misfit_notes(arrays, params, matrix.root, None)]
     converged = reached and not level.size
     options = {**_options(settings), "nodes": settings.nodes}

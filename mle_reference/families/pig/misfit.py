@@ -1,4 +1,4 @@
-"""Two cheap checks that the model suits the counts, each of which names its remedy."""
+"""Cheap checks that the model suits the counts, each of which names its remedy."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,10 +11,10 @@ from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.law import Law
 from mle_reference.families.pig.probability import log_zero
 
-# Both statistics are skewed in small samples, so these lie far beyond a normal's quantiles.
-_SPLIT_Z, _ZEROS_Z = 5.0, 4.0
+# The statistics are skewed in small samples, so these lie far beyond a normal's quantiles.
+_SPLIT_Z, _ZEROS_Z, _POISSON_Z = 5.0, 4.0, 5.0
 # In a vast table any flaw is significant, so it must also be large enough to matter.
-_SPLIT_RATIO, _ZEROS_SHARE = 1.15, 0.02
+_SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 
 
 def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Array | None) -> list[str]:
@@ -33,6 +33,25 @@ def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Arra
         taken_up = partial(_variance_taken_up, arrays, j, means, taus, axes)
         if note := _excess_zeros(arrays, j, chances[:, j], taken_up, groupings):
             return [note]
+    return []
+
+
+def poisson_notes(arrays: CountArrays, params: Array) -> list[str]:
+    """For Poisson counts with the model's own standard errors: Σ ((y − μ)² − y)/μ has mean 0 and variance 2n."""
+    if not arrays.held or arrays.own or arrays.zero:
+        return []
+    for name, y, means, seen in zip(
+        arrays.responses, arrays.counts.T, np.exp(arrays.log_means(params)).T, arrays.observed.T, strict=True
+    ):
+        used = seen & (means > 0.01)  # one count at a tiny mean would decide the sum
+        w, y, means = arrays.weights[used], y[used], means[used]
+        excess = w @ (((y - means) ** 2 - y) / means)
+        if excess > max(_POISSON_Z * np.sqrt(2 * w.sum()), (_POISSON_RATIO - 1) * w.sum()):
+            note = (
+                f"{name} has {1 + excess / w.sum():,.1f} times the variance of Poisson counts, so these standard "
+                "errors are too small. Leave out tau=0, or use cov='robust'."
+            )
+            return [Doubt(note)]
     return []
 
 
@@ -73,7 +92,7 @@ def _unshared_factor(arrays: CountArrays, means: Array) -> list[str]:
         Doubt(
             f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
             f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
-            "small. Use own_dispersion=True, or fit them one at a time."
+            f"small. {'Fit' if arrays.dispersion else 'Use own_dispersion=True, or fit'} them one at a time."
         )
     ]
 
