@@ -145,12 +145,13 @@ class Spec(ABC):
         frequencies = [name for name in (weights, group_weights) if name is not None]
         weighting = frequencies if sampling_weights is None else [*frequencies, sampling_weights]
         self.formula, self.options = copy.deepcopy(formula), copy.deepcopy(dict(options))
-        self.source = take(table, [*required, *(name for names in any_of for name in names), *weighting, *groups])
+        used = [*required, *(name for names in any_of for name in names), *weighting, *groups]
+        self.source = take(table, used).copy()  # the table may be a view of an array that the user writes to again
         self.source.attrs = {}
         self.selection = select_rows(self.source, required, any_of, weighting, groups)
         self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
         kept = self.selection.kept
-        self.data = self.source.copy() if kept.all() else self.source[kept]
+        self.data = self.source.copy(deep=False) if kept.all() else self.source[kept]
         self.source.attrs = {
             "notes": tuple(table.attrs.get("notes", ()))
         }  # only now, as pandas copies them at each step
