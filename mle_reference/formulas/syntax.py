@@ -114,6 +114,8 @@ def term_list(code: str) -> tuple[Term, ...]:
 
 def idle_powers(code: str) -> list[str]:
     """The factors that are raised to a power outside I(), where ``x^2`` crosses x with itself and is x."""
+    if "^" not in code and "**" not in code:
+        return []
     reader, found = _Reader(code), []
     while word := reader.peek():
         if word[0] == "_" or word[0].isalpha() or word == "{":

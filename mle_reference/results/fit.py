@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -326,7 +327,7 @@ class Fit(Effects):
         return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, list(self.model.param_names), name=name, copy=True)
+        return pd.Series(values, _index(self.model.param_names).copy(deep=True), name=name, copy=True)
 
     def _point(self, quantity: Quantity) -> Array:
         return quantity.function(self.estimate.values.copy())
@@ -358,6 +359,11 @@ class Fit(Effects):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<{type(self).__name__} {self.model.formula!r}, {state}; print(fit.summary()) shows it>"
+
+
+@lru_cache(maxsize=16)  # pandas takes far longer to make an index of text than to copy one
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))
 
 
 def likelihood_doubts(fit: Fit) -> tuple[str, ...]:

@@ -219,8 +219,8 @@ def select_rows(
         holes[" and ".join(names)] = np.all([missing[name] for name in names], axis=0)
     incomplete = np.any(list(holes.values()), axis=0)
     notes: list[str] = []
-    where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())
     if incomplete.any():
+        where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())
         notes.append(f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}.")
     kept = ~incomplete
     for name in weights:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.errors import Doubt, InputError, listing, unknown
-from mle_reference.tables.columns import is_text, label, numbers, rows_named, sorted_levels
+from mle_reference.tables.columns import is_plain, is_text, label, numbers, rows_named, sorted_levels
 from mle_reference.tables.matching import codes_of, position_of
 
 __all__ = ["Ordered", "Reference", "codes_of", "ordered_response", "stray_levels"]
@@ -141,7 +141,8 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered
             "Group its values, or use a model for a continuous response."
         )
     notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)]) if levels is None else []
-    notes += text_order_notes(name, declared)
+    if levels is not None or not is_plain(column):  # numbers in their own order are in order of size
+        notes += text_order_notes(name, declared)
     if not occurs.all():
         empty = listing((label(level) for level in declared if level not in present), quote=True)
         notes.append(f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.")

@@ -21,3 +21,13 @@ def test_an_estimate_and_its_interval_show_two_digits_of_the_error(estimate, se,
     table = pd.DataFrame({"estimate": [estimate], "se": se, "lower": estimate}, ["x"])
     assert cells(table)[0][1][1::2] == [shown, shown]
     assert mle.export(table).count(shown) == 2
+
+
+def test_editing_a_result_or_the_input_changes_no_later_result(tmp_path):
+    """Behaviour: the estimates' index is made once, and the table may be a view of the user's array."""
+    array = mle.datasets.load("wine")[["rating", "warm"]].to_numpy(float, copy=True)
+    fit = mle.OrdinalMixed("rating ~ warm", pd.DataFrame(array, columns=["rating", "warm"], copy=False)).fit()
+    fit.params.index.name, array[:, 1] = "mine", 0
+    fit.save(tmp_path / "fit.json")
+    assert fit.bse.index.name is None
+    assert fit.model.data["warm"].sum() == mle.load(tmp_path / "fit.json").model.data["warm"].sum() == 36
