@@ -95,5 +95,14 @@ def ratio(larger: Sequence[float], smaller: Sequence[float]) -> str:
     return f"**{figure(float(np.median(larger) / np.median(smaller)))}** ({figure(low)}–{figure(high)})"
 
 
+def paired(larger: Sequence[float], smaller: Sequence[float]) -> str:
+    """For work that took turns: the median of each round's ratio, and their range.
+
+    Where the machine has two speeds, one median may fall on each, but the two halves of a round seldom do.
+    """
+    ratios = np.divide(larger, smaller)
+    return f"**{figure(float(np.median(ratios)))}** ({figure(ratios.min())}–{figure(ratios.max())})"
+
+
 def agreement(gap: float, limit: float, unit: str) -> str:
     return f"{'' if gap <= limit else 'DIFFERS: '}{gap:.1g} {unit}"

@@ -37,18 +37,16 @@ def compare(peer: str, design: str, options: Namespace) -> Iterator[list[str]]:
         raise Skipped("give --bambi to compare with bambi")
     model = mle.OrdinalMixed(formula, pd.read_csv(outside(name)), link=link)
     bm.sample(model, chains=2, seed=0, progress=False)
-    ours, fresh = [], []
-    for rates, runs in ((ours, 7), (fresh, 3)):
-        for seed in range(1, runs + 1):
-            own = model if rates is ours else model.with_data(model.data)
-            (seconds,), post = timed(partial(bm.sample, own, chains=2, seed=seed, progress=False), 1, warm=False)
-            rates.append(post.table()["ess_bulk"].min() / seconds)
-    python = sys.executable if peer == "pymc" else options.bambi
-    printed = run([python, PEERS / "samplers.py", peer, design, outside(name), options.repeats])
-    runs = [json.loads(line) for line in printed.splitlines() if line.startswith("{")]
+    python, ours, runs = sys.executable if peer == "pymc" else options.bambi, [], []
+    for turn in range(2 * options.repeats + 1):  # a peer's rate varies twofold with its seed
+        ours += [_rate(model, 3 * turn + k) for k in (1, 2, 3)]
+        printed = run([python, PEERS / "samplers.py", peer, design, outside(name), turn + 1])
+        runs.append(json.loads(printed.splitlines()[-1]))
+    fresh = [_rate(model.with_data(model.data), seed) for seed in (1, 2, 3)]
     theirs, means = [one["ess"] / one["seconds"] for one in runs], pd.DataFrame([one["means"] for one in runs]).mean()
     if peer == "bambi" and design == "nimh":
-        post = bm.sample(mle.OrdinalMixed(formula.replace("|", "||"), model.data), seed=0, progress=False)
+        model = mle.OrdinalMixed(formula.replace("|", "||"), model.data)
+    post = bm.sample(model, seed=0, progress=False)
     gap = ((post.table()["mean"] - means) / post.table()["sd"]).abs().max()
     label = "plain PyMC with nutpie" if peer == "pymc" else "bambi with nutpie"
     yield [
@@ -60,3 +58,8 @@ def compare(peer: str, design: str, options: Namespace) -> Iterator[list[str]]:
         spread(fresh),
         agreement(gap, 0.5, "sd"),
     ]
+
+
+def _rate(model: mle.OrdinalMixed, seed: int) -> float:
+    (seconds,), post = timed(partial(bm.sample, model, chains=2, seed=seed, progress=False), 1, warm=False)
+    return float(post.table()["ess_bulk"].min() / seconds)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 import mle_reference as mle
-from benchmarks.common import TVSFP, Job, in_turns, outside, ratio, spread
+from benchmarks.common import TVSFP, Job, in_turns, outside, paired, spread
 
 COLUMNS = ["work", "time", "against", "its time", "ratio"]
 
@@ -24,7 +24,7 @@ def tvsfp() -> Iterator[list[str]]:
     def fresh(**options: Any) -> mle.Fit:
         return mle.OrdinalMixed(TVSFP, data, link="probit").fit(**options)
 
-    laplace, ten = in_turns([partial(fresh, nodes=1), partial(fresh, nodes=10)], 40)
+    laplace, ten = in_turns([partial(fresh, nodes=1), partial(fresh, nodes=10)], 200)
     yield _row("TVSFP by Laplace", laplace, "10 nodes", ten)
     yield _replicates("a parametric replicate of TVSFP", fresh, 200)
     profiles, default = in_turns([partial(fresh().conf_int, method="profile"), fresh], 15)
@@ -51,4 +51,4 @@ def _replicates(work: str, fresh: Callable[[], mle.Fit], count: int) -> list[str
 
 
 def _row(work: str, seconds: list[float], yardstick: str, its: list[float]) -> list[str]:
-    return [work, spread(seconds, " s"), yardstick, spread(its, " s"), ratio(seconds, its)]
+    return [work, spread(seconds, " s"), yardstick, spread(its, " s"), paired(seconds, its)]

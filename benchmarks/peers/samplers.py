@@ -1,6 +1,6 @@
-"""What a user would write without this library. It prints one line of JSON for each run of two chains of 1,000.
+"""What a user would write without this library. It prints one line of JSON for a run of two chains of 1,000.
 
-python samplers.py pymc|bambi tvsfp|nimh FILE RUNS
+python samplers.py pymc|bambi tvsfp|nimh FILE SEED
 """
 
 import json
@@ -52,17 +52,16 @@ def with_bambi(data: pd.DataFrame, response: str, columns: list[str], group: str
     return model.backend.model
 
 
-def main(peer: str, design: str, path: str, runs: str) -> None:
+def main(peer: str, design: str, path: str, seed: str) -> None:
     model = (plain if peer == "pymc" else with_bambi)(pd.read_csv(path), *DESIGNS[design])
     compiled = nutpie.compile_pymc_model(model, var_names=[variable.name for variable in model.free_RVs])
-    for seed in range(int(runs)):
-        start = time.perf_counter()
-        trace: Any = nutpie.sample(compiled, draws=1000, chains=2, seed=seed + 1, progress_bar=False, save_warmup=False)
-        seconds, draws = time.perf_counter() - start, trace.posterior
-        small = [draws[v.name].to_numpy().reshape(2, 1000, -1) for v in model.free_RVs if draws[v.name].size < 20_000]
-        ess = min(float(az.ess(values)) for values in np.moveaxis(np.concatenate(small, axis=-1), -1, 0))
-        means = {name: float(draws[name].mean()) for name in DESIGNS[design][1]}
-        print(json.dumps({"seconds": seconds, "ess": ess, "means": means}))
+    start = time.perf_counter()
+    trace: Any = nutpie.sample(compiled, draws=1000, chains=2, seed=int(seed), progress_bar=False, save_warmup=False)
+    seconds, draws = time.perf_counter() - start, trace.posterior
+    small = [draws[v.name].to_numpy().reshape(2, 1000, -1) for v in model.free_RVs if draws[v.name].size < 20_000]
+    ess = min(float(az.ess(values)) for values in np.moveaxis(np.concatenate(small, axis=-1), -1, 0))
+    means = {name: float(draws[name].mean()) for name in DESIGNS[design][1]}
+    print(json.dumps({"seconds": seconds, "ess": ess, "means": means}))
 
 
 if __name__ == "__main__":
