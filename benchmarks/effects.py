@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import PEERS, Job, agreement, checked_out, ratio, run, spread
+from benchmarks.common import PEERS, Job, agreement, checked_out, paired, run, spread
 
 COLUMNS = ["effects", "nodes", "the other commit's time", "our time", "ratio", "gap in the estimates"]
 CLUSTER = np.arange(40 * 36) // 36
@@ -24,6 +24,8 @@ def jobs(options: Namespace) -> list[Job]:
 def six_effects(repeats: int, revision: str) -> Iterator[list[str]]:
     tables = {
         "five slopes, sd 0.6": _slopes(6, 0.3),
+        "five slopes, sd 0.45": _slopes(17, 0.15),
+        "five slopes, sd 0.5; nearly singular": _slopes(13, 0.2),
         "five slopes, sd 0.35; on a boundary": _slopes(2, 0.1),
         "a factor of six levels; on a boundary": _conditions(),
     }
@@ -37,7 +39,7 @@ def six_effects(repeats: int, revision: str) -> Iterator[list[str]]:
                 other, own = (each[nodes] for each in rounds[0])
                 gap = np.nanmax(np.abs(np.subtract(own["params"], other["params"])) / other["bse"])
                 times = spread(theirs, " s"), spread(ours, " s")
-                yield [title, nodes, *times, ratio(theirs, ours), agreement(gap, 1e-4, "se")]
+                yield [title, nodes, *times, paired(theirs, ours), agreement(gap, 1e-4, "se")]
 
 
 def _slopes(seed: int, variance: float) -> tuple[str, pd.DataFrame]:

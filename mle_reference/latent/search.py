@@ -12,6 +12,7 @@ from mle_reference.latent import rules
 from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import Marginal, MixedProblem
+from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
@@ -184,6 +185,20 @@ class _Climber:
         self.search = replace(found, iterations=before.iterations + found.iterations, message=message)
         return self.search
 
+    def scout(self, objective: Marginal, tol: float) -> None:
+        """Take Laplace's word for the way to a dearer rule's maximum, for as long as that rule confirms it."""
+        self.go(objective, tol, 0)
+        for _ in range(min(self.left, 4)):
+            if judge(self.search, within=tol).converged:
+                return
+            x = corrected_maximum(self.problem, self.search)
+            if x is None or not (at := objective.evaluate(x)).usable or at.value <= self.search.at.value:
+                return
+            moved = np.abs(x - self.search.x).max()
+            self.search = Search(x, at, self.search.iterations + 1, self.search.message)
+            if moved < 0.02:  # Newton's method is now the quicker
+                return
+
     def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
         problem = self.problem
@@ -195,6 +210,8 @@ class _Climber:
             self.go(Marginal(problem, 1), 10 * tol, 20)
             tol /= 6
         for more in finer:
+            if many and nodes > 2:  # the error of two nodes is no function of the covariance
+                self.scout(Marginal(problem, nodes), tol)
             self.go(Marginal(problem, nodes), tol, 12)
             if many:  # a column of zeros needs no more than two nodes
                 self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search

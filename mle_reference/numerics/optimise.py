@@ -83,11 +83,11 @@ def maximise(
     at = evaluate(x) if first is None else first
     if not at.usable:
         return Search(x, at, 0, "the likelihood is zero at the start")
-    radius = 4.0
+    radius, push = 4.0, True
     for iteration in range(maxiter):
         free = slice(None) if lower is None else free_of_bounds(x, at.gradient, lower)
         step = np.zeros(len(x))
-        step[free], concave = _direction(at.gradient[free], at.hessian[free][:, free])
+        step[free], concave = _direction(at.gradient[free], at.hessian[free][:, free], push)
         promised = float(at.gradient @ step)
         if concave and promised < tol**2:
             return Search(x, at, iteration, "the step fell under the tolerance")
@@ -104,9 +104,12 @@ def maximise(
         else:
             return Search(x, at, iteration, "no step raised the likelihood")
         # A gain that rounding hides ends the search, unless the gradient shows that it is still closing in.
-        if gain <= rounding and not np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free]):
+        level = gain <= rounding and (concave or push)
+        if level and not np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free]):
             return Search(trial, there, iteration + 1, "the likelihood stopped rising")
         x, at, radius = trial, there, max(4.0, 3 * length * longest)
+        # A push off a saddle that had to be cut short cut the rest of the step too, so the next step goes without.
+        push = concave or not push or length > 0.01
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 
@@ -190,8 +193,11 @@ def _plain_step(gradient: Array, hessian: Array) -> Array | None:
     return None if root is None else root @ gradient @ root
 
 
-def _direction(gradient: Array, hessian: Array) -> tuple[Array, bool]:
-    """The Newton step with curvatures of the wrong sign reflected, and whether there were none."""
+def _direction(gradient: Array, hessian: Array, push: bool) -> tuple[Array, bool]:
+    """The Newton step with curvatures of the wrong sign reflected, and whether there were none.
+
+    With ``push`` it moves some way along each of those, however small the gradient.
+    """
     if (step := _plain_step(gradient, hessian)) is not None:
         return step, True
     values, vectors, scale = _spectrum(hessian)
@@ -199,5 +205,5 @@ def _direction(gradient: Array, hessian: Array) -> tuple[Array, bool]:
     step = along / np.maximum(np.abs(values), 1e-13)
     convex = values < -1e-6
     # At a saddle the gradient gives no push, as at a variance of exactly zero that should be positive.
-    step[convex] = np.where(along[convex] < 0, -1, 1) * np.maximum(np.abs(step[convex]), 0.5)
+    step[convex] = np.where(along[convex] < 0, -1, 1) * np.maximum(np.abs(step[convex]), 0.5 * push)
     return vectors @ step / scale, not convex.any()
