@@ -54,6 +54,7 @@ def test_the_short_way_ends_where_the_plain_one_does(sd, on_boundary, passes, mo
     np.testing.assert_allclose(short.bse, plain.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The quadrature had not settled")
 @pytest.mark.parametrize(
     ("design", "most"), [((13, 6, 0.2, 36), 6), ((1, 5, 0.12, 30), 100)], ids=["a bent valley", "a pivot near zero"]
