@@ -24,6 +24,7 @@ from mle_reference.arrays import Array
 MOST_GAP = 1e-3  # of a log-density, and relative for its slope
 _MOST_ROWS = 2_000  # that PyTensor evaluates without compiling
 _STEP = 1e-3  # in the sampler's whitened coordinates
+_MOST_DROP = 1_000  # of the log-density from its summit, for each dimension; a draw from the posterior has about ½
 
 
 class Built:
@@ -85,12 +86,18 @@ def sampled_density(sampling: Sampling, rng: np.random.Generator) -> Part:
     graph, integrated = ready.graph, not ready.sampled.standardised
     if graph.integrated_only and not integrated:
         return Part.not_compared("bm.build cannot write out this many weighted clusters")
+    # Where a chain is stranded far out in a tail, rounding would hide a wrong density, or pass for one.
+    stranded = run.densities < ready.target.summit.value - _MOST_DROP * ready.target.size
+    usable = ~stranded | sampling.posterior.converged
+    points, densities = run.points[usable], run.densities[usable]
+    if len(np.unique(points, axis=0)) < 2:
+        return Part.not_compared("the chains gave no two different draws from the posterior")
     built = Built(graph, ready.priors, graph.table(integrated), integrated)
     read = _reader(built, sampling)
-    volumes = [_log_jacobian(built, sampling, read, point) for point in run.points]
-    gap = float(np.ptp(run.densities - built.whole(read(run.points)) - volumes))
-    limit = max(MOST_GAP, 1e-9 * np.abs(run.densities).max())
-    if (slope_gap := _slope_gap(ready.target, run.points, rng)) > gap:
+    volumes = [_log_jacobian(built, sampling, read, point) for point in points]
+    gap = float(np.ptp(densities - built.whole(read(points)) - volumes))
+    limit = max(MOST_GAP, 1e-9 * np.abs(densities).max())
+    if (slope_gap := _slope_gap(ready.target, points, rng)) > gap:
         return Part(slope_gap, limit, f"The sampler's gradient is {slope_gap:.2%} off the slope of its density.")
     return Part(gap, limit, f"Between its draws the sampler's log-density is up to {gap:.3g} off that of bm.build.")
 

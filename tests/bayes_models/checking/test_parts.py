@@ -188,6 +188,24 @@ def test_a_lost_jacobian_of_the_effects(monkeypatch):
     assert_fails(checked(MODELS["ordinal"](), draws=20), "sampled density")
 
 
+@pytest.mark.parametrize(
+    ("fault", "result"),
+    [
+        (lambda chain: {"densities": chain.densities - 1e11}, "not compared"),
+        (lambda chain: {"points": chain.points[[0] * 4], "densities": chain.densities[[0] * 4]}, "not compared"),
+        (lambda chain: {"densities": chain.densities - [1e11, 0, 0, 0]}, "agree"),
+        (lambda chain: {"densities": chain.densities - [1e11, 0, 0, 0.01]}, "disagree"),
+    ],
+    ids=["stranded", "still", "one stranded draw", "one stranded draw and an error"],
+)
+def test_draws_that_are_not_from_the_posterior_are_no_evidence(fault, result, monkeypatch):
+    """Behaviour: they neither pass nor fail the sampled density, nor widen its limit."""
+    wrap(monkeypatch, run, "run_nuts", lambda chain: replace(chain, **fault(chain)))
+    check = checked(MODELS["pig"](), draws=20)
+    assert check.parts.loc["sampled density", "result"].split(":")[0] == result
+    assert check.verdict == ("disagree" if result == "disagree" else "inconclusive")
+
+
 def test_the_samplers_gradient(monkeypatch):
     """Its density is right, and its gradient 2% too steep."""
     model = MODELS["pig"]()

@@ -124,10 +124,10 @@ def test_an_error_planted_in_the_graph_is_caught(varied, monkeypatch, name, modu
     assert checked(model_of(name, varied(90))).verdict == "disagree"
 
 
-def test_a_lost_jacobian_of_the_shared_factors_is_caught(varied, monkeypatch):
-    """Behaviour."""
+def test_a_wrong_jacobian_of_the_shared_factors_is_caught(varied, monkeypatch):
+    """Behaviour. It is 2% off: without any of it the chain is stranded, in a place that depends on rounding."""
     right = pm.Potential
-    monkeypatch.setattr(pm, "Potential", lambda name, value: right(name, value * float("change" not in name)))
+    monkeypatch.setattr(pm, "Potential", lambda name, value: right(name, value * (0.98 if "change" in name else 1)))
     assert checked(model_of("own", varied(40)), draws=20).parts.loc["sampled density", "result"] == "disagree"
 
 
