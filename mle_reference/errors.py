@@ -1,34 +1,180 @@
-"""The one error and the one warning that users meet, and the wording that their messages share."""
+"""The one error and the one warning that users meet, the notes on a result, and the wording that they share."""
 
 import difflib
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, Self, TypeVar
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+
+_MARK = "``"
+
+
+class Message(str):
+    """Plain text that knows which of its words are Python, so that the command line can put its options there.
+
+    It is written with double backquotes round those words, as in a docstring, and reads without them.
+    """
+
+    marked: str
+
+    def __new__(cls, text: str) -> Self:
+        marked = marked_text(text)
+        pieces = marked.split(_MARK)
+        self = super().__new__(cls, "".join(pieces) if len(pieces) % 2 else marked)
+        self.marked = marked
+        return self
+
+    def worded(self, translate: Callable[[str], str]) -> str:
+        """The text, with each piece of Python replaced by its translation."""
+        pieces = self.marked.split(_MARK)
+        if len(pieces) % 2 == 0:
+            return str(self)
+        return "".join(translate(piece) if i % 2 else piece for i, piece in enumerate(pieces))
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # it never changes, and pandas copies a table's attrs at every step
+
+
+def marked_text(text: object) -> str:
+    """A message or an error with its marks, for quoting inside another."""
+    if isinstance(text, InputError | FitWarning):
+        text = text.args[0]
+    return text.marked if isinstance(text, Message) else str(text)
+
+
+class Note(Message):
+    """Something to know about a result. It is a string, the finding and then the advice, and also a record.
+
+    Attributes
+    ----------
+    code : str
+        The kind of note, such as "separation". Test this, since the wording may change.
+    severity : str
+        "info"; "warning" for a doubt; or "error" where the result must not be reported.
+    parameters, columns : tuple of str
+        The parameters and the columns of data that it concerns. Both are empty if it concerns the whole result.
+    advice : str
+        What to do about it, if anything.
+    """
+
+    _usual_severity = "info"
+    code: str
+    severity: str
+    parameters: tuple[str, ...]
+    columns: tuple[str, ...]
+    finding: Message
+    advice: Message
+
+    def __new__(
+        cls,
+        finding: str,
+        code: str = "unknown",
+        *,
+        advice: str = "",
+        parameters: Iterable[object] = (),
+        columns: Iterable[object] = (),
+        severity: str | None = None,
+    ) -> Self:
+        self = super().__new__(cls, " ".join(marked_text(part) for part in (finding, advice) if part))
+        self.finding, self.advice = Message(finding), Message(advice)
+        self.code, self.severity = code, severity or cls._usual_severity
+        self.parameters, self.columns = _names(parameters), _names(columns)
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the record as plain values.
+
+        Returns
+        -------
+        dict
+            With "code", "severity", "parameters", "columns", "text" and "advice".
+        """
+        about = {"parameters": list(self.parameters), "columns": list(self.columns)}
+        return {"code": self.code, "severity": self.severity, **about, "text": str(self), "advice": str(self.advice)}
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that make this note again, as plain values."""
+        kept = {name: getattr(self, name) for name in ("code", "severity", "parameters", "columns")}
+        return {"finding": self.finding.marked, "advice": self.advice.marked, **kept}
+
+    def replace_fields(self, **changes: Any) -> Self:
+        """The same kind of note, with some of its `arguments` changed."""
+        return type(self)(**self.arguments() | changes)
+
+    def headed(self, heading: str) -> Self:
+        """The same note, after words that say whose it is."""
+        return self.replace_fields(finding=f"{heading}: {self.finding.marked}")
+
+    def as_doubt(self, when: object = True) -> "Note":
+        """The same note as a `Doubt`, if ``when`` holds."""
+        return Doubt(**self.arguments() | {"severity": "warning"}) if when and self.severity == "info" else self
+
+
+class Doubt(Note):
+    """A note that has yet to be raised as a `FitWarning`."""
+
+    _usual_severity = "warning"
+
+
+def repeated(notes: Iterable[str]) -> tuple[Note, ...]:
+    """Notes that the user has had already: they keep their severity, and are not warned of again.
+
+    Plain text, as in a file of an earlier release, gets the code "unknown".
+    """
+    return tuple(Note(**note.arguments()) if isinstance(note, Note) else Note(note, "unknown") for note in notes)
+
+
+def _names(names: Iterable[object]) -> tuple[str, ...]:
+    return (str(names),) if isinstance(names, str) else tuple(dict.fromkeys(map(str, names)))
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the column, rows or value, and what to do."""
 
+    def __init__(self, message: str = "") -> None:
+        super().__init__(Message(message))
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
 
 class FitWarning(UserWarning):
-    """A doubtful fit. The same sentence stands in the result's ``notes``."""
+    """A doubtful result. Its ``note`` is the record that also stands in the result's ``notes``."""
+
+    @property
+    def note(self) -> Note:
+        """The `Note` that was warned of."""
+        return repeated(self.args[:1])[0]
+
+    def __str__(self) -> str:
+        return str(self.args[0]) if self.args else ""
 
 
-class Doubt(str):
-    """A note that is also raised as a `FitWarning`."""
+_MUTED: ContextVar[frozenset[str | None]] = ContextVar("muted", default=frozenset())
+
+
+@contextmanager
+def muted(*codes: str) -> Iterator[None]:
+    """Raise no `FitWarning` of these codes, or of any if none is given. Other threads still get theirs."""
+    token = _MUTED.set(_MUTED.get().union(codes or [None]))
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
 
 
 def warn_of(notes: Iterable[str]) -> None:
     """Warn of each `Doubt` among the notes, at the user's own line of code."""
     for note in notes:
-        if isinstance(note, Doubt):
-            warnings.warn(str(note), FitWarning, stacklevel=_first_outside_frame())
+        if isinstance(note, Doubt) and _MUTED.get().isdisjoint([None, note.code]):
+            warnings.warn(FitWarning(note), stacklevel=_first_outside_frame())
 
 
 def _first_outside_frame() -> int:

@@ -13,7 +13,7 @@ from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.saving import ATTRIBUTE, FORMAT, VERSION, checksum
 from mle_reference import loading as fits
 from mle_reference.arrays import Array, quiet
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, repeated
 from mle_reference.files import PathLike
 from mle_reference.results import saving as records
 from mle_reference.tables.records import index_from
@@ -51,7 +51,7 @@ def load(path: PathLike) -> Any:
             model=model,
             fit=body["fit"] and fits.fit_from(model, body["fit"]),
             priors={name: prior_from(record) for name, record in body["priors"]},
-            notes=tuple(body["notes"]),
+            notes=repeated(body["notes"]),
             settings=body["settings"],
             record=Draws(
                 names,

@@ -16,7 +16,7 @@ from mle_reference.results import saving as records
 from mle_reference.results.fit import Fit
 from mle_reference.tables.records import index_record
 
-FORMAT, VERSION, ATTRIBUTE = "bayes-models posterior", 1, "bayes_models"
+FORMAT, VERSION, ATTRIBUTE = "bayes-models posterior", 2, "bayes_models"
 
 
 def save(

@@ -11,12 +11,12 @@ import pandas as pd
 
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note, repeated
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
-FORMAT, VERSION = "bayes-models fit", 2
+FORMAT, VERSION = "bayes-models fit", 3
 _FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
 
 
@@ -40,7 +40,7 @@ def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
     if "root" in record:
         root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
         covariance = Covariance(covariance.matrix, root, directions)
-    fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": tuple(record["notes"])}
+    fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": repeated(record["notes"])}
     return Estimate(tuple(names), values, covariance, **fields)
 
 
@@ -96,7 +96,7 @@ def table_from(record: Mapping[str, Any]) -> pd.DataFrame:
     table = pd.DataFrame({name: column_from(column) for name, column in record["columns"].items()})
     if record["index"] is not None:
         table.index = index_from(record["index"])
-    table.attrs["notes"] = tuple(record["notes"])
+    table.attrs["notes"] = repeated(record["notes"])
     return table
 
 
@@ -106,6 +106,8 @@ def _checksum(plain: Mapping[str, Any]) -> str:
 
 def _encode(value: Any) -> Any:
     """Plain JSON values. JSON has no NaN or infinity, so those become ``{"$float": "nan"}``."""
+    if isinstance(value, Note):
+        return {"$note": _encode(value.arguments())}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -118,6 +120,8 @@ def _encode(value: Any) -> Any:
 
 
 def _decode(value: Any) -> Any:
+    if isinstance(value, dict) and list(value) == ["$note"] and isinstance(value["$note"].get("finding"), str):
+        return Note(**value["$note"])
     if isinstance(value, dict):
         return float(value["$float"]) if list(value) == ["$float"] else {k: _decode(v) for k, v in value.items()}
     return [_decode(item) for item in value] if isinstance(value, list) else value
