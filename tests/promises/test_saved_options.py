@@ -1,0 +1,80 @@
+"""What release 13c5cfe saved, for each model and option, means the same today, whatever the defaults have become.
+
+The files in saved/options/ are never rewritten. Their tables are simulated, but for Pearson's and York's points, and
+expected.json holds what that release reported for each.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayes_models as bm
+import mle_reference as mle
+
+pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+
+SAVED = Path(__file__).parent / "saved" / "options"
+EXPECTED = json.loads((SAVED / "expected.json").read_text())
+RUN = {"workers": 1, "progress": False}
+each_run = pytest.mark.parametrize("name", ["gee-default", "deming", "count-groups"])
+
+
+def assert_table(table, expected):
+    assert [str(label) for label in table.index] == expected["rows"]
+    found = {str(column): values for column, values in table.items()}
+    for column, values in expected["columns"].items():
+        np.testing.assert_allclose(found[column], np.array(values, float), rtol=1e-5, atol=1e-10, err_msg=column)
+
+
+def assert_as_released(result, expected):
+    assert_table(result.table(), expected["table"])
+    assert_table(
+        result.predict(result.model.data.head(2), interval=True, **expected["predict"]), expected["prediction"]
+    )
+    assert set(expected["notes"]) <= set(map(str, result.notes))
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.endswith("json")])
+def test_a_fit_keeps_its_structure_covariance_and_intervals(name, tmp_path):
+    """The release's own figures, on opening and after saving again in today's format."""
+    expected, fit = EXPECTED[name], mle.load(SAVED / name)
+    fit.save(tmp_path / "again.json")
+    for opened in (fit, mle.load(tmp_path / "again.json")):
+        assert_as_released(opened, expected)
+        assert expected["fit_options"].items() <= opened.estimate.options.items()
+        assert (
+            json.loads(json.dumps({key: opened.model.options[key] for key in expected["model_options"]}))
+            == expected["model_options"]
+        )
+
+
+@pytest.mark.sampling
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.endswith("nc")])
+def test_a_posterior_keeps_its_intervals_and_its_fit(name):
+    """The release's own figures."""
+    post = bm.load(SAVED / name)
+    assert_as_released(post, EXPECTED[name])
+    assert_as_released(post.fit, EXPECTED[name]["fit"])
+
+
+@each_run
+def test_a_bootstrap_of_a_saved_fit_resumes_and_would_have_drawn_the_same(name, tmp_path):
+    """Identity: the kept replicates come back exactly, and a fresh run with that seed repeats them."""
+    path, fit = Path(shutil.copy(SAVED / f"bootstrap-{name}-v1.jsonl", tmp_path)), mle.load(SAVED / f"{name}-v2.json")
+    kept = [json.loads(line)[1]["estimate"] for line in path.read_text().splitlines()[1:]]
+    resumed = mle.bootstrap(fit, 4, checkpoint=path, **RUN)
+    np.testing.assert_array_equal(resumed.draws[:3], kept)
+    fresh = mle.bootstrap(fit, 4, seed=resumed.seed, **RUN)
+    assert ((fresh.draws - resumed.draws).abs() < 1e-3 * fit.bse).all(axis=None)
+
+
+@each_run
+def test_a_study_of_coverage_of_a_saved_fit_resumes(name, tmp_path):
+    """Behaviour: the kept replicates are counted, and the file is left as it is."""
+    path, fit = Path(shutil.copy(SAVED / f"calibrate-{name}-v1.jsonl", tmp_path)), mle.load(SAVED / f"{name}-v2.json")
+    before = path.read_text()
+    assert len(bm.calibrate(fit, 3, checkpoint=path, **RUN).status) == 3
+    assert path.read_text() == before
