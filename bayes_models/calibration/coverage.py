@@ -13,7 +13,7 @@ from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
 from mle_reference.files import PathLike
-from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.checkpoint import Record, fingerprint, run_of
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
@@ -56,8 +56,9 @@ def calibrate(
     params : dict, optional
         True values, for all parameters or some. The rest are the estimates.
     intervals : str or list of str, optional
-        Any of "wald", "profile" and "posterior", and "fieller" for errors in variables. By default all of the
-        first three that the model has. The posterior takes by far the longest.
+        Any of "default", "wald", "profile" and "posterior", and "fieller" for errors in variables. "default" is
+        the interval that the fit prints. By default all of the first four that the model has. The posterior takes
+        by far the longest.
     names : str or list of str, optional
         The parameters to study. Fewer make the profile intervals quicker.
     level : float
@@ -85,8 +86,8 @@ def calibrate(
     --------
     >>> import bayes_models as bm, mle_reference as mle
     >>> model = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine"))
-    >>> study = bm.calibrate(model, 50, intervals="wald", names="warm", seed=1, progress=False)
-    >>> bool(study.table().loc[("wald", "warm"), "coverage"] > 0.85)
+    >>> study = bm.calibrate(model, 50, intervals="default", names="warm", seed=1, progress=False)
+    >>> bool(study.table().loc[("default", "warm"), "coverage"] > 0.85)
     True
     """
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
@@ -94,8 +95,8 @@ def calibrate(
     if not isinstance(model, Model | Fit):
         raise InputError(f"calibrate needs a model or a fit, not a {type(model).__name__}.")
     fit = model if isinstance(model, Fit) else model.fit()
-    available = [*(fit.interval_methods if np.isfinite(fit.llf) else ["wald"]), "posterior"]
-    usual = [method for method in available if method in ("wald", "profile", "posterior")]
+    available = [*(fit.interval_methods if np.isfinite(fit.llf) else ["default", "wald"]), "posterior"]
+    usual = [method for method in available if method in ("default", "wald", "profile", "posterior")]
     methods = _chosen("interval", usual if intervals is None else intervals, available)
     chosen = _chosen("parameter", fit.model.param_names if names is None else names, fit.model.param_names)
     if params is None:
@@ -110,8 +111,14 @@ def calibrate(
     if "posterior" in methods:
         whole_number("draws", draws, 100)
         described = draws, prior_record(resolved_priors(fit.model, priors))
-    key = fingerprint("calibrate", fit.model, dict(fit.options), truth, methods, chosen, level, described)
-    run = runner.run(_Study(fit, truth, methods, chosen, level, draws, priors), "Calibration", key)
+
+    def key(studied: tuple[str, ...]) -> str:
+        options = fit.options if "default" in studied else fit.estimate.options
+        return fingerprint("calibrate", fit.model, dict(options), truth, studied, chosen, level, described)
+
+    if intervals is None and run_of(checkpoint) == key(methods[1:]):
+        methods = methods[1:]  # the checkpoint's replicates have no default interval, so its own study goes on
+    run = runner.run(_Study(fit, truth, methods, chosen, level, draws, priors), "Calibration", key(methods))
     result = Calibration(fit, pd.Series(truth, fit.params.index, name="truth")[list(chosen)], methods, level, run)
     warn_of(result.notes)
     return result

@@ -139,7 +139,7 @@ def _intervals(given: Given, fit: Fit) -> tuple[pd.DataFrame | None, dict[str, A
     if not (asked := o.keywords(o.FIT_INTERVALS, given)):
         return None, {}, []
     limits = fit.conf_int(**asked)
-    method, level = asked.get("method", "wald"), asked.get("level", 0.95)
+    method, level = asked.get("method", "default"), asked.get("level", 0.95)
     table = limits.assign(estimate=fit.params)[["estimate", "lower", "upper"]]
     record = {"conf_int": limits.to_dict("index"), "interval": method, "confidence": level}
     return limits, record, [Summary(f"{method.title()} intervals, {100 * level:g}%", [Section(table=table)])]

@@ -57,7 +57,7 @@ DRAWS = Option("draws", "N", "Posterior draws in each chain.", int)
 PRIOR = Option("priors", "NAME=PRIOR", "Replace a prior: 'warm=Normal(0, 1)'.", MANY, values.priors, "--prior")
 LEVEL = Option("level", "P", "The intervals' level; 0.95 by default.", float, spelt="--confidence")
 FIT_INTERVALS = (
-    Option("method", "NAME", "Intervals: wald (the default), profile or, for eiv, fieller.", spelt="--interval"),
+    Option("method", "NAME", "Other intervals: wald, profile or, for eiv, fieller.", spelt="--interval"),
     LEVEL,
 )
 
@@ -115,7 +115,7 @@ INTERVAL = Option(
     "method", "NAME", "percentile (the default), bias-corrected, studentized, basic or normal.", spelt="--interval"
 )
 CALIBRATE = (
-    Option("intervals", "A,B", "Any of wald, profile and posterior; by default all.", MANY, values.words),
+    Option("intervals", "A,B", "Any of default, wald, profile and posterior; by default all.", MANY, values.words),
     Option("params", "NAME=VALUE", "True values in place of the estimates, or a file.", MANY, values.parameters),
     Option("names", "A,B", "Study only these parameters.", MANY, values.words, "--only"),
     *(LEVEL, DRAWS, PRIOR),

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from mle_reference.arrays import Array, tail_probability
+from mle_reference.arrays import Array
 from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.inference import ASYMPTOTIC, FixedFreedom, Inference, critical
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,8 @@ class Estimate:
     options: Mapping[str, Any]  # keywords that make `model.fit` repeat it, as plain JSON values
     status: Mapping[str, str] = field(default_factory=dict)  # "boundary" or "unbounded", by parameter
     details: Mapping[str, Any] = field(default_factory=dict)  # the search's record, as plain JSON values
-    df_inference: float | None = None  # degrees of freedom where tests use t and F
+    df_inference: float | None = None  # degrees of freedom where the estimator's own theory has t and F
+    inference: str = ASYMPTOTIC  # the keyword of `model.fit` that chooses the intervals, and changes no estimate
 
     @property
     def at_top(self) -> bool:
@@ -55,11 +56,11 @@ class Estimate:
         return np.array([self.status.get(name) == status for name in self.names])
 
     def critical(self, level: float) -> float:
-        """How many standard errors an interval reaches to each side."""
-        tail = tail_probability(level)
-        return float(-special.ndtri(tail) if self.df_inference is None else -special.stdtrit(self.df_inference, tail))
+        """How many of the estimate's own standard errors a Wald interval reaches to each side."""
+        return float(critical(self.df_inference or np.inf, level))
 
-    def two_sided(self, ratios: Array) -> Array:
-        """The p-values of estimates over their standard errors."""
-        below = -np.abs(ratios)
-        return 2 * (special.ndtr(below) if self.df_inference is None else special.stdtr(self.df_inference, below))
+    def wald_inference(self) -> Inference:
+        """Wald intervals and tests from the estimate's own covariance, as its paper prints them."""
+        if self.df_inference is None:
+            return Inference(self.axes, "large-sample, by z")
+        return Inference(self.axes, f"by t on {self.df_inference:,g} df", FixedFreedom(self.df_inference))

@@ -62,9 +62,9 @@ class Quantity:
             return pd.Series(values, self.index, name=self.name)
         return pd.DataFrame(values, self.index, self.columns)
 
-    def tabulate(self, estimate: Array, se: Array, lower: Array, upper: Array) -> pd.DataFrame:
+    def tabulate(self, estimate: Array, se: Array, lower: Array, upper: Array, df: Array | None = None) -> pd.DataFrame:
         """With several columns, ``table["lower"]`` has the shape of the point values."""
-        parts = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        parts = {"estimate": estimate, "se": se, "lower": lower, "upper": upper} | ({} if df is None else {"df": df})
         if self.columns is None:
             return pd.DataFrame(parts, self.index)
         columns = pd.MultiIndex.from_product([list(parts), self.columns])

@@ -15,6 +15,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, listing, unknown
 from mle_reference.formulas.design import Design
+from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import Selection, label, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
@@ -217,6 +218,10 @@ class Spec(ABC):
     def likelihood(self, found: Estimate) -> Likelihood:
         """The objective that was maximised, for profile intervals."""
         raise InputError(f"{self.title} has no likelihood to profile.")
+
+    def inference(self, found: Estimate) -> Inference:
+        """The small-sample intervals and tests. It is called when one is first asked for."""
+        return found.wald_inference()
 
     def replicator(self, found: Estimate) -> Replicator:
         """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""

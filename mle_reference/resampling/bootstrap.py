@@ -93,7 +93,9 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
         raise InputError("The fit did not converge, so there is no estimate to bootstrap. See its notes.")
     draw, notes = scheme(fit, method)
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)
-    key = fingerprint("bootstrap", method, fit.model, dict(fit.options), list(estimate.index), estimate.to_numpy())
+    key = fingerprint(
+        "bootstrap", method, fit.model, dict(fit.estimate.options), list(estimate.index), estimate.to_numpy()
+    )
     run = runner.run(_Replicate(fit, draw, replicator_of(fit), statistic, list(estimate.index)), "Bootstrap", key)
     if fit.status:
         notes.append(

@@ -34,6 +34,15 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()
 
 
+def run_of(path: PathLike | None) -> str | None:
+    """The fingerprint in a checkpoint, or None where there is no such file. `Checkpoint` names what is wrong."""
+    try:
+        with Path(path or "").expanduser().open("rb") as file:
+            return json.loads(file.readline())["run"]
+    except (OSError, ValueError, TypeError, LookupError):
+        return None
+
+
 class Checkpoint:
     """The replicates of one run. Without a path they are only kept in memory."""
 

@@ -118,8 +118,8 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         source, params, words = null.model.with_data(table), null.estimate.values, formula_fact(null.model)[1]
         if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
             raise InputError("The two fits must use the same rows and weights.")
-    null_options = null if isinstance(null, str) else dict(null.options)
-    key = fingerprint("ratio", model, dict(fit.options), source, null_options, params)
+    null_options = null if isinstance(null, str) else dict(null.estimate.options)
+    key = fingerprint("ratio", model, dict(fit.estimate.options), source, null_options, params)
     run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
     return BootstrapTest(fit, words, asymptotic, (*likelihood_doubts(fit), *run.notes()), run)
 

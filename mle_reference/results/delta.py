@@ -1,11 +1,13 @@
 """The delta method, by differences along the covariance's own axes, which are blind to units and origins."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
+from mle_reference.numerics.inference import Inference, critical
 
 Function = Callable[[Array], Array]
 
@@ -14,27 +16,63 @@ _SHORT_STEP = 1e-6
 NEGLIGIBLE = 1e-3  # a change along an open direction, in standard errors, that is only the tail of a separation
 
 
-def variance(found: Estimate, bounds: Array, function: Function, added: Array | float = 0.0) -> Array:
-    """The variance of a function of the estimates, plus ``added``. It is NaN for what is not estimable.
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """Some functions of the estimates, to first order. All is NaN for one that is not estimable."""
 
-    ``bounds`` is (parameters, 2), and no step leaves them.
-    """
-    total = np.zeros_like(function(found.values.copy())) + added
-    for change in _changes(found, bounds, function):
-        total = total + change**2
+    inference: Inference
+    loadings: Array  # (functions, axes), as `Inference` takes them
+    se: Array  # from the estimates' own covariance, as other programs give it, with ``added``
+    added: Array | float = 0.0  # a variance apart from the estimates', such as that of a cluster's effect
+
+    @property
+    def df(self) -> Array:
+        return self._masked(self.inference.degrees(self.loadings))
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors that intervals and tests use."""
+        return self._masked(np.sqrt(self.inference.errors(self.loadings) ** 2 + self.added))
+
+    def reach(self, level: float) -> tuple[Array, Array]:
+        """How far each interval reaches below its estimate, and above."""
+        below, above = self.inference.reach(self.loadings, level)
+        apart = critical(self.df, level) * np.sqrt(self.added) if np.any(self.added) else 0.0
+        return self._masked(np.hypot(below, apart)), self._masked(np.hypot(above, apart))
+
+    def pvalues(self, gaps: Array) -> Array:
+        return self._masked(self.inference.pvalues(self.loadings, gaps))
+
+    def _masked(self, values: Array) -> Array:
+        return np.where(np.isfinite(self.se), values, np.nan)
+
+
+def linearise(
+    found: Estimate, inference: Inference, bounds: Array, function: Function, added: Array | float = 0.0
+) -> Linearised:
+    """A function of the estimates, with its values flattened. ``bounds`` is (parameters, 2); no step leaves them."""
+    centre = function(found.values.copy())
+    added = np.broadcast_to(added, np.shape(centre)).ravel()
+    loadings = inference.loadings(_changes(found.values, inference.axes, bounds, function, centre), np.size(centre))
+    same = np.array_equal(inference.axes, found.axes)
+    total = np.sum((loadings if same else loadings @ _in_axes(inference.axes, found.axes)) ** 2, axis=1) + added
     for direction in found.open_directions.T:
         change = (function(found.values + 1e-2 * direction) - function(found.values - 1e-2 * direction)) / 2e-2
-        total = np.where(change**2 <= NEGLIGIBLE**2 * total, total, np.nan)
-    return total
+        total = np.where(np.ravel(change) ** 2 <= NEGLIGIBLE**2 * total, total, np.nan)
+    return Linearised(inference, loadings, np.sqrt(total), added)
 
 
-def _changes(found: Estimate, bounds: Array, function: Function) -> Iterator[Array]:
-    """How far the function moves with a step of one standard error along each axis."""
-    values, axes = found.values, found.axes
+def _in_axes(axes: Array, directions: Array) -> Array:
+    """The weights with which ``axes`` make up the ``directions``."""
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    return np.linalg.lstsq(axes / lengths, directions / lengths, rcond=1e-15)[0]
+
+
+def _changes(values: Array, axes: Array, bounds: Array, function: Function, centre: Array) -> Iterator[Array]:
+    """How far the function moves from its ``centre`` with a whole step along each axis."""
     room = np.minimum(values - bounds[:, 0], bounds[:, 1] - values)
     wide = min(_rounding(values, axes) ** (1 / 5), 0.1)
-
-    centre = function(values.copy())
 
     def difference(axis: Array, step: float) -> Array:
         above, below = function(values + step * axis), function(values - step * axis)

@@ -3,8 +3,8 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,10 +16,11 @@ from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import Doubt, FitWarning, InputError, choose, known_keywords, warn_of
 from mle_reference.files import PathLike
+from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.results import delta, hypotheses, outcomes, saving
 from mle_reference.results.effects import Effects
 from mle_reference.results.influence import influence
-from mle_reference.results.intervals import profile_limits, wald_limits
+from mle_reference.results.intervals import default_limits, parameter_errors, profile_limits, wald_limits
 from mle_reference.results.means import Means
 from mle_reference.results.multiplicity import tested
 from mle_reference.results.settings import column_names
@@ -49,10 +50,24 @@ class Fit(Effects):
     model: Model["Fit"]
     estimate: Estimate  # like ``spec``, for this library's own code
 
-    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile")
+    interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald", "profile")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spec", self.model.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "inference"}
+
+    @cached_property
+    @quiet
+    def inference(self) -> Inference:
+        """What the default intervals and tests rest on. Like ``spec``, it is for this library's own code."""
+        found = self.estimate
+        if found.inference == ASYMPTOTIC:
+            return replace(found.wald_inference(), as_published=True)
+        inference = self.spec.inference(found)
+        warn_of(inference.notes)
+        return inference
 
     @property
     def llf(self) -> float:
@@ -72,7 +87,7 @@ class Fit(Effects):
     @property
     def options(self) -> Mapping[str, Any]:
         """The keywords that make ``model.fit`` repeat this fit."""
-        return self.estimate.options
+        return {**self.estimate.options, "inference": self.estimate.inference}
 
     @property
     def status(self) -> Mapping[str, str]:
@@ -86,7 +101,7 @@ class Fit(Effects):
 
     @property
     def df_inference(self) -> float | None:
-        """The degrees of freedom where tests use t and F, and otherwise None."""
+        """The degrees of freedom of the estimator's own theory, or None for z. `table` has each parameter's."""
         return self.estimate.df_inference
 
     @property
@@ -102,15 +117,19 @@ class Fit(Effects):
     @property
     @quiet
     def tvalues(self) -> pd.Series:
-        """Each estimate over its standard error, named "z" or "t"."""
-        ratios = np.where(self.estimate.marked("unbounded"), np.nan, self.estimate.values / self.estimate.errors)
-        return self._series(ratios, "z" if self.df_inference is None else "t")
+        """Each estimate over the standard error that its test uses, named "z" or "t"."""
+        ratios = self.estimate.values / parameter_errors(self.estimate, self.inference).errors
+        return self._series(ratios, "z" if self.inference.freedom is None else "t")
 
     @property
     @quiet
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. A standard deviation, variance or τ has NaN: test it with `mle.lr_test`."""
-        return self._series(self.estimate.two_sided(self._testable.to_numpy()), "p")
+        """Two-sided p-values. A standard deviation, variance or τ has NaN: test it with `mle.lr_test`."""
+        pvalues = parameter_errors(self.estimate, self.inference).pvalues(self.estimate.values)
+        for j in np.flatnonzero(self._testable):
+            if (own := self.inference.own_pvalue(j)) is not None:
+                pvalues[j] = own
+        return self._series(np.where(self._testable, pvalues, np.nan), "p")
 
     @property
     def nobs(self) -> Any:
@@ -151,7 +170,7 @@ class Fit(Effects):
         alpha: float | None = None,
         *,
         level: float = 0.95,
-        method: str = "wald",
+        method: str | None = None,
         names: str | Sequence[str] | None = None,
     ) -> pd.DataFrame:
         """Give confidence intervals for the parameters.
@@ -162,8 +181,9 @@ class Fit(Effects):
             1 − level, as in statsmodels.
         level : float, default 0.95
             The intervals' coverage.
-        method : {"wald", "profile"}, default "wald"
-            A Wald interval is cut off at the parameter's range. A profile interval follows the likelihood.
+        method : {"default", "wald", "profile"}, optional
+            The default intervals are those of `table`, and agree with its p-values. "wald" is the estimate plus and
+            minus a multiple of ``bse``, cut off at the parameter's range. "profile" follows the plain likelihood.
             `ErrorsInVariables` also has "fieller".
         names : str or list of str, optional
             The parameters; by default all.
@@ -173,6 +193,7 @@ class Fit(Effects):
         DataFrame
             ``lower`` and ``upper``, by parameter.
         """
+        method = method or "default"
         choose("interval method", method, self.interval_methods)
         if alpha is not None:
             if not isinstance(alpha, float) or not 0 < alpha < 1:
@@ -182,9 +203,10 @@ class Fit(Effects):
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, [every.index(name) for name in chosen], level)
-        warn_of(() if method in ("wald", "fieller") else likelihood_doubts(self))
+        warn_of(() if method in ("default", "wald", "fieller") else likelihood_doubts(self))
         return pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"])
 
+    @quiet
     def table(self, style: str | None = None) -> pd.DataFrame:
         """Give the table of estimates.
 
@@ -196,13 +218,18 @@ class Fit(Effects):
         Returns
         -------
         DataFrame
-            By parameter: ``estimate``, ``se``, ``z`` or ``t``, ``p``, and the 95% Wald interval. A standard
-            deviation, variance or τ has no test. ``status`` appears where a parameter is marked.
+            By parameter: ``estimate``, ``se``, ``z`` or ``t`` with its ``df``, ``p``, and the 95% interval. A
+            standard deviation, variance or τ has no test. ``status`` appears where a parameter is marked.
         """
         if style is not None:
             choose("table style", style, [])
-        table = pd.concat([self.params, self.bse, self._testable, self.pvalues], axis=1).rename_axis("parameter")
-        table[["lower", "upper"]] = self.conf_int().to_numpy()
+        found, tests = self.estimate, self.tvalues
+        columns = {"estimate": found.values, "se": found.errors, tests.name: np.where(self._testable, tests, np.nan)}
+        if self.inference.shows_df:
+            columns["df"] = np.where(self._testable, parameter_errors(found, self.inference).df, np.nan)
+        columns["p"] = self.pvalues.to_numpy()
+        columns["lower"], columns["upper"] = self._limits("default", list(range(len(tests))), 0.95).T
+        table = pd.DataFrame(columns, tests.index.rename("parameter"))
         if self.status:
             table["status"] = [self.status.get(name, "") for name in table.index]
         return table
@@ -233,7 +260,7 @@ class Fit(Effects):
         >>> fit.wald_test("warm = contact").table["estimate"].round(3).to_dict()
         {'warm - contact': 0.975}
         """
-        return hypotheses.wald_test(self.spec, self.estimate, hypothesis, value, level)
+        return hypotheses.wald_test(self.spec, self.estimate, self.inference, hypothesis, value, level)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Give the Type III Wald test of each term of the formula.
@@ -244,9 +271,10 @@ class Fit(Effects):
         Returns
         -------
         DataFrame
-            The chi-square ``statistic``, ``df`` and ``p``, by term. A term that cannot be tested has NaN.
+            Wald's ``statistic``, ``df`` and ``p``, by term, with ``df_denominator`` where the test is an F.
+            A term that cannot be tested has NaN.
         """
-        return hypotheses.term_tests(self.spec, self.estimate)
+        return hypotheses.term_tests(self.spec, self.estimate, self.inference)
 
     @known_keywords
     def influence(self, group: str | None = None, *, only: Any = None) -> pd.DataFrame:
@@ -283,7 +311,10 @@ class Fit(Effects):
         Summary
             Text when printed, and HTML in a notebook.
         """
-        return Summary(self.model.title, [*self._sections(), Section("Notes", sentences=self.notes)])
+        first, *others = self._sections()
+        first = replace(first, facts=[*first.facts, ("Intervals and tests", self.inference.description)])
+        notes = Section("Notes", sentences=(*self.notes, *self.inference.notes))
+        return Summary(self.model.title, [first, *others, notes])
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON for `mle.load`, whole or not at all.
@@ -296,9 +327,9 @@ class Fit(Effects):
         saving.save(self.spec, self.estimate, path)
 
     @property
-    def _testable(self) -> pd.Series:
-        """z or t, but not for a spread: its null value lies on the boundary, where a Wald test misleads."""
-        return self.tvalues.mask(np.array([parameter.kind == "spread" for parameter in self.spec.parameters]))
+    def _testable(self) -> Array:
+        """All but the spreads, whose null value lies on the boundary, where a Wald test misleads."""
+        return np.array([parameter.kind != "spread" for parameter in self.spec.parameters])
 
     def _sections(self) -> list[Section]:
         """The summary above its notes."""
@@ -324,6 +355,8 @@ class Fit(Effects):
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
+        if method == "default":
+            return default_limits(self.spec, self.estimate, self.inference, which, level)
         return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
@@ -332,12 +365,17 @@ class Fit(Effects):
     def _point(self, quantity: Quantity) -> Array:
         return quantity.function(self.estimate.values.copy())
 
-    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+    def _linearised(self, quantity: Quantity) -> delta.Linearised:
         found, bounds = self.estimate, np.array([parameter.bounds for parameter in self.spec.parameters])
-        critical, point = found.critical(level), self._point(quantity)
         added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
-        se = np.sqrt(delta.variance(found, bounds, quantity.function, added))
-        return quantity.tabulate(point, se, *quantity.symmetric_interval(point, critical * se))
+        return delta.linearise(found, self.inference, bounds, quantity.function, added)
+
+    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        point, spread = self._point(quantity), self._linearised(quantity)
+        se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
+        lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
+        df = spread.df.reshape(point.shape) if self.inference.shows_df else None
+        return quantity.tabulate(point, se, lower, upper, df)
 
     def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """Latent variables given the data, with the estimates taken as known."""
@@ -348,13 +386,14 @@ class Fit(Effects):
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
-        return outcomes.from_estimate(quantity, outcome, self._interval(quantity, level), self.estimate, bounds, level)
+        return outcomes.from_estimate(quantity, outcome, self._linearised(quantity), self.estimate, bounds, level)
 
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[str]]:
-        table = self._interval(differences.quantity(), level)
-        return tested(self.estimate, table, pairs, differences.estimable.shape[1], ratio, adjust, level)
+        quantity, outcomes = differences.quantity(), differences.estimable.shape[1]
+        estimates, spread = self._point(quantity), self._linearised(quantity)
+        return tested(estimates, spread, quantity.index, pairs, outcomes, ratio=ratio, adjust=adjust, level=level)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -383,6 +422,12 @@ def likelihood_doubts(fit: Fit) -> tuple[str, ...]:
             f"Use Wald tests and intervals, or the bootstrap of {'clusters' if fit.spec.group_columns else 'rows'}."
         ),
     )
+
+
+def with_inference(found: Estimate, inference: str) -> Estimate:
+    """An estimate with the user's choice of intervals."""
+    choose("inference", inference, [SMALL_SAMPLE, ASYMPTOTIC])
+    return replace(found, inference=str(inference))
 
 
 def fit_alike(fit: Fit, model: Model[Fit], **changes: Any) -> Fit:

@@ -11,7 +11,8 @@ from scipy import special
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary, Spec
-from mle_reference.errors import Doubt, InputError, listing, warn_of
+from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
+from mle_reference.numerics.inference import Inference, f_tail
 from mle_reference.results import delta
 from mle_reference.results.equations import combination_text, constraints
 from mle_reference.results.summary import Section, section_text
@@ -37,6 +38,8 @@ class Test:
     notes : tuple of str
     table : DataFrame or None
         For a Wald test, each tested combination's ``estimate``, ``se``, ``lower`` and ``upper``.
+    df_denominator : float
+        The second degrees of freedom of F. They are infinite for a chi-square.
     """
 
     __test__ = False  # not one of pytest's
@@ -48,6 +51,7 @@ class Test:
     distribution: str = "chi-square"
     notes: tuple[str, ...] = ()
     table: pd.DataFrame | None = field(default=None, compare=False)
+    df_denominator: float = math.inf
 
     def __repr__(self) -> str:
         p = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
@@ -57,34 +61,37 @@ class Test:
 
 
 @quiet
-def wald_test(spec: Spec, found: Estimate, hypothesis: Any, value: Any, level: float) -> Test:
+def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any, value: Any, level: float) -> Test:
     """See `Fit.wald_test`."""
     matrix, target = constraints(spec, hypothesis, value)
     term = isinstance(hypothesis, str) and hypothesis in term_names(spec) and hypothesis not in found.names
     tested = type_three(spec)[hypothesis].linearised(found.values) if term and not target.any() else (matrix, target)
-    test = wald(found, *tested)
+    test = wald(found, inference, *tested)
     notes = [*test.notes, *["This is the term's Type III test."] * term]
     spreads = np.array([parameter.kind == "spread" for parameter in spec.parameters])
     if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
         notes.append(Doubt("A Wald test that a spread is 0 misleads, since 0 is its boundary. Use mle.lr_test."))
     warn_of(notes)
     estimates, errors = matrix @ found.values, np.linalg.norm(matrix @ found.axes, axis=1)
-    half = found.critical(level) * errors
+    loadings = matrix @ inference.axes
+    below, above = inference.reach(loadings, level)
     index = pd.Index([combination_text(row, found.names) for row in matrix], name="combination")
-    columns = {"estimate": estimates, "se": errors, "lower": estimates - half, "upper": estimates + half}
+    columns = {"estimate": estimates, "se": errors, "lower": estimates - below, "upper": estimates + above}
+    if inference.shows_df:
+        columns["df"] = inference.degrees(loadings)
     return replace(test, notes=tuple(notes), table=pd.DataFrame(columns, index))
 
 
 @quiet
-def term_tests(spec: Spec, found: Estimate) -> pd.DataFrame:
+def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFrame:
     """See `Fit.wald_test_terms`."""
     rows, partial, members = {}, [], term_names(spec)
     for term, hypothesis in type_three(spec).items():
         try:
-            test = wald(found, *hypothesis.linearised(found.values))
-            rows[term] = (test.statistic, int(test.df), test.pvalue)
+            test = wald(found, inference, *hypothesis.linearised(found.values))
+            rows[term] = (test.statistic, int(test.df), test.df_denominator, test.pvalue)
         except InputError:
-            rows[term] = (np.nan, len(members[term]), np.nan)
+            rows[term] = (np.nan, len(members[term]), np.nan, np.nan)
         partial += [term] if hypothesis.partial else []
     notes = [TYPE_THREE]
     if partial:
@@ -95,8 +102,10 @@ def term_tests(spec: Spec, found: Estimate) -> pd.DataFrame:
             )
         )
     warn_of(notes)
-    columns = pd.Index(["statistic", "df", "p"], name="Type III")
+    columns = pd.Index(["statistic", "df", "df_denominator", "p"], name="Type III")
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+    if not inference.shows_df:
+        del table["df_denominator"]
     table.attrs["notes"] = tuple(map(str.__str__, notes))
     return table
 
@@ -121,7 +130,7 @@ def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> T
     return Test(name, statistic, df, float(np.dot(weights, tails)), distribution, notes)
 
 
-def wald(found: Estimate, matrix: Array, target: Array) -> Test:
+def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) -> Test:
     """Test ``matrix @ params = target``. Restrictions that repeat others count once."""
     if not matrix.any():
         raise InputError("The hypothesis involves no parameter.")
@@ -131,17 +140,32 @@ def wald(found: Estimate, matrix: Array, target: Array) -> Test:
     scaled = target / units
     if np.linalg.norm(scaled - distinct @ (distinct.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise InputError("The equations of the hypothesis contradict each other.")
-    directions, spreads, units = _spectrum(matrix @ found.axes)
+    loadings = matrix @ inference.axes
+    directions, spreads, units = _spectrum(inference.rooted(loadings))
     df, notes = len(spreads), []
     if df == 0:
         raise InputError("The hypothesis is not estimable: the covariance gives it no variance.")
     if df < distinct.shape[1]:
         notes.append(Doubt(f"The covariance is singular, so only {df} of the restrictions are tested."))
-    statistic = float(np.sum((directions.T @ ((matrix @ found.values - target) / units) / spreads) ** 2))
-    if found.df_inference is None:
-        return Test("Wald", statistic, df, float(special.chdtrc(df, statistic)), notes=tuple(notes))
-    pvalue = float(special.fdtrc(df, found.df_inference, statistic / df))
-    return Test("Wald", statistic, df, pvalue, f"over df, as F({df}, {found.df_inference:g})", tuple(notes))
+    # The restrictions, recombined to be independent and to have a variance of 1.
+    whitening = (directions / spreads).T / units
+    gaps, loadings = whitening @ (matrix @ found.values - target), whitening @ loadings
+    statistic = float(gaps @ gaps)
+    factor, denominator = (1.0, np.inf) if inference.freedom is None else inference.freedom.joint(loadings)
+    pvalue = (
+        float(inference.pvalues(loadings, gaps)[0]) if df == 1 else f_tail(factor * statistic / df, df, denominator)
+    )
+    if np.isnan(pvalue):
+        notes.append(
+            Doubt(
+                f"There are too few independent units to test {counted(df, 'restriction')} at once, so p is NaN.",
+                "no_degrees_of_freedom",
+                advice="Test fewer." if df > 1 else "",
+            )
+        )
+    scaled = "over df" if factor == 1 else f"times {factor / df:.4g}"
+    distribution = "chi-square" if denominator == np.inf else f"{scaled}, as F({df}, {round(denominator, 1):g})"
+    return Test("Wald", statistic, df, pvalue, distribution, tuple(notes), df_denominator=denominator)
 
 
 def _require_estimable(found: Estimate, matrix: Array) -> None:

@@ -1,4 +1,4 @@
-"""Intervals for the parameters themselves: Wald's, and the profile likelihood's."""
+"""Intervals for the parameters themselves: the default ones, Wald's, and the profile likelihood's."""
 
 import numpy as np
 
@@ -6,8 +6,27 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.numerics.profile import profile_ends
+from mle_reference.results.delta import Linearised
+
+
+def default_limits(spec: Spec, found: Estimate, inference: Inference, which: list[int], level: float) -> Array:
+    """(len(which), 2) ends that agree with the fit's p-values, cut off at each parameter's range."""
+    below, above = parameter_errors(found, inference).reach(level)
+    limits = np.column_stack([found.values - below, found.values + above])
+    limits[found.marked("unbounded")] = -np.inf, np.inf
+    for j in which:
+        if (own := inference.own_interval(j, level)) is not None:
+            limits[j] = own
+    low, high = np.array([parameter.bounds for parameter in spec.parameters]).T
+    return np.clip(limits, low[:, None], high[:, None])[which]
+
+
+def parameter_errors(found: Estimate, inference: Inference) -> Linearised:
+    """The parameters as combinations of themselves."""
+    return Linearised(inference, inference.axes, found.errors)
 
 
 def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> Array:

@@ -1,13 +1,14 @@
 """P-values and intervals that hold for a whole family of comparisons."""
 
-from functools import lru_cache
-
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import counted
+from mle_reference.numerics.inference import two_sided
+from mle_reference.numerics.ranges import range_quantile, range_tail
+from mle_reference.results.delta import Linearised
 
 ADJUSTMENTS = {
     "tukey": "P-values and intervals are Tukey's",
@@ -18,56 +19,59 @@ ADJUSTMENTS = {
 
 
 def tested(
-    found: Estimate, table: pd.DataFrame, pairs: Array, outcomes: int, ratio: bool, adjust: str, level: float
+    estimate: Array,
+    spread: Linearised,
+    index: pd.Index,
+    pairs: Array,
+    outcomes: int,
+    *,
+    ratio: bool,
+    adjust: str,
+    level: float,
 ) -> tuple[pd.DataFrame, list[str]]:
     """A table of differences, whose rows run over (groups, pairs, outcomes), with its tests and its note.
 
     The pairs of one group and one outcome are a family. With ``ratio`` the differences are then exponentiated.
     """
-    estimate, se = table["estimate"].to_numpy(), table["se"].to_numpy()
-    ratios = (estimate / se).reshape(-1, len(pairs), outcomes)
-    p, reach = np.empty_like(ratios), np.empty_like(ratios)
-    for group, outcome in np.ndindex(len(ratios), outcomes):
-        family = np.s_[group, :, outcome]
-        p[family], reach[family] = _adjusted(found, ratios[family], pairs, adjust, level)
-    lower, upper = estimate - reach.ravel() * se, estimate + reach.ravel() * se
+    se, ratios, df, raw = spread.se, estimate / spread.errors, spread.df, spread.pvalues(estimate)
+    p, below, above = np.empty((3, len(estimate)))
+    rows = np.arange(len(estimate)).reshape(-1, len(pairs), outcomes)
+    for family in rows.transpose(0, 2, 1).reshape(-1, len(pairs)):
+        p[family], each = _adjusted(raw[family], df[family], pairs, adjust, level)
+        for own in np.unique(each):
+            chosen = family[each == own]
+            part = Linearised(spread.inference, spread.loadings[chosen], se[chosen])
+            below[chosen], above[chosen] = part.reach(own)
+    lower, upper = estimate - below, estimate + above
     if ratio:
         estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    test = {"z": ratios.ravel()} if found.df_inference is None else {"t": ratios.ravel(), "df": found.df_inference}
+    test = {"z": ratios} if spread.inference.freedom is None else {"t": ratios, "df": df}
     note = f"{ADJUSTMENTS[adjust]}, in each family of {counted(len(pairs), 'comparison')}."
-    return pd.DataFrame({**columns, **test, "p": p.ravel()}, table.index), [note]
+    return pd.DataFrame({**columns, **test, "p": p}, index), [note]
 
 
-def _adjusted(found: Estimate, ratios: Array, pairs: Array, adjust: str, level: float) -> tuple[Array, float]:
-    """The p-values of one family's z or t, and how many standard errors its intervals reach.
+def _adjusted(raw: Array, df: Array, pairs: Array, adjust: str, level: float) -> tuple[Array, Array]:
+    """One family's adjusted p-values, and the level that each of its intervals must have on its own.
 
-    ``pairs`` holds the two means of each comparison. One whose ratio is NaN is no member of the family.
+    ``pairs`` holds the two means of each comparison. One whose p-value is NaN is no member of the family.
     """
-    raw, members = found.two_sided(ratios), ~np.isnan(ratios)
+    members, levels = ~np.isnan(raw), np.full(len(raw), level)
     count = int(members.sum())
     if adjust == "none" or count < 2:
-        return raw, found.critical(level)
-    bonferroni, reach = np.minimum(count * raw, 1), found.critical(1 - (1 - level) / count)
+        return raw, levels
+    bonferroni, reach = np.minimum(count * raw, 1), 1 - (1 - levels) / count
     if adjust == "bonferroni":
         return bonferroni, reach
     if adjust == "holm":
         order, holm = np.argsort(raw)[:count], raw.copy()  # NaN sorts last
         holm[order] = np.minimum(np.maximum.accumulate(raw[order] * np.arange(count, 0, -1)), 1)
         return holm, reach
-    from scipy.stats import studentized_range
-
     means = len(np.unique(pairs[members]))
-    df = found.df_inference or np.inf
     tukey, ceiling = raw.copy(), np.minimum(raw * means * (means - 1) / 2, 1)
-    tukey[members] = studentized_range.sf(np.sqrt(2) * np.abs(ratios[members]), means, df)
-    # SciPy takes the tail as 1 less an integral, which loses a tiny one. That far out, Bonferroni's bound is close.
-    tukey = np.where(ceiling < 1e-10, ceiling, np.clip(tukey, raw, ceiling))
-    return tukey, _tukey_reach(level, means, df)
-
-
-@lru_cache
-def _tukey_reach(level: float, means: int, df: float) -> float:
-    from scipy.stats import studentized_range
-
-    return float(studentized_range.ppf(level, means, df) / np.sqrt(2))
+    ratios = -special.stdtrit(df[members], raw[members] / 2)
+    tukey[members] = range_tail(np.sqrt(2) * ratios, means, df[members])
+    tukey = np.clip(tukey, raw, ceiling)
+    distinct, where = np.unique(df[members], return_inverse=True)
+    levels[members] = 1 - two_sided(distinct, range_quantile(1 - level, means, distinct) / np.sqrt(2))[where]
+    return tukey, levels

@@ -1,6 +1,7 @@
 """Prediction intervals: where one new response will lie, allowing for what is not known about the parameters."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy import special
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
+from mle_reference.results.delta import Linearised
 
 Cdf = Callable[[Array], Array]
 
@@ -16,15 +18,16 @@ _DRAWS = 32  # pairs of parameter vectors over which a fit's distribution of a c
 
 
 def from_estimate(
-    quantity: Quantity, outcome: Outcome, mean: pd.DataFrame, found: Estimate, bounds: Array, level: float
+    quantity: Quantity, outcome: Outcome, mean: Linearised, found: Estimate, bounds: Array, level: float
 ) -> pd.DataFrame:
-    """The table for a fit. ``mean`` is its table for the mean response, and ``bounds`` is (parameters, 2)."""
-    centre = mean["estimate"].to_numpy()
-    sd = np.sqrt(mean["se"].to_numpy() ** 2 + outcome.variance(found.values, {}))
+    """The table for a fit. ``mean`` is its mean response, and ``bounds`` is (parameters, 2)."""
+    centre, scatter = quantity.function(found.values.copy()), outcome.variance(found.values, {})
+    sd = np.sqrt(mean.se.reshape(centre.shape) ** 2 + scatter)
     if outcome.count_cdf is None:
-        half = found.critical(level) * sd
-        return quantity.tabulate(centre, sd, centre - half, centre + half)
-    steps = np.random.default_rng(0).standard_normal((_DRAWS, found.axes.shape[1])) @ found.axes.T
+        below, above = replace(mean, added=mean.added + np.ravel(scatter)).reach(level)
+        return quantity.tabulate(centre, sd, centre - below.reshape(sd.shape), centre + above.reshape(sd.shape))
+    axes = mean.inference.rooted(mean.inference.axes)
+    steps = np.random.default_rng(0).standard_normal((_DRAWS, axes.shape[1])) @ axes.T
     plausible = np.clip(found.values + np.vstack([steps, -steps]), *bounds.T)
     parts = [outcome.count_cdf(params, {}) for params in plausible]
     return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, whole=True))

@@ -14,6 +14,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, repeated
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
 FORMAT, VERSION = "bayes-models fit", 3
@@ -29,11 +30,11 @@ def estimate_record(found: Estimate) -> dict[str, Any]:
     """A fit without its model."""
     covariance = found.covariance
     arrays = {"params": found.values, "covariance": covariance.matrix, "root": covariance.root, "open": covariance.open}
-    return {**arrays, **{name: getattr(found, name) for name in _FIELDS}}
+    return {**arrays, **{name: getattr(found, name) for name in (*_FIELDS, "inference")}}
 
 
 def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
-    """The inverse of `estimate_record`. Version 1 has only the covariance's matrix."""
+    """The inverse of `estimate_record`. Version 1 has only the covariance's matrix, and 2 no ``inference``."""
     count = len(names)
     values, matrix = np.array(record["params"], float).reshape(count), np.array(record["covariance"], float)
     covariance = Covariance.of(matrix.reshape(count, count))
@@ -41,7 +42,7 @@ def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
         root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
         covariance = Covariance(covariance.matrix, root, directions)
     fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": repeated(record["notes"])}
-    return Estimate(tuple(names), values, covariance, **fields)
+    return Estimate(tuple(names), values, covariance, **fields, inference=record.get("inference", ASYMPTOTIC))
 
 
 @contextmanager

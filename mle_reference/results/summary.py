@@ -67,6 +67,8 @@ def number(value: Any, column: object = "", error: float = np.nan) -> str:
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in ("z", "t"):
         return f"{value:.2f}"
+    if column in ("df", "df_denominator"):
+        return f"{value:,.{0 if value >= 100 or value.is_integer() else 1}f}"
     if str(column).startswith("ess"):
         return f"{value:,.0f}"
     if value == 0 or np.isinf(value):

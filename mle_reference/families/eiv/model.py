@@ -15,6 +15,7 @@ from mle_reference.families.eiv.lines.result import LineFit
 from mle_reference.families.eiv.lines.spec import LineSpec
 from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
+from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
 
@@ -121,6 +122,7 @@ class ErrorsInVariables(Model[LinearFit]):
         start: Params | None = None,
         tol: float = 1e-6,
         maxiter: int = 200,
+        inference: str = "small-sample",
     ) -> LinearFit:
         """Fit by Fuller's moments or by maximum likelihood.
 
@@ -136,13 +138,19 @@ class ErrorsInVariables(Model[LinearFit]):
             The search stops within this many standard errors of the maximum.
         maxiter : int
             The most steps that it takes.
+        inference : {"small-sample", "asymptotic"}
+            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
+            that the papers and other programs print.
 
         Returns
         -------
         LinearFit
             An `EivFit`, or a `LineFit` for York's line, weighted Deming regression and error in the response alone.
         """
-        fit = _fit_of(self, self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter))
+        fit = _fit_of(
+            self,
+            with_inference(self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter), inference),
+        )
         warn_of(fit.notes)
         return fit
 

@@ -174,7 +174,7 @@ class EivFit(LinearFit):
     """
 
     spec: EivSpec
-    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "fieller")
+    interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald", "profile", "fieller")
 
     @property
     def pvalues(self) -> pd.Series:

@@ -17,6 +17,7 @@ from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.numerics.optimise import check_limits
+from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
 
@@ -119,6 +120,7 @@ class OrdinalGEE(Model[GeeFit]):
         start: Params | None = None,
         tol: float = 1e-6,
         maxiter: int = 200,
+        inference: str = "small-sample",
     ) -> GeeFit:
         """Solve the estimating equations.
 
@@ -138,6 +140,9 @@ class OrdinalGEE(Model[GeeFit]):
             The search stops when the relative change and the step in standard errors are both under this.
         maxiter : int, default 200
             The most steps to take.
+        inference : {"small-sample", "asymptotic"}
+            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
+            that the papers and other programs print.
 
         Returns
         -------
@@ -145,7 +150,7 @@ class OrdinalGEE(Model[GeeFit]):
             The estimates, their covariance and the documented analysis.
         """
         options = _checked(cov=cov, dispersion=dispersion, update_every=update_every, tol=tol, maxiter=maxiter)
-        fit = GeeFit(self, self.spec.solve(start, options))
+        fit = GeeFit(self, with_inference(self.spec.solve(start, options), inference))
         warn_of(fit.notes)
         return fit
 
@@ -170,12 +175,12 @@ class OrdinalGEE(Model[GeeFit]):
         for name in fit_options.keys() - defaults.keys():
             raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(defaults)}.")
         given = {**defaults, **fit_options}
-        start = given.pop("start")
+        start, inference = given.pop("start"), given.pop("inference")
         options = _checked(**given)
 
         def describe(correlation: str | Array) -> Callable[[], GeeFit]:
             model = type(self)(self.formula, self.spec.source, **{**self.options, "correlation": correlation})
-            return lambda: GeeFit(model, model.spec.solve(start, dict(options)))
+            return lambda: GeeFit(model, with_inference(model.spec.solve(start, dict(options)), inference))
 
         return compare(structures, describe)
 

@@ -141,7 +141,7 @@ class GeeFit(RatingFit):
             raise InputError("The fit did not converge, so there is no test of proportional odds. See its notes.")
         spec, arrays = self.spec, self.spec.arrays
         terms = [str(each.term) for each in spec.parameters[arrays.categories - 1 :][: arrays.design.shape[1]]]
-        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.options)
+        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.estimate.options)
         warn_of(notes)
         return table
 

@@ -118,8 +118,8 @@ def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:
     for depth, i, j in cells:
         level = arrays.levels[depth]
         labels.append(f"chol[{','.join(level.names[k] for k in dict.fromkeys((i, j)))}|{level.name}]")
-    estimates, variance = convert(found.values), delta.variance(found, bounds, convert)
-    se = np.sqrt(np.where(variance > 0, variance, np.nan))
+    estimates, se = convert(found.values), delta.linearise(found, found.wald_inference(), bounds, convert).se
+    se = np.where(se > 0, se, np.nan)
     # What cannot be negative is tested on one side.
     tails = np.array([2] * (1 + fixed - cuts) + [1 if i == j else 2 for _, i, j in cells] + [1] * (cuts - 1))
     z = estimates / se

@@ -14,6 +14,7 @@ from mle_reference.families.ordinal.mismeasured import MismeasuredRatingFit, Mis
 from mle_reference.families.ordinal.result import OrdinalFit
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.mismeasured.spec import stated_errors
+from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
 
@@ -120,6 +121,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         start: Params | None = None,
         tol: float | None = None,
         maxiter: int = 500,
+        inference: str = "small-sample",
     ) -> OrdinalFit | MismeasuredRatingFit:
         """Maximise the marginal likelihood.
 
@@ -142,6 +144,9 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             The search ends at a step under this many standard errors: 1e-6, or 1e-4 for scoring.
         maxiter : int
             The most steps.
+        inference : {"small-sample", "asymptotic"}
+            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
+            that the papers and other programs print.
 
         Returns
         -------
@@ -149,7 +154,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             Read its ``converged`` and ``notes`` before reporting it.
         """
         keywords = {"method": method, "nodes": nodes, "adaptive": adaptive, "cov": cov, "tol": tol, "maxiter": maxiter}
-        fit = _fit_of(self, self.spec.estimate(start, **keywords))
+        fit = _fit_of(self, with_inference(self.spec.estimate(start, **keywords), inference))
         warn_of(note for note in fit.notes if note not in self.notes)
         return fit
 

@@ -253,7 +253,7 @@ class OrdinalFit(RatingFit):
             Section("Coefficients", table=common.iloc[: len(arrays.x_names)]),
             Section("Nominal effects", table=common.iloc[len(arrays.x_names) :]),
             Section("Scale effects", table=self._shown("other")),
-            Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "p"], errors="ignore")),
+            Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "t", "p"], errors="ignore")),
             Section("Random effects", table=self._shown("spread", "correlation")),
         ]
         if arrays.structure != "flexible":

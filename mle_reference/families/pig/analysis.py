@@ -106,7 +106,7 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
             "A pair has no dispersion index where its covariance is beyond that of any bivariate Poisson, "
             "or where no row has both counts."
         )
-    settings = spec.settings(**fit.options)
+    settings = spec.settings(**fit.estimate.options)
     null = diagnostics.without_slopes(arrays)
     df, slopes = arrays.blocks[-1].stop - null.blocks[-1].stop, None
     if df:
@@ -152,7 +152,7 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
 def nested_test(fit: Fit, spec: CountSpec, name: str, **changes: Any) -> Test:
     """The likelihood-ratio test against the model whose arrays have these changes."""
     null = replace(spec.arrays, **changes)
-    gain = fit.llf - diagnostics.greatest_with(null, spec.settings(**fit.options))
+    gain = fit.llf - diagnostics.greatest_with(null, spec.settings(**fit.estimate.options))
     statistic = 0.0 if gain < 1e-7 else 2 * gain
     return boundary_test(
         name, statistic, len(spec.param_names) - null.at.effects.stop, nesting.boundary(null, spec.arrays)

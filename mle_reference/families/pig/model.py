@@ -16,6 +16,7 @@ from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.families.pig.statement import TermsText
 from mle_reference.mismeasured.spec import stated_errors
+from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
 
@@ -122,6 +123,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
         start: Params | None = None,
         tol: float = TOL,
         maxiter: int = MAXITER,
+        inference: str = "small-sample",
     ) -> CountFit | MismeasuredCountFit:
         """Maximise the likelihood.
 
@@ -141,12 +143,18 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
             The remaining step, in standard errors, at which the search ends.
         maxiter : int
             The most iterations.
+        inference : {"small-sample", "asymptotic"}
+            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
+            that the papers and other programs print.
 
         Returns
         -------
         CountFit
         """
-        fit = _fit_of(self, self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start))
+        fit = _fit_of(
+            self,
+            with_inference(self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start), inference),
+        )
         warn_of(fit.notes)
         return fit
 

@@ -34,7 +34,7 @@ class CountFit(Fit):
     """
 
     spec: CountSpec
-    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "profile", "adjusted")
+    interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald", "profile", "adjusted")
 
     def predict(self, new: Any = None, *, interval: Any = False, level: float = 0.95, **how: Any) -> Any:
         """Predict for new rows, or for the fitted ones.
@@ -186,7 +186,7 @@ class CountFit(Fit):
         arrays = self.spec.arrays
         fits = {
             diagnostics.model_name(arrays): (self.llf, len(self.estimate.values)),
-            **diagnostics.rivals(arrays, self.spec.settings(**self.options)),
+            **diagnostics.rivals(arrays, self.spec.settings(**self.estimate.options)),
         }
         table = pd.DataFrame(list(fits.values()), pd.Index(list(fits), name="model"), ["llf", "parameters"])
         if table["llf"].isna().any():
@@ -241,7 +241,7 @@ class CountFit(Fit):
         return sections
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
-        if method == "wald":
+        if method in ("default", "wald"):
             return super()._limits(method, which, level)
         return (intervals.profile if method == "profile" else intervals.adjusted)(
             self.spec, self.estimate, which, level

@@ -1,0 +1,1 @@
+"""How often the default 95% intervals hold the truth, and the default tests reject a true null."""

@@ -1,0 +1,112 @@
+"""What intervals and tests rest on: a covariance, and degrees of freedom for each combination of the estimates.
+
+A combination is given by its *loadings*: its gradient times `Inference.axes`, which is how far it moves with a step
+along each axis. The axes come from the search's well-scaled coordinates, so loadings keep their digits where a
+gradient on the user's scale would not, as with a covariate far from its origin.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, tail_probability
+
+SMALL_SAMPLE, ASYMPTOTIC = "small-sample", "asymptotic"
+
+
+class Freedom(Protocol):
+    """The degrees of freedom of an estimated covariance. NaN means that there are none, and so no interval or test."""
+
+    def of(self, loadings: Array) -> Array:
+        """(combinations,) from their (combinations, axes) loadings."""
+
+    def joint(self, loadings: Array) -> tuple[float, float]:
+        """For k independent restrictions with the Wald statistic W: c and ν such that c W / k is F(k, ν)."""
+
+
+@dataclass(frozen=True)
+class FixedFreedom:
+    """The same degrees of freedom for every combination."""
+
+    df: float
+
+    def of(self, loadings: Array) -> Array:
+        return np.full(len(loadings), self.df if self.df > 0 else np.nan)
+
+    def joint(self, loadings: Array) -> tuple[float, float]:
+        return 1.0, self.df if self.df > 0 else np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """Symmetric t intervals and F tests or, without ``freedom``, their large-sample limits z and chi-square.
+
+    A subclass gives some parameters an interval that follows the likelihood, or makes `reach` asymmetric.
+    """
+
+    axes: Array  # (parameters, axes), each of about one standard error, which span all that was estimated
+    description: str  # for the summary's line on intervals and tests
+    freedom: Freedom | None = None
+    root: Array | None = None  # the covariance is (axes @ root)(axes @ root)'; None stands for the identity
+    notes: tuple[str, ...] = ()  # why an interval is NaN or in doubt
+    as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
+
+    @property
+    def shows_df(self) -> bool:
+        return self.freedom is not None and not self.as_published
+
+    def loadings(self, changes: Iterable[Array], size: int) -> Array:
+        """(size, axes) from the change along each axis in turn. Where only their lengths matter, those are kept."""
+        if type(self) is Inference and self.root is None and isinstance(self.freedom, FixedFreedom | None):
+            return np.sqrt(sum((np.ravel(change) ** 2 for change in changes), np.zeros(size)))[:, None]
+        return np.reshape([np.ravel(change) for change in changes], (-1, size)).T
+
+    def rooted(self, loadings: Array) -> Array:
+        """Rows whose inner products are the combinations' covariances."""
+        return loadings if self.root is None else loadings @ self.root
+
+    def errors(self, loadings: Array) -> Array:
+        """The standard errors that intervals and tests use."""
+        return np.linalg.norm(self.rooted(loadings), axis=1)
+
+    def degrees(self, loadings: Array) -> Array:
+        """Each combination's degrees of freedom, which are infinite for z."""
+        return np.full(len(loadings), np.inf) if self.freedom is None else self.freedom.of(loadings)
+
+    def reach(self, loadings: Array, level: float) -> tuple[Array, Array]:
+        """How far each interval reaches below its estimate, and above."""
+        errors = self.errors(loadings)
+        half = np.where(errors == 0, 0.0, critical(self.degrees(loadings), level) * errors)
+        return half, half
+
+    def pvalues(self, loadings: Array, gaps: Array) -> Array:
+        """Two-sided p-values for the ``gaps`` between the combinations and their null values. They invert `reach`."""
+        return two_sided(self.degrees(loadings), gaps / self.errors(loadings))
+
+    def own_interval(self, j: int, level: float) -> Array | None:
+        """Both ends for parameter j, if it has a better interval than `reach` gives."""
+        return None
+
+    def own_pvalue(self, j: int) -> float | None:
+        """The p-value for 0 that agrees with `own_interval`, where there is one."""
+        return None
+
+
+def critical(df: Array | float, level: float) -> Array:
+    """How many standard errors a t interval reaches to each side."""
+    return -special.stdtrit(df, tail_probability(level))
+
+
+def two_sided(df: Array | float, ratios: Array) -> Array:
+    """The p-values of estimates over their standard errors."""
+    return 2 * special.stdtr(df, -np.abs(ratios))
+
+
+def f_tail(statistic: float, restrictions: int, df: float) -> float:
+    """The chance that F exceeds ``statistic``, also with infinite ``df`` in its denominator."""
+    if df == np.inf:
+        return float(special.chdtrc(restrictions, restrictions * statistic))
+    return float(special.fdtrc(restrictions, df, statistic))
