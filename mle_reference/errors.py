@@ -170,6 +170,27 @@ def muted(*codes: str) -> Iterator[None]:
         _MUTED.reset(token)
 
 
+_REOPENED: ContextVar[list[Note] | None] = ContextVar("reopened", default=None)
+
+
+@contextmanager
+def reopening() -> Iterator[list[Note]]:
+    """While a saved model is built again, gather what `refuse_misleading` would have raised."""
+    gathered: list[Note] = []
+    token = _REOPENED.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _REOPENED.reset(token)
+
+
+def refuse_misleading(reason: Doubt) -> None:
+    """Refuse a model that could be fitted, but whose numbers would mislead. A saved one opens with the reason."""
+    if (gathered := _REOPENED.get()) is None:
+        raise InputError(reason)
+    gathered.append(reason)
+
+
 def warn_of(notes: Iterable[str]) -> None:
     """Warn of each `Doubt` among the notes, at the user's own line of code."""
     for note in notes:

@@ -3,7 +3,6 @@
 Loading builds the model again, so a formula from a file meets the same list of allowed syntax as a typed one.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ import numpy as np
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, FitWarning, InputError, warn_of
+from mle_reference.errors import Doubt, InputError, muted, reopening, repeated, warn_of
 from mle_reference.families import model_class
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
@@ -57,11 +56,16 @@ def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] 
         found = _from_version_1(model, found)
     if found.names != model.param_names:
         raise InputError("its parameters are not those of its model")
-    return type(model).fit_class(model, found)
+    refusals = [note for note in repeated(model.notes) if note.severity == "error" and note not in found.notes]
+    return type(model).fit_class(model, replace(found, notes=(*found.notes, *refusals)))
 
 
 def _built(record: Mapping[str, Any]) -> Model[Fit]:
-    return model_class(record["family"])(record["formula"], table_from(record), **record["options"])
+    with reopening() as refusals:
+        model = model_class(record["family"])(record["formula"], table_from(record), **record["options"])
+    warn_of(refusals)
+    model.spec.notes += repeated(refusals)
+    return model
 
 
 @quiet
@@ -73,8 +77,7 @@ def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
     reordered = bool(spec.factors) and spec.options.get("reference") is not None
     if not saved.at_top or not (compares or reordered or saved.names != spec.param_names or _needs_root(saved)):
         return saved
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted():
         try:
             new = model.fit(**saved.options).estimate
         except InputError:

@@ -1,5 +1,6 @@
 """The small class that users see. All else about a model is in its `Spec`."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -41,17 +42,17 @@ class Model(ABC, Generic[FitT]):
     @property
     def formula(self) -> Any:
         """The formula as it was given."""
-        return self.spec.formula
+        return copy.copy(self.spec.formula)
 
     @property
     def options(self) -> dict[str, Any]:
         """The keywords that made the model, as plain values."""
-        return self.spec.options
+        return copy.deepcopy(self.spec.options)
 
     @property
     def data(self) -> pd.DataFrame:
-        """The columns and rows in use, in the input's order and with its index."""
-        return self.spec.data
+        """A copy of the columns and rows in use, in the input's order and with its index."""
+        return self.spec.data.copy()
 
     @property
     def nobs(self) -> Any:
@@ -114,4 +115,5 @@ class Model(ABC, Generic[FitT]):
         return type(self)(self.formula, data, **self.options)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.formula!r}, {len(self.data):,} rows, {len(self.param_names)} parameters>"
+        rows = len(self.spec.data)
+        return f"<{type(self).__name__} {self.formula!r}, {rows:,} rows, {len(self.param_names)} parameters>"

@@ -15,6 +15,7 @@ from mle_reference.formulas.parse import Terms
 from mle_reference.measurement import roles, statement
 from mle_reference.measurement.readings import Errors, known_errors, read_errors, row_covariances, row_variances
 from mle_reference.measurement.replicates import draw_replicates, readings_of, summarised
+from mle_reference.tables.columns import numbers
 
 
 class Measured:
@@ -47,12 +48,24 @@ class Measured:
         """
         roles.require_linear(self.terms, data, self.ways)
         means, self.errors, notes = read_errors(data, self.stated, self.labels)
+        for name, way in self.ways.items():
+            if not self._stated_exact(name, way, data):
+                roles.require_measurement(name, readings_of(data, self.repeated.get(name, [name])))
         self.present = {name: ~np.isnan(readings_of(data, names)) for name, names in self.repeated.items()}
         for name, mean in means.items():
             if name not in self.repeated[name]:
                 data[name] = mean
                 notes += roles.shadowed(table, kept, name, self.repeated[name], mean)
         return (data.assign(**means) if means else data), notes
+
+    def _stated_exact(self, name: str, way: str, data: pd.DataFrame) -> bool:
+        """Whether the statement gives a covariate no error at all, as the first step of a sensitivity analysis does."""
+        if way == "error_sd":
+            return not numbers(data[self.stated[way][name]]).any()
+        if way == "reliability":
+            return bool(self.stated[way][name] == 1)
+        at = self.labels.index(name)
+        return way in ("error_var", "error_cov") and not self.known[at, at]
 
     @property
     def known(self) -> Array:

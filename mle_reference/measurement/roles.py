@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import Doubt, InputError, listing, refuse_misleading
 from mle_reference.formulas.parse import Terms, columns_in, readable, term_list, token
-from mle_reference.tables.columns import is_text, numbers, take
+from mle_reference.tables.columns import is_text, label, numbers, take
 from mle_reference.tables.factors import check_text
 
 
@@ -36,6 +36,21 @@ def require_linear(terms: Terms, table: pd.DataFrame, ways: Mapping[str, str]) -
                 f"{name} holds labels such as {listing(table[name].unique()[:3], quote=True)}, and a "
                 "misclassified factor does not have classical error. If it is a measurement, convert it to numbers."
             )
+
+
+def require_measurement(name: str, readings: Array) -> None:
+    """Refuse a covariate whose readings take two values.
+
+    A true 0 can only be read too high, and a true 1 too low, so the error is correlated with the true value. The
+    correction for classical error then overshoots (Aigner 1973).
+    """
+    if len(values := pd.unique(readings[~np.isnan(readings)])) == 2:
+        finding = (
+            f"{name} is read as only two values, {listing(map(label, sorted(values)))}. An error in it is a "
+            "misclassification, which is not independent of the true value, so this correction would overshoot."
+        )
+        advice = f"State no error for {name}, or use a method that takes its sensitivity and specificity."
+        refuse_misleading(Doubt(finding, "misclassified", advice=advice, columns=name, severity="error"))
 
 
 def require_apart(columns: Sequence[str], instruments: Sequence[str], repeated: Mapping[str, Sequence[str]]) -> None:

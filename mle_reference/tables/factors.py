@@ -120,8 +120,11 @@ class Ordered:
         return values.astype(like.dtype) if isinstance(like.dtype, pd.CategoricalDtype) else values
 
 
-def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered:
-    """Code a complete response column by ``levels``, or by the order that it carries itself."""
+def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: bool = False) -> Ordered:
+    """Code a complete response column by ``levels``, or by the order that it carries itself.
+
+    ``times`` says that its values are times of events, which need not be evenly spaced.
+    """
     name = str(column.name)
     declared = _own_order(column) if levels is None else given_order(levels)
     codes = codes_of(column, declared)
@@ -140,7 +143,7 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None) -> Ordered
             f"The response {name!r} has {len(present):,} categories; the limit is {MAX_CATEGORIES}. "
             "Group its values, or use a model for a continuous response."
         )
-    notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)]) if levels is None else []
+    notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)], times) if levels is None else []
     if levels is not None or not is_plain(column):  # numbers in their own order are in order of size
         notes += text_order_notes(name, declared)
     if not occurs.all():
@@ -175,8 +178,8 @@ def _own_order(column: pd.Series) -> list[Any]:
     return values
 
 
-def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
-    """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings."""
+def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> list[Any]:
+    """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings, or from a schedule of visits."""
     if isinstance(levels[0], int) and list(levels) == list(range(levels[0], levels[0] + len(levels))):
         return []
     values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)
@@ -185,16 +188,25 @@ def stray_levels(levels: Sequence[Any], counts: Array) -> list[Any]:
     gaps = np.diff(values)
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
     sentinel = np.isin(np.abs(values), [8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9999]) | (values < 0)
-    breaks = (gaps > 5 * usual) | ((gaps > usual) & ((values[:-1] < 0) | sentinel[1:]) & (len(values) < 10))
+    sentinel[:-1] |= (values[:-1] == 7) & sentinel[1:]  # "don't know", where 9 is "refused"
+    # The gaps of a schedule widen, as in weeks 1, 2, 4, 8 and 12. Codes for no answer come last, and after a jump.
+    before, last = np.r_[usual, gaps[:-1]], np.logical_and.accumulate(sentinel[::-1])[::-1]
+    jump = last[1:] & (gaps > np.where(before > 1, 2 * before, 1)) & ~(times & (values[1:] < 10))
+    breaks = (gaps > 5 * usual) | ((jump | ((gaps > usual) & (values[:-1] < 0))) & (len(values) < 10))
     runs = np.concatenate([[0], np.cumsum(breaks)])
     main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
-    # A small number that is nobody's missing code and that many rows have, as 10 in 1, 2, 10, is a rating.
-    rating = (runs == main) | (~sentinel & (values <= 20) & (counts >= 0.05 * counts.sum()))
+    # What is nobody's missing code is a rating if many rows have it, and it is small, as 10 in 1, 2, 10, or next in a
+    # schedule, as 52 after 26.
+    common, scheduled = counts >= 0.05 * counts.sum(), values <= 4 * np.r_[np.inf, values[:-1]]
+    widening = np.r_[False, before > usual]
+    rating = (runs == main) | (~sentinel & common & (values <= 20))
+    for k in np.flatnonzero(~sentinel & scheduled & (common | times | widening)):
+        rating[k] |= k > 0 and rating[k - 1]
     return [level for level, fits in zip(levels, rating, strict=True) if not fits]
 
 
-def _stray_codes(name: str, levels: Sequence[Any], counts: Array) -> list[str]:
-    stray = [label(level) for level in stray_levels(levels, counts)]
+def _stray_codes(name: str, levels: Sequence[Any], counts: Array, times: bool) -> list[str]:
+    stray = [label(level) for level in stray_levels(levels, counts, times)]
     if not stray:
         return []
     return [

@@ -1,12 +1,13 @@
-"""Tell counts of repeats from a survey's weights, which as counts would make standard errors far too small."""
+"""Tell counts of repeats from a survey's weights, and from the trials behind a proportion."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, refuse_misleading
+from mle_reference.tables.columns import is_text, numbers
 
 _FEWEST_UNITS = 30  # a shorter table may well be a list of counts, whatever its pattern
 _FEWEST_ROWS = 150  # but a few clusters that are this long in all do not come in exact copies
@@ -53,10 +54,64 @@ def _hashes(rows: pd.DataFrame, groups: Sequence[str]) -> Array:
 
 
 def _cross_classified(patterns: Array, settings: Array) -> bool:
-    """Whether most settings of the covariates are listed with several responses, and most patterns equally often.
+    """Whether most settings of the covariates are listed with several responses, and those equally often.
 
-    A pattern is listed more than once where the table has factors that the model leaves out.
+    A pattern is listed more than once where the table has factors that the model leaves out. Some settings may be
+    listed more often than others, as a treatment is that has more dishes of successes and failures.
     """
     _, first, repeats = np.unique(patterns, return_index=True, return_counts=True)
-    _, responses = np.unique(settings[first], return_counts=True)
-    return bool(responses[responses > 1].sum() >= 0.75 * len(first) and np.mean(repeats == repeats.max()) >= 0.5)
+    by_setting = pd.Series(repeats).groupby(settings[first])
+    several = by_setting.transform("size") > 1
+    balanced = several & (by_setting.transform("nunique") == 1)
+    evenly = several.mean() >= 0.75 and np.mean(repeats == repeats.max()) >= 0.5
+    return bool(evenly or repeats[balanced].sum() >= 0.6 * len(patterns))
+
+
+def require_no_proportion(rows: pd.DataFrame, response: str, weights: Iterable[str | None]) -> None:
+    """Refuse a share of successes whose trials are given as weights, as glm and glmer take it.
+
+    As a rating, each distinct share would be a category, and the slopes would be far too steep.
+    """
+    if is_text(rows[response]):
+        return
+    for name in filter(None, weights):
+        values, trials = numbers(rows[response], "response"), numbers(rows[name], "weight")
+        if _are_proportions(values, trials) or _are_percentages(values, trials):
+            finding = (
+                f"The response {response} looks like a proportion, with its trials in the weight {name}. As a rating, "
+                "each of its values would be a category, which is not the binomial model."
+            )
+            advice = (
+                "Give each row twice: with a response of 1 and its successes as the weight, and with 0 and its "
+                "failures. If the values are the categories of a rating, list them in ``levels=``."
+            )
+            refuse_misleading(Doubt(finding, "proportion", advice=advice, columns=[response, name], severity="error"))
+
+
+def _are_proportions(values: Array, trials: Array) -> bool:
+    """Shares that give whole successes. Rounded ones can do so by chance, so they must also form no even scale."""
+    if values.min() < 0 or values.max() > 1 or not (values % 1).any() or (trials % 1).any():
+        return False
+    gaps, unit = _from_whole(values * trials), _last_place(values)
+    uneven = np.ptp(np.diff(np.unique(values)), axis=0) > 1.5 * unit if np.ptp(values) else False
+    return bool(gaps.max() < 1e-4 or (uneven and (gaps <= trials * unit / 2 + 1e-4).all()))
+
+
+def _are_percentages(values: Array, trials: Array) -> bool:
+    """Ratings lie between 0 and 100 too, so here whole successes must be beyond chance."""
+    if values.min() < 0 or values.max() > 100 or (trials % 1).any() or not (np.ptp(trials) or (values % 1).any()):
+        return False
+    slack = trials * _last_place(values) / 200
+    if (_from_whole(values * trials / 100) > slack + 1e-4).any():
+        return False
+    telling = pd.Series(2 * slack)[(values % 100 > 0) & ~pd.DataFrame({"y": values, "n": trials}).duplicated()]
+    return bool(telling.clip(upper=1).prod() < 1e-6)
+
+
+def _from_whole(values: Array) -> Array:
+    return np.abs(values - np.rint(values))
+
+
+def _last_place(values: Array) -> float:
+    """The unit to which some numbers were rounded."""
+    return next((10.0**-places for places in range(6) if _from_whole(values * 10**places).max() < 1e-3), 1e-6)

@@ -40,6 +40,7 @@ from mle_reference.tables.columns import (
     per_cluster,
     rows_named,
 )
+from mle_reference.tables.frequencies import require_no_proportion
 from mle_reference.tables.survey import Survey, survey_of
 
 MAX_CELLS = 40_000_000  # rows times thresholds
@@ -112,6 +113,8 @@ class GeeSpec(Spec):
             sampling_weights=sampling_weights,
             groups=list(dict.fromkeys([strata, *nesting])) if strata and nesting else nesting,
         )
+        if levels is None:
+            require_no_proportion(self.data, self.responses[0], (group_weights, scale_weights, sampling_weights))
         self.response = factors.ordered_response(self.data[self.responses[0]], levels)
         self.options["levels"] = None if levels is None else list(self.response.declared)
         if sampling:

@@ -29,7 +29,7 @@ def categories_of(
     data: pd.DataFrame, name: str, levels: Sequence[Any] | None, censored: str | None, structure: str
 ) -> Categories:
     """Code complete rows. A level that no row takes has no threshold, unless a structure gives it one."""
-    seen = ordered_response(data[name], levels)
+    seen = ordered_response(data[name], levels, times=censored is not None)
     marks = np.zeros(len(data), bool) if censored is None else read_marks(data[censored])
     if structure == "flexible" and not marks.any():
         return Categories(seen, marks, seen.declared)

@@ -31,6 +31,7 @@ from mle_reference.numerics.links import link_named
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.frequencies import require_no_proportion
 
 _RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
 
@@ -135,6 +136,8 @@ class OrdinalSpec(Spec):
         if (outermost := grouping.outermost_columns(self.groupings)) != self.group_columns:
             bind(groups=outermost)
         name, structure = self.responses[0], options.get("thresholds", "flexible")
+        if levels is None:
+            require_no_proportion(self.data, name, self.weight_columns)
         categories = categories_of(self.data, name, levels, options.get("censored"), structure)
         if (early := categories.response.codes < 0).any():
             blank = np.zeros(len(table), bool)

@@ -61,3 +61,47 @@ def test_one_rounded_weight_for_a_whole_cluster_sample_is():
 def test_a_few_long_clusters_with_large_weights_are():
     """Behaviour."""
     assert doubts(MODELS["gee"]("y ~ x", respondents(180).assign(id=lambda d: d["id"] // 12, w=34)))
+
+
+def dishes(treatments, seed=1):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": treatments, "n": rng.integers(20, 30, len(treatments))})
+    return data.assign(k=rng.binomial(data["n"], 1 / (1 + np.exp(0.8 - 0.7 * data["x"]))), id=data.index)
+
+
+def as_rows(data):
+    return pd.concat([data.assign(y=1, w=data["k"]), data.assign(y=0, w=data["n"] - data["k"])], ignore_index=True)
+
+
+def test_successes_and_failures_with_unequal_numbers_of_dishes_are_no_survey():
+    assert not doubts(MODELS["ordinal"]("y ~ x", as_rows(dishes(np.tile([0, 0, 1, 2], 8)))))
+
+
+@pytest.mark.parametrize(
+    "share",
+    [
+        lambda d: d["k"] / d["n"],
+        lambda d: (d["k"] / d["n"]).round(2),
+        lambda d: 100 * d["k"] / d["n"],
+        lambda d: (100 * d["k"] / d["n"]).round(),
+    ],
+)
+@pytest.mark.parametrize("family", ["ordinal", "gee"])
+def test_a_proportion_with_its_trials_as_weights_is_refused(family, share):
+    with pytest.raises(mle.InputError, match=r"proportion.*successes"):
+        MODELS[family]("y ~ x", dishes(np.tile([0, 1], 20)).assign(y=share, w=lambda d: d["n"]))
+
+
+def test_the_call_that_the_refusal_advises_is_the_binomial_fit():
+    """Identity: with two groups, the slope is the difference of their pooled logits."""
+    data = dishes(np.tile([0, 1], 20))
+    totals = data.groupby("x").sum()
+    logits = np.log(totals["k"] / (totals["n"] - totals["k"]))
+    assert MODELS["ordinal"]("y ~ x", as_rows(data)).fit().params["x"] == pytest.approx(logits[1] - logits[0], abs=1e-6)
+
+
+@pytest.mark.parametrize("scale", [[0, 0.25, 0.5, 0.75, 1], [0, 0.33, 0.67, 1], [0, 25, 50, 75, 100], [1, 2, 3, 4, 5]])
+def test_a_table_of_counts_of_a_rating_is_no_proportion(scale):
+    data = pd.DataFrame(itertools.product(scale, range(3)), columns=["y", "x"])
+    data["w"] = np.random.default_rng(0).integers(5, 300, len(data))
+    assert len(MODELS["ordinal"]("y ~ x", data).param_names) == len(scale)
