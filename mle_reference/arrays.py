@@ -81,9 +81,15 @@ def quiet(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return wrapper
 
 
-def generator(seed: Seed) -> np.random.Generator:
-    """The random generator for a user's ``seed=``."""
+def generator(seed: Seed, purpose: str = "") -> np.random.Generator:
+    """The random generator for a user's ``seed=``.
+
+    A ``purpose`` gives a whole-numbered seed a stream of its own. The data may have been drawn with that same seed,
+    and numbers that must be independent of them would otherwise repeat them.
+    """
     try:
+        if purpose and isinstance(seed, int | np.integer):
+            seed = np.random.SeedSequence(int(seed), spawn_key=tuple(purpose.encode()))
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.") from None

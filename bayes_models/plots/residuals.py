@@ -12,7 +12,7 @@ from scipy import special
 from bayes_models.plots.labels import name_places, wrapped
 from bayes_models.plots.results import Result, central_fit, fit_of, source_of
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, panels_or, plot
-from mle_reference.arrays import Array, Seed
+from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.fit import Fit
 from mle_reference.results.influence import units_of
@@ -201,7 +201,7 @@ def _cloud(ax: Axes, column: pd.Series, residuals: Array, weights: Array, *, lev
         if len(values) > 60:
             raise InputError(f"{column.name} has {len(values):,} levels, too many to plot the residuals against.")
         slices = codes_of(column, values)
-        x, shown = slices.astype(float), slices + np.random.default_rng(0).uniform(-0.22, 0.22, len(slices))
+        x, shown = slices.astype(float), slices + generator(0, "jitter").uniform(-0.22, 0.22, len(slices))
         name_places(ax, values, 36)
     else:
         x = shown = numbers(column)

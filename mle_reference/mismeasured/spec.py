@@ -153,6 +153,10 @@ class Mismeasured(Spec, Generic[NaiveT]):
     def mean_response(self) -> Values:
         """What marginal effects are of."""
 
+    @abstractmethod
+    def draw_responses(self, params: Array, shift: Array, rng: np.random.Generator) -> Any:
+        """New responses from the naive model at its ``params``, with ``shift`` added to each row's predictor."""
+
     def solve(self, settings: Settings, start: Params | None, options: Mapping[str, Any]) -> Estimate:
         limits.check_settings(settings)
         begin = None if start is None else partial(self.checked, start)
@@ -180,13 +184,13 @@ class Mismeasured(Spec, Generic[NaiveT]):
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, rng, table, arrays = self.checked(params), generator(seed), self.data.copy(), self.arrays
+        values, rng, table, arrays = self.checked(params), generator(seed, "true values"), self.data.copy(), self.arrays
         scaling, (n, k) = self.problem.scaling, arrays.x.shape
         truth = scaling.truth(values, {})
         true = arrays.means @ values[arrays.at.gamma]
         true += rng.standard_normal((n, k)) @ np.linalg.cholesky(truth.cov).T * scaling.unit
-        exact = self.naive.with_data(self.naive.data.assign(**dict(zip(arrays.columns, true.T, strict=True))))
-        table[self.responses[0]] = exact.simulate(values[arrays.naive_at], rng)[self.responses[0]].array
+        shift = (true - arrays.x) @ values[self.slopes_at]
+        table[self.responses[0]] = self.draw_responses(values[arrays.naive_at], shift, rng)
         sd = np.sqrt(Given(scaling.fitted_readings(), truth).errors).T * scaling.unit
         readings = true + sd * rng.standard_normal((n, k))
         self.measured.write(table, readings.T, values[arrays.at.error_var], values[arrays.at.shift], rng)

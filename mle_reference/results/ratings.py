@@ -53,7 +53,7 @@ class RatingFit(Fit):
             lowest, highest = codes + censored, np.where(censored, categories[-1], codes)
         below, above = (cells * (categories < lowest)).sum(axis=1), (cells * (categories > highest)).sum(axis=1)
         within = (cells * ((lowest <= categories) & (categories <= highest))).sum(axis=1)
-        share = generator(seed).random(len(rows))
+        share = generator(seed, "residuals").random(len(rows))
         lower_tail, upper_tail = below + share * within, above + (1 - share) * within
         # The smaller tail keeps its digits.
         size = -special.ndtri(np.maximum(np.minimum(lower_tail, upper_tail), 1e-300))

@@ -69,7 +69,7 @@ class EivSpec(LinearSpec):
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, rng, table = self.vector(params), generator(seed), self.data.copy()
+        values, rng, table = self.vector(params), generator(seed, "true values"), self.data.copy()
         structure = self.structure(values)
         y, *means = predict.Source(structure).draw(rng)
         self.response.write(table, y + self.design.offset)

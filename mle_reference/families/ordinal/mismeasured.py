@@ -14,7 +14,7 @@ from mle_reference.contract.spec import Params, Ratings
 from mle_reference.errors import InputError, unknown
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.cells import RatingCells, RatingRows
-from mle_reference.families.ordinal.predict import averaged_cells
+from mle_reference.families.ordinal.predict import Source, averaged_cells
 from mle_reference.families.ordinal.result import OrdinalFit
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.response import Cells
@@ -105,6 +105,15 @@ class MismeasuredRatings(Mismeasured[OrdinalSpec]):
 
     def estimate_with(self, options: Mapping[str, Any]) -> Estimate:
         return self.estimate(None, **options)
+
+    def draw_responses(self, params: Array, shift: Array, rng: np.random.Generator) -> Any:
+        arrays, rows = self.naive.arrays, self.naive.coding.fitted()
+        source = Source(
+            arrays, replace(rows, offset=rows.offset + shift), [each.codes for each in arrays.levels], params
+        )
+        if source.crossed.any():
+            raise InputError("At these parameters the thresholds are out of order.")
+        return self.response.decode(source.draw(rng), self.data[self.response.name]).array
 
     def mean_response(self) -> Values:
         def probabilities(params: Array, mean: Array, variance: Array) -> Array:

@@ -15,8 +15,9 @@ from mle_reference.contract.spec import Params
 from mle_reference.errors import InputError, choose, unknown
 from mle_reference.families.pig import diagnostics
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.law import Law
+from mle_reference.families.pig.law import Law, draw_counts
 from mle_reference.families.pig.mixed import CountCells
+from mle_reference.families.pig.probability import whole
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.latent.response import Cells, Term
 from mle_reference.latent.search import Settings
@@ -112,6 +113,10 @@ class MismeasuredCounts(Mismeasured[CountSpec]):
         """Given each fitted row's readings, and averaged over any random effects."""
         return self.law(params, *self.rows(self.data, "measured", "population").moments(params, {}))
 
+    def draw_responses(self, params: Array, shift: Array, rng: np.random.Generator) -> Any:
+        arrays = replace(self.naive.arrays, offsets=self.naive.arrays.offsets + shift[:, None])
+        return whole(draw_counts(arrays, params, np.arange(len(shift)), rng)[:, 0])
+
     def mean_response(self) -> Values:
         return lambda params, mean, variance: self.law(params, mean, variance).mean()
 
@@ -171,7 +176,7 @@ class MismeasuredCountFit(MismeasuredFit):
         DataFrame
             One column, with the index of the rows in use.
         """
-        return self.spec.quantile_residuals(self.estimate.values, generator(seed))
+        return self.spec.quantile_residuals(self.estimate.values, generator(seed, "residuals"))
 
     def analysis(self) -> None:
         """Refuse the analysis, whose tests take the covariates as exact."""
