@@ -89,7 +89,7 @@ def chain_diagnostics(draws: Array) -> tuple[float, float, float, float]:
 def smoothed_weights(log_ratios: Array) -> tuple[Array, Array]:
     """Pareto-smoothed, normalised log-weights for (units, draws) log-ratios, and each unit's k."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.filterwarnings("ignore", module="arviz")  # the caller reports each k
         if _OLD:
             return az.psislw(log_ratios)
         from arviz_stats.base import array_stats

@@ -2,7 +2,6 @@
 
 import base64
 import platform
-import warnings
 from collections.abc import Iterator
 from importlib import import_module, metadata
 from importlib.resources import files
@@ -13,7 +12,7 @@ import jinja2
 from markupsafe import Markup
 
 from bayes_models.plots.results import Checked, Result
-from mle_reference.errors import FitWarning, InputError
+from mle_reference.errors import InputError, muted
 from mle_reference.files import PathLike, write_text
 from mle_reference.results.summary import Section, section_html
 
@@ -25,8 +24,7 @@ def write_report(check: Checked, sections: list[Section], path: PathLike) -> Non
     source = (files("bayes_models.checking") / "report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     posterior, omitted = check.posterior, list[str]()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the page has the same doubts in its notes
+    with muted():  # the page has the same doubts in its notes
         figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted)]
         details = [section for section in check.fit.summary().sections[1:] if section.heading != "Notes"]
     comparison = [section for section in sections if section.heading != "Priors"]

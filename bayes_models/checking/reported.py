@@ -1,6 +1,5 @@
 """What a fit reports beside its estimates, against the graph's own: standard errors, predictions, latent variables."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from bayes_models.graphs.base import Graph, IncomparableError, LatentMeans, Pred
 from bayes_models.search.mode import Mode, moved_to, on_saddle
 from bayes_models.search.surface import FixedPoint, derive
 from mle_reference.arrays import Array
-from mle_reference.errors import FitWarning, InputError
+from mle_reference.errors import InputError, muted
 from mle_reference.results.fit import Fit
 
 MOST_ERROR_GAP = 0.01  # relative, and between two correlations
@@ -86,8 +85,7 @@ def _derived(graph: Graph, fit: Fit, mode: Mode, root: Array, rng: np.random.Gen
         tensors += [item.values if isinstance(item, Prediction) else item.mean, item.variance, item.floor]
     found = derive(x, fixed_points, tensors, mode.x, root)
     predictions, latent = [], []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the user did not ask for these rows
+    with muted():  # the user did not ask for these rows
         for k, item in enumerate(items):
             (values, changes), (variance, _), (floor, _) = found[3 * k : 3 * k + 3]
             if isinstance(item, Prediction):

@@ -1,6 +1,5 @@
 """The cross-check: do the two engines give the same results, and can the Wald intervals be trusted?"""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,7 +19,7 @@ from bayes_models.search.mode import Mode, highest
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import FitWarning, InputError, flag, listing, warn_of
+from mle_reference.errors import InputError, flag, listing, muted, warn_of
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
@@ -153,8 +152,7 @@ def _loglike(fit: Fit, claim: Claim) -> float:
     if not claim.outside or not np.isfinite(fit.llf):
         return fit.llf
     rule = {key: fit.options[key] for key in ("nodes", "adaptive")} if fit.options.get("adaptive") is False else {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted():
         return fit.model.loglike(claim.values, **rule)  # type: ignore[attr-defined]
 
 

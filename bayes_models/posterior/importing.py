@@ -1,6 +1,5 @@
 """Draws from PyMC's own samplers, as this library's record."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from bayes_models.posterior.draws import Draws, Latent
 from bayes_models.stack import groups_of
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
-from mle_reference.errors import FitWarning, InputError, listing
+from mle_reference.errors import InputError, listing, muted
 from mle_reference.results.fit import Fit
 
 
@@ -41,8 +40,7 @@ def draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
 
 def reference_fit(model: Model) -> Fit | None:
     """The default fit, if there is one. Its doubts are not a posterior's."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted():
         try:
             return model.fit()
         except InputError:

@@ -28,7 +28,7 @@ def read_r(raw: bytes, request: Request) -> pd.DataFrame:
     workspace = raw.startswith(b"RD")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of parts that no table has
+            warnings.filterwarnings("ignore", module="rdata")  # of parts that no table has
             parsed = rdata.parser.parse_data(raw, extension=".rda" if workspace else ".rds")
     except (NotImplementedError, RecursionError, LookupError, ValueError, AssertionError, TypeError) as error:
         if isinstance(error, KeyError | RecursionError) or "Type" in str(error):

@@ -17,7 +17,7 @@ import joblib
 import numpy as np
 
 from mle_reference.arrays import quiet
-from mle_reference.errors import FitWarning, InputError
+from mle_reference.errors import InputError, muted
 from mle_reference.resampling.checkpoint import Record
 
 Task = Callable[[np.random.Generator], Record]
@@ -31,8 +31,7 @@ _CONNECT_SECONDS = 20
 def replicate(task: Task, seed: int, number: int) -> tuple[int, Record]:
     """Run one replicate. Data that cannot be fitted are an outcome, not an error."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted():
         try:
             return number, task(rng)
         except InputError as error:
@@ -74,7 +73,7 @@ def _in_pool(task: Task, seed: int, numbers: list[int], cores: int) -> Results:
             yield result
     finally:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # joblib remarks on the tasks that an interruption cancels
+            warnings.filterwarnings("ignore", module="joblib")  # it remarks on the tasks that an interruption cancels
             results.close()
 
 

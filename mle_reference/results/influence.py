@@ -1,6 +1,5 @@
 """How much each cluster moves the estimates, by fitting again without it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, FitWarning, InputError, choose, listing, warn_of
+from mle_reference.errors import Doubt, InputError, choose, listing, muted, warn_of
 from mle_reference.tables.columns import groups_of, label, numbers
 
 MAX_FITS = 5_000
@@ -84,8 +83,7 @@ def _without(spec: Spec, rows: Array, counts: str | None) -> pd.DataFrame:
 def _estimates(model: Model, found: Estimate, table: pd.DataFrame) -> Array:
     """The estimates for another table, with NaN for those that it does not give in the same sense."""
     nothing = np.full(len(found.names), np.nan)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with muted():
         try:
             other = model.with_data(table)
             if other.spec.reference_levels() != model.spec.reference_levels():

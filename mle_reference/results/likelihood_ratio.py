@@ -1,13 +1,12 @@
 """The likelihood-ratio test of two fits."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import FitWarning, InputError, warn_of
+from mle_reference.errors import InputError, muted, warn_of
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.tables.columns import label
@@ -50,8 +49,7 @@ def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
     small, large, notes = smaller.spec, larger.spec, []
     df = _added_parameters(small, large)
     if (rule := large.common_rule(larger.estimate, small, smaller.estimate)) is not None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # the user has had these from the first fits
+        with muted():  # the user has had these from the first fits
             smaller, larger = (fit_alike(fit, fit.model, **rule) for fit in (smaller, larger))
         _require_maxima(smaller, larger)
         keywords = ", ".join(f"{name}={value!r}" for name, value in rule.items())
