@@ -13,7 +13,7 @@ from bayes_models.posterior.predictive import replicated
 from bayes_models.sampling.target import Target
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, flag, warn_of
+from mle_reference.errors import Doubt, InputError, flag, repeated, warn_of
 from mle_reference.tables.columns import as_frame
 
 
@@ -46,7 +46,7 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
     """
     graph, integrated = graph_of(model), flag("integrated", integrated)
     if graph.integrated_only and not integrated:
-        raise InputError(f"{graph.integrated_only} Use integrated=True.")
+        raise InputError(f"{graph.integrated_only} Use ``integrated=True``.")
     within = pm.Model.get_context(error_if_none=False)
     return graph.build(graph.priors(priors), graph.table(integrated), integrated, within)
 
@@ -170,8 +170,15 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
         values = np.concatenate(target.program.outputs(target.summit.x[None]))
         converged, notes, extra = target.summit.converged, target.program.notes, {}
     if not converged:
-        notes = (*notes, Doubt("The search for the mode did not converge. There may be no finite mode."))
+        notes = (
+            *notes,
+            Doubt(
+                "The search for the mode did not converge. There may be no finite mode.",
+                "mode_not_converged",
+                severity="error",
+            ),
+        )
     warn_of(notes)
     result = pd.Series(values, list(model.param_names), name="mode")
-    result.attrs = {"converged": converged, "notes": tuple(map(str.__str__, notes)), **extra}
+    result.attrs = {"converged": converged, "notes": repeated(notes), **extra}
     return result

@@ -19,27 +19,35 @@ _MARK = "``"
 class Message(str):
     """Plain text that knows which of its words are Python, so that the command line can put its options there.
 
-    It is written with double backquotes round those words, as in a docstring, and reads without them.
+    It is written with double backquotes round those words, as in a docstring, and reads without them. Where the words
+    alone would be ambiguous, the full call follows in angle brackets: ``scale= <means(scale=)>``.
     """
 
     marked: str
 
     def __new__(cls, text: str) -> Self:
         marked = marked_text(text)
-        pieces = marked.split(_MARK)
-        self = super().__new__(cls, "".join(pieces) if len(pieces) % 2 else marked)
+        self = super().__new__(cls, "".join(shown for shown, _ in _pieces(marked)))
         self.marked = marked
         return self
 
     def worded(self, translate: Callable[[str], str]) -> str:
         """The text, with each piece of Python replaced by its translation."""
-        pieces = self.marked.split(_MARK)
-        if len(pieces) % 2 == 0:
-            return str(self)
-        return "".join(translate(piece) if i % 2 else piece for i, piece in enumerate(pieces))
+        return "".join(shown if python is None else translate(python) for shown, python in _pieces(self.marked))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes, and pandas copies a table's attrs at every step
+
+
+def _pieces(marked: str) -> Iterator[tuple[str, str | None]]:
+    """Each stretch of a message as it reads, with the Python that it stands for, if any."""
+    pieces = marked.split(_MARK)
+    for i, piece in enumerate(pieces if len(pieces) % 2 else [marked]):
+        if i % 2 and piece.endswith(">") and " <" in piece:
+            shown, _, python = piece[:-1].rpartition(" <")
+            yield shown, python
+        else:
+            yield piece, piece if i % 2 else None
 
 
 def marked_text(text: object) -> str:
@@ -251,7 +259,7 @@ class _KeywordError(InputError, TypeError):
 
 # Keywords that are no slips of the pen, and whose nearest neighbours would mislead.
 _ELSEWHERE = {
-    "missing": "There is no keyword 'missing' here. Declare missing codes with mle.read_table(..., missing=).",
+    "missing": "There is no keyword 'missing' here. Declare missing codes with ``mle.read_table(..., missing=)``.",
     "sampling_weights": (
         "There is no keyword 'sampling_weights' here: only the model OrdinalGEE takes it. Do not give a survey's "
         "weights as frequencies, which would make the standard errors far too small."

@@ -87,8 +87,10 @@ def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
     if new.names == saved.names and not (np.abs(new.values - saved.values) > 0.01 * saved.errors).any():
         return replace(saved, covariance=replace(new.covariance, matrix=saved.covariance.matrix))
     note = Doubt(
-        "The release that saved this fit read its formula wrongly or missed its maximum, so the model was fitted again "
-        "on opening, and the numbers differ from the saved ones. Draw any posterior of it again too."
+        "The release that saved this fit read its formula wrongly or missed its maximum, so the model was fitted "
+        "again on opening, and the numbers differ from the saved ones.",
+        "refitted_on_opening",
+        advice="Draw any posterior of it again too.",
     )
     warn_of([note])
     return replace(new, notes=(*new.notes, note))

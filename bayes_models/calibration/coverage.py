@@ -11,7 +11,7 @@ from bayes_models.calibration.draws import posterior_draws, prior_record, resolv
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
-from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
+from mle_reference.errors import InputError, Note, choose, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint, run_of
 from mle_reference.resampling.result import Simulated, formula_fact
@@ -23,9 +23,11 @@ from mle_reference.results.summary import Section, Summary
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FINITE_POPULATION = (
-    "Each replicate draws new responses, and not a new sample of one population. The finite-population correction does "
-    "not apply to that, so these intervals are too narrow for it. Leave population= out to calibrate."
+_FINITE_POPULATION = Note(
+    "Each replicate draws new responses, and not a new sample of one population. The finite-population correction "
+    "does not apply to that, so these intervals are too narrow for it.",
+    "finite_population",
+    advice="Leave ``population=`` out to calibrate.",
 )
 
 
@@ -233,28 +235,42 @@ class Calibration(Simulated):
         )
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What you must know about this study."""
         records, notes, table = self._run.records, self._run.notes(), self.table()
         for method in self.intervals:
             rows = table.loc[method]
             if errors := [record[f"{method} error"] for record in records if f"{method} error" in record]:
                 note = f"The {method} interval failed in {len(errors):,} replicates, first with: {errors[0]}"
-                notes.append(Doubt(note) if len(errors) > len(records) / 20 else note)
+                notes.append(Note(note, "interval_failed").as_doubt(len(errors) > len(records) / 20))
             gap = (rows["coverage"] - self.level) / np.sqrt(self.level * (1 - self.level) / rows["used"])
             for word, which in (("less", gap < -3), ("more", gap > 3)):
                 if which.any():
                     shown = listing(f"{name} ({100 * share:.1f}%)" for name, share in rows["coverage"][which].items())
-                    notes.append(f"The {method} interval covers clearly {word} than {100 * self.level:g}% for {shown}.")
+                    notes.append(
+                        Note(
+                            f"The {method} interval covers clearly {word} than {100 * self.level:g}% for {shown}.",
+                            "coverage_off",
+                            parameters=rows.index[which],
+                        )
+                    )
         if (survey := self.fit.spec.survey) is not None and survey.fraction.any():
             notes.append(_FINITE_POPULATION)
         if (table["used"] < len(records)).any():
             notes.append(
-                "Coverage is among the replicates that gave an interval (used). A Wald interval does not exist on a "
-                "boundary. coverage_all counts every replicate without one as a miss."
+                Note(
+                    "Coverage is among the replicates that gave an interval (used). A Wald interval does not exist on "
+                    "a boundary. coverage_all counts every replicate without one as a miss.",
+                    "intervals_missing",
+                )
             )
         if unmixed := sum(not record.get("mixed", True) for record in records):
-            notes.append(f"The chains failed their checks in {unmixed:,} replicates, whose intervals are kept.")
+            notes.append(
+                Note(
+                    f"The chains failed their checks in {unmixed:,} replicates, whose intervals are kept.",
+                    "replicates_unmixed",
+                )
+            )
         return tuple(notes)
 
     def summary(self) -> Summary:

@@ -17,7 +17,7 @@ from scipy import stats
 from bayes_models.calibration.draws import posterior_draws, prior_draw, prior_record, resolved_priors
 from mle_reference.arrays import Array, Seed, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, choose, listing
+from mle_reference.errors import InputError, Note, choose, listing, repeated
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
@@ -194,13 +194,16 @@ class RankCheck(Simulated):
         return list(self._table.index[self._table["p"] < limit])
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What you must know about this study."""
-        notes = list(map(str.__str__, self._run.notes()))
+        notes = list(repeated(self._run.notes()))
         if not self.model.spec.units:
             notes.append(
-                "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not uniform "
-                "may show the approximation and not a fault of the sampler."
+                Note(
+                    "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not "
+                    "uniform may show the approximation and not a fault of the sampler.",
+                    "quasi_posterior",
+                )
             )
         return tuple(notes)
 

@@ -28,10 +28,12 @@ def claims(fit: Fit, estimates: Given, errors: Given, decimals: Decimals) -> tup
     """Of the estimates, and of their standard errors."""
     names = fit.model.param_names
     if estimates is None and errors is None and decimals is not None:
-        raise InputError("decimals= says how estimates= or standard_errors= were rounded, so it needs them.")
+        raise InputError(
+            "``decimals=`` says how ``estimates=`` or ``standard_errors=`` were rounded, so it needs them."
+        )
     for keyword, numbers in (("estimates", estimates), ("standard_errors", errors)):
         if numbers is not None and (not isinstance(numbers, Mapping | pd.Series) or not len(numbers)):
-            raise InputError(f"{keyword}= must give numbers by name, such as {{{names[0]!r}: 1.5}}.")
+            raise InputError(f"``{keyword}=`` must give numbers by name, such as {{{names[0]!r}: 1.5}}.")
     places = decimals if isinstance(decimals, Mapping) else dict.fromkeys(() if decimals is None else names, decimals)
     slack = np.zeros(len(names))
     for name, count in places.items():

@@ -5,13 +5,13 @@ from scipy import stats
 
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.sensitivity import NOTABLE
-from mle_reference.errors import listing
+from mle_reference.errors import Note, listing
 from mle_reference.results.fit import Fit
 
 _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 
 
-def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
+def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
     """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
     table, wald, draws = posterior.table(), fit.conf_int(), posterior.draws
     pull = posterior.prior_sensitivity()
@@ -37,11 +37,21 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
                 fit.status.get(name, ""), "has no se"
             )
             rests = ", and rests on the prior" * (fit.status.get(name) == "unbounded")
-            notes.append(f"{name} {state}, so it has no Wald interval. The posterior's is {interval}{rests}.")
+            notes.append(
+                Note(
+                    f"{name} {state}, so it has no Wald interval. The posterior's is {interval}{rests}.",
+                    "no_wald_interval",
+                    parameters=name,
+                )
+            )
         elif traits:
             usual = "{:.4g} to {:.4g}".format(*wald.loc[name])
             notes.append(
-                f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and Wald's {usual}."
+                Note(
+                    f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and Wald's {usual}.",
+                    "posterior_differs",
+                    parameters=name,
+                )
             )
     # A quasi-posterior rests on the same large-sample argument as the Wald interval, so it cannot vouch for it.
     meaning = (
@@ -49,4 +59,4 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[str]:
         if np.isfinite(fit.llf)
         else f"which does not show that the {'rows' if fit.model.family == 'eiv' else 'clusters'} suffice"
     )
-    return notes or [f"Every posterior is close to its normal approximation, {meaning}."]
+    return notes or [Note(f"Every posterior is close to its normal approximation, {meaning}.", "posterior_normal")]

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_models.checking.report import write_report
 from bayes_models.posterior.result import Posterior, prior_section, sampler_facts
 from mle_reference.contract.model import Model
+from mle_reference.errors import Note
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
@@ -33,7 +34,7 @@ class CrossCheck:
         The graph's maximum log-likelihood.
     table : DataFrame
         By parameter: estimate, se, mode, gap, the graph's se, the posterior's mean and sd, and both intervals.
-    notes : tuple of str
+    notes : tuple of Note
     fit : Fit
     posterior : Posterior or None
         None with ``draws=0``.
@@ -45,7 +46,7 @@ class CrossCheck:
     shortfall: float
     mode_llf: float
     table: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     fit: Fit
     posterior: Posterior | None
     parts: pd.DataFrame

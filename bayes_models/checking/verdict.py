@@ -19,7 +19,7 @@ from bayes_models.search.mode import Mode, highest
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, flag, listing, muted, warn_of
+from mle_reference.errors import InputError, Message, Note, flag, listing, muted, repeated, warn_of
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
@@ -128,7 +128,7 @@ def crosscheck(
         verdict, reason = "disagree", _disagreement(graph, fit, parts, claim, claimed_errors, shortfall)
     else:
         verdict, reason = ("inconclusive", obstacle) if obstacle else ("agree", _agreement(parts, claim, shortfall))
-    kept = tuple(dict.fromkeys(map(str.__str__, notes)))
+    kept = tuple(dict.fromkeys(repeated(notes)))
     largest = float(np.nanmax(gaps)) if not np.isnan(gaps).all() else np.nan
     return CrossCheck(verdict, reason, largest, shortfall, mode.loglike, table, kept, fit, posterior, table_of(parts))
 
@@ -136,7 +136,7 @@ def crosscheck(
 def _require_own(model: Model, fit: object) -> None:
     if not isinstance(fit, Fit):
         raise InputError(
-            f"fit must be the result of model.fit(), not a {type(fit).__name__}. For numbers use estimates=."
+            f"fit must be the result of ``model.fit()``, not a {type(fit).__name__}. For numbers use ``estimates=``."
         )
     other = fit.model
     if other is not model and not (
@@ -208,13 +208,25 @@ def _table(fit: Fit, mode: Mode, gaps: Array, graph_errors: Array, claim: Claim,
     return table.assign(graph_se=graph_errors).rename_axis("parameter")
 
 
-def _left_out(fit: Fit, claim: Claim, errors: Claim) -> list[str]:
+def _left_out(fit: Fit, claim: Claim, errors: Claim) -> list[Note]:
     names, notes = fit.params.index, []
     for what, own in (("estimate", claim), ("standard error", errors)):
         if not own.given.all():
-            notes.append(f"No {what} was given for {listing(names[~own.given])}, so the fit's own stood in.")
+            notes.append(
+                Note(
+                    f"No {what} was given for {listing(names[~own.given])}, so the fit's own stood in.",
+                    "claim_missing",
+                    parameters=names[~own.given],
+                )
+            )
     if errors.outside and (held := errors.given & fit.estimate.marked("boundary")).any():
-        notes.append(f"The given standard error of {listing(names[held])} is not checked: on a boundary there is none.")
+        notes.append(
+            Note(
+                f"The given standard error of {listing(names[held])} is not checked: on a boundary there is none.",
+                "claim_unchecked",
+                parameters=names[held],
+            )
+        )
     return notes
 
 
@@ -252,10 +264,12 @@ def _disagreement(
         reason = f"The check of the {first} fails. {parts[first].worst}"
         given, near = errors, parts[first].gap <= 0.5
     if given.outside and first in ("estimates", "log-likelihood", "standard errors"):
-        cause = "If they were rounded, say to how many places with decimals=." * bool(near and not given.slack.any())
+        cause = "If they were rounded, say to how many places with ``decimals=``." * bool(
+            near and not given.slack.any()
+        )
     elif first in ("built graph", "sampled density"):
         cause = "The Bayesian engine is wrong here, so do not report its results."
     else:
         cause = graph.approximation(fit) or _ONE_IS_WRONG
     rest = f"It also fails for the {listing(name for name in others if name != 'log-likelihood')}."
-    return " ".join(filter(None, [reason, cause, rest if set(others) - {"log-likelihood"} else ""]))
+    return Message(" ".join(filter(None, [reason, cause, rest if set(others) - {"log-likelihood"} else ""])))

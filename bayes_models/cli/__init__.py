@@ -65,7 +65,7 @@ def _run(arguments: list[str]) -> int:
     def say(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in said:
             said.add(str(message))
-            print(f"Warning: {in_options(str(message), command)}", file=sys.stderr)
+            print(f"Warning: {in_options(message, command)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
@@ -77,7 +77,7 @@ def _run(arguments: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except InputError as error:
-        print(f"Error: {in_options(str(error), command)}", file=sys.stderr)
+        print(f"Error: {in_options(error, command)}", file=sys.stderr)
     except MemoryError:
         print("Error: There is not enough memory. Use fewer rows, terms or draws.", file=sys.stderr)
     return _UNUSABLE

@@ -1,61 +1,66 @@
-"""The library's advice, reworded so that it can be followed on the command line."""
+"""The library's advice in the command line's words.
+
+A note or an error knows which of its words are Python (`Message`). Each such piece becomes the option or the command
+that stands for it, and nothing else in the text is touched.
+"""
 
 import ast
-import re
 import shlex
+from collections.abc import Iterable
 from typing import Any
 
 from bayes_models.cli import options as o
+from bayes_models.options.option import Option
+from mle_reference.errors import Message, marked_text
 
+
+def _flags(options: Iterable[Option]) -> dict[str, str]:
+    return {option.keyword: option.flag.partition("/")[0] for option in reversed(list(options))}
+
+
+_OF_FAMILIES = [option for family in o.FAMILIES.values() for option in family.model + family.fit]
+# A keyword's flag, by the function that takes it. One that stands alone is first of all a model's.
 _FLAGS = {
-    option.keyword: option.flag.partition("/")[0]
-    for group in (
-        (*o.TABLE_SETTINGS, o.NULL, *o.RUNS, *o.CHECK, *o.READING[::-1]),
-        *(family.model + family.fit for family in o.FAMILIES.values()),
-    )
-    for option in group
+    "": _flags([*_OF_FAMILIES, *o.READING, *o.CHECK, *o.RUNS, o.NULL, *o.TABLE_SETTINGS]),
+    "mle.read_table": _flags(o.READING),
+    "conf_int": _flags(o.FIT_INTERVALS),
+    "means": _flags(o.TABLE_SETTINGS),
+    "calibrate": _flags(o.CALIBRATE),
 }
-_VALUE = r"True|False|'[^']*'|\{(?:[^{}]|\{[^{}]*\})*\}|\[[^\[\]]*\]|-?\d+(?:\.\d+)?"
-_KEYWORD = re.compile(rf"(?<![-\w'=])({'|'.join(_FLAGS)})=({_VALUE}|(?![\w\[{{]))")
-_INTERVAL = re.compile(r"(?:fit\.)?conf_int\(method='(\w+)'\)")
-# Advice that is not of the form keyword=value.
-_PHRASES = {
-    r" \(--levels on the command line\)": "",
-    r"mle\.read_table\(\.\.\., (\w+=)\)": r"\1",
-    r"(?<=missing=) when reading the file": "",
-    r"\bRaise draws or target_accept\b": "Raise draws=",
-    r"\bRaise maxiter\b(?!=)": "Raise maxiter=",
-    r"\bPrefer 'exchangeable'": "Prefer correlation='exchangeable'",
-    r"\bcrosscheck with draws=": "bayes-models check with draws=",
-    r"\bmodel\.fit\(\)": "bayes-models fit",
-    r"\bmle\.bootstrap\b(?!\()": "bayes-models bootstrap",
-    r"\bbm\.(?:sample|crosscheck)\b(?!\()": "bayes-models check",
-    r"\bwald_test or a profile interval": "conf_int(method='profile')",
-    r"(?<=\)) or 'profile'": " or conf_int(method='profile')",
-    r"\bweights='(equal|proportional)'": r"--average \1",
-    r"\bscale='(latent|response)', or contrast\([^)]*\)": r"--on \1",
-    r"\bscale=('\w+') is for ratings(.*)leave scale= out": r"--on \1 is for ratings\2leave --on out",
-    r"\bas in (contrast\(.*\)), and name the other covariates in marginal_effects": (
-        r"with --pairwise and --at, and name the other covariates in --effects"
-    ),
-    r"give numbers or an ordered Categorical": "give numbers",
-    r"Choose them with names=": "Choose them with bayes-models calibrate --only",
+_COMMANDS = {
+    "model.fit()": "bayes-models fit",
+    "mle.bootstrap": "bayes-models bootstrap",
+    "mle.lr_test": "bayes-models bootstrap with --null",
+    "bm.sample": "bayes-models check",
+    "bm.crosscheck": "bayes-models check",
+    "fit.influence()": "--influence",
+    "category_shares()": "--shares",
+    "analysis()": "--analysis",
+    "contrast": "--pairwise with --at",
+    "marginal_effects": "--effects",
 }
-# What no option offers: a call such as descriptives(), or a keyword such as integrated=True.
-_PYTHON_ONLY = re.compile(r"(?<![\w'.])(?:[a-z_]+\.)*[a-z_]+(?:\(\)|=(?:True|False)\b)")
 
 
-def in_options(message: str, command: str = "fit") -> str:
-    """``message`` with options in place of keywords, for someone who has run ``command``."""
-    for phrase, replacement in _PHRASES.items():
-        message = re.sub(phrase, replacement, message)
-    elsewhere = "" if command in ("fit", "check") else "bayes-models fit with "
-    message = _INTERVAL.sub(rf"{elsewhere}--interval \1", message)
-    return _PYTHON_ONLY.sub(r"\g<0> in Python", _KEYWORD.sub(_option, message))
+def in_options(message: object, command: str = "fit") -> str:
+    """A note, warning or error with options in place of keywords, for someone who has run ``command``."""
+    return Message(marked_text(message)).worded(lambda python: _translated(python, command))
 
 
-def _option(match: re.Match[str]) -> str:
-    flag, value = _FLAGS[match[1]], match[2]
+def _translated(python: str, command: str) -> str:
+    if not python or python in _COMMANDS:
+        return _COMMANDS.get(python, "")
+    function, setting = "", python
+    if python.endswith(")") and "=" not in python.partition("(")[0]:
+        function, _, setting = python[:-1].removeprefix("fit.").partition("(")
+    keyword, _, value = setting.removeprefix("..., ").partition("=")
+    if (flag := _FLAGS.get(function, {}).get(keyword)) is None:
+        return f"{python} in Python"
+    elsewhere = {"conf_int": "fit", "calibrate": "calibrate"}.get(function, command)
+    here = elsewhere == command or (elsewhere, command) == ("fit", "check")
+    return ("" if here else f"bayes-models {elsewhere} with ") + _option(flag, value)
+
+
+def _option(flag: str, value: str) -> str:
     if value == "False":
         return f"--no-{flag[2:]}"
     if value in ("True", "", "[...]"):
@@ -69,4 +74,6 @@ def _option(match: re.Match[str]) -> str:
 def _typed(value: Any) -> str:
     if isinstance(value, dict):
         return ",".join(f"{name}={_typed(item)}" for name, item in value.items())
-    return ",".join(map(_typed, value)) if isinstance(value, list) else str(value)
+    if isinstance(value, list):
+        return ",".join(map(_typed, value))
+    return "" if value is ... else str(value)

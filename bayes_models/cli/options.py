@@ -6,7 +6,7 @@ from typing import Any
 
 from bayes_models.options import values
 from bayes_models.options.option import MANY, Family, Option, switch
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, marked_text
 from mle_reference.families import FAMILIES as KEYS
 
 
@@ -18,7 +18,7 @@ def keywords(options: Sequence[Option], given: Mapping[str, Any]) -> dict[str, A
             try:
                 found[option.keyword] = option.convert(value) if option.convert else value
             except InputError as error:
-                raise InputError(f"{option.flag}: {error}") from None
+                raise InputError(f"{option.flag}: {marked_text(error)}") from None
     return found
 
 

@@ -76,7 +76,7 @@ def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *s
 def _with_options(summary: Any, advise: Callable[[str], str]) -> str:
     """A summary whose notes suggest options, not keywords."""
     if not isinstance(summary, Summary):
-        return advise(str(summary))
+        return str(summary)
     return Summary(summary.heading, [replace(s, sentences=[*map(advise, s.sentences)]) for s in summary.sections])
 
 

@@ -32,7 +32,7 @@ from bayes_models.graphs.given import resolve
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 from bayes_models.search.mode import Mode, climb, covariance_root
 from bayes_models.search.surface import FixedPoint, Objective
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -66,7 +66,7 @@ class Sampled:
     # all columns of a variable that `declare.mingle` marks.
     standardised: Mapping[str, str] = field(default_factory=dict)
     recorded: tuple[str, ...] = ()  # variables, beside the parameters, whose draws `Graph.latent_draws` gets
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,7 @@ class Graph(ABC, Generic[SpecT]):
         """Those variables, given the draws of all that has a prior and of `Sampled.recorded`."""
         return {name: draws[name] for name in self.latent_axes() if name in draws}
 
-    def notes_on(self, params: Array) -> tuple[str, ...]:
+    def notes_on(self, params: Array) -> tuple[Note, ...]:
         """What the user must know about a posterior with these (draws, parameters)."""
         return ()
 
@@ -223,7 +223,7 @@ class Graph(ABC, Generic[SpecT]):
         variables, unless it is `integrated_only`.
         """
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         """Notes on how this fit and this graph were made comparable."""
         return ()
 

@@ -70,8 +70,8 @@ class Scope:
         columns = {self.data_name(key): _exact(values) for key, values in table.columns.items() if values.size}
         if any(name not in graph for name in columns):
             raise InputError(
-                "The PyMC model in context holds no rows of this model. Call set_data within "
-                "`with bm.build(model):`, and for a model with random effects not with integrated=True."
+                "The PyMC model in context holds no rows of this model. Call set_data within `with bm.build(model):`, "
+                "and for a model with random effects not with ``integrated=True``."
             )
         sound = np.all([np.isfinite(v.reshape(len(v), -1)).all(axis=1) for v in columns.values()], axis=0)
         if not sound.all():

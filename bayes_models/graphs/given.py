@@ -26,7 +26,9 @@ def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[
     if isinstance(given, str) and given in ("flat", "default"):
         return dict.fromkeys(defaults, FLAT) if given == "flat" else dict(defaults)
     if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"priors= must be a dict by parameter name, such as {{'x': 'Normal(0, 1)'}}, not {given!r}.")
+        raise InputError(
+            f"``priors=`` must be a dict by parameter name, such as {{'x': 'Normal(0, 1)'}}, not {given!r}."
+        )
     priors, hyperpriors = dict(defaults), dict[str, Prior]()
     # A posterior's own priors list its hyperpriors, which come back with the priors that use them.
     given = {key: value for key, value in (given or {}).items() if not isinstance(value, Prior) or value.origin is None}

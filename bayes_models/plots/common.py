@@ -291,7 +291,10 @@ def _chosen(known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> lis
     for name in chosen:
         choose("parameter", name, known)
     if not 0 < len(chosen) <= most:
-        raise InputError(f"This plot shows 1 to {most} parameters, not {len(chosen):,}. Choose them with names=.")
+        raise InputError(
+            f"This plot shows 1 to {most} parameters, not {len(chosen):,}. Choose them with ``names= "
+            "<calibrate(names=)>``."
+        )
     return chosen
 
 

@@ -82,7 +82,9 @@ def means(
         distinct(slice(shown, None)),
     )
     if len(groups) > _MOST_LINES:
-        raise InputError(f"by= makes {len(groups)} lines; the limit is {_MOST_LINES}. Choose some levels with at=.")
+        raise InputError(
+            f"``by=`` makes {len(groups)} lines; the limit is {_MOST_LINES}. Choose some levels with ``at=``."
+        )
     cells = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(groups), len(places), len(outcomes), 3)
     # The values of a number stand at their own distances, and levels at equal ones.
     values = pd.Series([place[0] for place in places])

@@ -134,7 +134,7 @@ def influence(result: Result, group: str | None = None, *, only: Any = None, ax:
     Figure
     """
     if (fit := fit_of(result)) is None:
-        raise InputError("This plot needs the reference fit, and there is none: model.fit() says why.")
+        raise InputError("This plot needs the reference fit, and there is none: ``model.fit()`` says why.")
     moves = (fit.influence(group, only=only) / fit.bse).loc[:, np.isfinite(fit.bse)].dropna(axis=1, how="all")
     if moves.empty:
         raise InputError("No fit without a cluster has finite estimates, so there is no influence to show.")

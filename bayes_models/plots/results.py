@@ -54,7 +54,9 @@ def posterior_of(result: object) -> "Posterior | None":
 def draws_of(result: object) -> "Posterior":
     """`posterior_of`, for a plot that cannot do without."""
     if (posterior := posterior_of(result)) is None:
-        raise InputError("This plot needs draws: pass the result of bm.sample, or of bm.crosscheck with draws above 0.")
+        raise InputError(
+            "This plot needs draws: pass the result of ``bm.sample``, or of ``bm.crosscheck`` with draws above 0."
+        )
     return posterior
 
 

@@ -124,4 +124,4 @@ def category_shares(result: Result, by: Any = None) -> Figure:
 
 def _require_few(groups: int) -> None:
     if groups > _MOST_GROUPS:
-        raise InputError(f"by= makes {groups:,} groups; a plot holds {_MOST_GROUPS}. Merge some of them.")
+        raise InputError(f"``by=`` makes {groups:,} groups; a plot holds {_MOST_GROUPS}. Merge some of them.")

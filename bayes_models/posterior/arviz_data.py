@@ -89,7 +89,12 @@ def _free_variables(built: pm.Model, named: Numbers, draws: Draws) -> xr.Dataset
             if values is not None and values.ndim:
                 found[variable.name] = values.reshape(*draws.shape, *values.shape[1:])
         elif variable in ancestors(built.observed_RVs):
-            warn_of([Doubt(f"{variable.name} is too large for idata, so PyMC cannot predict from it. Use predict.")])
+            doubt = Doubt(
+                f"{variable.name} is too large for idata, so PyMC cannot predict from it.",
+                "idata_too_large",
+                advice="Use predict.",
+            )
+            warn_of([doubt])
     return _dataset(built, found, _DRAW)
 
 
@@ -114,7 +119,7 @@ def _scores(graph: Graph, draws: Draws) -> Array | None:
 
 def _predictive(built: pm.Model, idata: Any, rng: np.random.Generator) -> xr.Dataset:
     if not built.observed_RVs:
-        raise InputError("With these weights the graph has no rows to predict. Use post.predictive().")
+        raise InputError("With these weights the graph has no rows to predict. Use ``post.predictive()``.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The effect of Potentials")  # ours concern only what idata holds already
         drawn = pm.sample_posterior_predictive(idata, built, random_seed=int(rng.integers(2**31)), progressbar=False)

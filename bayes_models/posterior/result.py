@@ -20,7 +20,7 @@ from bayes_models.posterior.sensitivity import prior_sensitivity
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import Doubt, InputError, choose, flag, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, flag, listing, repeated, warn_of
 from mle_reference.files import PathLike
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
@@ -45,7 +45,7 @@ class Posterior(Effects):
         The default estimate, where there is one.
     priors : dict
         The prior of each parameter, and any hyperpriors.
-    notes : tuple of str
+    notes : tuple of Note
         What you must know about these draws.
     settings : dict
         The sampler's draws, tune, chains, target_accept and seed.
@@ -54,7 +54,7 @@ class Posterior(Effects):
     model: Model
     fit: Fit | None  # the default estimate, where there is one
     priors: Priors
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     settings: Mapping[str, Any]  # draws, tune, chains, target_accept and seed
     record: Draws  # like ``spec``, for this library's own code
 
@@ -101,11 +101,23 @@ class Posterior(Effects):
         record = draws_from(graph, idata, [*graph.optional_priors(), *chosen])
         if absent := [name for name in chosen if name not in record.names]:
             raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
-        notes = [*map(str.__str__, model.notes), *graph.notes_on(record.params)]
+        notes = [*repeated(model.notes), *graph.notes_on(record.params)]
         if graph.latent_axes() and not record.latent:
-            notes.append("These draws hold no latent variables, so whatever depends on those omits their spread.")
+            notes.append(
+                Note(
+                    "These draws hold no latent variables, so whatever depends on those omits their spread.",
+                    "latent_not_drawn",
+                )
+            )
         if record.faults:
-            notes.append(Doubt(f"The chains failed their checks, with {listing(record.faults)}. Do not report them."))
+            notes.append(
+                Doubt(
+                    f"The chains failed their checks, with {listing(record.faults)}.",
+                    "chains_failed",
+                    advice="Do not report them.",
+                    severity="error",
+                )
+            )
         warn_of(notes)
         settings = dict(zip(("chains", "draws"), record.shape, strict=True)) | {"sampler": "PyMC"}
         posterior = cls(model, reference_fit(model), chosen, tuple(notes), settings, record)

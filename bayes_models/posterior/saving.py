@@ -11,6 +11,7 @@ from bayes_models.graphs.priors import Priors, prior_record
 from bayes_models.posterior.arviz_data import draw_groups
 from bayes_models.posterior.draws import Draws
 from mle_reference.contract.model import Model
+from mle_reference.errors import Note
 from mle_reference.files import PathLike, replacing
 from mle_reference.results import saving as records
 from mle_reference.results.fit import Fit
@@ -24,7 +25,7 @@ def save(
     model: Model,
     fit: Fit | None,
     priors: Priors,
-    notes: tuple[str, ...],
+    notes: tuple[Note, ...],
     settings: Mapping[str, Any],
     draws: Draws,
 ) -> None:

@@ -11,7 +11,7 @@ from bayes_models.stack import smoothed_weights
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Pointwise
-from mle_reference.errors import Doubt, InputError, choose, counted, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing, warn_of
 
 _MOST_VALUES, _FEWEST_DRAWS = 50_000_000, 400
 
@@ -25,7 +25,7 @@ class Loo:
     p_loo: float  # the effective number of parameters
     unit: str  # what is left out: "row" or "cluster"
     pointwise: pd.DataFrame  # elpd, pareto_k and weight for each unit
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __repr__(self) -> str:
         head = (
@@ -58,12 +58,14 @@ def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
     if most < _FEWEST_DRAWS:
         raise InputError(f"loo takes at most {_MOST_VALUES // _FEWEST_DRAWS:,} {unit}s. With more, compare by AIC.")
     if most < len(draws.params):
-        notes.append(f"To save memory it used {most:,} evenly spaced draws.")
+        notes.append(Note(f"To save memory it used {most:,} evenly spaced draws.", "thinned"))
     if mixed:
         new = "a new row of a cluster that was seen" if unit == "row" else "a whole new cluster"
-        notes.append(f"That scores the prediction of {new}.")
+        notes.append(Note(f"That scores the prediction of {new}.", "loo_unit"))
     elif model.spec.crossed:
-        notes.append(f"That scores the prediction of a new row whose {listing(model.spec.crossed)} were seen.")
+        notes.append(
+            Note(f"That scores the prediction of a new row whose {listing(model.spec.crossed)} were seen.", "loo_unit")
+        )
     values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)
@@ -73,8 +75,9 @@ def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
         notes.append(
             Doubt(
                 f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} "
-                f"({listing(scorer.index[doubtful])}): they sway the fit so much that "
-                "their scores, and so the total, are too hopeful."
+                f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, "
+                "are too hopeful.",
+                "pareto_k",
             )
         )
     warn_of(notes)

@@ -28,7 +28,7 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
     """
     draws = pd.DataFrame(record.pooled, columns=list(record.names))
     if not priors:
-        raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as priors=.")
+        raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as ``priors=``.")
     # Of a hierarchy only the top is a matter of belief, so only that is scaled.
     top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
     log_prior = sum(log_priors(graph_of(model), priors, record.named(), top).values())

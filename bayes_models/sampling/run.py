@@ -18,7 +18,7 @@ from bayes_models.sampling.target import Target
 from bayes_models.stack import untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, flag, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, flag, listing, repeated, warn_of
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
@@ -129,22 +129,28 @@ def draw(
     if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
         # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
-    notes = [*map(str.__str__, model.notes), *ready.sampled.notes, *ready.target.program.notes]
+    notes = [*repeated(model.notes), *ready.sampled.notes, *ready.target.program.notes]
     run, table = _attempt(ready, settings, rng, progress)
     found = faults(table, run.statistics["diverging"])
     if found and retry and settings.draws * settings.chains >= 400:
         settings = _second_try(ready.graph, settings, table, run.statistics["diverging"])
         notes.append(
-            f"The first run had {listing(found)}, so the sampler ran again, with {settings.draws:,} draws a chain "
-            f"and a target acceptance of {settings.target_accept:g}."
+            Note(
+                f"The first run had {listing(found)}, so the sampler ran again, with {settings.draws:,} draws a chain "
+                f"and a target acceptance of {settings.target_accept:g}.",
+                "sampled_again",
+            )
         )
         run, table = _attempt(ready, settings, rng, progress)
         found = faults(table, run.statistics["diverging"])
     if found:
         notes.append(
             Doubt(
-                f"The chains failed their checks, with {listing(found)}. Do not report this posterior. "
-                "Raise draws or target_accept, give firmer priors, or simplify the model."
+                f"The chains failed their checks, with {listing(found)}.",
+                "chains_failed",
+                advice="Do not report this posterior. Raise ``draws or target_accept <draws=>``, give firmer priors, "
+                "or simplify the model.",
+                severity="error",
             )
         )
     record = _record(ready, run, rng)
@@ -186,8 +192,9 @@ def require_room(graph: Graph, settings: Settings) -> None:
     """Refuse draws that would not fit in memory."""
     if (numbers := _numbers(graph, settings)) > MAX_NUMBERS:
         raise InputError(
-            f"These draws would hold {numbers:,} numbers ({8e-9 * numbers:.1f} GB for one copy); the limit is "
-            f"{MAX_NUMBERS:,}. Ask for fewer draws or chains, or use model.fit(), or crosscheck with draws=0."
+            f"These draws would hold {numbers:,} numbers ({8e-09 * numbers:.1f} GB for one copy); the limit is "
+            f"{MAX_NUMBERS:,}. Ask for fewer draws or chains, or use ``model.fit()``, or ``crosscheck "
+            "<bm.crosscheck>`` with ``draws=0``."
         )
 
 

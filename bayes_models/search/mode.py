@@ -9,6 +9,7 @@ from bayes_models.search.ascent import ascend
 from bayes_models.search.surface import Objective, Surface, Tensor
 from bayes_models.stack import untraced
 from bayes_models.tape.kernel import Array
+from mle_reference.errors import Note
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Mode:
     loglike: float
     converged: bool
     x: Array  # in the search's coordinates
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     spread: Array  # how far each parameter moves within one standard error, also on a boundary
     axes: Array  # columns of one standard error each, in the search's coordinates
     surface: Surface
@@ -42,9 +43,10 @@ def highest(mode: Mode, params: Array) -> Mode:
     other = _summit(mode.surface, moved_to(mode, params, np.inf).x, None)
     if not (other.converged and other.loglike > mode.loglike + 0.005):
         return mode
-    note = (
+    note = Note(
         "The likelihood has more than one maximum. From its neutral start the graph found one that is lower by "
-        f"{other.loglike - mode.loglike:.3g}, so it searched again from the estimate."
+        f"{other.loglike - mode.loglike:.3g}, so it searched again from the estimate.",
+        "several_maxima",
     )
     return replace(other, nodes=mode.nodes, notes=(*mode.notes, note))
 

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from bayes_models.tape import Program, prepare
 from bayes_models.tape.kernel import Array
 from bayes_models.tape.program import Function
+from mle_reference.errors import Note
 
 Tensor = Any
 _STEP = 1e-4  # of central differences, in standard errors
@@ -128,7 +129,7 @@ class Surface:
         return value, gradient[: len(at)]
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         return self._program.notes
 
     def report(self, points: Array) -> list[Array]:

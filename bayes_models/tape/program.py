@@ -17,6 +17,7 @@ from bayes_models.tape.kernel import Array
 from bayes_models.tape.layout import Layout, lay_out
 from bayes_models.tape.recorder import Recorder, Traced
 from bayes_models.tape.trace import UnsupportedError, trace
+from mle_reference.errors import Note
 
 Function = Callable[[Array], tuple[float, Array]]  # a point to the value and gradient there
 Shapes = dict[Any, tuple[int, ...]]  # the inputs, in their order in a point
@@ -56,7 +57,7 @@ class PythonFunction(Op):
 class Program(ABC):
     """The sum of some scalar terms with its gradient, and further outputs, as functions of one flat vector."""
 
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @abstractmethod
     def function(self, whitening: Whitening | None = None) -> Function:
@@ -112,7 +113,9 @@ class _Compiled(Program):
         # Where a Python function does the work, compiling the rest would gain nothing.
         mode = "FAST_COMPILE" if operation == PythonFunction.__name__ else "NUMBA"
         if mode == "NUMBA":
-            self.notes = (f"The graph uses {operation}, so PyTensor compiled it, which is slower.",)
+            self.notes = (
+                Note(f"The graph uses {operation}, so PyTensor compiled it, which is slower.", "compiled_by_pytensor"),
+            )
         x = pt.dvector("x")
         edges = np.cumsum([0, *(int(np.prod(shape)) for shape in inputs.values())]).tolist()
         parts = {

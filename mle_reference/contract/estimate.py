@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.errors import Note
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC, FixedFreedom, Inference, critical
 
@@ -20,7 +21,7 @@ class Estimate:
     covariance: Covariance
     llf: float  # NaN where the model has no likelihood
     converged: bool
-    notes: tuple[str, ...]  # what the user must know about this fit
+    notes: tuple[Note, ...]  # what the user must know about this fit
     options: Mapping[str, Any]  # keywords that make `model.fit` repeat it, as plain JSON values
     status: Mapping[str, str] = field(default_factory=dict)  # "boundary" or "unbounded", by parameter
     details: Mapping[str, Any] = field(default_factory=dict)  # the search's record, as plain JSON values

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Seed
 from mle_reference.contract.spec import Params, Spec
+from mle_reference.errors import Note
 
 FitT = TypeVar("FitT", covariant=True)
 
@@ -60,7 +61,7 @@ class Model(ABC, Generic[FitT]):
         return self.spec.nobs
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What was dropped, set aside or doubted in making the model."""
         return self.spec.notes
 

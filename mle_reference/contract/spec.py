@@ -13,7 +13,7 @@ from mle_reference.arrays import Array, Seed
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.errors import InputError, listing, unknown
+from mle_reference.errors import InputError, Note, listing, repeated, unknown
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
@@ -83,7 +83,7 @@ class Boundary:
 
     count: int
     weights: tuple[float, ...] | None = None  # the chances that 0, 1, … of them come out inside; None for binomial
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 class Spec(ABC):
@@ -109,7 +109,7 @@ class Spec(ABC):
     nobs: Any  # their sum
     weight_columns: tuple[str | None, str | None]  # for rows, and for clusters
     group_columns: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     parameters: tuple[Parameter, ...]
     param_names: tuple[str, ...]
 
@@ -162,9 +162,9 @@ class Spec(ABC):
         total = float(self.frequencies.sum())
         self.nobs = int(total) if total.is_integer() else total
         # What the reader doubted it has warned of already, so here it is a plain note.
-        self.notes = (*map(str.__str__, self.source.attrs["notes"]), *self.selection.notes)
+        self.notes = (*repeated(self.source.attrs["notes"]), *self.selection.notes)
 
-    def declare(self, parameters: Sequence[Parameter], notes: Sequence[str] = ()) -> None:
+    def declare(self, parameters: Sequence[Parameter], notes: Sequence[Note] = ()) -> None:
         self.parameters = tuple(parameters)
         self.param_names = tuple(parameter.name for parameter in parameters)
         if len(set(self.param_names)) < len(parameters):
@@ -172,7 +172,7 @@ class Spec(ABC):
             raise InputError(f"Two parameters would both be called {twice!r}. Rename the column.")
         self.notes = tuple(dict.fromkeys([*self.notes, *self._weight_notes(), *notes]))
 
-    def _weight_notes(self) -> list[str]:
+    def _weight_notes(self) -> list[Note]:
         given = [name for name in self.weight_columns if name is not None]
         notes = []
         for name, clusters in zip(self.weight_columns, ((), self.group_columns), strict=True):

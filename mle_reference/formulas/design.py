@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, floats
-from mle_reference.errors import Doubt, InputError, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
 from mle_reference.formulas.elementwise import Number
 from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepped
 from mle_reference.formulas.labels import Labels
@@ -80,7 +80,7 @@ class Design:
     uses: tuple[tuple[str, ...], ...]  # for each column, the table's columns that it is made from
     aliased: tuple[str, ...]
     aliased_terms: tuple[str, ...]  # the term of each
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     source: Terms
     factor_levels: Mapping[str, list[Any]]
     term_factors: Mapping[str, tuple[Factor, ...]]
@@ -110,8 +110,11 @@ class Design:
             full = recipe.layout.matrix(self._values(evaluator), len(rows))
             _require_finite(full, recipe.layout.names, rows)
             if self.aliased and recipe.gap(full).any():
-                note = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
-                warn_of([Doubt(note)])
+                note = Doubt(
+                    f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here.",
+                    "unseen_combination",
+                )
+                warn_of([note])
             matrix[complete], offset[complete] = full[:, recipe.kept], _offset(recipe.offsets, evaluator)
         return matrix, offset
 
@@ -208,7 +211,10 @@ def build_design(
     evaluator = Evaluator(frame, memory)
     values = {each: evaluator.factor(each) for each in dict.fromkeys(f for term in parsed for f in variables(term))}
     notes = _factor_notes(values, frame, memory)
-    notes += [Doubt(f"{power} adds no power as a term. Write I({power}).") for power in idle_powers(terms.code)]
+    notes += [
+        Doubt(f"{power} adds no power as a term.", "idle_power", advice=f"Write I({power}).")
+        for power in idle_powers(terms.code)
+    ]
 
     layout = Layout(parsed, values, len(frame))
     names, full = layout.names, layout.matrix(values, len(frame))
@@ -223,7 +229,13 @@ def build_design(
     kept = independent[1:] if absorb_intercept else independent
     aliased = tuple(names[j] for j in set_aside)
     if aliased:
-        notes.append(Doubt(f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms."))
+        notes.append(
+            Doubt(
+                f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms.",
+                "aliased",
+                parameters=aliased,
+            )
+        )
     position = {int(j): i for i, j in enumerate(kept)}
     by_term, uses, term_of = {}, {}, {}
     for term, indices in layout.members.items():
@@ -232,7 +244,13 @@ def build_design(
         if members := tuple(position[j] for j in indices if j in position):
             by_term[term.name] = members
         elif not indices and columns_in(str(term)):
-            notes.append(Doubt(f"Set aside {term.name}: it has one level, or repeats earlier terms."))
+            notes.append(
+                Doubt(
+                    f"Set aside {term.name}: it has one level, or repeats earlier terms.",
+                    "aliased",
+                    columns=columns_in(str(term)),
+                )
+            )
 
     described = {
         each: Factor(each.name, each.columns, _levels(value), isinstance(value, Labels))
@@ -260,7 +278,7 @@ def _levels(value: Value) -> tuple[Any, ...]:
     return value.levels if isinstance(value, Labels) else (False, True) if value.logical else ()
 
 
-def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[str]:
+def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[Note]:
     """What looks wrong in text that became a factor unasked, and in the order of levels."""
     categorical = {each: value for each, value in values.items() if isinstance(value, Labels)}
     wrapped = {value.column for value in categorical.values() if value.wrapped}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.formulas import elementwise
 from mle_reference.formulas.bases import LEARNERS, State
 from mle_reference.formulas.elementwise import ELEMENTWISE, Number, choose_by, truth
@@ -63,7 +63,7 @@ class Evaluator:
 
     def __init__(self, frame: pd.DataFrame, memory: Memory, along: str | None = None) -> None:
         self.frame, self.memory, self.along = frame, memory, along
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def factor(self, expression: Expression) -> Value:
         """One factor of a term, with a value for each row."""
@@ -223,12 +223,24 @@ class Evaluator:
         order = x.natural if declared is None else declared.categories.tolist()
         sizes, positions = _sizes(x.levels), codes_of(pd.Series(x.levels, dtype=object), order) + 1.0
         if np.isnan(sizes).any():
-            self.notes.append(f"As numbers, the levels {listing(map(label, order), quote=True)} count 1, 2 and so on.")
+            self.notes.append(
+                Note(
+                    f"As numbers, the levels {listing(map(label, order), quote=True)} count 1, 2 and so on.",
+                    "levels_counted",
+                    columns=x.name,
+                )
+            )
             self.notes += factors.text_order_notes(x.name, order)
             self.memory.states.setdefault(node, {})["counted"] = True  # a place depends on which levels occur
             return Number(positions[x.codes])
         if (sizes != positions).any() and not spelt(node).startswith("as.character("):
-            self.notes.append(Doubt(f"As a number, {x.name} has its levels' values. R would take their positions."))
+            self.notes.append(
+                Doubt(
+                    f"As a number, {x.name} has its levels' values. R would take their positions.",
+                    "levels_as_values",
+                    columns=x.name,
+                )
+            )
         return Number(sizes[x.codes])
 
     def _choose(self, node: ast.Call) -> Value:
@@ -275,7 +287,13 @@ class Evaluator:
         if isinstance(x, Labels):
             at = [position_of(level, x.levels) for level in wanted]
             if absent := [label(level) for level, found in zip(wanted, at, strict=True) if found < 0]:
-                self.notes.append(Doubt(f"{x.name} is compared with {listing(absent, quote=True)}, which it never is."))
+                self.notes.append(
+                    Doubt(
+                        f"{x.name} is compared with {listing(absent, quote=True)}, which it never is.",
+                        "absent_level",
+                        columns=x.name,
+                    )
+                )
             return truth(np.isin(x.codes, at))
         sizes = _sizes([{"true": 1, "false": 0}.get(str(level).casefold(), level) for level in wanted])
         if np.isnan(sizes).any():

@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.transforms import contrasts as codings
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing, unknown
+from mle_reference.errors import Doubt, InputError, Note, listing, unknown
 from mle_reference.tables import factors
 from mle_reference.tables.columns import label
 from mle_reference.tables.matching import codes_of, position_of
@@ -73,7 +73,7 @@ class Labels:
         ending = self.contrasts.get_factor_format(names, reduced_rank=reduced)
         return matrix.to_numpy(float).T, [ending.format(name="", field=field) for field in matrix.columns]
 
-    def order_notes(self, declared: bool) -> list[str]:
+    def order_notes(self, declared: bool) -> list[Note]:
         """A doubt if the contrasts rest on an order of the levels that was probably not meant."""
         if not isinstance(self.contrasts, codings.PolyContrasts | codings.DiffContrasts | codings.HelmertContrasts):
             return []
@@ -84,7 +84,14 @@ class Labels:
         if declared or not (words and alphabetical and isinstance(self.contrasts, codings.PolyContrasts)):
             return []
         order = listing(self.levels, 12, quote=True)
-        return [Doubt(f"The trend in {self.name} runs over {order}, in alphabetical order. Set it with levels=[...].")]
+        return [
+            Doubt(
+                f"The trend in {self.name} runs over {order}, in alphabetical order.",
+                "level_order",
+                advice="Set it with levels=[...].",
+                columns=self.name,
+            )
+        ]
 
 
 def as_factor(

@@ -42,10 +42,11 @@ ADVICE = {
     **dict.fromkeys(("s", "te", "rcs"), "For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("is.na", "np.isnan"), "Rows with a missing value are dropped. Add the indicator to the table."),
     "interaction": "Write a:b.",
-    "cbind": "Join several counts with +. For successes and failures, give each a row, and its number as weights=.",
+    "cbind": "Join several counts with +. For successes and failures, give each a row, and its number as ``weights=``.",
     "Surv": (
         "Put the period in which each row ended left of the tilde, as in OrdinalMixed('period ~ x', data, "
-        "link='cloglog'), and give ``censored=`` a column that is 1 where there was no event, the reverse of Surv's."
+        "``link='cloglog'``), and give ``censored=`` a column that is 1 where there was no event, the reverse of "
+        "Surv's."
     ),
     **dict.fromkeys(("frailty", "cluster"), "Write a random intercept, (1 | group)."),
     "strata": "For a baseline of its own in each stratum, give the column as ``nominal=``.",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent.folding import Folding
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import MixedProblem
@@ -21,7 +21,7 @@ class Findings:
 
     held: list[Array] = field(default_factory=list)
     status: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     valid: bool = True
     least: float = FLAT  # a direction with less information than this has none
 
@@ -57,9 +57,13 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
     findings.mark(zero, "boundary")
     if zero:
         findings.notes.append(
-            f"Boundary fit: {listing(zero)} {'is' if len(zero) == 1 else 'are'} 0, as the clusters differ no more "
-            "than chance would make them. The other standard errors take that as known; "
-            "conf_int(method='profile') shows how large a value the data allow."
+            Note(
+                f"Boundary fit: {listing(zero)} {'is' if len(zero) == 1 else 'are'} 0, as the clusters differ no more "
+                "than chance would make them. The other standard errors take that as known;",
+                "boundary",
+                advice="``conf_int(method='profile')`` shows how large a value the data allow.",
+                parameters=zero,
+            )
         )
     for block in level.blocks:
         if not gone[list(block)].any():
@@ -70,9 +74,14 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
         perfect = [f"{level.cor_names[k]} is {correlations[k]:+.0f}" for k in tied if abs(correlations[k]) > 1 - 1e-12]
         if tied:
             findings.notes.append(
-                f"Boundary fit: {listing(perfect) or f'the covariance of the effects of {level.name} is singular'}"
-                ", so the data support fewer random effects than the model has. The other standard errors take "
-                "that as known; try || or drop a slope, or see conf_int(method='profile')."
+                Note(
+                    "Boundary fit: "
+                    f"{listing(perfect) or f'the covariance of the effects of {level.name} is singular'}, so the data "
+                    "support fewer random effects than the model has. The other standard errors take that as known;",
+                    "boundary",
+                    advice="try || or drop a slope, or see ``conf_int(method='profile')``.",
+                    parameters=[level.cor_names[k] for k in tied],
+                )
             )
 
 
@@ -92,7 +101,10 @@ def find_flat(search: Search, change: Array, names: list[str], findings: Finding
         findings.notes.append(
             Doubt(
                 f"These data do not identify {listing(unnamed, 12)}: other values fit as well, or the best one is "
-                "infinite, so there is no standard error. Simplify the random effects, or drop terms."
+                "infinite, so there is no standard error.",
+                "not_identified",
+                advice="Simplify the random effects, or drop terms.",
+                parameters=unnamed,
             )
         )
     return lost, flat
@@ -108,14 +120,20 @@ def judge_estimated(search: Search, findings: Findings) -> Convergence:
     )
 
 
-def few_clusters(levels: Sequence[Level], folding: Folding, cov: str) -> list[str]:
+def few_clusters(levels: Sequence[Level], folding: Folding, cov: str) -> list[Note]:
     """A note where robust standard errors rest on few clusters."""
     if cov != "robust" or not levels or (count := folding.repeats.sum()) >= FEW_CLUSTERS:
         return []
-    return [f"With only {count:g} clusters the robust standard errors tend to be too small. Prefer cov='observed'."]
+    return [
+        Note(
+            f"With only {count:g} clusters the robust standard errors tend to be too small.",
+            "few_clusters",
+            advice="Prefer ``cov='observed'``.",
+        )
+    ]
 
 
-def lost_in_rounding(problem: MixedProblem, x: Array) -> list[str]:
+def lost_in_rounding(problem: MixedProblem, x: Array) -> list[Note]:
     """A note where a slope's covariate is so far from 0 that the reported correlation cannot hold the fit."""
     if not any(level.pairs for level in problem.levels):
         return []
@@ -125,6 +143,8 @@ def lost_in_rounding(problem: MixedProblem, x: Array) -> list[str]:
     return [
         Doubt(
             "A random slope's covariate lies so far from 0 that its correlation with the intercept is ±1 to rounding. "
-            "The coefficients hold, but predictions and the clusters' effects do not. Centre that covariate."
+            "The coefficients hold, but predictions and the clusters' effects do not.",
+            "far_origin",
+            advice="Centre that covariate.",
         )
     ]

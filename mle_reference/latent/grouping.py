@@ -197,7 +197,7 @@ def find_clusters(
     others = [other for k, other in enumerate(groupings) if k != depth and depth not in other.within]
     named = set(columns) & set(new.columns) - {*covariates, *(name for other in others for name in other.columns)}
     if absent and (required or named):
-        raise InputError(f"The new rows lack the grouping column {absent[0]!r}. Add it, or use kind='population'.")
+        raise InputError(f"The new rows lack the grouping column {absent[0]!r}. Add it, or use ``kind='population'``.")
     if absent:
         return np.full(len(new), -1)
     rows, fitted, asked = take(new, columns), [], []
@@ -208,8 +208,8 @@ def find_clusters(
     found = pd.MultiIndex.from_arrays(fitted).get_indexer(pd.MultiIndex.from_arrays(asked))
     if required and (found < 0).any():
         raise InputError(
-            f"The fit has not seen the {level.name} of {rows_named(new, found < 0)}. "
-            "Leave out kind='group' to give such rows the population's average."
+            f"The fit has not seen the {level.name} of {rows_named(new, found < 0)}. Leave out ``kind='group'`` to "
+            "give such rows the population's average."
         )
     return found
 

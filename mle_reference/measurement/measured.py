@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, choose, listing
+from mle_reference.errors import InputError, Note, choose, listing
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import Terms
 from mle_reference.measurement import roles, statement
@@ -41,7 +41,7 @@ class Measured:
         # The columns that a simulation draws anew.
         self.readings = [*(name for name in self.ways if name not in self.repeated), *chain(*self.any_of)]
 
-    def read(self, data: pd.DataFrame, table: pd.DataFrame, kept: Array) -> tuple[pd.DataFrame, list[str]]:
+    def read(self, data: pd.DataFrame, table: pd.DataFrame, kept: Array) -> tuple[pd.DataFrame, list[Note]]:
         """The rows with each covariate's mean reading under its name, and notes. ``data`` gains those that it lacks.
 
         ``data`` holds the rows of the user's ``table`` that are ``kept``.

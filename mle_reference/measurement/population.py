@@ -27,7 +27,13 @@ class Population:
         independent = design.has_intercept and not instruments  # as the design itself has full rank
         self._kept = np.arange(full.shape[1]) if independent else independent_columns(full, True)[0]
         if lost := [names[j - 1] for j in range(first_instrument, full.shape[1]) if j not in self._kept]:
-            self.notes.append(Doubt(f"Set aside the instrument {listing(lost)}: aliased with the exact covariates."))
+            self.notes.append(
+                Doubt(
+                    f"Set aside the instrument {listing(lost)}: aliased with the exact covariates.",
+                    "aliased",
+                    columns=lost,
+                )
+            )
         if (usable := int((self._kept >= first_instrument).sum())) < len(instrumented):
             raise InputError(
                 f"The model is not identified: it has {counted(usable, 'usable instrument')} for "

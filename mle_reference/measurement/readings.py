@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError, Note, listing
 from mle_reference.measurement.replicates import Shifts, readings_of, shifts_of, summarised, unequal_means
 from mle_reference.tables.columns import numbers, rows_named
 
@@ -38,7 +38,7 @@ class Errors:
 
 def read_errors(
     data: pd.DataFrame, stated: Mapping[str, Any], labels: Sequence[str]
-) -> tuple[dict[str, Array], Errors, list[str]]:
+) -> tuple[dict[str, Array], Errors, list[Note]]:
     """Each replicated covariate's mean reading, the fitted rows' errors, and doubts about the replicates.
 
     ``labels`` are the response and then the mismeasured covariates.
@@ -111,7 +111,7 @@ def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
     unit = np.where(sd > 0, sd, 1.0)
     if np.linalg.eigvalsh(known[1:, 1:] / np.outer(unit, unit)).min(initial=0) < -1e-10 or known[1:][sd == 0].any():
         raise InputError(
-            f"error_cov= is no covariance matrix: it implies correlations beyond 1 among the errors of "
+            "``error_cov=`` is no covariance matrix: it implies correlations beyond 1 among the errors of "
             f"{listing(stated['error_cov'])}."
         )
     known[0, 0] = max(known[0, 0], least_response_error(known))
@@ -127,5 +127,7 @@ def least_response_error(known: Array) -> float:
     correlation, shared = known[1:, 1:] / np.outer(unit, unit), known[0, 1:] / unit
     weights = np.linalg.lstsq(correlation, shared, rcond=1e-10)[0]
     if not np.allclose(correlation @ weights, shared, rtol=0, atol=1e-6 * np.abs(shared).max()):
-        raise InputError("error_cov= is no covariance matrix: perfectly correlated errors differ in their covariances.")
+        raise InputError(
+            "``error_cov=`` is no covariance matrix: perfectly correlated errors differ in their covariances."
+        )
     return float(shared @ weights)

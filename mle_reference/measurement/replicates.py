@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.tables.columns import numbers
 
 _PLAINLY = 0.005  # the p-value below which readings are said to differ in their means
@@ -64,8 +64,8 @@ def shifts_of(readings: Mapping[str, Array], repeated: Mapping[str, Sequence[str
         effects, rank, _ = reading_effects(values)
         if rank < len(values) - 1:
             raise InputError(
-                f"replicate_shift=True compares readings within rows, and some of {listing(repeated[name])} never "
-                "stand in a row with the others. Leave those out, or leave out replicate_shift=."
+                f"``replicate_shift=True`` compares readings within rows, and some of {listing(repeated[name])} never "
+                "stand in a row with the others. Leave those out, or leave out ``replicate_shift=``."
             )
         values = values - (effects - effects[0])[:, None]
         mean, counts, _ = summarised(values)
@@ -100,7 +100,7 @@ def reading_effects(values: Array) -> tuple[Array, int, float]:
     return effects, int(rank), float(effects @ totals)
 
 
-def unequal_means(values: Array, names: Sequence[str]) -> list[str]:
+def unequal_means(values: Array, names: Sequence[str]) -> list[Note]:
     """A note if the readings plainly differ in their means, which would pass for error."""
     effects, rank, between = reading_effects(values)
     _, counts, within = summarised(values)
@@ -114,7 +114,10 @@ def unequal_means(values: Array, names: Sequence[str]) -> list[str]:
         Doubt(
             f"The replicates differ in their means: in the same rows, {names[high]} reads "
             f"{effects[high] - effects[low]:.3g} above {names[low]}. That passes for error, so the slope is "
-            "overcorrected. Use replicate_shift=True, which gives each reading its own mean."
+            "overcorrected.",
+            "replicates_differ",
+            advice="Use ``replicate_shift=True``, which gives each reading its own mean.",
+            columns=[names[high], names[low]],
         )
     ]
 

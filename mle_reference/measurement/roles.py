@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing, refuse_misleading
+from mle_reference.errors import Doubt, InputError, Note, listing, refuse_misleading
 from mle_reference.formulas.parse import Terms, columns_in, readable, term_list, token
 from mle_reference.tables.columns import is_text, label, numbers, take
 from mle_reference.tables.factors import check_text
@@ -67,7 +67,7 @@ def require_apart(columns: Sequence[str], instruments: Sequence[str], repeated: 
             raise InputError(f"The replicate {name} is also used as another variable. Give each column one role.")
 
 
-def shadowed(table: pd.DataFrame, kept: Array, name: str, readings: Sequence[str], mean: Array) -> list[str]:
+def shadowed(table: pd.DataFrame, kept: Array, name: str, readings: Sequence[str], mean: Array) -> list[Note]:
     """A note if the table has a column of its own under the name that stands for the ``mean`` of some readings."""
     if name not in table.columns:
         return []
@@ -75,6 +75,10 @@ def shadowed(table: pd.DataFrame, kept: Array, name: str, readings: Sequence[str
     if not is_text(own) and np.allclose(numbers(own), mean, atol=0):
         return []
     return [
-        f"{name} stands for the mean of {listing(readings)}; the table's own column {name} is not used. "
-        "If it is a reading too, list it in replicates=."
+        Note(
+            f"{name} stands for the mean of {listing(readings)}; the table's own column {name} is not used.",
+            "shadowed_column",
+            advice="If it is a reading too, list it in ``replicates=``.",
+            columns=[name, *readings],
+        )
     ]

@@ -77,7 +77,7 @@ class Sensitivity:
         try:
             return column, way, np.array(values, float).ravel()
         except (TypeError, ValueError):
-            raise InputError(f"{way}= must be a list of numbers, not {values!r}.") from None
+            raise InputError(f"``{way}=`` must be a list of numbers, not {values!r}.") from None
 
     def _restated(self, j: int, way: str, value: float) -> tuple[pd.DataFrame, dict[str, Any]]:
         """A table and options with another error. A new variance keeps the pattern of a covariance or of rows."""
@@ -116,4 +116,4 @@ def _remark(found: Estimate) -> str:
         return "not converged"
     if found.status:
         return "boundary"
-    return "weak" if any("weakly determined" in note for note in found.notes) else ""
+    return "weak" if any(note.code == "weak_slope" for note in found.notes) else ""

@@ -53,10 +53,12 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
         elif way == "variance_ratio":
             stated[way] = readers[way]("", value)
         else:
-            raise InputError(f"{way}= must say which column it is for, as in {way}={_EXAMPLES[way]}.")
+            raise InputError(f"``{way}=`` must say which column it is for, as in ``{way}={_EXAMPLES[way]}``.")
     shift = flag("replicate_shift", given.get("replicate_shift"))
     if shift and "replicates" not in stated:
-        raise InputError("replicate_shift=True gives each repeated reading its own mean, so it needs replicates=.")
+        raise InputError(
+            "``replicate_shift=True`` gives each repeated reading its own mean, so it needs ``replicates=``."
+        )
     if not stated:
         ways = "; ".join(f"{way}={example}" for way, example in _EXAMPLES.items())
         raise InputError(f"The data alone cannot tell error from scatter. State it in one of these ways: {ways}.")
@@ -76,7 +78,7 @@ def name_ratio(stated: dict[str, Any], numeric: Sequence[str]) -> dict[str, Any]
         why = f"it could mean {listing(free)}" if free else "no numeric covariate is without a stated error"
         raise InputError(
             f"One variance_ratio does not identify this model: {why}. Say which covariate it is for, as in "
-            f"variance_ratio={{{(free or ['x'])[0]!r}: {ratio:g}}}, and state each error in one way."
+            f"``variance_ratio={{{(free or ['x'])[0]!r}: {ratio:g}}}``, and state each error in one way."
         )
     return stated | {"variance_ratio": {free[0]: ratio}}
 
@@ -89,23 +91,23 @@ def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[s
             if name != response and name not in covariates:
                 raise unknown(f"covariate for {way}=", name, covariates)
             if name in ways:
-                raise InputError(f"The error of {name} is stated twice, by {ways[name]}= and {way}=. Keep one.")
+                raise InputError(f"The error of {name} is stated twice, by ``{ways[name]}=`` and ``{way}=``. Keep one.")
             ways[name] = way
     of_response = ways.pop(response, None)
     if of_response not in (None, "error_var", "error_cov", "error_sd"):
         raise InputError(
-            f"{of_response}= is for covariates, and {response} is the response. Its error biases no slope and is part "
-            "of residual_var; to state it all the same, use error_cov= or error_sd=."
+            f"``{of_response}=`` is for covariates, and {response} is the response. Its error biases no slope and is "
+            "part of residual_var; to state it all the same, use ``error_cov=`` or ``error_sd=``."
         )
     if "error_cor" in stated and (of_response != "error_sd" or len(stated["error_sd"]) != 2):
         raise InputError(
-            f"error_cor= is the correlation between a row's two errors, so error_sd= must name {response} and one "
-            "covariate. For a correlation that is the same in all rows, use error_cov=."
+            f"``error_cor=`` is the correlation between a row's two errors, so ``error_sd=`` must name {response} and "
+            "one covariate. For a correlation that is the same in all rows, use ``error_cov=``."
         )
     if of_response == "error_sd" and "variance_ratio" in stated:
         raise InputError(
-            f"variance_ratio= needs one error variance for {response}, but error_sd= gives it one for each row. "
-            "Give the covariate an error_sd too."
+            f"``variance_ratio=`` needs one error variance for {response}, but ``error_sd=`` gives it one for each "
+            "row. Give the covariate an error_sd too."
         )
     if len(ways) > MAX_MISMEASURED:
         raise InputError(
@@ -126,8 +128,8 @@ def _number(what: str, value: Any, allowed: str, valid: Callable[[float], bool])
 def _sd_column(name: str, value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(
-            f"error_sd= names a column of standard deviations for {name}, not a {type(value).__name__}. "
-            "For one value in all rows, give its square to error_var=."
+            f"``error_sd=`` names a column of standard deviations for {name}, not a {type(value).__name__}. For one "
+            "value in all rows, give its square to ``error_var=``."
         )
     return value
 
@@ -148,17 +150,17 @@ def _matrix(value: Any) -> dict[str, dict[str, float]]:
     labels = [*frame.columns, *frame.index]
     if frame.empty or not all(isinstance(name, str) for name in labels):
         raise InputError(
-            "error_cov= must be a matrix of numbers labelled by column on both sides: a DataFrame, or "
-            "{'x': {'x': 4, 'z': 1}, 'z': {'z': 9}}."
+            "``error_cov=`` must be a matrix of numbers labelled by column on both sides: a DataFrame, or {'x': {'x': "
+            "4, 'z': 1}, 'z': {'z': 9}}."
         )
     if frame.columns.has_duplicates or frame.index.has_duplicates:
-        raise InputError("error_cov= has a label twice.")
+        raise InputError("``error_cov=`` has a label twice.")
     names = list(dict.fromkeys(labels))
     matrix = frame.reindex(index=names, columns=names).to_numpy()
     if np.isinf(matrix).any() or not (np.diag(matrix) >= 0).all():
-        raise InputError("error_cov= must be finite, with a variance of 0 or more for each label on its diagonal.")
+        raise InputError("``error_cov=`` must be finite, with a variance of 0 or more for each label on its diagonal.")
     matrix = np.nan_to_num(np.where(np.isnan(matrix), matrix.T, matrix))
     if not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
-        raise InputError("error_cov= must be symmetric.")
+        raise InputError("``error_cov=`` must be symmetric.")
     matrix = (matrix + matrix.T) / 2
     return {name: dict(zip(names, row.tolist(), strict=True)) for name, row in zip(names, matrix, strict=True)}

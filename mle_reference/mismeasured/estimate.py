@@ -9,7 +9,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError, counted, listing
+from mle_reference.errors import Doubt, InputError, Note, counted, listing
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import FLAT, Settings, Summit
@@ -39,11 +39,13 @@ def estimate(
     if start is not None:
         given, default = problem.coordinates(start(problem.report(x))), x
         if (x := max(given, x, key=lambda at: problem.integral(at, climber.ladder[0]).value)) is default:
-            findings.notes.append("The default start fitted better than the given one, and was used.")
+            findings.notes.append(
+                Note("The default start fitted better than the given one, and was used.", "start_replaced")
+            )
     search, objective, settled = climber.climb(x)
     if not search.at.usable:
         raise InputError(
-            "The likelihood is zero at the starting values. Check the units of any offset, or give start=."
+            "The likelihood is zero at the starting values. Check the units of any offset, or give ``start=``."
         )
     if climber.runs_away(search.x) and not separated:
         raise calibration.contradiction("would explain more than all the randomness of the response")
@@ -74,7 +76,7 @@ class _Climber:
     def __init__(self, problem: Problem, settings: Settings, span: Array) -> None:
         self.problem, self.settings, self.span, self.iterations = problem, settings, span, 0
         self.ladder = problem.ladder if isinstance(settings.nodes, str) or problem.ladder == [1] else [settings.nodes]
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def climb(self, x: Array) -> tuple[Search, Objective, bool]:
         """The search, its objective, and whether the nodes were enough."""
@@ -93,11 +95,12 @@ class _Climber:
                 change = moved = 0.0
                 break
         if change or moved:
-            note = (
+            note = Note(
                 f"The quadrature had not settled at {counted(objective.nodes, 'node')}: the last increase moved the "
-                f"log-likelihood by {change:.2g} and the estimates by {moved:.2g} standard errors."
+                f"log-likelihood by {change:.2g} and the estimates by {moved:.2g} standard errors.",
+                "quadrature_unsettled",
             )
-            self.notes.append(Doubt(note) if max(change, moved) > 0.02 else note)
+            self.notes.append(note.as_doubt(max(change, moved) > 0.02))
         return self._polished(objective, search), objective, max(change, moved) < 0.2
 
     def runs_away(self, x: Array) -> bool:
@@ -156,7 +159,7 @@ def _separation(problem: Problem, naive: Estimate, params: Array, findings: Find
     if not (unbounded := [name for name in naive.names if naive.status.get(name) == "unbounded" and name in fixed]):
         return []
     findings.mark(unbounded, "unbounded")
-    findings.notes += [note for note in naive.notes if isinstance(note, Doubt) and "eparat" in note]
+    findings.notes += [note for note in naive.notes if note.code == "separation"]
     arrays, origin, directions = problem.arrays, problem.coordinates(params), []
     for direction in naive.open_directions.T:
         moved = params.copy()
@@ -180,7 +183,7 @@ def _own_boundaries(objective: Objective, search: Search, names: tuple[str, ...]
     return search
 
 
-def _weakness(problem: Problem, found: Estimate, x: Array) -> list[str]:
+def _weakness(problem: Problem, found: Estimate, x: Array) -> list[Note]:
     """A note for the slopes whose denominator, the true values' variance given the others, may be near zero."""
     arrays, precision = problem.arrays, np.linalg.inv(problem.truth(x).cov)
     weights, unit = precision / np.diag(precision), problem.scaling.unit
@@ -194,6 +197,9 @@ def _weakness(problem: Problem, found: Estimate, x: Array) -> list[str]:
     return [
         Doubt(
             f"The slope of {listing(np.array(arrays.columns)[weak])} is weakly determined: little of its variation is "
-            "true. Its Wald interval misleads. Use conf_int(method='profile'), which may be unbounded."
+            "true. Its Wald interval misleads.",
+            "weak_slope",
+            advice="Use ``conf_int(method='profile')``, which may be unbounded.",
+            parameters=np.array(arrays.columns)[weak],
         )
     ]

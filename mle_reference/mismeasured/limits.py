@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.formulas.parse import RandomTerm
 from mle_reference.latent.search import Settings
 from mle_reference.mismeasured.problem import Problem
@@ -21,7 +21,7 @@ def refuse_options(options: Mapping[str, Any]) -> None:
     if used := [f"{name}=" for name, value in options.items() if value is not None and value is not False]:
         raise InputError(
             f"A mismeasured covariate cannot be combined with {listing(used)}. Leave that out, or fit without "
-            "error_var=, error_sd=, reliability= and replicates=."
+            "``error_var=``, ``error_sd=``, ``reliability=`` and ``replicates=``."
         )
 
 
@@ -37,9 +37,9 @@ def require_one_grouping(random: Sequence[RandomTerm], columns: Sequence[str]) -
         )
 
 
-def check_clusters(problem: Problem) -> list[str]:
+def check_clusters(problem: Problem) -> list[Note]:
     """Refuse a reading that belongs to a cluster, and doubt one that differs much between clusters."""
-    arrays, notes = problem.arrays, list[str]()
+    arrays, notes = problem.arrays, list[Note]()
     if problem.dimension > MAX_EFFECTS:
         raise InputError(
             f"With a mismeasured covariate a row may have {MAX_EFFECTS} random effects, and this model has "
@@ -62,8 +62,11 @@ def check_clusters(problem: Problem) -> list[str]:
                 notes.append(
                     Doubt(
                         f"{share:.0%} of the variation of {name} lies between clusters of {level.name}, and the model "
-                        f"takes its true values as independent given the exact covariates. Its slope may then be "
-                        f"undercorrected. Add each {level.name}'s mean reading as an exact covariate."
+                        "takes its true values as independent given the exact covariates. Its slope may then be "
+                        "undercorrected.",
+                        "clustered_reading",
+                        advice=f"Add each {level.name}'s mean reading as an exact covariate.",
+                        columns=[name, level.name],
                     )
                 )
     return notes
@@ -72,8 +75,8 @@ def check_clusters(problem: Problem) -> list[str]:
 def check_settings(settings: Settings) -> None:
     if settings.method != "newton" or not settings.adaptive or settings.nodes in (1, 2):
         raise InputError(
-            "A mismeasured covariate needs Newton's method and adaptive quadrature with 3 or more nodes. "
-            "Leave out method=, adaptive= and nodes=."
+            "A mismeasured covariate needs Newton's method and adaptive quadrature with 3 or more nodes. Leave out "
+            "``method=``, ``adaptive=`` and ``nodes=``."
         )
 
 

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.errors import Note
 from mle_reference.latent.response import Cells
 from mle_reference.mismeasured.blur import Jet, blurred
 
@@ -40,6 +41,6 @@ class Part(ABC):
         Returns its own coordinates, a factor for the linear predictor, and an amount to add to that.
         """
 
-    def boundaries(self, own: Array) -> dict[int, str]:
+    def boundaries(self, own: Array) -> dict[int, Note]:
         """Its coordinates that have all but reached a boundary at 0, each with the note that would say so."""
         return {}

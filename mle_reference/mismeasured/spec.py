@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Boundary, LinearPredictor, Params, Pointwise, Spec
-from mle_reference.errors import Doubt, InputError, choose, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, listing, warn_of
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import parse_formula
 from mle_reference.latent import rules
@@ -101,7 +101,7 @@ class Mismeasured(Spec, Generic[NaiveT]):
         self.units = naive.units
         self._describe(self.layout(), [*naive.notes, *notes])
 
-    def _describe(self, layout: Layout, notes: list[str]) -> None:
+    def _describe(self, layout: Layout, notes: list[Note]) -> None:
         measured, design, parameters = self.measured, layout.design, list(self.naive.parameters)
         slopes = measured.positions(design)
         population = Population(design, np.delete(np.arange(len(design.names)), slopes), None, [])
@@ -275,11 +275,15 @@ class Mismeasured(Spec, Generic[NaiveT]):
             raise InputError("The models are not nested: they state the measurement error differently.")
         self.naive.check_nested(smaller.naive)
         if self.arrays.means.shape[1] > smaller.arrays.means.shape[1]:
-            note = (
-                f"This tests that the added terms are related neither to the response nor to "
-                f"{listing(self.arrays.columns)}. For their coefficients alone, use wald_test or a profile interval."
+            note = Doubt(
+                "This tests that the added terms are related neither to the response nor to "
+                f"{listing(self.arrays.columns)}.",
+                "wider_hypothesis",
+                advice="For their coefficients alone, use ``wald_test or a profile interval "
+                "<conf_int(method='profile')>``.",
+                columns=self.arrays.columns,
             )
-            warn_of([Doubt(note)])
+            warn_of([note])
 
     def boundary(self, smaller: Self) -> Boundary:
         return self.naive.boundary(smaller.naive)

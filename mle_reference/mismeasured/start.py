@@ -73,9 +73,9 @@ class Calibration:
                 bounds.append(f"the largest feasible error variance of {name} is about {variance:.3g}")
         known = f" Here {'; '.join(bounds)}." if low < 0.999 else ""
         return ContradictionError(
-            f"The measurement error is too large for these data: it {what}, so there is no finite slope.{known} "
-            "Check that the error is in these data's units and population. With few rows chance can do this too, and "
-            "the posterior (bm.sample) is then still proper."
+            f"The measurement error is too large for these data: it {what}, so there is no finite slope.{known} Check "
+            "that the error is in these data's units and population. With few rows chance can do this too, and the "
+            "posterior (``bm.sample``) is then still proper."
         )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
+from mle_reference.errors import Note
 
 SMALL_SAMPLE, ASYMPTOTIC = "small-sample", "asymptotic"
 
@@ -51,7 +52,7 @@ class Inference:
     description: str  # for the summary's line on intervals and tests
     freedom: Freedom | None = None
     root: Array | None = None  # the covariance is (axes @ root)(axes @ root)'; None stands for the identity
-    notes: tuple[str, ...] = ()  # why an interval is NaN or in doubt
+    notes: tuple[Note, ...] = ()  # why an interval is NaN or in doubt
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array, whole_number
-from mle_reference.errors import Doubt, InputError, counted
+from mle_reference.errors import Doubt, InputError, Note, counted
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Convergence:
     converged: bool
     distance: float
     flat: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def check_limits(tol: float, maxiter: int) -> None:
@@ -138,8 +138,10 @@ def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) ->
         return Convergence(True, distance, flat, ())
     where = "at a point that is no maximum" if saddle else f"{distance:.2g} standard errors from the maximum"
     note = Doubt(
-        f"The fit did not converge: after {counted(search.iterations, 'iteration')} {search.message}, {where}. "
-        "Do not report it. Raise maxiter, give start=, or simplify the model."
+        f"The fit did not converge: after {counted(search.iterations, 'iteration')} {search.message}, {where}.",
+        "not_converged",
+        advice="Do not report it. Raise ``maxiter``, give ``start=``, or simplify the model.",
+        severity="error",
     )
     return Convergence(False, distance, flat, (note,))
 

@@ -75,8 +75,10 @@ def separation_note(names: Sequence[str], rows: int, levels: Sequence[str] = ())
     return Doubt(
         f"Separation: {listing(names, 12)} {'is' if len(names) == 1 else 'are'} unbounded, because the covariates "
         f"predict the response perfectly in {counted(rows, 'row')}{cause}. No finite estimate exists, and the value "
-        "shown is only where the search stopped; the other estimates and standard errors hold. Merge levels, drop "
-        "the term, or use the posterior (bm.sample), whose priors keep it finite."
+        "shown is only where the search stopped; the other estimates and standard errors hold.",
+        "separation",
+        advice="Merge levels, drop the term, or use the posterior (``bm.sample``), whose priors keep it finite.",
+        parameters=names,
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mle_reference.arrays import Seed
 from mle_reference.contract.replicator import Replicator
-from mle_reference.errors import InputError, warn_of
+from mle_reference.errors import InputError, Note, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.ratio import BootstrapTest, ratio_test
@@ -73,7 +73,7 @@ def bootstrap(
     (20, 5)
     """
     if not isinstance(fit, Fit):
-        raise InputError(f"bootstrap needs a fit, such as model.fit(), not a {type(fit).__name__}.")
+        raise InputError(f"bootstrap needs a fit, such as ``model.fit()``, not a {type(fit).__name__}.")
     runner = Runner(replicates, seed, workers, scheduler, checkpoint, progress)
     result: Bootstrap | BootstrapTest
     if null is None:
@@ -83,7 +83,9 @@ def bootstrap(
     elif method in (None, "parametric") and statistic is None:
         result = ratio_test(null, fit, runner)
     else:
-        raise InputError("A test against null= simulates from that model, so it takes no other method or statistic.")
+        raise InputError(
+            "A test against ``null=`` simulates from that model, so it takes no other method or statistic."
+        )
     warn_of(result.notes)
     return result
 
@@ -99,8 +101,13 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
     run = runner.run(_Replicate(fit, draw, replicator_of(fit), statistic, list(estimate.index)), "Bootstrap", key)
     if fit.status:
         notes.append(
-            "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable for "
-            "that one. Use its profile interval."
+            Note(
+                "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable "
+                "for that one.",
+                "bootstrap_unreliable",
+                advice="Use its profile interval.",
+                parameters=fit.status,
+            )
         )
     return Bootstrap(fit, method, estimate, (*notes, *run.notes()), run, statistic is None)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
@@ -36,13 +36,13 @@ class BootstrapTest(Simulated):
         The smaller model, in words.
     asymptotic : Test
         The usual test of the same statistic.
-    notes : tuple of str
+    notes : tuple of Note
     """
 
     fit: Fit
     null: str  # in words
     asymptotic: Test
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _run: Replicates
 
     @property

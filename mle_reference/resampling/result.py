@@ -9,7 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.runner import Replicates
 from mle_reference.resampling.schemes import METHODS
 from mle_reference.results.fit import Fit
@@ -59,14 +59,14 @@ class Bootstrap(Simulated):
         How the tables were drawn.
     params : Series
         The original estimates, or the statistic's.
-    notes : tuple of str
+    notes : tuple of Note
         What you must know about the run, such as how many replicates failed.
     """
 
     fit: Fit
     method: str
     params: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _run: Replicates
     _of_parameters: bool
 
@@ -110,7 +110,7 @@ class Bootstrap(Simulated):
         if method == "studentized" and not self._of_parameters:
             raise InputError("A studentized interval needs standard errors, which statistic= does not give.")
         if method == "studentized" and self.fit.spec.survey is not None and self.method != "parametric":
-            raise InputError("A survey's replicates have no standard errors of their own. Use method='percentile'.")
+            raise InputError("A survey's replicates have no standard errors of their own. Use ``method='percentile'``.")
         draws, errors = self.draws.to_numpy().T, self._run.values("se", len(self.params)).T
         spread, tails = self.bse.to_numpy(), np.array([tail, 1 - tail])
         limits = np.empty((len(draws), 2))
@@ -167,7 +167,12 @@ class Bootstrap(Simulated):
         facts = [formula_fact(self.fit.model), ("Method", METHODS[self.method]), *self._run.facts()]
         notes = list(self.notes)
         if len(self.status) * tail_probability(level) < 10:
-            notes.append("Fewer than ten replicates lie beyond each end of an interval, so the ends are rough.")
+            notes.append(
+                Note(
+                    "Fewer than ten replicates lie beyond each end of an interval, so the ends are rough.",
+                    "few_replicates",
+                )
+            )
         return Summary(
             f"Bootstrap: {self.fit.model.title}",
             [

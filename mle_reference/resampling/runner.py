@@ -11,7 +11,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, counted, flag, listing
+from mle_reference.errors import Doubt, InputError, Note, counted, flag, listing
 from mle_reference.files import PathLike
 from mle_reference.progress import stage
 from mle_reference.resampling import workers as places
@@ -56,7 +56,7 @@ class Replicates:
         endings = ", ".join(f"{count:,} {ending}" for ending, count in self.counts.items())
         return [("Replicates", f"{len(self.records):,}: {endings}"), ("Seed", str(self.seed))]
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """A sentence for each way in which replicates did not end well."""
         notes = []
         for ending, count in self.counts.items():
@@ -67,7 +67,9 @@ class Replicates:
             if reasons:
                 reason, times = reasons.most_common(1)[0]
                 note += f" The commonest reason ({times:,}): {reason}"
-            notes.append(Doubt(note) if ending == "failed" and count > len(self.records) / 20 else note)
+            notes.append(
+                Note(note, f"replicates_{ending}").as_doubt(ending == "failed" and count > len(self.records) / 20)
+            )
         return notes
 
 
@@ -88,7 +90,9 @@ class Runner:
         if self.workers not in (None, -1):
             whole_number("workers", self.workers)
         if self.workers is not None and self.scheduler is not None:
-            raise InputError("workers= counts local processes. With scheduler=, the cluster's own workers are used.")
+            raise InputError(
+                "``workers=`` counts local processes. With ``scheduler=``, the cluster's own workers are used."
+            )
         generator(self.seed)
         flag("progress", self.progress)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.replicator import Drawn, Refitted, Replicator
-from mle_reference.errors import Doubt, InputError, choose, listing
+from mle_reference.errors import Doubt, InputError, Note, choose, listing
 from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.tables.columns import groups_of, numbers
 from mle_reference.tables.survey import Survey
@@ -33,14 +33,18 @@ class Scheme(ABC):
         return None
 
 
-def scheme(fit: Fit, method: str) -> tuple[Scheme, list[str]]:
+def scheme(fit: Fit, method: str) -> tuple[Scheme, list[Note]]:
     """The way to draw, and notes on it."""
     choose("bootstrap method", method, list(METHODS))
     model, groups = fit.model, fit.spec.group_columns
     if method == "parametric":
         require_estimate(fit)
-        ignored = "Simulated responses ignore the survey's strata and finite population. 'clusters' follows its design."
-        notes = list[str](likelihood_doubts(fit) if model.spec.survey is None else [Doubt(ignored)])
+        ignored = Doubt(
+            "Simulated responses ignore the survey's strata and finite population.",
+            "design_ignored",
+            advice="'clusters' follows its design.",
+        )
+        notes = list[Note](likelihood_doubts(fit) if model.spec.survey is None else [ignored])
         return _Simulated(model, fit.estimate.values), notes
     if model.spec.crossed:
         raise InputError(
@@ -116,7 +120,7 @@ class _Clusters(_Rows):
     label: str  # the column that tells the copies of a cluster apart
 
     @classmethod
-    def of(cls, model: Model, table: pd.DataFrame) -> tuple["_Clusters", list[str]]:
+    def of(cls, model: Model, table: pd.DataFrame) -> tuple["_Clusters", list[Note]]:
         """Grouping columns that are covariates too, such as provinces around districts, are fixed strata."""
         columns = model.spec.group_columns
         fixed = [name for name in columns if name in model.spec.covariates]
@@ -127,14 +131,17 @@ class _Clusters(_Rows):
         notes = []
         if fixed:
             stratum[groups.codes] = groups_of(table, fixed).codes
-            notes.append(f"Clusters were drawn within each {listing(fixed)}.")
+            notes.append(Note(f"Clusters were drawn within each {listing(fixed)}.", "stratified", columns=fixed))
         strata = tuple(np.flatnonzero(stratum == s) for s in range(stratum.max() + 1))
         if groups.count == len(strata):
             raise InputError("There is only one cluster to draw from. Use 'parametric'.")
         if groups.count < 20 * len(strata):
             notes.append(
-                f"With only {groups.count} clusters{f' in {len(strata)} strata' * bool(fixed)}, resampling "
-                "understates the spread, so these intervals tend to be too narrow."
+                Note(
+                    f"With only {groups.count} clusters{f' in {len(strata)} strata' * bool(fixed)}, resampling "
+                    "understates the spread, so these intervals tend to be too narrow.",
+                    "few_clusters",
+                )
             )
         order, label = np.argsort(groups.codes, kind="stable"), [name for name in columns if name not in fixed][-1]
         return cls(table, _is_fixed(model), model, order, groups.sizes, strata, label), notes
@@ -166,9 +173,12 @@ class _Rescaled(Scheme):
     weights: Array  # (rows of the source,)
 
     @classmethod
-    def of(cls, model: Model, survey: Survey) -> tuple["_Rescaled", list[str]]:
+    def of(cls, model: Model, survey: Survey) -> tuple["_Rescaled", list[Note]]:
         source = model.spec.source
-        note = "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu."
+        note = Note(
+            "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu.",
+            "rescaled_weights",
+        )
         if survey.weights is not None:
             return cls(model, survey, survey.weights, numbers(source[survey.weights])), [note]
         column = "weight"

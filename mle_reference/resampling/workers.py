@@ -61,7 +61,7 @@ def locally(task: Task, seed: int, numbers: Sequence[int], workers: int | None) 
         except (BrokenProcessPool, joblib.externals.loky.BrokenProcessPool):
             continue
     if pending:
-        raise InputError("Worker processes keep dying, perhaps for lack of memory. Try fewer, with workers=.")
+        raise InputError("Worker processes keep dying, perhaps for lack of memory. Try fewer, with ``workers=``.")
 
 
 def _in_pool(task: Task, seed: int, numbers: list[int], cores: int) -> Results:
@@ -140,7 +140,9 @@ def _connected(distributed: Any, scheduler: Any) -> Iterator[Any]:
         return
     address = getattr(scheduler, "scheduler_address", scheduler)
     if not isinstance(address, str) or not address:
-        raise InputError(f"scheduler= must be a Dask scheduler's address, a cluster or a client, not {scheduler!r}.")
+        raise InputError(
+            f"``scheduler=`` must be a Dask scheduler's address, a cluster or a client, not {scheduler!r}."
+        )
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -31,7 +31,9 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
     varied = [name for name in stated if np.ndim(at[name])]  # a single value needs no level of the index
     by = column_names("column of the model", by, list(spec.data.columns))
     if both := [name for name in by if name in stated]:
-        raise InputError(f"{listing(both)} stands in both at= and by=. The first sets it, the second splits the rows.")
+        raise InputError(
+            f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."
+        )
     rows, weights = _distinct_rows(spec, by)
     groups, shares = _shares(rows, weights, by)
     outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
@@ -76,7 +78,7 @@ def contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], sc
     if scale == "ratio":
         return Quantity(lambda params: np.divide(*averages(params)), outcomes, scale="log")
     if spec.ratings() is None:
-        raise InputError("An odds ratio needs an ordinal response. Use scale='ratio' or 'difference'.")
+        raise InputError("An odds ratio needs an ordinal response. Use ``scale='ratio'`` or 'difference'.")
     cuts = outcomes_of(rescaled(spec, predictions[0], "above"))
     return Quantity(lambda params: np.divide(*map(_odds_above, averages(params))), cuts, scale="log")
 
@@ -115,8 +117,8 @@ def _row_effects(spec: Spec, rows: pd.DataFrame, name: str, scale: str | None) -
         if len(levels) > _MOST_STEPS and not is_text(spec.data[name]):
             raise InputError(
                 f"{name} has no marginal effect, because {obstacle}. Compare two of its values instead, as in "
-                f"contrast({{{name!r}: {label(levels[-1])}}}, {{{name!r}: {label(first)}}}), and name the other "
-                "covariates in marginal_effects."
+                f"``contrast({{{name!r}: {label(levels[-1])}}}, {{{name!r}: {label(first)}}}) <contrast>``, and name "
+                "the other covariates in ``marginal_effects``."
             )
     base = prediction(first)
     for value in others:
@@ -150,11 +152,12 @@ def _shares(rows: pd.DataFrame, weights: Array, by: Sequence[str]) -> tuple[list
     from scipy import sparse
 
     if holes := [name for name in by if rows[name].isna().any()]:
-        raise InputError(f"by= cannot split the rows by {listing(holes)}, which is missing in some.")
+        raise InputError(f"``by=`` cannot split the rows by {listing(holes)}, which is missing in some.")
     groups = groups_of(rows, by)
     if groups.count > _MOST_GROUPS:
         raise InputError(
-            f"by= makes {groups.count:,} groups; the limit is {_MOST_GROUPS:,}. For chosen values of a number, use at=."
+            f"``by=`` makes {groups.count:,} groups; the limit is {_MOST_GROUPS:,}. For chosen values of a number, "
+            "use ``at=``."
         )
     within = weights / np.bincount(groups.codes, weights)[groups.codes]
     labels = list(groups.labels) if len(by) > 1 else [(value,) for value in groups.labels]

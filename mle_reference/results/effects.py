@@ -12,7 +12,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, choose, counted, flag, known_keywords, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, known_keywords, repeated, warn_of
 from mle_reference.results import averages
 from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
@@ -91,7 +91,11 @@ class Effects(ABC):
             result = quantity.labelled(self._point(quantity))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
-            warn_of([Doubt(f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.")])
+            doubt = Doubt(
+                f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.",
+                "no_prediction",
+            )
+            warn_of([doubt])
         return result
 
     @known_keywords
@@ -267,31 +271,42 @@ class Effects(ABC):
         ratio = scale in ("odds_ratio", "hazard_ratio", "rate_ratio")
         if ratio:
             if scale != (spec.ratio_name or "").replace(" ", "_"):
-                raise InputError(_NO_RATIO + f" Use scale={scales_of(spec)[0]!r}, or contrast(..., scale='ratio').")
+                raise InputError(
+                    f"{_NO_RATIO} Use ``scale={scales_of(spec)[0]!r}, or contrast(..., scale='ratio') "
+                    f"<means(scale={scales_of(spec)[0]!r})>``."
+                )
             scale = "link" if spec.ratings() is None else "latent"
         means = marginal_means(spec, factor, by, at, scale, weights, kind)
         if ratio:  # which is easily taken for the whole effect
             unseen = left_out(spec, column_names("covariate", factor, spec.covariates))
-            means = replace(means, notes=tuple(Doubt(note) if note in unseen else note for note in means.notes))
+            means = replace(means, notes=tuple(note.as_doubt(note in unseen) for note in means.notes))
         if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
             latent = means.function
             means = replace(means, function=lambda params: -latent(params))
         differences, pairs = pairs_of(means, len(column_names("covariate", by, spec.covariates)), against)
         table, notes = self._compare(differences, pairs, ratio, adjust, level)
         if ratio:
-            notes.insert(0, f"Each {spec.ratio_name} is the exponential of a difference, at equal random effects.")
+            notes.insert(
+                0,
+                Note(f"Each {spec.ratio_name} is the exponential of a difference, at equal random effects.", "meaning"),
+            )
         return _noted(table, [*differences.all_notes(), *notes])
 
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
-    ) -> tuple[pd.DataFrame, list[str]]:
+    ) -> tuple[pd.DataFrame, list[Note]]:
         """The table of `pairwise` and its notes, here from draws. A fit tests instead."""
         quantity = differences.quantity()
         shown = replace(quantity, function=lambda params: np.exp(quantity.function(params))) if ratio else quantity
         table = self._interval(shown, level)
         signs = replace(quantity, function=lambda params: np.heaviside(np.outer(quantity.function(params), [1, -1]), 0))
         table[["p_positive", "p_negative"]] = self._point(signs)
-        return table, ["A posterior's intervals and probabilities are not adjusted for the number of comparisons."]
+        return table, [
+            Note(
+                "A posterior's intervals and probabilities are not adjusted for the number of comparisons.",
+                "adjustment",
+            )
+        ]
 
     @known_keywords
     @quiet
@@ -353,7 +368,7 @@ class Effects(ABC):
 
 _NO_RATIO = (
     "exp(β) is an odds ratio only under the logit link with no scale effects, and a rate ratio only for counts. "
-    "Hazard ratios need OrdinalMixed with link='cloglog' and no scale effects."
+    "Hazard ratios need OrdinalMixed with ``link='cloglog'`` and no scale effects."
 )
 
 
@@ -376,9 +391,9 @@ def interval(result: Effects, quantity: Quantity, level: float) -> pd.DataFrame:
     return result._interval(quantity, level)
 
 
-def _noted(table: pd.DataFrame, notes: Sequence[str]) -> pd.DataFrame:
+def _noted(table: pd.DataFrame, notes: Sequence[Note]) -> pd.DataFrame:
     warn_of(notes)
-    table.attrs["notes"] = tuple(map(str.__str__, notes))
+    table.attrs["notes"] = repeated(notes)
     return table
 
 
@@ -388,6 +403,6 @@ def _outcome(quantity: Quantity, interval: str) -> Outcome:
     if quantity.outcome is None:
         raise InputError(
             "interval='prediction' is for the mean of a measured or counted response, and this prediction is none. "
-            "interval=True gives the uncertainty of the predicted value."
+            "``interval=True`` gives the uncertainty of the predicted value."
         )
     return quantity.outcome

@@ -14,7 +14,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import Doubt, FitWarning, InputError, choose, known_keywords, warn_of
+from mle_reference.errors import Doubt, FitWarning, InputError, Note, choose, known_keywords, warn_of
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.results import delta, hypotheses, outcomes, saving
@@ -80,7 +80,7 @@ class Fit(Effects):
         return self.estimate.converged
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What you must know about this fit: dropped rows, repairs, boundaries and doubts."""
         return self.estimate.notes
 
@@ -390,7 +390,7 @@ class Fit(Effects):
 
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
-    ) -> tuple[pd.DataFrame, list[str]]:
+    ) -> tuple[pd.DataFrame, list[Note]]:
         quantity, outcomes = differences.quantity(), differences.estimable.shape[1]
         estimates, spread = self._point(quantity), self._linearised(quantity)
         return tested(estimates, spread, quantity.index, pairs, outcomes, ratio=ratio, adjust=adjust, level=level)
@@ -405,7 +405,7 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(list(names))
 
 
-def likelihood_doubts(fit: Fit) -> tuple[str, ...]:
+def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     """For a result that trusts the likelihood: a warning if the fit's own standard errors show that it should not."""
     if fit.spec.unmodelled or fit.options.get("cov") not in ("robust", "jackknife") or not np.isfinite(fit.llf):
         return fit.spec.unmodelled
@@ -417,9 +417,11 @@ def likelihood_doubts(fit: Fit) -> tuple[str, ...]:
         return ()
     return (
         Doubt(
-            f"This rests on the likelihood, and cov={fit.options['cov']!r} changes only the standard errors. That of "
-            f"{ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be far too sure. "
-            f"Use Wald tests and intervals, or the bootstrap of {'clusters' if fit.spec.group_columns else 'rows'}."
+            f"This rests on the likelihood, and ``cov={fit.options['cov']!r}`` changes only the standard errors. That "
+            f"of {ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be far too sure.",
+            "rests_on_likelihood",
+            advice="Use Wald tests and intervals, or the bootstrap of "
+            f"{'clusters' if fit.spec.group_columns else 'rows'}.",
         ),
     )
 

@@ -59,7 +59,7 @@ def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[A
     for name in shown:
         if name not in stated and not is_crossed(spec, name):
             raise InputError(
-                f"{name} is a number, so it has no levels to show. Choose its values with at={{{name!r}: [...]}}, "
+                f"{name} is a number, so it has no levels to show. Choose its values with ``at={{{name!r}: [...]}}``, "
                 f"or fit it as a factor, C({name})."
             )
     values = {name: stated[name] if name in stated else usual_values(spec, name) for name in predicting_columns(spec)}
@@ -74,8 +74,9 @@ def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[A
     sizes = [len(part) for part in parts]
     if math.prod(sizes) > MAX_CELLS:
         raise InputError(
-            f"The grid would have {math.prod(sizes):,} cells; the limit is {MAX_CELLS:,}. Fix some factors with at=, "
-            "or use weights='proportional', which needs only the combinations that occur."
+            f"The grid would have {math.prod(sizes):,} cells; the limit is {MAX_CELLS:,}. Fix some factors with "
+            "``at=``, or use ``weights='proportional' <means(weights='proportional')>``, which needs only the "
+            "combinations that occur."
         )
     positions = np.unravel_index(np.arange(math.prod(sizes)), sizes)
     cells = {
@@ -97,7 +98,10 @@ def _observed(spec: Spec, values: Mapping[str, list[Any]]) -> tuple[pd.DataFrame
             positions[name] = np.zeros(len(chosen), np.int64)
         chosen &= positions[name] >= 0
     if not chosen.any():
-        raise InputError("No row has the values in at=, so they have no frequencies. Use weights='equal'.")
+        raise InputError(
+            "No row has the values in ``at=``, so they have no frequencies. Use ``weights='equal' "
+            "<means(weights='equal')>``."
+        )
     counts = pd.Series(spec.row_weights[chosen]).groupby([each[chosen] for each in positions.values()]).sum()
     return counts.index.to_frame(index=False).set_axis(list(values), axis=1), counts.to_numpy()
 

@@ -11,7 +11,7 @@ from scipy import special
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary, Spec
-from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, counted, listing, repeated, warn_of
 from mle_reference.numerics.inference import Inference, f_tail
 from mle_reference.results import delta
 from mle_reference.results.equations import combination_text, constraints
@@ -20,9 +20,10 @@ from mle_reference.results.terms import term_names, type_three
 
 _RANK = 1e-11  # the least singular value that is more than rounding
 
-TYPE_THREE = (
+TYPE_THREE = Note(
     "Type III Wald tests: each term with the other factors averaged over equally and the other numbers at their "
-    "means, whatever the reference levels."
+    "means, whatever the reference levels.",
+    "meaning",
 )
 
 
@@ -35,7 +36,7 @@ class Test:
     statistic, df, pvalue : float
     distribution : str
         What the statistic was referred to.
-    notes : tuple of str
+    notes : tuple of Note
     table : DataFrame or None
         For a Wald test, each tested combination's ``estimate``, ``se``, ``lower`` and ``upper``.
     df_denominator : float
@@ -49,7 +50,7 @@ class Test:
     df: float
     pvalue: float
     distribution: str = "chi-square"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     table: pd.DataFrame | None = field(default=None, compare=False)
     df_denominator: float = math.inf
 
@@ -67,10 +68,16 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
     term = isinstance(hypothesis, str) and hypothesis in term_names(spec) and hypothesis not in found.names
     tested = type_three(spec)[hypothesis].linearised(found.values) if term and not target.any() else (matrix, target)
     test = wald(found, inference, *tested)
-    notes = [*test.notes, *["This is the term's Type III test."] * term]
+    notes = [*test.notes, *[Note("This is the term's Type III test.", "meaning")] * term]
     spreads = np.array([parameter.kind == "spread" for parameter in spec.parameters])
     if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
-        notes.append(Doubt("A Wald test that a spread is 0 misleads, since 0 is its boundary. Use mle.lr_test."))
+        notes.append(
+            Doubt(
+                "A Wald test that a spread is 0 misleads, since 0 is its boundary.",
+                "boundary_test",
+                advice="Use ``mle.lr_test``.",
+            )
+        )
     warn_of(notes)
     estimates, errors = matrix @ found.values, np.linalg.norm(matrix @ found.axes, axis=1)
     loadings = matrix @ inference.axes
@@ -98,7 +105,8 @@ def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFram
         notes.append(
             Doubt(
                 f"Empty or aliased cells leave some contrasts of {listing(partial)} unknown. Each test covers those "
-                "that are estimable, and is NaN if none is."
+                "that are estimable, and is NaN if none is.",
+                "not_estimable",
             )
         )
     warn_of(notes)
@@ -106,7 +114,7 @@ def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFram
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     if not inference.shows_df:
         del table["df_denominator"]
-    table.attrs["notes"] = tuple(map(str.__str__, notes))
+    table.attrs["notes"] = repeated(notes)
     return table
 
 
@@ -122,7 +130,11 @@ def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> T
         weights = tuple(math.comb(count, k) / 2**count for k in range(count + 1))
         if count > 1:
             notes += (
-                "With several variances the mixture's weights are approximate; mle.bootstrap gives another test.",
+                Note(
+                    "With several variances the mixture's weights are approximate;",
+                    "approximate_mixture",
+                    advice="``mle.bootstrap`` gives another test.",
+                ),
             )
     orders = range(df - count, df + 1)
     tails = [special.chdtrc(order, statistic) if order else float(statistic < 1e-8) for order in orders]
@@ -146,7 +158,9 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     if df == 0:
         raise InputError("The hypothesis is not estimable: the covariance gives it no variance.")
     if df < distinct.shape[1]:
-        notes.append(Doubt(f"The covariance is singular, so only {df} of the restrictions are tested."))
+        notes.append(
+            Doubt(f"The covariance is singular, so only {df} of the restrictions are tested.", "restrictions_dropped")
+        )
     # The restrictions, recombined to be independent and to have a variance of 1.
     whitening = (directions / spreads).T / units
     gaps, loadings = whitening @ (matrix @ found.values - target), whitening @ loadings

@@ -52,8 +52,11 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     table = pd.DataFrame(changes, labels[chosen], list(found.names))
     table.loc[:, found.marked("unbounded")] = np.nan
     if (failed := table.loc[:, ~found.marked("unbounded")].isna().any(axis=1)).any():
-        note = f"Without {listing(table.index[failed])}, some parameters have no finite estimate, and are NaN."
-        warn_of([Doubt(note)])
+        note = Doubt(
+            f"Without {listing(table.index[failed])}, some parameters have no finite estimate, and are NaN.",
+            "refit_failed",
+        )
+        warn_of([note])
     return table
 
 

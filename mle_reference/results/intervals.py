@@ -49,5 +49,10 @@ def profile_limits(
         parameter = spec.parameters[j]
         limits[row] = profile_ends(likelihood, x, top, j, float(found.errors[j]), parameter.bounds, level)
         if np.isnan(limits[row]).any():
-            warn_of([Doubt(f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.")])
+            doubt = Doubt(
+                f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.",
+                "interval_failed",
+                parameters=parameter.name,
+            )
+            warn_of([doubt])
     return limits

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, muted, warn_of
+from mle_reference.errors import InputError, Note, muted, warn_of
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.tables.columns import label
@@ -53,7 +53,12 @@ def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
             smaller, larger = (fit_alike(fit, fit.model, **rule) for fit in (smaller, larger))
         _require_maxima(smaller, larger)
         keywords = ", ".join(f"{name}={value!r}" for name, value in rule.items())
-        notes.append(f"The two likelihoods were approximated differently, so both were fitted again with {keywords}.")
+        notes.append(
+            Note(
+                f"The two likelihoods were approximated differently, so both were fitted again with {keywords}.",
+                "refitted",
+            )
+        )
     statistic = 2 * (larger.llf - smaller.llf)
     if statistic < -0.01:
         raise InputError(

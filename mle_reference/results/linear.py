@@ -1,6 +1,5 @@
 """A linear predictor at chosen settings, as rows that multiply the parameter vector."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Block, LinearPredictor, Spec
-from mle_reference.errors import FitWarning
+from mle_reference.errors import muted
 
 NO_GAP = 1e-7
 
@@ -32,8 +31,7 @@ def locations(spec: Spec) -> list[LinearPredictor]:
 def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Rows:
     """The predictor in the complete rows of a table."""
     designs = [block.design for block in predictor.blocks]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fitted rows say nothing", FitWarning)  # the gaps tell of that
+    with muted("unseen_combination"):  # the gaps tell of that
         offset = np.sum([design.new(frame)[1] for design in designs], axis=0)
     settings = {name: values for design in designs for name, values in design.factor_values(frame).items()}
     rows = rows_at(spec, predictor, settings, len(frame))

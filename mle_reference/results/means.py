@@ -1,6 +1,5 @@
 """Marginal means, and the pairs of them that are compared."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -12,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity, Scale
 from mle_reference.contract.spec import Block, Spec
-from mle_reference.errors import Doubt, FitWarning, InputError, choose, listing
+from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
 from mle_reference.results.grid import Grid, reference_grid
 from mle_reference.results.scales import RATING_SCALES, rescaled
@@ -32,7 +31,7 @@ class Means:
     gaps: Array  # (rows, outcomes, ...): what each needs of the coefficients that empty cells leave unknown
     linear: bool  # whether the gaps of two means can cancel
     interval_scale: Scale
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def estimable(self) -> Array:
@@ -51,13 +50,15 @@ class Means:
             scale=self.interval_scale,
         )
 
-    def all_notes(self) -> tuple[str, ...]:
+    def all_notes(self) -> tuple[Note, ...]:
         """With a doubt about the rows that are not estimable."""
         lost = [", ".join(map(label, key)) for key in self.index[~self.estimable.all(axis=1)]]
         doubt = Doubt(
-            f"Not estimable, and so NaN: {listing(lost, quote=True)} ({', '.join(map(str, self.index.names))}). "
-            "The average takes in cells that are empty or aliased in the data. Keep to the cells that occur with "
-            "by= or at=, or drop the interaction."
+            f"Not estimable, and so NaN: {listing(lost, quote=True)} ({', '.join(map(str, self.index.names))}). The "
+            "average takes in cells that are empty or aliased in the data.",
+            "not_estimable",
+            advice="Keep to the cells that occur with ``by=`` or ``at=``, or drop the interaction.",
+            columns=self.index.names,
         )
         return (*self.notes, doubt) if lost else self.notes
 
@@ -76,15 +77,20 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
     if not factors:
         raise InputError(f"Name the factor whose means you want. The covariates are {listing(spec.covariates, 12)}.")
     if both := [name for name in by if name in factors]:
-        raise InputError(f"{listing(both)} stands both among the factors and in by=.")
+        raise InputError(f"{listing(both)} stands both among the factors and in ``by=``.")
     grid = reference_grid(spec, (*by, *factors), stated_values(spec, at), weights)
-    notes: tuple[str, ...] = (f"On the {scale} scale. {_averaging(grid, weights)}".strip(),)
+    notes: tuple[Note, ...] = (Note(f"On the {scale} scale. {_averaging(grid, weights)}".strip(), "meaning"),)
     if scale == "latent" and any(predictor.divides for predictor in spec.linear_predictors()):
-        notes += ("The unit is the latent spread where the scale's covariates are 0; scale='score' needs no unit.",)
+        notes += (
+            Note(
+                "The unit is the latent spread where the scale's covariates are 0;",
+                "latent_unit",
+                advice="``scale='score' <means(scale='score')>`` needs no unit.",
+            ),
+        )
     if scale in ("latent", "link"):
         return _linear_means(spec, grid, (*notes, *left_out(spec, factors)))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fitted rows say nothing", FitWarning)  # those means are NaN instead
+    with muted("unseen_combination"):  # those means are NaN instead
         cells = spec.predictor(grid.cells, **{**spec.averaging, **(spec.typical if kind == "typical" else {})})
     cells = rescaled(spec, cells, None if scale == "response" else scale)
     count = 1 if cells.columns is None else len(cells.columns)
@@ -101,7 +107,7 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
     )
 
 
-def left_out(spec: Spec, factors: Sequence[str]) -> list[str]:
+def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
     """Notes on those of the factors' effects that one number on the latent or link scale does not show."""
 
     def among(blocks: Iterable[Block]) -> str:
@@ -114,19 +120,26 @@ def left_out(spec: Spec, factors: Sequence[str]) -> list[str]:
         pairs = zip(first.blocks, others[0].blocks, strict=True)
         if names := among(one for one, other in pairs if not np.array_equal(one.at, other.at)):
             notes.append(
-                f"The effect of {names} is nominal, and this is its average over the thresholds, in which opposite "
-                "effects cancel. scale='above' gives each threshold's."
+                Note(
+                    f"The effect of {names} is nominal, and this is its average over the thresholds, in which "
+                    "opposite effects cancel.",
+                    "nominal_effect",
+                    advice="``scale='above' <means(scale='above')>`` gives each threshold's.",
+                )
             )
     zeros = [block for each in spec.linear_predictors() if each.term_name == "zero[{}]" for block in each.blocks]
     if names := among(zeros):
         notes.append(
-            f"This is of the count's part alone, and leaves out the effect of {names} on the zeros. "
-            "scale='response' has both."
+            Note(
+                f"This is of the count's part alone, and leaves out the effect of {names} on the zeros.",
+                "count_part",
+                advice="``scale='response' <means(scale='response')>`` has both.",
+            )
         )
     return notes
 
 
-def _linear_means(spec: Spec, grid: Grid, notes: tuple[str, ...]) -> Means:
+def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
     """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
     each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
     matrices = np.stack([grid.average(rows.matrix) for rows in each], axis=1)
@@ -166,7 +179,9 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
         raise InputError(f"{listing(inner.names)} has only one level here, so there is nothing to compare.")
     if against is None:
         if len(levels) * (len(levels) - 1) // 2 > _MOST_PAIRS:
-            raise InputError(f"{len(levels):,} levels make over {_MOST_PAIRS:,} pairs. Name a control with against=.")
+            raise InputError(
+                f"{len(levels):,} levels make over {_MOST_PAIRS:,} pairs. Name a control with ``against=``."
+            )
         pairs = np.array(list(combinations(range(len(levels)), 2)))
     else:
         control = _position(levels, ", ".join(map(label, _as_tuple(against))), against)

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import counted
+from mle_reference.errors import Note, counted
 from mle_reference.numerics.inference import two_sided
 from mle_reference.numerics.ranges import range_quantile, range_tail
 from mle_reference.results.delta import Linearised
@@ -28,7 +28,7 @@ def tested(
     ratio: bool,
     adjust: str,
     level: float,
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Note]]:
     """A table of differences, whose rows run over (groups, pairs, outcomes), with its tests and its note.
 
     The pairs of one group and one outcome are a family. With ``ratio`` the differences are then exponentiated.
@@ -47,7 +47,7 @@ def tested(
         estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     test = {"z": ratios} if spread.inference.freedom is None else {"t": ratios, "df": df}
-    note = f"{ADJUSTMENTS[adjust]}, in each family of {counted(len(pairs), 'comparison')}."
+    note = Note(f"{ADJUSTMENTS[adjust]}, in each family of {counted(len(pairs), 'comparison')}.", "adjustment")
     return pd.DataFrame({**columns, **test, "p": p}, index), [note]
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, known_keywords, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, repeated, warn_of
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, Summary
 
@@ -25,7 +25,7 @@ class Pooled:
         By parameter: the mean estimate, its standard error, and the degrees of freedom of its t distribution.
     missing_information : Series
         The fraction of each parameter's information that the missing values took.
-    notes : tuple of str
+    notes : tuple of Note
     """
 
     fits: tuple[Fit, ...]
@@ -33,7 +33,7 @@ class Pooled:
     bse: pd.Series
     df: pd.Series
     missing_information: pd.Series
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def pvalues(self) -> pd.Series:
@@ -184,18 +184,33 @@ def _description(spec: Spec) -> tuple[object, ...]:
     return spec.family, "".join(spec.formula_text.split()), spec.options
 
 
-def _notes(fits: tuple[Fit, ...], names: list[str], total: Array, missing: Array) -> list[str]:
-    notes: list[str] = []
+def _notes(fits: tuple[Fit, ...], names: list[str], total: Array, missing: Array) -> list[Note]:
+    notes: list[Note] = []
     for note in dict.fromkeys(note for fit in fits for note in fit.notes):
         having = sum(note in fit.notes for fit in fits)
-        notes.append(str.__str__(note) if having == len(fits) else f"In {having} of the {len(fits)} fits: {note}")
+        notes += repeated([note if having == len(fits) else note.headed(f"In {having} of the {len(fits)} fits")])
     if lost := [name for name, variance in zip(names, total, strict=True) if np.isnan(variance)]:
-        notes.append(Doubt(f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here."))
+        notes.append(
+            Doubt(
+                f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here.",
+                "no_standard_error",
+                parameters=lost,
+            )
+        )
     if len({fit.nobs for fit in fits}) > 1:
-        notes.append(Doubt("The fits use different numbers of rows, so their tables are not complete imputations."))
+        notes.append(
+            Doubt(
+                "The fits use different numbers of rows, so their tables are not complete imputations.",
+                "incomplete_imputations",
+            )
+        )
     if (most := np.max(missing, initial=0, where=~np.isnan(missing))) > len(fits) / 100:
         notes.append(
-            f"Up to {most:.0%} of the information is missing. With about {np.ceil(100 * most):.0f} imputations the "
-            "standard errors would change little from one set to the next."
+            Note(
+                f"Up to {most:.0%} of the information is missing.",
+                "few_imputations",
+                advice=f"With about {np.ceil(100 * most):.0f} imputations the standard errors would change little "
+                "from one set to the next.",
+            )
         )
     return notes

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, repeated
+from mle_reference.errors import InputError, Note, marked_text, repeated
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC
@@ -51,7 +51,7 @@ def opening(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Cannot open {str(path)!r}: {str(error).rstrip('.')}.") from None
+        raise InputError(f"Cannot open {str(path)!r}: {marked_text(error).rstrip('.')}.") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"Cannot open {str(path)!r}: {error.strerror or 'there is no such file'}.") from None
     except (OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError) as error:

@@ -16,7 +16,10 @@ def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
     if scale is None:
         return quantity
     if spec.ratings() is None:
-        raise InputError(f"scale={scale!r} is for ratings. {spec.title} predicts its response, so leave scale= out.")
+        raise InputError(
+            f"``scale={scale!r} <means(scale={scale!r})>`` is for ratings. {spec.title} predicts its response, so "
+            "leave ``scale= <means(scale=)>`` out."
+        )
     choose("scale", scale, RATING_SCALES)
     categories = quantity.columns
     assert categories is not None

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, choose, listing, unknown
+from mle_reference.errors import InputError, choose, listing, marked_text, unknown
 from mle_reference.tables.columns import is_text, label, sorted_levels
 from mle_reference.tables.matching import known_codes
 
@@ -29,7 +29,7 @@ def finite_numbers(keyword: str, given: Any) -> Array:
     values = np.atleast_1d(np.array(given, object))
     plain = all(isinstance(v, int | float | np.integer | np.floating) and not isinstance(v, bool) for v in values)
     if not (len(values) and plain and np.isfinite(values.astype(float)).all()):
-        raise InputError(f"{keyword}= must be a finite number or a list of them, not {given!r}.")
+        raise InputError(f"``{keyword}=`` must be a finite number or a list of them, not {given!r}.")
     return values.astype(float)
 
 
@@ -64,7 +64,7 @@ def aligned_column(spec: Spec, given: Any) -> pd.Series:
     if isinstance(given, str):
         if given not in spec.data.columns:
             error = unknown("column of the model", given, spec.data.columns)
-            raise InputError(f"{error} For another column of your table, pass the column itself.")
+            raise InputError(f"{marked_text(error)} For another column of your table, pass the column itself.")
         return spec.data[given]
     if not isinstance(given, pd.Series):
         raise InputError(f"Give a column's name or a Series with the table's index, not a {type(given).__name__}.")

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.errors import InputError, counted, listing, unknown
+from mle_reference.errors import InputError, Note, counted, listing, unknown
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def take(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
 def column_name(keyword: str, value: object) -> str | None:
     """Check a keyword that names a column."""
     if value is not None and not isinstance(value, str):
-        raise InputError(f"{keyword}= must be the name of a column, not a {type(value).__name__}.")
+        raise InputError(f"``{keyword}=`` must be the name of a column, not a {type(value).__name__}.")
     return value
 
 
@@ -124,7 +124,8 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
         if words.any():
             raise InputError(
                 f"The {role} {column.name!r} must hold numbers, but has {listing(column[words].unique(), quote=True)} "
-                f"in {rows_named(column, words)}. Correct them, or declare them with missing= when reading the file."
+                f"in {rows_named(column, words)}. Correct them, or declare them with ``missing= when reading the file "
+                "<missing=>``."
             )
     else:
         values = floats(column.to_numpy(dtype=float, na_value=np.nan))
@@ -199,7 +200,7 @@ class Selection:
 
     kept: Array  # boolean, (input rows,)
     dropped_clusters: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def select_rows(
@@ -218,17 +219,29 @@ def select_rows(
     for names in any_of:
         holes[" and ".join(names)] = np.all([missing[name] for name in names], axis=0)
     incomplete = np.any(list(holes.values()), axis=0)
-    notes: list[str] = []
+    notes: list[Note] = []
     if incomplete.any():
         where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())
-        notes.append(f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}.")
+        notes.append(
+            Note(
+                f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}.",
+                "dropped_rows",
+                columns=[name for name, hole in holes.items() if hole.any()],
+            )
+        )
     kept = ~incomplete
     for name in weights:
         values = numbers(frame[name], "weight")
         if (values < 0).any():
             raise InputError(f"The weight {name!r} is negative in {rows_named(frame, values < 0)}.")
         if (kept & (values == 0)).any():
-            notes.append(f"Dropped {counted((kept & (values == 0)).sum(), 'row')} whose weight {name} is 0.")
+            notes.append(
+                Note(
+                    f"Dropped {counted((kept & (values == 0)).sum(), 'row')} whose weight {name} is 0.",
+                    "dropped_rows",
+                    columns=name,
+                )
+            )
             kept = kept & (values != 0)
     if not kept.any():
         raise InputError(f"No row is left to fit. {' '.join(notes)}")
@@ -237,5 +250,5 @@ def select_rows(
         labelled = ~np.any([holes[name] for name in groups], axis=0)
         lost = groups_of(frame[labelled], groups).count - groups_of(frame[kept], groups).count
         if lost:
-            notes.append(f"That left out {counted(lost, 'whole cluster')}.")
+            notes.append(Note(f"That left out {counted(lost, 'whole cluster')}.", "dropped_clusters", columns=groups))
     return Selection(kept, lost, tuple(notes))

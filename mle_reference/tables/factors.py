@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, integers
-from mle_reference.errors import Doubt, InputError, listing, unknown
+from mle_reference.errors import Doubt, InputError, Note, listing, unknown
 from mle_reference.tables.columns import is_plain, is_text, label, numbers, rows_named, sorted_levels
 from mle_reference.tables.matching import codes_of, position_of
 
@@ -39,33 +39,50 @@ def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
     return [levels[at], *levels[:at], *levels[at + 1 :]]
 
 
-def unused_levels(column: pd.Series, levels: Sequence[Any]) -> list[str]:
+def unused_levels(column: pd.Series, levels: Sequence[Any]) -> list[Note]:
     """A note on the declared levels of a factor that never occur."""
     if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) == len(column.cat.categories):
         return []
     empty = [label(level) for level in column.cat.categories if level not in set(levels)]
-    return [f"The level {listing(empty, quote=True)} of {column.name} is empty and has no coefficient."]
+    return [
+        Note(
+            f"The level {listing(empty, quote=True)} of {column.name} is empty and has no coefficient.",
+            "empty_level",
+            columns=[column.name],
+        )
+    ]
 
 
-def check_text(column: pd.Series) -> list[str]:
+def check_text(column: pd.Series) -> list[Note]:
     """Refuse a column of numbers that a few words turned into text, and note labels that look like slips."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return []
     values = pd.Series(column.unique(), dtype=object)
     numeric = pd.to_numeric(values, errors="coerce").notna()
     if numeric.all():
-        note = f"{column.name} holds numbers as text, so it is a factor. For one slope, convert it to numbers."
-        return [Doubt(note) if len(values) > 10 else note]
+        note = Note(
+            f"{column.name} holds numbers as text, so it is a factor.",
+            "numbers_as_text",
+            advice="For one slope, convert it to numbers.",
+            columns=[column.name],
+        )
+        return [note.as_doubt(len(values) > 10)]
     if numeric.sum() > 8 and numeric.mean() > 0.7:
         numbers(column, "covariate")
     folded = values.map(lambda value: str(value).strip().casefold())
     if folded.duplicated().any():
         alike = listing(sorted(values[folded.duplicated(keep=False)], key=str), quote=True)
-        return [Doubt(f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart.")]
+        return [
+            Doubt(
+                f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart.",
+                "similar_labels",
+                columns=[column.name],
+            )
+        ]
     return []
 
 
-def text_order_notes(name: str, levels: Sequence[Any]) -> list[str]:
+def text_order_notes(name: str, levels: Sequence[Any]) -> list[Note]:
     """A doubt if levels that hold numerals, such as "10" or "week 10", are ordered as text and not by size."""
     texts = [label(level) for level in levels]
     found = [re.match(r"(\D*?)(-?\d+(?:\.\d+)?)", text.replace("−", "-")) for text in texts]
@@ -78,7 +95,10 @@ def text_order_notes(name: str, levels: Sequence[Any]) -> list[str]:
     return [
         Doubt(
             f"The levels of {name} are numerals in text order, {listing(texts, 12, quote=True)}, and are fitted in "
-            "that order. To order them by size, list them in levels=, or convert the column to numbers."
+            "that order.",
+            "level_order",
+            advice="To order them by size, list them in ``levels=``, or convert the column to numbers.",
+            columns=name,
         )
     ]
 
@@ -91,7 +111,7 @@ class Ordered:
     codes: Array  # (rows,), 0 to K − 1 over the levels that occur
     levels: tuple[Any, ...]  # the K levels that occur
     declared: tuple[Any, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def count(self) -> int:
@@ -132,7 +152,7 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: 
         stray = listing(map(label, column[codes < 0].unique()), quote=True)
         raise InputError(
             f"The response {name!r} has {stray} in {rows_named(column, codes < 0)}, which is not among its levels "
-            f"{listing(map(label, declared), 12, quote=True)}. Add it to levels=, or make it missing."
+            f"{listing(map(label, declared), 12, quote=True)}. Add it to ``levels=``, or make it missing."
         )
     occurs = np.bincount(codes, minlength=len(declared)) > 0
     present = tuple(level for level, seen in zip(declared, occurs, strict=True) if seen)
@@ -148,17 +168,23 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: 
         notes += text_order_notes(name, declared)
     if not occurs.all():
         empty = listing((label(level) for level in declared if level not in present), quote=True)
-        notes.append(f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.")
+        notes.append(
+            Note(
+                f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.",
+                "empty_level",
+                columns=name,
+            )
+        )
     return Ordered(name, integers(np.cumsum(occurs) - 1)[codes], present, tuple(declared), tuple(notes))
 
 
 def given_order(levels: Sequence[Any]) -> list[Any]:
     """Check the levels that a user lists."""
     if isinstance(levels, str | set | frozenset) or not np.iterable(levels):
-        raise InputError(f"levels= must be a list, lowest first, not {levels!r}.")
+        raise InputError(f"``levels=`` must be a list, lowest first, not {levels!r}.")
     declared = pd.Index(list(levels)).tolist()
     if len({label(level) for level in declared}) < len(declared):
-        raise InputError(f"levels= names a level twice: {listing(declared, 12, quote=True)}.")
+        raise InputError(f"``levels=`` names a level twice: {listing(declared, 12, quote=True)}.")
     return declared
 
 
@@ -173,7 +199,7 @@ def _own_order(column: pd.Series) -> list[Any]:
     if sizes.isna().any() or sizes.duplicated().any():
         raise InputError(
             f"The response {column.name!r} is in words whose order is unknown: {listing(values, 12, quote=True)}. "
-            "Give the order, lowest first, with levels=[...] (--levels on the command line)."
+            "Give the order, lowest first, with ``levels=[...]```` (--levels on the command line) <>``."
         )
     return values
 
@@ -205,14 +231,17 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
     return [level for level, fits in zip(levels, rating, strict=True) if not fits]
 
 
-def _stray_codes(name: str, levels: Sequence[Any], counts: Array, times: bool) -> list[str]:
+def _stray_codes(name: str, levels: Sequence[Any], counts: Array, times: bool) -> list[Note]:
     stray = [label(level) for level in stray_levels(levels, counts, times)]
     if not stray:
         return []
     return [
         Doubt(
             f"The response {name} has the stray code {listing(stray)}, far from its other values, and it is fitted as "
-            "a category. If it marks a missing answer, declare it with missing= when reading the file; "
-            "if it is a rating, list it in levels=."
+            "a category.",
+            "stray_code",
+            advice="If it marks a missing answer, declare it with ``missing= when reading the file <missing=>``; if "
+            "it is a rating, list it in ``levels=``.",
+            columns=name,
         )
     ]

@@ -6,40 +6,43 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, refuse_misleading
+from mle_reference.errors import Doubt, Note, refuse_misleading
 from mle_reference.tables.columns import is_text, numbers
 
 _FEWEST_UNITS = 30  # a shorter table may well be a list of counts, whatever its pattern
 _FEWEST_ROWS = 150  # but a few clusters that are this long in all do not come in exact copies
 _DANGER = (
-    "Weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do not. "
-    "For an ordered response, OrdinalGEE takes sampling_weights=."
+    "Weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do not. For "
+    "an ordered response, OrdinalGEE takes ``sampling_weights=``."
 )
 
 
 def survey_notes(
     rows: pd.DataFrame, name: str, weights: Array, responses: Sequence[str], groups: Sequence[str]
-) -> list[str]:
+) -> list[Note]:
     """What to say of positive frequency weights. ``groups`` is given where they count clusters, and not rows.
 
     ``rows`` holds the model's other columns. A table of counts has rare patterns with small counts, or else it is a
     cross-classification. A survey's rows all stand for many, and are a haphazard list.
     """
     if (weights % 1 != 0).any():
-        return [Doubt(f"The weight {name} has fractions. {_DANGER}")]
+        return [Doubt(f"The weight {name} has fractions.", "fractional_weights", advice=_DANGER, columns=name)]
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
         return []
     patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
     short = len(patterns) < _FEWEST_UNITS and len(rows) < _FEWEST_ROWS
     if short or _cross_classified(patterns, settings):
         return []
-    note = (
+    note = Note(
         f"The weight {name} looks like a survey's: it makes {len(patterns):,} {'clusters' if groups else 'rows'} "
-        f"stand for many each, and they do not form a table of counts. {_DANGER}"
+        "stand for many each, and they do not form a table of counts.",
+        "survey_weights",
+        advice=_DANGER,
+        columns=name,
     )
     # One round number for nearly all is most often a deliberate multiple, as in planning a larger study.
     deliberate = np.mean(weights == np.median(weights)) >= 0.9 and np.median(weights) % 10 == 0
-    return [note if deliberate else Doubt(note)]
+    return [note.as_doubt(not deliberate)]
 
 
 def _hashes(rows: pd.DataFrame, groups: Sequence[str]) -> Array:

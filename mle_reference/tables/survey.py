@@ -44,15 +44,15 @@ def survey_of(
     # A stratum that was taken whole adds no variance, so its one unit needs no partner.
     lonely = (sampled == 1) & (fraction < 1)
     if lonely.any():
-        remedy = "Merge it with a similar stratum" if strata else "Check groups="
+        remedy = "Merge it with a similar stratum" if strata else "Check ``groups=``"
         raise InputError(
             f"There is only one sampling unit in {listing(names[lonely])}, which cannot show how units vary. {remedy}. "
             "For a subpopulation, keep all rows and give the others a weight of 0."
         )
     if (fraction == 1).all():
         raise InputError(
-            f"By the population {population!r} every unit was sampled, so there is no sampling error. "
-            "Leave population= out to generalise beyond these units."
+            f"By the population {population!r} every unit was sampled, so there is no sampling error. Leave "
+            "``population=`` out to generalise beyond these units."
         )
     unit = np.full(len(table), -1)
     unit[labelled] = units

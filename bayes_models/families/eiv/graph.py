@@ -33,6 +33,7 @@ from bayes_models.graphs.readings import Replicates, replicates_of
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -42,9 +43,10 @@ if TYPE_CHECKING:
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 10_000  # in each draw. The parameters need none of them, so a larger table is still sampled.
-_NOT_DRAWN = (
-    f"The true values are not drawn, as there are over {MAX_TRUE_VALUES:,}. "
-    "With this many rows, fit.true_values() gives practically the same."
+_NOT_DRAWN = Note(
+    f"The true values are not drawn, as there are over {MAX_TRUE_VALUES:,}.",
+    "latent_not_drawn",
+    advice="With this many rows, ``fit.true_values()`` gives practically the same.",
 )
 
 
@@ -197,9 +199,10 @@ class EivGraph(Graph["EivSpec"]):
         values |= {variable_name(f"standardised[{name}]"): own for name, own in zip(part.columns, noise, strict=True)}
         return values, float(loglike - (noise**2 + np.log(2 * np.pi)).sum() / 2)
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
-        note = (
-            "The moment estimator maximises the likelihood plus ½ log|Σ|, and the search for the mode adds that term."
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
+        note = Note(
+            "The moment estimator maximises the likelihood plus ½ log|Σ|, and the search for the mode adds that term.",
+            "moment_estimator",
         )
         return (note,) if fit.options["ddof"] else ()
 

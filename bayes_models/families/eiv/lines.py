@@ -32,7 +32,7 @@ from bayes_models.search.ascent import ascend
 from bayes_models.search.mode import Mode, climb, covariance_root, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.tape import fold, prepare
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -42,12 +42,22 @@ if TYPE_CHECKING:
 
 MAX_TRUE_VALUES = 5_000  # in each draw
 _ANGLES = np.pi * (np.arange(8) - 3.5) / 8  # of the lines from which York's is sought, in standard deviations
-_NOT_DRAWN = f"The true values are not drawn, as there are over {MAX_TRUE_VALUES:,}. See fit.true_values()."
-_QUASI = (
-    "Weighted Deming regression has no likelihood. This posterior takes each row's level as known, at the solution of "
-    "the equations, and its errors as normal and proportional to that level."
+_NOT_DRAWN = Note(
+    f"The true values are not drawn, as there are over {MAX_TRUE_VALUES:,}.",
+    "latent_not_drawn",
+    advice="See ``fit.true_values()``.",
 )
-_UNSETTLED = Doubt("The graph's weights did not settle, so it has no solution of the equations. Do not report it.")
+_QUASI = Note(
+    "Weighted Deming regression has no likelihood. This posterior takes each row's level as known, at the solution of "
+    "the equations, and its errors as normal and proportional to that level.",
+    "quasi_posterior",
+)
+_UNSETTLED = Doubt(
+    "The graph's weights did not settle, so it has no solution of the equations.",
+    "mode_not_converged",
+    advice="Do not report it.",
+    severity="error",
+)
 
 
 class LinesGraph(Graph["LineSpec"]):
@@ -183,10 +193,15 @@ class LinesGraph(Graph["LineSpec"]):
         density -= sum((own**2 + np.log(2 * np.pi)).sum() / 2 for own in noise.values())
         return {variable_name(name): own for name, own in noise.items()}, float(density)
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         if not self.weighted or fit.options["cov"] == "normal":
             return ()
-        return (f"The posterior's spread follows cov='normal', but this fit has cov={fit.options['cov']!r}.",)
+        return (
+            Note(
+                f"The posterior's spread follows ``cov='normal'``, but this fit has ``cov={fit.options['cov']!r}``.",
+                "posterior_covariance",
+            ),
+        )
 
     def _params(self, x: Tensor) -> Tensor:
         count = len(self.origin)

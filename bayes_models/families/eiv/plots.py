@@ -139,7 +139,7 @@ def method_differences(
     relative = "proportional" in source.spec.options if relative is None else flag("relative", relative)
     means = (x + y) / 2
     if relative and (means <= 0).any():
-        raise InputError("A relative difference needs a mean above 0 in every row. Use relative=False.")
+        raise InputError("A relative difference needs a mean above 0 in every row. Use ``relative=False``.")
     differences = (y - x) * (100 / means if relative else 1)
     grid = np.unique(np.quantile(x, np.linspace(0, 1, 200)))
     bias = source.bias(grid.tolist())["estimate"].to_numpy()

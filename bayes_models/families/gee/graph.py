@@ -26,6 +26,7 @@ from bayes_models.graphs.ratings import predicted, probabilities, rating
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective, Term
 from bayes_models.tape import fold
+from mle_reference.errors import Note, repeated
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -82,11 +83,12 @@ class GeeGraph(Graph["GeeSpec"]):
     def allowed(self, params: Array) -> Array:
         return self.basis.rising(params) if self.arrays.nominal.size else super().allowed(params)
 
-    def notes_on(self, params: Array) -> tuple[str, ...]:
+    def notes_on(self, params: Array) -> tuple[Note, ...]:
         crossed = 1 - self.allowed(params).mean()
-        note = (
+        note = Note(
             f"In {crossed:.1%} of the draws the nominal effects make thresholds cross in some row. Predictions give "
-            "the category between them a probability of 0, and simulation skips those draws."
+            "the category between them a probability of 0, and simulation skips those draws.",
+            "draws_cross",
         )
         return (note,) if crossed else ()
 
@@ -99,7 +101,7 @@ class GeeGraph(Graph["GeeSpec"]):
     def find_mode(self) -> Mode:
         anchor, mode = self.quasi.anchor, climb(self.objective, self.quasi.near_root())
         found = mode.converged and anchor.settled and not (anchor.separated or anchor.crossed)
-        reasons = () if anchor.settled else (str(UNSETTLED),)
+        reasons = () if anchor.settled else repeated([UNSETTLED])
         return replace(mode, loglike=np.nan, converged=found, notes=(*mode.notes, *reasons))
 
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
@@ -119,10 +121,16 @@ class GeeGraph(Graph["GeeSpec"]):
     def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
         return {}, float(fold(self.quasi.log_density(constant(x))))
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         if fit.options["cov"] == "robust" or self.quasi.metric_is_information:
             return ()
-        return (f"The quasi-posterior's spread follows cov='robust', but this fit has cov={fit.options['cov']!r}.",)
+        return (
+            Note(
+                "The quasi-posterior's spread follows ``cov='robust'``, but this fit has "
+                f"``cov={fit.options['cov']!r}``.",
+                "posterior_covariance",
+            ),
+        )
 
     def approximation(self, fit: "Fit") -> str | None:
         if fit.details["repaired_clusters"] == round(self.quasi.anchor.repaired):

@@ -12,34 +12,43 @@ from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Tensor, constant
-from mle_reference.errors import Doubt, counted
+from mle_reference.errors import Doubt, Note, counted
 
-_MEANING = (
+_MEANING = Note(
     "This is a quasi-posterior, since GEE has no likelihood: it weighs parameters by how nearly they solve the "
     "estimating equations. With many clusters its intervals match the robust ones; it is no small-sample correction, "
-    "and it has no loo. For a full likelihood use OrdinalMixed, whose coefficients are cluster-specific and larger."
+    "and it has no loo.",
+    "quasi_posterior",
+    advice="For a full likelihood use OrdinalMixed, whose coefficients are cluster-specific and larger.",
 )
 _SINGULAR = Doubt(
-    "The clusters' scores have a singular covariance W, as with fewer clusters than parameters, so the quasi-posterior "
-    "uses the model-based information H instead. Its spread holds only if the working correlation is right, "
-    "and a parameter that rests on few rows takes its tails from the prior."
+    "The clusters' scores have a singular covariance W, as with fewer clusters than parameters, so the "
+    "quasi-posterior uses the model-based information H instead. Its spread holds only if the working correlation is "
+    "right, and a parameter that rests on few rows takes its tails from the prior.",
+    "singular_covariance",
 )
-_SEPARATED = (
-    "Under separation the equations have no finite root, so their weights are held at a point that the default "
-    "priors keep finite, with the model-based information H in place of W. The priors decide the unbounded parameters."
+_SEPARATED = Note(
+    "Under separation the equations have no finite root, so their weights are held at a point that the default priors "
+    "keep finite, with the model-based information H in place of W. The priors decide the unbounded parameters.",
+    "separation_priors",
 )
 _CROSSED = Doubt(
     "The nominal effects would make thresholds cross, so the equations' weights are held at a point where they are "
-    "drawn together, with the model-based information H in place of W. Do not report this quasi-posterior. Merge "
-    "sparse categories, or give the term a common effect."
+    "drawn together, with the model-based information H in place of W.",
+    "thresholds_cross",
+    advice="Do not report this quasi-posterior. Merge sparse categories, or give the term a common effect.",
+    severity="error",
 )
 _FEW_UNITS = Doubt(
     "The design-based covariance is singular, as there are too few sampling units, so the quasi-posterior uses the "
-    "model-based information H instead. Its spread then ignores the design, and is likely too small."
+    "model-based information H instead. Its spread then ignores the design, and is likely too small.",
+    "singular_covariance",
 )
 UNSETTLED = Doubt(
     "The working correlation did not settle on the Bayesian side, so the quasi-posterior uses the equations of "
-    "independence. Ask for correlation='independent' to get that on purpose."
+    "independence.",
+    "correlation_unsettled",
+    advice="Ask for ``correlation='independent'`` to get that on purpose.",
 )
 
 
@@ -56,10 +65,12 @@ class QuasiLikelihood:
         return self.anchor.x + back / max(1.0, 2 * errors)
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Note, ...]:
         """What every quasi-posterior of this model must say."""
         anchor = self.anchor
-        repaired = f"Its working correlation was repaired in {counted(anchor.repaired, 'cluster')}."
+        repaired = Note(
+            f"Its working correlation was repaired in {counted(anchor.repaired, 'cluster')}.", "correlation_repaired"
+        )
         notes = {_SEPARATED: anchor.separated, _CROSSED: anchor.crossed, UNSETTLED: not anchor.settled}
         notes |= {
             repaired: anchor.repaired > 0,

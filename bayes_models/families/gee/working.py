@@ -83,7 +83,7 @@ class Clusters:
         if too_long or len(arrays.response) * self.m * self.p > _MAX_CELLS:
             raise InputError(
                 f"The quasi-posterior takes up to {_MAX_CELLS:,} rows times thresholds times parameters, and under "
-                f"'ar1' clusters of up to {_MAX_ORDER // self.m:,} rows. Use model.fit(), which has neither limit."
+                f"'ar1' clusters of up to {_MAX_ORDER // self.m:,} rows. Use ``model.fit()``, which has neither limit."
             )
         pairs = any((np.diff(arrays.time[rows]) == 1).any() for rows in self._members)
         self.independent = arrays.structure == "independent" or sizes.max() == 1

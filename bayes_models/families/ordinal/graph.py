@@ -31,6 +31,7 @@ from bayes_models.graphs.ratings import rating
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -149,11 +150,13 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
     def latent_axes(self) -> dict[str, Axes]:
         return variables.effect_axes(self.groupings)
 
-    def notes_on(self, params: Array) -> tuple[str, ...]:
+    def notes_on(self, params: Array) -> tuple[Note, ...]:
         crossed = 1 - self.allowed(params).mean() if self.arrays.nominal.size else 0
-        note = (
+        note = Note(
             f"In {crossed:.1%} of the draws the nominal effects make thresholds cross in some row, at a category that "
-            "the row did not take. Predictions give that category a probability of 0, and simulation skips those draws."
+            "the row did not take. Predictions give that category a probability of 0, and simulation skips those "
+            "draws.",
+            "draws_cross",
         )
         return (note,) if crossed else ()
 
@@ -176,17 +179,25 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         ]
         return named, density + float(fold(total(terms)))
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         if self.groupings.joint:
-            return ("Both engines used Laplace's approximation, each by its own code. The posterior needs none.",)
+            return (
+                Note(
+                    "Both engines used Laplace's approximation, each by its own code. The posterior needs none.",
+                    "laplace",
+                ),
+            )
         if not self.plain:
             return ()
         fixed = constant(fit.params[list(self.basis.fixed_names)])
         values = self.basis.values(fixed, self.groupings.factor_at(dict(fit.params)))
         accurate = float(fold(self._log_likelihood(values, self.marginal.ladder[2])))
         return (
-            f"The graph used the fit's own {self.options['nodes']} plain nodes. At the estimate they give a "
-            f"log-likelihood {fit.llf - accurate:+.3f} from the accurate integral, {accurate:.3f}.",
+            Note(
+                f"The graph used the fit's own {self.options['nodes']} plain nodes. At the estimate they give a "
+                f"log-likelihood {fit.llf - accurate:+.3f} from the accurate integral, {accurate:.3f}.",
+                "plain_nodes",
+            ),
         )
 
     def approximation(self, fit: "Fit") -> str | None:
@@ -194,7 +205,7 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         if self.plain or not self.arrays.levels or self.groupings.joint or nodes == "auto":
             return None
         used = "the Laplace approximation" if nodes == 1 else f"adaptive quadrature with {nodes} nodes"
-        return f"The fit used {used}, while the graph integrates accurately. Refit with nodes='auto'."
+        return f"The fit used {used}, while the graph integrates accurately. Refit with ``nodes='auto'``."
 
     def _build_integrated(self, priors: Priors, within: pm.Model | None) -> pm.Model:
         with pm.Model(model=within) as model:

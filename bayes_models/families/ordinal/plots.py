@@ -69,7 +69,7 @@ def survival_curves(
     observed = flag("observed", observed)
     settings, curve_of_row = settings_by(spec, None, by, at.pop(by, None) if by else None)
     if len(settings) > _MOST_CURVES:
-        raise InputError(f"That is {len(settings)} curves; the limit is {_MOST_CURVES}. List some values in at=.")
+        raise InputError(f"That is {len(settings)} curves; the limit is {_MOST_CURVES}. List some values in ``at=``.")
     held = held_values(result.model, by, at)
     rows = pd.DataFrame(settings, range(len(settings))).assign(**held)
     table = source.predict(rows, scale="above", interval=True, level=level, **curve_keywords(source.spec, kind))

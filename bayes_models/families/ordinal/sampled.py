@@ -19,13 +19,14 @@ from bayes_models.graphs.latent.sampled import Expansion, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.priors import Priors
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from mle_reference.families.ordinal.result import OrdinalFit
     from mle_reference.results.fit import Fit
 
-_INTEGRATED = "With these cluster weights the effects are integrated out, and have no draws."
-_NON_CENTRED = "With no usable estimate the effects were sampled non-centred, which mixes slowly."
+_INTEGRATED = Note("With these cluster weights the effects are integrated out, and have no draws.", "latent_not_drawn")
+_NON_CENTRED = Note("With no usable estimate the effects were sampled non-centred, which mixes slowly.", "non_centred")
 
 
 def for_sampling(basis: Basis, marginal: Marginal[Rows], priors: Priors, near: Numbers, fit: "Fit | None") -> Sampled:

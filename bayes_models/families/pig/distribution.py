@@ -188,7 +188,7 @@ def _support_point(rv: Tensor, size: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
 def _arguments(mu: Any, tau: Any, joint: bool) -> tuple[list[Tensor], dict[str, Any]]:
     parameters = [pt.as_tensor(value, dtype="float64").astype("float64") for value in (mu, tau)]
     if joint and not parameters[0].ndim:
-        raise ValueError("With joint=True, mu needs a last axis with a mean for each count.")
+        raise ValueError("With ``joint=True``, mu needs a last axis with a mean for each count.")
     return parameters, {
         "dist": _joint_draws if joint else _single_draws,
         "logp": joint_logp if joint else single_logp,

@@ -38,6 +38,7 @@ from bayes_models.graphs.priors import Prior, Priors
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -188,7 +189,7 @@ class PigGraph(Graph["CountSpec"]):
             return {"factor": {self.scope.own("fitted row"): self.model.data.index[self._repeats]}}
         return variables.effect_axes(self.groupings)
 
-    def notes_on(self, params: Array) -> tuple[str, ...]:
+    def notes_on(self, params: Array) -> tuple[Note, ...]:
         return self.spec.unmodelled
 
     def derived(
@@ -216,8 +217,10 @@ class PigGraph(Graph["CountSpec"]):
         v = factor.draw_factors(*given, rng)
         return {"factor": v}, density + factor.log_density(v, *given).sum()
 
-    def remarks(self, fit: "Fit") -> tuple[str, ...]:
-        both = "Both engines used Laplace's approximation, each by its own code. The posterior needs none."
+    def remarks(self, fit: "Fit") -> tuple[Note, ...]:
+        both = Note(
+            "Both engines used Laplace's approximation, each by its own code. The posterior needs none.", "laplace"
+        )
         return (both,) if self.groupings.joint else ()
 
     def approximation(self, fit: "Fit") -> str | None:
@@ -225,7 +228,7 @@ class PigGraph(Graph["CountSpec"]):
         if not self.groupings.levels or self.groupings.joint or nodes == "auto":
             return None
         used = "the Laplace approximation" if nodes == 1 else f"adaptive quadrature with {nodes} nodes"
-        return f"The fit used {used}, while the graph integrates accurately. Refit with nodes='auto'."
+        return f"The fit used {used}, while the graph integrates accurately. Refit with ``nodes='auto'``."
 
     def _joint_with_shared(self, values: Values, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
         if self.integrated_only:

@@ -21,13 +21,16 @@ from bayes_models.graphs.latent.sampled import Expansion, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.priors import Bounds, Priors
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from mle_reference.families.pig.result import CountFit
     from mle_reference.results.fit import Fit
 
-_INTEGRATED = "With these weights the shared factor is integrated out by quadrature, and has no draws."
-_NON_CENTRED = "With no usable estimate the effects were sampled non-centred, which mixes slowly."
+_INTEGRATED = Note(
+    "With these weights the shared factor is integrated out by quadrature, and has no draws.", "latent_not_drawn"
+)
+_NON_CENTRED = Note("With no usable estimate the effects were sampled non-centred, which mixes slowly.", "non_centred")
 
 
 def for_sampling(

@@ -15,7 +15,7 @@ from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Part, Quadrature, shift_of
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective, Term
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
 _LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}
@@ -42,7 +42,9 @@ def refined(
         # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
         if still.all() and abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike)):
             return mode
-    note = "The graph's quadrature reached its limit of nodes before its answer stood still."
+    note = Note(
+        "The graph's quadrature reached its limit of nodes before its answer stood still.", "quadrature_unsettled"
+    )
     return replace(mode, notes=(*mode.notes, note))
 
 
@@ -71,8 +73,9 @@ class Marginal(Generic[RowsT]):
         """For a sampler that must integrate the effects out: refuse where that is only an approximation."""
         if self.groupings.joint:
             raise InputError(
-                "With fractional or huge group_weights the effects cannot be sampled, and over more than two groupings "
-                "they cannot be integrated out exactly. Give smaller whole weights, or cross-check with draws=0."
+                "With fractional or huge group_weights the effects cannot be sampled, and over more than two "
+                "groupings they cannot be integrated out exactly. Give smaller whole weights, or cross-check with "
+                "``draws=0``."
             )
 
     def points(self, nodes: int) -> int:

@@ -36,6 +36,7 @@ from bayes_models.graphs.readings import Replicates
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
+from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
@@ -44,9 +45,10 @@ if TYPE_CHECKING:
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 5_000  # in each draw, without random effects. A larger table is sampled with them integrated out.
-_NOT_DRAWN = (
-    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,}. "
-    "With this many rows, fit.true_values() gives practically the same."
+_NOT_DRAWN = Note(
+    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,}.",
+    "latent_not_drawn",
+    advice="With this many rows, ``fit.true_values()`` gives practically the same.",
 )
 
 
@@ -212,7 +214,7 @@ class MeasuredGraph(Graph["Mismeasured"]):
     def approximation(self, fit: "Fit") -> str | None:
         if (nodes := self.options.get("nodes", "auto")) == "auto":
             return None
-        return f"The fit used {nodes} nodes, while the graph integrates accurately. Refit with nodes='auto'."
+        return f"The fit used {nodes} nodes, while the graph integrates accurately. Refit with ``nodes='auto'``."
 
     def _declare_parameters(self, priors: Priors, start: Numbers | None = None) -> Values:
         """With ``start`` they are for the sampler."""

@@ -9,6 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
+from mle_reference.errors import Note
 from mle_reference.families.eiv.linear import Implied, LinearSpec
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.formulas.design import Design
@@ -42,7 +43,7 @@ class Analysis:
         The sums of squared errors of the corrected and the least squares line, at the predicted true values.
     instruments : DataFrame or None
         The first-stage F, and the test of surplus instruments.
-    notes : tuple of str
+    notes : tuple of Note
         The fit's notes.
     """
 
@@ -57,7 +58,7 @@ class Analysis:
     sse: float
     sse_naive: float
     instruments: pd.DataFrame | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __getitem__(self, name: str) -> object:
         return vars(self)[name]

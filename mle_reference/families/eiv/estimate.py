@@ -9,7 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import Doubt, Note, listing
 from mle_reference.families.eiv import excess, fieller
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.evenness import uneven_scatter
@@ -27,7 +27,7 @@ def estimate(
     sample: Sample,
     names: tuple[str, ...],
     index: pd.Index,
-    earlier_notes: Sequence[str],
+    earlier_notes: Sequence[Note],
     options: Mapping[str, Any],
     start: Callable[[Array], Array] | None,
     diagnose: bool = True,
@@ -62,7 +62,7 @@ def estimate(
     if cov == "jackknife" and verdict.converged:
         spread, said = _jackknife(objective, search, free, index, {**options, "ddof": ddof})
         remarks += said
-    notes += [*remarks, *verdict.notes, *(Doubt(doubt.replace("'observed'", "'normal'")) for doubt in doubts)]
+    notes += [*remarks, *verdict.notes, *(_for_lines(doubt) for doubt in doubts)]
     if not free.all():
         notes.append(_boundary_note(moments, chance))
     if (open_slopes := _open_slopes(objective, x)).size:
@@ -147,30 +147,43 @@ def _open_slopes(objective: Objective, x: Array) -> Array:
     return directions
 
 
-def _without_slopes(spread: Covariance, directions: Array, arrays: EivArrays) -> tuple[Covariance, str]:
+def _for_lines(doubt: Note) -> Note:
+    """The covariance that other families call "observed" is here "normal"."""
+    return doubt.replace_fields(advice=doubt.advice.marked.replace("``cov='observed'``", "``cov='normal'``"))
+
+
+def _without_slopes(spread: Covariance, directions: Array, arrays: EivArrays) -> tuple[Covariance, Note]:
     note = Doubt(
         f"The maximum is on a boundary where the errors explain all the variation of {listing(arrays.columns)}, or of "
-        "a combination of them. These data then do not determine the coefficients, which have no standard error. "
-        "Use more rows, or fewer mismeasured covariates."
+        "a combination of them. These data then do not determine the coefficients, which have no standard error.",
+        "not_identified",
+        advice="Use more rows, or fewer mismeasured covariates.",
+        columns=arrays.columns,
     )
     return spread.leaving_open(directions, np.arange(len(directions)) < arrays.coefficients), note
 
 
-def _likelihood_note(arrays: EivArrays) -> str:
+def _likelihood_note(arrays: EivArrays) -> Note:
     stated, counts = arrays.errors.stated, arrays.errors.counts
     if stated is None or any(part is not None and (part != part[0]).any() for part in (stated, counts)):
-        return "The error differs from row to row, so there is no moment estimator: ddof is 0."
-    return (
-        "With error_sd= the fit is by maximum likelihood: ddof is 0. All rows have the same error here, so for "
-        "Fuller's moment estimator give its square to error_var=."
+        return Note(
+            "The error differs from row to row, so there is no moment estimator: ddof is 0.", "maximum_likelihood"
+        )
+    return Note(
+        "With ``error_sd=`` the fit is by maximum likelihood: ddof is 0.",
+        "maximum_likelihood",
+        advice="All rows have the same error here, so for Fuller's moment estimator give its square to ``error_var=``.",
     )
 
 
-def _boundary_note(moments: Moments, chance: float) -> str:
+def _boundary_note(moments: Moments, chance: float) -> Note:
     """Where the response's error is stated, no scatter beyond the errors is an ordinary finding."""
-    note = (
-        "residual_var is on its boundary: the measurement errors explain all the scatter about the line. "
-        "The other standard errors hold it there; conf_int(method='profile') does not."
+    note = Note(
+        "residual_var is on its boundary: the measurement errors explain all the scatter about the line. The other "
+        "standard errors hold it there;",
+        "boundary",
+        advice="``conf_int(method='profile')`` does not.",
+        parameters="residual_var",
     )
     if moments.least[0, 0] > 0 and chance >= excess.CONTRADICTED:
         return note
@@ -178,14 +191,18 @@ def _boundary_note(moments: Moments, chance: float) -> str:
     room, bounds = moments.room(moments.least), ""
     if room < 1 and moments.sample.arrays.uniform:
         bounds = f" {excess.feasible_bounds(moments, moments.least, room)}"
-    return Doubt(f"{note} The error may be overstated ({odds} for so little scatter).{bounds}")
+    return note.replace_fields(
+        advice=f"{note.advice.marked} The error may be overstated ({odds} for so little scatter).{bounds}"
+    ).as_doubt()
 
 
-def _negative_variance_note(arrays: EivArrays) -> str:
+def _negative_variance_note(arrays: EivArrays) -> Note:
     instrumented = listing(arrays.columns[j] for j in arrays.stated_by("instruments"))
     return Doubt(
-        "The instruments' slope implies a negative variance for the true values, their error or the residuals. "
-        f"That happens by chance with a weak instrument, a small error or a slope near 0; otherwise {instrumented} has "
+        "The instruments' slope implies a negative variance for the true values, their error or the residuals. That "
+        f"happens by chance with a weak instrument, a small error or a slope near 0; otherwise {instrumented} has "
         "more than classical error. The coefficients hold if the instruments are valid, but true values cannot be "
-        "predicted."
+        "predicted.",
+        "negative_variance",
+        columns=arrays.columns,
     )

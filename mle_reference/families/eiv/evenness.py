@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, Note
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.structure import Structure
 
@@ -14,7 +14,7 @@ _UNEVEN = 0.005  # the p-value, over all terms together, below which the scatter
 _ROWS = 1_500  # enough to show any unevenness that matters
 
 
-def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> list[str]:
+def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> list[Note]:
     """A note if the residuals' size changes along a column of the design."""
     if len(arrays.y) > _ROWS:
         arrays = arrays.of_rows(_some_rows(len(arrays.y)))
@@ -23,15 +23,14 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
     design[:, arrays.at.alpha], design[:, arrays.at.beta] = arrays.exact, structure.adjusted()
     if (name := unevenness(*structure.residuals(), design, names)) is None:
         return []
+    levels = " or, if the errors grow with the level, ``proportional=True``" * (arrays.ways == ("variance_ratio",))
     return [
         Doubt(
             f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
-            "and may be far out. Use cov='robust'"
-            + (
-                " or, if the errors grow with the level, proportional=True."
-                if arrays.ways == ("variance_ratio",)
-                else "."
-            )
+            "and may be far out.",
+            "uneven_scatter",
+            advice=f"Use ``cov='robust'``{levels}.",
+            columns=name,
         )
     ]
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.errors import Doubt, InputError, Note, warn_of
 from mle_reference.families.eiv.likelihood import derivative
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.families.eiv.structure import Structure
@@ -35,16 +35,21 @@ def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> A
             ends = found.values[i] + _ratio_ends(found.covariance, i, slopes[j], t)
         if ends[0] > ends[1]:
             name = found.names[i]
-            warn_of([Doubt(f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.")])
+            doubt = Doubt(
+                f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.",
+                "unbounded_interval",
+                parameters=name,
+            )
+            warn_of([doubt])
             ends = np.array([-np.inf, np.inf])
         result.append(ends)
     return np.array(result).reshape(-1, 2)
 
 
-def weakness(sample: Sample, found: Estimate) -> list[str]:
+def weakness(sample: Sample, found: Estimate) -> list[Note]:
     """A note for each slope whose Wald interval cannot be trusted."""
     arrays = sample.arrays
-    notes: list[str] = []
+    notes: list[Note] = []
     causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
     strengths = _strengths(sample, found, _relative_slopes(sample, found))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
@@ -56,7 +61,12 @@ def weakness(sample: Sample, found: Estimate) -> list[str]:
             notes.append(
                 Doubt(
                     f"The slope of {name} is weakly determined: {causes.get(way, 'little of its variation is true')}. "
-                    "Its Wald interval misleads. Use conf_int(method='fieller') or 'profile', which may be unbounded."
+                    "Its Wald interval misleads.",
+                    "weak_slope",
+                    advice="Use ``conf_int(method='fieller')`` or ``'profile' <conf_int(method='profile')>``, which "
+                    "may be unbounded.",
+                    parameters=name,
+                    columns=name,
                 )
             )
     return notes

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError, Note, listing
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.matrices import triangular_factor
 
@@ -16,7 +16,7 @@ _FEWEST_REFITS = 20
 
 def jackknife(
     values: Array, without: Callable[[Array], Array | None], steps: Callable[[], tuple[Array, Array]], index: pd.Index
-) -> tuple[Covariance, list[str]]:
+) -> tuple[Covariance, list[Note]]:
     """``without`` gives the estimates for some rows, or None where they have none.
 
     ``steps`` gives one Newton step towards each of them, (rows, parameters), and each step's size in standard errors.
@@ -28,8 +28,11 @@ def jackknife(
         changes, sizes = steps()
         refitted = np.argsort(-sizes)[: max(_FEWEST_REFITS, EXACT_ROWS**2 // (4 * n))]
         notes.append(
-            f"The jackknife fitted again without each of the {len(refitted):,} most influential rows, and took one "
-            "Newton step for each of the others."
+            Note(
+                f"The jackknife fitted again without each of the {len(refitted):,} most influential rows, and took "
+                "one Newton step for each of the others.",
+                "jackknife_steps",
+            )
         )
     failed = []
     for i in refitted:
@@ -43,8 +46,9 @@ def jackknife(
             changes[i] = found - values
     if failed:
         raise InputError(
-            f"There is no jackknife, as the model has no estimate without row {listing(index[sorted(failed)])}. "
-            "A level with one row does that, and so do very few rows. Use cov='robust' or 'normal'."
+            f"There is no jackknife, as the model has no estimate without row {listing(index[sorted(failed)])}. A "
+            "level with one row does that, and so do very few rows. Use ``cov='robust'`` or ``'normal' "
+            "<cov='normal'>``."
         )
     root = triangular_factor(changes - changes.mean(axis=0)).T * np.sqrt((n - 1) / n)
     return Covariance(root @ root.T, root, np.zeros((len(values), 0))), notes

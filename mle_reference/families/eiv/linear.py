@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Spec
-from mle_reference.errors import InputError, choose, flag, listing, unknown
+from mle_reference.errors import InputError, Note, choose, flag, listing, unknown
 from mle_reference.families.eiv.response import Response
 from mle_reference.formulas.design import build_design
 from mle_reference.formulas.parse import Terms, parse_formula
@@ -124,7 +124,7 @@ class LinearSpec(Spec):
         self.describe(rows, coefficients, [*design.notes, *notes, *response.notes(rows)])
 
     @abstractmethod
-    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[str]) -> None:
+    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[Note]) -> None:
         """Build the arrays, and `declare` the coefficients with the parameters that follow them."""
 
     @abstractmethod
@@ -177,7 +177,7 @@ class LinearSpec(Spec):
     def bias(self, levels: Array, relative: bool) -> Quantity:
         self.require_two_methods("A bias")
         if relative and not levels.all():
-            raise InputError("A relative bias is a share of its level, so at= cannot hold 0.")
+            raise InputError("A relative bias is a share of its level, so ``at=`` cannot hold 0.")
         name = self.measured.columns[0]
         matrix = self.design.new(pd.DataFrame({name: levels}))[0]
         unit = levels / 100 if relative else 1.0

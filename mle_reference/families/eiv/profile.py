@@ -36,11 +36,13 @@ def limits(
         reach = np.sqrt(2 * drop) * np.nan_to_num(found.errors[i] / unit, nan=1.0)
         ends[i] = unit * np.array([_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
         if np.isinf(ends[i]).sum() == 1 and i in which:
-            note = (
-                f"The interval of {found.names[i]} is unbounded: it runs from {ends[i][0]:.4g} to "
-                f"{ends[i][1]:.4g}, and on through the vertical to large slopes of the other sign."
+            note = Doubt(
+                f"The interval of {found.names[i]} is unbounded: it runs from {ends[i][0]:.4g} to {ends[i][1]:.4g}, "
+                "and on through the vertical to large slopes of the other sign.",
+                "unbounded_interval",
+                parameters=found.names[i],
             )
-            warn_of([Doubt(note)])
+            warn_of([note])
         if np.isinf(ends[i]).any():
             ends |= dict.fromkeys([i, *at.alpha], whole)
         if j in objective.instrumented and (ends[i][0] < 0 < ends[i][1]):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, counted, warn_of
+from mle_reference.errors import Doubt, InputError, Note, counted, warn_of
 from mle_reference.formulas.evaluate import Evaluator, Memory, column_of
 from mle_reference.formulas.syntax import expression, spelt
 from mle_reference.formulas.tokens import columns_in
@@ -35,7 +35,7 @@ _OPERANDS: dict[type, tuple[Callable[[Array, Array], Array], Callable[[Array, Ar
 }
 _TWO_VALUES = (
     "A straight line suits a yes/no outcome poorly. OrdinalMixed fits logistic and probit regression, and takes "
-    "error_var=, error_sd=, reliability= and replicates= too."
+    "``error_var=``, ``error_sd=``, ``reliability=`` and ``replicates=`` too."
 )
 
 
@@ -69,11 +69,18 @@ class Response:
             )
         return values
 
-    def notes(self, rows: pd.DataFrame) -> list[str]:
+    def notes(self, rows: pd.DataFrame) -> list[Note]:
         values = numbers(rows[self.column])
         if len(self.columns) > 1 or ((values != values.min()) & (values != values.max())).any():
             return []
-        return [Doubt(f"The response {self.column} has only two values. {_TWO_VALUES}")]
+        return [
+            Doubt(
+                f"The response {self.column} has only two values.",
+                "binary_response",
+                advice=_TWO_VALUES,
+                columns=self.column,
+            )
+        ]
 
     def write(self, table: pd.DataFrame, values: Array) -> None:
         """Set the column so that the response has these values."""
@@ -82,7 +89,7 @@ class Response:
         table[self.column] = np.where(np.isfinite(values), values, np.nan)
         if lost := int((~np.isfinite(values)).sum()):
             note = f"The simulated {self.label} has a value that no {self.column} gives in {counted(lost, 'row')}"
-            warn_of([Doubt(f"{note}, where {self.column} is left missing.")])
+            warn_of([Doubt(f"{note}, where {self.column} is left missing.", "simulated_missing", columns=self.column)])
 
     def _undoing(self, node: ast.expr) -> list[Step]:
         """The steps from the outermost operation inwards."""

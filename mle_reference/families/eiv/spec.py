@@ -12,7 +12,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Parameter, Params
-from mle_reference.errors import Doubt, listing, warn_of
+from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.families.eiv import predict
 from mle_reference.families.eiv.arrays import EivArrays, Positions
 from mle_reference.families.eiv.estimate import estimate
@@ -34,7 +34,7 @@ from mle_reference.measurement.sensitivity import variances_up_to
 class EivSpec(LinearSpec):
     """What stands behind `ErrorsInVariables`, whose arguments it takes."""
 
-    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[str]) -> None:
+    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[Note]) -> None:
         measured, design, outside, instruments = self.measured, self.design, self.measured.instruments, None
         if outside:
             instruments = build_design(parse_terms(outside, outside), rows, reference=self.options.get("reference"))
@@ -139,8 +139,12 @@ class EivSpec(LinearSpec):
     def check_nested(self, smaller: Self) -> None:
         super().check_nested(smaller)
         if self.arrays.means.shape[1] > smaller.arrays.means.shape[1]:
-            note = (
-                f"This tests that the added terms are related neither to the response nor to "
-                f"{listing(self.arrays.columns)}. For their coefficients alone, use wald_test or a profile interval."
+            note = Doubt(
+                "This tests that the added terms are related neither to the response nor to "
+                f"{listing(self.arrays.columns)}.",
+                "wider_hypothesis",
+                advice="For their coefficients alone, use ``wald_test or a profile interval "
+                "<conf_int(method='profile')>``.",
+                columns=self.arrays.columns,
             )
-            warn_of([Doubt(note)])
+            warn_of([note])

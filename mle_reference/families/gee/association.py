@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, counted
+from mle_reference.errors import Doubt, Note, counted
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.raking import SMALLEST, rake_tables
 from mle_reference.numerics.optimise import Evaluation, judge, maximise
@@ -35,32 +35,45 @@ def log_tables(strengths: Array, scores: Array) -> Array:
     return strengths[:, None, None] * np.outer(u, u) - np.abs(strengths)[:, None, None] * np.add.outer(u**2, u**2) / 2
 
 
-def fit_association(panel: Panel, structure: str) -> tuple[Association, list[str]]:
+def fit_association(panel: Panel, structure: str) -> tuple[Association, list[Note]]:
     """The maximum likelihood odds ratios of one structure, and notes on where the tables have none."""
     tables, ranks = _count(panel), np.arange(panel.cuts + 1.0)
     concordant, discordant = _has_concordant(tables), _has_concordant(tables[:, ::-1])
     telling = concordant | discordant  # the others have one row or one column, which any odds ratio fits
     if not telling.any():
-        advice = " Few clusters share two times: leave time= out, to pool all pairs of rows." if panel.timed else ""
-        note = f"The pairs of rows say nothing of the local odds ratios, so they are taken as 1.{advice}"
-        return Association(np.zeros((1, 1)), ranks), [Doubt(note)]
+        advice = "Few clusters share two times: leave ``time=`` out, to pool all pairs of rows." if panel.timed else ""
+        note = Doubt(
+            "The pairs of rows say nothing of the local odds ratios, so they are taken as 1.", "no_pairs", advice=advice
+        )
+        return Association(np.zeros((1, 1)), ranks), [note]
 
     if structure == "category-exchangeable":
         return _by_times(panel, tables, telling, infinite=concordant != discordant)
     tables = tables[telling]
     strength, infinite = _common_strength(tables)
     if structure == "uniform" or panel.cuts == 1:
-        note = f"The local odds ratio is infinite or zero, as the responses are in perfect order. {_TREATMENT}"
-        return Association(np.full((1, 1), strength), ranks), [f"{note} {_HARMLESS}"] if infinite else []
+        found = f"The local odds ratio is infinite or zero, as the responses are in perfect order. {_TREATMENT}"
+        notes = [Note(f"{found} {_HARMLESS}", "odds_ratio_smoothed")] if infinite else []
+        return Association(np.full((1, 1), strength), ranks), notes
 
     notes, sign = [], -1.0 if strength < 0 else 1.0
     if sign < 0:
-        notes.append("The responses of a cluster are negatively associated, so the log odds ratios are −Δu_j Δu_k.")
+        notes.append(
+            Note(
+                "The responses of a cluster are negatively associated, so the log odds ratios are −Δu_j Δu_k.",
+                "negative_association",
+            )
+        )
     scores, finite = _scores(tables, strength)
     if infinite or not finite:
         smoothed = _smoothed(tables, _ADDED / len(tables))
         scores, _ = _scores(smoothed, sign * abs(_common_strength(smoothed)[0]))
-        notes.append(f"Empty cells leave some local odds ratio infinite or undetermined. {_TREATMENT} {_HARMLESS}")
+        notes.append(
+            Note(
+                f"Empty cells leave some local odds ratio infinite or undetermined. {_TREATMENT} {_HARMLESS}",
+                "odds_ratio_smoothed",
+            )
+        )
     return Association(np.full((1, 1), sign), scores), notes
 
 
@@ -89,20 +102,26 @@ def _smoothed(tables: Array, added: Array | float) -> Array:
     return tables + np.reshape(added, (-1, 1, 1)) / tables[0].size
 
 
-def _by_times(panel: Panel, tables: Array, telling: Array, infinite: Array) -> tuple[Association, list[str]]:
+def _by_times(panel: Panel, tables: Array, telling: Array, infinite: Array) -> tuple[Association, list[Note]]:
     """A strength for each pair of times."""
     strengths, notes = np.zeros(len(tables)), []
     strengths[telling] = _strengths(_smoothed(tables, _ADDED * infinite)[telling], np.arange(telling.sum()))
     if infinite.any():
         notes.append(
-            f"For {counted(infinite.sum(), 'pair')} of times the local odds ratio is infinite or zero, as the "
-            f"responses are in perfect order. In each such table {_TREATMENT} {_HARMLESS}"
+            Note(
+                f"For {counted(infinite.sum(), 'pair')} of times the local odds ratio is infinite or zero, as the "
+                f"responses are in perfect order. In each such table {_TREATMENT} {_HARMLESS}",
+                "odds_ratio_smoothed",
+            )
         )
     if not telling.all():
         strengths[~telling] = _common_strength(tables[telling])[0]
         notes.append(
-            f"For {counted((~telling).sum(), 'pair')} of times, too few clusters with different responses were seen "
-            "at both to give a local odds ratio, so the uniform one is used there."
+            Note(
+                f"For {counted((~telling).sum(), 'pair')} of times, too few clusters with different responses were "
+                "seen at both to give a local odds ratio, so the uniform one is used there.",
+                "odds_ratio_pooled",
+            )
         )
     matrix = np.zeros((panel.time_count, panel.time_count))
     matrix[np.triu_indices(panel.time_count, 1)] = strengths

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.errors import Doubt, InputError, Note, marked_text, warn_of
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.structures import check_choice
 from mle_reference.results.summary import Section, Summary
@@ -21,12 +21,12 @@ class Comparison:
     ----------
     fits : mapping
         Each structure's `GeeFit`, by the structure's name.
-    notes : tuple of str
+    notes : tuple of Note
         The fits' notes, the structures that were left out, and which has the lowest CIC.
     """
 
     fits: Mapping[str, GeeFit]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -90,38 +90,43 @@ def compare(structures: Sequence[Any], describe: Callable[[str | Array], Callabl
     if not isinstance(structures, list | tuple) or not structures:
         raise InputError("structures must be a list, such as ['independent', 'exchangeable', 'ar1'].")
     fits: dict[str, GeeFit] = {}
-    refusals: list[str] = []
+    refusals: list[Note] = []
     for place, choice in enumerate(map(check_choice, structures), 1):
         matrix_name = f"fixed {place}" if "fixed" in fits else "fixed"
         name = choice if isinstance(choice, str) else matrix_name
         try:
             fit = describe(choice)
         except InputError as error:
-            refusals.append(Doubt(f"{name} is left out. {error}"))
+            refusals.append(Doubt(f"{name} is left out. {marked_text(error)}", "structure_refused"))
         else:
             fits[name] = fit()
     if not fits:
-        raise InputError(" ".join(refusals))
+        raise InputError(" ".join(map(marked_text, refusals)))
     notes = [*_merged(fits), *refusals, _advice(fits)]
     warn_of(notes)
     return Comparison(fits, tuple(notes))
 
 
-def _merged(fits: Mapping[str, GeeFit]) -> list[str]:
+def _merged(fits: Mapping[str, GeeFit]) -> list[Note]:
     """Each note once, headed by its structures unless all share it."""
     notes = []
     for note in dict.fromkeys(note for fit in fits.values() for note in fit.notes):
         names = [name for name, fit in fits.items() if note in fit.notes]
-        notes.append(note if len(names) == len(fits) else type(note)(f"{', '.join(names)}: {note}"))
+        notes.append(note if len(names) == len(fits) else note.headed(", ".join(names)))
     return notes
 
 
-def _advice(fits: Mapping[str, GeeFit]) -> str:
+def _advice(fits: Mapping[str, GeeFit]) -> Note:
     solved = {name: fit for name, fit in fits.items() if fit.details["solved"]}
     if not solved or any(fit.details["robust_rank"] < fit.details["rank"] for fit in solved.values()):
-        return "se_ratio, QIC and CIC need a root and a robust covariance of full rank, so here they cannot choose."
+        return Note(
+            "se_ratio, QIC and CIC need a root and a robust covariance of full rank, so here they cannot choose.",
+            "criteria_unavailable",
+        )
     best = min(solved, key=lambda name: solved[name].cic)
-    return (
-        f"CIC is lowest for {best}. A structure that describes the data has an se_ratio near 1, not a small one. "
-        "QIC and CIC do not charge for estimated correlations, so prefer the simpler structure when they are close."
+    return Note(
+        f"CIC is lowest for {best}. A structure that describes the data has an se_ratio near 1, not a small one.",
+        "lowest_cic",
+        advice="QIC and CIC do not charge for estimated correlations, so prefer the simpler structure when they are "
+        "close.",
     )

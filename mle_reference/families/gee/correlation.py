@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.errors import counted
+from mle_reference.errors import Note, counted
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.equations import Working
 from mle_reference.families.gee.whitening import BY_TIMES, CHAIN
@@ -100,13 +100,18 @@ class Moments:
     def details(self) -> dict[str, Any]:
         return {}
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """Where the estimator departs from its formula."""
         if self.structure == "independent":
             return []
         pair = "two rows at neighbouring times" if self.structure == "ar1" else "two rows"
         if self.empty:
-            return [f"No cluster has {pair}, so there is no correlation to use, and the fit is the independent one."]
+            return [
+                Note(
+                    f"No cluster has {pair}, so there is no correlation to use, and the fit is the independent one.",
+                    "no_pairs",
+                )
+            ]
         if self.fixed is not None:
             return []
         panel, p, notes = self.panel, self.panel.width, []
@@ -115,11 +120,21 @@ class Moments:
                 what = f"For {counted(few.sum() / 2, 'pair')} of times, fewer than {2 * p} clusters were seen at both"
             else:
                 what = f"The working correlation rests on only {counted(self.counts, 'pair')} of rows"
-            notes.append(f"{what}, under twice the {counted(p, 'parameter')}, so its divisor leaves out the '− p'.")
+            notes.append(
+                Note(
+                    f"{what}, under twice the {counted(p, 'parameter')}, so its divisor leaves out the '− p'.",
+                    "few_pairs",
+                )
+            )
         if self.structure == "unstructured" and panel.weights.sum() < (order := panel.time_count * panel.cuts):
             notes.append(
-                f"The unstructured correlation has {order} rows but only {counted(panel.weights.sum(), 'cluster')} to "
-                "estimate it, so it fits noise and even corrected standard errors are too small. Prefer 'exchangeable'."
+                Note(
+                    f"The unstructured correlation has {order} rows but only "
+                    f"{counted(panel.weights.sum(), 'cluster')} to estimate it, so it fits noise and even corrected "
+                    "standard errors are too small.",
+                    "few_pairs",
+                    advice="Prefer ``'exchangeable' <correlation='exchangeable'>``.",
+                )
             )
         return notes
 

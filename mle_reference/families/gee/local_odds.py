@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.errors import Note
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.association import fit_association, log_tables
 from mle_reference.families.gee.correlation import Blocks, mean_block
@@ -34,7 +35,7 @@ class LocalOdds:
         table = self._rake(panel.link.cells(panel.bounds(x)), self._pairs, self._guesses)
         return Working.of_pairs(panel, rows, table)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         return self._notes
 
     def details(self) -> dict[str, Any]:

@@ -29,11 +29,12 @@ def probabilities(link: Link, rows: Rows) -> Callable[[Array], Array]:
         crossed = (np.diff(bounds) < -1e-3).any(axis=1)
         if crossed.any() and not warned:
             warned = True
-            note = (
-                f"The nominal effects make thresholds cross in {counted(crossed.sum(), 'row')}, where the model "
-                "does not hold. The category between them gets a probability of 0."
+            note = Doubt(
+                f"The nominal effects make thresholds cross in {counted(crossed.sum(), 'row')}, where the model does "
+                "not hold. The category between them gets a probability of 0.",
+                "predictions_cross",
             )
-            warn_of([Doubt(note)])
+            warn_of([note])
         return _ordered_cells(link, bounds)
 
     return function

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.errors import InputError, counted, warn_of
+from mle_reference.errors import InputError, Message, counted, warn_of
 from mle_reference.families.gee import diagnostics
 from mle_reference.families.gee.correlation import Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
@@ -105,7 +105,7 @@ class GeeFit(RatingFit):
         """
         spec = self.spec
         if spec.arrays.structure not in LOCAL_ODDS:
-            raise InputError(f"Local odds ratios need correlation= to be one of {', '.join(LOCAL_ODDS)}.")
+            raise InputError(f"Local odds ratios need ``correlation=`` to be one of {', '.join(LOCAL_ODDS)}.")
         if "odds_strength" not in self.details:
             raise InputError("No cluster has two rows that vary, so there are no local odds ratios.")
         times = spec.times if spec.arrays.timed else spec.times[:2]
@@ -207,7 +207,7 @@ class GeeFit(RatingFit):
         table = pd.DataFrame(ratios.to_numpy()[::m, ::m][: len(names), : len(names)], names, names)
         more = []
         if len(spec.times) > len(names):
-            more.append(f"These are the first {len(names)} times; local_odds_ratios() gives the rest.")
+            more.append(Message(f"These are the first {len(names)} times; ``local_odds_ratios()`` gives the rest."))
         return Section(f"Local odds ratios, by {spec.times.name}", table=table, sentences=more)
 
     def _correlation_section(self) -> Section:
@@ -218,7 +218,7 @@ class GeeFit(RatingFit):
         names = [f"{label(time)}:{label(level)}" for time, level in table.index]
         more = []
         if len(matrix) > order:
-            more.append(f"These are the first {order // m} times; working_correlation() gives the rest.")
+            more.append(Message(f"These are the first {order // m} times; ``working_correlation()`` gives the rest."))
         return Section(
             f"Working correlation ({':'.join(map(str, matrix.index.names))})",
             table=pd.DataFrame(table.to_numpy().round(4) + 0.0, names, names),
@@ -267,5 +267,5 @@ class GeeFit(RatingFit):
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "profile":
-            raise InputError("GEE has no likelihood to profile. With few clusters, fit with cov='mancl-derouen'.")
+            raise InputError("GEE has no likelihood to profile. With few clusters, fit with ``cov='mancl-derouen'``.")
         return super()._limits(method, which, level)

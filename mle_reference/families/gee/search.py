@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.correlation import Blocks, Moments
 from mle_reference.families.gee.equations import ROUNDING, Equations, Working, independence, standardised
@@ -43,7 +43,7 @@ def neutral(panel: Panel) -> Array:
     return np.append(panel.link.quantile(np.cumsum(counts)[:-1] / counts.sum()), np.zeros(panel.width - panel.cuts))
 
 
-def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int) -> tuple[Search, list[str]]:
+def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int) -> tuple[Search, list[Note]]:
     """Maximum likelihood, by Newton's method."""
     # Scale weights in any units must stop at the same point.
     unit = float(panel.scale.mean())
@@ -58,11 +58,13 @@ def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int)
     if start is None:
         return maximise(evaluate, neutral(panel), tol=tol, maxiter=maxiter), []
     if (np.diff(start[: panel.cuts]) <= 0).any():
-        raise InputError("The thresholds in start= must rise from the first to the last.")
+        raise InputError("The thresholds in ``start=`` must rise from the first to the last.")
     search = maximise(evaluate, start, tol=tol, maxiter=maxiter)
     if judge(search).converged or (maxiter == 0 and search.at.usable):
         return search, []
-    note = "The search from start= did not converge, so the default starting values were used."
+    note = Note(
+        "The search from ``start=`` did not converge, so the default starting values were used.", "start_replaced"
+    )
     return independent_fit(panel, None, tol, maxiter)[0], [note]
 
 

@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
-from mle_reference.errors import InputError, listing, unknown
+from mle_reference.errors import InputError, Note, listing, unknown
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows, Strata
 from mle_reference.families.gee.replicates import GeeReplicator
@@ -136,7 +136,8 @@ class GeeSpec(Spec):
         """The root of the estimating equations, with the model's notes before its own."""
         if self.survey is not None and options["cov"] != "robust":
             raise InputError(
-                f"cov={options['cov']!r} would ignore the survey's design. Use cov='robust', the design-based one."
+                f"``cov={options['cov']!r}`` would ignore the survey's design. Use ``cov='robust'``, the design-based "
+                "one."
             )
         first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
         found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
@@ -176,7 +177,9 @@ class GeeSpec(Spec):
     def predictor(self, new: pd.DataFrame, **how: Any) -> Quantity:
         """Population-averaged probabilities, which are the same for a known cluster, a new one and none."""
         for name in how:
-            raise InputError(f"predict takes no {name}= here: GEE predicts for the population, whatever the cluster.")
+            raise InputError(
+                f"predict takes no ``{name}=`` here: GEE predicts for the population, whatever the cluster."
+            )
         response, cells = self.response, predict.probabilities(self.link, self.coded(new))
         outcomes = pd.Index(response.declared, name=response.name)
         return Quantity(lambda params: response.widen(cells(params)), new.index, outcomes, scale="logit")
@@ -203,7 +206,7 @@ class GeeSpec(Spec):
         own = table is self.data
         return self._gather([(design.matrix, design.offset) if own else design.new(table) for design in self.designs])
 
-    def _build_designs(self, sides: list[Terms], reference: factors.Reference) -> list[str]:
+    def _build_designs(self, sides: list[Terms], reference: factors.Reference) -> list[Note]:
         """The formula's design and then any nominal one, with their notes."""
         self.designs = tuple(
             build_design(terms, self.data, absorb_intercept=True, reference=reference) for terms in sides
@@ -246,7 +249,7 @@ class GeeSpec(Spec):
         if len(data) * m > MAX_CELLS:
             raise InputError(
                 f"{len(data):,} rows by {m} thresholds is over the limit of {MAX_CELLS:,}. Merge categories, or count "
-                "identical clusters with group_weights=."
+                "identical clusters with ``group_weights=``."
             )
         scale = np.ones(len(data))
         if name := options["scale_weights"]:
@@ -274,9 +277,9 @@ class GeeSpec(Spec):
             twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
             if twice.any():
                 raise InputError(
-                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. "
-                    "Each row needs its own; check groups=, or use correlation='exchangeable', or 'uniform' without "
-                    "time=."
+                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. Each row "
+                    "needs its own; check ``groups=``, or use ``correlation='exchangeable'``, or 'uniform' without "
+                    "``time=``."
                 )
         rows = self.coded(data)
         arrays = GeeArrays(

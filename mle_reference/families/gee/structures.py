@@ -28,7 +28,7 @@ def check_choice(correlation: Any, default: str | None = None) -> str | Array:
     try:
         matrix = np.atleast_2d(np.array(correlation, dtype=float))
     except (TypeError, ValueError):
-        raise InputError(f"correlation= must be one of {', '.join(STRUCTURES)}, or a matrix of numbers.") from None
+        raise InputError(f"``correlation=`` must be one of {', '.join(STRUCTURES)}, or a matrix of numbers.") from None
     if matrix.shape != (len(matrix),) * 2 or not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.T):
         raise InputError("A fixed working correlation must be a square, symmetric matrix of finite numbers.")
     return (matrix + matrix.T) / 2
@@ -66,13 +66,13 @@ def check_size(structure: str, times: int, m: int) -> None:
     """Refuse a structure that is too large, before any of it is allocated."""
     if structure != "independent" and m >= MAX_CATEGORIES:
         raise InputError(
-            f"The response has {m + 1} categories; the limit with a working correlation is {MAX_CATEGORIES}. "
-            "Merge categories, or use correlation='independent', whose robust standard errors are still valid."
+            f"The response has {m + 1} categories; the limit with a working correlation is {MAX_CATEGORIES}. Merge "
+            "categories, or use ``correlation='independent'``, whose robust standard errors are still valid."
         )
     if structure in TABLES and structure not in LOCAL_ODDS and times * m > MAX_ORDER:
         raise InputError(
             f"The {structure.split()[0]} working correlation would have {times * m:,} rows, for {times:,} times and "
-            f"{m + 1} categories; the limit is {MAX_ORDER}. Use correlation='exchangeable' or 'ar1', which take "
+            f"{m + 1} categories; the limit is {MAX_ORDER}. Use ``correlation='exchangeable'`` or 'ar1', which take "
             "clusters of any size."
         )
 
@@ -82,12 +82,12 @@ def check_raked_size(structure: str, sizes: Array, times: int, m: int) -> None:
     if times * m > MAX_ORDER:
         raise InputError(
             f"The {structure} odds ratios would count a table for each pair of {times:,} times; with {m + 1} "
-            f"categories the limit is {MAX_ORDER // m} times. Leave time= out, to pool all pairs of rows."
+            f"categories the limit is {MAX_ORDER // m} times. Leave ``time=`` out, to pool all pairs of rows."
         )
     pairs, most = int(sizes @ (sizes - 1)) // 2, MAX_RAKED_CELLS // (m + 1) ** 2
     if sizes.max() * m > MAX_RAKED_ORDER or pairs > most:
         raise InputError(
             f"With {m + 1} categories, local odds ratios take clusters of up to {MAX_RAKED_ORDER // m:,} rows and "
-            f"{most:,} pairs of rows in all; here the largest has {sizes.max():,} rows, and there are {pairs:,} pairs. "
-            "Use correlation='exchangeable' or 'independent', which take clusters of any size."
+            f"{most:,} pairs of rows in all; here the largest has {sizes.max():,} rows, and there are {pairs:,} "
+            "pairs. Use ``correlation='exchangeable'`` or 'independent', which take clusters of any size."
         )

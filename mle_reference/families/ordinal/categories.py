@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, integers
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.tables.columns import label, numbers, rows_named
 from mle_reference.tables.factors import MAX_CATEGORIES, Ordered, ordered_response
 
@@ -38,14 +38,20 @@ def categories_of(
     kept = np.bincount(position[~marks], minlength=len(declared)) > 0
     if not kept.any():
         raise InputError(f"Every row is censored. The column {censored!r} must be 0 where {name} was observed.")
-    notes: list[str] = [note for note in seen.notes if isinstance(note, Doubt)]
+    notes: list[Note] = [note for note in seen.notes if isinstance(note, Doubt)]
     if structure != "flexible":
         notes += _spacing_notes(name, declared, kept)
         kept[:] = True
     last = int(np.flatnonzero(kept)[-1])
     beyond = (f">{label(declared[last])}",) if (position[marks] >= last).any() else ()
     if empty := [label(level) for level, used in zip(declared, kept, strict=True) if not used]:
-        notes.append(f"No uncensored row of {name} is at {listing(empty, quote=True)}, so that has no threshold.")
+        notes.append(
+            Note(
+                f"No uncensored row of {name} is at {listing(empty, quote=True)}, so that has no threshold.",
+                "empty_level",
+                columns=name,
+            )
+        )
     used = (*(level for level, keep in zip(declared, kept, strict=True) if keep), *beyond)
     if len(used) > MAX_CATEGORIES:
         raise InputError(f"The response {name!r} has {len(used):,} levels; the limit is {MAX_CATEGORIES}.")
@@ -66,17 +72,26 @@ def read_marks(column: pd.Series) -> Array:
     return values == 1
 
 
-def _spacing_notes(name: str, declared: Sequence[Any], taken: Array) -> list[str]:
+def _spacing_notes(name: str, declared: Sequence[Any], taken: Array) -> list[Note]:
     """A structure is one of all the scale's categories, so it matters which ones there are."""
-    notes: list[str] = []
+    notes: list[Note] = []
     if not taken.all():
         empty = listing((label(level) for level, used in zip(declared, taken, strict=True) if not used), quote=True)
-        notes.append(f"The level {empty} of {name} is empty. It stays a category, as the thresholds have a structure.")
+        notes.append(
+            Note(
+                f"The level {empty} of {name} is empty. It stays a category, as the thresholds have a structure.",
+                "empty_level",
+                columns=name,
+            )
+        )
     if all(isinstance(level, int) for level in declared) and len(steps := set(np.diff(declared))) > 1 and 1 in steps:
         notes.append(
             Doubt(
                 f"The values of {name}, {listing(declared, 12)}, skip a number, and the thresholds' structure takes "
-                "them as neighbours. If the scale has a category that nobody chose, list all of them in levels=."
+                "them as neighbours.",
+                "skipped_level",
+                advice="If the scale has a category that nobody chose, list all of them in ``levels=``.",
+                columns=name,
             )
         )
     return notes

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, floats
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays, Parts
 from mle_reference.families.ordinal.categories import Categories
 from mle_reference.formulas.design import Design, build_design
@@ -112,7 +112,7 @@ class Coding:
         return Covariates(x[:, self.proportional], offset, nominal, scale, z)
 
 
-def _proportional_columns(fixed: Design, nominal: Design | None) -> tuple[Array, list[str]]:
+def _proportional_columns(fixed: Design, nominal: Design | None) -> tuple[Array, list[Note]]:
     """The fixed columns that the nominal ones do not span, since those hold a common effect already."""
     if nominal is None:
         return np.arange(len(fixed.names)), []
@@ -120,4 +120,6 @@ def _proportional_columns(fixed: Design, nominal: Design | None) -> tuple[Array,
     kept, _ = independent_columns(np.column_stack([np.ones(len(fixed.matrix)), nominal.matrix, fixed.matrix]), True)
     kept = kept[kept >= ahead] - ahead
     lost = [name for j, name in enumerate(fixed.names) if j not in kept and name not in nominal.names]
-    return kept, [Doubt(f"Set aside {listing(lost, 12)}: aliased with the nominal effects.")] if lost else []
+    return kept, [
+        Doubt(f"Set aside {listing(lost, 12)}: aliased with the nominal effects.", "aliased", parameters=lost)
+    ] if lost else []

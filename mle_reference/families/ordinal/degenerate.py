@@ -56,8 +56,10 @@ def uncross(problem: Problem, x: Array, findings: Findings) -> Array:
     findings.notes.append(
         Doubt(
             f"The nominal effects would make thresholds cross ({listing(' with '.join(pair) for pair in cuts)}), "
-            "which means negative probabilities. They were held where they meet, so this is no ordinary maximum "
-            "and gives no likelihood-ratio test. Merge those categories, or use a common effect or scale= instead."
+            "which means negative probabilities. They were held where they meet, so this is no ordinary maximum and "
+            "gives no likelihood-ratio test.",
+            "thresholds_cross",
+            advice="Merge those categories, or use a common effect or ``scale=`` instead.",
         )
     )
     x = x.copy()
@@ -82,8 +84,12 @@ def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Fin
         findings.valid = False
         findings.notes.append(
             Doubt(
-                f"The variance is unbounded, because {cause}, and the other parameters grow with it. The values "
-                "shown are only where the search stopped. Analyse one row for each cluster, or use OrdinalGEE."
+                f"The variance is unbounded, because {cause}, and the other parameters grow with it. The values shown "
+                "are only where the search stopped.",
+                "unbounded",
+                advice="Analyse one row for each cluster, or use OrdinalGEE.",
+                parameters=arrays.names,
+                severity="error",
             )
         )
     if not arrays.scale_names:
@@ -95,13 +101,15 @@ def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Fin
         findings.notes.append(
             Doubt(
                 f"With {listing(names)}, the latent spread differs more than 10,000-fold between rows. That happens "
-                "when some rows use only one middle category, or only the two ends, and the estimate may be infinite. "
-                "Merge levels, or drop the term from scale=."
+                "when some rows use only one middle category, or only the two ends, and the estimate may be infinite.",
+                "extreme_scale",
+                advice="Merge levels, or drop the term from ``scale=``.",
+                parameters=names,
             )
         )
 
 
-def wild_offset(problem: Problem) -> str | None:
+def wild_offset(problem: Problem) -> Doubt | None:
     """A doubt where the offset, beyond what the columns can undo, spans more than any ratings could bear out."""
     rows, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
     if not rows.offset.any():
@@ -112,5 +120,7 @@ def wild_offset(problem: Problem) -> str | None:
     remedy = "If it is an exposure, it lacks its log: write offset(log(...))." if rows.offset.min() > 0 else ""
     return Doubt(
         f"The offset runs from {rows.offset.min():.4g} to {rows.offset.max():.4g} on the latent scale, which alone "
-        f"makes some responses all but impossible. {remedy or 'Check its units.'}"
+        "makes some responses all but impossible.",
+        "offset",
+        advice=f"{remedy or 'Check its units.'}",
     )

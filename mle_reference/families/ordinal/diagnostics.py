@@ -47,11 +47,13 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
         rows.append((statistic, df, special.chdtrc(df, statistic)))
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "p"])
     if table["p"].isna().any():
-        note = (
+        note = Doubt(
             f"There is no test of proportional odds for {listing(table.index[table['p'].isna()])}: with nominal "
-            "effects the thresholds cross, or the model has no valid maximum. Merge sparse categories."
+            "effects the thresholds cross, or the model has no valid maximum.",
+            "no_test",
+            advice="Merge sparse categories.",
         )
-        warn_of([Doubt(note)])
+        warn_of([note])
     return table
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError, counted
+from mle_reference.errors import Doubt, InputError, Note, counted
 from mle_reference.families.ordinal import degenerate
 from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.families.ordinal.search import default_start, pilot
@@ -48,7 +48,7 @@ def estimate(
     if not summit.search.at.usable:
         raise InputError(
             "The likelihood is zero at the starting values. "
-            + (offset_doubt or "Check the units of any offset, or give start=.")
+            + (offset_doubt or "Check the units of any offset, or give ``start=``.")
         )
     degenerate.find_runaways(problem, summit, endless, findings)
     search = boundary.settle_on_boundary(summit, findings) if findings.valid else summit.search
@@ -56,7 +56,7 @@ def estimate(
     if not np.isfinite(change).all() or np.abs(change).max() > 1e140 or not change[0].any():
         raise InputError(
             "The estimates overflow, as the latent spread where the scale's covariates are 0 is too far from that in "
-            "the data. Centre those covariates, or simplify scale=."
+            "the data. Centre those covariates, or simplify ``scale=``."
         )
     if separated is not None:
         _name_separation(names, change, *separated, causes(), findings)
@@ -83,7 +83,13 @@ def estimate(
     notes = [*findings.notes, *summit.notes, *convergence.notes, *doubts]
     if offset_doubt and not reached:
         notes = [
-            Doubt(f"The fit did not converge, so do not report it. The likely cause is the offset. {offset_doubt}")
+            Doubt(
+                "The fit did not converge, so do not report it. The likely cause is the offset. "
+                f"{offset_doubt.finding}",
+                "not_converged",
+                advice=offset_doubt.advice,
+                severity="error",
+            )
         ]
     elif len(findings.status) == len(names) and not findings.valid:
         notes = findings.notes  # where nothing is finite, the search's own troubles are no news
@@ -121,7 +127,10 @@ def _best_climb(
     other = climb(problem, settings, default, ridge=ridge)
     if own.search.at.usable and not judge_estimated(other.search, findings).converged:
         return own
-    return replace(other, notes=("The given start was too far off, so the default one was used.", *other.notes))
+    return replace(
+        other,
+        notes=(Note("The given start was too far off, so the default one was used.", "start_replaced"), *other.notes),
+    )
 
 
 def _name_separation(
@@ -135,29 +144,35 @@ def _name_separation(
     findings.notes.insert(0, separation_note(unbounded, round(rows), causes))
 
 
-def _plain_error(problem: Problem, x: Array, nodes: int, llf: float) -> list[str]:
+def _plain_error(problem: Problem, x: Array, nodes: int, llf: float) -> list[Note]:
     """A note on how far plain nodes are from the integral, where that shows in the printed log-likelihood."""
     adaptive = Problem(problem.arrays, adaptive=True)
     accurate = adaptive.settle(adaptive.coordinates(problem.report(x)))[1].value
-    note = (
+    note = Note(
         f"With {counted(nodes, 'plain node')} the log-likelihood is {llf:.3f}, where the accurate integral is "
-        f"{accurate:.3f}. The default, adaptive quadrature, has no such error."
+        f"{accurate:.3f}. The default, adaptive quadrature, has no such error.",
+        "plain_nodes",
     )
     if abs(accurate - llf) > 2:  # as much as a likelihood-ratio test turns on
-        return [Doubt(f"{note} With a gap this large, do not trust these estimates or their standard errors.")]
+        return [
+            note.replace_fields(
+                advice="With a gap this large, do not trust these estimates or their standard errors."
+            ).as_doubt()
+        ]
     return [note] if abs(accurate - llf) > 0.005 else []
 
 
-def _far_origin(problem: Problem, params: Array) -> list[str]:
+def _far_origin(problem: Problem, params: Array) -> list[Note]:
     """A note where the latent unit, the spread at which the scale's covariates are 0, is far from any in the data."""
     arrays = problem.arrays
     if not arrays.scale_names:
         return []
     logs = arrays.scale @ arrays.split(params).scale
-    note = (
+    note = Note(
         "Thresholds, coefficients and standard deviations are in units of the latent spread where the scale's "
-        "covariates are 0, which is far from these data, so their sizes and Wald tests mean little. "
-        "Centre those covariates: the likelihood and the predictions stay the same."
+        "covariates are 0, which is far from these data, so their sizes and Wald tests mean little.",
+        "far_origin",
+        advice="Centre those covariates: the likelihood and the predictions stay the same.",
     )
     far = (np.abs(arrays.scale).min(axis=0) > 3 * np.ptp(arrays.scale, axis=0)).any() or np.abs(logs).min() > np.log(10)
     return [note] if far else []

@@ -180,7 +180,7 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
         """
         raise InputError(
             "The test of proportional odds needs nominal effects, which cannot be combined with a mismeasured "
-            "covariate. Test the model that ignores the error, or see category_shares()."
+            "covariate. Test the model that ignores the error, or see ``category_shares()``."
         )
 
     def _plain(self) -> OrdinalFit:

@@ -116,11 +116,12 @@ class _Predictor:
         crossed = np.diff(bounds).min(axis=1, initial=0) < -1e-3 * scale
         if crossed.any() and not self.warned:
             self.warned = True
-            note = (
+            note = Doubt(
                 f"The nominal effects make thresholds cross in {counted(crossed[self.kinds].sum(), 'row')}, where the "
-                "model does not hold. The category between them gets a probability of 0."
+                "model does not hold. The category between them gets a probability of 0.",
+                "predictions_cross",
             )
-            warn_of([Doubt(note)])
+            warn_of([note])
         variance = np.zeros(len(scale))
         for level, values, z, codes in zip(self.arrays.levels, parts.levels, self.rows.z, self.clusters, strict=False):
             variance += ((z @ level.factor(values)) ** 2).sum(axis=1) * (codes < 0)

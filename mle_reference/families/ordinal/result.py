@@ -192,7 +192,7 @@ class OrdinalFit(RatingFit):
         spec, proportions = self.spec, flag("proportions", proportions)
         choose("column of the model", column, list(spec.data.columns))
         if (distinct := spec.data[column].nunique()) > 1_000:
-            raise InputError(f"{column} has {distinct:,} values, too many for a table. See descriptives().")
+            raise InputError(f"{column} has {distinct:,} values, too many for a table. See ``descriptives()``.")
         values, response = sorted_levels(spec.data[column]), spec.response
         names = [*response.levels, "censored"] if spec.arrays.censored.any() else response.levels
         kinds = np.where(spec.arrays.censored, response.count, response.codes)

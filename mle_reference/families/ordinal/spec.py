@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Ratings, Spec
-from mle_reference.errors import InputError, choose, counted, flag, listing, unknown
+from mle_reference.errors import InputError, Note, choose, counted, flag, listing, unknown
 from mle_reference.families.ordinal import clusters, diagnostics, predict
 from mle_reference.families.ordinal.arrays import STRUCTURES
 from mle_reference.families.ordinal.categories import Categories, categories_of, censor
@@ -144,7 +144,13 @@ class OrdinalSpec(Spec):
             blank[self.selection.kept] = early
             table = self.source.assign(**{name: self.source[name].mask(blank)})
             categories = self._choose_rows(formula, table, options, used, random, levels)
-            self.notes += (f"Censoring before the first event says nothing: {counted(early.sum(), 'row')} of those.",)
+            self.notes += (
+                Note(
+                    f"Censoring before the first event says nothing: {counted(early.sum(), 'row')} of those.",
+                    "early_censoring",
+                    columns=name,
+                ),
+            )
         return categories
 
     def _list_parameters(self) -> list[Parameter]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Seed, generator
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note, marked_text
 from mle_reference.families.pig import diagnostics, nesting
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.results.descriptives import describe
@@ -41,7 +41,7 @@ class Analysis:
         the plain model.
     normality : DataFrame
         The Anderson-Darling statistic and p for each count's quantile residuals.
-    notes : tuple of str
+    notes : tuple of Note
         The fit's notes, and why any figure is absent.
     """
 
@@ -58,7 +58,7 @@ class Analysis:
     variance_ratio: pd.Series
     tau_test: Test | None
     normality: pd.DataFrame
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _facts: tuple[tuple[str, str], ...]  # the head of the fit's summary
 
     def __getitem__(self, name: str) -> object:
@@ -103,8 +103,11 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
     dispersion = diagnostics.dispersion_tests(arrays)
     if dispersion["statistic"].isna().any():
         notes.append(
-            "A pair has no dispersion index where its covariance is beyond that of any bivariate Poisson, "
-            "or where no row has both counts."
+            Note(
+                "A pair has no dispersion index where its covariance is beyond that of any bivariate Poisson, or "
+                "where no row has both counts.",
+                "no_test",
+            )
         )
     settings = spec.settings(**fit.estimate.options)
     null = diagnostics.without_slopes(arrays)
@@ -114,19 +117,31 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
             "All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_with(null, settings)), 0), df
         )
         if np.isnan(slopes.statistic):
-            notes.append("The model without slopes did not converge, so there is no test of all slopes.")
+            notes.append(
+                Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
+            )
     try:
         residuals = spec.quantile_residuals(fit.estimate.values, rng)
     except InputError as error:
         residuals = pd.DataFrame()
-        notes.append(f"There is no test of normality. {error}")
+        notes.append(Note(f"There is no test of normality. {marked_text(error)}", "no_test"))
     normality = [diagnostics.anderson_darling(residuals[name].dropna().to_numpy()) for name in residuals]
     if spec.unmodelled:
-        notes.append("Only the Wald tests and intervals allow for groups=. The others take the rows to be independent.")
+        notes.append(
+            Note(
+                "Only the Wald tests and intervals allow for ``groups=``. The others take the rows to be independent.",
+                "independence_assumed",
+            )
+        )
     elif arrays.levels:
-        notes.append("The tests before the fit, and the test of normality, take the rows to be independent.")
+        notes.append(
+            Note(
+                "The tests before the fit, and the test of normality, take the rows to be independent.",
+                "independence_assumed",
+            )
+        )
     if np.isnan(normality).any():
-        notes.append("The test of normality needs at least 8 values of a count.")
+        notes.append(Note("The test of normality needs at least 8 values of a count.", "no_test"))
     ratio = pd.Series(diagnostics.variance_ratios(arrays, fit.estimate.values), spec.data.index, name="variance ratio")
     spread = f"mean {np.average(ratio, weights=arrays.weights):,.3f}, from {ratio.min():,.3f} to {ratio.max():,.3f}"
     numeric = [name for name in spec.covariates if name not in spec.factors]

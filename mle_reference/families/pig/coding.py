@@ -60,7 +60,11 @@ class Coding:
             if lost:
                 having = f"a positive {response}" if "hurdle" in options else response
                 self.notes.append(
-                    Doubt(f"Set aside {listing(lost, 12)}: empty or aliased in the rows that have {having}.")
+                    Doubt(
+                        f"Set aside {listing(lost, 12)}: empty or aliased in the rows that have {having}.",
+                        "aliased",
+                        parameters=lost,
+                    )
                 )
             self.aliased += [*lost, *(f"{response}[{name}]" for name in design.aliased)]
         columns = tuple(
@@ -148,7 +152,10 @@ class Coding:
             implied = rows[:, kept] @ np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
             if not np.allclose(implied, rows[:, lost], atol=1e-6 * np.abs(design.matrix[:, lost]).max()):
                 names = listing(f"{self.arrays.responses[j]}[{design.names[k]}]" for k in lost)
-                warn_of([Doubt(f"The fitted rows say nothing of {names}, so its effect is taken as 0 here.")])
+                doubt = Doubt(
+                    f"The fitted rows say nothing of {names}, so its effect is taken as 0 here.", "unseen_combination"
+                )
+                warn_of([doubt])
 
 
 def _check_size(means: Sequence[Design], sides: dict[str, Design]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, counted, listing
+from mle_reference.errors import Doubt, InputError, Note, counted, listing
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.search import greatest_loglike
 from mle_reference.tables.columns import label, numbers, rows_named
@@ -25,8 +25,9 @@ def read_counts(column: pd.Series) -> Array:
     if bad.any():
         raise InputError(
             f"The count {column.name!r} must be a whole number of 0 or more, but is "
-            f"{listing(map(label, pd.unique(values[bad])))} in {rows_named(column, bad)}. Declare a code for a missing "
-            "value with missing= when reading the file; for a rate, use the count with offset(log(exposure))."
+            f"{listing(map(label, pd.unique(values[bad])))} in {rows_named(column, bad)}. Declare a code for a "
+            "missing value with ``missing= when reading the file <missing=>``; for a rate, use the count with "
+            "offset(log(exposure))."
         )
     if (huge := values > MAX_COUNT).any():
         raise InputError(
@@ -36,14 +37,20 @@ def read_counts(column: pd.Series) -> Array:
     return values
 
 
-def check_counts(responses: Sequence[str], counts: Array, observed: Array) -> list[str]:
+def check_counts(responses: Sequence[str], counts: Array, observed: Array) -> list[Note]:
     notes = []
     for name, values, seen in zip(responses, counts.T, observed.T, strict=True):
         if not values.any():
             state = f"is 0 in all its {counted(seen.sum(), 'row')}" if seen.any() else "is missing in every row"
             raise InputError(f"The count {name!r} {state}, so it has no rate to estimate. Leave it out.")
         if not seen.all():
-            notes.append(f"{name} is missing in {counted((~seen).sum(), 'row')}, whose other counts are still used.")
+            notes.append(
+                Note(
+                    f"{name} is missing in {counted((~seen).sum(), 'row')}, whose other counts are still used.",
+                    "missing_count",
+                    columns=name,
+                )
+            )
     return notes
 
 
@@ -68,7 +75,8 @@ def unlogged_offset(arrays: CountArrays, texts: Sequence[str]) -> Doubt | None:
         else:
             continue
         return Doubt(
-            f"offset({texts[j]}) seems to lack its logarithm: {evidence}. An offset is added to the log of the mean, "
-            f"so for an exposure write offset(log({texts[j]}))."
+            f"offset({texts[j]}) seems to lack its logarithm: {evidence}.",
+            "offset",
+            advice=f"An offset is added to the log of the mean, so for an exposure write offset(log({texts[j]})).",
         )
     return None

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError
+from mle_reference.errors import Doubt, InputError, Note
 from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import ABSENT, CountArrays
 from mle_reference.families.pig.misfit import misfit_notes, poisson_notes
@@ -81,15 +81,23 @@ def _plain(arrays: CountArrays, request: Request) -> Estimate:
     if on_boundary:
         status["tau"] = "boundary"
         notes.append(
-            "tau is 0, on its boundary: the counts vary no more than Poisson counts do, so these are the Poisson "
-            "estimates. tau has no standard error; conf_int(method='profile') gives its upper limit."
+            Note(
+                "tau is 0, on its boundary: the counts vary no more than Poisson counts do, so these are the Poisson "
+                "estimates. tau has no standard error;",
+                "boundary",
+                advice="``conf_int(method='profile')`` gives its upper limit.",
+                parameters="tau",
+            )
         )
     plateau = convergence.converged and convergence.flat > 0 and params[-1] > VAST
     if plateau:
         notes.append(
             Doubt(
                 "tau has no usable estimate: the likelihood stays level as tau and the means grow together, so the "
-                "counts' tail is too heavy for them to have a mean. Look for a wrong count or a missing offset."
+                "counts' tail is too heavy for them to have a mean.",
+                "no_usable_estimate",
+                advice="Look for a wrong count or a missing offset.",
+                parameters="tau",
             )
         )
     elif convergence.converged:
@@ -126,7 +134,7 @@ def _errors(
     scores: Callable[[slice], Array],
     change: Array,
     free: Array,
-) -> tuple[Covariance, list[str], list[str]]:
+) -> tuple[Covariance, list[Note], list[Note]]:
     """For independent rows: the covariance that was asked for, the doubts about it, and any notes on misfit."""
     cov, clusters, hessian = request.settings.cov, request.clusters, search.at.hessian
     matrix, doubts = covariance("observed", hessian, None, change, request.names, free)
@@ -138,11 +146,13 @@ def _errors(
     outer = outer_product(scores, len(hessian), arrays.weights, clusters)
     matrix, doubts = covariance(cov, hessian, outer, change, request.names, free)
     if clusters is not None and clusters.max() + 1 < FEW_CLUSTERS:
-        few = (
+        few = Doubt(
             f"With only {clusters.max() + 1} clusters, standard errors that are robust by cluster tend to be too "
-            "small. Use a random intercept."
+            "small.",
+            "few_clusters",
+            advice="Use a random intercept.",
         )
-        doubts = (*doubts, Doubt(few))
+        doubts = (*doubts, few)
     return matrix, list(doubts), misfit
 
 
@@ -196,7 +206,10 @@ def _mixed_climb(problem: MixedCounts, request: Request) -> Summit:
     if (verdict.converged and own.settled and not verdict.flat) or not settings.maxiter:
         return own
     other = climb(problem, settings, default)
-    return replace(other, notes=("The given start was too far off, so the default one was used.", *other.notes))
+    return replace(
+        other,
+        notes=(Note("The given start was too far off, so the default one was used.", "start_replaced"), *other.notes),
+    )
 
 
 def _shown(arrays: CountArrays, params: Array, names: Sequence[str], findings: Findings) -> Array:

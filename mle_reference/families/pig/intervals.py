@@ -49,7 +49,12 @@ def adjusted(spec: CountSpec, found: Estimate, which: list[int], level: float) -
             limits[row] = _adjusted_ends(likelihood, x, which[row], arrays.blocks[-1].stop, level)
         except FloatingPointError:
             limits[row] = np.nan
-            warn_of([Doubt(f"The search for the adjusted interval of {found.names[which[row]]} failed, so it is NaN.")])
+            doubt = Doubt(
+                f"The search for the adjusted interval of {found.names[which[row]]} failed, so it is NaN.",
+                "interval_failed",
+                parameters=found.names[which[row]],
+            )
+            warn_of([doubt])
     return limits
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import Doubt, Note, listing
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.law import Law
 from mle_reference.families.pig.probability import log_zero
@@ -17,7 +17,7 @@ _SPLIT_Z, _ZEROS_Z, _POISSON_Z = 5.0, 4.0, 5.0
 _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 
 
-def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Array | None) -> list[str]:
+def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Array | None) -> list[Note]:
     """``axes`` is a root of the model's own covariance of ``params``. ``clusters`` numbers each row's cluster."""
     if arrays.zero:
         return []
@@ -36,7 +36,7 @@ def misfit_notes(arrays: CountArrays, params: Array, axes: Array, clusters: Arra
     return []
 
 
-def poisson_notes(arrays: CountArrays, params: Array) -> list[str]:
+def poisson_notes(arrays: CountArrays, params: Array) -> list[Note]:
     """For Poisson counts with the model's own standard errors: Σ ((y − μ)² − y)/μ has mean 0 and variance 2n."""
     if not arrays.held or arrays.own or arrays.zero:
         return []
@@ -47,15 +47,18 @@ def poisson_notes(arrays: CountArrays, params: Array) -> list[str]:
         w, y, means = arrays.weights[used], y[used], means[used]
         excess = w @ (((y - means) ** 2 - y) / means)
         if excess > max(_POISSON_Z * np.sqrt(2 * w.sum()), (_POISSON_RATIO - 1) * w.sum()):
-            note = (
+            note = Doubt(
                 f"{name} has {1 + excess / w.sum():,.1f} times the variance of Poisson counts, so these standard "
-                "errors are too small. Leave out tau=0, or use cov='robust'."
+                "errors are too small.",
+                "overdispersion",
+                advice="Leave out ``tau=0``, or use ``cov='robust'``.",
+                columns=name,
             )
-            return [Doubt(note)]
+            return [note]
     return []
 
 
-def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list[str]:
+def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list[Note]:
     """A note on the pair of counts whose Pearson residuals are most clearly opposed, if any is."""
     seen, w = (means > 1e-10).astype(float), arrays.weights
     residuals = np.where(seen, (arrays.counts - means) / np.sqrt(means * (1 + taus[:, None] * means)), 0)
@@ -66,15 +69,17 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
     on_boundary = not taus.any() and not arrays.held
     if z[one, other] > (-1e-3 if on_boundary else -2.58):
         return []
-    note = (
-        f"{arrays.responses[one]} and {arrays.responses[other]} are negatively correlated given the covariates "
-        f"(r = {correlation[one, other]:.2f}), and this model cannot give negative dependence. "
-        "Fit them one at a time, or use cov='robust'."
+    note = Note(
+        f"{arrays.responses[one]} and {arrays.responses[other]} are negatively correlated given the covariates (r = "
+        f"{correlation[one, other]:.2f}), and this model cannot give negative dependence.",
+        "negative_dependence",
+        advice="Fit them one at a time, or use ``cov='robust'``.",
+        columns=[arrays.responses[one], arrays.responses[other]],
     )
-    return [note if on_boundary else Doubt(note)]
+    return [note.as_doubt(not on_boundary)]
 
 
-def _unshared_factor(arrays: CountArrays, means: Array) -> list[str]:
+def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
     """With one factor, a row's total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
 
     Then Σ y(y − 1)/π − s(s − 1) has mean 0 and variance 2(J − 1)s(s − 1) (Potthoff and Whittinghill 1966).
@@ -92,7 +97,10 @@ def _unshared_factor(arrays: CountArrays, means: Array) -> list[str]:
         Doubt(
             f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
             f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
-            f"small. {'Fit' if arrays.dispersion else 'Use own_dispersion=True, or fit'} them one at a time."
+            "small.",
+            "no_shared_factor",
+            advice=f"{'Fit' if arrays.dispersion else 'Use ``own_dispersion=True``, or fit'} them one at a time.",
+            columns=arrays.responses,
         )
     ]
 
@@ -125,12 +133,15 @@ def _excess_zeros(
     z = excess / np.sqrt(max(variance - taken_up(), 0.05 * variance) * max([1.0, *design_effects]))
     if not z > _ZEROS_Z:
         return None
-    remedy = "inflation='1' or hurdle='1', with covariates in place of the 1 if they may matter"
+    remedy = "``inflation='1'`` or ``hurdle='1'``, with covariates in place of the 1 if they may matter"
     if arrays.levels:
-        remedy = f"Give the grouping as groups= in place of its random term, and use {remedy}"
+        remedy = f"Give the grouping as ``groups=`` in place of its random term, and use {remedy}"
     else:
         remedy = f"Fit it alone, with {remedy}" if len(arrays.responses) > 1 else f"Use {remedy}"
     return Doubt(
-        f"{arrays.responses[j]} has far too many zeros for this model: {w @ is_zero:,.0f}, where {w @ chance:,.0f} are "
-        f"expected (z = {z:,.1f}). {remedy}{'; or leave out tau=0' * arrays.held}."
+        f"{arrays.responses[j]} has far too many zeros for this model: {w @ is_zero:,.0f}, where {w @ chance:,.0f} "
+        f"are expected (z = {z:,.1f}).",
+        "excess_zeros",
+        advice=f"{remedy}{'; or leave out ``tau=0``' * arrays.held}.",
+        columns=arrays.responses[j],
     )

@@ -12,7 +12,7 @@ from mle_reference.arrays import Array, Seed, floats, generator, quiet, whole_nu
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity, Scale
 from mle_reference.contract.spec import Params
-from mle_reference.errors import InputError, choose, unknown
+from mle_reference.errors import InputError, Note, choose, unknown
 from mle_reference.families.pig import diagnostics
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.law import Law, draw_counts
@@ -62,10 +62,13 @@ class CountPart(Part):
         tau = (1 + own**2) * np.exp(-variance) - 1
         return np.sqrt(np.maximum(tau, own**2 / 10 + 0.01 / (1 + self.counts.mean()))), 1.0, -variance / 2
 
-    def boundaries(self, own: Array) -> dict[int, str]:
-        note = (
+    def boundaries(self, own: Array) -> dict[int, Note]:
+        note = Note(
             "Boundary fit: tau is 0, as the true values vary enough to explain all the overdispersion. The other "
-            "standard errors take that as known; conf_int(method='profile') shows how large a value the data allow."
+            "standard errors take that as known;",
+            "boundary",
+            advice="``conf_int(method='profile')`` shows how large a value the data allow.",
+            parameters="tau",
         )
         return {0: note} if len(own) and abs(own[0]) < 1e-3 else {}
 
@@ -135,7 +138,7 @@ class MismeasuredCounts(Mismeasured[CountSpec]):
             kind, effects = "mean", kind  # as for ratings
         choose("kind of prediction with a mismeasured covariate", kind, list(_KINDS))
         if (count is None) == (kind in ("probability", "exceedance")):
-            raise InputError("count= goes with kind='probability' or 'exceedance', and each of those needs it.")
+            raise InputError("count= goes with ``kind='probability'`` or 'exceedance', and each of those needs it.")
         at, (scale, value) = 0 if count is None else whole_number("count", count, 0), _KINDS[kind]
         rows, columns = self.rows(new, x, effects), pd.Index(self.outcomes, name="response")
         quantity = rows.quantity(lambda params, *moments: value(self.law(params, *moments), at), columns, scale)
@@ -181,13 +184,13 @@ class MismeasuredCountFit(MismeasuredFit):
     def analysis(self) -> None:
         """Refuse the analysis, whose tests take the covariates as exact."""
         raise InputError(
-            "analysis() takes the covariates as exact, so it cannot be combined with a mismeasured one. "
-            "See summary(), naive(), ratios() and quantile_residuals()."
+            "``analysis()`` takes the covariates as exact, so it cannot be combined with a mismeasured one. See "
+            "``summary()``, ``naive()``, ``ratios()`` and ``quantile_residuals()``."
         )
 
     def compare(self) -> None:
         """Refuse the comparison, since its other models have no likelihood of the readings."""
         raise InputError(
-            "compare() cannot be combined with a mismeasured covariate, as its other models leave out the readings. "
-            "Compare the AIC of fits that state the same error."
+            "``compare()`` cannot be combined with a mismeasured covariate, as its other models leave out the "
+            "readings. Compare the AIC of fits that state the same error."
         )

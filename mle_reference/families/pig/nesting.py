@@ -8,7 +8,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Boundary
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.estimate import outer_product
@@ -61,9 +61,10 @@ def boundary(small: CountArrays, large: CountArrays) -> Boundary:
         return Boundary(count, _own_weights(large, small.held, count))
     sides = [large.dispersion if frees_tau else None, large.zero if adds_zero else None]
     if any(side and len(side.columns) > 1 for side in sides):
-        note = (
-            "The slopes of a τ or an inflation that is 0 have no value, so this mixture is approximate; "
-            "mle.bootstrap gives another test."
+        note = Note(
+            "The slopes of a τ or an inflation that is 0 have no value, so this mixture is approximate;",
+            "approximate_mixture",
+            advice="``mle.bootstrap`` gives another test.",
         )
         return Boundary(count, notes=(note,))
     return Boundary(count)

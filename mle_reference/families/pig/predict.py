@@ -138,13 +138,15 @@ def slopes(coding: Coding, rows: pd.DataFrame, column: str) -> Callable[[Array],
 
 def _check_kind(arrays: CountArrays, kind: str, count: int | None) -> None:
     if (count is None) == (kind in ("probability", "exceedance")):
-        raise InputError("count= goes with kind='probability' or 'exceedance', and each of those needs it.")
+        raise InputError("count= goes with ``kind='probability'`` or 'exceedance', and each of those needs it.")
     if kind == "zero" and arrays.zero is None:
-        raise InputError("kind='zero' needs inflation= or hurdle=. For P(Y = 0), use kind='probability', count=0.")
+        raise InputError(
+            "``kind='zero'`` needs ``inflation=`` or ``hurdle=``. For P(Y = 0), use ``kind='probability'``, count=0."
+        )
     if kind == "correlation" and len(arrays.responses) == 1:
         raise InputError("A correlation needs two or more counts.")
     if kind == "conditional" and (arrays.zero or arrays.levels):
-        raise InputError("kind='conditional' is not available with inflation=, hurdle= or random effects.")
+        raise InputError("``kind='conditional'`` is not available with ``inflation=``, ``hurdle=`` or random effects.")
 
 
 def _value(law: Law, kind: str, count: int) -> Array:
@@ -174,6 +176,6 @@ def _given_counts(law: Law, known: Array) -> Array:
 def _known_counts(arrays: CountArrays, new: pd.DataFrame) -> Array:
     given = take(new, [name for name in arrays.responses if name in new.columns])
     if not len(given.columns):
-        raise InputError(f"kind='conditional' needs at least one of the counts {listing(arrays.responses)}.")
+        raise InputError(f"``kind='conditional'`` needs at least one of the counts {listing(arrays.responses)}.")
     absent = np.full(len(new), np.nan)
     return np.column_stack([read_counts(given[name]) if name in given else absent for name in arrays.responses])

@@ -101,7 +101,7 @@ class CountFit(Fit):
             statistic, df and p against "one shared factor" and against "separate fits".
         """
         if not self.spec.arrays.own or self.spec.arrays.held:
-            raise InputError("This test needs a fit with own_dispersion=True, and without tau=0.")
+            raise InputError("This test needs a fit with ``own_dispersion=True``, and without ``tau=0``.")
         self._require_maximum()
         warn_of(likelihood_doubts(self))
         tests = [
@@ -190,9 +190,11 @@ class CountFit(Fit):
         }
         table = pd.DataFrame(list(fits.values()), pd.Index(list(fits), name="model"), ["llf", "parameters"])
         if table["llf"].isna().any():
-            warn_of(
-                [Doubt(f"The {listing(table.index[table['llf'].isna()])} fit did not converge, and is left blank.")]
+            doubt = Doubt(
+                f"The {listing(table.index[table['llf'].isna()])} fit did not converge, and is left blank.",
+                "rival_not_converged",
             )
+            warn_of([doubt])
         table["aic"] = 2 * (table["parameters"] - table["llf"])
         table["bic"] = np.log(self.nobs) * table["parameters"] - 2 * table["llf"]
         table["delta_aic"] = table["aic"] - table["aic"].min()

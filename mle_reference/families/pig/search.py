@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import counted
+from mle_reference.errors import Note, counted
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.climbs import METHODS, STALLED, newton
 from mle_reference.families.pig.independent import OneCount
@@ -26,7 +26,7 @@ class Summit:
 
     likelihood: CountLikelihood
     search: Search
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def value(self) -> float:
@@ -41,7 +41,7 @@ class Summit:
         """As τ and the means grow together the likelihood levels off, and that plateau is never the maximum."""
         return self.convergence.converged and not self.convergence.flat and self.likelihood.tau(self.search.x) < VAST
 
-    def or_better(self, other: "Summit", note: str) -> "Summit":
+    def or_better(self, other: "Summit", note: Note) -> "Summit":
         """The other end, with the note, if it is a maximum and this one is lower or is none."""
         rounding = 1e-6 + 1e-11 * abs(other.value)
         needed = self.value + rounding if self.convergence.converged else self.value - rounding
@@ -78,9 +78,15 @@ class Problem:
             return best  # the user's own limit stopped it
         if start is not None and not best.regular:
             again = self._climb(method, self.default_start(), tol, maxiter)
-            note = "The search from start= did not end at a clear maximum, so it began again from the Poisson fits."
+            note = Note(
+                "The search from ``start=`` did not end at a clear maximum, so it began again from the Poisson fits.",
+                "start_replaced",
+            )
             best = best.or_better(again, note)
-        note = "The first search did not end at the highest point. Newton-Raphson from another τ found this one."
+        note = Note(
+            "The first search did not end at the highest point. Newton-Raphson from another τ found this one.",
+            "searched_again",
+        )
         if not best.regular:
             rough = np.concatenate([single.least_squares() for single in self._singles()])
             for coefficients, tau in ((rough, 0.5), (self.poisson, 5.0)):
@@ -117,9 +123,10 @@ class Problem:
             return Summit(start.likelihood, replace(polished, iterations=search.iterations))
         if search.iterations < maxiter and not summit.convergence.converged:
             more = newton(summit.likelihood, search.x, search.at, tol, maxiter - search.iterations)
-            note = (
+            note = Note(
                 f"{name} became too slow after {counted(search.iterations, 'iteration')}, as it does for large counts "
-                "or a small τ, so Newton-Raphson finished the search."
+                "or a small τ, so Newton-Raphson finished the search.",
+                "searched_again",
             )
             summit = _settled(summit.likelihood, replace(more, iterations=search.iterations + more.iterations))
             summit = replace(summit, notes=(note,) if search.message == STALLED else ())

@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Boundary, LinearPredictor, Params, Pointwise, Spec
-from mle_reference.errors import Doubt, InputError, choose, listing, unknown
+from mle_reference.errors import Doubt, InputError, choose, listing, marked_text, unknown
 from mle_reference.families.pig import diagnostics, nesting, predict, probability, variants
 from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.coding import Coding
@@ -38,8 +38,9 @@ from mle_reference.tables.columns import as_frame, groups_of
 from mle_reference.tables.factors import Reference
 
 _INDEPENDENT = Doubt(
-    "This rests on the likelihood, which takes the rows as independent: groups= changes only the standard errors. "
-    "Use Wald tests and intervals, the bootstrap of clusters, or a random intercept."
+    "This rests on the likelihood, which takes the rows as independent: ``groups=`` changes only the standard errors.",
+    "rests_on_likelihood",
+    advice="Use Wald tests and intervals, the bootstrap of clusters, or a random intercept.",
 )
 
 
@@ -89,7 +90,7 @@ class CountSpec(Spec):
             bind(groups=outermost)
         self.clusters = groups_of(self.data, statement.groups).codes if statement.groups else None
         if self.clusters is not None and not self.clusters.any():
-            raise InputError(f"groups={groups!r} has one cluster, which gives no standard error. Leave it out.")
+            raise InputError(f"``groups={groups!r}`` has one cluster, which gives no standard error. Leave it out.")
         self.unmodelled = () if self.clusters is None else (_INDEPENDENT,)
         self.coding = Coding(statement, self.data, self.frequencies, groupings)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
@@ -112,7 +113,7 @@ class CountSpec(Spec):
         """The keywords of `PoissonInverseGaussian.fit`, checked."""
         choose("method", method, list(METHODS))
         if method != "newton" and not self.arrays.is_plain:
-            raise InputError(f"method={method!r} is for the model with one free τ and nothing else. Leave it out.")
+            raise InputError(f"``method={method!r}`` is for the model with one free τ and nothing else. Leave it out.")
         cov = ("observed" if self.clusters is None else "robust") if cov is None else cov
         given = {"method": "newton", "nodes": nodes, "adaptive": True, "cov": cov, "tol": tol, "maxiter": maxiter}
         return replace(Settings.checked(self.arrays.levels, np.ones(0), 0, **given), method=method)
@@ -126,12 +127,15 @@ class CountSpec(Spec):
         try:
             found = estimate(self.arrays, request)
         except InputError as error:
-            raise InputError(f"{error} {doubt or ''}".strip()) from None
+            raise InputError(f"{marked_text(error)} {doubt or ''}".strip()) from None
         notes = found.notes
         if doubt and found.converged:
             notes = (doubt, *(note for note in notes if not isinstance(note, Doubt)))
         elif doubt:  # the offset is why the search failed, so the usual advice would mislead
-            notes = (doubt, Doubt("The fit did not converge. Do not report it."))
+            notes = (
+                doubt,
+                Doubt("The fit did not converge.", "not_converged", advice="Do not report it.", severity="error"),
+            )
         return replace(found, notes=(*self.notes, *notes))
 
     def checked(self, params: Params, fill: Array | None = None) -> Array:

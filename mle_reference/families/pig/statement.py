@@ -70,29 +70,35 @@ class Statement:
             raise InputError(f"The column {name!r} is a response, so it cannot also explain or group the responses.")
         zeros = next((f"{key}=" for key in ("inflation", "hurdle") if key in used), None)
         if {"inflation", "hurdle"} <= used:
-            raise InputError("Give inflation= or hurdle=, not both: they are two models of the same zeros.")
+            raise InputError("Give ``inflation=`` or ``hurdle=``, not both: they are two models of the same zeros.")
         if {"tau", "dispersion"} <= used:
-            raise InputError("tau=0 holds τ at 0 in every row, so dispersion= has nothing to model. Give one of them.")
+            raise InputError(
+                "``tau=0`` holds τ at 0 in every row, so ``dispersion=`` has nothing to model. Give one of them."
+            )
         if {"own_dispersion", "dispersion"} <= used:
-            raise InputError("own_dispersion=True cannot be combined with dispersion=. Fit the counts one at a time.")
+            raise InputError(
+                "``own_dispersion=True`` cannot be combined with ``dispersion=``. Fit the counts one at a time."
+            )
         if "own_dispersion" in used and len(names) == 1:
-            raise InputError(f"own_dispersion=True needs two or more counts. With {names[0]} alone, tau is its own.")
+            raise InputError(
+                f"``own_dispersion=True`` needs two or more counts. With {names[0]} alone, tau is its own."
+            )
         if len(names) > 1 and (zeros or self.random):
             raise InputError(f"{zeros or 'A random term'} is for one count, not {listing(names)}. Fit each alone.")
         if self.random and zeros:
             raise InputError(
                 f"{zeros} cannot be combined with random effects. Drop the random term, and give its grouping as "
-                "groups= for standard errors that are robust by cluster."
+                "``groups=`` for standard errors that are robust by cluster."
             )
         if self.random and self.groups:
             raise InputError(
-                "groups= cannot be combined with random effects. There, fit(cov='robust') is robust by the outermost "
-                "grouping."
+                "``groups=`` cannot be combined with random effects. There, fit(cov='robust') is robust by the "
+                "outermost grouping."
             )
         if len(names) > MAX_VARIANT_RESPONSES and used & {"own_dispersion", "dispersion", "tau"}:
             raise InputError(
-                f"There are {len(names)} responses; with own_dispersion=, dispersion= or tau= the limit is "
-                f"{MAX_VARIANT_RESPONSES}. Add related counts together."
+                f"There are {len(names)} responses; with ``own_dispersion=``, ``dispersion=`` or ``tau=`` the limit "
+                f"is {MAX_VARIANT_RESPONSES}. Add related counts together."
             )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import Doubt, Note, listing
 from mle_reference.families.pig.arrays import ABSENT, CountArrays
 from mle_reference.families.pig.predictors import Predictors, VariantLikelihood
 from mle_reference.families.pig.search import MAXITER, TOL, Problem
@@ -183,18 +183,28 @@ def settle(
     return search
 
 
-def _boundary_notes(arrays: CountArrays, names: Sequence[str], vanished: list[slice]) -> list[str]:
+def _boundary_notes(arrays: CountArrays, names: Sequence[str], vanished: list[slice]) -> list[Note]:
     at, notes = arrays.at, []
-    limit = "conf_int(method='profile') gives its upper limit"
+    limit = "``conf_int(method='profile')`` gives its upper limit"
     if own := [names[where.start] for where in vanished if at.own.start <= where.start < at.own.stop]:
         notes.append(
-            f"{listing(own)} {'is' if len(own) == 1 else 'are'} 0, on the boundary: no factor is needed there but the "
-            f"shared one. Such a τ has no standard error; {limit}."
+            Note(
+                f"{listing(own)} {'is' if len(own) == 1 else 'are'} 0, on the boundary: no factor is needed there but "
+                "the shared one. Such a τ has no standard error;",
+                "boundary",
+                advice=f"{limit}.",
+                parameters=own,
+            )
         )
     if at.tau in vanished and arrays.dispersion:
         notes.append(
-            "τ is 0 in every row, on its boundary: the rest of the model explains all the overdispersion. The "
-            f"coefficients of log_tau have no estimate; those shown put log τ at {ABSENT:g}. Use tau=0 instead."
+            Note(
+                "τ is 0 in every row, on its boundary: the rest of the model explains all the overdispersion. The "
+                f"coefficients of log_tau have no estimate; those shown put log τ at {ABSENT:g}.",
+                "boundary",
+                advice="Use ``tau=0`` instead.",
+                parameters=names[at.tau],
+            )
         )
     elif at.tau in vanished:
         cause = (
@@ -202,12 +212,23 @@ def _boundary_notes(arrays: CountArrays, names: Sequence[str], vanished: list[sl
             if arrays.own
             else "the rest of the model explains all the overdispersion, so these are the estimates for tau=0"
         )
-        notes.append(f"tau is 0, on its boundary: {cause}. tau has no standard error; {limit}.")
+        notes.append(
+            Note(
+                f"tau is 0, on its boundary: {cause}. tau has no standard error;",
+                "boundary",
+                advice=f"{limit}.",
+                parameters="tau",
+            )
+        )
     if at.zero in vanished:
         notes.append(
-            "The inflation is 0, on its boundary: there are no more zeros than the model gives without it, so these "
-            f"are that model's estimates. The coefficients of zero have no estimate; those shown put the logit at "
-            f"{ABSENT:g}."
+            Note(
+                "The inflation is 0, on its boundary: there are no more zeros than the model gives without it, so "
+                "these are that model's estimates. The coefficients of zero have no estimate; those shown put the "
+                f"logit at {ABSENT:g}.",
+                "boundary",
+                parameters=names[at.zero],
+            )
         )
     return notes
 
@@ -238,9 +259,12 @@ def find_unbounded(
     cause = next(text for start, text in causes.items() if any(name.startswith(start) for name in unbounded))
     findings.notes.append(
         Doubt(
-            f"{listing(unbounded, 12)} {'is' if len(unbounded) == 1 else 'are'} unbounded: {cause}. No finite estimate "
-            "exists, and a value shown is only where the search stopped; the other estimates and standard errors "
-            "hold. Merge levels, drop the term, or use the posterior (bm.sample), whose priors keep it finite."
+            f"{listing(unbounded, 12)} {'is' if len(unbounded) == 1 else 'are'} unbounded: {cause}. No finite "
+            "estimate exists, and a value shown is only where the search stopped; the other estimates and standard "
+            "errors hold.",
+            "unbounded",
+            advice="Merge levels, drop the term, or use the posterior (``bm.sample``), whose priors keep it finite.",
+            parameters=unbounded,
         )
     )
     return level

@@ -11,16 +11,18 @@ from bayes_models.cli.advice import in_options
 @pytest.mark.parametrize(
     ("python", "typed"),
     [
-        ("Use conf_int(method='fieller').", "Use --interval fieller."),
-        ("Use method='newton'.", "Use --method newton."),
-        ("Declare missing codes with mle.read_table(..., missing=).", "Declare missing codes with --missing."),
-        ("such as groups=['province', 'old town'].", "such as --groups 'province,old town'."),
-        ("as in replicates={'x': ['x1', 'x2']}.", "as in --replicates x=x1,x2."),
-        ("use adaptive=True, or labels=False.", "use --adaptive, or --no-labels."),
-        ("Raise maxiter, give start=, or use sep=';'.", "Raise --maxiter, give --start, or use --sep ';'."),
-        ("Use model.fit(), or crosscheck with draws=0.", "Use bayes-models fit, or bayes-models check with --draws 0."),
-        ("See descriptives().", "See descriptives() in Python."),
-        ("The level 'time=1' is empty.", "The level 'time=1' is empty."),
+        ("Use ``conf_int(method='fieller')``.", "Use --interval fieller."),
+        ("Use ``method='newton'``.", "Use --method newton."),
+        ("Declare missing codes with ``mle.read_table(..., missing=)``.", "Declare missing codes with --missing."),
+        ("such as ``groups=['province', 'old town']``.", "such as --groups 'province,old town'."),
+        ("as in ``replicates={'x': ['x1', 'x2']}``.", "as in --replicates x=x1,x2."),
+        ("use ``adaptive=True``, or ``labels=False``.", "use --adaptive, or --no-labels."),
+        ("Raise ``maxiter``, give ``start=``, or ``sep=';'``.", "Raise --maxiter, give --start, or --sep ';'."),
+        ("Use ``model.fit()``, or ``bm.crosscheck``.", "Use bayes-models fit, or bayes-models check."),
+        ("Drop ``scale=``, or use ``scale='above' <means(scale='above')>``.", "Drop --scale, or use --on above."),
+        ("See ``descriptives()``.", "See descriptives() in Python."),
+        ("The levels 'time=1', sep=';' and model.fit() are empty.",) * 2,
+        ("Write C(x, levels=[...]) for `a b`.",) * 2,
     ],
 )
 def test_rewording(python, typed):
@@ -28,7 +30,7 @@ def test_rewording(python, typed):
 
 
 def test_a_command_without_the_option_names_one_that_has_it():
-    assert in_options("conf_int(method='profile')", "bootstrap") == "bayes-models fit with --interval profile"
+    assert in_options("``conf_int(method='profile')``", "bootstrap") == "bayes-models fit with --interval profile"
 
 
 def test_the_advice_at_a_boundary_can_be_followed(cli):

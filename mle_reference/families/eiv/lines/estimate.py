@@ -10,7 +10,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError, counted
+from mle_reference.errors import Doubt, InputError, Note, counted
 from mle_reference.families.eiv.evenness import unevenness
 from mle_reference.families.eiv.jackknife import jackknife, keeps_rank
 from mle_reference.families.eiv.lines import weighted
@@ -30,7 +30,7 @@ class _Root:
     params: Array
     converged: bool
     iterations: int
-    notes: list[str]
+    notes: list[Note]
     change: Array
     information: Array  # under normal theory
     slopes: Array  # minus the derivatives of the equations
@@ -72,8 +72,13 @@ def estimate(
     on_boundary = arrays.kind == "scattered" and params[-1] == 0
     if on_boundary:
         notes.append(
-            "residual_var is on its boundary: the stated errors explain all the scatter about the line. "
-            "The other standard errors hold it there; conf_int(method='profile') does not."
+            Note(
+                "residual_var is on its boundary: the stated errors explain all the scatter about the line. The other "
+                "standard errors hold it there;",
+                "boundary",
+                advice="``conf_int(method='profile')`` does not.",
+                parameters="residual_var",
+            )
         )
     return Estimate(
         names,
@@ -130,11 +135,14 @@ def _weighted(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: f
         )
     equations, zero = weighted.Equations(arrays, params), np.zeros(len(params))
     doubt = Doubt(
-        f"The fit did not converge: after {counted(iterations, 'iteration')} the weights were still changing. Do not "
-        "report it. Raise maxiter, or check whether the lowest readings have errors proportional to their level."
+        f"The fit did not converge: after {counted(iterations, 'iteration')} the weights were still changing.",
+        "not_converged",
+        advice="Do not report it. Raise ``maxiter``, or check whether the lowest readings have errors proportional to "
+        "their level.",
+        severity="error",
     )
     slopes = -jacobian(lambda x: equations.scores(x).sum(axis=0), zero, 1e-4)
-    notes: list[str] = [] if converged else [doubt]
+    notes: list[Note] = [] if converged else [doubt]
     return _Root(
         params, converged, iterations, notes, equations.change, equations.information(), slopes, equations.scores(zero)
     )
@@ -154,22 +162,27 @@ def _refit(arrays: LineArrays, params: Array, tol: float, maxiter: int) -> Array
     return objective.report(search.x) if judge(search, free=free).converged else None
 
 
-def _scatter_notes(points: Points, cov: str) -> list[str]:
+def _scatter_notes(points: Points, cov: str) -> list[Note]:
     total, freedom = chi_square(points)
     above, mswd = special.chdtrc(freedom, total), f"The MSWD is {total / freedom:.3g}"
     if 1 - above < _EXCESSIVE:
-        return [f"{mswd}: the points lie closer to the line than their errors explain, so those may be overstated."]
+        return [
+            Note(
+                f"{mswd}: the points lie closer to the line than their errors explain, so those may be overstated.",
+                "low_mswd",
+            )
+        ]
     if above >= 0.05:
         return []
     odds = "p < 0.001" if above < 0.001 else f"p = {above:.2g}"
     note = f"{mswd} ({odds}): the points scatter more than their errors explain"
     if cov == "normal":
         note += f", so these standard errors are too small, by a factor of about {np.sqrt(total / freedom):.2g}"
-    note += ". Leave out scatter=False to estimate the further scatter."
-    return [Doubt(note) if above < _EXCESSIVE else note]
+    advice = "Leave out ``scatter=False`` to estimate the further scatter."
+    return [Note(f"{note}.", "high_mswd", advice=advice).as_doubt(above < _EXCESSIVE)]
 
 
-def _uneven(points: Points, names: tuple[str, ...]) -> list[str]:
+def _uneven(points: Points, names: tuple[str, ...]) -> list[Note]:
     design = points.arrays.design.copy()
     design[:, points.arrays.slopes] = points.adjusted[:, 1:]
     if (name := unevenness(*points.residuals(), design, names)) is None:
@@ -177,14 +190,17 @@ def _uneven(points: Points, names: tuple[str, ...]) -> list[str]:
     return [
         Doubt(
             f"The scatter about the line is not proportional to the level: its relative size changes with {name}. "
-            "These standard errors take it as constant, and may be far out. Use cov='jackknife'."
+            "These standard errors take it as constant, and may be far out.",
+            "uneven_scatter",
+            advice="Use ``cov='jackknife'``.",
+            columns=name,
         )
     ]
 
 
-def _weakness(arrays: LineArrays, params: Array, matrix: Array) -> list[str]:
+def _weakness(arrays: LineArrays, params: Array, matrix: Array) -> list[Note]:
     """A note where a slope's error is large against the slope at which the covariate's errors match the response's."""
-    notes: list[str] = []
+    notes: list[Note] = []
     variances = np.median(arrays.errors.diagonal(0, 1, 2), axis=0)
     for name, j, own in zip(arrays.columns, arrays.slopes, variances[1:], strict=True):
         # The variance of the misfit should hardly change over the slope's interval.
@@ -192,11 +208,15 @@ def _weakness(arrays: LineArrays, params: Array, matrix: Array) -> list[str]:
             own * (4 * abs(params[j]) + 4 * np.sqrt(matrix[j, j])) * np.sqrt(matrix[j, j])
             > variances[0] + own * params[j] ** 2
         ):
-            remedy = "mle.bootstrap" if arrays.kind == "proportional" else "conf_int(method='profile')"
+            remedy = "``mle.bootstrap``" if arrays.kind == "proportional" else "``conf_int(method='profile')``"
             notes.append(
                 Doubt(
-                    f"The slope of {name} is weakly determined: the points hardly show a direction. "
-                    f"Its Wald interval misleads. Use {remedy}."
+                    f"The slope of {name} is weakly determined: the points hardly show a direction. Its Wald interval "
+                    "misleads.",
+                    "weak_slope",
+                    advice=f"Use {remedy}.",
+                    parameters=name,
+                    columns=name,
                 )
             )
     return notes

@@ -52,7 +52,7 @@ class LineFit(LinearFit):
         (1.483, 0.157)
         """
         if self.spec.arrays.kind != "york":
-            raise InputError("The MSWD is for York's line, whose errors are all known: fit it with scatter=False.")
+            raise InputError("The MSWD is for York's line, whose errors are all known: fit it with ``scatter=False``.")
         total, freedom = chi_square(self.spec.structure(self.estimate.values))
         return Test("Scatter beyond the errors", total, freedom, float(special.chdtrc(freedom, total)))
 

@@ -13,7 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Parameter, Params
-from mle_reference.errors import InputError, counted, listing
+from mle_reference.errors import InputError, Note, counted, listing
 from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.estimate import estimate, objective_of
@@ -33,7 +33,7 @@ class LineSpec(LinearSpec):
 
     variant = "lines"
 
-    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[str]) -> None:
+    def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[Note]) -> None:
         measured, label, count = self.measured, self.response.label, len(coefficients)
         kind = self._kind()
         if len(rows) <= count + (kind == "scattered") or not count:
@@ -58,7 +58,7 @@ class LineSpec(LinearSpec):
 
     def likelihood(self, found: Estimate) -> Likelihood:
         if self.arrays.kind == "proportional":
-            raise InputError("Weighted Deming regression has no likelihood to profile. Use cov='jackknife'.")
+            raise InputError("Weighted Deming regression has no likelihood to profile. Use ``cov='jackknife'``.")
         return objective_of(self.arrays)
 
     def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
@@ -140,19 +140,19 @@ class LineSpec(LinearSpec):
         if "proportional" in self.options:
             if ways != ["variance_ratio"] or len(measured.columns) > 1:
                 raise InputError(
-                    "proportional=True is weighted Deming regression. It needs variance_ratio= for one covariate, and "
-                    f"no other statement of error, but has {listing(f'{way}=' for way in ways)} for "
+                    "``proportional=True`` is weighted Deming regression. It needs ``variance_ratio=`` for one "
+                    f"covariate, and no other statement of error, but has {listing(f'{way}=' for way in ways)} for "
                     f"{listing(measured.columns) or measured.response}."
                 )
             if "scatter" in self.options or self.design.source.offsets:
-                raise InputError("proportional=True takes neither scatter=False nor an offset. Leave that out.")
+                raise InputError("``proportional=True`` takes neither ``scatter=False`` nor an offset. Leave that out.")
             return "proportional"
         if "scatter" not in self.options:
             return "scattered"
         if unknown := [f"{way}=" for way in ways if way not in _KNOWN]:
             raise InputError(
-                f"scatter=False is York's line, for errors that are known. It takes error_sd=, error_var= or "
-                f"error_cov=, and not {listing(unknown)}."
+                "``scatter=False`` is York's line, for errors that are known. It takes ``error_sd=``, ``error_var=`` "
+                f"or ``error_cov=``, and not {listing(unknown)}."
             )
         return "york"
 
@@ -164,8 +164,8 @@ def _require_errors(arrays: LineArrays, rows: pd.DataFrame) -> None:
         for name, values in zip(names, [arrays.y, *arrays.x.T], strict=True):
             if (values <= 0).any():
                 raise InputError(
-                    f"With proportional=True an error is a share of the level, but {name} is 0 or negative in "
-                    f"{rows_named(rows, values <= 0)}. Drop those rows, or leave out proportional=."
+                    f"With ``proportional=True`` an error is a share of the level, but {name} is 0 or negative in "
+                    f"{rows_named(rows, values <= 0)}. Drop those rows, or leave out ``proportional=``."
                 )
         return
     sd = np.sqrt(arrays.errors.diagonal(0, 1, 2))
