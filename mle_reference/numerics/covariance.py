@@ -1,16 +1,21 @@
 """Covariances of estimates: from an information matrix, as a sandwich, and carried to the user's scale."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
+from mle_reference.numerics.leverages import Leverages
 from mle_reference.numerics.optimise import inverse_root
 
 FEW_CLUSTERS = 30  # under which the sandwich by cluster is noticeably too small
-COVARIANCES = {"observed": "observed information", "opg": "outer product of scores", "robust": "robust sandwich"}
+COVARIANCES = {
+    "observed": "observed information",
+    "opg": "outer product of scores",
+    "robust": "robust sandwich",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,27 +29,29 @@ class Covariance:
     matrix: Array  # NaN for a parameter that the data do not determine
     root: Array  # (parameters, axes), with root @ root.T the covariance of whatever is estimable
     open: Array  # (parameters, directions) that the data leave open, each of about one unit of the predictor
+    leverages: Leverages | None = None  # where intervals and tests rest on a corrected sandwich
 
     @staticmethod
     def carried(inner: Array, change: Array) -> "Covariance":
         """From the covariance in search coordinates, and the Jacobian of the reported parameters."""
         if not np.isfinite(inner).all():
             return Covariance.of(np.full((len(change), len(change)), np.nan))
-        root = change @ _root(inner, 1e-12)
+        root = change @ principal_axes(inner)
         return Covariance(root @ root.T, root, np.zeros((len(change), 0)))
 
     @staticmethod
     def of(matrix: Array) -> "Covariance":
         """From the matrix alone, which serves where it is well conditioned."""
-        return Covariance(matrix, _root(np.where(np.isfinite(matrix), matrix, 0.0), 1e-15), np.zeros((len(matrix), 0)))
+        root = principal_axes(np.where(np.isfinite(matrix), matrix, 0.0), 1e-15)
+        return Covariance(matrix, root, np.zeros((len(matrix), 0)))
 
     def leaving_open(self, directions: Array, lost: Array | None = None) -> "Covariance":
         """With more open directions, and with no standard error for the ``lost`` parameters."""
         matrix = self.matrix if lost is None else np.where(lost | lost[:, None], np.nan, self.matrix)
-        return Covariance(matrix, self.root, np.hstack([self.open, directions]))
+        return replace(self, matrix=matrix, open=np.hstack([self.open, directions]))
 
 
-def _root(matrix: Array, rcond: float) -> Array:
+def principal_axes(matrix: Array, rcond: float = 1e-12) -> Array:
     """Principal axes of a covariance matrix, whatever its units, without those that are mere rounding."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     unit = np.where(scale > 0, scale, 1.0)
@@ -72,6 +79,18 @@ def errors_agree(hessian: Array, other: Array, within: float = 1e-4) -> bool:
     return bool(np.abs(np.linalg.norm(first, axis=0) / np.linalg.norm(second, axis=0) - 1).max() < within)
 
 
+def information_root(hessian: Array, free: Array | None) -> Array:
+    """A root of the inverse information, in the ``free`` directions that have any."""
+    span = _span(len(hessian), free)
+    return span @ principal_axes(generalised_inverse(-span.T @ hessian @ span)[0])
+
+
+def _span(size: int, free: Array | None) -> Array:
+    if free is None:
+        return np.eye(size)
+    return np.eye(size)[:, free] if free.dtype == bool else free
+
+
 def covariance(
     kind: str, hessian: Array, outer: Array | None, change: Array, names: Sequence[str], free: Array | None = None
 ) -> tuple[Covariance, tuple[str, ...]]:
@@ -81,9 +100,7 @@ def covariance(
     ``change`` is the Jacobian of the reported parameters. ``free`` is a mask of coordinates, or a matrix whose
     columns span the directions that are estimated; the rest is held fixed, as on a boundary.
     """
-    span = np.eye(len(hessian))
-    if free is not None:
-        span = span[:, free] if free.dtype == bool else free
+    span = _span(len(hessian), free)
     meat = None if outer is None else span.T @ outer @ span
     information = meat if kind == "opg" and meat is not None else -span.T @ hessian @ span
     if not np.isfinite(information).all():
