@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mle_reference as mle
-from mle_reference.errors import reopening
+from mle_reference.errors import muted, reopening
 from mle_reference.tables.factors import stray_levels
 
 
@@ -33,13 +33,14 @@ def test_a_misclassified_covariate_is_refused(exposed, family, error):
 
 
 def test_two_values_without_error_are_not(exposed):
-    fit = mle.ErrorsInVariables("y ~ a", exposed, error_var={"a": 0.0}).fit(cov="robust")
+    with muted():  # a count's scatter is uneven
+        fit = mle.ErrorsInVariables("y ~ a", exposed, error_var={"a": 0.0}).fit()
     assert fit.params["a"] == pytest.approx(np.polyfit(exposed["a"], exposed["y"], 1)[0])
 
 
 def test_a_saved_fit_of_a_model_that_is_now_refused_opens_with_the_reason(exposed, tmp_path):
-    with reopening():
-        fit = mle.ErrorsInVariables("y ~ a", exposed, error_var={"a": 0.05}).fit(cov="robust")
+    with reopening(), muted():
+        fit = mle.ErrorsInVariables("y ~ a", exposed, error_var={"a": 0.05}).fit()
     fit.save(tmp_path / "fit.json")
     with pytest.warns(mle.FitWarning, match="misclassification"):
         opened = mle.load(tmp_path / "fit.json")
