@@ -62,10 +62,23 @@ def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] 
 
 def _built(record: Mapping[str, Any]) -> Model[Fit]:
     with reopening() as refusals:
-        model = model_class(record["family"])(record["formula"], table_from(record), **record["options"])
+        model = model_class(record["family"])(record["formula"], table_from(record), **_stated_options(record))
     warn_of(refusals)
     model.spec.notes += repeated(refusals)
     return model
+
+
+def _stated_options(record: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's keywords. A choice that today's models record, and a file lacks, is that of versions 1 and 2."""
+    options = dict(record["options"])
+    if options.get("weights") or options.get("group_weights"):
+        options.setdefault("weight_type", "frequency")
+    if isinstance(groups := options.get("groups"), list) and len(groups) > 1:
+        options.setdefault("errors_by", groups[-1])
+    survey = any(options.get(key) for key in ("sampling_weights", "strata", "population"))
+    if record["family"] == "gee" and options.get("correlation") is None and not survey:
+        options["correlation"] = "exchangeable"
+    return options
 
 
 @quiet

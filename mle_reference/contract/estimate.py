@@ -58,10 +58,20 @@ class Estimate:
 
     def critical(self, level: float) -> float:
         """How many of the estimate's own standard errors a Wald interval reaches to each side."""
-        return float(critical(self.df_inference or np.inf, level))
+        return float(critical(np.inf if self.df_inference is None else self.df_inference, level))
 
     def wald_inference(self) -> Inference:
         """Wald intervals and tests from the estimate's own covariance, as its paper prints them."""
         if self.df_inference is None:
             return Inference(self.axes, "large-sample, by z")
         return Inference(self.axes, f"by t on {self.df_inference:,g} df", FixedFreedom(self.df_inference))
+
+    def sandwich_inference(self) -> Inference | None:
+        """Intervals and tests from the corrected sandwich, where the fit has one."""
+        if (leverages := self.covariance.leverages) is None:
+            return None
+        description = "by t on Bell and McCaffrey's df, from the Kauermann-Carroll sandwich"
+        if leverages.usual:
+            description = f"by t on the design's {leverages.most:,g} df"
+        axes = np.where(self.marked("boundary")[:, None], 0.0, leverages.axes)
+        return Inference(axes, description, leverages, leverages.root)

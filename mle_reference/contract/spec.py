@@ -13,18 +13,24 @@ from mle_reference.arrays import Array, Seed
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.errors import InputError, Note, listing, repeated, unknown
+from mle_reference.errors import Doubt, InputError, Note, choose, listing, repeated, unknown
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
-from mle_reference.tables.columns import Selection, label, numbers, select_rows, take
+from mle_reference.tables.columns import Selection, groups_of, label, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
 from mle_reference.tables.factors import Ordered
-from mle_reference.tables.frequencies import survey_notes
+from mle_reference.tables.frequencies import WEIGHT_TYPES, effective_scale, survey_notes
 from mle_reference.tables.survey import Survey
 
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
 Kind = Literal["threshold", "intercept", "coefficient", "spread", "correlation", "other"]
+
+_WEIGHTED = Doubt(
+    "This rests on the likelihood, which allows for sampling weights only on average.",
+    "likelihood_ignores_weights",
+    advice="Use the fit's own intervals, ``wald_test`` or ``mle.lr_test``, or the bootstrap of rows or clusters.",
+)
 
 
 @dataclass(frozen=True)
@@ -107,8 +113,11 @@ class Spec(ABC):
     data: pd.DataFrame  # the columns and rows in use, in the input's order and with its index
     frequencies: Array  # how many rows each row of ``data`` stands for
     nobs: Any  # their sum
-    weight_columns: tuple[str | None, str | None]  # for rows, and for clusters
+    weight_columns: tuple[str | None, str | None]  # of repeats: for rows, and for clusters
+    sampling_columns: tuple[str | None, str | None]  # the same for those of the two that hold sampling weights
+    weight_scales: tuple[float, float]  # what the likelihood multiplies each of the two by
     group_columns: tuple[str, ...]
+    unit_columns: tuple[str, ...]  # the first of those, which label the units that standard errors go by
     notes: tuple[Note, ...]
     parameters: tuple[Parameter, ...]
     param_names: tuple[str, ...]
@@ -141,6 +150,7 @@ class Spec(ABC):
         group_weights: str | None = None,
         sampling_weights: str | None = None,
         groups: Sequence[str] = (),
+        weight_type: str = "auto",
     ) -> None:
         """Apply the one row mask. ``groups`` are the columns that together label the independent clusters."""
         frequencies = [name for name in (weights, group_weights) if name is not None]
@@ -150,19 +160,63 @@ class Spec(ABC):
         self.source = take(table, used).copy()  # the table may be a view of an array that the user writes to again
         self.source.attrs = {}
         self.selection = select_rows(self.source, required, any_of, weighting, groups)
-        self.weight_columns, self.group_columns = (weights, group_weights), tuple(groups)
+        self.group_columns = self.unit_columns = tuple(groups)
         kept = self.selection.kept
         self.data = self.source.copy(deep=False) if kept.all() else self.source[kept]
         self.source.attrs = {
             "notes": tuple(table.attrs.get("notes", ()))
         }  # only now, as pandas copies them at each step
-        self.frequencies = np.ones(len(self.data))
-        for name in frequencies:
-            self.frequencies = self.frequencies * numbers(self.data[name], "weight")
-        total = float(self.frequencies.sum())
-        self.nobs = int(total) if total.is_integer() else total
         # What the reader doubted it has warned of already, so here it is a plain note.
         self.notes = (*repeated(self.source.attrs["notes"]), *self.selection.notes)
+        self._read_weights((weights, group_weights), weight_type)
+
+    def _read_weights(self, columns: tuple[str | None, str | None], weight_type: str) -> None:
+        """Tell repeats from sampling weights, which fractions must be unless ``weight_type`` says otherwise."""
+        choose("weight_type", weight_type, WEIGHT_TYPES)
+        self.frequencies, self._sampling = np.ones(len(self.data)), np.ones(len(self.data))
+        roles: list[tuple[str | None, str | None, float]] = []
+        for name, groups in zip(columns, ((), self.group_columns), strict=True):
+            values = np.ones(1) if name is None else numbers(self.data[name], "weight")
+            fractions = bool((values % 1).any())
+            sampling = name is not None and (weight_type == "sampling" or (fractions and weight_type == "auto"))
+            if fractions or sampling:
+                self.options["weight_type"] = weight_type
+            if not sampling:
+                self.frequencies = self.frequencies * values
+                roles.append((name, None, 1.0))
+                continue
+            each = np.unique(groups_of(self.data, groups).codes, return_index=True)[1] if groups else slice(None)
+            roles.append((None, name, effective_scale(values[each])))
+            self._sampling = self._sampling * values * roles[-1][2]
+            finding = (
+                f"The weight {name} has fractions, so it is taken as a sampling weight, whose scale has no effect."
+            )
+            advice = "If it counts repeats, give ``weight_type='frequency'``."
+            self.notes += (Note(finding, "fractional_weights", advice=advice, columns=name),) * (weight_type == "auto")
+        self.weight_columns, self.sampling_columns, self.weight_scales = zip(*roles, strict=True)
+        if self.sampled:
+            self.unmodelled = (_WEIGHTED,)
+        total = float(self.frequencies.sum())
+        self.nobs = int(total) if total.is_integer() else total
+
+    @property
+    def sampled(self) -> bool:
+        """Whether ``weights=`` or ``group_weights=`` holds sampling weights."""
+        return any(self.sampling_columns)
+
+    def choose_units(self, errors_by: str | None, strata: str | None = None) -> None:
+        """Let standard errors go by the outermost of ``groups=`` that is no covariate, or by ``errors_by``."""
+        columns = self.group_columns
+        if errors_by is not None:
+            choose("column of groups= for errors_by=", errors_by, [name for name in columns if name != strata])
+        if len(columns) < 2:
+            return
+        outer = [name for name in columns[:-1] if name not in (*self.covariates, strata)]
+        usual = next((name for name in outer if self.data[name].nunique() > 1), columns[-1])
+        chosen = errors_by or usual
+        self.unit_columns = columns[: columns.index(chosen) + 1]
+        if not chosen == usual == columns[-1]:
+            self.options["errors_by"] = chosen
 
     def declare(self, parameters: Sequence[Parameter], notes: Sequence[Note] = ()) -> None:
         self.parameters = tuple(parameters)
@@ -204,7 +258,7 @@ class Spec(ABC):
     @property
     def row_weights(self) -> Array:
         """Each row's weight in an average over the population, such as a marginal effect."""
-        return self.frequencies
+        return self.frequencies * self._sampling if self.sampled else self.frequencies
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -221,7 +275,7 @@ class Spec(ABC):
 
     def inference(self, found: Estimate) -> Inference:
         """The small-sample intervals and tests. It is called when one is first asked for."""
-        return found.wald_inference()
+        return found.sandwich_inference() or found.wald_inference()
 
     def replicator(self, found: Estimate) -> Replicator:
         """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""
@@ -334,6 +388,8 @@ class Spec(ABC):
         """The summary's lines on the rows used and dropped."""
         rows = f"{len(self.data):,}" + ("" if self.nobs == len(self.data) else f" ({self.nobs:,g} with weights)")
         facts = [("Rows", rows)]
+        if self.sampled:
+            facts.append(("Sampling weights", listing(filter(None, self.sampling_columns))))
         if dropped := len(self.source) - len(self.data):
             facts.append(("Dropped rows", f"{dropped:,}"))
         if self.selection.dropped_clusters:

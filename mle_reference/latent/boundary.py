@@ -1,17 +1,14 @@
 """Maxima that are not ordinary: a variance of 0, a correlation of ±1, and directions without information."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, listing
-from mle_reference.latent.folding import Folding
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.search import FLAT, Summit, onto_boundary
-from mle_reference.numerics.covariance import FEW_CLUSTERS
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, inverse_root, judge
 
 
@@ -118,19 +115,6 @@ def judge_estimated(search: Search, findings: Findings) -> Convergence:
     return judge(
         replace(search, x=search.x @ span, at=Evaluation(at.value, at.gradient @ span, span.T @ at.hessian @ span))
     )
-
-
-def few_clusters(levels: Sequence[Level], folding: Folding, cov: str) -> list[Note]:
-    """A note where robust standard errors rest on few clusters."""
-    if cov != "robust" or not levels or (count := folding.repeats.sum()) >= FEW_CLUSTERS:
-        return []
-    return [
-        Note(
-            f"With only {count:g} clusters the robust standard errors tend to be too small.",
-            "few_clusters",
-            advice="Prefer ``cov='observed'``.",
-        )
-    ]
 
 
 def lost_in_rounding(problem: MixedProblem, x: Array) -> list[Note]:

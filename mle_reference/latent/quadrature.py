@@ -31,6 +31,7 @@ class Integral:
     outer: Array  # the clusters' outer products of scores, summed
     value: float = 0.0
     modes: Array | None = None  # (r, folded groups)
+    scores: Array | None = None  # (folded clusters, coordinates), which come with "outer"
 
 
 @quiet
@@ -43,6 +44,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     p, r, starts, groups = len(x), len(rows.z), rows.starts, len(rows.groups) - 1
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
     moments = np.full((groups, r + 1, r + 1), np.nan) if "moments" in wanted else _NO_MOMENTS
+    every = np.zeros((len(values), p)) if "outer" in wanted else None
     moving = adaptive and "still" not in wanted
     most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
     # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
@@ -50,7 +52,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
 
     def chunk(start: int, stop: int) -> Integral:
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
-        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes)
+        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes, scores=every)
         for low, high in pairwise(start + edge for edge in runs(starts[start : stop + 1], most)):
             block, own = rows.block(x, low, high), slice(rows.clusters[low], rows.clusters[high])
             if not block.cells.possible:
@@ -66,7 +68,8 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
                 values[low:high], local = _independent(block, hessian)
                 total.gradient += block.gradient(local)
                 scores = block.scores(local) if "outer" in wanted else local[:0]
-            if "outer" in wanted:
+            if every is not None:
+                every[low:high] = scores.T
                 total.outer += (scores * block.repeats) @ scores.T
         return total
 

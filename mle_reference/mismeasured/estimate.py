@@ -13,11 +13,12 @@ from mle_reference.errors import Doubt, InputError, Note, counted, listing
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import FLAT, Settings, Summit
+from mle_reference.latent.units import cluster_units
 from mle_reference.mismeasured.problem import Objective, Problem
 from mle_reference.mismeasured.start import Calibration
 from mle_reference.mismeasured.truth import Given
-from mle_reference.numerics.covariance import covariance
 from mle_reference.numerics.optimise import Evaluation, Search, maximise
+from mle_reference.numerics.sandwich import sandwich_covariance
 
 _RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
 _WEAK = 4.0  # standard errors from zero, under which a slope's denominator makes its Wald interval mislead
@@ -54,13 +55,15 @@ def estimate(
     change = problem.jacobian(search.x)
     lost, flat = boundary.find_flat(search, change, list(names), findings)
     verdict, span = judge_estimated(search, findings), findings.span(len(x))
-    outer = None if settings.cov == "observed" else problem.integral(search.x, objective.nodes, "outer").outer
-    spread, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, span)
+    linear = np.arange(len(x)) < problem.parts[1].stop
+    linear[problem.parts[0]] = problem.part.centred  # thresholds, and not τ
+    units = partial(cluster_units, problem, search.x, objective.nodes, linear)
+    unit = "cluster" if problem.levels else "row"
+    spread, doubts = sandwich_covariance(settings.cov, search.at.hessian, units, change, names, span, unit)
     spread = spread.leaving_open(change @ flat, lost).leaving_open(change @ np.reshape(separated, (-1, len(x))).T)
     reached = bool(verdict.converged and findings.valid and settled)
     details: dict[str, Any] = {"nodes": objective.nodes, "iterations": search.iterations, "distance": verdict.distance}
     notes = (*findings.notes, *climber.notes, *verdict.notes, *(doubts if verdict.converged else ()))
-    notes += tuple(boundary.few_clusters(problem.levels, problem.folding, settings.cov))
     if findings.valid and not isinstance(settings.nodes, str) and objective.nodes > 1:
         rule = partial(Objective, problem)
         notes += tuple(accuracy.finer_rule_notes(rule, problem.ladder, objective.nodes, search, span, change, names))

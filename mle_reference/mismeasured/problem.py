@@ -103,11 +103,12 @@ class Problem(MixedProblem):
                 scores += [own] if "outer" in wanted else []
         values[np.isnan(values)] = -np.inf
         change, variances = self._chain(truth)
-        outer = np.zeros(0)
+        outer, whole = np.zeros(0), np.zeros((self.size, count * ("outer" in wanted)))
         if scores:
             whole = change.T @ (np.hstack(scores) + hessian[:, variances] @ self._explained_shares(truth))
             outer = whole @ whole.T
         result = Integral(values, moments, gradient @ change, change.T @ hessian @ change, outer, float(values.sum()))
+        result.scores = whole.T
         # A reliability makes the error variance quadratic in the true values' regression.
         varying = np.arange(self.size)[self.parts[2]].reshape(truth.gamma.shape)[:, 1:]
         result.hessian[varying, varying] += 2 * (gradient[variances] * self.scaling.odds)[:, None]

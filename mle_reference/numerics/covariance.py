@@ -15,6 +15,7 @@ COVARIANCES = {
     "observed": "observed information",
     "opg": "outer product of scores",
     "robust": "robust sandwich",
+    "kauermann-carroll": "Kauermann-Carroll sandwich",
 }
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.numerics.covariance import Covariance, covariance, information_root, principal_axes
+from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.numerics.leverages import Leverages, inflation, spectrum
 
 PLAIN, CORRECTED = "robust", "kauermann-carroll"
@@ -74,6 +75,11 @@ class Units:
 
         weights = None if self.weights is None else summing @ self.weights**2 / (summing @ self.weights)
         return Units(summing @ self.scores, information, np.ones(summing.shape[0]), weights, self.linear)
+
+
+def default_sandwich(inference: str) -> str:
+    """The covariance of a fit that needs a sandwich: the plain one, as other programs print it, only on request."""
+    return PLAIN if inference == ASYMPTOTIC else CORRECTED
 
 
 def batches(numbers: Array, width: int) -> list[Array]:
@@ -272,7 +278,7 @@ def sandwich_covariance(
     names: Sequence[str],
     free: Array | None = None,
     unit: str = "cluster",
-) -> tuple[Covariance, tuple[str, ...]]:
+) -> tuple[Covariance, tuple[Note, ...]]:
     """Any covariance of a maximum likelihood estimate, with its notes. The arguments are as for `covariance`.
 
     ``units`` is called only if the ``kind`` needs them, and ``unit`` is what they are called.

@@ -25,7 +25,10 @@ def fingerprint(*parts: Any) -> str:
     def plain(part: Any) -> Any:
         if isinstance(part, Model):
             rows = pd.util.hash_pandas_object(part.data, index=False).to_numpy()
-            return [part.family, part.formula, part.options, part.param_names, hashlib.sha256(rows).hexdigest()]
+            options = dict(part.options)
+            if "errors_by" in options and options["errors_by"] == options["groups"][-1]:
+                del options["errors_by"]  # which is what its absence means in a checkpoint
+            return [part.family, part.formula, options, part.param_names, hashlib.sha256(rows).hexdigest()]
         if isinstance(part, np.ndarray):
             # Estimates that were computed again on another machine differ in their last digits.
             return [f"{value:.6g}" for value in part.ravel()]

@@ -64,6 +64,8 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[Note]]:
 def replicator_of(fit: Fit) -> Replicator:
     """The family's own, for the rows that the schemes draw from: those of the fit, with any weights written out."""
     spec = fit.spec
+    if spec.sampled:
+        return Replicator()
     if (spec.frequencies == 1).all():
         return spec.replicator(fit.estimate)
     if not _is_fixed(fit.model):
@@ -122,7 +124,7 @@ class _Clusters(_Rows):
     @classmethod
     def of(cls, model: Model, table: pd.DataFrame) -> tuple["_Clusters", list[Note]]:
         """Grouping columns that are covariates too, such as provinces around districts, are fixed strata."""
-        columns = model.spec.group_columns
+        columns = model.spec.unit_columns
         fixed = [name for name in columns if name in model.spec.covariates]
         if len(fixed) == len(columns):
             raise InputError(f"{listing(fixed)} is also a covariate, so its clusters cannot be resampled.")

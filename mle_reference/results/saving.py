@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from mle_reference.errors import InputError, Note, marked_text, repeated
 from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC
+from mle_reference.numerics.leverages import Leverages
 from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
 FORMAT, VERSION = "bayes-models fit", 3
@@ -30,6 +32,8 @@ def estimate_record(found: Estimate) -> dict[str, Any]:
     """A fit without its model."""
     covariance = found.covariance
     arrays = {"params": found.values, "covariance": covariance.matrix, "root": covariance.root, "open": covariance.open}
+    if covariance.leverages is not None:
+        arrays["leverages"] = asdict(covariance.leverages)  # type: ignore[assignment]
     return {**arrays, **{name: getattr(found, name) for name in (*_FIELDS, "inference")}}
 
 
@@ -41,6 +45,11 @@ def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
     if "root" in record:
         root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
         covariance = Covariance(covariance.matrix, root, directions)
+    if "leverages" in record:
+        parts = {
+            key: np.array(part, float) if isinstance(part, list) else part for key, part in record["leverages"].items()
+        }
+        covariance = replace(covariance, leverages=Leverages(**parts))
     fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": repeated(record["notes"])}
     return Estimate(tuple(names), values, covariance, **fields, inference=record.get("inference", ASYMPTOTIC))
 

@@ -12,9 +12,19 @@ from mle_reference.tables.columns import is_text, numbers
 _FEWEST_UNITS = 30  # a shorter table may well be a list of counts, whatever its pattern
 _FEWEST_ROWS = 150  # but a few clusters that are this long in all do not come in exact copies
 _DANGER = (
-    "Weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do not. For "
-    "an ordered response, OrdinalGEE takes ``sampling_weights=``."
+    "Whole weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do "
+    "not. Give ``weight_type='sampling'``."
 )
+WEIGHT_TYPES = ("auto", "frequency", "sampling")
+
+
+def effective_scale(weights: Array) -> float:
+    """The factor that makes sampling weights add up to Kish's effective sample size, (Σw)²/Σw².
+
+    A score's variance then equals its information on average, so the likelihood is about as sure as the data are.
+    """
+    relative = weights / weights.max()
+    return float(relative.sum() / (relative @ relative) / weights.max())
 
 
 def survey_notes(
@@ -25,8 +35,8 @@ def survey_notes(
     ``rows`` holds the model's other columns. A table of counts has rare patterns with small counts, or else it is a
     cross-classification. A survey's rows all stand for many, and are a haphazard list.
     """
-    if (weights % 1 != 0).any():
-        return [Doubt(f"The weight {name} has fractions.", "fractional_weights", advice=_DANGER, columns=name)]
+    if (weights % 1).any():
+        return []  # the user has said that they are repeats
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
         return []
     patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)

@@ -9,6 +9,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.matrices import standardiser
+from mle_reference.numerics.sandwich import Strata
 
 MAX_PARAMETERS = 2_000
 
@@ -20,15 +21,6 @@ class Rows:
     design: Array
     nominal: Array
     offset: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Strata:
-    """A survey's strata. Units without a row in the model are no clusters, but count in ``sampled``."""
-
-    of_cluster: Array  # (clusters,)
-    sampled: Array  # (strata,): n_h, the units in the sample
-    fraction: Array  # (strata,): n_h/N_h, or 0 where the population is not given
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +48,8 @@ class GeeArrays:
     structure: str
     fixed: Array | None
     strata: Strata | None
+    unit: Array | None = None  # (clusters,): each one's independent unit, where that is an outer group
+    sampled: bool = False  # whether ``cluster_weights`` are sampling weights, and not repeats
 
     @property
     def width(self) -> int:

@@ -55,14 +55,6 @@ def group_notes(spec: Spec) -> list[str]:
     ]
     if spec.survey is None:
         return notes
-    stages = [name for name in spec.group_columns if name != spec.options.get("strata")]
-    if len(stages) > 1:
-        notes.append(
-            Doubt(
-                f"Each {stages[-1]} of each {stages[-2]} is taken as a sampling unit. If the {stages[0]} was "
-                f"sampled first, give groups={stages[0]!r} alone, or the standard errors are too small."
-            )
-        )
     if (spec.survey.unit[~spec.selection.kept] >= 0).any():
         units = counted(len(spec.survey.stratum), "sampling unit")
         notes.append(f"The rows in use are taken as a subpopulation, so the design keeps all its {units}.")

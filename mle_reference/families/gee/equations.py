@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -39,11 +40,12 @@ class Equations:
     def usable(self) -> bool:
         return Evaluation(self.value, self.total, self.information).usable
 
-    def cluster_information(self, start: int, stop: int) -> Array:
-        """H_i for a run of clusters. All at once could fill the memory."""
+    def cluster_information(self, which: Array) -> Array:
+        """H_i for some clusters, by their rising numbers. All at once could fill the memory."""
         p = self.panel.width
-        information = np.zeros((stop - start, p, p))
-        self._kernel(start, stop, np.zeros((stop - start, p)), information)
+        scores, information = np.zeros((len(which), p)), np.zeros((len(which), p, p))
+        for a, b in pairwise([0, *(np.flatnonzero(np.diff(which) > 1) + 1), len(which)]):
+            self._kernel(which[a], which[b - 1] + 1, scores[a:b], information[a:b])
         return _mirror(information)
 
 

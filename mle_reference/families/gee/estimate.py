@@ -8,12 +8,12 @@ import numpy as np
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Doubt, InputError, counted
-from mle_reference.families.gee.arrays import GeeArrays, Panel, Strata
+from mle_reference.errors import Doubt, InputError, Note, counted
+from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.correlation import Blocks, Moments
 from mle_reference.families.gee.equations import independence, standardised
 from mle_reference.families.gee.local_odds import LocalOdds
-from mle_reference.families.gee.sandwich import CORRECTIONS, Sandwich
+from mle_reference.families.gee.sandwich import inverse_root, structure_notes, units_of
 from mle_reference.families.gee.search import (
     CROSSING,
     Alternation,
@@ -27,6 +27,7 @@ from mle_reference.families.gee.structures import LOCAL_ODDS
 from mle_reference.families.gee.whitening import TARGET
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.optimise import Search, judge
+from mle_reference.numerics.sandwich import PLAIN, Sandwich
 from mle_reference.numerics.separation import separation_note
 
 _START_STEPS = 200  # for the independent fit where it is only the start
@@ -72,7 +73,7 @@ def estimate(
     estimator = _estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
     notes += estimator.notes()
     root, repair = _root(estimator, span, search, options, notes)
-    covariance, criteria = _covariance(estimator, root, span, arrays.strata, options, notes)
+    covariance, df, criteria = _covariance(estimator, root, span, arrays, options, notes)
     if separation is not None:
         covariance = covariance.leaving_open(whole.change @ separation.directions)
 
@@ -98,7 +99,7 @@ def estimate(
             **criteria,
             **estimator.details(),
         },
-        df_inference=_degrees_of_freedom(panel, arrays.strata, options["cov"]),
+        df_inference=df,
     )
 
 
@@ -107,42 +108,41 @@ def _estimator(panel: Panel, structure: str, fixed: Array | None) -> Estimator:
     return LocalOdds(panel, structure) if structure in LOCAL_ODDS and paired else Moments(panel, structure, fixed)
 
 
-def _degrees_of_freedom(panel: Panel, strata: Strata | None, kind: str) -> float | None:
-    if strata is not None:
-        return float(np.sum(strata.sampled - 1))
-    return max(float(panel.weights.sum()) - 1, 1.0) if kind in CORRECTIONS else None
-
-
 def _covariance(
-    estimator: Estimator, root: Root, span: Array, strata: Strata | None, options: dict[str, Any], notes: list[str]
-) -> tuple[Covariance, dict[str, Any]]:
-    """The covariance that was asked for and the criteria, with what must be said of them added to ``notes``."""
-    panel, kind = estimator.panel, options["cov"]
+    estimator: Estimator, root: Root, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[str]
+) -> tuple[Covariance, float | None, dict[str, Any]]:
+    """The covariance that was asked for, its degrees of freedom and the criteria. It adds to ``notes``."""
+    panel, kind, survey = estimator.panel, options["cov"], arrays.strata is not None
     at_independence = root.equations if estimator.empty and root.equations else independence(panel, root.x)
-    equations = root.equations or at_independence
-    if strata is not None:  # Binder's sandwich has the observed information for its bread
-        equations = independence(panel, root.x, expected=False)
-    sandwich = Sandwich(equations, span, strata)
+    # Binder's sandwich has the observed information for its bread.
+    equations = independence(panel, root.x, expected=False) if survey else root.equations or at_independence
+    bread = inverse_root(equations.information, span)
+    sandwich = Sandwich(units_of(equations, arrays), bread)
     dispersion = _pearson(panel, root.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
-    inner = {name: sandwich.covariance(name) for name in dict.fromkeys(["model", "robust", kind])}
-    inner["model"] = inner["model"] * dispersion
-    usable = root.equations is not None and sandwich.determined
-    if usable:
-        notes += sandwich.notes(kind)
-    else:
+    usable = root.equations is not None and bread.shape == span.shape
+    inner = {"model": dispersion * bread @ bread.T, PLAIN: sandwich.plain()}
+    if not usable:
         inner = {name: np.full_like(matrix, np.nan) for name, matrix in inner.items()}
         if root.failure is None:
             notes.append(Doubt("The information is singular, so there are no standard errors. Simplify the model."))
     outer = {name: Covariance.carried(matrix, panel.change) for name, matrix in inner.items()}
-    return outer[kind], {
+    chosen = outer.get(kind) or (sandwich.covariance(kind, panel.change) if usable else outer[PLAIN])
+    if usable and kind != "model":
+        notes += sandwich.notes(kind, "sampling unit" if survey else "cluster")
+        if not estimator.empty:
+            notes += structure_notes(arrays.structure, float(panel.weights.sum()))
+    elif usable:  # the sandwich still stands beside these errors, in `standard_errors` and the criteria
+        notes += [Note(note.finding, note.code) for note in sandwich.notes(kind)]
+    criteria = {
         "dispersion": dispersion,
         "quasi_likelihood": at_independence.value,
-        "cic": float(np.sum(at_independence.information * inner["robust"])),
+        "cic": float(np.sum(at_independence.information * inner[PLAIN])),
         "robust_rank": sandwich.rank if usable else 0,
         "rank": span.shape[1],
         "model_se": np.sqrt(np.diag(outer["model"].matrix)).tolist(),
-        "robust_se": np.sqrt(np.diag(outer["robust"].matrix)).tolist(),
+        "robust_se": np.sqrt(np.diag(outer[PLAIN].matrix)).tolist(),
     }
+    return chosen, sandwich.freedom if survey or kind not in inner else None, criteria
 
 
 def _root(

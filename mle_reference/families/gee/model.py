@@ -17,6 +17,7 @@ from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.numerics.optimise import check_limits
+from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
@@ -37,7 +38,7 @@ class OrdinalGEE(Model[GeeFit]):
         The column that places a row in its cluster. Without it the row's position does, and local odds ratios pool
         all pairs of rows.
     correlation : str or matrix, optional
-        The working correlation: "exchangeable" (the default), "independent" (the default in a survey),
+        The working correlation: "independent" (the default), "exchangeable",
         "unstructured", "ar1" or a fixed matrix; or by local odds ratios, "uniform", "category-exchangeable" or
         "time-exchangeable".
     link : {"logit", "probit", "cloglog", "loglog"}
@@ -58,6 +59,10 @@ class OrdinalGEE(Model[GeeFit]):
         A survey's column of strata.
     population : str, optional
         A survey's column with each stratum's number of sampling units in the population.
+    errors_by : str, optional
+        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
+    weight_type : {"auto", "frequency", "sampling"}
+        What ``group_weights`` are. By default whole numbers count repeats, and fractions are sampling weights.
 
     Examples
     --------
@@ -92,6 +97,8 @@ class OrdinalGEE(Model[GeeFit]):
         sampling_weights: str | None = None,
         strata: str | None = None,
         population: str | None = None,
+        errors_by: str | None = None,
+        weight_type: str = "auto",
     ) -> None:
         self.spec = GeeSpec(
             formula,
@@ -108,13 +115,15 @@ class OrdinalGEE(Model[GeeFit]):
             sampling_weights=sampling_weights,
             strata=strata,
             population=population,
+            errors_by=errors_by,
+            weight_type=weight_type,
         )
 
     @known_keywords
     def fit(
         self,
         *,
-        cov: str = "robust",
+        cov: str | None = None,
         dispersion: float | str = 1,
         update_every: int = 1,
         start: Params | None = None,
@@ -126,9 +135,10 @@ class OrdinalGEE(Model[GeeFit]):
 
         Parameters
         ----------
-        cov : {"robust", "model", "mancl-derouen", "kauermann-carroll"}
-            The covariance. The last two correct the robust one for few clusters, and use t intervals. In a survey
-            "robust" is the design-based covariance, and the only choice.
+        cov : {"kauermann-carroll", "robust", "mancl-derouen", "model"}, optional
+            The default is the first, the sandwich corrected for each cluster's leverage, or with
+            ``inference="asymptotic"`` the second, the plain one. A survey takes these two, and its standard errors
+            are design-based with either.
         dispersion : float or "pearson", default 1
             Scales the model-based covariance alone.
         update_every : int, default 1
@@ -149,6 +159,7 @@ class OrdinalGEE(Model[GeeFit]):
         GeeFit
             The estimates, their covariance and the documented analysis.
         """
+        cov = default_sandwich(inference) if cov is None else cov
         options = _checked(cov=cov, dispersion=dispersion, update_every=update_every, tol=tol, maxiter=maxiter)
         fit = GeeFit(self, with_inference(self.spec.solve(start, options), inference))
         warn_of(fit.notes)
@@ -176,7 +187,7 @@ class OrdinalGEE(Model[GeeFit]):
             raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(defaults)}.")
         given = {**defaults, **fit_options}
         start, inference = given.pop("start"), given.pop("inference")
-        options = _checked(**given)
+        options = _checked(**{**given, "cov": default_sandwich(inference) if given["cov"] is None else given["cov"]})
 
         def describe(correlation: str | Array) -> Callable[[], GeeFit]:
             model = type(self)(self.formula, self.spec.source, **{**self.options, "correlation": correlation})

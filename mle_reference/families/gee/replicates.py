@@ -19,12 +19,17 @@ class GeeReplicator(Replicator):
         self.arrays, self.found, self.start = arrays, found, start
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
-        found, weights = self.found, np.ones(drawn.clusters[-1] + 1)
+        found, clusters, unit = self.found, drawn.clusters, None
+        if self.arrays.unit is not None:  # outer groups were drawn
+            inner = len(self.arrays.unit)
+            pairs, clusters = np.unique(clusters * inner + self.arrays.cluster[drawn.rows], return_inverse=True)
+            unit = pairs // inner
+        weights = np.ones(clusters.max() + 1)
         by_row: dict[str, Array] = {
             name: getattr(self.arrays, name)[drawn.rows]
             for name in ("response", "design", "nominal", "offset", "scale_weights", "time")
         }
-        arrays = replace(self.arrays, cluster=drawn.clusters, cluster_weights=weights, **by_row)  # type: ignore[arg-type]
+        arrays = replace(self.arrays, cluster=clusters, cluster_weights=weights, unit=unit, **by_row)  # type: ignore[arg-type]
         seen = np.bincount(arrays.response, minlength=arrays.categories).all()
         seen &= np.bincount(arrays.time, minlength=arrays.time_count).all()
         if not (seen and has_full_rank(arrays.nominal, arrays.design, constant=True)):

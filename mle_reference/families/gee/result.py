@@ -120,13 +120,13 @@ class GeeFit(RatingFit):
         """Test a common effect against one for each threshold, by robust Wald tests.
 
         Each term is made nominal in turn, and then all together. An interaction is tested with its main effects
-        nominal too. The larger models keep this fit's working correlation and covariance, with "robust" in place of
+        nominal too. The larger models keep this fit's working correlation and covariance, with the default in place of
         "model".
 
         Returns
         -------
         DataFrame
-            By term: ``statistic``, ``df`` and ``p``. Where the fit uses t intervals, p refers statistic/df to F.
+            By term: Wald's ``statistic``, ``df`` and ``p``, with ``df_denominator`` where the test is an F.
             A test whose larger model has crossing thresholds or no covariance is NaN, with a warning.
 
         Examples
@@ -141,7 +141,7 @@ class GeeFit(RatingFit):
             raise InputError("The fit did not converge, so there is no test of proportional odds. See its notes.")
         spec, arrays = self.spec, self.spec.arrays
         terms = [str(each.term) for each in spec.parameters[arrays.categories - 1 :][: arrays.design.shape[1]]]
-        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.estimate.options)
+        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.estimate)
         warn_of(notes)
         return table
 
@@ -230,22 +230,25 @@ class GeeFit(RatingFit):
         sizes, weights = spec.groups.sizes, spec.arrays.cluster_weights
         spread = counted(sizes.max(), "row") if np.ptp(sizes) == 0 else f"{sizes.min():,} to {sizes.max():,} rows"
         repaired = f", repaired in {counted(n, 'cluster')}" if (n := details["repaired_clusters"]) else ""
-        tests = "" if self.df_inference is None else f", t on {self.df_inference:g} df"
         failed = "no, some estimates are unbounded" if details["supremum"] else "NO"
         state = "yes" if self.converged else failed
         formula, *facts = super()._facts()
         if nominal := spec.options.get("nominal"):
             facts.insert(0, ("Nominal", nominal if isinstance(nominal, str) else " + ".join(nominal)))
         if spec.group_columns:
-            facts.append(("Clusters", f"{weights.sum():,.0f} ({' / '.join(spec.group_columns)}), of {spread}"))
+            count = len(weights) if spec.sampled else weights.sum()
+            columns = spec.group_columns if spec.survey is None else spec.unit_columns
+            facts.append(("Clusters", f"{count:,.0f} ({' / '.join(columns)}), of {spread}"))
         covariance = COVARIANCES[self.options["cov"]] if spec.survey is None else "design-based"
+        if spec.arrays.unit is not None and self.options["cov"] != "model":
+            covariance += f", by {spec.unit_columns[-1]} ({spec.arrays.unit.max() + 1:,})"
         facts = [
             formula,
             *facts,
             *self._survey_facts(),
             ("Link", spec.link.name),
             ("Working correlation", spec.arrays.structure.split()[0] + repaired),
-            ("Standard errors", covariance + tests),
+            ("Standard errors", covariance),
         ]
         if self.options["dispersion"] != 1:
             facts.append(("Dispersion", f"{self.dispersion:.4f}"))
@@ -267,5 +270,5 @@ class GeeFit(RatingFit):
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "profile":
-            raise InputError("GEE has no likelihood to profile. With few clusters, fit with ``cov='mancl-derouen'``.")
+            raise InputError("GEE has no likelihood to profile. Its default intervals allow for few clusters.")
         return super()._limits(method, which, level)

@@ -15,7 +15,7 @@ from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
 from mle_reference.errors import InputError, Note, listing, unknown
 from mle_reference.families.gee import clustering, copula, estimate, predict
-from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows, Strata
+from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows
 from mle_reference.families.gee.replicates import GeeReplicator
 from mle_reference.families.gee.structures import (
     LOCAL_ODDS,
@@ -29,6 +29,7 @@ from mle_reference.formulas.design import build_design
 from mle_reference.formulas.nominal import proportional_columns
 from mle_reference.formulas.parse import Terms, parse_formula, parse_terms
 from mle_reference.numerics.links import link_named
+from mle_reference.numerics.sandwich import CORRECTED, PLAIN, Strata
 from mle_reference.tables import factors
 from mle_reference.tables.columns import (
     Groups,
@@ -71,6 +72,8 @@ class GeeSpec(Spec):
         sampling_weights: str | None = None,
         strata: str | None = None,
         population: str | None = None,
+        errors_by: str | None = None,
+        weight_type: str = "auto",
     ) -> None:
         table, self.link = as_frame(data), link_named(link)
         named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
@@ -79,7 +82,7 @@ class GeeSpec(Spec):
         for key, name in named.items():
             column_name(key, name)
         nesting = [] if sampling and groups is None else clustering.nesting_columns(groups)
-        choice = check_choice(correlation, default="independent" if sampling else "exchangeable")
+        choice = check_choice(correlation, default="independent")
         if sampling:
             clustering.check_survey(list(sampling), choice, named)
 
@@ -112,17 +115,19 @@ class GeeSpec(Spec):
             group_weights=group_weights,
             sampling_weights=sampling_weights,
             groups=list(dict.fromkeys([strata, *nesting])) if strata and nesting else nesting,
+            weight_type=weight_type,
         )
         if levels is None:
             require_no_proportion(self.data, self.responses[0], (group_weights, scale_weights, sampling_weights))
         self.response = factors.ordered_response(self.data[self.responses[0]], levels)
         self.options["levels"] = None if levels is None else list(self.response.declared)
-        if sampling:
-            self.survey = survey_of(self.source, nesting, sampling_weights, strata, population)
-        singly = Groups(np.arange(len(self.data)), self.data.index)
-        self.groups = groups_of(self.data, self.group_columns) if nesting else singly
-
         notes = self._build_designs(sides, reference)
+        self.choose_units(errors_by, strata)
+        if sampling:  # under independence the sampling units can be the clusters
+            units = [name for name in nesting if name in self.unit_columns]
+            self.survey = survey_of(self.source, units, sampling_weights, strata, population)
+        singly = Groups(np.arange(len(self.data)), self.data.index)
+        self.groups = groups_of(self.data, self.unit_columns if sampling else self.group_columns) if nesting else singly
         self.ratio_name = "odds ratio" if link == "logit" else None
         self.arrays, self.times = self._assemble(choice)
         notes += [*clustering.group_notes(self), *clustering.time_notes(self, self.arrays.structure, self.times)]
@@ -130,15 +135,12 @@ class GeeSpec(Spec):
 
     @property
     def row_weights(self) -> Array:
-        return self.frequencies if self.survey is None else self.arrays.scale_weights
+        return super().row_weights if self.survey is None else self.arrays.scale_weights
 
     def solve(self, start: Params | None, options: dict[str, Any]) -> Estimate:
         """The root of the estimating equations, with the model's notes before its own."""
-        if self.survey is not None and options["cov"] != "robust":
-            raise InputError(
-                f"``cov={options['cov']!r}`` would ignore the survey's design. Use ``cov='robust'``, the design-based "
-                "one."
-            )
+        if self.survey is not None and options["cov"] not in (CORRECTED, PLAIN):
+            raise InputError(f"``cov={options['cov']!r}`` would ignore the survey's design. Leave it out.")
         first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
         found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
         return replace(found, notes=(*self.notes, *found.notes))
@@ -292,13 +294,15 @@ class GeeSpec(Spec):
             offset=rows.offset,
             scale_weights=scale,
             cluster=groups.codes,
-            cluster_weights=weights,
+            cluster_weights=weights * self.weight_scales[1],
             time=ranks,
             time_count=len(times),
             timed=timed,
             structure=structure,
             fixed=fixed,
             strata=None if self.survey is None else self._strata(self.survey),
+            unit=self._outer_units(),
+            sampled=self.sampled,
         )
         if arrays.width > MAX_PARAMETERS:
             raise InputError(
@@ -306,6 +310,16 @@ class GeeSpec(Spec):
                 "Merge categories of the response, or use fewer nominal effects."
             )
         return arrays, times
+
+    def _outer_units(self) -> Array | None:
+        """Each cluster's outer group, where standard errors go by those."""
+        if self.survey is not None or self.unit_columns == self.group_columns:
+            return None
+        outer, unit = groups_of(self.data, self.unit_columns), np.empty(self.groups.count, np.int64)
+        if outer.count < 2:
+            raise InputError(f"All rows lie in one {self.unit_columns[-1]}, so ``errors_by=`` must be an inner group.")
+        unit[self.groups.codes] = outer.codes
+        return unit
 
     def _strata(self, survey: Survey) -> Strata:
         of_cluster = np.empty(self.groups.count, np.int64)

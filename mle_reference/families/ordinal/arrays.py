@@ -44,6 +44,7 @@ class Arrays:
     weights: Array  # (rows,); these hold the cluster weights too if there is no level
     cluster_weights: Array  # one for each cluster of the first level
     levels: tuple[Level, ...]
+    sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
 
     @property
     def free_cuts(self) -> tuple[str, ...]:

@@ -52,6 +52,8 @@ class Coding:
         link: str,
         structure: str,
         weight_columns: tuple[str | None, str | None],
+        weight_scales: tuple[float, float],
+        sampled: bool,
         reference: Reference,
     ) -> None:
         self.data, self.response, self.groupings = data, categories.response, groupings
@@ -81,9 +83,10 @@ class Coding:
             nominal_names=() if nominal is None else nominal.names,
             scale=np.zeros((len(data), 0)) if scale is None else scale.matrix,
             scale_names=() if scale is None else scale.names,
-            weights=weights,
-            cluster_weights=cluster_weights,
+            weights=weights * weight_scales[0] * (1.0 if levels else weight_scales[1]),
+            cluster_weights=cluster_weights * weight_scales[1],
             levels=levels,
+            sampled=sampled,
         )
         if (count := len(self.arrays.names)) > MAX_PARAMETERS:
             raise InputError(

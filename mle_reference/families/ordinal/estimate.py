@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mle_reference.families.ordinal.search import default_start, pilot
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import Settings, Summit, climb, climb_from_near
-from mle_reference.numerics.covariance import covariance
+from mle_reference.numerics.sandwich import sandwich_covariance
 
 Start = Callable[[Array], Array]  # the user's starting values, given the default ones for those left out
 
@@ -66,9 +67,9 @@ def estimate(
     nodes = summit.objective.nodes
     if x is not search.x:
         llf = problem.integral(x, nodes).value
-    outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
-    span = findings.span(len(x))
-    matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, span)
+    span, unit = findings.span(len(x)), "cluster" if problem.levels else "row"
+    units = partial(problem.units, x, nodes)
+    matrix, doubts = sandwich_covariance(settings.cov, search.at.hessian, units, change, names, span, unit)
     if not convergence.converged:
         doubts = ()  # the curvature away from a maximum says nothing about what the data identify
     matrix = matrix.leaving_open(change @ flat, lost)
@@ -102,7 +103,6 @@ def estimate(
         notes += accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, names)
     params = problem.report(x)
     if reached:
-        notes += boundary.few_clusters(problem.levels, problem.folding, settings.cov)
         notes += [*filter(None, [offset_doubt]), *_far_origin(problem, params), *boundary.lost_in_rounding(problem, x)]
     for j, name in enumerate(names):
         if findings.status.get(name) == "boundary" and name.startswith("cor[") and abs(params[j]) > 1 - 1e-12:

@@ -1,7 +1,7 @@
 """The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,11 +9,15 @@ from mle_reference.arrays import Array, floats, integers, shallow_copy
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.cells import RatingRows
+from mle_reference.latent.block import Rows
 from mle_reference.latent.folding import fold, fold_kinds, kinds_of, members, row_kinds
 from mle_reference.latent.problem import MixedProblem
+from mle_reference.latent.quadrature import integrate
+from mle_reference.latent.units import cluster_units, differenced
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.sandwich import Units
 
 _CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
@@ -78,6 +82,29 @@ class Problem(MixedProblem):
         other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(folding.rows)
         other._take_rows(folding, other.ratings)
         return other
+
+    def units(self, x: Array, nodes: int) -> Units:
+        """The outermost clusters, or else the rows, for a sandwich."""
+        arrays, linear = self.arrays, np.arange(len(x)) < self.location_count
+        if self.levels:
+            return cluster_units(self, x, nodes, linear, arrays.cluster_weights if arrays.sampled else None)
+        everything = np.arange(len(arrays.codes))
+        # Equal rows with different sampling weights are different units, so they cannot stay folded.
+        ratings = self._ratings(everything, self._columns(everything)) if arrays.sampled else self.ratings
+        weights = arrays.weights if arrays.sampled else self.frequencies
+
+        def scores(which: Array | slice, point: Array) -> Array:
+            found = integrate(
+                Rows.independent(ratings.take(which), np.ones(len(weights[which]))), point, 1, False, "outer"
+            )
+            assert found.scores is not None
+            return found.scores
+
+        def information(which: Array) -> Array:
+            return differenced(partial(scores, which), x, linear, self.safe_step(x))
+
+        units = Units(scores(slice(None), x), information, weights, linear=linear)
+        return units.sampled() if arrays.sampled else units
 
     def unit(self, x: Array) -> float:
         """The latent spread at the scale's means, over that where its covariates are 0."""

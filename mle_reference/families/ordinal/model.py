@@ -14,6 +14,7 @@ from mle_reference.families.ordinal.mismeasured import MismeasuredRatingFit, Mis
 from mle_reference.families.ordinal.result import OrdinalFit
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.mismeasured.spec import stated_errors
+from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
@@ -37,7 +38,9 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
     levels : list, optional
         The response's categories, lowest first. Needed for words that carry no order.
     weights, group_weights : str, optional
-        Columns that count repeats of a row, and of an outermost cluster.
+        Columns with the weight of a row, and of an outermost cluster.
+    weight_type : {"auto", "frequency", "sampling"}
+        What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
     nominal : str or list of str, optional
         Terms that have their own coefficient at each threshold.
     scale : str or list of str, optional
@@ -81,6 +84,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         levels: Sequence[Any] | None = None,
         weights: str | None = None,
         group_weights: str | None = None,
+        weight_type: str = "auto",
         nominal: str | Sequence[str] | None = None,
         scale: str | Sequence[str] | None = None,
         reference: Reference = None,
@@ -100,6 +104,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             levels=levels,
             weights=weights,
             group_weights=group_weights,
+            weight_type=weight_type,
             nominal=nominal,
             scale=scale,
             reference=reference,
@@ -117,7 +122,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         method: str = "newton",
         nodes: int | str = "auto",
         adaptive: bool = True,
-        cov: str = "observed",
+        cov: str | None = None,
         start: Params | None = None,
         tol: float | None = None,
         maxiter: int = 500,
@@ -136,8 +141,9 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             Laplace approximation. Crossed groupings, and more than two, have only that approximation.
         adaptive : bool
             Whether the nodes are centred and scaled at each cluster's mode.
-        cov : {"observed", "opg", "robust"}
-            The observed information, the outer product of scores, or the sandwich by outermost cluster.
+        cov : {"observed", "opg", "robust", "kauermann-carroll"}, optional
+            The observed information, the outer product of scores, or the sandwich by outermost cluster: plain, or
+            corrected for leverage. The default is the first, or the last with sampling weights.
         start : dict, Series or array, optional
             Starting values for some parameters by name, or for all in order.
         tol : float, optional
@@ -153,6 +159,8 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         OrdinalFit
             Read its ``converged`` and ``notes`` before reporting it.
         """
+        if cov is None:
+            cov = default_sandwich(inference) if self.spec.sampled and not self.spec.crossed else "observed"
         keywords = {"method": method, "nodes": nodes, "adaptive": adaptive, "cov": cov, "tol": tol, "maxiter": maxiter}
         fit = _fit_of(self, with_inference(self.spec.estimate(start, **keywords), inference))
         warn_of(note for note in fit.notes if note not in self.notes)

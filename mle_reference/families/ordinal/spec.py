@@ -54,6 +54,7 @@ class OrdinalSpec(Spec):
         levels: Sequence[Any] | None = None,
         weights: str | None = None,
         group_weights: str | None = None,
+        weight_type: str = "auto",
         nominal: str | Sequence[str] | None = None,
         scale: str | Sequence[str] | None = None,
         reference: Reference = None,
@@ -91,7 +92,7 @@ class OrdinalSpec(Spec):
             if censored in (*self.responses, *used, weights, group_weights):
                 raise InputError(f"The censoring column {censored!r} cannot have another part in the model.")
             self.responses += (censored,)
-        self.categories = self._choose_rows(formula, table, options, used, parsed.random, levels)
+        self.categories = self._choose_rows(formula, table, options, used, parsed.random, levels, weight_type)
         if levels is not None:
             self.options["levels"] = list(self.categories.declared)
         self.coding = coding = Coding(
@@ -101,7 +102,9 @@ class OrdinalSpec(Spec):
             self.groupings,
             link=link,
             structure=thresholds,
-            weight_columns=self.weight_columns,
+            weight_columns=(weights, group_weights),
+            weight_scales=self.weight_scales,
+            sampled=bool(self.sampling_columns[1]) if self.groupings else self.sampled,
             reference=reference,
         )
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
@@ -126,9 +129,10 @@ class OrdinalSpec(Spec):
         used: Sequence[str],
         random: Sequence[RandomTerm],
         levels: Sequence[Any] | None,
+        weight_type: str,
     ) -> Categories:
         """Bind the rows, find how they are grouped, and code their response."""
-        weights = {key: options[key] for key in ("weights", "group_weights")}
+        weights = {key: options[key] for key in ("weights", "group_weights")} | {"weight_type": weight_type}
         bind = partial(self.bind, formula, table, options, required=[*self.responses, *used], **weights)
         # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
         bind(groups=random[0].groups if random else ())
@@ -143,7 +147,7 @@ class OrdinalSpec(Spec):
             blank = np.zeros(len(table), bool)
             blank[self.selection.kept] = early
             table = self.source.assign(**{name: self.source[name].mask(blank)})
-            categories = self._choose_rows(formula, table, options, used, random, levels)
+            categories = self._choose_rows(formula, table, options, used, random, levels, weight_type)
             self.notes += (
                 Note(
                     f"Censoring before the first event says nothing: {counted(early.sum(), 'row')} of those.",

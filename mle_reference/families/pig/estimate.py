@@ -6,24 +6,25 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, Note
 from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import ABSENT, CountArrays
-from mle_reference.families.pig.misfit import misfit_notes, poisson_notes
+from mle_reference.families.pig.likelihood import CountLikelihood
+from mle_reference.families.pig.misfit import may_not_share_a_factor, misfit_notes, poisson_notes
 from mle_reference.families.pig.mixed import MixedCounts
 from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.families.pig.search import VAST, Problem
+from mle_reference.families.pig.units import row_units
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
 from mle_reference.latent.search import Settings, Summit, climb, climb_from_near
-from mle_reference.numerics.covariance import FEW_CLUSTERS, Covariance, covariance
+from mle_reference.latent.units import cluster_units
+from mle_reference.numerics.covariance import Covariance, covariance
 from mle_reference.numerics.optimise import Convergence, Search
-
-_SLAB = 2_000_000  # scores held at once
+from mle_reference.numerics.sandwich import CORRECTED, POWERS, sandwich_covariance
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Request:
     empty_levels: Callable[[Array], Sequence[str]] = lambda cells: ()  # describes (rows, responses) separated zeros
     near: Array | None = None  # parameters that should be near the maximum, as for a replicate
     diagnose: bool = True  # whether to test for misfit, and to estimate the error of Laplace's approximation
+    sampled: bool = False  # whether the rows' weights are sampling weights, and not repeats
 
 
 def estimate(arrays: CountArrays, request: Request) -> Estimate:
@@ -44,19 +46,6 @@ def estimate(arrays: CountArrays, request: Request) -> Estimate:
     if arrays.levels:
         return _mixed(arrays, request)
     return _plain(arrays, request) if arrays.is_plain else _variant(arrays, request)
-
-
-def outer_product(scores: Callable[[slice], Array], size: int, weights: Array, clusters: Array | None = None) -> Array:
-    """The sum of the outer products of the rows' scores, or of the clusters' where those are given."""
-    total, step = np.zeros((size if clusters is None else clusters.max() + 1, size)), _SLAB // size + 1
-    for start in range(0, len(weights), step):
-        rows = slice(start, start + step)
-        own, w = scores(rows), weights[rows]
-        if clusters is None:
-            total += own.T * w @ own
-        else:
-            total += sparse.csr_array((w, (clusters[rows], np.arange(len(w)))), (len(total), len(w))) @ own
-    return total if clusters is None else total.T @ total
 
 
 def _plain(arrays: CountArrays, request: Request) -> Estimate:
@@ -70,9 +59,7 @@ def _plain(arrays: CountArrays, request: Request) -> Estimate:
     x, status = search.x, {}
     params, on_boundary = problem.parameters(likelihood, x), bool(x[-1] == 0 and convergence.converged)
     free = np.append(np.ones(len(x) - 1, bool), not on_boundary)
-    matrix, doubts, misfit = _errors(
-        arrays, request, search, params, partial(likelihood.scores, x), likelihood.change(x), free
-    )
+    matrix, doubts, misfit = _errors(arrays, request, search, params, likelihood, free)
     notes = [*summit.notes, *convergence.notes, *doubts]
     if (vanishing := problem.vanishing) is not None:
         matrix = matrix.leaving_open(np.pad(problem.likelihood.to_user @ vanishing.directions, ((0, 1), (0, 0))))
@@ -116,9 +103,7 @@ def _variant(arrays: CountArrays, request: Request) -> Estimate:
     top = variants.maximum(likelihood, names, first, settings.tol, settings.maxiter)
     search, findings, convergence = top.search, top.findings, judge_estimated(top.search, top.findings)
     params, change = _shown(arrays, likelihood.report(search.x), names, findings), likelihood.change(search.x)
-    matrix, doubts, misfit = _errors(
-        arrays, request, search, params, partial(likelihood.scores, search.x), change, findings.span(len(params))
-    )
+    matrix, doubts, misfit = _errors(arrays, request, search, params, likelihood, findings.span(len(params)))
     notes = (*findings.notes, *((*doubts, *misfit) if convergence.converged else convergence.notes))
     finite = "unbounded" not in findings.status.values()
     details = _details(search, convergence, convergence.converged and not finite)
@@ -131,28 +116,24 @@ def _errors(
     request: Request,
     search: Search,
     params: Array,
-    scores: Callable[[slice], Array],
-    change: Array,
+    likelihood: CountLikelihood | VariantLikelihood,
     free: Array,
 ) -> tuple[Covariance, list[Note], list[Note]]:
     """For independent rows: the covariance that was asked for, the doubts about it, and any notes on misfit."""
     cov, clusters, hessian = request.settings.cov, request.clusters, search.at.hessian
+    change, unit = likelihood.change(search.x), "row" if clusters is None else "cluster"
     matrix, doubts = covariance("observed", hessian, None, change, request.names, free)
     misfit = misfit_notes(arrays, params, matrix.root, clusters) if request.diagnose else []
-    if request.diagnose and cov != "robust":
+    if request.diagnose and cov not in POWERS:
         misfit = misfit or poisson_notes(arrays, params)
-    if cov == "observed":
-        return matrix, list(doubts), misfit
-    outer = outer_product(scores, len(hessian), arrays.weights, clusters)
-    matrix, doubts = covariance(cov, hessian, outer, change, request.names, free)
-    if clusters is not None and clusters.max() + 1 < FEW_CLUSTERS:
-        few = Doubt(
-            f"With only {clusters.max() + 1} clusters, standard errors that are robust by cluster tend to be too "
-            "small.",
-            "few_clusters",
-            advice="Use a random intercept.",
-        )
-        doubts = (*doubts, few)
+    units = partial(row_units, likelihood, search.x, arrays.weights, clusters, request.sampled)
+    if cov != "observed":
+        matrix, doubts = sandwich_covariance(cov, hessian, units, change, request.names, free, unit)
+    if request.diagnose and cov not in POWERS and may_not_share_a_factor(arrays, params):
+        # The coefficients are consistent all the same, so only their intervals need the sandwich.
+        sandwich, more = sandwich_covariance(CORRECTED, hessian, units, change, request.names, free, unit)
+        matrix = replace(matrix, leverages=sandwich.leverages)
+        doubts = (*doubts, *(note for note in more if note.code == "one_unit_decides"))
     return matrix, list(doubts), misfit
 
 
@@ -169,8 +150,9 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
     lost, flat = boundary.find_flat(search, change, list(names), findings)
     convergence, span = judge_estimated(search, findings), findings.span(len(x))
     params = _shown(arrays, problem.report(x), names, findings)
-    outer = None if settings.cov == "observed" else problem.integral(x, nodes, "outer").outer
-    matrix, doubts = covariance(settings.cov, search.at.hessian, outer, change, names, span)
+    linear = np.pad(problem.predictors.linear, (0, len(x) - problem.fixed_count))
+    units = partial(cluster_units, problem, x, nodes, linear)
+    matrix, doubts = sandwich_covariance(settings.cov, search.at.hessian, units, change, names, span)
     matrix = matrix.leaving_open(change @ np.hstack([level, flat]), lost)
     reached = bool(convergence.converged and findings.valid and summit.settled)
     details = {"nodes": nodes, **_details(search, convergence, reached and level.size > 0)}
@@ -181,7 +163,6 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
     if reached and request.diagnose:
-        notes += boundary.few_clusters(problem.levels, problem.folding, settings.cov)
         notes += accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, names)
         notes += [*boundary.lost_in_rounding(problem, x), *misfit_notes(arrays, params, matrix.root, None)]
     converged = reached and not level.size

@@ -71,7 +71,7 @@ class CountLikelihood:
         """The Jacobian of `report`."""
         return _bordered(self.to_user @ self.basis, np.exp(x[-1]) / self.typical)
 
-    def log_means(self, x: Array, rows: slice = slice(None)) -> Array:
+    def log_means(self, x: Array, rows: Array | slice = slice(None)) -> Array:
         coefficients, eta = self.basis @ x[:-1], self.offsets[rows].copy()
         for j, (design, at) in enumerate(zip(self.designs, self.blocks, strict=True)):
             eta[:, j] += design[rows] @ coefficients[at]
@@ -106,6 +106,22 @@ class CountLikelihood:
         by_row, by_count = self._terms(x, rows)
         return np.column_stack([self._spread(by_count[1], rows), by_row[1]]) @ self._chain(x)
 
+    def information(self, x: Array, rows: Array) -> Array:
+        """(rows, coefficients, coefficients): each row's about the coefficients' coordinates, before its weight."""
+        by_row, (shares, _, within) = self._terms(x, rows)
+        shared = self._spread(shares, rows)
+        hessians = shared[:, :, None] * (by_row[4, :, None] * shared)[:, None]
+        for design, at, bend in zip(self.designs, self.blocks, within, strict=True):
+            hessians[:, at, at] = design[rows, :, None] * (bend[:, None] * design[rows])[:, None]
+        return (
+            -hessians if np.array_equal(self.basis, np.eye(len(self.basis))) else -self.basis.T @ hessians @ self.basis
+        )
+
+    @property
+    def linear(self) -> Array:
+        """Marks the coordinates of the coefficients."""
+        return np.isinf(self.lower)
+
     def conditioned(self, x: Array, at: Evaluation) -> tuple[Self, Array, Evaluation]:
         """The same likelihood, point and evaluation, in coordinates where no direction is far stiffer than the rest.
 
@@ -123,11 +139,11 @@ class CountLikelihood:
         moved = np.append(other.point(self.basis @ x[:-1], 0.0)[:-1], x[-1])
         return other, moved, other.evaluate(moved)
 
-    def _terms(self, x: Array, rows: slice) -> tuple[Array, Array]:
+    def _terms(self, x: Array, rows: Array | slice) -> tuple[Array, Array]:
         eta = self.log_means(x, rows)
         return row_terms(self.counts[rows], np.exp(eta), self.tau(x), eta)
 
-    def _spread(self, factors: Array, rows: slice) -> Array:
+    def _spread(self, factors: Array, rows: Array | slice) -> Array:
         """The designs side by side, each times its response's factor."""
         return np.hstack([design[rows] * factor[:, None] for design, factor in zip(self.designs, factors, strict=True)])
 

@@ -13,6 +13,7 @@ from mle_reference.families.pig.probability import log_zero
 
 # The statistics are skewed in small samples, so these lie far beyond a normal's quantiles.
 _SPLIT_Z, _ZEROS_Z, _POISSON_Z = 5.0, 4.0, 5.0
+_SUSPECT_Z = 1.0
 # In a vast table any flaw is significant, so it must also be large enough to matter.
 _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 
@@ -51,7 +52,7 @@ def poisson_notes(arrays: CountArrays, params: Array) -> list[Note]:
                 f"{name} has {1 + excess / w.sum():,.1f} times the variance of Poisson counts, so these standard "
                 "errors are too small.",
                 "overdispersion",
-                advice="Leave out ``tau=0``, or use ``cov='robust'``.",
+                advice="Leave out ``tau=0``, or use ``cov='kauermann-carroll'``.",
                 columns=name,
             )
             return [note]
@@ -73,15 +74,26 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
         f"{arrays.responses[one]} and {arrays.responses[other]} are negatively correlated given the covariates (r = "
         f"{correlation[one, other]:.2f}), and this model cannot give negative dependence.",
         "negative_dependence",
-        advice="Fit them one at a time, or use ``cov='robust'``.",
+        advice="Fit them one at a time.",
         columns=[arrays.responses[one], arrays.responses[other]],
     )
     return [note.as_doubt(not on_boundary)]
 
 
-def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
-    """With one factor, a row's total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
+def may_not_share_a_factor(arrays: CountArrays, params: Array) -> bool:
+    """Whether there is any sign that several counts vary apart. Far less is asked than for a warning.
 
+    A false alarm only makes intervals a little wider, and a flaw that stays under this bar hardly narrows them.
+    """
+    if len(arrays.responses) < 2 or arrays.own:
+        return False
+    return bool(_split_dispersion(arrays, np.exp(arrays.log_means(params)) * arrays.observed)[1] > _SUSPECT_Z)
+
+
+def _split_dispersion(arrays: CountArrays, means: Array) -> tuple[float, float]:
+    """The variance with which a row's total is split, over that which the model allows, and its z.
+
+    With one factor, the total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
     Then Σ y(y − 1)/π − s(s − 1) has mean 0 and variance 2(J − 1)s(s − 1) (Potthoff and Whittinghill 1966).
     """
     y, w = arrays.counts, arrays.weights
@@ -90,14 +102,20 @@ def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
     # The same statistic over s, in a form that does not cancel.
     excess = np.where(expected > 0, ((y - expected) ** 2 - y) / expected, 0).sum(axis=1) + (totals[:, 0] > 0)
     freedom = (np.sum(means > 1e-10, axis=1) - 1).clip(0) * (1 - 1 / np.maximum(totals[:, 0], 1))
-    ratio, z = 1 + w @ excess / (w @ freedom), w @ excess / np.sqrt(2 * w @ freedom)
-    if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO and w @ freedom > 0):
+    if not w @ freedom > 0:
+        return 1.0, 0.0
+    return 1 + w @ excess / (w @ freedom), w @ excess / np.sqrt(2 * w @ freedom)
+
+
+def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
+    ratio, z = _split_dispersion(arrays, means)
+    if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO):
         return []
     return [
         Doubt(
             f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
             f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
-            "small.",
+            "small. The default intervals and tests of the coefficients use the sandwich, and hold.",
             "no_shared_factor",
             advice=f"{'Fit' if arrays.dispersion else 'Use ``own_dispersion=True``, or fit'} them one at a time.",
             columns=arrays.responses,

@@ -16,6 +16,7 @@ from mle_reference.families.pig.search import MAXITER, TOL
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.families.pig.statement import TermsText
 from mle_reference.mismeasured.spec import stated_errors
+from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
@@ -38,7 +39,9 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
     data : DataFrame
         A row is used if it has any of the counts.
     weights : str, optional
-        A column of frequencies.
+        A column with the weight of a row.
+    weight_type : {"auto", "frequency", "sampling"}
+        What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
     reference : {"first", "last"} or dict, optional
         The factors' reference levels, for all or by column.
     own_dispersion : bool
@@ -51,7 +54,9 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
     tau : 0, optional
         Hold τ at 0, which gives Poisson regression or, with ``own_dispersion``, the separate fits.
     groups : str or list of str, optional
-        The columns that label independent clusters, for robust standard errors and the bootstrap.
+        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap.
+    errors_by : str, optional
+        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
     error_var, reliability : dict, optional
         For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
     error_sd : dict, optional
@@ -84,6 +89,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
         data: Any,
         *,
         weights: str | None = None,
+        weight_type: str = "auto",
         reference: Reference = None,
         own_dispersion: bool = False,
         dispersion: TermsText = None,
@@ -91,6 +97,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
         hurdle: TermsText = None,
         tau: float | None = None,
         groups: TermsText = None,
+        errors_by: str | None = None,
         error_var: Mapping[str, float] | None = None,
         error_sd: Mapping[str, str] | None = None,
         reliability: Mapping[str, float] | None = None,
@@ -102,6 +109,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
             formula,
             data,
             weights=weights,
+            weight_type=weight_type,
             reference=reference,
             own_dispersion=own_dispersion,
             dispersion=dispersion,
@@ -109,6 +117,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
             hurdle=hurdle,
             tau=tau,
             groups=groups,
+            errors_by=errors_by,
             **stated,
         )
 
@@ -131,9 +140,10 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
         ----------
         method : {"newton", "em", "bfgs"}
             All reach the same maximum. Newton-Raphson is the fastest, and the only one for the variants.
-        cov : {"observed", "opg", "robust"}, optional
-            The observed information, the outer product of the scores, or the sandwich of the two. The default is
-            "observed", or "robust" with ``groups``. The scores are summed within ``groups`` or the outermost grouping.
+        cov : {"observed", "opg", "robust", "kauermann-carroll"}, optional
+            The observed information, the outer product of the scores, or the sandwich of the two: plain, or corrected
+            for leverage. The default is the first, or the last with ``groups`` or sampling weights. The scores are
+            summed within ``groups`` or the outermost grouping.
         nodes : int or "auto"
             For random effects: adaptive Gauss-Hermite nodes for each effect. 1 is the Laplace approximation, which
             crossed effects always use. "auto" adds nodes until the fit stops changing.
@@ -151,10 +161,11 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
         -------
         CountFit
         """
-        fit = _fit_of(
-            self,
-            with_inference(self.spec.estimate(self.spec.settings(method, cov, nodes, tol, maxiter), start), inference),
-        )
+        spec = self.spec
+        if cov is None and spec.unmodelled and not spec.crossed:
+            cov = default_sandwich(inference)
+        found = spec.estimate(spec.settings(method, cov, nodes, tol, maxiter), start)
+        fit = _fit_of(self, with_inference(found, inference))
         warn_of(fit.notes)
         return fit
 

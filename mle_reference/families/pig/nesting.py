@@ -1,7 +1,6 @@
 """One count model within another: whether it is, and what distribution their likelihood ratio then has."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import special
@@ -11,7 +10,6 @@ from mle_reference.contract.spec import Boundary
 from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.pig import variants
 from mle_reference.families.pig.arrays import CountArrays
-from mle_reference.families.pig.estimate import outer_product
 from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.numerics.matrices import in_span, offset_gap
 
@@ -86,7 +84,8 @@ def _own_weights(large: CountArrays, held: bool, count: int) -> tuple[float, ...
     x = likelihood.coordinates(np.concatenate([null[:-1], np.zeros(len(large.responses)), null[-1:]]))
     # Just off the boundary, the score for a root is a multiple of the score for its τ.
     x[at.own.start :] = np.maximum(x[at.own.start :], 1e-4)
-    information = outer_product(partial(likelihood.scores, x), len(x), large.weights)
+    scores = likelihood.scores(x, slice(None))
+    information = scores.T * large.weights @ scores
     scale = np.sqrt(np.maximum(np.diag(information), 1e-300))
     tested = slice(at.own.start, at.own.start + count)
     spread = np.linalg.pinv(information / np.outer(scale, scale), hermitian=True)[tested, tested]

@@ -102,6 +102,11 @@ class Predictors(tuple[Predictor, ...]):
     def take(self, rows: Array | slice) -> Self:
         return type(self)(predictor.take(rows) for predictor in self)
 
+    @property
+    def linear(self) -> Array:
+        """Marks the coordinates of coefficients, as against those of a τ."""
+        return np.concatenate([np.full(each.design.shape[1], each.link != "spread") for each in self])
+
     def report(self, x: Array) -> Array:
         return np.concatenate([predictor.report(x) for predictor in self])
 
@@ -168,6 +173,30 @@ class VariantLikelihood:
             first = self._jet(predictors, kinds[slab], x).first
             parts.append(np.hstack([each.design * first[k][:, None] for k, each in enumerate(predictors)]))
         return np.vstack(parts)
+
+    def information(self, x: Array, rows: Array) -> Array:
+        """(rows, linear, linear): each row's about the `linear` coordinates, before its weight."""
+        kinds, parts = self.kinds[rows], []
+        for slab in self._slabs(0, len(kinds)):
+            predictors = self.predictors.take(kinds[slab])
+            second = self._jet(predictors, kinds[slab], x).second
+            designs = {k: each.design for k, each in enumerate(predictors) if each.link != "spread"}
+            parts.append(
+                np.block(
+                    [
+                        [
+                            a[:, :, None] * (-second[max(k, m), min(k, m), :, None] * b)[:, None]
+                            for m, b in designs.items()
+                        ]
+                        for k, a in designs.items()
+                    ]
+                )
+            )
+        return np.concatenate(parts)
+
+    @property
+    def linear(self) -> Array:
+        return self.predictors.linear
 
     def _slabs(self, start: int, stop: int) -> Sequence[slice]:
         size = _SLAB // len(self.predictors) ** 2

@@ -60,6 +60,7 @@ class CountSpec(Spec):
         data: Any,
         *,
         weights: str | None = None,
+        weight_type: str = "auto",
         reference: Reference = None,
         own_dispersion: bool = False,
         dispersion: TermsText = None,
@@ -67,6 +68,7 @@ class CountSpec(Spec):
         hurdle: TermsText = None,
         tau: float | None = None,
         groups: TermsText = None,
+        errors_by: str | None = None,
     ) -> None:
         table = as_frame(data)
         formula = list(formula) if isinstance(formula, list | tuple) else formula
@@ -82,17 +84,23 @@ class CountSpec(Spec):
             required=statement.columns,
             any_of=[self.responses],
             weights=weights,
+            weight_type=weight_type,
         )
         # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
         bind(groups=statement.random[0].groups if statement.random else statement.groups)
         groupings = grouping.groupings_of(statement.random, self.data)
         if groupings and (outermost := grouping.outermost_columns(groupings)) != self.group_columns:
             bind(groups=outermost)
-        self.clusters = groups_of(self.data, statement.groups).codes if statement.groups else None
+        if statement.groups:
+            self.choose_units(errors_by)
+        elif errors_by is not None:
+            raise InputError("``errors_by=`` chooses among ``groups=``, so it needs that too.")
+        self.clusters = groups_of(self.data, self.unit_columns).codes if statement.groups else None
         if self.clusters is not None and not self.clusters.any():
             raise InputError(f"``groups={groups!r}`` has one cluster, which gives no standard error. Leave it out.")
-        self.unmodelled = () if self.clusters is None else (_INDEPENDENT,)
-        self.coding = Coding(statement, self.data, self.frequencies, groupings)
+        if self.clusters is not None:
+            self.unmodelled = (_INDEPENDENT,)
+        self.coding = Coding(statement, self.data, self.row_weights, groupings)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
         self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
         for name in reference if isinstance(reference, Mapping) else ():
@@ -114,14 +122,16 @@ class CountSpec(Spec):
         choose("method", method, list(METHODS))
         if method != "newton" and not self.arrays.is_plain:
             raise InputError(f"``method={method!r}`` is for the model with one free τ and nothing else. Leave it out.")
-        cov = ("observed" if self.clusters is None else "robust") if cov is None else cov
+        cov = "observed" if cov is None else cov
         given = {"method": "newton", "nodes": nodes, "adaptive": True, "cov": cov, "tol": tol, "maxiter": maxiter}
         return replace(Settings.checked(self.arrays.levels, np.ones(0), 0, **given), method=method)
 
     def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         """The maximum, with the notes on the model and on its search."""
         first = None if start is None else partial(self.checked, start)
-        request = Request(self.param_names, settings, first, self.clusters, self.coding.empty_levels)
+        request = Request(
+            self.param_names, settings, first, self.clusters, self.coding.empty_levels, sampled=self.sampled
+        )
         offsets = [readable(" + ".join(design.source.offsets)) for design in self.coding.means]
         doubt = unlogged_offset(self.arrays, offsets)
         try:
@@ -147,7 +157,7 @@ class CountSpec(Spec):
     def loglike(self, params: Params, nodes: int | str = "auto") -> float:
         rules.check_nodes(nodes, self.arrays.levels, True)
         if not self.arrays.levels:
-            return float(self.frequencies @ pointwise(self.arrays, self.checked(params)))
+            return float(self.row_weights @ pointwise(self.arrays, self.checked(params)))
         problem = MixedCounts(self.arrays)
         return problem.value(problem.coordinates(self.checked(params)), nodes)
 
@@ -249,7 +259,7 @@ class CountSpec(Spec):
             return pointwise(arrays, params, shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters))
 
         if unit == "row":
-            return Pointwise(by_row, self.frequencies, self.data.index)
+            return Pointwise(by_row, self.row_weights, self.data.index)
         groups = groups_of(self.data, self.group_columns)
         if has_outermost(levels):
             conditional = Conditional(MixedCounts(arrays))
@@ -289,7 +299,7 @@ class CountSpec(Spec):
         if partial_rows := int((~self.arrays.observed.all(axis=1)).sum()):
             facts.append(("Rows with some counts missing", f"{partial_rows:,}"))
         if self.clusters is not None:
-            facts.append((f"Clusters ({', '.join(self.group_columns)})", f"{self.clusters.max() + 1:,}"))
+            facts.append((f"Clusters ({', '.join(self.unit_columns)})", f"{self.clusters.max() + 1:,}"))
         facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in self.arrays.levels]
         for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
             if terms := self.options.get(key):

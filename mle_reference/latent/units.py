@@ -1,0 +1,35 @@
+"""The independent units of a likelihood that gives each cluster's score, for the sandwich."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.latent.problem import MixedProblem
+from mle_reference.numerics.sandwich import Units
+
+
+def differenced(scores: Callable[[Array], Array], x: Array, linear: Array, step: float) -> Array:
+    """(units, linear, linear): each unit's observed information, by central differences of its score."""
+    moves = step * np.eye(len(x))[linear]
+    slopes = np.stack([(scores(x - move) - scores(x + move))[:, linear] for move in moves], axis=-1) / (2 * step)
+    return (slopes + slopes.swapaxes(1, 2)) / 2
+
+
+def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, weights: Array | None = None) -> Units:
+    """The outermost clusters, or else the rows. ``linear`` marks the coordinates of thresholds and coefficients.
+
+    ``weights`` are the sampling weights of the model's outermost clusters, if they have any.
+    """
+
+    def scores(point: Array) -> Array:
+        found = problem.integral(point, nodes, "outer").scores
+        assert found is not None
+        return found
+
+    information = cache(lambda: differenced(scores, x, linear, problem.safe_step(x)))
+    if weights is None:
+        return Units(scores(x), lambda which: information()[which], problem.folding.repeats, linear=linear)
+    folded = problem.folding.cluster_of
+    return Units(scores(x)[folded], lambda which: information()[folded[which]], weights, linear=linear).sampled()
