@@ -41,9 +41,9 @@ class Factors:
         return floats(np.dot(self._change.T, self._picked(rows).T))
 
     def factor(self, x: Array) -> Array:
-        """T for the standardised z."""
-        factor = np.zeros(self._change.shape)
-        factor[self.elements[0], self.elements[1]] = x[self.fixed :]
+        """T for the standardised z, at a point or a stack of them."""
+        factor = np.zeros((*x.shape[:-1], *self._change.shape))
+        factor[..., self.elements[0], self.elements[1]] = x[..., self.fixed :]
         return factor
 
     def with_factor(self, x: Array, factor: Array) -> Array:
@@ -53,11 +53,11 @@ class Factors:
         """The matrix that turns θ into the effects for the user's own z."""
         return self._change @ self.factor(x)
 
-    def report(self, x: Array, unit: float = 1.0) -> Array:
+    def report(self, x: Array, unit: Array | float = 1.0) -> Array:
         """All standard deviations and correlations, for effects that are measured in ``unit``."""
-        loadings = self.loadings(x) * unit
-        values = [level.values(loadings[span]) for level, span in zip(self.levels, self.spans, strict=True)]
-        return np.concatenate([np.zeros(0), *values])
+        loadings = self.loadings(x) * np.asarray(unit)[..., None, None]
+        values = [level.values(loadings[..., span, :]) for level, span in zip(self.levels, self.spans, strict=True)]
+        return np.concatenate([x[..., :0], *values], axis=-1)
 
     def changes(self, x: Array, move: Array) -> Array:
         """The derivative of `report` along ``move``, for a unit of 1."""

@@ -48,10 +48,12 @@ class Level:
         return values[: len(self.names), None] * cholesky(self.correlation(values))
 
     def values(self, factor: Array) -> Array:
-        """Standard deviations and correlations from any square root of the covariance."""
-        sds = np.sqrt((factor * factor).sum(axis=1))
-        unit = factor / np.where(sds > 0, sds, 1.0)[:, None]
-        return np.array([*sds, *(min(1.0, max(-1.0, unit[i] @ unit[j])) for i, j in self.pairs)])
+        """Standard deviations and correlations from any square root of the covariance, or from a stack of them."""
+        sds = np.sqrt((factor * factor).sum(axis=-1))
+        if not (pairs := self.pairs):
+            return sds
+        unit, (first, second) = factor / np.where(sds > 0, sds, 1.0)[..., None], zip(*pairs, strict=True)
+        return np.concatenate([sds, (unit[..., first, :] * unit[..., second, :]).sum(axis=-1).clip(-1, 1)], axis=-1)
 
     def changes(self, factor: Array, move: Array) -> Array:
         """The derivative of `values` as the square root changes by ``move``. It is 0 where a variance is."""

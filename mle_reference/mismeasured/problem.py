@@ -69,7 +69,7 @@ class Problem(MixedProblem):
         return Truth(beta, gamma, cov, scaling.error_var(gamma, cov, repeat_var), shift)
 
     def report(self, x: Array) -> Array:
-        return np.concatenate([self._fixed(x), self.factors.report(x)])
+        return np.concatenate([self._fixed(x), self.factors.report(x)], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
         """The derivatives of `report`, by complex steps, which are exact to rounding."""

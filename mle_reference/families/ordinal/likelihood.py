@@ -108,7 +108,7 @@ class Problem(MixedProblem):
 
     def unit(self, x: Array) -> float:
         """The latent spread at the scale's means, over that where its covariates are 0."""
-        return np.exp(self._origin @ self._scale @ x[self.location_count : self.fixed_count])
+        return np.exp(x[..., self.location_count : self.fixed_count] @ (self._origin @ self._scale))
 
     def _located(self, x: Array) -> Array:
         """The thresholds, coefficients and nominal effects for a `unit` of 1, at a point or a stack of them.
@@ -122,8 +122,8 @@ class Problem(MixedProblem):
         return np.concatenate([cuts[..., 0, :], slopes[..., width:], -cuts[..., 1:, :].reshape(*lead, -1)], axis=-1)
 
     def report(self, x: Array) -> Array:
-        unit, scale = self.unit(x), self._scale @ x[self.location_count : self.fixed_count]
-        return np.concatenate([self._located(x) * unit, scale, self.factors.report(x, unit)])
+        unit, scale = np.asarray(self.unit(x)), x[..., self.location_count : self.fixed_count] @ self._scale.T
+        return np.concatenate([self._located(x) * unit[..., None], scale, self.factors.report(x, unit)], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
         """The exact derivatives of `report`. Differences would lose what cancels for a covariate far from 0."""

@@ -162,7 +162,7 @@ class MixedCounts(MixedProblem):
         super().__init__(arrays.levels, folding, response, arrays.at.effects.start, adaptive)
 
     def report(self, x: Array) -> Array:
-        return np.concatenate([self.predictors.report(x), self.factors.report(x)])
+        return np.concatenate([self.predictors.report(x), self.factors.report(x)], axis=-1)
 
     def change(self, x: Array) -> Array:
         """The Jacobian of `report`."""

@@ -51,7 +51,8 @@ class Predictor:
         return root, np.cosh(t) / np.sqrt(self.typical), root
 
     def report(self, x: Array) -> Array:
-        return np.sinh(x[self.at]) ** 2 / self.typical if self.link == "spread" else self.to_user @ x[self.at]
+        own = x[..., self.at]
+        return np.sinh(own) ** 2 / self.typical if self.link == "spread" else own @ self.to_user.T
 
     def change(self, x: Array) -> Array:
         """The Jacobian of `report`."""
@@ -108,7 +109,7 @@ class Predictors(tuple[Predictor, ...]):
         return np.concatenate([np.full(each.design.shape[1], each.link != "spread") for each in self])
 
     def report(self, x: Array) -> Array:
-        return np.concatenate([predictor.report(x) for predictor in self])
+        return np.concatenate([predictor.report(x) for predictor in self], axis=-1)
 
     def change(self, x: Array) -> Array:
         return block_diag(*(predictor.change(x) for predictor in self))
