@@ -18,6 +18,7 @@ from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import Caveats, doubts_among
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -314,6 +315,9 @@ class Calibration(Simulated):
         table = self.table()
         by_method = {method: table.loc[method].to_dict("index") for method in self.intervals}
         return {"level": self.level, **self._account(), "table": by_method, "notes": list(self.notes)}
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes))
 
     def __repr__(self) -> str:
         return f"<Calibration, {len(self.status):,} replicates; print(result.summary()) shows it>"

@@ -22,6 +22,7 @@ from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner
+from mle_reference.results.noted import Caveats, doubts_among
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -254,6 +255,9 @@ class RankCheck(Simulated):
         """
         parts = {"table": self.table().to_dict("index"), "priors": prior_record(self.priors), "notes": list(self.notes)}
         return {"verdict": self.verdict, "reason": self.reason, **self._account(), **parts}
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes))
 
     def __repr__(self) -> str:
         return f"<RankCheck, {self.verdict}; print(result.summary()) shows it>"

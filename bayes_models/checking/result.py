@@ -12,6 +12,7 @@ from mle_reference.contract.model import Model
 from mle_reference.errors import Note
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import Caveats, caveats_of, doubts_among, with_notes
 from mle_reference.results.summary import Section, Summary
 
 
@@ -50,6 +51,9 @@ class CrossCheck:
     fit: Fit
     posterior: Posterior | None
     parts: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", with_notes(self.table, self._caveats().notes))
 
     @property
     def model(self) -> Model:
@@ -104,6 +108,12 @@ class CrossCheck:
             The file.
         """
         write_report(self, self._sections(), path)
+
+    def _caveats(self) -> Caveats:
+        own = caveats_of(self.fit)
+        wrong = [Note(f"The cross-check disagrees. {self.reason}", "disagree", severity="error")]
+        notes = doubts_among([*wrong * (self.verdict == "disagree"), *own.notes, *self.notes])
+        return Caveats(notes, own.status, own.failure)
 
     def _sections(self) -> list[Section]:
         table, posterior = self.table.rename_axis(None), self.posterior

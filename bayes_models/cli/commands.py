@@ -14,9 +14,10 @@ from bayes_models.cli import options as o
 from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
-from mle_reference.errors import Doubt, InputError, choose
+from mle_reference.errors import InputError, choose
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import notes_of, with_notes
 from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
@@ -53,7 +54,8 @@ def fit(given: Given) -> int:
     table = result.table()
     if limits is not None:
         table[["lower", "upper"]] = limits.reindex(table.index)
-    record = fit_record(result) | extra | tables.records(further)
+        table = with_notes(table, notes_of(limits))
+    record = fit_record(result) | extra | tables.records(further, "fit")
     deliver(given, [table, *further.values()][-1], record, *summaries, *tables.summaries(further))
     return int(not result.converged)
 
@@ -86,7 +88,7 @@ def check(given: Given) -> int:
     if given["report"]:
         result.report(given["report"])
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
-    record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further)}
+    record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further, "check")}
     after = tables.summaries(further, result.posterior is not None)
     deliver(given, [result, *further.values()][-1], record, *shown, result.summary(), *after)
     return int(result.verdict != "agree")
@@ -141,12 +143,13 @@ def _intervals(given: Given, fit: Fit) -> tuple[pd.DataFrame | None, dict[str, A
     limits = fit.conf_int(**asked)
     method, level = asked.get("method", "default"), asked.get("level", 0.95)
     table = limits.assign(estimate=fit.params)[["estimate", "lower", "upper"]]
+    section = Section(table=table, sentences=notes_of(limits))
     record = {"conf_int": limits.to_dict("index"), "interval": method, "confidence": level}
-    return limits, record, [Summary(f"{method.title()} intervals, {100 * level:g}%", [Section(table=table)])]
+    return limits, record, [Summary(f"{method.title()} intervals, {100 * level:g}%", [section])]
 
 
 def _simulated(given: Given, result: Any, reference: Fit, shown: Mapping[str, Any]) -> int:
     notes = [*reference.notes, *result.notes]
     record = {**fit_record(reference), **result.to_dict(**shown), "notes": notes}
     deliver(given, result.table(**shown) if shown else result, record, result.summary(**shown))
-    return int(not reference.converged or any(isinstance(note, Doubt) for note in result.notes))
+    return int(not reference.converged or any(note.severity != "info" for note in result.notes))

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 import mle_reference as mle
 from bayes_models.cli.advice import in_options
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError, listing, repeated
 from mle_reference.files import replacing
 from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Summary
@@ -58,11 +58,21 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     }
 
 
+def note_records(notes: Iterable[str], command: str) -> dict[str, Any]:
+    """What ``--json`` says of some notes: their texts and their records, with advice in the command line's words."""
+    records = [
+        note.to_dict() | {"text": in_options(note, command), "advice": in_options(note.advice, command)}
+        for note in repeated(notes)
+    ]
+    return {"notes": [record["text"] for record in records], "note_records": records}
+
+
 def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *summaries: str) -> None:
     """Print the result, and write its table and plot if they were asked for."""
     advise = partial(in_options, command=given["command"])
     if given.get("json"):
-        record = {**record, "notes": [*map(advise, record.get("notes", ()))]}
+        record = {**record, **note_records(record.get("notes", ()), given["command"])}
+        record |= {"reason": advise(record["reason"])} if "reason" in record else {}
         print(json.dumps(_plain(record), indent=2, allow_nan=False))
     else:
         print(*(_with_options(summary, advise) for summary in summaries), sep="\n\n")

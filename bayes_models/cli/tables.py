@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.cli import options as o
+from bayes_models.cli.output import note_records
 from bayes_models.options.values import number
 from mle_reference.errors import InputError, listing
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import notes_of
 from mle_reference.results.ratings import RatingFit
 from mle_reference.results.settings import predicting_columns
 from mle_reference.results.summary import Section, Summary
@@ -89,20 +91,20 @@ def summaries(tables: Mapping[str, pd.DataFrame], posterior: bool = False) -> li
     return [
         Summary(
             _HEADINGS[name] + ", from the posterior" * (posterior and name in _TAKES),
-            [Section(table=table, sentences=table.attrs.get("notes", ()))],
+            [Section(table=table, sentences=notes_of(table))],
         )
         for name, table in tables.items()
     ]
 
 
-def records(tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+def records(tables: Mapping[str, pd.DataFrame], command: str) -> dict[str, Any]:
     """For ``--json``: each table's rows, with their labels apart from their numbers, and its notes."""
     found = {}
     for name, table in tables.items():
         keys = (key if table.index.nlevels > 1 else (key,) for key in table.index)
         labels = [dict(zip(table.index.names, map(_plain_label, key), strict=True)) for key in keys]
         rows = [{"labels": label, **numbers} for label, numbers in zip(labels, table.to_dict("records"), strict=True)]
-        found[name] = {"rows": rows, "notes": list(table.attrs.get("notes", ()))}
+        found[name] = {"rows": rows, **note_records(notes_of(table), command)}
     return found
 
 

@@ -8,7 +8,8 @@ public names are listed in ``plots/__init__.py``.
 """
 
 import functools
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Iterable
 from io import BytesIO
 from typing import Any, ParamSpec
 
@@ -18,11 +19,13 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note
+from mle_reference.results.noted import caveats_of
 
 _P = ParamSpec("_P")
 
 MOST_PANELS = 24
+_NOTE_POINTS, _NOTE_LETTERS = 7.5, 17  # the size of notes, and how many of their letters fit in an inch
 INK, ACCENT, GREY, BAND = "#1a1a1a", "#2166ac", "#858585", "#c6d7e8"
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -51,7 +54,7 @@ class _Shown(Figure):
 
 
 def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
-    """Draw in the project's style, with a label such as ``$5_^{`` kept as text."""
+    """Draw in the project's style, with a label such as ``$5_^{`` kept as text, and the result's doubts below."""
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
@@ -61,9 +64,16 @@ def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
                 _keep_ticks_as_text(axes)
             if isinstance(figure, _Shown) and "ax" not in kwargs:
                 _make_room_for_turned_labels(figure)
+            doubts = caveats_of(args[0] if args else kwargs.get("result")).notes
+            _write_notes(figure, kwargs.get("ax"), [*vars(figure).pop("_meaning", ()), *doubts])
         return figure
 
     return wrapper
+
+
+def explain(figure: Figure, notes: Iterable[Note]) -> None:
+    """Have `plot` write these notes under the figure too, such as those of the table that it shows."""
+    vars(figure)["_meaning"] = tuple(notes)
 
 
 def panel(ax: Axes | None = None, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Figure, Axes]:
@@ -126,6 +136,29 @@ def label_outer_panels(axes: list[Axes]) -> None:
             ax.tick_params(labelbottom=False)
         if number % columns:
             ax.set_ylabel("")
+
+
+def _write_notes(figure: Figure, ax: Any, notes: Iterable[Note]) -> None:
+    """What each note found, in small type: under the user's own axes, or in a strip that is added to the figure."""
+    width, height = figure.get_size_inches()
+    inches = width - 0.2 if ax is None else width * ax.get_position().width
+    findings = dict.fromkeys(f"{note.finding.rstrip(';:.')}." for note in notes)
+    lines = [line for text in findings for line in textwrap.wrap(text, max(int(inches * _NOTE_LETTERS), 20))]
+    if not lines:
+        return
+    look: Any = {"fontsize": _NOTE_POINTS, "color": INK, "gid": "notes"}
+    if ax is not None:
+        below = {"xycoords": ("axes fraction", ax.xaxis.label), "xytext": (0, -6), "textcoords": "offset points"}
+        ax.annotate("\n".join(lines), (0, 0), va="top", **below, **look)
+        return
+    strip = 0.12 + len(lines) * 1.25 * _NOTE_POINTS / 72
+    figure.set_figheight(height + strip)
+    share = strip / (height + strip)
+    if label := figure.get_supxlabel():  # which the layout would leave at the very bottom
+        figure.supxlabel(label, y=share, fontsize="medium")
+        share += 0.25 / (height + strip)
+    figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))  # type: ignore[union-attr, call-arg]
+    figure.text(0.1 / width, 0.06 / (height + strip), "\n".join(lines), va="bottom", **look)
 
 
 def _make_room_for_turned_labels(figure: Figure) -> None:

@@ -25,6 +25,7 @@ from mle_reference.files import PathLike
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
 
@@ -148,6 +149,7 @@ class Posterior(Effects):
         rng = generator(np.random.SeedSequence([1, self.settings.get("seed", 0)]) if seed is None else seed)
         return to_arviz(graph_of(self.model), self.priors, self.record, flag("predictive", predictive), rng)
 
+    @noted
     @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise each parameter.
@@ -186,6 +188,7 @@ class Posterior(Effects):
         ]
         return Summary(f"{self.model.title}: posterior", sections)
 
+    @noted
     @quiet
     def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Summarise every threshold of a model of ratings, also those that a structure implies.
@@ -204,6 +207,7 @@ class Posterior(Effects):
         """
         return self._interval(thresholds_of(self.model.spec, gaps), level)
 
+    @noted
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise each cluster's effects in a mixed model.
@@ -222,6 +226,7 @@ class Posterior(Effects):
         """
         return self._interval(self.model.spec.random_effects(group), level)
 
+    @noted
     @quiet
     def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Summarise the true values of a mismeasured covariate.
@@ -281,6 +286,7 @@ class Posterior(Effects):
         """
         return loo(self.model, self.record, unit)
 
+    @noted
     def prior_sensitivity(self) -> pd.DataFrame:
         """Find how much each parameter's posterior would move if the priors were twice as firm.
 
@@ -334,6 +340,20 @@ class Posterior(Effects):
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         mean = self._interval(quantity, level)
         return outcomes.from_draws(quantity, outcome, mean, list(self._each(_MIXED_DRAWS)), level)
+
+    def _caveats(self) -> Caveats:
+        notes = doubts_among(self.notes)
+        if not self.converged and not any(
+            note.code == "chains_failed" for note in notes
+        ):  # in an earlier release's file
+            notes += (Note("The chains failed their checks.", "chains_failed", severity="error"),)
+        status = {} if self.fit is None else self.fit.status
+        if unbounded := [name for name, mark in status.items() if mark == "unbounded"]:
+            text = f"The data leave {listing(unbounded, 12)} unbounded, so the posterior of that rests on the prior."
+            notes += (Note(text, "rests_on_prior", parameters=unbounded, severity="warning"),)
+        if not self.converged:
+            return Caveats(notes, failure="chains failed")
+        return Caveats(notes, dict.fromkeys(unbounded, "rests on the prior"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "idata"}

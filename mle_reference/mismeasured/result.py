@@ -16,6 +16,7 @@ from mle_reference.measurement.tables import reliability_table, true_table
 from mle_reference.mismeasured.spec import Mismeasured
 from mle_reference.numerics.covariance import COVARIANCES, Covariance
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
 
 
@@ -27,6 +28,7 @@ class MismeasuredFit(Fit):
 
     spec: Mismeasured
 
+    @noted
     @quiet
     def naive(self) -> pd.DataFrame:
         """Fit the same model to the readings, which ignores their error.
@@ -39,6 +41,7 @@ class MismeasuredFit(Fit):
         return self._of_naive_model(self.spec.naive_estimate(self.options["cov"])).table()
 
     @known_keywords
+    @noted
     @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
         """Predict each row's true values, given its readings and the responses.
@@ -63,6 +66,7 @@ class MismeasuredFit(Fit):
         return true_table(mean, variance, spec.arrays.columns, index)
 
     @known_keywords
+    @noted
     @quiet
     def sensitivity(
         self, column: str | None = None, *, error_var: Range = None, reliability: Range = None
@@ -86,6 +90,7 @@ class MismeasuredFit(Fit):
         return self.spec.sensitivity(self.estimate).table(column, {"error_var": error_var, "reliability": reliability})
 
     @known_keywords
+    @noted
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give each cluster's effects, given its data and the estimates.
@@ -104,6 +109,7 @@ class MismeasuredFit(Fit):
         """
         return self._conditional(self.spec.random_effects(group), level)
 
+    @noted
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """Give the covariance matrix of the clusters' effects.
 

@@ -17,6 +17,7 @@ from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.results.likelihood_ratio import level_test
+from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.expand import write_out
 
@@ -66,6 +67,7 @@ class BootstrapTest(Simulated):
         """The Monte Carlo error of the p-value."""
         return float(np.sqrt(self.pvalue * (1 - self.pvalue) / max(self.draws.count(), 1)))
 
+    @noted
     def table(self) -> pd.DataFrame:
         """Set the bootstrap's p-value beside the asymptotic one.
 
@@ -97,6 +99,9 @@ class BootstrapTest(Simulated):
         """
         test = {name: getattr(self, name) for name in ("null", "statistic", "pvalue", "pvalue_mcse")}
         return {**test, "asymptotic_pvalue": self.asymptotic.pvalue, **self._account(), "notes": list(self.notes)}
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among([*self.fit.notes, *self.notes]))
 
     def __repr__(self) -> str:
         return f"Bootstrap likelihood ratio: {self.statistic:.3f}, p = {self.pvalue:.4f} ± {self.pvalue_mcse:.4f}."

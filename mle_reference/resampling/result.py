@@ -13,9 +13,12 @@ from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.runner import Replicates
 from mle_reference.resampling.schemes import METHODS
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import Caveats, caveats_of, noted
 from mle_reference.results.summary import Section, Summary
 
 INTERVALS = ("percentile", "bias-corrected", "studentized", "basic", "normal")
+# Notes that are no warnings, and still bear on the intervals.
+_TELLING = ("bootstrap_unreliable", "few_clusters", "replicates_unbounded", "replicates_failed")
 
 
 class Simulated:
@@ -80,6 +83,7 @@ class Bootstrap(Simulated):
         """The standard deviation of the finite draws."""
         return self._finite().std().rename("se")
 
+    @noted
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of the finite draws.
 
@@ -90,6 +94,7 @@ class Bootstrap(Simulated):
         """
         return self._finite().cov()
 
+    @noted
     @quiet
     def conf_int(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Give bootstrap intervals.
@@ -131,6 +136,7 @@ class Bootstrap(Simulated):
                 limits[j] = np.clip(limits[j], *self.fit.spec.parameters[j].bounds)
         return pd.DataFrame(limits, self.params.index.rename("parameter"), ["lower", "upper"])
 
+    @noted
     def table(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Give the table of results.
 
@@ -197,6 +203,10 @@ class Bootstrap(Simulated):
         table = self.table(level=level, method=method).to_dict("index")
         settings = {"method": self.method, "interval": method, "level": level}
         return {**settings, **self._account(), "table": table, "notes": list(self.notes)}
+
+    def _caveats(self) -> Caveats:
+        own = [note for note in self.notes if note.severity != "info" or note.code in _TELLING]
+        return Caveats((*caveats_of(self.fit).notes, *own), self.fit.status if self._of_parameters else {})
 
     def _finite(self) -> pd.DataFrame:
         return self.draws.replace([np.inf, -np.inf], np.nan)

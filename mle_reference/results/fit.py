@@ -23,6 +23,7 @@ from mle_reference.results.influence import influence
 from mle_reference.results.intervals import default_limits, parameter_errors, profile_limits, wald_limits
 from mle_reference.results.means import Means
 from mle_reference.results.multiplicity import tested
+from mle_reference.results.noted import Caveats, noted, with_notes
 from mle_reference.results.settings import column_names
 from mle_reference.results.summary import Section, Summary
 
@@ -151,6 +152,7 @@ class Fit(Effects):
         """Schwarz's criterion: the deviance plus log(nobs) for each parameter."""
         return float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
 
+    @noted
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of the estimates.
 
@@ -164,6 +166,7 @@ class Fit(Effects):
         return pd.DataFrame(matrix, list(self.estimate.names), list(self.estimate.names))
 
     @known_keywords
+    @noted
     @quiet
     def conf_int(
         self,
@@ -203,9 +206,11 @@ class Fit(Effects):
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, [every.index(name) for name in chosen], level)
-        warn_of(() if method in ("default", "wald", "fieller") else likelihood_doubts(self))
-        return pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"])
+        doubts = () if method in ("default", "wald", "fieller") else likelihood_doubts(self)
+        warn_of(doubts)
+        return with_notes(pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"]), doubts)
 
+    @noted
     @quiet
     def table(self, style: str | None = None) -> pd.DataFrame:
         """Give the table of estimates.
@@ -229,10 +234,7 @@ class Fit(Effects):
             columns["df"] = np.where(self._testable, parameter_errors(found, self.inference).df, np.nan)
         columns["p"] = self.pvalues.to_numpy()
         columns["lower"], columns["upper"] = self._limits("default", list(range(len(tests))), 0.95).T
-        table = pd.DataFrame(columns, tests.index.rename("parameter"))
-        if self.status:
-            table["status"] = [self.status.get(name, "") for name in table.index]
-        return table
+        return pd.DataFrame(columns, tests.index.rename("parameter"))
 
     @known_keywords
     def wald_test(self, hypothesis: Any, value: Any = 0, *, level: float = 0.95) -> hypotheses.Test:
@@ -260,8 +262,11 @@ class Fit(Effects):
         >>> fit.wald_test("warm = contact").table["estimate"].round(3).to_dict()
         {'warm - contact': 0.975}
         """
-        return hypotheses.wald_test(self.spec, self.estimate, self.inference, hypothesis, value, level)
+        return hypotheses.wald_test(self.spec, self.estimate, self.inference, hypothesis, value, level).under(
+            self._caveats()
+        )
 
+    @noted
     def wald_test_terms(self) -> pd.DataFrame:
         """Give the Type III Wald test of each term of the formula.
 
@@ -277,6 +282,7 @@ class Fit(Effects):
         return hypotheses.term_tests(self.spec, self.estimate, self.inference)
 
     @known_keywords
+    @noted
     def influence(self, group: str | None = None, *, only: Any = None) -> pd.DataFrame:
         """Fit the model again without each cluster, or without each row where it has no clusters.
 
@@ -330,6 +336,10 @@ class Fit(Effects):
     def _testable(self) -> Array:
         """All but the spreads, whose null value lies on the boundary, where a Wald test misleads."""
         return np.array([parameter.kind != "spread" for parameter in self.spec.parameters])
+
+    def _caveats(self) -> Caveats:
+        # What the intervals rest on is slow to find, and its doubts concern only the tables that needed it.
+        return Caveats.of(self.estimate, self.inference.notes if "inference" in vars(self) else ())
 
     def _sections(self) -> list[Section]:
         """The summary above its notes."""

@@ -11,10 +11,11 @@ from scipy import special
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary, Spec
-from mle_reference.errors import Doubt, InputError, Note, counted, listing, repeated, warn_of
+from mle_reference.errors import Doubt, InputError, Note, counted, listing, warn_of
 from mle_reference.numerics.inference import Inference, f_tail
 from mle_reference.results import delta
 from mle_reference.results.equations import combination_text, constraints
+from mle_reference.results.noted import Caveats, with_notes
 from mle_reference.results.summary import Section, section_text
 from mle_reference.results.terms import term_names, type_three
 
@@ -53,6 +54,13 @@ class Test:
     notes: tuple[Note, ...] = ()
     table: pd.DataFrame | None = field(default=None, compare=False)
     df_denominator: float = math.inf
+
+    def under(self, caveats: Caveats) -> "Test":
+        """The test with the doubts about its fit, which its table carries too."""
+        notes = tuple(dict.fromkeys([*self.notes, *caveats.notes]))
+        return replace(
+            self, notes=notes, table=None if self.table is None else with_notes(caveats.on(self.table), notes)
+        )
 
     def __repr__(self) -> str:
         p = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
@@ -114,8 +122,7 @@ def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFram
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     if not inference.shows_df:
         del table["df_denominator"]
-    table.attrs["notes"] = repeated(notes)
-    return table
+    return with_notes(table, notes)
 
 
 def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> Test:

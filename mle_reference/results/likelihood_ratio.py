@@ -9,6 +9,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
+from mle_reference.results.noted import caveats_of
 from mle_reference.tables.columns import label
 
 
@@ -40,7 +41,7 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     """
     test, doubts = level_test(smaller, larger)[0], likelihood_doubts(larger) or smaller.spec.unmodelled
     warn_of(doubts)
-    return replace(test, notes=(*doubts, *test.notes))
+    return replace(test, notes=(*doubts, *test.notes)).under(caveats_of(larger))
 
 
 def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:

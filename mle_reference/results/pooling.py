@@ -11,6 +11,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, repeated, warn_of
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 
 
@@ -40,6 +41,7 @@ class Pooled:
         """Two-sided p-values. A standard deviation, variance or τ has NaN."""
         return self.table()["p"]
 
+    @noted
     def cov_params(self) -> pd.DataFrame:
         """Give the total covariance: the mean of the fits' own, plus (1 + 1/m) times that between their estimates.
 
@@ -52,6 +54,7 @@ class Pooled:
         return within + (1 + 1 / len(self.fits)) * pd.DataFrame([fit.params for fit in self.fits]).cov()
 
     @known_keywords
+    @noted
     @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give the table of pooled estimates.
@@ -77,6 +80,7 @@ class Pooled:
         return pd.DataFrame({**columns, "fmi": self.missing_information}).rename_axis("parameter")
 
     @known_keywords
+    @noted
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give t intervals for the parameters.
 
@@ -104,6 +108,9 @@ class Pooled:
         facts = [("Formula", spec.formula_text), *spec.row_facts(), ("Imputations", str(len(self.fits)))]
         table = Section("Estimates, by Rubin's rules", table=self.table().rename_axis(None))
         return Summary(f"{spec.title}: pooled", [Section(facts=facts), table, Section("Notes", sentences=self.notes)])
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes), {name: mark for fit in self.fits for name, mark in fit.status.items()})
 
     def __repr__(self) -> str:
         return f"<Pooled {self.fits[0].model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"

@@ -12,6 +12,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Ratings, Spec
 from mle_reference.errors import InputError, flag, known_keywords
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import noted
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import groups_of
 from mle_reference.tables.expand import MAX_ROWS
@@ -60,6 +61,7 @@ class RatingFit(Fit):
         return pd.Series(np.where(lower_tail < upper_tail, -size, size), self.spec.data.index[rows], name="residual")
 
     @known_keywords
+    @noted
     @quiet
     def category_shares(self, by: Any = None) -> pd.DataFrame:
         """Set each category's observed share beside the share that the model expects, within groups of rows.

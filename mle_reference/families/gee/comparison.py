@@ -10,6 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, marked_text, warn_of
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.structures import check_choice
+from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 
 
@@ -38,6 +39,7 @@ class Comparison:
         """The standard errors of the kind that ``cov`` asked for, with a column for each structure."""
         return pd.DataFrame({name: fit.bse for name, fit in self.fits.items()})
 
+    @noted
     def table(self) -> pd.DataFrame:
         """Set the structures' criteria side by side.
 
@@ -77,6 +79,9 @@ class Comparison:
                 Section(heading, table=pd.DataFrame({n: e[kind] for n, e in errors.items()}).rename_axis(None))
             )
         return Summary("Working correlations side by side", [*sections, Section("Notes", sentences=self.notes)])
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes))
 
     def __repr__(self) -> str:
         return repr(self.summary())

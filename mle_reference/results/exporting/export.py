@@ -25,6 +25,8 @@ _FORMATS = list(dict.fromkeys(_SUFFIXES.values()))
 def export(table: Any, path: PathLike | None = None, *, format: str | None = None, digits: int | None = None) -> str:
     """Write a table, or several fits side by side, for Word, Excel, LaTeX, Markdown or CSV.
 
+    A result's notes go under its table or, in CSV, into a last column.
+
     Parameters
     ----------
     table : DataFrame, Series, result, or a list or dict of them

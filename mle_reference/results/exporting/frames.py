@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, repeated
+from mle_reference.results.noted import Noted, caveats_of, notes_of, with_notes
 from mle_reference.results.summary import cells, column_kinds
 
-_BESIDE = ("estimate", "se", "p", "mean", "sd")
+_BESIDE = ("estimate", "se", "p", "mean", "sd", "status")
 _BELOW = {"rows": "nobs", "log-likelihood": "llf", "AIC": "aic", "BIC": "bic"}
 
 
@@ -51,7 +52,7 @@ def sheet_of(frame: pd.DataFrame, digits: int | None) -> Sheet:
     heads += [tuple(map(str, key)) if isinstance(key, tuple) else (str(key),) for key in frame.columns]
     # A bare count of the rows is no part of the table.
     skip = int(frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame))) and frame.shape[1] > 0)
-    notes = tuple(map(str, frame.attrs.get("notes", ())))
+    notes = tuple(map(str, notes_of(frame))) if isinstance(frame, Noted) else ()  # a table of data gains nothing
     return Sheet([row[skip:] for row in rows], numeric[skip:], heads[skip:], notes)
 
 
@@ -85,7 +86,8 @@ def _own_table(given: Any) -> pd.DataFrame:
         table = given.table() if callable(given.table) else given.table
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError(f"export needs a table, such as fit.table(), or a list of fits, not a {type(given).__name__}.")
-    return table.to_frame() if isinstance(table, pd.Series) else table
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    return caveats_of(given).on(frame) if caveats_of(given).notes else frame
 
 
 def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
@@ -99,11 +101,9 @@ def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
             raise InputError(f"The table of {name} repeats a row's label, so it cannot be set beside another.")
         if not isinstance(result, pd.DataFrame | pd.Series) and set(table.columns) & set(_BESIDE):
             table = table[[column for column in table.columns if column in _BESIDE]].copy()
-            if unbounded := [key for key, mark in getattr(result, "status", {}).items() if mark == "unbounded"]:
-                table.loc[unbounded] = np.nan
-                notes.append(f"{name}: {', '.join(unbounded)} has no finite estimate.")
-            elif getattr(result, "converged", True) is False:
-                notes.append(f"{name} did not converge.")
+            if "status" in table:
+                table.loc[table["status"] == "unbounded", table.columns != "status"] = np.nan
+        notes += [note.headed(str(name)) for note in repeated(notes_of(table))]
         parts[str(name)] = table
     if len({table.index.nlevels for table in parts.values()}) > 1:
         raise InputError("Tables can stand side by side only if their rows are labelled in the same way.")
@@ -115,8 +115,8 @@ def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
             if np.isfinite(value):
                 label = row if row not in order else f"{row} of the fit"
                 frame.loc[label, (str(name), parts[str(name)].columns[0])] = value
-    frame.attrs["notes"] = tuple(notes)
-    return frame
+    frame.attrs = {}
+    return with_notes(frame, notes)
 
 
 def _merged_order(orders: list[list[Any]]) -> list[Any]:

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from itertools import chain, repeat
 
 from mle_reference.errors import Doubt, listing, warn_of
 from mle_reference.results.exporting import latex
@@ -26,26 +27,33 @@ def markdown(sheet: Sheet) -> str:
         )
         for row in [rows[0], rule, *rows[1:]]
     )
-    return "".join(f"| {line} |\n" for line in lines)
+    # A note that began with a number and a point, or with a dash, would become a list.
+    notes = (re.sub(r"^(\d*)([-+#.)=])", r"\1\\\2", escape(note)) for note in sheet.notes)
+    return "".join(f"| {line} |\n" for line in lines) + "".join(f"\n{note}\n" for note in notes)
 
 
 def tabular(sheet: Sheet) -> str:
     """LaTeX's ``tabular``, with the rules of booktabs."""
     unknown: set[str] = set()
     rows, numeric = escaped(sheet, lambda text: latex.escape(text, unknown), "$-$"), sheet.numeric
+    notes = [rf"\par{{\footnotesize\noindent {latex.escape(note, unknown)}\par}}" for note in sheet.notes]
     if unknown:
-        doubt = (
-            f"pdfLaTeX cannot set {listing(sorted(unknown), quote=True)} without a package for that script. Load one, "
-            "compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels."
+        doubt = Doubt(
+            f"pdfLaTeX cannot set {listing(sorted(unknown), quote=True)} without a package for that script.",
+            "latex_characters",
+            advice="Load one, compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels.",
         )
-        warn_of([Doubt(doubt)])
+        warn_of([doubt])
     header, *body = (" & ".join(row) + r" \\" for row in rows)
     begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
-    return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", ""])
+    return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", *notes, ""])
 
 
 def comma_separated(sheet: Sheet, digits: int | None) -> str:
-    """Numbers stay plain, and keep all their digits unless ``digits`` is given."""
+    """Numbers stay plain, and keep all their digits unless ``digits`` is given.
+
+    Notes stand in the first cell of a last column, so that every line is still a row of the table.
+    """
 
     def escape(text: str) -> str:
         # A spreadsheet runs a cell that starts like a formula, quoted or not. A label such as -1 is harmless.
@@ -59,6 +67,9 @@ def comma_separated(sheet: Sheet, digits: int | None) -> str:
             return ""
         return str(cell.number) if digits is None or isinstance(cell.number, int) else f"{cell.number:z.{digits}f}"
 
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\r\n").writerows([map(shown, row) for row in sheet.rows])
+    rows, buffer = sheet.rows, io.StringIO()
+    if sheet.notes:
+        column = chain(["notes", " ".join(sheet.notes)], repeat(""))
+        rows = [[*row, Cell(text)] for row, text in zip(rows, column, strict=False)]
+    csv.writer(buffer, lineterminator="\r\n").writerows([map(shown, row) for row in rows])
     return buffer.getvalue()

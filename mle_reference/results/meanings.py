@@ -1,0 +1,79 @@
+"""What the numbers in a derived table are, in a sentence that goes with the table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Note, listing
+from mle_reference.tables.columns import label
+
+_RANK = "A score is a rank: the categories count 1, 2 and so on, whatever their labels."
+
+
+def of_scale(scale: str | None) -> list[Note]:
+    """For the one scale whose name does not say what it is."""
+    return [Note(_RANK, "meaning")] if scale == "score" else []
+
+
+def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
+    """Ratios of coefficients, or of ``differences`` between means. Both are conditional, unlike a contrast's."""
+    what = "the exponential of a difference" if differences else f"exp({'−' * (spec.ratio_sign < 0)}β)"
+    if _has_random_effects(spec):
+        held = "conditional: at equal values of the other covariates and of the random effects"
+    else:
+        held = "conditional on the other covariates" + ", and averaged over clusters" * bool(spec.group_columns)
+    return [Note(f"Each {spec.ratio_name} is {what}. It is {held}.", "meaning")]
+
+
+def of_contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> list[Note]:
+    """Two averages over the fitted rows, compared."""
+    one, other = (listing(f"{name} = {label(value)}" for name, value in side.items()) for side in (first, second))
+    what = "odds ratio of lying above each category" if scale == "odds_ratio" else scale
+    text = (
+        f"The marginal {what}, for {one or 'the rows as they are'} against {other or 'the rows as they are'}: "
+        f"each side's {_predictions(spec, None)} are first averaged over {_population(spec)}."
+    )
+    return [Note(text, "meaning", columns=[*first, *second])]
+
+
+def of_effects(spec: Spec, at: Mapping[str, Any] | None, scale: str | None) -> list[Note]:
+    """Average marginal effects."""
+    setting = f", with {listing(at)} set in every row" if at else ""
+    text = (
+        f"Changes in the {_predictions(spec, scale)}, averaged over {_population(spec)}{setting}: the slope for a "
+        "number, and the difference from the first level for a factor or a 0/1 column."
+    )
+    return [Note(text, "meaning"), *of_scale(scale)]
+
+
+def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: str) -> list[Note]:
+    """What the description of a grid leaves unsaid: the clusters that its means are for, and the exposure."""
+    notes = of_scale(scale)
+    curved = scale not in ("latent", "link") and (scale is not None or spec.ratings() is None)
+    if curved and _has_random_effects(spec):
+        whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
+        notes.append(Note(f"The means are for {whose}.", "meaning"))
+    offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
+    if exposures := [name for name in dict.fromkeys(offsets) if name not in (at or {}) and spec.family == "pig"]:
+        note = Note(
+            f"These are for the mean exposure ({listing(exposures)}), and are no rates.",
+            "meaning",
+            advice=f"For rates, give ``at={dict.fromkeys(exposures, 1)}``.",
+            columns=exposures,
+        )
+        notes.append(note)
+    return notes
+
+
+def _has_random_effects(spec: Spec) -> bool:
+    return any(parameter.kind == "spread" and "|" in parameter.name for parameter in spec.parameters)
+
+
+def _population(spec: Spec) -> str:
+    return "the fitted rows" + " and the random effects" * _has_random_effects(spec)
+
+
+def _predictions(spec: Spec, scale: str | None) -> str:
+    if spec.ratings() is None:
+        return "predicted means"
+    return {"score": "mean scores", "above": "chances of lying above each category"}.get(scale or "", "probabilities")
