@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import Doubt, Note, listing
 from mle_reference.numerics.leverages import Leverages
 from mle_reference.numerics.optimise import inverse_root
 
@@ -94,7 +94,7 @@ def _span(size: int, free: Array | None) -> Array:
 
 def covariance(
     kind: str, hessian: Array, outer: Array | None, change: Array, names: Sequence[str], free: Array | None = None
-) -> tuple[Covariance, tuple[str, ...]]:
+) -> tuple[Covariance, tuple[Note, ...]]:
     """The covariance on the user's scale, with NaN and a note for what the data do not determine.
 
     ``hessian`` and ``outer``, the sum of the units' outer products of scores, are in search coordinates.
@@ -112,8 +112,10 @@ def covariance(
         if generalised_inverse(meat)[1].shape[1] > null.shape[1]:
             notes.append(
                 Doubt(
-                    "The robust covariance is singular, as there are no more independent units than parameters. "
-                    "Its standard errors are too small: use cov='observed'."
+                    "The robust covariance is singular, as there are no more independent units than parameters. Its "
+                    "standard errors are too small:",
+                    "singular_covariance",
+                    advice="use ``cov='observed'``.",
                 )
             )
         inner = inner @ meat @ inner
@@ -122,9 +124,17 @@ def covariance(
     if lost.any():
         which = listing(name for name, gone in zip(names, lost, strict=True) if gone)
         cause = (
-            "The outer product of scores is singular, as with fewer clusters than parameters; use cov='observed'"
+            "The outer product of scores is singular, as with fewer clusters than parameters"
             if kind == "opg"
-            else "The information is singular, so these data do not identify the model; simplify it"
+            else "The information is singular, so these data do not identify the model"
         )
-        notes.append(Doubt(f"{cause}. There is no standard error for {which}."))
+        advice = "Use ``cov='observed'``." if kind == "opg" else "Simplify the model."
+        notes.append(
+            Doubt(
+                f"{cause}. There is no standard error for {which}.",
+                "not_identified",
+                advice=advice,
+                parameters=np.array(names)[lost],
+            )
+        )
     return Covariance.carried(inner, change).leaving_open(change @ null, lost), tuple(notes)

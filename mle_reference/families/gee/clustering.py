@@ -4,7 +4,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, counted, listing
+from mle_reference.errors import Doubt, InputError, Note, counted, listing
 from mle_reference.families.gee.structures import LOCAL_ODDS, TIMELESS
 from mle_reference.tables import factors
 from mle_reference.tables.columns import is_text, label, sorted_levels
@@ -15,12 +15,14 @@ def check_survey(given: list[str], choice: str | Array, named: dict[str, str | N
     design = listing(f"{key}=" for key in given)
     if not isinstance(choice, str) or choice != "independent":
         raise InputError(
-            f"A survey design ({design}) needs correlation='independent', its default. "
-            "The design-based covariance allows for any dependence within a sampling unit."
+            f"A survey design ({design}) needs ``correlation='independent'``, its default. The design-based "
+            "covariance allows for any dependence within a sampling unit."
         )
     for key in ("group_weights", "scale_weights"):
         if named[key] is not None:
-            raise InputError(f"{key}= cannot be used with a survey design ({design}). Give sampling_weights= alone.")
+            raise InputError(
+                f"``{key}=`` cannot be used with a survey design ({design}). Give ``sampling_weights=`` alone."
+            )
 
 
 def nesting_columns(groups: object) -> list[str]:
@@ -28,8 +30,8 @@ def nesting_columns(groups: object) -> list[str]:
     names = [groups] if isinstance(groups, str) else groups
     if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
         raise InputError(
-            "groups= must name the column of clusters, or list several columns with the outermost first, "
-            "such as groups=['province', 'district']. Only a survey design can do without it."
+            "``groups=`` must name the column of clusters, or list several columns with the outermost first, such as "
+            "``groups=['province', 'district']``. Only a survey design can do without it."
         )
     return list(dict.fromkeys(names))
 
@@ -46,10 +48,15 @@ def time_ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[A
     return integers(ranks), times.rename(time)
 
 
-def group_notes(spec: Spec) -> list[str]:
+def group_notes(spec: Spec) -> list[Note]:
     """Groups that may not mean what the user intends, and what dropped rows do to a survey."""
-    notes: list[str] = [
-        Doubt(f"The group {name} is numeric, so the formula gives it a slope. For its levels, write C({name}).")
+    notes: list[Note] = [
+        Doubt(
+            f"The group {name} is numeric, so the formula gives it a slope.",
+            "numeric_group",
+            advice=f"For its levels, write C({name}).",
+            columns=name,
+        )
         for name in spec.group_columns
         if name in spec.covariates and name not in spec.factors and spec.data[name].nunique() > 2
     ]
@@ -57,21 +64,31 @@ def group_notes(spec: Spec) -> list[str]:
         return notes
     if (spec.survey.unit[~spec.selection.kept] >= 0).any():
         units = counted(len(spec.survey.stratum), "sampling unit")
-        notes.append(f"The rows in use are taken as a subpopulation, so the design keeps all its {units}.")
+        notes.append(
+            Note(f"The rows in use are taken as a subpopulation, so the design keeps all its {units}.", "subpopulation")
+        )
     return notes
 
 
-def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[str]:
+def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[Note]:
     """How the rows were put in order, where the structure depends on that and the user may not expect it."""
     time = spec.options["time"]
     if spec.options["correlation"] == "category-exchangeable" and time is None:
-        return ["No time= was given, so all pairs of rows are pooled, and the odds ratios are the uniform ones."]
+        return [
+            Note(
+                "No ``time=`` was given, so all pairs of rows are pooled, and the odds ratios are the uniform ones.",
+                "no_time",
+            )
+        ]
     if structure in (*TIMELESS, *LOCAL_ODDS):
         return []
     if time is None:
         return [
-            "No time= was given, so a row's time is its position among the rows used in its cluster: "
-            "the order of rows matters, and a missing visit moves the later ones forward."
+            Note(
+                "No ``time=`` was given, so a row's time is its position among the rows used in its cluster: the "
+                "order of rows matters, and a missing visit moves the later ones forward.",
+                "no_time",
+            )
         ]
     column = spec.data[time]
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
@@ -79,8 +96,10 @@ def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[str]:
     if words and structure != "unstructured":
         return [
             Doubt(
-                f"The time {time} is in words, taken in the order {listing(map(label, times), 12)}. "
-                "If that is wrong, give numbers or an ordered Categorical."
+                f"The time {time} is in words, taken in the order {listing(map(label, times), 12)}.",
+                "time_order",
+                advice="If that is wrong, give numbers`` or an ordered Categorical <>``.",
+                columns=time,
             )
         ]
     return []

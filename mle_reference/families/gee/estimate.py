@@ -31,11 +31,13 @@ from mle_reference.numerics.sandwich import PLAIN, Sandwich
 from mle_reference.numerics.separation import separation_note
 
 _START_STEPS = 200  # for the independent fit where it is only the start
-_NO_REPAIR = " Local odds ratios, such as correlation='uniform', seldom need a repair."
+_NO_REPAIR = "Local odds ratios, such as ``correlation='uniform'``, seldom need a repair."
 _CROSSED = Doubt(
     "The nominal effects would make thresholds cross, which means negative probabilities. They were held where they "
-    "meet, so the equations have no root and there are no standard errors. Do not report this fit. Merge sparse "
-    "categories, or give the term a common effect."
+    "meet, so the equations have no root and there are no standard errors.",
+    "thresholds_cross",
+    advice="Do not report this fit. Merge sparse categories, or give the term a common effect.",
+    severity="error",
 )
 
 
@@ -68,7 +70,12 @@ def estimate(
     if perfect.any() and not perfect.all():
         panel = whole.without(perfect)
         if arrays.structure != "independent":
-            notes.append("Rows that are predicted perfectly have no variance, so the working correlation omits them.")
+            notes.append(
+                Note(
+                    "Rows that are predicted perfectly have no variance, so the working correlation omits them.",
+                    "perfect_rows",
+                )
+            )
 
     estimator = _estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
     notes += estimator.notes()
@@ -109,7 +116,7 @@ def _estimator(panel: Panel, structure: str, fixed: Array | None) -> Estimator:
 
 
 def _covariance(
-    estimator: Estimator, root: Root, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[str]
+    estimator: Estimator, root: Root, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[Note]
 ) -> tuple[Covariance, float | None, dict[str, Any]]:
     """The covariance that was asked for, its degrees of freedom and the criteria. It adds to ``notes``."""
     panel, kind, survey = estimator.panel, options["cov"], arrays.strata is not None
@@ -124,7 +131,13 @@ def _covariance(
     if not usable:
         inner = {name: np.full_like(matrix, np.nan) for name, matrix in inner.items()}
         if root.failure is None:
-            notes.append(Doubt("The information is singular, so there are no standard errors. Simplify the model."))
+            notes.append(
+                Doubt(
+                    "The information is singular, so there are no standard errors.",
+                    "not_identified",
+                    advice="Simplify the model.",
+                )
+            )
     outer = {name: Covariance.carried(matrix, panel.change) for name, matrix in inner.items()}
     chosen = outer.get(kind) or (sandwich.covariance(kind, panel.change) if usable else outer[PLAIN])
     if usable and kind != "model":
@@ -146,7 +159,7 @@ def _covariance(
 
 
 def _root(
-    estimator: Estimator, span: Array, search: Search, options: dict[str, Any], notes: list[str]
+    estimator: Estimator, span: Array, search: Search, options: dict[str, Any], notes: list[Note]
 ) -> tuple[Root, str | None]:
     """The root and the reason for its repair, with what must be said of them added to ``notes``."""
     panel = estimator.panel
@@ -169,11 +182,14 @@ def _root(
     if root.ridge.any():
         reason = f"without that {repair}" if repair else "the search found it not positive definite there"
         notes.append(
-            f"The working correlation was repaired in {panel.weights @ (root.ridge > 0):,.0f} of "
-            f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
-            f"(R + cI)/(1 + c), with the c (at most {root.ridge.max():.3g}) that lifts its smallest eigenvalue to "
-            f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate."
-            + ("" if isinstance(estimator, LocalOdds) else _NO_REPAIR)
+            Note(
+                f"The working correlation was repaired in {panel.weights @ (root.ridge > 0):,.0f} of "
+                f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
+                f"(R + cI)/(1 + c), with the c (at most {root.ridge.max():.3g}) that lifts its smallest eigenvalue to "
+                f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate.",
+                "correlation_repaired",
+                advice="" if isinstance(estimator, LocalOdds) else _NO_REPAIR,
+            )
         )
     if root.failure == CROSSING:
         notes.append(_CROSSED)
@@ -181,8 +197,11 @@ def _root(
     if root.failure is not None:
         notes.append(
             Doubt(
-                f"The fit did not converge: after {counted(root.iterations, 'iteration')} {root.failure}. "
-                "Do not report it. Raise maxiter, or use correlation='independent', which needs no correlation."
+                f"The fit did not converge: after {counted(root.iterations, 'iteration')} {root.failure}.",
+                "not_converged",
+                advice="Do not report it. Raise ``maxiter``, or use ``correlation='independent'``, which needs no "
+                "correlation.",
+                severity="error",
             )
         )
     return root, repair
@@ -192,6 +211,6 @@ def _pearson(panel: Panel, x: Array) -> float:
     """Pearson's chi-square over its degrees of freedom. A row's Σ (y − π)²/π is (1 − π)/π of its own category."""
     df = panel.row_weights.sum() * panel.cuts - panel.width
     if df <= 0:
-        raise InputError("There are too few rows to estimate the dispersion. Use dispersion=1.")
+        raise InputError("There are too few rows to estimate the dispersion. Use ``dispersion=1``.")
     own = panel.link.cells(np.clip(panel.bounds(x), -700, 700))[np.arange(len(panel.codes)), panel.codes]
     return float((panel.row_weights * panel.scale) @ (1 / own - 1) / df)

@@ -10,6 +10,7 @@ from mle_reference.families.gee.correlation import Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.families.gee.structures import ALIKE, LOCAL_ODDS, MAX_ORDER
+from mle_reference.results.noted import noted
 from mle_reference.results.ratings import RatingFit
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
@@ -54,6 +55,7 @@ class GeeFit(RatingFit):
         counts = self.classification().to_numpy()
         return float(np.trace(counts) / counts.sum())
 
+    @noted
     @quiet
     def standard_errors(self) -> pd.DataFrame:
         """Set the robust standard errors beside the model-based ones.
@@ -67,6 +69,7 @@ class GeeFit(RatingFit):
         table.loc[self.estimate.marked("unbounded")] = np.nan
         return table.assign(ratio=table["robust"] / table["model"]).rename_axis("parameter")
 
+    @noted
     @quiet
     def working_correlation(self) -> pd.DataFrame:
         """Show the working correlation before any repair, with the mean block on its diagonal.
@@ -85,6 +88,7 @@ class GeeFit(RatingFit):
         index = pd.MultiIndex.from_product([times, spec.response.levels[:-1]], names=[times.name, spec.response.name])
         return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
 
+    @noted
     @quiet
     def local_odds_ratios(self) -> pd.DataFrame:
         """Show the fitted odds ratios of neighbouring categories in two rows of a cluster.
@@ -115,6 +119,7 @@ class GeeFit(RatingFit):
         index = pd.MultiIndex.from_product([times, spec.response.cuts], names=[times.name, spec.response.name])
         return pd.DataFrame(np.exp(np.kron(strength, np.outer(steps, steps))), index, index)
 
+    @noted
     @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test a common effect against one for each threshold, by robust Wald tests.
@@ -145,6 +150,7 @@ class GeeFit(RatingFit):
         warn_of(notes)
         return table
 
+    @noted
     @quiet
     def classification(self) -> pd.DataFrame:
         """Count the rows by their observed and their most probable category.

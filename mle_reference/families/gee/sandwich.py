@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, counted
+from mle_reference.errors import Doubt, Note, counted
 from mle_reference.families.gee.arrays import GeeArrays
 from mle_reference.families.gee.equations import Equations
 from mle_reference.numerics.sandwich import Units
@@ -46,7 +46,7 @@ def inverse_root(information: Array, span: Array) -> Array:
     return span @ vectors[:, kept] / np.sqrt(values[kept])
 
 
-def structure_notes(structure: str, clusters: float) -> list[str]:
+def structure_notes(structure: str, clusters: float) -> list[Note]:
     """A warning where the clusters are too few for intervals to hold under an estimated working correlation."""
     if clusters >= (fewest := _FEWEST_CLUSTERS.get(structure, 0)):
         return []
