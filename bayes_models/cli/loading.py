@@ -11,9 +11,10 @@ import pandas as pd
 import mle_reference as mle
 from bayes_models.cli import options as o
 from mle_reference.contract.model import Model
-from mle_reference.errors import listing
+from mle_reference.errors import Doubt, Note, listing, muted, warn_of
 from mle_reference.families import model_class
 from mle_reference.results.fit import Fit
+from mle_reference.tables.file_notes import STORED_WEIGHT
 
 _MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
 
@@ -31,6 +32,7 @@ class Job:
         naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
         self.table = _read(given, [*self._formulas, *(given.get("null") or ()), *_texts(naming)])
         self.model = self.build(self._formulas, self.table)
+        warn_of(Doubt(**note.arguments()) for note in self.model.notes if note.code == STORED_WEIGHT)
 
     def build(self, formulas: Sequence[str], table: pd.DataFrame) -> Model:
         return self._class(formulas[0] if len(formulas) == 1 else list(formulas), table, **self._keywords)
@@ -57,16 +59,18 @@ def _read(given: Mapping[str, Any], texts: list[str]) -> pd.DataFrame:
         return re.search(rf"(?<!\w){re.escape(name.casefold())}(?!\w)", everything) is not None
 
     source = sys.stdin.buffer if given["file"] == "-" else given["file"]
-    table = mle.read_table(source, columns=wanted, row_numbers=True, **o.keywords(o.READING, given))
-    notes = list(table.attrs["notes"])
+    with muted(STORED_WEIGHT):  # the model says it, unless it is given the weight
+        table = mle.read_table(source, columns=wanted, row_numbers=True, **o.keywords(o.READING, given))
     mentioned = {*texts, *(quoted or plain for text in texts for quoted, plain in _MENTION.findall(text))}
     renamed = {}
     for word in sorted(mentioned - set(names)):
         alike = [name for name in table.columns if name.casefold() == word.casefold()]
         if len(alike) == 1 and alike[0] not in mentioned and alike[0] not in renamed:
             renamed[alike[0]] = word
+    notes = [note.renamed(renamed) for note in table.attrs["notes"]]
     if renamed:
-        notes.append(f"Matched the file's {listing(renamed)} to {listing(renamed.values())}, ignoring letter case.")
+        matched = f"Matched the file's {listing(renamed)} to {listing(renamed.values())}, ignoring letter case."
+        notes.append(Note(matched, "matched_names"))
     # The other columns stand by, empty, so that a misspelt name is offered the right one.
     unread = [name for name in names if name not in table.columns]
     blank = pd.DataFrame(np.broadcast_to(np.nan, (len(table), len(unread))), table.index, unread, copy=False)

@@ -13,13 +13,14 @@ from mle_reference.arrays import Array, Seed
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.errors import Doubt, InputError, Note, choose, listing, repeated, unknown
+from mle_reference.errors import Doubt, InputError, Note, choose, listing, unknown
 from mle_reference.formulas.design import Design
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import Selection, groups_of, label, numbers, select_rows, take
 from mle_reference.tables.expand import write_out
 from mle_reference.tables.factors import Ordered
+from mle_reference.tables.file_notes import carried
 from mle_reference.tables.frequencies import WEIGHT_TYPES, effective_scale, survey_notes
 from mle_reference.tables.survey import Survey
 
@@ -163,11 +164,9 @@ class Spec(ABC):
         self.group_columns = self.unit_columns = tuple(groups)
         kept = self.selection.kept
         self.data = self.source.copy(deep=False) if kept.all() else self.source[kept]
-        self.source.attrs = {
-            "notes": tuple(table.attrs.get("notes", ()))
-        }  # only now, as pandas copies them at each step
-        # What the reader doubted it has warned of already, so here it is a plain note.
-        self.notes = (*repeated(self.source.attrs["notes"]), *self.selection.notes)
+        read = carried(table.attrs.get("notes", ()), used, weighting)
+        self.source.attrs = {"notes": read}  # only now, as pandas copies them at each step
+        self.notes = (*read, *self.selection.notes)
         self._read_weights((weights, group_weights), weight_type)
 
     def _read_weights(self, columns: tuple[str | None, str | None], weight_type: str) -> None:

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import InputError
+from mle_reference.reading.case import merged_slips
 from mle_reference.reading.dates import read_dates
 from mle_reference.reading.grid import Grid, tidy
 from mle_reference.reading.layout import find_table
 from mle_reference.reading.numbering import is_numbering
 from mle_reference.reading.numerals import ALWAYS_MISSING, MARKERS, Readings, plain_numbers, read_numerals
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import Request, override
 from mle_reference.tables.columns import label
-
-_MOST_LABELS = 200  # a column with more holds identifiers or free text, in which letter case may matter
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
         if (hidden := request.declared(typed)).any():  # as a number, −9 is also -9,00
             table[name], declared[name] = typed.mask(hidden), declared.get(name, 0) + int(hidden.sum())
     request.note_missing("a marker such as NA", marked)
-    request.note_missing("a code in missing=", declared)
+    request.note_missing("a code in ``missing=``", declared)
     return pd.DataFrame({name: table[name] for name in chosen}, body.index)
 
 
@@ -126,59 +125,56 @@ def _decimal_mark(column: _Column, proved: set[str], sep: str | None, request: R
         if not proved and (written == {"."} or sep == ";"):
             whole = column.readings.readable & ~ambiguous
             if (sep == ";" and written == {"."}) or (sep != "," and whole.any()):
-                request.notes.append(Doubt(f"The column {doubt}. It was read as decimal; decimal= overrides that."))
+                note = f"The column {doubt}. It was read as decimal."
+                request.note("ambiguous_mark", note, override("decimal"), column=column.name, doubt=True)
             return written.pop()
-    raise InputError(f"the column {doubt}. Say which is the decimal mark with decimal='.' or decimal=','")
+    raise InputError(f"the column {doubt}. Say which is the decimal mark with ``decimal='.'`` or ``decimal=','``")
 
 
 def _note_spellings(columns: Mapping[str, _Column], marks: Mapping[str, str], request: Request) -> None:
-    def having(mark: str, pattern: str) -> list[str]:
-        chosen = {name: column for name, column in columns.items() if marks[name] == mark}
-        return [name for name, c in chosen.items() if c.values[c.readings.readable].str.contains(pattern).any()]
-
-    if not request.decimal and (names := having(",", ",")):
-        request.notes.append(f"Read decimal commas in {listing(names)}; decimal= overrides that.")
-    grouped = [name for name in having(",", "[0-9][. '’][0-9]") if _typed_groups(columns[name])]
-    if names := [*having(".", "[0-9][, '’][0-9]"), *grouped]:
-        request.notes.append(f"Read marks between thousands in {listing(names)}.")
-
-
-def _typed_groups(column: _Column) -> bool:
-    """Whether thousands are marked in text, as against the point of a number that a workbook stores."""
-    differs = column.readings.point != column.readings.comma
-    return bool(column.values[differs & column.readings.readable].str.contains("[0-9][. '’][0-9]").any())
+    commas, grouped = [], []
+    for name, column in columns.items():
+        readings, mark = column.readings, marks[name]
+        if mark == "," and not request.decimal and column.values[readings.readable].str.contains(",").any():
+            commas.append(name)
+        # The point of a number that a workbook stores has one reading, and parts no thousands.
+        typed = column.values[readings.readable & ((mark == ".") | (readings.point != readings.comma))]
+        if typed.str.contains(f"[0-9][{'.,'.replace(mark, '')} '’][0-9]").any():
+            grouped.append(name)
+    request.note_each("decimal_commas", "Read decimal commas in {}.", commas, override("decimal"))
+    request.note_each("thousands", "Read marks between thousands in {}.", grouped)
 
 
 def _numbers(column: _Column, mark: str, request: Request) -> pd.Series:
     readings, name, values = column.readings, column.name, column.values
+    say = partial(request.note, column=name)
     first, second = (readings.point, readings.comma)[:: 1 if mark == "." else -1]
     numbers = np.where(np.isnan(first), second, first)
     if (other := np.isnan(first) & readings.readable).any():
         if request.decimal:
-            raise InputError(f"the column {name} has {column.example(other)}, which decimal={mark!r} cannot read")
-        request.notes.append(Doubt(f"The column {name} mixes decimal points and commas: {column.example(other)}."))
+            raise InputError(f"the column {name} has {column.example(other)}, which ``decimal={mark!r}`` cannot read")
+        say("mixed_marks", f"The column {name} mixes decimal points and commas: {column.example(other)}.", doubt=True)
     if readings.unit:
-        request.notes.append(f"Read the numbers in {name} as they stand, without their {readings.unit} sign.")
+        say("unit", f"Read the numbers in {name} as they stand, without their {readings.unit} sign.")
     if readings.bookkeeping.any():
-        request.notes.append(
-            Doubt(f"Read {column.example(readings.bookkeeping)} of {name} as negative; text= keeps it as it is.")
-        )
+        note = f"Read {column.example(readings.bookkeeping)} of {name} as negative."
+        say("negative", note, override("text"), doubt=True)
     if column.words.any():
-        note = (
-            f"The column {name} holds numbers but also {column.example(column.words)}, so it stays text. "
-            "Correct that, or declare it with missing=."
-        )
+        note = f"The column {name} holds numbers but also {column.example(column.words)}, so it stays text."
         rare = column.counts[column.words].sum() <= max(1, len(column.rows) / 10)
-        request.notes.append(Doubt(note) if rare else note)
+        say("word_among_numbers", note, "Correct that, or declare it with ``missing=``.", doubt=rare)
         # Spelt plainly, the numbers are still seen as numbers by a model, which then refuses the words.
         plain = values.mask(readings.readable & (readings.point != readings.comma), pd.Series(numbers).map(label))
         return column.spread(plain.mask((values == "") | column.markers))
-    digits = values.str.fullmatch("[-+]?[0-9]+").to_numpy()
+    digits = values.str.fullmatch("[-+]?[0-9]+(?:[eE][0-9]+)?").to_numpy()
     if (digits == readings.readable).all() and digits.any():
-        padded = values.str.match("0[0-9]").any() and len(np.unique(numbers[digits])) < values[digits].nunique()
-        huge = np.abs(numbers[digits]).max() >= 2**53
-        if padded or huge:
-            request.notes.append(f"Kept {name} as text, since different codes in it could become one number.")
+        # Ids such as 007 and 7, or 1E2 and 10E1, are one number; and a float keeps only 15 digits.
+        clash = len(np.unique(numbers[digits])) < values[digits].nunique()
+        padded = values.str.match("0[0-9]").any()
+        huge, powers = np.abs(numbers[digits]).max() >= 2**53, values[digits].str.contains("[eE]").any()
+        if (powers and not request.decimal and (clash or huge)) or (not powers and (huge or (clash and padded))):
+            note = f"Kept {name} as text, since different codes in it could become one number."
+            say("kept_as_text", note, "If they are numbers, give ``decimal='.'``." if powers else "", doubt=powers)
             return column.spread(values.where(digits))
     return column.spread(_narrowed(numbers))
 
@@ -198,21 +194,6 @@ def _labels(column: _Column, request: Request) -> pd.Series:
     if (dates := read_dates(real, column.name, request)) is not None:
         return column.spread(dates)
     if (doubtful := column.markers & values.notna().to_numpy()).any():
-        request.notes.append(
-            f"Kept {column.example(doubtful)} of {column.name} as a label. If it is no answer, give missing=."
-        )
-    spellings = pd.DataFrame({"text": values, "key": folded, "count": column.counts}).dropna()
-    if not request.merge_case or spellings["key"].nunique() == spellings["text"].nunique():
-        return column.spread(values)
-    spellings = spellings.groupby(["key", "text"], as_index=False)["count"].sum()
-    usual = spellings.sort_values("count", ascending=False, kind="stable").drop_duplicates("key")
-    alike = listing(spellings["text"][spellings["key"].duplicated(keep=False)], quote=True)
-    # Labels that would all become one, such as the genotypes AA, Aa and aa, differ in case on purpose.
-    if not 1 < len(usual) <= _MOST_LABELS:
-        request.notes.append(Doubt(f"The labels {alike} of {column.name} differ only in case, and are kept apart."))
-        return column.spread(values)
-    request.notes.append(
-        f"Merged labels of {column.name} that differ only in case, width or a final full stop ({alike}); "
-        "merge_case=False keeps them apart."
-    )
-    return column.spread(folded.map(usual.set_index("key")["text"]).astype("str"))
+        note = f"Kept {column.example(doubtful)} of {column.name} as a label."
+        request.note("marker_kept", note, "If it is no answer, give ``missing=``.", column=column.name)
+    return column.spread(merged_slips(values.rename(column.name), folded, column.counts, request))

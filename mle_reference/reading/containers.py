@@ -1,6 +1,7 @@
 """From a path to the bytes of one table: files, compression and archives."""
 
 import bz2
+import difflib
 import gzip
 import io
 import lzma
@@ -11,9 +12,9 @@ import zlib
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from mle_reference.errors import InputError, listing, unknown
+from mle_reference.errors import InputError, listing
 from mle_reference.files import PathLike
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import Request, override
 
 _PACKED = {rb"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
 _MOST_BYTES = 2_000_000_000
@@ -35,22 +36,18 @@ def contents(path: PathLike) -> bytes:
     except FileNotFoundError:
         if "://" in os.fspath(path):
             raise InputError("it is an address, not a file. Download it first") from None
-        beside = sorted(other.name for other in file.parent.glob("*.*")) if file.parent.is_dir() else []
-        hint = str(unknown("file", file.name, beside)).partition(" Did you mean")[2].partition(" The choices")[0]
-        raise InputError(f"there is no such file{hint and f' (did you mean{hint})'}") from None
+        near = difflib.get_close_matches(file.name, [other.name for other in file.parent.glob("*.*")], 1)
+        raise InputError("there is no such file" + "".join(f" (did you mean {name!r}?)" for name in near)) from None
     except OSError as error:
         raise InputError(str(error.strerror or error).lower()) from None
 
 
 def limited(stream: Any, size: int = 0) -> bytes:
     """All of a stream, unless that is too much to hold."""
-    pieces: list[bytes] = []
-    total = 0
-    while max(size, total) <= _MOST_BYTES:
-        if not (piece := stream.read(1 << 24)):
-            return b"".join(pieces)
-        pieces.append(piece)
-        total += len(piece)
+    raw = io.BytesIO()
+    while max(size, raw.tell()) <= _MOST_BYTES:
+        if not raw.write(stream.read(1 << 24)):
+            return raw.getvalue()
     raise InputError("it holds over 2 GB. Read the columns that you need with pandas or polars, and pass that table")
 
 
@@ -94,14 +91,9 @@ def _member(archive: zipfile.ZipFile, request: Request) -> zipfile.ZipInfo:
     }
     if len(files) == 1:
         return next(iter(files.values()))
-    tables: list[str] = []
-    for endings in _TABLES:
-        tables = tables or [
-            name
-            for name in files
-            if re.fullmatch(endings, PurePosixPath(name).suffix[1:].lower())
-            and not _ABOUT.search(PurePosixPath(name).name)
-        ]
+    endings = {name: PurePosixPath(name).suffix[1:] for name in files if not _ABOUT.search(PurePosixPath(name).name)}
+    likely, possible = ([name for name in endings if re.fullmatch(kind, endings[name].lower())] for kind in _TABLES)
+    tables = likely or possible
     asked = [name for name in files if request.sheet in (name, PurePosixPath(name).name)]
     if len(asked) == 1 or (request.sheet is not None and len(tables) > 1):
         name, request.sheet = asked[0] if len(asked) == 1 else request.chosen(tables, "table"), None
@@ -109,7 +101,7 @@ def _member(archive: zipfile.ZipFile, request: Request) -> zipfile.ZipInfo:
     if not tables:
         raise InputError(f"the archive holds no table{', only ' * bool(files)}{listing(files, quote=True)}")
     if len(tables) > 1:
-        raise InputError(f"the archive holds several tables, {listing(tables, quote=True)}. Choose one with sheet=")
-    others = listing((name for name in files if name != tables[0]), quote=True)
-    request.notes.append(f"Read {tables[0]!r} from the archive, which also has {others}; sheet= chooses.")
+        raise InputError(f"the archive holds several tables, {listing(tables, quote=True)}. Choose one with ``sheet=``")
+    aside = f", beside {listing((name for name in files if name != tables[0]), quote=True)}"
+    request.note("archive_member", f"Read {tables[0]!r} from the archive{aside}.", override("sheet"), aside=aside)
     return files[tables[0]]

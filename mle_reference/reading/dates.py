@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from mle_reference.errors import Doubt
 from mle_reference.reading.grid import rows_named
 from mle_reference.reading.request import Request
 
@@ -13,17 +12,18 @@ _NAMED_MONTH = rf"(?:\d\d?[- ]?[A-Za-z]{{3,9}}[- ]?|[A-Za-z]{{3,9}} \d\d?, )\d{{
 _YEAR_LAST = rf"(?:\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?/\d\d){_CLOCK}"
 
 
-def dates_from_counts(counts: pd.Series, origin: str, seconds: float, request: Request) -> pd.Series:
-    """Dates from counts of so many seconds since an origin. One outside the years 1 to 9999 is missing."""
+def times_from_counts(counts: pd.Series, origin: str | None, seconds: float, request: Request) -> pd.Series:
+    """Dates from counts of so many seconds since an origin, or durations. A date outside the calendar is missing."""
+    if origin is None:
+        return pd.to_timedelta(counts.astype(float) * seconds, unit="s", errors="coerce")
     start = np.datetime64(origin, "s")
     first, last = (np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[s]") - start).astype(float)
     elapsed = counts.astype(float) * seconds
     inside = elapsed.between(first, last)
     if (wild := counts.notna() & ~inside).any():
         rows = rows_named(pd.Index(np.flatnonzero(wild) + 1))
-        request.notes.append(
-            Doubt(f"The date in {rows} of {counts.name} is outside the years 1 to 9999, so it is missing.")
-        )
+        note = f"The date in {rows} of {counts.name} is outside the years 1 to 9999, so it is missing."
+        request.note("date_out_of_range", note, column=counts.name, doubt=True)
     steps = np.round(elapsed.where(inside, 0).to_numpy() * 1e3).astype("timedelta64[ms]")
     return pd.Series((start + steps).astype("datetime64[us]"), counts.index, name=counts.name).where(inside)
 
@@ -39,18 +39,17 @@ def read_dates(values: pd.Series, name: str, request: Request) -> pd.Series | No
     parts = present.str.extract(r"(\d+)\D(\d+)").astype(int)
     possible = [first for first in (True, False) if parts[int(first)].max() <= 12 and request.dayfirst in (None, first)]
     if len(possible) == 2 and (parts[0] != parts[1]).any():
-        request.notes.append(
-            Doubt(
-                f"The dates in {name}, such as {present[parts[0] != parts[1]].iloc[0]!r}, could have the day or the "
-                "month first, so they stay text. Say which with dayfirst=."
-            )
-        )
+        example = present[parts[0] != parts[1]].iloc[0]
+        note = f"The dates in {name}, such as {example!r}, could have the day or the month first, so they stay text."
+        request.note("ambiguous_dates", note, "Say which with ``dayfirst=``.", column=name, doubt=True)
         return None
     if possible:
         dates = pd.to_datetime(values, format="mixed", dayfirst=possible[0], errors="coerce")
         if dates.count() == len(present):
             if request.dayfirst is None:
-                request.notes.append(f"Read the dates in {name} with the {'day' if possible[0] else 'month'} first.")
+                note = f"Read the dates in {name} with the {'day' if possible[0] else 'month'} first."
+                request.note("date_order", note, column=name)
             return dates
-    request.notes.append(Doubt(f"The dates in {name} do not all follow one order of day and month, so they stay text."))
+    note = f"The dates in {name} do not all follow one order of day and month, so they stay text."
+    request.note("ambiguous_dates", note, column=name, doubt=True)
     return None

@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from mle_reference.errors import InputError
-from mle_reference.reading.decoding import decode
 from mle_reference.reading.grid import Grid
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import ENCODING, Request, override
 
 # In order of preference: a comma is also a decimal mark, so it loses a tie.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "vertical bars", ",": "commas", " ": "spaces"}
@@ -24,7 +23,7 @@ _SAMPLE = 300  # rows
 
 def read_delimited(raw: bytes, request: Request) -> Grid:
     """Every cell as text, by the number of the line on which its row starts."""
-    text = decode(raw, request)
+    text = _text(raw, request)
     if re.match(r"\s*<(\?xml|!doctype|html|table)|\s*(\[\s*)?\{\s*\"", text[:200], re.IGNORECASE):
         raise InputError("it holds HTML, XML or JSON, not a table of delimited text. Save it as CSV or .xlsx")
     if text.startswith("```"):
@@ -33,10 +32,29 @@ def read_delimited(raw: bytes, request: Request) -> Grid:
     text = text[hint.end() :] if hint else text
     sep = request.sep or (hint[1] if hint else _separator(text))
     if sep != "," and not request.sep:
-        request.notes.append(f"Read the fields as separated by {_SEPARATORS.get(sep, repr(sep))}.")
+        request.note("separator", f"Read the fields as separated by {_SEPARATORS.get(sep, repr(sep))}.")
     if sep == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     return _regular(text, sep) or _irregular(text, sep)
+
+
+def _text(raw: bytes, request: Request) -> str:
+    """With every line ending in a line feed, and without the padding of fixed-width exports."""
+    import ftfy
+
+    try:
+        text, name = (raw.decode(request.encoding), "utf-8") if request.encoding else ftfy.guess_bytes(raw)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(f"its text cannot be decoded ({error}). {ENCODING}") from None
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4096])) > len(text[:4096]) / 50:
+        raise InputError("it is neither text nor a format that can be read. Save it as CSV, or give ``format=``")
+    if not name.startswith("utf-8"):
+        name = name.removeprefix("sloppy-").upper()
+        if name != "UTF-16" and ftfy.badness.is_bad(text):  # one label, spelt in two ways, would be two levels
+            raise InputError(f"as {name} its text is garbled, so it has another encoding or mixes two. {ENCODING}")
+        request.note("encoding", f"Read the file as {name}.", override("encoding"))
+    text = text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _records(text: str, sep: str) -> Iterator[tuple[int, list[str]]]:

@@ -4,15 +4,16 @@ A summary is known by its numbers, which are statistics of the other rows. A loo
 evidence, and its size alone adds nothing.
 """
 
+import functools
 import re
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, listing
+from mle_reference.errors import listing
 from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, rows_named, typed_columns
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import Request, override
 from mle_reference.reading.statistics import Match, Numbers, Statistics, read_numbers, sum_evidence
 
 _SURE, _SUSPECT = 3.0, 2.3  # digits of evidence to skip a row, and to warn of it
@@ -32,13 +33,8 @@ class _Look:
         self.used = (sample != "").any(axis=0)
         self.complete = (sample != "").mean(axis=0) > 0.95
         self.repeating = self.used & ~self.typed & np.array([len(set(c)) <= 0.5 * len(c) for c in sample.T])
-        self._rows: dict[int, Array] = {}
-        self._uses: dict[int, list[Array]] = {}
-
-    def row(self, i: int) -> Array:
-        if i not in self._rows:
-            self._rows[i] = self.body.iloc[i].to_numpy()
-        return self._rows[i]
+        self.row = functools.cache(lambda i: body.iloc[i].to_numpy())
+        self._uses = functools.cache(lambda j, cell: np.asarray(body.iloc[:, j].array == cell))
 
     def gap(self, i: int) -> int:
         """The empty lines above a row, unless the data are spaced too."""
@@ -47,10 +43,7 @@ class _Look:
 
     def known(self, i: int, data: slice) -> list[bool]:
         """For each of a row's words, whether the data use it."""
-        if i not in self._uses:
-            words = [(j, cell) for j, cell in enumerate(self.row(i)) if is_word(cell)]
-            self._uses[i] = [np.asarray(self.body.iloc[:, j].array == cell) for j, cell in words]
-        return [bool(uses[data].any()) for uses in self._uses[i]]
+        return [bool(self._uses(j, cell)[data].any()) for j, cell in enumerate(self.row(i)) if is_word(cell)]
 
     def oddness(self, i: int, data: slice) -> float:
         """Digits of evidence from a row's look."""
@@ -83,9 +76,7 @@ class _Look:
         row = self.row(i)
         filled = np.flatnonzero(row != "")
         first = filled[0]
-        if self.gap(i) or not self.used[first] or row[first].endswith(":"):
-            return True
-        if self.typed[first]:
+        if self.gap(i) or not self.used[first] or row[first].endswith(":") or self.typed[first]:
             return True
         return len(filled) <= 2 and any(len(row[j]) > self.body.iloc[:i, j].str.len().max() for j in filled)
 
@@ -109,24 +100,20 @@ def without_summaries(body: pd.DataFrame, mark: str, request: Request) -> pd.Dat
         cut = _above_statistics(look, numbers, skipped, end, request)
         skipped[inside] = True
         skipped[_above_notes(look, cut) if cut < end else end :] = True
+    kept = ~skipped
     if request.first_row is None and _totals_first(look, numbers, int(np.flatnonzero(~skipped)[-1]) + 1):
-        request.notes.append(
-            Doubt(f"Skipped {_described(look, [0])} as the totals of the rows below; first_row= overrides that.")
-        )
-        body, kept = body.iloc[1:], ~skipped[1:]
-    else:
-        kept = ~skipped
+        _note(look, [0], "skipped_rows", "Skipped {} as the totals of the rows below.", override("first_row"), request)
+        kept[0] = False
     if skipped.any():
-        described = _described(look, np.flatnonzero(skipped).tolist())
-        request.notes.append(
-            Doubt(f"Skipped {described} as totals, statistics or footnotes; last_row= overrides that.")
-        )
+        note = "Skipped {} as totals, statistics or footnotes."
+        _note(look, np.flatnonzero(skipped).tolist(), "skipped_rows", note, override("last_row"), request)
     return body if kept.all() else body[kept]
 
 
-def _described(look: _Look, places: list[int]) -> str:
+def _note(look: _Look, places: list[int], code: str, finding: str, advice: str, request: Request) -> None:
     firsts = [next(filter(is_word, look.row(i)), next(filter(None, look.row(i))))[:40] for i in places[:EDGE]]
-    return f"{rows_named(look.body.index[places])} ({listing(firsts, 3, quote=True)})"
+    aside = f" ({listing(firsts, 3, quote=True)})"
+    request.note(code, finding.format(rows_named(look.body.index[places]) + aside), advice, doubt=True, aside=aside)
 
 
 def _above_notes(look: _Look, end: int) -> int:
@@ -134,9 +121,7 @@ def _above_notes(look: _Look, end: int) -> int:
     start = end
     while start > max(2, end - EDGE) and look.could_be_note(start - 1):
         start -= 1
-    if not any(look.is_note(i) for i in range(start, end)):
-        return end
-    return start
+    return start if any(look.is_note(i) for i in range(start, end)) else end
 
 
 def _above_statistics(look: _Look, numbers: Numbers, skipped: Array, end: int, request: Request) -> int:
@@ -152,12 +137,9 @@ def _above_statistics(look: _Look, numbers: Numbers, skipped: Array, end: int, r
         if evidence >= _SUSPECT and (sure, evidence) > (best_is_sure, best_evidence - 1e-6 * (best == end)):
             best, best_evidence, best_is_sure = start, evidence, sure
     if best < end and not best_is_sure:
-        request.notes.append(
-            Doubt(
-                f"Kept {_described(look, list(range(best, end)))} as data, but it may be a total or other summary of "
-                f"the rows above. If so, give last_row={look.body.index[best - 1]}."
-            )
-        )
+        note = "Kept {} as data, but it may be a total or other summary of the rows above."
+        advice = f"If so, give ``last_row={look.body.index[best - 1]}``."
+        _note(look, list(range(best, end)), "possible_total", note, advice, request)
         return end
     return best
 

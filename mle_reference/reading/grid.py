@@ -29,11 +29,7 @@ class Grid:
 
 def tidy(text: str) -> str:
     """Text without the differences that nobody can see: stray spaces, invisible marks, decomposed accents."""
-    return " ".join((text if text.isascii() and "\x1b" not in text else _visible(text)).split())
-
-
-def _visible(text: str) -> str:
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def is_value(cell: str) -> bool:

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import InputError, listing
 from mle_reference.reading.grid import EDGE, SAMPLE, is_value, is_word, rows_named, tidy
 from mle_reference.reading.numerals import is_numeral
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import Request, override
 
-_NO_NAMES = "Give them with names=, or the row that has them with header="
+_NO_NAMES = "row {} holds numbers, so the columns seem to have no names. Give ``names=``, or their row as ``header=``"
 
 
 def find_header(cells: pd.DataFrame, typed: Array, request: Request) -> tuple[int, list[str]]:
@@ -19,36 +19,30 @@ def find_header(cells: pd.DataFrame, typed: Array, request: Request) -> tuple[in
     rows = cells.iloc[:SAMPLE].to_numpy()
     top = rows[: min(EDGE, cells.index.searchsorted(request.first_row) if request.first_row else EDGE)]
     if not len(top):
-        raise InputError("no row above first_row could be its header. Give the columns' names with names=")
+        raise InputError("no row above ``first_row`` could be its header. Give the names with ``names=``")
     at = _best_row(top, typed)
     for upper in range(max(at - 2, 0), min(at + 1, len(top) - 1)):
         reaches = upper + 1 >= at or any(map(is_value, top[at]))
         if reaches and (titles := _two_rows(top[upper], top[upper + 1], rows[upper + 2 :], typed)):
-            request.notes.append(
-                f"Joined {rows_named(cells.index[upper : upper + 2])} into one header; header= overrides that."
-            )
+            joined = rows_named(cells.index[upper : upper + 2])
+            request.note("header", f"Joined {joined} into one header.", override("header"))
             return int(cells.index[upper + 1]), titles
     if _reads_as_data(top[at], typed):
         # The columns of numbers have no names, but the others may.
         if at and _names_the_rest(top[at - 1], typed):
             at -= 1
         elif not any(map(is_word, top[at])) or _has_known_label(top[at], rows[at + 1 :]):
-            raise InputError(f"row {cells.index[at]} holds numbers, so the columns seem to have no names. {_NO_NAMES}")
+            raise InputError(_NO_NAMES.format(cells.index[at]))
         else:
-            request.notes.append(
-                Doubt(f"Row {cells.index[at]} was taken as the header, but holds numbers. If it is data, give names=.")
-            )
+            note = f"Row {cells.index[at]} was taken as the header, but holds numbers."
+            request.note("numeric_header", note, "If it is data, give ``names=``.", doubt=True)
     # A row of data with a word among its numbers must not pass for the header of a file that has none.
     width = int((top != "").sum(axis=1).max())
     above = any(sum(map(is_numeral, row)) > max(1, width / 2) for row in top[:at])
     if above or (typed.any() and all(is_numeral(cell) for cell in top[at] if cell)):
-        raise InputError(
-            f"row {cells.index[0 if above else at]} holds numbers, so the columns seem to have no names. {_NO_NAMES}"
-        )
+        raise InputError(_NO_NAMES.format(cells.index[0 if above else at]))
     if at:
-        request.notes.append(
-            f"Took row {cells.index[at]} as the header and skipped what stands above it; header= overrides that."
-        )
+        request.note("header", f"Took row {cells.index[at]} as the header and skipped those above.", override("header"))
     return int(cells.index[at]), [tidy(cell) for cell in top[at]]
 
 
@@ -125,10 +119,9 @@ def without_captions(body: pd.DataFrame, typed: Array, request: Request) -> pd.D
     while count < min(3, len(sample) - 2) and _is_caption(sample[count], sample[count + 1 :], typed):
         count += 1
     if count:
-        shown = listing(filter(None, sample[0]), 3, quote=True)
-        request.notes.append(
-            Doubt(f"Skipped {rows_named(body.index[:count])} ({shown}) as units or labels; first_row= overrides that.")
-        )
+        aside = f" ({listing(filter(None, sample[0]), 3, quote=True)})"
+        note = f"Skipped {rows_named(body.index[:count])}{aside} as units or labels."
+        request.note("skipped_rows", note, override("first_row"), doubt=True, aside=aside)
     return body.iloc[count:]
 
 

@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 
-from mle_reference.errors import Doubt, InputError, listing
-from mle_reference.reading.dates import dates_from_counts
+from mle_reference.errors import InputError, listing
+from mle_reference.reading.dates import times_from_counts
 from mle_reference.reading.request import Request, as_list
-from mle_reference.tables.columns import label
+from mle_reference.tables.columns import from_arrow, label
 from mle_reference.tables.factors import stray_levels
 
 Labels = dict[str, dict[Any, str]]  # by column, the label of each code
@@ -25,75 +25,60 @@ def read_arrow(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     """Parquet or Feather. An index that pandas stored by name becomes a column."""
     try:
         stored = (pyarrow.parquet.read_table if kind == "parquet" else pyarrow.feather.read_table)(io.BytesIO(raw))
-        table = stored.to_pandas(date_as_object=False)  # Python's own dates end in the year 9999
+        table = from_arrow(stored, date_as_object=False)  # Python's own dates end in the year 9999
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"it is damaged, or is no {kind.title()} file ({error})") from None
-    table = table.reset_index(drop=not any(table.index.names)).rename(columns=str)
+    # An index that only repeats a column is left out.
+    index = table.index.to_frame(index=False) if any(table.index.names) else pd.DataFrame()
+    table = table.reset_index(drop=True)
+    index = index.loc[:, [name not in table or not column.equals(table[name]) for name, column in index.items()]]
+    table = pd.concat([index, table], axis=1)
+    table.columns = pd.Index(request.distinct([str(name) for name in table.columns], range(table.shape[1])))
     table = table[request.select(list(table.columns))]
     table.attrs = {}
     for name in table.columns:
         if table[name].dtype.kind == "M" and not table[name].dropna().dt.year.between(1, 9999).all():
             seconds = table[name].dt.as_unit("s").array.asi8
             counts = pd.Series(seconds, table.index, name=name).where(table[name].notna())
-            table[name] = dates_from_counts(counts, "1970-01-01", 1, request)
-    return _without_declared(table, {}, request)
+            table[name] = times_from_counts(counts, "1970-01-01", 1, request)
+    return finished(table, {}, {}, request)
 
 
 def finished(table: pd.DataFrame, labels: Labels, missing: Ranges, request: Request) -> pd.DataFrame:
-    """Apply the file's missing codes and labels. A column whose values all have labels becomes a Categorical."""
-    dotted = {}
-    in_file = {}
-    for name in table.columns:
-        if table[name].dtype.kind not in "iufmMb" and pd.api.types.infer_dtype(table[name]) == "string":
-            text = table[name].astype("str").str.strip()
-            dots = text == "."  # what Stata and SAS make of a missing number when they turn it into text
-            table[name], dotted[name] = text.mask((text == "") | dots), int(dots.sum())
-        elif table[name].dtype == object and pd.api.types.infer_dtype(table[name]) in ("integer", "floating", "empty"):
-            table[name] = table[name].astype(float)
-        ranges = missing.get(name, ())
-        hidden = _within(table[name], ranges)
-        table[name], in_file[name] = table[name].mask(hidden), int(hidden.sum())
+    """Apply the file's missing codes and ``missing=``, which may name a code or its label, and then the labels."""
+    in_file, declared = {}, {}
+    for name, column in table.items():
         # Stata's and SAS's own missing values, .a to .z, come as letters among the numeric codes.
-        numeric = table[name].dtype.kind in "iuf"
-        codes = pd.Series([code for code in labels.get(name, ()) if isinstance(code, str) != numeric], name=name)
-        labels[name] = {code: labels[name][code] for code in codes[~_within(codes, ranges)].tolist()}
-    request.note_missing("only a full stop", dotted)
-    request.note_missing("a code that the file declares missing", in_file)
-    table = _without_declared(table, labels, request)
-    wanted = list(table.columns) if request.labels is True else as_list(request.labels or None)
-    _apply_labels(table, {n: labels[n] for n in wanted if labels.get(n) and n not in request.text}, request)
-    return table
-
-
-def _within(column: pd.Series, ranges: Any) -> pd.Series:
-    hidden = pd.Series(False, column.index)
-    for span in ranges if len(column) else ():
-        hidden |= column.between(span["lo"], span["hi"])
-    return hidden
-
-
-def _without_declared(table: pd.DataFrame, labels: dict[str, Any], request: Request) -> pd.DataFrame:
-    """Apply ``missing=``, which may name a code or its label."""
-    counts = {}
-    for name in table.columns:
-        column, known = table[name], labels.get(name, {})
+        numeric, ranges = column.dtype.kind in "iuf", missing.get(name, ())
+        known = {code: text for code, text in labels.get(name, {}).items() if isinstance(code, str) != numeric}
         codes, words = pd.Series(list(known), name=name), pd.Series(list(known.values()), name=name)
-        gone = codes[request.declared(codes) | request.declared(words)].tolist()
+        gone = codes[request.declared(codes) | request.declared(words) | within(codes, ranges)].tolist()
         labels[name] = {code: text for code, text in known.items() if code not in gone}
-        hidden = request.declared(column) | column.isin(gone).to_numpy()
+        stated = within(column, ranges)
+        hidden = stated | request.declared(column) | (column.isin(gone) if gone else False)
         if hidden.any():
-            table[name] = column.mask(hidden)
+            huge = column.dtype.kind in "iu" and column.abs().max() >= 2**53  # floats would merge such ids
+            table[name] = (column.convert_dtypes() if huge else column).mask(hidden)
             if isinstance(column.dtype, pd.CategoricalDtype):
                 table[name] = table[name].cat.remove_categories(column[hidden].unique().tolist())
         if name in request.text:
-            table[name] = table[name].map(label, na_action="ignore").astype("str")
-        counts[name] = int(hidden.sum())
-    request.note_missing("a code in missing=", counts)
+            table[name] = table[name].astype(object).map(label, na_action="ignore").astype("str")
+        in_file[name], declared[name] = int(stated.sum()), int((hidden & ~stated).sum())
+    request.note_missing("a code that the file declares missing", in_file)
+    request.note_missing("a code in ``missing=``", declared)
+    wanted = list(table.columns) if request.labels is True else as_list(request.labels or None)
+    _apply_labels(table, {n: labels[n] for n in wanted if labels.get(n) and n not in request.text}, request)
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
+def within(column: pd.Series, ranges: Any) -> pd.Series:
+    """Where a column holds a code that its file declares missing."""
+    spans = (column.between(span["lo"], span["hi"]) for span in ranges if len(column))
+    return sum(spans, pd.Series(0, column.index)) > 0
+
+
 def _apply_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], request: Request) -> None:
-    applied, partial, stray = [], [], []
+    applied, partial = [], []
     for name, known in labels.items():
         counts = table[name].value_counts().sort_index()
         complete = all(code in known for code in counts.index)
@@ -111,15 +96,9 @@ def _apply_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], 
             table[name] = pd.Categorical.from_codes(pd.Index(codes).get_indexer(table[name]), words, ordered=numeric)
             applied.append(name)
             suspects = stray_levels(counts.index.tolist(), np.asarray(counts)) if numeric else []
-        stray += [f"{label(code)} ({known[code]!r}) in {name}" for code in suspects if code in known]
-    if applied:
-        request.notes.append(
-            f"Used the value labels of {listing(applied)}, in the order of their codes, so as covariates they are "
-            "factors; labels=False keeps the codes."
-        )
-    if partial:
-        request.notes.append(f"Kept the codes of {listing(partial)}, since only some of them have labels.")
-    if stray:
-        request.notes.append(
-            Doubt(f"The stray code {listing(stray)} is not declared missing. If it is no answer, give missing=.")
-        )
+        if stray := listing(f"{label(code)} ({known[code]!r})" for code in suspects if code in known):
+            note = f"The stray code {stray} in {name} is not declared missing."
+            request.note("stray_code", note, "If it is no answer, give ``missing=``.", column=name, doubt=True)
+    note = "Used the value labels of {}, in the order of their codes, so as covariates they are factors."
+    request.note_each("value_labels", note, applied, "``labels=False`` keeps the codes.")
+    request.note_each("partly_labelled", "Kept the codes of {}, since only some of them have labels.", partial)

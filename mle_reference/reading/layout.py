@@ -1,12 +1,10 @@
 """Find the table in a grid of cells: its header, and the rows around it that are not data."""
 
-from collections import Counter
-
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import InputError
 from mle_reference.reading.footers import without_summaries
 from mle_reference.reading.grid import EDGE, SAMPLE, Grid, is_value, rows_named, tidy, typed_columns
 from mle_reference.reading.headers import find_header, without_captions
@@ -56,7 +54,7 @@ def _without_repeats(body: pd.DataFrame, header: pd.Series, request: Request) ->
     repeats = alike.index[(alike == header).all(axis=1)]
     if not len(repeats) or len(header) < 2:
         return body
-    request.notes.append(f"Skipped the repeated header in {rows_named(repeats)}.")
+    request.note("repeated_header", f"Skipped the repeated header in {rows_named(repeats)}.")
     return body.drop(repeats)
 
 
@@ -68,7 +66,7 @@ def _check_widths(grid: Grid, body: pd.DataFrame, titles: list[str], header: int
     expected = len(as_list(request.names)) if header is None else max(named, int(grid.widths[header]))
     if grid.sep != "," and header and (widths == expected + 1).all() and body.iloc[:, 0].is_unique:
         if (body.iloc[:, expected] != "").any():
-            request.notes.append(Doubt("The header is one name short, so the first column was taken as row labels."))
+            request.note("short_header", "The header is one name short, so column 1 holds row labels.", doubt=True)
             return ["", *titles[:-1]]
         return titles
     long = (body.iloc[:, expected:] != "").any(axis=1)
@@ -77,14 +75,11 @@ def _check_widths(grid: Grid, body: pd.DataFrame, titles: list[str], header: int
         line = (long if long.any() else short).idxmax()
         raise InputError(
             f"line {line} has {widths[line]} fields where the header has {expected}. Quote values that contain the "
-            f"separator {grid.sep!r}, such as decimal commas, or give the right sep= or header="
+            f"separator {grid.sep!r}, such as decimal commas, or give the right ``sep=`` or ``header=``"
         )
     if short.any():
-        request.notes.append(
-            Doubt(
-                f"There are too few fields in {rows_named(body.index[short])}; the last columns were read as missing."
-            )
-        )
+        note = f"There are too few fields in {rows_named(body.index[short])}; the last columns were read as missing."
+        request.note("short_rows", note, doubt=True)
     return titles
 
 
@@ -95,12 +90,5 @@ def _names(body: pd.DataFrame, titles: list[str], request: Request) -> dict[str,
         names = [str(name) for name in as_list(request.names)]
         used = list(range(len(names))) if used[-1] < len(names) <= len(titles) and len(names) != len(used) else used
         if len(names) != len(used):
-            raise InputError(f"it has {len(used)} columns, but names= gives {len(names)}")
-    twice = [name for name, count in Counter(names).items() if count > 1]
-    if twice:
-        # Neither keeps the plain name, so that a formula cannot pick the wrong one unnoticed.
-        names = [f"{name}_{j + 1}" if name in twice else name for j, name in zip(used, names, strict=True)]
-        request.notes.append(f"Several columns are called {listing(twice, quote=True)}; each got its number added.")
-        if len(set(names)) < len(names):
-            raise InputError(f"several columns are called {listing(twice, quote=True)}. Give others with names=")
-    return {name: body.columns[j] for j, name in zip(used, names, strict=True)}
+            raise InputError(f"it has {len(used)} columns, but ``names=`` gives {len(names)}")
+    return {name: body.columns[j] for j, name in zip(used, request.distinct(names, used), strict=True)}

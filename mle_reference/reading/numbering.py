@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from mle_reference.errors import Doubt
 from mle_reference.reading.numerals import MARKERS
 from mle_reference.reading.request import Request
 
@@ -31,19 +30,17 @@ def is_numbering(text: pd.Series, request: Request) -> bool:
     clash = merged & (counting | second.isin([1, 10, 100]))
     if not clash.any():
         return False
+    name = text.name
     pair = " and ".join(sorted(spelt[number == number[clash].iloc[0]], key=len)[:2])
     if counting and {9, 11} <= seen:
-        request.notes.append(f"Kept {text.name} as text, since it numbers things: {pair} are different.")
+        request.note("kept_as_text", f"Kept {name} as text, since it numbers things: {pair} differ.", column=name)
         return True
     # Two spellings of a measurement are slips. Identifiers count from 1, and each has its own rows.
     likely = 0 not in set(second) and max(seen) <= 30 and (counting or counts.min() > 1)
     if likely and request.decimal is None:
-        mark = "." if "." in pair else ","
-        request.notes.append(
-            Doubt(f"Kept {text.name} as text, so that {pair} differ. If they are one number, give decimal={mark!r}.")
-        )
+        advice = f"If they are one number, give ``decimal={'.' if '.' in pair else ','!r}``."
+        request.note("kept_as_text", f"Kept {name} as text, so that {pair} differ.", advice, column=name, doubt=True)
         return True
-    request.notes.append(
-        Doubt(f"Read {pair} in {text.name} as one number. If they are different ids, give text=[{text.name!r}].")
-    )
+    advice = f"If they are different ids, give ``text=[{name!r}]``."
+    request.note("merged_numbers", f"Read {pair} in {name} as one number.", advice, column=name, doubt=True)
     return False

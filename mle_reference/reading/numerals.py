@@ -62,7 +62,7 @@ def plain_numbers(text: pd.Series) -> tuple[Array, bool] | None:
     def matches(pattern: str) -> Any:
         return pc.match_substring_regex(cells, pattern)
 
-    if not pc.all(matches(r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d\d?)?)?$")).as_py():
+    if not pc.all(matches(r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d\d?)?)?$")).as_py():
         return None
     points = pc.sum(pc.match_substring(cells, ".")).as_py()
     if points and points == pc.sum(matches(r"^-?[1-9]\d?\d?\.\d{3}$")).as_py():

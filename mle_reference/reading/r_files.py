@@ -1,87 +1,80 @@
-"""R's .rds and .RData files. The file is parsed into a tree, of which only vectors and their attributes are used."""
+"""R's .rds and .RData files. Of the parsed tree, only vectors and their attributes are used."""
 
-import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from rdata.parser import CharFlags, RObject
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, listing
-from mle_reference.reading.dates import dates_from_counts
-from mle_reference.reading.decoding import known_encoding
+from mle_reference.errors import InputError, listing
+from mle_reference.reading.dates import times_from_counts
 from mle_reference.reading.labelled import Labels, Ranges, finished
-from mle_reference.reading.request import Request
+from mle_reference.reading.r_parsing import parse
+from mle_reference.reading.request import ENCODING, Request
 
-if TYPE_CHECKING:
-    from rdata.parser import RObject
-
-_LATIN1, _UTF8 = 1 << 2, 1 << 3  # the marks on a string
 _ALONE = "In R, save the table alone: saveRDS(as.data.frame(table), 'table.rds')"
 
 
 def read_r(raw: bytes, request: Request) -> pd.DataFrame:
     """A data frame, tibble, data.table or matrix. Factors keep their levels, and ordered ones their order."""
-    import rdata
-
-    workspace = raw.startswith(b"RD")
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="rdata")  # of parts that no table has
-            parsed = rdata.parser.parse_data(raw, extension=".rda" if workspace else ".rds")
-    except (NotImplementedError, RecursionError, LookupError, ValueError, AssertionError, TypeError) as error:
-        if isinstance(error, KeyError | RecursionError) or "Type" in str(error):
-            raise InputError(f"it holds a kind of R object that cannot be read ({error}). {_ALONE}") from None
-        raise InputError(f"it is damaged or cut short, or is no R file ({error})") from None
-    reader = _Reader(known_encoding(request.encoding or parsed.extra.encoding or "utf-8"), request)
-    objects = dict(reader.pairs(parsed.object)) if workspace else {"": parsed.object}
+        encoding, found = parse(raw)
+    except (NotImplementedError, RecursionError):
+        raise InputError(f"it holds a kind of R object that cannot be read. {_ALONE}") from None
+    except (LookupError, ValueError, AssertionError, TypeError):
+        raise InputError("it is damaged or cut short, or is no R file") from None
+    reader = _Reader(request.encoding or encoding, request)
+    objects = {(reader.text(name) or "") if name else "": node for name, node in found}
     tables = dict(reader.tables(objects))
     if not tables:
-        held = f", only {listing(objects, quote=True)}" if workspace and objects else ""
+        held = f", only {listing(objects, quote=True)}" if any(objects) else ""
         raise InputError(f"it holds no data frame{held}. {_ALONE}")
     if request.sheet is None and len(tables) > 1:
-        raise InputError(f"it holds several data frames, {listing(tables, 12, quote=True)}. Choose one with sheet=")
+        raise InputError(f"it holds several data frames, {listing(tables, 12, quote=True)}. Choose one with ``sheet=``")
     name = next(iter(tables)) if request.sheet is None else request.chosen(list(tables), "data frame")
     if name and request.sheet is None:
-        request.notes.append(f"Read the data frame {name!r}.")
+        request.note("sheet", f"Read the data frame {name!r}.")
     return reader.table(tables[name])
 
 
+@dataclass
 class _Reader:
     """The tree's objects as Python's, in the encoding that the file was written in."""
 
-    def __init__(self, encoding: str, request: Request) -> None:
-        # R under the C locale says ASCII, and passes UTF-8 through unmarked.
-        self.encoding, self.request = "utf-8" if encoding == "ascii" else encoding, request
+    encoding: str
+    request: Request
 
-    def text(self, string: "RObject") -> str | None:
+    def text(self, string: RObject) -> str | None:
         if string.value is None:
             return None
-        encoding = "utf-8" if string.info.gp & _UTF8 else "cp1252" if string.info.gp & _LATIN1 else self.encoding
+        mark = string.info.gp
+        encoding = "utf-8" if mark & CharFlags.UTF8 else "cp1252" if mark & CharFlags.LATIN1 else self.encoding
         try:
             return string.value.decode(encoding)
-        except UnicodeDecodeError:
-            raise InputError(f"its text is not valid {encoding}. Give encoding=, such as 'cp1252'") from None
+        except (UnicodeDecodeError, LookupError):
+            raise InputError(f"its text is not valid {encoding}. {ENCODING}") from None
 
-    def pairs(self, node: "RObject | None") -> Iterator[tuple[str, "RObject"]]:
+    def pairs(self, node: RObject | None) -> Iterator[tuple[str, RObject]]:
         """The names and values of a linked list."""
         while node is not None and node.info.type.name == "LIST" and node.tag is not None:
             symbol = node.tag.referenced_object or node.tag
             yield self.text(symbol.value) or "", node.value[0]
             node = node.value[1]
 
-    def attribute(self, node: "RObject", name: str) -> list[Any]:
+    def attribute(self, node: RObject, name: str) -> list[Any]:
         """An attribute's elements. Those of a list stay objects of the tree."""
         found = dict(self.pairs(node.attributes)).get(name)
         return [] if found is None else self.elements(found)
 
-    def elements(self, node: "RObject") -> list[Any]:
+    def elements(self, node: RObject) -> list[Any]:
         if node.info.type.name == "STR":
             return [self.text(string) for string in node.value]
         return node.value.tolist() if isinstance(node.value, np.ndarray) else list(node.value or ())
 
-    def tables(self, objects: dict[str, "RObject"]) -> Iterator[tuple[str, "RObject"]]:
+    def tables(self, objects: dict[str, RObject]) -> Iterator[tuple[str, RObject]]:
         """Data frames, also those in a plain list. A matrix with named columns counts if there is none."""
         frames, matrices = {}, {}
         for name, node in objects.items():
@@ -96,7 +89,7 @@ class _Reader:
                 matrices[name] = node
         yield from (frames or matrices).items()
 
-    def table(self, node: "RObject") -> pd.DataFrame:
+    def table(self, node: RObject) -> pd.DataFrame:
         if node.info.type.name == "VEC":
             members = list(zip(self.attribute(node, "names"), node.value, strict=False))
             row_names = self.attribute(node, "row.names")
@@ -105,12 +98,7 @@ class _Reader:
         columns: list[tuple[str, RObject, slice]] = []
         for j, (name, member) in enumerate(members):
             columns += self.columns(name or ("" if member is node else f"column_{j + 1}"), member)
-        names = [name for name, _, _ in columns]
-        if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-            names = [f"{name}_{j + 1}" if name in twice else name for j, name in enumerate(names)]
-            self.request.notes.append(
-                f"Several columns are called {listing(twice, quote=True)}; each got its number added."
-            )
+        names = self.request.distinct([name for name, _, _ in columns], range(len(columns)))
         places = {name: (member, part) for name, (_, member, part) in zip(names, columns, strict=True)}
         # Row names that are numbers are only positions, perhaps in a table that this one was cut from.
         named_rows = any(isinstance(name, str) and not name.isdecimal() for name in row_names)
@@ -124,12 +112,14 @@ class _Reader:
             data[name] = self.vector(name, member).iloc[part].reset_index(drop=True)
             labels[name], ranges[name] = self.value_labels(member), self.missing_ranges(member)
         length = len(row_names) if not row_names or row_names[0] is not None else abs(row_names[1])
+        if uneven := [name for name, column in data.items() if len(column) != length and row_names]:
+            raise InputError(f"it is damaged: {listing(uneven)} should have {length:,} values, as the table has rows")
         return finished(pd.DataFrame(data, None if data else pd.RangeIndex(length)), labels, ranges, self.request)
 
-    def columns(self, name: str, node: "RObject") -> list[tuple[str, "RObject", slice]]:
+    def columns(self, name: str, node: RObject) -> list[tuple[str, RObject, slice]]:
         """A vector is one column, and a matrix, such as scale() makes, is one for each of its own."""
         if node.info.type.name not in ("LGL", "INT", "REAL", "STR"):
-            self.request.notes.append(f"Left out {name}, which holds lists or other objects, not plain values.")
+            self.request.note("left_out", f"Left out {name}, which holds other objects than plain values.", column=name)
             return []
         shape = self.attribute(node, "dim")
         if len(shape) < 2 or (np.prod(shape[1:]) == 1 and name):
@@ -141,14 +131,18 @@ class _Reader:
             for k, key in enumerate(keys)
         ]
 
-    def vector(self, name: str, node: "RObject") -> pd.Series:
+    def vector(self, name: str, node: RObject) -> pd.Series:
         if node.info.type.name == "STR":
             return pd.Series(self.elements(node), dtype="str")
         classes, absent = self.attribute(node, "class"), np.ma.getmaskarray(node.value)
         values: Array = np.ma.getdata(node.value)
         if "factor" in classes:
             levels = pd.Series(self.attribute(node, "levels"), dtype="str")
-            codes, found = pd.factorize(levels)  # a level may be NA
+            if levels.isna().any():  # addNA() made it a level, which R's models estimate
+                levels = levels.fillna(word := "<NA>" if (levels == "NA").any() else "NA")
+                note = f"In {name}, NA is a level, as it is in R, so its rows are kept."
+                self.request.note("na_level", note, f"``missing={word!r}`` makes them missing.", column=name)
+            codes, found = pd.factorize(levels)
             codes = np.append(codes, -1)[np.where(absent, 0, values).astype(int) - 1]
             return pd.Series(pd.Categorical.from_codes(codes, found, ordered="ordered" in classes))
         if node.info.type.name == "LGL":
@@ -164,21 +158,22 @@ class _Reader:
             # R's NA is a NaN that signals, which NumPy would warn of in every sum.
             numbers = pd.Series(np.where(absent | np.isnan(values), np.nan, values))
         if "Date" in classes:
-            return dates_from_counts(numbers.rename(name), "1970-01-01", 86_400, self.request)
+            return times_from_counts(numbers.rename(name), "1970-01-01", 86_400, self.request)
         if "POSIXct" in classes:
-            return self.local(dates_from_counts(numbers.rename(name), "1970-01-01", 1, self.request), node)
+            return self.local(times_from_counts(numbers.rename(name), "1970-01-01", 1, self.request), node)
         return numbers
 
-    def local(self, times: pd.Series, node: "RObject") -> pd.Series:
+    def local(self, times: pd.Series, node: RObject) -> pd.Series:
         """Times as the clocks of their zone showed them."""
         zone = next(filter(None, self.attribute(node, "tzone")), "UTC")
         try:
             return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
         except (KeyError, ValueError):
-            self.request.notes.append(Doubt(f"The time zone {zone!r} of {times.name} is unknown, so it is in UTC."))
+            note = f"The time zone {zone!r} of {times.name} is unknown, so it is in UTC."
+            self.request.note("time_zone", note, column=times.name, doubt=True)
             return times
 
-    def value_labels(self, node: "RObject") -> dict[Any, str]:
+    def value_labels(self, node: RObject) -> dict[Any, str]:
         """The labels that haven keeps from SPSS, Stata and SAS."""
         found = dict(self.pairs(node.attributes)).get("labels")
         if found is None or not {"haven_labelled", "labelled"} & set(self.attribute(node, "class")):
@@ -186,8 +181,6 @@ class _Reader:
         pairs = zip(self.elements(found), self.attribute(found, "names"), strict=False)
         return {code: text for code, text in pairs if pd.notna(code)}
 
-    def missing_ranges(self, node: "RObject") -> list[dict[str, Any]]:
-        spans = [(code, code) for code in self.attribute(node, "na_values")]
-        if len(span := self.attribute(node, "na_range")) == 2:
-            spans.append((span[0], span[1]))
-        return [{"lo": low, "hi": high} for low, high in spans]
+    def missing_ranges(self, node: RObject) -> list[dict[str, Any]]:
+        spans = [*([code, code] for code in self.attribute(node, "na_values")), self.attribute(node, "na_range")]
+        return [{"lo": span[0], "hi": span[1]} for span in spans if len(span) == 2]

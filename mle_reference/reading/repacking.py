@@ -11,14 +11,14 @@ import zipfile
 import zlib
 from xml.etree import ElementTree
 
+from xlsxwriter.utility import xl_cell_to_rowcol, xl_col_to_name
+
 from mle_reference.errors import InputError
-from mle_reference.reading.containers import limited
 
 _ROOMY = 1_000_000  # cells in a rectangle that is not worth closing up
 _ROW = re.compile(rb"""( r=["'])(\d+)(?=["'])""")
 _CELL = re.compile(rb"""( r=["'])([A-Z]{1,3})(\d+)(?=["'])""")
 _COLUMN = re.compile(rb""" r=["']([A-Z]{1,3})\d""")
-_LONGEST_GAP = b"1000"
 # OpenDocument writes a run of empty cells or rows as one, with a count.
 _EMPTY_CELLS = re.compile(rb'(table:number-columns-repeated=")\d{3,}("[^<>]*/>)')
 _EMPTY_ROWS = re.compile(
@@ -32,20 +32,19 @@ def repacked(raw: bytes) -> tuple[bytes, dict[str, list[int]]]:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             if sum(member.file_size for member in archive.infolist()) > 2_000_000_000:
                 raise InputError("it holds over 2 GB once unpacked. Save the table as CSV")
-            parts = {member.filename: limited(archive.open(member)) for member in archive.infolist()}
+            parts = {member.filename: archive.read(member) for member in archive.infolist()}
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"it is damaged or cut short ({error})") from None
     if b"encryption-data" in parts.get("META-INF/manifest.xml", b""):
         raise InputError("the workbook has a password. Save a copy without one")
     if "content.xml" in parts:
-        closed = _EMPTY_ROWS.sub(rb"\g<1>" + _LONGEST_GAP + rb"\2", parts["content.xml"])
+        closed = _EMPTY_ROWS.sub(rb"\g<1>1000\2", parts["content.xml"])
         parts["content.xml"] = _EMPTY_CELLS.sub(rb"\g<1>100\2", closed)
     numbers = {}
     for name, path in _sheets(parts).items():
         if path.endswith(".xml") and path in parts and (found := _closed_up(parts[path])):
             parts[path], numbers[name] = found
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for path, part in parts.items():
             archive.writestr(path, part)
     return buffer.getvalue(), numbers
@@ -70,20 +69,12 @@ def _sheets(parts: dict[str, bytes]) -> dict[str, str]:
 def _closed_up(sheet: bytes) -> tuple[bytes, list[int]] | None:
     """The sheet with its rows and columns renumbered without gaps, if that saves most of it."""
     rows = sorted({int(number) for _, number in _ROW.findall(sheet)})
-    columns = sorted(set(_COLUMN.findall(sheet)), key=_place)
-    if not rows or not columns or rows[-1] * _place(columns[-1]) < max(_ROOMY, 2 * len(rows) * len(columns)):
+    columns = sorted((xl_cell_to_rowcol(f"{name.decode()}1")[1], name) for name in set(_COLUMN.findall(sheet)))
+    if not rows or not columns or rows[-1] * (columns[-1][0] + 1) < max(_ROOMY, 2 * len(rows) * len(columns)):
         return None
     rows = sorted({*rows, *(int(number) for _, _, number in _CELL.findall(sheet))})
     new_row = {number: b"%d" % place for place, number in enumerate(rows, 1)}
-    new_column = {letters: _letters(place) for place, letters in enumerate(columns, 1)}
+    new_column = {letters: xl_col_to_name(place).encode() for place, (_, letters) in enumerate(columns)}
     sheet = _ROW.sub(lambda found: found[1] + new_row[int(found[2])], sheet)
     sheet = _CELL.sub(lambda found: found[1] + new_column[found[2]] + new_row[int(found[3])], sheet)
     return re.sub(rb"<(\w+:)?dimension [^<>]*/>", b"", sheet, count=1), rows
-
-
-def _place(letters: bytes) -> int:
-    return _place(letters[:-1]) * 26 + letters[-1] - ord("A") + 1 if letters else 0
-
-
-def _letters(place: int) -> bytes:
-    return _letters((place - 1) // 26) + bytes([ord("A") + (place - 1) % 26]) if place else b""

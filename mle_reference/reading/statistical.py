@@ -1,21 +1,31 @@
 """The files of SPSS, Stata and SAS, and the true cause when one cannot be read."""
 
 import io
+import math
 import re
 from typing import Any
 
 import pandas as pd
 
-from mle_reference.errors import Doubt, InputError
+from mle_reference.errors import InputError, marked_text
 from mle_reference.reading.containers import contents
-from mle_reference.reading.dates import dates_from_counts
-from mle_reference.reading.decoding import known_encoding
-from mle_reference.reading.labelled import finished
-from mle_reference.reading.request import Request
+from mle_reference.reading.dates import times_from_counts
+from mle_reference.reading.labelled import finished, within
+from mle_reference.reading.request import ENCODING, Request
+from mle_reference.tables.file_notes import STORED_WEIGHT
 
 _CARD = 80  # a transport file is written in records of this many bytes
 # The parser takes iconv's names, where those differ from Python's.
 _ICONV = {"utf-8-sig": "UTF-8", "mac-roman": "MACINTOSH", "shift_jis": "SHIFT_JIS"}
+# By a column's format: the day from which it counts, or None for a duration, and the seconds in a count.
+# The parser's own conversion wraps a duration at 24 hours, and gives up at a date outside the calendar.
+_SPSS_CLOCKS = {r"D?TIME": (None, 1), r"[AEJS]?DATE|DATETIME|YMDHMS": ("1582-10-14", 1)}
+_STATA_CLOCKS = {r"%TCHH[:MS.]*": (None, 0.001), r"%TC.*": ("1960-01-01", 0.001), r"%T?D.*": ("1960-01-01", 86_400)}
+_SAS_CLOCKS = {
+    r"TIME(AMPM)?|HHMM|TOD|(IS|[BE])8601TM": (None, 1),
+    r"DATETIME|DTDATE|(DATE|MDY)AMPM|(IS|[BE])8601DT": ("1960-01-01", 1),
+    r"DATE|WEEKDAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|[BE])8601DA": ("1960-01-01", 86_400),
+}
 
 
 def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
@@ -25,63 +35,64 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     if kind == "xpt":
         raw = _first_member(raw, request)
     options: dict[str, Any] = {"user_missing": True} if kind == "sav" else {}
-    if request.encoding and kind != "por":
-        name = known_encoding(request.encoding)
+    if (name := request.encoding) and kind != "por":
         options["encoding"] = _ICONV.get(name, name.upper().replace("_", "-").replace("ISO8859", "ISO-8859"))
-    try:
-        table, meta = _parse(raw, kind, **options)
-        table = table[request.select(list(table.columns))]
-    except (OverflowError, pd.errors.OutOfBoundsDatetime):
-        table, meta = _with_wild_dates(raw, kind, options, request)
+    table, meta = _parse(raw, kind, disable_datetime_conversion=True, **options)
+    table = table[request.select(list(table.columns))]
     if kind == "xpt":
         _check_whole(raw, meta, len(table))
     labels = dict(meta.variable_value_labels)
     if request.catalog is not None:
         try:
-            catalog = contents(request.catalog)
-            formats = _parse(catalog, "sas7bcat", encoding=options.get("encoding"))[1].value_labels
+            formats = _parse(contents(request.catalog), "sas7bcat", encoding=options.get("encoding"))[1].value_labels
         except InputError as error:
-            raise InputError(f"the fault is in its catalog={str(request.catalog)!r}: {error}") from None
+            raise InputError(f"the fault is in ``catalog={str(request.catalog)!r}``: {marked_text(error)}") from None
         labels |= {name: formats[key] for name, key in meta.variable_to_label.items() if key in formats}
+    if (weight := _weight_of(raw, kind, meta)) is not None:
+        note = f"The file is weighted by {weight} (SPSS's WEIGHT BY), which counts only in a model that is given it."
+        advice = f"Give ``weights={weight!r}`` for frequencies, or ``sampling_weights={weight!r}`` for a survey's."
+        request.note(STORED_WEIGHT, note, advice, column=weight, doubt=True)
+    clocks, dots = {"sav": _SPSS_CLOCKS, "por": _SPSS_CLOCKS, "dta": _STATA_CLOCKS}.get(kind, _SAS_CLOCKS), {}
+    for name, column in table.items():
+        style = (meta.original_variable_types[name] or "").upper().replace("%-", "%")
+        if meta.readstat_variable_types[name] == "string":
+            # A full stop is what Stata and SAS make of a missing number when they turn it into text.
+            text = column.astype("str").str.strip()
+            table[name], dots[name] = text.mask(text.isin(["", "."])), int((text == ".").sum())
+        elif form := next((form for form in clocks if re.fullmatch(rf"({form})[\d.]*", style)), None):
+            counts = column.mask(within(column, meta.missing_ranges.pop(name, ())))
+            table[name] = times_from_counts(counts, *clocks[form], request)
+        elif column.dtype == object:
+            table[name] = column.astype(float)
+    request.note_missing("a lone full stop", dots)
     return finished(table, labels, meta.missing_ranges, request)
+
+
+def _weight_of(raw: bytes, kind: str, meta: Any) -> str | None:
+    """The column of SPSS's WEIGHT BY, which the parser does not report."""
+    if kind == "por":
+        found = re.search(rb"/6(\d)/([^/]+)/", b"".join(raw[:1000].splitlines()))
+        return found[2][: int(found[1])].decode("latin-1") if found else None
+    # The header counts places of 8 bytes from 1. Text over 255 bytes is stored in pieces, of 252 in 32 places each.
+    wanted, place = int.from_bytes(raw[76:80], "little" if raw[64] else "big"), 1
+    for name, width in meta.variable_storage_width.items() if kind == "sav" else ():
+        if place == wanted:
+            return name
+        pieces = (width - 1) // 252 if width > 255 else 0
+        place += 32 * pieces + math.ceil((width - 252 * pieces) / 8)
+    return None
 
 
 def _parse(raw: bytes, kind: str, **options: Any) -> tuple[pd.DataFrame, Any]:
     import pyreadstat
 
-    if kind != "sas7bcat" and "disable_datetime_conversion" not in options:
-        options["dates_as_pandas_datetime"] = True
     try:
         return getattr(pyreadstat, f"read_{kind.replace('xpt', 'xport')}")(io.BytesIO(raw), **options)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
         if isinstance(error, UnicodeError) or re.search("encoding|character set|byte sequence", str(error)):
             fault = f"its text cannot be read as {options.get('encoding') or 'the encoding that it states'}"
-            raise InputError(f"{fault}. Give the right one with encoding=, such as 'cp1252' or 'utf-8'") from None
+            raise InputError(f"{fault}. {ENCODING}") from None
         raise InputError(f"it is damaged or cut short, or is no .{kind} file ({error})") from None
-
-
-def _with_wild_dates(raw: bytes, kind: str, options: dict[str, Any], request: Request) -> tuple[pd.DataFrame, Any]:
-    """The parser gives up at a date outside the calendar, so the columns that have one are converted here."""
-    counts, meta = _parse(raw, kind, disable_datetime_conversion=True, **options)
-    chosen, wild = request.select(list(counts.columns)), {}
-    for name in chosen:
-        if counts[name].dtype.kind in "if" and counts[name].abs().max() > 500_000:
-            try:
-                _parse(raw, kind, usecols=[name], **options)
-            except (OverflowError, pd.errors.OutOfBoundsDatetime):
-                wild[name] = dates_from_counts(counts[name], *_clock(kind, meta.original_variable_types[name]), request)
-    tame = [name for name in chosen if name not in wild]
-    table = _parse(raw, kind, usecols=tame, **options)[0] if tame else counts[[]]
-    return table.assign(**wild)[chosen], meta
-
-
-def _clock(kind: str, style: str) -> tuple[str, float]:
-    """The day from which a program counts, and the seconds in one count."""
-    if kind in ("sav", "por"):
-        return "1582-10-14", 1
-    if kind == "dta":
-        return "1960-01-01", 0.001 if style.lower().startswith("%tc") else 86_400
-    return "1960-01-01", 1 if re.search("TIME|DT|AMPM|TOD|HHMM", style.upper()) else 86_400
 
 
 def _first_member(raw: bytes, request: Request) -> bytes:
@@ -89,7 +100,7 @@ def _first_member(raw: bytes, request: Request) -> bytes:
     starts = [found.start() for found in re.finditer(rb"HEADER RECORD\*{7}MEMB", raw) if found.start() % _CARD == 0]
     if len(starts) < 2:
         return raw
-    request.notes.append(Doubt(f"The file holds {len(starts)} tables, and only the first was read."))
+    request.note("first_table", f"The file holds {len(starts)} tables, and only the first was read.", doubt=True)
     return raw[: starts[1]]
 
 

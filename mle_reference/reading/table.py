@@ -8,13 +8,12 @@ from typing import IO, Any
 
 import pandas as pd
 
-from mle_reference.errors import InputError, choose, warn_of
+from mle_reference.errors import Doubt, InputError, choose, marked_text, warn_of
 from mle_reference.files import PathLike
 from mle_reference.reading.cells import typed_table
 from mle_reference.reading.containers import contents, unpacked
 from mle_reference.reading.delimited import read_delimited
 from mle_reference.reading.labelled import read_arrow
-from mle_reference.reading.r_files import read_r
 from mle_reference.reading.request import Request
 from mle_reference.reading.statistical import read_statistical
 from mle_reference.reading.workbooks import read_workbook
@@ -22,12 +21,11 @@ from mle_reference.reading.workbooks import read_workbook
 _GRID = ("decimal", "header", "names", "first_row", "last_row", "dayfirst")
 # Each format, with those of the keywords that not every format has.
 _FORMATS = {
-    "csv": ("encoding", "sep", *_GRID),
+    "csv": ("sep", *_GRID),
     "excel": ("sheet", *_GRID),
-    **dict.fromkeys(("sav", "dta", "xpt"), ("encoding",)),
-    "sas7bdat": ("encoding", "catalog"),
-    **dict.fromkeys(("rds", "rdata"), ("encoding", "sheet")),
-    **dict.fromkeys(("por", "parquet", "feather"), ()),
+    "sas7bdat": ("catalog",),
+    **dict.fromkeys(("rds", "rdata"), ("sheet",)),
+    **dict.fromkeys(("sav", "por", "dta", "xpt", "parquet", "feather"), ()),
 }
 _SIGNATURES = {
     "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
@@ -43,7 +41,7 @@ _SIGNATURES = {
 }
 # Sound files that hold no table that can be read, and what to do about each.
 _OTHERS = {
-    rb"\0{12}\xc2\xea\x81\x63": "it is a SAS catalogue. Read the .sas7bdat file, and give this one as catalog=",
+    rb"\0{12}\xc2\xea\x81\x63": "it is a SAS catalogue. Read the .sas7bdat file, and give this one as ``catalog=``",
     rb"\*\*COMPRESSED\*\*": "it was made by SAS's PROC CPORT. Export it with the XPORT engine, or as .sas7bdat",
     rb"%PDF-": "it is a PDF file. Save its table as CSV",
     rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar(\0|  \0)": "it is a 7z, RAR, zstd or tar file. Unpack it first",
@@ -66,7 +64,7 @@ def read_table(
     last_row: int | None = None,
     text: Sequence[str] = (),
     dayfirst: bool | None = None,
-    merge_case: bool = True,
+    merge_case: bool | None = None,
     labels: bool | Sequence[str] = True,
     catalog: PathLike | None = None,
     row_numbers: bool = False,
@@ -103,8 +101,8 @@ def read_table(
         Columns to keep as text, with nothing in them interpreted.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February.
-    merge_case : bool, default True
-        Whether labels that differ only in letter case are one label.
+    merge_case : bool, optional
+        Whether labels that differ only in letter case are one label. By default words are, and codes such as Aa not.
     labels : bool or list of str, default True
         Whether to use value labels, or the columns for which to use them.
     catalog : str or path, optional
@@ -115,7 +113,7 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        The table. What was detected stands in ``attrs["notes"]``, and a model repeats it in its own notes.
+        The table. What was detected stands in ``attrs["notes"]``, and a model repeats what concerns its columns.
 
     Raises
     ------
@@ -138,7 +136,7 @@ def read_table(
     1     NaN  0.25
     2     4.0  2.00
     >>> data.attrs["notes"][1]
-    'Read decimal commas in dose; decimal= overrides that.'
+    'Read decimal commas in dose. Give decimal= to override that.'
     """
     request = Request(
         *(sheet, encoding, sep, decimal, header, names, first_row, last_row),
@@ -150,24 +148,17 @@ def read_table(
         raise InputError(f"read_table needs a path or an open file, not a {type(path).__name__}.")
     name = str(os.fspath(path) if isinstance(path, str | os.PathLike) else getattr(path, "name", "the file"))
     try:
-        raw, inner = unpacked(_contents(path, request), name, request)
+        raw = contents(path) if isinstance(path, str | os.PathLike) else path.read()
+        if isinstance(raw, str):
+            raw, request.encoding = raw.encode(), "utf-8"
+        raw, inner = unpacked(raw, name, request)
         table = _read(raw, format, Path(inner).suffix.lower()[1:], request)
     except InputError as error:
-        raise InputError(f"Cannot read {name!r}: {str(error).rstrip('.')}.") from None
+        raise InputError(f"Cannot read {name!r}: {marked_text(error).rstrip('.')}.") from None
     table = table if row_numbers else table.reset_index(drop=True)
-    table.attrs["notes"] = tuple(map(str.__str__, request.notes))
-    warn_of(request.notes)
+    table.attrs["notes"] = tuple(request.notes)
+    warn_of(Doubt(**note.arguments()) for note in request.notes if note.severity != "info")
     return table
-
-
-def _contents(path: PathLike | IO[Any], request: Request) -> bytes:
-    if isinstance(path, str | os.PathLike):
-        return contents(path)
-    found = path.read()
-    if isinstance(found, str):
-        request.encoding = "utf-8"
-        return found.encode()
-    return found
 
 
 def _read(raw: bytes, kind: str | None, suffix: str, request: Request) -> pd.DataFrame:
@@ -177,15 +168,15 @@ def _read(raw: bytes, kind: str | None, suffix: str, request: Request) -> pd.Dat
         if re.match(signature, raw, re.DOTALL):
             raise InputError(cause)
     # A name proves little: many a program's ".xls" export is text.
-    kind = kind or next(
-        (found for found, signature in _SIGNATURES.items() if re.match(signature, raw, re.DOTALL)), None
-    )
-    kind = kind or (suffix if suffix in _FORMATS else "csv")
-    for keyword in sorted({keyword for keywords in _FORMATS.values() for keyword in keywords} - {*_FORMATS[kind]}):
-        if getattr(request, keyword) is not None and keyword != "encoding":
-            raise InputError(f"{keyword}= has no meaning for its format, {kind}")
+    signed = (found for found, signature in _SIGNATURES.items() if re.match(signature, raw, re.DOTALL))
+    kind = kind or next(signed, suffix if suffix in _FORMATS else "csv")
+    for keyword in sorted(set().union(*_FORMATS.values()) - {*_FORMATS[kind]}):
+        if getattr(request, keyword) is not None:
+            raise InputError(f"``{keyword}=`` has no meaning for its format, {kind}")
     if kind in ("csv", "excel"):
         return typed_table((read_delimited if kind == "csv" else read_workbook)(raw, request), request)
     if kind in ("rds", "rdata"):
+        from mle_reference.reading.r_files import read_r  # rdata takes long to import
+
         return read_r(raw, request)
     return (read_arrow if kind in ("parquet", "feather") else read_statistical)(raw, kind, request)

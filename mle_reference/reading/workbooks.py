@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import python_calamine as calamine
 
-from mle_reference.errors import Doubt, InputError, listing
+from mle_reference.errors import InputError, listing
 from mle_reference.reading.containers import ZIP
 from mle_reference.reading.grid import Grid
 from mle_reference.reading.repacking import repacked
-from mle_reference.reading.request import Request
+from mle_reference.reading.request import Request, override
 
 _MOST_CELLS = 100_000_000
 _TOO_LARGE = "its sheet spans more than the limit of 100 million cells. Delete stray cells, or save the table as CSV"
@@ -70,9 +70,9 @@ def _sheet_name(book: calamine.CalamineWorkbook, request: Request) -> str:
     sizes = {name: _rows_of_data(book.get_sheet_by_name(name)) for name in visible}
     # A cover sheet or a codebook has few rows with numbers; of several real tables, the first is meant.
     tables = [name for name in visible if sizes[name] > min(max(sizes.values()) / 2, 10)] or visible[:1]
-    others = listing((name for name in visible if name != tables[0]), quote=True)
-    note = f"Read the sheet {tables[0]!r}. The workbook also has {others}; sheet= chooses."
-    request.notes.append(Doubt(note) if len(tables) > 1 else note)
+    aside = f": {listing(visible, quote=True)}"
+    note = f"Read the sheet {tables[0]!r}, one of {len(visible)}{aside}."
+    request.note("sheet", note, override("sheet"), doubt=len(tables) > 1, aside=aside)
     return tables[0]
 
 

@@ -17,9 +17,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data
     elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
+        frame = from_arrow(data)
     elif hasattr(data, "collect"):
-        frame = data.collect().to_pandas()
+        frame = from_arrow(data.collect())
     elif isinstance(data, dict | list):
         try:
             frame = pd.DataFrame(data)
@@ -42,6 +42,21 @@ def as_frame(data: Any) -> pd.DataFrame:
         elif isinstance(dtype, np.dtype) and not dtype.isnative:  # pandas cannot hash the other byte order
             frame = frame.copy(deep=False)
             frame.isetitem(j, frame.iloc[:, j].to_numpy().astype(dtype.newbyteorder("=")))
+    return frame
+
+
+def from_arrow(table: Any, **options: Any) -> Any:
+    """An Arrow or polars table in pandas. Integers with gaps become floats, unless that would merge large ids."""
+    frame = table.to_pandas(**options)
+    stored = table.to_arrow() if hasattr(table, "to_arrow") else table
+    for j, field in enumerate(stored.schema if hasattr(stored, "column_names") else ()):
+        kind = {"int64": "Int64", "uint64": "UInt64"}.get(str(field.type))
+        if kind and stored.column(j).null_count:
+            exact = pd.array(stored.column(j).to_pandas(integer_object_nulls=True), kind)
+            if field.name in frame and (abs(exact) >= 2**53).any():
+                frame[field.name] = exact
+            elif frame.index.name == field.name:
+                frame.index = pd.Index(exact, name=field.name)
     return frame
 
 

@@ -3,8 +3,6 @@
 import gzip
 import io
 import os
-import shutil
-import subprocess
 import zipfile
 from pathlib import Path
 
@@ -155,69 +153,3 @@ def test_a_date_out_of_range_in_parquet(tmp_path):
     assert len(mle.read_table(tmp_path / "a.parquet", columns=["y"])) == 2
     with pytest.warns(mle.FitWarning, match="row 2 of day"):
         assert mle.read_table(tmp_path / "a.parquet")["day"].tolist() == [pd.Timestamp("1970-01-02"), pd.NaT]
-
-
-R_SCRIPT = """
-d <- data.frame(
-  y = ordered(c("low", "high", NA), c("low", "mid", "high")), g = factor(c("b", "a", "b"), c("b", "a")),
-  n = c(1L, NA, 3L), id = 1:3, x = c(0.5, NA, -1), ok = c(TRUE, NA, FALSE), s = c("Z\\u00fcrich", NA, "NA"),
-  code = as.character(c(1, 2.5, 10)), day = as.Date(c("2024-01-02", NA, "1969-12-31")),
-  at = as.POSIXct("2024-07-01 12:00", tz = "Europe/Zurich"), row.names = c("u", "v", "w"))
-d$z <- scale(c(1, 2, 3))
-d$nested <- list(1, 2:3, "a")
-d$coded <- structure(c(2, 9, 1), labels = c(no = 1, yes = 2, refused = 9), na_values = 9,
-                     class = c("haven_labelled_spss", "haven_labelled"))
-saveRDS(d, "d.rds"); saveRDS(d, "xz.rds", compress = "xz"); saveRDS(d, "old.rds", version = 2, compress = FALSE)
-saveRDS(d, "ascii.rds", ascii = TRUE)
-fit <- lm(mpg ~ wt, mtcars); f <- function() stop("never run"); delayedAssign("lazy", file.create("ran"))
-save(d, fit, f, file = "one.RData", compress = "bzip2"); save(d, lazy, file = "lazy.rda", eval.promises = FALSE)
-save(d, iris, file = "two.rda"); saveRDS(fit, "fit.rds"); saveRDS(as.matrix(cars), "matrix.rds")
-"""
-
-
-@pytest.fixture(scope="module")
-def from_r(tmp_path_factory):
-    if not shutil.which("Rscript"):
-        pytest.skip("needs Rscript to write the files")
-    folder = tmp_path_factory.mktemp("r")
-    (folder / "write.R").write_text(R_SCRIPT)
-    subprocess.run(["Rscript", "write.R"], cwd=folder, check=True, timeout=120)
-    return folder
-
-
-@pytest.mark.parametrize("name", ["d.rds", "xz.rds", "old.rds", "ascii.rds", "one.RData"])
-def test_r_files(from_r, name):
-    """Outside check: what R wrote comes back, type by type."""
-    expected = {
-        "row_names": ["u", "v", "w"],
-        "y": pd.Categorical(["low", "high", None], ["low", "mid", "high"], ordered=True),
-        "g": pd.Categorical(["b", "a", "b"], ["b", "a"]),
-        "n": [1, None, 3],
-        "id": [1, 2, 3],
-        "x": [0.5, None, -1],
-        "ok": pd.array([True, None, False]),
-        "s": ["Zürich", None, "NA"],
-        "code": ["1", "2.5", "10"],
-        "day": pd.to_datetime(["2024-01-02", None, "1969-12-31"]),
-        "at": pd.to_datetime(["2024-07-01 12:00"] * 3),
-        "z": [-1.0, 0, 1],
-        "coded": pd.Categorical(["yes", None, "no"], ["no", "yes"], ordered=True),
-    }
-    table = mle.read_table(from_r / name)
-    pd.testing.assert_frame_equal(table, pd.DataFrame(expected))
-    assert "Left out nested" in " ".join(table.attrs["notes"])
-
-
-def test_choosing_among_r_objects(from_r):
-    """Behaviour: sheet= chooses, a matrix serves, and a model or half a file is refused."""
-    assert mle.read_table(from_r / "two.rda", sheet="iris").shape == (150, 5)
-    assert list(mle.read_table(from_r / "matrix.rds").sum()) == [770, 2149]
-    half = io.BytesIO((from_r / "old.rds").read_bytes()[:700])
-    for source, message in (
-        (from_r / "two.rda", "'d' and 'iris'.*sheet="),
-        (from_r / "fit.rds", "no data frame"),
-        (half, "cut short"),
-        (from_r / "lazy.rda", "kind of R object.*saveRDS"),
-    ):
-        with pytest.raises(mle.InputError, match=message):
-            mle.read_table(source)

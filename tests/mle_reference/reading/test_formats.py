@@ -3,6 +3,9 @@ import datetime
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyarrow.parquet
 import pyreadstat
 import pytest
 
@@ -127,3 +130,73 @@ def test_parquet_keeps_an_ordered_factor_and_a_named_index(tmp_path):
     pd.DataFrame({"y": levels}, pd.Index([5, 6, 7], name="id")).to_parquet(tmp_path / "a.parquet")
     table = mle.read_table(tmp_path / "a.parquet", missing="n/a")
     assert (table["id"].tolist(), table["y"].cat.categories.tolist()) == ([5, 6, 7], ["low", "high"])
+
+
+@pytest.mark.parametrize("width", [1, 20, 255, 256, 504, 505, 600])
+def test_a_stored_weight_is_named_to_every_model_that_lacks_it(tmp_path, width):
+    """Behaviour: the header gives the weight's place among the dictionary's records, which are counted here."""
+    path = tmp_path / "a.sav"
+    table = pd.DataFrame({"s": "a" * width, "y": [1.0, 2, 3, 1, 2, 3], "w": [2.0, 1, 3, 1, 1, 2], "z": 1.0})
+    pyreadstat.write_sav(table, str(path))
+    assert mle.read_table(path).attrs["notes"] == ()
+    raw = path.read_bytes()
+    place = (raw.index(b"W       ") - 176) // 32 + 1
+    path.write_bytes(raw[:76] + place.to_bytes(4, "little") + raw[80:])
+    with pytest.warns(mle.FitWarning, match="weighted by w .*weights='w'"):
+        data = mle.read_table(path)
+    for weights, expected in ((None, ["warning"]), ("w", [])):
+        notes = mle.OrdinalMixed("y ~ 1", data, weights=weights).notes
+        assert [note.severity for note in notes if note.code == "stored_weight"] == expected
+
+
+def test_a_stored_weight_in_a_portable_file(tmp_path):
+    """Behaviour: record 6 names it, before the variables' records."""
+    path = tmp_path / "a.por"
+    pyreadstat.write_por(pd.DataFrame({"Y": [1.0, 2], "W7": [2.0, 1]}), str(path))
+    text = b"".join(path.read_bytes().splitlines()).replace(b"/70/1/Y", b"/62/W770/1/Y")
+    path.write_bytes(b"".join(text[i : i + 80].ljust(80, b"Z") + b"\r\n" for i in range(0, len(text), 80)))
+    with pytest.warns(mle.FitWarning, match="weighted by W7 "):
+        assert mle.read_table(path)["W7"].tolist() == [2, 1]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "style", "unit"),
+    [("sav", "TIME8", 1), ("sav", "DTIME11", 1), ("xpt", "TIME8", 1), ("dta", "%tcHH:MM", 1e3)],
+)
+def test_durations_pass_24_hours(tmp_path, suffix, style, unit):
+    """Identity: the stored seconds come back."""
+    path, seconds = str(tmp_path / f"a.{suffix}"), np.array([3600, 90_000.5, 400_000, -5, np.nan])
+    write = getattr(pyreadstat, f"write_{suffix.replace('xpt', 'xport')}")
+    write(pd.DataFrame({"t": seconds * unit, "y": 1.0}), path, variable_format={"t": style})
+    np.testing.assert_allclose(mle.read_table(path)["t"].dt.total_seconds(), seconds)
+
+
+def test_an_open_range_of_missing_codes_and_a_missing_date(tmp_path):
+    """Behaviour: SPSS's LO THRU -1, and a code in a column of dates."""
+    path, ranges = str(tmp_path / "a.sav"), {"y": [{"lo": -np.inf, "hi": -1}], "day": [0]}
+    table = pd.DataFrame({"y": [1.0, -9, -1], "day": [13_166_064_000.0, 0, np.nan]})
+    pyreadstat.write_sav(table, path, missing_ranges=ranges, variable_format={"day": "DATE11"})
+    assert mle.read_table(path).isna().sum().tolist() == [2, 2]
+
+
+def test_large_ids_stay_distinct_beside_a_missing_one(tmp_path):
+    """Identity: in a file, under missing=, and in an Arrow or polars table that goes straight to a model."""
+    ids = [2**53, 2**53 + 1, 2**53 + 2, 2**53 + 3]
+    stored = pa.table({"id": [*ids * 3, None], "coded": [*ids * 3, -9], "y": [1, 2, 3] * 4 + [None]})
+    pyarrow.parquet.write_table(stored, tmp_path / "a.parquet")
+    table = mle.read_table(tmp_path / "a.parquet", missing=-9)
+    assert table["id"].dropna().tolist() == table["coded"].dropna().tolist() == ids * 3
+    assert table["y"].dtype == float
+    assert mle.read_table(tmp_path / "a.parquet", text=["id"])["id"][:4].tolist() == list(map(str, ids))
+    for data in (table, stored, pl.from_arrow(stored), pl.from_arrow(stored).lazy()):
+        assert mle.OrdinalMixed("y ~ 1 + (1 | id)", data).data["id"].tolist() == ids * 3
+
+
+def test_parquet_with_an_index_that_is_a_column_and_with_lists(tmp_path):
+    """Behaviour: a copy is left out, an index that differs is kept, and lists hold no missing code."""
+    path, table = tmp_path / "a.parquet", pd.DataFrame({"id": [5, -9], "tags": [[1, -9], []], "more": [{"a": 1}, None]})
+    table.set_index("id", drop=False).to_parquet(path)
+    found = mle.read_table(path, missing=[-9])
+    assert (list(found), found["id"].count(), list(found["tags"][0])) == (list(table), 1, [1, -9])
+    table.set_axis(pd.Index([1, 3], name="id")).to_parquet(path)
+    assert mle.read_table(path)[["id_1", "id_2"]].to_dict("list") == {"id_1": [1, 3], "id_2": [5, -9]}

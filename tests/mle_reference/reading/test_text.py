@@ -1,6 +1,7 @@
 import contextlib
 import gzip
 import io
+import itertools
 import warnings
 import zipfile
 
@@ -33,9 +34,9 @@ SAME = {
     "clean": (CLEAN, None),
     "byte-order mark": (CLEAN.encode("utf-8-sig"), None),
     "UTF-16": (CLEAN.replace(",", "\t").encode("utf-16"), "UTF-16"),
-    "UTF-16 unmarked": (CLEAN.encode("utf-16-be"), "UTF-16-BE"),
-    "UTF-32": (CLEAN.encode("utf-32"), "UTF-32"),
-    "cp1252": (CLEAN.encode("cp1252"), "Windows-1252"),
+    "UTF-16 unmarked": (CLEAN.encode("utf-16-be"), "encoding="),
+    "UTF-32": (CLEAN.encode("utf-32"), "encoding="),
+    "cp1252": (CLEAN.encode("cp1252"), "WINDOWS-1252"),
     "Windows line ends": (CLEAN.replace("\n", "\r\n"), None),
     "Mac line ends": (CLEAN.replace("\n", "\r"), None),
     "decimal commas": (GERMAN, "decimal commas in dose"),
@@ -53,9 +54,6 @@ SAME = {
     "trailing separators in the data": (HEAD + "\n" + BODY.replace("\n", ",\n"), None),
     "spaces": (CLEAN.replace(",", " , "), None),
     "quotes after spaces": (CLEAN.replace(",Bern", ', "Bern"'), None),
-    "letter case": (CLEAN.replace("Bern", "BERN", 1), "differ only in case"),
-    "full stop": (CLEAN.replace("Bern", "Bern.", 1), "full stop"),
-    "wide letters": (CLEAN.replace("Bern", "Ｂｅｒｎ", 1), "width"),
     "decomposed accent": (CLEAN.replace("ü", "u\u0308", 1), None),
     "other digits": (CLEAN.replace("-0.5", "−０.５").replace("7.25", "725E-2"), None),
     "whole numbers with decimals": (CLEAN.replace("\n3,", "\n3.0,"), None),
@@ -82,6 +80,9 @@ def test_ordinary_variants_give_the_clean_table(name):
         (CLEAN + "\nSource: our survey\n", "row 8 .* footnotes", {"last_row": 6}),
         (CLEAN.replace("-0.5", "(0.5)"), "as negative", None),
         (GERMAN.replace("7,25", "7.25"), "mixes decimal points and commas", None),
+        (CLEAN.replace("Bern", "BERN", 1), "Merged labels of town", {"merge_case": True}),
+        (CLEAN.replace("Bern", "Bern.", 1), "full stop", {"merge_case": True}),
+        (CLEAN.replace("Bern", "Ｂｅｒｎ", 1), "width", {"merge_case": True}),
     ],
 )
 def test_bolder_guesses_warn(content, warning, override):
@@ -102,8 +103,8 @@ def test_bolder_guesses_warn(content, warning, override):
         (CLEAN.replace("Bern", '"Bern', 1), {}, "line 3 opens a quotation mark"),
         (CLEAN.replace(",Bern,1200", ',"Bern,1200').replace("Bern,3.5", 'Bern",3.5'), {}, "line 3 opens"),
         ('a,b\n1,"1,234"\n2,"5,678"\n', {}, "'1,234' in row 2.*decimal="),
-        (CLEAN.encode() + "1,Zürich,1,1\n".encode("cp1252"), {}, "line 7 is not UTF-8"),
-        (CLEAN, {"encoding": "ascii"}, "line 2 is not valid ascii"),
+        (CLEAN.encode() + "1,Zürich,1,1\n".encode("cp1252"), {}, "mixes two.*encoding="),
+        (CLEAN, {"encoding": "ascii"}, "cannot be decoded.*encoding="),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
         (CLEAN, {"decimal": ","}, "'1.4142' in row 2"),
         (CLEAN, {"missing": {"scor": 9}}, "Did you mean 'score'"),
@@ -145,7 +146,7 @@ def test_missing_values():
     table = read(text, missing=[-9, "Refused"])
     assert table.isna().sum().tolist() == [1, 2, 3]
     assert table.loc[0, "pain"] == "None"
-    assert "3 cells with a code in missing=" in " ".join(table.attrs["notes"])
+    assert "a code in missing= as missing, in pain (1), x (1) and y (1)" in " ".join(table.attrs["notes"])
     assert read(text, missing={"y": -9})["x"].iloc[0] == -9
     assert read(text, text=["pain"]).loc[2, "pain"] == "NA"
 
@@ -165,6 +166,53 @@ def test_identifiers_stay_distinct():
     with pytest.warns(mle.FitWarning, match="kept apart"):
         assert read("g,y\nAA,1\nAa,2\naa,3\n")["g"].nunique() == 3
     assert read("g,y\nyes,1\nYes,2\nno,3\n", merge_case=False)["g"].nunique() == 3
+
+
+def labelled(labels, **options):
+    return read("y,g\n" + "".join(f"{i % 3},{text}\n" for i, text in enumerate(labels)), **options)["g"].tolist()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["AA", "Aa", "aa", "unknown"],
+        ["AA"] * 40 + ["Aa", "unknown"],
+        ["AABB", "aabb", "Aabb", "wild type"],
+        ["genotype AA", "Genotype AA", "genotype Aa", "other"],
+        ["NPK", "npk", "Npk", "control"],
+        [*map("".join, itertools.product("nN", "pP", "kK", "dD")), *map("".join, itertools.product("oO", "aA", "tT"))],
+        ["ABD", "abd", "none"],
+        ["Sox2", "SOX2", "none"],
+        ["M", "m", "F", "f"],
+        ["10 mM", "10 mm", "none"],
+        ["Lime", "lime"],
+    ],
+)
+def test_labels_whose_case_may_be_their_meaning_stay_apart(labels):
+    """Behaviour: genotypes, factorial treatments, genes and units come back as written, with a warning."""
+    with pytest.warns(mle.FitWarning, match="kept apart"):
+        assert labelled(labels) == labels
+    assert labelled(labels, merge_case=False) == labels
+    assert len(set(labelled(labels, merge_case=True))) == len({text.lower() for text in labels})
+
+
+def test_slips_in_words_are_merged_and_codes_beside_them_are_not():
+    """Behaviour: a slip takes the commonest spelling."""
+    with pytest.warns(mle.FitWarning, match="Merged"):
+        assert labelled(["yes", "Yes", "YES", "yes", "No", "no", "no"]) == ["yes"] * 4 + ["no"] * 3
+        assert labelled(["Drug A", "drug a", "Drug A", "Drug B"]) == ["Drug A"] * 3 + ["Drug B"]
+    with pytest.warns(mle.FitWarning) as seen:
+        assert labelled(["AA", "Aa", "aa", "unknown", "Unknown", "unknown"]) == ["AA", "Aa", "aa"] + ["unknown"] * 3
+    assert [each.message.note.code for each in seen] == ["labels_kept_apart", "labels_merged"]
+
+
+def test_ids_that_look_like_powers_of_ten():
+    """Behaviour: they stay text if two would become one, and are numbers otherwise."""
+    for ids in (["1E2", "10E1", "100", "7"], ["12E345", "13E400", "5"], ["1e2", "1E2", "3"]):
+        with pytest.warns(mle.FitWarning, match="Kept g as text"):
+            assert labelled(ids) == ids
+    assert labelled(["1E2", "10E1", "100"], decimal=".") == labelled(["1e+02", "1.0E2", "100"]) == [100] * 3
+    assert labelled(["1e2", "1e3", "10"]) == [100, 1000, 10]
 
 
 def test_dates_are_ordered_as_dates():
@@ -195,8 +243,7 @@ def test_other_types():
     table = read("ok,share\nTRUE,12%\nfalse,0.5 %\n")
     assert (table["ok"].tolist(), table["share"].tolist()) == ([True, False], [12, 0.5])
     raw = "y,town\n1,Москва\n2,Казань\n".encode("cp1251")
-    with pytest.warns(mle.FitWarning, match="encoding="):
-        read(raw)
+    assert "encoding=" in read(raw).attrs["notes"][0]
     assert read(raw, encoding="cp1251").loc[0, "town"] == "Москва"
 
 
