@@ -16,6 +16,7 @@ from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, muted, reopening, repeated, warn_of
 from mle_reference.families import model_class
 from mle_reference.files import PathLike
+from mle_reference.latent.levels import laplace_only
 from mle_reference.results.fit import Fit
 from mle_reference.results.saving import FORMAT, VERSION, estimate_from, opening, table_from, unseal
 
@@ -52,6 +53,8 @@ def model_from(record: Mapping[str, Any]) -> Model[Fit]:
 def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] | None = None) -> Fit:
     """The fit in an `estimate_record`, whose parameters had these ``names``."""
     found = estimate_from(model.param_names if names is None else names, record)
+    if found.details.get("nodes") == 1 and laplace_only(getattr(model.spec.arrays, "levels", ())):
+        found = replace(found, options={**found.options, "nodes": 1})  # which "auto" meant in versions 1 and 2
     if "root" not in record:
         found = _from_version_1(model, found)
     if found.names != model.param_names:

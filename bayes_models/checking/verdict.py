@@ -90,13 +90,14 @@ def crosscheck(
             fit = model.fit()
     _require_own(model, fit)
     claim, claimed_errors = claims(fit, estimates, standard_errors, decimals)
-    graph, rng = graph_of(model, fit.options), np.random.default_rng(0)
+    rule = graph.shared_rule(fit)
+    graph, rng = graph_of(model, {**fit.options, **rule}), np.random.default_rng(0)
 
     with stage("Searching for the graph's mode (the first run ever also compiles a kernel)", progress), untraced():
         mode = graph.find_mode()
         if mode.converged and fit.converged and fit.llf > mode.loglike + 0.005:
             mode = highest(mode, fit.estimate.values)
-        gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim)
+        gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim, rule)
         obstacle = _obstacle(fit, mode, claim, gaps)
         if obstacle:
             parts = dict.fromkeys(("estimates", "log-likelihood"), Part.not_compared("there is no mode to compare"))
@@ -147,11 +148,10 @@ def _require_own(model: Model, fit: object) -> None:
         raise InputError("That fit belongs to another model or to other data. Pass fit.model as the model.")
 
 
-def _loglike(fit: Fit, claim: Claim) -> float:
+def _loglike(fit: Fit, claim: Claim, rule: Mapping[str, Any]) -> float:
     """Of the numbers under check, by the reference engine."""
     if not claim.outside or not np.isfinite(fit.llf):
         return fit.llf
-    rule = {key: fit.options[key] for key in ("nodes", "adaptive")} if fit.options.get("adaptive") is False else {}
     with muted():
         return fit.model.loglike(claim.values, **rule)  # type: ignore[attr-defined]
 

@@ -223,6 +223,10 @@ class Graph(ABC, Generic[SpecT]):
         variables, unless it is `integrated_only`.
         """
 
+    def shared_rule(self, fit: "Fit") -> dict[str, Any]:
+        """The keywords of an approximate integral in ``fit`` that the graph must repeat, for the two to be compared."""
+        return {}
+
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         """Notes on how this fit and this graph were made comparable."""
         return ()

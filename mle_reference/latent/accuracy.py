@@ -1,9 +1,4 @@
-"""The error of an integral that "auto" did not settle: with the user's own nodes, or by Laplace for crossed effects.
-
-No quadrature can check the second whole. With the other groupings' effects held at their mode, one grouping's
-clusters are independent, so quadrature does apply. Its gap from Laplace's value is found for each grouping in turn, and
-the gaps are added. Their gradient says how far the estimates would move.
-"""
+"""The error of an integral that "auto" did not choose: with the user's own nodes, or Laplace's for crossed effects."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -11,19 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats, integers
+from mle_reference.arrays import Array
 from mle_reference.errors import Doubt
-from mle_reference.latent.block import Rows
-from mle_reference.latent.effects import standard_modes
-from mle_reference.latent.folding import edges_of, members
 from mle_reference.latent.problem import Marginal, MixedProblem
-from mle_reference.latent.quadrature import integrate
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Search
 
-_NODES = {1: 5, 2: 5, 3: 4}  # by the number of effects in a grouping; 3 for more
-_MOST_CELLS = 30_000_000  # rows by nodes, beyond which evenly spaced clusters stand for all
-_ENOUGH = "Without nodes=, they are added until the fit settles."
+_ENOUGH = "Without ``nodes=``, they are added until the fit settles."
 _SHIFT, _STRETCH = 0.25, 0.1  # what matters: standard errors in an estimate, and the share of a standard error
 _SAFE_SPREAD = 1 / 160  # for each node, of the `largest_spread`. Simulated errors mattered only from twice this.
 
@@ -36,7 +25,8 @@ def own_nodes_notes(
         return []
     if np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread:
         return []
-    return finer_rule_notes(partial(Marginal, problem), problem.ladder, nodes, search, span, change, names)
+    rule = partial(Marginal, problem, curvature="exact" if problem.laplace else "louis")
+    return finer_rule_notes(rule, problem.ladder, nodes, search, span, change, names)
 
 
 def finer_rule_notes(
@@ -60,18 +50,18 @@ def finer_rule_notes(
         effect = f"change the standard error of {names[int(stretch.argmax())]} by about {stretch.max():.0%}"
     else:
         return []
-    return [Doubt(f"{nodes} nodes are too few for these data: {more} would {effect}. {_ENOUGH}")]
+    return [Doubt(f"{nodes} nodes are too few for these data: {more} would {effect}.", "few_nodes", advice=_ENOUGH)]
 
 
 def laplace_error(
     problem: MixedProblem, x: Array, hessian: Array, span: Array, change: Array, names: Sequence[str]
 ) -> dict[str, Any] | None:
-    """What the exact integral would add to the log-likelihood, and which estimate it would move most, in its errors.
+    """What the correction would add to Laplace's value, and which estimate it would move most, in standard errors.
 
     ``span`` has the estimated directions as columns, and ``change`` is the Jacobian of the reported parameters.
     """
-    gap, gradient = _gap(problem, x)
-    moves = _moves(gradient, hessian, span, change)[0]
+    plain, corrected = (problem.integral(x, nodes) for nodes in (1, problem.ladder[0]))
+    gap, moves = corrected.value - plain.value, _moves(corrected.gradient - plain.gradient, hessian, span, change)[0]
     if not np.isfinite([gap, *moves]).all():
         return None
     worst = int(np.abs(moves).argmax())
@@ -94,7 +84,10 @@ def error_notes(error: Mapping[str, Any] | None) -> list[str]:
         Doubt(
             f"The Laplace approximation is rough here: it puts {error['parameter']} about {abs(error['shift']):.2g} "
             f"standard errors too {'low' if error['shift'] > 0 else 'high'}. That happens when each cluster says "
-            "little of its effect, as with binary answers and few rows. The posterior (bm.sample) is exact."
+            "little of its effect, as with binary answers and few rows.",
+            "rough_laplace",
+            advice="Without ``nodes=``, quadrature corrects it.",
+            parameters=[error["parameter"]],
         )
     ]
 
@@ -105,36 +98,3 @@ def _moves(gradient: Array, hessian: Array, span: Array, change: Array) -> tuple
     errors = np.sqrt(np.abs(np.einsum("ia,ab,ib->i", change, inverse, change)))
     free = errors > 1e-9 * np.linalg.norm(change, axis=1)
     return np.where(free, change @ inverse @ gradient / errors, 0.0), np.where(free, errors, np.nan)
-
-
-def _gap(problem: MixedProblem, x: Array) -> tuple[float, Array]:
-    assert problem.laplace is not None
-    rows, fixed, spans = problem.rows, problem.fixed_count, problem.factors.spans
-    codes = [level.codes[problem.folding.rows] for level in problem.levels]
-    v, modes = problem.factors.factor(x).T @ rows.z, standard_modes(problem, problem.laplace, x)
-    shifts = [(v[span] * theta[own].T).sum(axis=0) for span, theta, own in zip(spans, modes, codes, strict=True)]
-    repeats = problem.folding.frequencies / rows.weights
-    gap, gradient = 0.0, np.zeros(len(x))
-    for span, own, shift, theta in zip(spans, codes, shifts, modes, strict=True):
-        width = span.stop - span.start
-        nodes, count = _NODES.get(width, 3), int(own.max()) + 1
-        stride = min(len(own) * nodes**width // _MOST_CELLS + 1, count)
-        order = np.argsort(own, kind="stable")
-        order = order[own[order] % stride == 0]
-        sizes = np.bincount(own[order] // stride)
-        elements = np.flatnonzero((span.start <= rows.elements[0]) & (rows.elements[0] < span.stop))
-        alone = Rows(
-            rows.response.moved(sum(shifts) - shift).take(order),
-            rows.weights[order],
-            floats(rows.z[span, order]),
-            edges_of(sizes),
-            np.arange(len(sizes) + 1),
-            repeats[members(own)][::stride] * count / len(sizes),
-            integers(rows.elements[:, elements] - span.start),
-            width,
-        )
-        used = np.concatenate([np.arange(fixed), fixed + elements])
-        fine, rough = (integrate(alone, x[used], number, True, near=theta[::stride].T) for number in (nodes, 1))
-        gap += fine.value - rough.value
-        gradient[used] += fine.gradient - rough.gradient
-    return gap, gradient

@@ -6,6 +6,7 @@ eliminated first, and only the Schur complement S = D − C'A⁻¹C of the *rest
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +27,7 @@ class Pattern:
         counts, widths = [int(own.max()) + 1 for own in codes], [span.stop - span.start for span in spans]
         main = int(np.argmax(np.multiply(counts, widths)))
         self.main, self.cluster, self.count, self.width = spans[main], codes[main], counts[main], widths[main]
-        self.rest = np.delete(np.arange(sum(widths)), self.main)
+        self.spans, self.rest = spans, np.delete(np.arange(sum(widths)), self.main)
         self.origins, self.size = np.empty(sum(widths), np.int64), 0  # where each row of v has its effects in θ
         self.index = np.empty((sum(widths), len(self.cluster)), np.int64)  # (r, rows), into θ
         for k in sorted(range(len(codes)), key=lambda k: k != main):
@@ -136,6 +137,16 @@ class Curvature:
     def _dense_inverse(self) -> Array:
         """S⁻¹, in its lower triangle."""
         return np.ascontiguousarray(lapack.dpotri(self.root)[0].T)
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Some rows at the joint mode of their effects. ``logs`` and ``table`` are from `Cells.along`."""
+
+    theta: Array
+    logs: Array
+    table: Array
+    curvature: Curvature
 
 
 def _inverted(blocks: Array) -> tuple[Array, Array]:

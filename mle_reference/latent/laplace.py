@@ -1,11 +1,13 @@
 """The marginal likelihood for any groupings, by Laplace's approximation at the joint mode of all the effects.
 
-With g(θ) = Σ w ℓ − |θ|²/2, the value is g − log|H|/2 at the mode, where H is g's observed curvature. The gradient is
-exact: it includes the change of H and the movement of the mode. Independent clusters are taken a few at a time.
+With g(θ) = Σ w ℓ − |θ|²/2, the value is g − log|H|/2 at the mode, where H is g's observed curvature. With more than
+one node, a `correction` by quadrature is added. The gradient is exact: it includes the change of H and the movement of
+the mode. Independent clusters are taken a few at a time.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +15,8 @@ import numpy as np
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, listing
 from mle_reference.latent.block import Block, Rows
-from mle_reference.latent.curvature import Curvature, Pattern
+from mle_reference.latent.correction import ROOM, correction
+from mle_reference.latent.curvature import Curvature, Pattern, Peak
 from mle_reference.latent.folding import members
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.quadrature import Integral
@@ -53,16 +56,6 @@ class Batch:
     homes: Array  # each effect's independent cluster, counted from ``start``
 
 
-@dataclass(frozen=True)
-class Peak:
-    """One batch at its mode. ``logs`` and ``table`` are from `Cells.along`."""
-
-    theta: Array
-    logs: Array
-    table: Array
-    curvature: Curvature
-
-
 @dataclass
 class _Visit:
     """A batch's last mode, the coordinates at which it was found, and how it moves with them if that is known."""
@@ -70,6 +63,7 @@ class _Visit:
     x: Array
     peak: Peak
     tangents: Array | None
+    derivatives: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # those found there, by nodes
 
 
 def batches_of(rows: Rows, levels: Sequence[Level], picked: Array, spans: Sequence[slice]) -> list[Batch]:
@@ -92,34 +86,43 @@ class Laplace:
     def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
         self.rows, self.batches = rows, batches
         self._last: dict[int, _Visit] = {}
-        self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, and it
+        self._rough: dict[int, tuple[Array, Array]] = {}  # by nodes: where the last rough Hessian was found, and it
+
+    @cached_property
+    def _room(self) -> Array:
+        return np.empty(ROOM)
 
     @quiet
-    def integrate(self, x: Array, *wanted: str) -> Integral:
+    def integrate(self, x: Array, nodes: int, *wanted: str) -> Integral:
         """``wanted`` may name "outer", and "hessian" for a rough one that guides the search, or "exact hessian"."""
         p, repeats = len(x), self.rows.repeats
         values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
-        hessian, outer, exact = np.zeros((p, p)), np.zeros((p, p)), "exact hessian" in wanted
-        rough = "hessian" in wanted
-        if rough and self._rough and np.abs(x - self._rough[0]).max() < _NEAR:
-            hessian, rough = self._rough[1], False
+        hessian, scores = np.zeros((p, p)), np.zeros((len(repeats), p))
+        rough, exact = "hessian" in wanted, "exact hessian" in wanted
+        if rough and nodes in self._rough and np.abs(x - self._rough[nodes][0]).max() < _NEAR:
+            hessian, rough = self._rough[nodes][1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
             if (peak := self._peak(batch, block, x)) is None:
                 break
-            prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
-            values[at], local = block.by_group(block.weights * peak.logs) - prior, _derivatives(batch, block, peak)
+            if nodes not in (known := self._last[batch.start].derivatives):
+                known[nodes] = self._derivatives(block, peak, nodes)
+            added, local = known[nodes]
+            by_effect = added - (peak.theta**2 + peak.curvature.log_pivots) / 2
+            values[at] = block.by_group(block.weights * peak.logs) + np.bincount(batch.homes, by_effect)
             gradient += (own := block.gradient(local))
             if "outer" in wanted:
-                scores = block.scores(local)
-                outer += (scores * block.repeats) @ scores.T
+                scores[at] = block.scores(local).T
             if rough or exact:
-                hessian += self._hessian(batch, block, peak, x, own, exact=exact)
+                hessian += self._hessian(batch, block, peak, x, nodes, own, exact=exact)
         if rough and np.isfinite(values).all():
-            self._rough = x.copy(), hessian
-        return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats))
+            self._rough[nodes] = x.copy(), hessian
+        values, outer = np.fmax(values, -np.inf), scores.T * repeats @ scores  # NaN counts as impossible
+        return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats), scores=scores)
 
-    def _hessian(self, batch: Batch, block: Block, peak: Peak, x: Array, gradient: Array, *, exact: bool) -> Array:
+    def _hessian(
+        self, batch: Batch, block: Block, peak: Peak, x: Array, nodes: int, gradient: Array, *, exact: bool
+    ) -> Array:
         """By differences of the gradient along the mode's tangent, so that no mode is searched again.
 
         The rough one does that only for T, where log|H| holds much of the curvature, and otherwise takes that of g.
@@ -130,7 +133,7 @@ class Laplace:
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
-            there = [_gradient(batch, block.moved(x + dx), peak.theta + dt) for dx, dt in moves]
+            there = [self._gradient(batch.pattern, block.moved(x + dx), peak.theta + dt, nodes) for dx, dt in moves]
             return (np.array(there) - gradient) / step
 
         if not exact:
@@ -145,6 +148,19 @@ class Laplace:
         if sizes.min() < 1e-3 * sizes.max():  # a one-sided difference would blur the weakest direction
             hessian = (hessian + differences(0, -_STEP)) / 2
         return (hessian + hessian.T) / 2
+
+    def _gradient(self, pattern: Pattern, block: Block, theta: Array, nodes: int) -> Array:
+        """The gradient, with ``theta`` taken for the mode."""
+        logs, table = block.cells.along(pattern.shift(block.v, theta))
+        curvature = Curvature(pattern, block.v, -block.weights * (block.direction @ table[1]))
+        return block.gradient(self._derivatives(block, Peak(theta, logs, table, curvature), nodes)[1])
+
+    def _derivatives(self, block: Block, peak: Peak, nodes: int) -> tuple[Array, Array]:
+        """The correction's values, and the derivatives of the whole log-likelihood by the local quantities."""
+        pattern, table, added = peak.curvature.pattern, peak.table, correction(block, peak, nodes, self._room)
+        mode, bent = peak.theta.take(pattern.index), added.bent - 0.5 * peak.curvature.inverse_loads()
+        multiplier = peak.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
+        return added.values, added.local + block.movement(table, mode, bent, multiplier.take(pattern.index), held=True)
 
     @quiet
     def peaks(self, x: Array) -> list[Peak | None]:
@@ -206,21 +222,6 @@ def _climb(
                 return Peak(theta, logs, table, curvature)
         before = gain
     return None
-
-
-def _gradient(batch: Batch, block: Block, theta: Array) -> Array:
-    """The gradient, with ``theta`` taken for the mode."""
-    logs, table = block.cells.along(batch.pattern.shift(block.v, theta))
-    curvature = Curvature(batch.pattern, block.v, -block.weights * (block.direction @ table[1]))
-    return block.gradient(_derivatives(batch, block, Peak(theta, logs, table, curvature)))
-
-
-def _derivatives(batch: Batch, block: Block, peak: Peak) -> Array:
-    """By the local quantities: the score with the effects held at their mode, and the change of −log|H|/2."""
-    pattern, table = batch.pattern, peak.table
-    mode, bent = peak.theta.take(pattern.index), -0.5 * peak.curvature.inverse_loads()
-    multiplier = peak.curvature.solve(pattern.gathered(block.third_pull(table, bent))).take(pattern.index)
-    return block.movement(table, mode, bent, multiplier, held=True)
 
 
 def _pulls(pattern: Pattern, block: Block, peak: Peak) -> Array:

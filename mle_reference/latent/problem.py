@@ -20,7 +20,9 @@ from mle_reference.latent.quadrature import Integral, integrate
 from mle_reference.latent.response import Response
 from mle_reference.numerics.optimise import Evaluation, jacobian
 
+FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _MOST_HELD = 50_000_000
+_NOTICEABLE = 0.12  # standard errors. With the correction's own error, that keeps an estimate within 0.2.
 
 
 class MixedProblem(ABC):
@@ -39,9 +41,15 @@ class MixedProblem(ABC):
         # The largest cluster's groups at all the nodes, which bounds the time of a pass.
         per_group = fixed_count + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
         self._per_point = int(np.diff(folding.clusters).max()) * per_group
-        first, *others = [1] if laplace_only(levels) else rules.ladder(self.dimension)
-        self.ladder = [first, *(nodes for nodes in others if self._per_point * nodes**self.dimension <= _MOST_HELD)]
+        first, *others = rules.correcting_ladder(levels) if laplace_only(levels) else rules.ladder(self.dimension)
+        self.ladder = [first, *(nodes for nodes in others if self._held(nodes) <= _MOST_HELD)]
         self._take_rows(folding, response)
+
+    def _held(self, nodes: int) -> int:
+        """How many numbers a pass holds at once."""
+        if laplace_only(self.levels):
+            return max(len(level.labels) * nodes ** len(level.names) for level in self.levels)
+        return self._per_point * nodes**self.dimension
 
     def _take_rows(self, folding: Folding, response: Response) -> None:
         """Set all that depends on the responses. The coordinates depend on the design alone."""
@@ -85,13 +93,13 @@ class MixedProblem(ABC):
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
         """One pass over the data. ``wanted`` is as for `quadrature.integrate`."""
-        if self.laplace:
-            return self.laplace.integrate(x, *wanted)
-        if (size := self._per_point * nodes**self.dimension) > _MOST_HELD:
+        if (size := self._held(nodes)) > _MOST_HELD:
             raise InputError(
                 f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
                 f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
             )
+        if self.laplace:
+            return self.laplace.integrate(x, nodes, *wanted)
         near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
         found = integrate(self.rows, x, nodes, self.adaptive, *wanted, near=near)
         if near is not None and not math.isfinite(found.value):  # the guess may be to blame
@@ -101,6 +109,9 @@ class MixedProblem(ABC):
 
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
         """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
+        if self.laplace:  # the correction is itself approximate, so it takes the nodes that a fit at x would
+            nodes = next((count for count in self.ladder[:-1] if self.suffices(x, count)), self.ladder[-1])
+            return nodes, self.integral(x, nodes, *wanted), 0.0
         previous = np.inf
         for nodes in self.ladder:
             found = self.integral(x, nodes, *wanted)
@@ -108,6 +119,15 @@ class MixedProblem(ABC):
             if not change > max(1e-5, 1e-9 * abs(found.value)):
                 break
         return nodes, found, change if self.levels and np.isfinite(change) else 0.0
+
+    def suffices(self, x: Array, nodes: int) -> bool:
+        """Whether correcting Laplace's approximation by the next rule would move no coordinate noticeably."""
+        at, fine = self.integral(x, nodes, "hessian"), self.integral(x, self.ladder[self.ladder.index(nodes) + 1])
+        if not np.isfinite(at.value + fine.value + at.hessian.sum()):
+            return True
+        values, vectors = np.linalg.eigh(at.hessian)
+        inverse = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
+        return not (np.abs(inverse @ (fine.gradient - at.gradient)) > _NOTICEABLE * np.sqrt(inverse.diagonal())).any()
 
     def value(self, x: Array, nodes: int | str) -> float:
         """The log-likelihood with ``nodes`` that `rules.check_nodes` has passed."""

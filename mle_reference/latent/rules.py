@@ -10,10 +10,12 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
-from mle_reference.latent.levels import Level, dimension_of, laplace_only
+from mle_reference.latent.levels import Level, dimension_of, has_outermost, laplace_only
 
 MAX_NODES = 201
 MAX_GRID = 60_000
+# By the most effects in one grouping: as many as leave the fit within about three times the cost of Laplace's.
+_FIRST_CORRECTING = {1: 12, 2: 6, 3: 4, 4: 3}
 _MOST_ACCURATE = 4  # with more effects on a row, the grid has no room to settle
 
 
@@ -23,11 +25,12 @@ def check_nodes(nodes: object, levels: Sequence[Level], adaptive: bool) -> None:
     count = int(nodes) if isinstance(nodes, int | np.integer) and not isinstance(nodes, bool) else 0
     if not automatic and not 1 <= count <= MAX_NODES:
         raise InputError(f"nodes must be 'auto' or a whole number from 1 to {MAX_NODES}, not {nodes!r}.")
-    if laplace_only(levels) and (count > 1 or not adaptive):
+    if laplace_only(levels) and not adaptive:
         raise InputError(
-            f"Quadrature needs one grouping or two nested ones. With {listing(level.name for level in levels)} there "
-            "is only the Laplace approximation: leave out nodes= and adaptive=. The posterior (bm.sample) is exact."
+            f"Plain nodes need one grouping or two nested ones. With {listing(level.name for level in levels)} the "
+            "nodes must be centred at the joint mode: leave out ``adaptive=``."
         )
+    dimension = _widest(levels) if laplace_only(levels) else dimension
     if count**dimension > MAX_GRID:
         raise InputError(
             f"{nodes} nodes for each of {dimension} random effects make a grid of {count**dimension:,} points; "
@@ -35,6 +38,17 @@ def check_nodes(nodes: object, levels: Sequence[Level], adaptive: bool) -> None:
         )
     if count == 1 and dimension and not adaptive:
         raise InputError("One plain node ignores the random effects. For the Laplace approximation, use adaptive=True.")
+
+
+def describe_rule(levels: Sequence[Level], nodes: int, adaptive: bool = True) -> str:
+    """The way a fit integrated, for its summary."""
+    if laplace_only(levels):
+        kind = "three or more nested" if has_outermost(levels) else "crossed"
+        return f"Laplace approximation, for {kind} groupings" + f", corrected with {nodes} nodes" * (nodes > 1)
+    if nodes == 1:
+        return "Laplace approximation"
+    rule = f"{'adaptive' if adaptive else 'plain'} Gauss-Hermite, {nodes} nodes"
+    return f"{rule} for each effect" if dimension_of(levels) > 1 else rule
 
 
 def rule_of(options: Mapping[str, Any], details: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,9 +70,23 @@ def common_rule(
     if (smaller and rule == other) or (accurate and rule["nodes"] == "auto"):
         return None
     reachable = not laplace_only(larger) and not laplace_only(smaller) and dimension_of(larger) <= _MOST_ACCURATE
+    if laplace_only(larger) and len(smaller) == 2 and not laplace_only(smaller):
+        # Nested quadrature is more than the correction of each grouping in turn, so only Laplace's value is common.
+        return {"nodes": 1, "adaptive": True}
     if rule["nodes"] == "auto" or reachable:
         return {"nodes": 1 if laplace_only(smaller) else "auto", "adaptive": True}
     return dict(rule) if smaller else None  # at variances of 0, every rule is exact
+
+
+def correcting_ladder(levels: Sequence[Level]) -> list[int]:
+    """The numbers of nodes with which "auto" may correct Laplace's approximation."""
+    width = _widest(levels)
+    counts = (2, 3, 4, 6, 8, 12, 20, 32, 48, 72)
+    return [count for count in counts if count >= _FIRST_CORRECTING.get(width, 2) and count**width <= MAX_GRID / 3]
+
+
+def _widest(levels: Sequence[Level]) -> int:
+    return max(len(level.names) for level in levels)
 
 
 def ladder(dimension: int) -> list[int]:

@@ -7,18 +7,18 @@ from typing import Any, Self
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, choose, counted, flag, listing
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, listing
 from mle_reference.latent import rules
 from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
-from mle_reference.latent.problem import Marginal, MixedProblem
+from mle_reference.latent.problem import FLAT, Marginal, MixedProblem
 from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
-FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
+_SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 
 
@@ -65,7 +65,7 @@ class Summit:
     objective: Marginal
     notes: tuple[str, ...] = ()
     settled: bool = True
-    exact: bool = True  # False if "auto" ran out of nodes before they stopped mattering at all
+    exact: bool = True  # False if "auto" stopped adding nodes before they stopped mattering at all
 
     @property
     def firm(self) -> bool:
@@ -103,11 +103,14 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     automatic, settled = isinstance(settings.nodes, str) and not problem.laplace, True
     if automatic:
         nodes, notes, settled = climber.add_nodes(tol if ridge else max(tol, 0.03))
+    elif isinstance(settings.nodes, str):
+        nodes, notes = climber.correct_laplace(tol)
     else:
-        nodes = int(settings.nodes) if problem.levels and not problem.laplace else 1
-    exact = not notes
+        nodes = settings.nodes if problem.levels else 1
+    exact = not notes and not (problem.laplace and isinstance(settings.nodes, str))
     rough = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
-    final = Marginal(problem, nodes, "exact" if rough and nodes < FEW_NODES and not automatic else "louis")
+    few = problem.laplace or (nodes < FEW_NODES and not automatic)
+    final = Marginal(problem, nodes, "exact" if rough and few else "louis")
     if settings.method == "scoring":
         climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
@@ -199,6 +202,17 @@ class _Climber:
             if moved < 0.02:  # Newton's method is now the quicker
                 return
 
+    def correct_laplace(self, tol: float) -> tuple[int, list[str]]:
+        """Climb with the fewest nodes that suffice to correct Laplace's approximation."""
+        problem = self.problem
+        self.go(Marginal(problem, 1), 1.0, 12)  # cheaper, and its maximum is about a standard error away
+        for nodes in problem.ladder[:-1]:
+            self.go(Marginal(problem, nodes), tol, 12)
+            if problem.runs_away(self.search.x) or problem.suffices(self.search.x, nodes):
+                return nodes, []
+        note = f"The quadrature that corrects Laplace's approximation had not settled at {problem.ladder[-1]} nodes."
+        return problem.ladder[-1], [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
+
     def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
         problem = self.problem
@@ -227,13 +241,11 @@ class _Climber:
             if lost > 4 or (nodes > 20 and max(moved, change) > 0.02 and problem.runs_away(self.search.x)):
                 break
         self.error = moved
-        note = (
+        note = Note(
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
-            f"by {change:.2g} and the estimates by {moved:.2g} standard errors."
+            f"by {change:.2g} and the estimates by {moved:.2g} standard errors.",
+            "quadrature_unsettled",
         )
-        advice = " The random effects are very large or very many; the posterior (bm.sample) needs no quadrature."
-        return (
-            nodes,
-            [Doubt(note + advice) if max(moved, change) > 0.02 else note],
-            bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x)),
-        )
+        if max(moved, change) > 0.02:
+            note = Doubt(note, note.code, advice=_SAMPLE)
+        return nodes, [note], bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x))

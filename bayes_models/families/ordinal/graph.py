@@ -21,7 +21,7 @@ from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent import variables
 from bayes_models.graphs.latent.groupings import Copies, written_out
-from bayes_models.graphs.latent.integrated import Marginal
+from bayes_models.graphs.latent.integrated import Marginal, laplace_note
 from bayes_models.graphs.latent.priors import recentred
 from bayes_models.graphs.latent.quadrature import shift_of
 from bayes_models.graphs.latent.variables import random_effects
@@ -82,7 +82,7 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         self.arrays = self.spec.arrays
         self.basis = Basis(self.arrays, self.names)
         self.groupings = self.basis.groupings
-        self.marginal = Marginal(self.groupings, self.basis.rows)
+        self.marginal = Marginal(self.groupings, self.basis.rows, options.get("nodes", "auto"))
         self.plain = bool(self.arrays.levels) and options.get("adaptive") is False and options.get("nodes") != "auto"
         self._copies = written_out(self.basis.rows, self.groupings.nesting)
         if self._copies is None:
@@ -179,14 +179,14 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         ]
         return named, density + float(fold(total(terms)))
 
+    def shared_rule(self, fit: "Fit") -> dict[str, Any]:
+        if self.groupings.joint:
+            return {"nodes": fit.details["nodes"]}
+        return {} if fit.options["adaptive"] else {key: fit.options[key] for key in ("nodes", "adaptive")}
+
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         if self.groupings.joint:
-            return (
-                Note(
-                    "Both engines used Laplace's approximation, each by its own code. The posterior needs none.",
-                    "laplace",
-                ),
-            )
+            return (laplace_note(fit.details["nodes"]),)
         if not self.plain:
             return ()
         fixed = constant(fit.params[list(self.basis.fixed_names)])

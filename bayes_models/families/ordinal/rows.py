@@ -61,11 +61,12 @@ class Cells:
         """The log-probability's first derivative in the linear predictor, and minus its second."""
         edge, logp = self._edge(shift), self.logp(shift)
         first = second = constant(0.0)
-        ends = {"lowest": [(1, edge)], "highest": [(-1, edge)]}.get(self.kind) or [(1, edge), (-1, edge - self.width)]
-        for sign, end in ends:
+        ends = {"lowest": [(1, edge)], "highest": [(-1, edge)]}.get(self.kind)
+        for sign, end in ends or [(1, edge), (-1, edge - spread_like(self.width, edge))]:
             ratio = sign * pt.exp(links.log_pdf(self.link, end) - logp)
             first, second = first - ratio, second + ratio * links.log_pdf_slope(self.link, end)
-        return first * self.sharpness, pt.maximum(first * first - second, 0) * self.sharpness**2
+        sharpness = spread_like(self.sharpness, edge) if self.sharpness.ndim else self.sharpness
+        return first * sharpness, pt.maximum(first * first - second, 0) * sharpness**2
 
     def _edge(self, shift: Tensor) -> Tensor:
         edge = self.edge if shift is None else spread_like(self.edge, shift) - shift

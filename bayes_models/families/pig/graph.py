@@ -31,6 +31,7 @@ from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent import priors as effect_priors
 from bayes_models.graphs.latent import variables
 from bayes_models.graphs.latent.groupings import Copies, written_out
+from bayes_models.graphs.latent.integrated import laplace_note
 from bayes_models.graphs.latent.quadrature import shift_of
 from bayes_models.graphs.latent.variables import random_effects
 from bayes_models.graphs.names import unused
@@ -101,9 +102,8 @@ class PigGraph(Graph["CountSpec"]):
         self.arrays = arrays = self.spec.arrays
         self.basis = Basis(arrays, self.names)
         self.groupings = self.basis.groupings
-        self.likelihood = Likelihood(
-            self.basis, None if options.get("cov") in (None, "observed") else self.spec.clusters
-        )
+        groups = None if options.get("cov") in (None, "observed") else self.spec.clusters
+        self.likelihood = Likelihood(self.basis, groups, options.get("nodes", "auto"))
         self._needs_quadrature = bool(arrays.levels) or self.likelihood.shares
         self._sole_factor = not (arrays.own or arrays.held or arrays.zero or arrays.levels)
         self._has_factors = self._sole_factor or self.likelihood.shares
@@ -217,11 +217,11 @@ class PigGraph(Graph["CountSpec"]):
         v = factor.draw_factors(*given, rng)
         return {"factor": v}, density + factor.log_density(v, *given).sum()
 
+    def shared_rule(self, fit: "Fit") -> dict[str, Any]:
+        return {"nodes": fit.details["nodes"]} if self.groupings.joint else {}
+
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
-        both = Note(
-            "Both engines used Laplace's approximation, each by its own code. The posterior needs none.", "laplace"
-        )
-        return (both,) if self.groupings.joint else ()
+        return (laplace_note(fit.details["nodes"]),) if self.groupings.joint else ()
 
     def approximation(self, fit: "Fit") -> str | None:
         nodes = self.options.get("nodes", "auto")

@@ -24,10 +24,10 @@ _SAME = 1e-6  # in log-likelihood
 class Likelihood:
     """``groups`` numbers each row's cluster, where standard errors are robust by cluster."""
 
-    def __init__(self, basis: Basis, groups: Array | None = None) -> None:
+    def __init__(self, basis: Basis, groups: Array | None = None, nodes: int | str = "auto") -> None:
         self.basis, self.groups, arrays = basis, groups, basis.arrays
         self.shares = arrays.own and not arrays.held  # whether the shared factor needs quadrature
-        self.marginal = Marginal(basis.groupings, basis.rows)
+        self.marginal = Marginal(basis.groupings, basis.rows, nodes)
         self.ladder = shared.LADDER if self.shares else self.marginal.ladder
         self.vanished: tuple[Side, ...] = ()  # the sides that `find_mode` has put on their boundary
 

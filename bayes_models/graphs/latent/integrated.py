@@ -10,19 +10,19 @@ import pytensor.tensor as pt
 
 from bayes_models.graphs.algebra import Array, Matrix, Tensor
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
+from bayes_models.graphs.latent.correction import NOTICEABLE, as_searched, ladder_of
 from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
 from bayes_models.graphs.latent.laplace import Laplace
-from bayes_models.graphs.latent.quadrature import Part, Quadrature, shift_of
+from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
 from bayes_models.search.mode import Mode, climb
-from bayes_models.search.surface import FixedPoint, Objective, Term
+from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
+from bayes_models.stack import untraced
 from mle_reference.errors import InputError, Note
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
 _LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}
 _PIECE, MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
 _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
-
-Parts = Callable[[RowsT], Sequence[Part]]  # a response at given parameters, for any of its rows
 
 
 def refined(
@@ -48,12 +48,42 @@ def refined(
     return replace(mode, notes=(*mode.notes, note))
 
 
-class Marginal(Generic[RowsT]):
-    """A model's ``rows`` with their effects integrated out. It may have no effects."""
+@untraced()
+def corrected(objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int]) -> Mode:
+    """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
+    mode = replace(climb(lambda x: objective(x, ladder[0]), start), nodes=ladder[0])
+    for nodes in ladder[1:]:
 
-    def __init__(self, groupings: Groupings, rows: RowsT) -> None:
+        def finer(x: Tensor, nodes: int = nodes) -> Objective:
+            return objective(x, nodes)
+
+        step = mode.axes @ (Surface(finer, len(start))(mode.x)[1] @ mode.axes)
+        if not (mode.converged and (np.abs(step) > NOTICEABLE * np.linalg.norm(mode.axes, axis=1)).any()):
+            break
+        mode = replace(climb(finer, mode), nodes=nodes)
+    return mode
+
+
+def laplace_note(nodes: int) -> Note:
+    """For a cross-check of groupings that are beyond quadrature."""
+    how = f" corrected with the fit's {nodes} nodes," * (nodes > 1)
+    return Note(
+        f"Both engines used Laplace's approximation,{how} each by its own code. The posterior needs none.", "laplace"
+    )
+
+
+class Marginal(Generic[RowsT]):
+    """A model's ``rows`` with their effects integrated out. It may have no effects.
+
+    Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and serve on every rung of ``ladder``.
+    """
+
+    def __init__(self, groupings: Groupings, rows: RowsT, nodes: int | str = "auto") -> None:
         self.groupings, self.rows = groupings, rows
         self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
+        if groupings.joint:
+            self._correcting = ladder_of(groupings) if isinstance(nodes, str) else (nodes,)
+            self.ladder = self._correcting[:1] * 3
 
     @cached_property
     def collapsed(self) -> RowsT:
@@ -80,7 +110,9 @@ class Marginal(Generic[RowsT]):
 
     def points(self, nodes: int) -> int:
         """How often the quadrature evaluates one row's response."""
-        return 1 if self.groupings.joint else nodes**self.groupings.dimension
+        if self.groupings.joint:
+            return sum(nodes ** len(span) for span in self.groupings.spans)
+        return nodes**self.groupings.dimension
 
     def cells(self, nodes: int) -> int:
         """Rows by quadrature points."""
@@ -96,8 +128,9 @@ class Marginal(Generic[RowsT]):
     ) -> list[Term]:
         """The log-likelihood of each independent unit. With ``fixed_points`` it comes in pieces, to save memory."""
         if self.groupings.joint:
-            laplace = Laplace(self.groupings, parts(self.collapsed), factor)
-            return [Term.whole(laplace.closed()) if fixed_points is None else laplace.term(fixed_points)]
+            root = as_searched(self.groupings, factor) if fixed_points is None and nodes > 1 else factor
+            laplace = Laplace(self.groupings, parts, self.collapsed, root, nodes)
+            return [Term.whole(laplace.closed())] if fixed_points is None else laplace.terms(fixed_points)
         rows, nesting = self.distinct
         if not self.groupings.dimension:
             each = parts(rows)
@@ -119,10 +152,11 @@ class Marginal(Generic[RowsT]):
 
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
         """With as many nodes as it takes."""
+        if self.groupings.joint:
+            return corrected(objective, start, self._correcting)
         if self.points(self.ladder[1]) > 1:
             return refined(objective, start, self.ladder, self.cells)
-        nodes = 1 if self.groupings.joint else self.ladder[0]
-        return replace(climb(lambda x: objective(x, nodes), start), nodes=nodes)
+        return replace(climb(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])
 
     def given_data(
         self, parts: Parts[RowsT], factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
@@ -130,7 +164,7 @@ class Marginal(Generic[RowsT]):
         """The effects of some clusters; and some of their rows, with the mean and variance of each one's z'b."""
         groupings, nesting = self.groupings, self.groupings.nesting
         if groupings.joint:
-            return self._at_joint_mode(Laplace(groupings, parts(self.collapsed), factor), fixed_points, rng)
+            return self._at_joint_mode(Laplace(groupings, parts, self.collapsed, factor, 1), fixed_points, rng)
         # One cluster's spread needs more nodes than the sum of all log-likelihoods does.
         nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
         order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]

@@ -2,11 +2,12 @@
 
 The graph gives each row's log-probability and its derivatives, and SciPy finds the mode and factors H. Those numbers
 go back into the graph as an input, in an expression whose value and gradient are the approximation's at that point.
+With more than one node, each grouping's `correction` is added.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -16,21 +17,25 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.latent.groupings import Groupings, by_cluster
+from bayes_models.graphs.latent.correction import at_shift, correction, loads_of
+from bayes_models.graphs.latent.groupings import Clustered, Groupings, by_cluster
 from bayes_models.graphs.latent.precision import Precision, design, positions
-from bayes_models.graphs.latent.quadrature import Part
+from bayes_models.graphs.latent.quadrature import Parts
 from bayes_models.search.surface import FixedPoint, Solved, Term
 from bayes_models.tape import PythonFunction, fold, prepare
 from bayes_models.tape.program import Shapes
+
+_PIECE = 200_000  # rows by nodes, in one term of the correction
 
 
 class Laplace:
     """A response at given parameters. θ holds the levels in rising order of their number of effects."""
 
-    def __init__(self, groupings: Groupings, parts: Sequence[Part], factor: Matrix) -> None:
-        self.groupings, self.parts, self.factor = groupings, parts, factor
+    def __init__(self, groupings: Groupings, response: Parts[Any], rows: Clustered, factor: Matrix, nodes: int) -> None:
+        self.groupings, self.factor, self.nodes = groupings, factor, nodes
+        self._response, self._rows, self.parts = response, rows, response(rows)
         self.z, self.cluster, self.weights = (
-            np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("z", "cluster", "weights")
+            np.concatenate([getattr(part.rows, key) for part in self.parts]) for key in ("z", "cluster", "weights")
         )
         sizes = [len(level.labels) * len(level.names) for level in groupings.levels]
         order = np.argsort(sizes, kind="stable")
@@ -40,25 +45,18 @@ class Laplace:
         self.index = self.places[:, self.cluster]
         self.owner = np.empty(self.size, np.int64)  # each effect's independent cluster
         self.owner[self.places] = groupings.nesting.parent
+        self.corrected = len(groupings.levels) * (nodes > 1)  # groupings, each with a step of all the effects
 
-    def at_shift(self, shift: Tensor) -> list[Tensor]:
-        """Each row's weighted log-probability, its slope in z'b, and minus its second derivative."""
-        each, start = [], 0
-        for part in self.parts:
-            own = shift[start : (start := start + len(part.rows.weights))]
-            each.append((part.logp(own), *part.slope_and_curvature(own)))
-        return [pt.concatenate(list(column)) * self.weights for column in zip(*each, strict=True)]
-
-    def term(self, inputs: list[FixedPoint]) -> Term:
-        """The log-likelihood of each independent cluster. Crossed groupings make one."""
+    def terms(self, inputs: list[FixedPoint]) -> list[Term]:
+        """The log-likelihood of each independent cluster. Crossed groupings make one, which comes in pieces."""
         nesting, rows = self.groupings.nesting, len(self.cluster)
         units, width = len(nesting.weights), len(self.index)
-        sizes = [self.size, self.size, self.size, rows, width * rows]
-        theta, log_pivots, multiplier, spread, pulled = _solved(
+        sizes = [self.size, self.size, self.size, rows, width * rows, *[self.size] * self.corrected]
+        theta, log_pivots, multiplier, spread, pulled, *steps = _solved(
             inputs, sizes, lambda free: _Search(self, free).sensitivities
         )
-        loads = [la.inner(list(map(constant, self.z.T)), column) for column in la.transpose(self.factor)]
-        logp, slope, curvature = self.at_shift(la.inner(loads, [theta[at] for at in self.index]))
+        loads = loads_of(self.z, self.factor)
+        logp, slope, curvature = at_shift(self.parts, la.inner(loads, [theta[at] for at in self.index]))
         # To first order, −½ log|H| changes with the rows' curvatures, with their loads T'z, and as the mode moves.
         moving = (
             -0.5 * spread * curvature
@@ -66,12 +64,25 @@ class Laplace:
             + slope * la.inner(loads, [multiplier[at] for at in self.index])
         )
         by_rows = by_cluster(logp + (moving - disconnected_grad(moving)), nesting.parent[self.cluster], units)
-        return Term(by_rows - 0.5 * by_cluster(theta * theta + log_pivots, self.owner, units), nesting.weights)
+        squares = la.inner([theta, *steps], [theta, *steps])
+        pieces = [by_rows - 0.5 * by_cluster(squares + log_pivots, self.owner, units), *self.corrections(theta, steps)]
+        return [Term(piece, nesting.weights) for piece in (pieces if units == 1 else [la.total(pieces)])]
+
+    def corrections(self, theta: Tensor, steps: Sequence[Tensor]) -> Iterator[Tensor]:
+        """By independent cluster, for some of one grouping's clusters at a time."""
+        nesting, rows = self.groupings.nesting, self._rows
+        for span, members, step in zip(self.groupings.spans, nesting.members, steps, strict=False):
+            codes = members[rows.cluster]
+            pieces = (np.cumsum(np.bincount(codes)) * self.nodes ** len(span) // _PIECE)[codes]
+            for number in np.unique(pieces):
+                parts = self._response(rows.take(pieces == number))
+                values, effects = correction(parts, self.factor, span, self.places, self.nodes, theta, step)
+                yield by_cluster(values, self.owner[effects], len(nesting.weights))
 
     def closed(self) -> Tensor:
         """The whole log-likelihood as an expression in the variables of the PyMC model in context, if there is one."""
         inputs, model = list[FixedPoint](), pm.Model.get_context(error_if_none=False)
-        total, candidates = self.term(inputs).total, model.free_RVs if model else []
+        total, candidates = la.total([term.total for term in self.terms(inputs)]), model.free_RVs if model else []
         used = set(ancestors([total], blockers=candidates))
         shapes = {
             free: tuple(map(int, fold(free.shape))) if None in free.type.shape else free.type.shape
@@ -120,24 +131,44 @@ class _Search:
     def __init__(self, laplace: Laplace, free: Shapes) -> None:
         self.laplace, self.last = laplace, list[_Peak]()
         shift, spread = (pt.tensor(name, shape=laplace.cluster.shape, dtype="float64") for name in ("shift", "spread"))
-        logp, slope, curvature = laplace.at_shift(shift)
+        logp, slope, curvature = at_shift(laplace.parts, shift)
         shifted = {**free, shift: laplace.cluster.shape}
         whole = pt.stack([pt.stack([constant(0.0) + entry for entry in row]) for row in laplace.factor])
         self._factor = prepare(free, [], [whole])
         self._rows = prepare(shifted, [], [logp.sum(), slope, curvature])
         self._third = prepare({**shifted, spread: laplace.cluster.shape}, [pt.dot(spread, curvature)]).function()
+        theta, *steps = effects = [
+            pt.tensor(shape=(laplace.size,), dtype="float64") for _ in range(1 + laplace.corrected)
+        ]
+        if steps:
+            pieces = [pt.sum(piece) for piece in laplace.corrections(theta, steps)]
+            self._correction = prepare({**free, **dict.fromkeys(effects, (laplace.size,))}, pieces).function()
 
     def sensitivities(self, at: Array) -> Array:
-        """What `Laplace.term` takes."""
+        """What `Laplace.terms` takes."""
         if (peak := self._peak(at)) is None:
             return np.array(np.nan)
         precision = peak.precision
         solved = precision.solved_loads()
         spread = (solved * precision.loads).sum(axis=0)  # v'H⁻¹v
         third = self._third(np.concatenate([at, peak.shift, spread]))[1][len(at) : len(at) + len(spread)]
-        multiplier = precision.solve(design(precision.index, precision.loads, self.laplace.size).T @ (-0.5 * third))
+        steps, pull = self._steps(at, peak)
+        multiplier = precision.solve(pull - 0.5 * design(precision.index, precision.loads, len(pull)).T @ third)
         pulled = (peak.curvature * solved)[np.argsort(self.laplace.columns)]
-        return np.concatenate([peak.theta, precision.log_pivots, multiplier, spread, pulled.ravel()])
+        return np.concatenate([peak.theta, precision.log_pivots, multiplier, spread, pulled.ravel(), steps.ravel()])
+
+    def _steps(self, at: Array, peak: _Peak) -> tuple[Array, Array]:
+        """Each grouping's step λ, and the correction's derivative by θ."""
+        steps = np.zeros((self.laplace.corrected, self.laplace.size))
+
+        def derivatives(given: Array) -> Array:
+            gradient = self._correction(np.concatenate([at, peak.theta, given.ravel()]))[1]
+            return gradient[len(at) :].reshape(-1, len(peak.theta))
+
+        if not len(steps):
+            return steps, 0 * peak.theta
+        steps = peak.precision.solve(derivatives(steps)[1:].T).T
+        return steps, derivatives(steps)[0]
 
     def moments(self, z: Array, index: Array) -> Callable[[Array], Array]:
         """What `Laplace.given_data` takes."""

@@ -1,6 +1,6 @@
 """Random effects given the data: a Gaussian approximation, which centres both the quadrature and the sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product as grid
 from typing import Protocol
 
@@ -10,7 +10,7 @@ from pytensor.gradient import disconnected_grad
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant, spread_like
-from bayes_models.graphs.latent.groupings import Clustered, Nesting, by_cluster
+from bayes_models.graphs.latent.groupings import Clustered, Nesting, RowsT, by_cluster
 from bayes_models.search.surface import FixedPoint, Iterated
 
 # The most that a Newton step may move a cluster's linear predictor. Limits stand in for a line search.
@@ -29,6 +29,9 @@ class Part(Protocol):
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """Its first derivative, and minus its second, which must not be negative."""
+
+
+Parts = Callable[[RowsT], Sequence[Part]]  # a response at given parameters, for any of its rows
 
 
 def shift_of(rows: Clustered, effects: Sequence[Tensor]) -> Tensor:
@@ -145,8 +148,8 @@ class Quadrature:
         fixed_points: list[FixedPoint] | None,
     ) -> None:
         count, split = len(nesting.parent), nesting.outer_columns
-        outer_points, outer_weights = _rule(nodes, split, adaptive)
-        inner_points, inner_weights = _rule(nodes, len(factor) - split, adaptive)
+        outer_points, outer_weights = gauss_hermite(nodes, split, adaptive)
+        inner_points, inner_weights = gauss_hermite(nodes, len(factor) - split, adaptive)
         standard = [constant(p[None, :, None]) for p in outer_points] + [constant(p[None, None]) for p in inner_points]
         if adaptive:
             modes = conditional_modes(parts, factor, nesting, fixed_points)
@@ -184,7 +187,7 @@ def _normalised(logs: Tensor, axis: int) -> Tensor:
     return pt.exp(logs - pt.expand_dims(la.log_sum_exp(logs, axis), axis))
 
 
-def _rule(nodes: int, dimensions: int, rounded: bool) -> tuple[Array, Array]:
+def gauss_hermite(nodes: int, dimensions: int, rounded: bool) -> tuple[Array, Array]:
     """(dimensions, points) nodes, and log-weights for an integrand that includes exp(−θ'θ/2)."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(grid(range(nodes), repeat=dimensions)), int).reshape(nodes**dimensions, dimensions)

@@ -96,7 +96,7 @@ def estimate(
         notes = findings.notes  # where nothing is finite, the search's own troubles are no news
     elif reached and diagnose and not settings.adaptive and problem.levels:
         notes += _plain_error(problem, x, nodes, llf)
-    elif reached and diagnose and problem.laplace:
+    elif reached and diagnose and problem.laplace and nodes == 1:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
     elif reached and diagnose:

@@ -138,7 +138,7 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             Newton's method, or Fisher scoring with the outer product of the clusters' scores.
         nodes : "auto" or int
             Gauss-Hermite nodes for each random effect. "auto" adds them until the result is settled, and 1 is the
-            Laplace approximation. Crossed groupings, and more than two, have only that approximation.
+            Laplace approximation. With crossed groupings, or more than two, the nodes correct that approximation.
         adaptive : bool
             Whether the nodes are centred and scaled at each cluster's mode.
         cov : {"observed", "opg", "robust", "kauermann-carroll"}, optional

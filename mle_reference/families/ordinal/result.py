@@ -12,7 +12,8 @@ from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.folding import members
-from mle_reference.latent.levels import Level, laplace_only
+from mle_reference.latent.levels import Level
+from mle_reference.latent.rules import describe_rule
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.descriptives import describe
 from mle_reference.results.ratings import RatingFit, thresholds_of
@@ -219,22 +220,13 @@ class OrdinalFit(RatingFit):
             facts.append(("Censored", f"{count}, marked by {spec.options['censored']}"))
         facts += [(f"Clusters ({level.name})", _describe_clusters(arrays, level)) for level in arrays.levels]
         if arrays.levels:
-            facts.append(("Integration", self._describe_rule()))
+            facts.append(("Integration", describe_rule(arrays.levels, self.details["nodes"], options["adaptive"])))
         if error := self.details.get("laplace_error"):
             facts.append(("Its estimated error", error_text(error)))
         method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"{method}, {state} after {counted(self.details['iterations'], 'iteration')}"))
         return [*facts, ("Standard errors", COVARIANCES[options["cov"]]), *rest[rows:]]
-
-    def _describe_rule(self) -> str:
-        nodes, arrays = self.details["nodes"], self.spec.arrays
-        if laplace_only(arrays.levels):
-            return f"Laplace approximation, for {'crossed' if self.spec.crossed else 'three or more nested'} groupings"
-        if nodes == 1:
-            return "Laplace approximation"
-        rule = f"{'adaptive' if self.options['adaptive'] else 'plain'} Gauss-Hermite, {nodes} nodes"
-        return f"{rule} for each effect" if arrays.dimension > 1 else rule
 
     def _sections(self) -> list[Section]:
         spec, arrays = self.spec, self.spec.arrays

@@ -159,7 +159,7 @@ def _mixed(arrays: CountArrays, request: Request) -> Estimate:
     if not summit.exact:
         details["unsettled"] = True
     notes = [*findings.notes, *summit.notes, *(doubts if convergence.converged else convergence.notes)]
-    if reached and request.diagnose and problem.laplace:
+    if reached and request.diagnose and problem.laplace and nodes == 1:
         details["laplace_error"] = accuracy.laplace_error(problem, x, search.at.hessian, span, change, names)
         notes += accuracy.error_notes(details["laplace_error"])
     if reached and request.diagnose:

@@ -146,7 +146,7 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
             summed within ``groups`` or the outermost grouping.
         nodes : int or "auto"
             For random effects: adaptive Gauss-Hermite nodes for each effect. 1 is the Laplace approximation, which
-            crossed effects always use. "auto" adds nodes until the fit stops changing.
+            with crossed effects more nodes correct. "auto" adds nodes until the fit stops changing.
         start : dict or sequence, optional
             Some or all parameters by name, or all in order.
         tol : float

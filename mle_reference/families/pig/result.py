@@ -14,6 +14,7 @@ from mle_reference.families.pig.climbs import METHODS
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.levels import depth_of, factors_by_level
+from mle_reference.latent.rules import describe_rule
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.summary import Section
@@ -225,9 +226,7 @@ class CountFit(Fit):
         state = "" if self.converged else ", no finite maximum" if self.details.get("supremum") else ", not converged"
         facts, errors = [*super()._facts(), ("Method", method + state)], COVARIANCES[self.options["cov"]]
         if nodes := self.details.get("nodes"):
-            facts.append(
-                ("Integration", f"adaptive Gauss-Hermite, {nodes} nodes" if nodes > 1 else "Laplace approximation")
-            )
+            facts.append(("Integration", describe_rule(self.spec.arrays.levels, nodes)))
         if error := self.details.get("laplace_error"):
             facts.append(("Its estimated error", error_text(error)))
         if self.spec.group_columns and self.options["cov"] != "observed":

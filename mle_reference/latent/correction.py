@@ -1,0 +1,246 @@
+"""What quadrature adds to Laplace's approximation, one grouping at a time, with its exact gradient.
+
+With the other groupings' effects held at the joint mode, one grouping's clusters are independent, so adaptive
+Gauss-Hermite quadrature applies: a cluster's nodes are m + S x, where S S' is the inverse of its own block of H. The
+first part of the correction is that rule's gap from Laplace's value.
+
+Once a grouping is integrated out, the other effects are no longer at their mode. Their gradient ρ is the change in the
+rows' slopes when those are averaged over the nodes, and the second part is the gain of one Newton step, ρ'H⁻¹ρ/2.
+With many people and few items it is about a quarter of the whole.
+
+For the gradient, write that gain as λ'ρ − λ'Hλ/2 and hold the step λ = H⁻¹ρ still, as it is the maximum.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.compiled import bare
+from mle_reference.latent import rules
+from mle_reference.latent.block import Block, dot
+from mle_reference.latent.curvature import Peak
+from mle_reference.numerics.lanes import WIDTH, filled, lanes, largest, plain, total, where
+from mle_reference.numerics.tails import exponential
+
+ROOM = 8_000_000  # numbers kept of the response at the nodes. Beyond them it is evaluated again for each of its uses.
+_SLAB = 25_000  # rows by nodes in one call to the response
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The sum over the groupings, and its derivatives with the mode θ and the curvature H as inputs of their own."""
+
+    values: Array  # spread over the effects, so that they add up within each independent cluster
+    local: Array  # by each row's local quantities, with its weight
+    pull: Array  # by θ
+    bent: Array  # B v for each row, where the correction changes by tr(B dH)
+
+
+def correction(block: Block, peak: Peak, nodes: int, room: Array) -> Correction:
+    """``room`` is working memory. With one node there is nothing to add."""
+    size, rows = len(peak.theta), len(block.weights)
+    local = np.zeros((len(block.direction) + 1 + block.r, rows))
+    found = Correction(np.zeros(size), local, np.zeros(size), np.zeros((block.r, rows)))
+    if nodes > 1:
+        pattern = peak.curvature.pattern
+        mode = peak.theta.take(pattern.index)
+        for span in pattern.spans:
+            _Grouping(block, peak, span, dot(block.v, mode), nodes, room).add_to(found)
+        # So far the rows' predictors were taken as given, but they are v'θ.
+        by_predictor = np.dot(block.direction, local[: len(block.direction)], out=local[-block.r - 1])
+        local[-block.r :] += by_predictor * mode
+        found.pull[:] += pattern.gathered(by_predictor * block.v)
+    return found
+
+
+class _Grouping:
+    """The quadrature of the effects that have this ``span`` of v. ``shift`` is v'θ at the mode."""
+
+    def __init__(self, block: Block, peak: Peak, span: slice, shift: Array, nodes: int, room: Array) -> None:
+        pattern, self.block, self.peak, self.span, self.room = peak.curvature.pattern, block, peak, span, room
+        self.v, self.cluster = block.v[span], pattern.index[span.start] - pattern.origins[span.start]
+        self.count = int(self.cluster.max()) + 1
+        self.places = pattern.origins[span, None] + np.arange(self.count)  # (effects, clusters), into θ
+        self.grid, self.products, self.log_weights = _rule(nodes, len(self.v))
+        bends = -block.weights * (block.direction @ peak.table[1])
+        self.root = _inverse_root(self._cross(bends * self.v, self.v) + np.eye(len(self.v))[:, :, None])
+        self.row_root = self.root.take(self.cluster, axis=-1)
+        self.loads = np.vstack([shift, np.einsum("aki,ai->ki", self.row_root, self.v)]).T  # of (1, x)
+        self._kept: list[tuple[int, Array, Array]] = []
+
+    def add_to(self, found: Correction) -> None:
+        block, peak, root, span = self.block, self.peak, self.root, self.span
+        weights, direction, pattern = block.weights, block.direction, peak.curvature.pattern
+        mode = peak.theta[self.places]
+
+        # The gap, from each node's g less that at the mode. The rule's log|S| is Laplace's too.
+        placing = np.concatenate([mode[:, None], root], axis=1)  # (m, S), which multiplies (1, x)
+        chances = np.einsum("ajc,akc->cjk", placing, placing / -2).reshape(self.count, -1) @ self.products
+        self._add_over_rows(weights, np.append(1.0, 0 * direction), chances)
+        gaps = dot(mode, mode) / 2 - np.bincount(self.cluster, weights * peak.logs)
+        _normalise(chances, self.log_weights, gaps)
+        found.values[self.places[0]] += gaps
+
+        # The other effects' step.
+        excess = -(direction @ peak.table[0])
+        for start, firsts, _ in self._at_nodes(False):
+            _add_mean_slopes(start, self.cluster, direction, chances, firsts, excess)
+        excess *= weights
+        pull = pattern.gathered(excess * block.v)
+        pull[self.places] = 0.0
+        step = peak.curvature.solve(pull)
+        found.values[:] += pull * step / 2
+        row_step = step.take(pattern.index)
+        found.bent[:] -= row_step * (dot(row_step, block.v) / 2)
+        row_step[span] = 0.0
+        lean = dot(row_step, block.v)  # λ'ρ = Σ lean · excess
+        found.local[-block.r :] += excess * row_step
+
+        # λ'ρ is a mean over the nodes, so it also changes as their chances do.
+        tilted = np.zeros(chances.shape)
+        self._add_over_rows(weights * lean, np.append(0.0, direction), tilted)
+        tilted += 1 - np.einsum("cq,cq->c", chances, tilted)[:, None]
+        tilted *= chances
+        arguments = len(direction)
+        means, work = np.empty((arguments + len(root), len(weights))), np.empty(self.grid.shape[1])
+        for start, firsts, seconds in self._at_nodes(True):
+            _row_means(start, self.cluster, direction, lean, chances, tilted, self.grid, firsts, seconds, work, means)
+        found.local[:arguments] += weights * (means[:arguments] - peak.table[0] - lean * peak.table[1])
+
+        # The nodes move with m and S, and S with H, as in `Centring.movement`.
+        by_loads, moments = weights * means[arguments:], self.products @ tilted.T
+        by_placing = -np.einsum("ajc,jkc->akc", placing, moments.reshape(len(self.grid), len(self.grid), -1))
+        found.local[-block.r :][span] += np.einsum("aki,ki->ai", self.row_root, by_loads)
+        found.pull[self.places] += by_placing[:, 0] + mode
+        inner = np.einsum("kac,kbc->abc", root, self._cross(self.v, by_loads) + by_placing[:, 1:])
+        for a in range(1, len(inner)):
+            inner[a, :a] = inner[:a, a]
+        adjoint = np.einsum("akc,bkc->abc", np.einsum("aic,ikc->akc", root, inner), root) / -2
+        found.bent[span] += np.einsum("abi,bi->ai", adjoint.take(self.cluster, axis=-1), self.v)
+
+    def _cross(self, left: Array, right: Array) -> Array:
+        """Σ left right' over each cluster's rows: (left, right, clusters)."""
+        return np.array([[np.bincount(self.cluster, one * other) for other in right] for one in left])
+
+    def _add_over_rows(self, weights: Array, mixture: Array, sums: Array) -> None:
+        """Add a ``mixture`` of each row's ℓ and its first derivatives to the (clusters, nodes) ``sums``."""
+        for start, firsts, _ in self._at_nodes(False):
+            _add_by_cluster(start, self.cluster, weights, mixture, firsts, sums)
+
+    def _at_nodes(self, curvature: bool) -> Iterable[tuple[int, Array, Array]]:
+        """Slabs of rows: where each starts, and what `Cells.at_nodes` fills. They are kept if there is room."""
+        block = self.block
+        if len(block.weights) * self.grid.shape[1] * (1 + len(block.direction) + block.pairs) > len(self.room):
+            return self._slabs(block.pairs * curvature, False)
+        self._kept = self._kept or list(self._slabs(block.pairs, True))
+        return self._kept
+
+    def _slabs(self, pairs: int, keep: bool) -> Iterator[tuple[int, Array, Array]]:
+        width, used = self.grid.shape[1], 0
+        step = max(1, _SLAB // width)
+        for start in range(0, len(self.loads), step):
+            shifts, arrays, used = self.loads[start : start + step] @ self.grid, [], used * keep
+            for count in (1 + len(self.block.direction), pairs):
+                arrays.append(self.room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
+            self.block.cells.at_nodes(start, shifts, *arrays)
+            yield start, arrays[0], arrays[1]
+
+
+@lru_cache(maxsize=16)
+def _rule(nodes: int, effects: int) -> tuple[Array, Array, Array]:
+    """(1, x) at the nodes, its products, and the log weights of `rules.product`. Nodes of no weight fill the lanes."""
+    points, logs = rules.points(nodes, effects)
+    spare = -len(logs) % WIDTH
+    grid = np.vstack([np.ones(len(logs) + spare), np.pad(points, ((0, 0), (0, spare)))])
+    return grid, (grid[:, None] * grid).reshape(-1, grid.shape[1]), np.pad(logs, (0, spare), constant_values=-np.inf)
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """The upper triangular S with S S' the inverse of each of (r, r, clusters) matrices, which it overwrites."""
+    root = np.eye(len(matrices))[:, :, None].repeat(matrices.shape[-1], axis=2)
+    for k in range(len(matrices)):
+        pivot = np.sqrt(matrices[k, k])
+        ratios = matrices[k, k + 1 :] / pivot
+        root[:, k] /= pivot
+        root[:, k + 1 :] -= root[:, k, None] * ratios
+        matrices[k + 1 :, k + 1 :] -= ratios[:, None] * ratios
+    return root
+
+
+@bare(rolled=True)
+def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, firsts: Array, sums: Array) -> None:
+    for i in range(len(firsts)):
+        own = lanes(sums)[plain(cluster)[start + i]]
+        for a in range(len(mixture)):
+            load, values = plain(weights)[start + i] * plain(mixture)[a], lanes(firsts)[i, a]
+            for q in range(0, len(own) if load else 0, WIDTH):  # ℓ may be −inf where it has no part
+                own[q] += load * values[q]
+
+
+@bare(rolled=True)
+def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
+    """Turn each cluster's ``logs`` at the nodes into chances, and add the log of their weighted sum to ``out``."""
+    for c in range(len(logs)):
+        own, top, mass = lanes(logs)[c], filled(-math.inf), filled(0.0)
+        for q in range(0, len(own), WIDTH):
+            own[q] += lanes(log_weights)[q]
+            top = where(own[q] > top, own[q], top)
+        highest = largest(top)
+        for q in range(0, len(own), WIDTH):
+            own[q] = exponential(own[q] - highest)[0]
+            mass += own[q]
+        for q in range(0, len(own), WIDTH):
+            own[q] *= 1 / total(mass)
+        plain(out)[c] += highest + math.log(total(mass))
+
+
+@bare(rolled=True)
+def _add_mean_slopes(start: int, cluster: Array, direction: Array, chances: Array, firsts: Array, out: Array) -> None:
+    """Add each row's Dℓ, averaged over its cluster's nodes."""
+    for i in range(len(firsts)):
+        own, mean = lanes(chances)[plain(cluster)[start + i]], filled(0.0)
+        for a in range(len(direction)):
+            for q in range(0, len(own), WIDTH):
+                mean += plain(direction)[a] * own[q] * lanes(firsts)[i, 1 + a, q]
+        plain(out)[start + i] += total(mean)
+
+
+@bare(rolled=True)
+def _row_means(
+    start: int,
+    cluster: Array,
+    direction: Array,
+    lean: Array,
+    chances: Array,
+    tilted: Array,
+    grid: Array,
+    firsts: Array,
+    seconds: Array,
+    work: Array,
+    out: Array,
+) -> None:
+    """The derivatives of Σ (tilted · ℓ + lean · chances · Dℓ) over the nodes: by each argument, then by S'v."""
+    arguments, slopes = len(direction), lanes(work)
+    for i in range(len(firsts)):
+        j = start + i
+        plainly, tilt = lanes(chances)[plain(cluster)[j]], lanes(tilted)[plain(cluster)[j]]
+        for a in range(arguments):
+            mean = filled(0.0)
+            for q in range(0, len(tilt), WIDTH):
+                bend = filled(0.0)
+                for b in range(arguments):
+                    pair = a * (a + 1) // 2 + b if b < a else b * (b + 1) // 2 + a
+                    bend += plain(direction)[b] * lanes(seconds)[i, pair, q]
+                term = tilt[q] * lanes(firsts)[i, 1 + a, q] + plain(lean)[j] * plainly[q] * bend
+                mean += term
+                slopes[q] = plain(direction)[a] * term + (slopes[q] if a else filled(0.0))
+            plain(out)[a, j] = total(mean)
+        for k in range(1, len(grid)):
+            mean = filled(0.0)
+            for q in range(0, len(tilt), WIDTH):
+                mean += slopes[q] * lanes(grid)[k, q]
+            plain(out)[arguments + k - 1, j] = total(mean)
