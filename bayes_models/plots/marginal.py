@@ -1,6 +1,7 @@
 """Marginal means with their intervals, for every family."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from bayes_models.plots.labels import beside, look_of, name_places, wrapped
 from bayes_models.plots.results import Result, source_of
 from bayes_models.plots.style import label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.means import scales_of
+from mle_reference.results.grid import shown_names
+from mle_reference.results.means import scale_of_means
 from mle_reference.results.settings import column_names
 
 _MOST_LINES = 12
@@ -68,9 +70,9 @@ def means(
     """
     source = source_of(result)
     spec = source.spec
-    factors, lines = (column_names("covariate", names, spec.covariates) for names in (factor, by))
+    factors, lines = (column_names("covariate", names, shown_names(spec)) for names in (factor, by))
     table = source.means(factors, lines, at, scale, weights, kind, level=level)
-    scale, keys = scale or scales_of(spec)[0], table.index.to_frame(index=False)
+    scale, keys = scale_of_means(spec, scale), table.index.to_frame(index=False)
 
     def distinct(columns: slice) -> list[tuple[Any, ...]]:
         return list(dict.fromkeys(keys.iloc[:, columns].itertuples(index=False, name=None))) or [()]
@@ -85,7 +87,17 @@ def means(
         raise InputError(
             f"``by=`` makes {len(groups)} lines; the limit is {_MOST_LINES}. Choose some levels with ``at=``."
         )
-    cells = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(groups), len(places), len(outcomes), 3)
+    # A nested factor has only some of its levels in each group.
+    found = dict(
+        zip(keys.itertuples(index=False, name=None), table[["estimate", "lower", "upper"]].to_numpy(), strict=True)
+    )
+    cells = np.array(
+        [
+            found.get((*group, *place, *outcome), [np.nan] * 3)
+            for group, place, outcome in product(groups, places, outcomes)
+        ]
+    )
+    cells = cells.reshape(len(groups), len(places), len(outcomes), 3)
     # The values of a number stand at their own distances, and levels at equal ones.
     values = pd.Series([place[0] for place in places])
     numeric = len(factors) == 1 and factors[0] not in spec.factors and values.dtype.kind in "if" and len(values) > 2

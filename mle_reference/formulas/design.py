@@ -19,10 +19,12 @@ from mle_reference.formulas.syntax import Expression, expression, idle_powers, t
 from mle_reference.formulas.tokens import columns_in
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables import factors
-from mle_reference.tables.columns import is_missing, rows_named, take
+from mle_reference.tables.columns import is_missing, numbers, rows_named, take
 from mle_reference.tables.matching import known_codes
 
-__all__ = ["MAX_CELLS", "Design", "Factor", "build_design"]
+__all__ = ["MAX_CELLS", "SET_DIRECTLY", "Design", "Factor", "build_design"]
+
+SET_DIRECTLY = "\0"  # a new row's column with this before a `Factor`'s name gives its value, whatever its columns hold
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,13 @@ class Factor:
     @property
     def categorical(self) -> bool:
         return bool(self.levels)
+
+    def set_to(self, setting: Array) -> Value:
+        """Its value in rows where it is set directly, in the form of `Design.factor_values`."""
+        if not self.coded:
+            return Number(setting.astype(float).T)
+        codes = known_codes(pd.Series(setting, name=self.name, dtype=object), self.levels)
+        return Labels(codes, self.levels, self.name, self.levels)
 
 
 @dataclass(frozen=True)
@@ -109,12 +118,7 @@ class Design:
             evaluator = Evaluator(rows, recipe.memory)
             full = recipe.layout.matrix(self._values(evaluator), len(rows))
             _require_finite(full, recipe.layout.names, rows)
-            if self.aliased and recipe.gap(full).any():
-                note = Doubt(
-                    f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here.",
-                    "unseen_combination",
-                )
-                warn_of([note])
+            self._warn_of_gaps(full)
             matrix[complete], offset[complete] = full[:, recipe.kept], _offset(recipe.offsets, evaluator)
         return matrix, offset
 
@@ -130,7 +134,10 @@ class Design:
         matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
         if len(rows):
             evaluator = Evaluator(rows, recipe.memory, along=column)
-            matrix[complete] = recipe.layout.slopes(self._values(evaluator), len(rows))[:, recipe.kept]
+            full = recipe.layout.slopes(self._values(evaluator), len(rows))
+            if self.aliased and column in rows.columns and np.isfinite(full).all():
+                self._warn_of_gaps(full * (np.ptp(numbers(rows[column])) or 1.0))
+            matrix[complete] = full[:, recipe.kept]
             slopes = [evaluator.offset(each).slope for each in recipe.offsets]
             offset[complete] = sum(slope for slope in slopes if slope is not None)
         return matrix, offset
@@ -173,26 +180,33 @@ class Design:
             raise InputError(f"There is no value for {listing(lacking, quote=True)}.")
         given = {name: np.atleast_1d(np.asarray(values, object)) for name, values in settings.items()}
         rows = max(map(len, given.values()), default=1)
-        values: dict[Expression, Value] = {}
-        for each, factor in recipe.factors.items():
-            setting = np.broadcast_to(given[factor.name], (rows, *given[factor.name].shape[1:]))
-            if factor.coded:
-                codes = known_codes(pd.Series(setting, name=factor.name, dtype=object), factor.levels)
-                values[each] = Labels(codes, factor.levels, factor.name, factor.levels)
-            else:
-                values[each] = Number(setting.astype(float).T)
+        values = {
+            each: factor.set_to(np.broadcast_to(given[factor.name], (rows, *given[factor.name].shape[1:])))
+            for each, factor in recipe.factors.items()
+        }
         full = recipe.layout.matrix(values, rows)
         return full[:, recipe.kept], recipe.gap(full)
 
+    def _warn_of_gaps(self, full: Array) -> None:
+        if self.aliased and self._recipe.gap(full).any():
+            finding = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
+            warn_of([Doubt(finding, "unseen_combination")])
+
     def _values(self, evaluator: Evaluator) -> Values:
-        return {each: evaluator.factor(each) for each in self._recipe.factors}
+        frame = evaluator.frame
+        return {
+            each: factor.set_to(frame[key].to_numpy())
+            if (key := SET_DIRECTLY + factor.name) in frame.columns
+            else evaluator.factor(each)
+            for each, factor in self._recipe.factors.items()
+        }
 
     def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         for name in self.source.columns:
             if name not in frame.columns:
                 role = "covariate" if name in self.source.covariates else "offset's column"
                 raise InputError(f"The new rows lack the {role} {name!r}.")
-        frame = take(frame, self.source.columns)
+        frame = take(frame, [*self.source.columns, *(name for name in frame if name.startswith(SET_DIRECTLY))])
         complete = ~np.any([np.zeros(len(frame), bool), *(is_missing(frame[c]) for c in frame.columns)], axis=0)
         return frame if complete.all() else frame[complete], complete
 

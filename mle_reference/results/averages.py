@@ -1,6 +1,6 @@
 """Averages of predictions over the fitted rows: marginal effects, and contrasts of two settings."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -11,32 +11,38 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, choose, listing
+from mle_reference.errors import InputError, Note, choose, listing, muted
+from mle_reference.results import linear
+from mle_reference.results.means import latent_unit, left_out, scale_of_means
 from mle_reference.results.scales import outcomes_of, rescaled
-from mle_reference.results.settings import column_names, stated_values
+from mle_reference.results.settings import aligned_column, column_names, predicting_columns, stated_values
 from mle_reference.tables.columns import groups_of, is_text, label, sorted_levels
 
 Function = Callable[[Array], Array]
 
 _MOST_STEPS = 12  # values of a covariate that has no derivative, each of which gets a row
 _MOST_GROUPS = 1_000
+_LINEAR = ("link", "latent")
 
 
-def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | None) -> Quantity:
+def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | None) -> tuple[Quantity, list[Note]]:
     """See `Effects.marginal_effects`."""
     names = spec.covariates if columns is None else column_names("covariate", columns, spec.covariates)
     if not names:
         raise InputError("The model has no covariate, so it has no marginal effects.")
+    scale = None if scale is None else scale_of_means(spec, scale)
     stated = stated_values(spec, at)
     varied = [name for name in stated if np.ndim(at[name])]  # a single value needs no level of the index
-    by = column_names("column of the model", by, list(spec.data.columns))
-    if both := [name for name in by if name in stated]:
-        raise InputError(
-            f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."
-        )
-    rows, weights = _distinct_rows(spec, by)
-    groups, shares = _shares(rows, weights, by)
-    outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
+    splits = _splits(spec, by, stated)
+    rows, weights, keys = _distinct_rows(spec, splits)
+    groups, shares = _shares(keys, weights)
+    notes = []
+    if scale in _LINEAR:
+        outcomes = pd.Index(["latent"]) if spec.ratings() else pd.Index(spec.outcomes, name="response")
+        notes = [Note(f"On the {scale} scale.", "meaning"), *latent_unit(spec), *left_out(spec, names)]
+    else:
+        scale = None if scale == "response" else scale
+        outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
     effects: dict[tuple[Any, ...], dict[str, Function]] = {}
     for values in product(*stated.values()):
         setting = dict(zip(stated, values, strict=True))
@@ -49,19 +55,19 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
         averaged = (np.stack([shares @ f(params) for f in each.values()], axis=1) for each in effects.values())
         return np.concatenate([part.ravel() for part in averaged])
 
-    keys = [
+    labels = [
         (*setting, *group, name, outcome)
         for setting, each in effects.items()
         for group, name, outcome in product(groups, each, outcomes)
     ]
-    levels = [*varied, *by, "covariate", outcomes.name or "outcome"]
-    return Quantity(function, pd.MultiIndex.from_tuples(keys, names=levels))
+    levels = [*varied, *splits.columns, "covariate", outcomes.name or "outcome"]
+    return Quantity(function, pd.MultiIndex.from_tuples(labels, names=levels)), notes
 
 
 def contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
     """See `Effects.contrast`."""
     choose("scale", scale, ["difference", "ratio", "odds_ratio"])
-    rows, weights = _distinct_rows(spec)
+    rows, weights, _ = _distinct_rows(spec, pd.DataFrame())
     predictions = []
     for setting in (first, second):
         stated = stated_values(spec, setting, "Each side of a contrast")
@@ -97,7 +103,17 @@ def _row_effects(spec: Spec, rows: pd.DataFrame, name: str, scale: str | None) -
         return lambda params: function(params).reshape(len(rows), -1)
 
     def prediction(value: Any) -> Function:
-        return columns(spec.predictor(_set(rows, {name: value}), **spec.averaging))
+        changed = _set(rows, {name: value})
+        if scale not in _LINEAR:
+            return columns(spec.predictor(changed, **spec.averaging))
+        for design in spec.designs:
+            design.new(changed)  # which warns where that needs an empty cell
+        return linear.on_link_scale(spec, [linear.rows_of(spec, each, changed) for each in linear.locations(spec)])
+
+    def slope() -> Function:
+        if scale not in _LINEAR:
+            return columns(replace(spec.predictor(rows.head(1), **spec.averaging), function=spec.slopes(rows, name)))
+        return linear.on_link_scale(spec, [linear.slopes_of(spec, each, rows, name) for each in linear.locations(spec)])
 
     def change(to: Function, base: Function) -> Function:
         return lambda params: to(params) - base(params)
@@ -109,10 +125,7 @@ def _row_effects(spec: Spec, rows: pd.DataFrame, name: str, scale: str | None) -
     if name not in spec.factors:
         obstacle = _without_derivative(spec, rows, name)
         if obstacle is None:
-            yield (
-                name,
-                columns(replace(spec.predictor(rows.head(1), **spec.averaging), function=spec.slopes(rows, name))),
-            )
+            yield name, slope()
             return
         if len(levels) > _MOST_STEPS and not is_text(spec.data[name]):
             raise InputError(
@@ -129,31 +142,47 @@ def _without_derivative(spec: Spec, rows: pd.DataFrame, name: str) -> str | None
     """Why the predictions have no derivative in a covariate, if they have none."""
     if steps := [term for design in spec.designs for term in design.steps(name)]:
         return f"it passes through a step in {listing(dict.fromkeys(steps))}"
-    if not all(np.isfinite(part).all() for design in spec.designs for part in design.slope(rows, name)):
-        return "a term's slope is infinite in some rows, as a square root's is at 0"
-    return None
+    with muted("unseen_combination"):
+        finite = all(np.isfinite(part).all() for design in spec.designs for part in design.slope(rows, name))
+    return None if finite else "a term's slope is infinite in some rows, as a square root's is at 0"
 
 
-def _distinct_rows(spec: Spec, by: Sequence[str] = ()) -> tuple[pd.DataFrame, Array]:
-    """One row for each distinct setting of what predictions use, with its weight."""
+def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
+    """The columns of ``by=``, each a column of the model or a Series, in the rows in use."""
+    given = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
+    if both := [name for name in given if isinstance(name, str) and name in stated]:
+        raise InputError(
+            f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."
+        )
+    splits: dict[str, pd.Series] = {}
+    for column in (aligned_column(spec, each).reset_index(drop=True) for each in given):
+        if column.isna().any():
+            raise InputError(f"``by=`` cannot split the rows by {column.name}, which is missing in some.")
+        if not splits.setdefault(str(column.name), column).equals(column):
+            raise InputError(f"Two columns of ``by=`` are both called {column.name!r}. Rename one.")
+    return pd.DataFrame(splits)
+
+
+def _distinct_rows(spec: Spec, splits: pd.DataFrame) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
+    """One row for each distinct setting of what predictions use and of the ``splits``, its weight, and its splits."""
     data = spec.averaged_rows()
-    used = list(dict.fromkeys([*by, *(name for design in spec.designs for name in design.source.columns)]))
-    used += [name for name in data.columns if name not in spec.data.columns]
-    if not used:
-        return data.head(1), np.ones(1)
-    codes = data.groupby(used, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    return data.iloc[np.unique(codes, return_index=True)[1]], np.bincount(codes, spec.row_weights)
+    used = [*predicting_columns(spec), *(name for name in data.columns if name not in spec.data.columns)]
+    keys = [data[name].reset_index(drop=True) for name in used] + [splits[name] for name in splits]
+    if not keys:
+        return data.head(1), np.ones(1), splits
+    codes = keys[0].groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    first = np.unique(codes, return_index=True)[1]
+    return data.iloc[first], np.bincount(codes, spec.row_weights), splits.reindex(first)
 
 
-def _shares(rows: pd.DataFrame, weights: Array, by: Sequence[str]) -> tuple[list[tuple[Any, ...]], Any]:
+def _shares(keys: pd.DataFrame, weights: Array) -> tuple[list[tuple[Any, ...]], Any]:
     """The groups of rows, and the (groups, rows) matrix that averages within each."""
+    by = list(keys.columns)
     if not by:
         return [()], weights[None] / weights.sum()
     from scipy import sparse
 
-    if holes := [name for name in by if rows[name].isna().any()]:
-        raise InputError(f"``by=`` cannot split the rows by {listing(holes)}, which is missing in some.")
-    groups = groups_of(rows, by)
+    groups = groups_of(keys, by)
     if groups.count > _MOST_GROUPS:
         raise InputError(
             f"``by=`` makes {groups.count:,} groups; the limit is {_MOST_GROUPS:,}. For chosen values of a number, "
@@ -161,7 +190,7 @@ def _shares(rows: pd.DataFrame, weights: Array, by: Sequence[str]) -> tuple[list
         )
     within = weights / np.bincount(groups.codes, weights)[groups.codes]
     labels = list(groups.labels) if len(by) > 1 else [(value,) for value in groups.labels]
-    return labels, sparse.csr_array((within, (groups.codes, np.arange(len(rows)))))
+    return labels, sparse.csr_array((within, (groups.codes, np.arange(len(keys)))))
 
 
 def _set(rows: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:

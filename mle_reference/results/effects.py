@@ -14,6 +14,7 @@ from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, known_keywords, repeated, warn_of
 from mle_reference.results import averages
+from mle_reference.results.grid import shown_names
 from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
 from mle_reference.results.scales import rescaled
@@ -31,7 +32,7 @@ class Effects(ABC):
 
     @abstractmethod
     def _point(self, quantity: Quantity) -> Array:
-        """The value at the estimate, or the posterior mean."""
+        """The value at the estimate, or the posterior median."""
 
     @abstractmethod
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
@@ -105,7 +106,7 @@ class Effects(ABC):
         columns: Names | None = None,
         *,
         at: Mapping[str, Any] | None = None,
-        by: Names | None = None,
+        by: str | pd.Series | Sequence[str | pd.Series] | None = None,
         scale: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
@@ -121,10 +122,11 @@ class Effects(ABC):
             The covariates; by default all.
         at : dict, optional
             Values to which columns are set in every row first. A list of values adds a level to the index.
-        by : str or list of str, optional
-            Columns of the model that split the rows, for an average within each group.
-        scale : {"probability", "score", "above"}, optional
-            For ratings, as in `predict`.
+        by : str, Series or a list of them, optional
+            Columns of the model, or Series with the table's index, that split the rows, for an average in each group.
+        scale : str, optional
+            A scale of `means`. The default is "probability" for ratings, and otherwise "response". On the "link" or
+            "latent" scale, ``by`` gives each group's slope.
         level : float, default 0.95
             The intervals' coverage.
 
@@ -140,7 +142,8 @@ class Effects(ABC):
         >>> fit.marginal_effects("warm", by="contact", scale="score")["estimate"].round(2).tolist()
         [1.06, 1.18]
         """
-        return self._interval(averages.marginal_effects(self.spec, columns, at, by, scale), level)
+        quantity, notes = averages.marginal_effects(self.spec, columns, at, by, scale)
+        return _noted(self._interval(quantity, level), notes)
 
     @known_keywords
     @quiet
@@ -278,12 +281,12 @@ class Effects(ABC):
             scale = "link" if spec.ratings() is None else "latent"
         means = marginal_means(spec, factor, by, at, scale, weights, kind)
         if ratio:  # which is easily taken for the whole effect
-            unseen = left_out(spec, column_names("covariate", factor, spec.covariates))
+            unseen = left_out(spec, column_names("covariate", factor, shown_names(spec)))
             means = replace(means, notes=tuple(note.as_doubt(note in unseen) for note in means.notes))
         if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
             latent = means.function
             means = replace(means, function=lambda params: -latent(params))
-        differences, pairs = pairs_of(means, len(column_names("covariate", by, spec.covariates)), against)
+        differences, pairs = pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against)
         table, notes = self._compare(differences, pairs, ratio, adjust, level)
         if ratio:
             notes.insert(
@@ -382,7 +385,7 @@ def ratios_of(spec: Spec) -> Quantity:
 
 
 def point(result: Effects, quantity: Quantity) -> Array:
-    """A quantity's value at a fit's estimate, or its posterior mean."""
+    """A quantity's value at a fit's estimate, or its posterior median."""
     return result._point(quantity)
 
 

@@ -1,10 +1,10 @@
 """The reference grid of marginal means (Searle, Speed and Milliken 1980).
 
-It crosses all factors and all columns with two values, and holds the other numbers at their means.
+It crosses all factors and all columns with two values, and holds the other numbers at their means. A factor that the
+formula makes of a number, such as ``C(dose > 1)``, counts as a column. A nested factor has only the cells that occur.
 """
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,29 +13,32 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import InputError, choose, listing
+from mle_reference.formulas.design import SET_DIRECTLY, Design
+from mle_reference.formulas.parse import columns_in
+from mle_reference.results.nested import combinations_of, nesting
 from mle_reference.results.settings import predicting_columns
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
 from mle_reference.tables.factors import codes_of
 
 MAX_CELLS = 200_000
 
+_Part = tuple[pd.DataFrame, Array]  # combinations of positions among some columns' values, and the share of each
+
 
 @dataclass(frozen=True)
 class Grid:
-    """Every mean has the same cells of the other columns, so ``cells`` runs over (means, those cells)."""
+    """The cells of each mean in turn."""
 
     cells: pd.DataFrame
     means: pd.MultiIndex
-    shares: Array  # each of a mean's cells has this share in it
-
-    def by_mean(self, values: Array) -> Array:
-        """(cells, ...) as (means, cells of one mean, ...)."""
-        return values.reshape(len(self.means), len(self.shares), *values.shape[1:])
+    starts: Array  # each mean's first cell
+    shares: Array  # each cell's share in its mean
+    description: str
 
     def average(self, values: Array) -> Array:
         """(cells, ...) to (means, ...)."""
-        return np.tensordot(self.shares, self.by_mean(values), (0, 1))
+        return np.add.reduceat((values.T * self.shares).T, self.starts)
 
 
 def is_crossed(spec: Spec, name: str) -> bool:
@@ -53,57 +56,134 @@ def usual_values(spec: Spec, name: str) -> list[Any]:
     return [float(np.average(numbers(spec.data[name]), weights=spec.row_weights))]
 
 
+def made_factors(spec: Spec, stated: Collection[str] = ()) -> dict[str, pd.Series]:
+    """The rows' values of each factor, or indicator, that the formula makes of numbers which the grid would hold."""
+    found = {}
+    for design in spec.designs:
+        held = {name for name in design.source.covariates if name not in stated and not is_crossed(spec, name)}
+        if any(design.steps(name) for name in held):
+            fitted = design.factor_values(spec.data)
+            for factor in (factor for factors in design.term_factors.values() for factor in factors):
+                own = fitted[factor.name]
+                if held >= set(factor.columns) and (factor.categorical or (own.ndim == 1 and len(set(own)) == 2)):
+                    found[factor.name] = pd.Series(own).infer_objects()
+    return found
+
+
+def shown_names(spec: Spec) -> tuple[str, ...]:
+    """What means can be given by."""
+    return (*spec.covariates, *made_factors(spec))
+
+
 def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[Any]], weights: str) -> Grid:
     """The grid for means by the ``shown`` columns, the last of which runs fastest."""
     choose("weighting", weights, ["equal", "proportional"])
-    for name in shown:
-        if name not in stated and not is_crossed(spec, name):
-            raise InputError(
-                f"{name} is a number, so it has no levels to show. Choose its values with ``at={{{name!r}: [...]}}``, "
-                f"or fit it as a factor, C({name})."
-            )
+    made = made_factors(spec, stated)
     values = {name: stated[name] if name in stated else usual_values(spec, name) for name in predicting_columns(spec)}
-    others = [name for name in values if name not in shown]
-    counted = [name for name in others if weights == "proportional" and is_crossed(spec, name)]
-    # Each part is a table of positions among the columns' values, and the grid is their product.
-    parts = [pd.DataFrame({name: range(len(values[name]))}) for name in (*shown, *others) if name not in counted]
-    shares = np.ones(1)
-    if counted:
-        combinations, shares = _observed(spec, {name: values[name] for name in counted})
-        parts.append(combinations)
-    sizes = [len(part) for part in parts]
-    if math.prod(sizes) > MAX_CELLS:
-        raise InputError(
-            f"The grid would have {math.prod(sizes):,} cells; the limit is {MAX_CELLS:,}. Fix some factors with "
-            "``at=``, or use ``weights='proportional' <means(weights='proportional')>``, which needs only the "
-            "combinations that occur."
-        )
-    positions = np.unravel_index(np.arange(math.prod(sizes)), sizes)
-    cells = {
-        name: pd.Series(values[name]).array.take(part[name].to_numpy()[rows])
-        for part, rows in zip(parts, positions, strict=True)
-        for name in part.columns
-    }
-    means = pd.MultiIndex.from_product([values[name] for name in shown], names=shown)
-    shares = np.resize(shares, math.prod(sizes) // len(means))
-    return Grid(pd.DataFrame(cells), means, shares / shares.sum())
+    crossed = {name: spec.data[name] for name in values if is_crossed(spec, name)} | made
+    values |= {name: sorted_levels(column) for name, column in made.items()}
+    for name in shown:
+        if name not in stated and name not in crossed:
+            raise _no_levels(spec, name, list(made))
+    positions = {name: codes_of(column, values[name]) for name, column in crossed.items()}
+    # A value that no row has, as 0.5 for an indicator, goes with every row.
+    occurring = {name: own for name, own in positions.items() if own.max() >= 0}
+    fixed = [block.design for predictor in spec.linear_predictors() for block in predictor.blocks]
+    whole = {name: crossed[name] for name, own in occurring.items() if len(set(own) - {-1}) == len(values[name])}
+    outers = nesting(whole, _terms(fixed, made))
+
+    counted = [name for name in crossed if weights == "proportional" and name not in shown]
+    together = [name for name in counted if name in occurring and not set(outers.get(name, ())) & set(shown)]
+    # What a shown factor lies in is counted apart, so that the other factors have the same shares in every mean.
+    holding = [name for name in together if any(name in outers.get(each, ()) for each in shown)]
+    groups = (holding, [name for name in together if name not in holding])
+    parts = [_frequencies(spec, {name: positions[name] for name in group}) for group in groups if group]
+    for name in (name for name in values if name not in (*together, *outers)):
+        parts.append((pd.DataFrame({name: range(len(values[name]))}), np.ones(len(values[name]))))
+    for name, around in outers.items():
+        if name not in together:
+            table, totals = combinations_of({each: positions[each] for each in (*around, name)}, spec.row_weights)
+            sizes = pd.Series(totals if name in counted else np.ones(len(table)))
+            within = sizes / sizes.groupby([table[each] for each in around]).transform("sum")
+            parts.append((table, (sizes if name in shown else within).to_numpy()))
+    table, shares = _joined(parts, shown)
+
+    starts = np.flatnonzero(~table.duplicated(list(shown)))
+    cells = pd.DataFrame({name: pd.Series(own).array.take(table[name].to_numpy()) for name, own in values.items()})
+    means = pd.MultiIndex.from_arrays([pd.Index(values[name])[table[name].to_numpy()[starts]] for name in shown])
+    totals = np.repeat(np.add.reduceat(shares, starts), np.diff(starts, append=len(shares)))
+    used = {name for term in _terms(spec.designs, made) for name in term}
+    used.update(name for design in spec.designs for name in columns_in(" ".join(design.source.offsets)))
+    unseen = {name: own for name, own in values.items() if name not in shown and name in used}
+    return Grid(
+        cells.rename(columns={name: SET_DIRECTLY + name for name in made}),
+        means.set_names(list(shown)),
+        starts,
+        shares / totals,
+        _description(unseen, outers, weights),
+    )
 
 
-def _observed(spec: Spec, values: Mapping[str, list[Any]]) -> tuple[pd.DataFrame, Array]:
-    """The combinations of these values that occur, and how often. A value that no row has, as 0.5, matches all."""
-    positions, chosen = {}, np.ones(len(spec.data), bool)
-    for name, wanted in values.items():
-        positions[name] = codes_of(spec.data[name], wanted)
-        if len(wanted) == 1 and (positions[name] < 0).all():
-            positions[name] = np.zeros(len(chosen), np.int64)
-        chosen &= positions[name] >= 0
-    if not chosen.any():
+def _terms(designs: Sequence[Design], made: Collection[str]) -> list[set[str]]:
+    """The grid's columns in each term."""
+    return [
+        {name for factor in factors for name in ([factor.name] if factor.name in made else factor.columns)}
+        for design in designs
+        for factors in design.term_factors.values()
+    ]
+
+
+def _no_levels(spec: Spec, name: str, made: Sequence[str]) -> InputError:
+    if name not in spec.covariates:
+        return InputError(f"``at=`` sets a column of {name}, which leaves it no levels of its own to show.")
+    instead = f"name {listing(made, quote=True)}" if made else f"fit it as a factor, C({name})"
+    return InputError(
+        f"{name} is a number, so it has no levels to show. Choose its values with ``at={{{name!r}: [...]}}``, "
+        f"or {instead}."
+    )
+
+
+def _frequencies(spec: Spec, positions: Mapping[str, Array]) -> _Part:
+    table, totals = combinations_of(positions, spec.row_weights)
+    if table.empty:
         raise InputError(
             "No row has the values in ``at=``, so they have no frequencies. Use ``weights='equal' "
             "<means(weights='equal')>``."
         )
-    counts = pd.Series(spec.row_weights[chosen]).groupby([each[chosen] for each in positions.values()]).sum()
-    return counts.index.to_frame(index=False).set_axis(list(values), axis=1), counts.to_numpy()
+    return table, totals
+
+
+def _joined(parts: Sequence[_Part], order: Sequence[str]) -> _Part:
+    """All combinations of the parts that agree in the columns which they share, sorted by some columns."""
+    table, shares = parts[0]
+    for part, own in parts[1:]:
+        common = [name for name in part.columns if name in table.columns]
+        if len(table) * len(part) / max(len(part[common].drop_duplicates()) if common else 1, 1) > MAX_CELLS:
+            raise InputError(
+                f"The grid would have more cells than the limit of {MAX_CELLS:,}. Fix some factors with ``at=``, or "
+                "use ``weights='proportional' <means(weights='proportional')>``, which needs only the combinations "
+                "that occur."
+            )
+        left, right = table.assign(**{"\0left": shares}), part.assign(**{"\0right": own})
+        table = left.merge(right, on=common) if common else left.merge(right, how="cross")
+        shares = (table.pop("\0left") * table.pop("\0right")).to_numpy()
+    if table.empty:
+        raise InputError("The levels in ``at=`` never occur together, as one of those factors is nested in another.")
+    rows = np.lexsort([table[name] for name in reversed(order)])
+    return table.iloc[rows], shares[rows]
+
+
+def _description(values: Mapping[str, list[Any]], outers: Mapping[str, Sequence[str]], weights: str) -> str:
+    crossed = [name for name, own in values.items() if len(own) > 1]
+    held = [
+        f"{name} = {own[0]:.6g}" if isinstance(own[0], float) else f"{name} = {own[0]}"
+        for name, own in values.items()
+        if name not in crossed
+    ]
+    how = "equally" if weights == "equal" else "by their frequencies"
+    sentences = [f"Averaged over {listing(crossed, 12)}, {how}."] if crossed else []
+    sentences += [f"Each level of {name} is taken within its own {listing(around)}." for name, around in outers.items()]
+    return " ".join([*sentences, *([f"At {listing(held, 12)}."] if held else [])])
 
 
 def _holds_words(column: pd.Series) -> bool:

@@ -1,6 +1,6 @@
 """A linear predictor at chosen settings, as rows that multiply the parameter vector."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,6 +36,27 @@ def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Rows
     settings = {name: values for design in designs for name, values in design.factor_values(frame).items()}
     rows = rows_at(spec, predictor, settings, len(frame))
     return Rows(rows.matrix, offset, rows.gaps)
+
+
+def slopes_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame, column: str) -> Rows:
+    """The derivative of `rows_of` in one covariate. What it needs of empty cells is warned of, and has no gap."""
+    matrix, offset = np.zeros((len(frame), len(spec.param_names))), np.zeros(len(frame))
+    for block in predictor.blocks:
+        columns, moved = block.design.slope(frame, column)
+        matrix[:, block.at] += columns if block.columns is None else columns[:, block.columns]
+        offset += moved
+    return Rows(matrix, offset, np.zeros((len(frame), 0)))
+
+
+def on_link_scale(spec: Spec, each: Sequence[Rows]) -> Callable[[Array], Array]:
+    """What gives the (rows, outcomes) values of the `locations`. Ratings have one: the mean over all thresholds."""
+    if (ratings := spec.ratings()) is None or len(each) == 1:
+        return lambda params: np.column_stack([rows.matrix @ params + rows.offset for rows in each])
+    # Nominal effects give each free threshold a predictor. These imply the others', as the thresholds themselves do.
+    free = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
+    shares = [ratings.thresholds(np.eye(1, len(spec.parameters), i)[0]).mean() for i in free]
+    matrix = sum(share * rows.matrix for share, rows in zip(shares, each, strict=True))
+    return lambda params: (matrix @ params + each[0].offset)[:, None]
 
 
 def rows_at(

@@ -1,8 +1,8 @@
 """Marginal means, and the pairs of them that are compared."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from mle_reference.contract.quantity import Quantity, Scale
 from mle_reference.contract.spec import Block, Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
-from mle_reference.results.grid import Grid, reference_grid
+from mle_reference.results.grid import Grid, reference_grid, shown_names
 from mle_reference.results.scales import RATING_SCALES, rescaled
 from mle_reference.results.settings import column_names, stated_values
 from mle_reference.tables.columns import label
@@ -68,34 +68,32 @@ def scales_of(spec: Spec) -> tuple[str, ...]:
     return ("response", "link") if spec.ratings() is None else ("latent", *RATING_SCALES)
 
 
+def scale_of_means(spec: Spec, scale: str | None) -> str:
+    """A user's choice, checked. The link scale of ratings is the latent one."""
+    scale = scales_of(spec)[0] if scale is None or (scale == "link" and spec.ratings()) else scale
+    choose("scale", scale, scales_of(spec))
+    return scale
+
+
 def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None, weights: str, kind: str) -> Means:
     """See `Effects.means`."""
-    scale = scales_of(spec)[0] if scale is None else scale
-    choose("scale", scale, scales_of(spec))
+    scale = scale_of_means(spec, scale)
     choose("kind of mean", kind, ["population", "typical"])
-    factors, by = (column_names("covariate", names, spec.covariates) for names in (factors, by))
+    factors, by = (column_names("covariate", names, shown_names(spec)) for names in (factors, by))
     if not factors:
         raise InputError(f"Name the factor whose means you want. The covariates are {listing(spec.covariates, 12)}.")
     if both := [name for name in by if name in factors]:
         raise InputError(f"{listing(both)} stands both among the factors and in ``by=``.")
     grid = reference_grid(spec, (*by, *factors), stated_values(spec, at), weights)
-    notes: tuple[Note, ...] = (Note(f"On the {scale} scale. {_averaging(grid, weights)}".strip(), "meaning"),)
-    if scale == "latent" and any(predictor.divides for predictor in spec.linear_predictors()):
-        notes += (
-            Note(
-                "The unit is the latent spread where the scale's covariates are 0;",
-                "latent_unit",
-                advice="``scale='score' <means(scale='score')>`` needs no unit.",
-            ),
-        )
+    notes: tuple[Note, ...] = (Note(f"On the {scale} scale. {grid.description}".strip(), "meaning"),)
     if scale in ("latent", "link"):
-        return _linear_means(spec, grid, (*notes, *left_out(spec, factors)))
+        return _linear_means(spec, grid, (*notes, *latent_unit(spec), *left_out(spec, factors)))
     with muted("unseen_combination"):  # those means are NaN instead
         cells = spec.predictor(grid.cells, **{**spec.averaging, **(spec.typical if kind == "typical" else {})})
     cells = rescaled(spec, cells, None if scale == "response" else scale)
     count = 1 if cells.columns is None else len(cells.columns)
     # A mean of curved functions needs each of its cells.
-    unknown = grid.by_mean(linear.unknown_cells(spec, grid.cells)).max(axis=1)
+    unknown = grid.average(linear.unknown_cells(spec, grid.cells)) > 0
     return Means(
         lambda params: grid.average(cells.function(params).reshape(len(grid.cells), count)),
         grid.means,
@@ -107,18 +105,29 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
     )
 
 
+def latent_unit(spec: Spec) -> list[Note]:
+    """A note on the latent scale's unit, where scale effects make the latent spread vary."""
+    note = Note(
+        "The unit is the latent spread where the scale's covariates are 0;",
+        "latent_unit",
+        advice="``scale='score' <means(scale='score')>`` needs no unit.",
+    )
+    return [note] if any(predictor.divides for predictor in spec.linear_predictors()) else []
+
+
 def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
     """Notes on those of the factors' effects that one number on the latent or link scale does not show."""
 
-    def among(blocks: Iterable[Block]) -> str:
+    def among(blocks: Sequence[Block]) -> str:
         used = {name for block in blocks for name in block.design.source.covariates}
+        used |= {factor.name for block in blocks for own in block.design.term_factors.values() for factor in own}
         return listing(name for name in factors if name in used)
 
     first, *others = linear.locations(spec)
     notes = []
     if spec.ratings() and others:
         pairs = zip(first.blocks, others[0].blocks, strict=True)
-        if names := among(one for one, other in pairs if not np.array_equal(one.at, other.at)):
+        if names := among([one for one, other in pairs if not np.array_equal(one.at, other.at)]):
             notes.append(
                 Note(
                     f"The effect of {names} is nominal, and this is its average over the thresholds, in which "
@@ -142,54 +151,44 @@ def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
 def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
     """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
     each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
-    matrices = np.stack([grid.average(rows.matrix) for rows in each], axis=1)
-    offsets = np.stack([grid.average(rows.offset) for rows in each], axis=1)
-    gaps = linear.side_by_side([grid.average(rows.gaps) for rows in each])
+    each = [linear.Rows(*map(grid.average, (rows.matrix, rows.offset, rows.gaps))) for rows in each]
+    values, gaps = linear.on_link_scale(spec, each), linear.side_by_side([rows.gaps for rows in each])
     if (ratings := spec.ratings()) is None:
         outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None
-        return Means(lambda params: matrices @ params + offsets, grid.means, outcomes, gaps, True, "identity", notes)
+        return Means(values, grid.means, outcomes, gaps, True, "identity", notes)
 
     def latent(params: Array) -> Array:
-        # Nominal effects give each threshold a predictor of its own.
-        return (matrices @ params + offsets).mean(axis=1, keepdims=True) - ratings.thresholds(params).mean()
+        return values(params) - ratings.thresholds(params).mean()
 
     return Means(latent, grid.means, None, gaps[:, :1], True, "identity", notes)
-
-
-def _averaging(grid: Grid, weights: str) -> str:
-    cells = grid.cells.iloc[: len(grid.shares)].drop(columns=grid.means.names)
-    crossed = [name for name in cells.columns if cells[name].nunique() > 1]
-    held = {name: cells[name].iloc[0] for name in cells.columns if name not in crossed}
-    settings = [
-        f"{name} = {value:.6g}" if isinstance(value, float) else f"{name} = {value}" for name, value in held.items()
-    ]
-    how = "equally" if weights == "equal" else "by their frequencies"
-    sentences = [f"Averaged over {listing(crossed, 12)}, {how}."] if crossed else []
-    return " ".join([*sentences, *([f"At {listing(settings, 12)}."] if held else [])])
 
 
 def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
     """First minus second for the means within each group of the index's leading ``groups`` levels.
 
-    Also gives the (pairs, 2) positions within a group, which are the same in each.
+    Also gives, for each pair, its group and the positions of its two means. A nested factor has other levels in each.
     """
-    inner = means.index.droplevel(list(range(groups))).unique() if groups else means.index
+    inner = means.index.droplevel(list(range(groups))) if groups else means.index
     levels = [key[0] if len(key) == 1 else ", ".join(map(label, key)) for key in map(_as_tuple, inner)]
-    if len(levels) < 2:
+    control = None
+    if against is not None:
+        distinct = list(dict.fromkeys(levels))
+        control = distinct[_position(distinct, ", ".join(map(label, _as_tuple(against))), against)]
+    found = []
+    for group, (_, keys) in enumerate(groupby(enumerate(means.index), lambda item: item[1][:groups])):
+        own = [i for i, _ in keys]
+        if control is not None:
+            found += [(group, i, j) for j in own if levels[j] == control for i in own if i != j]
+        elif len(own) * (len(own) - 1) // 2 > _MOST_PAIRS:
+            raise InputError(f"{len(own):,} levels make over {_MOST_PAIRS:,} pairs. Name a control with ``against=``.")
+        else:
+            found += [(group, *pair) for pair in combinations(own, 2)]
+    if not found:
         raise InputError(f"{listing(inner.names)} has only one level here, so there is nothing to compare.")
-    if against is None:
-        if len(levels) * (len(levels) - 1) // 2 > _MOST_PAIRS:
-            raise InputError(
-                f"{len(levels):,} levels make over {_MOST_PAIRS:,} pairs. Name a control with ``against=``."
-            )
-        pairs = np.array(list(combinations(range(len(levels)), 2)))
-    else:
-        control = _position(levels, ", ".join(map(label, _as_tuple(against))), against)
-        pairs = np.array([(i, control) for i in range(len(levels)) if i != control])
-    starts = np.arange(0, len(means.index), len(levels))
-    first, second = (np.add.outer(starts, side).ravel() for side in pairs.T)
+    pairs = np.array(found)
+    _, first, second = pairs.T
     outer = [means.index.get_level_values(i)[first] for i in range(groups)]
-    sides = [pd.Index(levels)[side % len(levels)] for side in (first, second)]
+    sides = [pd.Index(levels)[side] for side in (first, second)]
 
     def differences(params: Array) -> Array:
         values = means.function(params)

@@ -1,5 +1,8 @@
 """P-values and intervals that hold for a whole family of comparisons."""
 
+from itertools import product
+from math import comb
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -29,15 +32,18 @@ def tested(
     adjust: str,
     level: float,
 ) -> tuple[pd.DataFrame, list[Note]]:
-    """A table of differences, whose rows run over (groups, pairs, outcomes), with its tests and its note.
+    """A table of differences, whose rows run over (pairs, outcomes), with its tests and its note.
 
-    The pairs of one group and one outcome are a family. With ``ratio`` the differences are then exponentiated.
+    ``pairs`` has each one's group and its two means. The pairs of one group and one outcome are a family.
+    With ``ratio`` the differences are then exponentiated.
     """
     se, ratios, df, raw = spread.se, estimate / spread.errors, spread.df, spread.pvalues(estimate)
     p, below, above = np.empty((3, len(estimate)))
-    rows = np.arange(len(estimate)).reshape(-1, len(pairs), outcomes)
-    for family in rows.transpose(0, 2, 1).reshape(-1, len(pairs)):
-        p[family], each = _adjusted(raw[family], df[family], pairs, adjust, level)
+    rows, sizes = np.arange(len(estimate)).reshape(len(pairs), outcomes), set()
+    for group, outcome in product(np.unique(pairs[:, 0]), range(outcomes)):
+        family, means = rows[pairs[:, 0] == group, outcome], pairs[pairs[:, 0] == group, 1:]
+        p[family], each = _adjusted(raw[family], df[family], means, adjust, level)
+        sizes.add(_size(means[~np.isnan(raw[family])], adjust))
         for own in np.unique(each):
             chosen = family[each == own]
             part = Linearised(spread.inference, spread.loadings[chosen], se[chosen])
@@ -47,8 +53,15 @@ def tested(
         estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
     test = {"z": ratios} if spread.inference.freedom is None else {"t": ratios, "df": df}
-    note = Note(f"{ADJUSTMENTS[adjust]}, in each family of {counted(len(pairs), 'comparison')}.", "adjustment")
+    least, most = min(sizes - {0}, default=0), max(sizes)
+    size = counted(most, "comparison") if least == most else f"{least:,} to {most:,} comparisons"
+    note = Note(f"{ADJUSTMENTS[adjust]}, in each family of {size}.", "adjustment")
     return pd.DataFrame({**columns, **test, "p": p}, index), [note]
+
+
+def _size(members: Array, adjust: str) -> int:
+    """How many comparisons a family is adjusted for. Tukey's covers all pairs of its means, shown or not."""
+    return comb(len(np.unique(members)), 2) if adjust == "tukey" else len(members)
 
 
 def _adjusted(raw: Array, df: Array, pairs: Array, adjust: str, level: float) -> tuple[Array, Array]:

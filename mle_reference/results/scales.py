@@ -16,8 +16,9 @@ def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
     if scale is None:
         return quantity
     if spec.ratings() is None:
+        whose = "means and marginal effects" if scale in ("link", "response") else "ratings"
         raise InputError(
-            f"``scale={scale!r} <means(scale={scale!r})>`` is for ratings. {spec.title} predicts its response, so "
+            f"``scale={scale!r} <means(scale={scale!r})>`` is for {whose}. {spec.title} predicts its response, so "
             "leave ``scale= <means(scale=)>`` out."
         )
     choose("scale", scale, RATING_SCALES)

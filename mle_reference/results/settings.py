@@ -17,6 +17,10 @@ def column_names(kind: str, given: Any, valid: Sequence[str]) -> tuple[str, ...]
     """None, one name or several, as a tuple of distinct valid ones."""
     if given is None:
         return ()
+    if isinstance(given, pd.Series) and not given.isin(valid).all():
+        raise InputError(
+            f"Give the name of a {kind} here, not a Series of its values. The choices are {listing(valid, 12)}."
+        )
     names = list(given) if np.iterable(given) and not isinstance(given, str | Mapping) else [given]
     names = [str(name) if isinstance(name, str) else name for name in names]
     for name in names:

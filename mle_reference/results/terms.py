@@ -1,10 +1,11 @@
 """Type III hypotheses: each term's contrasts among the marginal means, on the linear scale.
 
 The other factors, and numbers with two values, are averaged over equally. The other numbers are held at their means.
-So a hypothesis depends on neither a factor's coding nor its reference level.
+So a hypothesis depends on neither a factor's coding nor its reference level. A nested factor is averaged over, and
+compared, within the factors that it lies in.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 from typing import Any
@@ -18,8 +19,11 @@ from mle_reference.errors import InputError
 from mle_reference.formulas.design import Design, Factor
 from mle_reference.results import linear
 from mle_reference.results.grid import usual_values
+from mle_reference.results.nested import combinations_of, nesting
+from mle_reference.tables.matching import codes_of
 
 Effect = frozenset[Factor]  # a main effect, or a pure interaction
+Cell = dict[Factor, Any]  # a setting of some factors
 
 
 @dataclass(frozen=True)
@@ -79,26 +83,52 @@ class _Contrasts:
         self.spec, self.predictor = spec, predictor
         designs = [block.design for block in predictor.blocks]
         self.terms = {name: frozenset(factors) for design in designs for name, factors in design.term_factors.items()}
-        self.usual = {factor: values for design in designs for factor, values in _usual_settings(spec, design)}
+        fitted = {name: values for design in designs for name, values in design.factor_values(spec.data).items()}
+        self.usual = {factor: own for design in designs for factor, own in _usual_settings(spec, design, fitted)}
+        crossed = {factor.name: factor for factor, values in self.usual.items() if len(values) > 1}
+        named = [{factor.name for factor in term} for term in self.terms.values()]
+        self.outers = {
+            crossed[inner]: [crossed[name] for name in around]
+            for inner, around in nesting({name: fitted[name] for name in crossed}, named).items()
+        }
+        self.positions = {
+            factor: codes_of(pd.Series(fitted[factor.name]), self.usual[factor])
+            for inner, around in self.outers.items()
+            for factor in (inner, *around)
+        }
+        # For each nested factor, its levels within each setting of those around it.
+        self.inside: dict[Factor, dict[tuple[Any, ...], list[Any]]] = {inner: {} for inner in self.outers}
+        for inner, around in self.outers.items():
+            for cell in self._occurring([*around, inner]):
+                self.inside[inner].setdefault(tuple(cell[factor] for factor in around), []).append(cell[inner])
 
     def effects_by_term(self) -> Iterator[tuple[str, list[Effect]]]:
         """A term owns its own effect and the margins that the formula leaves to it, as ``a / b`` leaves b's."""
         taken: set[Effect] = set()
         for name, factors in sorted(self.terms.items(), key=lambda item: len(item[1])):
             margins = [factors - dropped for dropped in _subsets([factor for factor in factors if factor.coded])]
+            margins = list(dict.fromkeys(effect - self._around(effect) for effect in margins))
             yield name, [effect for effect in margins if effect not in taken]
             taken.update(margins)
 
     def of(self, effect: Effect) -> linear.Rows:
         """Differences from the first setting in each of the effect's factors, averaged over all other factors."""
+        around = sorted(self._around(effect), key=lambda factor: factor.name)
+        parts = [self._within(effect, held) for held in (self._occurring(around) if around else [{}])]
+        matrix, gaps = np.vstack([part.matrix for part in parts]), np.vstack([part.gaps for part in parts])
+        return linear.Rows(matrix, np.zeros(len(matrix)), gaps)
+
+    def _within(self, effect: Effect, held: Cell) -> linear.Rows:
+        """`of`, at one setting of the factors that the effect's own are nested in."""
         factors = sorted(effect, key=lambda factor: factor.name)
-        compared = [self._compared(factor) for factor in factors]
-        others = list(self._average_over(effect))
+        compared = [
+            self._levels(factor, held) if factor in self.outers else self._compared(factor) for factor in factors
+        ]
+        others = list(self._average_over(effect, held))
         cells = [
             {**other, **dict(zip(factors, values, strict=True))} for values in product(*compared) for other, _ in others
         ]
-        settings = {factor.name: [cell[factor] for cell in cells] for factor in self.usual}
-        rows = linear.rows_at(self.spec, self.predictor, settings, len(cells), whole_terms=False)
+        rows = self._rows(cells, [inner for inner in self.outers if inner not in effect and inner not in held])
         from_first = [np.eye(len(values))[1:] - np.eye(len(values))[0] for values in compared]
         differences: Array = np.ones((1, 1))
         for each in from_first:
@@ -112,6 +142,35 @@ class _Contrasts:
 
         return linear.Rows(contrasted(rows.matrix), np.zeros(len(differences)), contrasted(rows.gaps))
 
+    def _rows(self, cells: Sequence[Cell], nested: Sequence[Factor]) -> linear.Rows:
+        """The predictor in each cell, averaged over the levels that some ``nested`` factors have there."""
+        parts = [(i, cell, 1.0) for i, cell in enumerate(cells)]
+        for inner in nested:
+            parts = [
+                (i, {**cell, inner: level}, share / len(levels))
+                for i, cell, share in parts
+                for levels in [self._levels(inner, cell)]
+                for level in levels
+            ]
+        owners, expanded, shares = zip(*parts, strict=True)
+        settings = {factor.name: [cell[factor] for cell in expanded] for factor in self.usual}
+        rows = linear.rows_at(self.spec, self.predictor, settings, len(parts), whole_terms=False)
+        starts = np.searchsorted(owners, range(len(cells)))
+        matrix, gaps = (np.add.reduceat(each * np.c_[list(shares)], starts) for each in (rows.matrix, rows.gaps))
+        return linear.Rows(matrix, np.zeros(len(cells)), gaps)
+
+    def _around(self, factors: Iterable[Factor]) -> set[Factor]:
+        """The factors that these are nested in."""
+        return {outer for factor in factors for outer in self.outers.get(factor, ())}
+
+    def _occurring(self, factors: Sequence[Factor]) -> list[Cell]:
+        table, _ = combinations_of({factor.name: self.positions[factor] for factor in factors}, self.spec.row_weights)
+        return [{each: self.usual[each][k] for each, k in zip(factors, row, strict=True)} for row in table.to_numpy()]
+
+    def _levels(self, inner: Factor, cell: Cell) -> list[Any]:
+        """A nested factor's levels in a cell. Where it has none, any level leaves the gap of an empty cell."""
+        return self.inside[inner].get(tuple(cell[factor] for factor in self.outers[inner]), self.usual[inner][:1])
+
     def _compared(self, factor: Factor) -> list[Any]:
         """A factor's levels. For a number or a basis, zero and then a unit of each column."""
         if factor.categorical:
@@ -119,15 +178,16 @@ class _Contrasts:
         first = self.usual[factor][0]
         return [0.0, 1.0] if np.ndim(first) == 0 else [np.zeros(len(first)), *np.eye(len(first))]
 
-    def _average_over(self, effect: Effect) -> Iterator[tuple[dict[Factor, Any], float]]:
+    def _average_over(self, effect: Effect, held: Cell) -> Iterator[tuple[Cell, float]]:
         """Settings of the other factors, with weights that give the average over their whole grid.
 
         That grid can be vast. But the predictor is a sum of terms, so it is enough to vary together the factors that
         share a term with the effect, and to count each set of them by inclusion and exclusion.
         """
-        varying = {factor for factor, values in self.usual.items() if len(values) > 1} - effect
-        sets = {frozenset(), *(s for term in self.terms.values() if effect <= term for s in _subsets(term & varying))}
-        anchor = {factor: values[0] for factor, values in self.usual.items()}
+        varying = {factor for factor, values in self.usual.items() if len(values) > 1} - {*effect, *held, *self.outers}
+        terms = [term | self._around(term) for term in self.terms.values()]
+        sets = {frozenset(), *(s for term in terms if effect <= term for s in _subsets(term & varying))}
+        anchor = {factor: values[0] for factor, values in self.usual.items()} | held
         for chosen in sorted(sets, key=lambda each: sorted(factor.name for factor in each)):
             times = sum((-1) ** len(larger - chosen) for larger in sets if chosen <= larger)
             factors = sorted(chosen, key=lambda factor: factor.name)
@@ -136,9 +196,8 @@ class _Contrasts:
                 yield {**anchor, **dict(zip(factors, values, strict=True))}, times / len(cells)
 
 
-def _usual_settings(spec: Spec, design: Design) -> Iterator[tuple[Factor, list[Any]]]:
+def _usual_settings(spec: Spec, design: Design, fitted: Mapping[str, Array]) -> Iterator[tuple[Factor, list[Any]]]:
     """Each factor's values in the grid: its levels, its two values, or its value at the columns' means."""
-    fitted = design.factor_values(spec.data)
     centre = pd.DataFrame({name: usual_values(spec, name)[:1] for name in design.source.covariates})
     try:
         central = design.factor_values(centre)
