@@ -19,13 +19,13 @@ from mle_reference.results.summary import Section, section_html
 _PACKAGES = ("bayes-models", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "numba", "formulaic")
 
 
-def write_report(check: Checked, sections: list[Section], path: PathLike) -> None:
+def write_report(check: Checked, sections: list[Section], path: PathLike, labels: bool) -> None:
     """See `CrossCheck.report`."""
     source = (files("bayes_models.checking") / "report.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(source)
     posterior, omitted = check.posterior, list[str]()
     with muted():  # the page has the same doubts in its notes
-        figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted)]
+        figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted, labels)]
         details = [section for section in check.fit.summary().sections[1:] if section.heading != "Notes"]
     comparison = [section for section in sections if section.heading != "Priors"]
     page = template.render(
@@ -55,7 +55,7 @@ def _version(package: str) -> str:
         return "run from its source"
 
 
-def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
+def _figures(check: Checked, omitted: list[str], labels: bool) -> Iterator[tuple[str, Any]]:
     from bayes_models.plots import common  # only a report needs the time that this takes
 
     def predictive(result: Result) -> Iterator[tuple[str, Any]]:
@@ -68,9 +68,9 @@ def _figures(check: Checked, omitted: list[str]) -> Iterator[tuple[str, Any]]:
 
     family = import_module(f"bayes_models.families.{check.model.family}.plots")
     own = check.posterior if check.posterior is not None and check.posterior.fit is not None else check.fit
-    for source, result in ((common.report_figures, check), (predictive, check), (family.report_figures, own)):
+    for figures in (common.report_figures(check), predictive(check), family.report_figures(own, labels)):
         try:
-            yield from source(result)
+            yield from figures
         except InputError as error:
             omitted.append(f"A plot is left out. {error}")
 

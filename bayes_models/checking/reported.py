@@ -104,7 +104,7 @@ def _prediction(fit: Fit, item: Prediction, values: Array, se: Array, floor: Arr
     if _holds_correlations(fit):
         their_se = se
     keywords = ", ".join(f"{key}={value!r}" for key, value in item.keywords.items())
-    labels = [f"predict({keywords}) for row {label}" for label in fit.model.data.index[item.rows]]
+    labels = [f"predict({keywords}) for row {row}" for row in np.flatnonzero(fit.spec.selection.kept)[item.rows]]
     return _between(labels, (theirs, their_se), (values, se), floor)
 
 
@@ -124,9 +124,9 @@ def _latent(fit: Fit, item: LatentMeans, mean: Array, sd: Array, floor: Array) -
             table = fit.true_values().iloc[item.at]  # type: ignore[attr-defined]
         except InputError:
             return Part.not_compared("the fit has no true values")
-        columns, what = (item.name, f"se[{item.name}]"), f"the true {item.name} of row"
+        columns, what = (item.name, f"se[{item.name}]"), f"a true {item.name}"
     theirs = table[columns[0]].to_numpy(), table[columns[1]].to_numpy()
-    return _between([f"{what} {label}" for label in table.index], theirs, (mean, sd), floor)
+    return _between([what] * len(table), theirs, (mean, sd), floor)
 
 
 def _between(labels: list[str], theirs: tuple[Array, Array], ours: tuple[Array, Array], floor: Array) -> Part:

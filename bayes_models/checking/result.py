@@ -1,6 +1,7 @@
 """The result of a cross-check."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ import pandas as pd
 from bayes_models.checking.report import write_report
 from bayes_models.posterior.result import Posterior, prior_section, sampler_facts
 from mle_reference.contract.model import Model
-from mle_reference.errors import Note
+from mle_reference.errors import Note, flag
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, caveats_of, doubts_among, with_notes
+from mle_reference.results.sharing import reported_notes
 from mle_reference.results.summary import Section, Summary
 
 
@@ -99,15 +101,27 @@ class CrossCheck:
             "sampler": posterior and {**posterior.settings, "divergences": posterior.divergences},
         }
 
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, *, labels: bool = False) -> None:
         """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions.
 
         Parameters
         ----------
         path : str or Path
             The file.
+        labels : bool, default False
+            Name the clusters and rows in the plots, and unused categories in the notes. By default they are numbered.
         """
-        write_report(self, self._sections(), path)
+        shown = self if flag("labels", labels) else self._unlabelled()
+        write_report(shown, shown._sections(), path, labels)
+
+    def _unlabelled(self) -> "CrossCheck":
+        """With notes that name no cluster and no unused category, as the plots and tables repeat them."""
+        fit, posterior, hidden = self.fit, self.posterior, partial(reported_notes, self.model.spec)
+        if hidden(self.notes + fit.notes) == self.notes + fit.notes:
+            return self
+        fit = type(fit)(self.model, replace(fit.estimate, notes=hidden(fit.estimate.notes)))
+        posterior = posterior and replace(posterior, fit=posterior.fit and fit, notes=hidden(posterior.notes))
+        return replace(self, fit=fit, posterior=posterior, notes=hidden(self.notes))
 
     def _caveats(self) -> Caveats:
         own = caveats_of(self.fit)

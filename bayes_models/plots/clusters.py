@@ -17,7 +17,13 @@ _BARS = 250  # beyond this many, their intervals merge into a band
 @known_keywords
 @plot
 def cluster_effects(
-    result: Result, group: str | None = None, *, effect: str | None = None, level: float = 0.95, ax: Axes | None = None
+    result: Result,
+    group: str | None = None,
+    *,
+    effect: str | None = None,
+    level: float = 0.95,
+    labels: bool = True,
+    ax: Axes | None = None,
 ) -> Figure:
     """Plot the clusters' effects in rising order, with their intervals.
 
@@ -31,6 +37,8 @@ def cluster_effects(
         One of its effects. By default each gets a panel.
     level : float, default 0.95
         The intervals' coverage.
+    labels : bool, default True
+        Name up to 40 clusters. With False they are numbered in this order.
     ax : Axes, optional
         Where to draw a plot of one panel.
 
@@ -61,6 +69,7 @@ def cluster_effects(
         panel_ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
         if few:
             names = ["/".join(map(label, key)) if isinstance(key, tuple) else label(key) for key in rows.index]
+            names = names if labels else list(map(str, places))
             panel_ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 35 else 0, size=8)
         panel_ax.set(xlabel=f"{name}, in order of effect", ylabel=f"effect, with {level:.0%} interval", title=shown)
     return figure

@@ -105,7 +105,7 @@ def probability_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         yield f"Category probabilities against {column}.", category_probabilities(result, column)
 
 
-def diagnostic_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def diagnostic_figures(result: Result, labels: bool) -> Iterator[tuple[str, Figure]]:
     """The report's plots of whether the model fits."""
     fit, spec = fit_of(result), result.model.spec
     few = [name for name in spec.covariates if not is_text(spec.data[name]) or spec.data[name].nunique() <= 20]
@@ -114,7 +114,7 @@ def diagnostic_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     censored = ratings_of(spec).censored
     for name in few[:2] if censored is None or not censored.any() else ():
         yield f"Observed shares by {name}. In a good fit nearly all lie in their bands.", category_shares(fit, name)
-    yield from influence_figures(fit)
+    yield from influence_figures(fit, labels)
 
 
 def settings_by(spec: Spec, column: str | None, by: str | None, given: Any) -> tuple[list[dict[str, Any]], Array]:

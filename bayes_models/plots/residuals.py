@@ -118,7 +118,9 @@ def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | Non
 
 @known_keywords
 @plot
-def influence(result: Result, group: str | None = None, *, only: Any = None, ax: Axes | None = None) -> Figure:
+def influence(
+    result: Result, group: str | None = None, *, only: Any = None, labels: bool = True, ax: Axes | None = None
+) -> Figure:
     """Plot how far each estimate moves without each cluster, and name the cluster that moves it most.
 
     Parameters
@@ -126,6 +128,8 @@ def influence(result: Result, group: str | None = None, *, only: Any = None, ax:
     result : Fit or CrossCheck
     group, only
         As in ``fit.influence``, which fits once for each cluster.
+    labels : bool, default True
+        With False the clusters are numbered, from the one that moves any estimate most.
     ax : Axes, optional
         Where to draw.
 
@@ -139,6 +143,7 @@ def influence(result: Result, group: str | None = None, *, only: Any = None, ax:
     if moves.empty:
         raise InputError("No fit without a cluster has finite estimates, so there is no influence to show.")
     moves = moves.loc[:, moves.columns.isin(moves.abs().max().nlargest(30).index)]
+    names = moves.index if labels else np.argsort(np.argsort(-moves.abs().max(axis=1).to_numpy())) + 1
     figure, (panel,) = panels_or(ax, 1, (6.4, 1.2 + 0.36 * moves.shape[1]), alone=None)
     panel.axvline(0, color=GREY, linewidth=0.8)
     for place, (_, column) in enumerate(moves.items()):
@@ -146,7 +151,7 @@ def influence(result: Result, group: str | None = None, *, only: Any = None, ax:
         most = int(np.nanargmax(column.abs().to_numpy()))
         side = 1 if column.iloc[most] > 0 else -1
         where: Any = {"xytext": (5 * side, 0), "textcoords": "offset points", "ha": "left" if side > 0 else "right"}
-        text = wrapped(column.index[most], 16, 1)
+        text = wrapped(names[most], 16, 1) if labels else f"no. {names[most]}"
         panel.annotate(text, (column.iloc[most], place), va="center", color=ACCENT, size=8, **where)
     panel.set_yticks(range(moves.shape[1]), [wrapped(name, 32, 2) for name in moves.columns])
     panel.set_ylim(moves.shape[1] - 0.5, -0.5)
@@ -155,18 +160,18 @@ def influence(result: Result, group: str | None = None, *, only: Any = None, ax:
     return figure
 
 
-def influence_figures(fit: Fit) -> Iterator[tuple[str, Figure]]:
+def influence_figures(fit: Fit, labels: bool) -> Iterator[tuple[str, Figure]]:
     """The report's plot of influence. In a large table of ratings it tries the least expected clusters alone."""
-    codes, labels = units_of(fit.spec, None)
+    codes, names = units_of(fit.spec, None)
     most = max(3, _REPORT_ROWS // len(codes) // max(1, len(fit.spec.parameters) // 5))
-    if len(labels) <= most:
-        yield "How far each estimate moves when one cluster is left out.", influence(fit)
+    if len(names) <= most:
+        yield "How far each estimate moves when one cluster is left out.", influence(fit, labels=labels)
         return
     units = codes[repeated_rows(fit.spec)]
     squares = np.bincount(units, fit.quantile_residuals(0) ** 2 - 1) / np.sqrt(np.bincount(units))  # type: ignore[attr-defined]
-    chosen = labels[np.argsort(-squares)[: min(most, 20)]]
+    chosen = names[np.argsort(-squares)[: min(most, 20)]]
     caption = f"How far each estimate moves without each of the {len(chosen)} units whose residuals are largest."
-    yield f"{caption} fit.influence() tries all {len(labels):,}.", influence(fit, only=list(chosen))
+    yield f"{caption} fit.influence() tries all {len(names):,}.", influence(fit, only=list(chosen), labels=labels)
 
 
 def _dots(count: int) -> dict[str, Any]:

@@ -297,15 +297,17 @@ class Posterior(Effects):
         """
         return prior_sensitivity(self.model, self.priors, self.record)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, labels: bool = False) -> None:
         """Write netCDF for `bm.load`.
 
         Parameters
         ----------
         path : str or Path
             The file. It holds the columns of data that the model uses.
+        labels : bool, default False
+            Also keep the table's index and its unused categories. Without them, rows are numbered from 0.
         """
-        save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record)
+        save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record, flag("labels", labels))
 
     @cached_property
     def _stated(self) -> set[str]:

@@ -49,6 +49,7 @@ class Memory:
     reference: factors.Reference
     levels: dict[str, tuple[tuple[Any, ...], tuple[Any, ...]]] = field(default_factory=dict)  # coded, natural
     states: dict[ast.expr, State] = field(default_factory=dict)
+    ranked: set[str | None] = field(default_factory=set)  # the columns whose declared levels count, used or not
 
     @classmethod
     def of(cls, frame: pd.DataFrame, names: tuple[str, ...], reference: factors.Reference) -> "Memory":
@@ -221,6 +222,7 @@ class Evaluator:
         if isinstance(x, Number):
             return x
         order = x.natural if declared is None else declared.categories.tolist()
+        self.memory.ranked.add(name)
         sizes, positions = _sizes(x.levels), codes_of(pd.Series(x.levels, dtype=object), order) + 1.0
         if np.isnan(sizes).any():
             self.notes.append(
@@ -313,6 +315,7 @@ class Evaluator:
             declared = self.memory.declared.get(column_of(column) or "")
             if declared is None or not declared.ordered:
                 raise ValueError("only an ordered Categorical is above or below a text. Write x %in% c('a', 'b').")
+            self.memory.ranked.add(column_of(column))
             order = declared.categories.tolist()
             x = self._labels(column).arranged(order)
             self.notes += factors.text_order_notes(x.name, order)

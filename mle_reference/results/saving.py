@@ -17,19 +17,22 @@ from mle_reference.files import PathLike, write_text
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.numerics.leverages import Leverages
+from mle_reference.results.sharing import unlabelled_notes, unlabelled_table
 from mle_reference.tables.records import column_from, column_record, index_from, index_record
 
 FORMAT, VERSION = "bayes-models fit", 3
 _FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
 
 
-def save(spec: Spec, found: Estimate, path: PathLike) -> None:
+def save(spec: Spec, found: Estimate, path: PathLike, labels: bool = False) -> None:
     """See `Fit.save`."""
-    write_text(path, seal(FORMAT, VERSION, {"model": model_record(spec), **estimate_record(found)}))
+    body = {"model": model_record(spec, labels), **estimate_record(spec, found, labels)}
+    write_text(path, seal(FORMAT, VERSION, body))
 
 
-def estimate_record(found: Estimate) -> dict[str, Any]:
+def estimate_record(spec: Spec, found: Estimate, labels: bool) -> dict[str, Any]:
     """A fit without its model."""
+    found = found if labels else replace(found, notes=unlabelled_notes(spec, found.notes))
     covariance = found.covariance
     arrays = {"params": found.values, "covariance": covariance.matrix, "root": covariance.root, "open": covariance.open}
     if covariance.leverages is not None:
@@ -86,9 +89,9 @@ def unseal(text: str, kind: str, version: int) -> dict[str, Any]:
     return _decode(record)
 
 
-def model_record(spec: Spec) -> dict[str, Any]:
+def model_record(spec: Spec, labels: bool) -> dict[str, Any]:
     """All that it takes to build a model again."""
-    table = spec.source
+    table = spec.source if labels else unlabelled_table(spec)
     index = table.index
     return {
         "family": spec.family,

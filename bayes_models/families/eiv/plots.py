@@ -197,7 +197,7 @@ def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes 
     return figure
 
 
-def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The plots of the first three mismeasured covariates, with their captions."""
     source, fit = source_of(result, "eiv"), fit_of(result, "eiv")
     spec: LinearSpec = source.spec

@@ -163,7 +163,7 @@ def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -
     return figure
 
 
-def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     yield from probability_figures(result)
     fit = fit_of(result, "gee")
@@ -173,7 +173,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         yield "The working correlation, before any repair.", working_correlation(fit)
     design = "" if fit.spec.survey is None else " The robust ones are design-based; the others ignore the design."
     yield f"Robust and model-based standard errors.{design}", structure_errors(fit)
-    yield from diagnostic_figures(result)
+    yield from diagnostic_figures(result, labels)
 
 
 def _three_digits(value: float) -> str:

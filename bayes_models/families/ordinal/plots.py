@@ -96,7 +96,7 @@ def survival_curves(
     return figure
 
 
-def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
     spec = spec_of(result)
     if (censored := ratings_of(spec).censored) is not None and censored.any():
@@ -105,8 +105,8 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     else:
         yield from probability_figures(result)
     for level in spec.arrays.levels:
-        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
-    yield from diagnostic_figures(result)
+        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
+    yield from diagnostic_figures(result, labels)
     for level in spec.arrays.levels:
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
     yield from measurement.report_figures(result)

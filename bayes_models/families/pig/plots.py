@@ -224,7 +224,7 @@ def joint_counts(
     return figure
 
 
-def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
+def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The captions and plots for the HTML report, of the first six counts."""
     spec = _spec(result)
     names, arrays = spec.responses[:6], spec.arrays
@@ -235,7 +235,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     if diagnostics.has_whole_weights(arrays):
         yield "Randomised quantile residuals, which are normal in a good fit.", quantile_residuals(result, names)
     for level in arrays.levels:
-        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name)
+        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
     yield from measurement.report_figures(result)
 
