@@ -66,6 +66,11 @@ class Estimate:
             return Inference(self.axes, "large-sample, by z")
         return Inference(self.axes, f"by t on {self.df_inference:,g} df", FixedFreedom(self.df_inference))
 
+    @property
+    def by_sandwich(self) -> bool:
+        """Whether the default intervals and tests, those by the likelihood too, follow a corrected sandwich."""
+        return self.inference != ASYMPTOTIC and self.covariance.leverages is not None
+
     def sandwich_inference(self) -> Inference | None:
         """Intervals and tests from the corrected sandwich, where the fit has one."""
         if (leverages := self.covariance.leverages) is None:

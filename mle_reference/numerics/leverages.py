@@ -16,6 +16,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
+from mle_reference.numerics.inference import critical
 
 _ALONE = 1e-6  # a leverage this near 1 means that one unit alone determines a direction
 _BOUND = 0.75  # Fay and Graubard's (2001), for a leverage over 1, which only a likelihood that is not concave has
@@ -79,6 +80,14 @@ class Leverages:
         if self._unseen(contrasts)[0] or not degrees - count + 1 > 0:
             return np.nan, np.nan
         return (degrees - count + 1) / degrees, degrees - count + 1
+
+    def stretch(self, j: int, level: float) -> float:
+        """Parameter j's interval over the one that the likelihood alone would give, where both are symmetric."""
+        loadings = self.axes[[j]]
+        if not loadings.any():
+            return 1.0
+        effect = np.linalg.norm(loadings @ self.root) / np.linalg.norm(loadings) * np.sqrt(self.dispersion)
+        return float(effect * critical(self.of(loadings)[0], level) / critical(np.inf, level))
 
     def usual_holds(self) -> bool:
         """Whether the uncorrected variance with t on ``most`` would cover every parameter, under the working model."""

@@ -20,13 +20,21 @@ _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of 
 
 
 def profile_ends(
-    likelihood: Likelihood, x: Array, top: Evaluation, j: int, error: float, bounds: tuple[float, float], level: float
+    likelihood: Likelihood,
+    x: Array,
+    top: Evaluation,
+    j: int,
+    error: float,
+    bounds: tuple[float, float],
+    level: float,
+    stretch: float = 1.0,
 ) -> Array:
     """Both ends for parameter j, from the maximum ``top`` at x and the standard error, which may be NaN or infinite.
 
     An end that the likelihood never reaches is the parameter's bound, and one whose search fails is NaN.
+    ``stretch`` multiplies the root of the deviance at which the ends lie, for a likelihood that is too sure.
     """
-    reach = float(-special.ndtri(tail_probability(level)))
+    reach = float(-special.ndtri(tail_probability(level))) * stretch
     unit = error
     if not 0 < error < np.inf:
         slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))

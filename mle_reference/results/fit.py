@@ -17,6 +17,7 @@ from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import Doubt, FitWarning, InputError, Note, choose, known_keywords, warn_of
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
+from mle_reference.numerics.sandwich import POWERS
 from mle_reference.results import delta, hypotheses, outcomes, saving
 from mle_reference.results.effects import Effects
 from mle_reference.results.influence import influence
@@ -206,7 +207,8 @@ class Fit(Effects):
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, [every.index(name) for name in chosen], level)
-        doubts = () if method in ("default", "wald", "fieller") else likelihood_doubts(self)
+        allowed_for = method in ("default", "wald", "fieller") or (method == "profile" and self.estimate.by_sandwich)
+        doubts = () if allowed_for else likelihood_doubts(self)
         warn_of(doubts)
         return with_notes(pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"]), doubts)
 
@@ -417,7 +419,7 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 
 def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     """For a result that trusts the likelihood: a warning if the fit's own standard errors show that it should not."""
-    if fit.spec.unmodelled or fit.options.get("cov") not in ("robust", "jackknife") or not np.isfinite(fit.llf):
+    if fit.spec.unmodelled or fit.options.get("cov") not in (*POWERS, "jackknife") or not np.isfinite(fit.llf):
         return fit.spec.unmodelled
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # the user has had these from the first fit

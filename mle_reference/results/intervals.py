@@ -39,7 +39,10 @@ def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> 
 def profile_limits(
     spec: Spec, found: Estimate, which: list[int], level: float, likelihood: Likelihood | None = None
 ) -> Array:
-    """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite."""
+    """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite.
+
+    Where the errors are a corrected sandwich, the deviance is divided by the parameter's design effect.
+    """
     likelihood = likelihood or spec.likelihood(found)
     if not found.at_top:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
@@ -47,7 +50,14 @@ def profile_limits(
     top = likelihood.evaluate(x)
     for row, j in enumerate(which):
         parameter = spec.parameters[j]
-        limits[row] = profile_ends(likelihood, x, top, j, float(found.errors[j]), parameter.bounds, level)
+        stretch = 1.0
+        if found.by_sandwich and found.covariance.leverages and np.isfinite(found.errors[j]):
+            stretch = found.covariance.leverages.stretch(j, level)
+        if np.isnan(stretch):  # the fit's notes say why
+            limits[row] = np.nan
+            continue
+        error = float(found.errors[j]) / max(stretch, 1.0)
+        limits[row] = profile_ends(likelihood, x, top, j, error, parameter.bounds, level, stretch)
         if np.isnan(limits[row]).any():
             doubt = Doubt(
                 f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.",

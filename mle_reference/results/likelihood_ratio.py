@@ -7,6 +7,7 @@ import pandas as pd
 
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
+from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.noted import caveats_of
@@ -18,7 +19,8 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
 
     A variance that the smaller model sets to zero lies on a boundary, so the p-value then comes from a mixture
     of chi-squares (Self and Liang 1987; Stram and Lee 1994). If the two likelihoods were approximated in different
-    ways, both models are fitted again in one way, and a note says so.
+    ways, both models are fitted again in one way, and a note says so. Where the errors are a corrected sandwich, the
+    statistic is adjusted for their design effects (Rao and Scott 1984).
 
     Parameters
     ----------
@@ -39,7 +41,13 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     >>> round(mle.lr_test(plain, mixed).statistic, 2)
     9.92
     """
-    test, doubts = level_test(smaller, larger)[0], likelihood_doubts(larger) or smaller.spec.unmodelled
+    test, _, refitted = level_test(smaller, larger)
+    small, large = smaller.spec, larger.spec
+    if larger.estimate.by_sandwich:
+        tested = [name for name in large.param_names if name not in small.param_names]
+        test = rao_scott(test, refitted.estimate, tested, large.boundary(small))
+    doubts = () if larger.estimate.by_sandwich and large.unmodelled else small.unmodelled
+    doubts = doubts if larger.estimate.by_sandwich else likelihood_doubts(larger) or doubts
     warn_of(doubts)
     return replace(test, notes=(*doubts, *test.notes)).under(caveats_of(larger))
 
@@ -89,6 +97,8 @@ def _added_parameters(small: Spec, large: Spec) -> int:
             f"The fits use different responses or rows ({small.nobs:,} and {large.nobs:,}). "
             "Drop the rows that are incomplete for the larger model from both."
         )
+    if not np.allclose(np.prod(small.weight_scales), np.prod(large.weight_scales), rtol=1e-9, atol=0):
+        raise InputError("The fits scale their sampling weights differently, so use ``wald_test`` on the larger one.")
     added = len(large.param_names) - len(small.param_names)
     if added < 1:
         raise InputError("The second fit must have more parameters than the first: lr_test(smaller, larger).")

@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Seed, generator
+from mle_reference.contract.spec import Boundary
 from mle_reference.errors import InputError, Note, marked_text
 from mle_reference.families.pig import diagnostics, nesting
 from mle_reference.families.pig.spec import CountSpec
 from mle_reference.results.descriptives import describe
+from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit
 from mle_reference.results.hypotheses import Test, boundary_test, chi_bar_test
 from mle_reference.results.summary import Section, Summary
@@ -116,6 +118,13 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
         slopes = chi_bar_test(
             "All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_with(null, settings)), 0), df
         )
+        if fit.estimate.by_sandwich:
+            tested = [
+                parameter.name
+                for parameter in spec.parameters[: arrays.blocks[-1].stop]
+                if parameter.kind != "intercept"
+            ]
+            slopes = rao_scott(slopes, fit.estimate, tested, Boundary(0))
         if np.isnan(slopes.statistic):
             notes.append(
                 Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
@@ -129,7 +138,8 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
     if spec.unmodelled:
         notes.append(
             Note(
-                "Only the Wald tests and intervals allow for ``groups=``. The others take the rows to be independent.",
+                "Only the coefficients' tests and intervals allow for ``groups=`` and sampling weights. The other "
+                "tests take the rows to be independent.",
                 "independence_assumed",
             )
         )

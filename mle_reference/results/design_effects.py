@@ -1,0 +1,46 @@
+"""Likelihood ratios for a fit whose errors are a sandwich, adjusted as by Rao and Scott (1984).
+
+Such a likelihood is too sure, or too unsure, by the design effects: the sandwich's variances over the model's own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Boundary
+from mle_reference.errors import Doubt, Note
+from mle_reference.numerics.inference import f_tail
+from mle_reference.results.hypotheses import Test, boundary_test
+
+
+def rao_scott(test: Test, found: Estimate, tested: Sequence[str], boundary: Boundary) -> Test:
+    """A likelihood-ratio test, allowing for the design effects of the ``tested`` parameters of the larger fit.
+
+    The statistic over their mean is referred to F, with fewer degrees of freedom the more they differ.
+    """
+    leverages = found.covariance.leverages
+    assert leverages is not None
+    loadings = leverages.axes[np.isin(found.names, tested) & np.isfinite(found.errors)]
+    if not len(loadings):
+        return test
+    contrasts = np.linalg.qr(loadings.T)[0].T
+    effects = leverages.dispersion * np.linalg.eigvalsh((rooted := contrasts @ leverages.root) @ rooted.T)
+    mean, denominator = float(effects.mean()), float(np.min(leverages.of(loadings)))
+    if boundary.count:  # a variance's sandwich is too noisy to make a test surer
+        mean = max(mean, 1.0)
+    statistic, numerator = test.statistic / mean, test.df * effects.mean() ** 2 / np.mean(effects**2)
+    pvalue = f_tail(statistic / test.df, numerator, denominator)
+    distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
+    if boundary.count:
+        mixed = boundary_test(test.name, float(special.chdtri(test.df, pvalue)), int(test.df), boundary)
+        pvalue, distribution = mixed.pvalue, f"{mixed.distribution}, by way of F"
+    note = Note(f"The statistic is divided by the mean design effect, {mean:.3g}, as by Rao and Scott.", "rao_scott")
+    if np.isnan(pvalue):
+        note = Doubt("The independent units cannot show how this varies, so p is NaN.", "no_degrees_of_freedom")
+    notes = (*test.notes, note)
+    return replace(
+        test, statistic=statistic, pvalue=pvalue, distribution=distribution, notes=notes, df_denominator=denominator
+    )
