@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import beside, look_of, name_places, wrapped
 from bayes_models.plots.results import Result, source_of
-from bayes_models.plots.style import label_outer_panels, legend_beside, panels_or, plot
+from bayes_models.plots.style import explain, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import scale_of_means
+from mle_reference.results.noted import notes_of
 from mle_reference.results.settings import column_names
 
 _MOST_LINES = 12
@@ -124,4 +125,5 @@ def means(
         label_outer_panels(axes)
     if lines:
         legend_beside(axes, handles, [wrapped(group) for group in groups], wrapped(lines))
+    explain(figure, notes_of(table))
     return figure

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Doubt
+from mle_reference.errors import Doubt, Note
 from mle_reference.latent.problem import Marginal, MixedProblem
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Search
@@ -37,7 +37,7 @@ def finer_rule_notes(
     span: Array,
     change: Array,
     names: Sequence[str],
-) -> list[str]:
+) -> list[Note]:
     """A warning if, where a search with ``nodes`` ended, a pass with more would change the result noticeably."""
     more = next((count for count in ladder if count >= 1.5 * nodes), ladder[-1])
     if more <= nodes or not (fine := objective(more).evaluate(search.x)).usable:
@@ -76,7 +76,7 @@ def error_text(error: Mapping[str, Any]) -> str:
     )
 
 
-def error_notes(error: Mapping[str, Any] | None) -> list[str]:
+def error_notes(error: Mapping[str, Any] | None) -> list[Note]:
     """A warning where a `laplace_error` matters."""
     if error is None or abs(error["shift"]) < _SHIFT:
         return []

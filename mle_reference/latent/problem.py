@@ -135,8 +135,11 @@ class MixedProblem(ABC):
             return self.integral(x, int(nodes)).value
         most, found, change = self.settle(x)
         if change > max(0.01, 1e-6 * abs(found.value)):
-            note = f"The log-likelihood still changed by {change:.2g} at {most} nodes, the most for this model."
-            warn_of([Doubt(note)])
+            note = Doubt(
+                f"The log-likelihood still changed by {change:.2g} at {most} nodes, the most for this model.",
+                "quadrature_unsettled",
+            )
+            warn_of([note])
         return found.value
 
 

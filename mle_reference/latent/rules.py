@@ -33,11 +33,13 @@ def check_nodes(nodes: object, levels: Sequence[Level], adaptive: bool) -> None:
     dimension = _widest(levels) if laplace_only(levels) else dimension
     if count**dimension > MAX_GRID:
         raise InputError(
-            f"{nodes} nodes for each of {dimension} random effects make a grid of {count**dimension:,} points; "
-            f"the limit is {MAX_GRID:,}. Use nodes={int(MAX_GRID ** (1 / dimension))} or fewer."
+            f"{nodes} nodes for each of {dimension} random effects make a grid of {count**dimension:,} points; the "
+            f"limit is {MAX_GRID:,}. Use ``nodes={int(MAX_GRID ** (1 / dimension))}`` or fewer."
         )
     if count == 1 and dimension and not adaptive:
-        raise InputError("One plain node ignores the random effects. For the Laplace approximation, use adaptive=True.")
+        raise InputError(
+            "One plain node ignores the random effects. For the Laplace approximation, use ``adaptive=True``."
+        )
 
 
 def describe_rule(levels: Sequence[Level], nodes: int, adaptive: bool = True) -> str:

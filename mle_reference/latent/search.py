@@ -52,7 +52,7 @@ class Settings:
         if method == "scoring" and levels and cluster_weights.sum() <= parameters:
             raise InputError(
                 f"Scoring needs more clusters than parameters, but there are {cluster_weights.sum():g} and "
-                f"{parameters}, so the outer product of scores is singular. Use method='newton'."
+                f"{parameters}, so the outer product of scores is singular. Use ``method='newton'``."
             )
         return cls(method, nodes if isinstance(nodes, str) else int(nodes), adaptive, cov, tol, int(maxiter))
 
@@ -63,7 +63,7 @@ class Summit:
 
     search: Search
     objective: Marginal
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     settled: bool = True
     exact: bool = True  # False if "auto" stopped adding nodes before they stopped mattering at all
 
@@ -99,7 +99,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
     climber = _Climber(problem, x, settings.maxiter)
-    notes: list[str] = []
+    notes: list[Note] = []
     automatic, settled = isinstance(settings.nodes, str) and not problem.laplace, True
     if automatic:
         nodes, notes, settled = climber.add_nodes(tol if ridge else max(tol, 0.03))
@@ -115,7 +115,12 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
         if judge(climber.go(final, tol, 0)).converged or not climber.left:
             return Summit(climber.search, final, tuple(notes), settled, exact)
-        notes.append("Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.")
+        notes.append(
+            Note(
+                "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.",
+                "searched_again",
+            )
+        )
     # The cheaper curvature gets few steps where it cannot be trusted to finish.
     most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
     if climber.error and problem.dimension >= _MANY_EFFECTS and problem.adaptive and tol == TOL:
@@ -202,7 +207,7 @@ class _Climber:
             if moved < 0.02:  # Newton's method is now the quicker
                 return
 
-    def correct_laplace(self, tol: float) -> tuple[int, list[str]]:
+    def correct_laplace(self, tol: float) -> tuple[int, list[Note]]:
         """Climb with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
         self.go(Marginal(problem, 1), 1.0, 12)  # cheaper, and its maximum is about a standard error away
@@ -213,12 +218,15 @@ class _Climber:
         note = f"The quadrature that corrects Laplace's approximation had not settled at {problem.ladder[-1]} nodes."
         return problem.ladder[-1], [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
 
-    def add_nodes(self, tol: float) -> tuple[int, list[str], bool]:
+    def add_nodes(self, tol: float) -> tuple[int, list[Note], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
         problem = self.problem
         (nodes, *finer), lost = problem.ladder, 0
         if not finer:
-            doubt = Doubt(f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.")
+            doubt = Doubt(
+                f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.",
+                "quadrature_unchecked",
+            )
             return nodes, [doubt] if problem.levels else [], True
         if many := problem.dimension >= _MANY_EFFECTS and problem.adaptive:
             self.go(Marginal(problem, 1), 10 * tol, 20)
@@ -247,5 +255,5 @@ class _Climber:
             "quadrature_unsettled",
         )
         if max(moved, change) > 0.02:
-            note = Doubt(note, note.code, advice=_SAMPLE)
+            note = note.replace_fields(advice=_SAMPLE).as_doubt()
         return nodes, [note], bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x))

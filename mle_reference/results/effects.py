@@ -12,11 +12,12 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, known_keywords, repeated, warn_of
-from mle_reference.results import averages
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, known_keywords, warn_of
+from mle_reference.results import averages, meanings
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
+from mle_reference.results.noted import noted, with_notes
 from mle_reference.results.scales import rescaled
 from mle_reference.results.settings import column_names, finite_numbers
 from mle_reference.tables.columns import as_frame
@@ -25,7 +26,11 @@ Names = str | Sequence[str]
 
 
 class Effects(ABC):
-    """Quantities derived from the parameters. Tables have the columns estimate, se, lower and upper."""
+    """Quantities derived from the parameters. Tables have the columns estimate, se, lower and upper.
+
+    A table prints what it means, and the doubts about its result, from ``attrs["notes"]``. ``status``
+    marks the rows in doubt.
+    """
 
     model: Model
     spec: Spec
@@ -42,6 +47,7 @@ class Effects(ABC):
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         """The mean response, with the spread and interval of one new response."""
 
+    @noted
     @quiet
     def predict(
         self,
@@ -96,10 +102,11 @@ class Effects(ABC):
                 f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.",
                 "no_prediction",
             )
-            warn_of([doubt])
-        return result
+            result = _noted(result, [doubt])
+        return with_notes(result, meanings.of_scale(scale))
 
     @known_keywords
+    @noted
     @quiet
     def marginal_effects(
         self,
@@ -143,9 +150,10 @@ class Effects(ABC):
         [1.06, 1.18]
         """
         quantity, notes = averages.marginal_effects(self.spec, columns, at, by, scale)
-        return _noted(self._interval(quantity, level), notes)
+        return _noted(self._interval(quantity, level), [*meanings.of_effects(self.spec, at, scale), *notes])
 
     @known_keywords
+    @noted
     @quiet
     def contrast(
         self, first: Mapping[str, Any], second: Mapping[str, Any], *, scale: str = "difference", level: float = 0.95
@@ -166,9 +174,11 @@ class Effects(ABC):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by category or response.
         """
-        return self._interval(averages.contrast(self.spec, first, second, scale), level)
+        table = self._interval(averages.contrast(self.spec, first, second, scale), level)
+        return with_notes(table, meanings.of_contrast(self.spec, first, second, scale))
 
     @known_keywords
+    @noted
     @quiet
     def means(
         self,
@@ -207,7 +217,7 @@ class Effects(ABC):
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by level, and then by category or count where there are
-            several. A mean that empty cells make inestimable is NaN. ``attrs["notes"]`` describes the grid.
+            several. A mean that empty cells make inestimable is NaN. Its notes describe the grid.
 
         Examples
         --------
@@ -217,9 +227,11 @@ class Effects(ABC):
         [2.36, 3.48]
         """
         found = marginal_means(self.spec, factors, by, at, scale, weights, kind)
-        return _noted(self._interval(found.quantity(), level), found.all_notes())
+        notes = [*found.all_notes(), *meanings.of_means(self.spec, at, scale, kind)]
+        return _noted(self._interval(found.quantity(), level), notes)
 
     @known_keywords
+    @noted
     @quiet
     def pairwise(
         self,
@@ -288,12 +300,13 @@ class Effects(ABC):
             means = replace(means, function=lambda params: -latent(params))
         differences, pairs = pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against)
         table, notes = self._compare(differences, pairs, ratio, adjust, level)
-        if ratio:
-            notes.insert(
-                0,
-                Note(f"Each {spec.ratio_name} is the exponential of a difference, at equal random effects.", "meaning"),
-            )
-        return _noted(table, [*differences.all_notes(), *notes])
+        meaning = meanings.of_ratios(spec, differences=True) if ratio else meanings.of_means(spec, at, scale, kind)
+        return _noted(table, [*meaning, *differences.all_notes(), *notes])
+
+    def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """`_interval` for the exponential of a quantity."""
+        exponential = replace(quantity, function=lambda params: np.exp(quantity.function(params)), scale="log")
+        return self._interval(exponential, level)
 
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
@@ -312,6 +325,7 @@ class Effects(ABC):
         ]
 
     @known_keywords
+    @noted
     @quiet
     def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give odds ratios under the logit link and rate ratios for counts, exp(β), or hazard ratios under cloglog.
@@ -328,9 +342,10 @@ class Effects(ABC):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by coefficient.
         """
-        return self._interval(ratios_of(self.spec), level)
+        return with_notes(self._exponential(_log_ratios(self.spec), level), meanings.of_ratios(self.spec))
 
     @known_keywords
+    @noted
     @quiet
     def icc(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give the intraclass correlation of the latent response.
@@ -348,6 +363,7 @@ class Effects(ABC):
         return self._interval(self.spec.intraclass(), level)
 
     @known_keywords
+    @noted
     @quiet
     def bias(self, at: float | Sequence[float], *, relative: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Give how far the response's method reads above the covariate's, in an `ErrorsInVariables` line.
@@ -375,13 +391,13 @@ _NO_RATIO = (
 )
 
 
-def ratios_of(spec: Spec) -> Quantity:
-    """exp(β) for each coefficient, or exp(−β) for a hazard."""
+def _log_ratios(spec: Spec) -> Quantity:
+    """β for each coefficient, or −β for a hazard."""
     if spec.ratio_name is None:
         raise InputError(_NO_RATIO)
     at = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "coefficient"]
     index = pd.Index([spec.param_names[i] for i in at], name=spec.ratio_name)
-    return Quantity(lambda params: np.exp(spec.ratio_sign * params[at]), index, scale="log")
+    return Quantity(lambda params: spec.ratio_sign * params[at], index)
 
 
 def point(result: Effects, quantity: Quantity) -> Array:
@@ -394,10 +410,9 @@ def interval(result: Effects, quantity: Quantity, level: float) -> pd.DataFrame:
     return result._interval(quantity, level)
 
 
-def _noted(table: pd.DataFrame, notes: Sequence[Note]) -> pd.DataFrame:
+def _noted(table: Any, notes: Sequence[Note]) -> Any:
     warn_of(notes)
-    table.attrs["notes"] = repeated(notes)
-    return table
+    return with_notes(table, notes)
 
 
 def _outcome(quantity: Quantity, interval: str) -> Outcome:

@@ -5,8 +5,10 @@ from typing import Any
 
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Note, listing
+from mle_reference.results.means import scale_of_means
 from mle_reference.tables.columns import label
 
+_LINEAR = ("latent", "link")
 _RANK = "A score is a rank: the categories count 1, 2 and so on, whatever their labels."
 
 
@@ -17,7 +19,9 @@ def of_scale(scale: str | None) -> list[Note]:
 
 def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
     """Ratios of coefficients, or of ``differences`` between means. Both are conditional, unlike a contrast's."""
-    what = "the exponential of a difference" if differences else f"exp({'−' * (spec.ratio_sign < 0)}β)"
+    what = (
+        "the exponential of a difference between two means" if differences else f"exp({'−' * (spec.ratio_sign < 0)}β)"
+    )
     if _has_random_effects(spec):
         held = "conditional: at equal values of the other covariates and of the random effects"
     else:
@@ -39,9 +43,10 @@ def of_contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any],
 def of_effects(spec: Spec, at: Mapping[str, Any] | None, scale: str | None) -> list[Note]:
     """Average marginal effects."""
     setting = f", with {listing(at)} set in every row" if at else ""
+    over = "the fitted rows" if scale in _LINEAR else _population(spec)
     text = (
-        f"Changes in the {_predictions(spec, scale)}, averaged over {_population(spec)}{setting}: the slope for a "
-        "number, and the difference from the first level for a factor or a 0/1 column."
+        f"Changes in the {_predictions(spec, scale)}, averaged over {over}{setting}: the slope for a number, and the "
+        "difference from the first level for a factor or a 0/1 column."
     )
     return [Note(text, "meaning"), *of_scale(scale)]
 
@@ -49,8 +54,7 @@ def of_effects(spec: Spec, at: Mapping[str, Any] | None, scale: str | None) -> l
 def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: str) -> list[Note]:
     """What the description of a grid leaves unsaid: the clusters that its means are for, and the exposure."""
     notes = of_scale(scale)
-    curved = scale not in ("latent", "link") and (scale is not None or spec.ratings() is None)
-    if curved and _has_random_effects(spec):
+    if scale_of_means(spec, scale) not in _LINEAR and _has_random_effects(spec):
         whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
         notes.append(Note(f"The means are for {whose}.", "meaning"))
     offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
@@ -74,6 +78,8 @@ def _population(spec: Spec) -> str:
 
 
 def _predictions(spec: Spec, scale: str | None) -> str:
+    if scale in _LINEAR:
+        return "linear predictor"
     if spec.ratings() is None:
         return "predicted means"
     return {"score": "mean scores", "above": "chances of lying above each category"}.get(scale or "", "probabilities")

@@ -16,6 +16,7 @@ from mle_reference.latent.levels import Level
 from mle_reference.latent.rules import describe_rule
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.descriptives import describe
+from mle_reference.results.noted import noted
 from mle_reference.results.ratings import RatingFit, thresholds_of
 from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
@@ -68,6 +69,7 @@ class OrdinalFit(RatingFit):
         """
         return super().predict(new, interval=interval, level=level, scale=scale, **how)
 
+    @noted
     @quiet
     def table(self, style: str | None = None) -> pd.DataFrame:
         """List the estimates with their standard errors, tests and intervals.
@@ -88,6 +90,7 @@ class OrdinalFit(RatingFit):
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         return diagnostics.mixor_table(self.spec.arrays, self.estimate, bounds)
 
+    @noted
     @quiet
     def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Give every threshold, also those that a structure implies.
@@ -113,6 +116,7 @@ class OrdinalFit(RatingFit):
         """
         return self._interval(thresholds_of(self.spec, gaps), level)
 
+    @noted
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give each cluster's effects, given its data and the estimates.
@@ -131,6 +135,7 @@ class OrdinalFit(RatingFit):
         """
         return self._conditional(self.spec.random_effects(group), level)
 
+    @noted
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """Give the covariance matrix T T' of one grouping's effects.
 
@@ -150,6 +155,7 @@ class OrdinalFit(RatingFit):
         factor = level.factor(arrays.split(self.estimate.values).levels[depth])
         return pd.DataFrame(factor @ factor.T, list(level.names), list(level.names))
 
+    @noted
     @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test a common effect against one for each threshold, by likelihood ratio.

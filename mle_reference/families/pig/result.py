@@ -17,6 +17,7 @@ from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.latent.rules import describe_rule
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.results.fit import Fit, likelihood_doubts
+from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
 
 
@@ -70,6 +71,7 @@ class CountFit(Fit):
         """
         return super().predict(new, interval=interval, level=level, **how)
 
+    @noted
     @quiet
     def correlations(self, *, level: float = 0.95) -> pd.DataFrame:
         """The correlation that the model implies for each pair of counts given the covariates, averaged over the rows.
@@ -90,6 +92,7 @@ class CountFit(Fit):
             Quantity(lambda params: share @ rows.function(params), rows.columns, scale="logit"), level
         )
 
+    @noted
     @quiet
     def test_factors(self) -> pd.DataFrame:
         """Test a fit with ``own_dispersion=True`` against the two models that it contains, by likelihood ratio.
@@ -112,6 +115,7 @@ class CountFit(Fit):
         rows = [(test.statistic, test.df, test.pvalue) for test in tests]
         return pd.DataFrame(rows, pd.Index([test.name for test in tests], name="against"), ["statistic", "df", "p"])
 
+    @noted
     @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's effects on log μ, given its data and the estimates.
@@ -130,6 +134,7 @@ class CountFit(Fit):
         """
         return self._conditional(self.spec.random_effects(group), level)
 
+    @noted
     def random_covariance(self, group: str | None = None) -> pd.DataFrame:
         """The covariance matrix of one grouping's effects.
 
@@ -171,6 +176,7 @@ class CountFit(Fit):
         self._require_maximum()
         return analyse(self, self.spec, self._facts(), seed)
 
+    @noted
     @quiet
     def compare(self) -> pd.DataFrame:
         """This fit beside other models with the same terms for the mean. The lowest AIC is the best.
