@@ -301,7 +301,7 @@ class Effects(ABC):
         differences, pairs = pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against)
         table, notes = self._compare(differences, pairs, ratio, adjust, level)
         meaning = meanings.of_ratios(spec, differences=True) if ratio else meanings.of_means(spec, at, scale, kind)
-        return _noted(table, [*meaning, *differences.all_notes(), *notes])
+        return _noted(table, [*differences.all_notes(), *meaning, *notes])
 
     def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """`_interval` for the exponential of a quantity."""
