@@ -11,6 +11,7 @@ from bayes_models.graphs.priors import Prior
 from bayes_models.new_rows import NewRows
 from bayes_models.posterior.predictive import replicated
 from bayes_models.sampling.target import Target
+from bayes_models.stack import double_precision
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, flag, repeated, warn_of
@@ -18,6 +19,7 @@ from mle_reference.tables.columns import as_frame
 
 
 @quiet
+@double_precision()
 def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Model:
     """Write a model as a plain PyMC model, to extend and sample as any other.
 
@@ -52,6 +54,7 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
 
 
 @quiet
+@double_precision()
 def set_data(model: Model, new: Any) -> None:
     """Put new rows into the graph in context, so that ``pm.sample_posterior_predictive`` predicts them.
 
@@ -98,6 +101,7 @@ def default_priors(model: Model) -> dict[str, Prior]:
 
 
 @quiet
+@double_precision()
 def prior_draws(model: Model, draws: int = 1000, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
     """Draw the parameters from their prior.
 
@@ -144,6 +148,7 @@ def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed
 
 
 @quiet
+@double_precision()
 def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     """Find the posterior mode, with the latent variables integrated out and no Jacobian.
 

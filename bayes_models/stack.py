@@ -20,6 +20,13 @@ _OLD = az.__version__.startswith("0.")
 
 
 @contextmanager
+def double_precision() -> Iterator[None]:
+    """The graphs are written for float64, whatever ``floatX`` the user has set for other work."""
+    with pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+@contextmanager
 def untraced() -> Iterator[None]:
     """PyTensor records the Python stack for each variable, which is a third of the time that building a graph takes."""
     with pytensor.config.change_flags(traceback__limit=0):

@@ -3,8 +3,11 @@
 from importlib import import_module
 from typing import Any
 
+from mle_reference.console import spell_out_symbols as _spell_out_symbols
 from mle_reference.errors import FitWarning, InputError
 from mle_reference.families import FAMILIES as _FAMILIES
+
+_spell_out_symbols()
 
 # Each name is imported at its first use, so that a program pays only for the family that it fits.
 _HOMES = {

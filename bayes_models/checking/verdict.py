@@ -16,7 +16,7 @@ from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.run import TUNE, draw, require_room
 from bayes_models.search.mode import Mode, highest
-from bayes_models.stack import untraced
+from bayes_models.stack import double_precision, untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Message, Note, flag, listing, muted, repeated, warn_of
@@ -28,6 +28,7 @@ _ONE_IS_WRONG = "One of the two engines is wrong here, so report neither."
 
 
 @quiet
+@double_precision()
 def crosscheck(
     model: Model,
     fit: Fit | None = None,

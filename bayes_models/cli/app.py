@@ -14,11 +14,11 @@ from bayes_models.options.option import Option
 
 # Each command: what it does, its own options, and its outputs.
 _COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
-    "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (o.ANALYSIS, o.SAVE)),
+    "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (o.ANALYSIS, o.SAVE, o.KEEP_LABELS)),
     "check": (
         "Fit a model both ways, and compare.",
         (*o.CHECK, *o.FIT_INTERVALS),
-        (o.REPORT, o.SAVE, o.SAVE_POSTERIOR),
+        (o.REPORT, o.SAVE, o.SAVE_POSTERIOR, o.KEEP_LABELS),
     ),
     "bootstrap": (
         "Bootstrap intervals, or a likelihood-ratio test.",

@@ -17,6 +17,7 @@ from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import InputError, choose
 from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
+from mle_reference.results.influence import MAX_FITS, units_of
 from mle_reference.results.noted import notes_of, with_notes
 from mle_reference.results.summary import Section, Summary
 
@@ -42,15 +43,13 @@ def fit(given: Given) -> int:
     _check_confidence(given)
     tables.check_asked(given)
     with stage(_FITTING, sys.stderr.isatty()):
-        result = _job(given).fit()
+        result = _saved_fit(given, _job(given))
     limits, extra, shown = _intervals(given, result)
     further = tables.asked_tables(given, result)
     summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
         analysis = result.analysis()  # type: ignore[attr-defined]
         summaries.append(analysis.summary() if hasattr(analysis, "summary") else analysis)
-    if given["save"]:
-        result.save(given["save"])
     table = result.table()
     if limits is not None:
         table[["lower", "upper"]] = limits.reindex(table.index)
@@ -69,24 +68,22 @@ def check(given: Given) -> int:
     progress = keywords.get("progress", True)
     job = _job(given)
     with stage(_FITTING, progress):
-        reference = job.fit()
+        reference = _saved_fit(given, job)
         _, extra, shown = _intervals(given, reference)
         further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling
     with stage("Loading PyMC", progress):
         crosscheck = bm.crosscheck
     given["wait_for_kernels"](progress)
     result = crosscheck(job.model, reference, **keywords)
-    if result.posterior is not None:
-        further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)
-    if given.get("save"):
-        reference.save(given["save"])
     if given.get("save_posterior"):
         if result.posterior is None:
             print("Warning: No posterior was drawn, so none is saved.", file=sys.stderr)
         else:
-            result.posterior.save(given["save_posterior"])
+            result.posterior.save(given["save_posterior"], labels=bool(given.get("keep_labels")))
     if given["report"]:
-        result.report(given["report"])
+        result.report(given["report"], labels=bool(given.get("keep_labels")))
+    if result.posterior is not None:
+        further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
     record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further, "check")}
     after = tables.summaries(further, result.posterior is not None)
@@ -129,6 +126,16 @@ def sbc(given: Given) -> int:
 def _job(given: Given) -> Job:
     check_paths(given)
     return Job(given)
+
+
+def _saved_fit(given: Given, job: Job) -> Fit:
+    """The fit, saved before anything else is asked of it, so that a later refusal does not lose it."""
+    if given.get("influence") and (count := len(units_of(job.model.spec, None)[1])) > MAX_FITS:
+        raise InputError(f"--influence would take {count:,} fits, and the limit is {MAX_FITS:,}. Leave it out.")
+    result = job.fit()
+    if given.get("save"):
+        result.save(given["save"], labels=bool(given.get("keep_labels")))
+    return result
 
 
 def _check_confidence(given: Given) -> None:

@@ -35,7 +35,7 @@ READING = (
     Option("last_row", "ROW", "The last row of data.", int),
     Option("text", "A,B", "Columns to keep as text.", MANY, values.words),
     switch("dayfirst", "Whether 01/02/2024 is in February."),
-    switch("merge_case", "Whether Yes and yes are one label. By default they are."),
+    switch("merge_case", "Whether case is ignored in labels. By default Yes is yes, and Aa is not aa."),
     switch("labels", "Whether to use value labels. By default they are used."),
     Option("labels", "A,B", "Use the value labels of these columns only.", MANY, values.words, "--labels-of"),
     Option("catalog", "FILE", "A SAS catalogue of value labels."),
@@ -48,6 +48,7 @@ EXPORT = Option("export", "FILE", "Write the last table as .docx, .xlsx, .md, .t
 SAVE = Option("save", "FILE", "Save the fit as JSON, for mle.load.")
 REPORT = Option("report", "FILE", "Write the whole check as one HTML page.")
 SAVE_POSTERIOR = Option("save_posterior", "FILE", "Save the draws as netCDF, for bm.load.")
+KEEP_LABELS = Option("keep_labels", "", "Keep row numbers, unused levels and clusters' names in those files.", bool)
 PLOT = Option("plot", "FILE", "Write the plot as .png, .pdf or .svg.")
 ANALYSIS = Option("analysis", "", "Also print the family's documented analysis.", bool)
 

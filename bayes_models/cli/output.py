@@ -26,15 +26,19 @@ _OUTPUTS = {
 
 def check_paths(given: Mapping[str, Any]) -> None:
     """Refuse a path that cannot be written before the work, not after it."""
-    taken = {Path(given["file"]).expanduser().resolve(): "the data"} if "file" in given else {}
+    taken = {_identity("/dev/stdin"): "the data"} if given.get("file") == "-" else {}
+    for name, value in given.items():
+        for text in value if isinstance(value, list | tuple) else [value]:
+            if name not in _OUTPUTS and isinstance(text, str) and os.path.isfile(os.path.expanduser(text)):
+                taken[_identity(text)] = "the data" if name == "file" else f"the file of {_flag(name)}"
     for name, endings in _OUTPUTS.items():
         if given.get(name) is None:
             continue
-        path, flag = Path(given[name]).expanduser().resolve(), f"--{name.replace('_', '-')}"
+        path, flag = Path(given[name]).expanduser().resolve(), _flag(name)
         if endings and path.suffix.lower() not in endings:
             problem = f"its ending must be one of {listing(endings)}"
-        elif path in taken:
-            problem = f"that would overwrite {taken[path]}"
+        elif _identity(path) in taken:
+            problem = f"that would overwrite {taken[_identity(path)]}"
         elif not path.parent.is_dir():
             problem = "its folder does not exist"
         elif path.exists() and not path.is_file():
@@ -42,9 +46,19 @@ def check_paths(given: Mapping[str, Any]) -> None:
         elif not os.access(path.parent, os.W_OK):
             problem = "its folder is not writable"
         else:
-            taken[path] = f"the file of {flag}"
+            taken[_identity(path)] = f"the file of {flag}"
             continue
         raise InputError(f"Cannot write {given[name]!r} for {flag}: {problem}.")
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _identity(name: str | Path) -> object:
+    """The same for every name of one file, also where the disk ignores letter case."""
+    path = Path(name).expanduser().resolve()
+    return (path.stat().st_dev, path.stat().st_ino) if os.path.isfile(path) else path
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:

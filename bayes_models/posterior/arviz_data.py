@@ -17,7 +17,7 @@ from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.scoring import log_likelihoods
 from bayes_models.posterior.sensitivity import log_priors
-from bayes_models.stack import groups_of, inference_data, uncompiled, untraced
+from bayes_models.stack import double_precision, groups_of, inference_data, uncompiled, untraced
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import Doubt, InputError, warn_of
 
@@ -41,6 +41,7 @@ def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
 @quiet
 @untraced()
 @uncompiled()
+@double_precision()
 def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool, rng: np.random.Generator) -> Any:
     """See `Posterior.to_arviz`. ``priors`` is empty where they are not known."""
     built, groups = _built(graph, priors), draw_groups(draws)

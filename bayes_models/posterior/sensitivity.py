@@ -10,6 +10,7 @@ from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.draws import Draws
+from bayes_models.stack import double_precision
 from bayes_models.tape import prepare
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
@@ -19,6 +20,7 @@ NOTABLE = 0.2  # a shift, in posterior standard deviations
 
 
 @quiet
+@double_precision()
 def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFrame:
     """The first-order effect of squaring the prior density, which halves a normal prior's variance.
 

@@ -15,7 +15,7 @@ from bayes_models.posterior.importing import reference_fit
 from bayes_models.posterior.result import Posterior
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.target import Target
-from bayes_models.stack import untraced
+from bayes_models.stack import double_precision, untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, flag, listing, repeated, warn_of
@@ -51,6 +51,7 @@ _RECENT: dict[str, Prepared] = {}
 
 
 @quiet
+@double_precision()
 def sample(
     model: Model,
     draws: int = 1000,

@@ -100,6 +100,11 @@ class Design:
         return self.names[:1] == ("Intercept",)
 
     @property
+    def ranked_columns(self) -> set[str]:
+        """The Categoricals that are counted or compared, so that a level matters even if no row has it."""
+        return set(filter(None, self._recipe.memory.ranked))
+
+    @property
     def has_learnt(self) -> bool:
         """Whether a row's columns may depend on the other rows, as those of ``scale(x)`` and of a spline do."""
         return any(self._recipe.memory.states.values())

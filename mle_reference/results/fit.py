@@ -14,7 +14,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import Doubt, FitWarning, InputError, Note, choose, known_keywords, warn_of
+from mle_reference.errors import Doubt, FitWarning, InputError, Note, choose, flag, known_keywords, warn_of
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.numerics.sandwich import POWERS
@@ -324,15 +324,17 @@ class Fit(Effects):
         notes = Section("Notes", sentences=(*self.notes, *self.inference.notes))
         return Summary(self.model.title, [first, *others, notes])
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, labels: bool = False) -> None:
         """Write versioned JSON for `mle.load`, whole or not at all.
 
         Parameters
         ----------
         path : str or Path
             The file. It will hold the columns of data that the model uses.
+        labels : bool, default False
+            Also keep the table's index and its unused categories. Without them, rows are numbered from 0.
         """
-        saving.save(self.spec, self.estimate, path)
+        saving.save(self.spec, self.estimate, path, flag("labels", labels))
 
     @property
     def _testable(self) -> Array:

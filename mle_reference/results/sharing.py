@@ -35,4 +35,4 @@ def reported_notes(spec: Spec, notes: Iterable[Note]) -> tuple[Note, ...]:
 
 def _scales(spec: Spec) -> set[str]:
     """The columns whose unused levels matter: responses, and factors that the formula counts or compares."""
-    return set(spec.responses).union(*(design._recipe.memory.ranked for design in spec.designs))
+    return set(spec.responses).union(*(design.ranked_columns for design in spec.designs))

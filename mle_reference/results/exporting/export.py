@@ -66,7 +66,9 @@ def export(table: Any, path: PathLike | None = None, *, format: str | None = Non
         format = "markdown" if path is None else _format_of(path)
     choose("export format", format, _FORMATS)
     places = None if digits is None else whole_number("digits", digits, 0)
-    sheet = sheet_of(frame_of(table), places)
+    frame = frame_of(table)
+    office.check_size(format, *frame.shape)  # before each cell is formatted, which takes minutes for a million rows
+    sheet = sheet_of(frame, places)
     if format in ("docx", "xlsx"):
         if path is None:
             raise InputError(f"A {format} table is a file, so it needs a path, such as 'table.{format}'.")

@@ -16,6 +16,16 @@ _MOST_WORD_CELLS, _MOST_WORD_COLUMNS = 50_000, 63
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_000, 16_384, 32_767
 
 
+def check_size(format: str, rows: int, columns: int) -> None:
+    """Refuse a table that a format cannot hold."""
+    if format == "docx" and (columns > _MOST_WORD_COLUMNS or columns * rows > _MOST_WORD_CELLS):
+        raise InputError(
+            f"A Word table may have {_MOST_WORD_COLUMNS} columns and {_MOST_WORD_CELLS:,} cells. Export it as .xlsx."
+        )
+    if format == "xlsx" and (rows > _EXCEL_ROWS or columns > _EXCEL_COLUMNS):
+        raise InputError("The table has more rows or columns than Excel holds. Export it as .csv.")
+
+
 def word(sheet: Sheet) -> bytes:
     """A document with one table, ruled as journals ask: above and below it, and under its header."""
     import docx
@@ -24,10 +34,7 @@ def word(sheet: Sheet) -> bytes:
     from docx.shared import Pt
 
     width = len(sheet.numeric)
-    if width > _MOST_WORD_COLUMNS or width * len(sheet.rows) > _MOST_WORD_CELLS:
-        raise InputError(
-            f"A Word table may have {_MOST_WORD_COLUMNS} columns and {_MOST_WORD_CELLS:,} cells. Export it as .xlsx."
-        )
+    check_size("docx", len(sheet.rows), width)
     document, header = docx.Document(), _header_rows(sheet)
     document.core_properties.author = document.core_properties.comments = ""
     normal = document.styles["Normal"]
@@ -65,9 +72,9 @@ def excel(sheet: Sheet) -> bytes:
     """A workbook in which numbers keep all their digits, and are shown with those that the table prints."""
     import xlsxwriter
 
-    longest = max(len(cell.text) for row in sheet.rows for cell in row)
-    if len(sheet.rows) > _EXCEL_ROWS or len(sheet.numeric) > _EXCEL_COLUMNS or longest > _EXCEL_TEXT:
-        raise InputError("The table has more rows or columns, or a longer text, than Excel holds. Export it as .csv.")
+    check_size("xlsx", len(sheet.rows) - 1, len(sheet.numeric))
+    if max(len(cell.text) for row in sheet.rows for cell in row) > _EXCEL_TEXT:
+        raise InputError("The table has a longer text than Excel holds. Export it as .csv.")
     header, formats = _header_rows(sheet), {}
     with xlsxwriter.Workbook(buffer := BytesIO(), {"in_memory": True}) as book:
         page = book.add_worksheet()
