@@ -47,10 +47,11 @@ class CountArrays:
     zero: Side | None = None
     hurdle: bool = False  # whether ``zero`` is a hurdle's, and not an inflation's
     levels: tuple[Level, ...] = ()
+    gamma: bool = False  # the factor of one count is gamma: only for the maximum of a rival, the negative binomial
 
     @property
     def is_plain(self) -> bool:
-        return not (self.own or self.held or self.dispersion or self.zero or self.levels)
+        return not (self.own or self.held or self.dispersion or self.zero or self.levels or self.gamma)
 
     @property
     def blocks(self) -> list[slice]:
@@ -85,7 +86,7 @@ class CountArrays:
 
     def plain(self) -> "CountArrays":
         """The same counts and means, with one τ and nothing else."""
-        return replace(self, own=False, held=False, dispersion=None, zero=None, hurdle=False, levels=())
+        return replace(self, own=False, held=False, dispersion=None, zero=None, hurdle=False, levels=(), gamma=False)
 
     def only(self, j: int) -> "CountArrays":
         """The plain model of one response, in the rows that have it."""

@@ -11,9 +11,8 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.estimate import Request, estimate
-from mle_reference.families.pig.independent import OneCount
 from mle_reference.families.pig.law import Law
-from mle_reference.families.pig.search import MAXITER, Problem, greatest_loglike
+from mle_reference.families.pig.search import MAXITER
 from mle_reference.families.pig.statement import MAX_VARIANT_RESPONSES
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
@@ -88,7 +87,8 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
 def greatest_with(arrays: CountArrays, settings: Settings) -> float:
     """The maximum of any variant, or NaN if the search fails."""
     names = tuple(map(str, range(arrays.at.effects.stop)))
-    found = estimate(arrays, Request(names, replace(settings, method="newton", cov="observed", maxiter=MAXITER)))
+    settings = replace(settings, method="newton", cov="observed", maxiter=MAXITER)
+    found = estimate(arrays, Request(names, settings, diagnose=False))
     return found.llf if found.at_top else np.nan
 
 
@@ -96,7 +96,7 @@ def model_name(arrays: CountArrays) -> str:
     """What a model is called in a comparison."""
     if arrays.own and arrays.held:
         return "independent Poisson-inverse-Gaussian"
-    name = "Poisson" if arrays.held else "Poisson-inverse-Gaussian"
+    name = "Poisson" if arrays.held else "negative binomial" if arrays.gamma else "Poisson-inverse-Gaussian"
     if arrays.held and len(arrays.responses) > 1:
         name = f"independent {name}"
     if arrays.zero:
@@ -107,30 +107,24 @@ def model_name(arrays: CountArrays) -> str:
 
 
 def rivals(arrays: CountArrays, settings: Settings) -> dict[str, tuple[float, int]]:
-    """The log-likelihood and number of parameters of other models with the same terms for the mean."""
-    plain, width = arrays.plain(), len(arrays.responses)
-    problem, count = Problem(plain), arrays.blocks[-1].stop
-    binomial = sum(
-        OneCount.of(problem.likelihood, j).negative_binomial(problem.poisson[at]) for j, at in enumerate(arrays.blocks)
-    )
-    prefix = "independent " if width > 1 else ""
-    result = {
-        f"{prefix}Poisson": (problem.boundary.at.value, count),
-        f"{prefix}negative binomial": (binomial, count + width),
-    }
-    others = [plain]
-    if width > 1:
-        apart = sum(greatest_loglike(arrays.only(j)) for j in range(width))
-        result["independent Poisson-inverse-Gaussian"] = (apart, count + width)
-    if 1 < width <= MAX_VARIANT_RESPONSES:
-        others.append(replace(plain, own=True))
-    if arrays.zero or arrays.levels:
-        others.append(replace(arrays, held=not arrays.held, dispersion=None))
-    for other in others:
-        if model_name(other) != model_name(arrays):
-            result[model_name(other)] = (greatest_with(other, settings), other.at.effects.stop)
+    """The log-likelihood and number of parameters of other models with the same terms and random effects."""
+    width, result = len(arrays.responses), {}
+    simple = replace(arrays.plain(), levels=arrays.levels)
+    others = [replace(simple, held=True)]
+    if width == 1:
+        free = replace(arrays, held=False)
+        others += [replace(simple, gamma=True), simple]
+        others += [replace(arrays, held=True, dispersion=None), replace(free, gamma=True), free]
+    else:
+        for gamma in (True, False):
+            singles = [replace(arrays.only(j), gamma=gamma) for j in range(width)]
+            total = sum(greatest_with(single, settings) for single in singles)
+            result[f"independent {model_name(singles[0])}"] = (total, arrays.blocks[-1].stop + width)
+        others += [simple, replace(simple, own=True)] if width <= MAX_VARIANT_RESPONSES else [simple]
+    distinct = {model_name(other): other for other in others if model_name(other) != model_name(arrays)}
+    result |= {name: (greatest_with(other, settings), other.at.effects.stop) for name, other in distinct.items()}
     result.pop(model_name(arrays), None)
-    return result
+    return dict(sorted(result.items(), key=lambda item: item[0] != model_name(others[0])))
 
 
 def variance_ratios(arrays: CountArrays, params: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Poisson and negative binomial regressions of one count: the start of the search, EM's M step, and the rivals."""
+"""The Poisson regression of one count: the start of the search, and EM's M step."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,10 +6,9 @@ from typing import Self
 import numpy as np
 
 from mle_reference.arrays import Array, floats
-from mle_reference.families.pig import kernels
 from mle_reference.families.pig.likelihood import CountLikelihood
 from mle_reference.families.pig.probability import log_probability
-from mle_reference.numerics.optimise import Evaluation, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, maximise
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,30 +54,6 @@ class OneCount:
         weighted = self.design.T * (self.weights * precision)
         target = np.log(self.counts + 0.5) - self.offset
         return np.linalg.lstsq(weighted @ self.design, weighted @ target, rcond=1e-14)[0]
-
-    def negative_binomial(self, poisson: Array) -> float:
-        """The greatest log-likelihood with variance μ + αμ², or NaN if the search fails."""
-        y, design, w = self.counts, self.design, self.weights
-        typical, step = w @ y / w.sum(), 1e-3
-
-        def evaluate(x: Array) -> Evaluation:
-            mean, alpha = np.exp(design @ x[:-1] + self.offset), np.exp(x[-1])
-            # Differences in log α avoid the digamma functions, which cancel near the Poisson.
-            below, value, above = (
-                float(w @ kernels.negative_binomial(y, mean, np.exp(-x[-1] - shift))) for shift in (-step, 0, step)
-            )
-            ratio = 1 + alpha * mean
-            gradient = np.append((w * (y - mean) / ratio) @ design, (above - below) / (2 * step))
-            hessian = np.full((len(x), len(x)), (above - 2 * value + below) / step**2)
-            hessian[:-1, :-1] = -design.T * (w * mean * (1 + alpha * y) / ratio**2) @ design
-            hessian[:-1, -1] = hessian[-1, :-1] = -(w * (y - mean) * alpha * mean / ratio**2) @ design
-            return Evaluation(value, gradient, hessian)
-
-        lower = np.append(np.full(len(poisson), -np.inf), np.log(1e-4 / typical))
-        search = maximise(evaluate, np.append(poisson, max(0.0, lower[-1] + 5)), lower=lower, tol=1e-4)
-        if not judge(search, search.x > lower, within=0.02).converged:
-            return np.nan
-        return max(search.at.value, self.poisson_loglike(poisson))
 
     def poisson_loglike(self, coefficients: Array) -> float:
         eta = (self.design @ coefficients + self.offset)[:, None]

@@ -235,11 +235,11 @@ def row_terms(counts: Array, means: Array, log_means: Array, taus: Array, by_row
 
 
 @kernel()
-def negative_binomial(counts: Array, means: Array, size: float) -> Array:
+def negative_binomial(counts: Array, means: Array, sizes: Array) -> Array:
     """Log-probabilities with variance μ + μ²/size, in the same saddle-point form."""
     values = np.empty(len(counts))
     for i in range(len(counts)):
-        y, mean = counts[i], means[i]
+        y, mean, size = counts[i], means[i], sizes[i]
         scale, gap = (y + size) / (mean + size), size * (y - mean) / (mean + size)
         constant = stirling_rest(y + size) - stirling_rest(y) - stirling_rest(size) - math.log1p(y / size)
         values[i] = constant - half_deviance(y, scale * mean, gap) - half_deviance(size, scale * size, -gap)

@@ -14,6 +14,7 @@ from mle_reference.arrays import Array, floats
 from mle_reference.compiled import kernel
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.kernels import stirling_rest, total
+from mle_reference.families.pig.negative_binomial import derivatives
 from mle_reference.families.pig.predictors import Predictors, row_columns
 from mle_reference.latent.folding import fold
 from mle_reference.latent.problem import MixedProblem
@@ -123,11 +124,30 @@ class CountCells:
         return replace(self, rough=True) if (far & ((self.counts > 20) | (self.table[0] > _FAR))).any() else None
 
 
+class GammaCells(CountCells):
+    """The same for the negative binomial."""
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        if self.rough:
+            return super().along(shift)
+        d, slope = derivatives(self.counts, np.exp(self.table[0] + shift), self.table[1]), self.table[2]
+        return d.value, np.array([[d.a, d.t * slope], [d.aa, d.at * slope], [d.aaa, d.aat * slope]])
+
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        rows = slice(start, start + len(shift))
+        eta, tau, slope, bend = self.table[:, rows, None]
+        d = derivatives(self.counts[rows, None], np.exp(eta + shift), tau)
+        parts = np.stack([d.value, d.a, d.t * slope, d.aa, d.at * slope, d.tt * slope**2 + d.t * bend], axis=1)
+        parts = np.where(np.isfinite(parts).all(axis=1, keepdims=True), parts, np.c_[[-np.inf, 0, 0, 0, 0, 0]])
+        firsts[:], seconds[:] = parts[:, :3], parts[:, 3 : 3 + seconds.shape[1]]
+
+
 @dataclass(frozen=True, eq=False)
 class CountResponse:
     counts: Array
     predictors: Predictors  # of log μ and of τ
     constants: Array | None  # the Poisson's, where τ is held at 0
+    cells: type[CountCells] = CountCells
 
     @property
     def direction(self) -> Array:
@@ -148,7 +168,7 @@ class CountResponse:
             return CountCells(floats(self.counts), np.vstack([mean.linear(x), self.constants]), terms[:1], True)
         root, slope, bend = tau.argument(x)
         table = np.array([mean.linear(x), root * root, 2 * root * slope, 2 * (slope * slope + root * bend)])
-        return CountCells(floats(self.counts), table, terms, False)
+        return self.cells(floats(self.counts), table, terms, False)
 
 
 class MixedCounts(MixedProblem):
@@ -158,7 +178,8 @@ class MixedCounts(MixedProblem):
         folding = fold(arrays.levels, row_columns(arrays), arrays.weights, np.ones(len(arrays.levels[0].labels)))
         self.arrays, self.predictors = arrays, Predictors.of(arrays).take(folding.rows)
         counts = floats(arrays.counts[folding.rows, 0])
-        response = CountResponse(counts, self.predictors, _poisson_constants(counts) if arrays.held else None)
+        constants = _poisson_constants(counts) if arrays.held else None
+        response = CountResponse(counts, self.predictors, constants, GammaCells if arrays.gamma else CountCells)
         super().__init__(arrays.levels, folding, response, arrays.at.effects.start, adaptive)
 
     def report(self, x: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.families.pig import kernels
+from mle_reference.families.pig import kernels, negative_binomial
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.own import integrate_rows
 from mle_reference.families.pig.probability import log_complement, log_probability, row_terms
@@ -35,12 +35,13 @@ def row_jet(arrays: CountArrays, counts: Array, arguments: Array) -> Jet:
     eta = floats(arguments[:width].T)
     if arrays.own:
         return _own_factors(counts, eta, arguments[width : 2 * width], arguments[2 * width])
-    jet = _shared_factor(counts, eta, arguments[width])
+    factor = _gamma_factor if arrays.gamma else _shared_factor
+    jet = factor(counts, eta, arguments[width])
     if arrays.zero is None:
         return jet
     is_zero, logit = counts[:, 0] == 0, arguments[-1]
     if arrays.hurdle:
-        return _hurdle(jet, _shared_factor(0 * counts, eta, arguments[width]), is_zero, logit)
+        return _hurdle(jet, factor(0 * counts, eta, arguments[width]), is_zero, logit)
     return _inflated(jet, is_zero, logit)
 
 
@@ -80,6 +81,13 @@ def _shared_factor(counts: Array, eta: Array, root: Array) -> Jet:
     second[width, width] = d_tt
     jet = Jet(value + kernels.split_constants(counts) if width > 1 else value, np.vstack([scores, d_t]), second)
     jet.through(width, 2 * root, 2.0)
+    return jet
+
+
+def _gamma_factor(counts: Array, eta: Array, root: Array) -> Jet:
+    d = negative_binomial.derivatives(counts[:, 0], np.exp(eta[:, 0]), root**2)
+    jet = Jet(d.value, np.array([d.a, d.t]), np.array([[d.aa, d.at], [d.at, d.tt]]))
+    jet.through(1, 2 * root, 2.0)
     return jet
 
 
