@@ -3,7 +3,9 @@
 Each takes a ``state``, which is empty for the fitted rows and carries what they taught it to new ones.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,33 @@ from mle_reference.formulas.elementwise import Number
 from mle_reference.formulas.limits import check_size
 
 State = dict[str, Any]
+
+_SHARED: ContextVar[dict[str, State] | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing(states: dict[str, State]) -> Iterator[None]:
+    """Models built meanwhile take each transform's state from ``states``, by its code, or else leave it there."""
+    token = _SHARED.set(states)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def first_state(code: str) -> State:
+    """What a transform knows before it meets the fitted rows: nothing, unless models are `sharing`."""
+    return {} if (states := _SHARED.get()) is None else states.setdefault(code, {})
+
+
+def common_state(code: str, states: Sequence[State]) -> State:
+    """The first of several tables' states. B-splines end at their bounds, so those are widened to hold every table."""
+    first = states[0]
+    if not code.startswith("bs("):
+        return first
+    low, high = min(state["lower_bound"] for state in states), max(state["upper_bound"] for state in states)
+    moved = {first["lower_bound"]: low, first["upper_bound"]: high}
+    return first | {"lower_bound": low, "upper_bound": high, "knots": [moved.get(k, k) for k in first["knots"]]}
 
 
 def scale(state: State, x: Number, /, center: float = True, scale: float = True, ddof: float = 1) -> Number:

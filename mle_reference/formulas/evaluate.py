@@ -13,7 +13,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.formulas import elementwise
-from mle_reference.formulas.bases import LEARNERS, State
+from mle_reference.formulas.bases import LEARNERS, State, first_state
 from mle_reference.formulas.elementwise import ELEMENTWISE, Number, choose_by, truth
 from mle_reference.formulas.labels import Labels, as_factor, as_ordered, relevel
 from mle_reference.formulas.syntax import Expression, spelt
@@ -188,7 +188,9 @@ class Evaluator:
             return ELEMENTWISE[name](self._number(first), *map(self._optional, rest), **keywords)
         if name in LEARNERS:
             x, state = self._filled(self._number(first)), self.memory.states.setdefault(node, {})
-            return LEARNERS[name](state.setdefault("learnt", {}), x, *map(self._setting, rest), **self._keywords(node))
+            if "learnt" not in state:
+                state["learnt"] = first_state(spelt(node))
+            return LEARNERS[name](state["learnt"], x, *map(self._setting, rest), **self._keywords(node))
         if name in FACTOR_MAKERS:
             return _MAKERS.get(name, as_factor)(self._labels(first), *map(self._setting, rest), **self._keywords(node))
         if name in CHOOSERS:

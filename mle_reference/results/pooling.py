@@ -9,10 +9,13 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, repeated, warn_of
-from mle_reference.results.fit import Fit
+from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, muted, reopening, repeated, warn_of
+from mle_reference.formulas.bases import State, common_state, sharing
+from mle_reference.formulas.tokens import columns_in, readable
+from mle_reference.results.fit import Fit, fit_alike
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
+from mle_reference.tables.columns import label
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,6 +25,7 @@ class Pooled:
     Attributes
     ----------
     fits : tuple of Fit
+        As they were given.
     params, bse, df : Series
         By parameter: the mean estimate, its standard error, and the degrees of freedom of its t distribution.
     missing_information : Series
@@ -35,6 +39,7 @@ class Pooled:
     df: pd.Series
     missing_information: pd.Series
     notes: tuple[Note, ...]
+    _alike: tuple[Fit, ...]  # the fits in one basis
 
     @property
     def pvalues(self) -> pd.Series:
@@ -50,8 +55,8 @@ class Pooled:
         DataFrame
             By parameter both ways.
         """
-        within = sum(fit.cov_params() for fit in self.fits) / len(self.fits)
-        return within + (1 + 1 / len(self.fits)) * pd.DataFrame([fit.params for fit in self.fits]).cov()
+        within = sum(fit.cov_params() for fit in self._alike) / len(self.fits)
+        return within + (1 + 1 / len(self.fits)) * pd.DataFrame([fit.params for fit in self._alike]).cov()
 
     @known_keywords
     @noted
@@ -110,7 +115,9 @@ class Pooled:
         return Summary(f"{spec.title}: pooled", [Section(facts=facts), table, Section("Notes", sentences=self.notes)])
 
     def _caveats(self) -> Caveats:
-        return Caveats(doubts_among(self.notes), {name: mark for fit in self.fits for name, mark in fit.status.items()})
+        return Caveats(
+            doubts_among(self.notes), {name: mark for fit in self._alike for name, mark in fit.status.items()}
+        )
 
     def __repr__(self) -> str:
         return f"<Pooled {self.fits[0].model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"
@@ -124,7 +131,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     Parameters
     ----------
     fits : list of Fit
-        Two or more, each made in the same way from one completed table.
+        Two or more, each made in the same way from one completed table. Where a term such as ``ns(x, df=3)`` or
+        ``scale(x)`` takes its basis from an imputed column, every table is fitted again in the first one's basis.
     df : float, optional
         The degrees of freedom that complete data would have, for Barnard and Rubin's adjustment. The default is the
         fits' own: their ``df_inference`` where they use t, and infinity where they use z.
@@ -143,7 +151,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     >>> bool(pooled.bse["warm"] > pooled.fits[0].bse["warm"])
     True
     """
-    each = _checked(fits)
+    given = _checked(fits)
+    each, bases = _in_one_basis(given)
     if df is None:
         df = min(fit.df_inference or np.inf for fit in each)
     elif isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0:
@@ -155,11 +164,11 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     share = added / total  # λ
     freedom = _barnard_rubin(share, count, float(df))
     missing = share + (1 - share) * 2 / (freedom + 3)
-    notes = _notes(each, names, total, missing)
+    notes = [*bases, *_notes(each, names, total, missing)]
     warn_of(notes)
     series = {"estimate": estimates.mean(axis=0), "se": np.sqrt(total), "df": freedom, "fmi": missing}
     params, bse, degrees, fractions = (pd.Series(values, names, name=name) for name, values in series.items())
-    return Pooled(each, params, bse, degrees, fractions, tuple(notes))
+    return Pooled(given, params, bse, degrees, fractions, tuple(notes), each)
 
 
 def _barnard_rubin(share: Array, count: int, complete: float) -> Array:
@@ -182,9 +191,43 @@ def _checked(fits: Iterable[Fit] | Mapping[object, Fit]) -> tuple[Fit, ...]:
                 f"The parameters of fit {number} and the first differ in {listing(odd)}. "
                 "Each imputed table must have the same levels and categories."
             )
+        if _levels(fit.spec) != _levels(first.spec):
+            raise InputError(f"The factors of fit {number} have other levels than the first's, or another reference.")
         if not fit.converged:
             raise InputError(f"Fit {number} has no finite, converged estimate, so it cannot be pooled. See its notes.")
     return each
+
+
+def _in_one_basis(fits: tuple[Fit, ...]) -> tuple[tuple[Fit, ...], list[Note]]:
+    """Coefficients can be averaged only if they multiply the same functions of the covariates in every table."""
+
+    def learnt(fit: Fit) -> dict[str, State]:
+        states: dict[str, State] = {}
+        with sharing(states), muted(), reopening():
+            fit.model.with_data(fit.spec.source)
+        return states
+
+    def differs(code: str) -> bool:
+        first, *others = (fit.spec.data[list(columns_in(code))].reset_index(drop=True) for fit in fits)
+        return not all(first.equals(other) for other in others)
+
+    if not (codes := [code for code in learnt(fits[0]) if differs(code)]):
+        return fits, []
+    own = [learnt(fit) for fit in fits]
+    if not (codes := [code for code in codes if own[0][code]]):  # raw powers learn nothing
+        return fits, []
+    with sharing({code: common_state(code, [states[code] for states in own]) for code in codes}), muted():
+        again = _checked([fit_alike(fit, fit.model.with_data(fit.spec.source)) for fit in fits])
+    finding = (
+        f"Each table gave {listing(map(readable, codes))} a basis of its own, so all were fitted again with the first "
+        "table's knots, centres and scales."
+    )
+    return again, [Note(finding, "common_basis", columns=columns_in(" ".join(codes)))]
+
+
+def _levels(spec: Spec) -> list[list[str]]:
+    factors = (factor for design in spec.designs for term in design.term_factors.values() for factor in term)
+    return [list(map(label, factor.levels)) for factor in factors]
 
 
 def _description(spec: Spec) -> tuple[object, ...]:

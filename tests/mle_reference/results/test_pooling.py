@@ -51,3 +51,51 @@ def test_what_cannot_be_pooled_is_refused():
     ):
         with pytest.raises(mle.InputError, match=message):
             mle.pool([fit, *others])
+
+
+def tables_with_own_bases():
+    rng, lost = np.random.default_rng(2), DATA.index % 3 == 0
+    return [DATA.assign(x=DATA["x"].mask(lost, rng.normal(k / 2, 1 + k / 2, len(DATA)))) for k in range(3)]
+
+
+@pytest.mark.filterwarnings("ignore:The scatter")
+@pytest.mark.parametrize(
+    ("family", "term"),
+    [
+        ("ordinal", "ns(x, df=3)"),
+        ("gee", "scale(x)"),
+        ("pig", "poly(x, 2)"),
+        ("eiv", "center(x)"),
+        ("pig", "cr(x, df=3) - 1"),
+    ],
+)
+def test_bases_that_differ_are_pooled_in_the_first_one(family, term):
+    """Identity: with the first table's basis worked out as plain columns of every table."""
+    tables = tables_with_own_bases()
+    fits = [MODELS[family](term, table).fit() for table in tables]
+    design = fits[0].spec.designs[0]
+    own = [j for j, name in enumerate(design.names) if "(x" in name]
+    names = [f"b{j}" for j in own]
+    written = [table.assign(**dict(zip(names, design.new(table)[0].T[own], strict=True))) for table in tables]
+    expected = mle.pool(
+        [MODELS[family](" + ".join(names) + " - 1" * ("- 1" in term), table).fit() for table in written]
+    )
+    pooled = mle.pool(fits)
+    np.testing.assert_allclose(pooled.table(), expected.table(), rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(pooled.cov_params(), expected.cov_params(), rtol=1e-4, atol=1e-7)
+    assert [note.columns for note in pooled.notes if note.code == "common_basis"] == [("x",)]
+    assert MODELS[family](term, tables[1]).fit().params.equals(fits[1].params)
+
+
+def test_b_splines_are_widened_to_hold_every_table():
+    tables = tables_with_own_bases()
+    every = np.concatenate([table["x"] for table in tables])
+    stated = f"bs(x, knots={tables[0]['x'].median()}, degree=1, lower_bound={every.min()}, upper_bound={every.max()})"
+    pooled = [mle.pool([MODELS["pig"](term, t).fit() for t in tables]) for term in ("bs(x, df=2, degree=1)", stated)]
+    np.testing.assert_allclose(pooled[0].table(), pooled[1].table(), rtol=1e-6)
+
+
+def test_factors_with_another_reference_level_are_not_pooled():
+    tables = [DATA[DATA["f"] != absent] for absent in "pq"]
+    with pytest.raises(mle.InputError, match="another reference"):
+        mle.pool([MODELS["pig"]("f", table).fit() for table in tables])
