@@ -30,13 +30,6 @@ def integers(values: ArrayLike) -> Array:
     return array if array.flags.writeable else array.copy()
 
 
-def shallow_copy(original: _T) -> _T:
-    """`copy.copy` for a plain object, in a fifth of the time."""
-    other = object.__new__(type(original))
-    vars(other).update(vars(original))
-    return other
-
-
 class _SerialBlas:
     """Hold BLAS to one thread. Beside a kernel's own threads, its threads only spin, and they change sums.
 
@@ -50,18 +43,15 @@ class _SerialBlas:
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas").lib_controllers
-                self._before = [library.num_threads for library in self._libraries]
-                for library in self._libraries:
-                    library.set_num_threads(1)
+                self._libraries = self._libraries or ThreadpoolController().select(user_api="blas")
+                self._limit = self._libraries.limit(limits=1)
             self._users += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                for library, threads in zip(self._libraries, self._before, strict=True):
-                    library.set_num_threads(threads)
+                self._limit.restore_original_limits()
 
 
 _serial_blas = _SerialBlas()

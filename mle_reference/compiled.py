@@ -1,15 +1,20 @@
 """Compile a numba kernel, and keep it on disk wherever a folder can be written."""
 
+import pickle
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import llvmlite
+import numba
 from llvmlite.binding import Linkage
-from numba import cfunc, njit
+from numba import njit
+from numba.core import serialize
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 
-from mle_reference.caches import provide_folders, say_uncached
+from mle_reference.caches import KernelFiles, provide_folders, say_uncached
 
 _SCRATCH = provide_folders()
 # An option that numba does not document: a kernel that allocates nothing need not count references to its arrays.
@@ -65,7 +70,13 @@ class _Rolled(_Lean):
 
 def kernel(**options: Any) -> Callable[[Function], Any]:
     """``numba.njit`` with a cache and without the GIL. Division by zero gives infinity, as in NumPy."""
-    return partial(_cached, partial(njit, **{"nogil": True, "error_model": "numpy", **options}))
+
+    def decorator(function: Function) -> Any:
+        compiled = njit(**{"nogil": True, "error_model": "numpy", **options})(function)
+        compiled._cache = _cache_of(function, counted=options.get("_nrt", True))
+        return compiled
+
+    return decorator
 
 
 def bare(*, rolled: bool = False, **options: Any) -> Callable[[Function], Any]:
@@ -73,8 +84,7 @@ def bare(*, rolled: bool = False, **options: Any) -> Callable[[Function], Any]:
 
     LLVM neither unrolls nor vectorises the loops of a ``rolled`` one, which suits those that are short or use lanes.
     """
-    decorator = kernel(no_cfunc_wrapper=True, pipeline_class=_Rolled if rolled else _Lean, **UNCOUNTED, **options)
-    return lambda function: _loading_quickly(decorator(function))
+    return kernel(no_cfunc_wrapper=True, pipeline_class=_Rolled if rolled else _Lean, **UNCOUNTED, **options)
 
 
 def part(**options: Any) -> Callable[[Function], Any]:
@@ -85,44 +95,53 @@ def part(**options: Any) -> Callable[[Function], Any]:
 
 def c_function(function: Function, signature: Any) -> Any:
     """Compile now, or load, a function that allocates nothing. Other compiled code can call its ``address``."""
-    return _cached(partial(cfunc, signature, error_model="numpy", pipeline_class=_Lean, **UNCOUNTED), function)
+    options = {"error_model": "numpy", **UNCOUNTED}
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, options, _Lean)
+    compiled._cache = _cache_of(function)
+    compiled.compile()
+    return compiled
 
 
 def is_cached(function: Function) -> bool:
-    """Whether numba's folder has an index for the function that is no older than its source."""
-    source = Path(function.__code__.co_filename)
-    try:
-        folder = Path(njit(cache=True)(function).stats.cache_path)
-        indexes = folder.glob(f"{source.stem}.{function.__name__}-*.nbi")
-        return any(index.stat().st_mtime >= source.stat().st_mtime for index in indexes)
-    except (RuntimeError, AttributeError, OSError):
-        return False
+    """Whether machine code from today's source is kept for the function."""
+    cache = _cache_of(function)
+    return isinstance(cache, _Cache) and cache.files.exist()
 
 
-def _loading_quickly(compiled: Any) -> Any:
-    """Load from the cache without first setting up numba's compiler and runtime, a fifth of a short command's time.
+class _Cache(FunctionCache):
+    """numba's cache, in `KernelFiles`. Its own index misses a change in a called kernel, and raises if damaged.
 
-    A kernel that counts no references needs neither, and numba still sets them up if it has to compile. These names
-    are not documented, so without them the kernel loads in the usual way.
+    It knows numba's cache by names that are not documented. A test says when they change.
     """
-    cache: Any = getattr(compiled, "_cache", None)
-    if hasattr(cache, "_load_overload") and hasattr(cache, "_guard_against_spurious_io_errors"):
 
-        def load(signature: Any, context: Any) -> Any:
-            with cache._guard_against_spurious_io_errors():
-                return cache._load_overload(signature, context)
+    def __init__(self, function: Function, counted: bool) -> None:
+        super().__init__(function)
+        source, compiler = Path(function.__code__.co_filename), f"{numba.__version__} {llvmlite.__version__}"
+        self.files, self.counted = KernelFiles(Path(self.cache_path), source, function.__name__, compiler), counted
 
-        cache.load_overload = load
-    return compiled
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        if (content := self.files.read(repr(self._index_key(signature, context.codegen())))) is None:
+            return None
+        # Setting up numba's runtime is a fifth of a short command's time, and only counted references need it.
+        if self.counted:
+            context.refresh()
+        return self._impl.rebuild(context, pickle.loads(content))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if self._impl.check_cachable(result):
+            key, content = repr(self._index_key(signature, result.codegen)), serialize.dumps(self._impl.reduce(result))
+            try:
+                self.files.write(key, content)
+            except OSError:
+                say_uncached()
 
 
-def _cached(decorator: Callable[..., Any], function: Function) -> Any:
+def _cache_of(function: Function, counted: bool = True) -> Any:
     try:
-        compiled = decorator(cache=True)(function)
+        cache = _Cache(function, counted)
     except RuntimeError:  # numba found no folder to write to
         say_uncached()
-        return decorator()(function)
-    # With NUMBA_DISABLE_JIT the function comes back as it is, without stats.
-    if _SCRATCH and hasattr(compiled, "stats") and compiled.stats.cache_path.startswith(_SCRATCH):
+        return NullCache()
+    if _SCRATCH and cache.cache_path.startswith(_SCRATCH):
         say_uncached()
-    return compiled
+    return cache

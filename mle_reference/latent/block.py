@@ -4,13 +4,14 @@ A row depends on the coordinates through a few *local* quantities, in this order
 predictor η, and v = T'z, which multiplies θ.
 """
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats, shallow_copy
+from mle_reference.arrays import Array, floats
 from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
 
@@ -101,7 +102,7 @@ class Block:
 
     def moved(self, x: Array) -> Self:
         """The same clusters at other coordinates."""
-        other = shallow_copy(self)
+        other = copy.copy(self)
         other._move(x)
         return other
 

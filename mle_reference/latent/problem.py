@@ -1,5 +1,6 @@
 """A mixed model's likelihood in standardised coordinates, whichever way it is integrated."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats, shallow_copy
+from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.latent import rules
 from mle_reference.latent.block import Rows
@@ -84,7 +85,7 @@ class MixedProblem(ABC):
 
     def fresh(self) -> Self:
         """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
-        other = shallow_copy(self)
+        other = copy.copy(self)
         other.laplace, other._last = self.laplace and Laplace(self.rows, self.laplace.batches), None
         return other
 

@@ -94,7 +94,7 @@ def test_a_kernel_runs_its_own_copy_of_a_part():
 
 
 def test_a_cached_kernel_loads_without_numbas_compiler():
-    changed = "numba's cache has changed: mend _loading_quickly in mle_reference/compiled.py"
+    changed = "numba's cache has changed: mend _Cache in mle_reference/compiled.py"
     program = """
 import sys, mle_reference as mle
 wine = mle.datasets.load("wine").eval("bottle = 2 * warm + contact")

@@ -1,11 +1,12 @@
 """The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats, integers, shallow_copy
+from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.cells import RatingRows
@@ -75,7 +76,7 @@ class Problem(MixedProblem):
 
     def with_codes(self, codes: Array) -> "Problem":
         """The same design and coordinates with other responses, none of them censored."""
-        (kinds, ratings), arrays, other = self._unfolded, self.arrays, shallow_copy(self)
+        (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
         kinds = kinds * (len(arrays.cuts) + 1) + codes
         folding = fold_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
         other.arrays, other.frequencies = replace(arrays, codes=codes), folding.frequencies

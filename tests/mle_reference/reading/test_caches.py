@@ -38,7 +38,7 @@ def test_fit_runs_and_its_advice_works(homeless, tmp_path):
     command = ("-m", "bayes_models", "fit", "pig", "counts.csv", "hiv ~ insured")
     assert homeless(*command).stderr.count("NUMBA_CACHE_DIR") == 1
     assert homeless(*command, NUMBA_CACHE_DIR=str(tmp_path / "kept")).stderr == ""
-    assert any((tmp_path / "kept").rglob("*.nbi"))
+    assert any((tmp_path / "kept").rglob("*.nbc"))
 
 
 @pytest.mark.slow
@@ -49,3 +49,39 @@ def test_check_runs(homeless):
     ran = homeless("-m", "bayes_models", *command)
     assert "agree" in ran.stdout
     assert ran.stderr.count("NUMBA_CACHE_DIR") == len(ran.stderr.splitlines()) == 1
+
+
+INNER = "from mle_reference.compiled import part\n\n@part()\ndef inner(x):\n    return x + {}\n"
+OUTER = """from mle_reference.compiled import kernel
+from mle_reference.middle import inner
+
+@kernel()
+def outer(x):
+    return inner(x)
+"""
+
+
+@pytest.mark.slow
+def test_a_kernel_is_rebuilt_when_what_it_calls_changes_or_its_file_is_damaged(tmp_path):
+    """Behaviour, in new processes: each prints the kernel's value, and whether it came from the cache."""
+    package = tmp_path / "mle_reference"
+    package.mkdir()
+    for name in ("caches.py", "compiled.py"):
+        shutil.copy(Path(mle.__file__).with_name(name), package)
+    for name, text in {"__init__": "", "outer": OUTER, "middle": "from mle_reference.inner import inner"}.items():
+        (package / f"{name}.py").write_text(text)
+
+    def run(added, first=""):
+        (package / "inner.py").write_text(INNER.format(added))
+        code = f"from mle_reference.outer import outer; {first}print(outer(0), len(outer.stats.cache_hits))"
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "kept")}
+        command = [sys.executable, "-B", "-c", code]
+        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout.strip()
+
+    assert [run(1), run(1), run(2)] == ["1 0", "1 1", "2 0"]
+    (kept,) = (tmp_path / "kept").rglob("*.nbc")
+    kept.write_bytes(kept.read_bytes()[:-40] + bytes(40))
+    assert [run(2), run(2)] == ["2 0", "2 1"]
+    if os.name == "posix":  # an upgrade while the disk is full
+        full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000)); "
+        assert [run(3, full), run(3)] == ["3 0", "3 0"]
