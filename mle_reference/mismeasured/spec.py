@@ -35,6 +35,9 @@ from mle_reference.mismeasured.predict import FITTED_ROW, Coding, Predictor, Val
 from mle_reference.mismeasured.problem import Objective, Problem
 from mle_reference.mismeasured.start import Calibration
 from mle_reference.mismeasured.truth import Given
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.inference import Inference
+from mle_reference.results.small_sample import small_sample
 from mle_reference.tables.columns import as_frame
 
 NaiveT = TypeVar("NaiveT", bound=Spec)
@@ -211,6 +214,15 @@ class Mismeasured(Spec, Generic[NaiveT]):
 
     def likelihood(self, found: Estimate) -> Objective:
         return Objective(self.problem, found.details["nodes"])
+
+    def inference(self, found: Estimate) -> Inference:
+        def describe() -> tuple[Objective, Variances]:
+            taus = [k for k, j in enumerate(self.arrays.own) if self.parameters[j].kind == "spread"]
+            return self.likelihood(found), Variances.of(taus, self.problem.factors.elements, len(found.values))
+
+        is_weak = any(note.code == "weak_slope" for note in found.notes)
+        slopes = [self.param_names[j] for j in self.arrays.coefficients[self.arrays.slopes]]
+        return small_sample(self, found, self.arrays.levels, describe, slopes if is_weak else ())
 
     def pointwise(self, unit: str) -> Pointwise:
         """The response and the readings together, with the true values integrated out, and a cluster's effects too."""

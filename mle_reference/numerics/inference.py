@@ -5,7 +5,7 @@ along each axis. The axes come from the search's well-scaled coordinates, so loa
 gradient on the user's scale would not, as with a covariate far from its origin.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -26,6 +26,19 @@ class Freedom(Protocol):
 
     def joint(self, loadings: Array) -> tuple[float, float]:
         """For k independent restrictions with the Wald statistic W: c and ν such that c W / k is F(k, ν)."""
+
+
+class Profiles(Protocol):
+    """Intervals that follow the likelihood. None means that the symmetric one serves."""
+
+    def interval(self, j: int, level: float) -> Array | None:
+        """Both ends for parameter j."""
+
+    def pvalue(self, j: int) -> float | None:
+        """The p-value for 0 that agrees with `interval`."""
+
+    def share(self, function: Callable[[Array], float], level: float) -> Array | None:
+        """Both ends for a share of the variance, as a function of the parameters."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +67,7 @@ class Inference:
     root: Array | None = None  # the covariance is (axes @ root)(axes @ root)'; None stands for the identity
     notes: tuple[Note, ...] = ()  # why an interval is NaN or in doubt
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
+    profiles: Profiles | None = None
 
     @property
     def shows_df(self) -> bool:
@@ -89,11 +103,11 @@ class Inference:
 
     def own_interval(self, j: int, level: float) -> Array | None:
         """Both ends for parameter j, if it has a better interval than `reach` gives."""
-        return None
+        return None if self.profiles is None else self.profiles.interval(j, level)
 
     def own_pvalue(self, j: int) -> float | None:
         """The p-value for 0 that agrees with `own_interval`, where there is one."""
-        return None
+        return None if self.profiles is None else self.profiles.pvalue(j)
 
 
 def critical(df: Array | float, level: float) -> Array:

@@ -76,3 +76,10 @@ def standardiser(matrix: Array) -> Array:
         return root.T
     triangle = triangular_factor(matrix) / np.sqrt(len(matrix))
     return np.triu(np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))
+
+
+def in_axes(axes: Array, directions: Array) -> Array:
+    """The weights with which the columns of ``axes`` make up the ``directions``, whatever the rows' units."""
+    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    return np.linalg.lstsq(axes / lengths, directions / lengths, rcond=1e-15)[0]

@@ -27,8 +27,11 @@ from mle_reference.latent import grouping, rules
 from mle_reference.latent.levels import check_correlations
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.optimise import Likelihood
+from mle_reference.results.small_sample import small_sample
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.frequencies import require_no_proportion
@@ -237,8 +240,15 @@ class OrdinalSpec(Spec):
         """Plain nodes ripple the likelihood of large clusters, and scale effects can give it several peaks."""
         return super().near(found) if found.options["adaptive"] and not self.arrays.scale_names else None
 
-    def likelihood(self, found: Estimate) -> Likelihood:
+    def likelihood(self, found: Estimate) -> Marginal:
         return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])
+
+    def inference(self, found: Estimate) -> Inference:
+        def describe() -> tuple[Likelihood, Variances]:
+            likelihood = self.likelihood(found)
+            return likelihood, Variances.of([], likelihood.problem.factors.elements, len(found.values))
+
+        return small_sample(self, found, self.arrays.levels, describe)
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
         rule, smaller_rule = (rules.rule_of(each.options, each.details) for each in (found, other))

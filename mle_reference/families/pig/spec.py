@@ -33,7 +33,10 @@ from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.levels import check_correlations, depth_of, has_outermost
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
+from mle_reference.results.small_sample import small_sample
 from mle_reference.tables.columns import as_frame, groups_of
 from mle_reference.tables.factors import Reference
 
@@ -248,6 +251,17 @@ class CountSpec(Spec):
         likelihood = CountLikelihood.of(self.arrays)
         x = likelihood.coordinates(found.values)
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
+
+    def inference(self, found: Estimate) -> Inference:
+        def describe() -> tuple[Likelihood, Variances]:
+            arrays, size = self.arrays, len(found.values)
+            if not arrays.levels:
+                return VariantLikelihood(arrays), Variances.of(arrays.tau_positions, np.zeros((2, 0)), size, sinh=True)
+            problem = MixedCounts(arrays)
+            variances = Variances.of(arrays.tau_positions, problem.factors.elements, size, sinh=True)
+            return Marginal(problem, found.details["nodes"]), variances
+
+        return small_sample(self, found, self.arrays.levels, describe)
 
     def pointwise(self, unit: str) -> Pointwise:
         """Rows are scored given a draw of any random effects, and clusters with those integrated out."""

@@ -1,0 +1,185 @@
+"""The likelihood of variance components, adjusted for the coefficients that were estimated (Cox and Reid 1987).
+
+Write β for the thresholds and coefficients, θ for the variances, and V(θ) for the inverse of β's information at its
+maximum for θ. The adjustment is ½ log|V(θ)|, which for a normal response makes the likelihood REML's.
+
+V is linear in the variances and covariances for a balanced normal model, and nearly so for any other. So it is
+evaluated at a few points, and taken as linear between them and beyond. That gives the adjustment's derivatives, and
+those which Satterthwaite's degrees of freedom need, without third derivatives of the likelihood.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mle_reference.arrays import Array
+from mle_reference.numerics.optimise import Evaluation, Likelihood
+
+_NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
+_LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
+_NORMAL_DF = 1e4  # beyond which t is the normal to four digits
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    """Which search coordinates are variances. Each is an element of one block-diagonal Cholesky factor.
+
+    The *components* are the same elements of the covariance, the factor times its transpose.
+    """
+
+    at: Array  # (components,) positions among the coordinates
+    rows: Array  # each one's row in the factor
+    columns: Array
+    sinh: Array  # marks the elements that are the hyperbolic sine of their coordinate
+
+    @classmethod
+    def of(cls, scalars: Sequence[int], elements: Array, size: int, *, sinh: bool = False) -> Self:
+        """From the coordinates of lone variances, such as τ, and the (2, last coordinates) elements of T."""
+        count, own = len(scalars), np.arange(len(scalars))
+        rows, columns = (np.concatenate([own, count + each]).astype(int) for each in elements)
+        at = np.concatenate([scalars, np.arange(size - elements.shape[1], size)]).astype(int)
+        return cls(at, rows, columns, (np.arange(len(at)) < count) & sinh)
+
+    @cached_property
+    def forms(self) -> Array:
+        """(components, elements, elements): each component's second derivatives by the factor's elements."""
+        rows, same_column = self.rows, self.columns[:, None] == self.columns
+        half = (rows[:, None, None] == rows[:, None]) & (self.columns[:, None, None] == rows) & same_column
+        return half + 1.0 * half.mT
+
+    def elements(self, x: Array) -> Array:
+        return np.where(self.sinh, np.sinh(x[self.at]), x[self.at])
+
+    def components(self, x: Array) -> tuple[Array, Array]:
+        """Their values, and their (components, coordinates of variances) derivatives."""
+        elements = self.elements(x)
+        slopes = self.forms @ elements
+        return slopes @ elements / 2, slopes * np.where(self.sinh, np.cosh(x[self.at]), 1)
+
+    def curvature(self, x: Array, weights: Array) -> Array:
+        """The second derivatives of a weighted sum of the components."""
+        form, elements = (weights @ self.forms.reshape(len(weights), -1)).reshape(len(weights), -1), self.elements(x)
+        rates = np.where(self.sinh, np.cosh(x[self.at]), 1)
+        return form * np.outer(rates, rates) + np.diag(self.sinh * elements * (form @ elements))
+
+    def larger(self, x: Array, errors: Array) -> Iterator[Array]:
+        """Points with a variance, or that of a sum or a difference of two effects, about a standard error larger."""
+        diagonal = self.rows == self.columns
+        factor = np.zeros((diagonal.sum(),) * 2)
+        factor[self.rows, self.columns] = self.elements(x)
+        sds = np.linalg.norm(factor, axis=1)
+        ahead = x.copy()
+        ahead[self.at] = np.abs(x[self.at]) + errors
+        steps = np.zeros(len(sds))
+        steps[self.rows[diagonal]] = (self.elements(ahead) - np.abs(self.elements(x)))[diagonal]
+        added = np.diag(np.sqrt(steps * (2 * sds + steps)))
+        for row, column in zip(self.rows, self.columns, strict=True):
+            for sign in (0,) if row == column else (1, -1):
+                moved = np.linalg.qr(np.vstack([factor.T, added[row] + sign * added[column]]), mode="r").T
+                elements = (moved * np.where(moved.diagonal() < 0, -1, 1))[self.rows, self.columns]
+                point = x.copy()
+                point[self.at] = np.where(self.sinh, np.arcsinh(elements), elements)
+                yield point
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """A `Likelihood`: the plain one plus ½ log|V(θ)|. Along ``axes``, V is the identity at the estimate."""
+
+    likelihood: Likelihood
+    variances: Variances
+    axes: Array  # (coordinates, directions of β)
+    components: Array  # at the estimate
+    slopes: Array  # (components, directions, directions): the derivatives of V
+    counted: Array  # marks the components that the adjustment follows
+    lower = None
+
+    @classmethod
+    def about(cls, likelihood: Likelihood, variances: Variances, x: Array, at: Evaluation, counted: Array) -> Self:
+        """From the maximum ``at`` x. It raises `numpy.linalg.LinAlgError` where the likelihood is not concave in β."""
+        fixed = np.delete(np.eye(len(x)), variances.at, axis=1)
+        information, directions = np.linalg.eigh(-fixed.T @ at.hessian @ fixed)
+        known = information > _NO_INFORMATION
+        axes, components = fixed @ directions[:, known] / np.sqrt(information[known]), variances.components(x)[0]
+        errors = 1 / np.sqrt(np.maximum(np.abs(at.hessian.diagonal()[variances.at]), _LONGEST_STEP**-2))
+        moves, gains = [], []
+        for point in variances.larger(x, errors):
+            point += axes @ (axes.T @ (at.hessian @ (point - x)))  # β follows its maximum
+            there = likelihood.evaluate(point)
+            shares, turn = np.linalg.eigh(-axes.T @ there.hessian @ axes)
+            if not (there.usable and (shares > 0).all()):
+                raise np.linalg.LinAlgError
+            # More variance leaves no coefficient better known, so a gain in information is rounding or curvature.
+            gains.append((turn * np.maximum(1 / shares - 1, 0) @ turn.T).ravel())
+            moves.append(variances.components(point)[0] - components)
+        size = axes.shape[1]
+        slopes = np.linalg.lstsq(np.array(moves), np.array(gains))[0] if moves else np.zeros(0)
+        return cls(likelihood, variances, axes, components, slopes.reshape(len(components), size, size), counted)
+
+    def covariance(self, x: Array) -> Array:
+        """V at the variances of x."""
+        size, change = self.axes.shape[1], (self.variances.components(x)[0] - self.components) * self.counted
+        return np.eye(size) + (change @ self.slopes.reshape(-1, size * size)).reshape(size, size)
+
+    def evaluate(self, x: Array) -> Evaluation:
+        return self.adjust(x, self.likelihood.evaluate(x))
+
+    def adjust(self, x: Array, at: Evaluation) -> Evaluation:
+        """From the plain likelihood at x."""
+        if not self.counted.any():
+            return at
+        root, failed = lapack.dpotrf(self.covariance(x), lower=True)
+        if failed:
+            return Evaluation(-np.inf, at.gradient, at.hessian)
+        inverse, chain, where = lapack.dtrtri(root, lower=True)[0], self.variances.components(x)[1], self.variances.at
+        relative = inverse @ self.slopes @ inverse.T * self.counted[:, None, None]
+        rates, flat = relative.trace(axis1=1, axis2=2) / 2, chain.T @ relative.reshape(len(where), -1)
+        gradient, hessian = at.gradient.copy(), at.hessian.copy()
+        gradient[where] += rates @ chain
+        hessian[where[:, None], where] += self.variances.curvature(x, rates) - flat @ flat.T / 2
+        return Evaluation(at.value + float(np.log(root.diagonal()).sum()), gradient, hessian)
+
+    def report(self, x: Array) -> Array:
+        return self.likelihood.report(x)
+
+    def coordinates(self, params: Array) -> Array:
+        return self.likelihood.coordinates(params)
+
+
+@dataclass(frozen=True, eq=False)
+class Satterthwaite:
+    """A `Freedom` for a covariance that is a function of estimated variances."""
+
+    covariance: Array  # (axes, axes)
+    changes: Array  # (variances, axes, axes): its change with a standard error of each, made independent
+    unknown: Array  # (axes, axes): its growth with the variances of which the data say nothing
+
+    def of(self, loadings: Array) -> Array:
+        variance, unknown, *changes = (
+            np.sum(loadings @ matrix * loadings, axis=1) for matrix in (self.covariance, self.unknown, *self.changes)
+        )
+        scatter = sum((change**2 for change in changes), np.zeros(len(loadings)))
+        df = np.where(2 * variance**2 < _NORMAL_DF * scatter, 2 * variance**2 / scatter, np.inf)
+        return np.where(unknown > variance, np.nan, df)
+
+    def joint(self, loadings: Array) -> tuple[float, float]:
+        """Like Kenward and Roger's (1997), it is exact for the F of an analysis of variance and for Hotelling's T².
+
+        In the first the restrictions share one estimated variance, and in the second their whole covariance is
+        estimated. Two moments of the covariance's error say where between those a test lies.
+        """
+        count = len(loadings)
+        loadings = np.linalg.solve(np.linalg.cholesky(loadings @ self.covariance @ loadings.T), loadings)
+        if np.linalg.eigvalsh(loadings @ self.unknown @ loadings.T)[-1] > 1:
+            return 1.0, np.nan
+        changes = loadings @ self.changes @ loadings.T
+        of_trace, of_elements = np.sum(changes.trace(axis1=1, axis2=2) ** 2), np.sum(changes**2)
+        if _NORMAL_DF * (of_trace + 2 * of_elements) <= 2 * count * (count + 2):
+            return 1.0, np.inf
+        df = float(2 * count * (count + 2) / (of_trace + 2 * of_elements))  # of one restriction, on average
+        lost = min((count - of_trace / of_elements) * (count + 1) / (count + 2), count - 1)
+        return (1.0, df) if lost < 1e-6 else (1 - lost / df, df - lost) if df > lost else (1.0, np.nan)

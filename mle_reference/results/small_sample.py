@@ -1,0 +1,290 @@
+"""The default intervals and tests of a likelihood with variances: standard deviations, correlations and τ.
+
+With few clusters the variances are estimated too low, and are uncertain. So a coefficient's standard error is taken at
+the maximum of the adjusted likelihood, and gets Satterthwaite's degrees of freedom. A variance's own interval follows
+that likelihood. The estimates themselves stay the maximum of the plain one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Doubt, Note, listing, warn_of
+from mle_reference.latent.levels import Level
+from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Variances
+from mle_reference.numerics.contour import Contours, Function
+from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
+from mle_reference.numerics.matrices import in_axes, in_span
+from mle_reference.numerics.optimise import Likelihood
+
+Describe = Callable[[], tuple[Likelihood, Variances]]
+
+# A sample is large where the adjustment would move a variance by under a third of its standard error, and the
+# likelihood's shape is that of a chi-square. Then nothing is evaluated.
+_MANY_UNITS = 100
+_UNITS_PER_SQUARED_PARAMETER = 4
+_WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
+
+
+def small_sample(
+    spec: Spec, found: Estimate, levels: Sequence[Level], describe: Describe, weak: Sequence[str] = ()
+) -> Inference:
+    """See `Spec.inference`. The ``weak`` coefficients get a likelihood interval too."""
+    sandwich = found.sandwich_inference()
+    own = [j for j, each in enumerate(spec.parameters) if each.kind in ("spread", "correlation") or each.name in weak]
+    plain = sandwich or found.wald_inference()
+    if not own or not found.at_top or (sandwich is None and found.options["cov"] not in ("observed", "opg")):
+        return plain
+    units = _units(spec, levels)
+    if not weak and _is_large(spec, found, units, own):
+        df = units - len(found.values)
+        plain = sandwich or Inference(found.axes, f"by t on {df:,g} df, as the sample is large", FixedFreedom(df))
+        return replace(plain, profiles=ChiSquareShape(spec, found, plain, units, own))
+    profiles = AdjustedProfiles(spec, found, levels, describe, units, own, sandwich)
+    if sandwich is not None:
+        return replace(sandwich, profiles=profiles)
+    try:
+        return profiles.satterthwaite()
+    except np.linalg.LinAlgError:
+        note = Doubt(
+            "The likelihood is not concave near its maximum, so there are no small-sample intervals or tests.",
+            "no_adjustment",
+            advice="Simplify the model, or see ``mle.bootstrap``.",
+        )
+        return Inference(found.axes, "none", FixedFreedom(np.nan), notes=(note,))
+
+
+def _units(spec: Spec, levels: Sequence[Level]) -> float:
+    """The fewest clusters of any grouping, or the rows where there is none."""
+    if not levels:
+        return float(len(spec.data) if spec.sampled else spec.nobs)
+    column = spec.weight_columns[1]
+    repeats = np.ones(len(spec.data)) if column is None or spec.sampled else spec.data[column].to_numpy(float)
+    return min(float(np.sum(repeats / np.bincount(level.codes)[level.codes]).round()) for level in levels)
+
+
+def _is_variance(spec: Spec, j: int) -> bool:
+    """Whether a spread is a variance, such as τ, and no standard deviation."""
+    return not spec.param_names[j].startswith("sd[")
+
+
+def _is_large(spec: Spec, found: Estimate, units: float, own: Sequence[int]) -> bool:
+    if units < max(_MANY_UNITS, _UNITS_PER_SQUARED_PARAMETER * len(found.values) ** 2):
+        return False
+    for j in own:
+        value, error = found.values[j], found.errors[j]
+        size = (1 - value**2) / 2 if spec.parameters[j].kind == "correlation" else value / (2 - _is_variance(spec, j))
+        if not error < _WELL_KNOWN * size:
+            return False
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class ChiSquareShape:
+    """`Profiles` for a large sample.
+
+    A variance plus its units' own noise is then a scaled chi-square on the number of units, whose likelihood is
+    symmetric in the inverse cube root. The standard error gives that sum. A correlation takes Fisher's transform.
+    """
+
+    spec: Spec
+    found: Estimate
+    plain: Inference
+    units: float
+    own: Sequence[int]
+
+    def interval(self, j: int, level: float) -> Array | None:
+        if j not in self.own:
+            return None
+        value, half = self.found.values[j], self.plain.reach(self.plain.axes[[j]], level)[0] * [-1, 1]
+        if self.spec.parameters[j].kind == "correlation":
+            return np.tanh(np.arctanh(value) + half / (1 - value**2))
+        power = 1 if _is_variance(self.spec, j) else 2
+        error = self.plain.errors(self.plain.axes[[j]])
+        total = power * value ** (power - 1) * error * np.sqrt(self.units / 2)
+        factors = (1 - half / error * np.sqrt(2 / self.units) / 3).clip(0) ** -3.0
+        return (value**power + total * (factors - 1)).clip(0) ** (1 / power)
+
+    def pvalue(self, j: int) -> float | None:
+        if self.spec.parameters[j].kind != "correlation":
+            return None
+        value = self.found.values[j]
+        return float(self.plain.pvalues(self.plain.axes[[j]], np.arctanh(value) * (1 - value**2))[0])
+
+    def share(self, function: Callable[[Array], float], level: float) -> Array | None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustedProfiles:
+    """`Profiles` from the adjusted likelihood, which is searched when it is first needed."""
+
+    spec: Spec
+    found: Estimate
+    levels: Sequence[Level]
+    describe: Describe
+    units: float
+    own: Sequence[int]
+    sandwich: Inference | None  # where the errors do not trust the likelihood, it is stretched to their width
+    _intervals: dict[tuple[int, float], Array] = field(default_factory=dict)
+
+    def satterthwaite(self) -> Inference:
+        """The symmetric intervals and tests, with these profiles."""
+        (adjusted, x, contours), axes = self._maximum, self.found.axes
+        variances, size = adjusted.variances, axes.shape[1]
+        description = "variances by the adjusted profile likelihood"
+        if not len(variances.at):
+            return Inference(axes, f"by z; {description}", profiles=self)
+        # The estimates' own covariance is the identity along its axes, and gains what V gains.
+        turn = in_axes(axes, _differences(adjusted.report, x, adjusted.axes))
+        slopes = turn @ adjusted.slopes @ turn.T
+        gain = turn @ (adjusted.covariance(contours.peak) - np.eye(turn.shape[1])) @ turn.T
+        shares, directions = np.linalg.eigh(np.eye(size) + gain)
+        root = directions * np.sqrt(shares.clip(1e-6))
+        # Independent errors of the components, from the adjusted likelihood's curvature.
+        information, directions = np.linalg.eigh(-contours.top.hessian)
+        errors = directions[variances.at] / np.sqrt(information.clip(1e-3))
+        errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
+        changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
+        unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
+        freedom = Satterthwaite(root @ root.T, changes, unknown)
+        return Inference(axes, f"by t on Satterthwaite's df; {description}", freedom, root, self._notes, profiles=self)
+
+    def interval(self, j: int, level: float) -> Array | None:
+        if j not in self.own:
+            return None
+        if (j, level) not in self._intervals:
+            self._intervals[j, level] = self._interval(j, level)
+        return self._intervals[j, level]
+
+    def pvalue(self, j: int) -> float | None:
+        if j not in self.own:
+            return None
+        if self.found.status.get(self.found.names[j]) == "unbounded" or self._is_open(j):
+            return np.nan
+        # A correlation means nothing where one of its standard deviations is 0, so it is no surer than they are.
+        held = [(j, 0.0)] + [(k, 0.0) for k in self._standard_deviations(j)]
+        try:
+            deviance = min(self._maximum[2].deviance(self._parameter(k), value) for k, value in held)
+        except np.linalg.LinAlgError:
+            return np.nan
+        stretch, df = self._stretch(j)
+        return float(two_sided(df, np.sqrt(deviance) / stretch))
+
+    def share(self, function: Callable[[Array], float], level: float) -> Array | None:
+        def at_points(points: Array) -> Array:
+            return np.array([function(params) for params in self._maximum[0].report(points)])
+
+        if self._saturated:
+            return np.array([0.0, 1.0])
+        spreads = [j for j in self.own if self.spec.parameters[j].kind == "spread"]
+        return self._ends(at_points, (0.0, 1.0), max(self._reach(j, level) for j in spreads), "a correlation")
+
+    def _interval(self, j: int, level: float) -> Array:
+        parameter, reach = self.spec.parameters[j], self._reach(j, level)
+        if self._is_open(j) or self.found.status.get(parameter.name) == "unbounded":
+            return np.array(parameter.bounds)
+        if any(self.interval(k, level)[0] == 0 for k in self._standard_deviations(j)):  # type: ignore[index]
+            return np.array(parameter.bounds)
+        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name)
+        ends = np.sqrt(ends) if self._is_squared(j) else ends
+        # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
+        return np.array([np.minimum(ends[0], self.found.values[j]), np.maximum(ends[1], self.found.values[j])])
+
+    def _ends(self, function: Function, bounds: tuple[float, float], reach: float, name: str) -> Array:
+        try:
+            contours = self._maximum[2]
+            ends = np.array(
+                [contours.end(function, side, bound, reach) for side, bound in zip((-1, 1), bounds, strict=True)]
+            )
+        except np.linalg.LinAlgError:
+            ends = np.full(2, np.nan)
+        if np.isnan(ends).any() and np.isfinite(reach):
+            text = f"The search for the interval of {name} failed at an end, shown as NaN."
+            warn_of([Doubt(text, "profile_failed", advice="Try ``conf_int(method='profile')``.", parameters=name)])
+        return ends
+
+    def _is_squared(self, j: int) -> bool:
+        return self.spec.parameters[j].kind == "spread" and not _is_variance(self.spec, j)
+
+    def _parameter(self, j: int) -> Function:
+        """A standard deviation's square, which is smooth at 0, or any other parameter itself."""
+        report, power = self._maximum[0].report, 1 + self._is_squared(j)
+        return lambda points: report(points)[:, j] ** power
+
+    def _reach(self, j: int, level: float) -> float:
+        stretch, df = self._stretch(j)
+        return float(stretch * critical(df, level))
+
+    def _stretch(self, j: int) -> tuple[float, float]:
+        """What the root of the deviance is divided by, and the degrees of freedom of the t that it then follows."""
+        if self.sandwich is None:
+            # Bartlett's factor for a normal correlation, whose likelihood two estimated variances make too narrow.
+            is_correlation = self.spec.parameters[j].kind == "correlation"
+            return np.sqrt(1 + 1.5 * is_correlation / max(self.units - 2, 1)), np.inf
+        loadings = self.sandwich.axes[[j]]
+        if not loadings.any():  # on a boundary it takes the design effect of the estimates together
+            loadings = np.eye(loadings.shape[1])
+        effect = np.sum(self.sandwich.errors(loadings) ** 2) / np.sum(loadings**2)
+        return float(np.sqrt(max(effect, 1.0))), float(np.min(self.sandwich.degrees(loadings)))
+
+    def _standard_deviations(self, j: int) -> list[int]:
+        """The two that a correlation joins."""
+        names = self.found.names
+        for level in self.levels:
+            if names[j] in level.cor_names:
+                return [names.index(level.sd_names[k]) for k in level.pairs[level.cor_names.index(names[j])]]
+        return []
+
+    def _is_open(self, j: int) -> bool:
+        return any(self.found.names[k] in self._saturated for k in (j, *self._standard_deviations(j)))
+
+    @cached_property
+    def _saturated(self) -> list[str]:
+        """The standard deviations with no degrees of freedom, as the fixed terms can give each cluster any effect."""
+        few = [level for level in self.levels if len(level.labels) <= len(self.found.values)]
+        if not few or self.units > len(self.found.values):
+            return []
+        blocks = self.spec.linear_predictors()[0].blocks
+        fixed = np.column_stack([np.ones(len(self.spec.data)), *(block.design.matrix for block in blocks)])
+        return [
+            name
+            for level in few
+            for name, z in zip(level.sd_names, level.z.T, strict=True)
+            if all(in_span(fixed, np.eye(len(level.labels))[level.codes] * z[:, None]))
+        ]
+
+    @property
+    def _notes(self) -> tuple[Note, ...]:
+        note = Doubt(
+            f"The fixed terms leave no degrees of freedom for {listing(self._saturated)}, so there is no interval or "
+            "test for what differs between those clusters.",
+            "no_degrees_of_freedom",
+            advice="It takes more clusters than coefficients that compare them.",
+            parameters=self._saturated,
+        )
+        return (note,) if self._saturated else ()
+
+    @cached_property
+    def _maximum(self) -> tuple[Adjusted, Array, Contours]:
+        """The adjusted likelihood, the estimate in its coordinates, and the contours about its maximum."""
+        likelihood, variances = self.describe()
+        x = likelihood.coordinates(self.found.values)
+        if not (at := likelihood.evaluate(x)).usable:
+            raise np.linalg.LinAlgError
+        # T has the last level's effects first, after the lone variances.
+        known = [name not in self._saturated for level in reversed(self.levels) for name in level.sd_names]
+        known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
+        adjusted = Adjusted.about(likelihood, variances, x, at, known[variances.rows] & known[variances.columns])
+        return adjusted, x, Contours.about(adjusted.evaluate, x, adjusted.adjust(x, at), variances.at)
+
+
+def _differences(function: Callable[[Array], Array], x: Array, axes: Array) -> Array:
+    """(outputs, axes) derivatives of a function that takes a stack of points."""
+    above, below = np.split(function(x + 1e-3 * np.vstack([axes.T, -axes.T])), 2)
+    return (above - below).T / 2e-3
