@@ -5,14 +5,26 @@ method is under test as soon as it exists. The first small case of each family i
 """
 
 import inspect
+import json
 import warnings
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, Phase, assume, given, settings
-from hypothesis import strategies as st
-from net import FACTOR, LEVELS, NUMBER, calls, differences, everything, members
+from net import (
+    FACTOR,
+    LEVELS,
+    NUMBER,
+    at_old_origin,
+    calls,
+    differences,
+    everything,
+    in_old_units,
+    members,
+    within_range,
+)
 from support import CASES, case_model
 
 import bayes_models as bm
@@ -45,13 +57,8 @@ def with_new_features(cases, seen):
 
 
 OTHERS = list(with_new_features(CASES, set().union(*map(features, QUICK))))
-each_model = pytest.mark.parametrize(
-    "case",
-    [
-        *(pytest.param(case, id=case["name"]) for case in QUICK),
-        *(pytest.param(case, id=case["name"], marks=pytest.mark.slow) for case in OTHERS),
-    ],
-)
+# By call, or by keyword of a model: the cases, or whole families, that are meant to refuse it.
+REFUSALS = json.loads((Path(__file__).parent / "helpers" / "refusals.json").read_bytes())
 
 
 class Study:
@@ -80,9 +87,6 @@ class Study:
     def fit(self, table=None, **options):
         return self.model(table, **options).fit(**{key: v for key, v in self.case["fit"].items() if key == "cov"})
 
-    def takes(self, keyword):
-        return keyword in inspect.signature(getattr(mle, self.case["family"])).parameters
-
 
 def other_dtypes(table, factor_dtype):
     """The same values in other containers."""
@@ -106,63 +110,85 @@ def levels_at_zero(fit, column):
     return [*(name for name in names if f"~{column}" not in name), "Intercept", *implied]
 
 
+def described(change, found):
+    return found and f"{change} changes {len(found)} numbers, such as {list(found.items())[:: len(found) // 6 + 1]}"
+
+
 def assert_same(change, one, other, **rules):
-    found = differences(one, other, **rules)
-    assert not found, f"{change} changes {len(found)} numbers, such as {list(found.items())[:: len(found) // 6 + 1]}"
+    assert not (failure := described(change, differences(one, other, **rules))), failure
 
 
-@each_model
-@settings(
-    max_examples=1,
-    deadline=None,
-    derandomize=True,
-    database=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-@given(
-    st.integers(1, 10_000), st.sampled_from([1.7e9, 2020]), st.sampled_from([1e6, 1e-6]), st.sampled_from([str, float])
-)
-def test_nothing_changes_with_how_the_data_are_written(case, tmp_path, seed, origin, unit, factor_dtype):
-    try:
-        study = Study(case, seed)
-        fit = study.fit()
-    except mle.InputError as error:
-        pytest.skip(f"this model takes no more covariates: {error}")
-    assume(fit.converged)
-    table, expected, unseeded = study.table, everything(fit), everything(fit, random=False)
-    assert len({key[0] for key in expected if key[-1] != "refused"}) > 20
+def assert_no_new_refusal(case, found):
+    """A call that is refused gives no number to compare, so each such call must be expected."""
+    refused = {f"{key[0]} {key[1]}".strip() for key in found if key[-1] == "refused"}
+    new = [call for call in sorted(refused) if not {case["name"], case["family"]} & set(REFUSALS.get(call, ()))]
+    assert not new, f"{case['name']} refuses {new}. If it should, say so in helpers/refusals.json"
 
+
+def changes_of(study, fit, tmp_path, thorough):
+    """Each way of writing the data anew: its name, the fit to that, and how to set its numbers beside the first."""
+    table = study.table
     fit.save(tmp_path / "fit.json")
-    assert_same("Saving", expected, everything(mle.load(tmp_path / "fit.json")), rtol=1e-9)
-    assert_same("A dtype", expected, everything(study.fit(other_dtypes(table, factor_dtype))))
-
-    if not any("order of rows matters" in note for note in fit.notes):
-        assert_same("Shuffling", unseeded, everything(study.fit(table.sample(frac=1, random_state=seed)), random=False))
-
-    shifted = everything(study.fit(table.assign(**{NUMBER: table[NUMBER] + origin})))
-    described = lambda key, value: [value - origin] if NUMBER in key else []  # noqa: E731
-    assert_same("An origin", expected, shifted, skip=mentions(levels_at_zero(fit, NUMBER)), alternatives=described)
-
-    def in_old_units(key, value):
-        return [value * unit**power for power in (-2, -1, 1, 2)] + [np.float64(value) ** unit] * mentions([NUMBER])(key)
-
-    scaled = everything(study.fit(table.assign(**{NUMBER: table[NUMBER] * unit})))
-    ratio_errors = lambda key: "ratio" in " ".join(key).lower() and NUMBER in key[-1] and "se" in key  # noqa: E731
-    assert_same("A unit", expected, scaled, skip=ratio_errors, alternatives=in_old_units)
-
-    recoded = mentions([f"{FACTOR}[", *levels_at_zero(fit, FACTOR)])
+    yield "Saving", mle.load(tmp_path / "fit.json"), {"rtol": 1e-9}
+    for dtype in (str, float)[: 1 + thorough]:
+        yield f"The dtype {dtype.__name__}", study.fit(other_dtypes(table, dtype)), {}
+    if not any(note.code == "no_time" for note in fit.notes):
+        yield "Shuffling", study.fit(table.sample(frac=1, random_state=1)), {"random": False}
+    for origin in (1.7e9, 2020)[: 1 + thorough]:
+        rules = {"skip": mentions(levels_at_zero(fit, NUMBER)), "back": partial(at_old_origin, origin=origin)}
+        yield f"The origin {origin:g}", study.fit(table.assign(**{NUMBER: table[NUMBER] + origin})), rules
+    for unit in (1e-6, 1e6, 0.01)[: 2 + thorough]:
+        rules = {"unit": unit, "back": partial(in_old_units, unit=unit)}
+        yield f"The unit {unit:g}", study.fit(table.assign(**{NUMBER: table[NUMBER] * unit})), rules
     reference = {**(study.options.get("reference") or {}), FACTOR: 10}
-    assert_same("The reference", expected, everything(study.fit(reference=reference)), skip=recoded)
+    yield (
+        "The reference",
+        study.fit(reference=reference),
+        {"skip": mentions([f"{FACTOR}[", *levels_at_zero(fit, FACTOR)])},
+    )
 
 
-@each_model
-@pytest.mark.parametrize("keyword", ["weights", "group_weights"])
+@pytest.mark.parametrize(
+    ("case", "thorough"),
+    [
+        *(pytest.param(case, False, id=case["name"]) for case in QUICK),
+        *(pytest.param(case, True, id=f"{case['name']}-thorough", marks=pytest.mark.slow) for case in QUICK),
+        *(pytest.param(case, False, id=case["name"], marks=pytest.mark.slow) for case in OTHERS),
+    ],
+)
+def test_nothing_changes_with_how_the_data_are_written(case, thorough, tmp_path):
+    study = Study(case, 1 + thorough)
+    fit = study.fit()
+    assert fit.converged
+    expected, failures = everything(fit), []
+    assert len({key[0] for key in expected if key[-1] != "refused"}) > 20
+    assert_no_new_refusal(case, expected)
+    for change, other, rules in changes_of(study, fit, tmp_path, thorough):
+        random, back = rules.pop("random", True), rules.pop("back", dict)
+        own = {key: value for key, value in expected.items() if random or "seed" not in key[1].split()}
+        own = within_range(own, rules.pop("unit", 1))
+        failures += filter(None, [described(change, differences(own, back(everything(other, random)), **rules))])
+    assert not failures, "\n".join(failures)
+
+
+def has_to_spare(case, keyword):
+    clustered = "|" in str(case["formula"]) or case["model"].get("groups")
+    takes = keyword in inspect.signature(getattr(mle, case["family"])).parameters
+    return takes and not case["model"].get(keyword) and (keyword == "weights" or clustered)
+
+
+@pytest.mark.parametrize(
+    ("case", "keyword"),
+    [
+        pytest.param(case, keyword, id=f"{keyword}-{case['name']}", marks=[pytest.mark.slow] * (case not in QUICK))
+        for case in (*QUICK, *OTHERS)
+        for keyword in ("weights", "group_weights")
+        if has_to_spare(case, keyword)
+    ],
+)
 def test_weights_give_what_repeats_give(case, keyword):
     study = Study(case, 1)
-    table, clusters = study.table, study.groups
-    if not study.takes(keyword) or study.options.get(keyword) or (keyword == "group_weights" and not clusters):
-        pytest.skip(f"this model has no {keyword}= to spare")
+    table, clusters = study.table, study.groups or list(study.model().spec.crossed)
     units = (
         table.groupby(clusters).ngroup() if keyword == "group_weights" else pd.Series(range(len(table)), table.index)
     )
@@ -171,10 +197,11 @@ def test_weights_give_what_repeats_give(case, keyword):
     if keyword == "group_weights":
         table = table.assign(**{clusters[-1]: pd.factorize(table[clusters[-1]], sort=True)[0]})
         copies = table[counts == 2].assign(**{clusters[-1]: lambda rows: rows[clusters[-1]] + 10**6})
-    try:
-        weighted = study.fit(table.assign(count_w=counts), **{keyword: "count_w"})
-    except mle.InputError as error:
-        pytest.skip(f"this model refuses {keyword}=: {error}")
+    if case["name"] in REFUSALS.get(f"{keyword}=", ()):
+        with pytest.raises(mle.InputError, match="weights"):
+            study.fit(table.assign(count_w=counts), **{keyword: "count_w"})
+        return
+    weighted = study.fit(table.assign(count_w=counts), **{keyword: "count_w"})
     repeated = study.fit(pd.concat([table, copies.set_axis(copies.index + 10**6)]))
     assert_same("Repeating", everything(weighted, random=False), everything(repeated, random=False))
 
@@ -218,3 +245,26 @@ def test_the_net_catches_a_standard_error_that_depends_on_the_origin(monkeypatch
     fit, shifted = study.fit(), study.fit(study.table.assign(**{NUMBER: study.table[NUMBER] + 1.7e9}))
     found = differences(everything(fit), everything(shifted), skip=mentions([NUMBER, *levels_at_zero(fit, NUMBER)]))
     assert {"predict", "means"} <= {key[0] for key in found}
+
+
+@pytest.fixture(scope="module")
+def in_two_units():
+    study = Study(QUICK[0], 1)
+    return everything(study.fit()), everything(study.fit(study.table.assign(**{NUMBER: study.table[NUMBER] * 10})))
+
+
+@pytest.mark.parametrize("member", ["params", "cov_params", "pvalues", "marginal_effects", "descriptives", "ratios"])
+@pytest.mark.parametrize("power", [-1, 1])
+def test_the_net_catches_a_wrong_power_of_the_unit(in_two_units, member, power):
+    """A planted error in one member's numbers."""
+    expected, scaled = in_two_units
+    planted = {key: value * 10.0 ** (power * (key[0] == member)) for key, value in scaled.items()}
+    found = differences(expected, in_old_units(planted, 10))
+    assert {key[0] for key in found} == {member}
+    assert any(NUMBER in " ".join(key) for key in found)
+
+
+def test_the_net_catches_a_new_refusal(in_two_units):
+    """A planted error: the ratios are refused, whichever way the data are written."""
+    with pytest.raises(AssertionError, match="ratios"):
+        assert_no_new_refusal(QUICK[0], {**in_two_units[0], ("ratios", "", "refused"): 1.0})

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, tail_probability
 from mle_reference.errors import Note, counted
 from mle_reference.numerics.inference import two_sided
 from mle_reference.numerics.ranges import range_quantile, range_tail
@@ -37,6 +37,7 @@ def tested(
     ``pairs`` has each one's group and its two means. The pairs of one group and one outcome are a family.
     With ``ratio`` the differences are then exponentiated.
     """
+    tail_probability(level)
     se, ratios, df, raw = spread.se, estimate / spread.errors, spread.df, spread.pvalues(estimate)
     p, below, above = np.empty((3, len(estimate)))
     rows, sizes = np.arange(len(estimate)).reshape(len(pairs), outcomes), set()

@@ -51,7 +51,7 @@ CONSTRUCTORS = {"from_idata"}
 
 
 def first_unit(model):
-    columns = list(model.spec.group_columns)
+    columns = list(model.spec.group_columns or model.spec.crossed[:1])
     key = model.data.sort_index().iloc[0]
     return key.name if not columns else key[columns[0]] if len(columns) == 1 else tuple(key[columns])
 
@@ -123,7 +123,7 @@ def text(label):
     return f"{label:.6g}" if isinstance(label, float) else re.sub(r"(?<=\d)\.0\b", "", str(label))
 
 
-def differences(one, other, *, skip=lambda key: False, alternatives=lambda key, value: (), rtol=2e-3):
+def differences(one, other, *, skip=lambda key: False, rtol=2e-3):
     """The entries of ``one`` that ``other`` lacks or has otherwise, beyond the searches' own tolerance."""
     columns = {}
     for key, value in one.items():
@@ -135,8 +135,7 @@ def differences(one, other, *, skip=lambda key: False, alternatives=lambda key, 
         slack = floor.get(key[:-1], 1e-7)
         if "se" not in key and (error := one.get(tuple("se" if part in ENDS else part for part in key))):
             slack += rtol * error * (bool(ENDS & set(key)) and np.isfinite(error))
-        candidates = [other[key], *alternatives(key, other[key])]
-        return np.isclose(candidates, value, rtol=rtol, atol=slack, equal_nan=True).any()
+        return np.isclose(other[key], value, rtol=rtol, atol=slack, equal_nan=True)
 
     with np.errstate(all="ignore"):
         return {
@@ -147,3 +146,59 @@ def differences(one, other, *, skip=lambda key: False, alternatives=lambda key, 
 
 
 ENDS = {"estimate", "lower", "upper"}
+# Members and columns that have no unit, even in the row of a covariate that has one.
+UNITLESS = {"z", "t", "p", "df", "df_denominator", "statistic", "tails", "tvalues", "pvalues"}
+UNITLESS |= {"ratio", "vif", "n", "skewness"}
+
+
+def describes_the_number(key):
+    return "descriptives" in key and NUMBER in key and not UNITLESS & set(key)
+
+
+def is_exponential(key):
+    """exp(β) of the added number, or its standard error."""
+    return NUMBER in key[-1] and any("ratios" in part for part in key) and not UNITLESS & set(key)
+
+
+def power_of_unit(key):
+    """A coefficient or a slope is per unit, a covariance of two is per unit twice, and a description is in units."""
+    if describes_the_number(key):
+        return 1
+    return 0 if UNITLESS & set(key) else -sum(NUMBER in part for part in key[2:])
+
+
+def in_old_units(found, unit):
+    """What `everything` must have given before the added number was multiplied by ``unit``."""
+
+    def restored(key, value):
+        if not is_exponential(key):
+            return value / unit ** power_of_unit(key)
+        if "se" not in key:
+            return np.float64(value) ** unit
+        ratio = np.float64(found[tuple("estimate" if part == "se" else part for part in key)])
+        return value / ratio * unit * ratio**unit
+
+    with np.errstate(all="ignore"):
+        return {key: restored(key, value) for key, value in found.items()}
+
+
+def within_range(expected, unit):
+    """What can still be known in the new ``unit``: a ratio beyond a float's range must be 0 or infinite."""
+
+    def overflowed(key):
+        with np.errstate(all="ignore"):
+            return np.float64(expected[key]) ** (1 / unit)
+
+    kept = dict(expected)
+    for key in filter(is_exponential, expected):
+        if "se" in key:
+            if not 1e-150 < overflowed(tuple("estimate" if part == "se" else part for part in key)) < 1e150:
+                del kept[key]
+        elif overflowed(key) in (0, np.inf):
+            kept[key] = overflowed(key)
+    return kept
+
+
+def at_old_origin(found, origin):
+    """What `everything` must have given before ``origin`` was added to the number. Only its description moves."""
+    return {key: value - origin * (describes_the_number(key) and "sd" not in key) for key, value in found.items()}
