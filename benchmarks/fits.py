@@ -58,7 +58,9 @@ def gee(repeats: int) -> Iterator[list[str]]:
     import statsmodels.api as sm
 
     data, title = simulated(20_000), "exchangeable GEE, the same rows"
-    seconds, fit = _ours(lambda: mle.OrdinalGEE(f"y ~ {SLOPES}", data, groups="id").fit())
+    seconds, fit = _ours(
+        lambda: mle.OrdinalGEE(f"y ~ {SLOPES}", data, groups="id", correlation="exchangeable").fit(cov="robust")
+    )
 
     def peer(structure: Callable[[], Any]) -> Any:
         return sm.OrdinalGEE.from_formula(f"y ~ 0 + {SLOPES}", "id", data, cov_struct=structure()).fit().params[-3:]

@@ -1,7 +1,6 @@
-"""Ordinal GEE: the time of local odds ratios, and the coverage of their intervals and of a survey's.
+"""Ordinal GEE: the time of local odds ratios, and a survey's coverage of a finite population's values.
 
-Run it with ``python -m benchmarks.gee [time] [odds] [unstructured] [survey]``.
-All its tables but ``arthritis.csv`` are simulated.
+Run it with ``python -m benchmarks.gee [time] [survey]``. All its tables but ``arthritis.csv`` are simulated.
 """
 
 import sys
@@ -14,7 +13,6 @@ import pandas as pd
 import mle_reference as mle
 from benchmarks.common import Skipped, figure, outside, simulated, spread
 
-TRUTH = np.array([-1.0, 0.0, 1.2, 1.5, 0.5])
 REPLICATES = 1_000
 
 
@@ -37,38 +35,6 @@ def times() -> None:
         plain, uniform = (runs[1:] for runs in seconds.values())
         ratio = figure(float(np.median(uniform) / np.median(plain)))
         print(f"| {title} | {spread(plain, ' s')} | {spread(uniform, ' s')} | {ratio} |")
-
-
-def _few_clusters() -> mle.OrdinalGEE:
-    """14 clusters of 15 rows, with a strong covariate of the row and one of the cluster."""
-    cluster, place = np.divmod(np.arange(14 * 15), 15)
-    x = np.random.default_rng(0).normal(size=len(cluster))
-    table = pd.DataFrame({"id": cluster, "t": place, "x": x, "arm": cluster % 2, "y": np.arange(len(cluster)) % 4})
-    return mle.OrdinalGEE("y ~ x + arm", table, groups="id", time="t")
-
-
-def odds_coverage() -> None:
-    source, rows = _few_clusters(), []
-    for seed in range(REPLICATES):
-        data = source.simulate(TRUTH, seed, latent_correlation=0.3)
-        for name, visits in (("exchangeable", None), ("uniform", None), ("uniform", "t"), ("time-exchangeable", None)):
-            model = mle.OrdinalGEE("y ~ x + arm", data, groups="id", time=visits, correlation=name)
-            fit = model.fit(cov="mancl-derouen")
-            state = {"converged": fit.converged, "repaired": fit.details["repaired_clusters"] > 0}
-            rows.append({"structure": name + ", with time" * bool(visits), **state, **covered(fit, TRUTH)})
-    show(rows, "structure")
-
-
-def unstructured_coverage() -> None:
-    """The same design, which has far too few clusters for a correlation at each pair of its 15 times."""
-    source, rows = _few_clusters(), []
-    for seed in range(REPLICATES // 5):
-        data = source.simulate(TRUTH, seed, latent_correlation=0.3)
-        fit = mle.OrdinalGEE("y ~ x + arm", data, groups="id", time="t", correlation="unstructured").fit(
-            cov="mancl-derouen"
-        )
-        rows.append({"structure": "unstructured", "converged": fit.converged, **covered(fit, TRUTH)})
-    show(rows, "structure")
 
 
 def survey_coverage() -> None:
@@ -107,6 +73,6 @@ def show(rows: list[dict], by: str) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mle.FitWarning)
-    parts = {"time": times, "odds": odds_coverage, "unstructured": unstructured_coverage, "survey": survey_coverage}
+    parts = {"time": times, "survey": survey_coverage}
     for part in sys.argv[1:] or parts:
         parts[part]()

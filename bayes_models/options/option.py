@@ -37,8 +37,10 @@ def switch(keyword: str, help: str) -> Option:
 MANY = list[str]
 LINK = Option("link", "NAME", "logit (the default), probit, cloglog or loglog.")
 LEVELS = Option("levels", "A,B,C", "The response's levels, lowest first.", MANY, values.words)
-WEIGHTS = Option("weights", "COLUMN", "How often each row occurs.")
-GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs.")
+WEIGHTS = Option("weights", "COLUMN", "How often each row occurs, or its sampling weight.")
+GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs, or its sampling weight.")
+WEIGHT_TYPE = Option("weight_type", "NAME", "frequency or sampling; by default only fractions are sampling weights.")
+ERRORS_BY = Option("errors_by", "COLUMN", "The group that standard errors go by; by default the outermost.")
 REFERENCE = Option(
     "reference", "LEVEL", "Reference levels: first, last or FACTOR=LEVEL.", MANY, values.alone_or_by_name(str)
 )
@@ -50,7 +52,7 @@ MISMEASURED = (
     Option("replicates", "X=A,B", "The columns of repeated readings.", MANY, values.by_name(values.listed)),
     Option("replicate_shift", "", "Give each later reading its own mean.", bool),
 )
-COV = Option("cov", "NAME", "Standard errors: observed (the default), opg or robust.")
+COV = Option("cov", "NAME", "Standard errors: observed (the default), opg, robust or kauermann-carroll.")
 SEARCH = (
     Option("start", "NAME=VALUE", "Starting values, or a file of them.", MANY, values.parameters),
     Option("tol", "NUMBER", "The search's tolerance.", float),

@@ -131,6 +131,19 @@ STUDIES = [
     study("GEE, 10 clusters of 50", gee, sizes=[50] * 10, correlation=0.3),
     study("GEE, 40 clusters of 50", gee, sizes=[50] * 40, correlation=0.3),
     study("GEE, 15 clusters of 4", gee, sizes=[4] * 15, correlation=0.5),
+    study("GEE, uniform, 8 clusters of 10", gee, sizes=[10] * 8, correlation=0.3, structure="uniform"),
+    study(
+        "GEE, exchangeable, 10 clusters of 50 (warns)", gee, sizes=[50] * 10, correlation=0.3, structure="exchangeable"
+    ),
+    study(
+        "GEE, exchangeable, 60 clusters of 2 to 40",
+        gee,
+        sizes=[2, 4, 8, 14, 24, 40] * 10,
+        correlation=0.3,
+        structure="exchangeable",
+    ),
+    study("GEE, AR(1), 60 clusters of 5", gee, sizes=[5] * 60, correlation=0.5, structure="ar1"),
+    study("GEE, unstructured, 192 clusters of 4", gee, sizes=[4] * 192, correlation=0.5, structure="unstructured"),
     study("GEE's joint tests, 10 clusters of 50", gee_tests, sizes=[50] * 10),
     study("GEE's joint tests, 16 clusters of 5 to 100", gee_tests, sizes=UNEQUAL * 2),
     study("GEE, people within 10 cities", cities),

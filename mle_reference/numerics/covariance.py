@@ -10,7 +10,6 @@ from mle_reference.errors import Doubt, Note, listing
 from mle_reference.numerics.leverages import Leverages
 from mle_reference.numerics.optimise import inverse_root
 
-FEW_CLUSTERS = 30  # under which the sandwich by cluster is noticeably too small
 COVARIANCES = {
     "observed": "observed information",
     "opg": "outer product of scores",

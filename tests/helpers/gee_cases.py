@@ -18,7 +18,9 @@ TRUTH = {"threshold[0|1]": -1.0, "threshold[1|2]": 0.0, "threshold[2|3]": 1.2, "
 
 def respiratory(data=None, formula="status ~ treated + visit", **options):
     data = table("respiratory") if data is None else data
-    return mle.OrdinalGEE(formula, data, **{"groups": "patient", "time": "visit", **options})
+    return mle.OrdinalGEE(
+        formula, data, **{"groups": "patient", "time": "visit", "correlation": "exchangeable", **options}
+    )
 
 
 def poverty(**options):
@@ -45,7 +47,14 @@ def awkward(seed=3, clusters=60, slope=0.8):
 
 
 def awkward_model(data=None, **options):
-    keywords = {"groups": "g", "time": "t", "group_weights": "w", "scale_weights": "s", **options}
+    keywords = {
+        "groups": "g",
+        "time": "t",
+        "group_weights": "w",
+        "scale_weights": "s",
+        "correlation": "exchangeable",
+        **options,
+    }
     return mle.OrdinalGEE("y ~ x + z + offset(o)", awkward() if data is None else data, **keywords)
 
 

@@ -2,12 +2,14 @@
 
 from bayes_models.options import values
 from bayes_models.options.option import (
+    ERRORS_BY,
     GROUP_WEIGHTS,
     LEVELS,
     LINK,
     MANY,
     REFERENCE,
     SEARCH,
+    WEIGHT_TYPE,
     Family,
     Option,
 )
@@ -21,11 +23,11 @@ FAMILY = Family(
         Option(
             "correlation",
             "NAME",
-            "exchangeable (the default), independent, unstructured, ar1; by odds ratios uniform, "
+            "independent (the default), exchangeable, unstructured, ar1; by odds ratios uniform, "
             "category-exchangeable or time-exchangeable; a matrix as '1,0.3;0.3,1', or its file.",
             convert=values.correlation,
         ),
-        *(LINK, LEVELS, GROUP_WEIGHTS),
+        *(LINK, LEVELS, GROUP_WEIGHTS, WEIGHT_TYPE, ERRORS_BY),
         Option("scale_weights", "COLUMN", "Weights that divide each row's variance."),
         REFERENCE,
         Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
@@ -34,7 +36,7 @@ FAMILY = Family(
         Option("population", "COLUMN", "Each stratum's number of sampling units in the population."),
     ),
     (
-        Option("cov", "NAME", "robust (the default), model, mancl-derouen or kauermann-carroll."),
+        Option("cov", "NAME", "kauermann-carroll (the default), robust, mancl-derouen or model."),
         Option("dispersion", "VALUE", "A number (1 by default) or pearson.", str, values.number_or_word),
         Option("update_every", "N", "Steps between estimates of the working correlation; 0 for once.", int),
         *SEARCH,

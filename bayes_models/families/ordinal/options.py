@@ -10,6 +10,7 @@ from bayes_models.options.option import (
     MISMEASURED,
     REFERENCE,
     SEARCH,
+    WEIGHT_TYPE,
     WEIGHTS,
     Family,
     Option,
@@ -20,7 +21,7 @@ FAMILY = Family(
     "Ordinal regression with random effects.",
     "rating ~ warm + contact + (1 | judge)",
     (
-        *(LINK, LEVELS, WEIGHTS, GROUP_WEIGHTS),
+        *(LINK, LEVELS, WEIGHTS, GROUP_WEIGHTS, WEIGHT_TYPE),
         Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
         Option("scale", "TERMS", "Terms that act on the latent scale.", MANY, " + ".join),
         REFERENCE,

@@ -143,7 +143,7 @@ def _covariance(
     if usable and kind != "model":
         notes += sandwich.notes(kind, "sampling unit" if survey else "cluster")
         if not estimator.empty:
-            notes += structure_notes(arrays.structure, float(panel.weights.sum()))
+            notes += structure_notes(arrays.structure, panel)
     elif usable:  # the sandwich still stands beside these errors, in `standard_errors` and the criteria
         notes += [Note(note.finding, note.code) for note in sandwich.notes(kind)]
     criteria = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, counted
-from mle_reference.families.gee.arrays import GeeArrays
+from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.equations import Equations
 from mle_reference.numerics.sandwich import Units
 
@@ -16,9 +16,10 @@ COVARIANCES = {
     "model": "model-based",
     "mancl-derouen": "Mancl-DeRouen sandwich",
 }
-# The sandwich takes the working correlation as known. With fewer clusters than these, the noise of its estimate took
-# the default intervals' coverage under 93% in benchmarks/coverage/.
-_FEWEST_CLUSTERS = {"exchangeable": 100, "unstructured": 100, "ar1": 40}
+# The sandwich takes the working correlation as known. With fewer clusters than these, the noise of estimated blocks
+# took the default intervals' coverage under 93% in simulations. Local odds ratios held from 8 clusters.
+_FEWEST_CLUSTERS = 60
+_CLUSTERS_PER_ROW = 12  # of an unstructured matrix
 
 
 def units_of(equations: Equations, arrays: GeeArrays) -> Units:
@@ -46,12 +47,14 @@ def inverse_root(information: Array, span: Array) -> Array:
     return span @ vectors[:, kept] / np.sqrt(values[kept])
 
 
-def structure_notes(structure: str, clusters: float) -> list[Note]:
+def structure_notes(structure: str, panel: Panel) -> list[Note]:
     """A warning where the clusters are too few for intervals to hold under an estimated working correlation."""
-    if clusters >= (fewest := _FEWEST_CLUSTERS.get(structure, 0)):
+    rows, clusters = panel.time_count * panel.cuts * (structure == "unstructured"), float(panel.weights.sum())
+    fewest = max(_FEWEST_CLUSTERS, _CLUSTERS_PER_ROW * rows)
+    if structure not in ("exchangeable", "ar1", "unstructured") or clusters >= fewest:
         return []
     finding = (
         f"With {counted(clusters, 'cluster')}, intervals and tests under the {structure} working correlation can be "
-        f"too sure, as the sandwich ignores that it was estimated. In simulations they held from {fewest} clusters."
+        f"too sure, as the sandwich ignores that it was estimated. It needs {fewest:,} clusters."
     )
     return [Doubt(finding, "few_clusters_for_structure", advice="Use ``correlation='independent'``, the default.")]

@@ -9,6 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, InputError, listing, warn_of
 from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays
 from mle_reference.families.ordinal.coding import Coding
@@ -18,7 +19,10 @@ from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import in_span, offset_gap
+from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.results import delta
+from mle_reference.results.design_effects import rao_scott
+from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.tables.columns import label
 
 
@@ -43,8 +47,8 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
             nominal=np.hstack([arrays.nominal, arrays.x[:, freed]]),
             nominal_names=(*arrays.nominal_names, *(arrays.x_names[j] for j in freed)),
         )
-        statistic = _ratio(arrays, found, larger) if len(larger.names) <= MAX_PARAMETERS else np.nan
-        rows.append((statistic, df, special.chdtrc(df, statistic)))
+        test = _ratio(arrays, found, larger, df) if len(larger.names) <= MAX_PARAMETERS else None
+        rows.append((np.nan, df, np.nan) if test is None else (test.statistic, df, test.pvalue))
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "p"])
     if table["p"].isna().any():
         note = Doubt(
@@ -57,14 +61,20 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
     return table
 
 
-def _ratio(arrays: Arrays, found: Estimate, larger: Arrays) -> float:
-    """Twice the gain in log-likelihood, with both models integrated by one rule. NaN if either has no maximum."""
+def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | None:
+    """The likelihood-ratio test, with both models integrated by one rule. None if either has no maximum."""
+    cov = CORRECTED if found.by_sandwich else "observed"
     rule = rule_of(found.options, found.details)
-    settings = Settings(**{**found.options, **rule, "method": "newton", "cov": "observed", "maxiter": 500})
+    settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
     other = estimate(Problem(larger, settings.adaptive), settings)
     if other.at_top and other.details.get("unsettled"):
         found = estimate(Problem(arrays, settings.adaptive), replace(settings, nodes=other.details["nodes"]))
-    return max(2 * (other.llf - found.llf), 0.0) if other.at_top and found.at_top else np.nan
+    if not (other.at_top and found.at_top):
+        return None
+    test = chi_bar_test("Likelihood ratio", max(2 * (other.llf - found.llf), 0.0), df)
+    if other.covariance.leverages is None:
+        return test
+    return rao_scott(test, other, [name for name in larger.names if name not in arrays.names], Boundary(0))
 
 
 def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:

@@ -11,6 +11,7 @@ from support import table
 
 import bayes_models as bm
 import mle_reference as mle
+from mle_reference.errors import muted
 from mle_reference.families.gee.poverty import simulate_poverty
 
 
@@ -51,7 +52,7 @@ def test_comparison_holds_the_separate_fits():
     for name, row in comparison.table().iterrows():
         model = respiratory(correlation=name)
         same(comparison.fits[name], model.fit(cov="mancl-derouen"), 0)
-        assert row["se_ratio"] == pytest.approx((model.fit().bse / model.fit(cov="model").bse).mean())
+        assert row["se_ratio"] == pytest.approx((model.fit(cov="robust").bse / model.fit(cov="model").bse).mean())
     assert comparison.params.shape == comparison.bse.shape == (4, 4)
     assert "CIC is lowest" in repr(comparison) and "<table" in comparison._repr_html_()
 
@@ -59,7 +60,7 @@ def test_comparison_holds_the_separate_fits():
 def test_comparison_says_what_it_left_out():
     """Behaviour."""
     model = mle.OrdinalGEE("y ~ x", clustered(1, [150] * 6), groups="g")
-    with pytest.warns(mle.FitWarning, match="unstructured is left out"):
+    with muted("few_clusters_for_structure"), pytest.warns(mle.FitWarning, match="unstructured is left out"):
         assert list(model.compare_structures().fits) == STRUCTURES[:2]
     with pytest.raises(mle.InputError, match="no keyword 'covv'"):
         model.compare_structures(covv="model")
@@ -71,7 +72,7 @@ def test_qic_and_cic(fit):
     loglike = np.log(probabilities[np.arange(444), fit.model.data["status"] - 1]).sum()
     assert fit.qic == pytest.approx(-2 * loglike + 2 * fit.cic)
     independent = respiratory(correlation="independent")
-    product = np.linalg.solve(independent.fit(cov="model").cov_params(), independent.fit().cov_params())
+    product = np.linalg.solve(independent.fit(cov="model").cov_params(), independent.fit(cov="robust").cov_params())
     assert independent.fit().cic == pytest.approx(np.trace(product))
 
 
@@ -140,6 +141,7 @@ def test_prediction_refuses_what_it_cannot_know():
 
 
 @pytest.mark.parametrize("correlation", ["ar1", "unstructured", 0.7 * np.eye(4) + 0.3])
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_saving_and_pickling(correlation, tmp_path):
     """Identity."""
     fit = awkward_model(correlation=correlation, levels=[0, 1, 2, 3]).fit(cov="mancl-derouen", dispersion="pearson")
@@ -161,5 +163,5 @@ def test_plots_show_the_fits_numbers(fit):
     assert ax.get_yticklabels()[-1].get_text() == "$5_^{$"
     np.testing.assert_allclose(ax.lines[1].get_xdata(), comparison.fits["independent"].standard_errors()["ratio"])
     assert bm.plots.structure_errors(fit, ax=ax) is figure
-    long = mle.OrdinalGEE("y ~ x", clustered(1, [30] * 12), groups="g", time="t", correlation="ar1").fit()
+    long = mle.OrdinalGEE("y ~ x", clustered(1, [30] * 12), groups="g", time="t", correlation="ar1").fit(cov="model")
     bm.plots.working_correlation(long).canvas.draw()

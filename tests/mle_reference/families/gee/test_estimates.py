@@ -34,7 +34,7 @@ def test_two_categories_match_statsmodels(structure):
     import statsmodels.api as sm
 
     data = table("respiratory").assign(good=lambda d: (d["status"] == 3) * 1)
-    fit = respiratory(data, "good ~ treated + visit", correlation=structure).fit()
+    fit = respiratory(data, "good ~ treated + visit", correlation=structure).fit(cov="robust")
     exog, signs = sm.add_constant(data[["treated", "visit"]]), [-1, 1, 1]
 
     def peer(update, **how):
@@ -53,6 +53,7 @@ def test_two_categories_match_statsmodels(structure):
 
 @pytest.mark.parametrize(("structure", "link"), [*zip(STRUCTURES, LINKS, strict=True), ("ar1", "logit")])
 @pytest.mark.parametrize("slope", [0.3, 1.3])
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_against_explicit_matrices(structure, link, slope):
     """Identity: the root, the repair and all four covariances, with weights, an offset and missing visits."""
     model = awkward_model(awkward(clusters=40, slope=slope), correlation=structure, link=link)
@@ -76,11 +77,13 @@ def test_score_and_information(link):
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_cluster_weights_are_repeats(structure):
     """Identity."""
     model = awkward_model(correlation=structure)
     weighted, repeated = (m.fit(cov="kauermann-carroll") for m in (model, model.with_data(model.spec.unweighted())))
     same(weighted, repeated)
+    np.testing.assert_allclose(weighted.table()["df"], repeated.table()["df"], rtol=0.02)
     assert (weighted.nobs, weighted.df_inference) == (repeated.nobs, repeated.df_inference)
     assert (weighted.qic, weighted.hit_rate) == pytest.approx((repeated.qic, repeated.hit_rate))
 
@@ -146,14 +149,19 @@ def test_structures_converge_on_real_data(structure):
 
 def test_few_pairs_leave_out_the_correction():
     """Identity, with the note."""
-    fit = mle.OrdinalGEE("y ~ x", clustered(1, [1] * 60 + [2] * 7, slope=0.3), groups="g").fit(tol=1e-9)
+    fit = mle.OrdinalGEE(
+        "y ~ x", clustered(1, [1] * 60 + [2] * 7, slope=0.3), groups="g", correlation="exchangeable"
+    ).fit(tol=1e-9)
     assert any("only 7 pairs" in note for note in fit.notes)
     assert np.abs(textbook(fit)[0]).max() < 1e-6
 
 
 def test_threads_change_nothing(monkeypatch):
     """Identity, to the last bit, on a table large enough to be split."""
-    model, fits = mle.OrdinalGEE("y ~ x + z", clustered(1, [10] * 2_000, slope=2.5), groups="g"), []
+    model, fits = (
+        mle.OrdinalGEE("y ~ x + z", clustered(1, [10] * 2_000, slope=2.5), groups="g", correlation="exchangeable"),
+        [],
+    )
     for threads in ("1", "3"):
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
         fits.append(model.fit())

@@ -17,6 +17,7 @@ from mle_reference.families.gee.equations import independence
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_units_order_and_labels_change_nothing(structure):
     """Identity."""
     data = awkward()
@@ -32,7 +33,7 @@ def test_units_order_and_labels_change_nothing(structure):
 def test_nested_labels_are_kept_apart():
     """Identity."""
     data = table("respiratory").assign(site=lambda d: d["patient"] // 10, number=lambda d: d["patient"] % 10)
-    same(respiratory(data, groups=["site", "number"]).fit(), respiratory().fit())
+    same(respiratory(data, groups=["site", "number"], errors_by="number").fit(), respiratory().fit())
     with pytest.warns(mle.FitWarning, match=r"write C\(site\)"):
         respiratory(data, "status ~ site / treated", groups=["site", "number"]).fit()
 
@@ -168,7 +169,7 @@ def test_eight_categories_with_a_single_row():
     data = clustered(2, [5] * 60)
     data["y"] = 2 * data["y"] + (data.index % 2)
     data.loc[data.index[data["y"] == 3][1:], "y"] = 2
-    fit = mle.OrdinalGEE("y ~ x + z", data, groups="g").fit()
+    fit = mle.OrdinalGEE("y ~ x + z", data, groups="g", correlation="exchangeable").fit()
     assert fit.converged and (np.diff(fit.params.iloc[:7]) > 0).all()
 
 
@@ -190,17 +191,18 @@ def test_unequal_clusters_and_identical_responses(structure, identical):
 def test_single_rows_have_no_correlation():
     """Identity."""
     data = clustered(1, [1] * 80)
-    fit = mle.OrdinalGEE("y ~ x", data, groups="g").fit()
+    fit = mle.OrdinalGEE("y ~ x", data, groups="g", correlation="exchangeable").fit()
     same(fit, mle.OrdinalGEE("y ~ x", data, groups="g", correlation="independent").fit(), 0)
     assert "No cluster has two rows" in fit.notes[0]
 
 
 def test_few_clusters():
     """Behaviour."""
-    assert (
-        "We recommend cov='mancl-derouen'"
-        in mle.OrdinalGEE("y ~ x", clustered(1, [15] * 10), groups="g").fit().notes[-1]
-    )
+    few = clustered(1, [15] * 10)
+    assert not mle.OrdinalGEE("y ~ x", few, groups="g").fit().notes
+    assert mle.OrdinalGEE("y ~ x", few, groups="g").fit(cov="robust").notes[-1].code == "few_clusters"
+    with pytest.warns(mle.FitWarning, match="With 10 clusters.*exchangeable"):
+        mle.OrdinalGEE("y ~ x", few, groups="g", correlation="exchangeable").fit()
     model = mle.OrdinalGEE("y ~ x + z", clustered(1, [30] * 4), groups="g")
     with pytest.warns(mle.FitWarning, match="singular, with rank 3: 4 clusters cannot support 5"):
         model.fit()
@@ -212,6 +214,7 @@ def test_few_clusters():
 
 
 @pytest.mark.parametrize("structure", ["exchangeable", "ar1"])
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_huge_clusters_take_linear_memory(structure):
     """Behaviour: one cluster's matrix would take 1.8 GB."""
     data = clustered(5, [5_000] * 8, rho=0.1)
@@ -262,6 +265,7 @@ def test_a_numpy_dispersion_is_a_number():
 
 @pytest.mark.parametrize("structure", ["independent", "exchangeable"])
 @pytest.mark.parametrize(("terms", "origin"), [("u + I(u^2) + I(u^3)", 2019), ("u", 1.7e9)])
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_the_errors_of_predictions_ignore_the_origin(structure, terms, origin):
     """An identity: the centred model is the same model."""
     data = clustered(4, [9] * 40)

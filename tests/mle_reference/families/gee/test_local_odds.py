@@ -74,9 +74,11 @@ def test_wine_needs_no_repair_no_time_and_no_order(structure):
     assert one.converged and not one.details["repaired_clusters"] and "order of rows" not in " ".join(one.notes)
 
 
-def test_the_default_repair_points_here():
+def test_the_exchangeable_repair_points_here():
     """Behaviour."""
-    fit = mle.OrdinalGEE("rating ~ warm + contact", table("wine"), groups="judge").fit()
+    fit = mle.OrdinalGEE("rating ~ warm + contact", table("wine"), groups="judge", correlation="exchangeable").fit(
+        cov="model"
+    )
     assert any("repaired in 9 of 9" in note and "correlation='uniform'" in note for note in fit.notes)
 
 

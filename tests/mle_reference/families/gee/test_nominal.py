@@ -25,6 +25,7 @@ def test_independence_is_ordinal_regression(link):
 
 
 @pytest.mark.parametrize("structure", ["independent", "exchangeable", "unstructured", "ar1", "uniform"])
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_against_explicit_matrices(structure):
     """Independent calculation: the published formulas, written out."""
     assert_solves_the_textbook_equations(awkward_model(correlation=structure, nominal=["z", "t"]))
@@ -53,6 +54,7 @@ def test_a_nominal_covariates_origin_changes_nothing():
     ("options", "cov"),
     [
         ({"groups": "g"}, "robust"),
+        ({"groups": "g"}, None),
         ({"groups": "g", "correlation": "uniform"}, "mancl-derouen"),
         ({"groups": "unit", "strata": "stratum", "sampling_weights": "w"}, "robust"),
     ],
@@ -64,7 +66,9 @@ def test_the_test_is_walds_on_the_nominal_fit(options, cov):
     for term, freed in {"x": ["x"], "z": ["z"], "all terms": ["x", "z"]}.items():
         larger = mle.OrdinalGEE("y ~ x + z", data, nominal=freed, **options).fit(cov=cov)
         test = larger.wald_test([f"{name}[0|1] = {name}[{cut}]" for name in freed for cut in ("1|2", "2|3")])
-        np.testing.assert_allclose(found.loc[term], [test.statistic, test.df, test.pvalue], rtol=1e-5)
+        np.testing.assert_allclose(
+            found.loc[term, ["statistic", "df", "p"]], [test.statistic, test.df, test.pvalue], rtol=1e-5
+        )
 
 
 def test_simulated_effects_are_found_again():
@@ -101,7 +105,9 @@ def test_steps_that_shrink_where_thresholds_meet_are_no_root():
     sizes = [2, 3, 4, 2, 3, 1, 5, 1, 3, 2, 1, 2, 4, 1, 1, 2, 1, 4, 1, 4, 5, 5, 1, 5, 5, 4, 2, 1, 1, 5]
     data = clustered(29, sizes, 0.95, 1.5).sample(frac=0.9, random_state=29).assign(w=lambda d: 1 + d["g"] % 3)
     with pytest.warns(mle.FitWarning, match="thresholds cross"):
-        fit = mle.OrdinalGEE("y ~ 1", data, groups="g", group_weights="w", nominal="x + z").fit()
+        fit = mle.OrdinalGEE(
+            "y ~ 1", data, groups="g", group_weights="w", nominal="x + z", correlation="exchangeable"
+        ).fit()
     assert not fit.converged and fit.bse.isna().all()
 
 
@@ -147,4 +153,6 @@ def test_means_and_type_three_tests_take_each_thresholds_effect():
             *(each.means("treated", scale=scale)["estimate"] for each in (fit, other)), atol=1e-5
         )
     joint = fit.wald_test(["treated[1|2]", "treated[2|3]"])
-    np.testing.assert_allclose(fit.wald_test_terms().loc["treated"], [joint.statistic, 2, joint.pvalue])
+    np.testing.assert_allclose(
+        fit.wald_test_terms().loc["treated", ["statistic", "df", "p"]], [joint.statistic, 2, joint.pvalue]
+    )

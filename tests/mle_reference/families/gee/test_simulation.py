@@ -46,10 +46,11 @@ def test_simulation_is_seeded_and_checked():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit did not converge")  # counted below
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 @pytest.mark.parametrize(("clusters", "replicates"), [(14, 1_000), (10, 400)])
 def test_convergence_and_coverage_with_few_clusters(clusters, replicates):
     """Behaviour: with a strong covariate 99% of exchangeable fits converge, and Mancl-DeRouen covers 92% to 98%."""
-    model = mle.OrdinalGEE("y ~ x + z", clustered(0, [15] * clusters), groups="g")
+    model = mle.OrdinalGEE("y ~ x + z", clustered(0, [15] * clusters), groups="g", correlation="exchangeable")
     converged, covered = [], []
     for seed in range(replicates):
         fit = model.with_data(model.simulate(TRUTH, seed, latent_correlation=0.3)).fit(cov="mancl-derouen")

@@ -44,13 +44,29 @@ def test_against_svyolr(name):
     np.testing.assert_allclose(np.ravel(fit.cov_params()), SVYOLR[name]["cov"], atol=1e-6)
 
 
-def test_intervals_use_t_on_the_whole_designs_degrees_of_freedom():
-    """Identity."""
-    fit = model(**DESIGNS["subpopulation"]).fit()
-    assert fit.df_inference == 30 - 5 and fit.nobs == survey()["domain"].sum()
-    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 25) * fit.bse)
-    text = str(fit.analysis())
-    assert "30 sampling units in 5 strata" in text and "design-based, t on 25 df" in text and "mancl" not in text
+def test_a_subpopulation_has_its_own_units_less_its_own_strata():
+    """Identity, as R's degf(subset(...)). Even units keep that interval by default, and uneven ones get a wider one."""
+    fit = model(**DESIGNS["subpopulation"]).fit(inference="asymptotic")
+    inside = survey().query("domain")
+    assert fit.df_inference == inside["g"].nunique() - inside["stratum"].nunique() == 17 and fit.nobs == len(inside)
+    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 17) * fit.bse)
+    assert "30 sampling units in 5 strata" in str(fit.analysis())
+    default = fit.model.fit()
+    same(default, fit, 1e-12)
+    assert (default.conf_int()["upper"] > fit.conf_int()["upper"]).all()
+    even = gee_cases.clustered(0, [60] * 40, rho=0.05).assign(s=lambda d: d["g"] // 4, w=lambda d: 1.0 * (d["s"] < 6))
+    fit = mle.OrdinalGEE("y ~ x", even, groups="g", strata="s", sampling_weights="w").fit()
+    np.testing.assert_allclose(fit.conf_int()["upper"], fit.params + stats.t.ppf(0.975, 24 - 6) * fit.bse)
+
+
+@pytest.mark.parametrize("inference", ["small-sample", "asymptotic"])
+def test_a_subpopulation_without_degrees_of_freedom_has_no_intervals(inference):
+    """Behaviour: one unit in each of its strata."""
+    data = gee_cases.clustered(0, [60] * 12).assign(s=lambda d: d["g"] // 3, w=lambda d: 1.0 * d["g"].isin([0, 3]))
+    with pytest.warns(mle.FitWarning, match="no degrees of freedom"):
+        fit = mle.OrdinalGEE("y ~ x", data, groups="g", strata="s", sampling_weights="w").fit(inference=inference)
+    assert fit.table()[["p", "lower", "upper"]].isna().all(axis=None)
+    assert fit.predict({"x": [0]}, interval=True)["lower"].isna().all(axis=None)
 
 
 @pytest.mark.parametrize("factor", [1e-9, 1e12])
@@ -110,8 +126,7 @@ def test_what_would_ignore_the_design_is_refused_or_doubted():
     for cov in ("model", "mancl-derouen"):
         with pytest.raises(mle.InputError, match="would ignore the survey's design"):
             model(**WHOLE).fit(cov=cov)
-    with pytest.warns(mle.FitWarning, match="give groups='g' alone"):
-        model(groups=["g", "t"], sampling_weights="w").fit()
+    same(model(groups=["g", "t"], sampling_weights="w").fit(), model(groups="g", sampling_weights="w").fit(), 1e-12)
     with pytest.warns(mle.FitWarning, match="design-based covariance is singular"):
         model(survey(units=(2, 2, 2)), **WHOLE).fit()
 
@@ -122,7 +137,7 @@ def test_saving_and_simulation_keep_the_design_whole(tmp_path):
     fit.save(tmp_path / "fit.json")
     same(mle.load(tmp_path / "fit.json").model.fit(), fit, 1e-12)
     drawn = fit.model.with_data(fit.model.simulate(fit.params, 1))
-    assert drawn.fit().df_inference == 25 and drawn.data.index.equals(fit.model.data.index)
+    assert drawn.fit().df_inference == 17 and drawn.data.index.equals(fit.model.data.index)
     assert not drawn.data["y"].equals(fit.model.data["y"])
 
 
@@ -130,7 +145,7 @@ def test_other_models_keep_their_options():
     """Behaviour."""
     keys = {"groups", "time", "correlation", "link", "levels", "reference", "group_weights", "scale_weights"}
     options = model(groups="g").options
-    assert set(options) == keys and options["correlation"] == "exchangeable"
+    assert set(options) == keys and options["correlation"] == "independent"
 
 
 @pytest.mark.parametrize("population", [pytest.param(None, marks=pytest.mark.slow), "units"])
@@ -175,6 +190,7 @@ def test_means_comparisons_and_shares_are_weighted_and_use_the_designs_t():
     np.testing.assert_allclose(*means, atol=1e-6)
     shares = [each.category_shares("f")[["observed", "expected"]] for each in (fit, repeated)]
     np.testing.assert_allclose(*shares, atol=1e-6)
+    fit = fit.model.fit(inference="asymptotic")
     pairs, terms = fit.pairwise("f", adjust="none"), fit.wald_test_terms()
     np.testing.assert_allclose(pairs["p"], 2 * stats.t.sf(pairs["t"].abs(), 25))
     np.testing.assert_allclose(terms["p"], stats.f.sf(terms["statistic"] / terms["df"], terms["df"], 25))
