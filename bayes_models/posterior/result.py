@@ -1,7 +1,7 @@
 """The posterior: draws under the user's names, and what follows from them."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayes_models.posterior.predictive import replicated
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
+from bayes_models.posterior.summaries import centre, winsorised
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
@@ -25,19 +26,21 @@ from mle_reference.files import PathLike
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
-from mle_reference.results.noted import Caveats, doubts_among, noted
+from mle_reference.results.means import Means
+from mle_reference.results.noted import noted
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
 
 _MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
-_MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged
+_MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged, and the fewest for a median
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Effects):
     """Draws from the posterior, as `sample` returns them.
 
-    In its tables ``estimate`` is the posterior mean and ``se`` the posterior's standard deviation.
+    In its tables ``estimate`` is the posterior median and ``se`` the draws' standard deviation. The categories'
+    probabilities are taken at the quantile near the median at which they sum to one.
 
     Attributes
     ----------
@@ -325,7 +328,19 @@ class Posterior(Effects):
             yield quantity.at(params, latent)
 
     def _point(self, quantity: Quantity) -> Array:
-        return np.asarray(sum(self._each_value(quantity))) / len(self.record.params)
+        """Where all the draws would not fit in memory, evenly spaced ones give the medians, some rows at a time."""
+        width = 1 if quantity.columns is None else len(quantity.columns)
+        most = max(_MIXED_DRAWS, _MOST_VALUES // max(len(quantity.index) * width, 1))
+        step = max(_MOST_VALUES // (min(most, len(self.record.params)) * width), 1)
+        parts = (
+            np.array([values[start : start + step].copy() for values in self._each_value(quantity, most)])
+            for start in range(0, max(len(quantity.index), 1), step)
+        )
+        return np.concatenate([self._centre(quantity, part) for part in parts])
+
+    def _centre(self, quantity: Quantity, values: Array) -> Array:
+        categories = 0 if (ratings := self.spec.ratings()) is None else len(ratings.response.declared)
+        return centre(values, log=quantity.scale == "log", categories=categories)
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         tail = tail_probability(level)
@@ -336,26 +351,25 @@ class Posterior(Effects):
                 f"limit of {_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
             )
         values = np.array(list(self._each_value(quantity)))
-        sd = values.std(axis=0, ddof=min(1, len(values) - 1))
-        return quantity.tabulate(values.mean(axis=0), sd, *np.quantile(values, [tail, 1 - tail], axis=0))
+        estimate = self._centre(quantity, values)
+        sd = winsorised(values).std(axis=0, ddof=min(1, len(values) - 1))
+        return quantity.tabulate(estimate, sd, *np.quantile(values, [tail, 1 - tail], axis=0))
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
-        mean = self._interval(quantity, level)
-        return outcomes.from_draws(quantity, outcome, mean, list(self._each(_MIXED_DRAWS)), level)
+        mean, draws = self._interval(quantity, level), list(self._each(_MIXED_DRAWS))
+        scatter = winsorised(np.array([outcome.variance(*draw) for draw in draws])).mean(axis=0)
+        return outcomes.from_draws(quantity, outcome, mean, scatter, draws, level)
 
-    def _caveats(self) -> Caveats:
-        notes = doubts_among(self.notes)
-        if not self.converged and not any(
-            note.code == "chains_failed" for note in notes
-        ):  # in an earlier release's file
-            notes += (Note("The chains failed their checks.", "chains_failed", severity="error"),)
-        status = {} if self.fit is None else self.fit.status
-        if unbounded := [name for name, mark in status.items() if mark == "unbounded"]:
-            text = f"The data leave {listing(unbounded, 12)} unbounded, so the posterior of that rests on the prior."
-            notes += (Note(text, "rests_on_prior", parameters=unbounded, severity="warning"),)
-        if not self.converged:
-            return Caveats(notes, failure="chains failed")
-        return Caveats(notes, dict.fromkeys(unbounded, "rests on the prior"))
+    def _compare(
+        self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
+    ) -> tuple[pd.DataFrame, list[Note]]:
+        quantity = differences.quantity()
+        ratios = replace(quantity, function=lambda params: np.exp(quantity.function(params)), scale="log")
+        table = self._interval(ratios if ratio else quantity, level)
+        signs = sum(np.heaviside(np.outer(values, [1, -1]), 0) for values in self._each_value(quantity))
+        table[["p_positive", "p_negative"]] = signs / len(self.record.params)
+        note = "A posterior's intervals and probabilities are not adjusted for the number of comparisons."
+        return table, [Note(note, "adjustment")]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "idata"}

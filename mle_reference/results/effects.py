@@ -308,21 +308,11 @@ class Effects(ABC):
         exponential = replace(quantity, function=lambda params: np.exp(quantity.function(params)), scale="log")
         return self._interval(exponential, level)
 
+    @abstractmethod
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[Note]]:
-        """The table of `pairwise` and its notes, here from draws. A fit tests instead."""
-        quantity = differences.quantity()
-        shown = replace(quantity, function=lambda params: np.exp(quantity.function(params))) if ratio else quantity
-        table = self._interval(shown, level)
-        signs = replace(quantity, function=lambda params: np.heaviside(np.outer(quantity.function(params), [1, -1]), 0))
-        table[["p_positive", "p_negative"]] = self._point(signs)
-        return table, [
-            Note(
-                "A posterior's intervals and probabilities are not adjusted for the number of comparisons.",
-                "adjustment",
-            )
-        ]
+        """The table of `pairwise` and its notes."""
 
     @known_keywords
     @noted

@@ -1,7 +1,6 @@
 """The result of the reference engine, the same for every family."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -14,7 +13,7 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import Doubt, FitWarning, InputError, Note, choose, flag, known_keywords, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, flag, known_keywords, muted, warn_of
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.numerics.sandwich import POWERS
@@ -94,12 +93,12 @@ class Fit(Effects):
     @property
     def status(self) -> Mapping[str, str]:
         """The parameters that are on a "boundary" or "unbounded"."""
-        return self.estimate.status
+        return dict(self.estimate.status)
 
     @property
     def details(self) -> Mapping[str, Any]:
         """The search's record, as plain values."""
-        return self.estimate.details
+        return copy.deepcopy(self.estimate.details)
 
     @property
     def df_inference(self) -> float | None:
@@ -423,8 +422,7 @@ def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     """For a result that trusts the likelihood: a warning if the fit's own standard errors show that it should not."""
     if fit.spec.unmodelled or fit.options.get("cov") not in (*POWERS, "jackknife") or not np.isfinite(fit.llf):
         return fit.spec.unmodelled
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # the user has had these from the first fit
+    with muted():  # the user has had these from the first fit
         plain = fit.model.fit(**{name: value for name, value in fit.options.items() if name != "cov"})
     ratios = (fit.bse / plain.bse)[[parameter.kind == "coefficient" for parameter in fit.spec.parameters]]
     if not ratios.max() >= _WIDER:

@@ -34,13 +34,17 @@ def from_estimate(
 
 
 def from_draws(
-    quantity: Quantity, outcome: Outcome, mean: pd.DataFrame, draws: Sequence[tuple[Array, Latent]], level: float
+    quantity: Quantity,
+    outcome: Outcome,
+    mean: pd.DataFrame,
+    scatter: Array,
+    draws: Sequence[tuple[Array, Latent]],
+    level: float,
 ) -> pd.DataFrame:
-    """The table for a posterior: quantiles of the mixture over its ``draws``."""
-    centre, variances = mean["estimate"].to_numpy(), [outcome.variance(*draw) for draw in draws]
-    sd = np.sqrt(mean["se"].to_numpy() ** 2 + np.mean(variances, axis=0))
+    """The table for a posterior: quantiles of the mixture over its ``draws``, whose mean variance is ``scatter``."""
+    centre, sd = mean["estimate"].to_numpy(), np.sqrt(mean["se"].to_numpy() ** 2 + scatter)
     if outcome.count_cdf is None:
-        parts = [_normal(quantity.at(*draw), variance) for draw, variance in zip(draws, variances, strict=True)]
+        parts = [_normal(quantity.at(*draw), outcome.variance(*draw)) for draw in draws]
     else:
         parts = [outcome.count_cdf(*draw) for draw in draws]
     return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, whole=outcome.count_cdf is not None))

@@ -4,6 +4,7 @@ The files in saved/options/ are never rewritten. Their tables are simulated, but
 expected.json holds what that release reported for each.
 """
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -54,9 +55,11 @@ def test_a_fit_keeps_its_structure_covariance_and_intervals(name, tmp_path):
 @pytest.mark.sampling
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name.endswith("nc")])
 def test_a_posterior_keeps_its_intervals_and_its_fit(name):
-    """The release's own figures."""
-    post = bm.load(SAVED / name)
-    assert_as_released(post, EXPECTED[name])
+    """The release's own figures, but for its estimates of predictions, which were means."""
+    post, expected = bm.load(SAVED / name), copy.deepcopy(EXPECTED[name])
+    columns = expected["prediction"]["columns"]
+    expected["prediction"]["columns"] = {key: values for key, values in columns.items() if "estimate" not in key}
+    assert_as_released(post, expected)
     assert_as_released(post.fit, EXPECTED[name]["fit"])
 
 

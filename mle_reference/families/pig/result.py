@@ -56,8 +56,8 @@ class CountFit(Fit):
         ----------------
         kind : str
             "mean" (the default), "variance", "probability" or "exceedance" of the whole distribution, zeros included;
-            "link" for log μ; "conditional" for the mean given the row's other counts; "zero" for the chance that the
-            inflation or hurdle gives; "dispersion" for the count's τ; "correlation" for each pair of counts.
+            "link" for log μ; "conditional" for μ times the row's own factor, given its counts; "zero" for the chance
+            that the inflation or hurdle gives; "dispersion" for the count's τ; "correlation" for each pair of counts.
         count : int
             For P(Y = count) and P(Y > count).
         effects : {"auto", "group", "typical", "population"}
@@ -179,10 +179,10 @@ class CountFit(Fit):
     @noted
     @quiet
     def compare(self) -> pd.DataFrame:
-        """This fit beside other models with the same terms for the mean. The lowest AIC is the best.
+        """This fit beside other models with the same terms and random effects. The lowest AIC is the best.
 
-        They are the Poisson, the negative binomial and the plain model; for several counts also the separate fits
-        and ``own_dispersion``; and with zeros or random effects also the same model with τ held or freed.
+        They are the Poisson, the negative binomial and the Poisson-inverse-Gaussian, each with and without this fit's
+        model of the zeros or the dispersion; and for several counts the separate fits and ``own_dispersion``.
 
         Returns
         -------
@@ -221,7 +221,7 @@ class CountFit(Fit):
         DataFrame
             A row of weight w gets w residuals, each under the row's label.
         """
-        return self.spec.quantile_residuals(self.estimate.values, generator(seed))
+        return self.spec.quantile_residuals(self.estimate.values, generator(seed, "residuals"))
 
     def _require_maximum(self) -> None:
         if not self.converged and not self.details.get("supremum"):

@@ -73,17 +73,19 @@ def test_loo_says_what_it_leaves_out_and_ranks_models(model, post):
         bm.compare({"all": post, "fewer": fewer})
 
 
-def test_predictions_are_the_mean_over_draws(post):
+def test_predictions_are_the_median_over_draws(post):
     """Identity, for a typical group and for a known one."""
     new, draws = pd.DataFrame({"warm": [1], "contact": [0], "judge": [3]}), post.draws
     edge = (draws["threshold[1|2]"] - draws["warm"]).to_numpy()
-    assert post.predict(new, kind="typical").iloc[0, 0] == pytest.approx(special.expit(edge).mean())
+    assert 1 - post.predict(new, kind="typical", scale="above").iloc[0, 0] == pytest.approx(
+        np.median(special.expit(edge))
+    )
     effect = post.idata.posterior["effect[judge]"].sel(judge=3).to_numpy().ravel()
     known = post.predict(new, interval=True)
     assert known["upper"].iloc[0, 0] == pytest.approx(np.quantile(special.expit(edge - effect), 0.975))
     assert known["estimate"].sum(axis=1).item() == pytest.approx(1)
     variance = draws["sd[Intercept|judge]"] ** 2
-    assert post.icc()["estimate"].item() == pytest.approx((variance / (variance + np.pi**2 / 3)).mean())
+    assert post.icc()["estimate"].item() == pytest.approx(np.median(variance / (variance + np.pi**2 / 3)))
 
 
 def test_predictive_draws_have_the_users_labels(model, post):

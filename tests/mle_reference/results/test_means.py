@@ -121,7 +121,7 @@ def test_a_posterior_gives_the_probability_of_each_sign():
     post = bm.sample(MODELS["pig"]("f + x", DATA), 500, seed=1, progress=False)
     difference = post.draws["count[f[T.r]]"]
     pair = post.pairwise("f", scale="rate_ratio", against="p").loc[("r", "p")]
-    expected = [np.exp(difference).mean(), (difference > 0).mean(), (difference < 0).mean()]
+    expected = [np.exp(difference.median()), (difference > 0).mean(), (difference < 0).mean()]
     np.testing.assert_allclose(pair[["estimate", "p_positive", "p_negative"]], expected)
     assert "p" not in pair.index and list(post.means("f").index) == ["p", "q", "r"]
 

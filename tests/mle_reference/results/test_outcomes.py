@@ -16,7 +16,8 @@ MEANS = Quantity(lambda params: params * SIZES, pd.RangeIndex(5))
 
 def ends(outcome, values):
     mean = pd.DataFrame({"estimate": values.mean() * SIZES, "se": values.std() * SIZES})
-    return from_draws(MEANS, outcome, mean, [(value, {}) for value in values], 0.9)[["lower", "upper"]].to_numpy()
+    draws, scatter = [(value, {}) for value in values], np.mean([outcome.variance(value, {}) for value in values], 0)
+    return from_draws(MEANS, outcome, mean, scatter, draws, 0.9)[["lower", "upper"]].to_numpy()
 
 
 def test_poisson_counts_mixed_over_a_gamma():
