@@ -15,7 +15,7 @@ _YEAR_LAST = rf"(?:\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?/\d\d){_CLOCK}"
 def times_from_counts(counts: pd.Series, origin: str | None, seconds: float, request: Request) -> pd.Series:
     """Dates from counts of so many seconds since an origin, or durations. A date outside the calendar is missing."""
     if origin is None:
-        return pd.to_timedelta(counts.astype(float) * seconds, unit="s", errors="coerce")
+        return pd.to_timedelta(counts.dropna() * seconds, unit="s", errors="coerce").reindex(counts.index)
     start = np.datetime64(origin, "s")
     first, last = (np.array(["0001-01-01", "9999-12-31T23:59:59"], "datetime64[s]") - start).astype(float)
     elapsed = counts.astype(float) * seconds

@@ -36,7 +36,7 @@ def test_labels_transforms_dropped_rows_and_the_index_survive(tmp_path):
     data["rating"] = pd.Categorical.from_codes(data["rating"] - 1, ["None", "<b>", "a|b", "=1+1", "ü/é"], ordered=True)
     data["x"] = np.r_[np.nan, np.sqrt(np.arange(71))]
     fit = mle.OrdinalMixed("rating ~ C(warm) + scale(x) + (1 | class)", data, reference="last").fit()
-    fit.save(tmp_path / "fit.json")
+    fit.save(tmp_path / "fit.json", labels=True)
     assert_same(fit, mle.load(tmp_path / "fit.json"))
 
 
