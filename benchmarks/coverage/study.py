@@ -30,7 +30,7 @@ class Study:
 
 def covers(row: Any, truth: float) -> float:
     """Whether the ``lower`` and ``upper`` of a table's row hold the truth."""
-    return np.nan if np.isnan(row["lower"] + row["upper"]) else float(row["lower"] <= truth <= row["upper"])
+    return np.nan if np.isnan([row["lower"], row["upper"]]).any() else float(row["lower"] <= truth <= row["upper"])
 
 
 def rejects(pvalue: float) -> float:

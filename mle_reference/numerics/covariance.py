@@ -107,17 +107,6 @@ def covariance(
         return Covariance.of(np.full((len(names), len(names)), np.nan)), ()
     inner, null = generalised_inverse(information)
     notes = []
-    if kind == "robust" and meat is not None:
-        if generalised_inverse(meat)[1].shape[1] > null.shape[1]:
-            notes.append(
-                Doubt(
-                    "The robust covariance is singular, as there are no more independent units than parameters. Its "
-                    "standard errors are too small:",
-                    "singular_covariance",
-                    advice="use ``cov='observed'``.",
-                )
-            )
-        inner = inner @ meat @ inner
     change = change @ span
     lost = np.linalg.norm(change @ null, axis=1) > 1e-5 * np.linalg.norm(change, axis=1)
     if lost.any():

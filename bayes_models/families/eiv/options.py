@@ -24,7 +24,7 @@ FAMILY = Family(
     ),
     (
         Option("ddof", "N", "1 for Fuller's moments (the default), 0 for maximum likelihood.", int),
-        Option("cov", "NAME", "Standard errors: normal (the default), robust or jackknife."),
+        Option("cov", "NAME", "Standard errors: normal, robust or jackknife, which is the default for Deming's lines."),
         *SEARCH,
     ),
     demo=("corn", "corn_yield ~ nitrogen", {"error_var": ["nitrogen=57"]}),

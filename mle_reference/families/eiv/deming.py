@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.families.eiv import downdate
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.sample import Sample
 
@@ -21,7 +22,7 @@ def applies(sample: Sample) -> bool:
     return alone and arrays.uniform and not arrays.known.any()
 
 
-def fit(arrays: EivArrays, ddof: int) -> tuple[Array, Array] | None:
+def fit(arrays: EivArrays, ddof: int, jackknife: bool) -> tuple[Array, Array] | None:
     """The estimates and their standard errors, or None for points that are nearly collinear or uncorrelated."""
     n, ratio = len(arrays.y), float(arrays.ratio[0])
     m, x, y = n - ddof, arrays.x[:, 0], arrays.y
@@ -46,4 +47,6 @@ def fit(arrays: EivArrays, ddof: int) -> tuple[Array, Array] | None:
     spread_var = 2 * (long * long + short * short) / (m * secant2 * secant2) + (2 * tangent * true_var) ** 2 * angle_var
     both[at.true_cov[0, 0]] = true_var, spread_var
     both[at.residual_var] = ratio * short, 2 * (ratio * short) ** 2 / m
-    return both[:, 0], np.sqrt(both[:, 1])
+    if jackknife:
+        both[:, 1] = (n - 1) * downdate.changes(arrays, both[:, 0], ddof).var(axis=0)
+    return (both[:, 0], np.sqrt(both[:, 1])) if np.isfinite(both).all() else None

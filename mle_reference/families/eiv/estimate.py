@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, Note, listing
-from mle_reference.families.eiv import excess, fieller
+from mle_reference.families.eiv import downdate, excess, fieller
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.evenness import uneven_scatter
 from mle_reference.families.eiv.jackknife import jackknife, keeps_rank
@@ -19,8 +20,9 @@ from mle_reference.families.eiv.moments import Moments
 from mle_reference.families.eiv.sample import Sample
 from mle_reference.families.eiv.search import find_maximum
 from mle_reference.families.eiv.structure import Structure
-from mle_reference.numerics.covariance import Covariance, covariance, generalised_inverse
+from mle_reference.numerics.covariance import Covariance, generalised_inverse
 from mle_reference.numerics.optimise import Search, free_of_bounds, judge
+from mle_reference.numerics.sandwich import PLAIN, Units, sandwich_covariance
 
 
 def estimate(
@@ -54,15 +56,15 @@ def estimate(
         chance = excess.require_compatible(moments, np.append(1, -x[objective.slopes_at]))
 
     params, change = objective.report(x), derivative(objective.report, x)
-    outer = np.sum([block @ block.T for block in objective.scores(x)], axis=0) if cov == "robust" else None
-    spread, doubts = covariance(cov, search.at.hessian, outer, change, names, free)
-    if cov == "normal" and ddof and moments.closed and set(arrays.ways) <= {"error_var", "error_cov"}:
+    kind, units = PLAIN if cov == PLAIN else "observed", partial(_rows_as_units, objective, x)
+    spread, doubts = sandwich_covariance(kind, search.at.hessian, units, change, names, free, "row")
+    if cov == "normal" and has_fullers_covariance(arrays, ddof, moments.closed):
         root = np.hstack([spread.root, change @ _small_sample_root(objective, x, moments)])
         spread = Covariance(np.where(np.isnan(spread.matrix), np.nan, root @ root.T), root, spread.open)
     if cov == "jackknife" and verdict.converged:
-        spread, said = _jackknife(objective, search, free, index, {**options, "ddof": ddof})
+        spread, said = _jackknife(objective, search, free, index, {**options, "ddof": ddof}, moments.closed)
         remarks += said
-    notes += [*remarks, *verdict.notes, *(_for_lines(doubt) for doubt in doubts)]
+    notes += [*remarks, *verdict.notes, *_for_lines(doubts)]
     if not free.all():
         notes.append(_boundary_note(moments, chance))
     if (open_slopes := _open_slopes(objective, x)).size:
@@ -89,8 +91,19 @@ def estimate(
     return replace(found, notes=(*notes, *fieller.weakness(sample, found)))
 
 
+def has_fullers_covariance(arrays: EivArrays, ddof: int, closed: bool) -> bool:
+    """Whether ``cov="normal"`` is Fuller's small-sample formula, whose root ends with an axis for each coefficient."""
+    return bool(ddof) and closed and set(arrays.ways) <= {"error_var", "error_cov"}
+
+
+def _rows_as_units(objective: Objective, x: Array) -> Units:
+    """For the plain sandwich, which needs no row's information."""
+    scores = np.hstack(list(objective.scores(x))).T
+    return Units(scores, lambda rows: np.zeros((len(rows), 0, 0)), np.ones(len(scores)))
+
+
 def _jackknife(
-    objective: Objective, search: Search, free: Array, index: pd.Index, options: Mapping[str, Any]
+    objective: Objective, search: Search, free: Array, index: pd.Index, options: Mapping[str, Any], closed: bool
 ) -> tuple[Covariance, list[str]]:
     sample, params = objective.sample, objective.report(search.x)
     arrays, determined = sample.arrays, keeps_rank(sample.arrays.means)
@@ -118,7 +131,10 @@ def _jackknife(
         moves = generalised_inverse(-search.at.hessian[np.ix_(free, free)])[0] @ scores
         return -(derivative(objective.report, search.x)[:, free] @ moves).T, np.sum(moves * scores, axis=0)
 
-    return jackknife(params, without, steps, index)
+    quick = closed and downdate.applies(arrays, sample.has_intercept)
+    return jackknife(
+        params, without, steps, index, downdate.changes(arrays, params, options["ddof"]) if quick else None
+    )
 
 
 def _small_sample_root(objective: Objective, x: Array, moments: Moments) -> Array:
@@ -147,9 +163,11 @@ def _open_slopes(objective: Objective, x: Array) -> Array:
     return directions
 
 
-def _for_lines(doubt: Note) -> Note:
-    """The covariance that other families call "observed" is here "normal"."""
-    return doubt.replace_fields(advice=doubt.advice.marked.replace("``cov='observed'``", "``cov='normal'``"))
+def _for_lines(doubts: Sequence[Note]) -> list[Note]:
+    """The shared notes on a sandwich, whose remedies here have other names."""
+    singular = "Use ``cov='normal'``."
+    kept = [doubt for doubt in doubts if doubt.code != "few_clusters"]
+    return [doubt.replace_fields(advice=singular) if doubt.code == "singular_sandwich" else doubt for doubt in kept]
 
 
 def _without_slopes(spread: Covariance, directions: Array, arrays: EivArrays) -> tuple[Covariance, Note]:
@@ -180,9 +198,8 @@ def _boundary_note(moments: Moments, chance: float) -> Note:
     """Where the response's error is stated, no scatter beyond the errors is an ordinary finding."""
     note = Note(
         "residual_var is on its boundary: the measurement errors explain all the scatter about the line. The other "
-        "standard errors hold it there;",
+        "standard errors hold it there.",
         "boundary",
-        advice="``conf_int(method='profile')`` does not.",
         parameters="residual_var",
     )
     if moments.least[0, 0] > 0 and chance >= excess.CONTRADICTED:
@@ -191,9 +208,7 @@ def _boundary_note(moments: Moments, chance: float) -> Note:
     room, bounds = moments.room(moments.least), ""
     if room < 1 and moments.sample.arrays.uniform:
         bounds = f" {excess.feasible_bounds(moments, moments.least, room)}"
-    return note.replace_fields(
-        advice=f"{note.advice.marked} The error may be overstated ({odds} for so little scatter).{bounds}"
-    ).as_doubt()
+    return note.replace_fields(advice=f"The error may be overstated ({odds} for so little scatter).{bounds}").as_doubt()
 
 
 def _negative_variance_note(arrays: EivArrays) -> Note:

@@ -29,7 +29,7 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
             f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
             "and may be far out.",
             "uneven_scatter",
-            advice=f"Use ``cov='robust'``{levels}.",
+            advice=f"Use ``cov='jackknife'``{levels}.",
             columns=name,
         )
     ]

@@ -23,7 +23,7 @@ def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> A
     """(len(which), 2) ends. An exact covariate's coefficient shares the weakest slope's denominator."""
     arrays = sample.arrays
     t = float(-special.stdtrit(sample.n - arrays.coefficients, tail_probability(level)))
-    slopes = _relative_slopes(sample, found)
+    slopes = denominator_slopes(sample, found)
     strengths, result = _strengths(sample, found, slopes), []
     for i in which:
         if i >= arrays.coefficients:
@@ -47,11 +47,11 @@ def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> A
 
 
 def weakness(sample: Sample, found: Estimate) -> list[Note]:
-    """A note for each slope whose Wald interval cannot be trusted."""
+    """A note for each slope that its standard error does not describe."""
     arrays = sample.arrays
     notes: list[Note] = []
     causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
-    strengths = _strengths(sample, found, _relative_slopes(sample, found))
+    strengths = _strengths(sample, found, denominator_slopes(sample, found))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
     strengths /= np.where(
         np.isinf(arrays.ratio), 1, np.maximum(2, abs(found.values[arrays.at.beta]) / arrays.ratio**0.5)
@@ -61,10 +61,9 @@ def weakness(sample: Sample, found: Estimate) -> list[Note]:
             notes.append(
                 Doubt(
                     f"The slope of {name} is weakly determined: {causes.get(way, 'little of its variation is true')}. "
-                    "Its Wald interval misleads.",
+                    "Its standard error misleads, and its interval may be lopsided or unbounded.",
                     "weak_slope",
-                    advice="Use ``conf_int(method='fieller')`` or ``'profile' <conf_int(method='profile')>``, which "
-                    "may be unbounded.",
+                    advice="Report the default interval, which allows for that.",
                     parameters=name,
                     columns=name,
                 )
@@ -100,7 +99,7 @@ def _strengths(sample: Sample, found: Estimate, slopes: Array) -> Array:
     return strengths
 
 
-def _relative_slopes(sample: Sample, found: Estimate) -> Array:
+def denominator_slopes(sample: Sample, found: Estimate) -> Array:
     """(k, parameters) derivatives of the logarithm of each slope's denominator."""
     arrays, params = sample.arrays, found.values
     at, ddof = arrays.at, found.options["ddof"]

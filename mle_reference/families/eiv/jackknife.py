@@ -1,6 +1,7 @@
 """The jackknife's covariance, from the estimates without each row in turn."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,19 +15,30 @@ EXACT_ROWS = 2_000  # up to here every row is refitted, which takes time in the 
 _FEWEST_REFITS = 20
 
 
+class NoJackknifeError(InputError):
+    """The model has no estimate without some row."""
+
+
 def jackknife(
-    values: Array, without: Callable[[Array], Array | None], steps: Callable[[], tuple[Array, Array]], index: pd.Index
+    values: Array,
+    without: Callable[[Array], Array | None],
+    steps: Callable[[], tuple[Array, Array]],
+    index: pd.Index,
+    known: Array | None = None,
 ) -> tuple[Covariance, list[Note]]:
     """``without`` gives the estimates for some rows, or None where they have none.
 
     ``steps`` gives one Newton step towards each of them, (rows, parameters), and each step's size in standard errors.
-    In a large table that is as good as a refit for all but the most influential rows.
+    In a large table that is as good as a refit for all but the most influential rows. ``known`` are the changes that
+    a quicker way has found, with NaN in the other rows.
     """
     n, notes = len(index), []
-    changes, refitted = np.empty((n, len(values))), np.arange(n)
-    if n > EXACT_ROWS:
-        changes, sizes = steps()
-        refitted = np.argsort(-sizes)[: max(_FEWEST_REFITS, EXACT_ROWS**2 // (4 * n))]
+    changes = np.full((n, len(values)), np.nan) if known is None else known
+    refitted = np.flatnonzero(~np.isfinite(changes.sum(axis=1)))
+    if len(refitted) > max(_FEWEST_REFITS, EXACT_ROWS**2 // n):
+        stepped, sizes = steps()
+        changes[refitted] = stepped[refitted]
+        refitted = refitted[np.argsort(-sizes[refitted])[: max(_FEWEST_REFITS, EXACT_ROWS**2 // (4 * n))]]
         notes.append(
             Note(
                 f"The jackknife fitted again without each of the {len(refitted):,} most influential rows, and took "
@@ -45,7 +57,7 @@ def jackknife(
         else:
             changes[i] = found - values
     if failed:
-        raise InputError(
+        raise NoJackknifeError(
             f"There is no jackknife, as the model has no estimate without row {listing(index[sorted(failed)])}. A "
             "level with one row does that, and so do very few rows. Use ``cov='robust'`` or ``'normal' "
             "<cov='normal'>``."
@@ -56,6 +68,6 @@ def jackknife(
 
 def keeps_rank(design: Array) -> Callable[[Array], bool]:
     """A test of whether all rows but one still determine every coefficient of a design."""
-    leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1)
+    leverage = cache(lambda: np.sum(np.linalg.qr(design)[0] ** 2, axis=1))
     total = len(design) * (len(design) - 1) // 2
-    return lambda rows: bool(leverage[total - rows.sum()] < 1 - 1e-9)
+    return lambda rows: bool(leverage()[total - rows.sum()] < 1 - 1e-9)

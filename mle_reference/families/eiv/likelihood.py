@@ -106,6 +106,11 @@ class Objective:
             hessian += self._curvature(x, at.gradient)
         return Evaluation(at.value, change.T @ at.gradient, (hessian + hessian.T) / 2)
 
+    def information(self, x: Array) -> Array:
+        """The expected information, which unlike minus the Hessian is positive on a boundary too."""
+        change = derivative(self.reduced_form, x)
+        return -change.T @ self._in_reduced_form(self.reduced_form(x), expected=True).hessian @ change
+
     def scores(self, x: Array) -> Iterator[Array]:
         """The (coordinates, rows) scores of each block of rows."""
         sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
@@ -174,10 +179,11 @@ class Objective:
         centre = self.sample.centre / self.sample.scale
         return centre[0] - beta @ centre[1:]
 
-    def _in_reduced_form(self, phi: Array) -> Evaluation:
+    def _in_reduced_form(self, phi: Array, expected: bool = False) -> Evaluation:
         """The density of the mean readings, and of the replicates about their means."""
         sample, stop = self.sample, len(phi) - len(self.sample.owners)
-        at, last = normal.evaluate(self.rows, phi[:stop], self.divisor), np.arange(stop - len(sample.within), stop)
+        at = normal.evaluate(self.rows, phi[:stop], self.divisor, expected)
+        last = np.arange(stop - len(sample.within), stop)
         gradient, hessian = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
         gradient[:stop], hessian[:stop, :stop] = at.gradient, at.hessian
         variance, shift = phi[last], phi[stop:]

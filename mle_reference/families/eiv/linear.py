@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -11,7 +12,8 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Spec
-from mle_reference.errors import InputError, Note, choose, flag, listing, unknown
+from mle_reference.errors import Doubt, InputError, Note, choose, flag, listing, unknown
+from mle_reference.families.eiv.jackknife import NoJackknifeError
 from mle_reference.families.eiv.response import Response
 from mle_reference.formulas.design import build_design
 from mle_reference.formulas.parse import Terms, parse_formula
@@ -23,6 +25,12 @@ from mle_reference.tables.columns import as_frame
 from mle_reference.tables.factors import Reference
 
 COVARIANCES = {"normal": "normal theory", "robust": "robust sandwich", "jackknife": "jackknife"}
+_NO_JACKKNIFE = Doubt(
+    "There is no jackknife, as the model has no estimate without one of its rows. The standard errors are those of "
+    "normal theory, which take the errors' size as the model states it.",
+    "no_jackknife",
+    advice="Merge any level that has one row, or use more rows.",
+)
 
 
 class Implied(Protocol):
@@ -139,12 +147,27 @@ class LinearSpec(Spec):
     def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
         """The default range of a sensitivity analysis for one covariate, and its keyword."""
 
-    def estimate(self, *, ddof: int, cov: str, tol: float, maxiter: int, start: Params | None = None) -> Estimate:
+    def estimate(
+        self, *, ddof: int, cov: str | None, tol: float, maxiter: int, start: Params | None = None
+    ) -> Estimate:
         """See `ErrorsInVariables.fit`."""
         choose("ddof", ddof, [1, 0])
-        choose("covariance", cov, list(COVARIANCES))
+        chosen = self.default_cov if cov is None else cov
+        choose("covariance", chosen, list(COVARIANCES))
         check_limits(tol, maxiter)
-        return self.solve({"ddof": int(ddof), "cov": cov, "tol": tol, "maxiter": maxiter}, start)
+        options = {"ddof": int(ddof), "cov": chosen, "tol": tol, "maxiter": maxiter}
+        try:
+            return self.solve(options, start)
+        except NoJackknifeError:
+            if cov is not None:
+                raise
+        found = self.solve(options | {"cov": "normal"}, start)
+        return replace(found, notes=(*found.notes, _NO_JACKKNIFE))
+
+    @property
+    def default_cov(self) -> str:
+        """A ratio of variances leaves open how the errors grow with the level, so it gets the jackknife."""
+        return "jackknife" if "variance_ratio" in self.measured.stated else "normal"
 
     @quiet
     def loglike(self, params: Params) -> float:

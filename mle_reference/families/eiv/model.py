@@ -15,6 +15,7 @@ from mle_reference.families.eiv.lines.result import LineFit
 from mle_reference.families.eiv.lines.spec import LineSpec
 from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
+from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
@@ -118,7 +119,7 @@ class ErrorsInVariables(Model[LinearFit]):
         self,
         *,
         ddof: int = 1,
-        cov: str = "normal",
+        cov: str | None = None,
         start: Params | None = None,
         tol: float = 1e-6,
         maxiter: int = 200,
@@ -130,8 +131,9 @@ class ErrorsInVariables(Model[LinearFit]):
         ----------
         ddof : {1, 0}
             1 gives Fuller's moment estimator, and 0 the maximum of the likelihood. It has no part in a `LineFit`.
-        cov : {"normal", "robust", "jackknife"}
-            Standard errors from normal theory, from the sandwich, or from fits without each row in turn.
+        cov : {"normal", "robust", "jackknife"}, optional
+            Standard errors from normal theory, from the plain sandwich, or from fits without each row in turn. The
+            default is the jackknife with ``variance_ratio``, and normal theory otherwise or for "asymptotic".
         start : dict or array, optional
             Starting values, where there is no closed form.
         tol : float
@@ -139,7 +141,7 @@ class ErrorsInVariables(Model[LinearFit]):
         maxiter : int
             The most steps that it takes.
         inference : {"small-sample", "asymptotic"}
-            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
+            By default intervals and tests allow for few rows and weak slopes. "asymptotic" gives the large-sample ones
             that the papers and other programs print.
 
         Returns
@@ -147,10 +149,9 @@ class ErrorsInVariables(Model[LinearFit]):
         LinearFit
             An `EivFit`, or a `LineFit` for York's line, weighted Deming regression and error in the response alone.
         """
-        fit = _fit_of(
-            self,
-            with_inference(self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter), inference),
-        )
+        cov = "normal" if cov is None and inference == ASYMPTOTIC else cov
+        found = self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter)
+        fit = _fit_of(self, with_inference(found, inference))
         warn_of(fit.notes)
         return fit
 

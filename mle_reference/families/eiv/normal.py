@@ -31,8 +31,11 @@ class Rows:
         return self.z.shape[1]
 
 
-def evaluate(rows: Rows, phi: Array, determinants: float) -> Evaluation:
-    """−½ Σ (c log|Σ_i| + r'Σ_i⁻¹r), where the weights c are equal and add up to ``determinants``."""
+def evaluate(rows: Rows, phi: Array, determinants: float, expected: bool = False) -> Evaluation:
+    """−½ Σ (c log|Σ_i| + r'Σ_i⁻¹r), where the weights c are equal and add up to ``determinants``.
+
+    With ``expected`` the derivatives are their means over new data.
+    """
     (q, n), p = rows.basis.shape, len(rows.z)
     value, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
     mean, cov, var = slice(0, q * p), slice(q * p, q * p + p * p), slice(q * p + p * p, None)
@@ -43,6 +46,8 @@ def evaluate(rows: Rows, phi: Array, determinants: float) -> Evaluation:
         w, shares = rows.basis[:, block], rows.shares[:, block]
         outer = t[:, None] * t
         value -= (c * log_det.sum() + np.vdot(r, t)) / 2
+        if expected:
+            t, outer = 0 * t, c * precision
         slope = (outer - c * precision) / 2
         gradient[mean] += (w @ t.T).ravel()
         gradient[cov] += slope.sum(axis=-1).ravel()

@@ -7,7 +7,7 @@ has to shrink the true values as it steepens the line, which the general search 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize, special
+from scipy import interpolate, optimize, special
 
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
@@ -16,6 +16,7 @@ from mle_reference.families.eiv.likelihood import Objective, Parts
 from mle_reference.numerics.optimise import Evaluation, maximise
 
 _VERTICAL = 200.0  # a slope, in standard deviations of y for one of x, that stands for infinity
+_FARTHEST_T = 5.0  # to which a `Traced` profile is computed, and beyond which it is extended in a straight line
 
 
 def limits(
@@ -57,6 +58,38 @@ def limits(
     return np.array([ends[i] for i in which]).reshape(-1, 2)
 
 
+class Traced:
+    """The profile of slope j at a few points, from which come its interval at any level and the tests that agree.
+
+    The deviance d on the divisor m becomes t = √(ν(exp(d/m) − 1)), which for least squares is exactly Student's.
+    x is the estimate, which need not be the maximum of this objective.
+    """
+
+    def __init__(self, objective: Objective, x: Array, j: int, error: float) -> None:
+        sample, self.estimate = objective.sample, x[objective.slopes_at[j]]
+        top = maximise(objective.evaluate, x, lower=objective.lower, tol=1e-3, maxiter=100)
+        self.unit, left = sample.scale[0] / sample.scale[1 + j], sample.n - sample.arrays.coefficients
+        self.slope, self.sides = top.x[objective.slopes_at[j]], []
+        last = np.arcsinh(max(_VERTICAL, 10 * abs(self.slope)))
+        for side in (-1, 1):
+            point, ts, places = top.x, [0.0], [np.arcsinh(self.slope)]
+            here, step = places[0], min(0.7 * error / self.unit / np.hypot(1, self.slope), 0.2)
+            while abs(here) < last and ts[-1] < _FARTHEST_T:
+                here, step = here + side * step, min(1.4 * step, 0.6)
+                point, value = _held(objective, point, j, np.sinh(here), tol=0.02)
+                t = np.sqrt(left * np.expm1(np.clip(2 * (top.at.value - value) / objective.divisor, 0, 50)))
+                ts, places = [*ts, max(t, ts[-1] + 1e-9)], [*places, here]
+            self.sides.append((interpolate.PchipInterpolator(ts, places), ts[-1], places[-1]))
+
+    def reach(self, t: Array) -> Array:
+        """(2, *t.shape): how far below the estimate the profile has fallen to each t, and how far above."""
+        reaches = []
+        for curve, last_t, last_place in self.sides:
+            beyond = abs(np.sinh(last_place) - self.slope) * t / last_t if last_t >= _FARTHEST_T else np.inf
+            reaches.append(np.where(t < last_t, np.abs(np.sinh(curve(np.minimum(t, last_t))) - self.slope), beyond))
+        return self.unit * np.array([reaches[0] - self.slope + self.estimate, reaches[1] + self.slope - self.estimate])
+
+
 def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> float:
     """Walk out in the slope's inverse hyperbolic sine until the profile falls to ``floor``."""
     position = objective.slopes_at[j]
@@ -74,10 +107,10 @@ def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> 
     return float(np.copysign(np.inf, reach))
 
 
-def _held(objective: Objective, x: Array, j: int, slope: float) -> tuple[Array, float]:
+def _held(objective: Objective, x: Array, j: int, slope: float, tol: float = 1e-4) -> tuple[Array, float]:
     """The maximum with one slope held, and its value."""
     start = objective.pack(_turned(objective, objective.unpack(x), j, slope))
-    return _maximum_beside(objective, start, objective.slopes_at[j])
+    return _maximum_beside(objective, start, objective.slopes_at[j], tol)
 
 
 def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, float]:
@@ -105,7 +138,7 @@ def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, 
     return end(x[position] * np.array([0.7, 0.4, 0.1, 0]), 0.0), end(x[position] + first * 2.0 ** np.arange(99), np.inf)
 
 
-def _maximum_beside(objective: Objective, start: Array, position: int) -> tuple[Array, float]:
+def _maximum_beside(objective: Objective, start: Array, position: int, tol: float = 1e-4) -> tuple[Array, float]:
     """The maximum with one coordinate as it is in ``start``, and its value."""
     free = np.arange(len(start)) != position
 
@@ -115,7 +148,7 @@ def _maximum_beside(objective: Objective, start: Array, position: int) -> tuple[
         return Evaluation(at.value, at.gradient[free], at.hessian[np.ix_(free, free)])
 
     lower = None if objective.lower is None else objective.lower[free]
-    search = maximise(evaluate, start[free], lower=lower, tol=1e-4, maxiter=100)
+    search = maximise(evaluate, start[free], lower=lower, tol=tol, maxiter=100)
     start[free] = search.x
     return start, max(search.at.value, -1e300)
 

@@ -22,7 +22,7 @@ class EivReplicator(Replicator):
         super().__init__()
         self.arrays, self.has_intercept, self.found = sample.arrays, sample.has_intercept, found
         self.simulates = plain and not len(sample.replicated)
-        self.is_deming = deming.applies(sample) and found.options["cov"] == "normal"
+        self.is_deming = deming.applies(sample) and found.options["cov"] != "robust"
 
     @cached_property
     def _source(self) -> predict.Source:
@@ -44,7 +44,7 @@ class EivReplicator(Replicator):
 
     def _fitted(self, arrays: EivArrays) -> Refitted | None:
         found = self.found
-        if self.is_deming and (line := deming.fit(arrays, found.options["ddof"])):
+        if self.is_deming and (line := deming.fit(arrays, found.options["ddof"], found.options["cov"] == "jackknife")):
             return Refitted(*line)
         sample, index = Sample(arrays, self.has_intercept), pd.RangeIndex(len(arrays.y))
         return Refitted.of(estimate(sample, found.names, index, (), found.options, None, diagnose=False))

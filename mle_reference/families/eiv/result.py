@@ -158,8 +158,6 @@ class LinearFit(Fit):
 
     def _leading_sections(self, estimator: str) -> list[Section]:
         errors = COVARIANCES[self.options["cov"]]
-        if self.df_inference is not None:
-            errors += f"; t on {self.df_inference:,} degrees of freedom"
         coefficients = self._shown("intercept", "coefficient").assign(naive=self.naive()["estimate"].to_numpy())
         return [
             Section(facts=[*self._facts(), ("Estimator", estimator), ("Standard errors", errors)]),
@@ -170,18 +168,17 @@ class LinearFit(Fit):
 class EivFit(LinearFit):
     """A `LinearFit` whose true values are a normal population.
 
-    Tests and intervals use t, on the rows less the coefficients, and ``conf_int`` also takes ``method="fieller"``.
+    Its ``conf_int`` also takes ``method="fieller"``.
     """
 
     spec: EivSpec
     interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald", "profile", "fieller")
 
     @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values. A variance has none, also where instruments let its estimate be negative."""
+    def _testable(self) -> Array:
+        """A variance has no test, also where instruments let its estimate be negative."""
         at = self.spec.arrays.at
-        variances = [*np.diag(at.true_cov), *at.error_var, at.residual_var]
-        return super().pvalues.mask(np.isin(np.arange(len(self.estimate.values)), variances))
+        return ~np.isin(np.arange(len(self.estimate.values)), [*np.diag(at.true_cov), *at.error_var, at.residual_var])
 
     def _interval_names(self, method: str) -> Sequence[str]:
         return self.spec.design.names if method == "fieller" else self.spec.param_names
@@ -212,7 +209,7 @@ class EivFit(LinearFit):
         ]
 
     def _nuisance(self) -> pd.DataFrame:
-        table = self._shown("spread", "other").drop(columns=["z", "t", "p"], errors="ignore")
+        table = self._shown("spread", "other").drop(columns=["z", "t", "df", "p"], errors="ignore")
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
         slopes = [self.spec.param_names[i] for i in self.spec.arrays.at.gamma[1:].ravel()]
         return table.drop(index=slopes) if len(slopes) > 12 else table

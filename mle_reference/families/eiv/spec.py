@@ -13,7 +13,7 @@ from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Parameter, Params
 from mle_reference.errors import Doubt, Note, listing, warn_of
-from mle_reference.families.eiv import predict
+from mle_reference.families.eiv import intervals, predict
 from mle_reference.families.eiv.arrays import EivArrays, Positions
 from mle_reference.families.eiv.estimate import estimate
 from mle_reference.families.eiv.likelihood import Objective
@@ -29,6 +29,7 @@ from mle_reference.measurement.parameters import add_parameters, variance_kind
 from mle_reference.measurement.population import Population
 from mle_reference.measurement.readings import Errors
 from mle_reference.measurement.sensitivity import variances_up_to
+from mle_reference.numerics.inference import Inference
 
 
 class EivSpec(LinearSpec):
@@ -124,6 +125,9 @@ class EivSpec(LinearSpec):
             given_latent=given,
             outcome=Outcome(variance),
         )
+
+    def inference(self, found: Estimate) -> Inference:
+        return intervals.small_sample(self.sample, found)
 
     def likelihood(self, found: Estimate) -> Objective:
         return Objective(self.sample, found.options["ddof"])

@@ -18,9 +18,12 @@ from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.likelihood import Scattered, York
 from mle_reference.families.eiv.lines.points import Points
 from mle_reference.numerics.covariance import Covariance, generalised_inverse
+from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.numerics.optimise import free_of_bounds, jacobian, judge, maximise
 
 _EXCESSIVE = 0.005  # the p-value of the MSWD below which the scatter is a doubt, and not only a note
+_SOLVED_CELLS = 40_000  # rows left out by rows kept: up to 200 rows, the weighted line is solved without each
+_INFLUENTIAL = 0.05  # the leverage plus squared step, in standard errors, above which it always is
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ def estimate(
     else:
         determined = keeps_rank(arrays.design)
         without = lambda rows: _refit(arrays.of_rows(rows), params, *limits) if determined(rows) else None  # noqa: E731
-        spread, remarks = jackknife(params, without, steps, index)
+        known = _weighted_changes(arrays, params, *steps(), limits[0]) if arrays.kind == "proportional" else None
+        spread, remarks = jackknife(params, without, steps, index, known)
         notes += remarks
     points, details = Points(arrays, params), {"iterations": root.iterations}
     if root.converged:
@@ -74,9 +78,8 @@ def estimate(
         notes.append(
             Note(
                 "residual_var is on its boundary: the stated errors explain all the scatter about the line. The other "
-                "standard errors hold it there;",
+                "standard errors hold it there.",
                 "boundary",
-                advice="``conf_int(method='profile')`` does not.",
                 parameters="residual_var",
             )
         )
@@ -148,6 +151,20 @@ def _weighted(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: f
     )
 
 
+def _weighted_changes(arrays: LineArrays, params: Array, moves: Array, sizes: Array, tol: float) -> Array:
+    """Solutions without the most influential rows, and for the others Newton's ``moves`` corrected for leverage."""
+    points, design = Points(arrays, params), arrays.design.copy()
+    design[:, arrays.slopes] = points.adjusted[:, 1:]
+    design /= np.sqrt(points.unit)[:, None]
+    leverage = np.sum((design @ np.linalg.inv(triangular_factor(design))) ** 2, axis=1)
+    changes, influence = moves / (1 - leverage)[:, None], sizes + leverage
+    rows = np.argsort(-influence)[: max(_SOLVED_CELLS // len(sizes), np.sum(influence > _INFLUENTIAL))]
+    batch = 1 + _SOLVED_CELLS // len(sizes)
+    for first in range(0, len(rows), batch):
+        changes[rows[first : first + batch]] = weighted.without_rows(arrays, params, rows[first : first + batch], tol)
+    return changes
+
+
 def _refit(arrays: LineArrays, params: Array, tol: float, maxiter: int) -> Array | None:
     if len(arrays.y) <= arrays.coefficients:
         return None
@@ -208,13 +225,12 @@ def _weakness(arrays: LineArrays, params: Array, matrix: Array) -> list[Note]:
             own * (4 * abs(params[j]) + 4 * np.sqrt(matrix[j, j])) * np.sqrt(matrix[j, j])
             > variances[0] + own * params[j] ** 2
         ):
-            remedy = "``mle.bootstrap``" if arrays.kind == "proportional" else "``conf_int(method='profile')``"
             notes.append(
                 Doubt(
-                    f"The slope of {name} is weakly determined: the points hardly show a direction. Its Wald interval "
-                    "misleads.",
+                    f"The slope of {name} is weakly determined: the points hardly show a direction. Its standard error "
+                    "misleads, and its interval may be lopsided or unbounded.",
                     "weak_slope",
-                    advice=f"Use {remedy}.",
+                    advice="Report the default interval, which allows for that.",
                     parameters=name,
                     columns=name,
                 )

@@ -17,11 +17,13 @@ from mle_reference.errors import InputError, Note, counted, listing
 from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.estimate import estimate, objective_of
+from mle_reference.families.eiv.lines.intervals import small_sample
 from mle_reference.families.eiv.lines.points import Points, levels_of
 from mle_reference.families.eiv.lines.replicates import LineReplicator
 from mle_reference.measurement.readings import Errors
 from mle_reference.measurement.sensitivity import variances_up_to
 from mle_reference.measurement.statement import WAYS
+from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import rows_named
 
@@ -56,9 +58,12 @@ class LineSpec(LinearSpec):
     def structure(self, params: Array, ddof: int = 0, drawn: Mapping[str, Array] | None = None) -> Points:
         return Points(self.arrays, params)
 
+    def inference(self, found: Estimate) -> Inference:
+        return small_sample(self.arrays, found)
+
     def likelihood(self, found: Estimate) -> Likelihood:
         if self.arrays.kind == "proportional":
-            raise InputError("Weighted Deming regression has no likelihood to profile. Use ``cov='jackknife'``.")
+            raise InputError("Weighted Deming regression has no likelihood to profile. Use the default interval.")
         return objective_of(self.arrays)
 
     def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:

@@ -6,10 +6,13 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
+from mle_reference.families.eiv.downdate import deming_turn
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.likelihood import Frame
 from mle_reference.families.eiv.lines.points import Points, levels_of
 from mle_reference.numerics.matrices import triangular_factor
+
+_PLAIN_ROUNDS = 12
 
 
 class Solution(NamedTuple):
@@ -28,7 +31,7 @@ def solve(arrays: LineArrays, start: Array | None, tol: float, maxiter: int) -> 
         if converged := bool(np.abs(new / levels - 1).max() < tol / 1_000):
             break
         # A low level with a large weight can make the line swing to and fro, which half steps calm.
-        levels = new if iteration < 12 else (levels + new) / 2
+        levels = new if iteration < _PLAIN_ROUNDS else (levels + new) / 2
     misfit, variance = points.residuals()
     params[-1] = np.sqrt(np.sum(misfit**2 / variance) / (len(misfit) - arrays.coefficients))
     return Solution(params, iteration, converged)
@@ -48,6 +51,39 @@ def _deming(arrays: LineArrays, levels: Array) -> Array:
     slope = 2 * xy / (gap + root) if gap > 0 else (root - gap) / (2 * ratio * xy)
     others = np.linalg.solve(triangle[:-2, :-2], triangle[:-2, -1] - slope * triangle[:-2, -2])
     return np.insert(others, j, slope)
+
+
+def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> Array:
+    """(rows, parameters): how the solution changes without each of these rows, all found at once.
+
+    A row has NaN where `solve`'s plain repetition would not settle in a few rounds.
+    """
+    (j,), ratio, points = arrays.slopes, arrays.errors[0, 1, 1], Points(arrays, params)
+    levels, slope, x = levels_of(arrays, *points.adjusted.T), params[j], arrays.x[:, 0]
+    # The sums are of the misfit and of x, on columns that the present weights make orthonormal.
+    exact = np.delete(arrays.design, j, axis=1)
+    inverse = np.linalg.inv(triangular_factor(np.column_stack([exact, x]) / levels[:, None]))
+    inverse[:, -1] /= inverse[-1, -1]
+    columns = np.column_stack([np.column_stack([exact, x]) @ inverse, points.misfit])
+    size, kept = len(columns.T), np.arange(len(x)) != rows[:, None]
+    products = (columns[:, None] * columns[..., None]).reshape(len(x), -1)
+    levels = np.tile(levels, (len(rows), 1))
+    for _ in range(_PLAIN_ROUNDS):
+        sums = (kept / levels**2 @ products).reshape(-1, size, size)
+        fitted = np.linalg.solve(sums[:, :-2, :-2], sums[:, :-2, -2:])
+        (xx, vx), (_, vv) = np.moveaxis(sums[:, -2:, -2:] - sums[:, -2:, :-2] @ fitted, 0, -1)
+        turn = deming_turn(vv, vx, xx, slope, 1 / ratio)
+        moves = np.column_stack([fitted[..., 1] - turn[:, None] * fitted[..., 0], turn])
+        misfit, new_slope = points.misfit - moves @ columns[:, :-1].T, (slope + turn)[:, None]
+        spread = 1 + ratio * new_slope**2
+        new = levels_of(arrays, arrays.y, x) + ratio * (new_slope - 1) / (spread * (1 + ratio)) * misfit
+        settled, levels = np.abs(new / levels - 1).max(axis=1) < tol / 1_000, new
+        if settled.all():
+            break
+    cv = np.sqrt(np.sum(kept * (misfit / levels) ** 2, axis=1) / spread[:, 0] / (len(x) - 1 - arrays.coefficients))
+    moves = moves @ inverse.T
+    changes = np.column_stack([np.insert(moves[:, :-1], j, moves[:, -1], axis=1), cv - params[-1]])
+    return np.where(settled[:, None], changes, np.nan)
 
 
 class Equations:

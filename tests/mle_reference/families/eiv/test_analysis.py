@@ -118,7 +118,7 @@ def test_fieller_is_anderson_and_rubins_interval():
 def test_fieller_is_creasys_interval():
     """Identity: at each end, the residual's correlation with the position along the line is critical."""
     table = simulated(25)
-    fit = mle.ErrorsInVariables("y ~ x", table, variance_ratio=2).fit()
+    fit = mle.ErrorsInVariables("y ~ x", table, variance_ratio=2).fit(cov="normal")
     for end in fit.conf_int(method="fieller").loc["x"]:
         r = (table.y - end * table.x).corr(end * table.y + 2 * table.x)
         assert abs(r) * np.sqrt(24 / (1 - r**2)) == pytest.approx(stats.t.ppf(0.975, 23))

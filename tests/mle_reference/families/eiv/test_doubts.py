@@ -101,11 +101,11 @@ def test_profile_of_the_scatter_on_arsenate():
 
 
 def test_uneven_scatter_on_ferritin():
-    """Behaviour: the sandwich allows for it, and so does not warn."""
+    """Behaviour: the default jackknife allows for it, and so does not warn."""
     model = mle.ErrorsInVariables("new.lot ~ old.lot", outside("ferritin"), variance_ratio=1)
     with pytest.warns(mle.FitWarning, match="uneven: it changes with old.lot"):
-        model.fit()
-    assert not model.fit(cov="robust").notes
+        model.fit(cov="normal")
+    assert not model.fit().notes
 
 
 @pytest.mark.parametrize("way", ["error_var", "error_sd", "replicates", "instrument"])

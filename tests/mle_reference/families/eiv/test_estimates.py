@@ -28,7 +28,7 @@ def test_reference_cases(case):
 def test_maximum_and_information(way):
     """Numerical derivative: of the row-by-row log-likelihood, which shares no code with the search's."""
     model = model_of(way)
-    fit = model.fit(ddof=0)
+    fit = model.fit(ddof=0, cov="normal")
     estimate, se = fit.params.to_numpy(), fit.bse.to_numpy()
     assert fit.converged
     assert model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-8)
@@ -44,7 +44,7 @@ def test_maximum_and_information(way):
 def test_sandwich(way):
     """Numerical derivative: the rows' scores between two inverse informations."""
     model = model_of(way)
-    plain, robust = model.fit(ddof=0), model.fit(ddof=0, cov="robust")
+    plain, robust = model.fit(ddof=0, cov="normal"), model.fit(ddof=0, cov="robust")
     rows = model.spec.pointwise("row").function
     scores = jacobian(lambda p: rows(p, {}), plain.params.to_numpy(), 1e-4 * plain.bse.to_numpy())
     influence = scores @ plain.cov_params().to_numpy()
@@ -182,7 +182,7 @@ def test_a_nearly_perfect_line():
     rng = np.random.default_rng(0)
     u = rng.normal(size=50)
     table = pd.DataFrame({"x": u + rng.normal(0, 1e-5, 50), "y": 2 * u + rng.normal(0, 1e-5, 50)})
-    fit = mle.ErrorsInVariables("y ~ x", table, variance_ratio=1).fit()
+    fit = mle.ErrorsInVariables("y ~ x", table, variance_ratio=1).fit(cov="normal")
     assert fit.converged
     assert fit.bse["x"] == pytest.approx(fit.naive().se["x"] * np.sqrt(48 / 49), rel=1e-3)
 
@@ -257,12 +257,12 @@ def test_derived_errors_ignore_the_origin(way):
 
 
 @every_way
-def test_coefficients_use_t_and_variances_have_no_test(way):
+def test_asymptotic_coefficients_use_t_and_variances_have_no_test(way):
     """Identity."""
     model = model_of(way, simulated(60, seed=1))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mle.FitWarning)
-        table = model.fit().table()
+        table = model.fit(inference="asymptotic").table()
     lines = table.loc[list(model.spec.design.names)]
     distribution = stats.t(60 - len(lines))
     assert_allclose(lines.upper - lines.estimate, distribution.ppf(0.975) * lines.se)

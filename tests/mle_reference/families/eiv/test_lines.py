@@ -143,8 +143,8 @@ def test_the_bias_at_decision_levels():
     """Identity."""
     fit = MODELS["weighted"]().fit(cov="jackknife")
     table, test = fit.bias(at=[10, 100]), fit.wald_test({"Intercept": 1, "x": 100}).table.iloc[0]
-    assert table.loc[100].to_numpy() == pytest.approx(test.to_numpy() - [100, 0, 100, 100])
-    assert fit.bias(10, relative=True).to_numpy() == pytest.approx(10 * table.loc[[10]].to_numpy())
+    assert table.loc[100].to_numpy() == pytest.approx(test.to_numpy() - [100, 0, 100, 100, 0])
+    assert fit.bias(10, relative=True).to_numpy() == pytest.approx(table.loc[[10]].to_numpy() * [10, 10, 10, 10, 1])
     with pytest.raises(mle.InputError, match="compares two methods"):
         MODELS["york"]().fit().bias(at=[1])
 
