@@ -1,6 +1,6 @@
 """The cross-check: do the two engines give the same results, and can the Wald intervals be trusted?"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
+_UNSETTLED = "The engines differ slightly, but a quadrature ran out of nodes before it settled, which can explain that."
 _ONE_IS_WRONG = "One of the two engines is wrong here, so report neither."
 
 
@@ -126,13 +127,22 @@ def crosscheck(
         if not obstacle and not posterior.converged:
             obstacle = f"The mode equals the estimate, but the chains failed, with {listing(posterior.record.faults)}."
 
-    if any(part.disagrees for part in parts.values()):
+    if _blurred(parts, [*fit.notes, *mode.notes]):
+        verdict, reason = "inconclusive", _UNSETTLED
+    elif any(part.disagrees for part in parts.values()):
         verdict, reason = "disagree", _disagreement(graph, fit, parts, claim, claimed_errors, shortfall)
     else:
         verdict, reason = ("inconclusive", obstacle) if obstacle else ("agree", _agreement(parts, claim, shortfall))
     kept = tuple(dict.fromkeys(repeated(notes)))
     largest = float(np.nanmax(gaps)) if not np.isnan(gaps).all() else np.nan
     return CrossCheck(verdict, reason, largest, shortfall, mode.loglike, table, kept, fit, posterior, table_of(parts))
+
+
+def _blurred(parts: Mapping[str, Part], notes: Sequence[str]) -> bool:
+    """Whether there are gaps, but only such small ones as a quadrature that ran out of nodes can make."""
+    gaps = {name: part.gap / part.limit for name, part in parts.items() if part.disagrees}
+    small = bool(gaps) and all(gap < 5 for gap in gaps.values()) and not {"built graph", "sampled density"} & set(gaps)
+    return small and any(note.code == "quadrature_unsettled" for note in repeated(notes))
 
 
 def _require_own(model: Model, fit: object) -> None:

@@ -20,7 +20,7 @@ from mle_reference.latent.curvature import Curvature, Pattern, Peak
 from mle_reference.latent.folding import members
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.response import Cells
+from mle_reference.latent.response import PREDICTOR, Cells
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
 _BATCH = 250  # small clusters are gathered until they have this many such effects
@@ -86,7 +86,7 @@ class Laplace:
     def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
         self.rows, self.batches = rows, batches
         self._last: dict[int, _Visit] = {}
-        self._rough: dict[int, tuple[Array, Array]] = {}  # by nodes: where the last rough Hessian was found, and it
+        self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, by any rule, and it
 
     @cached_property
     def _room(self) -> Array:
@@ -99,8 +99,8 @@ class Laplace:
         values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
         hessian, scores = np.zeros((p, p)), np.zeros((len(repeats), p))
         rough, exact = "hessian" in wanted, "exact hessian" in wanted
-        if rough and nodes in self._rough and np.abs(x - self._rough[nodes][0]).max() < _NEAR:
-            hessian, rough = self._rough[nodes][1], False
+        if rough and self._rough and np.abs(x - self._rough[0]).max() < _NEAR:
+            hessian, rough = self._rough[1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
             if (peak := self._peak(batch, block, x)) is None:
@@ -116,7 +116,7 @@ class Laplace:
             if rough or exact:
                 hessian += self._hessian(batch, block, peak, x, nodes, own, exact=exact)
         if rough and np.isfinite(values).all():
-            self._rough[nodes] = x.copy(), hessian
+            self._rough = x.copy(), hessian
         values, outer = np.fmax(values, -np.inf), scores.T * repeats @ scores  # NaN counts as impossible
         return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats), scores=scores)
 
@@ -125,7 +125,8 @@ class Laplace:
     ) -> Array:
         """By differences of the gradient along the mode's tangent, so that no mode is searched again.
 
-        The rough one does that only for T, where log|H| holds much of the curvature, and otherwise takes that of g.
+        The rough one does that only for T and a dispersion or scale, where log|H| holds much of the curvature. For the
+        thresholds and coefficients it takes that of g.
         """
         pulls = _pulls(batch.pattern, block, peak)
         tangents, p = peak.curvature.solve(pulls.T).T, len(x)
@@ -137,7 +138,12 @@ class Laplace:
             return (np.array(there) - gradient) / step
 
         if not exact:
-            fixed, shift = p - self.rows.elements.shape[1], batch.pattern.shift(block.v, peak.theta)
+            spreads = [
+                t.start
+                for t in block.cells.terms
+                if t.argument != PREDICTOR and len(t.columns) and not block.direction[t.argument]
+            ]
+            fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, peak.theta)
             hessian = block.hessian(block.cells.at_shift(shift, True)[1])
             hessian += (pulls * block.repeats[batch.homes]) @ tangents.T
             hessian[fixed:] = differences(fixed, _STEP)

@@ -14,10 +14,11 @@ from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import FLAT, Marginal, MixedProblem
 from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, inverse_root, judge, maximise
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
+STILL_ERRORS = 0.005  # the share by which the last increase of nodes may change a standard error
 _SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 
@@ -160,6 +161,18 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     return None
 
 
+def error_change(coarse: Array, fine: Array) -> float:
+    """The largest share by which two rules' Hessians differ in a standard error, or 0 where there are none to compare.
+
+    A rule's curvature settles later than its gradient does, above all in a scale effect.
+    """
+    roots = [inverse_root(hessian) for hessian in (coarse, fine)]
+    if roots[0] is None or roots[1] is None:
+        return 0.0
+    before, after = (np.einsum("ij,ij->j", root, root) for root in (roots[0], roots[1]))
+    return float(np.abs(np.sqrt(before / after) - 1)[after < 1 / FLAT].max(initial=0))
+
+
 def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
@@ -241,8 +254,12 @@ class _Climber:
             self.coarser = {nodes: coarse.hessian}
             nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
             change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
-            near = _in_errors(fine.gradient, fine) < 0.5 or not self.left
-            if not fine.usable or (near and moved < 1e-3 and change < max(1e-3, 1e-7 * abs(fine.value))):
+            near, stretch = (
+                _in_errors(fine.gradient, fine) < 0.5 or not self.left,
+                error_change(coarse.hessian, fine.hessian),
+            )
+            still = moved < 1e-3 and stretch < STILL_ERRORS and change < max(1e-3, 1e-7 * abs(fine.value))
+            if not fine.usable or (near and still):
                 return nodes, [], True
             # Where the rules differ because the search is adrift, finer ones would only make it slower.
             lost += not near or self.search.iterations > 40
@@ -251,9 +268,9 @@ class _Climber:
         self.error = moved
         note = Note(
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
-            f"by {change:.2g} and the estimates by {moved:.2g} standard errors.",
+            f"by {change:.2g}, the estimates by {moved:.2g} standard errors, and those errors by up to {stretch:.1%}.",
             "quadrature_unsettled",
         )
-        if max(moved, change) > 0.02:
+        if max(moved, change, stretch) > 0.02:
             note = note.replace_fields(advice=_SAMPLE).as_doubt()
         return nodes, [note], bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x))

@@ -12,7 +12,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, Note, counted, listing
 from mle_reference.latent import accuracy, boundary
 from mle_reference.latent.boundary import Findings, judge_estimated
-from mle_reference.latent.search import FLAT, Settings, Summit
+from mle_reference.latent.search import FLAT, STILL_ERRORS, Settings, Summit, error_change
 from mle_reference.latent.units import cluster_units
 from mle_reference.mismeasured.problem import Objective, Problem
 from mle_reference.mismeasured.start import Calibration
@@ -84,7 +84,7 @@ class _Climber:
     def climb(self, x: Array) -> tuple[Search, Objective, bool]:
         """The search, its objective, and whether the nodes were enough."""
         nodes, *finer = self.ladder
-        objective, change, moved = Objective(self.problem, nodes), 0.0, 0.0
+        objective, change, moved, stretch = Objective(self.problem, nodes), 0.0, 0.0, 0.0
         search = self._rough(objective, x, None)
         for nodes in finer:
             if not search.at.usable or self.runs_away(search.x):
@@ -92,18 +92,20 @@ class _Climber:
             objective, coarse = Objective(self.problem, nodes), search.at
             fine = objective.evaluate(search.x)
             change, moved = abs(fine.value - coarse.value), self._step(fine, fine.gradient - coarse.gradient)[1]
+            stretch = error_change(*(self.span.T @ at.hessian @ self.span for at in (coarse, fine)))
             search = self._rough(objective, search.x, fine)
             # The finer rule, which is kept, errs far less than the two differ.
-            if moved < 5e-3 and change < max(5e-3, 1e-6 * abs(fine.value)):
+            if moved < 5e-3 and stretch < 2 * STILL_ERRORS and change < max(5e-3, 1e-6 * abs(fine.value)):
                 change = moved = 0.0
                 break
         if change or moved:
             note = Note(
                 f"The quadrature had not settled at {counted(objective.nodes, 'node')}: the last increase moved the "
-                f"log-likelihood by {change:.2g} and the estimates by {moved:.2g} standard errors.",
+                f"log-likelihood by {change:.2g}, the estimates by {moved:.2g} standard errors, and those errors by up "
+                f"to {stretch:.1%}.",
                 "quadrature_unsettled",
             )
-            self.notes.append(note.as_doubt(max(change, moved) > 0.02))
+            self.notes.append(note.as_doubt(max(change, moved, stretch) > 0.02))
         return self._polished(objective, search), objective, max(change, moved) < 0.2
 
     def runs_away(self, x: Array) -> bool:

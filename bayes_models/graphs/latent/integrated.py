@@ -14,13 +14,13 @@ from bayes_models.graphs.latent.correction import NOTICEABLE, as_searched, ladde
 from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
 from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
-from bayes_models.search.mode import Mode, climb
+from bayes_models.search.mode import Mode, climb, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.stack import untraced
 from mle_reference.errors import InputError, Note
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
-_LADDERS = {1: (7, 15, 31, 61, 121), 2: (7, 13, 21, 35, 55), 3: (5, 9, 13, 19), 4: (3, 5, 7, 9, 11)}
+_LADDERS = {1: (7, 15, 31, 61, 121, 181), 2: (7, 13, 21, 35, 55, 85, 131), 3: (5, 9, 13, 19, 27), 4: (3, 5, 7, 9, 11)}
 _PIECE, MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
 _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
 
@@ -28,7 +28,10 @@ _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check 
 def refined(
     objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], cells: Callable[[int], int]
 ) -> Mode:
-    """Add nodes until the mode and the log-likelihood stand still. ``cells`` gives the size of a graph with so many."""
+    """Add nodes until the mode, the log-likelihood and the standard errors stand still.
+
+    ``cells`` gives the size of a graph with so many.
+    """
 
     def search(nodes: int, first: Array | Mode) -> Mode:
         return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
@@ -40,12 +43,22 @@ def refined(
         coarse, mode = mode, search(nodes, mode)
         still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
         # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
-        if still.all() and abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike)):
+        level = abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike))
+        if still.all() and level and _errors_agree(coarse, mode):
             return mode
     note = Note(
         "The graph's quadrature reached its limit of nodes before its answer stood still.", "quadrature_unsettled"
     )
     return replace(mode, notes=(*mode.notes, note))
+
+
+@untraced()
+def _errors_agree(coarse: Mode, fine: Mode) -> bool:
+    """In the search's coordinates, for those that the data determine."""
+    if not (coarse.converged and fine.converged):
+        return True
+    before, after = (np.linalg.norm(curvature_root(mode), axis=1) for mode in (coarse, fine))
+    return not ((np.abs(before - after) > 0.007 * after) & (np.linalg.norm(fine.axes, axis=1) < 30)).any()
 
 
 @untraced()
