@@ -128,7 +128,7 @@ def assert_no_new_refusal(case, found):
 def changes_of(study, fit, tmp_path, thorough):
     """Each way of writing the data anew: its name, the fit to that, and how to set its numbers beside the first."""
     table = study.table
-    fit.save(tmp_path / "fit.json")
+    fit.save(tmp_path / "fit.json", labels=True)
     yield "Saving", mle.load(tmp_path / "fit.json"), {"rtol": 1e-9}
     for dtype in (str, float)[: 1 + thorough]:
         yield f"The dtype {dtype.__name__}", study.fit(other_dtypes(table, dtype)), {}
@@ -217,7 +217,7 @@ def test_a_posterior_changes_with_neither_a_dtype_nor_saving(case, tmp_path):
     )
     expected = everything(one)
     assert_same("A dtype", expected, everything(other), rtol=1e-9)
-    one.save(tmp_path / "posterior.nc")
+    one.save(tmp_path / "posterior.nc", labels=True)
     assert_same("Saving", expected, everything(bm.load(tmp_path / "posterior.nc")), rtol=1e-9)
 
 

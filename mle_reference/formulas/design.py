@@ -194,10 +194,7 @@ class Design:
 
     def _warn_of_gaps(self, full: Array) -> None:
         if self.aliased and self._recipe.gap(full).any():
-            finding = Doubt(
-                f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here.",
-                "unseen_combination",
-            )
+            finding = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
             warn_of([Doubt(finding, "unseen_combination")])
 
     def _values(self, evaluator: Evaluator) -> Values:
