@@ -1,4 +1,4 @@
-"""Likelihood intervals for a function of the coordinates, in one or two evaluations an end.
+"""Likelihood intervals for a function of the coordinates, in one to three evaluations an end.
 
 An end is where the root of the deviance reaches its quantile. Each evaluation gives, by one Newton step, the maximum
 among the points with that value of the function, and the slope of that profile. The root is taken as a power of the
@@ -16,13 +16,25 @@ from mle_reference.numerics.optimise import Evaluation, maximise
 
 Function = Callable[[Array], Array]  # from (points, coordinates) to (points,)
 
-_NEAR_PEAK = 0.02  # in standard errors
-_CLOSE = 0.05  # a root within this share of its quantile is extrapolated, with an error of about 0.1%
+_NEAR_PEAK = 0.03  # in standard errors
+_CLOSE = 0.08  # a root within this share of its quantile is extrapolated, with an error under 0.01 standard errors
 _SETTLED = 0.05  # a gain in log-likelihood that a Newton step predicts well enough to be taken on trust
+_FAR_OUTSIDE = 2.5  # a step is halved if it ends this far below the contour, in log-likelihood
 _SHORT_OF_BOUND = 0.01  # of the way from the peak. On the bound itself the function has no gradient
-_DAMPING = 0.25  # curvature added to every direction, so that a level one takes no long step
-_MOST_EVALUATIONS = 30
+_LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which the peak is level
+_LEAST_CURVATURE = 0.2  # as a share of the peak's, so that a level direction takes no long step
+_UNBOUNDED = 50.0  # search coordinates this far out are on their way to infinity
+_MOST_EVALUATIONS = 60
 _STEP = 1e-4  # of the function's differences
+
+
+def chi_square_distance(error: Array, reach: Array, units: float) -> Array:
+    """From a variance to the end of its likelihood interval, which is ``reach`` standard errors up or, if negative, down.
+
+    The variance plus its units' own noise is taken as a scaled chi-square on their number, whose likelihood is
+    symmetric in the inverse cube root. The standard ``error`` gives that sum.
+    """
+    return error * np.sqrt(units / 2) * (np.maximum(1 - reach * np.sqrt(2 / units) / 3, 0.3) ** -3.0 - 1)
 
 
 @dataclass(frozen=True)
@@ -31,20 +43,20 @@ class _Point:
 
     x: Array
     value: float  # the function's
-    height: float  # the log-likelihood at x
-    gain: float  # what the step adds to it
+    loss: float  # of log-likelihood at x
+    gain: float  # what the step gives back
     slope: float  # of the profile
-    step: Array
+    step: Array  # at most a standard error long
     direction: Array
     bend: float
-    concave: bool
+    drift: float  # how far the step moves the function after all, by its curvature
 
-    def towards(self, target: float) -> Array:
-        """The coordinates on that line where the function meets the target, or comes nearest to it."""
+    def move(self, target: float) -> Array:
+        """To where the function meets the target on that line, or comes nearest to it."""
         gap = target - self.value
         along = 2 * gap / (1 + np.sqrt(root)) if (root := 1 + 2 * self.bend * gap) > 0.01 else -0.9 / self.bend
-        move = self.step + along * self.direction
-        return self.x + move / max(1.0, (np.abs(move) / (1 + np.abs(self.x))).max())
+        move = along * self.direction
+        return move / max(1.0, (np.abs(move) / (1 + np.abs(self.x))).max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +66,7 @@ class Contours:
     evaluate: Callable[[Array], Evaluation]
     peak: Array
     top: Evaluation
+    axes: Array  # (coordinates, coordinates): the peak's principal axes, each a standard error long
     curved: Array  # the coordinates in which a function's curvature matters: those of variances
 
     @classmethod
@@ -62,97 +75,121 @@ class Contours:
         search = maximise(evaluate, start, tol=_NEAR_PEAK, maxiter=_MOST_EVALUATIONS, first=first)
         peak, top = search.x.copy(), search.at
         information, directions = np.linalg.eigh(-top.hessian)
-        step = directions @ (top.gradient @ directions / np.maximum(information, _DAMPING))
-        if top.gradient @ step < 4 * _NEAR_PEAK**2:  # so short a step is taken on trust
-            peak += step
-            top = Evaluation(top.value + top.gradient @ step / 2, 0 * step, top.hessian)
-        vanished = peak[curved] ** 2 * np.abs(top.hessian[curved, curved]) < (_NEAR_PEAK / 10) ** 2
-        peak[curved[vanished & (np.abs(peak[curved]) < 0.1)]] = 0
-        return cls(evaluate, peak, top, curved)
+        axes = directions / np.sqrt(np.maximum(information, _LONGEST_ERROR**-2))
+        if np.linalg.norm(step := top.gradient @ axes) < 2 * _NEAR_PEAK:  # so short a step is taken on trust
+            peak, top = peak + axes @ step, Evaluation(top.value + step @ step / 2, 0 * step, top.hessian)
+        peak[curved[np.abs(peak[curved]) < _NEAR_PEAK / 3 * np.linalg.norm(axes[curved], axis=1)]] = 0
+        return cls(evaluate, peak, top, axes, curved)
 
-    def end(self, function: Function, side: int, bound: float, reach: float) -> float:
-        """The end below (``side`` −1) or above (1): the bound if that lies inside, and NaN if the search fails."""
-        centre = float(function(self.peak[None])[0])
-        room = (bound - centre) * side
-        if room <= 1e-12 * abs(centre):
-            return bound
-        point = self._start(function)
-        along = side * reach / np.sqrt(max(-point.direction @ self.top.hessian @ point.direction, 1e-300))
-        turned = point.bend * along < -1  # it would pass the function's own extreme
-        distance = room if turned else (point.value + along + point.bend * along**2 / 2 - centre) * side
-        inside, outside, farthest = 0.0, np.inf, room * (1 - _SHORT_OF_BOUND)
-        for _ in range(_MOST_EVALUATIONS):
-            x = point.towards(centre + side * min(distance, farthest))
-            if not (at := self.evaluate(x)).usable:
-                if abs(centre + side * distance - point.value) < 1e-3 * distance:
-                    break
-                outside = min(distance, farthest)
-                distance = (outside + (point.value - centre) * side) / 2
-                continue
-            point = self._point(function, x, at)
-            reached, loss = (point.value - centre) * side, self.top.value - point.height
-            if reached > 0.95 * room and loss - point.slope * side * (room - reached) < reach**2 / 2 - _SETTLED:
-                return bound
-            if reached <= 0 or not point.concave or point.gain > 10 * _SETTLED:
-                continue
-            root, fall = np.sqrt(max(2 * (loss - point.gain), 1e-12)), -point.slope * side * reached
-            power = min(root**2 / fall, 4.0) if fall > 0 and root > 1e-3 else 4.0
-            distance = reached * min((reach / root) ** power, 16.0)
-            if point.gain < _SETTLED:
-                if abs(root / reach - 1) * max(power / 2, 1) < _CLOSE or outside - inside < 1e-3 * reached:
-                    return bound if distance >= room else centre + side * distance
-                if root < reach and (reached > 0.98 * room or np.abs(x).max() > np.abs(self.peak).max() + 50):
-                    return bound if distance >= room or np.isinf(room) else centre + side * distance
-                inside, outside = (reached, outside) if root < reach else (inside, reached)
-                farthest = max(farthest, reached)
-            if not inside < distance < outside:
-                distance = (inside + min(outside, room)) / 2
-        return np.nan
+    def ends(self, function: Function, bounds: tuple[float, float], reach: float, units: float | None = None) -> Array:
+        """Both ends: a bound if that lies inside, and NaN if the search fails. ``units`` are those of a variance."""
+        centre, start = float(function(self.peak[None])[0]), self._start(function)
+        error, ends = 1 / np.linalg.norm(np.linalg.solve(self.axes, start.direction)), []
+        for side, bound in zip((-1, 1), bounds, strict=True):
+            room, along = (bound - centre) * side, side * reach * error
+            guess = (start.value + along + start.bend * along**2 / 2 - centre) * side
+            if units is not None:
+                skewed = abs(float(chi_square_distance(error, side * reach, units)))
+                guess = skewed if side < 0 else max(skewed, guess)
+            elif start.bend * along < -1:  # the line passes the function's own extreme
+                guess = room
+            distance = room if room <= 1e-12 * abs(centre) else self._distance(function, start, centre, side, room, guess, reach)
+            ends.append(bound if distance >= room else centre + side * distance)
+        return np.array(ends)
 
     def deviance(self, function: Function, target: float) -> float:
         """Twice the loss of log-likelihood in holding the function at ``target``. NaN if the search fails."""
-        point, centre, aim = self._start(function), float(function(self.peak[None])[0]), target
+        point, share = self._start(function), 1.0
+        close = _CLOSE * abs(target - point.value) + 1e-9
         for _ in range(_MOST_EVALUATIONS):
-            x = point.towards(aim)
-            if not (at := self.evaluate(x)).usable:
-                aim = (aim + point.value) / 2
+            x = point.x + share * (point.step + point.move(target))
+            if not (at := self.evaluate(x)).usable or (point.gain > 1 and self.top.value - at.value > point.loss + 1):
+                share /= 2
                 continue
-            point, aim = self._point(function, x, at), target
-            gap = target - point.value
-            if point.concave and point.gain < _SETTLED and abs(gap) <= _CLOSE * abs(target - centre) + 1e-6:
-                return max(2 * (self.top.value - point.height - point.gain - point.slope * gap), 0.0)
+            point, share = self._point(function, x, at), 1.0
+            if point.gain < _SETTLED and abs(target - point.value) <= close:
+                return max(2 * (point.loss - point.gain - point.slope * (target - point.value)), 0.0)
+        return np.nan
+
+    def _distance(
+        self, function: Function, point: _Point, centre: float, side: int, room: float, distance: float, reach: float
+    ) -> float:
+        """From the peak to one end, given a first guess. ``room`` is the distance to the bound."""
+        contour, inside, outside = reach**2 / 2, 0.0, np.inf
+        share = trust = 1.0  # of the whole move, and of its step across
+        for _ in range(_MOST_EVALUATIONS):
+            target = centre + side * min(distance, room * (1 - _SHORT_OF_BOUND))
+            # Near a variance of 0 the function's contours are tight circles, which a long step across would leave.
+            left = room - (target - centre) * side
+            across = min(trust, np.sqrt(0.2 * left / point.drift)) if point.drift else trust
+            x = point.x + share * (across * point.step + point.move(target))
+            at = self.evaluate(x)
+            if not (at.usable and self.top.value - at.value < contour + _FAR_OUTSIDE):
+                share /= 2
+                continue
+            before, point, share = point, self._point(function, x, at), 1.0
+            trust = trust / 2 if _SETTLED < before.gain < point.gain else min(1.5 * trust, 1.0)
+            reached = (point.value - centre) * side
+            if reached > 0.95 * room and point.loss - point.slope * side * (room - reached) < contour:
+                return room
+            if reached <= 0 or point.gain > 10 * _SETTLED:
+                distance = reached if reached > inside else distance
+                continue
+            root, fall = np.sqrt(max(2 * (point.loss - point.gain), 1e-12)), -point.slope * side * reached
+            power = min(root**2 / fall, 4.0) if fall > 0 and root > 1e-3 else 4.0
+            distance = reached * min((reach / root) ** power, 16.0)
+            if point.gain < _SETTLED:
+                if abs(root / reach - 1) * max(power / 2, 1) < _CLOSE or abs(outside - inside) < 1e-2 * reached:
+                    return min(distance, outside)
+                if root < reach and reached > 0.98 * room:
+                    return distance
+                if root < reach and np.abs(x - self.peak).max() > _UNBOUNDED:
+                    return room
+                inside, outside = (reached, outside) if root < reach else (inside, reached)
+            if not inside < distance < outside:
+                distance = (inside + min(outside, room, 3 * reached)) / 2
         return np.nan
 
     def _start(self, function: Function) -> _Point:
         """The peak, with any variance of zero moved a little off it, where its gradient shows the way."""
-        nudge, top = np.zeros(len(self.peak)), self.top
-        zero = self.curved[self.peak[self.curved] == 0]
-        nudge[zero] = 0.1 / np.sqrt(np.maximum(np.abs(top.hessian[zero, zero]), 4))
-        return self._point(function, self.peak + nudge, Evaluation(top.value, 0 * nudge, top.hessian))
+        x, zero = self.peak.copy(), self.curved[self.peak[self.curved] == 0]
+        x[zero] = 0.1 * np.linalg.norm(self.axes[zero], axis=1)
+        round_top = -np.linalg.inv(self.axes @ self.axes.T)
+        return self._point(function, x, Evaluation(self.top.value, 0 * x, round_top))
 
     def _point(self, function: Function, x: Array, at: Evaluation) -> _Point:
-        value, gradient, hessian = self._derivatives(function, x)
-        length = np.linalg.norm(gradient)
-        normal = gradient / length
+        """All is worked out along the peak's axes."""
+        (value, gradient, hessian), axes = self._derivatives(function, x), self.axes
+        length, rise = np.linalg.norm(gradient @ axes), at.gradient @ axes
+        normal = gradient @ axes / length
         # The Lagrangian's curvature, among the directions that hold the function still.
-        curvature = hessian * (at.gradient @ normal / length) - at.hessian
-        across = np.eye(len(x)) - np.outer(normal, normal)
-        values, vectors = np.linalg.eigh(across @ curvature @ across + np.outer(normal, normal))
-        sizes, pull = np.maximum(np.abs(values), _DAMPING), at.gradient @ across @ vectors
-        convex = values < -_DAMPING
-        moves = np.where(
-            convex, np.copysign(np.maximum(np.abs(pull) / sizes, 0.5 / np.sqrt(sizes)), pull), pull / sizes
+        curvature = axes.T @ (hessian * (rise @ normal / length) - at.hessian) @ axes
+        along = np.outer(normal, normal)
+        across = np.eye(len(x)) - along
+        values, vectors = np.linalg.eigh(across @ curvature @ across + along)
+        sizes, pull = np.maximum(np.abs(values), _LEAST_CURVATURE), rise @ across @ vectors
+        # At a saddle, as where a variance of 0 should grow, the gradient gives no push.
+        pull = np.where(values < -_LEAST_CURVATURE, np.copysign(np.maximum(np.abs(pull), np.sqrt(sizes) / 2), pull), pull)
+        step, turn = pull / sizes, normal @ curvature @ across @ vectors / sizes * (values > 0)
+        direction = axes @ (normal - vectors @ turn / max(1.0, np.linalg.norm(turn))) / length
+        move = axes @ vectors @ step / max(1.0, np.linalg.norm(step))
+        return _Point(
+            x,
+            value,
+            self.top.value - at.value,
+            pull @ step / 2,
+            at.gradient @ direction,
+            move,
+            direction,
+            direction @ hessian @ direction,
+            abs(move @ hessian @ move) / 2,
         )
-        direction = (normal - vectors @ (normal @ curvature @ across @ vectors / sizes * ~convex)) / length
-        gain, slope, bend = pull @ moves / 2, at.gradient @ direction, direction @ hessian @ direction
-        return _Point(x, value, at.value, gain, slope, vectors @ moves, direction, bend, not convex.any())
 
     def _derivatives(self, function: Function, x: Array) -> tuple[float, Array, Array]:
         """By central differences, from one call of the function."""
         size, curved, units = len(x), self.curved, _STEP * np.eye(len(x))
-        pairs = (units[curved, None] + units[curved]).reshape(-1, size)
-        shifts = np.vstack([units, pairs])
-        values = function(x + np.vstack([np.zeros(size), shifts, -shifts]))
+        shifts = np.concatenate([units, (units[curved, None] + units[curved]).reshape(-1, size)])
+        values = function(x + np.concatenate([0 * units[:1], shifts, -shifts]))
         above, below = values[1:].reshape(2, -1) - values[0]
         bends, hessian = (above + below) / _STEP**2, np.zeros((size, size))
         mixed = bends[size:].reshape(len(curved), len(curved))

@@ -17,7 +17,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.latent.levels import Level
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Variances
-from mle_reference.numerics.contour import Contours, Function
+from mle_reference.numerics.contour import Contours, Function, chi_square_distance
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
 from mle_reference.numerics.optimise import Likelihood
@@ -86,11 +86,7 @@ def _is_large(spec: Spec, found: Estimate, units: float, own: Sequence[int]) -> 
 
 @dataclass(frozen=True, eq=False)
 class ChiSquareShape:
-    """`Profiles` for a large sample.
-
-    A variance plus its units' own noise is then a scaled chi-square on the number of units, whose likelihood is
-    symmetric in the inverse cube root. The standard error gives that sum. A correlation takes Fisher's transform.
-    """
+    """`Profiles` for a large sample, from the standard errors alone. A correlation takes Fisher's transform."""
 
     spec: Spec
     found: Estimate
@@ -106,15 +102,11 @@ class ChiSquareShape:
             return np.tanh(np.arctanh(value) + half / (1 - value**2))
         power = 1 if _is_variance(self.spec, j) else 2
         error = self.plain.errors(self.plain.axes[[j]])
-        total = power * value ** (power - 1) * error * np.sqrt(self.units / 2)
-        factors = (1 - half / error * np.sqrt(2 / self.units) / 3).clip(0) ** -3.0
-        return (value**power + total * (factors - 1)).clip(0) ** (1 / power)
+        distances = chi_square_distance(power * value ** (power - 1) * error, half / error, self.units)
+        return (value**power + distances).clip(0) ** (1 / power)
 
     def pvalue(self, j: int) -> float | None:
-        if self.spec.parameters[j].kind != "correlation":
-            return None
-        value = self.found.values[j]
-        return float(self.plain.pvalues(self.plain.axes[[j]], np.arctanh(value) * (1 - value**2))[0])
+        return np.nan if j in self.own else None
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         return None
@@ -165,12 +157,10 @@ class AdjustedProfiles:
     def pvalue(self, j: int) -> float | None:
         if j not in self.own:
             return None
-        if self.found.status.get(self.found.names[j]) == "unbounded" or self._is_open(j):
+        if self.spec.parameters[j].kind != "coefficient" or self.found.status.get(self.found.names[j]):
             return np.nan
-        # A correlation means nothing where one of its standard deviations is 0, so it is no surer than they are.
-        held = [(j, 0.0)] + [(k, 0.0) for k in self._standard_deviations(j)]
         try:
-            deviance = min(self._maximum[2].deviance(self._parameter(k), value) for k, value in held)
+            deviance = self._maximum[2].deviance(self._parameter(j), 0.0)
         except np.linalg.LinAlgError:
             return np.nan
         stretch, df = self._stretch(j)
@@ -191,23 +181,26 @@ class AdjustedProfiles:
             return np.array(parameter.bounds)
         if any(self.interval(k, level)[0] == 0 for k in self._standard_deviations(j)):  # type: ignore[index]
             return np.array(parameter.bounds)
-        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name)
+        units = self._units_of(j) if parameter.kind == "spread" else None
+        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units)
         ends = np.sqrt(ends) if self._is_squared(j) else ends
         # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
         return np.array([np.minimum(ends[0], self.found.values[j]), np.maximum(ends[1], self.found.values[j])])
 
-    def _ends(self, function: Function, bounds: tuple[float, float], reach: float, name: str) -> Array:
+    def _ends(self, function: Function, bounds: tuple[float, float], reach: float, name: str, units: float | None = None) -> Array:
         try:
-            contours = self._maximum[2]
-            ends = np.array(
-                [contours.end(function, side, bound, reach) for side, bound in zip((-1, 1), bounds, strict=True)]
-            )
+            ends = self._maximum[2].ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
             ends = np.full(2, np.nan)
         if np.isnan(ends).any() and np.isfinite(reach):
             text = f"The search for the interval of {name} failed at an end, shown as NaN."
             warn_of([Doubt(text, "profile_failed", advice="Try ``conf_int(method='profile')``.", parameters=name)])
         return ends
+
+    def _units_of(self, j: int) -> float:
+        """About how many independent values inform a variance."""
+        levels = [level for level in self.levels if self.found.names[j] in level.sd_names]
+        return max(_units(self.spec, levels) - 2, 1)
 
     def _is_squared(self, j: int) -> bool:
         return self.spec.parameters[j].kind == "spread" and not _is_variance(self.spec, j)
