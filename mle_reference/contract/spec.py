@@ -15,6 +15,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import Doubt, InputError, Note, choose, listing, unknown
 from mle_reference.formulas.design import Design
+from mle_reference.latent.levels import Level
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.tables.columns import Selection, groups_of, label, numbers, select_rows, take
@@ -253,6 +254,11 @@ class Spec(ABC):
     def ratings(self) -> Ratings | None:
         """The ordered response, in a family that has one."""
         return None
+
+    @property
+    def levels(self) -> Sequence[Level]:
+        """The groupings that have random effects."""
+        return ()
 
     @property
     def row_weights(self) -> Array:

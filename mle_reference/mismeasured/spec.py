@@ -215,6 +215,10 @@ class Mismeasured(Spec, Generic[NaiveT]):
     def likelihood(self, found: Estimate) -> Objective:
         return Objective(self.problem, found.details["nodes"])
 
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self.arrays.levels
+
     def inference(self, found: Estimate) -> Inference:
         def describe() -> tuple[Objective, Variances]:
             taus = [k for k, j in enumerate(self.arrays.own) if self.parameters[j].kind == "spread"]
@@ -222,7 +226,7 @@ class Mismeasured(Spec, Generic[NaiveT]):
 
         is_weak = any(note.code == "weak_slope" for note in found.notes)
         slopes = [self.param_names[j] for j in self.arrays.coefficients[self.arrays.slopes]]
-        return small_sample(self, found, self.arrays.levels, describe, slopes if is_weak else ())
+        return small_sample(self, found, describe, slopes if is_weak else ())
 
     def pointwise(self, unit: str) -> Pointwise:
         """The response and the readings together, with the true values integrated out, and a cluster's effects too."""

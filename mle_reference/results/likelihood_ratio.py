@@ -7,6 +7,8 @@ import pandas as pd
 
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
+from mle_reference.numerics.inference import ASYMPTOTIC
+from mle_reference.results.ratio_levels import for_few_clusters
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
@@ -19,7 +21,9 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
 
     A variance that the smaller model sets to zero lies on a boundary, so the p-value then comes from a mixture
     of chi-squares (Self and Liang 1987; Stram and Lee 1994). If the two likelihoods were approximated in different
-    ways, both models are fitted again in one way, and a note says so. Where the errors are a corrected sandwich, the
+    ways, both models are fitted again in one way, and a note says so. With few clusters or rows, the ratio for
+    coefficients is referred to F, unless the larger fit's ``inference`` is "asymptotic". Where the errors are a
+    corrected sandwich, the
     statistic is adjusted for their design effects (Rao and Scott 1984).
 
     Parameters
@@ -43,9 +47,11 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     """
     test, _, refitted = level_test(smaller, larger)
     small, large = smaller.spec, larger.spec
+    tested = [name for name in large.param_names if name not in small.param_names]
     if larger.estimate.by_sandwich:
-        tested = [name for name in large.param_names if name not in small.param_names]
         test = rao_scott(test, refitted.estimate, tested, large.boundary(small))
+    elif larger.estimate.inference != ASYMPTOTIC:
+        test = for_few_clusters(test, refitted, list(map(large.param_names.index, tested)), large.boundary(small))
     doubts = () if larger.estimate.by_sandwich and large.unmodelled else small.unmodelled
     doubts = doubts if larger.estimate.by_sandwich else likelihood_doubts(larger) or doubts
     warn_of(doubts)

@@ -32,7 +32,7 @@ _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correl
 
 
 def small_sample(
-    spec: Spec, found: Estimate, levels: Sequence[Level], describe: Describe, weak: Sequence[str] = ()
+    spec: Spec, found: Estimate, describe: Describe, weak: Sequence[str] = ()
 ) -> Inference:
     """See `Spec.inference`. The ``weak`` coefficients get a likelihood interval too."""
     sandwich = found.sandwich_inference()
@@ -40,12 +40,12 @@ def small_sample(
     plain = sandwich or found.wald_inference()
     if not own or not found.at_top or (sandwich is None and found.options["cov"] not in ("observed", "opg")):
         return plain
-    units = _units(spec, levels)
+    units = units_of(spec, spec.levels)
     if not weak and _is_large(spec, found, units, own):
         df = units - len(found.values)
         plain = sandwich or Inference(found.axes, f"by t on {df:,g} df, as the sample is large", FixedFreedom(df))
         return replace(plain, profiles=ChiSquareShape(spec, found, plain, units, own))
-    profiles = AdjustedProfiles(spec, found, levels, describe, units, own, sandwich)
+    profiles = AdjustedProfiles(spec, found, describe, units, own, sandwich)
     if sandwich is not None:
         return replace(sandwich, profiles=profiles)
     try:
@@ -59,7 +59,7 @@ def small_sample(
         return Inference(found.axes, "none", FixedFreedom(np.nan), notes=(note,))
 
 
-def _units(spec: Spec, levels: Sequence[Level]) -> float:
+def units_of(spec: Spec, levels: Sequence[Level]) -> float:
     """The fewest clusters of any grouping, or the rows where there is none."""
     if not levels:
         return float(len(spec.data) if spec.sampled else spec.nobs)
@@ -118,7 +118,6 @@ class AdjustedProfiles:
 
     spec: Spec
     found: Estimate
-    levels: Sequence[Level]
     describe: Describe
     units: float
     own: Sequence[int]
@@ -135,7 +134,8 @@ class AdjustedProfiles:
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         turn = in_axes(axes, _differences(adjusted.report, x, adjusted.axes))
         slopes = turn @ adjusted.slopes @ turn.T
-        gain = turn @ (adjusted.covariance(contours.peak) - np.eye(turn.shape[1])) @ turn.T
+        gain = adjusted.covariance(contours.peak) - np.eye(turn.shape[1]) + _cost_of_correlations(adjusted, contours)
+        gain = turn @ gain @ turn.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
@@ -181,7 +181,7 @@ class AdjustedProfiles:
             return np.array(parameter.bounds)
         if any(self.interval(k, level)[0] == 0 for k in self._standard_deviations(j)):  # type: ignore[index]
             return np.array(parameter.bounds)
-        units = self._units_of(j) if parameter.kind == "spread" else None
+        units = self._informing(j) if parameter.kind == "spread" else None
         ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units)
         ends = np.sqrt(ends) if self._is_squared(j) else ends
         # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
@@ -197,10 +197,10 @@ class AdjustedProfiles:
             warn_of([Doubt(text, "profile_failed", advice="Try ``conf_int(method='profile')``.", parameters=name)])
         return ends
 
-    def _units_of(self, j: int) -> float:
+    def _informing(self, j: int) -> float:
         """About how many independent values inform a variance."""
-        levels = [level for level in self.levels if self.found.names[j] in level.sd_names]
-        return max(_units(self.spec, levels) - 2, 1)
+        levels = [level for level in self.spec.levels if self.found.names[j] in level.sd_names]
+        return max(units_of(self.spec, levels) - 2, 1)
 
     def _is_squared(self, j: int) -> bool:
         return self.spec.parameters[j].kind == "spread" and not _is_variance(self.spec, j)
@@ -229,7 +229,7 @@ class AdjustedProfiles:
     def _standard_deviations(self, j: int) -> list[int]:
         """The two that a correlation joins."""
         names = self.found.names
-        for level in self.levels:
+        for level in self.spec.levels:
             if names[j] in level.cor_names:
                 return [names.index(level.sd_names[k]) for k in level.pairs[level.cor_names.index(names[j])]]
         return []
@@ -240,7 +240,7 @@ class AdjustedProfiles:
     @cached_property
     def _saturated(self) -> list[str]:
         """The standard deviations with no degrees of freedom, as the fixed terms can give each cluster any effect."""
-        few = [level for level in self.levels if len(level.labels) <= len(self.found.values)]
+        few = [level for level in self.spec.levels if len(level.labels) <= len(self.found.values)]
         if not few or self.units > len(self.found.values):
             return []
         blocks = self.spec.linear_predictors()[0].blocks
@@ -271,10 +271,24 @@ class AdjustedProfiles:
         if not (at := likelihood.evaluate(x)).usable:
             raise np.linalg.LinAlgError
         # T has the last level's effects first, after the lone variances.
-        known = [name not in self._saturated for level in reversed(self.levels) for name in level.sd_names]
+        known = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
         known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
         adjusted = Adjusted.about(likelihood, variances, x, at, known[variances.rows] & known[variances.columns])
         return adjusted, x, Contours.about(adjusted.evaluate, x, adjusted.adjust(x, at), variances.at)
+
+
+def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:
+    """How much too small V is, since the correlations that it is taken at were estimated (Kenward and Roger 1997).
+
+    They let one effect of a cluster adjust for another, as a covariate would. It is 0 in a balanced normal model.
+    """
+    variances, size = adjusted.variances, adjusted.axes.shape[1]
+    off_diagonal = np.eye(len(contours.peak))[:, variances.at[variances.rows != variances.columns]]
+    if not off_diagonal.size:
+        return np.zeros((size, size))
+    whitened = np.linalg.solve(contours.axes, np.hstack([adjusted.axes, off_diagonal]))
+    information = whitened.T @ whitened
+    return np.linalg.inv(information)[:size, :size] - np.linalg.inv(information[:size, :size])
 
 
 def _differences(function: Callable[[Array], Array], x: Array, axes: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from mle_reference.latent.levels import Level
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
@@ -243,12 +244,16 @@ class OrdinalSpec(Spec):
     def likelihood(self, found: Estimate) -> Marginal:
         return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])
 
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self.arrays.levels
+
     def inference(self, found: Estimate) -> Inference:
         def describe() -> tuple[Likelihood, Variances]:
             likelihood = self.likelihood(found)
             return likelihood, Variances.of([], likelihood.problem.factors.elements, len(found.values))
 
-        return small_sample(self, found, self.arrays.levels, describe)
+        return small_sample(self, found, describe)
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
         rule, smaller_rule = (rules.rule_of(each.options, each.details) for each in (found, other))

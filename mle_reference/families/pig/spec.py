@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from mle_reference.latent.levels import Level
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
@@ -252,6 +253,10 @@ class CountSpec(Spec):
         x = likelihood.coordinates(found.values)
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
 
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self.arrays.levels
+
     def inference(self, found: Estimate) -> Inference:
         def describe() -> tuple[Likelihood, Variances]:
             arrays, size = self.arrays, len(found.values)
@@ -261,7 +266,7 @@ class CountSpec(Spec):
             variances = Variances.of(arrays.tau_positions, problem.factors.elements, size, sinh=True)
             return Marginal(problem, found.details["nodes"]), variances
 
-        return small_sample(self, found, self.arrays.levels, describe)
+        return small_sample(self, found, describe)
 
     def pointwise(self, unit: str) -> Pointwise:
         """Rows are scored given a draw of any random effects, and clusters with those integrated out."""
