@@ -38,6 +38,8 @@ class Quantity:
     # Where one latent number acts on a whole row: how far its standard deviation moves each column, with the sign.
     latent_change: Callable[[Array], Array] | None = None
     outcome: Outcome | None = None  # for a mean response that has a prediction interval
+    # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
+    follows_likelihood: bool = False
 
     def at(self, params: Array, latent: Latent) -> Array:
         """The value at one draw."""

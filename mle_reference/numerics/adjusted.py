@@ -128,6 +128,14 @@ class Adjusted:
     def evaluate(self, x: Array) -> Evaluation:
         return self.adjust(x, self.likelihood.evaluate(x))
 
+    def evaluate_exactly(self, x: Array) -> Evaluation:
+        """For a point whose β is near its maximum: the value has V itself, and only its derivatives the linear V."""
+        plain = self.likelihood.evaluate(x)
+        at, (root, failed) = self.adjust(x, plain), lapack.dpotrf(-self.axes.T @ plain.hessian @ self.axes)
+        if failed or not (plain.usable and self.counted.size and self.counted.all()):
+            return at
+        return Evaluation(plain.value - float(np.log(root.diagonal()).sum()), at.gradient, at.hessian)
+
     def adjust(self, x: Array, at: Evaluation) -> Evaluation:
         """From the plain likelihood at x."""
         if not self.counted.any():

@@ -12,11 +12,12 @@ from typing import Self
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.optimise import Evaluation, maximise
+from mle_reference.numerics.optimise import Evaluation, Search
 
+Evaluate = Callable[[Array], Evaluation]
 Function = Callable[[Array], Array]  # from (points, coordinates) to (points,)
 
-_NEAR_PEAK = 0.03  # in standard errors
+NEAR_PEAK = 0.2  # in standard errors; one more Newton step then leaves about a tenth of that
 _CLOSE = 0.08  # a root within this share of its quantile is extrapolated, with an error under 0.01 standard errors
 _SETTLED = 0.05  # a gain in log-likelihood that a Newton step predicts well enough to be taken on trust
 _FAR_OUTSIDE = 2.5  # a step is halved if it ends this far below the contour, in log-likelihood
@@ -29,7 +30,7 @@ _STEP = 1e-4  # of the function's differences
 
 
 def chi_square_distance(error: Array, reach: Array, units: float) -> Array:
-    """From a variance to the end of its likelihood interval, which is ``reach`` standard errors up or, if negative, down.
+    """From a variance to the end of its likelihood interval, ``reach`` standard errors up or, if negative, down.
 
     The variance plus its units' own noise is taken as a scaled chi-square on their number, whose likelihood is
     symmetric in the inverse cube root. The standard ``error`` gives that sum.
@@ -63,23 +64,21 @@ class _Point:
 class Contours:
     """The contours of a log-likelihood about its maximum ``top``, at ``peak``."""
 
-    evaluate: Callable[[Array], Evaluation]
+    evaluate: Evaluate
     peak: Array
     top: Evaluation
     axes: Array  # (coordinates, coordinates): the peak's principal axes, each a standard error long
     curved: Array  # the coordinates in which a function's curvature matters: those of variances
 
     @classmethod
-    def about(cls, evaluate: Callable[[Array], Evaluation], start: Array, first: Evaluation, curved: Array) -> Self:
-        """Climb to the maximum from the evaluation ``first`` at ``start``."""
-        search = maximise(evaluate, start, tol=_NEAR_PEAK, maxiter=_MOST_EVALUATIONS, first=first)
-        peak, top = search.x.copy(), search.at
-        information, directions = np.linalg.eigh(-top.hessian)
-        axes = directions / np.sqrt(np.maximum(information, _LONGEST_ERROR**-2))
-        if np.linalg.norm(step := top.gradient @ axes) < 2 * _NEAR_PEAK:  # so short a step is taken on trust
-            peak, top = peak + axes @ step, Evaluation(top.value + step @ step / 2, 0 * step, top.hessian)
-        peak[curved[np.abs(peak[curved]) < _NEAR_PEAK / 3 * np.linalg.norm(axes[curved], axis=1)]] = 0
-        return cls(evaluate, peak, top, axes, curved)
+    def about(cls, evaluate: Evaluate, search: Search, curved: Array) -> Self:
+        """From a search that ended near the maximum."""
+        axes = _principal_axes(search.at.hessian)
+        peak = search.x + axes @ (step := search.at.gradient @ axes) * (np.linalg.norm(step) < 2 * NEAR_PEAK)
+        peak[curved[np.abs(peak[curved]) < NEAR_PEAK / 10 * np.linalg.norm(axes[curved], axis=1)]] = 0
+        if not (top := evaluate(peak)).usable:
+            raise np.linalg.LinAlgError
+        return cls(evaluate, peak, top, _principal_axes(top.hessian), curved)
 
     def ends(self, function: Function, bounds: tuple[float, float], reach: float, units: float | None = None) -> Array:
         """Both ends: a bound if that lies inside, and NaN if the search fails. ``units`` are those of a variance."""
@@ -93,7 +92,11 @@ class Contours:
                 guess = skewed if side < 0 else max(skewed, guess)
             elif start.bend * along < -1:  # the line passes the function's own extreme
                 guess = room
-            distance = room if room <= 1e-12 * abs(centre) else self._distance(function, start, centre, side, room, guess, reach)
+            distance = (
+                room
+                if room <= 1e-12 * abs(centre)
+                else self._distance(function, start, centre, side, room, guess, reach)
+            )
             ends.append(bound if distance >= room else centre + side * distance)
         return np.array(ends)
 
@@ -169,7 +172,9 @@ class Contours:
         values, vectors = np.linalg.eigh(across @ curvature @ across + along)
         sizes, pull = np.maximum(np.abs(values), _LEAST_CURVATURE), rise @ across @ vectors
         # At a saddle, as where a variance of 0 should grow, the gradient gives no push.
-        pull = np.where(values < -_LEAST_CURVATURE, np.copysign(np.maximum(np.abs(pull), np.sqrt(sizes) / 2), pull), pull)
+        pull = np.where(
+            values < -_LEAST_CURVATURE, np.copysign(np.maximum(np.abs(pull), np.sqrt(sizes) / 2), pull), pull
+        )
         step, turn = pull / sizes, normal @ curvature @ across @ vectors / sizes * (values > 0)
         direction = axes @ (normal - vectors @ turn / max(1.0, np.linalg.norm(turn))) / length
         move = axes @ vectors @ step / max(1.0, np.linalg.norm(step))
@@ -195,3 +200,8 @@ class Contours:
         mixed = bends[size:].reshape(len(curved), len(curved))
         hessian[curved[:, None], curved] = (mixed - bends[curved, None] - bends[curved]) / 2
         return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian
+
+
+def _principal_axes(hessian: Array) -> Array:
+    information, directions = np.linalg.eigh(-hessian)
+    return directions / np.sqrt(np.maximum(information, _LONGEST_ERROR**-2))

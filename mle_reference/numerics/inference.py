@@ -68,6 +68,7 @@ class Inference:
     notes: tuple[Note, ...] = ()  # why an interval is NaN or in doubt
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
     profiles: Profiles | None = None
+    adjusted: Array | None = None  # the parameters at the adjusted maximum, where intervals use one
 
     @property
     def shows_df(self) -> bool:

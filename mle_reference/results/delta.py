@@ -8,6 +8,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.numerics.inference import Inference, critical
+from mle_reference.numerics.matrices import in_axes
 
 Function = Callable[[Array], Array]
 
@@ -55,18 +56,11 @@ def linearise(
     added = np.broadcast_to(added, np.shape(centre)).ravel()
     loadings = inference.loadings(_changes(found.values, inference.axes, bounds, function, centre), np.size(centre))
     same = np.array_equal(inference.axes, found.axes)
-    total = np.sum((loadings if same else loadings @ _in_axes(inference.axes, found.axes)) ** 2, axis=1) + added
+    total = np.sum((loadings if same else loadings @ in_axes(inference.axes, found.axes)) ** 2, axis=1) + added
     for direction in found.open_directions.T:
         change = (function(found.values + 1e-2 * direction) - function(found.values - 1e-2 * direction)) / 2e-2
         total = np.where(np.ravel(change) ** 2 <= NEGLIGIBLE**2 * total, total, np.nan)
     return Linearised(inference, loadings, np.sqrt(total), added)
-
-
-def _in_axes(axes: Array, directions: Array) -> Array:
-    """The weights with which ``axes`` make up the ``directions``."""
-    lengths = np.linalg.norm(axes, axis=1, keepdims=True)
-    lengths = np.where(lengths > 0, lengths, 1.0)
-    return np.linalg.lstsq(axes / lengths, directions / lengths, rcond=1e-15)[0]
 
 
 def _changes(values: Array, axes: Array, bounds: Array, function: Function, centre: Array) -> Iterator[Array]:

@@ -387,7 +387,7 @@ def _log_ratios(spec: Spec) -> Quantity:
         raise InputError(_NO_RATIO)
     at = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "coefficient"]
     index = pd.Index([spec.param_names[i] for i in at], name=spec.ratio_name)
-    return Quantity(lambda params: spec.ratio_sign * params[at], index)
+    return Quantity(lambda params: spec.ratio_sign * params[at], index, follows_likelihood=True)
 
 
 def point(result: Effects, quantity: Quantity) -> Array:

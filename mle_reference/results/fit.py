@@ -20,7 +20,13 @@ from mle_reference.numerics.sandwich import POWERS
 from mle_reference.results import delta, hypotheses, outcomes, saving
 from mle_reference.results.effects import Effects
 from mle_reference.results.influence import influence
-from mle_reference.results.intervals import default_limits, parameter_errors, profile_limits, wald_limits
+from mle_reference.results.intervals import (
+    default_limits,
+    likelihood_limits,
+    parameter_errors,
+    profile_limits,
+    wald_limits,
+)
 from mle_reference.results.means import Means
 from mle_reference.results.multiplicity import tested
 from mle_reference.results.noted import Caveats, noted, with_notes
@@ -125,7 +131,7 @@ class Fit(Effects):
     @property
     @quiet
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values. A standard deviation, variance or τ has NaN: test it with `mle.lr_test`."""
+        """Two-sided p-values. A standard deviation, variance, τ or correlation has NaN: test it with `mle.lr_test`."""
         pvalues = parameter_errors(self.estimate, self.inference).pvalues(self.estimate.values)
         for j in np.flatnonzero(self._testable):
             if (own := self.inference.own_pvalue(j)) is not None:
@@ -225,16 +231,17 @@ class Fit(Effects):
         -------
         DataFrame
             By parameter: ``estimate``, ``se``, ``z`` or ``t`` with its ``df``, ``p``, and the 95% interval. A
-            standard deviation, variance or τ has no test. ``status`` appears where a parameter is marked.
+            standard deviation, variance, τ or correlation has no test. ``status`` appears where a parameter is marked.
         """
         if style is not None:
             choose("table style", style, [])
-        found, tests = self.estimate, self.tvalues
-        columns = {"estimate": found.values, "se": found.errors, tests.name: np.where(self._testable, tests, np.nan)}
+        found, tests, pvalues = self.estimate, self.tvalues, self.pvalues.to_numpy()
+        limits = self._limits("default", list(range(len(tests))), 0.95)
+        symmetric = self._testable & [self.inference.own_interval(j, 0.95) is None for j in range(len(tests))]
+        columns = {"estimate": found.values, "se": found.errors, tests.name: np.where(symmetric, tests, np.nan)}
         if self.inference.shows_df:
-            columns["df"] = np.where(self._testable, parameter_errors(found, self.inference).df, np.nan)
-        columns["p"] = self.pvalues.to_numpy()
-        columns["lower"], columns["upper"] = self._limits("default", list(range(len(tests))), 0.95).T
+            columns["df"] = np.where(symmetric, parameter_errors(found, self.inference).df, np.nan)
+        columns |= {"p": pvalues, "lower": limits[:, 0], "upper": limits[:, 1]}
         return pd.DataFrame(columns, tests.index.rename("parameter"))
 
     @known_keywords
@@ -381,21 +388,31 @@ class Fit(Effects):
     def _linearised(self, quantity: Quantity) -> delta.Linearised:
         found, bounds = self.estimate, np.array([parameter.bounds for parameter in self.spec.parameters])
         added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
-        return delta.linearise(found, self.inference, bounds, quantity.function, added)
+        spread = delta.linearise(found, self.inference, bounds, quantity.function, added)
+        if quantity.latent_variance is None or self.inference.adjusted is None:
+            return spread
+        return replace(spread, added=np.ravel(quantity.latent_variance(self.inference.adjusted)))
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
         lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
         df = spread.df.reshape(point.shape) if self.inference.shows_df else None
+        if quantity.follows_likelihood:
+            for row, ends in likelihood_limits(self.estimate, self.inference, quantity.function, level):
+                lower[row], upper[row] = ends
+                if df is not None:
+                    df[row] = np.nan
         return quantity.tabulate(point, se, lower, upper, df)
 
     def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        """Latent variables given the data, with the estimates taken as known."""
+        """Latent variables given the data. ``se`` takes the estimates as known, as in a large sample the ends do."""
         assert quantity.latent_variance is not None
-        critical = self.estimate.critical(level)
         mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
-        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, critical * sd))
+        half = self.estimate.critical(level) * sd
+        if self.inference.adjusted is not None:
+            half = self._linearised(quantity).reach(level)[0].reshape(sd.shape)
+        return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, half))
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])

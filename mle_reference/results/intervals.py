@@ -1,5 +1,7 @@
 """Intervals for the parameters themselves: the default ones, Wald's, and the profile likelihood's."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 
 from mle_reference.arrays import Array
@@ -22,6 +24,28 @@ def default_limits(spec: Spec, found: Estimate, inference: Inference, which: lis
             limits[j] = own
     low, high = np.array([parameter.bounds for parameter in spec.parameters]).T
     return np.clip(limits, low[:, None], high[:, None])[which]
+
+
+def likelihood_limits(
+    found: Estimate, inference: Inference, function: Callable[[Array], Array], level: float
+) -> Iterator[tuple[int, Array]]:
+    """Each value of a function that has an interval by the likelihood, with its ends.
+
+    A value that one parameter decides takes that parameter's ends, and any other must be a share of the variance.
+    """
+    if inference.profiles is None:
+        return
+    values = found.values
+    inside = np.where(values == 0, 0.1, values)  # a variance of 0 would hide the others' part in a share
+    deciding = np.array([function(inside * factors) for factors in 1 - np.eye(len(values)) / 10]) != function(inside)
+    for row, marks in enumerate(deciding.T):
+        if marks.sum() > 1:
+            ends = inference.profiles.share(lambda params, row=row: function(params)[row], level)  # type: ignore[misc]
+        elif (ends := inference.own_interval(int(marks.argmax()), level)) is not None:
+            finite = np.clip(ends, -1e100, 1e100)
+            ends = np.sort([function(np.where(marks, end, values))[row] for end in finite])
+        if ends is not None:
+            yield row, ends
 
 
 def parameter_errors(found: Estimate, inference: Inference) -> Linearised:

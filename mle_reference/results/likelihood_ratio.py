@@ -8,11 +8,11 @@ import pandas as pd
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
 from mle_reference.numerics.inference import ASYMPTOTIC
-from mle_reference.results.ratio_levels import for_few_clusters
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.noted import caveats_of
+from mle_reference.results.ratio_levels import for_few_clusters
 from mle_reference.tables.columns import label
 
 

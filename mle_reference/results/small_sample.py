@@ -17,10 +17,10 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.latent.levels import Level
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Variances
-from mle_reference.numerics.contour import Contours, Function, chi_square_distance
+from mle_reference.numerics.contour import NEAR_PEAK, Contours, Function, chi_square_distance
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
-from mle_reference.numerics.optimise import Likelihood
+from mle_reference.numerics.optimise import Likelihood, maximise
 
 Describe = Callable[[], tuple[Likelihood, Variances]]
 
@@ -31,9 +31,7 @@ _UNITS_PER_SQUARED_PARAMETER = 4
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
 
 
-def small_sample(
-    spec: Spec, found: Estimate, describe: Describe, weak: Sequence[str] = ()
-) -> Inference:
+def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence[str] = ()) -> Inference:
     """See `Spec.inference`. The ``weak`` coefficients get a likelihood interval too."""
     sandwich = found.sandwich_inference()
     own = [j for j, each in enumerate(spec.parameters) if each.kind in ("spread", "correlation") or each.name in weak]
@@ -145,7 +143,8 @@ class AdjustedProfiles:
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
         freedom = Satterthwaite(root @ root.T, changes, unknown)
-        return Inference(axes, f"by t on Satterthwaite's df; {description}", freedom, root, self._notes, profiles=self)
+        description, params = f"by t on Satterthwaite's df; {description}", adjusted.report(contours.peak)
+        return Inference(axes, description, freedom, root, self._notes, profiles=self, adjusted=params)
 
     def interval(self, j: int, level: float) -> Array | None:
         if j not in self.own:
@@ -187,7 +186,9 @@ class AdjustedProfiles:
         # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
         return np.array([np.minimum(ends[0], self.found.values[j]), np.maximum(ends[1], self.found.values[j])])
 
-    def _ends(self, function: Function, bounds: tuple[float, float], reach: float, name: str, units: float | None = None) -> Array:
+    def _ends(
+        self, function: Function, bounds: tuple[float, float], reach: float, name: str, units: float | None = None
+    ) -> Array:
         try:
             ends = self._maximum[2].ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
@@ -274,7 +275,11 @@ class AdjustedProfiles:
         known = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
         known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
         adjusted = Adjusted.about(likelihood, variances, x, at, known[variances.rows] & known[variances.columns])
-        return adjusted, x, Contours.about(adjusted.evaluate, x, adjusted.adjust(x, at), variances.at)
+        search = maximise(adjusted.evaluate, x, tol=NEAR_PEAK, maxiter=50, first=adjusted.adjust(x, at))
+        # A coefficient's profile takes β off its maximum, where its information is not the adjustment's.
+        has_coefficients = any(self.spec.parameters[j].kind == "coefficient" for j in self.own)
+        evaluate = adjusted.evaluate if has_coefficients else adjusted.evaluate_exactly
+        return adjusted, x, Contours.about(evaluate, search, variances.at)
 
 
 def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:

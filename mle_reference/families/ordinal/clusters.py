@@ -42,7 +42,7 @@ def intraclass(arrays: Arrays) -> Quantity | None:
         variances = params[at] ** 2
         return shared @ variances / (variances.sum() + error)
 
-    return Quantity(function, index, scale="logit") if at else None
+    return Quantity(function, index, scale="logit", follows_likelihood=True) if at else None
 
 
 def by_cluster(problem: Problem) -> Pointwise:

@@ -18,11 +18,13 @@ from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
+from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.ratio_levels import for_few_rows
 from mle_reference.tables.columns import label
 
 
@@ -63,7 +65,7 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
 
 def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | None:
     """The likelihood-ratio test, with both models integrated by one rule. None if either has no maximum."""
-    cov = CORRECTED if found.by_sandwich else "observed"
+    cov, small_sample = CORRECTED if found.by_sandwich else "observed", found.inference != ASYMPTOTIC
     rule = rule_of(found.options, found.details)
     settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
     other = estimate(Problem(larger, settings.adaptive), settings)
@@ -73,7 +75,7 @@ def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | N
         return None
     test = chi_bar_test("Likelihood ratio", max(2 * (other.llf - found.llf), 0.0), df)
     if other.covariance.leverages is None:
-        return test
+        return for_few_rows(test, larger.frequencies.sum(), len(larger.names)) if small_sample else test
     return rao_scott(test, other, [name for name in larger.names if name not in arrays.names], Boundary(0))
 
 

@@ -264,7 +264,7 @@ class OrdinalFit(RatingFit):
         if any("Intercept" in level.names for level in arrays.levels):
             plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
-            sections.append(Section(heading, table=self.icc().rename_axis(None)))
+            sections.append(Section(heading, table=self.icc().rename_axis(None).drop(columns="df", errors="ignore")))
         return sections
 
 

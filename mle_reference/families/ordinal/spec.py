@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from mle_reference.latent.levels import Level
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
@@ -25,7 +24,7 @@ from mle_reference.families.ordinal.replicates import RatingReplicator
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import RandomTerm, parse_formula, parse_terms
 from mle_reference.latent import grouping, rules
-from mle_reference.latent.levels import check_correlations
+from mle_reference.latent.levels import Level, check_correlations
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.adjusted import Variances

@@ -88,9 +88,10 @@ class CountFit(Fit):
         """
         rows, share = self.spec.predictor(self.spec.data, "correlation"), self.spec.frequencies / self.nobs
         assert rows.columns is not None
-        return self._interval(
-            Quantity(lambda params: share @ rows.function(params), rows.columns, scale="logit"), level
+        mean = Quantity(
+            lambda params: share @ rows.function(params), rows.columns, scale="logit", follows_likelihood=True
         )
+        return self._interval(mean, level)
 
     @noted
     @quiet

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from mle_reference.latent.levels import Level
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
@@ -31,7 +30,7 @@ from mle_reference.families.pig.statement import Statement, TermsText
 from mle_reference.formulas.parse import readable
 from mle_reference.latent import grouping, rules
 from mle_reference.latent.effects import Conditional, shifts
-from mle_reference.latent.levels import check_correlations, depth_of, has_outermost
+from mle_reference.latent.levels import Level, check_correlations, depth_of, has_outermost
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.adjusted import Variances
