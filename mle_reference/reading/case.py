@@ -23,10 +23,10 @@ def merged_slips(values: pd.Series, keys: pd.Series, counts: Array, request: Req
     uses = pd.Series(counts).groupby([keys, values]).sum().sort_values(ascending=False, kind="stable")
     uses = uses[uses.index.get_level_values(0).duplicated(keep=False)]
     groups = [[text for _, text in group.index] for _, group in uses.groupby(level=0)]
-    # One spelling such as nPk shows that case has a meaning in this column.
-    words = [word for _, text in uses.index for word in _words(text)]
-    plain = 1 < keys.nunique() <= _MOST_LABELS and all(w in (w.lower(), w.upper(), w.title()) for w in words)
-    slips = [group for group in groups if request.merge_case or (plain and _are_slips(group))]
+    plain = 1 < keys.nunique() <= _MOST_LABELS and all(_is_ordinary(text) for _, text in uses.index)
+    short = {key for key in keys.dropna() if len(key) < 3}
+    words = _SHORT_WORDS | (short if short in ({"m", "f"}, {"y", "n"}) else set())
+    slips = [group for group in groups if request.merge_case or (plain and _are_slips(group, words))]
     name = values.name
     if apart := listing([text for group in groups if group not in slips for text in group], quote=True):
         note = f"The labels {apart} of {name} differ only in case, and are kept apart."
@@ -42,8 +42,14 @@ def _words(text: str) -> list[str]:
     return re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text))
 
 
-def _are_slips(spellings: list[str]) -> bool:
-    """Whether each two differ in the case of a word, or in no letter's."""
+def _is_ordinary(text: str) -> bool:
+    """One spelling such as nPk, or LIME dung, shows that case has a meaning in its column."""
+    capitals = {word.isupper() for word in _words(text) if not _CODE.fullmatch(word.casefold())}
+    return len(capitals) < 2 and all(word in (word.lower(), word.upper(), word.title()) for word in _words(text))
+
+
+def _are_slips(spellings: list[str], words: set[str]) -> bool:
+    """Whether each two differ in the case of a word, or in no letter's. ``words`` are some that look like codes."""
     pairs = itertools.combinations(map(_words, spellings), 2)
     changes = ([a.casefold() for a, b in zip(*pair, strict=False) if a != b] for pair in pairs)
-    return all(not words or any(w in _SHORT_WORDS or not _CODE.fullmatch(w) for w in words) for words in changes)
+    return all(not changed or any(w in words or not _CODE.fullmatch(w) for w in changed) for changed in changes)

@@ -15,7 +15,6 @@ from mle_reference.reading.grid import Grid
 from mle_reference.reading.repacking import repacked
 from mle_reference.reading.request import Request, override
 
-_MOST_CELLS = 100_000_000
 _TOO_LARGE = "its sheet spans more than the limit of 100 million cells. Delete stray cells, or save the table as CSV"
 _WIDEST_GAP = 100  # empty columns that are kept, so that the others keep their numbers
 # The stream that holds an encrypted .xlsx, and the record that follows the first in an encrypted .xls.
@@ -30,8 +29,6 @@ def read_workbook(raw: bytes, request: Request) -> Grid:
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheet = book.get_sheet_by_name(_sheet_name(book, request))
-        if sheet.height * sheet.width > _MOST_CELLS:
-            raise InputError(_TOO_LARGE)
         rows = sheet.to_python()
     except (calamine.CalamineError, OSError) as error:
         if isinstance(error, calamine.PasswordError) or _ENCRYPTED.search(raw):

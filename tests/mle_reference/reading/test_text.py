@@ -183,7 +183,9 @@ def labelled(labels, **options):
         [*map("".join, itertools.product("nN", "pP", "kK", "dD")), *map("".join, itertools.product("oO", "aA", "tT"))],
         ["ABD", "abd", "none"],
         ["Sox2", "SOX2", "none"],
-        ["M", "m", "F", "f"],
+        ["A", "a", "B", "b"],
+        ["N", "n", "M", "m", "F"],
+        ["LIME dung", "lime DUNG", "LIME DUNG", "none"],
         ["10 mM", "10 mm", "none"],
         ["Lime", "lime"],
     ],
@@ -200,6 +202,7 @@ def test_slips_in_words_are_merged_and_codes_beside_them_are_not():
     """Behaviour: a slip takes the commonest spelling."""
     with pytest.warns(mle.FitWarning, match="Merged"):
         assert labelled(["yes", "Yes", "YES", "yes", "No", "no", "no"]) == ["yes"] * 4 + ["no"] * 3
+        assert labelled(["M", "m", "M", "F", "unknown"]) == ["M"] * 3 + ["F", "unknown"]
         assert labelled(["Drug A", "drug a", "Drug A", "Drug B"]) == ["Drug A"] * 3 + ["Drug B"]
     with pytest.warns(mle.FitWarning) as seen:
         assert labelled(["AA", "Aa", "aa", "unknown", "Unknown", "unknown"]) == ["AA", "Aa", "aa"] + ["unknown"] * 3

@@ -8,7 +8,7 @@ import pytest
 
 import mle_reference as mle
 
-LABELS = ["<b>", "=1+1", "+1", "@sum", "mailto:a@example.org", "a & b", "007", "τ ≥ 1", "{=A1}"]
+LABELS = ["<r>x</r>", "=1+1", "+1", "@sum", "mailto:a@example.org", "a & b", "007", "τ ≥ 1", "{=A1}"]
 TABLE = pd.DataFrame({"estimate": np.linspace(-1, 1, 9) / 3, "=note": LABELS}, pd.Index(LABELS, name="parameter"))
 
 
