@@ -138,7 +138,7 @@ def crosscheck(
     return CrossCheck(verdict, reason, largest, shortfall, mode.loglike, table, kept, fit, posterior, table_of(parts))
 
 
-def _blurred(parts: Mapping[str, Part], notes: Sequence[str]) -> bool:
+def _blurred(parts: Mapping[str, Part], notes: Sequence[Note]) -> bool:
     """Whether there are gaps, but only such small ones as a quadrature that ran out of nodes can make."""
     gaps = {name: part.gap / part.limit for name, part in parts.items() if part.disagrees}
     small = bool(gaps) and all(gap < 5 for gap in gaps.values()) and not {"built graph", "sampled density"} & set(gaps)

@@ -57,8 +57,9 @@ class NotedFrame(Noted, pd.DataFrame):  # type: ignore[misc]
         return NotedFrame
 
     @property
-    def _constructor_sliced(self) -> type["NotedSeries"]:
-        return NotedSeries
+    def _constructor_sliced(self) -> type[pd.Series]:
+        # A column that is taken out is wanted for its numbers, so only a warning follows it into print.
+        return NotedSeries if any(getattr(note, "severity", "info") != "info" for note in notes_of(self)) else pd.Series
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()  # type: ignore[misc]

@@ -1,14 +1,19 @@
 """Notes are strings and records at once, and stay both wherever they go."""
 
+import ast
 import copy
 import json
 import pickle
 import threading
 import warnings
+from operator import itemgetter
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from support import CASES, case_model
 
+import mle_reference as mle
 from mle_reference.errors import Doubt, FitWarning, InputError, Note, muted, repeated, warn_of
 from mle_reference.results.saving import seal, unseal
 
@@ -69,3 +74,41 @@ def test_an_error_reads_without_its_marks_and_keeps_them_in_a_pickle():
     error = pickle.loads(pickle.dumps(InputError("The column `a b` needs ``levels=``.")))
     assert str(error) == "The column `a b` needs levels=."
     assert error.args[0].worded(str.upper) == "The column `a b` needs LEVELS=."
+
+
+def source_nodes():
+    root = Path(mle.__file__).parent.parent
+    for path in (path for package in ("mle_reference", "bayes_models") for path in (root / package).rglob("*.py")):
+        yield from ((path.name, node) for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
+def is_text(node):
+    return isinstance(node, ast.JoinedStr) or (isinstance(node, ast.Constant) and isinstance(node.value, str))
+
+
+def test_the_source_gives_every_note_a_code_and_never_reads_its_english():
+    faults = []
+    for name, node in source_nodes():
+        if isinstance(node, ast.Call):
+            called = ast.unparse(node.func)
+            uncoded = called in ("Note", "Doubt") and len(node.args) == 1
+            plain = called.endswith("notes.append") and is_text(node.args[0])
+            faults += [(name, node.lineno)] * (uncoded or plain or called in ("note.startswith", "note.endswith"))
+        elif isinstance(node, ast.Compare) and is_text(node.left):
+            faults += [(name, node.lineno)] * (ast.unparse(node.comparators[0]) in ("note", "doubt"))
+    assert faults == []
+
+
+@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+@pytest.mark.parametrize(
+    "case",
+    [case for case in CASES if case["data"] in mle.datasets.names() and "~ 1" not in str(case["formula"])],
+    ids=itemgetter("name"),
+)
+def test_every_note_of_a_model_with_a_hole_and_a_stopped_search_is_a_record(case):
+    whole = case_model(case)
+    holed = whole.spec.source.assign(**{whole.spec.covariates[0]: lambda t: t[whole.spec.covariates[0]].iloc[1:]})
+    notes = type(whole)(case["formula"], holed, **case["model"]).fit(**case["fit"] | {"maxiter": 1}).notes
+    assert "dropped_rows" in {note.code for note in notes}
+    assert all(note.code != "unknown" and "``" not in note for note in notes)
+    assert all(note.severity in ("info", "warning", "error") for note in notes)

@@ -16,6 +16,7 @@ from mle_reference.measurement.sensitivity import Range
 from mle_reference.measurement.tables import true_table
 from mle_reference.results.fit import Fit
 from mle_reference.results.intervals import profile_limits
+from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
 
 
@@ -43,6 +44,7 @@ class LinearFit(Fit):
         """
         return diagnostics.analyse(self.spec, self._structure(), self.estimate, self.naive(), self._instrument_tests())
 
+    @noted
     @quiet
     def naive(self) -> pd.DataFrame:
         """Fit least squares to the readings, which ignores their error.
@@ -54,6 +56,7 @@ class LinearFit(Fit):
         """
         return diagnostics.naive_table(self.spec.design, self.spec.y)
 
+    @noted
     @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
         """Predict each row's true values: E[u | y, x] or, for York's and the weighted line, the adjusted points.
@@ -97,6 +100,7 @@ class LinearFit(Fit):
         values = v / np.sqrt(variance) if flag("standardised", standardised) else v
         return pd.Series(values, self.spec.data.index, name="residual")
 
+    @noted
     @quiet
     def sensitivity(
         self,
@@ -125,6 +129,7 @@ class LinearFit(Fit):
         ranges = {"error_var": error_var, "reliability": reliability, "variance_ratio": variance_ratio}
         return self.spec.sensitivity(self.estimate).table(column, ranges)
 
+    @noted
     def predict(
         self, new: Any = None, *, interval: bool | str = False, level: float = 0.95, x: str | None = None, **how: Any
     ) -> Any:

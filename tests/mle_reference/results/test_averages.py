@@ -98,7 +98,7 @@ def test_a_contrast_beside_separation_needs_no_other_reference(family):
     for ask in (
         lambda fit: fit.contrast({"week": 2}, {"week": 1}),
         lambda fit: fit.predict(data[~lowest].head(), interval=True, **fit.spec.averaging),
-        lambda fit: fit.pairwise("week", against=1).loc[[(2, 1), (3, 1)]],
+        lambda fit: fit.pairwise("week", against=1).loc[[(2, 1), (3, 1)]].select_dtypes("number"),
         lambda fit: fit.marginal_effects("x"),
     ):
         assert ask(first).notna().all(axis=None)

@@ -70,7 +70,7 @@ def test_a_mean_over_an_empty_cell_is_nan_as_in_emmeans(scale):
         means, pairs = fit.means("visit", scale=scale), fit.pairwise("visit", scale=scale, adjust="bonferroni")
         assert shifted.means("visit", scale=scale).isna().all(axis=1).tolist() == [False, False, False, True]
     assert means.isna().all(axis=1).tolist() == [False, False, False, True]
-    assert "Not estimable" in means.attrs["notes"][-1]
+    assert "not_estimable" in [note.code for note in means.attrs["notes"]]
     assert pairs["p"].isna().tolist() == [4 in pair for pair in pairs.index]
     if scale == "latent":
         np.testing.assert_allclose(means["estimate"][:3], [0.56408396, 0.53268686, 0.44936611], rtol=1e-6)
