@@ -9,6 +9,7 @@ import mle_reference as mle
 
 # Fields that hold the library's own records, which are no promise to users.
 INTERNAL = {"spec", "estimate", "record", "fit_class"}
+INTERNAL |= {"arguments", "as_doubt", "headed", "replace_fields", "worded", "under"}  # how it handles notes
 
 
 def is_ours(thing):
