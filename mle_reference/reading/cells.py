@@ -55,8 +55,7 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
     """The table in a grid, with each column in the type that its cells spell."""
     body, places = find_table(grid, request)
     chosen = request.select(list(places))
-    declared: dict[str, int] = {}
-    table, columns, proved, verbatim = {}, {}, set(), set(request.text)
+    table, columns, declared, marked, proved, verbatim = {}, {}, {}, {}, set(), set(request.text)
     for name in chosen:
         text = body[places[name]].rename(name)
         stored = None if grid.stored is None else grid.stored.loc[body.index, places[name]].to_numpy()
@@ -79,7 +78,6 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
         proved = set().union(*(c.readings.marks for c in others if c.mostly_numbers and grid.stored is None))
     marks = {name: _decimal_mark(column, proved, grid.sep, request) for name, column in numeric.items()}
     _note_spellings(numeric, marks, request)
-    marked = {}
     for name, column in columns.items():
         if name in verbatim:
             table[name] = column.spread(column.values.mask(column.values == ""))

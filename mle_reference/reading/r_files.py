@@ -1,6 +1,5 @@
 """R's .rds and .RData files. Of the parsed tree, only vectors and their attributes are used."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +27,7 @@ def read_r(raw: bytes, request: Request) -> pd.DataFrame:
         raise InputError("it is damaged or cut short, or is no R file") from None
     reader = _Reader(request.encoding or encoding, request)
     objects = {(reader.text(name) or "") if name else "": node for name, node in found}
-    tables = dict(reader.tables(objects))
+    tables = reader.tables(objects)
     if not tables:
         held = f", only {listing(objects, quote=True)}" if any(objects) else ""
         raise InputError(f"it holds no data frame{held}. {_ALONE}")
@@ -57,24 +56,23 @@ class _Reader:
         except (UnicodeDecodeError, LookupError):
             raise InputError(f"its text is not valid {encoding}. {ENCODING}") from None
 
-    def pairs(self, node: RObject | None) -> Iterator[tuple[str, RObject]]:
-        """The names and values of a linked list."""
-        while node is not None and node.info.type.name == "LIST" and node.tag is not None:
-            symbol = node.tag.referenced_object or node.tag
-            yield self.text(symbol.value) or "", node.value[0]
-            node = node.value[1]
+    def attributes(self, node: RObject) -> dict[str | None, RObject]:
+        """By name, from their linked list."""
+        found, pair = {}, node.attributes
+        while pair is not None and pair.info.type.name == "LIST" and pair.tag is not None:
+            found[self.text((pair.tag.referenced_object or pair.tag).value)], pair = pair.value
+        return found
 
     def attribute(self, node: RObject, name: str) -> list[Any]:
         """An attribute's elements. Those of a list stay objects of the tree."""
-        found = dict(self.pairs(node.attributes)).get(name)
-        return [] if found is None else self.elements(found)
+        return [] if (found := self.attributes(node).get(name)) is None else self.elements(found)
 
     def elements(self, node: RObject) -> list[Any]:
         if node.info.type.name == "STR":
             return [self.text(string) for string in node.value]
         return node.value.tolist() if isinstance(node.value, np.ndarray) else list(node.value or ())
 
-    def tables(self, objects: dict[str, RObject]) -> Iterator[tuple[str, RObject]]:
+    def tables(self, objects: dict[str, RObject]) -> dict[str, RObject]:
         """Data frames, also those in a plain list. A matrix with named columns counts if there is none."""
         frames, matrices = {}, {}
         for name, node in objects.items():
@@ -87,17 +85,15 @@ class _Reader:
                 frames |= {key: item for key, item in inner.items() if "data.frame" in self.attribute(item, "class")}
             elif not classes and len(names := self.attribute(node, "dimnames")) == 2 and self.elements(names[1]):
                 matrices[name] = node
-        yield from (frames or matrices).items()
+        return frames or matrices
 
     def table(self, node: RObject) -> pd.DataFrame:
         if node.info.type.name == "VEC":
-            members = list(zip(self.attribute(node, "names"), node.value, strict=False))
+            members = enumerate(zip(self.attribute(node, "names"), node.value, strict=False), 1)
+            columns = [part for j, (name, member) in members for part in self.columns(name or f"column_{j}", member)]
             row_names = self.attribute(node, "row.names")
         else:
-            members, row_names = [("", node)], self.elements(self.attribute(node, "dimnames")[0])
-        columns: list[tuple[str, RObject, slice]] = []
-        for j, (name, member) in enumerate(members):
-            columns += self.columns(name or ("" if member is node else f"column_{j + 1}"), member)
+            columns, row_names = self.columns("", node), self.elements(self.attribute(node, "dimnames")[0])
         names = self.request.distinct([name for name, _, _ in columns], range(len(columns)))
         places = {name: (member, part) for name, (_, member, part) in zip(names, columns, strict=True)}
         # Row names that are numbers are only positions, perhaps in a table that this one was cut from.
@@ -126,10 +122,8 @@ class _Reader:
             return [(name, node, slice(None))]
         dimnames = self.attribute(node, "dimnames")
         keys = (len(dimnames) == 2 and self.elements(dimnames[1])) or range(1, int(np.prod(shape[1:])) + 1)
-        return [
-            (f"{name}.{key}" if name else str(key), node, slice(k * shape[0], (k + 1) * shape[0]))
-            for k, key in enumerate(keys)
-        ]
+        names, rows = [f"{name}.{key}" if name else str(key) for key in keys], shape[0]
+        return [(each, node, slice(k * rows, (k + 1) * rows)) for k, each in enumerate(names)]
 
     def vector(self, name: str, node: RObject) -> pd.Series:
         if node.info.type.name == "STR":
@@ -175,7 +169,7 @@ class _Reader:
 
     def value_labels(self, node: RObject) -> dict[Any, str]:
         """The labels that haven keeps from SPSS, Stata and SAS."""
-        found = dict(self.pairs(node.attributes)).get("labels")
+        found = self.attributes(node).get("labels")
         if found is None or not {"haven_labelled", "labelled"} & set(self.attribute(node, "class")):
             return {}
         pairs = zip(self.elements(found), self.attribute(found, "names"), strict=False)

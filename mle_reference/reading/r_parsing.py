@@ -62,7 +62,7 @@ def _strings(state: RObject) -> tuple[Any, Any]:
     """``as.character(numbers)``."""
     numbers, penalty = state.value[0].value, int(state.value[1].value[0])
     info = replace(state.info, type=RObjectType.CHAR, attributes=False, gp=0)
-    absent = np.ma.getmaskarray(numbers) if numbers.dtype.kind == "i" else is_na(numbers)
+    absent = np.ma.getmaskarray(numbers) if numbers.dtype.kind == "i" else np.asarray(is_na(numbers))
     texts = (None if gone else _spelt(x, penalty).encode() for x, gone in zip(numbers.tolist(), absent, strict=True))
     return replace(info, type=RObjectType.STR), [RObject(info, text, None) for text in texts]
 

@@ -32,8 +32,7 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     """The table, with the file's value labels and missing codes applied."""
     if raw[8:17] == b"ENCRYPTED":
         raise InputError("it has a password. Save a copy without one")
-    if kind == "xpt":
-        raw = _first_member(raw, request)
+    raw = _first_member(raw, request) if kind == "xpt" else raw
     options: dict[str, Any] = {"user_missing": True} if kind == "sav" else {}
     if (name := request.encoding) and kind != "por":
         options["encoding"] = _ICONV.get(name, name.upper().replace("_", "-").replace("ISO8859", "ISO-8859"))
@@ -52,7 +51,8 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
         note = f"The file is weighted by {weight} (SPSS's WEIGHT BY), which counts only in a model that is given it."
         advice = f"Give ``weights={weight!r}`` for frequencies, or ``sampling_weights={weight!r}`` for a survey's."
         request.note(STORED_WEIGHT, note, advice, column=weight, doubt=True)
-    clocks, dots = {"sav": _SPSS_CLOCKS, "por": _SPSS_CLOCKS, "dta": _STATA_CLOCKS}.get(kind, _SAS_CLOCKS), {}
+    clocks: Any = {"sav": _SPSS_CLOCKS, "por": _SPSS_CLOCKS, "dta": _STATA_CLOCKS}.get(kind, _SAS_CLOCKS)
+    dots = {}
     for name, column in table.items():
         style = (meta.original_variable_types[name] or "").upper().replace("%-", "%")
         if meta.readstat_variable_types[name] == "string":
@@ -61,7 +61,7 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
             table[name], dots[name] = text.mask(text.isin(["", "."])), int((text == ".").sum())
         elif form := next((form for form in clocks if re.fullmatch(rf"({form})[\d.]*", style)), None):
             counts = column.mask(within(column, meta.missing_ranges.pop(name, ())))
-            table[name] = times_from_counts(counts, *clocks[form], request)
+            table[name] = times_from_counts(counts, clocks[form][0], clocks[form][1], request)
         elif column.dtype == object:
             table[name] = column.astype(float)
     request.note_missing("a lone full stop", dots)

@@ -15,7 +15,6 @@ from mle_reference.reading.grid import Grid
 from mle_reference.reading.repacking import repacked
 from mle_reference.reading.request import Request, override
 
-_TOO_LARGE = "its sheet spans more than the limit of 100 million cells. Delete stray cells, or save the table as CSV"
 _WIDEST_GAP = 100  # empty columns that are kept, so that the others keep their numbers
 # The stream that holds an encrypted .xlsx, and the record that follows the first in an encrypted .xls.
 _ENCRYPTED = re.compile(
@@ -34,7 +33,7 @@ def read_workbook(raw: bytes, request: Request) -> Grid:
         if isinstance(error, calamine.PasswordError) or _ENCRYPTED.search(raw):
             raise InputError("the workbook has a password. Save a copy without one") from None
         if "limit" in str(error).lower():
-            raise InputError(_TOO_LARGE) from None
+            raise InputError("its sheet spans over the limit of 100 million cells. Delete stray cells") from None
         raise InputError(f"it is damaged, or is no workbook ({error})") from None
     first = (sheet.start or (0, 0))[0]
     places = numbers.get(sheet.name, range(1, first + len(rows) + 1))[first:]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Iterable, Mapping
 
-from mle_reference.errors import Note, listing
+from mle_reference.errors import Note, listing, repeated
 
 STORED_WEIGHT = "stored_weight"  # the one note that matters to the models that do not use its column
 
@@ -36,5 +36,5 @@ def carried(notes: Iterable[object], used: Collection[str], weights: Collection[
         if isinstance(note, FileNote):
             entries = [entry for name, entry in zip(note.columns, note.entries, strict=False) if name in own]
             finding = finding.replace(note.aside, "").replace(listing(note.entries), listing(entries))
-        kept.append(Note(**note.arguments() | {"finding": finding, "columns": own}))
+        kept.append(repeated([note])[0].replace_fields(finding=finding, columns=own))
     return tuple(kept)

@@ -200,3 +200,11 @@ def test_parquet_with_an_index_that_is_a_column_and_with_lists(tmp_path):
     assert (list(found), found["id"].count(), list(found["tags"][0])) == (list(table), 1, [1, -9])
     table.set_axis(pd.Index([1, 3], name="id")).to_parquet(path)
     assert mle.read_table(path)[["id_1", "id_2"]].to_dict("list") == {"id_1": [1, 3], "id_2": [5, -9]}
+
+
+def test_statas_long_text_and_empty_columns(tmp_path):
+    """Identity: strL is text, and a column with no value is missing throughout."""
+    table = pd.DataFrame({"long": ["a" * 3000, "b"], "blank": "", "none": np.nan})
+    table.to_stata(tmp_path / "a.dta", version=118, write_index=False)
+    found = mle.read_table(tmp_path / "a.dta")
+    assert (found["long"].tolist(), found.count().tolist()) == (table["long"].tolist(), [2, 0, 0])
