@@ -45,7 +45,7 @@ class Settings:
         tol = (1e-4 if method == "scoring" else TOL) if tol is None else tol
         check_limits(tol, maxiter)
         if levels and not has_outermost(levels) and (method == "scoring" or cov != "observed"):
-            asked = "method='scoring'" if method == "scoring" else f"cov={cov!r}"
+            asked = "``method='scoring'``" if method == "scoring" else f"``cov={cov!r}``"
             raise InputError(
                 f"{asked} needs independent clusters, and with {listing(level.name for level in levels)} crossed "
                 "there are none. Use the default, or the parametric bootstrap."

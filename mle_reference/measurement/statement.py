@@ -60,7 +60,7 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
             "``replicate_shift=True`` gives each repeated reading its own mean, so it needs ``replicates=``."
         )
     if not stated:
-        ways = "; ".join(f"{way}={example}" for way, example in _EXAMPLES.items())
+        ways = "; ".join(f"``{way}={example}``" for way, example in _EXAMPLES.items())
         raise InputError(f"The data alone cannot tell error from scatter. State it in one of these ways: {ways}.")
     if shift:
         stated["replicate_shift"] = True

@@ -18,7 +18,7 @@ _CLUSTERED = 0.1  # the share of a reading's variance between clusters, above wh
 
 def refuse_options(options: Mapping[str, Any]) -> None:
     """``options`` are the family's keywords that do not combine, with None or False for one that is not used."""
-    if used := [f"{name}=" for name, value in options.items() if value is not None and value is not False]:
+    if used := [f"``{name}=``" for name, value in options.items() if value is not None and value is not False]:
         raise InputError(
             f"A mismeasured covariate cannot be combined with {listing(used)}. Leave that out, or fit without "
             "``error_var=``, ``error_sd=``, ``reliability=`` and ``replicates=``."

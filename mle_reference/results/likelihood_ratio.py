@@ -67,7 +67,7 @@ def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
         with muted():  # the user has had these from the first fits
             smaller, larger = (fit_alike(fit, fit.model, **rule) for fit in (smaller, larger))
         _require_maxima(smaller, larger)
-        keywords = ", ".join(f"{name}={value!r}" for name, value in rule.items())
+        keywords = ", ".join(f"``{name}={value!r}``" for name, value in rule.items())
         notes.append(
             Note(
                 f"The two likelihoods were approximated differently, so both were fitted again with {keywords}.",

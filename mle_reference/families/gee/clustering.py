@@ -12,7 +12,7 @@ from mle_reference.tables.columns import is_text, label, sorted_levels
 
 def check_survey(given: list[str], choice: str | Array, named: dict[str, str | None]) -> None:
     """Refuse what has no meaning beside the ``given`` keywords of a survey's design."""
-    design = listing(f"{key}=" for key in given)
+    design = listing(f"``{key}=``" for key in given)
     if not isinstance(choice, str) or choice != "independent":
         raise InputError(
             f"A survey design ({design}) needs ``correlation='independent'``, its default. The design-based "

@@ -68,7 +68,7 @@ class Statement:
         used, names = set(self.options), list(self.means)
         for name in (name for name in self.columns if name in self.means):
             raise InputError(f"The column {name!r} is a response, so it cannot also explain or group the responses.")
-        zeros = next((f"{key}=" for key in ("inflation", "hurdle") if key in used), None)
+        zeros = next((f"``{key}=``" for key in ("inflation", "hurdle") if key in used), None)
         if {"inflation", "hurdle"} <= used:
             raise InputError("Give ``inflation=`` or ``hurdle=``, not both: they are two models of the same zeros.")
         if {"tau", "dispersion"} <= used:
@@ -92,8 +92,8 @@ class Statement:
             )
         if self.random and self.groups:
             raise InputError(
-                "``groups=`` cannot be combined with random effects. There, fit(cov='robust') is robust by the "
-                "outermost grouping."
+                "``groups=`` cannot be combined with random effects. There, ``fit(cov='robust') <cov='robust'>`` is "
+                "robust by the outermost grouping."
             )
         if len(names) > MAX_VARIANT_RESPONSES and used & {"own_dispersion", "dispersion", "tau"}:
             raise InputError(

@@ -1,10 +1,13 @@
+import ast
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import mle_reference as mle
+from bayes_models.cli import options as o
 from bayes_models.cli.advice import in_options
 
 
@@ -45,3 +48,17 @@ def test_the_advice_at_a_boundary_can_be_followed(cli):
     assert pd.read_csv("table.csv").upper.tolist() == pytest.approx(limits.upper.tolist())
     assert "Profile intervals, 95%" in cli(*command, *advised).out
     assert cli(*command, "--interval", "fieller").status == 2
+
+
+def test_no_message_names_an_option_s_keyword_without_marking_it():
+    """Inside a formula, such as C(x, levels=[...]), keywords are the same on the command line."""
+    keywords = {option.keyword for family in o.FAMILIES.values() for option in family.model + family.fit}
+    unmarked, found = re.compile(rf"(?<![\w(])({'|'.join(keywords | {each.keyword for each in o.READING})})="), []
+    for path in (path for path in Path(mle.__file__).parent.rglob("*.py") if path.parent.name != "formulas"):
+        for call in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(call, ast.Call) and ast.unparse(call.func) in ("InputError", "Note", "Doubt"):
+                for part in [*call.args[:1], *(each.value for each in call.keywords if each.arg == "advice")]:
+                    found += [
+                        (path.name, word) for word in unmarked.findall(" ".join(ast.unparse(part).split("``")[::2]))
+                    ]
+    assert found == []

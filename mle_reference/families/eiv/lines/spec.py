@@ -154,7 +154,7 @@ class LineSpec(LinearSpec):
             return "proportional"
         if "scatter" not in self.options:
             return "scattered"
-        if unknown := [f"{way}=" for way in ways if way not in _KNOWN]:
+        if unknown := [f"``{way}=``" for way in ways if way not in _KNOWN]:
             raise InputError(
                 "``scatter=False`` is York's line, for errors that are known. It takes ``error_sd=``, ``error_var=`` "
                 f"or ``error_cov=``, and not {listing(unknown)}."
