@@ -204,7 +204,7 @@ def test_parquet_with_an_index_that_is_a_column_and_with_lists(tmp_path):
 
 def test_statas_long_text_and_empty_columns(tmp_path):
     """Identity: strL is text, and a column with no value is missing throughout."""
-    table = pd.DataFrame({"long": ["a" * 3000, "b"], "blank": "", "none": np.nan})
+    table = pd.DataFrame({"essay": ["a" * 3000, "b"], "blank": "", "none": np.nan})
     table.to_stata(tmp_path / "a.dta", version=118, write_index=False)
     found = mle.read_table(tmp_path / "a.dta")
-    assert (found["long"].tolist(), found.count().tolist()) == (table["long"].tolist(), [2, 0, 0])
+    assert (found["essay"].tolist(), found.count().tolist()) == (table["essay"].tolist(), [2, 0, 0])
