@@ -17,10 +17,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.optimise import Evaluation, Likelihood
+from mle_reference.numerics.optimise import Evaluation, Likelihood, Search, judge, maximise
 
 _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
+_EXTRAPOLATION = 2.0  # of the steps over which V's slopes were found
+_MOST_MOVES = 10
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -88,14 +90,15 @@ class Variances:
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """A `Likelihood`: the plain one plus ½ log|V(θ)|. Along ``axes``, V is the identity at the estimate."""
+    """A `Likelihood`: the plain one plus ½ log|V(θ)|. Along ``axes``, V is the identity at ``components``."""
 
     likelihood: Likelihood
     variances: Variances
     axes: Array  # (coordinates, directions of β)
-    components: Array  # at the estimate
+    components: Array
     slopes: Array  # (components, directions, directions): the derivatives of V
     counted: Array  # marks the components that the adjustment follows
+    span: Array  # how far the components may grow before V must be evaluated anew
     lower = None
 
     @classmethod
@@ -118,7 +121,24 @@ class Adjusted:
             moves.append(variances.components(point)[0] - components)
         size = axes.shape[1]
         slopes = np.linalg.lstsq(np.array(moves), np.array(gains))[0] if moves else np.zeros(0)
-        return cls(likelihood, variances, axes, components, slopes.reshape(len(components), size, size), counted)
+        span = _EXTRAPOLATION * np.abs(moves).max(axis=0, initial=0)
+        return cls(likelihood, variances, axes, components, slopes.reshape(len(components), size, size), counted, span)
+
+    def climb(self, x: Array, at: Evaluation, tol: float) -> tuple[Self, Search]:
+        """Maximise from the plain evaluation ``at`` x. Far from its points the linear V misleads, so they move along."""
+        for _ in range(_MOST_MOVES):
+            search = maximise(self._within_span, x, tol=tol, maxiter=4, first=self.adjust(x, at))
+            if judge(search, within=tol).converged or np.array_equal(search.x, x):
+                return self, search
+            x, at = search.x, self.likelihood.evaluate(search.x)
+            self = self.about(self.likelihood, self.variances, x, at, self.counted)
+        raise np.linalg.LinAlgError
+
+    def _within_span(self, x: Array) -> Evaluation:
+        growth = (self.variances.components(x)[0] - self.components)[self.variances.rows == self.variances.columns]
+        if (growth > self.span[self.variances.rows == self.variances.columns]).any():
+            return Evaluation(-np.inf, x, np.eye(len(x)))
+        return self.evaluate(x)
 
     def covariance(self, x: Array) -> Array:
         """V at the variances of x."""

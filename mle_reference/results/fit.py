@@ -405,6 +405,12 @@ class Fit(Effects):
                     df[row] = np.nan
         return quantity.tabulate(point, se, lower, upper, df)
 
+    def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        # Differences of exp(β) would be far off where β has a large standard error, as it has for a small unit.
+        table, ends = self._interval(quantity, level), ["estimate", "lower", "upper"]
+        table[ends] = np.exp(table[ends])
+        return table.assign(se=table["se"] * table["estimate"])
+
     def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """Latent variables given the data. ``se`` takes the estimates as known, as in a large sample the ends do."""
         assert quantity.latent_variance is not None
@@ -440,7 +446,9 @@ def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     if fit.spec.unmodelled or fit.options.get("cov") not in (*POWERS, "jackknife") or not np.isfinite(fit.llf):
         return fit.spec.unmodelled
     with muted():  # the user has had these from the first fit
-        plain = fit.model.fit(**{name: value for name, value in fit.options.items() if name != "cov"})
+        plain = fit.model.fit(
+            **{name: value for name, value in fit.estimate.options.items() if name != "cov"}, inference=ASYMPTOTIC
+        )
     ratios = (fit.bse / plain.bse)[[parameter.kind == "coefficient" for parameter in fit.spec.parameters]]
     if not ratios.max() >= _WIDER:
         return ()

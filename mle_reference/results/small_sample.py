@@ -8,6 +8,7 @@ that likelihood. The estimates themselves stay the maximum of the plain one.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Variances
 from mle_reference.numerics.contour import NEAR_PEAK, Contours, Function, chi_square_distance
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
-from mle_reference.numerics.optimise import Likelihood, maximise
+from mle_reference.numerics.optimise import Likelihood
 
 Describe = Callable[[], tuple[Likelihood, Variances]]
 
@@ -50,7 +51,7 @@ def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence
         return profiles.satterthwaite()
     except np.linalg.LinAlgError:
         note = Doubt(
-            "The likelihood is not concave near its maximum, so there are no small-sample intervals or tests.",
+            "The data say too little about the variances: their adjusted likelihood has no maximum. So there are no small-sample intervals or tests.",
             "no_adjustment",
             advice="Simplify the model, or see ``mle.bootstrap``.",
         )
@@ -110,6 +111,13 @@ class ChiSquareShape:
         return None
 
 
+class _Maximum(NamedTuple):
+    adjusted: Adjusted
+    contours: Contours  # about the adjusted maximum
+    estimate: Array  # in the likelihood's coordinates
+    root: Array  # of V at the estimate
+
+
 @dataclass(frozen=True, eq=False)
 class AdjustedProfiles:
     """`Profiles` from the adjusted likelihood, which is searched when it is first needed."""
@@ -124,16 +132,17 @@ class AdjustedProfiles:
 
     def satterthwaite(self) -> Inference:
         """The symmetric intervals and tests, with these profiles."""
-        (adjusted, x, contours), axes = self._maximum, self.found.axes
+        (adjusted, contours, x, at_estimate), axes = self._maximum, self.found.axes
         variances, size = adjusted.variances, axes.shape[1]
         description = "variances by the adjusted profile likelihood"
         if not len(variances.at):
             return Inference(axes, f"by z; {description}", profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
-        turn = in_axes(axes, _differences(adjusted.report, x, adjusted.axes))
+        both = np.hstack([at_estimate, adjusted.axes])
+        before, turn = np.hsplit(in_axes(axes, _differences(adjusted.report, x, both)), [at_estimate.shape[1]])
         slopes = turn @ adjusted.slopes @ turn.T
-        gain = adjusted.covariance(contours.peak) - np.eye(turn.shape[1]) + _cost_of_correlations(adjusted, contours)
-        gain = turn @ gain @ turn.T
+        gain = adjusted.covariance(contours.peak) + _cost_of_correlations(adjusted, contours)
+        gain = turn @ gain @ turn.T - before @ before.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
@@ -159,7 +168,7 @@ class AdjustedProfiles:
         if self.spec.parameters[j].kind != "coefficient" or self.found.status.get(self.found.names[j]):
             return np.nan
         try:
-            deviance = self._maximum[2].deviance(self._parameter(j), 0.0)
+            deviance = self._maximum.contours.deviance(self._parameter(j), 0.0)
         except np.linalg.LinAlgError:
             return np.nan
         stretch, df = self._stretch(j)
@@ -167,7 +176,7 @@ class AdjustedProfiles:
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         def at_points(points: Array) -> Array:
-            return np.array([function(params) for params in self._maximum[0].report(points)])
+            return np.array([function(params) for params in self._maximum.adjusted.report(points)])
 
         if self._saturated:
             return np.array([0.0, 1.0])
@@ -190,7 +199,7 @@ class AdjustedProfiles:
         self, function: Function, bounds: tuple[float, float], reach: float, name: str, units: float | None = None
     ) -> Array:
         try:
-            ends = self._maximum[2].ends(function, bounds, reach, units)
+            ends = self._maximum.contours.ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
             ends = np.full(2, np.nan)
         if np.isnan(ends).any() and np.isfinite(reach):
@@ -208,7 +217,7 @@ class AdjustedProfiles:
 
     def _parameter(self, j: int) -> Function:
         """A standard deviation's square, which is smooth at 0, or any other parameter itself."""
-        report, power = self._maximum[0].report, 1 + self._is_squared(j)
+        report, power = self._maximum.adjusted.report, 1 + self._is_squared(j)
         return lambda points: report(points)[:, j] ** power
 
     def _reach(self, j: int, level: float) -> float:
@@ -265,8 +274,7 @@ class AdjustedProfiles:
         return (note,) if self._saturated else ()
 
     @cached_property
-    def _maximum(self) -> tuple[Adjusted, Array, Contours]:
-        """The adjusted likelihood, the estimate in its coordinates, and the contours about its maximum."""
+    def _maximum(self) -> _Maximum:
         likelihood, variances = self.describe()
         x = likelihood.coordinates(self.found.values)
         if not (at := likelihood.evaluate(x)).usable:
@@ -275,11 +283,12 @@ class AdjustedProfiles:
         known = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
         known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
         adjusted = Adjusted.about(likelihood, variances, x, at, known[variances.rows] & known[variances.columns])
-        search = maximise(adjusted.evaluate, x, tol=NEAR_PEAK, maxiter=50, first=adjusted.adjust(x, at))
+        at_estimate = adjusted.axes
+        adjusted, search = adjusted.climb(x, at, NEAR_PEAK)
         # A coefficient's profile takes β off its maximum, where its information is not the adjustment's.
         has_coefficients = any(self.spec.parameters[j].kind == "coefficient" for j in self.own)
         evaluate = adjusted.evaluate if has_coefficients else adjusted.evaluate_exactly
-        return adjusted, x, Contours.about(evaluate, search, variances.at)
+        return _Maximum(adjusted, Contours.about(evaluate, search, variances.at), x, at_estimate)
 
 
 def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:
