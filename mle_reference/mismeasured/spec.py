@@ -222,7 +222,9 @@ class Mismeasured(Spec, Generic[NaiveT]):
     def inference(self, found: Estimate) -> Inference:
         def describe() -> tuple[Objective, Variances]:
             taus = [k for k, j in enumerate(self.arrays.own) if self.parameters[j].kind == "spread"]
-            return self.likelihood(found), Variances.of(taus, self.problem.factors.elements, len(found.values))
+            latent = self.problem.parts[1].stop if self.ratings() and not self.arrays.offset.any() else 0
+            variances = Variances.of(taus, self.problem.factors.elements, len(found.values), latent=latent)
+            return self.likelihood(found), variances
 
         is_weak = any(note.code == "weak_slope" for note in found.notes)
         slopes = [self.param_names[j] for j in self.arrays.coefficients[self.arrays.slopes]]

@@ -6,6 +6,10 @@ maximum for θ. The adjustment is ½ log|V(θ)|, which for a normal response mak
 V is linear in the variances and covariances for a balanced normal model, and nearly so for any other. So it is
 evaluated at a few points, and taken as linear between them and beyond. That gives the adjustment's derivatives, and
 those which Satterthwaite's degrees of freedom need, without third derivatives of the likelihood.
+
+The adjustment assumes that β's maximum does not move with θ. For ratings in small clusters it does: a larger variance
+stretches the latent scale, and all of β with it. So V is measured in units of that stretch, which is the Jacobian in
+Barndorff-Nielsen's (1983) modified profile. Without it, the variance of 10 clusters of 5 comes out far too high.
 """
 
 from collections.abc import Iterator, Sequence
@@ -37,14 +41,15 @@ class Variances:
     rows: Array  # each one's row in the factor
     columns: Array
     sinh: Array  # marks the elements that are the hyperbolic sine of their coordinate
+    latent: int  # how many of the first coordinates are on a latent scale, which the variances stretch
 
     @classmethod
-    def of(cls, scalars: Sequence[int], elements: Array, size: int, *, sinh: bool = False) -> Self:
+    def of(cls, scalars: Sequence[int], elements: Array, size: int, *, sinh: bool = False, latent: int = 0) -> Self:
         """From the coordinates of lone variances, such as τ, and the (2, last coordinates) elements of T."""
         count, own = len(scalars), np.arange(len(scalars))
         rows, columns = (np.concatenate([own, count + each]).astype(int) for each in elements)
         at = np.concatenate([scalars, np.arange(size - elements.shape[1], size)]).astype(int)
-        return cls(at, rows, columns, (np.arange(len(at)) < count) & sinh)
+        return cls(at, rows, columns, (np.arange(len(at)) < count) & sinh, latent)
 
     @cached_property
     def forms(self) -> Array:
@@ -89,11 +94,32 @@ class Variances:
 
 
 @dataclass(frozen=True, eq=False)
+class Stretch:
+    """The latent scale at any point over that at the estimate, by regressing the one's β on the other's."""
+
+    estimate: Array
+    weights: Array
+    latent: Array  # marks the coordinates on that scale
+
+    @classmethod
+    def at(cls, x: Array, hessian: Array, count: int) -> Self:
+        latent = np.arange(len(x)) < count
+        weights = -hessian @ (x * latent) * latent
+        return cls(x, weights / (weights @ x + 1), latent)  # the 1 keeps a β near 0 from deciding it
+
+    def information(self, x: Array, hessian: Array) -> tuple[Array, Array]:
+        """Each coordinate's stretch at x, and the information in the estimate's units."""
+        factors = np.where(self.latent, max(1 + self.weights @ (x - self.estimate), 0.1), 1.0)
+        return factors, -factors[:, None] * hessian * factors
+
+
+@dataclass(frozen=True, eq=False)
 class Adjusted:
     """A `Likelihood`: the plain one plus ½ log|V(θ)|. Along ``axes``, V is the identity at ``components``."""
 
     likelihood: Likelihood
     variances: Variances
+    stretch: Stretch
     axes: Array  # (coordinates, directions of β)
     components: Array
     slopes: Array  # (components, directions, directions): the derivatives of V
@@ -102,18 +128,21 @@ class Adjusted:
     lower = None
 
     @classmethod
-    def about(cls, likelihood: Likelihood, variances: Variances, x: Array, at: Evaluation, counted: Array) -> Self:
+    def about(
+        cls, likelihood: Likelihood, variances: Variances, stretch: Stretch, x: Array, at: Evaluation, counted: Array
+    ) -> Self:
         """From the maximum ``at`` x. It raises `numpy.linalg.LinAlgError` where the likelihood is not concave in β."""
         fixed = np.delete(np.eye(len(x)), variances.at, axis=1)
-        information, directions = np.linalg.eigh(-fixed.T @ at.hessian @ fixed)
+        factors, information = stretch.information(x, at.hessian)
+        information, directions = np.linalg.eigh(fixed.T @ information @ fixed)
         known = information > _NO_INFORMATION
         axes, components = fixed @ directions[:, known] / np.sqrt(information[known]), variances.components(x)[0]
         errors = 1 / np.sqrt(np.maximum(np.abs(at.hessian.diagonal()[variances.at]), _LONGEST_STEP**-2))
-        moves, gains = [], []
+        moves, gains, own = [], [], factors[:, None] * axes
         for point in variances.larger(x, errors):
-            point += axes @ (axes.T @ (at.hessian @ (point - x)))  # β follows its maximum
+            point += own @ (own.T @ (at.gradient + at.hessian @ (point - x)))  # β follows its maximum
             there = likelihood.evaluate(point)
-            shares, turn = np.linalg.eigh(-axes.T @ there.hessian @ axes)
+            shares, turn = np.linalg.eigh(axes.T @ stretch.information(point, there.hessian)[1] @ axes)
             if not (there.usable and (shares > 0).all()):
                 raise np.linalg.LinAlgError
             # More variance leaves no coefficient better known, so a gain in information is rounding or curvature.
@@ -122,16 +151,18 @@ class Adjusted:
         size = axes.shape[1]
         slopes = np.linalg.lstsq(np.array(moves), np.array(gains))[0] if moves else np.zeros(0)
         span = _EXTRAPOLATION * np.abs(moves).max(axis=0, initial=0)
-        return cls(likelihood, variances, axes, components, slopes.reshape(len(components), size, size), counted, span)
+        return cls(
+            likelihood, variances, stretch, axes, components, slopes.reshape(len(components), size, size), counted, span
+        )
 
     def climb(self, x: Array, at: Evaluation, tol: float) -> tuple[Self, Search]:
-        """Maximise from the plain evaluation ``at`` x. Far from its points the linear V misleads, so they move along."""
+        """Maximise from the plain evaluation ``at`` x. Far from its points the linear V misleads, so they follow."""
         for _ in range(_MOST_MOVES):
             search = maximise(self._within_span, x, tol=tol, maxiter=4, first=self.adjust(x, at))
             if judge(search, within=tol).converged or np.array_equal(search.x, x):
                 return self, search
             x, at = search.x, self.likelihood.evaluate(search.x)
-            self = self.about(self.likelihood, self.variances, x, at, self.counted)
+            self = self.about(self.likelihood, self.variances, self.stretch, x, at, self.counted)
         raise np.linalg.LinAlgError
 
     def _within_span(self, x: Array) -> Evaluation:
@@ -151,7 +182,8 @@ class Adjusted:
     def evaluate_exactly(self, x: Array) -> Evaluation:
         """For a point whose β is near its maximum: the value has V itself, and only its derivatives the linear V."""
         plain = self.likelihood.evaluate(x)
-        at, (root, failed) = self.adjust(x, plain), lapack.dpotrf(-self.axes.T @ plain.hessian @ self.axes)
+        at, information = self.adjust(x, plain), self.stretch.information(x, plain.hessian)[1]
+        root, failed = lapack.dpotrf(self.axes.T @ information @ self.axes)
         if failed or not (plain.usable and self.counted.size and self.counted.all()):
             return at
         return Evaluation(plain.value - float(np.log(root.diagonal()).sum()), at.gradient, at.hessian)

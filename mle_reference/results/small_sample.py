@@ -17,7 +17,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.latent.levels import Level
-from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Variances
+from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Variances
 from mle_reference.numerics.contour import NEAR_PEAK, Contours, Function, chi_square_distance
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
@@ -282,7 +282,8 @@ class AdjustedProfiles:
         # T has the last level's effects first, after the lone variances.
         known = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
         known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
-        adjusted = Adjusted.about(likelihood, variances, x, at, known[variances.rows] & known[variances.columns])
+        stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
+        adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
         adjusted, search = adjusted.climb(x, at, NEAR_PEAK)
         # A coefficient's profile takes β off its maximum, where its information is not the adjustment's.

@@ -240,7 +240,7 @@ class OrdinalSpec(Spec):
         """Plain nodes ripple the likelihood of large clusters, and scale effects can give it several peaks."""
         return super().near(found) if found.options["adaptive"] and not self.arrays.scale_names else None
 
-    def likelihood(self, found: Estimate) -> Marginal:
+    def likelihood(self, found: Estimate) -> Likelihood:
         return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])
 
     @property
@@ -249,8 +249,10 @@ class OrdinalSpec(Spec):
 
     def inference(self, found: Estimate) -> Inference:
         def describe() -> tuple[Likelihood, Variances]:
-            likelihood = self.likelihood(found)
-            return likelihood, Variances.of([], likelihood.problem.factors.elements, len(found.values))
+            problem = self.problem(found.options["adaptive"])
+            latent = 0 if self.arrays.offset.any() else problem.location_count  # an offset fixes the scale
+            variances = Variances.of([], problem.factors.elements, len(found.values), latent=latent)
+            return Marginal(problem, found.details["nodes"]), variances
 
         return small_sample(self, found, describe)
 
