@@ -51,7 +51,8 @@ def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence
         return profiles.satterthwaite()
     except np.linalg.LinAlgError:
         note = Doubt(
-            "The data say too little about the variances: their adjusted likelihood has no maximum. So there are no small-sample intervals or tests.",
+            "The data say too little about the variances: their adjusted likelihood has no maximum. So there "
+            "are no small-sample intervals or tests.",
             "no_adjustment",
             advice="Simplify the model, or see ``mle.bootstrap``.",
         )
