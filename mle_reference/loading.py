@@ -12,8 +12,9 @@ import numpy as np
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.former_names import former_groupings, renamed
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, muted, reopening, repeated, warn_of
+from mle_reference.errors import Doubt, InputError, Note, muted, reopening, repeated, warn_of
 from mle_reference.families import model_class
 from mle_reference.files import PathLike
 from mle_reference.latent.levels import laplace_only
@@ -39,15 +40,23 @@ def load(path: PathLike) -> Fit:
         if raw.startswith(b"\x89HDF"):
             raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
         body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
-        return fit_from(_built(body["model"]), body, body["model"]["names"])
+        model = _built(body["model"])
+        body = renamed(body, new_groupings(model, body["model"]))
+        return fit_from(model, body, body["model"]["names"])
 
 
 def model_from(record: Mapping[str, Any]) -> Model[Fit]:
     """The inverse of `model_record`."""
     model = _built(record)
-    if list(model.param_names) != record["names"]:
+    if list(model.param_names) != renamed(record["names"], new_groupings(model, record)):
         raise InputError("its parameters are not those of its model")
     return model
+
+
+def new_groupings(model: Model[Fit], record: Mapping[str, Any]) -> dict[str, str]:
+    """Today's name of each grouping that has another in a `model_record`."""
+    current = list(model.param_names) == record["names"]
+    return {} if current else {old: new for new, old in former_groupings(model).items()}
 
 
 def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] | None = None) -> Fit:
@@ -59,8 +68,12 @@ def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] 
         found = _from_version_1(model, found)
     if found.names != model.param_names:
         raise InputError("its parameters are not those of its model")
-    refusals = [note for note in repeated(model.notes) if note.severity == "error" and note not in found.notes]
-    return type(model).fit_class(model, replace(found, notes=(*found.notes, *refusals)))
+    return type(model).fit_class(model, replace(found, notes=with_refusals(model, found.notes)))
+
+
+def with_refusals(model: Model[Fit], notes: Sequence[Note]) -> tuple[Note, ...]:
+    """A saved result's notes, and any reason for which its model would be refused today."""
+    return (*notes, *(note for note in repeated(model.notes) if note.severity == "error" and note not in notes))
 
 
 def _built(record: Mapping[str, Any]) -> Model[Fit]:

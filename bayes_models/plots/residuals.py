@@ -112,7 +112,7 @@ def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | Non
     for panel, name in zip(axes, varying, strict=True):
         expected = np.sqrt(np.maximum(total[name] - variances[name], 0.01 * total[name]))
         _normal_plot(panel, (effects[name] / expected).to_numpy(), np.ones(len(effects)))
-        panel.set(ylabel="Standardised effect", title=wrapped(f"{name}, by {table.index.names[-1]}", 40))
+        panel.set(ylabel="Standardised effect", title=wrapped(f"{name}, by {group or table.index.names[-1]}", 40))
     return figure
 
 
@@ -156,7 +156,7 @@ def influence(
     panel.set_yticks(range(moves.shape[1]), [wrapped(name, 32, 2) for name in moves.columns])
     panel.set_ylim(moves.shape[1] - 0.5, -0.5)
     panel.margins(x=0.18)
-    panel.set_xlabel(wrapped(f"Change without one {moves.index.names[-1] or 'row'}, in standard errors", 60))
+    panel.set_xlabel(wrapped(f"Change without one {group or moves.index.names[-1] or 'row'}, in standard errors", 60))
     return figure
 
 

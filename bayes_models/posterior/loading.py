@@ -13,6 +13,7 @@ from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.saving import ATTRIBUTE, FORMAT, VERSION, checksum
 from mle_reference import loading as fits
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.former_names import renamed
 from mle_reference.errors import InputError, repeated
 from mle_reference.files import PathLike
 from mle_reference.results import saving as records
@@ -41,17 +42,20 @@ def load(path: PathLike) -> Any:
         draws, statistics = (tree[group].to_dataset().load() for group in ("posterior", "sample_stats"))
         if checksum([draws, statistics]) != body["draws_sha256"]:
             raise InputError("it is damaged: its draws changed after it was saved")
-        model, names = fits.model_from(body["model"]), tuple(body["names"])
         arrays: list[Array] = [draws[name].to_numpy() for name in body["variables"]]
+        model = fits.model_from(body["model"])
+        groupings = fits.new_groupings(model, body["model"])
+        body = renamed(body, groupings)
+        names = tuple(body["names"])
         latent = {
-            name: Latent(values, {axis: index_from(index) for axis, index in axes})
+            name: Latent(values, {groupings.get(axis, axis): index_from(index) for axis, index in axes})
             for (name, axes), values in zip(body["latent"], arrays[len(names) :], strict=True)
         }
         return Posterior(
             model=model,
             fit=body["fit"] and fits.fit_from(model, body["fit"]),
             priors={name: prior_from(record) for name, record in body["priors"]},
-            notes=repeated(body["notes"]),
+            notes=fits.with_refusals(model, repeated(body["notes"])),
             settings=body["settings"],
             record=Draws(
                 names,

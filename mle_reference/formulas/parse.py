@@ -36,6 +36,7 @@ class RandomTerm:
     terms: Terms
     groups: tuple[str, ...]
     correlated: bool
+    inner: bool = False  # whether it was written after a slash
 
 
 @dataclass(frozen=True)
@@ -133,4 +134,4 @@ def _random_terms(code: str) -> list[RandomTerm]:
         )
     term_list(left)
     nested = [columns_in(" ".join(p for parts in levels[: i + 1] for p in parts)) for i in range(len(levels))]
-    return [RandomTerm(Terms(left.strip()), groups, not middle) for groups in nested]
+    return [RandomTerm(Terms(left.strip()), groups, not middle, i > 0) for i, groups in enumerate(nested)]

@@ -30,6 +30,7 @@ class Grouping:
     columns: tuple[str, ...]  # these label its clusters, those of the groupings around it first
     terms: tuple[RandomTerm, ...]
     within: tuple[int, ...]  # as in `Level`
+    inner_name: str  # its name if it is written after a slash
 
     @property
     def written(self) -> tuple[str, ...]:
@@ -65,14 +66,17 @@ def groupings_of(terms: Sequence[RandomTerm], data: pd.DataFrame) -> tuple[Group
         written, within = found[k][0].groups, tuple(sorted(order.index(j) for j in around[k]))
         outer = list(dict.fromkeys(name for j in within for name in result[j].columns))
         own = [name for name in written if name not in outer]
-        # In school/class the inner grouping is called class. An interaction of crossed groupings keeps its whole name.
+        # In school/class the inner grouping is called class, if no other is. An interaction keeps its whole name.
         chain = all(wide in result[narrow].within for wide, narrow in pairwise(within))
         short = (
             chain
             and own
-            and ":".join(own) not in [*(other.name for other in result), *(":".join(same[0].groups) for same in found)]
+            and ":".join(own)
+            not in [*(other.inner_name for other in result), *(":".join(same[0].groups) for same in found)]
         )
-        result.append(Grouping(":".join(own if short else written), (*outer, *own), tuple(found[k]), within))
+        inner_name = ":".join(own if short else written)
+        name = inner_name if any(term.inner for term in found[k]) else ":".join(written)
+        result.append(Grouping(name, (*outer, *own), tuple(found[k]), within, inner_name))
     return tuple(result)
 
 

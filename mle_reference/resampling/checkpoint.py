@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mle_reference.contract.former_names import former_groupings, renamed
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
 from mle_reference.files import PathLike, write_text
@@ -34,7 +35,11 @@ def fingerprint(*parts: Any) -> str:
             return [f"{value:.6g}" for value in part.ravel()]
         return repr(part)
 
-    return hashlib.sha256(json.dumps(parts, default=plain, sort_keys=True).encode()).hexdigest()
+    text = json.dumps(parts, default=plain, sort_keys=True)
+    for model in (part for part in parts if isinstance(part, Model)):
+        if former := former_groupings(model):  # a run keeps the fingerprint that it has always had
+            text = json.dumps(renamed(json.loads(text), former), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def run_of(path: PathLike | None) -> str | None:

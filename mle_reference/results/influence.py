@@ -22,7 +22,8 @@ def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
     """
     if group is not None:
         columns = tuple(name for name in spec.data.columns if name not in spec.responses)
-        choose("column of the model", group, list(dict.fromkeys(columns + spec.crossed)))
+        groupings = tuple(level.name for level in getattr(spec.arrays, "levels", ()))
+        choose("column of the model", group, list(dict.fromkeys(columns + groupings)))
     elif spec.crossed:
         group = spec.crossed[0]
     columns = spec.group_columns if group is None else spec.nesting_of(group)

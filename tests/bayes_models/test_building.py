@@ -157,7 +157,7 @@ def test_the_free_variables_in_idata_give_its_parameters_and_effects():
     post = briefly(mle.OrdinalMixed(formula, wine, scale="contact", group_weights="n"), 20)
     graph, draws = bm.build(post.model), groups_of(post.idata)["posterior"]
     again = pm.compute_deterministics(draws, model=graph, progressbar=False)
-    assert {"effect[panel]", "effect[judge]", "warm", "sd[Intercept|judge]"} <= set(again.data_vars) & set(draws)
+    assert {"effect[panel]", "effect[panel:judge]", "warm", "sd[Intercept|panel:judge]"} <= set(again) & set(draws)
     for name in set(again.data_vars) & set(draws.data_vars):
         assert_allclose(again[name], draws[name], atol=1e-8, err_msg=name)
 

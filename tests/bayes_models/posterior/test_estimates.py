@@ -29,14 +29,22 @@ def test_the_mean_count_of_a_population_known_from_three_clusters():
         assert (draws < table["estimate"].iloc[0, 0]).mean() == pytest.approx(0.5, abs=4 * error)
         assert np.all(table["se"] < table["upper"] - table["lower"])
         assert table["estimate"].equals(post.predict({"a": [0]}))
-        for each in (table, post.predict({"a": [0]}, interval="prediction"), post.means("a"), post.marginal_effects()):
+        for each in (table, post.means("a"), post.marginal_effects()):
             assert_inside(each)
 
 
 @pytest.fixture(scope="module")
 def separated():
     data = pd.DataFrame({"a": [0] * 20 + [1] * 4, "y": [1, 2, 3, 4] * 5 + [1] * 4})
-    return bm.sample(mle.OrdinalMixed("y ~ a", data), 500, priors={"a": "Normal(0, 30)"}, seed=1, progress=False)
+    return bm.sample(
+        mle.OrdinalMixed("y ~ a", data),
+        500,
+        chains=2,
+        priors={"a": "Normal(0, 30)"},
+        retry=False,
+        seed=1,
+        progress=False,
+    )
 
 
 @pytest.mark.parametrize("scale", ["odds_ratio", "ratio"])

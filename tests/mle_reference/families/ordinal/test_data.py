@@ -60,7 +60,7 @@ def test_spellings_of_three_levels(nested_fit):
     assert len(nested_fit.random_effects("c")) == 120
     for random in ("(1 | g) + (1 | c)", "(1 | c) + (1 | g)", "(1 | g:c) + (1 | g)"):
         fit = mle.OrdinalMixed(f"y ~ x + w + {random}", data.assign(c=data.g * 10 + data.c)).fit()
-        assert fit.model.param_names == nested_fit.model.param_names
+        assert tuple(name.replace("g:", "") for name in fit.model.param_names) == nested_fit.model.param_names
         assert_same(fit, nested_fit)
 
 
