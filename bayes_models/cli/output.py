@@ -13,7 +13,9 @@ import mle_reference as mle
 from bayes_models.cli.advice import in_options
 from mle_reference.errors import InputError, listing, repeated
 from mle_reference.files import replacing
+from mle_reference.results.exporting.frames import frame_of
 from mle_reference.results.fit import Fit
+from mle_reference.results.noted import notes_of
 from mle_reference.results.summary import Summary
 
 # Each option that names a file to write, with the endings that it allows.
@@ -91,7 +93,9 @@ def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *s
     else:
         print(*(_with_options(summary, advise) for summary in summaries), sep="\n\n")
     if given.get("export"):
-        mle.export(result, given["export"])
+        table = frame_of(result).copy()
+        table.attrs["notes"] = tuple(map(advise, notes_of(table)))
+        mle.export(table, given["export"])
     if given.get("plot"):
         with replacing(given["plot"]) as scratch:
             result.plot().savefig(scratch, dpi=150, format=Path(given["plot"]).suffix[1:].lower())

@@ -42,7 +42,9 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     codes, labels = units_of(spec, group)
     chosen = np.arange(len(labels)) if only is None else _positions(labels, only)
     if len(chosen) > MAX_FITS:
-        raise InputError(f"That would take {len(chosen):,} fits; the limit is {MAX_FITS:,}. Choose some with only=.")
+        raise InputError(
+            f"That would take {len(chosen):,} fits; the limit is {MAX_FITS:,}. Choose some with ``only=``."
+        )
     # A weighted cluster or row stands for several, of which one is left out.
     by_row, by_cluster = spec.weight_columns
     counts = None if group is not None and spec.nesting_of(group) != spec.group_columns else by_cluster

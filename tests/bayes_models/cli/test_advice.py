@@ -62,3 +62,20 @@ def test_no_message_names_an_option_s_keyword_without_marking_it():
                         (path.name, word) for word in unmarked.findall(" ".join(ast.unparse(part).split("``")[::2]))
                     ]
     assert found == []
+
+
+def test_a_doubt_goes_with_each_table_in_print_json_and_export(cli):
+    """On simulated data, in which nobody responds where a is 0."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"a": np.tile([0, 1], 100), "x": rng.normal(size=200)})
+    data.assign(y=data.a * (rng.random(200) < 0.5)).to_csv("never.csv", index=False)
+    command = ("fit", "ordinal", "never.csv", "y ~ a + x", "--pairwise", "a", "--on", "odds_ratio")
+    ran = cli(*command, "--export", "table.md")
+    for text in (ran.out.partition("Pairwise comparisons")[2], Path("table.md").read_text()):
+        assert all(words in " ".join(text.split()) for words in ("conditional", "unbounded", "(bayes-models check)"))
+    table = cli(*command, "--json").json["pairwise"]
+    (record,) = (record for record in table["note_records"] if record["code"] == "separation")
+    assert (table["rows"][0]["status"], record["severity"]) == ("unbounded", "warning")
+    assert "a" in record["parameters"]
+    assert "bayes-models check" in record["advice"]
+    assert record["text"] in table["notes"]
