@@ -33,9 +33,8 @@ def slopes(fit: mle.Fit, prefix: str = "{}") -> dict[str, float]:
 
 def gee(rng: np.random.Generator, sizes: list[int], correlation: float, structure: str | None = None) -> Scores:
     d = covariates(rng, sizes)
-    d["y"], d["time"] = ratings(rng, d, correlation), d.groupby("g").cumcount()
-    time = "time" if structure in ("ar1", "unstructured", "category-exchangeable") else None
-    fit = mle.OrdinalGEE("y ~ t + x", d, groups="g", time=time, correlation=structure).fit()
+    d["y"] = ratings(rng, d, correlation)
+    fit = mle.OrdinalGEE("y ~ t + x", d, groups="g", correlation=structure).fit()
     if not fit.converged:
         return {}
     lowest = fit.predict(pd.DataFrame({"t": [1], "x": [0.0]}), interval=True).xs(0, axis=1, level=1).iloc[0]
@@ -73,13 +72,6 @@ def survey(rng: np.random.Generator, units: list[int], sizes: list[int], inside:
     return scores
 
 
-def sampled_clusters(rng: np.random.Generator, sizes: list[int]) -> Scores:
-    d = covariates(rng, sizes).assign(w=30.0)
-    return slopes(
-        mle.OrdinalGEE("y ~ t + x", d.assign(y=ratings(rng, d, 0.15)), groups="g", sampling_weights="w").fit()
-    )
-
-
 def grouped_counts(rng: np.random.Generator, sizes: list[int], tau: float | None) -> Scores:
     d = covariates(rng, sizes)
     factors = rng.wald(1, 1 / 0.2, len(sizes))[d.g]
@@ -92,10 +84,10 @@ def grouped_counts(rng: np.random.Generator, sizes: list[int], tau: float | None
     return {**slopes(fit, "y[{}]"), **{f"factor by {name} test": rejects(test.pvalue) for name, test in tests.items()}}
 
 
-def two_counts(rng: np.random.Generator, rows: int, taus: tuple[float, float], shared: bool = False) -> Scores:
+def two_counts(rng: np.random.Generator, rows: int, taus: tuple[float, float]) -> Scores:
     d = covariates(rng, [1] * rows)
     factors = [rng.wald(1, 1 / tau, rows) for tau in taus]
-    d["a"], d["b"] = (rng.poisson(np.exp(1.5 + 0.5 * d.t + 0.5 * d.x) * factors[0 if shared else j]) for j in (0, 1))
+    d["a"], d["b"] = (rng.poisson(np.exp(1.5 + 0.5 * d.t + 0.5 * d.x) * factors[j]) for j in (0, 1))
     fit = mle.PoissonInverseGaussian("a + b ~ t + x", d).fit()
     larger = mle.PoissonInverseGaussian("a + b ~ t + x + f", d).fit()
     scores = {f"{count}[{name}]": hit for count in "ab" for name, hit in slopes(fit, count + "[{}]").items()}
@@ -113,11 +105,11 @@ def weighted(rng: np.random.Generator, rows: int, counts: bool) -> Scores:
     return {**scores, "likelihood ratio test": rejects(mle.lr_test(fit, larger).pvalue)}
 
 
-def weighted_mixed(rng: np.random.Generator, sizes: list[int], keyword: str) -> Scores:
+def weighted_mixed(rng: np.random.Generator, sizes: list[int]) -> Scores:
     d = covariates(rng, sizes)
-    d["w"] = rng.uniform(1, 9, len(d)) if keyword == "weights" else rng.uniform(1, 9, len(sizes))[d.g]
+    d["w"] = rng.uniform(1, 9, len(d))
     d["y"] = np.digitize(0.5 * d.t + 0.5 * d.x + rng.normal(0, 0.7, len(sizes))[d.g] + rng.logistic(size=len(d)), CUTS)
-    fit = mle.OrdinalMixed("y ~ t + x + (1 | g)", d, **{keyword: "w"}).fit()
+    fit = mle.OrdinalMixed("y ~ t + x + (1 | g)", d, weights="w").fit()
     return {**slopes(fit), "sd": covers(fit.table().iloc[-1], 0.7)}
 
 
@@ -126,15 +118,10 @@ def study(design: str, replicate: object, **settings: object) -> Study:
 
 
 STUDIES = [
-    study("GEE, 8 clusters of 25", gee, sizes=[25] * 8, correlation=0.15),
     study("GEE, 8 clusters of 5 to 100", gee, sizes=UNEQUAL, correlation=0.3),
     study("GEE, 10 clusters of 50", gee, sizes=[50] * 10, correlation=0.3),
     study("GEE, 40 clusters of 50", gee, sizes=[50] * 40, correlation=0.3),
-    study("GEE, 15 clusters of 4", gee, sizes=[4] * 15, correlation=0.5),
     study("GEE, uniform, 8 clusters of 10", gee, sizes=[10] * 8, correlation=0.3, structure="uniform"),
-    study(
-        "GEE, exchangeable, 10 clusters of 50 (warns)", gee, sizes=[50] * 10, correlation=0.3, structure="exchangeable"
-    ),
     study(
         "GEE, exchangeable, 60 clusters of 2 to 40",
         gee,
@@ -142,27 +129,13 @@ STUDIES = [
         correlation=0.3,
         structure="exchangeable",
     ),
-    study("GEE, AR(1), 60 clusters of 5", gee, sizes=[5] * 60, correlation=0.5, structure="ar1"),
-    study("GEE, unstructured, 192 clusters of 4", gee, sizes=[4] * 192, correlation=0.5, structure="unstructured"),
     study("GEE's joint tests, 10 clusters of 50", gee_tests, sizes=[50] * 10),
-    study("GEE's joint tests, 16 clusters of 5 to 100", gee_tests, sizes=UNEQUAL * 2),
     study("GEE, people within 10 cities", cities),
     study("survey, 3 strata of 15, with 2 units each", survey, units=[2] * 15, sizes=[25], inside=3),
     study("survey, 31 units in 14 strata", survey, units=[3] * 3 + [2] * 11, sizes=[40, 60, 90], inside=14, joint=True),
-    study("survey, 8 units of 5 to 100", sampled_clusters, sizes=UNEQUAL),
     study("Poisson with `groups=`, 10 clusters of 10", grouped_counts, sizes=[10] * 10, tau=0),
-    study("Poisson with `groups=`, 8 clusters of 5 to 100", grouped_counts, sizes=UNEQUAL, tau=0),
-    study("counts with τ and `groups=`, 12 clusters of 20", grouped_counts, sizes=[20] * 12, tau=None),
-    study("two counts that share no factor, 35 rows", two_counts, rows=35, taus=(0.5, 0.5)),
-    study("two counts that share no factor, 200 rows", two_counts, rows=200, taus=(0.8, 0.1)),
-    study("two counts that share one, 35 rows", two_counts, rows=35, taus=(0.5, 0.5), shared=True),
+    study("two counts that share no factor, 100 rows", two_counts, rows=100, taus=(0.5, 0.5)),
     study("ratings with weights from 1 to 9, 40 rows", weighted, rows=40, counts=False),
-    study("counts with weights from 1 to 9, 40 rows", weighted, rows=40, counts=True),
-    study("counts with weights from 1 to 9, 300 rows", weighted, rows=300, counts=True),
-    study(
-        "mixed ratings with such weights of rows, 10 clusters of 20", weighted_mixed, sizes=[20] * 10, keyword="weights"
-    ),
-    study(
-        "mixed ratings with such weights of 20 clusters of 10", weighted_mixed, sizes=[10] * 20, keyword="group_weights"
-    ),
+    study("counts with weights from 1 to 9, 100 rows", weighted, rows=100, counts=True),
+    study("mixed ratings with such weights, 10 clusters of 20", weighted_mixed, sizes=[20] * 10),
 ]

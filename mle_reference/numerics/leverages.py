@@ -81,6 +81,27 @@ class Leverages:
             return np.nan, np.nan
         return (degrees - count + 1) / degrees, degrees - count + 1
 
+    def crowded(self, loadings: Array) -> bool:
+        """Whether some restrictions would use up over half the degrees of freedom of Hotelling's test.
+
+        That test then has next to no power, and the one by their `design_effect` serves.
+        """
+        return len(loadings) > 1 and not self.joint(loadings)[1] >= len(loadings)
+
+    def design_effect(self, loadings: Array, restrictions: float) -> tuple[float, float, float]:
+        """Rao and Scott's (1984) mean of the sandwich's variances over the model's, for some combinations.
+
+        A model-based chi-square over that mean and its ``restrictions`` is referred to F, with the two degrees of
+        freedom that follow. The more the design effects differ, the fewer those are.
+        """
+        contrasts = np.linalg.qr(loadings.T)[0].T
+        effects = self.dispersion * np.linalg.eigvalsh((rooted := contrasts @ self.root) @ rooted.T)
+        numerator = max(restrictions * effects.mean() ** 2 / np.mean(effects**2), 1.0)
+        # Thomas and Rao's (1987) product of the two rejected up to 9% of true nulls with few clusters, and the least
+        # of the combinations' own degrees of freedom under 1%. This lies between.
+        denominator = np.sqrt(numerator) * np.min(self.of(loadings)) if not self._unseen(contrasts[None])[0] else np.nan
+        return float(effects.mean()), float(numerator), float(denominator)
+
     def stretch(self, j: int, level: float) -> float:
         """Parameter j's interval over the one that the likelihood alone would give, where both are symmetric."""
         loadings = self.axes[[j]]

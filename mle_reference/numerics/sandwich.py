@@ -169,9 +169,7 @@ class Sandwich:
                 if self.freedom < self.size
                 else f"some parameters rest on too few distinct {unit}s"
             )
-            harm = (
-                "Joint tests of many parameters are NaN" if kind == CORRECTED else "Its standard errors are too small"
-            )
+            harm = "Joint tests are approximate" if kind == CORRECTED else "Its standard errors are too small"
             name = "robust" if self.units.strata is None else "design-based"
             finding = (
                 f"The {name} covariance is singular, with rank {self.rank}: {cause}. {harm}, and a low ratio of robust "

@@ -17,21 +17,16 @@ from mle_reference.results.hypotheses import Test, boundary_test
 
 
 def rao_scott(test: Test, found: Estimate, tested: Sequence[str], boundary: Boundary) -> Test:
-    """A likelihood-ratio test, allowing for the design effects of the ``tested`` parameters of the larger fit.
-
-    The statistic over their mean is referred to F, with fewer degrees of freedom the more they differ.
-    """
+    """A likelihood-ratio test, allowing for the design effects of the ``tested`` parameters of the larger fit."""
     leverages = found.covariance.leverages
     assert leverages is not None
     loadings = leverages.axes[np.isin(found.names, tested) & np.isfinite(found.errors)]
     if not len(loadings):
         return test
-    contrasts = np.linalg.qr(loadings.T)[0].T
-    effects = leverages.dispersion * np.linalg.eigvalsh((rooted := contrasts @ leverages.root) @ rooted.T)
-    mean, denominator = float(effects.mean()), float(np.min(leverages.of(loadings)))
+    mean, numerator, denominator = leverages.design_effect(loadings, test.df)
     if boundary.count:  # a variance's sandwich is too noisy to make a test surer
         mean = max(mean, 1.0)
-    statistic, numerator = test.statistic / mean, test.df * effects.mean() ** 2 / np.mean(effects**2)
+    statistic = test.statistic / mean
     pvalue = f_tail(statistic / test.df, numerator, denominator)
     distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
     if boundary.count:

@@ -13,6 +13,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary, Spec
 from mle_reference.errors import Doubt, InputError, Note, counted, listing, warn_of
 from mle_reference.numerics.inference import Inference, f_tail
+from mle_reference.numerics.leverages import Leverages
 from mle_reference.results import delta
 from mle_reference.results.equations import combination_text, constraints
 from mle_reference.results.noted import Caveats, with_notes
@@ -160,6 +161,13 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     if np.linalg.norm(scaled - distinct @ (distinct.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise InputError("The equations of the hypothesis contradict each other.")
     loadings = matrix @ inference.axes
+    if isinstance(inference.freedom, Leverages):
+        directions, spreads, units = _spectrum(loadings)
+        whitening = (directions / spreads).T / units
+        if inference.freedom.crowded(whitening @ loadings):
+            return _by_design_effect(
+                inference.freedom, whitening @ loadings, whitening @ (matrix @ found.values - target)
+            )
     directions, spreads, units = _spectrum(inference.rooted(loadings))
     df, notes = len(spreads), []
     if df == 0:
@@ -187,6 +195,23 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     scaled = "over df" if factor == 1 else f"times {factor / df:.4g}"
     distribution = "chi-square" if denominator == np.inf else f"{scaled}, as F({df}, {round(denominator, 1):g})"
     return Test("Wald", statistic, df, pvalue, distribution, tuple(notes), df_denominator=denominator)
+
+
+def _by_design_effect(leverages: Leverages, loadings: Array, gaps: Array) -> Test:
+    """Rao and Scott's test, from restrictions that the model's own covariance makes orthonormal."""
+    df = len(gaps)
+    mean, numerator, denominator = leverages.design_effect(loadings, df)
+    statistic = float(gaps @ gaps) * leverages.dispersion / mean
+    note = Note(
+        "These restrictions are many for the independent units, so this is the model-based statistic over their mean "
+        "design effect, as by Rao and Scott.",
+        "rao_scott",
+    )
+    if np.isnan(denominator):
+        note = Doubt("The independent units cannot show how this varies, so p is NaN.", "no_degrees_of_freedom")
+    pvalue = f_tail(statistic / df, numerator, denominator)
+    distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
+    return Test("Wald", statistic, df, pvalue, distribution, (note,), df_denominator=denominator)
 
 
 def _require_estimable(found: Estimate, matrix: Array) -> None:

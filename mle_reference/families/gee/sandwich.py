@@ -17,9 +17,10 @@ COVARIANCES = {
     "mancl-derouen": "Mancl-DeRouen sandwich",
 }
 # The sandwich takes the working correlation as known. With fewer clusters than these, the noise of estimated blocks
-# took the default intervals' coverage under 93% in simulations. Local odds ratios held from 8 clusters.
+# took the default intervals' coverage under 93% in simulations. One odds ratio for all times held from 8.
 _FEWEST_CLUSTERS = 60
 _CLUSTERS_PER_ROW = 12  # of an unstructured matrix
+_CLUSTERS_PER_TIME = 25  # where each pair of times has its own odds ratio
 
 
 def units_of(equations: Equations, arrays: GeeArrays) -> Units:
@@ -49,9 +50,14 @@ def inverse_root(information: Array, span: Array) -> Array:
 
 def structure_notes(structure: str, panel: Panel) -> list[Note]:
     """A warning where the clusters are too few for intervals to hold under an estimated working correlation."""
-    rows, clusters = panel.time_count * panel.cuts * (structure == "unstructured"), float(panel.weights.sum())
-    fewest = max(_FEWEST_CLUSTERS, _CLUSTERS_PER_ROW * rows)
-    if structure not in ("exchangeable", "ar1", "unstructured") or clusters >= fewest:
+    clusters, times = float(panel.weights.sum()), panel.time_count
+    needs = {
+        "exchangeable": 0,
+        "ar1": 0,
+        "unstructured": _CLUSTERS_PER_ROW * times * panel.cuts,
+        "category-exchangeable": _CLUSTERS_PER_TIME * times,
+    }
+    if structure not in needs or clusters >= (fewest := max(_FEWEST_CLUSTERS, needs[structure])):
         return []
     finding = (
         f"With {counted(clusters, 'cluster')}, intervals and tests under the {structure} working correlation can be "
