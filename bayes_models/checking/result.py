@@ -143,10 +143,10 @@ class CrossCheck:
             Section("Does the posterior mode, under flat priors, equal the estimate?", table=first),
         ]
         if posterior:
-            labels = {"wald_lower": "Wald 2.5%", "wald_upper": "Wald 97.5%", "mean": "mean", "sd": "sd"}
+            labels = {"lower": "lower", "upper": "upper", "mean": "mean", "sd": "sd"}
             labels |= {"posterior_lower": "2.5%", "posterior_upper": "97.5%"}
             second = table[["estimate", *labels]].rename(columns=labels)
-            heading = "Can the Wald intervals be trusted? The posterior is on the right."
+            heading = "Do the fit's intervals and the posterior agree? The posterior is on the right."
             sections += [Section(heading, table=second), prior_section(posterior)]
         return sections
 

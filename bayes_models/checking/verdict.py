@@ -1,4 +1,4 @@
-"""The cross-check: do the two engines give the same results, and can the Wald intervals be trusted?"""
+"""The cross-check: do the two engines give the same results, and does the posterior bear the intervals out?"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -215,7 +215,7 @@ def _table(fit: Fit, mode: Mode, gaps: Array, graph_errors: Array, claim: Claim,
     for name, own in (("given_se", errors), ("given", claim)):
         if own.outside:
             table.insert(0, name, np.where(own.given, own.values, np.nan))
-    table[["wald_lower", "wald_upper"]] = fit.conf_int().to_numpy()
+    table[["lower", "upper"]] = fit.conf_int().to_numpy()
     return table.assign(graph_se=graph_errors).rename_axis("parameter")
 
 

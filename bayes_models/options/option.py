@@ -54,6 +54,7 @@ MISMEASURED = (
 )
 COV = Option("cov", "NAME", "Standard errors: observed (the default), opg, robust or kauermann-carroll.")
 SEARCH = (
+    Option("inference", "NAME", "Intervals and tests: small-sample (the default) or asymptotic."),
     Option("start", "NAME=VALUE", "Starting values, or a file of them.", MANY, values.parameters),
     Option("tol", "NUMBER", "The search's tolerance.", float),
     Option("maxiter", "N", "The most iterations.", int),

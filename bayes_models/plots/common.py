@@ -27,7 +27,7 @@ _MOST_PANELS = 36
 def intervals(
     result: Result, names: Names = None, *, level: float = 0.95, standardise: bool | None = None, ax: Axes | None = None
 ) -> Figure:
-    """Plot the Wald and posterior intervals side by side. A fit alone gives the Wald ones.
+    """Plot the fit's and the posterior's intervals side by side. A fit alone gives its own.
 
     Parameters
     ----------
@@ -50,8 +50,8 @@ def intervals(
     chosen = _chosen(result.model.param_names, names, 150)
     series = {}
     if fit is not None:
-        wald = fit.conf_int(level=level).assign(point=fit.params).mask(fit.bse == np.inf)
-        series["Estimate, Wald interval"] = wald.loc[chosen, ["point", "lower", "upper"]].to_numpy()
+        own = fit.conf_int(level=level).assign(point=fit.params).mask(fit.bse == np.inf)
+        series["Estimate, confidence interval"] = own.loc[chosen, ["point", "lower", "upper"]].to_numpy()
     if posterior is not None:
         table = posterior.table(level=level).loc[chosen, ["median", "lower", "upper"]]
         series["Posterior median and interval"] = table.to_numpy()
@@ -247,7 +247,7 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     yield f"The intervals of each parameter.{part}", intervals(result, names)
     if posterior is not None:
         yield (
-            f"Each posterior against the normal curve that its Wald interval assumes.{part}",
+            f"Each posterior against the normal curve that its standard error implies.{part}",
             posteriors(result, names),
         )
         yield f"The chains, one after another.{part}", traces(result, names)

@@ -104,7 +104,11 @@ def error_sensitivity(
     naive = ax.axhline(fit.naive()["estimate"][coefficient], color=INK, linestyle="--", linewidth=1)
     own = ax.plot(spec.assumed_errors(fit.estimate)[way][j], fit.params[coefficient], "o", color=INK, zorder=3)
     handles = [(band, line), naive, *own]
-    labels = [f"Estimate, with {level:.0%} Wald band", "Least squares" if spec.family == "eiv" else "Naive", "This fit"]
+    labels = [
+        f"Estimate, with {level:.0%} confidence band",
+        "Least squares" if spec.family == "eiv" else "Naive",
+        "This fit",
+    ]
     if (weak := table["status"] == "weak").any():
         handles += ax.plot(table.index[weak], estimate[weak], "s", color=ACCENT, markerfacecolor="white", markersize=5)
         labels.append("Weakly determined")

@@ -58,7 +58,7 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
                 f"Boundary fit: {listing(zero)} {'is' if len(zero) == 1 else 'are'} 0, as the clusters differ no more "
                 "than chance would make them. The other standard errors take that as known;",
                 "boundary",
-                advice="``conf_int(method='profile')`` shows how large a value the data allow.",
+                advice="its likelihood interval shows how large a value the data allow.",
                 parameters=zero,
             )
         )
@@ -76,7 +76,7 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
                     f"{listing(perfect) or f'the covariance of the effects of {level.name} is singular'}, so the data "
                     "support fewer random effects than the model has. The other standard errors take that as known;",
                     "boundary",
-                    advice="try || or drop a slope, or see ``conf_int(method='profile')``.",
+                    advice="try || or drop a slope.",
                     parameters=[level.cor_names[k] for k in tied],
                 )
             )

@@ -202,9 +202,8 @@ def _weakness(problem: Problem, found: Estimate, x: Array) -> list[Note]:
     return [
         Doubt(
             f"The slope of {listing(np.array(arrays.columns)[weak])} is weakly determined: little of its variation is "
-            "true. Its Wald interval misleads.",
+            "true. So its small-sample interval follows the likelihood, and may be unbounded.",
             "weak_slope",
-            advice="Use ``conf_int(method='profile')``, which may be unbounded.",
             parameters=np.array(arrays.columns)[weak],
         )
     ]

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.arrays import Array, quiet
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, muted, reopening, repeated, warn_of
 from mle_reference.formulas.bases import State, common_state, sharing
 from mle_reference.formulas.tokens import columns_in, readable
+from mle_reference.numerics.inference import critical
 from mle_reference.results.fit import Fit, fit_alike
+from mle_reference.results.intervals import parameter_errors
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
@@ -40,6 +42,8 @@ class Pooled:
     missing_information: pd.Series
     notes: tuple[Note, ...]
     _alike: tuple[Fit, ...]  # the fits in one basis
+    _between: Array  # the standard error that the imputations add
+    _errors: Array  # the whole one, from those that the fits' own intervals use
 
     @property
     def pvalues(self) -> pd.Series:
@@ -77,11 +81,19 @@ class Pooled:
         """
         parameters = self.fits[0].spec.parameters
         low, high = np.array([parameter.bounds for parameter in parameters]).T
-        t = (self.params / self.bse).mask(np.array([parameter.kind == "spread" for parameter in parameters]))
-        half = -special.stdtrit(self.df, tail_probability(level)) * self.bse
+        t = (self.params / self._errors).mask(np.array([parameter.kind == "spread" for parameter in parameters]))
+        reach = critical(self.df.to_numpy(), level)
+        below, above = np.array([reach * self._errors] * 2)
+        for j, parameter in enumerate(parameters):
+            own = [fit.inference.own_interval(j, level) for fit in self._alike]
+            if parameter.kind in ("spread", "correlation") and all(ends is not None for ends in own):
+                # The fits' likelihood intervals, each side widened by what the imputations add.
+                added = critical(len(own) - 1 if np.isnan(reach[j]) else self.df.iloc[j], level) * self._between[j]
+                below[j], above[j] = np.hypot(np.mean(np.array(own), axis=0) - self.params.iloc[j], added)
+                t.iloc[j] = np.nan
         columns = {"estimate": self.params, "se": self.bse, "t": t, "df": self.df}
         columns |= {"p": 2 * special.stdtr(self.df, -t.abs())}
-        columns |= {"lower": np.maximum(self.params - half, low), "upper": np.minimum(self.params + half, high)}
+        columns |= {"lower": np.maximum(self.params - below, low), "upper": np.minimum(self.params + above, high)}
         return pd.DataFrame({**columns, "fmi": self.missing_information}).rename_axis("parameter")
 
     @known_keywords
@@ -135,7 +147,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
         ``scale(x)`` takes its basis from an imputed column, every table is fitted again in the first one's basis.
     df : float, optional
         The degrees of freedom that complete data would have, for Barnard and Rubin's adjustment. The default is the
-        fits' own: their ``df_inference`` where they use t, and infinity where they use z.
+        fits' own: those of each parameter where they use t, and infinity where they use z.
 
     Returns
     -------
@@ -153,27 +165,31 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     """
     given = _checked(fits)
     each, bases = _in_one_basis(given)
+    small_sample = [parameter_errors(fit.estimate, fit.inference) for fit in each]
     if df is None:
-        df = min(fit.df_inference or np.inf for fit in each)
+        complete = np.min([own.df for own in small_sample], axis=0)
     elif isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0:
         raise InputError(f"df must be a number above 0, not {df!r}.")
+    else:
+        complete = np.array(df, float)
     count, names = len(each), list(each[0].params.index)
     estimates, errors = np.array([fit.params for fit in each]), np.array([fit.bse for fit in each])
     added = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     total = np.mean(errors**2, axis=0) + added
-    share = added / total  # λ
-    freedom = _barnard_rubin(share, count, float(df))
+    for_intervals = np.mean([own.errors**2 for own in small_sample], axis=0) + added
+    share = added / for_intervals  # λ
+    freedom = _barnard_rubin(share, count, complete)
     missing = share + (1 - share) * 2 / (freedom + 3)
     notes = [*bases, *_notes(each, names, total, missing)]
     warn_of(notes)
     series = {"estimate": estimates.mean(axis=0), "se": np.sqrt(total), "df": freedom, "fmi": missing}
     params, bse, degrees, fractions = (pd.Series(values, names, name=name) for name, values in series.items())
-    return Pooled(given, params, bse, degrees, fractions, tuple(notes), each)
+    return Pooled(given, params, bse, degrees, fractions, tuple(notes), each, np.sqrt(added), np.sqrt(for_intervals))
 
 
-def _barnard_rubin(share: Array, count: int, complete: float) -> Array:
+def _barnard_rubin(share: Array, count: int, complete: Array) -> Array:
     """1/ν is the sum of 1/ν for the imputations and 1/ν for the observed data."""
-    observed = np.inf if np.isinf(complete) else (complete + 1) / (complete + 3) * complete * (1 - share)
+    observed = np.where(np.isinf(complete), np.inf, (complete + 1) / (complete + 3) * complete * (1 - share))
     return 1 / (share**2 / (count - 1) + 1 / observed)
 
 

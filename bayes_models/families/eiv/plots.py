@@ -225,7 +225,7 @@ def _two_methods(result: Result) -> tuple[Any, str, Array, Array]:
 
 
 def _with_band(source: Result, level: float) -> str:
-    return f"with {level:.0%} {'posterior' if posterior_of(source) else 'Wald'} band"
+    return f"with {level:.0%} {'posterior' if posterior_of(source) else 'confidence'} band"
 
 
 def _error_bars(ax: Axes, spec: LinearSpec, name: str, x: Array, y: Array) -> dict[str, Any]:

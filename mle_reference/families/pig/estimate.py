@@ -72,7 +72,7 @@ def _plain(arrays: CountArrays, request: Request) -> Estimate:
                 "tau is 0, on its boundary: the counts vary no more than Poisson counts do, so these are the Poisson "
                 "estimates. tau has no standard error;",
                 "boundary",
-                advice="``conf_int(method='profile')`` gives its upper limit.",
+                advice="its likelihood interval gives its upper limit.",
                 parameters="tau",
             )
         )

@@ -67,7 +67,7 @@ class CountPart(Part):
             "Boundary fit: tau is 0, as the true values vary enough to explain all the overdispersion. The other "
             "standard errors take that as known;",
             "boundary",
-            advice="``conf_int(method='profile')`` shows how large a value the data allow.",
+            advice="its likelihood interval shows how large a value the data allow.",
             parameters="tau",
         )
         return {0: note} if len(own) and abs(own[0]) < 1e-3 else {}

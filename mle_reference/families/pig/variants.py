@@ -185,7 +185,7 @@ def settle(
 
 def _boundary_notes(arrays: CountArrays, names: Sequence[str], vanished: list[slice]) -> list[Note]:
     at, notes = arrays.at, []
-    limit = "``conf_int(method='profile')`` gives its upper limit"
+    limit = "its likelihood interval gives its upper limit"
     if own := [names[where.start] for where in vanished if at.own.start <= where.start < at.own.stop]:
         notes.append(
             Note(
