@@ -50,6 +50,7 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
     if graph.integrated_only and not integrated:
         raise InputError(f"{graph.integrated_only} Use ``integrated=True``.")
     within = pm.Model.get_context(error_if_none=False)
+    warn_of(model.spec.unmodelled)
     return graph.build(graph.priors(priors), graph.table(integrated), integrated, within)
 
 

@@ -32,12 +32,16 @@ def prior_draw(model: Model, priors: Any, rng: np.random.Generator) -> Array:
     return prior_draws(model, 1, priors=priors, seed=rng).to_numpy()
 
 
-def posterior_draws(model: Model, draws: int, priors: Any, rng: np.random.Generator) -> tuple[pd.DataFrame, bool]:
+def posterior_draws(
+    model: Model, draws: int, priors: Any, rng: np.random.Generator, widen: bool = True
+) -> tuple[pd.DataFrame, bool]:
     """Four chains, and whether they mixed well enough for a study that averages over replicates."""
     from bayes_models.sampling.run import sample
 
     # A failed replicate is counted, not mended: running again only the awkward ones would study another sampler.
-    posterior = sample(model, draws, priors=priors, seed=rng, progress=False, target_accept=0.9, retry=False)
+    posterior = sample(
+        model, draws, priors=priors, seed=rng, progress=False, target_accept=0.9, retry=False, widen=widen
+    )
     table = posterior.table()
     mixed = posterior.divergences == 0 and (table["r_hat"] <= 1.05).all() and (table["ess_bulk"] >= 100).all()
     return posterior.draws, bool(mixed)

@@ -111,7 +111,8 @@ class _Ranks:
         model = self.model.with_data(self.model.simulate(truth[0], rng))
         if lost := [name for name in names if name not in model.param_names]:
             raise InputError(f"The simulated data cannot estimate {listing(lost)}. Narrower priors make that rarer.")
-        draws, mixed = posterior_draws(model, self.draws, self.priors, rng)
+        # Ranks are uniform only under the exact posterior of the model that the data were drawn from.
+        draws, mixed = posterior_draws(model, self.draws, self.priors, rng, widen=False)
         apart = np.linspace(0, len(draws) - 1, LEVELS - 1).astype(int)
         values = np.vstack([truth, draws[names].to_numpy()[apart]])
         if model.spec.units:

@@ -95,7 +95,7 @@ def sampled_density(sampling: Sampling, rng: np.random.Generator) -> Part:
     built = Built(graph, ready.priors, graph.table(integrated), integrated)
     read = _reader(built, sampling)
     volumes = [_log_jacobian(built, sampling, read, point) for point in points]
-    gap = float(np.ptp(densities - built.whole(read(points)) - volumes))
+    gap = float(np.ptp(densities - ready.target.gain(points) - built.whole(read(points)) - volumes))
     limit = max(MOST_GAP, 1e-9 * np.abs(densities).max())
     if (slope_gap := _slope_gap(ready.target, points, rng)) > gap:
         return Part(slope_gap, limit, f"The sampler's gradient is {slope_gap:.2%} off the slope of its density.")

@@ -8,7 +8,7 @@ A model has three forms, which the cross-check holds to one another and to the r
 
 To add to a model, add to those three. A parameter made by `declare.declare_all` then has its prior, its draws in
 ``idata`` and its checks; a column of `Graph.table` can be replaced by ``set_data``; a `Term` for each independent
-unit gives all three covariances. Only a new kind of prediction or of latent variable needs more.
+unit gives all the covariances. Only a new kind of prediction or of latent variable needs more.
 
 Graphs are evaluated by `bayes_models.tape`, which knows elementwise arithmetic and the usual special functions,
 sums, maxima, dot products, cumulative sums, and any indexing, joining or reshaping by constant positions.
@@ -30,7 +30,8 @@ from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
-from bayes_models.search.mode import Mode, climb, covariance_root
+from bayes_models.search import sandwich
+from bayes_models.search.mode import Mode, climb, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective
 from mle_reference.errors import InputError, Note
 
@@ -97,6 +98,7 @@ class Graph(ABC, Generic[SpecT]):
     """One model on the Bayesian side. A family's subclass is called ``<Key>Graph``, or ``<Variant>Graph``."""
 
     integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
+    sampled_units = False  # whether the weights of the objective's terms are sampling weights, and not repeats
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         """``options`` are ``fit.options`` of the fit under check, or empty for the default estimator."""
@@ -187,6 +189,14 @@ class Graph(ABC, Generic[SpecT]):
         """The same posterior as `build`, in a ``pm.Model(model=None)``. ``fit`` may change only the speed."""
         return Sampled(self.build(priors, self.table(True), True), self.first_guess())
 
+    def spread(self, fit: "Fit | None") -> sandwich.Spread | None:
+        """What the posterior is widened to, if anything. Of the default ``fit``, only its choice of method counts."""
+        if self.spec.crossed or not (self.spec.unmodelled or (fit is not None and fit.estimate.by_sandwich)):
+            return None
+        graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
+        units = graph.units(mode := graph.find_mode())
+        return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), "Kauermann-Carroll sandwich")
+
     def latent_axes(self) -> dict[str, Axes]:
         """The latent variables that a posterior keeps, by their names in the built graph."""
         return {}
@@ -203,7 +213,21 @@ class Graph(ABC, Generic[SpecT]):
 
     def covariance(self, mode: Mode) -> Array:
         """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
-        return covariance_root(mode, self.options.get("cov", "observed"))
+        if (kind := self.options.get("cov", "observed")) == "observed":
+            return curvature_root(mode)
+        return sandwich.covariance_root(self.units(mode, leverages=bool(sandwich.POWERS.get(kind))), kind)
+
+    def units(self, mode: Mode, leverages: bool = True) -> sandwich.Units:
+        """The independent units of `objective`, under ``options`` that ask for a sandwich."""
+        units, linear = sandwich.units_at(mode, self.sampled_units), self.linear_coordinates()
+        if not leverages:
+            return units
+        thresholds = sum(parameter.kind == "threshold" for parameter in self.spec.parameters)
+        return sandwich.with_shares(units, mode, linear, np.isin(np.arange(len(linear)), range(1, thresholds)))
+
+    def linear_coordinates(self) -> Array:
+        """Marks the search coordinates of coefficients and thresholds: the lowest, and then the logs of their gaps."""
+        return np.array([each.kind in ("threshold", "intercept", "coefficient") for each in self.spec.parameters])
 
     @abstractmethod
     def derived(

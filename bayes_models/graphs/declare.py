@@ -248,11 +248,13 @@ def _declare_ordered(
         )
     else:
         # A change of variables that takes (0, ∞) to (floor, ∞), and is nearly the identity far above the floor.
-        raw = set_source(pm.Flat(unused(f"{label} without floors"), shape=len(names), transform=rising), source)
+        raw = pm.Flat(unused(f"{label} without floors"), shape=len(names), transform=rising)
+        as_prior(set_source(raw, source))
         free = raw[1:] - raw[:-1]
         gaps = (free**3 + floors(others) ** 3) ** np.float64(1 / 3)
         vector = pm.Deterministic(unused(label), pt.cumsum(pt.concatenate([raw[:1], gaps])))
-        pm.Potential(unused("thresholds' prior"), _logp(chosen, vector + back) + 2 * pt.log(free / gaps).sum())
+        log_prior = _logp(chosen, vector + back) + 2 * pt.log(free / gaps).sum()
+        as_prior(pm.Potential(unused("thresholds' prior"), log_prior))
     return {name: vector[k] - shifts[k] for k, name in enumerate(names)}
 
 

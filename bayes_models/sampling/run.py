@@ -15,6 +15,7 @@ from bayes_models.posterior.importing import reference_fit
 from bayes_models.posterior.result import Posterior
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
 from bayes_models.sampling.target import Target
+from bayes_models.sampling.widening import widening
 from bayes_models.stack import double_precision, untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
@@ -37,6 +38,7 @@ class Prepared:
     sampled: Sampled
     target: Target
     fit: Fit | None
+    notes: tuple[Note, ...]  # on how the posterior was widened, or that it was not
 
 
 class Sampling(NamedTuple):
@@ -63,8 +65,9 @@ def sample(
     progress: bool = True,
     target_accept: float | None = None,
     retry: bool = True,
+    widen: bool = True,
 ) -> Posterior:
-    """Sample the exact posterior by NUTS.
+    """Sample the posterior by NUTS.
 
     Parameters
     ----------
@@ -86,6 +89,9 @@ def sample(
         Higher means smaller steps: 0.8, or 0.7 with many random effects.
     retry : bool
         Whether chains that fail their checks run once more, with smaller steps or more draws. A note says so.
+    widen : bool
+        Where the fit's default intervals come from a sandwich or a jackknife, the posterior is made as wide as those.
+        False takes the likelihood at its word, as `build` does.
 
     Returns
     -------
@@ -98,7 +104,7 @@ def sample(
     >>> bm.sample(model, 500, seed=1, progress=False).draws.shape
     (2000, 5)
     """
-    posterior = draw(model, draws, chains, tune, priors, seed, progress, target_accept, retry).posterior
+    posterior = draw(model, draws, chains, tune, priors, seed, progress, target_accept, retry, widen).posterior
     warn_of(posterior.notes)
     return posterior
 
@@ -113,6 +119,7 @@ def draw(
     progress: bool,
     target_accept: float | None = None,
     retry: bool = True,
+    widen: bool = True,
 ) -> Sampling:
     """`sample`, with its doubts left in the notes."""
     progress, retry = flag("progress", progress), flag("retry", retry)
@@ -126,11 +133,11 @@ def draw(
         seed = int(generator(seed).integers(2**31))  # so that the result can name a seed that repeats it
     rng = generator(seed)
     with stage("Preparing the graph (the first run ever also compiles a kernel)", progress):
-        ready = _prepare(model, priors, settings)
+        ready = _prepare(model, priors, settings, flag("widen", widen))
     if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
         # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
-    notes = [*repeated(model.notes), *ready.sampled.notes, *ready.target.program.notes]
+    notes = [*repeated(model.notes), *ready.sampled.notes, *ready.notes, *ready.target.program.notes]
     run, table = _attempt(ready, settings, rng, progress)
     found = faults(table, run.statistics["diverging"])
     if found and retry and settings.draws * settings.chains >= 400:
@@ -205,9 +212,9 @@ def _numbers(graph: Graph, settings: Settings) -> int:
 
 
 @untraced()
-def _prepare(model: Model, given: Any, settings: Settings) -> Prepared:
+def _prepare(model: Model, given: Any, settings: Settings, widen: bool) -> Prepared:
     key = (
-        repr(given)
+        (repr(given), widen)
         if given is None or (isinstance(given, dict) and all(type(v) is str for v in given.values()))
         else object()
     )
@@ -223,7 +230,11 @@ def _prepare(model: Model, given: Any, settings: Settings) -> Prepared:
         fit = reference_fit(model)
         sampled = graph.for_sampling(priors, fit)
         target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
-        ready = Prepared(key, graph, priors, names, sampled, target, fit)
+        notes = model.spec.unmodelled
+        if widen and (spread := graph.spread(fit)) is not None:
+            wider = widening(spread, np.array(list(graph.bounds.values())), *target.about_summit(names))
+            target, notes = target.moved(wider.moved, names, sampled.recorded), wider.notes
+        ready = Prepared(key, graph, priors, names, sampled, target, fit, notes)
         ready.target.summit  # noqa: B018 (the search belongs to this stage of the progress display)
         _RECENT["last"] = ready
     return ready

@@ -1,17 +1,20 @@
 """A PyMC model as a density of one flat vector, whitened at its mode."""
 
-from collections.abc import Collection, Sequence
+import copy
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from scipy.linalg import block_diag
 
 from bayes_models.graphs.algebra import Tensor
-from bayes_models.graphs.declare import Numbers, is_hyperparameter, value_of
+from bayes_models.graphs.declare import Numbers, is_hyperparameter, is_prior, value_of
 from bayes_models.graphs.names import variable_name
 from bayes_models.search.ascent import Summit, ascend
+from bayes_models.search.surface import jacobian_of
 from bayes_models.tape import Program, Whitening, fold, prepare
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
@@ -28,7 +31,7 @@ class Target:
         start: Numbers | None = None,
         jacobian: bool = True,
     ) -> None:
-        self.model = model
+        self.model, self._gain = model, None
         free = sorted(model.free_RVs, key=lambda variable: (variable.name in standardised, is_hyperparameter(variable)))
         starts = _starts(model, start or {})
         self.shapes = {variable.name: starts[variable].shape for variable in free}
@@ -39,6 +42,35 @@ class Target:
         self.mixed = sum(starts[variable].size for variable in free if variable.name not in standardised)
         # With a hyperprior the joint mode may lie down a funnel, far from the mass, so the sampler does not seek it.
         self._searched = self.mixed - (sum(map(is_hyperparameter, free)) if jacobian else 0)
+
+    def about_summit(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
+        """The first ``mixed`` coordinates there, and some scalars of the model with their derivatives by those."""
+        point = np.concatenate([self.summit.x, self.start[self._searched :]])
+        change = jacobian_of(self._inputs, pt.stack(self._named(names)), len(names), point)
+        return point[: self.mixed], np.ravel(self.reader(names).outputs(point[None])), change[:, : self.mixed]
+
+    def moved(self, move: Callable[[Tensor], Tensor], parameters: Sequence[str], recorded: Sequence[str]) -> "Target":
+        """With the priors and the ``parameters`` taken at a ``move`` of the first ``mixed`` coordinates."""
+        model, mixed, first = self.model, [], 0
+        for value, shape in self._inputs.items():
+            if first < self.mixed:
+                mixed.append((value, shape, slice(first, first := first + int(np.prod(shape)))))
+        point = move(pt.concatenate([value.ravel() for value, _, _ in mixed]))
+        replaced = {value: value.type.filter_variable(point[at].reshape(shape)) for value, shape, at in mixed}
+        terms = [*model.basic_RVs, *model.potentials]
+        prior, rest = (model.logp([term for term in terms if is_prior(term) is wanted]) for wanted in (True, False))
+        moved_prior, *outputs = graph_replace([prior, *self._named(parameters)], replaced, strict=False)
+        other = copy.copy(self)
+        other.program = prepare(self._inputs, [moved_prior + rest], [*outputs, *self._named(recorded)])
+        other.start, other._gain = np.concatenate([self.summit.x, self.start[self._searched :]]), moved_prior - prior
+        del other.summit
+        return other
+
+    def gain(self, points: Array) -> Array:
+        """What `moved` has added to the model's own log-density, at some whitened points."""
+        if self._gain is None:
+            return np.zeros(len(points))
+        return prepare(self._inputs, [], [self._gain]).outputs(self.whitening(points))[0]
 
     def reader(self, names: Sequence[str]) -> Program:
         """A program whose outputs are other variables of the model."""

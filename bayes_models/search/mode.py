@@ -1,4 +1,4 @@
-"""The maximum of an objective, and the covariances that its curvature and scores give."""
+"""The maximum of an objective, and its curvature there."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -92,20 +92,6 @@ def on_saddle(mode: Mode) -> bool:
 def curvature_root(mode: Mode) -> Array:
     """R, in the search's coordinates, such that RR' is the inverse of minus the Hessian where that is positive."""
     return mode.axes @ inverse_root(mode.axes.T @ mode.surface.bending(mode.x, mode.axes), 1e-3)
-
-
-def covariance_root(mode: Mode, kind: str) -> Array:
-    """A root of the "observed", "opg" or "robust" covariance, in the search's coordinates.
-
-    On a boundary the objective is even in one coordinate. No unit has a score in it, so the others' covariance is
-    the one that holds it fixed.
-    """
-    axes = curvature_root(mode)
-    if kind == "observed":
-        return axes
-    top = mode.x + axes @ (mode.surface(mode.x)[1] @ axes)  # one more Newton step, for that score to vanish
-    products = np.sum([own.T * weights @ own for own, weights in mode.surface.scores(top, axes)], axis=0)
-    return axes @ (inverse_root(products, 1e-8) if kind == "opg" else root_of(products))
 
 
 def root_of(matrix: Array) -> Array:

@@ -16,6 +16,7 @@ from mle_reference.errors import Note
 Tensor = Any
 _STEP = 1e-4  # of central differences, in standard errors
 _LONG_STEP = 1e-3  # where the values may have lost digits to a far origin
+_CELLS = 5_000_000  # in the values of a batch of points
 
 
 @dataclass(frozen=True)
@@ -138,7 +139,7 @@ class Surface:
 
     def jacobian(self, at: Array) -> Array:
         """The (parameters, coordinates) derivatives of the user's parameters."""
-        return _jacobian({self._x: self._x.type.shape}, self._parts.params, len(self.report(at[None])[0][0]), at)
+        return jacobian_of({self._x: self._x.type.shape}, self._parts.params, len(self.report(at[None])[0][0]), at)
 
     def bending(self, at: Array, axes: Array) -> Array:
         """Minus the Hessian times ``axes``, whose columns are about one standard error long."""
@@ -151,6 +152,17 @@ class Surface:
         for term in self._parts.terms:
             program = prepare(self._settle.inputs, [], [term.values])
             yield (program.outputs(above)[0] - program.outputs(below)[0]).T / (2 * _STEP), term.weights
+
+    def values(self, at: Array, moves: Array, units: Array) -> Array:
+        """(moves, units): some entries of the terms, numbered through them all, at ``at`` plus each of ``moves``."""
+        points, found, first = self._settle.around(at, moves), [], 0
+        for term in self._parts.terms:
+            program, count = prepare(self._settle.inputs, [], [term.values]), len(term.weights)
+            own = units[(first <= units) & (units < first + count)] - first
+            batches = np.array_split(points, min(1 + len(points) * count // _CELLS, len(points)))
+            found.append(np.vstack([program.outputs(batch)[0][:, own] for batch in batches]))
+            first += count
+        return np.hstack(found)
 
     @cached_property
     def _program(self) -> Program:
@@ -180,7 +192,7 @@ def derive(
     return [(each[0], np.subtract(*np.split(each[1:], 2)) / (2 * _LONG_STEP)) for each in found]
 
 
-def _jacobian(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int, point: Array) -> Array:
+def jacobian_of(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int, point: Array) -> Array:
     """Row i is the gradient of the vector's product with the i-th unit vector."""
     unit = pt.tensor("unit", shape=(size,), dtype="float64")
     function = prepare({**inputs, unit: (size,)}, [pt.dot(unit, vector)]).function()

@@ -16,7 +16,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.families.eiv import density, sampled
+from bayes_models.families.eiv import density, jackknife, sampled
 from bayes_models.families.eiv import integrated as marginal_form
 from bayes_models.families.eiv import priors as own_priors
 from bayes_models.families.eiv.density import Rows
@@ -31,6 +31,7 @@ from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Bounds, Prior, Priors
 from bayes_models.graphs.readings import Replicates, replicates_of
 from bayes_models.search.mode import Mode
+from bayes_models.search.sandwich import Spread
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
 from mle_reference.errors import Note
@@ -148,6 +149,18 @@ class EivGraph(Graph["EivSpec"]):
         model = sampled.for_sampling(self.layout, priors, fit)
         form = super().for_sampling(priors, fit) if model is None else Sampled(model, self.first_guess())
         return form if self.latent_axes() else replace(form, notes=(_NOT_DRAWN,))
+
+    def spread(self, fit: "Fit | None") -> Spread | None:
+        if fit is None or fit.options["cov"] != "jackknife":
+            return None
+        arrays, at, mode = self.arrays, self.arrays.at, self.find_mode()
+        residuals = arrays.y - arrays.exact @ mode.params[at.alpha] - arrays.x @ mode.params[at.beta]
+        design = np.empty((len(residuals), arrays.coefficients))
+        # The readings less their regression on the residuals, which is the part of their error that those reveal.
+        design[:, at.alpha] = arrays.exact
+        design[:, at.beta] = arrays.x - np.outer(residuals, residuals @ arrays.x / (residuals @ residuals))
+        root = marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof)
+        return jackknife.spread_of(mode, root, design, residuals)
 
     def latent_axes(self) -> dict[str, Axes]:
         columns = self.arrays.columns if self.arrays.x.size <= MAX_TRUE_VALUES else ()

@@ -29,7 +29,8 @@ from bayes_models.graphs.observed import observe
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import whitener
 from bayes_models.search.ascent import ascend
-from bayes_models.search.mode import Mode, climb, covariance_root, curvature_root
+from bayes_models.search.mode import Mode, climb, curvature_root
+from bayes_models.search.sandwich import Spread, covariance_root, units_at
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.tape import fold, prepare
 from mle_reference.errors import Doubt, Note
@@ -49,7 +50,7 @@ _NOT_DRAWN = Note(
 )
 _QUASI = Note(
     "Weighted Deming regression has no likelihood. This posterior takes each row's level as known, at the solution of "
-    "the equations, and its errors as normal and proportional to that level.",
+    "the equations, and its errors as normal.",
     "quasi_posterior",
 )
 _UNSETTLED = Doubt(
@@ -149,6 +150,14 @@ class LinesGraph(Graph["LineSpec"]):
             notes += [_QUASI] if self.weighted.settled else [_QUASI, _UNSETTLED]
         return replace(super().for_sampling(priors, fit), notes=tuple(notes))
 
+    def spread(self, fit: "Fit | None") -> Spread | None:
+        if fit is None or fit.options["cov"] != "jackknife":
+            return None
+        mode = self.find_mode()
+        design, sd = self._adjusted(mode)
+        residuals = self.arrays.y - self.arrays.design @ mode.params[: len(self.origin)]
+        return jackknife.spread_of(mode, self._root(mode, "jackknife"), design / sd[:, None], residuals / sd)
+
     def latent_axes(self) -> dict[str, Axes]:
         columns, rows = self.arrays.columns * (self.arrays.x.size <= MAX_TRUE_VALUES), self.model.data.index
         return {f"{kind}[{name}]": {self.scope.row: rows} for kind in ("standardised", "true") for name in columns}
@@ -164,14 +173,16 @@ class LinesGraph(Graph["LineSpec"]):
         return dict(zip(names, [*drawn, *program.outputs(np.hstack([table, *drawn]))], strict=True))
 
     def covariance(self, mode: Mode) -> Array:
-        kind, arrays = self.options.get("cov", "normal"), self.arrays
+        return self._root(mode, self.options.get("cov", "normal"))
+
+    def _root(self, mode: Mode, kind: str) -> Array:
         if kind == "normal":
-            return curvature_root(mode) if arrays.kind == "scattered" else self._at_adjusted_points(mode)
+            return curvature_root(mode) if self.arrays.kind == "scattered" else self._at_adjusted_points(mode)
         if self.weighted:
             change = mode.surface.jacobian(mode.x)
             return np.linalg.solve(change, self.weighted.sandwich_root(kind, change @ mode.axes))
         if kind == "robust":
-            return covariance_root(mode, kind)
+            return covariance_root(units_at(mode), kind)
         ((scores, _),) = mode.surface.scores(mode.x, curvature_root(mode))
         return jackknife.root_at_mode(mode, lambda x, kept: pt.dot(kept, self._line(x).log_density()), scores)
 
@@ -194,11 +205,11 @@ class LinesGraph(Graph["LineSpec"]):
         return {variable_name(name): own for name, own in noise.items()}, float(density)
 
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
-        if not self.weighted or fit.options["cov"] == "normal":
+        if not self.weighted or fit.options["cov"] == "jackknife":
             return ()
         return (
             Note(
-                f"The posterior's spread follows ``cov='normal'``, but this fit has ``cov={fit.options['cov']!r}``.",
+                f"The posterior's spread follows the jackknife, but this fit has ``cov={fit.options['cov']!r}``.",
                 "posterior_covariance",
             ),
         )
@@ -225,13 +236,18 @@ class LinesGraph(Graph["LineSpec"]):
         summits = (ascend(surface, each, tol=1e-3) for each in (start, *starts))
         return max(summits, key=lambda summit: (summit.converged, summit.value)).x
 
+    def _adjusted(self, mode: Mode) -> tuple[Array, Array]:
+        """The design at the adjusted points, and each misfit's standard deviation."""
+        line, design = self._line(constant(mode.x)), self.arrays.design.copy()
+        for j, adjusted in zip(self.arrays.slopes, line.true([]), strict=True):
+            design[:, j] = fold(adjusted)
+        return design, np.sqrt(fold(line.variance))
+
     def _at_adjusted_points(self, mode: Mode) -> Array:
         """The covariance of York and others (2004): that of weighted least squares at the adjusted points."""
-        arrays, line, design = self.arrays, self._line(constant(mode.x)), self.arrays.design.copy()
-        for j, adjusted in zip(arrays.slopes, line.true([]), strict=True):
-            design[:, j] = fold(adjusted)
+        design, sd = self._adjusted(mode)
         root = np.eye(len(mode.x)) / np.sqrt(2 * (len(design) - len(design.T)))  # of log cv
-        weighted = design @ self.axes / np.sqrt(fold(line.variance))[:, None]
+        weighted = design @ self.axes / sd[:, None]
         root[: len(design.T), : len(design.T)] = np.linalg.inv(triangle_of(weighted))
         return root
 

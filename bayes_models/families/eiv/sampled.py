@@ -1,5 +1,6 @@
 """The errors-in-variables posterior, with the true values integrated out, in the coordinates that sample best."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,8 @@ import pytensor.tensor as pt
 from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Share
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import constant, total
-from bayes_models.graphs.declare import declare_all
+from bayes_models.graphs.algebra import Tensor, constant, total
+from bayes_models.graphs.declare import as_prior, declare_all
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.population import ANY_CORRELATION, on_correlation
 from bayes_models.graphs.priors import Bounds, Prior, Priors
@@ -35,7 +36,7 @@ def for_sampling(layout: Layout, priors: Priors, fit: "Fit | None") -> pm.Model 
     with pm.Model(model=None) as model:
         x = pm.Flat(unused("coordinates", layout.names), shape=layout.coordinates.cuts[-1] + len(shares))
         values, log_jacobian = layout.coordinates.for_sampling(x, shares)
-        terms = [log_jacobian, density.log_likelihood(layout.arrays, layout.sufficient, layout.structure(values))[0]]
+        terms = [log_jacobian]
         for name, chosen in priors.items():
             pm.Deterministic(variable_name(name), values[name])
             if name in layout.pairs and on_correlation(chosen):
@@ -43,7 +44,7 @@ def for_sampling(layout: Layout, priors: Priors, fit: "Fit | None") -> pm.Model 
             elif not chosen.flat:
                 shift = [constant(weight) * values[other] for other, weight in chosen.centre.items()]
                 terms.append(chosen.logp(total([values[name], *shift])))
-        pm.Potential(unused("posterior"), total(terms))
+        _declare_density(layout, values, terms)
     return model
 
 
@@ -61,9 +62,14 @@ def _with_split_variance(layout: Layout, priors: Priors, parts: list[str]) -> pm
             part = constant(start[parts[0]]) * pt.exp(x[0]) * pt.sigmoid(logit)
             values[name] = pm.Deterministic(variable_name(name), part)
             terms.append(priors[name].logp(part))
-        terms.append(density.log_likelihood(layout.arrays, layout.sufficient, layout.structure(values))[0])
-        pm.Potential(unused("posterior"), total(terms))
+        _declare_density(layout, values, terms)
     return model
+
+
+def _declare_density(layout: Layout, values: Mapping[str, Tensor], log_priors: list[Tensor]) -> None:
+    as_prior(pm.Potential(unused("prior"), total(log_priors)))
+    log_likelihood = density.log_likelihood(layout.arrays, layout.sufficient, layout.structure(values))[0]
+    pm.Potential(unused("likelihood"), log_likelihood)
 
 
 def _shares(layout: Layout, priors: Priors) -> dict[int, Share] | None:

@@ -1,7 +1,8 @@
 """Ordinal GEE as the quasi-posterior of Chernozhukov and Hong (2003): log q = −½ U(θ)'W⁻¹U(θ) + log prior.
 
 U is the estimating function, with D'V⁻¹ and W = Σ u_i u_i' held fixed at the root, which this side finds itself.
-The mode under flat priors is then the GEE estimate, and the curvature there is the inverse robust covariance.
+Each score u_i is corrected for its unit's leverage.
+The mode under flat priors is then the GEE estimate, and the curvature there is the inverse default covariance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +24,8 @@ from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.graphs.ratings import predicted, probabilities, rating
-from bayes_models.search.mode import Mode, climb
+from bayes_models.search.mode import Mode, climb, root_of
+from bayes_models.search.sandwich import CORRECTED, Spread
 from bayes_models.search.surface import FixedPoint, Objective, Term
 from bayes_models.tape import fold
 from mle_reference.errors import Note, repeated
@@ -72,7 +74,7 @@ class GeeGraph(Graph["GeeSpec"]):
         return self._table(new.frame.index, self.spec.coded(new.frame), new.codes(self.spec.response))
 
     def first_guess(self) -> Numbers:
-        return dict(zip(self.names, fold(self.basis.params(constant(self.quasi.anchor.x))), strict=True))
+        return dict(zip(self.names, self._at_root, strict=True))
 
     def default_priors(self) -> dict[str, Prior]:
         return default_priors(self.basis)
@@ -107,8 +109,22 @@ class GeeGraph(Graph["GeeSpec"]):
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
         return sampled.for_sampling(self.quasi, priors, self.bounds, self.first_guess())
 
+    def spread(self, fit: "Fit | None") -> Spread | None:
+        """W has the default covariance already, unless H stands in for it. The tails of t are still to come."""
+        quasi, strata = self.quasi, self.arrays.strata
+        root = root_of(quasi.meat)
+        own = None if quasi.metric_is_information else root
+        most = np.inf if strata is None else len(strata.of_cluster) - len(np.unique(strata.of_cluster))
+        source = "Kauermann-Carroll sandwich" if strata is None else "design's corrected sandwich"
+        mode = replace(climb(self.objective, quasi.near_root()), x=quasi.anchor.x, params=self._at_root)
+        return Spread(mode, quasi.units, root, source, own, most_freedom=most)
+
+    @property
+    def _at_root(self) -> Array:
+        return fold(self.basis.params(constant(self.quasi.anchor.x)))
+
     def covariance(self, mode: Mode) -> Array:
-        kind, dispersion = self.options.get("cov", "robust"), self.options.get("dispersion", 1)
+        kind, dispersion = self.options.get("cov", CORRECTED), self.options.get("dispersion", 1)
         return sandwich.covariance_root(self.quasi.clusters, self.quasi.anchor, kind, dispersion)
 
     def derived(
@@ -122,11 +138,11 @@ class GeeGraph(Graph["GeeSpec"]):
         return {}, float(fold(self.quasi.log_density(constant(x))))
 
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
-        if fit.options["cov"] == "robust" or self.quasi.metric_is_information:
+        if fit.options["cov"] == CORRECTED:
             return ()
         return (
             Note(
-                "The quasi-posterior's spread follows ``cov='robust'``, but this fit has "
+                "The quasi-posterior's spread follows the default covariance, but this fit has "
                 f"``cov={fit.options['cov']!r}``.",
                 "posterior_covariance",
             ),

@@ -12,20 +12,19 @@ from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.search.sandwich import Units
 from mle_reference.errors import Doubt, Note, counted
 
 _MEANING = Note(
     "This is a quasi-posterior, since GEE has no likelihood: it weighs parameters by how nearly they solve the "
-    "estimating equations. With many clusters its intervals match the robust ones; it is no small-sample correction, "
-    "and it has no loo.",
+    "estimating equations. It has no loo.",
     "quasi_posterior",
     advice="For a full likelihood use OrdinalMixed, whose coefficients are cluster-specific and larger.",
 )
-_SINGULAR = Doubt(
-    "The clusters' scores have a singular covariance W, as with fewer clusters than parameters, so the "
-    "quasi-posterior uses the model-based information H instead. Its spread holds only if the working correlation is "
-    "right, and a parameter that rests on few rows takes its tails from the prior.",
-    "singular_covariance",
+_SINGULAR = Note(
+    "The units' scores have a singular covariance W, as with fewer clusters than parameters, so the equations are "
+    "weighted by the model-based information H. A parameter that rests on few rows takes its tails from the prior.",
+    "weighted_by_information",
 )
 _SEPARATED = Note(
     "Under separation the equations have no finite root, so their weights are held at a point that the default priors "
@@ -38,11 +37,6 @@ _CROSSED = Doubt(
     "thresholds_cross",
     advice="Do not report this quasi-posterior. Merge sparse categories, or give the term a common effect.",
     severity="error",
-)
-_FEW_UNITS = Doubt(
-    "The design-based covariance is singular, as there are too few sampling units, so the quasi-posterior uses the "
-    "model-based information H instead. Its spread then ignores the design, and is likely too small.",
-    "singular_covariance",
 )
 UNSETTLED = Doubt(
     "The working correlation did not settle on the Bayesian side, so the quasi-posterior uses the equations of "
@@ -74,7 +68,7 @@ class QuasiLikelihood:
         notes = {_SEPARATED: anchor.separated, _CROSSED: anchor.crossed, UNSETTLED: not anchor.settled}
         notes |= {
             repaired: anchor.repaired > 0,
-            _SINGULAR if self.arrays.strata is None else _FEW_UNITS: self._singular,
+            _SINGULAR: self._singular,
         }
         return (_MEANING, *(note for note, holds in notes.items() if holds))
 
@@ -113,17 +107,19 @@ class QuasiLikelihood:
             return find_anchor(self.clusters, self.basis.neutral(), rows.T @ rows, self._update_every)
 
     @cached_property
-    def _score_covariance(self) -> tuple[Array, Array, Array]:
-        """H^−½, and the eigenvalues and eigenvectors of W in the coordinates that it gives."""
-        values, vectors = np.linalg.eigh(self.anchor.information)
-        root = (vectors / np.sqrt(values)).T
-        scores = sandwich.unit_scores(self.clusters, self.anchor) @ root.T
-        return root, *np.linalg.eigh(sandwich.meat(self.clusters, scores))
+    def units(self) -> Units:
+        """The independent units at the root, along axes on which H is the identity."""
+        return sandwich.units_of(self.clusters, self.anchor)
+
+    @cached_property
+    def meat(self) -> Array:
+        """W along those axes, with each score corrected for its leverage."""
+        return sandwich.meat(self.clusters, self.units)
 
     @cached_property
     def _singular(self) -> bool:
-        values = self._score_covariance[1]
-        return bool(len(self.anchor.scores) <= len(values) or values[0] < 1e-9 * max(values[-1], 1e-3))
+        values, units = np.linalg.eigvalsh(self.meat), self.units
+        return bool(len(units.scores) <= len(values) or values[0] < 1e-9 * max(values[-1], 1e-3))
 
     @property
     def metric_is_information(self) -> bool:
@@ -133,5 +129,5 @@ class QuasiLikelihood:
     @cached_property
     def _whitener(self) -> Array:
         """A matrix whose cross product is W⁻¹, or H⁻¹ where W cannot serve."""
-        root, values, vectors = self._score_covariance
+        root, (values, vectors) = self.units.axes.T, np.linalg.eigh(self.meat)
         return root if self.metric_is_information else (vectors / np.sqrt(values)).T @ root

@@ -7,29 +7,41 @@ from bayes_models.families.gee.working import Clusters
 from bayes_models.graphs import links
 from bayes_models.graphs.algebra import Array, constant
 from bayes_models.search.mode import root_of
+from bayes_models.search.sandwich import CORRECTED, POWERS, Units, examined
 from bayes_models.tape import fold
 
-# The power of (I − leverage)⁻¹ on each cluster's score (Mancl and DeRouen 2001; Kauermann and Carroll 2001).
-_POWERS = {"robust": 0.0, "mancl-derouen": 1.0, "kauermann-carroll": 0.5}
 _BATCH_CELLS = 2_000_000
 
 
 def covariance_root(clusters: Clusters, anchor: Anchor, kind: str, dispersion: float | str) -> Array:
-    """A root in the search's coordinates."""
-    values, vectors = np.linalg.eigh(anchor.information)
-    root = vectors / np.sqrt(values)  # of H⁻¹
+    """A root in the search's coordinates. A survey's standard errors are always Binder's."""
+    kind = "robust" if clusters.arrays.strata is not None and kind in POWERS else kind
+    units = units_of(clusters, anchor, leverages=bool(POWERS.get(kind)))
     if kind == "model":
-        return root * np.sqrt(_pearson(clusters, anchor) if dispersion == "pearson" else float(dispersion))
-    scores = unit_scores(clusters, anchor) @ root
-    if _POWERS[kind]:
-        step = max(1, _BATCH_CELLS // clusters.p**2)
-        for start in range(0, len(scores), step):
-            part = scores[start : start + step]
-            leverage, axes = np.linalg.eigh(root.T @ _information(clusters, anchor, start, len(part)) @ root)
-            # A cluster that alone determines a direction has no score along it.
-            stretch = np.where(leverage > 1 - 1e-7, np.inf, 1 - leverage) ** -_POWERS[kind]
-            part[:] = np.einsum("ijk,ik,ilk,il->ij", axes, stretch, axes, part, optimize=True)
-    return root @ root_of(meat(clusters, scores))
+        return units.axes * np.sqrt(_pearson(clusters, anchor) if dispersion == "pearson" else float(dispersion))
+    return units.axes @ root_of(meat(clusters, units, kind))
+
+
+def units_of(clusters: Clusters, anchor: Anchor, leverages: bool = True) -> Units:
+    """The clusters, or the outer groups that they lie in."""
+    arrays, (values, vectors) = clusters.arrays, np.linalg.eigh(anchor.information)
+    axes, given, ones = vectors / np.sqrt(values), arrays.cluster_weights, np.ones(len(arrays.cluster_weights))
+    weights = arrays.scale_weights.mean() * (given if arrays.sampled else ones)
+    if arrays.strata is not None:
+        weights = np.divide(*(np.bincount(arrays.cluster, arrays.scale_weights**power) for power in (2, 1)))
+    unit = np.arange(len(given)) if arrays.unit is None else np.unique(arrays.unit, return_inverse=True)[1]
+    # A unit's score and information hold its clusters' weights, unless those count whole units that are repeated.
+    factors = given if arrays.sampled or arrays.unit is not None else ones
+    scores = np.column_stack(
+        [np.bincount(unit, factors * column) for column in (unit_scores(clusters, anchor) @ axes).T]
+    )
+    which = examined(scores, clusters.p) if leverages else np.arange(0)
+    shares, members = np.zeros((len(which), clusters.p, clusters.p)), np.flatnonzero(np.isin(unit, which))
+    for some in np.array_split(members, 1 + len(members) * clusters.p**2 // _BATCH_CELLS) if leverages else ():
+        own = axes.T @ _information(clusters, anchor, some) @ axes * factors[some, None, None]
+        np.add.at(shares, np.searchsorted(which, unit[some]), own)
+    repeats, weights = (np.bincount(unit, each) / np.bincount(unit) for each in (given / factors, weights))
+    return Units(axes, scores, which, shares, repeats, weights)
 
 
 def unit_scores(clusters: Clusters, anchor: Anchor) -> Array:
@@ -42,11 +54,12 @@ def unit_scores(clusters: Clusters, anchor: Anchor) -> Array:
     return anchor.scores @ np.linalg.solve(_observed_information(clusters, anchor), anchor.information)
 
 
-def meat(clusters: Clusters, scores: Array) -> Array:
-    """The covariance of the scores' total: Σ u_i u_i', or in a survey the design's."""
-    strata = clusters.arrays.strata
+def meat(clusters: Clusters, units: Units, kind: str = CORRECTED) -> Array:
+    """The covariance of the scores' total along the units' axes: Σ u_i u_i', or in a survey the design's."""
+    strata, scores = clusters.arrays.strata, units.corrected(POWERS[kind])
     if strata is None:
-        return scores.T * clusters.arrays.cluster_weights @ scores
+        return scores.T * units.repeats @ scores
+    scores = scores * (1 - 1 / len(scores)) ** POWERS[kind]  # Binder's factors allow for the mean leverage already
     # Each sampled unit is written out, with a score of 0 where the model has none of its rows.
     absent = strata.sampled - np.bincount(strata.of_cluster, minlength=len(strata.sampled))
     stratum = np.append(strata.of_cluster, np.repeat(np.arange(len(absent)), absent))
@@ -69,10 +82,10 @@ def _observed_information(clusters: Clusters, anchor: Anchor) -> Array:
     return moves.reshape(-1, clusters.p).T @ basis.carried(by_bounds).reshape(-1, clusters.p)
 
 
-def _information(clusters: Clusters, anchor: Anchor, first: int, count: int) -> Array:
-    """Each of some clusters' D'V⁻¹D, as its gains times the derivatives of F(threshold − predictor)."""
-    cluster = clusters.arrays.cluster - first
-    rows = np.flatnonzero((cluster >= 0) & (cluster < count))
+def _information(clusters: Clusters, anchor: Anchor, some: Array) -> Array:
+    """Each of some rising clusters' D'V⁻¹D, as its gains times the derivatives of F(threshold − predictor)."""
+    rows = np.flatnonzero(np.isin(clusters.arrays.cluster, some))
+    cluster, count = np.searchsorted(some, clusters.arrays.cluster), len(some)
     by_bound = anchor.gain[rows] * np.exp(anchor.margins.log_density[rows])[..., None]
     total = np.zeros((count, clusters.p, clusters.p))
     for j in range(clusters.p):

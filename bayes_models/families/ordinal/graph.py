@@ -82,7 +82,8 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
         self.arrays = self.spec.arrays
         self.basis = Basis(self.arrays, self.names)
         self.groupings = self.basis.groupings
-        self.marginal = Marginal(self.groupings, self.basis.rows, options.get("nodes", "auto"))
+        self.sampled_units = self.arrays.sampled and options.get("cov", "observed") != "observed"
+        self.marginal = Marginal(self.groupings, self.basis.rows, options.get("nodes", "auto"), self.sampled_units)
         self.plain = bool(self.arrays.levels) and options.get("adaptive") is False and options.get("nodes") != "auto"
         self._copies = written_out(self.basis.rows, self.groupings.nesting)
         if self._copies is None:
@@ -159,6 +160,9 @@ class OrdinalGraph(Graph["OrdinalSpec"]):
             "draws_cross",
         )
         return (note,) if crossed else ()
+
+    def linear_coordinates(self) -> Array:
+        return np.arange(len(self.names)) < self.basis.edges[-2]  # all before the scale effects
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator

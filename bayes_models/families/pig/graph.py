@@ -102,7 +102,7 @@ class PigGraph(Graph["CountSpec"]):
         self.arrays = arrays = self.spec.arrays
         self.basis = Basis(arrays, self.names)
         self.groupings = self.basis.groupings
-        groups = None if options.get("cov") in (None, "observed") else self.spec.clusters
+        groups = None if options.get("cov") in (None, "observed") else self._unit_of_row
         self.likelihood = Likelihood(self.basis, groups, options.get("nodes", "auto"))
         self._needs_quadrature = bool(arrays.levels) or self.likelihood.shares
         self._sole_factor = not (arrays.own or arrays.held or arrays.zero or arrays.levels)
@@ -189,8 +189,11 @@ class PigGraph(Graph["CountSpec"]):
             return {"factor": {self.scope.own("fitted row"): self.model.data.index[self._repeats]}}
         return variables.effect_axes(self.groupings)
 
-    def notes_on(self, params: Array) -> tuple[Note, ...]:
-        return self.spec.unmodelled
+    def linear_coordinates(self) -> Array:
+        linear = np.arange(len(self.names)) < len(self.basis.fixed_names)
+        for at in (self.basis.spreads, *(side.at for side in self.likelihood.vanished)):
+            linear[at] = False
+        return linear
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
@@ -249,6 +252,12 @@ class PigGraph(Graph["CountSpec"]):
 
     def _values(self, x: Tensor) -> Values:
         return self.basis.searched(x, self.likelihood.vanished)[0]
+
+    @property
+    def _unit_of_row(self) -> Array | None:
+        """The clusters of ``groups=``. Without those, rows with sampling weights are each a unit."""
+        by_row = self.spec.sampled and self.spec.clusters is None
+        return np.arange(len(self.arrays.weights)) if by_row else self.spec.clusters
 
     @cached_property
     def _repeats(self) -> Array:

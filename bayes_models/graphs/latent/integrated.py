@@ -91,8 +91,9 @@ class Marginal(Generic[RowsT]):
     Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and serve on every rung of ``ladder``.
     """
 
-    def __init__(self, groupings: Groupings, rows: RowsT, nodes: int | str = "auto") -> None:
-        self.groupings, self.rows = groupings, rows
+    def __init__(self, groupings: Groupings, rows: RowsT, nodes: int | str = "auto", apart: bool = False) -> None:
+        """``apart`` keeps equal units apart, as a sandwich needs when their weights are sampling weights."""
+        self.groupings, self.rows, self.apart = groupings, rows, apart
         self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
         if groupings.joint:
             self._correcting = ladder_of(groupings) if isinstance(nodes, str) else (nodes,)
@@ -107,7 +108,9 @@ class Marginal(Generic[RowsT]):
     def distinct(self) -> tuple[RowsT, Nesting]:
         """Equal clusters too count once."""
         nesting = self.groupings.nesting
-        if nesting.outer_columns or not self.groupings.dimension:
+        if self.apart and not self.groupings.dimension:
+            return self.rows, nesting
+        if self.apart or nesting.outer_columns or not self.groupings.dimension:
             return self.collapsed, nesting
         rows, weights = self.collapsed.distinct_clusters(nesting.weights)
         return rows, Nesting(np.arange(len(weights)), 0, weights)

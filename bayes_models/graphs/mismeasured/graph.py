@@ -34,6 +34,7 @@ from bayes_models.graphs.observed import Unseen
 from bayes_models.graphs.priors import Bounds, Prior, Priors
 from bayes_models.graphs.readings import Replicates
 from bayes_models.search.mode import Mode
+from bayes_models.search.sandwich import Units
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
 from mle_reference.errors import Note
@@ -190,8 +191,12 @@ class MeasuredGraph(Graph["Mismeasured"]):
         true = {f"true[{name}]": {self.scope.row: self.model.data.index} for name in self.arrays.columns}
         return {**variables.effect_axes(self.groupings), **true, self._noise: self._noise_axes} if self._drawn else {}
 
-    def covariance(self, mode: Mode) -> Array:
-        return self.likelihood.covariance_root(mode, self.options.get("cov", "observed"))
+    def units(self, mode: Mode, leverages: bool = True) -> Units:
+        return super().units(self.likelihood.scored(mode), leverages)
+
+    def linear_coordinates(self) -> Array:
+        own = super().linear_coordinates()[self.arrays.naive_at]  # the response's coordinates come first
+        return np.pad(own, (0, len(self.names) - len(own)))
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator

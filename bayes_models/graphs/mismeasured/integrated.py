@@ -12,7 +12,7 @@ from bayes_models.graphs.algebra import Array, Tensor, constant, spread_like
 from bayes_models.graphs.latent.groupings import Clustered
 from bayes_models.graphs.latent.integrated import Marginal
 from bayes_models.graphs.mismeasured.truth import Given, Layout, Values
-from bayes_models.search.mode import Mode, covariance_root
+from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 
 _STEP_LIMITS = (3.0, 2.0, 1.5, 1.0)  # in η, on the way to each row's mode
@@ -118,11 +118,11 @@ class Likelihood(Marginal[Rows]):
         terms = self.units(self.layout.values(named, factor, nudge), nodes, fixed_points, added)
         return Objective(pt.stack([named[name] for name in self.layout.names]), terms, None, fixed_points)
 
-    def covariance_root(self, mode: Mode, kind: str) -> Array:
+    def scored(self, mode: Mode) -> Mode:
         """A reliability refers to the variance that the exact covariates explain, which is in each row's score."""
         arrays, size, unit = self.layout.arrays, len(mode.x), self.layout.unit**2 / np.sqrt(len(self.rows.weights))
-        if kind == "observed" or "reliability" not in arrays.ways:
-            return covariance_root(mode, kind)
+        if "reliability" not in arrays.ways:
+            return mode
 
         def nudged(x: Tensor) -> Objective:
             return self.objective(x[:size], mode.nodes, nudge=x[size:] * unit)
@@ -135,4 +135,4 @@ class Likelihood(Marginal[Rows]):
         def scored(x: Tensor) -> Objective:
             return self.objective(x, mode.nodes, added=pt.dot(shares, pt.dot(x - mode.x, constant(response))))
 
-        return covariance_root(replace(mode, surface=Surface(scored, size)), kind)
+        return replace(mode, surface=Surface(scored, size))

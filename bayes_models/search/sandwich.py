@@ -1,0 +1,169 @@
+"""The graphs' own sandwich: corrected for leverage, with degrees of freedom for any combination of the estimates.
+
+All is along axes on which the information is the identity, and Q_i is independent unit i's share of it. The fit pulls
+that unit's score towards zero by I − Q_i. Kauermann and Carroll (2001) multiply the score by the inverse root of that,
+and Mancl and DeRouen (2001) by its inverse. The degrees of freedom are Bell and McCaffrey's (2002).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy import linalg
+
+from bayes_models.search.mode import Mode, curvature_root, inverse_root, root_of
+from bayes_models.tape.kernel import Array
+
+CORRECTED = "kauermann-carroll"
+POWERS = {"robust": 0.0, CORRECTED: 0.5, "mancl-derouen": 1.0}
+_CELLS = 10_000_000  # in the shares of the units that are examined. Those with the least scores share the rest evenly.
+_STEP = 0.02  # of the second differences, in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Only the first axes, which move nothing but thresholds and coefficients, have leverages of their own.
+
+    Along the others, a unit has the mean of those.
+    """
+
+    axes: Array  # (search coordinates, axes)
+    scores: Array  # (units, axes)
+    examined: Array  # the positions of some units
+    shares: Array  # (examined, first axes, first axes)
+    repeats: Array  # (units,): how many equal ones each stands for
+    weights: Array  # (units,): the sampling weights that its score and its share hold
+
+    def root(self, kind: str) -> Array:
+        """(axes, axes): a root of one of the sandwiches in `POWERS`."""
+        scores = self.corrected(POWERS[kind])
+        return root_of(scores.T * self.repeats @ scores)
+
+    def corrected(self, power: float) -> Array:
+        """The scores times (I − Q_i)^−power."""
+        if not power:
+            return self.scores
+        (leverages, directions), first = self._spectrum, self.shares.shape[1]
+        scores = self.scores * _undone(self._mean_leverages, power)[:, None]
+        along = np.einsum("uab,ua->ub", directions, self.scores[self.examined, :first]) * _undone(leverages, power)
+        scores[self.examined, :first] = np.einsum("uab,ub->ua", directions, along)
+        return scores
+
+    def freedom(self, contrast: Array, variance: float) -> float:
+        """Of the corrected ``variance`` of a contrast of length 1: Satterthwaite's, were the scores normal.
+
+        What that variance has over the model's is put down to dependence within units, which grows with their size.
+        """
+        (leverages, directions), first, means = self._spectrum, self.shares.shape[1], self._mean_leverages
+        # Each unit's term has a variance of its ``own``, less the square of what the fit takes from it.
+        taken = np.outer(means * _undone(means, 0.5), contrast)
+        along = np.einsum("uab,a->ub", directions, contrast[:first]) * _undone(leverages, 0.5)
+        taken[self.examined, :first] = np.einsum("uab,ub->ua", directions, along * leverages)
+        own = means * _undone(means, 1.0)
+        own[self.examined] *= contrast[first:] @ contrast[first:]
+        own[self.examined] += np.sum(along**2 * leverages, axis=1)
+        lost = np.sum(taken**2, axis=1)
+        counted, sizes = self.repeats * self.weights * (own - lost), means / self.weights
+        loads = self.weights * (1 + sizes * max(variance - counted.sum(), 0) / (counted @ sizes))
+        pairs = taken.T * (self.repeats * loads) @ taken
+        squares = self.repeats @ (loads**2 * own * (own - 2 * lost)) + np.sum(pairs**2)
+        return float(np.fmin((self.repeats @ (loads * (own - lost))) ** 2 / squares, self.repeats.sum() - 1))
+
+    def concentration(self) -> Array:
+        """Σ Q_i², which is largest in the directions that the fewest units decide."""
+        (leverages, directions), first, counts = self._spectrum, self.shares.shape[1], self.repeats * self.weights**2
+        total = counts @ self._mean_leverages**2 * np.eye(self.scores.shape[1])
+        each = directions * leverages[:, None] * np.sqrt(counts[self.examined])[:, None, None]
+        total[:first, :first] = np.tensordot(each, each, ([0, 2], [0, 2]))
+        return total
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        """A leverage over 1, which only a likelihood that is not concave has, is Fay and Graubard's (2001) bound."""
+        values, directions = np.linalg.eigh(self.shares)
+        return np.select([np.abs(values - 1) < 1e-4, values > 1], [1.0, 0.75], np.maximum(values, 0)), directions
+
+    @cached_property
+    def _mean_leverages(self) -> Array:
+        means, others = np.zeros(len(self.scores)), self.weights.copy()
+        if self.shares.size:
+            means[self.examined] = np.clip(self.shares.diagonal(0, 1, 2).mean(axis=1), 0, 1)
+            others[self.examined] = 0
+        return means + others * max(1 - self.repeats @ means, 0) / (self.repeats @ others or 1.0)
+
+
+def _undone(leverages: Array, power: float) -> Array:
+    """A unit has no score in a direction that it alone determines."""
+    return np.where(leverages < 1, 1 - leverages, np.inf) ** -power
+
+
+def examined(scores: Array, first: int) -> Array:
+    """The units, in order, whose shares of the information on the ``first`` axes are worth finding."""
+    return np.sort(np.argsort(-np.sum(scores**2, axis=1))[: _CELLS // max(first, 1) ** 2])
+
+
+def units_at(mode: Mode, sampled: bool = False) -> Units:
+    """The entries of the objective's terms, for the plain sandwich. Their weights are repeats, unless ``sampled``.
+
+    On a boundary the objective is even in one coordinate. No unit has a score in it, so the others' covariance is
+    the one that holds it fixed.
+    """
+    axes = curvature_root(mode)
+    top = mode.x + axes @ (mode.surface(mode.x)[1] @ axes)  # one more Newton step, for that score to vanish
+    scores, weights = map(np.concatenate, zip(*mode.surface.scores(top, axes), strict=True))
+    repeats, weights = (np.ones(len(weights)), weights) if sampled else (weights, np.ones(len(weights)))
+    return Units(axes, scores * weights[:, None], np.arange(0), np.zeros((0, 0, 0)), repeats, weights)
+
+
+def with_shares(units: Units, mode: Mode, linear: Array, logged: Array) -> Units:
+    """With each unit's observed information on the ``linear`` coordinates, those of thresholds and coefficients.
+
+    ``logged`` marks those among them that are the logarithm of a gap between thresholds. The information is that
+    about the gap itself, in which a rating's log-likelihood is concave.
+    """
+    others = units.axes[~linear]
+    inside = linalg.null_space(others / np.linalg.norm(others, axis=1, keepdims=True).clip(1e-300), 1e-7)
+    turn, first = np.hstack([inside, linalg.null_space(inside.T)]), inside.shape[1]
+    axes, scores = units.axes @ turn, units.scores @ turn
+    which, steps = examined(scores, first), _STEP * axes[:, :first].T
+    pairs = list(combinations(range(first), 2))
+    moves = np.vstack([steps, *(steps[a] + steps[b] for a, b in pairs)])
+    moves = np.vstack([0 * mode.x, moves, -moves])
+    moves[:, logged] = np.log1p(np.maximum(moves[:, logged], -0.9))
+    values = mode.surface.values(mode.x, moves, which)
+    bends = (2 * values[0] - np.add(*np.split(values[1:], 2))) * units.weights[which] / _STEP**2
+    shares = bends[:first].T[:, None] * np.eye(first)
+    for (a, b), bend in zip(pairs, bends[first:], strict=True):
+        shares[:, a, b] = shares[:, b, a] = (bend - bends[a] - bends[b]) / 2
+    return replace(units, axes=axes, scores=scores, examined=which, shares=shares)
+
+
+def covariance_root(units: Units, kind: str) -> Array:
+    """A root of the "opg" covariance or of a sandwich, in the search's coordinates."""
+    if kind == "opg":
+        return units.axes @ inverse_root(units.scores.T * units.repeats @ units.scores, 1e-8)
+    return units.axes @ units.root(kind)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How unsure the default intervals are, by the graph's own reckoning, for a posterior that would be surer."""
+
+    mode: Mode
+    units: Units
+    root: Array  # (axes, any): of the covariance that those intervals use
+    source: str  # what that covariance is called
+    own_root: Array | None = None  # of the posterior's own large-sample covariance, unless that is the identity
+    most_freedom: float = np.inf
+    empirical: bool = False  # whether the scores' own kurtosis may lower the degrees of freedom
+
+    def freedom(self, contrast: Array) -> float:
+        """The degrees of freedom of a contrast of length 1 along the units' axes."""
+        units = self.units
+        found = units.freedom(contrast, float(np.sum((contrast @ self.root) ** 2)))
+        found *= min(self.most_freedom / (units.repeats.sum() - 1), 1)  # strata use some up
+        if self.empirical:
+            squares = (units.corrected(1.0) @ contrast) ** 2
+            found = np.fmin(found, 3 * squares.sum() ** 2 / (squares @ squares) - 2)
+        return float(np.fmax(found, 1))
