@@ -352,6 +352,10 @@ class Posterior(Effects):
             )
         values = np.array(list(self._each_value(quantity)))
         estimate = self._centre(quantity, values)
+        if quantity.along_latent and not quantity.given_latent:  # the sampler integrated it out, so it is drawn now
+            rng = generator(self.settings.get("seed", 0), "latent")
+            for i, (params, _) in enumerate(self._each()):
+                values[i] = quantity.along_latent(params)(rng.standard_normal(len(quantity.index)))
         sd = winsorised(values).std(axis=0, ddof=min(1, len(values) - 1))
         return quantity.tabulate(estimate, sd, *np.quantile(values, [tail, 1 - tail], axis=0))
 

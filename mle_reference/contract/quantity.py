@@ -1,7 +1,7 @@
 """A labelled function of the parameters. A fit gives it delta-method intervals, and a posterior its quantiles."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from mle_reference.arrays import Array
 
 Scale = Literal["identity", "log", "logit"]
 Latent = Mapping[str, Array]  # one posterior draw of the latent variables; empty for a fit
+AtScore = Callable[[Array | float], Array]  # from the normal score of a latent number to the values
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Quantity:
     # Where a latent variable enters: the variance that it adds, and the value given one posterior draw of it.
     latent_variance: Callable[[Array], Array] | None = None
     given_latent: Callable[[Array, Mapping[str, Array]], Array] | None = None
-    # Where one latent number acts on a whole row: how far its standard deviation moves each column, with the sign.
-    latent_change: Callable[[Array], Array] | None = None
+    # Where one latent number acts on a whole row: the values where it has some normal scores, given the data.
+    along_latent: Callable[[Array], AtScore] | None = None
     outcome: Outcome | None = None  # for a mean response that has a prediction interval
     # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
     follows_likelihood: bool = False
@@ -45,19 +46,35 @@ class Quantity:
         """The value at one draw."""
         return self.given_latent(params, latent) if self.given_latent and latent else self.function(params)
 
+    def with_latent(self, along: Callable[[Array], AtScore]) -> "Quantity":
+        """With `along_latent`, and the variance that it adds to first order."""
+
+        def variance(params: Array) -> Array:
+            at_score = along(params)
+            return ((at_score(1e-4) - at_score(-1e-4)) / 2e-4) ** 2
+
+        return replace(self, along_latent=along, latent_variance=variance)
+
     def combined(self, weights: Array, columns: pd.Index | None, *, name: str | None, scale: Scale) -> "Quantity":
         """The columns times a matrix of weights, or times a vector for one value a row."""
-        change, given = self.latent_change, self.given_latent
-        assert change is not None or self.latent_variance is None, "variances of columns cannot be combined"
-        return Quantity(
+        own, given = self.along_latent, self.given_latent
+        assert own is not None or self.latent_variance is None, "variances of columns cannot be combined"
+        result = Quantity(
             lambda params: self.function(params) @ weights,
             self.index,
             columns,
             name,
             scale,
-            latent_variance=None if change is None else lambda params: (change(params) @ weights) ** 2,
             given_latent=None if given is None else lambda params, latent: given(params, latent) @ weights,
         )
+        if own is None:
+            return result
+
+        def along(params: Array) -> AtScore:
+            at_score = own(params)
+            return lambda score: at_score(score) @ weights
+
+        return result.with_latent(along)
 
     def labelled(self, values: Array) -> pd.Series | pd.DataFrame:
         if self.columns is None:

@@ -1,13 +1,13 @@
 """The linear predictor of some rows as a normal variable. A family turns its mean and variance into predictions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.quantity import Latent, Quantity, Scale
+from mle_reference.contract.quantity import AtScore, Latent, Quantity, Scale
 from mle_reference.errors import choose
 from mle_reference.formulas.design import Design
 from mle_reference.latent.effects import Conditional, shifts
@@ -95,14 +95,12 @@ class Predictor:
         def at(params: Array, latent: Latent) -> Array:
             return values(params, *self.moments(params, latent))
 
-        def change(params: Array) -> Array:
-            (mean, variance), step = self.moments(params, {}), 1e-4 * self.doubt(params)
-            return (values(params, mean + step, variance) - values(params, mean - step, variance)) / 2e-4
+        def along(params: Array) -> AtScore:
+            (mean, variance), sd = self.moments(params, {}), self.doubt(params)
+            return lambda score: values(params, mean + score * sd, variance)
 
         quantity = Quantity(lambda params: at(params, {}), self.index, columns, scale=scale, given_latent=at)
-        if not self.conditional:
-            return quantity
-        return replace(quantity, latent_change=change, latent_variance=lambda params: change(params) ** 2)
+        return quantity.with_latent(along) if self.conditional else quantity
 
     def slopes(self, values: Values, column: str) -> Callable[[Array], Array]:
         """The derivative of the population's ``values`` in one covariate, with the true values held."""

@@ -27,6 +27,7 @@ from mle_reference.results.intervals import (
     profile_limits,
     wald_limits,
 )
+from mle_reference.results.latent_limits import latent_limits
 from mle_reference.results.means import Means
 from mle_reference.results.multiplicity import tested
 from mle_reference.results.noted import Caveats, noted, with_notes
@@ -397,6 +398,8 @@ class Fit(Effects):
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
         lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
+        if quantity.along_latent and self.estimate.inference != ASYMPTOTIC:
+            lower, upper = latent_limits(quantity, self.estimate.values, point, spread, level, (lower, upper))
         df = spread.df.reshape(point.shape) if self.inference.shows_df else None
         if quantity.follows_likelihood:
             for row, ends in likelihood_limits(self.estimate, self.inference, quantity.function, level):

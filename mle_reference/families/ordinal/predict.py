@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import AtScore, Quantity
 from mle_reference.errors import Doubt, choose, counted, warn_of
 from mle_reference.families.ordinal.arrays import Arrays, Parts
 from mle_reference.families.ordinal.coding import Coding, Covariates
@@ -39,16 +39,11 @@ def probabilities(coding: Coding, problem: Callable[[], Problem], new: pd.DataFr
     """See `OrdinalFit.predict`. The ``problem`` is asked for only if some row's cluster is known."""
     choose("kind of prediction", kind, ["auto", "group", "typical", "population"])
     predictor = _Predictor(coding, problem, new, kind)
-    known = predictor.conditional is not None
-    return Quantity(
-        predictor.point,
-        new.index,
-        pd.Index(list(coding.response.declared), name=coding.response.name),
-        scale="logit",
-        latent_variance=(lambda params: predictor.latent_change(params) ** 2) if known else None,
-        latent_change=predictor.latent_change if known else None,
-        given_latent=predictor.given_latent if known else None,
-    )
+    columns = pd.Index(list(coding.response.declared), name=coding.response.name)
+    quantity = Quantity(predictor.point, new.index, columns, scale="logit")
+    if predictor.conditional is None:
+        return quantity
+    return replace(quantity, given_latent=predictor.given_latent).with_latent(predictor.along_latent)
 
 
 def slopes(coding: Coding, new: pd.DataFrame, column: str) -> Callable[[Array], Array]:
@@ -95,11 +90,11 @@ class _Predictor:
     def point(self, params: Array) -> Array:
         return self._cells(params, self._shifts(params))
 
-    def latent_change(self, params: Array) -> Array:
-        """The data fix the clusters' effects only roughly: how far their standard deviation moves each probability."""
+    def along_latent(self, params: Array) -> AtScore:
+        """The data fix the clusters' effects only roughly: the probabilities as those move by standard deviations."""
         assert self.conditional is not None
         mean, sd = self._shifts(params), np.sqrt(self.conditional.shift_variances(params, self.rows.z, self.clusters))
-        return (self._cells(params, mean + 1e-4 * sd) - self._cells(params, mean - 1e-4 * sd)) / 2e-4
+        return lambda score: self._cells(params, mean + score * sd)
 
     def given_latent(self, params: Array, latent: Mapping[str, Array]) -> Array:
         effects = [latent[f"effect[{level.name}]"] for level in self.arrays.levels]

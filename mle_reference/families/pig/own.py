@@ -120,3 +120,40 @@ def integrate_rows(
                 square[a, b] = square[a, b] / mass - mean[a] * mean[b]
         for a in range(last + 1):
             mean[a] += centre[a]
+
+
+@kernel()
+def factor_given_counts(counts: Array, means: Array, own: Array, roots: Array, probabilities: Array) -> Array:
+    """(rows, 2): the quantile of the shared v given each row's counts, at that row's probability, and its variance.
+
+    The arguments are as for `integrate_rows`. Nodes at a third of its spacing make the quantile good to 0.01 sd.
+    """
+    out, most = np.full((len(counts), 2), np.nan), 3 * _MOST_NODES
+    weights = np.empty(2 * most + 1)
+    for i in range(len(counts)):
+        s = roots[i]
+        if not math.isfinite(s + means[i].sum()):
+            continue
+        mode, curvature = _mode(counts[i], means[i], own, s)
+        step, peak, ends = 1 / math.sqrt(72 * s * s + 14.4 * curvature), 0.0, [most, most]
+        for side in (1, -1):
+            for node in range(0 if side > 0 else 1, most):
+                u = mode + side * node * step
+                height = -u * u * _bowl(s * u)[0] - s * u / 2
+                for j in range(counts.shape[1]):
+                    if means[i, j] > 0:
+                        height += total(counts[i, j], means[i, j] * math.exp(s * u), own[j])[0]
+                peak = height if node == 0 else peak
+                if not height > peak - _DROP:
+                    break
+                ends[max(side, 0)] = most + side * node
+                weights[ends[max(side, 0)]] = math.exp(height - peak)
+        shares = weights[ends[0] : ends[1] + 1] / weights[ends[0] : ends[1] + 1].sum()
+        logs = s * (mode + step * (np.arange(ends[0], ends[1] + 1) - most))
+        k, below = 0, 0.0
+        while k < len(shares) - 1 and below + shares[k] < probabilities[i]:
+            k, below = k + 1, below + shares[k]
+        out[i, 0] = math.exp(logs[k] + s * step * (min((probabilities[i] - below) / shares[k], 1.0) - 0.5))
+        factors = np.exp(logs)
+        out[i, 1] = (shares * (factors - (shares * factors).sum()) ** 2).sum()
+    return out

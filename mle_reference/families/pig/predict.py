@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array, quiet, whole_number
-from mle_reference.contract.quantity import Latent, Outcome, Quantity, Scale
+from mle_reference.arrays import Array, floats, quiet, whole_number
+from mle_reference.contract.quantity import AtScore, Latent, Outcome, Quantity, Scale
 from mle_reference.errors import InputError, choose, listing
 from mle_reference.families.pig.arrays import CountArrays
 from mle_reference.families.pig.coding import Coding
 from mle_reference.families.pig.counts import read_counts
 from mle_reference.families.pig.law import Law, unknown_spread
 from mle_reference.families.pig.mixed import MixedCounts
+from mle_reference.families.pig.own import factor_given_counts
 from mle_reference.families.pig.probability import log_zero, row_terms
 from mle_reference.families.pig.rows import own_integrals
 from mle_reference.latent.effects import Conditional, shifts
@@ -70,10 +71,19 @@ def predictor(
     def value(params: Array, latent: Latent) -> Array:
         return given(params, effects_of.shift(params, latent))
 
-    def latent_variance(params: Array) -> Array:
-        """What the clusters' effects, which the data fix only roughly, add to the variance."""
-        shift, step = effects_of.shift(params, {}), 1e-4 * effects_of.doubt(params)
-        return ((given(params, shift + step) - given(params, shift - step)) / 2e-4) ** 2
+    def along_effects(params: Array) -> AtScore:
+        """The data fix the clusters' effects only roughly."""
+        shift, sd = effects_of.shift(params, {}), effects_of.doubt(params)
+        return lambda score: given(params, shift + score * sd)
+
+    def along_factor(params: Array) -> AtScore:
+        """So they do the row's own factor, whose quantiles these are, also at a score for each row."""
+        law = law_at(params, 0.0)
+        return lambda score: law.means * _factor(law, known, special.ndtr(score))[:, :1]
+
+    def factor_variance(params: Array) -> Array:
+        law = law_at(params, 0.0)
+        return law.means**2 * _factor(law, known, 0.5)[:, 1:]
 
     def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
         law = law_at(params, effects_of.shift(params, latent))
@@ -88,7 +98,9 @@ def predictor(
     if kind == "mean":
         outcome = Outcome(lambda params, latent: law_at(params, effects_of.shift(params, latent)).variance(), count_cdf)
         quantity = replace(quantity, outcome=outcome)
-    return replace(quantity, latent_variance=latent_variance, given_latent=value) if effects_of.any_known else quantity
+    if kind == "conditional":
+        return replace(quantity, along_latent=along_factor, latent_variance=factor_variance)
+    return replace(quantity, given_latent=value).with_latent(along_effects) if effects_of.any_known else quantity
 
 
 class _Effects:
@@ -171,6 +183,13 @@ def _given_counts(law: Law, known: Array) -> Array:
     else:
         factor = own_integrals(counts, used, law.own[0], law.tau[:, 0])[1] + 0 * totals  # NaN where a mean is
     return law.means * np.where(totals == 0, 1, factor)[:, None]
+
+
+def _factor(law: Law, known: Array, probabilities: Array | float) -> Array:
+    """(rows, 2): a quantile of v given the counts that are ``known``, and its variance."""
+    counts, used = floats(np.nan_to_num(known)), floats(np.where(np.isnan(known), 0, law.means))
+    own, rows = np.zeros(known.shape[1]) if law.own is None else floats(law.own[0]), np.zeros(len(known))
+    return factor_given_counts(counts, used, own, np.sqrt(law.tau[:, 0]) + rows, probabilities + rows)
 
 
 def _known_counts(arrays: CountArrays, new: pd.DataFrame) -> Array:
