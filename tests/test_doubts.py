@@ -197,7 +197,6 @@ def test_a_saved_fit_keeps_its_records_and_plain_notes_still_mark(tmp_path):
 
 
 @pytest.mark.sampling
-@pytest.mark.slow
 def test_every_table_and_plot_of_failed_chains_says_so(tmp_path):
     drawn = bm.sample(fit_of("ratings separated").model, 20, chains=2, seed=1, progress=False)
     drawn.save(tmp_path / "posterior.nc")

@@ -27,7 +27,7 @@ from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
 from mle_reference.results.means import Means
-from mle_reference.results.noted import noted
+from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
 
@@ -374,6 +374,19 @@ class Posterior(Effects):
         table[["p_positive", "p_negative"]] = signs / len(self.record.params)
         note = "A posterior's intervals and probabilities are not adjusted for the number of comparisons."
         return table, [Note(note, "adjustment")]
+
+    def _caveats(self) -> Caveats:
+        notes = doubts_among(self.notes)
+        # An earlier release's file has its notes as plain text.
+        if not self.converged and "chains_failed" not in [note.code for note in notes]:
+            notes += (Note("The chains failed their checks.", "chains_failed", severity="error"),)
+        status = {} if self.fit is None else self.fit.status
+        if unbounded := [name for name, mark in status.items() if mark == "unbounded"]:
+            text = f"The data leave {listing(unbounded, 12)} unbounded, so the posterior of that rests on the prior."
+            notes += (Note(text, "rests_on_prior", parameters=unbounded, severity="warning"),)
+        if not self.converged:
+            return Caveats(notes, failure="chains failed")
+        return Caveats(notes, dict.fromkeys(unbounded, "rests on the prior"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "idata"}

@@ -17,7 +17,7 @@ from mle_reference.results import averages, meanings
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
-from mle_reference.results.noted import noted, with_notes
+from mle_reference.results.noted import Caveats, noted, with_notes
 from mle_reference.results.scales import rescaled
 from mle_reference.results.settings import column_names, finite_numbers
 from mle_reference.tables.columns import as_frame
@@ -34,6 +34,10 @@ class Effects(ABC):
 
     model: Model
     spec: Spec
+
+    @abstractmethod
+    def _caveats(self) -> Caveats:
+        """The doubts that go with every table and plot."""
 
     @abstractmethod
     def _point(self, quantity: Quantity) -> Array:

@@ -131,15 +131,16 @@ class Caveats:
     def _marks(self, table: pd.DataFrame) -> list[str]:
         if table.columns.nlevels > 1 or not any(pair <= set(table) for pair in _OF_ESTIMATES):
             return []
-        if "parameter" in table.index.names:
-            return [self.status.get(name, self.failure) for name in table.index.get_level_values("parameter")]
+        by_name = [self.status.get(name, self.failure) for name in table.index]
+        if table.index.name == "parameter":
+            return by_name
         # What moves with an unbounded parameter has no standard error, and what a boundary holds fast has one of 0.
         spread = table[next(name for name in ("se", "sd", "statistic") if name in table)].to_numpy(float)
         shown = table["estimate"].notna().to_numpy() if "estimate" in table else np.ones(len(table), bool)
         states = set(self.status.values())
         unbounded = shown & ~np.isfinite(spread) & ("unbounded" in states)
         held = shown & ~(spread > 0) & ("boundary" in states and "se" in table)
-        return np.select([unbounded, held], ["unbounded", "boundary"], self.failure).tolist()
+        return np.select([unbounded, held], ["unbounded", "boundary"], np.array(by_name, str)).tolist()
 
 
 def caveats_of(result: object) -> Caveats:
