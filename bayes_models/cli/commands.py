@@ -43,9 +43,10 @@ def fit(given: Given) -> int:
     _check_confidence(given)
     tables.check_asked(given)
     with stage(_FITTING, sys.stderr.isatty()):
-        result = _saved_fit(given, _job(given))
+        job = _job(given)
+        result = _saved_fit(given, job)
     limits, extra, shown = _intervals(given, result)
-    further = tables.asked_tables(given, result)
+    further = tables.asked_tables(given, job.table, result)
     summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
         analysis = result.analysis()  # type: ignore[attr-defined]
@@ -70,7 +71,7 @@ def check(given: Given) -> int:
     with stage(_FITTING, progress):
         reference = _saved_fit(given, job)
         _, extra, shown = _intervals(given, reference)
-        further = tables.asked_tables(given, reference)  # what is wrong in the request shows before any sampling
+        further = tables.asked_tables(given, job.table, reference)  # a wrong request shows before any sampling
     with stage("Loading PyMC", progress):
         crosscheck = bm.crosscheck
     given["wait_for_kernels"](progress)
@@ -83,7 +84,7 @@ def check(given: Given) -> int:
     if given["report"]:
         result.report(given["report"], labels=bool(given.get("keep_labels")))
     if result.posterior is not None:
-        further |= tables.asked_tables({**given, "influence": None}, reference, result.posterior)
+        further |= tables.asked_tables({**given, "influence": None}, job.table, reference, result.posterior)
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
     record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further, "check")}
     after = tables.summaries(further, result.posterior is not None)

@@ -30,7 +30,8 @@ class Job:
         self._formulas = [given["formula"]] if isinstance(given["formula"], str) else given["formula"]
         # Values such as "probit" or "last" name no column.
         naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
-        self.table = _read(given, [*self._formulas, *(given.get("null") or ()), *_texts(naming)])
+        others = [given[key] for key in ("null", "by", "shares") if given.get(key)]
+        self.table = _read(given, [*self._formulas, *_texts(others), *_texts(naming)])
         self.model = self.build(self._formulas, self.table)
         warn_of(Doubt(**note.arguments()) for note in self.model.notes if note.code == STORED_WEIGHT)
 

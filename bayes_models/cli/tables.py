@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_models.cli import options as o
 from bayes_models.cli.output import note_records
 from bayes_models.options.values import number
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError, choose, listing
 from mle_reference.results.effects import Effects
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import notes_of
@@ -47,7 +47,9 @@ def check_asked(given: Given) -> None:
             raise InputError(f"{option.flag} needs one of {listing(f'--{name}' for name in takers)}.")
 
 
-def asked_tables(given: Given, fit: Fit, posterior: Effects | None = None) -> dict[str, pd.DataFrame]:
+def asked_tables(
+    given: Given, data: pd.DataFrame, fit: Fit, posterior: Effects | None = None
+) -> dict[str, pd.DataFrame]:
     """By name, in the order of `_HEADINGS`. Means, comparisons and effects are the posterior's where there is one."""
     asked, settings, source = o.keywords(o.TABLES, given), o.keywords(o.TABLE_SETTINGS, given), posterior or fit
     level = o.keywords([o.LEVEL], given)
@@ -59,7 +61,16 @@ def asked_tables(given: Given, fit: Fit, posterior: Effects | None = None) -> di
         # A ratio is for comparisons. Beside them, the other tables keep their own scale.
         if table != "pairwise" and "pairwise" in asked and chosen.get("scale", "").endswith("_ratio"):
             del chosen["scale"]
+        if table == "effects" and "by" in chosen:
+            chosen["by"] = [column(name) for name in chosen["by"]]
         return chosen | level
+
+    def column(name: str) -> str | pd.Series:
+        """Rows may be split by a column of the file that the model does not use."""
+        if name in fit.spec.data.columns:
+            return name
+        choose("column", name, list(data.columns))
+        return data[name]
 
     tables = {}
     if asked.get("terms"):
@@ -71,7 +82,7 @@ def asked_tables(given: Given, fit: Fit, posterior: Effects | None = None) -> di
     if "shares" in asked:
         if not isinstance(fit, RatingFit):
             raise InputError("--shares is for ratings. For counts, see --analysis.")
-        tables["shares"] = fit.category_shares(asked["shares"])
+        tables["shares"] = fit.category_shares(column(asked["shares"]))
     if asked.get("influence"):
         tables["influence"] = fit.influence()
     if "bias" in asked:

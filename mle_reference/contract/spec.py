@@ -231,8 +231,8 @@ class Spec(ABC):
         notes = []
         for name, clusters in zip(self.weight_columns, ((), self.group_columns), strict=True):
             if name is not None:
-                others = self.data.drop(columns=given)
-                notes += survey_notes(others, name, numbers(self.data[name]), self.responses, clusters)
+                listed = self.source[self.selection.kept | (numbers(self.source[name]) == 0)]
+                notes += survey_notes(listed.drop(columns=given), name, numbers(listed[name]), self.responses, clusters)
         return notes
 
     @abstractmethod

@@ -30,11 +30,12 @@ def effective_scale(weights: Array) -> float:
 def survey_notes(
     rows: pd.DataFrame, name: str, weights: Array, responses: Sequence[str], groups: Sequence[str]
 ) -> list[Note]:
-    """What to say of positive frequency weights. ``groups`` is given where they count clusters, and not rows.
+    """What to say of frequency weights. ``groups`` is given where they count clusters, and not rows.
 
     ``rows`` holds the model's other columns. A table of counts has rare patterns with small counts, or else it is a
     cross-classification. A survey's rows all stand for many, and are a haphazard list.
     """
+    weights = weights[weights > 0]  # the rows with a count of 0 show only how the table is laid out
     if (weights % 1).any():
         return []  # the user has said that they are repeats
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:

@@ -64,3 +64,13 @@ def test_a_check_gives_the_posteriors_comparisons(cli):
 def test_refusals(cli, more, message):
     ran = cli(*FIT, *more)
     assert ran.status == 2 and message in ran.err
+
+
+def test_slopes_are_split_by_a_column_outside_the_formula(cli):
+    data = mle.datasets.load("respiratory")
+    fit = mle.OrdinalMixed("status ~ visit + I(visit^2)", data).fit()
+    asked = ("--effects", "visit", "--by", "treated", "--on", "link", "--shares", "treated", "--json")
+    ran = cli("fit", "ordinal", "respiratory.csv", fit.model.formula, *asked)
+    slopes = fit.marginal_effects("visit", by=data["treated"], scale="latent")
+    np.testing.assert_allclose(column(ran, "effects", "se"), slopes["se"], rtol=1e-9)
+    np.testing.assert_allclose(column(ran, "shares", "observed"), fit.category_shares(data["treated"])["observed"])

@@ -105,3 +105,10 @@ def test_a_table_of_counts_of_a_rating_is_no_proportion(scale):
     data = pd.DataFrame(itertools.product(scale, range(3)), columns=["y", "x"])
     data["w"] = np.random.default_rng(0).integers(5, 300, len(data))
     assert len(MODELS["ordinal"]("y ~ x", data).param_names) == len(scale)
+
+
+@pytest.mark.parametrize("barren", [[0], [0, 2, 4], slice(0, None, 2)])
+def test_nor_are_they_where_some_dishes_have_no_success(barren):
+    data = dishes(np.tile([0, 1], 16))
+    data.loc[data.index[barren], "k"] = 0
+    assert not doubts(MODELS["ordinal"]("y ~ x", as_rows(data)))
