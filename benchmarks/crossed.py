@@ -1,7 +1,7 @@
 """Crossed random effects: fits against clmm and glmmTMB, the sampler against bambi, growth, and coverage.
 
 Times are CPU seconds. Ours run from the DataFrame to the standard errors, in a warm process.
-python -m benchmarks.crossed [wald] [profile] [posterior] prints the coverage.
+python -m benchmarks.crossed [wald] [profile] [posterior] prints the coverage, and with accuracy the integral's error.
 """
 
 import argparse
@@ -28,6 +28,13 @@ from benchmarks.common import PEERS, Job, Skipped, agreement, outside, ratio, ru
 COLUMNS = ["work", "peer", "theirs", "ours", "ratio", "our peak memory", "gap"]
 VERBAGG = "Anger + Gender + btype + situ + (1 | id) + (1 | item)"
 SIMULATED = "y ~ x + w + (1 | person) + (1 | item)"
+ANSWERS = {  # the mean, the sds of the people's intercept and slope, and whether the answers are counts
+    "yes or no, sd 1": (0, 1, 0, False),
+    "yes or no, sd 3": (0, 3, 0, False),
+    "yes or no, sd 1.5, with a slope of sd 1": (0, 1.5, 1, False),
+    "rare yes (mean logit −4), sd 2": (-4, 2, 0, False),
+    "counts (mean log −2), sd 1": (-2, 1, 0, True),
+}
 
 
 def jobs(options: argparse.Namespace) -> list[Job]:
@@ -94,6 +101,27 @@ def coverage(replicates: int, methods: list[str]) -> None:
         print(method, result.table().loc[method][["truth", "bias", "coverage", "used"]].to_string(), flush=True)
 
 
+def accuracy(tables: int) -> None:
+    """The largest gap of a person's sd from the fit with fixed items, in standard errors, for 600 people by 6 items."""
+    warnings.simplefilter("ignore", mle.FitWarning)
+    for name, (mean, sd, slope, counts) in ANSWERS.items():
+        family = partial(mle.PoissonInverseGaussian, tau=0) if counts else mle.OrdinalMixed
+        people, found = f"y ~ x + (1{' + x' * bool(slope)} | person)", []
+        for seed in range(tables):
+            rng, (person, item) = np.random.default_rng(seed), np.divmod(np.arange(3600), 6)
+            x, own = rng.normal(size=3600), rng.normal(size=(2, 600))[:, person]
+            eta = mean + sd * own[0] + (0.5 + slope * own[1]) * x + rng.normal(size=6)[item]
+            y = rng.poisson(np.exp(eta)) if counts else 1 * (eta + rng.logistic(size=3600) > 0)
+            data = pd.DataFrame({"y": y, "x": x, "person": person, "item": item})
+            truth = family(f"{people} + C(item)", data).fit()
+            names = truth.params.filter(like="sd[").index
+            runs = [_clocked(partial(family(f"{people} + (1 | item)", data).fit, nodes=n)) for n in (1, "auto")]
+            gaps = [((fit.params - truth.params) / truth.bse)[names].abs().max() for _, fit in runs]
+            found.append([*gaps, runs[1][0] / runs[0][0]])
+        (laplace, default, cost), most = np.median(found, axis=0), np.max(found, axis=0)
+        print(f"| {name} | {laplace:.2f} ({most[0]:.2f}) | {default:.2f} ({most[1]:.2f}) | {cost:.1f} |", flush=True)
+
+
 def _fits(work: str, name: str, peer: str, formula: str, path: Path, theirs: int, ours: int) -> list[str]:
     printed, llf = _in_r(peer, path, theirs).splitlines()[-2:]
     slow, (seconds, found, memory) = list(map(float, printed.split())), _apart(formula, path, ours)
@@ -114,12 +142,13 @@ def _apart(formula: str, path: Path, repeats: int) -> tuple[list[float], float, 
 
 
 def _ours(formula: str, path: Path, repeats: int) -> tuple[list[float], float, str]:
-    warnings.filterwarnings("ignore", "The Laplace approximation is rough")  # the peers use the same one
+    warnings.filterwarnings("ignore", "The Laplace approximation is rough")
     mle.OrdinalMixed(SIMULATED, simulated(30, 20, 20)).fit()
     data = pd.read_csv(path)
     seconds, fits = zip(*(_clocked(lambda: mle.OrdinalMixed(formula, data).fit()) for _ in range(repeats)), strict=True)
     assert fits[0].converged and np.isfinite(fits[0].bse).all()
-    return list(seconds), fits[0].llf, f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+    memory = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+    return list(seconds), fits[0].model.fit(nodes=1).llf, memory  # the peers use Laplace's approximation alone
 
 
 def _clocked(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -133,4 +162,7 @@ if __name__ == "__main__":
     parser.add_argument("methods", nargs="*", default=["wald", "profile"])
     parser.add_argument("--replicates", type=int, default=1000)
     given = parser.parse_args()
-    coverage(given.replicates, given.methods)
+    if given.methods == ["accuracy"]:
+        accuracy(20)
+    else:
+        coverage(given.replicates, given.methods)

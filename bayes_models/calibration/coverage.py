@@ -13,7 +13,7 @@ from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import InputError, Note, choose, listing, warn_of
 from mle_reference.files import PathLike
-from mle_reference.resampling.checkpoint import Record, fingerprint, run_of
+from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint, run_of
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
@@ -116,8 +116,10 @@ def calibrate(
         described = draws, prior_record(resolved_priors(fit.model, priors))
 
     def key(studied: tuple[str, ...]) -> str:
-        options = fit.options if "default" in studied else fit.estimate.options
-        return fingerprint("calibrate", fit.model, dict(options), truth, studied, chosen, level, described)
+        def digest(options: dict[str, Any]) -> str:
+            return fingerprint("calibrate", fit.model, options, truth, studied, chosen, level, described)
+
+        return digest(dict(fit.options)) if "default" in studied else as_recorded(digest, checkpoint, fit.estimate)
 
     if intervals is None and run_of(checkpoint) == key(methods[1:]):
         methods = methods[1:]  # the checkpoint's replicates have no default interval, so its own study goes on

@@ -26,7 +26,7 @@ from mle_reference.latent.curvature import Peak
 from mle_reference.numerics.lanes import WIDTH, filled, lanes, largest, plain, total, where
 from mle_reference.numerics.tails import exponential
 
-ROOM = 8_000_000  # numbers kept of the response at the nodes. Beyond them it is evaluated again for each of its uses.
+_MOST_KEPT = 80_000_000  # numbers of the response at the nodes. With more, it is evaluated again for each of four uses.
 _SLAB = 25_000  # rows by nodes in one call to the response
 
 
@@ -40,8 +40,20 @@ class Correction:
     bent: Array  # B v for each row, where the correction changes by tr(B dH)
 
 
-def correction(block: Block, peak: Peak, nodes: int, room: Array) -> Correction:
-    """``room`` is working memory. With one node there is nothing to add."""
+class Workspace:
+    """Memory that serves one evaluation after another, as fresh memory would cost more than the arithmetic."""
+
+    def __init__(self) -> None:
+        self._numbers = np.empty(0)
+
+    def holding(self, size: int) -> Array:
+        if len(self._numbers) < size:
+            self._numbers = np.empty(size)
+        return self._numbers
+
+
+def correction(block: Block, peak: Peak, nodes: int, room: Workspace) -> Correction:
+    """With one node there is nothing to add."""
     size, rows = len(peak.theta), len(block.weights)
     local = np.zeros((len(block.direction) + 1 + block.r, rows))
     found = Correction(np.zeros(size), local, np.zeros(size), np.zeros((block.r, rows)))
@@ -60,7 +72,7 @@ def correction(block: Block, peak: Peak, nodes: int, room: Array) -> Correction:
 class _Grouping:
     """The quadrature of the effects that have this ``span`` of v. ``shift`` is v'θ at the mode."""
 
-    def __init__(self, block: Block, peak: Peak, span: slice, shift: Array, nodes: int, room: Array) -> None:
+    def __init__(self, block: Block, peak: Peak, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
         pattern, self.block, self.peak, self.span, self.room = peak.curvature.pattern, block, peak, span, room
         self.v, self.cluster = block.v[span], pattern.index[span.start] - pattern.origins[span.start]
         self.count = int(self.cluster.max()) + 1
@@ -132,20 +144,21 @@ class _Grouping:
             _add_by_cluster(start, self.cluster, weights, mixture, firsts, sums)
 
     def _at_nodes(self, curvature: bool) -> Iterable[tuple[int, Array, Array]]:
-        """Slabs of rows: where each starts, and what `Cells.at_nodes` fills. They are kept if there is room."""
+        """Slabs of rows: where each starts, and what `Cells.at_nodes` fills. They are kept unless too large."""
         block = self.block
-        if len(block.weights) * self.grid.shape[1] * (1 + len(block.direction) + block.pairs) > len(self.room):
+        if len(block.weights) * self.grid.shape[1] * (1 + len(block.direction) + block.pairs) > _MOST_KEPT:
             return self._slabs(block.pairs * curvature, False)
         self._kept = self._kept or list(self._slabs(block.pairs, True))
         return self._kept
 
     def _slabs(self, pairs: int, keep: bool) -> Iterator[tuple[int, Array, Array]]:
-        width, used = self.grid.shape[1], 0
+        width, used, counts = self.grid.shape[1], 0, (1 + len(self.block.direction), pairs)
         step = max(1, _SLAB // width)
+        room = self.room.holding((len(self.loads) if keep else step) * width * sum(counts))
         for start in range(0, len(self.loads), step):
             shifts, arrays, used = self.loads[start : start + step] @ self.grid, [], used * keep
-            for count in (1 + len(self.block.direction), pairs):
-                arrays.append(self.room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
+            for count in counts:
+                arrays.append(room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
             self.block.cells.at_nodes(start, shifts, *arrays)
             yield start, arrays[0], arrays[1]
 

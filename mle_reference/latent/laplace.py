@@ -7,7 +7,6 @@ the mode. Independent clusters are taken a few at a time.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, listing
 from mle_reference.latent.block import Block, Rows
-from mle_reference.latent.correction import ROOM, correction
+from mle_reference.latent.correction import Workspace, correction
 from mle_reference.latent.curvature import Curvature, Pattern, Peak
 from mle_reference.latent.folding import members
 from mle_reference.latent.levels import Level, has_outermost
@@ -84,13 +83,9 @@ class Laplace:
     """Each search for a mode starts from the last one found, so a new object is needed to repeat a result exactly."""
 
     def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
-        self.rows, self.batches = rows, batches
+        self.rows, self.batches, self._room = rows, batches, Workspace()
         self._last: dict[int, _Visit] = {}
         self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, by any rule, and it
-
-    @cached_property
-    def _room(self) -> Array:
-        return np.empty(ROOM)
 
     @quiet
     def integrate(self, x: Array, nodes: int, *wanted: str) -> Integral:

@@ -23,7 +23,9 @@ from mle_reference.numerics.optimise import Evaluation, jacobian
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _MOST_HELD = 50_000_000
-_NOTICEABLE = 0.12  # standard errors. With the correction's own error, that keeps an estimate within 0.2.
+# How far the next rule may move an estimate, in standard errors: for one effect a grouping, and for more, where nodes
+# are dearer. Within these the standard errors have settled too, to about 2%.
+_NOTICEABLE = 0.05, 0.12
 
 
 class MixedProblem(ABC):
@@ -94,7 +96,7 @@ class MixedProblem(ABC):
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
         """One pass over the data. ``wanted`` is as for `quadrature.integrate`."""
-        if (size := self._held(nodes)) > _MOST_HELD:
+        if (size := self._held(nodes)) > _MOST_HELD and not (self.laplace and nodes <= self.ladder[0]):
             raise InputError(
                 f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
                 f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
@@ -128,7 +130,8 @@ class MixedProblem(ABC):
             return True
         values, vectors = np.linalg.eigh(at.hessian)
         inverse = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
-        return not (np.abs(inverse @ (fine.gradient - at.gradient)) > _NOTICEABLE * np.sqrt(inverse.diagonal())).any()
+        moves = np.abs(inverse @ (fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
+        return not moves.max() > _NOTICEABLE[self.dimension > len(self.levels)]
 
     def value(self, x: Array, nodes: int | str) -> float:
         """The log-likelihood with ``nodes`` that `rules.check_nodes` has passed."""

@@ -12,7 +12,7 @@ from mle_reference.arrays import Seed
 from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, Note, warn_of
 from mle_reference.files import PathLike
-from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint
 from mle_reference.resampling.ratio import BootstrapTest, ratio_test
 from mle_reference.resampling.result import Bootstrap
 from mle_reference.resampling.runner import Runner, estimates_of, refit
@@ -95,8 +95,10 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
         raise InputError("The fit did not converge, so there is no estimate to bootstrap. See its notes.")
     draw, notes = scheme(fit, method)
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)
-    key = fingerprint(
-        "bootstrap", method, fit.model, dict(fit.estimate.options), list(estimate.index), estimate.to_numpy()
+    key = as_recorded(
+        lambda options: fingerprint("bootstrap", method, fit.model, options, list(estimate.index), estimate.to_numpy()),
+        runner.checkpoint,
+        fit.estimate,
     )
     run = runner.run(_Replicate(fit, draw, replicator_of(fit), statistic, list(estimate.index)), "Bootstrap", key)
     if fit.status:

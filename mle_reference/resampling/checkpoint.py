@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.former_names import former_groupings, renamed
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
@@ -49,6 +50,16 @@ def run_of(path: PathLike | None) -> str | None:
             return json.loads(file.readline())["run"]
     except (OSError, ValueError, TypeError, LookupError):
         return None
+
+
+def as_recorded(key: Callable[..., str], path: PathLike | None, *fits: Estimate) -> str:
+    """The ``key`` of these fits' options. A crossed fit's one node was "auto" in release 0.1.0, whose runs go on."""
+    options = [dict(fit.options) for fit in fits]
+    if path is not None and any("laplace_error" in fit.details for fit in fits):
+        earlier = key(*(own | {"nodes": "auto"} for own in options))
+        if earlier == run_of(path):
+            return earlier
+    return key(*options)
 
 
 class Checkpoint:

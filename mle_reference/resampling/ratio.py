@@ -10,7 +10,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose
-from mle_reference.resampling.checkpoint import Record, fingerprint
+from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
@@ -123,8 +123,11 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         source, params, words = null.model.with_data(table), null.estimate.values, formula_fact(null.model)[1]
         if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
             raise InputError("The two fits must use the same rows and weights.")
-    null_options = null if isinstance(null, str) else dict(null.estimate.options)
-    key = fingerprint("ratio", model, dict(fit.estimate.options), source, null_options, params)
+    key = as_recorded(
+        lambda options, smaller=null: fingerprint("ratio", model, options, source, smaller, params),
+        runner.checkpoint,
+        *(each.estimate for each in (fit, null) if not isinstance(each, str)),
+    )
     run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
     return BootstrapTest(fit, words, asymptotic, (*likelihood_doubts(fit), *run.notes()), run)
 

@@ -43,13 +43,31 @@ def test_a_fit_keeps_its_structure_covariance_and_intervals(name, tmp_path):
     """The release's own figures, on opening and after saving again in today's format."""
     expected, fit = EXPECTED[name], mle.load(SAVED / name)
     fit.save(tmp_path / "again.json")
+    # For crossed groupings that release's "auto" was Laplace's approximation alone.
+    options = expected["fit_options"] | ({"nodes": 1} if fit.spec.crossed else {})
     for opened in (fit, mle.load(tmp_path / "again.json")):
         assert_as_released(opened, expected)
-        assert expected["fit_options"].items() <= opened.estimate.options.items()
+        assert options.items() <= opened.estimate.options.items()
         assert (
             json.loads(json.dumps({key: opened.model.options[key] for key in expected["model_options"]}))
             == expected["model_options"]
         )
+
+
+def test_a_crossed_fit_is_repeated_by_laplaces_approximation():
+    """Identity: its own keywords give its numbers again, and today's default gives others."""
+    fit = mle.load(SAVED / "ordinal-crossed-v2.json")
+    assert fit.model.fit(**fit.options).llf == pytest.approx(fit.llf, abs=1e-8)
+    assert abs(fit.model.fit().llf - fit.llf) > 0.01
+
+
+def test_a_bootstrap_of_a_crossed_fit_resumes(tmp_path):
+    """Identity: the release's replicates come back, and are those that Laplace's approximation gives today."""
+    path = Path(shutil.copy(SAVED / "bootstrap-ordinal-crossed-v1.jsonl", tmp_path))
+    fit = mle.load(SAVED / "ordinal-crossed-v2.json")
+    resumed = mle.bootstrap(fit, 3, checkpoint=path, **RUN)
+    assert resumed.seed == 5
+    np.testing.assert_allclose(mle.bootstrap(fit, 3, seed=5, **RUN).draws, resumed.draws, atol=1e-5)
 
 
 @pytest.mark.sampling

@@ -18,14 +18,14 @@ from bayes_models.graphs.latent.quadrature import Part, gauss_hermite, plus_iden
 from bayes_models.graphs.scaling import whitener
 
 # The correction is an approximation, which depends a little on its nodes. So both engines take these, by the most
-# effects in one grouping, and stop at the first that the next would move no estimate `NOTICEABLE` standard errors from.
+# effects in one grouping, and stop at the first from which the next would move no estimate noticeably.
 _LADDERS = {1: (12, 20, 32, 48, 72), 2: (6, 8, 12, 20, 32, 48, 72), 3: (4, 6, 8, 12, 20), 4: (3, 4, 6, 8)}
-NOTICEABLE = 0.12
 
 
-def ladder_of(groupings: Groupings) -> tuple[int, ...]:
-    """The numbers of nodes for each effect that the correction may take."""
-    return _LADDERS.get(max(map(len, groupings.spans)), (2, 3, 4))
+def ladder_of(groupings: Groupings) -> tuple[tuple[int, ...], float]:
+    """The numbers of nodes for each effect that the correction may take, and a noticeable move in standard errors."""
+    width = max(map(len, groupings.spans))
+    return _LADDERS.get(width, (2, 3, 4) if width < 8 else (2, 3)), 0.05 if width == 1 else 0.12
 
 
 def at_shift(parts: Sequence[Part], shift: Tensor) -> list[Tensor]:

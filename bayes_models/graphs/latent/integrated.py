@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from bayes_models.graphs.algebra import Array, Matrix, Tensor
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
-from bayes_models.graphs.latent.correction import NOTICEABLE, as_searched, ladder_of
+from bayes_models.graphs.latent.correction import as_searched, ladder_of
 from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
 from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
@@ -62,7 +62,9 @@ def _errors_agree(coarse: Mode, fine: Mode) -> bool:
 
 
 @untraced()
-def corrected(objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int]) -> Mode:
+def corrected(
+    objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], noticeable: float
+) -> Mode:
     """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
     mode = replace(climb(lambda x: objective(x, ladder[0]), start), nodes=ladder[0])
     for nodes in ladder[1:]:
@@ -71,7 +73,7 @@ def corrected(objective: Callable[[Tensor, int], Objective], start: Array, ladde
             return objective(x, nodes)
 
         step = mode.axes @ (Surface(finer, len(start))(mode.x)[1] @ mode.axes)
-        if not (mode.converged and (np.abs(step) > NOTICEABLE * np.linalg.norm(mode.axes, axis=1)).any()):
+        if not (mode.converged and (np.abs(step) > noticeable * np.linalg.norm(mode.axes, axis=1)).any()):
             break
         mode = replace(climb(finer, mode), nodes=nodes)
     return mode
@@ -96,8 +98,8 @@ class Marginal(Generic[RowsT]):
         self.groupings, self.rows, self.apart = groupings, rows, apart
         self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
         if groupings.joint:
-            self._correcting = ladder_of(groupings) if isinstance(nodes, str) else (nodes,)
-            self.ladder = self._correcting[:1] * 3
+            self._correcting = ladder_of(groupings) if isinstance(nodes, str) else ((nodes,), 0.0)
+            self.ladder = self._correcting[0][:1] * 3
 
     @cached_property
     def collapsed(self) -> RowsT:
@@ -169,7 +171,7 @@ class Marginal(Generic[RowsT]):
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
         """With as many nodes as it takes."""
         if self.groupings.joint:
-            return corrected(objective, start, self._correcting)
+            return corrected(objective, start, *self._correcting)
         if self.points(self.ladder[1]) > 1:
             return refined(objective, start, self.ladder, self.cells)
         return replace(climb(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 from mle_reference.formulas.parse import parse_formula
-from mle_reference.latent import accuracy, grouping, laplace
+from mle_reference.latent import accuracy, correction, grouping, laplace
 from mle_reference.latent.effects import Conditional
 from mle_reference.latent.folding import fold
 from mle_reference.latent.levels import factors_by_level
@@ -149,13 +149,35 @@ def test_the_hessian_of_laplace(data, random):
     np.testing.assert_allclose(found.hessian, numeric, rtol=1e-4, atol=1e-3)
 
 
-def test_batches_and_cluster_weights_change_nothing(data, monkeypatch):
+@pytest.mark.parametrize("random", OTHERS)
+def test_the_derivatives_of_the_correction(data, random):
+    """Numerical derivative, with so few nodes that their movement matters."""
+    problem = Poisson(random, data)
+    found = problem.integral(problem.x, 2, "exact hessian")
+    numeric = jacobian(lambda x: np.array(problem.integral(x, 2).value), problem.x)
+    np.testing.assert_allclose(found.gradient, numeric, rtol=1e-6, atol=1e-5)
+    numeric = jacobian(lambda x: problem.integral(x, 2).gradient, problem.x, 1e-4)
+    np.testing.assert_allclose(found.hessian, numeric, rtol=1e-4, atol=1e-3)
+
+
+def test_the_correction_is_the_same_without_room_to_keep_its_nodes(data, monkeypatch):
+    """Identity."""
+    problem = Poisson("(1 + x | a) + (1 | b)", data)
+    kept = problem.integral(problem.x, 5)
+    monkeypatch.setattr(correction, "_MOST_KEPT", 2_000)
+    monkeypatch.setattr(correction, "_SLAB", 500)
+    again = problem.fresh().integral(problem.x, 5)
+    np.testing.assert_allclose([again.value, *again.gradient], [kept.value, *kept.gradient], rtol=1e-10)
+
+
+@pytest.mark.parametrize("nodes", [1, 5])
+def test_batches_and_cluster_weights_change_nothing(data, monkeypatch, nodes):
     """Identity: weighted clusters in one batch, against their copies one at a time."""
     weighted = Poisson("(1 | a/b/c)", data, "n")
     monkeypatch.setattr(laplace, "_BATCH", 1)
     copied = Poisson("(1 | a/b/c)", pd.concat([data, data[data.n == 2].assign(a=lambda d: d.a + 100)]))
     assert (len(weighted.laplace.batches), len(copied.laplace.batches)) == (1, 13)
-    one, other = (problem.integral(weighted.x, 1, "outer", "hessian") for problem in (weighted, copied))
+    one, other = (problem.integral(weighted.x, nodes, "outer", "hessian") for problem in (weighted, copied))
     for part in ("value", "gradient", "outer", "hessian"):
         noise = 1e-3 if part == "hessian" else 1e-7  # some of its columns are differences
         np.testing.assert_allclose(getattr(one, part), getattr(other, part), atol=noise, rtol=0)

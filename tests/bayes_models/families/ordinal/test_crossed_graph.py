@@ -10,7 +10,7 @@ from support import case_model, cases
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.stack import PLAIN
-from mle_reference.latent import curvature, laplace
+from mle_reference.latent import correction, curvature, laplace
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore:The Laplace approximation is rough")]
 
@@ -83,6 +83,35 @@ def test_a_planted_error_in_laplace_is_caught(crossed_fit, monkeypatch, part):
     monkeypatch.setattr(*planted[part])
     check = checked(crossed_fit.model)
     assert check.verdict == check.parts.loc[part, "result"] == "disagree"
+
+
+def test_a_planted_error_in_the_correction_is_caught(crossed_fit, monkeypatch):
+    """Behaviour: a correction that is 5% too large."""
+    whole = correction.correction
+    larger = lambda *given: correction.Correction(*(1.05 * part for part in vars(whole(*given)).values()))  # noqa: E731
+    monkeypatch.setattr(laplace, "correction", larger)
+    check = checked(crossed_fit.model)
+    assert check.verdict == check.parts.loc["log-likelihood", "result"] == "disagree"
+
+
+@pytest.mark.slow
+def test_the_graph_adds_nodes_to_the_correction_by_itself():
+    """Identity, for rare answers of people who differ much. The check takes the fit's nodes, `find_mode` its own."""
+    model = mle.OrdinalMixed("y ~ x + (1 | person) + (1 | item)", rated(400, 6, sds=(3.0, 0.7), cuts=[5.5]))
+    fit = model.fit()
+    assert fit.details["nodes"] > 12
+    assert_all_agree(checked(model))
+    np.testing.assert_allclose((bm.find_mode(model) - fit.params) / fit.bse, 0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_integrated_graph_lays_the_nodes_of_a_slope_as_the_fit_does():
+    """Identity: under very wide priors its mode is the estimate, though it declares another root of the covariance."""
+    data = rated(80, 6, sds=(2.5, 0.7), slope_sd=1.5, cuts=[0.0]).assign(x=lambda d: d.x + 1)
+    fit = mle.OrdinalMixed("y ~ x + (1 + x | person) + (1 | item)", data).fit()
+    wide = {name: "HalfNormal(1000)" if name.startswith("sd") else "Normal(0, 1000)" for name in fit.params.index}
+    wide = {name: prior for name, prior in wide.items() if not name.startswith("cor")}
+    np.testing.assert_allclose((bm.find_mode(fit.model, wide) - fit.params) / fit.bse, 0, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")

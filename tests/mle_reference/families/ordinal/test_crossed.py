@@ -10,7 +10,6 @@ import mle_reference as mle
 from mle_reference.numerics.optimise import jacobian
 
 CROSSED = "y ~ x + w + (1 | person) + (1 | item)"
-rough = pytest.mark.filterwarnings("ignore:The Laplace approximation is rough")
 
 
 def test_every_part_together_against_a_plain_laplace():
@@ -34,10 +33,9 @@ def test_every_part_together_against_a_plain_laplace():
     mode = optimize.minimize(lambda theta: -joint(theta), np.zeros(17), jac="3-point", tol=1e-9).x
     curvature = -jacobian(lambda theta: jacobian(lambda t: np.array(joint(t)), theta, 1e-3), mode, 1e-3)
     expected = joint(mode) - np.linalg.slogdet(curvature)[1] / 2
-    assert model.loglike([*cuts, 0.7, *alpha, 0.2, 0.9, 0.5, 0.6, 0.6]) == pytest.approx(expected, abs=1e-5)
+    assert model.loglike([*cuts, 0.7, *alpha, 0.2, 0.9, 0.5, 0.6, 0.6], nodes=1) == pytest.approx(expected, abs=1e-5)
 
 
-@rough
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "loglog"])
 def test_the_errors_are_the_curvature_of_the_log_likelihood(link):
     """Numerical derivative, on a partly crossed design with a scale effect."""
@@ -50,11 +48,11 @@ def test_the_errors_are_the_curvature_of_the_log_likelihood(link):
         assert abs(above - below) < 1e-6
 
 
-def test_the_estimated_error_is_near_the_true_one():
+def test_the_correction_and_the_estimated_error_are_near_the_true_error():
     """Identity: the exact integral by importance sampling, for binary answers with four rows a person."""
     data = rated(60, 4, sds=(2.0, 0.8), cuts=[0.0], seed=2)
     with pytest.warns(mle.FitWarning, match=r"rough here: it puts sd\[Intercept\|person\] about .* too low"):
-        fit = mle.OrdinalMixed("y ~ x + (1 | person) + (1 | item)", data).fit()
+        fit = mle.OrdinalMixed("y ~ x + (1 | person) + (1 | item)", data).fit(nodes=1)
     (cut, beta, people, items), rng = fit.params, np.random.default_rng(0)
     nodes, weights = special.roots_hermitenorm(31)
     centre, spread = (fit.random_effects("item")[part].to_numpy().ravel() for part in ("estimate", "se"))
@@ -63,7 +61,9 @@ def test_the_estimated_error_is_near_the_true_one():
     eta = (beta * x - cut + drawn[:, None])[..., None] + people * nodes
     logs = np.log(special.expit(sign[..., None] * eta).prod(axis=2) @ weights / weights.sum()).sum(axis=1)
     logs += (standard**2 / 2 - (drawn / items) ** 2 / 2 + np.log(1.3 * spread / items)).sum(axis=1)
-    assert fit.details["laplace_error"]["llf"] == pytest.approx(special.logsumexp(logs, b=1 / 2000) - fit.llf, rel=0.25)
+    error = special.logsumexp(logs, b=1 / 2000) - fit.llf
+    assert fit.details["laplace_error"]["llf"] == pytest.approx(error, rel=0.15)
+    assert fit.model.loglike(fit.params) - fit.llf == pytest.approx(fit.details["laplace_error"]["llf"], abs=1e-8)
     assert "Laplace approximation, for crossed groupings" in fit.summary()
     assert "Its estimated error" in fit.summary()
 
@@ -95,9 +95,9 @@ def test_the_order_of_the_terms_changes_nothing(crossed_fit):
 
 
 def test_a_variance_of_zero_leaves_the_other_grouping():
-    """Identity: a named boundary, with the smaller model's Laplace fit and a profile interval from 0."""
+    """Identity: a named boundary, with the smaller model's accurate fit and a profile interval from 0."""
     data = rated(sds=(1.0, 0.0))
-    fit, alone = mle.OrdinalMixed(CROSSED, data).fit(), mle.OrdinalMixed("y ~ x + w + (1 | person)", data).fit(nodes=1)
+    fit, alone = mle.OrdinalMixed(CROSSED, data).fit(), mle.OrdinalMixed("y ~ x + w + (1 | person)", data).fit()
     assert fit.status == {"sd[Intercept|item]": "boundary"}
     np.testing.assert_allclose(fit.bse.iloc[:-1], alone.bse, rtol=1e-4)
     lower, upper = fit.conf_int(method="profile", names="sd[Intercept|item]").iloc[0]
@@ -115,14 +115,31 @@ def test_separation_is_named():
 
 
 def test_a_grouping_is_tested_with_one_approximation(crossed_fit):
-    """Identity: the smaller model is fitted again by Laplace's method."""
+    """Identity: the smaller model is fitted again with the larger one's nodes."""
     smaller = mle.OrdinalMixed("y ~ x + w + (1 | person)", rated())
-    test = mle.lr_test(smaller.fit(), crossed_fit)
-    assert test.statistic == pytest.approx(2 * (crossed_fit.llf - smaller.fit(nodes=1).llf), abs=1e-6)
-    assert "nodes=1" in test.notes[0]
+    for larger, nodes in ((crossed_fit, 12), (crossed_fit.model.fit(nodes=1), 1)):
+        test = mle.lr_test(smaller.fit(), larger)
+        assert test.statistic == pytest.approx(2 * (larger.llf - smaller.fit(nodes=nodes).llf), abs=1e-6)
+        assert f"nodes={nodes}," in test.notes[0]
 
 
-@rough
+@pytest.mark.parametrize(
+    ("smaller", "larger", "added"),
+    [
+        ("(1 | person) + (1 | item)", "(1 + x || person) + (1 | item)", "sd[x|person]"),
+        ("(1 | school/person)", "(1 | school/person) + (1 | item)", "sd[Intercept|item]"),
+    ],
+)
+def test_a_variance_estimated_as_zero_has_a_statistic_of_zero(smaller, larger, added):
+    """Identity, where the two defaults integrate differently: by other nodes, and by nested quadrature."""
+    data = rated(100, 6, sds=(2.5, 0.7 * ("item" in smaller)), cuts=[0.0], seed=4).assign(
+        school=lambda d: d.person // 2
+    )
+    small, large = (mle.OrdinalMixed(f"y ~ x + {random}", data).fit() for random in (smaller, larger))
+    assert large.status[added] == "boundary" and abs(large.llf - small.llf) > 1e-3
+    assert mle.lr_test(small, large).statistic == pytest.approx(0, abs=1e-6)
+
+
 def test_four_levels_keep_their_independent_clusters(make):
     """Behaviour: the sandwich and the bootstrap by the outermost clusters, and correlations that rise inwards."""
     data = make(25, 16, inner_sd=0.8).assign(half=lambda d: d.index // 4 % 2)
@@ -145,8 +162,7 @@ def test_diagnostics_know_the_groupings(crossed_fit):
 @pytest.mark.parametrize(
     ("act", "message"),
     [
-        (lambda fit: fit.model.fit(nodes=7), "only the Laplace approximation"),
-        (lambda fit: fit.model.fit(adaptive=False), "only the Laplace approximation"),
+        (lambda fit: fit.model.fit(adaptive=False), "Plain nodes need one grouping"),
         (lambda fit: fit.model.fit(cov="robust"), "needs independent clusters"),
         (lambda fit: fit.model.fit(method="scoring"), "needs independent clusters"),
         (lambda fit: mle.bootstrap(fit, 5, method="clusters"), "person and item crossed"),
