@@ -22,6 +22,7 @@ from mle_reference.errors import Doubt, Note
 _Z = float(special.ndtri(0.975))
 _VAGUE = 3.0  # a standard error, in search coordinates of order one, that shows separation: the priors decide there
 _TAKEN = 3  # degrees of freedom, by an intercept, a slope and a prior that is flat in the standard deviation
+_FEWEST = 5  # with fewer, the prior on the variance cuts the posterior's tails short
 _SHORT = 0.05  # a step, in standard errors
 _SINGULAR = Doubt(
     "That covariance is singular, as with fewer clusters than parameters or a level that lies in one cluster. Where it "
@@ -80,7 +81,8 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
 
     # A variance or a correlation is stretched by itself, since its likelihood may be far from normal.
     factors = np.linalg.norm(alone @ spread.root, axis=1) / np.linalg.norm(alone @ own, axis=1)
-    factors *= np.divide(*_reaches(spread, alone, alone)[1::-1])
+    if not spread.empirical:  # a line's variances follow their own likelihood, and no t
+        factors *= special.stdtrit([spread.freedom(each) for each in alone], 0.975) / _Z
     factors = _on_log_scale(factors, _Z * errors[bounded] / room[bounded])
 
     to_w = linalg.block_diag(turn.T @ np.linalg.pinv(triangle.T, 1e-15) / errors[free], np.diag(1 / errors[bounded]))
@@ -112,7 +114,7 @@ def _reaches(spread: Spread, contrasts: Array, variances: Array) -> tuple[Array,
     for step in _SHORT * (axes @ np.linalg.qr(variances.T)[0]).T if len(contrasts) else ():
         above, below = (np.sum(moves * mode.surface.bending(mode.x + side * step, moves), axis=0) for side in (1, -1))
         noise += np.nan_to_num((above - below) / (2 * _SHORT)) ** 2
-    own = np.maximum(2 / noise, _TAKEN + 3) - _TAKEN
+    own = np.maximum(2 / noise - _TAKEN, _FEWEST)
     freedom = np.array([spread.freedom(contrast) for contrast in contrasts])
     heavier = _Z**2 / 4 * np.maximum(1 / freedom - 1 / own, 0)  # Fisher's expansion of t
     usual = special.stdtrit(own, 0.975) * np.sqrt(1 + _TAKEN / own)
