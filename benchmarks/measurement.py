@@ -1,7 +1,6 @@
-"""Measurement error in ratings and counts, and the laboratories' lines: bias, coverage and cost, on simulated data.
+"""Measurement error in ratings and counts: bias, coverage and cost, on simulated data.
 
 python -m benchmarks.measurement responses --samples 400
-python -m benchmarks.measurement lines --samples 1000
 python -m benchmarks.measurement cost --rows 1000 10000 100000
 """
 
@@ -27,16 +26,6 @@ RESPONSES: dict[str, tuple[str, dict[str, Any]]] = {
     "ratings in clusters, error_var": ("clustered ~ x + w + (1 | g)", KNOWN),
     "count, replicates": ("count ~ r + w", REPEATED),
 }
-BOTH = {"error_sd": {"x": "x_sd", "y": "y_sd"}, "error_cor": "rho", "scatter": False}
-WEIGHTED = {"variance_ratio": 1, "proportional": True}
-LINES: dict[str, tuple[str, dict[str, Any], str]] = {
-    "York, normal": ("y ~ x", BOTH, "normal"),
-    "York, jackknife": ("y ~ x", BOTH, "jackknife"),
-    "weighted Deming, normal": ("new ~ old", WEIGHTED, "normal"),
-    "weighted Deming, jackknife": ("new ~ old", WEIGHTED, "jackknife"),
-    "Deming on the same data, normal": ("new ~ old", {"variance_ratio": 1}, "normal"),
-    "Deming on the same data, jackknife": ("new ~ old", {"variance_ratio": 1}, "jackknife"),
-}
 
 
 def responses(rows: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -54,15 +43,6 @@ def responses(rows: int, rng: np.random.Generator) -> pd.DataFrame:
     }
     readings = {"x": x, "again": np.where(np.arange(rows) % 2, again, np.nan), "s": rng.normal(true, s_sd)}
     return pd.DataFrame({**columns, **readings, "s_sd": s_sd, "w": w, "g": group})
-
-
-def lines(rows: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Points with correlated errors, and two assays with errors of 8% over a fiftyfold range."""
-    true, (x_sd, y_sd), rho = rng.uniform(0, 10, rows), rng.uniform(0.2, 1, (2, rows)), rng.uniform(0, 0.8, rows)
-    (d, e), level = rng.normal(size=(2, rows)), 50 ** rng.random(rows)
-    points = {"x": true + x_sd * d, "y": SLOPE * true + y_sd * (rho * d + np.sqrt(1 - rho**2) * e)}
-    assays = {"old": level * rng.normal(1, 0.08, rows), "new": level * rng.normal(SLOPE, 0.08, rows)}
-    return pd.DataFrame({**points, **assays, "x_sd": x_sd, "y_sd": y_sd, "rho": rho})
 
 
 def model_of(formula: str, table: pd.DataFrame, stated: dict[str, Any]) -> Any:
@@ -107,7 +87,7 @@ def costs(sizes: list[int]) -> Iterator[tuple[tuple[str, int], dict[str, float]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.measurement", description=__doc__)
-    parser.add_argument("part", choices=["responses", "lines", "cost"])
+    parser.add_argument("part", choices=["responses", "cost"])
     parser.add_argument("--rows", type=int, nargs="+")
     parser.add_argument("--samples", type=int, default=400)
     options = parser.parse_args()
@@ -116,18 +96,13 @@ def main() -> None:
     def response_fit(name: str, rows: int, rng: np.random.Generator) -> Any:
         return model_of(RESPONSES[name][0], responses(rows, rng), RESPONSES[name][1]).fit()
 
-    def line_fit(name: str, rows: int, rng: np.random.Generator) -> Any:
-        formula, stated, cov = LINES[name]
-        return mle.ErrorsInVariables(formula, lines(rows, rng), **stated).fit(cov=cov)
-
     if options.part == "cost":
         results = dict(costs(options.rows or [1_000, 10_000, 100_000]))
     else:
-        models, fit_of, size = (RESPONSES, response_fit, 500) if options.part == "responses" else (LINES, line_fit, 30)
         results = {
-            (name, rows): study(partial(fit_of, name, rows), model[0].split()[2], options.samples)
-            for name, model in models.items()
-            for rows in options.rows or [size]
+            (name, rows): study(partial(response_fit, name, rows), model[0].split()[2], options.samples)
+            for name, model in RESPONSES.items()
+            for rows in options.rows or [500]
         }
     print(pd.DataFrame(results).T.round(3).to_string())
 

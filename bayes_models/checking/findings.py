@@ -1,4 +1,4 @@
-"""Where the posterior shows that a Wald interval misleads. These are findings about the data, not disagreements."""
+"""Where the posterior and the fit's interval differ. These are findings about the data, not disagreements."""
 
 import numpy as np
 from scipy import stats
@@ -13,7 +13,7 @@ _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 
 def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
     """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
-    table, wald, draws = posterior.table(), fit.conf_int(), posterior.draws
+    table, own, draws = posterior.table(), fit.conf_int(), posterior.draws
     pull = posterior.prior_sensitivity()
     notes = []
     for name in fit.model.param_names:
@@ -24,9 +24,9 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
         if abs(skewness) > _SKEWED and np.sign(skewness) * np.log(tails) > 0.2:
             traits.append(f"is skewed to the {'right' if skewness > 0 else 'left'} (skewness {skewness:.1f})")
         if np.isfinite(se) and se > 0:
-            ratio = (row["upper"] - row["lower"]) / (2 * fit.estimate.critical(0.95) * se)
-            if not 1 / _WIDER < ratio < _WIDER:
-                traits.append(f"is {'wider' if ratio > 1 else 'narrower'} than the Wald interval ({ratio:.2f} times)")
+            ratio = (row["upper"] - row["lower"]) / (own.loc[name, "upper"] - own.loc[name, "lower"])
+            if ratio < 1 / _WIDER or ratio > _WIDER:
+                traits.append(f"is {'wider' if ratio > 1 else 'narrower'} than the fit's interval ({ratio:.2f} times)")
             if abs(shift := (row["median"] - estimate) / se) > _SHIFTED:
                 traits.append(f"lies {abs(shift):.1f} standard errors {'above' if shift > 0 else 'below'} the estimate")
         if abs(moved := pull.loc[name, "shift"]) > NOTABLE:
@@ -45,10 +45,10 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
                 )
             )
         elif traits:
-            usual = "{:.4g} to {:.4g}".format(*wald.loc[name])
+            usual = "{:.4g} to {:.4g}".format(*own.loc[name])
             notes.append(
                 Note(
-                    f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and Wald's {usual}.",
+                    f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and the fit's {usual}.",
                     "posterior_differs",
                     parameters=name,
                 )
