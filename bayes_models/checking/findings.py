@@ -48,7 +48,8 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
             usual = "{:.4g} to {:.4g}".format(*own.loc[name])
             notes.append(
                 Note(
-                    f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, and the fit's {usual}.",
+                    f"The posterior of {name} {listing(traits)}: its 95% interval is {interval}, "
+                    f"and the fit's {usual}.",
                     "posterior_differs",
                     parameters=name,
                 )

@@ -105,7 +105,7 @@ class Posterior(Effects):
         record = draws_from(graph, idata, [*graph.optional_priors(), *chosen])
         if absent := [name for name in chosen if name not in record.names]:
             raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
-        notes = [*repeated(model.notes), *graph.notes_on(record.params)]
+        notes = [*repeated(model.notes), *model.spec.unmodelled, *graph.notes_on(record.params)]
         if graph.latent_axes() and not record.latent:
             notes.append(
                 Note(
@@ -287,7 +287,7 @@ class Posterior(Effects):
         Loo
             With ``elpd``, ``se``, ``p_loo``, ``pointwise`` and ``notes``.
         """
-        return loo(self.model, self.record, unit)
+        return loo(self.model, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
 
     @noted
     def prior_sensitivity(self) -> pd.DataFrame:

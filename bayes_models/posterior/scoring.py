@@ -14,6 +14,11 @@ from mle_reference.contract.spec import Pointwise
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing, warn_of
 
 _MOST_VALUES, _FEWEST_DRAWS = 50_000_000, 400
+_WIDENED = Note(
+    "The posterior is widened, so p_loo charges for the sandwich's spread, as the design-based AIC does. Compare it "
+    "only with other widened posteriors. Its standard error takes the rows as independent.",
+    "loo_widened",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +45,7 @@ def log_likelihoods(draws: Draws, scorer: Pointwise, most: int | None = None) ->
 
 
 @quiet
-def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
+def loo(model: Model, draws: Draws, unit: str | None, widened: bool) -> Loo:
     """See `Posterior.loo`."""
     if model.spec.units:
         unit = model.spec.units[0] if unit is None else unit
@@ -66,6 +71,7 @@ def loo(model: Model, draws: Draws, unit: str | None) -> Loo:
         notes.append(
             Note(f"That scores the prediction of a new row whose {listing(model.spec.crossed)} were seen.", "loo_unit")
         )
+    notes += [_WIDENED] if widened else model.spec.unmodelled
     values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)

@@ -1,4 +1,4 @@
-"""Posteriors and the cross-check where the default intervals come from a sandwich or a jackknife. Data are simulated."""
+"""Posteriors and the cross-check where the default intervals are a sandwich or a jackknife. Data are simulated."""
 
 from dataclasses import replace
 from functools import cache
