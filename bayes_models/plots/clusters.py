@@ -71,5 +71,6 @@ def cluster_effects(
             names = ["/".join(map(label, key)) if isinstance(key, tuple) else label(key) for key in rows.index]
             names = names if labels else list(map(str, places))
             panel_ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 35 else 0, size=8)
-        panel_ax.set(xlabel=f"{name}, in order of effect", ylabel=f"effect, with {level:.0%} interval", title=shown)
+        order = "in order of effect" if labels else "numbered in order of effect"
+        panel_ax.set(xlabel=f"{name}, {order}", ylabel=f"effect, with {level:.0%} interval", title=shown)
     return figure
