@@ -13,7 +13,7 @@ from mle_reference.formulas.vocabulary import ADVICE, CONSTANTS, CONTRASTS, FUNC
 _LEXEME = re.compile(
     r"""`(?P<quoted>[^`]+)`
       | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-      | (?P<package>(?:base|stats|splines)::)
+      | (?P<package>(?:base|stats|splines|survival)::)
       | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))
       | (?P<name>\w[\w.\u0300-\u036f\u0900-\u0dff]*)(?P<after>\s*(?:\(|=(?!=)))?
       | (?P<sign>%in%|[-+*/:^~|&<>=!%,()\[\]{}\s])

@@ -39,7 +39,7 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
     notes = []
     if scale in _LINEAR:
         outcomes = pd.Index(["latent"]) if spec.ratings() else pd.Index(spec.outcomes, name="response")
-        notes = [Note(f"On the {scale} scale.", "meaning"), *latent_unit(spec), *left_out(spec, names)]
+        notes = [*latent_unit(spec), *left_out(spec, names)]
     else:
         scale = None if scale == "response" else scale
         outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
@@ -149,7 +149,8 @@ def _without_derivative(spec: Spec, rows: pd.DataFrame, name: str) -> str | None
 
 def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
     """The columns of ``by=``, each a column of the model or a Series, in the rows in use."""
-    given = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index | np.ndarray) else [by]
+    names = isinstance(by, pd.Index | np.ndarray | set) and all(isinstance(name, str) for name in by)
+    given = [] if by is None else list(by) if names or isinstance(by, list | tuple) else [by]
     if both := [name for name in given if isinstance(name, str) and name in stated]:
         raise InputError(
             f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."

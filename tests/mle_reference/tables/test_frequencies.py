@@ -35,7 +35,7 @@ def respondents(count):
 @pytest.mark.parametrize("count", [60, 300, 3_000])
 def test_large_whole_survey_weights_are_doubted(family, formula, count):
     (note,) = doubts(MODELS[family](formula, respondents(count)))
-    assert "looks like a survey's" in note and "sampling_weights=" in note
+    assert "looks like a survey's" in note and "weight_type='sampling'" in note
 
 
 @pytest.mark.parametrize("family", MODELS)
