@@ -22,7 +22,7 @@ def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
     """
     if group is not None:
         columns = tuple(name for name in spec.data.columns if name not in spec.responses)
-        groupings = tuple(level.name for level in getattr(spec.arrays, "levels", ()))
+        groupings = tuple(level.name for level in spec.levels)
         choose("column of the model", group, list(dict.fromkeys(columns + groupings)))
     elif spec.crossed:
         group = spec.crossed[0]
