@@ -96,7 +96,7 @@ def part(**options: Any) -> Callable[[Function], Any]:
 def c_function(function: Function, signature: Any) -> Any:
     """Compile now, or load, a function that allocates nothing. Other compiled code can call its ``address``."""
     options = {"error_model": "numpy", **UNCOUNTED}
-    compiled = CFunc(function, (signature.args, signature.return_type), {}, options, _Lean)
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options, _Lean)
     compiled._cache = _cache_of(function)
     compiled.compile()
     return compiled

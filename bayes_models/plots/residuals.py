@@ -156,7 +156,8 @@ def influence(
     panel.set_yticks(range(moves.shape[1]), [wrapped(name, 32, 2) for name in moves.columns])
     panel.set_ylim(moves.shape[1] - 0.5, -0.5)
     panel.margins(x=0.18)
-    panel.set_xlabel(wrapped(f"Change without one {group or moves.index.names[-1] or 'row'}, in standard errors", 60))
+    unit = f"{group or moves.index.names[-1] or 'row'}{'' if labels else ' (numbered by influence)'}"
+    panel.set_xlabel(wrapped(f"Change without one {unit}, in standard errors", 60))
     return figure
 
 

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 
 SAVED = Path(__file__).parent / "saved" / "options"
 EXPECTED = json.loads((SAVED / "expected.json").read_text())
+VERSION_3 = json.loads((SAVED.with_name("version3") / "expected.json").read_text())
 RUN = {"workers": 1, "progress": False}
 each_run = pytest.mark.parametrize("name", ["gee-default", "deming", "count-groups"])
 
@@ -99,3 +100,13 @@ def test_a_study_of_coverage_of_a_saved_fit_resumes(name, tmp_path):
     before = path.read_text()
     assert len(bm.calibrate(fit, 3, checkpoint=path, **RUN).status) == 3
     assert path.read_text() == before
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.sampling] * name.endswith("nc")) for name in sorted(VERSION_3)]
+)
+def test_a_fit_of_version_3_and_a_posterior_of_version_2_open(name):
+    """The figures that were recorded when the files in saved/version3/ were written, from simulated tables."""
+    result = (bm.load if name.endswith("nc") else mle.load)(SAVED.with_name("version3") / name)
+    assert_as_released(result, VERSION_3[name])
+    assert "unknown" not in [note.code for note in result.notes]
