@@ -11,7 +11,7 @@ import bayes_models as bm
 import mle_reference as mle
 from mle_reference.families.gee import correlation
 
-pytestmark = pytest.mark.sampling
+pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore:With 120 clusters:mle_reference.FitWarning")]
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -82,14 +82,14 @@ def test_predictors_of_forty(link):
 
 @pytest.mark.parametrize("clusters", [40, 4])
 def test_curvature_is_the_covariance(clusters):
-    """Numerical derivative: the robust covariance, or the model-based one where W is singular."""
+    """Numerical derivative: the default covariance, or the model-based one where W is singular."""
     from bayes_models.graphs.base import graph_of
 
     model = mle.OrdinalGEE("y ~ x + z", clustered(1, [20] * clusters), groups="g")
     graph = graph_of(model)
     mode = graph.find_mode()
-    np.testing.assert_allclose(mode.spread, model.fit(cov="robust" if clusters > 5 else "model").bse, rtol=2e-3)
-    assert any("uses the model-based information" in note for note in graph.quasi.notes) == (clusters < 5)
+    np.testing.assert_allclose(mode.spread, model.fit(cov=None if clusters > 5 else "model").bse, rtol=2e-3)
+    assert any(note.code == "weighted_by_information" for note in graph.quasi.notes) == (clusters < 5)
 
 
 def test_priors_can_be_replaced():
@@ -112,6 +112,6 @@ def test_the_posterior_is_offered_under_separation():
 def test_informative_priors_carry_the_papers_design():
     """Behaviour: clean chains with 9 clusters for 25 parameters, and both substitutions are named."""
     model = poverty()
-    with pytest.warns(mle.FitWarning, match="singular covariance W"):
+    with pytest.warns(mle.FitWarning, match="covariance is singular"):
         post = bm.sample(model, priors=dict.fromkeys(model.param_names[2:], "Normal(0, 1)"), seed=1, progress=False)
     assert post.converged and "Under separation" in " ".join(post.notes)

@@ -17,10 +17,11 @@ pytestmark = pytest.mark.sampling
 
 @pytest.mark.parametrize("structure", ["uniform", *(pytest.param(s, marks=pytest.mark.slow) for s in LOCAL_ODDS[1:])])
 def test_arthritis_agrees(structure):
-    """Identity between the engines, with clean chains whose spread is near the robust one."""
+    """Identity between the engines, with clean chains whose intervals are near the fit's."""
     check = bm.crosscheck(case_model(f"arthritis-{structure}"), seed=1, progress=False)
     assert check.verdict == "agree" and check.max_gap < 1e-3
-    np.testing.assert_allclose(check.table["sd"], check.table["se"], rtol=0.15)
+    posterior, fit = check.posterior.table(), check.fit.conf_int()
+    np.testing.assert_allclose(posterior.upper - posterior.lower, fit.upper - fit.lower, rtol=0.15)
 
 
 @pytest.mark.parametrize("time", ["t", None])

@@ -34,27 +34,32 @@ def test_the_schools_agree(name):
     "options", [*({"link": link} for link in LINKS), {"groups": None, "population": "people"}, {"nominal": "z"}]
 )
 def test_the_curvature_is_the_designs_covariance(options):
-    """Identity between the engines, and a numerical derivative."""
+    """Identity between the engines, and a numerical derivative: the design's covariance, corrected for leverage."""
     model = domain(**options)
-    np.testing.assert_allclose(graph_of(model).find_mode().spread, assert_engines_agree(model).fit.bse, rtol=5e-3)
+    fit, spread = assert_engines_agree(model).fit, graph_of(model).spread(None)
+    errors = np.linalg.norm(spread.mode.surface.jacobian(spread.mode.x) @ spread.units.axes @ spread.root, axis=1)
+    np.testing.assert_allclose(spread.mode.spread, errors, rtol=5e-3)
+    assert np.mean(errors / fit.bse) > 1
 
 
 @pytest.mark.parametrize("error", ["no finite population", "lost units", "expected information"])
 def test_a_planted_error_in_the_covariance_is_caught(error, monkeypatch):
     """Behaviour."""
-    honest = estimate.Sandwich
+    honest = estimate.units_of
 
-    def planted(equations, span, strata):
+    def planted(equations, arrays):
         if error == "expected information":
-            return honest(estimate.independence(equations.panel, equations.panel.coordinates(params)), span, strata)
+            expected = estimate.independence(equations.panel, equations.panel.coordinates(params))
+            turn = np.linalg.solve(expected.information, equations.information)
+            return replace(honest(equations, arrays), scores=equations.scores @ turn)
         changes = {
-            "no finite population": {"fraction": 0 * strata.fraction},
-            "lost units": {"sampled": np.bincount(strata.of_cluster)},
+            "no finite population": {"fraction": 0 * arrays.strata.fraction},
+            "lost units": {"sampled": np.bincount(arrays.strata.of_cluster)},
         }
-        return honest(equations, span, replace(strata, **changes[error]))
+        return honest(equations, replace(arrays, strata=replace(arrays.strata, **changes[error])))
 
     params = domain().fit().params.to_numpy()
-    monkeypatch.setattr(estimate, "Sandwich", planted)
+    monkeypatch.setattr(estimate, "units_of", planted)
     parts = bm.crosscheck(domain(), draws=0).parts["result"]
     assert (parts["estimates"], parts["standard errors"]) == ("agree", "disagree")
 
@@ -62,7 +67,8 @@ def test_a_planted_error_in_the_covariance_is_caught(error, monkeypatch):
 def test_a_singular_design_is_named():
     """Behaviour: two degrees of freedom for five parameters."""
     model = mle.OrdinalGEE("y ~ x + z", survey(units=(2, 2)), **WHOLE)
-    assert any("ignores the design" in note for note in graph_of(model).quasi.notes)
+    with pytest.warns(mle.FitWarning, match="That covariance is singular"):
+        bm.sample(model, seed=1, progress=False)
 
 
 def test_a_posterior_saves_and_simulates_the_rows_in_use(tmp_path):
