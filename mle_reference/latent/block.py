@@ -42,9 +42,9 @@ class Rows:
         """Some clusters at x. Where a small block holds them all, what does not depend on x is worked out only once."""
         if stop - start < len(self.repeats) or len(self.weights) > _KEPT_ROWS:
             return Block(self, x, start, stop)
-        if not self._whole:
-            self._whole.append(Block(self, x, start, stop))
-            return self._whole[0]
+        if not self._whole or self._whole[0].curved:
+            self._whole[:] = [block := Block(self, x, start, stop)]
+            return block
         return self._whole[0].moved(x)
 
     @staticmethod
@@ -89,6 +89,7 @@ class Block:
         self.direction = floats(rows.response.direction)
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
+        self.curved = hasattr(self.cells, "curvature")  # see `CurvedCells`
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = floats(np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]]))
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]

@@ -26,7 +26,7 @@ class Folding:
     groups: Array
     clusters: Array
     repeats: Array
-    cluster_of: Array  # for each of the model's outermost clusters, the one that stands for it
+    cluster_of: Array  # for each of the model's outermost clusters, or else rows, the one that stands for it
     group_of: Array  # the same for its innermost clusters
 
     @property
@@ -81,9 +81,9 @@ def fold_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluste
         return _fold_rows(levels, kinds, row_weights, cluster_weights)
     if not levels:
         kinds = pd.factorize(kinds)[0]
-        rows, none = members(kinds), np.zeros(0, np.int64)
+        rows = members(kinds)
         each = np.arange(len(rows) + 1)
-        return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), none, none)
+        return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), kinds, kinds)
     outer, inner = levels[0].codes, levels[-1].codes
     keys = inner * (kinds.max() + 1) + kinds
     order, new = keys.argsort(), np.ones(len(keys), bool)

@@ -35,6 +35,7 @@ class MixedProblem(ABC):
     """
 
     largest_spread = 8.0  # effects beyond this, in a search that has not settled, are on their way to infinity
+    holds_nodes = False  # whether all derivatives hold the nodes still, so that they are only as accurate as the rule
 
     def __init__(
         self, levels: Sequence[Level], folding: Folding, response: Response, fixed_count: int, adaptive: bool
@@ -94,6 +95,10 @@ class MixedProblem(ABC):
     def runs_away(self, x: Array) -> bool:
         return bool(np.abs(x[self.fixed_count :]).max(initial=0) > self.largest_spread)
 
+    def rows_for(self, nodes: int) -> Rows:
+        """The rows for one rule, which a response with an integral of its own follows."""
+        return self.rows
+
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
         """One pass over the data. ``wanted`` is as for `quadrature.integrate`."""
         if (size := self._held(nodes)) > _MOST_HELD and not (self.laplace and nodes <= self.ladder[0]):
@@ -104,9 +109,10 @@ class MixedProblem(ABC):
         if self.laplace:
             return self.laplace.integrate(x, nodes, *wanted)
         near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
-        found = integrate(self.rows, x, nodes, self.adaptive, *wanted, near=near)
+        rows, wanted = self.rows_for(nodes), (*wanted, "still") if self.holds_nodes else wanted
+        found = integrate(rows, x, nodes, self.adaptive, *wanted, near=near)
         if near is not None and not math.isfinite(found.value):  # the guess may be to blame
-            found = integrate(self.rows, x, nodes, self.adaptive, *wanted)
+            found = integrate(rows, x, nodes, self.adaptive, *wanted)
         self._last = (x.copy(), found.modes) if self.levels and math.isfinite(found.value) else None
         return found
 
@@ -121,7 +127,7 @@ class MixedProblem(ABC):
             change, previous = abs(found.value - previous), found.value
             if not change > max(1e-5, 1e-9 * abs(found.value)):
                 break
-        return nodes, found, change if self.levels and np.isfinite(change) else 0.0
+        return nodes, found, change if np.isfinite(change) else 0.0
 
     def suffices(self, x: Array, nodes: int) -> bool:
         """Whether correcting Laplace's approximation by the next rule would move no coordinate noticeably."""
@@ -167,7 +173,7 @@ class Marginal:
         if self.curvature == "scoring":
             found = problem.integral(x, nodes, "outer")
             hessian = -found.outer
-        elif (self.curvature == "louis" and not too_few) or (nodes == 1 and not problem.laplace):
+        elif (self.curvature == "louis" and not too_few) or (nodes == 1 and not problem.laplace) or problem.holds_nodes:
             found = problem.integral(x, nodes, "hessian")
             hessian = found.hessian
         elif problem.laplace:

@@ -6,6 +6,7 @@ the score's variance (Louis 1982). Blocks have a bounded size, so memory does no
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.latent.block import Block, Rows, feature_pairs
 from mle_reference.latent.centring import Centring
 from mle_reference.latent.one_node import OneNode
+from mle_reference.latent.response import CurvedCells
 from mle_reference.latent.sweep import Sweep, runs
 from mle_reference.numerics.threads import map_chunks
 
@@ -32,6 +34,9 @@ class Integral:
     value: float = 0.0
     modes: Array | None = None  # (r, folded groups)
     scores: Array | None = None  # (folded clusters, coordinates), which come with "outer"
+    slopes: Array | None = (
+        None  # (arguments, folded rows): ℓ's mean derivatives, with "slopes" and "hessian", if curved
+    )
 
 
 @quiet
@@ -45,6 +50,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
     moments = np.full((groups, r + 1, r + 1), np.nan) if "moments" in wanted else _NO_MOMENTS
     every = np.zeros((len(values), p)) if "outer" in wanted else None
+    row_slopes = np.empty((len(rows.response.direction), len(rows.weights))) if "slopes" in wanted else None
     moving = adaptive and "still" not in wanted
     most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
     # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
@@ -52,7 +58,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
 
     def chunk(start: int, stop: int) -> Integral:
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
-        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes, scores=every)
+        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes, scores=every, slopes=row_slopes)
         for low, high in pairwise(start + edge for edge in runs(starts[start : stop + 1], most)):
             block, own = rows.block(x, low, high), slice(rows.clusters[low], rows.clusters[high])
             if not block.cells.possible:
@@ -62,12 +68,16 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
                 if adaptive:
                     centring.adapt(tol, None if near is None else near[:, own])
                 modes[:, own] = centring.mode
-                values[low:high], scores = _clustered(centring, nodes, moving, hessian, moments[own])
+                values[low:high], scores, slopes = _clustered(centring, nodes, moving, hessian, moments[own])
                 total.gradient += scores @ block.repeats
             else:
-                values[low:high], local = _independent(block, hessian)
+                values[low:high], local, slopes = _independent(block, hessian)
                 total.gradient += block.gradient(local)
                 scores = block.scores(local) if "outer" in wanted else local[:0]
+            if block.curved and hessian.size:
+                hessian += cast(CurvedCells, block.cells).curvature(slopes)
+            if row_slopes is not None:
+                row_slopes[:, starts[low] : starts[high]] = slopes
             if every is not None:
                 every[low:high] = scores.T
                 total.outer += (scores * block.repeats) @ scores.T
@@ -85,23 +95,26 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     return result
 
 
-def _independent(block: Block, hessian: Array) -> tuple[Array, Array]:
-    """Each row's log-likelihood, and its derivatives by the local quantities, where there is nothing to integrate."""
+def _independent(block: Block, hessian: Array) -> tuple[Array, Array, Array]:
+    """With nothing to integrate: each row's log-likelihood, its derivatives by the local quantities, and its slopes."""
     size = len(block.weights)
     firsts, seconds = block.cells.at_shift(np.zeros(size), bool(hessian.size))
     if hessian.size:
         hessian += block.hessian(seconds)
     local = np.vstack([firsts[1:], block.direction @ firsts[1:]])
-    return block.weights * firsts[0], block.weights * local
+    return block.weights * firsts[0], block.weights * local, firsts[1:]
 
 
-def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, moments: Array) -> tuple[Array, Array]:
-    """Each cluster's log-likelihood and score. Adds to ``hessian`` and fills ``moments``, unless they are empty."""
+def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, moments: Array) -> tuple[Array, ...]:
+    """Each cluster's log-likelihood and score, and `Sweep.slopes`.
+
+    It adds to ``hessian`` and fills ``moments``, unless they are empty.
+    """
     block = centring.block
     if moving and nodes == 1 and not moments.size:
         one = OneNode(block, centring)
         hessian += one.hessian() if hessian.size else 0.0
-        return one.values, one.scores
+        return one.values, one.scores, np.zeros(0)
     sweep = Sweep(block, centring, nodes, bool(hessian.size), bool(moments.size))
     if moments.size:
         first, second = feature_pairs(block.r)
@@ -110,4 +123,4 @@ def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, mom
         hessian += block.hessian(sweep.bends) + sweep.spread
     pulls = sweep.pulls.transpose(1, 2, 0)
     movement = centring.movement(pulls[:, 0], pulls[:, 1:]) if moving else 0.0
-    return sweep.values + centring.log_volume(), sweep.scores + movement
+    return sweep.values + centring.log_volume(), sweep.scores + movement, sweep.slopes

@@ -21,6 +21,10 @@ class Term(NamedTuple):
     start: int
     columns: Array  # (coordinates, rows)
 
+    @property
+    def coordinates(self) -> slice:
+        return slice(self.start, self.start + len(self.columns))
+
 
 class Cells(Protocol):
     """Some rows at one value of the coordinates. ``shift`` is what the random effects add to their predictor."""
@@ -48,6 +52,16 @@ class Cells(Protocol):
 
     def guide(self) -> "Cells | None":
         """Gentler cells whose mode is near, if Newton's method would crawl or overflow on these from a shift of 0."""
+
+
+class CurvedCells(Cells, Protocol):
+    """Cells whose arguments are not linear in the coordinates, so that their ``terms`` hold at this point alone.
+
+    Where ``seconds`` has pairs, `at_nodes` is given room after them, and repeats there the derivative by each argument.
+    """
+
+    def curvature(self, slopes: Array) -> Array:
+        """What the arguments' own second derivatives add to the Hessian, given ℓ's mean (arguments, rows) slopes."""
 
 
 class Response(Protocol):

@@ -36,11 +36,12 @@ class Sweep:
 
     ``values`` and ``scores`` are by cluster, and ``pulls``, E[∇g (1, x)'], by group. With ``moments``, ``features`` has
     each group's mean features. With ``curvature``, ``bends`` has the means that `Block.hessian` takes, and ``spread``
-    is the weighted sum of the clusters' variances of the score.
+    is the weighted sum of the clusters' variances of the score. Curved cells then have their mean ``slopes`` too.
     """
 
     def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
-        self.block, self.centring, self._pairs = block, centring, block.pairs * curvature
+        self.block, self.centring = block, centring
+        self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
         r, p, groups = block.r, block.count, len(block.groups)
         features = (r + 1) * (r + 2) // 2 * (curvature or moments)
         self._totals = np.zeros((len(block.clusters), p + 1))
@@ -55,7 +56,8 @@ class Sweep:
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
             self._visit(low, high, _tiles(counts, block.own, -(-points // width)), spread)
-        self.bends = self._bends.reshape(len(block.group), -1).T
+        means = self._bends.reshape(len(block.group), -1).T
+        self.bends, self.slopes = means[: block.pairs * features], means[block.pairs * features :: max(features, 1)]
         self.spread = np.where(_lower(len(spread)), spread, spread.T) if curvature else spread
 
     def _visit(self, low: int, high: int, tiles: list[_Tile], spread: Array) -> None:
