@@ -88,11 +88,14 @@ def batches(numbers: Array, width: int) -> list[Array]:
     return [numbers[start : start + step] for start in range(0, len(numbers), step)]
 
 
-def _largest(values: Array, count: int) -> Array:
-    """Marks at most so many of the largest values. Those that tie stay together, or their order would matter."""
-    if len(values) <= count:
+def _largest(values: Array, repeats: Array, count: int) -> Array:
+    """Marks the largest values, up to ``count`` with their repeats. Ties stay together, or their order would matter."""
+    if repeats.sum() <= count:
         return np.ones(len(values), bool)
-    return values > np.partition(values, -count - 1)[-count - 1] * (1 + 1e-6)
+    top = np.argpartition(-values, min(count, len(values) - 1))[: count + 1]
+    top = top[np.argsort(-values[top])]
+    first_out = top[min(np.searchsorted(np.cumsum(repeats[top]), count, "right"), len(top) - 1)]
+    return values > values[first_out] * (1 + 1e-6)
 
 
 class Sandwich:
@@ -165,7 +168,7 @@ class Sandwich:
             return [Doubt(finding, "no_degrees_of_freedom", advice="Widen the subpopulation, or merge strata.")]
         if self.rank < self.size:
             cause = (
-                f"{units} cannot support {counted(self.size, 'parameter')}"
+                f"{units} cannot support {counted(len(self.root), 'parameter')}"
                 if self.freedom < self.size
                 else f"some parameters rest on too few distinct {unit}s"
             )
@@ -207,7 +210,7 @@ class Sandwich:
         examined = np.ones(len(scores), bool)
         if len(scores) > _EXAMINED:
             most = int(np.clip(10 * _CELLS // len(root) ** 2, _LISTED, _EXAMINED))
-            examined = _largest(np.einsum("ij,ij->i", scores, scores), most)
+            examined = _largest(np.einsum("ij,ij->i", scores, scores), np.ones(len(scores)), most)
         for some in batches(np.flatnonzero(examined), len(root)):
             information, own = self._information(some), scores[some, :width]
             traces[some] = information.reshape(len(some), -1) @ inverse.ravel()
@@ -246,7 +249,7 @@ class Sandwich:
         repeats, strata, weights, means = self.units.repeats, self.units.strata, self._weights, self._mean_leverages
         count, width = int(np.clip(_CELLS // self.size**2, 1, _LISTED)), self._linear_root.shape[1]
         sizes = means(traces) * weights
-        listed = _largest(sizes, count)
+        listed = _largest(sizes, repeats, count)
         shares = means(traces[listed])[:, None, None] * np.eye(self.size)
         if listed.any():
             information = self._information(np.flatnonzero(listed))

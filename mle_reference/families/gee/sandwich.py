@@ -27,7 +27,7 @@ def units_of(equations: Equations, arrays: GeeArrays) -> Units:
     """The clusters, or the outer groups that they lie in."""
     panel, strata = equations.panel, arrays.strata
     scale = np.add.reduceat(panel.scale, panel.starts[:-1])
-    weights = np.full(len(scale), panel.scale.mean())  # scale weights may be in any units
+    weights = np.full(len(scale), np.average(panel.scale, weights=panel.row_weights))  # they may be in any units
     if strata is not None:
         weights = np.add.reduceat(panel.scale**2, panel.starts[:-1]) / scale
         strata = replace(strata, of_cluster=strata.of_cluster[panel.kept_clusters])

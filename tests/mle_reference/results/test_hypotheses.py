@@ -13,8 +13,10 @@ DATA = simulated()
 @pytest.mark.parametrize("reference", ["first", "last"])
 def test_type_three_is_spss_s(reference):
     data = table("nimh_schizophrenia").query("Week in [0, 1, 3, 6]")
-    model = mle.OrdinalGEE("imps79o ~ C(TxDrug) * C(Week)", data, groups="id", reference=reference)
-    fit = model.fit()
+    model = mle.OrdinalGEE(
+        "imps79o ~ C(TxDrug) * C(Week)", data, groups="id", correlation="exchangeable", reference=reference
+    )
+    fit = model.fit(cov="robust")
     assert fit.wald_test_terms().loc["C(TxDrug)", "statistic"] == pytest.approx(29.7, abs=0.05)
     assert fit.wald_test("C(TxDrug)").statistic == pytest.approx(29.7, abs=0.05)
     assert "Type III" in str(fit.wald_test_terms()) and "Type III" in fit.analysis()

@@ -91,7 +91,7 @@ def test_means_average_the_predictions_of_the_grid(family, weights):
 def test_ratios_against_the_reference_are_the_coefficients_ratios(family, scale):
     fit = MODELS[family]("f + x", DATA).fit()
     pairs = fit.pairwise("f", scale=scale, against="p", adjust="none")
-    np.testing.assert_allclose(pairs[["estimate", "se", "lower", "upper"]], fit.ratios().iloc[:2], rtol=1e-6)
+    np.testing.assert_allclose(pairs[["estimate", "se", "lower", "upper"]], fit.ratios().iloc[:2, :4], rtol=1e-6)
 
 
 def test_several_counts_are_compared_one_by_one():

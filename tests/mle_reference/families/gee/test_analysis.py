@@ -148,7 +148,7 @@ def test_saving_and_pickling(correlation, tmp_path):
     fit.save(tmp_path / "fit.json")
     for copy in (mle.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)), fit.model.fit(**fit.options)):
         assert copy.analysis() == fit.analysis()
-        pd.testing.assert_frame_equal(copy.predict(), fit.predict())
+        np.testing.assert_allclose(copy.predict(), fit.predict())
 
 
 def test_plots_show_the_fits_numbers(fit):

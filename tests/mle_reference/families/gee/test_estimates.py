@@ -83,7 +83,7 @@ def test_cluster_weights_are_repeats(structure):
     model = awkward_model(correlation=structure)
     weighted, repeated = (m.fit(cov="kauermann-carroll") for m in (model, model.with_data(model.spec.unweighted())))
     same(weighted, repeated)
-    np.testing.assert_allclose(weighted.table()["df"], repeated.table()["df"], rtol=0.02)
+    np.testing.assert_allclose(weighted.table()["df"], repeated.table()["df"], rtol=1e-5)
     assert (weighted.nobs, weighted.df_inference) == (repeated.nobs, repeated.df_inference)
     assert (weighted.qic, weighted.hit_rate) == pytest.approx((repeated.qic, repeated.hit_rate))
 

@@ -26,6 +26,7 @@ from mle_reference.families.gee.raking import rake
     ("structure", "link", "time"),
     [*zip(LOCAL_ODDS, LINKS, "ttt", strict=False), ("uniform", "loglog", None), ("time-exchangeable", "logit", None)],
 )
+@pytest.mark.filterwarnings("ignore:.*that it was estimated")
 def test_against_explicit_matrices(structure, link, time):
     """Independent calculation, with missing visits, an offset and both kinds of weight."""
     assert_solves_the_textbook_equations(

@@ -129,7 +129,7 @@ def test_tau_held_at_zero_and_clusters(varied):
     fit, peer = Model("m ~ x", data, tau=0, groups="k"), sm.Poisson(data.m, x)
     clustered = peer.fit(disp=0, cov_type="cluster", cov_kwds={"groups": data.k, "use_correction": False})
     with pytest.warns(mle.FitWarning, match="too many zeros.*leave out tau=0"):
-        plain, robust = fit.fit(cov="observed"), fit.fit()
+        plain, robust = fit.fit(cov="observed"), fit.fit(cov="robust")
     assert plain.bse.to_numpy() == pytest.approx(peer.fit(disp=0).bse.to_numpy())
     assert robust.table().iloc[:, :2].to_numpy() == pytest.approx(np.column_stack([clustered.params, clustered.bse]))
     inflated = sm.ZeroInflatedPoisson(data.y, x, sm.add_constant(data[["z"]])).fit(disp=0, gtol=1e-9, maxiter=200)
@@ -142,12 +142,11 @@ def test_clustered_errors(varied, options):
     data = varied(150).assign(id=range(150))
     plain = Model("a + b ~ x", data, **options).fit(cov="robust")
     for table in (data, pd.concat([data, data])):
-        fit = Model("a + b ~ x", table, groups="id", **options).fit()
+        fit = Model("a + b ~ x", table, groups="id", **options).fit(cov="robust")
         assert fit.bse.to_numpy() == pytest.approx(plain.bse.to_numpy(), rel=1e-5) and "by cluster" in fit.summary()
-    weighted = Model("a + b ~ x", data.assign(w=3), groups="id", weights="w", **options).fit()
+    weighted = Model("a + b ~ x", data.assign(w=3), groups="id", weights="w", **options).fit(cov="robust")
     assert weighted.bse.to_numpy() == pytest.approx(plain.bse.to_numpy(), rel=1e-5)
-    with pytest.warns(mle.FitWarning, match="only 12 clusters"):
-        Model("a + b ~ x", data, groups="item", **options).fit()
+    assert "only 12 clusters" in " ".join(Model("a + b ~ x", data, groups="item", **options).fit(cov="robust").notes)
 
 
 def test_a_constant_log_tau_is_the_plain_model(varied):
@@ -248,9 +247,10 @@ def test_what_ignores_groups_says_so(varied):
     """Behaviour: the bootstrap follows the clusters, and whatever rests on the likelihood alone warns."""
     small, fit = (Model(formula, varied(), groups="k").fit() for formula in ("m ~ 1", "m ~ x"))
     assert mle.bootstrap(fit, 3, seed=1, progress=False).method == "clusters"
+    plain = fit.model.fit(cov="robust")
     for call in (
-        lambda: mle.lr_test(small, fit),
-        lambda: fit.conf_int(method="profile", names="tau"),
+        lambda: mle.lr_test(small, plain),
+        lambda: plain.conf_int(method="profile", names="tau"),
         lambda: mle.bootstrap(fit, 3, method="parametric", seed=1, progress=False),
         lambda: mle.bootstrap(fit, 3, null="tau", seed=1, progress=False),
     ):
