@@ -145,7 +145,7 @@ def test_prediction_refuses_what_it_cannot_know():
 def test_saving_and_pickling(correlation, tmp_path):
     """Identity."""
     fit = awkward_model(correlation=correlation, levels=[0, 1, 2, 3]).fit(cov="mancl-derouen", dispersion="pearson")
-    fit.save(tmp_path / "fit.json")
+    fit.save(tmp_path / "fit.json", labels=True)
     for copy in (mle.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)), fit.model.fit(**fit.options)):
         assert copy.analysis() == fit.analysis()
         np.testing.assert_allclose(copy.predict(), fit.predict())
