@@ -6,16 +6,19 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import mle_reference as mle
 from benchmarks.common import TVSFP, Job, in_turns, outside, paired, spread
+from benchmarks.coverage.likelihoods import clustered, model_of, respond
+from mle_reference.errors import muted
 
 COLUMNS = ["work", "time", "against", "its time", "ratio"]
 
 
 def jobs(options: Namespace) -> list[Job]:
-    return [tvsfp, line]
+    return [tvsfp, line, tables]
 
 
 def tvsfp() -> Iterator[list[str]]:
@@ -29,6 +32,31 @@ def tvsfp() -> Iterator[list[str]]:
     yield _replicates("a parametric replicate of TVSFP", fresh, 200)
     profiles, default = in_turns([partial(fresh().conf_int, method="profile"), fresh], 15)
     yield _row("all of TVSFP's profile intervals", profiles, "a fresh fit", default)
+
+
+def tables() -> Iterator[list[str]]:
+    """The default intervals. Each time is for ten simulated tables, since an end on a boundary takes fewer steps."""
+    for name, kind, terms, sizes in [
+        ("ratings in 15 clusters", 5, "1", [20] * 15),
+        ("counts in 15 clusters", "counts", "1", [20] * 15),
+        ("ratings in 15 clusters, with a slope", 5, "1 + x", [20] * 15),
+        ("ratings in 2,000 clusters", 5, "1", [10] * 2000),
+    ]:
+        made = []
+        for rng in map(np.random.default_rng, range(10)):
+            rows = clustered(rng, sizes)
+            effects = rng.normal(size=(len(sizes), 2))[rows["g"]]
+            made.append(
+                respond(rng, kind, rows, 0.7 * effects[:, 0] + 0.5 * ("x" in terms) * effects[:, 1] * rows["x"])
+            )
+        fresh = [partial(model_of, kind, f"arm + x + ({terms} | g)", rows) for rows in made]
+        works = [
+            lambda models=fresh: [model().fit().table() for model in models],
+            lambda models=fresh: [model().fit() for model in models],
+        ]
+        with muted():
+            both, alone = np.array(in_turns(works, 5)) / len(made)
+        yield _row(f"a fit and its table: {name}", list(both), "a fresh fit", list(alone))
 
 
 def line() -> Iterator[list[str]]:

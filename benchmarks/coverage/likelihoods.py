@@ -5,6 +5,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -117,6 +118,17 @@ def rows(rng: np.random.Generator, kind: int | str, count: int) -> Scores:
     return scores
 
 
+def variant(rng: np.random.Generator, count: int, formula: str, truth: Sequence[float], **options: Any) -> Scores:
+    """Simulated by the model itself. ``w`` is a covariate that may be read with error."""
+    table = clustered(rng, [1] * count).assign(y=np.arange(count) % 4, y2=np.arange(count) % 3)
+    table["w"] = 3 * table["x"]
+    model = (mle.OrdinalMixed if "link" in options else mle.PoissonInverseGaussian)(formula, table, **options)
+    fit = model.with_data(model.simulate(truth, rng)).fit()
+    rows = zip(fit.conf_int().iterrows(), truth, strict=True)
+    hidden = ("threshold", "mean[", "y[Intercept", "y2[")
+    return {f"`{name}`": covers(row, value) for (name, row), value in rows if not name.startswith(hidden)}
+
+
 UNEQUAL = [4, 7, 10, 15, 20, 30, 45, 70]
 STUDIES = [
     Study(design, partial(study, **settings))
@@ -125,6 +137,7 @@ STUDIES = [
         ("the same, derived", derived, {"kind": 5, "sizes": [25] * 8, "sd": 0.7}),
         ("ratings, 8 clusters of 25, sd 0.3", intercepts, {"kind": 5, "sizes": [25] * 8, "sd": 0.3}),
         ("ratings, 8 clusters of 4 to 70", intercepts, {"kind": 5, "sizes": UNEQUAL, "sd": 0.7}),
+        ("ratings, 10 clusters of 5", intercepts, {"kind": 5, "sizes": [5] * 10, "sd": 1.0}),
         ("ratings, 150 clusters of 4", intercepts, {"kind": 5, "sizes": [4] * 150, "sd": 1.5}),
         ("yes or no, 10 clusters of 20", intercepts, {"kind": 2, "sizes": [20] * 10, "sd": 0.7}),
         ("yes or no, 40 clusters of 4", intercepts, {"kind": 2, "sizes": [4] * 40, "sd": 1.2}),
@@ -141,5 +154,28 @@ STUDIES = [
         ("overdispersed counts, 8 clusters of 4 to 70", intercepts, {"kind": "counts", "sizes": UNEQUAL, "sd": 0.5}),
         ("overdispersed counts, 30 rows", rows, {"kind": "counts", "count": 30}),
         ("ratings, 30 rows", rows, {"kind": 5, "count": 30}),
+        *[
+            (f"{design}, {count} rows", variant, {"count": count, "formula": formula, "truth": truth, **options})
+            for design, count, formula, truth, options in [
+                ("counts with `dispersion`", 60, "y ~ x", [1.5, 0.4, -1, 0.8], {"dispersion": "arm"}),
+                ("with `inflation`", 60, "y ~ x", [1.8, 0.4, 0.4, -1], {"inflation": "1"}),
+                ("with `hurdle`", 60, "y ~ x", [1.5, 0.4, 0.4, -1], {"hurdle": "1"}),
+                (
+                    "two counts with `own_dispersion`",
+                    60,
+                    "y + y2 ~ x",
+                    [1.5, 0.4] * 2 + [0.3] * 3,
+                    {"own_dispersion": True},
+                ),
+                (
+                    "ratings, reliability 0.5",
+                    40,
+                    "y ~ w",
+                    [-1, 0, 1, 0.7, 0, 1],
+                    {"link": "probit", "error_var": {"w": 1}},
+                ),
+                ("counts, reliability 0.7", 40, "y ~ w", [1, 0.5, 0.3, 0, 1], {"error_var": {"w": 0.43}}),
+            ]
+        ],
     ]
 ]

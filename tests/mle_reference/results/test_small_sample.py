@@ -1,0 +1,165 @@
+"""The default intervals and tests of likelihoods with variances."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import mle_reference as mle
+from benchmarks.coverage import likelihoods
+from mle_reference.numerics.optimise import jacobian
+
+SD = "sd[Intercept|g]"
+
+
+def table(kind=5, sizes=(25,) * 8, sd=0.7, slope_sd=0.0, seed=1):
+    rng = np.random.default_rng(seed)
+    rows = likelihoods.clustered(rng, sizes)
+    effects = rng.normal(size=(len(sizes), 2))[rows["g"]]
+    return likelihoods.respond(rng, kind, rows, sd * effects[:, 0] + slope_sd * effects[:, 1] * rows["x"])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return mle.OrdinalMixed("y ~ arm + x + (1 | g)", table())
+
+
+def test_the_estimates_stay_and_asymptotic_is_walds(model):
+    """Identity."""
+    default, large = model.fit(), model.fit(inference="asymptotic")
+    assert default.params.equals(large.params) and default.bse.equals(large.bse) and default.llf == large.llf
+    assert list(large.table()) == ["estimate", "se", "z", "p", "lower", "upper"]
+    assert large.conf_int()["upper"].to_numpy() == pytest.approx(large.params + stats.norm.ppf(0.975) * large.bse)
+    assert default.conf_int(method="wald").equals(large.conf_int())
+    assert "Satterthwaite" in default.summary() and "large-sample" in large.summary()
+    with pytest.raises(mle.InputError, match="Did you mean 'asymptotic'"):
+        model.fit(inference="asymptotics")
+
+
+def test_nothing_is_computed_until_it_is_asked_for(model):
+    """Behaviour."""
+    fit = model.fit()
+    fit.params, fit.bse, fit.aic, fit.predict()
+    assert "inference" not in vars(fit)
+
+
+def test_intervals_and_tests_agree(model):
+    """Identities: at the level 1 − p an interval ends at 0, by every route."""
+    fit = model.fit()
+    row = fit.table().loc["arm"]
+    assert row["p"] == pytest.approx(2 * stats.t.sf(abs(row["t"]), row["df"]))
+    assert fit.conf_int(level=1 - row["p"]).loc["arm"].abs().min() == pytest.approx(0, abs=1e-9)
+    assert np.log(fit.ratios().loc["arm", ["lower", "upper"]].tolist()) == pytest.approx(
+        row[["lower", "upper"]].tolist()
+    )
+    others = [fit.wald_test("arm").pvalue, fit.wald_test_terms().loc["arm", "p"]]
+    assert [*others, fit.pairwise("arm", scale="latent")["p"].item()] == pytest.approx([row["p"]] * 3, rel=1e-5)
+    variances = fit.conf_int().loc[SD].to_numpy() ** 2
+    assert fit.icc()[["lower", "upper"]].to_numpy()[0] == pytest.approx(variances / (variances + np.pi**2 / 3))
+
+
+def test_huge_counts_give_the_t_test_of_the_clusters():
+    """Identity: each cluster's log rate is then known, so these are Student's t and the analysis of variance."""
+    rng = np.random.default_rng(2)
+    rows = likelihoods.clustered(rng, [2] * 12)
+    rows["y"] = rng.poisson(np.exp(9 + rng.normal(0, 0.5, 12)[rows["g"]]))
+    rates = np.log(rows.groupby("g")["y"].mean())
+    first = rows.groupby("g").first()
+    null, arm, site = (
+        likelihoods.model_of("poisson", f"{terms} + (1 | g)", rows).fit() for terms in ("1", "arm", "site")
+    )
+    expected = stats.ttest_ind(rates[first["arm"] == 1], rates[first["arm"] == 0])
+    assert arm.table().loc["y[arm]", "t"] == pytest.approx(expected.statistic, rel=0.01)
+    assert arm.table().loc["y[arm]", "df"] == pytest.approx(10, rel=0.05)
+    anova = stats.f_oneway(*(own for _, own in rates.groupby(first["site"]))).pvalue
+    assert [site.wald_test_terms().loc["site", "p"], mle.lr_test(null, site).pvalue] == pytest.approx(
+        [anova] * 2, rel=0.03
+    )
+
+
+def test_a_standard_deviations_interval_is_the_adjusted_profiles():
+    """By brute force, from ``loglike`` and numerical derivatives."""
+    model = likelihoods.model_of("poisson", "arm + (1 | g)", table("poisson", (10,) * 10, 0.5))
+    fit = model.fit()
+
+    def adjusted(sd):
+        def loss(beta):
+            return -model.loglike([*beta, sd], nodes=11)
+
+        best = optimize.minimize(loss, fit.params[:2], tol=1e-3)
+        return -best.fun - np.linalg.slogdet(jacobian(lambda at: jacobian(loss, at, 1e-3), best.x, 1e-3))[1] / 2
+
+    top = -optimize.minimize_scalar(lambda sd: -adjusted(sd), bounds=(0.2, 1), options={"xatol": 0.01}).fun
+    roots = [np.sqrt(2 * (top - adjusted(end))) for end in fit.conf_int().loc[SD]]
+    assert roots == pytest.approx([1.96, 1.96], abs=0.03)
+
+
+def test_a_variance_of_zero_has_an_interval():
+    """Behaviour: it starts at the boundary, and reaches past the plain profile's."""
+    fit = mle.OrdinalMixed("y ~ arm + x + (1 | g)", table(sd=0, seed=3)).fit()
+    assert fit.status == {SD: "boundary"}
+    assert fit.conf_int().loc[SD, "lower"] == 0 == fit.icc()["lower"].item()
+    assert fit.conf_int(method="profile", names=SD)["upper"].item() < fit.conf_int().loc[SD, "upper"] < 1
+
+
+def test_a_correlation_follows_the_likelihood():
+    """Identity: with 60 clusters the adjustment is slight, so all lie near the plain profile's ends."""
+    fit = mle.OrdinalMixed("y ~ x + (1 + x | g)", table(sizes=(20,) * 60, sd=1, slope_sd=0.7)).fit()
+    names = list(fit.params.index[-3:])
+    gaps = (fit.conf_int(names=names) - fit.conf_int(method="profile", names=names)).div(fit.bse[names], axis=0)
+    assert gaps.abs().to_numpy().max() < 0.3 and fit.pvalues[names].isna().all()
+
+
+def test_a_large_sample_takes_the_likelihoods_shape_without_evaluating_it():
+    """Against the plain profile, whose ends Wald's miss by more."""
+    fit = mle.OrdinalMixed("y ~ x + (1 | g)", table(sizes=(12,) * 200, sd=1)).fit()
+    default, profile, wald = (fit.conf_int(method=m, names=SD).iloc[0] for m in ("default", "profile", "wald"))
+    assert "sample is large" in fit.summary()
+    assert (default - profile).abs().max() < 0.05 * fit.bse[SD] < (wald - profile).abs().min()
+
+
+def test_two_clusters_cannot_test_their_arm():
+    """Behaviour: NaN with the reason, and what varies within clusters keeps its interval."""
+    fit = mle.OrdinalMixed("y ~ arm + x + (1 | g)", table(sizes=(60, 60))).fit()
+    with pytest.warns(mle.FitWarning, match="no degrees of freedom for sd"):
+        found = fit.table()
+    assert found.loc["arm", ["p", "lower", "upper"]].isna().all() and np.isfinite(found.loc["x", "lower"])
+    assert found.loc[SD, ["lower", "upper"]].tolist() == [0, np.inf]
+
+
+def test_many_coefficients_for_few_rows():
+    """Against the exact adjusted interval, for 12 coefficients of 35 rows: the maximum lies far from the estimate."""
+    terms = "age_25_29 + low_education + condom_use + counselling + insured"
+    fit = mle.PoissonInverseGaussian(f"hiv + aids ~ {terms}", mle.datasets.load("hiv_aids")).fit()
+    expected = fit.conf_int(method="adjusted", names="tau").iloc[0].tolist()
+    assert fit.conf_int(names="tau").iloc[0].tolist() == pytest.approx(expected, rel=0.03)
+
+
+def test_pooling_copies_of_a_fit_keeps_its_intervals(model):
+    """Identity, but that Barnard and Rubin take (ν + 1)/(ν + 3) of the degrees of freedom."""
+    fit = model.fit()
+    own, pooled = fit.table(), mle.pool([fit, fit]).table()
+    df = own.loc["arm", "df"]
+    assert pooled.loc["arm", ["t", "df"]].tolist() == pytest.approx([own.loc["arm", "t"], df * (df + 1) / (df + 3)])
+    assert pooled.loc[SD, ["lower", "upper"]].tolist() == pytest.approx(own.loc[SD, ["lower", "upper"]].tolist())
+
+
+@pytest.mark.parametrize("inference", ["small-sample", "asymptotic"])
+def test_a_saved_fit_keeps_its_intervals(model, inference, tmp_path):
+    """Behaviour."""
+    fit = model.fit(inference=inference)
+    fit.save(tmp_path / "fit.json")
+    opened = mle.load(tmp_path / "fit.json")
+    assert opened.options["inference"] == inference
+    pd.testing.assert_frame_equal(opened.table(), fit.table())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "design", ["ratings, 8 clusters of 25", "ratings, 10 clusters of 5", "Poisson, 10 clusters of 10"]
+)
+def test_coverage(design):
+    """Simulated: 93% to 98%, within two Monte Carlo errors."""
+    (study,) = (each for each in likelihoods.STUDIES if each.design == design)
+    shares, error = pd.DataFrame(map(study.scores, range(600))).fillna(0).mean(), np.sqrt(0.95 * 0.05 / 600)
+    assert shares.between(0.93 - 2 * error, 0.98 + error).all(), shares
