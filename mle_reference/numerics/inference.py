@@ -78,7 +78,7 @@ class Inference:
         """(size, axes) from the change along each axis in turn. Where only their lengths matter, those are kept."""
         if type(self) is Inference and self.root is None and isinstance(self.freedom, FixedFreedom | None):
             return np.sqrt(sum((np.ravel(change) ** 2 for change in changes), np.zeros(size)))[:, None]
-        return np.reshape([np.ravel(change) for change in changes], (-1, size)).T
+        return np.reshape([np.ravel(change) for change in changes], (self.axes.shape[1], size)).T
 
     def rooted(self, loadings: Array) -> Array:
         """Rows whose inner products are the combinations' covariances."""

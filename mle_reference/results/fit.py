@@ -425,7 +425,8 @@ class Fit(Effects):
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
-        return outcomes.from_estimate(quantity, outcome, self._linearised(quantity), self.estimate, bounds, level)
+        centre, spread = self._point(quantity), self._linearised(quantity)
+        return outcomes.from_estimate(quantity, outcome, centre, spread, self.estimate, bounds, level)
 
     def _compare(
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float

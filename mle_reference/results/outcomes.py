@@ -18,10 +18,10 @@ _DRAWS = 32  # pairs of parameter vectors over which a fit's distribution of a c
 
 
 def from_estimate(
-    quantity: Quantity, outcome: Outcome, mean: Linearised, found: Estimate, bounds: Array, level: float
+    quantity: Quantity, outcome: Outcome, centre: Array, mean: Linearised, found: Estimate, bounds: Array, level: float
 ) -> pd.DataFrame:
-    """The table for a fit. ``mean`` is its mean response, and ``bounds`` is (parameters, 2)."""
-    centre, scatter = quantity.function(found.values.copy()), outcome.variance(found.values, {})
+    """The table for a fit. ``centre`` and ``mean`` are its mean response, and ``bounds`` is (parameters, 2)."""
+    scatter = outcome.variance(found.values, {})
     sd = np.sqrt(mean.se.reshape(centre.shape) ** 2 + scatter)
     if outcome.count_cdf is None:
         below, above = replace(mean, added=mean.added + np.ravel(scatter)).reach(level)
