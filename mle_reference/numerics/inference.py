@@ -121,7 +121,7 @@ def two_sided(df: Array | float, ratios: Array) -> Array:
     return 2 * special.stdtr(df, -np.abs(ratios))
 
 
-def f_tail(statistic: float, restrictions: int, df: float) -> float:
+def f_tail(statistic: float, restrictions: float, df: float) -> float:
     """The chance that F exceeds ``statistic``, also with infinite ``df`` in its denominator."""
     if df == np.inf:
         return float(special.chdtrc(restrictions, restrictions * statistic))

@@ -94,7 +94,7 @@ def _largest(values: Array, repeats: Array, count: int) -> Array:
         return np.ones(len(values), bool)
     top = np.argpartition(-values, min(count, len(values) - 1))[: count + 1]
     top = top[np.argsort(-values[top])]
-    first_out = top[min(np.searchsorted(np.cumsum(repeats[top]), count, "right"), len(top) - 1)]
+    first_out = top[min(int(np.searchsorted(np.cumsum(repeats[top]), count, "right")), len(top) - 1)]
     return values > values[first_out] * (1 + 1e-6)
 
 

@@ -49,7 +49,7 @@ def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
         root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
         covariance = Covariance(covariance.matrix, root, directions)
     if "leverages" in record:
-        parts = {
+        parts: dict[str, Any] = {
             key: np.array(part, float) if isinstance(part, list) else part for key, part in record["leverages"].items()
         }
         covariance = replace(covariance, leverages=Leverages(**parts))
