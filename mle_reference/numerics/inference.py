@@ -78,7 +78,7 @@ class Inference:
         """(size, axes) from the change along each axis in turn. Where only their lengths matter, those are kept."""
         if type(self) is Inference and self.root is None and isinstance(self.freedom, FixedFreedom | None):
             return np.sqrt(sum((np.ravel(change) ** 2 for change in changes), np.zeros(size)))[:, None]
-        return np.reshape([np.ravel(change) for change in changes], (-1, size)).T
+        return np.reshape([np.ravel(change) for change in changes], (self.axes.shape[1], size)).T
 
     def rooted(self, loadings: Array) -> Array:
         """Rows whose inner products are the combinations' covariances."""
@@ -121,7 +121,7 @@ def two_sided(df: Array | float, ratios: Array) -> Array:
     return 2 * special.stdtr(df, -np.abs(ratios))
 
 
-def f_tail(statistic: float, restrictions: int, df: float) -> float:
+def f_tail(statistic: float, restrictions: float, df: float) -> float:
     """The chance that F exceeds ``statistic``, also with infinite ``df`` in its denominator."""
     if df == np.inf:
         return float(special.chdtrc(restrictions, restrictions * statistic))
