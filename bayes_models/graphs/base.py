@@ -20,12 +20,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 import pymc as pm
 
-from bayes_models.graphs.algebra import Array, Tensor
+from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
@@ -95,7 +96,11 @@ class LatentMeans:
 
 
 class Graph(ABC, Generic[SpecT]):
-    """One model on the Bayesian side. A family's subclass is called ``<Key>Graph``, or ``<Variant>Graph``."""
+    """One model on the Bayesian side.
+
+    Ratings and counts have the `regression.graph.RegressionGraph`. A family with an estimator of its own has a subclass
+    called ``<Key>Graph`` in its ``graph.py``, or ``<Variant>Graph`` in a file named after the variant.
+    """
 
     integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
     sampled_units = False  # whether the weights of the objective's terms are sampling weights, and not repeats
@@ -270,5 +275,7 @@ def graph_of(model: "Model", options: Mapping[str, Any] | None = None) -> Graph:
     if not hasattr(model, "fit") or not hasattr(model, "formula"):
         hint = " Pass fit.model." if hasattr(model, "model") else ""
         raise InputError(f"This needs a model, such as mle.OrdinalMixed(...), not a {type(model).__name__}.{hint}")
-    module = import_module(f"bayes_models.families.{model.family}.{model.spec.variant or 'graph'}")
-    return getattr(module, f"{(model.spec.variant or model.family).capitalize()}Graph")(model, options or {})
+    own = f"bayes_models.families.{model.family}.{model.spec.variant or 'graph'}"
+    if find_spec(own) is None:
+        return import_module("bayes_models.graphs.regression.graph").RegressionGraph(model, options or {})
+    return getattr(import_module(own), f"{(model.spec.variant or model.family).capitalize()}Graph")(model, options or {})

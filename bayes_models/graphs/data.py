@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayes_models.graphs.algebra import Array, Tensor
+from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.names import coordinate, free_name, variable_name
 from mle_reference.errors import InputError, listing
 

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
+from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, draw_jointly, shift_of
 from bayes_models.tape import fold

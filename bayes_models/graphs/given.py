@@ -10,7 +10,7 @@ import pymc as pm
 from pytensor.graph.traversal import walk
 from pytensor.tensor.random.type import RandomType
 
-from bayes_models.graphs.algebra import Tensor, constant
+from bayes_models.algebra import Tensor, constant
 from bayes_models.graphs.names import free_name
 from bayes_models.graphs.priors import ARGUMENTS, FLAT, Bounds, Prior, Priors, prior
 from bayes_models.stack import distribution_name

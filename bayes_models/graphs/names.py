@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 
 
 def variable_name(name: str) -> str:

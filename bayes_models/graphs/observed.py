@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Tensor
+from bayes_models.algebra import Tensor
+from bayes_models.responses.base import Distribution
 
 
 class Unseen(NamedTuple):
@@ -22,9 +23,26 @@ class Unseen(NamedTuple):
         own = noise[pt.maximum(self.clusters, 0), pt.arange(self.clusters.shape[1])]
         return (self.loadings * own * (self.clusters >= 0)).sum(axis=-1)
 
-    def per(self, unit: Tensor) -> "Unseen":
-        """In units of each row's own."""
-        return Unseen(self.loadings / unit[:, None], self.clusters)
+    def beside(self, other: "Unseen | None") -> "Unseen":
+        """Together with further ones."""
+        return Unseen(*(pt.concatenate(pair, axis=1) for pair in zip(self, other, strict=True))) if other else self
+
+
+def observe_response(name: str, distribution: Distribution, observed: Tensor, **keywords: Any) -> Tensor:
+    """`observe` for a `Response`. One count alone may be ``observed`` as a column, along an axis of length 1."""
+    response, eta, given = distribution
+    column = observed.ndim > 1 and not response.multivariate
+    shape = pt.zeros_like(observed, "float64")  # which gives the variable its axes
+
+    def logp(value: Tensor, _: Tensor, eta: Tensor, *others: Tensor) -> Tensor:
+        return response.logp(value[..., 0] if column else value, eta, dict(zip(given, others, strict=True)))
+
+    def draw(shift: Tensor, _: Tensor, eta: Tensor, *others: Tensor) -> Tensor:
+        drawn = response.draw(eta + shift, dict(zip(given, others, strict=True)))
+        return drawn[:, None] if column else drawn
+
+    parameters = [shape, eta, *given.values()]
+    return observe(name, parameters, logp, draw, observed=observed, class_name=response.name, **keywords)
 
 
 def observe(

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import graph_replace
 
-from bayes_models.graphs.algebra import Array, Tensor, total
+from bayes_models.algebra import Array, Tensor, total
 from bayes_models.graphs.names import variable_name
 from bayes_models.stack import PLAIN
 from mle_reference.errors import InputError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 from bayes_models.graphs.priors import Prior, prior
 
 

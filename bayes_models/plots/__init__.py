@@ -12,9 +12,9 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.ratings": ("category_probabilities",),
     "plots.measurement": ("error_sensitivity", "true_values"),
     "plots.clusters": ("cluster_effects",),
+    "plots.counts": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.ordinal.plots": ("survival_curves",),
     "families.gee.plots": ("local_odds_ratios", "structure_errors", "working_correlation"),
-    "families.pig.plots": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
     "families.eiv.plots": ("corrected_line", "method_comparison", "method_differences", "true_value_residuals"),
 }
 _HOMES = {name: file for file, names in _FILES.items() for name in names}

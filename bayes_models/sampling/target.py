@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from scipy.linalg import block_diag
 
-from bayes_models.graphs.algebra import Tensor
+from bayes_models.algebra import Tensor
 from bayes_models.graphs.declare import Numbers, is_hyperparameter, is_prior, value_of
 from bayes_models.graphs.names import variable_name
 from bayes_models.search.ascent import Summit, ascend

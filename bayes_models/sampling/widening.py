@@ -15,7 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import linalg, special
 
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.search.sandwich import Spread
 from mle_reference.errors import Doubt, Note
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_models.families.eiv.density import Rows, add, fixed
-from bayes_models.graphs.algebra import (
+from bayes_models.algebra import (
     Array,
     Matrix,
     Tensor,
@@ -26,7 +26,7 @@ from bayes_models.graphs.algebra import (
     total,
     transpose,
 )
-from bayes_models.graphs.readings import shifts_of
+from bayes_models.graphs.replicates import shifts_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays

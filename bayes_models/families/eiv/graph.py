@@ -23,13 +23,13 @@ from bayes_models.families.eiv.density import Rows
 from bayes_models.families.eiv.layout import Layout
 from bayes_models.families.eiv.priors import declare_parameters
 from bayes_models.families.eiv.true_values import GivenData, draw_true_values, standardised_draws
-from bayes_models.graphs.algebra import Array, Tensor, constant, inner, is_zero
+from bayes_models.algebra import Array, Tensor, constant, inner, is_zero
 from bayes_models.graphs.base import MOST_FURTHER, PREDICTED_ROWS, Graph, LatentMeans, Prediction, Sampled, some
 from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Bounds, Prior, Priors
-from bayes_models.graphs.readings import Replicates, replicates_of
+from bayes_models.graphs.replicates import Replicates, replicates_of
 from bayes_models.search.mode import Mode
 from bayes_models.search.sandwich import Spread
 from bayes_models.search.surface import FixedPoint, Objective

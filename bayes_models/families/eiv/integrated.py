@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from bayes_models.families.eiv import density, jackknife
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import Array, Tensor, constant, total
+from bayes_models.algebra import Array, Tensor, constant, total
 from bayes_models.search.mode import Mode, curvature_root, root_of
 from bayes_models.search.surface import Objective, Surface, Term
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Array, Tensor, triangle_of
+from bayes_models.algebra import Array, Tensor, triangle_of
 from bayes_models.search.ascent import ascend
 from bayes_models.search.mode import Mode, curvature_root
 from bayes_models.search.sandwich import Spread, Units, examined

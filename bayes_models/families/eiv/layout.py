@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Coordinates
 from bayes_models.families.eiv.density import Structure, add
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.population import Population
 from bayes_models.graphs.priors import Bounds
 

@@ -20,7 +20,7 @@ from bayes_models.families.eiv import jackknife
 from bayes_models.families.eiv.points import Line, Points
 from bayes_models.families.eiv.priors import coefficient_priors
 from bayes_models.families.eiv.weighted import Weighted
-from bayes_models.graphs.algebra import Array, Tensor, constant, triangle_of
+from bayes_models.algebra import Array, Tensor, constant, triangle_of
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, LatentMeans, Prediction, Sampled, some
 from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers, declare_all

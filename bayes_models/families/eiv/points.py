@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Array, Tensor, constant, inner
+from bayes_models.algebra import Array, Tensor, constant, inner
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.lines.arrays import LineArrays

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.declare import declare, declare_all
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayes_models.families.eiv import density
 from bayes_models.families.eiv.coordinates import Share
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import Tensor, constant, total
+from bayes_models.algebra import Tensor, constant, total
 from bayes_models.graphs.declare import as_prior, declare_all
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.population import ANY_CORRELATION, on_correlation

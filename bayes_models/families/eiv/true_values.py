@@ -18,9 +18,9 @@ from bayes_models.families.eiv.density import (
     moves,
 )
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
+from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.graphs.declare import Numbers
-from bayes_models.graphs.readings import shifts_of
+from bayes_models.graphs.replicates import shifts_of
 from bayes_models.tape import prepare
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_models.families.eiv.jackknife import most_influential, root_of_changes
-from bayes_models.graphs.algebra import Array, triangle_of
+from bayes_models.algebra import Array, triangle_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.lines.arrays import LineArrays

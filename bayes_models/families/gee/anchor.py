@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_models.families.gee.working import Clusters, IndefiniteError, Margins
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 
 _TOLERANCE = 1e-6  # in standard errors
 _STEPS = 300

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.graphs import links
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.responses import links
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.scaling import whitener
 
 if TYPE_CHECKING:

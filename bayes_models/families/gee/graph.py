@@ -18,12 +18,14 @@ from bayes_models.families.gee import sampled, sandwich
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.integrated import UNSETTLED, QuasiLikelihood
 from bayes_models.families.gee.priors import default_priors
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, Prediction, Sampled, some
 from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly
-from bayes_models.graphs.ratings import predicted, probabilities, rating
+from bayes_models.graphs.observed import observe_response
+from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
+from bayes_models.responses.cumulative import Cumulative, probabilities
 from bayes_models.search.mode import Mode, climb, root_of
 from bayes_models.search.sandwich import CORRECTED, Spread
 from bayes_models.search.surface import FixedPoint, Objective, Term
@@ -57,8 +59,9 @@ class GeeGraph(Graph["GeeSpec"]):
             # The marginal model, F(γ_k − w'α_k − x'β). It draws each row alone, and adds nothing to the density.
             location = data["offset"] + (data["x"] @ beta if "x" in data else 0.0)
             thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.m)) if "nominal" in data else 0.0)
-            name, bounds = scope.response(self.spec.response.name), thresholds - location[:, None]
-            rating(name, self.arrays.link, bounds, observed=data["response"], weights=None, dims=scope.row)
+            name, given = scope.response(self.spec.response.name), {"thresholds": pt.atleast_2d(thresholds)}
+            ratings = Distribution(Cumulative(self.arrays.link, basis.m), location, given)
+            observe_response(name, ratings, data["response"], weights=None, dims=scope.row)
         return model
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
@@ -132,7 +135,8 @@ class GeeGraph(Graph["GeeSpec"]):
     ) -> Sequence[Prediction]:
         rows = some(len(self.arrays.response), PREDICTED_ROWS, rng)
         cells = probabilities(self.arrays.link, self.basis.traced_bounds(x, rows))
-        return [predicted(self.spec.response, {}, rows, cells)]
+        columns = [self.spec.response.declared.index(level) for level in self.spec.response.levels]
+        return [Prediction({}, rows, cells, columns, floor=PROBABILITY_FLOOR)]
 
     def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
         return {}, float(fold(self.quasi.log_density(constant(x))))

@@ -10,8 +10,8 @@ from bayes_models.families.gee.anchor import Anchor, find_anchor
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
-from bayes_models.graphs import links
-from bayes_models.graphs.algebra import Array, Tensor, constant
+from bayes_models.responses import links
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.search.sandwich import Units
 from mle_reference.errors import Doubt, Note, counted
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 
 
 class Dense:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import optimize, special
 
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 
 if TYPE_CHECKING:
     from mle_reference.families.gee.arrays import GeeArrays

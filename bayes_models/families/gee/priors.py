@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_models.families.gee.basis import Basis
-from bayes_models.graphs import links
+from bayes_models.responses import links
 from bayes_models.graphs.priors import Prior, prior
 from bayes_models.graphs.scaling import slope_priors
 

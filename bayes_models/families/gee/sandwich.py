@@ -4,8 +4,8 @@ import numpy as np
 
 from bayes_models.families.gee.anchor import Anchor
 from bayes_models.families.gee.working import Clusters
-from bayes_models.graphs import links
-from bayes_models.graphs.algebra import Array, constant
+from bayes_models.responses import links
+from bayes_models.algebra import Array, constant
 from bayes_models.search.mode import root_of
 from bayes_models.search.sandwich import CORRECTED, POWERS, Units, examined
 from bayes_models.tape import fold

@@ -12,7 +12,7 @@ from scipy import special
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.matrices import Dense, LowRank
 from bayes_models.families.gee.odds import LOCAL_ODDS, OddsRatios, fit_odds_ratios
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 from mle_reference.errors import InputError
 
 _FLOOR, _LIFT = 0.01, 0.3  # the repair: needed under the first eigenvalue, and lifting to the second

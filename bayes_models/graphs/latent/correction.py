@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.latent.groupings import Groupings, by_cluster
 from bayes_models.graphs.latent.quadrature import Part, gauss_hermite, plus_identity
 from bayes_models.graphs.scaling import whitener

@@ -3,56 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations, pairwise
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.scaling import whitener
+from bayes_models.rows import Rows
 
 if TYPE_CHECKING:
     from mle_reference.latent.levels import Level
 
 _MOST_ROWS = 2_000_000  # once weighted clusters are written out
-
-
-@dataclass(frozen=True)
-class Clustered:
-    """Rows in clusters. A family adds fields of its own, each with a first axis of rows."""
-
-    z: Array  # the outer level's columns and then the inner's, as `Groupings.z`
-    cluster: Array  # numbers the innermost clusters
-    weights: Array
-
-    def take(self, which: Array) -> Self:
-        """Some of the rows."""
-        return replace(self, **{name: column[which] for name, column in vars(self).items()})
-
-    def collapsed(self) -> Self:
-        """Equal rows of a cluster as one row with their weights added, in the order of the clusters."""
-        pattern = replace(self, weights=0 * self.weights).patterns()
-        rows = replace(self.take(np.unique(pattern, return_index=True)[1]), weights=np.bincount(pattern, self.weights))
-        return rows.take(np.argsort(rows.cluster, kind="stable"))
-
-    def distinct_clusters(self, weights: Array) -> tuple[Self, Array]:
-        """One of each set of equal clusters, renumbered, and the set's total weight."""
-        pattern = replace(self, cluster=0 * self.cluster).patterns()
-        members = np.split(pattern[np.lexsort([pattern, self.cluster])], np.cumsum(np.bincount(self.cluster))[:-1])
-        kinds = pd.factorize(np.array([own.tobytes() for own in members], object))[0]
-        rows = self.take(np.isin(self.cluster, np.unique(kinds, return_index=True)[1]))
-        return replace(rows, cluster=kinds[rows.cluster]), np.bincount(kinds, weights)
-
-    def patterns(self) -> Array:
-        """A number for each row, the same for equal rows."""
-        table = pd.DataFrame(np.column_stack(list(vars(self).values())))
-        return table.groupby(list(table.columns), sort=False).ngroup().to_numpy()
-
-
-RowsT = TypeVar("RowsT", bound=Clustered)
 
 
 @dataclass(frozen=True)
@@ -202,17 +167,17 @@ class Groupings:
         return self.joined(factors), named
 
 
-class Copies(NamedTuple, Generic[RowsT]):
+class Copies(NamedTuple):
     """Rows and clusters with the weighted clusters written out."""
 
-    rows: RowsT
+    rows: Rows
     nesting: Nesting
     source: Array  # the row that each is a copy of
     innermost: Array  # likewise for the innermost clusters
     origins: tuple[Array, ...]  # and for each level's
 
 
-def written_out(rows: RowsT, nesting: Nesting) -> Copies[RowsT] | None:
+def written_out(rows: Rows, nesting: Nesting) -> Copies | None:
     """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
     weights = nesting.weights
     if (weights == 1).all():
@@ -240,7 +205,7 @@ def written_out(rows: RowsT, nesting: Nesting) -> Copies[RowsT] | None:
     return Copies(replace(rows, cluster=cluster), unweighted, source, inner, tuple(origins))
 
 
-def within(rows: RowsT, nesting: Nesting, chosen: Array) -> tuple[RowsT, Nesting, Array]:
+def within(rows: Rows, nesting: Nesting, chosen: Array) -> tuple[Rows, Nesting, Array]:
     """The rows of the outermost clusters that ``chosen`` marks, renumbered, and their inner clusters' old numbers."""
     part = rows.take(chosen[nesting.parent[rows.cluster]])
     clusters, codes = np.unique(part.cluster, return_inverse=True)

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Generic
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.graphs.algebra import Array, Matrix, Tensor
+from bayes_models.algebra import Array, Matrix, Tensor, constant, total
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, some
 from bayes_models.graphs.latent.correction import as_searched, ladder_of
-from bayes_models.graphs.latent.groupings import Groupings, Nesting, RowsT, within
+from bayes_models.graphs.latent.groupings import Groupings, Nesting, by_cluster, within
 from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
+from bayes_models.rows import Rows
 from bayes_models.search.mode import Mode, climb, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.stack import untraced
@@ -21,11 +22,20 @@ from mle_reference.errors import InputError, Note
 
 # Nodes for each effect, by the number of effects. The search climbs this ladder until its answer stands still.
 _LADDERS = {1: (7, 15, 31, 61, 121, 181), 2: (7, 13, 21, 35, 55, 85, 131), 3: (5, 9, 13, 19, 27), 4: (3, 5, 7, 9, 11)}
-_PIECE, MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
+_PIECE, _MOST_CELLS = 600_000, 40_000_000  # rows by nodes: in one term of the objective, and in all
+_PIECE_OF_ROWS = 20_000  # in one term of a model without effects
 _CHECKED_CLUSTERS, _CHECKED_CELLS = 40, 50_000  # whose effects the cross-check compares
 
 
-def refined(
+class RowRule(NamedTuple):
+    """The quadrature of a latent variable that each row has of its own."""
+
+    ladder: tuple[int, ...]  # of nodes, in a model without effects
+    most_closed: int  # see `Marginal.closed_nodes`
+    cost: Callable[[int], int]  # of a row with so many nodes, in log-probabilities of a rating
+
+
+def _refined(
     objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], cells: Callable[[int], int]
 ) -> Mode:
     """Add nodes until the mode, the log-likelihood and the standard errors stand still.
@@ -38,7 +48,7 @@ def refined(
 
     mode = search(ladder[0], start)
     for nodes in ladder[1:]:
-        if cells(nodes) > MOST_CELLS:
+        if cells(nodes) > _MOST_CELLS:
             break
         coarse, mode = mode, search(nodes, mode)
         still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
@@ -62,7 +72,7 @@ def _errors_agree(coarse: Mode, fine: Mode) -> bool:
 
 
 @untraced()
-def corrected(
+def _corrected(
     objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], noticeable: float
 ) -> Mode:
     """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
@@ -87,29 +97,49 @@ def laplace_note(nodes: int) -> Note:
     )
 
 
-class Marginal(Generic[RowsT]):
+class Marginal:
     """A model's ``rows`` with their effects integrated out. It may have no effects.
 
     Where they are beyond quadrature, ``nodes`` correct Laplace's approximation, and serve on every rung of ``ladder``.
     """
 
-    def __init__(self, groupings: Groupings, rows: RowsT, nodes: int | str = "auto", apart: bool = False) -> None:
-        """``apart`` keeps equal units apart, as a sandwich needs when their weights are sampling weights."""
-        self.groupings, self.rows, self.apart = groupings, rows, apart
-        self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
+    def __init__(
+        self,
+        groupings: Groupings,
+        rows: Rows,
+        nodes: int | str = "auto",
+        apart: bool = False,
+        groups: Array | None = None,
+        row_rule: RowRule | None = None,
+    ) -> None:
+        """``row_rule`` takes as many nodes as the effects do, if there are any.
+
+        For a sandwich, ``apart`` keeps equal units apart, as their weights are sampling weights, and ``groups`` numbers
+        each row's independent unit in a model without effects.
+        """
+        self.groupings, self.rows, self.apart, self.groups, self.row_rule = groupings, rows, apart, groups, row_rule
+        self.ladder = _LADDERS.get(groupings.dimension, row_rule.ladder if row_rule and not groupings.levels else (3, 5, 7))
         if groupings.joint:
             self._correcting = ladder_of(groupings) if isinstance(nodes, str) else ((nodes,), 0.0)
             self.ladder = self._correcting[0][:1] * 3
 
+    @property
+    def closed_nodes(self) -> int:
+        """The nodes in an expression that a PyMC model holds, which cannot climb the ladder."""
+        nodes = self.ladder[2 if self.groupings.dimension < 3 else 1]
+        return min(nodes, self.row_rule.most_closed) if self.row_rule else nodes
+
     @cached_property
-    def collapsed(self) -> RowsT:
+    def collapsed(self) -> Rows:
         """Equal rows of a cluster count once."""
         return self.rows.collapsed()
 
     @cached_property
-    def distinct(self) -> tuple[RowsT, Nesting]:
+    def distinct(self) -> tuple[Rows, Nesting]:
         """Equal clusters too count once."""
         nesting = self.groupings.nesting
+        if self.groups is not None:
+            return replace(self.rows, cluster=self.groups).collapsed(), nesting
         if self.apart and not self.groupings.dimension:
             return self.rows, nesting
         if self.apart or nesting.outer_columns or not self.groupings.dimension:
@@ -128,9 +158,10 @@ class Marginal(Generic[RowsT]):
 
     def points(self, nodes: int) -> int:
         """How often the quadrature evaluates one row's response."""
+        each = self.row_rule.cost(nodes) if self.row_rule else 1
         if self.groupings.joint:
-            return sum(nodes ** len(span) for span in self.groupings.spans)
-        return nodes**self.groupings.dimension
+            return each * sum(nodes ** len(span) for span in self.groupings.spans)
+        return each * nodes**self.groupings.dimension
 
     def cells(self, nodes: int) -> int:
         """Rows by quadrature points."""
@@ -138,7 +169,7 @@ class Marginal(Generic[RowsT]):
 
     def terms(
         self,
-        parts: Parts[RowsT],
+        parts: Parts,
         factor: Matrix,
         nodes: int,
         adaptive: bool = True,
@@ -149,35 +180,46 @@ class Marginal(Generic[RowsT]):
             root = as_searched(self.groupings, factor) if fixed_points is None and nodes > 1 else factor
             laplace = Laplace(self.groupings, parts, self.collapsed, root, nodes)
             return [Term.whole(laplace.closed())] if fixed_points is None else laplace.terms(fixed_points)
-        rows, nesting = self.distinct
+        (rows, nesting), points = self.distinct, self.points(nodes)
         if not self.groupings.dimension:
-            each = parts(rows)
-            values = pt.concatenate([part.logp(None) for part in each])
-            return [Term(values, np.concatenate([part.rows.weights for part in each]))]
-        points = self.points(nodes)
-        if self.cells(nodes) > MOST_CELLS:
+            return self._without_effects(parts, int(np.clip(_PIECE // points, 1, _PIECE_OF_ROWS)))
+        if self.cells(nodes) > _MOST_CELLS:
             raise InputError(
                 f"The integrated graph would hold {len(rows.cluster):,} distinct rows by {points:,} quadrature points; "
-                f"the limit is {MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
+                f"the limit is {_MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
             )
         sizes, terms = np.bincount(nesting.parent[rows.cluster]) * (points + 10), []
-        pieces = np.cumsum(sizes) // (MOST_CELLS if fixed_points is None else _PIECE)
+        pieces = np.cumsum(sizes) // (_MOST_CELLS if fixed_points is None else _PIECE)
         for number in np.unique(pieces):
             piece, own, _ = within(rows, nesting, pieces == number)
             rule = Quadrature(parts(piece), factor, own, nodes, adaptive, fixed_points)
             terms.append(Term(rule.log_likelihoods, own.weights))
         return terms
 
+    def _without_effects(self, parts: Parts, size: int) -> list[Term]:
+        """`terms` for about ``size`` distinct rows at a time. No group is split."""
+        rows, terms = self.distinct[0], []
+        position = np.arange(len(rows.cluster)) if self.groups is None else np.searchsorted(rows.cluster, rows.cluster)
+        for piece in map(rows.take, np.split(np.arange(len(position)), 1 + np.flatnonzero(np.diff(position // size)))):
+            each = [(part.rows, part.logp(None)) for part in parts(piece)]
+            if self.groups is None:
+                terms += [Term(logp, own.weights) for own, logp in each]
+                continue
+            first, count = piece.cluster[0], piece.cluster[-1] - piece.cluster[0] + 1
+            sums = [by_cluster(logp * constant(own.weights), own.cluster - first, count) for own, logp in each]
+            terms.append(Term(total(sums), np.ones(count)))
+        return terms
+
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
         """With as many nodes as it takes."""
         if self.groupings.joint:
-            return corrected(objective, start, *self._correcting)
+            return _corrected(objective, start, *self._correcting)
         if self.points(self.ladder[1]) > 1:
-            return refined(objective, start, self.ladder, self.cells)
+            return _refined(objective, start, self.ladder, self.cells)
         return replace(climb(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])
 
     def given_data(
-        self, parts: Parts[RowsT], factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
+        self, parts: Parts, factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
         """The effects of some clusters; and some of their rows, with the mean and variance of each one's z'b."""
         groupings, nesting = self.groupings, self.groupings.nesting
@@ -187,7 +229,7 @@ class Marginal(Generic[RowsT]):
         nodes = next((n for n in self.ladder[2:] if n > mode.nodes), self.ladder[-1])
         order = rng.permutation(len(nesting.weights))[:_CHECKED_CLUSTERS]
         cells = np.bincount(nesting.parent[self.collapsed.cluster])[order] * self.points(nodes)
-        if cells[0] > MOST_CELLS // 10:
+        if cells[0] > _MOST_CELLS // 10:
             nodes = mode.nodes or self.ladder[1]
         chosen = np.isin(np.arange(len(nesting.weights)), order[: max(1, (cells.cumsum() <= _CHECKED_CELLS).sum())])
         rows, own, clusters = within(self.collapsed, nesting, chosen)

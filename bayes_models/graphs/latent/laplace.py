@@ -6,8 +6,9 @@ With more than one node, each grouping's `correction` is added.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,12 +16,13 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.traversal import ancestors
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.latent.correction import at_shift, correction, loads_of
-from bayes_models.graphs.latent.groupings import Clustered, Groupings, by_cluster
+from bayes_models.graphs.latent.groupings import Groupings, by_cluster
 from bayes_models.graphs.latent.precision import Precision, design, positions
 from bayes_models.graphs.latent.quadrature import Parts
+from bayes_models.rows import Rows
 from bayes_models.search.surface import FixedPoint, Solved, Term
 from bayes_models.tape import PythonFunction, fold, prepare
 from bayes_models.tape.program import Shapes
@@ -31,7 +33,7 @@ _PIECE = 200_000  # rows by nodes, in one term of the correction
 class Laplace:
     """A response at given parameters. θ holds the levels in rising order of their number of effects."""
 
-    def __init__(self, groupings: Groupings, response: Parts[Any], rows: Clustered, factor: Matrix, nodes: int) -> None:
+    def __init__(self, groupings: Groupings, response: Parts, rows: Rows, factor: Matrix, nodes: int) -> None:
         self.groupings, self.factor, self.nodes = groupings, factor, nodes
         self._response, self._rows, self.parts = response, rows, response(rows)
         self.z, self.cluster, self.weights = (
@@ -194,10 +196,11 @@ class _Search:
         return None
 
     def _newton(self, at: Array, factor: Array, start: _Peak | None) -> _Peak | None:
-        """g is concave. An older H serves while each step is far shorter than the last."""
+        """An older H serves while each step is far shorter than the last."""
         laplace, largest = self.laplace, self.laplace.largest
         index, loads = laplace.index[laplace.columns], (laplace.z @ factor).T[laplace.columns]
         matrix = design(index, loads, laplace.size)
+        factored = partial(Precision, index, loads, width=len(largest.names), count=len(largest.labels))
         theta, precision = (np.zeros(laplace.size), None) if start is None else (start.theta, start.precision)
         best, step, before = -np.inf, np.zeros(laplace.size), np.inf
         for _ in range(150):
@@ -212,9 +215,12 @@ class _Search:
             theta, best = trial, value
             gain = np.inf if precision is None else (step := precision.solve(pull)) @ pull
             if not 1e-20 < gain < before / 20:
-                precision = Precision(index, loads, curvature, len(largest.names), len(largest.labels))
+                try:
+                    precision, concave = factored(curvature), True
+                except np.linalg.LinAlgError:  # g is not concave here, so step as `quadrature.moments` would
+                    precision, concave = factored(np.maximum(curvature, 0)), False
                 gain = (step := precision.solve(pull)) @ pull
                 if gain < 1e-19 or before / 2 < gain < 1e-12:  # or as near as rounding allows
-                    return _Peak(theta, factor, shift, curvature, precision)
+                    return _Peak(theta, factor, shift, curvature, precision) if concave else None
             before = gain
         return None

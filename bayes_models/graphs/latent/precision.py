@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayes_models.graphs.algebra import Array
+from bayes_models.algebra import Array
 from bayes_models.graphs.latent.groupings import Copies, Groupings
 
 Sparse: TypeAlias = sparse.csr_array

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor
 from bayes_models.graphs.declare import Numbers, declare, declare_correlations, positive_definite, soften
 from bayes_models.graphs.latent.groupings import Block, Groupings
 from bayes_models.graphs.names import variable_name

@@ -8,9 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant, spread_like
-from bayes_models.graphs.latent.groupings import Clustered, Nesting, RowsT, by_cluster
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant, spread_like
+from bayes_models.graphs.latent.groupings import Nesting, by_cluster
+from bayes_models.rows import Rows
 from bayes_models.search.surface import FixedPoint, Iterated
 
 # The most that a Newton step may move a cluster's linear predictor. Limits stand in for a line search.
@@ -21,35 +22,39 @@ class Part(Protocol):
     """All that is asked of a response: some of its rows at given parameters, as functions of a shift z'b."""
 
     @property
-    def rows(self) -> Clustered:
+    def rows(self) -> Rows:
         """The rows."""
 
     def logp(self, shift: Tensor) -> Tensor:
-        """Each row's log-probability. ``shift`` may have further axes, for the nodes."""
+        """Each row's log-probability. ``shift`` may have further axes, for the nodes, or be None."""
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Its first derivative, and minus its second, which must not be negative."""
+        """Its first derivative, and minus its second."""
 
 
-Parts = Callable[[RowsT], Sequence[Part]]  # a response at given parameters, for any of its rows
+Parts = Callable[[Rows], Sequence[Part]]  # a response at given parameters, for any of its rows
 
 
-def shift_of(rows: Clustered, effects: Sequence[Tensor]) -> Tensor:
-    """z'b for each row, given each column's effect by cluster, with any further axes."""
+def shift_of(rows: Rows, effects: Sequence[Tensor]) -> Tensor:
+    """z'b for each row, given each column's effect by cluster, with any further axes. None if there are none."""
     terms = []
     for column, effect in zip(rows.z.T, effects, strict=True):
         term = effect[rows.cluster]
         terms.append(term if (column == 1).all() else spread_like(constant(column), term) * term)
-    return la.total(terms)
+    return la.total(terms) if terms else None
 
 
 def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[Matrix, list[Tensor]]:
-    """A and h by cluster, such that near ``effects`` the log-likelihood of b is about h'b − ½ b'Ab."""
+    """A and h by cluster, such that near ``effects`` the log-likelihood of b is about h'b − ½ b'Ab.
+
+    A row that is not concave there, such as an inflated zero, adds its slope and no curvature. So A is positive
+    semidefinite, Newton's steps go uphill, and the nodes are never wider than the prior.
+    """
     curvatures, pulls = [], []
     for part in parts:
         shift = shift_of(part.rows, effects)
         slope, curvature = part.slope_and_curvature(shift)
-        curvatures.append(curvature)
+        curvatures.append(curvature := pt.maximum(curvature, 0))
         pulls.append(slope + curvature * shift)
     z, codes, weights = (np.concatenate([getattr(c.rows, key) for c in parts]) for key in ("z", "cluster", "weights"))
     curvature, pull, size = pt.concatenate(curvatures), pt.concatenate(pulls), z.shape[1]

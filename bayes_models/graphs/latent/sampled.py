@@ -11,11 +11,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.declare import mingle
 from bayes_models.graphs.latent.groupings import Copies, Groupings
-from bayes_models.graphs.latent.quadrature import Conditional, Part, moments, shift_of
+from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
 from bayes_models.graphs.latent.stages import stages_of
 from bayes_models.graphs.latent.variables import level_factors
 from bayes_models.graphs.names import unused, variable_name
@@ -62,11 +62,21 @@ class Near(NamedTuple):
     moved: Tensor
     factor: Matrix
 
+    def conditional(self, copies: Copies) -> Conditional:
+        """The Gaussian that it implies for at most two nested groupings."""
+        own, at = self.expansion, copies.innermost
+        pull = [pt.dot(constant(dh[at]), self.moved) + h[at] for dh, h in zip(own.change, own.pull, strict=True)]
+        curvature = [[constant(entry[at]) for entry in row] for row in own.curvature]
+        return Conditional(curvature, pull, self.factor, copies.nesting)
+
 
 def sampled_effects(
-    groupings: Groupings, copies: Copies, parts: Sequence[Part], factor: Matrix, near: Near | None
-) -> dict[str, str]:
-    """Declare the effects, about ``near`` if that is known, and the likelihood. Gives `Sampled.standardised`."""
+    groupings: Groupings, copies: Copies, factor: Matrix, near: Near | Conditional | None
+) -> tuple[dict[str, str], list[Tensor]]:
+    """Declare the effects with their own density, about ``near`` if that is known.
+
+    Gives `Sampled.standardised`, and each column's effects by innermost cluster.
+    """
     names = {}
 
     def declare(depth: int) -> Tensor:
@@ -76,26 +86,24 @@ def sampled_effects(
         names[variable.name] = variable_name(f"standard[{level.name}]")
         return variable
 
-    if near is not None and groupings.joint:
+    if isinstance(near, Near) and groupings.joint:
         theta, volume = _in_stages(groupings, copies, near, declare)
     else:
         variables = map(declare, range(len(groupings.levels)))
         theta = [own[j] for own, span in zip(variables, groupings.spans, strict=True) for j in range(len(span))]
-        theta, volume = (theta, constant(0.0)) if near is None else _nested(copies, near, theta)
+        gaussian = near.conditional(copies) if isinstance(near, Near) else near
+        theta, volume = (theta, constant(0.0)) if gaussian is None else _nested(gaussian, theta)
+    count = sum(len(span) * len(origin) for span, origin in zip(groupings.spans, copies.origins, strict=True))
     pm.Potential(unused("change of variables"), volume)
-    pm.Potential(unused("likelihood"), log_density(groupings, copies, parts, factor, theta))
+    pm.Potential(unused("effects"), -(la.total([pt.dot(t, t) for t in theta]) + constant(count * np.log(2 * np.pi))) / 2)
     for level, span, root in zip(groupings.levels, groupings.spans, level_factors(groupings, factor), strict=True):
         standard = pm.Deterministic(variable_name(f"standard[{level.name}]"), pt.stack([theta[j] for j in span]))
         pm.Deterministic(variable_name(f"effect[{level.name}]"), pt.dot(root, standard).T[: len(level.labels)])
-    return names
+    return names, groupings.innermost([la.inner(row, theta) for row in factor], copies.nesting)
 
 
-def _nested(copies: Copies, near: Near, standard: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+def _nested(gaussian: Conditional, standard: list[Tensor]) -> tuple[list[Tensor], Tensor]:
     """θ for each column, and the log of the change's volume."""
-    own, at = near.expansion, copies.innermost
-    pull = [pt.dot(constant(change[at]), near.moved) + h[at] for change, h in zip(own.change, own.pull, strict=True)]
-    curvature = [[constant(entry[at]) for entry in row] for row in own.curvature]
-    gaussian = Conditional(curvature, pull, near.factor, copies.nesting)
     outer, inner = gaussian.place(standard)
     roots = [root for root in (gaussian.outer_root, gaussian.inner_root) if root]
     return outer + inner, -la.total([la.log_diagonal(root).sum() for root in roots])
@@ -118,11 +126,3 @@ def _in_stages(
     return [theta[j] for j in range(groupings.dimension)], la.total(volumes)
 
 
-def log_density(
-    groupings: Groupings, copies: Copies, parts: Sequence[Part], factor: Matrix, theta: list[Tensor]
-) -> Tensor:
-    """The log-likelihood given θ, and θ's own log-density."""
-    effects = groupings.innermost([la.inner(row, theta) for row in factor], copies.nesting)
-    terms = [pt.dot(part.logp(shift_of(part.rows, effects)), part.rows.weights) for part in parts]
-    count = sum(len(span) * len(origin) for span, origin in zip(groupings.spans, copies.origins, strict=True))
-    return la.total(terms) - 0.5 * la.total([pt.dot(t, t) for t in theta]) - np.float64(count * np.log(2 * np.pi) / 2)

@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 from scipy import linalg, sparse
 from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.latent.groupings import Copies, Groupings, by_cluster
 from bayes_models.graphs.latent.precision import Sparse, inverse, positions
 from bayes_models.graphs.latent.quadrature import plus_identity

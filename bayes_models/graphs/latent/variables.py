@@ -9,8 +9,8 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.graphs import algebra as la
-from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.data import Axes, Scope, Table
 from bayes_models.graphs.declare import Numbers, set_source
 from bayes_models.graphs.latent.groupings import Copies, Groupings
@@ -39,15 +39,9 @@ def with_clusters(table: Table, levels: Sequence["Level"], z: Sequence[Array], c
     return Table(table.labels, columns, axes)
 
 
-def with_fitted_clusters(table: Table, groupings: Groupings, copies: Copies) -> Table:
-    """`with_clusters` for the fitted rows, with the weighted clusters written out."""
-    levels, clusters = groupings.levels, [own[copies.rows.cluster] for own in copies.nesting.members]
-    return with_clusters(table.take(copies.source), levels, [level.z[copies.source] for level in levels], clusters)
-
-
 def random_effects(
     scope: Scope, groupings: Groupings, copies: Copies, factor: Matrix, data: Mapping[str, Tensor]
-) -> tuple[Tensor, Unseen | None]:
+) -> tuple[Tensor, Unseen]:
     """Declare each level's effects. Gives each row's z'b for its known clusters, and what its new ones need."""
     shifts, loadings, new = [], [], []
     roots = level_factors(groupings, factor)
@@ -63,7 +57,7 @@ def random_effects(
         shifts.append((z * effects[pt.maximum(codes, 0)]).sum(axis=1) * (codes >= 0))
         loadings.append(pt.dot(z, roots[depth]))
         new += [-1 - codes] * len(level.names)
-    return la.total(shifts), Unseen(pt.concatenate(loadings, axis=1), pt.stack(new, axis=1)) if shifts else None
+    return la.total(shifts), Unseen(pt.concatenate(loadings, axis=1), pt.stack(new, axis=1))
 
 
 def level_factors(groupings: Groupings, factor: Matrix) -> list[Tensor]:

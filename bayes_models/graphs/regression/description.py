@@ -1,0 +1,241 @@
+"""A model's arrays as a response and its linear predictors, with their default priors and their start."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.graphs.data import Scope
+from bayes_models.graphs.latent import priors as effects
+from bayes_models.graphs.latent.groupings import Groupings
+from bayes_models.graphs.priors import Prior, prior
+from bayes_models.graphs.regression.predictors import Data, Predictor, Thresholds, Values, stacked
+from bayes_models.responses import COUNTS, links
+from bayes_models.responses.base import Distribution, Response
+from bayes_models.responses.cumulative import Cumulative
+from bayes_models.responses.hurdle import Hurdle
+from bayes_models.responses.inflated import Inflated
+from bayes_models.responses.poisson import Poisson
+from bayes_models.responses.several_counts import Independent, Joint
+
+if TYPE_CHECKING:
+    from bayes_models.new_rows import NewRows
+    from mle_reference.families.ordinal.arrays import Arrays
+    from mle_reference.families.ordinal.coding import Covariates
+    from mle_reference.families.ordinal.spec import OrdinalSpec
+    from mle_reference.families.pig.arrays import CountArrays
+    from mle_reference.families.pig.spec import CountSpec
+
+Labels = dict[str, tuple[str, Collection[object]]]  # for a matrix among the data, its second axis: a name, and labels
+
+
+class Description(ABC):
+    """All of a model but the errors of its covariates, whose readings it takes as true."""
+
+    response: Response
+    predictors: list[Predictor]
+    groupings: Groupings
+    data: dict[str, Array]  # the fitted rows' "response" and the predictors' columns
+    labels: Labels
+    weights: Array
+    effects_keyword: str  # the keyword of ``predict`` that says what to do with random effects
+
+    # What only some models have.
+    thresholds: Thresholds | None = None
+    scale: Predictor | None = None  # the log of the latent spread
+    variances: Mapping[str, float] = {}  # each τ that is one number, with the typical count that it disperses
+    vanishing: Sequence[Predictor] = ()  # those with a boundary at minus infinity: log τ, and an inflation's logit
+    inflation: Predictor | None = None
+    groups: Array | None = None  # the clusters that only the standard errors allow for
+    sampled = False  # whether the weights of the independent units are sampling weights, and not repeats
+    predicted_columns: Sequence[int] | None = None  # see `base.Prediction`
+
+    @abstractmethod
+    def distribution(self, values: Values, data: Data) -> Distribution:
+        """Of some rows, before any random effect."""
+
+    @abstractmethod
+    def default_priors(self) -> dict[str, Prior]: ...
+
+    @abstractmethod
+    def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
+        """The name and the dimensions of the response in the built graph."""
+
+    @abstractmethod
+    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+        """New rows as ``data`` with their "weight", and each level's columns and clusters."""
+
+    def outcome(self, data: Data) -> Tensor:
+        """The response as `Response` takes it."""
+        return data["response"]
+
+    def first_thresholds(self) -> Array:
+        """A neutral start for the free thresholds."""
+        return np.zeros(0)
+
+
+class Ratings(Description):
+    """P(Y ≤ k) = F((γ_k − w'α_k − x'β − offset − z'b) / exp(s'τ)) (Hedeker and Gibbons 1994)."""
+
+    effects_keyword = "kind"
+    thresholds: Thresholds
+
+    def __init__(self, spec: "OrdinalSpec") -> None:
+        self._spec, arrays = spec, spec.arrays
+        levels, cuts, free = arrays.levels, len(arrays.cuts), len(arrays.free_cuts)
+        frequencies = arrays.weights * (arrays.cluster_weights[levels[0].codes] if levels else 1)
+        sizes = [free, len(arrays.x_names), free * len(arrays.nominal_names), len(arrays.scale_names)]
+        gamma, beta, alpha, tau, _ = (part.tolist() for part in np.split(np.array(spec.param_names), np.cumsum(sizes)))
+
+        def predictor(key: str, names: Sequence[str], offset: str | None = None) -> Predictor:
+            columns, matrix = getattr(arrays, f"{key}_names"), getattr(arrays, key)
+            return Predictor(key, names, columns, matrix, frequencies, offset, intercept_elsewhere=True)
+
+        mean, nominal = predictor("x", beta, "offset"), [predictor("nominal", alpha[k::free]) for k in range(free)]
+        self.scale = predictor("scale", tau) if tau else None
+        self.predictors = [mean, *(nominal if alpha else ()), *([self.scale] if self.scale else ())]
+        self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal)
+        self.response, self.weights, self.sampled = Cumulative(arrays.link, cuts), arrays.weights, arrays.sampled
+        self.groupings = Groupings(levels, frequencies, arrays.cluster_weights)
+        self.data = self._data(arrays, arrays.codes, arrays.censored)
+        self.labels = {each.key: (f"column[{each.key}]", each.columns) for each in self.predictors}
+        self.predicted_columns = [spec.response.declared.index(level) for level in spec.response.levels]
+        self._mean_offset = float(np.average(arrays.offset, weights=frequencies))
+
+    def distribution(self, values: Values, data: Data) -> Distribution:
+        given = {"thresholds": self.thresholds.at(values, data)}
+        if self.scale:
+            given["scale"] = self.scale.at(values.named, data)
+        if "ceiling" in data:
+            given["ceiling"] = data["ceiling"]
+        return Distribution(self.response, self.thresholds.mean.at(values.named, data, centred=True), given)
+
+    def default_priors(self) -> dict[str, Prior]:
+        """In units of the latent error's standard deviation."""
+        unit, where = links.SPREAD[self._spec.arrays.link], "at the covariates' means"
+        priors = {
+            name: prior("Normal", self._mean_offset, 4 * unit, centre=centre, where=where)
+            for name, centre in self.thresholds.centres.items()
+        }
+        for each in self.predictors:
+            priors |= each.priors(0.5 if each is self.scale else 2 * unit)
+        return priors | effects.default_priors(self.groupings, 1.5 * unit)
+
+    def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
+        return scope.response(self._spec.response.name), (scope.row,)
+
+    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+        spec, rows = self._spec, self._spec.coding.new(new.frame)
+        data = self._data(rows, *new.censored_codes(spec.categories, spec.options.get("censored")))
+        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.arrays.levels]
+        return data | {"weight": 1.0 * new.present(spec.response.name)}, rows.z, clusters
+
+    def first_thresholds(self) -> Array:
+        """The marginal ones, or under a structure even gaps, which have every structure."""
+        frequencies, cuts, free = self.groupings.frequencies, self.thresholds.cuts, len(self.thresholds.names)
+        below = np.cumsum(np.maximum(np.bincount(self.data["response"], frequencies, cuts + 1), frequencies.min()))
+        marginal = links.quantile(self._spec.arrays.link, below[:-1] / below[-1]) + self._mean_offset
+        return marginal if free == cuts else np.linspace(marginal[0], marginal[-1], cuts)[:free]
+
+    def _data(self, rows: "Arrays | Covariates", codes: Array, censored: Array) -> dict[str, Array]:
+        data = {"response": codes, "offset": rows.offset} | {p.key: getattr(rows, p.key) for p in self.predictors}
+        if "censored" in self._spec.options:
+            data["ceiling"] = np.where(censored, codes, self.thresholds.cuts)
+        return data
+
+
+class Counts(Description):
+    """log μ = x'β + offset + z'b, with covariates and coefficients of its own for each count."""
+
+    effects_keyword = "effects"
+
+    def __init__(self, spec: "CountSpec") -> None:
+        self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
+        self.weights, self.groups, self.data = arrays.weights, spec.clusters, self._data(arrays, arrays.observed)
+        self.sampled = spec.sampled and not arrays.levels
+        self.groupings = Groupings(arrays.levels, self.weights, np.ones(len(arrays.levels[0].labels) if arrays.levels else 1))
+        self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
+        self.dispersion, self.zero = (
+            Predictor(key, names[span], side.columns, side.matrix, self.weights) if side else None
+            for key, span, side in (("dispersion", at.tau, arrays.dispersion), ("zero", at.zero, arrays.zero))
+        )
+        sides = [side for side in (self.dispersion, self.zero) if side]
+        self.predictors, self.inflation = [*self.means, *sides], None if arrays.hurdle else self.zero
+        self.vanishing = [side for side in (self.dispersion, self.inflation) if side]
+
+        self.own, self.tau = names[at.own], None if arrays.held or arrays.dispersion else names[at.tau.start]
+        typical = np.average(arrays.counts, axis=0, weights=self.weights)
+        self.variances = dict(zip(self.own, typical, strict=False)) | ({self.tau: typical.sum()} if self.tau else {})
+
+        count = Poisson() if arrays.held and not arrays.own else COUNTS[arrays.distribution.key]()
+        if len(self.means) > 1:
+            self.response = (Independent if arrays.own or arrays.held else Joint)(count, len(self.means))
+        else:
+            self.response = (Hurdle if arrays.hurdle else Inflated)(count) if arrays.zero else count
+
+        self.labels = dict.fromkeys(("response", "seen", "wanted"), ("response", arrays.responses))
+        self.labels |= {p.key: (f"column[{y}]", p.columns) for p, y in zip(self.means, arrays.responses, strict=True)}
+        self.labels |= {side.key: (f"term[{side.key}]", side.columns) for side in sides}
+
+    def distribution(self, values: Values, data: Data) -> Distribution:
+        named, means = values.named, [mean.at(values.named, data) for mean in self.means]
+        given = {"tau": pt.exp(self.dispersion.at(named, data)) if self.dispersion else named.get(self.tau or "", constant(0.0))}
+        if self.zero:
+            given["zero"] = self.zero.at(named, data)
+        if len(means) == 1:
+            return Distribution(self.response, means[0], given)
+        own = stacked(named, self.own) if self.own else constant(np.zeros(len(means)))
+        given |= {"means": pt.stack(means, axis=1), "own": own[None], "seen": data["seen"], "wanted": data["wanted"]}
+        return Distribution(self.response, pt.zeros_like(means[0]), given)
+
+    def default_priors(self) -> dict[str, Prior]:
+        """A slope may multiply the mean by e^2.5 for each standard deviation of its covariate."""
+        arrays, priors = self._spec.arrays, dict.fromkeys(self.variances, prior("HalfStudentT", 3, 2.5))
+        for mean, counts, offset in zip(self.means, arrays.counts.T, arrays.offsets.T, strict=True):
+            log_rate = float(np.log(mean.weights @ counts) - logsumexp(offset, b=mean.weights))
+            priors |= mean.priors(2.5, log_rate, 5)
+        for side, slope in ((self.dispersion, 1.0), (self.zero, 1.5)):
+            priors |= side.priors(slope, 0, 2.5) if side else {}
+        return priors | effects.default_priors(self.groupings, 1.5)
+
+    def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
+        return "counts", (scope.row, scope.axis("response", self._spec.arrays.responses))
+
+    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+        spec, coding, responses = self._spec, self._spec.coding, self._spec.arrays.responses
+        counts, seen = (np.column_stack([read(name) for name in responses]) for read in (new.counts, new.present))
+        data = self._data(replace(coding.new(new.frame), counts=counts, observed=seen), np.ones_like(seen))
+        clusters = [new.clusters(coding.groupings, level, spec.covariates) for level in spec.arrays.levels]
+        return data | {"weight": 1.0 * seen.any(axis=1)}, coding.z(new.frame), clusters
+
+    def outcome(self, data: Data) -> Tensor:
+        return data["response"] if self.response.multivariate else data["response"][:, 0]
+
+    @staticmethod
+    def _mean(arrays: "CountArrays", j: int, names: Sequence[str]) -> Predictor:
+        """It starts at least squares on log(y + ½). Behind a hurdle a zero says nothing of it."""
+        name, counts, seen = arrays.responses[j], arrays.counts[:, j], arrays.observed[:, j]
+        design = f"x[{name}]", names, arrays.columns[j], arrays.designs[j], arrays.weights * seen, f"offset[{name}]"
+        start = np.log(counts + 0.5) - arrays.offsets[:, j]
+        return Predictor(*design, informing=counts > 0 if arrays.hurdle else seen, start=start)
+
+    @staticmethod
+    def _data(arrays: "CountArrays", wanted: Array) -> dict[str, Array]:
+        """``wanted`` marks the counts that are to be drawn. A missing count is 0, and is drawn as 0."""
+        data = {"response": arrays.counts.astype(np.int64)}
+        if len(arrays.responses) > 1:
+            data |= {"seen": 1.0 * arrays.observed, "wanted": 1.0 * wanted}
+        for name, design, offset in zip(arrays.responses, arrays.designs, arrays.offsets.T, strict=True):
+            data |= {f"x[{name}]": design, f"offset[{name}]": offset}
+        sides = {"dispersion": arrays.dispersion, "zero": arrays.zero}
+        return data | {key: side.matrix for key, side in sides.items() if side}
+
+
+def describe(spec: "OrdinalSpec | CountSpec") -> Description:
+    """Of a model without mismeasured covariates."""
+    return Ratings(cast("OrdinalSpec", spec)) if spec.family == "ordinal" else Counts(cast("CountSpec", spec))

@@ -1,0 +1,143 @@
+"""The parameters of mismeasured covariates, and their true values given the readings alone.
+
+The true values u are normal about means·γ with the covariance Σ, and their readings have the error variances D. Given
+the readings u has the precision Σ⁻¹ + D⁻¹ = LL'. So u is its mean plus L⁻ᵀε, and the linear predictor has ε'L⁻¹β.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Matrix, Tensor, constant
+from bayes_models.graphs.population import Population
+from bayes_models.graphs.priors import Bounds, Priors
+from bayes_models.graphs.regression.predictors import Data, stacked
+from bayes_models.graphs.replicates import Replicates, replicates_of, shifts_of
+from bayes_models.graphs.scaling import whitener
+
+if TYPE_CHECKING:
+    from mle_reference.mismeasured.arrays import MismeasuredArrays
+
+_EXACT = 1e-14  # the error variance of an exact reading, as a share of its covariate's
+NUDGE = "nudge"  # may be named beside the parameters, to move the explained variances that a reliability refers to
+
+
+class Measurement(Population):
+    """A model's mismeasured covariates. ``bounds`` has all of its parameters."""
+
+    def __init__(self, arrays: "MismeasuredArrays", bounds: Mapping[str, Bounds]) -> None:
+        super().__init__(arrays, bounds)
+        self.arrays, self.slopes = arrays, [self.names[i] for i in arrays.coefficients[arrays.slopes]]
+        self.replicates = replicates_of(arrays.errors, arrays.ways)
+        self.shifts, (n, _) = shifts_of(arrays.errors, arrays.ways), arrays.x.shape
+        self._axes, middle = whitener(arrays.means, np.ones(n)), arrays.x.mean(axis=0)
+        self._fitted = self._axes @ (arrays.means @ self._axes).T @ (arrays.x - middle) / n  # least squares' γ
+        self.unit = (arrays.x - middle - arrays.means @ self._fitted).std(axis=0)
+        self._fitted[0] += middle
+        self._varying = la.triangle_of(arrays.means / np.sqrt(n))[1:]  # a root of the exact covariates' covariance
+
+    def optional(self) -> dict[str, Bounds]:
+        """A known variance or a reliability may have a prior instead."""
+        known = self.arrays.stated_by("error_var", "reliability")
+        return {name: bounds for j in known for name, bounds in self.uncertain(j).items()}
+
+    def scalar_bounds(self, priors: Priors, names: Sequence[str]) -> dict[str, Bounds]:
+        """Of those among ``names`` and `optional` that are declared one by one: all but the covariances."""
+        bounds = {name: self.bounds[name] for name in names if name not in self.pairs}
+        return bounds | {name: ends for name, ends in self.optional().items() if name in priors}
+
+    def searched(self, x: Tensor) -> dict[str, Tensor]:
+        """Its parameters at the first coordinates of x. At 0 the true values vary as the readings do."""
+        arrays, at, names, unit = self.arrays, self.arrays.at, self.names, list(map(constant, self.unit))
+        coordinates, named, lower = (x[i] for i in range(len(names))), dict[str, Tensor](), list[list[Tensor]]()
+        for j, positions in enumerate(at.gamma.T):
+            moves = pt.dot(constant(self._axes), pt.stack([next(coordinates) for _ in positions]))
+            named |= {names[own]: constant(self._fitted[i, j]) + unit[j] * moves[i] for i, own in enumerate(positions)}
+            lower.append([unit[j] * next(coordinates) for _ in range(j)] + [unit[j] * pt.exp(next(coordinates))])
+            named |= {names[at.true_cov[i, j]]: la.inner(lower[i], lower[j]) for i in range(j + 1)}
+            named |= {name: constant(base) + unit[j] * next(coordinates) for name, base in self.shifts[j].items()}
+        for j, replicates in self.replicates.items():
+            typical = replicates.squares.sum() / (replicates.count - 1).sum()
+            named[f"error_var[{arrays.columns[j]}]"] = constant(typical) * pt.exp(next(coordinates))
+        return named
+
+    def gamma(self, named: Mapping[str, Tensor], j: int) -> Tensor:
+        return stacked(named, [self.names[i] for i in self.arrays.at.gamma[:, j]])
+
+    def error_variance(self, named: Mapping[str, Tensor], j: int) -> Tensor:
+        """Of one reading, beyond any error_sd. A reliability refers to the true values' whole variance."""
+        arrays, (stated, reliability) = self.arrays, self.uncertain(j)
+        if reliability not in named and (stated in named or arrays.ways[j] != "reliability"):
+            return named.get(stated, constant(arrays.error_var[j]))
+        whole = named[self.variances[j]] + (pt.dot(constant(self._varying), self.gamma(named, j)) ** 2).sum()
+        whole = whole + named[NUDGE][j] if NUDGE in named else whole
+        return whole * (1 / named.get(reliability, constant(arrays.reliability[j])) - 1)
+
+
+def readings_of(arrays: "MismeasuredArrays") -> dict[str, Array]:
+    """The data that `GivenReadings` takes."""
+    stated = 0 * arrays.x if arrays.errors.stated is None else arrays.errors.stated[:, 1:]
+    data = {f"value[{name}]": x for name, x in zip(arrays.columns, arrays.x.T, strict=True)}
+    for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
+        data |= replicates.columns(arrays.columns[j])
+    return data | {"means": arrays.means, "stated variance": stated}
+
+
+class GivenReadings:
+    """Some rows, given their readings alone. What the true values add to η is then normal: ``mean``, ``variance``."""
+
+    def __init__(self, measurement: Measurement, named: Mapping[str, Tensor], data: Data) -> None:
+        arrays, names = measurement.arrays, measurement.names
+        self.x, self.beta = [data[f"value[{name}]"] for name in arrays.columns], [named[n] for n in measurement.slopes]
+        self.replicates = {j: Replicates.among(data, arrays.columns[j]) for j in measurement.replicates}
+        self.error_var = [measurement.error_variance(named, j) for j in range(len(self.x))]
+        self.changes = [[named[name] - constant(base) for name, base in own.items()] for own in measurement.shifts]
+        self._cov = [[named[names[i]] for i in row] for row in arrays.at.true_cov]
+        self._errors, self._expected, moves = [], [], []
+        for j, (variance, unit) in enumerate(zip(self.error_var, measurement.unit, strict=True)):
+            replicates, floor = self.replicates.get(j), data["stated variance"][:, j] + _EXACT * unit**2
+            self._errors.append((variance / replicates.count if replicates else variance) + floor)
+            moves.append(replicates.move(self.changes[j]) if replicates else 0.0)
+            self._expected.append(pt.dot(data["means"], measurement.gamma(named, j)) + moves[j])
+        self._residuals = [pt.as_tensor(x) - each for x, each in zip(self.x, self._expected, strict=True)]
+        inverse = [la.solve_lower(la.cholesky(self._cov), list(map(constant, row))) for row in np.eye(len(self.x))]
+        precision = [[la.inner(one, other) for other in inverse] for one in inverse]
+        self._root = la.cholesky(_plus_diagonal(precision, [1 / each for each in self._errors]))
+        pull = [la.inner(row, self._residuals) for row in precision]
+        excess = la.solve_upper(self._root, la.solve_lower(self._root, pull))
+        self._excess = [each + move for each, move in zip(excess, moves, strict=True)]  # of a reading over its truth
+        self.loadings = la.solve_lower(self._root, self.beta)
+        self.mean = la.inner([-slope for slope in self.beta], self._excess)
+        self.variance = la.inner(self.loadings, self.loadings)
+
+    def moved(self, noise: list[Tensor]) -> list[Tensor]:
+        """How far some values of ε take the true values from their means."""
+        return la.solve_upper(self._root, noise)
+
+    def true(self, noise: list[Tensor]) -> list[Tensor]:
+        """The true values at some ε."""
+        return [move - excess + x for x, excess, move in zip(self.x, self._excess, self.moved(noise), strict=True)]
+
+    def conditionals(self) -> list[tuple[Tensor, Tensor]]:
+        """The mean and standard deviation of each mean reading, given those before it."""
+        lower, scores = self._scores()
+        return [(self._expected[j] + la.inner(row, scores[:j]), row[j]) for j, row in enumerate(lower)]
+
+    def log_density(self) -> Tensor:
+        """Of each row's readings."""
+        lower, scores = self._scores()
+        density = -(la.inner(scores, scores) + constant(len(scores) * np.log(2 * np.pi))) / 2 - la.log_diagonal(lower)
+        for j, replicates in self.replicates.items():
+            density += replicates.log_density(self.error_var[j], self.changes[j])
+        return density
+
+    def _scores(self) -> tuple[Matrix, list[Tensor]]:
+        lower = la.cholesky(_plus_diagonal(self._cov, self._errors))
+        return lower, la.solve_lower(lower, self._residuals)
+
+
+def _plus_diagonal(matrix: Matrix, diagonal: list[Tensor]) -> Matrix:
+    return [[entry + diagonal[i] if i == j else entry for j, entry in enumerate(row)] for i, row in enumerate(matrix)]

@@ -1,0 +1,119 @@
+"""A regression in the coordinates that sample best. A latent variable whose integral is closed stays integrated out."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models import algebra as la
+from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.graphs.base import Sampled
+from bayes_models.graphs.declare import Numbers
+from bayes_models.graphs.latent.groupings import written_out
+from bayes_models.graphs.latent.priors import off_boundary
+from bayes_models.graphs.latent.sampled import Expansion, Near, sampled_effects
+from bayes_models.graphs.latent.variables import effect_axes
+from bayes_models.graphs.names import unused
+from bayes_models.graphs.priors import Priors
+from bayes_models.graphs.regression.integrated import LOW, Likelihood
+from bayes_models.graphs.regression.parameters import Parameters
+from bayes_models.graphs.regression.predictors import Values, stacked
+from bayes_models.graphs.regression.priors import declare_parameters, rescaled
+from bayes_models.graphs.regression.row_variables import Estimated, RowVariables
+from bayes_models.responses.base import Observed
+from bayes_models.rows import Rows
+from bayes_models.tape import fold
+from mle_reference.errors import Note
+
+if TYPE_CHECKING:
+    from mle_reference.results.fit import Fit
+
+_INTEGRATED = Note("With these cluster weights the effects are integrated out, and have no draws.", "latent_not_drawn")
+_NON_CENTRED = Note("With no usable estimate the effects were sampled non-centred, which mixes slowly.", "non_centred")
+
+
+def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "Fit | None") -> Sampled:
+    """``guess`` is the start where the fit gives none."""
+    latent, parameters, groupings = likelihood.latent, likelihood.parameters, likelihood.parameters.groupings
+    start = _start(parameters, priors, {**guess, **latent.start(fit)}, fit)
+    if latent.axes:
+        copies = latent.copies
+    else:
+        copies = written_out(likelihood.marginal.collapsed, groupings.nesting) if groupings.levels else None
+    with pm.Model(model=None) as model:
+        values = declare_parameters(parameters, priors, start)
+        if copies is None:
+            likelihood.marginal.require_exact()
+            pm.Potential(unused("likelihood"), likelihood.closed(values))
+            note = _INTEGRATED if groupings.levels else latent.not_drawn
+            return Sampled(model, start, notes=(note,) if note else ())
+
+        estimated, near, standardised, effects = _estimated(parameters, start, fit), None, {}, []
+        if groupings.levels:
+            near = latent.near_effects(values, estimated) or _near(latent, likelihood.marginal.collapsed, values, estimated)
+            standardised, effects = sampled_effects(groupings, copies, values.factor, near)
+        standardised |= latent.sample(values, copies.rows, effects, estimated)
+    notes = (_NON_CENTRED,) if groupings.levels and near is None else ()
+    return Sampled(model, start, standardised, (*effect_axes(groupings), *latent.axes), notes)
+
+
+def _start(parameters: Parameters, priors: Priors, guess: Numbers, fit: "Fit | None") -> Numbers:
+    """The estimate, moved off any boundary."""
+    start, described = dict(guess), parameters.described
+    if fit is not None and fit.converged:
+        start |= dict(fit.params)
+        start |= {name: max(start[name], 0.1 / typical) for name, typical in described.variances.items()}
+        for each in described.vanishing:
+            if fit.estimate.marked("boundary")[parameters.positions(each.names)].any():
+                start |= dict(zip(each.names, each.nearest(LOW), strict=True))
+    per_spread = rescaled(parameters, priors, start, -1)
+    return rescaled(parameters, priors, off_boundary(parameters.groupings, priors, per_spread), 1)
+
+
+def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Estimated:
+    """A fit that ran towards a supremum, or that holds crossing thresholds apart, is near enough for its effects."""
+    groupings, thresholds = parameters.groupings, parameters.described.thresholds
+    near = fit is not None and (fit.converged or fit.details.get("supremum") or (thresholds and thresholds.has_nominal))
+    if fit is None or not near or not groupings.levels:
+        return Estimated(parameters.constants({name: start[name] for name in parameters.names}), [])
+    tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]
+    effects = groupings.innermost([column for table in tables for column in table.to_numpy().T])
+    about = start if fit.converged else dict(fit.params)
+    return Estimated(parameters.constants({name: about[name] for name in parameters.names}), groupings.moved(effects, 1))
+
+
+def _near(latent: RowVariables, rows: Rows, values: Values, estimated: Estimated) -> Near | None:
+    """The expansion of each cluster's log-likelihood about the estimate, at ``values``.
+
+    It is per unit of the latent spread at the means, or it would hold only near the estimate.
+    """
+    if not len(estimated.effects):
+        return None
+    parameters, scale, shrink = latent.parameters, latent.described.scale, 1.0
+    if scale:
+        shrink = float(fold(_shrink(parameters, estimated.values)))
+        centred = {scale.key: rows.data[scale.key] - scale.means, "offset": rows.data["offset"] * shrink}
+        rows = replace(rows, data={**rows.data, **centred})
+
+    def parts(fixed: Tensor) -> list[Observed]:
+        return latent.observed(parameters.values({n: fixed[j] for j, n in enumerate(parameters.fixed)}, []), rows)
+
+    centre: Array = fold(_per_spread(parameters, estimated.values))
+    if (expansion := Expansion.of(parts, centre, parameters.axes, shrink * np.array(estimated.effects))) is None:
+        return None
+    factor = [[la.inner([_shrink(parameters, values)], [entry]) for entry in row] for row in values.factor]
+    return expansion.given(_per_spread(parameters, values), factor)
+
+
+def _shrink(parameters: Parameters, values: Values) -> Tensor:
+    """1 / the latent spread at the means."""
+    scale = parameters.described.scale
+    return pt.exp(-scale.at_means(values.named)) if scale else constant(1.0)
+
+
+def _per_spread(parameters: Parameters, values: Values) -> Tensor:
+    """The fixed parameters that go with centred scale columns."""
+    shrink, named = _shrink(parameters, values), values.named
+    return stacked({**named, **{n: shrink * named[n] for n in parameters.per_spread if n in named}}, parameters.fixed)

@@ -1,0 +1,108 @@
+"""A rating coded from 0, with P(Y ≤ k) = F((γ_k − η) / exp(scale)) (McCullagh 1980).
+
+It is given "thresholds", which are (rows or 1, cuts), and perhaps "scale" and "ceiling". A row's ceiling is a code that
+stands for all higher ones too, as the upper limit of `pm.Censored` does. Only the observed category is computed:
+`pm.OrderedLogistic` and its kin compute them all, and lose the far tails.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.responses import links
+from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
+
+_LOWEST, _MIDDLE, _HIGHEST = range(3)  # the kinds of category; a censored row has no upper bound, as the highest has not
+_ERRORS: dict[str, Callable[[Tensor], Tensor]] = {
+    "logit": lambda size: pm.Logistic.dist(0, 1, size=size),
+    "probit": lambda size: pm.Normal.dist(0, 1, size=size),
+    "cloglog": lambda size: -pm.Gumbel.dist(0, 1, size=size),
+    "loglog": lambda size: pm.Gumbel.dist(0, 1, size=size),
+}
+
+
+class Cumulative(Response):
+    name = "Rating"
+
+    def __init__(self, link: str, cuts: int) -> None:
+        self.link, self.cuts, self.absorbs_normal = link, cuts, link == "probit"
+
+    def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
+        return np.select([y == 0, y == data.get("ceiling", self.cuts)], [_LOWEST, _HIGHEST], _MIDDLE)
+
+    def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        if not isinstance(y, np.ndarray):
+            return self._logp_of_any(y, _bounds(eta, given), given.get("ceiling", self.cuts))
+        kind = self.kinds(y, given).flat[0]
+        if kind == _HIGHEST:
+            return links.log_sf(self.link, self._bound(y - 1, eta, given))
+        if kind == _LOWEST:
+            return links.log_cdf(self.link, self._bound(y, eta, given))
+        return links.log_between(self.link, self._bound(y, eta, given), *self._width(y, given))
+
+    def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        kind, logp = self.kinds(y, given).flat[0], self.logp(y, eta, given)
+        first = second = constant(0.0)
+        for sign, cut in {_LOWEST: [(1, y)], _MIDDLE: [(1, y), (-1, y - 1)], _HIGHEST: [(-1, y - 1)]}[kind]:
+            bound = self._bound(cut, eta, given)
+            ratio = sign * pt.exp(links.log_pdf(self.link, bound) - logp)
+            first, second = first - ratio, second + ratio * links.log_pdf_slope(self.link, bound)
+        # These links are concave, so only rounding could make the curvature negative.
+        return first * _sharpness(given), pt.maximum(first * first - second, 0) * _sharpness(given) ** 2
+
+    def draw(self, eta: Tensor, given: Given) -> Tensor:
+        codes = (_ERRORS[self.link](eta.shape)[:, None] > _bounds(eta, given)).sum(axis=-1)
+        return pt.minimum(codes, given["ceiling"]) if "ceiling" in given else codes
+
+    def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
+        thresholds = given["thresholds"]
+        if not thresholds.broadcastable[0]:  # where nominal effects make them cross, none lies under an earlier one
+            thresholds = pt.stack([thresholds[..., : k + 1].max(axis=-1) for k in range(self.cuts)], axis=-1)
+        bounds = _bounds(eta, {**given, "thresholds": thresholds})
+        return [Predicted({}, average(probabilities(self.link, bounds)), PROBABILITY_FLOOR)]
+
+    def widened(self, given: Given, variance: Tensor) -> Given:
+        """Under the probit a normal term only widens the latent error."""
+        return {**given, "scale": pt.log(_sharpness(given) ** -2 + variance) / 2}
+
+    def _bound(self, cut: Array, eta: Tensor, given: Given) -> Tensor:
+        return (self._threshold(cut, given) - eta) * _sharpness(given)
+
+    def _threshold(self, cut: Array, given: Given) -> Tensor:
+        thresholds, row = given["thresholds"], np.arange(len(cut)).reshape(cut.shape)
+        return thresholds.flatten()[cut if thresholds.broadcastable[0] else row * self.cuts + cut]
+
+    def _width(self, y: Array, given: Given) -> tuple[Tensor, Tensor | None]:
+        """Of each row's middle category, and `links.log_gap_of` that where all rows of a category share it."""
+        if given["thresholds"].broadcastable[0] and "scale" not in given:
+            thresholds = given["thresholds"].flatten()
+            widths = thresholds[1:] - thresholds[:-1]
+            return widths[y - 1], links.log_gap_of(widths)[y - 1]
+        # Thresholds that cross at an observed category give it no probability.
+        return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * _sharpness(given), None
+
+    def _logp_of_any(self, y: Tensor, bounds: Tensor, ceiling: Tensor) -> Tensor:
+        high, low = ((bounds * pt.eq(np.arange(self.cuts), cut[..., None])).sum(axis=-1) for cut in (y, y - 1))
+        lowest, highest = pt.eq(y, 0), pt.eq(y, ceiling)
+        middle = links.log_between(self.link, high, pt.switch(lowest | highest, 1.0, pt.maximum(high - low, 0)))
+        above = pt.switch(highest, links.log_sf(self.link, low), middle)
+        return pt.switch(lowest, links.log_cdf(self.link, high), above)
+
+
+def probabilities(link: str, bounds: Tensor) -> Tensor:
+    """Of every category, along the last axis."""
+    below = links.cdf(link, bounds)
+    return pt.concatenate([below[..., :1], below[..., 1:] - below[..., :-1], links.sf(link, bounds[..., -1:])], axis=-1)
+
+
+def _bounds(eta: Tensor, given: Given) -> Tensor:
+    """The argument of F at every cut, along a further axis."""
+    return (given["thresholds"] - eta[..., None]) * _sharpness(given)[..., None]
+
+
+def _sharpness(given: Given) -> Tensor:
+    """1 / the latent spread."""
+    return pt.exp(-given["scale"]) if "scale" in given else constant(1.0)

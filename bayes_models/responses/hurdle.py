@@ -1,0 +1,29 @@
+"""A count behind a hurdle: P(0) = ν and P(y) = (1 − ν)p(y) / (1 − p(0)), where "zero" is given as logit ν."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_models.algebra import Array, Tensor
+from bayes_models.responses.base import Given
+from bayes_models.responses.inflated import WithZeros
+
+
+class Hurdle(WithZeros):
+    def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        truncated = self.count.logp(y, eta, given) - pt.log(-pt.expm1(self.count.log_zero(eta, given)))
+        return pt.switch(pt.eq(y, 0), -pt.softplus(-given["zero"]), truncated - pt.softplus(given["zero"]))
+
+    def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        if not y.any():
+            return pt.zeros_like(eta), pt.zeros_like(eta)
+        slope, curvature = self.count.slope_and_curvature(y, eta, given)
+        zero_slope, zero_curvature = self.count.slope_and_curvature(np.array(0), eta, given)
+        log_zero = self.count.log_zero(eta, given)
+        odds = -pt.exp(log_zero) / pt.expm1(log_zero)
+        return slope + odds * zero_slope, curvature + odds * zero_curvature - odds * zero_slope * (1 + odds) * zero_slope
+
+    def moments(self, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        return self._scaled_moments(eta, given, -pt.sigmoid(-given["zero"]) / pt.expm1(self.count.log_zero(eta, given)))
+
+    def draw(self, eta: Tensor, given: Given) -> Tensor:
+        return self._with_drawn_zeros(self.count.draw_positive(eta, given), given)

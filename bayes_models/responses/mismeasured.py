@@ -1,0 +1,86 @@
+"""Any response whose covariates are read with error (Carroll, Ruppert, Stefanski and Crainiceanu 2006).
+
+Given a row's readings its η is normal, so its likelihood is the readings' density times one integral over η.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from bayes_models.algebra import Tensor, constant, log_sum_exp, spread_like
+from bayes_models.responses.base import Observed
+from bayes_models.rows import Rows
+
+STEP_LIMITS = (3.0, 2.0, 1.5, 1.0)  # in η, of the Newton steps towards each row's mode
+
+
+@dataclass(frozen=True)
+class Mismeasured:
+    """A `quadrature.Part`, as is the response that it wraps. The three tensors have a value for each row."""
+
+    exact: Observed  # at the readings, as if they were true
+    mean: Tensor  # of what the true values add to its η
+    variance: Tensor
+    readings: Tensor  # their log-density
+    nodes: int
+
+    @property
+    def rows(self) -> Rows:
+        return self.exact.rows
+
+    def logp(self, shift: Tensor) -> Tensor:
+        """Of each row's response and readings."""
+        distribution = self.exact.distribution
+        if distribution.response.absorbs_normal:
+            widened = distribution._replace(given=distribution.response.widened(distribution.given, self.variance))
+            logp = replace(self.exact, distribution=widened).logp(self._centre(shift))
+        else:
+            logp = log_sum_exp(self._at_nodes(shift)[1], axis=-1)
+        return logp + spread_like(self.readings, logp)
+
+    def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """By Laplace's approximation, which is enough to centre the clusters' nodes."""
+        _, pull, curvature = self.mode(shift)
+        precision = 1 + curvature * self._variance(pull)
+        return pull / precision, curvature / precision
+
+    def mode(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """How far η peaks above its mean. About there the log-probability of a step s is pull·s − curvature·s²/2."""
+        centre, (response, eta, given) = self._centre(shift), self.exact.distribution
+        variance, step = self._variance(centre), constant(0.0)
+        if peak := response.peak(self.exact.y, given):
+            distance, sharpness = (spread_like(each, centre) for each in (peak[0] - eta, peak[1]))
+            step = (distance - centre) * sharpness * variance / (1 + sharpness * variance)
+        for limit in STEP_LIMITS:
+            slope, curvature = self.exact.slope_and_curvature(centre + step)
+            curvature = pt.maximum(curvature, 0)  # see `quadrature.moments`
+            pull = slope + curvature * step
+            step = step + pt.clip(pull * variance / (1 + curvature * variance) - step, -limit, limit)
+        return step, pull, curvature
+
+    def moments(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Given the response too, the mean of η's step over its variance, and likewise the change of that variance."""
+        points, logs = self._at_nodes(shift)
+        chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
+        mean = (chances * points).sum(axis=-1)
+        spread = (chances * (points - mean[..., None]) ** 2).sum(axis=-1)
+        return mean / pt.sqrt(self._variance(mean)), (spread - 1) / self._variance(mean)
+
+    def _centre(self, shift: Tensor) -> Tensor:
+        return self.mean if shift is None else spread_like(self.mean, shift) + shift
+
+    def _variance(self, like: Tensor) -> Tensor:
+        return spread_like(self.variance + constant(1e-12), like)  # so that its root has a slope at β = 0
+
+    def _at_nodes(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Adaptive nodes of η in standard units, along a further axis, and the logs of their terms."""
+        standard, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+        step, _, curvature = self.mode(shift)
+        sd = pt.sqrt(self._variance(step))
+        # Where the nodes of an accurate rule lie does not change its value.
+        middle, width = (disconnected_grad(each)[..., None] for each in (step / sd, (1 + curvature * sd**2) ** -0.5))
+        points = middle + width * standard
+        logp = self.exact.logp(self._centre(shift)[..., None] + sd[..., None] * points)
+        return points, logp - points**2 / 2 + pt.log(width) + (np.log(weights / weights.sum()) + standard**2 / 2)
