@@ -134,7 +134,7 @@ class Spec(ABC):
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
-    unmodelled: tuple[str, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not
+    unmodelled: tuple[Note, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not
     units: tuple[str, ...] = ("row",)  # what `pointwise` can score, the default first
 
     @abstractmethod

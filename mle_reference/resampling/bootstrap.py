@@ -12,6 +12,7 @@ from mle_reference.arrays import Seed
 from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, Note, warn_of
 from mle_reference.files import PathLike
+from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint
 from mle_reference.resampling.ratio import BootstrapTest, ratio_test
 from mle_reference.resampling.result import Bootstrap
@@ -44,7 +45,8 @@ def bootstrap(
     replicates : int, default 1000
         The number of tables.
     method : {"parametric", "rows", "clusters"}, optional
-        How a table is drawn. The default is "parametric", and "clusters" or "rows" where there is no likelihood.
+        How a table is drawn. The default is "parametric", and "clusters" or "rows" where there is no likelihood,
+        or the fit's own errors do not trust it.
     statistic : callable, optional
         A function of a fit that gives a number, a dict or a Series, to use in place of the parameters.
     null : Fit or str, optional
@@ -78,7 +80,8 @@ def bootstrap(
     result: Bootstrap | BootstrapTest
     if null is None:
         resampled = "clusters" if fit.spec.group_columns or fit.spec.survey else "rows"
-        trusted = np.isfinite(fit.llf) and not fit.spec.unmodelled
+        jackknifed = fit.options.get("cov") == "jackknife" and fit.estimate.inference != ASYMPTOTIC
+        trusted = np.isfinite(fit.llf) and not (fit.spec.unmodelled or jackknifed)
         result = _intervals(fit, method or ("parametric" if trusted else resampled), statistic, runner)
     elif method in (None, "parametric") and statistic is None:
         result = ratio_test(null, fit, runner)

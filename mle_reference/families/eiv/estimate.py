@@ -104,7 +104,7 @@ def _rows_as_units(objective: Objective, x: Array) -> Units:
 
 def _jackknife(
     objective: Objective, search: Search, free: Array, index: pd.Index, options: Mapping[str, Any], closed: bool
-) -> tuple[Covariance, list[str]]:
+) -> tuple[Covariance, list[Note]]:
     sample, params = objective.sample, objective.report(search.x)
     arrays, determined = sample.arrays, keeps_rank(sample.arrays.means)
     gamma = arrays.at.gamma

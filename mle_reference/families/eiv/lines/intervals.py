@@ -1,5 +1,6 @@
 """What `LinearInference` needs of a line through fixed points: its covariance, df, angle and variance."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -21,10 +22,12 @@ def small_sample(arrays: LineArrays, found: Estimate) -> Inference:
         return found.wald_inference()
     points, axes, cov, count = Points(arrays, found.values), found.axes, found.options["cov"], arrays.coefficients
     freedom: Freedom | None = None if found.df_inference is None else FixedFreedom(found.df_inference)
-    variances = {count: partial(_cv_ends, arrays, found)} if arrays.kind == "proportional" else {}
-    if arrays.kind == "scattered":
+    variances: dict[int, Callable[[float], Array]] = {}
+    if arrays.kind == "proportional":
+        variances[count] = partial(_cv_ends, arrays, found)
+    elif arrays.kind == "scattered":
         restricted = Restricted(arrays)
-        variances = {count: restricted.ends}
+        variances[count] = restricted.ends
         axes = restricted.axes(float(np.linalg.norm(axes[-1]))) if cov == "normal" else axes
     if cov == "jackknife":
         design = arrays.design.copy()
