@@ -133,8 +133,8 @@ def differences(one, other, *, skip=lambda key: False, rtol=2e-3):
 
     def agrees(key, value):
         slack = floor.get(key[:-1], 1e-7)
-        if "se" not in key and (error := one.get(tuple("se" if part in ENDS else part for part in key))):
-            slack += rtol * error * (bool(ENDS & set(key)) and np.isfinite(error))
+        error = one.get(tuple("se" if part in ENDS else part for part in key), 0)
+        slack += rtol * error if ENDS & set(key) and np.isfinite(error) else 0
         return np.isclose(other[key], value, rtol=rtol, atol=slack, equal_nan=True)
 
     with np.errstate(all="ignore"):
@@ -151,20 +151,25 @@ UNITLESS = {"z", "t", "p", "df", "df_denominator", "statistic", "tails", "tvalue
 UNITLESS |= {"ratio", "vif", "n", "skewness"}
 
 
+def is_unitless(key):
+    """A row's label, or a covariance's column, may be a covariate that is called z."""
+    return key[0] != "cov_params" and bool(UNITLESS & set(key[:-1]))
+
+
 def describes_the_number(key):
-    return "descriptives" in key and NUMBER in key and not UNITLESS & set(key)
+    return "descriptives" in key and NUMBER in key and not is_unitless(key)
 
 
 def is_exponential(key):
     """exp(β) of the added number, or its standard error."""
-    return NUMBER in key[-1] and any("ratios" in part for part in key) and not UNITLESS & set(key)
+    return NUMBER in key[-1] and any("ratios" in part for part in key) and not is_unitless(key)
 
 
 def power_of_unit(key):
     """A coefficient or a slope is per unit, a covariance of two is per unit twice, and a description is in units."""
     if describes_the_number(key):
         return 1
-    return 0 if UNITLESS & set(key) else -sum(NUMBER in part for part in key[2:])
+    return 0 if is_unitless(key) else -sum(NUMBER in part for part in key[2:])
 
 
 def in_old_units(found, unit):
