@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -63,7 +64,7 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     half = critical * np.linalg.norm(rows @ root, axis=1)
 
     figure, ax = panel(ax)
-    band = ax.fill_between(grid, line["lower"], line["upper"], color=BAND, linewidth=0)
+    band = _band(ax, grid, line)
     y = spec.y - (design - centre) @ others
     scatter(ax, design[:, position], y)
     bars = _error_bars(ax, spec, name, design[:, position], y)
@@ -101,7 +102,7 @@ def method_comparison(result: Result, *, level: float = 0.95, ax: Axes | None = 
     grid = np.linspace(x.min(), x.max(), 60)
     line = source.bias(grid.tolist(), level=level).add(grid, axis=0)
     figure, ax = panel(ax, (4.8, 4.6))
-    band = ax.fill_between(grid, line["lower"], line["upper"], color=BAND, linewidth=0)
+    band = _band(ax, grid, line)
     scatter(ax, x, y)
     bars, ends = _error_bars(ax, source.spec, name, x, y), [min(x.min(), y.min()), max(x.max(), y.max())]
     (identity,) = ax.plot(ends, ends, "--", color=INK, linewidth=1)
@@ -226,6 +227,19 @@ def _two_methods(result: Result) -> tuple[Any, str, Array, Array]:
 
 def _with_band(source: Result, level: float) -> str:
     return f"with {level:.0%} {'posterior' if posterior_of(source) else 'confidence'} band"
+
+
+def _band(ax: Axes, grid: Array, line: pd.DataFrame) -> PolyCollection:
+    """An infinite end is drawn far off the plot, and has no say in its limits."""
+    ends = line[["lower", "upper"]].to_numpy().T
+    ax.update_datalim(np.column_stack([grid, line["estimate"]]))
+    limits = ax.dataLim.frozen()
+    far = 1e3 * np.ptp(line["estimate"].to_numpy())
+    drawn = np.where(np.isinf(ends), line["estimate"].to_numpy() + np.sign(ends) * far, ends)
+    band = ax.fill_between(grid, *drawn, color=BAND, linewidth=0)
+    if np.isinf(ends).any():
+        ax.dataLim.set(limits)
+    return band
 
 
 def _error_bars(ax: Axes, spec: LinearSpec, name: str, x: Array, y: Array) -> dict[str, Any]:

@@ -61,10 +61,12 @@ def test_groups(varied, options):
     assert "standard errors" in skipped(checked(model, type(fit)(model, unclustered)))
 
 
-def test_the_posterior_says_that_it_ignores_groups(varied):
+def test_the_plain_posterior_says_that_it_ignores_groups(varied):
     """Behaviour."""
     with pytest.warns(mle.FitWarning, match="takes the rows as independent"):
-        post = bm.sample(Model("a ~ x", varied(60), groups="k"), 250, chains=2, seed=1, progress=False, retry=False)
+        post = bm.sample(
+            Model("a ~ x", varied(60), groups="k"), 250, chains=2, seed=1, widen=False, progress=False, retry=False
+        )
     assert post.loo().unit == "row"
 
 
