@@ -181,7 +181,7 @@ class Spec(ABC):
             sampling = name is not None and (weight_type == "sampling" or (fractions and weight_type == "auto"))
             if fractions or sampling:
                 self.options["weight_type"] = weight_type
-            if not sampling:
+            if name is None or not sampling:
                 self.frequencies = self.frequencies * values
                 roles.append((name, None, 1.0))
                 continue
