@@ -6,7 +6,8 @@ first part of the correction is that rule's gap from Laplace's value.
 
 Once a grouping is integrated out, the other effects are no longer at their mode. Their gradient ρ is the change in the
 rows' slopes when those are averaged over the nodes, and the second part is the gain of one Newton step, ρ'H⁻¹ρ/2.
-With many people and few items it is about a quarter of the whole.
+With many people and few items it is about a quarter of the whole. Where huge effects fit the rows almost perfectly, H
+all but vanishes and that quadratic means nothing, so a gain G counts as c tanh(G/c), with c a share of the rows' −Σ w ℓ.
 
 For the gradient, write that gain as λ'ρ − λ'Hλ/2 and hold the step λ = H⁻¹ρ still, as it is the maximum.
 """
@@ -23,10 +24,12 @@ from mle_reference.compiled import bare
 from mle_reference.latent import rules
 from mle_reference.latent.block import Block, dot
 from mle_reference.latent.curvature import Peak
+from mle_reference.latent.folding import members
 from mle_reference.numerics.lanes import WIDTH, filled, lanes, largest, plain, total, where
 from mle_reference.numerics.tails import exponential
 
 _MOST_KEPT = 80_000_000  # numbers of the response at the nodes. With more, it is evaluated again for each of four uses.
+_MOST_GAIN = 0.25  # that share. Sound fits gain under a tenth of it.
 _SLAB = 25_000  # rows by nodes in one call to the response
 
 
@@ -34,7 +37,7 @@ _SLAB = 25_000  # rows by nodes in one call to the response
 class Correction:
     """The sum over the groupings, and its derivatives with the mode θ and the curvature H as inputs of their own."""
 
-    values: Array  # spread over the effects, so that they add up within each independent cluster
+    values: Array  # by independent cluster
     local: Array  # by each row's local quantities, with its weight
     pull: Array  # by θ
     bent: Array  # B v for each row, where the correction changes by tr(B dH)
@@ -56,7 +59,7 @@ def correction(block: Block, peak: Peak, nodes: int, room: Workspace) -> Correct
     """With one node there is nothing to add."""
     size, rows = len(peak.theta), len(block.weights)
     local = np.zeros((len(block.direction) + 1 + block.r, rows))
-    found = Correction(np.zeros(size), local, np.zeros(size), np.zeros((block.r, rows)))
+    found = Correction(np.zeros(len(block.groups)), local, np.zeros(size), np.zeros((block.r, rows)))
     if nodes > 1:
         pattern = peak.curvature.pattern
         mode = peak.theta.take(pattern.index)
@@ -95,7 +98,7 @@ class _Grouping:
         self._add_over_rows(weights, np.append(1.0, 0 * direction), chances)
         gaps = dot(mode, mode) / 2 - np.bincount(self.cluster, weights * peak.logs)
         _normalise(chances, self.log_weights, gaps)
-        found.values[self.places[0]] += gaps
+        found.values[:] += np.bincount(block.group[members(self.cluster)], gaps)
 
         # The other effects' step.
         excess = -(direction @ peak.table[0])
@@ -104,13 +107,14 @@ class _Grouping:
         excess *= weights
         pull = pattern.gathered(excess * block.v)
         pull[self.places] = 0.0
-        step = peak.curvature.solve(pull)
-        found.values[:] += pull * step / 2
-        row_step = step.take(pattern.index)
-        found.bent[:] -= row_step * (dot(row_step, block.v) / 2)
-        row_step[span] = 0.0
-        lean = dot(row_step, block.v)  # λ'ρ = Σ lean · excess
-        found.local[-block.r :] += excess * row_step
+        step = peak.curvature.solve(pull).take(pattern.index)
+        whole = dot(step, block.v)
+        lean = whole - dot(step[span], self.v)  # λ'ρ = Σ lean · excess
+        trust = self._add_gain(block.by_group(lean * excess) / 2, found)
+        step, lean = trust * step, trust * lean
+        found.bent[:] -= step * (whole / 2)
+        step[span] = 0.0
+        found.local[-block.r :] += excess * step
 
         # λ'ρ is a mean over the nodes, so it also changes as their chances do.
         tilted = np.zeros(chances.shape)
@@ -133,6 +137,17 @@ class _Grouping:
             inner[a, :a] = inner[:a, a]
         adjoint = np.einsum("akc,bkc->abc", np.einsum("aic,ikc->akc", root, inner), root) / -2
         found.bent[span] += np.einsum("abi,bi->ai", adjoint.take(self.cluster, axis=-1), self.v)
+
+    def _add_gain(self, gains: Array, found: Correction) -> Array:
+        """Add c tanh(G/c) with its derivatives through c, and give each row its cluster's derivative by G."""
+        block, peak = self.block, self.peak
+        limits = np.maximum(-_MOST_GAIN * block.by_group(block.weights * peak.logs), 1e-100)
+        shares = np.tanh(gains / limits)
+        trust = 1 - shares * shares
+        found.values[:] += limits * shares
+        by_logs = -_MOST_GAIN * (shares - trust * gains / limits)
+        found.local[: len(block.direction)] += by_logs[block.group] * block.weights * peak.table[0]
+        return trust[block.group]
 
     def _cross(self, left: Array, right: Array) -> Array:
         """Σ left right' over each cluster's rows: (left, right, clusters)."""

@@ -103,8 +103,8 @@ class Laplace:
             if nodes not in (known := self._last[batch.start].derivatives):
                 known[nodes] = self._derivatives(block, peak, nodes)
             added, local = known[nodes]
-            by_effect = added - (peak.theta**2 + peak.curvature.log_pivots) / 2
-            values[at] = block.by_group(block.weights * peak.logs) + np.bincount(batch.homes, by_effect)
+            prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
+            values[at] = block.by_group(block.weights * peak.logs) - prior + added
             gradient += (own := block.gradient(local))
             if "outer" in wanted:
                 scores[at] = block.scores(local).T

@@ -224,12 +224,14 @@ class _Climber:
         """Climb with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
         self.go(Marginal(problem, 1), 1.0, 12)  # cheaper, and its maximum is about a standard error away
-        for nodes in problem.ladder[:-1]:
+        for nodes in problem.ladder:
             self.go(Marginal(problem, nodes), tol, 12)
-            if problem.runs_away(self.search.x) or problem.suffices(self.search.x, nodes):
+            if nodes == problem.ladder[-1] or problem.runs_away(self.search.x):
+                break
+            if problem.suffices(self.search.x, nodes):
                 return nodes, []
-        note = f"The quadrature that corrects Laplace's approximation had not settled at {problem.ladder[-1]} nodes."
-        return problem.ladder[-1], [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
+        note = f"The quadrature that corrects Laplace's approximation had not settled at {nodes} nodes."
+        return nodes, [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
 
     def add_nodes(self, tol: float) -> tuple[int, list[Note], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""

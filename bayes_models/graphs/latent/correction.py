@@ -3,10 +3,13 @@
 A cluster's integral is Laplace's value times the mean of exp(R) over its Gaussian, where R is what the rows'
 log-probabilities have beyond their second-order expansion. Averaged over that cluster's effects, the rows' slopes then
 pull on the other groupings' effects by some ρ, and a step λ of all the effects gains λ'ρ − λ'Hλ/2, which is greatest
-at λ = H⁻¹ρ. The correction is the log of those means plus that greatest gain.
+at λ = H⁻¹ρ. The correction is the log of those means plus that greatest gain G. The quadratic fails where huge effects
+fit the rows almost perfectly, so within each independent cluster G is capped smoothly, as c tanh(G/c), with c a quarter
+of minus the rows' log-probability. That equals aG + bc, where a and b are its two derivatives.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +23,24 @@ from bayes_models.graphs.scaling import whitener
 # The correction is an approximation, which depends a little on its nodes. So both engines take these, by the most
 # effects in one grouping, and stop at the first from which the next would move no estimate noticeably.
 _LADDERS = {1: (12, 20, 32, 48, 72), 2: (6, 8, 12, 20, 32, 48, 72), 3: (4, 6, 8, 12, 20), 4: (3, 4, 6, 8)}
+
+
+class Step(NamedTuple):
+    """One grouping's λ, and the weights of its gain and of the rows' log-probability in the capped gain.
+
+    Each has an entry for every effect; the weights are those of the effect's independent cluster.
+    """
+
+    move: Tensor
+    of_gain: Tensor
+    of_logp: Tensor
+
+
+def capped(gains: Array, logps: Array) -> tuple[Array, Array]:
+    """The weights of a `Step`, from each independent cluster's G and log-probability."""
+    ratio = np.minimum(gains / np.maximum(-logps / 4, 1e-200), 300)
+    by_gain = np.cosh(ratio) ** -2
+    return by_gain, (ratio * by_gain - np.tanh(ratio)) / 4
 
 
 def ladder_of(groupings: Groupings) -> tuple[tuple[int, ...], float]:
@@ -43,7 +64,7 @@ def loads_of(z: Array, factor: Matrix) -> list[Tensor]:
 
 
 def correction(
-    parts: Sequence[Part], factor: Matrix, span: range, places: Array, nodes: int, theta: Tensor, step: Tensor
+    parts: Sequence[Part], factor: Matrix, span: range, places: Array, nodes: int, theta: Tensor, step: Step
 ) -> tuple[Tensor, Array]:
     """For each cluster that has rows in ``parts``: its correction but for the prior's −λ'λ/2, and its first effect.
 
@@ -66,9 +87,10 @@ def correction(
     gaps = la.log_sum_exp(logs, axis=1)
 
     excess = (pt.exp(logs - gaps[:, None])[codes] * slopes).sum(axis=1) - slope
-    stepped = [load * step[at] for load, at in zip(loads, index, strict=True)]
+    stepped = [load * step.move[at] for load, at in zip(loads, index, strict=True)]
     others = la.total([move for column, move in enumerate(stepped) if column not in span])
-    return gaps + by_cluster(others * excess - 0.5 * curvature * la.total(stepped) ** 2, codes, count), firsts
+    gain = by_cluster(others * excess - 0.5 * curvature * la.total(stepped) ** 2, codes, count)
+    return gaps + step.of_gain[firsts] * gain + step.of_logp[firsts] * by_cluster(logp, codes, count), firsts
 
 
 def as_searched(groupings: Groupings, factor: Matrix) -> Matrix:

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from bayes_models.graphs import algebra as la
 from bayes_models.graphs.algebra import Array, Matrix, Tensor, constant
-from bayes_models.graphs.latent.correction import at_shift, correction, loads_of
+from bayes_models.graphs.latent.correction import Step, at_shift, capped, correction, loads_of
 from bayes_models.graphs.latent.groupings import Clustered, Groupings, by_cluster
 from bayes_models.graphs.latent.precision import Precision, design, positions
 from bayes_models.graphs.latent.quadrature import Parts
@@ -51,8 +51,8 @@ class Laplace:
         """The log-likelihood of each independent cluster. Crossed groupings make one, which comes in pieces."""
         nesting, rows = self.groupings.nesting, len(self.cluster)
         units, width = len(nesting.weights), len(self.index)
-        sizes = [self.size, self.size, self.size, rows, width * rows, *[self.size] * self.corrected]
-        theta, log_pivots, multiplier, spread, pulled, *steps = _solved(
+        sizes = [self.size, self.size, self.size, rows, width * rows, *[self.size] * (3 * self.corrected)]
+        theta, log_pivots, multiplier, spread, pulled, *others = _solved(
             inputs, sizes, lambda free: _Search(self, free).sensitivities
         )
         loads = loads_of(self.z, self.factor)
@@ -64,11 +64,12 @@ class Laplace:
             + slope * la.inner(loads, [multiplier[at] for at in self.index])
         )
         by_rows = by_cluster(logp + (moving - disconnected_grad(moving)), nesting.parent[self.cluster], units)
-        squares = la.inner([theta, *steps], [theta, *steps])
+        steps = _as_steps(others)
+        squares = la.total([theta * theta, *(step.of_gain * step.move**2 for step in steps)])
         pieces = [by_rows - 0.5 * by_cluster(squares + log_pivots, self.owner, units), *self.corrections(theta, steps)]
         return [Term(piece, nesting.weights) for piece in (pieces if units == 1 else [la.total(pieces)])]
 
-    def corrections(self, theta: Tensor, steps: Sequence[Tensor]) -> Iterator[Tensor]:
+    def corrections(self, theta: Tensor, steps: Sequence[Step]) -> Iterator[Tensor]:
         """By independent cluster, for some of one grouping's clusters at a time."""
         nesting, rows = self.groupings.nesting, self._rows
         for span, members, step in zip(self.groupings.spans, nesting.members, steps, strict=False):
@@ -108,6 +109,10 @@ class Laplace:
         return mean, variance
 
 
+def _as_steps(vectors: Sequence[Tensor]) -> list[Step]:
+    return [Step(*vectors[start : start + 3]) for start in range(0, len(vectors), 3)]
+
+
 def _solved(
     inputs: list[FixedPoint], sizes: Sequence[int], solver: Callable[[Shapes], Callable[[Array], Array]]
 ) -> list[Tensor]:
@@ -121,6 +126,7 @@ class _Peak(NamedTuple):
     theta: Array
     factor: Array
     shift: Array
+    logp: Array
     curvature: Array
     precision: Precision  # its rows of loads are in the order of `Laplace.columns`
 
@@ -135,13 +141,11 @@ class _Search:
         shifted = {**free, shift: laplace.cluster.shape}
         whole = pt.stack([pt.stack([constant(0.0) + entry for entry in row]) for row in laplace.factor])
         self._factor = prepare(free, [], [whole])
-        self._rows = prepare(shifted, [], [logp.sum(), slope, curvature])
+        self._rows = prepare(shifted, [], [logp, slope, curvature])
         self._third = prepare({**shifted, spread: laplace.cluster.shape}, [pt.dot(spread, curvature)]).function()
-        theta, *steps = effects = [
-            pt.tensor(shape=(laplace.size,), dtype="float64") for _ in range(1 + laplace.corrected)
-        ]
-        if steps:
-            pieces = [pt.sum(piece) for piece in laplace.corrections(theta, steps)]
+        effects = [pt.tensor(shape=(laplace.size,), dtype="float64") for _ in range(1 + 3 * laplace.corrected)]
+        if laplace.corrected:
+            pieces = [pt.sum(piece) for piece in laplace.corrections(effects[0], _as_steps(effects[1:]))]
             self._correction = prepare({**free, **dict.fromkeys(effects, (laplace.size,))}, pieces).function()
 
     def sensitivities(self, at: Array) -> Array:
@@ -158,17 +162,22 @@ class _Search:
         return np.concatenate([peak.theta, precision.log_pivots, multiplier, spread, pulled.ravel(), steps.ravel()])
 
     def _steps(self, at: Array, peak: _Peak) -> tuple[Array, Array]:
-        """Each grouping's step λ, and the correction's derivative by θ."""
-        steps = np.zeros((self.laplace.corrected, self.laplace.size))
-
-        def derivatives(given: Array) -> Array:
-            gradient = self._correction(np.concatenate([at, peak.theta, given.ravel()]))[1]
-            return gradient[len(at) :].reshape(-1, len(peak.theta))
-
+        """The (groupings, 3, effects) values of each `Step`, and the correction's derivative by θ."""
+        laplace, owner = self.laplace, self.laplace.owner
+        steps = np.zeros((laplace.corrected, 3, laplace.size))
         if not len(steps):
-            return steps, 0 * peak.theta
-        steps = peak.precision.solve(derivatives(steps)[1:].T).T
-        return steps, derivatives(steps)[0]
+            return steps, np.zeros(laplace.size)
+
+        def derivatives() -> Array:
+            gradient = self._correction(np.concatenate([at, peak.theta, steps.ravel()]))[1]
+            return gradient[len(at) :].reshape(-1, laplace.size)
+
+        steps[:, 1] = 1.0
+        logps = np.bincount(owner[laplace.index[0]], peak.logp)
+        for step, pull in zip(steps, derivatives()[1::3], strict=True):
+            step[0] = peak.precision.solve(pull)
+            step[1:] = np.array(capped(np.bincount(owner, step[0] * pull) / 2, logps))[:, owner]
+        return steps, derivatives()[0]
 
     def moments(self, z: Array, index: Array) -> Callable[[Array], Array]:
         """What `Laplace.given_data` takes."""
@@ -203,7 +212,7 @@ class _Search:
         for _ in range(150):
             shift = matrix @ (trial := theta + step)
             logp, slope, curvature = (each[0] for each in self._rows.outputs(np.concatenate([at, shift])[None]))
-            value, pull = logp - trial @ trial / 2, matrix.T @ slope - trial
+            value, pull = logp.sum() - trial @ trial / 2, matrix.T @ slope - trial
             if not (value >= best - 1e-11 * abs(best) and np.isfinite(value + pull.sum() + curvature.sum())):
                 if not step.any():
                     return None
@@ -215,6 +224,6 @@ class _Search:
                 precision = Precision(index, loads, curvature, len(largest.names), len(largest.labels))
                 gain = (step := precision.solve(pull)) @ pull
                 if gain < 1e-19 or before / 2 < gain < 1e-12:  # or as near as rounding allows
-                    return _Peak(theta, factor, shift, curvature, precision)
+                    return _Peak(theta, factor, shift, logp, curvature, precision)
             before = gain
         return None

@@ -77,9 +77,17 @@ def test_the_value_against_dense_algebra():
             expected += np.log(terms.sum())
             pull += terms / terms.sum() @ (p - special.expit(eta + moves @ design.T)) @ design
         pull[own] = 0
-        expected += pull @ np.linalg.solve(curvature, pull) / 2
+        cap = -joint(eta, 0 * theta) / 4
+        expected += cap * np.tanh(pull @ np.linalg.solve(curvature, pull) / 2 / cap)
     model = mle.OrdinalMixed("y ~ x + (1 | person) + (1 | item)", data)
     assert model.loglike([cut, beta, people, items], nodes=7) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("sds", [(30, 1), (30, 30), (1000, 100)])
+def test_huge_effects_gain_nothing_by_the_correction(sds):
+    """Behaviour: there the Newton step's quadratic promises any gain, and would draw the search to infinity."""
+    model = mle.OrdinalMixed("y ~ x + (1 | person) + (1 | item)", answered(8, sd=4.0))
+    assert model.loglike([sds[0], 0.5, *sds], nodes=12) < model.fit().llf < 0
 
 
 @pytest.mark.parametrize("nodes", ["auto", 1])
