@@ -7,7 +7,7 @@ first part of the correction is that rule's gap from Laplace's value.
 Once a grouping is integrated out, the other effects are no longer at their mode. Their gradient ρ is the change in the
 rows' slopes when those are averaged over the nodes, and the second part is the gain of one Newton step, ρ'H⁻¹ρ/2.
 With many people and few items it is about a quarter of the whole. Where huge effects fit the rows almost perfectly, H
-all but vanishes and that quadratic means nothing, so a gain G counts as c tanh(G/c), with c a share of the rows' −Σ w ℓ.
+all but vanishes and that quadratic means nothing, so a gain G counts as c tanh(G/c), with c a share of −Σ w ℓ.
 
 For the gradient, write that gain as λ'ρ − λ'Hλ/2 and hold the step λ = H⁻¹ρ still, as it is the maximum.
 """

@@ -19,13 +19,26 @@ from mle_reference.latent.laplace import Laplace, batches_of
 from mle_reference.latent.levels import Level, dimension_of, laplace_only
 from mle_reference.latent.quadrature import Integral, integrate
 from mle_reference.latent.response import Response
-from mle_reference.numerics.optimise import Evaluation, jacobian
+from mle_reference.numerics.optimise import Evaluation, inverse_root, jacobian
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _MOST_HELD = 50_000_000
 # How far the next rule may move an estimate, in standard errors: for one effect a grouping, and for more, where nodes
-# are dearer. Within these the standard errors have settled too, to about 2%.
+# are dearer.
 _NOTICEABLE = 0.05, 0.12
+_NOTICEABLE_SHARE = 0.02  # of a standard error
+
+
+def error_change(coarse: Array, fine: Array) -> float:
+    """The largest share by which two rules' Hessians differ in a standard error, or 0 where there are none to compare.
+
+    A rule's curvature settles later than its gradient does, above all in a scale effect.
+    """
+    roots = [inverse_root(hessian) for hessian in (coarse, fine)]
+    if roots[0] is None or roots[1] is None:
+        return 0.0
+    before, after = (np.einsum("ij,ij->j", root, root) for root in (roots[0], roots[1]))
+    return float(np.abs(np.sqrt(before / after) - 1)[after < 1 / FLAT].max(initial=0))
 
 
 class MixedProblem(ABC):
@@ -124,14 +137,20 @@ class MixedProblem(ABC):
         return nodes, found, change if self.levels and np.isfinite(change) else 0.0
 
     def suffices(self, x: Array, nodes: int) -> bool:
-        """Whether correcting Laplace's approximation by the next rule would move no coordinate noticeably."""
-        at, fine = self.integral(x, nodes, "hessian"), self.integral(x, self.ladder[self.ladder.index(nodes) + 1])
+        """Whether correcting Laplace's approximation by the next rule would change no estimate or error noticeably."""
+        more, limit = self.ladder[self.ladder.index(nodes) + 1], _NOTICEABLE[self.dimension > len(self.levels)]
+        at, fine = self.integral(x, nodes, "hessian"), self.integral(x, more)
         if not np.isfinite(at.value + fine.value + at.hessian.sum()):
             return True
         values, vectors = np.linalg.eigh(at.hessian)
         inverse = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
         moves = np.abs(inverse @ (fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
-        return not moves.max() > _NOTICEABLE[self.dimension > len(self.levels)]
+        if moves.max() > limit:
+            return False
+        if nodes == self.ladder[0] and moves.max() < limit / 2:  # an easy integral, whose curvature has settled too
+            return True
+        hessians = (self.fresh().integral(x, count, "hessian").hessian for count in (nodes, more))
+        return error_change(*hessians) < _NOTICEABLE_SHARE
 
     def value(self, x: Array, nodes: int | str) -> float:
         """The log-likelihood with ``nodes`` that `rules.check_nodes` has passed."""

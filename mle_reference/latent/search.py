@@ -11,10 +11,10 @@ from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag,
 from mle_reference.latent import rules
 from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
-from mle_reference.latent.problem import FLAT, Marginal, MixedProblem
+from mle_reference.latent.problem import FLAT, Marginal, MixedProblem, error_change
 from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, inverse_root, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
@@ -159,18 +159,6 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
         if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
             return replace(search, x=x, at=at)
     return None
-
-
-def error_change(coarse: Array, fine: Array) -> float:
-    """The largest share by which two rules' Hessians differ in a standard error, or 0 where there are none to compare.
-
-    A rule's curvature settles later than its gradient does, above all in a scale effect.
-    """
-    roots = [inverse_root(hessian) for hessian in (coarse, fine)]
-    if roots[0] is None or roots[1] is None:
-        return 0.0
-    before, after = (np.einsum("ij,ij->j", root, root) for root in (roots[0], roots[1]))
-    return float(np.abs(np.sqrt(before / after) - 1)[after < 1 / FLAT].max(initial=0))
 
 
 def _in_errors(gradient: Array, at: Evaluation) -> float:

@@ -44,7 +44,7 @@ def refined(
         still = np.abs(mode.params - coarse.params) <= 0.01 * mode.spread
         # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
         level = abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike))
-        if still.all() and level and _errors_agree(coarse, mode):
+        if still.all() and level and _errors_agree(coarse, mode, 0.007):
             return mode
     note = Note(
         "The graph's quadrature reached its limit of nodes before its answer stood still.", "quadrature_unsettled"
@@ -53,12 +53,12 @@ def refined(
 
 
 @untraced()
-def _errors_agree(coarse: Mode, fine: Mode) -> bool:
+def _errors_agree(coarse: Mode, fine: Mode, share: float) -> bool:
     """In the search's coordinates, for those that the data determine."""
     if not (coarse.converged and fine.converged):
         return True
     before, after = (np.linalg.norm(curvature_root(mode), axis=1) for mode in (coarse, fine))
-    return not ((np.abs(before - after) > 0.007 * after) & (np.linalg.norm(fine.axes, axis=1) < 30)).any()
+    return not ((np.abs(before - after) > share * after) & (np.linalg.norm(fine.axes, axis=1) < 30)).any()
 
 
 @untraced()
@@ -72,8 +72,10 @@ def corrected(
         def finer(x: Tensor, nodes: int = nodes) -> Objective:
             return objective(x, nodes)
 
-        step = mode.axes @ (Surface(finer, len(start))(mode.x)[1] @ mode.axes)
-        if not (mode.converged and (np.abs(step) > noticeable * np.linalg.norm(mode.axes, axis=1)).any()):
+        there = replace(mode, surface=Surface(finer, len(start)))
+        move = np.abs(mode.axes @ (there.surface(mode.x)[1] @ mode.axes) / np.linalg.norm(mode.axes, axis=1)).max()
+        easy = mode.nodes == ladder[0] and move < noticeable / 2
+        if easy or not mode.converged or (move < noticeable and _errors_agree(mode, there, 0.02)):
             break
         mode = replace(climb(finer, mode), nodes=nodes)
     return mode
