@@ -49,7 +49,7 @@ class Noted:
         return self
 
 
-class NotedFrame(Noted, pd.DataFrame):  # type: ignore[misc]
+class NotedFrame(Noted, pd.DataFrame):
     """A DataFrame that prints its notes."""
 
     @property
@@ -62,12 +62,12 @@ class NotedFrame(Noted, pd.DataFrame):  # type: ignore[misc]
         return NotedSeries if any(getattr(note, "severity", "info") != "info" for note in notes_of(self)) else pd.Series
 
     def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()  # type: ignore[misc]
+        table = super()._repr_html_()
         notes = section_html(Section(sentences=notes_of(self)))
         return table and f'{table}<div class="tex2jax_ignore mathjax_ignore">{notes}</div>'
 
 
-class NotedSeries(Noted, pd.Series):  # type: ignore[misc]
+class NotedSeries(Noted, pd.Series):
     """A Series that prints its notes."""
 
     @property
@@ -125,7 +125,7 @@ class Caveats:
         """The table with the notes and, if it has a row for each estimate and some are in doubt, with ``status``."""
         if isinstance(table, pd.DataFrame) and (self.status or self.failure):
             marks = self._marks(table)
-            table = table.assign(status=marks) if any(marks) else table  # type: ignore[assignment]
+            table = table.assign(status=marks) if any(marks) else table
         return with_notes(table, self.notes)
 
     def _marks(self, table: pd.DataFrame) -> list[str]:
