@@ -21,7 +21,7 @@ from mle_reference.numerics.inference import critical
 _ALONE = 1e-6  # a leverage this near 1 means that one unit alone determines a direction
 _BOUND = 0.75  # Fay and Graubard's (2001), for a leverage over 1, which only a likelihood that is not concave has
 _UNSEEN = 0.05  # a combination that owes more of its variance to such directions has no interval
-_HOLDS = 0.94  # the coverage at which a survey's usual 95% interval is kept
+_HOLDS = 0.935  # the least coverage at which a survey's usual 95% interval is kept
 _MANY = 100  # units, from which not all are listed
 _CELLS = 1_000_000  # in the arrays for a batch of combinations
 
@@ -97,9 +97,10 @@ class Leverages:
         contrasts = np.linalg.qr(loadings.T)[0].T
         effects = self.dispersion * np.linalg.eigvalsh((rooted := contrasts @ self.root) @ rooted.T)
         numerator = max(restrictions * effects.mean() ** 2 / np.mean(effects**2), 1.0)
-        # Thomas and Rao's (1987) product of the two rejected up to 9% of true nulls with few clusters, and the least
-        # of the combinations' own degrees of freedom under 1%. This lies between.
-        denominator = np.sqrt(numerator) * np.min(self.of(loadings)) if not self._unseen(contrasts[None])[0] else np.nan
+        degrees = np.nan if self._unseen(contrasts[None])[0] else np.min(self.of(self._principal(contrasts)))
+        # Thomas and Rao's (1987) product of the two rejected up to 9% of true nulls with few clusters, and the
+        # least of the combinations' own degrees of freedom under 1%. This lies between.
+        denominator = np.sqrt(numerator) * degrees
         return float(effects.mean()), float(numerator), float(denominator)
 
     def stretch(self, j: int, level: float) -> float:
@@ -111,9 +112,8 @@ class Leverages:
         return float(effect * critical(self.of(loadings)[0], level) / critical(np.inf, level))
 
     def usual_holds(self) -> bool:
-        """Whether the uncorrected variance with t on ``most`` would cover every parameter, under the working model."""
-        lengths = np.linalg.norm(self.axes, axis=1)
-        contrasts = (self.axes[lengths > 0] / lengths[lengths > 0, None])[:, None]
+        """Whether the uncorrected variance with t on ``most`` would hold its level, under the working model."""
+        contrasts = self._principal(np.eye(len(self.root)))[:, None]
         seen = contrasts[~self._unseen(contrasts)]
         for some in np.array_split(seen, len(seen) // 20 + 1) if len(seen) else ():
             degrees, bias = self._wishart(some, corrected=False)
@@ -124,6 +124,15 @@ class Leverages:
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
         return spectrum(self.shares)
+
+    def _principal(self, contrasts: Array) -> Array:
+        """Orthonormal contrasts, turned to the principal axes of the squared leverages.
+
+        Those depend on no origin or reference level, and one of them is the direction that the fewest units decide.
+        """
+        moved = contrasts @ self.shares
+        squares = np.tensordot(self.repeats * self.weights * self.unsampled, moved @ moved.swapaxes(1, 2), 1)
+        return np.linalg.eigh(squares)[1].T @ contrasts
 
     def _unseen(self, contrasts: Array) -> Array:
         return np.sum((contrasts @ self._undetermined.T) ** 2, axis=(1, 2)) > _UNSEEN
