@@ -135,8 +135,9 @@ def differences(one, other, *, skip=lambda key: False, rtol=2e-3):
         slack = floor.get(key[:-1], 1e-7)
         error = one.get(tuple("se" if part in ENDS else part for part in key), 0)
         slack += rtol * error if ENDS & set(key) and np.isfinite(error) else 0
-        if any(part.split(" ")[0] == "df" for part in key[2:-1]):  # beyond this, t is reported as the normal
-            return np.isclose(min(other[key], 1e4), min(value, 1e4), rtol=rtol, equal_nan=True)
+        if any(part.split(" ")[0] == "df" for part in key[2:-1]):
+            # An interval depends on df through its reciprocal, and from 10,000 on df is reported as infinite.
+            return np.isclose(*np.reciprocal([other[key], value]), rtol=rtol, atol=1.01e-4, equal_nan=True)
         return np.isclose(other[key], value, rtol=rtol, atol=slack, equal_nan=True)
 
     with np.errstate(all="ignore"):
