@@ -59,6 +59,22 @@ SEARCH = (
     Option("tol", "NUMBER", "The search's tolerance.", float),
     Option("maxiter", "N", "The most iterations.", int),
 )
+NODES = Option("nodes", "N", "Quadrature nodes: auto (the default) or a number.", str, values.number_or_word)
+COUNT_MODEL = (
+    *(WEIGHTS, WEIGHT_TYPE, REFERENCE),
+    Option("dispersion", "TERMS", "Terms for log tau.", MANY, " + ".join),
+    Option("inflation", "TERMS", "Terms for the logit of an extra zero; 1 for a constant.", MANY, " + ".join),
+    Option("hurdle", "TERMS", "Terms for the logit of any zero; 1 for a constant.", MANY, " + ".join),
+    Option("tau", "0", "Hold tau at 0, for Poisson regression.", str, values.number_or_word),
+    Option("groups", "A,B", "The columns that label a cluster, outermost first.", MANY, values.words),
+    ERRORS_BY,
+    *MISMEASURED,
+)
+COUNT_FIT = (
+    NODES,
+    Option("cov", "NAME", "observed (the default), opg, robust or kauermann-carroll (the default with --groups)."),
+    *SEARCH,
+)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.families.eiv.density import Rows, add, fixed
 from bayes_models.algebra import (
     Array,
     Matrix,
@@ -26,6 +25,7 @@ from bayes_models.algebra import (
     total,
     transpose,
 )
+from bayes_models.families.eiv.density import Rows, add, fixed
 from bayes_models.graphs.replicates import shifts_of
 
 if TYPE_CHECKING:

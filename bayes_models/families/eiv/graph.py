@@ -16,6 +16,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_models.algebra import Array, Tensor, constant, inner, is_zero
 from bayes_models.families.eiv import density, jackknife, sampled
 from bayes_models.families.eiv import integrated as marginal_form
 from bayes_models.families.eiv import priors as own_priors
@@ -23,7 +24,6 @@ from bayes_models.families.eiv.density import Rows
 from bayes_models.families.eiv.layout import Layout
 from bayes_models.families.eiv.priors import declare_parameters
 from bayes_models.families.eiv.true_values import GivenData, draw_true_values, standardised_draws
-from bayes_models.algebra import Array, Tensor, constant, inner, is_zero
 from bayes_models.graphs.base import MOST_FURTHER, PREDICTED_ROWS, Graph, LatentMeans, Prediction, Sampled, some
 from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_models.algebra import Array, Tensor, constant, total
 from bayes_models.families.eiv import density, jackknife
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.algebra import Array, Tensor, constant, total
 from bayes_models.search.mode import Mode, curvature_root, root_of
 from bayes_models.search.surface import Objective, Surface, Term
 

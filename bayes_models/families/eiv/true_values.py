@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.families.eiv.density import (
     Conditionals,
     Rows,
@@ -18,7 +19,6 @@ from bayes_models.families.eiv.density import (
     moves,
 )
 from bayes_models.families.eiv.layout import Layout
-from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.replicates import shifts_of
 from bayes_models.tape import prepare

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_models.responses import links
 from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.scaling import whitener
+from bayes_models.responses import links
 
 if TYPE_CHECKING:
     from mle_reference.families.gee.arrays import GeeArrays

@@ -14,16 +14,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.families.gee import sampled, sandwich
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.integrated import UNSETTLED, QuasiLikelihood
 from bayes_models.families.gee.priors import default_priors
-from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, Prediction, Sampled, some
 from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
-from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.graphs.observed import observe_response
+from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
 from bayes_models.responses.cumulative import Cumulative, probabilities
 from bayes_models.search.mode import Mode, climb, root_of

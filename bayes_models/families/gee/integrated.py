@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.families.gee import sandwich
 from bayes_models.families.gee.anchor import Anchor, find_anchor
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.responses import links
-from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.search.sandwich import Units
 from mle_reference.errors import Doubt, Note, counted
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_models.families.gee.basis import Basis
-from bayes_models.responses import links
 from bayes_models.graphs.priors import Prior, prior
 from bayes_models.graphs.scaling import slope_priors
+from bayes_models.responses import links
 
 
 def default_priors(basis: Basis) -> dict[str, Prior]:

@@ -1,1 +1,1 @@
-"""Negative binomial regression."""
+"""Negative binomial regression on the Bayesian side."""

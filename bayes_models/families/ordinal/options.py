@@ -8,6 +8,7 @@ from bayes_models.options.option import (
     LINK,
     MANY,
     MISMEASURED,
+    NODES,
     REFERENCE,
     SEARCH,
     WEIGHT_TYPE,
@@ -31,7 +32,7 @@ FAMILY = Family(
     ),
     (
         Option("method", "NAME", "newton (the default) or scoring."),
-        Option("nodes", "N", "Quadrature nodes: auto (the default) or a number.", str, values.number_or_word),
+        NODES,
         switch("adaptive", "Adaptive quadrature (the default), or plain."),
         *(COV, *SEARCH),
     ),

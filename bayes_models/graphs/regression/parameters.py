@@ -45,8 +45,8 @@ class Parameters:
         return Values(named, factor, thresholds and stacked(named, thresholds.names) - thresholds.level(named))
 
     def constants(self, numbers: Mapping[str, float]) -> Values:
-        """`values` from numbers, without T."""
-        return self.values({name: constant(value) for name, value in numbers.items()}, [])
+        """`values` from a number for each parameter, without T."""
+        return self.values({name: constant(numbers[name]) for name in self.names}, [])
 
     def neutral(self) -> Array:
         """Coordinates that owe nothing to the estimate: each predictor's start, τ = 1 or less, and moderate effects."""

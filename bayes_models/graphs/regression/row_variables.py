@@ -110,7 +110,9 @@ class RowVariables:
 
     # The integrated form
 
-    def integrated(self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None, rows: Rows) -> Sequence[Part]:
+    def integrated(
+        self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None, rows: Rows
+    ) -> Sequence[Part]:
         """The response in some rows with the variable integrated out."""
         return self.observed(values, rows)
 

@@ -52,7 +52,9 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
 
         estimated, near, standardised, effects = _estimated(parameters, start, fit), None, {}, []
         if groupings.levels:
-            near = latent.near_effects(values, estimated) or _near(latent, likelihood.marginal.collapsed, values, estimated)
+            near = latent.near_effects(values, estimated) or _near(
+                latent, likelihood.marginal.collapsed, values, estimated
+            )
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
     notes = (_NON_CENTRED,) if groupings.levels and near is None else ()
@@ -77,20 +79,23 @@ def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Est
     groupings, thresholds = parameters.groupings, parameters.described.thresholds
     near = fit is not None and (fit.converged or fit.details.get("supremum") or (thresholds and thresholds.has_nominal))
     if fit is None or not near or not groupings.levels:
-        return Estimated(parameters.constants({name: start[name] for name in parameters.names}), [])
+        return Estimated(parameters.constants(start), [])
     tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]
     effects = groupings.innermost([column for table in tables for column in table.to_numpy().T])
     about = start if fit.converged else dict(fit.params)
-    return Estimated(parameters.constants({name: about[name] for name in parameters.names}), groupings.moved(effects, 1))
+    return Estimated(
+        parameters.constants(about), groupings.moved(effects, 1)
+    )
 
 
-def _near(latent: RowVariables, rows: Rows, values: Values, estimated: Estimated) -> Near | None:
+def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near | None:
     """The expansion of each cluster's log-likelihood about the estimate, at ``values``.
 
     It is per unit of the latent spread at the means, or it would hold only near the estimate.
     """
     if not len(estimated.effects):
         return None
+    latent, rows = likelihood.latent, likelihood.marginal.collapsed
     parameters, scale, shrink = latent.parameters, latent.described.scale, 1.0
     if scale:
         shrink = float(fold(_shrink(parameters, estimated.values)))

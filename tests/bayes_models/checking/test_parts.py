@@ -150,11 +150,15 @@ def test_true_values_and_their_spread(change, monkeypatch):
 def test_the_built_graph(family, monkeypatch):
     """Some of its parameters act with 1% too much force."""
     model = MODELS[family]()
-    module = import_module(f"bayes_models.families.{family}.graph")
+    module = import_module(type(graph_of(model)).__module__)
+
+    def stronger(values):
+        return values._replace(named={name: 1.01 * value for name, value in values.named.items()})
+
     plants = {
-        "ordinal": ("declare_parameters", lambda found: (1.01 * found[0], found[1])),
+        "ordinal": ("declare_parameters", stronger),
         "gee": ("declare_all", lambda found: {name: 1.01 * value for name, value in found.items()}),
-        "pig": ("declare_parameters", lambda found: (1.01 * found[0], found[1])),
+        "pig": ("declare_parameters", stronger),
         "eiv": ("declare_parameters", lambda found: found | {"nitrogen": 1.01 * found["nitrogen"]}),
     }
     wrap(monkeypatch, module, *plants[family])

@@ -12,7 +12,7 @@ from support import case_model, cases
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.graphs.base import graph_of
-from bayes_models.graphs.mismeasured import graph, truth
+from bayes_models.graphs.regression import readings, true_values
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 QUICK = ("logit", "count")
@@ -58,8 +58,8 @@ def test_planted_errors_are_caught_where_they_are(monkeypatch):
         potential = pm.Potential
         patch.setattr(pm, "Potential", lambda name, value: potential(name, value * float("change" not in name)))
         assert failed(checked(MODELS["logit"](), draws=20)) == {"sampled density"}
-    density = truth.Given.log_density
-    monkeypatch.setattr(truth.Given, "log_density", lambda self: 1.001 * density(self))
+    density = readings.GivenReadings.log_density
+    monkeypatch.setattr(readings.GivenReadings, "log_density", lambda self: 1.001 * density(self))
     assert {"log-likelihood", "built graph"} <= failed(checked(MODELS["logit"]()))
 
 
@@ -67,7 +67,7 @@ def test_planted_errors_are_caught_where_they_are(monkeypatch):
 def test_drawing_the_true_values_or_integrating_them_out_gives_one_posterior(monkeypatch):
     """Identity, within four Monte Carlo errors."""
     drawn = bm.sample(MODELS["logit"](), seed=1, progress=False)
-    monkeypatch.setattr(graph, "MAX_TRUE_VALUES", 0)
+    monkeypatch.setattr(true_values, "MAX_TRUE_VALUES", 0)
     integrated = bm.sample(mle.OrdinalMixed("rating ~ x + w", study(240, 3), error_var={"x": 0.4}), 600, seed=2)
     assert any("integrated out" in note for note in integrated.notes)
     one, other = drawn.table(), integrated.table()

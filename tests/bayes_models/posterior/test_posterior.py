@@ -107,12 +107,12 @@ def test_prior_sensitivity_predicts_a_refit(model):
 
 def test_the_priors_own_draws_equal_the_graphs():
     """Identity: with no likelihood, NUTS on the declared variables samples what prior_draws gives."""
-    from bayes_models.families.ordinal.priors import declare_parameters
     from bayes_models.graphs.base import graph_of
+    from bayes_models.graphs.regression.priors import declare_parameters
 
     graph = graph_of(mle.OrdinalMixed("rating ~ warm * contact + (1 + warm | judge)", table("wine")))
     with pm.Model() as bare:
-        declare_parameters(graph.basis, graph.default_priors())
+        declare_parameters(graph.parameters, graph.default_priors())
     outputs = run_nuts(Target(bare, graph.names), Settings(3000, 500, 2, 0.9), 1, lambda done: None).outputs
     direct = bm.prior_draws(graph.model, 20_000, seed=1)
     for name, draws in zip(graph.names, outputs, strict=True):

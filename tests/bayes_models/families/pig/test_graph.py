@@ -123,11 +123,11 @@ def test_an_error_planted_in_the_reference_is_caught(hiv, monkeypatch):
 
 def test_an_error_planted_in_the_graph_is_caught(hiv, monkeypatch):
     """Behaviour: one coefficient of one Bessel polynomial is 5% too high."""
-    from bayes_models.families.pig import distribution as pig_distribution
+    from bayes_models.responses import inverse_gaussian
 
-    wrong = pig_distribution._BESSEL.copy()
+    wrong = inverse_gaussian._BESSEL.copy()
     wrong[2, 1] *= 1.05
-    monkeypatch.setattr(pig_distribution, "_BESSEL", wrong)
+    monkeypatch.setattr(inverse_gaussian, "_BESSEL", wrong)
     assert bm.crosscheck(hiv.model, draws=0).verdict == "disagree"
 
 

@@ -1,6 +1,7 @@
 """The variants on the PyMC side: own factors, modelled dispersion, zeros, τ held at 0, random effects and groups."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -61,10 +62,12 @@ def test_groups(varied, options):
     assert "standard errors" in skipped(checked(model, type(fit)(model, unclustered)))
 
 
-def test_the_posterior_says_that_it_ignores_groups(varied):
+def test_the_plain_posterior_says_that_it_ignores_groups(varied):
     """Behaviour."""
     with pytest.warns(mle.FitWarning, match="takes the rows as independent"):
-        post = bm.sample(Model("a ~ x", varied(60), groups="k"), 250, chains=2, seed=1, progress=False, retry=False)
+        post = bm.sample(
+            Model("a ~ x", varied(60), groups="k"), 250, chains=2, seed=1, widen=False, progress=False, retry=False
+        )
     assert post.loo().unit == "row"
 
 
@@ -100,25 +103,30 @@ def test_large_counts_and_extreme_factors(varied, name, truth):
 
 def test_the_derivatives_in_the_log_mean():
     """Numerical derivative of the reference distribution, on both sides of the change of formula."""
-    from bayes_models.families.pig.distribution import slope_and_curvature
+    from bayes_models.responses.inverse_gaussian import InverseGaussian
     from bayes_models.algebra import constant
     from bayes_models.tape import fold
 
     for y in (0, 1, 2, 19, 20, 100_000):
         means, tau = (y + 1) * np.array([0.2, 1, 1, 3]), np.array([0.5, 0, 1e-6, 20])
         below, at, above = (mle.poisson_invgauss.logpmf(y, means * np.exp(h), tau) for h in (-1e-3, 0, 1e-3))
-        slope, curvature = map(fold, slope_and_curvature(constant([y] * 4), constant(means), constant(tau), y))
+        at_means = np.full(4, y), constant(np.log(means)), {"tau": constant(tau)}
+        slope, curvature = map(fold, InverseGaussian().slope_and_curvature(*at_means))
         assert curvature == pytest.approx((2 * at - above - below) / 1e-6, rel=1e-5)
         assert (np.abs(slope - (above - below) / 2e-3) < 1e-6 * (1 + curvature)).all()
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "function"),
-    [("own", "shared", "_beyond_square"), ("hurdle", "distribution", "log_zero"), slow("crossed", "rows", "logp_of")],
+    ("name", "owner", "function"),
+    [
+        ("own", "graphs.regression.shared_factor", "_beyond_square"),
+        ("hurdle", "responses.count:Count", "log_zero"),
+        slow("crossed", "responses.inverse_gaussian", "logp_of"),
+    ],
 )
-def test_an_error_planted_in_the_graph_is_caught(varied, monkeypatch, name, module, function):
+def test_an_error_planted_in_the_graph_is_caught(varied, monkeypatch, name, owner, function):
     """Behaviour: one piece of the likelihood is 2% too large."""
-    owner = pytest.importorskip(f"bayes_models.families.pig.{module}")
+    owner = resolve_name(f"bayes_models.{owner}")
     right = getattr(owner, function)
     monkeypatch.setattr(owner, function, lambda *arguments: 1.02 * right(*arguments))
     assert checked(model_of(name, varied(90))).verdict == "disagree"
