@@ -278,6 +278,5 @@ def graph_of(model: "Model", options: Mapping[str, Any] | None = None) -> Graph:
     own = f"bayes_models.families.{model.family}.{model.spec.variant or 'graph'}"
     if find_spec(own) is None:
         return import_module("bayes_models.graphs.regression.graph").RegressionGraph(model, options or {})
-    return getattr(import_module(own), f"{(model.spec.variant or model.family).capitalize()}Graph")(
-        model, options or {}
-    )
+    name = f"{(model.spec.variant or model.family).capitalize()}Graph"
+    return getattr(import_module(own), name)(model, options or {})

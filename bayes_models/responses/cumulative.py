@@ -15,9 +15,7 @@ from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.responses import links
 from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
 
-_LOWEST, _MIDDLE, _HIGHEST = range(
-    3
-)  # the kinds of category; a censored row's counts as a highest one
+_LOWEST, _MIDDLE, _HIGHEST = range(3)  # the kinds of category; a censored row's counts as a highest one
 _ERRORS: dict[str, Callable[[Tensor], Tensor]] = {
     "logit": lambda size: pm.Logistic.dist(0, 1, size=size),
     "probit": lambda size: pm.Normal.dist(0, 1, size=size),

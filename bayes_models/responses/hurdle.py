@@ -20,9 +20,8 @@ class Hurdle(WithZeros):
         zero_slope, zero_curvature = self.count.slope_and_curvature(np.array(0), eta, given)
         log_zero = self.count.log_zero(eta, given)
         odds = -pt.exp(log_zero) / pt.expm1(log_zero)
-        return slope + odds * zero_slope, curvature + odds * zero_curvature - odds * zero_slope * (
-            1 + odds
-        ) * zero_slope
+        pull = odds * zero_slope  # the slope of −log(1 − p(0))
+        return slope + pull, curvature + odds * zero_curvature - pull * (pull + zero_slope)
 
     def moments(self, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return self._scaled_moments(eta, given, -pt.sigmoid(-given["zero"]) / pt.expm1(self.count.log_zero(eta, given)))

@@ -59,9 +59,8 @@ class Joint(SeveralCounts):
         return self.count.slope_and_curvature(y.sum(axis=-1), pt.log(expected(eta, given, "seen").sum(axis=-1)), given)
 
     def draw(self, eta: Tensor, given: Given) -> Tensor:
-        return pm.Poisson.dist(
-            expected(eta, given, "wanted") * self.count.draw_factor(given["tau"], eta.shape)[:, None]
-        )
+        factors = self.count.draw_factor(given["tau"], eta.shape)
+        return pm.Poisson.dist(expected(eta, given, "wanted") * factors[:, None])
 
     def variances(self, given: Given) -> tuple[Tensor, Tensor]:
         return given["tau"][..., None], given["tau"][..., None]

@@ -1,6 +1,5 @@
 """The family's options on the command line."""
 
-from bayes_models.options import values
 from bayes_models.options.option import (
     COV,
     GROUP_WEIGHTS,

@@ -120,9 +120,9 @@ class Marginal:
         each row's independent unit in a model without effects.
         """
         self.groupings, self.rows, self.apart, self.groups, self.row_rule = groupings, rows, apart, groups, row_rule
-        self.ladder = _LADDERS.get(
-            groupings.dimension, row_rule.ladder if row_rule and not groupings.levels else (3, 5, 7)
-        )
+        self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
+        if row_rule and not groupings.levels:
+            self.ladder = row_rule.ladder
         if groupings.joint:
             self._correcting = ladder_of(groupings) if isinstance(nodes, str) else ((nodes,), 0.0)
             self.ladder = self._correcting[0][:1] * 3

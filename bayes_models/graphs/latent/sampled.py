@@ -95,9 +95,8 @@ def sampled_effects(
         theta, volume = (theta, constant(0.0)) if gaussian is None else _nested(gaussian, theta)
     count = sum(len(span) * len(origin) for span, origin in zip(groupings.spans, copies.origins, strict=True))
     pm.Potential(unused("change of variables"), volume)
-    pm.Potential(
-        unused("effects"), -(la.total([pt.dot(t, t) for t in theta]) + constant(count * np.log(2 * np.pi))) / 2
-    )
+    squares = la.total([pt.dot(column, column) for column in theta])
+    pm.Potential(unused("effects"), -(squares + constant(count * np.log(2 * np.pi))) / 2)
     for level, span, root in zip(groupings.levels, groupings.spans, level_factors(groupings, factor), strict=True):
         standard = pm.Deterministic(variable_name(f"standard[{level.name}]"), pt.stack([theta[j] for j in span]))
         pm.Deterministic(variable_name(f"effect[{level.name}]"), pt.dot(root, standard).T[: len(level.labels)])

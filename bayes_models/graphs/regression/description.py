@@ -158,9 +158,8 @@ class Counts(Description):
         self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
         self.weights, self.groups, self.data = arrays.weights, spec.clusters, self._data(arrays, arrays.observed)
         self.sampled = spec.sampled and not arrays.levels
-        self.groupings = Groupings(
-            arrays.levels, self.weights, np.ones(len(arrays.levels[0].labels) if arrays.levels else 1)
-        )
+        outermost = len(arrays.levels[0].labels) if arrays.levels else 1
+        self.groupings = Groupings(arrays.levels, self.weights, np.ones(outermost))
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
         self.dispersion, self.zero = (
             Predictor(key, names[span], side.columns, side.matrix, self.weights) if side else None
@@ -174,7 +173,11 @@ class Counts(Description):
         shared = {"tau": typical.sum()} if "tau" in names else {}
         self.variances = dict(zip(self.own, typical, strict=False)) | shared
 
-        count = Poisson() if arrays.held and not arrays.own else COUNTS[arrays.distribution.key if hasattr(arrays, "distribution") else "inverse_gaussian"]()
+        count = (
+            Poisson()
+            if arrays.held and not arrays.own
+            else COUNTS[arrays.distribution.key if hasattr(arrays, "distribution") else "inverse_gaussian"]()
+        )
         if len(self.means) > 1:
             self.response = (Independent if arrays.own or arrays.held else Joint)(count, len(self.means))
         else:
@@ -186,11 +189,7 @@ class Counts(Description):
 
     def distribution(self, values: Values, data: Data) -> Distribution:
         named, means = values.named, [mean.at(values.named, data) for mean in self.means]
-        given = {
-            "tau": pt.exp(self.dispersion.at(named, data))
-            if self.dispersion
-            else named.get(self.tau or "", constant(0.0))
-        }
+        given = {"tau": pt.exp(self.dispersion.at(named, data)) if self.dispersion else named.get("tau", constant(0.0))}
         if self.zero:
             given["zero"] = self.zero.at(named, data)
         if len(means) == 1:

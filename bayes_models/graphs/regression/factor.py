@@ -87,9 +87,8 @@ class Factor(RowFactors):
             return {}
         vector = pt.tensor("params", shape=(len(names),), dtype="float64")
         values = self.parameters.values({name: vector[j] for j, name in enumerate(names)}, [])
-        program = prepare(
-            {vector: (len(names),)}, [], pt.broadcast_arrays(*self._totals(values, self.copies.rows.data))
-        )
+        outputs = pt.broadcast_arrays(*self._totals(values, self.copies.rows.data))
+        program = prepare({vector: (len(names),)}, [], outputs)
         batches = np.array_split(params, min(len(params), 1 + len(params) * len(self.copies.source) // 200_000))
         totals = (program.outputs(batch) for batch in batches)
         return {"factor": np.vstack([_draw_factors(s, mean, tau, rng) for s, mean, tau in totals])}

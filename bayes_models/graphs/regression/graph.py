@@ -211,13 +211,8 @@ class RegressionGraph(Graph["Spec"]):
         )
 
     def approximation(self, fit: "Fit") -> str | None:
-        nodes = self.options.get("nodes", "auto")
-        if (
-            nodes == "auto"
-            or not self.likelihood.needs_quadrature
-            or self.likelihood.plain_nodes
-            or self.groupings.joint
-        ):
+        nodes, repeated = self.options.get("nodes", "auto"), self.likelihood.plain_nodes or self.groupings.joint
+        if nodes == "auto" or repeated or not self.likelihood.needs_quadrature:
             return None
         used = "the Laplace approximation" if nodes == 1 else f"adaptive quadrature with {nodes} nodes"
         return f"The fit used {used}, while the graph integrates accurately. Refit with ``nodes='auto'``."

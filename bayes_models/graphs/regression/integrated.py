@@ -41,9 +41,8 @@ class Likelihood:
         """The coordinates of a predictor that has vanished change nothing, so a penalty keeps them at 0."""
         parameters, fixed_points = self.parameters, list[FixedPoint]()
         values = parameters.searched(x, bool(self.plain_nodes), vanished)
-        parts = partial(
-            self.latent.integrated, values._replace(named={**values.named, **(further or {})}), nodes, fixed_points
-        )
+        values = values._replace(named={**values.named, **(further or {})})
+        parts = partial(self.latent.integrated, values, nodes, fixed_points)
         terms = self.marginal.terms(parts, values.factor, nodes, not self.plain_nodes, fixed_points)
         penalty = -total([(x[parameters.positions(each.names)] ** 2).sum() for each in vanished]) / 2
         return Objective(stacked(values.named, parameters.names), terms, penalty if vanished else None, fixed_points)

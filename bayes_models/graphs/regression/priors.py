@@ -74,11 +74,8 @@ def declare_parameters(parameters: Parameters, priors: Priors, start: Numbers | 
     """With ``start`` they are declared for the sampler."""
     measurement, per = parameters.measurement, _per(parameters, priors)
     bounds = {name: parameters.bounds[name] for name in parameters.fixed}
-    bounds |= (
-        measurement.scalar_bounds(priors, parameters.names[len(bounds) : parameters.first_effect])
-        if measurement
-        else {}
-    )
+    if measurement:
+        bounds |= measurement.scalar_bounds(priors, parameters.names[len(bounds) : parameters.first_effect])
     labels = {name: f"{name} per spread" for name in parameters.per_spread if per}
     units, floors = partial(rescaled, parameters, priors, power=-1), _floors(parameters) if start else None
     named = declare_all(priors, bounds, ordered=_ordered(parameters), labels=labels, floors=floors, units=units)

@@ -21,9 +21,8 @@ from bayes_models.graphs.regression.integrated import LOW, Likelihood
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Values, stacked
 from bayes_models.graphs.regression.priors import declare_parameters, rescaled
-from bayes_models.graphs.regression.row_variables import Estimated, RowVariables
+from bayes_models.graphs.regression.row_variables import Estimated
 from bayes_models.responses.base import Observed
-from bayes_models.rows import Rows
 from bayes_models.tape import fold
 from mle_reference.errors import Note
 
@@ -52,9 +51,7 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
 
         estimated, near, standardised, effects = _estimated(parameters, start, fit), None, {}, []
         if groupings.levels:
-            near = latent.near_effects(values, estimated) or _near(
-                latent, likelihood.marginal.collapsed, values, estimated
-            )
+            near = latent.near_effects(values, estimated) or _near(likelihood, values, estimated)
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
     notes = (_NON_CENTRED,) if groupings.levels and near is None else ()
@@ -83,9 +80,7 @@ def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Est
     tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]
     effects = groupings.innermost([column for table in tables for column in table.to_numpy().T])
     about = start if fit.converged else dict(fit.params)
-    return Estimated(
-        parameters.constants(about), groupings.moved(effects, 1)
-    )
+    return Estimated(parameters.constants(about), groupings.moved(effects, 1))
 
 
 def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near | None:

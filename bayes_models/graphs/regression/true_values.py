@@ -182,10 +182,9 @@ class TrueValues(RowVariables):
         rows, nesting = self.rows, self.parameters.groupings.nesting
         given, _, pull, curvature = self._expansion(values, estimated)
         precision, count = 1 + curvature * given.variance, len(nesting.parent)  # the true values are integrated out
-        square = [
-            [by_cluster(curvature / precision * (a * b), rows.cluster, count) for b in rows.z.T] for a in rows.z.T
-        ]
-        pulls = [by_cluster(pull / precision * column, rows.cluster, count) for column in rows.z.T]
+        pull, curvature = pull / precision, curvature / precision
+        square = [[by_cluster(curvature * (a * b), rows.cluster, count) for b in rows.z.T] for a in rows.z.T]
+        pulls = [by_cluster(pull * column, rows.cluster, count) for column in rows.z.T]
         return Conditional(square, pulls, values.factor, nesting)
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:

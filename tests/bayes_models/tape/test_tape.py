@@ -10,8 +10,8 @@ import pytest
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from bayes_models.responses import links
 from bayes_models.algebra import log_sum_exp
+from bayes_models.responses import links
 from bayes_models.stack import PLAIN
 from bayes_models.tape import Tape, Whitening, prepare
 

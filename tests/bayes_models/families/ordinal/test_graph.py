@@ -11,10 +11,10 @@ from support import case_model, cases, table
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.responses import links
 from bayes_models.algebra import constant
 from bayes_models.graphs.base import graph_of
 from bayes_models.posterior.chains import diagnose
+from bayes_models.responses import links
 from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import PLAIN

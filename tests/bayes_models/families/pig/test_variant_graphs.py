@@ -103,8 +103,8 @@ def test_large_counts_and_extreme_factors(varied, name, truth):
 
 def test_the_derivatives_in_the_log_mean():
     """Numerical derivative of the reference distribution, on both sides of the change of formula."""
-    from bayes_models.responses.inverse_gaussian import InverseGaussian
     from bayes_models.algebra import constant
+    from bayes_models.responses.inverse_gaussian import InverseGaussian
     from bayes_models.tape import fold
 
     for y in (0, 1, 2, 19, 20, 100_000):
