@@ -19,11 +19,12 @@ _SAFE_SPREAD = 1 / 160  # for each node, of the `largest_spread`. Simulated erro
 
 def own_nodes_notes(
     problem: MixedProblem, nodes: int | str, search: Search, span: Array, change: Array, names: Sequence[str]
-) -> list[str]:
+) -> list[Note]:
     """The `finer_rule_notes` of a user's adaptive nodes, unless the effects are too small for those to err."""
     if isinstance(nodes, str) or nodes == 1 or not problem.adaptive:
         return []
-    if np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread:
+    spread = np.linalg.norm(search.x[problem.fixed_count :])
+    if spread <= nodes * _SAFE_SPREAD * problem.largest_spread and not problem.holds_nodes:
         return []
     rule = partial(Marginal, problem, curvature="exact" if problem.laplace else "louis")
     return finer_rule_notes(rule, problem.ladder, nodes, search, span, change, names)

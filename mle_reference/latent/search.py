@@ -107,7 +107,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     elif isinstance(settings.nodes, str):
         nodes, notes = climber.correct_laplace(tol)
     else:
-        nodes = settings.nodes if problem.levels else 1
+        nodes = 1 if problem.ladder == [1] else settings.nodes
     exact = not notes and not (problem.laplace and isinstance(settings.nodes, str))
     rough = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
     few = problem.laplace or (nodes < FEW_NODES and not automatic)
