@@ -134,7 +134,7 @@ class Spec(ABC):
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
-    unmodelled: tuple[str, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not
+    unmodelled: tuple[Note, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not
     units: tuple[str, ...] = ("row",)  # what `pointwise` can score, the default first
 
     @abstractmethod
@@ -181,7 +181,7 @@ class Spec(ABC):
             sampling = name is not None and (weight_type == "sampling" or (fractions and weight_type == "auto"))
             if fractions or sampling:
                 self.options["weight_type"] = weight_type
-            if not sampling:
+            if name is None or not sampling:
                 self.frequencies = self.frequencies * values
                 roles.append((name, None, 1.0))
                 continue
