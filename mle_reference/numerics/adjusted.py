@@ -4,7 +4,7 @@ Write β for the thresholds and coefficients, θ for the variances, and V(θ) fo
 maximum for θ. The adjustment is ½ log|V(θ)|, which for a normal response makes the likelihood REML's.
 
 V is linear in the variances and covariances for a balanced normal model, and nearly so for any other. So it is
-evaluated at a few points, and taken as linear between them and beyond. That gives the adjustment's derivatives, and
+evaluated at a few points, and taken as linear between them. That gives the adjustment's derivatives, and
 those which Satterthwaite's degrees of freedom need, without third derivatives of the likelihood.
 
 The adjustment assumes that β's maximum does not move with θ. For ratings in small clusters it does: a larger variance
@@ -13,7 +13,7 @@ Barndorff-Nielsen's (1983) modified profile. Without it, the variance of 10 clus
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -21,12 +21,14 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.optimise import Evaluation, Likelihood, Search, judge, maximise
+from mle_reference.numerics.contour import NEAR_PEAK, principal_axes
+from mle_reference.numerics.optimise import Evaluation, Likelihood
 
 _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
-_EXTRAPOLATION = 2.0  # of the steps over which V's slopes were found
-_MOST_MOVES = 10
+_EXTRAPOLATION = 1.5  # of the steps over which V's slopes were found
+_MOST_STEPS, _MOST_HALVINGS = 30, 8
+_NEAR_MAXIMUM = 0.15  # in standard errors of β, within which its information is that at its maximum
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -73,8 +75,12 @@ class Variances:
         rates = np.where(self.sinh, np.cosh(x[self.at]), 1)
         return form * np.outer(rates, rates) + np.diag(self.sinh * elements * (form @ elements))
 
-    def larger(self, x: Array, errors: Array) -> Iterator[Array]:
-        """Points with a variance, or that of a sum or a difference of two effects, about a standard error larger."""
+    def larger(self, x: Array, errors: Array) -> Iterator[tuple[int, int, Array]]:
+        """For each component, points from whose signed sum its slope follows: the component, the sign, the point.
+
+        A variance grows by about a standard error. For a covariance, that of two effects' sum does, and then that of
+        their difference.
+        """
         diagonal = self.rows == self.columns
         factor = np.zeros((diagonal.sum(),) * 2)
         factor[self.rows, self.columns] = self.elements(x)
@@ -84,13 +90,13 @@ class Variances:
         steps = np.zeros(len(sds))
         steps[self.rows[diagonal]] = (self.elements(ahead) - np.abs(self.elements(x)))[diagonal]
         added = np.diag(np.sqrt(steps * (2 * sds + steps)))
-        for row, column in zip(self.rows, self.columns, strict=True):
+        for component, (row, column) in enumerate(zip(self.rows, self.columns, strict=True)):
             for sign in (0,) if row == column else (1, -1):
                 moved = np.linalg.qr(np.vstack([factor.T, added[row] + sign * added[column]]), mode="r").T
                 elements = (moved * np.where(moved.diagonal() < 0, -1, 1))[self.rows, self.columns]
                 point = x.copy()
                 point[self.at] = np.where(self.sinh, np.arcsinh(elements), elements)
-                yield point
+                yield component, sign or 1, point
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,78 +121,112 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """A `Likelihood`: the plain one plus ½ log|V(θ)|. Along ``axes``, V is the identity at ``components``."""
+    """The plain likelihood plus ½ log|V(θ)|. V is a matrix along ``axes``, in which it is near the identity."""
 
     likelihood: Likelihood
     variances: Variances
     stretch: Stretch
     axes: Array  # (coordinates, directions of β)
-    components: Array
-    slopes: Array  # (components, directions, directions): the derivatives of V
+    components: Array  # where V was evaluated
+    at_components: Array  # V there
+    slopes: Array  # (components, directions, directions): its derivatives
     counted: Array  # marks the components that the adjustment follows
-    span: Array  # how far the components may grow before V must be evaluated anew
-    lower = None
+    span: Array  # how far the components may grow before the slopes must be found anew
 
     @classmethod
     def about(
         cls, likelihood: Likelihood, variances: Variances, stretch: Stretch, x: Array, at: Evaluation, counted: Array
     ) -> Self:
-        """From the maximum ``at`` x. It raises `numpy.linalg.LinAlgError` where the likelihood is not concave in β."""
+        """From the evaluation ``at`` x. It raises `LinAlgError` where the likelihood is not concave in β."""
         fixed = np.delete(np.eye(len(x)), variances.at, axis=1)
         factors, information = stretch.information(x, at.hessian)
         information, directions = np.linalg.eigh(fixed.T @ information @ fixed)
         known = information > _NO_INFORMATION
         axes, components = fixed @ directions[:, known] / np.sqrt(information[known]), variances.components(x)[0]
         errors = 1 / np.sqrt(np.maximum(np.abs(at.hessian.diagonal()[variances.at]), _LONGEST_STEP**-2))
-        moves, gains, own = [], [], factors[:, None] * axes
-        for point in variances.larger(x, errors):
-            point += own @ (own.T @ (at.gradient + at.hessian @ (point - x)))  # β follows its maximum
+        size, unstretched = axes.shape[1], factors[:, None] * axes
+        moves, gains = np.zeros((len(components), len(components))), np.zeros((len(components), size * size))
+        for component, sign, point in variances.larger(x, errors):
+            point += unstretched @ (unstretched.T @ (at.gradient + at.hessian @ (point - x)))  # β follows its maximum
             there = likelihood.evaluate(point)
             shares, turn = np.linalg.eigh(axes.T @ stretch.information(point, there.hessian)[1] @ axes)
             if not (there.usable and (shares > 0).all()):
                 raise np.linalg.LinAlgError
             # More variance leaves no coefficient better known, so a gain in information is rounding or curvature.
-            gains.append((turn * np.maximum(1 / shares - 1, 0) @ turn.T).ravel())
-            moves.append(variances.components(point)[0] - components)
-        size = axes.shape[1]
-        slopes = np.linalg.lstsq(np.array(moves), np.array(gains))[0] if moves else np.zeros(0)
-        span = _EXTRAPOLATION * np.abs(moves).max(axis=0, initial=0)
-        return cls(
-            likelihood, variances, stretch, axes, components, slopes.reshape(len(components), size, size), counted, span
+            gains[component] += sign * (turn * np.maximum(1 / shares - 1, 0) @ turn.T).ravel()
+            moves[component] += sign * (variances.components(point)[0] - components)
+        slopes, span = (
+            np.linalg.solve(moves, gains).reshape(len(moves), size, size),
+            _EXTRAPOLATION * np.abs(moves.diagonal()),
         )
+        return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
-    def climb(self, x: Array, at: Evaluation, tol: float) -> tuple[Self, Search]:
-        """Maximise from the plain evaluation ``at`` x. Far from its points the linear V misleads, so they follow."""
-        for _ in range(_MOST_MOVES):
-            search = maximise(self._within_span, x, tol=tol, maxiter=4, first=self.adjust(x, at))
-            if judge(search, within=tol).converged or np.array_equal(search.x, x):
-                return self, search
-            x, at = search.x, self.likelihood.evaluate(search.x)
-            self = self.about(self.likelihood, self.variances, self.stretch, x, at, self.counted)
+    def climb(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
+        """From the plain evaluation at x to near the maximum, where V is then exact, and the evaluation there.
+
+        Every step is the same in any coordinates of β, so no result depends on a factor's coding.
+        """
+        variances, is_variance = self.variances, self.variances.rows == self.variances.columns
+        for _ in range(_MOST_STEPS):
+            at = self.adjust(x, plain)
+            axes, convex = principal_axes(at.hessian, variances.at, _NO_INFORMATION)
+            along = at.gradient @ axes
+            along[convex] = np.copysign(np.maximum(np.abs(along[convex]), 0.5), along[convex])  # off a saddle at 0
+            step, outgrown = axes @ along, False
+            while ((variances.components(x + step)[0] - self.components > self.span) & is_variance).any():
+                step, outgrown = 0.8 * step, True
+            for _ in range(_MOST_HALVINGS):
+                plain = self.likelihood.evaluate(x + step)
+                if plain.usable and self.adjust(x + step, plain).value > at.value - 1e-6:
+                    break
+                step, outgrown = step / 2, False
+            else:  # a rough Hessian, or a direction that is level
+                step, along, plain = 0 * step, 0 * along, self.likelihood.evaluate(x)
+            x = x + step
+            if outgrown:
+                self = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
+            elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_PEAK:
+                if self.counted.all():
+                    exact = np.linalg.inv(self._information(x, plain))
+                    self = replace(self, components=variances.components(x)[0], at_components=exact)
+                return self, x, self.adjust(x, plain)
         raise np.linalg.LinAlgError
-
-    def _within_span(self, x: Array) -> Evaluation:
-        growth = (self.variances.components(x)[0] - self.components)[self.variances.rows == self.variances.columns]
-        if (growth > self.span[self.variances.rows == self.variances.columns]).any():
-            return Evaluation(-np.inf, x, np.eye(len(x)))
-        return self.evaluate(x)
 
     def covariance(self, x: Array) -> Array:
         """V at the variances of x."""
-        size, change = self.axes.shape[1], (self.variances.components(x)[0] - self.components) * self.counted
-        return np.eye(size) + (change @ self.slopes.reshape(-1, size * size)).reshape(size, size)
+        change = (self.variances.components(x)[0] - self.components) * self.counted
+        return self.at_components + np.einsum("k,kab->ab", change, self.slopes)
 
     def evaluate(self, x: Array) -> Evaluation:
-        return self.adjust(x, self.likelihood.evaluate(x))
-
-    def evaluate_exactly(self, x: Array) -> Evaluation:
-        """For a point whose β is near its maximum: the value has V itself, and only its derivatives the linear V."""
+        """The value has V itself, and the derivatives rest on the linear V."""
         plain = self.likelihood.evaluate(x)
-        at, information = self.adjust(x, plain), self.stretch.information(x, plain.hessian)[1]
-        root, failed = lapack.dpotrf(self.axes.T @ information @ self.axes)
-        if failed or not (plain.usable and self.counted.size and self.counted.all()):
+        at = self.adjust(x, plain)
+        if not (plain.usable and self.counted.size and self.counted.all()):
             return at
-        return Evaluation(plain.value - float(np.log(root.diagonal()).sum()), at.gradient, at.hessian)
+        value = plain.value - np.linalg.slogdet(self._information(x, plain))[1] / 2
+        # What the linear V misses grows with the square of the distance, which gives its slope too.
+        (components, chain), gradient = self.variances.components(x), at.gradient.copy()
+        distance = (components - self.components) / self.span
+        if at.usable:
+            gradient[self.variances.at] += (
+                2 * (value - at.value) * distance / self.span @ chain / (distance @ distance + 0.01)
+            )
+        return Evaluation(value, gradient, at.hessian)
+
+    def _information(self, x: Array, plain: Evaluation) -> Array:
+        """The inverse of V at the variances of x, for which β must be brought near its maximum."""
+        for _ in range(_MOST_HALVINGS):
+            factors, information = self.stretch.information(x, plain.hessian)
+            information, pull = self.axes.T @ information @ self.axes, (plain.gradient * factors) @ self.axes
+            _, step, failed = lapack.dposv(information, pull)
+            if failed:
+                break
+            if pull @ step < _NEAR_MAXIMUM**2:
+                return information
+            x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
+            if not (plain := self.likelihood.evaluate(x)).usable:
+                break
+        return np.linalg.inv(self.covariance(x))
 
     def adjust(self, x: Array, at: Evaluation) -> Evaluation:
         """From the plain likelihood at x."""
@@ -202,12 +242,6 @@ class Adjusted:
         gradient[where] += rates @ chain
         hessian[where[:, None], where] += self.variances.curvature(x, rates) - flat @ flat.T / 2
         return Evaluation(at.value + float(np.log(root.diagonal()).sum()), gradient, hessian)
-
-    def report(self, x: Array) -> Array:
-        return self.likelihood.report(x)
-
-    def coordinates(self, params: Array) -> Array:
-        return self.likelihood.coordinates(params)
 
 
 @dataclass(frozen=True, eq=False)

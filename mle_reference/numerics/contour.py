@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.optimise import Evaluation, Search
+from mle_reference.numerics.optimise import Evaluation
 
 Evaluate = Callable[[Array], Evaluation]
 Function = Callable[[Array], Array]  # from (points, coordinates) to (points,)
@@ -23,6 +23,7 @@ _SETTLED = 0.05  # a gain in log-likelihood that a Newton step predicts well eno
 _FAR_OUTSIDE = 2.5  # a step is halved if it ends this far below the contour, in log-likelihood
 _SHORT_OF_BOUND = 0.01  # of the way from the peak. On the bound itself the function has no gradient
 _LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which the peak is level
+_LEVEL = 1e-3  # less information than this is none, as along a separation
 _LEAST_CURVATURE = 0.2  # as a share of the peak's, so that a level direction takes no long step
 _UNBOUNDED = 50.0  # search coordinates this far out are on their way to infinity
 _MOST_EVALUATIONS = 60
@@ -50,14 +51,14 @@ class _Point:
     step: Array  # at most a standard error long
     direction: Array
     bend: float
+    farthest: float  # the largest t that is safe
     drift: float  # how far the step moves the function after all, by its curvature
 
     def move(self, target: float) -> Array:
         """To where the function meets the target on that line, or comes nearest to it."""
         gap = target - self.value
         along = 2 * gap / (1 + np.sqrt(root)) if (root := 1 + 2 * self.bend * gap) > 0.01 else -0.9 / self.bend
-        move = along * self.direction
-        return move / max(1.0, (np.abs(move) / (1 + np.abs(self.x))).max())
+        return min(max(along, -self.farthest), self.farthest) * self.direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,14 +72,14 @@ class Contours:
     curved: Array  # the coordinates in which a function's curvature matters: those of variances
 
     @classmethod
-    def about(cls, evaluate: Evaluate, search: Search, curved: Array) -> Self:
-        """From a search that ended near the maximum."""
-        axes = _principal_axes(search.at.hessian)
-        peak = search.x + axes @ (step := search.at.gradient @ axes) * (np.linalg.norm(step) < 2 * NEAR_PEAK)
+    def about(cls, evaluate: Evaluate, x: Array, at: Evaluation, curved: Array) -> Self:
+        """From the evaluation ``at`` a point so near the maximum that a last Newton step is taken on trust."""
+        axes = principal_axes(at.hessian, curved, _LONGEST_ERROR**-2)[0]
+        step = at.gradient @ axes
+        step *= np.linalg.norm(step) < NEAR_PEAK
+        peak = x + axes @ step
         peak[curved[np.abs(peak[curved]) < NEAR_PEAK / 10 * np.linalg.norm(axes[curved], axis=1)]] = 0
-        if not (top := evaluate(peak)).usable:
-            raise np.linalg.LinAlgError
-        return cls(evaluate, peak, top, _principal_axes(top.hessian), curved)
+        return cls(evaluate, peak, Evaluation(at.value + step @ step / 2, 0 * step, at.hessian), axes, curved)
 
     def ends(self, function: Function, bounds: tuple[float, float], reach: float, units: float | None = None) -> Array:
         """Both ends: a bound if that lies inside, and NaN if the search fails. ``units`` are those of a variance."""
@@ -187,6 +188,7 @@ class Contours:
             move,
             direction,
             direction @ hessian @ direction,
+            1 / np.max(np.abs(direction[self.curved]) / (1 + np.abs(x[self.curved])), initial=1e-300),
             abs(move @ hessian @ move) / 2,
         )
 
@@ -202,6 +204,16 @@ class Contours:
         return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian
 
 
-def _principal_axes(hessian: Array) -> Array:
-    information, directions = np.linalg.eigh(-hessian)
-    return directions / np.sqrt(np.maximum(information, _LONGEST_ERROR**-2))
+def principal_axes(hessian: Array, curved: Array, least: float) -> tuple[Array, Array]:
+    """Independent axes of a standard error each, and which of them curve upwards.
+
+    The last ones move the ``curved`` coordinates, and are given at ``least`` that information. The others follow.
+    """
+    unit = np.eye(len(hessian))
+    others, own = np.delete(unit, curved, axis=1), unit[:, curved]
+    information, directions = np.linalg.eigh(-others.T @ hessian @ others)
+    first = others @ directions / np.sqrt(np.maximum(np.abs(information), _LEVEL))
+    own = own + first @ (first.T @ hessian @ own)
+    information, directions = np.linalg.eigh(-own.T @ hessian @ own)
+    convex = np.append(np.zeros(first.shape[1], bool), information < -_LEVEL)
+    return np.hstack([first, own @ directions / np.sqrt(np.maximum(np.abs(information), least))]), convex

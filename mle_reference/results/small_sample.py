@@ -18,7 +18,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.latent.levels import Level
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Variances
-from mle_reference.numerics.contour import NEAR_PEAK, Contours, Function, chi_square_distance
+from mle_reference.numerics.contour import Contours, Function, chi_square_distance, principal_axes
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
 from mle_reference.numerics.optimise import Likelihood
@@ -140,20 +140,21 @@ class AdjustedProfiles:
             return Inference(axes, f"by z; {description}", profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         both = np.hstack([at_estimate, adjusted.axes])
-        before, turn = np.hsplit(in_axes(axes, _differences(adjusted.report, x, both)), [at_estimate.shape[1]])
+        before, turn = np.hsplit(
+            in_axes(axes, _differences(adjusted.likelihood.report, x, both)), [at_estimate.shape[1]]
+        )
         slopes = turn @ adjusted.slopes @ turn.T
         gain = adjusted.covariance(contours.peak) + _cost_of_correlations(adjusted, contours)
         gain = turn @ gain @ turn.T - before @ before.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
-        information, directions = np.linalg.eigh(-contours.top.hessian)
-        errors = directions[variances.at] / np.sqrt(information.clip(1e-3))
+        errors = principal_axes(contours.top.hessian, variances.at, 1e-3)[0][variances.at]
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
         freedom = Satterthwaite(root @ root.T, changes, unknown)
-        description, params = f"by t on Satterthwaite's df; {description}", adjusted.report(contours.peak)
+        description, params = f"by t on Satterthwaite's df; {description}", adjusted.likelihood.report(contours.peak)
         return Inference(axes, description, freedom, root, self._notes, profiles=self, adjusted=params)
 
     def interval(self, j: int, level: float) -> Array | None:
@@ -177,7 +178,7 @@ class AdjustedProfiles:
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         def at_points(points: Array) -> Array:
-            return np.array([function(params) for params in self._maximum.adjusted.report(points)])
+            return np.array([function(params) for params in self._maximum.adjusted.likelihood.report(points)])
 
         if self._saturated:
             return np.array([0.0, 1.0])
@@ -218,7 +219,7 @@ class AdjustedProfiles:
 
     def _parameter(self, j: int) -> Function:
         """A standard deviation's square, which is smooth at 0, or any other parameter itself."""
-        report, power = self._maximum.adjusted.report, 1 + self._is_squared(j)
+        report, power = self._maximum.adjusted.likelihood.report, 1 + self._is_squared(j)
         return lambda points: report(points)[:, j] ** power
 
     def _reach(self, j: int, level: float) -> float:
@@ -286,11 +287,8 @@ class AdjustedProfiles:
         stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
-        adjusted, search = adjusted.climb(x, at, NEAR_PEAK)
-        # A coefficient's profile takes β off its maximum, where its information is not the adjustment's.
-        has_coefficients = any(self.spec.parameters[j].kind == "coefficient" for j in self.own)
-        evaluate = adjusted.evaluate if has_coefficients else adjusted.evaluate_exactly
-        return _Maximum(adjusted, Contours.about(evaluate, search, variances.at), x, at_estimate)
+        adjusted, near, top = adjusted.climb(x, at)
+        return _Maximum(adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), x, at_estimate)
 
 
 def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Variances
-from mle_reference.numerics.contour import NEAR_PEAK, Contours
+from mle_reference.numerics.contour import Contours
 from mle_reference.numerics.optimise import Evaluation, jacobian
 
 CLUSTERS, NOISE = 8, 0.1
@@ -32,8 +32,8 @@ def climbed():
     x, likelihood = np.append(FITTED, np.sqrt(SQUARES / CLUSTERS - NOISE)), ClusterMeans()
     at, variances = likelihood.evaluate(x), Variances.of([2], np.zeros((2, 0)), 3)
     adjusted = Adjusted.about(likelihood, variances, Stretch.at(x, at.hessian, 0), x, at, np.array([True]))
-    adjusted, search = adjusted.climb(x, at, NEAR_PEAK)
-    return adjusted, Contours.about(adjusted.evaluate_exactly, search, variances.at)
+    adjusted, near, top = adjusted.climb(x, at)
+    return adjusted, Contours.about(adjusted.evaluate, near, top, variances.at)
 
 
 def test_its_maximum_is_remls(climbed):

@@ -62,7 +62,7 @@ def test_huge_counts_give_the_t_test_of_the_clusters():
     """Identity: each cluster's log rate is then known, so these are Student's t and the analysis of variance."""
     rng = np.random.default_rng(2)
     rows = likelihoods.clustered(rng, [2] * 12)
-    rows["y"] = rng.poisson(np.exp(9 + rng.normal(0, 0.5, 12)[rows["g"]]))
+    rows["y"] = rng.poisson(np.exp(9 + rows["arm"] + rng.normal(0, 0.5, 12)[rows["g"]]))
     rates = np.log(rows.groupby("g")["y"].mean())
     first = rows.groupby("g").first()
     null, arm, site = (
