@@ -204,14 +204,7 @@ class Adjusted:
         if not (plain.usable and self.counted.size and self.counted.all()):
             return at
         value = plain.value - np.linalg.slogdet(self._information(x, plain))[1] / 2
-        # What the linear V misses grows with the square of the distance, which gives its slope too.
-        (components, chain), gradient = self.variances.components(x), at.gradient.copy()
-        distance = (components - self.components) / self.span
-        if at.usable:
-            gradient[self.variances.at] += (
-                2 * (value - at.value) * distance / self.span @ chain / (distance @ distance + 0.01)
-            )
-        return Evaluation(value, gradient, at.hessian)
+        return Evaluation(value, at.gradient, at.hessian)
 
     def _information(self, x: Array, plain: Evaluation) -> Array:
         """The inverse of V at the variances of x, for which β must be brought near its maximum."""

@@ -120,6 +120,7 @@ class Contours:
     ) -> float:
         """From the peak to one end, given a first guess. ``room`` is the distance to the bound."""
         contour, inside, outside = reach**2 / 2, 0.0, np.inf
+        last: tuple[float, float] | None = None  # the distance and the root at the last settled point
         share = trust = 1.0  # of the whole move, and of its step across
         for _ in range(_MOST_EVALUATIONS):
             target = centre + side * min(distance, room * (1 - _SHORT_OF_BOUND))
@@ -141,6 +142,8 @@ class Contours:
                 continue
             root, fall = np.sqrt(max(2 * (point.loss - point.gain), 1e-12)), -point.slope * side * reached
             power = min(root**2 / fall, 4.0) if fall > 0 and root > 1e-3 else 4.0
+            if last is not None and abs(rise := np.log(root / last[1])) > _CLOSE / 4:  # a slope may be only approximate
+                power = secant if 0 < (secant := np.log(reached / last[0]) / rise) < 4 and abs(rise) < 0.4 else power
             distance = reached * min((reach / root) ** power, 16.0)
             if point.gain < _SETTLED:
                 if abs(root / reach - 1) * max(power / 2, 1) < _CLOSE or abs(outside - inside) < 1e-2 * reached:
@@ -149,6 +152,7 @@ class Contours:
                     return distance
                 if root < reach and np.abs(x - self.peak).max() > _UNBOUNDED:
                     return room
+                last = reached, root
                 inside, outside = (reached, outside) if root < reach else (inside, reached)
             if not inside < distance < outside:
                 distance = (inside + min(outside, room, 3 * reached)) / 2
