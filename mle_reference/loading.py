@@ -62,7 +62,7 @@ def new_groupings(model: Model[Fit], record: Mapping[str, Any]) -> dict[str, str
 def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] | None = None) -> Fit:
     """The fit in an `estimate_record`, whose parameters had these ``names``."""
     found = estimate_from(model.param_names if names is None else names, record)
-    if found.details.get("nodes") == 1 and laplace_only(getattr(model.spec.arrays, "levels", ())):
+    if found.details.get("nodes") == 1 and laplace_only(model.spec.levels):
         found = replace(found, options={**found.options, "nodes": 1})  # which "auto" meant in versions 1 and 2
     if "root" not in record:
         found = _from_version_1(model, found)

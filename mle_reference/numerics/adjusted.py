@@ -22,13 +22,14 @@ from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
 from mle_reference.numerics.contour import NEAR_PEAK, principal_axes
+from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.numerics.optimise import Evaluation, Likelihood
 
 _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
 _EXTRAPOLATION = 1.5  # of the steps over which V's slopes were found
 _MOST_STEPS, _MOST_HALVINGS = 30, 8
-_NEAR_MAXIMUM = 0.15  # in standard errors of β, within which its information is that at its maximum
+_NEAR_MAXIMUM = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -92,7 +93,7 @@ class Variances:
         added = np.diag(np.sqrt(steps * (2 * sds + steps)))
         for component, (row, column) in enumerate(zip(self.rows, self.columns, strict=True)):
             for sign in (0,) if row == column else (1, -1):
-                moved = np.linalg.qr(np.vstack([factor.T, added[row] + sign * added[column]]), mode="r").T
+                moved = triangular_factor(np.vstack([factor.T, added[row] + sign * added[column]])).T
                 elements = (moved * np.where(moved.diagonal() < 0, -1, 1))[self.rows, self.columns]
                 point = x.copy()
                 point[self.at] = np.where(self.sinh, np.arcsinh(elements), elements)
@@ -214,7 +215,7 @@ class Adjusted:
             _, step, failed = lapack.dposv(information, pull)
             if failed:
                 break
-            if pull @ step < _NEAR_MAXIMUM**2:
+            if pull @ step * len(step) < _NEAR_MAXIMUM**2:
                 return information
             x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
             if not (plain := self.likelihood.evaluate(x)).usable:

@@ -30,7 +30,7 @@ _MOST_EVALUATIONS = 60
 _STEP = 1e-4  # of the function's differences
 
 
-def chi_square_distance(error: Array, reach: Array, units: float) -> Array:
+def chi_square_distance(error: Array | float, reach: Array | float, units: float) -> Array:
     """From a variance to the end of its likelihood interval, ``reach`` standard errors up or, if negative, down.
 
     The variance plus its units' own noise is taken as a scaled chi-square on their number, whose likelihood is

@@ -134,7 +134,7 @@ class Fit(Effects):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values. A standard deviation, variance, τ or correlation has NaN: test it with `mle.lr_test`."""
         pvalues = parameter_errors(self.estimate, self.inference).pvalues(self.estimate.values)
-        for j in np.flatnonzero(self._testable):
+        for j in np.flatnonzero(self._testable).tolist():
             if (own := self.inference.own_pvalue(j)) is not None:
                 pvalues[j] = own
         return self._series(np.where(self._testable, pvalues, np.nan), "p")

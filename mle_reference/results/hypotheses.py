@@ -192,8 +192,8 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
                 advice="Test fewer." if df > 1 else "",
             )
         )
-    scaled = "over df" if factor == 1 else f"times {factor / df:.4g}"
-    distribution = "chi-square" if denominator == np.inf else f"{scaled}, as F({df}, {round(denominator, 1):g})"
+    how = "over df" if factor == 1 else f"times {factor / df:.4g}"
+    distribution = "chi-square" if denominator == np.inf else f"{how}, as F({df}, {round(denominator, 1):g})"
     return Test("Wald", statistic, df, pvalue, distribution, tuple(notes), df_denominator=denominator)
 
 

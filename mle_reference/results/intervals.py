@@ -1,6 +1,7 @@
 """Intervals for the parameters themselves: the default ones, Wald's, and the profile likelihood's."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -40,12 +41,16 @@ def likelihood_limits(
     deciding = np.array([function(inside * factors) for factors in 1 - np.eye(len(values)) / 10]) != function(inside)
     for row, marks in enumerate(deciding.T):
         if marks.sum() > 1:
-            ends = inference.profiles.share(lambda params, row=row: function(params)[row], level)  # type: ignore[misc]
+            ends = inference.profiles.share(partial(_element, function, row), level)
         elif (ends := inference.own_interval(int(marks.argmax()), level)) is not None:
             finite = np.clip(ends, -1e100, 1e100)
             ends = np.sort([function(np.where(marks, end, values))[row] for end in finite])
         if ends is not None:
             yield row, ends
+
+
+def _element(function: Callable[[Array], Array], row: int, params: Array) -> float:
+    return function(params)[row]
 
 
 def parameter_errors(found: Estimate, inference: Inference) -> Linearised:

@@ -282,8 +282,8 @@ class AdjustedProfiles:
         if not (at := likelihood.evaluate(x)).usable:
             raise np.linalg.LinAlgError
         # T has the last level's effects first, after the lone variances.
-        known = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
-        known = np.array([True] * (len(set(variances.rows)) - len(known)) + known, bool)
+        effects = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
+        known = np.array([True] * (len(set(variances.rows)) - len(effects)) + effects, bool)
         stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes

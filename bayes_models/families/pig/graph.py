@@ -191,8 +191,9 @@ class PigGraph(Graph["CountSpec"]):
 
     def linear_coordinates(self) -> Array:
         linear = np.arange(len(self.names)) < len(self.basis.fixed_names)
-        for at in (self.basis.spreads, *(side.at for side in self.likelihood.vanished)):
-            linear[at] = False
+        linear[self.basis.spreads] = False
+        for side in self.likelihood.vanished:
+            linear[side.at] = False
         return linear
 
     def derived(
