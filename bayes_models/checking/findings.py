@@ -39,8 +39,8 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
             rests = ", and rests on the prior" * (fit.status.get(name) == "unbounded")
             notes.append(
                 Note(
-                    f"{name} {state}, so it has no Wald interval. The posterior's is {interval}{rests}.",
-                    "no_wald_interval",
+                    f"{name} {state}, so it has no standard error. The posterior's interval is {interval}{rests}.",
+                    "no_standard_error",
                     parameters=name,
                 )
             )
@@ -54,9 +54,9 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
                     parameters=name,
                 )
             )
-    # A quasi-posterior rests on the same large-sample argument as the Wald interval, so it cannot vouch for it.
+    # A quasi-posterior rests on the same large-sample argument as the fit's interval, so it cannot vouch for it.
     meaning = (
-        "so the Wald intervals can be trusted"
+        "so the fit's intervals can be trusted"
         if np.isfinite(fit.llf)
         else f"which does not show that the {'rows' if fit.model.family == 'eiv' else 'clusters'} suffice"
     )

@@ -241,7 +241,7 @@ class TestHardEstimates:
         for formula in ("y ~ x + (1 | id)", "y ~ x + (1 + x | id)"):
             check = agrees(mle.OrdinalMixed(formula, same), draws=1000)
             assert check.fit.status["sd[Intercept|id]"] == "boundary"
-            assert any("has no Wald interval" in note for note in check.notes)
+            assert any(note.code == "no_standard_error" for note in check.notes)
 
     def test_a_correlation_of_one_agrees(self):
         model = simulated("y ~ t + (1 + t | id)", [-0.5, 1, 0.5, 1, 0.4, 1], 30, seed=2)
