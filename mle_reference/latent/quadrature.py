@@ -75,7 +75,8 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
                 total.gradient += block.gradient(local)
                 scores = block.scores(local) if "outer" in wanted else local[:0]
             if block.curved and hessian.size:
-                hessian += cast(CurvedCells, block.cells).curvature(slopes)
+                bent = cast(CurvedCells, block.cells).curvature(slopes)
+                hessian[: len(bent), : len(bent)] += bent
             if row_slopes is not None:
                 row_slopes[:, starts[low] : starts[high]] = slopes
             if every is not None:
