@@ -11,10 +11,10 @@ from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag,
 from mle_reference.latent import rules
 from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
-from mle_reference.latent.problem import FLAT, Marginal, MixedProblem
+from mle_reference.latent.problem import FLAT, Marginal, MixedProblem, error_change
 from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, inverse_root, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
@@ -161,18 +161,6 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     return None
 
 
-def error_change(coarse: Array, fine: Array) -> float:
-    """The largest share by which two rules' Hessians differ in a standard error, or 0 where there are none to compare.
-
-    A rule's curvature settles later than its gradient does, above all in a scale effect.
-    """
-    roots = [inverse_root(hessian) for hessian in (coarse, fine)]
-    if roots[0] is None or roots[1] is None:
-        return 0.0
-    before, after = (np.einsum("ij,ij->j", root, root) for root in (roots[0], roots[1]))
-    return float(np.abs(np.sqrt(before / after) - 1)[after < 1 / FLAT].max(initial=0))
-
-
 def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
@@ -224,12 +212,14 @@ class _Climber:
         """Climb with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
         self.go(Marginal(problem, 1), 1.0, 12)  # cheaper, and its maximum is about a standard error away
-        for nodes in problem.ladder[:-1]:
+        for nodes in problem.ladder:
             self.go(Marginal(problem, nodes), tol, 12)
-            if problem.runs_away(self.search.x) or problem.suffices(self.search.x, nodes):
+            if nodes == problem.ladder[-1] or problem.runs_away(self.search.x):
+                break
+            if problem.suffices(self.search.x, nodes):
                 return nodes, []
-        note = f"The quadrature that corrects Laplace's approximation had not settled at {problem.ladder[-1]} nodes."
-        return problem.ladder[-1], [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
+        note = f"The quadrature that corrects Laplace's approximation had not settled at {nodes} nodes."
+        return nodes, [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
 
     def add_nodes(self, tol: float) -> tuple[int, list[Note], bool]:
         """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
