@@ -43,9 +43,6 @@ class KernelFiles:
                 path.unlink(missing_ok=True)
         self._path(key).write_bytes(hashlib.sha256(content).digest() + content)
 
-    def exist(self) -> bool:
-        return any(self._folder.glob(f"{self._kernel}-{self._version}-*.nbc"))
-
     def _path(self, key: str) -> Path:
         return self._folder / f"{self._kernel}-{self._version}-{_digest(key)}.nbc"
 

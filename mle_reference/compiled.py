@@ -7,12 +7,10 @@ from typing import Any
 
 import llvmlite
 import numba
-from llvmlite.binding import Linkage
 from numba import njit
 from numba.core import serialize
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.ccallback import CFunc
-from numba.core.compiler import Compiler
 
 from mle_reference.caches import KernelFiles, provide_folders, say_uncached
 
@@ -21,51 +19,6 @@ _SCRATCH = provide_folders()
 UNCOUNTED = {"_nrt": False}
 
 Function = Callable[..., Any]
-
-
-class _Lean(Compiler):
-    """numba's compiler, less the work that does no good to code without array expressions: a third of its time.
-
-    It knows those steps by names that are not documented. A test says when they change.
-    """
-
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,), state = super().define_pipelines(), self.state
-        pipeline.passes = [step for step in pipeline.passes if step[0].__name__ != "NopythonRewrites"]
-        pipeline.finalize()
-        if state.library is None:
-            state.library = state.targetctx.codegen().create_library(state.func_id.func_qualname)
-            state.library.enable_object_caching()
-        self.spare(state.library)
-        return [pipeline]
-
-    def spare(self, library: Any) -> None:
-        def optimise() -> None:
-            # Its copies of parts get names of their own, or this process would run those that were never optimised.
-            for function in library._final_module.functions:
-                if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
-                    function.name += f".in.{library.name}"
-            type(library)._optimize_final_module(library)
-
-        library._optimize_functions = lambda module: None  # the whole module's passes repeat these
-        library._optimize_final_module = optimise
-
-
-class _Part(_Lean):
-    def spare(self, library: Any) -> None:
-        library._optimize_final_module = lambda: None  # it is optimised within each kernel that calls it
-
-
-class _Rolled(_Lean):
-    def spare(self, library: Any) -> None:
-        def add(module: Any, add: Any = library.add_ir_module) -> None:
-            for function in module.functions:
-                if function.blocks:
-                    function.attributes.add("optsize")
-            add(module)
-
-        super().spare(library)
-        library.add_ir_module = add
 
 
 def kernel(**options: Any) -> Callable[[Function], Any]:
@@ -79,33 +32,23 @@ def kernel(**options: Any) -> Callable[[Function], Any]:
     return decorator
 
 
-def bare(*, rolled: bool = False, **options: Any) -> Callable[[Function], Any]:
-    """A `kernel` that allocates nothing, and so compiles, loads and runs sooner.
-
-    LLVM neither unrolls nor vectorises the loops of a ``rolled`` one, which suits those that are short or use lanes.
-    """
-    return kernel(no_cfunc_wrapper=True, pipeline_class=_Rolled if rolled else _Lean, **UNCOUNTED, **options)
+def bare(**options: Any) -> Callable[[Function], Any]:
+    """A `kernel` that allocates nothing, and so compiles, loads and runs sooner."""
+    return kernel(no_cfunc_wrapper=True, **UNCOUNTED, **options)
 
 
 def part(**options: Any) -> Callable[[Function], Any]:
     """``numba.njit`` for what allocates nothing and only kernels call. It is cached within them."""
-    wrapperless = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return njit(error_model="numpy", pipeline_class=_Part, **wrapperless, **UNCOUNTED, **options)
+    return njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **UNCOUNTED, **options)
 
 
 def c_function(function: Function, signature: Any) -> Any:
     """Compile now, or load, a function that allocates nothing. Other compiled code can call its ``address``."""
     options = {"error_model": "numpy", **UNCOUNTED}
-    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options, _Lean)
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
     compiled._cache = _cache_of(function)
     compiled.compile()
     return compiled
-
-
-def is_cached(function: Function) -> bool:
-    """Whether machine code from today's source is kept for the function."""
-    cache = _cache_of(function)
-    return isinstance(cache, _Cache) and cache.files.exist()
 
 
 class _Cache(FunctionCache):

@@ -9,7 +9,6 @@ import typer
 from typer.core import TyperCommand
 
 from bayes_models.cli import options as o
-from bayes_models.cli.warming import compiling_aside
 from bayes_models.options.option import Option
 
 # Each command: what it does, its own options, and its outputs.
@@ -118,10 +117,8 @@ def _command(
     """A function with the signature from which typer makes the command."""
 
     def command(**given: Any) -> None:
-        with compiling_aside(name, given | fixed) as wait:  # before the slow imports
-            command = getattr(import_module("bayes_models.cli.commands"), name)
-            status = command(given | fixed | {"command": name, "wait_for_kernels": wait})
-        raise typer.Exit(status)
+        command = getattr(import_module("bayes_models.cli.commands"), name)
+        raise typer.Exit(command(given | fixed | {"command": name}))
 
     parameters = list(positional)
     for panel, members in panels.items():

@@ -74,7 +74,6 @@ def check(given: Given) -> int:
         further = tables.asked_tables(given, job.table, reference)  # a wrong request shows before any sampling
     with stage("Loading PyMC", progress):
         crosscheck = bm.crosscheck
-    given["wait_for_kernels"](progress)
     result = crosscheck(job.model, reference, **keywords)
     if given.get("save_posterior"):
         if result.posterior is None:

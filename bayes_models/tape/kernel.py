@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from bayes_models.tape import special
 from bayes_models.tape.special import ERFC, EXP, LOG, SOFTPLUS, SQRT
-from mle_reference.compiled import c_function, is_cached, part
+from mle_reference.compiled import c_function, part
 
 Array = NDArray[Any]
 Pointer = Any
@@ -298,8 +298,3 @@ def entry() -> Any:
     """`_run` as a C function. The first call ever compiles it."""
     numbers = types.CPointer(types.float64)
     return c_function(_run, types.int64(types.int64, numbers, numbers, numbers, types.CPointer(types.int64)))
-
-
-def is_compiled() -> bool:
-    """Whether `entry` will, as far as can be told, be loaded and not compiled."""
-    return bool(entry.cache_info().currsize) or is_cached(_run)

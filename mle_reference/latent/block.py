@@ -89,6 +89,7 @@ class Block:
         self.direction = floats(rows.response.direction)
         eta = len(self.direction)
         self.pairs = eta * (eta + 1) // 2
+        self.concave = getattr(self.cells, "concave", True)
         self.curved = hasattr(self.cells, "curvature")  # see `CurvedCells`
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = floats(np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]]))

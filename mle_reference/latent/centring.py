@@ -6,14 +6,22 @@ group then has its own small matrix, with its part of the shared effects' prior,
 Arrays have the groups along their last axis.
 """
 
+import math
 from functools import cache
 
 import numpy as np
+from scipy import special
 
 from mle_reference.arrays import Array, floats
+from mle_reference.compiled import bare
 from mle_reference.latent.block import Block, dot
-from mle_reference.latent.modes import MODE, ROOT, newton_round
+from mle_reference.latent.modes import SecondModes, find_modes, second_modes
 from mle_reference.latent.response import Cells
+from mle_reference.numerics.lanes import plain
+
+_LEAST_PIVOT = 0.01  # of H. The prior's is 1, and only rows that are not concave make it less.
+_WIDEST = 1.5  # the nodes' scale, in prior standard deviations. However flat its top, g falls as fast as the prior.
+_NEGLIGIBLE = -20.0  # a second mode whose g is this much lower needs no nodes
 
 
 class Centring:
@@ -24,26 +32,61 @@ class Centring:
         self.prior, self.mode, self.root = np.ones(shape), np.zeros(shape), _identity(block.r).repeat(shape[1], axis=2)
         if block.nested:
             self.prior[block.own :] /= block.pooled(self.prior[0])
+        self._seconds: list[SecondModes] = []  # of rows that are not concave
+        self._held: Array | None = None  # the clusters whose nodes were placed otherwise, and do not follow the mode
 
     def adapt(self, tol: float, near: Array | None) -> None:
-        """Find the modes, to a squared Newton step of ``tol``, from any that are known to be ``near``."""
+        """Find the highest modes, to a Newton decrement of ``tol``, from any that are known to be ``near``."""
+        cells = self.block.cells
         if near is not None:
             self.mode = near
-        elif (guide := self.block.cells.guide()) is not None:
-            self._climb(guide, 1e-2)
-        self._climb(self.block.cells, tol)
+        elif (guide := cells.guide()) is not None:
+            self._search(guide, 1e-2)
+        self._search(cells, tol)
+        if self.block.concave:
+            return
+        self._seconds = self._second_modes()
+        for level in range(len(self._seconds)):
+            moves, gains = self._seconds[level]
+            if (gains > 0).any():
+                self.mode = self.mode + moves * (gains > 0)
+                self._search(cells, tol)
+                self._seconds = self._second_modes()
 
-    def _climb(self, cells: Cells, tol: float) -> None:
-        """Newton's method in all clusters at once. g is concave, so halving a step that fails is enough."""
-        block, best = self.block, np.full(len(self.block.clusters), -np.inf)
-        vectors, matrices = np.empty((5, *self.mode.shape)), np.empty((2, *self.root.shape))
-        vectors[:2], vectors[2], shift = self.mode, np.nan, block.shift(self.mode)
-        fixed = block.direction, block.weights, block.v, *block.edges, self.prior, block.own, tol
-        for _ in range(500):
-            self.logs, self.table = cells.along(shift)
-            if newton_round(floats(self.logs), floats(self.table), *fixed, vectors, matrices, best, shift):
-                break
-        self.mode, self.root = vectors[MODE], matrices[ROOT]
+    def _search(self, cells: Cells, tol: float) -> None:
+        density = _Clusters(self.block, cells, self.prior)
+        self.mode = find_modes(density, self.mode, tol, units=self.block.cluster, steps=500)[0]
+        self.root, self.logs, self.table = density.root, density.logs, density.table
+
+    def _second_modes(self) -> list[SecondModes]:
+        """By group: those of its own effects, and those of any that its cluster shares."""
+        block, shift, found = self.block, self.block.shift(self.mode), []
+        each = np.arange(len(block.groups))
+        levels = [(slice(block.own), each, each), (slice(block.own, None), block.cluster, block.clusters)]
+        for effects, units, firsts in levels[: 1 + block.nested]:
+            second = second_modes(block, shift, units[block.group], block.v[effects], self.mode[effects, firsts])
+            moves = np.zeros(self.mode.shape)
+            moves[effects] = second.moves[:, units]
+            found.append(SecondModes(moves, second.gains[units]))
+        return found
+
+    def cover_mass(self) -> None:
+        """Narrow the nodes of a flat mode, and give those of two modes the mean and covariance of a mixture.
+
+        The mixture weighs the modes by the square roots of their densities, so that the nodes reach a minor one too.
+        """
+        if not self._seconds:
+            return
+        scales = self.root.diagonal().T
+        changed, root = (scales > _WIDEST).any(axis=0), self.root * np.minimum(_WIDEST / scales, 1)
+        covariance = np.einsum("akg,bkg->gab", root, root)
+        for moves, gains in self._seconds:
+            share = np.where(gains > _NEGLIGIBLE, special.expit(gains / 2), 0.0)
+            self.mode, changed = self.mode + share * moves, changed | (share > 0)
+            covariance += np.einsum("g,ag,bg->gab", share * (1 - share), moves, moves)
+        if changed.any() and np.isfinite(covariance).all():
+            self.root = floats(np.linalg.cholesky(covariance[:, ::-1, ::-1]).T[::-1, ::-1].swapaxes(0, 1))
+            self._held = self.block.by_cluster(changed.astype(float)) > 0
 
     def log_volume(self) -> Array:
         """Each cluster's log |S|. Its groups share the log of a shared effect's scale as they share its prior."""
@@ -76,9 +119,111 @@ class Centring:
         bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
         multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))
         mode, multiplier = self.mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
-        return block.scores(block.movement(self.table, mode, bent, multiplier))
+        scores = block.scores(block.movement(self.table, mode, bent, multiplier))
+        return scores if self._held is None else np.where(self._held, 0.0, scores)
 
 
 @cache
 def _identity(size: int) -> Array:
     return np.eye(size)[:, :, None]
+
+
+class _Clusters:
+    """The `Density` of a block's clusters. ``logs`` and ``table`` are from `Cells.along`, and ``root`` is S."""
+
+    def __init__(self, block: Block, cells: Cells, prior: Array) -> None:
+        self.block, self.cells, self.root = block, cells, np.empty((block.r, *prior.shape))
+        self._rows = block.direction, block.weights, block.v, *block.edges, prior, block.own
+        self._work = np.empty((2, *prior.shape)), np.empty(self.root.shape)
+
+    def evaluate(self, theta: Array) -> Array:
+        self.logs, self.table = self.cells.along(self.block.shift(theta))
+        values, self._step = np.empty(len(self.block.clusters)), np.empty(theta.shape)
+        given = floats(theta), floats(self.logs), floats(self.table), *self._rows
+        self._decrement = _newton_step(*given, *self._work, values, self.root, self._step)
+        return values
+
+    def newton_step(self) -> tuple[Array, float]:
+        return self._step, self._decrement
+
+
+@bare()
+def _newton_step(
+    theta: Array,
+    logs: Array,
+    table: Array,
+    direction: Array,
+    weights: Array,
+    v: Array,
+    groups: Array,
+    clusters: Array,
+    prior: Array,
+    own: int,
+    vectors: Array,
+    curvature: Array,
+    values: Array,
+    root: Array,
+    step: Array,
+) -> float:
+    """Fill the last three with each cluster's g, S and S S'∇g. Gives the largest decrement, |S'∇g|², or NaN."""
+    theta, logs, table, direction, weights = plain(theta), plain(logs), plain(table), plain(direction), plain(weights)
+    v, groups, clusters, prior, curvature = plain(v), plain(groups), plain(clusters), plain(prior), plain(curvature)
+    values, root, step, r, largest = plain(values), plain(root), plain(step), len(v), 0.0
+    gradient, whitened = plain(vectors)[0], plain(vectors)[1]  # ∇g and S'∇g
+    for c in range(len(values)):
+        first, last, value = clusters[c], clusters[c + 1], 0.0
+        for g in range(first, last):
+            for a in range(r):
+                gradient[a, g] = -prior[a, g] * theta[a, g]
+                value += gradient[a, g] * theta[a, g] / 2
+                for b in range(r):
+                    root[a, b, g], curvature[a, b, g] = a == b, prior[a, g] * (a == b)
+            for i in range(groups[g], groups[g + 1]):
+                value += weights[i] * logs[i]
+                slope = bend = 0.0
+                for k in range(len(direction)):
+                    slope += direction[k] * table[0, k, i]
+                    bend += direction[k] * table[1, k, i]
+                for a in range(r):
+                    load = weights[i] * v[a, i]
+                    gradient[a, g] += load * slope
+                    for b in range(a, r):
+                        curvature[a, b, g] -= load * bend * v[b, i]
+        values[c] = value
+
+        # S by symmetric elimination. A shared effect's row of H, and its entry of S'∇g, add up over the groups.
+        decrement = 0.0
+        for k in range(r):
+            shared = k >= own
+            for b in range(k, r if shared else k):
+                total = 0.0
+                for g in range(first, last):
+                    total += curvature[k, b, g]
+                for g in range(first, last):
+                    curvature[k, b, g] = total
+            total = 0.0
+            for g in range(first, last):
+                size, entry = abs(curvature[k, k, g]), 0.0  # a pivot of the wrong sign is reflected
+                scale = math.sqrt(_LEAST_PIVOT if size < _LEAST_PIVOT else size)
+                for a in range(k + 1):
+                    root[a, k, g] /= scale
+                    entry += root[a, k, g] * gradient[a, g]
+                for b in range(k + 1, r):
+                    ratio = curvature[k, b, g] / scale
+                    for a in range(k + 1):
+                        root[a, b, g] -= root[a, k, g] * ratio
+                    for a in range(b, b if shared and g > first else r):  # the sum loses its part only once
+                        curvature[b, a, g] -= ratio * curvature[k, a, g] / scale
+                whitened[k, g] = entry
+                total += entry if shared else entry * entry
+            for g in range(first, last if shared else first):
+                whitened[k, g] = total
+            decrement += total * total if shared else total
+        largest = decrement if decrement > largest or decrement != decrement else largest
+
+        for g in range(first, last):
+            for a in range(r):
+                step[a, g] = 0.0
+                for k in range(a, r):
+                    step[a, g] += root[a, k, g] * whitened[k, g]
+    return largest

@@ -77,9 +77,8 @@ class _Grouping:
 
     def __init__(self, block: Block, peak: Peak, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
         pattern, self.block, self.peak, self.span, self.room = peak.curvature.pattern, block, peak, span, room
-        self.v, self.cluster = block.v[span], pattern.index[span.start] - pattern.origins[span.start]
-        self.count = int(self.cluster.max()) + 1
-        self.places = pattern.origins[span, None] + np.arange(self.count)  # (effects, clusters), into θ
+        self.v, (self.cluster, self.places) = block.v[span], pattern.clusters_of(span)
+        self.count = self.places.shape[1]
         self.grid, self.products, self.log_weights = _rule(nodes, len(self.v))
         bends = -block.weights * (block.direction @ peak.table[1])
         self.root = _inverse_root(self._cross(bends * self.v, self.v) + np.eye(len(self.v))[:, :, None])
@@ -199,7 +198,7 @@ def _inverse_root(matrices: Array) -> Array:
     return root
 
 
-@bare(rolled=True)
+@bare()
 def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, firsts: Array, sums: Array) -> None:
     for i in range(len(firsts)):
         own = lanes(sums)[plain(cluster)[start + i]]
@@ -209,7 +208,7 @@ def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, 
                 own[q] += load * values[q]
 
 
-@bare(rolled=True)
+@bare()
 def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
     """Turn each cluster's ``logs`` at the nodes into chances, and add the log of their weighted sum to ``out``."""
     for c in range(len(logs)):
@@ -226,7 +225,7 @@ def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
         plain(out)[c] += highest + math.log(total(mass))
 
 
-@bare(rolled=True)
+@bare()
 def _add_mean_slopes(start: int, cluster: Array, direction: Array, chances: Array, firsts: Array, out: Array) -> None:
     """Add each row's Dℓ, averaged over its cluster's nodes."""
     for i in range(len(firsts)):
@@ -237,7 +236,7 @@ def _add_mean_slopes(start: int, cluster: Array, direction: Array, chances: Arra
         plain(out)[start + i] += total(mean)
 
 
-@bare(rolled=True)
+@bare()
 def _row_means(
     start: int,
     cluster: Array,

@@ -54,6 +54,11 @@ class Pattern:
         # What a factorisation costs, in passes over the rows.
         self.cost = (self.dense**3 / 30 + self.width * float(sizes @ sizes)) / (100 * len(self.cluster))
 
+    def clusters_of(self, span: slice) -> tuple[Array, Array]:
+        """For the grouping with this span of v: each row's cluster, and the (effects, clusters) places in θ."""
+        clusters = self.index[span.start] - self.origins[span.start]
+        return clusters, self.origins[span, None] + np.arange(clusters.max() + 1)
+
     def shift(self, v: Array, theta: Array) -> Array:
         """v'θ for each row."""
         return np.einsum("ai,ai->i", v, theta.take(self.index))

@@ -7,7 +7,7 @@ from mle_reference.numerics.lanes import plain
 _summing = bare(fastmath={"reassoc", "contract"})
 
 
-@bare(rolled=True)
+@bare()
 def movement(
     table: Array,
     direction: Array,
@@ -37,7 +37,7 @@ def movement(
             out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
 
 
-@bare(rolled=True)
+@bare()
 def sum_runs(values: Array, edges: Array, out: Array) -> None:
     """Sum each row of ``values`` between the ``edges``, two rows at a time. NumPy is slow with short runs."""
     values, edges, out = plain(values), plain(edges), plain(out)

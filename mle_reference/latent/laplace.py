@@ -18,12 +18,14 @@ from mle_reference.latent.correction import Workspace, correction
 from mle_reference.latent.curvature import Curvature, Pattern, Peak
 from mle_reference.latent.folding import members
 from mle_reference.latent.levels import Level, has_outermost
+from mle_reference.latent.modes import find_modes, second_modes
 from mle_reference.latent.quadrature import Integral
 from mle_reference.latent.response import PREDICTOR, Cells
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
 _BATCH = 250  # small clusters are gathered until they have this many such effects
 _STEP = 2e-7
+_TOL = 1e-19  # of the Newton decrement at a mode. log|H| is not stationary there, so the mode must be exact.
 _NEAR = 0.01  # within this of its point, a rough Hessian is no rougher than a new one
 
 
@@ -171,58 +173,80 @@ class Laplace:
     def _peak(self, batch: Batch, block: Block, x: Array) -> Peak | None:
         if not block.cells.possible:
             return None
-        peak, last = None, self._last.get(batch.start)
+        peak, last, pattern = None, self._last.get(batch.start), batch.pattern
         if last is not None:
             if np.array_equal(x, last.x):
                 return last.peak
             theta = last.peak.theta + (0.0 if last.tangents is None else (x - last.x) @ last.tangents)
-            peak = _climb(batch.pattern, block, block.cells, theta, last.peak.curvature, steps=15)
+            peak = _AllEffects(pattern, block, block.cells, last.peak.curvature).search(theta, steps=15)
         if peak is None:
-            theta = np.zeros(batch.pattern.size)
-            if (guide := block.cells.guide()) is not None and (near := _climb(batch.pattern, block, guide, theta)):
+            theta, guide = np.zeros(pattern.size), block.cells.guide()
+            if guide is not None and (near := _AllEffects(pattern, block, guide).search(theta)):
                 theta = near.theta
-            peak = _climb(batch.pattern, block, block.cells, theta)
-        if peak is not None:
-            self._last[batch.start] = _Visit(x.copy(), peak, None if last is None else last.tangents)
+            peak = _AllEffects(pattern, block, block.cells).search(theta)
+        if peak is None:
+            return None
+        if not block.concave:
+            peak = _highest(block, peak)
+        self._last[batch.start] = _Visit(x.copy(), peak, None if last is None else last.tangents)
         return peak
 
 
-def _climb(
-    pattern: Pattern, block: Block, cells: Cells, theta: Array, curvature: Curvature | None = None, steps: int = 200
-) -> Peak | None:
-    """Newton's method. g is concave, so halving a step that fails is enough.
+class _AllEffects:
+    """The joint `Density` of a batch's effects.
 
     An older ``curvature`` serves for as long as it gains digits faster than a new one would for its cost.
     """
-    v, weights = block.v, block.weights
-    best, step, before, enough = -np.inf, np.zeros_like(theta), np.inf, 0.1 if pattern.cost > 2 else 1e-4
-    for _ in range(steps):
-        trial = theta + step
-        logs, table = cells.along(pattern.shift(v, trial))
-        value = weights @ logs - trial @ trial / 2
-        if not (np.isfinite(value) and value >= best - 1e-11 * (1 - best)):
-            if not step.any():
-                return None
-            step, curvature = step / 2, None
-            continue
-        theta, best = trial, value
-        slope, bend = weights * (block.direction @ table[:2])
-        pull = pattern.gathered(slope * v) - theta
-        gain = np.inf
-        if curvature is not None:
-            step = curvature.solve(pull)
-            gain = step @ pull
-        if not 1e-20 < gain < enough * before:
-            curvature = Curvature(pattern, v, -bend)
-            if not curvature.usable:
-                return None
-            step = curvature.solve(pull)
-            gain = step @ pull
-            # With very large effects or weights, rounding keeps the step from falling any further.
-            if gain < 1e-19 or before / 4 < gain < 1e-13:
-                return Peak(theta, logs, table, curvature)
-        before = gain
-    return None
+
+    def __init__(self, pattern: Pattern, block: Block, cells: Cells, curvature: Curvature | None = None) -> None:
+        self.pattern, self.block, self.cells, self.curvature = pattern, block, cells, curvature
+        self._decrement = np.inf
+        self._least_progress = 0.1 if pattern.cost > 2 else 1e-4  # the ratio of one decrement to the last
+
+    def search(self, theta: Array, steps: int = 200) -> Peak | None:
+        theta, found = find_modes(self, theta, _TOL, steps=steps)
+        return Peak(theta, self.logs, self.table, self.curvature) if found and self.curvature else None
+
+    def evaluate(self, theta: Array) -> Array:
+        self.logs, self.table = self.cells.along(self.pattern.shift(self.block.v, theta))
+        self._theta, self._value = theta, self.block.weights @ self.logs - theta @ theta / 2
+        return np.array([self._value])
+
+    def newton_step(self) -> tuple[Array, float]:
+        """It reports arrival only with g's own curvature at this point, which Laplace's approximation needs."""
+        pattern, v, before = self.pattern, self.block.v, self._decrement
+        slope, bend = self.block.weights * (self.block.direction @ self.table[:2])
+        gradient = pattern.gathered(slope * v) - self._theta
+        if not np.isfinite(self._value):
+            return gradient, np.nan
+        if self.curvature is not None:
+            step = self.curvature.solve(gradient)
+            self._decrement = step @ gradient
+            if _TOL < self._decrement < self._least_progress * before:
+                return step, self._decrement
+        self.curvature = Curvature(pattern, v, -bend)
+        if not (concave := self.curvature.usable):
+            self.curvature = Curvature(pattern, v, np.maximum(-bend, 0))
+        if not self.curvature.usable:
+            return gradient, np.nan
+        step = self.curvature.solve(gradient)
+        self._decrement = step @ gradient
+        # With very large effects or weights, rounding keeps the decrement from falling any further.
+        stalled = before / 4 < self._decrement < 1e-13
+        return step, np.inf if not concave else 0.0 if stalled else self._decrement
+
+
+def _highest(block: Block, peak: Peak) -> Peak:
+    """One grouping at a time, search again from the clusters' second modes wherever those are higher."""
+    pattern = peak.curvature.pattern
+    for span in pattern.spans:
+        clusters, places = pattern.clusters_of(span)
+        second = second_modes(block, pattern.shift(block.v, peak.theta), clusters, block.v[span], peak.theta[places])
+        if (higher := second.gains > 0).any():
+            theta = peak.theta.copy()
+            theta[places] += second.moves * higher
+            peak = _AllEffects(pattern, block, block.cells).search(theta) or peak
+    return peak
 
 
 def _pulls(pattern: Pattern, block: Block, peak: Peak) -> Array:

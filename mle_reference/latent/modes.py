@@ -1,100 +1,85 @@
-"""One round of Newton's method for all clusters' conditional modes, in the notation of `centring`."""
+"""The conditional modes of latent normal variables: Newton's method with step halving, and a scan for second modes.
 
-import math
+The log density of the standardised variables θ, given the data, is g(θ) = Σ w ℓ − |θ|²/2. If every row's ℓ is concave
+in its predictor, g has one mode. An inflated zero or a cauchit rating is not concave, and can give it a second.
+"""
 
-from mle_reference.arrays import Array
-from mle_reference.compiled import bare
-from mle_reference.numerics.lanes import plain
+from typing import NamedTuple, Protocol
 
-_TRIAL, MODE, _STEP, _PULL, _HALF = range(5)  # the (r, groups) vectors of a climb; the last two are ∇g and S'∇g
-_CURVATURE, ROOT = range(2)  # its (r, r, groups) matrices, H and S
+import numpy as np
+
+from mle_reference.arrays import Array, floats
+from mle_reference.latent.block import Block
+
+_MOST_HALVINGS = 100
+_ROUNDING = 1e-11  # the share of g by which a step may seem to lower it
+_SCAN = np.arange(-14, 14) / 2  # prior standard deviations from the known mode, in whole SIMD vectors
+_SCANNED_ROWS = 1_000  # in one call to the response
 
 
-@bare(rolled=True)
-def newton_round(
-    logs: Array,
-    table: Array,
-    direction: Array,
-    weights: Array,
-    v: Array,
-    groups: Array,
-    clusters: Array,
-    prior: Array,
-    own: int,
-    tol: float,
-    vectors: Array,
-    matrices: Array,
-    best: Array,
-    shift: Array,
-) -> bool:
-    """Judge each cluster's trial point by its rows' ``logs`` and ``table``, and set the next one and its ``shift``.
+class Density(Protocol):
+    """The g of many independent units, such as clusters."""
 
-    True if all are at their modes, or if one's likelihood is zero, whose NaN then reaches the total.
+    def evaluate(self, theta: Array) -> Array:
+        """Move to θ, and give each unit's g there."""
+
+    def newton_step(self) -> tuple[Array, float]:
+        """The step from the last θ, and the largest of the units' Newton decrements, or NaN if there is no step.
+
+        Where g is not concave, some positive curvature stands in for its own, so that the step leads uphill.
+        """
+
+
+def find_modes(
+    density: Density, theta: Array, tol: float, *, units: Array | slice = slice(None), steps: int = 200
+) -> tuple[Array, bool]:
+    """Search from θ until no decrement exceeds ``tol``. Gives the point last evaluated, and whether it got that far.
+
+    ``units`` has the unit of each entry along θ's last axis, unless g broadcasts against θ.
     """
-    logs, table, direction, weights, v = plain(logs), plain(table), plain(direction), plain(weights), plain(v)
-    groups, clusters, prior, best, shift = plain(groups), plain(clusters), plain(prior), plain(best), plain(shift)
-    vectors, matrices, r, arrived, lost = plain(vectors), plain(matrices), len(v), True, False
-    for c in range(len(best)):
-        first, last, value = clusters[c], clusters[c + 1], 0.0
-        for g in range(first, last):
-            for a in range(r):
-                at = vectors[_TRIAL, a, g]
-                vectors[_PULL, a, g] = -prior[a, g] * at
-                value -= prior[a, g] * at * at / 2
-                for b in range(r):
-                    matrices[ROOT, a, b, g] = a == b
-                    matrices[_CURVATURE, a, b, g] = prior[a, g] * (a == b)
-            for i in range(groups[g], groups[g + 1]):
-                value += weights[i] * logs[i]
-                slope = bend = 0.0
-                for k in range(len(direction)):
-                    slope += direction[k] * table[0, k, i]
-                    bend += direction[k] * table[1, k, i]
-                for a in range(r):
-                    load = weights[i] * v[a, i]
-                    vectors[_PULL, a, g] += load * slope
-                    for b in range(a, r):
-                        matrices[_CURVATURE, a, b, g] -= load * bend * v[b, i]
+    value = density.evaluate(theta)
+    for _ in range(steps):
+        step, decrement = density.newton_step()
+        if not decrement > tol:
+            return theta, decrement <= tol
+        lowest = value - _ROUNDING * (1 + np.abs(value))
+        for _ in range(_MOST_HALVINGS):
+            trial = theta + step
+            value = density.evaluate(trial)
+            if (rose := value >= lowest).all():
+                break
+            step = np.where(rose[units], step, step / 2)
+        else:
+            return trial, False
+        theta = trial
+    return theta, False
 
-        # S by symmetric elimination. A shared effect's row of H, and its entry of S'∇g, add up over the groups.
-        decrement = 0.0
-        for k in range(r):
-            shared = k >= own
-            for b in range(k, r if shared else k):
-                total = 0.0
-                for g in range(first, last):
-                    total += matrices[_CURVATURE, k, b, g]
-                for g in range(first, last):
-                    matrices[_CURVATURE, k, b, g] = total
-            total = 0.0
-            for g in range(first, last):
-                pivot, half = math.sqrt(matrices[_CURVATURE, k, k, g]), 0.0
-                for a in range(k + 1):
-                    matrices[ROOT, a, k, g] /= pivot
-                    half += matrices[ROOT, a, k, g] * vectors[_PULL, a, g]
-                for b in range(k + 1, r):
-                    ratio = matrices[_CURVATURE, k, b, g] / pivot
-                    for a in range(k + 1):
-                        matrices[ROOT, a, b, g] -= matrices[ROOT, a, k, g] * ratio
-                    for a in range(b, b if shared and g > first else r):  # the sum loses its part only once
-                        matrices[_CURVATURE, b, a, g] -= ratio * matrices[_CURVATURE, k, a, g] / pivot
-                vectors[_HALF, k, g] = half
-                total += half if shared else half * half
-            for g in range(first, last if shared else first):
-                vectors[_HALF, k, g] = total
-            decrement += total * total if shared else total
 
-        rose = value >= best[c] - 1e-11 * (1 - best[c])
-        best[c], arrived = value if rose else best[c], arrived and rose and not decrement > tol
-        for g in range(first, last):
-            for a in range(r):
-                step = vectors[_STEP, a, g] / 2
-                if rose:
-                    vectors[MODE, a, g], step = vectors[_TRIAL, a, g], 0.0
-                    for k in range(a, r):
-                        step += matrices[ROOT, a, k, g] * vectors[_HALF, k, g]
-                trial = vectors[MODE, a, g] + step
-                vectors[_STEP, a, g], vectors[_TRIAL, a, g], lost = step, trial, lost or step != step
-                for i in range(groups[g], groups[g + 1]):
-                    shift[i] = v[a, i] * trial + (shift[i] if a else 0.0)
-    return arrived or lost
+class SecondModes(NamedTuple):
+    moves: Array  # (effects, units): the way from the known mode to the second, or 0
+    gains: Array  # how much higher g is there, or −inf where there is no second mode
+
+
+def second_modes(block: Block, shift: Array, units: Array, v: Array, mode: Array) -> SecondModes:
+    """Scan each unit's g along the line through its mode that moves its rows' predictors most, on average.
+
+    The units' effects have the (effects, units) ``mode`` and the (effects, rows) loads ``v``. All other effects are
+    held. ``units`` has each row's unit, and ``shift`` what all the effects add to its predictor.
+    """
+    line = np.array([np.bincount(units, block.weights * loads) for loads in v])
+    line[:, ~line.any(axis=0)] = 1.0
+    line /= np.linalg.norm(line, axis=0)
+    rates, logs = (v * line[:, units]).sum(axis=0), np.empty((len(_SCAN), len(units)))
+    for start in range(0, len(units), _SCANNED_ROWS):
+        rows = slice(start, start + _SCANNED_ROWS)
+        shifts = floats(shift[rows, None] + rates[rows, None] * _SCAN)
+        firsts = np.empty((len(shifts), 1 + len(block.direction), len(_SCAN)))
+        block.cells.at_nodes(start, shifts, firsts, np.empty((len(shifts), 0, len(_SCAN))))
+        logs[:, rows] = block.weights[rows] * firsts[:, 0].T
+    heights = np.array([np.bincount(units, own) for own in logs])
+    heights -= ((mode * line).sum(axis=0) + _SCAN[:, None]) ** 2 / 2
+
+    around = np.pad(heights, ((1, 1), (0, 0)), constant_values=-np.inf)
+    is_second = (heights > around[:-2]) & (heights > around[2:]) & (_SCAN != 0)[:, None]
+    gains = np.where(is_second, heights - heights[_SCAN == 0], -np.inf)
+    return SecondModes(line * _SCAN[gains.argmax(axis=0)] * is_second.any(axis=0), gains.max(axis=0))

@@ -12,7 +12,7 @@ from mle_reference.compiled import bare, part
 from mle_reference.numerics.lanes import WIDTH, Lanes, View, filled, lanes, largest, plain, sqrt, total, where
 from mle_reference.numerics.tails import exponential
 
-_entry, _inline = bare(rolled=True), part(forceinline=True)
+_entry, _inline = bare(), part(forceinline=True)
 
 Three = tuple[Lanes, Lanes, Lanes]
 

@@ -71,7 +71,7 @@ def _products(left: Array, right: Array, weights: Array) -> Array:
     return (left * weights).swapaxes(0, 1).reshape(count, -1) @ right.swapaxes(1, 2).reshape(-1, count)
 
 
-@bare(rolled=True)
+@bare()
 def _expand(
     group: Array,
     weights: Array,

@@ -3,7 +3,7 @@
 A row's log-probability ℓ depends on a few *arguments*, each linear in the family's coordinates. Adding 1 to the linear
 predictor moves them by ``direction``. A rating has its upper cut, its lower cut and its log scale, with the direction
 (−1, −1, 0). A count has its log mean and its dispersion, with (1, 0). D is the derivative along that direction.
-ℓ must be concave along it. Nothing here is multiplied by a weight.
+Nothing here is multiplied by a weight.
 """
 
 from collections.abc import Sequence

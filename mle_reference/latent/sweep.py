@@ -41,6 +41,8 @@ class Sweep:
 
     def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
         self.block, self.centring = block, centring
+        if nodes > 1:
+            centring.cover_mass()
         self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
         r, p, groups = block.r, block.count, len(block.groups)
         features = (r + 1) * (r + 2) // 2 * (curvature or moments)

@@ -11,7 +11,6 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from numba.core.compiler import Compiler
 from nutpie import compiled_pyfunc
 
 from bayes_models.graphs.priors import ARGUMENTS, prior
@@ -20,7 +19,7 @@ from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
 from bayes_models.stack import distribution_name
 from bayes_models.tape import Tape, fold
-from mle_reference.compiled import UNCOUNTED, _Lean, _Rolled, part
+from mle_reference.compiled import UNCOUNTED
 
 pytestmark = pytest.mark.sampling
 
@@ -53,44 +52,6 @@ def test_numba_can_leave_out_its_runtime():
     with contextlib.suppress(numba.TypingError):
         numba.njit(**UNCOUNTED)(lambda size: np.empty(size))(2)
         pytest.fail(changed)
-
-
-def test_numbas_compiler_can_be_spared_some_steps():
-    changed = "numba's compiler has changed: mend _Lean in mle_reference/compiled.py"
-
-    def summed(values):
-        total = 0.0
-        for i in range(len(values)):
-            total += values[i]
-        return total
-
-    usual, lean, rolled = (
-        numba.njit(fastmath=True, pipeline_class=each)(summed) for each in (Compiler, _Lean, _Rolled)
-    )
-    kinds = (numba.float64[::1],)
-    for each in (usual, lean, rolled, inner := part(fastmath=True)(summed)):
-        each.compile(kinds)
-    assert usual(np.arange(9.0)) == lean(np.arange(9.0)) == rolled(np.arange(9.0)) == 36, changed
-    assert hasattr(type(lean.overloads[kinds].library), "_optimize_functions"), changed
-    steps = [str(each.get_metadata(kinds)["pipeline_times"]) for each in (usual, lean)]
-    assert ["nopython_rewrites" in each for each in steps] == [True, False], changed
-    vectorised = [" x double>" in each.inspect_llvm(kinds) for each in (lean, inner)]
-    assert vectorised == [True, False] and "optsize" in rolled.inspect_llvm(kinds), changed
-
-
-def test_a_kernel_runs_its_own_copy_of_a_part():
-    """The part's own is not optimised, and would make the process that compiles three times as slow as later ones."""
-
-    @part()
-    def inner(values, k):
-        return 0.0 if k < 0 else values[k] + inner(values, k - 1) * inner(values, k - 2)  # so it is not inlined
-
-    outer = numba.njit(pipeline_class=_Lean, **UNCOUNTED)(lambda values: inner(values, len(values) - 1))
-    assert outer(np.arange(1.0, 4.0)) == 5
-    shared = [
-        line for line in outer.inspect_llvm(outer.signatures[0]).splitlines() if line.startswith("define linkonce")
-    ]
-    assert shared and all(".in." in line for line in shared), "mend _Lean in mle_reference/compiled.py"
 
 
 def test_a_cached_kernel_loads_without_numbas_compiler():

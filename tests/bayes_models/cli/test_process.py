@@ -71,15 +71,15 @@ def test_ctrl_c_leaves_no_traceback_and_no_half_file(cli, tmp_path, workers):
 
 @pytest.mark.slow
 @pytest.mark.sampling
-def test_the_first_check_shows_each_stage_and_compiles_the_tape_aside(tmp_path):
-    """Behaviour: with an empty cache, another process compiles the kernel, and this one only loads it."""
+def test_the_first_check_shows_each_stage_and_the_second_loads_the_tape(tmp_path):
+    """Behaviour: with an empty cache the kernel is compiled, and after that it is only loaded."""
     script = (
         "import sys; from bayes_models.cli import main; from bayes_models.tape import kernel;"
-        "before = kernel.is_compiled(); status = main(); print(status, before, kernel.entry().cache_hits)"
+        "status = main(); print(status, kernel.entry().cache_hits)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "2"}
-    for before in ("False", "True"):
+    for loaded in ("0", "1"):
         command = [sys.executable, "-c", script, "check", *CORN, "--draws", "0"]
         ran = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-        assert ran.stdout.splitlines()[-1].split() == ["0", before, "1"]
+        assert ran.stdout.splitlines()[-1].split() == ["0", loaded]
         assert ran.stderr.index("Fitting") < ran.stderr.index("Loading PyMC") < ran.stderr.index("Searching")
