@@ -39,7 +39,7 @@ class Centring:
         """Find the highest modes, to a Newton decrement of ``tol``, from any that are known to be ``near``."""
         cells = self.block.cells
         if near is not None:
-            self.mode = near
+            self.mode = floats(near)
         elif (guide := cells.guide()) is not None:
             self._search(guide, 1e-2)
         self._search(cells, tol)

@@ -1,18 +1,20 @@
-"""The climb to the maximum, and the choice of nodes."""
+"""Maximise the marginal likelihood, and choose the number of quadrature nodes on the way.
+
+With ``nodes="auto"`` the search starts with few nodes, which are cheap, and takes more until the next rule would change
+neither the estimates nor their standard errors. Only then does it converge to the full tolerance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag, listing
 from mle_reference.latent import rules
-from mle_reference.latent.finishing import Finish
 from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import FLAT, Marginal, MixedProblem, error_change
-from mle_reference.latent.scouting import corrected_maximum
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
 
@@ -21,6 +23,15 @@ TOL = 1e-6
 STILL_ERRORS = 0.005  # the share by which the last increase of nodes may change a standard error
 _SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
+_ROUGH_TOL = 0.03  # standard errors: near enough to a rule's maximum to compare it with the next rule
+_NOTICEABLE = 0.02  # a change by the last increase of nodes, from which the note about it is a warning
+
+# The most iterations of one stage of the search.
+_STEPS_PER_RULE = 12  # a rule that is not the last need not converge
+_STEPS_UNSETTLED = 5  # the maximum of a rule that is still far off is not worth more
+_STEPS_FIXED_NODES = 40  # if a Hessian that ignores the nodes' movement takes more, the exact one takes over
+_STEPS_EXACT = 25  # for the exact Hessian, which takes two evaluations for each parameter
+_STEPS_SCORING = 200  # scoring converges only linearly
 
 
 @dataclass(frozen=True)
@@ -99,43 +110,40 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
 def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False) -> Summit:
     """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
-    climber = _Climber(problem, x, settings.maxiter)
-    notes: list[Note] = []
-    automatic, settled = isinstance(settings.nodes, str) and not problem.laplace, True
-    if automatic:
-        nodes, notes, settled = climber.add_nodes(tol if ridge else max(tol, 0.03))
-    elif isinstance(settings.nodes, str):
-        nodes, notes = climber.correct_laplace(tol)
+    stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
+    if not isinstance(settings.nodes, str):
+        choice = _Choice(settings.nodes if problem.levels else 1)
+    elif problem.laplace:
+        choice = stages.choose_correction(tol)
     else:
-        nodes = 1 if problem.ladder == [1] else settings.nodes
-    exact = not notes and not (problem.laplace and isinstance(settings.nodes, str))
-    rough = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
-    few = problem.laplace or (nodes < FEW_NODES and not automatic)
-    final = Marginal(problem, nodes, "exact" if rough and few else "louis")
+        choice = stages.choose_nodes(tol if ridge else max(tol, _ROUGH_TOL))
+    nodes, notes, settled = choice
+    exact = not notes and not (problem.laplace and automatic)
+
+    # The quick Hessian ignores that adaptive nodes move with the parameters, which matters if they are few.
+    quick = final = Marginal(problem, nodes)
+    approximate = bool(problem.adaptive and problem.levels and (nodes > 1 or problem.laplace))
+    if approximate and (problem.laplace or (nodes < FEW_NODES and not automatic)):
+        final = replace(quick, curvature="exact")
+
     if settings.method == "scoring":
-        climber.go(Marginal(problem, nodes, "scoring"), tol, 200)
-        if judge(climber.go(final, tol, 0)).converged or not climber.left:
-            return Summit(climber.search, final, tuple(notes), settled, exact)
-        notes.append(
-            Note(
-                "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished.",
-                "searched_again",
-            )
-        )
-    # The cheaper curvature gets few steps where it cannot be trusted to finish.
-    most = 5 if not settled else 12 if final.curvature == "exact" else 40 if rough else None
-    if climber.error and problem.dimension >= _MANY_EFFECTS and problem.adaptive and tol == TOL:
-        # Each pass is dear, and to get nearer than this to the maximum of an unsettled rule is no nearer to the truth.
-        finish = Finish(Marginal(problem, nodes), climber.search, climber.coarser)
-        last = finish.last_step(climber.go(finish.objective, min(climber.error / 20, 9e-4) + tol, most, finish))
-        climber.search = last or climber.go(finish.objective, tol, most, finish)
+        stages.run(Marginal(problem, nodes, "scoring"), tol, _STEPS_SCORING)
+        if judge(stages.run(final, tol, 0)).converged or not stages.steps_left:
+            return Summit(stages.search, final, notes, settled, exact)
+        stalled = "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished."
+        notes += (Note(stalled, "searched_again"),)
+
+    if not settled:
+        stages.run(quick, tol, _STEPS_UNSETTLED)
+    elif final != quick:
+        stages.run(quick, tol, _STEPS_PER_RULE)
     else:
-        climber.go(Marginal(problem, nodes), tol, most)
-    if rough and settled and not judge(climber.search).converged and not problem.runs_away(climber.search.x):
-        final = replace(final, curvature="exact")
-    if climber.objective != final:
-        climber.go(final, tol, 25)
-    return Summit(climber.search, final, tuple(notes), settled, exact)
+        stages.run(quick, tol, _STEPS_FIXED_NODES if approximate else settings.maxiter)
+    if approximate and settled and not judge(stages.search).converged and not problem.runs_away(stages.search.x):
+        final = replace(quick, curvature="exact")
+    if final != quick:
+        stages.run(final, tol, _STEPS_EXACT)
+    return Summit(stages.search, final, notes, settled, exact)
 
 
 def climb_from_near(problem: MixedProblem, settings: Settings, params: Array) -> Summit | None:
@@ -169,98 +177,103 @@ def _in_errors(gradient: Array, at: Evaluation) -> float:
     return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
 
 
-class _Climber:
-    """A search in stages, which share one allowance of iterations."""
+class _Choice(NamedTuple):
+    """The number of nodes, and what the user must know of their accuracy."""
+
+    nodes: int
+    notes: tuple[Note, ...] = ()
+    settled: bool = True
+
+
+class _Stages:
+    """A search in stages, each with its own objective. They share one allowance of iterations."""
 
     def __init__(self, problem: MixedProblem, x: Array, maxiter: int) -> None:
         self.problem, self.maxiter = problem, maxiter
         self.objective: Marginal | None = None
-        self.error = 0.0  # how many standard errors the last increase of nodes made, if they ran out
-        self.coarser: dict[int, Array] = {}  # the Hessian by the number of nodes before that increase
         self.search = Search(x, Evaluation(-np.inf, x, x), 0, "")
 
     @property
-    def left(self) -> int:
+    def steps_left(self) -> int:
         return self.maxiter - self.search.iterations
 
-    def go(self, objective: Marginal, tol: float, most: int | None, finish: Finish | None = None) -> Search:
-        before, steps = self.search, self.left if most is None else min(most, self.left)
+    def run(self, objective: Marginal, tol: float, most_steps: int) -> Search:
+        """Go on from where the last stage ended. With no steps, this only evaluates the objective there."""
+        before, steps = self.search, min(most_steps, self.steps_left)
         first = before.at if objective == self.objective else None
-        found = maximise((finish or objective).evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        found = maximise(objective.evaluate, before.x, tol=tol, maxiter=steps, first=first)
         message = found.message
-        if found.iterations == steps:
-            message = f"it reached maxiter={self.maxiter}" if steps == self.left else "it was making little progress"
+        if found.iterations == steps == self.steps_left:
+            message = f"it reached maxiter={self.maxiter}"
+        elif found.iterations == steps:
+            message = "it was making little progress"
         self.objective = objective
         self.search = replace(found, iterations=before.iterations + found.iterations, message=message)
         return self.search
 
-    def scout(self, objective: Marginal, tol: float) -> None:
-        """Take Laplace's word for the way to a dearer rule's maximum, for as long as that rule confirms it."""
-        self.go(objective, tol, 0)
-        for _ in range(min(self.left, 4)):
-            if judge(self.search, within=tol).converged:
-                return
-            x = corrected_maximum(self.problem, self.search)
-            if x is None or not (at := objective.evaluate(x)).usable or at.value <= self.search.at.value:
-                return
-            moved = np.abs(x - self.search.x).max()
-            self.search = Search(x, at, self.search.iterations + 1, self.search.message)
-            if moved < 0.02:  # Newton's method is now the quicker
-                return
-
-    def correct_laplace(self, tol: float) -> tuple[int, list[Note]]:
-        """Climb with the fewest nodes that suffice to correct Laplace's approximation."""
+    def choose_correction(self, tol: float) -> _Choice:
+        """Maximise with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
-        self.go(Marginal(problem, 1), 1.0, 12)  # cheaper, and its maximum is about a standard error away
+        self.run(Marginal(problem, 1), 1.0, _STEPS_PER_RULE)  # cheaper, and its maximum is about a standard error away
         for nodes in problem.ladder:
-            self.go(Marginal(problem, nodes), tol, 12)
+            self.run(Marginal(problem, nodes), tol, _STEPS_PER_RULE)
             if nodes == problem.ladder[-1] or problem.runs_away(self.search.x):
                 break
             if problem.suffices(self.search.x, nodes):
-                return nodes, []
-        note = f"The quadrature that corrects Laplace's approximation had not settled at {nodes} nodes."
-        return nodes, [Doubt(note, "quadrature_unsettled", advice=_SAMPLE)]
+                return _Choice(nodes)
+        finding = f"The quadrature that corrects Laplace's approximation had not settled at {nodes} nodes."
+        return _Choice(nodes, (Doubt(finding, "quadrature_unsettled", advice=_SAMPLE),))
 
-    def add_nodes(self, tol: float) -> tuple[int, list[Note], bool]:
-        """Climb roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
-        problem = self.problem
-        (nodes, *finer), lost = problem.ladder, 0
+    def choose_nodes(self, tol: float) -> _Choice:
+        """Maximise roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
+        problem, (nodes, *finer) = self.problem, self.problem.ladder
         if not finer:
-            doubt = Doubt(
-                f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked.",
-                "quadrature_unchecked",
-            )
-            return nodes, [doubt] if problem.levels else [], True
-        if many := problem.dimension >= _MANY_EFFECTS and problem.adaptive:
-            self.go(Marginal(problem, 1), 10 * tol, 20)
+            finding = f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked."
+            return _Choice(nodes, (Doubt(finding, "quadrature_unchecked"),) if problem.levels else ())
+        many_effects, times_adrift = problem.dimension >= _MANY_EFFECTS and problem.adaptive, 0
+        if many_effects:  # the cheaper rules do as much of the search as they can
+            self.run(Marginal(problem, 1), 10 * tol, _STEPS_FIXED_NODES)
             tol /= 6
         for more in finer:
-            if many and nodes > 2:  # the error of two nodes is no function of the covariance
-                self.scout(Marginal(problem, nodes), tol)
-            self.go(Marginal(problem, nodes), tol, 12)
-            if many:  # a column of zeros needs no more than two nodes
+            self.run(Marginal(problem, nodes), tol, _STEPS_FIXED_NODES if many_effects else _STEPS_PER_RULE)
+            if many_effects:  # an effect whose column of T is zero needs only two nodes
                 self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search
             coarse = self.search.at
-            self.coarser = {nodes: coarse.hessian}
-            nodes, fine = more, self.go(Marginal(problem, more), tol, 0).at
-            change, moved = abs(fine.value - coarse.value), _in_errors(fine.gradient - coarse.gradient, fine)
-            near, stretch = (
-                _in_errors(fine.gradient, fine) < 0.5 or not self.left,
-                error_change(coarse.hessian, fine.hessian),
-            )
-            still = moved < 1e-3 and stretch < STILL_ERRORS and change < max(1e-3, 1e-7 * abs(fine.value))
-            if not fine.usable or (near and still):
-                return nodes, [], True
+            nodes, fine = more, self.run(Marginal(problem, more), tol, 0).at
+            change = _Change.between(coarse, fine)
+            near_maximum = _in_errors(fine.gradient, fine) < 0.5 or not self.steps_left
+            if not fine.usable or (near_maximum and change.is_negligible(fine.value)):
+                return _Choice(nodes)
             # Where the rules differ because the search is adrift, finer ones would only make it slower.
-            lost += not near or self.search.iterations > 40
-            if lost > 4 or (nodes > 20 and max(moved, change) > 0.02 and problem.runs_away(self.search.x)):
+            times_adrift += not near_maximum or self.search.iterations > 40
+            diverging = max(change.value, change.estimates) > _NOTICEABLE and problem.runs_away(self.search.x)
+            if times_adrift > 4 or (nodes > 20 and diverging):
                 break
-        self.error = moved
+        settled = change.value < 0.2 and change.estimates < 0.2 and not problem.runs_away(self.search.x)
+        return _Choice(nodes, (change.note(nodes),), bool(settled))
+
+
+class _Change(NamedTuple):
+    """What an increase of nodes changed."""
+
+    value: float  # the log-likelihood
+    estimates: float  # in standard errors
+    errors: float  # the largest share of a standard error
+
+    @classmethod
+    def between(cls, coarse: Evaluation, fine: Evaluation) -> Self:
+        estimates = _in_errors(fine.gradient - coarse.gradient, fine)
+        return cls(abs(fine.value - coarse.value), estimates, error_change(coarse.hessian, fine.hessian))
+
+    def is_negligible(self, log_likelihood: float) -> bool:
+        level = self.value < max(1e-3, 1e-7 * abs(log_likelihood))
+        return level and self.estimates < 1e-3 and self.errors < STILL_ERRORS
+
+    def note(self, nodes: int) -> Note:
         note = Note(
             f"The quadrature had not settled at {counted(nodes, 'node')}: the last increase moved the log-likelihood "
-            f"by {change:.2g}, the estimates by {moved:.2g} standard errors, and those errors by up to {stretch:.1%}.",
+            f"by {self.value:.2g}, the estimates by {self.estimates:.2g} standard errors, and those errors by up to "
+            f"{self.errors:.1%}.",
             "quadrature_unsettled",
         )
-        if max(moved, change, stretch) > 0.02:
-            note = note.replace_fields(advice=_SAMPLE).as_doubt()
-        return nodes, [note], bool(moved < 0.2 and change < 0.2 and not problem.runs_away(self.search.x))
+        return note.replace_fields(advice=_SAMPLE).as_doubt() if max(self) > _NOTICEABLE else note
