@@ -70,6 +70,16 @@ class Factors:
         count = len(x) - self.fixed
         return np.array([self.changes(x, move) for move in np.eye(count, len(x), self.fixed)]).reshape(count, count).T
 
+    def hessian_if_linear(self, x: Array, gradient: Array) -> Array:
+        """The Hessian in x of a function that is linear in the covariance T T', from its gradient at x."""
+        (row, column), factor, fixed = self.elements, self.factor(x), self.fixed
+        a, b = row[:, None], column[:, None]
+        moves = (a == row) * factor[column, b] + (a == column) * factor[row, b]  # of T T', by each element of T
+        slopes, hessian = np.zeros(factor.shape), np.zeros((len(x), len(x)))
+        slopes[row, column] = np.linalg.lstsq(moves, gradient[fixed:], rcond=1e-4)[0]
+        hessian[fixed:, fixed:] = (slopes + slopes.T)[np.ix_(row, row)] * (b == column)
+        return hessian
+
     def coordinates(self, params: Array, unit: float = 1.0) -> Array:
         """The elements of T from a whole parameter vector: the inverse of `report`."""
         factor = np.zeros(self._change.shape)

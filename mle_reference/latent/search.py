@@ -133,6 +133,8 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         stalled = "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished."
         notes += (Note(stalled, "searched_again"),)
 
+    if _has_many_effects(problem) and not exact:
+        stages.follow_laplace(quick)
     if not settled:
         stages.run(quick, tol, _STEPS_UNSETTLED)
     elif final != quick:
@@ -167,6 +169,10 @@ def onto_boundary(objective: Marginal, search: Search) -> Search | None:
         if at.value > search.at.value - 1e-7 - 1e-13 * abs(at.value):
             return replace(search, x=x, at=at)
     return None
+
+
+def _has_many_effects(problem: MixedProblem) -> bool:
+    return problem.dimension >= _MANY_EFFECTS and problem.adaptive and not problem.laplace
 
 
 def _in_errors(gradient: Array, at: Evaluation) -> float:
@@ -211,6 +217,29 @@ class _Stages:
         self.search = replace(found, iterations=before.iterations + found.iterations, message=message)
         return self.search
 
+    def follow_laplace(self, objective: Marginal) -> None:
+        """Move to the maximum of Laplace's approximation plus its error, if the objective is higher there.
+
+        A nearly singular covariance makes a curved valley in T, along which Newton's method takes dozens of steps.
+        The error is close to linear in the covariance, so one evaluation of the objective gives it all along the way.
+        """
+        start, laplace = self.run(objective, TOL, 0), Marginal(self.problem, 1)
+        slope = start.at.gradient - laplace.evaluate(start.x).gradient
+        if not (self.steps_left and np.isfinite(slope).all()):
+            return
+        bend = self.problem.factors.hessian_if_linear(start.x, slope)
+
+        def corrected(x: Array) -> Evaluation:
+            at, step = laplace.evaluate(x), x - start.x
+            value = at.value + (slope + bend @ step / 2) @ step if np.abs(step).max() < 1 else -np.inf
+            return Evaluation(value, at.gradient + slope + bend @ step, at.hessian + bend)
+
+        x = maximise(corrected, start.x, tol=1e-4, maxiter=_STEPS_FIXED_NODES).x
+        if np.abs(x - start.x).max() < 0.02:  # so near, Newton's method is the quicker
+            return
+        if (at := objective.evaluate(x)).usable and at.value > start.at.value:
+            self.search = replace(start, x=x, at=at, iterations=start.iterations + 1)
+
     def choose_correction(self, tol: float) -> _Choice:
         """Maximise with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
@@ -230,12 +259,14 @@ class _Stages:
         if not finer:
             finding = f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked."
             return _Choice(nodes, (Doubt(finding, "quadrature_unchecked"),) if problem.levels else ())
-        many_effects, times_adrift = problem.dimension >= _MANY_EFFECTS and problem.adaptive, 0
+        many_effects, times_adrift = _has_many_effects(problem), 0
         if many_effects:  # the cheaper rules do as much of the search as they can
             self.run(Marginal(problem, 1), 10 * tol, _STEPS_FIXED_NODES)
             tol /= 6
         for more in finer:
-            self.run(Marginal(problem, nodes), tol, _STEPS_FIXED_NODES if many_effects else _STEPS_PER_RULE)
+            if many_effects and nodes > 2:  # the error of two nodes is no function of the covariance
+                self.follow_laplace(Marginal(problem, nodes))
+            self.run(Marginal(problem, nodes), tol, _STEPS_PER_RULE)
             if many_effects:  # an effect whose column of T is zero needs only two nodes
                 self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search
             coarse = self.search.at
