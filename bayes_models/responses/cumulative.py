@@ -45,9 +45,11 @@ class Cumulative(Response):
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         kind, logp = self.kinds(y, given).flat[0], self.logp(y, eta, given)
-        first = second = constant(0.0)
-        for sign, cut in {_LOWEST: [(1, y)], _MIDDLE: [(1, y), (-1, y - 1)], _HIGHEST: [(-1, y - 1)]}[kind]:
-            bound = self._bound(cut, eta, given)
+        edge, first, second = self._bound(y - (kind == _HIGHEST), eta, given), constant(0.0), constant(0.0)
+        ends = [(-1 if kind == _HIGHEST else 1, edge)]
+        if kind == _MIDDLE:  # rounded just as in `logp`, or in a far tail the ratio would be lost
+            ends.append((-1, edge - self._width(y, given)[0]))
+        for sign, bound in ends:
             ratio = sign * pt.exp(links.log_pdf(self.link, bound) - logp)
             first, second = first - ratio, second + ratio * links.log_pdf_slope(self.link, bound)
         # These links are concave, so only rounding could make the curvature negative.

@@ -121,7 +121,9 @@ class Thresholds:
         shared, first = self._implied(values.thresholds)[None], self.nominal[0]
         if not self.has_nominal:
             return shared
-        return shared - pt.dot(data[first.key] - first.means, self._implied(self._effects(values.named)))
+        covariates = pt.as_tensor(first.means - data[first.key])
+        design = pt.concatenate([pt.ones_like(covariates[:, :1]), covariates], axis=1)
+        return pt.dot(design, pt.concatenate([shared, self._implied(self._effects(values.named))]))
 
     def rise(self, params: Mapping[str, Array]) -> Array:
         """Which draws have thresholds that rise in every fitted row."""
