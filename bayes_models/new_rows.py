@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
+from mle_reference.counts.columns import read_counts
 from mle_reference.errors import InputError, listing
 from mle_reference.families.eiv.response import Response
 from mle_reference.families.ordinal.categories import Categories, read_marks
-from mle_reference.families.pig.counts import read_counts
 from mle_reference.latent.grouping import Grouping, find_clusters
 from mle_reference.latent.levels import Level
 from mle_reference.measurement.measured import Measured

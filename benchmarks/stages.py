@@ -12,15 +12,15 @@ import pandas as pd
 
 import mle_reference as mle
 from benchmarks.common import TVSFP, Job, outside
-from mle_reference.families.ordinal import estimate, likelihood, predict, spec
+from mle_reference.families.ordinal import predict, problem, spec
 
 COLUMNS = ["stage", "a fresh fit, ms", "a replicate, ms"]
 PASSES = "passes over the data, with the Hessian"
 STAGES = {
     "describing the model, or drawing the responses": [(spec.OrdinalSpec, "__init__"), (predict.Source, "draw")],
-    "folding and standardising the rows": [(likelihood.Problem, "__init__"), (likelihood.Problem, "with_codes")],
-    "the start": [(estimate, "pilot"), (estimate, "default_start")],
-    PASSES: [(likelihood.Problem, "integral")],
+    "folding and standardising the rows": [(problem.RatingProblem, "__init__"), (problem.RatingProblem, "with_codes")],
+    "the start": [(problem, "pilot"), (problem, "default_start")],
+    PASSES: [(problem.RatingProblem, "integral")],
 }
 REPLICATES = 100
 

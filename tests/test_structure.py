@@ -10,12 +10,15 @@ from pathlib import Path
 import grimp
 import pytest
 
-from mle_reference.families import FAMILIES
+from mle_reference.families import FAMILIES, model_class
+from mle_reference.regression.model import RegressionModel
 
 PACKAGES = ("mle_reference", "bayes_models")
-FAMILY_FILES = {
-    "mle_reference": ("model", "spec", "arrays", "estimate", "search", "predict", "diagnostics", "result"),
-    "bayes_models": ("graph", "priors", "integrated", "sampled", "plots", "options"),
+FAMILY_FILES = {"mle_reference": ("model",), "bayes_models": ("plots", "options")}
+# A family outside the regression core has these too.
+ESTIMATOR_FILES = {
+    "mle_reference": ("spec", "arrays", "estimate", "search", "predict", "diagnostics", "result"),
+    "bayes_models": ("graph", "priors", "integrated", "sampled"),
 }
 
 
@@ -36,7 +39,14 @@ def test_there_is_no_import_circle_counting_imports_for_types_and_in_functions()
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_has_the_same_files(package, family):
     present = {path.name for path in files(f"{package}.families.{family}").iterdir()}
-    assert {f"{name}.py" for name in FAMILY_FILES[package]} <= present
+    own = () if issubclass(model_class(family), RegressionModel) else ESTIMATOR_FILES[package]
+    assert {f"{name}.py" for name in (*FAMILY_FILES[package], *own)} <= present
+
+
+def test_only_its_registration_names_the_negative_binomial():
+    graph = grimp.build_graph("mle_reference", cache_dir=None)
+    importers = graph.find_modules_that_directly_import("mle_reference.responses.negative_binomial")
+    assert importers == {"mle_reference.families.negbin.model", "mle_reference.counts.diagnostics"}
 
 
 def test_few_private_names_of_other_objects_are_used():

@@ -19,7 +19,7 @@ from mle_reference.errors import InputError
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
-    from mle_reference.mismeasured.arrays import MismeasuredArrays
+    from mle_reference.measurement.arrays import MismeasuredArrays
 
 ANY_CORRELATION = prior("Uniform", -1, 1, where="on the correlation")
 

@@ -17,11 +17,11 @@ from bayes_models.plots.results import Result, fit_of, posterior_of
 from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
+from mle_reference.counts import diagnostics
+from mle_reference.counts.law import Law
+from mle_reference.counts.spec import CountSpec, fitted_law
 from mle_reference.errors import InputError, choose
-from mle_reference.families.pig import diagnostics
-from mle_reference.families.pig.law import Law
-from mle_reference.families.pig.mismeasured import MismeasuredCounts
-from mle_reference.families.pig.spec import CountSpec
+from mle_reference.regression.spec import RegressionSpec
 from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 
 Names = str | Sequence[str] | None
@@ -144,7 +144,7 @@ def rootogram(result: Result, responses: Names = None, *, ax: Axes | None = None
     """
     spec, rng = _spec(result), generator(seed)
     arrays, chosen, draws = spec.arrays, _chosen(spec, responses), _parameter_draws(result, 40)
-    laws = [cast(CountSpec, result.model.spec).fitted_law(params) for params in draws]
+    laws = [fitted_law(cast(RegressionSpec, result.model.spec), params) for params in draws]
     figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
         one, seen = arrays.only(j), arrays.observed[:, j]
@@ -246,9 +246,8 @@ def _spec(result: Source) -> CountSpec:
     if not isinstance(result, Model) or result.family not in _FAMILIES:
         fit_of(result, *_FAMILIES)  # refuses anything else
     spec = result.spec if isinstance(result, Model) else result.model.spec
-    spec = spec.naive if isinstance(spec, MismeasuredCounts) else spec
-    assert isinstance(spec, CountSpec)
-    return spec
+    assert isinstance(spec, RegressionSpec) and isinstance(spec.naive, CountSpec)
+    return spec.naive
 
 
 def _chosen(spec: CountSpec, responses: Names) -> list[int]:

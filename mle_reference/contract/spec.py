@@ -101,11 +101,11 @@ class Spec(ABC):
     sets the attributes of the second group below, and ends with `declare`.
     """
 
-    family: ClassVar[str]
-    title: ClassVar[str]
+    family: str
+    title: str
     variant: ClassVar[str] = ""  # names the module of its graph, where that is not the family's own
-    averaging: ClassVar[Mapping[str, Any]] = {}  # keywords of `predictor` for marginal effects and contrasts
-    typical: ClassVar[Mapping[str, Any]] = {}  # and those that are changed for random effects of zero
+    averaging: Mapping[str, Any] = {}  # keywords of `predictor` for marginal effects and contrasts
+    typical: Mapping[str, Any] = {}  # and those that are changed for random effects of zero
 
     # Set by `bind` and `declare`.
     formula: Any

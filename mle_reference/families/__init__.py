@@ -9,7 +9,13 @@ if TYPE_CHECKING:
     from mle_reference.contract.model import Model
 
 # The key names the family's folder in each of the two packages.
-FAMILIES = {"ordinal": "OrdinalMixed", "gee": "OrdinalGEE", "pig": "PoissonInverseGaussian", "eiv": "ErrorsInVariables"}
+FAMILIES = {
+    "ordinal": "OrdinalMixed",
+    "gee": "OrdinalGEE",
+    "pig": "PoissonInverseGaussian",
+    "negbin": "NegativeBinomial",
+    "eiv": "ErrorsInVariables",
+}
 
 
 def model_class(family: str) -> "type[Model]":

@@ -113,6 +113,22 @@ def maximise(
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 
+def maximise_holding(evaluate: Callable[[Array], Evaluation], x: Array, free: Array, tol: float = 1e-6) -> Search:
+    """Maximise over the coordinates that ``free`` marks."""
+
+    def point(part: Array) -> Array:
+        whole = x.copy()
+        whole[free] = part
+        return whole
+
+    def restricted(part: Array) -> Evaluation:
+        at = evaluate(point(part))
+        return Evaluation(at.value, at.gradient[free], at.hessian[np.ix_(free, free)])
+
+    search = maximise(restricted, x[free], tol=tol)
+    return replace(search, x=point(search.x), at=evaluate(point(search.x)))
+
+
 def stepped_on(search: Search) -> Search | None:
     """One more Newton step on trust, if it is tiny. The derivatives stay, so the distance is now an upper bound."""
     at = search.at

@@ -58,7 +58,9 @@ def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: 
         whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
         notes.append(Note(f"The means are for {whose}.", "meaning"))
     offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
-    if exposures := [name for name in dict.fromkeys(offsets) if name not in (at or {}) and spec.family == "pig"]:
+    if exposures := [
+        name for name in dict.fromkeys(offsets) if name not in (at or {}) and spec.ratio_name == "rate ratio"
+    ]:
         note = Note(
             f"These are for the mean exposure ({listing(exposures)}), and are no rates.",
             "meaning",

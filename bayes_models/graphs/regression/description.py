@@ -25,11 +25,11 @@ from bayes_models.responses.several_counts import Independent, Joint
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
+    from mle_reference.counts.arrays import CountArrays
+    from mle_reference.counts.spec import CountSpec
     from mle_reference.families.ordinal.arrays import Arrays
     from mle_reference.families.ordinal.coding import Covariates
     from mle_reference.families.ordinal.spec import OrdinalSpec
-    from mle_reference.families.pig.arrays import CountArrays
-    from mle_reference.families.pig.spec import CountSpec
 
 Labels = dict[str, tuple[str, Collection[object]]]  # for a matrix among the data, its second axis: a name, and labels
 
@@ -173,11 +173,7 @@ class Counts(Description):
         shared = {"tau": typical.sum()} if "tau" in names else {}
         self.variances = dict(zip(self.own, typical, strict=False)) | shared
 
-        count = (
-            Poisson()
-            if arrays.held and not arrays.own
-            else COUNTS[arrays.distribution.key if hasattr(arrays, "distribution") else "inverse_gaussian"]()
-        )
+        count = Poisson() if arrays.held and not arrays.own else COUNTS[arrays.distribution.key]()
         if len(self.means) > 1:
             self.response = (Independent if arrays.own or arrays.held else Joint)(count, len(self.means))
         else:

@@ -40,9 +40,9 @@ if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
     from mle_reference.contract.spec import Spec  # noqa: F401
+    from mle_reference.counts.spec import CountSpec
     from mle_reference.families.ordinal.spec import OrdinalSpec
-    from mle_reference.families.pig.spec import CountSpec
-    from mle_reference.mismeasured.spec import Mismeasured as MismeasuredSpec
+    from mle_reference.regression.mismeasured.spec import MismeasuredSpec
     from mle_reference.results.fit import Fit
 
 _MOST_EVALUATED = 1_000_000  # rows by nodes, in an integrated graph that PyTensor is to evaluate without compiling it

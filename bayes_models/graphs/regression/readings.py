@@ -19,7 +19,7 @@ from bayes_models.graphs.replicates import Replicates, replicates_of, shifts_of
 from bayes_models.graphs.scaling import whitener
 
 if TYPE_CHECKING:
-    from mle_reference.mismeasured.arrays import MismeasuredArrays
+    from mle_reference.measurement.arrays import MismeasuredArrays
 
 _EXACT = 1e-14  # the error variance of an exact reading, as a share of its covariate's
 NUDGE = "nudge"  # may be named beside the parameters, to move the explained variances that a reliability refers to

@@ -42,7 +42,7 @@ from mle_reference.errors import Note
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
-    from mle_reference.mismeasured.spec import Mismeasured as MismeasuredSpec
+    from mle_reference.regression.mismeasured.spec import MismeasuredSpec
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 5_000  # in each draw, without random effects. A larger table is sampled with them integrated out.

@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol, Self
+from types import MappingProxyType
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -110,7 +111,7 @@ class LinearSpec(Spec):
 
     family = "eiv"
     title = "Errors-in-variables regression"
-    averaging: ClassVar[Mapping[str, Any]] = {"x": "true"}
+    averaging = MappingProxyType({"x": "true"})
 
     @quiet
     def __init__(self, formula: str | Request, data: Any = None, **keywords: Any) -> None:

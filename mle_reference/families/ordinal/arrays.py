@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.latent.levels import Level, depth_of, dimension_of
+from mle_reference.latent.levels import Level, dimension_of
 
 MAX_PARAMETERS = 1_500
 STRUCTURES = ("flexible", "equidistant", "symmetric")
@@ -13,13 +13,12 @@ STRUCTURES = ("flexible", "equidistant", "symmetric")
 
 @dataclass(frozen=True)
 class Parts:
-    """A parameter vector taken apart."""
+    """The fixed part of a parameter vector, taken apart."""
 
     thresholds: Array
     coefficients: Array
     nominal: Array  # (columns, thresholds)
     scale: Array
-    levels: list[Array]  # each level's standard deviations, then its correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +44,7 @@ class Arrays:
     cluster_weights: Array  # one for each cluster of the first level
     levels: tuple[Level, ...]
     sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
+    clusters = None  # the likelihood allows for all that the standard errors do
 
     @property
     def free_cuts(self) -> tuple[str, ...]:
@@ -86,16 +86,11 @@ class Arrays:
         """The highest category that each row may have."""
         return np.where(self.censored, len(self.cuts), self.codes)
 
-    def depth_of(self, group: str | None) -> int:
-        """The position of the level that a user names, the first by default."""
-        return depth_of(self.levels, group)
-
     def split(self, params: Array) -> Parts:
         cuts = len(self.free_cuts)
         sizes = [cuts, len(self.x_names), len(self.nominal_names) * cuts, len(self.scale_names)]
-        sizes += [len(level.names) + len(level.pairs) for level in self.levels]
-        thresholds, coefficients, nominal, scale, *levels = np.split(params, np.cumsum(sizes)[:-1])
-        return Parts(thresholds, coefficients, nominal.reshape(-1, cuts), scale, levels)
+        thresholds, coefficients, nominal, scale, _ = np.split(params, np.cumsum(sizes))
+        return Parts(thresholds, coefficients, nominal.reshape(-1, cuts), scale)
 
     def implied(self, params: Array) -> Parts:
         """As `split`, with a threshold and nominal effects at every cut."""

@@ -104,8 +104,8 @@ class Coding:
         return self._gathered(lambda design: design.new(rows), random)
 
     def slopes(self, rows: pd.DataFrame, column: str) -> Covariates:
-        """The derivative of `new` in one covariate."""
-        return self._gathered(lambda design: design.slope(rows, column), True)
+        """The derivative of `new` in one covariate, without z."""
+        return self._gathered(lambda design: design.slope(rows, column), False)
 
     def _gathered(self, columns_of: Callable[[Design | Intercept], tuple[Array, Array]], random: bool) -> Covariates:
         x, offset = columns_of(self.fixed["x"])

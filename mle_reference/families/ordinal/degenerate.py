@@ -4,13 +4,15 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
-from mle_reference.families.ordinal.likelihood import Problem
-from mle_reference.latent.boundary import Findings
+from mle_reference.families.ordinal.likelihood import RatingLikelihood
 from mle_reference.latent.search import Summit
 from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.separation import find_separation
+from mle_reference.regression.boundary import Findings
+from mle_reference.regression.problem import Separated
 
 
-def rules_out_separation(problem: Problem, at: Evaluation) -> bool:
+def rules_out_separation(problem: RatingLikelihood, at: Evaluation) -> bool:
     """Whether the curvature at a point proves that no direction raises the likelihood for ever.
 
     Along such a direction it is at most about the squared Newton step times the longest row.
@@ -26,11 +28,8 @@ def rules_out_separation(problem: Problem, at: Evaluation) -> bool:
     return bool(least > 1e3 * longest * gradient @ np.linalg.solve(information, gradient))
 
 
-def separated_directions(problem: Problem) -> tuple[Array, float] | None:
-    """The directions, as rows, along which the likelihood rises for ever, and how many rows they fit perfectly."""
-    from mle_reference.numerics.separation import find_separation  # scipy.optimize is slow to import
-
-    # Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks.
+def separated_directions(problem: RatingLikelihood) -> Separated | None:
+    """Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks."""
     rows = problem.ratings
     (upper, lower), (has_upper, has_lower) = rows.ends, rows.closed
     owner = np.concatenate([np.flatnonzero(has_upper), np.flatnonzero(has_lower)])
@@ -39,11 +38,10 @@ def separated_directions(problem: Problem) -> tuple[Array, float] | None:
     found = find_separation(np.vstack([bounds, order]))
     if found is None:
         return None
-    directions = np.pad(found.directions.T, ((0, 0), (0, len(problem.arrays.names) - problem.location_count)))
-    return directions, float(problem.frequencies[np.unique(owner[found.rows[: len(owner)]])].sum())
+    return Separated(found.directions, float(problem.frequencies[np.unique(owner[found.rows[: len(owner)]])].sum()))
 
 
-def uncross(problem: Problem, x: Array, findings: Findings) -> Array:
+def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
     """Where the penalty holds two thresholds together, close what it left of their overlap, and say so."""
     gaps, arrays = problem.gaps(x), problem.arrays
     if not (gaps < 0).any():
@@ -67,15 +65,9 @@ def uncross(problem: Problem, x: Array, findings: Findings) -> Array:
     return x
 
 
-def endless_variance(problem: Problem) -> bool:
-    """Whether no cluster's responses vary, so that a larger variance always fits better."""
-    arrays = problem.arrays
-    return any("Intercept" in level.names and arrays.constant_clusters(level).all() for level in arrays.levels)
-
-
-def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Findings) -> None:
-    """Name a variance or a scale effect that is heading for infinity. ``endless`` is from `endless_variance`."""
-    x, arrays = summit.search.x, problem.arrays
+def find_runaways(problem: RatingLikelihood, summit: Summit, findings: Findings) -> None:
+    """Name a variance or a scale effect that is heading for infinity."""
+    x, arrays, endless = summit.search.x, problem.arrays, problem.endless_variance
     if endless or (problem.runs_away(x) and not summit.firm):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
@@ -109,7 +101,7 @@ def find_runaways(problem: Problem, summit: Summit, endless: bool, findings: Fin
         )
 
 
-def wild_offset(problem: Problem) -> Doubt | None:
+def wild_offset(problem: RatingLikelihood) -> Doubt | None:
     """A doubt where the offset, beyond what the columns can undo, spans more than any ratings could bear out."""
     rows, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
     if not rows.offset.any():

@@ -1,4 +1,4 @@
-"""Checks of a fit against larger models, and MIXOR's way of printing it."""
+"""Checks of a fit against larger models, its intraclass correlations, and MIXOR's way of printing it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,18 +9,20 @@ from scipy import special
 
 from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, InputError, listing, warn_of
 from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays
 from mle_reference.families.ordinal.coding import Coding
-from mle_reference.families.ordinal.estimate import estimate
-from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.inference import ASYMPTOTIC
+from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.numerics.sandwich import CORRECTED
+from mle_reference.regression.estimate import Request, estimate
 from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, chi_bar_test
@@ -68,9 +70,11 @@ def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | N
     cov, small_sample = CORRECTED if found.by_sandwich else "observed", found.inference != ASYMPTOTIC
     rule = rule_of(found.options, found.details)
     settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
-    other = estimate(Problem(larger, settings.adaptive), settings)
+    other = estimate(RatingProblem(larger, settings.adaptive), Request(settings))
     if other.at_top and other.details.get("unsettled"):
-        found = estimate(Problem(arrays, settings.adaptive), replace(settings, nodes=other.details["nodes"]))
+        found = estimate(
+            RatingProblem(arrays, settings.adaptive), Request(replace(settings, nodes=other.details["nodes"]))
+        )
     if not (other.at_top and found.at_top):
         return None
     test = chi_bar_test("Likelihood ratio", max(2 * (other.llf - found.llf), 0.0), df)
@@ -111,6 +115,23 @@ def separating_levels(coding: Coding, factors: Sequence[str]) -> list[str]:
                     end += " or censored" * bool(coding.arrays.censored.any() and not end.startswith(">"))
                     causes.append(f"where {name} is {label(value)!r}, {response.name} is always {end}")
     return causes
+
+
+def intraclass(arrays: Arrays) -> Quantity | None:
+    """The latent correlation of two rows that share one cluster, where slopes' and scale's covariates are 0.
+
+    They then share the clusters around it, and no others.
+    """
+    levels = {depth: level for depth, level in enumerate(arrays.levels) if "Intercept" in level.names}
+    at = [arrays.names.index(f"sd[Intercept|{level.name}]") for level in levels.values()]
+    shared = np.array([[other in (depth, *level.within) for other in levels] for depth, level in levels.items()])
+    error, index = link_named(arrays.link).variance, pd.Index([level.name for level in levels.values()], name="icc")
+
+    def function(params: Array) -> Array:
+        variances = params[at] ** 2
+        return shared @ variances / (variances.sum() + error)
+
+    return Quantity(function, index, scale="logit", follows_likelihood=True) if at else None
 
 
 def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:

@@ -1,36 +1,33 @@
-"""The marginal likelihood in standardised coordinates, and the way between those and the user's parameters."""
+"""The ratings' rows in standardised coordinates, and the way between those and the user's parameters."""
 
 import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays
-from mle_reference.families.ordinal.cells import RatingRows
-from mle_reference.latent.block import Rows
-from mle_reference.latent.folding import fold, fold_kinds, kinds_of, members, row_kinds
-from mle_reference.latent.problem import MixedProblem
-from mle_reference.latent.quadrature import integrate
-from mle_reference.latent.units import cluster_units, differenced
+from mle_reference.latent.folding import fold_kinds, kinds_of, members, row_kinds
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
-from mle_reference.numerics.sandwich import Units
+from mle_reference.regression.problem import Problem, folding_of
+from mle_reference.responses.cumulative import RatingRows
 
 _CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
 
-class Problem(MixedProblem):
+class RatingLikelihood(Problem):
     """A model's folded rows with orthonormal columns, so that units and origins change nothing."""
 
-    def __init__(self, arrays: Arrays, adaptive: bool) -> None:
+    def __init__(self, arrays: Arrays, adaptive: bool = True, folded: bool = True) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
         self.largest_spread = 8 * np.sqrt(self.link.variance)
         response = 2 * arrays.codes + arrays.censored
-        folding = fold(arrays.levels, [*self._design(), response], arrays.weights, arrays.cluster_weights)
+        folding = folding_of(arrays, [*self._design(), response] if folded else None)
         picked, self.frequencies = folding.rows, folding.frequencies
         share = self.frequencies / self.frequencies.sum()
         root = np.sqrt(share * len(picked))[:, None]
@@ -46,7 +43,13 @@ class Problem(MixedProblem):
         self.cut_count = self._width * self.cuts
         self.location_count = self.cut_count + len(arrays.x_names)
         self.settings = self.ratings.nominal.T[members(kinds_of(arrays.nominal[picked].T, len(picked)))]
-        super().__init__(arrays.levels, folding, self.ratings, self.location_count + len(arrays.scale_names), adaptive)
+        linear = np.arange(self.location_count + len(arrays.scale_names)) < self.location_count
+        super().__init__(arrays, folding, self.ratings, linear, adaptive)
+
+    @property
+    def endless_variance(self) -> bool:
+        """Whether no cluster's responses vary, so that a larger variance always fits better."""
+        return any("Intercept" in level.names and self.arrays.constant_clusters(level).all() for level in self.levels)
 
     def _design(self) -> list[Array]:
         return [*self.arrays.x.T, *self.arrays.nominal.T, *self.arrays.scale.T, self.arrays.offset]
@@ -74,38 +77,16 @@ class Problem(MixedProblem):
         kinds = row_kinds(self.levels, self._design(), len(everything))
         return kinds, self._ratings(everything, self._columns(everything))
 
-    def with_codes(self, codes: Array) -> "Problem":
+    def with_codes(self, codes: Array) -> Self:
         """The same design and coordinates with other responses, none of them censored."""
         (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
         kinds = kinds * (len(arrays.cuts) + 1) + codes
         folding = fold_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
-        other.arrays, other.frequencies = replace(arrays, codes=codes), folding.frequencies
+        other.sample = other.arrays = replace(arrays, codes=codes)
+        other.frequencies = folding.frequencies
         other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(folding.rows)
         other._take_rows(folding, other.ratings)
         return other
-
-    def units(self, x: Array, nodes: int) -> Units:
-        """The outermost clusters, or else the rows, for a sandwich."""
-        arrays, linear = self.arrays, np.arange(len(x)) < self.location_count
-        if self.levels:
-            return cluster_units(self, x, nodes, linear, arrays.cluster_weights if arrays.sampled else None)
-        everything = np.arange(len(arrays.codes))
-        # Equal rows with different sampling weights are different units, so they cannot stay folded.
-        ratings = self._ratings(everything, self._columns(everything)) if arrays.sampled else self.ratings
-        weights = arrays.weights if arrays.sampled else self.frequencies
-
-        def scores(which: Array | slice, point: Array) -> Array:
-            found = integrate(
-                Rows.independent(ratings.take(which), np.ones(len(weights[which]))), point, 1, False, "outer"
-            )
-            assert found.scores is not None
-            return found.scores
-
-        def information(which: Array) -> Array:
-            return differenced(partial(scores, which), x, linear, self.safe_step(x))
-
-        units = Units(scores(slice(None), x), information, weights, linear=linear)
-        return units.sampled() if arrays.sampled else units
 
     def unit(self, x: Array) -> float:
         """The latent spread at the scale's means, over that where its covariates are 0."""

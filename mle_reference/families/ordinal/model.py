@@ -3,27 +3,22 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import pandas as pd
-
-from mle_reference.arrays import Seed, quiet
+from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
-from mle_reference.families.ordinal.mismeasured import MismeasuredRatingFit, MismeasuredRatings
-from mle_reference.families.ordinal.result import OrdinalFit
+from mle_reference.families.ordinal.result import MismeasuredRatingFit, OrdinalFit
 from mle_reference.families.ordinal.spec import OrdinalSpec
-from mle_reference.mismeasured.spec import stated_errors
-from mle_reference.numerics.sandwich import default_sandwich
-from mle_reference.results.fit import with_inference
+from mle_reference.regression.mismeasured.spec import spec_of
+from mle_reference.regression.model import RegressionModel
 from mle_reference.tables.factors import Reference
 
 
 def _fit_of(model: "OrdinalMixed", found: Estimate) -> OrdinalFit | MismeasuredRatingFit:
-    return (MismeasuredRatingFit if isinstance(model.spec, MismeasuredRatings) else OrdinalFit)(model, found)
+    return (MismeasuredRatingFit if model.spec.variant else OrdinalFit)(model, found)
 
 
-class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
+class OrdinalMixed(RegressionModel[OrdinalFit | MismeasuredRatingFit]):
     """Cumulative-link regression for an ordered response, with or without random effects.
 
     Parameters
@@ -68,7 +63,6 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
     [3.06, 1.13]
     """
 
-    spec: OrdinalSpec | MismeasuredRatings
     family = OrdinalSpec.family
     title = OrdinalSpec.title
     fit_class = _fit_of
@@ -96,8 +90,8 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         replicates: Mapping[str, Sequence[str]] | None = None,
         replicate_shift: bool = False,
     ) -> None:
-        stated = stated_errors(error_var, error_sd, reliability, replicates, replicate_shift)
-        self.spec = (MismeasuredRatings if stated else OrdinalSpec)(
+        self.spec = spec_of(
+            OrdinalSpec,
             formula,
             data,
             link=link,
@@ -110,7 +104,11 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             reference=reference,
             thresholds=thresholds,
             censored=censored,
-            **stated,
+            error_var=error_var,
+            error_sd=error_sd,
+            reliability=reliability,
+            replicates=replicates,
+            replicate_shift=replicate_shift,
         )
         warn_of(self.notes)
 
@@ -159,10 +157,9 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
         OrdinalFit
             Read its ``converged`` and ``notes`` before reporting it.
         """
-        if cov is None:
-            cov = default_sandwich(inference) if self.spec.sampled and not self.spec.crossed else "observed"
-        keywords = {"method": method, "nodes": nodes, "adaptive": adaptive, "cov": cov, "tol": tol, "maxiter": maxiter}
-        fit = _fit_of(self, with_inference(self.spec.estimate(start, **keywords), inference))
+        fit = self._fitted(
+            start, inference, cov, method=method, nodes=nodes, adaptive=adaptive, tol=tol, maxiter=maxiter
+        )
         warn_of(note for note in fit.notes if note not in self.notes)
         return fit
 
@@ -182,20 +179,3 @@ class OrdinalMixed(Model[OrdinalFit | MismeasuredRatingFit]):
             It is −inf where thresholds are out of order in any row.
         """
         return self.spec.loglike(params, nodes, adaptive)
-
-    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """Draw new responses for the model's rows, with new effects for every cluster.
-
-        Parameters
-        ----------
-        params : dict, Series or array
-            All the parameters, by name or in the order of ``param_names``.
-        seed : int or Generator, optional
-            Makes the draw repeatable.
-
-        Returns
-        -------
-        DataFrame
-            The model's table with the new responses. Weighted rows and clusters are written out one by one.
-        """
-        return self.spec.simulate(params, seed)

@@ -1,4 +1,4 @@
-"""Bootstrap replicates on the arrays, climbing from the estimate where that is safe."""
+"""The problems of bootstrap replicates, made on the arrays. Most need only a few Newton steps from the estimate."""
 
 from dataclasses import replace
 
@@ -6,33 +6,32 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_full_rank
+from mle_reference.contract.replicator import Drawn, Refitted, has_full_rank
 from mle_reference.families.ordinal import predict
 from mle_reference.families.ordinal.coding import Covariates
-from mle_reference.families.ordinal.degenerate import endless_variance
-from mle_reference.families.ordinal.estimate import estimate
-from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.grouping import check_replication
 from mle_reference.latent.levels import resampled_levels
 from mle_reference.latent.nearby import Nearby
 from mle_reference.latent.search import Settings
+from mle_reference.regression.replicates import RegressionReplicator
 
 
-class RatingReplicator(Replicator):
+class RatingReplicator(RegressionReplicator[RatingProblem]):
     """For a model without censoring, which would make the categories depend on the sample."""
 
-    def __init__(self, problem: Problem, rows: Covariates, found: Estimate, start: Array | None) -> None:
-        self.problem, self.arrays, self.start, self.settings = problem, problem.arrays, start, Settings(**found.options)
+    def __init__(self, problem: RatingProblem, rows: Covariates, found: Estimate, near: Array | None) -> None:
+        super().__init__(settings := Settings(**found.options), near)
+        self.problem, self.arrays, self.params = problem, problem.arrays, found.values
         self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
         self.x = problem.coordinates(found.values)
-        self.nearby = None if start is None else Nearby.of(problem, self.settings, found.details["nodes"], self.x)
-        super().__init__(self.start)
+        self.nearby = None if near is None else Nearby.of(problem, settings, found.details["nodes"], self.x)
 
-    def simulated(self, rng: np.random.Generator) -> Refitted | None:
+    def simulated_problem(self, rng: np.random.Generator) -> RatingProblem | None:
         codes = self.source.draw(rng)
-        return self._fitted(self.problem.with_codes(codes), self.x) if self._has_all(codes) else None
+        return self.problem.with_codes(codes) if self._has_all(codes) else None
 
-    def resampled(self, drawn: Drawn) -> Refitted | None:
+    def resampled_problem(self, drawn: Drawn) -> RatingProblem | None:
         levels = resampled_levels(self.arrays.levels, *drawn)
         by_row: dict[str, Array] = {
             name: getattr(self.arrays, name)[drawn.rows]
@@ -44,19 +43,16 @@ class RatingReplicator(Replicator):
         whole = has_full_rank(arrays.nominal, arrays.x, constant=True) and has_full_rank(arrays.scale, constant=True)
         if not (whole and self._has_all(arrays.codes) and all(has_full_rank(level.z) for level in levels)):
             return None
-        problem = Problem(arrays, self.settings.adaptive)
-        return self._fitted(problem, self.x if self.start is None else problem.coordinates(self.start))
+        return RatingProblem(arrays, self.problem.adaptive)
 
     def _has_all(self, codes: Array) -> bool:
         return bool(np.bincount(codes, minlength=len(self.arrays.cuts) + 1).all())
 
-    def _fitted(self, problem: Problem, x: Array) -> Refitted | None:
-        """``x`` is the start in the problem's coordinates."""
-        reached = self.nearby.climb(problem, x) if self.nearby and not endless_variance(problem) else None
-        if reached and problem.gaps(reached.x).min(initial=1) > 1e-6:
-            root = problem.jacobian(reached.x) @ reached.root.T
-            return Refitted(problem.report(reached.x), np.sqrt((root * root).sum(axis=1)))
-        found = estimate(problem, self.settings, near=self.start, diagnose=False)
-        if found.status and self.start is not None:  # a boundary may be the lower of two peaks
-            found = estimate(problem.fresh(), self.settings, diagnose=False)
-        return Refitted.of(found)
+    def refitted(self, problem: RatingProblem) -> Refitted | None:
+        if self.nearby and not problem.endless_variance:
+            same_design = problem.factors is self.problem.factors
+            reached = self.nearby.climb(problem, self.x if same_design else problem.coordinates(self.params))
+            if reached and problem.gaps(reached.x).min(initial=1) > 1e-6:
+                root = problem.jacobian(reached.x) @ reached.root.T
+                return Refitted(problem.report(reached.x), np.sqrt((root * root).sum(axis=1)))
+        return super().refitted(problem)

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import quiet
+from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, choose, counted, flag
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
-from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.folding import members
 from mle_reference.latent.levels import Level
-from mle_reference.latent.rules import describe_rule
 from mle_reference.numerics.covariance import COVARIANCES
+from mle_reference.regression.mismeasured.result import MismeasuredFit
+from mle_reference.regression.result import RegressionFit
 from mle_reference.results.descriptives import describe
 from mle_reference.results.noted import noted
 from mle_reference.results.ratings import RatingFit, thresholds_of
@@ -23,7 +23,7 @@ from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
 
 
-class OrdinalFit(RatingFit):
+class OrdinalFit(RegressionFit, RatingFit):
     """What `OrdinalMixed.fit` returns: all that every fit has, with the clusters' effects and checks for ratings."""
 
     spec: OrdinalSpec
@@ -118,45 +118,6 @@ class OrdinalFit(RatingFit):
 
     @noted
     @quiet
-    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Give each cluster's effects, given its data and the estimates.
-
-        Parameters
-        ----------
-        group : str, optional
-            The grouping. The default is the first, which is the outermost if they are nested.
-        level : float
-            The coverage of the normal intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each cluster. "estimate", "se", "lower" and "upper" each have a column for each effect.
-        """
-        return self._conditional(self.spec.random_effects(group), level)
-
-    @noted
-    def random_covariance(self, group: str | None = None) -> pd.DataFrame:
-        """Give the covariance matrix T T' of one grouping's effects.
-
-        Parameters
-        ----------
-        group : str, optional
-            The grouping, by default the first.
-
-        Returns
-        -------
-        DataFrame
-            A row and a column for each effect.
-        """
-        arrays = self.spec.arrays
-        depth = arrays.depth_of(group)
-        level = arrays.levels[depth]
-        factor = level.factor(arrays.split(self.estimate.values).levels[depth])
-        return pd.DataFrame(factor @ factor.T, list(level.names), list(level.names))
-
-    @noted
-    @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
         """Test a common effect against one for each threshold, by likelihood ratio.
 
@@ -225,10 +186,7 @@ class OrdinalFit(RatingFit):
             count = counted(float(spec.frequencies @ arrays.censored), "row")
             facts.append(("Censored", f"{count}, marked by {spec.options['censored']}"))
         facts += [(f"Clusters ({level.name})", _describe_clusters(arrays, level)) for level in arrays.levels]
-        if arrays.levels:
-            facts.append(("Integration", describe_rule(arrays.levels, self.details["nodes"], options["adaptive"])))
-        if error := self.details.get("laplace_error"):
-            facts.append(("Its estimated error", error_text(error)))
+        facts += self._integration_facts()
         method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"{method}, {state} after {counted(self.details['iterations'], 'iteration')}"))
@@ -266,6 +224,65 @@ class OrdinalFit(RatingFit):
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
             sections.append(Section(heading, table=self.icc().rename_axis(None).drop(columns="df", errors="ignore")))
         return sections
+
+
+class MismeasuredRatingFit(MismeasuredFit, RatingFit):
+    """What `OrdinalMixed.fit` returns where a covariate is mismeasured.
+
+    ``predict`` takes ``kind=`` as for any ratings, and ``x="true"`` or ``x="measured"`` for what the new values are.
+    """
+
+    def descriptives(self) -> pd.DataFrame:
+        """Describe the response and each numeric covariate, as it was read.
+
+        Returns
+        -------
+        DataFrame
+            Each one's count, mean, standard deviation, range and skewness.
+        """
+        return self._plain().descriptives()
+
+    def crosstab(self, column: str, *, proportions: bool = False) -> pd.DataFrame:
+        """Tabulate a column of the formula against the response.
+
+        Parameters
+        ----------
+        column : str
+            A column that the formula uses.
+        proportions : bool, default False
+            Give each row's proportions, in place of counts with totals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each value of the column, and a column for each category.
+        """
+        return self._plain().crosstab(column, proportions=proportions)
+
+    def test_proportional_odds(self) -> pd.DataFrame:
+        """Refuse the test, since it needs nominal effects, which do not combine with a mismeasured covariate.
+
+        Returns
+        -------
+        DataFrame
+            None is given.
+        """
+        raise InputError(
+            "The test of proportional odds needs nominal effects, which cannot be combined with a mismeasured "
+            "covariate. Test the model that ignores the error, or see ``category_shares()``."
+        )
+
+    def _plain(self) -> OrdinalFit:
+        fit = self._of_naive_model()
+        assert isinstance(fit, OrdinalFit)
+        return fit
+
+    def _probabilities(self) -> Array:
+        return self._point(self.spec.predictor(self.spec.data, "population", x="measured"))
+
+    def _facts(self) -> list[tuple[str, str]]:
+        formula, *rest = super()._facts()
+        return [formula, ("Link", f"{self.spec.options['link']}; a positive coefficient moves the response up"), *rest]
 
 
 def _describe_clusters(arrays: Arrays, level: Level) -> str:

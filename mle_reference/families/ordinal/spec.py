@@ -2,36 +2,31 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Ratings, Spec
-from mle_reference.errors import InputError, Note, choose, counted, flag, listing, unknown
-from mle_reference.families.ordinal import clusters, diagnostics, predict
-from mle_reference.families.ordinal.arrays import STRUCTURES
+from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Ratings
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing
+from mle_reference.families.ordinal import degenerate, diagnostics, predict
+from mle_reference.families.ordinal.arrays import STRUCTURES, Arrays
 from mle_reference.families.ordinal.categories import Categories, categories_of, censor
 from mle_reference.families.ordinal.coding import Coding
-from mle_reference.families.ordinal.estimate import estimate
-from mle_reference.families.ordinal.likelihood import Problem
+from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.families.ordinal.replicates import RatingReplicator
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import RandomTerm, parse_formula, parse_terms
-from mle_reference.latent import grouping, rules
-from mle_reference.latent.levels import Level, check_correlations
-from mle_reference.latent.problem import Marginal
-from mle_reference.latent.search import Settings
-from mle_reference.numerics.adjusted import Variances
-from mle_reference.numerics.inference import Inference
+from mle_reference.latent import grouping
 from mle_reference.numerics.links import link_named
-from mle_reference.numerics.optimise import Likelihood
-from mle_reference.results.small_sample import small_sample
+from mle_reference.regression.predict import Shift
+from mle_reference.regression.problem import Separated
+from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.frequencies import require_no_proportion
@@ -39,13 +34,13 @@ from mle_reference.tables.frequencies import require_no_proportion
 _RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
 
 
-class OrdinalSpec(Spec):
+class OrdinalSpec(RegressionSpec[RatingProblem]):
     """What stands behind `OrdinalMixed`, whose arguments it takes."""
 
     family = "ordinal"
     title = "Ordinal mixed regression"
-    averaging: ClassVar[Mapping[str, Any]] = {"kind": "population"}
-    typical: ClassVar[Mapping[str, Any]] = {"kind": "typical"}
+    averaging = MappingProxyType({"kind": "population"})
+    typical = MappingProxyType({"kind": "typical"})
 
     @quiet
     def __init__(
@@ -113,16 +108,10 @@ class OrdinalSpec(Spec):
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
         grouping.check_replication(self.arrays.levels, self.arrays.weights, self.arrays.cluster_weights)
         self.covariates = coding.covariates
-        self.factors = tuple(dict.fromkeys(name for design in coding.designs for name in design.factor_columns))
-        for name in reference if isinstance(reference, Mapping) else ():
-            if name not in self.factors:
-                raise unknown("factor", name, self.factors)
         if link in _RATIOS and not self.arrays.scale_names:
             self.ratio_name, self.ratio_sign = _RATIOS[link]
-        self.crossed = grouping.crossed_names(self.groupings)
-        self.units = ("row", "cluster") if self.group_columns else ("row",)
         self.designs = tuple(design for design in coding.designs if isinstance(design, Design))
-        self.declare(self._list_parameters(), coding.notes)
+        self.declare([*self._fixed_parameters(), *self.complete(coding.random, reference)], coding.notes)
 
     def _choose_rows(
         self,
@@ -136,12 +125,7 @@ class OrdinalSpec(Spec):
     ) -> Categories:
         """Bind the rows, find how they are grouped, and code their response."""
         weights = {key: options[key] for key in ("weights", "group_weights")} | {"weight_type": weight_type}
-        bind = partial(self.bind, formula, table, options, required=[*self.responses, *used], **weights)
-        # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
-        bind(groups=random[0].groups if random else ())
-        self.groupings = grouping.groupings_of(random, self.data)
-        if (outermost := grouping.outermost_columns(self.groupings)) != self.group_columns:
-            bind(groups=outermost)
+        self.bind_grouped(formula, table, options, random, required=[*self.responses, *used], **weights)
         name, structure = self.responses[0], options.get("thresholds", "flexible")
         if levels is None:
             require_no_proportion(self.data, name, self.weight_columns)
@@ -160,7 +144,7 @@ class OrdinalSpec(Spec):
             )
         return categories
 
-    def _list_parameters(self) -> list[Parameter]:
+    def _fixed_parameters(self) -> list[Parameter]:
         arrays = self.arrays
         term = {
             (key, design.names[j]): name
@@ -172,51 +156,34 @@ class OrdinalSpec(Spec):
         kinds += [("coefficient", term["x", name]) for name in arrays.x_names]
         kinds += [("coefficient", term["nominal", name]) for name in arrays.nominal_names for _ in arrays.free_cuts]
         kinds += [("other", f"scale[{term['scale', name]}]") for name in arrays.scale_names]
-        for level in arrays.levels:
-            kinds += [("spread", None)] * len(level.names) + [("correlation", None)] * len(level.pairs)
-        return [Parameter(name, *kind) for name, kind in zip(arrays.names, kinds, strict=True)]
+        return [Parameter(name, *kind) for name, kind in zip(arrays.names, kinds, strict=False)]
 
-    @cached_property
-    def _adaptive_problem(self) -> Problem:
-        return Problem(self.arrays, adaptive=True)
+    @property
+    def sample(self) -> Arrays:
+        return self.arrays
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "_adaptive_problem"}
+    @property
+    def location(self) -> Block:
+        at = self.arrays.split(np.arange(len(self.param_names))).coefficients
+        return Block(self.coding.fixed["x"], at, self.coding.proportional)
 
-    @quiet
-    def problem(self, adaptive: bool = True) -> Problem:
-        """The likelihood in search coordinates."""
-        return self._adaptive_problem.fresh() if adaptive else Problem(self.arrays, adaptive=False)
+    def new_problem(self, adaptive: bool = True, folded: bool = True) -> RatingProblem:
+        return RatingProblem(self.arrays, adaptive, folded)
 
-    def checked(self, params: Params, fill: Array | None = None) -> Array:
-        """As `vector`, and the correlations must be those of a covariance matrix."""
-        vector = self.vector(params, fill)
-        check_correlations(self.arrays.levels, vector)
-        return vector
+    def separating_levels(self, separated: Separated) -> Sequence[str]:
+        return diagnostics.separating_levels(self.coding, self.factors)
 
-    def estimate(self, start: Params | None, **keywords: Any) -> Estimate:
-        """See `OrdinalMixed.fit`."""
-        settings = Settings.checked(self.arrays.levels, self.arrays.cluster_weights, len(self.parameters), **keywords)
-        begin = None if start is None else partial(self.checked, start)
-        causes = partial(diagnostics.separating_levels, self.coding, self.factors)
-        found = estimate(self.problem(settings.adaptive), settings, begin, causes)
-        return replace(found, notes=(*self.notes, *found.notes))
+    def offset_doubt(self) -> Doubt | None:
+        return degenerate.wild_offset(self.problem()) if self.arrays.offset.any() else None
 
-    @quiet
-    def loglike(self, params: Params, nodes: int | str, adaptive: bool) -> float:
-        """See `OrdinalMixed.loglike`."""
-        rules.check_nodes(nodes, self.arrays.levels, flag("adaptive", adaptive))
-        return self.problem(adaptive).log_likelihood(self.checked(params), nodes)
-
-    @quiet
-    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, rng, table = self.checked(params), generator(seed), self.unweighted()
+    def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
+        table = self.unweighted()
         if (self.frequencies == 1).all():
             rows, groups = self.coding.fitted(), [level.codes for level in self.arrays.levels]
         else:
             table = self.kept_apart(table)
             rows, groups = self.coding.new(table), [groups_of(table, each.columns).codes for each in self.groupings]
-        source = predict.Source(self.arrays, rows, groups, values)
+        source = predict.Source(self.arrays, replace(rows, offset=rows.offset + shift), groups, params)
         if source.crossed.any():
             where = rows_named(table, source.crossed)
             raise InputError(f"At these parameters the thresholds are out of order in {where}.")
@@ -236,45 +203,18 @@ class OrdinalSpec(Spec):
             return Replicator(self.near(found))
         return RatingReplicator(self.problem(found.options["adaptive"]), self.coding.fitted(), found, self.near(found))
 
-    def near(self, found: Estimate) -> Array | None:
-        """Plain nodes ripple the likelihood of large clusters, and scale effects can give it several peaks."""
-        return super().near(found) if found.options["adaptive"] and not self.arrays.scale_names else None
+    def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, kind: str = "auto") -> Quantity:
+        return predict.probabilities(self.coding, rows, shift_of(kind))
 
-    def likelihood(self, found: Estimate) -> Likelihood:
-        return Marginal(self.problem(found.options["adaptive"]), found.details["nodes"])
-
-    @property
-    def levels(self) -> Sequence[Level]:
-        return self.arrays.levels
-
-    def inference(self, found: Estimate) -> Inference:
-        def describe() -> tuple[Likelihood, Variances]:
-            problem = self.problem(found.options["adaptive"])
-            latent = 0 if self.arrays.offset.any() else problem.location_count  # an offset fixes the scale
-            variances = Variances.of([], problem.factors.elements, len(found.values), latent=latent)
-            return Marginal(problem, found.details["nodes"]), variances
-
-        return small_sample(self, found, describe)
-
-    def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
-        rule, smaller_rule = (rules.rule_of(each.options, each.details) for each in (found, other))
-        return rules.common_rule(self.arrays.levels, rule, smaller.arrays.levels, smaller_rule)
-
-    def predictor(self, new: pd.DataFrame, kind: str = "auto", **others: Any) -> Quantity:
-        for name in others:
-            raise unknown("keyword of predict", name, ["kind", "interval", "level"])
-        return predict.probabilities(self.coding, self.problem, new, kind)
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        return predict.slopes(self.coding, rows, column)
+    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
+        return predict.slopes(self.coding, rows, shift, column)
 
     def linear_predictors(self) -> list[LinearPredictor]:
         """The location, which nominal effects make different at each free threshold, and the scale's logarithm."""
         designs, at = self.coding.fixed, self.arrays.split(np.arange(len(self.param_names)))
-        common = Block(designs["x"], at.coefficients, self.coding.proportional)
-        found = [LinearPredictor((common,))]
+        found = [LinearPredictor((self.location,))]
         if "nominal" in designs:
-            found = [LinearPredictor((common, Block(designs["nominal"], own))) for own in at.nominal.T]
+            found = [LinearPredictor((self.location, Block(designs["nominal"], own))) for own in at.nominal.T]
         if "scale" in designs:
             found.append(LinearPredictor((Block(designs["scale"], at.scale),), term_name="scale[{}]", divides=True))
         return found
@@ -286,21 +226,8 @@ class OrdinalSpec(Spec):
         """One for each cut, also where a structure leaves only some of them as parameters."""
         return self.arrays.implied(params).thresholds
 
-    def nesting_of(self, group: str) -> tuple[str, ...]:
-        return grouping.columns_of(self.groupings, group) or super().nesting_of(group)
-
-    def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
-        return grouping.kept_apart(self.groupings, table, self.design_columns)
-
-    def pointwise(self, unit: str) -> Pointwise:
-        choose("unit", unit, self.units)
-        return clusters.by_row(self.arrays, self.data.index) if unit == "row" else clusters.by_cluster(self.problem())
-
-    def random_effects(self, group: str | None = None) -> Quantity:
-        return clusters.effects_quantity(self.problem(), group)
-
     def intraclass(self) -> Quantity:
-        return clusters.intraclass(self.arrays) or super().intraclass()
+        return diagnostics.intraclass(self.arrays) or super().intraclass()
 
     def check_nested(self, smaller: Self) -> None:
         diagnostics.check_nested(smaller.arrays, self.arrays, smaller.data.index.equals(self.data.index))

@@ -1,5 +1,6 @@
 """The Poisson-inverse-Gaussian distribution in its own right, in the manner of scipy.stats."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy import stats
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.errors import InputError
-from mle_reference.families.pig import probability
+from mle_reference.responses import inverse_gaussian
+from mle_reference.responses.counts import whole
 
 
 class JointCounts:
@@ -51,7 +53,7 @@ class JointCounts:
         values, means, taus = np.broadcast_arrays(values, self.mu, self.tau[..., None])
         valid = (values >= 0) & (values % 1 == 0)
         known, their_means = (np.where(valid, array, 0).reshape(-1, width) for array in (values, means))
-        result = probability.log_probability(known, their_means, taus[..., 0].ravel())
+        result = inverse_gaussian.log_probability(known, their_means, taus[..., 0].ravel())
         return np.where((valid | np.isnan(values)).all(axis=-1), result.reshape(values.shape[:-1]), -np.inf)[()]
 
     @quiet
@@ -110,7 +112,7 @@ class JointCounts:
         """
         shape = self.tau.shape if size is None else tuple(np.atleast_1d(size))
         means = np.broadcast_to(self.mu, (*shape, self.mu.shape[-1]))
-        return probability.whole(probability.draw(means, self.tau, generator(random_state)))
+        return whole(inverse_gaussian.draw(means, self.tau, generator(random_state)))
 
     def __repr__(self) -> str:
         return f"poisson_invgauss.joint(mu={self.mu}, tau={self.tau})"
@@ -159,7 +161,7 @@ class PoissonInvGauss(stats.rv_discrete):
             Integers, or floats if a count is too large for 64 bits.
         """
         # rv_discrete's own method casts to 64 bits, which turns a count over 9e18 negative.
-        counts = probability.whole(np.asarray(super(stats.rv_discrete, self).rvs(*args, **keywords), float))
+        counts = whole(np.asarray(super(stats.rv_discrete, self).rvs(*args, **keywords), float))
         return counts if counts.ndim else counts.item()
 
     @quiet
@@ -168,17 +170,17 @@ class PoissonInvGauss(stats.rv_discrete):
 
     @quiet
     def _logpmf(self, k: Array, mu: Array, tau: Array) -> Array:
-        return np.where(np.isfinite(k), probability.log_mass(k, mu, tau), -np.inf)
+        return np.where(np.isfinite(k), inverse_gaussian.log_mass(k, mu, tau), -np.inf)
 
     @quiet
     def _pmf(self, k: Array, mu: Array, tau: Array) -> Array:
         return np.exp(self._logpmf(k, mu, tau))
 
     def _logcdf(self, k: Array, mu: Array, tau: Array) -> Array:
-        return probability.log_tails(np.floor(k), mu, tau)[0]
+        return inverse_gaussian.log_tails(np.floor(k), mu, tau)[0]
 
     def _logsf(self, k: Array, mu: Array, tau: Array) -> Array:
-        return probability.log_tails(np.floor(k), mu, tau)[1]
+        return inverse_gaussian.log_tails(np.floor(k), mu, tau)[1]
 
     @quiet
     def _cdf(self, k: Array, mu: Array, tau: Array) -> Array:
@@ -189,10 +191,10 @@ class PoissonInvGauss(stats.rv_discrete):
         return np.exp(self._logsf(k, mu, tau))
 
     def _ppf(self, q: Array, mu: Array, tau: Array) -> Array:
-        return probability.first_count(lambda k: self._cdf(k, mu, tau) >= q * (1 - 1e-14), np.ceil(mu + 0 * q))
+        return _first_count(lambda k: self._cdf(k, mu, tau) >= q * (1 - 1e-14), np.ceil(mu + 0 * q))
 
     def _isf(self, q: Array, mu: Array, tau: Array) -> Array:
-        return probability.first_count(lambda k: self._sf(k, mu, tau) <= q * (1 + 1e-14), np.ceil(mu + 0 * q))
+        return _first_count(lambda k: self._sf(k, mu, tau) <= q * (1 + 1e-14), np.ceil(mu + 0 * q))
 
     @quiet
     def _stats(self, mu: Array, tau: Array) -> tuple[Array, Array, Array, Array]:
@@ -205,7 +207,23 @@ class PoissonInvGauss(stats.rv_discrete):
         return mu, mu * (1 + x), skewness, kurtosis
 
     def _rvs(self, mu: Array, tau: Array, size: Any = None, random_state: Any = None) -> Array:
-        return probability.draw(np.broadcast_to(mu, size)[..., None], tau, random_state)[..., 0]
+        return inverse_gaussian.draw(np.broadcast_to(mu, size)[..., None], tau, random_state)[..., 0]
 
 
 poisson_invgauss = PoissonInvGauss(name="poisson_invgauss", shapes="mu, tau")
+
+
+@quiet
+def _first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
+    """The least count at which a rising condition holds, by doubling and then bisection."""
+    low, high = np.full(guess.shape, -1.0), guess
+    while (short := ~reached(high) & np.isfinite(high)).any():
+        low, high = np.where(short, high, low), np.where(short, 2 * high + 1, high)
+    while True:
+        middle = np.floor(low / 2 + high / 2)
+        undecided = (low < middle) & (middle < high)
+        if not undecided.any():
+            break
+        enough = reached(np.maximum(middle, 0))
+        low, high = np.where(undecided & ~enough, middle, low), np.where(undecided & enough, middle, high)
+    return high

@@ -1,31 +1,15 @@
 """`PoissonInverseGaussian`, as users meet it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
-
-import pandas as pd
-
-from mle_reference.arrays import Seed, quiet
-from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Params
-from mle_reference.errors import known_keywords, warn_of
-from mle_reference.families.pig.mismeasured import MismeasuredCountFit, MismeasuredCounts
-from mle_reference.families.pig.result import CountFit
-from mle_reference.families.pig.search import MAXITER, TOL
-from mle_reference.families.pig.spec import CountSpec
-from mle_reference.families.pig.statement import TermsText
-from mle_reference.mismeasured.spec import stated_errors
-from mle_reference.numerics.sandwich import default_sandwich
-from mle_reference.results.fit import with_inference
-from mle_reference.tables.factors import Reference
+from mle_reference.counts.model import CountModel
+from mle_reference.counts.spec import CountSpec
+from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
 
 
-def _fit_of(model: "PoissonInverseGaussian", found: Estimate) -> CountFit | MismeasuredCountFit:
-    return (MismeasuredCountFit if isinstance(model.spec, MismeasuredCounts) else CountFit)(model, found)
+class InverseGaussianSpec(CountSpec):
+    family, title, distribution = "pig", "Poisson-inverse-Gaussian regression", INVERSE_GAUSSIAN
 
 
-class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
+class PoissonInverseGaussian(CountModel):
     """Regression for one or more overdispersed counts that share an inverse Gaussian factor v.
 
     Given v, the counts are independent Poisson with means vμ_j, and log μ_j = x'β_j + offset. v has mean 1 and
@@ -76,127 +60,4 @@ class PoissonInverseGaussian(Model[CountFit | MismeasuredCountFit]):
     True
     """
 
-    spec: CountSpec | MismeasuredCounts
-    family = CountSpec.family
-    title = CountSpec.title
-    fit_class = _fit_of
-
-    @known_keywords
-    @quiet
-    def __init__(
-        self,
-        formula: str | Sequence[str],
-        data: Any,
-        *,
-        weights: str | None = None,
-        weight_type: str = "auto",
-        reference: Reference = None,
-        own_dispersion: bool = False,
-        dispersion: TermsText = None,
-        inflation: TermsText = None,
-        hurdle: TermsText = None,
-        tau: float | None = None,
-        groups: TermsText = None,
-        errors_by: str | None = None,
-        error_var: Mapping[str, float] | None = None,
-        error_sd: Mapping[str, str] | None = None,
-        reliability: Mapping[str, float] | None = None,
-        replicates: Mapping[str, Sequence[str]] | None = None,
-        replicate_shift: bool = False,
-    ) -> None:
-        stated = stated_errors(error_var, error_sd, reliability, replicates, replicate_shift)
-        self.spec = (MismeasuredCounts if stated else CountSpec)(
-            formula,
-            data,
-            weights=weights,
-            weight_type=weight_type,
-            reference=reference,
-            own_dispersion=own_dispersion,
-            dispersion=dispersion,
-            inflation=inflation,
-            hurdle=hurdle,
-            tau=tau,
-            groups=groups,
-            errors_by=errors_by,
-            **stated,
-        )
-
-    @known_keywords
-    @quiet
-    def fit(
-        self,
-        method: str = "newton",
-        *,
-        cov: str | None = None,
-        nodes: int | str = "auto",
-        start: Params | None = None,
-        tol: float = TOL,
-        maxiter: int = MAXITER,
-        inference: str = "small-sample",
-    ) -> CountFit | MismeasuredCountFit:
-        """Maximise the likelihood.
-
-        Parameters
-        ----------
-        method : {"newton", "em", "bfgs"}
-            All reach the same maximum. Newton-Raphson is the fastest, and the only one for the variants.
-        cov : {"observed", "opg", "robust", "kauermann-carroll"}, optional
-            The observed information, the outer product of the scores, or the sandwich of the two: plain, or corrected
-            for leverage. The default is the first, or the last with ``groups`` or sampling weights. The scores are
-            summed within ``groups`` or the outermost grouping.
-        nodes : int or "auto"
-            For random effects: adaptive Gauss-Hermite nodes for each effect. 1 is the Laplace approximation, which
-            with crossed effects more nodes correct. "auto" adds nodes until the fit stops changing.
-        start : dict or sequence, optional
-            Some or all parameters by name, or all in order.
-        tol : float
-            The remaining step, in standard errors, at which the search ends.
-        maxiter : int
-            The most iterations.
-        inference : {"small-sample", "asymptotic"}
-            By default intervals and tests allow for few clusters or rows. "asymptotic" gives the large-sample ones
-            that the papers and other programs print.
-
-        Returns
-        -------
-        CountFit
-        """
-        spec = self.spec
-        if cov is None and spec.unmodelled and not spec.crossed:
-            cov = default_sandwich(inference)
-        found = spec.estimate(spec.settings(method, cov, nodes, tol, maxiter), start)
-        fit = _fit_of(self, with_inference(found, inference))
-        warn_of(fit.notes)
-        return fit
-
-    def loglike(self, params: Params, *, nodes: int | str = "auto") -> float:
-        """The log-likelihood.
-
-        Parameters
-        ----------
-        params : dict, Series or sequence
-            By name, or in the order of ``param_names``.
-        nodes : int or "auto"
-            As in `fit`.
-
-        Returns
-        -------
-        float
-        """
-        return self.spec.loglike(params, nodes)
-
-    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        """Draw new counts for the model's rows.
-
-        Parameters
-        ----------
-        params : dict, Series or sequence
-            By name, or in the order of ``param_names``.
-        seed : int or Generator, optional
-
-        Returns
-        -------
-        DataFrame
-            The model's table. Missing counts stay missing, and weighted rows are written out.
-        """
-        return self.spec.simulate(params, seed)
+    family, title, spec_class = InverseGaussianSpec.family, InverseGaussianSpec.title, InverseGaussianSpec

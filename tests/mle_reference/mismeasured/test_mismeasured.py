@@ -30,7 +30,7 @@ def test_published_fits(case):
 @each_model
 def test_the_score_and_the_hessian(name):
     """Numerical derivatives, away from the maximum."""
-    problem = fitted(name).spec.problem
+    problem = fitted(name).spec.problem()
     x = problem.coordinates(fitted(name).params.to_numpy()) + 0.03
     at, move = problem.integral(x, 15, "hessian"), np.random.default_rng(0).normal(size=len(x))
     above, below = (problem.integral(x + side * 1e-5 * move, 15, "hessian") for side in (1, -1))

@@ -109,10 +109,10 @@ def test_an_error_planted_in_the_graph_is_caught(monkeypatch):
 
 
 def test_an_error_planted_in_the_reference_is_caught(monkeypatch):
-    from mle_reference.families.ordinal.likelihood import Problem
+    from mle_reference.families.ordinal.problem import RatingProblem
 
-    report = Problem.report
-    monkeypatch.setattr(Problem, "report", lambda self, x: report(self, x) * np.array([1, 1, 1, 1, 1, 1, 1.01]))
+    report = RatingProblem.report
+    monkeypatch.setattr(RatingProblem, "report", lambda self, x: report(self, x) * np.array([1, 1, 1, 1, 1, 1, 1.01]))
     check = bm.crosscheck(case_model("wine-logit"), draws=0, progress=False)
     assert check.verdict == "disagree"
     assert "sd[Intercept|judge]" in check.reason

@@ -113,7 +113,7 @@ def test_the_mode_is_the_estimate_on_hard_data(counts, formula, settings):
 
 def test_an_error_planted_in_the_reference_is_caught(hiv, monkeypatch):
     """Behaviour: the reference engine's means are 2% too high."""
-    from mle_reference.families.pig.likelihood import CountLikelihood
+    from mle_reference.counts.plain.likelihood import CountLikelihood
 
     right = CountLikelihood.log_means
     monkeypatch.setattr(CountLikelihood, "log_means", lambda *arguments: right(*arguments) + 0.02)

@@ -8,10 +8,9 @@ import pytest
 from scipy import special
 
 import mle_reference as mle
-from mle_reference.families.ordinal.cells import RatingCells
-from mle_reference.families.ordinal.likelihood import Problem
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import jacobian
+from mle_reference.responses.cumulative import RatingCells
 
 RANDOM = ["", "+ (1 | g)", "+ (1 + x | g)", "+ (1 + x || g)", "+ (1 | g/c)", "+ (1 + x | g) + (1 | g:c)"]
 TAILS = {
@@ -25,7 +24,7 @@ TAILS = {
 def problem_at(make, random, link="logit", adaptive=True):
     data = make(5, 12).assign(f=lambda d: 1 + d.c % 2, n=lambda d: 1 + d.g % 2)
     model = mle.OrdinalMixed(f"y ~ x {random}", data, link=link, nominal="w", scale="x", weights="f", group_weights="n")
-    problem = Problem(model.spec.arrays, adaptive)
+    problem = model.spec.problem(adaptive)
     x = np.random.default_rng(1).normal(size=len(model.param_names)) / 10
     x[:3] += [-1, 0, 1]
     x[problem.fixed_count :] += 0.5

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import normal_ad
 
 import mle_reference as mle
-from mle_reference.families.pig.diagnostics import anderson_darling
+from mle_reference.counts.diagnostics import anderson_darling
 
 Model = mle.PoissonInverseGaussian
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import mle_reference as mle
-from mle_reference.families.pig.probability import row_terms
+from mle_reference.responses.inverse_gaussian import row_terms
 
 pig = mle.poisson_invgauss
 

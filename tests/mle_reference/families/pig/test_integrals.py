@@ -6,8 +6,6 @@ import pytest
 from scipy import optimize, special, stats
 
 import mle_reference as mle
-from mle_reference.families.pig.mixed import MixedCounts
-from mle_reference.families.pig.predictors import VariantLikelihood
 from mle_reference.numerics.optimise import jacobian
 
 Model, law = mle.PoissonInverseGaussian, mle.poisson_invgauss
@@ -128,7 +126,7 @@ def test_random_effects_against_a_plain_integral(scale, tau):
 def test_the_gradient_of_laplace(variant_fit, name):
     """Numerical derivative. It needs the rows' third derivatives."""
     fit = variant_fit(name)
-    problem = MixedCounts(fit.spec.arrays)
+    problem = fit.spec.problem()
     x = problem.coordinates(fit.params.to_numpy()) + 0.05
     expected = jacobian(lambda point: np.array(problem.integral(point, 1).value), x)
     assert problem.integral(x, 1).gradient == pytest.approx(expected, rel=1e-5, abs=1e-5)
@@ -138,7 +136,7 @@ def test_the_gradient_of_laplace(variant_fit, name):
 def test_the_derivatives_away_from_the_maximum(variant_fit, name):
     """Numerical derivative."""
     fit = variant_fit(name)
-    likelihood = VariantLikelihood(fit.spec.arrays)
+    likelihood = fit.spec.likelihood(fit.estimate)
     x = likelihood.coordinates(fit.params.to_numpy()) - 0.3
     at = likelihood.evaluate(x)
     assert at.gradient == pytest.approx(jacobian(lambda point: np.array(likelihood.evaluate(point).value), x), rel=1e-6)

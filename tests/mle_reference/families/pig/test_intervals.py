@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import mle_reference as mle
-from mle_reference.families.pig.probability import quick_log_cdf
+from mle_reference.responses.inverse_gaussian import quick_log_cdf
 
 Model, law = mle.PoissonInverseGaussian, mle.poisson_invgauss
 

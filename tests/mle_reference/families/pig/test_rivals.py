@@ -1,13 +1,11 @@
-"""`compare` is like for like: figures from R's glmmTMB, and numerical derivatives."""
+"""`compare` is like for like: figures from R's glmmTMB."""
 
 import numpy as np
 import pytest
-from scipy import stats
 from studies import simulated
 from support import table
 
 import mle_reference as mle
-from mle_reference.families.pig.negative_binomial import derivatives
 
 pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 
@@ -42,21 +40,3 @@ def test_without_overdispersion_every_mixed_rival_is_the_poisson():
     data["count"] = np.random.default_rng(0).binomial(6, 1 / (1 + np.exp(1 - data["g"] % 3)))
     compared = mle.PoissonInverseGaussian("count ~ x + (1 | g)", data).fit().compare()
     assert len(compared) == 3 and np.ptp(compared["llf"]) < 1e-5
-
-
-@pytest.mark.parametrize("tau", [0.0, 1e-3, 0.7, 40.0])
-def test_the_derivatives_against_differences(tau):
-    y, mean, step = np.array([0.0, 1, 7, 300]), np.array([0.2, 3, 5, 250]), 1e-5
-    d = derivatives(y, mean, np.array(tau))
-    expected = stats.nbinom.logpmf(y, 1 / tau, 1 / (1 + tau * mean)) if tau else stats.poisson.logpmf(y, mean)
-    np.testing.assert_allclose(d.value, expected, rtol=1e-9)
-    up, down = (derivatives(y, mean * np.exp(h), np.array(tau)) for h in (step, -step))
-    for name, of in {"a": "value", "aa": "a", "aaa": "aa"}.items():
-        np.testing.assert_allclose(
-            getattr(d, name), (getattr(up, of) - getattr(down, of)) / 2 / step, rtol=1e-5, atol=1e-8
-        )
-    h = 1e-4 * (tau + 1e-3)
-    ahead = derivatives(y, mean, np.array(tau + h))
-    for name, of in {"t": "value", "at": "a", "aat": "aa"}.items():
-        mean_slope = (getattr(d, name) + getattr(ahead, name)) / 2
-        np.testing.assert_allclose(mean_slope, (getattr(ahead, of) - getattr(d, of)) / h, rtol=1e-4)

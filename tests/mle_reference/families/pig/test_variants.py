@@ -8,7 +8,7 @@ from scipy import stats
 from support import assert_matches, case_model, cases
 
 import mle_reference as mle
-from mle_reference.families.pig.law import Law, unknown_spread
+from mle_reference.counts.law import Law, unknown_spread
 from mle_reference.numerics.optimise import jacobian
 
 Model = mle.PoissonInverseGaussian
@@ -162,7 +162,6 @@ def test_a_constant_log_tau_is_the_plain_model(varied):
         ("y ~ x", {"inflation": "1", "hurdle": "1"}, "not both"),
         ("a + b ~ x", {"hurdle": "1"}, "hurdle= is for one count"),
         ("a + b ~ x + (1 | k)", {}, "random term is for one count"),
-        ("y ~ x + (1 | k)", {"inflation": "1"}, "inflation= cannot be combined with random effects"),
         ("y ~ x + (1 | k)", {"groups": "k"}, "groups= cannot be combined"),
         ("y ~ x", {"own_dispersion": True}, "two or more counts"),
         ("a + b ~ x", {"own_dispersion": "yes"}, "True or False"),

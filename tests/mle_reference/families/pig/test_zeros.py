@@ -73,7 +73,7 @@ def test_a_level_of_only_zeros(varied):
     with pytest.warns(mle.FitWarning, match=r"Set aside y\[g\[T.r\]\].*positive y"):
         assert Model("y ~ x + g", data, hurdle="1").fit().converged
     for formula, options in (("y ~ x + g", {"inflation": "1"}), ("m ~ x + g + (1 | k)", {})):
-        with pytest.warns(mle.FitWarning, match="unbounded: the mean is 0"):
+        with pytest.warns(mle.FitWarning, match="Separation: .* is always 0 where g is r"):
             fit = Model(formula, data, **options).fit()
         assert list(fit.status) == [f"{formula[0]}[g[T.r]]"] and fit.details["supremum"]
 
@@ -112,7 +112,7 @@ def test_the_checks_seldom_warn_under_the_model(counts, n, scale, tau):
 
 @pytest.mark.parametrize(
     ("formula", "options", "remedy"),
-    [("m ~ x + (1 | k)", {}, "groups= in place"), ("m + b ~ x", {"own_dispersion": True}, "Fit it alone")],
+    [("m ~ x + (1 | k)", {}, "Use inflation="), ("m + b ~ x", {"own_dispersion": True}, "Fit it alone")],
 )
 def test_too_many_zeros_in_other_models(varied, formula, options, remedy):
     """Behaviour."""

@@ -1,0 +1,132 @@
+"""The model as plain arrays: all that the likelihood and the graph read."""
+
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.latent.levels import Level
+from mle_reference.responses.counts import CountDistribution
+from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
+
+ABSENT = -40.0  # the value shown for a log τ, or for the logit of an inflation, that is 0 on its boundary
+
+
+class Side(NamedTuple):
+    """The design of log τ or of the zeros' logit."""
+
+    matrix: Array  # (rows, columns)
+    columns: tuple[str, ...]
+
+
+class Positions(NamedTuple):
+    """Where the parameters stand that follow the coefficients. A part that the model lacks has an empty slice."""
+
+    own: slice  # each count's own τ
+    tau: slice  # τ, or the coefficients of log τ
+    zero: slice
+    effects: slice  # standard deviations and correlations
+
+
+@dataclass(frozen=True, eq=False)
+class CountArrays:
+    """The parameters are each response's coefficients in turn, and then those of `Positions`."""
+
+    responses: tuple[str, ...]
+    counts: Array  # (rows, responses), 0 where missing
+    observed: Array  # (rows, responses), boolean
+    designs: tuple[Array, ...]  # (rows, columns) for each response; those that share covariates share the array
+    columns: tuple[tuple[str, ...], ...]  # the designs' column names; Intercept, where there is one, is first
+    offsets: Array  # (rows, responses)
+    weights: Array  # (rows,)
+
+    # The variants. With all at their defaults the model is *plain*.
+    own: bool = False  # each count has a factor of its own too
+    held: bool = False  # the shared factor's τ is 0
+    dispersion: Side | None = None
+    zero: Side | None = None
+    hurdle: bool = False  # whether ``zero`` is a hurdle's, and not an inflation's
+    levels: tuple[Level, ...] = ()
+    distribution: CountDistribution = INVERSE_GAUSSIAN  # any other is for one count
+
+    # What the standard errors allow for.
+    sampled: bool = False  # whether the rows are independent, and have sampling weights that are no repeats
+    clusters: Array | None = None  # each row's, under ``groups=``
+
+    @property
+    def is_plain(self) -> bool:
+        varied = self.own or self.held or self.dispersion or self.zero or self.levels
+        return not varied and self.distribution.key == INVERSE_GAUSSIAN.key
+
+    @property
+    def names(self) -> list[str]:
+        tau = (
+            []
+            if self.held
+            else [f"log_tau[{name}]" for name in self.dispersion.columns]
+            if self.dispersion
+            else ["tau"]
+        )
+        return [
+            *(
+                f"{response}[{name}]"
+                for response, own in zip(self.responses, self.columns, strict=True)
+                for name in own
+            ),
+            *(f"tau[{response}]" for response in self.responses if self.own),
+            *tau,
+            *(f"zero[{name}]" for name in (self.zero.columns if self.zero else ())),
+            *(name for level in self.levels for name in (*level.sd_names, *level.cor_names)),
+        ]
+
+    @property
+    def cluster_weights(self) -> Array:
+        return np.ones(len(self.levels[0].labels) if self.levels else 0)
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Where each response's coefficients stand among the parameters."""
+        return [slice(*ends) for ends in pairwise(accumulate(map(len, self.columns), initial=0))]
+
+    @property
+    def at(self) -> Positions:
+        sizes = [
+            len(self.responses) if self.own else 0,
+            0 if self.held else len(self.dispersion.columns) if self.dispersion else 1,
+            len(self.zero.columns) if self.zero else 0,
+            sum(len(level.names) + len(level.pairs) for level in self.levels),
+        ]
+        return Positions(*(slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.blocks[-1].stop))))
+
+    @property
+    def tau_positions(self) -> range:
+        """Where the variances of the factors stand: the counts' own, and the shared one unless it has terms."""
+        at = self.at
+        return range(at.own.start, at.own.stop if self.dispersion else at.tau.stop)
+
+    def log_means(self, params: Array) -> Array:
+        """(rows, responses), for missing counts too. They are log μ: before any zeros or random effects."""
+        return self.offsets + np.column_stack([x @ params[at] for x, at in zip(self.designs, self.blocks, strict=True)])
+
+    def taus(self, params: Array) -> Array:
+        """(rows,) variances of the shared factor."""
+        if self.dispersion:
+            return np.exp(self.dispersion.matrix @ params[self.at.tau])
+        return np.full(len(self.offsets), 0.0 if self.held else max(params[self.at.tau.start], 0.0))
+
+    def plain(self) -> "CountArrays":
+        """The same counts and means, with one τ and nothing else."""
+        return CountArrays(
+            self.responses, self.counts, self.observed, self.designs, self.columns, self.offsets, self.weights
+        )
+
+    def only(self, j: int) -> "CountArrays":
+        """The plain model of one response, in the rows that have it."""
+        seen = self.observed[:, j]
+        counts, observed, offsets = (array[seen, j][:, None] for array in (self.counts, self.observed, self.offsets))
+        design = self.designs[j][seen]
+        return CountArrays(
+            (self.responses[j],), counts, observed, (design,), (self.columns[j],), offsets, self.weights[seen]
+        )

@@ -1,0 +1,242 @@
+"""Each count's whole distribution in each row, under any variant: its moments, probabilities and draws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.counts.arrays import CountArrays
+from mle_reference.errors import InputError
+from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
+from mle_reference.responses.counts import CountDistribution, log_complement
+from mle_reference.responses.inverse_gaussian import draw_factors
+from mle_reference.responses.several_counts import own_integrals
+
+_STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
+_BLOCK = 2_000  # cells integrated at once
+_NORMAL = np.linspace(-12, 8, 61)  # the trapezoid rule for a hurdle's moments, which lean to small means
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Every array has an entry for each row and count, or broadcasts to that. A mean is multiplied by the shared
+    factor, and perhaps by one more: the count's own, or e to a normal effect. A hurdle truncates given that effect."""
+
+    distribution: CountDistribution
+    means: Array  # μ
+    tau: Array
+    own: Array | None = None  # the variances of the own factors
+    sd: Array | None = None  # of the normal effects that are averaged over
+    logit: Array | None = None  # of the zeros
+    hurdle: bool = False
+
+    @classmethod
+    def of(cls, arrays: CountArrays, params: Array, shift: Array | float = 0.0, sd: Array | None = None) -> Self:
+        """``shift`` is what known random effects add to each row's log μ, and ``sd`` the spread of the unknown."""
+        return cls(
+            arrays.distribution,
+            np.exp(arrays.log_means(params) + np.reshape(shift, (-1, 1))),
+            arrays.taus(params)[:, None],
+            np.maximum(params[arrays.at.own], 0)[None] if arrays.own else None,
+            None if sd is None else sd[:, None],
+            (arrays.zero.matrix @ params[arrays.at.zero])[:, None] if arrays.zero else None,
+            arrays.hurdle,
+        )
+
+    @classmethod
+    def fitted(cls, arrays: CountArrays, params: Array) -> Self:
+        """For the model's own rows, averaged over any random effects."""
+        return cls.of(arrays, params, sd=unknown_spread(arrays.levels, [level.z for level in arrays.levels], params))
+
+    def take(self, rows: Array | slice, counts: list[int] | slice = slice(None)) -> Self:
+        """Some rows and counts. The shared factor and the effects still belong to a row."""
+        own = None if self.own is None else self.own[:, counts]
+        sd, logit = (None if column is None else column[rows] for column in (self.sd, self.logit))
+        return replace(self, means=self.means[rows][:, counts], tau=self.tau[rows], own=own, sd=sd, logit=logit)
+
+    def pooled(self, weights: Array, most: int) -> tuple[Self, Array]:
+        """For one count: about ``most`` kinds of row, each the average of rows of nearly one law, and their weights."""
+        parts = {"means": self.means, "tau": self.tau, "sd": self.sd, "logit": self.logit}
+        columns = {name: part[:, 0] for name, part in parts.items() if part is not None}
+        logged = {name: np.log(np.maximum(columns[name], 1e-300)) for name in ("means", "tau")}
+        varying = [column for column in (columns | logged).values() if np.ptp(column)]
+        steps, kinds = max(most ** (1 / max(len(varying), 1)), 30), np.zeros(len(weights), np.int64)
+        for column in varying:
+            levels, which = np.unique(column, return_inverse=True)
+            if len(levels) > steps:  # groups that are narrow both in rank and in value
+                ranks = np.arange(len(levels)) / len(levels) + (levels - levels[0]) / np.ptp(levels)
+                which = (ranks * steps / 2).astype(np.int64)[which]
+            kinds = np.unique(kinds * (which.max() + 1) + which, return_inverse=True)[1]
+        w = np.bincount(kinds, weights)
+        averages: dict[str, Any] = {name: (np.bincount(kinds, weights * v) / w)[:, None] for name, v in columns.items()}
+        return replace(self, **averages), w
+
+    def mean(self) -> Array:
+        return self.means * self.moment(1)
+
+    def variance(self) -> Array:
+        # The second factorial moment over the squared mean is a product over the factors.
+        log_ratio = np.log1p(self.tau) + np.log(self.moment(2)) - 2 * np.log(self.moment(1))
+        if self.own is not None:
+            log_ratio = log_ratio + np.log1p(self.own)
+        mean = self.mean()
+        return mean * (1 + np.expm1(log_ratio) * mean)
+
+    def correlations(self) -> Array:
+        """(rows, pairs), for the pairs in the order of `itertools.combinations`."""
+        loadings = np.sqrt(self.tau / self.variance()) * self.means
+        one, other = np.triu_indices(self.means.shape[1], 1)
+        return loadings[:, one] * loadings[:, other]
+
+    @quiet
+    def log_mass(self, counts: Array | float) -> Array:
+        """log P(Y = count)."""
+        if self.own is not None:
+            return self._own_mass(counts, self.own)
+        (mass,) = self._mixed(lambda k, *cell: (self.distribution.log_mass(k, *cell) - self._log_kept(*cell),), counts)
+        if self.logit is None:
+            return mass
+        nu, mass = special.log_expit(self.logit), mass + special.log_expit(-self.logit)
+        return np.where(np.equal(counts, 0), nu if self.hurdle else np.logaddexp(nu, mass), mass)
+
+    @quiet
+    def log_tails(self, counts: Array | float) -> tuple[Array, Array]:
+        """log P(Y ≤ count) and log P(Y > count), for counts of 0 or more."""
+
+        def tails(k: Array, means: Array, taus: Array) -> tuple[Array, Array]:
+            below, above = self.distribution.log_tails(k, means, taus)
+            return below, above - self._log_kept(means, taus)
+
+        below, above = self._mixed(tails, counts)
+        if self.logit is None:
+            return below, above
+        above = np.minimum(above + special.log_expit(-self.logit), 0)
+        if self.hurdle:
+            return log_complement(above), above
+        return np.logaddexp(special.log_expit(self.logit), special.log_expit(-self.logit) + below), above
+
+    @quiet
+    def cdf(self, counts: Array | float) -> Array:
+        """P(Y ≤ count), for searches and plots that need it many times, and not far into a tail."""
+        quick, k = self.distribution.quick_log_cdf, np.maximum(counts, 0)
+        if quick is None or (self.hurdle and self.sd is not None):
+            return np.where(np.less(counts, 0), 0.0, np.exp(self.log_tails(k)[0]))
+        (below,) = self._mixed(lambda *cell: (quick(*cell, rough=self.own is not None or self.sd is not None),), k)
+        scale = 1.0 if self.logit is None else special.expit(-self.logit) / np.exp(self._log_kept(self.means, self.tau))
+        return np.where(np.less(counts, 0), 0.0, 1 + np.expm1(below) * scale)
+
+    @quiet
+    def rough_zero_chance(self) -> Array:
+        """P(Y = 0) before any inflation or hurdle, to about three decimals, on one short grid for all rows."""
+        u = np.linspace(-5, 5, 21)
+        if self.own is not None:
+            # (v − 1)/√(τv) is a standard normal u, but for a weight of 2/(1 + v).
+            factors = np.exp(2 * np.arcsinh(u * np.sqrt(self.tau[0]) / 2))
+            weights, tau = np.exp(-u * u / 2) / (1 + factors), self.own
+        elif self.sd is not None:
+            factors, weights, tau = np.exp(u[:, None, None] * self.sd), np.exp(-u * u / 2), self.tau
+        else:
+            return np.exp(self.distribution.log_zero(self.means, self.tau))
+        parts = zip(weights / weights.sum(), factors, strict=True)
+        return np.asarray(sum(w * np.exp(self.distribution.log_zero(self.means * factor, tau)) for w, factor in parts))
+
+    @quiet
+    def draw(self, rng: np.random.Generator) -> Array:
+        """New counts, as floats. Each row draws its own normal effect, so it has no cluster."""
+        means, tau = self.means, self.tau[:, 0]
+        if self.sd is not None:
+            means = means * np.exp(self.sd * rng.standard_normal(self.sd.shape))
+        if self.own is not None:
+            means = means * draw_factors(np.broadcast_to(self.own, means.shape), rng)
+        counts = (self.distribution.draw_positive if self.hurdle else self.distribution.draw)(means, tau, rng)
+        if self.logit is None:
+            return counts
+        return np.where(rng.uniform(size=counts.shape) < special.expit(self.logit), 0.0, counts)
+
+    def _log_kept(self, means: Array, taus: Array) -> Array | float:
+        """The log of what a hurdle divides each positive count's probability by."""
+        return log_complement(self.distribution.log_zero(means, taus)) if self.hurdle else 0.0
+
+    @quiet
+    def moment(self, power: int) -> Array | float:
+        """What the zeros and the normal effect multiply a factorial moment by."""
+        variance = 0.0 if self.sd is None else self.sd**2
+        factor = np.exp(power**2 * variance / 2) * (1.0 if self.logit is None else special.expit(-self.logit))
+        if not self.hurdle or self.sd is None:
+            return factor / np.exp(self._log_kept(self.means, self.tau))
+        # The power of e^w moves the normal density of w, over which the truncation is then averaged.
+        shifts, weights = power * variance + _NORMAL[:, None, None] * self.sd, special.softmax(-(_NORMAL**2) / 2)
+        parts = (
+            w / np.exp(self._log_kept(self.means * np.exp(shift), self.tau))
+            for w, shift in zip(weights, shifts, strict=True)
+        )
+        return factor * sum(parts)
+
+    def _own_mass(self, counts: Array | float, own: Array) -> Array:
+        k = np.broadcast_to(counts, self.means.shape)
+        columns = [
+            own_integrals(k[:, [j]], self.means[:, [j]], own[0, [j]], self.tau[:, 0])[0] for j in range(k.shape[1])
+        ]
+        return np.where(np.isnan(self.means), np.nan, np.column_stack(columns))
+
+    def _mixed(self, function: Callable[..., tuple[Array, ...]], counts: Array | float) -> tuple[Array, ...]:
+        """Average log-probabilities, a function of the count, μ and τ, over the second factor if there is one."""
+        if self.own is not None:
+            # The two factors are alike, and the integrand is smoother with the wider one inside.
+            tau, variance = np.maximum(self.tau, self.own), np.minimum(self.tau, self.own)
+        elif self.sd is not None:
+            tau, variance = self.tau, self.sd**2
+        else:
+            return function(counts, self.means, self.tau)
+        results = [np.array(each) for each in function(counts, self.means, tau)]
+        cells = np.stack(np.broadcast_arrays(counts, self.means, tau, variance), axis=-1)
+        mixed = (cells[..., 3] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
+        distinct, which = np.unique(cells[mixed], axis=0, return_inverse=True)
+        averages = np.empty((len(results), len(distinct)))
+        for start in range(0, len(distinct), _BLOCK):
+            k, mu, inner, outer = distinct[start : start + _BLOCK].T[..., None]
+            w, log_weights = _nodes(k, mu, inner, outer, normal=self.own is None)
+            logs = np.array(function(k, mu * np.exp(w), inner)) + log_weights
+            averages[:, start : start + _BLOCK] = np.minimum(special.logsumexp(logs, axis=-1), 0)
+        for result, average in zip(results, averages, strict=True):
+            result[mixed] = average[which.ravel()]
+        return tuple(results)
+
+
+def unknown_spread(levels: Sequence[Level], z: Sequence[Array], params: Array) -> Array | None:
+    """The standard deviation of z'b in each row, summed over the levels."""
+    if not levels:
+        return None
+    loadings = [columns @ factor for columns, factor in zip(z, factors_by_level(levels, params), strict=True)]
+    return np.linalg.norm(np.hstack(loadings), axis=1)
+
+
+def _nodes(counts: Array, means: Array, tau: Array, variance: Array, normal: bool) -> tuple[Array, Array]:
+    """(cells, nodes) values of w, the log of a normal or inverse Gaussian second factor, and their log weights.
+
+    A probability changes fastest where μe^w is the count. Nodes crowd there, and thin out by a sinh.
+    """
+    reach = 9 * np.sqrt(variance) if normal else np.arccosh(1 + 40 * variance) + np.sqrt(variance)
+    centre = np.clip(np.log((counts + 0.5) / means), -reach, reach)
+    finest = np.minimum(np.sqrt(np.minimum(tau + 1 / (counts + 1), variance)), 0.5)
+    width = 0.6 * finest / _STEP
+    low, high = np.arcsinh((-reach - centre) / width), np.arcsinh((reach - centre) / width)
+    t = low + (high - low) * np.linspace(0, 1, int(np.ceil((high - low).max() / _STEP)) + 1)
+    w = centre + width * np.sinh(t)
+    density = -w * w / (2 * variance) if normal else -w / 2 - 2 * np.sinh(w / 2) ** 2 / variance
+    return w, special.log_softmax(density + np.log(np.cosh(t)), axis=-1)
+
+
+def draw_counts(
+    arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator, shift: Array | float = 0.0
+) -> Array:
+    """(rows, responses) new counts for some of the fitted rows, with new effects for every cluster and a ``shift``."""
+    z, clusters = [level.z for level in arrays.levels], [level.codes for level in arrays.levels]
+    shift = shift + draw_shifts(factors_by_level(arrays.levels, params), z, clusters, rng)
+    law = Law.of(arrays, params, shift).take(rows)
+    if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
+        raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
+    return law.draw(rng)

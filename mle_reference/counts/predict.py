@@ -1,0 +1,171 @@
+"""Predictions for new rows: one column for each count."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array, floats, quiet, whole_number
+from mle_reference.contract.quantity import AtScore, Latent, Outcome, Quantity, Scale
+from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.coding import Coding
+from mle_reference.counts.columns import read_counts
+from mle_reference.counts.law import Law
+from mle_reference.errors import InputError, choose, listing
+from mle_reference.numerics.optimise import row_derivative
+from mle_reference.regression.predict import EFFECTS, Shift
+from mle_reference.regression.spec import ShiftOf
+from mle_reference.responses.kernels.own_factors import factor_given_counts
+from mle_reference.responses.several_counts import own_integrals
+from mle_reference.tables.columns import take
+
+_SCALES: dict[str, Scale] = {
+    "mean": "log",
+    "link": "identity",
+    "variance": "log",
+    "probability": "logit",
+    "exceedance": "logit",
+    "conditional": "log",
+    "zero": "logit",
+    "dispersion": "log",
+    "correlation": "logit",
+}
+
+
+def prediction(
+    coding: Coding, new: pd.DataFrame, shift_of: ShiftOf, kind: str, count: int | None, effects: str
+) -> Quantity:
+    """See `CountFit.predict`."""
+    if isinstance(kind, str) and kind in EFFECTS and effects == "auto":
+        kind, effects = "mean", kind  # as for ratings
+    choose("kind of prediction", kind, list(_SCALES))
+    choose("way to treat the effects", effects, EFFECTS)
+    _check_kind(coding.arrays, kind, count)
+    at = 0 if count is None else whole_number("count", count, 0)
+    arrays, shift, columns = coding.new(new), shift_of(effects), pd.Index(coding.arrays.responses, name="response")
+    if kind == "conditional":
+        if arrays.zero or arrays.levels or shift.by_draw:
+            raise InputError(
+                "``kind='conditional'`` is not available with ``inflation=``, ``hurdle=``, random effects or a "
+                "mismeasured covariate."
+            )
+        return _conditional(arrays, _known_counts(arrays, new), new.index, columns)
+    if kind == "correlation":
+        columns = pd.Index([", ".join(pair) for pair in combinations(arrays.responses, 2)], name="pair")
+
+    @quiet
+    def values(params: Array, mean: Array, sd: Array | None) -> Array:
+        if kind == "link":
+            return arrays.log_means(params) + mean[:, None]
+        return _value(Law.of(arrays, params, mean, sd), kind, at)
+
+    @quiet
+    def variance(params: Array, latent: Latent) -> Array:
+        return Law.of(arrays, params, *shift.moments(params, latent)).variance()
+
+    @quiet
+    def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
+        mean, sd = shift.moments(params, latent)
+        return Law.of(arrays, params, mean, sd if latent or sd is None else np.hypot(sd, shift.doubt(params))).cdf
+
+    quantity = shift.quantity(values, columns, _SCALES[kind])
+    return replace(quantity, outcome=Outcome(variance, count_cdf)) if kind == "mean" else quantity
+
+
+def slopes(coding: Coding, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
+    """The derivative in one covariate of each row's population mean."""
+    arrays, moved, shift_at = coding.new(rows), coding.slopes(rows, column), shift.moving_with(column)
+
+    @quiet
+    def function(params: Array) -> Array:
+        (mean, variance, variance_rate), at = shift_at(params), arrays.at
+        law = Law.of(arrays, params, mean, np.sqrt(variance[:, 0]) if variance.any() else None)
+        log_tau_rate, logit_rate = (
+            (side.matrix @ params[where])[:, None] if side else 0 * mean
+            for side, where in ((moved.dispersion, at.tau), (moved.zero, at.zero))
+        )
+
+        def log_mean(by_mean: Array, by_tau: Array, by_logit: Array, variance: Array) -> Array:
+            """Less log μ where it starts, which may be −inf."""
+            sd, logit = (
+                None if law.sd is None else np.sqrt(np.abs(variance)),
+                None if law.logit is None else law.logit + by_logit,
+            )
+            other = replace(law, means=law.means * np.exp(by_mean), tau=law.tau * np.exp(by_tau), sd=sd, logit=logit)
+            return by_mean + np.log(other.moment(1))
+
+        rates = [moved.log_means(params), log_tau_rate, logit_rate, variance_rate]
+        return law.mean() * row_derivative(log_mean, [0 * mean, 0 * mean, 0 * mean, variance], rates)
+
+    return function
+
+
+def _check_kind(arrays: CountArrays, kind: str, count: int | None) -> None:
+    if (count is None) == (kind in ("probability", "exceedance")):
+        raise InputError("count= goes with ``kind='probability'`` or 'exceedance', and each of those needs it.")
+    if kind == "zero" and arrays.zero is None:
+        raise InputError(
+            "``kind='zero'`` needs ``inflation=`` or ``hurdle=``. For P(Y = 0), use ``kind='probability'``, count=0."
+        )
+    if kind == "correlation" and len(arrays.responses) == 1:
+        raise InputError("A correlation needs two or more counts.")
+
+
+def _value(law: Law, kind: str, count: int) -> Array:
+    if kind == "probability":
+        return np.exp(law.log_mass(count))
+    if kind == "exceedance":
+        return np.exp(law.log_tails(count)[1])
+    if kind == "zero" and law.logit is not None:
+        return special.expit(law.logit)
+    if kind == "dispersion":
+        own = 0.0 if law.own is None else law.own
+        return law.tau + own + law.tau * own + 0 * law.means
+    return {"mean": law.mean, "variance": law.variance, "correlation": law.correlations}[kind]()
+
+
+def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd.Index) -> Quantity:
+    """μ E[v | y], where ``known`` has NaN for a count that is not given. The counts fix v only roughly."""
+    counts, rows = floats(np.nan_to_num(known)), np.zeros(len(known))
+
+    def given(params: Array) -> tuple[Law, Array]:
+        law = Law.of(arrays, params)
+        return law, floats(np.where(np.isnan(known), 0, law.means))
+
+    @quiet
+    def function(params: Array) -> Array:
+        law, used = given(params)
+        totals, sums, taus = used.sum(axis=1), counts.sum(axis=1), law.tau[:, 0]
+        if law.own is None:
+            factor = (sums - law.distribution.scores(sums, totals, taus)[0]) / totals
+        else:
+            factor = own_integrals(counts, used, law.own[0], taus)[1] + 0 * totals  # NaN where a mean is
+        return law.means * np.where(totals == 0, 1, factor)[:, None]
+
+    @quiet
+    def spread(params: Array, probabilities: Array | float) -> tuple[Array, Array]:
+        """μ times a quantile of v, and its variance."""
+        law, used = given(params)
+        if law.own is None:
+            factor = law.distribution.factor_given_counts(counts, used, law.tau[:, 0], probabilities + rows)
+        else:
+            factor = factor_given_counts(counts, used, floats(law.own[0]), np.sqrt(law.tau[:, 0]), probabilities + rows)
+        return law.means * factor[:, :1], law.means**2 * factor[:, 1:]
+
+    def along(params: Array) -> AtScore:
+        return lambda score: spread(params, special.ndtr(score))[0]
+
+    return Quantity(
+        function, index, columns, scale="log", along_latent=along, latent_variance=lambda params: spread(params, 0.5)[1]
+    )
+
+
+def _known_counts(arrays: CountArrays, new: pd.DataFrame) -> Array:
+    given = take(new, [name for name in arrays.responses if name in new.columns])
+    if not len(given.columns):
+        raise InputError(f"``kind='conditional'`` needs at least one of the counts {listing(arrays.responses)}.")
+    absent = np.full(len(new), np.nan)
+    return np.column_stack([read_counts(given[name]) if name in given else absent for name in arrays.responses])

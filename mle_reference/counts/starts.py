@@ -1,0 +1,80 @@
+"""Where the search of a count model starts: at the maxima of plain models, which have the same mean and variance."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array
+from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.plain.problem import PlainProblem
+from mle_reference.numerics.optimise import Evaluation, maximise
+from mle_reference.regression.problem import Problem, Start
+from mle_reference.responses.predictors import Predictor
+
+
+def with_own_factors(
+    arrays: CountArrays, plain: PlainProblem, coordinates: Callable[[Array], Array]
+) -> Iterator[Start]:
+    """Between the two models that this one contains, and then at each: the separate fits, and one shared factor."""
+    at, params = arrays.at, np.zeros(arrays.at.zero.stop)
+    singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
+    apart = np.concatenate([*(own[:-1] for own, _ in singles), [own[-1] for own, _ in singles]])
+    params[: at.own.stop] = apart
+    params[at.tau] = np.median(apart[at.own]) / 4
+    params[at.own] = (apart[at.own] - params[at.tau].sum()).clip(apart[at.own] / 4) / (1 + params[at.tau].sum())
+    yield Start(coordinates(params))
+    params[: at.own.stop], params[at.tau] = apart, 0.0
+    yield Start(coordinates(params), sum(value for _, value in singles))
+    if not arrays.held:
+        shared, value = plain.maximum()
+        params[: at.own.start], params[at.own], params[at.tau] = shared[:-1], 0.0, shared[-1]
+        yield Start(coordinates(params), value)
+
+
+def from_plain(
+    arrays: CountArrays, plain: PlainProblem, problem: Problem, predictors: Sequence[Predictor]
+) -> Iterator[Start]:
+    """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
+    logit, is_zero, weights = predictors[-1], arrays.counts[:, 0] == 0, problem.folding.frequencies
+    zeros = is_zero[problem.folding.rows]
+    if arrays.zero:
+        thinned = replace(arrays.plain(), weights=arrays.weights * np.where(is_zero, 0.2, 1.0))
+        x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem, predictors)
+        x[logit.at] = _logistic(logit, zeros * (1.0 if arrays.hurdle else 0.5), weights)
+        yield Start(x)
+    params, value = plain.maximum()
+    x = _at_plain(arrays, params, problem, predictors)
+    if arrays.zero:
+        x[logit.at] = _logistic(logit, 1.0 * zeros, weights) if arrays.hurdle else logit.nearest(-3.0)
+    nested = not (arrays.hurdle or arrays.held) and arrays.distribution.key == plain.arrays.distribution.key
+    yield Start(x, value if nested else -np.inf)
+
+
+def _at_plain(arrays: CountArrays, plain: Array, problem: Problem, predictors: Sequence[Predictor]) -> Array:
+    """The plain model's coefficients and τ, a little off its boundary. Random effects get their share of that τ."""
+    at, params, tau, sd = arrays.at, np.zeros(arrays.at.zero.stop), plain[-1], 0.0
+    if arrays.levels:
+        variance = np.clip(np.log1p(tau), 0.01, 2.0) / (problem.dimension + (not arrays.held))
+        tau, sd = min(tau, np.expm1(variance)), np.sqrt(variance)
+    tau = max(tau, 0.05 / np.average(arrays.counts.sum(axis=1), weights=arrays.weights))
+    params[: at.own.start], params[at.tau] = plain[:-1], tau
+    x = np.concatenate([predictor.coordinates(params) for predictor in predictors])
+    if arrays.dispersion:
+        x[at.tau] = predictors[len(arrays.responses)].nearest(np.log(tau))
+    return problem.factors.with_factor(x, sd * np.eye(problem.dimension))
+
+
+def _logistic(logit: Predictor, target: Array, w: Array) -> Array:
+    """The regression of some shares on the logit's columns, with a slight ridge to keep it finite."""
+    columns = logit.columns
+
+    def evaluate(b: Array) -> Evaluation:
+        t = b @ columns
+        nu = special.expit(t)
+        value = w @ (target * t + special.log_expit(-t)) - b @ b / 20
+        hessian = -columns * (w * nu * (1 - nu)) @ columns.T - np.eye(len(b)) / 10
+        return Evaluation(float(value), columns @ (w * (target - nu)) - b / 10, hessian)
+
+    return maximise(evaluate, np.zeros(len(columns)), tol=0.1).x

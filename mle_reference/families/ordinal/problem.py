@@ -1,0 +1,116 @@
+"""Ratings as a `Problem`: their likelihood, with its starts and the ways in which it can be degenerate."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.errors import InputError, Note, counted
+from mle_reference.families.ordinal import degenerate
+from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.likelihood import RatingLikelihood
+from mle_reference.families.ordinal.starts import default_start, pilot
+from mle_reference.latent.folding import Folding
+from mle_reference.latent.response import Response
+from mle_reference.latent.search import Settings, Summit
+from mle_reference.numerics.optimise import Evaluation, Search
+from mle_reference.regression.boundary import Findings
+from mle_reference.regression.problem import CovarianceOf, Separated, Start
+from mle_reference.responses.cumulative import blurred_probit
+
+_FUTILE_STEPS = 8  # for a variance that has nothing to reach
+
+
+class RatingProblem(RatingLikelihood):
+    def __init__(self, arrays: Arrays, adaptive: bool = True, folded: bool = True) -> None:
+        super().__init__(arrays, adaptive, folded)
+        # Plain nodes ripple the likelihood of large clusters.
+        self.several_peaks = not adaptive or bool(arrays.scale_names)
+        self.stretched = 0 if arrays.offset.any() else self.location_count  # an offset fixes the scale
+        self.noise, self.closed_blur = self.link.variance, blurred_probit if arrays.link == "probit" else None
+
+    def _take_rows(self, folding: Folding, response: Response) -> None:
+        super()._take_rows(folding, response)
+        self._piloted: tuple[Array, bool] | None = None
+
+    def _pilot(self) -> tuple[Array, bool]:
+        self._piloted = self._piloted or pilot(self)
+        return self._piloted
+
+    def starts(self) -> Iterator[Start]:
+        yield Start(default_start(self, self._pilot()[0]))
+
+    def sharpened(self, x: Array, added: Array, variance: float) -> Array:
+        """The errors were part of the latent one, so the scale stretches without them."""
+        x = x.copy()
+        x[self.cut_count : self.location_count] += self.ratings.x @ added / len(added)
+        return x / np.sqrt(max(1 - variance / self.noise, 0.05))
+
+    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
+        if self.endless_variance:
+            nodes = self.ladder[0] if settings.nodes == "auto" else settings.nodes
+            settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, _FUTILE_STEPS))
+        return super().climb(settings, x, ridge)
+
+    def separation(self) -> Separated | None:
+        return None if self._pilot()[1] else degenerate.separated_directions(self)
+
+    def rules_out_separation(self, at: Evaluation) -> bool:
+        return degenerate.rules_out_separation(self, at)
+
+    def find_runaways(self, summit: Summit, findings: Findings) -> None:
+        degenerate.find_runaways(self, summit, findings)
+
+    def admissible(self, x: Array, findings: Findings) -> Array:
+        return degenerate.uncross(self, x, findings)
+
+    def check(self, search: Search, findings: Findings) -> None:
+        super().check(search, findings)
+        if not self.arrays.scale_names:
+            return
+        change = self.jacobian(search.x)
+        if not np.isfinite(change).all() or np.abs(change).max() > 1e140 or not change[0].any():
+            raise InputError(
+                "The estimates overflow, as the latent spread where the scale's covariates are 0 is too far from that "
+                "in the data. Centre those covariates, or simplify ``scale=``."
+            )
+
+    def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
+        plain = _plain_error(self, x, found.details["nodes"], found.llf) if self.levels and not self.adaptive else []
+        return replace(found, notes=(*found.notes, *plain, *_far_origin(self, found.values)))
+
+
+def _plain_error(problem: RatingProblem, x: Array, nodes: int, llf: float) -> list[Note]:
+    """A note on how far plain nodes are from the integral, where that shows in the printed log-likelihood."""
+    adaptive = RatingProblem(problem.arrays, adaptive=True)
+    accurate = adaptive.settle(adaptive.coordinates(problem.report(x)))[1].value
+    note = Note(
+        f"With {counted(nodes, 'plain node')} the log-likelihood is {llf:.3f}, where the accurate integral is "
+        f"{accurate:.3f}. The default, adaptive quadrature, has no such error.",
+        "plain_nodes",
+    )
+    if abs(accurate - llf) > 2:  # as much as a likelihood-ratio test turns on
+        return [
+            note.replace_fields(
+                advice="With a gap this large, do not trust these estimates or their standard errors."
+            ).as_doubt()
+        ]
+    return [note] if abs(accurate - llf) > 0.005 else []
+
+
+def _far_origin(problem: RatingProblem, params: Array) -> list[Note]:
+    """A note where the latent unit, the spread at which the scale's covariates are 0, is far from any in the data."""
+    arrays = problem.arrays
+    if not arrays.scale_names:
+        return []
+    logs = arrays.scale @ arrays.split(params).scale
+    note = Note(
+        "Thresholds, coefficients and standard deviations are in units of the latent spread where the scale's "
+        "covariates are 0, which is far from these data, so their sizes and Wald tests mean little.",
+        "far_origin",
+        advice="Centre those covariates: the likelihood and the predictions stay the same.",
+    )
+    far = (np.abs(arrays.scale).min(axis=0) > 3 * np.ptp(arrays.scale, axis=0)).any() or np.abs(logs).min() > np.log(10)
+    return [note] if far else []

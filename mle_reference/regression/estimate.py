@@ -1,0 +1,140 @@
+"""The one driver: from a problem to its estimate, with the covariance and all that the user must know."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.errors import Note
+from mle_reference.latent import accuracy
+from mle_reference.latent.search import Settings
+from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.sandwich import sandwich_covariance
+from mle_reference.regression.boundary import Findings, lost_in_rounding
+from mle_reference.regression.degenerate import Causes, Maximum, examine
+from mle_reference.regression.problem import Problem
+
+MAXITER = 500
+DEFAULTS = Settings(method="newton", nodes="auto", adaptive=True, cov="observed", tol=1e-6, maxiter=MAXITER)
+_NEAR_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to estimate."""
+
+    settings: Settings = DEFAULTS
+    start: Callable[[Array], Array] | None = None  # the user's starting values, given defaults for those left out
+    near: Array | None = None  # parameters that should be near the maximum, as for a replicate
+    causes: Causes = lambda separated: ()
+    diagnose: bool = True  # whether to check the fit of the model, and the accuracy of the integrals
+
+
+@quiet
+def estimate(problem: Problem, request: Request) -> Estimate:
+    """The estimate's ``options`` are all the settings."""
+    top, settings = highest(problem, request), request.settings
+    problem, summit, findings, search = top.problem, top.summit, top.findings, top.summit.search
+    problem.check(search, findings)
+    nodes, change = summit.objective.nodes, problem.jacobian(search.x)
+    x = problem.admissible(search.x, findings)
+    llf, span = top.value if x is search.x else problem.integral(x, nodes).value, findings.span(len(x))
+    units = cache(lambda: problem.units(x, nodes))
+    unit = "cluster" if problem.levels or problem.sample.clusters is not None else "row"
+
+    def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
+        matrix, doubts = sandwich_covariance(kind, search.at.hessian, units, change, problem.names, span, unit)
+        if findings.open:
+            matrix = matrix.leaving_open(change @ np.transpose(findings.open), np.isin(problem.names, findings.lost))
+        return matrix, doubts
+
+    matrix, doubts = covariance_of(settings.cov)
+    found = Estimate(
+        names=problem.names,
+        values=_reported(problem, x, findings),
+        covariance=matrix,
+        llf=llf,
+        converged=top.reached and findings.finite,
+        notes=_notes(top, doubts),
+        options=dict(vars(settings)),
+        status=findings.status,
+        details=_details(top),
+    )
+    if not (top.reached and request.diagnose):
+        return found
+    return problem.reviewed(_with_accuracy(found, top, settings, span, change), x, covariance_of)
+
+
+@quiet
+def highest(problem: Problem, request: Request) -> Maximum:
+    """Climb from the user's start, and then from the problem's own, for as long as a higher maximum may be left."""
+    settings = request.settings
+    if request.near is not None:
+        short = replace(settings, maxiter=min(settings.maxiter, _NEAR_STEPS))
+        summit = problem.climb(short, problem.coordinates(request.near), False)
+        if summit.firm and not problem.is_far(summit.search.x) and problem.rules_out_separation(summit.search.at):
+            return examine(summit, None, request.causes, settings.maxiter)
+    separated, starts = problem.separation(), problem.starts()
+
+    def climbed(x: Array) -> Maximum:
+        return examine(problem.climb(settings, x, separated is not None), separated, request.causes, settings.maxiter)
+
+    default = next(starts)
+    if request.start is None:
+        first = best = climbed(default.x)
+    else:
+        first = best = climbed(problem.coordinates(request.start(problem.report(default.x))))
+        starts = chain([default._replace(floor=np.inf)], starts)
+    while (problem.several_peaks or not best.clear) and (start := next(starts, None)):
+        if best.clear and not best.findings.status and best.value >= start.floor:
+            continue
+        other = climbed(start.x)
+        stopped = not other.reached and best.summit.search.iterations >= settings.maxiter  # by the user's own limit
+        if other.beats(best) and not (stopped and settings.maxiter < MAXITER):
+            best = other
+    if request.start is not None and best is not first:
+        note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")
+        best = replace(best, summit=replace(best.summit, notes=(note, *best.summit.notes)))
+    return best
+
+
+def _reported(problem: Problem, x: Array, findings: Findings) -> Array:
+    """The parameters, with those on a boundary freed of their rounding."""
+    params = problem.report(x)
+    for at, values in findings.shown:
+        params[at] = values
+    for j, name in enumerate(problem.names):
+        if findings.status.get(name) == "boundary" and name.startswith("cor[") and abs(params[j]) > 1 - 1e-12:
+            params[j] = np.sign(params[j])
+    return params
+
+
+def _notes(top: Maximum, doubts: tuple[Note, ...]) -> tuple[Note, ...]:
+    findings, convergence = top.findings, top.convergence
+    if len(findings.status) == len(top.problem.names) and not findings.valid:
+        return tuple(findings.notes)  # where nothing is finite, the search's own troubles are no news
+    # The curvature away from a maximum says nothing about what the data identify.
+    return (*findings.notes, *top.summit.notes, *(doubts if convergence.converged else convergence.notes))
+
+
+def _details(top: Maximum) -> dict[str, Any]:
+    summit = top.summit
+    details = {"nodes": summit.objective.nodes, "iterations": summit.search.iterations}
+    marks = {"supremum": top.reached and not top.findings.finite, "unsettled": not summit.exact}
+    return {**details, "distance": top.convergence.distance, **{name: True for name in marks if marks[name]}}
+
+
+def _with_accuracy(found: Estimate, top: Maximum, settings: Settings, span: Array, change: Array) -> Estimate:
+    """Add what is known of the error of an integral that the user chose, and of rounding."""
+    problem, search, nodes, details = top.problem, top.summit.search, top.summit.objective.nodes, dict(found.details)
+    if problem.laplace and nodes == 1:
+        error = accuracy.laplace_error(problem, search.x, search.at.hessian, span, change, problem.names)
+        details["laplace_error"], notes = error, accuracy.error_notes(error)
+    else:
+        notes = accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, problem.names)
+    return replace(found, notes=(*found.notes, *notes, *lost_in_rounding(problem, search.x)), details=details)

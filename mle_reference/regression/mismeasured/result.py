@@ -1,0 +1,131 @@
+"""What every fit with a mismeasured covariate has, whatever its response."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Quantity
+from mle_reference.errors import counted, flag, known_keywords
+from mle_reference.measurement.sensitivity import Range
+from mle_reference.measurement.tables import reliability_table, true_table
+from mle_reference.numerics.covariance import COVARIANCES, Covariance
+from mle_reference.regression.mismeasured.spec import MismeasuredSpec
+from mle_reference.regression.result import RegressionFit
+from mle_reference.results.fit import Fit
+from mle_reference.results.noted import noted
+from mle_reference.results.summary import Section
+
+
+class MismeasuredFit(RegressionFit):
+    """A `Fit` of ratings or a count that is corrected for measurement error in its covariates.
+
+    Its ``llf`` is that of the response and the readings together.
+    """
+
+    spec: MismeasuredSpec
+
+    @noted
+    @quiet
+    def naive(self) -> pd.DataFrame:
+        """Fit the same model to the readings, which ignores their error.
+
+        Returns
+        -------
+        DataFrame
+            That fit's ``table()``. A covariate with replicates is their mean.
+        """
+        return self._of_naive_model(self.spec.naive_estimate(self.options["cov"])).table()
+
+    @known_keywords
+    @noted
+    @quiet
+    def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
+        """Predict each row's true values, given its readings and the responses.
+
+        Parameters
+        ----------
+        propagate : bool, default False
+            Whether the standard errors carry the estimates' uncertainty. Otherwise they take them as known.
+
+        Returns
+        -------
+        DataFrame
+            For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
+        """
+        spec, nodes, index = self.spec, self.details.get("nodes", 11), self.spec.data.index
+        problem = spec.problem()
+        mean, variance = problem.true_values(self.estimate.values, nodes)
+        if flag("propagate", propagate):
+            means = Quantity(lambda params: problem.true_values(params, nodes)[0], index, pd.Index(spec.arrays.columns))
+            variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
+        return true_table(mean, variance, spec.arrays.columns, index)
+
+    @known_keywords
+    @noted
+    @quiet
+    def sensitivity(
+        self, column: str | None = None, *, error_var: Range = None, reliability: Range = None
+    ) -> pd.DataFrame:
+        """Fit again over a range of assumed error in one covariate.
+
+        Parameters
+        ----------
+        column : str, optional
+            The mismeasured covariate, where there are several.
+        error_var, reliability : list of float, optional
+            The values to try, under one of these keywords. The default runs from no error to three times the
+            fit's, as far as the data allow.
+
+        Returns
+        -------
+        DataFrame
+            For each value, the coefficients and their standard errors. ``status`` marks a value that the data
+            contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
+        """
+        return self.spec.sensitivity(self.estimate).table(column, {"error_var": error_var, "reliability": reliability})
+
+    def _of_naive_model(self, found: Estimate | None = None) -> Fit:
+        """A fit of the family's own class. By default it holds these estimates, for what needs no more than them."""
+        model, at, ours = copy.copy(self.model), self.spec.arrays.naive_at, self.estimate
+        model.spec = self.spec.naive
+        if found is None:
+            matrix, root, directions = ours.covariance.matrix, ours.covariance.root, ours.covariance.open
+            covariance = Covariance(matrix[np.ix_(at, at)], root[at], directions[at])
+            found = replace(ours, names=model.param_names, values=ours.values[at], covariance=covariance)
+        return type(model).fit_class(model, found)
+
+    def _facts(self) -> list[tuple[str, str]]:
+        spec, nodes = self.spec, self.details["nodes"]
+        facts = [*super()._facts(), ("Likelihood", "of the response and the readings together")]
+        facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in spec.arrays.levels]
+        facts.append(("Integration", "closed form" if nodes == 1 else f"adaptive Gauss-Hermite, {nodes} nodes"))
+        state = "converged" if self.converged else "NOT converged"
+        facts.append(("Search", f"Newton, {state} after {counted(self.details['iterations'], 'iteration')}"))
+        return [*facts, ("Standard errors", COVARIANCES[self.options["cov"]])]
+
+    def _sections(self) -> list[Section]:
+        spec, arrays, at, table = self.spec, self.spec.arrays, self.spec.arrays.at, self._shown()
+        untested = table.drop(columns=["z", "t", "p"], errors="ignore")
+        coefficients = table.iloc[arrays.coefficients]
+        coefficients = coefficients.assign(naive=spec.naive_estimate().values[arrays.coefficients])
+        # Each exact term enters each true value's mean. A long list of those would bury the rest.
+        means = at.gamma.T.ravel() if at.gamma[1:].size <= 12 else at.gamma[0]
+        sloped = np.array([spec.parameters[j].kind == "other" for j in arrays.own], bool)
+        return [
+            Section(facts=self._facts()),
+            Section("Coefficients, with the fit that ignores the error as naive", table=coefficients),
+            Section("Thresholds" if spec.ratings() else "Dispersion", table=untested.iloc[arrays.own[~sloped]]),
+            Section("Other linear predictors", table=table.iloc[arrays.own[sloped]]),
+            Section("Random effects", table=untested.iloc[spec.problem().fixed_count :]),
+            Section(
+                "Measurement error", table=reliability_table(spec.measured, *spec.reliability(self.estimate.values))
+            ),
+            Section(
+                "True values and readings",
+                table=untested.iloc[[*means, *np.unique(at.true_cov), *at.error_var, *at.shift]],
+            ),
+        ]

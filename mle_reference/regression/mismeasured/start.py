@@ -1,0 +1,89 @@
+"""Where the search starts: the readings' own moments, and regression calibration of the naive fit."""
+
+import numpy as np
+
+from mle_reference.arrays import Array
+from mle_reference.errors import listing
+from mle_reference.measurement.coordinates import TruthCoordinates
+from mle_reference.measurement.statement import ContradictionError
+from mle_reference.measurement.truth import Readings, Truth
+from mle_reference.regression.problem import Problem
+
+
+class Calibration:
+    """``errors`` is the typical error variance of each mean reading, and ``cov`` the true values' covariance."""
+
+    def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings) -> None:
+        """x is the naive problem's maximum."""
+        self.naive, self.x, self.truths, scaling, arrays = naive, x, truths, truths.scaling, truths.scaling.arrays
+        k, repeat_var = len(scaling.unit), np.zeros(0)
+        if readings.counts is not None and readings.within is not None:
+            repeat_var = readings.within.sum(axis=0) / (readings.counts - 1).sum(axis=0)
+        self.whole = 1 + np.sum(scaling.explained**2, axis=1)  # the readings' variance
+        own = scaling.known + (1 - arrays.reliability) * self.whole
+        own[scaling.replicated] = repeat_var
+        by_row = readings.stated + own[:, None] * readings.shares
+        self.gamma, self.errors = np.zeros((k, len(readings.basis))), by_row[:, 0].copy()
+        self.cov = readings.residuals @ readings.residuals.T / len(arrays.offset) - np.diag(self.errors)
+        for j in np.flatnonzero(np.ptp(by_row, axis=1) > 0):
+            self.gamma[j], self.cov[j, j], self.errors[j] = _weighted(readings.residuals[j], readings.basis, by_row[j])
+        self.residuals = readings.residuals - self.gamma @ readings.basis
+        if k > 1 and np.ptp(by_row, axis=1).any():
+            weights = 1 / (np.maximum(np.diag(self.cov), 0)[:, None] + by_row)
+            shared = (self.residuals * weights) @ (self.residuals * weights).T / (weights @ weights.T)
+            self.cov = np.where(np.eye(k), self.cov, shared)
+        self.slopes, self.error_var = truths.slopes @ x[: truths.start] * scaling.unit, own
+
+    def corrected(self, share: float = 1.0) -> tuple[Array, float]:
+        """The slopes with this share of the errors, and the variance that those add to the predictor."""
+        errors = np.diag(share * self.errors)
+        cov = self.cov + np.diag(self.errors) - errors
+        if np.linalg.eigvalsh(cov)[0] < 1e-6 * np.diag(cov + errors).min():
+            return self.slopes, np.inf
+        beta = np.linalg.solve(cov, (cov + errors) @ self.slopes)
+        return beta, float(beta @ errors @ self.slopes)
+
+    def start(self) -> Array:
+        (beta, variance), factors, arrays = self.corrected(), self.naive.factors, self.truths.scaling.arrays
+        if np.isinf(variance):
+            raise self.contradiction(f"leaves the true values of {listing(arrays.columns)} no variance")
+        factor = factors.factor(self.x)
+        # A variance of exactly 0 is a stationary point, whether or not it is the maximum.
+        x = factors.with_factor(self.x, factor + np.diag(np.where(np.abs(np.diag(factor)) < 0.05, 0.05, 0)))
+        x = self.naive.sharpened(x, (beta - self.slopes) @ self.residuals, variance)
+        truth = Truth(beta, self.gamma, self.cov, self.error_var, np.zeros(len(arrays.at.shift)))
+        return np.insert(x, self.truths.start, self.truths.of_truth(truth))
+
+    def contradiction(self, what: str) -> ContradictionError:
+        """The refusal, with the largest errors at which the calibrated slopes are finite."""
+        arrays, low, high = self.truths.scaling.arrays, 0.0, 1.0
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if self.corrected(middle)[1] < self.naive.noise else (low, middle)
+        bounds = []
+        for j, (name, way) in enumerate(zip(arrays.columns, arrays.ways, strict=True)):
+            most = low * self.errors[j]
+            if way == "reliability":
+                bounds.append(f"the lowest feasible reliability of {name} is about {1 - most / self.whole[j]:.3g}")
+            else:
+                variance = most * self.truths.scaling.unit[j] ** 2
+                bounds.append(f"the largest feasible error variance of {name} is about {variance:.3g}")
+        known = f" Here {'; '.join(bounds)}." if low < 0.999 else ""
+        return ContradictionError(
+            f"The measurement error is too large for these data: it {what}, so there is no finite slope.{known} Check "
+            "that the error is in these data's units and population. With few rows chance can do this too, and the "
+            "posterior (``bm.sample``) is then still proper."
+        )
+
+
+def _weighted(residuals: Array, basis: Array, errors: Array) -> tuple[Array, float, float]:
+    """By Fisher scoring, one covariate's regression and true variance, with the typical one of its rows' errors."""
+    variance = max(float(np.median(residuals**2) / 0.455 - np.median(errors)), 0.05 * float(np.median(errors)), 1e-12)
+    for _ in range(50):
+        weights = 1 / (variance + errors)
+        gamma = np.linalg.solve((basis * weights) @ basis.T, basis @ (weights * residuals))
+        new = float(weights**2 @ ((residuals - gamma @ basis) ** 2 - errors) / (weights @ weights))
+        variance, last = max(new, variance / 4), variance
+        if abs(new - last) < 0.01 * last or variance < 1e-6 * np.median(errors):
+            break
+    return gamma, new, float(weights @ errors / weights.sum())

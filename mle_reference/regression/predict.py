@@ -1,0 +1,111 @@
+"""What the fixed terms leave open in some rows' linear predictor. A response turns that into its predictions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.contract.quantity import AtScore, Latent, Quantity, Scale
+from mle_reference.errors import choose
+from mle_reference.formulas.design import Design
+from mle_reference.latent.effects import Conditional, shifts
+from mle_reference.latent.grouping import Grouping, Intercept, find_clusters
+from mle_reference.latent.levels import Level, factors_by_level
+from mle_reference.regression.problem import Problem
+
+# (rows, columns), from the parameters and each row's `Shift.moments`.
+Values = Callable[[Array, Array, Array | None], Array]
+
+EFFECTS = ("auto", "group", "typical", "population")
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerms:
+    """What turns a table into its rows' clusters, and the columns that their effects multiply."""
+
+    data: pd.DataFrame  # the fitted rows
+    groupings: Sequence[Grouping]
+    designs: Sequence[Sequence[Design | Intercept]]  # for each level, those of its terms
+    levels: Sequence[Level]
+    covariates: Sequence[str]
+
+    def z(self, rows: pd.DataFrame) -> list[Array]:
+        if rows is self.data:
+            return [level.z for level in self.levels]
+        return [np.hstack([design.new(rows)[0] for design in own]) for own in self.designs]
+
+    def slopes(self, rows: pd.DataFrame, column: str) -> list[Array]:
+        """The derivatives of `z` in one covariate."""
+        return [np.hstack([design.slope(rows, column)[0] for design in own]) for own in self.designs]
+
+    def clusters(self, rows: pd.DataFrame, required: bool) -> list[Array]:
+        """Each level's codes, with −1 for a cluster that is not known."""
+        if rows is self.data:
+            return [level.codes for level in self.levels]
+        return [find_clusters(self.groupings, level, rows, self.covariates, required) for level in self.levels]
+
+
+class Shift:
+    """A normal variable for each row. A known cluster's effects make its mean, and an unknown one's its variance."""
+
+    by_draw = False  # whether a posterior's latent variables matter even where no cluster is known
+
+    def __init__(self, terms: RandomTerms, problem: Callable[[], Problem], rows: pd.DataFrame, effects: str) -> None:
+        """The ``problem`` is asked for only if some row's cluster is known."""
+        choose("kind of prediction", effects, EFFECTS)
+        self.terms, self.rows = terms, rows
+        self.levels, self.z = ((), []) if effects == "typical" else (terms.levels, terms.z(rows))
+        self.clusters = [np.full(len(rows), -1) for _ in self.levels]
+        if effects in ("auto", "group"):
+            self.clusters = terms.clusters(rows, effects == "group")
+        self.conditional = Conditional(problem()) if any((codes >= 0).any() for codes in self.clusters) else None
+
+    @property
+    def columns(self) -> list[Array]:
+        """Rows that are equal in these have one shift."""
+        return [*self.clusters, *(column for z in self.z for column in z.T)]
+
+    @quiet
+    def moments(self, params: Array, latent: Latent) -> tuple[Array, Array | None]:
+        """Each row's mean and standard deviation, which is None where the model leaves nothing open.
+
+        A known cluster's effects are those of a posterior's draw, or else their means given the data.
+        """
+        mean = np.zeros(len(self.rows))
+        if self.conditional:
+            drawn = [latent[f"effect[{level.name}]"] for level in self.levels] if latent else None
+            mean += shifts(drawn or self.conditional.means(params), self.z, self.clusters)
+        parts = zip(factors_by_level(self.levels, params), self.z, self.clusters, strict=True)
+        variances = [((z @ factor) ** 2).sum(axis=1) * (codes < 0) for factor, z, codes in parts]
+        return mean, np.sqrt(sum(variances)) if variances else None
+
+    def doubt(self, params: Array) -> Array | float:
+        """The standard deviation of the mean, as the data fix a known cluster's effects only roughly."""
+        return np.sqrt(self.conditional.shift_variances(params, self.z, self.clusters)) if self.conditional else 0.0
+
+    def quantity(self, values: Values, columns: pd.Index, scale: Scale) -> Quantity:
+        def at(params: Array, latent: Latent) -> Array:
+            return values(params, *self.moments(params, latent))
+
+        def along(params: Array) -> AtScore:
+            (mean, sd), doubt = self.moments(params, {}), self.doubt(params)
+            return lambda score: values(params, mean + score * doubt, sd)
+
+        quantity = Quantity(lambda params: at(params, {}), self.rows.index, columns, scale=scale)
+        if self.conditional or self.by_draw:
+            quantity = replace(quantity, given_latent=at)
+        return quantity.with_latent(along) if self.conditional else quantity
+
+    def moving_with(self, column: str) -> Callable[[Array], tuple[Array, Array, Array]]:
+        """For rows of unknown clusters: (rows, 1) means and variances, and the variances' slopes in a covariate."""
+        moves = self.terms.slopes(self.rows, column)
+
+        def function(params: Array) -> tuple[Array, Array, Array]:
+            (mean, sd), rate = self.moments(params, {}), np.zeros(len(self.rows))
+            for factor, z, move in zip(factors_by_level(self.levels, params), self.z, moves, strict=True):
+                rate += 2 * ((z @ factor) * (move @ factor)).sum(axis=1)
+            return mean[:, None], (0 * mean if sd is None else sd**2)[:, None], rate[:, None]
+
+        return function

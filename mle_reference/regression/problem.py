@@ -1,0 +1,196 @@
+"""A regression's likelihood in search coordinates, with all that the driver must know of its response."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Latent
+from mle_reference.errors import InputError, Note
+from mle_reference.latent.effects import Conditional
+from mle_reference.latent.folding import Folding, fold
+from mle_reference.latent.levels import Level
+from mle_reference.latent.problem import FLAT, MixedProblem
+from mle_reference.latent.response import Response
+from mle_reference.latent.search import Settings, Summit, climb
+from mle_reference.latent.units import cluster_units, row_units
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.covariance import Covariance
+from mle_reference.numerics.optimise import Evaluation, Search
+from mle_reference.numerics.sandwich import Units
+from mle_reference.regression.boundary import Findings
+from mle_reference.responses.blur import Blur
+
+CovarianceOf = Callable[[str], tuple[Covariance, tuple[Note, ...]]]  # from a value of ``cov=``, with its doubts
+
+_FAR = 30.0  # a coordinate this large may be adrift
+
+
+class Sample(Protocol):
+    """What the core reads of a response's arrays."""
+
+    @property
+    def names(self) -> Sequence[str]: ...
+    @property
+    def levels(self) -> tuple[Level, ...]: ...
+    @property
+    def weights(self) -> Array: ...
+    @property
+    def cluster_weights(self) -> Array: ...
+    @property
+    def sampled(self) -> bool:
+        """Whether the outermost clusters, or else the rows, have sampling weights and not repeats."""
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, where the standard errors allow for clusters that the likelihood does not."""
+
+
+class Start(NamedTuple):
+    """A point to climb from. Where there are `Problem.several_peaks`, a maximum under the ``floor`` is not trusted."""
+
+    x: Array
+    floor: float = -np.inf
+
+
+class Edge(NamedTuple):
+    """Some of the response's coordinates on their boundary, and the parameters to show for them, if not their own."""
+
+    at: slice
+    x: Array
+    shown: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Separated:
+    """Covariates that predict some responses perfectly."""
+
+    directions: Array  # (the first coordinates, directions) along which the likelihood rises for ever
+    rows: float  # how many they predict
+    cells: Array | None = None  # marks those responses, for a spec that needs it to name the cause
+
+
+class Problem(MixedProblem):
+    """A response subclasses this. It need only supply the abstract methods, and the rest suits a regular likelihood."""
+
+    several_peaks = False  # whether every start is worth a climb, and a replicate may not start at the estimate
+    least_information = FLAT  # a direction with less is not identified
+    unbounded_causes: Mapping[str, str] = {}  # by the start of a name: why its likelihood may level off at infinity
+    dispersions: Sequence[int] = ()  # the coordinates of variances such as τ, each a "spread" `Predictor`
+    stretched = 0  # how many of the first coordinates are on a latent scale, which the effects' variances stretch
+    noise = np.inf  # the variance of that scale's error
+    closed_blur: Blur | None = None  # the average over a normal effect, where that needs no quadrature
+
+    def __init__(self, sample: Sample, folding: Folding, response: Response, linear: Array, adaptive: bool) -> None:
+        """``linear`` has an entry for each of the response's coordinates, and marks thresholds and coefficients."""
+        self.sample, self.names, self.linear = sample, tuple(sample.names), linear
+        super().__init__(sample.levels, folding, response, len(linear), adaptive)
+
+    @abstractmethod
+    def jacobian(self, x: Array) -> Array:
+        """The exact derivatives of `report`."""
+
+    @abstractmethod
+    def starts(self) -> Iterator[Start]:
+        """The best first. Later ones are asked for only if they are needed."""
+
+    def sharpened(self, x: Array, added: Array, variance: float) -> Array:
+        """A start for mismeasured covariates, from a fit x that took their errors' ``variance`` for the response's own.
+
+        The correction has ``added`` something to each row's linear predictor.
+        """
+        return x
+
+    # The search.
+
+    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
+        """One way up from x. A ``ridge`` rises for ever."""
+        return climb(self, settings, x, ridge=ridge)
+
+    def is_far(self, x: Array) -> bool:
+        """Whether a search that ends here may merely have drifted onto a plateau."""
+        return bool(np.abs(x).max(initial=0) > _FAR)
+
+    # The ways in which a maximum can be degenerate.
+
+    def separation(self) -> Separated | None:
+        return None
+
+    def rules_out_separation(self, at: Evaluation) -> bool:
+        """The same question, where the curvature at a maximum may answer it sooner."""
+        return self.separation() is None
+
+    def edges(self, search: Search) -> Iterator[Edge]:
+        """The response's own boundaries that a search has all but reached."""
+        return iter(())
+
+    def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
+        return []
+
+    def find_runaways(self, summit: Summit, findings: Findings) -> None:
+        """Name whatever else is on its way to infinity."""
+
+    def admissible(self, x: Array, findings: Findings) -> Array:
+        """The nearest point within the model, where `walled` held the search just outside it."""
+        return x
+
+    def check(self, search: Search, findings: Findings) -> None:
+        """Refuse the end of a search from which nothing can be reported."""
+        if not search.at.usable:
+            raise InputError(
+                "The likelihood is zero at the starting values. Check the units of any offset, or give ``start=``."
+            )
+
+    def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
+        """An estimate at the maximum x, with the response's own checks of it."""
+        return found
+
+    # What follows a fit.
+
+    def units(self, x: Array, nodes: int) -> Units:
+        """The independent units, for a sandwich."""
+        sample, linear = self.sample, np.pad(self.linear, (0, len(x) - len(self.linear)))
+        if self.levels:
+            return cluster_units(self, x, nodes, linear, sample.cluster_weights if sample.sampled else None)
+        apart = sample.sampled or sample.clusters is not None
+        return self._weighted(row_units(self, x, linear, sample.weights if apart else None))
+
+    def _weighted(self, rows: Units) -> Units:
+        units = rows.sampled() if self.sample.sampled else rows
+        return units if self.sample.clusters is None else units.pooled(np.asarray(self.sample.clusters))
+
+    def variances(self) -> Variances:
+        """Which coordinates the small-sample intervals adjust."""
+        return Variances.of(self.dispersions, self.factors.elements, len(self.names), sinh=True, latent=self.stretched)
+
+    def log_likelihood(self, params: Array, nodes: int | str) -> float:
+        return self.value(self.coordinates(params), nodes)
+
+    @quiet
+    def row_log_likelihoods(self, params: Array, latent: Latent, shift: Array) -> Array:
+        """Each row's, given what the effects add to its predictor. No rows may have been folded."""
+        x, order, values = self.coordinates(params), self.folding.rows, np.empty(len(shift))
+        cells = self._scored(latent).at(x[: self.fixed_count])
+        values[order] = cells.at_shift(shift[order] / self.unit(x), False)[0][0]
+        return np.fmax(values, -np.inf)  # NaN counts as impossible
+
+    def _scored(self, latent: Latent) -> Response:
+        return self.rows.response
+
+    def cluster_log_likelihoods(self) -> Callable[[Array, Latent], Array]:
+        """Each outermost cluster's, with its effects integrated out."""
+        conditional = Conditional(self)
+        return lambda params, latent: conditional.log_likelihoods(params)
+
+
+ProblemT = TypeVar("ProblemT", bound=Problem)
+
+
+def folding_of(sample: Sample, columns: Sequence[Array] | None) -> Folding:
+    """Fold the rows that are equal in some ``columns``, or none."""
+    columns = [np.arange(len(sample.weights))] if columns is None else columns
+    return fold(sample.levels, columns, sample.weights, sample.cluster_weights)

@@ -1,0 +1,256 @@
+"""A regression described once. A response's own spec adds its arrays, its predictions and its draws."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, Self
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array, Seed, generator, quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.quantity import Latent, Quantity
+from mle_reference.contract.spec import Block, Parameter, Params, Pointwise, Spec
+from mle_reference.errors import Doubt, InputError, choose, flag, marked_text, unknown
+from mle_reference.formulas.parse import RandomTerm
+from mle_reference.latent import grouping, rules
+from mle_reference.latent.effects import Conditional, shifts
+from mle_reference.latent.levels import Level, check_correlations, depth_of
+from mle_reference.latent.problem import Marginal
+from mle_reference.latent.search import Settings
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.inference import Inference
+from mle_reference.numerics.optimise import Likelihood
+from mle_reference.regression.estimate import DEFAULTS, Request, estimate
+from mle_reference.regression.predict import RandomTerms, Shift
+from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
+from mle_reference.results.small_sample import small_sample
+from mle_reference.tables.factors import Reference
+
+ShiftOf = Callable[[str], Shift]  # from the way to treat the random effects
+
+_MISFIT = ("overdispersion", "excess_zeros", "no_shared_factor", "negative_dependence")  # a wrong offset causes these
+
+
+class RegressionSpec(Spec, Generic[ProblemT]):
+    """A subclass's ``__init__`` calls `bind_grouped`, builds its ``arrays``, and ends with `complete`."""
+
+    predict_keywords: ClassVar[tuple[str, ...]] = ("kind",)
+    term_keywords: ClassVar[tuple[str, ...]] = ()  # those that give the terms of another linear predictor
+
+    groupings: Sequence[grouping.Grouping]
+    random: RandomTerms
+
+    @property
+    @abstractmethod
+    def sample(self) -> Sample:
+        """The arrays."""
+
+    @property
+    @abstractmethod
+    def location(self) -> Block:
+        """The design that the random effects are added to, with the positions of its coefficients."""
+
+    @abstractmethod
+    def new_problem(self, adaptive: bool = True, folded: bool = True) -> ProblemT:
+        """The likelihood in search coordinates. Unless it is ``folded``, equal rows stay apart."""
+
+    @abstractmethod
+    def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, *args: Any, **how: Any) -> Quantity:
+        """`predictor`, once its keywords are known to be among the ``predict_keywords``."""
+
+    @abstractmethod
+    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
+        """`slopes`, where the ``shift`` is that of the population."""
+
+    @abstractmethod
+    def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
+        """`simulate`, with a ``shift`` added to each row's linear predictor."""
+
+    def separating_levels(self, separated: Separated) -> Sequence[str]:
+        """Phrases for the levels of factors at which the response is predicted perfectly."""
+        return ()
+
+    def offset_doubt(self) -> Doubt | None:
+        """A doubt about an offset that seems to be in the wrong units."""
+        return None
+
+    # Describing the model.
+
+    def bind_grouped(
+        self,
+        formula: Any,
+        table: pd.DataFrame,
+        options: Mapping[str, Any],
+        random: Sequence[RandomTerm],
+        groups: Sequence[str] = (),
+        **keywords: Any,
+    ) -> None:
+        """`bind` the rows, and find how the ``random`` terms group them. Without any, ``groups`` label the clusters."""
+        bind = partial(self.bind, formula, table, options, **keywords)
+        # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
+        bind(groups=random[0].groups if random else groups)
+        self.groupings = grouping.groupings_of(random, self.data)
+        if random and (outermost := grouping.outermost_columns(self.groupings)) != self.group_columns:
+            bind(groups=outermost)
+
+    def complete(self, random_designs: Sequence[Sequence[Any]], reference: Reference) -> list[Parameter]:
+        """Set what follows from the ``designs`` and the groupings. Gives the parameters of the random effects."""
+        self.random = RandomTerms(self.data, self.groupings, random_designs, self.levels, self.covariates)
+        self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
+        for name in reference if isinstance(reference, Mapping) else ():
+            if name not in self.factors:
+                raise unknown("factor", name, self.factors)
+        self.crossed = grouping.crossed_names(self.groupings)
+        self.units = ("row", "cluster") if self.levels and self.group_columns else ("row",)
+        parameters = []
+        for level in self.levels:
+            parameters += [Parameter(name, "spread") for name in level.sd_names]
+            parameters += [Parameter(name, "correlation") for name in level.cor_names]
+        return parameters
+
+    @property
+    def levels(self) -> Sequence[Level]:
+        return self.sample.levels
+
+    @property
+    def naive(self) -> "RegressionSpec":
+        """The model that takes every covariate as exact."""
+        return self
+
+    def nesting_of(self, group: str) -> tuple[str, ...]:
+        return grouping.columns_of(self.groupings, group) or super().nesting_of(group)
+
+    def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
+        return grouping.kept_apart(self.groupings, table, self.design_columns)
+
+    # Fitting it.
+
+    @quiet
+    def problem(self, adaptive: bool = True) -> ProblemT:
+        """A `new_problem`, which shares its arrays with the last."""
+        return self._adaptive_problem.fresh() if adaptive else self.new_problem(adaptive=False)
+
+    @cached_property
+    def _adaptive_problem(self) -> ProblemT:
+        return self.new_problem()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_adaptive_problem"}
+
+    def searched(self, settings: Settings) -> Problem:
+        """The problem that a fit climbs, where a response has a faster one for that alone."""
+        return self.problem(settings.adaptive)
+
+    def settings(self, **keywords: Any) -> Settings:
+        """The keywords of the model's ``fit``, checked."""
+        given = {**vars(DEFAULTS), **keywords}
+        return Settings.checked(self.levels, self.sample.cluster_weights, len(self.parameters), **given)
+
+    def recorded(self, settings: Settings, with_nodes: bool) -> dict[str, Any]:
+        """Those that the model's ``fit`` takes. A response may leave out the default nodes, unless ``with_nodes``."""
+        return dict(vars(settings))
+
+    def checked(self, params: Params, fill: Array | None = None) -> Array:
+        """As `vector`, and the correlations must be those of a covariance matrix."""
+        vector = self.vector(params, fill)
+        check_correlations(self.levels, vector)
+        return vector
+
+    @quiet
+    def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
+        """The maximum, with the notes on the model and on its search."""
+        first, doubt = None if start is None else partial(self.checked, start), self.offset_doubt()
+        try:
+            found = estimate(self.searched(settings), Request(settings, first, causes=self.separating_levels))
+        except InputError as error:
+            raise InputError(f"{marked_text(error)} {doubt}") if doubt else error from None
+        notes = found.notes
+        if doubt and found.at_top:
+            notes = (doubt, *(note for note in notes if note.code not in _MISFIT))
+        elif doubt:  # the usual advice would mislead
+            failure = "The fit did not converge. The likely cause is the offset."
+            notes = (doubt, Doubt(failure, "not_converged", advice="Do not report it.", severity="error"))
+        return replace(found, notes=(*self.notes, *notes), options=self.recorded(settings, bool(self.levels)))
+
+    @quiet
+    def loglike(self, params: Params, nodes: int | str = "auto", adaptive: bool = True) -> float:
+        rules.check_nodes(nodes, self.levels, flag("adaptive", adaptive))
+        return self.problem(adaptive).log_likelihood(self.checked(params), nodes)
+
+    # What follows a fit.
+
+    def near(self, found: Estimate) -> Array | None:
+        several_peaks = self.searched(self.settings(**found.options)).several_peaks
+        return None if several_peaks else super().near(found)
+
+    def likelihood(self, found: Estimate) -> Likelihood:
+        return self.marginal(found)[0]
+
+    def inference(self, found: Estimate) -> Inference:
+        return small_sample(self, found, partial(self.marginal, found), self._weak_coefficients(found))
+
+    def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
+        """Those whose symmetric interval would mislead."""
+        return ()
+
+    def marginal(self, found: Estimate) -> tuple[Likelihood, Variances]:
+        """The likelihood with a fit's own rule, and which of its coordinates are variances."""
+        problem = self.problem(found.options.get("adaptive", True))
+        return Marginal(problem, found.details.get("nodes", 1)), problem.variances()
+
+    def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        rule, smaller_rule = (
+            rules.rule_of({**vars(DEFAULTS), **each.options}, {"nodes": 1, **each.details}) for each in (found, other)
+        )
+        common = rules.common_rule(self.levels, rule, smaller.levels, smaller_rule)
+        return common and {name: value for name, value in common.items() if name in found.options}
+
+    @quiet
+    def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
+        return self.drawn(self.checked(params), 0.0, generator(seed))
+
+    def shift(self, rows: pd.DataFrame, effects: str) -> Shift:
+        """What the fixed terms leave open in the linear predictor of some rows."""
+        return Shift(self.random, self.problem, rows, effects)
+
+    def predictor(self, new: pd.DataFrame, *args: Any, **how: Any) -> Quantity:
+        refuse_keywords(how, self.predict_keywords)
+        return self.prediction(new, partial(self.shift, new), *args, **how)
+
+    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
+        return self.prediction_slopes(rows, self.shift(rows, "population"), column)
+
+    def random_effects(self, group: str | None = None) -> Quantity:
+        depth = depth_of(self.levels, group)
+        level, conditional = self.levels[depth], Conditional(self.problem())
+        return Quantity(
+            lambda params: conditional.means(params)[depth],
+            level.labels,
+            pd.Index(level.names, name="effect"),
+            latent_variance=lambda params: conditional.variances(params, depth),
+            given_latent=lambda params, latent: latent[f"effect[{level.name}]"],
+        )
+
+    @quiet
+    def pointwise(self, unit: str) -> Pointwise:
+        """Rows are scored given a draw of any random effects, and clusters with those integrated out."""
+        choose("unit", unit, self.units)
+        levels = self.levels
+        if unit == "cluster":
+            return Pointwise(self.problem().cluster_log_likelihoods(), self.sample.cluster_weights, levels[0].labels)
+        problem, z, clusters = self.new_problem(folded=False), self.random.z(self.data), [each.codes for each in levels]
+
+        def by_row(params: Array, latent: Latent) -> Array:
+            shift = shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters)
+            return problem.row_log_likelihoods(params, latent, shift + np.zeros(len(self.data)))
+
+        return Pointwise(by_row, self.row_weights, self.data.index)
+
+
+def refuse_keywords(given: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise unknown("keyword of predict", name, [*known, "interval", "level"])

@@ -1,0 +1,9 @@
+"""The responses: each gives a row's log-probability, with its derivatives by the row's linear predictors.
+
+All have the one interface of `latent.response`, and know nothing of groupings, searches or one another.
+
+- `cumulative` is a rating. `poisson`, `negative_binomial` and `inverse_gaussian` are one count, and `several_counts`
+  are counts that share a factor.
+- `inflated`, `hurdle` and `mismeasured` wrap any other response.
+- `cells` and `counts` hold what responses share, and `kernels` the compiled inner loops of the older ones.
+"""

@@ -1,0 +1,142 @@
+"""A rating with a cumulative link. A row's arguments are its upper cut, its lower cut and any log scale."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mle_reference.arrays import Array, floats
+from mle_reference.latent.response import PREDICTOR, Cells, Term
+from mle_reference.numerics.lanes import WIDTH
+from mle_reference.numerics.links import LINKS
+from mle_reference.responses.blur import VARIANCE, Jet
+from mle_reference.responses.cells import pair_places, visit
+from mle_reference.responses.kernels import cumulative as kernels
+
+_UPPER, _LOWER, _SCALE = range(3)
+_DIRECTION = np.array([-1.0, -1.0, 0.0])
+_NO_TABLE = np.empty((0, 0, WIDTH))
+# The upper cut, the lower cut, the predictor and the log scale, from the first two and the last.
+_QUANTITIES = np.array([[1.0, 0, 0], [0, 1, 0], [-1, -1, 0], [0, 0, 1]])
+_PAIRS = np.einsum("la,mb,abp->lmp", _QUANTITIES, _QUANTITIES, np.eye(6)[pair_places(3)])
+
+
+@dataclass(frozen=True, eq=False)
+class RatingRows:
+    """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ."""
+
+    link: int
+    implying: Array  # as in `Arrays`, with a last column of zeros, which an open end picks
+    upper: Array  # the cut above each row, or the number of cuts
+    lower: Array  # the cut below, or −1
+    nominal: Array  # a constant, then the nominal columns
+    x: Array
+    scale: Array
+    offset: Array
+
+    @property
+    def direction(self) -> Array:
+        return _DIRECTION if len(self.scale) else _DIRECTION[:2]
+
+    @property
+    def closed(self) -> tuple[Array, Array]:
+        """Which rows have a cut above them, and which have one below."""
+        return self.upper < self.implying.shape[1] - 1, self.lower >= 0
+
+    def take(self, rows: Array | slice) -> "RatingRows":
+        by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset)
+        parts = (column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row)
+        return RatingRows(self.link, self.implying, *parts)
+
+    def moved(self, shift: Array) -> "RatingRows":
+        return replace(self, offset=self.offset + shift)
+
+    @cached_property
+    def ends(self) -> Array:
+        """(2, the cuts' coordinates, rows): the derivatives of the upper and of the lower cut."""
+        picked = np.array([self.implying.take(side, axis=1) for side in (self.upper, self.lower)])
+        return (self.nominal[:, None] * picked[:, None]).reshape(2, -1, len(self.upper))
+
+    @cached_property
+    def _at_zero(self) -> Array:
+        """(2, rows): the bounds where all coordinates are 0. An open end is infinite."""
+        return np.where(self.closed, -self.offset, [[np.inf], [-np.inf]])
+
+    @cached_property
+    def _terms(self) -> list[Term]:
+        (upper, lower), slopes = self.ends, self.ends.shape[1] + len(self.x)
+        cuts = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower)]
+        return [*cuts, Term(PREDICTOR, len(upper), self.x), Term(_SCALE, slopes, self.scale)]
+
+    def at(self, x: Array) -> "RatingCells":
+        bounds, cuts = np.empty((4, len(self.upper))), self.ends.shape[1]
+        ends, gap, slopes = bounds[:2], bounds[2], cuts + len(self.x)
+        np.add(x[:cuts] @ self.ends, self._at_zero, out=ends)
+        ends -= np.dot(x[cuts:slopes], self.x)
+        bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
+        if len(self.scale):
+            ends *= bounds[3]
+        np.negative(np.expm1(bounds[1] - bounds[0]), out=gap)
+        return RatingCells(self.link, len(self.direction), bounds, self._terms)
+
+
+@dataclass(frozen=True)
+class RatingCells:
+    """``bounds`` has four rows: the scaled upper and lower bound at θ = 0, 1 − exp(lower − upper), and 1 / scale."""
+
+    link: int
+    arguments: int
+    bounds: Array
+    terms: list[Term]
+
+    @property
+    def possible(self) -> bool:
+        return bool(self.bounds[2:].min() > 0 and (self.arguments == 2 or self.bounds[3].max() < np.inf))
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        firsts, _, table = self._across(self.bounds, shift, 0, 2)
+        return firsts[0], table
+
+    def at_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
+        return self._across(self.bounds, shift, self.arguments * (self.arguments + 1) // 2 * curvature, 0)[:2]
+
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        rows, nodes = shift.shape
+        if nodes >= WIDTH:
+            compiled = kernels.for_link(self.link, self.arguments > 2)
+            compiled(self.bounds, start, shift, firsts, seconds, _NO_TABLE, np.empty((2, nodes)))
+        else:
+            bounds = np.repeat(self.bounds[:, start : start + rows], nodes, axis=1)
+            found = self._across(bounds, shift.ravel(), seconds.shape[1], 0)
+            firsts[:], seconds[:] = (each.reshape(len(each), rows, nodes).swapaxes(0, 1) for each in found[:2])
+
+    def _across(self, bounds: Array, shift: Array, pairs: int, orders: int) -> tuple[Array, Array, Array]:
+        """Cells that have bounds of their own: ℓ with its first derivatives, its second ones, and their table."""
+        size, arguments = len(shift), self.arguments
+        if size < WIDTH:
+            bounds, shift = (each.take(range(WIDTH), axis=-1, mode="wrap") for each in (bounds, shift))
+        out = np.empty((1 + (1 + orders) * arguments + pairs + 2, len(shift)))
+        firsts, seconds, room = out[: 1 + arguments], out[len(out) - 2 - pairs : -2], out[-2:]
+        table = out[1 : 1 + (1 + orders) * arguments].reshape(1 + orders, arguments, -1)
+        compiled = kernels.for_link(self.link, arguments > 2)
+        compiled(bounds, kernels.ACROSS, floats(shift)[None], firsts[None], seconds[None], table[1:], room)
+        return firsts[:, :size], seconds[:, :size], table[..., :size]
+
+    def guide(self) -> "RatingCells | None":
+        """In a double exponential tail Newton's method crawls or overflows. The logit's mode is near."""
+        far_above = self.link == LINKS["cloglog"].code and self.bounds[1].max() > 8
+        far_below = self.link == LINKS["loglog"].code and self.bounds[0].min() < -8
+        return RatingCells(LINKS["logit"].code, self.arguments, self.bounds, []) if far_above or far_below else None
+
+
+def blurred_probit(cells: Cells, direction: Array, first: int, shift: Array, variance: Array, nodes: int) -> Jet:
+    """`blur.blurred` in closed form: under the probit a normal effect only widens the latent error, to √(1 + v)."""
+    assert isinstance(cells, RatingCells)
+    bounds = cells.bounds[:, first : first + len(shift)].copy()
+    bounds[[0, 1, 3]] /= np.sqrt(1 + variance)
+    firsts, seconds = (each.swapaxes(0, 1) for each in visit(replace(cells, bounds=bounds, arguments=3), 3, 0, shift))
+    slopes, bends = np.tensordot(_QUANTITIES, firsts[1:], 1), np.tensordot(_PAIRS, seconds, 1)
+    bends[VARIANCE, VARIANCE] -= 2 * slopes[VARIANCE]
+    for by_scale in (slopes[VARIANCE], bends[VARIANCE], bends[:, VARIANCE]):
+        by_scale *= 0.5 / (1 + variance[:, None])  # the log scale's derivative by v
+    return Jet(firsts[0], slopes, bends)

@@ -1,0 +1,178 @@
+"""The Poisson-inverse-Gaussian count: its probabilities, tail areas and draws, on arrays that have been checked."""
+
+import numpy as np
+from scipy import special
+
+from mle_reference.arrays import Array, floats, quiet
+from mle_reference.responses.counts import CountCells, CountDistribution, Random, draw_poisson, log_complement
+from mle_reference.responses.kernels import inverse_gaussian as kernels
+from mle_reference.responses.kernels.own_factors import factor_given_counts
+
+_STEP = 0.1  # of the trapezoid rule for a tail
+_SUMMED = 1_000  # the largest count up to which `quick_log_cdf` adds the probabilities
+_BLOCK = 2_000  # rows integrated at once
+_CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
+
+
+class InverseGaussianCells(CountCells):
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        kernels.at_nodes(self.counts, self.table, start, shift, firsts, seconds)
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        logs, table = np.empty(len(shift)), np.empty((3, 2, len(shift)))
+        kernels.along(self.counts, self.table, floats(shift), logs, table)
+        return logs, table
+
+
+@quiet
+def row_terms(counts: Array, means: Array, tau: float | Array, log_means: Array | None = None) -> tuple[Array, Array]:
+    """The two tables of `kernels.row_terms`, for (rows, responses) counts and means."""
+    by_row, by_count = np.empty((6, len(counts))), np.empty((3, *counts.shape[::-1]))
+    logs = np.log(means) if log_means is None else log_means
+    kernels.row_terms(floats(counts), floats(means), floats(logs), np.full(len(counts), tau, float), by_row, by_count)
+    return by_row, by_count
+
+
+@quiet
+def log_probability(counts: Array, means: Array, tau: float | Array, log_means: Array | None = None) -> Array:
+    """The joint log-probability of each row. A missing count has a count and a mean of 0."""
+    logs = np.log(means) if log_means is None else log_means
+    values = row_terms(counts, means, tau, logs)[0][0]
+    impossible = ((np.isneginf(logs) & (counts > 0)) | np.isinf(means)).any(axis=1)
+    return np.where(impossible, -np.inf, values + kernels.split_constants(floats(counts)))
+
+
+@quiet
+def log_mass(counts: Array | float, means: Array | float, tau: Array | float) -> Array:
+    """log P(Y = count) for one count, broadcast."""
+    k, mu, taus = np.broadcast_arrays(counts, means, tau)
+    values = log_probability(k.reshape(-1, 1), mu.reshape(-1, 1), taus.ravel()).reshape(k.shape)
+    if (vast := (k >= _CONTINUOUS_FROM) & (k * taus > 1e100) & (mu > 0)).any():
+        # The kernel's squares would overflow, and nothing is left but the inverse Gaussian's density.
+        w = np.log(k) - np.log(mu)
+        density = -(np.log(2 * np.pi * taus) + w) / 2 - np.log(k) - 2 * np.sinh(w / 2) ** 2 / taus
+        values = np.where(vast, density, values)
+    return values
+
+
+@quiet
+def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -> tuple[Array, Array]:
+    """log P(Y ≤ count) and log P(Y > count) for one count of 0 or more, each accurate far into its own tail."""
+    shape = np.broadcast(counts, means, tau).shape
+    k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
+    small = k < kernels.LARGE
+    below = np.where(small, log_mass(0, mu, taus), 0 * mu)
+    for count in range(1, int(k[small].max(initial=0)) + 1):
+        at = np.flatnonzero(small & (k >= count))
+        below[at] = np.logaddexp(below[at], log_mass(count, mu[at], taus[at]))
+    below = np.minimum(below, 0)
+    above = log_complement(below)
+    # The sum gives a small upper tail only as a difference from 1.
+    hard = np.flatnonzero((mu > 0) & (~small | ((k > 0) & (above < -9))))
+    # A vast count over its mean is v itself, with the Poisson's variance added to τ.
+    vast = k[hard] >= _CONTINUOUS_FROM
+    at, hard = hard[vast], hard[~vast]
+    log_ratio = np.where(k[at] < mu[at] / 2, np.log(k[at]) - np.log(mu[at]), np.log1p((k[at] - mu[at]) / mu[at]))
+    below[at], above[at] = (
+        _log_mixing_tail(log_ratio, taus[at] + 1 / mu[at], lower) for lower in (np.True_, np.False_)
+    )
+    for start in range(0, len(hard), _BLOCK):
+        at = hard[start : start + _BLOCK]
+        lower = k[at] + 1 < mu[at]
+        tail = np.minimum(_log_tail(k[at, None] + 1, mu[at, None], taus[at, None], lower[:, None]), 0)
+        below[at], above[at] = np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
+    return below.reshape(shape), above.reshape(shape)
+
+
+@quiet
+def quick_log_cdf(counts: Array | float, means: Array, tau: Array, *, rough: bool) -> Array:
+    """log P(Y ≤ count), many times faster than `log_tails`, but with no accuracy in a small upper tail.
+
+    If it may be ``rough``, a count over 1,000 is taken as inverse Gaussian, which moves a quantile by about 1.
+    """
+    shape = np.broadcast(counts, means, tau).shape
+    k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
+    large = (k > _SUMMED) & (mu > 0)
+    below = kernels.lower_tails(np.where(k > _SUMMED, 0, k), mu, taus)
+    k, mu, taus = k[large], mu[large], taus[large]
+    below[large] = (
+        _log_mixing_tail(np.log((k + 0.5) / mu), taus + 1 / mu, np.True_) if rough else log_tails(k, mu, taus)[0]
+    )
+    return below.reshape(shape)
+
+
+def _log_tail(shape: Array, mean: Array, tau: Array, lower: Array) -> Array:
+    """P(Y ≤ k) = P(v < G/μ) with G ~ Gamma(k + 1), or its complement, by quadrature over w = log(G/μ).
+
+    Nodes crowd about the saddle point, on the scale of the narrower of the two laws, and thin out by a sinh.
+    """
+    tau = np.maximum(tau, 1e-14 / np.minimum((shape - mean) ** 2 + mean + 1, 1e280))  # no double tells this from τ = 0
+    r2 = 1 + 2 * tau * mean
+    rho = np.hypot(shape * tau, np.sqrt(r2))
+    v = (shape * tau + rho) / r2
+    centre = np.where(np.abs(v - 1) < 0.5, np.log1p(2 * tau * (shape - mean) / (r2 + 1 / v)), np.log(v))
+    width = np.sqrt(tau / rho)
+    reach = np.arcsinh((10 / np.sqrt(shape) + 40 / shape) / width)
+    half = int(np.ceil(reach.max() / _STEP))
+    u = reach * np.linspace(-1, 1, 2 * half + 1)
+    w = centre + width * np.sinh(u)
+    t = w + np.where(mean > shape / 2, np.log1p((mean - shape) / shape), np.log(mean / shape))
+    peak = np.log(shape) + log_mass(shape, shape, 0.0)  # the density of log G at its mode
+    terms = peak + shape * (t - np.expm1(t)) + _log_mixing_tail(w, tau, lower)
+    return special.logsumexp(terms + np.log(width * np.cosh(u) * reach / half), axis=1)
+
+
+def _log_mixing_tail(w: Array, tau: Array, lower: Array | np.bool_) -> Array:
+    """log P(v < e^w), or log P(v > e^w), for the inverse Gaussian. Scaled error functions absorb its e^(2/τ)."""
+    a, b = np.sinh(w / 2) * np.sqrt(2 / tau), np.cosh(w / 2) * np.sqrt(2 / tau)
+    outer = np.log(np.maximum(special.erfcx(np.abs(a)) - np.where(a < 0, -1, 1) * special.erfcx(b), 0) / 2) - a * a
+    return np.where((a < 0) == lower, outer, log_complement(np.minimum(outer, 0)))
+
+
+def log_zero(means: Array, tau: Array) -> Array:
+    """log P(Y = 0)."""
+    return -2 * means / (1 + np.sqrt(1 + 2 * tau * means))
+
+
+def draw_factors(tau: Array, rng: Random) -> Array:
+    """Inverse Gaussian draws with mean 1 and these variances."""
+    # Michael, Schucany and Haas (1976). The two roots are reciprocal, and only the larger is free of cancellation.
+    half = tau * rng.standard_normal(tau.shape) ** 2 / 2
+    root = 1 + half + np.sqrt(half) * np.sqrt(half + 2)
+    return np.where(rng.uniform(size=tau.shape) * (1 + root) < 1, root, 1 / root)
+
+
+@quiet
+def draw(means: Array, tau: float | Array, rng: Random) -> Array:
+    """Counts, as floats, whose last axis shares one v."""
+    return draw_poisson(means * draw_factors(np.broadcast_to(tau, means.shape[:-1]), rng)[..., None], rng)
+
+
+def draw_positive(means: Array, tau: Array, rng: Random) -> Array:
+    """(rows, 1) counts given that they are not 0, however likely a 0 is.
+
+    Take the count as events in unit time. Draw how much of μ has passed at the first one, then v given that, whose
+    reciprocal is inverse Gaussian, and then the other events.
+    """
+    tau = tau[:, None]
+    hazard = -np.log1p(rng.uniform(size=means.shape) * np.expm1(log_zero(means, tau)))
+    passed, r = hazard * (1 + tau * hazard / 2), 1 + tau * hazard
+    return 1 + draw_poisson(np.maximum(means - passed, 0) / (r * draw_factors(tau / r, rng)), rng)
+
+
+def _factor_given_counts(counts: Array, means: Array, taus: Array, probabilities: Array) -> Array:
+    return factor_given_counts(counts, means, np.zeros(counts.shape[1]), np.sqrt(taus), probabilities)
+
+
+INVERSE_GAUSSIAN = CountDistribution(
+    key="inverse_gaussian",
+    name="Poisson-inverse-Gaussian",
+    cells=InverseGaussianCells,
+    log_mass=log_mass,
+    log_tails=log_tails,
+    log_zero=log_zero,
+    draw=draw,
+    draw_positive=draw_positive,
+    factor_given_counts=_factor_given_counts,
+    quick_log_cdf=quick_log_cdf,
+)
