@@ -173,8 +173,8 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     else:
         built = graph.build(chosen, graph.table(True), True)
         target = Target(built, graph.names, start=graph.first_guess(), jacobian=False)
-        values = np.concatenate(target.program.outputs(target.summit.x[None]))
-        converged, notes, extra = target.summit.converged, target.program.notes, {}
+        values = np.concatenate(target.program.outputs(target.maximum.x[None]))
+        converged, notes, extra = target.maximum.converged, target.program.notes, {}
     if not converged:
         notes = (
             *notes,

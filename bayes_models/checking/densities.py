@@ -24,7 +24,7 @@ from mle_reference.arrays import Array
 MOST_GAP = 1e-3  # of a log-density, and relative for its slope
 _MOST_ROWS = 2_000  # that PyTensor evaluates without compiling
 _STEP = 1e-3  # in the sampler's whitened coordinates
-_MOST_DROP = 1_000  # of the log-density from its summit, for each dimension; a draw from the posterior has about ½
+_MOST_DROP = 1_000  # of the log-density from its maximum, for each dimension; a draw from the posterior has about ½
 
 
 class Built:
@@ -87,7 +87,7 @@ def sampled_density(sampling: Sampling, rng: np.random.Generator) -> Part:
     if graph.integrated_only and not integrated:
         return Part.not_compared("bm.build cannot write out this many weighted clusters")
     # Where a chain is stranded far out in a tail, rounding would hide a wrong density, or pass for one.
-    stranded = run.densities < ready.target.summit.value - _MOST_DROP * ready.target.size
+    stranded = run.densities < ready.target.maximum.value - _MOST_DROP * ready.target.size
     usable = ~stranded | sampling.posterior.converged
     points, densities = run.points[usable], run.densities[usable]
     if len(np.unique(points, axis=0)) < 2:

@@ -232,9 +232,9 @@ def _prepare(model: Model, given: Any, settings: Settings, widen: bool) -> Prepa
         target = Target(sampled.model, [*names, *sampled.recorded], sampled.standardised, sampled.start)
         notes = model.spec.unmodelled
         if widen and (spread := graph.spread(fit)) is not None:
-            wider = widening(spread, np.array(list(graph.bounds.values())), *target.about_summit(names))
+            wider = widening(spread, np.array(list(graph.bounds.values())), *target.about_maximum(names))
             target, notes = target.moved(wider.moved, names, sampled.recorded), wider.notes
         ready = Prepared(key, graph, priors, names, sampled, target, fit, notes)
-        ready.target.summit  # noqa: B018 (the search belongs to this stage of the progress display)
+        ready.target.maximum  # noqa: B018 (the search belongs to this stage of the progress display)
         _RECENT["last"] = ready
     return ready

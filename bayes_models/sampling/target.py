@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from bayes_models.algebra import Tensor
 from bayes_models.graphs.declare import Numbers, is_hyperparameter, is_prior, value_of
 from bayes_models.graphs.names import variable_name
-from bayes_models.search.ascent import Summit, ascend
+from bayes_models.search.ascent import Maximum, ascend
 from bayes_models.search.surface import jacobian_of
 from bayes_models.tape import Program, Whitening, fold, prepare
 from mle_reference.arrays import Array
@@ -43,9 +43,9 @@ class Target:
         # With a hyperprior the joint mode may lie down a funnel, far from the mass, so the sampler does not seek it.
         self._searched = self.mixed - (sum(map(is_hyperparameter, free)) if jacobian else 0)
 
-    def about_summit(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
+    def about_maximum(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
         """The first ``mixed`` coordinates there, and some scalars of the model with their derivatives by those."""
-        point = np.concatenate([self.summit.x, self.start[self._searched :]])
+        point = np.concatenate([self.maximum.x, self.start[self._searched :]])
         change = jacobian_of(self._inputs, pt.stack(self._named(names)), len(names), point)
         return point[: self.mixed], np.ravel(self.reader(names).outputs(point[None])), change[:, : self.mixed]
 
@@ -62,8 +62,8 @@ class Target:
         moved_prior, *outputs = graph_replace([prior, *self._named(parameters)], replaced, strict=False)
         other = copy.copy(self)
         other.program = prepare(self._inputs, [moved_prior + rest], [*outputs, *self._named(recorded)])
-        other.start, other._gain = np.concatenate([self.summit.x, self.start[self._searched :]]), moved_prior - prior
-        del other.summit
+        other.start, other._gain = np.concatenate([self.maximum.x, self.start[self._searched :]]), moved_prior - prior
+        del other.maximum
         return other
 
     def gain(self, points: Array) -> Array:
@@ -77,7 +77,7 @@ class Target:
         return prepare(self._inputs, [], self._named(names))
 
     @cached_property
-    def summit(self) -> Summit:
+    def maximum(self) -> Maximum:
         """The mode of the parameters while the other variables stay at their start."""
         function, rest = self.program.function(), self.start[self._searched :]
 
@@ -85,15 +85,15 @@ class Target:
             value, gradient = function(np.concatenate([x, rest]))
             return value, gradient[: self._searched]
 
-        summit = ascend(restricted, self.start[: self._searched])
-        if not np.isfinite(summit.value):
+        maximum = ascend(restricted, self.start[: self._searched])
+        if not np.isfinite(maximum.value):
             raise InputError("The posterior has no density where the search starts. Widen the priors.")
-        return summit
+        return maximum
 
     @property
     def whitening(self) -> Whitening:
         held = self.start[self._searched : self.mixed]
-        return Whitening(np.concatenate([self.summit.x, held]), block_diag(self.summit.factor, np.eye(len(held))))
+        return Whitening(np.concatenate([self.maximum.x, held]), block_diag(self.maximum.factor, np.eye(len(held))))
 
     def _named(self, names: Sequence[str]) -> list[Tensor]:
         variables = [self.model[name if name in self.model.named_vars else variable_name(name)] for name in names]

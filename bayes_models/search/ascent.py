@@ -13,7 +13,7 @@ _NOISE = 1e-3  # a loss of value that is forgiven while the gradient shrinks: qu
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     """``factor @ factor.T`` is the inverse of minus the Hessian, and ``distance`` the Newton step that remains."""
 
     x: Array
@@ -27,7 +27,7 @@ class Summit:
 
 
 @np.errstate(all="ignore")
-def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Summit:
+def ascend(function: Function, start: Array, *, known: Array | None = None, tol: float = 1e-4) -> Maximum:
     """Maximise until the remaining step is under ``tol`` standard errors. Any units will do.
 
     ``known`` is the factor of a nearly equal function whose maximum is ``start``.
@@ -35,12 +35,12 @@ def ascend(function: Function, start: Array, *, known: Array | None = None, tol:
     x, factor, distance = np.array(start, float), np.eye(len(start)), np.inf
     value, gradient = function(x)
     if not _finite(value, gradient):
-        return Summit(x, -np.inf, factor, distance)
+        return Maximum(x, -np.inf, factor, distance)
     if known is not None:
         x, value, gradient = _bfgs(function, x, value, gradient, factor := known, tol / 3)
         distance = float(np.linalg.norm(gradient @ factor))
         if distance < tol and np.linalg.norm(np.linalg.solve(factor, x - start)) < 0.3:
-            return Summit(x, value, factor, distance)
+            return Maximum(x, value, factor, distance)
     for _ in range(_ROUNDS):
         factor, curvatures = _whiten(function, x, gradient, factor)
         concave, settled = curvatures.min() > -1e-4, np.abs(curvatures).min() > 1e-3
@@ -56,7 +56,7 @@ def ascend(function: Function, start: Array, *, known: Array | None = None, tol:
         x, value, gradient = _bfgs(function, x, value, gradient, factor, tol / 3)
         if x is before and settled:
             break
-    return Summit(x, value, factor, distance)
+    return Maximum(x, value, factor, distance)
 
 
 def _finite(value: float, gradient: Array) -> bool:

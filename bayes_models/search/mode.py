@@ -35,12 +35,12 @@ def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode
     """
     known = start.axes if isinstance(start, Mode) and start.converged else None
     first = start.x if isinstance(start, Mode) else start
-    return _summit(Surface(objective, len(first)), first, known)
+    return _mode_from(Surface(objective, len(first)), first, known)
 
 
 def highest(mode: Mode, params: Array) -> Mode:
     """The mode, or with a note a higher one that a search from ``params`` finds."""
-    other = _summit(mode.surface, moved_to(mode, params, np.inf).x, None)
+    other = _mode_from(mode.surface, moved_to(mode, params, np.inf).x, None)
     if not (other.converged and other.loglike > mode.loglike + 0.005):
         return mode
     note = Note(
@@ -51,12 +51,12 @@ def highest(mode: Mode, params: Array) -> Mode:
     return replace(other, nodes=mode.nodes, notes=(*mode.notes, note))
 
 
-def _summit(surface: Surface, first: Array, known: Array | None) -> Mode:
-    summit = ascend(surface, first, known=known)
-    params, extra = surface.report(summit.x + np.vstack([0 * summit.x, summit.factor.T, -summit.factor.T]))
+def _mode_from(surface: Surface, first: Array, known: Array | None) -> Mode:
+    maximum = ascend(surface, first, known=known)
+    params, extra = surface.report(maximum.x + np.vstack([0 * maximum.x, maximum.factor.T, -maximum.factor.T]))
     spread = np.sqrt(np.nansum((params[1:] - params[0]) ** 2, axis=0) / 2)
-    loglike = float(summit.value - extra[0])
-    return Mode(params[0], loglike, summit.converged, summit.x, surface.notes, spread, summit.factor, surface)
+    loglike = float(maximum.value - extra[0])
+    return Mode(params[0], loglike, maximum.converged, maximum.x, surface.notes, spread, maximum.factor, surface)
 
 
 def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:

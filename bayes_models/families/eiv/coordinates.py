@@ -25,7 +25,7 @@ from bayes_models.algebra import (
     total,
     transpose,
 )
-from bayes_models.families.eiv.density import Rows, add, fixed
+from bayes_models.families.eiv.density import Variables, add, fixed
 from bayes_models.graphs.replicates import shifts_of
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Share:
 class Coordinates:
     """The vector holds the means, the root of S, the replicates' variances and shifts, and then the free errors."""
 
-    def __init__(self, arrays: "EivArrays", rows: Rows, names: tuple[str, ...]) -> None:
+    def __init__(self, arrays: "EivArrays", rows: Variables, names: tuple[str, ...]) -> None:
         self.arrays, self.names, self.k = arrays, names, len(arrays.columns)
         (n, q), self.exact = arrays.means.shape, rows.exact.shape[1]
         triangle: Any = np.linalg.qr(np.hstack([rows.means, rows.values, rows.exact]) / np.sqrt(n), mode="r")

@@ -33,7 +33,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Rows:
+class Variables:
     """The rows of the data, or fewer that have the same cross-products within each pattern of errors.
 
     In the built graph they are tensors.
@@ -48,9 +48,9 @@ class Rows:
     shares: Array  # (rows or 1, shifts): the later readings' weights in their rows' means
     weights: Array  # how many rows' log-determinants each stands for
 
-    def take(self, which: Array) -> "Rows":
+    def take(self, which: Array) -> "Variables":
         """Some of the rows."""
-        return Rows(*(part if len(part) < len(self.values) else part[which] for part in vars(self).values()))
+        return Variables(*(part if len(part) < len(self.values) else part[which] for part in vars(self).values()))
 
 
 class Conditionals(NamedTuple):
@@ -61,7 +61,7 @@ class Conditionals(NamedTuple):
     lower: Matrix  # the Cholesky factor of their covariance, whose diagonal has the standard deviations
 
 
-def all_rows(arrays: "EivArrays") -> Rows:
+def all_rows(arrays: "EivArrays") -> Variables:
     """Each row of the data."""
     errors, k = arrays.errors, len(arrays.columns)
     readings = np.ones((1 if arrays.uniform or errors.counts is None else len(arrays.y), k))
@@ -71,10 +71,10 @@ def all_rows(arrays: "EivArrays") -> Rows:
     values = np.column_stack([arrays.x, arrays.y])
     shared = np.zeros((1, k)) if errors.shared is None else errors.shared
     shares = errors.shifts.shares[: len(readings)] if errors.shifts else np.zeros((1, 0))
-    return Rows(arrays.means, arrays.exact, values, stated, readings, shared, shares, np.ones(len(values)))
+    return Variables(arrays.means, arrays.exact, values, stated, readings, shared, shares, np.ones(len(values)))
 
 
-def sufficient_rows(rows: Rows) -> Rows:
+def sufficient_rows(rows: Variables) -> Variables:
     """A triangle for each pattern of errors where there are few, so that a gradient costs the same for any n."""
     parts = (rows.stated, rows.readings, rows.shared, rows.shares)
     size, (n, q), exact = max(map(len, parts)), rows.means.shape, rows.exact.shape[1]
@@ -97,7 +97,9 @@ def sufficient_rows(rows: Rows) -> Rows:
         patterns if size == 1 else np.repeat(patterns, heights, axis=0), ends, 1
     )
     weights = np.repeat(np.bincount(codes) / heights, heights)
-    return Rows(table[:, :q], table[:, q : q + exact], table[:, q + exact :], stated, readings, shared, shares, weights)
+    return Variables(
+        table[:, :q], table[:, q : q + exact], table[:, q + exact :], stated, readings, shared, shares, weights
+    )
 
 
 def by_row(column: Array) -> Tensor:
@@ -119,7 +121,7 @@ def fixed(value: float) -> Tensor:
     return constant(value) if value else 0.0
 
 
-def error_matrix(arrays: "EivArrays", rows: Rows, structure: Structure) -> Matrix:
+def error_matrix(arrays: "EivArrays", rows: Variables, structure: Structure) -> Matrix:
     """The covariance of (d, e) in each row, where d is the error of the mean reading."""
     known = np.roll(arrays.known, -1, axis=(0, 1))
     matrix = [[fixed(entry) for entry in row] for row in known]
@@ -131,7 +133,7 @@ def error_matrix(arrays: "EivArrays", rows: Rows, structure: Structure) -> Matri
     return matrix
 
 
-def conditionals(arrays: "EivArrays", rows: Rows, structure: Structure) -> Conditionals:
+def conditionals(arrays: "EivArrays", rows: Variables, structure: Structure) -> Conditionals:
     """Each observed variable given those before it."""
     beta, true_cov = structure.beta, structure.true_cov
     shared = [inner(row, beta) for row in true_cov]
@@ -147,19 +149,19 @@ def conditionals(arrays: "EivArrays", rows: Rows, structure: Structure) -> Condi
     return Conditionals(means, scores, lower)
 
 
-def moves(rows: Rows, structure: Structure) -> list[Tensor]:
+def moves(rows: Variables, structure: Structure) -> list[Tensor]:
     """How far the shifts raise each mean reading. In `sufficient_rows` the constant column is not all ones."""
     columns = (by_row(rows.shares[:, r]) for r in range(sum(map(len, structure.changes))))
     found = [inner(changes, [next(columns) for _ in changes]) for changes in structure.changes]
     return [move if is_zero(move) else move * rows.means[:, 0] for move in found]
 
 
-def exact_part(rows: Rows, structure: Structure) -> Tensor:
+def exact_part(rows: Variables, structure: Structure) -> Tensor:
     """exact·α."""
     return 0.0 if structure.alpha is None else pt.dot(rows.exact, structure.alpha)
 
 
-def log_likelihood(arrays: "EivArrays", rows: Rows, structure: Structure) -> tuple[Tensor, Tensor]:
+def log_likelihood(arrays: "EivArrays", rows: Variables, structure: Structure) -> tuple[Tensor, Tensor]:
     """The log-likelihood with the true values integrated out, and the mean over rows of ½ log|Σ_zz|."""
     n, squares, logs = len(arrays.y), [], []
     _, scores, lower = conditionals(arrays, rows, structure)
@@ -174,7 +176,7 @@ def log_likelihood(arrays: "EivArrays", rows: Rows, structure: Structure) -> tup
     return value, half_log_det
 
 
-def row_likelihoods(arrays: "EivArrays", rows: Rows, structure: Structure, extra: float) -> Tensor:
+def row_likelihoods(arrays: "EivArrays", rows: Variables, structure: Structure, extra: float) -> Tensor:
     """Each of `all_rows`' log-likelihood plus ``extra``/2 · log|Σ_zz|, up to a constant."""
     _, scores, lower = conditionals(arrays, rows, structure)
     values = -constant(1 - extra) * log_diagonal(lower) - inner(scores, scores) / 2

@@ -20,7 +20,7 @@ from bayes_models.algebra import Array, Tensor, constant, inner, is_zero
 from bayes_models.families.eiv import density, jackknife, sampled
 from bayes_models.families.eiv import integrated as marginal_form
 from bayes_models.families.eiv import priors as own_priors
-from bayes_models.families.eiv.density import Rows
+from bayes_models.families.eiv.density import Variables
 from bayes_models.families.eiv.layout import Layout
 from bayes_models.families.eiv.priors import declare_parameters
 from bayes_models.families.eiv.true_values import GivenData, draw_true_values, standardised_draws
@@ -244,7 +244,7 @@ class EivGraph(Graph["EivSpec"]):
             axes |= {f"{key}[{name}]": list(shifts) for key in ("shares", "deviations")}
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in axes.items()})
 
-    def _rows_in(self, data: Mapping[str, Tensor]) -> Rows:
+    def _rows_in(self, data: Mapping[str, Tensor]) -> Variables:
         """The table's variables, as the density takes them."""
         arrays, fitted = self.arrays, self.layout.rows
         y = data[f"value[{arrays.response}]"] - data["offset"]
@@ -256,4 +256,4 @@ class EivGraph(Graph["EivSpec"]):
             pt.concatenate(later, 1) if later else fitted.shares,
         )
         exact = data.get("exact", fitted.exact)
-        return Rows(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)
+        return Variables(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)

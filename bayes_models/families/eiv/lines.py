@@ -233,8 +233,8 @@ class LinesGraph(Graph["LineSpec"]):
         (j,), surface = arrays.slopes, Surface(self.objective, len(start))
         slopes = np.tan(_ANGLES) * self.sd_y / arrays.x.std()
         starts = np.outer(slopes - self.origin[j], self.axes[j] / (self.axes[j] @ self.axes[j]))
-        summits = (ascend(surface, each, tol=1e-3) for each in (start, *starts))
-        return max(summits, key=lambda summit: (summit.converged, summit.value)).x
+        maxima = (ascend(surface, each, tol=1e-3) for each in (start, *starts))
+        return max(maxima, key=lambda maximum: (maximum.converged, maximum.value)).x
 
     def _adjusted(self, mode: Mode) -> tuple[Array, Array]:
         """The design at the adjusted points, and each misfit's standard deviation."""

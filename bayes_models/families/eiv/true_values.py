@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.families.eiv.density import (
     Conditionals,
-    Rows,
     Structure,
+    Variables,
     add,
     by_row,
     conditionals,
@@ -36,7 +36,12 @@ class GivenData:
     """
 
     def __init__(
-        self, arrays: "EivArrays", rows: Rows, structure: Structure, observed: Conditionals, has_response: Tensor = None
+        self,
+        arrays: "EivArrays",
+        rows: Variables,
+        structure: Structure,
+        observed: Conditionals,
+        has_response: Tensor = None,
     ) -> None:
         k, errors = len(arrays.columns), error_matrix(arrays, rows, structure)
         self._known, shared = error_root(arrays, np.array([not is_zero(v) for v in structure.error_var]))
@@ -95,7 +100,7 @@ def standardised_draws(layout: Layout, draws: Numbers, rng: np.random.Generator)
 
 
 def draw_true_values(
-    arrays: "EivArrays", rows: Rows, params: Array, error_var: Array, rng: np.random.Generator
+    arrays: "EivArrays", rows: Variables, params: Array, error_var: Array, rng: np.random.Generator
 ) -> Array:
     """(draws, rows, k). ``error_var`` is (draws, k), and NaN where only `EivArrays` states the error.
 

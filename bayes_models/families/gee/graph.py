@@ -104,9 +104,9 @@ class GeeGraph(Graph["GeeSpec"]):
         return Objective(self.basis.params(x), [Term.whole(self.quasi.log_density(x))])
 
     def find_mode(self) -> Mode:
-        anchor, mode = self.quasi.anchor, climb(self.objective, self.quasi.near_root())
-        found = mode.converged and anchor.settled and not (anchor.separated or anchor.crossed)
-        reasons = () if anchor.settled else repeated([UNSETTLED])
+        solution, mode = self.quasi.solution, climb(self.objective, self.quasi.near_root())
+        found = mode.converged and solution.settled and not (solution.separated or solution.crossed)
+        reasons = () if solution.settled else repeated([UNSETTLED])
         return replace(mode, loglike=np.nan, converged=found, notes=(*mode.notes, *reasons))
 
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
@@ -119,16 +119,16 @@ class GeeGraph(Graph["GeeSpec"]):
         own = None if quasi.metric_is_information else root
         most = np.inf if strata is None else len(strata.of_cluster) - len(np.unique(strata.of_cluster))
         source = "Kauermann-Carroll sandwich" if strata is None else "design's corrected sandwich"
-        mode = replace(climb(self.objective, quasi.near_root()), x=quasi.anchor.x, params=self._at_root)
+        mode = replace(climb(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
         return Spread(mode, quasi.units, root, source, own, most_freedom=most)
 
     @property
     def _at_root(self) -> Array:
-        return fold(self.basis.params(constant(self.quasi.anchor.x)))
+        return fold(self.basis.params(constant(self.quasi.solution.x)))
 
     def covariance(self, mode: Mode) -> Array:
         kind, dispersion = self.options.get("cov", CORRECTED), self.options.get("dispersion", 1)
-        return sandwich.covariance_root(self.quasi.clusters, self.quasi.anchor, kind, dispersion)
+        return sandwich.covariance_root(self.quasi.clusters, self.quasi.solution, kind, dispersion)
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
@@ -153,7 +153,7 @@ class GeeGraph(Graph["GeeSpec"]):
         )
 
     def approximation(self, fit: "Fit") -> str | None:
-        if fit.details["repaired_clusters"] == round(self.quasi.anchor.repaired):
+        if fit.details["repaired_clusters"] == round(self.quasi.solution.repaired):
             return None
         return "The engines repaired the working correlation in different clusters, so they solved different equations."
 

@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.families.gee import sandwich
-from bayes_models.families.gee.anchor import Anchor, find_anchor
 from bayes_models.families.gee.basis import Basis
+from bayes_models.families.gee.equations import Solution, solve_equations
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.responses import links
@@ -54,33 +54,33 @@ class QuasiLikelihood:
 
     def near_root(self) -> Array:
         """Half a standard error back towards the neutral point, so that a search from here has its own say."""
-        back = self.basis.neutral() - self.anchor.x
-        errors = np.linalg.norm(self._whitener @ self.anchor.information @ back)
-        return self.anchor.x + back / max(1.0, 2 * errors)
+        back = self.basis.neutral() - self.solution.x
+        errors = np.linalg.norm(self._whitener @ self.solution.information @ back)
+        return self.solution.x + back / max(1.0, 2 * errors)
 
     @property
     def notes(self) -> tuple[Note, ...]:
         """What every quasi-posterior of this model must say."""
-        anchor = self.anchor
+        solution = self.solution
         repaired = Note(
-            f"Its working correlation was repaired in {counted(anchor.repaired, 'cluster')}.", "correlation_repaired"
+            f"Its working correlation was repaired in {counted(solution.repaired, 'cluster')}.", "correlation_repaired"
         )
-        notes = {_SEPARATED: anchor.separated, _CROSSED: anchor.crossed, UNSETTLED: not anchor.settled}
+        notes = {_SEPARATED: solution.separated, _CROSSED: solution.crossed, UNSETTLED: not solution.settled}
         notes |= {
-            repaired: anchor.repaired > 0,
+            repaired: solution.repaired > 0,
             _SINGULAR: self._singular,
         }
         return (_MEANING, *(note for note, holds in notes.items() if holds))
 
     def log_density(self, x: Tensor) -> Tensor:
         """−½ U'W⁻¹U, where U = Σ gain · (1[y ≤ k] − F(bound_k)) and equal rows of covariates are taken together."""
-        clusters, anchor, link = self.clusters, self.anchor, self.arrays.link
+        clusters, solution, link = self.clusters, self.solution, self.arrays.link
         table = np.column_stack([self.arrays.design, self.arrays.nominal, self.arrays.offset])
         _, firsts, pattern = np.unique(table, axis=0, return_index=True, return_inverse=True)
         bounds = self.basis.traced_bounds(x, firsts)
-        gain = anchor.gain * clusters.weights[:, None, None] @ self._whitener.T
+        gain = solution.gain * clusters.weights[:, None, None] @ self._whitener.T
         # Each bound is written through its smaller tail, because a gain is large where a probability is small.
-        upper = anchor.margins.log_above[firsts] < anchor.margins.log_below[firsts]
+        upper = solution.margins.log_above[firsts] < solution.margins.log_below[firsts]
         observed = (self.arrays.response[:, None] <= np.arange(clusters.m)).astype(float) - upper[pattern.ravel()]
         estimating = constant(np.einsum("jkp,jk->p", gain, observed))
         pooled = np.zeros((len(firsts), *gain.shape[1:]))
@@ -98,18 +98,18 @@ class QuasiLikelihood:
             return Clusters(self.basis)
 
     @cached_property
-    def anchor(self) -> Anchor:
+    def solution(self) -> Solution:
         """The root, and the weights that are held there."""
         priors = default_priors(self.basis)
         centred = np.eye(len(priors)) + [[each.centre.get(name, 0) for name in priors] for each in priors.values()]
         rows = centred @ self.basis.to_user / np.array([[each.arguments["sigma"]] for each in priors.values()])
         with np.errstate(all="ignore"):
-            return find_anchor(self.clusters, self.basis.neutral(), rows.T @ rows, self._update_every)
+            return solve_equations(self.clusters, self.basis.neutral(), rows.T @ rows, self._update_every)
 
     @cached_property
     def units(self) -> Units:
         """The independent units at the root, along axes on which H is the identity."""
-        return sandwich.units_of(self.clusters, self.anchor)
+        return sandwich.units_of(self.clusters, self.solution)
 
     @cached_property
     def meat(self) -> Array:
@@ -124,7 +124,7 @@ class QuasiLikelihood:
     @property
     def metric_is_information(self) -> bool:
         """Whether H stands in for W."""
-        return self._singular or self.anchor.separated or self.anchor.crossed
+        return self._singular or self.solution.separated or self.solution.crossed
 
     @cached_property
     def _whitener(self) -> Array:

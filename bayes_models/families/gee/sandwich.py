@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_models.algebra import Array, constant
-from bayes_models.families.gee.anchor import Anchor
+from bayes_models.families.gee.equations import Solution
 from bayes_models.families.gee.working import Clusters
 from bayes_models.responses import links
 from bayes_models.search.mode import root_of
@@ -13,18 +13,18 @@ from bayes_models.tape import fold
 _BATCH_CELLS = 2_000_000
 
 
-def covariance_root(clusters: Clusters, anchor: Anchor, kind: str, dispersion: float | str) -> Array:
+def covariance_root(clusters: Clusters, solution: Solution, kind: str, dispersion: float | str) -> Array:
     """A root in the search's coordinates. A survey's standard errors are always Binder's."""
     kind = "robust" if clusters.arrays.strata is not None and kind in POWERS else kind
-    units = units_of(clusters, anchor, leverages=bool(POWERS.get(kind)))
+    units = units_of(clusters, solution, leverages=bool(POWERS.get(kind)))
     if kind == "model":
-        return units.axes * np.sqrt(_pearson(clusters, anchor) if dispersion == "pearson" else float(dispersion))
+        return units.axes * np.sqrt(_pearson(clusters, solution) if dispersion == "pearson" else float(dispersion))
     return units.axes @ root_of(meat(clusters, units, kind))
 
 
-def units_of(clusters: Clusters, anchor: Anchor, leverages: bool = True) -> Units:
+def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> Units:
     """The clusters, or the outer groups that they lie in."""
-    arrays, (values, vectors) = clusters.arrays, np.linalg.eigh(anchor.information)
+    arrays, (values, vectors) = clusters.arrays, np.linalg.eigh(solution.information)
     axes, given, ones = vectors / np.sqrt(values), arrays.cluster_weights, np.ones(len(arrays.cluster_weights))
     weights = arrays.scale_weights.mean() * (given if arrays.sampled else ones)
     if arrays.strata is not None:
@@ -33,25 +33,25 @@ def units_of(clusters: Clusters, anchor: Anchor, leverages: bool = True) -> Unit
     # A unit's score and information hold its clusters' weights, unless those count whole units that are repeated.
     factors = given if arrays.sampled or arrays.unit is not None else ones
     scores = np.column_stack(
-        [np.bincount(unit, factors * column) for column in (unit_scores(clusters, anchor) @ axes).T]
+        [np.bincount(unit, factors * column) for column in (unit_scores(clusters, solution) @ axes).T]
     )
     which = examined(scores, clusters.p) if leverages else np.arange(0)
     shares, members = np.zeros((len(which), clusters.p, clusters.p)), np.flatnonzero(np.isin(unit, which))
     for some in np.array_split(members, 1 + len(members) * clusters.p**2 // _BATCH_CELLS) if leverages else ():
-        own = axes.T @ _information(clusters, anchor, some) @ axes * factors[some, None, None]
+        own = axes.T @ _information(clusters, solution, some) @ axes * factors[some, None, None]
         np.add.at(shares, np.searchsorted(which, unit[some]), own)
     repeats, weights = (np.bincount(unit, each) / np.bincount(unit) for each in (given / factors, weights))
     return Units(axes, scores, which, shares, repeats, weights)
 
 
-def unit_scores(clusters: Clusters, anchor: Anchor) -> Array:
+def unit_scores(clusters: Clusters, solution: Solution) -> Array:
     """The clusters' scores, such that H⁻¹ takes each to its cluster's pull on the root.
 
     Binder's (1983) sandwich has the observed information J for its bread, so a survey's are H J⁻¹ u_i.
     """
-    if clusters.arrays.strata is None or anchor.separated or anchor.crossed:
-        return anchor.scores
-    return anchor.scores @ np.linalg.solve(_observed_information(clusters, anchor), anchor.information)
+    if clusters.arrays.strata is None or solution.separated or solution.crossed:
+        return solution.scores
+    return solution.scores @ np.linalg.solve(_observed_information(clusters, solution), solution.information)
 
 
 def meat(clusters: Clusters, units: Units, kind: str = CORRECTED) -> Array:
@@ -69,33 +69,33 @@ def meat(clusters: Clusters, units: Units, kind: str = CORRECTED) -> Array:
     return deviations.T * ((1 - strata.fraction[stratum]) * sampled / np.maximum(sampled - 1, 1)) @ deviations
 
 
-def _observed_information(clusters: Clusters, anchor: Anchor) -> Array:
+def _observed_information(clusters: Clusters, solution: Solution) -> Array:
     """Minus the Hessian of the weighted Σ log π, where a row's π is F(upper bound) − F(lower bound)."""
-    arrays, basis, at = clusters.arrays, clusters.basis, anchor.margins
+    arrays, basis, at = clusters.arrays, clusters.basis, solution.margins
     code, cuts = arrays.response[:, None], np.arange(clusters.m)
     sides = 1.0 * (cuts == code) - (cuts == code - 1)
     first = sides * np.exp(np.where(sides, at.log_density - np.take_along_axis(at.log_cell, code, axis=1), -np.inf))
-    second = first * fold(links.log_pdf_slope(arrays.link, constant(basis.bounds(anchor.x).clip(-700, 700))))
+    second = first * fold(links.log_pdf_slope(arrays.link, constant(basis.bounds(solution.x).clip(-700, 700))))
     identity = np.eye(clusters.m)
     by_bounds = arrays.scale_weights[:, None, None] * (first[..., None] * first[:, None] - second[..., None] * identity)
     moves = basis.carried(np.broadcast_to(identity, by_bounds.shape))
     return moves.reshape(-1, clusters.p).T @ basis.carried(by_bounds).reshape(-1, clusters.p)
 
 
-def _information(clusters: Clusters, anchor: Anchor, some: Array) -> Array:
+def _information(clusters: Clusters, solution: Solution, some: Array) -> Array:
     """Each of some rising clusters' D'V⁻¹D, as its gains times the derivatives of F(threshold − predictor)."""
     rows = np.flatnonzero(np.isin(clusters.arrays.cluster, some))
     cluster, count = np.searchsorted(some, clusters.arrays.cluster), len(some)
-    by_bound = anchor.gain[rows] * np.exp(anchor.margins.log_density[rows])[..., None]
+    by_bound = solution.gain[rows] * np.exp(solution.margins.log_density[rows])[..., None]
     total = np.zeros((count, clusters.p, clusters.p))
     for j in range(clusters.p):
         np.add.at(total[:, j], cluster[rows], clusters.basis.carried(by_bound[:, None, :, j], rows)[:, 0])
     return total
 
 
-def _pearson(clusters: Clusters, anchor: Anchor) -> float:
+def _pearson(clusters: Clusters, solution: Solution) -> float:
     """Σ (y − π)²/π over rows and categories, over its degrees of freedom."""
-    arrays, cells = clusters.arrays, np.exp(anchor.margins.log_cell)
+    arrays, cells = clusters.arrays, np.exp(solution.margins.log_cell)
     taken = arrays.response[:, None] == np.arange(arrays.categories)
     squares = np.where(taken, (1 - cells) ** 2 / np.where(taken, cells, 1), cells).sum(axis=1)
     return float(clusters.weights * arrays.scale_weights @ squares / (clusters.weights.sum() * clusters.m - clusters.p))

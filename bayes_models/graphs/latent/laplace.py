@@ -124,7 +124,7 @@ def _solved(
     return [variable[start:stop] for start, stop in pairwise(edges)]
 
 
-class _Peak(NamedTuple):
+class _JointMode(NamedTuple):
     theta: Array
     factor: Array
     shift: Array
@@ -137,7 +137,7 @@ class _Search:
     """The joint mode as a function of the values of ``free``, in one vector. Each search starts from the last mode."""
 
     def __init__(self, laplace: Laplace, free: Shapes) -> None:
-        self.laplace, self.last = laplace, list[_Peak]()
+        self.laplace, self.last = laplace, list[_JointMode]()
         shift, spread = (pt.tensor(name, shape=laplace.cluster.shape, dtype="float64") for name in ("shift", "spread"))
         logp, slope, curvature = at_shift(laplace.parts, shift)
         shifted = {**free, shift: laplace.cluster.shape}
@@ -152,18 +152,18 @@ class _Search:
 
     def sensitivities(self, at: Array) -> Array:
         """What `Laplace.terms` takes."""
-        if (peak := self._peak(at)) is None:
+        if (mode := self._mode(at)) is None:
             return np.array(np.nan)
-        precision = peak.precision
+        precision = mode.precision
         solved = precision.solved_loads()
         spread = (solved * precision.loads).sum(axis=0)  # v'H⁻¹v
-        third = self._third(np.concatenate([at, peak.shift, spread]))[1][len(at) : len(at) + len(spread)]
-        steps, pull = self._steps(at, peak)
+        third = self._third(np.concatenate([at, mode.shift, spread]))[1][len(at) : len(at) + len(spread)]
+        steps, pull = self._steps(at, mode)
         multiplier = precision.solve(pull - 0.5 * design(precision.index, precision.loads, len(pull)).T @ third)
-        pulled = (peak.curvature * solved)[np.argsort(self.laplace.columns)]
-        return np.concatenate([peak.theta, precision.log_pivots, multiplier, spread, pulled.ravel(), steps.ravel()])
+        pulled = (mode.curvature * solved)[np.argsort(self.laplace.columns)]
+        return np.concatenate([mode.theta, precision.log_pivots, multiplier, spread, pulled.ravel(), steps.ravel()])
 
-    def _steps(self, at: Array, peak: _Peak) -> tuple[Array, Array]:
+    def _steps(self, at: Array, mode: _JointMode) -> tuple[Array, Array]:
         """The (groupings, 3, effects) values of each `Step`, and the correction's derivative by θ."""
         laplace, owner = self.laplace, self.laplace.owner
         steps = np.zeros((laplace.corrected, 3, laplace.size))
@@ -171,13 +171,13 @@ class _Search:
             return steps, np.zeros(laplace.size)
 
         def derivatives() -> Array:
-            gradient = self._correction(np.concatenate([at, peak.theta, steps.ravel()]))[1]
+            gradient = self._correction(np.concatenate([at, mode.theta, steps.ravel()]))[1]
             return gradient[len(at) :].reshape(-1, laplace.size)
 
         steps[:, 1] = 1.0
-        logps = np.bincount(owner[laplace.index[0]], peak.logp)
+        logps = np.bincount(owner[laplace.index[0]], mode.logp)
         for step, pull in zip(steps, derivatives()[1::3], strict=True):
-            step[0] = peak.precision.solve(pull)
+            step[0] = mode.precision.solve(pull)
             step[1:] = np.array(capped(np.bincount(owner, step[0] * pull) / 2, logps))[:, owner]
         return steps, derivatives()[0]
 
@@ -185,26 +185,26 @@ class _Search:
         """What `Laplace.given_data` takes."""
 
         def function(at: Array) -> Array:
-            if (peak := self._peak(at)) is None:
+            if (mode := self._mode(at)) is None:
                 return np.array(np.nan)
-            loads = design(index, (z @ peak.factor).T, self.laplace.size)
-            return np.concatenate([loads @ peak.theta, (loads @ peak.precision.solve(loads.T.toarray())).diagonal()])
+            loads = design(index, (z @ mode.factor).T, self.laplace.size)
+            return np.concatenate([loads @ mode.theta, (loads @ mode.precision.solve(loads.T.toarray())).diagonal()])
 
         return function
 
-    def _peak(self, at: Array) -> _Peak | None:
+    def _mode(self, at: Array) -> _JointMode | None:
         factor = self._factor.outputs(at[None])[0][0]
         for start in [*self.last, None]:
             try:
-                peak = self._newton(at, factor, start)
+                mode = self._newton(at, factor, start)
             except np.linalg.LinAlgError:
                 continue
-            if peak is not None:
-                self.last = [peak]
-                return peak
+            if mode is not None:
+                self.last = [mode]
+                return mode
         return None
 
-    def _newton(self, at: Array, factor: Array, start: _Peak | None) -> _Peak | None:
+    def _newton(self, at: Array, factor: Array, start: _JointMode | None) -> _JointMode | None:
         """An older H serves while each step is far shorter than the last."""
         laplace, largest = self.laplace, self.laplace.largest
         index, loads = laplace.index[laplace.columns], (laplace.z @ factor).T[laplace.columns]
@@ -230,6 +230,6 @@ class _Search:
                     precision, concave = factored(np.maximum(curvature, 0)), False
                 gain = (step := precision.solve(pull)) @ pull
                 if gain < 1e-19 or before / 2 < gain < 1e-12:  # or as near as rounding allows
-                    return _Peak(theta, factor, shift, logp, curvature, precision) if concave else None
+                    return _JointMode(theta, factor, shift, logp, curvature, precision) if concave else None
             before = gain
         return None

@@ -17,7 +17,7 @@ _MET = 1e-7  # thresholds this close have met
 
 
 @dataclass(frozen=True)
-class Anchor:
+class Solution:
     """The weights at x, and what the search has to say of that point."""
 
     x: Array
@@ -31,7 +31,7 @@ class Anchor:
     crossed: bool = False  # whether nominal effects had to be held back
 
 
-def find_anchor(clusters: Clusters, start: Array, precision: Array, update_every: int) -> Anchor:
+def solve_equations(clusters: Clusters, start: Array, precision: Array, update_every: int) -> Solution:
     """The root of the equations.
 
     Under separation there is none, and a ridge with this ``precision`` about the start keeps the point finite.
@@ -39,30 +39,30 @@ def find_anchor(clusters: Clusters, start: Array, precision: Array, update_every
     Where the correlated equations do not settle, the weights are those of independence.
     """
     search = _Search(clusters, start, 0 * precision)
-    anchor = search.independent()
-    crossed = anchor.crossed
-    separated = not anchor.settled and not crossed
-    if not anchor.settled:
-        search, anchor = _held(clusters, start, precision)
+    solution = search.independent()
+    crossed = solution.crossed
+    separated = not solution.settled and not crossed
+    if not solution.settled:
+        search, solution = _held(clusters, start, precision)
     if not clusters.independent:
-        anchor = (
-            search.correlated(anchor.x, update_every, repair=False)
-            or search.correlated(anchor.x, update_every, repair=True)
-            or replace(anchor, settled=False)
+        solution = (
+            search.correlated(solution.x, update_every, repair=False)
+            or search.correlated(solution.x, update_every, repair=True)
+            or replace(solution, settled=False)
         )
-    return replace(anchor, separated=separated, crossed=crossed)
+    return replace(solution, separated=separated, crossed=crossed)
 
 
-def _held(clusters: Clusters, start: Array, precision: Array) -> tuple["_Search", Anchor]:
+def _held(clusters: Clusters, start: Array, precision: Array) -> tuple["_Search", Solution]:
     """The independent fit under the ridge, with nominal effects drawn together until no row's category is lost."""
     basis, axes = clusters.basis, np.eye(len(start))
     differences = np.diff([axes[own] for own in basis.at_cut], axis=0).reshape(-1, len(start))
     for stiffness in (0, *4.0 ** np.arange(20)):
         search = _Search(clusters, start, precision + stiffness * differences.T @ differences)
-        anchor = search.independent()
-        if not differences.size or (basis.gaps(anchor.x) > 0.1 * np.diff(anchor.x[: basis.m])).all():
+        solution = search.independent()
+        if not differences.size or (basis.gaps(solution.x) > 0.1 * np.diff(solution.x[: basis.m])).all():
             break
-    return search, anchor
+    return search, solution
 
 
 @dataclass(frozen=True)
@@ -71,26 +71,26 @@ class _Search:
     centre: Array
     precision: Array
 
-    def independent(self) -> Anchor:
+    def independent(self) -> Solution:
         """Steps are halved until they raise the likelihood, which independence alone has."""
         x = self.centre
         for _ in range(_STEPS):
             at = self.clusters.margins(x)
             gain, information = self.clusters.independent_gain(at)
-            anchor = Anchor(x, at, gain, information, self.clusters.scores(at, gain))
+            solution = Solution(x, at, gain, information, self.clusters.scores(at, gain))
             if self._met(x):
-                return replace(anchor, crossed=True)
-            step, distance = self._step(anchor)
+                return replace(solution, crossed=True)
+            step, distance = self._step(solution)
             if not distance > _TOLERANCE:
                 # Along a separating direction the steps stay long while the score vanishes.
-                return replace(anchor, settled=bool(np.abs(step).max() < 1e-3))
+                return replace(solution, settled=bool(np.abs(step).max() < 1e-3))
             level, step = self._height(x), self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / 3))
             while not self._height(x + step) >= level - 1e-13 * abs(level) and np.abs(step).max() > 1e-14:
                 step = step / 2
             x = x + step
-        return anchor
+        return solution
 
-    def correlated(self, x: Array, update_every: int, *, repair: bool) -> Anchor | None:
+    def correlated(self, x: Array, update_every: int, *, repair: bool) -> Solution | None:
         clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
         if repair and clusters.odds:
             return None  # odds ratios have had the repair where they needed it
@@ -106,12 +106,12 @@ class _Search:
                 return None
             lifted |= repaired  # to let a cluster go again would make the search cycle
             count = float(weights @ repaired)
-            anchor = Anchor(x, at, gain, information, clusters.scores(at, gain), count, settled=True)
-            step, distance = self._step(anchor)
+            solution = Solution(x, at, gain, information, clusters.scores(at, gain), count, settled=True)
+            step, distance = self._step(solution)
             if not np.isfinite(distance) or self._met(x):
                 return None
             if distance < _TOLERANCE and due:
-                return anchor if np.abs(step).max() < 1e-3 else None
+                return solution if np.abs(step).max() < 1e-3 else None
             if turn >= 8 and update_every < 2:  # a secant through the last two steps damps a cycle
                 pace = min(max(pace * (last @ (last - step)) / np.sum((last - step) ** 2), 0.1), 2.0)
             last, step = step, step * min(pace, 3 / np.abs(step).max())
@@ -128,11 +128,11 @@ class _Search:
         basis = self.clusters.basis
         return bool(basis.nominal.size and (basis.gaps(x) < _MET).any())
 
-    def _step(self, anchor: Anchor) -> tuple[Array, float]:
+    def _step(self, solution: Solution) -> tuple[Array, float]:
         arrays = self.clusters.arrays
-        pull = arrays.cluster_weights @ anchor.scores - self.precision @ (anchor.x - self.centre)
+        pull = arrays.cluster_weights @ solution.scores - self.precision @ (solution.x - self.centre)
         try:
-            step = np.linalg.solve(anchor.information + self.precision, pull)
+            step = np.linalg.solve(solution.information + self.precision, pull)
         except np.linalg.LinAlgError:
             step = np.full_like(pull, np.nan)
         return step, float(np.sqrt(abs(step @ pull) / arrays.scale_weights.mean()))
