@@ -18,7 +18,7 @@ class Count(Response):
         """The mean and the variance."""
 
     def log_zero(self, eta: Tensor, given: Given) -> Tensor:
-        """log P(Y = 0)."""
+        """log P(Y = 0), for which a count may have a shorter formula."""
         return self.logp(np.array(0), eta, given)
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:

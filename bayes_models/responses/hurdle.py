@@ -9,9 +9,12 @@ from bayes_models.responses.inflated import WithZeros
 
 
 class Hurdle(WithZeros):
-    def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
-        truncated = self.count.logp(y, eta, given) - pt.log(-pt.expm1(self.count.log_zero(eta, given)))
-        return pt.switch(pt.eq(y, 0), -pt.softplus(-given["zero"]), truncated - pt.softplus(given["zero"]))
+    def log_zero(self, eta: Tensor, given: Given) -> Tensor:
+        return pt.zeros_like(eta) - pt.softplus(-given["zero"])
+
+    def log_positive(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        above_zero = pt.log(-pt.expm1(self.count.log_zero(eta, given)))
+        return self.count.logp(y, eta, given) - above_zero - pt.softplus(given["zero"])
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         if not y.any():

@@ -1,7 +1,9 @@
 """A count with extra zeros: P(0) = ν + (1 − ν)p(0) and P(y) = (1 − ν)p(y), where "zero" is given as logit ν."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -15,6 +17,18 @@ class WithZeros(Count):
 
     def __init__(self, count: MixedPoisson) -> None:
         self.count, self.name, self.cost = count, count.name, count.cost + 1
+
+    @abstractmethod
+    def log_zero(self, eta: Tensor, given: Given) -> Tensor: ...
+
+    @abstractmethod
+    def log_positive(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        """log P(y) where y is above 0."""
+
+    def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        if isinstance(y, np.ndarray):
+            return self.log_positive(y, eta, given) if y.any() else self.log_zero(eta, given)
+        return pt.switch(pt.eq(y, 0), self.log_zero(eta, given), self.log_positive(y, eta, given))
 
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         return 2 * self.count.kinds(y, data) + (y == 0)
@@ -36,9 +50,11 @@ class WithZeros(Count):
 
 
 class Inflated(WithZeros):
-    def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
-        logp, logit = self.count.logp(y, eta, given), given["zero"]
-        return pt.switch(pt.eq(y, 0), pt.softplus(logp - logit) - pt.softplus(-logit), logp - pt.softplus(logit))
+    def log_zero(self, eta: Tensor, given: Given) -> Tensor:
+        return pt.softplus(self.count.log_zero(eta, given) - given["zero"]) - pt.softplus(-given["zero"])
+
+    def log_positive(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        return self.count.logp(y, eta, given) - pt.softplus(given["zero"])
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         """A zero is not concave in η: as the mean grows, it is put down to the inflation."""

@@ -25,6 +25,9 @@ class NegativeBinomial(MixedPoisson):
         powers = (1 + tau * y) * (_log1p_over(tau, y) - _log1p_over(tau, pt.exp(eta)))
         return y * (eta - pt.log(pt.maximum(y, 1))) + powers + gammas
 
+    def log_zero(self, eta: Tensor, given: Given) -> Tensor:
+        return -_log1p_over(given["tau"], pt.exp(eta))
+
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         mean, tau = pt.exp(eta), given["tau"]
         return (as_float(y) - mean) / (1 + tau * mean), mean * (1 + tau * y) / (1 + tau * mean) ** 2
