@@ -1,7 +1,8 @@
-"""A run of whole clusters at one value of the coordinates, and the chain rule from its rows to those.
+"""The chain rule from the rows' derivatives to the gradient and the Hessian, for a block of whole clusters.
 
-A row depends on the coordinates through a few *local* quantities, in this order: the response's arguments, the
-predictor η, and v = T'z, which multiplies θ.
+A row depends on the coordinates only through a few *local* quantities, in this order: the response's arguments, the
+linear predictor η, and the loads v = T'z, which multiply the standardised effects θ. So each integrator need only give
+the derivatives by those.
 """
 
 import copy
@@ -15,8 +16,8 @@ from mle_reference.arrays import Array, floats
 from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
 
-_KEPT_ROWS = 20_000
-_TILE = 288  # rows
+_KEPT_ROWS = 20_000  # up to which a block is kept from one evaluation to the next
+_TILE = 288  # rows whose second derivatives fit the processor's cache together
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,31 +65,33 @@ class _Run(NamedTuple):
 
 
 class Block:
-    """The clusters from ``start`` to ``stop``.
+    """The clusters from ``start`` to ``stop``, at the coordinates x.
 
-    Each row of ``chain`` is the derivative of local quantity ``route[0]`` by coordinate ``route[1]``. ``summing``
-    is the route that `nodes.accumulate` takes.
+    The Jacobian of the local quantities is sparse, so it is kept as a list. Its entry k is ``chain[k]``, with a value
+    for each row: the derivative of local quantity ``route[0, k]`` by coordinate ``route[1, k]``. ``summing`` has the
+    same places in the layout that `nodes.accumulate` takes.
     """
 
     def __init__(self, rows: Rows, x: Array, start: int, stop: int) -> None:
         clusters = rows.clusters[start : stop + 1]
         groups = rows.groups[clusters[0] : clusters[-1] + 1]
         at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
-        self.own, self.r, self.count = rows.own, len(rows.z), len(x)
-        self.nested, self.repeats, self.weights = self.own < self.r, rows.repeats[start:stop], rows.weights[at]
-        self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`
+        self.r, self.count = len(rows.z), len(x)  # of a row's effects, and of the coordinates
+        self.own, self.nested = rows.own, rows.own < self.r
+        self.repeats, self.weights = rows.repeats[start:stop], rows.weights[at]
+        self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`, but from this block's start
         self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
         self.groups, self.clusters = (edges[:-1] for edges in self.edges)
-        self.group = np.arange(len(self.groups)).repeat(groups[1:] - groups[:-1])
-        self.cluster = np.arange(len(self.clusters)).repeat(clusters[1:] - clusters[:-1])
+        self.group = np.arange(len(self.groups)).repeat(groups[1:] - groups[:-1])  # of each row
+        self.cluster = np.arange(len(self.clusters)).repeat(clusters[1:] - clusters[:-1])  # of each group
         self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
         self._frequencies = self.weights * self.row_repeats
 
         self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
         self._move(x)
         self.direction = floats(rows.response.direction)
-        eta = len(self.direction)
-        self.pairs = eta * (eta + 1) // 2
+        eta = arguments = len(self.direction)  # η follows the arguments among the local quantities
+        self.pairs = arguments * (arguments + 1) // 2
         self.concave = getattr(self.cells, "concave", True)
         self.curved = hasattr(self.cells, "curvature")  # see `CurvedCells`
         terms = [term for term in self.cells.terms if len(term.columns)]
@@ -189,7 +192,10 @@ def dot(left: Array, right: Array) -> Array:
 def _routes(
     shapes: tuple[tuple[int, int, int], ...], rows: tuple[int, ...], columns: tuple[int, ...], eta: int, fixed: int
 ) -> tuple[list[_Run], Array, Array]:
-    """From each term's local quantity, first coordinate and size, and from the place of each element of T."""
+    """A `Block`'s ``runs``, ``route`` and ``summing``.
+
+    ``shapes`` has each term's local quantity, first coordinate and size. ``rows`` and ``columns`` place T's elements.
+    """
     spans = list(shapes)
     for column in dict.fromkeys(columns):  # T's elements are listed column by column
         spans.append((eta + 1 + column, fixed + columns.index(column), columns.count(column)))
@@ -199,7 +205,8 @@ def _routes(
         runs.append(_Run(local, slice(len(route), len(route) + size), slice(start, start + size)))
         route += [(local, start + j) for j in range(size)]
     first = len(route) - len(rows)
-    summing = [(e, (1 + local) % (1 + eta), target) for e, (local, target) in enumerate(route[:first])]
+    # The kernel has the derivative by η first, and then those by the arguments.
+    summing = [(e, 0 if local == eta else 1 + local, target) for e, (local, target) in enumerate(route[:first])]
     summing += [(first + rows.index(a), 0, fixed + len(rows) + a) for a in sorted(set(rows))]  # a row of z
     return runs, np.array(route, np.int64).T.copy(), np.array(summing, np.int64)
 
@@ -221,7 +228,10 @@ def _unpacking(count: int) -> Array:
 
 @lru_cache(maxsize=32)
 def _mixing(direction: tuple[float, ...], r: int, features: int) -> Array:
-    """(local, local, pairs × features): η moves the arguments by ``direction``, and an entry of v does so times θ."""
+    """(local, local, pairs × features): from second derivatives by the arguments to those by the local quantities.
+
+    η moves the arguments by ``direction``, and an entry of v does so times its θ, which is why features of θ enter.
+    """
     arguments = len(direction)
     action = np.vstack([np.eye(arguments), np.tile(direction, (r + 1, 1))])
     entry = np.maximum(np.arange(len(action)) - arguments, 0)  # of (1, θ), which multiplies each local quantity

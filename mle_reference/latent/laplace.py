@@ -231,9 +231,11 @@ class _AllEffects:
             return gradient, np.nan
         step = self.curvature.solve(gradient)
         self._decrement = step @ gradient
+        if not concave:
+            return step, np.inf
         # With very large effects or weights, rounding keeps the decrement from falling any further.
         stalled = before / 4 < self._decrement < 1e-13
-        return step, np.inf if not concave else 0.0 if stalled else self._decrement
+        return step, 0.0 if stalled else self._decrement
 
 
 def _highest(block: Block, peak: Peak) -> Peak:

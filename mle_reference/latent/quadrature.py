@@ -24,7 +24,7 @@ _NO_MOMENTS = np.empty((0, 0, 0))
 
 @dataclass
 class Integral:
-    """One pass over the data. What was not asked for is empty."""
+    """One evaluation of the likelihood. What was not asked for is empty."""
 
     values: Array  # by folded cluster
     moments: Array  # (folded groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
@@ -34,9 +34,7 @@ class Integral:
     value: float = 0.0
     modes: Array | None = None  # (r, folded groups)
     scores: Array | None = None  # (folded clusters, coordinates), which come with "outer"
-    slopes: Array | None = (
-        None  # (arguments, folded rows): ℓ's mean derivatives, with "slopes" and "hessian", if curved
-    )
+    slopes: Array | None = None  # (arguments, rows): ℓ's mean derivatives, with "slopes" and "hessian", if curved
 
 
 @quiet
@@ -53,8 +51,7 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     row_slopes = np.empty((len(rows.response.direction), len(rows.weights))) if "slopes" in wanted else None
     moving = adaptive and "still" not in wanted
     most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
-    # Many nodes forgive a mode that is slightly off; the Laplace approximation does not.
-    tol = 1e-3 if not moving else 1e-19 if nodes < 5 else 1e-12
+    tol = _mode_tolerance(nodes, moving)
 
     def chunk(start: int, stop: int) -> Integral:
         hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
@@ -85,7 +82,8 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
         return total
 
     # Every chunk returns a Hessian, so a very wide model gets few chunks.
-    cost = min((nodes**r + 6 * bool(r)) / 2.5, 5e11 / (p * p * len(rows.weights)))
+    visits = nodes**r + 6 if r else 1  # of each row, with those of the search for its mode
+    cost = min(visits / 2.5, 5e11 / (p * p * len(rows.weights)))
     result, *others = map_chunks(chunk, starts, cost, few=True)
     for part in others:
         result.gradient += part.gradient
@@ -94,6 +92,13 @@ def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, ne
     result.hessian = (result.hessian + result.hessian.T) / 2
     result.value = float(np.fmax(values, -np.inf, out=values) @ rows.repeats)  # NaN counts as impossible
     return result
+
+
+def _mode_tolerance(nodes: int, moving: bool) -> float:
+    """Many nodes forgive a mode that is slightly off. Few do not, and nor does a gradient that follows the mode."""
+    if not moving:
+        return 1e-3
+    return 1e-19 if nodes < 5 else 1e-12
 
 
 def _independent(block: Block, hessian: Array) -> tuple[Array, Array, Array]:
@@ -116,6 +121,8 @@ def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, mom
         one = OneNode(block, centring)
         hessian += one.hessian() if hessian.size else 0.0
         return one.values, one.scores, np.zeros(0)
+    if nodes > 1:
+        centring.cover_mass()
     sweep = Sweep(block, centring, nodes, bool(hessian.size), bool(moments.size))
     if moments.size:
         first, second = feature_pairs(block.r)

@@ -46,7 +46,8 @@ def describe_rule(levels: Sequence[Level], nodes: int, adaptive: bool = True) ->
     """The way a fit integrated, for its summary."""
     if laplace_only(levels):
         kind = "three or more nested" if has_outermost(levels) else "crossed"
-        return f"Laplace approximation, for {kind} groupings" + f", corrected with {nodes} nodes" * (nodes > 1)
+        rule = f"Laplace approximation, for {kind} groupings"
+        return f"{rule}, corrected with {nodes} nodes" if nodes > 1 else rule
     if nodes == 1:
         return "Laplace approximation"
     rule = f"{'adaptive' if adaptive else 'plain'} Gauss-Hermite, {nodes} nodes"

@@ -20,6 +20,7 @@ from mle_reference.numerics.optimise import Evaluation, Search, check_limits, ju
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
+_SCORING_TOL = 1e-4  # MIXOR's
 STILL_ERRORS = 0.005  # the share by which the last increase of nodes may change a standard error
 _SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
@@ -53,7 +54,8 @@ class Settings:
         choose("method", method, ["newton", "scoring"])
         choose("covariance", cov, list(COVARIANCES))
         rules.check_nodes(nodes, levels, adaptive)
-        tol = (1e-4 if method == "scoring" else TOL) if tol is None else tol
+        if tol is None:
+            tol = _SCORING_TOL if method == "scoring" else TOL
         check_limits(tol, maxiter)
         if levels and not has_outermost(levels) and (method == "scoring" or cov != "observed"):
             asked = "``method='scoring'``" if method == "scoring" else f"``cov={cov!r}``"

@@ -41,8 +41,6 @@ class Sweep:
 
     def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
         self.block, self.centring = block, centring
-        if nodes > 1:
-            centring.cover_mass()
         self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
         r, p, groups = block.r, block.count, len(block.groups)
         features = (r + 1) * (r + 2) // 2 * (curvature or moments)
@@ -54,7 +52,8 @@ class Sweep:
 
         counts = _counts(block, nodes)
         points = math.prod(counts)
-        sizes = block.starts * (2 + len(block.direction) + block.pairs) + block.edges[1] * (2 * (p + r) + features)
+        per_row, per_group = 2 + len(block.direction) + block.pairs, 2 * (p + r) + features  # numbers at each node
+        sizes = block.starts * per_row + block.edges[1] * per_group
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
             self._visit(low, high, _tiles(counts, block.own, -(-points // width)), spread)
@@ -130,7 +129,8 @@ def _counts(block: Block, nodes: int) -> tuple[int, ...]:
     if nodes**block.r < 100:
         return (nodes,) * block.r
     reach = block.by_cluster(block.by_group(block.weights * block.v**2)).max(axis=1)
-    return tuple(min(nodes, 2 if own < 1e-13 else 3 if own < 1e-7 else nodes) for own in reach)
+    enough = np.select([reach < 1e-13, reach < 1e-7], [2, 3], nodes)
+    return tuple(np.minimum(enough, nodes).tolist())
 
 
 @lru_cache(maxsize=16)

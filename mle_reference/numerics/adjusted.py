@@ -270,4 +270,6 @@ class Satterthwaite:
             return 1.0, np.inf
         df = float(2 * count * (count + 2) / (of_trace + 2 * of_elements))  # of one restriction, on average
         lost = min((count - of_trace / of_elements) * (count + 1) / (count + 2), count - 1)
-        return (1.0, df) if lost < 1e-6 else (1 - lost / df, df - lost) if df > lost else (1.0, np.nan)
+        if lost < 1e-6:
+            return 1.0, df
+        return (1 - lost / df, df - lost) if df > lost else (1.0, np.nan)

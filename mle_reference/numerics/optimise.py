@@ -113,15 +113,6 @@ def maximise(
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 
-def stepped_on(search: Search) -> Search | None:
-    """One more Newton step on trust, if it is tiny. The derivatives stay, so the distance is now an upper bound."""
-    at = search.at
-    step = _plain_step(at.gradient, at.hessian) if at.usable else None
-    if step is None or at.gradient @ step > 1e-6:
-        return None
-    return replace(search, x=search.x + step, at=replace(at, value=at.value + float(at.gradient @ step) / 2))
-
-
 def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) -> Convergence:
     """Is this a maximum over the ``free`` coordinates? Only the gradient and the curvature decide."""
     at = search.at

@@ -183,7 +183,7 @@ class Sandwich:
             finding = f"With only {units} the plain robust standard errors tend to be too small."
             notes.append(Note(finding, "few_clusters", advice=f"``cov={CORRECTED!r}`` corrects them."))
         if self._alone:
-            lost = " What rests on it has no interval or test." * (kind == CORRECTED)
+            lost = " What rests on it has no interval or test." if kind == CORRECTED else ""
             finding = (
                 f"In {counted(self._alone, unit)}, the {unit} alone determines some parameter. No correction can see "
                 f"how that varies between {unit}s, so its standard error is too small.{lost}"

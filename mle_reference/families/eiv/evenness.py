@@ -23,13 +23,15 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
     design[:, arrays.at.alpha], design[:, arrays.at.beta] = arrays.exact, structure.adjusted()
     if (name := unevenness(*structure.residuals(), design, names)) is None:
         return []
-    levels = " or, if the errors grow with the level, ``proportional=True``" * (arrays.ways == ("variance_ratio",))
+    advice = "Use ``cov='jackknife'``"
+    if arrays.ways == ("variance_ratio",):
+        advice += " or, if the errors grow with the level, ``proportional=True``"
     return [
         Doubt(
             f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
             "and may be far out.",
             "uneven_scatter",
-            advice=f"Use ``cov='jackknife'``{levels}.",
+            advice=f"{advice}.",
             columns=name,
         )
     ]

@@ -131,4 +131,4 @@ def described(freedom: Freedom | None, mismeasured: tuple[str, ...], profiled: b
     by = "z" if freedom is None else "t on Satterthwaite's df"
     by = f"t on {freedom.df:,g} df" if isinstance(freedom, FixedFreedom) else by
     slopes = ", with the profile likelihood for weak slopes" if profiled else ", with Fieller's method for slopes"
-    return f"small-sample, by {by}{slopes * bool(mismeasured)}"
+    return f"small-sample, by {by}{slopes if mismeasured else ''}"

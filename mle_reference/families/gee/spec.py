@@ -126,8 +126,10 @@ class GeeSpec(Spec):
         if sampling:  # under independence the sampling units can be the clusters
             units = [name for name in nesting if name in self.unit_columns]
             self.survey = survey_of(self.source, units, sampling_weights, strata, population)
-        singly = Groups(np.arange(len(self.data)), self.data.index)
-        self.groups = groups_of(self.data, self.unit_columns if sampling else self.group_columns) if nesting else singly
+        if nesting:
+            self.groups = groups_of(self.data, self.unit_columns if sampling else self.group_columns)
+        else:  # each row is a cluster
+            self.groups = Groups(np.arange(len(self.data)), self.data.index)
         self.ratio_name = "odds ratio" if link == "logit" else None
         self.arrays, self.times = self._assemble(choice)
         notes += [*clustering.group_notes(self), *clustering.time_notes(self, self.arrays.structure, self.times)]

@@ -117,7 +117,7 @@ class LineSpec(LinearSpec):
             return matrix @ params[: arrays.coefficients] + offset
 
         def variance(params: Array, drawn: Latent) -> Array:
-            along = np.append(1, -params[arrays.slopes] * (not true))
+            along = np.append(1, np.where(true, 0.0, -params[arrays.slopes]))
             return (
                 self._scaled(errors(), params, np.column_stack([line(params), matrix[:, arrays.slopes]]))
                 @ along
