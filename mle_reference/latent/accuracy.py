@@ -1,7 +1,6 @@
 """The error of an integral that "auto" did not choose: with the user's own nodes, or Laplace's for crossed effects."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,28 +19,14 @@ _SAFE_SPREAD = 1 / 160  # for each node, of the `largest_spread`. Simulated erro
 def own_nodes_notes(
     problem: MixedProblem, nodes: int | str, search: Search, span: Array, change: Array, names: Sequence[str]
 ) -> list[Note]:
-    """The `finer_rule_notes` of a user's adaptive nodes, unless the effects are too small for those to err."""
+    """A warning if, where a search with the user's adaptive ``nodes`` ended, more would change the result."""
     if isinstance(nodes, str) or nodes == 1 or not problem.adaptive:
         return []
-    spread = np.linalg.norm(search.x[problem.fixed_count :])
-    if spread <= nodes * _SAFE_SPREAD * problem.largest_spread and not problem.holds_nodes:
+    if np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread:
         return []
-    rule = partial(Marginal, problem, curvature="exact" if problem.laplace else "louis")
-    return finer_rule_notes(rule, problem.ladder, nodes, search, span, change, names)
-
-
-def finer_rule_notes(
-    objective: Callable[[int], Any],
-    ladder: Sequence[int],
-    nodes: int,
-    search: Search,
-    span: Array,
-    change: Array,
-    names: Sequence[str],
-) -> list[Note]:
-    """A warning if, where a search with ``nodes`` ended, a pass with more would change the result noticeably."""
-    more = next((count for count in ladder if count >= 1.5 * nodes), ladder[-1])
-    if more <= nodes or not (fine := objective(more).evaluate(search.x)).usable:
+    more = next((count for count in problem.ladder if count >= 1.5 * nodes), problem.ladder[-1])
+    finer = Marginal(problem, more, "exact" if problem.laplace else "louis")
+    if more <= nodes or not (fine := finer.evaluate(search.x)).usable:
         return []
     moves, errors = _moves(fine.gradient - search.at.gradient, search.at.hessian, span, change)
     stretch = np.nan_to_num(np.abs(_moves(fine.gradient, fine.hessian, span, change)[1] / errors - 1))

@@ -92,7 +92,6 @@ class Block:
         self.direction = floats(rows.response.direction)
         eta = arguments = len(self.direction)  # η follows the arguments among the local quantities
         self.pairs = arguments * (arguments + 1) // 2
-        self.concave = getattr(self.cells, "concave", True)
         self.curved = hasattr(self.cells, "curvature")  # see `CurvedCells`
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = floats(np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]]))

@@ -43,7 +43,7 @@ class Centring:
         elif (guide := cells.guide()) is not None:
             self._search(guide, 1e-2)
         self._search(cells, tol)
-        if self.block.concave:
+        if cells.concave:
             return
         self._seconds = self._second_modes()
         for level in range(len(self._seconds)):

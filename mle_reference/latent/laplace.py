@@ -186,7 +186,7 @@ class Laplace:
             peak = _AllEffects(pattern, block, block.cells).search(theta)
         if peak is None:
             return None
-        if not block.concave:
+        if not block.cells.concave:
             peak = _highest(block, peak)
         self._last[batch.start] = _Visit(x.copy(), peak, None if last is None else last.tangents)
         return peak

@@ -24,7 +24,7 @@ class Density(Protocol):
         """Move to θ, and give each unit's g there."""
 
     def newton_step(self) -> tuple[Array, float]:
-        """The step from the last θ, and the largest of the units' Newton decrements, or NaN if there is no step.
+        """The step from the last θ, and how far the worst unit is from its mode, or NaN if there is no step.
 
         Where g is not concave, some positive curvature stands in for its own, so that the step leads uphill.
         """
@@ -33,7 +33,7 @@ class Density(Protocol):
 def find_modes(
     density: Density, theta: Array, tol: float, *, units: Array | slice = slice(None), steps: int = 200
 ) -> tuple[Array, bool]:
-    """Search from θ until no decrement exceeds ``tol``. Gives the point last evaluated, and whether it got that far.
+    """Search from θ until no unit is further than ``tol``. Gives the point last evaluated, and whether all arrived.
 
     ``units`` has the unit of each entry along θ's last axis, unless g broadcasts against θ.
     """

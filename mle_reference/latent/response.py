@@ -34,6 +34,10 @@ class Cells(Protocol):
         """False where the coordinates lie outside the model, so that the likelihood is zero."""
 
     @property
+    def concave(self) -> bool:
+        """Whether every row's ℓ is concave along the direction. If not, each cluster is scanned for a second mode."""
+
+    @property
     def terms(self) -> Sequence[Term]: ...
 
     def along(self, shift: Array) -> tuple[Array, Array]:

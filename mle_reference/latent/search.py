@@ -150,12 +150,6 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     return Summit(stages.search, final, notes, settled, exact)
 
 
-def climb_from_near(problem: MixedProblem, settings: Settings, params: Array) -> Summit | None:
-    """A short climb from parameters that should be near the maximum, or None unless it ends at a clear one."""
-    summit = climb(problem, replace(settings, maxiter=min(settings.maxiter, 20)), problem.coordinates(params))
-    return summit if summit.firm and np.abs(summit.search.x).max() < 30 else None
-
-
 def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     """Set columns of T that have all but vanished to zero, if there are any and that costs no likelihood."""
     factors = objective.problem.factors

@@ -9,11 +9,13 @@ import numpy as np
 from mle_reference.arrays import Array, floats
 from mle_reference.compiled import kernel
 from mle_reference.latent import rules
+from mle_reference.latent.modes import find_modes
 from mle_reference.latent.response import Cells
-from mle_reference.responses.cells import visit
+from mle_reference.responses.cells import pairs_of, visit
 
 ETA, VARIANCE = -2, -1  # the last two of a jet's quantities, which follow the response's arguments
 _LONGEST_STEP = 1.5  # in the linear predictor, on the way to a mode
+_ROUGHLY = 0.3  # of an integrand's width: how near its mode the nodes must be centred
 _SLAB = 12_000  # rows by nodes in one visit to the response
 _LEAST = 1e-12  # is added to a variance, whose derivatives come from those in its root
 
@@ -37,7 +39,9 @@ def blurred(cells: Cells, direction: Array, first: int, shift: Array, variance: 
     )
     (points,), log_weights = rules.points(nodes, 1)
     sd, step = np.sqrt(variance + _LEAST), max(1, _SLAB // (shifts * nodes))
-    mode, width = _modes(cells, direction, first, shift, sd[:, None])
+    integrands = _Integrands(cells, direction, first, shift, sd[:, None])
+    near, _ = find_modes(integrands, np.zeros(shift.shape), _ROUGHLY, steps=80)
+    mode, width = near + integrands.step, 1 / np.sqrt(integrands.curvature)
     for start in range(0, rows, step):
         some = slice(start, start + step)
         epsilon = mode[some, :, None] + width[some, :, None] * points
@@ -47,22 +51,25 @@ def blurred(cells: Cells, direction: Array, first: int, shift: Array, variance: 
     return jet
 
 
-def _modes(cells: Cells, direction: Array, first: int, shift: Array, sd: Array) -> tuple[Array, Array]:
-    """Roughly where each integrand peaks in ε, and its width there. A convex ℓ is taken as straight on the way."""
-    twice = np.array(
-        [(2 - (a == b)) * direction[a] * direction[b] for b in range(len(direction)) for a in range(b + 1)]
-    )
-    mode = np.zeros(shift.shape)
-    for _ in range(80):
-        firsts, seconds = visit(cells, len(direction), first, shift + sd * mode)
-        slope, bend = np.einsum("a,nas->ns", direction, firsts[:, 1:]), np.einsum("a,nas->ns", twice, seconds)
-        curvature = 1 + sd * sd * np.maximum(-bend, 0)
-        step = np.clip((sd * slope - mode) / curvature, -_LONGEST_STEP / sd, _LONGEST_STEP / sd)
-        mode += step
-        # A step of Δ in the predictor leaves an error of about Δ²/2, which is here counted in widths.
-        if not (step * step * sd * np.sqrt(curvature)).max() > 0.3:
-            break
-    return mode, 1 / np.sqrt(curvature)
+class _Integrands:
+    """The `Density` of each row's ε, at each of its shifts. A convex ℓ is taken as straight."""
+
+    def __init__(self, cells: Cells, direction: Array, first: int, shift: Array, sd: Array) -> None:
+        self.cells, self.direction, self.first, self.shift, self.sd = cells, direction, first, shift, sd
+        later, earlier = pairs_of(len(direction))
+        self._twice = np.where(later == earlier, 1, 2) * direction[later] * direction[earlier]
+
+    def evaluate(self, theta: Array) -> Array:
+        sd = self.sd
+        firsts, seconds = visit(self.cells, len(self.direction), self.first, self.shift + sd * theta)
+        slope = np.einsum("a,nas->ns", self.direction, firsts[:, 1:])
+        self.curvature = 1 + sd * sd * np.maximum(-np.einsum("a,nas->ns", self._twice, seconds), 0)
+        self.step = np.clip((sd * slope - theta) / self.curvature, -_LONGEST_STEP / sd, _LONGEST_STEP / sd)
+        return firsts[:, 0] - theta * theta / 2
+
+    def newton_step(self) -> tuple[Array, float]:
+        """A step of Δ in the predictor leaves an error of about Δ²/2, which is here counted in widths."""
+        return self.step, (self.step**2 * self.sd * np.sqrt(self.curvature)).max()
 
 
 @kernel()

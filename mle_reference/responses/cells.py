@@ -26,6 +26,10 @@ class BaseCells(ABC):
     def possible(self) -> bool:
         return True
 
+    @property
+    def concave(self) -> bool:
+        return False
+
     def guide(self) -> Cells | None:
         return None
 

@@ -88,6 +88,7 @@ class RatingCells:
     arguments: int
     bounds: Array
     terms: list[Term]
+    concave = True
 
     @property
     def possible(self) -> bool:

@@ -61,6 +61,11 @@ class MismeasuredCells(BaseCells):
     def possible(self) -> bool:
         return self.naive.possible and self.rows.coordinates.is_possible(self.truth)
 
+    @property
+    def concave(self) -> bool:
+        """A normal blur keeps a probability log-concave (Prékopa 1973)."""
+        return self.naive.concave
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         jet, kept = self._jet(start, shift, self.rows.nodes), self._quantities
         firsts[:, 0] = jet.value + self.log_density[start : start + len(shift), None]

@@ -23,6 +23,7 @@ class NegativeBinomialCells(CountCells):
     @cached_property
     def _peaks(self) -> Array:
         return _peaks(self.counts, self.table[1])
+    concave = True
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         _at_nodes(self.counts, self.table, self._peaks, start, shift, firsts, seconds)

@@ -25,6 +25,7 @@ class PoissonCells(BaseCells):
     table: Array  # (3, rows): log μ, and the `_constants`
     terms: Sequence[Term]
     direction = np.ones(1)
+    concave = True
 
     @property
     def possible(self) -> bool:

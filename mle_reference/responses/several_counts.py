@@ -54,6 +54,7 @@ class SeveralCells(BaseCells):
     links: Array  # (factors, 3, rows): each τ, but √τ for a shared one beside others, and two derivatives
     direction: Array
     terms: Sequence[Term]
+    concave = True
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows, width = slice(start, start + len(shift)), self.counts.shape[1]

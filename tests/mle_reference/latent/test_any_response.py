@@ -41,7 +41,7 @@ class CountCells(NamedTuple):
     y: np.ndarray
     eta: np.ndarray
     terms: list
-    possible = True
+    possible = concave = True
 
     def along(self, shift):
         mean = np.exp(self.eta + shift)
