@@ -18,7 +18,10 @@ COLUMNS = ["stage", "a fresh fit, ms", "a replicate, ms"]
 PASSES = "passes over the data, with the Hessian"
 STAGES = {
     "describing the model, or drawing the responses": [(spec.OrdinalSpec, "__init__"), (predict.Source, "draw")],
-    "folding and standardising the rows": [(problem.RatingProblem, "__init__"), (problem.RatingProblem, "with_codes")],
+    "collapsing and standardising the rows": [
+        (problem.RatingProblem, "__init__"),
+        (problem.RatingProblem, "with_codes"),
+    ],
     "the start": [(problem, "pilot"), (problem, "default_start")],
     PASSES: [(problem.RatingProblem, "integral")],
 }

@@ -19,7 +19,7 @@ from mle_reference.latent.response import Response
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Search
 from mle_reference.regression.boundary import Findings
-from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start, folding_of
+from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start, collapsed_rows
 from mle_reference.responses.counts import CountRows
 from mle_reference.responses.hurdle import Hurdle
 from mle_reference.responses.inflated import Inflated
@@ -93,7 +93,7 @@ class CountProblem(Problem):
 
     unbounded_causes = _CAUSES
 
-    def __init__(self, arrays: CountArrays, folded: bool = True) -> None:
+    def __init__(self, arrays: CountArrays, collapse: bool = True) -> None:
         sides = [side.matrix for side in (arrays.dispersion, arrays.zero) if side]
         tables = [
             *{id(each): each for each in arrays.designs}.values(),
@@ -102,14 +102,14 @@ class CountProblem(Problem):
             arrays.observed,
             arrays.offsets,
         ]
-        folding = folding_of(arrays, [column for table in tables for column in table.T] if folded else None)
-        self.arrays, self.predictors = arrays, [each.take(folding.rows) for each in predictors_of(arrays)]
-        self.counts, self.dispersions = arrays.counts[folding.rows], arrays.tau_positions
-        self.several_peaks = bool(arrays.own or arrays.dispersion or arrays.zero)
+        collapsed = collapsed_rows(arrays, [column for table in tables for column in table.T] if collapse else None)
+        self.arrays, self.predictors = arrays, [each.take(collapsed.rows) for each in predictors_of(arrays)]
+        self.counts, self.dispersions = arrays.counts[collapsed.rows], arrays.tau_positions
+        self.several_maxima = bool(arrays.own or arrays.dispersion or arrays.zero)
         if not arrays.levels:
             self.least_information = 0.0  # the search is exact, so `unbounded_causes` name all that is truly level
         linear = np.concatenate([np.full(len(each.columns), each.link != "spread") for each in self.predictors])
-        super().__init__(arrays, folding, response_of(arrays, self.counts, self.predictors), linear, True)
+        super().__init__(arrays, collapsed, response_of(arrays, self.counts, self.predictors), linear, True)
 
     def report(self, x: Array) -> Array:
         return np.concatenate([*(each.report(x) for each in self.predictors), self.factors.report(x)], axis=-1)

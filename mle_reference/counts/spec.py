@@ -126,8 +126,8 @@ class CountSpec(RegressionSpec[CountProblem]):
     def linear_predictors(self) -> list[LinearPredictor]:
         return self.coding.linear_predictors()
 
-    def new_problem(self, adaptive: bool = True, folded: bool = True) -> CountProblem:
-        return CountProblem(self.arrays, folded)
+    def new_problem(self, adaptive: bool = True, collapse: bool = True) -> CountProblem:
+        return CountProblem(self.arrays, collapse)
 
     def searched(self, settings: Settings) -> Problem:
         return problem_of(self.arrays) if self.arrays.is_plain else self.problem()

@@ -37,8 +37,8 @@ def from_plain(
     arrays: CountArrays, plain: PlainProblem, problem: Problem, predictors: Sequence[Predictor]
 ) -> Iterator[Start]:
     """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
-    logit, is_zero, weights = predictors[-1], arrays.counts[:, 0] == 0, problem.folding.frequencies
-    zeros = is_zero[problem.folding.rows]
+    logit, is_zero, weights = predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
+    zeros = is_zero[problem.collapsed.rows]
     if arrays.zero:
         thinned = replace(arrays.plain(), weights=arrays.weights * np.where(is_zero, 0.2, 1.0))
         x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem, predictors)

@@ -24,7 +24,7 @@ def own_nodes_notes(
         return []
     if np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread:
         return []
-    more = next((count for count in problem.ladder if count >= 1.5 * nodes), problem.ladder[-1])
+    more = next((count for count in problem.node_counts if count >= 1.5 * nodes), problem.node_counts[-1])
     finer = Marginal(problem, more, "exact" if problem.laplace else "louis")
     if more <= nodes or not (fine := finer.evaluate(search.x)).usable:
         return []
@@ -46,7 +46,7 @@ def laplace_error(
 
     ``span`` has the estimated directions as columns, and ``change`` is the Jacobian of the reported parameters.
     """
-    plain, corrected = (problem.integral(x, nodes) for nodes in (1, problem.ladder[0]))
+    plain, corrected = (problem.integral(x, nodes) for nodes in (1, problem.node_counts[0]))
     gap, moves = corrected.value - plain.value, _moves(corrected.gradient - plain.gradient, hessian, span, change)[0]
     if not np.isfinite([gap, *moves]).all():
         return None

@@ -21,8 +21,8 @@ _TILE = 288  # rows whose second derivatives fit the processor's cache together
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
-    """Folded and standardised data. The coordinates are the response's own, and then the elements of T."""
+class ClusteredRows:
+    """Collapsed and standardised data. The coordinates are the response's own, and then the elements of T."""
 
     response: Response
     weights: Array
@@ -49,11 +49,11 @@ class Rows:
         return self._whole[0].moved(x)
 
     @staticmethod
-    def independent(response: Response, frequencies: Array) -> "Rows":
+    def independent(response: Response, frequencies: Array) -> "ClusteredRows":
         """Rows without random effects."""
         count = len(frequencies)
         each, no_elements = np.arange(count + 1), np.zeros((2, 0), np.int64)
-        return Rows(response, np.ones(count), np.zeros((0, count)), each, each, frequencies, no_elements, 0)
+        return ClusteredRows(response, np.ones(count), np.zeros((0, count)), each, each, frequencies, no_elements, 0)
 
 
 class _Run(NamedTuple):
@@ -72,14 +72,14 @@ class Block:
     same places in the layout that `nodes.accumulate` takes.
     """
 
-    def __init__(self, rows: Rows, x: Array, start: int, stop: int) -> None:
+    def __init__(self, rows: ClusteredRows, x: Array, start: int, stop: int) -> None:
         clusters = rows.clusters[start : stop + 1]
         groups = rows.groups[clusters[0] : clusters[-1] + 1]
         at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
         self.r, self.count = len(rows.z), len(x)  # of a row's effects, and of the coordinates
         self.own, self.nested = rows.own, rows.own < self.r
         self.repeats, self.weights = rows.repeats[start:stop], rows.weights[at]
-        self.edges = groups - groups[0], clusters - clusters[0]  # as in `Rows`, but from this block's start
+        self.edges = groups - groups[0], clusters - clusters[0]  # as in `ClusteredRows`, but from this block's start
         self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
         self.groups, self.clusters = (edges[:-1] for edges in self.edges)
         self.group = np.arange(len(self.groups)).repeat(groups[1:] - groups[:-1])  # of each row

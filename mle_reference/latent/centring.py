@@ -17,7 +17,7 @@ from mle_reference.compiled import bare
 from mle_reference.latent.block import Block, dot
 from mle_reference.latent.modes import SecondModes, find_modes, second_modes
 from mle_reference.latent.response import Cells
-from mle_reference.numerics.lanes import plain
+from mle_reference.numerics.simd import scalars
 
 _LEAST_PIVOT = 0.01  # of H. The prior's is 1, and only rows that are not concave make it less.
 _WIDEST = 1.5  # the nodes' scale, in prior standard deviations. However flat its top, g falls as fast as the prior.
@@ -166,10 +166,22 @@ def _newton_step(
     step: Array,
 ) -> float:
     """Fill the last three with each cluster's g, S and S S'∇g. Gives the largest decrement, |S'∇g|², or NaN."""
-    theta, logs, table, direction, weights = plain(theta), plain(logs), plain(table), plain(direction), plain(weights)
-    v, groups, clusters, prior, curvature = plain(v), plain(groups), plain(clusters), plain(prior), plain(curvature)
-    values, root, step, r, largest = plain(values), plain(root), plain(step), len(v), 0.0
-    gradient, whitened = plain(vectors)[0], plain(vectors)[1]  # ∇g and S'∇g
+    theta, logs, table, direction, weights = (
+        scalars(theta),
+        scalars(logs),
+        scalars(table),
+        scalars(direction),
+        scalars(weights),
+    )
+    v, groups, clusters, prior, curvature = (
+        scalars(v),
+        scalars(groups),
+        scalars(clusters),
+        scalars(prior),
+        scalars(curvature),
+    )
+    values, root, step, r, largest = scalars(values), scalars(root), scalars(step), len(v), 0.0
+    gradient, whitened = scalars(vectors)[0], scalars(vectors)[1]  # ∇g and S'∇g
     for c in range(len(values)):
         first, last, value = clusters[c], clusters[c + 1], 0.0
         for g in range(first, last):

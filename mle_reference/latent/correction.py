@@ -23,9 +23,9 @@ from mle_reference.arrays import Array
 from mle_reference.compiled import bare
 from mle_reference.latent import rules
 from mle_reference.latent.block import Block, dot
-from mle_reference.latent.curvature import Peak
-from mle_reference.latent.folding import members
-from mle_reference.numerics.lanes import WIDTH, filled, lanes, largest, plain, total, where
+from mle_reference.latent.curvature import JointMode
+from mle_reference.latent.duplicates import members
+from mle_reference.numerics.simd import WIDTH, filled, largest, scalars, total, vectors, where
 from mle_reference.numerics.tails import exponential
 
 _MOST_KEPT = 80_000_000  # numbers of the response at the nodes. With more, it is evaluated again for each of four uses.
@@ -55,16 +55,16 @@ class Workspace:
         return self._numbers
 
 
-def correction(block: Block, peak: Peak, nodes: int, room: Workspace) -> Correction:
+def correction(block: Block, joint: JointMode, nodes: int, room: Workspace) -> Correction:
     """With one node there is nothing to add."""
-    size, rows = len(peak.theta), len(block.weights)
+    size, rows = len(joint.theta), len(block.weights)
     local = np.zeros((len(block.direction) + 1 + block.r, rows))
     found = Correction(np.zeros(len(block.groups)), local, np.zeros(size), np.zeros((block.r, rows)))
     if nodes > 1:
-        pattern = peak.curvature.pattern
-        mode = peak.theta.take(pattern.index)
+        pattern = joint.curvature.pattern
+        mode = joint.theta.take(pattern.index)
         for span in pattern.spans:
-            _Grouping(block, peak, span, dot(block.v, mode), nodes, room).add_to(found)
+            _Grouping(block, joint, span, dot(block.v, mode), nodes, room).add_to(found)
         # So far the rows' predictors were taken as given, but they are v'θ.
         by_predictor = np.dot(block.direction, local[: len(block.direction)], out=local[-block.r - 1])
         local[-block.r :] += by_predictor * mode
@@ -75,38 +75,38 @@ def correction(block: Block, peak: Peak, nodes: int, room: Workspace) -> Correct
 class _Grouping:
     """The quadrature of the effects that have this ``span`` of v. ``shift`` is v'θ at the mode."""
 
-    def __init__(self, block: Block, peak: Peak, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
-        pattern, self.block, self.peak, self.span, self.room = peak.curvature.pattern, block, peak, span, room
+    def __init__(self, block: Block, joint: JointMode, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
+        pattern, self.block, self.joint, self.span, self.room = joint.curvature.pattern, block, joint, span, room
         self.v, (self.cluster, self.places) = block.v[span], pattern.clusters_of(span)
         self.count = self.places.shape[1]
         self.grid, self.products, self.log_weights = _rule(nodes, len(self.v))
-        bends = -block.weights * (block.direction @ peak.table[1])
+        bends = -block.weights * (block.direction @ joint.table[1])
         self.root = _inverse_root(self._cross(bends * self.v, self.v) + np.eye(len(self.v))[:, :, None])
         self.row_root = self.root.take(self.cluster, axis=-1)
         self.loads = np.vstack([shift, np.einsum("aki,ai->ki", self.row_root, self.v)]).T  # of (1, x)
         self._kept: list[tuple[int, Array, Array]] = []
 
     def add_to(self, found: Correction) -> None:
-        block, peak, root, span = self.block, self.peak, self.root, self.span
-        weights, direction, pattern = block.weights, block.direction, peak.curvature.pattern
-        mode = peak.theta[self.places]
+        block, joint, root, span = self.block, self.joint, self.root, self.span
+        weights, direction, pattern = block.weights, block.direction, joint.curvature.pattern
+        mode = joint.theta[self.places]
 
         # The gap, from each node's g less that at the mode. The rule's log|S| is Laplace's too.
         placing = np.concatenate([mode[:, None], root], axis=1)  # (m, S), which multiplies (1, x)
         chances = np.einsum("ajc,akc->cjk", placing, placing / -2).reshape(self.count, -1) @ self.products
         self._add_over_rows(weights, np.append(1.0, 0 * direction), chances)
-        gaps = dot(mode, mode) / 2 - np.bincount(self.cluster, weights * peak.logs)
+        gaps = dot(mode, mode) / 2 - np.bincount(self.cluster, weights * joint.logs)
         _normalise(chances, self.log_weights, gaps)
         found.values[:] += np.bincount(block.group[members(self.cluster)], gaps)
 
         # The other effects' step.
-        excess = -(direction @ peak.table[0])
+        excess = -(direction @ joint.table[0])
         for start, firsts, _ in self._at_nodes(False):
             _add_mean_slopes(start, self.cluster, direction, chances, firsts, excess)
         excess *= weights
         pull = pattern.gathered(excess * block.v)
         pull[self.places] = 0.0
-        step = peak.curvature.solve(pull).take(pattern.index)
+        step = joint.curvature.solve(pull).take(pattern.index)
         whole = dot(step, block.v)
         lean = whole - dot(step[span], self.v)  # λ'ρ = Σ lean · excess
         trust = self._add_gain(block.by_group(lean * excess) / 2, found)
@@ -124,7 +124,7 @@ class _Grouping:
         means, work = np.empty((arguments + len(root), len(weights))), np.empty(self.grid.shape[1])
         for start, firsts, seconds in self._at_nodes(True):
             _row_means(start, self.cluster, direction, lean, chances, tilted, self.grid, firsts, seconds, work, means)
-        found.local[:arguments] += weights * (means[:arguments] - peak.table[0] - lean * peak.table[1])
+        found.local[:arguments] += weights * (means[:arguments] - joint.table[0] - lean * joint.table[1])
 
         # The nodes move with m and S, and S with H, as in `Centring.movement`.
         by_loads, moments = weights * means[arguments:], self.products @ tilted.T
@@ -139,13 +139,13 @@ class _Grouping:
 
     def _add_gain(self, gains: Array, found: Correction) -> Array:
         """Add c tanh(G/c) with its derivatives through c, and give each row its cluster's derivative by G."""
-        block, peak = self.block, self.peak
-        limits = np.maximum(-_MOST_GAIN * block.by_group(block.weights * peak.logs), 1e-100)
+        block, joint = self.block, self.joint
+        limits = np.maximum(-_MOST_GAIN * block.by_group(block.weights * joint.logs), 1e-100)
         shares = np.tanh(gains / limits)
         trust = 1 - shares * shares
         found.values[:] += limits * shares
         by_logs = -_MOST_GAIN * (shares - trust * gains / limits)
-        found.local[: len(block.direction)] += by_logs[block.group] * block.weights * peak.table[0]
+        found.local[: len(block.direction)] += by_logs[block.group] * block.weights * joint.table[0]
         return trust[block.group]
 
     def _cross(self, left: Array, right: Array) -> Array:
@@ -179,7 +179,7 @@ class _Grouping:
 
 @lru_cache(maxsize=16)
 def _rule(nodes: int, effects: int) -> tuple[Array, Array, Array]:
-    """(1, x) at the nodes, its products, and the log weights of `rules.product`. Nodes of no weight fill the lanes."""
+    """(1, x) at the nodes, its products, and the log weights of `rules.product`. Nodes of no weight pad them."""
     points, logs = rules.points(nodes, effects)
     spare = -len(logs) % WIDTH
     grid = np.vstack([np.ones(len(logs) + spare), np.pad(points, ((0, 0), (0, spare)))])
@@ -201,9 +201,9 @@ def _inverse_root(matrices: Array) -> Array:
 @bare()
 def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, firsts: Array, sums: Array) -> None:
     for i in range(len(firsts)):
-        own = lanes(sums)[plain(cluster)[start + i]]
+        own = vectors(sums)[scalars(cluster)[start + i]]
         for a in range(len(mixture)):
-            load, values = plain(weights)[start + i] * plain(mixture)[a], lanes(firsts)[i, a]
+            load, values = scalars(weights)[start + i] * scalars(mixture)[a], vectors(firsts)[i, a]
             for q in range(0, len(own) if load else 0, WIDTH):  # ℓ may be −inf where it has no part
                 own[q] += load * values[q]
 
@@ -212,9 +212,9 @@ def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, 
 def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
     """Turn each cluster's ``logs`` at the nodes into chances, and add the log of their weighted sum to ``out``."""
     for c in range(len(logs)):
-        own, top, mass = lanes(logs)[c], filled(-math.inf), filled(0.0)
+        own, top, mass = vectors(logs)[c], filled(-math.inf), filled(0.0)
         for q in range(0, len(own), WIDTH):
-            own[q] += lanes(log_weights)[q]
+            own[q] += vectors(log_weights)[q]
             top = where(own[q] > top, own[q], top)
         highest = largest(top)
         for q in range(0, len(own), WIDTH):
@@ -222,18 +222,18 @@ def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
             mass += own[q]
         for q in range(0, len(own), WIDTH):
             own[q] *= 1 / total(mass)
-        plain(out)[c] += highest + math.log(total(mass))
+        scalars(out)[c] += highest + math.log(total(mass))
 
 
 @bare()
 def _add_mean_slopes(start: int, cluster: Array, direction: Array, chances: Array, firsts: Array, out: Array) -> None:
     """Add each row's Dℓ, averaged over its cluster's nodes."""
     for i in range(len(firsts)):
-        own, mean = lanes(chances)[plain(cluster)[start + i]], filled(0.0)
+        own, mean = vectors(chances)[scalars(cluster)[start + i]], filled(0.0)
         for a in range(len(direction)):
             for q in range(0, len(own), WIDTH):
-                mean += plain(direction)[a] * own[q] * lanes(firsts)[i, 1 + a, q]
-        plain(out)[start + i] += total(mean)
+                mean += scalars(direction)[a] * own[q] * vectors(firsts)[i, 1 + a, q]
+        scalars(out)[start + i] += total(mean)
 
 
 @bare()
@@ -251,23 +251,23 @@ def _row_means(
     out: Array,
 ) -> None:
     """The derivatives of Σ (tilted · ℓ + lean · chances · Dℓ) over the nodes: by each argument, then by S'v."""
-    arguments, slopes = len(direction), lanes(work)
+    arguments, slopes = len(direction), vectors(work)
     for i in range(len(firsts)):
         j = start + i
-        plainly, tilt = lanes(chances)[plain(cluster)[j]], lanes(tilted)[plain(cluster)[j]]
+        plainly, tilt = vectors(chances)[scalars(cluster)[j]], vectors(tilted)[scalars(cluster)[j]]
         for a in range(arguments):
             mean = filled(0.0)
             for q in range(0, len(tilt), WIDTH):
                 bend = filled(0.0)
                 for b in range(arguments):
                     pair = a * (a + 1) // 2 + b if b < a else b * (b + 1) // 2 + a
-                    bend += plain(direction)[b] * lanes(seconds)[i, pair, q]
-                term = tilt[q] * lanes(firsts)[i, 1 + a, q] + plain(lean)[j] * plainly[q] * bend
+                    bend += scalars(direction)[b] * vectors(seconds)[i, pair, q]
+                term = tilt[q] * vectors(firsts)[i, 1 + a, q] + scalars(lean)[j] * plainly[q] * bend
                 mean += term
-                slopes[q] = plain(direction)[a] * term + (slopes[q] if a else filled(0.0))
-            plain(out)[a, j] = total(mean)
+                slopes[q] = scalars(direction)[a] * term + (slopes[q] if a else filled(0.0))
+            scalars(out)[a, j] = total(mean)
         for k in range(1, len(grid)):
             mean = filled(0.0)
             for q in range(0, len(tilt), WIDTH):
-                mean += slopes[q] * lanes(grid)[k, q]
-            plain(out)[arguments + k - 1, j] = total(mean)
+                mean += slopes[q] * vectors(grid)[k, q]
+            scalars(out)[arguments + k - 1, j] = total(mean)

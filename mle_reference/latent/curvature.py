@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.latent import kernels
-from mle_reference.latent.folding import edges_of
+from mle_reference.latent.duplicates import edges_of
 
 
 class Pattern:
@@ -145,7 +145,7 @@ class Curvature:
 
 
 @dataclass(frozen=True)
-class Peak:
+class JointMode:
     """Some rows at the joint mode of their effects. ``logs`` and ``table`` are from `Cells.along`."""
 
     theta: Array

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.latent.folding import members
+from mle_reference.latent.duplicates import members
 from mle_reference.latent.laplace import Laplace
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.quadrature import Integral
@@ -24,7 +24,7 @@ class Conditional:
     @quiet
     def log_likelihoods(self, params: Array) -> Array:
         """One for each outermost cluster."""
-        return self._integral(self.problem.coordinates(params)).values[self.problem.folding.cluster_of]
+        return self._integral(self.problem.coordinates(params)).values[self.problem.collapsed.cluster_of]
 
     @quiet
     def means(self, params: Array) -> list[Array]:
@@ -62,21 +62,21 @@ class Conditional:
 
     def _joint_variances(self, laplace: Laplace, x: Array, loads: Array, clusters: Sequence[Array]) -> Array:
         total = np.zeros(len(loads))
-        for batch, peak in zip(laplace.batches, laplace.peaks(x), strict=True):
+        for batch, joint in zip(laplace.batches, laplace.joint_modes(x), strict=True):
             index, here = np.zeros(loads.T.shape, np.int64), np.zeros(loads.T.shape, bool)
             for span, own, codes in zip(self.spans, batch.clusters, clusters, strict=True):
                 position = np.minimum(np.searchsorted(own, codes), len(own) - 1)
                 index[span], here[span] = batch.pattern.origins[span, None] + position, own[position] == codes
             if (rows := here.any(axis=0)).any():
-                total[rows] += peak.curvature.variances(index[:, rows], (loads.T * here)[:, rows]) if peak else np.nan
+                total[rows] += joint.curvature.variances(index[:, rows], (loads.T * here)[:, rows]) if joint else np.nan
         return total
 
     def _loadings(self, x: Array) -> Array:
         return self.problem.factors.loadings(x) * self.problem.unit(x)
 
     def _groups(self, depth: int) -> Array:
-        """For each cluster of a level, a folded group that lies in it."""
-        return self.problem.folding.group_of[self.levels[-1].codes[members(self.levels[depth].codes)]]
+        """For each cluster of a level, a collapsed group that lies in it."""
+        return self.problem.collapsed.group_of[self.levels[-1].codes[members(self.levels[depth].codes)]]
 
     def _integral(self, x: Array, *wanted: str) -> Integral:
         if self._nodes:
@@ -89,10 +89,10 @@ class Conditional:
 def standard_modes(problem: MixedProblem, laplace: Laplace, x: Array) -> list[Array]:
     """For each level, its (clusters, columns) θ at the joint mode. They are NaN where the likelihood is zero."""
     found = [np.full((len(level.labels), len(level.names)), np.nan) for level in problem.levels]
-    for batch, peak in zip(laplace.batches, laplace.peaks(x), strict=True):
-        if peak is not None:
+    for batch, joint in zip(laplace.batches, laplace.joint_modes(x), strict=True):
+        if joint is not None:
             for theta, span, own in zip(found, problem.factors.spans, batch.clusters, strict=True):
-                theta[own] = peak.theta[np.arange(len(own))[:, None] + batch.pattern.origins[span]]
+                theta[own] = joint.theta[np.arange(len(own))[:, None] + batch.pattern.origins[span]]
     return found
 
 

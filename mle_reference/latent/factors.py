@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
-from mle_reference.latent.folding import Folding
+from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.levels import Level, dimension_of, factors_by_level
 from mle_reference.numerics.matrices import standardiser, triangular_factor
 
@@ -16,11 +16,11 @@ class Factors:
     T is free in the search: a variance of zero or a correlation of ±1 is then an ordinary stationary point.
     """
 
-    def __init__(self, levels: Sequence[Level], folding: Folding, fixed: int, adaptive: bool) -> None:
+    def __init__(self, levels: Sequence[Level], collapsed: Collapsed, fixed: int, adaptive: bool) -> None:
         self.levels, self.fixed = levels, fixed
-        z = self._picked(folding.rows)
+        z = self._picked(collapsed.rows)
         self.spans = [slice(dimension_of(levels[k + 1 :]), dimension_of(levels[k:])) for k in range(len(levels))]
-        frequencies = folding.frequencies
+        frequencies = collapsed.frequencies
         root = np.sqrt(frequencies / frequencies.mean())[:, None]
         self._change, elements = np.zeros((z.shape[1], z.shape[1])), []
         for level, span in zip(levels, self.spans, strict=True):

@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, floats
 from mle_reference.errors import InputError, listing
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import RandomTerm
-from mle_reference.latent.folding import members
+from mle_reference.latent.duplicates import members
 from mle_reference.latent.laplace import check_size
 from mle_reference.latent.levels import Level, dimension_of, has_outermost, laplace_only
 from mle_reference.tables.columns import groups_of, is_missing, label, numbers, per_cluster, rows_named, take

@@ -2,7 +2,7 @@
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import bare
-from mle_reference.numerics.lanes import plain
+from mle_reference.numerics.simd import scalars
 
 _summing = bare(fastmath={"reassoc", "contract"})
 
@@ -20,10 +20,10 @@ def movement(
     out: Array,
 ) -> None:
     """See `Block.movement`."""
-    eta, table, v, out = len(direction), plain(table), plain(v), plain(out)
-    direction, mode, bent, multiplier = plain(direction), plain(mode), plain(bent), plain(multiplier)
+    eta, table, v, out = len(direction), scalars(table), scalars(v), scalars(out)
+    direction, mode, bent, multiplier = scalars(direction), scalars(mode), scalars(bent), scalars(multiplier)
     for i in range(len(weights)):
-        w, spread, along, slope, bend, by_eta = plain(weights)[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        w, spread, along, slope, bend, by_eta = scalars(weights)[i], 0.0, 0.0, 0.0, 0.0, 0.0
         for a in range(len(v)):
             spread += bent[a, i] * v[a, i]
             along += multiplier[a, i] * v[a, i]
@@ -40,7 +40,7 @@ def movement(
 @bare()
 def sum_runs(values: Array, edges: Array, out: Array) -> None:
     """Sum each row of ``values`` between the ``edges``, two rows at a time. NumPy is slow with short runs."""
-    values, edges, out = plain(values), plain(edges), plain(out)
+    values, edges, out = scalars(values), scalars(edges), scalars(out)
     for k in range(0, len(values), 2):
         other = k + (k + 1 < len(values))
         for g in range(len(edges) - 1):
@@ -55,8 +55,8 @@ def contract(
     chain: Array, route: Array, weights: Array, moments: Array, mixing: Array, local: Array, out: Array
 ) -> None:
     """See `Block.hessian`. ``local`` takes a tile of the rows' second derivatives by their local quantities."""
-    chain, route, weights, moments = plain(chain), plain(route), plain(weights), plain(moments)
-    mixing, local, out = plain(mixing), plain(local), plain(out)
+    chain, route, weights, moments = scalars(chain), scalars(route), scalars(weights), scalars(moments)
+    mixing, local, out = scalars(mixing), scalars(local), scalars(out)
     for first in range(0, len(weights), len(local[0, 0])):
         size = len(local[0, 0]) if first + len(local[0, 0]) < len(weights) else len(weights) - first
         for a in range(len(local)):

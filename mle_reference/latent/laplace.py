@@ -13,10 +13,10 @@ import numpy as np
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, listing
-from mle_reference.latent.block import Block, Rows
+from mle_reference.latent.block import Block, ClusteredRows
 from mle_reference.latent.correction import Workspace, correction
-from mle_reference.latent.curvature import Curvature, Pattern, Peak
-from mle_reference.latent.folding import members
+from mle_reference.latent.curvature import Curvature, JointMode, Pattern
+from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.modes import find_modes, second_modes
 from mle_reference.latent.quadrature import Integral
@@ -62,12 +62,12 @@ class _Visit:
     """A batch's last mode, the coordinates at which it was found, and how it moves with them if that is known."""
 
     x: Array
-    peak: Peak
+    joint: JointMode
     tangents: Array | None
     derivatives: dict[int, tuple[Array, Array]] = field(default_factory=dict)  # those found there, by nodes
 
 
-def batches_of(rows: Rows, levels: Sequence[Level], picked: Array, spans: Sequence[slice]) -> list[Batch]:
+def batches_of(rows: ClusteredRows, levels: Sequence[Level], picked: Array, spans: Sequence[slice]) -> list[Batch]:
     """``picked`` are the model's rows that ``rows`` holds."""
     numbers = np.cumsum(dense_sizes(levels)) // _BATCH
     batches = []
@@ -84,7 +84,7 @@ def batches_of(rows: Rows, levels: Sequence[Level], picked: Array, spans: Sequen
 class Laplace:
     """Each search for a mode starts from the last one found, so a new object is needed to repeat a result exactly."""
 
-    def __init__(self, rows: Rows, batches: Sequence[Batch]) -> None:
+    def __init__(self, rows: ClusteredRows, batches: Sequence[Batch]) -> None:
         self.rows, self.batches, self._room = rows, batches, Workspace()
         self._last: dict[int, _Visit] = {}
         self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, by any rule, and it
@@ -100,38 +100,38 @@ class Laplace:
             hessian, rough = self._rough[1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
-            if (peak := self._peak(batch, block, x)) is None:
+            if (joint := self._joint_mode(batch, block, x)) is None:
                 break
             if nodes not in (known := self._last[batch.start].derivatives):
-                known[nodes] = self._derivatives(block, peak, nodes)
+                known[nodes] = self._derivatives(block, joint, nodes)
             added, local = known[nodes]
-            prior = np.bincount(batch.homes, peak.theta**2 + peak.curvature.log_pivots) / 2
-            values[at] = block.by_group(block.weights * peak.logs) - prior + added
+            prior = np.bincount(batch.homes, joint.theta**2 + joint.curvature.log_pivots) / 2
+            values[at] = block.by_group(block.weights * joint.logs) - prior + added
             gradient += (own := block.gradient(local))
             if "outer" in wanted:
                 scores[at] = block.scores(local).T
             if rough or exact:
-                hessian += self._hessian(batch, block, peak, x, nodes, own, exact=exact)
+                hessian += self._hessian(batch, block, joint, x, nodes, own, exact=exact)
         if rough and np.isfinite(values).all():
             self._rough = x.copy(), hessian
         values, outer = np.fmax(values, -np.inf), scores.T * repeats @ scores  # NaN counts as impossible
         return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats), scores=scores)
 
     def _hessian(
-        self, batch: Batch, block: Block, peak: Peak, x: Array, nodes: int, gradient: Array, *, exact: bool
+        self, batch: Batch, block: Block, joint: JointMode, x: Array, nodes: int, gradient: Array, *, exact: bool
     ) -> Array:
         """By differences of the gradient along the mode's tangent, so that no mode is searched again.
 
         The rough one does that only for T and a dispersion or scale, where log|H| holds much of the curvature. For the
         thresholds and coefficients it takes that of g.
         """
-        pulls = _pulls(batch.pattern, block, peak)
-        tangents, p = peak.curvature.solve(pulls.T).T, len(x)
+        pulls = _pulls(batch.pattern, block, joint)
+        tangents, p = joint.curvature.solve(pulls.T).T, len(x)
         self._last[batch.start].tangents = tangents
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
-            there = [self._gradient(batch.pattern, block.moved(x + dx), peak.theta + dt, nodes) for dx, dt in moves]
+            there = [self._gradient(batch.pattern, block.moved(x + dx), joint.theta + dt, nodes) for dx, dt in moves]
             return (np.array(there) - gradient) / step
 
         if not exact:
@@ -140,7 +140,7 @@ class Laplace:
                 for t in block.cells.terms
                 if t.argument != PREDICTOR and len(t.columns) and not block.direction[t.argument]
             ]
-            fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, peak.theta)
+            fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, joint.theta)
             hessian = block.hessian(block.cells.at_shift(shift, True)[1])
             hessian += (pulls * block.repeats[batch.homes]) @ tangents.T
             hessian[fixed:] = differences(fixed, _STEP)
@@ -156,40 +156,40 @@ class Laplace:
         """The gradient, with ``theta`` taken for the mode."""
         logs, table = block.cells.along(pattern.shift(block.v, theta))
         curvature = Curvature(pattern, block.v, -block.weights * (block.direction @ table[1]))
-        return block.gradient(self._derivatives(block, Peak(theta, logs, table, curvature), nodes)[1])
+        return block.gradient(self._derivatives(block, JointMode(theta, logs, table, curvature), nodes)[1])
 
-    def _derivatives(self, block: Block, peak: Peak, nodes: int) -> tuple[Array, Array]:
+    def _derivatives(self, block: Block, joint: JointMode, nodes: int) -> tuple[Array, Array]:
         """The correction's values, and the derivatives of the whole log-likelihood by the local quantities."""
-        pattern, table, added = peak.curvature.pattern, peak.table, correction(block, peak, nodes, self._room)
-        mode, bent = peak.theta.take(pattern.index), added.bent - 0.5 * peak.curvature.inverse_loads()
-        multiplier = peak.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
+        pattern, table, added = joint.curvature.pattern, joint.table, correction(block, joint, nodes, self._room)
+        mode, bent = joint.theta.take(pattern.index), added.bent - 0.5 * joint.curvature.inverse_loads()
+        multiplier = joint.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
         return added.values, added.local + block.movement(table, mode, bent, multiplier.take(pattern.index), held=True)
 
     @quiet
-    def peaks(self, x: Array) -> list[Peak | None]:
+    def joint_modes(self, x: Array) -> list[JointMode | None]:
         """Each batch at its mode, or None where its likelihood is zero."""
-        return [self._peak(batch, Block(self.rows, x, batch.start, batch.stop), x) for batch in self.batches]
+        return [self._joint_mode(batch, Block(self.rows, x, batch.start, batch.stop), x) for batch in self.batches]
 
-    def _peak(self, batch: Batch, block: Block, x: Array) -> Peak | None:
+    def _joint_mode(self, batch: Batch, block: Block, x: Array) -> JointMode | None:
         if not block.cells.possible:
             return None
-        peak, last, pattern = None, self._last.get(batch.start), batch.pattern
+        joint, last, pattern = None, self._last.get(batch.start), batch.pattern
         if last is not None:
             if np.array_equal(x, last.x):
-                return last.peak
-            theta = last.peak.theta + (0.0 if last.tangents is None else (x - last.x) @ last.tangents)
-            peak = _AllEffects(pattern, block, block.cells, last.peak.curvature).search(theta, steps=15)
-        if peak is None:
+                return last.joint
+            theta = last.joint.theta + (0.0 if last.tangents is None else (x - last.x) @ last.tangents)
+            joint = _AllEffects(pattern, block, block.cells, last.joint.curvature).search(theta, steps=15)
+        if joint is None:
             theta, guide = np.zeros(pattern.size), block.cells.guide()
             if guide is not None and (near := _AllEffects(pattern, block, guide).search(theta)):
                 theta = near.theta
-            peak = _AllEffects(pattern, block, block.cells).search(theta)
-        if peak is None:
+            joint = _AllEffects(pattern, block, block.cells).search(theta)
+        if joint is None:
             return None
         if not block.cells.concave:
-            peak = _highest(block, peak)
-        self._last[batch.start] = _Visit(x.copy(), peak, None if last is None else last.tangents)
-        return peak
+            joint = _highest(block, joint)
+        self._last[batch.start] = _Visit(x.copy(), joint, None if last is None else last.tangents)
+        return joint
 
 
 class _AllEffects:
@@ -203,9 +203,9 @@ class _AllEffects:
         self._decrement = np.inf
         self._least_progress = 0.1 if pattern.cost > 2 else 1e-4  # the ratio of one decrement to the last
 
-    def search(self, theta: Array, steps: int = 200) -> Peak | None:
+    def search(self, theta: Array, steps: int = 200) -> JointMode | None:
         theta, found = find_modes(self, theta, _TOL, steps=steps)
-        return Peak(theta, self.logs, self.table, self.curvature) if found and self.curvature else None
+        return JointMode(theta, self.logs, self.table, self.curvature) if found and self.curvature else None
 
     def evaluate(self, theta: Array) -> Array:
         self.logs, self.table = self.cells.along(self.pattern.shift(self.block.v, theta))
@@ -238,23 +238,23 @@ class _AllEffects:
         return step, 0.0 if stalled else self._decrement
 
 
-def _highest(block: Block, peak: Peak) -> Peak:
+def _highest(block: Block, joint: JointMode) -> JointMode:
     """One grouping at a time, search again from the clusters' second modes wherever those are higher."""
-    pattern = peak.curvature.pattern
+    pattern = joint.curvature.pattern
     for span in pattern.spans:
         clusters, places = pattern.clusters_of(span)
-        second = second_modes(block, pattern.shift(block.v, peak.theta), clusters, block.v[span], peak.theta[places])
+        second = second_modes(block, pattern.shift(block.v, joint.theta), clusters, block.v[span], joint.theta[places])
         if (higher := second.gains > 0).any():
-            theta = peak.theta.copy()
+            theta = joint.theta.copy()
             theta[places] += second.moves * higher
-            peak = _AllEffects(pattern, block, block.cells).search(theta) or peak
-    return peak
+            joint = _AllEffects(pattern, block, block.cells).search(theta) or joint
+    return joint
 
 
-def _pulls(pattern: Pattern, block: Block, peak: Peak) -> Array:
+def _pulls(pattern: Pattern, block: Block, joint: JointMode) -> Array:
     """(coordinates, effects): how each coordinate changes the gradient of g by θ. H⁻¹ makes that the mode's move."""
-    slope, bend = block.weights * (block.direction @ peak.table[:2])
-    local = np.vstack([block.weights * peak.table[1], bend, bend * peak.theta.take(pattern.index)])
+    slope, bend = block.weights * (block.direction @ joint.table[:2])
+    local = np.vstack([block.weights * joint.table[1], bend, bend * joint.theta.take(pattern.index)])
     pulls, first_load = np.zeros((block.count, pattern.size)), len(block.direction) + 1
     for column, (source, target) in zip(block.chain, block.route.T, strict=True):
         change = local[source] * column * block.v

@@ -1,4 +1,4 @@
-"""The numba kernels of a `Sweep`. Wherever an array has nodes they are its last axis, which holds whole `lanes`.
+"""The numba kernels of a `Sweep`. Wherever an array has nodes they are its last axis, which holds whole SIMD vectors.
 
 ``theta``, ``sums`` and ``features`` are (groups, ..., nodes) for one visit, whose first group is ``base``.
 """
@@ -9,12 +9,12 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import bare, part
-from mle_reference.numerics.lanes import WIDTH, Lanes, View, filled, lanes, largest, plain, sqrt, total, where
+from mle_reference.numerics.simd import WIDTH, Vector, View, filled, largest, scalars, sqrt, total, vectors, where
 from mle_reference.numerics.tails import exponential
 
 _entry, _inline = bare(), part(forceinline=True)
 
-Three = tuple[Lanes, Lanes, Lanes]
+Three = tuple[Vector, Vector, Vector]
 
 
 @_entry
@@ -22,14 +22,14 @@ def place(
     start: int, base: int, group: Array, v: Array, mode: Array, root: Array, grid: Array, theta: Array, shifts: Array
 ) -> None:
     """θ = m + S x for each group that begins among the rows from ``start``, and the rows' v'θ. ``grid`` is (1, x)."""
-    groups, loads, points, out = plain(group), plain(v), lanes(grid), lanes(shifts)
+    groups, loads, points, out = scalars(group), scalars(v), vectors(grid), vectors(shifts)
     for i in range(len(out)):
         j = start + i
-        g, own = groups[j], lanes(theta)[groups[j] - base]
+        g, own = groups[j], vectors(theta)[groups[j] - base]
         for a in range(len(own) if j == 0 or g != groups[j - 1] else 0):
-            _scale(own[a], plain(mode)[a, g], points[0])
+            _scale(own[a], scalars(mode)[a, g], points[0])
             for k in range(a, len(own)):
-                _add(own[a], plain(root)[a, k, g], points[1 + k])
+                _add(own[a], scalars(root)[a, k, g], points[1 + k])
         for q in range(0, len(out[i]), 4 * WIDTH):
             s, t, u = _next(q, len(out[i]) - 1, WIDTH)
             first = second = third = fourth = filled(0.0)
@@ -57,26 +57,26 @@ def accumulate(
     Each line of ``route`` has a row of the ``chain``, the row of ``firsts`` that it multiplies, and the row of ``sums``
     that takes the product. The ``firsts`` are weighted first, and ℓ gives its place to the derivative by η.
     """
-    rows, lines, stop, last = lanes(firsts), plain(route), start + len(firsts), firsts.shape[2] - WIDTH
-    for g in range(plain(group)[start], plain(group)[stop - 1] + 1):
-        own, low, high = lanes(sums)[g - base], plain(edges)[g], plain(edges)[g + 1]
+    rows, lines, stop, last = vectors(firsts), scalars(route), start + len(firsts), firsts.shape[2] - WIDTH
+    for g in range(scalars(group)[start], scalars(group)[stop - 1] + 1):
+        own, low, high = vectors(sums)[g - base], scalars(edges)[g], scalars(edges)[g + 1]
         for k in range(len(own) if low >= start else 0):
             for q in range(0, last + 1, WIDTH):
                 own[k, q] = 0.0
         low, high = low - start if low > start else 0, high - start if high < stop else len(rows)
         for i in range(low, high):
-            row, weight = rows[i], plain(weights)[start + i]
+            row, weight = rows[i], scalars(weights)[start + i]
             for q in range(0, last + 1, WIDTH):
                 own[len(own) - 1, q] += weight * row[0, q]
                 along = filled(0.0)
                 for k in range(1, len(row)):
                     row[k, q] *= weight
-                    along += plain(direction)[k - 1] * row[k, q]
+                    along += scalars(direction)[k - 1] * row[k, q]
                 row[0, q] = along
         for a in range(0, last + 1, 4 * WIDTH):
             b, c, d = _next(a, last, WIDTH)
             for e in range(len(lines)):
-                loads, k, out = plain(chain)[lines[e, 0]], lines[e, 1], own[lines[e, 2]]
+                loads, k, out = scalars(chain)[lines[e, 0]], lines[e, 1], own[lines[e, 2]]
                 first, second, third, fourth = out[a], out[b], out[c], out[d]
                 for i in range(low, high):
                     load, row = loads[start + i], rows[i]
@@ -91,14 +91,14 @@ def complete(base: int, elements: Array, factor: Array, prior: Array, theta: Arr
 
     They come without the scores of T, and with the derivatives by the effects Tθ in the place of ∇g.
     """
-    r, places, loads = len(factor), plain(elements), plain(factor)
+    r, places, loads = len(factor), scalars(elements), scalars(factor)
     count = sums.shape[1] - r - 1
     for g in range(len(sums)):
-        own, at = lanes(sums)[g], lanes(theta)[g]
+        own, at = vectors(sums)[g], vectors(theta)[g]
         for e in range(len(places[0])):
             _multiply(own[count - len(places[0]) + e], own[count + places[0, e]], at[places[1, e]])
         for b in range(r):
-            precision = plain(prior)[b, base + g]
+            precision = scalars(prior)[b, base + g]
             for q in range(0, len(at[b]), WIDTH):
                 pull = -precision * at[b, q]
                 own[count + r, q] += pull * at[b, q] * 0.5
@@ -119,29 +119,33 @@ def weigh(
     ``deviations`` add up to the scores' variance.
     """
     shared, count, last, column = sums.shape[2], totals.shape[1] - 1, sums.shape[1] - 1, np.int64(0)
-    means, found, shares = plain(work), plain(totals), lanes(work)[count]
+    means, found, shares = scalars(work), scalars(totals), vectors(work)[count]
     for c in range(len(found)):
-        low, high, repeat = plain(edges)[c] - plain(edges)[0], plain(edges)[c + 1] - plain(edges)[0], plain(repeats)[c]
+        low, high, repeat = (
+            scalars(edges)[c] - scalars(edges)[0],
+            scalars(edges)[c + 1] - scalars(edges)[0],
+            scalars(repeats)[c],
+        )
         for j in range(count + 1):
             for s in range(0, len(outer), WIDTH):
-                lanes(work)[j, s] = 0.0
+                vectors(work)[j, s] = 0.0
             means[j, shared] = found[c, j]
         for g in range(low, high):
             for s in range(shared):
-                means[count, s] += _normalise(lanes(sums)[g, last, s], lanes(inner))
-        found[c, count] = _normalise(shares, lanes(outer))
+                means[count, s] += _normalise(vectors(sums)[g, last, s], vectors(inner))
+        found[c, count] = _normalise(shares, vectors(outer))
 
         for g in range(low, high):
             for s in range(shared):
-                own, share = lanes(sums)[g], means[count, s]
-                _roots(lanes(deviations), column, share * repeat, own[last, s])
+                own, share = vectors(sums)[g], means[count, s]
+                _roots(vectors(deviations), column, share * repeat, own[last, s])
                 for j in range(count):
-                    means[j, s] += _centre(own[j, s], own[last, s], lanes(deviations), j, column)
+                    means[j, s] += _centre(own[j, s], own[last, s], vectors(deviations), j, column)
                 _scale(own[last, s], share, own[last, s])
                 column += len(inner)
-        _roots(lanes(deviations), column, repeat, shares)
+        _roots(vectors(deviations), column, repeat, shares)
         for j in range(count):
-            found[c, j] = _centre(lanes(work)[j], shares, lanes(deviations), j, column)
+            found[c, j] = _centre(vectors(work)[j], shares, vectors(deviations), j, column)
         column += len(outer)
     return means[count, shared]
 
@@ -154,13 +158,13 @@ def summarise(kept: float, grid: Array, theta: Array, sums: Array, features: Arr
     """
     r, last = theta.shape[1], sums.shape[1] - 1
     for g in range(len(sums)):
-        own, at, shares, f = lanes(features)[g], lanes(theta)[g], lanes(sums)[g, last], 1 + r
+        own, at, shares, f = vectors(features)[g], vectors(theta)[g], vectors(sums)[g, last], 1 + r
         for a in range(r):
             for b in range(pulls.shape[2]):
-                pull, point, mean = lanes(sums)[g, last - r + a], lanes(grid)[b], filled(0.0)
+                pull, point, mean = vectors(sums)[g, last - r + a], vectors(grid)[b], filled(0.0)
                 for q in range(0, len(shares), WIDTH):
                     mean += shares[q] * pull[q] * point[q]
-                plain(pulls)[g, a, b] = kept * plain(pulls)[g, a, b] + total(mean)
+                scalars(pulls)[g, a, b] = kept * scalars(pulls)[g, a, b] + total(mean)
         if len(own):
             _scale(own[0], 1.0, shares)
             for a in range(r):
@@ -177,10 +181,10 @@ def average(edges: Array, kept: float, values: Array, features: Array, out: Arra
     ``edges`` are the groups' first quantities. With ``triangle``, only the lower one of ``out`` is sure to be filled.
     Four rows meet three, so that each load serves several sums. A last row fills any gap.
     """
-    left, means = lanes(values), plain(out)
+    left, means = vectors(values), scalars(out)
     for g in range(len(features)):
-        right, stop = lanes(features)[g], plain(edges)[g + 1]
-        for a in range(plain(edges)[g], stop, 4):
+        right, stop = vectors(features)[g], scalars(edges)[g + 1]
+        for a in range(scalars(edges)[g], stop, 4):
             b, c, d = _next(a, stop - 1, 1)
             for e in range(0, d + 1 if triangle else len(right), 3):
                 f, h, _ = _next(e, len(right) - 1, 1)
@@ -204,7 +208,7 @@ def _next(start: int, last: int, step: int) -> tuple[int, int, int]:
 
 
 @_inline
-def _plus(sums: Three, weight: Lanes, values: Three) -> Three:
+def _plus(sums: Three, weight: Vector, values: Three) -> Three:
     return sums[0] + weight * values[0], sums[1] + weight * values[1], sums[2] + weight * values[2]
 
 

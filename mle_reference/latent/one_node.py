@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, floats
 from mle_reference.compiled import bare
 from mle_reference.latent.block import Block, dot, feature_pairs
 from mle_reference.latent.centring import Centring
-from mle_reference.numerics.lanes import WIDTH, lanes, padded, plain
+from mle_reference.numerics.simd import WIDTH, padded, scalars, vectors
 
 _STEP = 2e-3  # of the predictor. Differences serve only for the fourth derivatives, in what log|H| adds to the Hessian.
 
@@ -95,8 +95,20 @@ def _expand(
     ``sums`` is (groups, coordinates and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
     upper triangle of −S'HS, with S held.
     """
-    v, white, solved, multiplier, seconds = plain(v), plain(white), plain(solved), plain(multiplier), plain(seconds)
-    direction, table, root, held, local = plain(direction), plain(table), plain(root), plain(held), plain(work)
+    v, white, solved, multiplier, seconds = (
+        scalars(v),
+        scalars(white),
+        scalars(solved),
+        scalars(multiplier),
+        scalars(seconds),
+    )
+    direction, table, root, held, local = (
+        scalars(direction),
+        scalars(table),
+        scalars(root),
+        scalars(held),
+        scalars(work),
+    )
     eta, r = len(direction), len(v)
     count, p = eta + 1 + r, sums.shape[1] - r
     # By each local quantity and then θ: how far it moves the predictor, and the derivatives of Dℓ, D²ℓ and DF.
@@ -107,7 +119,7 @@ def _expand(
         local[count + r + 3],
     )
     for i in range(len(weights)):
-        g, rate, slope, bend, third, twice = plain(group)[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        g, rate, slope, bend, third, twice = scalars(group)[i], 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(eta):
             of_slope[k], of_bend[k], of_rate[k] = table[1, k, i], table[2, k, i], 0.0
             for m in range(k + 1):
@@ -119,7 +131,7 @@ def _expand(
             third, twice = third + direction[k] * of_bend[k], twice + direction[k] * of_rate[k]
         reach[eta], rate = 1.0, slope
         for a in range(r):
-            reach[eta + 1 + a], reach[count + a] = plain(mode)[a, g], v[a, i]
+            reach[eta + 1 + a], reach[count + a] = scalars(mode)[a, g], v[a, i]
             rate += v[a, i] * (multiplier[a, i] * bend + solved[a, i] * third / 2)
         for k in range(eta, count + r):
             of_slope[k], of_bend[k], of_rate[k] = reach[k] * bend, reach[k] * third, reach[k] * twice
@@ -149,9 +161,9 @@ def _expand(
                         local[k, entry] += bend * (root[own, a, g] * white[b, i] + root[own, b, g] * white[a, i])
                     entry += 1
         for e in range(len(chain) + r):
-            load, k, target = plain(weights)[i], count + e - len(chain), p + e - len(chain)
+            load, k, target = scalars(weights)[i], count + e - len(chain), p + e - len(chain)
             if e < len(chain):
-                load, k, target = load * plain(chain)[e, i], plain(route)[0, e], plain(route)[1, e]
-            out = lanes(sums)[g, target]
+                load, k, target = load * scalars(chain)[e, i], scalars(route)[0, e], scalars(route)[1, e]
+            out = vectors(sums)[g, target]
             for q in range(0, len(out), WIDTH):
-                out[q] += load * lanes(work)[k, q]
+                out[q] += load * vectors(work)[k, q]

@@ -12,9 +12,9 @@ import numpy as np
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.latent import rules
-from mle_reference.latent.block import Rows
+from mle_reference.latent.block import ClusteredRows
+from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.factors import Factors
-from mle_reference.latent.folding import Folding
 from mle_reference.latent.laplace import Laplace, batches_of
 from mle_reference.latent.levels import Level, dimension_of, laplace_only
 from mle_reference.latent.quadrature import Integral, integrate
@@ -44,23 +44,25 @@ def error_change(coarse: Array, fine: Array) -> float:
 class MixedProblem(ABC):
     """The coordinates are ``fixed_count`` of the family's own, which should be of order one, and then T's elements.
 
-    ``response`` holds the rows that ``folding`` picks, in its order. Evaluate a `fresh` copy of a problem that is kept.
+    ``response`` holds the rows that ``collapsed`` keeps, in its order. Evaluate a `fresh` copy of a stored problem.
     """
 
     largest_spread = 8.0  # effects beyond this, in a search that has not settled, are on their way to infinity
     holds_nodes = False  # whether all derivatives hold the nodes still, so that they are only as accurate as the rule
 
     def __init__(
-        self, levels: Sequence[Level], folding: Folding, response: Response, fixed_count: int, adaptive: bool
+        self, levels: Sequence[Level], collapsed: Collapsed, response: Response, fixed_count: int, adaptive: bool
     ) -> None:
         self.levels, self.fixed_count, self.adaptive = levels, fixed_count, adaptive
-        self.factors, self.dimension = Factors(levels, folding, fixed_count, adaptive), dimension_of(levels)
+        self.factors, self.dimension = Factors(levels, collapsed, fixed_count, adaptive), dimension_of(levels)
         # The largest cluster's groups at all the nodes, which bounds the time of a pass.
         per_group = fixed_count + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
-        self._per_point = int(np.diff(folding.clusters).max()) * per_group
-        first, *others = rules.correcting_ladder(levels) if laplace_only(levels) else rules.ladder(self.dimension)
-        self.ladder = [first, *(nodes for nodes in others if self._held(nodes) <= _MOST_HELD)]
-        self._take_rows(folding, response)
+        self._per_point = int(np.diff(collapsed.clusters).max()) * per_group
+        first, *others = (
+            rules.correcting_node_counts(levels) if laplace_only(levels) else rules.node_counts(self.dimension)
+        )
+        self.node_counts = [first, *(nodes for nodes in others if self._held(nodes) <= _MOST_HELD)]
+        self._take_rows(collapsed, response)
 
     def _held(self, nodes: int) -> int:
         """How many numbers a pass holds at once."""
@@ -68,16 +70,18 @@ class MixedProblem(ABC):
             return max(len(level.labels) * nodes ** len(level.names) for level in self.levels)
         return self._per_point * nodes**self.dimension
 
-    def _take_rows(self, folding: Folding, response: Response) -> None:
+    def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
         """Set all that depends on the responses. The coordinates depend on the design alone."""
-        levels, self.folding = self.levels, folding
+        levels, self.collapsed = self.levels, collapsed
         own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
-        weights, repeats, z = floats(folding.weights), floats(folding.repeats), self.factors.z(folding.rows)
-        self.rows = Rows(response, weights, z, folding.groups, folding.clusters, repeats, self.factors.elements, own)
+        weights, repeats, z = floats(collapsed.weights), floats(collapsed.repeats), self.factors.z(collapsed.rows)
+        self.rows = ClusteredRows(
+            response, weights, z, collapsed.groups, collapsed.clusters, repeats, self.factors.elements, own
+        )
         self.laplace: Laplace | None = None
         self._last: tuple[Array, Array | None] | None = None  # a point, and the modes there
         if laplace_only(levels):
-            self.laplace = Laplace(self.rows, batches_of(self.rows, levels, folding.rows, self.factors.spans))
+            self.laplace = Laplace(self.rows, batches_of(self.rows, levels, collapsed.rows, self.factors.spans))
 
     @abstractmethod
     def report(self, x: Array) -> Array:
@@ -91,7 +95,7 @@ class MixedProblem(ABC):
         """What the effects are multiplied by on their way to the user's scale."""
         return 1.0
 
-    def walled(self, x: Array, at: Evaluation) -> Evaluation:
+    def penalised(self, x: Array, at: Evaluation) -> Evaluation:
         """The objective with a penalty for leaving the model, where the rows themselves do not bar the way."""
         return at
 
@@ -108,13 +112,13 @@ class MixedProblem(ABC):
     def runs_away(self, x: Array) -> bool:
         return bool(np.abs(x[self.fixed_count :]).max(initial=0) > self.largest_spread)
 
-    def rows_for(self, nodes: int) -> Rows:
+    def rows_for(self, nodes: int) -> ClusteredRows:
         """The rows for one rule, which a response with an integral of its own follows."""
         return self.rows
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
         """One pass over the data. ``wanted`` is as for `quadrature.integrate`."""
-        if (size := self._held(nodes)) > _MOST_HELD and not (self.laplace and nodes <= self.ladder[0]):
+        if (size := self._held(nodes)) > _MOST_HELD and not (self.laplace and nodes <= self.node_counts[0]):
             raise InputError(
                 f"With {nodes} nodes the largest cluster would take {size:,} numbers at once; the limit is "
                 f"{_MOST_HELD:,}. Use fewer nodes, or enter a grouping with few, huge clusters as a fixed factor."
@@ -132,10 +136,10 @@ class MixedProblem(ABC):
     def settle(self, x: Array, *wanted: str) -> tuple[int, Integral, float]:
         """Add nodes until the log-likelihood stops changing: their number, the last pass, and its change."""
         if self.laplace:  # the correction is itself approximate, so it takes the nodes that a fit at x would
-            nodes = next((count for count in self.ladder[:-1] if self.suffices(x, count)), self.ladder[-1])
+            nodes = next((count for count in self.node_counts[:-1] if self.suffices(x, count)), self.node_counts[-1])
             return nodes, self.integral(x, nodes, *wanted), 0.0
         previous = np.inf
-        for nodes in self.ladder:
+        for nodes in self.node_counts:
             found = self.integral(x, nodes, *wanted)
             change, previous = abs(found.value - previous), found.value
             if not change > max(1e-5, 1e-9 * abs(found.value)):
@@ -144,7 +148,10 @@ class MixedProblem(ABC):
 
     def suffices(self, x: Array, nodes: int) -> bool:
         """Whether correcting Laplace's approximation by the next rule would change no estimate or error noticeably."""
-        more, limit = self.ladder[self.ladder.index(nodes) + 1], _NOTICEABLE[self.dimension > len(self.levels)]
+        more, limit = (
+            self.node_counts[self.node_counts.index(nodes) + 1],
+            _NOTICEABLE[self.dimension > len(self.levels)],
+        )
         at, fine = self.integral(x, nodes, "hessian"), self.integral(x, more)
         if not np.isfinite(at.value + fine.value + at.hessian.sum()):
             return True
@@ -153,7 +160,9 @@ class MixedProblem(ABC):
         moves = np.abs(inverse @ (fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
         if moves.max() > limit:
             return False
-        if nodes == self.ladder[0] and moves.max() < limit / 2:  # an easy integral, whose curvature has settled too
+        if (
+            nodes == self.node_counts[0] and moves.max() < limit / 2
+        ):  # an easy integral, whose curvature has settled too
             return True
         hessians = (self.fresh().integral(x, count, "hessian").hessian for count in (nodes, more))
         return error_change(*hessians) < _NOTICEABLE_SHARE
@@ -207,7 +216,7 @@ class Marginal:
             else:
                 hessian = jacobian(lambda point: problem.integral(point, nodes).gradient, x, problem.safe_step(x))
                 hessian = (hessian + hessian.T) / 2
-        return problem.walled(x, Evaluation(found.value, found.gradient, hessian))
+        return problem.penalised(x, Evaluation(found.value, found.gradient, hessian))
 
     def report(self, x: Array) -> Array:
         return self.problem.report(x)

@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.latent.block import Block, Rows, feature_pairs
+from mle_reference.latent.block import Block, ClusteredRows, feature_pairs
 from mle_reference.latent.centring import Centring
 from mle_reference.latent.one_node import OneNode
 from mle_reference.latent.response import CurvedCells
@@ -26,19 +26,21 @@ _NO_MOMENTS = np.empty((0, 0, 0))
 class Integral:
     """One evaluation of the likelihood. What was not asked for is empty."""
 
-    values: Array  # by folded cluster
-    moments: Array  # (folded groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
+    values: Array  # by collapsed cluster
+    moments: Array  # (collapsed groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
     gradient: Array
     hessian: Array  # with the nodes held still; exact for one adaptive node
     outer: Array  # the clusters' outer products of scores, summed
     value: float = 0.0
-    modes: Array | None = None  # (r, folded groups)
-    scores: Array | None = None  # (folded clusters, coordinates), which come with "outer"
+    modes: Array | None = None  # (r, collapsed groups)
+    scores: Array | None = None  # (collapsed clusters, coordinates), which come with "outer"
     slopes: Array | None = None  # (arguments, rows): ℓ's mean derivatives, with "slopes" and "hessian", if curved
 
 
 @quiet
-def integrate(rows: Rows, x: Array, nodes: int, adaptive: bool, *wanted: str, near: Array | None = None) -> Integral:
+def integrate(
+    rows: ClusteredRows, x: Array, nodes: int, adaptive: bool, *wanted: str, near: Array | None = None
+) -> Integral:
     """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments". ``near`` is a guess at the modes.
 
     With "still" the gradient too holds the nodes still. That is quicker, and is as accurate as the rule, but it is not

@@ -81,7 +81,7 @@ def common_rule(
     return dict(rule) if smaller else None  # at variances of 0, every rule is exact
 
 
-def correcting_ladder(levels: Sequence[Level]) -> list[int]:
+def correcting_node_counts(levels: Sequence[Level]) -> list[int]:
     """The numbers of nodes with which "auto" may correct Laplace's approximation."""
     width = _widest(levels)
     counts = (2, 3, 4, 6, 8, 12, 20, 32, 48, 72)
@@ -92,7 +92,7 @@ def _widest(levels: Sequence[Level]) -> int:
     return max(len(level.names) for level in levels)
 
 
-def ladder(dimension: int) -> list[int]:
+def node_counts(dimension: int) -> list[int]:
     """The numbers of nodes that "auto" tries in turn."""
     if not dimension:
         return [1]

@@ -72,7 +72,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     """Where the climb ended. ``settled`` is False if more nodes would still move the estimates noticeably."""
 
     search: Search
@@ -99,7 +99,7 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
     slope, bend = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
     repeats, variances = block.row_repeats, np.empty(block.r)
     for level, span in zip(problem.levels, problem.factors.spans, strict=True):
-        codes = level.codes[problem.folding.rows[:size]]
+        codes = level.codes[problem.collapsed.rows[:size]]
         counts = np.zeros(codes.max() + 1)
         counts[codes] = repeats
         for a in range(span.start, span.stop):
@@ -109,7 +109,7 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
     return np.nan_to_num(variances)
 
 
-def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False) -> Summit:
+def find_optimum(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False) -> Optimum:
     """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
     stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
@@ -131,7 +131,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
     if settings.method == "scoring":
         stages.run(Marginal(problem, nodes, "scoring"), tol, _STEPS_SCORING)
         if judge(stages.run(final, tol, 0)).converged or not stages.steps_left:
-            return Summit(stages.search, final, notes, settled, exact)
+            return Optimum(stages.search, final, notes, settled, exact)
         stalled = "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished."
         notes += (Note(stalled, "searched_again"),)
 
@@ -147,7 +147,7 @@ def climb(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = 
         final = replace(quick, curvature="exact")
     if final != quick:
         stages.run(final, tol, _STEPS_EXACT)
-    return Summit(stages.search, final, notes, settled, exact)
+    return Optimum(stages.search, final, notes, settled, exact)
 
 
 def onto_boundary(objective: Marginal, search: Search) -> Search | None:
@@ -240,9 +240,9 @@ class _Stages:
         """Maximise with the fewest nodes that suffice to correct Laplace's approximation."""
         problem = self.problem
         self.run(Marginal(problem, 1), 1.0, _STEPS_PER_RULE)  # cheaper, and its maximum is about a standard error away
-        for nodes in problem.ladder:
+        for nodes in problem.node_counts:
             self.run(Marginal(problem, nodes), tol, _STEPS_PER_RULE)
-            if nodes == problem.ladder[-1] or problem.runs_away(self.search.x):
+            if nodes == problem.node_counts[-1] or problem.runs_away(self.search.x):
                 break
             if problem.suffices(self.search.x, nodes):
                 return _Choice(nodes)
@@ -251,7 +251,7 @@ class _Stages:
 
     def choose_nodes(self, tol: float) -> _Choice:
         """Maximise roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
-        problem, (nodes, *finer) = self.problem, self.problem.ladder
+        problem, (nodes, *finer) = self.problem, self.problem.node_counts
         if not finer:
             finding = f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked."
             return _Choice(nodes, (Doubt(finding, "quadrature_unchecked"),) if problem.levels else ())

@@ -16,8 +16,8 @@ from mle_reference.latent import nodes as kernels
 from mle_reference.latent import rules
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
-from mle_reference.numerics.lanes import padded
 from mle_reference.numerics.scratch import Scratch
+from mle_reference.numerics.simd import padded
 
 _VISIT = 200_000  # numbers in a visit's arrays: enough to hide Python's overhead, and few enough for the cache
 _SLAB = 25_000  # rows by nodes in one call to the response
@@ -142,7 +142,7 @@ def _tiles(counts: tuple[int, ...], own: int, count: int) -> list[_Tile]:
     shared, (points, inner) = own < len(counts), rules.product(counts[:own][::-1])
     commons, outer = rules.product(counts[own:][::-1])
     size = padded(len(inner) if shared else -(-len(inner) // count))
-    spare = -len(inner) % size  # nodes of no weight fill the lanes, and the last tile
+    spare = -len(inner) % size  # nodes of no weight fill the vectors, and the last tile
     points, inner = np.pad(points[::-1], ((0, 0), (0, spare))), np.pad(inner, (0, spare), constant_values=-np.inf)
     some = -(-len(outer) // count)
     spare = -len(outer) % some

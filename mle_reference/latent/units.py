@@ -30,22 +30,22 @@ def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, we
 
     information = cache(lambda: differenced(scores, x, linear, problem.safe_step(x)))
     if weights is None:
-        return Units(scores(x), lambda which: information()[which], problem.folding.repeats, linear=linear)
-    folded = problem.folding.cluster_of
-    return Units(scores(x)[folded], lambda which: information()[folded[which]], weights, linear=linear).sampled()
+        return Units(scores(x), lambda which: information()[which], problem.collapsed.repeats, linear=linear)
+    kept = problem.collapsed.cluster_of
+    return Units(scores(x)[kept], lambda which: information()[kept[which]], weights, linear=linear).sampled()
 
 
 def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | None = None) -> Units:
-    """Independent rows, whose arguments are linear in x. Equal rows stay folded, unless each is given its weight."""
-    response, folding = problem.rows.response, problem.folding
-    folded = np.arange(len(folding.repeats)) if weights is None else folding.cluster_of
+    """Independent rows, whose arguments are linear in x. Equal rows stay collapsed, unless each is given its weight."""
+    response, collapsed = problem.rows.response, problem.collapsed
+    kept = np.arange(len(collapsed.repeats)) if weights is None else collapsed.cluster_of
     count = len(response.direction)
     moves = np.vstack([np.eye(count), response.direction])  # by each argument, and last by the `PREDICTOR`
     low, high = np.minimum.outer(*[range(count)] * 2), np.maximum.outer(*[range(count)] * 2)
     pairs = high * (high + 1) // 2 + low
 
     def information(which: Array) -> Array:
-        cells, total = response.take(folded[which]).at(x), np.zeros((len(which), len(x), len(x)))
+        cells, total = response.take(kept[which]).at(x), np.zeros((len(which), len(x), len(x)))
         seconds = cells.at_shift(np.zeros(len(which)), True)[1][pairs]
         terms = [term for term in cells.terms if linear[term.coordinates].any()]
         for one in terms:
@@ -57,4 +57,4 @@ def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | N
 
     scores = problem.integral(x, 1, "outer").scores
     assert scores is not None
-    return Units(scores[folded], information, folding.repeats if weights is None else weights, linear=linear)
+    return Units(scores[kept], information, collapsed.repeats if weights is None else weights, linear=linear)

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.contour import NEAR_PEAK, principal_axes
+from mle_reference.numerics.contour import NEAR_MAXIMUM, principal_axes
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.numerics.optimise import Evaluation, Likelihood
 
@@ -162,7 +162,7 @@ class Adjusted:
         )
         return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
-    def climb(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
+    def find_optimum(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
         """From the plain evaluation at x to near the maximum, where V is then exact, and the evaluation there.
 
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
@@ -186,7 +186,7 @@ class Adjusted:
             x = x + step
             if outgrown:
                 self = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
-            elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_PEAK:
+            elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_MAXIMUM:
                 if self.counted.all():
                     exact = np.linalg.inv(self._information(x, plain))
                     self = replace(self, components=variances.components(x)[0], at_components=exact)

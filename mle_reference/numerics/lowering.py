@@ -1,4 +1,4 @@
-"""Teach numba the types and operations of `lanes`, by its interface for extensions. Nothing is compiled on import."""
+"""Teach numba the types and operations of SIMD vectors, by its interface for extensions. Nothing is compiled on import."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -20,25 +20,25 @@ _VECTOR, _BITS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(_INDEX, WI
 _FRACTION_BITS = _BITS(52)
 
 
-class LanesType(types.Type):
+class VectorType(types.Type):
     """Numbers, or the ``truths`` that comparing them gives."""
 
     def __init__(self, truths: bool = False) -> None:
         self.truths = truths
-        super().__init__("Truths" if truths else "Lanes")
+        super().__init__("Truths" if truths else "Vector")
 
 
 class ViewType(types.Type):
     """An address and the length of each axis."""
 
-    def __init__(self, dtype: Any, ndim: int, of_lanes: bool) -> None:
-        self.number, self.ndim, self.of_lanes = dtype, ndim, of_lanes
-        super().__init__(f"{'Lanes' if of_lanes else 'Plain'}View({dtype}, {ndim})")
+    def __init__(self, dtype: Any, ndim: int, of_vectors: bool) -> None:
+        self.number, self.ndim, self.of_vectors = dtype, ndim, of_vectors
+        super().__init__(f"{'Vector' if of_vectors else 'Plain'}View({dtype}, {ndim})")
 
 
-@register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: LanesType) -> None:
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
         super().__init__(manager, kind, ir.VectorType(ir.IntType(1), WIDTH) if kind.truths else _VECTOR)
 
 
@@ -57,13 +57,13 @@ def _define(function: Any, result: Callable[..., Any], lower: Callable[..., Any]
         lower_builtin(function, *pattern)(lower)
 
 
-def view(*, of_lanes: bool) -> Callable[[_F], _F]:
+def view(*, of_vectors: bool) -> Callable[[_F], _F]:
     """Declare a function that makes a view of an array."""
 
     def result(array: Any) -> ViewType | None:
         usable = isinstance(array, types.Array) and array.layout == "C"
-        usable = usable and (array.dtype == types.float64 or not of_lanes)
-        return ViewType(array.dtype, array.ndim, of_lanes) if usable else None
+        usable = usable and (array.dtype == types.float64 or not of_vectors)
+        return ViewType(array.dtype, array.ndim, of_vectors) if usable else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         fields = context.data_model_manager[signature.args[0]]
@@ -81,8 +81,8 @@ def _picked(kind: Any, index: Any) -> Any:
     if not isinstance(kind, ViewType):
         return None
     if left := kind.ndim - (len(index) if isinstance(index, types.BaseTuple) else 1):
-        return ViewType(kind.number, left, kind.of_lanes)
-    return LanesType() if kind.of_lanes else kind.number
+        return ViewType(kind.number, left, kind.of_vectors)
+    return VectorType() if kind.of_vectors else kind.number
 
 
 def _locate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> list[Any]:
@@ -97,7 +97,7 @@ def _locate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -
         offset = builder.mul(offset, length)
         offset = builder.add(offset, places[k]) if k < len(places) else offset
     address, left = builder.gep(builder.extract_value(whole, 0), [offset], inbounds=True), lengths[len(places) :]
-    return [builder.bitcast(address, _VECTOR.as_pointer()) if kind.of_lanes and not left else address, *left]
+    return [builder.bitcast(address, _VECTOR.as_pointer()) if kind.of_vectors and not left else address, *left]
 
 
 def _get(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
@@ -107,14 +107,14 @@ def _get(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> A
 
 def _set(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
     kind, given = signature.args[0], (builder, values[2], signature.args[2])
-    value = _spread(context, *given) if kind.of_lanes else context.cast(*given, kind.number)
+    value = _spread(context, *given) if kind.of_vectors else context.cast(*given, kind.number)
     builder.store(value, _locate(context, builder, signature, values)[0], align=8)
     return context.get_dummy_value()
 
 
 def _length(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
     length, kind = builder.extract_value(values[0], 1), signature.args[0]
-    return builder.sub(length, _INDEX(WIDTH - 1)) if kind.of_lanes and kind.ndim == 1 else length
+    return builder.sub(length, _INDEX(WIDTH - 1)) if kind.of_vectors and kind.ndim == 1 else length
 
 
 _define(operator.getitem, _picked, _get, [ViewType, types.Any])
@@ -123,8 +123,8 @@ _define(len, lambda kind: types.int64 if isinstance(kind, ViewType) else None, _
 
 
 def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    """Lanes as they are, or a number in every lane."""
-    if isinstance(kind, LanesType):
+    """Vectors as they are, or a number in every lane."""
+    if isinstance(kind, VectorType):
         return value
     blank = _VECTOR(ir.Undefined)
     first = builder.insert_element(blank, context.cast(builder, value, kind, types.float64), _INDEX(0))
@@ -132,18 +132,18 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def elementwise(emit: Emit, count: int = 0, gives: Any = None, *, from_numbers: bool = False) -> Callable[[_F], _F]:
-    """Declare a function of ``count`` lanes, some of which may be given as numbers. It gives lanes by default."""
-    kind = {None: LanesType(), float: types.float64, bool: types.boolean}.get(gives, gives)
+    """Declare a function of ``count`` vectors, some of which may be given as numbers. It gives vectors by default."""
+    kind = {None: VectorType(), float: types.float64, bool: types.boolean}.get(gives, gives)
 
     def result(*kinds: Any) -> Any:
-        return kind if from_numbers or any(isinstance(own, LanesType) for own in kinds) else None
+        return kind if from_numbers or any(isinstance(own, VectorType) for own in kinds) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         return emit(builder, *(_spread(context, builder, *pair) for pair in zip(values, signature.args, strict=True)))
 
     def declare(function: _F) -> _F:
-        patterns = product((LanesType, types.Number), repeat=count or function.__code__.co_argcount)
-        _define(function, result, lower, *(own for own in patterns if from_numbers or LanesType in own))
+        patterns = product((VectorType, types.Number), repeat=count or function.__code__.co_argcount)
+        _define(function, result, lower, *(own for own in patterns if from_numbers or VectorType in own))
         return function
 
     return declare
@@ -167,7 +167,7 @@ def folded(combine: Emit) -> Emit:
 
 
 def horner(function: _F) -> _F:
-    """Declare a polynomial, from a tuple of coefficients and lanes. Its odd and even terms make two chains."""
+    """Declare a polynomial, from a tuple of coefficients and vectors. Its odd and even terms make two chains."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
         times, plus, x = _arithmetic("fmul"), _arithmetic("fadd"), values[1]
@@ -177,7 +177,7 @@ def horner(function: _F) -> _F:
             terms[k] = plus(builder, times(builder, terms[k - 2], square), terms[k])
         return plus(builder, times(builder, terms[-2], x), terms[-1])
 
-    _define(function, lambda coefficients, x: x, lower, [types.UniTuple, LanesType])
+    _define(function, lambda coefficients, x: x, lower, [types.UniTuple, VectorType])
     return function
 
 
@@ -212,7 +212,7 @@ def _comparison(sign: str) -> Emit:
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     elementwise(_arithmetic(_instruction), 2)(getattr(operator, _name))
     elementwise(_arithmetic(_instruction), 2)(getattr(operator, f"i{_name}"))
-elementwise(_comparison("<"), 2, LanesType(truths=True))(operator.lt)
-elementwise(_comparison(">"), 2, LanesType(truths=True))(operator.gt)
+elementwise(_comparison("<"), 2, VectorType(truths=True))(operator.lt)
+elementwise(_comparison(">"), 2, VectorType(truths=True))(operator.gt)
 elementwise(ir.IRBuilder.fneg, 1)(operator.neg)
 elementwise(intrinsic("fabs"), 1)(abs)

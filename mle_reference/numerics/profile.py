@@ -22,14 +22,14 @@ _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of 
 def profile_ends(
     likelihood: Likelihood,
     x: Array,
-    top: Evaluation,
+    at_maximum: Evaluation,
     j: int,
     error: float,
     bounds: tuple[float, float],
     level: float,
     stretch: float = 1.0,
 ) -> Array:
-    """Both ends for parameter j, from the maximum ``top`` at x and the standard error, which may be NaN or infinite.
+    """Both ends for parameter j, from the maximum at x and the standard error, which may be NaN or infinite.
 
     An end that the likelihood never reaches is the parameter's bound, and one whose search fails is NaN.
     ``stretch`` multiplies the root of the deviance at which the ends lie, for a likelihood that is too sure.
@@ -43,9 +43,9 @@ def profile_ends(
             unit = (bounds[1] - bounds[0]) / 10
     ends = []
     for side, bound in zip((-1, 1), bounds, strict=True):
-        end = _direct_end(likelihood, x, top, j, side, reach) if 0 < error < np.inf else np.nan
+        end = _direct_end(likelihood, x, at_maximum, j, side, reach) if 0 < error < np.inf else np.nan
         inside = bounds[0] < end < bounds[1]
-        ends.append(end if inside else _walked_end(likelihood, x, top.value, j, side * unit, bound, reach))
+        ends.append(end if inside else _walked_end(likelihood, x, at_maximum.value, j, side * unit, bound, reach))
     return np.array(ends)
 
 
@@ -73,7 +73,9 @@ def _direct_end(likelihood: Likelihood, x: Array, at: Evaluation, j: int, side: 
     return np.nan
 
 
-def _walked_end(likelihood: Likelihood, x: Array, top: float, j: int, unit: float, bound: float, reach: float) -> float:
+def _walked_end(
+    likelihood: Likelihood, x: Array, at_maximum: float, j: int, unit: float, bound: float, reach: float
+) -> float:
     """Walk out until the root of the deviance passes ``reach``, then close in by the secant rule."""
     centre = float(likelihood.report(x)[j])
     if abs(centre - bound) < 1e-9 * abs(unit):
@@ -87,7 +89,7 @@ def _walked_end(likelihood: Likelihood, x: Array, top: float, j: int, unit: floa
         if outside is None or attempt == 0:
             spring = _STIFFNESS / (width if attempt else abs(unit)) ** 2
         found, value = _pulled(likelihood, inside[2], j, target, spring * (1e4 if at_bound else 1))
-        root = float(np.sqrt(max(2 * (top - value), 0))) if np.isfinite(value) else np.inf
+        root = float(np.sqrt(max(2 * (at_maximum - value), 0))) if np.isfinite(value) else np.inf
         if abs(root - reach) < 1e-5:
             return float(likelihood.report(found)[j])
         if root > reach:

@@ -1,4 +1,4 @@
-"""exp, log and the normal's Mills ratio for the `lanes` of numba kernels, in straight-line code.
+"""exp, log and the normal's Mills ratio for the SIMD vectors of numba kernels, in straight-line code.
 
 The C library's functions are calls, which take one number at a time. These are as accurate, to an ulp or two.
 """
@@ -6,7 +6,7 @@ The C library's functions are calls, which take one number at a time. These are 
 import math
 
 from mle_reference.compiled import part
-from mle_reference.numerics.lanes import BIAS, Lanes, exponent, polynomial, two_to_the, where
+from mle_reference.numerics.simd import BIAS, Vector, exponent, polynomial, two_to_the, where
 
 _inline = part(forceinline=True)
 
@@ -26,7 +26,7 @@ _MILLS = (
 
 
 @_inline
-def exponential(x: Lanes) -> tuple[Lanes, Lanes]:
+def exponential(x: Vector) -> tuple[Vector, Vector]:
     """exp(x) and exp(x) − 1, for x under 708. The first is 0 below −708, where the normal floats end."""
     coded = x * 1.4426950408889634 + BIAS
     rest = x - (coded - BIAS) * _LOG_2[0] - (coded - BIAS) * _LOG_2[1]
@@ -35,7 +35,7 @@ def exponential(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @_inline
-def logarithm(x: Lanes) -> Lanes:
+def logarithm(x: Vector) -> Vector:
     """log x for a finite x. It is −inf within 1e-300 of 0, and NaN below that."""
     doublings = exponent(x * 1.4142135623730951) - BIAS
     near_one = x * two_to_the(BIAS - doublings)
@@ -45,6 +45,6 @@ def logarithm(x: Lanes) -> Lanes:
 
 
 @_inline
-def mills(x: Lanes) -> Lanes:
+def mills(x: Vector) -> Vector:
     """M(x) = (1 − Φ(x)) / φ(x) for 0 ≤ x ≤ 1e150."""
     return polynomial(_MILLS, (x - 5) / (x + 5)) / (1 + x)

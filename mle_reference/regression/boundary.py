@@ -9,7 +9,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import FLAT, MixedProblem
-from mle_reference.latent.search import Summit, onto_boundary
+from mle_reference.latent.search import Optimum, onto_boundary
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, judge
 
 
@@ -44,11 +44,11 @@ class Findings:
             self.status.setdefault(name, status)
 
 
-def settle_on_boundary(summit: Summit, findings: Findings) -> Search:
+def settle_on_boundary(optimum: Optimum, findings: Findings) -> Search:
     """Move onto a boundary that the search has all but reached, and name it."""
-    if (search := onto_boundary(summit.objective, summit.search)) is None:
-        return summit.search
-    problem, x = summit.objective.problem, search.x
+    if (search := onto_boundary(optimum.objective, optimum.search)) is None:
+        return optimum.search
+    problem, x = optimum.objective.problem, search.x
     gone = np.diag(problem.factors.factor(x)) == 0
     findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.factors.elements[1]]])
     values = values_by_level(problem.levels, problem.report(x))

@@ -8,7 +8,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.latent.problem import FLAT
-from mle_reference.latent.search import Summit
+from mle_reference.latent.search import Optimum
 from mle_reference.numerics.optimise import Convergence, Search, inverse_root
 from mle_reference.numerics.separation import separation_note
 from mle_reference.regression.boundary import Findings, judge_estimated, settle_on_boundary
@@ -25,51 +25,51 @@ class Maximum:
     """The end of a search, moved onto any boundary that it had all but reached."""
 
     problem: Problem
-    summit: Summit
+    optimum: Optimum
     findings: Findings
     convergence: Convergence  # in the directions that are estimated
 
     @property
     def value(self) -> float:
-        return self.summit.search.at.value if self.summit.search.at.usable else -np.inf
+        return self.optimum.search.at.value if self.optimum.search.at.usable else -np.inf
 
     @property
     def reached(self) -> bool:
         """Whether it is a maximum or, where estimates are infinite, the supremum."""
-        return bool(self.convergence.converged and self.findings.valid and self.summit.settled)
+        return bool(self.convergence.converged and self.findings.valid and self.optimum.settled)
 
     @property
     def clear(self) -> bool:
         """Whether there is no sign that another start would lead higher."""
-        return self.reached and not self.convergence.flat and not self.problem.is_far(self.summit.search.x)
+        return self.reached and not self.convergence.flat and not self.problem.is_far(self.optimum.search.x)
 
     def beats(self, other: "Maximum") -> bool:
         """The higher end wins, and of two as high the clearer. A rule that has not settled may overstate a height."""
-        if self.reached and not other.summit.settled:
+        if self.reached and not other.optimum.settled:
             return True
         clearer = (self.reached, self.clear) > (other.reached, other.clear)
         return self.value > other.value + (-1 if clearer else 1) * (1e-6 + 1e-11 * abs(self.value))
 
 
-def examine(summit: Summit, separated: Separated | None, causes: Causes, maxiter: int) -> Maximum:
+def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxiter: int) -> Maximum:
     """Find and name all that is not ordinary."""
-    problem, search = summit.objective.problem, summit.search
+    problem, search = optimum.objective.problem, optimum.search
     assert isinstance(problem, Problem)
     findings, finished = Findings(least=problem.least_information), search.iterations < maxiter
     if not search.at.usable:
-        return Maximum(problem, summit, findings, judge_estimated(search, findings))
+        return Maximum(problem, optimum, findings, judge_estimated(search, findings))
     if separated is not None:
         _name_separation(problem, search.x, separated, causes(separated), findings)
-    problem.find_runaways(summit, findings)
+    problem.find_runaways(optimum, findings)
     if findings.valid and finished:
-        summit = replace(summit, search=_settle_on_edges(problem, summit, findings))
+        optimum = replace(optimum, search=_settle_on_edges(problem, optimum, findings))
     if findings.valid and problem.levels:
-        summit = replace(summit, search=settle_on_boundary(summit, findings))
+        optimum = replace(optimum, search=settle_on_boundary(optimum, findings))
     if problem.unbounded_causes and finished:
-        _find_unbounded(problem, summit.search, findings)
+        _find_unbounded(problem, optimum.search, findings)
     if findings.least:
-        _find_flat(problem, summit.search, findings)
-    return Maximum(problem, summit, findings, judge_estimated(summit.search, findings))
+        _find_flat(problem, optimum.search, findings)
+    return Maximum(problem, optimum, findings, judge_estimated(optimum.search, findings))
 
 
 def _moved_by(problem: Problem, x: Array, directions: Array, share: float) -> list[str]:
@@ -92,13 +92,13 @@ def _name_separation(
     findings.notes.append(separation_note(unbounded, round(separated.rows), causes))
 
 
-def _settle_on_edges(problem: Problem, summit: Summit, findings: Findings) -> Search:
+def _settle_on_edges(problem: Problem, optimum: Optimum, findings: Findings) -> Search:
     """Move exactly onto each of the response's own boundaries, if that costs no likelihood."""
-    search, reached = summit.search, list[Edge]()
+    search, reached = optimum.search, list[Edge]()
     for edge in problem.edges(search):
         x = search.x.copy()
         x[edge.at] = edge.x
-        at = search.at if np.array_equal(x, search.x) else summit.objective.evaluate(x)
+        at = search.at if np.array_equal(x, search.x) else optimum.objective.evaluate(x)
         if at.value > search.at.value - _SAME - 1e-13 * abs(at.value):
             search, reached = replace(search, x=x, at=at), [*reached, edge]
             findings.held += list(np.eye(len(x))[edge.at])

@@ -38,12 +38,12 @@ class Request:
 @quiet
 def estimate(problem: Problem, request: Request) -> Estimate:
     """The estimate's ``options`` are all the settings."""
-    top, settings = highest(problem, request), request.settings
-    problem, summit, findings, search = top.problem, top.summit, top.findings, top.summit.search
+    maximum, settings = highest(problem, request), request.settings
+    problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
     problem.check(search, findings)
-    nodes, change = summit.objective.nodes, problem.jacobian(search.x)
+    nodes, change = optimum.objective.nodes, problem.jacobian(search.x)
     x = problem.admissible(search.x, findings)
-    llf, span = top.value if x is search.x else problem.integral(x, nodes).value, findings.span(len(x))
+    llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(len(x))
     units = cache(lambda: problem.units(x, nodes))
     unit = "cluster" if problem.levels or problem.sample.clusters is not None else "row"
 
@@ -59,15 +59,15 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         values=_reported(problem, x, findings),
         covariance=matrix,
         llf=llf,
-        converged=top.reached and findings.finite,
-        notes=_notes(top, doubts),
+        converged=maximum.reached and findings.finite,
+        notes=_notes(maximum, doubts),
         options=dict(vars(settings)),
         status=findings.status,
-        details=_details(top),
+        details=_details(maximum),
     )
-    if not (top.reached and request.diagnose):
+    if not (maximum.reached and request.diagnose):
         return found
-    return problem.reviewed(_with_accuracy(found, top, settings, span, change), x, covariance_of)
+    return problem.reviewed(_with_accuracy(found, maximum, settings, span, change), x, covariance_of)
 
 
 @quiet
@@ -76,13 +76,15 @@ def highest(problem: Problem, request: Request) -> Maximum:
     settings = request.settings
     if request.near is not None:
         short = replace(settings, maxiter=min(settings.maxiter, _NEAR_STEPS))
-        summit = problem.climb(short, problem.coordinates(request.near), False)
-        if summit.firm and not problem.is_far(summit.search.x) and problem.rules_out_separation(summit.search.at):
-            return examine(summit, None, request.causes, settings.maxiter)
+        optimum = problem.find_optimum(short, problem.coordinates(request.near), False)
+        if optimum.firm and not problem.is_far(optimum.search.x) and problem.rules_out_separation(optimum.search.at):
+            return examine(optimum, None, request.causes, settings.maxiter)
     separated, starts = problem.separation(), problem.starts()
 
     def climbed(x: Array) -> Maximum:
-        return examine(problem.climb(settings, x, separated is not None), separated, request.causes, settings.maxiter)
+        return examine(
+            problem.find_optimum(settings, x, separated is not None), separated, request.causes, settings.maxiter
+        )
 
     default = next(starts)
     if request.start is None:
@@ -90,16 +92,16 @@ def highest(problem: Problem, request: Request) -> Maximum:
     else:
         first = best = climbed(problem.coordinates(request.start(problem.report(default.x))))
         starts = chain([default._replace(floor=np.inf)], starts)
-    while (problem.several_peaks or not best.clear) and (start := next(starts, None)):
+    while (problem.several_maxima or not best.clear) and (start := next(starts, None)):
         if best.clear and not best.findings.status and best.value >= start.floor:
             continue
         other = climbed(start.x)
-        stopped = not other.reached and best.summit.search.iterations >= settings.maxiter  # by the user's own limit
+        stopped = not other.reached and best.optimum.search.iterations >= settings.maxiter  # by the user's own limit
         if other.beats(best) and not (stopped and settings.maxiter < MAXITER):
             best = other
     if request.start is not None and best is not first:
         note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")
-        best = replace(best, summit=replace(best.summit, notes=(note, *best.summit.notes)))
+        best = replace(best, optimum=replace(best.optimum, notes=(note, *best.optimum.notes)))
     return best
 
 
@@ -114,24 +116,29 @@ def _reported(problem: Problem, x: Array, findings: Findings) -> Array:
     return params
 
 
-def _notes(top: Maximum, doubts: tuple[Note, ...]) -> tuple[Note, ...]:
-    findings, convergence = top.findings, top.convergence
-    if len(findings.status) == len(top.problem.names) and not findings.valid:
+def _notes(maximum: Maximum, doubts: tuple[Note, ...]) -> tuple[Note, ...]:
+    findings, convergence = maximum.findings, maximum.convergence
+    if len(findings.status) == len(maximum.problem.names) and not findings.valid:
         return tuple(findings.notes)  # where nothing is finite, the search's own troubles are no news
     # The curvature away from a maximum says nothing about what the data identify.
-    return (*findings.notes, *top.summit.notes, *(doubts if convergence.converged else convergence.notes))
+    return (*findings.notes, *maximum.optimum.notes, *(doubts if convergence.converged else convergence.notes))
 
 
-def _details(top: Maximum) -> dict[str, Any]:
-    summit = top.summit
-    details = {"nodes": summit.objective.nodes, "iterations": summit.search.iterations}
-    marks = {"supremum": top.reached and not top.findings.finite, "unsettled": not summit.exact}
-    return {**details, "distance": top.convergence.distance, **{name: True for name in marks if marks[name]}}
+def _details(maximum: Maximum) -> dict[str, Any]:
+    optimum = maximum.optimum
+    details = {"nodes": optimum.objective.nodes, "iterations": optimum.search.iterations}
+    marks = {"supremum": maximum.reached and not maximum.findings.finite, "unsettled": not optimum.exact}
+    return {**details, "distance": maximum.convergence.distance, **{name: True for name in marks if marks[name]}}
 
 
-def _with_accuracy(found: Estimate, top: Maximum, settings: Settings, span: Array, change: Array) -> Estimate:
+def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings, span: Array, change: Array) -> Estimate:
     """Add what is known of the error of an integral that the user chose, and of rounding."""
-    problem, search, nodes, details = top.problem, top.summit.search, top.summit.objective.nodes, dict(found.details)
+    problem, search, nodes, details = (
+        maximum.problem,
+        maximum.optimum.search,
+        maximum.optimum.objective.nodes,
+        dict(found.details),
+    )
     if problem.laplace and nodes == 1:
         error = accuracy.laplace_error(problem, search.x, search.at.hessian, span, change, problem.names)
         details["laplace_error"], notes = error, accuracy.error_notes(error)

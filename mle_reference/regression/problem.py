@@ -11,12 +11,12 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent
 from mle_reference.errors import InputError, Note
+from mle_reference.latent.duplicates import Collapsed, collapse_duplicates
 from mle_reference.latent.effects import Conditional
-from mle_reference.latent.folding import Folding, fold
 from mle_reference.latent.levels import Level
 from mle_reference.latent.problem import FLAT, MixedProblem
 from mle_reference.latent.response import Response
-from mle_reference.latent.search import Settings, Summit, climb
+from mle_reference.latent.search import Optimum, Settings, find_optimum
 from mle_reference.latent.units import cluster_units, row_units
 from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.covariance import Covariance
@@ -51,7 +51,7 @@ class Sample(Protocol):
 
 
 class Start(NamedTuple):
-    """A point to climb from. Where there are `Problem.several_peaks`, a maximum under the ``floor`` is not trusted."""
+    """A point to climb from. Where there are `Problem.several_maxima`, a maximum under the ``floor`` is not trusted."""
 
     x: Array
     floor: float = -np.inf
@@ -77,7 +77,7 @@ class Separated:
 class Problem(MixedProblem):
     """A response subclasses this. It need only supply the abstract methods, and the rest suits a regular likelihood."""
 
-    several_peaks = False  # whether every start is worth a climb, and a replicate may not start at the estimate
+    several_maxima = False  # whether every start is worth a climb, and a replicate may not start at the estimate
     least_information = FLAT  # a direction with less is not identified
     unbounded_causes: Mapping[str, str] = {}  # by the start of a name: why its likelihood may level off at infinity
     dispersions: Sequence[int] = ()  # the coordinates of variances such as τ, each a "spread" `Predictor`
@@ -85,10 +85,10 @@ class Problem(MixedProblem):
     noise = np.inf  # the variance of that scale's error
     closed_blur: Blur | None = None  # the average over a normal effect, where that needs no quadrature
 
-    def __init__(self, sample: Sample, folding: Folding, response: Response, linear: Array, adaptive: bool) -> None:
+    def __init__(self, sample: Sample, collapsed: Collapsed, response: Response, linear: Array, adaptive: bool) -> None:
         """``linear`` has an entry for each of the response's coordinates, and marks thresholds and coefficients."""
         self.sample, self.names, self.linear = sample, tuple(sample.names), linear
-        super().__init__(sample.levels, folding, response, len(linear), adaptive)
+        super().__init__(sample.levels, collapsed, response, len(linear), adaptive)
 
     @abstractmethod
     def jacobian(self, x: Array) -> Array:
@@ -107,9 +107,9 @@ class Problem(MixedProblem):
 
     # The search.
 
-    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
+    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
         """One way up from x. A ``ridge`` rises for ever."""
-        return climb(self, settings, x, ridge=ridge)
+        return find_optimum(self, settings, x, ridge=ridge)
 
     def is_far(self, x: Array) -> bool:
         """Whether a search that ends here may merely have drifted onto a plateau."""
@@ -131,11 +131,11 @@ class Problem(MixedProblem):
     def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
         return []
 
-    def find_runaways(self, summit: Summit, findings: Findings) -> None:
+    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
         """Name whatever else is on its way to infinity."""
 
     def admissible(self, x: Array, findings: Findings) -> Array:
-        """The nearest point within the model, where `walled` held the search just outside it."""
+        """The nearest point within the model, where `penalised` held the search just outside it."""
         return x
 
     def check(self, search: Search, findings: Findings) -> None:
@@ -172,8 +172,8 @@ class Problem(MixedProblem):
 
     @quiet
     def row_log_likelihoods(self, params: Array, latent: Latent, shift: Array) -> Array:
-        """Each row's, given what the effects add to its predictor. No rows may have been folded."""
-        x, order, values = self.coordinates(params), self.folding.rows, np.empty(len(shift))
+        """Each row's, given what the effects add to its predictor. No rows may have been collapsed."""
+        x, order, values = self.coordinates(params), self.collapsed.rows, np.empty(len(shift))
         cells = self._scored(latent).at(x[: self.fixed_count])
         values[order] = cells.at_shift(shift[order] / self.unit(x), False)[0][0]
         return np.fmax(values, -np.inf)  # NaN counts as impossible
@@ -190,7 +190,7 @@ class Problem(MixedProblem):
 ProblemT = TypeVar("ProblemT", bound=Problem)
 
 
-def folding_of(sample: Sample, columns: Sequence[Array] | None) -> Folding:
-    """Fold the rows that are equal in some ``columns``, or none."""
+def collapsed_rows(sample: Sample, columns: Sequence[Array] | None) -> Collapsed:
+    """Collapse the rows that are equal in some ``columns``, or none."""
     columns = [np.arange(len(sample.weights))] if columns is None else columns
-    return fold(sample.levels, columns, sample.weights, sample.cluster_weights)
+    return collapse_duplicates(sample.levels, columns, sample.weights, sample.cluster_weights)

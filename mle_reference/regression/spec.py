@@ -54,8 +54,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """The design that the random effects are added to, with the positions of its coefficients."""
 
     @abstractmethod
-    def new_problem(self, adaptive: bool = True, folded: bool = True) -> ProblemT:
-        """The likelihood in search coordinates. Unless it is ``folded``, equal rows stay apart."""
+    def new_problem(self, adaptive: bool = True, collapse: bool = True) -> ProblemT:
+        """The likelihood in search coordinates. Unless it is ``collapse``, equal rows stay apart."""
 
     @abstractmethod
     def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, *args: Any, **how: Any) -> Quantity:
@@ -183,8 +183,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     # What follows a fit.
 
     def near(self, found: Estimate) -> Array | None:
-        several_peaks = self.searched(self.settings(**found.options)).several_peaks
-        return None if several_peaks else super().near(found)
+        several_maxima = self.searched(self.settings(**found.options)).several_maxima
+        return None if several_maxima else super().near(found)
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return self.marginal(found)[0]
@@ -241,7 +241,11 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         levels = self.levels
         if unit == "cluster":
             return Pointwise(self.problem().cluster_log_likelihoods(), self.sample.cluster_weights, levels[0].labels)
-        problem, z, clusters = self.new_problem(folded=False), self.random.z(self.data), [each.codes for each in levels]
+        problem, z, clusters = (
+            self.new_problem(collapse=False),
+            self.random.z(self.data),
+            [each.codes for each in levels],
+        )
 
         def by_row(params: Array, latent: Latent) -> Array:
             shift = shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters)

@@ -7,8 +7,8 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats
 from mle_reference.latent.response import PREDICTOR, Cells, Term
-from mle_reference.numerics.lanes import WIDTH
 from mle_reference.numerics.links import LINKS
+from mle_reference.numerics.simd import WIDTH
 from mle_reference.responses.blur import VARIANCE, Jet
 from mle_reference.responses.cells import pair_places, visit
 from mle_reference.responses.kernels import cumulative as kernels

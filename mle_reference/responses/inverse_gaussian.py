@@ -15,9 +15,10 @@ _CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
 
 
 class InverseGaussianCells(CountCells):
+    concave = True
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         kernels.at_nodes(self.counts, self.table, start, shift, firsts, seconds)
-    concave = True
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         logs, table = np.empty(len(shift)), np.empty((3, 2, len(shift)))

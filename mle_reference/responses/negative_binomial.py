@@ -20,10 +20,11 @@ _LEAST_TAU = 1e-100  # stands for 0, so that the gamma's shape 1/τ is finite
 
 
 class NegativeBinomialCells(CountCells):
+    concave = True
+
     @cached_property
     def _peaks(self) -> Array:
         return _peaks(self.counts, self.table[1])
-    concave = True
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         _at_nodes(self.counts, self.table, self._peaks, start, shift, firsts, seconds)

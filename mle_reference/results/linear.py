@@ -15,7 +15,7 @@ NO_GAP = 1e-7
 
 
 @dataclass(frozen=True)
-class Rows:
+class PredictorRows:
     """The predictor is ``matrix @ params + offset``. A combination of rows is estimable if that of ``gaps`` is 0."""
 
     matrix: Array  # (rows, parameters)
@@ -28,27 +28,27 @@ def locations(spec: Spec) -> list[LinearPredictor]:
     return [predictor for predictor in spec.linear_predictors() if predictor.term_name == "{}"]
 
 
-def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Rows:
+def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> PredictorRows:
     """The predictor in the complete rows of a table."""
     designs = [block.design for block in predictor.blocks]
     with muted("unseen_combination"):  # the gaps tell of that
         offset = np.sum([design.new(frame)[1] for design in designs], axis=0)
     settings = {name: values for design in designs for name, values in design.factor_values(frame).items()}
     rows = rows_at(spec, predictor, settings, len(frame))
-    return Rows(rows.matrix, offset, rows.gaps)
+    return PredictorRows(rows.matrix, offset, rows.gaps)
 
 
-def slopes_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame, column: str) -> Rows:
+def slopes_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame, column: str) -> PredictorRows:
     """The derivative of `rows_of` in one covariate. What it needs of empty cells is warned of, and has no gap."""
     matrix, offset = np.zeros((len(frame), len(spec.param_names))), np.zeros(len(frame))
     for block in predictor.blocks:
         columns, moved = block.design.slope(frame, column)
         matrix[:, block.at] += columns if block.columns is None else columns[:, block.columns]
         offset += moved
-    return Rows(matrix, offset, np.zeros((len(frame), 0)))
+    return PredictorRows(matrix, offset, np.zeros((len(frame), 0)))
 
 
-def on_link_scale(spec: Spec, each: Sequence[Rows]) -> Callable[[Array], Array]:
+def on_link_scale(spec: Spec, each: Sequence[PredictorRows]) -> Callable[[Array], Array]:
     """What gives the (rows, outcomes) values of the `locations`. Ratings have one: the mean over all thresholds."""
     if (ratings := spec.ratings()) is None or len(each) == 1:
         return lambda params: np.column_stack([rows.matrix @ params + rows.offset for rows in each])
@@ -61,7 +61,7 @@ def on_link_scale(spec: Spec, each: Sequence[Rows]) -> Callable[[Array], Array]:
 
 def rows_at(
     spec: Spec, predictor: LinearPredictor, settings: Mapping[str, Any], count: int, *, whole_terms: bool = True
-) -> Rows:
+) -> PredictorRows:
     """The predictor, without its offset, in ``count`` rows where each factor of the formula is set directly.
 
     Unless ``whole_terms`` count, a term that was set aside altogether is taken to be no part of the model.
@@ -74,7 +74,7 @@ def rows_at(
         gaps.append(gap[:, np.array([whole_terms or term in design.terms for term in design.aliased_terms], bool)])
         if predictor.rows is not None:
             gaps.append(_gap_in_rows(block, predictor.rows, columns))
-    return Rows(matrix, np.zeros(count), np.hstack(gaps))
+    return PredictorRows(matrix, np.zeros(count), np.hstack(gaps))
 
 
 def unknown_cells(spec: Spec, frame: pd.DataFrame) -> Array:

@@ -287,7 +287,7 @@ class AdjustedProfiles:
         stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
-        adjusted, near, top = adjusted.climb(x, at)
+        adjusted, near, top = adjusted.find_optimum(x, at)
         return _Maximum(adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), x, at_estimate)
 
 

@@ -35,7 +35,7 @@ from mle_reference.errors import Note, repeated
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
-    from mle_reference.families.gee.arrays import GeeArrays, Rows
+    from mle_reference.families.gee.arrays import GeeArrays
     from mle_reference.families.gee.spec import GeeSpec  # noqa: F401
     from mle_reference.results.fit import Fit
 
@@ -157,7 +157,7 @@ class GeeGraph(Graph["GeeSpec"]):
             return None
         return "The engines repaired the working correlation in different clusters, so they solved different equations."
 
-    def _table(self, labels: pd.Index, rows: "GeeArrays | Rows", codes: Array) -> Table:
+    def _table(self, labels: pd.Index, rows: "GeeArrays | GeeCovariates", codes: Array) -> Table:
         columns = {"response": codes, "x": rows.design, "nominal": rows.nominal, "offset": rows.offset}
         names = {"x": self.names[self.basis.common], "nominal": self.arrays.nominal_names}
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in names.items()})

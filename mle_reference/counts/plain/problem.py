@@ -19,7 +19,7 @@ from mle_reference.counts.plain.separation import find_vanishing
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.search import Settings, Summit
+from mle_reference.latent.search import Optimum, Settings
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, free_of_bounds, judge
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings, judge_estimated
@@ -98,7 +98,7 @@ class PlainProblem(Problem):
         for coefficients, tau in ((rough, 0.5), (self.poisson, 5.0)):
             yield Start(likelihood.point(coefficients, tau * (1 + 1 / finite.typical)))
 
-    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
+    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
         best = self._climb(settings, x[len(x) - len(self.at_poisson.x) :])
         regular = best.convergence.converged and not best.convergence.flat and not self.is_far(best.search.x)
         if regular and rows_disagree(best.likelihood, best.search.x):
@@ -116,7 +116,7 @@ class PlainProblem(Problem):
             moves, at = self.vanishing.stopping_point(self.full, best.likelihood.basis @ search.x[:-1]), search.at
             at = Evaluation(at.value, *(np.pad(each, (len(moves), 0)) for each in (at.gradient, at.hessian)))
             search = replace(search, x=np.append(moves, search.x), at=at)
-        return Summit(search, Marginal(problem, 1), best.notes)
+        return Optimum(search, Marginal(problem, 1), best.notes)
 
     def is_far(self, x: Array) -> bool:
         """As τ and the means grow together the likelihood levels off, and that plateau is never the maximum."""
@@ -142,10 +142,10 @@ class PlainProblem(Problem):
         )
         return [note] if edges else []
 
-    def find_runaways(self, summit: Summit, findings: Findings) -> None:
+    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
         if (
-            self.is_far(summit.search.x)
-            and (verdict := judge_estimated(summit.search, findings)).flat
+            self.is_far(optimum.search.x)
+            and (verdict := judge_estimated(optimum.search, findings)).flat
             and verdict.converged
         ):
             findings.finite = False
@@ -180,13 +180,13 @@ class PlainProblem(Problem):
         return (OneCount.of(self.finite, j) for j in range(len(self.finite.designs)))
 
     def _climb(self, settings: Settings, x: Array) -> _End:
-        (name, climb), tol, maxiter = METHODS[settings.method], settings.tol, settings.maxiter
+        (name, find_optimum), tol, maxiter = METHODS[settings.method], settings.tol, settings.maxiter
         if settings.method != "newton":
             x = np.append(x[:-1], max(x[-1], 1e-3))  # neither can leave τ = 0
         likelihood, x, at = self.finite.conditioned(x, self.finite.evaluate(x))
         if not at.usable:
             return _End(likelihood, Search(x, at, 0, "the likelihood is zero at the start"))
-        end = _End.conditioned(likelihood, climb(likelihood, x, at, tol, maxiter))
+        end = _End.conditioned(likelihood, find_optimum(likelihood, x, at, tol, maxiter))
         search, poisson = end.search, self.at_poisson.at
         if search.iterations >= maxiter:
             return end
@@ -209,5 +209,5 @@ class PlainProblem(Problem):
         """The parameters and the log-likelihood or, where there is no clear maximum, the first start and −inf."""
         top = highest(self, Request())
         if top.clear:
-            return top.problem.report(top.summit.search.x), top.value
+            return top.problem.report(top.optimum.search.x), top.value
         return self.report(next(self.starts()).x), -np.inf

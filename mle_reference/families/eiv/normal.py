@@ -17,7 +17,7 @@ _CELLS = 200_000  # in the widest array of a block of rows, which then stays in 
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class NormalRows:
     basis: Array  # (q, rows)
     z: Array  # (p, rows)
     stated: Array | None  # (p, rows)
@@ -31,7 +31,7 @@ class Rows:
         return self.z.shape[1]
 
 
-def evaluate(rows: Rows, phi: Array, determinants: float, expected: bool = False) -> Evaluation:
+def evaluate(rows: NormalRows, phi: Array, determinants: float, expected: bool = False) -> Evaluation:
     """−½ Σ (c log|Σ_i| + r'Σ_i⁻¹r), where the weights c are equal and add up to ``determinants``.
 
     With ``expected`` the derivatives are their means over new data.
@@ -71,7 +71,7 @@ def evaluate(rows: Rows, phi: Array, determinants: float, expected: bool = False
     return Evaluation(float(value), gradient, hessian)
 
 
-def scores(rows: Rows, phi: Array, determinants: float) -> Iterator[tuple[slice, Array]]:
+def scores(rows: NormalRows, phi: Array, determinants: float) -> Iterator[tuple[slice, Array]]:
     """Blocks of rows with their (len(φ), rows) scores."""
     a = rows.axes[rows.replicated]
     for block, precision, _, _, t in _blocks(rows, phi):
@@ -81,7 +81,7 @@ def scores(rows: Rows, phi: Array, determinants: float) -> Iterator[tuple[slice,
         yield block, np.vstack([part.reshape(-1, t.shape[1]) for part in parts])
 
 
-def _blocks(rows: Rows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
+def _blocks(rows: NormalRows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
     """For each block: the precisions P, log-determinants, residuals r and P r."""
     q, p = len(rows.basis), len(rows.z)
     mean, cov, var = phi[: q * p].reshape(q, p), phi[q * p : q * p + p * p].reshape(p, p, 1), phi[q * p + p * p :]

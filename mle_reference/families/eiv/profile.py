@@ -67,17 +67,17 @@ class Traced:
 
     def __init__(self, objective: Objective, x: Array, j: int, error: float) -> None:
         sample, self.estimate = objective.sample, x[objective.slopes_at[j]]
-        top = maximise(objective.evaluate, x, lower=objective.lower, tol=1e-3, maxiter=100)
+        search = maximise(objective.evaluate, x, lower=objective.lower, tol=1e-3, maxiter=100)
         self.unit, left = sample.scale[0] / sample.scale[1 + j], sample.n - sample.arrays.coefficients
-        self.slope, self.sides = top.x[objective.slopes_at[j]], []
+        self.slope, self.sides = search.x[objective.slopes_at[j]], []
         last = np.arcsinh(max(_VERTICAL, 10 * abs(self.slope)))
         for side in (-1, 1):
-            point, ts, places = top.x, [0.0], [np.arcsinh(self.slope)]
+            point, ts, places = search.x, [0.0], [np.arcsinh(self.slope)]
             here, step = places[0], min(0.7 * error / self.unit / np.hypot(1, self.slope), 0.2)
             while abs(here) < last and ts[-1] < _FARTHEST_T:
                 here, step = here + side * step, min(1.4 * step, 0.6)
                 point, value = _held(objective, point, j, np.sinh(here), tol=0.02)
-                t = np.sqrt(left * np.expm1(np.clip(2 * (top.at.value - value) / objective.divisor, 0, 50)))
+                t = np.sqrt(left * np.expm1(np.clip(2 * (search.at.value - value) / objective.divisor, 0, 50)))
                 ts, places = [*ts, max(t, ts[-1] + 1e-9)], [*places, here]
             self.sides.append((interpolate.PchipInterpolator(ts, places), ts[-1], places[-1]))
 

@@ -5,7 +5,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, counted, listing
 from mle_reference.families.eiv.arrays import EivArrays
-from mle_reference.families.eiv.normal import Rows
+from mle_reference.families.eiv.normal import NormalRows
 from mle_reference.numerics.matrices import triangular_factor
 
 
@@ -68,7 +68,7 @@ class Sample:
         """(1 + k, rows): z itself."""
         return (np.array([self.arrays.y, *self.arrays.x.T]) - self.centre[:, None]) / self.scale[:, None]
 
-    def rows(self, *, reduce: bool) -> Rows:
+    def rows(self, *, reduce: bool) -> NormalRows:
         """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products.
 
         Their basis ends with each shifted reading's share in the mean.
@@ -85,7 +85,7 @@ class Sample:
             basis = np.linalg.inv(self.design).T @ arrays.means.T
             basis = basis if shifts is None else np.vstack([basis, shifts.shares.T])
             z = self.axes.T @ self.standardised()
-        return Rows(
+        return NormalRows(
             basis,
             z,
             None if stated is None else np.ascontiguousarray((stated / self.scale**2).T),

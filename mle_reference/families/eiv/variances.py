@@ -21,11 +21,11 @@ _STEP = 0.02  # in standard errors, to the point that gives the third derivative
 
 
 class Profile(NamedTuple):
-    """The likelihood of one variance. It peaks at ``peak``, which is under ``estimate`` where that is on its bound."""
+    """The likelihood of one variance. Its ``maximum`` is under ``estimate`` where that is on its bound."""
 
     estimate: float
-    peak: float
-    error: float  # the standard error at the peak
+    maximum: float
+    error: float  # the standard error at the maximum
     skew: float  # √(2/ν), and negative where the long tail is the lower one
 
     def adjusted(self, divisor: float, lost: float) -> "Profile":
@@ -33,7 +33,7 @@ class Profile(NamedTuple):
         growth = lost / (divisor - lost)
         mean_square = self.error / max(self.skew, np.sqrt(2 / divisor))
         wider = np.sqrt(1 + growth)
-        return Profile(self.estimate, self.peak + growth * mean_square, self.error * wider**3, self.skew * wider)
+        return Profile(self.estimate, self.maximum + growth * mean_square, self.error * wider**3, self.skew * wider)
 
     def widened(self, factor: float) -> "Profile":
         """With as many fewer degrees of freedom as make the standard error larger by ``factor``."""
@@ -45,9 +45,9 @@ class Profile(NamedTuple):
         Where a negative skew hides that of the mean square, the upper end still has that of ``rows`` squares.
         """
         z, skew = -special.ndtri(tail_probability(level)), max(self.skew, np.sqrt(2 / rows))
-        # From a bound above the peak, the likelihood falls by as much again as it would from the peak.
-        beyond = 3 / skew * (1 - np.cbrt(1 + skew * max(self.estimate - self.peak, 0) / self.error) ** -1)
-        ends = self.peak + self.error * np.array([_reach(-z, self.skew), _reach(np.hypot(z, beyond), skew)])
+        # From a bound above the maximum, the likelihood falls by as much again as it would from the maximum.
+        beyond = 3 / skew * (1 - np.cbrt(1 + skew * max(self.estimate - self.maximum, 0) / self.error) ** -1)
+        ends = self.maximum + self.error * np.array([_reach(-z, self.skew), _reach(np.hypot(z, beyond), skew)])
         return np.array([min(ends[0], self.estimate), max(ends[1], self.estimate)])
 
 
@@ -90,12 +90,14 @@ def _matched(at: Evaluation, direction: Array, height: float, below: float, esti
     third = third if second > 0 else max(third, 1e-3)
     mean_square = -first / (second + np.sqrt(max(second**2 - first * third / 2, 0)))
     half_df = -second * mean_square**2 - 2 * first * mean_square
-    peak = max(mean_square * (1 + first * mean_square / half_df), 1e-3 * mean_square)
-    return Profile(estimate, estimate + unit * (peak - mean_square), unit * peak / np.sqrt(half_df), half_df**-0.5)
+    maximum = max(mean_square * (1 + first * mean_square / half_df), 1e-3 * mean_square)
+    return Profile(
+        estimate, estimate + unit * (maximum - mean_square), unit * maximum / np.sqrt(half_df), half_df**-0.5
+    )
 
 
 def _reach(z: float, skew: float) -> float:
-    """In standard errors from the peak, to where the signed root of the deviance is z."""
+    """In standard errors from the maximum, to where the signed root of the deviance is z."""
     cube_root = 1 - skew * z / 3 - skew**2 / 9
     if cube_root <= 0:
         return float(np.copysign(np.inf, skew))

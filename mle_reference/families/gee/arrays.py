@@ -15,7 +15,7 @@ MAX_PARAMETERS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class GeeCovariates:
     """The columns with a common effect, the nominal ones and the offset; or their derivatives in one covariate."""
 
     design: Array

@@ -10,7 +10,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
-from mle_reference.families.gee.arrays import GeeArrays, Panel, Rows
+from mle_reference.families.gee.arrays import GeeArrays, GeeCovariates, Panel
 from mle_reference.families.gee.predict import bounds_of
 from mle_reference.families.gee.search import independent_fit
 from mle_reference.families.gee.structures import TABLES
@@ -79,7 +79,9 @@ def draw(arrays: GeeArrays, params: Array, dependence: Array, rng: np.random.Gen
         shared = np.sqrt(np.maximum(1 + (sizes - 1) * dependence, 0)) * mean
         z = np.sqrt(1 - dependence) * (noise - mean[cluster]) + shared[cluster]
     latent = link_named(arrays.link).quantile(special.ndtr(z))
-    return (latent[:, None] > bounds_of(Rows(arrays.design, arrays.nominal, arrays.offset), params)).sum(axis=1)
+    return (latent[:, None] > bounds_of(GeeCovariates(arrays.design, arrays.nominal, arrays.offset), params)).sum(
+        axis=1
+    )
 
 
 def _least(arrays: GeeArrays) -> float:

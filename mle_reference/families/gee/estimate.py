@@ -18,7 +18,7 @@ from mle_reference.families.gee.search import (
     CROSSING,
     Alternation,
     Estimator,
-    Root,
+    Solution,
     independent_fit,
     neutral,
     separation_of,
@@ -79,30 +79,30 @@ def estimate(
 
     estimator = _estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
     notes += estimator.notes()
-    root, repair = _root(estimator, span, search, options, notes)
-    covariance, df, criteria = _covariance(estimator, root, span, arrays, options, notes)
+    solution, repair = _solve(estimator, span, search, options, notes)
+    covariance, df, criteria = _covariance(estimator, solution, span, arrays, options, notes)
     if separation is not None:
         covariance = covariance.leaving_open(whole.change @ separation.directions)
 
     return Estimate(
         names,
-        whole.report(root.x),
+        whole.report(solution.x),
         covariance,
         llf=np.nan,
-        converged=root.failure is None and separation is None,
+        converged=solution.failure is None and separation is None,
         notes=tuple(notes),
         options=options,
         status=dict.fromkeys(unbounded, "unbounded"),
         details={
-            "iterations": root.iterations,
-            "score_criterion": root.distance,
-            "solved": root.failure is None,
-            "supremum": separation is not None and root.failure is None,
+            "iterations": solution.iterations,
+            "score_criterion": solution.distance,
+            "solved": solution.failure is None,
+            "supremum": separation is not None and solution.failure is None,
             "repair": repair,
-            "repaired_clusters": round(float(panel.weights @ (root.ridge > 0))),
-            "largest_ridge": float(root.ridge.max()),
-            "between": root.blocks.between.tolist(),
-            "within": root.blocks.within.tolist(),
+            "repaired_clusters": round(float(panel.weights @ (solution.ridge > 0))),
+            "largest_ridge": float(solution.ridge.max()),
+            "between": solution.blocks.between.tolist(),
+            "within": solution.blocks.within.tolist(),
             **criteria,
             **estimator.details(),
         },
@@ -116,21 +116,21 @@ def _estimator(panel: Panel, structure: str, fixed: Array | None) -> Estimator:
 
 
 def _covariance(
-    estimator: Estimator, root: Root, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[Note]
+    estimator: Estimator, solution: Solution, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[Note]
 ) -> tuple[Covariance, float | None, dict[str, Any]]:
     """The covariance that was asked for, its degrees of freedom and the criteria. It adds to ``notes``."""
     panel, kind, survey = estimator.panel, options["cov"], arrays.strata is not None
-    at_independence = root.equations if estimator.empty and root.equations else independence(panel, root.x)
+    at_independence = solution.equations if estimator.empty and solution.equations else independence(panel, solution.x)
     # Binder's sandwich has the observed information for its bread.
-    equations = independence(panel, root.x, expected=False) if survey else root.equations or at_independence
+    equations = independence(panel, solution.x, expected=False) if survey else solution.equations or at_independence
     bread = inverse_root(equations.information, span)
     sandwich = Sandwich(units_of(equations, arrays), bread)
-    dispersion = _pearson(panel, root.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
-    usable = root.equations is not None and bread.shape == span.shape
+    dispersion = _pearson(panel, solution.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
+    usable = solution.equations is not None and bread.shape == span.shape
     inner = {"model": dispersion * bread @ bread.T, PLAIN: sandwich.plain()}
     if not usable:
         inner = {name: np.full_like(matrix, np.nan) for name, matrix in inner.items()}
-        if root.failure is None:
+        if solution.failure is None:
             notes.append(
                 Doubt(
                     "The information is singular, so there are no standard errors.",
@@ -158,53 +158,54 @@ def _covariance(
     return chosen, sandwich.freedom if survey or kind not in inner else None, criteria
 
 
-def _root(
+def _solve(
     estimator: Estimator, span: Array, search: Search, options: dict[str, Any], notes: list[Note]
-) -> tuple[Root, str | None]:
+) -> tuple[Solution, str | None]:
     """The root and the reason for its repair, with what must be said of them added to ``notes``."""
     panel = estimator.panel
     if (np.diff(panel.thresholds(search.x)) < 0).any():
         blocks = Blocks(np.full((panel.cuts,) * 2, np.nan), np.full((panel.cuts,) * 2, np.nan))
         notes.append(_CROSSED)
-        return Root(search.x, None, blocks, np.zeros(len(panel.weights)), search.iterations, np.inf, CROSSING), None
+        return Solution(search.x, None, blocks, np.zeros(len(panel.weights)), search.iterations, np.inf, CROSSING), None
     if estimator.empty or not search.at.usable:
         rows, at = standardised(panel, search.x), independence(panel, search.x)
         judged = judge(search, within=max(options["tol"], 1e-3))
         notes += judged.notes
         blocks, failure = estimator(rows[0], rows[1]), None if judged.converged else search.message
         ridge = np.zeros(len(panel.weights))
-        return Root(
+        return Solution(
             search.x, at if at.usable else None, blocks, ridge, search.iterations, judged.distance, failure
         ), None
-    root, repair = Alternation(estimator, span, options["tol"], options["maxiter"], options["update_every"]).solve(
+    solution, repair = Alternation(estimator, span, options["tol"], options["maxiter"], options["update_every"]).solve(
         search.x
     )
-    if root.ridge.any():
+    if solution.ridge.any():
         reason = f"without that {repair}" if repair else "the search found it not positive definite there"
         notes.append(
             Note(
-                f"The working correlation was repaired in {panel.weights @ (root.ridge > 0):,.0f} of "
+                f"The working correlation was repaired in {panel.weights @ (solution.ridge > 0):,.0f} of "
                 f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
-                f"(R + cI)/(1 + c), with the c (at most {root.ridge.max():.3g}) that lifts its smallest eigenvalue to "
+                f"(R + cI)/(1 + c), with the c (at most {solution.ridge.max():.3g}) that lifts its smallest eigenvalue "
+                "to "
                 f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate.",
                 "correlation_repaired",
                 advice="" if isinstance(estimator, LocalOdds) else _NO_REPAIR,
             )
         )
-    if root.failure == CROSSING:
+    if solution.failure == CROSSING:
         notes.append(_CROSSED)
-        return replace(root, equations=None), repair
-    if root.failure is not None:
+        return replace(solution, equations=None), repair
+    if solution.failure is not None:
         notes.append(
             Doubt(
-                f"The fit did not converge: after {counted(root.iterations, 'iteration')} {root.failure}.",
+                f"The fit did not converge: after {counted(solution.iterations, 'iteration')} {solution.failure}.",
                 "not_converged",
                 advice="Do not report it. Raise ``maxiter``, or use ``correlation='independent'``, which needs no "
                 "correlation.",
                 severity="error",
             )
         )
-    return root, repair
+    return solution, repair
 
 
 def _pearson(panel: Panel, x: Array) -> float:

@@ -6,18 +6,18 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, counted, warn_of
-from mle_reference.families.gee.arrays import Rows
+from mle_reference.families.gee.arrays import GeeCovariates
 from mle_reference.numerics.links import Link
 from mle_reference.numerics.optimise import row_derivative
 
 
-def bounds_of(rows: Rows, params: Array) -> Array:
+def bounds_of(rows: GeeCovariates, params: Array) -> Array:
     """(rows, K − 1): γ_k − x'β − w'α_k − offset."""
     effects = _effects(rows, params)
     return params[: effects.shape[1]] - effects
 
 
-def probabilities(link: Link, rows: Rows) -> Callable[[Array], Array]:
+def probabilities(link: Link, rows: GeeCovariates) -> Callable[[Array], Array]:
     """(rows, K) probabilities. It warns once of rows in which nominal effects make thresholds cross."""
     warned = False
 
@@ -40,7 +40,7 @@ def probabilities(link: Link, rows: Rows) -> Callable[[Array], Array]:
     return function
 
 
-def slopes(link: Link, rows: Rows, rates: Rows) -> Callable[[Array], Array]:
+def slopes(link: Link, rows: GeeCovariates, rates: GeeCovariates) -> Callable[[Array], Array]:
     """The probabilities' derivatives, as the rows' columns change at these ``rates``."""
 
     def function(params: Array) -> Array:
@@ -50,7 +50,7 @@ def slopes(link: Link, rows: Rows, rates: Rows) -> Callable[[Array], Array]:
     return function
 
 
-def _effects(rows: Rows, params: Array) -> Array:
+def _effects(rows: GeeCovariates, params: Array) -> Array:
     q, r = rows.design.shape[1], rows.nominal.shape[1]
     m = (len(params) - q) // (1 + r)
     common = (rows.design @ params[m : m + q] + rows.offset)[:, None]

@@ -17,7 +17,7 @@ from mle_reference.numerics.separation import Separation, find_separation
 
 _PLAIN_STEPS = 8  # after these, steps are relaxed by Aitken's rule, which ends cycles and leaves the root as it is
 _LONGEST_STEP = 3.0  # in standardised coordinates
-_WALL = 1e6  # the stiffness of the penalty on thresholds that nominal effects make cross
+_PENALTY = 1e6  # the stiffness of the penalty on thresholds that nominal effects make cross
 _MET = 1e-6  # thresholds this close have met
 CROSSING = "the nominal effects made thresholds meet"
 
@@ -25,7 +25,7 @@ Estimator = Moments | LocalOdds
 
 
 @dataclass(frozen=True)
-class Root:
+class Solution:
     """Where the alternation ended. ``failure`` says why, if that is no root."""
 
     x: Array
@@ -53,7 +53,7 @@ def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int)
             return Evaluation(-np.inf, x, np.eye(len(x)))
         at = independence(panel, x, expected=False)
         found = Evaluation(at.value / unit, at.total / unit, -at.information / unit)
-        return _walled(panel, x, found) if panel.nominal.size else found
+        return _penalised(panel, x, found) if panel.nominal.size else found
 
     if start is None:
         return maximise(evaluate, neutral(panel), tol=tol, maxiter=maxiter), []
@@ -68,13 +68,13 @@ def independent_fit(panel: Panel, start: Array | None, tol: float, maxiter: int)
     return independent_fit(panel, None, tol, maxiter)[0], [note]
 
 
-def _walled(panel: Panel, x: Array, at: Evaluation) -> Evaluation:
+def _penalised(panel: Panel, x: Array, at: Evaluation) -> Evaluation:
     """Less a penalty on each row's crossed thresholds, whose negative probabilities would reward the likelihood."""
     gaps = np.diff(panel.thresholds(x))
     rows, cuts = np.nonzero(gaps < 0)
     if not len(rows):
         return at
-    overlaps, stiffness = gaps[rows, cuts], _WALL * panel.row_weights[rows]
+    overlaps, stiffness = gaps[rows, cuts], _PENALTY * panel.row_weights[rows]
     slopes = panel.bound_slopes(rows, cuts + 1) - panel.bound_slopes(rows, cuts)
     return Evaluation(
         at.value - stiffness @ overlaps**2 / 2,
@@ -106,7 +106,7 @@ def separation_of(panel: Panel, search: Search) -> tuple[Separation | None, Arra
     return found, touched, perfect
 
 
-class _Lifts:
+class _Ridges:
     """The repair in one run: the ``chosen`` clusters have their smallest eigenvalue lifted to `TARGET`.
 
     With ``repair`` all are chosen. With ``singly`` a cluster is, from the step at which its matrix is not positive
@@ -149,20 +149,20 @@ class Alternation:
     maxiter: int
     update_every: int
 
-    def solve(self, start: Array) -> tuple[Root, str | None]:
+    def solve(self, start: Array) -> tuple[Solution, str | None]:
         """The root, and why every matrix with a small eigenvalue had to be repaired, if that was so."""
         plain = self._run(start, repair=False)
         if plain.failure is None or isinstance(self.estimator, LocalOdds):  # which has repaired what it had to
             return plain, None
         return self._run(start, repair=True), plain.failure
 
-    def _run(self, x: Array, *, repair: bool) -> Root:
+    def _run(self, x: Array, *, repair: bool) -> Solution:
         panel = self.estimator.panel
-        lifts = _Lifts(len(panel.weights), repair, singly=isinstance(self.estimator, LocalOdds))
+        ridges = _Ridges(len(panel.weights), repair, singly=isinstance(self.estimator, LocalOdds))
         moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
         rows = standardised(panel, x)
         blocks = self.estimator(rows[0], rows[1])
-        last = Root(x, None, blocks, lifts.ridge, 0, np.inf, None)
+        last = Solution(x, None, blocks, ridges.ridge, 0, np.inf, None)
         for iteration in range(self.maxiter + 1):
             fresh = self.update_every == 0 or iteration % self.update_every == 0 or settled
             if iteration:
@@ -170,18 +170,18 @@ class Alternation:
                 blocks = self.estimator(rows[0], rows[1]) if self.update_every and fresh else last.blocks
             at, precision = None, self._precision(moved)
             if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
-                at = lifts.equations(self.estimator.working(x, rows, blocks), moved, precision)
+                at = ridges.equations(self.estimator.working(x, rows, blocks), moved, precision)
                 if at is None:
                     return replace(last, failure=f"an eigenvalue fell under {TRIGGER}")
             step, distance = self._step(at)
             if not np.isfinite(distance):
                 return replace(last, failure="the equations became singular or infinite")
-            last = Root(x, at, blocks, lifts.ridge, iteration, distance, None)
+            last = Solution(x, at, blocks, ridges.ridge, iteration, distance, None)
             gaps = np.diff(panel.thresholds(x))
             if panel.nominal.size and (gaps < _MET).any():  # the steps shrink there too, as if at a root
                 return replace(last, failure=CROSSING)
             settled = max(distance, np.max(np.abs(step) / (1 + np.abs(x)))) < self.tol
-            if settled and fresh and (precision <= max(self.tol, 1e-14) or not lifts.chosen.any()):
+            if settled and fresh and (precision <= max(self.tol, 1e-14) or not ridges.chosen.any()):
                 return last
             if iteration >= _PLAIN_STEPS and self.update_every < 2 and (turn := step - previous).any():
                 relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.1, 2.0))

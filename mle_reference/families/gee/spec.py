@@ -15,7 +15,7 @@ from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
 from mle_reference.errors import InputError, Note, listing, unknown
 from mle_reference.families.gee import clustering, copula, estimate, predict
-from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, Rows
+from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, GeeCovariates
 from mle_reference.families.gee.replicates import GeeReplicator
 from mle_reference.families.gee.structures import (
     LOCAL_ODDS,
@@ -205,7 +205,7 @@ class GeeSpec(Spec):
         at = np.arange(m + q, self.arrays.width).reshape(-1, m)
         return [LinearPredictor((common, Block(self.designs[1], at[:, k]))) for k in range(m)]
 
-    def coded(self, table: pd.DataFrame) -> Rows:
+    def coded(self, table: pd.DataFrame) -> GeeCovariates:
         """The columns of any table's rows."""
         own = table is self.data
         return self._gather([(design.matrix, design.offset) if own else design.new(table) for design in self.designs])
@@ -236,12 +236,12 @@ class GeeSpec(Spec):
                 parameters += [Parameter(name, "coefficient", term_of[j]) for name in names]
         return parameters
 
-    def _gather(self, parts: list[tuple[Array, Array]]) -> Rows:
+    def _gather(self, parts: list[tuple[Array, Array]]) -> GeeCovariates:
         """From each design's matrix and offset."""
         fixed, offset = parts[0]
         if len(parts) == 1:
-            return Rows(fixed, np.zeros((len(fixed), 0)), offset)
-        return Rows(floats(fixed[:, self.proportional]), parts[1][0], offset + parts[1][1])
+            return GeeCovariates(fixed, np.zeros((len(fixed), 0)), offset)
+        return GeeCovariates(floats(fixed[:, self.proportional]), parts[1][0], offset + parts[1][1])
 
     def _assemble(self, choice: str | Array) -> tuple[GeeArrays, pd.Index]:
         """The arrays, and the labels of the times."""

@@ -5,7 +5,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
-from mle_reference.latent.search import Summit
+from mle_reference.latent.search import Optimum
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.separation import find_separation
 from mle_reference.regression.boundary import Findings
@@ -65,10 +65,10 @@ def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
     return x
 
 
-def find_runaways(problem: RatingLikelihood, summit: Summit, findings: Findings) -> None:
+def find_runaways(problem: RatingLikelihood, optimum: Optimum, findings: Findings) -> None:
     """Name a variance or a scale effect that is heading for infinity."""
-    x, arrays, endless = summit.search.x, problem.arrays, problem.endless_variance
-    if endless or (problem.runs_away(x) and not summit.firm):
+    x, arrays, endless = optimum.search.x, problem.arrays, problem.endless_variance
+    if endless or (problem.runs_away(x) and not optimum.firm):
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
         )

@@ -10,25 +10,25 @@ import numpy as np
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays
-from mle_reference.latent.folding import fold_kinds, kinds_of, members, row_kinds
+from mle_reference.latent.duplicates import collapse_kinds, kinds_of, members, row_kinds
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
-from mle_reference.regression.problem import Problem, folding_of
+from mle_reference.regression.problem import Problem, collapsed_rows
 from mle_reference.responses.cumulative import RatingRows
 
 _CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
 
 class RatingLikelihood(Problem):
-    """A model's folded rows with orthonormal columns, so that units and origins change nothing."""
+    """A model's collapsed rows with orthonormal columns, so that units and origins change nothing."""
 
-    def __init__(self, arrays: Arrays, adaptive: bool = True, folded: bool = True) -> None:
+    def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
         self.largest_spread = 8 * np.sqrt(self.link.variance)
         response = 2 * arrays.codes + arrays.censored
-        folding = folding_of(arrays, [*self._design(), response] if folded else None)
-        picked, self.frequencies = folding.rows, folding.frequencies
+        collapsed = collapsed_rows(arrays, [*self._design(), response] if collapse else None)
+        picked, self.frequencies = collapsed.rows, collapsed.frequencies
         share = self.frequencies / self.frequencies.sum()
         root = np.sqrt(share * len(picked))[:, None]
 
@@ -44,7 +44,7 @@ class RatingLikelihood(Problem):
         self.location_count = self.cut_count + len(arrays.x_names)
         self.settings = self.ratings.nominal.T[members(kinds_of(arrays.nominal[picked].T, len(picked)))]
         linear = np.arange(self.location_count + len(arrays.scale_names)) < self.location_count
-        super().__init__(arrays, folding, self.ratings, linear, adaptive)
+        super().__init__(arrays, collapsed, self.ratings, linear, adaptive)
 
     @property
     def endless_variance(self) -> bool:
@@ -81,11 +81,11 @@ class RatingLikelihood(Problem):
         """The same design and coordinates with other responses, none of them censored."""
         (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
         kinds = kinds * (len(arrays.cuts) + 1) + codes
-        folding = fold_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
+        collapsed = collapse_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
         other.sample = other.arrays = replace(arrays, codes=codes)
-        other.frequencies = folding.frequencies
-        other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(folding.rows)
-        other._take_rows(folding, other.ratings)
+        other.frequencies = collapsed.frequencies
+        other.ratings = replace(ratings, upper=codes, lower=codes - 1).take(collapsed.rows)
+        other._take_rows(collapsed, other.ratings)
         return other
 
     def unit(self, x: Array) -> float:
@@ -145,7 +145,7 @@ class RatingLikelihood(Problem):
         np.put_along_axis(slopes, at, -self.settings[setting], axis=1)
         return slopes
 
-    def walled(self, x: Array, at: Evaluation) -> Evaluation:
+    def penalised(self, x: Array, at: Evaluation) -> Evaluation:
         """Hold the thresholds in order by a stiff penalty, which is zero wherever they are.
 
         A row bars only the crossing around its own category, and past any other the probabilities exceed one.

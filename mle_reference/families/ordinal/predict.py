@@ -11,7 +11,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import Doubt, counted, warn_of
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.coding import Coding, Covariates
-from mle_reference.latent.folding import kinds_of, members
+from mle_reference.latent.duplicates import kinds_of, members
 from mle_reference.latent.levels import draw_shifts, factors_by_level
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.optimise import row_derivative

@@ -12,9 +12,9 @@ from mle_reference.families.ordinal import degenerate
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
 from mle_reference.families.ordinal.starts import default_start, pilot
-from mle_reference.latent.folding import Folding
+from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.response import Response
-from mle_reference.latent.search import Settings, Summit
+from mle_reference.latent.search import Optimum, Settings
 from mle_reference.numerics.optimise import Evaluation, Search
 from mle_reference.regression.boundary import Findings
 from mle_reference.regression.problem import CovarianceOf, Separated, Start
@@ -24,15 +24,15 @@ _FUTILE_STEPS = 8  # for a variance that has nothing to reach
 
 
 class RatingProblem(RatingLikelihood):
-    def __init__(self, arrays: Arrays, adaptive: bool = True, folded: bool = True) -> None:
-        super().__init__(arrays, adaptive, folded)
+    def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
+        super().__init__(arrays, adaptive, collapse)
         # Plain nodes ripple the likelihood of large clusters.
-        self.several_peaks = not adaptive or bool(arrays.scale_names)
+        self.several_maxima = not adaptive or bool(arrays.scale_names)
         self.stretched = 0 if arrays.offset.any() else self.location_count  # an offset fixes the scale
         self.noise, self.closed_blur = self.link.variance, blurred_probit if arrays.link == "probit" else None
 
-    def _take_rows(self, folding: Folding, response: Response) -> None:
-        super()._take_rows(folding, response)
+    def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
+        super()._take_rows(collapsed, response)
         self._piloted: tuple[Array, bool] | None = None
 
     def _pilot(self) -> tuple[Array, bool]:
@@ -48,11 +48,11 @@ class RatingProblem(RatingLikelihood):
         x[self.cut_count : self.location_count] += self.ratings.x @ added / len(added)
         return x / np.sqrt(max(1 - variance / self.noise, 0.05))
 
-    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
+    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
         if self.endless_variance:
-            nodes = self.ladder[0] if settings.nodes == "auto" else settings.nodes
+            nodes = self.node_counts[0] if settings.nodes == "auto" else settings.nodes
             settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, _FUTILE_STEPS))
-        return super().climb(settings, x, ridge)
+        return super().find_optimum(settings, x, ridge)
 
     def separation(self) -> Separated | None:
         return None if self._pilot()[1] else degenerate.separated_directions(self)
@@ -60,8 +60,8 @@ class RatingProblem(RatingLikelihood):
     def rules_out_separation(self, at: Evaluation) -> bool:
         return degenerate.rules_out_separation(self, at)
 
-    def find_runaways(self, summit: Summit, findings: Findings) -> None:
-        degenerate.find_runaways(self, summit, findings)
+    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+        degenerate.find_runaways(self, optimum, findings)
 
     def admissible(self, x: Array, findings: Findings) -> Array:
         return degenerate.uncross(self, x, findings)

@@ -12,8 +12,8 @@ from mle_reference.families.ordinal.coding import Covariates
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.grouping import check_replication
 from mle_reference.latent.levels import resampled_levels
-from mle_reference.latent.nearby import Nearby
 from mle_reference.latent.search import Settings
+from mle_reference.latent.warm_start import WarmStart
 from mle_reference.regression.replicates import RegressionReplicator
 
 
@@ -25,7 +25,7 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         self.problem, self.arrays, self.params = problem, problem.arrays, found.values
         self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
         self.x = problem.coordinates(found.values)
-        self.nearby = None if near is None else Nearby.of(problem, settings, found.details["nodes"], self.x)
+        self.warm_start = None if near is None else WarmStart.of(problem, settings, found.details["nodes"], self.x)
 
     def simulated_problem(self, rng: np.random.Generator) -> RatingProblem | None:
         codes = self.source.draw(rng)
@@ -49,10 +49,10 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         return bool(np.bincount(codes, minlength=len(self.arrays.cuts) + 1).all())
 
     def refitted(self, problem: RatingProblem) -> Refitted | None:
-        if self.nearby and not problem.endless_variance:
+        if self.warm_start and not problem.endless_variance:
             same_design = problem.factors is self.problem.factors
-            reached = self.nearby.climb(problem, self.x if same_design else problem.coordinates(self.params))
-            if reached and problem.gaps(reached.x).min(initial=1) > 1e-6:
-                root = problem.jacobian(reached.x) @ reached.root.T
-                return Refitted(problem.report(reached.x), np.sqrt((root * root).sum(axis=1)))
+            found = self.warm_start.refit(problem, self.x if same_design else problem.coordinates(self.params))
+            if found and problem.gaps(x := found[0]).min(initial=1) > 1e-6:
+                root = problem.jacobian(x) @ found[1].T
+                return Refitted(problem.report(x), np.sqrt((root * root).sum(axis=1)))
         return super().refitted(problem)

@@ -10,7 +10,7 @@ from mle_reference.errors import InputError, choose, counted, flag
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
-from mle_reference.latent.folding import members
+from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.regression.mismeasured.result import MismeasuredFit

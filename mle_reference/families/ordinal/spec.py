@@ -167,8 +167,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         at = self.arrays.split(np.arange(len(self.param_names))).coefficients
         return Block(self.coding.fixed["x"], at, self.coding.proportional)
 
-    def new_problem(self, adaptive: bool = True, folded: bool = True) -> RatingProblem:
-        return RatingProblem(self.arrays, adaptive, folded)
+    def new_problem(self, adaptive: bool = True, collapse: bool = True) -> RatingProblem:
+        return RatingProblem(self.arrays, adaptive, collapse)
 
     def separating_levels(self, separated: Separated) -> Sequence[str]:
         return diagnostics.separating_levels(self.coding, self.factors)

@@ -7,7 +7,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.families.ordinal.degenerate import rules_out_separation
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
-from mle_reference.latent.block import Rows
+from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.quadrature import integrate
 from mle_reference.latent.search import moment_variances
 from mle_reference.numerics.optimise import Evaluation, maximise
@@ -19,11 +19,11 @@ def pilot(problem: RatingLikelihood) -> tuple[Array, bool]:
     That problem is concave, and is separated if the full one is.
     """
     ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    rows = Rows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies)
+    rows = ClusteredRows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies)
 
     def evaluate(x: Array) -> Evaluation:
         found = integrate(rows, x, 1, False, "hessian")
-        return problem.walled(x, Evaluation(found.value, found.gradient, found.hessian))
+        return problem.penalised(x, Evaluation(found.value, found.gradient, found.hessian))
 
     shares = np.maximum(np.bincount(ratings.lower + 1, share, ratings.implying.shape[1]), share.min() / 2)
     shares /= shares.sum()

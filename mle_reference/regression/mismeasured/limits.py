@@ -68,11 +68,11 @@ def check_clusters(problem: MismeasuredProblem) -> list[Note]:
             f"{problem.dimension}. Keep the slopes that matter."
         )
     for level in arrays.levels:
-        starts, sizes = problem.folding.groups[:-1], np.diff(problem.folding.groups)
+        starts, sizes = problem.collapsed.groups[:-1], np.diff(problem.collapsed.groups)
         if sizes.max() == 1:
             continue
         for name, x, residuals in zip(
-            arrays.columns, arrays.x[problem.folding.rows].T, problem.readings.residuals, strict=True
+            arrays.columns, arrays.x[problem.collapsed.rows].T, problem.readings.residuals, strict=True
         ):
             if (x == np.repeat(x[starts], sizes)).all():
                 raise InputError(

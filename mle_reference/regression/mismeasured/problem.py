@@ -15,10 +15,10 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent
 from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent import rules
-from mle_reference.latent.block import Rows
+from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.quadrature import integrate
-from mle_reference.latent.search import Settings, Summit
+from mle_reference.latent.search import Optimum, Settings
 from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
@@ -32,7 +32,18 @@ from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separa
 from mle_reference.responses.blur import blurred
 from mle_reference.responses.mismeasured import Mismeasured
 
-_ROW_LADDER = (5, 7, 11, 15, 21, 31, 45, 65, 101, 151)  # the nodes for a row's integral, where there are no effects
+_ROW_NODE_COUNTS = (
+    5,
+    7,
+    11,
+    15,
+    21,
+    31,
+    45,
+    65,
+    101,
+    151,
+)  # the nodes for a row's integral, where there are no effects
 _SCORING_NODES = 11  # for the likelihood of each posterior draw
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
 _LEAST = 1e-9  # information, under which a direction is taken as level
@@ -41,7 +52,7 @@ _WEAK = 4.0  # standard errors from zero, under which a slope's denominator make
 
 
 class MismeasuredProblem(Problem):
-    """No rows of the ``naive`` problem may be folded, as their errors can differ."""
+    """No rows of the ``naive`` problem may be collapsed, as their errors can differ."""
 
     holds_nodes = True
 
@@ -49,19 +60,19 @@ class MismeasuredProblem(Problem):
         self.naive, self.arrays, self.scaling, own = naive, arrays, Scaling(arrays), naive.fixed_count
         slopes = naive.jacobian(np.ones(len(naive.names)))[arrays.coefficients[arrays.slopes], :own]
         self.truths = TruthCoordinates(self.scaling, slopes)
-        self.readings = self.scaling.fitted_readings().take(naive.folding.rows if arrays.levels else slice(None))
+        self.readings = self.scaling.fitted_readings().take(naive.collapsed.rows if arrays.levels else slice(None))
         self.response = Mismeasured(naive.rows.response, self.readings, self.truths, naive.closed_blur or blurred)
         super().__init__(
-            naive.sample, naive.folding, self.response, np.pad(naive.linear, (0, self.truths.stop - own)), True
+            naive.sample, naive.collapsed, self.response, np.pad(naive.linear, (0, self.truths.stop - own)), True
         )
         self.names, self.linear = tuple(names), naive.linear
         self.unbounded_causes, self.dispersions = naive.unbounded_causes, naive.dispersions
         self.stretched, self.largest_spread = naive.stretched, naive.largest_spread
-        self.several_peaks = naive.several_peaks
+        self.several_maxima = naive.several_maxima
         if not naive.closed_blur:
-            self.ladder = rules.ladder(self.dimension + 1) if self.levels else list(_ROW_LADDER)
+            self.node_counts = rules.node_counts(self.dimension + 1) if self.levels else list(_ROW_NODE_COUNTS)
 
-    def rows_for(self, nodes: int) -> Rows:
+    def rows_for(self, nodes: int) -> ClusteredRows:
         return replace(self.rows, response=replace(self.response, nodes=nodes))
 
     def report(self, x: Array) -> Array:
@@ -82,15 +93,15 @@ class MismeasuredProblem(Problem):
     @cached_property
     def calibration(self) -> Calibration:
         top = highest(self.naive.fresh(), Request())
-        self.naive.check(top.summit.search, top.findings)
-        return Calibration(self.naive, top.summit.search.x, self.truths, self.readings)
+        self.naive.check(top.optimum.search, top.findings)
+        return Calibration(self.naive, top.optimum.search.x, self.truths, self.readings)
 
     def starts(self) -> Iterator[Start]:
         yield Start(self.calibration.start())
 
-    def climb(self, settings: Settings, x: Array, ridge: bool) -> Summit:
-        summit = super().climb(replace(settings, tol=max(settings.tol, _ROUGH)), x, ridge)
-        return replace(summit, search=_solved_score(summit.objective, summit.search, settings))
+    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
+        optimum = super().find_optimum(replace(settings, tol=max(settings.tol, _ROUGH)), x, ridge)
+        return replace(optimum, search=_solved_score(optimum.objective, optimum.search, settings))
 
     def runs_away(self, x: Array) -> bool:
         return super().runs_away(x) or self._endless_slope(x)
@@ -141,7 +152,7 @@ class MismeasuredProblem(Problem):
             return units
         squares = ((scaling.explained + truth.gamma[:, 1:]) @ self.readings.basis[1:]) ** 2
         shares = scaling.odds[:, None] * (squares - squares.mean(axis=1, keepdims=True)) / squares.shape[1]
-        shares = np.add.reduceat(shares, self.folding.groups[:-1], axis=1)
+        shares = np.add.reduceat(shares, self.collapsed.groups[:-1], axis=1)
 
         def gradient(added: Array) -> Array:
             rows = replace(self.response, coordinates=replace(self.truths, added=added), nodes=nodes)
@@ -158,7 +169,7 @@ class MismeasuredProblem(Problem):
         if integral.slopes is not None and np.isfinite(integral.value):
             slope = self.response.direction @ integral.slopes
             moments = Given(self.readings, self.truths.truth(x)).true_values(slope, 2 * integral.slopes[-2] - slope**2)
-            found[:, self.folding.rows] = np.array(moments).mT
+            found[:, self.collapsed.rows] = np.array(moments).mT
         return self.arrays.x + found[0] * unit, found[1] * unit**2
 
     def _scored(self, latent: Latent) -> Mismeasured:

@@ -119,7 +119,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self.coding = Coding(measured, design, population, self.groupings, self.random.designs, self.covariates)
         parameters += naive.parameters[fixed:]
         names = [parameter.name for parameter in parameters]
-        self._problem = MismeasuredProblem(naive.new_problem(folded=False), self.arrays, names)
+        self._problem = MismeasuredProblem(naive.new_problem(collapse=False), self.arrays, names)
         self.declare(parameters, [*notes, *limits.check_clusters(self._problem)])
 
     def with_data(self, data: Any) -> Self:
@@ -169,7 +169,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     # What the errors change.
 
-    def new_problem(self, adaptive: bool = True, folded: bool = True) -> MismeasuredProblem:
+    def new_problem(self, adaptive: bool = True, collapse: bool = True) -> MismeasuredProblem:
         return self._problem.fresh()
 
     def settings(self, **keywords: Any) -> Settings:

@@ -9,21 +9,21 @@ from functools import cache
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import bare, part
-from mle_reference.numerics.lanes import WIDTH, Lanes, anywhere, everywhere, filled, lanes, plain, where
+from mle_reference.numerics.simd import WIDTH, Vector, anywhere, everywhere, filled, scalars, vectors, where
 from mle_reference.numerics.tails import exponential, logarithm, mills
 
 _inline = part(forceinline=True)
 
 # A factor of p and the log of the rest; log p's derivatives by the upper and the lower bound; D of those two; and D² of
 # them, where D = ∂u + ∂l moves both bounds at once. The mixed derivative ∂u∂l is minus the product of the first two.
-Cell = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+Cell = tuple[Vector, Vector, Vector, Vector, Vector, Vector, Vector, Vector]
 
 ACROSS = -1  # in place of a first row, where the last axis runs over the rows and not over a row's nodes
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @_inline
-def _logit(upper: Lanes, lower: Lanes, gap: Lanes) -> Cell:
+def _logit(upper: Vector, lower: Vector, gap: Vector) -> Cell:
     """p = F(u) (1 − F(l)) gap, in which nothing cancels."""
     small_u = exponential(-abs(upper))[0] if anywhere(upper < math.inf) else filled(0.0)
     small_l = exponential(-abs(lower))[0] if anywhere(lower > -math.inf) else filled(0.0)
@@ -35,7 +35,7 @@ def _logit(upper: Lanes, lower: Lanes, gap: Lanes) -> Cell:
 
 
 @_inline
-def _probit(upper: Lanes, lower: Lanes) -> Cell:
+def _probit(upper: Vector, lower: Vector) -> Cell:
     """For a cell whose middle is at or below zero. Each tail is the density times Mills' ratio."""
     log_density, lower = -0.5 * upper * upper - _LOG_ROOT_2PI, where(lower < -1e100, -1e100, lower)
     density, near = exponential(log_density)[0], mills(abs(upper))
@@ -54,7 +54,7 @@ def _probit(upper: Lanes, lower: Lanes) -> Cell:
 
 
 @_inline
-def _cloglog(upper: Lanes, lower: Lanes, gap: Lanes) -> Cell:
+def _cloglog(upper: Vector, lower: Vector, gap: Vector) -> Cell:
     """p = exp(−eˡ) (1 − exp(−Δ)), with Δ = eᵘ − eˡ."""
     hazard = where(lower > 708, math.inf, exponential(lower)[0])
     width = where(upper < 700, exponential(upper)[0] * gap, math.inf)
@@ -80,16 +80,16 @@ def for_link(link: int, scaled: bool) -> Callable[..., None]:
 
         ``higher``, unless it is empty, takes the last two parts of the table of `Cells.along`.
         """
-        shifts, table, held = lanes(shift), lanes(higher), lanes(room)
+        shifts, table, held = vectors(shift), vectors(higher), vectors(room)
         for i in range(len(shifts)):
-            first, second, last = lanes(firsts)[i], lanes(seconds)[i], len(shifts[i]) - 1
+            first, second, last = vectors(firsts)[i], vectors(seconds)[i], len(shifts[i]) - 1
             for step in range(0, last + WIDTH, WIDTH):
-                q = step if step < last else last  # the last lanes may overlap those before them
+                q = step if step < last else last  # the last vectors may overlap those before them
                 if start == ACROSS:
-                    rows = lanes(bounds)
+                    rows = vectors(bounds)
                     u, d, gap, s = rows[0, q], rows[1, q], rows[2, q], rows[3, q]
                 else:
-                    row, j = plain(bounds), start + i
+                    row, j = scalars(bounds), start + i
                     u, d, gap, s = filled(row[0, j]), filled(row[1, j]), filled(row[2, j]), filled(row[3, j])
                 s = s if scaled else filled(1.0)
                 upper, lower = u - s * shifts[i, q], d - s * shifts[i, q]

@@ -9,12 +9,12 @@ from scipy import special
 
 from mle_reference.formulas.parse import parse_formula
 from mle_reference.latent import accuracy, correction, grouping, laplace
+from mle_reference.latent.duplicates import collapse_duplicates
 from mle_reference.latent.effects import Conditional
-from mle_reference.latent.folding import fold
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.response import PREDICTOR, Term
-from mle_reference.latent.search import Settings, climb
+from mle_reference.latent.search import Settings, find_optimum
 from mle_reference.numerics.optimise import jacobian, judge
 
 NESTED = ["(1 | a)", "(1 + x | a) + (1 | a:b)"]
@@ -65,9 +65,11 @@ class Poisson(MixedProblem):
     def __init__(self, random, data, by_cluster=None):
         groupings = grouping.groupings_of(parse_formula(f"y ~ {random}", data.columns, random=True).random, data)
         levels, _ = grouping.build_levels(groupings, data, None)
-        folding = fold(levels, [data.y, data.x], *grouping.weights_of(groupings, levels, data, "w", by_cluster))
+        collapsed = collapse_duplicates(
+            levels, [data.y, data.x], *grouping.weights_of(groupings, levels, data, "w", by_cluster)
+        )
         counts = Counts(data.y.to_numpy(), np.array([np.ones(len(data)), data.x]), np.zeros(len(data)))
-        super().__init__(levels, folding, counts.take(folding.rows), 2, True)
+        super().__init__(levels, collapsed, counts.take(collapsed.rows), 2, True)
         self.x = self.factors.with_factor(np.array([0.4, 0.2]), 0.4 * np.eye(self.dimension) + 0.1)
 
     def report(self, x):
@@ -187,7 +189,7 @@ def test_the_climb_and_the_error_of_laplace(data):
     """Identity: with the third variance at 0, the estimated error is near the one that quadrature shows."""
     problem = Poisson("(1 | a) + (1 | b)", data)
     settings = Settings("newton", "auto", True, "observed", 1e-6, 100)
-    assert judge(climb(problem, settings, problem.x).search).distance < 1e-5
+    assert judge(find_optimum(problem, settings, problem.x).search).distance < 1e-5
     sparse = data.assign(y=data.y // 4, b=np.arange(300) // 3, a=np.arange(300) % 7)
     crossed, alone, x = Poisson("(1 | b) + (1 | a)", sparse), Poisson("(1 | b)", sparse), np.array([-1.5, 0.2, 1.0, 0])
     error = accuracy.laplace_error(crossed, x, -np.eye(4), np.eye(4), np.eye(4), list("abcd"))

@@ -12,11 +12,11 @@ from scipy import optimize, special, stats
 
 from mle_reference.formulas.parse import parse_formula
 from mle_reference.latent import grouping
+from mle_reference.latent.duplicates import collapse_duplicates
 from mle_reference.latent.effects import Conditional
-from mle_reference.latent.folding import fold
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.response import PREDICTOR, Term
-from mle_reference.latent.search import Settings, climb
+from mle_reference.latent.search import Settings, find_optimum
 from mle_reference.numerics.optimise import jacobian, judge
 
 EXTRA = 0.3
@@ -71,8 +71,8 @@ class Inflated(MixedProblem):
     def __init__(self, random, data):
         groupings = grouping.groupings_of(parse_formula(f"y ~ {random}", data.columns, random=True).random, data)
         levels, _ = grouping.build_levels(groupings, data, None)
-        folding = fold(levels, [data.y], *grouping.weights_of(groupings, levels, data, None, None))
-        super().__init__(levels, folding, Counts(data.y.to_numpy()[folding.rows]), 1, True)
+        collapsed = collapse_duplicates(levels, [data.y], *grouping.weights_of(groupings, levels, data, None, None))
+        super().__init__(levels, collapsed, Counts(data.y.to_numpy()[collapsed.rows]), 1, True)
 
     def report(self, x):
         return np.concatenate([x[:1], self.factors.report(x)])
@@ -178,7 +178,7 @@ def test_the_maximum_is_that_of_the_grid(data, start):
     """Brute force, where two clusters of zeros lie among many others."""
     some = data[data.a.isin([2, 3]) | (data.a >= 8)].reset_index()
     problem = Inflated("(1 | a)", some)
-    search = climb(problem, Settings("newton", "auto", True, "observed", 1e-6, 100), np.array(start)).search
+    search = find_optimum(problem, Settings("newton", "auto", True, "observed", 1e-6, 100), np.array(start)).search
     best = optimize.minimize(
         lambda at: -special.logsumexp(by_cluster(some, *at), axis=1).sum(), problem.report(search.x)
     )

@@ -4,14 +4,14 @@ import mpmath
 import numba
 import numpy as np
 
-from mle_reference.numerics.lanes import WIDTH, lanes
+from mle_reference.numerics.simd import WIDTH, vectors
 from mle_reference.numerics.tails import exponential, logarithm, mills
 
 
 @numba.njit
 def _all(x, out):
     for q in range(0, len(x), WIDTH):
-        own, found = lanes(x)[q], lanes(out)
+        own, found = vectors(x)[q], vectors(out)
         (found[0, q], found[1, q]), found[2, q], found[3, q] = exponential(own), mills(own), logarithm(own)
 
 

@@ -150,7 +150,7 @@ def test_plain_nodes_start_afresh(monkeypatch):
 def test_the_fits_nodes_serve_only_where_they_are_as_good_as_exact(size, sd, quick, monkeypatch):
     """Identity: with huge effects in small clusters, each replicate needs a number of nodes of its own."""
     fit = mle.OrdinalMixed("y ~ x + (1 | g)", simulated(80, size, sd=sd, cuts=(-sd, 0, sd))).fit()
-    assert (replicator_of(fit).nearby is not None) == quick
+    assert (replicator_of(fit).warm_start is not None) == quick
     for method in ("parametric", "clusters"):
         assert assert_both_ways_agree(fit, method, monkeypatch, 20, within=1e-4 / (1 + 19 * quick)) == 20
 

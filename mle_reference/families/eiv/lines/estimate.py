@@ -27,7 +27,7 @@ _INFLUENTIAL = 0.05  # the leverage plus squared step, in standard errors, above
 
 
 @dataclass(frozen=True)
-class _Root:
+class _LinearisedSolution:
     """A solution with the local behaviour of its equations, in coordinates that ``change`` turns into parameters."""
 
     params: Array
@@ -49,28 +49,28 @@ def estimate(
 ) -> Estimate:
     """``options`` are those of `ErrorsInVariables.fit`. ``start`` completes the user's start from a default."""
     cov, limits, n = options["cov"], (options["tol"], options["maxiter"]), len(arrays.y)
-    root = (_weighted if arrays.kind == "proportional" else _maximum)(arrays, start, *limits)
-    params, notes = root.params, list(root.notes)
-    inverse = generalised_inverse(root.information)[0]
+    solution = (_weighted if arrays.kind == "proportional" else _maximum)(arrays, start, *limits)
+    params, notes = solution.params, list(solution.notes)
+    inverse = generalised_inverse(solution.information)[0]
 
     def steps() -> tuple[Array, Array]:
-        moves = -np.linalg.solve(root.slopes, root.scores.T).T
-        return moves @ root.change.T, np.sum(moves @ root.information * moves, axis=1)
+        moves = -np.linalg.solve(solution.slopes, solution.scores.T).T
+        return moves @ solution.change.T, np.sum(moves @ solution.information * moves, axis=1)
 
-    if cov == "normal" or not root.converged:
-        spread = Covariance.carried(inverse, root.change)
+    if cov == "normal" or not solution.converged:
+        spread = Covariance.carried(inverse, solution.change)
     elif cov == "robust":
-        moves = np.linalg.solve(root.slopes, root.scores.T)
-        spread = Covariance.carried(moves @ moves.T, root.change)
+        moves = np.linalg.solve(solution.slopes, solution.scores.T)
+        spread = Covariance.carried(moves @ moves.T, solution.change)
     else:
         determined = keeps_rank(arrays.design)
         without = lambda rows: _refit(arrays.of_rows(rows), params, *limits) if determined(rows) else None  # noqa: E731
         known = _weighted_changes(arrays, params, *steps(), limits[0]) if arrays.kind == "proportional" else None
         spread, remarks = jackknife(params, without, steps, index, known)
         notes += remarks
-    points, details = Points(arrays, params), {"iterations": root.iterations}
-    if root.converged:
-        notes += _weakness(arrays, params, root.change @ inverse @ root.change.T)
+    points, details = Points(arrays, params), {"iterations": solution.iterations}
+    if solution.converged:
+        notes += _weakness(arrays, params, solution.change @ inverse @ solution.change.T)
         notes += _scatter_notes(points, cov) if arrays.kind == "york" else []
         notes += _uneven(points, names) if arrays.kind == "proportional" and cov == "normal" else []
     on_boundary = arrays.kind == "scattered" and params[-1] == 0
@@ -88,7 +88,7 @@ def estimate(
         params,
         spread,
         llf=np.nan if arrays.kind == "proportional" else float(points.log_density().sum()),
-        converged=root.converged,
+        converged=solution.converged,
         notes=tuple(notes),
         options={**options, "ddof": 0},
         status={"residual_var": "boundary"} if on_boundary else {},
@@ -106,7 +106,9 @@ def chi_square(points: Points) -> tuple[float, int]:
     return float(np.sum(points.misfit**2 / points.variance)), len(points.misfit) - points.arrays.coefficients
 
 
-def _maximum(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: float, maxiter: int) -> _Root:
+def _maximum(
+    arrays: LineArrays, start: Callable[[Array], Array] | None, tol: float, maxiter: int
+) -> _LinearisedSolution:
     objective = objective_of(arrays)
     starts = objective.starts()
     if start is not None:
@@ -116,7 +118,7 @@ def _maximum(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: fl
     x = search.x
     free = free_of_bounds(x, search.at.gradient, objective.lower)
     verdict, kept = judge(search, free=free), np.ix_(free, free)
-    return _Root(
+    return _LinearisedSolution(
         objective.report(x),
         verdict.converged,
         search.iterations,
@@ -128,7 +130,9 @@ def _maximum(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: fl
     )
 
 
-def _weighted(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: float, maxiter: int) -> _Root:
+def _weighted(
+    arrays: LineArrays, start: Callable[[Array], Array] | None, tol: float, maxiter: int
+) -> _LinearisedSolution:
     first = None if start is None else start(weighted.solve(arrays, None, tol, 1).params)
     params, iterations, converged = weighted.solve(arrays, first, tol, maxiter)
     if not params[-1] > 1e-11:
@@ -146,7 +150,7 @@ def _weighted(arrays: LineArrays, start: Callable[[Array], Array] | None, tol: f
     )
     slopes = -jacobian(lambda x: equations.scores(x).sum(axis=0), zero, 1e-4)
     notes: list[Note] = [] if converged else [doubt]
-    return _Root(
+    return _LinearisedSolution(
         params, converged, iterations, notes, equations.change, equations.information(), slopes, equations.scores(zero)
     )
 

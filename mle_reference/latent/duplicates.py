@@ -1,4 +1,4 @@
-"""The rows as the kernels take them: sorted by cluster, with equal rows and equal clusters folded into weights.
+"""The rows as the kernels take them: sorted by cluster, with equal rows and equal clusters collapsed into weights.
 
 The kernels know one shape: independent *clusters*, each made of *groups* of rows. A row's effects θ are those of
 its group followed by those shared by the cluster. With two levels a cluster is one group and shares nothing;
@@ -18,7 +18,7 @@ _FEW_ROWS = 5_000  # with more, the work counts for more than the number of call
 
 
 @dataclass(frozen=True)
-class Folding:
+class Collapsed:
     """``rows`` are the model's rows that the kernels see, in their order."""
 
     rows: Array
@@ -62,12 +62,14 @@ def members(kinds: Array) -> Array:
     return first
 
 
-def fold(levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, cluster_weights: Array) -> Folding:
+def collapse_duplicates(
+    levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, cluster_weights: Array
+) -> Collapsed:
     """Sort the rows, and keep one of each set of equal rows in a group and of equal clusters.
 
     ``columns`` are all that the response knows of a row: its value, its covariates and its offset.
     """
-    return fold_kinds(levels, row_kinds(levels, columns, len(row_weights)), row_weights, cluster_weights)
+    return collapse_kinds(levels, row_kinds(levels, columns, len(row_weights)), row_weights, cluster_weights)
 
 
 def row_kinds(levels: Sequence[Level], columns: Iterable[Array], count: int) -> Array:
@@ -75,15 +77,15 @@ def row_kinds(levels: Sequence[Level], columns: Iterable[Array], count: int) -> 
     return kinds_of([*columns, *(column for level in levels for column in level.z.T)], count)
 
 
-def fold_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Folding:
-    """As `fold`, where equal rows have the same one of some small whole numbers."""
+def collapse_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Collapsed:
+    """As `collapse_duplicates`, where equal rows have the same one of some small whole numbers."""
     if laplace_only(levels):
-        return _fold_rows(levels, kinds, row_weights, cluster_weights)
+        return _collapse_rows(levels, kinds, row_weights, cluster_weights)
     if not levels:
         kinds = pd.factorize(kinds)[0]
         rows = members(kinds)
         each = np.arange(len(rows) + 1)
-        return Folding(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), kinds, kinds)
+        return Collapsed(rows, np.ones(len(rows)), each, each, np.bincount(kinds, row_weights), kinds, kinds)
     outer, inner = levels[0].codes, levels[-1].codes
     keys = inner * (kinds.max() + 1) + kinds
     order, new = keys.argsort(), np.ones(len(keys), bool)
@@ -99,7 +101,7 @@ def fold_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cluste
     kept = np.zeros(len(cluster_of), bool)
     kept[members(cluster_of)] = True
     clusters, used = edges_of(group_counts[kept]), kept[outer[rows]]
-    return Folding(
+    return Collapsed(
         rows=rows[used],
         weights=weights[used],
         groups=edges_of(group_sizes[kept[parent]]),
@@ -123,14 +125,14 @@ def _equal_runs(records: Array, run: Array) -> Array:
     return pd.factorize(np.where(unlike, len(kinds) + np.arange(len(kinds)), kinds))[0] if unlike.any() else kinds
 
 
-def _fold_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Folding:
+def _collapse_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cluster_weights: Array) -> Collapsed:
     """For Laplace's method. Without an outermost grouping, all the rows are one cluster."""
     kinds = kinds_of([kinds, *(level.codes for level in levels)], len(kinds))
     outer, repeats = (levels[0].codes, cluster_weights) if has_outermost(levels) else (0 * kinds, np.ones(1))
     first = members(kinds)
     order, each = np.argsort(outer[first], kind="stable"), np.arange(len(repeats) + 1)
     weights, groups = np.bincount(kinds, row_weights)[order], edges_of(np.bincount(outer[first]))
-    return Folding(first[order], weights, groups, each, repeats, each[:-1], each[:-1])
+    return Collapsed(first[order], weights, groups, each, repeats, each[:-1], each[:-1])
 
 
 def edges_of(sizes: Array) -> Array:

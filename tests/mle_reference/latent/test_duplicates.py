@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mle_reference.latent.folding import _equal_runs, kinds_of
+from mle_reference.latent.duplicates import _equal_runs, kinds_of
 
 
 @pytest.mark.parametrize("rows", [300, 6_000])

@@ -1,4 +1,4 @@
-"""The compiled lanes against the NumPy code that says what they mean."""
+"""The compiled vectors against the NumPy code that says what they mean."""
 
 import json
 import os
@@ -9,12 +9,12 @@ import numba
 import numpy as np
 import pytest
 
-from mle_reference.numerics import lanes as simd
-from mle_reference.numerics.lanes import BIAS, WIDTH, lanes, plain
+from mle_reference.numerics import simd
+from mle_reference.numerics.simd import BIAS, WIDTH, scalars, vectors
 
 
 def every_operation(values, out, numbers):
-    given, found, single = lanes(values), lanes(out), plain(numbers)
+    given, found, single = vectors(values), vectors(out), scalars(numbers)
     for q in range(len(given[1, 0])):
         a, b = given[0, 1, q], given[1][0][q]
         found[0, q] = simd.where(a > b, 2 * a - b / 3, -abs(b) + 1) + simd.filled(q)
@@ -40,7 +40,7 @@ def test_each_operation_is_numpys():
 def test_an_array_with_gaps_has_no_view():
     """Behaviour: a view takes its strides from the shape, so it would read the wrong numbers."""
     with pytest.raises(numba.TypingError):
-        numba.njit(lambda values: plain(values)[1])(np.arange(8.0)[::2])
+        numba.njit(lambda values: scalars(values)[1])(np.arange(8.0)[::2])
 
 
 PASSES = """
