@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from mle_reference.arrays import Array
-from mle_reference.numerics.contour import NEAR_MAXIMUM, principal_axes
+from mle_reference.numerics.contour import NEAR_PEAK, principal_axes
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.numerics.optimise import Evaluation, Likelihood
 
@@ -29,7 +29,7 @@ _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
 _EXTRAPOLATION = 1.5  # of the steps over which V's slopes were found
 _MOST_STEPS, _MOST_HALVINGS = 30, 8
-_NEAR_MAXIMUM = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
+_NEAR_PEAK = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -186,7 +186,7 @@ class Adjusted:
             x = x + step
             if outgrown:
                 self = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
-            elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_MAXIMUM:
+            elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_PEAK:
                 if self.counted.all():
                     exact = np.linalg.inv(self._information(x, plain))
                     self = replace(self, components=variances.components(x)[0], at_components=exact)
@@ -215,7 +215,7 @@ class Adjusted:
             _, step, failed = lapack.dposv(information, pull)
             if failed:
                 break
-            if pull @ step * len(step) < _NEAR_MAXIMUM**2:
+            if pull @ step * len(step) < _NEAR_PEAK**2:
                 return information
             x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
             if not (plain := self.likelihood.evaluate(x)).usable:

@@ -2,7 +2,7 @@
 
 An end is where the root of the deviance reaches its quantile. Each evaluation gives, by one Newton step, the maximum
 among the points with that value of the function, and the slope of that profile. The root is taken as a power of the
-distance from the maximum, which is nearly so for a variance, also from its boundary.
+distance from the peak, which is nearly so for a variance, also from its boundary.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,14 @@ from mle_reference.numerics.optimise import Evaluation
 Evaluate = Callable[[Array], Evaluation]
 Function = Callable[[Array], Array]  # from (points, coordinates) to (points,)
 
-NEAR_MAXIMUM = 0.2  # in standard errors; one more Newton step then leaves about a tenth of that
+NEAR_PEAK = 0.2  # in standard errors; one more Newton step then leaves about a tenth of that
 _CLOSE = 0.08  # a root within this share of its quantile is extrapolated, with an error under 0.01 standard errors
 _SETTLED = 0.05  # a gain in log-likelihood that a Newton step predicts well enough to be taken on trust
 _FAR_OUTSIDE = 2.5  # a step is halved if it ends this far below the contour, in log-likelihood
-_SHORT_OF_BOUND = 0.01  # of the way from the maximum. On the bound itself the function has no gradient
-_LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which the maximum is level
+_SHORT_OF_BOUND = 0.01  # of the way from the peak. On the bound itself the function has no gradient
+_LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which the peak is level
 _LEVEL = 1e-3  # less information than this is none, as along a separation
-_LEAST_CURVATURE = 0.2  # as a share of the maximum's, so that a level direction takes no long step
+_LEAST_CURVATURE = 0.2  # as a share of the peak's, so that a level direction takes no long step
 _UNBOUNDED = 50.0  # search coordinates this far out are on their way to infinity
 _MOST_EVALUATIONS = 60
 _STEP = 1e-4  # of the function's differences
@@ -63,12 +63,12 @@ class _Point:
 
 @dataclass(frozen=True, eq=False)
 class Contours:
-    """The contours of a log-likelihood about its ``maximum``."""
+    """The contours of a log-likelihood about its ``peak``."""
 
     evaluate: Evaluate
-    maximum: Array
-    at_maximum: Evaluation
-    axes: Array  # (coordinates, coordinates): the maximum's principal axes, each a standard error long
+    peak: Array
+    at_peak: Evaluation
+    axes: Array  # (coordinates, coordinates): the peak's principal axes, each a standard error long
     curved: Array  # the coordinates in which a function's curvature matters: those of variances
 
     @classmethod
@@ -76,14 +76,14 @@ class Contours:
         """From the evaluation ``at`` a point so near the maximum that a last Newton step is taken on trust."""
         axes = principal_axes(at.hessian, curved, _LONGEST_ERROR**-2)[0]
         step = at.gradient @ axes
-        step *= np.linalg.norm(step) < NEAR_MAXIMUM
-        maximum = x + axes @ step
-        maximum[curved[np.abs(maximum[curved]) < NEAR_MAXIMUM / 10 * np.linalg.norm(axes[curved], axis=1)]] = 0
-        return cls(evaluate, maximum, Evaluation(at.value + step @ step / 2, 0 * step, at.hessian), axes, curved)
+        step *= np.linalg.norm(step) < NEAR_PEAK
+        peak = x + axes @ step
+        peak[curved[np.abs(peak[curved]) < NEAR_PEAK / 10 * np.linalg.norm(axes[curved], axis=1)]] = 0
+        return cls(evaluate, peak, Evaluation(at.value + step @ step / 2, 0 * step, at.hessian), axes, curved)
 
     def ends(self, function: Function, bounds: tuple[float, float], reach: float, units: float | None = None) -> Array:
         """Both ends: a bound if that lies inside, and NaN if the search fails. ``units`` are those of a variance."""
-        centre, start = float(function(self.maximum[None])[0]), self._start(function)
+        centre, start = float(function(self.peak[None])[0]), self._start(function)
         error, ends = 1 / np.linalg.norm(np.linalg.solve(self.axes, start.direction)), []
         for side, bound in zip((-1, 1), bounds, strict=True):
             room, along = (bound - centre) * side, side * reach * error
@@ -108,7 +108,7 @@ class Contours:
         for _ in range(_MOST_EVALUATIONS):
             x = point.x + share * (point.step + point.move(target))
             if not (at := self.evaluate(x)).usable or (
-                point.gain > 1 and self.at_maximum.value - at.value > point.loss + 1
+                point.gain > 1 and self.at_peak.value - at.value > point.loss + 1
             ):
                 share /= 2
                 continue
@@ -120,7 +120,7 @@ class Contours:
     def _distance(
         self, function: Function, point: _Point, centre: float, side: int, room: float, distance: float, reach: float
     ) -> float:
-        """From the maximum to one end, given a first guess. ``room`` is the distance to the bound."""
+        """From the peak to one end, given a first guess. ``room`` is the distance to the bound."""
         contour, inside, outside = reach**2 / 2, 0.0, np.inf
         last: tuple[float, float] | None = None  # the distance and the root at the last settled point
         share = trust = 1.0  # of the whole move, and of its step across
@@ -131,7 +131,7 @@ class Contours:
             across = min(trust, np.sqrt(0.2 * left / point.drift)) if point.drift else trust
             x = point.x + share * (across * point.step + point.move(target))
             at = self.evaluate(x)
-            if not (at.usable and self.at_maximum.value - at.value < contour + _FAR_OUTSIDE):
+            if not (at.usable and self.at_peak.value - at.value < contour + _FAR_OUTSIDE):
                 share /= 2
                 continue
             before, point, share = point, self._point(function, x, at), 1.0
@@ -152,7 +152,7 @@ class Contours:
                     return min(distance, outside)
                 if root < reach and reached > 0.98 * room:
                     return distance
-                if root < reach and np.abs(x - self.maximum).max() > _UNBOUNDED:
+                if root < reach and np.abs(x - self.peak).max() > _UNBOUNDED:
                     return room
                 last = reached, root
                 inside, outside = (reached, outside) if root < reach else (inside, reached)
@@ -161,14 +161,14 @@ class Contours:
         return np.nan
 
     def _start(self, function: Function) -> _Point:
-        """The maximum, with any variance of zero moved a little off it, where its gradient shows the way."""
-        x, zero = self.maximum.copy(), self.curved[self.maximum[self.curved] == 0]
+        """The peak, with any variance of zero moved a little off it, where its gradient shows the way."""
+        x, zero = self.peak.copy(), self.curved[self.peak[self.curved] == 0]
         x[zero] = 0.1 * np.linalg.norm(self.axes[zero], axis=1)
         round_top = -np.linalg.inv(self.axes @ self.axes.T)
-        return self._point(function, x, Evaluation(self.at_maximum.value, 0 * x, round_top))
+        return self._point(function, x, Evaluation(self.at_peak.value, 0 * x, round_top))
 
     def _point(self, function: Function, x: Array, at: Evaluation) -> _Point:
-        """All is worked out along the maximum's axes."""
+        """All is worked out along the peak's axes."""
         (value, gradient, hessian), axes = self._derivatives(function, x), self.axes
         length, rise = np.linalg.norm(gradient @ axes), at.gradient @ axes
         normal = gradient @ axes / length
@@ -188,7 +188,7 @@ class Contours:
         return _Point(
             x,
             value,
-            self.at_maximum.value - at.value,
+            self.at_peak.value - at.value,
             pull @ step / 2,
             at.gradient @ direction,
             move,

@@ -1,4 +1,4 @@
-"""Teach numba the types and operations of SIMD vectors, by its interface for extensions. Nothing is compiled on import."""
+"""Teach numba the types and operations of `simd`, by its interface for extensions. Nothing is compiled on import."""
 
 import operator
 from collections.abc import Callable, Sequence

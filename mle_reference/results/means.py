@@ -151,7 +151,7 @@ def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
 def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
     """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
     each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
-    each = [linear.Rows(*map(grid.average, (rows.matrix, rows.offset, rows.gaps))) for rows in each]
+    each = [linear.PredictorRows(*map(grid.average, (rows.matrix, rows.offset, rows.gaps))) for rows in each]
     values, gaps = linear.on_link_scale(spec, each), linear.side_by_side([rows.gaps for rows in each])
     if (ratings := spec.ratings()) is None:
         outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None

@@ -111,14 +111,14 @@ class _Contrasts:
             yield name, [effect for effect in margins if effect not in taken]
             taken.update(margins)
 
-    def of(self, effect: Effect) -> linear.Rows:
+    def of(self, effect: Effect) -> linear.PredictorRows:
         """Differences from the first setting in each of the effect's factors, averaged over all other factors."""
         around = sorted(self._around(effect), key=lambda factor: factor.name)
         parts = [self._within(effect, held) for held in (self._occurring(around) if around else [{}])]
         matrix, gaps = np.vstack([part.matrix for part in parts]), np.vstack([part.gaps for part in parts])
-        return linear.Rows(matrix, np.zeros(len(matrix)), gaps)
+        return linear.PredictorRows(matrix, np.zeros(len(matrix)), gaps)
 
-    def _within(self, effect: Effect, held: Cell) -> linear.Rows:
+    def _within(self, effect: Effect, held: Cell) -> linear.PredictorRows:
         """`of`, at one setting of the factors that the effect's own are nested in."""
         factors = sorted(effect, key=lambda factor: factor.name)
         compared = [
@@ -140,9 +140,9 @@ class _Contrasts:
             by_cell = values.reshape(differences.shape[1], len(weights), values.shape[1])
             return weights @ np.tensordot(differences, by_cell, 1)
 
-        return linear.Rows(contrasted(rows.matrix), np.zeros(len(differences)), contrasted(rows.gaps))
+        return linear.PredictorRows(contrasted(rows.matrix), np.zeros(len(differences)), contrasted(rows.gaps))
 
-    def _rows(self, cells: Sequence[Cell], nested: Sequence[Factor]) -> linear.Rows:
+    def _rows(self, cells: Sequence[Cell], nested: Sequence[Factor]) -> linear.PredictorRows:
         """The predictor in each cell, averaged over the levels that some ``nested`` factors have there."""
         parts = [(i, cell, 1.0) for i, cell in enumerate(cells)]
         for inner in nested:
@@ -157,7 +157,7 @@ class _Contrasts:
         rows = linear.rows_at(self.spec, self.predictor, settings, len(parts), whole_terms=False)
         starts = np.searchsorted(owners, range(len(cells)))
         matrix, gaps = (np.add.reduceat(each * np.c_[list(shares)], starts) for each in (rows.matrix, rows.gaps))
-        return linear.Rows(matrix, np.zeros(len(cells)), gaps)
+        return linear.PredictorRows(matrix, np.zeros(len(cells)), gaps)
 
     def _around(self, factors: Iterable[Factor]) -> set[Factor]:
         """The factors that these are nested in."""
@@ -215,7 +215,7 @@ def _usual_settings(spec: Spec, design: Design, fitted: Mapping[str, Array]) -> 
             yield factor, [np.average(values, axis=0, weights=spec.row_weights)]
 
 
-def _estimable_part(contrasts: Sequence[linear.Rows], width: int) -> Hypothesis:
+def _estimable_part(contrasts: Sequence[linear.PredictorRows], width: int) -> Hypothesis:
     """The combinations of the contrasts that need no empty cell."""
     if not contrasts:
         return Hypothesis(np.zeros((0, width)), False)

@@ -35,7 +35,7 @@ from mle_reference.errors import Note, repeated
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
-    from mle_reference.families.gee.arrays import GeeArrays
+    from mle_reference.families.gee.arrays import GeeArrays, GeeCovariates
     from mle_reference.families.gee.spec import GeeSpec  # noqa: F401
     from mle_reference.results.fit import Fit
 

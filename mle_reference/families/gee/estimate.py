@@ -185,9 +185,9 @@ def _solve(
             Note(
                 f"The working correlation was repaired in {panel.weights @ (solution.ridge > 0):,.0f} of "
                 f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
-                f"(R + cI)/(1 + c), with the c (at most {solution.ridge.max():.3g}) that lifts its smallest eigenvalue "
-                "to "
-                f"{TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are approximate.",
+                f"(R + cI)/(1 + c), with the c (at most {solution.ridge.max():.3g}) that lifts its smallest "
+                f"eigenvalue to {TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are "
+                "approximate.",
                 "correlation_repaired",
                 advice="" if isinstance(estimator, LocalOdds) else _NO_REPAIR,
             )
