@@ -66,7 +66,7 @@ def second_modes(block: Block, shift: Array, units: Array, v: Array, mode: Array
     The units' effects have the (effects, units) ``mode`` and the (effects, rows) loads ``v``. All other effects are
     held. ``units`` has each row's unit, and ``shift`` what all the effects add to its predictor.
     """
-    line = np.array([np.bincount(units, block.weights * loads) for loads in v])
+    line = floats([np.bincount(units, block.weights * loads) for loads in v])
     line[:, ~line.any(axis=0)] = 1.0
     line /= np.linalg.norm(line, axis=0)
     rates, logs = (v * line[:, units]).sum(axis=0), np.empty((len(_SCAN), len(units)))

@@ -149,7 +149,7 @@ class AdjustedProfiles:
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
-        errors = principal_axes(contours.top.hessian, variances.at, 1e-3)[0][variances.at]
+        errors = principal_axes(contours.at_peak.hessian, variances.at, 1e-3)[0][variances.at]
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
