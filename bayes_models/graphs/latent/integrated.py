@@ -54,11 +54,11 @@ def refined(
 
 @untraced()
 def _errors_agree(coarse: Mode, fine: Mode, share: float) -> bool:
-    """In the search's coordinates, for those that the data determine."""
+    """The parameters' standard errors. On a boundary, where one is 0, its spread is the measure."""
     if not (coarse.converged and fine.converged):
         return True
-    before, after = (np.linalg.norm(curvature_root(mode), axis=1) for mode in (coarse, fine))
-    return not ((np.abs(before - after) > share * after) & (np.linalg.norm(fine.axes, axis=1) < 30)).any()
+    before, after = (np.linalg.norm(mode.surface.jacobian(mode.x) @ curvature_root(mode), axis=1) for mode in (coarse, fine))
+    return not (np.abs(before - after) > share * np.maximum(after, fine.spread)).any()
 
 
 @untraced()
