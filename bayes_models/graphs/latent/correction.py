@@ -81,12 +81,15 @@ def correction(
     points, log_weights = gauss_hermite(nodes, len(span), rounded=False)
     whitened = la.solve_lower(root, [loads[a] for a in span])
     moves = la.inner([load[:, None] for load in whitened], [constant(axis[None]) for axis in points])
-    there, slopes, _ = at_shift(parts, shift[:, None] + moves)
+    there = at_shift(parts, shift[:, None] + moves)[0]
     beyond = there - logp[:, None] - moves * (slope[:, None] - 0.5 * curvature[:, None] * moves)
     logs = by_cluster(beyond, codes, count, len(log_weights)) + (log_weights - (points**2).sum(axis=0) / 2)
     gaps = la.log_sum_exp(logs, axis=1)
 
-    excess = (pt.exp(logs - gaps[:, None])[codes] * slopes).sum(axis=1) - slope
+    chances = pt.exp(logs - gaps[:, None])[codes]
+    # At a node of no chance, a slope may have overflowed.
+    slopes = at_shift(parts, shift[:, None] + pt.switch(chances > 0, moves, constant(0.0)))[1]
+    excess = (chances * slopes).sum(axis=1) - slope
     stepped = [load * step.move[at] for load, at in zip(loads, index, strict=True)]
     others = la.total([move for column, move in enumerate(stepped) if column not in span])
     gain = by_cluster(others * excess - 0.5 * curvature * la.total(stepped) ** 2, codes, count)

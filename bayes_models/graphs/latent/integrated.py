@@ -57,7 +57,9 @@ def _errors_agree(coarse: Mode, fine: Mode, share: float) -> bool:
     """The parameters' standard errors. On a boundary, where one is 0, its spread is the measure."""
     if not (coarse.converged and fine.converged):
         return True
-    before, after = (np.linalg.norm(mode.surface.jacobian(mode.x) @ curvature_root(mode), axis=1) for mode in (coarse, fine))
+    before, after = (
+        np.linalg.norm(mode.surface.jacobian(mode.x) @ curvature_root(mode), axis=1) for mode in (coarse, fine)
+    )
     return not (np.abs(before - after) > share * np.maximum(after, fine.spread)).any()
 
 

@@ -267,6 +267,8 @@ def test_stated_errors_that_leave_no_scatter(variance, ddof):
 def test_right_fits_of_awkward_tables_agree(design, seed):
     """Identity, on simulated tables where two right searches end apart."""
     fit = agreement.FAMILIES[design](np.random.default_rng(seed))
+    if design == "crossed":  # the two maxima are those of Laplace's approximation alone
+        fit = fit.model.fit(nodes=1)
     check = checked(fit.model, fit)
     assert check.verdict == "agree", check.reason
     assert ("boundary" in fit.status.values()) == (seed in (44, 51, 30))
