@@ -38,7 +38,8 @@ def error_change(coarse: Array, fine: Array) -> float:
     if roots[0] is None or roots[1] is None:
         return 0.0
     before, after = (np.einsum("ij,ij->j", root, root) for root in (roots[0], roots[1]))
-    return float(np.abs(np.sqrt(before / after) - 1)[after < 1 / FLAT].max(initial=0))
+    changes = np.abs(np.sqrt(before / after) - 1) / np.maximum(np.sqrt(after), 1)  # less, where barely determined
+    return float(changes[after < 1 / FLAT].max(initial=0))
 
 
 class MixedProblem(ABC):
