@@ -12,7 +12,7 @@ import numpy as np
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.former_names import former_groupings, renamed
+from mle_reference.contract.former_names import former_groupings, renamed, respelt
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, muted, reopening, repeated, warn_of
 from mle_reference.families import model_class
@@ -20,6 +20,8 @@ from mle_reference.files import PathLike
 from mle_reference.latent.levels import laplace_only
 from mle_reference.results.fit import Fit
 from mle_reference.results.saving import FORMAT, VERSION, estimate_from, opening, table_from, unseal
+
+_FORMULA_OPTIONS = ("nominal", "scale", "dispersion", "inflation", "hurdle")
 
 
 def load(path: PathLike) -> Fit:
@@ -41,22 +43,33 @@ def load(path: PathLike) -> Fit:
             raise InputError("it is a netCDF file. A saved posterior opens with bm.load")
         body = unseal(raw.decode("utf-8-sig"), FORMAT, VERSION)
         model = _built(body["model"])
-        body = renamed(body, new_groupings(model, body["model"]))
+        body = renamed(body, *new_names(model, body["model"]))
         return fit_from(model, body, body["model"]["names"])
 
 
 def model_from(record: Mapping[str, Any]) -> Model[Fit]:
     """The inverse of `model_record`."""
     model = _built(record)
-    if list(model.param_names) != renamed(record["names"], new_groupings(model, record)):
+    if list(model.param_names) != renamed(record["names"], *new_names(model, record)):
         raise InputError("its parameters are not those of its model")
     return model
 
 
-def new_groupings(model: Model[Fit], record: Mapping[str, Any]) -> dict[str, str]:
-    """Today's name of each grouping that has another in a `model_record`."""
-    current = list(model.param_names) == record["names"]
-    return {} if current else {old: new for new, old in former_groupings(model).items()}
+def new_names(model: Model[Fit], record: Mapping[str, Any]) -> tuple[dict[str, str], dict[str, str]]:
+    """Today's names for those in a `model_record` that have changed: of groupings, and of parameters and effects."""
+    if list(model.param_names) == record["names"]:
+        return {}, {}
+    groupings = {old: new for new, old in former_groupings(model).items()}
+    formulas = [record["formula"], *(record["options"].get(key) for key in _FORMULA_OPTIONS)]
+    if respelt(formulas) == formulas or len(record["names"]) != len(model.param_names):
+        return groupings, {}
+    names = dict(zip(renamed(record["names"], groupings, {}), model.param_names, strict=True))
+    effects = {_effect_of(old): _effect_of(new) for old, new in names.items() if old.startswith("sd[")}
+    return groupings, names | effects
+
+
+def _effect_of(sd_name: str) -> str:
+    return sd_name.removeprefix("sd[").rpartition("|")[0]
 
 
 def fit_from(model: Model[Fit], record: Mapping[str, Any], names: Sequence[str] | None = None) -> Fit:
@@ -78,7 +91,7 @@ def with_refusals(model: Model[Fit], notes: Sequence[Note]) -> tuple[Note, ...]:
 
 def _built(record: Mapping[str, Any]) -> Model[Fit]:
     with reopening() as refusals:
-        model = model_class(record["family"])(record["formula"], table_from(record), **_stated_options(record))
+        model = model_class(record["family"])(respelt(record["formula"]), table_from(record), **_stated_options(record))
     warn_of(refusals)
     model.spec.notes += repeated(refusals)
     return model
@@ -87,6 +100,11 @@ def _built(record: Mapping[str, Any]) -> Model[Fit]:
 def _stated_options(record: Mapping[str, Any]) -> dict[str, Any]:
     """The model's keywords. A choice that today's models record, and a file lacks, is that of versions 1 and 2."""
     options = dict(record["options"])
+    for key in _FORMULA_OPTIONS:
+        if isinstance(terms := options.get(key), str):
+            options[key] = respelt(terms)
+        elif terms:  # a list may name columns as they stand
+            options[key] = [term if term in record["columns"] else respelt(term) for term in terms]
     if options.get("weights") or options.get("group_weights"):
         options.setdefault("weight_type", "frequency")
     if isinstance(groups := options.get("groups"), list) and len(groups) > 1:

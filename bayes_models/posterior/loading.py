@@ -44,8 +44,8 @@ def load(path: PathLike) -> Any:
             raise InputError("it is damaged: its draws changed after it was saved")
         arrays: list[Array] = [draws[name].to_numpy() for name in body["variables"]]
         model = fits.model_from(body["model"])
-        groupings = fits.new_groupings(model, body["model"])
-        body = renamed(body, groupings)
+        groupings, parameters = fits.new_names(model, body["model"])
+        body = renamed(body, groupings, parameters)
         names = tuple(body["names"])
         latent = {
             name: Latent(values, {groupings.get(axis, axis): index_from(index) for axis, index in axes})

@@ -1,9 +1,37 @@
-"""Names in the files of release 0.1.0, which called a nested grouping such as ``cluster:time`` just ``time``."""
+"""Names and formulas in the files of release 0.1.0.
 
+It called a nested grouping such as ``cluster:time`` just ``time``, and its formulas could hold ``{x / 2}`` for
+``I(x / 2)`` and ``standardize(x)`` for ``scale(x, ddof=0)``.
+"""
+
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from mle_reference.contract.model import Model
+
+_PIECE = re.compile(r"""`[^`]+`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\w.]+(?:\s*(?:\(|=(?!=)))?|.""", re.DOTALL)
+_RESPELT = {"{": "I(", "}": ")", "standardize(": "scale(", "rescale=": "scale="}
+
+
+def respelt(formula: Any) -> Any:
+    """A formula, or a list of them, in today's syntax."""
+    if not isinstance(formula, str):
+        return formula and [respelt(part) for part in formula]
+    pieces: list[str] = []
+    brackets: list[list[str]] = [[]]  # for each that is open, its own pieces so far
+    for piece in _PIECE.findall(formula):
+        word = "".join(piece.split())
+        if word in (")", "]", "}") and len(brackets) > 1:
+            opening, *inside = brackets.pop()
+            if opening == "standardize(" and "ddof=" not in inside and inside.count(",") < 3:
+                pieces.append(", ddof=0")
+        elif word.endswith(("(", "[", "{")):
+            brackets.append([word])
+        else:
+            brackets[-1].append(word)
+        pieces.append(_RESPELT.get(word, piece))
+    return "".join(pieces)
 
 
 def former_groupings(model: Model) -> dict[str, str]:
@@ -12,15 +40,17 @@ def former_groupings(model: Model) -> dict[str, str]:
     return {each.name: each.inner_name for each in groupings if each.name != each.inner_name}
 
 
-def renamed(record: Any, groupings: Mapping[str, str]) -> Any:
-    """Plain JSON values, with the groupings renamed where they stand in a parameter's or an effect's name."""
-    if not groupings:
+def renamed(record: Any, groupings: Mapping[str, str], names: Mapping[str, str]) -> Any:
+    """Plain JSON values, with the groupings renamed within a parameter's or an effect's name, and then whole names."""
+    if not (groupings or names):
         return record
     if isinstance(record, Mapping):
-        return {renamed(key, groupings): renamed(value, groupings) for key, value in record.items()}
+        return {renamed(key, groupings, names): renamed(value, groupings, names) for key, value in record.items()}
     if isinstance(record, list | tuple):
-        return [renamed(item, groupings) for item in record]
-    for old, new in groupings.items() if isinstance(record, str) else ():
+        return [renamed(item, groupings, names) for item in record]
+    if not isinstance(record, str):
+        return record
+    for old, new in groupings.items():
         for form in ("|{}]", "effect[{}]", "term[{}]"):
             record = record.replace(form.format(old), form.format(new))
-    return record
+    return names.get(record, record)

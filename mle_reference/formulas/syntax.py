@@ -91,7 +91,7 @@ def term_list(code: str) -> tuple[Term, ...]:
     while word := reader.peek():
         if word in ("+", "-", "*", "/", ":", "**", "^", "(", ")", "%in%") or re.fullmatch(_NUMBER, word):
             skeleton.append(reader.take())
-        elif word == "{" or COLUMN.fullmatch(word) or (word[0].isalpha() and reader.peek(1) == "("):
+        elif COLUMN.fullmatch(word) or (word[0].isalpha() and reader.peek(1) == "("):
             factor = reader.finish(reader.operand())
             if "offset(" in factor.expr:
                 raise InputError("offset(...) must be added to the formula as a term of its own.")
@@ -118,7 +118,7 @@ def idle_powers(code: str) -> list[str]:
         return []
     reader, found = _Reader(code), []
     while word := reader.peek():
-        if word[0] == "_" or word[0].isalpha() or word == "{":
+        if word[0] == "_" or word[0].isalpha():
             tree = reader.operand()
             if reader.peek() in ("^", "**") and reader.peek(1) != "1":
                 found.append(f"{readable(spelt(tree))}^{reader.peek(1)}")
@@ -195,15 +195,11 @@ class _Reader:
 
     def operand(self) -> ast.expr:
         word = self.peek()
-        if not re.match(r"[\w.(\[{]", word):
+        if not re.match(r"[\w.(\[]", word):
             raise self.stuck()
         self.take()
         if re.fullmatch(_NUMBER, word):
             return ast.Constant(int(word) if word.isdigit() and len(word) < 300 else float(word))
-        if word == "{":
-            inner = self.expression()
-            self.expect("}")
-            return inner
         if word in ("(", "["):
             items, keywords = self.arguments(")" if word == "(" else "]")
             if keywords:

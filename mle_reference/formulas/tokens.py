@@ -16,7 +16,7 @@ _LEXEME = re.compile(
       | (?P<package>(?:base|stats|splines|survival)::)
       | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.]))
       | (?P<name>\w[\w.\u0300-\u036f\u0900-\u0dff]*)(?P<after>\s*(?:\(|=(?!=)))?
-      | (?P<sign>%in%|[-+*/:^~|&<>=!%,()\[\]{}\s])
+      | (?P<sign>%in%|[-+*/:^~|&<>=!%,()\[\]\s])
       | (?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -65,9 +65,9 @@ def scan(code: str) -> tuple[tuple[int, str, int], ...]:
     depth, found = 0, []
     for match in _LEXEME.finditer(code):
         sign = match["sign"] or (match["after"] or " ")[-1]
-        depth -= sign in ")]}"
+        depth -= sign in ")]"
         found.append((match.end() - 1, sign, depth))
-        depth += sign in "([{"
+        depth += sign in "(["
     return tuple(found)
 
 
@@ -75,6 +75,7 @@ def _piece(match: re.Match[str], columns: Sequence[str]) -> str:
     text, name, after = match.string, match["quoted"] or match["name"], match["after"] or ""
     if match["other"]:
         advice = "Close the quotation" if match[0] in "'\"" else "Put an unusual column name in backticks"
+        advice = "Put arithmetic inside I()" if match[0] == "{" else advice
         raise InputError(f"Cannot read {match[0]!r} in the formula {text!r}. {advice}.")
     if match["string"]:
         meant = re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[0]), match[0][1:-1])

@@ -1,6 +1,7 @@
 """Finished replicates on disk: a line of JSON each, so that an interruption can cost at most the line being written."""
 
 import hashlib
+import inspect
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,13 @@ FORMAT, VERSION = "bayes-models replicates", 1
 
 Record = dict[str, Any]
 
+# The first release's fingerprints hold these even at their defaults.
+_FIRST_KEYWORDS = {
+    "ordinal": ("link", "levels", "weights", "group_weights", "nominal", "scale", "reference"),
+    "gee": ("groups", "correlation", "link", "levels", "time", "scale_weights", "group_weights", "reference"),
+    "pig": ("weights", "reference"),
+}
+
 
 def fingerprint(*parts: Any) -> str:
     """A digest of everything that decides a replicate, apart from the seed."""
@@ -27,9 +35,7 @@ def fingerprint(*parts: Any) -> str:
     def plain(part: Any) -> Any:
         if isinstance(part, Model):
             rows = pd.util.hash_pandas_object(part.data, index=False).to_numpy()
-            options = dict(part.options)
-            if "errors_by" in options and options["errors_by"] == options["groups"][-1]:
-                del options["errors_by"]  # which is what its absence means in a checkpoint
+            options = _telling_options(part)
             return [part.family, part.formula, options, part.param_names, hashlib.sha256(rows).hexdigest()]
         if isinstance(part, np.ndarray):
             # Estimates that were computed again on another machine differ in their last digits.
@@ -39,8 +45,18 @@ def fingerprint(*parts: Any) -> str:
     text = json.dumps(parts, default=plain, sort_keys=True)
     for model in (part for part in parts if isinstance(part, Model)):
         if former := former_groupings(model):  # a run keeps the fingerprint that it has always had
-            text = json.dumps(renamed(json.loads(text), former), sort_keys=True)
+            text = json.dumps(renamed(json.loads(text), former, {}), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _telling_options(model: Model) -> dict[str, Any]:
+    """A model's options without those at their defaults, so that a new keyword leaves every older run as it was."""
+    keywords, options = inspect.signature(type(model)).parameters, dict(model.options)
+    defaults = {name: keyword.default for name, keyword in keywords.items()}
+    if isinstance(groups := options.get("groups"), list) and groups:
+        defaults["errors_by"] = groups[-1]  # which is what its absence means in a checkpoint
+    always = ("weight_type", *_FIRST_KEYWORDS.get(model.family, ()))
+    return {name: value for name, value in options.items() if name in always or value != defaults.get(name)}
 
 
 def run_of(path: PathLike | None) -> str | None:

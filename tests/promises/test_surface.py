@@ -1,6 +1,7 @@
-"""Behaviour: every name, argument and flag of a release still works. saved/surface.json records those of 1f88cc3."""
+"""Behaviour: what the manual shows of a release still works. saved/surface.json records all that 1f88cc3 had."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,17 @@ from bayes_models.cli.app import application
 RELEASED = json.loads((Path(__file__).parent / "saved" / "surface.json").read_text())
 CASES = {"ordinal": "wine-logit", "gee": "respiratory-robust", "pig": "hiv-aids", "eiv": "corn-adjusted"}
 COMMANDS = [name for name in RELEASED if name.startswith("bayes-models ")]
+# No page shows these, so they are no promise: two attributes, and the names of classes that are only returned.
+UNSHOWN = {"bm.Posterior.divergences", "BootstrapTest.pvalue_mcse"}
+UNSHOWN |= {"Analysis", "BootstrapTest", "Calibration", "RankCheck", "Summary", "Test"}
+PROMISED = {name: given for name, given in RELEASED.items() if name not in (*COMMANDS, *UNSHOWN)}
+PROMISED["mle.Fit.table"] = []  # ``style=`` is shown for ratings alone
+
+
+def test_the_promise_is_what_the_manual_shows():
+    manual = " ".join(page.read_text(encoding="utf-8") for page in Path(__file__).parents[2].glob("docs/*.md"))
+    names = {*PROMISED, *UNSHOWN}
+    assert {name for name in names if not re.search(rf"[`.]{name.split('.')[-1]}\b", manual)} == UNSHOWN
 
 
 def breaks(old, new):
@@ -30,13 +42,12 @@ def breaks(old, new):
     return found + [name for name, kind, default in new if name not in known and not default and "VAR" not in kind]
 
 
-def test_every_released_name_takes_its_released_arguments():
+def test_every_promised_name_takes_its_released_arguments():
     today = surface()
     for family, case in CASES.items():
         today |= {f"{family} fit.{name}": thing for name, thing in members(type(case_model(case).fit())).items()}
-    names = [name for name in RELEASED if name not in COMMANDS]
-    assert [name for name in names if name not in today] == []
-    broken = {name: breaks(RELEASED[name], parameters(today[name])) for name in names if RELEASED[name] is not None}
+    assert [name for name in PROMISED if name not in today] == []
+    broken = {name: breaks(given, parameters(today[name])) for name, given in PROMISED.items() if given is not None}
     assert {name: found for name, found in broken.items() if found} == {}
 
 

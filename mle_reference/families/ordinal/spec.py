@@ -82,7 +82,6 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             "scale": list(scale) if isinstance(scale, tuple) else scale,
             "reference": dict(reference) if isinstance(reference, Mapping) else reference,
         }
-        # A checkpoint's fingerprint covers the options, so these two stand there only when they are used.
         if thresholds != "flexible":
             options["thresholds"] = thresholds
         if censored is not None:
