@@ -13,7 +13,7 @@ PARTS = {
     "counts": "the variants of the count model against lme4 and statsmodels",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates and profiles, against a plain fit",
-    "effects": "six correlated effects, against another commit",
+    "effects": "six correlated effects",
     "stages": "where a fit and a replicate of TVSFP spend their time",
     "processes": "whole commands, with cold and warm caches",
     "crossed": "crossed random effects against clmm, glmmTMB and bambi",
@@ -28,7 +28,6 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="leave out clmm on 20,000 rows, which takes minutes")
     parser.add_argument("--bambi", metavar="PYTHON", help="the interpreter of an environment with bambi and nutpie")
     parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of one with interlace-lme and StatsPAI")
-    parser.add_argument("--against", metavar="COMMIT", default="1f88cc3", help="the yardstick where no peer is one")
     options = parser.parse_args()
     if strange := set(options.parts) - set(PARTS):
         parser.error(f"no part is called {strange.pop()!r}; choose from {', '.join(PARTS)}")

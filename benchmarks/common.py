@@ -2,11 +2,8 @@
 
 import os
 import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -63,18 +60,6 @@ def run(command: Sequence[Any], **environment: str) -> str:
     if done.returncode:
         raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     return done.stdout
-
-
-@contextmanager
-def checked_out(revision: str) -> Iterator[dict[str, str]]:
-    """The environment in which ``python -P`` imports this library as it stood at a commit."""
-    archive = subprocess.run(["git", "archive", revision], cwd=PEERS.parents[1], capture_output=True)
-    if archive.returncode:
-        raise Skipped(f"this clone has no commit {revision} to compare with")
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        run([sys.executable, "-m", "compileall", "-q", folder])
-        yield {"PYTHONPATH": folder}
 
 
 def figure(value: float) -> str:

@@ -1,27 +1,25 @@
-"""Six correlated effects in 40 simulated clusters of 36 rows. No peer has such a rule, so another commit stands in."""
+"""Six correlated effects in 40 simulated clusters of 36 rows. No peer has such a rule."""
 
-import json
-import sys
-import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import PEERS, Job, agreement, checked_out, paired, run, spread
+import mle_reference as mle
+from benchmarks.common import Job, in_turns, spread
+from mle_reference.errors import muted
 
-COLUMNS = ["effects", "nodes", "the other commit's time", "our time", "ratio", "gap in the estimates"]
+COLUMNS = ["effects", "the default, 5 nodes", "`nodes=1`"]
 CLUSTER = np.arange(40 * 36) // 36
 
 
 def jobs(options: Namespace) -> list[Job]:
-    return [partial(six_effects, options.repeats, options.against)]
+    return [partial(six_effects, options.repeats)]
 
 
-def six_effects(repeats: int, revision: str) -> Iterator[list[str]]:
+def six_effects(repeats: int) -> Iterator[list[str]]:
     tables = {
         "five slopes, sd 0.6": _slopes(6, 0.3),
         "five slopes, sd 0.45": _slopes(17, 0.15),
@@ -29,17 +27,14 @@ def six_effects(repeats: int, revision: str) -> Iterator[list[str]]:
         "five slopes, sd 0.35; on a boundary": _slopes(2, 0.1),
         "a factor of six levels; on a boundary": _conditions(),
     }
-    with checked_out(revision) as environment, tempfile.TemporaryDirectory() as folder:
-        for title, (formula, data) in tables.items():
-            data.to_csv(path := Path(folder) / "data.csv", index=False)
-            command = [sys.executable, "-P", PEERS / "effects.py", path, formula]
-            rounds = [[json.loads(run(command, **each)) for each in (environment, {})] for _ in range(2 * repeats + 1)]
-            for nodes in ("auto", "1"):
-                theirs, ours = ([own[nodes]["seconds"] for own in side] for side in zip(*rounds, strict=True))
-                other, own = (each[nodes] for each in rounds[0])
-                gap = np.nanmax(np.abs(np.subtract(own["params"], other["params"])) / other["bse"])
-                times = spread(theirs, " s"), spread(ours, " s")
-                yield [title, nodes, *times, paired(theirs, ours), agreement(gap, 1e-4, "se")]
+    for title, (formula, data) in tables.items():
+        with muted():  # five nodes do not quite settle
+            seconds = in_turns([partial(_fit, formula, data, nodes) for nodes in ("auto", 1)], repeats)
+        yield [title, *(spread(own, " s") for own in seconds)]
+
+
+def _fit(formula: str, data: pd.DataFrame, nodes: int | str) -> mle.Fit:
+    return mle.OrdinalMixed(formula, data).fit(nodes=nodes)
 
 
 def _slopes(seed: int, variance: float) -> tuple[str, pd.DataFrame]:

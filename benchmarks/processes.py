@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import PEERS, TVSFP, Job, checked_out, in_turns, outside, ratio, run, spread, timed
+from benchmarks.common import PEERS, TVSFP, Job, in_turns, outside, ratio, run, spread, timed
 
 COLUMNS = ["process", "first run ever", "warm caches", "the first run's excess", "ratio", "of"]
 OURS = [sys.executable, "-P", "-m", "bayes_models"]
 
 
 def jobs(options: Namespace) -> list[Job]:
-    return [partial(commands, options.repeats), partial(first_check, options.repeats, options.against)]
+    return [partial(commands, options.repeats)]
 
 
 def commands(repeats: int) -> Iterator[list[str]]:
@@ -34,17 +34,6 @@ def commands(repeats: int) -> Iterator[list[str]]:
     yield [*_times(title, first, peer), ratio(peer, warm), "warm, over our check"]
 
 
-def first_check(repeats: int, revision: str) -> Iterator[list[str]]:
-    """A first run can be had only once from a cache, so the two versions take turns with new ones."""
-    with checked_out(revision) as environment:
-        check = partial(_cold_and_warm, _command("check", "--seed", 1), 1)
-        rounds = np.array([[check(**environment), check()] for _ in range(2 * repeats + 1)])[..., 0]
-    theirs, ours = rounds.transpose(1, 2, 0).tolist()
-    yield [*_times(f"the check at commit {revision}", *theirs), "", ""]
-    shares = ratio(*(np.subtract(*each).tolist() for each in (ours, theirs)))
-    yield [*_times("the check, in turns with that", *ours), shares, "its excess, over that one"]
-
-
 def _command(name: str, *options: Any) -> list[Any]:
     return [*OURS, name, "ordinal", outside("tvsfp"), TVSFP, "--link", "probit", *options]
 
@@ -54,11 +43,11 @@ def _times(title: str, first: list[float], warm: list[float]) -> list[str]:
     return [title, *(spread(seconds, " s") for seconds in (first, warm, excess))]
 
 
-def _cold_and_warm(command: list[Any], repeats: int, *libraries: str, **environment: str) -> list[list[float]]:
+def _cold_and_warm(command: list[Any], repeats: int, *libraries: str) -> list[list[float]]:
     """The seconds of the first run, of later ones, and of importing the libraries in turns with those."""
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
-        work = partial(run, command, **caches, **environment)
+        work = partial(run, command, **caches)
         imports = [partial(run, [sys.executable, "-c", f"import {names}"]) for names in libraries]
         first = timed(work, 1, warm=False)[0]
         return [first, *(in_turns([work, *imports], repeats) if imports else [timed(work, repeats, warm=False)[0]])]
