@@ -24,7 +24,7 @@ class Density(Protocol):
         """Move to θ, and give each unit's g there."""
 
     def newton_step(self) -> tuple[Array, float]:
-        """The step from the last θ, and the largest of the units' Newton decrements, or NaN if there is no step.
+        """The step from the last θ, and how far the worst unit is from its mode, or NaN if there is no step.
 
         Where g is not concave, some positive curvature stands in for its own, so that the step leads uphill.
         """
@@ -33,7 +33,7 @@ class Density(Protocol):
 def find_modes(
     density: Density, theta: Array, tol: float, *, units: Array | slice = slice(None), steps: int = 200
 ) -> tuple[Array, bool]:
-    """Search from θ until no decrement exceeds ``tol``. Gives the point last evaluated, and whether it got that far.
+    """Search from θ until no unit is further than ``tol``. Gives the point last evaluated, and whether all arrived.
 
     ``units`` has the unit of each entry along θ's last axis, unless g broadcasts against θ.
     """
@@ -66,7 +66,7 @@ def second_modes(block: Block, shift: Array, units: Array, v: Array, mode: Array
     The units' effects have the (effects, units) ``mode`` and the (effects, rows) loads ``v``. All other effects are
     held. ``units`` has each row's unit, and ``shift`` what all the effects add to its predictor.
     """
-    line = np.array([np.bincount(units, block.weights * loads) for loads in v])
+    line = floats([np.bincount(units, block.weights * loads) for loads in v])
     line[:, ~line.any(axis=0)] = 1.0
     line /= np.linalg.norm(line, axis=0)
     rates, logs = (v * line[:, units]).sum(axis=0), np.empty((len(_SCAN), len(units)))

@@ -46,7 +46,8 @@ def describe_rule(levels: Sequence[Level], nodes: int, adaptive: bool = True) ->
     """The way a fit integrated, for its summary."""
     if laplace_only(levels):
         kind = "three or more nested" if has_outermost(levels) else "crossed"
-        return f"Laplace approximation, for {kind} groupings" + f", corrected with {nodes} nodes" * (nodes > 1)
+        rule = f"Laplace approximation, for {kind} groupings"
+        return f"{rule}, corrected with {nodes} nodes" if nodes > 1 else rule
     if nodes == 1:
         return "Laplace approximation"
     rule = f"{'adaptive' if adaptive else 'plain'} Gauss-Hermite, {nodes} nodes"
@@ -80,7 +81,7 @@ def common_rule(
     return dict(rule) if smaller else None  # at variances of 0, every rule is exact
 
 
-def correcting_ladder(levels: Sequence[Level]) -> list[int]:
+def correcting_node_counts(levels: Sequence[Level]) -> list[int]:
     """The numbers of nodes with which "auto" may correct Laplace's approximation."""
     width = _widest(levels)
     counts = (2, 3, 4, 6, 8, 12, 20, 32, 48, 72)
@@ -91,7 +92,7 @@ def _widest(levels: Sequence[Level]) -> int:
     return max(len(level.names) for level in levels)
 
 
-def ladder(dimension: int) -> list[int]:
+def node_counts(dimension: int) -> list[int]:
     """The numbers of nodes that "auto" tries in turn."""
     if not dimension:
         return [1]

@@ -29,7 +29,7 @@ _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
 _EXTRAPOLATION = 1.5  # of the steps over which V's slopes were found
 _MOST_STEPS, _MOST_HALVINGS = 30, 8
-_NEAR_MAXIMUM = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
+_NEAR_PEAK = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -162,7 +162,7 @@ class Adjusted:
         )
         return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
-    def climb(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
+    def find_optimum(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
         """From the plain evaluation at x to near the maximum, where V is then exact, and the evaluation there.
 
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
@@ -215,7 +215,7 @@ class Adjusted:
             _, step, failed = lapack.dposv(information, pull)
             if failed:
                 break
-            if pull @ step * len(step) < _NEAR_MAXIMUM**2:
+            if pull @ step * len(step) < _NEAR_PEAK**2:
                 return information
             x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
             if not (plain := self.likelihood.evaluate(x)).usable:
@@ -270,4 +270,6 @@ class Satterthwaite:
             return 1.0, np.inf
         df = float(2 * count * (count + 2) / (of_trace + 2 * of_elements))  # of one restriction, on average
         lost = min((count - of_trace / of_elements) * (count + 1) / (count + 2), count - 1)
-        return (1.0, df) if lost < 1e-6 else (1 - lost / df, df - lost) if df > lost else (1.0, np.nan)
+        if lost < 1e-6:
+            return 1.0, df
+        return (1 - lost / df, df - lost) if df > lost else (1.0, np.nan)

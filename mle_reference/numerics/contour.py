@@ -63,11 +63,11 @@ class _Point:
 
 @dataclass(frozen=True, eq=False)
 class Contours:
-    """The contours of a log-likelihood about its maximum ``top``, at ``peak``."""
+    """The contours of a log-likelihood about its ``peak``."""
 
     evaluate: Evaluate
     peak: Array
-    top: Evaluation
+    at_peak: Evaluation
     axes: Array  # (coordinates, coordinates): the peak's principal axes, each a standard error long
     curved: Array  # the coordinates in which a function's curvature matters: those of variances
 
@@ -107,7 +107,9 @@ class Contours:
         close = _CLOSE * abs(target - point.value) + 1e-9
         for _ in range(_MOST_EVALUATIONS):
             x = point.x + share * (point.step + point.move(target))
-            if not (at := self.evaluate(x)).usable or (point.gain > 1 and self.top.value - at.value > point.loss + 1):
+            if not (at := self.evaluate(x)).usable or (
+                point.gain > 1 and self.at_peak.value - at.value > point.loss + 1
+            ):
                 share /= 2
                 continue
             point, share = self._point(function, x, at), 1.0
@@ -129,7 +131,7 @@ class Contours:
             across = min(trust, np.sqrt(0.2 * left / point.drift)) if point.drift else trust
             x = point.x + share * (across * point.step + point.move(target))
             at = self.evaluate(x)
-            if not (at.usable and self.top.value - at.value < contour + _FAR_OUTSIDE):
+            if not (at.usable and self.at_peak.value - at.value < contour + _FAR_OUTSIDE):
                 share /= 2
                 continue
             before, point, share = point, self._point(function, x, at), 1.0
@@ -163,7 +165,7 @@ class Contours:
         x, zero = self.peak.copy(), self.curved[self.peak[self.curved] == 0]
         x[zero] = 0.1 * np.linalg.norm(self.axes[zero], axis=1)
         round_top = -np.linalg.inv(self.axes @ self.axes.T)
-        return self._point(function, x, Evaluation(self.top.value, 0 * x, round_top))
+        return self._point(function, x, Evaluation(self.at_peak.value, 0 * x, round_top))
 
     def _point(self, function: Function, x: Array, at: Evaluation) -> _Point:
         """All is worked out along the peak's axes."""
@@ -186,7 +188,7 @@ class Contours:
         return _Point(
             x,
             value,
-            self.top.value - at.value,
+            self.at_peak.value - at.value,
             pull @ step / 2,
             at.gradient @ direction,
             move,

@@ -15,6 +15,8 @@ _CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
 
 
 class InverseGaussianCells(CountCells):
+    concave = True
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         kernels.at_nodes(self.counts, self.table, start, shift, firsts, seconds)
 

@@ -20,6 +20,8 @@ _LEAST_TAU = 1e-100  # stands for 0, so that the gamma's shape 1/τ is finite
 
 
 class NegativeBinomialCells(CountCells):
+    concave = True
+
     @cached_property
     def _peaks(self) -> Array:
         return _peaks(self.counts, self.table[1])

@@ -149,7 +149,7 @@ class AdjustedProfiles:
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
-        errors = principal_axes(contours.top.hessian, variances.at, 1e-3)[0][variances.at]
+        errors = principal_axes(contours.at_peak.hessian, variances.at, 1e-3)[0][variances.at]
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
@@ -287,7 +287,7 @@ class AdjustedProfiles:
         stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
-        adjusted, near, top = adjusted.climb(x, at)
+        adjusted, near, top = adjusted.find_optimum(x, at)
         return _Maximum(adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), x, at_estimate)
 
 
