@@ -73,10 +73,10 @@ class Independent(SeveralCounts):
         if not isinstance(y, np.ndarray):
             each = self.count.logp(y, _log_means(eta, given) * given["seen"], {"tau": given["own"]})
             return (each * given["seen"]).sum(axis=-1)
-        return self._by_row(y, [(at, self.count.logp(*cells)) for at, *cells in self.cells(y, eta, given)])
+        return self._by_row(y, [(at, self.count.logp(*cell)) for at, cell in self.cells(y, eta, given)])
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
-        found = [(at, self.count.slope_and_curvature(*cells)) for at, *cells in self.cells(y, eta, given)]
+        found = [(at, self.count.slope_and_curvature(*cell)) for at, cell in self.cells(y, eta, given)]
         slope, curvature = (self._by_row(y, [(at, both[i]) for at, both in found]) for i in range(2))
         return slope, curvature
 
@@ -87,7 +87,7 @@ class Independent(SeveralCounts):
     def variances(self, given: Given) -> tuple[Tensor, Tensor]:
         return given["own"], constant(0.0)
 
-    def cells(self, y: Array, eta: Tensor, given: Given) -> Iterator[tuple[Array, Array, Tensor, Given]]:
+    def cells(self, y: Array, eta: Tensor, given: Given) -> Iterator[tuple[Array, tuple[Array, Tensor, Given]]]:
         """For one kind of one count at a time: the positions in y, flattened, and the arguments of ``count``."""
         counts, seen = y.reshape(-1, self.size), given["seen"].reshape(-1, self.size)
         for j in range(self.size):
@@ -95,7 +95,7 @@ class Independent(SeveralCounts):
             kinds = self.count.kinds(counts[having, j], {})
             for rows in (having[kinds == kind] for kind in np.unique(kinds)):
                 log_means, tau = eta[rows] + given["means"][..., j][rows], given["own"].flatten()[j]
-                yield rows * self.size + j, by_row(counts[rows, j], eta), log_means, {"tau": tau}
+                yield rows * self.size + j, (by_row(counts[rows, j], eta), log_means, {"tau": tau})
 
     def _by_row(self, y: Array, cells: list[tuple[Array, Tensor]]) -> Tensor:
         """The sum of each row's cells."""

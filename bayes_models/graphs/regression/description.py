@@ -25,6 +25,7 @@ from bayes_models.responses.several_counts import Independent, Joint
 
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
+    from mle_reference.contract.spec import Spec
     from mle_reference.counts.arrays import CountArrays
     from mle_reference.counts.spec import CountSpec
     from mle_reference.families.ordinal.arrays import Arrays
@@ -212,7 +213,7 @@ class Counts(Description):
         counts, seen = (np.column_stack([read(name) for name in responses]) for read in (new.counts, new.present))
         data = self._data(replace(coding.new(new.frame), counts=counts, observed=seen), np.ones_like(seen))
         clusters = [new.clusters(coding.groupings, level, spec.covariates) for level in spec.arrays.levels]
-        return data | {"weight": 1.0 * seen.any(axis=1)}, coding.z(new.frame), clusters
+        return data | {"weight": np.where(seen.any(axis=1), 1.0, 0.0)}, coding.z(new.frame), clusters
 
     def outcome(self, data: Data) -> Tensor:
         return data["response"] if self.response.multivariate else data["response"][:, 0]
@@ -228,7 +229,7 @@ class Counts(Description):
     @staticmethod
     def _data(arrays: "CountArrays", wanted: Array) -> dict[str, Array]:
         """``wanted`` marks the counts that are to be drawn. A missing count is 0, and is drawn as 0."""
-        data = {"response": arrays.counts.astype(np.int64)}
+        data: dict[str, Array] = {"response": arrays.counts.astype(np.int64)}
         if len(arrays.responses) > 1:
             data |= {"seen": 1.0 * arrays.observed, "wanted": 1.0 * wanted}
         for name, design, offset in zip(arrays.responses, arrays.designs, arrays.offsets.T, strict=True):
@@ -237,6 +238,6 @@ class Counts(Description):
         return data | {key: side.matrix for key, side in sides.items() if side}
 
 
-def describe(spec: "OrdinalSpec | CountSpec") -> Description:
+def describe(spec: "Spec") -> Description:
     """Of a model without mismeasured covariates."""
     return Ratings(cast("OrdinalSpec", spec)) if spec.family == "ordinal" else Counts(cast("CountSpec", spec))

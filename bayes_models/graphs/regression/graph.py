@@ -40,8 +40,6 @@ if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
     from mle_reference.contract.spec import Spec  # noqa: F401
-    from mle_reference.counts.spec import CountSpec
-    from mle_reference.families.ordinal.spec import OrdinalSpec
     from mle_reference.regression.mismeasured.spec import MismeasuredSpec
     from mle_reference.results.fit import Fit
 
@@ -80,7 +78,7 @@ class RegressionGraph(Graph["Spec"]):
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         measured = cast("MismeasuredSpec", self.spec) if self.spec.variant == "mismeasured" else None
-        self.described = describe(measured.naive if measured else cast("OrdinalSpec | CountSpec", self.spec))
+        self.described = describe(measured.naive if measured else self.spec)
         self.measurement = Measurement(measured.arrays, self.bounds) if measured else None
         self.groupings = self.described.groupings
         self.parameters = Parameters(self.described, self.bounds, self.measurement)

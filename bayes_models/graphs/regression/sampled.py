@@ -49,7 +49,8 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
             note = _INTEGRATED if groupings.levels else latent.not_drawn
             return Sampled(model, start, notes=(note,) if note else ())
 
-        estimated, near, standardised, effects = _estimated(parameters, start, fit), None, {}, []
+        estimated, near = _estimated(parameters, start, fit), None
+        standardised, effects = dict[str, str](), list[Tensor]()
         if groupings.levels:
             near = latent.near_effects(values, estimated) or _near(likelihood, values, estimated)
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)

@@ -118,7 +118,7 @@ class SharedFactor(RowFactors):
         modes, count = fold(conditional_modes(*self._as_effects(about, rows), None)[0]), len(rows.cluster)
         y, tau, precisions, pulls = rows.data["response"], values.named["tau"], [], []
         before, after = (self.counts.cells(y, *self.described.distribution(v, rows.data)[1:]) for v in (about, values))
-        for (cells, counts, log_mean, then), (_, _, now_log_mean, now) in zip(before, after, strict=True):
+        for (cells, (counts, log_mean, then)), (_, (_, now_log_mean, now)) in zip(before, after, strict=True):
             at = cells // self.counts.size
             peak = fold(log_mean) + modes[at]
             slope, curvature = map(fold, self.counts.count.slope_and_curvature(counts, constant(peak), then))

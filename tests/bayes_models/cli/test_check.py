@@ -21,7 +21,7 @@ def test_the_demo_agrees(cli):
     assert "Verdict: agree" in ran.out
 
 
-@pytest.mark.parametrize("family", ["ordinal", "gee", "pig", "eiv"])
+@pytest.mark.parametrize("family", ["ordinal", "gee", "pig", "negbin", "eiv"])
 def test_each_demos_mode_agrees(cli, family):
     """Identity: the two engines meet, and standard output is JSON alone."""
     ran = cli("demo", family, "--draws", "0", "--json")
