@@ -114,7 +114,7 @@ def find_optimum(problem: MixedProblem, settings: Settings, x: Array, *, ridge: 
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
     stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
     if not isinstance(settings.nodes, str):
-        choice = _Choice(settings.nodes if problem.levels else 1)
+        choice = _Choice(1 if problem.node_counts == [1] else settings.nodes)
     elif problem.laplace:
         choice = stages.choose_correction(tol)
     else:

@@ -32,18 +32,8 @@ from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separa
 from mle_reference.responses.blur import blurred
 from mle_reference.responses.mismeasured import Mismeasured
 
-_ROW_NODE_COUNTS = (
-    5,
-    7,
-    11,
-    15,
-    21,
-    31,
-    45,
-    65,
-    101,
-    151,
-)  # the nodes for a row's integral, where there are no effects
+_ROW_NODE_COUNTS = (5, 7, 11, 15, 21, 31, 45, 65, 101, 151)  # for a row's integral, where there are no effects
+_FIRST_STEPS = 30  # with the coarsest rule, by which an endless slope has shown itself
 _SCORING_NODES = 11  # for the likelihood of each posterior draw
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
 _LEAST = 1e-9  # information, under which a direction is taken as level
@@ -100,8 +90,17 @@ class MismeasuredProblem(Problem):
         yield Start(self.calibration.start())
 
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
-        optimum = super().find_optimum(replace(settings, tol=max(settings.tol, _ROUGH)), x, ridge)
-        return replace(optimum, search=_solved_score(optimum.objective, optimum.search, settings))
+        """The coarsest rule goes first, so that no finer one is spent on a slope that has no end."""
+        coarsest = Marginal(self, self.node_counts[0])
+        first = maximise(coarsest.evaluate, x, tol=_ROUGH, maxiter=min(settings.maxiter, _FIRST_STEPS))
+        if self._endless_slope(first.x):
+            return Optimum(_solved_score(coarsest, first, settings), coarsest)
+        rest = replace(settings, tol=max(settings.tol, _ROUGH), maxiter=settings.maxiter - first.iterations)
+        optimum = super().find_optimum(rest, first.x, ridge)
+        search = replace(optimum.search, iterations=first.iterations + optimum.search.iterations)
+        if search.iterations >= settings.maxiter:
+            search = replace(search, message=f"it reached maxiter={settings.maxiter}")
+        return replace(optimum, search=_solved_score(optimum.objective, search, settings))
 
     def runs_away(self, x: Array) -> bool:
         return super().runs_away(x) or self._endless_slope(x)

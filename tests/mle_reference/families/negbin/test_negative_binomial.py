@@ -56,6 +56,13 @@ def test_the_fit_is_a_maximum_of_its_own_likelihood(name):
     assert fit.model.loglike(params, nodes=nodes) == pytest.approx(fit.llf, abs=1e-6)
 
 
+def test_the_user_s_own_nodes_serve_a_row_s_integral():
+    """Behaviour, where there are no random effects."""
+    usual = fitted("hurdle mismeasured")
+    fit = usual.model.fit(nodes=15)
+    assert fit.details["nodes"] == 15 and fit.converged and fit.llf == pytest.approx(usual.llf, abs=1e-3)
+
+
 def test_all_three_against_sums_over_a_grid():
     """Identity: the likelihood from SciPy's densities."""
     fit, t = fitted("all three"), study()
@@ -98,7 +105,7 @@ def test_a_marginal_effect_is_the_slope_of_the_mean(name):
     assert fit.marginal_effects("w")["estimate"].item() == pytest.approx((above - below) / 2e-4, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["plain", "inflated mixed", "all three"])
+@pytest.mark.parametrize("name", ["plain", "inflated mixed", pytest.param("all three", marks=pytest.mark.slow)])
 def test_what_follows_a_fit(name, tmp_path):
     """Behaviour: small-sample intervals, residuals, saving and the bootstrap."""
     fit = fitted(name)
