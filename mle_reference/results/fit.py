@@ -402,7 +402,7 @@ class Fit(Effects):
             lower, upper = latent_limits(quantity, self.estimate.values, point, spread, level, (lower, upper))
         df = spread.df.reshape(point.shape) if self.inference.shows_df else None
         if quantity.follows_likelihood:
-            for row, ends in likelihood_limits(self.estimate, self.inference, quantity.function, level):
+            for row, ends in likelihood_limits(self.spec, self.estimate, self.inference, quantity.function, level):
                 lower[row], upper[row] = ends
                 if df is not None:
                     df[row] = np.nan

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
@@ -12,7 +14,7 @@ from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.numerics.profile import profile_ends
-from mle_reference.results.delta import Linearised
+from mle_reference.results.delta import Linearised, linearise
 
 
 def default_limits(spec: Spec, found: Estimate, inference: Inference, which: list[int], level: float) -> Array:
@@ -28,29 +30,38 @@ def default_limits(spec: Spec, found: Estimate, inference: Inference, which: lis
 
 
 def likelihood_limits(
-    found: Estimate, inference: Inference, function: Callable[[Array], Array], level: float
+    spec: Spec, found: Estimate, inference: Inference, function: Callable[[Array], Array], level: float
 ) -> Iterator[tuple[int, Array]]:
     """Each value of a function that has an interval by the likelihood, with its ends.
 
-    A value that one parameter decides takes that parameter's ends, and any other must be a share of the variance.
+    A value that one parameter decides takes that parameter's ends. Any other must be a share of the variance: it
+    follows the variances' likelihood, and what the other parameters add is added on the logit scale.
     """
     if inference.profiles is None:
         return
-    values = found.values
+    values, bounds = found.values, np.array([parameter.bounds for parameter in spec.parameters])
     inside = np.where(values == 0, 0.1, values)  # a variance of 0 would hide the others' part in a share
     deciding = np.array([function(inside * factors) for factors in 1 - np.eye(len(values)) / 10]) != function(inside)
+    is_variance = np.isfinite(bounds[:, 0])
     for row, marks in enumerate(deciding.T):
-        if marks.sum() > 1:
-            ends = inference.profiles.share(partial(_element, function, row), level)
-        elif (ends := inference.own_interval(int(marks.argmax()), level)) is not None:
-            finite = np.clip(ends, -1e100, 1e100)
-            ends = np.sort([function(np.where(marks, end, values))[row] for end in finite])
-        if ends is not None:
-            yield row, ends
+        following = marks & is_variance if marks.sum() > 1 else marks
+        value = partial(_element, function, row, values, following)
+        if following.sum() > 1:
+            ends = inference.profiles.share(value, level)
+        elif (ends := inference.own_interval(int(following.argmax()), level)) is not None:
+            ends = np.sort([value(np.full(len(values), end)) for end in np.clip(ends, -1e100, 1e100)])
+        if ends is None or not following.any():
+            continue
+        if (marks & ~following).any() and 0 < (share := value(values)) < 1:
+            others = linearise(found, inference, bounds, partial(_element, function, row, values, ~following))
+            added, centre = others.reach(level)[0] / (share * (1 - share)), special.logit(share)
+            ends = special.expit(centre + np.hypot(special.logit(ends.clip(0, 1)) - centre, added) * [-1, 1])
+        yield row, ends
 
 
-def _element(function: Callable[[Array], Array], row: int, params: Array) -> float:
-    return function(params)[row]
+def _element(function: Callable[[Array], Array], row: int, held: Array, moving: Array, params: Array) -> Any:
+    """One value of a function, with all but the ``moving`` parameters held."""
+    return function(np.where(moving, params, held))[row]
 
 
 def parameter_errors(found: Estimate, inference: Inference) -> Linearised:

@@ -8,7 +8,7 @@ import bayes_models as bm
 import mle_reference as mle
 
 # Fields that hold the library's own records, which are no promise to users.
-INTERNAL = {"spec", "estimate", "record", "fit_class"}
+INTERNAL = {"spec", "estimate", "record", "fit_class", "inference"}
 INTERNAL |= {"arguments", "as_doubt", "headed", "replace_fields", "worded", "under"}  # how it handles notes
 
 

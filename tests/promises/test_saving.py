@@ -60,7 +60,11 @@ def test_files_of_every_format_version_open(family, kind):
     expected = json.loads((SAVED / "expected.json").read_text())[f"{family}-{kind}"]
     result = (mle.load if kind.endswith("json") else bm.load)(SAVED / f"{family}-{kind}")
     assert result.table().iloc[:, 0].to_dict() == pytest.approx(expected["values"], rel=1e-12)
-    np.testing.assert_allclose(np.ravel(result.predict())[:6], expected["predictions"], rtol=1e-6)
+    predictions = result.predict()
+    if kind.endswith("nc"):  # the figures are means over the draws, where `predict` gives medians
+        quantity = result.spec.predictor(result.spec.data)
+        predictions = np.mean(list(result._each_value(quantity, len(result.draws))), axis=0)
+    np.testing.assert_allclose(np.ravel(predictions)[:6], expected["predictions"], rtol=1e-6)
     assert all(name in result.summary() for name in expected["values"])
 
 

@@ -54,9 +54,9 @@ def test_wrong_standard_errors_are_found():
 
 
 @pytest.mark.sampling
-def test_all_three_intervals_agree_in_a_large_sample(counts):
+def test_all_four_intervals_agree_in_a_large_sample(counts):
     """Identity: on the same simulated tables, the ends differ by a small part of the width."""
     result = bm.calibrate(counts, 2, names="y[x]", **HERE)
-    ends = result.draws[["lower", "upper"]].to_numpy().reshape(3, 2, 2)
-    assert result.intervals == ("wald", "profile", "posterior")
+    ends = result.draws[["lower", "upper"]].to_numpy().reshape(4, 2, 2)
+    assert result.intervals == ("default", "wald", "profile", "posterior")
     assert np.abs(ends - ends[0]).max() < 0.15 * np.diff(ends[0]).min()
