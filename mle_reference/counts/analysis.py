@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Seed, generator
+from mle_reference.arrays import Array, Seed, generator
 from mle_reference.contract.spec import Boundary
 from mle_reference.counts import diagnostics, nesting
+from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.spec import CountSpec, residual_table
 from mle_reference.errors import InputError, Note, marked_text
 from mle_reference.results.descriptives import describe
@@ -120,12 +121,9 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
             "All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_with(null, settings)), 0), df
         )
         if fit.estimate.by_sandwich:
-            tested = [
-                parameter.name
-                for parameter in spec.parameters[: arrays.blocks[-1].stop]
-                if parameter.kind != "intercept"
-            ]
-            slopes = rao_scott(slopes, fit.estimate, tested, Boundary(0))
+            slopes = rao_scott(
+                slopes, fit.estimate, _slope_restrictions(arrays, null, len(spec.parameters)), Boundary(0)
+            )
         if np.isnan(slopes.statistic):
             notes.append(
                 Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
@@ -174,6 +172,20 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
         _facts=(*facts, ("Variance ratio 1 + τM" if arrays.is_plain else "Variance ratio", spread)),
         _title=spec.title,
     )
+
+
+def _slope_restrictions(arrays: CountArrays, null: CountArrays, size: int) -> Array:
+    """Rows that are 0 where each linear predictor is constant, also if its factor has no reference level."""
+    rows = []
+    for design, constant, block in zip(arrays.designs, null.designs, arrays.blocks, strict=True):
+        own = np.eye(size)[block]
+        if constant.size:  # take out the coefficients that make a constant, by way of the largest of them
+            level = np.linalg.lstsq(design, constant[:, 0])[0]
+            parts = np.abs(level) * np.linalg.norm(design, axis=0)
+            level, j = np.where(parts > 1e-6 * parts.max(), level, 0), parts.argmax()
+            own = np.delete(own - np.outer(level / level[j], own[j]), j, axis=0)
+        rows.append(own)
+    return np.vstack(rows)
 
 
 def nested_test(fit: Fit, spec: CountSpec, name: str, **changes: Any) -> Test:

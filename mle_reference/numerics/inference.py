@@ -5,7 +5,7 @@ along each axis. The axes come from the search's well-scaled coordinates, so loa
 gradient on the user's scale would not, as with a covariate far from its origin.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -65,7 +65,7 @@ class Inference:
     description: str  # for the summary's line on intervals and tests
     freedom: Freedom | None = None
     root: Array | None = None  # the covariance is (axes @ root)(axes @ root)'; None stands for the identity
-    notes: tuple[Note, ...] = ()  # why an interval is NaN or in doubt
+    notes: Sequence[Note] = ()  # why an interval is NaN or in doubt. A search that fails later adds to them
     as_published: bool = False  # tables then keep the papers' layout, which has no column of degrees of freedom
     profiles: Profiles | None = None
     adjusted: Array | None = None  # the parameters at the adjusted maximum, where intervals use one

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, Note
@@ -16,11 +17,13 @@ from mle_reference.numerics.inference import f_tail
 from mle_reference.results.hypotheses import Test, boundary_test
 
 
-def rao_scott(test: Test, found: Estimate, tested: Sequence[str], boundary: Boundary) -> Test:
-    """A likelihood-ratio test, allowing for the design effects of the ``tested`` parameters of the larger fit."""
+def rao_scott(test: Test, found: Estimate, tested: Sequence[str] | Array, boundary: Boundary) -> Test:
+    """A likelihood-ratio test, allowing for the design effects of what is ``tested``: names, or rows of restrictions."""
     leverages = found.covariance.leverages
     assert leverages is not None
-    loadings = leverages.axes[np.isin(found.names, tested) & np.isfinite(found.errors)]
+    known = np.isfinite(found.errors)
+    rows = tested if isinstance(tested, np.ndarray) else np.eye(len(known))[np.isin(found.names, tested)]
+    loadings = rows[~rows[:, ~known].any(axis=1)] @ leverages.axes
     if not len(loadings):
         return test
     mean, numerator, denominator = leverages.design_effect(loadings, test.df)

@@ -46,7 +46,7 @@ def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence
         return replace(plain, profiles=ChiSquareShape(spec, found, plain, units, own))
     profiles = AdjustedProfiles(spec, found, describe, units, own, sandwich)
     if sandwich is not None:
-        return replace(sandwich, profiles=profiles)
+        return replace(sandwich, profiles=profiles, notes=profiles.notes)
     try:
         return profiles.satterthwaite()
     except np.linalg.LinAlgError:
@@ -137,7 +137,7 @@ class AdjustedProfiles:
         variances, size = adjusted.variances, axes.shape[1]
         description = "variances by the adjusted profile likelihood"
         if not len(variances.at):
-            return Inference(axes, f"by z; {description}", profiles=self)
+            return Inference(axes, f"by z; {description}", notes=self.notes, profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         both = np.hstack([at_estimate, adjusted.axes])
         before, turn = np.hsplit(
@@ -155,7 +155,7 @@ class AdjustedProfiles:
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
         freedom = Satterthwaite(root @ root.T, changes, unknown)
         description, params = f"by t on Satterthwaite's df; {description}", adjusted.likelihood.report(contours.peak)
-        return Inference(axes, description, freedom, root, self._notes, profiles=self, adjusted=params)
+        return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params)
 
     def interval(self, j: int, level: float) -> Array | None:
         if j not in self.own:
@@ -206,7 +206,10 @@ class AdjustedProfiles:
             ends = np.full(2, np.nan)
         if np.isnan(ends).any() and np.isfinite(reach):
             text = f"The search for the interval of {name} failed at an end, shown as NaN."
-            warn_of([Doubt(text, "profile_failed", advice="Try ``conf_int(method='profile')``.", parameters=name)])
+            self.notes.append(
+                Doubt(text, "profile_failed", advice="Try ``conf_int(method='profile')``.", parameters=name)
+            )
+            warn_of(self.notes[-1:])
         return ends
 
     def _informing(self, j: int) -> float:
@@ -264,8 +267,8 @@ class AdjustedProfiles:
             if all(in_span(fixed, np.eye(len(level.labels))[level.codes] * z[:, None]))
         ]
 
-    @property
-    def _notes(self) -> tuple[Note, ...]:
+    @cached_property
+    def notes(self) -> list[Note]:
         note = Doubt(
             f"The fixed terms leave no degrees of freedom for {listing(self._saturated)}, so there is no interval or "
             "test for what differs between those clusters.",
@@ -273,7 +276,7 @@ class AdjustedProfiles:
             advice="It takes more clusters than coefficients that compare them.",
             parameters=self._saturated,
         )
-        return (note,) if self._saturated else ()
+        return [note] if self._saturated else []
 
     @cached_property
     def _maximum(self) -> _Maximum:

@@ -18,6 +18,11 @@ CASES = {"ordinal": "wine-logit", "gee": "respiratory-robust", "pig": "hiv-aids"
 RUN = {"workers": 1, "progress": False}
 
 
+def released_fit(family):
+    """With the covariance that was the release's default, as the changelog says to give it."""
+    return case_model(CASES[family]).fit(**({"cov": "robust"} if family == "gee" else {}))
+
+
 @pytest.fixture
 def copy(tmp_path):
     """A saved checkpoint's copy, and its records."""
@@ -32,7 +37,7 @@ def copy(tmp_path):
 @pytest.mark.parametrize("family", CASES)
 def test_a_bootstrap_resumes_and_would_have_drawn_the_same(family, copy):
     """Identity: the kept replicates come back exactly, and a fresh run with that seed repeats them."""
-    (path, records), fit = copy(f"bootstrap-{family}"), case_model(CASES[family]).fit()
+    (path, records), fit = copy(f"bootstrap-{family}"), released_fit(family)
     resumed = mle.bootstrap(fit, 4, checkpoint=path, **RUN)
     np.testing.assert_array_equal(
         resumed.draws[:3], [record.get("estimate", fit.params * np.nan) for record in records]
@@ -45,7 +50,7 @@ def test_a_bootstrap_resumes_and_would_have_drawn_the_same(family, copy):
 @pytest.mark.parametrize("family", CASES)
 def test_a_study_of_coverage_resumes(family, copy):
     """Behaviour: only the new replicate is added to the file."""
-    (path, _), fit = copy(f"calibrate-{family}"), case_model(CASES[family]).fit()
+    (path, _), fit = copy(f"calibrate-{family}"), released_fit(family)
     before = path.read_text()
     assert len(bm.calibrate(fit, 4, intervals="wald", checkpoint=path, **RUN).status) == 4
     assert path.read_text().startswith(before) and path.read_text().count("\n") == 5

@@ -151,7 +151,7 @@ def test_any_small_table_fits_or_is_refused(family, rows, link):
         assert "Formula" in fit.summary()
     assert np.isfinite(fit.params).all()
     assert fit.converged or caught
-    assert {str(warning.message) for warning in caught} <= set(fit.notes)
+    assert {str(warning.message) for warning in caught} <= {*fit.notes, *fit.inference.notes}
 
 
 @pytest.mark.slow

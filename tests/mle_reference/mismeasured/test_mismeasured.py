@@ -87,7 +87,8 @@ def test_no_error_gives_the_naive_fit(formula):
 def test_a_probit_prediction_at_a_reading_is_the_naive_one():
     """Identity: with one known variance the naive probit is right for readings, though not for true values."""
     fit, plain = (
-        mle.OrdinalMixed("rating ~ x + w", study(), link="probit", **options).fit() for options in (KNOWN, {})
+        mle.OrdinalMixed("rating ~ x + w", study(), link="probit", **options).fit(inference="asymptotic")
+        for options in (KNOWN, {})
     )
     new = {"x": [-1, 2], "w": [0, 1]}
     expected = plain.predict(new, interval=True).to_numpy()

@@ -23,7 +23,9 @@ def test_type_three_is_spss_s(reference):
 
 
 def test_type_three_is_emmeans_s_for_columns_with_two_values():
-    fit = mle.OrdinalMixed("thksord ~ thkspre + cc * tv + (1 | class)", table("tvsfp"), link="probit").fit()
+    fit = mle.OrdinalMixed("thksord ~ thkspre + cc * tv + (1 | class)", table("tvsfp"), link="probit").fit(
+        inference="asymptotic"
+    )
     np.testing.assert_allclose(fit.wald_test_terms()["statistic"], [110.9456, 31.35422, 0.1332032, 1.74215], rtol=1e-3)
 
 

@@ -26,7 +26,9 @@ def fit():
     ],
 )
 def test_a_mixed_model_s_means_are_emmeans_s(scale, means, errors, difference):
-    fit = mle.OrdinalMixed("thksord ~ thkspre + cc * tv + (1 | class)", table("tvsfp"), link="probit").fit()
+    fit = mle.OrdinalMixed("thksord ~ thkspre + cc * tv + (1 | class)", table("tvsfp"), link="probit").fit(
+        inference="asymptotic"
+    )
     found = fit.means("cc", scale=scale, kind="typical")
     np.testing.assert_allclose(found.loc[[0, 1], ["estimate", "se"]].T, [means, errors], atol=1e-4)
     pair = fit.pairwise("cc", scale=scale, kind="typical").loc[(0, 1)]

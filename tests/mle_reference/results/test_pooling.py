@@ -36,7 +36,7 @@ def test_the_published_formulas(cov, complete):
 
 @pytest.mark.parametrize("family", MODELS)
 def test_equal_tables_pool_to_their_fit(family):
-    fit = MODELS[family]("x + f", DATA).fit()
+    fit = MODELS[family]("x + f", DATA).fit(inference="asymptotic")
     pooled, columns = mle.pool([fit] * 3), ["estimate", "se"] + ["p", "lower", "upper"] * (fit.df_inference is None)
     np.testing.assert_allclose(pooled.table()[columns], fit.table()[columns], rtol=1e-9, atol=1e-15)
     assert "Rubin" in pooled.summary() and "fmi" in mle.export(pooled)

@@ -166,8 +166,7 @@ def test_cluster_weights_give_the_posterior_of_repeated_clusters():
     theirs = graph.for_sampling(graph.default_priors(), repeated.fit())
     assert_same_posterior(ours, Target(theirs.model, names, theirs.standardised, theirs.start), names, 1500)
     assert ours.random_effects().shape == (9, 4)
-    with pytest.warns(mle.FitWarning, match="fractions"):
-        fractional = mle.OrdinalMixed(WINE, data.assign(n=data["n"] + 1e-6), group_weights="n")
+    fractional = mle.OrdinalMixed(WINE, data.assign(n=data["n"] + 1e-6), group_weights="n", weight_type="frequency")
     graph = graph_of(fractional)
     theirs = graph.for_sampling(graph.default_priors(), fractional.fit())
     assert_same_posterior(ours, Target(theirs.model, names, start=theirs.start), names, 600)

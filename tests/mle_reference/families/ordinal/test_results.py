@@ -180,6 +180,6 @@ def test_hazard_ratios_are_those_of_the_cumulative_hazards(wine):
     np.testing.assert_allclose(hazards[1] / hazards[0], ratios.loc["warm", "estimate"])
     np.testing.assert_allclose(pair[ratios.columns].iloc[0], ratios.loc["warm"], rtol=1e-6)
     assert ratios.index.name == "hazard ratio"
-    assert pair["z"].iloc[0] < 0
+    assert pair["t"].iloc[0] < 0
     with pytest.raises(mle.InputError, match="only under the logit link"):
         fit.pairwise("warm", scale="odds_ratio")

@@ -24,13 +24,15 @@ def test_the_implied_errors(wine, wine_fit):
     """Identity: the third of equidistant thresholds is 2γ₂ − γ₁. Flexible ones are the parameters themselves."""
     fit, weights = mle.OrdinalMixed(WINE, wine, thresholds="equidistant").fit(), np.array([-1, 2])
     assert fit.thresholds()["se"].iloc[2] ** 2 == pytest.approx(weights @ fit.cov_params().iloc[:2, :2] @ weights)
-    np.testing.assert_allclose(wine_fit.thresholds(), wine_fit.table().iloc[:4][["estimate", "se", "lower", "upper"]])
+    np.testing.assert_allclose(
+        wine_fit.thresholds(), wine_fit.table().iloc[:4][["estimate", "se", "lower", "upper", "df"]]
+    )
 
 
 def test_the_structures_are_nested(wine, wine_fit):
     """Outside figure: clmm's log-likelihoods."""
     even, mirrored = (mle.OrdinalMixed(WINE, wine, thresholds=name).fit() for name in ("equidistant", "symmetric"))
-    first, second = mle.lr_test(even, mirrored), mle.lr_test(even, wine_fit)
+    first, second = mle.lr_test(even, mirrored), mle.lr_test(even, wine_fit.model.fit(inference="asymptotic"))
     assert (first.df, second.df) == (1, 2)
     assert first.statistic == pytest.approx(2 * (83.02294 - 82.98393), abs=1e-3)
     assert second.pvalue == pytest.approx(np.exp(81.53246 - 83.02294), abs=1e-3)

@@ -81,8 +81,7 @@ def test_anderson_darling_against_statsmodels(seed):
 
 def test_what_cannot_be_computed_is_said(counts):
     """Behaviour."""
-    with pytest.warns(mle.FitWarning, match="fractions"):
-        fit = Model("a + b ~ x", counts(scale=20).assign(w=1.5), weights="w").fit()
+    fit = Model("a + b ~ x", counts(scale=20).assign(w=1.5), weights="w", weight_type="frequency").fit()
     notes = " ".join(fit.analysis().notes)
     assert "no test of normality" in notes and "no dispersion index" in notes
     with pytest.warns(mle.FitWarning, match="did not converge"):

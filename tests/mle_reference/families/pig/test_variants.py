@@ -192,7 +192,6 @@ def test_bad_requests_of_a_variant(variant_fit):
         (lambda: fit.test_factors(), "own_dispersion"),
         (lambda: fit.random_effects(), "no random term"),
         (lambda: variant_fit("own").predict(kind="zero"), "inflation= or hurdle="),
-        (lambda: variant_fit("crossed").model.fit(nodes=7), "Laplace"),
         (lambda: mle.lr_test(fit, variant_fit("hurdle")), "only one has a hurdle"),
     ]:
         with pytest.raises(mle.InputError, match=message):
