@@ -18,7 +18,7 @@ from mle_reference.results.hypotheses import Test, boundary_test
 
 
 def rao_scott(test: Test, found: Estimate, tested: Sequence[str] | Array, boundary: Boundary) -> Test:
-    """A likelihood-ratio test, allowing for the design effects of what is ``tested``: names, or rows of restrictions."""
+    """A likelihood-ratio test, allowing for the design effects of the ``tested`` names or restrictions."""
     leverages = found.covariance.leverages
     assert leverages is not None
     known = np.isfinite(found.errors)
