@@ -92,6 +92,10 @@ class MixedProblem(ABC):
     def coordinates(self, params: Array) -> Array:
         """The inverse of `report`."""
 
+    def jacobian(self, x: Array) -> Array:
+        """The derivatives of `report`. Differences lose digits at a far origin, so a model gives exact ones."""
+        return jacobian(self.report, x)
+
     def unit(self, x: Array) -> float:
         """What the effects are multiplied by on their way to the user's scale."""
         return 1.0
@@ -221,6 +225,9 @@ class Marginal:
 
     def report(self, x: Array) -> Array:
         return self.problem.report(x)
+
+    def jacobian(self, x: Array) -> Array:
+        return self.problem.jacobian(x)
 
     def coordinates(self, params: Array) -> Array:
         return self.problem.coordinates(params)

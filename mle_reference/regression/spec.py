@@ -196,7 +196,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """Those whose symmetric interval would mislead."""
         return ()
 
-    def marginal(self, found: Estimate) -> tuple[Likelihood, Variances]:
+    def marginal(self, found: Estimate) -> tuple[Marginal, Variances]:
         """The likelihood with a fit's own rule, and which of its coordinates are variances."""
         problem = self.problem(found.options.get("adaptive", True))
         return Marginal(problem, found.details.get("nodes", 1)), problem.variances()

@@ -17,13 +17,13 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, Note, listing, warn_of
 from mle_reference.latent.levels import Level
+from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Variances
 from mle_reference.numerics.contour import Contours, Function, chi_square_distance, principal_axes
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
 from mle_reference.numerics.matrices import in_axes, in_span
-from mle_reference.numerics.optimise import Likelihood
 
-Describe = Callable[[], tuple[Likelihood, Variances]]
+Describe = Callable[[], tuple[Marginal, Variances]]
 
 # A sample is large where the adjustment would move a variance by under a third of its standard error, and the
 # likelihood's shape is that of a chi-square. Then nothing is evaluated.
@@ -115,7 +115,7 @@ class ChiSquareShape:
 class _Maximum(NamedTuple):
     adjusted: Adjusted
     contours: Contours  # about the adjusted maximum
-    estimate: Array  # in the likelihood's coordinates
+    jacobian: Array  # of the parameters by the likelihood's coordinates, at the estimate
     root: Array  # of V at the estimate
 
 
@@ -133,16 +133,13 @@ class AdjustedProfiles:
 
     def satterthwaite(self) -> Inference:
         """The symmetric intervals and tests, with these profiles."""
-        (adjusted, contours, x, at_estimate), axes = self._maximum, self.found.axes
+        (adjusted, contours, jacobian, at_estimate), axes = self._maximum, self.found.axes
         variances, size = adjusted.variances, axes.shape[1]
         description = "variances by the adjusted profile likelihood"
         if not len(variances.at):
             return Inference(axes, f"by z; {description}", notes=self.notes, profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
-        both = np.hstack([at_estimate, adjusted.axes])
-        before, turn = np.hsplit(
-            in_axes(axes, _differences(adjusted.likelihood.report, x, both)), [at_estimate.shape[1]]
-        )
+        before, turn = (in_axes(axes, jacobian @ own) for own in (at_estimate, adjusted.axes))
         slopes = turn @ adjusted.slopes @ turn.T
         gain = adjusted.covariance(contours.peak) + _cost_of_correlations(adjusted, contours)
         gain = turn @ gain @ turn.T - before @ before.T
@@ -291,7 +288,9 @@ class AdjustedProfiles:
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
         adjusted, near, top = adjusted.find_optimum(x, at)
-        return _Maximum(adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), x, at_estimate)
+        return _Maximum(
+            adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), likelihood.jacobian(x), at_estimate
+        )
 
 
 def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:
@@ -306,9 +305,3 @@ def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:
     whitened = np.linalg.solve(contours.axes, np.hstack([adjusted.axes, off_diagonal]))
     information = whitened.T @ whitened
     return np.linalg.inv(information)[:size, :size] - np.linalg.inv(information[:size, :size])
-
-
-def _differences(function: Callable[[Array], Array], x: Array, axes: Array) -> Array:
-    """(outputs, axes) derivatives of a function that takes a stack of points."""
-    above, below = np.split(function(x + 1e-3 * np.vstack([axes.T, -axes.T])), 2)
-    return (above - below).T / 2e-3
