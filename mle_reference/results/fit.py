@@ -220,13 +220,8 @@ class Fit(Effects):
 
     @noted
     @quiet
-    def table(self, style: str | None = None) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """Give the table of estimates.
-
-        Parameters
-        ----------
-        style : str, optional
-            Another program's layout, where the family has one.
 
         Returns
         -------
@@ -234,8 +229,6 @@ class Fit(Effects):
             By parameter: ``estimate``, ``se``, ``z`` or ``t`` with its ``df``, ``p``, and the 95% interval. A
             standard deviation, variance, τ or correlation has no test. ``status`` appears where a parameter is marked.
         """
-        if style is not None:
-            choose("table style", style, [])
         found, tests, pvalues = self.estimate, self.tvalues, self.pvalues.to_numpy()
         limits = self._limits("default", list(range(len(tests))), 0.95)
         symmetric = self._testable & [self.inference.own_interval(j, 0.95) is None for j in range(len(tests))]

@@ -34,7 +34,7 @@ def case_model(case):
 
 
 def assert_matches(fit, case):
-    result = fit.table(case.get("style"))
+    result = fit.table(case["style"]) if case.get("style") else fit.table()
     if "llf" in case:
         assert fit.llf == pytest.approx(case["llf"], abs=case["atol"]["llf"])
     for key, column in (("params", "estimate"), ("bse", "se")):
