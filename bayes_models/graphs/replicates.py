@@ -29,10 +29,6 @@ class Replicates:
     shares: Array  # (rows, later readings): each one's weight in that mean
     deviations: Array  # (rows, later readings): from that mean
 
-    def take(self, rows: Array) -> Self:
-        """Some of the rows."""
-        return type(self)(*(part[rows] for part in vars(self).values()))
-
     def move(self, changes: Sequence[Tensor]) -> Tensor:
         """How far the changes raise each row's mean reading."""
         return inner(changes, [self.shares[:, r] for r in range(len(changes))])

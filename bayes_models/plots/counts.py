@@ -27,7 +27,6 @@ from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 Names = str | Sequence[str] | None
 Source: TypeAlias = "Model | Result"
 
-_FAMILIES = ("pig", "negbin")
 _MOST_MEANS = 200  # about how many kinds of row have their distribution computed
 _MOST_DRAWS = 200
 
@@ -243,10 +242,9 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
 
 def _spec(result: Source) -> CountSpec:
     """The counts and their covariates, as they were read."""
-    if not isinstance(result, Model) or result.family not in _FAMILIES:
-        fit_of(result, *_FAMILIES)  # refuses anything else
-    spec = result.spec if isinstance(result, Model) else result.model.spec
-    assert isinstance(spec, RegressionSpec) and isinstance(spec.naive, CountSpec)
+    spec = getattr(result if isinstance(result, Model) else getattr(result, "model", None), "spec", None)
+    if not (isinstance(spec, RegressionSpec) and isinstance(spec.naive, CountSpec)):
+        raise InputError(f"This plot needs a model, a fit or a posterior of counts, not {result!r}.")
     return spec.naive
 
 
