@@ -51,7 +51,10 @@ class WithZeros(Count):
 
 class Inflated(WithZeros):
     def log_zero(self, eta: Tensor, given: Given) -> Tensor:
-        return pt.softplus(self.count.log_zero(eta, given) - given["zero"]) - pt.softplus(-given["zero"])
+        """log(e^logit + p(0)) − log(1 + e^logit), in a form that does not cancel however low the logit is."""
+        own, logit = self.count.log_zero(eta, given), given["zero"]
+        larger = pt.maximum(own, logit)
+        return larger + pt.softplus(own + logit - 2 * larger) - pt.softplus(logit)
 
     def log_positive(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
         return self.count.logp(y, eta, given) - pt.softplus(given["zero"])

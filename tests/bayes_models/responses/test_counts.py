@@ -81,6 +81,12 @@ def test_it_is_smooth_where_it_meets_the_poisson(tau):
     assert_allclose([value, *gradient], [stats.poisson.logpmf(y, mean).sum(), ((y - mean) ** 2 - y).sum() / 2])
 
 
+def test_an_inflation_far_below_zero_leaves_the_count():
+    """Identity. A search may step there, and must find no higher likelihood."""
+    given = {"tau": constant(0.0), "zero": constant([-40, -1e27])}
+    assert_allclose(fold(Inflated(Poisson()).logp(np.zeros(2, int), constant([1, 1]), given)), -np.e)
+
+
 def inflated_zeros(count, eta):
     """One cluster of Poisson zeros under an inflation of 0.3, and their log-probability at some shifts."""
     rows, given = Rows(np.ones((count, 1)), np.zeros(count, int), np.ones(count), {}), {"tau": constant(0.0)}
