@@ -55,7 +55,9 @@ class Centring:
 
     def _search(self, cells: Cells, tol: float) -> None:
         density = _Clusters(self.block, cells, self.prior)
-        self.mode = find_modes(density, self.mode, tol, units=self.block.cluster, steps=500)[0]
+        # Curved cells are integrals themselves, whose values and slopes agree only as well as their own rule allows.
+        steps, slack = (25, 0.5) if self.block.curved else (500, 0.0)
+        self.mode = find_modes(density, self.mode, tol, units=self.block.cluster, steps=steps, slack=slack)[0]
         self.root, self.logs, self.table = density.root, density.logs, density.table
 
     def _second_modes(self) -> list[SecondModes]:

@@ -31,18 +31,25 @@ class Density(Protocol):
 
 
 def find_modes(
-    density: Density, theta: Array, tol: float, *, units: Array | slice = slice(None), steps: int = 200
+    density: Density,
+    theta: Array,
+    tol: float,
+    *,
+    units: Array | slice = slice(None),
+    steps: int = 200,
+    slack: float = 0.0,
 ) -> tuple[Array, bool]:
     """Search from θ until no unit is further than ``tol``. Gives the point last evaluated, and whether all arrived.
 
-    ``units`` has the unit of each entry along θ's last axis, unless g broadcasts against θ.
+    ``units`` has the unit of each entry along θ's last axis, unless g broadcasts against θ. Where g is
+    only approximate, a step may seem to lower it by the ``slack``.
     """
     value = density.evaluate(theta)
     for _ in range(steps):
         step, decrement = density.newton_step()
         if not decrement > tol:
             return theta, decrement <= tol
-        lowest = value - _ROUNDING * (1 + np.abs(value))
+        lowest = value - slack - _ROUNDING * (1 + np.abs(value))
         for _ in range(_MOST_HALVINGS):
             trial = theta + step
             value = density.evaluate(trial)

@@ -26,6 +26,7 @@ from mle_reference.measurement.truth import Given, Scaling
 from mle_reference.numerics.optimise import Evaluation, Search, jacobian, maximise
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
+from mle_reference.regression.degenerate import Maximum
 from mle_reference.regression.estimate import Request, highest
 from mle_reference.regression.mismeasured.start import Calibration
 from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start
@@ -81,10 +82,14 @@ class MismeasuredProblem(Problem):
         return x[..., self.arrays.naive_at]
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def _naive_maximum(self) -> Maximum:
         top = highest(self.naive.fresh(), Request())
         self.naive.check(top.optimum.search, top.findings)
-        return Calibration(self.naive, top.optimum.search.x, self.truths, self.readings)
+        return top
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return Calibration(self.naive, self._naive_maximum.optimum.search.x, self.truths, self.readings)
 
     def starts(self) -> Iterator[Start]:
         yield Start(self.calibration.start())
@@ -118,9 +123,17 @@ class MismeasuredProblem(Problem):
     def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
         return self.naive.edge_notes(edges)
 
+    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+        """A variance that is unbounded in the naive model is so here too."""
+        naive = self._naive_maximum.findings
+        if set(naive.status) == set(self.naive.names) and not naive.valid:
+            findings.mark(self.names, "unbounded")
+            findings.valid = False
+            findings.notes += [note for note in naive.notes if note.code == "unbounded"]
+
     def check(self, search: Search, findings: Findings) -> None:
         super().check(search, findings)
-        if self._endless_slope(search.x) and self.separation() is None:
+        if self._endless_slope(search.x) and "unbounded" not in findings.status.values():
             raise self.calibration.contradiction("would explain more than all the randomness of the response")
 
     def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
