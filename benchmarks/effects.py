@@ -1,5 +1,6 @@
 """Six correlated effects in 40 simulated clusters of 36 rows. No peer has such a rule."""
 
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import mle_reference as mle
-from benchmarks.common import Job, in_turns, spread
+from benchmarks.common import Job, spread
 from mle_reference.errors import muted
 
 COLUMNS = ["effects", "the default, 5 nodes", "`nodes=1`"]
@@ -28,13 +29,17 @@ def six_effects(repeats: int) -> Iterator[list[str]]:
         "a factor of six levels; on a boundary": _conditions(),
     }
     for title, (formula, data) in tables.items():
-        with muted():  # five nodes do not quite settle
-            seconds = in_turns([partial(_fit, formula, data, nodes) for nodes in ("auto", 1)], repeats)
-        yield [title, *(spread(own, " s") for own in seconds)]
+        yield [title, *(spread(_seconds(formula, data, nodes, repeats), " s") for nodes in ("auto", 1))]
 
 
-def _fit(formula: str, data: pd.DataFrame, nodes: int | str) -> mle.Fit:
-    return mle.OrdinalMixed(formula, data).fit(nodes=nodes)
+def _seconds(formula: str, data: pd.DataFrame, nodes: int | str, repeats: int) -> list[float]:
+    """The processor's, after a fit that is not counted."""
+    ends = []
+    with muted():  # five nodes do not quite settle
+        for _ in range(repeats + 1):
+            mle.OrdinalMixed(formula, data).fit(nodes=nodes)
+            ends.append(time.process_time())
+    return np.diff(ends).tolist()
 
 
 def _slopes(seed: int, variance: float) -> tuple[str, pd.DataFrame]:
