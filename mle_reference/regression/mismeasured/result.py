@@ -109,7 +109,7 @@ class MismeasuredFit(RegressionFit):
 
     def _sections(self) -> list[Section]:
         spec, arrays, at, table = self.spec, self.spec.arrays, self.spec.arrays.at, self._shown()
-        untested = table.drop(columns=["z", "t", "p"], errors="ignore")
+        untested = table.drop(columns=["z", "t", "df", "p"], errors="ignore")
         coefficients = table.iloc[arrays.coefficients]
         coefficients = coefficients.assign(naive=spec.naive_estimate().values[arrays.coefficients])
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
