@@ -22,7 +22,8 @@ def own_nodes_notes(
     """A warning if, where a search with the user's adaptive ``nodes`` ended, more would change the result."""
     if isinstance(nodes, str) or nodes == 1 or not problem.adaptive:
         return []
-    if np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread:
+    small = np.linalg.norm(search.x[problem.fixed_count :]) <= nodes * _SAFE_SPREAD * problem.largest_spread
+    if small and not problem.holds_nodes:  # a mismeasured row has an integral of its own, whatever the effects
         return []
     more = next((count for count in problem.node_counts if count >= 1.5 * nodes), problem.node_counts[-1])
     finer = Marginal(problem, more, "exact" if problem.laplace else "louis")
