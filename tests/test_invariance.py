@@ -71,7 +71,8 @@ class Study:
         if len(table) < 30:  # too few for three more coefficients
             more = (original.simulate(original.fit().params, rng) for _ in range(4))
             table = pd.concat([table, *more], ignore_index=True)[table.columns]
-        if len(table) > MOST_ROWS:
+        # Half of the salamanders' sites have no finite estimate of an inflation.
+        if len(table) > MOST_ROWS and case["name"] != "salamanders-inflated":
             units = table.groupby(self.groups).ngroup().to_numpy() if self.groups else np.arange(len(table))
             table = table[(rng.permutation(units.max() + 1) < max(12, units.max() * MOST_ROWS / len(table)))[units]]
         added = {NUMBER: rng.integers(-20, 20, len(table)) / 8, FACTOR: rng.permutation(np.resize(LEVELS, len(table)))}

@@ -67,7 +67,9 @@ def predictors_of(arrays: CountArrays) -> list[Predictor]:
     else:
         found.append(spread(at.tau, arrays.counts.sum(axis=1)))
     if arrays.zero:
-        found.append(Predictor("identity", at.zero, *standardised(arrays.zero.matrix), zeros))
+        # With the weights, so that a unit of its coordinates means the same for rows and for their repeats.
+        change = standardiser(arrays.zero.matrix * np.sqrt(arrays.weights / arrays.weights.mean())[:, None])
+        found.append(Predictor("identity", at.zero, floats(change.T @ arrays.zero.matrix.T), change, zeros))
     return found
 
 
@@ -106,6 +108,7 @@ class CountProblem(Problem):
         self.arrays, self.predictors = arrays, [each.take(collapsed.rows) for each in predictors_of(arrays)]
         self.counts, self.dispersions = arrays.counts[collapsed.rows], arrays.tau_positions
         self.several_maxima = bool(arrays.own or arrays.dispersion or arrays.zero)
+        self.fading = slice(0) if arrays.hurdle else arrays.at.zero
         if not arrays.levels:
             self.least_information = 0.0  # the search is exact, so `unbounded_causes` name all that is truly level
         linear = np.concatenate([np.full(len(each.columns), each.link != "spread") for each in self.predictors])

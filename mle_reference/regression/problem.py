@@ -81,6 +81,7 @@ class Problem(MixedProblem):
     least_information = FLAT  # a direction with less is not identified
     unbounded_causes: Mapping[str, str] = {}  # by the start of a name: why its likelihood may level off at infinity
     dispersions: Sequence[int] = ()  # the coordinates of variances such as τ, each a "spread" `Predictor`
+    fading = slice(0)  # the coordinates of a part, such as an inflation, whose information vanishes with it
     stretched = 0  # how many of the first coordinates are on a latent scale, which the effects' variances stretch
     noise = np.inf  # the variance of that scale's error
     closed_blur: Blur | None = None  # the average over a normal effect, where that needs no quadrature

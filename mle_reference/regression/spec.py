@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, ClassVar, Generic, Self
 
 import numpy as np
@@ -26,7 +26,9 @@ from mle_reference.numerics.optimise import Likelihood
 from mle_reference.regression.estimate import DEFAULTS, Request, estimate
 from mle_reference.regression.predict import RandomTerms, Shift
 from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
-from mle_reference.results.small_sample import small_sample
+from mle_reference.regression.steadied import Steadied, Widened, steadied
+from mle_reference.results.intervals import profile_limits
+from mle_reference.results.small_sample import AdjustedProfiles, small_sample
 from mle_reference.tables.factors import Reference
 
 ShiftOf = Callable[[str], Shift]  # from the way to treat the random effects
@@ -190,7 +192,16 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         return self.marginal(found)[0]
 
     def inference(self, found: Estimate) -> Inference:
-        return small_sample(self, found, partial(self.marginal, found), self._weak_coefficients(found))
+        @cache
+        def describe() -> tuple[Likelihood, Variances]:
+            likelihood, variances = self.marginal(found)
+            return steadied(likelihood, found.values, self.problem().fading), variances
+
+        inference = small_sample(self, found, describe, self._weak_coefficients(found))
+        if not (isinstance(inference.profiles, AdjustedProfiles) and isinstance(describe()[0], Steadied)):
+            return inference
+        plain = cache(lambda j, level: profile_limits(self, found, [j], level)[0])
+        return replace(inference, profiles=Widened(inference.profiles, plain))
 
     def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
         """Those whose symmetric interval would mislead."""

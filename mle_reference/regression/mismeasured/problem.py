@@ -59,7 +59,7 @@ class MismeasuredProblem(Problem):
         self.names, self.linear = tuple(names), naive.linear
         self.unbounded_causes, self.dispersions = naive.unbounded_causes, naive.dispersions
         self.stretched, self.largest_spread = naive.stretched, naive.largest_spread
-        self.several_maxima = naive.several_maxima
+        self.several_maxima, self.fading = naive.several_maxima, naive.fading
         if not naive.closed_blur:
             self.node_counts = rules.node_counts(self.dimension + 1) if self.levels else list(_ROW_NODE_COUNTS)
 

@@ -46,6 +46,14 @@ def test_reference_cases(case):
     assert_matches(case_model(case).fit(**case["fit"]), case)
 
 
+def test_an_inflation_that_is_hardly_known_leaves_the_intervals_near_the_profile_s():
+    """Behaviour: the adjustment must not follow that inflation to 0, where it has no information."""
+    fit = case_model("salamanders-inflated").fit()
+    default, profile = fit.conf_int(), fit.conf_int(method="profile", names="tau")
+    np.testing.assert_allclose(default.loc["tau"], profile.loc["tau"], rtol=0.25)
+    assert np.ptp(default.loc["zero[Intercept]"]) < 6 * fit.bse["zero[Intercept]"]
+
+
 @each_model
 def test_the_fit_is_a_maximum_of_its_own_likelihood(name):
     """Numerical derivatives."""
