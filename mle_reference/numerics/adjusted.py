@@ -168,6 +168,7 @@ class Adjusted:
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
         """
         variances, is_variance = self.variances, self.variances.rows == self.variances.columns
+        highest = self.height(plain), x, plain  # where the slopes were last found
         for _ in range(_MOST_STEPS):
             at = self.adjust(x, plain)
             axes, convex = principal_axes(at.hessian, variances.at, _NO_INFORMATION)
@@ -185,13 +186,20 @@ class Adjusted:
                 step, along, plain = 0 * step, 0 * along, self.likelihood.evaluate(x)
             x = x + step
             if outgrown:
-                self = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
+                moved = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
+                if moved.height(plain) < highest[0]:  # the linear V misled, as it does near a singular covariance
+                    return self, highest[1], self.adjust(*highest[1:])
+                self, highest = moved, (moved.height(plain), x, plain)
             elif min(np.linalg.norm(along), 10 * np.sqrt(abs(step @ at.hessian @ step))) < NEAR_PEAK:
                 if self.counted.all():
                     exact = np.linalg.inv(self._information(x, plain))
                     self = replace(self, components=variances.components(x)[0], at_components=exact)
                 return self, x, self.adjust(x, plain)
         raise np.linalg.LinAlgError
+
+    def height(self, plain: Evaluation) -> float:
+        """The adjusted likelihood where ``axes`` were found, on a scale that does not depend on them."""
+        return plain.value + float(np.log(np.linalg.norm(self.axes, axis=0)).sum())
 
     def covariance(self, x: Array) -> Array:
         """V at the variances of x."""

@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
@@ -140,9 +141,12 @@ class AdjustedProfiles:
             return Inference(axes, f"by z; {description}", notes=self.notes, profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         before, turn = (in_axes(axes, jacobian @ own) for own in (at_estimate, adjusted.axes))
-        slopes = turn @ adjusted.slopes @ turn.T
-        gain = adjusted.covariance(contours.peak) + _cost_of_correlations(adjusted, contours)
-        gain = turn @ gain @ turn.T - before @ before.T
+        covariance, cost = adjusted.covariance(contours.peak), _cost_of_correlations(adjusted, contours)
+        # That cost stands twice, as the estimates' covariance has it too, and it grows with the variances as V does.
+        shares, directions = linalg.eigh(cost, covariance)
+        growing = turn @ covariance @ directions * np.sqrt(1 + 2 * shares.clip(0)) @ directions.T
+        slopes = growing @ adjusted.slopes @ growing.T
+        gain = turn @ (covariance + cost) @ turn.T - before @ before.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
         root = directions * np.sqrt(shares.clip(1e-6))
         # Independent errors of the components, from the adjusted likelihood's curvature.
