@@ -193,7 +193,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
     def inference(self, found: Estimate) -> Inference:
         @cache
-        def describe() -> tuple[Likelihood, Variances]:
+        def describe() -> tuple[Marginal, Variances]:
             likelihood, variances = self.marginal(found)
             return steadied(likelihood, found.values, self.problem().fading), variances
 

@@ -12,32 +12,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.latent.problem import FLAT
+from mle_reference.latent.problem import FLAT, Marginal
 from mle_reference.numerics.inference import Profiles
-from mle_reference.numerics.optimise import Evaluation, Likelihood
+from mle_reference.numerics.optimise import Evaluation
 
 
-@dataclass(frozen=True, eq=False)
-class Steadied:
-    """A `Likelihood` with that penalty."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Steadied(Marginal):
+    """The likelihood with that penalty."""
 
-    plain: Likelihood
     centre: Array
     precision: Array
-    lower = None
 
     def evaluate(self, x: Array) -> Evaluation:
-        at, pull = self.plain.evaluate(x), self.precision @ (x - self.centre)
+        at, pull = super().evaluate(x), self.precision @ (x - self.centre)
         return Evaluation(at.value - pull @ (x - self.centre) / 2, at.gradient - pull, at.hessian - self.precision)
-
-    def report(self, x: Array) -> Array:
-        return self.plain.report(x)
-
-    def jacobian(self, x: Array) -> Array:
-        return self.plain.jacobian(x)
-
-    def coordinates(self, params: Array) -> Array:
-        return self.plain.coordinates(params)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +49,7 @@ class Widened:
         return self.adjusted.share(function, level)
 
 
-def steadied(likelihood: Likelihood, params: Array, fading: slice) -> Likelihood:
+def steadied(likelihood: Marginal, params: Array, fading: slice) -> Marginal:
     """``fading`` has the part's coordinates. Directions with no information at all are left out of any adjustment."""
     if not len(params[fading]):
         return likelihood
@@ -70,4 +59,6 @@ def steadied(likelihood: Likelihood, params: Array, fading: slice) -> Likelihood
     variances, axes = np.linalg.eigh(root @ root.T)
     precision = np.zeros((len(x), len(x)))
     precision[fading, fading] = axes * (1 - 1 / np.maximum(variances, 1)) @ axes.T
-    return Steadied(likelihood, x, precision) if precision.any() else likelihood
+    if not precision.any():
+        return likelihood
+    return Steadied(likelihood.problem, likelihood.nodes, centre=x, precision=precision)
