@@ -141,8 +141,8 @@ class AdjustedProfiles:
             return Inference(axes, f"by z; {description}", notes=self.notes, profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
         before, turn = (in_axes(axes, jacobian @ own) for own in (at_estimate, adjusted.axes))
-        covariance, cost = adjusted.covariance(contours.peak), _cost_of_correlations(adjusted, contours)
-        # That cost stands twice, as the estimates' covariance has it too, and it grows with the variances as V does.
+        covariance, cost = adjusted.covariance(contours.peak), self._lost_to_correlations(adjusted, contours.peak)
+        # The estimates' covariance has such a cost too, and both grow with the variances as V does.
         shares, directions = linalg.eigh(cost, covariance)
         growing = turn @ covariance @ directions * np.sqrt(1 + 2 * shares.clip(0)) @ directions.T
         slopes = growing @ adjusted.slopes @ growing.T
@@ -157,6 +157,21 @@ class AdjustedProfiles:
         freedom = Satterthwaite(root @ root.T, changes, unknown)
         description, params = f"by t on Satterthwaite's df; {description}", adjusted.likelihood.report(contours.peak)
         return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params)
+
+    def _lost_to_correlations(self, adjusted: Adjusted, x: Array) -> Array:
+        """What V gains if each correlation takes a degree of freedom from an effect's variance, as a covariate does.
+
+        One effect of a cluster adjusts for another by an estimated regression, which V takes as known (Kenward and
+        Roger 1997).
+        """
+        variances, shares = adjusted.variances, []
+        for level in reversed(self.spec.levels):
+            df = max(units_of(self.spec, [level]) - 2, 1)
+            shares += [sum(k in pair for pair in level.pairs) / df for k in range(len(level.names))]
+        by_row = np.array([0.0] * (len(set(variances.rows)) - len(shares)) + shares)
+        gain = np.einsum("k,kab->ab", by_row[variances.rows] * variances.components(x)[0], adjusted.slopes)
+        sizes, directions = np.linalg.eigh(gain)
+        return directions * sizes.clip(0) @ directions.T
 
     def interval(self, j: int, level: float) -> Array | None:
         if j not in self.own:
@@ -295,17 +310,3 @@ class AdjustedProfiles:
         return _Maximum(
             adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), likelihood.jacobian(x), at_estimate
         )
-
-
-def _cost_of_correlations(adjusted: Adjusted, contours: Contours) -> Array:
-    """How much too small V is, since the correlations that it is taken at were estimated (Kenward and Roger 1997).
-
-    They let one effect of a cluster adjust for another, as a covariate would. It is 0 in a balanced normal model.
-    """
-    variances, size = adjusted.variances, adjusted.axes.shape[1]
-    off_diagonal = np.eye(len(contours.peak))[:, variances.at[variances.rows != variances.columns]]
-    if not off_diagonal.size:
-        return np.zeros((size, size))
-    whitened = np.linalg.solve(contours.axes, np.hstack([adjusted.axes, off_diagonal]))
-    information = whitened.T @ whitened
-    return np.linalg.inv(information)[:size, :size] - np.linalg.inv(information[:size, :size])
