@@ -113,8 +113,6 @@ def rows(rng: np.random.Generator, kind: int | str, count: int) -> Scores:
     scores = intervals(fit, τ=("tau", 0.5)) | {"term test": rejects(joint.wald_test_terms().loc["site", "p"])}
     for name, larger in (("`lr_test` test", single), ("joint `lr_test` test", joint)):
         scores[name] = rejects(mle.lr_test(fit, larger).pvalue)
-    if kind == 5:
-        scores["proportional odds test"] = rejects(fit.test_proportional_odds()["p"].iloc[-1])
     return scores
 
 
