@@ -1,7 +1,7 @@
 """Names and formulas in the files of release 0.1.0.
 
 It called a nested grouping such as ``cluster:time`` just ``time``, and its formulas could hold ``{x / 2}`` for
-``I(x / 2)`` and ``standardize(x)`` for ``scale(x, ddof=0)``.
+``I(x / 2)``.
 """
 
 import re
@@ -10,28 +10,14 @@ from typing import Any
 
 from mle_reference.contract.model import Model
 
-_PIECE = re.compile(r"""`[^`]+`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[\w.]+(?:\s*(?:\(|=(?!=)))?|.""", re.DOTALL)
-_RESPELT = {"{": "I(", "}": ")", "standardize(": "scale(", "rescale=": "scale="}
+_QUOTED_OR_BRACE = re.compile(r"""`[^`]+`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|[{}]""", re.DOTALL)
 
 
 def respelt(formula: Any) -> Any:
     """A formula, or a list of them, in today's syntax."""
     if not isinstance(formula, str):
         return formula and [respelt(part) for part in formula]
-    pieces: list[str] = []
-    brackets: list[list[str]] = [[]]  # for each that is open, its own pieces so far
-    for piece in _PIECE.findall(formula):
-        word = "".join(piece.split())
-        if word in (")", "]", "}") and len(brackets) > 1:
-            opening, *inside = brackets.pop()
-            if opening == "standardize(" and "ddof=" not in inside and inside.count(",") < 3:
-                pieces.append(", ddof=0")
-        elif word.endswith(("(", "[", "{")):
-            brackets.append([word])
-        else:
-            brackets[-1].append(word)
-        pieces.append(_RESPELT.get(word, piece))
-    return "".join(pieces)
+    return _QUOTED_OR_BRACE.sub(lambda found: {"{": "I(", "}": ")"}.get(found[0], found[0]), formula)
 
 
 def former_groupings(model: Model) -> dict[str, str]:

@@ -61,6 +61,11 @@ def center(state: State, x: Number, /) -> Number:
     return scale(state, x, scale=False)
 
 
+def standardize(state: State, x: Number, /, center: float = True, rescale: float = True, ddof: float = 0) -> Number:
+    """`scale`, with patsy's keywords and divisor."""
+    return scale(state, x, center, rescale, ddof)
+
+
 def poly(state: State, x: Number, /, degree: int = 1, raw: bool = False) -> Number:
     """Orthogonal polynomials, or with ``raw`` the powers themselves."""
     _check_count("degree", degree, x)
@@ -194,5 +199,5 @@ def _check_count(keyword: str, count: object, x: Number) -> None:
 
 
 LEARNERS: dict[str, Callable[..., Number]] = {
-    function.__name__: function for function in (scale, center, poly, bs, cr, ns)
+    function.__name__: function for function in (scale, center, standardize, poly, bs, cr, ns)
 }

@@ -21,7 +21,7 @@ CONTRASTS = {
 }
 FACTOR_MAKERS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel", "as.character")
 CHOOSERS = ("where", "np.where", "ifelse")
-SCALINGS = ("center", "scale")
+SCALINGS = ("center", "scale", "standardize")
 BASES = ("poly", "bs", "cr", "ns")
 CONVERSIONS = ("as.numeric", "as.double", "as.integer")
 FUNCTIONS = (
@@ -51,6 +51,5 @@ ADVICE = {
     **dict.fromkeys(("frailty", "cluster"), "Write a random intercept, (1 | group)."),
     "strata": "For a baseline of its own in each stratum, give the column as ``nominal=``.",
     "Q": "Put an unusual column name in backticks.",
-    "standardize": "Write scale(x), or scale(x, ddof=0) to divide by n and not n − 1.",
     "ln": "Write log(x).",
 }

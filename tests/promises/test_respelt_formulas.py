@@ -1,4 +1,4 @@
-"""Formulas hold neither ``{...}`` nor ``standardize``. Those of release 13c5cfe could, and its files still open.
+"""Formulas hold no ``{...}``. Those of release 13c5cfe could, and its files still open.
 
 Those in saved/formulas/ are of a simulated table, and are never rewritten.
 """
@@ -20,9 +20,8 @@ SAVED = Path(__file__).parent / "saved" / "formulas"
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("y ~ log({x + 1}) + standardize (log(x, 2))", "y ~ log(I(x + 1)) + scale(log(x, 2), ddof=0)"),
-        ("standardize(x, ddof = 1) + standardize(z, True, True, 1)", "scale(x, ddof = 1) + scale(z, True, True, 1)"),
-        ("standardize + `{x}` + I(g == 'standardize(}')", "standardize + `{x}` + I(g == 'standardize(}')"),
+        ("y ~ log({x + 1}) + standardize(x)", "y ~ log(I(x + 1)) + standardize(x)"),
+        ("`{x}` + I(g == '{}')", "`{x}` + I(g == '{}')"),
     ],
 )
 def test_only_the_old_syntax_is_respelt(old, new):
@@ -33,7 +32,7 @@ def test_a_saved_fit_opens_in_todays_syntax(tmp_path):
     """The release's own figures."""
     mle.load(SAVED / "fit-v2.json").save(tmp_path / "again.json")
     for fit in (mle.load(SAVED / "fit-v2.json"), mle.load(tmp_path / "again.json")):
-        names = ["scale(x, ddof=0):I(z / 2)", "scale[scale(w, scale=False, ddof=0)]", "sd[I(z / 2)|g]"]
+        names = ["standardize(x):I(z / 2)", "scale[standardize(w, rescale=False)]", "sd[I(z / 2)|g]"]
         assert fit.params[names].tolist() == pytest.approx([-0.076574, -0.00728, 0.983801], abs=1e-6)
         np.testing.assert_allclose(fit.predict(fit.model.data.head(1)), [[0.12697791, 0.31466718, 0.55835491]], 1e-6)
     assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-4)
@@ -49,7 +48,6 @@ def test_a_saved_posterior_keeps_its_effects_and_priors():
     assert list(post.priors) == list(post.draws) == list(post.fit.params.index)
 
 
-@pytest.mark.parametrize(("term", "advice"), [("{x / 2}", r"inside I\(\)"), ("standardize(x)", "ddof=0")])
-def test_the_old_syntax_is_refused_with_the_new(term, advice):
-    with pytest.raises(mle.InputError, match=advice):
-        mle.OrdinalMixed(f"y ~ {term}", {"y": [0, 1, 0, 1], "x": [1, 2, 3, 4]})
+def test_the_old_syntax_is_refused_with_the_new():
+    with pytest.raises(mle.InputError, match=r"inside I\(\)"):
+        mle.OrdinalMixed("y ~ {x / 2}", {"y": [0, 1, 0, 1], "x": [1, 2, 3, 4]})

@@ -29,7 +29,7 @@ def design(terms, table=TABLE, **how):
 
 # For each column, spellings that patsy reads too and codes alike.
 ALIKE = {
-    "x": ["x", "np.log(x)", "I(x ** 2)", "center(x)", "scale(x, ddof=1)", "bs(x, df=4)", "I(1 * (x > 2))"],
+    "x": ["x", "np.log(x)", "I(x ** 2)", "center(x)", "standardize(x)", "bs(x, df=4)", "I(1 * (x > 2))"],
     "z": ["z", "np.exp(z)", "cr(z, df=3, constraints='center')"],
     "k": ["C(k)", "C(k, Sum)", "C(k, Poly)", "C(k, Helmert)", "C(k, Diff)", "C(k, levels=[10, 1, 2])"],
     "g": ["g", "C(g, Treatment('b'))", "C(g, Sum)"],
