@@ -160,6 +160,7 @@ class Adjusted:
             np.linalg.solve(moves, gains).reshape(len(moves), size, size),
             _EXTRAPOLATION * np.abs(moves.diagonal()),
         )
+        counted = counted & (size > 0)  # without coefficients there is nothing to adjust for
         return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
     def find_optimum(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:

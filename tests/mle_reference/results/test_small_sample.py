@@ -135,6 +135,12 @@ def test_many_coefficients_for_few_rows():
     assert fit.conf_int(names="tau").iloc[0].tolist() == pytest.approx(expected, rel=0.03)
 
 
+def test_without_coefficients_the_interval_is_the_plain_profile():
+    """Identity: there is nothing to adjust for."""
+    fit = mle.PoissonInverseGaussian("y ~ 0 + offset(0 * x + 1)", table("counts", (1,) * 40)).fit()
+    assert fit.conf_int().to_numpy() == pytest.approx(fit.conf_int(method="profile").to_numpy(), rel=0.01)
+
+
 def test_pooling_copies_of_a_fit_keeps_its_intervals(model):
     """Identity, but that Barnard and Rubin take (ν + 1)/(ν + 3) of the degrees of freedom."""
     fit = model.fit()
