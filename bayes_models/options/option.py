@@ -62,6 +62,7 @@ SEARCH = (
 NODES = Option("nodes", "N", "Quadrature nodes: auto (the default) or a number.", str, values.number_or_word)
 COUNT_MODEL = (
     *(WEIGHTS, WEIGHT_TYPE, REFERENCE),
+    switch("own_dispersion", "Give each of several counts a factor of its own beside the shared one."),
     Option("dispersion", "TERMS", "Terms for log tau.", MANY, " + ".join),
     Option("inflation", "TERMS", "Terms for the logit of an extra zero; 1 for a constant.", MANY, " + ".join),
     Option("hurdle", "TERMS", "Terms for the logit of any zero; 1 for a constant.", MANY, " + ".join),
@@ -71,6 +72,7 @@ COUNT_MODEL = (
     *MISMEASURED,
 )
 COUNT_FIT = (
+    Option("method", "NAME", "newton (the default) or, for the plain inverse Gaussian model, em or bfgs."),
     NODES,
     Option("cov", "NAME", "observed (the default), opg, robust or kauermann-carroll (the default with --groups)."),
     *SEARCH,

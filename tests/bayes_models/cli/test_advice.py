@@ -36,17 +36,18 @@ def test_a_command_without_the_option_names_one_that_has_it():
     assert in_options("``conf_int(method='profile')``", "bootstrap") == "bayes-models fit with --interval profile"
 
 
-def test_the_advice_at_a_boundary_can_be_followed(cli):
-    """Identity: the advised option gives the library's profile intervals, printed, in JSON and exported."""
+def test_the_intervals_at_a_boundary(cli):
+    """Identity: the library's default interval, and with the option its profile intervals, printed, in JSON and exported."""
     data = pd.DataFrame({"y": [2, 3, 2, 3, 3, 2, 4, 3] * 4, "x": np.arange(32) % 3})
     data.to_csv("even.csv", index=False)
     command = ("fit", "pig", "even.csv", "y ~ x")
-    advised = re.search(r"--interval \w+", " ".join(cli(*command, "--json").json["notes"]))[0].split()
-    limits = mle.PoissonInverseGaussian("y ~ x", data).fit().conf_int(method="profile", level=0.9)
-    ran = cli(*command, *advised, "--confidence", "0.9", "--json", "--export", "table.csv")
+    profile, fit = ("--interval", "profile"), mle.PoissonInverseGaussian("y ~ x", data).fit()
+    assert cli(*command, "--json").json["conf_int"]["tau"]["upper"] == pytest.approx(fit.conf_int().upper["tau"])
+    limits = fit.conf_int(method="profile", level=0.9)
+    ran = cli(*command, *profile, "--confidence", "0.9", "--json", "--export", "table.csv")
     assert ran.json["conf_int"]["tau"]["upper"] == pytest.approx(limits.upper["tau"])
     assert pd.read_csv("table.csv").upper.tolist() == pytest.approx(limits.upper.tolist())
-    assert "Profile intervals, 95%" in cli(*command, *advised).out
+    assert "Profile intervals, 95%" in cli(*command, *profile).out
     assert cli(*command, "--interval", "fieller").status == 2
 
 

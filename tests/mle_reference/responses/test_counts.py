@@ -42,7 +42,7 @@ def responses():
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.03, 0.8, 2.5])
-@pytest.mark.parametrize("response", responses())
+@pytest.mark.parametrize("response", list(responses()))
 def test_the_derivatives(response, spread):
     """Numerical derivatives. Each coordinate is one argument."""
     count, shift, step = len(response.direction), np.linspace(-0.3, 0.3, len(Y)), 1e-5
