@@ -37,7 +37,7 @@ def test_a_command_without_the_option_names_one_that_has_it():
 
 
 def test_the_intervals_at_a_boundary(cli):
-    """Identity: the library's default interval, and with the option its profile intervals, printed, in JSON and exported."""
+    """Identity: the library's default and profile intervals, printed, in JSON and exported."""
     data = pd.DataFrame({"y": [2, 3, 2, 3, 3, 2, 4, 3] * 4, "x": np.arange(32) % 3})
     data.to_csv("even.csv", index=False)
     command = ("fit", "pig", "even.csv", "y ~ x")
