@@ -18,7 +18,7 @@ from scipy import special
 from mle_reference.arrays import Array
 from mle_reference.numerics.inference import critical
 
-_ALONE = 1e-6  # a leverage this near 1 means that one unit alone determines a direction
+_ALONE = 1e-4  # a leverage this near 1 means that one unit alone determines a direction
 _BOUND = 0.75  # Fay and Graubard's (2001), for a leverage over 1, which only a likelihood that is not concave has
 _UNSEEN = 0.05  # a combination that owes more of its variance to such directions has no interval
 _HOLDS = 0.935  # the least coverage at which a survey's usual 95% interval is kept
