@@ -207,3 +207,13 @@ def test_every_table_and_plot_of_failed_chains_says_so(tmp_path):
     assert all({"chains_failed", "rests_on_prior"} <= codes(table) for table in tables.values())
     assert {*tables["table"]["status"], *tables["ratios"]["status"]} == {"chains failed"}
     assert "chains failed" in written_on(bm.plots.traces(posterior))
+
+
+def test_a_noted_table_meets_a_plain_one_in_numpy():
+    """Behaviour: either way round, with the doubt kept."""
+    with pytest.warns(mle.FitWarning):
+        table = mle.OrdinalMixed("rating ~ warm", mle.datasets.load("wine")).fit(maxiter=0).conf_int()
+    for noted, plain in ((table, pd.DataFrame(table)), (table["upper"], pd.Series(table["upper"]))):
+        for result in (np.hypot(noted, plain), np.hypot(plain, noted)):
+            np.testing.assert_allclose(result, np.sqrt(2) * np.abs(plain.to_numpy()))
+            assert "did not converge" in str(result)

@@ -170,7 +170,7 @@ def _loglike(fit: Fit, claim: Claim, rule: Mapping[str, Any]) -> float:
 def _gaps(fit: Fit, mode: Mode, claim: Claim) -> Array:
     """In standard errors. On a boundary, where there is none, the unit is how far one takes the graph's parameter."""
     errors, gap = fit.bse.to_numpy(), np.maximum(np.abs(claim.values - mode.params) - claim.slack, 0)
-    usable = np.isfinite(errors) & ~(errors < 1e-6 * mode.spread)
+    usable = np.isfinite(errors) & ~(errors < 1e-2 * mode.spread)  # a singular sandwich is no unit to measure by
     gaps = np.where(gap == 0, 0, gap / np.where(usable, errors, mode.spread))
     # A correlation with an effect that does not vary has no value to compare.
     kinds = np.array([parameter.kind for parameter in fit.spec.parameters])

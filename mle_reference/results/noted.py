@@ -34,12 +34,19 @@ class Noted:
         notes = notes_of(self)
         return f"{text}\n{section_text(Section(sentences=notes))}" if buf is None and notes else text
 
-    def __array_ufunc__(self, *args: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
+        # Pandas defers to any other class that has this method, so it is given its own classes.
+        def plain(table: Any) -> Any:
+            return (pd.Series if table.ndim == 1 else pd.DataFrame)(table) if isinstance(table, Noted) else table  # type: ignore[attr-defined]
+
+        if "out" in kwargs:
+            return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)  # type: ignore[misc]
+        result = getattr(ufunc, method)(*map(plain, inputs), **kwargs)
+        if not isinstance(result, pd.Series | pd.DataFrame):
+            return result
         # The exponential of a mean on the link scale is as doubtful as that mean, but no longer on that scale.
-        result = super().__array_ufunc__(*args, **kwargs)  # type: ignore[misc]
-        if isinstance(result, Noted):
-            result.attrs["notes"] = doubts_among(notes_of(self))
-        return result
+        result.attrs = {}
+        return with_notes(result, doubts_among(n for each in inputs if isinstance(each, Noted) for n in notes_of(each)))
 
     def __finalize__(self, other: Any, method: str | None = None, **kwargs: Any) -> Self:
         # Pandas keeps the attrs of tables that are joined only where they are the same in all.
