@@ -12,12 +12,11 @@ import numpy as np
 
 from mle_reference.arrays import Array
 
-# Bell and McCaffrey's rule is for an unbiased variance, and the jackknife's errs on the large side. With 8 rows this
-# offsets that, about as Hansen's (2022) rescaling does.
-_FOR_BIAS = 0.75
-_LEADING_ROWS = (
-    200  # and 10 for each coefficient. The others have too little influence to lower the degrees of freedom noticeably
-)
+# Bell and McCaffrey's rule is for an unbiased variance, and the jackknife's errs on the large side. This factor offsets
+# that in part. With 8 rows, a larger one would cover too seldom where the errors grow with the level.
+_FOR_BIAS = 1.15
+# And 10 for each coefficient. The other rows have too little influence to lower the degrees of freedom noticeably.
+_LEADING_ROWS = 200
 _BATCH = 2_000
 
 
@@ -76,7 +75,7 @@ class JackknifeFreedom:
         leverage, pairs = self._hat
         squares = (weights @ self.basis.T / np.maximum(1 - leverage, 1e-9)) ** 2
         mean, total = (np.sum(weights @ form * weights, axis=1) for form in (self.expected, self.observed))
-        under_model = mean**2 / np.sum(squares @ pairs * squares, axis=1) + _FOR_BIAS
+        under_model = mean**2 / np.sum(squares @ pairs * squares, axis=1) * _FOR_BIAS
         # A normal term's square has the variance 2σ⁴, of which two thirds of its fourth power is an unbiased estimate.
         return np.fmin(under_model, 3 * total**2 / (squares**2 @ self.residuals**4) - 2)
 

@@ -170,7 +170,7 @@ def test_a_few_influential_rows_leave_few_degrees_of_freedom():
     rest = np.eye(10) - design @ np.linalg.pinv(design)
     form = rest * (np.linalg.pinv(design)[1] / rest.diagonal()) ** 2 @ rest
     df = mle.ErrorsInVariables("y ~ x", table, variance_ratio=1).fit().table().df["x"]
-    assert df <= (np.trace(form) ** 2 / np.sum(form**2) + 0.75) * 1.001 < 5
+    assert df <= (np.trace(form) ** 2 / np.sum(form**2) * 1.15) * 1.001 < 5
     assert df >= 1
 
 
