@@ -69,6 +69,7 @@ def _read(given: Mapping[str, Any], texts: list[str]) -> pd.DataFrame:
         if len(alike) == 1 and alike[0] not in mentioned and alike[0] not in renamed:
             renamed[alike[0]] = word
     notes = [note.renamed(renamed) for note in table.attrs["notes"]]
+    labels = {renamed.get(name, name): text for name, text in table.attrs.get("labels", {}).items()}
     if renamed:
         matched = f"Matched the file's {listing(renamed)} to {listing(renamed.values())}, ignoring letter case."
         notes.append(Note(matched, "matched_names"))
@@ -76,5 +77,5 @@ def _read(given: Mapping[str, Any], texts: list[str]) -> pd.DataFrame:
     unread = [name for name in names if name not in table.columns]
     blank = pd.DataFrame(np.broadcast_to(np.nan, (len(table), len(unread))), table.index, unread, copy=False)
     table = pd.concat([table.rename(columns=renamed), blank], axis=1)
-    table.attrs = {"notes": tuple(notes)}
+    table.attrs = {"notes": tuple(notes), "labels": labels}
     return table

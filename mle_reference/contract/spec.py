@@ -167,6 +167,8 @@ class Spec(ABC):
         self.data = self.source.copy(deep=False) if kept.all() else self.source[kept]
         read = carried(table.attrs.get("notes", ()), used, weighting)
         self.source.attrs = {"notes": read}  # only now, as pandas copies them at each step
+        if isinstance(labels := table.attrs.get("labels"), Mapping):
+            self.source.attrs["labels"] = {name: str(labels[name]) for name in used if name in labels}
         self.notes = (*read, *self.selection.notes)
         self._read_weights((weights, group_weights), weight_type)
 
@@ -198,6 +200,11 @@ class Spec(ABC):
             self.unmodelled = (_WEIGHTED,)
         total = float(self.frequencies.sum())
         self.nobs = int(total) if total.is_integer() else total
+
+    @property
+    def variable_labels(self) -> Mapping[str, str]:
+        """What the data's file calls the columns in use."""
+        return self.source.attrs.get("labels", {})
 
     @property
     def sampled(self) -> bool:

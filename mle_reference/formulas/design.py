@@ -12,7 +12,7 @@ from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
 from mle_reference.formulas.elementwise import Number
 from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepped
 from mle_reference.formulas.labels import Labels
-from mle_reference.formulas.layout import Layout, Values, variables
+from mle_reference.formulas.layout import Layout, Piece, Values, variables
 from mle_reference.formulas.limits import MAX_CELLS
 from mle_reference.formulas.parse import Terms
 from mle_reference.formulas.syntax import Expression, expression, idle_powers, term_list
@@ -98,6 +98,12 @@ class Design:
     @property
     def has_intercept(self) -> bool:
         return self.names[:1] == ("Intercept",)
+
+    @property
+    def pieces(self) -> list[tuple[Piece, ...]]:
+        """For each column, the factors and levels that it is the product of."""
+        every = self._recipe.layout.pieces()
+        return [every[j] for j in self._recipe.kept]
 
     @property
     def ranked_columns(self) -> set[str]:

@@ -10,6 +10,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,19 @@ from mle_reference.formulas.evaluate import Value, computing
 from mle_reference.formulas.labels import Labels
 from mle_reference.formulas.limits import check_size
 from mle_reference.formulas.syntax import Expression, Term
+from mle_reference.tables.columns import label
 
 Values = Mapping[Expression, Value]
 _Scope = dict[Expression, bool]  # the factors of a block, and whether each has lost a column
+
+
+class Piece(NamedTuple):
+    """One factor's share in a column of the design, for a label."""
+
+    name: str  # the table's column, also inside ``C()``, or else the expression
+    columns: tuple[str, ...]  # the table's columns that it is made from
+    level: str = ""  # or the name of a contrast, or of a basis function
+    reference: str = ""
 
 
 @dataclass(frozen=True)
@@ -31,6 +42,18 @@ class _Part:
     names: list[str]
     coding: Array | None = None  # (columns, levels), for a categorical factor
     first: int = 0  # a basis that spans the intercept may lose its first column
+    column: str | None = None  # the table's, if the factor is one as it stands
+    levels: tuple[object, ...] = ()
+
+    def pieces(self) -> list[Piece]:
+        whole = Piece(self.column or self.factor.name, self.factor.columns)
+        endings = [name.removeprefix(self.factor.name) for name in self.names]
+        if self.coding is not None and np.isin(self.coding, (0, 1)).all() and (self.coding.sum(axis=1) == 1).all():
+            reference = "".join(label(self.levels[j]) for j in np.flatnonzero(~self.coding.any(axis=0))[:1])
+            return [
+                whole._replace(level=label(self.levels[j]), reference=reference) for j in self.coding.argmax(axis=1)
+            ]
+        return [whole._replace(level=ending.removeprefix("[").removesuffix("]")) for ending in endings]
 
     def columns(self, values: Values) -> Array:
         value = values[self.factor]
@@ -68,6 +91,14 @@ class Layout:
                 self._blocks.append((slice(len(self.names), len(self.names) + len(names)), multiple, parts))
                 self.names += names
             self.members[term] = range(start, len(self.names))
+
+    def pieces(self) -> list[tuple[Piece, ...]]:
+        """What each column is the product of."""
+        return [
+            product[::-1]
+            for _, _, parts in self._blocks
+            for product in itertools.product(*(part.pieces() for part in reversed(parts)))
+        ]
 
     def matrix(self, values: Values, rows: int) -> Array:
         """(rows, columns)."""
@@ -126,7 +157,7 @@ def _part(factor: Expression, value: Value, reduced: bool) -> _Part:
     if isinstance(value, Labels):
         with computing(factor):
             coding, endings = value.coding(reduced)
-        return _Part(factor, [name + ending for ending in endings], coding)
+        return _Part(factor, [name + ending for ending in endings], coding, column=value.column, levels=value.levels)
     if value.value.ndim == 1:
         return _Part(factor, [name])
     fields = value.fields or tuple(map(str, range(len(value.value))))

@@ -107,6 +107,7 @@ class _Reader:
             member, part = places[name]
             data[name] = self.vector(name, member).iloc[part].reset_index(drop=True)
             labels[name], ranges[name] = self.value_labels(member), self.missing_ranges(member)
+            self.request.variable_labels[name] = next(iter(self.attribute(member, "label")), None)
         length = len(row_names) if not row_names or row_names[0] is not None else abs(row_names[1])
         if uneven := [name for name, column in data.items() if len(column) != length and row_names]:
             raise InputError(f"it is damaged: {listing(uneven)} should have {length:,} values, as the table has rows")

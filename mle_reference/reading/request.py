@@ -43,6 +43,7 @@ class Request:
     labels: bool | Sequence[str]
     catalog: PathLike | None
     notes: list[FileNote] = field(default_factory=list)
+    variable_labels: dict[str, Any] = field(default_factory=dict)  # what the file calls its columns
 
     def __post_init__(self) -> None:
         choose("decimal mark", self.decimal, [".", ","] + [None] * (self.decimal is None))

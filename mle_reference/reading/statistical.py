@@ -40,7 +40,7 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     table = table[request.select(list(table.columns))]
     if kind == "xpt":
         _check_whole(raw, meta, len(table))
-    labels = dict(meta.variable_value_labels)
+    labels, request.variable_labels = dict(meta.variable_value_labels), meta.column_names_to_labels
     if request.catalog is not None:
         try:
             formats = _parse(contents(request.catalog), "sas7bcat", encoding=options.get("encoding"))[1].value_labels

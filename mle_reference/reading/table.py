@@ -114,6 +114,7 @@ def read_table(
     -------
     pandas.DataFrame
         The table. What was detected stands in ``attrs["notes"]``, and a model repeats what concerns its columns.
+        A file's variable labels stand in ``attrs["labels"]``, and tables for a paper use them.
 
     Raises
     ------
@@ -157,6 +158,9 @@ def read_table(
         raise InputError(f"Cannot read {name!r}: {marked_text(error).rstrip('.')}.") from None
     table = table if row_numbers else table.reset_index(drop=True)
     table.attrs["notes"] = tuple(request.notes)
+    described = {name: text.strip() for name, text in request.variable_labels.items() if isinstance(text, str)}
+    if described := {name: text for name, text in described.items() if text and name in table}:
+        table.attrs["labels"] = described
     warn_of(Doubt(**note.arguments()) for note in request.notes if note.severity != "info")
     return table
 

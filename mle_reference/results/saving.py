@@ -101,6 +101,7 @@ def model_record(spec: Spec, labels: bool) -> dict[str, Any]:
         "columns": {name: column_record(table[name]) for name in table.columns},
         "index": None if index.equals(pd.RangeIndex(len(table))) and index.name is None else index_record(index),
         "notes": table.attrs["notes"],
+        **({"labels": spec.variable_labels} if spec.variable_labels else {}),
     }
 
 
@@ -110,6 +111,8 @@ def table_from(record: Mapping[str, Any]) -> pd.DataFrame:
     if record["index"] is not None:
         table.index = index_from(record["index"])
     table.attrs["notes"] = repeated(record["notes"])
+    if "labels" in record:
+        table.attrs["labels"] = dict(record["labels"])
     return table
 
 
