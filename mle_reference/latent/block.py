@@ -32,6 +32,7 @@ class ClusteredRows:
     repeats: Array  # each cluster's weight
     elements: Array  # (2, elements of T): row and column
     own: int  # how many effects belong to the group
+    copies: Array | None = None  # how many groups each stands for within its cluster, if not one
     _whole: list["Block"] = field(default_factory=list, init=False)
 
     @cached_property
@@ -84,7 +85,9 @@ class Block:
         self.groups, self.clusters = (edges[:-1] for edges in self.edges)
         self.group = np.arange(len(self.groups)).repeat(groups[1:] - groups[:-1])  # of each row
         self.cluster = np.arange(len(self.clusters)).repeat(clusters[1:] - clusters[:-1])  # of each group
-        self.row_repeats = self.repeats[self.cluster][self.group] if self.r else self.repeats  # of each row's cluster
+        self.copies = np.ones(len(self.groups)) if rows.copies is None else rows.copies[clusters[0] : clusters[-1]]
+        self.group_repeats = self.repeats[self.cluster] * self.copies if self.r else self.repeats
+        self.row_repeats = self.group_repeats[self.group] if self.r else self.repeats  # of each row's group
         self._frequencies = self.weights * self.row_repeats
 
         self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
@@ -124,9 +127,9 @@ class Block:
         )
         return total
 
-    def by_cluster(self, values: Array, axis: int = -1) -> Array:
-        """Sum an axis of groups within clusters."""
-        return np.add.reduceat(values, self.clusters, axis=axis) if self.nested else values
+    def by_cluster(self, values: Array) -> Array:
+        """Sum the last axis, of groups, within clusters. Each group counts as often as it has copies."""
+        return np.add.reduceat(values * self.copies, self.clusters, axis=-1) if self.nested else values
 
     def pooled(self, values: Array) -> Array:
         """For each group, the sum over its cluster's groups."""

@@ -64,9 +64,13 @@ class Centring:
         """By group: those of its own effects, and those of any that its cluster shares."""
         block, shift, found = self.block, self.block.shift(self.mode), []
         each = np.arange(len(block.groups))
-        levels = [(slice(block.own), each, each), (slice(block.own, None), block.cluster, block.clusters)]
-        for effects, units, firsts in levels[: 1 + block.nested]:
-            second = second_modes(block, shift, units[block.group], block.v[effects], self.mode[effects, firsts])
+        shared = slice(block.own, None), block.cluster, block.clusters, block.weights * block.copies[block.group]
+        for effects, units, firsts, weights in [
+            (slice(block.own), each, each, block.weights),
+            *[shared] * block.nested,
+        ]:
+            rows = shift, weights, units[block.group], block.v[effects]
+            second = second_modes(block, *rows, self.mode[effects, firsts])
             moves = np.zeros(self.mode.shape)
             moves[effects] = second.moves[:, units]
             found.append(SecondModes(moves, second.gains[units]))
@@ -135,7 +139,7 @@ class _Clusters:
 
     def __init__(self, block: Block, cells: Cells, prior: Array) -> None:
         self.block, self.cells, self.root = block, cells, np.empty((block.r, *prior.shape))
-        self._rows = block.direction, block.weights, block.v, *block.edges, prior, block.own
+        self._rows = block.direction, block.weights, block.v, *block.edges, block.copies, prior, block.own
         self._work = np.empty((2, *prior.shape)), np.empty(self.root.shape)
 
     def evaluate(self, theta: Array) -> Array:
@@ -159,6 +163,7 @@ def _newton_step(
     v: Array,
     groups: Array,
     clusters: Array,
+    copies: Array,
     prior: Array,
     own: int,
     vectors: Array,
@@ -184,16 +189,17 @@ def _newton_step(
     )
     values, root, step, r, largest = scalars(values), scalars(root), scalars(step), len(v), 0.0
     gradient, whitened = scalars(vectors)[0], scalars(vectors)[1]  # ∇g and S'∇g
+    copies = scalars(copies)
     for c in range(len(values)):
         first, last, value = clusters[c], clusters[c + 1], 0.0
         for g in range(first, last):
             for a in range(r):
                 gradient[a, g] = -prior[a, g] * theta[a, g]
-                value += gradient[a, g] * theta[a, g] / 2
+                value += copies[g] * gradient[a, g] * theta[a, g] / 2
                 for b in range(r):
                     root[a, b, g], curvature[a, b, g] = a == b, prior[a, g] * (a == b)
             for i in range(groups[g], groups[g + 1]):
-                value += weights[i] * logs[i]
+                value += copies[g] * weights[i] * logs[i]
                 slope = bend = 0.0
                 for k in range(len(direction)):
                     slope += direction[k] * table[0, k, i]
@@ -212,7 +218,7 @@ def _newton_step(
             for b in range(k, r if shared else k):
                 total = 0.0
                 for g in range(first, last):
-                    total += curvature[k, b, g]
+                    total += copies[g] * curvature[k, b, g]
                 for g in range(first, last):
                     curvature[k, b, g] = total
             total = 0.0
@@ -226,10 +232,10 @@ def _newton_step(
                     ratio = curvature[k, b, g] / scale
                     for a in range(k + 1):
                         root[a, b, g] -= root[a, k, g] * ratio
-                    for a in range(b, b if shared and g > first else r):  # the sum loses its part only once
-                        curvature[b, a, g] -= ratio * curvature[k, a, g] / scale
+                    for a in range(b, r):  # the groups share the loss of a shared effect as they share its prior
+                        curvature[b, a, g] -= prior[k, g] * ratio * curvature[k, a, g] / scale
                 whitened[k, g] = entry
-                total += entry if shared else entry * entry
+                total += copies[g] * (entry if shared else entry * entry)
             for g in range(first, last if shared else first):
                 whitened[k, g] = total
             decrement += total * total if shared else total

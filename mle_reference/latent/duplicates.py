@@ -28,6 +28,7 @@ class Collapsed:
     repeats: Array
     cluster_of: Array  # for each of the model's outermost clusters, or else rows, the one that stands for it
     group_of: Array  # the same for its innermost clusters
+    copies: Array | None = None  # how many groups each stands for within its cluster, if not one
 
     @property
     def frequencies(self) -> Array:
@@ -96,7 +97,8 @@ def collapse_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cl
     group_sizes, group_counts = np.bincount(inner[rows]), np.bincount(parent)
     place = np.arange(len(parent)) - edges_of(group_counts)[parent]
     cluster_of = np.arange(len(group_counts))
-    if kinds.max() + 1 < len(rows):
+    copies = levels[-1].weights
+    if kinds.max() + 1 < len(rows) and copies is None:
         cluster_of = _equal_runs(np.array([place[inner[rows]], kinds[rows], weights]), outer[rows])
     kept = np.zeros(len(cluster_of), bool)
     kept[members(cluster_of)] = True
@@ -109,6 +111,7 @@ def collapse_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cl
         repeats=np.bincount(cluster_of, cluster_weights),
         cluster_of=cluster_of,
         group_of=clusters[cluster_of[parent]] + place,
+        copies=copies,
     )
 
 

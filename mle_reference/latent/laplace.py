@@ -243,7 +243,8 @@ def _highest(block: Block, joint: JointMode) -> JointMode:
     pattern = joint.curvature.pattern
     for span in pattern.spans:
         clusters, places = pattern.clusters_of(span)
-        second = second_modes(block, pattern.shift(block.v, joint.theta), clusters, block.v[span], joint.theta[places])
+        shift = pattern.shift(block.v, joint.theta)
+        second = second_modes(block, shift, block.weights, clusters, block.v[span], joint.theta[places])
         if (higher := second.gains > 0).any():
             theta = joint.theta.copy()
             theta[places] += second.moves * higher

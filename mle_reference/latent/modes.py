@@ -67,13 +67,13 @@ class SecondModes(NamedTuple):
     gains: Array  # how much higher g is there, or −inf where there is no second mode
 
 
-def second_modes(block: Block, shift: Array, units: Array, v: Array, mode: Array) -> SecondModes:
+def second_modes(block: Block, shift: Array, weights: Array, units: Array, v: Array, mode: Array) -> SecondModes:
     """Scan each unit's g along the line through its mode that moves its rows' predictors most, on average.
 
     The units' effects have the (effects, units) ``mode`` and the (effects, rows) loads ``v``. All other effects are
     held. ``units`` has each row's unit, and ``shift`` what all the effects add to its predictor.
     """
-    line = floats([np.bincount(units, block.weights * loads) for loads in v])
+    line = floats([np.bincount(units, weights * loads) for loads in v])
     line[:, ~line.any(axis=0)] = 1.0
     line /= np.linalg.norm(line, axis=0)
     rates, logs = (v * line[:, units]).sum(axis=0), np.empty((len(_SCAN), len(units)))
@@ -82,7 +82,7 @@ def second_modes(block: Block, shift: Array, units: Array, v: Array, mode: Array
         shifts = floats(shift[rows, None] + rates[rows, None] * _SCAN)
         firsts = np.empty((len(shifts), 1 + len(block.direction), len(_SCAN)))
         block.cells.at_nodes(start, shifts, firsts, np.empty((len(shifts), 0, len(_SCAN))))
-        logs[:, rows] = block.weights[rows] * firsts[:, 0].T
+        logs[:, rows] = weights[rows] * firsts[:, 0].T
     heights = np.array([np.bincount(units, own) for own in logs])
     heights -= ((mode * line).sum(axis=0) + _SCAN[:, None]) ** 2 / 2
 

@@ -109,14 +109,22 @@ def complete(base: int, elements: Array, factor: Array, prior: Array, theta: Arr
 
 @_entry
 def weigh(
-    edges: Array, repeats: Array, inner: Array, outer: Array, sums: Array, work: Array, totals: Array, deviations: Array
+    edges: Array,
+    repeats: Array,
+    copies: Array,
+    inner: Array,
+    outer: Array,
+    sums: Array,
+    work: Array,
+    totals: Array,
+    deviations: Array,
 ) -> float:
     """Add a visit to its clusters' ``totals``, (clusters, coordinates + 1): the mean score and the log integral.
 
     Here ``sums`` is (groups, ..., shared nodes, own nodes), and ``edges`` are the clusters' first groups. ``inner`` and
     ``outer`` are the log weights of the own nodes and of the shared ones. Earlier visits count as one more shared node,
     and the result is their share of the last total. Each g becomes its node's share. The outer products of the
-    ``deviations`` add up to the scores' variance.
+    ``deviations`` add up to the scores' variance. A group's integral is raised to the power of its ``copies``.
     """
     shared, count, last, column = sums.shape[2], totals.shape[1] - 1, sums.shape[1] - 1, np.int64(0)
     means, found, shares = scalars(work), scalars(totals), vectors(work)[count]
@@ -132,15 +140,15 @@ def weigh(
             means[j, shared] = found[c, j]
         for g in range(low, high):
             for s in range(shared):
-                means[count, s] += _normalise(vectors(sums)[g, last, s], vectors(inner))
+                means[count, s] += scalars(copies)[g] * _normalise(vectors(sums)[g, last, s], vectors(inner))
         found[c, count] = _normalise(shares, vectors(outer))
 
         for g in range(low, high):
             for s in range(shared):
-                own, share = vectors(sums)[g], means[count, s]
-                _roots(vectors(deviations), column, share * repeat, own[last, s])
+                own, share, times = vectors(sums)[g], means[count, s], scalars(copies)[g]
+                _roots(vectors(deviations), column, share * repeat * times, own[last, s])
                 for j in range(count):
-                    means[j, s] += _centre(own[j, s], own[last, s], vectors(deviations), j, column)
+                    means[j, s] += times * _centre(own[j, s], own[last, s], vectors(deviations), j, column)
                 _scale(own[last, s], share, own[last, s])
                 column += len(inner)
         _roots(vectors(deviations), column, repeat, shares)

@@ -42,7 +42,7 @@ class OneNode:
         given = block.direction, block.chain, block.route, floats(centring.table), centring.mode, centring.root
         _expand(*by_row, *given, work, held, sums)
 
-        by_x, by_mode, weights = sums[:, :p], sums[:, p:], block.repeats[block.cluster]
+        by_x, by_mode, weights = sums[:, :p], sums[:, p:], block.group_repeats
         tangents = centring.solve(by_x[..., :r].transpose(1, 2, 0)).transpose(2, 0, 1)  # (groups, coordinates, r)
         moved = tangents @ by_mode
         crossed = by_x[..., r : 2 * r] + (moved[..., r : 2 * r] - tangents * centring.prior.T[:, None]) / 2
@@ -53,7 +53,7 @@ class OneNode:
         own = first < block.own
         half += _products(change, change, weights[:, None, None] * (mirrored * own))
         if block.nested:
-            change = block.by_cluster(change[..., ~own], axis=0)
+            change = block.by_cluster(change[..., ~own].T).T
             half += _products(change, change, block.repeats[:, None, None] * mirrored[~own])
         return block.hessian_from_local(held) + half + half.T
 

@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -76,9 +76,8 @@ class MixedProblem(ABC):
         levels, self.collapsed = self.levels, collapsed
         own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
         weights, repeats, z = floats(collapsed.weights), floats(collapsed.repeats), self.factors.z(collapsed.rows)
-        self.rows = ClusteredRows(
-            response, weights, z, collapsed.groups, collapsed.clusters, repeats, self.factors.elements, own
-        )
+        edges, elements = (collapsed.groups, collapsed.clusters), self.factors.elements
+        self.rows = ClusteredRows(response, weights, z, *edges, repeats, elements, own, collapsed.copies)
         self.laplace: Laplace | None = None
         self._last: tuple[Array, Array | None] | None = None  # a point, and the modes there
         if laplace_only(levels):
@@ -112,6 +111,12 @@ class MixedProblem(ABC):
         """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
         other = copy.copy(self)
         other.laplace, other._last = self.laplace and Laplace(self.rows, self.laplace.batches), None
+        return other
+
+    def reweighted(self, weights: Array) -> Self:
+        """A copy in which the model's outermost clusters, or else its rows, have other weights."""
+        other, collapsed = copy.copy(self), self.collapsed
+        other._take_rows(replace(collapsed, repeats=np.bincount(collapsed.cluster_of, weights)), self.rows.response)
         return other
 
     def runs_away(self, x: Array) -> bool:

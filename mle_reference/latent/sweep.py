@@ -89,7 +89,9 @@ class Sweep:
                     seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
                     kernels.accumulate(first, *summing, respond(first, grid, seconds), sums)
                 kernels.complete(base, block.elements, block.factor, centring.prior, theta, sums)
-                kept = kernels.weigh(edges, repeats, inner, outer, nested, work, totals, deviations)
+                kept = kernels.weigh(
+                    edges, repeats, block.copies[base:end], inner, outer, nested, work, totals, deviations
+                )
                 kernels.summarise(kept, grid, theta, sums, features, self.pulls[base:end])
                 if len(self.features):
                     self.features[base:end] = kept * self.features[base:end] + features.sum(axis=-1)
