@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, MARKERS, panels, plot
+from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, MARKERS, panels, plot
 
 
 @plot

@@ -1,4 +1,8 @@
-"""Uncertainty plots. Each returns a matplotlib figure, uses the user's labels and reads in greyscale."""
+"""Uncertainty plots. Each returns a matplotlib figure, uses the user's labels and reads in greyscale.
+
+Each is built on `mle_reference.results.figures`. A family's ``plots.py`` also has ``report_figures(result)``, which
+yields the captions and plots for the HTML report.
+"""
 
 from importlib import import_module
 from typing import Any

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_models.plots.results import Result, source_of, spec_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, panel, panels, plot
 from mle_reference.errors import InputError, choose, known_keywords
 from mle_reference.latent.levels import depth_of
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panel, panels, plot
 from mle_reference.tables.columns import label
 
 _NAMED = 40  # up to this many clusters are labelled

@@ -12,10 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
-from bayes_models.plots.style import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
 from bayes_models.posterior.predictive import replicated
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.errors import InputError, choose, flag
+from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
 from mle_reference.tables.columns import label, numbers
 from mle_reference.tables.factors import codes_of
 

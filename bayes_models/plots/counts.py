@@ -14,7 +14,6 @@ from bayes_models.plots import measurement
 from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, posterior_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.counts import diagnostics
@@ -22,6 +21,7 @@ from mle_reference.counts.law import Law
 from mle_reference.counts.spec import CountSpec, fitted_law
 from mle_reference.errors import InputError, choose
 from mle_reference.regression.spec import RegressionSpec
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
 from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 
 Names = str | Sequence[str] | None

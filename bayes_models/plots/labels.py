@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayes_models.plots.style import COLOURS, LINES, MARKERS
+from mle_reference.results.figures import COLOURS, LINES, MARKERS
 from mle_reference.tables.columns import label
 
 

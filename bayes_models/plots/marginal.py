@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import beside, look_of, name_places, wrapped
 from bayes_models.plots.results import Result, source_of
-from bayes_models.plots.style import explain, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.errors import InputError, known_keywords
+from mle_reference.results.figures import explain, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import scale_of_means
 from mle_reference.results.noted import notes_of

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, plot
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, choose, known_keywords
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
 
 MOST_BARS = 150
 _MOST_POINTS = 3_000

@@ -13,11 +13,11 @@ from bayes_models.plots.labels import beside, look_of, name_places, text_of, wra
 from bayes_models.plots.residuals import influence_figures, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, source_of
 from bayes_models.plots.shares import category_shares
-from bayes_models.plots.style import GREY, legend_beside, panels_or, plot
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose, flag, known_keywords
+from mle_reference.results.figures import GREY, legend_beside, panels_or, plot
 from mle_reference.results.ratings import observed_shares, ratings_of
 from mle_reference.results.settings import binned, predicting_columns, stated_values
 from mle_reference.tables.columns import is_text, numbers, sorted_levels

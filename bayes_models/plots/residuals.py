@@ -11,9 +11,9 @@ from scipy import special
 
 from bayes_models.plots.labels import name_places, wrapped
 from bayes_models.plots.results import Result, central_fit, fit_of, source_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, panels_or, plot
 from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, known_keywords
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panels_or, plot
 from mle_reference.results.fit import Fit
 from mle_reference.results.influence import units_of
 from mle_reference.results.ratings import repeated_rows

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import name_places, wrapped
 from bayes_models.plots.results import Result, central_fit, spec_of
-from bayes_models.plots.style import ACCENT, BAND, INK, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, known_keywords
+from mle_reference.results.figures import ACCENT, BAND, INK, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
 from mle_reference.results.settings import aligned_column, binned
 

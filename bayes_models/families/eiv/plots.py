@@ -13,13 +13,13 @@ from scipy import special
 from bayes_models.plots import measurement
 from bayes_models.plots.measurement import MOST_BARS, chosen, error_sensitivity, scatter, true_values
 from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
-from bayes_models.plots.style import ACCENT, BAND, GREY, INK, legend, panel, plot
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, choose, flag, known_keywords
 from mle_reference.families.eiv.diagnostics import least_squares
 from mle_reference.families.eiv.linear import LinearSpec
 from mle_reference.results.effects import interval, point
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
 
 
 @known_keywords

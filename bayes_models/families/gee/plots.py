@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from bayes_models.plots.labels import wrapped
 from bayes_models.plots.ratings import diagnostic_figures, probability_figures
 from bayes_models.plots.results import Result, fit_of
-from bayes_models.plots.style import COLOURS, GREY, INK, MARKERS, legend, panel, plot
 from mle_reference.families.gee.comparison import Comparison
+from mle_reference.results.figures import COLOURS, GREY, INK, MARKERS, legend, panel, plot
 from mle_reference.tables.columns import label
 
 _WRITTEN = 12  # a matrix up to this order shows its numbers

@@ -21,9 +21,9 @@ from bayes_models.plots.ratings import (
 )
 from bayes_models.plots.residuals import effect_quantiles
 from bayes_models.plots.results import Result, source_of, spec_of
-from bayes_models.plots.style import GREY, legend_beside, panel, plot
 from mle_reference.errors import InputError, flag, known_keywords
 from mle_reference.families.ordinal.categories import kaplan_meier
+from mle_reference.results.figures import GREY, legend_beside, panel, plot
 from mle_reference.results.ratings import ratings_of
 
 _MOST_CURVES = 12

@@ -1,10 +1,7 @@
 """What all plots share: figures, greys, and labels that stay text.
 
-A plot is a function in a family's ``plots.py`` or in this folder that is decorated with `plot`, takes a `Fit` or
-a `Posterior` (see `results`) and returns its figure. One with a single panel takes ``ax=``.
-Series differ by line style, marker or fill, never by colour alone. Each family's file also has
-``report_figures(result) -> Iterator[tuple[str, Figure]]``, the captions and plots for the HTML report, and its
-public names are listed in ``plots/__init__.py``.
+A plot is a function that is decorated with `plot`, takes a result and returns its figure. One with a single panel takes
+``ax=``. Series differ by line style, marker or fill, never by colour alone.
 """
 
 import functools
