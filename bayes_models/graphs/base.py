@@ -121,7 +121,8 @@ class Graph(ABC, Generic[SpecT]):
 
     def priors(self, given: Any) -> Priors:
         """The priors in force, given the user's ``priors=``. Any hyperpriors come last."""
-        return self.settled(resolve(self.default_priors(), self.bounds | self.optional_priors(), given))
+        bounds = self.bounds | self.optional_priors()
+        return self.settled(resolve(self.default_priors(), bounds, self.spec.parameters, given))
 
     def optional_priors(self) -> dict[str, Bounds]:
         """Quantities that are fixed unless the user gives them a prior. They are then sampled and reported."""

@@ -1,9 +1,9 @@
 """The user's ``priors=``: text and PyMC distributions to `Prior`, with any hyperpriors that they share."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
@@ -17,8 +17,13 @@ from bayes_models.stack import distribution_name
 from bayes_models.tape import fold
 from mle_reference.errors import InputError, listing, unknown
 
+if TYPE_CHECKING:
+    from mle_reference.contract.spec import Parameter
 
-def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[str, Prior]:
+
+def resolve(
+    defaults: Priors, bounds: Mapping[str, Bounds], parameters: Sequence["Parameter"], given: Any
+) -> dict[str, Prior]:
     """The defaults with the user's priors in their place, and then any hyperpriors of those.
 
     ``bounds`` has every name that may take a prior.
@@ -32,19 +37,35 @@ def resolve(defaults: Priors, bounds: Mapping[str, Bounds], given: Any) -> dict[
     priors, hyperpriors = dict(defaults), dict[str, Prior]()
     # A posterior's own priors list its hyperpriors, which come back with the priors that use them.
     given = {key: value for key, value in (given or {}).items() if not isinstance(value, Prior) or value.origin is None}
-    # A name without its brackets, such as "threshold", stands for all of that kind. A full name wins over it.
-    for key in sorted(given, key=bounds.__contains__):
-        names = [key] if key in bounds else [name for name in defaults if name.startswith(f"{key}[")]
-        if not names:
-            raise unknown("parameter", key, bounds)
-        chosen = (
-            given[key] if isinstance(given[key], Prior) else _checked(key, given[key], bounds[names[0]], hyperpriors)
-        )
+    meanings = _shorthands(parameters) | {name: [name] for name in bounds}
+    for key in given:
+        if key not in meanings:
+            raise unknown("parameter or term", key, meanings)
+    for key in sorted(given, key=lambda key: (key in bounds, -len(meanings[key]))):  # the narrowest name wins
+        names = meanings[key]
+        if not isinstance(chosen := given[key], Prior):
+            chosen = replace(_checked(key, chosen, bounds[names[0]], hyperpriors), stated=True)
         priors.update(dict.fromkeys(names, chosen))
         _collect(chosen, hyperpriors)
     if clashes := [name for name in hyperpriors if name in bounds]:
         raise InputError(f"The hyperprior {clashes[0]} has the name of a parameter. Rename it.")
     return priors | hyperpriors
+
+
+def _shorthands(parameters: Sequence["Parameter"]) -> dict[str, list[str]]:
+    """The parameters that each name stands for. A term's name wins over a prefix such as "sd" or "threshold"."""
+    prefixes, terms = dict[str, list[str]](), dict[str, list[str]]()
+    for each in parameters:
+        prefix, bracket, _ = each.name.partition("[")
+        kind = {"coefficient": "coefficients", "intercept": "Intercept"}.get(each.kind)
+        for key in filter(None, {bracket and prefix, kind}):
+            prefixes.setdefault(key, []).append(each.name)
+        if each.term is not None:
+            # A count's coefficient is named after its response, and so then is that response's share of the term.
+            within = bracket and each.kind == "coefficient" and not each.term.startswith(prefix)
+            for key in [each.term, *([f"{prefix}[{each.term}]"] if within else [])]:
+                terms.setdefault(key, []).append(each.name)
+    return terms | {key: names for key, names in prefixes.items() if key not in terms}
 
 
 def _collect(chosen: Prior, hyperpriors: dict[str, Prior]) -> None:

@@ -55,6 +55,7 @@ class Prior:
     per: Mapping[str, float] = field(default_factory=dict)
     parents: Mapping[str, "Prior"] = field(default_factory=dict)  # the hyperpriors among the arguments of ``given``
     origin: Tensor = None  # for a hyperprior, the user's variable that it stands for
+    stated: bool = False  # whether the user chose it, where otherwise it is a default
 
     @property
     def flat(self) -> bool:
@@ -176,14 +177,16 @@ def prior(family: str, *values: float, centre: Mapping[str, float] | None = None
 
 def prior_record(chosen: Prior) -> dict[str, Any]:
     """A prior as plain JSON values. Of a PyMC distribution that text cannot name, only the description is kept."""
-    return {name: getattr(chosen, name) for name in ("family", "arguments", "centre", "where", "per")}
+    return {name: getattr(chosen, name) for name in ("family", "arguments", "centre", "where", "per", "stated")}
 
 
 def prior_from(record: Mapping[str, Any]) -> Prior:
     """The inverse of `prior_record`."""
     parts = record["arguments"], record["centre"], record.get("per", {})
     arguments, centre, per = ({str(k): float(v) for k, v in part.items()} for part in parts)
-    return Prior(str(record["family"]), arguments, centre, str(record["where"]), per=per)
+    return Prior(
+        str(record["family"]), arguments, centre, str(record["where"]), per=per, stated=bool(record.get("stated"))
+    )
 
 
 def draw_jointly(

@@ -15,6 +15,7 @@ from bayes_models.graphs.latent import priors as effects
 from bayes_models.graphs.latent.groupings import Groupings
 from bayes_models.graphs.priors import Prior, prior
 from bayes_models.graphs.regression.predictors import Data, Predictor, Thresholds, Values, stacked
+from bayes_models.graphs.scaling import step
 from bayes_models.responses import COUNTS, links
 from bayes_models.responses.base import Distribution, Response
 from bayes_models.responses.cumulative import Cumulative
@@ -196,13 +197,13 @@ class Counts(Description):
         return Distribution(self.response, pt.zeros_like(means[0]), given)
 
     def default_priors(self) -> dict[str, Prior]:
-        """A slope may multiply the mean by e^2.5 for each standard deviation of its covariate."""
+        """A `step` of a covariate multiplies the mean by between 1/20 and 20, with a probability of 95%."""
         arrays, priors = self._spec.arrays, dict.fromkeys(self.variances, prior("HalfStudentT", 3, 2.5))
         for mean, counts, offset in zip(self.means, arrays.counts.T, arrays.offsets.T, strict=True):
             log_rate = float(np.log(mean.weights @ counts) - logsumexp(offset, b=mean.weights))
-            priors |= mean.priors(2.5, log_rate, 5)
-        for side, slope in ((self.dispersion, 1.0), (self.zero, 1.5)):
-            priors |= side.priors(slope, 0, 2.5) if side else {}
+            priors |= mean.priors(1.5, log_rate, 2.5, step)
+        for side in filter(None, (self.dispersion, self.zero)):
+            priors |= side.priors(2, 0, 2.5, step)
         return priors | effects.default_priors(self.groupings, 1.5)
 
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:

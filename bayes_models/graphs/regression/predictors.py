@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Matrix, Tensor, constant, total
 from bayes_models.graphs.priors import Prior, prior
-from bayes_models.graphs.scaling import slope_priors, whitener
+from bayes_models.graphs.scaling import Unit, deviation, size, slope_priors, whitener
 
 Data = Mapping[str, Tensor]
 
@@ -75,17 +75,22 @@ class Predictor:
             return target * np.eye(1, len(self.names))[0]
         return self.axes @ ((shares * target) @ (self.matrix @ self.axes))
 
-    def priors(self, slope: float, level: float = 0.0, width: float = 0.0) -> dict[str, Prior]:
-        """Normal: within ``width`` or so of ``level`` at the means, and with a ``slope`` for a standard deviation."""
+    def priors(self, slope: float, level: float = 0.0, width: float = 0.0, unit: Unit = deviation) -> dict[str, Prior]:
+        """Normal: within ``width`` or so of ``level`` at the means, with a ``slope`` for a ``unit`` of a column."""
         matrix, names, weights = self.matrix, self.names, self.weights
-        if self.intercept_elsewhere:
-            return slope_priors(matrix, self.columns, weights, slope, names)
-        if tuple(self.columns[:1]) != ("Intercept",):  # the coefficients then carry the level too
-            scales = (width + abs(level)) / np.sqrt(weights @ matrix**2 / weights.sum())
+        if self.intercept_elsewhere or not names:
+            return slope_priors(matrix, self.columns, weights, slope, names, unit)
+        # The level is that of the intercept or, as in ``0 + site``, of dummies that add up to 1.
+        ones = np.isclose(self.nearest(1.0), 1)
+        if not (matrix[:, ones].sum(axis=1) == 1).all():
+            scales = np.hypot(width, level) / size(matrix, weights / weights.sum())
             return {name: prior("Normal", 0, scale) for name, scale in zip(names, scales, strict=True)}
-        centre = dict(zip(names[1:], self.means[1:], strict=True))
-        intercept = prior("Normal", level, width, centre=centre, where="at the covariates' means")
-        return {names[0]: intercept} | slope_priors(matrix[:, 1:], self.columns[1:], weights, slope, names[1:])
+        others, columns = (np.array(each)[~ones].tolist() for each in (names, self.columns))
+        centre = dict(zip(others, self.means[~ones], strict=True))
+        spread = width if ones.sum() == 1 else np.hypot(width, slope)
+        intercept = prior("Normal", level, spread, centre=centre, where="at the covariates' means")
+        slopes = slope_priors(matrix[:, ~ones], columns, weights, slope, others, unit)
+        return {name: slopes.get(name, intercept) for name in names}
 
 
 class Thresholds:

@@ -6,7 +6,7 @@ import pytest
 
 import bayes_models as bm
 import mle_reference as mle
-from bayes_models.posterior import result
+from bayes_models.posterior import quantities
 from bayes_models.posterior.summaries import centre, winsorised
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
@@ -76,8 +76,8 @@ def test_probabilities_keep_their_total_inside_their_intervals(separated):
 def test_many_rows_are_predicted_some_at_a_time(separated, monkeypatch):
     """Identity."""
     whole = separated.predict()
-    monkeypatch.setattr(result, "_MIXED_DRAWS", len(separated.draws))
-    monkeypatch.setattr(result, "_MOST_VALUES", len(separated.draws) * 4 * 5)
+    monkeypatch.setattr(quantities, "_MIXED_DRAWS", len(separated.draws))
+    monkeypatch.setattr(quantities, "_MOST_VALUES", len(separated.draws) * 4 * 5)
     pd.testing.assert_frame_equal(separated.predict(), whole)
 
 
