@@ -98,7 +98,7 @@ def _derived(graph: Graph, fit: Fit, mode: Mode, root: Array, rng: np.random.Gen
 
 def _prediction(fit: Fit, item: Prediction, values: Array, se: Array, floor: Array) -> Part:
     table = fit.predict(fit.model.data.iloc[item.rows].copy(), interval=True, **item.keywords)
-    theirs, their_se = (table[name].to_numpy() for name in ("estimate", "se"))
+    theirs, their_se = (table[name].to_numpy().reshape(len(table), -1) for name in ("estimate", "se"))
     if item.columns is not None:
         theirs, their_se = theirs[:, list(item.columns)], their_se[:, list(item.columns)]
     if _holds_correlations(fit):
