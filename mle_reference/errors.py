@@ -261,8 +261,8 @@ class _KeywordError(InputError, TypeError):
 _ELSEWHERE = {
     "missing": "There is no keyword 'missing' here. Declare missing codes with ``mle.read_table(..., missing=)``.",
     "sampling_weights": (
-        "There is no keyword 'sampling_weights' here: only the model OrdinalGEE takes it. Do not give a survey's "
-        "weights as frequencies, which would make the standard errors far too small."
+        "There is no keyword 'sampling_weights' here: the models of ratings, counts and proportions take it. Do not "
+        "give a survey's weights as frequencies, which would make the standard errors far too small."
     ),
 }
 

@@ -257,7 +257,7 @@ class Calibration(Simulated):
                             parameters=rows.index[which],
                         )
                     )
-        if (survey := self.fit.spec.survey) is not None and survey.fraction.any():
+        if (survey := self.fit.spec.survey) is not None and survey.strata.fraction.any():
             notes.append(_FINITE_POPULATION)
         if (table["used"] < len(records)).any():
             notes.append(

@@ -23,12 +23,13 @@ from mle_reference.tables.expand import write_out
 from mle_reference.tables.factors import Ordered
 from mle_reference.tables.file_notes import carried
 from mle_reference.tables.frequencies import WEIGHT_TYPES, effective_scale, survey_notes
+from mle_reference.tables.sampling import Sampling
 from mle_reference.tables.survey import Survey
 
 Params: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array
 Kind = Literal["threshold", "intercept", "coefficient", "spread", "correlation", "other"]
 
-_WEIGHTED = Doubt(
+WEIGHTED = Doubt(
     "This rests on the likelihood, which allows for sampling weights only on average.",
     "likelihood_ignores_weights",
     advice="Use the fit's own intervals, ``wald_test`` or ``mle.lr_test``, or the bootstrap of rows or clusters.",
@@ -119,7 +120,7 @@ class Spec(ABC):
     sampling_columns: tuple[str | None, str | None]  # the same for those of the two that hold sampling weights
     weight_scales: tuple[float, float]  # what the likelihood multiplies each of the two by
     group_columns: tuple[str, ...]
-    unit_columns: tuple[str, ...]  # the first of those, which label the units that standard errors go by
+    unit_columns: tuple[str, ...]  # those of them that label the units that standard errors go by
     notes: tuple[Note, ...]
     parameters: tuple[Parameter, ...]
     param_names: tuple[str, ...]
@@ -130,7 +131,7 @@ class Spec(ABC):
     covariates: tuple[str, ...]  # the columns that have a marginal effect
     factors: tuple[str, ...] = ()  # those among them that enter as factors
     aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
-    survey: Survey | None = None  # the design, in a family that takes ``sampling_weights=``
+    survey: Survey | None = None  # the design, where the model was given one
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
@@ -150,13 +151,12 @@ class Spec(ABC):
         any_of: Sequence[Sequence[str]] = (),
         weights: str | None = None,
         group_weights: str | None = None,
-        sampling_weights: str | None = None,
+        sampling_weights: Sequence[str] = (),
         groups: Sequence[str] = (),
         weight_type: str = "auto",
     ) -> None:
         """Apply the one row mask. ``groups`` are the columns that together label the independent clusters."""
-        frequencies = [name for name in (weights, group_weights) if name is not None]
-        weighting = frequencies if sampling_weights is None else [*frequencies, sampling_weights]
+        weighting = [*(name for name in (weights, group_weights) if name is not None), *sampling_weights]
         self.formula, self.options = copy.deepcopy(formula), copy.deepcopy(dict(options))
         used = [*required, *(name for names in any_of for name in names), *weighting, *groups]
         self.source = take(table, used).copy()  # the table may be a view of an array that the user writes to again
@@ -197,7 +197,7 @@ class Spec(ABC):
             self.notes += (Note(finding, "fractional_weights", advice=advice, columns=name),) * (weight_type == "auto")
         self.weight_columns, self.sampling_columns, self.weight_scales = zip(*roles, strict=True)
         if self.sampled:
-            self.unmodelled = (_WEIGHTED,)
+            self.unmodelled = (WEIGHTED,)
         total = float(self.frequencies.sum())
         self.nobs = int(total) if total.is_integer() else total
 
@@ -211,9 +211,10 @@ class Spec(ABC):
         """Whether ``weights=`` or ``group_weights=`` holds sampling weights."""
         return any(self.sampling_columns)
 
-    def choose_units(self, errors_by: str | None, strata: str | None = None) -> None:
-        """Let standard errors go by the outermost of ``groups=`` that is no covariate, or by ``errors_by``."""
-        columns = self.group_columns
+    def choose_units(self, sampling: Sampling) -> None:
+        """Let standard errors go by the outermost of ``groups=`` that is no covariate, or by ``errors_by=``."""
+        self.unit_columns = columns = tuple(sampling.cluster_columns)
+        errors_by, strata = sampling.errors_by, sampling.strata
         if errors_by is not None:
             choose("column of groups= for errors_by=", errors_by, [name for name in columns if name != strata])
         if len(columns) < 2:
@@ -270,6 +271,8 @@ class Spec(ABC):
     @property
     def row_weights(self) -> Array:
         """Each row's weight in an average over the population, such as a marginal effect."""
+        if self.survey is not None:
+            return self.survey.weights
         return self.frequencies * self._sampling if self.sampled else self.frequencies
 
     @property
@@ -358,6 +361,15 @@ class Spec(ABC):
         """``data`` with each weighted row and cluster written out, and weights of 1."""
         return write_out(self.data, *self.weight_columns, self.group_columns, self.design_columns)
 
+    def with_whole_design(self, table: pd.DataFrame) -> pd.DataFrame:
+        """In a survey, a table like ``data`` with the dropped rows back in their places."""
+        if self.survey is None or self.selection.kept.all():
+            return table
+        whole = self.source.copy()
+        for name in self.responses:
+            whole.iloc[self.selection.kept, list(whole.columns).index(name)] = table[name].to_numpy()
+        return whole
+
     @property
     def design_columns(self) -> set[str]:
         """The columns that are covariates or offsets, and so cannot be relabelled."""
@@ -406,4 +418,4 @@ class Spec(ABC):
             facts.append(("Dropped rows", f"{dropped:,}"))
         if self.selection.dropped_clusters:
             facts.append(("Dropped clusters", f"{self.selection.dropped_clusters:,}"))
-        return facts
+        return facts if self.survey is None else [*facts, *self.survey.facts()]

@@ -1,6 +1,6 @@
 """The model as plain arrays: all that the likelihood and the graph read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -52,7 +52,8 @@ class CountArrays:
     distribution: CountDistribution = INVERSE_GAUSSIAN  # any other is for one count
 
     # What the standard errors allow for.
-    sampled: bool = False  # whether the rows are independent, and have sampling weights that are no repeats
+    cluster_weights: Array = field(default_factory=lambda: np.ones(0))  # one for each cluster of the first level
+    sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
     clusters: Array | None = None  # each row's, under ``groups=``
 
     @property
@@ -80,10 +81,6 @@ class CountArrays:
             *(f"zero[{name}]" for name in (self.zero.columns if self.zero else ())),
             *(name for level in self.levels for name in (*level.sd_names, *level.cor_names)),
         ]
-
-    @property
-    def cluster_weights(self) -> Array:
-        return np.ones(len(self.levels[0].labels) if self.levels else 0)
 
     @property
     def blocks(self) -> list[slice]:

@@ -15,7 +15,9 @@ from mle_reference.counts.statement import Statement
 from mle_reference.errors import Doubt, InputError, listing, warn_of
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.latent import grouping
+from mle_reference.latent.levels import Level
 from mle_reference.numerics.matrices import independent_columns
+from mle_reference.regression.weighting import Weighting
 from mle_reference.tables.columns import label
 
 MAX_PARAMETERS = 2_000
@@ -28,7 +30,7 @@ class Coding:
         self,
         statement: Statement,
         data: pd.DataFrame,
-        weights: Array,
+        weighting: Callable[[tuple[Level, ...]], Weighting],
         groupings: Sequence[grouping.Grouping],
         **fields: Any,
     ) -> None:
@@ -50,10 +52,12 @@ class Coding:
         self.sides = {prefix: built[terms] for prefix, terms in statement.sides.items()}
         _check_size(self.means, self.sides)
         levels, self.random = grouping.build_levels(groupings, data, options["reference"])
+        weighted = weighting(levels)
+        weights = weighted["weights"]
         if levels:
             # A normal effect for each row can be told from Poisson chance, though hardly from τ.
             repeats = 2 * weights if "tau" in options else weights
-            grouping.check_replication(levels, repeats, np.ones(len(levels[0].labels)))
+            grouping.check_replication(levels, repeats, weighted["cluster_weights"])
         each = [*built.values(), *(design for own in self.random for design in own)]
         self.designs = tuple(design for design in each if isinstance(design, Design))
         self.notes += [note for design in self.designs for note in design.notes]
@@ -79,9 +83,7 @@ class Coding:
         )
         own, held, hurdle = ("own_dispersion" in options, "tau" in options, "hurdle" in options)
         bare = CountArrays(responses, counts, observed, (), columns, counts, weights, own, held, hurdle=hurdle)
-        self.arrays = self._filled(
-            replace(bare, levels=levels, **fields), lambda design: (design.matrix, design.offset)
-        )
+        self.arrays = self._filled(replace(bare, **weighted, **fields), lambda design: (design.matrix, design.offset))
 
     def parameters(self) -> list[Parameter]:
         """All but those of the random effects."""

@@ -14,6 +14,7 @@ from mle_reference.regression.estimate import DEFAULTS
 from mle_reference.regression.mismeasured.spec import spec_of
 from mle_reference.regression.model import RegressionModel
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Columns, ReplicateScale, StageWeights
 
 
 def _fit_of(model: "CountModel", found: Estimate) -> CountFit | MismeasuredCountFit:
@@ -41,8 +42,15 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
         inflation: TermsText = None,
         hurdle: TermsText = None,
         tau: float | None = None,
-        groups: TermsText = None,
+        groups: Columns = None,
         errors_by: str | None = None,
+        sampling_weights: StageWeights = None,
+        strata: str | None = None,
+        population: str | None = None,
+        lonely: str = "refuse",
+        rescale: str = "size",
+        replicate_weights: Columns = None,
+        replicate_scale: ReplicateScale = None,
         error_var: Mapping[str, float] | None = None,
         error_sd: Mapping[str, str] | None = None,
         reliability: Mapping[str, float] | None = None,
@@ -63,6 +71,13 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
             tau=tau,
             groups=groups,
             errors_by=errors_by,
+            sampling_weights=sampling_weights,
+            strata=strata,
+            population=population,
+            lonely=lonely,
+            rescale=rescale,
+            replicate_weights=replicate_weights,
+            replicate_scale=replicate_scale,
             error_var=error_var,
             error_sd=error_sd,
             reliability=reliability,

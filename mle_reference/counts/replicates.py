@@ -11,10 +11,10 @@ from mle_reference.counts.columns import check_counts
 from mle_reference.counts.law import draw_counts
 from mle_reference.counts.problem import problem_of
 from mle_reference.latent.grouping import check_replication
-from mle_reference.latent.levels import resampled_levels
 from mle_reference.latent.search import Settings
 from mle_reference.regression.problem import Problem
 from mle_reference.regression.replicates import RegressionReplicator
+from mle_reference.regression.weighting import resampled_weighting
 
 
 class CountReplicator(RegressionReplicator[Problem]):
@@ -36,13 +36,11 @@ class CountReplicator(RegressionReplicator[Problem]):
             observed=whole.observed[rows],
             designs=tuple(designs[id(design)] for design in whole.designs),
             offsets=whole.offsets[rows],
-            weights=whole.weights[rows],
             dispersion=dispersion,
             zero=zero,
-            levels=resampled_levels(whole.levels, *drawn),
-            clusters=None if whole.clusters is None else drawn.clusters,
+            **resampled_weighting(whole, drawn),
         )
-        check_replication(arrays.levels, arrays.weights * (1 + arrays.held), np.ones(drawn.clusters[-1] + 1))
+        check_replication(arrays.levels, arrays.weights * (1 + arrays.held), arrays.cluster_weights)
         others = [*(side.matrix for side in (dispersion, zero) if side), *(level.z for level in arrays.levels)]
         return _problem(arrays) if all(map(has_full_rank, others)) else None
 

@@ -12,7 +12,6 @@ from mle_reference.counts.analysis import Analysis, analyse, nested_test
 from mle_reference.counts.plain.climbs import METHODS
 from mle_reference.counts.spec import CountSpec, residual_table
 from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
-from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.fit import likelihood_doubts
@@ -193,10 +192,7 @@ class CountFit(RegressionFit):
     def _facts(self) -> list[tuple[str, str]]:
         method = f"{METHODS[self.options['method']][0]}, {counted(self.details['iterations'], 'iteration')}"
         state = "" if self.converged else ", no finite maximum" if self.details.get("supremum") else ", not converged"
-        facts, errors = [*super()._facts(), ("Method", method + state)], COVARIANCES[self.options["cov"]]
-        if self.spec.group_columns and self.options["cov"] != "observed":
-            errors += ", by cluster"
-        return [*facts, *self._integration_facts(), ("Standard errors", errors)]
+        return [*super()._facts(), ("Method", method + state), *self._integration_facts(), self._errors_fact()]
 
     def _sections(self) -> list[Section]:
         sections = super()._sections()

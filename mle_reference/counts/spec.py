@@ -34,14 +34,9 @@ from mle_reference.regression.problem import Problem, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.responses.counts import CountDistribution, whole
 from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
-from mle_reference.tables.columns import as_frame, groups_of
+from mle_reference.tables.columns import as_frame
 from mle_reference.tables.factors import Reference
-
-_INDEPENDENT = Doubt(
-    "This rests on the likelihood, which takes the rows as independent: ``groups=`` changes only the standard errors.",
-    "rests_on_likelihood",
-    advice="Use Wald tests and intervals, the bootstrap of clusters, or a random intercept.",
-)
+from mle_reference.tables.sampling import Sampling
 
 
 class CountSpec(RegressionSpec[CountProblem]):
@@ -68,15 +63,16 @@ class CountSpec(RegressionSpec[CountProblem]):
         inflation: TermsText = None,
         hurdle: TermsText = None,
         tau: float | None = None,
-        groups: TermsText = None,
-        errors_by: str | None = None,
+        **how_sampled: Any,
     ) -> None:
         table = as_frame(data)
         formula = list(formula) if isinstance(formula, list | tuple) else formula
-        parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau, "groups": groups}
-        statement = Statement.of(formula, table, weights, reference, own_dispersion=own_dispersion, **parts)
+        parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau}
+        sampling = Sampling.of(**how_sampled)
+        statement = Statement.of(
+            formula, table, weights, reference, own_dispersion=own_dispersion, sampling=sampling, **parts
+        )
         self.responses = tuple(statement.means)
-        self.covariates = tuple(dict.fromkeys(name for terms in statement.terms for name in terms.covariates))
         if len(self.responses) > 1 and self.distribution is not INVERSE_GAUSSIAN:
             raise InputError(
                 f"The {self.distribution.name} is for one count, not {listing(self.responses)}. Fit each alone, or "
@@ -84,29 +80,13 @@ class CountSpec(RegressionSpec[CountProblem]):
             )
         rows = {
             "required": statement.columns,
+            "covariates": [name for terms in statement.terms for name in terms.covariates],
             "any_of": [self.responses],
             "weights": weights,
             "weight_type": weight_type,
         }
-        self.bind_grouped(formula, table, statement.options, statement.random, statement.groups, **rows)
-        if statement.groups:
-            self.choose_units(errors_by)
-        elif errors_by is not None:
-            raise InputError("``errors_by=`` chooses among ``groups=``, so it needs that too.")
-        self.clusters = groups_of(self.data, self.unit_columns).codes if statement.groups else None
-        if self.clusters is not None and not self.clusters.any():
-            raise InputError(f"``groups={groups!r}`` has one cluster, which gives no standard error. Leave it out.")
-        if self.clusters is not None:
-            self.unmodelled = (_INDEPENDENT,)
-        fields = {"distribution": self.distribution, "clusters": self.clusters}
-        self.coding = Coding(
-            statement,
-            self.data,
-            self.row_weights,
-            self.groupings,
-            sampled=self.sampled and not self.groupings,
-            **fields,
-        )
+        self.bind_grouped(formula, table, statement.options, statement.random, sampling, **rows)
+        self.coding = Coding(statement, self.data, self.weighting, self.groupings, distribution=self.distribution)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
         effects = self.complete(self.coding.random, reference)
         self.declare([*self.coding.parameters(), *effects], self.coding.notes)
@@ -130,7 +110,8 @@ class CountSpec(RegressionSpec[CountProblem]):
         return CountProblem(self.arrays, collapse)
 
     def searched(self, settings: Settings) -> Problem:
-        return problem_of(self.arrays) if self.arrays.is_plain else self.problem()
+        refitted = self.survey is not None and self.survey.replicates is not None
+        return problem_of(self.arrays) if self.arrays.is_plain and not refitted else self.problem()
 
     def settings(self, method: str = "newton", **keywords: Any) -> Settings:
         choose("method", method, list(METHODS))
@@ -207,8 +188,6 @@ class CountSpec(RegressionSpec[CountProblem]):
         facts = super().row_facts()
         if partial_rows := int((~self.arrays.observed.all(axis=1)).sum()):
             facts.append(("Rows with some counts missing", f"{partial_rows:,}"))
-        if self.clusters is not None:
-            facts.append((f"Clusters ({', '.join(self.unit_columns)})", f"{self.clusters.max() + 1:,}"))
         facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in self.arrays.levels]
         for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
             if terms := self.options.get(key):

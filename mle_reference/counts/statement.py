@@ -11,6 +11,7 @@ from mle_reference.formulas.design import MAX_CELLS
 from mle_reference.formulas.parse import RandomTerm, Terms, parse_formula, parse_terms
 from mle_reference.tables.columns import column_name, label
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Sampling
 
 TermsText = str | Sequence[str] | None
 
@@ -23,7 +24,7 @@ class Statement:
     means: dict[str, Terms]  # by response
     sides: dict[str, Terms]  # those that the model has of "log_tau" and "zero"
     random: tuple[RandomTerm, ...]
-    groups: tuple[str, ...]
+    sampling: Sampling
     options: dict[str, Any]  # as plain JSON values. A variant's is there only if it is used
 
     @classmethod
@@ -45,12 +46,7 @@ class Statement:
                 raise InputError(f"{key} must be terms such as 'x + z', or '1' for a constant, not {text!r}.")
             options[key] = text if isinstance(text, str) else list(text)
             sides[prefix] = parse_terms(text, table.columns)
-        groups: tuple[str, ...] = ()
-        if (named := given["groups"]) is not None:
-            several = isinstance(named, list | tuple) and len(named) > 0
-            groups = tuple(str(column_name("groups", name)) for name in (named if several else [named]))
-            options["groups"] = list(groups) if several else named
-        statement = cls(means, sides, random, groups, options)
+        statement = cls(means, sides, random, given["sampling"], options)
         statement._refuse_combinations()
         return statement
 
@@ -62,7 +58,7 @@ class Statement:
     def columns(self) -> list[str]:
         """Those that a row must have, besides a count."""
         grouped = [name for term in self.random for name in term.groups]
-        return [*(name for terms in self.terms for name in terms.columns), *grouped, *self.groups]
+        return [*(name for terms in self.terms for name in terms.columns), *grouped, *self.sampling.columns]
 
     def _refuse_combinations(self) -> None:
         used, names = set(self.options), list(self.means)
@@ -85,11 +81,6 @@ class Statement:
             )
         if len(names) > 1 and (zeros or self.random):
             raise InputError(f"{zeros or 'A random term'} is for one count, not {listing(names)}. Fit each alone.")
-        if self.random and self.groups:
-            raise InputError(
-                "``groups=`` cannot be combined with random effects. There, ``fit(cov='robust') <cov='robust'>`` is "
-                "robust by the outermost grouping."
-            )
         if len(names) > MAX_VARIANT_RESPONSES and used & {"own_dispersion", "dispersion", "tau"}:
             raise InputError(
                 f"There are {len(names)} responses; with ``own_dispersion=``, ``dispersion=`` or ``tau=`` the limit "

@@ -218,12 +218,14 @@ def find_clusters(
     return found
 
 
-def kept_apart(groupings: Sequence[Grouping], table: pd.DataFrame, covariates: Collection[str]) -> pd.DataFrame:
-    """Keep inner groupings that the formula names alone nested, after their outermost clusters were copied."""
-    outermost = outermost_columns(groupings)
-    for inner in groupings[1:] if outermost else ():
-        if groups_of(table, inner.written).count < groups_of(table, inner.columns).count:
+def kept_apart(
+    groupings: Sequence[Grouping], table: pd.DataFrame, covariates: Collection[str], units: Sequence[str]
+) -> pd.DataFrame:
+    """Keep the groupings nested in the independent ``units``, after some of those were copied under new labels."""
+    for inner in groupings if units else ():
+        if groups_of(table, inner.written).count < groups_of(table, [*units, *inner.columns]).count:
             name = free_label(inner.written, covariates)
-            parts = [table[column].astype(object).map(label) for column in (*outermost, name)]
+            around = [column for column in (*units, *outermost_columns(groupings)) if column != name]
+            parts = [table[column].astype(object).map(label) for column in (*dict.fromkeys(around), name)]
             table[name] = parts[0].str.cat(parts[1:], sep="/")
     return table

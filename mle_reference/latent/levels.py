@@ -22,9 +22,7 @@ class Level:
     names: tuple[str, ...]
     blocks: tuple[tuple[int, ...], ...]  # runs of z's columns whose effects are correlated
     within: tuple[int, ...] = ()  # the positions of the levels that it is nested in
-    weights: Array | None = (
-        None  # of the inner of two nested levels: how many each cluster stands for in its outer
-    )
+    weights: Array | None = None  # of the inner of two nested levels: how many each cluster stands for in its outer
 
     @property
     def pairs(self) -> list[tuple[int, int]]:

@@ -20,7 +20,7 @@ def differenced(scores: Callable[[Array], Array], x: Array, linear: Array, step:
 def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, weights: Array | None = None) -> Units:
     """The outermost clusters, or else the rows. ``linear`` marks the coordinates of thresholds and coefficients.
 
-    ``weights`` are the sampling weights of the model's outermost clusters, if they have any.
+    Equal clusters stay collapsed, unless each is given its weight.
     """
 
     def scores(point: Array) -> Array:
@@ -32,7 +32,7 @@ def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, we
     if weights is None:
         return Units(scores(x), lambda which: information()[which], problem.collapsed.repeats, linear=linear)
     kept = problem.collapsed.cluster_of
-    return Units(scores(x)[kept], lambda which: information()[kept[which]], weights, linear=linear).sampled()
+    return Units(scores(x)[kept], lambda which: information()[kept[which]], weights, linear=linear)
 
 
 def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | None = None) -> Units:

@@ -56,6 +56,12 @@ class Leverages:
     dispersion: float  # the mean weight, which ``weights`` were divided by
     usual: bool = False  # whether a survey keeps its usual intervals: ``root`` is then Binder's, with t on ``most``
 
+    @classmethod
+    def even(cls, axes: Array, root: Array, freedom: float) -> "Leverages":
+        """Where the units are hidden, as behind replicate weights, and only their degrees of freedom are known."""
+        one, share = np.ones(1), np.eye(len(root))[None] / (freedom + 1)
+        return cls(axes, root, share, one * (freedom + 1), one, -one, one * np.inf, one, freedom, 1.0, usual=True)
+
     def of(self, loadings: Array) -> Array:
         """Each combination's degrees of freedom, or NaN where the units cannot show its variance."""
         degrees = np.full(len(loadings), self.most if self.most > 0 else np.nan)

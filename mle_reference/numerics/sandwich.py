@@ -33,6 +33,24 @@ class Strata:
     of_cluster: Array  # (units,)
     sampled: Array  # (strata,): n_h, the units in the sample
     fraction: Array  # (strata,): n_h/N_h, or 0 where the population is not given
+    averaged: bool = False  # whether a `lonely` stratum takes the others' average, or else has its unit left uncentred
+
+    @property
+    def lonely(self) -> Array:
+        """Marks the strata with one unit. One that was taken whole adds no variance, so it needs no second."""
+        return (self.sampled == 1) & (self.fraction < 1)
+
+    @property
+    def centred_on(self) -> Array:
+        """n_h, or infinity where the scores are taken about the grand mean, which is 0."""
+        return np.where(self.sampled == 1, np.inf, self.sampled)
+
+    @property
+    def unsampled(self) -> Array:
+        """1 − n_h/N_h. Where they are ``averaged``, the lonely strata's part is shared out among the others."""
+        if not self.averaged:
+            return 1 - self.fraction
+        return (1 - self.fraction) * ~self.lonely / np.mean(~self.lonely[np.unique(self.of_cluster)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +67,18 @@ class Units:
     weights: Array | None = None  # the sampling weights that the scores and the information already hold
     linear: Array | None = None  # a mask, or None for all
     strata: Strata | None = None
+    replicate_freedom: float | None = None  # where these are a survey's replicates, whose scores need no correction
+
+    @property
+    def surveyed(self) -> bool:
+        return self.strata is not None or self.replicate_freedom is not None
+
+    @property
+    def freedom(self) -> float:
+        """The units less 1 or, in a survey, less the strata that hold any of them."""
+        if self.replicate_freedom is not None:
+            return self.replicate_freedom
+        return float(self.repeats.sum()) - (1 if self.strata is None else len(np.unique(self.strata.of_cluster)))
 
     def sampled(self) -> "Units":
         """The same units, with their repeats taken as sampling weights."""
@@ -122,15 +152,18 @@ class Sandwich:
 
     @property
     def freedom(self) -> float:
-        """The units less 1 or, in a survey, less the strata that hold any of them."""
-        strata = self.units.strata
-        return self.count - (1 if strata is None else len(np.unique(strata.of_cluster)))
+        return self.units.freedom
 
     @cached_property
     def rank(self) -> int:
         """Of the plain sandwich. The scores add up to zero at the root, which costs one."""
         values = np.linalg.eigvalsh(self._meat(self._scores - self.units.repeats @ self._scores / self.count))
         return int(np.sum(values > 1e-10 * max(values.max(initial=0), float(self._weights.mean()))))
+
+    @property
+    def effective_parameters(self) -> float:
+        """The sum of the design effects, tr(H⁻¹B)."""
+        return float(np.trace(self._meat(self._scores)))
 
     def plain(self) -> Array:
         """The uncorrected sandwich, in search coordinates."""
@@ -144,6 +177,9 @@ class Sandwich:
         plain, power = self._meat(self._scores), POWERS[kind]
         if not power or not self.size:
             return Covariance.carried(plain, change @ self.root)
+        if self.units.replicate_freedom is not None:
+            found = Covariance.carried(plain, change @ self.root)
+            return replace(found, leverages=Leverages.even(change @ self.root, principal_axes(plain), self.freedom))
         scores, traces = self._corrected(power)
         meat, survey = self._meat(scores), self.units.strata is not None
         found = Covariance.carried(plain if survey else meat, change @ self.root)
@@ -173,13 +209,13 @@ class Sandwich:
                 else f"some parameters rest on too few distinct {unit}s"
             )
             harm = "Joint tests are approximate" if kind == CORRECTED else "Its standard errors are too small"
-            name = "robust" if self.units.strata is None else "design-based"
+            name = "design-based" if self.units.surveyed else "robust"
             finding = (
                 f"The {name} covariance is singular, with rank {self.rank}: {cause}. {harm}, and a low ratio of robust "
                 "to model-based standard errors is a symptom of this, not a sign of a good fit."
             )
             notes.append(Doubt(finding, "singular_sandwich", advice="Use fewer parameters, or a random intercept."))
-        elif kind == PLAIN and self.units.strata is None and self.count < FEW_UNITS:
+        elif kind == PLAIN and not self.units.surveyed and self.count < FEW_UNITS:
             finding = f"With only {units} the plain robust standard errors tend to be too small."
             notes.append(Note(finding, "few_clusters", advice=f"``cov={CORRECTED!r}`` corrects them."))
         if self._alone:
@@ -196,11 +232,11 @@ class Sandwich:
         strata = self.units.strata
         if strata is None:
             return (scores.T * self.units.repeats) @ scores
-        stratum, sampled = strata.of_cluster, strata.sampled
+        stratum, sampled = strata.of_cluster, strata.centred_on
         means = sparse.csr_array((1 / sampled[stratum], (stratum, np.arange(len(scores)))), (len(sampled), len(scores)))
         means = means @ scores
-        factors = (1 - strata.fraction) * sampled / np.maximum(sampled - 1, 1)
-        centred, absent = scores - means[stratum], sampled - np.bincount(stratum, minlength=len(sampled))
+        factors = strata.unsampled / (1 - 1 / sampled)
+        centred, absent = scores - means[stratum], strata.sampled - np.bincount(stratum, minlength=len(sampled))
         return (centred.T * factors[stratum]) @ centred + (means.T * (factors * absent)) @ means
 
     def _corrected(self, power: float) -> tuple[Array, Array]:
@@ -257,7 +293,7 @@ class Sandwich:
         design = np.tile([-1.0, np.inf, 1.0], (len(traces), 1))  # each unit's stratum, n_h and 1 − n_h/N_h
         if strata is not None:
             at = strata.of_cluster
-            design = np.column_stack([at, strata.sampled[at], 1 - strata.fraction[at]])
+            design = np.column_stack([at, strata.centred_on[at], strata.unsampled[at]])
         table = np.column_stack([repeats, weights / unit, design])[listed]
         if not listed.all():
             others, mass = ~listed, repeats[~listed] * means(traces[~listed]) + 1e-300

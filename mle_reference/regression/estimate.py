@@ -12,12 +12,15 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Note
 from mle_reference.latent import accuracy
+from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
-from mle_reference.numerics.covariance import Covariance
-from mle_reference.numerics.sandwich import sandwich_covariance
+from mle_reference.numerics.covariance import Covariance, information_root
+from mle_reference.numerics.replication import Replicates, replicate_moves, replicate_units
+from mle_reference.numerics.sandwich import Sandwich, Units, sandwich_covariance
 from mle_reference.regression.boundary import Findings, lost_in_rounding
 from mle_reference.regression.degenerate import Causes, Maximum, examine
 from mle_reference.regression.problem import Problem
+from mle_reference.tables.survey import Survey
 
 MAXITER = 500
 DEFAULTS = Settings(method="newton", nodes="auto", adaptive=True, cov="observed", tol=1e-6, maxiter=MAXITER)
@@ -33,6 +36,7 @@ class Request:
     near: Array | None = None  # parameters that should be near the maximum, as for a replicate
     causes: Causes = lambda separated: ()
     diagnose: bool = True  # whether to check the fit of the model, and the accuracy of the integrals
+    survey: Survey | None = None
 
 
 @quiet
@@ -44,26 +48,38 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     nodes, change = optimum.objective.nodes, problem.jacobian(search.x)
     x = problem.admissible(search.x, findings)
     llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(len(x))
-    units = cache(lambda: problem.units(x, nodes))
-    unit = "cluster" if problem.levels or problem.sample.clusters is not None else "row"
+    hessian, survey, remarks = search.at.hessian, request.survey, list[Note]()
+    unit = survey.unit_name if survey else "cluster" if problem.levels or problem.sample.clusters is not None else "row"
+
+    @cache
+    def units() -> Units:
+        found = problem.units(x, nodes)
+        if survey is None or survey.replicates is None:
+            return replace(found, strata=survey and survey.strata)
+        root = information_root(hessian, span)
+        return _replicates(problem, survey.replicates, x, nodes, found.scores, root, hessian, remarks)
 
     def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
-        matrix, doubts = sandwich_covariance(kind, search.at.hessian, units, change, problem.names, span, unit)
+        matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit)
         if findings.open:
             matrix = matrix.leaving_open(change @ np.transpose(findings.open), np.isin(problem.names, findings.lost))
         return matrix, doubts
 
     matrix, doubts = covariance_of(settings.cov)
+    details = _details(maximum)
+    if survey and np.isfinite(hessian).all():
+        details["effective_parameters"] = Sandwich(units(), information_root(hessian, span)).effective_parameters
     found = Estimate(
         names=problem.names,
         values=_reported(problem, x, findings),
         covariance=matrix,
         llf=llf,
         converged=maximum.reached and findings.finite,
-        notes=_notes(maximum, doubts),
+        notes=_notes(maximum, (*remarks, *doubts)),
         options=dict(vars(settings)),
         status=findings.status,
-        details=_details(maximum),
+        details=details,
+        df_inference=units().freedom if "effective_parameters" in details else None,
     )
     if not (maximum.reached and request.diagnose):
         return found
@@ -103,6 +119,30 @@ def highest(problem: Problem, request: Request) -> Maximum:
         note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")
         best = replace(best, optimum=replace(best.optimum, notes=(note, *best.optimum.notes)))
     return best
+
+
+def _replicates(
+    problem: Problem,
+    replicates: Replicates,
+    x: Array,
+    nodes: int,
+    scores: Array,
+    root: Array,
+    hessian: Array,
+    notes: list[Note],
+) -> Units:
+    """A survey's replicates as its units. It adds to ``notes``."""
+    sample, change = problem.sample, problem.jacobian(x)
+    weights = sample.cluster_weights if problem.levels else sample.weights
+    moves, failed = replicate_moves(
+        replicates, lambda factors: Marginal(problem.reweighted(weights * factors), nodes).evaluate, x, scores, root
+    )
+    notes += failed
+    # The squares are those of the reported parameters, which are not linear in the coordinates.
+    bends = np.array([problem.report(x + move) for move in moves]) - problem.report(x) - moves @ change.T
+    sizes = np.abs(change).max(axis=1, keepdims=True).clip(1e-300)
+    moves += np.linalg.lstsq(change / sizes, bends.T / sizes, 1e-9)[0].T
+    return replicate_units(replicates, moves, -hessian)
 
 
 def _reported(problem: Problem, x: Array, findings: Findings) -> Array:

@@ -37,6 +37,6 @@ class RegressionModel(Model[FitT]):
         -------
         DataFrame
             The model's table with the new responses. A missing count stays missing, and weighted rows and clusters
-            are written out one by one.
+            are written out one by one. A survey keeps its dropped rows, as they belong to its design.
         """
-        return self.spec.simulate(params, seed)
+        return self.spec.with_whole_design(self.spec.simulate(params, seed))

@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent
 from mle_reference.errors import InputError, Note
-from mle_reference.latent.duplicates import Collapsed, collapse_duplicates
+from mle_reference.latent.duplicates import Collapsed, collapse_duplicates, members
 from mle_reference.latent.effects import Conditional
 from mle_reference.latent.levels import Level
 from mle_reference.latent.problem import FLAT, MixedProblem
@@ -155,14 +155,17 @@ class Problem(MixedProblem):
     def units(self, x: Array, nodes: int) -> Units:
         """The independent units, for a sandwich."""
         sample, linear = self.sample, np.pad(self.linear, (0, len(x) - len(self.linear)))
-        if self.levels:
-            return cluster_units(self, x, nodes, linear, sample.cluster_weights if sample.sampled else None)
         apart = sample.sampled or sample.clusters is not None
+        if self.levels:
+            return self._weighted(cluster_units(self, x, nodes, linear, sample.cluster_weights if apart else None))
         return self._weighted(row_units(self, x, linear, sample.weights if apart else None))
 
-    def _weighted(self, rows: Units) -> Units:
-        units = rows.sampled() if self.sample.sampled else rows
-        return units if self.sample.clusters is None else units.pooled(np.asarray(self.sample.clusters))
+    def _weighted(self, smallest: Units) -> Units:
+        """From the rows, or the outermost clusters, each with its weight as its repeats."""
+        units, outer = smallest.sampled() if self.sample.sampled else smallest, self.sample.clusters
+        if outer is None:
+            return units
+        return units.pooled(outer[members(self.levels[0].codes)] if self.levels else outer)
 
     def variances(self) -> Variances:
         """Which coordinates the small-sample intervals adjust."""

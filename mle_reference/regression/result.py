@@ -7,6 +7,7 @@ from mle_reference.errors import known_keywords
 from mle_reference.latent.accuracy import error_text
 from mle_reference.latent.levels import depth_of, factors_by_level
 from mle_reference.latent.rules import describe_rule
+from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import noted
@@ -55,6 +56,11 @@ class RegressionFit(Fit):
         depth = depth_of(levels, group)
         factor, names = factors_by_level(levels, self.estimate.values)[depth], list(levels[depth].names)
         return pd.DataFrame(factor @ factor.T, names, names)
+
+    def _errors_fact(self) -> tuple[str, str]:
+        errors, spec = COVARIANCES[self.options["cov"]], self.spec
+        by = ", by cluster" * bool(spec.group_columns and self.options["cov"] != "observed")
+        return "Standard errors", "design-based" if spec.survey else errors + by
 
     def _integration_facts(self) -> list[tuple[str, str]]:
         levels, facts = self.spec.levels, []

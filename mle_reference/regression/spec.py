@@ -12,7 +12,7 @@ import pandas as pd
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Quantity
-from mle_reference.contract.spec import Block, Parameter, Params, Pointwise, Spec
+from mle_reference.contract.spec import WEIGHTED, Block, Parameter, Params, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, flag, marked_text, unknown
 from mle_reference.formulas.parse import RandomTerm
 from mle_reference.latent import grouping, rules
@@ -23,17 +23,27 @@ from mle_reference.latent.search import Settings
 from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
+from mle_reference.numerics.sandwich import CORRECTED
+from mle_reference.regression import weighting
 from mle_reference.regression.estimate import DEFAULTS, Request, estimate
 from mle_reference.regression.predict import RandomTerms, Shift
 from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
 from mle_reference.regression.steadied import Steadied, Widened, steadied
 from mle_reference.results.intervals import profile_limits
 from mle_reference.results.small_sample import AdjustedProfiles, small_sample
+from mle_reference.tables.columns import groups_of
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Sampling
+from mle_reference.tables.survey import survey_of
 
 ShiftOf = Callable[[str], Shift]  # from the way to treat the random effects
 
 _MISFIT = ("overdispersion", "excess_zeros", "no_shared_factor", "negative_dependence")  # a wrong offset causes these
+_INDEPENDENT = Doubt(
+    "This rests on the likelihood, which knows nothing of ``groups=``: that changes only the standard errors.",
+    "rests_on_likelihood",
+    advice="Use Wald tests and intervals, the bootstrap of clusters, or a random intercept for those clusters.",
+)
 
 
 class RegressionSpec(Spec, Generic[ProblemT]):
@@ -44,6 +54,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
     groupings: Sequence[grouping.Grouping]
     random: RandomTerms
+    clusters: Array | None = None  # each row's under ``groups=``
 
     @property
     @abstractmethod
@@ -87,16 +98,71 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         table: pd.DataFrame,
         options: Mapping[str, Any],
         random: Sequence[RandomTerm],
-        groups: Sequence[str] = (),
+        sampling: Sampling,
+        *,
+        required: Sequence[str],
+        covariates: Sequence[str],
         **keywords: Any,
     ) -> None:
-        """`bind` the rows, and find how the ``random`` terms group them. Without any, ``groups`` label the clusters."""
-        bind = partial(self.bind, formula, table, options, **keywords)
+        """`bind` the rows, and find how the ``random`` terms and the ``sampling`` group them."""
+        sampling.refuse_beside(**{key: keywords.get(key) for key in ("weights", "group_weights")})
+        keywords |= {"required": [*required, *sampling.columns], "sampling_weights": sampling.weight_columns}
+        bind = partial(self.bind, formula, table, {**options, **sampling.options}, **keywords)
         # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
-        bind(groups=random[0].groups if random else groups)
-        self.groupings = grouping.groupings_of(random, self.data)
+        bind(groups=random[0].groups if random else sampling.cluster_columns)
+        self.groupings, self.covariates = grouping.groupings_of(random, self.data), tuple(dict.fromkeys(covariates))
         if random and (outermost := grouping.outermost_columns(self.groupings)) != self.group_columns:
             bind(groups=outermost)
+        weighting.require_independent_units(sampling, self.groupings)
+        self.clusters = self._stated_clusters(sampling) if sampling.groups else None
+        if sampling.is_survey:
+            self._read_survey(sampling)
+
+    def _stated_clusters(self, sampling: Sampling) -> Array:
+        """Each row's unit under ``groups=``."""
+        self.choose_units(sampling)
+        if self.groupings:
+            weighting.require_within(self.data, self.groupings[0], self.unit_columns)
+            self.group_columns = tuple(dict.fromkeys([*self.unit_columns, *self.group_columns]))
+        elif self.weight_columns[1] or self.sampling_columns[1]:
+            raise InputError(
+                "Beside ``groups=``, ``group_weights=`` needs a random term whose clusters it counts. Write the "
+                "repeated clusters out, or give a survey's weights as ``sampling_weights=``."
+            )
+        clusters, self.unmodelled = groups_of(self.data, self.unit_columns).codes, (_INDEPENDENT,)
+        if not (clusters.any() or sampling.is_survey):
+            groups = sampling.options["groups"]
+            raise InputError(f"``groups={groups!r}`` has one cluster, which gives no standard error. Leave it out.")
+        return clusters
+
+    def _read_survey(self, sampling: Sampling) -> None:
+        """Its units are those of ``groups=``, or else the outermost clusters, or else the rows."""
+        if self.groupings and sampling.strata:
+            weighting.require_within(self.data, self.groupings[0], [sampling.strata])
+        sampling, notes = weighting.with_all_stages(sampling, self.groupings, self.data)
+        columns = self.unit_columns
+        units = groups_of(self.data, columns).codes if columns else np.arange(len(self.data))
+        self.survey = survey_of(sampling, self.source, self.selection.kept, columns, units)
+        self.notes, self.unmodelled = (*self.notes, *notes, *self.survey.notes), (WEIGHTED,)
+
+    def weighting(self, levels: tuple[Level, ...]) -> weighting.Weighting:
+        """For the response's arrays, once it has built the ``levels`` of the groupings."""
+        if self.survey is None:
+            rows, clusters = grouping.weights_of(self.groupings, levels, self.data, *self._weight_names)
+            by_row, by_cluster = self.weight_scales
+            rows, clusters = rows * by_row * (1.0 if levels else by_cluster), clusters * by_cluster
+        elif levels:
+            rows, clusters, levels = weighting.stage_weights(self.survey.sampling, levels, self.data)
+        else:
+            rows, clusters = self.survey.weights, np.ones(0)
+        sampled = self.survey is not None or (bool(self.sampling_columns[1]) if levels else self.sampled)
+        return weighting.Weighting(
+            weights=rows, cluster_weights=clusters, levels=levels, sampled=sampled, clusters=self.clusters
+        )
+
+    @property
+    def _weight_names(self) -> list[str | None]:
+        return [repeats or sampled for repeats, sampled in zip(self.weight_columns, self.sampling_columns, strict=True)]
 
     def complete(self, random_designs: Sequence[Sequence[Any]], reference: Reference) -> list[Parameter]:
         """Set what follows from the ``designs`` and the groupings. Gives the parameters of the random effects."""
@@ -122,11 +188,17 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """The model that takes every covariate as exact."""
         return self
 
+    def row_facts(self) -> list[tuple[str, str]]:
+        if self.clusters is None or self.survey is not None:
+            return super().row_facts()
+        name = f"{'Independent units' if self.levels else 'Clusters'} ({', '.join(self.unit_columns)})"
+        return [*super().row_facts(), (name, f"{self.clusters.max() + 1:,}")]
+
     def nesting_of(self, group: str) -> tuple[str, ...]:
         return grouping.columns_of(self.groupings, group) or super().nesting_of(group)
 
     def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
-        return grouping.kept_apart(self.groupings, table, self.design_columns)
+        return grouping.kept_apart(self.groupings, table, self.design_columns, self.unit_columns)
 
     # Fitting it.
 
@@ -149,6 +221,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def settings(self, **keywords: Any) -> Settings:
         """The keywords of the model's ``fit``, checked."""
         given = {**vars(DEFAULTS), **keywords}
+        if self.survey is not None:
+            self.survey.require_design_based(keywords.get("cov", CORRECTED))
         return Settings.checked(self.levels, self.sample.cluster_weights, len(self.parameters), **given)
 
     def recorded(self, settings: Settings, with_nodes: bool) -> dict[str, Any]:
@@ -166,7 +240,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """The maximum, with the notes on the model and on its search."""
         first, doubt = None if start is None else partial(self.checked, start), self.offset_doubt()
         try:
-            found = estimate(self.searched(settings), Request(settings, first, causes=self.separating_levels))
+            found = estimate(
+                self.searched(settings), Request(settings, first, causes=self.separating_levels, survey=self.survey)
+            )
         except InputError as error:
             raise InputError(f"{marked_text(error)} {doubt}") if doubt else error from None
         notes = found.notes

@@ -110,6 +110,11 @@ class BootstrapTest(Simulated):
 def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
     """See `bootstrap`."""
     model = fit.model
+    if model.spec.survey is not None:
+        raise InputError(
+            "A test against ``null=`` simulates responses, which would ignore the survey's design. Use "
+            "``mle.lr_test``, which allows for it."
+        )
     if isinstance(null, str):
         choose("parameter", null, model.param_names)
         params, llf = model.spec.at_zero(null)

@@ -64,7 +64,7 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[Note]]:
 def replicator_of(fit: Fit) -> Replicator:
     """The family's own, for the rows that the schemes draw from: those of the fit, with any weights written out."""
     spec = fit.spec
-    if spec.sampled:
+    if spec.sampled or spec.survey is not None:
         return Replicator()
     if (spec.frequencies == 1).all():
         return spec.replicator(fit.estimate)
@@ -171,31 +171,35 @@ class _Rescaled(Scheme):
 
     model: Model
     survey: Survey
-    column: str
+    stages: tuple[str | None, ...]  # the columns of the weights, of which the last is changed
     weights: Array  # (rows of the source,)
 
     @classmethod
     def of(cls, model: Model, survey: Survey) -> tuple["_Rescaled", list[Note]]:
-        source = model.spec.source
-        note = Note(
-            "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu.",
-            "rescaled_weights",
-        )
-        if survey.weights is not None:
-            return cls(model, survey, survey.weights, numbers(source[survey.weights])), [note]
-        column = "weight"
-        while column in source:
+        if survey.replicates is not None:
+            raise InputError(
+                "The replicate weights hide the sampling units, so there are none to draw. They are the survey's own "
+                "resampling, and the fit's intervals use them."
+            )
+        finding = "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu."
+        finding += " A stratum's only unit was left out or doubled." * bool(survey.strata.lonely.any())
+        *inner, outermost = survey.sampling.sampling_weights or [None] * (len(model.spec.levels) + 1)
+        source, column = model.spec.source, outermost or "weight"
+        weights = np.ones(len(source)) if outermost is None else numbers(source[outermost])
+        while column in source and (outermost is None or column in inner):
             column += "_"
-        return cls(model, survey, column, np.ones(len(source))), [note]
+        return cls(model, survey, (*inner, column), weights), [Note(finding, "rescaled_weights")]
 
     def __call__(self, rng: np.random.Generator) -> Model:
-        survey, model = self.survey, self.model
-        sampled, members = survey.sampled, np.argsort(survey.stratum, kind="stable")
+        survey, strata, model = self.survey, self.survey.strata, self.model
+        sampled, members = strata.sampled, np.argsort(survey.stratum, kind="stable")
         stratum_of_draw = np.repeat(np.arange(len(sampled)), sampled - 1)
         places = (np.cumsum(sampled) - sampled)[stratum_of_draw] + rng.integers(sampled[stratum_of_draw])
         drawn = np.bincount(members[places], minlength=len(members))
-        inflation, shrinkage = sampled / np.maximum(sampled - 1, 1), np.sqrt(1 - survey.fraction)
+        lonely = strata.lonely[survey.stratum]
+        drawn[lonely] = 2 * rng.integers(2, size=lonely.sum())
+        inflation, shrinkage = sampled / np.maximum(sampled - 1, 1), np.sqrt(1 - strata.fraction)
         factors = 1 + shrinkage[survey.stratum] * (inflation[survey.stratum] * drawn - 1)
         table = model.spec.source.copy()
-        table[self.column] = self.weights * factors[survey.unit]
-        return type(model)(model.formula, table, **{**model.options, "sampling_weights": self.column})
+        table[self.stages[-1]] = self.weights * factors[survey.unit]
+        return type(model)(model.formula, table, **{**model.options, "sampling_weights": list(self.stages)})

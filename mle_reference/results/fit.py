@@ -151,13 +151,13 @@ class Fit(Effects):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: the deviance plus 2 for each parameter."""
-        return self.deviance + 2 * len(self.estimate.values)
+        """Akaike's criterion: the deviance plus 2 for each parameter, which in a survey counts as its design effect."""
+        return self.deviance + 2 * self.estimate.details.get("effective_parameters", len(self.estimate.values))
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion: the deviance plus log(nobs) for each parameter."""
-        return float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
+        """Schwarz's criterion: the deviance plus log(nobs) for each parameter. A survey has none, and gives NaN."""
+        return np.nan if self.spec.survey else float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
 
     @noted
     def cov_params(self) -> pd.DataFrame:
@@ -351,7 +351,9 @@ class Fit(Effects):
 
     def _facts(self) -> list[tuple[str, str]]:
         facts = [("Formula", self.spec.formula_text), *self.spec.row_facts()]
-        if np.isfinite(self.llf):
+        if np.isfinite(self.llf) and self.spec.survey:
+            facts += [("Weighted log-likelihood", f"{self.llf:.3f}"), ("Design-based AIC", f"{self.aic:.3f}")]
+        elif np.isfinite(self.llf):
             facts.append(("Log-likelihood", f"{self.llf:.3f}"))
             facts.append(("Deviance, AIC, BIC", f"{self.deviance:.3f}, {self.aic:.3f}, {self.bic:.3f}"))
         return facts
@@ -371,6 +373,8 @@ class Fit(Effects):
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
         if method == "default":
             return default_limits(self.spec, self.estimate, self.inference, which, level)
+        if method == "profile":
+            require_design_effects(self)
         return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
@@ -458,6 +462,15 @@ def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
             f"{'clusters' if fit.spec.group_columns else 'rows'}.",
         ),
     )
+
+
+def require_design_effects(fit: Fit) -> None:
+    """For a result that rests on the likelihood, which in a survey must be adjusted for the design."""
+    if fit.spec.survey and not fit.estimate.by_sandwich:
+        raise InputError(
+            "In a survey the likelihood must be adjusted for the design, which needs the default ``cov=`` and "
+            "``inference=``. Fit with those, or use Wald tests and intervals."
+        )
 
 
 def with_inference(found: Estimate, inference: str) -> Estimate:

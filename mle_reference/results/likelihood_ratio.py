@@ -9,7 +9,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.results.design_effects import rao_scott
-from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts
+from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts, require_design_effects
 from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.noted import caveats_of
 from mle_reference.results.ratio_levels import for_few_clusters
@@ -22,9 +22,8 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     A variance that the smaller model sets to zero lies on a boundary, so the p-value then comes from a mixture
     of chi-squares (Self and Liang 1987; Stram and Lee 1994). If the two likelihoods were approximated in different
     ways, both models are fitted again in one way, and a note says so. With few clusters or rows, the ratio for
-    coefficients is referred to F, unless the larger fit's ``inference`` is "asymptotic". Where the errors are a
-    corrected sandwich, the
-    statistic is adjusted for their design effects (Rao and Scott 1984).
+    coefficients is referred to F, unless the larger fit's ``inference`` is "asymptotic". In a survey, or wherever the
+    errors are a corrected sandwich, the statistic is adjusted for their design effects (Rao and Scott 1984).
 
     Parameters
     ----------
@@ -46,6 +45,7 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     9.92
     """
     test, _, refitted = level_test(smaller, larger)
+    require_design_effects(larger)
     small, large = smaller.spec, larger.spec
     tested = [name for name in large.param_names if name not in small.param_names]
     if larger.estimate.by_sandwich:
@@ -103,6 +103,11 @@ def _added_parameters(small: Spec, large: Spec) -> int:
             f"The fits use different responses or rows ({small.nobs:,} and {large.nobs:,}). "
             "Drop the rows that are incomplete for the larger model from both."
         )
+    if _design(small) != _design(large):
+        raise InputError(
+            "In a survey both fits need the same design and the same groupings, or their likelihoods are weighted "
+            "differently. Use ``wald_test`` on the larger fit, or a variance's interval."
+        )
     if not np.allclose(np.prod(small.weight_scales), np.prod(large.weight_scales), rtol=1e-9, atol=0):
         raise InputError("The fits scale their sampling weights differently, so use ``wald_test`` on the larger one.")
     added = len(large.param_names) - len(small.param_names)
@@ -110,6 +115,10 @@ def _added_parameters(small: Spec, large: Spec) -> int:
         raise InputError("The second fit must have more parameters than the first: lr_test(smaller, larger).")
     large.check_nested(small)
     return added
+
+
+def _design(spec: Spec) -> object:
+    return spec.survey and (spec.survey.sampling, [level.name for level in spec.levels])
 
 
 def _tally(spec: Spec) -> pd.Series:

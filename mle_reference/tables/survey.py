@@ -7,56 +7,110 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, counted, listing
+from mle_reference.errors import InputError, Note, counted, listing
+from mle_reference.numerics.replication import Replicates
+from mle_reference.numerics.sandwich import CORRECTED, PLAIN, Strata
 from mle_reference.tables.columns import groups_of, is_missing, label, numbers
+from mle_reference.tables.replicate_weights import read_replicates
+from mle_reference.tables.sampling import Sampling
+
+_LONELY = {
+    "adjust": "Each such unit is centred at the grand mean, which errs on the wide side.",
+    "average": "Each such stratum is given the other strata's average share of the variance.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     """The first stage of sampling. A unit whose rows a model drops still belongs to it."""
 
-    weights: str | None  # the column of sampling weights
+    sampling: Sampling
+    weights: Array  # (fitted rows,): the product of each one's sampling weights, over the mean of those
     unit: Array  # (rows of the table,), or −1 where the unit's or the stratum's label is missing
     stratum: Array  # (units,)
-    sampled: Array  # (strata,): n_h, the units in the sample
-    fraction: Array  # (strata,): n_h/N_h, or 0 where the population is not given
+    strata: Strata  # of the units that have fitted rows
+    replicates: Replicates | None  # with these, the units and the one stratum serve no standard error
+    notes: tuple[Note, ...]
+
+    @property
+    def unit_name(self) -> str:
+        """What messages call the units of its sandwich."""
+        return "replicate" if self.replicates else "sampling unit"
+
+    def require_design_based(self, cov: str) -> None:
+        if cov not in (CORRECTED, PLAIN):
+            raise InputError(f"``cov={cov!r}`` would ignore the survey's design. Leave it out.")
+
+    def facts(self) -> list[tuple[str, str]]:
+        """The summary's lines on the design."""
+        sampling, strata, design = self.sampling, self.strata, counted(len(self.stratum), "sampling unit")
+        if sampling.strata:
+            count = len(strata.sampled)
+            design += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({sampling.strata})"
+        if sampling.population:
+            design += f", from a population of {np.sum(strata.sampled / strata.fraction):,.0f} ({sampling.population})"
+        if self.replicates:
+            design = (
+                f"{len(self.replicates.scales):,} replicate weights, with the scale {self.replicates.scales.mean():.4g}"
+            )
+        weights = " × ".join(name or "equal" for name in sampling.sampling_weights or [None])
+        return [("Survey design", design), ("Sampling weights", weights)]
 
 
-def survey_of(
-    table: pd.DataFrame, groups: Sequence[str], weights: str | None, strata: str | None, population: str | None
-) -> Survey:
-    """The design in these columns. ``groups`` label the units within strata; without them each row is a unit."""
-    outer = [] if strata is None else [strata]
+def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequence[str], fitted: Array) -> Survey:
+    """The design of a table whose rows ``kept`` marks for fitting.
+
+    ``groups`` label the units within strata; without them each row is a unit. ``fitted`` is the model's own number for
+    the unit of each kept row.
+    """
+    outer = [] if sampling.strata is None else [sampling.strata]
     labelled = np.ones(len(table), bool)
     for name in (*outer, *groups):
         labelled &= ~is_missing(table[name])
-    rows = table[labelled]
-    units = groups_of(rows, [*outer, *groups]).codes if groups else np.arange(len(rows))
+    rows = table if labelled.all() else table[labelled]
+    units = groups_of(rows, list(dict.fromkeys([*outer, *groups]))).codes if groups else np.arange(len(rows))
     stratum, names = np.zeros(units.max() + 1, np.int64), np.array(["the sample"])
-    if strata is not None:
+    if outer:
         found = groups_of(rows, outer)
         stratum[units] = found.codes
-        names = np.array([f"{strata} = {label(value)}" for value in found.labels])
+        names = np.array([f"{sampling.strata} = {label(value)}" for value in found.labels])
     sampled = np.bincount(stratum)
     fraction = np.zeros(len(sampled))
-    if population is not None:
-        fraction = sampled / _population(rows[population], stratum[units], sampled, names)
-    # A stratum that was taken whole adds no variance, so its one unit needs no partner.
-    lonely = (sampled == 1) & (fraction < 1)
-    if lonely.any():
-        remedy = "Merge it with a similar stratum" if strata else "Check ``groups=``"
-        raise InputError(
-            f"There is only one sampling unit in {listing(names[lonely])}, which cannot show how units vary. {remedy}. "
-            "For a subpopulation, keep all rows and give the others a weight of 0."
-        )
+    if sampling.population is not None:
+        fraction = sampled / _population(rows[sampling.population], stratum[units], sampled, names)
     if (fraction == 1).all():
         raise InputError(
-            f"By the population {population!r} every unit was sampled, so there is no sampling error. Leave "
+            f"By the population {sampling.population!r} every unit was sampled, so there is no sampling error. Leave "
             "``population=`` out to generalise beyond these units."
         )
-    unit = np.full(len(table), -1)
+    unit, of_fitted = np.full(len(table), -1), np.empty(fitted.max() + 1, np.int64)
     unit[labelled] = units
-    return Survey(weights, unit, stratum, sampled, fraction)
+    of_fitted[fitted] = stratum[unit[kept]]
+    strata = Strata(of_fitted, sampled, fraction, sampling.lonely == "average")
+    notes, replicates, weights = _lonely_notes(strata, names, sampling), None, np.ones(len(fitted))
+    for name in filter(None, sampling.sampling_weights):
+        weights = weights * numbers(table[name], "weight")[kept]
+    if sampling.replicate_weights:
+        replicates, doubts = read_replicates(sampling, table[kept], fitted, weights)
+        notes += doubts
+    elif (unit[~kept] >= 0).any():
+        finding = "The rows in use are taken as a subpopulation, so the design keeps all its {}."
+        notes.append(Note(finding.format(counted(len(stratum), "sampling unit")), "subpopulation"))
+    weights = weights / weights.max()  # so that their sum cannot overflow
+    return Survey(sampling, weights / weights.mean(), unit, stratum, strata, replicates, tuple(notes))
+
+
+def _lonely_notes(strata: Strata, names: Array, sampling: Sampling) -> list[Note]:
+    """Refuse a stratum with one unit, unless the user has said how to treat it."""
+    if not strata.lonely.any():
+        return []
+    finding = f"There is only one sampling unit in {listing(names[strata.lonely])}, which cannot show how units vary."
+    if sampling.lonely in _LONELY and not strata.lonely[strata.of_cluster].all():
+        return [Note(f"{finding} {_LONELY[sampling.lonely]}", "lonely_unit", columns=str(sampling.strata))]
+    remedy = "Merge it with a similar stratum" if sampling.strata else "Check ``groups=``"
+    if not strata.lonely[strata.of_cluster].all():
+        remedy += ", or give ``lonely='adjust'`` or ``lonely='average'``"
+    raise InputError(f"{finding} {remedy}. For a subpopulation, keep all rows and give the others a weight of 0.")
 
 
 def _population(column: pd.Series, stratum: Array, sampled: Array, names: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.numerics.matrices import standardiser
+from mle_reference.numerics.replication import Replicates
 from mle_reference.numerics.sandwich import Strata
 
 MAX_PARAMETERS = 2_000
@@ -49,6 +50,7 @@ class GeeArrays:
     fixed: Array | None
     strata: Strata | None
     unit: Array | None = None  # (clusters,): each one's independent unit, where that is an outer group
+    replicates: Replicates | None = None  # a survey's, which take the place of its strata in the covariance
     sampled: bool = False  # whether ``cluster_weights`` are sampling weights, and not repeats
 
     @property

@@ -4,36 +4,25 @@ import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, Note, counted, listing
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.families.gee.structures import LOCAL_ODDS, TIMELESS
 from mle_reference.tables import factors
 from mle_reference.tables.columns import is_text, label, sorted_levels
+from mle_reference.tables.sampling import Sampling
 
 
-def check_survey(given: list[str], choice: str | Array, named: dict[str, str | None]) -> None:
-    """Refuse what has no meaning beside the ``given`` keywords of a survey's design."""
-    design = listing(f"``{key}=``" for key in given)
-    if not isinstance(choice, str) or choice != "independent":
-        raise InputError(
-            f"A survey design ({design}) needs ``correlation='independent'``, its default. The design-based "
-            "covariance allows for any dependence within a sampling unit."
-        )
-    for key in ("group_weights", "scale_weights"):
-        if named[key] is not None:
-            raise InputError(
-                f"``{key}=`` cannot be used with a survey design ({design}). Give ``sampling_weights=`` alone."
-            )
-
-
-def nesting_columns(groups: object) -> list[str]:
-    """The columns that ``groups=`` names, outermost first."""
-    names = [groups] if isinstance(groups, str) else groups
-    if not isinstance(names, list | tuple) or not names or not all(isinstance(name, str) for name in names):
+def check_sampling(sampling: Sampling, choice: str | Array) -> None:
+    """A GEE needs clusters or a survey's design, and the latter leaves no ``choice`` of a working correlation."""
+    if not (sampling.groups or sampling.is_survey):
         raise InputError(
             "``groups=`` must name the column of clusters, or list several columns with the outermost first, such as "
             "``groups=['province', 'district']``. Only a survey design can do without it."
         )
-    return list(dict.fromkeys(names))
+    if sampling.is_survey and (not isinstance(choice, str) or choice != "independent"):
+        raise InputError(
+            f"A survey design ({sampling.design_keywords}) needs ``correlation='independent'``, its default. The "
+            "design-based covariance allows for any dependence within a sampling unit."
+        )
 
 
 def time_ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[Array, pd.Index]:
@@ -49,8 +38,8 @@ def time_ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[A
 
 
 def group_notes(spec: Spec) -> list[Note]:
-    """Groups that may not mean what the user intends, and what dropped rows do to a survey."""
-    notes: list[Note] = [
+    """Groups that may not mean what the user intends."""
+    return [
         Doubt(
             f"The group {name} is numeric, so the formula gives it a slope.",
             "numeric_group",
@@ -60,14 +49,6 @@ def group_notes(spec: Spec) -> list[Note]:
         for name in spec.group_columns
         if name in spec.covariates and name not in spec.factors and spec.data[name].nunique() > 2
     ]
-    if spec.survey is None:
-        return notes
-    if (spec.survey.unit[~spec.selection.kept] >= 0).any():
-        units = counted(len(spec.survey.stratum), "sampling unit")
-        notes.append(
-            Note(f"The rows in use are taken as a subpopulation, so the design keeps all its {units}.", "subpopulation")
-        )
-    return notes
 
 
 def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[Note]:

@@ -13,7 +13,7 @@ from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.correlation import Blocks, Moments
 from mle_reference.families.gee.equations import independence, standardised
 from mle_reference.families.gee.local_odds import LocalOdds
-from mle_reference.families.gee.sandwich import inverse_root, structure_notes, units_of
+from mle_reference.families.gee.sandwich import inverse_root, replicates_of, structure_notes, units_of
 from mle_reference.families.gee.search import (
     CROSSING,
     Alternation,
@@ -124,7 +124,11 @@ def _covariance(
     # Binder's sandwich has the observed information for its bread.
     equations = independence(panel, solution.x, expected=False) if survey else solution.equations or at_independence
     bread = inverse_root(equations.information, span)
-    sandwich = Sandwich(units_of(equations, arrays), bread)
+    units, unit = units_of(equations, arrays), "sampling unit" if survey else "cluster"
+    if arrays.replicates is not None:
+        (units, failed), unit = replicates_of(equations, arrays.replicates, solution.x, bread), "replicate"
+        notes += failed
+    sandwich = Sandwich(units, bread)
     dispersion = _pearson(panel, solution.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
     usable = solution.equations is not None and bread.shape == span.shape
     inner = {"model": dispersion * bread @ bread.T, PLAIN: sandwich.plain()}
@@ -141,7 +145,7 @@ def _covariance(
     outer = {name: Covariance.carried(matrix, panel.change) for name, matrix in inner.items()}
     chosen = outer.get(kind) or (sandwich.covariance(kind, panel.change) if usable else outer[PLAIN])
     if usable and kind != "model":
-        notes += sandwich.notes(kind, "sampling unit" if survey else "cluster")
+        notes += sandwich.notes(kind, unit)
         if not estimator.empty:
             notes += structure_notes(arrays.structure, panel)
     elif usable:  # the sandwich still stands beside these errors, in `standard_errors` and the criteria

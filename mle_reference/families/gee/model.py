@@ -20,6 +20,7 @@ from mle_reference.numerics.optimise import check_limits
 from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Columns, ReplicateScale
 
 
 class OrdinalGEE(Model[GeeFit]):
@@ -55,10 +56,14 @@ class OrdinalGEE(Model[GeeFit]):
         Terms with their own coefficient at each threshold.
     sampling_weights : str, optional
         A survey's column of weights. A weight of 0 puts a row outside the subpopulation, and keeps it in the design.
-    strata : str, optional
-        A survey's column of strata.
-    population : str, optional
-        A survey's column with each stratum's number of sampling units in the population.
+    strata, population : str, optional
+        A survey's columns of strata, and of each stratum's number of sampling units in the population.
+    lonely : {"refuse", "adjust", "average"}
+        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
+    replicate_weights : list of str, optional
+        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
+    replicate_scale : float, list or str, optional
+        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
     errors_by : str, optional
         The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
     weight_type : {"auto", "frequency", "sampling"}
@@ -97,6 +102,9 @@ class OrdinalGEE(Model[GeeFit]):
         sampling_weights: str | None = None,
         strata: str | None = None,
         population: str | None = None,
+        lonely: str = "refuse",
+        replicate_weights: Columns = None,
+        replicate_scale: ReplicateScale = None,
         errors_by: str | None = None,
         weight_type: str = "auto",
     ) -> None:
@@ -115,6 +123,9 @@ class OrdinalGEE(Model[GeeFit]):
             sampling_weights=sampling_weights,
             strata=strata,
             population=population,
+            lonely=lonely,
+            replicate_weights=replicate_weights,
+            replicate_scale=replicate_scale,
             errors_by=errors_by,
             weight_type=weight_type,
         )

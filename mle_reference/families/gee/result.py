@@ -251,7 +251,6 @@ class GeeFit(RatingFit):
         facts = [
             formula,
             *facts,
-            *self._survey_facts(),
             ("Link", spec.link.name),
             ("Working correlation", spec.arrays.structure.split()[0] + repaired),
             ("Standard errors", covariance),
@@ -260,19 +259,6 @@ class GeeFit(RatingFit):
             facts.append(("Dispersion", f"{self.dispersion:.4f}"))
         facts.append(("QIC, CIC", f"{self.qic:.3f}, {self.cic:.3f}"))
         return [*facts, ("Converged", f"{state} ({counted(details['iterations'], 'iteration')})")]
-
-    def _survey_facts(self) -> list[tuple[str, str]]:
-        survey, options = self.spec.survey, self.spec.options
-        if survey is None:
-            return []
-        design = counted(len(survey.stratum), "sampling unit")
-        if "strata" in options:
-            count = len(survey.sampled)
-            design += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({options['strata']})"
-        if "population" in options:
-            size = np.sum(survey.sampled / survey.fraction)
-            design += f", from a population of {size:,.0f} ({options['population']})"
-        return [("Survey design", design), ("Sampling weights", survey.weights or "equal")]
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "profile":

@@ -1,13 +1,16 @@
 """The independent units of a GEE, for the shared sandwich, and the numbers of them that each structure needs."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.families.gee.arrays import GeeArrays, Panel
-from mle_reference.families.gee.equations import Equations
+from mle_reference.families.gee.equations import Equations, independence
+from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.replication import Replicates, replicate_moves, replicate_units
 from mle_reference.numerics.sandwich import Units
 
 COVARIANCES = {
@@ -37,6 +40,19 @@ def units_of(equations: Equations, arrays: GeeArrays) -> Units:
     if arrays.unit is None:
         return units
     return units.pooled(np.unique(arrays.unit[panel.kept_clusters], return_inverse=True)[1])
+
+
+def replicates_of(equations: Equations, replicates: Replicates, x: Array, root: Array) -> tuple[Units, list[Note]]:
+    """A survey's replicates as its units, with notes on their fits. ``root @ root.T`` is H⁻¹."""
+    panel = equations.panel
+
+    def evaluate(factors: Array, point: Array) -> Evaluation:
+        at = independence(replace(panel, weights=factors), point, expected=False)
+        return Evaluation(at.value, at.total, -at.information)
+
+    replicates = replace(replicates, factors=replicates.factors[:, panel.kept_clusters])
+    moves, notes = replicate_moves(replicates, lambda factors: partial(evaluate, factors), x, equations.scores, root)
+    return replicate_units(replicates, moves, equations.information), notes
 
 
 def inverse_root(information: Array, span: Array) -> Array:

@@ -29,7 +29,6 @@ from mle_reference.formulas.design import build_design
 from mle_reference.formulas.nominal import proportional_columns
 from mle_reference.formulas.parse import Terms, parse_formula, parse_terms
 from mle_reference.numerics.links import link_named
-from mle_reference.numerics.sandwich import CORRECTED, PLAIN, Strata
 from mle_reference.tables import factors
 from mle_reference.tables.columns import (
     Groups,
@@ -42,7 +41,8 @@ from mle_reference.tables.columns import (
     rows_named,
 )
 from mle_reference.tables.frequencies import require_no_proportion
-from mle_reference.tables.survey import Survey, survey_of
+from mle_reference.tables.sampling import Sampling
+from mle_reference.tables.survey import survey_of
 
 MAX_CELLS = 40_000_000  # rows times thresholds
 
@@ -69,80 +69,73 @@ class GeeSpec(Spec):
         scale_weights: str | None = None,
         reference: factors.Reference = None,
         nominal: str | Sequence[str] | None = None,
-        sampling_weights: str | None = None,
-        strata: str | None = None,
-        population: str | None = None,
-        errors_by: str | None = None,
         weight_type: str = "auto",
+        **how_sampled: Any,
     ) -> None:
         table, self.link = as_frame(data), link_named(link)
         named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
-        sampling = {"sampling_weights": sampling_weights, "strata": strata, "population": population}
-        sampling = {key: name for key, name in sampling.items() if column_name(key, name) is not None}
         for key, name in named.items():
             column_name(key, name)
-        nesting = [] if sampling and groups is None else clustering.nesting_columns(groups)
-        choice = check_choice(correlation, default="independent")
-        if sampling:
-            clustering.check_survey(list(sampling), choice, named)
+        sampling, choice = Sampling.of(groups=groups, **how_sampled), check_choice(correlation, default="independent")
+        clustering.check_sampling(sampling, choice)
+        sampling.refuse_beside(group_weights=group_weights, scale_weights=scale_weights)
+        nesting = list(sampling.groups)
 
         parsed = parse_formula(formula, table.columns)
         sides = [parsed.terms] if nominal in (None, "", [], ()) else [parsed.terms, parse_terms(nominal, table.columns)]
         self.responses = parsed.plain_responses()
         if len(self.responses) > 1:
             raise InputError(f"OrdinalGEE takes one response, but the formula has {listing(self.responses)}.")
-        if self.responses[0] in (*nesting, *named.values(), *sampling.values()):
+        if self.responses[0] in (*named.values(), *sampling.columns, *sampling.weight_columns):
             raise InputError(f"The response {self.responses[0]!r} cannot also be a group, the time or a weight.")
         if self.responses[0] in sides[-1].columns:
             raise InputError(f"The response {self.responses[0]!r} cannot also be a covariate.")
 
         options = {
-            "groups": groups if groups is None or isinstance(groups, str) else nesting,
             "correlation": choice if isinstance(choice, str) else choice.tolist(),
             "link": link,
             "reference": reference,
             **named,
-            **sampling,
+            **sampling.options,
+            "groups": groups if groups is None or isinstance(groups, str) else nesting,
         }
         if len(sides) > 1:
             options["nominal"] = nominal if isinstance(nominal, str) else list(nominal or ())
-        others = [name for name in (time, scale_weights, strata, population) if name is not None]
+        others = [*filter(None, (time, scale_weights)), *(name for name in sampling.columns if name not in nesting)]
         self.bind(
             formula,
             table,
             options,
             required=[*self.responses, *(name for terms in sides for name in terms.columns), *others],
             group_weights=group_weights,
-            sampling_weights=sampling_weights,
-            groups=list(dict.fromkeys([strata, *nesting])) if strata and nesting else nesting,
+            sampling_weights=sampling.weight_columns,
+            groups=sampling.cluster_columns,
             weight_type=weight_type,
         )
         if levels is None:
-            require_no_proportion(self.data, self.responses[0], (group_weights, scale_weights, sampling_weights))
+            require_no_proportion(
+                self.data, self.responses[0], (group_weights, scale_weights, *sampling.weight_columns)
+            )
         self.response = factors.ordered_response(self.data[self.responses[0]], levels)
         self.options["levels"] = None if levels is None else list(self.response.declared)
         notes = self._build_designs(sides, reference)
-        self.choose_units(errors_by, strata)
-        if sampling:  # under independence the sampling units can be the clusters
-            units = [name for name in nesting if name in self.unit_columns]
-            self.survey = survey_of(self.source, units, sampling_weights, strata, population)
-        if nesting:
-            self.groups = groups_of(self.data, self.unit_columns if sampling else self.group_columns)
+        self.choose_units(sampling)
+        if nesting:  # under independence a survey's sampling units can be the clusters
+            self.groups = groups_of(self.data, self.unit_columns if sampling.is_survey else self.group_columns)
         else:  # each row is a cluster
             self.groups = Groups(np.arange(len(self.data)), self.data.index)
+        if sampling.is_survey:
+            self.survey = survey_of(sampling, self.source, self.selection.kept, self.unit_columns, self.groups.codes)
+            notes += self.survey.notes
         self.ratio_name = "odds ratio" if link == "logit" else None
         self.arrays, self.times = self._assemble(choice)
         notes += [*clustering.group_notes(self), *clustering.time_notes(self, self.arrays.structure, self.times)]
         self.declare(self._list_parameters(), [*self.response.notes, *notes])
 
-    @property
-    def row_weights(self) -> Array:
-        return super().row_weights if self.survey is None else self.arrays.scale_weights
-
     def solve(self, start: Params | None, options: dict[str, Any]) -> Estimate:
         """The root of the estimating equations, with the model's notes before its own."""
-        if self.survey is not None and options["cov"] not in (CORRECTED, PLAIN):
-            raise InputError(f"``cov={options['cov']!r}`` would ignore the survey's design. Leave it out.")
+        if self.survey is not None:
+            self.survey.require_design_based(options["cov"])
         first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
         found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
         return replace(found, notes=(*self.notes, *found.notes))
@@ -165,14 +158,6 @@ class GeeSpec(Spec):
     def replicator(self, found: Estimate) -> Replicator:
         plain = self.survey is None and self.arrays.fixed is None
         return GeeReplicator(self.arrays, found, self.near(found)) if plain else Replicator()
-
-    def with_whole_design(self, table: pd.DataFrame) -> pd.DataFrame:
-        """In a survey, a table like ``data`` with the dropped rows back in their places."""
-        if self.survey is None or self.selection.kept.all():
-            return table
-        whole, name = self.source.copy(), self.response.name
-        whole.iloc[self.selection.kept, list(whole.columns).index(name)] = table[name].to_numpy()
-        return whole
 
     @cached_property
     def dependence(self) -> Array:
@@ -260,10 +245,8 @@ class GeeSpec(Spec):
             scale = numbers(data[name], "scale weight")
             if (scale <= 0).any():
                 raise InputError(f"The scale weight {name!r} is not above zero in {rows_named(data, scale <= 0)}.")
-        if name := options.get("sampling_weights"):
-            scale = numbers(data[name], "weight")
-            scale = scale / scale.max()
-            scale = scale / scale.mean()
+        if self.survey is not None:
+            scale = self.survey.weights
         weights = per_cluster(data, name, groups) if (name := options["group_weights"]) else np.ones(groups.count)
         ranks, times = clustering.time_ranks(data, options["time"], groups.codes)
         if isinstance(choice, str):
@@ -302,7 +285,8 @@ class GeeSpec(Spec):
             timed=timed,
             structure=structure,
             fixed=fixed,
-            strata=None if self.survey is None else self._strata(self.survey),
+            strata=self.survey and self.survey.strata,
+            replicates=self.survey and self.survey.replicates,
             unit=self._outer_units(),
             sampled=self.sampled,
         )
@@ -322,11 +306,6 @@ class GeeSpec(Spec):
             raise InputError(f"All rows lie in one {self.unit_columns[-1]}, so ``errors_by=`` must be an inner group.")
         unit[self.groups.codes] = outer.codes
         return unit
-
-    def _strata(self, survey: Survey) -> Strata:
-        of_cluster = np.empty(self.groups.count, np.int64)
-        of_cluster[self.groups.codes] = survey.stratum[survey.unit[self.selection.kept]]
-        return Strata(of_cluster, survey.sampled, survey.fraction)
 
     def _cells(self, unbounded: list[str], perfect: Array) -> list[str]:
         """The levels, or cells of several factors, whose rows are all predicted perfectly."""

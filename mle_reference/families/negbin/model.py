@@ -37,9 +37,23 @@ class NegativeBinomial(CountModel):
     tau : 0, optional
         Hold τ at 0, which gives Poisson regression.
     groups : str or list of str, optional
-        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap.
+        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
+        they are the sampling units. The clusters of any random terms must lie within them.
     errors_by : str, optional
         The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
+    sampling_weights : str or list of str, optional
+        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
+        weights within their cluster, and then each grouping's from the inside out.
+    rescale : {"size", "effective", "none"}
+        What such inner weights are made to add up to in each cluster: its size, or its effective size.
+    strata, population : str, optional
+        A survey's columns of strata, and of each stratum's number of sampling units in the population.
+    lonely : {"refuse", "adjust", "average"}
+        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
+    replicate_weights : list of str, optional
+        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
+    replicate_scale : float, list or str, optional
+        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
     error_var, reliability : dict, optional
         For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
     error_sd : dict, optional

@@ -44,7 +44,7 @@ class Arrays:
     cluster_weights: Array  # one for each cluster of the first level
     levels: tuple[Level, ...]
     sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
-    clusters = None  # the likelihood allows for all that the standard errors do
+    clusters: Array | None = None  # each row's, under ``groups=``
 
     @property
     def free_cuts(self) -> tuple[str, ...]:

@@ -12,8 +12,10 @@ from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays, Parts
 from mle_reference.families.ordinal.categories import Categories
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import Terms
-from mle_reference.latent.grouping import Grouping, Intercept, build_levels, weights_of
+from mle_reference.latent.grouping import Grouping, Intercept, build_levels
+from mle_reference.latent.levels import Level
 from mle_reference.numerics.matrices import independent_columns
+from mle_reference.regression.weighting import Weighting
 from mle_reference.tables.factors import Reference
 
 
@@ -51,9 +53,7 @@ class Coding:
         *,
         link: str,
         structure: str,
-        weight_columns: tuple[str | None, str | None],
-        weight_scales: tuple[float, float],
-        sampled: bool,
+        weighting: Callable[[tuple[Level, ...]], Weighting],
         reference: Reference,
     ) -> None:
         self.data, self.response, self.groupings = data, categories.response, groupings
@@ -61,7 +61,6 @@ class Coding:
             key: build_design(terms, data, absorb_intercept=True, reference=reference) for key, terms in sides.items()
         }
         levels, self.random = build_levels(groupings, data, reference)
-        weights, cluster_weights = weights_of(groupings, levels, data, *weight_columns)
         common, nominal, scale = self.fixed["x"], self.fixed.get("nominal"), self.fixed.get("scale")
         self.proportional, lost = _proportional_columns(common, nominal)
         names = tuple(common.names[j] for j in self.proportional)
@@ -83,10 +82,7 @@ class Coding:
             nominal_names=() if nominal is None else nominal.names,
             scale=np.zeros((len(data), 0)) if scale is None else scale.matrix,
             scale_names=() if scale is None else scale.names,
-            weights=weights * weight_scales[0] * (1.0 if levels else weight_scales[1]),
-            cluster_weights=cluster_weights * weight_scales[1],
-            levels=levels,
-            sampled=sampled,
+            **weighting(levels),
         )
         if (count := len(self.arrays.names)) > MAX_PARAMETERS:
             raise InputError(

@@ -12,6 +12,7 @@ from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.regression.mismeasured.spec import spec_of
 from mle_reference.regression.model import RegressionModel
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Columns, ReplicateScale, StageWeights
 
 
 def _fit_of(model: "OrdinalMixed", found: Estimate) -> OrdinalFit | MismeasuredRatingFit:
@@ -46,6 +47,24 @@ class OrdinalMixed(RegressionModel[OrdinalFit | MismeasuredRatingFit]):
         Free thresholds, equal gaps between them, or gaps that mirror each other about the middle.
     censored : str, optional
         A column that is 1 where a row is known only to lie above its category, and 0 elsewhere.
+    groups : str or list of str, optional
+        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
+        they are the sampling units. The clusters of any random terms must lie within them.
+    errors_by : str, optional
+        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
+    sampling_weights : str or list of str, optional
+        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
+        weights within their cluster, and then each grouping's from the inside out.
+    rescale : {"size", "effective", "none"}
+        What such inner weights are made to add up to in each cluster: its size, or its effective size.
+    strata, population : str, optional
+        A survey's columns of strata, and of each stratum's number of sampling units in the population.
+    lonely : {"refuse", "adjust", "average"}
+        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
+    replicate_weights : list of str, optional
+        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
+    replicate_scale : float, list or str, optional
+        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
     error_var, reliability : dict, optional
         For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
     error_sd : dict, optional
@@ -84,6 +103,15 @@ class OrdinalMixed(RegressionModel[OrdinalFit | MismeasuredRatingFit]):
         reference: Reference = None,
         thresholds: str = "flexible",
         censored: str | None = None,
+        groups: Columns = None,
+        errors_by: str | None = None,
+        sampling_weights: StageWeights = None,
+        strata: str | None = None,
+        population: str | None = None,
+        lonely: str = "refuse",
+        rescale: str = "size",
+        replicate_weights: Columns = None,
+        replicate_scale: ReplicateScale = None,
         error_var: Mapping[str, float] | None = None,
         error_sd: Mapping[str, str] | None = None,
         reliability: Mapping[str, float] | None = None,
@@ -104,6 +132,15 @@ class OrdinalMixed(RegressionModel[OrdinalFit | MismeasuredRatingFit]):
             reference=reference,
             thresholds=thresholds,
             censored=censored,
+            groups=groups,
+            errors_by=errors_by,
+            sampling_weights=sampling_weights,
+            strata=strata,
+            population=population,
+            lonely=lonely,
+            rescale=rescale,
+            replicate_weights=replicate_weights,
+            replicate_scale=replicate_scale,
             error_var=error_var,
             error_sd=error_sd,
             reliability=reliability,
@@ -141,7 +178,7 @@ class OrdinalMixed(RegressionModel[OrdinalFit | MismeasuredRatingFit]):
             Whether the nodes are centred and scaled at each cluster's mode.
         cov : {"observed", "opg", "robust", "kauermann-carroll"}, optional
             The observed information, the outer product of scores, or the sandwich by outermost cluster: plain, or
-            corrected for leverage. The default is the first, or the last with sampling weights.
+            corrected for leverage. The default is the first, or the last with ``groups`` or sampling weights.
         start : dict, Series or array, optional
             Starting values for some parameters by name, or for all in order.
         tol : float, optional

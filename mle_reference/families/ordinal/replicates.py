@@ -11,10 +11,10 @@ from mle_reference.families.ordinal import predict
 from mle_reference.families.ordinal.coding import Covariates
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.grouping import check_replication
-from mle_reference.latent.levels import resampled_levels
 from mle_reference.latent.search import Settings
 from mle_reference.latent.warm_start import WarmStart
 from mle_reference.regression.replicates import RegressionReplicator
+from mle_reference.regression.weighting import resampled_weighting
 
 
 class RatingReplicator(RegressionReplicator[RatingProblem]):
@@ -32,14 +32,12 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         return self.problem.with_codes(codes) if self._has_all(codes) else None
 
     def resampled_problem(self, drawn: Drawn) -> RatingProblem | None:
-        levels = resampled_levels(self.arrays.levels, *drawn)
         by_row: dict[str, Array] = {
             name: getattr(self.arrays, name)[drawn.rows]
-            for name in ("codes", "censored", "x", "offset", "nominal", "scale", "weights")
+            for name in ("codes", "censored", "x", "offset", "nominal", "scale")
         }
-        clusters = np.ones(len(levels[0].labels) if levels else 0)
-        arrays = replace(self.arrays, levels=levels, cluster_weights=clusters, **by_row)  # type: ignore[arg-type]
-        check_replication(levels, arrays.weights, clusters)
+        arrays = replace(self.arrays, **resampled_weighting(self.arrays, drawn), **by_row)  # type: ignore[arg-type]
+        check_replication(levels := arrays.levels, arrays.weights, arrays.cluster_weights)
         whole = has_full_rank(arrays.nominal, arrays.x, constant=True) and has_full_rank(arrays.scale, constant=True)
         if not (whole and self._has_all(arrays.codes) and all(has_full_rank(level.z) for level in levels)):
             return None

@@ -12,7 +12,6 @@ from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level
-from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.descriptives import describe
@@ -190,7 +189,7 @@ class OrdinalFit(RegressionFit, RatingFit):
         method = "Fisher scoring" if options["method"] == "scoring" else "Newton"
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"{method}, {state} after {counted(self.details['iterations'], 'iteration')}"))
-        return [*facts, ("Standard errors", COVARIANCES[options["cov"]]), *rest[rows:]]
+        return [*facts, self._errors_fact(), *rest[rows:]]
 
     def _sections(self) -> list[Section]:
         spec, arrays = self.spec, self.spec.arrays
@@ -288,6 +287,8 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
 def _describe_clusters(arrays: Arrays, level: Level) -> str:
     repeats = arrays.cluster_weights[arrays.levels[0].codes[members(level.codes)]]
     sizes = np.bincount(level.codes, arrays.weights)
+    if arrays.sampled:  # sampling weights count nothing
+        repeats, sizes = np.ones(len(sizes)), np.bincount(level.codes)
     text = f"{repeats.sum():,.0f}, of {sizes.min():,.0f} rows"
     if sizes.min() < sizes.max():
         text = text.removesuffix("rows") + f"to {sizes.max():,.0f} rows (mean {repeats @ sizes / repeats.sum():,.1f})"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -21,7 +22,7 @@ from mle_reference.families.ordinal.coding import Coding
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.families.ordinal.replicates import RatingReplicator
 from mle_reference.formulas.design import Design
-from mle_reference.formulas.parse import RandomTerm, parse_formula, parse_terms
+from mle_reference.formulas.parse import parse_formula, parse_terms
 from mle_reference.latent import grouping
 from mle_reference.numerics.links import link_named
 from mle_reference.regression.predict import Shift
@@ -30,6 +31,7 @@ from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.frequencies import require_no_proportion
+from mle_reference.tables.sampling import Sampling
 
 _RATIOS = {"logit": ("odds ratio", 1), "cloglog": ("hazard ratio", -1)}
 
@@ -58,6 +60,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         reference: Reference = None,
         thresholds: str = "flexible",
         censored: str | None = None,
+        **how_sampled: Any,
     ) -> None:
         table, self.link = as_frame(data), link_named(link)
         choose("structure of thresholds", thresholds, STRUCTURES)
@@ -89,7 +92,23 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             if censored in (*self.responses, *used, weights, group_weights):
                 raise InputError(f"The censoring column {censored!r} cannot have another part in the model.")
             self.responses += (censored,)
-        self.categories = self._choose_rows(formula, table, options, used, parsed.random, levels, weight_type)
+        every_side = (*sides.values(), *(term.terms for term in parsed.random))
+        sampling = Sampling.of(**how_sampled)
+        if self.responses[0] in (*sampling.columns, *sampling.weight_columns):
+            raise InputError(f"The response {self.responses[0]!r} cannot also be a group, a stratum or a weight.")
+        bind = partial(
+            self.bind_grouped,
+            formula,
+            options=options,
+            random=parsed.random,
+            sampling=sampling,
+            required=[*self.responses, *used],
+            covariates=[name for terms in every_side for name in terms.covariates],
+            weights=weights,
+            group_weights=group_weights,
+            weight_type=weight_type,
+        )
+        self.categories = self._choose_rows(bind, table, levels)
         if levels is not None:
             self.options["levels"] = list(self.categories.declared)
         self.coding = coding = Coding(
@@ -99,9 +118,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             self.groupings,
             link=link,
             structure=thresholds,
-            weight_columns=(weights, group_weights),
-            weight_scales=self.weight_scales,
-            sampled=bool(self.sampling_columns[1]) if self.groupings else self.sampled,
+            weighting=self.weighting,
             reference=reference,
         )
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
@@ -112,19 +129,10 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         self.designs = tuple(design for design in coding.designs if isinstance(design, Design))
         self.declare([*self._fixed_parameters(), *self.complete(coding.random, reference)], coding.notes)
 
-    def _choose_rows(
-        self,
-        formula: str,
-        table: pd.DataFrame,
-        options: Mapping[str, Any],
-        used: Sequence[str],
-        random: Sequence[RandomTerm],
-        levels: Sequence[Any] | None,
-        weight_type: str,
-    ) -> Categories:
-        """Bind the rows, find how they are grouped, and code their response."""
-        weights = {key: options[key] for key in ("weights", "group_weights")} | {"weight_type": weight_type}
-        self.bind_grouped(formula, table, options, random, required=[*self.responses, *used], **weights)
+    def _choose_rows(self, bind: Callable[..., None], table: pd.DataFrame, levels: Sequence[Any] | None) -> Categories:
+        """Bind the rows, and code their response."""
+        bind(table)
+        options = self.options
         name, structure = self.responses[0], options.get("thresholds", "flexible")
         if levels is None:
             require_no_proportion(self.data, name, self.weight_columns)
@@ -133,7 +141,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             blank = np.zeros(len(table), bool)
             blank[self.selection.kept] = early
             table = self.source.assign(**{name: self.source[name].mask(blank)})
-            categories = self._choose_rows(formula, table, options, used, random, levels, weight_type)
+            categories = self._choose_rows(bind, table, levels)
             self.notes += (
                 Note(
                     f"Censoring before the first event says nothing: {counted(early.sum(), 'row')} of those.",

@@ -14,7 +14,8 @@ from mle_reference.latent.search import Settings
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
 
 MAX_EFFECTS = 3
-_APART = ("weights", "group_weights", "nominal", "scale", "censored", "own_dispersion", "groups")
+_APART: tuple[str, ...] = ("weights", "group_weights", "nominal", "scale", "censored", "own_dispersion", "groups")
+_APART += ("sampling_weights", "strata", "population")
 _CLUSTERED = 0.1  # the share of a reading's variance between clusters, above which that is a doubt
 
 
