@@ -8,12 +8,17 @@ and Mancl and DeRouen (2001) by its inverse. The degrees of freedom are Bell and
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from bayes_models.search.mode import Mode, curvature_root, inverse_root, root_of
+from bayes_models.search.replicates import Replicated
 from bayes_models.tape.kernel import Array
+
+if TYPE_CHECKING:
+    from mle_reference.numerics.sandwich import Strata
 
 CORRECTED = "kauermann-carroll"
 POWERS = {"robust": 0.0, CORRECTED: 0.5, "mancl-derouen": 1.0}
@@ -34,11 +39,36 @@ class Units:
     shares: Array  # (examined, first axes, first axes)
     repeats: Array  # (units,): how many equal ones each stands for
     weights: Array  # (units,): the sampling weights that its score and its share hold
+    strata: "Strata | None" = None  # of a survey
+    replicated: Replicated | None = None  # where a survey's replicate weights stand in for its units
+
+    @property
+    def most_freedom(self) -> float:
+        """The units, less 1 or less the strata that hold any."""
+        if self.replicated:
+            return self.replicated.freedom
+        return self.repeats.sum() - (1 if self.strata is None else len(np.unique(self.strata.of_cluster)))
+
+    @property
+    def source(self) -> str:
+        """What their corrected sandwich is called."""
+        if self.replicated:
+            return "covariance of the survey's replicates"
+        return "Kauermann-Carroll sandwich" if self.strata is None else "design's corrected sandwich"
 
     def root(self, kind: str) -> Array:
         """(axes, axes): a root of one of the sandwiches in `POWERS`."""
+        return root_of(self.meat(kind))
+
+    def meat(self, kind: str) -> Array:
+        """The covariance of the scores' total: Σ u_i u_i', or in a survey the design's."""
+        if self.replicated:
+            return self.replicated.root @ self.replicated.root.T
         scores = self.corrected(POWERS[kind])
-        return root_of(scores.T * self.repeats @ scores)
+        if self.strata is None:
+            return scores.T * self.repeats @ scores
+        # Binder's factors allow for the mean leverage already.
+        return _within_strata(scores * (1 - 1 / len(scores)) ** POWERS[kind], self.strata)
 
     def corrected(self, power: float) -> Array:
         """The scores times (I − Q_i)^−power."""
@@ -93,6 +123,21 @@ class Units:
         return means + others * max(1 - self.repeats @ means, 0) / (self.repeats @ others or 1.0)
 
 
+def _within_strata(scores: Array, strata: "Strata") -> Array:
+    """Σ_h (1 − n_h/N_h) n_h/(n_h − 1) Σ_i (u_hi − ū_h)(u_hi − ū_h)', after Binder (1983)."""
+    # Each sampled unit is written out, with a score of 0 where the model has none of its rows.
+    absent = strata.sampled - np.bincount(strata.of_cluster, minlength=len(strata.sampled))
+    stratum = np.append(strata.of_cluster, np.repeat(np.arange(len(absent)), absent))
+    scores, sampled = np.pad(scores, ((0, absent.sum()), (0, 0))), strata.sampled[stratum]
+    means = np.column_stack([np.bincount(stratum, column) for column in scores.T])[stratum] / sampled[:, None]
+    deviations = scores - means * (sampled > 1)[:, None]  # a stratum's only unit is taken about the grand mean, 0
+    factors = (1 - strata.fraction[stratum]) * sampled / np.maximum(sampled - 1, 1)
+    if strata.averaged:  # or else its stratum is taken to be like the others
+        lonely, count = (sampled == 1) & (factors > 0), len(np.unique(strata.of_cluster))
+        factors = factors * ~lonely * count / (count - lonely[: len(strata.of_cluster)].sum())
+    return deviations.T * factors @ deviations
+
+
 def _undone(leverages: Array, power: float) -> Array:
     """A unit has no score in a direction that it alone determines."""
     return np.where(leverages < 1, 1 - leverages, np.inf) ** -power
@@ -140,10 +185,10 @@ def with_shares(units: Units, mode: Mode, linear: Array, logged: Array) -> Units
 
 
 def covariance_root(units: Units, kind: str) -> Array:
-    """A root of the "opg" covariance or of a sandwich, in the search's coordinates."""
+    """A root of the "opg" covariance or of a sandwich, in the search's coordinates. A survey's is uncorrected."""
     if kind == "opg":
         return units.axes @ inverse_root(units.scores.T * units.repeats @ units.scores, 1e-8)
-    return units.axes @ units.root(kind)
+    return units.axes @ units.root(kind if units.strata is None else "robust")
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,14 +200,15 @@ class Spread:
     root: Array  # (axes, any): of the covariance that those intervals use
     source: str  # what that covariance is called
     own_root: Array | None = None  # of the posterior's own large-sample covariance, unless that is the identity
-    most_freedom: float = np.inf
     empirical: bool = False  # whether the scores' own kurtosis may lower the degrees of freedom
 
     def freedom(self, contrast: Array) -> float:
         """The degrees of freedom of a contrast of length 1 along the units' axes."""
         units = self.units
+        if units.replicated:
+            return max(units.most_freedom, 1)
         found = units.freedom(contrast, float(np.sum((contrast @ self.root) ** 2)))
-        found *= min(self.most_freedom / (units.repeats.sum() - 1), 1)  # strata use some up
+        found *= units.most_freedom / (units.repeats.sum() - 1)  # strata use some up
         if self.empirical:
             squares = (units.corrected(1.0) @ contrast) ** 2
             found = np.fmin(found, 3 * squares.sum() ** 2 / (squares @ squares) - 2)

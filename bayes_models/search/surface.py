@@ -153,6 +153,19 @@ class Surface:
             program = prepare(self._settle.inputs, [], [term.values])
             yield (program.outputs(above)[0] - program.outputs(below)[0]).T / (2 * _STEP), term.weights
 
+    def reweighted(self) -> Callable[[Array, Array], Array]:
+        """The gradient at a point, with the weights of the terms' entries multiplied by some factors."""
+        edges = np.cumsum([0, *(len(term.weights) for term in self._parts.terms)])
+        factors = pt.tensor("factors", shape=(int(edges[-1]),), dtype="float64")
+        first, *others = (
+            Term(term.values * factors[start:stop], term.weights).total
+            for term, start, stop in zip(self._parts.terms, edges, edges[1:], strict=False)
+        )
+        function = prepare(
+            {**self._settle.inputs, factors: factors.type.shape}, [first + self._extra, *others]
+        ).function()
+        return lambda at, given: function(np.append(self._settle(at), given))[1][: len(at)]
+
     def values(self, at: Array, moves: Array, units: Array) -> Array:
         """(moves, units): some entries of the terms, numbered through them all, at ``at`` plus each of ``moves``."""
         points, found, first = self._settle.around(at, moves), [], 0

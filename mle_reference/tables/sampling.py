@@ -118,5 +118,5 @@ def _columns(key: str, given: Any) -> tuple[Any, ...]:
     named = [name for name in names if name is not None or key != "sampling_weights"]
     if not named or not all(isinstance(name, str) for name in named):
         shown = repr(given) if np.size(names) < 10 else "its values"
-        raise InputError(f"``{key}=`` must name a column of the table, or list several, not {shown}.")
+        raise InputError(f"``{key}=`` must be the name of a column, or a list of such names, not {shown}.")
     return tuple(names if key == "sampling_weights" else dict.fromkeys(names))

@@ -114,13 +114,12 @@ class GeeGraph(Graph["GeeSpec"]):
 
     def spread(self, fit: "Fit | None") -> Spread | None:
         """W has the default covariance already, unless H stands in for it. The tails of t are still to come."""
-        quasi, strata = self.quasi, self.arrays.strata
+        quasi = self.quasi
         root = root_of(quasi.meat)
         own = None if quasi.metric_is_information else root
-        most = np.inf if strata is None else len(strata.of_cluster) - len(np.unique(strata.of_cluster))
-        source = "Kauermann-Carroll sandwich" if strata is None else "design's corrected sandwich"
+        source = quasi.units.source
         mode = replace(climb(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
-        return Spread(mode, quasi.units, root, source, own, most_freedom=most)
+        return Spread(mode, quasi.units, root, source, own)
 
     @property
     def _at_root(self) -> Array:

@@ -12,7 +12,7 @@ from bayes_models.families.gee.equations import Solution, solve_equations
 from bayes_models.families.gee.priors import default_priors
 from bayes_models.families.gee.working import Clusters
 from bayes_models.responses import links
-from bayes_models.search.sandwich import Units
+from bayes_models.search.sandwich import CORRECTED, Units
 from mle_reference.errors import Doubt, Note, counted
 
 _MEANING = Note(
@@ -114,7 +114,7 @@ class QuasiLikelihood:
     @cached_property
     def meat(self) -> Array:
         """W along those axes, with each score corrected for its leverage."""
-        return sandwich.meat(self.clusters, self.units)
+        return self.units.meat(CORRECTED)
 
     @cached_property
     def _singular(self) -> bool:

@@ -6,20 +6,20 @@ from bayes_models.algebra import Array, constant
 from bayes_models.families.gee.equations import Solution
 from bayes_models.families.gee.working import Clusters
 from bayes_models.responses import links
-from bayes_models.search.mode import root_of
-from bayes_models.search.sandwich import CORRECTED, POWERS, Units, examined
+from bayes_models.search import sandwich
+from bayes_models.search.replicates import Replicated, replicated
+from bayes_models.search.sandwich import POWERS, Units, examined
 from bayes_models.tape import fold
 
 _BATCH_CELLS = 2_000_000
 
 
 def covariance_root(clusters: Clusters, solution: Solution, kind: str, dispersion: float | str) -> Array:
-    """A root in the search's coordinates. A survey's standard errors are always Binder's."""
-    kind = "robust" if clusters.arrays.strata is not None and kind in POWERS else kind
-    units = units_of(clusters, solution, leverages=bool(POWERS.get(kind)))
+    """A root in the search's coordinates."""
+    units = units_of(clusters, solution, leverages=bool(POWERS.get(kind)) and clusters.arrays.strata is None)
     if kind == "model":
         return units.axes * np.sqrt(_pearson(clusters, solution) if dispersion == "pearson" else float(dispersion))
-    return units.axes @ root_of(meat(clusters, units, kind))
+    return sandwich.covariance_root(units, kind)
 
 
 def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> Units:
@@ -41,7 +41,20 @@ def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> 
         own = axes.T @ _information(clusters, solution, some) @ axes * factors[some, None, None]
         np.add.at(shares, np.searchsorted(which, unit[some]), own)
     repeats, weights = (np.bincount(unit, each) / np.bincount(unit) for each in (given / factors, weights))
-    return Units(axes, scores, which, shares, repeats, weights)
+    return Units(axes, scores, which, shares, repeats, weights, arrays.strata, _replicated(clusters, solution, axes))
+
+
+def _replicated(clusters: Clusters, solution: Solution, axes: Array) -> Replicated | None:
+    """With replicate weights each row is a cluster."""
+    if (replicates := clusters.arrays.replicates) is None or solution.separated or solution.crossed:
+        return None
+
+    def score(x: Array, factors: Array) -> Array:
+        with np.errstate(all="ignore"):
+            at = clusters.margins(x)
+            return factors @ clusters.scores(at, clusters.independent_gain(at)[0])
+
+    return replicated(replicates, score, lambda points: points @ clusters.basis.to_user.T, solution.x, axes)
 
 
 def unit_scores(clusters: Clusters, solution: Solution) -> Array:
@@ -52,21 +65,6 @@ def unit_scores(clusters: Clusters, solution: Solution) -> Array:
     if clusters.arrays.strata is None or solution.separated or solution.crossed:
         return solution.scores
     return solution.scores @ np.linalg.solve(_observed_information(clusters, solution), solution.information)
-
-
-def meat(clusters: Clusters, units: Units, kind: str = CORRECTED) -> Array:
-    """The covariance of the scores' total along the units' axes: Σ u_i u_i', or in a survey the design's."""
-    strata, scores = clusters.arrays.strata, units.corrected(POWERS[kind])
-    if strata is None:
-        return scores.T * units.repeats @ scores
-    scores = scores * (1 - 1 / len(scores)) ** POWERS[kind]  # Binder's factors allow for the mean leverage already
-    # Each sampled unit is written out, with a score of 0 where the model has none of its rows.
-    absent = strata.sampled - np.bincount(strata.of_cluster, minlength=len(strata.sampled))
-    stratum = np.append(strata.of_cluster, np.repeat(np.arange(len(absent)), absent))
-    scores, sampled = np.pad(scores, ((0, absent.sum()), (0, 0))), strata.sampled[stratum]
-    totals = np.column_stack([np.bincount(stratum, column) for column in scores.T])
-    deviations = scores - totals[stratum] / sampled[:, None]
-    return deviations.T * ((1 - strata.fraction[stratum]) * sampled / np.maximum(sampled - 1, 1)) @ deviations
 
 
 def _observed_information(clusters: Clusters, solution: Solution) -> Array:

@@ -32,9 +32,12 @@ class Nesting:
     outer_columns: int
     weights: Array  # (outer clusters,)
     members: tuple[Array, ...] = ()  # for each level, its cluster of each innermost one; quadrature needs none
+    copies: Array | None = None  # (clusters,): how many each stands for within its outer cluster, if not one
 
     def up(self, values: Tensor, *nodes: int) -> Tensor:
         """Add over the clusters of each outer cluster."""
+        if self.copies is not None:
+            values = values * constant(self.copies.reshape(-1, *[1] * len(nodes)))
         return by_cluster(values, self.parent, len(self.weights), *nodes) if self.outer_columns else values
 
 
@@ -116,7 +119,8 @@ class Groupings:
         members = tuple(level.codes[first] for level in levels)
         parent = members[0] if levels and not crossed else np.zeros(len(first), np.int64)
         outer_columns = len(levels[0].names) if len(levels) > 1 else 0
-        self.nesting = Nesting(parent, outer_columns, np.ones(1) if crossed else cluster_weights, members)
+        weights, copies = np.ones(1) if crossed else cluster_weights, levels[-1].weights if levels else None
+        self.nesting = Nesting(parent, outer_columns, weights, members, copies)
 
     def innermost(self, columns: Sequence[Any], nesting: Nesting | None = None) -> list[Any]:
         """Each column's values by innermost cluster, from those by the clusters of its own level."""
@@ -180,6 +184,8 @@ class Copies(NamedTuple):
 def written_out(rows: Rows, nesting: Nesting) -> Copies | None:
     """Each weighted cluster as that many clusters, the first copies keeping their numbers. None if that cannot be."""
     weights = nesting.weights
+    if nesting.copies is not None:
+        return None
     if (weights == 1).all():
         same = tuple(np.arange(own.max() + 1) for own in nesting.members)
         return Copies(rows, nesting, np.arange(len(rows.cluster)), np.arange(len(nesting.parent)), same)
@@ -210,4 +216,6 @@ def within(rows: Rows, nesting: Nesting, chosen: Array) -> tuple[Rows, Nesting, 
     part = rows.take(chosen[nesting.parent[rows.cluster]])
     clusters, codes = np.unique(part.cluster, return_inverse=True)
     outer, parent = np.unique(nesting.parent[clusters], return_inverse=True)
-    return replace(part, cluster=codes), Nesting(parent, nesting.outer_columns, nesting.weights[outer]), clusters
+    copies = None if nesting.copies is None else nesting.copies[clusters]
+    own = Nesting(parent, nesting.outer_columns, nesting.weights[outer], copies=copies)
+    return replace(part, cluster=codes), own, clusters

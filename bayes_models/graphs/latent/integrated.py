@@ -119,7 +119,7 @@ class Marginal:
         """``row_rule`` takes as many nodes as the effects do, if there are any.
 
         For a sandwich, ``apart`` keeps equal units apart, as their weights are sampling weights, and ``groups`` numbers
-        each row's independent unit in a model without effects.
+        each row's independent unit, which holds its outermost cluster.
         """
         self.groupings, self.rows, self.apart, self.groups, self.row_rule = groupings, rows, apart, groups, row_rule
         self.ladder = _LADDERS.get(groupings.dimension, (3, 5, 7))
@@ -144,11 +144,11 @@ class Marginal:
     def distinct(self) -> tuple[Rows, Nesting]:
         """Equal clusters too count once."""
         nesting = self.groupings.nesting
-        if self.groups is not None:
+        if self.groups is not None and not self.groupings.dimension:
             return replace(self.rows, cluster=self.groups).collapsed(), nesting
         if self.apart and not self.groupings.dimension:
             return self.rows, nesting
-        if self.apart or nesting.outer_columns or not self.groupings.dimension:
+        if self.apart or self.groups is not None or nesting.outer_columns or not self.groupings.dimension:
             return self.collapsed, nesting
         rows, weights = self.collapsed.distinct_clusters(nesting.weights)
         return rows, Nesting(np.arange(len(weights)), 0, weights)
@@ -185,7 +185,9 @@ class Marginal:
         if self.groupings.joint:
             root = as_searched(self.groupings, factor) if fixed_points is None and nodes > 1 else factor
             laplace = Laplace(self.groupings, parts, self.collapsed, root, nodes)
-            return [Term.whole(laplace.closed())] if fixed_points is None else laplace.terms(fixed_points)
+            if fixed_points is None:
+                return [Term.whole(laplace.closed())]
+            return [self._by_unit([(term, self._outer_units)]) for term in laplace.terms(fixed_points)]
         (rows, nesting), points = self.distinct, self.points(nodes)
         if not self.groupings.dimension:
             return self._without_effects(parts, int(np.clip(_PIECE // points, 1, _PIECE_OF_ROWS)))
@@ -194,12 +196,13 @@ class Marginal:
                 f"The integrated graph would hold {len(rows.cluster):,} distinct rows by {points:,} quadrature points; "
                 f"the limit is {_MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
             )
-        sizes, terms = np.bincount(nesting.parent[rows.cluster]) * (points + 10), []
-        pieces = np.cumsum(sizes) // (_MOST_CELLS if fixed_points is None else _PIECE)
+        units, terms = np.arange(len(nesting.weights)) if self.groups is None else self._outer_units, []
+        sizes = np.bincount(units[nesting.parent[rows.cluster]]) * (points + 10)
+        pieces = (np.cumsum(sizes) // (_MOST_CELLS if fixed_points is None else _PIECE))[units]
         for number in np.unique(pieces):
             piece, own, _ = within(rows, nesting, pieces == number)
             rule = Quadrature(parts(piece), factor, own, nodes, adaptive, fixed_points)
-            terms.append(Term(rule.log_likelihoods, own.weights))
+            terms.append(self._by_unit([(Term(rule.log_likelihoods, own.weights), units[pieces == number])]))
         return terms
 
     def _without_effects(self, parts: Parts, size: int) -> list[Term]:
@@ -207,14 +210,37 @@ class Marginal:
         rows, terms = self.distinct[0], []
         position = np.arange(len(rows.cluster)) if self.groups is None else np.searchsorted(rows.cluster, rows.cluster)
         for piece in map(rows.take, np.split(np.arange(len(position)), 1 + np.flatnonzero(np.diff(position // size)))):
-            each = [(part.rows, part.logp(None)) for part in parts(piece)]
-            if self.groups is None:
-                terms += [Term(logp, own.weights) for own, logp in each]
-                continue
-            first, count = piece.cluster[0], piece.cluster[-1] - piece.cluster[0] + 1
-            sums = [by_cluster(logp * constant(own.weights), own.cluster - first, count) for own, logp in each]
-            terms.append(Term(total(sums), np.ones(count)))
+            each = [(Term(part.logp(None), part.rows.weights), part.rows.cluster) for part in parts(piece)]
+            terms += [term for term, _ in each] if self.groups is None else [self._by_unit(each)]
         return terms
+
+    def _by_unit(self, parts: Sequence[tuple[Term, Array]]) -> Term:
+        """Add the entries of some terms within the ``groups``, given each entry's. They hold a run of whole groups."""
+        if self.groups is None:
+            return parts[0][0]
+        first, last = min(units.min() for _, units in parts), max(units.max() for _, units in parts)
+        weights = self._unit_weights[first : last + 1]
+        sums = [by_cluster(term.values * constant(term.weights), units - first, len(weights)) for term, units in parts]
+        return Term(total(sums) / constant(weights), weights)
+
+    @cached_property
+    def _outer_units(self) -> Array:
+        """The one of the ``groups`` that each outermost cluster lies in."""
+        nesting = self.groupings.nesting
+        units = np.arange(len(nesting.weights))
+        if self.groups is not None:
+            units[nesting.parent[self.rows.cluster]] = self.groups
+        return units
+
+    @cached_property
+    def _unit_weights(self) -> Array:
+        """For each of the ``groups``, Σw²/Σw of its members' sampling weights, by which its score varies more."""
+        mixed = self.groupings.dimension
+        units, weights = (
+            (self._outer_units, self.groupings.nesting.weights) if mixed else (self.groups, self.rows.weights)
+        )
+        assert units is not None
+        return np.bincount(units, weights ** (1 + self.apart)) / np.bincount(units, weights)
 
     def find_mode(self, objective: Callable[[Tensor, int], Objective], start: Array) -> Mode:
         """With as many nodes as it takes."""

@@ -1,0 +1,53 @@
+"""The graphs' own estimates under a survey's replicate weights."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from bayes_models.tape.kernel import Array
+
+if TYPE_CHECKING:
+    from mle_reference.numerics.replication import Replicates
+
+_SOLVED = 1e-3  # the score that may remain, along axes of one standard error
+_FAR = (
+    10.0  # how many times its first-order step a root may lie away. Beyond that, it is drifting off under separation.
+)
+
+
+class Replicated(NamedTuple):
+    root: Array  # (axes, replicates): each one's deviation from the estimate, times the square root of its scale
+    freedom: float
+
+
+def replicated(
+    replicates: "Replicates",
+    score: Callable[[Array, Array], Array],
+    report: Callable[[Array], Array],
+    x: Array,
+    axes: Array,
+) -> Replicated:
+    """Solve the equations ``score(point, factors)`` = 0 for each replicate, from the estimate x.
+
+    ``axes`` are those on which the information is the identity, and ``report`` gives the parameters at some points.
+    """
+    identity, steps = np.eye(axes.shape[1]), []
+    for factors in replicates.factors:
+
+        def equations(step: Array, factors: Array = factors) -> Array:
+            return np.nan_to_num(score(x + axes @ step, factors) @ axes, nan=1e6)
+
+        first = equations(0 * identity[0])
+        found = optimize.root(equations, first, jac=lambda step: -identity, options={"xtol": 1e-5, "factor": 1})
+        solved = np.abs(found.fun).max() < _SOLVED and np.linalg.norm(found.x) < _FAR * (np.linalg.norm(first) + 0.01)
+        steps.append(found.x if solved else first)
+    # The deviations are those of the reported parameters, carried back to the axes by their derivatives.
+    params = report(np.vstack([x, x + np.array(steps) @ axes.T]))
+    slopes = np.subtract(*(report(x + side * 1e-3 * axes.T) for side in (1, -1))).T / 2e-3
+    sizes = np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
+    bends = (params[1:] - params[0]).T - slopes @ np.transpose(steps)
+    moves = np.transpose(steps) + np.linalg.lstsq(slopes / sizes, bends / sizes, 1e-6)[0]
+    values = np.linalg.svd(replicates.factors, compute_uv=False)
+    return Replicated(moves * np.sqrt(replicates.scales), float(np.sum(values > 1e-5 * values[0]) - 1))
