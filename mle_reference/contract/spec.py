@@ -292,6 +292,10 @@ class Spec(ABC):
         """The small-sample intervals and tests. It is called when one is first asked for."""
         return found.sandwich_inference() or found.wald_inference()
 
+    def simulation_keywords(self) -> Mapping[str, Any]:
+        """What `simulate` learns from the data, as the keywords that make a model of another table draw alike."""
+        return {}
+
     def replicator(self, found: Estimate) -> Replicator:
         """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""
         return Replicator()

@@ -23,6 +23,8 @@ from mle_reference.resampling.checkpoint import Record
 Task = Callable[[np.random.Generator], Record]
 Results = Iterator[tuple[int, Record]]
 
+FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)  # of data that cannot be fitted
+
 _WORTH_WORKERS = 20.0  # seconds of work left; each worker spends a few on its imports
 _CONNECT_SECONDS = 20
 
@@ -34,10 +36,12 @@ def replicate(task: Task, seed: int, number: int) -> tuple[int, Record]:
     with muted():
         try:
             return number, task(rng)
-        except InputError as error:
-            return number, {"status": "failed", "reason": str(error)}
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
-            return number, {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
+        except FAILURES as error:
+            return number, {"status": "failed", "reason": reason_of(error)}
+
+
+def reason_of(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def locally(task: Task, seed: int, numbers: Sequence[int], workers: int | None) -> Results:

@@ -21,7 +21,10 @@ _MOST = 0.99
 
 
 def stated(arrays: GeeArrays, value: object) -> Array:
-    """A user's correlation, checked."""
+    """A user's correlation, checked, or what `estimate` gave for a table with the same times."""
+    if isinstance(value, np.ndarray) and value.shape == (arrays.time_count,) * 2:
+        return value
+    value = float(value) if isinstance(value, np.ndarray) and not value.ndim else value
     least = _least(arrays)
     if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= 1:
         raise InputError(

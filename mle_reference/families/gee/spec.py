@@ -155,6 +155,9 @@ class GeeSpec(Spec):
         table[self.response.name] = self.response.decode(codes, table[self.response.name])
         return table
 
+    def simulation_keywords(self) -> dict[str, Any]:
+        return {"latent_correlation": self.dependence}
+
     def replicator(self, found: Estimate) -> Replicator:
         plain = self.survey is None and self.arrays.fixed is None
         return GeeReplicator(self.arrays, found, self.near(found)) if plain else Replicator()
