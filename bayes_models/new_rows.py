@@ -9,6 +9,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.counts.columns import read_counts
 from mle_reference.errors import InputError, listing
+from mle_reference.families.binomial.columns import Successes
 from mle_reference.families.eiv.response import Response
 from mle_reference.families.ordinal.categories import Categories, read_marks
 from mle_reference.latent.grouping import Grouping, find_clusters
@@ -46,6 +47,10 @@ class NewRows:
     def counts(self, name: str) -> Array:
         """A counted response, with 0 where there is none."""
         return np.nan_to_num(read_counts(self.frame[name])) if self.present(name).any() else np.zeros(len(self.frame))
+
+    def successes(self, stated: Successes) -> tuple[Array, Array, Array]:
+        """The successes, with 0 where none are given; the trials; and which rows give their successes."""
+        return stated.read_new(self.frame)
 
     def codes(self, response: Ordered) -> Array:
         """An ordered response coded from 0, with 0 where there is none."""

@@ -70,7 +70,11 @@ def application(arguments: Sequence[str]) -> typer.Typer:
                 "Estimator": () if name == "sbc" else family_options.fit,
                 name.title(): own,
                 "Further tables": (*o.TABLES, *o.TABLE_SETTINGS) if name in ("fit", "check") else (),
-                "Output": (o.JSON, o.EXPORT, *(x for x in outputs if x is not o.ANALYSIS or key != "ordinal")),
+                "Output": (
+                    o.JSON,
+                    o.EXPORT,
+                    *(x for x in outputs if x is not o.ANALYSIS or key not in ("ordinal", "binomial")),
+                ),
                 "Reading the file": o.READING,
             }
             command = _command(name, positional, panels if key in arguments else {}, family=key)

@@ -60,6 +60,12 @@ SEARCH = (
     Option("maxiter", "N", "The most iterations.", int),
 )
 NODES = Option("nodes", "N", "Quadrature nodes: auto (the default) or a number.", str, values.number_or_word)
+LATENT_SCALE_FIT = (
+    Option("method", "NAME", "newton (the default) or scoring."),
+    NODES,
+    switch("adaptive", "Adaptive quadrature (the default), or plain."),
+    *(COV, *SEARCH),
+)
 COUNT_MODEL = (
     *(WEIGHTS, WEIGHT_TYPE, REFERENCE),
     switch("own_dispersion", "Give each of several counts a factor of its own beside the shared one."),

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
@@ -113,16 +112,6 @@ class CountProblem(Problem):
             self.least_information = 0.0  # the search is exact, so `unbounded_causes` name all that is truly level
         linear = np.concatenate([np.full(len(each.columns), each.link != "spread") for each in self.predictors])
         super().__init__(arrays, collapsed, response_of(arrays, self.counts, self.predictors), linear, True)
-
-    def report(self, x: Array) -> Array:
-        return np.concatenate([*(each.report(x) for each in self.predictors), self.factors.report(x)], axis=-1)
-
-    def jacobian(self, x: Array) -> Array:
-        return block_diag(*(each.jacobian(x) for each in self.predictors), self.factors.jacobian(x))
-
-    def coordinates(self, params: Array) -> Array:
-        own = [each.coordinates(params) for each in self.predictors]
-        return np.concatenate([*own, self.factors.coordinates(params)])
 
     def integral(self, x: Array, nodes: int, *wanted: str) -> Integral:
         if len(x):

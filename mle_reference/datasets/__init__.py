@@ -13,6 +13,8 @@ _CREDITS = {
     "respiratory": "Status of 111 patients at four visits, in three ordered levels. Miller, Davis and Landis (1993).",
     "hiv_aids": "New cases in 2012 by district; the covariates are percentages of residents. "
     "Health profiles of Trenggalek and Ponorogo, as printed by Wijaya (2017).",
+    "seeds": "Germination of two kinds of Orobanche seed in two root extracts, on 21 plates. Crowder (1978), as in "
+    "the examples of BUGS.",
     "corn": "Corn yield and soil nitrogen at 11 sites; the error variance of nitrogen is 57. Fuller (1987).",
     "pearson_york": "Ten points with errors on both axes, the usual test of a fitted line. Pearson (1901), with the "
     "weights of York (1966) as standard deviations.",

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 FAMILIES = {
     "ordinal": "OrdinalMixed",
     "gee": "OrdinalGEE",
+    "binomial": "Binomial",
     "pig": "PoissonInverseGaussian",
     "negbin": "NegativeBinomial",
     "eiv": "ErrorsInVariables",

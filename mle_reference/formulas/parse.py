@@ -8,6 +8,7 @@ from functools import lru_cache
 from mle_reference.errors import InputError
 from mle_reference.formulas.syntax import expression, term_list
 from mle_reference.formulas.tokens import COLUMN, columns_in, readable, scan, token, tokenise
+from mle_reference.formulas.vocabulary import ADVICE
 
 __all__ = ["Formula", "RandomTerm", "Terms", "parse_formula", "parse_terms"]
 __all__ += ["columns_in", "readable", "term_list", "token"]
@@ -59,12 +60,14 @@ class Formula:
         return self.response_columns
 
 
-def parse_formula(text: str, columns: Iterable[str], *, random: bool = False) -> Formula:
-    """Parse ``y1 + y2 ~ terms``. Random terms are refused unless ``random`` is set."""
+def parse_formula(text: str, columns: Iterable[str], *, random: bool = False, pair: bool = False) -> Formula:
+    """Parse ``y1 + y2 ~ terms``. Random terms are refused unless ``random`` is set, and cbind(a, b) unless ``pair``."""
     sides = _split(tokenise(text, list(columns)), "~")
     if len(sides) != 2 or not all(side.strip() for side in sides):
         raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
     responses = tuple(part.strip() for part in _split(sides[0], "+"))
+    if responses[0].startswith("cbind(") and not pair:
+        raise InputError(f"This model takes no cbind(). {ADVICE['cbind']}")
     for code in responses:
         expression(code)
         if not columns_in(code):
@@ -75,7 +78,8 @@ def parse_formula(text: str, columns: Iterable[str], *, random: bool = False) ->
     if effects and not random:
         raise InputError(f"This model takes no random term such as (1 | group), but the formula is {text!r}.")
     formula = Formula(responses, terms, effects)
-    for name in set(formula.response_columns) & {*terms.columns, *(c for e in effects for c in e.terms.columns)}:
+    random_columns = set(() if pair else formula.response_columns)  # a pair's trials may be a covariate
+    for name in random_columns & {*terms.columns, *(c for e in effects for c in e.terms.columns)}:
         raise InputError(f"The column {name!r} stands on both sides of the formula.")
     return formula
 

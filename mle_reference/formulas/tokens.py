@@ -86,7 +86,8 @@ def _piece(match: re.Match[str], columns: Sequence[str]) -> str:
         return " " if match[0].isspace() else match[0]
     if name in SPELLINGS and name not in columns and "=" not in after:
         return SPELLINGS[name] + after
-    if "(" in after and name not in FUNCTIONS:
+    is_response = name == "cbind" and "~" in text and not text[: match.start()].strip()
+    if "(" in after and name not in FUNCTIONS and not is_response:
         if name in ADVICE:
             raise InputError(f"There is no formula function {name!r}. {ADVICE[name]}")
         raise unknown("formula function", name, [known for known in FUNCTIONS if not known.startswith("np.")])

@@ -42,7 +42,7 @@ ADVICE = {
     **dict.fromkeys(("s", "te", "rcs"), "For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("is.na", "np.isnan"), "Rows with a missing value are dropped. Add the indicator to the table."),
     "interaction": "Write a:b.",
-    "cbind": "Join several counts with +. For successes and failures, give each a row, and its number as ``weights=``.",
+    "cbind": "It is the response of a Binomial model, as in cbind(k, n - k) ~ x. Join several counts or terms with +.",
     "Surv": (
         "Put the period in which each row ended left of the tilde, as in OrdinalMixed('period ~ x', data, "
         "``link='cloglog'``), and give ``censored=`` a column that is 1 where there was no event, the reverse of "

@@ -23,6 +23,7 @@ class Link:
     sf: _Function
     pdf: _Function
     quantile: _Function
+    concave: bool = True  # whether the logarithm of a category's probability is
 
     def cells(self, bounds: Array) -> Array:
         """(..., K) probabilities from (..., K − 1) rising bounds, by the tail that does not cancel."""
@@ -30,6 +31,17 @@ class Link:
         below = np.concatenate([zero, self.cdf(bounds), one], axis=-1)
         above = np.concatenate([one, self.sf(bounds), zero], axis=-1)
         return np.where(below[..., :-1] > 0.5, -np.diff(above), np.diff(below)) + 0.0
+
+    def averaged(self, bounds: Array, sd: Array) -> Array:
+        """`cells` for (rows, K − 1) bounds, with a normal effect of each row's ``sd`` in the latent error."""
+        widest = float(np.max(sd, initial=0, where=np.isfinite(sd)))
+        if self.name == "probit" or widest == 0:
+            return self.cells(bounds / np.sqrt(1 + sd * sd)[:, None])
+        nodes, weights = normal_grid(widest / (0.8 if self.name == "logit" else 0.4))
+        total, batch = np.zeros((len(bounds), bounds.shape[1] + 1)), max(1, 50_000 // bounds.size)
+        for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
+            total += np.einsum("q,qik->ik", weights[at], self.cells(bounds - nodes[at, None, None] * sd[:, None]))
+        return total
 
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
         return link_named, (self.name,)
@@ -73,6 +85,17 @@ LINKS = {
         lambda p: -np.log(-np.log(p)),
     ),
 }
+
+
+def normal_grid(sharpness: float) -> tuple[Array, Array]:
+    """Nodes and weights for the mean of a function of a standard normal, which changes over 1 / ``sharpness``.
+
+    The trapezoid rule gains digits geometrically once its step resolves both the density and the function.
+    """
+    step = max(1 / np.hypot(1.25, sharpness), 0.005)
+    nodes = step * np.arange(-(half := int(6.5 / step) + 1), half + 1)
+    weights = np.exp(-nodes * nodes / 2)
+    return nodes, weights / weights.sum()
 
 
 def link_named(name: str) -> Link:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
@@ -24,6 +25,7 @@ from mle_reference.numerics.optimise import Evaluation, Search
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
 from mle_reference.responses.blur import Blur
+from mle_reference.responses.predictors import Predictor
 
 CovarianceOf = Callable[[str], tuple[Covariance, tuple[Note, ...]]]  # from a value of ``cov=``, with its doubts
 
@@ -77,6 +79,7 @@ class Separated:
 class Problem(MixedProblem):
     """A response subclasses this. It need only supply the abstract methods, and the rest suits a regular likelihood."""
 
+    predictors: Sequence[Predictor]  # hold the response's coordinates; else it overrides `report` and the next two
     several_maxima = False  # whether every start is worth a climb, and a replicate may not start at the estimate
     least_information = FLAT  # a direction with less is not identified
     unbounded_causes: Mapping[str, str] = {}  # by the start of a name: why its likelihood may level off at infinity
@@ -91,9 +94,16 @@ class Problem(MixedProblem):
         self.sample, self.names, self.linear = sample, tuple(sample.names), linear
         super().__init__(sample.levels, collapsed, response, len(linear), adaptive)
 
-    @abstractmethod
+    def report(self, x: Array) -> Array:
+        return np.concatenate([*(each.report(x) for each in self.predictors), self.factors.report(x)], axis=-1)
+
     def jacobian(self, x: Array) -> Array:
         """The exact derivatives of `report`."""
+        return block_diag(*(each.jacobian(x) for each in self.predictors), self.factors.jacobian(x))
+
+    def coordinates(self, params: Array) -> Array:
+        own = [each.coordinates(params) for each in self.predictors]
+        return np.concatenate([*own, self.factors.coordinates(params)])
 
     @abstractmethod
     def starts(self) -> Iterator[Start]:

@@ -51,6 +51,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
     predict_keywords: ClassVar[tuple[str, ...]] = ("kind",)
     term_keywords: ClassVar[tuple[str, ...]] = ()  # those that give the terms of another linear predictor
+    column_keywords: ClassVar[tuple[str, ...]] = ()  # those that name a further column of the response
 
     groupings: Sequence[grouping.Grouping]
     random: RandomTerms

@@ -54,11 +54,8 @@ class RatingFit(Fit):
             lowest, highest = codes + censored, np.where(censored, categories[-1], codes)
         below, above = (cells * (categories < lowest)).sum(axis=1), (cells * (categories > highest)).sum(axis=1)
         within = (cells * ((lowest <= categories) & (categories <= highest))).sum(axis=1)
-        share = generator(seed, "residuals").random(len(rows))
-        lower_tail, upper_tail = below + share * within, above + (1 - share) * within
-        # The smaller tail keeps its digits.
-        size = -special.ndtri(np.maximum(np.minimum(lower_tail, upper_tail), 1e-300))
-        return pd.Series(np.where(lower_tail < upper_tail, -size, size), self.spec.data.index[rows], name="residual")
+        values = randomised_quantiles(below, within, above, generator(seed, "residuals"))
+        return pd.Series(values, self.spec.data.index[rows], name="residual")
 
     @known_keywords
     @noted
@@ -114,6 +111,15 @@ class RatingFit(Fit):
     def _probabilities(self) -> Array:
         """(rows, declared categories) for the population."""
         return self._point(self.spec.predictor(self.spec.data, **self.spec.averaging))
+
+
+def randomised_quantiles(below: Array, within: Array, above: Array, rng: np.random.Generator) -> Array:
+    """Normal scores of a random point in each response's step, from the chances below it, of it and above it."""
+    share = rng.random(len(within))
+    lower_tail, upper_tail = below + share * within, above + (1 - share) * within
+    # The smaller tail keeps its digits.
+    size = -special.ndtri(np.maximum(np.minimum(lower_tail, upper_tail), 1e-300))
+    return np.where(lower_tail < upper_tail, -size, size)
 
 
 def ratings_of(spec: Spec) -> Ratings:

@@ -96,8 +96,8 @@ def require_no_proportion(rows: pd.DataFrame, response: str, weights: Iterable[s
                 "each of its values would be a category, which is not the binomial model."
             )
             advice = (
-                "Give each row twice: with a response of 1 and its successes as the weight, and with 0 and its "
-                "failures. If the values are the categories of a rating, list them in ``levels=``."
+                f"Use Binomial with ``trials={name!r}``, and the successes' share from 0 to 1. If the values are the "
+                "categories of a rating, list them in ``levels=``."
             )
             refuse_misleading(Doubt(finding, "proportion", advice=advice, columns=[response, name], severity="error"))
 
@@ -106,7 +106,7 @@ def _are_proportions(values: Array, trials: Array) -> bool:
     """Shares that give whole successes. Rounded ones can do so by chance, so they must also form no even scale."""
     if values.min() < 0 or values.max() > 1 or not (values % 1).any() or (trials % 1).any():
         return False
-    gaps, unit = _from_whole(values * trials), _last_place(values)
+    gaps, unit = _from_whole(values * trials), last_place(values)
     uneven = np.ptp(np.diff(np.unique(values)), axis=0) > 1.5 * unit if np.ptp(values) else False
     return bool(gaps.max() < 1e-4 or (uneven and (gaps <= trials * unit / 2 + 1e-4).all()))
 
@@ -115,7 +115,7 @@ def _are_percentages(values: Array, trials: Array) -> bool:
     """Ratings lie between 0 and 100 too, so here whole successes must be beyond chance."""
     if values.min() < 0 or values.max() > 100 or (trials % 1).any() or not (np.ptp(trials) or (values % 1).any()):
         return False
-    slack = trials * _last_place(values) / 200
+    slack = trials * last_place(values) / 200
     if (_from_whole(values * trials / 100) > slack + 1e-4).any():
         return False
     telling = pd.Series(2 * slack)[(values % 100 > 0) & ~pd.DataFrame({"y": values, "n": trials}).duplicated()]
@@ -126,6 +126,6 @@ def _from_whole(values: Array) -> Array:
     return np.abs(values - np.rint(values))
 
 
-def _last_place(values: Array) -> float:
+def last_place(values: Array) -> float:
     """The unit to which some numbers were rounded."""
     return next((10.0**-places for places in range(6) if _from_whole(values * 10**places).max() < 1e-3), 1e-6)

@@ -1,9 +1,9 @@
 """A model's arrays as a response and its linear predictors, with their default priors and their start."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,6 +18,7 @@ from bayes_models.graphs.regression.predictors import Data, Predictor, Threshold
 from bayes_models.graphs.scaling import step
 from bayes_models.responses import COUNTS, links
 from bayes_models.responses.base import Distribution, Response
+from bayes_models.responses.binomial import Binomial
 from bayes_models.responses.cumulative import Cumulative
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from mle_reference.contract.spec import Spec
     from mle_reference.counts.arrays import CountArrays
     from mle_reference.counts.spec import CountSpec
+    from mle_reference.families.binomial.spec import BinomialSpec
     from mle_reference.families.ordinal.arrays import Arrays
     from mle_reference.families.ordinal.coding import Covariates
     from mle_reference.families.ordinal.spec import OrdinalSpec
@@ -239,6 +241,46 @@ class Counts(Description):
         return data | {key: side.matrix for key, side in sides.items() if side}
 
 
+class Successes(Description):
+    """Each of a row's trials succeeds with the probability F(x'β + offset + z'b)."""
+
+    effects_keyword = "effects"
+
+    def __init__(self, spec: "BinomialSpec") -> None:
+        self._spec, arrays, names = spec, spec.arrays, spec.arrays.x_names
+        frequencies = arrays.weights * (arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1)
+        share = (frequencies @ arrays.successes) / (frequencies @ arrays.trials)
+        start = links.quantile(arrays.link, share) - arrays.offset
+        self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=start)
+        self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
+        self.response, self.weights, self.sampled = Binomial(arrays.link), arrays.weights, arrays.sampled
+        self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights)
+        self.data = self._data(arrays.successes, arrays.trials, arrays.x, arrays.offset)
+
+    def distribution(self, values: Values, data: Data) -> Distribution:
+        return Distribution(self.response, self.mean.at(values.named, data), {"trials": data["trials"]})
+
+    def default_priors(self) -> dict[str, Prior]:
+        """In units of the latent error's standard deviation, for a `step` of each covariate."""
+        arrays = self._spec.arrays
+        unit, level = links.SPREAD[arrays.link], -float(np.average(arrays.offset, weights=self.mean.weights))
+        return self.mean.priors(1.5 * unit, level, 3 * unit, step) | effects.default_priors(self.groupings, 1.5 * unit)
+
+    def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
+        return scope.own("successes"), (scope.row,)
+
+    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+        spec, (successes, trials, given) = self._spec, new.successes(self._spec.successes)
+        data = self._data(successes, trials, *spec.design.new(new.frame))
+        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.levels]
+        return data | {"weight": 1.0 * given}, spec.random.z(new.frame), clusters
+
+    @staticmethod
+    def _data(successes: Array, trials: Array, x: Array, offset: Array) -> dict[str, Array]:
+        return {"response": successes.astype(np.int64), "trials": trials.astype(np.int64), "x": x, "offset": offset}
+
+
 def describe(spec: "Spec") -> Description:
     """Of a model without mismeasured covariates."""
-    return Ratings(cast("OrdinalSpec", spec)) if spec.family == "ordinal" else Counts(cast("CountSpec", spec))
+    own: dict[str, Callable[[Any], Description]] = {"ordinal": Ratings, "binomial": Successes}
+    return own.get(spec.family, Counts)(spec)

@@ -30,7 +30,7 @@ from mle_reference.regression.mismeasured.problem import MismeasuredProblem
 from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Sample, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf, refuse_keywords
-from mle_reference.tables.columns import as_frame
+from mle_reference.tables.columns import as_frame, rows_named
 
 KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shift")
 
@@ -58,18 +58,19 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         text = formula[0] if isinstance(formula, list | tuple) and len(formula) == 1 else formula
         several = isinstance(text, list | tuple)
         columns = [*table.columns, *stated.get("replicates", {})]
-        parsed = None if several else parse_formula(text, columns, random=True)
+        parsed = None if several else parse_formula(text, columns, random=True, pair=True)
         if parsed is None or len(parsed.responses) > 1:
             raise InputError("A mismeasured covariate is for one response. Fit each response alone.")
-        (response,), random = parsed.plain_responses(), parsed.random
+        response, random = parsed.response_columns[0], parsed.random
         mismeasured = [name for way in KEYWORDS[:-1] for name in stated.get(way, ())]
         limits.require_one_grouping(random, mismeasured)
-        if response in mismeasured:
+        if stray := [name for name in parsed.response_columns if name in mismeasured]:
             raise InputError(
-                f"{response} is the response, whose randomness the model holds already. State no error for it."
+                f"{stray[0]} is the response, whose randomness the model holds already. State no error for it."
             )
         used = [
-            response,
+            *parsed.response_columns,
+            *(column for name in naive_class.column_keywords if isinstance(column := keywords.get(name), str)),
             *parsed.terms.columns,
             *(name for term in random for name in (*term.terms.columns, *term.groups)),
             *limits.exact_columns(
@@ -81,10 +82,14 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self.bind(formula, table, stated, required=measured.required, any_of=measured.any_of, groups=groups)
         rows, notes = measured.read(self.data, table, self.selection.kept)
         self._naive = naive = naive_class(formula, rows, **keywords)
+        if len(naive.data) < len(rows):
+            raise InputError(
+                f"A mismeasured covariate needs trials in each row. Drop {rows_named(rows, ~naive.selection.kept)}."
+            )
         limits.require_every_column(naive.location)
         self.family, self.title, self.typical = naive.family, naive.title, naive.typical
         self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **self.options}
-        self.responses = (response, *measured.readings)
+        self.responses = (*naive.responses, *measured.readings)
         self.designs, self.covariates, self.factors = naive.designs, naive.covariates, naive.factors
         self.aliased, self.ratio_name, self.ratio_sign = naive.aliased, naive.ratio_name, naive.ratio_sign
         self.groupings, self.random, self.units = naive.groupings, replace(naive.random, data=self.data), naive.units
@@ -200,12 +205,13 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return self.drawn(self.checked(params), 0.0, generator(seed, "true values"))
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
-        table, arrays, scaling, response = self.data.copy(), self.arrays, self._problem.scaling, self.responses[0]
+        table, arrays, scaling = self.data.copy(), self.arrays, self._problem.scaling
         truth = scaling.truth(params, {})
         true = arrays.means @ params[arrays.at.gamma]
         true += rng.standard_normal(true.shape) @ np.linalg.cholesky(truth.cov).T * scaling.unit
         shift = shift + (true - arrays.x) @ params[self.slopes_at]
-        table[response] = self.naive.drawn(params[arrays.naive_at], shift, rng)[response].array
+        drawn = self.naive.drawn(params[arrays.naive_at], shift, rng)
+        table = table.assign(**{name: drawn[name].array for name in self.naive.responses})
         sd = np.sqrt(Given(scaling.fitted_readings(), truth).errors).T * scaling.unit
         readings = true + sd * rng.standard_normal(true.shape)
         self.measured.write(table, readings.T, params[arrays.at.error_var], params[arrays.at.shift], rng)

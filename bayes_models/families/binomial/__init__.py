@@ -1,0 +1,1 @@
+"""Binomial regression has the graph of `graphs.regression`."""

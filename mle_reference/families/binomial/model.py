@@ -1,0 +1,103 @@
+"""`Binomial`, as users meet it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mle_reference.arrays import quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.errors import known_keywords, warn_of
+from mle_reference.families.binomial.result import BinomialFit, MismeasuredBinomialFit
+from mle_reference.families.binomial.spec import BinomialSpec
+from mle_reference.regression.mismeasured.spec import spec_of
+from mle_reference.regression.model import LatentScaleModel
+from mle_reference.tables.factors import Reference
+
+
+def _fit_of(model: "Binomial", found: Estimate) -> BinomialFit:
+    return (MismeasuredBinomialFit if model.spec.variant else BinomialFit)(model, found)
+
+
+class Binomial(LatentScaleModel[BinomialFit]):
+    """Regression for successes out of some trials, or for a yes or a no, with or without random effects.
+
+    A trial succeeds with the probability F(x'β + offset + z'b), so the coefficients are those of R's ``glm``.
+
+    Parameters
+    ----------
+    formula : str
+        The response is ``cbind(successes, failures)``, as in ``cbind(k, n - k) ~ x + (1 | herd)``, a proportion with
+        ``trials``, or a column of two values. Random terms are as in lme4, and a grouping with one row in each
+        cluster takes up overdispersion.
+    data : DataFrame
+        Incomplete rows, and those without trials, are dropped with a note.
+    link : {"logit", "probit", "cloglog", "loglog"}
+        The inverse of F.
+    trials : str or int, optional
+        Behind a proportion: the column with each row's number of trials, or that number.
+    levels : list, optional
+        For a column of two values: the failure, and then the success. Yes and no, or 0 and 1, need none.
+    weights, group_weights : str, optional
+        Columns with the weight of a row, and of an outermost cluster. They are not the trials.
+    weight_type : {"auto", "frequency", "sampling"}
+        What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
+    reference : "first", "last" or dict, optional
+        The reference level of all factors, or of each by its column.
+    error_var, reliability : dict, optional
+        For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
+    error_sd : dict, optional
+        Or the column with each row's standard deviation of error, as in ``{"x": "x_se"}``.
+    replicates : dict, optional
+        Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
+    replicate_shift : bool, default False
+        Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
+
+    Examples
+    --------
+    >>> import mle_reference as mle
+    >>> model = mle.Binomial("cbind(germinated, sown - germinated) ~ root + (1 | plate)", mle.datasets.load("seeds"))
+    >>> model.fit().params.round(2).tolist()
+    [-0.52, 1.02, 0.31]
+    """
+
+    family = BinomialSpec.family
+    title = BinomialSpec.title
+    fit_class = _fit_of
+
+    @known_keywords
+    @quiet
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        link: str = "logit",
+        trials: str | int | None = None,
+        levels: Sequence[Any] | None = None,
+        weights: str | None = None,
+        group_weights: str | None = None,
+        weight_type: str = "auto",
+        reference: Reference = None,
+        error_var: Mapping[str, float] | None = None,
+        error_sd: Mapping[str, str] | None = None,
+        reliability: Mapping[str, float] | None = None,
+        replicates: Mapping[str, Sequence[str]] | None = None,
+        replicate_shift: bool = False,
+    ) -> None:
+        self.spec = spec_of(
+            BinomialSpec,
+            formula,
+            data,
+            link=link,
+            trials=trials,
+            levels=levels,
+            weights=weights,
+            group_weights=group_weights,
+            weight_type=weight_type,
+            reference=reference,
+            error_var=error_var,
+            error_sd=error_sd,
+            reliability=reliability,
+            replicates=replicates,
+            replicate_shift=replicate_shift,
+        )
+        warn_of(self.notes)

@@ -1,0 +1,88 @@
+"""Predictions for new rows, and the fitted rows' residuals."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.contract.quantity import Latent, Outcome, Quantity, Scale
+from mle_reference.formulas.design import Design
+from mle_reference.latent.duplicates import kinds_of, members
+from mle_reference.numerics.links import Link, normal_grid
+from mle_reference.numerics.optimise import row_derivative
+from mle_reference.regression.predict import Shift
+
+KINDS: dict[str, Scale] = {"probability": "logit", "link": "identity", "successes": "log"}
+
+
+def prediction(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, kind: str, trials: Array) -> Quantity:
+    """See `BinomialFit.predict`. Equal rows are worked out once."""
+    x, offset = (design.matrix, design.offset) if rows is shift.terms.data else design.new(rows)
+    kinds = kinds_of([*shift.columns, offset, *x.T], len(rows))
+    first, count = members(kinds), x.shape[1]
+    x, offset = x[first], offset[first]
+
+    def linear(params: Array) -> Array:
+        return (x @ params[:count] + offset)[kinds]
+
+    @quiet
+    def values(params: Array, mean: Array, sd: Array | None) -> Array:
+        eta = linear(params) + mean
+        if kind == "link":
+            return eta
+        return trials * (link.cdf(eta) if sd is None else link.averaged(eta[first, None], sd[first])[kinds, 0])
+
+    @quiet
+    def variance(params: Array, latent: Latent) -> Array:
+        mean, sd = shift.moments(params, latent)
+        return moments(link, trials, linear(params) + mean, sd)[1]
+
+    def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
+        mean, sd = shift.moments(params, latent)
+        sd = sd if latent or sd is None else np.hypot(sd, shift.doubt(params))
+        return lambda successes: at_most(link, successes, trials, linear(params) + mean, sd)
+
+    quantity = replace(shift.quantity(values, None, KINDS[kind]), name=kind)
+    return replace(quantity, outcome=Outcome(variance, count_cdf)) if kind == "successes" else quantity
+
+
+def slopes(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
+    """The derivative in one covariate of each row's population probability."""
+    (x, offset), (moves, moved), shift_at = design.new(rows), design.slope(rows, column), shift.moving_with(column)
+
+    def probability(eta: Array, variance: Array) -> Array:
+        return link.averaged(eta, np.sqrt(np.abs(variance[:, 0])))[:, :1]
+
+    @quiet
+    def function(params: Array) -> Array:
+        beta, (mean, variance, rate) = params[: x.shape[1]], shift_at(params)
+        eta, eta_rate = (x @ beta + offset)[:, None] + mean, (moves @ beta + moved)[:, None]
+        return row_derivative(probability, [eta, variance], [eta_rate, rate])
+
+    return function
+
+
+def moments(link: Link, trials: Array, eta: Array, sd: Array | None) -> tuple[Array, Array]:
+    """The mean and the variance of the successes, where a normal effect with each row's ``sd`` is added to η."""
+    chance, square = _averaged(lambda p: np.array([p, p * p]), link, eta, sd, 1.0)
+    return trials * chance, trials * (chance - square) + trials**2 * (square - chance**2).clip(0)
+
+
+def at_most(link: Link, successes: Array, trials: Array, eta: Array, sd: Array | None) -> Array:
+    """The chance of no more than some ``successes``, likewise."""
+    below, rest = successes.clip(0) + 1, (trials - successes).clip(1)
+    chance = _averaged(lambda p: special.betainc(rest, below, 1 - p), link, eta, sd, trials.max(initial=1))
+    return np.where(successes < 0, 0.0, np.where(successes < trials, chance, 1.0))
+
+
+@quiet
+def _averaged(function: Callable[[Array], Array], link: Link, eta: Array, sd: Array | None, trials: float) -> Array:
+    """By the trapezoid rule, with steps that resolve the share of successes in so many ``trials``."""
+    widest = 0.0 if sd is None else np.max(sd, initial=0, where=np.isfinite(sd))
+    if sd is None or not widest:
+        return function(link.cdf(eta))
+    nodes, weights = normal_grid(widest * np.sqrt(6 + trials))
+    return np.asarray(sum(w * function(link.cdf(eta + node * sd)) for node, w in zip(nodes, weights, strict=True)))
