@@ -12,6 +12,7 @@ _HOMES = {
     "CrossCheck": "checking.result",
     "PoissonInverseGaussian": "families.pig.distribution",
     "Posterior": "posterior.result",
+    "bayes_factor": "sampling.evidence",
     "build": "building",
     "calibrate": "calibration.coverage",
     "compare": "posterior.comparison",

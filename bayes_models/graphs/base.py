@@ -103,6 +103,7 @@ class Graph(ABC, Generic[SpecT]):
     """
 
     integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
+    integrates_cheaply = True  # whether the integrated `build` is exact, and quick enough for thousands of points
     sampled_units = False  # whether the weights of the objective's terms are sampling weights, and not repeats
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:

@@ -1,13 +1,16 @@
 """Models ranked by leave-one-out cross-validation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.scoring import error_of_sum
 from mle_reference.arrays import quiet
-from mle_reference.errors import InputError
+from mle_reference.contract.model import Model
+from mle_reference.errors import Doubt, InputError, Note, marked_text, muted, warn_of
+from mle_reference.results.noted import caveats_of, with_notes
 
 
 @quiet
@@ -24,7 +27,7 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
     Returns
     -------
     DataFrame
-        The best model first, with each difference from it and its standard error.
+        The best model first, with each difference from it and its standard error. Each warning names its model.
     """
     if (
         not isinstance(posteriors, Mapping)
@@ -32,12 +35,15 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
         or not all(hasattr(p, "loo") for p in posteriors.values())
     ):
         raise InputError("compare needs a dict of two or more posteriors by name, such as {'small': a, 'large': b}.")
-    first, *others = (posterior.model for posterior in posteriors.values())
-    for model in others:
-        responses = sorted(first.spec.responses)
-        if sorted(model.spec.responses) != responses or not model.data[responses].equals(first.data[responses]):
-            raise InputError("The models use different responses or rows, so their scores cannot be compared.")
-    scores = {name: posterior.loo(unit) for name, posterior in posteriors.items()}
+    require_same_responses([posterior.model for posterior in posteriors.values()])
+    scores, notes = {}, doubts_by_name(posteriors)
+    for name, posterior in posteriors.items():
+        try:
+            with muted():
+                scores[name] = posterior.loo(unit)
+        except InputError as error:
+            raise InputError(f"{name}: {marked_text(error)}") from None
+        notes += [note.headed(str(name)) for note in scores[name].notes if isinstance(note, Doubt)]
     best = max(scores.values(), key=lambda score: score.elpd)
     rows = {}
     for name, score in sorted(scores.items(), key=lambda item: -item[1].elpd):
@@ -49,4 +55,24 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
         high = int((score.pointwise["pareto_k"] > 0.7).sum())
         rows[name] = (score.elpd, score.se, score.p_loo, score.elpd - best.elpd, error, high, score.unit)
     columns = ["elpd", "se", "p_loo", "difference", "difference_se", "high_k", "left_out"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns)
+    warn_of(notes)
+    return with_notes(pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns), notes)
+
+
+def require_same_responses(models: Sequence[Model]) -> None:
+    """Refuse models whose densities are of different data."""
+    first, *others = models
+    responses = sorted(first.spec.responses)
+    for model in others:
+        same = sorted(model.spec.responses) == responses and model.data[responses].equals(first.data[responses])
+        # A transformed response, such as log(y), has the column of the plain one and another density.
+        scales = {getattr(getattr(each.spec, "response", None), "label", None) for each in (first, model)} - {None}
+        if not same or len(scales) > 1:
+            raise InputError("The models use different responses or rows, so they cannot be compared.")
+        if not np.array_equal(model.spec.row_weights, first.spec.row_weights):
+            raise InputError("The models have different weights, so they cannot be compared.")
+
+
+def doubts_by_name(posteriors: Mapping[str, Posterior]) -> list[Note]:
+    """What is in doubt about each posterior itself, headed by its name."""
+    return [note.headed(str(name)) for name, each in posteriors.items() for note in caveats_of(each).notes]

@@ -12,6 +12,7 @@ from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.hypotheses import hypothesis_table
 from bayes_models.posterior.importing import draws_from, reference_fit
 from bayes_models.posterior.predictive import replicated
 from bayes_models.posterior.quantities import DrawnEffects
@@ -184,6 +185,28 @@ class Posterior(DrawnEffects):
             Section("Notes", sentences=self.notes),
         ]
         return Summary(f"{self.model.title}: posterior", sections)
+
+    @noted
+    @quiet
+    def hypothesis(self, hypothesis: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Give the posterior probability of statements about the parameters.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str
+            Such as ``"a > b"``, ``"a / b > 2"``, ``"0.9 < exp(a) < 1.1"`` or ``"a > 0 and b > 0"``, with arithmetic,
+            ``exp``, ``log``, ``sqrt`` and ``abs``. A term with one coefficient may stand for it. Whatever
+            ``wald_test`` takes gives its estimate and interval, but an equation has no probability.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            For each, ``estimate``, ``se``, ``lower`` and ``upper`` of the left side less the right, or of the side
+            that is no number; and the statement's ``probability``, with its Monte Carlo error ``mcse``.
+        """
+        return hypothesis_table(self.spec, self.record, hypothesis, level)
 
     @noted
     @quiet

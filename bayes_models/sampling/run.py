@@ -1,4 +1,4 @@
-"""Draw from the posterior, check the chains, and try once more if they fail."""
+"""Draw from the posterior, check the chains, and run them again while they fail."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -25,6 +25,11 @@ from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
 MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak
+
+# The budget for chains that fail their checks.
+_MOST_RUNS, _MOST_GROWTH = 5, 9  # runs in all; and the last one's draws, in those of the first
+_ACCEPTANCES = (0.97, 0.99, 0.999)
+_APART = 1.3  # an R-hat of chains in different places, which neither more draws nor tiny steps would bring together
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,8 @@ def sample(
     target_accept : float, optional
         Higher means smaller steps: 0.8, or 0.7 with many random effects.
     retry : bool
-        Whether chains that fail their checks run once more, with smaller steps or more draws. A note says so.
+        Whether chains that fail their checks run again, with smaller steps or more draws. They run up to five times
+        in all, with up to nine times the draws and a target acceptance of up to 0.999. A note says so.
     widen : bool
         Where the fit's default intervals come from a sandwich or a jackknife, the posterior is made as wide as those.
         False takes the likelihood at its word, as `build` does.
@@ -138,19 +144,24 @@ def draw(
         # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
     notes = [*repeated(model.notes), *ready.sampled.notes, *ready.notes, *ready.target.program.notes]
-    run, table = _attempt(ready, settings, rng, progress)
-    found = faults(table, run.statistics["diverging"])
-    if found and retry and settings.draws * settings.chains >= 400:
-        settings = _second_try(ready.graph, settings, table, run.statistics["diverging"])
+    budget = min(_MOST_GROWTH, MAX_NUMBERS // _numbers(ready.graph, settings)) * settings.draws
+    runs, failures = _MOST_RUNS if retry and settings.draws * settings.chains >= 400 else 1, list[str]()
+    while True:
+        run, table = _attempt(ready, settings, rng, progress)
+        found = faults(table, run.statistics["diverging"])
+        hopeless = table["r_hat"].max() > _APART and failures
+        if not found or hopeless or len(failures) + 1 == runs:
+            break
+        failures.append(listing(found))
+        settings = _next_try(settings, table, run.statistics["diverging"], budget)
+    if failures:
         notes.append(
             Note(
-                f"The first run had {listing(found)}, so the sampler ran again, with {settings.draws:,} draws a chain "
-                f"and a target acceptance of {settings.target_accept:g}.",
+                f"The first run had {'; the next had '.join(failures)}. So the sampler ran again, in the end with "
+                f"{settings.draws:,} draws a chain and a target acceptance of {settings.target_accept:g}.",
                 "sampled_again",
             )
         )
-        run, table = _attempt(ready, settings, rng, progress)
-        found = faults(table, run.statistics["diverging"])
     if found:
         notes.append(
             Doubt(
@@ -187,13 +198,15 @@ def _attempt(ready: Prepared, settings: Settings, rng: np.random.Generator, prog
     return run, diagnose(ready.names, run.outputs[: len(ready.names)])
 
 
-def _second_try(graph: Graph, first: Settings, table: pd.DataFrame, diverging: Array) -> Settings:
-    """Smaller steps against divergences, and more draws against slow mixing."""
-    # Chains in different places will not meet by any such means, and tiny steps would only make them take minutes.
-    apart, slow = table["r_hat"].max() > 1.3, bool(faults(table, np.zeros(1)))
-    accept = 0.9 if apart else 0.99 if diverging.mean() > 0.002 else 0.97 if diverging.any() else 0.8
-    more = 3 if slow and not apart and 3 * _numbers(graph, first) <= MAX_NUMBERS else 1
-    return Settings(more * first.draws, max(first.tune, 1_000), first.chains, max(accept, first.target_accept))
+def _next_try(last: Settings, table: pd.DataFrame, diverging: Array, most_draws: int) -> Settings:
+    """Smaller steps against divergences, and more draws against slow mixing. What has been raised stays raised."""
+    apart, slow = table["r_hat"].max() > _APART, bool(faults(table, np.zeros(1)))
+    accept = max(last.target_accept, 0.9 if apart else 0.8)
+    if diverging.any() and not apart:
+        least = 0.99 if diverging.mean() > 0.002 else 0.97
+        accept = next((each for each in _ACCEPTANCES if each > last.target_accept and each >= least), accept)
+    draws = min(3 * last.draws, most_draws) if slow and not apart else last.draws
+    return Settings(draws, max(last.tune, 1_000), last.chains, accept)
 
 
 def require_room(graph: Graph, settings: Settings) -> None:

@@ -57,21 +57,29 @@ def _equations(spec: Spec, text: str) -> tuple[Array, Array]:
         if not len(matrix):
             raise InputError(f"The hypothesis is not estimable: every contrast of {text} needs an empty cell.")
         return matrix, np.zeros(len(matrix))
-    known = "|".join(map(re.escape, sorted([*names, *spec.aliased], key=len, reverse=True)))
-
-    def swap(match: re.Match[str]) -> str:
-        if match["number"]:
-            return np.format_float_positional(float(match["number"]), trim="-")
-        _require_parameter(spec, match["name"] or match[0])
-        return f" p{names.index(match['name'])} "
-
-    lexeme = rf"`?(?P<name>{known})`?(?![\w.\[:])|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|[^\s=+*/(),-]+"
-    code = re.sub(lexeme, swap, text.replace("==", "="))
+    code = numbered(spec, text.replace("==", "="), names)
     try:
         parsed = LinearConstraints.from_spec(code, [f"p{i}" for i in range(len(names))])
     except (FormulaicError, ValueError, RuntimeError, ZeroDivisionError):
         raise InputError(f"Cannot read {text!r} as linear equations, such as 'a = 2 * b, c = 0'.") from None
     return np.asarray(parsed.constraint_matrix, float), np.asarray(parsed.constraint_values, float)
+
+
+def numbered(spec: Spec, text: str, names: Sequence[str], words: Sequence[str] = ()) -> str:
+    """The text with p0, p1, … in the place of the ``names``. It may hold those, numbers, signs and the ``words``."""
+    known = "|".join(map(re.escape, sorted([*names, *spec.aliased], key=len, reverse=True)))
+
+    def swap(match: re.Match[str]) -> str:
+        if match["number"]:
+            return np.format_float_positional(float(match["number"]), trim="-")
+        if match["name"] in names:
+            return f" p{names.index(match['name'])} "
+        if match[0] not in words:
+            _require_parameter(spec, match["name"] or match[0])
+        return match[0]
+
+    number = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+    return re.sub(rf"`?(?P<name>{known})`?(?![\w.\[:])|(?P<number>{number})|[^\s=<>&^+*/(),-]+", swap, text)
 
 
 def combination_text(row: Array, names: Sequence[str]) -> str:

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from mle_reference.results.fit import Fit
 
 _MOST_EVALUATED = 1_000_000  # rows by nodes, in an integrated graph that PyTensor is to evaluate without compiling it
+_MOST_CHEAP = 200_000  # rows by nodes, in one that is evaluated at each of a posterior's draws
 
 
 class RegressionGraph(Graph["Spec"]):
@@ -137,6 +138,12 @@ class RegressionGraph(Graph["Spec"]):
     def allowed(self, params: Array) -> Array:
         found = own_priors.allowed(self.parameters, params)
         return found & self.measurement.allowed(params) if self.measurement else found
+
+    @property
+    def integrates_cheaply(self) -> bool:  # type: ignore[override]
+        marginal = self.likelihood.marginal
+        exact = not self.groupings.joint and self.groupings.dimension < 3
+        return not self.likelihood.needs_quadrature or (exact and marginal.cells(marginal.closed_nodes) <= _MOST_CHEAP)
 
     def start(self) -> Array:
         return self.parameters.neutral()

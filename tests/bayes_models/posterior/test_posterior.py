@@ -14,6 +14,7 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.graphs.declare import declare_correlations
 from bayes_models.graphs.priors import prior
+from bayes_models.posterior import scoring
 from bayes_models.posterior.chains import diagnose
 from bayes_models.sampling import run as sampling
 from bayes_models.sampling.nuts import Settings, run_nuts
@@ -173,6 +174,39 @@ def test_failed_chains_run_again_and_say_so(model):
     assert any("divergence" in note and "ran again" in note for note in post.notes)
     with pytest.warns(mle.FitWarning, match="failed their checks"):
         assert not bm.sample(model, 500, seed=1, target_accept=0.05, retry=False, progress=False).converged
+
+
+def test_the_runs_go_on_until_both_faults_are_mended_or_the_budget_is_spent(model, monkeypatch):
+    """Behaviour, with planted faults: chains mix slowly under 1,000 draws, and diverge under an acceptance of 0.99."""
+    attempt, tried, needed = sampling._attempt, [], 0.99
+
+    def faulty(ready, settings, *others):
+        tried.append((settings.draws, settings.target_accept))
+        run, found = attempt(ready, Settings(100, 100, 4, 0.9), *others)
+        run.statistics["diverging"][:] = False
+        run.statistics["diverging"][0, 0] = settings.draws > 200 and settings.target_accept < needed
+        return run, found.assign(r_hat=1.0, ess_bulk=300 if settings.draws < 1000 else 900)
+
+    monkeypatch.setattr(sampling, "_attempt", faulty)
+    post = bm.sample(model, 200, seed=1, progress=False)
+    assert tried == [(200, 0.8), (600, 0.8), (1800, 0.99)]
+    assert [note.code for note in post.notes] == ["sampled_again"]
+    tried, needed = [], 1
+    with pytest.warns(mle.FitWarning, match="failed their checks"):
+        bm.sample(model, 200, seed=1, progress=False)
+    assert len(tried) == 5 and tried[-1] == (1800, 0.999)
+
+
+def test_the_warnings_of_a_comparison_name_their_model(model, post, monkeypatch):
+    """Behaviour, with a planted Pareto k."""
+    smoothed = scoring.smoothed_weights
+    monkeypatch.setattr(scoring, "smoothed_weights", lambda ratios: (smoothed(ratios)[0], np.ones(len(ratios))))
+    with pytest.warns(mle.FitWarning, match="failed their checks"):
+        brief = bm.sample(model, 60, seed=1, progress=False)
+    with pytest.warns(mle.FitWarning) as caught:
+        ranking = bm.compare({"long": post, "brief": brief})
+    assert [str(each.message).split(" k ")[0] for each in caught] == ["long: The Pareto", "brief: The Pareto"]
+    assert "brief: The chains failed" in " ".join(ranking.attrs["notes"])
 
 
 def test_without_an_estimate_the_effects_are_non_centred(model, post, monkeypatch):
