@@ -202,7 +202,7 @@ class Graph(ABC, Generic[SpecT]):
             return None
         graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
         units = graph.units(mode := graph.find_mode())
-        return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), "Kauermann-Carroll sandwich")
+        return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
         """The latent variables that a posterior keeps, by their names in the built graph."""

@@ -40,7 +40,23 @@ LEVELS = Option("levels", "A,B,C", "The response's levels, lowest first.", MANY,
 WEIGHTS = Option("weights", "COLUMN", "How often each row occurs, or its sampling weight.")
 GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs, or its sampling weight.")
 WEIGHT_TYPE = Option("weight_type", "NAME", "frequency or sampling; by default only fractions are sampling weights.")
-ERRORS_BY = Option("errors_by", "COLUMN", "The group that standard errors go by; by default the outermost.")
+DESIGN = (
+    Option("groups", "A,B", "The columns of a cluster or sampling unit, outermost first.", MANY, values.words),
+    Option("errors_by", "COLUMN", "The group that standard errors go by; by default the outermost."),
+    Option(
+        "sampling_weights",
+        "A,B",
+        "A survey's weights, of each stage from the rows outwards; 0 puts a row outside the subpopulation.",
+        MANY,
+        values.stages,
+    ),
+    Option("strata", "COLUMN", "A survey's strata."),
+    Option("population", "COLUMN", "Each stratum's number of sampling units in the population."),
+    Option("lonely", "NAME", "For a stratum with one unit: refuse (the default), adjust or average."),
+    Option("replicate_weights", "A,B", "A survey's replicate weights.", MANY, values.words),
+    Option("replicate_scale", "VALUE", "Their scale: a number, or a method such as fay.", str, values.number_or_word),
+)
+SAMPLING = (*DESIGN, Option("rescale", "NAME", "What inner weights add up to: size (the default), effective or none."))
 REFERENCE = Option(
     "reference", "LEVEL", "Reference levels: first, last or FACTOR=LEVEL.", MANY, values.alone_or_by_name(str)
 )
@@ -73,8 +89,7 @@ COUNT_MODEL = (
     Option("inflation", "TERMS", "Terms for the logit of an extra zero; 1 for a constant.", MANY, " + ".join),
     Option("hurdle", "TERMS", "Terms for the logit of any zero; 1 for a constant.", MANY, " + ".join),
     Option("tau", "0", "Hold tau at 0, for Poisson regression.", str, values.number_or_word),
-    Option("groups", "A,B", "The columns that label a cluster, outermost first.", MANY, values.words),
-    ERRORS_BY,
+    *SAMPLING,
     *MISMEASURED,
 )
 COUNT_FIT = (

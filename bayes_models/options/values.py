@@ -32,6 +32,12 @@ def words(texts: list[str]) -> list[str]:
     return [_bare(part) for text in texts for part in _split(text, ",") if part]
 
 
+def stages(texts: list[str]) -> str | list[str | None]:
+    """The columns of sampling weights, with ``none`` for a stage that has equal ones."""
+    names = words(texts)
+    return names[0] if len(names) == 1 else [None if name == "none" else name for name in names]
+
+
 def number(text: str) -> float:
     try:
         return float(text.replace("−", "-"))

@@ -48,6 +48,7 @@ def _misfit_notes(arrays: CountArrays, params: Array, axes: Array) -> list[Note]
         if unshared := _unshared_factor(arrays, means):
             return unshared
     groupings = [level.codes for level in arrays.levels] if arrays.clusters is None else [arrays.clusters]
+    groupings += [np.arange(len(means))] * arrays.sampled  # unequal weights have a design effect of their own
     chances = Law.fitted(arrays, params).rough_zero_chance()
     for j in range(len(arrays.responses)):
         taken_up = partial(_variance_taken_up, arrays, j, means, taus, axes)

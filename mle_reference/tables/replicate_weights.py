@@ -97,7 +97,7 @@ def _fay_step(squares: Array) -> float:
     """1 − ρ, where Fay's factors are ρ and 2 − ρ. Calibration blurs them, and ρ is then the nearest twentieth."""
     low, middle, high = np.sqrt(np.quantile(squares, [0.25, 0.5, 0.75]))
     step = float(middle if high - low < 1e-6 else round(20 * middle) / 20)
-    if not step or high - low > middle / 2:
+    if not step or high - low > middle / 2 or squares.mean() > 2 * middle**2:
         raise InputError(
             "These replicate weights are not Fay's, which move every weight up or down by the same share. Look up "
             "``replicate_scale=`` in the survey's manual."

@@ -2,7 +2,7 @@
 
 from bayes_models.options import values
 from bayes_models.options.option import (
-    ERRORS_BY,
+    DESIGN,
     GROUP_WEIGHTS,
     LEVELS,
     LINK,
@@ -18,7 +18,7 @@ FAMILY = Family(
     "Marginal ordinal regression for clustered rows and surveys, by GEE.",
     "status ~ treated + visit",
     (
-        Option("groups", "A,B", "The columns of a cluster or sampling unit, outermost first.", MANY, values.words),
+        *DESIGN,
         Option("time", "COLUMN", "A row's occasion within its cluster."),
         Option(
             "correlation",
@@ -27,13 +27,10 @@ FAMILY = Family(
             "category-exchangeable or time-exchangeable; a matrix as '1,0.3;0.3,1', or its file.",
             convert=values.correlation,
         ),
-        *(LINK, LEVELS, GROUP_WEIGHTS, WEIGHT_TYPE, ERRORS_BY),
+        *(LINK, LEVELS, GROUP_WEIGHTS, WEIGHT_TYPE),
         Option("scale_weights", "COLUMN", "Weights that divide each row's variance."),
         REFERENCE,
         Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
-        Option("sampling_weights", "COLUMN", "A survey's weights; 0 puts a row outside the subpopulation."),
-        Option("strata", "COLUMN", "A survey's strata."),
-        Option("population", "COLUMN", "Each stratum's number of sampling units in the population."),
     ),
     (
         Option("cov", "NAME", "kauermann-carroll (the default), robust, mancl-derouen or model."),

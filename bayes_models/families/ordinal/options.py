@@ -9,6 +9,7 @@ from bayes_models.options.option import (
     MISMEASURED,
     NODES,
     REFERENCE,
+    SAMPLING,
     SEARCH,
     WEIGHT_TYPE,
     WEIGHTS,
@@ -27,6 +28,7 @@ FAMILY = Family(
         REFERENCE,
         Option("thresholds", "NAME", "flexible (the default), equidistant or symmetric."),
         Option("censored", "COLUMN", "1 where a row is known only to lie above its category, else 0."),
+        *SAMPLING,
         *MISMEASURED,
     ),
     (

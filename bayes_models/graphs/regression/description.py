@@ -55,8 +55,6 @@ class Description(ABC):
     variances: Mapping[str, float] = {}  # each τ that is one number, with the typical count that it disperses
     vanishing: Sequence[Predictor] = ()  # those with a boundary at minus infinity: log τ, and an inflation's logit
     inflation: Predictor | None = None
-    groups: Array | None = None  # the clusters that only the standard errors allow for
-    sampled = False  # whether the weights of the independent units are sampling weights, and not repeats
     predicted_columns: Sequence[int] | None = None  # see `base.Prediction`
 
     @abstractmethod
@@ -104,7 +102,7 @@ class Ratings(Description):
         self.scale = predictor("scale", tau) if tau else None
         self.predictors = [mean, *(nominal if alpha else ()), *([self.scale] if self.scale else ())]
         self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal)
-        self.response, self.weights, self.sampled = Cumulative(arrays.link, cuts), arrays.weights, arrays.sampled
+        self.response, self.weights = Cumulative(arrays.link, cuts), arrays.weights
         self.groupings = Groupings(levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays, arrays.codes, arrays.censored)
         self.labels = {each.key: (f"column[{each.key}]", each.columns) for each in self.predictors}
@@ -160,10 +158,9 @@ class Counts(Description):
 
     def __init__(self, spec: "CountSpec") -> None:
         self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
-        self.weights, self.groups, self.data = arrays.weights, spec.clusters, self._data(arrays, arrays.observed)
-        self.sampled = spec.sampled and not arrays.levels
-        outermost = len(arrays.levels[0].labels) if arrays.levels else 1
-        self.groupings = Groupings(arrays.levels, self.weights, np.ones(outermost))
+        self.weights, self.data = arrays.weights, self._data(arrays, arrays.observed)
+        outer = arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1
+        self.groupings = Groupings(arrays.levels, self.weights * outer, arrays.cluster_weights)
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
         self.dispersion, self.zero = (
             Predictor(key, names[span], side.columns, side.matrix, self.weights) if side else None
@@ -253,7 +250,7 @@ class Successes(Description):
         start = links.quantile(arrays.link, share) - arrays.offset
         self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=start)
         self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
-        self.response, self.weights, self.sampled = Binomial(arrays.link), arrays.weights, arrays.sampled
+        self.response, self.weights = Binomial(arrays.link), arrays.weights
         self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays.successes, arrays.trials, arrays.x, arrays.offset)
 

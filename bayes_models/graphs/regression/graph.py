@@ -1,6 +1,7 @@
 """Ratings or counts as a PyMC graph: y ~ a response at η = x'β + offset + z'b and at its other predictors."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -31,6 +32,7 @@ from bayes_models.graphs.regression.true_values import TrueValues
 from bayes_models.responses.inverse_gaussian import InverseGaussian
 from bayes_models.responses.several_counts import Independent, Joint
 from bayes_models.search.mode import Mode
+from bayes_models.search.replicates import replicated
 from bayes_models.search.sandwich import Units
 from bayes_models.search.surface import FixedPoint, Objective
 from bayes_models.tape import fold
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from mle_reference.contract.model import Model
     from mle_reference.contract.spec import Spec  # noqa: F401
     from mle_reference.regression.mismeasured.spec import MismeasuredSpec
+    from mle_reference.regression.spec import RegressionSpec
     from mle_reference.results.fit import Fit
 
 _MOST_EVALUATED = 1_000_000  # rows by nodes, in an integrated graph that PyTensor is to evaluate without compiling it
@@ -84,7 +87,7 @@ class RegressionGraph(Graph["Spec"]):
         self.groupings = self.described.groupings
         self.parameters = Parameters(self.described, self.bounds, self.measurement)
         self.latent = self._row_variables(measured)
-        self.likelihood = Likelihood(self.latent, options)
+        self.likelihood = Likelihood(self.latent, options, cast("RegressionSpec", self.spec))
         self.sampled_units = self.likelihood.sampled
         self.integrated_only = self.latent.refusal if self.latent.copies is None else None
 
@@ -172,7 +175,12 @@ class RegressionGraph(Graph["Spec"]):
         return (note,) if crossed else ()
 
     def units(self, mode: Mode, leverages: bool = True) -> Units:
-        return super().units(self.likelihood.scored(mode), leverages)
+        mode, survey = self.likelihood.scored(mode), self.spec.survey
+        if survey is None or survey.replicates is None:
+            return replace(super().units(mode, leverages), strata=survey and survey.strata)
+        units, surface = super().units(mode, leverages=False), mode.surface
+        found = replicated(survey.replicates, surface.reweighted(), lambda x: surface.report(x)[0], mode.x, units.axes)
+        return replace(units, replicated=found)
 
     def linear_coordinates(self) -> Array:
         return self.parameters.linear(self.likelihood.vanished)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from bayes_models.graphs.regression.row_variables import RowVariables
 from bayes_models.search.mode import Mode, climb
 from bayes_models.search.surface import FixedPoint, Objective
 
+if TYPE_CHECKING:
+    from mle_reference.regression.spec import RegressionSpec
+
 _SAME = 1e-6  # in log-likelihood
 LOW = -3.0  # a start for a logit or a log τ near its boundary
 _VANISHING = -6.0  # a predictor that is under this in every row is tried on its boundary
@@ -21,10 +24,12 @@ _VANISHING = -6.0  # a predictor that is under this in every row is tried on its
 class Likelihood:
     """``options`` are those of the fit that it is compared with."""
 
-    def __init__(self, latent: RowVariables, options: Mapping[str, Any]) -> None:
+    def __init__(self, latent: RowVariables, options: Mapping[str, Any], spec: "RegressionSpec") -> None:
         self.latent, self.parameters, described = latent, latent.parameters, latent.described
         by_units, nodes = options.get("cov") not in (None, "observed"), options.get("nodes", "auto")
-        groups, self.sampled = described.groups if by_units else None, described.sampled and by_units
+        groups, self.sampled = spec.sample.clusters if by_units else None, spec.sample.sampled and by_units
+        if by_units and spec.survey and groups is None and not spec.levels:
+            groups = np.arange(len(spec.data))  # which keeps the rows in the order of their strata and replicates
         self.marginal = Marginal(described.groupings, latent.rows, nodes, self.sampled, groups, latent.rule)
         self.needs_quadrature = bool(described.groupings.levels or latent.rule)
         plain = described.groupings.levels and options.get("adaptive") is False and nodes != "auto"

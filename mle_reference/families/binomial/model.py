@@ -11,6 +11,7 @@ from mle_reference.families.binomial.spec import BinomialSpec
 from mle_reference.regression.mismeasured.spec import spec_of
 from mle_reference.regression.model import LatentScaleModel
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Columns, ReplicateScale, StageWeights
 
 
 def _fit_of(model: "Binomial", found: Estimate) -> BinomialFit:
@@ -42,6 +43,24 @@ class Binomial(LatentScaleModel[BinomialFit]):
         What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
     reference : "first", "last" or dict, optional
         The reference level of all factors, or of each by its column.
+    groups : str or list of str, optional
+        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
+        they are the sampling units. The clusters of any random terms must lie within them.
+    errors_by : str, optional
+        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
+    sampling_weights : str or list of str, optional
+        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
+        weights within their cluster, and then each grouping's from the inside out.
+    rescale : {"size", "effective", "none"}
+        What such inner weights are made to add up to in each cluster: its size, or its effective size.
+    strata, population : str, optional
+        A survey's columns of strata, and of each stratum's number of sampling units in the population.
+    lonely : {"refuse", "adjust", "average"}
+        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
+    replicate_weights : list of str, optional
+        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
+    replicate_scale : float, list or str, optional
+        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
     error_var, reliability : dict, optional
         For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
     error_sd : dict, optional
@@ -77,6 +96,15 @@ class Binomial(LatentScaleModel[BinomialFit]):
         group_weights: str | None = None,
         weight_type: str = "auto",
         reference: Reference = None,
+        groups: Columns = None,
+        errors_by: str | None = None,
+        sampling_weights: StageWeights = None,
+        strata: str | None = None,
+        population: str | None = None,
+        lonely: str = "refuse",
+        rescale: str = "size",
+        replicate_weights: Columns = None,
+        replicate_scale: ReplicateScale = None,
         error_var: Mapping[str, float] | None = None,
         error_sd: Mapping[str, str] | None = None,
         reliability: Mapping[str, float] | None = None,
@@ -94,6 +122,15 @@ class Binomial(LatentScaleModel[BinomialFit]):
             group_weights=group_weights,
             weight_type=weight_type,
             reference=reference,
+            groups=groups,
+            errors_by=errors_by,
+            sampling_weights=sampling_weights,
+            strata=strata,
+            population=population,
+            lonely=lonely,
+            rescale=rescale,
+            replicate_weights=replicate_weights,
+            replicate_scale=replicate_scale,
             error_var=error_var,
             error_sd=error_sd,
             reliability=reliability,
