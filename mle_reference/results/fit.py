@@ -210,6 +210,8 @@ class Fit(Effects):
                 raise InputError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
             level = 1 - alpha
         tail_probability(level)
+        if method not in ("default", "wald"):
+            require_design_effects(self)
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, [every.index(name) for name in chosen], level)
@@ -373,8 +375,6 @@ class Fit(Effects):
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
         if method == "default":
             return default_limits(self.spec, self.estimate, self.inference, which, level)
-        if method == "profile":
-            require_design_effects(self)
         return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
