@@ -14,11 +14,12 @@ from mle_reference.latent.quadrature import Integral
 class Conditional:
     """Accurate means and variances where there is quadrature, and otherwise the joint mode with its curvature.
 
-    The nodes are chosen once, so that each function is smooth.
+    The ``nodes`` are given, or else chosen once, so that each function is smooth.
     """
 
-    def __init__(self, problem: MixedProblem) -> None:
-        self.problem, self.levels, self._nodes = problem.fresh(), problem.levels, 0
+    def __init__(self, problem: MixedProblem, nodes: int = 0) -> None:
+        self.problem, self.levels, self._nodes = problem.fresh(), problem.levels, nodes
+        self._last: tuple[Array, Array] | None = None  # a point, and the moments there
         self.spans = problem.factors.spans
 
     @quiet
@@ -33,7 +34,7 @@ class Conditional:
         if self.problem.laplace:
             theta = standard_modes(self.problem, self.problem.laplace, x)
         else:
-            mean = self._integral(x, "moments").moments[:, 0, 1:]
+            mean = self._moments(x)[:, 0, 1:]
             theta = [mean[self._groups(depth), span] for depth, span in enumerate(self.spans)]
         loadings = self._loadings(x)
         return [own @ loadings[span, span].T for own, span in zip(theta, self.spans, strict=True)]
@@ -54,7 +55,7 @@ class Conditional:
         loads = np.hstack(known[::-1]) @ self._loadings(x)  # of θ
         if self.problem.laplace:
             return np.maximum(self._joint_variances(self.problem.laplace, x, loads, clusters), 0)
-        moments = self._integral(x, "moments").moments
+        moments = self._moments(x)
         spread = moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
         inner = len(self.levels) - 1
         groups = np.where(clusters[inner] >= 0, self._groups(inner)[clusters[inner]], self._groups(0)[clusters[0]])
@@ -77,6 +78,12 @@ class Conditional:
     def _groups(self, depth: int) -> Array:
         """For each cluster of a level, a collapsed group that lies in it."""
         return self.problem.collapsed.group_of[self.levels[-1].codes[members(self.levels[depth].codes)]]
+
+    def _moments(self, x: Array) -> Array:
+        last = self._last
+        if last is None or not np.array_equal(last[0], x):
+            last = self._last = x, self._integral(x, "moments").moments
+        return last[1]
 
     def _integral(self, x: Array, *wanted: str) -> Integral:
         if self._nodes:
