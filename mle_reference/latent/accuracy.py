@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, quiet
 from mle_reference.errors import Doubt, Note
 from mle_reference.latent.problem import Marginal, MixedProblem
+from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Search
 
@@ -17,7 +18,7 @@ _SAFE_SPREAD = 1 / 160  # for each node, of the `largest_spread`. Simulated erro
 
 
 def own_nodes_notes(
-    problem: MixedProblem, nodes: int | str, search: Search, span: Array, change: Array, names: Sequence[str]
+    problem: MixedProblem, nodes: int | str, search: Search, span: Array, names: Sequence[str]
 ) -> list[Note]:
     """A warning if, where a search with the user's adaptive ``nodes`` ended, more would change the result."""
     if isinstance(nodes, str) or nodes == 1 or not problem.adaptive:
@@ -29,8 +30,8 @@ def own_nodes_notes(
     finer = Marginal(problem, more, "exact" if problem.laplace else "louis")
     if more <= nodes or not (fine := finer.evaluate(search.x)).usable:
         return []
-    moves, errors = _moves(fine.gradient - search.at.gradient, search.at.hessian, span, change)
-    stretch = np.nan_to_num(np.abs(_moves(fine.gradient, fine.hessian, span, change)[1] / errors - 1))
+    moves, errors = _moves(problem, search.x, fine.gradient - search.at.gradient, search.at.reduced, span)
+    stretch = np.nan_to_num(np.abs(_moves(problem, search.x, fine.gradient, fine.reduced, span)[1] / errors - 1))
     if np.abs(moves).max() >= _SHIFT:
         effect = f"move {names[int(np.abs(moves).argmax())]} by about {np.abs(moves).max():.2g} standard errors"
     elif stretch.max() >= _STRETCH:
@@ -40,15 +41,14 @@ def own_nodes_notes(
     return [Doubt(f"{nodes} nodes are too few for these data: {more} would {effect}.", "few_nodes", advice=_ENOUGH)]
 
 
-def laplace_error(
-    problem: MixedProblem, x: Array, hessian: Array, span: Array, change: Array, names: Sequence[str]
-) -> dict[str, Any] | None:
+def laplace_error(problem: MixedProblem, search: Search, span: Array, names: Sequence[str]) -> dict[str, Any] | None:
     """What the correction would add to Laplace's value, and which estimate it would move most, in standard errors.
 
-    ``span`` has the estimated directions as columns, and ``change`` is the Jacobian of the reported parameters.
+    ``span`` has the estimated directions as columns.
     """
-    plain, corrected = (problem.integral(x, nodes) for nodes in (1, problem.node_counts[0]))
-    gap, moves = corrected.value - plain.value, _moves(corrected.gradient - plain.gradient, hessian, span, change)[0]
+    plain, corrected = (problem.integral(search.x, nodes) for nodes in (1, problem.node_counts[0]))
+    gap = corrected.value - plain.value
+    moves = _moves(problem, search.x, corrected.gradient - plain.gradient, search.at.reduced, span)[0]
     if not np.isfinite([gap, *moves]).all():
         return None
     worst = int(np.abs(moves).argmax())
@@ -79,9 +79,11 @@ def error_notes(error: Mapping[str, Any] | None) -> list[Note]:
     ]
 
 
-def _moves(gradient: Array, hessian: Array, span: Array, change: Array) -> tuple[Array, Array]:
+@quiet
+def _moves(problem: MixedProblem, x: Array, gradient: Array, reduced: Reduced, span: Array) -> tuple[Array, Array]:
     """Each parameter's Newton step in its standard errors, and those errors: 0 and NaN for one that is held."""
-    inverse = span @ generalised_inverse(-span.T @ hessian @ span)[0] @ span.T
-    errors = np.sqrt(np.abs(np.einsum("ia,ab,ib->i", change, inverse, change)))
+    change, gradient = problem.changes(x, reduced.basis), reduced.pull(gradient)
+    inverse = span @ generalised_inverse(-span.T @ reduced.hessian @ span)[0] @ span.T
+    errors = np.sqrt(np.abs((change @ inverse * change).sum(axis=1)))
     free = errors > 1e-9 * np.linalg.norm(change, axis=1)
     return np.where(free, change @ inverse @ gradient / errors, 0.0), np.where(free, errors, np.nan)

@@ -12,9 +12,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array, floats, integers
 from mle_reference.latent import kernels
 from mle_reference.latent.response import PREDICTOR, Response
+from mle_reference.latent.slots import Slots
+from mle_reference.numerics.bordered import Bordered, Hessian
 
 _KEPT_ROWS = 20_000  # up to which a block is kept from one evaluation to the next
 _TILE = 288  # rows whose second derivatives fit the processor's cache together
@@ -33,6 +35,7 @@ class ClusteredRows:
     elements: Array  # (2, elements of T): row and column
     own: int  # how many effects belong to the group
     copies: Array | None = None  # how many groups each stands for within its cluster, if not one
+    thresholds: int = 0  # where they are many, the first coordinates, of which a row touches two neighbours
     _whole: list["Block"] = field(default_factory=list, init=False)
 
     @cached_property
@@ -50,11 +53,12 @@ class ClusteredRows:
         return self._whole[0].moved(x)
 
     @staticmethod
-    def independent(response: Response, frequencies: Array) -> "ClusteredRows":
+    def independent(response: Response, frequencies: Array, thresholds: int = 0) -> "ClusteredRows":
         """Rows without random effects."""
         count = len(frequencies)
         each, no_elements = np.arange(count + 1), np.zeros((2, 0), np.int64)
-        return ClusteredRows(response, np.ones(count), np.zeros((0, count)), each, each, frequencies, no_elements, 0)
+        rows = response, np.ones(count), np.zeros((0, count))
+        return ClusteredRows(*rows, each, each, frequencies, no_elements, 0, thresholds=thresholds)
 
 
 class _Run(NamedTuple):
@@ -65,12 +69,18 @@ class _Run(NamedTuple):
     coordinates: slice
 
 
+class _Routes(NamedTuple):
+    runs: list[_Run]  # of the entries without places
+    route: Array
+    summing: Array
+
+
 class Block:
     """The clusters from ``start`` to ``stop``, at the coordinates x.
 
     The Jacobian of the local quantities is sparse, so it is kept as a list. Its entry k is ``chain[k]``, with a value
-    for each row: the derivative of local quantity ``route[0, k]`` by coordinate ``route[1, k]``. ``summing`` has the
-    same places in the layout that `nodes.accumulate` takes.
+    for each row: the derivative of local quantity ``route[0, k]`` by coordinate ``route[1, k]``. For the first
+    entries that coordinate is each row's own, ``places[k]``. A cluster's scores are by its `Slots`.
     """
 
     def __init__(self, rows: ClusteredRows, x: Array, start: int, stop: int) -> None:
@@ -98,9 +108,17 @@ class Block:
         self.curved = hasattr(self.cells, "curvature")  # see `CurvedCells`
         terms = [term for term in self.cells.terms if len(term.columns)]
         self.chain = floats(np.concatenate([*(term.columns for term in terms), rows.z[rows.elements[0], at]]))
+        places = [term.places for term in terms if term.places is not None]
+        self.places = integers(np.concatenate(places) if places else np.zeros((0, len(self.weights))))
+        self.slots = Slots(self.places, self.starts, rows.thresholds, self.count)
         shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
-        elements = tuple(map(tuple, rows.elements.tolist()))
-        self.runs, self.route, self.summing = _routes(tuple(shapes), *elements, eta, fixed)
+        self._layout = tuple(shapes), len(places), *map(tuple, rows.elements.tolist()), eta, fixed
+        self.runs, self.route, _ = _routes(*self._layout, 0)
+
+    @property
+    def by_slot(self) -> "_Routes":
+        """The ``runs`` and the ``route`` to a cluster's slots, and the latter as `nodes.accumulate` takes it."""
+        return _routes(*self._layout, self.count - self.slots.width)
 
     def _move(self, x: Array) -> None:
         self.factor, fixed = np.zeros((self.r, self.r)), len(x) - self.elements.shape[1]
@@ -136,36 +154,45 @@ class Block:
         return self.by_cluster(values).take(self.cluster, axis=-1) if self.nested else values
 
     def scores(self, local: Array) -> Array:
-        """(coordinates, clusters), from the rows' weighted derivatives by their local quantities."""
-        sums = self.by_cluster(self.by_group(self.chain * local.take(self.route[0], axis=0)))
-        total = np.zeros((self.count, len(self.clusters)))
-        for run in self.runs:
-            total[run.coordinates] += sums[run.entries]
+        """(slots, clusters), from the rows' weighted derivatives by their local quantities."""
+        parts, placed, shape = self.chain * local.take(self.route[0], axis=0), len(self.places), len(self.clusters)
+        cells = self.slots.of_rows * shape + self.cluster[self.group]
+        copied = parts[:placed] * self.copies[self.group] if self.nested else parts[:placed]
+        total = floats(np.bincount(cells.ravel(), copied.ravel(), self.slots.width * shape)).reshape(-1, shape)
+        sums = self.by_cluster(self.by_group(parts[placed:])) if len(parts) > placed else parts
+        for run in self.by_slot.runs:
+            total[run.coordinates] += sums[run.entries.start - placed : run.entries.stop - placed]
         return total
 
     def gradient(self, local: Array) -> Array:
-        """The weighted sum of `scores`, which is quicker to find."""
+        """The weighted sum of `scores`, by coordinate, which is quicker to find."""
         total, repeats = np.zeros(self.count), self.row_repeats
+        for places, column, source in zip(self.places, self.chain, self.route[0], strict=False):
+            total += np.bincount(places, column * local[source] * repeats, self.count)
         for run in self.runs:
             total[run.coordinates] += self.chain[run.entries] @ (local[run.local] * repeats)
         return total
 
-    def hessian(self, moments: Array) -> Array:
-        """The sum of the rows' Hessians, from the (pairs × features, rows) means of their second derivatives.
+    def add_hessian(self, moments: Array, out: Hessian) -> None:
+        """Add the rows' Hessians to a sum that is yet to be `symmetrised`.
 
-        With the first feature alone, which is 1, the result holds for the response's own coordinates only.
+        ``moments`` has the (pairs × features, rows) means of their second derivatives. With the first feature alone,
+        which is 1, the result holds for the response's own coordinates only.
         """
-        mixing = _mixing(tuple(self.direction.tolist()), self.r, len(moments) // self.pairs)
-        return self._contracted(moments, mixing)
+        self._contract(moments, _mixing(tuple(self.direction.tolist()), self.r, len(moments) // self.pairs), out)
 
-    def hessian_from_local(self, seconds: Array) -> Array:
+    def add_hessian_from_local(self, seconds: Array, out: Hessian) -> None:
         """The same from the (pairs, rows) second derivatives by all the local quantities."""
-        return self._contracted(seconds, _unpacking(len(self.direction) + 1 + self.r))
+        self._contract(seconds, _unpacking(len(self.direction) + 1 + self.r), out)
 
-    def _contracted(self, moments: Array, mixing: Array) -> Array:
-        total, local = np.zeros((self.count, self.count)), np.empty((*mixing.shape[:2], _TILE))
-        kernels.contract(self.chain, self.route, self._frequencies, floats(moments), mixing, local, total)
-        return total
+    def _contract(self, moments: Array, mixing: Array, out: Hessian) -> None:
+        if isinstance(out, Bordered):  # a later entry's place is the earlier one's, or the one below
+            count = out.band.shape[1]
+            into = (1 - count, count, count), out.band.reshape(-1), out.border
+        else:
+            into = (self.count, 1, 0), out.reshape(-1), out
+        local = np.empty((*mixing.shape[:2], _TILE))
+        kernels.contract(self.chain, self.route, self.places, self._frequencies, floats(moments), mixing, local, *into)
 
     # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods
     # carry that to the local quantities. ``table`` is from `Cells.along` at the mode, and ``bent`` is B v by row.
@@ -192,11 +219,17 @@ def dot(left: Array, right: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _routes(
-    shapes: tuple[tuple[int, int, int], ...], rows: tuple[int, ...], columns: tuple[int, ...], eta: int, fixed: int
-) -> tuple[list[_Run], Array, Array]:
-    """A `Block`'s ``runs``, ``route`` and ``summing``.
+    shapes: tuple[tuple[int, int, int], ...],
+    placed: int,
+    rows: tuple[int, ...],
+    columns: tuple[int, ...],
+    eta: int,
+    fixed: int,
+    spared: int,
+) -> _Routes:
+    """``shapes`` has each term's local quantity, first coordinate and size, and the first are ``placed`` by row.
 
-    ``shapes`` has each term's local quantity, first coordinate and size. ``rows`` and ``columns`` place T's elements.
+    ``rows`` and ``columns`` place T's elements. All coordinates move down by the thresholds that slots have ``spared``.
     """
     spans = list(shapes)
     for column in dict.fromkeys(columns):  # T's elements are listed column by column
@@ -204,13 +237,13 @@ def _routes(
     runs: list[_Run] = []
     route: list[tuple[int, int]] = []
     for local, start, size in spans:
-        runs.append(_Run(local, slice(len(route), len(route) + size), slice(start, start + size)))
-        route += [(local, start + j) for j in range(size)]
+        runs.append(_Run(local, slice(len(route), len(route) + size), slice(start - spared, start - spared + size)))
+        route += [(local, start - spared + j) for j in range(size)]
     first = len(route) - len(rows)
     # The kernel has the derivative by η first, and then those by the arguments.
     summing = [(e, 0 if local == eta else 1 + local, target) for e, (local, target) in enumerate(route[:first])]
-    summing += [(first + rows.index(a), 0, fixed + len(rows) + a) for a in sorted(set(rows))]  # a row of z
-    return runs, np.array(route, np.int64).T.copy(), np.array(summing, np.int64)
+    summing += [(first + rows.index(a), 0, fixed - spared + len(rows) + a) for a in sorted(set(rows))]  # a row of z
+    return _Routes(runs[placed:], np.array(route, np.int64).T.copy(), np.array(summing, np.int64))
 
 
 @lru_cache(maxsize=32)

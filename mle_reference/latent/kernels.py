@@ -2,7 +2,7 @@
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import bare
-from mle_reference.numerics.simd import scalars
+from mle_reference.numerics.simd import WIDTH, filled, scalars, total, vectors
 
 _summing = bare(fastmath={"reassoc", "contract"})
 
@@ -52,11 +52,30 @@ def sum_runs(values: Array, edges: Array, out: Array) -> None:
 
 @_summing
 def contract(
-    chain: Array, route: Array, weights: Array, moments: Array, mixing: Array, local: Array, out: Array
+    chain: Array,
+    route: Array,
+    places: Array,
+    weights: Array,
+    moments: Array,
+    mixing: Array,
+    local: Array,
+    layout: tuple[int, int, int],
+    inner: Array,
+    border: Array,
 ) -> None:
-    """See `Block.hessian`. ``local`` takes a tile of the rows' second derivatives by their local quantities."""
+    """See `Block.add_hessian`. ``local`` takes a tile of the rows' second derivatives by their local quantities.
+
+    With the ``layout`` (a, b, c), the entry of the places i and j goes to ``inner[a i + b j]``. That of another
+    coordinate i and any j goes to ``border[i − c, j]``.
+    """
     chain, route, weights, moments = scalars(chain), scalars(route), scalars(weights), scalars(moments)
-    mixing, local, out = scalars(mixing), scalars(local), scalars(out)
+    places, mixing, local, inner, border = (
+        scalars(places),
+        scalars(mixing),
+        scalars(local),
+        scalars(inner),
+        scalars(border),
+    )
     for first in range(0, len(weights), len(local[0, 0])):
         size = len(local[0, 0]) if first + len(local[0, 0]) < len(weights) else len(weights) - first
         for a in range(len(local)):
@@ -71,11 +90,64 @@ def contract(
         for e in range(len(chain)):
             for f in range(e + 1):
                 own = local[route[0, e], route[0, f]] if route[0, e] > route[0, f] else local[route[0, f], route[0, e]]
-                total = 0.0
-                for i in range(size):
-                    total += chain[e, first + i] * chain[f, first + i] * own[i]
-                out[route[1, e], route[1, f]] += total
-                out[route[1, f], route[1, e]] += total if f < e else 0.0
+                twice, left, right = 2.0 if f < e else 1.0, chain[e], chain[f]
+                if e < len(places):
+                    for i in range(first, first + size):
+                        at = layout[0] * places[e, i] + layout[1] * places[f, i]
+                        inner[at] += twice * left[i] * right[i] * own[i - first]
+                elif f < len(places):
+                    out = border[route[1, e] - layout[2]]
+                    for i in range(first, first + size):
+                        out[places[f, i]] += twice * left[i] * right[i] * own[i - first]
+                else:
+                    both = 0.0
+                    for i in range(size):
+                        both += left[first + i] * right[first + i] * own[i]
+                    border[route[1, e] - layout[2], route[1, f]] += twice * both
+
+
+@bare()
+def number_slots(places: Array, starts: Array, latest: Array, slots: Array, homes: Array) -> int:
+    """Fill the ``slots`` and ``homes`` of `Slots`, and give the most slots of any cluster.
+
+    ``latest`` begins at −1, and holds the last slot that each threshold was given.
+    """
+    places, starts, latest, slots, homes, most = (
+        scalars(places),
+        scalars(starts),
+        scalars(latest),
+        scalars(slots),
+        scalars(homes),
+        0,
+    )
+    for c in range(len(homes)):
+        used = 0
+        for i in range(starts[c], starts[c + 1]):
+            for e in range(len(places)):
+                place = places[e, i]
+                if latest[place] < 0 or homes[c, latest[place]] != place:
+                    latest[place], homes[c, used] = used, place
+                    used += 1
+                slots[e, i] = latest[place]
+        most = used if used > most else most
+    return most
+
+
+@bare()
+def scatter_products(edges: Array, homes: Array, left: Array, right: Array, triangle: bool, out: Array) -> None:
+    """Add each cluster's products of the rows of ``left`` and ``right``, between its ``edges``, at its ``homes``.
+
+    With ``triangle`` the two are the same, and each pair of mirrored entries goes to one of them.
+    """
+    edges, homes, ones, others, out = scalars(edges), scalars(homes), vectors(left), vectors(right), scalars(out)
+    for c in range(len(homes)):
+        for a in range(len(ones)):
+            for b in range(0 if homes[c, a] < 0 else a + 1 if triangle else len(others)):
+                if homes[c, b] >= 0:
+                    sums = filled(0.0)
+                    for q in range(edges[c], edges[c + 1], WIDTH):
+                        sums += ones[a, q] * others[b, q]
+                    out[homes[c, a], homes[c, b]] += total(sums) * (2.0 if triangle and b < a else 1.0)
 
 
 @_summing
@@ -99,9 +171,9 @@ def sparse_product(starts: Array, columns: Array, left: Array, lower: Array, out
         for a in range(len(left)):
             for e in range(starts[i], starts[i + 1]):
                 row, value = columns[e], left[a, e]
-                total = value * lower[row, row]
+                summed = value * lower[row, row]
                 for f in range(starts[i], e):
                     entry = lower[row, columns[f]]
-                    total += left[a, f] * entry
+                    summed += left[a, f] * entry
                     out[a, f] += value * entry
-                out[a, e] += total
+                out[a, e] += summed

@@ -21,6 +21,7 @@ from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.modes import find_modes, second_modes
 from mle_reference.latent.quadrature import Integral
 from mle_reference.latent.response import PREDICTOR, Cells
+from mle_reference.numerics.bordered import dense
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
 _BATCH = 250  # small clusters are gathered until they have this many such effects
@@ -91,11 +92,12 @@ class Laplace:
 
     @quiet
     def integrate(self, x: Array, nodes: int, *wanted: str) -> Integral:
-        """``wanted`` may name "outer", and "hessian" for a rough one that guides the search, or "exact hessian"."""
+        """``wanted`` is as for `integrate`, but a "hessian" only guides the search, unlike an "exact hessian"."""
         p, repeats = len(x), self.rows.repeats
         values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
-        hessian, scores = np.zeros((p, p)), np.zeros((len(repeats), p))
         rough, exact = "hessian" in wanted, "exact hessian" in wanted
+        hessian = np.zeros((p, p) if rough or exact else 0)
+        scores = np.zeros((len(repeats), p * ("scores" in wanted or "outer" in wanted)))
         if rough and self._rough and np.abs(x - self._rough[0]).max() < _NEAR:
             hessian, rough = self._rough[1], False
         for batch in self.batches:
@@ -108,8 +110,8 @@ class Laplace:
             prior = np.bincount(batch.homes, joint.theta**2 + joint.curvature.log_pivots) / 2
             values[at] = block.by_group(block.weights * joint.logs) - prior + added
             gradient += (own := block.gradient(local))
-            if "outer" in wanted:
-                scores[at] = block.scores(local).T
+            if scores.size:
+                scores[at] = dense(block.slots.by_coordinate(block.scores(local)))
             if rough or exact:
                 hessian += self._hessian(batch, block, joint, x, nodes, own, exact=exact)
         if rough and np.isfinite(values).all():
@@ -141,8 +143,8 @@ class Laplace:
                 if t.argument != PREDICTOR and len(t.columns) and not block.direction[t.argument]
             ]
             fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, joint.theta)
-            hessian = block.hessian(block.cells.at_shift(shift, True)[1])
-            hessian += (pulls * block.repeats[batch.homes]) @ tangents.T
+            hessian = (pulls * block.repeats[batch.homes]) @ tangents.T
+            block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
             hessian[fixed:] = differences(fixed, _STEP)
             hessian[:, fixed:] = hessian[fixed:].T.copy()
             return (hessian + hessian.T) / 2
@@ -257,9 +259,12 @@ def _pulls(pattern: Pattern, block: Block, joint: JointMode) -> Array:
     slope, bend = block.weights * (block.direction @ joint.table[:2])
     local = np.vstack([block.weights * joint.table[1], bend, bend * joint.theta.take(pattern.index)])
     pulls, first_load = np.zeros((block.count, pattern.size)), len(block.direction) + 1
-    for column, (source, target) in zip(block.chain, block.route.T, strict=True):
+    for entry, (column, (source, target)) in enumerate(zip(block.chain, block.route.T, strict=True)):
         change = local[source] * column * block.v
         if source >= first_load:  # an element of T also changes v itself
             change[source - first_load] += slope * column
-        pulls[target] += pattern.gathered(change)
+        if entry < len(block.places):
+            np.add.at(pulls, (block.places[entry], pattern.index), change)
+        else:
+            pulls[target] += pattern.gathered(change)
     return pulls

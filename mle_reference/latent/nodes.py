@@ -49,13 +49,15 @@ def accumulate(
     direction: Array,
     chain: Array,
     route: Array,
+    slots: Array,
     firsts: Array,
     sums: Array,
 ) -> None:
     """Add the ``firsts`` of the rows from ``start`` to their groups' ``sums``, whose last row is Σ w ℓ.
 
     Each line of ``route`` has a row of the ``chain``, the row of ``firsts`` that it multiplies, and the row of ``sums``
-    that takes the product. The ``firsts`` are weighted first, and ℓ gives its place to the derivative by η.
+    that takes the product, unless that is the row's own in ``slots``. The ``firsts`` are weighted first, and ℓ gives
+    its place to the derivative by η.
     """
     rows, lines, stop, last = vectors(firsts), scalars(route), start + len(firsts), firsts.shape[2] - WIDTH
     for g in range(scalars(group)[start], scalars(group)[stop - 1] + 1):
@@ -73,9 +75,11 @@ def accumulate(
                     row[k, q] *= weight
                     along += scalars(direction)[k - 1] * row[k, q]
                 row[0, q] = along
+            for e in range(len(slots)):
+                _add(own[scalars(slots)[e, start + i]], scalars(chain)[e, start + i], row[lines[e, 1]])
         for a in range(0, last + 1, 4 * WIDTH):
             b, c, d = _next(a, last, WIDTH)
-            for e in range(len(lines)):
+            for e in range(len(slots), len(lines)):
                 loads, k, out = scalars(chain)[lines[e, 0]], lines[e, 1], own[lines[e, 2]]
                 first, second, third, fourth = out[a], out[b], out[c], out[d]
                 for i in range(low, high):

@@ -32,30 +32,31 @@ class OneNode:
         mode, self.multiplier = mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
         self.scores = block.scores(block.movement(centring.table, mode, bent, self.multiplier, held=True))
 
-    def hessian(self) -> Array:
-        """Summed over the clusters, with their weights."""
-        block, centring, r, p = self.block, self.centring, self.block.r, self.block.count
+    def add_hessian(self, out: Array) -> None:
+        """Add the clusters' own, with their weights, to a sum that is yet to be symmetrised."""
+        block, centring, r, p = self.block, self.centring, self.block.r, self.block.slots.width
         count, (first, second) = len(block.direction) + 1 + r, feature_pairs(r - 1)
         held, width = np.empty((count * (count + 1) // 2, len(block.group))), padded(2 * r + len(first))
         sums, work = np.zeros((len(block.groups), p + r, width)), np.zeros((count + r + 4, max(width, count + r)))
         by_row = block.group, block.weights, block.v, self.white, self.solved, self.multiplier, self._seconds()
-        given = block.direction, block.chain, block.route, floats(centring.table), centring.mode, centring.root
-        _expand(*by_row, *given, work, held, sums)
+        routes = block.direction, block.chain, block.by_slot.route, block.slots.of_rows
+        _expand(*by_row, *routes, floats(centring.table), centring.mode, centring.root, work, held, sums)
+        block.add_hessian_from_local(held, out)
 
-        by_x, by_mode, weights = sums[:, :p], sums[:, p:], block.group_repeats
+        by_x, by_mode, weights = sums[:, :p], sums[:, p:], 2 * block.group_repeats[:, None, None]
         tangents = centring.solve(by_x[..., :r].transpose(1, 2, 0)).transpose(2, 0, 1)  # (groups, coordinates, r)
         moved = tangents @ by_mode
         crossed = by_x[..., r : 2 * r] + (moved[..., r : 2 * r] - tangents * centring.prior.T[:, None]) / 2
-        half = _products(crossed, tangents, weights[:, None, None])
+        block.slots.add_products(crossed * weights, tangents, block.edges[1], out)
 
         # tr(B dH B dH)/2 from the entries of S' dH S. The groups of a cluster share those of the shared effects.
         change, mirrored = (by_x + moved)[..., 2 * r : 2 * r + len(first)], np.where(first == second, 0.25, 0.5)
         own = first < block.own
-        half += _products(change, change, weights[:, None, None] * (mirrored * own))
+        block.slots.add_products(change * (weights * (mirrored * own)), change, block.edges[1], out)
         if block.nested:
             change = block.by_cluster(change[..., ~own].T).T
-            half += _products(change, change, block.repeats[:, None, None] * mirrored[~own])
-        return block.hessian_from_local(held) + half + half.T
+            weights = 2 * block.repeats[:, None, None] * mirrored[~own]
+            block.slots.add_products(change * weights, change, np.arange(len(change) + 1), out)
 
     def _seconds(self) -> Array:
         """The second derivatives of each row's part of F by its arguments, (pairs, rows), without its weight."""
@@ -63,12 +64,6 @@ class OneNode:
         odd, even = dot(self.multiplier, v) / (2 * _STEP), dot(self.solved, v) / (2 * _STEP**2)
         below, middle, above = (self.block.cells.at_shift(shift + step, True)[1] for step in (-_STEP, 0.0, _STEP))
         return floats(middle + (even + odd) * (above - middle) + (even - odd) * (below - middle))
-
-
-def _products(left: Array, right: Array, weights: Array) -> Array:
-    """The weighted sums of products of (groups, coordinates, entries) arrays, for each pair of coordinates."""
-    count = left.shape[1]
-    return (left * weights).swapaxes(0, 1).reshape(count, -1) @ right.swapaxes(1, 2).reshape(-1, count)
 
 
 @bare()
@@ -83,6 +78,7 @@ def _expand(
     direction: Array,
     chain: Array,
     route: Array,
+    slots: Array,
     table: Array,
     mode: Array,
     root: Array,
@@ -92,7 +88,7 @@ def _expand(
 ) -> None:
     """F's second derivatives by each row's local quantities go to ``held``, in the order of `Cells.at_nodes`.
 
-    ``sums`` is (groups, coordinates and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
+    ``sums`` is (groups, slots and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
     upper triangle of −S'HS, with S held.
     """
     v, white, solved, multiplier, seconds = (
@@ -164,6 +160,8 @@ def _expand(
             load, k, target = scalars(weights)[i], count + e - len(chain), p + e - len(chain)
             if e < len(chain):
                 load, k, target = load * scalars(chain)[e, i], scalars(route)[0, e], scalars(route)[1, e]
+            if e < len(slots):
+                target = scalars(slots)[e, i]
             out = vectors(sums)[g, target]
             for q in range(0, len(out), WIDTH):
                 out[q] += load * vectors(work)[k, q]

@@ -19,6 +19,7 @@ from mle_reference.latent.laplace import Laplace, batches_of
 from mle_reference.latent.levels import Level, dimension_of, laplace_only
 from mle_reference.latent.quadrature import Integral, integrate
 from mle_reference.latent.response import Response
+from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.optimise import Evaluation, inverse_root, jacobian
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
@@ -50,6 +51,9 @@ class MixedProblem(ABC):
 
     largest_spread = 8.0  # effects beyond this, in a search that has not settled, are on their way to infinity
     holds_nodes = False  # whether all derivatives hold the nodes still, so that they are only as accurate as the rule
+    thresholds = 0  # as in `ClusteredRows`
+    minor: Array | None = None  # as in `Evaluation`
+    scored_along: Reduced | None = None  # where `units` have scores by the major coordinates alone
 
     def __init__(
         self, levels: Sequence[Level], collapsed: Collapsed, response: Response, fixed_count: int, adaptive: bool
@@ -57,7 +61,7 @@ class MixedProblem(ABC):
         self.levels, self.fixed_count, self.adaptive = levels, fixed_count, adaptive
         self.factors, self.dimension = Factors(levels, collapsed, fixed_count, adaptive), dimension_of(levels)
         # The largest cluster's groups at all the nodes, which bounds the time of a pass.
-        per_group = fixed_count + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
+        per_group = fixed_count - self.thresholds + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
         self._per_point = int(np.diff(collapsed.clusters).max()) * per_group
         first, *others = (
             rules.correcting_node_counts(levels) if laplace_only(levels) else rules.node_counts(self.dimension)
@@ -77,7 +81,9 @@ class MixedProblem(ABC):
         own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
         weights, repeats, z = floats(collapsed.weights), floats(collapsed.repeats), self.factors.z(collapsed.rows)
         edges, elements = (collapsed.groups, collapsed.clusters), self.factors.elements
-        self.rows = ClusteredRows(response, weights, z, *edges, repeats, elements, own, collapsed.copies)
+        self.rows = ClusteredRows(
+            response, weights, z, *edges, repeats, elements, own, collapsed.copies, self.thresholds
+        )
         self.laplace: Laplace | None = None
         self._last: tuple[Array, Array | None] | None = None  # a point, and the modes there
         if laplace_only(levels):
@@ -94,6 +100,18 @@ class MixedProblem(ABC):
     def jacobian(self, x: Array) -> Array:
         """The derivatives of `report`. Differences lose digits at a far origin, so a model gives exact ones."""
         return jacobian(self.report, x)
+
+    def changes(self, x: Array, moves: Array | None) -> Array:
+        """The derivatives of `report` along some (coordinates, moves), or else by every coordinate."""
+        return self.jacobian(x) if moves is None else self.jacobian(x) @ moves
+
+    def along(self, reduced: Reduced) -> Self:
+        """A copy that is `scored_along` the major coordinates, if there are any others."""
+        if reduced.basis is None:
+            return self
+        other = copy.copy(self)
+        other.scored_along = reduced
+        return other
 
     def unit(self, x: Array) -> float:
         """What the effects are multiplied by on their way to the user's scale."""
@@ -165,9 +183,10 @@ class MixedProblem(ABC):
         at, fine = self.integral(x, nodes, "hessian"), self.integral(x, more)
         if not np.isfinite(at.value + fine.value + at.hessian.sum()):
             return True
-        values, vectors = np.linalg.eigh(at.hessian)
+        reduced = Reduced.of(at.hessian, self.minor)
+        values, vectors = np.linalg.eigh(reduced.hessian)
         inverse = vectors / np.maximum(np.abs(values), FLAT) @ vectors.T
-        moves = np.abs(inverse @ (fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
+        moves = np.abs(inverse @ reduced.pull(fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
         if moves.max() > limit:
             return False
         if (
@@ -175,7 +194,7 @@ class MixedProblem(ABC):
         ):  # an easy integral, whose curvature has settled too
             return True
         hessians = (self.fresh().integral(x, count, "hessian").hessian for count in (nodes, more))
-        return error_change(*hessians) < _NOTICEABLE_SHARE
+        return error_change(*(Reduced.of(each, self.minor).hessian for each in hessians)) < _NOTICEABLE_SHARE
 
     def value(self, x: Array, nodes: int | str) -> float:
         """The log-likelihood with ``nodes`` that `rules.check_nodes` has passed."""
@@ -226,7 +245,7 @@ class Marginal:
             else:
                 hessian = jacobian(lambda point: problem.integral(point, nodes).gradient, x, problem.safe_step(x))
                 hessian = (hessian + hessian.T) / 2
-        return problem.penalised(x, Evaluation(found.value, found.gradient, hessian))
+        return problem.penalised(x, Evaluation(found.value, found.gradient, hessian, problem.minor))
 
     def report(self, x: Array) -> Array:
         return self.problem.report(x)

@@ -6,9 +6,10 @@ the score's variance (Louis 1982). Blocks have a bounded size, so memory does no
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.latent.block import Block, ClusteredRows, feature_pairs
@@ -16,6 +17,7 @@ from mle_reference.latent.centring import Centring
 from mle_reference.latent.one_node import OneNode
 from mle_reference.latent.response import CurvedCells
 from mle_reference.latent.sweep import Sweep, runs
+from mle_reference.numerics.bordered import Bordered, Hessian, dense, require_dense, symmetrised
 from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
@@ -29,11 +31,11 @@ class Integral:
     values: Array  # by collapsed cluster
     moments: Array  # (collapsed groups, r + 1, r + 1): the mean of (1, θ)(1, θ)' given the data
     gradient: Array
-    hessian: Array  # with the nodes held still; exact for one adaptive node
+    hessian: Hessian  # with the nodes held still; exact for one adaptive node
     outer: Array  # the clusters' outer products of scores, summed
     value: float = 0.0
     modes: Array | None = None  # (r, collapsed groups)
-    scores: Array | None = None  # (collapsed clusters, coordinates), which come with "outer"
+    scores: Any = None  # (collapsed clusters, coordinates), sparse where the thresholds are many
     slopes: Array | None = None  # (arguments, rows): ℓ's mean derivatives, with "slopes" and "hessian", if curved
 
 
@@ -41,46 +43,45 @@ class Integral:
 def integrate(
     rows: ClusteredRows, x: Array, nodes: int, adaptive: bool, *wanted: str, near: Array | None = None
 ) -> Integral:
-    """Integrate every cluster. ``wanted`` may name "hessian", "outer" and "moments". ``near`` is a guess at the modes.
+    """Integrate every cluster. ``wanted`` may name "hessian", "scores", "outer" and "moments".
 
-    With "still" the gradient too holds the nodes still. That is quicker, and is as accurate as the rule, but it is not
-    quite the derivative of the value.
+    ``near`` is a guess at the modes. With "still" the gradient too holds the nodes still. That is quicker, and is as
+    accurate as the rule, but it is not quite the derivative of the value.
     """
     p, r, starts, groups = len(x), len(rows.z), rows.starts, len(rows.groups) - 1
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
     moments = np.full((groups, r + 1, r + 1), np.nan) if "moments" in wanted else _NO_MOMENTS
-    every = np.zeros((len(values), p)) if "outer" in wanted else None
     row_slopes = np.empty((len(rows.response.direction), len(rows.weights))) if "slopes" in wanted else None
-    moving = adaptive and "still" not in wanted
-    most = _BLOCK / (3 * p + 10 + 2 * r * r)  # rows in a block
-    tol = _mode_tolerance(nodes, moving)
+    moving, curvature = adaptive and "still" not in wanted, "hessian" in wanted
+    scored = "scores" in wanted or "outer" in wanted
+    most = _BLOCK / (3 * (p - rows.thresholds + 4 * bool(rows.thresholds)) + 10 + 2 * r * r)  # rows in a block
+    tol, bordered = _mode_tolerance(nodes, moving), curvature and rows.thresholds and not r
 
     def chunk(start: int, stop: int) -> Integral:
-        hessian, outer = (np.zeros((p, p) if name in wanted else 0) for name in ("hessian", "outer"))
-        total = Integral(values, moments, np.zeros(p), hessian, outer, modes=modes, scores=every, slopes=row_slopes)
+        hessian: Hessian = Bordered.zeros(rows.thresholds, p) if bordered else np.zeros((p, p) if curvature else 0)
+        total = Integral(values, moments, np.zeros(p), hessian, np.zeros(0), modes=modes, scores=[], slopes=row_slopes)
         for low, high in pairwise(start + edge for edge in runs(starts[start : stop + 1], most)):
             block, own = rows.block(x, low, high), slice(rows.clusters[low], rows.clusters[high])
             if not block.cells.possible:
-                continue
-            if r:
+                scores = np.zeros((block.slots.width if scored else 0, high - low))
+            elif r:
                 centring = Centring(block)
                 if adaptive:
                     centring.adapt(tol, None if near is None else near[:, own])
                 modes[:, own] = centring.mode
                 values[low:high], scores, slopes = _clustered(centring, nodes, moving, hessian, moments[own])
-                total.gradient += scores @ block.repeats
+                total.gradient += block.slots.total(scores, block.repeats)
             else:
                 values[low:high], local, slopes = _independent(block, hessian)
                 total.gradient += block.gradient(local)
-                scores = block.scores(local) if "outer" in wanted else local[:0]
-            if block.curved and hessian.size:
+                scores = block.scores(local) if scored else local[:0]
+            if scored:
+                total.scores.append(block.slots.by_coordinate(scores))
+            if block.curved and curvature and block.cells.possible:
                 bent = cast(CurvedCells, block.cells).curvature(slopes)
                 hessian[: len(bent), : len(bent)] += bent
-            if row_slopes is not None:
+            if row_slopes is not None and block.cells.possible:
                 row_slopes[:, starts[low] : starts[high]] = slopes
-            if every is not None:
-                every[low:high] = scores.T
-                total.outer += (scores * block.repeats) @ scores.T
         return total
 
     # Every chunk returns a Hessian, so a very wide model gets few chunks.
@@ -90,8 +91,12 @@ def integrate(
     for part in others:
         result.gradient += part.gradient
         result.hessian += part.hessian
-        result.outer += part.outer
-    result.hessian = (result.hessian + result.hessian.T) / 2
+        result.scores += part.scores
+    result.hessian = symmetrised(result.hessian)
+    result.scores = (sparse.vstack if rows.thresholds else np.vstack)(result.scores) if scored else None
+    if "outer" in wanted:
+        require_dense(p)
+        result.outer = dense((result.scores.T * rows.repeats) @ result.scores)
     result.value = float(np.fmax(values, -np.inf, out=values) @ rows.repeats)  # NaN counts as impossible
     return result
 
@@ -103,12 +108,12 @@ def _mode_tolerance(nodes: int, moving: bool) -> float:
     return 1e-19 if nodes < 5 else 1e-12
 
 
-def _independent(block: Block, hessian: Array) -> tuple[Array, Array, Array]:
+def _independent(block: Block, hessian: Hessian) -> tuple[Array, Array, Array]:
     """With nothing to integrate: each row's log-likelihood, its derivatives by the local quantities, and its slopes."""
     size = len(block.weights)
-    firsts, seconds = block.cells.at_shift(np.zeros(size), bool(hessian.size))
-    if hessian.size:
-        hessian += block.hessian(seconds)
+    firsts, seconds = block.cells.at_shift(np.zeros(size), bool(len(hessian)))
+    if len(hessian):
+        block.add_hessian(seconds, hessian)
     local = np.vstack([firsts[1:], block.direction @ firsts[1:]])
     return block.weights * firsts[0], block.weights * local, firsts[1:]
 
@@ -121,16 +126,17 @@ def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, mom
     block = centring.block
     if moving and nodes == 1 and not moments.size:
         one = OneNode(block, centring)
-        hessian += one.hessian() if hessian.size else 0.0
+        if hessian.size:
+            one.add_hessian(hessian)
         return one.values, one.scores, np.zeros(0)
     if nodes > 1:
         centring.cover_mass()
-    sweep = Sweep(block, centring, nodes, bool(hessian.size), bool(moments.size))
+    sweep = Sweep(block, centring, nodes, hessian, bool(moments.size))
     if moments.size:
         first, second = feature_pairs(block.r)
         moments[:, first, second] = moments[:, second, first] = sweep.features
     if hessian.size:
-        hessian += block.hessian(sweep.bends) + sweep.spread
+        block.add_hessian(sweep.bends, hessian)
     pulls = sweep.pulls.transpose(1, 2, 0)
     movement = centring.movement(pulls[:, 0], pulls[:, 1:]) if moving else 0.0
     return sweep.values + centring.log_volume(), sweep.scores + movement, sweep.slopes

@@ -9,21 +9,35 @@ Nothing here is multiplied by a weight.
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
+import numpy as np
+
 from mle_reference.arrays import Array
 
 PREDICTOR = -1  # in place of an argument, for coordinates that move the linear predictor
 
 
 class Term(NamedTuple):
-    """``x[start : start + len(columns)] @ columns`` is added to one argument. A coordinate may be in several terms."""
+    """``x[start : start + len(columns)] @ columns`` is added to one argument. A coordinate may be in several terms.
+
+    With ``places``, each row has coordinates of its own, and ``(x[places] * columns).sum(axis=0)`` is added instead.
+    Such terms come first, and their coordinates lie before those of any other term that starts after 0.
+    """
 
     argument: int
     start: int
     columns: Array  # (coordinates, rows)
+    places: Array | None = None  # as ``columns``
 
     @property
     def coordinates(self) -> slice:
+        """Of a term without ``places``."""
         return slice(self.start, self.start + len(self.columns))
+
+    def along(self, directions: Array) -> Array:
+        """(directions, rows): how far it moves its argument with a step along each of (coordinates, directions)."""
+        if self.places is None:
+            return directions[self.coordinates].T @ self.columns
+        return np.einsum("eid,ei->di", directions[self.places], self.columns)
 
 
 class Cells(Protocol):

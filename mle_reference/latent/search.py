@@ -175,8 +175,9 @@ def _in_errors(gradient: Array, at: Evaluation) -> float:
     """The Newton step for a gradient, in standard errors. Directions without information do not count."""
     if not at.usable:
         return np.inf
-    values, vectors = np.linalg.eigh(at.hessian)
-    return float(np.linalg.norm(gradient @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT))))
+    values, vectors = np.linalg.eigh(at.reduced.hessian)
+    major = np.linalg.norm(at.reduced.pull(gradient) @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT)))
+    return float(np.hypot(major, at.reduced.minor_distance(gradient)))
 
 
 class _Choice(NamedTuple):
@@ -228,7 +229,7 @@ class _Stages:
         def corrected(x: Array) -> Evaluation:
             at, step = laplace.evaluate(x), x - start.x
             value = at.value + (slope + bend @ step / 2) @ step if np.abs(step).max() < 1 else -np.inf
-            return Evaluation(value, at.gradient + slope + bend @ step, at.hessian + bend)
+            return Evaluation(value, at.gradient + slope + bend @ step, at.hessian + bend, at.minor)
 
         x = maximise(corrected, start.x, tol=1e-4, maxiter=_STEPS_FIXED_NODES).x
         if np.abs(x - start.x).max() < 0.02:  # so near, Newton's method is the quicker
@@ -290,7 +291,8 @@ class _Change(NamedTuple):
     @classmethod
     def between(cls, coarse: Evaluation, fine: Evaluation) -> Self:
         estimates = _in_errors(fine.gradient - coarse.gradient, fine)
-        return cls(abs(fine.value - coarse.value), estimates, error_change(coarse.hessian, fine.hessian))
+        errors = error_change(coarse.reduced.hessian, fine.reduced.hessian)
+        return cls(abs(fine.value - coarse.value), estimates, errors)
 
     def is_negligible(self, log_likelihood: float) -> bool:
         level = self.value < max(1e-3, 1e-7 * abs(log_likelihood))

@@ -16,6 +16,7 @@ from mle_reference.latent import nodes as kernels
 from mle_reference.latent import rules
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
+from mle_reference.latent.kernels import scatter_products
 from mle_reference.numerics.scratch import Scratch
 from mle_reference.numerics.simd import padded
 
@@ -35,20 +36,20 @@ class Sweep:
     """Means over the nodes, given the data.
 
     ``values`` and ``scores`` are by cluster, and ``pulls``, E[∇g (1, x)'], by group. With ``moments``, ``features`` has
-    each group's mean features. With ``curvature``, ``bends`` has the means that `Block.hessian` takes, and ``spread``
-    is the weighted sum of the clusters' variances of the score. Curved cells then have their mean ``slopes`` too.
+    each group's mean features. Unless the ``hessian`` is empty, it gains the clusters' variances of the score, and
+    ``bends`` has the means that `Block.add_hessian` takes. Curved cells then have their mean ``slopes`` too.
     """
 
-    def __init__(self, block: Block, centring: Centring, nodes: int, curvature: bool, moments: bool) -> None:
-        self.block, self.centring = block, centring
+    def __init__(self, block: Block, centring: Centring, nodes: int, hessian: Array, moments: bool) -> None:
+        self.block, self.centring, curvature = block, centring, bool(len(hessian))
         self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
-        r, p, groups = block.r, block.count, len(block.groups)
+        r, p, groups = block.r, block.slots.width, len(block.groups)
         features = (r + 1) * (r + 2) // 2 * (curvature or moments)
         self._totals = np.zeros((len(block.clusters), p + 1))
         self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
         self.values[:] = -np.inf
         self.pulls, self.features = np.zeros((groups, r, r + 1)), np.zeros((groups * moments, features))
-        self._bends, spread = np.zeros((len(block.group) * self._pairs, features)), np.zeros((p * curvature, p))
+        self._bends = np.zeros((len(block.group) * self._pairs, features))
 
         counts = _counts(block, nodes)
         points = math.prod(counts)
@@ -56,26 +57,32 @@ class Sweep:
         sizes = block.starts * per_row + block.edges[1] * per_group
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
-            self._visit(low, high, _tiles(counts, block.own, -(-points // width)), spread)
+            self._visit(low, high, _tiles(counts, block.own, -(-points // width)), hessian)
         means = self._bends.reshape(len(block.group), -1).T
         self.bends, self.slopes = means[: block.pairs * features], means[block.pairs * features :: max(features, 1)]
-        self.spread = np.where(_lower(len(spread)), spread, spread.T) if curvature else spread
 
-    def _visit(self, low: int, high: int, tiles: list[_Tile], spread: Array) -> None:
+    def _visit(self, low: int, high: int, tiles: list[_Tile], hessian: Array) -> None:
         """The clusters from ``low`` to ``high``."""
-        block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.count, self.block.r
+        block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.slots.width, self.block.r
         edges, width, own = block.edges[1][low : high + 1], tiles[0].grid.shape[1], len(tiles[0].inner)
         base, end, start, stop = int(edges[0]), int(edges[-1]), int(block.starts[low]), int(block.starts[high])
         step, whole = min(max(1, _SLAB // width), stop - start), (stop - start) * pairs * width <= _MOST_KEPT
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
         by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
-        with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (len(spread), columns)) as arrays:
+        with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (p * bool(pairs), columns)) as arrays:
             theta, sums, features, shifts, firsts, bends, work, deviations = arrays
             rows, nested = (block.edges[0][base : end + 1] - start) * pairs, sums.reshape(*sums.shape[:2], -1, own)
             placing = base, block.group, block.v, centring.mode, centring.root
-            summing = base, block.group, block.edges[0], block.weights, block.direction, block.chain, block.summing
-            totals, repeats, new = self._totals[low:high], block.repeats[low:high], np.zeros(spread.shape)
+            summing = base, block.group, block.edges[0], block.weights, block.direction, block.chain
+            routes = block.by_slot.summing, block.slots.of_rows
+            # Clusters with slots of their own cannot share one sum of squares.
+            apart = block.slots.thresholds and high > low + 1
+            totals, repeats, new = (
+                self._totals[low:high],
+                block.repeats[low:high],
+                np.zeros((len(deviations) * (not apart), p)),
+            )
 
             def respond(first: int, grid: Array, seconds: Array) -> Array:
                 some_shifts, some_firsts = shifts[: len(seconds)], firsts[: len(seconds)]
@@ -87,7 +94,7 @@ class Sweep:
                 for first in range(start, stop, step):
                     size = min(step, stop - first)
                     seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
-                    kernels.accumulate(first, *summing, respond(first, grid, seconds), sums)
+                    kernels.accumulate(first, *summing, *routes, respond(first, grid, seconds), sums)
                 kernels.complete(base, block.elements, block.factor, centring.prior, theta, sums)
                 kept = kernels.weigh(
                     edges, repeats, block.copies[base:end], inner, outer, nested, work, totals, deviations
@@ -97,7 +104,11 @@ class Sweep:
                     self.features[base:end] = kept * self.features[base:end] + features.sum(axis=-1)
                 if not pairs:
                     continue
-                kernels.average(np.array([0, p]), kept, deviations, deviations[None], new, True)
+                if apart:
+                    ends = (edges - base) * width + np.arange(len(edges)) * len(outer)
+                    scatter_products(ends, block.slots.homes[low:high], deviations, deviations, True, hessian)
+                else:
+                    kernels.average(np.array([0, p]), kept, deviations, deviations[None], new, True)
                 for first in range(start, stop, len(bends)):
                     seconds, within = bends[: stop - first], rows
                     if not whole:
@@ -106,12 +117,17 @@ class Sweep:
                     kernels.average(
                         within, kept, seconds.reshape(-1, width), features, self._bends[first * pairs :], False
                     )
-        spread += new
+        if len(new) and block.slots.thresholds:
+            used = block.slots.homes[low] >= 0
+            hessian[np.ix_(*[block.slots.homes[low, used]] * 2)] += (new * _mirroring(p))[used][:, used]
+        elif len(new):
+            hessian += new * _mirroring(p)
 
 
 @lru_cache(maxsize=16)
-def _lower(size: int) -> Array:
-    return np.tri(size, dtype=bool)
+def _mirroring(size: int) -> Array:
+    """The weights with which a lower triangle stands for the whole matrix, in a sum that is yet to be symmetrised."""
+    return 2 * np.tri(size, dtype=np.int8) - np.eye(size, dtype=np.int8)
 
 
 def runs(sizes: Array, most: float) -> list[int]:

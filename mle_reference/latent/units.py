@@ -17,22 +17,28 @@ def differenced(scores: Callable[[Array], Array], x: Array, linear: Array, step:
     return (slopes + slopes.swapaxes(1, 2)) / 2
 
 
+def _coordinates(problem: MixedProblem, linear: Array) -> tuple[Array, Array]:
+    """The directions along which scores are taken, and which of them are ``linear``."""
+    along = problem.scored_along
+    return (np.eye(len(linear)), linear) if along is None or along.basis is None else (along.basis, linear[along.major])
+
+
 def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, weights: Array | None = None) -> Units:
     """The outermost clusters, or else the rows. ``linear`` marks the coordinates of thresholds and coefficients.
 
     Equal clusters stay collapsed, unless each is given its weight.
     """
+    basis, linear = _coordinates(problem, linear)
+    centre, step = np.zeros(len(linear)), problem.safe_step(x) if problem.scored_along is None else 1e-4
 
-    def scores(point: Array) -> Array:
-        found = problem.integral(point, nodes, "outer").scores
-        assert found is not None
-        return found
+    def scores(move: Array) -> Array:
+        return problem.integral(x + basis @ move, nodes, "scores").scores @ basis
 
-    information = cache(lambda: differenced(scores, x, linear, problem.safe_step(x)))
+    information = cache(lambda: differenced(scores, centre, linear, step))
     if weights is None:
-        return Units(scores(x), lambda which: information()[which], problem.collapsed.repeats, linear=linear)
+        return Units(scores(centre), lambda which: information()[which], problem.collapsed.repeats, linear=linear)
     kept = problem.collapsed.cluster_of
-    return Units(scores(x)[kept], lambda which: information()[kept[which]], weights, linear=linear)
+    return Units(scores(centre)[kept], lambda which: information()[kept[which]], weights, linear=linear)
 
 
 def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | None = None) -> Units:
@@ -44,17 +50,14 @@ def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | N
     low, high = np.minimum.outer(*[range(count)] * 2), np.maximum.outer(*[range(count)] * 2)
     pairs = high * (high + 1) // 2 + low
 
-    def information(which: Array) -> Array:
-        cells, total = response.take(kept[which]).at(x), np.zeros((len(which), len(x), len(x)))
-        seconds = cells.at_shift(np.zeros(len(which)), True)[1][pairs]
-        terms = [term for term in cells.terms if linear[term.coordinates].any()]
-        for one in terms:
-            bends = np.tensordot(moves[one.argument], seconds, 1)
-            for other in terms:
-                right = other.columns * (moves[other.argument] @ bends)
-                total[:, one.coordinates, other.coordinates] -= one.columns.T[:, :, None] * right.T[:, None]
-        return total if linear.all() else total[:, linear][:, :, linear]
+    basis, linear = _coordinates(problem, linear)
 
-    scores = problem.integral(x, 1, "outer").scores
-    assert scores is not None
+    def information(which: Array) -> Array:
+        cells, slopes = response.take(kept[which]).at(x), np.zeros((len(which), count, int(linear.sum())))
+        for term in cells.terms:
+            slopes += moves[term.argument][:, None] * term.along(basis[:, linear]).T[:, None]
+        seconds = cells.at_shift(np.zeros(len(which)), True)[1][pairs]
+        return -slopes.mT @ (seconds.T @ slopes)
+
+    scores = problem.integral(x, 1, "scores").scores @ basis
     return Units(scores[kept], information, collapsed.repeats if weights is None else weights, linear=linear)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from mle_reference.arrays import Array, whole_number
 from mle_reference.errors import Doubt, InputError, Note, counted
+from mle_reference.numerics.bordered import Hessian, Reduced, is_finite
 
 
 @dataclass(frozen=True)
@@ -19,11 +20,16 @@ class Evaluation:
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Hessian
+    minor: Array | None = None  # the positions of any minor thresholds, which `bordered` explains
 
     @cached_property
     def usable(self) -> bool:
-        return bool(math.isfinite(self.value) and np.isfinite(self.gradient).all() and np.isfinite(self.hessian).all())
+        return bool(math.isfinite(self.value) and np.isfinite(self.gradient).all() and is_finite(self.hessian))
+
+    @cached_property
+    def reduced(self) -> Reduced:
+        return Reduced.of(self.hessian, self.minor)
 
 
 class Likelihood(Protocol):
@@ -86,8 +92,10 @@ def maximise(
     radius, push = 4.0, True
     for iteration in range(maxiter):
         free = slice(None) if lower is None else free_of_bounds(x, at.gradient, lower)
-        step = np.zeros(len(x))
-        step[free], concave = _direction(at.gradient[free], at.hessian[free][:, free], push)
+        step = np.zeros(len(at.reduced.major))
+        step[free], concave = _direction(at.reduced.pull(at.gradient)[free], at.reduced.hessian[free][:, free], push)
+        if at.minor is not None:
+            step = at.reduced.moves(step) + at.reduced.minor_step(at.gradient)
         promised = float(at.gradient @ step)
         if concave and promised < tol**2:
             return Search(x, at, iteration, "the step fell under the tolerance")
@@ -130,9 +138,16 @@ def maximise_holding(evaluate: Callable[[Array], Evaluation], x: Array, free: Ar
 
 
 def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) -> Convergence:
-    """Is this a maximum over the ``free`` coordinates? Only the gradient and the curvature decide."""
+    """Is this a maximum? Only the gradient and the curvature decide.
+
+    ``free`` marks the major coordinates that count, or is a matrix whose columns span the directions that do.
+    """
     at = search.at
-    gradient, hessian = (at.gradient, at.hessian) if free is None else (at.gradient[free], at.hessian[free][:, free])
+    gradient, hessian = at.reduced.pull(at.gradient), at.reduced.hessian
+    if free is not None and free.dtype == bool:
+        gradient, hessian = gradient[free], hessian[free][:, free]
+    elif free is not None:
+        gradient, hessian = gradient @ free, free.T @ hessian @ free
     distance, flat, saddle = np.inf, 0, False
     if at.usable and (step := _plain_step(gradient, hessian)) is not None:
         distance = float(np.sqrt(abs(gradient @ step)))
@@ -141,6 +156,7 @@ def judge(search: Search, free: Array | None = None, *, within: float = 1e-3) ->
         along = vectors.T @ (gradient / scale)
         distance = float(np.sqrt(np.sum(along**2 / np.maximum(np.abs(values), 1e-9))))
         flat, saddle = int(np.sum(np.abs(values) < 1e-9)), bool(np.any(values < -1e-5))
+    distance = math.hypot(distance, at.reduced.minor_distance(at.gradient))
     if distance <= within and not saddle:
         return Convergence(True, distance, flat, ())
     where = "at a point that is no maximum" if saddle else f"{distance:.2g} standard errors from the maximum"

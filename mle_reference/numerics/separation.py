@@ -22,12 +22,14 @@ _SLACK = 1e-7
 class Separation:
     """``rows`` marks the one-sided rows that can be fitted perfectly.
 
-    The columns of ``directions`` span what the other rows leave open, and those of ``finite`` the rest.
+    The columns of ``directions`` span what the other rows leave open, and those of ``finite`` the rest. Along
+    ``inside`` every one of those rows gains.
     """
 
     rows: Array
     directions: Array
     finite: Array
+    inside: Array
 
     def touches(self, change: Array) -> Array:
         """Which reported parameters, given their Jacobian, have no finite estimate."""
@@ -41,7 +43,7 @@ def find_separation(one_sided: Array, pinned: Array | None = None) -> Separation
     if not space.shape[1] or not len(one_sided):
         return None
     rows = one_sided if pinned is None else one_sided @ space
-    separated = np.zeros(len(rows), bool)
+    separated, inside = np.zeros(len(rows), bool), np.zeros(space.shape[1])
     active = np.zeros(len(rows), bool)
     active[np.linspace(0, len(rows) - 1, min(len(rows), 60 + 12 * count)).astype(int)] = True
     while not separated.all():
@@ -60,13 +62,15 @@ def find_separation(one_sided: Array, pinned: Array | None = None) -> Separation
         if len(violated):
             active[violated[np.argsort(margins[violated])[: 60 + 12 * count]]] = True
         elif (margins[~separated] > _SLACK).any():
-            separated |= margins > _SLACK
+            separated, inside = separated | (margins > _SLACK), inside + answer.x
         else:
             break
     if not separated.any():
         return None
     directions = space @ _null_space(rows[~separated])
-    return Separation(separated, directions, _null_space(directions.T)) if directions.shape[1] else None
+    if not directions.shape[1]:
+        return None
+    return Separation(separated, directions, _null_space(directions.T), space @ inside)
 
 
 def separation_note(names: Sequence[str], rows: int, levels: Sequence[str] = ()) -> Doubt:

@@ -1,7 +1,7 @@
 """The findings on a maximum that is not ordinary, and the effects' boundary: a variance of 0, a correlation of ±1."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import FLAT, MixedProblem
 from mle_reference.latent.search import Optimum, onto_boundary
-from mle_reference.numerics.optimise import Convergence, Evaluation, Search, judge
+from mle_reference.numerics.optimise import Convergence, Search, judge
 
 
 @dataclass
@@ -27,11 +27,11 @@ class Findings:
     shown: list[tuple[slice, Array]] = field(default_factory=list)  # parameters to report in place of the point's own
     least: float = FLAT  # a direction with less information than this has none
 
-    def span(self, count: int) -> Array:
-        """Orthonormal columns that span all other directions."""
+    def span(self, major: Array) -> Array:
+        """Orthonormal columns that span all other directions, among the coordinates at these positions."""
         if not self.held:
-            return np.eye(count)
-        _, values, right = np.linalg.svd(np.linalg.qr(np.array(self.held), mode="r"))
+            return np.eye(len(major))
+        _, values, right = np.linalg.svd(np.linalg.qr(np.array(self.held)[:, major], mode="r"))
         return right[int(np.sum(values > 1e-7 * values.max())) :].T
 
     def leave_open(self, directions: Array) -> None:
@@ -50,7 +50,9 @@ def settle_on_boundary(optimum: Optimum, findings: Findings) -> Search:
         return optimum.search
     problem, x = optimum.objective.problem, search.x
     gone = np.diag(problem.factors.factor(x)) == 0
-    findings.held += list(np.eye(len(x))[problem.fixed_count :][gone[problem.factors.elements[1]]])
+    findings.held += list(
+        np.eye(len(x) - problem.fixed_count, len(x), problem.fixed_count)[gone[problem.factors.elements[1]]]
+    )
     values = values_by_level(problem.levels, problem.report(x))
     for level, span, own in zip(problem.levels, problem.factors.spans, values, strict=True):
         _name_boundary(level, own, gone[span], findings)
@@ -94,12 +96,7 @@ def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings)
 
 def judge_estimated(search: Search, findings: Findings) -> Convergence:
     """Judge the directions that are estimated."""
-    if not findings.held:
-        return judge(search)
-    span, at = findings.span(len(search.x)), search.at
-    return judge(
-        replace(search, x=search.x @ span, at=Evaluation(at.value, at.gradient @ span, span.T @ at.hessian @ span))
-    )
+    return judge(search, findings.span(search.at.reduced.major) if findings.held else None)
 
 
 def lost_in_rounding(problem: MixedProblem, x: Array) -> list[Note]:

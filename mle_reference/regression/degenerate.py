@@ -59,7 +59,7 @@ def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxit
     if not search.at.usable:
         return Maximum(problem, optimum, findings, judge_estimated(search, findings))
     if separated is not None:
-        _name_separation(problem, search.x, separated, causes(separated), findings)
+        _name_separation(problem, search, separated, causes(separated), findings)
     problem.find_runaways(optimum, findings)
     if findings.valid and finished:
         optimum = replace(optimum, search=_settle_on_edges(problem, optimum, findings))
@@ -72,20 +72,20 @@ def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxit
     return Maximum(problem, optimum, findings, judge_estimated(optimum.search, findings))
 
 
-def _moved_by(problem: Problem, x: Array, directions: Array, share: float) -> list[str]:
+def _moved_by(problem: Problem, search: Search, directions: Array, share: float) -> list[str]:
     """The parameters that change along some directions, by over a ``share`` of what any direction could make them."""
     if not directions.size:
         return []
-    change = problem.jacobian(x)
-    moved = np.linalg.norm(change @ directions, axis=1) > share * np.linalg.norm(change, axis=1)
+    own, most = (np.linalg.norm(problem.changes(search.x, by), axis=1) for by in (directions, search.at.reduced.basis))
+    moved = own > share * most
     return [name for name, moves in zip(problem.names, moved, strict=True) if moves]
 
 
 def _name_separation(
-    problem: Problem, x: Array, separated: Separated, causes: Sequence[str], findings: Findings
+    problem: Problem, search: Search, separated: Separated, causes: Sequence[str], findings: Findings
 ) -> None:
-    directions = np.pad(separated.directions, ((0, len(x) - len(separated.directions)), (0, 0)))
-    unbounded = _moved_by(problem, x, directions, 1e-7)
+    directions = np.pad(separated.directions, ((0, len(search.x) - len(separated.directions)), (0, 0)))
+    unbounded = _moved_by(problem, search, directions, 1e-7)
     findings.leave_open(directions)
     findings.mark(unbounded, "unbounded")
     findings.finite = False
@@ -111,11 +111,11 @@ def _settle_on_edges(problem: Problem, optimum: Optimum, findings: Findings) -> 
 def _find_unbounded(problem: Problem, search: Search, findings: Findings) -> None:
     """Name the response's own directions along which the search ran on until the likelihood was level."""
     size = len(search.x)
-    span = Findings([*findings.held, *np.eye(size)[len(problem.linear) :]]).span(size)
+    span = Findings([*findings.held, *np.eye(size)[len(problem.linear) :]]).span(np.arange(size))
     values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
     least = max(_LEVEL, 1e-14 * values.max(initial=0))
     level = span @ vectors[:, (np.abs(values) < least) & (np.abs(search.at.gradient @ span @ vectors) < least)]
-    if not (unbounded := _moved_by(problem, search.x, level, 1e-3)):
+    if not (unbounded := _moved_by(problem, search, level, 1e-3)):
         return
     findings.leave_open(level)
     findings.mark(unbounded, "unbounded")
@@ -136,15 +136,16 @@ def _find_unbounded(problem: Problem, search: Search, findings: Findings) -> Non
 
 def _find_flat(problem: Problem, search: Search, findings: Findings) -> None:
     """Name any other directions in which the likelihood is level."""
-    span = findings.span(len(search.x))
-    hessian = span.T @ search.at.hessian @ span
+    reduced = search.at.reduced
+    span = findings.span(reduced.major)
+    hessian = span.T @ reduced.hessian @ span
     if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:
         return
     values, vectors = np.linalg.eigh(-hessian)
-    level = np.abs(search.at.gradient @ span @ vectors) < FLAT
-    flat = span @ vectors[:, level & (np.abs(values) < findings.least)]
+    level = np.abs(reduced.pull(search.at.gradient) @ span @ vectors) < FLAT
+    flat = reduced.moves(span @ vectors[:, level & (np.abs(values) < findings.least)])
     findings.leave_open(flat)
-    findings.lost = _moved_by(problem, search.x, flat, 1e-3)
+    findings.lost = _moved_by(problem, search, flat, 1e-3)
     if unnamed := [name for name in findings.lost if name not in findings.status]:
         findings.valid = False
         findings.notes.append(

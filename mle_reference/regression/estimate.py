@@ -14,8 +14,10 @@ from mle_reference.errors import Note
 from mle_reference.latent import accuracy
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
+from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.covariance import Covariance, information_root
-from mle_reference.numerics.replication import Replicates, replicate_moves, replicate_units
+from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.replication import Objective, Replicates, replicate_moves, replicate_units
 from mle_reference.numerics.sandwich import Sandwich, Units, sandwich_covariance
 from mle_reference.regression.boundary import Findings, lost_in_rounding
 from mle_reference.regression.degenerate import Causes, Maximum, examine
@@ -45,24 +47,26 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     maximum, settings = highest(problem, request), request.settings
     problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
     problem.check(search, findings)
-    nodes, change = optimum.objective.nodes, problem.jacobian(search.x)
+    nodes, reduced = optimum.objective.nodes, Reduced.of(search.at.hessian, None)
+    change = problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
-    llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(len(x))
-    hessian, survey, remarks = search.at.hessian, request.survey, list[Note]()
+    llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(reduced.major)
+    hessian, survey, remarks = reduced.hessian, request.survey, list[Note]()
     unit = survey.unit_name if survey else "cluster" if problem.levels or problem.sample.clusters is not None else "row"
 
     @cache
     def units() -> Units:
-        found = problem.units(x, nodes)
+        found = problem.along(reduced).units(x, nodes)
         if survey is None or survey.replicates is None:
             return replace(found, strata=survey and survey.strata)
         root = information_root(hessian, span)
-        return _replicates(problem, survey.replicates, x, nodes, found.scores, root, hessian, remarks)
+        return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, remarks)
 
     def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
         matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit)
         if findings.open:
-            matrix = matrix.leaving_open(change @ np.transpose(findings.open), np.isin(problem.names, findings.lost))
+            directions = problem.changes(search.x, np.transpose(findings.open))
+            matrix = matrix.leaving_open(directions, np.isin(problem.names, findings.lost))
         return matrix, doubts
 
     matrix, doubts = covariance_of(settings.cov)
@@ -83,7 +87,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     )
     if not (maximum.reached and request.diagnose):
         return found
-    return problem.reviewed(_with_accuracy(found, maximum, settings, span, change), x, covariance_of)
+    return problem.reviewed(_with_accuracy(found, maximum, settings), x, covariance_of)
 
 
 @quiet
@@ -128,21 +132,30 @@ def _replicates(
     nodes: int,
     scores: Array,
     root: Array,
-    hessian: Array,
+    reduced: Reduced,
     notes: list[Note],
 ) -> Units:
     """A survey's replicates as its units. It adds to ``notes``."""
-    sample, change = problem.sample, problem.jacobian(x)
+    sample, change = problem.sample, problem.changes(x, reduced.basis)
     weights = sample.cluster_weights if problem.levels else sample.weights
-    moves, failed = replicate_moves(
-        replicates, lambda factors: Marginal(problem.reweighted(weights * factors), nodes).evaluate, x, scores, root
-    )
+
+    def objective(factors: Array) -> Objective:
+        likelihood = Marginal(problem.reweighted(weights * factors), nodes)
+
+        def evaluate(move: Array) -> Evaluation:
+            at = likelihood.evaluate(x + reduced.moves(move))
+            return Evaluation(at.value, reduced.pull(at.gradient), reduced.held(at.hessian))
+
+        return evaluate
+
+    moves, failed = replicate_moves(replicates, objective, np.zeros(len(root)), scores, root)
     notes += failed
     # The squares are those of the reported parameters, which are not linear in the coordinates.
-    bends = np.array([problem.report(x + move) for move in moves]) - problem.report(x) - moves @ change.T
+    bends = np.array([problem.report(x + reduced.moves(move)) for move in moves]) - problem.report(x)
+    bends, change = (bends - moves @ change.T)[:, reduced.major], change[reduced.major]
     sizes = np.abs(change).max(axis=1, keepdims=True).clip(1e-300)
     moves += np.linalg.lstsq(change / sizes, bends.T / sizes, 1e-9)[0].T
-    return replicate_units(replicates, moves, -hessian)
+    return replicate_units(replicates, moves, -reduced.hessian)
 
 
 def _reported(problem: Problem, x: Array, findings: Findings) -> Array:
@@ -171,7 +184,7 @@ def _details(maximum: Maximum) -> dict[str, Any]:
     return {**details, "distance": maximum.convergence.distance, **{name: True for name in marks if marks[name]}}
 
 
-def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings, span: Array, change: Array) -> Estimate:
+def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings) -> Estimate:
     """Add what is known of the error of an integral that the user chose, and of rounding."""
     problem, search, nodes, details = (
         maximum.problem,
@@ -179,9 +192,10 @@ def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings, span: 
         maximum.optimum.objective.nodes,
         dict(found.details),
     )
+    span = maximum.findings.span(search.at.reduced.major)
     if problem.laplace and nodes == 1:
-        error = accuracy.laplace_error(problem, search.x, search.at.hessian, span, change, problem.names)
+        error = accuracy.laplace_error(problem, search, span, problem.names)
         details["laplace_error"], notes = error, accuracy.error_notes(error)
     else:
-        notes = accuracy.own_nodes_notes(problem, settings.nodes, search, span, change, problem.names)
+        notes = accuracy.own_nodes_notes(problem, settings.nodes, search, span, problem.names)
     return replace(found, notes=(*found.notes, *notes, *lost_in_rounding(problem, search.x)), details=details)

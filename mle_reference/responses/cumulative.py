@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -22,11 +23,50 @@ _PAIRS = np.einsum("la,mb,abp->lmp", _QUANTITIES, _QUANTITIES, np.eye(6)[pair_pl
 
 
 @dataclass(frozen=True, eq=False)
+class Cuts:
+    """Every threshold as a sum of a few free ones, ``(free[places] * weights).sum(axis=0)``."""
+
+    places: Array  # (terms, cuts)
+    weights: Array
+
+    @classmethod
+    def of(cls, count: int, structure: str = "flexible") -> Self:
+        """Under a structure the lowest are free, and each further gap repeats an earlier one."""
+        k = np.arange(count)
+        if structure == "flexible" or count < 3:
+            return cls(k[None], np.ones((1, count)))
+        if structure == "equidistant":
+            return cls(np.array([0 * k, 0 * k + 1]), np.array([1.0 - k, k]))
+        implied, centre = k > count // 2, [0 * k + count // 2, 0 * k + (count - 1) // 2]
+        places = np.array([np.where(implied, count - 1 - k, k), *centre])
+        return cls(places, np.array([1.0 - 2 * implied, implied, implied]))
+
+    @classmethod
+    def between(cls, thresholds: Array, free: Array) -> Self:
+        """Where the ``free`` ones move, the others keep the relative places that they have in ``thresholds``."""
+        below = np.minimum(np.searchsorted(free, np.arange(len(thresholds)), "right"), len(free) - 1) - 1
+        share = (thresholds - thresholds[free[below]]) / np.diff(thresholds[free])[below]
+        return cls(np.array([below, below + 1]), np.array([1 - share, share]))
+
+    @property
+    def count(self) -> int:
+        return int(self.places.shape[1])
+
+    @cached_property
+    def free(self) -> int:
+        return int(self.places.max()) + 1
+
+    def implied(self, free: Array) -> Array:
+        """All the thresholds, along the last axis."""
+        return free if self.free == self.count else (free[..., self.places] * self.weights).sum(axis=-2)
+
+
+@dataclass(frozen=True, eq=False)
 class RatingRows:
     """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ."""
 
     link: int
-    implying: Array  # as in `Arrays`, with a last column of zeros, which an open end picks
+    cuts: Cuts
     upper: Array  # the cut above each row, or the number of cuts
     lower: Array  # the cut below, or −1
     nominal: Array  # a constant, then the nominal columns
@@ -41,21 +81,28 @@ class RatingRows:
     @property
     def closed(self) -> tuple[Array, Array]:
         """Which rows have a cut above them, and which have one below."""
-        return self.upper < self.implying.shape[1] - 1, self.lower >= 0
+        return self.upper < self.cuts.count, self.lower >= 0
 
     def take(self, rows: Array | slice) -> "RatingRows":
         by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset)
         parts = (column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row)
-        return RatingRows(self.link, self.implying, *parts)
+        return RatingRows(self.link, self.cuts, *parts)
 
     def moved(self, shift: Array) -> "RatingRows":
         return replace(self, offset=self.offset + shift)
 
     @cached_property
-    def ends(self) -> Array:
-        """(2, the cuts' coordinates, rows): the derivatives of the upper and of the lower cut."""
-        picked = np.array([self.implying.take(side, axis=1) for side in (self.upper, self.lower)])
-        return (self.nominal[:, None] * picked[:, None]).reshape(2, -1, len(self.upper))
+    def ends(self) -> tuple[Array, Array]:
+        """The places and the columns of the upper and of the lower cut, each (2, entries, rows).
+
+        An open end has the places of the other, and columns of 0.
+        """
+        closed, sides = np.array(self.closed), np.array([self.upper, self.lower])
+        cuts, shape = np.where(closed, sides, sides[::-1]), (2, -1, len(self.upper))
+        places, weights = (each.take(cuts, axis=1).swapaxes(0, 1) for each in (self.cuts.places, self.cuts.weights))
+        places = places[:, None] + self.cuts.free * np.arange(len(self.nominal))[:, None, None]
+        columns = (weights * closed[:, None])[:, None] * self.nominal[:, None]
+        return places.reshape(shape), columns.reshape(shape)
 
     @cached_property
     def _at_zero(self) -> Array:
@@ -64,14 +111,14 @@ class RatingRows:
 
     @cached_property
     def _terms(self) -> list[Term]:
-        (upper, lower), slopes = self.ends, self.ends.shape[1] + len(self.x)
-        cuts = [Term(_UPPER, 0, upper), Term(_LOWER, 0, lower)]
-        return [*cuts, Term(PREDICTOR, len(upper), self.x), Term(_SCALE, slopes, self.scale)]
+        (places, columns), count = self.ends, self.cuts.free * len(self.nominal)
+        cuts = [Term(side, 0, columns[side], places[side]) for side in (_UPPER, _LOWER)]
+        return [*cuts, Term(PREDICTOR, count, self.x), Term(_SCALE, count + len(self.x), self.scale)]
 
     def at(self, x: Array) -> "RatingCells":
-        bounds, cuts = np.empty((4, len(self.upper))), self.ends.shape[1]
-        ends, gap, slopes = bounds[:2], bounds[2], cuts + len(self.x)
-        np.add(x[:cuts] @ self.ends, self._at_zero, out=ends)
+        bounds, cuts = np.empty((4, len(self.upper))), self.cuts.free * len(self.nominal)
+        ends, gap, slopes, (places, columns) = bounds[:2], bounds[2], cuts + len(self.x), self.ends
+        np.add(np.einsum("sei,sei->si", x.take(places), columns), self._at_zero, out=ends)
         ends -= np.dot(x[cuts:slopes], self.x)
         bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
         if len(self.scale):

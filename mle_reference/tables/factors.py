@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -117,11 +118,17 @@ class Ordered:
     def count(self) -> int:
         return len(self.levels)
 
-    @property
+    @cached_property
     def labels(self) -> tuple[str, ...]:
         return tuple(label(level) for level in self.levels)
 
-    @property
+    @cached_property
+    def positions(self) -> Array:
+        """Of the levels, among those that are declared."""
+        position = {level: i for i, level in enumerate(self.declared)}
+        return integers([position[level] for level in self.levels])
+
+    @cached_property
     def cuts(self) -> tuple[str, ...]:
         """``1|2``, ``2|3`` and so on."""
         return tuple(f"{low}|{high}" for low, high in zip(self.labels, self.labels[1:], strict=False))
@@ -131,7 +138,7 @@ class Ordered:
         if len(self.declared) == self.count:
             return probabilities
         wide = np.zeros((len(probabilities), len(self.declared))) * probabilities[:, :1]
-        wide[:, [self.declared.index(level) for level in self.levels]] = probabilities
+        wide[:, self.positions] = probabilities
         return wide
 
     def decode(self, codes: Array, like: pd.Series) -> pd.Series:
@@ -167,7 +174,7 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: 
     if levels is not None or not is_plain(column):  # numbers in their own order are in order of size
         notes += text_order_notes(name, declared)
     if not occurs.all():
-        empty = listing((label(level) for level in declared if level not in present), quote=True)
+        empty = listing((label(level) for level, seen in zip(declared, occurs, strict=True) if not seen), quote=True)
         notes.append(
             Note(
                 f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.",

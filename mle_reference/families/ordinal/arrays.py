@@ -1,14 +1,23 @@
 """The model as plain arrays, and the order and names of its parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.latent.levels import Level, dimension_of
+from mle_reference.responses.cumulative import Cuts
 
 MAX_PARAMETERS = 1_500
+FEW_CUTS = 20
+_MAJOR_CUTS = 7
 STRUCTURES = ("flexible", "equidistant", "symmetric")
+
+
+def major_cuts(count: int) -> Array:
+    """Evenly spaced ones among many, from the first to the last."""
+    return np.ceil(np.linspace(0, count - 1, _MAJOR_CUTS) - 0.5).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -45,23 +54,28 @@ class Arrays:
     levels: tuple[Level, ...]
     sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
     clusters: Array | None = None  # each row's, under ``groups=``
+    shape: Array | None = None  # thresholds whose relative places are held between the `major_cuts`, which are free
 
-    @property
+    @cached_property
+    def implying(self) -> Cuts:
+        """How the free thresholds give all of them."""
+        if self.shape is None:
+            return Cuts.of(len(self.cuts), self.structure)
+        return Cuts.between(self.shape, major_cuts(len(self.cuts)))
+
+    @cached_property
     def free_cuts(self) -> tuple[str, ...]:
         """The cuts whose thresholds are parameters."""
-        count = {"flexible": len(self.cuts), "equidistant": 2, "symmetric": len(self.cuts) // 2 + 1}
-        return self.cuts[: count[self.structure]]
+        if self.shape is None:
+            return self.cuts[: self.implying.free]
+        return tuple(self.cuts[k] for k in major_cuts(len(self.cuts)))
 
     @property
-    def implying(self) -> Array:
-        """(free cuts, cuts): the thresholds are the free ones times this. Each further gap repeats an earlier one."""
-        count, matrix = len(self.cuts), np.eye(len(self.free_cuts), len(self.cuts))
-        for k in range(len(matrix), count):
-            twin = 1 if self.structure == "equidistant" else count - k
-            matrix[:, k] = matrix[:, k - 1] + matrix[:, twin] - matrix[:, twin - 1]
-        return matrix
+    def many(self) -> bool:
+        """Whether the thresholds are many, and each row touches just two neighbouring parameters among them."""
+        return FEW_CUTS < len(self.cuts) == len(self.free_cuts) and not self.nominal_names
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [
             *(f"threshold[{cut}]" for cut in self.free_cuts),
@@ -95,10 +109,8 @@ class Arrays:
     def implied(self, params: Array) -> Parts:
         """As `split`, with a threshold and nominal effects at every cut."""
         parts = self.split(params)
-        if self.structure == "flexible":
-            return parts
-        implying = self.implying
-        return replace(parts, thresholds=parts.thresholds @ implying, nominal=parts.nominal @ implying)
+        implied = self.implying.implied
+        return replace(parts, thresholds=implied(parts.thresholds), nominal=implied(parts.nominal))
 
     def constant_clusters(self, level: Level) -> Array:
         """Which clusters may have the same response in every row."""

@@ -34,7 +34,7 @@ def categories_of(
     if structure == "flexible" and not marks.any():
         return Categories(seen, marks, seen.declared)
     declared = seen.declared
-    position = integers([declared.index(level) for level in seen.levels])[seen.codes]
+    position = seen.positions[seen.codes]
     kept = np.bincount(position[~marks], minlength=len(declared)) > 0
     if not kept.any():
         raise InputError(f"Every row is censored. The column {censored!r} must be 0 where {name} was observed.")
@@ -105,7 +105,7 @@ def kaplan_meier(categories: Categories, frequencies: Array) -> Array:
     surviving = np.cumprod(1 - np.divide(events, at_risk, out=np.zeros(response.count), where=at_risk > 0))
     surviving[(at_risk == 0) & (surviving > 0)] = np.nan
     # An empty category repeats the one below it.
-    return np.r_[1.0, surviving][np.cumsum([level in response.levels for level in response.declared[:-1]])]
+    return np.r_[1.0, surviving][np.searchsorted(response.positions, np.arange(len(response.declared) - 1), "right")]
 
 
 def censor(categories: Categories, origins: Array, frequencies: Array, rng: np.random.Generator) -> Array:

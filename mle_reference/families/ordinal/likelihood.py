@@ -9,8 +9,9 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
-from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.arrays import Arrays, major_cuts
 from mle_reference.latent.duplicates import collapse_kinds, kinds_of, members, row_kinds
+from mle_reference.numerics.bordered import require_dense
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
@@ -26,6 +27,8 @@ class RatingLikelihood(Problem):
     def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
         self.largest_spread = 8 * np.sqrt(self.link.variance)
+        if arrays.many:
+            self.thresholds, self.minor = self.cuts, np.delete(np.arange(self.cuts), major_cuts(self.cuts))
         response = 2 * arrays.codes + arrays.censored
         collapsed = collapsed_rows(arrays, [*self._design(), response] if collapse else None)
         picked, self.frequencies = collapsed.rows, collapsed.frequencies
@@ -61,7 +64,7 @@ class RatingLikelihood(Problem):
         arrays, standard = self.arrays, (location @ self._location).T
         return RatingRows(
             self.link.code,
-            np.hstack([arrays.implying, np.zeros((self.cuts, 1))]),
+            arrays.implying,
             integers(arrays.tops[picked]),
             integers(arrays.codes[picked] - 1),
             floats(standard[: self._width]),
@@ -108,20 +111,23 @@ class RatingLikelihood(Problem):
         return np.concatenate([self._located(x) * unit[..., None], scale, self.factors.report(x, unit)], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
-        """The exact derivatives of `report`. Differences would lose what cancels for a covariate far from 0."""
-        change, located, fixed = np.zeros((len(x), len(x))), self.location_count, self.fixed_count
-        change[:located, :located] = self._located(np.eye(located)).T
-        change[fixed:, fixed:] = self.factors.jacobian(x)
+        return self.changes(x, None)
+
+    def changes(self, x: Array, moves: Array | None) -> Array:
+        """They are exact. Differences would lose what cancels for a covariate far from 0."""
+        if moves is None:
+            require_dense(len(x))
+            moves = np.eye(len(x))
+        located, fixed = self.location_count, self.fixed_count
+        scale = self._scale @ moves[located:fixed]
+        change = np.vstack([self._located(moves.T).T, scale, self.factors.jacobian(x) @ moves[fixed:]])
         if located == fixed:
             return change
-        change[located:fixed, located:fixed] = self._scale
         # All but the scale effects and the correlations are proportional to the unit.
-        in_units = [True] * located + [False] * len(self._scale)
+        in_units = [True] * located + [False] * len(scale)
         for level in self.levels:
             in_units += [True] * len(level.names) + [False] * len(level.pairs)
-        change[in_units] *= self.unit(x)
-        by_scale = np.outer(self.report(x)[in_units], self._origin @ self._scale)
-        change[in_units, located:fixed] = by_scale
+        change[in_units] = change[in_units] * self.unit(x) + np.outer(self.report(x)[in_units], self._origin @ scale)
         return change
 
     def coordinates(self, params: Array) -> Array:

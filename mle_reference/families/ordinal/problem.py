@@ -70,7 +70,7 @@ class RatingProblem(RatingLikelihood):
         super().check(search, findings)
         if not self.arrays.scale_names:
             return
-        change = self.jacobian(search.x)
+        change = self.changes(search.x, search.at.reduced.basis)
         if not np.isfinite(change).all() or np.abs(change).max() > 1e140 or not change[0].any():
             raise InputError(
                 "The estimates overflow, as the latent spread where the scale's covariates are 0 is too far from that "

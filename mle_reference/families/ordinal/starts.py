@@ -19,13 +19,13 @@ def pilot(problem: RatingLikelihood) -> tuple[Array, bool]:
     That problem is concave, and is separated if the full one is.
     """
     ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    rows = ClusteredRows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies)
+    rows = ClusteredRows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies, problem.thresholds)
 
     def evaluate(x: Array) -> Evaluation:
         found = integrate(rows, x, 1, False, "hessian")
-        return problem.penalised(x, Evaluation(found.value, found.gradient, found.hessian))
+        return problem.penalised(x, Evaluation(found.value, found.gradient, found.hessian, problem.minor))
 
-    shares = np.maximum(np.bincount(ratings.lower + 1, share, ratings.implying.shape[1]), share.min() / 2)
+    shares = np.maximum(np.bincount(ratings.lower + 1, share, ratings.cuts.count + 1), share.min() / 2)
     shares /= shares.sum()
     marginal = problem.link.quantile(np.cumsum(shares)[:-1])
     # The columns are orthonormal, so Fisher's first step from no effects needs no pass over the likelihood.

@@ -15,7 +15,7 @@ from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.response import PREDICTOR, Term
 from mle_reference.latent.search import Settings, find_optimum
-from mle_reference.numerics.optimise import jacobian, judge
+from mle_reference.numerics.optimise import Evaluation, Search, jacobian, judge
 
 NESTED = ["(1 | a)", "(1 + x | a) + (1 | a:b)"]
 OTHERS = ["(1 | a) + (1 | b)", "(1 + x | a) + (1 + x | b) + (1 | c)", "(1 | a/b/c)", "(1 | a) + (1 | a:b) + (x | a:c)"]
@@ -192,5 +192,5 @@ def test_the_climb_and_the_error_of_laplace(data):
     assert judge(find_optimum(problem, settings, problem.x).search).distance < 1e-5
     sparse = data.assign(y=data.y // 4, b=np.arange(300) // 3, a=np.arange(300) % 7)
     crossed, alone, x = Poisson("(1 | b) + (1 | a)", sparse), Poisson("(1 | b)", sparse), np.array([-1.5, 0.2, 1.0, 0])
-    error = accuracy.laplace_error(crossed, x, -np.eye(4), np.eye(4), np.eye(4), list("abcd"))
+    error = accuracy.laplace_error(crossed, Search(x, Evaluation(0.0, x, -np.eye(4)), 0, ""), np.eye(4), list("abcd"))
     assert error["llf"] == pytest.approx(alone.integral(x[:3], 31).value - alone.integral(x[:3], 1).value, rel=0.05)
