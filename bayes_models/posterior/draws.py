@@ -60,9 +60,14 @@ class Draws:
         latent = {name: v.values.reshape(len(pooled), *v.values.shape[2:]) for name, v in self.latent.items()}
         return dict(zip(self.names, pooled.T, strict=True)) | latent
 
+    def spaced(self, most: int | None) -> Array:
+        """The positions of ``most`` evenly spaced draws, or of all."""
+        count = len(self.pooled)
+        return np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
+
     def each(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
         """The parameters, and all else by name, of each draw or of ``most`` evenly spaced ones."""
         params = self.params
         others = {name: draws for name, draws in self.named().items() if name not in self.names[: self.count]}
-        for i in np.linspace(0, len(params) - 1, min(len(params), most or len(params))).round().astype(int):
+        for i in self.spaced(most):
             yield params[i].copy(), {name: draws[i] for name, draws in others.items()}

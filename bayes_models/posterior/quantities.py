@@ -13,6 +13,7 @@ from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.summaries import centre, winsorised
 from mle_reference.arrays import Array, generator, tail_probability
 from mle_reference.contract.quantity import Outcome, Quantity
+from mle_reference.contract.rowwise import Composed, at_each, pieces
 from mle_reference.errors import InputError, Note
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
@@ -40,8 +41,12 @@ class DrawnEffects(Effects):
             yield params, {name: value for name, value in others.items() if name in wanted}
 
     def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
-        for params, latent in self._each(most):
-            yield quantity.at(params, latent)
+        if quantity.given_latent and (self.record.latent or self._stated):
+            yield from (quantity.at(params, latent) for params, latent in self._each(most))
+            return
+        params = self.record.params[self.record.spaced(most)]
+        for at in pieces(len(params), len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))):
+            yield from at_each(quantity.function, params[at])
 
     def _point(self, quantity: Quantity) -> Array:
         """Where all the draws would not fit in memory, evenly spaced ones give the medians, some rows at a time."""
@@ -84,7 +89,7 @@ class DrawnEffects(Effects):
         self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[Note]]:
         quantity = differences.quantity()
-        ratios = replace(quantity, function=lambda params: np.exp(quantity.function(params)), scale="log")
+        ratios = replace(quantity, function=Composed(np.exp, [quantity.function]), scale="log")
         table = self._interval(ratios if ratio else quantity, level)
         signs = sum(np.heaviside(np.outer(values, [1, -1]), 0) for values in self._each_value(quantity))
         table[["p_positive", "p_negative"]] = signs / len(self.record.params)

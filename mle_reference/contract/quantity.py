@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from mle_reference.arrays import Array
+from mle_reference.contract.rowwise import Composed, Function, Rowwise
 
 Scale = Literal["identity", "log", "logit"]
 Latent = Mapping[str, Array]  # one posterior draw of the latent variables; empty for a fit
@@ -26,7 +27,10 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Quantity:
-    """``function`` maps the parameter vector to (rows,) values, or (rows, columns) where ``columns`` is set."""
+    """``function`` maps the parameter vector to (rows,) values, or (rows, columns) where ``columns`` is set.
+
+    Build one function on another with `Composed`. A lambda gives the same values, but one draw at a time.
+    """
 
     function: Callable[[Array], Array]
     index: pd.Index
@@ -55,24 +59,24 @@ class Quantity:
 
         return replace(self, along_latent=along, latent_variance=variance)
 
-    def combined(self, weights: Array, columns: pd.Index | None, *, name: str | None, scale: Scale) -> "Quantity":
-        """The columns times a matrix of weights, or times a vector for one value a row."""
+    def mapped(self, step: Function, columns: pd.Index | None, *, name: str | None, scale: Scale) -> "Quantity":
+        """On another scale. ``step`` takes (rows, columns) to each row's new value or values."""
         own, given = self.along_latent, self.given_latent
         assert own is not None or self.latent_variance is None, "variances of columns cannot be combined"
         result = Quantity(
-            lambda params: self.function(params) @ weights,
+            self.function.mapped(step) if isinstance(self.function, Rowwise) else Composed(step, [self.function]),
             self.index,
             columns,
             name,
             scale,
-            given_latent=None if given is None else lambda params, latent: given(params, latent) @ weights,
+            given_latent=None if given is None else lambda params, latent: step(given(params, latent)),
         )
         if own is None:
             return result
 
         def along(params: Array) -> AtScore:
             at_score = own(params)
-            return lambda score: at_score(score) @ weights
+            return lambda score: step(at_score(score))
 
         return result.with_latent(along)
 

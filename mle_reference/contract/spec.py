@@ -133,6 +133,7 @@ class Spec(ABC):
     aliased: tuple[str, ...] = ()  # names of coefficients that were set aside
     survey: Survey | None = None  # the design, where the model was given one
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
+    identity_link = False  # whether predictions under `averaging` are the linear predictor itself
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
     unmodelled: tuple[Note, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not
@@ -250,10 +251,6 @@ class Spec(ABC):
     @abstractmethod
     def predictor(self, new: pd.DataFrame, *args: Any, **how: Any) -> Quantity:
         """Predictions for new rows as a function of the parameters."""
-
-    @abstractmethod
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        """The derivative in one covariate of the predictions under `averaging`, as a function of the parameters."""
 
     @abstractmethod
     def linear_predictors(self) -> list[LinearPredictor]:

@@ -117,10 +117,6 @@ class Coding:
         self._warn_of_undetermined([built[design][0] for design in self.means])
         return self._filled(self.arrays, built.__getitem__)
 
-    def slopes(self, rows: pd.DataFrame, column: str) -> CountArrays:
-        """The derivatives of `new` in one covariate."""
-        return self._filled(self.arrays, lambda design: design.slope(rows, column))
-
     def z(self, rows: pd.DataFrame) -> list[Array]:
         """Each level's columns in some rows."""
         return [np.hstack([design.new(rows)[0] for design in own]) for own in self.random]

@@ -10,13 +10,13 @@ from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet, whole_number
 from mle_reference.contract.quantity import AtScore, Latent, Outcome, Quantity, Scale
-from mle_reference.counts.arrays import CountArrays
+from mle_reference.contract.rowwise import Linear
+from mle_reference.counts.arrays import CountArrays, Side
 from mle_reference.counts.coding import Coding
 from mle_reference.counts.columns import read_counts
 from mle_reference.counts.law import Law
 from mle_reference.errors import InputError, choose, listing
-from mle_reference.numerics.optimise import row_derivative
-from mle_reference.regression.predict import EFFECTS, Shift
+from mle_reference.regression.predict import EFFECTS
 from mle_reference.regression.spec import ShiftOf
 from mle_reference.responses.kernels.own_factors import factor_given_counts
 from mle_reference.responses.several_counts import own_integrals
@@ -56,11 +56,22 @@ def prediction(
     if kind == "correlation":
         columns = pd.Index([", ".join(pair) for pair in combinations(arrays.responses, 2)], name="pair")
 
-    @quiet
-    def values(params: Array, mean: Array, sd: Array | None) -> Array:
+    def response(log_means: Array, variance: Array, dispersion: Array, own: Array, logit: Array) -> Array:
         if kind == "link":
-            return arrays.log_means(params) + mean[:, None]
-        return _value(Law.of(arrays, params, mean, sd), kind, at)
+            return log_means
+        if kind == "probability" and len(starts := 1 + np.flatnonzero(np.diff(own, axis=0).any(axis=1))):
+            runs = zip(*(np.split(each, starts) for each in (log_means, variance, dispersion, own, logit)), strict=True)
+            return np.concatenate([response(*run) for run in runs])  # its integral takes one draw's own τ
+        law = Law(
+            arrays.distribution,
+            np.exp(log_means),
+            np.exp(dispersion) if arrays.dispersion else dispersion,
+            own if arrays.own else None,
+            np.sqrt(variance) if variance.any() else None,
+            logit if arrays.zero else None,
+            arrays.hurdle,
+        )
+        return _value(law, kind, at)
 
     @quiet
     def variance(params: Array, latent: Latent) -> Array:
@@ -71,36 +82,29 @@ def prediction(
         mean, sd = shift.moments(params, latent)
         return Law.of(arrays, params, mean, sd if latent or sd is None else np.hypot(sd, shift.doubt(params))).cdf
 
-    quantity = shift.quantity(values, columns, _SCALES[kind])
+    quantity = shift.quantity(response, _predictors(arrays), columns, _SCALES[kind])
     return replace(quantity, outcome=Outcome(variance, count_cdf)) if kind == "mean" else quantity
 
 
-def slopes(coding: Coding, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-    """The derivative in one covariate of each row's population mean."""
-    arrays, moved, shift_at = coding.new(rows), coding.slopes(rows, column), shift.moving_with(column)
+def _predictors(arrays: CountArrays) -> list[Linear]:
+    """log μ, τ or the predictor of its logarithm, the counts' own τ, and the zeros' logit."""
+    at, distinct = arrays.at, {id(x): x for x in arrays.designs}
+    owners = np.repeat(list(distinct), [x.shape[1] for x in distinct.values()])
+    uses = np.array([owners == id(x) for x in arrays.designs])  # (counts, columns)
 
-    @quiet
-    def function(params: Array) -> Array:
-        (mean, variance, variance_rate), at = shift_at(params), arrays.at
-        law = Law.of(arrays, params, mean, np.sqrt(variance[:, 0]) if variance.any() else None)
-        log_tau_rate, logit_rate = (
-            (side.matrix @ params[where])[:, None] if side else 0 * mean
-            for side, where in ((moved.dispersion, at.tau), (moved.zero, at.zero))
-        )
+    def coefficients(params: Array) -> Array:
+        by_count = np.zeros(uses.shape)
+        by_count[uses] = params[: at.own.start]
+        return by_count.T
 
-        def log_mean(by_mean: Array, by_tau: Array, by_logit: Array, variance: Array) -> Array:
-            """Less log μ where it starts, which may be −inf."""
-            sd, logit = (
-                None if law.sd is None else np.sqrt(np.abs(variance)),
-                None if law.logit is None else law.logit + by_logit,
-            )
-            other = replace(law, means=law.means * np.exp(by_mean), tau=law.tau * np.exp(by_tau), sd=sd, logit=logit)
-            return by_mean + np.log(other.moment(1))
+    def side(own: Side | None, where: slice) -> Linear:
+        if own is None:
+            return Linear.common(lambda params: max([0.0, *params[where]]))
+        return Linear.of(own.matrix, lambda params: params[where])
 
-        rates = [moved.log_means(params), log_tau_rate, logit_rate, variance_rate]
-        return law.mean() * row_derivative(log_mean, [0 * mean, 0 * mean, 0 * mean, variance], rates)
-
-    return function
+    log_means = Linear.of(np.hstack(list(distinct.values())), coefficients, arrays.offsets)
+    own = Linear.common(lambda params: np.maximum(params[at.own], 0))
+    return [log_means, side(arrays.dispersion, at.tau), own, side(arrays.zero, at.zero)]
 
 
 def _check_kind(arrays: CountArrays, kind: str, count: int | None) -> None:

@@ -1,6 +1,6 @@
 """A count model's description: counts, their formulas, and the arrays that both engines read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
@@ -29,7 +29,6 @@ from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.optimise import Likelihood, maximise_holding
 from mle_reference.regression.estimate import Request, estimate
-from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Problem, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.responses.counts import CountDistribution, whole
@@ -154,9 +153,6 @@ class CountSpec(RegressionSpec[CountProblem]):
         self, rows: pd.DataFrame, shift_of: ShiftOf, kind: str = "mean", count: int | None = None, effects: str = "auto"
     ) -> Quantity:
         return predict.prediction(self.coding, rows, shift_of, kind, count, effects)
-
-    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-        return predict.slopes(self.coding, rows, shift, column)
 
     @quiet
     def at_zero(self, name: str) -> tuple[Array, float]:

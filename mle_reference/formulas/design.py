@@ -22,9 +22,10 @@ from mle_reference.tables import factors
 from mle_reference.tables.columns import is_missing, numbers, rows_named, take
 from mle_reference.tables.matching import known_codes
 
-__all__ = ["MAX_CELLS", "SET_DIRECTLY", "Design", "Factor", "build_design"]
+__all__ = ["MAX_CELLS", "NUDGED", "SET_DIRECTLY", "Design", "Factor", "build_design"]
 
 SET_DIRECTLY = "\0"  # a new row's column with this before a `Factor`'s name gives its value, whatever its columns hold
+NUDGED = "\1"  # one with this before a covariate's name moves the row that far along its `Design.slope`
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,13 @@ class Design:
             _require_finite(full, recipe.layout.names, rows)
             self._warn_of_gaps(full)
             matrix[complete], offset[complete] = full[:, recipe.kept], _offset(recipe.offsets, evaluator)
+        for name in self.source.columns:
+            if NUDGED + name in frame.columns:
+                steps = frame[NUDGED + name].to_numpy()
+                moved = np.flatnonzero(steps)
+                slopes, drift = self.slope(frame.iloc[moved], name)
+                matrix[moved] += steps[moved, None] * slopes
+                offset[moved] += steps[moved] * drift
         return matrix, offset
 
     def slope(self, frame: pd.DataFrame, column: str) -> tuple[Array, Array]:

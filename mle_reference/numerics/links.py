@@ -25,12 +25,13 @@ class Link:
     quantile: _Function
     concave: bool = True  # whether the logarithm of a category's probability is
 
+    @property
+    def symmetric(self) -> bool:
+        return not self.name.endswith("loglog")
+
     def cells(self, bounds: Array) -> Array:
-        """(..., K) probabilities from (..., K − 1) rising bounds, by the tail that does not cancel."""
-        zero, one = np.zeros_like(bounds[..., :1]), np.ones_like(bounds[..., :1])
-        below = np.concatenate([zero, self.cdf(bounds), one], axis=-1)
-        above = np.concatenate([one, self.sf(bounds), zero], axis=-1)
-        return np.where(below[..., :-1] > 0.5, -np.diff(above), np.diff(below)) + 0.0
+        """(..., K) probabilities from (..., K − 1) rising bounds."""
+        return _between(bounds > 0, self._outer_tails(bounds, bounds > 0))
 
     def averaged(self, bounds: Array, sd: Array) -> Array:
         """`cells` for (rows, K − 1) bounds, with a normal effect of each row's ``sd`` in the latent error."""
@@ -38,13 +39,28 @@ class Link:
         if self.name == "probit" or widest == 0:
             return self.cells(bounds / np.sqrt(1 + sd * sd)[:, None])
         nodes, weights = normal_grid(widest / (0.8 if self.name == "logit" else 0.4))
-        total, batch = np.zeros((len(bounds), bounds.shape[1] + 1)), max(1, 50_000 // bounds.size)
+        upper, tails, batch = bounds > 0, np.zeros(bounds.size), max(1, 50_000 // bounds.size)
+        spread = sd.repeat(bounds.shape[1])
         for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
-            total += np.einsum("q,qik->ik", weights[at], self.cells(bounds - nodes[at, None, None] * sd[:, None]))
-        return total
+            tails += weights[at] @ self._outer_tails(bounds.ravel() - nodes[at, None] * spread, upper.ravel())
+        return _between(upper, tails.reshape(bounds.shape))
+
+    def _outer_tails(self, bounds: Array, upper: Array) -> Array:
+        """The chance of lying above the ``upper`` bounds, and below the others."""
+        if self.symmetric:
+            return self.cdf(bounds * np.where(upper, -1.0, 1.0))
+        return np.where(upper, self.sf(bounds), self.cdf(bounds))
 
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
         return link_named, (self.name,)
+
+
+def _between(upper: Array, tails: Array) -> Array:
+    """The categories' probabilities from the bounds' outer tails, in which the small ones do not cancel."""
+    zero = np.zeros((*tails.shape[:-1], 1))
+    # The distribution function, less 1 at the upper bounds.
+    below = np.concatenate([zero, np.where(upper, -tails, tails), zero], axis=-1)
+    return np.diff(below) + np.diff(np.concatenate([zero, upper, zero + 1], axis=-1))
 
 
 LINKS = {

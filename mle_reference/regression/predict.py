@@ -8,15 +8,13 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import AtScore, Latent, Quantity, Scale
+from mle_reference.contract.rowwise import Linear, Moments, Response, Rowwise
 from mle_reference.errors import choose
 from mle_reference.formulas.design import Design
 from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.grouping import Grouping, Intercept, find_clusters
 from mle_reference.latent.levels import Level, factors_by_level
 from mle_reference.regression.problem import Problem
-
-# (rows, columns), from the parameters and each row's `Shift.moments`.
-Values = Callable[[Array, Array, Array | None], Array]
 
 EFFECTS = ("auto", "group", "typical", "population")
 
@@ -35,10 +33,6 @@ class RandomTerms:
         if rows is self.data:
             return [level.z for level in self.levels]
         return [np.hstack([design.new(rows)[0] for design in own]) for own in self.designs]
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> list[Array]:
-        """The derivatives of `z` in one covariate."""
-        return [np.hstack([design.slope(rows, column)[0] for design in own]) for own in self.designs]
 
     def clusters(self, rows: pd.DataFrame, required: bool) -> list[Array]:
         """Each level's codes, with −1 for a cluster that is not known."""
@@ -61,51 +55,52 @@ class Shift:
         if effects in ("auto", "group"):
             self.clusters = terms.clusters(rows, effects == "group")
         self.conditional = Conditional(problem()) if any((codes >= 0).any() for codes in self.clusters) else None
+        # Where all rows agree in these, as under random intercepts, one row's variance serves for all.
+        self._unknown = [np.where((codes < 0)[:, None], z, 0.0) for z, codes in zip(self.z, self.clusters, strict=True)]
+        if len(rows) and all((z == z[0]).all() for z in self._unknown):
+            self._unknown = [z[:1] for z in self._unknown]
 
     @property
     def columns(self) -> list[Array]:
         """Rows that are equal in these have one shift."""
         return [*self.clusters, *(column for z in self.z for column in z.T)]
 
-    @quiet
-    def moments(self, params: Array, latent: Latent) -> tuple[Array, Array | None]:
-        """Each row's mean and standard deviation, which is None where the model leaves nothing open.
-
-        A known cluster's effects are those of a posterior's draw, or else their means given the data.
-        """
-        mean = np.zeros(len(self.rows))
+    def mean_and_variance(self, params: Array, latent: Latent) -> Moments:
+        """A known cluster's effects are those of a posterior's draw, or else their means given the data."""
+        mean, variance = np.zeros((2, 1))
         if self.conditional:
             drawn = [latent[f"effect[{level.name}]"] for level in self.levels] if latent else None
-            mean += shifts(drawn or self.conditional.means(params), self.z, self.clusters)
-        parts = zip(factors_by_level(self.levels, params), self.z, self.clusters, strict=True)
-        variances = [((z @ factor) ** 2).sum(axis=1) * (codes < 0) for factor, z, codes in parts]
-        return mean, np.sqrt(sum(variances)) if variances else None
+            mean = mean + shifts(drawn or self.conditional.means(params), self.z, self.clusters)
+        for factor, z in zip(factors_by_level(self.levels, params), self._unknown, strict=True):
+            variance = variance + ((factor.T @ z.T) ** 2).sum(axis=0)
+        return mean, variance
+
+    @quiet
+    def moments(self, params: Array, latent: Latent) -> tuple[Array, Array | None]:
+        """Each row's mean and standard deviation, which is None where the model leaves nothing open."""
+        mean, variance = (each + np.zeros(len(self.rows)) for each in self.mean_and_variance(params, latent))
+        return mean, np.sqrt(variance) if self.levels or self.by_draw else None
 
     def doubt(self, params: Array) -> Array | float:
         """The standard deviation of the mean, as the data fix a known cluster's effects only roughly."""
         return np.sqrt(self.conditional.shift_variances(params, self.z, self.clusters)) if self.conditional else 0.0
 
-    def quantity(self, values: Values, columns: pd.Index, scale: Scale) -> Quantity:
+    def quantity(
+        self, response: Response, predictors: Sequence[Linear], columns: pd.Index | None, scale: Scale
+    ) -> Quantity:
+        """The prediction ``response(location, variance, *others)``, where this shift moves the first predictor."""
+        rowwise = Rowwise.of(
+            quiet(response), predictors, len(self.rows), lambda params: self.mean_and_variance(params, {}), self.columns
+        )
+
         def at(params: Array, latent: Latent) -> Array:
-            return values(params, *self.moments(params, latent))
+            return rowwise.shifted(params, self.mean_and_variance(params, latent))
 
         def along(params: Array) -> AtScore:
-            (mean, sd), doubt = self.moments(params, {}), self.doubt(params)
-            return lambda score: values(params, mean + score * doubt, sd)
+            (mean, variance), doubt = self.mean_and_variance(params, {}), self.doubt(params)
+            return lambda score: rowwise.shifted(params, (mean + score * doubt, variance))
 
-        quantity = Quantity(lambda params: at(params, {}), self.rows.index, columns, scale=scale)
+        quantity = Quantity(rowwise, self.rows.index, columns, scale=scale)
         if self.conditional or self.by_draw:
             quantity = replace(quantity, given_latent=at)
         return quantity.with_latent(along) if self.conditional else quantity
-
-    def moving_with(self, column: str) -> Callable[[Array], tuple[Array, Array, Array]]:
-        """For rows of unknown clusters: (rows, 1) means and variances, and the variances' slopes in a covariate."""
-        moves = self.terms.slopes(self.rows, column)
-
-        def function(params: Array) -> tuple[Array, Array, Array]:
-            (mean, sd), rate = self.moments(params, {}), np.zeros(len(self.rows))
-            for factor, z, move in zip(factors_by_level(self.levels, params), self.z, moves, strict=True):
-                rate += 2 * ((z @ factor) * (move @ factor)).sum(axis=1)
-            return mean[:, None], (0 * mean if sd is None else sd**2)[:, None], rate[:, None]
-
-        return function

@@ -76,10 +76,6 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """`predictor`, once its keywords are known to be among the ``predict_keywords``."""
 
     @abstractmethod
-    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-        """`slopes`, where the ``shift`` is that of the population."""
-
-    @abstractmethod
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
         """`simulate`, with a ``shift`` added to each row's linear predictor."""
 
@@ -307,9 +303,6 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def predictor(self, new: pd.DataFrame, *args: Any, **how: Any) -> Quantity:
         refuse_keywords(how, self.predict_keywords)
         return self.prediction(new, partial(self.shift, new), *args, **how)
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        return self.prediction_slopes(rows, self.shift(rows, "population"), column)
 
     def random_effects(self, group: str | None = None) -> Quantity:
         depth = depth_of(self.levels, group)

@@ -1,28 +1,39 @@
 """Averages of predictions over the fitted rows: marginal effects, and contrasts of two settings."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.rowwise import Composed, Function
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, choose, listing, muted
+from mle_reference.formulas.design import NUDGED
 from mle_reference.results import linear
+from mle_reference.results.averaging import Shares, averaged
 from mle_reference.results.means import latent_unit, left_out, scale_of_means
-from mle_reference.results.scales import outcomes_of, rescaled
+from mle_reference.results.scales import chances_above, outcomes_of, rescaled
 from mle_reference.results.settings import aligned_column, column_names, predicting_columns, stated_values
 from mle_reference.tables.columns import groups_of, is_text, label, sorted_levels
 
-Function = Callable[[Array], Array]
-
 _MOST_STEPS = 12  # values of a covariate that has no derivative, each of which gets a row
 _MOST_GROUPS = 1_000
-_LINEAR = ("link", "latent")
+_NUDGE = 1e-4  # standard deviations of the design's fastest column, to each side of a row, for its derivative
+
+
+@dataclass(frozen=True)
+class _Changes:
+    """One covariate's effects: the average under each of the later ``settings``, less that under the first."""
+
+    labels: Sequence[str]
+    settings: Sequence[Mapping[str, Any]]
+    factor: Array | float = 1.0  # on each row's change
 
 
 def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | None) -> tuple[Quantity, list[Note]]:
@@ -34,117 +45,115 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
     stated = stated_values(spec, at)
     varied = [name for name in stated if np.ndim(at[name])]  # a single value needs no level of the index
     splits = _splits(spec, by, stated)
-    rows, weights, keys = _distinct_rows(spec, splits)
+    rows, weights, keys = _distinct_rows(spec, splits, stated)
     groups, shares = _shares(keys, weights)
-    notes = []
-    if scale in _LINEAR:
+    notes, on_link = [], scale in ("link", "latent")
+    if on_link:
         outcomes = pd.Index(["latent"]) if spec.ratings() else pd.Index(spec.outcomes, name="response")
         notes = [*latent_unit(spec), *left_out(spec, names)]
     else:
         scale = None if scale == "response" else scale
         outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
-    effects: dict[tuple[Any, ...], dict[str, Function]] = {}
+    is_linear = on_link or spec.identity_link
+    parts, labels = [], []
     for values in product(*stated.values()):
         setting = dict(zip(stated, values, strict=True))
         changed = _set(rows, setting)
-        by_name = dict(effect for name in names for effect in _row_effects(spec, changed, name, scale))
-        effects[tuple(setting[name] for name in varied)] = by_name
-
-    def function(params: Array) -> Array:
-        # For each setting (groups, covariates, outcomes), as the index runs.
-        averaged = (np.stack([shares @ f(params) for f in each.values()], axis=1) for each in effects.values())
-        return np.concatenate([part.ravel() for part in averaged])
-
-    labels = [
-        (*setting, *group, name, outcome)
-        for setting, each in effects.items()
-        for group, name, outcome in product(groups, each, outcomes)
-    ]
+        changes = [_changes(spec, changed, name, 1.0 if is_linear else _NUDGE) for name in names]
+        parts.append(_effects(spec, changed, shares, changes, scale, is_linear))
+        leading, effects = [setting[name] for name in varied], [text for each in changes for text in each.labels]
+        labels += [(*leading, *group, name, outcome) for group, name, outcome in product(groups, effects, outcomes)]
     levels = [*varied, *splits.columns, "covariate", outcomes.name or "outcome"]
+    function = Composed(lambda *effects: np.concatenate(effects, axis=None), parts)
     return Quantity(function, pd.MultiIndex.from_tuples(labels, names=levels)), notes
 
 
 def contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
     """See `Effects.contrast`."""
     choose("scale", scale, ["difference", "ratio", "odds_ratio"])
-    rows, weights, _ = _distinct_rows(spec, pd.DataFrame())
-    predictions = []
-    for setting in (first, second):
-        stated = stated_values(spec, setting, "Each side of a contrast")
-        if several := [name for name, values in stated.items() if len(values) > 1]:
-            raise InputError(f"Each side of a contrast sets {listing(several)} to one value, not several.")
-        predictions.append(spec.predictor(_set(rows, {k: v[0] for k, v in stated.items()}), **spec.averaging))
-    outcomes = outcomes_of(predictions[0])
-
-    def averages(params: Array) -> list[Array]:
-        return [np.atleast_1d(weights @ each.function(params)) / weights.sum() for each in predictions]
-
+    sides = [_average_at(spec, setting) for setting in (first, second)]
+    outcomes, parts = outcomes_of(sides[0]), [each.function for each in sides]
     if scale == "difference":
-        return Quantity(lambda params: np.subtract(*averages(params)), outcomes)
+        return Quantity(Composed(np.subtract, parts), outcomes)
     if scale == "ratio":
-        return Quantity(lambda params: np.divide(*averages(params)), outcomes, scale="log")
+        return Quantity(Composed(np.divide, parts), outcomes, scale="log")
+    if sides[0].columns is None and sides[0].scale == "logit":
+        return Quantity(Composed(lambda p, q: p * (1 - q) / ((1 - p) * q), parts), outcomes, scale="log")
     if spec.ratings() is None:
-        raise InputError("An odds ratio needs an ordinal response. Use ``scale='ratio'`` or 'difference'.")
-    cuts = outcomes_of(rescaled(spec, predictions[0], "above"))
-    return Quantity(lambda params: np.divide(*map(_odds_above, averages(params))), cuts, scale="log")
+        raise InputError("An odds ratio needs an ordinal or binomial response. Use ``scale='ratio'`` or 'difference'.")
+    cuts = outcomes_of(rescaled(spec, sides[0], "above"))
+    return Quantity(Composed(lambda one, other: _odds_above(one) / _odds_above(other), parts), cuts, scale="log")
+
+
+def _average_at(spec: Spec, setting: Mapping[str, Any]) -> Quantity:
+    """One side of a contrast, whose function gives (outcomes,)."""
+    stated = stated_values(spec, setting, "Each side of a contrast")
+    if several := [name for name, values in stated.items() if len(values) > 1]:
+        raise InputError(f"Each side of a contrast sets {listing(several)} to one value, not several.")
+    rows, weights, keys = _distinct_rows(spec, pd.DataFrame(), stated)
+    average = averaged(spec, _set(rows, {k: v[0] for k, v in stated.items()}), _shares(keys, weights)[1], None)
+    return replace(average, function=Composed(np.ravel, [average.function]))
 
 
 def _odds_above(probabilities: Array) -> Array:
-    below = np.cumsum(probabilities)[:-1]
-    above = np.cumsum(probabilities[::-1])[::-1][1:]  # summed from the top, since 1 − below would cancel
-    return above / below
+    return chances_above(probabilities) / np.cumsum(probabilities)[:-1]
 
 
-def _row_effects(spec: Spec, rows: pd.DataFrame, name: str, scale: str | None) -> Iterator[tuple[str, Function]]:
-    """Each labelled effect of one covariate, as a function that gives (rows, outcomes)."""
-
-    def columns(quantity: Quantity) -> Function:
-        function = rescaled(spec, quantity, scale).function
-        return lambda params: function(params).reshape(len(rows), -1)
-
-    def prediction(value: Any) -> Function:
-        changed = _set(rows, {name: value})
-        if scale not in _LINEAR:
-            return columns(spec.predictor(changed, **spec.averaging))
-        for design in spec.designs:
-            design.new(changed)  # which warns where that needs an empty cell
-        return linear.on_link_scale(spec, [linear.rows_of(spec, each, changed) for each in linear.locations(spec)])
-
-    def slope() -> Function:
-        if scale not in _LINEAR:
-            return columns(replace(spec.predictor(rows.head(1), **spec.averaging), function=spec.slopes(rows, name)))
-        return linear.on_link_scale(spec, [linear.slopes_of(spec, each, rows, name) for each in linear.locations(spec)])
-
-    def change(to: Function, base: Function) -> Function:
-        return lambda params: to(params) - base(params)
-
+def _changes(spec: Spec, rows: pd.DataFrame, name: str, nudge: float) -> _Changes:
+    """What one covariate is set to. A derivative compares rows whose design is nudged along its exact slope."""
     first, *others = levels = sorted_levels(spec.data[name])
     if name not in spec.factors and levels == [0, 1]:
-        yield name, change(prediction(others[0]), prediction(first))
-        return
+        return _Changes([name], [{name: value} for value in levels])
     if name not in spec.factors:
-        obstacle = _without_derivative(spec, rows, name)
-        if obstacle is None:
-            yield name, slope()
-            return
+        if steps := [term for design in spec.designs for term in design.steps(name)]:
+            obstacle = f"it passes through a step in {listing(dict.fromkeys(steps))}"
+        elif np.isfinite(rates := _rates(spec, rows, name)).all():
+            step = nudge / np.where(rates > 0, rates, np.inf)
+            return _Changes([name], [{NUDGED + name: -step}, {NUDGED + name: step}], rates / (2 * nudge))
+        else:
+            obstacle = "a term's slope is infinite in some rows, as a square root's is at 0"
         if len(levels) > _MOST_STEPS and not is_text(spec.data[name]):
             raise InputError(
                 f"{name} has no marginal effect, because {obstacle}. Compare two of its values instead, as in "
                 f"``contrast({{{name!r}: {label(levels[-1])}}}, {{{name!r}: {label(first)}}}) <contrast>``, and name "
                 "the other covariates in ``marginal_effects``."
             )
-    base = prediction(first)
-    for value in others:
-        yield f"{name}: {label(value)} vs {label(first)}", change(prediction(value), base)
+    labels = [f"{name}: {label(value)} vs {label(first)}" for value in others]
+    return _Changes(labels, [{name: value} for value in levels])
 
 
-def _without_derivative(spec: Spec, rows: pd.DataFrame, name: str) -> str | None:
-    """Why the predictions have no derivative in a covariate, if they have none."""
-    if steps := [term for design in spec.designs for term in design.steps(name)]:
-        return f"it passes through a step in {listing(dict.fromkeys(steps))}"
-    with muted("unseen_combination"):
-        finite = all(np.isfinite(part).all() for design in spec.designs for part in design.slope(rows, name))
-    return None if finite else "a term's slope is infinite in some rows, as a square root's is at 0"
+def _rates(spec: Spec, rows: pd.DataFrame, name: str) -> Array:
+    """How fast a covariate moves each row's offset, or its fastest column in that column's standard deviations."""
+    rates = np.zeros(len(rows))
+    for design in spec.designs:
+        with muted("unseen_combination"):
+            slopes, drift = design.slope(rows, name)
+        for j in np.flatnonzero(slopes.any(axis=0)):
+            rates = np.maximum(rates, np.abs(slopes[:, j]) / (design.matrix[:, j].std() or 1.0))
+        rates = np.maximum(rates, np.abs(drift))
+    return rates
+
+
+def _effects(
+    spec: Spec, rows: pd.DataFrame, shares: Shares, changes: Sequence[_Changes], scale: str | None, is_linear: bool
+) -> Function:
+    """What gives the (groups × effects, outcomes) effects. One table holds each row under every setting in turn."""
+    settings = [(setting, each.factor) for each in changes for setting in each.settings]
+    count, entries = len(settings), shares.tocoo()
+    still = rows.assign(**{name: 0.0 for setting, _ in settings for name in setting if name.startswith(NUDGED)})
+    table = pd.concat([_set(still, setting) for setting, _ in settings], ignore_index=True)
+    table = table.iloc[np.arange(len(table)).reshape(count, -1).T.ravel()]
+    factors = np.column_stack([np.broadcast_to(factor, len(rows)) for _, factor in settings])[entries.col]
+    places = [(count * at.astype(np.int64)[:, None] + np.arange(count)).ravel() for at in (entries.row, entries.col)]
+    weights = sparse.csr_array(((entries.data[:, None] * factors).ravel(), places), np.multiply(shares.shape, count))
+
+    sizes = [len(each.settings) for each in changes]
+    bases = np.repeat(np.cumsum(sizes) - sizes, sizes)  # for each setting, the first of its covariate
+    later, groups = np.flatnonzero(bases < np.arange(count)), count * np.arange(shares.shape[0])[:, None]
+    to, base = (groups + later).ravel(), (groups + bases[later]).ravel()
+    if is_linear:
+        return linear.on_link_scale(spec, linear.sums_of(spec, table, weights[to] - weights[base]))
+    return Composed(lambda means: means[to] - means[base], [averaged(spec, table, weights, scale).function])
 
 
 def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
@@ -164,11 +173,15 @@ def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
     return pd.DataFrame(splits)
 
 
-def _distinct_rows(spec: Spec, splits: pd.DataFrame) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
-    """One row for each distinct setting of what predictions use and of the ``splits``, its weight, and its splits."""
+def _distinct_rows(
+    spec: Spec, splits: pd.DataFrame, stated: Collection[str]
+) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
+    """One of each set of rows that agree in the ``splits`` and in what is not ``stated``, its weight and its splits."""
     data = spec.averaged_rows()
     used = [*predicting_columns(spec), *(name for name in data.columns if name not in spec.data.columns)]
-    keys = [data[name].reset_index(drop=True) for name in used] + [splits[name] for name in splits]
+    keys = [data[name].reset_index(drop=True) for name in used if name not in stated] + [
+        splits[name] for name in splits
+    ]
     if not keys:
         return data.head(1), np.ones(1), splits
     codes = keys[0].groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
@@ -176,13 +189,11 @@ def _distinct_rows(spec: Spec, splits: pd.DataFrame) -> tuple[pd.DataFrame, Arra
     return data.iloc[first], np.bincount(codes, spec.row_weights), splits.reindex(first)
 
 
-def _shares(keys: pd.DataFrame, weights: Array) -> tuple[list[tuple[Any, ...]], Any]:
+def _shares(keys: pd.DataFrame, weights: Array) -> tuple[list[tuple[Any, ...]], Shares]:
     """The groups of rows, and the (groups, rows) matrix that averages within each."""
     by = list(keys.columns)
     if not by:
-        return [()], weights[None] / weights.sum()
-    from scipy import sparse
-
+        return [()], sparse.csr_array(weights[None] / weights.sum())
     groups = groups_of(keys, by)
     if groups.count > _MOST_GROUPS:
         raise InputError(
@@ -195,7 +206,7 @@ def _shares(keys: pd.DataFrame, weights: Array) -> tuple[list[tuple[Any, ...]], 
 
 
 def _set(rows: pd.DataFrame, setting: Mapping[str, Any]) -> pd.DataFrame:
-    changed = rows.copy()
+    changed = rows.copy(deep=False)
     for name, value in setting.items():
         changed[name] = value
     return changed

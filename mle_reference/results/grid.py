@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Spec
@@ -32,13 +33,8 @@ class Grid:
 
     cells: pd.DataFrame
     means: pd.MultiIndex
-    starts: Array  # each mean's first cell
-    shares: Array  # each cell's share in its mean
+    shares: Any  # a sparse (means, cells) matrix
     description: str
-
-    def average(self, values: Array) -> Array:
-        """(cells, ...) to (means, ...)."""
-        return np.add.reduceat((values.T * self.shares).T, self.starts)
 
 
 def is_crossed(spec: Spec, name: str) -> bool:
@@ -118,8 +114,7 @@ def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[A
     return Grid(
         cells.rename(columns={name: SET_DIRECTLY + name for name in made}),
         means.set_names(list(shown)),
-        starts,
-        shares / totals,
+        sparse.csr_array((shares / totals, np.arange(len(shares)), np.append(starts, len(shares)))),
         _description(unseen, outers, weights),
     )
 

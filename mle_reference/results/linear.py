@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
+from mle_reference.contract.rowwise import pieces
 from mle_reference.contract.spec import Block, LinearPredictor, Spec
 from mle_reference.errors import muted
+from mle_reference.results.averaging import DESIGN_CELLS
 
 NO_GAP = 1e-7
 
@@ -38,14 +40,20 @@ def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Pred
     return PredictorRows(rows.matrix, offset, rows.gaps)
 
 
-def slopes_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame, column: str) -> PredictorRows:
-    """The derivative of `rows_of` in one covariate. What it needs of empty cells is warned of, and has no gap."""
-    matrix, offset = np.zeros((len(frame), len(spec.param_names))), np.zeros(len(frame))
-    for block in predictor.blocks:
-        columns, moved = block.design.slope(frame, column)
-        matrix[:, block.at] += columns if block.columns is None else columns[:, block.columns]
-        offset += moved
-    return PredictorRows(matrix, offset, np.zeros((len(frame), 0)))
+def sums_of(spec: Spec, frame: pd.DataFrame, weights: Any) -> list[PredictorRows]:
+    """Each of the `locations`, summed by a sparse (sums, rows) matrix. What it needs of empty cells is warned of."""
+    weights, count, summed = weights.tocsc(), weights.shape[0], {}
+    for design in spec.designs:
+        runs = pieces(len(frame), len(design.names), DESIGN_CELLS)
+        summed[design] = sum(weights[:, at] @ np.column_stack(design.new(frame.iloc[at])) for at in runs)
+    found = []
+    for predictor in locations(spec):
+        matrix = np.zeros((count, len(spec.param_names)))
+        for block in predictor.blocks:
+            matrix[:, block.at] += summed[block.design][:, slice(-1) if block.columns is None else block.columns]
+        offset = np.sum([summed[block.design][:, -1] for block in predictor.blocks], axis=0)
+        found.append(PredictorRows(matrix, offset, np.zeros((count, 0))))
+    return found
 
 
 def on_link_scale(spec: Spec, each: Sequence[PredictorRows]) -> Callable[[Array], Array]:

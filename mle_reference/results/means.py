@@ -10,11 +10,13 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity, Scale
+from mle_reference.contract.rowwise import Composed
 from mle_reference.contract.spec import Block, Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
+from mle_reference.results.averaging import averaged
 from mle_reference.results.grid import Grid, reference_grid, shown_names
-from mle_reference.results.scales import RATING_SCALES, rescaled
+from mle_reference.results.scales import RATING_SCALES
 from mle_reference.results.settings import column_names, stated_values
 from mle_reference.tables.columns import label
 
@@ -45,7 +47,7 @@ class Means:
             levels = [index.get_level_values(i).repeat(len(self.outcomes)) for i in range(index.nlevels)]
             index = pd.MultiIndex.from_arrays([*levels, self.outcomes[np.tile(range(len(self.outcomes)), len(index))]])
         return Quantity(
-            lambda params: np.where(estimable, self.function(params).ravel(), np.nan),
+            Composed(lambda values: np.where(estimable, values.ravel(), np.nan), [self.function]),
             index if index.nlevels > 1 else index.get_level_values(0),
             scale=self.interval_scale,
         )
@@ -89,13 +91,13 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
     if scale in ("latent", "link"):
         return _linear_means(spec, grid, (*notes, *latent_unit(spec), *left_out(spec, factors)))
     with muted("unseen_combination"):  # those means are NaN instead
-        cells = spec.predictor(grid.cells, **{**spec.averaging, **(spec.typical if kind == "typical" else {})})
-    cells = rescaled(spec, cells, None if scale == "response" else scale)
+        how = spec.typical if kind == "typical" else {}
+        cells = averaged(spec, grid.cells, grid.shares, None if scale == "response" else scale, **how)
     count = 1 if cells.columns is None else len(cells.columns)
     # A mean of curved functions needs each of its cells.
-    unknown = grid.average(linear.unknown_cells(spec, grid.cells)) > 0
+    unknown = grid.shares @ linear.unknown_cells(spec, grid.cells) > 0
     return Means(
-        lambda params: grid.average(cells.function(params).reshape(len(grid.cells), count)),
+        cells.function,
         grid.means,
         cells.columns if count > 1 or scale == "above" else None,
         np.broadcast_to(unknown, (len(unknown), count))[..., None].astype(float),
@@ -151,7 +153,9 @@ def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
 def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
     """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
     each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
-    each = [linear.PredictorRows(*map(grid.average, (rows.matrix, rows.offset, rows.gaps))) for rows in each]
+    each = [
+        linear.PredictorRows(*(grid.shares @ part for part in (rows.matrix, rows.offset, rows.gaps))) for rows in each
+    ]
     values, gaps = linear.on_link_scale(spec, each), linear.side_by_side([rows.gaps for rows in each])
     if (ratings := spec.ratings()) is None:
         outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None
@@ -189,14 +193,9 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
     _, first, second = pairs.T
     outer = [means.index.get_level_values(i)[first] for i in range(groups)]
     sides = [pd.Index(levels)[side] for side in (first, second)]
-
-    def differences(params: Array) -> Array:
-        values = means.function(params)
-        return values[first] - values[second]
-
     compared = replace(
         means,
-        function=differences,
+        function=Composed(lambda values: values[first] - values[second], [means.function]),
         index=pd.MultiIndex.from_arrays([*outer, *sides], names=[*means.index.names[:groups], "first", "second"]),
         gaps=means.gaps[first] - means.gaps[second] if means.linear else means.gaps[first] + means.gaps[second],
         interval_scale="identity",

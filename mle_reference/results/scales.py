@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose
@@ -24,13 +25,18 @@ def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
     choose("scale", scale, RATING_SCALES)
     categories = quantity.columns
     assert categories is not None
-    count = len(categories)
     if scale == "score":
-        return quantity.combined(np.arange(1.0, count + 1), None, name="score", scale="identity")
+        scores = np.arange(1.0, len(categories) + 1)
+        return quantity.mapped(lambda probabilities: probabilities @ scores, None, name="score", scale="identity")
     if scale == "above":
         cuts = pd.Index([f"above {label(category)}" for category in categories[:-1]], name=categories.name)
-        return quantity.combined(np.tri(count, count - 1, -1), cuts, name=None, scale=quantity.scale)
+        return quantity.mapped(chances_above, cuts, name=None, scale=quantity.scale)
     return quantity
+
+
+def chances_above(probabilities: Array) -> Array:
+    """Along the last axis. They are summed from the top, since 1 less the chance below would cancel."""
+    return np.cumsum(probabilities[..., :0:-1], axis=-1)[..., ::-1]
 
 
 def outcomes_of(quantity: Quantity) -> pd.Index:

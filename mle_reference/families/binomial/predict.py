@@ -9,31 +9,24 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Latent, Outcome, Quantity, Scale
+from mle_reference.contract.rowwise import Linear
 from mle_reference.formulas.design import Design
-from mle_reference.latent.duplicates import kinds_of, members
 from mle_reference.numerics.links import Link, normal_grid
-from mle_reference.numerics.optimise import row_derivative
 from mle_reference.regression.predict import Shift
 
 KINDS: dict[str, Scale] = {"probability": "logit", "link": "identity", "successes": "log"}
 
 
 def prediction(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, kind: str, trials: Array) -> Quantity:
-    """See `BinomialFit.predict`. Equal rows are worked out once."""
+    """See `BinomialFit.predict`."""
     x, offset = (design.matrix, design.offset) if rows is shift.terms.data else design.new(rows)
-    kinds = kinds_of([*shift.columns, offset, *x.T], len(rows))
-    first, count = members(kinds), x.shape[1]
-    x, offset = x[first], offset[first]
+    location = Linear.of(x, lambda params: params[: x.shape[1]], offset)
 
     def linear(params: Array) -> Array:
-        return (x @ params[:count] + offset)[kinds]
+        return location(params)[:, 0]
 
-    @quiet
-    def values(params: Array, mean: Array, sd: Array | None) -> Array:
-        eta = linear(params) + mean
-        if kind == "link":
-            return eta
-        return trials * (link.cdf(eta) if sd is None else link.averaged(eta[first, None], sd[first])[kinds, 0])
+    def response(eta: Array, variance: Array, trials: Array) -> Array:
+        return (eta if kind == "link" else trials * link.averaged(eta, np.sqrt(variance[:, 0])))[:, 0]
 
     @quiet
     def variance(params: Array, latent: Latent) -> Array:
@@ -45,24 +38,9 @@ def prediction(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, kin
         sd = sd if latent or sd is None else np.hypot(sd, shift.doubt(params))
         return lambda successes: at_most(link, successes, trials, linear(params) + mean, sd)
 
-    quantity = replace(shift.quantity(values, None, KINDS[kind]), name=kind)
+    predictors = [location, Linear.of(trials[:, None], lambda params: np.ones(1))]
+    quantity = replace(shift.quantity(response, predictors, None, KINDS[kind]), name=kind)
     return replace(quantity, outcome=Outcome(variance, count_cdf)) if kind == "successes" else quantity
-
-
-def slopes(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-    """The derivative in one covariate of each row's population probability."""
-    (x, offset), (moves, moved), shift_at = design.new(rows), design.slope(rows, column), shift.moving_with(column)
-
-    def probability(eta: Array, variance: Array) -> Array:
-        return link.averaged(eta, np.sqrt(np.abs(variance[:, 0])))[:, :1]
-
-    @quiet
-    def function(params: Array) -> Array:
-        beta, (mean, variance, rate) = params[: x.shape[1]], shift_at(params)
-        eta, eta_rate = (x @ beta + offset)[:, None] + mean, (moves @ beta + moved)[:, None]
-        return row_derivative(probability, [eta, variance], [eta_rate, rate])
-
-    return function
 
 
 def moments(link: Link, trials: Array, eta: Array, sd: Array | None) -> tuple[Array, Array]:

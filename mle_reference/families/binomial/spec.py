@@ -1,6 +1,6 @@
 """Binomial regression, for any link and any groupings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
@@ -26,7 +26,7 @@ from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.numerics.sandwich import POWERS
 from mle_reference.regression import latent_scale
-from mle_reference.regression.predict import EFFECTS, Shift
+from mle_reference.regression.predict import EFFECTS
 from mle_reference.regression.problem import Separated
 from mle_reference.regression.replicates import RegressionReplicator
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
@@ -214,9 +214,6 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         choose("kind of prediction", kind, list(predict.KINDS))
         trials = self.successes.read_new(rows)[1] if kind == "successes" else np.ones(1)
         return predict.prediction(self.design, self.link, rows, shift_of(effects), kind, trials)
-
-    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-        return predict.slopes(self.design, self.link, rows, shift, column)
 
     def intraclass(self) -> Quantity:
         return latent_scale.intraclass(self.levels, self.param_names, self.link.variance) or super().intraclass()

@@ -1,7 +1,7 @@
 """What all errors-in-variables lines share, whether their true values are a normal population or fixed numbers."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Protocol, Self
@@ -112,6 +112,7 @@ class LinearSpec(Spec):
     family = "eiv"
     title = "Errors-in-variables regression"
     averaging = MappingProxyType({"x": "true"})
+    identity_link = True
 
     @quiet
     def __init__(self, formula: str | Request, data: Any = None, **keywords: Any) -> None:
@@ -222,10 +223,6 @@ class LinearSpec(Spec):
                 f"{what} compares two methods, so it needs a formula such as 'new ~ old' with one mismeasured "
                 f"covariate and nothing else, not {self.formula!r}. For other models use predict(new, x='true')."
             )
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        matrix, offset = self.design.slope(rows, column)
-        return lambda params: matrix @ params[: matrix.shape[1]] + offset
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return [LinearPredictor((Block(self.design, np.arange(len(self.design.names))),))]

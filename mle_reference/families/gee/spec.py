@@ -1,6 +1,6 @@
 """The nested ordinal GEE model: its description, checked once for both engines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -172,14 +172,9 @@ class GeeSpec(Spec):
             raise InputError(
                 f"predict takes no ``{name}=`` here: GEE predicts for the population, whatever the cluster."
             )
-        response, cells = self.response, predict.probabilities(self.link, self.coded(new))
-        outcomes = pd.Index(response.declared, name=response.name)
-        return Quantity(lambda params: response.widen(cells(params)), new.index, outcomes, scale="logit")
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        rates = self._gather([design.slope(rows, column) for design in self.designs])
-        cells = predict.slopes(self.link, self.coded(rows), rates)
-        return lambda params: self.response.widen(cells(params))
+        outcomes = pd.Index(self.response.declared, name=self.response.name)
+        cells = predict.probabilities(self.link, self.coded(new), self.response)
+        return Quantity(cells, new.index, outcomes, scale="logit")
 
     def ratings(self) -> Ratings:
         return Ratings(self.response, lambda params: params[: self.response.count - 1])

@@ -25,7 +25,6 @@ from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import parse_formula, parse_terms
 from mle_reference.latent import grouping
 from mle_reference.numerics.links import link_named
-from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
@@ -212,9 +211,6 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
 
     def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, kind: str = "auto") -> Quantity:
         return predict.probabilities(self.coding, rows, shift_of(kind))
-
-    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-        return predict.slopes(self.coding, rows, shift, column)
 
     def linear_predictors(self) -> list[LinearPredictor]:
         """The location, which nominal effects make different at each free threshold, and the scale's logarithm."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, quiet
+from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Latent
+from mle_reference.contract.rowwise import Moments
 from mle_reference.formulas.design import Design
 from mle_reference.latent.grouping import Grouping, Intercept
 from mle_reference.measurement.measured import Measured
@@ -15,6 +16,7 @@ from mle_reference.measurement.population import Population
 from mle_reference.measurement.truth import Given, Readings
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
 from mle_reference.regression.predict import RandomTerms, Shift
+from mle_reference.tables.columns import numbers
 
 FITTED_ROW = "\0fitted row"  # a column that says which of the model's rows each row of an average is
 
@@ -41,17 +43,20 @@ class NewReadings:
         true = measured.is_true(x, fitted)
         self.rows, replicates = measured.new_readings(new, prefer_column=true and not fitted)
         self.shift_shares = replicates.shifts.shares if replicates.shifts else np.zeros((len(new), 0))
-        matrix = coding.design.new(self.rows)[0]
-        values = matrix[:, arrays.slopes]
         self.readings: Readings | None = None
         self.read = np.full(len(arrays.slopes), not true)  # which covariates are known only by their readings
+        self.columns = list(self.shift_shares.T)  # rows that are equal in these have the same moments
         if not true:
+            matrix = coding.design.new(self.rows)[0]
             errors = measured.new_errors(new, replicates, of_response=False, of_readings=True)
-            self.readings = self.scaling.readings(values, coding.population.new(matrix, new), errors, self.shift_shares)
+            means = coding.population.new(matrix, new)
+            self.readings = self.scaling.readings(matrix[:, arrays.slopes], means, errors, self.shift_shares)
+            self.columns = [np.arange(len(new))]
         elif FITTED_ROW in new.columns:
             # An average over the sample is over its true values, but for a covariate that has been set.
-            at = new[FITTED_ROW].to_numpy()
+            at, values = new[FITTED_ROW].to_numpy(), np.column_stack([numbers(self.rows[c]) for c in arrays.columns])
             self.read, self.readings = (values == arrays.x[at]).all(axis=0), self.scaling.fitted_readings().take(at)
+            self.columns = [at] if self.read.any() else []
 
     def moments(self, params: Array, latent: Latent) -> tuple[Array, Array]:
         """The mean and the variance of what the true values add."""
@@ -73,9 +78,9 @@ class MeasuredShift(Shift):
 
     @property
     def columns(self) -> list[Array]:
-        return [np.arange(len(self.rows))]
+        return [*self.readings.columns, *super().columns]
 
-    @quiet
-    def moments(self, params: Array, latent: Latent) -> tuple[Array, Array]:
-        (mean, sd), (moved, variance) = super().moments(params, latent), self.readings.moments(params, latent)
-        return mean + moved, np.sqrt(variance if sd is None else variance + sd**2)
+    def mean_and_variance(self, params: Array, latent: Latent) -> Moments:
+        mean, variance = super().mean_and_variance(params, latent)
+        moved, added = self.readings.moments(params, latent)
+        return mean + moved, variance + added

@@ -1,6 +1,6 @@
 """Any regression with mismeasured covariates, built around its naive model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -153,9 +153,6 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
     def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, *args: Any, **how: Any) -> Quantity:
         return self.naive.prediction(rows, shift_of, *args, **how)
 
-    def prediction_slopes(self, rows: pd.DataFrame, shift: Shift, column: str) -> Callable[[Array], Array]:
-        return self.naive.prediction_slopes(rows, shift, column)
-
     def separating_levels(self, separated: Separated) -> Sequence[str]:
         return self.naive.separating_levels(separated)
 
@@ -227,11 +224,6 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
     def predictor(self, new: pd.DataFrame, *args: Any, x: str | None = None, **how: Any) -> Quantity:
         refuse_keywords(how, [*self.naive.predict_keywords, "x"])
         return self.prediction(*self._readings(new, x), *args, **how)
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Callable[[Array], Array]:
-        """With the true values held."""
-        rows, shift_of = self._readings(rows, "true")
-        return self.prediction_slopes(rows, shift_of("population"), column)
 
     def averaged_rows(self) -> pd.DataFrame:
         readings = dict(zip(self.arrays.columns, self.arrays.x.T, strict=True))

@@ -69,13 +69,13 @@ def test_predictions_describe_one_distribution(variant):
 
 def test_slopes(variant):
     """Numerical derivative of the population's mean."""
-    rows, spec = variant.model.data[:20], variant.spec
+    rows, spec = variant.model.data, variant.spec
     for name in {"x", "z"} & set(spec.covariates):
         above, below = (
             variant.predict(rows.assign(**{name: rows[name] + h}), effects="population") for h in (1e-5, -1e-5)
         )
-        slopes = spec.slopes(rows, name)(variant.params.to_numpy())
-        assert slopes == pytest.approx((above - below).to_numpy() / 2e-5, rel=1e-6, abs=1e-8)
+        slopes = variant.marginal_effects(name)["estimate"].to_numpy()
+        assert slopes == pytest.approx((above - below).to_numpy().mean(axis=0) / 2e-5, rel=1e-6, abs=1e-8)
 
 
 def test_simulated_counts_follow_the_predictions(variant):

@@ -1,0 +1,41 @@
+"""What a fit and a posterior must supply, for the tables that both derive from their parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.contract.model import Model
+from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.spec import Spec
+from mle_reference.errors import Note, warn_of
+from mle_reference.results.noted import Caveats, with_notes
+
+Names = str | Sequence[str]
+
+
+class Derived(ABC):
+    """A result that can give any `Quantity` a value and an interval."""
+
+    model: Model
+    spec: Spec
+
+    @abstractmethod
+    def _caveats(self) -> Caveats:
+        """The doubts that go with every table and plot."""
+
+    @abstractmethod
+    def _point(self, quantity: Quantity) -> Array:
+        """The value at the estimate, or the posterior median."""
+
+    @abstractmethod
+    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """The point value with its spread and interval."""
+
+
+def warned(table: Any, notes: Sequence[Note]) -> Any:
+    """A table with some notes, whose doubts are raised now."""
+    warn_of(notes)
+    return with_notes(table, notes)

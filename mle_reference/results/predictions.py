@@ -1,0 +1,92 @@
+"""Predictions for rows: the same method on a fit and on a posterior."""
+
+from abc import abstractmethod
+from typing import Any
+
+import pandas as pd
+
+from mle_reference.arrays import quiet
+from mle_reference.contract.quantity import Outcome, Quantity
+from mle_reference.errors import Doubt, InputError, counted, flag
+from mle_reference.results import meanings
+from mle_reference.results.derived import Derived, warned
+from mle_reference.results.noted import noted, with_notes
+from mle_reference.results.scales import rescaled
+from mle_reference.tables.columns import as_frame
+
+
+class Predictions(Derived):
+    """The part of `Effects` that predicts."""
+
+    @abstractmethod
+    def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
+        """The mean response, with the spread and interval of one new response."""
+
+    @noted
+    @quiet
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        interval: bool | str = False,
+        level: float = 0.95,
+        scale: str | None = None,
+        **how: Any,
+    ) -> Any:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        new : DataFrame or dict of columns, optional
+            Rows with the model's covariates. A factor's value must be one of its fitted levels.
+        interval : bool or "prediction", default False
+            True adds the predicted value's standard error and interval. "prediction" gives those of one new
+            response instead, for a measured or counted response.
+        level : float, default 0.95
+            The intervals' coverage.
+        scale : {"probability", "score", "above"}, optional
+            For ratings: each category's probability (the default), the mean score with the categories counted
+            from 1, or the chance of lying above each category.
+        **how
+            The family's own keywords, such as ``kind=`` or ``x=``. Its page of the docs lists them.
+
+        Returns
+        -------
+        Series or DataFrame
+            A column for each category or count. With ``interval``, ``table["estimate"]``, ``["se"]``,
+            ``["lower"]`` and ``["upper"]`` each have that shape.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.predict({"warm": [0, 1], "contact": [0, 0]}, scale="score").round(2).tolist()
+        [2.05, 3.11]
+        """
+        rows = self.spec.data if new is None else as_frame(new)
+        quantity = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
+        if isinstance(interval, str):
+            result = self._prediction(quantity, _outcome(quantity, interval), level)
+        elif flag("interval", interval):
+            result = self._interval(quantity, level)
+        else:
+            result = quantity.labelled(self._point(quantity))
+        values = result["estimate"] if interval else result
+        if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
+            doubt = Doubt(
+                f"There is no prediction for {counted(holes, 'row')}: a covariate is missing or invalid.",
+                "no_prediction",
+            )
+            result = warned(result, [doubt])
+        return with_notes(result, meanings.of_scale(scale))
+
+
+def _outcome(quantity: Quantity, interval: str) -> Outcome:
+    if interval != "prediction":
+        raise InputError(f"interval must be True or False, or 'prediction' for a new response, not {interval!r}.")
+    if quantity.outcome is None:
+        raise InputError(
+            "interval='prediction' is for the mean of a measured or counted response, and this prediction is none. "
+            "``interval=True`` gives the uncertainty of the predicted value."
+        )
+    return quantity.outcome
