@@ -70,7 +70,7 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
 
 
 @contextmanager
-def _without_numba() -> Iterator[None]:
+def without_numba() -> Iterator[None]:
     """ArviZ 0.23 would compile a variance in every process, which takes longer than all the diagnostics."""
     switch = az.Numba if _OLD else SimpleNamespace(numba_flag=False)
     before, switch.numba_flag = switch.numba_flag, False
@@ -80,7 +80,7 @@ def _without_numba() -> Iterator[None]:
         switch.numba_flag = before
 
 
-@_without_numba()
+@without_numba()
 def chain_diagnostics(draws: Array) -> tuple[float, float, float, float]:
     """The mean's Monte Carlo error, bulk and tail ESS, and R-hat, of one (chains, draws) array."""
     if draws.shape[1] < 4 or np.ptp(draws) == 0:

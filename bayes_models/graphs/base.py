@@ -105,6 +105,7 @@ class Graph(ABC, Generic[SpecT]):
     integrated_only: str | None = None  # why `build` cannot keep the latent variables, if it cannot
     integrates_cheaply = True  # whether the integrated `build` is exact, and quick enough for thousands of points
     sampled_units = False  # whether the weights of the objective's terms are sampling weights, and not repeats
+    _corrected: tuple[Mode, sandwich.Units] | None = None
 
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         """``options`` are ``fit.options`` of the fit under check, or empty for the default estimator."""
@@ -201,7 +202,11 @@ class Graph(ABC, Generic[SpecT]):
         if self.spec.crossed or not (self.spec.unmodelled or (fit is not None and fit.estimate.by_sandwich)):
             return None
         graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
-        units = graph.units(mode := graph.find_mode())
+        return graph.spread_at(graph.find_mode())
+
+    def spread_at(self, mode: Mode) -> sandwich.Spread:
+        """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
+        units = self._corrected[1] if self._corrected and self._corrected[0] is mode else self.units(mode)
         return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
@@ -222,7 +227,9 @@ class Graph(ABC, Generic[SpecT]):
         """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
         if (kind := self.options.get("cov", "observed")) == "observed":
             return curvature_root(mode)
-        return sandwich.covariance_root(self.units(mode, leverages=bool(sandwich.POWERS.get(kind))), kind)
+        units = self.units(mode, leverages=bool(sandwich.POWERS.get(kind)))
+        self._corrected = (mode, units) if kind == sandwich.CORRECTED else None
+        return sandwich.covariance_root(units, kind)
 
     def units(self, mode: Mode, leverages: bool = True) -> sandwich.Units:
         """The independent units of `objective`, under ``options`` that ask for a sandwich."""

@@ -39,6 +39,8 @@ class Response(ABC):
     cost = 1  # of one log-probability, in those of a rating
     multivariate = False  # whether y has a last axis of several responses
     absorbs_normal = False  # whether `widened` is known
+    ratio_sign = 1  # its odds, rate or hazard ratio is the exponential of this times a coefficient
+    latent_variance: float | None = None  # of the error, where the response is a latent one cut into categories
 
     @abstractmethod
     def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
@@ -54,7 +56,11 @@ class Response(ABC):
 
     @abstractmethod
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
-        """What the cross-check compares."""
+        """What the cross-check compares. The one without keywords is the default, of which means are taken."""
+
+    def linear(self, eta: Tensor, given: Given) -> Tensor:
+        """What the cross-check compares on the link scale."""
+        return eta
 
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         """A number for each row, the same for rows that share a formula."""

@@ -29,6 +29,8 @@ class Cumulative(Response):
 
     def __init__(self, link: str, cuts: int) -> None:
         self.link, self.cuts, self.absorbs_normal = link, cuts, link == "probit"
+        # A higher rating is a later event, and so a lower hazard.
+        self.ratio_sign, self.latent_variance = -1 if link == "cloglog" else 1, links.SPREAD[link] ** 2
 
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         return np.select([y == 0, y == data.get("ceiling", self.cuts)], [_LOWEST, _HIGHEST], _MIDDLE)
@@ -65,6 +67,10 @@ class Cumulative(Response):
             thresholds = pt.stack([thresholds[..., : k + 1].max(axis=-1) for k in range(self.cuts)], axis=-1)
         bounds = _bounds(eta, {**given, "thresholds": thresholds})
         return [Predicted({}, average(probabilities(self.link, bounds)), PROBABILITY_FLOOR)]
+
+    def linear(self, eta: Tensor, given: Given) -> Tensor:
+        """The latent mean, measured from the mean threshold."""
+        return eta - given["thresholds"].sum(axis=-1) / self.cuts
 
     def widened(self, given: Given, variance: Tensor) -> Given:
         """Under the probit a normal term only widens the latent error."""

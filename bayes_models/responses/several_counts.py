@@ -43,6 +43,9 @@ class SeveralCounts(Response):
         pairs = Predicted({"kind": "correlation"}, correlation, _CORRELATION_FLOOR, range(len(one)))
         return [mean, variance, *others, pairs]
 
+    def linear(self, eta: Tensor, given: Given) -> Tensor:
+        return _log_means(eta, given)
+
 
 class Joint(SeveralCounts):
     """The counts of a row have one factor, with the variance "tau". Their total is sufficient for it."""

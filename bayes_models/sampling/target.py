@@ -46,7 +46,7 @@ class Target:
     def about_maximum(self, names: Sequence[str]) -> tuple[Array, Array, Array]:
         """The first ``mixed`` coordinates there, and some scalars of the model with their derivatives by those."""
         point = np.concatenate([self.maximum.x, self.start[self._searched :]])
-        change = jacobian_of(self._inputs, pt.stack(self._named(names)), len(names), point)
+        change = jacobian_of(self._inputs, pt.stack(self._named(names)), len(names))(point)
         return point[: self.mixed], np.ravel(self.reader(names).outputs(point[None])), change[:, : self.mixed]
 
     def moved(self, move: Callable[[Tensor], Tensor], parameters: Sequence[str], recorded: Sequence[str]) -> "Target":

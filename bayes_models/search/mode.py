@@ -25,6 +25,7 @@ class Mode:
     axes: Array  # columns of one standard error each, in the search's coordinates
     surface: Surface
     nodes: int = 0  # for each effect, where the objective has a quadrature
+    coarse: Surface | None = None  # with fewer nodes, where those gave the same answer
 
 
 @untraced()
@@ -48,7 +49,7 @@ def highest(mode: Mode, params: Array) -> Mode:
         f"{other.loglike - mode.loglike:.3g}, so it searched again from the estimate.",
         "several_maxima",
     )
-    return replace(other, nodes=mode.nodes, notes=(*mode.notes, note))
+    return replace(other, nodes=mode.nodes, coarse=mode.coarse, notes=(*mode.notes, note))
 
 
 def _mode_from(surface: Surface, first: Array, known: Array | None) -> Mode:

@@ -135,11 +135,11 @@ class Surface:
 
     def report(self, points: Array) -> list[Array]:
         """The user's parameters and the objective's ``extra``, for each row of ``points``."""
-        return prepare({self._x: self._x.type.shape}, [], [self._parts.params, self._extra]).outputs(points)
+        return self._reporter.outputs(points)
 
     def jacobian(self, at: Array) -> Array:
         """The (parameters, coordinates) derivatives of the user's parameters."""
-        return jacobian_of({self._x: self._x.type.shape}, self._parts.params, len(self.report(at[None])[0][0]), at)
+        return self._jacobian(at)
 
     def bending(self, at: Array, axes: Array) -> Array:
         """Minus the Hessian times ``axes``, whose columns are about one standard error long."""
@@ -178,6 +178,15 @@ class Surface:
         return np.hstack(found)
 
     @cached_property
+    def _reporter(self) -> Program:
+        return prepare({self._x: self._x.type.shape}, [], [self._parts.params, self._extra])
+
+    @cached_property
+    def _jacobian(self) -> Callable[[Array], Array]:
+        size = len(self.report(np.zeros((1, *self._x.type.shape)))[0][0])
+        return jacobian_of({self._x: self._x.type.shape}, self._parts.params, size)
+
+    @cached_property
     def _program(self) -> Program:
         first, *others = (term.total for term in self._parts.terms)
         return prepare(self._settle.inputs, [first + self._extra, *others])
@@ -205,8 +214,8 @@ def derive(
     return [(each[0], np.subtract(*np.split(each[1:], 2)) / (2 * _LONG_STEP)) for each in found]
 
 
-def jacobian_of(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int, point: Array) -> Array:
-    """Row i is the gradient of the vector's product with the i-th unit vector."""
+def jacobian_of(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int) -> Callable[[Array], Array]:
+    """At any point, row i is the gradient of the vector's product with the i-th unit vector."""
     unit = pt.tensor("unit", shape=(size,), dtype="float64")
     function = prepare({**inputs, unit: (size,)}, [pt.dot(unit, vector)]).function()
-    return np.array([function(np.concatenate([point, row]))[1][: len(point)] for row in np.eye(size)])
+    return lambda point: np.array([function(np.concatenate([point, row]))[1][: len(point)] for row in np.eye(size)])

@@ -153,13 +153,17 @@ class EivGraph(Graph["EivSpec"]):
     def spread(self, fit: "Fit | None") -> Spread | None:
         if fit is None or fit.options["cov"] != "jackknife":
             return None
-        arrays, at, mode = self.arrays, self.arrays.at, self.find_mode()
+        mode = self.find_mode()
+        return self.jackknife_spread(mode, marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof))
+
+    def jackknife_spread(self, mode: Mode, root: Array) -> Spread:
+        """``root`` is that of the jackknife's covariance."""
+        arrays, at = self.arrays, self.arrays.at
         residuals = arrays.y - arrays.exact @ mode.params[at.alpha] - arrays.x @ mode.params[at.beta]
         design = np.empty((len(residuals), arrays.coefficients))
         # The readings less their regression on the residuals, which is the part of their error that those reveal.
         design[:, at.alpha] = arrays.exact
         design[:, at.beta] = arrays.x - np.outer(residuals, residuals @ arrays.x / (residuals @ residuals))
-        root = marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof)
         return jackknife.spread_of(mode, root, design, residuals)
 
     def latent_axes(self) -> dict[str, Axes]:

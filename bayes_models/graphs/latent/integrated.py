@@ -55,7 +55,7 @@ def _refined(
         # The error falls so fast with the nodes that the finer answer is then ten or more times closer.
         level = abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike))
         if still.all() and level and _errors_agree(coarse, mode, 0.007):
-            return mode
+            return replace(mode, coarse=coarse.surface)
     note = Note(
         "The graph's quadrature reached its limit of nodes before its answer stood still.", "quadrature_unsettled"
     )

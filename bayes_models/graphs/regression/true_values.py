@@ -91,7 +91,7 @@ class TrueValues(RowVariables):
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
         # Each mean reading is normal given those before it. Replicates scatter about it by the error.
-        given, row = self._given(values, data), self.scope.row
+        given, row = self.given_readings(values, data), self.scope.row
         for name, x, (mean, sd) in zip(self.columns, given.x, given.conditionals(), strict=True):
             pm.Normal(variable_name(f"observed[{name}]"), mean, sd, observed=x, dims=row)
         for j, replicates in given.replicates.items():
@@ -112,7 +112,7 @@ class TrueValues(RowVariables):
         noise = rng.standard_normal((len(self.columns), len(self.labels)))
         density = -(noise**2 + np.log(2 * np.pi)).sum() / 2
         for part in self.observed(values, rows):
-            given = self._given(values, part.rows.data)
+            given = self.given_readings(values, part.rows.data)
             shift = given.mean + la.inner(given.loadings, list(noise[:, part.rows.data["place"]]))
             density += fold(part.logp(shift + _z_b(part.rows, effects)) + given.log_density()).sum()
         return {self._noise: noise}, float(density)
@@ -122,7 +122,7 @@ class TrueValues(RowVariables):
     ) -> list[Mismeasured]:
         parts = []
         for part in self.observed(values, rows):
-            given = self._given(values, part.rows.data)
+            given = self.given_readings(values, part.rows.data)
             added = values.named[_ADDED][part.rows.data["place"]] if _ADDED in values.named else 0.0
             parts.append(Mismeasured(part, given.mean, given.variance, given.log_density() + added, nodes))
         return parts
@@ -142,7 +142,7 @@ class TrueValues(RowVariables):
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
         """With the covariates of the model's table taken as true, and as measured."""
-        given = self._given(values, self.rows.take(at).data)
+        given = self.given_readings(values, self.rows.take(at).data)
         beyond = [self.spec.data[name].to_numpy(float)[at] - x for name, x in zip(self.columns, given.x, strict=True)]
         return [
             Mixture.normal({"x": "true"}, la.inner(given.beta, beyond), variance),
@@ -163,7 +163,7 @@ class TrueValues(RowVariables):
             if rule:
                 slope, between = rule.mean_and_variance(slope, part.rows.cluster)
                 bend = rule.mean_and_variance(bend, part.rows.cluster)[0] + between
-            given = self._given(values, part.rows.data)
+            given = self.given_readings(values, part.rows.data)
             means, shared = given.true([each * slope for each in given.loadings]), given.moved(given.loadings)
             roots = la.transpose([given.moved(list(map(constant, row))) for row in np.eye(len(self.columns))])
             for j, name in enumerate(self.columns):
@@ -212,7 +212,7 @@ class TrueValues(RowVariables):
             z_b = constant(np.zeros(len(part.rows.weights))) + _z_b(part.rows, list(map(constant, estimated.effects)))
             peak = part.exact.distribution.eta + part.mean + z_b + part.mode(z_b)[0]
             peaks[part.rows.data["place"]] = np.nan_to_num(fold(peak))
-        parts, given = self._observed_at(values, constant(peaks)), self._given(values, self.rows.data)
+        parts, given = self._observed_at(values, constant(peaks)), self.given_readings(values, self.rows.data)
         order = np.argsort(np.concatenate([part.rows.data["place"] for part in parts]))
         by_kind = zip(*(part.slope_and_curvature(None) for part in parts), strict=True)
         slope, curvature = (pt.concatenate(each)[order] for each in by_kind)
@@ -224,7 +224,7 @@ class TrueValues(RowVariables):
         parts = self.observed(values, self.rows)
         return [replace(p, distribution=p.distribution._replace(eta=eta[p.rows.data["place"]])) for p in parts]
 
-    def _given(self, values: Values, data: Data) -> GivenReadings:
+    def given_readings(self, values: Values, data: Data) -> GivenReadings:
         return GivenReadings(self.measurement, values.named, data)
 
 
