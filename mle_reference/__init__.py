@@ -19,16 +19,19 @@ _HOMES = {
     "load": "loading",
     "lr_test": "results.likelihood_ratio",
     "poisson_invgauss": "families.pig.distribution",
+    "plan": "planning.plan",
     "pool": "results.pooling",
+    "power": "planning.power",
     "read_table": "reading",
 }
+_MODULES = {"datasets": "datasets", "layouts": "planning.layouts"}
 
-__all__ = ["FitWarning", "InputError", "datasets", *_HOMES]
+__all__ = ["FitWarning", "InputError", *_MODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "datasets":
-        return import_module("mle_reference.datasets")
+    if name in _MODULES:
+        return import_module(f"mle_reference.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'mle_reference' has no attribute {name!r}")
     return getattr(import_module(f"mle_reference.{_HOMES[name]}"), name)

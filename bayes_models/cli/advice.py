@@ -21,7 +21,7 @@ def _flags(options: Iterable[Option]) -> dict[str, str]:
 _OF_FAMILIES = [option for family in o.FAMILIES.values() for option in family.model + family.fit]
 # A keyword's flag, by the function that takes it. One that stands alone is first of all a model's.
 _FLAGS = {
-    "": _flags([*_OF_FAMILIES, *o.READING, *o.CHECK, *o.RUNS, o.NULL, *o.TABLE_SETTINGS]),
+    "": _flags([*_OF_FAMILIES, *o.READING, *o.CHECK, *o.RUNS, o.NULL, *o.TABLE_SETTINGS, *o.POWER, *o.PLAN]),
     "mle.read_table": _flags(o.READING),
     "conf_int": _flags(o.FIT_INTERVALS),
     "means": _flags(o.TABLE_SETTINGS),

@@ -13,7 +13,7 @@ from bayes_models.options.option import Option
 
 # Each command: what it does, its own options, and its outputs.
 _COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
-    "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (o.ANALYSIS, o.SAVE, o.KEEP_LABELS)),
+    "fit": ("Fit a model by its classical estimator.", o.FIT_INTERVALS, (*o.PAPER, o.ANALYSIS, o.SAVE, o.KEEP_LABELS)),
     "check": (
         "Fit a model both ways, and compare.",
         (*o.CHECK, *o.FIT_INTERVALS),
@@ -23,6 +23,11 @@ _COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
         "Bootstrap intervals, or a likelihood-ratio test.",
         (o.RESAMPLE, o.INTERVAL, o.LEVEL, o.NULL, *o.RUNS),
         (),
+    ),
+    "power": (
+        "Simulate a study's power, from a pilot's data or a planned table.",
+        (*o.POWER, *o.PLAN, o.TARGET, *o.RUNS),
+        (o.PLOT,),
     ),
     "calibrate": ("Simulate how often the intervals cover on this design.", (*o.CALIBRATE, *o.RUNS), (o.PLOT,)),
     "sbc": ("Check the sampler by simulation-based calibration.", (o.DRAWS, o.PRIOR, *o.RUNS), (o.PLOT,)),

@@ -56,7 +56,8 @@ def fit(given: Given) -> int:
         table[["lower", "upper"]] = limits.reindex(table.index)
         table = with_notes(table, notes_of(limits))
     record = fit_record(result) | extra | tables.records(further, "fit")
-    deliver(given, [table, *further.values()][-1], record, *summaries, *tables.summaries(further))
+    main = result if given.get("style") == "paper" and limits is None else table
+    deliver(given, [main, *further.values()][-1], record, *summaries, *tables.summaries(further))
     return int(not result.converged)
 
 
@@ -107,6 +108,31 @@ def bootstrap(given: Given) -> int:
         keywords["null"] = null[0] if "~" not in null[0] else job.fit(job.build(null, rows))
     result = mle.bootstrap(reference, **keywords)
     return _simulated(given, result, reference, shown)
+
+
+def power(given: Given) -> int:
+    keywords, planned = o.keywords((*o.POWER, *o.RUNS), given), o.keywords(o.PLAN, given)
+    if not (test := keywords.pop("test", None)):
+        raise InputError("power needs --test, the term or equation whose test is simulated.")
+    if given["target"] is not None and not 0 < given["target"] < 1:
+        raise InputError("--target must lie between 0 and 1, such as 0.8.")
+    if planned:
+        planned |= {name: keywords.pop(name) for name in ("params", "icc") if name in keywords}
+    check_paths(given)
+    job = Job(given, planned)
+    result = mle.power(job.plan or job.fit(), test[0] if len(test) == 1 else test, **keywords)
+    record, shown = {"family": job.model.family, "formula": job.model.formula, **result.to_dict()}, [result.summary()]
+    if given["target"] is not None:
+        try:
+            needed = result.needed(given["target"])
+        except InputError as error:  # the table is still worth having
+            print(f"Warning: {error}", file=sys.stderr)
+        else:
+            record["needed"] = needed if isinstance(needed, int) else needed.reset_index().to_dict("records")
+            size = f"{needed:,}" if isinstance(needed, int) else "\n" + needed.to_frame().to_string()
+            shown.append(f"The size for a power of {given['target']:g}: {size}")
+    deliver(given, result, record, *shown)
+    return int(any(note.code == "replicates_failed" and note.severity != "info" for note in result.notes))
 
 
 def calibrate(given: Given) -> int:

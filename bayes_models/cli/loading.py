@@ -11,8 +11,9 @@ import pandas as pd
 import mle_reference as mle
 from bayes_models.cli import options as o
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, Note, listing, muted, warn_of
+from mle_reference.errors import Doubt, InputError, Note, listing, muted, warn_of
 from mle_reference.families import model_class
+from mle_reference.planning.layouts import DROPPED
 from mle_reference.results.fit import Fit
 from mle_reference.tables.file_notes import STORED_WEIGHT
 
@@ -22,7 +23,8 @@ _MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
 class Job:
     """A command's file, read once, and the family's options."""
 
-    def __init__(self, given: Mapping[str, Any]) -> None:
+    def __init__(self, given: Mapping[str, Any], planned: Mapping[str, Any] | None = None) -> None:
+        """With ``planned``, the keywords of `mle.plan`, the file has no responses yet."""
         self.family = o.FAMILIES[given["family"]]
         self._class: Any = model_class(given["family"])
         self._keywords = o.keywords(self.family.model, given)
@@ -31,8 +33,15 @@ class Job:
         # Values such as "probit" or "last" name no column.
         naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
         others = [given[key] for key in ("null", "by", "shares") if given.get(key)]
-        self.table = _read(given, [*self._formulas, *_texts(others), *_texts(naming)])
-        self.model = self.build(self._formulas, self.table)
+        self.table = _read(given, [*self._formulas, *_texts(others), *_texts(naming), *[DROPPED] * bool(planned)])
+        if planned and self._fit_keywords:
+            raise InputError(f"A plan has the default estimator, so it takes no ``{next(iter(self._fit_keywords))}=``.")
+        if planned and len(self._formulas) > 1:
+            raise InputError("A planned table takes one formula.")
+        self.plan = (
+            mle.plan(self._class, self._formulas[0], self.table, **planned, **self._keywords) if planned else None
+        )
+        self.model = self.plan.model if self.plan else self.build(self._formulas, self.table)
         warn_of(Doubt(**note.arguments()) for note in self.model.notes if note.code == STORED_WEIGHT)
 
     def build(self, formulas: Sequence[str], table: pd.DataFrame) -> Model:

@@ -45,6 +45,13 @@ FAMILIES: dict[str, Family] = {key: import_module(f"bayes_models.families.{key}.
 
 JSON = Option("json", "", "Print one JSON object in place of the summary.", bool)
 EXPORT = Option("export", "FILE", "Write the last table as .docx, .xlsx, .md, .tex or .csv.")
+PAPER = (
+    Option("style", "NAME", "plain (the default) or paper, for --export."),
+    Option(
+        "labels", "NAME=TEXT", "A paper's words for a column. Repeat it for more.", MANY, values.named_texts, "--label"
+    ),
+    Option("thresholds", "", "Show the thresholds in a paper's table.", bool, spelt="--show-thresholds"),
+)
 SAVE = Option("save", "FILE", "Save the fit as JSON, for mle.load.")
 REPORT = Option("report", "FILE", "Write the whole check as one HTML page.")
 SAVE_POSTERIOR = Option("save_posterior", "FILE", "Save the draws as netCDF, for bm.load.")
@@ -115,6 +122,23 @@ NULL = Option("null", "FORMULA", "Test against this smaller model, or against ta
 INTERVAL = Option(
     "method", "NAME", "percentile (the default), bias-corrected, studentized, basic or normal.", spelt="--interval"
 )
+POWER = (
+    Option("test", "TERM", "The term, coefficient or equation to test.", MANY),
+    Option("params", "NAME=VALUE", "True values, in place of a pilot's estimates.", MANY, values.parameters),
+    Option(
+        "icc", "R", "The latent intraclass correlation; also GROUP=R.", MANY, values.alone_or_by_name(values.number)
+    ),
+    Option("size", "NAME=SIZES", "Clusters or rows to try: clinic=10,20,40.", MANY, values.by_name(values.counts)),
+    Option("alpha", "P", "The two-sided level; 0.05 by default.", float),
+)
+PLAN = (
+    Option(
+        "shares", "A,B,C", "With no response yet: the control arm's shares.", MANY, values.numbers, "--control-shares"
+    ),
+    Option("mean", "NUMBER", "Or its mean.", float, spelt="--control-mean"),
+    Option("effect", "NAME=VALUE", "With either: the treatment's coefficients.", MANY, values.by_name(values.number)),
+)
+TARGET = Option("target", "P", "Also give the size that this power needs.", float)
 CALIBRATE = (
     Option("intervals", "A,B", "Any of default, wald, profile and posterior; by default all.", MANY, values.words),
     Option("params", "NAME=VALUE", "True values in place of the estimates, or a file.", MANY, values.parameters),

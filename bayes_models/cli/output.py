@@ -10,8 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import mle_reference as mle
+from bayes_models.cli import options as o
 from bayes_models.cli.advice import in_options
-from mle_reference.errors import InputError, listing, repeated
+from mle_reference.errors import InputError, choose, listing, repeated
 from mle_reference.files import replacing
 from mle_reference.results.exporting.frames import frame_of
 from mle_reference.results.fit import Fit
@@ -28,6 +29,10 @@ _OUTPUTS = {
 
 def check_paths(given: Mapping[str, Any]) -> None:
     """Refuse a path that cannot be written before the work, not after it."""
+    if (paper := o.keywords(o.PAPER, given)) and paper != {"style": "plain"}:
+        choose("style", paper.get("style", "paper"), ["plain", "paper"])
+        if paper.get("style") != "paper" or not given["export"]:
+            raise InputError("A paper's table needs both --style paper and --export.")
     taken = {_identity("/dev/stdin"): "the data"} if given.get("file") == "-" else {}
     for name, value in given.items():
         for text in value if isinstance(value, list | tuple) else [value]:
@@ -92,7 +97,9 @@ def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *s
         print(json.dumps(_plain(record), indent=2, allow_nan=False))
     else:
         print(*(_with_options(summary, advise) for summary in summaries), sep="\n\n")
-    if given.get("export"):
+    if given.get("export") and (paper := o.keywords(o.PAPER, given)).get("style") == "paper":
+        mle.export(result, given["export"], **paper)
+    elif given.get("export"):
         table = frame_of(result).copy()
         table.attrs["notes"] = tuple(map(advise, notes_of(table)))
         mle.export(table, given["export"])

@@ -92,6 +92,17 @@ def listed(text: str) -> list[str]:
     return words([text])
 
 
+def counts(text: str) -> list[Any]:
+    return [number_or_word(word) for word in listed(text)]
+
+
+def named_texts(given: list[str]) -> dict[str, str]:
+    """One ``name=text`` in each, where the text may hold any sign."""
+    if lacking := [each for each in given if "=" not in each]:
+        raise InputError(f"{lacking[0]!r} must have the form NAME=TEXT.")
+    return dict(each.split("=", 1) for each in given)
+
+
 def missing(texts: list[str]) -> list[str] | dict[str, list[str]]:
     """Codes for all columns, or ``column=codes``."""
     named = [bool(re.match(r'[^"<>=,][^=,]*=', text)) for text in texts]

@@ -264,11 +264,13 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def likelihood(self, found: Estimate) -> Likelihood:
         return self.marginal(found)[0]
 
-    def inference(self, found: Estimate) -> Inference:
+    def inference(self, found: Estimate, replicate: ProblemT | None = None) -> Inference:
+        """``replicate`` is the likelihood that was maximised, if it had other responses than the model's."""
+
         @cache
         def describe() -> tuple[Marginal, Variances]:
-            likelihood, variances = self.marginal(found)
-            return steadied(likelihood, found.values, self.problem().fading), variances
+            likelihood, variances = self.marginal(found, replicate)
+            return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
 
         inference = small_sample(self, found, describe, self._weak_coefficients(found))
         if not (isinstance(inference.profiles, AdjustedProfiles) and isinstance(describe()[0], Steadied)):
@@ -280,9 +282,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """Those whose symmetric interval would mislead."""
         return ()
 
-    def marginal(self, found: Estimate) -> tuple[Marginal, Variances]:
+    def marginal(self, found: Estimate, problem: ProblemT | None = None) -> tuple[Marginal, Variances]:
         """The likelihood with a fit's own rule, and which of its coordinates are variances."""
-        problem = self.problem(found.options.get("adaptive", True))
+        problem = problem or self.problem(found.options.get("adaptive", True))
         return Marginal(problem, found.details.get("nodes", 1)), problem.variances()
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:

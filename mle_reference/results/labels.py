@@ -50,13 +50,13 @@ def parameter_labels(spec: Spec, labels: Mapping[str, str] | None = None) -> dic
                     own = replace(own, term=f"{own.term}, at {name.removeprefix(column)[1:-1]}")
                 found[name] = own
     for level in spec.levels:
-        group, effects = _worded(level.name, spec.source.columns, words), [words.get(n, n) for n in level.names]
+        group, effects = worded(level.name, spec.source.columns, words), [words.get(n, n) for n in level.names]
         for name, effect in zip(level.sd_names, effects, strict=True):
             found[name] = Label(f"SD{f' of {effect}' * (effect != 'Intercept')} by {group}", part=RANDOM)
         for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
             found[name] = Label(f"Correlation of {effects[i]} and {effects[j]} by {group}", part=RANDOM)
     if "tau" in found:
-        found["tau"] = Label("Dispersion τ")
+        found["tau"] = Label("τ", part=_PARTS["tau"])
     whole = {name: text for name, text in (labels or {}).items() if name in found and name not in spec.source}
     return found | {name: Label(text, part=found[name].part) for name, text in whole.items()}
 
@@ -76,7 +76,7 @@ def check_labels(labels: object, specs: Sequence[Spec]) -> dict[str, str]:
         levels = [f"{piece.name}[{level}]" for piece in pieces for level in (piece.level, piece.reference) if level]
         known |= dict.fromkeys([*spec.source.columns, *spec.param_names, *(piece.name for piece in pieces), *levels])
     unlabelled = [name.casefold() for name in known if name not in labels]
-    for name in labels.keys() - known.keys():
+    for name in labels.keys() - known.keys() if specs else ():
         if known.keys().isdisjoint(labels) or difflib.get_close_matches(name.casefold(), unlabelled, cutoff=0.9):
             raise unknown("column, parameter or level to label", name, known)
     return dict(labels)
@@ -84,7 +84,7 @@ def check_labels(labels: object, specs: Sequence[Spec]) -> dict[str, str]:
 
 def _of_column(pieces: Sequence[Piece], words: Mapping[str, str]) -> Label:
     """One column of a design. In an interaction, the references are those of the main effects."""
-    term = " × ".join(_worded(piece.name, piece.columns, words) for piece in pieces) or "Intercept"
+    term = " × ".join(worded(piece.name, piece.columns, words) for piece in pieces) or "Intercept"
     levels = [words.get(f"{piece.name}[{piece.level}]", piece.level) for piece in pieces if piece.level]
     if len(pieces) != 1:
         return Label(term, " × ".join(levels))
@@ -92,7 +92,7 @@ def _of_column(pieces: Sequence[Piece], words: Mapping[str, str]) -> Label:
     return Label(term, "".join(levels), words.get(f"{pieces[0].name}[{reference}]", reference))
 
 
-def _worded(expression: str, columns: Iterable[str], words: Mapping[str, str]) -> str:
+def worded(expression: str, columns: Iterable[str], words: Mapping[str, str]) -> str:
     """An expression such as ``log(age)``, with each column's label in place of its name."""
     if expression in words:
         return words[expression]

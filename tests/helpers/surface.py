@@ -37,7 +37,7 @@ def returned_classes(function):
 
 def surface():
     """{name: function, class, method or property}. A class that is only returned goes by its own name."""
-    spaces = {"mle": mle, "mle.datasets": mle.datasets, "bm": bm, "bm.plots": bm.plots}
+    spaces = {"mle": mle, "mle.datasets": mle.datasets, "mle.layouts": mle.layouts, "bm": bm, "bm.plots": bm.plots}
     left = [(f"{prefix}.{name}", getattr(space, name)) for prefix, space in spaces.items() for name in space.__all__]
     found, classes = {}, set()
     while left:

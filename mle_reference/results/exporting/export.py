@@ -1,14 +1,16 @@
 """`export`: choose the format, and write the file whole or not at all."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from mle_reference.arrays import whole_number
-from mle_reference.errors import InputError, choose, known_keywords, listing
+from mle_reference.errors import InputError, choose, flag, known_keywords, listing
 from mle_reference.files import PathLike, replacing, write_text
 from mle_reference.results.exporting import office, text
 from mle_reference.results.exporting.frames import frame_of, sheet_of
+from mle_reference.results.exporting.paper import paper_sheet
 
 _SUFFIXES = {
     ".md": "markdown",
@@ -22,7 +24,16 @@ _FORMATS = list(dict.fromkeys(_SUFFIXES.values()))
 
 
 @known_keywords
-def export(table: Any, path: PathLike | None = None, *, format: str | None = None, digits: int | None = None) -> str:
+def export(
+    table: Any,
+    path: PathLike | None = None,
+    *,
+    format: str | None = None,
+    digits: int | None = None,
+    style: str = "plain",
+    labels: Mapping[str, str] | None = None,
+    thresholds: bool = False,
+) -> str:
     """Write a table, or several fits side by side, for Word, Excel, LaTeX, Markdown or CSV.
 
     A result's notes go under its table or, in CSV, into a last column.
@@ -38,6 +49,14 @@ def export(table: Any, path: PathLike | None = None, *, format: str | None = Non
         By default the path's ending decides, and without a path it is Markdown. LaTeX needs ``booktabs``.
     digits : int, optional
         The number of decimals. Without it, CSV keeps all of them. Excel always keeps them, and shows this many.
+    style : {"plain", "paper"}, default "plain"
+        "paper" is a journal's table: terms in words with their reference levels, each ratio or coefficient with its
+        95% interval in one cell, p-values to their own precision, and the numbers of rows and clusters.
+    labels : dict, optional
+        For "paper": the words for a column, a parameter, or a level as in ``"arm[drug]"``. They come before the
+        variable labels of the data's file.
+    thresholds : bool, default False
+        For "paper": whether to show the thresholds, or the intercept beside ratios.
 
     Returns
     -------
@@ -66,9 +85,15 @@ def export(table: Any, path: PathLike | None = None, *, format: str | None = Non
         format = "markdown" if path is None else _format_of(path)
     choose("export format", format, _FORMATS)
     places = None if digits is None else whole_number("digits", digits, 0)
-    frame = frame_of(table)
-    office.check_size(format, *frame.shape)  # before each cell is formatted, which takes minutes for a million rows
-    sheet = sheet_of(frame, places)
+    choose("style", style, ["plain", "paper"])
+    if style == "paper":
+        sheet = paper_sheet(table, places, labels, flag("thresholds", thresholds))
+    elif labels is not None or thresholds:
+        raise InputError("``labels=`` and ``thresholds=`` are for ``style='paper'``.")
+    else:
+        frame = frame_of(table)
+        office.check_size(format, *frame.shape)  # before each cell is formatted, which takes minutes for a million rows
+        sheet = sheet_of(frame, places)
     if format in ("docx", "xlsx"):
         if path is None:
             raise InputError(f"A {format} table is a file, so it needs a path, such as 'table.{format}'.")

@@ -21,6 +21,8 @@ class Cell:
 
     text: str
     number: int | float | None = None
+    indent: int = 0
+    bold: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,21 @@ class Sheet:
     numeric: list[bool]  # by column
     heads: list[tuple[str, ...]]  # each column's header in its parts, such as (model, "estimate")
     notes: tuple[str, ...]
+    rules: tuple[int, ...] = ()  # further rows that have a line above them
 
 
 def frame_of(given: Any) -> pd.DataFrame:
     """A table, a result's table, or those of several results side by side."""
+    return _side_by_side(results) if (results := named(given)) else own_table(given)
+
+
+def named(given: Any) -> dict[str, Any]:
+    """Several results by their names or numbers. One that stands alone gives none."""
     if isinstance(given, list | tuple):
         given = {f"({number})": result for number, result in enumerate(given, 1)}
-    return _side_by_side(given) if isinstance(given, Mapping) else _own_table(given)
+    if isinstance(given, Mapping) and not given:
+        raise InputError("There is nothing to export: the list of fits is empty.")
+    return {str(name): result for name, result in given.items()} if isinstance(given, Mapping) else {}
 
 
 def sheet_of(frame: pd.DataFrame, digits: int | None) -> Sheet:
@@ -56,12 +66,15 @@ def sheet_of(frame: pd.DataFrame, digits: int | None) -> Sheet:
     return Sheet([row[skip:] for row in rows], numeric[skip:], heads[skip:], notes)
 
 
-def escaped(sheet: Sheet, escape: Callable[[str], str], minus: str = "-") -> list[list[str]]:
-    """The cells' text, made safe for one format."""
-    return [
-        [minus + c.text[1:] if c.number is not None and c.text.startswith("-") else escape(c.text) for c in row]
-        for row in sheet.rows
-    ]
+def escaped(sheet: Sheet, escape: Callable[[str], str], minus: str, indent: str, bold: str) -> list[list[str]]:
+    """The cells' text, made safe for one format. ``bold`` has a ``%s`` for the text."""
+
+    def shown(cell: Cell) -> str:
+        if cell.number is not None and cell.text.startswith("-"):
+            return minus + cell.text[1:]
+        return indent * cell.indent + (bold if cell.bold else "%s") % escape(cell.text)
+
+    return [list(map(shown, row)) for row in sheet.rows]
 
 
 def _cell(text: str, value: Any, kind: object, digits: int | None) -> Cell:
@@ -80,7 +93,7 @@ def _is_numeric(column: pd.Series) -> bool:
     return column.dtype.kind in "iuf" or mixed
 
 
-def _own_table(given: Any) -> pd.DataFrame:
+def own_table(given: Any) -> pd.DataFrame:
     table = given
     if not isinstance(given, pd.DataFrame | pd.Series) and hasattr(given, "table"):
         table = given.table() if callable(given.table) else given.table
@@ -92,11 +105,9 @@ def _own_table(given: Any) -> pd.DataFrame:
 
 def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
     """Each result's estimates under its name, and below them its size and criteria. Plain tables stay whole."""
-    if not results:
-        raise InputError("There is nothing to export: the list of fits is empty.")
     parts, notes = {}, []
     for name, result in results.items():
-        table = _own_table(result)
+        table = own_table(result)
         if table.index.has_duplicates:
             raise InputError(f"The table of {name} repeats a row's label, so it cannot be set beside another.")
         if not isinstance(result, pd.DataFrame | pd.Series) and set(table.columns) & set(_BESIDE):
@@ -107,7 +118,7 @@ def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
         parts[str(name)] = table
     if len({table.index.nlevels for table in parts.values()}) > 1:
         raise InputError("Tables can stand side by side only if their rows are labelled in the same way.")
-    order = _merged_order([list(table.index) for table in parts.values()])
+    order = merged_order([list(table.index) for table in parts.values()])
     frame = pd.concat(parts, axis=1, sort=False).reindex(order).astype(object)
     for row, attribute in _BELOW.items():
         for name, result in results.items():
@@ -119,7 +130,7 @@ def _side_by_side(results: Mapping[Any, Any]) -> pd.DataFrame:
     return with_notes(frame, notes)
 
 
-def _merged_order(orders: list[list[Any]]) -> list[Any]:
+def merged_order(orders: list[list[Any]]) -> list[Any]:
     """All labels, with each new one before the next that it shares, so that spreads stay below coefficients."""
     merged = list(orders[0])
     for order in orders[1:]:

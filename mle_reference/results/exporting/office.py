@@ -11,7 +11,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.results.exporting.frames import Sheet
 
-_MARGIN = 64  # points
+_MARGIN, _INDENT = 64, 10  # points
 _MOST_WORD_CELLS, _MOST_WORD_COLUMNS = 50_000, 63
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_000, 16_384, 32_767
 
@@ -55,12 +55,18 @@ def word(sheet: Sheet) -> bytes:
         for cell, text, right in zip(table.add_row().cells, texts, sheet.numeric, strict=True):
             cell.paragraphs[0].add_run(_printable(text)).bold = i < len(header) or None
             cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.RIGHT if right else WD_ALIGN_PARAGRAPH.LEFT
+    for i, (first_cell, *_) in enumerate(sheet.rows[1:], len(header)):
+        if first_cell.indent or first_cell.bold:
+            paragraph = table.cell(i, 0).paragraphs[0]
+            paragraph.paragraph_format.left_indent = Pt(_INDENT * first_cell.indent)
+            paragraph.runs[0].bold = first_cell.bold or None
     for i, first, last in _spans(header):
         merged = table.cell(i, first).merge(table.cell(i, last))
         merged.text = ""
         merged.paragraphs[0].add_run(_printable(header[i][first])).bold = True
         merged.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER
-    for i, edge in dict.fromkeys([(0, "top"), (len(header) - 1, "bottom"), (len(table.rows) - 1, "bottom")]):
+    above = [len(header) - 1, *(len(header) + i - 2 for i in sheet.rules), len(table.rows) - 1]
+    for i, edge in dict.fromkeys([(0, "top"), *((i, "bottom") for i in above)]):
         _rule(table.rows[i], edge)
     for note in sheet.notes:
         document.add_paragraph(_printable(note))
@@ -89,8 +95,11 @@ def excel(sheet: Sheet) -> bytes:
                     if pattern not in formats:
                         formats[pattern] = book.add_format({"num_format": pattern})
                     page.write_number(i, j, cell.number, formats[pattern])
-                elif cell.text:
-                    page.write_string(i, j, cell.text)  # never `write`, which would make a formula or a link of it
+                elif cell.text:  # never `write`, which would make a formula or a link of it
+                    look = {"bold": cell.bold, "indent": cell.indent, "align": "right" if sheet.numeric[j] else "left"}
+                    if (key := str(look)) not in formats:
+                        formats[key] = book.add_format(look)
+                    page.write_string(i, j, cell.text, formats[key])
         for i, note in enumerate(sheet.notes, len(header) + len(sheet.rows)):
             page.write_string(i, 0, note)
         for j, column in enumerate(zip(*sheet.rows, strict=True)):

@@ -18,7 +18,7 @@ def markdown(sheet: Sheet) -> str:
         # An underscore inside a word is no emphasis, and terms such as age_25_29 are easier to read without slashes.
         return re.sub(r"[\\`*\[\]<>|$&~^@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
 
-    rows, numeric = escaped(sheet, escape), sheet.numeric
+    rows, numeric = escaped(sheet, escape, "-", "\u2003", "**%s**"), sheet.numeric
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rule = ["-" * (w - 1) + ":" if right else ":" + "-" * (w - 1) for w, right in zip(widths, numeric, strict=True)]
     lines = (
@@ -35,7 +35,10 @@ def markdown(sheet: Sheet) -> str:
 def tabular(sheet: Sheet) -> str:
     """LaTeX's ``tabular``, with the rules of booktabs."""
     unknown: set[str] = set()
-    rows, numeric = escaped(sheet, lambda text: latex.escape(text, unknown), "$-$"), sheet.numeric
+    rows, numeric = (
+        escaped(sheet, lambda text: latex.escape(text, unknown), "$-$", r"\quad ", r"\textbf{%s}"),
+        sheet.numeric,
+    )
     notes = [rf"\par{{\footnotesize\noindent {latex.escape(note, unknown)}\par}}" for note in sheet.notes]
     if unknown:
         doubt = Doubt(
@@ -44,7 +47,7 @@ def tabular(sheet: Sheet) -> str:
             advice="Load one, compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels.",
         )
         warn_of([doubt])
-    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    header, *body = ("\\midrule\n" * (i in sheet.rules) + " & ".join(row) + r" \\" for i, row in enumerate(rows))
     begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
     return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", *notes, ""])
 
@@ -62,7 +65,7 @@ def comma_separated(sheet: Sheet, digits: int | None) -> str:
 
     def shown(cell: Cell) -> str:
         if cell.number is None:
-            return escape(cell.text)
+            return "  " * cell.indent + escape(cell.text)
         if math.isnan(cell.number):
             return ""
         return str(cell.number) if digits is None or isinstance(cell.number, int) else f"{cell.number:z.{digits}f}"

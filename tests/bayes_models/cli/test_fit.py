@@ -30,7 +30,7 @@ def test_every_keyword_has_an_option():
     assert {option.keyword for option in options.READING} == keywords_of(mle.read_table) - {"columns", "row_numbers"}
 
 
-@pytest.mark.parametrize("command", ["fit", "check", "bootstrap", "calibrate", "sbc"])
+@pytest.mark.parametrize("command", ["fit", "check", "bootstrap", "power", "calibrate", "sbc"])
 def test_help(cli, command):
     """Behaviour: each family's help lists its options."""
     for name, family in options.FAMILIES.items():
@@ -164,3 +164,10 @@ def test_commas_and_equals_signs_inside_values():
     }
     assert values.missing(["age=999,-1", "y=9"]) == {"age": ["999", "-1"], "y": ["9"]}
     assert values.missing(["-9,<=5"]) == ["-9", "<=5"]
+
+
+def test_a_papers_table(cli):
+    paper = ("--export", "table.md", "--style", "paper", "--label", "warm=Warm, not cold")
+    assert cli("fit", "ordinal", "wine.csv", "rating ~ warm + contact", *paper).status == 0
+    assert "| Warm, not cold | 12.22 (4.34 to 34.44) | <0.001 |" in Path("table.md").read_text().replace("\\", "")
+    assert cli("fit", "ordinal", "wine.csv", "rating ~ warm", *paper[2:]).status == 2

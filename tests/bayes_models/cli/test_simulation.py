@@ -41,3 +41,22 @@ def test_too_short_an_sbc_is_no_pass(cli):
     """Behaviour: it runs, and exits with 1."""
     ran = cli("sbc", *HIV[:2], "hiv ~ 1", "--runs", "2", "--seed", "1", "--prior", "hiv=Normal(1, 0.3)", "--json")
     assert (ran.status, ran.json["verdict"], ran.json["counts"]["failed"]) == (1, "inconclusive", 0)
+
+
+def test_power_from_a_planned_table_is_the_librarys(cli):
+    """Identity: the same seed gives the same table."""
+    table, formula = mle.layouts.cluster_randomised(8, 10, dropout=0.2), "y ~ arm + (1 | cluster)"
+    table.to_csv("planned.csv", index=False)
+    figures = ("--control-shares", "0.3,0.4,0.3", "--effect", "arm=1.5", "--icc", "0.05", "--size", "cluster=6,16")
+    ran = cli("power", "ordinal", "planned.csv", formula, "--test", "arm", *figures, *SHORT, "--target", "0.7")
+    plan = mle.plan("ordinal", formula, table, shares=[0.3, 0.4, 0.3], effect={"arm": 1.5}, icc=0.05)
+    expected = mle.power(plan, "arm", size={"cluster": [6, 16]}, replicates=10, seed=3, workers=1, progress=False)
+    assert (ran.status, ran.json["table"]) == (0, expected.to_dict()["table"])
+    assert ran.json["needed"] == expected.needed(0.7)
+
+
+def test_power_from_a_pilot(cli):
+    choices = ("--test", "warm", "--params", "warm=3", "--size", "rows=100", "--plot", "power.png", "--export", "p.md")
+    ran = cli("power", "ordinal", "wine.csv", "rating ~ warm", *choices, *SHORT)
+    assert (ran.status, ran.json["table"][0]["power"]) == (0, 1)
+    assert Path("power.png").read_bytes().startswith(b"\x89PNG") and "mc_error" in Path("p.md").read_text()

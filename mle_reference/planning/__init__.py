@@ -1,0 +1,1 @@
+"""Before a study: its layout, the values that are assumed, and its power by simulation."""

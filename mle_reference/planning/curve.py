@@ -1,0 +1,231 @@
+"""The power at each size, the size that a target needs, and the curve."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from mle_reference.arrays import Array, quiet
+from mle_reference.contract.model import Model
+from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
+from mle_reference.resampling.result import Simulated, formula_fact
+from mle_reference.resampling.runner import Replicates
+from mle_reference.results.noted import Caveats, doubts_among, with_notes
+from mle_reference.results.summary import Section, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_NEIGHBOURS = 3  # the sizes nearest the target, through which the curve is drawn to find it
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Power(Simulated):
+    """What `power` gives.
+
+    Attributes
+    ----------
+    model : Model
+    test : str
+    params : Series
+        The values that the studies were simulated from.
+    alpha : float
+    notes : tuple of Note
+    """
+
+    model: Model
+    test: Any
+    params: pd.Series
+    alpha: float
+    notes: tuple[Note, ...]
+    _table: pd.DataFrame
+    _allocations: Mapping[str, Array]  # for each name of ``size=``, its units in each arm of the first design
+    _run: Replicates
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        test: Any,
+        params: pd.Series,
+        alpha: float,
+        sizes: pd.DataFrame,
+        rows: Sequence[int],
+        allocations: Mapping[str, Array],
+        run: Replicates,
+        notes: Sequence[Note],
+    ) -> Self:
+        by_size, count = list(zip(*(record["verdicts"] for record in run.records), strict=True)), len(run.records)
+        power = np.array([sum(each is True for each in verdicts) for verdicts in by_size]) / count
+        failed = [sum(isinstance(each, str) for each in verdicts) for verdicts in by_size]
+        columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / count), "failed": failed, "analysed": rows}
+        table = pd.DataFrame(columns, sizes.set_index(list(sizes)).index)
+        notes = list(notes)
+        if reasons := Counter(each for verdicts in by_size for each in verdicts if isinstance(each, str)):
+            reason, times = reasons.most_common(1)[0]
+            finding = (
+                f"{sum(failed):,} of {count * len(table):,} fits failed or gave no p-value, and count as not "
+                f"significant. The commonest reason ({times:,}): {reason}"
+            )
+            notes.append(Note(finding, "replicates_failed").as_doubt(max(failed) > count / 20))
+        return cls(model, test, params, alpha, tuple(notes), table, allocations, run)
+
+    def table(self) -> pd.DataFrame:
+        """Give the power at each size.
+
+        Returns
+        -------
+        DataFrame
+            By size: ``power``, its Monte Carlo error ``mc_error``, the number of fits that ``failed``, and the rows
+            that are ``analysed``.
+        """
+        return with_notes(self._table.copy(), self.notes)
+
+    @quiet
+    def needed(self, power: float = 0.8) -> int | pd.Series:
+        """Find the size at which the power reaches a target.
+
+        The probit of the power is taken as linear in the root of the size, through the three nearest sizes.
+
+        Parameters
+        ----------
+        power : float, default 0.8
+
+        Returns
+        -------
+        int or Series
+            The clusters or rows in all arms together, rounded up so that the arms can be equal. Where ``size`` varied
+            several things, it is the first of them, by the others.
+
+        Warns
+        -----
+        FitWarning
+            If the size lies outside those that were simulated.
+        """
+        if not isinstance(power, float) or not self.alpha < power < 1:
+            raise InputError(f"The power to reach must lie between alpha and 1, such as 0.8, not {power!r}.")
+        name, curves = self._curves()
+        found = {key: self._needed(name, curve, power) for key, curve in curves.items()}
+        if len(found) == 1:
+            return next(iter(found.values()))
+        others = [each for each in self._table.index.names if each != name]
+        return pd.Series(found.values(), pd.DataFrame(list(found), columns=others).set_index(others).index, name=name)
+
+    def plot(self, target: float = 0.8, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the power against the size, with two Monte Carlo errors to each side.
+
+        Parameters
+        ----------
+        target : float, default 0.8
+            The power that a line marks.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        from mle_reference.results import figures  # matplotlib takes long to import
+
+        @figures.plot
+        def draw(result: Power, ax: "Axes | None") -> "Figure":
+            (name, curves), (figure, ax) = self._curves(), figures.panel(ax)
+            others, handles = [each for each in self._table.index.names if each != name], []
+            for k, curve in enumerate(curves.values()):
+                look = {"color": figures.COLOURS[k % 9], "marker": figures.MARKERS[k % 6], "ls": figures.LINES[k % 6]}
+                handles.append(ax.errorbar(curve.index, curve["power"], 2 * curve["mc_error"], capsize=2, **look))
+            ax.axhline(target, color=figures.GREY, linewidth=0.8, linestyle=":", zorder=0)
+            ax.set(
+                xlabel=f"Number of {'rows' if name == 'rows' else f'clusters ({name})'}", ylabel="Power", ylim=(0, 1.02)
+            )
+            ax.set_title(f"Test of {self._tested()} at {100 * self.alpha:g}%")
+            ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+            if len(curves) > 1:
+                figures.legend_beside([ax], handles, [listing(key) for key in curves], listing(others))
+            return figure
+
+        return draw(self, ax=ax) if ax is not None else draw(self, None)
+
+    def summary(self) -> Summary:
+        """Give the table with what was assumed.
+
+        Returns
+        -------
+        Summary
+            Text, which shows as HTML in a notebook.
+        """
+        facts = [formula_fact(self.model), ("Test", f"{self._tested()}, two-sided at {100 * self.alpha:g}%")]
+        facts += [("Replicates", f"{len(self._run.records):,} of each size"), ("Seed", str(self.seed))]
+        sections = [Section(facts=facts), Section("Assumed", table=self.params.rename("value").to_frame())]
+        sections += [Section("Power", table=self._table), Section("Notes", sentences=self.notes)]
+        return Summary(f"Power: {self.model.title}", sections)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values, as for JSON.
+
+        Returns
+        -------
+        dict
+        """
+        settings = {"test": self._tested(), "alpha": self.alpha, "assumed": self.params.to_dict()}
+        table = self._table.reset_index().to_dict("records")
+        return {**settings, **self._account(), "table": table, "notes": list(self.notes)}
+
+    def _tested(self) -> str:
+        texts = [self.test] if isinstance(self.test, str) else self.test
+        is_text = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
+        return listing(texts) if is_text else "the hypothesis"
+
+    def _curves(self) -> tuple[str, dict[tuple[int, ...], pd.DataFrame]]:
+        """The first thing that varies, and the table by its sizes for each setting of the others."""
+        table, names = self._table.reset_index(), list(self._table.index.names)
+        name = next((each for each in names if table[each].nunique() > 1), names[0])
+        others = [each for each in names if each != name]
+        return name, {key: own.set_index(name) for key, own in (table.groupby(others) if others else [((), table)])}
+
+    def _needed(self, name: str, curve: pd.DataFrame, target: float) -> int:
+        count, powers = len(self._run.records), curve["power"].to_numpy()
+        if powers.max() < self.alpha + 4 * math.sqrt(self.alpha * (1 - self.alpha) / count):
+            raise InputError("The power is about alpha at every size, so no size can be found. Is there an effect?")
+        if powers.min() == 1:
+            raise InputError("The power is 1 at every size. Simulate smaller ones.")
+        roots = np.sqrt(curve.index.to_numpy(float))
+        guess = np.interp(target, np.maximum.accumulate(powers) + 1e-9 * np.arange(len(powers)), roots)
+        around = np.searchsorted(roots, guess).clip(1, max(len(roots) - 1, 1)) - np.array([1, 0])
+        distances = np.where(np.isin(np.arange(len(roots)), around), 0, np.abs(roots - guess))
+        near = np.argsort(distances, kind="stable")[:_NEIGHBOURS]
+        slope, at_zero = _probit_line(roots[near] / guess, powers[near], special.ndtri(self.alpha / 2))
+        if not slope > 0:
+            raise InputError(f"The power does not grow with {name} here. Simulate sizes that lie further apart.")
+        size = (guess * max(special.ndtri(target) - at_zero, 0) / slope) ** 2
+        allocation = self._allocations[name]
+        block = len(allocation) if allocation.max() < 1.5 * allocation.min() else 1
+        needed = max(block * math.ceil(size / block - 1e-9), block, 2)
+        if not curve.index.min() <= needed <= curve.index.max():
+            finding = f"The size {needed:,} for {name} lies outside those that were simulated, so it may be far off."
+            warn_of([Doubt(finding, "extrapolated", advice="Simulate sizes on both sides of it.")])
+        return needed
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _probit_line(x: Array, shares: Array, at_zero: float) -> tuple[float, float]:
+    """The slope and intercept of a probit regression. Where one share alone informs it, it starts ``at_zero``."""
+    free = ((shares > 0) & (shares < 1)).sum() > 1
+
+    def deviance(line: Array) -> float:
+        z = line[0] * x + (line[1] if free else at_zero)
+        return -float(shares @ special.log_ndtr(z) + (1 - shares) @ special.log_ndtr(-z))
+
+    slope, intercept = optimize.minimize(deviance, [3.0, at_zero], method="BFGS", options={"gtol": 1e-7}).x
+    return float(slope), float(intercept) if free else at_zero
