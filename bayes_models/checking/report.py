@@ -57,13 +57,14 @@ def _version(package: str) -> str:
 
 def _figures(check: Checked, omitted: list[str], labels: bool) -> Iterator[tuple[str, Any]]:
     from bayes_models.plots import common  # only a report needs the time that this takes
+    from bayes_models.plots.predictive import predictive_check
 
     def predictive(result: Result) -> Iterator[tuple[str, Any]]:
         draws = 200 if check.model.nobs < 20_000 else 40
         for response in check.model.spec.outcomes[:4]:
             yield (
                 f"The observed {response} against simulated studies.",
-                common.predictive_check(result, response, draws=draws),
+                predictive_check(result, response, draws=draws),
             )
 
     family = import_module(f"bayes_models.families.{check.model.family}.plots")

@@ -9,7 +9,10 @@ from typing import Any
 
 # The public plots of each file.
 _FILES: dict[str, tuple[str, ...]] = {
-    "plots.common": ("intervals", "posteriors", "predictive_check", "ranks", "traces"),
+    "plots.common": ("intervals", "posteriors", "prior_posterior", "ranks", "traces"),
+    "plots.predictive": ("predictive_check",),
+    "plots.curves": ("effects",),
+    "plots.ratios": ("forest",),
     "plots.marginal": ("means",),
     "plots.residuals": ("effect_quantiles", "influence", "quantile_residuals"),
     "plots.shares": ("category_shares", "rating_bars"),

@@ -1,7 +1,6 @@
-"""Plots for every family: intervals, posteriors, chains and predictive checks."""
+"""Plots for every family: intervals, priors, posteriors and chains."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,18 +8,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
+from scipy import special, stats
 
+from bayes_models.plots.labels import wrapped
 from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
-from bayes_models.posterior.predictive import replicated
-from mle_reference.arrays import Array, Seed, generator, whole_number
+from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, choose, flag
 from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
-from mle_reference.tables.columns import label, numbers
-from mle_reference.tables.factors import codes_of
 
 Names = str | Sequence[str] | None
 _MOST_PANELS = 36
+_PRIOR_DRAWS = 20_000
 
 
 @plot
@@ -177,65 +175,47 @@ def ranks(result: Result, names: Names = None) -> Figure:
 
 
 @plot
-def predictive_check(
-    result: Result, response: str | None = None, *, draws: int = 200, seed: Seed = 0, ax: Axes | None = None
-) -> Figure:
-    """Plot the observed response against responses simulated from the posterior or, for a fit, at the estimate.
+def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> Figure:
+    """Plot each parameter's prior against its posterior. Where the two are alike, the data have said little.
 
     Parameters
     ----------
-    result : Fit, Posterior or CrossCheck
-    response : str, optional
-        Which of several responses; by default the first.
-    draws : int, default 200
-        The number of simulated studies.
+    result : Posterior or CrossCheck
+    names : str or list of str, optional
+        The parameters; by default all.
     seed : int, default 0
-        Seeds the simulation.
-    ax : Axes, optional
-        Where to draw.
+        Seeds the draws of the priors, which allow for their centres, ranges and order.
 
     Returns
     -------
     Figure
     """
-    fit, posterior, model = fit_of(result), posterior_of(result), result.model
-    response = model.spec.responses[0] if response is None else response
-    choose("response", response, model.spec.responses)
-    if posterior is not None:
-        tables = posterior.predictive(draws, seed=seed)
-    else:
-        tables = replicated(model, np.tile(fit.params, (whole_number("draws", draws), 1)), generator(seed))
-    data, source = model.spec.unweighted(), "posterior" if posterior is not None else "fit"
-    observed, copies, ratings = data[response], tables[response], model.spec.ratings()
-    figure, ax = panel(ax)
-    if ratings is not None and response == ratings.response.name:
-        levels = ratings.response.levels
-        seen, simulated, labels = codes_of(observed, levels), codes_of(copies, levels), list(map(label, levels))
-        if ratings.censored is not None:  # those rows get bars of their own
-            marks = model.spec.responses[1]
-            seen, simulated = (
-                seen + len(levels) * (numbers(data[marks]) == 1),
-                simulated + len(levels) * (numbers(tables[marks]) == 1),
-            )
-            labels += [f"censored at {name}" for name in labels]
-            used, codes = np.unique(np.concatenate([seen, simulated]), return_inverse=True)
-            seen, simulated, labels = codes[: len(seen)], codes[len(seen) :], [labels[k] for k in used]
-        places = np.arange(len(labels))
-    else:
-        seen, simulated, places, labels = _binned(numbers(observed), numbers(copies))
-    weights = np.ones(len(seen)) if model.spec.survey is None else model.spec.row_weights
-    studies = (seen, *simulated.reshape(draws, -1))
-    counts = np.array([np.bincount(row[row >= 0], weights[row >= 0], len(places)) for row in studies])
-    low, middle, high = np.quantile(counts[1:], [0.025, 0.5, 0.975], axis=0)
-    bars = ax.bar(places, counts[0], 0.8, color=BAND, edgecolor=GREY, linewidth=0.5)
-    spread = ax.errorbar(places, middle, [middle - low, high - middle], fmt="o", color=INK, markersize=4, capsize=3)
-    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(places, labels, **(slanted if sum(map(len, labels)) > 50 else {}))
-    ax.set(xlabel=response, ylabel="Rows" if model.spec.survey is None else "Rows, weighted")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    texts = ["Observed", f"Simulated from the {source}: median and 95%"]
-    legend(ax, [bars, spread], texts, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+    from bayes_models.posterior.graph_draws import known, prior_parameters  # which loads PyMC
+
+    posterior = draws_of(result)
+    chosen, after = _chosen(posterior.record.names, names), posterior.draws
+    drawn = prior_parameters(posterior.model, known(posterior.priors), _PRIOR_DRAWS, generator(seed), exact=False)
+    before, (figure, axes) = pd.DataFrame(drawn, columns=after.columns), panels(len(chosen))
+    for ax, name in zip(axes, chosen, strict=True):
+        # The prior's middle 90% is shown as far as that leaves the posterior a sixth of the axis.
+        (low, high), (first, last) = after[name].quantile([0.002, 0.998]), before[name].quantile([0.05, 0.95])
+        ends = np.clip(first, low - 2.5 * (high - low), low), np.clip(last, high, high + 2.5 * (high - low))
+        least, most = min(before[name].min(), after[name].min()), max(before[name].max(), after[name].max())
+        grid = np.linspace(max(ends[0] - 0.1 * (high - low), least), min(ends[1] + 0.1 * (high - low), most), 300)
+        area = ax.fill_between(grid, _density(after[name].to_numpy(), grid, least, most), color=BAND, edgecolor=ACCENT)
+        (line,) = ax.plot(grid, _density(before[name].to_numpy(), grid, least, most), color=INK, linestyle=LINES[1])
+        ax.set_ylim(bottom=0)
+        _bare(ax, wrapped(name, 34))
+    figure.legend([line, area], ["Prior", "Posterior"], loc="outside upper center", ncols=2)
     return figure
+
+
+def _density(draws: Array, grid: Array, least: float, most: float) -> Array:
+    """By a normal kernel, each of which is cut off at the ends of the range."""
+    width = 0.8 * stats.iqr(draws) * len(draws) ** -0.2
+    points = np.quantile(draws, (np.arange(2_000) + 0.5) / 2_000)
+    inside = special.ndtr((most - grid) / width) - special.ndtr((least - grid) / width)
+    return stats.norm.pdf(grid[:, None], points, width).mean(axis=1) / inside
 
 
 def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
@@ -252,30 +232,6 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
         )
         yield f"The chains, one after another.{part}", traces(result, names)
         yield f"The chains' ranks.{part}", ranks(result, names)
-
-
-def _binned(observed: Array, simulated: Array) -> tuple[Array, Array, Array, list[str]]:
-    """Bin numbers for both, with −1 for a missing value, and the bins' places and labels. The end bins are open."""
-    values = observed[~np.isnan(observed)]
-    if counts := bool(
-        (values % 1 == 0).all() and values.min() >= 0 and not (simulated[~np.isnan(simulated)] % 1).any()
-    ):
-        top = max(np.quantile(values, 0.99), 1) + 1
-        edges = np.unique(
-            np.round(np.geomspace(max(1, np.quantile(values, 0.02)), top, 14) if top > 14 else np.arange(1, top + 1))
-        )
-    else:
-        edges = np.asarray(
-            MaxNLocator(int(np.clip(np.sqrt(len(values)) + 2, 4, 12))).tick_values(*np.quantile(values, [0.01, 0.99]))
-        )
-    if counts:
-        labels = [
-            f"{a:.0f}" if b - a == 1 else f"{a:.0f}–{b - 1:.0f}" for a, b in zip([0, *edges], edges, strict=False)
-        ]
-    else:
-        labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges))]
-    seen, drawn = (np.where(np.isnan(v), -1, np.searchsorted(edges, v, "right")) for v in (observed, simulated))
-    return seen, drawn, np.arange(len(edges) + 1), [*labels, f"≥ {label(float(f'{edges[-1]:.12g}'))}"]
 
 
 def _modes(result: Result) -> Any:

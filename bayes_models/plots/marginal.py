@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.labels import beside, look_of, name_places, wrapped
 from bayes_models.plots.results import Result, source_of
+from bayes_models.posterior.predictive import response_name
+from mle_reference.arrays import Array
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.figures import explain, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.results.grid import shown_names
@@ -18,7 +20,9 @@ from mle_reference.results.means import scale_of_means
 from mle_reference.results.noted import notes_of
 from mle_reference.results.settings import column_names
 
-_MOST_LINES = 12
+Keys = list[tuple[Any, ...]]
+
+_MOST_LINES, _MOST_BARS = 12, 10
 _AXIS = {
     "latent": "latent mean of {}",
     "score": "mean score of {}",
@@ -69,61 +73,84 @@ def means(
     >>> bm.plots.means(fit, "warm", by="contact", scale="score").axes[0].get_xlabel()
     'warm'
     """
-    source = source_of(result)
-    spec = source.spec
-    factors, lines = (column_names("covariate", names, shown_names(spec)) for names in (factor, by))
-    table = source.means(factors, lines, at, scale, weights, kind, level=level)
-    scale, keys = scale_of_means(spec, scale), table.index.to_frame(index=False)
+    shown = MeansFigure(source_of(result), factor, by, at, scale, weights, kind, level, ax)
+    explain(shown.figure, shown.notes)
+    return shown.figure
 
-    def distinct(columns: slice) -> list[tuple[Any, ...]]:
-        return list(dict.fromkeys(keys.iloc[:, columns].itertuples(index=False, name=None))) or [()]
 
-    shown = len(lines) + len(factors)
+class MeansFigure:
+    """A table of means, drawn. Many values of a number, or any that are ``curved``, get a line in a band."""
+
+    dodge = 0.4  # the width over which the lines' points stand apart, in gaps between places
+
+    def __init__(
+        self,
+        source: Any,
+        factor: Any,
+        by: Any,
+        at: Any,
+        scale: str | None,
+        weights: str,
+        kind: str,
+        level: float,
+        ax: Axes | None,
+        curved: bool = False,
+    ) -> None:
+        spec = source.spec
+        factors, lines = (column_names("covariate", names, shown_names(spec)) for names in (factor, by))
+        table = source.means(factors, lines, at, scale, weights, kind, level=level)
+        self.notes, scale = notes_of(table), scale_of_means(spec, scale)
+        groups, self.places, outcomes, cells = _cells(table, len(lines), len(factors))
+        if len(groups) > _MOST_LINES:
+            raise InputError(
+                f"``by=`` makes {len(groups)} lines; the limit is {_MOST_LINES}. Choose some levels with ``at=``."
+            )
+        # The values of a number stand at their own distances, and levels at equal ones.
+        values = pd.Series([place[0] for place in self.places])
+        number = len(factors) == 1 and factors[0] not in spec.factors and values.dtype.kind in "if"
+        self.numeric = number and len(values) > (1 if curved else 2)
+        self.x = values.to_numpy(float) if self.numeric else np.arange(len(values))
+        banded = self.numeric and (curved or len(values) > _MOST_BARS)
+        self.figure, self.axes = panels_or(ax, len(outcomes), (3.4, 2.9), 4 if len(outcomes) in (4, 7, 8) else 3)
+        for j, (panel, outcome) in enumerate(zip(self.axes, outcomes, strict=True)):
+            handles = [self._series(panel, cells[k, :, j], k, len(groups), banded) for k in range(len(groups))]
+            if not self.numeric:
+                name_places(panel, self.places, 52 if len(self.axes) == 1 else 36)
+            response = outcome[0] if outcome and spec.ratings() is None else response_name(spec, spec.responses[0])
+            text = "probability of {}" if scale == "response" and hasattr(spec, "successes") else _AXIS[scale]
+            panel.set_xlabel(wrapped(tuple(spec.variable_labels.get(name, name) for name in factors), 50))
+            panel.set_ylabel(wrapped(text.format(response), 32) + f"\nwith {level:.0%} interval")
+            if outcome and spec.ratings() is not None:
+                panel.set_title(wrapped(outcome, 36))
+                panel.sharey(self.axes[0])
+        self.axes[0].autoscale(axis="y")
+        if spec.ratings() is not None:
+            label_outer_panels(self.axes)
+        if lines:
+            title = wrapped(tuple(spec.variable_labels.get(name, name) for name in lines))
+            legend_beside(self.axes, handles, [wrapped(group) for group in groups], title)
+
+    def _series(self, ax: Axes, cells: Array, k: int, count: int, banded: bool) -> Any:
+        order, look = np.argsort(self.x), look_of(k)
+        x, (estimate, lower, upper) = self.x[order], cells[order].T
+        if banded:
+            ax.fill_between(x, lower, upper, color=look["color"], alpha=0.16, linewidth=0, zorder=2)
+            return ax.plot(x, estimate, linewidth=1.8, zorder=3, **look | {"marker": ""})[0]
+        x = x + (np.diff(x).min() if self.numeric else 1.0) * beside(k, count, self.dodge)
+        ax.vlines(x, lower, upper, color=look["color"], linewidth=1.2, zorder=3)
+        return ax.plot(x, estimate, linewidth=1.0, ms=5, zorder=3, **look)[0]
+
+
+def _cells(table: pd.DataFrame, lines: int, factors: int) -> tuple[Keys, Keys, Keys, Array]:
+    """The table's groups, places and outcomes, and each one's estimate and interval along a fourth axis."""
+    keys = table.index.to_frame(index=False)
     groups, places, outcomes = (
-        distinct(slice(len(lines))),
-        distinct(slice(len(lines), shown)),
-        distinct(slice(shown, None)),
+        list(dict.fromkeys(keys.iloc[:, columns].itertuples(index=False, name=None))) or [()]
+        for columns in (slice(lines), slice(lines, lines + factors), slice(lines + factors, None))
     )
-    if len(groups) > _MOST_LINES:
-        raise InputError(
-            f"``by=`` makes {len(groups)} lines; the limit is {_MOST_LINES}. Choose some levels with ``at=``."
-        )
-    # A nested factor has only some of its levels in each group.
     found = dict(
         zip(keys.itertuples(index=False, name=None), table[["estimate", "lower", "upper"]].to_numpy(), strict=True)
     )
-    cells = np.array(
-        [
-            found.get((*group, *place, *outcome), [np.nan] * 3)
-            for group, place, outcome in product(groups, places, outcomes)
-        ]
-    )
-    cells = cells.reshape(len(groups), len(places), len(outcomes), 3)
-    # The values of a number stand at their own distances, and levels at equal ones.
-    values = pd.Series([place[0] for place in places])
-    numeric = len(factors) == 1 and factors[0] not in spec.factors and values.dtype.kind in "if" and len(values) > 2
-    x = values.to_numpy(float) if numeric else np.arange(len(places))
-    unit = np.diff(np.sort(x)).min() if numeric else 1.0
-    figure, axes = panels_or(ax, len(outcomes), (3.4, 2.9), 4 if len(outcomes) in (4, 7, 8) else 3)
-    for j, (panel, outcome) in enumerate(zip(axes, outcomes, strict=True)):
-        handles = []
-        for k in range(len(groups)):
-            estimate, lower, upper = cells[k, :, j].T
-            where, look = x + unit * beside(k, len(groups), 0.3), look_of(k)
-            panel.vlines(where, lower, upper, color=look["color"], linewidth=1.2)
-            handles += panel.plot(where, estimate, linewidth=1.0, ms=5, **look)
-        if not numeric:
-            name_places(panel, places, 52 if len(axes) == 1 else 36)
-        response = outcome[0] if outcome and spec.ratings() is None else spec.responses[0]
-        panel.set_xlabel(wrapped(factors, 50))
-        panel.set_ylabel(wrapped(_AXIS[scale].format(response), 32) + f"\nwith {level:.0%} interval")
-        if outcome and spec.ratings() is not None:
-            panel.set_title(wrapped(outcome, 36))
-            panel.sharey(axes[0])
-    axes[0].autoscale(axis="y")
-    if spec.ratings() is not None:
-        label_outer_panels(axes)
-    if lines:
-        legend_beside(axes, handles, [wrapped(group) for group in groups], wrapped(lines))
-    explain(figure, notes_of(table))
-    return figure
+    # A nested factor has only some of its levels in each group.
+    cells = [found.get(sum(key, ()), [np.nan] * 3) for key in product(groups, places, outcomes)]
+    return groups, places, outcomes, np.reshape(cells, (len(groups), len(places), len(outcomes), 3))

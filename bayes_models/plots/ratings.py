@@ -117,12 +117,14 @@ def diagnostic_figures(result: Result, labels: bool) -> Iterator[tuple[str, Figu
     yield from influence_figures(fit, labels)
 
 
-def settings_by(spec: Spec, column: str | None, by: str | None, given: Any) -> tuple[list[dict[str, Any]], Array]:
+def settings_by(
+    spec: Spec, column: str | None, by: str | None, given: Any, table: pd.DataFrame | None = None
+) -> tuple[list[dict[str, Any]], Array]:
     """Each panel's setting, and each row's panel: that of its level, or of the value nearest to its number."""
     if by is None:
         return [{}], np.zeros(len(spec.data), int)
     choose("covariate for by=", by, [name for name in spec.covariates if name != column])
-    rows, levels = spec.data[by], sorted_levels(spec.data[by])
+    levels = sorted_levels(rows := (spec.data if table is None else table)[by])
     if by in spec.factors or is_text(rows) or (given is None and len(levels) <= 6):
         values = levels if given is None else stated_values(spec, {by: given})[by]
         return [{by: value} for value in values], codes_of(rows, values)

@@ -17,6 +17,7 @@ from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
 from mle_reference.results.settings import aligned_column, binned
 
 _MOST_GROUPS = 60
+_SIDES = mpl.colors.LinearSegmentedColormap.from_list("sides", ["#4d4d4d", "#e9edf1", ACCENT])
 
 
 @known_keywords
@@ -54,14 +55,13 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     # The middle of the scale is the centre of its middle category, or the line between the middle two.
     middle = values[:, : count // 2].sum(axis=1) + count % 2 * values[:, count // 2] / 2
     starts = np.cumsum(values, axis=1) - values - middle[:, None]
-    # The low side is hatched, so that the two sides differ in grey too.
-    fills = mpl.colormaps["RdBu"](np.linspace(0.12, 0.88, count))
+    # Either end may be the good one, so no colour judges. The low side is hatched, so that they differ in print too.
+    fills = _SIDES(np.linspace(0, 1, count))
     names = [wrapped(key, 30) for key in shares.index]
     height = max(1.1 + len(shares) * (0.3 + 0.14 * max(name.count("\n") + 1 for name in names)), 0.9 + 0.3 * count)
     figure, (panel,) = panels_or(ax, 1, (8.4, height), alone=None)
     handles, span = [], np.ptp([starts.min(), (starts + values).max()])
     for k, fill in enumerate(fills):
-        fill = (0.88, 0.88, 0.88, 1.0) if 2 * k + 1 == count else fill
         hatch = "//" if 2 * k + 1 < count else None
         bars = panel.barh(
             range(len(shares)), values[:, k], 0.7, starts[:, k], color=fill, hatch=hatch, edgecolor="white"

@@ -1,8 +1,6 @@
 """A posterior as xarray datasets in ArviZ's groups, laid out as PyMC would for the built graph."""
 
 import math
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +8,23 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from bayes_models.algebra import Tensor
 from bayes_models.graphs.base import MOST_FURTHER, Graph
 from bayes_models.graphs.declare import Numbers, value_of
 from bayes_models.graphs.names import coordinate, free_name, variable_name
 from bayes_models.graphs.priors import Priors
+from bayes_models.posterior import graph_draws
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.graph_draws import forward, prior_parameters, response_of
 from bayes_models.posterior.scoring import log_likelihoods
 from bayes_models.posterior.sensitivity import log_priors
-from bayes_models.stack import double_precision, groups_of, inference_data, uncompiled, untraced
+from bayes_models.stack import double_precision, inference_data, uncompiled, untraced
 from mle_reference.arrays import Array, quiet
-from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.errors import Doubt, InputError, marked_text, warn_of
 
 _DRAW = ("chain", "draw")
 _MOST_SCORES = 20_000_000
+_PRIOR_DRAWS = 500
 
 
 def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
@@ -42,14 +44,14 @@ def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
 @untraced()
 @uncompiled()
 @double_precision()
-def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool, rng: np.random.Generator) -> Any:
+def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool | None, rng: np.random.Generator) -> Any:
     """See `Posterior.to_arviz`. ``priors`` is empty where they are not known."""
-    built, groups = _built(graph, priors), draw_groups(draws)
+    built, groups = graph_draws.built(graph, priors), draw_groups(draws)
     named = draws.named()
     named |= graph.further_draws(named, rng)
     # Other priors may bring other free variables. PyMC would draw any that it missed from the prior, without a word.
     default = graph.default_priors()
-    for each in [built] if not priors or repr(priors) == repr(default) else [built, _built(graph, default)]:
+    for each in [built] if not priors or repr(priors) == repr(default) else [built, graph_draws.built(graph, default)]:
         groups["posterior"] = groups["posterior"].assign(_free_variables(each, named, draws))
     observed = {variable.name: built.rvs_to_values[variable] for variable in built.observed_RVs}
     data = {variable.name: variable.get_value() for variable in built.data_vars}
@@ -65,19 +67,15 @@ def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool, rng: 
         name = next(iter(observed)) if len(observed) == 1 else graph.scope.response("+".join(graph.spec.responses))
         rows = {graph.scope.row: coordinate(graph.model.data.index)}
         groups["log_likelihood"] = xr.Dataset({name: ((*_DRAW, *rows), scores)}, {**coords, **rows})
-    if predictive:
-        groups["posterior_predictive"] = _predictive(built, inference_data(groups), rng)
+    if predictive and not built.observed_RVs:
+        raise InputError("With these weights the graph has no rows to predict. Use ``post.predictive()``.")
+    size = len(draws.params) * sum(values.size for values in groups["observed_data"].values())
+    if predictive or (predictive is None and 0 < size <= _MOST_SCORES):
+        groups |= _with_draws(graph, built, priors, groups, named, rng)
+    elif predictive is None and size:
+        finding = f"The predictive draws would hold {size:,} numbers, so they and the prior's are left out."
+        warn_of([Doubt(finding, "idata_too_large", advice="``predictive=True`` makes them all the same.")])
     return inference_data({name: group for name, group in groups.items() if len(group)})
-
-
-def _built(graph: Graph, priors: Priors) -> pm.Model:
-    """The graph under the posterior's priors. Its layout needs no density, so any will do for one that is lost."""
-    usable = {
-        name: chosen if chosen.known else replace(chosen, family="Normal", arguments={"mu": 0.0, "sigma": 1.0})
-        for name, chosen in (priors or graph.default_priors()).items()
-    }
-    integrated = bool(graph.integrated_only)
-    return graph.build(usable, graph.table(integrated), integrated)
 
 
 def _free_variables(built: pm.Model, named: Numbers, draws: Draws) -> xr.Dataset:
@@ -118,10 +116,47 @@ def _scores(graph: Graph, draws: Draws) -> Array | None:
     return log_likelihoods(draws, spec.pointwise("row")).reshape(*draws.shape, -1)
 
 
-def _predictive(built: pm.Model, idata: Any, rng: np.random.Generator) -> xr.Dataset:
-    if not built.observed_RVs:
-        raise InputError("With these weights the graph has no rows to predict. Use ``post.predictive()``.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The effect of Potentials")  # ours concern only what idata holds already
-        drawn = pm.sample_posterior_predictive(idata, built, random_seed=int(rng.integers(2**31)), progressbar=False)
-    return groups_of(drawn)["posterior_predictive"]
+def _with_draws(
+    graph: Graph,
+    built: pm.Model,
+    priors: Priors,
+    groups: dict[str, xr.Dataset],
+    named: Numbers,
+    rng: np.random.Generator,
+) -> dict[str, xr.Dataset]:
+    """The groups that ArviZ's predictive and prior plots need, in a layout in which one response matches its score."""
+    response, shape = response_of(built), tuple(groups["posterior"].sizes[axis] for axis in _DRAW)
+    found = {"observed_data": groups["observed_data"][[response.name]]}
+
+    def draws_of(variables: list[Tensor], given: Numbers, shape: tuple[int, ...]) -> xr.Dataset:
+        drawn = zip(variables, forward(built, variables, given, rng), strict=True)
+        arrays = {variable.name: values.reshape(*shape, *values.shape[1:]) for variable, values in drawn}
+        return _dataset(built, arrays, _DRAW).assign_coords(dict(zip(_DRAW, map(np.arange, shape), strict=True)))
+
+    found["posterior_predictive"] = draws_of([response], named, shape)
+    if priors and all(chosen.known for chosen in priors.values()):
+        table = prior_parameters(graph.model, priors, _PRIOR_DRAWS, rng)
+        before = dict(zip(dict.fromkeys([*graph.names, *priors]), table.T, strict=True))
+        others = [built[name] for name in map(str, groups["posterior"].data_vars) if name in built]
+        others = [variable for variable in others if variable.name not in map(variable_name, before)]
+        found["prior"] = xr.Dataset({variable_name(name): (_DRAW, values[None]) for name, values in before.items()})
+        try:
+            drawn = draws_of([*others, response], before, (1, len(table)))
+            found["prior"] = found["prior"].merge(drawn.drop_vars(response.name))
+            found["prior_predictive"] = drawn[[response.name]]
+        except InputError as error:
+            warn_of([Doubt(f"There is no prior predictive group. {marked_text(error)}", "no_prior_predictive")])
+    for group in {"observed_data", "posterior_predictive", "prior_predictive"} & set(found):
+        found[group] = _by_response(found[group][response.name], built.named_vars_to_dims[response.name][1:])
+    if "log_likelihood" in groups:
+        (score,) = groups["log_likelihood"].data_vars.values()
+        found["log_likelihood"] = score.to_dataset(name=next(iter(found["observed_data"].data_vars)))
+    return found
+
+
+def _by_response(values: xr.DataArray, axes: tuple[str, ...]) -> xr.Dataset:
+    """ArviZ's plots take one number for each row. So several counts become their total, and then each by itself."""
+    if not axes or values.sizes[axes[0]] == 1:
+        return values.squeeze(axes, drop=True).to_dataset()
+    each = {variable_name(name): values.sel({axes[0]: name}, drop=True) for name in values[axes[0]].to_numpy().tolist()}
+    return xr.Dataset({"+".join(each): values.sum(axes[0]), **each})

@@ -12,6 +12,7 @@ from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.graph_draws import for_new_rows
 from bayes_models.posterior.hypotheses import hypothesis_table
 from bayes_models.posterior.importing import draws_from, reference_fit
 from bayes_models.posterior.predictive import replicated
@@ -28,6 +29,7 @@ from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
+from mle_reference.tables.columns import as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,27 +127,29 @@ class Posterior(DrawnEffects):
 
     @cached_property
     def idata(self) -> Any:
-        """The draws for ArviZ and PyMC: what `to_arviz` gives by default."""
-        return self.to_arviz()
+        """The draws as ``pm.sample`` would lay them out, for PyMC: ``to_arviz(predictive=False)``."""
+        return self.to_arviz(predictive=False)
 
-    def to_arviz(self, *, predictive: bool = False, seed: Seed = None) -> Any:
-        """Lay the draws out as ``pm.sample`` would for ``bm.build(model, priors)``.
+    def to_arviz(self, *, predictive: bool | None = None, seed: Seed = None) -> Any:
+        """Lay the draws out for ArviZ, with all the groups that its plots need.
 
         Parameters
         ----------
-        predictive : bool
-            Whether to add the group ``posterior_predictive``: the fitted rows drawn again, in their own clusters.
+        predictive : bool, optional
+            Whether to add the groups ``prior``, ``prior_predictive`` and ``posterior_predictive``, in which the fitted
+            rows are drawn again in their own clusters. By default they are, if rows × draws is at most 20 million.
         seed : int or Generator, optional
             For those draws, and for latent variables that were integrated out. By default the sampler's.
 
         Returns
         -------
         InferenceData or DataTree
-            With the parameters, the graph's free variables, its data, the log-prior, and the log-likelihood by row
-            if there are no weights and rows × draws is at most 20 million.
+            Also with the parameters, the free variables of ``bm.build(model, priors)``, its data, the log-prior, and
+            the log-likelihood by row if there are no weights and rows × draws is at most 20 million.
         """
         rng = generator(np.random.SeedSequence([1, self.settings.get("seed", 0)]) if seed is None else seed)
-        return to_arviz(graph_of(self.model), self.priors, self.record, flag("predictive", predictive), rng)
+        predictive = None if predictive is None else flag("predictive", predictive)
+        return to_arviz(graph_of(self.model), self.priors, self.record, predictive, rng)
 
     @noted
     @quiet
@@ -271,13 +275,16 @@ class Posterior(DrawnEffects):
         (index,) = self.record.latent[key].axes.values()
         return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
 
-    def predictive(self, draws: int = 200, *, seed: Seed = None) -> pd.DataFrame:
-        """Simulate repeats of the whole study, in which clusters get new effects.
+    def predictive(self, draws: int = 200, *, new: Any = None, seed: Seed = None) -> pd.DataFrame:
+        """Simulate repeats of the whole study, in which clusters get new effects, or the responses of new rows.
 
         Parameters
         ----------
         draws : int
             The number of repeats.
+        new : DataFrame or dict of columns, optional
+            Rows as for `predict`. A known cluster keeps its effects. Any other gets new ones in each draw, which its
+            rows share. A mismeasured covariate is taken as a reading, and GEE draws each row alone.
         seed : int or Generator, optional
 
         Returns
@@ -285,11 +292,14 @@ class Posterior(DrawnEffects):
         DataFrame
             The responses under your labels, indexed by draw and row.
         """
-        rng, params = generator(seed), self.record.params[graph_of(self.model).allowed(self.record.params)]
-        if not len(params):
+        rng, possible = generator(seed), np.flatnonzero(graph_of(self.model).allowed(self.record.params))
+        if not len(possible):
             raise InputError("In every draw the thresholds cross, so nothing can be simulated.")
-        chosen = rng.choice(len(params), whole_number("draws", draws), replace=draws > len(params))
-        return replicated(self.model, params[chosen], rng)
+        chosen = possible[rng.choice(len(possible), whole_number("draws", draws), replace=draws > len(possible))]
+        if new is None:
+            return replicated(self.model, self.record.params[chosen], rng)
+        named = {name: values[chosen] for name, values in self.record.named().items()}
+        return for_new_rows(self.model, self.priors, named, as_frame(new), rng)
 
     def loo(self, unit: str | None = None) -> Loo:
         """Estimate the expected log predictive density by leave-one-out cross-validation.

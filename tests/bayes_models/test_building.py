@@ -69,7 +69,7 @@ def test_the_graph_has_data_and_the_users_labels():
 @pytest.mark.parametrize("family", MODELS)
 def test_idata_holds_every_free_variable_and_pymc_scores_it_by_row(posteriors, family):
     """Identity: PyMC's pointwise log-likelihood of the built graph is the reference engine's."""
-    post, idata = posteriors[family], posteriors[family].to_arviz()
+    post, idata = posteriors[family], posteriors[family].idata
     ours, graph = groups_of(idata), bm.build(post.model)
     assert {variable.name for variable in graph.free_RVs} <= set(ours["posterior"].data_vars)
     assert set(ours["log_prior"].data_vars) == set(post.model.param_names)
@@ -85,7 +85,9 @@ def test_idata_holds_every_free_variable_and_pymc_scores_it_by_row(posteriors, f
 def test_arviz_scores_the_built_counts_as_loo_does(posteriors):
     """Identity, up to ArviZ's allowance for autocorrelation."""
     post = posteriors["pig"]
-    score = az.loo(pm.compute_log_likelihood(post.to_arviz(), model=bm.build(post.model), progressbar=False))
+    score = az.loo(
+        pm.compute_log_likelihood(post.to_arviz(predictive=False), model=bm.build(post.model), progressbar=False)
+    )
     assert (getattr(score, "elpd_loo", None) or score.elpd) == pytest.approx(post.loo().elpd, abs=0.3)
 
 
