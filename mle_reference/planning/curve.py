@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -45,36 +45,8 @@ class Power(Simulated):
     alpha: float
     notes: tuple[Note, ...]
     _table: pd.DataFrame
-    _allocations: Mapping[str, Array]  # for each name of ``size=``, its units in each arm of the first design
+    _blocks: Mapping[str, int]  # for each name of ``size=``, the least number that the arms can share as they should
     _run: Replicates
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        test: Any,
-        params: pd.Series,
-        alpha: float,
-        sizes: pd.DataFrame,
-        rows: Sequence[int],
-        allocations: Mapping[str, Array],
-        run: Replicates,
-        notes: Sequence[Note],
-    ) -> Self:
-        by_size, count = list(zip(*(record["verdicts"] for record in run.records), strict=True)), len(run.records)
-        power = np.array([sum(each is True for each in verdicts) for verdicts in by_size]) / count
-        failed = [sum(isinstance(each, str) for each in verdicts) for verdicts in by_size]
-        columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / count), "failed": failed, "analysed": rows}
-        table = pd.DataFrame(columns, sizes.set_index(list(sizes)).index)
-        notes = list(notes)
-        if reasons := Counter(each for verdicts in by_size for each in verdicts if isinstance(each, str)):
-            reason, times = reasons.most_common(1)[0]
-            finding = (
-                f"{sum(failed):,} of {count * len(table):,} fits failed or gave no p-value, and count as not "
-                f"significant. The commonest reason ({times:,}): {reason}"
-            )
-            notes.append(Note(finding, "replicates_failed").as_doubt(max(failed) > count / 20))
-        return cls(model, test, params, alpha, tuple(notes), table, allocations, run)
 
     def table(self) -> pd.DataFrame:
         """Give the power at each size.
@@ -100,7 +72,7 @@ class Power(Simulated):
         Returns
         -------
         int or Series
-            The clusters or rows in all arms together, rounded up so that the arms can be equal. Where ``size`` varied
+            The clusters or rows in all arms together, rounded up to a whole share for each arm. Where ``size`` varied
             several things, it is the first of them, by the others.
 
         Warns
@@ -204,8 +176,7 @@ class Power(Simulated):
         if not slope > 0:
             raise InputError(f"The power does not grow with {name} here. Simulate sizes that lie further apart.")
         size = (guess * max(special.ndtri(target) - at_zero, 0) / slope) ** 2
-        allocation = self._allocations[name]
-        block = len(allocation) if allocation.max() < 1.5 * allocation.min() else 1
+        block = self._blocks[name]
         needed = max(block * math.ceil(size / block - 1e-9), block, 2)
         if not curve.index.min() <= needed <= curve.index.max():
             finding = f"The size {needed:,} for {name} lies outside those that were simulated, so it may be far off."
@@ -217,6 +188,23 @@ class Power(Simulated):
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def tally(run: Replicates, sizes: pd.DataFrame, rows: Sequence[int]) -> tuple[pd.DataFrame, list[Note]]:
+    """The table of power, and a note on any fits that failed. ``rows`` are those that each size analyses."""
+    by_size, count = list(zip(*(record["verdicts"] for record in run.records), strict=True)), len(run.records)
+    power = np.array([sum(each is True for each in verdicts) for verdicts in by_size]) / count
+    failed = [sum(isinstance(each, str) for each in verdicts) for verdicts in by_size]
+    columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / count), "failed": failed, "analysed": rows}
+    table = pd.DataFrame(columns, sizes.set_index(list(sizes)).index)
+    if not (reasons := Counter(each for verdicts in by_size for each in verdicts if isinstance(each, str))):
+        return table, []
+    reason, times = reasons.most_common(1)[0]
+    finding = (
+        f"{sum(failed):,} of {count * len(table):,} fits failed or gave no p-value, and count as not significant. The "
+        f"commonest reason ({times:,}): {reason}"
+    )
+    return table, [Note(finding, "replicates_failed").as_doubt(max(failed) > count / 20)]
 
 
 def _probit_line(x: Array, shares: Array, at_zero: float) -> tuple[float, float]:

@@ -27,7 +27,7 @@ from mle_reference.errors import (
 from mle_reference.files import PathLike
 from mle_reference.formulas.bases import State, sharing
 from mle_reference.planning.assumptions import Correlations, assume, by_parameter, columns_behind
-from mle_reference.planning.curve import Power
+from mle_reference.planning.curve import Power, tally
 from mle_reference.planning.plan import Plan
 from mle_reference.planning.screen import Screen
 from mle_reference.planning.sizes import Layout, size_names
@@ -111,11 +111,10 @@ def power(
     task = _Replicate([list(sizes.values()) for sizes in grid], studies, _screens(studies, alpha, replicates), alpha)
     settings = [study.params, dict(study.dependence), dict(study.options), study.matrix, study.target, grid, alpha]
     run = runner.run(task, "Power", fingerprint("power", study.model, *settings))
-    notes = _notes(fit, study, layout)
-    allocations = {name: layout.allocation(name) for name in grid[0]}
+    table, failures = tally(run, pd.DataFrame(grid), [len(each.model.spec.data) for each in studies])
     assumed = pd.Series(study.params, spec.param_names, name="assumed")
-    rows = [len(each.model.spec.data) for each in studies]
-    result = Power.of(study.model, test, assumed, alpha, pd.DataFrame(grid), rows, allocations, run, notes)
+    notes, blocks = (*_notes(fit, study, layout), *failures), {name: layout.block(name) for name in grid[0]}
+    result = Power(study.model, test, assumed, alpha, notes, table, blocks, run)
     warn_of(result.notes)
     return result
 

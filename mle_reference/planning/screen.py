@@ -83,7 +83,7 @@ class Screen:
             if found.options["cov"] == "observed" and isinstance(replicator, RegressionReplicator):
                 first = replicator.simulated_problem(np.random.default_rng(0))
                 if first and not first.several_maxima:
-                    return cls(study, spec, replicator, first)._calibrated(alpha)
+                    return cls(study, spec, replicator, first).calibrated(alpha)
         return None
 
     def rejects(self, rng: np.random.Generator, alpha: float) -> bool | None:
@@ -125,7 +125,7 @@ class Screen:
         inference = found.wald_inference() if asymptotic else self.spec.inference(found, problem.fresh())
         return self.study.tested_at(found, inference)
 
-    def _calibrated(self, alpha: float) -> Self | None:
+    def calibrated(self, alpha: float) -> Self | None:
         critical, errors = [], []
         for seed in range(_MOST_DRAWS):
             rough = self.roughly(np.random.default_rng(seed))

@@ -26,6 +26,12 @@ def size_names(spec: Spec) -> list[str]:
     return [*(name for name in dict.fromkeys([*spec.group_columns, *columns]) if name not in spec.design_columns), ROWS]
 
 
+def _allocation(arms: Array) -> Array:
+    """The arms' ratio, in its lowest terms."""
+    have = np.bincount(arms)
+    return np.ones_like(have) if have.max() < _UNEQUAL * have.min() else have // np.gcd.reduce(have)
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A model's table with the rows that it drops, since a study of any size loses the same share."""
@@ -49,9 +55,10 @@ class Layout:
     def count(self, name: str) -> int:
         return int(self._units(name).max()) + 1
 
-    def allocation(self, name: str) -> Array:
-        """The clusters or rows in each arm."""
-        return np.bincount(self._arms(self._units(name)))
+    def block(self, name: str) -> int:
+        """The fewest clusters or rows that the arms can share exactly, or 1 if their ratio is no simple one."""
+        block = int(_allocation(self._arms(self._units(name))).sum())
+        return block if block <= _MOST_ARMS else 1
 
     def resized(self, sizes: Mapping[str, int]) -> "Layout":
         """With so many clusters of some groupings, and so many rows in all."""
@@ -119,8 +126,7 @@ class Layout:
         if count * len(units) / (units.max() + 1) > MAX_ROWS:
             raise InputError(f"With {count:,} for {name}, the study would have over {MAX_ROWS:,} rows.")
         arms, order = self._arms(units), self._order(name, units)
-        have = np.bincount(arms)
-        weights = np.ones(len(have)) if have.max() < _UNEQUAL * have.min() else have
+        have, weights = np.bincount(arms), _allocation(arms)
         wanted = np.diff(np.floor(count * np.cumsum(weights) / weights.sum() + 0.5), prepend=0).astype(int)
         # Systematic sampling, which repeats each unit equally often where more are wanted than there are.
         chosen = np.concatenate(

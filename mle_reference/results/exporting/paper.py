@@ -109,7 +109,11 @@ def _of_result(result: Any, spec: Spec, digits: int | None, words: Mapping[str, 
         part = THRESHOLDS if baseline else own.part
         if part:
             plain = spec.ratio_name is not None and parameter.kind == "other"
-            title = "Intercept" if parameter.kind == "intercept" and baseline else part + " (coefficients)" * plain
+            title = (
+                "Baseline (link scale)"
+                if parameter.kind == "intercept" and baseline
+                else part + " (coefficients)" * plain
+            )
             if not any(each.part == part for each in column.rows):
                 column.rows[_Row(part, "", title)] = "", ""
         indent = int(bool(part))
@@ -121,7 +125,7 @@ def _of_result(result: Any, spec: Spec, digits: int | None, words: Mapping[str, 
                 column.rows[_Row(part, block, own.reference, indent + 1)] = f"{int(ratio)} (reference)", ""
             text, indent = own.level, indent + 1
         key = _Row(part, str(Label(own.term, own.level, own.reference)), text, indent)
-        key = key._replace(name=parameter.name) if key in column.rows else key
+        key = _Row(part, parameter.name, text, indent) if key in column.rows else key
         column.rows[key] = _estimate(values[0], values[1], values[2], digits, row.get("status", "")), p
     for text, count in _sample(result, spec, {**spec.variable_labels, **words}).items():
         column.rows[_Row(_SAMPLE, text, text)] = f"{count:,.10g}", ""
@@ -160,11 +164,11 @@ def _meaning(result: Any, spec: Spec, words: Mapping[str, str], credible: bool) 
 
 
 def _estimate(value: float, lower: float, upper: float, digits: int | None, status: str) -> str:
-    """Such as "1.85 (1.20 to 2.86)". By default it has two decimals, or as many as show the interval's width."""
+    """Such as "1.85 (1.20 to 2.86)". By default it has two decimals, or more to show a narrow interval."""
     if status == "unbounded" or math.isnan(value):
         return "not estimable"
     if digits is None:
-        sizes = [(upper - lower) / 2, value if lower > 0 else 1]
+        sizes = [(upper - lower) / (20 if abs(value) < 0.2 else 2), value if lower > 0 else 1]
         digits = min(
             max([2, *(-math.floor(math.log10(size)) for size in sizes if 0 < size < math.inf)]), _MOST_DECIMALS
         )
