@@ -13,6 +13,7 @@ PARTS = {
     "counts": "the variants of the count model against lme4 and statsmodels",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates and profiles, against a plain fit",
+    "power": "simulated trials against MCPower",
     "effects": "six correlated effects",
     "stages": "where a fit and a replicate of TVSFP spend their time",
     "processes": "whole commands, with cold and warm caches",
