@@ -1,21 +1,106 @@
-"""Show on standard error what a long job is doing: a bar in a terminal or a notebook, and a few lines in a log."""
+"""Show on standard error what a long job is doing: a bar in a terminal or a notebook, and a few lines in a log.
 
+A job that is known to be long has a `stage`. Any other call is `watched`, and shows itself once it proves long.
+"""
+
+import os
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import TypeVar
 
 Report = Callable[[int], None]
+_T = TypeVar("_T")
 
+SWITCH = "BAYES_MODELS_PROGRESS"  # an environment variable, whose value 0 keeps watched calls silent
+_PATIENCE = 2.0  # seconds
 _QUIET_SECONDS = 15
 
 
-def stage(title: str, shown: bool, total: int | None = None, done: int = 0) -> AbstractContextManager[Report]:
-    """A context for one stage of the work. It yields a function that takes how many of ``total`` are done."""
-    if not shown:
-        return nullcontext(lambda count: None)
+class _Watch:
+    """The display of one call, which a timer's thread opens."""
+
+    def __init__(self, title: str) -> None:
+        self.title, self.total, self.done = title, 0, 0
+        self._lock, self._shown, self._stopped = threading.Lock(), ExitStack(), False
+        self._report: Report | None = None
+
+    def show(self) -> None:
+        with self._lock:
+            self._shown.close()
+            if not self._stopped:
+                self._report = self._shown.enter_context(_display(self.title, self.total, self.done))
+
+    def count(self, done: int, total: int) -> None:
+        is_new, self.done, self.total = total not in (0, self.total), done, total
+        if self._report and is_new:
+            self.show()
+        elif self._report and total and not self._stopped:
+            self._report(done)
+
+    def stop(self) -> None:
+        with self._lock:
+            self._stopped = True
+            self._shown.close()
+
+
+_WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def _in_charge(watch: _Watch) -> Iterator[None]:
+    token = _WATCH.set(watch)
+    try:
+        yield
+    finally:
+        _WATCH.reset(token)
+        watch.stop()
+
+
+@contextmanager
+def stage(title: str, shown: bool, total: int | None = None, done: int = 0) -> Iterator[Report]:
+    """One stage of the work, in which no call is watched. It yields what takes how many of ``total`` are done."""
+    if shown and (outer := _WATCH.get()):
+        outer.stop()
+    with _in_charge(_Watch(title)), _display(title, total, done) if shown else nullcontext(lambda _: None) as report:
+        yield report
+
+
+@contextmanager
+def watched(title: str) -> Iterator[None]:
+    """Show the title from two seconds on, unless this is part of other work. It serves as a decorator too."""
+    if _WATCH.get() or os.environ.get(SWITCH) == "0":
+        yield
+        return
+    timer = threading.Timer(_PATIENCE, (watch := _Watch(title)).show)
+    with _in_charge(watch):
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+
+def counting(items: Collection[_T]) -> Iterator[_T]:
+    """The items, whose count is the progress of the watched call, unless it has an outer count."""
+    watch = _WATCH.get()
+    if watch is None or watch.total or len(items) < 2:
+        yield from items
+        return
+    try:
+        for done, item in enumerate(items):
+            watch.count(done, len(items))
+            yield item
+    finally:
+        watch.count(0, 0)
+
+
+def _display(title: str, total: int | None, done: int) -> AbstractContextManager[Report]:
     live = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return _bar(title, total, done) if live else _lines(title, total, done)
+    return _bar(title, total or None, done) if live else _lines(title, total, done)
 
 
 @contextmanager

@@ -3,6 +3,7 @@ import os
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["BAYES_MODELS_PROGRESS"] = "0"  # what is printed must not depend on the machine's speed
 pytest_plugins = ["ordinal_fixtures", "pig_fixtures"]
 
 DATA, SLOW = "BAYES_MODELS_REFERENCE_DATA", "slow: give --slow to run it"

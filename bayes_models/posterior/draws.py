@@ -1,7 +1,7 @@
 """The plain record of a posterior's draws, which all that is computed from them reads."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ class Latent:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Every array begins with the axes (chains, draws)."""
+    """Every array begins with the axes (chains, draws). Many latent variables are kept in fewer, `spaced` draws."""
 
     names: tuple[str, ...]  # the model's parameters, and then whatever else was given a prior
     count: int  # how many of them are the model's parameters
@@ -54,20 +54,29 @@ class Draws:
         """A phrase for each check of the chains that failed."""
         return faults(self.diagnostics, self.statistics["diverging"])
 
+    @property
+    def with_latent(self) -> "Draws":
+        """Those of the draws in which the latent variables were kept."""
+        kept = min((each.values.shape[1] for each in self.latent.values()), default=self.shape[1])
+        if kept == self.shape[1]:
+            return self
+        at = spaced(self.shape[1], kept)
+        return replace(self, values=self.values[:, at], statistics={k: v[:, at] for k, v in self.statistics.items()})
+
     def named(self) -> dict[str, Array]:
-        """All draws of each parameter and latent variable, with the chains pooled."""
-        pooled = self.pooled
+        """Each parameter and latent variable in the draws `with_latent`, with the chains pooled."""
+        pooled = self.with_latent.pooled
         latent = {name: v.values.reshape(len(pooled), *v.values.shape[2:]) for name, v in self.latent.items()}
         return dict(zip(self.names, pooled.T, strict=True)) | latent
 
-    def spaced(self, most: int | None) -> Array:
-        """The positions of ``most`` evenly spaced draws, or of all."""
-        count = len(self.pooled)
-        return np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
-
     def each(self, most: int | None = None) -> Iterator[tuple[Array, dict[str, Array]]]:
-        """The parameters, and all else by name, of each draw or of ``most`` evenly spaced ones."""
-        params = self.params
+        """The parameters, and all else by name, of each of those draws or of ``most`` evenly spaced ones."""
+        params = self.with_latent.params
         others = {name: draws for name, draws in self.named().items() if name not in self.names[: self.count]}
-        for i in self.spaced(most):
+        for i in spaced(len(params), most or len(params)):
             yield params[i].copy(), {name: draws[i] for name, draws in others.items()}
+
+
+def spaced(count: int, most: int) -> Array:
+    """At most so many evenly spaced positions among ``count``."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)

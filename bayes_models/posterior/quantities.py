@@ -10,17 +10,19 @@ import pandas as pd
 
 from bayes_models.graphs.base import graph_of
 from bayes_models.posterior.draws import Draws
-from bayes_models.posterior.summaries import centre, winsorised
+from bayes_models.posterior.summaries import centre, quantiles, winsorised
 from mle_reference.arrays import Array, generator, tail_probability
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.rowwise import Composed, at_each, pieces
-from mle_reference.errors import InputError, Note
+from mle_reference.errors import Note
+from mle_reference.progress import counting
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.means import Means
+from mle_reference.results.predictions import MOST_VALUES
 
-_MOST_VALUES = 50_000_000  # held at once for a quantity's quantiles
-_MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged, and the fewest for a median
+_MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged
+_LEAST_SIZE = 2_000  # makes runs of draws short enough to show progress
 
 
 class DrawnEffects(Effects):
@@ -40,45 +42,59 @@ class DrawnEffects(Effects):
         for params, others in self.record.each(most):
             yield params, {name: value for name, value in others.items() if name in wanted}
 
-    def _each_value(self, quantity: Quantity, most: int | None = None) -> Iterator[Array]:
-        if quantity.given_latent and (self.record.latent or self._stated):
-            yield from (quantity.at(params, latent) for params, latent in self._each(most))
+    def _uses_latent(self, quantity: Quantity) -> bool:
+        return bool(quantity.given_latent and (self.record.latent or self._stated))
+
+    def _depth(self, quantity: Quantity, with_interval: bool) -> int:
+        return len((self.record.with_latent if self._uses_latent(quantity) else self.record).params)
+
+    def _each_value(self, quantity: Quantity) -> Iterator[Array]:
+        """In every draw or, if it depends on latent variables, in every draw that has them."""
+        if self._uses_latent(quantity):
+            for (params, latent), _ in zip(self._each(), counting(self.record.with_latent.params), strict=True):
+                yield quantity.at(params, latent)
             return
-        params = self.record.params[self.record.spaced(most)]
-        for at in pieces(len(params), len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))):
+        params = self.record.params
+        size = max(len(quantity.index) * quantity.width, _LEAST_SIZE)
+        for at in counting(list(pieces(len(params), size))):
             yield from at_each(quantity.function, params[at])
 
-    def _point(self, quantity: Quantity) -> Array:
-        """Where all the draws would not fit in memory, evenly spaced ones give the medians, some rows at a time."""
-        width = 1 if quantity.columns is None else len(quantity.columns)
-        most = max(_MIXED_DRAWS, _MOST_VALUES // max(len(quantity.index) * width, 1))
-        step = max(_MOST_VALUES // (min(most, len(self.record.params)) * width), 1)
-        parts = (
-            np.array([values[start : start + step].copy() for values in self._each_value(quantity, most)])
-            for start in range(0, max(len(quantity.index), 1), step)
-        )
-        return np.concatenate([self._centre(quantity, part) for part in parts])
+    def _runs(self, quantity: Quantity) -> Iterator[Array]:
+        """The (draws, rows, ...) values, for as many rows at a time as fit in memory."""
+        count, depth = len(quantity.index), self._depth(quantity, True)
+        together = max(self._categories, 1) if quantity.columns is None else 1  # as `centre` takes them
+        step = together * max(MOST_VALUES // (depth * quantity.width * together), 1)
+        for start in counting(range(0, max(count, 1), step)):
+            shape = (min(step, count - start), *([] if quantity.columns is None else [quantity.width]))
+            values = np.empty((depth, *shape))
+            for own, value in zip(values, self._each_value(quantity), strict=True):
+                own[:] = value[start : start + step]
+            yield values
 
-    def _centre(self, quantity: Quantity, values: Array) -> Array:
-        categories = 0 if (ratings := self.spec.ratings()) is None else len(ratings.response.declared)
-        return centre(values, log=quantity.scale == "log", categories=categories)
+    @cached_property
+    def _categories(self) -> int:
+        return 0 if (ratings := self.spec.ratings()) is None else len(ratings.response.declared)
+
+    def _centre(self, quantity: Quantity, values: Array, ordered: Array | None = None) -> Array:
+        return centre(values, log=quantity.scale == "log", categories=self._categories, ordered=ordered)
+
+    def _point(self, quantity: Quantity) -> Array:
+        return np.concatenate([self._centre(quantity, values) for values in self._runs(quantity)])
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        tail = tail_probability(level)
-        size = len(quantity.index) * (1 if quantity.columns is None else len(quantity.columns))
-        if size * len(self.record.params) > _MOST_VALUES:
-            raise InputError(
-                f"Intervals for {size:,} values from {len(self.record.params):,} draws would hold more than the "
-                f"limit of {_MOST_VALUES:,} numbers. Ask for fewer rows at a time."
-            )
-        values = np.array(list(self._each_value(quantity)))
-        estimate = self._centre(quantity, values)
-        if quantity.along_latent and not quantity.given_latent:  # the sampler integrated it out, so it is drawn now
-            rng = generator(self.settings.get("seed", 0), "latent")
-            for i, (params, _) in enumerate(self._each()):
-                values[i] = quantity.along_latent(params)(rng.standard_normal(len(quantity.index)))
-        sd = winsorised(values).std(axis=0, ddof=min(1, len(values) - 1))
-        return quantity.tabulate(estimate, sd, *np.quantile(values, [tail, 1 - tail], axis=0))
+        tail, parts, start = tail_probability(level), [], 0
+        for values in self._runs(quantity):
+            ordered, rows = np.sort(values, axis=0), slice(start, start := start + values.shape[1])
+            estimate = self._centre(quantity, values, ordered)
+            if quantity.along_latent and not quantity.given_latent:  # the sampler integrated it out, so draw it now
+                rng = generator(self.settings.get("seed", 0), "latent")
+                for own, params in zip(ordered, self.record.params, strict=True):
+                    own[:] = quantity.along_latent(params)(rng.standard_normal(len(quantity.index)))[rows]
+                ordered.sort(axis=0)
+            del values
+            sd = winsorised(ordered, is_sorted=True).std(axis=0, ddof=min(1, len(ordered) - 1))
+            parts.append((estimate, sd, *quantiles(ordered, tail, 1 - tail)))
+        return quantity.tabulate(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         mean, draws = self._interval(quantity, level), list(self._each(_MIXED_DRAWS))

@@ -13,13 +13,14 @@ _FENCE = 2.0  # widths of the 95% interval beyond its ends, which for a normal d
 
 
 @quiet
-def centre(draws: Array, *, log: bool = False, categories: int = 0) -> Array:
+def centre(draws: Array, *, log: bool = False, categories: int = 0, ordered: Array | None = None) -> Array:
     """The medians of (draws, ...) values. With ``log``, the two middle draws are averaged on that scale.
 
     The probabilities of ``categories`` neighbouring values sum to 1 in every draw, and their changes to 0, but their
     medians do not. Those are taken at the one quantile, near the median, at which they keep their total.
+    ``ordered`` are the draws sorted, where that has been done.
     """
-    ordered = np.sort(draws.reshape(len(draws), -1), axis=0)
+    ordered = (np.sort(draws, axis=0) if ordered is None else ordered).reshape(len(draws), -1)
     low, high = ordered[(len(draws) - 1) // 2], ordered[len(draws) // 2]
     medians = np.where(log & (low > 0), np.sqrt(low) * np.sqrt(high), (low + high) / 2)
     medians[np.isnan(ordered[-1])] = np.nan
@@ -27,7 +28,7 @@ def centre(draws: Array, *, log: bool = False, categories: int = 0) -> Array:
         ordered = ordered.reshape(len(draws), -1, categories)
         totals, ranges = draws.reshape(ordered.shape).sum(axis=2), (ordered[-1] - ordered[0]).max(axis=1)
         fixed = np.ptp(totals, axis=0) < 1e-6 * ranges + 1e-14 * np.abs(totals[0])
-        medians.reshape(-1, categories)[fixed] = _with_total(ordered[:, fixed], totals[:, fixed].mean(axis=0))
+        medians.reshape(-1, categories)[fixed] = _with_total(ordered, totals.mean(axis=0))[fixed]
     return medians.reshape(draws.shape[1:])
 
 
@@ -40,7 +41,16 @@ def _with_total(ordered: Array, totals: Array) -> Array:
     return (1 - share) * ordered[rank - 1, groups] + share * ordered[rank, groups]
 
 
-def winsorised(draws: Array) -> Array:
+def quantiles(ordered: Array, *probabilities: float) -> list[Array]:
+    """As NumPy's, from draws that are sorted along the first axis."""
+    found = []
+    for place in np.multiply(probabilities, len(ordered) - 1):
+        low, high = ordered[int(place)], ordered[min(int(place) + 1, len(ordered) - 1)]
+        found.append(np.where(np.isnan(ordered[-1]), np.nan, low + (place % 1) * (high - low)))
+    return found
+
+
+def winsorised(draws: Array, *, is_sorted: bool = False) -> Array:
     """The draws, with any that lie far beyond the rest drawn in to a fence, so that they have stable moments."""
-    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    low, high = quantiles(draws if is_sorted else np.sort(draws, axis=0), 0.025, 0.975)
     return np.clip(draws, low - _FENCE * (high - low), high + _FENCE * (high - low))

@@ -46,6 +46,11 @@ class Quantity:
     # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
     follows_likelihood: bool = False
 
+    @property
+    def width(self) -> int:
+        """The number of values in a row."""
+        return 1 if self.columns is None else len(self.columns)
+
     def at(self, params: Array, latent: Latent) -> Array:
         """The value at one draw."""
         return self.given_latent(params, latent) if self.given_latent and latent else self.function(params)

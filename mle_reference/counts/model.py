@@ -10,6 +10,7 @@ from mle_reference.counts.result import CountFit, MismeasuredCountFit
 from mle_reference.counts.spec import CountSpec
 from mle_reference.counts.statement import TermsText
 from mle_reference.errors import known_keywords, warn_of
+from mle_reference.progress import watched
 from mle_reference.regression.estimate import DEFAULTS
 from mle_reference.regression.mismeasured.spec import spec_of
 from mle_reference.regression.model import RegressionModel
@@ -87,6 +88,7 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
 
     @known_keywords
     @quiet
+    @watched("Fitting")
     def fit(
         self,
         method: str = "newton",

@@ -94,13 +94,21 @@ class Inference:
 
     def reach(self, loadings: Array, level: float) -> tuple[Array, Array]:
         """How far each interval reaches below its estimate, and above."""
+        return self.reach_at(loadings, critical(self.degrees(loadings), level))
+
+    def reach_at(self, loadings: Array, t: Array) -> tuple[Array, Array]:
+        """`reach`, for each combination's critical value."""
         errors = self.errors(loadings)
-        half = np.where(errors == 0, 0.0, critical(self.degrees(loadings), level) * errors)
+        half = np.where(errors == 0, 0.0, t * errors)
         return half, half
 
     def pvalues(self, loadings: Array, gaps: Array) -> Array:
         """Two-sided p-values for the ``gaps`` between the combinations and their null values. They invert `reach`."""
-        return two_sided(self.degrees(loadings), gaps / self.errors(loadings))
+        return two_sided(self.degrees(loadings), self.t_values(loadings, gaps))
+
+    def t_values(self, loadings: Array, gaps: Array) -> Array:
+        """The critical values at which the intervals just reach across the ``gaps``, but for their sign."""
+        return gaps / self.errors(loadings)
 
     def own_interval(self, j: int, level: float) -> Array | None:
         """Both ends for parameter j, if it has a better interval than `reach` gives."""

@@ -14,6 +14,7 @@ from mle_reference.arrays import Array
 
 _WIDEST = 54.0  # a normal range beyond which the tail underflows
 _STEPS = np.linspace(-1, 1, 801)
+_DEGREE = 32  # of the polynomial that gives the quantiles for many degrees of freedom
 
 
 def range_tail(ranges: Array, means: int, df: Array) -> Array:
@@ -29,6 +30,16 @@ def range_tail(ranges: Array, means: int, df: Array) -> Array:
 
 def range_quantile(tail: float, means: int, df: Array) -> Array:
     """The studentized ranges that are exceeded with the chance ``tail``, for each of ``df``."""
+    if len(df) <= 2 * _DEGREE:
+        return _solved(tail, means, df)
+    # The logarithm is all but linear in 1/df.
+    curve = np.polynomial.Chebyshev.interpolate(
+        lambda inverse: np.log(_solved(tail, means, 1 / inverse)), _DEGREE, (1 / df.max(), 1 / df.min() + 1e-6)
+    )
+    return np.exp(curve(1 / df))
+
+
+def _solved(tail: float, means: int, df: Array) -> Array:
     from scipy.optimize.elementwise import find_root  # slow to import
 
     # They lie between the quantile of one pair and Bonferroni's bound.

@@ -9,6 +9,7 @@ from mle_reference.contract.model import FitT, Model
 from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
 from mle_reference.numerics.sandwich import default_sandwich
+from mle_reference.progress import watched
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.fit import with_inference
 
@@ -48,6 +49,7 @@ class LatentScaleModel(RegressionModel[FitT]):
 
     @known_keywords
     @quiet
+    @watched("Fitting")
     def fit(
         self,
         *,

@@ -18,6 +18,7 @@ import numpy as np
 
 from mle_reference.arrays import quiet
 from mle_reference.errors import InputError, muted
+from mle_reference.progress import stage
 from mle_reference.resampling.checkpoint import Record
 
 Task = Callable[[np.random.Generator], Record]
@@ -33,7 +34,7 @@ _CONNECT_SECONDS = 20
 def replicate(task: Task, seed: int, number: int) -> tuple[int, Record]:
     """Run one replicate. Data that cannot be fitted are an outcome, not an error."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-    with muted():
+    with muted(), stage("A replicate", shown=False):
         try:
             return number, task(rng)
         except FAILURES as error:

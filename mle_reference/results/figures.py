@@ -17,6 +17,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from mle_reference.errors import InputError, Note
+from mle_reference.progress import watched
 from mle_reference.results.noted import caveats_of
 
 _P = ParamSpec("_P")
@@ -55,7 +56,7 @@ def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
+        with mpl.rc_context(_STYLE), np.errstate(all="ignore"), watched(f"Drawing {function.__name__}"):
             figure = function(*args, **kwargs)
             for axes in figure.axes:
                 _keep_ticks_as_text(axes)

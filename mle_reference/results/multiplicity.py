@@ -5,11 +5,10 @@ from math import comb
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.errors import Note, counted
-from mle_reference.numerics.inference import two_sided
+from mle_reference.numerics.inference import critical, two_sided
 from mle_reference.numerics.ranges import range_quantile, range_tail
 from mle_reference.results.delta import Linearised
 
@@ -38,22 +37,20 @@ def tested(
     With ``ratio`` the differences are then exponentiated.
     """
     tail_probability(level)
-    se, ratios, df, raw = spread.se, estimate / spread.errors, spread.df, spread.pvalues(estimate)
-    p, below, above = np.empty((3, len(estimate)))
+    se, ratios, df, inference = spread.se, estimate / spread.errors, spread.df, spread.inference
+    t = np.abs(inference.t_values(spread.loadings, estimate))
+    p, reach = np.empty((2, len(estimate)))
     rows, sizes = np.arange(len(estimate)).reshape(len(pairs), outcomes), set()
     for group, outcome in product(np.unique(pairs[:, 0]), range(outcomes)):
         family, means = rows[pairs[:, 0] == group, outcome], pairs[pairs[:, 0] == group, 1:]
-        p[family], each = _adjusted(raw[family], df[family], means, adjust, level)
-        sizes.add(_size(means[~np.isnan(raw[family])], adjust))
-        for own in np.unique(each):
-            chosen = family[each == own]
-            part = Linearised(spread.inference, spread.loadings[chosen], se[chosen])
-            below[chosen], above[chosen] = part.reach(own)
+        p[family], reach[family] = _adjusted(t[family], df[family], means, adjust, level)
+        sizes.add(_size(means[~np.isnan(p[family])], adjust))
+    below, above = (np.where(np.isfinite(se), each, np.nan) for each in inference.reach_at(spread.loadings, reach))
     lower, upper = estimate - below, estimate + above
     if ratio:
         estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    test = {"z": ratios} if spread.inference.freedom is None else {"t": ratios, "df": df}
+    test = {"z": ratios} if inference.freedom is None else {"t": ratios, "df": df}
     least, most = min(sizes - {0}, default=0), max(sizes)
     size = counted(most, "comparison") if least == most else f"{least:,} to {most:,} comparisons"
     note = Note(f"{ADJUSTMENTS[adjust]}, in each family of {size}.", "adjustment")
@@ -65,27 +62,24 @@ def _size(members: Array, adjust: str) -> int:
     return comb(len(np.unique(members)), 2) if adjust == "tukey" else len(members)
 
 
-def _adjusted(raw: Array, df: Array, pairs: Array, adjust: str, level: float) -> tuple[Array, Array]:
-    """One family's adjusted p-values, and the level that each of its intervals must have on its own.
+def _adjusted(t: Array, df: Array, pairs: Array, adjust: str, level: float) -> tuple[Array, Array]:
+    """One family's adjusted p-values, and the critical values of its intervals.
 
     ``pairs`` holds the two means of each comparison. One whose p-value is NaN is no member of the family.
     """
-    members, levels = ~np.isnan(raw), np.full(len(raw), level)
+    raw = two_sided(df, t)
+    members, reach = ~np.isnan(raw), critical(df, level)
     count = int(members.sum())
     if adjust == "none" or count < 2:
-        return raw, levels
-    bonferroni, reach = np.minimum(count * raw, 1), 1 - (1 - levels) / count
-    if adjust == "bonferroni":
-        return bonferroni, reach
+        return raw, reach
+    if adjust == "tukey":
+        means, tukey = len(np.unique(pairs[members])), raw.copy()
+        tukey[members] = range_tail(np.sqrt(2) * t[members], means, df[members])
+        distinct, where = np.unique(df[members], return_inverse=True)
+        reach[members] = range_quantile(1 - level, means, distinct)[where] / np.sqrt(2)
+        return np.clip(tukey, raw, np.minimum(raw * comb(means, 2), 1)), reach
+    p = count * raw
     if adjust == "holm":
-        order, holm = np.argsort(raw)[:count], raw.copy()  # NaN sorts last
-        holm[order] = np.minimum(np.maximum.accumulate(raw[order] * np.arange(count, 0, -1)), 1)
-        return holm, reach
-    means = len(np.unique(pairs[members]))
-    tukey, ceiling = raw.copy(), np.minimum(raw * means * (means - 1) / 2, 1)
-    ratios = -special.stdtrit(df[members], raw[members] / 2)
-    tukey[members] = range_tail(np.sqrt(2) * ratios, means, df[members])
-    tukey = np.clip(tukey, raw, ceiling)
-    distinct, where = np.unique(df[members], return_inverse=True)
-    levels[members] = 1 - two_sided(distinct, range_quantile(1 - level, means, distinct) / np.sqrt(2))[where]
-    return tukey, levels
+        order = np.argsort(raw)[:count]  # NaN sorts last
+        p[order] = np.maximum.accumulate(raw[order] * np.arange(count, 0, -1))
+    return np.minimum(p, 1), critical(df, 1 - (1 - level) / count)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Note, listing, repeated
+from mle_reference.progress import watched
 from mle_reference.results.summary import Section, section_html, section_text
 
 _Frame = TypeVar("_Frame", bound=pd.DataFrame | pd.Series)
@@ -156,11 +157,12 @@ def caveats_of(result: object) -> Caveats:
 
 
 def noted(method: _Method) -> _Method:
-    """Make the table that a result's method returns carry the result's `Caveats`."""
+    """Make the table that a result's method returns carry the result's `Caveats`. The call is `watched`."""
 
     @functools.wraps(method)
     def wrapper(self: object, *args: Any, **kwargs: Any) -> Any:
-        table = method(self, *args, **kwargs)
+        with watched(f"Working out {method.__name__}"):
+            table = method(self, *args, **kwargs)
         return caveats_of(self).on(table) if isinstance(table, pd.DataFrame | pd.Series) else table
 
     return cast(_Method, wrapper)

@@ -7,16 +7,24 @@ import pandas as pd
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.quantity import Outcome, Quantity
+from mle_reference.contract.rowwise import pieces
 from mle_reference.errors import Doubt, InputError, counted, flag
+from mle_reference.progress import counting
 from mle_reference.results import meanings
 from mle_reference.results.derived import Derived, warned
 from mle_reference.results.noted import noted, with_notes
 from mle_reference.results.scales import rescaled
 from mle_reference.tables.columns import as_frame
 
+MOST_VALUES = 20_000_000  # in one array, of which a summary makes a few copies
+
 
 class Predictions(Derived):
     """The part of `Effects` that predicts."""
+
+    def _depth(self, quantity: Quantity, with_interval: bool) -> int:
+        """How many numbers are held for each of a quantity's values. Rows are predicted as many at a time as fit."""
+        return len(self.spec.parameters) if with_interval else 1
 
     @abstractmethod
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
@@ -64,13 +72,23 @@ class Predictions(Derived):
         [2.05, 3.11]
         """
         rows = self.spec.data if new is None else as_frame(new)
-        quantity = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
-        if isinstance(interval, str):
-            result = self._prediction(quantity, _outcome(quantity, interval), level)
-        elif flag("interval", interval):
-            result = self._interval(quantity, level)
+        whole = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
+
+        def table(quantity: Quantity) -> Any:
+            if isinstance(interval, str):
+                return self._prediction(quantity, _outcome(quantity, interval), level)
+            if flag("interval", interval):
+                return self._interval(quantity, level)
+            return quantity.labelled(self._point(quantity))
+
+        runs = list(pieces(len(rows), whole.width * self._depth(whole, bool(interval)), MOST_VALUES))
+        if len(runs) == 1:
+            result = table(whole)
         else:
-            result = quantity.labelled(self._point(quantity))
+            if rows is self.spec.data and "x" in self.spec.averaging:
+                how["x"] = how.get("x") or "measured"  # as the fitted rows are by default
+            parts = (rescaled(self.spec, self.spec.predictor(rows.iloc[at], **how), scale) for at in counting(runs))
+            result = pd.concat(map(table, parts))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
             doubt = Doubt(

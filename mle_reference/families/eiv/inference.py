@@ -16,7 +16,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.families.eiv.freedom import JackknifeFreedom, among_coefficients
-from mle_reference.numerics.inference import FixedFreedom, Freedom, Inference, critical, two_sided
+from mle_reference.numerics.inference import FixedFreedom, Freedom, Inference
 
 _GRID, _ROUNDS = np.arange(33) / 32, 3  # of the search for the t at which an interval reaches a null value
 _BATCH = 5_000
@@ -52,17 +52,16 @@ class LinearInference(Inference):
     traced: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)  # `Traced.reach`, for some slopes
     variances: Mapping[int, Callable[[float], Array]] = field(default_factory=dict)  # from a level to the two ends
 
-    def reach(self, loadings: Array, level: float) -> tuple[Array, Array]:
-        t = critical(self.degrees(loadings), level)[:, None]
-        below, above = self._widths(self._on_slopes(loadings), t)[..., 0] * self.errors(loadings)
+    def reach_at(self, loadings: Array, t: Array) -> tuple[Array, Array]:
+        below, above = self._widths(self._on_slopes(loadings), t[:, None])[..., 0] * self.errors(loadings)
         return below, above
 
-    def pvalues(self, loadings: Array, gaps: Array) -> Array:
+    def t_values(self, loadings: Array, gaps: Array) -> Array:
         ratios, on_slopes = gaps / self.errors(loadings), self._on_slopes(loadings)
         moved = np.flatnonzero(on_slopes.any(axis=1) & np.isfinite(ratios) & (ratios != 0))
         for rows in np.array_split(moved, 1 + len(moved) // _BATCH):
             ratios[rows] = self._reaching(on_slopes[rows], ratios[rows])
-        return two_sided(self.degrees(loadings), ratios)
+        return ratios
 
     def own_interval(self, j: int, level: float) -> Array | None:
         return self.variances[j](level) if j in self.variances else None

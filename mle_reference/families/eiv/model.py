@@ -16,6 +16,7 @@ from mle_reference.families.eiv.lines.spec import LineSpec
 from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.numerics.inference import ASYMPTOTIC
+from mle_reference.progress import watched
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 
@@ -115,6 +116,7 @@ class ErrorsInVariables(Model[LinearFit]):
 
     @known_keywords
     @quiet
+    @watched("Fitting")
     def fit(
         self,
         *,

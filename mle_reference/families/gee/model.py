@@ -18,6 +18,7 @@ from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
 from mle_reference.numerics.optimise import check_limits
 from mle_reference.numerics.sandwich import default_sandwich
+from mle_reference.progress import watched
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Columns, ReplicateScale
@@ -131,6 +132,7 @@ class OrdinalGEE(Model[GeeFit]):
         )
 
     @known_keywords
+    @watched("Fitting")
     def fit(
         self,
         *,

@@ -8,6 +8,7 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.posterior import quantities
 from bayes_models.posterior.summaries import centre, winsorised
+from mle_reference.results import predictions
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 
@@ -73,12 +74,13 @@ def test_probabilities_keep_their_total_inside_their_intervals(separated):
         assert_inside(table)
 
 
-def test_many_rows_are_predicted_some_at_a_time(separated, monkeypatch):
+def test_many_rows_are_summarised_some_at_a_time(separated, monkeypatch):
     """Identity."""
-    whole = separated.predict()
-    monkeypatch.setattr(quantities, "_MIXED_DRAWS", len(separated.draws))
-    monkeypatch.setattr(quantities, "_MOST_VALUES", len(separated.draws) * 4 * 5)
-    pd.testing.assert_frame_equal(separated.predict(), whole)
+    whole = separated.predict(interval=True), separated.marginal_effects()
+    monkeypatch.setattr(predictions, "MOST_VALUES", len(separated.draws) * len(separated.model.data) // 2)
+    pd.testing.assert_frame_equal(separated.predict(interval=True), whole[0])
+    monkeypatch.setattr(quantities, "MOST_VALUES", 1)
+    pd.testing.assert_frame_equal(separated.marginal_effects(), whole[1])
 
 
 def test_ordinary_draws_keep_their_median_and_their_spread():
