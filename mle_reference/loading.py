@@ -18,6 +18,7 @@ from mle_reference.errors import Doubt, InputError, Note, muted, reopening, repe
 from mle_reference.families import model_class
 from mle_reference.files import PathLike
 from mle_reference.latent.levels import laplace_only
+from mle_reference.numerics.covariance import Covariance
 from mle_reference.results.fit import Fit
 from mle_reference.results.saving import FORMAT, VERSION, estimate_from, opening, table_from, unseal
 
@@ -132,7 +133,7 @@ def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
     if not new.at_top:
         return saved
     if new.names == saved.names and not (np.abs(new.values - saved.values) > 0.01 * saved.errors).any():
-        return replace(saved, covariance=replace(new.covariance, matrix=saved.covariance.matrix))
+        return replace(saved, covariance=Covariance(saved.covariance.matrix, new.axes, new.covariance.open))
     note = Doubt(
         "The release that saved this fit read its formula wrongly or missed its maximum, so the model was fitted "
         "again on opening, and the numbers differ from the saved ones.",

@@ -17,11 +17,13 @@ from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose, flag, known_keywords
+from mle_reference.results.effects import interval
 from mle_reference.results.figures import GREY, legend_beside, panels_or, plot
 from mle_reference.results.ratings import observed_shares, ratings_of
+from mle_reference.results.scales import merged
 from mle_reference.results.settings import binned, predicting_columns, stated_values
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
-from mle_reference.tables.factors import codes_of
+from mle_reference.tables.factors import Ranges, codes_of
 
 
 @known_keywords
@@ -38,6 +40,8 @@ def category_probabilities(
     ax: Axes | None = None,
 ) -> Figure:
     """Plot each category's probability against a covariate, with intervals.
+
+    More than 21 categories are merged into four ranges of like size.
 
     Parameters
     ----------
@@ -65,7 +69,7 @@ def category_probabilities(
     """
     source, model, at = source_of(result), result.model, dict(at or {})
     spec, observed = model.spec, flag("observed", observed)
-    ratings_of(spec)
+    ranges = ratings_of(spec).response.shown(spec.row_weights, 4)
     if not spec.covariates:
         raise InputError("The model has no covariate to plot the probabilities against.")
     column = spec.covariates[0] if column is None else column
@@ -79,10 +83,11 @@ def category_probabilities(
     figure, axes = panels_or(ax, len(settings), (3.9, 3.6))
     how = curve_keywords(spec, kind)
     for number, (panel, setting) in enumerate(zip(axes, settings, strict=True)):
-        table = source.predict(pd.DataFrame({**held, **setting, column: grid}), interval=True, level=level, **how)
+        rows = pd.DataFrame({**held, **setting, column: grid})
+        table = interval(source, merged(spec.predictor(rows, **how), ranges), level)
         handles = _curves(panel, table, None if discrete else grid)
         if observed:
-            _observed(panel, spec, column, panel_of_row == number, grid if discrete else None)
+            _observed(panel, spec, ranges, column, panel_of_row == number, grid if discrete else None)
         if discrete:
             name_places(panel, grid, 56 if len(axes) == 1 else 36)
         panel.set(xlabel=wrapped(column, 40), ylabel=f"probability, with {level:.0%} interval")
@@ -153,7 +158,7 @@ def _curves(ax: Axes, table: pd.DataFrame, grid: list[float] | None) -> list[Any
     return handles
 
 
-def _observed(ax: Axes, spec: Spec, column: str, chosen: Array, levels: list[Any] | None) -> None:
+def _observed(ax: Axes, spec: Spec, ranges: Ranges, column: str, chosen: Array, levels: list[Any] | None) -> None:
     """Hollow markers at the shares among the ``chosen`` rows, by their ``levels`` or by slices of the number."""
     values = spec.data[column]
     if levels is None:
@@ -161,7 +166,7 @@ def _observed(ax: Axes, spec: Spec, column: str, chosen: Array, levels: list[Any
         places = pd.Series(numbers(values)).groupby(slices.array, observed=True).transform("mean")
     else:
         places = pd.Series(codes_of(values, levels)).where(chosen)
-    shares, _ = observed_shares(spec, [places])
+    shares, _ = observed_shares(spec, [places], ranges)
     for k, (_, share) in enumerate(shares.items()):
         shift = 0 if levels is None else beside(k, shares.shape[1]) + 0.2 / shares.shape[1]
         ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **look_of(k, line=False))

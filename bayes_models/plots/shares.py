@@ -25,6 +25,8 @@ _SIDES = mpl.colors.LinearSegmentedColormap.from_list("sides", ["#4d4d4d", "#e9e
 def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = None) -> Figure:
     """Plot the observed ratings as stacked bars that diverge from the middle of the scale.
 
+    More than 21 categories are merged into six ranges of like size.
+
     Parameters
     ----------
     result : Model, Fit, Posterior or CrossCheck
@@ -49,7 +51,7 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     spec = result.spec if isinstance(result, Model) else spec_of(result)
     given = [] if by is None else by if isinstance(by, list | tuple) else [by]
     columns = [binned(aligned_column(spec, each)) for each in given] or [pd.Series("all", spec.data.index, name="")]
-    shares, sizes = observed_shares(spec, columns)
+    shares, sizes = observed_shares(spec, columns, ratings_of(spec).response.shown(spec.row_weights, 6))
     _require_few(len(shares))
     count, values = shares.shape[1], shares.to_numpy()
     # The middle of the scale is the centre of its middle category, or the line between the middle two.

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.errors import Note
+from mle_reference.errors import InputError, Note
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC, FixedFreedom, Inference, critical
 
@@ -36,13 +37,34 @@ class Estimate:
     @property
     def errors(self) -> Array:
         """Standard errors: NaN on a boundary, infinite for an unbounded estimate."""
-        errors = np.sqrt(np.maximum(np.diag(self.covariance.matrix), 0))
+        errors = np.sqrt(np.maximum(self.covariance.variances, 0))
         return np.where(self.marked("unbounded"), np.inf, np.where(self.marked("boundary"), np.nan, errors))
 
     @property
     def axes(self) -> Array:
         """(parameters, axes) steps of one standard error each. What lies on a boundary is taken as known."""
-        return np.where(self.marked("boundary")[:, None], 0.0, self.covariance.root)
+        return np.where(self.marked("boundary")[:, None], 0.0, np.hstack([self.covariance.root, self._minor_axes]))
+
+    @cached_property
+    def _minor_axes(self) -> Array:
+        """The last of the `axes`, where the thresholds are many."""
+        if (minor := self.covariance.minor) is None:
+            return np.zeros((len(self.values), 0))
+        own = minor.axes(self.values[minor.at])
+        axes = np.zeros((len(self.values), own.shape[1]))
+        axes[minor.at] = own
+        return axes
+
+    def loadings(self, matrix: Array, axes: Array) -> Array:
+        """``matrix @ axes`` for this estimate's axes or its inference's, but exact for any of many thresholds."""
+        loadings, minor = matrix @ axes, self.covariance.minor
+        if minor is None or not matrix[:, minor.at].any():
+            return loadings
+        rows, width = matrix[:, minor.at].any(axis=1), self._minor_axes.shape[1]
+        if (exact := np.linalg.qr(minor.whitened(matrix[rows][:, minor.at].T), mode="r").T).shape[1] > width:
+            raise InputError(f"With so many thresholds, at most {width} restrictions on them can be tested at once.")
+        loadings[rows, -width:] = np.pad(exact, ((0, 0), (0, width - exact.shape[1])))
+        return loadings
 
     @property
     def open_directions(self) -> Array:
@@ -50,10 +72,17 @@ class Estimate:
         known = self.covariance.open
         unknown = ~np.isfinite(self.errors) & ~self.marked("boundary")
         unexplained = np.flatnonzero(unknown & ~known.any(axis=1))
-        return np.hstack([known, np.diag(np.where(self.values == 0, 1.0, self.values / 10))[:, unexplained]])
+        # Among many thresholds, one direction serves for all the minor ones.
+        minor = np.isin(unexplained, () if self.covariance.minor is None else self.covariance.minor.at)
+        columns = np.unique(np.where(minor, -1, unexplained), return_inverse=True)[1]
+        own = np.zeros((len(known), columns.max(initial=-1) + 1))
+        own[unexplained, columns] = np.where(self.values == 0, 1.0, self.values / 10)[unexplained]
+        return np.hstack([known, own])
 
     def marked(self, status: str) -> Array:
         """Which parameters have this status."""
+        if status not in self.status.values():
+            return np.zeros(len(self.names), bool)
         return np.array([self.status.get(name) == status for name in self.names])
 
     def critical(self, level: float) -> float:
@@ -78,5 +107,7 @@ class Estimate:
         description = "by t on Bell and McCaffrey's df, from the Kauermann-Carroll sandwich"
         if leverages.usual:
             description = f"by t on the design's {leverages.most:,g} df"
+        if self.covariance.minor is not None:
+            leverages = leverages.with_axes(self._minor_axes)
         axes = np.where(self.marked("boundary")[:, None], 0.0, leverages.axes)
         return Inference(axes, description, leverages, leverages.root)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,20 @@ class Outcome:
     count_cdf: Callable[[Array, Latent], Callable[[Array], Array]] | None = None
 
 
+class Shortcuts(Protocol):
+    """What follows from the probabilities of some rows' categories, where that is quicker without them."""
+
+    def merged(self, starts: Array, labels: pd.Index) -> "Quantity":
+        """Those of the ranges of categories that begin at the ``starts``."""
+
+    def mean(self, values: Array) -> "Quantity": ...
+
+    def median(self, values: Array) -> "Quantity": ...
+
+    def around(self, params: Array, lowest: Array, highest: Array) -> Array:
+        """(rows, 3): the chances of lying below each row's own range of the fitted categories, in it, and above it."""
+
+
 @dataclass(frozen=True)
 class Quantity:
     """``function`` maps the parameter vector to (rows,) values, or (rows, columns) where ``columns`` is set.
@@ -45,6 +59,7 @@ class Quantity:
     outcome: Outcome | None = None  # for a mean response that has a prediction interval
     # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
     follows_likelihood: bool = False
+    shortcuts: Shortcuts | None = None
 
     @property
     def width(self) -> int:

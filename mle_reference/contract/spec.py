@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, TypeAlias
@@ -231,7 +232,7 @@ class Spec(ABC):
         self.parameters = tuple(parameters)
         self.param_names = tuple(parameter.name for parameter in parameters)
         if len(set(self.param_names)) < len(parameters):
-            twice = max(self.param_names, key=self.param_names.count)
+            twice = Counter(self.param_names).most_common(1)[0][0]
             raise InputError(f"Two parameters would both be called {twice!r}. Rename the column.")
         self.notes = tuple(dict.fromkeys([*self.notes, *self._weight_notes(), *notes]))
 
@@ -382,8 +383,9 @@ class Spec(ABC):
         try:
             if isinstance(params, Mapping | pd.Series):
                 given = dict(params)
+                known = set(names)
                 for name in given:
-                    if name not in names:
+                    if name not in known:
                         raise unknown("parameter", name, names)
                 absent = [name for name in names if name not in given]
                 if absent and fill is None:

@@ -23,7 +23,7 @@ def profile(spec: CountSpec, found: Estimate, which: list[int], level: float) ->
     squared = np.isin(np.arange(len(found.values)), spec.arrays.tau_positions)
     roots = np.where(squared, np.sqrt(np.abs(found.values)), found.values)
     slopes = np.where(squared, 1 / (2 * roots), 1.0)
-    covariance = replace(found.covariance, matrix=found.covariance.matrix * np.outer(slopes, slopes))
+    covariance = replace(found.covariance, stated=found.covariance.matrix * np.outer(slopes, slopes))
     likelihood = _Rooted(spec.likelihood(found), squared)
     limits = profile_limits(spec, replace(found, values=roots, covariance=covariance), which, level, likelihood)
     return np.where(squared[which, None], limits**2, limits)

@@ -4,7 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -222,6 +222,7 @@ class Marginal:
     problem: MixedProblem
     nodes: int
     curvature: str = "louis"
+    free: Array | None = field(default=None, compare=False)  # the parameters that imply the others, if not all are free
     lower = None
 
     def evaluate(self, x: Array) -> Evaluation:

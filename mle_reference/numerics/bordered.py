@@ -20,7 +20,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 
 MOST_DENSE = 12_000  # rows of a square matrix, which then takes about a gigabyte
-_CELLS = 4_000_000  # in a batch of gradients
+_BUMPS = 20  # bell curves that span the smooth functions of a threshold's value
 
 
 def require_dense(size: int) -> None:
@@ -101,6 +101,7 @@ class Minor:
 
     at: Array  # their positions
     factor: Array  # L: square or, in two rows, its diagonal and the entries under that
+    steps: Array | None = None  # how far a numeric response rises at each, if not evenly
 
     @classmethod
     def of(cls, hessian: Hessian, at: Array) -> Self:
@@ -118,10 +119,6 @@ class Minor:
                 break
             information[diagonal] += ridge * sizes
         return cls(at, factor)
-
-    def scaled(self, unit: float) -> "Minor":
-        """That of the thresholds times a number."""
-        return Minor(self.at, self.factor / unit)
 
     def whitened(self, right: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ times a vector or some columns."""
@@ -146,20 +143,25 @@ class Minor:
         variances = recursion.whitened(self.factor[0] ** -2, transposed=True)
         return np.array([variances, multiples * np.append(variances[1:], 0)])
 
-    def variances(self, gradients: Any) -> Array:
-        """What they add to some functions' variances, from the dense or sparse (functions, parameters) gradients."""
-        own = sparse.csr_array(gradients)[:, self.at]
-        own.sort_indices()
-        counts, (variances, covariances) = np.diff(own.indptr), self.band
-        found = (own * own) @ variances
-        pairs = np.flatnonzero(counts == 2)
-        pairs = pairs[own.indices[own.indptr[pairs]] + 1 == own.indices[own.indptr[pairs] + 1]]
-        first = own.indptr[pairs]
-        found[pairs] += 2 * own.data[first] * own.data[first + 1] * covariances[own.indices[first]]
-        others, step = np.setdiff1d(np.flatnonzero(counts > 1), pairs), max(1, _CELLS // len(self.at))
-        for some in (others[start : start + step] for start in range(0, len(others), step)):
-            found[some] = (self.whitened(own[some].toarray().T) ** 2).sum(axis=0)
-        return found
+    def axes(self, thresholds: Array) -> Array:
+        """(thresholds, a few) axes that stand in for a root of the covariance, at these values of the thresholds.
+
+        A prediction rests on one threshold, on two neighbours, or on a sum over all with weights that are smooth in
+        their values, times any ``steps``. The first axes carry such sums. What is left of each variance, and of each
+        covariance of neighbours, is then met exactly by a point that turns about the origin of two more axes.
+        """
+        if len(self.at) <= 2 * _BUMPS + 2:
+            return self.whitened(np.eye(len(self.at)), transposed=True)
+        places = (thresholds - thresholds[0]) / (thresholds[-1] - thresholds[0]) * (_BUMPS - 1)
+        sums = np.exp(-((places[:, None] - np.arange(_BUMPS)) ** 2) / 2)
+        white = self.whitened(sums if self.steps is None else np.hstack([sums, sums * self.steps[:, None]]))
+        white /= np.linalg.norm(white, axis=0).clip(1e-300)
+        sizes, turn = np.linalg.eigh(white.T @ white)
+        smooth = self.whitened(white @ (turn[:, sizes > 1e-7] / np.sqrt(sizes[sizes > 1e-7])), transposed=True)
+        radii = np.sqrt(np.maximum(self.band[0] - np.einsum("ij,ij->i", smooth, smooth), 1e-300))
+        cosines = (self.band[1, :-1] - np.einsum("ij,ij->i", smooth[:-1], smooth[1:])) / radii[:-1] / radii[1:]
+        angles = np.append(0, np.cumsum(np.arccos(cosines.clip(-1, 1))))
+        return np.column_stack([smooth, radii * np.cos(angles), radii * np.sin(angles)])
 
 
 @dataclass(frozen=True, eq=False)

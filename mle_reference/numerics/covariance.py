@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, listing
+from mle_reference.numerics.bordered import Minor, require_dense
 from mle_reference.numerics.leverages import Leverages
 from mle_reference.numerics.optimise import inverse_root
 
@@ -26,18 +28,40 @@ class Covariance:
     So its root is taken in the search's well-scaled coordinates, and all derived quantities use that.
     """
 
-    matrix: Array  # NaN for a parameter that the data do not determine
+    stated: Array | None  # the `matrix`, where it is not left to follow from the rest
     root: Array  # (parameters, axes), with root @ root.T the covariance of whatever is estimable
     open: Array  # (parameters, directions) that the data leave open, each of about one unit of the predictor
     leverages: Leverages | None = None  # where intervals and tests rest on a corrected sandwich
+    lost: Array | None = None  # marks parameters that the data do not determine
+    minor: Minor | None = None  # among many thresholds, a part of the covariance that ``root`` leaves out
+
+    @cached_property
+    def matrix(self) -> Array:
+        """With NaN for a parameter that the data do not determine."""
+        require_dense(len(self.root))
+        matrix = self.root @ self.root.T if self.stated is None else self.stated
+        if self.minor is not None:
+            matrix[np.ix_(self.minor.at, self.minor.at)] += self.minor.times(np.eye(len(self.minor.at)))
+        return matrix if self.lost is None else np.where(self.lost | self.lost[:, None], np.nan, matrix)
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal of the `matrix`, which is not formed for it."""
+        variances = np.einsum("ij,ij->i", self.root, self.root) if self.stated is None else self.stated.diagonal()
+        if self.minor is not None:
+            variances[self.minor.at] += self.minor.band[0]
+        return variances if self.lost is None else np.where(self.lost, np.nan, variances)
 
     @staticmethod
     def carried(inner: Array, change: Array) -> "Covariance":
         """From the covariance in search coordinates, and the Jacobian of the reported parameters."""
         if not np.isfinite(inner).all():
-            return Covariance.of(np.full((len(change), len(change)), np.nan))
-        root = change @ principal_axes(inner)
-        return Covariance(root @ root.T, root, np.zeros((len(change), 0)))
+            return Covariance.unknown(len(change))
+        return Covariance(None, change @ principal_axes(inner), np.zeros((len(change), 0)))
+
+    @staticmethod
+    def unknown(count: int) -> "Covariance":
+        return Covariance(None, np.zeros((count, 0)), np.zeros((count, 0)), lost=np.ones(count, bool))
 
     @staticmethod
     def of(matrix: Array) -> "Covariance":
@@ -47,8 +71,8 @@ class Covariance:
 
     def leaving_open(self, directions: Array, lost: Array | None = None) -> "Covariance":
         """With more open directions, and with no standard error for the ``lost`` parameters."""
-        matrix = self.matrix if lost is None else np.where(lost | lost[:, None], np.nan, self.matrix)
-        return replace(self, matrix=matrix, open=np.hstack([self.open, directions]))
+        lost = self.lost if lost is None else lost if self.lost is None else lost | self.lost
+        return replace(self, lost=lost, open=np.hstack([self.open, directions]))
 
 
 def principal_axes(matrix: Array, rcond: float = 1e-12) -> Array:
@@ -104,7 +128,7 @@ def covariance(
     meat = None if outer is None else span.T @ outer @ span
     information = meat if kind == "opg" and meat is not None else -span.T @ hessian @ span
     if not np.isfinite(information).all():
-        return Covariance.of(np.full((len(names), len(names)), np.nan)), ()
+        return Covariance.unknown(len(names)), ()
     inner, null = generalised_inverse(information)
     notes = []
     change = change @ span

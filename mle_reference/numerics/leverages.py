@@ -9,11 +9,11 @@ that unit's score the variance Q_i. Where the sandwich shows more, the excess is
 units, which loads the large ones most, as in Imbens and Kolesár (2016).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from mle_reference.arrays import Array
 from mle_reference.numerics.inference import critical
@@ -61,6 +61,14 @@ class Leverages:
         """Where the units are hidden, as behind replicate weights, and only their degrees of freedom are known."""
         one, share = np.ones(1), np.eye(len(root))[None] / (freedom + 1)
         return cls(axes, root, share, one * (freedom + 1), one, -one, one * np.inf, one, freedom, 1.0, usual=True)
+
+    def with_axes(self, further: Array) -> "Leverages":
+        """With more axes, along which the sandwich is the model's own covariance and each unit has its mean share."""
+        size, unit = len(self.root), np.eye(further.shape[1])
+        shares = np.pad(self.shares, ((0, 0), (0, len(unit)), (0, len(unit))))
+        shares[:, size:, size:] = self.shares.trace(axis1=1, axis2=2)[:, None, None] / size * unit
+        axes, root = np.hstack([self.axes, further]), linalg.block_diag(self.root, unit)
+        return replace(self, axes=axes, root=root, shares=shares)
 
     def of(self, loadings: Array) -> Array:
         """Each combination's degrees of freedom, or NaN where the units cannot show its variance."""

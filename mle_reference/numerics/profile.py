@@ -9,14 +9,53 @@ spring instead. Wherever the penalised maximum comes to rest, it is exactly the 
 of the parameter: one point of the profile.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, tail_probability
+from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.optimise import Evaluation, Likelihood, jacobian, maximise
 
 _STIFFNESS = 100.0  # the spring's curvature, over that of the likelihood
+_MOST_INNER_STEPS = 30
 _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of its square
+
+
+@dataclass(frozen=True, eq=False)
+class Profiled:
+    """A likelihood of the major coordinates, maximised over the minor thresholds. It is ``reduced`` at its maximum x.
+
+    Only its major parameters are reported exactly.
+    """
+
+    likelihood: Likelihood
+    x: Array
+    reduced: Reduced
+    lower = None
+
+    def evaluate(self, x: Array) -> Evaluation:
+        point, minor = self._near(x), np.delete(np.arange(len(self.x)), self.reduced.major)
+        at = self.likelihood.evaluate(point)
+        for _ in range(_MOST_INNER_STEPS):
+            reduced = Reduced.of(at.hessian, minor)
+            step, distance = reduced.minor_step(at.gradient), reduced.minor_distance(at.gradient)
+            if not (at.usable and distance > _LAST_STEP):
+                break
+            while not (at := self.likelihood.evaluate(point + step)).usable and step.any():
+                step /= 3
+            point = point + step
+        return Evaluation(at.value + distance**2 / 2, reduced.pull(at.gradient), reduced.hessian)
+
+    def report(self, x: Array) -> Array:
+        return self.likelihood.report(self._near(x))
+
+    def coordinates(self, params: Array) -> Array:
+        return self.likelihood.coordinates(params)[self.reduced.major]
+
+    def _near(self, x: Array) -> Array:
+        return self.x + self.reduced.moves(x - self.x[self.reduced.major])
 
 
 def profile_ends(

@@ -327,5 +327,5 @@ def sandwich_covariance(
         return covariance(kind, hessian, (found.scores.T * found.repeats) @ found.scores, change, names, free)
     model, notes = covariance("observed", hessian, None, change, names, free)
     sandwich = Sandwich(found, information_root(hessian, free))
-    lost = np.isnan(np.diag(model.matrix))
+    lost = np.isnan(model.variances)
     return sandwich.covariance(kind, change).leaving_open(model.open, lost), (*notes, *sandwich.notes(kind, unit))

@@ -14,7 +14,7 @@ from mle_reference.errors import Note
 from mle_reference.latent import accuracy
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
-from mle_reference.numerics.bordered import Reduced
+from mle_reference.numerics.bordered import Minor, Reduced
 from mle_reference.numerics.covariance import Covariance, information_root
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.replication import Objective, Replicates, replicate_moves, replicate_units
@@ -27,6 +27,7 @@ from mle_reference.tables.survey import Survey
 MAXITER = 500
 DEFAULTS = Settings(method="newton", nodes="auto", adaptive=True, cov="observed", tol=1e-6, maxiter=MAXITER)
 _NEAR_STEPS = 20
+_WHOLE_SANDWICH = 250  # parameters. With more, the minor thresholds vary about the others as the model says.
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     maximum, settings = highest(problem, request), request.settings
     problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
     problem.check(search, findings)
-    nodes, reduced = optimum.objective.nodes, Reduced.of(search.at.hessian, None)
+    nodes, reduced = optimum.objective.nodes, search.at.reduced
+    if settings.cov == "opg" or (settings.cov != "observed" and len(search.x) <= _WHOLE_SANDWICH):
+        reduced = Reduced.of(search.at.hessian, None)
     change = problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
     llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(reduced.major)
@@ -67,12 +70,13 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         if findings.open:
             directions = problem.changes(search.x, np.transpose(findings.open))
             matrix = matrix.leaving_open(directions, np.isin(problem.names, findings.lost))
-        return matrix, doubts
+        return replace(matrix, minor=_minor(problem, search.x, reduced)), doubts
 
     matrix, doubts = covariance_of(settings.cov)
     details = _details(maximum)
     if survey and np.isfinite(hessian).all():
         details["effective_parameters"] = Sandwich(units(), information_root(hessian, span)).effective_parameters
+        details["effective_parameters"] += (len(x) - len(reduced.major)) * _weighting_effect(problem)
     found = Estimate(
         names=problem.names,
         values=_reported(problem, x, findings),
@@ -123,6 +127,20 @@ def highest(problem: Problem, request: Request) -> Maximum:
         note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")
         best = replace(best, optimum=replace(best.optimum, notes=(note, *best.optimum.notes)))
     return best
+
+
+def _minor(problem: Problem, x: Array, reduced: Reduced) -> Minor | None:
+    """The minor thresholds' own covariance, on the user's scale."""
+    if reduced.minor is None:
+        return None
+    return Minor(reduced.minor.at, reduced.minor.factor / (problem.unit(x) * np.sqrt(_weighting_effect(problem))))
+
+
+def _weighting_effect(problem: Problem) -> float:
+    """The variance of a weighted sum over independent rows, over what the likelihood takes it to be."""
+    sample = problem.sample
+    weights = sample.weights * (sample.cluster_weights[sample.levels[0].codes] if sample.levels else 1)
+    return float(weights @ weights / weights.sum()) if sample.sampled else 1.0
 
 
 def _replicates(

@@ -242,6 +242,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             )
         except InputError as error:
             raise InputError(f"{marked_text(error)} {doubt}") if doubt else error from None
+        if (minor := found.covariance.minor) and (ratings := self.ratings()) and ratings.response.steps is not None:
+            minor = replace(minor, steps=ratings.response.steps[minor.at])
+            found = replace(found, covariance=replace(found.covariance, minor=minor))
         notes = found.notes
         if doubt and found.at_top:
             notes = (doubt, *(note for note in notes if note.code not in _MISFIT))
@@ -269,7 +272,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
         @cache
         def describe() -> tuple[Marginal, Variances]:
-            likelihood, variances = self.marginal(found, replicate)
+            likelihood, variances = self.adjustable(found, replicate)
             return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
 
         inference = small_sample(self, found, describe, self._weak_coefficients(found))
@@ -286,6 +289,10 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         """The likelihood with a fit's own rule, and which of its coordinates are variances."""
         problem = problem or self.problem(found.options.get("adaptive", True))
         return Marginal(problem, found.details.get("nodes", 1)), problem.variances()
+
+    def adjustable(self, found: Estimate, problem: ProblemT | None = None) -> tuple[Marginal, Variances]:
+        """The `marginal` that the small-sample intervals adjust."""
+        return self.marginal(found, problem)
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
         rule, smaller_rule = (

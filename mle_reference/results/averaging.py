@@ -7,7 +7,7 @@ at a kink, each row is worked out.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from mle_reference.contract.rowwise import Batched, Composed, Function, Response
 from mle_reference.contract.spec import Spec
 from mle_reference.latent.duplicates import kinds_of
 from mle_reference.numerics import chebyshev
+from mle_reference.results.medians import Median
 from mle_reference.results.scales import rescaled
 
 Shares = Any  # a sparse (averages, rows) matrix
@@ -44,6 +45,8 @@ def averaged(spec: Spec, rows: pd.DataFrame, shares: Shares, scale: str | None, 
 def _average(function: Function, shares: Shares) -> Function:
     if isinstance(function, Rowwise):
         return Average(function, shares)
+    if isinstance(function, Median):
+        return replace(function, shares=shares)
     return lambda params: shares @ function(params).reshape(shares.shape[1], -1)
 
 

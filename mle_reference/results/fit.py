@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,6 +29,7 @@ from mle_reference.results.intervals import (
 )
 from mle_reference.results.latent_limits import latent_limits
 from mle_reference.results.means import Means
+from mle_reference.results.medians import Median, smoothed
 from mle_reference.results.multiplicity import tested
 from mle_reference.results.noted import Caveats, noted, with_notes
 from mle_reference.results.settings import column_names
@@ -214,7 +215,7 @@ class Fit(Effects):
             require_design_effects(self)
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
-        limits = self._limits(method, [every.index(name) for name in chosen], level)
+        limits = self._limits(method, _index(every).get_indexer(pd.Index(chosen)).tolist(), level)
         allowed_for = method in ("default", "wald", "fieller") or (method == "profile" and self.estimate.by_sandwich)
         doubts = () if allowed_for else likelihood_doubts(self)
         warn_of(doubts)
@@ -368,8 +369,9 @@ class Fit(Effects):
         return table.drop(columns=unused).rename_axis(None)
 
     def _interval_names(self, method: str) -> Sequence[str]:
-        """The parameters that have an interval by this method."""
-        return self.model.param_names
+        """The parameters that have an interval by this method. Many thresholds are profiled only if named."""
+        spared = "threshold" if method == "profile" and self.estimate.covariance.minor else None
+        return [parameter.name for parameter in self.spec.parameters if parameter.kind != spared]
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
@@ -386,10 +388,14 @@ class Fit(Effects):
     def _linearised(self, quantity: Quantity) -> delta.Linearised:
         found, bounds = self.estimate, np.array([parameter.bounds for parameter in self.spec.parameters])
         added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
-        spread = delta.linearise(found, self.inference, bounds, quantity.function, added)
+        function = smoothed(quantity.function, found.values, self._reach)
+        spread = delta.linearise(found, self.inference, bounds, function, added)
         if quantity.latent_variance is None or self.inference.adjusted is None:
             return spread
         return replace(spread, added=np.ravel(quantity.latent_variance(self.inference.adjusted)))
+
+    def _reach(self, quantity: Quantity, level: float = 0.95) -> Array:
+        return self._linearised(quantity).reach(level)[0]
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         point, spread = self._point(quantity), self._linearised(quantity)
@@ -397,6 +403,12 @@ class Fit(Effects):
         lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
         if quantity.along_latent and self.estimate.inference != ASYMPTOTIC:
             lower, upper = latent_limits(quantity, self.estimate.values, point, spread, level, (lower, upper))
+        if isinstance(quantity.function, Median):
+            lower, upper = quantity.function.limits(self.estimate.values, partial(self._reach, level=level))
+            if quantity.given_latent:  # the cluster's effect is uncertain too
+                lowest, highest = quantity.function.limits(self.estimate.values, self._reach)
+                se = np.abs(highest - lowest) / (2 * self.estimate.critical(0.95))
+            lower, upper = np.fmin(lower, upper), np.maximum(lower, upper)
         df = spread.df.reshape(point.shape) if self.inference.shows_df else None
         if quantity.follows_likelihood:
             for row, ends in likelihood_limits(self.spec, self.estimate, self.inference, quantity.function, level):

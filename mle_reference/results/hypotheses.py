@@ -88,8 +88,8 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
             )
         )
     warn_of(notes)
-    estimates, errors = matrix @ found.values, np.linalg.norm(matrix @ found.axes, axis=1)
-    loadings = matrix @ inference.axes
+    estimates, errors = matrix @ found.values, np.linalg.norm(found.loadings(matrix, found.axes), axis=1)
+    loadings = found.loadings(matrix, inference.axes)
     below, above = inference.reach(loadings, level)
     index = pd.Index([combination_text(row, found.names) for row in matrix], name="combination")
     columns = {"estimate": estimates, "se": errors, "lower": estimates - below, "upper": estimates + above}
@@ -160,7 +160,7 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     scaled = target / units
     if np.linalg.norm(scaled - distinct @ (distinct.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise InputError("The equations of the hypothesis contradict each other.")
-    loadings = matrix @ inference.axes
+    loadings = found.loadings(matrix, inference.axes)
     if isinstance(inference.freedom, Leverages):
         directions, spreads, units = _spectrum(loadings)
         whitening = (directions / spreads).T / units

@@ -11,9 +11,10 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, warn_of
+from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
-from mle_reference.numerics.profile import profile_ends
+from mle_reference.numerics.profile import Profiled, profile_ends
 from mle_reference.results.delta import Linearised, linearise
 
 
@@ -41,7 +42,8 @@ def likelihood_limits(
         return
     values, bounds = found.values, np.array([parameter.bounds for parameter in spec.parameters])
     inside = np.where(values == 0, 0.1, values)  # a variance of 0 would hide the others' part in a share
-    deciding = np.array([function(inside * factors) for factors in 1 - np.eye(len(values)) / 10]) != function(inside)
+    moved = (inside * (1 - np.eye(1, len(values), j)[0] / 10) for j in range(len(values)))
+    deciding = np.array([function(params) for params in moved]) != function(inside)
     is_variance = np.isfinite(bounds[:, 0])
     for row, marks in enumerate(deciding.T):
         following = marks & is_variance if marks.sum() > 1 else marks
@@ -97,7 +99,11 @@ def profile_limits(
             limits[row] = np.nan
             continue
         error = float(found.errors[j]) / max(stretch, 1.0)
-        limits[row] = profile_ends(likelihood, x, top, j, error, parameter.bounds, level, stretch)
+        start = likelihood, x, top
+        if top.minor is not None:
+            profiled = Profiled(likelihood, x, Reduced.of(top.hessian, top.minor[top.minor != j]))
+            start = profiled, x[profiled.reduced.major], profiled.evaluate(x[profiled.reduced.major])
+        limits[row] = profile_ends(*start, j, error, parameter.bounds, level, stretch)
         if np.isnan(limits[row]).any():
             doubt = Doubt(
                 f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.",

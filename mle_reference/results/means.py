@@ -16,7 +16,7 @@ from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
 from mle_reference.results.averaging import averaged
 from mle_reference.results.grid import Grid, reference_grid, shown_names
-from mle_reference.results.scales import RATING_SCALES
+from mle_reference.results.scales import rating_scales
 from mle_reference.results.settings import column_names, stated_values
 from mle_reference.tables.columns import label
 
@@ -65,15 +65,16 @@ class Means:
         return (*self.notes, doubt) if lost else self.notes
 
 
-def scales_of(spec: Spec) -> tuple[str, ...]:
+def scales_of(spec: Spec, asked: str | None = None) -> tuple[str, ...]:
     """The scales of a model's means, the default first."""
-    return ("response", "link") if spec.ratings() is None else ("latent", *RATING_SCALES)
+    ratings = spec.ratings()
+    return ("response", "link") if ratings is None else ("latent", *rating_scales(ratings.response, asked))
 
 
 def scale_of_means(spec: Spec, scale: str | None) -> str:
     """A user's choice, checked. The link scale of ratings is the latent one."""
     scale = scales_of(spec)[0] if scale is None or (scale == "link" and spec.ratings()) else scale
-    choose("scale", scale, scales_of(spec))
+    choose("scale", scale, scales_of(spec, scale))
     return scale
 
 

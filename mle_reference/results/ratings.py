@@ -13,9 +13,13 @@ from mle_reference.contract.spec import Ratings, Spec
 from mle_reference.errors import InputError, flag, known_keywords
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import noted
+from mle_reference.results.scales import merged
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import groups_of
 from mle_reference.tables.expand import MAX_ROWS
+from mle_reference.tables.factors import Ranges
+
+_RANGES = 8
 
 
 class RatingFit(Fit):
@@ -46,14 +50,14 @@ class RatingFit(Fit):
         72
         """
         ratings, rows = ratings_of(self.spec), repeated_rows(self.spec)
-        cells, codes = self._probabilities()[rows], declared_codes(ratings)[rows, None]
-        categories = np.arange(cells.shape[1])
-        lowest = highest = codes
-        if ratings.censored is not None:
-            censored = ratings.censored[rows, None]
-            lowest, highest = codes + censored, np.where(censored, categories[-1], codes)
-        below, above = (cells * (categories < lowest)).sum(axis=1), (cells * (categories > highest)).sum(axis=1)
-        within = (cells * ((lowest <= categories) & (categories <= highest))).sum(axis=1)
+        response, censored = ratings.response, False if ratings.censored is None else ratings.censored
+        lowest, highest = response.codes + censored, np.where(censored, response.count - 1, response.codes)
+        if (population := self._population()).shortcuts:
+            below, within, above = population.shortcuts.around(self.estimate.values, lowest, highest)[rows].T
+        else:
+            cells, categories = self._point(population)[:, response.positions], np.arange(response.count)
+            under, over = categories < lowest[:, None], categories > highest[:, None]
+            below, within, above = ((cells * part).sum(axis=1)[rows] for part in (under, ~(under | over), over))
         values = randomised_quantiles(below, within, above, generator(seed, "residuals"))
         return pd.Series(values, self.spec.data.index[rows], name="residual")
 
@@ -74,6 +78,7 @@ class RatingFit(Fit):
         DataFrame
             By group and category: ``rows``, ``observed``, ``expected``, and ``se``, by how much chance alone would
             part the two. That allows for clusters but takes the estimates as known, so it errs on the large side.
+            More than 21 categories are merged into eight ranges of like size.
 
         Examples
         --------
@@ -84,7 +89,8 @@ class RatingFit(Fit):
         """
         spec, ratings = self.spec, ratings_of(self.spec)
         column = pd.Series("all", spec.data.index, name="group") if by is None else binned(aligned_column(spec, by))
-        observed, expected = _indicators(ratings), self._probabilities()
+        ranges = ratings.response.shown(spec.row_weights, _RANGES)
+        observed, expected = _indicators(ratings, ranges), self._point(merged(self._population(), ranges))
         keys = column.reset_index(drop=True)
 
         def totals(values: Array, weights: Array) -> pd.DataFrame:
@@ -103,14 +109,13 @@ class RatingFit(Fit):
             "expected": totals(expected, weights) / size,
             "se": np.sqrt(variance) / size,
         }
-        categories = pd.Index(list(ratings.response.declared))
-        index = pd.MultiIndex.from_product([size.index, categories], names=[column.name, ratings.response.name])
+        index = pd.MultiIndex.from_product([size.index, ranges.labels], names=[column.name, ratings.response.name])
         table = pd.DataFrame({name: np.ravel(part) for name, part in parts.items()}, index)
         return table if (table["rows"] % 1).any() else table.astype({"rows": np.int64})
 
-    def _probabilities(self) -> Array:
-        """(rows, declared categories) for the population."""
-        return self._point(self.spec.predictor(self.spec.data, **self.spec.averaging))
+    def _population(self) -> Quantity:
+        """The fitted rows' probabilities, for the population."""
+        return self.spec.predictor(self.spec.data, **self.spec.averaging)
 
 
 def randomised_quantiles(below: Array, within: Array, above: Array, rng: np.random.Generator) -> Array:
@@ -140,24 +145,18 @@ def thresholds_of(spec: Spec, gaps: bool) -> Quantity:
     )
 
 
-def declared_codes(ratings: Ratings) -> Array:
-    """Each row's position among all declared categories, the empty ones too."""
-    response = ratings.response
-    return np.array([response.declared.index(level) for level in response.levels])[response.codes]
-
-
-def observed_shares(spec: Spec, columns: Sequence[pd.Series]) -> tuple[pd.DataFrame, pd.Series]:
-    """The (groups, declared categories) shares of the rows with each value of the columns, and their numbers."""
+def observed_shares(spec: Spec, columns: Sequence[pd.Series], ranges: Ranges) -> tuple[pd.DataFrame, pd.Series]:
+    """The (groups, ranges) shares of the rows with each value of the columns, and their numbers."""
     ratings, keys = ratings_of(spec), [column.reset_index(drop=True) for column in columns]
-    weighted = pd.DataFrame(_indicators(ratings) * spec.row_weights[:, None], columns=list(ratings.response.declared))
+    weighted = pd.DataFrame(_indicators(ratings, ranges) * spec.row_weights[:, None], columns=list(ranges.labels))
     totals = weighted.groupby(keys, observed=True).sum()
     return totals.div(totals.sum(axis=1), axis=0), pd.Series(spec.frequencies).groupby(keys, observed=True).sum()
 
 
-def _indicators(ratings: Ratings) -> Array:
+def _indicators(ratings: Ratings, ranges: Ranges) -> Array:
     if ratings.censored is not None and ratings.censored.any():
         raise InputError("A censored row has no observed category, so there are no observed shares to show.")
-    return np.eye(len(ratings.response.declared))[declared_codes(ratings)]
+    return np.eye(len(ranges.starts))[ranges.codes]
 
 
 def repeated_rows(spec: Spec) -> Array:

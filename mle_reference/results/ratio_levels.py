@@ -15,7 +15,7 @@ from mle_reference.numerics.inference import f_tail
 from mle_reference.numerics.matrices import in_axes
 from mle_reference.results.fit import Fit
 from mle_reference.results.hypotheses import Test, boundary_test
-from mle_reference.results.small_sample import units_of
+from mle_reference.results.small_sample import counted_parameters, units_of
 
 _ROWS_PER_PARAMETER = 20  # from which the chi-square's 5% is under 7% for want of rows
 
@@ -25,7 +25,7 @@ def for_few_clusters(test: Test, larger: Fit, added: list[int], boundary: Bounda
     spec, found, inference = larger.spec, larger.estimate, larger.inference
     kinds = [spec.parameters[j].kind for j in added]
     fixed = [j for j, kind in zip(added, kinds, strict=True) if kind not in ("spread", "correlation")]
-    df, share = _for_rows(spec.nobs, len(found.values))
+    df, share = _for_rows(spec.nobs, counted_parameters(spec))
     if not fixed:
         if boundary.count or "correlation" not in kinds:
             return test

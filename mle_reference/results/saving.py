@@ -14,6 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, marked_text, repeated
 from mle_reference.files import PathLike, write_text
+from mle_reference.numerics.bordered import Minor
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.numerics.leverages import Leverages
@@ -34,20 +35,21 @@ def estimate_record(spec: Spec, found: Estimate, labels: bool) -> dict[str, Any]
     """A fit without its model."""
     found = found if labels else replace(found, notes=unlabelled_notes(spec, found.notes))
     covariance = found.covariance
-    arrays = {"params": found.values, "covariance": covariance.matrix, "root": covariance.root, "open": covariance.open}
+    arrays: dict[str, Any] = {"params": found.values, "root": covariance.root, "open": covariance.open}
+    if (minor := covariance.minor) is None:
+        arrays["covariance"] = covariance.matrix
+    else:
+        factor = minor.factor if len(minor.factor) == 2 else [row[: k + 1] for k, row in enumerate(minor.factor)]
+        lost = np.flatnonzero(np.isnan(covariance.variances))
+        arrays["minor"] = {"at": minor.at, "factor": factor, "steps": minor.steps, "lost": lost}
     if covariance.leverages is not None:
-        arrays["leverages"] = asdict(covariance.leverages)  # type: ignore[assignment]
+        arrays["leverages"] = asdict(covariance.leverages)
     return {**arrays, **{name: getattr(found, name) for name in (*_FIELDS, "inference")}}
 
 
 def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
     """The inverse of `estimate_record`. Version 1 has only the covariance's matrix, and 2 no ``inference``."""
-    count = len(names)
-    values, matrix = np.array(record["params"], float).reshape(count), np.array(record["covariance"], float)
-    covariance = Covariance.of(matrix.reshape(count, count))
-    if "root" in record:
-        root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
-        covariance = Covariance(covariance.matrix, root, directions)
+    values, covariance = np.array(record["params"], float).reshape(len(names)), _covariance_from(record, len(names))
     if "leverages" in record:
         parts: dict[str, Any] = {
             key: np.array(part, float) if isinstance(part, list) else part for key, part in record["leverages"].items()
@@ -55,6 +57,19 @@ def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
         covariance = replace(covariance, leverages=Leverages(**parts))
     fields: dict[str, Any] = {name: record[name] for name in _FIELDS} | {"notes": repeated(record["notes"])}
     return Estimate(tuple(names), values, covariance, **fields, inference=record.get("inference", ASYMPTOTIC))
+
+
+def _covariance_from(record: Mapping[str, Any], count: int) -> Covariance:
+    matrix = None if "minor" in record else np.array(record["covariance"], float).reshape(count, count)
+    if matrix is not None and "root" not in record:
+        return Covariance.of(matrix)
+    root, directions = (np.array(record[key], float).reshape(count, -1) for key in ("root", "open"))
+    if matrix is not None:
+        return Covariance(matrix, root, directions)
+    at, rows, steps, lost = (record["minor"][key] for key in ("at", "factor", "steps", "lost"))
+    factor = np.asfortranarray([np.pad(np.array(row, float), (0, len(at) - len(row))) for row in rows])
+    minor = Minor(np.array(at), factor, None if steps is None else np.array(steps, float))
+    return Covariance(None, root, directions, lost=np.isin(np.arange(count), lost), minor=minor)
 
 
 @contextmanager
@@ -124,6 +139,8 @@ def _encode(value: Any) -> Any:
     """Plain JSON values. JSON has no NaN or infinity, so those become ``{"$float": "nan"}``."""
     if isinstance(value, Note):
         return {"$note": _encode(value.arguments())}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fi" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
@@ -140,4 +157,6 @@ def _decode(value: Any) -> Any:
         return Note(**value["$note"])
     if isinstance(value, dict):
         return float(value["$float"]) if list(value) == ["$float"] else {k: _decode(v) for k, v in value.items()}
-    return [_decode(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list) and {dict, list} & set(map(type, value)):
+        return [_decode(item) for item in value]
+    return value

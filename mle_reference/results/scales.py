@@ -1,4 +1,6 @@
-"""What a prediction of ratings can be turned into: the mean score, or the chance of lying above each category."""
+"""What a prediction of ratings can be turned into: a mean, a median, or the chance of lying above each category."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -7,31 +9,70 @@ from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose
+from mle_reference.results.medians import median_of
 from mle_reference.tables.columns import label
+from mle_reference.tables.factors import Ordered, Ranges
 
-RATING_SCALES = ("probability", "score", "above")
+IN_UNITS = ("mean", "median")  # of a numeric response
+
+
+def rating_scales(response: Ordered, asked: str | None = None) -> tuple[str, ...]:
+    """The scales that a response has. If it lacks the one that is ``asked`` for, the error says why."""
+    unknown = np.isnan(response.values)
+    # Censoring can leave a last category that is only known to lie above a value, and then the mean is unknown.
+    own = IN_UNITS if not unknown.any() else ("median",) if _ends_open(response) else ()
+    if asked in IN_UNITS and asked not in own:
+        if own:
+            cause, advice = "censoring hides its highest values", "``scale='median' <means(scale='median')>``"
+        else:
+            cause = f"its category {label(response.declared[int(unknown.argmax())])!r} is no number"
+            advice = "``scale='score' <means(scale='score')>``, which counts the categories from 1"
+        raise InputError(f"{response.name} has no {asked}, because {cause}. Use {advice}.")
+    return "probability", "score", "above", *own
+
+
+def _ends_open(response: Ordered) -> bool:
+    return str(response.declared[-1]).startswith(">") and not np.isnan(response.values[:-1]).any()
 
 
 def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
-    """A quantity with a column for each category, on one of `RATING_SCALES`. None leaves any quantity as it is."""
+    """A quantity with a column for each category, on one of its `rating_scales`. None changes nothing."""
     if scale is None:
         return quantity
-    if spec.ratings() is None:
+    if (ratings := spec.ratings()) is None:
         whose = "means and marginal effects" if scale in ("link", "response") else "ratings"
         raise InputError(
             f"``scale={scale!r} <means(scale={scale!r})>`` is for {whose}. {spec.title} predicts its response, so "
             "leave ``scale= <means(scale=)>`` out."
         )
-    choose("scale", scale, RATING_SCALES)
+    choose("scale", scale, rating_scales(ratings.response, scale))
     categories = quantity.columns
     assert categories is not None
-    if scale == "score":
-        scores = np.arange(1.0, len(categories) + 1)
-        return quantity.mapped(lambda probabilities: probabilities @ scores, None, name="score", scale="identity")
+    values, shortcuts = (
+        np.arange(1.0, len(categories) + 1) if scale == "score" else ratings.response.values,
+        quantity.shortcuts,
+    )
+    if scale == "median":
+        return shortcuts.median(values) if shortcuts else median_of(quantity, values)
+    if scale in ("score", "mean") and shortcuts:
+        return replace(shortcuts.mean(values), name=scale)
+    if scale in ("score", "mean"):
+        return quantity.mapped(lambda probabilities: probabilities @ values, None, name=scale, scale="identity")
     if scale == "above":
         cuts = pd.Index([f"above {label(category)}" for category in categories[:-1]], name=categories.name)
         return quantity.mapped(chances_above, cuts, name=None, scale=quantity.scale)
     return quantity
+
+
+def merged(quantity: Quantity, ranges: Ranges) -> Quantity:
+    """The probabilities of ranges of categories, from those of each."""
+    if quantity.shortcuts and ranges.merges:
+        return quantity.shortcuts.merged(ranges.starts, ranges.labels)
+    if not ranges.merges:
+        return quantity
+    return quantity.mapped(
+        lambda cells: np.add.reduceat(cells, ranges.starts, axis=-1), ranges.labels, name=None, scale="logit"
+    )
 
 
 def chances_above(probabilities: Array) -> Array:

@@ -30,6 +30,7 @@ Describe = Callable[[], tuple[Marginal, Variances]]
 # likelihood's shape is that of a chi-square. Then nothing is evaluated.
 _MANY_UNITS = 100
 _UNITS_PER_SQUARED_PARAMETER = 4
+_COUNTED_THRESHOLDS = 10  # more only refine the ranks of the responses, and cost no degrees of freedom
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
 
 
@@ -42,7 +43,7 @@ def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence
         return plain
     units = units_of(spec, spec.levels)
     if not weak and _is_large(spec, found, units, own):
-        df = units - len(found.values)
+        df = units - counted_parameters(spec)
         plain = sandwich or Inference(found.axes, f"by t on {df:,g} df, as the sample is large", FixedFreedom(df))
         return replace(plain, profiles=ChiSquareShape(spec, found, plain, units, own))
     profiles = AdjustedProfiles(spec, found, describe, units, own, sandwich)
@@ -69,13 +70,22 @@ def units_of(spec: Spec, levels: Sequence[Level]) -> float:
     return min(float(np.sum(repeats / np.bincount(level.codes)[level.codes]).round()) for level in levels)
 
 
+def counted_parameters(spec: Spec) -> int:
+    """How many degrees of freedom the parameters take."""
+    return len(spec.parameters) - uncounted_thresholds(sum(each.kind == "threshold" for each in spec.parameters))
+
+
+def uncounted_thresholds(count: int) -> int:
+    return max(count - _COUNTED_THRESHOLDS, 0)
+
+
 def _is_variance(spec: Spec, j: int) -> bool:
     """Whether a spread is a variance, such as τ, and no standard deviation."""
     return not spec.param_names[j].startswith("sd[")
 
 
 def _is_large(spec: Spec, found: Estimate, units: float, own: Sequence[int]) -> bool:
-    if units < max(_MANY_UNITS, _UNITS_PER_SQUARED_PARAMETER * len(found.values) ** 2):
+    if units < max(_MANY_UNITS, _UNITS_PER_SQUARED_PARAMETER * counted_parameters(spec) ** 2):
         return False
     for j in own:
         value, error = found.values[j], found.errors[j]
@@ -140,7 +150,9 @@ class AdjustedProfiles:
         if not len(variances.at):
             return Inference(axes, f"by z; {description}", notes=self.notes, profiles=self)
         # The estimates' own covariance is the identity along its axes, and gains what V gains.
-        before, turn = (in_axes(axes, jacobian @ own) for own in (at_estimate, adjusted.axes))
+        given = self.describe()[0].free
+        free = slice(None) if given is None else given
+        before, turn = (in_axes(axes[free], jacobian[free] @ own) for own in (at_estimate, adjusted.axes))
         covariance, cost = adjusted.covariance(contours.peak), self._lost_to_correlations(adjusted, contours.peak)
         # The estimates' covariance has such a cost too, and both grow with the variances as V does.
         shares, directions = linalg.eigh(cost, covariance)
@@ -271,8 +283,8 @@ class AdjustedProfiles:
     @cached_property
     def _saturated(self) -> list[str]:
         """The standard deviations with no degrees of freedom, as the fixed terms can give each cluster any effect."""
-        few = [level for level in self.spec.levels if len(level.labels) <= len(self.found.values)]
-        if not few or self.units > len(self.found.values):
+        few = [level for level in self.spec.levels if len(level.labels) <= counted_parameters(self.spec)]
+        if not few or self.units > counted_parameters(self.spec):
             return []
         blocks = self.spec.linear_predictors()[0].blocks
         fixed = np.column_stack([np.ones(len(self.spec.data)), *(block.design.matrix for block in blocks)])

@@ -14,12 +14,14 @@ from mle_reference.errors import Doubt, InputError, Note, listing, unknown
 from mle_reference.tables.columns import is_plain, is_text, label, numbers, rows_named, sorted_levels
 from mle_reference.tables.matching import codes_of, position_of
 
-__all__ = ["Ordered", "Reference", "codes_of", "ordered_response", "stray_levels"]
+__all__ = ["Ordered", "Ranges", "Reference", "codes_of", "ordered_response", "stray_levels"]
 __all__ += ["check_text", "given_order", "levels_of", "text_order_notes", "unused_levels"]
 
 Reference = str | Mapping[str, Any] | None  # "first", "last", or a level (or one of those words) by column
 
 MAX_CATEGORIES = 200
+FEW_CATEGORIES = 21  # are shown one by one, and more in ranges
+_MANY_LEVELS = 30  # whole numbers with more values are a measurement, and no rating
 
 
 def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
@@ -104,6 +106,16 @@ def text_order_notes(name: str, levels: Sequence[Any]) -> list[Note]:
     ]
 
 
+@dataclass(frozen=True, eq=False)
+class Ranges:
+    """Runs of neighbouring categories."""
+
+    starts: Array  # the position of each one's first, among the declared categories
+    labels: pd.Index
+    codes: Array  # of the rows
+    merges: bool  # False where each is one category
+
+
 @dataclass(frozen=True)
 class Ordered:
     """An ordered response. Declared levels that never occur keep their label and get no threshold."""
@@ -129,9 +141,52 @@ class Ordered:
         return integers([position[level] for level in self.levels])
 
     @cached_property
+    def values(self) -> Array:
+        """The declared levels as numbers, with NaN for one that is none."""
+        return pd.to_numeric(pd.Series(self.declared, dtype=object), errors="coerce").to_numpy(float)
+
+    @cached_property
+    def steps(self) -> Array | None:
+        """How far the response rises at each cut, where it is a number and does not rise evenly."""
+        steps = np.diff(self.values[self.positions])
+        return steps if np.isfinite(steps).all() and np.ptp(steps) > 0 else None
+
+    @cached_property
     def cuts(self) -> tuple[str, ...]:
         """``1|2``, ``2|3`` and so on."""
         return tuple(f"{low}|{high}" for low, high in zip(self.labels, self.labels[1:], strict=False))
+
+    @property
+    def many(self) -> bool:
+        return len(self.declared) > FEW_CATEGORIES
+
+    def cuts_at(self, shares: Array, weights: Array) -> Array:
+        """The distinct cuts below which most nearly these shares of the weighted rows lie."""
+        below = np.cumsum(np.bincount(self.codes, weights, self.count))[:-1] / weights.sum()
+        return np.unique(np.searchsorted((below[1:] + below[:-1]) / 2, np.asarray(shares) - 1e-9))
+
+    def ranges(self, cuts: Array | None = None) -> Ranges:
+        """Between some cuts, or else one for each declared category."""
+        declared, codes = self.declared, self.positions[self.codes]
+        if cuts is None:
+            return Ranges(np.arange(len(declared)), pd.Index(list(declared), name=self.name), codes, False)
+        starts = np.append(0, self.positions[cuts + 1])
+        ends = self.brief(np.column_stack([starts, np.append(starts[1:], len(declared)) - 1]).ravel())
+        labels = [low if low == high else f"{low} to {high}" for low, high in zip(ends[::2], ends[1::2], strict=True)]
+        return Ranges(starts, pd.Index(labels, name=self.name), np.searchsorted(starts, codes, "right") - 1, True)
+
+    def shown(self, weights: Array, count: int) -> Ranges:
+        """The categories or, if they are many, about ``count`` ranges that hold equal shares of the rows."""
+        return self.ranges(self.cuts_at(np.arange(1, count) / count, weights) if self.many else None)
+
+    def brief(self, positions: Array) -> list[str]:
+        """The labels of some declared levels, with no more digits than tell them apart."""
+        levels = [self.declared[k] for k in positions]
+        for digits in range(4, 17):
+            labels = [label(float(f"{v:.{digits}g}") if isinstance(v, float) else v) for v in levels]
+            if len(set(labels)) == len(set(levels)):
+                break
+        return labels
 
     def widen(self, probabilities: Array) -> Array:
         """(rows, K) to one column for each declared level, with zero for the empty ones."""
@@ -147,7 +202,9 @@ class Ordered:
         return values.astype(like.dtype) if isinstance(like.dtype, pd.CategoricalDtype) else values
 
 
-def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: bool = False) -> Ordered:
+def ordered_response(
+    column: pd.Series, levels: Sequence[Any] | None, *, times: bool = False, most: float = MAX_CATEGORIES
+) -> Ordered:
     """Code a complete response column by ``levels``, or by the order that it carries itself.
 
     ``times`` says that its values are times of events, which need not be evenly spaced.
@@ -165,10 +222,10 @@ def ordered_response(column: pd.Series, levels: Sequence[Any] | None, *, times: 
     present = tuple(level for level, seen in zip(declared, occurs, strict=True) if seen)
     if len(present) < 2:
         raise InputError(f"The response {name!r} has only one category, {label(present[0])!r}, in all its rows.")
-    if len(present) > MAX_CATEGORIES:
+    if len(present) > most:
         raise InputError(
-            f"The response {name!r} has {len(present):,} categories; the limit is {MAX_CATEGORIES}. "
-            "Group its values, or use a model for a continuous response."
+            f"The response {name!r} has {len(present):,} categories; the limit is {most}. "
+            "Group its values, or use OrdinalMixed, which takes any number, with ``groups=`` for the clusters."
         )
     notes = _stray_codes(name, present, np.bincount(codes)[np.flatnonzero(occurs)], times) if levels is None else []
     if levels is not None or not is_plain(column):  # numbers in their own order are in order of size
@@ -219,6 +276,10 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
     if len(values) < 3 or not (values % 1 == 0).all() or (np.diff(values) <= 0).any():
         return []
     gaps = np.diff(values)
+    if len(values) > _MANY_LEVELS:  # a measurement's tail has gaps of its own, so only a code that stands alone counts
+        alone = np.r_[gaps[0], gaps[-1]] > 3 * np.r_[gaps[1:6].max(), gaps[-6:-1].max()]
+        codes = values[0] < 0 <= values[1] or _is_code(values[0]), _is_code(values[-1])
+        return [level for level, stray in zip((levels[0], levels[-1]), alone & codes, strict=True) if stray]
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
     sentinel = np.isin(np.abs(values), [8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9999]) | (values < 0)
     sentinel[:-1] |= (values[:-1] == 7) & sentinel[1:]  # "don't know", where 9 is "refused"
@@ -236,6 +297,10 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
     for k in np.flatnonzero(~sentinel & scheduled & (common | times | widening)):
         rating[k] |= k > 0 and rating[k - 1]
     return [level for level, fits in zip(levels, rating, strict=True) if not fits]
+
+
+def _is_code(value: float) -> bool:
+    return bool(re.fullmatch(r"9+[6-9]|77+|88+", f"{abs(value):.0f}"))
 
 
 def _stray_codes(name: str, levels: Sequence[Any], counts: Array, times: bool) -> list[Note]:

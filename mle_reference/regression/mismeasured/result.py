@@ -98,6 +98,10 @@ class MismeasuredFit(RegressionFit):
             found = replace(ours, names=model.param_names, values=ours.values[at], covariance=covariance)
         return type(model).fit_class(model, found)
 
+    def _population(self) -> Quantity:
+        """The fitted rows' predictions for the population, given their readings."""
+        return self.spec.predictor(self.spec.data, **{**self.spec.averaging, "x": "measured"})
+
     def _facts(self) -> list[tuple[str, str]]:
         spec, nodes = self.spec, self.details["nodes"]
         facts = [*super()._facts(), ("Likelihood", "of the response and the readings together")]

@@ -106,7 +106,7 @@ def test_a_correlation_of_two_estimates(family):
     fit = MODELS[family]().fit()
     matrix = fit.estimate.covariance.matrix.copy()
     matrix[0, 1] = matrix[1, 0] = matrix[0, 1] + 0.02 * np.sqrt(matrix[0, 0] * matrix[1, 1])
-    check = checked(fit.model, changed(fit, covariance=replace(fit.estimate.covariance, matrix=matrix)))
+    check = checked(fit.model, changed(fit, covariance=replace(fit.estimate.covariance, stated=matrix)))
     assert_fails(check, "standard errors")
     assert "correlation" in check.reason
 
@@ -123,7 +123,10 @@ def test_the_coding_of_new_rows(family, monkeypatch):
 def test_the_standard_error_of_a_prediction(family):
     fit = MODELS[family]().fit()
     right = fit.estimate.covariance
-    assert_fails(checked(fit.model, changed(fit, covariance=replace(right, root=1.03 * right.root))), "predictions")
+    assert_fails(
+        checked(fit.model, changed(fit, covariance=replace(right, stated=right.matrix, root=1.03 * right.root))),
+        "predictions",
+    )
 
 
 def test_random_effects_and_their_spread(monkeypatch):

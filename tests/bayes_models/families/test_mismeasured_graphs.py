@@ -48,7 +48,7 @@ def test_planted_errors_are_caught_where_they_are(monkeypatch):
     """Behaviour: in the fit's covariance, in its true values, in the sampler's density and in the graph's readings."""
     fit = (model := MODELS["logit"]()).fit()
     right = fit.estimate.covariance
-    wide = replace(right, matrix=1.015**2 * right.matrix, root=1.015 * right.root)
+    wide = replace(right, root=1.015 * right.root)
     assert failed(checked(model, type(fit)(model, replace(fit.estimate, covariance=wide)))) == {"standard errors"}
     with monkeypatch.context() as patch:
         values = fit.true_values()
