@@ -18,6 +18,7 @@ PARTS = {
     "stages": "where a fit and a replicate of TVSFP spend their time",
     "processes": "whole commands, with cold and warm caches",
     "crossed": "crossed random effects against clmm, glmmTMB and bambi",
+    "surveys": "weighted fits and replicate weights, against a plain fit",
     "scaling": "time and memory up to a million rows",
 }
 

@@ -1,6 +1,5 @@
 """The independent units of a likelihood that gives each cluster's score, for the sandwich."""
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -9,12 +8,7 @@ from mle_reference.arrays import Array
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.numerics.sandwich import Units
 
-
-def differenced(scores: Callable[[Array], Array], x: Array, linear: Array, step: float) -> Array:
-    """(units, linear, linear): each unit's observed information, by central differences of its score."""
-    moves = step * np.eye(len(x))[linear]
-    slopes = np.stack([(scores(x - move) - scores(x + move))[:, linear] for move in moves], axis=-1) / (2 * step)
-    return (slopes + slopes.swapaxes(1, 2)) / 2
+_SHORTER = 0.03  # a forward difference needs a shorter step than a central one
 
 
 def _coordinates(problem: MixedProblem, linear: Array) -> tuple[Array, Array]:
@@ -29,16 +23,19 @@ def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, we
     Equal clusters stay collapsed, unless each is given its weight.
     """
     basis, linear = _coordinates(problem, linear)
-    centre, step = np.zeros(len(linear)), problem.safe_step(x) if problem.scored_along is None else 1e-4
+    step = _SHORTER * (problem.safe_step(x) if problem.scored_along is None else 1e-4)
+    scores = problem.integral(x, nodes, "scores").scores @ basis
 
-    def scores(move: Array) -> Array:
-        return problem.integral(x + basis @ move, nodes, "scores").scores @ basis
+    @cache
+    def information() -> Array:
+        """Each cluster's, by forward differences of its score."""
+        moved = [problem.integral(x + step * along, nodes, "scores").scores for along in basis.T[linear]]
+        slopes = (scores[:, None, linear] - np.stack(moved, axis=1) @ basis[:, linear]) / step
+        return (slopes + slopes.mT) / 2
 
-    information = cache(lambda: differenced(scores, centre, linear, step))
-    if weights is None:
-        return Units(scores(centre), lambda which: information()[which], problem.collapsed.repeats, linear=linear)
-    kept = problem.collapsed.cluster_of
-    return Units(scores(centre)[kept], lambda which: information()[kept[which]], weights, linear=linear)
+    kept = np.arange(len(scores)) if weights is None else problem.collapsed.cluster_of
+    repeats = problem.collapsed.repeats if weights is None else weights
+    return Units(scores[kept], lambda which: information()[kept[which]], repeats, linear=linear)
 
 
 def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | None = None) -> Units:

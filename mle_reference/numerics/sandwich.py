@@ -273,9 +273,9 @@ class Sandwich:
 
     def _information(self, which: Array) -> Array:
         """That of some units. A few units are asked for twice, so the last answer is kept."""
-        if self._last is None or not np.array_equal(self._last[0], which):
+        if self._last is None or not np.isin(which, self._last[0]).all():
             self._last = which, self.units.information(which)
-        return self._last[1]
+        return self._last[1][np.searchsorted(self._last[0], which)]
 
     def _mean_leverages(self, traces: Array) -> Array:
         width = self._linear_root.shape[1]

@@ -138,7 +138,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             weighting.require_within(self.data, self.groupings[0], [sampling.strata])
         sampling, notes = weighting.with_all_stages(sampling, self.groupings, self.data)
         columns = self.unit_columns
-        units = groups_of(self.data, columns).codes if columns else np.arange(len(self.data))
+        units = self.clusters
+        if units is None:
+            units = groups_of(self.data, columns).codes if columns else np.arange(len(self.data))
         self.survey = survey_of(sampling, self.source, self.selection.kept, columns, units)
         self.notes, self.unmodelled = (*self.notes, *notes, *self.survey.notes), (WEIGHTED,)
 

@@ -68,7 +68,9 @@ def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequ
     for name in (*outer, *groups):
         labelled &= ~is_missing(table[name])
     rows = table if labelled.all() else table[labelled]
-    units = groups_of(rows, list(dict.fromkeys([*outer, *groups]))).codes if groups else np.arange(len(rows))
+    units = np.arange(len(rows))
+    if groups:
+        units = fitted if kept.all() else groups_of(rows, list(dict.fromkeys([*outer, *groups]))).codes
     stratum, names = np.zeros(units.max() + 1, np.int64), np.array(["the sample"])
     if outer:
         found = groups_of(rows, outer)
