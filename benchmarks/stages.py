@@ -22,7 +22,7 @@ STAGES = {
         (problem.RatingProblem, "__init__"),
         (problem.RatingProblem, "with_codes"),
     ],
-    "the start": [(problem, "pilot"), (problem, "default_start")],
+    "the start": [(problem, "pilot"), (problem.RatingProblem, "with_effects")],
     PASSES: [(problem.RatingProblem, "integral")],
 }
 REPLICATES = 100

@@ -35,7 +35,7 @@ def switch(keyword: str, help: str) -> Option:
 
 
 MANY = list[str]
-LINK = Option("link", "NAME", "logit (the default), probit, cloglog or loglog.")
+LINK = Option("link", "NAME", "logit (the default), probit, cloglog, loglog or cauchit.")
 LEVELS = Option("levels", "A,B,C", "The response's levels, lowest first.", MANY, values.words)
 WEIGHTS = Option("weights", "COLUMN", "How often each row occurs, or its sampling weight.")
 GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs, or its sampling weight.")

@@ -16,7 +16,7 @@ class Binomial(Response):
     name = "Binomial"
 
     def __init__(self, link: str) -> None:
-        self.link, self.latent_variance = link, links.SPREAD[link] ** 2
+        self.link, self.latent_variance = link, links.variance(link)
 
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         """A row without successes, or without failures, needs only one tail."""

@@ -1,8 +1,6 @@
-"""A rating coded from 0, with P(Y ≤ k) = F((γ_k − η) / exp(scale)) (McCullagh 1980).
+"""A rating with P(Y ≤ k) = F(bound k) (McCullagh 1980).
 
-It is given "thresholds", which are (rows or 1, cuts), and perhaps "scale" and "ceiling". A row's ceiling is a code that
-stands for all higher ones too, as the upper limit of `pm.Censored` does. Only the observed category is computed:
-`pm.OrderedLogistic` and its kin compute them all, and lose the far tails.
+Only the observed category is computed: `pm.OrderedLogistic` and its kin compute them all, and lose the far tails.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +11,8 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.responses import links
-from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
+from bayes_models.responses.base import Average, Given, Predicted
+from bayes_models.responses.rating import Rating, bounds_of, sharpness_of
 
 _LOWEST, _MIDDLE, _HIGHEST = range(3)  # the kinds of category; a censored row's counts as a highest one
 _ERRORS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -21,23 +20,23 @@ _ERRORS: dict[str, Callable[[Tensor], Tensor]] = {
     "probit": lambda size: pm.Normal.dist(0, 1, size=size),
     "cloglog": lambda size: -pm.Gumbel.dist(0, 1, size=size),
     "loglog": lambda size: pm.Gumbel.dist(0, 1, size=size),
+    "cauchit": lambda size: pm.Cauchy.dist(0, 1, size=size),
 }
 
 
-class Cumulative(Response):
-    name = "Rating"
+class Cumulative(Rating):
+    ordered = True
 
     def __init__(self, link: str, cuts: int) -> None:
-        self.link, self.cuts, self.absorbs_normal = link, cuts, link == "probit"
-        # A higher rating is a later event, and so a lower hazard.
-        self.ratio_sign, self.latent_variance = -1 if link == "cloglog" else 1, links.SPREAD[link] ** 2
+        super().__init__(link, cuts)
+        self.absorbs_normal = link == "probit"
 
     def kinds(self, y: Array, data: Mapping[str, Array]) -> Array:
         return np.select([y == 0, y == data.get("ceiling", self.cuts)], [_LOWEST, _HIGHEST], _MIDDLE)
 
     def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
         if not isinstance(y, np.ndarray):
-            return self._logp_of_any(y, _bounds(eta, given), given.get("ceiling", self.cuts))
+            return self._logp_of_any(y, bounds_of(eta, given), given.get("ceiling", self.cuts))
         kind = self.kinds(y, given).flat[0]
         if kind == _HIGHEST:
             return links.log_sf(self.link, self._bound(y - 1, eta, given))
@@ -54,30 +53,33 @@ class Cumulative(Response):
         for sign, bound in ends:
             ratio = sign * pt.exp(links.log_pdf(self.link, bound) - logp)
             first, second = first - ratio, second + ratio * links.log_pdf_slope(self.link, bound)
-        # These links are concave, so only rounding could make the curvature negative.
-        return first * _sharpness(given), pt.maximum(first * first - second, 0) * _sharpness(given) ** 2
+        curvature = first * first - second
+        if self.link != "cauchit":  # the other links are concave, so only rounding could make it negative
+            curvature = pt.maximum(curvature, 0)
+        return first * sharpness_of(given), curvature * sharpness_of(given) ** 2
 
     def draw(self, eta: Tensor, given: Given) -> Tensor:
-        codes = (_ERRORS[self.link](eta.shape)[:, None] > _bounds(eta, given)).sum(axis=-1)
+        codes = (_ERRORS[self.link](eta.shape)[:, None] > bounds_of(eta, given)).sum(axis=-1)
         return pt.minimum(codes, given["ceiling"]) if "ceiling" in given else codes
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         thresholds = given["thresholds"]
         if not thresholds.broadcastable[0]:  # where nominal effects make them cross, none lies under an earlier one
             thresholds = pt.stack([thresholds[..., : k + 1].max(axis=-1) for k in range(self.cuts)], axis=-1)
-        bounds = _bounds(eta, {**given, "thresholds": thresholds})
-        return [Predicted({}, average(probabilities(self.link, bounds)), PROBABILITY_FLOOR)]
+        return super().predictions(eta, {**given, "thresholds": thresholds}, average)
 
-    def linear(self, eta: Tensor, given: Given) -> Tensor:
-        """The latent mean, measured from the mean threshold."""
-        return eta - given["thresholds"].sum(axis=-1) / self.cuts
+    def probabilities(self, bounds: Tensor) -> Tensor:
+        return probabilities(self.link, bounds)
+
+    def bounds_for(self, shares: Array) -> Array:
+        return links.quantile(self.link, np.cumsum(shares)[:-1])
 
     def widened(self, given: Given, variance: Tensor) -> Given:
         """Under the probit a normal term only widens the latent error."""
-        return {**given, "scale": pt.log(_sharpness(given) ** -2 + variance) / 2}
+        return {**given, "scale": pt.log(sharpness_of(given) ** -2 + variance) / 2}
 
     def _bound(self, cut: Array, eta: Tensor, given: Given) -> Tensor:
-        return (self._threshold(cut, given) - eta) * _sharpness(given)
+        return (self._threshold(cut, given) - eta) * sharpness_of(given)
 
     def _threshold(self, cut: Array, given: Given) -> Tensor:
         thresholds, row = given["thresholds"], np.arange(len(cut)).reshape(cut.shape)
@@ -90,7 +92,7 @@ class Cumulative(Response):
             widths = thresholds[1:] - thresholds[:-1]
             return widths[y - 1], links.log_gap_of(widths)[y - 1]
         # Thresholds that cross at an observed category give it no probability.
-        return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * _sharpness(given), None
+        return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * sharpness_of(given), None
 
     def _logp_of_any(self, y: Tensor, bounds: Tensor, ceiling: Tensor) -> Tensor:
         high, low = ((bounds * pt.eq(np.arange(self.cuts), cut[..., None])).sum(axis=-1) for cut in (y, y - 1))
@@ -104,13 +106,3 @@ def probabilities(link: str, bounds: Tensor) -> Tensor:
     """Of every category, along the last axis."""
     below = links.cdf(link, bounds)
     return pt.concatenate([below[..., :1], below[..., 1:] - below[..., :-1], links.sf(link, bounds[..., -1:])], axis=-1)
-
-
-def _bounds(eta: Tensor, given: Given) -> Tensor:
-    """The argument of F at every cut, along a further axis."""
-    return (given["thresholds"] - eta[..., None]) * _sharpness(given)[..., None]
-
-
-def _sharpness(given: Given) -> Tensor:
-    """1 / the latent spread."""
-    return pt.exp(-given["scale"]) if "scale" in given else constant(1.0)

@@ -1,4 +1,4 @@
-"""The four links in PyTensor. Log-probabilities stay accurate in the far tails, with no clipping."""
+"""The links in PyTensor. Log-probabilities stay accurate in the far tails, with no clipping."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -7,22 +7,39 @@ from scipy import special
 from bayes_models.algebra import Array, Tensor, constant
 
 # The latent error's standard deviation, which sets the scale of the default priors.
-SPREAD = {"logit": np.pi / np.sqrt(3), "probit": 1.0, "cloglog": np.pi / np.sqrt(6), "loglog": np.pi / np.sqrt(6)}
+# The Cauchy has none, and takes that of the normal with the same quartiles.
+SPREAD = {
+    "cauchit": 1.4826,
+    "logit": np.pi / np.sqrt(3),
+    "probit": 1.0,
+    "cloglog": np.pi / np.sqrt(6),
+    "loglog": np.pi / np.sqrt(6),
+}
 
-_MIRROR = {"logit": "logit", "probit": "probit", "cloglog": "loglog", "loglog": "cloglog"}  # the link of −error
+_MIRROR = {"cloglog": "loglog", "loglog": "cloglog"}  # the link of −error, where that is another
 _TAIL = -35.0  # below this a series takes over, whose error there is under 1e-12
+_PI = constant(np.pi)
 _ROOT_HALF = constant(np.sqrt(0.5))
 _LOG_ROOT_2PI = constant(np.log(2 * np.pi) / 2)
 
 
+def variance(link: str) -> float | None:
+    """Of the latent error, if it has one."""
+    return None if link == "cauchit" else SPREAD[link] ** 2
+
+
 def quantile(link: str, p: Array) -> Array:
     """F⁻¹ in NumPy, for starting points and the centres of priors."""
+    if link == "cauchit":
+        return np.tan(np.pi * (p - 0.5))
     if link in ("logit", "probit"):
         return special.logit(p) if link == "logit" else special.ndtri(p)
     return np.log(-np.log1p(-p)) if link == "cloglog" else -np.log(-np.log(p))
 
 
 def cdf(link: str, x: Tensor) -> Tensor:
+    if link == "cauchit":
+        return pt.switch(x < -1, pt.arctan(-1 / pt.minimum(x, -1)), _PI / 2 + pt.arctan(x)) / _PI
     if link in ("logit", "probit"):
         return pt.sigmoid(x) if link == "logit" else 0.5 * pt.erfc(x * -_ROOT_HALF)
     return -pt.expm1(-_capped_exp(x)) if link == "cloglog" else pt.exp(-_capped_exp(-x))
@@ -30,7 +47,7 @@ def cdf(link: str, x: Tensor) -> Tensor:
 
 def sf(link: str, x: Tensor) -> Tensor:
     """1 − F, without cancellation."""
-    return cdf(_MIRROR[link], -x)
+    return cdf(_MIRROR.get(link, link), -x)
 
 
 def pdf(link: str, x: Tensor) -> Tensor:
@@ -38,6 +55,8 @@ def pdf(link: str, x: Tensor) -> Tensor:
 
 
 def log_pdf(link: str, x: Tensor) -> Tensor:
+    if link == "cauchit":
+        return -pt.log(_PI * (1 + x * x))
     if link in ("logit", "probit"):
         return -pt.softplus(x) - pt.softplus(-x) if link == "logit" else -0.5 * x * x - _LOG_ROOT_2PI
     return x - pt.exp(x) if link == "cloglog" else -x - pt.exp(-x)
@@ -45,6 +64,8 @@ def log_pdf(link: str, x: Tensor) -> Tensor:
 
 def log_pdf_slope(link: str, x: Tensor) -> Tensor:
     """f′/f."""
+    if link == "cauchit":
+        return -2 * x / (1 + x * x)
     if link in ("logit", "probit"):
         return -pt.tanh(0.5 * x) if link == "logit" else -x
     return -pt.expm1(x) if link == "cloglog" else pt.expm1(-x)
@@ -55,16 +76,20 @@ def log_cdf(link: str, x: Tensor) -> Tensor:
         return -pt.softplus(-x)
     if link == "loglog":
         return -pt.exp(-x)
+    if link == "cauchit":
+        return pt.log(cdf(link, x))
     far = pt.minimum(x, _TAIL)
     return pt.switch(x > _TAIL, pt.log(cdf(link, pt.maximum(x, _TAIL))), _normal_tail(far) if link == "probit" else far)
 
 
 def log_sf(link: str, x: Tensor) -> Tensor:
-    return pt.neg(pt.softplus(x)) if link == "logit" else log_cdf(_MIRROR[link], -x)
+    return pt.neg(pt.softplus(x)) if link == "logit" else log_cdf(_MIRROR.get(link, link), -x)
 
 
 def log_between(link: str, high: Tensor, width: Tensor, log_gap: Tensor | None = None) -> Tensor:
     """log(F(high) − F(high − width)). ``log_gap`` is `log_gap_of` the width, where the caller has it cheaper."""
+    if link == "cauchit":  # the difference of two arctangents is one
+        return log_cdf(link, (high * (width - high) - 1) / width)
     if link == "probit":
         # By symmetry, move the cell to the lower tail, where the difference does not cancel.
         upper = pt.minimum(high, width - high)

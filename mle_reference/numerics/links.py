@@ -1,4 +1,4 @@
-"""The four links as vectorised functions, with the upper tail in its own right."""
+"""The links as vectorised functions, with the upper tail in its own right."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,9 +7,11 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.errors import choose
+from mle_reference.errors import InputError, choose
 
 _Function = Callable[[Array], Array]
+
+_SMOOTH_OVER = {"logit": 0.8, "cauchit": 0.25}  # the step that resolves F, which for the others is 0.4
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Link:
 
     name: str
     code: int
-    variance: float
+    variance: float  # for the Cauchy, which has none, that of the normal with the same quartiles
     cdf: _Function
     sf: _Function
     pdf: _Function
@@ -38,18 +40,28 @@ class Link:
         widest = float(np.max(sd, initial=0, where=np.isfinite(sd)))
         if self.name == "probit" or widest == 0:
             return self.cells(bounds / np.sqrt(1 + sd * sd)[:, None])
-        nodes, weights = normal_grid(widest / (0.8 if self.name == "logit" else 0.4))
+        nodes, weights = self.grid(widest)
         upper, tails, batch = bounds > 0, np.zeros(bounds.size), max(1, 50_000 // bounds.size)
         spread = sd.repeat(bounds.shape[1])
         for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
             tails += weights[at] @ self._outer_tails(bounds.ravel() - nodes[at, None] * spread, upper.ravel())
         return _between(upper, tails.reshape(bounds.shape))
 
+    def grid(self, sd: float) -> tuple[Array, Array]:
+        """A `normal_grid` that resolves F under an effect with this standard deviation."""
+        return normal_grid(sd / _SMOOTH_OVER.get(self.name, 0.4))
+
     def _outer_tails(self, bounds: Array, upper: Array) -> Array:
         """The chance of lying above the ``upper`` bounds, and below the others."""
         if self.symmetric:
             return self.cdf(bounds * np.where(upper, -1.0, 1.0))
         return np.where(upper, self.sf(bounds), self.cdf(bounds))
+
+    def error_variance(self) -> float:
+        """For a result that is a share of the latent variance."""
+        if self.name == "cauchit":
+            raise InputError("The cauchit's latent error has no variance, so there is no intraclass correlation.")
+        return self.variance
 
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
         return link_named, (self.name,)
@@ -99,6 +111,16 @@ LINKS = {
         lambda x: -np.expm1(-np.exp(-x)),
         lambda x: np.exp(-x - np.exp(-x)),
         lambda p: -np.log(-np.log(p)),
+    ),
+    "cauchit": Link(
+        "cauchit",
+        4,
+        special.ndtri(0.75) ** -2,
+        lambda x: np.arctan2(1, -x) / np.pi,
+        lambda x: np.arctan2(1, x) / np.pi,
+        lambda x: 1 / (np.pi * (1 + x * x)),
+        lambda p: -1 / np.tan(np.pi * p),
+        concave=False,
     ),
 }
 

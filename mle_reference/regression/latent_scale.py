@@ -25,6 +25,7 @@ from mle_reference.regression.problem import CovarianceOf, Problem
 from mle_reference.tables.columns import label
 
 _FUTILE_STEPS = 8  # for a variance that has nothing to reach
+_LEAST_IN_HEAVY_TAILS = 1e-9  # information. Under the cauchit a rare outcome lies thousands of units out
 
 
 class LatentScaleProblem(Problem):
@@ -42,6 +43,8 @@ class LatentScaleProblem(Problem):
         """The first ``located`` coordinates are on the latent scale, and stretch with it unless an offset fixes it."""
         self.noise, self.largest_spread = self.link.variance, 8 * np.sqrt(self.link.variance)
         self.stretched = 0 if offset.any() else located
+        if not self.link.concave:
+            self.least_information = _LEAST_IN_HEAVY_TAILS
 
     @property
     def endless_variance(self) -> bool:
@@ -110,13 +113,16 @@ def curvature_rules_out_separation(at: Evaluation, count: int, longest: float) -
 
     Along such a direction it is at most about the squared Newton step times the ``longest`` row's squared length.
     """
-    gradient, information = at.gradient[:count], -at.hessian[:count, :count]
     if not at.usable:
         return False
+    reduced = at.reduced
+    count = int(np.searchsorted(reduced.major, count))
+    gradient, information = reduced.pull(at.gradient)[:count], -reduced.hessian[:count, :count]
     least, largest = np.linalg.eigvalsh(information)[[0, -1]]
     if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first
         return False
-    return bool(least > 1e3 * longest * gradient @ np.linalg.solve(information, gradient))
+    squared_step = gradient @ np.linalg.solve(information, gradient) + reduced.minor_distance(at.gradient) ** 2
+    return bool(least > 1e3 * longest * squared_step)
 
 
 def levels_at_one_end(

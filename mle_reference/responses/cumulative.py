@@ -11,10 +11,11 @@ from mle_reference.latent.response import PREDICTOR, Cells, Term
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.simd import WIDTH
 from mle_reference.responses.blur import VARIANCE, Jet
+from mle_reference.responses.bound_cells import BoundCells
 from mle_reference.responses.cells import pair_places, visit
 from mle_reference.responses.kernels import cumulative as kernels
+from mle_reference.responses.kernels.bounds import CAUCHY_BETWEEN
 
-_UPPER, _LOWER, _SCALE = range(3)
 _DIRECTION = np.array([-1.0, -1.0, 0.0])
 _NO_TABLE = np.empty((0, 0, WIDTH))
 # The upper cut, the lower cut, the predictor and the log scale, from the first two and the last.
@@ -63,16 +64,22 @@ class Cuts:
 
 @dataclass(frozen=True, eq=False)
 class RatingRows:
-    """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ."""
+    """Each matrix is (columns, rows). The coordinates are the free cuts' coefficients by column, then β and τ.
+
+    Where the nominal columns are those of one factor, such as a questionnaire's items, a row has only one that is not
+    0. Then ``nominal`` holds just that, and ``level`` says which of the ``width`` columns it is.
+    """
 
     link: int
     cuts: Cuts
     upper: Array  # the cut above each row, or the number of cuts
     lower: Array  # the cut below, or −1
-    nominal: Array  # a constant, then the nominal columns
+    nominal: Array  # they span a constant and the nominal columns
     x: Array
     scale: Array
     offset: Array
+    level: Array
+    width: int
 
     @property
     def direction(self) -> Array:
@@ -83,48 +90,69 @@ class RatingRows:
         """Which rows have a cut above them, and which have one below."""
         return self.upper < self.cuts.count, self.lower >= 0
 
-    def take(self, rows: Array | slice) -> "RatingRows":
-        by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset)
-        parts = (column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row)
-        return RatingRows(self.link, self.cuts, *parts)
+    @property
+    def whole_nominal(self) -> Array:
+        """All ``width`` columns."""
+        return self.nominal if len(self.nominal) == self.width else self.nominal * np.eye(self.width)[:, self.level]
 
-    def moved(self, shift: Array) -> "RatingRows":
+    def take(self, rows: Array | slice) -> Self:
+        by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset, self.level)
+        parts = [column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row]
+        return type(self)(self.link, self.cuts, *parts, width=self.width)  # type: ignore[misc]
+
+    def moved(self, shift: Array) -> Self:
         return replace(self, offset=self.offset + shift)
+
+    def rising(self, lowest: int, highest: int) -> Array:
+        """Combinations of the arguments, of which none may fall if such a row's probability is to rise for ever."""
+        return np.array([[1.0, 0.0], [0.0, -1.0]])[[highest < self.cuts.count, lowest > 0]]
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """(arguments, rows): the cut that each is, and whether it exists. An open end has the cut of the other."""
+        closed, sides = np.array(self.closed), np.array([self.upper, self.lower])
+        return np.where(closed, sides, sides[::-1]), closed
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
-        """The places and the columns of the upper and of the lower cut, each (2, entries, rows).
-
-        An open end has the places of the other, and columns of 0.
-        """
-        closed, sides = np.array(self.closed), np.array([self.upper, self.lower])
-        cuts, shape = np.where(closed, sides, sides[::-1]), (2, -1, len(self.upper))
+        """The places and the columns of the `sides`, each (arguments, entries, rows)."""
+        cuts, closed = self.sides
         places, weights = (each.take(cuts, axis=1).swapaxes(0, 1) for each in (self.cuts.places, self.cuts.weights))
-        places = places[:, None] + self.cuts.free * np.arange(len(self.nominal))[:, None, None]
-        columns = (weights * closed[:, None])[:, None] * self.nominal[:, None]
+        places = places[:, None] + self.cuts.free * (np.arange(len(self.nominal))[:, None, None] + self.level)
+        columns, shape = (weights * closed[:, None])[:, None] * self.nominal[:, None], (len(cuts), -1, len(self.upper))
         return places.reshape(shape), columns.reshape(shape)
 
     @cached_property
     def _at_zero(self) -> Array:
-        """(2, rows): the bounds where all coordinates are 0. An open end is infinite."""
+        """The bounds where all coordinates are 0. An open end is infinite."""
         return np.where(self.closed, -self.offset, [[np.inf], [-np.inf]])
 
     @cached_property
     def _terms(self) -> list[Term]:
-        (places, columns), count = self.ends, self.cuts.free * len(self.nominal)
-        cuts = [Term(side, 0, columns[side], places[side]) for side in (_UPPER, _LOWER)]
-        return [*cuts, Term(PREDICTOR, count, self.x), Term(_SCALE, count + len(self.x), self.scale)]
+        (places, columns), count = self.ends, self.cuts.free * self.width
+        cuts = [Term(side, 0, columns[side], places[side]) for side in range(len(places))]
+        return [*cuts, Term(PREDICTOR, count, self.x), Term(len(cuts), count + len(self.x), self.scale)]
 
-    def at(self, x: Array) -> "RatingCells":
-        bounds, cuts = np.empty((4, len(self.upper))), self.cuts.free * len(self.nominal)
-        ends, gap, slopes, (places, columns) = bounds[:2], bounds[2], cuts + len(self.x), self.ends
-        np.add(np.einsum("sei,sei->si", x.take(places), columns), self._at_zero, out=ends)
+    def at(self, x: Array) -> Cells:
+        (places, columns), cuts = self.ends, self.cuts.free * self.width
+        bounds, slopes = np.empty((len(places) + 2, len(self.upper))), cuts + len(self.x)
+        ends = np.add(np.einsum("sei,sei->si", x.take(places), columns), self._at_zero, out=bounds[:-2])
         ends -= np.dot(x[cuts:slopes], self.x)
-        bounds[3] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
+        bounds[-1] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
         if len(self.scale):
-            ends *= bounds[3]
-        np.negative(np.expm1(bounds[1] - bounds[0]), out=gap)
+            ends *= bounds[-1]
+        return self._cells(bounds)
+
+    def _cells(self, bounds: Array) -> Cells:
+        """``bounds`` has the scaled arguments, a spare row, and 1 / scale."""
+        if self.link == LINKS["cauchit"].code:
+            return self._plain_cells(CAUCHY_BETWEEN, bounds)
+        np.negative(np.expm1(bounds[1] - bounds[0]), out=bounds[2])
         return RatingCells(self.link, len(self.direction), bounds, self._terms)
+
+    def _plain_cells(self, kind: int, bounds: Array) -> Cells:
+        categories = np.column_stack([self.lower + 1, self.upper])
+        return BoundCells(kind, self.link, categories, floats(bounds[:-2].T), bounds[-1], self.direction, self._terms)
 
 
 @dataclass(frozen=True)

@@ -69,3 +69,20 @@ def nested_fit():
 def full_fit():
     data = simulated(60, 10, slope_sd=0.7)
     return mle.OrdinalMixed("y ~ x + (1 + x | g)", data, nominal="w", scale="x", link="probit").fit()
+
+
+VARIANTS = {
+    "adjacent": {"odds": "adjacent"},
+    "sequential": {"odds": "sequential", "link": "cloglog"},
+    "cauchit": {"link": "cauchit"},
+}
+
+
+def stepped(rows=200):
+    """Simulated: ratings from 0 to 3 that are reached step by step and seldom stop at 1, in g crossed with h."""
+    rng, row = np.random.default_rng(5), np.arange(rows)
+    x, w = rng.normal(size=rows), row // 3 % 2
+    eta = 0.7 * x + 0.4 * w + rng.normal(0, 0.8, 20)[row // 10 % 20] + rng.normal(0, 0.6, 5)[row % 5]
+    y = (rng.logistic(size=(rows, 3)) + eta[:, None] > [-0.3, -1.5, 0.6]).cumprod(axis=1).sum(axis=1)
+    lost = 1 * ((y < 2) & (rng.random(rows) < 0.15))
+    return pd.DataFrame({"y": y, "x": x, "w": w, "g": row // 10, "h": row % 5, "times": 1 + row % 2, "lost": lost})

@@ -1,21 +1,18 @@
 """The family's options on the command line."""
 
 from bayes_models.options.option import (
-    COV,
     GROUP_WEIGHTS,
+    LATENT_SCALE_FIT,
     LEVELS,
     LINK,
     MANY,
     MISMEASURED,
-    NODES,
     REFERENCE,
     SAMPLING,
-    SEARCH,
     WEIGHT_TYPE,
     WEIGHTS,
     Family,
     Option,
-    switch,
 )
 
 FAMILY = Family(
@@ -23,6 +20,7 @@ FAMILY = Family(
     "rating ~ warm + contact + (1 | judge)",
     (
         *(LINK, LEVELS, WEIGHTS, GROUP_WEIGHTS, WEIGHT_TYPE),
+        Option("odds", "NAME", "cumulative (the default), sequential or adjacent."),
         Option("nominal", "TERMS", "Terms with their own effect at each threshold.", MANY, " + ".join),
         Option("scale", "TERMS", "Terms that act on the latent scale.", MANY, " + ".join),
         REFERENCE,
@@ -31,11 +29,6 @@ FAMILY = Family(
         *SAMPLING,
         *MISMEASURED,
     ),
-    (
-        Option("method", "NAME", "newton (the default) or scoring."),
-        NODES,
-        switch("adaptive", "Adaptive quadrature (the default), or plain."),
-        *(COV, *SEARCH),
-    ),
+    LATENT_SCALE_FIT,
     demo=("wine", "rating ~ warm + contact + (1 | judge)", {}),
 )

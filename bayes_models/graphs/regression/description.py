@@ -16,13 +16,13 @@ from bayes_models.graphs.latent.groupings import Groupings
 from bayes_models.graphs.priors import Prior, prior
 from bayes_models.graphs.regression.predictors import Data, Predictor, Thresholds, Values, stacked
 from bayes_models.graphs.scaling import step
-from bayes_models.responses import COUNTS, links
+from bayes_models.responses import COUNTS, RATINGS, links
 from bayes_models.responses.base import Distribution, Response
 from bayes_models.responses.binomial import Binomial
-from bayes_models.responses.cumulative import Cumulative
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
 from bayes_models.responses.poisson import Poisson
+from bayes_models.responses.rating import Rating
 from bayes_models.responses.several_counts import Independent, Joint
 
 if TYPE_CHECKING:
@@ -82,9 +82,10 @@ class Description(ABC):
 
 
 class Ratings(Description):
-    """P(Y ≤ k) = F((γ_k − w'α_k − x'β − offset − z'b) / exp(s'τ)) (Hedeker and Gibbons 1994)."""
+    """P(Y ≤ k) = F((γ_k − w'α_k − x'β − offset − z'b) / exp(s'τ)) (Hedeker and Gibbons 1994), or other odds."""
 
     effects_keyword = "kind"
+    response: Rating
     thresholds: Thresholds
 
     def __init__(self, spec: "OrdinalSpec") -> None:
@@ -101,8 +102,8 @@ class Ratings(Description):
         mean, nominal = predictor("x", beta, "offset"), [predictor("nominal", alpha[k::free]) for k in range(free)]
         self.scale = predictor("scale", tau) if tau else None
         self.predictors = [mean, *(nominal if alpha else ()), *([self.scale] if self.scale else ())]
-        self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal)
-        self.response, self.weights = Cumulative(arrays.link, cuts), arrays.weights
+        self.response, self.weights = RATINGS[arrays.odds](arrays.link, cuts), arrays.weights
+        self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal, self.response.ordered)
         self.groupings = Groupings(levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays, arrays.codes, arrays.censored)
         self.labels = {each.key: (f"column[{each.key}]", each.columns) for each in self.predictors}
@@ -140,8 +141,8 @@ class Ratings(Description):
     def first_thresholds(self) -> Array:
         """The marginal ones, or under a structure even gaps, which have every structure."""
         frequencies, cuts, free = self.groupings.frequencies, self.thresholds.cuts, len(self.thresholds.names)
-        below = np.cumsum(np.maximum(np.bincount(self.data["response"], frequencies, cuts + 1), frequencies.min()))
-        marginal = links.quantile(self._spec.arrays.link, below[:-1] / below[-1]) + self._mean_offset
+        counts = np.maximum(np.bincount(self.data["response"], frequencies, cuts + 1), frequencies.min())
+        marginal = self.response.bounds_for(counts / counts.sum()) + self._mean_offset
         return marginal if free == cuts else np.linspace(marginal[0], marginal[-1], cuts)[:free]
 
     def _data(self, rows: "Arrays | Covariates", codes: Array, censored: Array) -> dict[str, Array]:

@@ -165,7 +165,7 @@ class RegressionGraph(Graph["Spec"]):
 
     def notes_on(self, params: Array) -> tuple[Note, ...]:
         thresholds = self.described.thresholds
-        crossed = 1 - self.allowed(params).mean() if thresholds and thresholds.has_nominal else 0
+        crossed = 1 - self.allowed(params).mean() if thresholds and thresholds.may_cross else 0
         note = Note(
             f"In {crossed:.1%} of the draws the nominal effects make thresholds cross in some row, at a category that "
             "the row did not take. Predictions give that category a probability of 0, and simulation skips those "

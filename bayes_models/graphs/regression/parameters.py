@@ -51,8 +51,9 @@ class Parameters:
     def neutral(self) -> Array:
         """Coordinates that owe nothing to the estimate: each predictor's start, τ = 1 or less, and moderate effects."""
         described, x = self.described, np.zeros(len(self.names))
-        thresholds, tau = described.first_thresholds(), 0.5 if self.competing_dispersion else 1.0
-        x[: len(thresholds)] = np.append(thresholds[:1], np.log(np.diff(thresholds)))
+        tau = 0.5 if self.competing_dispersion else 1.0
+        if described.thresholds:
+            x[: len(self._thresholds)] = described.thresholds.coordinates(described.first_thresholds())
         x[self.positions(described.variances)] = np.arcsinh(np.sqrt(tau * np.array([*described.variances.values()])))
         x[self.first_effect :] = self.groupings.neutral()
         return x
@@ -65,8 +66,7 @@ class Parameters:
     def searched(self, x: Tensor, triangular: bool = False, vanished: Sequence[Predictor] = ()) -> Values:
         """At some coordinates, with the ``vanished`` predictors put about `ABSENT`. See `Groupings.searched`.
 
-        The thresholds have the lowest and the logs of their gaps. With M̄ a typical count, τM̄ = sinh²x: a square at
-        the boundary, and an exponential for large counts.
+        With M̄ a typical count, τM̄ = sinh²x: a square at the boundary, and an exponential for large counts.
         """
         described, named, thresholds = self.described, dict[str, Tensor](), None
         for each in described.predictors:
@@ -79,7 +79,7 @@ class Parameters:
         unit = pt.exp(described.scale.at_means(named)) if described.scale else constant(1.0)  # the latent spread there
         named |= {name: unit * named[name] for name in self.per_spread if name in named}
         if described.thresholds:
-            thresholds = unit * pt.cumsum(pt.concatenate([x[:1], pt.exp(x[1 : len(self._thresholds)])]))
+            thresholds = unit * described.thresholds.searched(x[: len(self._thresholds)])
             reported = thresholds + described.thresholds.level(named)
             named |= {name: reported[k] for k, name in enumerate(self._thresholds)}
 

@@ -97,11 +97,18 @@ class Thresholds:
     """γ_k − w'α_k. Under a structure only the lowest are *free*, and each later gap repeats one between those."""
 
     def __init__(
-        self, names: Sequence[str], cuts: int, structure: str, mean: Predictor, nominal: Sequence[Predictor]
+        self,
+        names: Sequence[str],
+        cuts: int,
+        structure: str,
+        mean: Predictor,
+        nominal: Sequence[Predictor],
+        ordered: bool,
     ) -> None:
-        """``nominal`` has the predictor w'α_k of each free threshold."""
+        """``nominal`` has the predictor w'α_k of each free threshold. Only ``ordered`` ones must rise."""
         self.names, self.cuts, self.mean, self.nominal = names, cuts, mean, nominal
         self.has_nominal, gaps = bool(nominal[0].names), np.arange(cuts - 1)
+        self.ordered, self.may_cross = ordered, ordered and self.has_nominal
         self._twins = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}.get(structure, gaps)
 
     @cached_property
@@ -116,6 +123,14 @@ class Thresholds:
             }
             for name, nominal in zip(self.names, self.nominal, strict=True)
         }
+
+    def coordinates(self, free: Array) -> Array:
+        """For the search: where they must rise, the lowest and the logs of their gaps."""
+        return np.append(free[:1], np.log(np.diff(free))) if self.ordered else free
+
+    def searched(self, x: Tensor) -> Tensor:
+        """The inverse of that."""
+        return pt.cumsum(pt.concatenate([x[:1], pt.exp(x[1:])])) if self.ordered else x
 
     def level(self, named: Mapping[str, Tensor]) -> Tensor:
         """How far the user's free thresholds lie above those at the covariates' means."""

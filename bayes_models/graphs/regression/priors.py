@@ -50,7 +50,7 @@ def allowed(parameters: Parameters, params: Array) -> Array:
     """Which of (draws, parameters) have positive definite correlations, and thresholds that rise in every row."""
     named, thresholds = dict(zip(parameters.names, params.T, strict=True)), parameters.described.thresholds
     found = np.ones(len(params), bool) & effects.allowed(parameters.groupings, named)
-    return found & thresholds.rise(named) if thresholds and thresholds.has_nominal else found
+    return found & thresholds.rise(named) if thresholds and thresholds.may_cross else found
 
 
 def prior_draws(parameters: Parameters, priors: Priors, count: int, rng: np.random.Generator) -> Array:
@@ -99,14 +99,14 @@ def _soften(parameters: Parameters, variance: Tensor, start: float) -> None:
 
 def _floors(parameters: Parameters) -> Floors | None:
     data, thresholds = parameters.described.data, parameters.described.thresholds
-    if not (thresholds and thresholds.has_nominal and len(thresholds.names) > 1):
+    if not (thresholds and thresholds.may_cross and len(thresholds.names) > 1):
         return None
     uncensored = np.where(data["response"] == data.get("ceiling", thresholds.cuts), thresholds.cuts, data["response"])
     return partial(thresholds.least_gaps, uncensored)
 
 
 def _ordered(parameters: Parameters) -> Ordered:
-    return thresholds.centres if (thresholds := parameters.described.thresholds) else ()
+    return thresholds.centres if (thresholds := parameters.described.thresholds) and thresholds.ordered else ()
 
 
 def _per(parameters: Parameters, priors: Priors) -> Mapping[str, float]:

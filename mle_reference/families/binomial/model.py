@@ -31,7 +31,7 @@ class Binomial(LatentScaleModel[BinomialFit]):
         cluster takes up overdispersion.
     data : DataFrame
         Incomplete rows, and those without trials, are dropped with a note.
-    link : {"logit", "probit", "cloglog", "loglog"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The inverse of F.
     trials : str or int, optional
         Behind a proportion: the column with each row's number of trials, or that number.

@@ -21,6 +21,7 @@ from mle_reference.families.binomial.problem import BinomialArrays, BinomialProb
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import parse_formula
 from mle_reference.latent import grouping
+from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import in_span, offset_gap
@@ -168,10 +169,15 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         arrays, n = self.arrays, self.arrays.trials
         if n.max() == 1 or any(len(level.labels) == len(n) and "Intercept" in level.names for level in self.levels):
             return []
-        shift = self.shift(self.data, "auto")
-        eta = arrays.x @ params[: len(arrays.x_names)] + arrays.offset + shift.moments(params, {})[0]
+        eta, doubt = arrays.x @ params[: len(arrays.x_names)] + arrays.offset, np.zeros(1)
+        if self.levels:
+            known, rows = (
+                Conditional(self.problem(), nodes=3),
+                (self.random.z(self.data), [e.codes for e in self.levels]),
+            )
+            eta, doubt = eta + shifts(known.means(params), *rows), known.shift_variances(params, *rows)
         p, variance = self.link.cdf(eta), n * self.link.cdf(eta) * self.link.sf(eta)
-        left = 1 - (n * self.link.pdf(eta) * shift.doubt(params)) ** 2 / variance
+        left = 1 - (n * self.link.pdf(eta)) ** 2 * doubt / variance
         left *= 1 - len(arrays.x_names) / self.nobs
         used = (n > 1) & (variance > _LEAST_VARIANCE)
         residuals, weights = arrays.successes - n * p, self.frequencies[used]
@@ -216,7 +222,9 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         return predict.prediction(self.design, self.link, rows, shift_of(effects), kind, trials)
 
     def intraclass(self) -> Quantity:
-        return latent_scale.intraclass(self.levels, self.param_names, self.link.variance) or super().intraclass()
+        return (
+            latent_scale.intraclass(self.levels, self.param_names, self.link.error_variance()) or super().intraclass()
+        )
 
     def check_nested(self, smaller: Self) -> None:
         small, large = smaller.arrays, self.arrays

@@ -7,12 +7,16 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.latent.levels import Level, dimension_of
+from mle_reference.responses.adjacent import ADJACENT
 from mle_reference.responses.cumulative import Cuts
+from mle_reference.responses.odds import CUMULATIVE, Odds
+from mle_reference.responses.sequential import SEQUENTIAL
 
 MAX_PARAMETERS = 1_500
 FEW_CUTS = 20
 _MAJOR_CUTS = 7
 STRUCTURES = ("flexible", "equidistant", "symmetric")
+ODDS = {"cumulative": CUMULATIVE, "sequential": SEQUENTIAL, "adjacent": ADJACENT}
 
 
 def major_cuts(count: int) -> Array:
@@ -35,6 +39,7 @@ class Arrays:
     """P(Y ≤ k) = F((γ_k − x'β − offset − w'α_k − z'b) / exp(s'τ)), with w in ``nominal`` and s in ``scale``.
 
     Under a ``structure`` only the lowest few thresholds are parameters, and they imply the others. So does each α.
+    Other ``odds`` set the same bounds against other probabilities.
     """
 
     codes: Array  # (rows,), 0 to K − 1; for a censored row, the lowest category that it may have
@@ -42,6 +47,7 @@ class Arrays:
     cuts: tuple[str, ...]
     structure: str
     link: str
+    odds: str
     x: Array
     x_names: tuple[str, ...]
     offset: Array
@@ -55,6 +61,10 @@ class Arrays:
     sampled: bool = False  # whether the outermost clusters, or else the rows, have sampling weights and not repeats
     clusters: Array | None = None  # each row's, under ``groups=``
     shape: Array | None = None  # thresholds whose relative places are held between the `major_cuts`, which are free
+
+    @property
+    def distribution(self) -> Odds:
+        return ODDS[self.odds]
 
     @cached_property
     def implying(self) -> Cuts:
@@ -73,7 +83,7 @@ class Arrays:
     @property
     def many(self) -> bool:
         """Whether the thresholds are many, and each row touches just two neighbouring parameters among them."""
-        return FEW_CUTS < len(self.cuts) == len(self.free_cuts) and not self.nominal_names
+        return FEW_CUTS < len(self.cuts) == len(self.free_cuts) and not self.nominal_names and self.distribution.ordered
 
     @cached_property
     def names(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""Maxima that ratings make odd: separation, crossing thresholds, and variances or scales without bound."""
+"""Maxima that ratings make odd: separation, crossing thresholds, and scales without bound."""
 
 import numpy as np
 
@@ -6,11 +6,12 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.families.ordinal.arrays import FEW_CUTS
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
+from mle_reference.latent.duplicates import kinds_of, members
 from mle_reference.latent.response import Term
-from mle_reference.latent.search import Optimum
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.separation import find_separation
 from mle_reference.regression.boundary import Findings
+from mle_reference.regression.latent_scale import curvature_rules_out_separation
 from mle_reference.regression.problem import Separated
 from mle_reference.responses.cumulative import RatingRows
 
@@ -18,38 +19,30 @@ _MOST_ROUNDS = 200  # each adds a pair of rows at every cut that is violated, an
 
 
 def rules_out_separation(problem: RatingLikelihood, at: Evaluation) -> bool:
-    """Whether the curvature at a point proves that no direction raises the likelihood for ever.
-
-    Along such a direction it is at most about the squared Newton step times the longest row.
-    """
-    rows, count = problem.ratings, problem.location_count
-    if not at.usable:
-        return False
-    reduced = at.reduced
-    count = int(np.searchsorted(reduced.major, count))
-    gradient, information = reduced.pull(at.gradient)[:count], -reduced.hessian[:count, :count]
-    least, largest = np.linalg.eigvalsh(information)[[0, -1]]
-    if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first
-        return False
+    """Whether the curvature at a point proves that no direction raises the likelihood for ever."""
+    rows = problem.ratings
     longest = (np.einsum("ij,ij->j", rows.x, rows.x) + np.einsum("ij,ij->j", rows.nominal, rows.nominal)).max()
-    squared_step = gradient @ np.linalg.solve(information, gradient) + reduced.minor_distance(at.gradient) ** 2
-    return bool(least > 1e3 * longest * squared_step)
+    return curvature_rules_out_separation(at, problem.location_count, longest)
 
 
 def separated_directions(problem: RatingLikelihood) -> Separated | None:
-    """Along such a direction no row's upper bound falls, no lower one rises, and no gap between thresholds shrinks."""
+    """Along such a direction nothing falls that `RatingRows.rising` names, and no gap between thresholds shrinks."""
     if problem.thresholds:
         return _ordering_directions(problem)
     rows, unit = problem.ratings, np.eye(problem.cut_count)
-    upper, lower = (Term(0, 0, columns, places).along(unit) for places, columns in zip(*rows.ends, strict=True))
-    has_upper, has_lower = rows.closed
-    owner = np.concatenate([np.flatnonzero(has_upper), np.flatnonzero(has_lower)])
-    bounds = np.vstack([np.vstack([upper, -rows.x]).T[has_upper], np.vstack([-lower, rows.x]).T[has_lower]])
+    kinds = kinds_of([rows.lower, rows.upper, rows.level, *rows.nominal, *rows.x], len(rows.lower))
+    rows, owners, constraints = rows.take(members(kinds)), [], []
+    for lower, upper in np.unique([rows.lower, rows.upper], axis=1).T.tolist():
+        some = rows.take(at := np.flatnonzero((rows.lower == lower) & (rows.upper == upper)))
+        sides = zip(*some.ends, strict=True)
+        bounds = np.array([np.vstack([Term(0, 0, own, places).along(unit), -some.x]).T for places, own in sides])
+        constraints += list(np.tensordot(rising := rows.rising(lower + 1, upper), bounds, 1))
+        owners += [at] * len(rising)
     order = problem.gap_slopes(np.ones((len(problem.settings), problem.cuts - 1), bool), problem.location_count)
-    found = find_separation(np.vstack([bounds, order]))
+    found, owner = find_separation(np.vstack([*constraints, order])), np.concatenate(owners)
     if found is None:
         return None
-    return Separated(found.directions, float(problem.frequencies[np.unique(owner[found.rows[: len(owner)]])].sum()))
+    return Separated(found.directions, problem.frequencies @ np.isin(kinds, owner[found.rows[: len(owner)]]))
 
 
 def _ordering_directions(problem: RatingLikelihood) -> Separated | None:
@@ -113,29 +106,14 @@ def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
         )
     )
     x = x.copy()
-    x[1 : problem.cuts] += np.cumsum(np.maximum(1e-12 - gaps.min(axis=0), 0))
+    lifts = np.cumsum(np.maximum(1e-12 - gaps.min(axis=0), 0))
+    x[: problem.cut_count] += np.outer(problem.constant, np.append(0, lifts)).ravel()
     return x
 
 
-def find_runaways(problem: RatingLikelihood, optimum: Optimum, findings: Findings) -> None:
-    """Name a variance or a scale effect that is heading for infinity."""
-    x, arrays, endless = optimum.search.x, problem.arrays, problem.endless_variance
-    if endless or (problem.runs_away(x) and not optimum.firm):
-        cause = (
-            "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
-        )
-        findings.mark(arrays.names, "unbounded")
-        findings.valid = False
-        findings.notes.append(
-            Doubt(
-                f"The variance is unbounded, because {cause}, and the other parameters grow with it. The values shown "
-                "are only where the search stopped.",
-                "unbounded",
-                advice="Analyse one row for each cluster, or use OrdinalGEE.",
-                parameters=arrays.names,
-                severity="error",
-            )
-        )
+def find_extreme_scale(problem: RatingLikelihood, x: Array, findings: Findings) -> None:
+    """Name a scale effect that may be heading for infinity."""
+    arrays = problem.arrays
     if not arrays.scale_names:
         return
     reach = np.abs(arrays.split(problem.report(x)).scale) * np.ptp(arrays.scale, axis=0)
@@ -147,24 +125,7 @@ def find_runaways(problem: RatingLikelihood, optimum: Optimum, findings: Finding
                 f"With {listing(names)}, the latent spread differs more than 10,000-fold between rows. That happens "
                 "when some rows use only one middle category, or only the two ends, and the estimate may be infinite.",
                 "extreme_scale",
-                advice="Merge levels, or drop the term from ``scale=``.",
+                advice="Merge levels, or drop the term from ``scale=``. Recode any item that is worded in reverse.",
                 parameters=names,
             )
         )
-
-
-def wild_offset(problem: RatingLikelihood) -> Doubt | None:
-    """A doubt where the offset, beyond what the columns can undo, spans more than any ratings could bear out."""
-    rows, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    if not rows.offset.any():
-        return None
-    columns = np.vstack([rows.nominal, rows.x])
-    if np.ptp(rows.offset - columns @ (share * rows.offset) @ columns) < 12 * np.sqrt(problem.link.variance):
-        return None
-    remedy = "If it is an exposure, it lacks its log: write offset(log(...))." if rows.offset.min() > 0 else ""
-    return Doubt(
-        f"The offset runs from {rows.offset.min():.4g} to {rows.offset.max():.4g} on the latent scale, which alone "
-        "makes some responses all but impossible.",
-        "offset",
-        advice=f"{remedy or 'Check its units.'}",
-    )

@@ -9,17 +9,14 @@ from scipy import special
 
 from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, InputError, listing, warn_of
 from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays
-from mle_reference.families.ordinal.coding import Coding
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.inference import ASYMPTOTIC
-from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.regression.estimate import Request, estimate
@@ -27,7 +24,6 @@ from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.results.ratio_levels import for_few_rows
-from mle_reference.tables.columns import label
 
 
 def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
@@ -85,8 +81,8 @@ def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | N
 
 def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
     """Refuse two models of which the first is no special case of the second."""
-    if small.link != large.link or small.cuts != large.cuts:
-        raise InputError("The models are not nested: their links or the order of their categories differ. Compare AIC.")
+    if (small.link, small.odds, small.cuts) != (large.link, large.odds, large.cuts):
+        raise InputError("The models are not nested: their links, odds or order of categories differ. Compare AIC.")
     if len(small.free_cuts) > len(large.free_cuts):
         raise InputError(f"The models are not nested: only the larger one has {large.structure} thresholds.")
     extra = [name for name in small.names if name not in large.names]
@@ -100,38 +96,6 @@ def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
     extra = [name for name in extra if name not in large.nominal_names]
     if extra:
         raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
-
-
-def separating_levels(coding: Coding, factors: Sequence[str]) -> list[str]:
-    """Phrases for the levels of factors and 0/1 columns at which the response is always at one end."""
-    response, causes = coding.response, []
-    ends = pd.DataFrame({"lowest": coding.arrays.codes == 0, "highest": coding.arrays.tops == response.count - 1})
-    for name in coding.covariates:
-        column = coding.data[name].reset_index(drop=True)
-        if name in factors or column.nunique() == 2:
-            for value, lowest, highest in ends.groupby(column, observed=True).all().itertuples():
-                if lowest or highest:
-                    end = response.labels[0 if lowest else -1]
-                    end += " or censored" * bool(coding.arrays.censored.any() and not end.startswith(">"))
-                    causes.append(f"where {name} is {label(value)!r}, {response.name} is always {end}")
-    return causes
-
-
-def intraclass(arrays: Arrays) -> Quantity | None:
-    """The latent correlation of two rows that share one cluster, where slopes' and scale's covariates are 0.
-
-    They then share the clusters around it, and no others.
-    """
-    levels = {depth: level for depth, level in enumerate(arrays.levels) if "Intercept" in level.names}
-    at = [arrays.names.index(f"sd[Intercept|{level.name}]") for level in levels.values()]
-    shared = np.array([[other in (depth, *level.within) for other in levels] for depth, level in levels.items()])
-    error, index = link_named(arrays.link).variance, pd.Index([level.name for level in levels.values()], name="icc")
-
-    def function(params: Array) -> Array:
-        variances = params[at] ** 2
-        return shared @ variances / (variances.sum() + error)
-
-    return Quantity(function, index, scale="logit", follows_likelihood=True) if at else None
 
 
 def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:
@@ -156,7 +120,8 @@ def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:
     estimates, se = convert(found.values), delta.linearise(found, found.wald_inference(), bounds, convert).se
     se = np.where(se > 0, se, np.nan)
     # What cannot be negative is tested on one side.
-    tails = np.array([2] * (1 + fixed - cuts) + [1 if i == j else 2 for _, i, j in cells] + [1] * (cuts - 1))
+    gap_tails = 1 if arrays.distribution.ordered else 2
+    tails = np.array([2] * (1 + fixed - cuts) + [1 if i == j else 2 for _, i, j in cells] + [gap_tails] * (cuts - 1))
     z = estimates / se
     columns = {"estimate": estimates, "se": se, "z": z, "p": tails * special.ndtr(-np.abs(z)), "tails": tails}
     return pd.DataFrame(columns, pd.Index([*labels, *names[1:cuts]], name="parameter"))

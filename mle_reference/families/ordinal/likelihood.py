@@ -11,22 +11,23 @@ from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays, major_cuts
 from mle_reference.latent.duplicates import collapse_kinds, kinds_of, members, row_kinds
+from mle_reference.latent.levels import Level
 from mle_reference.numerics.bordered import require_dense
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
-from mle_reference.regression.problem import Problem, collapsed_rows
+from mle_reference.regression.latent_scale import LatentScaleProblem
+from mle_reference.regression.problem import collapsed_rows
 from mle_reference.responses.cumulative import RatingRows
 
 _CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 
 
-class RatingLikelihood(Problem):
+class RatingLikelihood(LatentScaleProblem):
     """A model's collapsed rows with orthonormal columns, so that units and origins change nothing."""
 
     def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
-        self.largest_spread = 8 * np.sqrt(self.link.variance)
         if arrays.many:
             self.thresholds, self.minor = self.cuts, np.delete(np.arange(self.cuts), major_cuts(self.cuts))
         response = 2 * arrays.codes + arrays.censored
@@ -37,6 +38,13 @@ class RatingLikelihood(Problem):
 
         location = self._columns(picked)
         self._location, self._width = standardiser(location * root), 1 + len(arrays.nominal_names)
+        self.constant = np.eye(1, self._width)[0]  # the nominal coordinates that raise a cut by 1 in every row
+        settings = members(level := kinds_of(arrays.nominal[picked].T, len(picked)))
+        self._by_level = 1 < len(settings) == self._width
+        if self._by_level:  # each level of a factor has its own cuts, so that a row touches few coordinates
+            self.constant = np.sqrt(np.bincount(level, share))
+            own = np.linalg.solve(location[settings, : self._width], np.diag(1 / self.constant))
+            self._location[: self._width, : self._width] = own
         # Moving the scale's origin multiplies every other parameter, which an offset cannot follow.
         scale = arrays.scale[picked]
         self._origin = share @ scale * (not arrays.offset.any())
@@ -45,14 +53,16 @@ class RatingLikelihood(Problem):
         self.ratings = self._ratings(picked, location)
         self.cut_count = self._width * self.cuts
         self.location_count = self.cut_count + len(arrays.x_names)
-        self.settings = self.ratings.nominal.T[members(kinds_of(arrays.nominal[picked].T, len(picked)))]
+        self.settings = self.ratings.take(settings).whole_nominal.T[: None if arrays.distribution.ordered else 0]
+        self.set_scale(self.location_count, arrays.offset)
         linear = np.arange(self.location_count + len(arrays.scale_names)) < self.location_count
         super().__init__(arrays, collapsed, self.ratings, linear, adaptive)
 
-    @property
-    def endless_variance(self) -> bool:
-        """Whether no cluster's responses vary, so that a larger variance always fits better."""
-        return any("Intercept" in level.names and self.arrays.constant_clusters(level).all() for level in self.levels)
+    def constant_clusters(self, level: Level) -> Array:
+        return self.arrays.constant_clusters(level)
+
+    def with_adaptive_nodes(self) -> Self:
+        return type(self)(self.arrays)
 
     def _design(self) -> list[Array]:
         return [*self.arrays.x.T, *self.arrays.nominal.T, *self.arrays.scale.T, self.arrays.offset]
@@ -62,15 +72,21 @@ class RatingLikelihood(Problem):
 
     def _ratings(self, picked: Array, location: Array) -> RatingRows:
         arrays, standard = self.arrays, (location @ self._location).T
-        return RatingRows(
+        nominal, level = standard[: self._width], np.zeros(len(picked), np.int64)
+        if self._by_level:
+            level = nominal.argmax(axis=0)
+            nominal = 1 / self.constant[None, level]
+        return arrays.distribution.rows(
             self.link.code,
             arrays.implying,
             integers(arrays.tops[picked]),
             integers(arrays.codes[picked] - 1),
-            floats(standard[: self._width]),
+            floats(nominal),
             floats(standard[self._width :]),
             floats(((arrays.scale[picked] - self._origin) @ self._scale).T),
             floats(arrays.offset[picked]),
+            level,
+            self._width,
         )
 
     @cached_property
@@ -140,7 +156,7 @@ class RatingLikelihood(Problem):
         return np.concatenate([cuts.ravel(), slopes, scale, self.factors.coordinates(params, 1 / unit)])
 
     def gaps(self, x: Array) -> Array:
-        """The widths of the middle categories, for each distinct setting of the nominal columns."""
+        """The widths of the middle categories, for each distinct setting of the nominal columns, if they need any."""
         return self.settings @ np.diff(x[: self.cut_count].reshape(self._width, -1))
 
     def gap_slopes(self, which: Array, count: int) -> Array:

@@ -19,7 +19,7 @@ def _fit_of(model: "OrdinalMixed", found: Estimate) -> OrdinalFit | MismeasuredR
 
 
 class OrdinalMixed(LatentScaleModel[OrdinalFit | MismeasuredRatingFit]):
-    """Cumulative-link regression for an ordered response, with or without random effects.
+    """Regression for an ordered response, with or without random effects.
 
     Parameters
     ----------
@@ -28,8 +28,10 @@ class OrdinalMixed(LatentScaleModel[OrdinalFit | MismeasuredRatingFit]):
         ``(1 | person) + (1 | item)``.
     data : DataFrame
         One row for each response. Incomplete rows are dropped, with a note.
-    link : {"logit", "probit", "cloglog", "loglog"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The distribution of the latent error.
+    odds : {"cumulative", "sequential", "adjacent"}
+        What threshold k models: P(Y ≤ k), P(Y = k given Y ≥ k), or the odds of k against the next category.
     levels : list, optional
         The response's categories, lowest first. Needed for words that carry no order.
     weights, group_weights : str, optional
@@ -93,6 +95,7 @@ class OrdinalMixed(LatentScaleModel[OrdinalFit | MismeasuredRatingFit]):
         data: Any,
         *,
         link: str = "logit",
+        odds: str = "cumulative",
         levels: Sequence[Any] | None = None,
         weights: str | None = None,
         group_weights: str | None = None,
@@ -122,6 +125,7 @@ class OrdinalMixed(LatentScaleModel[OrdinalFit | MismeasuredRatingFit]):
             formula,
             data,
             link=link,
+            odds=odds,
             levels=levels,
             weights=weights,
             group_weights=group_weights,

@@ -19,7 +19,7 @@ from mle_reference.responses.thresholds import location_and_cuts, warning_of_cro
 def probabilities(coding: Coding, new: pd.DataFrame, shift: Shift) -> Quantity:
     """See `OrdinalFit.predict`."""
     arrays, categories, rows = coding.arrays, coding.response, coding.new(new, random=False)
-    link, at = link_named(arrays.link), arrays.split(np.arange(len(arrays.names)))
+    link, odds, at = link_named(arrays.link), arrays.distribution, arrays.split(np.arange(len(arrays.names)))
 
     def by_cut(params: Array) -> Array:
         parts = arrays.implied(params)
@@ -27,11 +27,13 @@ def probabilities(coding: Coding, new: pd.DataFrame, shift: Shift) -> Quantity:
 
     def response(location: Array, variance: Array, cuts: Array, log_scale: Array) -> Array:
         scale = np.exp(log_scale)
-        bounds = (np.maximum.accumulate(cuts, axis=1) - location) / scale
-        return categories.widen(np.maximum(link.averaged(bounds, (np.sqrt(variance) / scale)[:, 0]), 0))
+        bounds = ((np.maximum.accumulate(cuts, axis=1) if odds.ordered else cuts) - location) / scale
+        return categories.widen(np.maximum(odds.averaged(link, bounds, (np.sqrt(variance) / scale)[:, 0]), 0))
 
     checked = warning_of_crossing(by_cut, rows.nominal, lambda params: np.exp(rows.scale @ params[at.scale]))
-    predictors = location_and_cuts(rows.x, rows.offset, at.coefficients, rows.nominal, checked)
+    predictors = location_and_cuts(
+        rows.x, rows.offset, at.coefficients, rows.nominal, checked if odds.ordered else by_cut
+    )
     predictors.append(Linear.of(rows.scale, lambda params: params[at.scale]))
     return shift.quantity(response, predictors, pd.Index(list(categories.declared), name=categories.name), "logit")
 
@@ -40,7 +42,7 @@ class Source:
     """Some rows at given parameters, ready for draws. ``clusters`` has their codes at each level."""
 
     def __init__(self, arrays: Arrays, rows: Covariates, clusters: Sequence[Array], params: Array) -> None:
-        self.link, self.z, self.clusters = arrays.link, rows.z, clusters
+        self.link, self.odds, self.z, self.clusters = link_named(arrays.link), arrays.distribution, rows.z, clusters
         self.factors = factors_by_level(arrays.levels, params)
         bounds, self.scale = rows.bounds(arrays.implied(params))
         self.bounds = bounds.T.copy()  # (cuts, rows)
@@ -48,10 +50,11 @@ class Source:
     @property
     def crossed(self) -> Array:
         """The rows whose thresholds are out of order."""
-        return np.diff(self.bounds, axis=0).min(axis=0, initial=0) < -1e-9 * self.scale
+        return self.odds.ordered & (np.diff(self.bounds, axis=0).min(axis=0, initial=0) < -1e-9 * self.scale)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A category for each row, with new effects for every cluster."""
-        latent = self.scale * link_named(self.link).quantile(rng.random(len(self.scale)))
-        latent += draw_shifts(self.factors, self.z, self.clusters, rng)
-        return (latent > self.bounds).sum(axis=0)
+        uniform, shifts = rng.random(len(self.scale)), draw_shifts(self.factors, self.z, self.clusters, rng)
+        if self.odds.ordered:
+            return (self.scale * self.link.quantile(uniform) + shifts > self.bounds).sum(axis=0)
+        return self.odds.draw(self.link, ((self.bounds - shifts) / self.scale).T, uniform)

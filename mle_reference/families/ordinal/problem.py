@@ -7,20 +7,19 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import InputError, Note, counted
+from mle_reference.errors import InputError, Note
 from mle_reference.families.ordinal import degenerate
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
-from mle_reference.families.ordinal.starts import default_start, pilot
+from mle_reference.families.ordinal.starts import pilot
 from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.response import Response
-from mle_reference.latent.search import Optimum, Settings
+from mle_reference.latent.search import Optimum
+from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import Evaluation, Search
 from mle_reference.regression.boundary import Findings
 from mle_reference.regression.problem import CovarianceOf, Separated, Start
 from mle_reference.responses.cumulative import blurred_probit
-
-_FUTILE_STEPS = 8  # for a variance that has nothing to reach
 
 
 class RatingProblem(RatingLikelihood):
@@ -28,31 +27,24 @@ class RatingProblem(RatingLikelihood):
         super().__init__(arrays, adaptive, collapse)
         # Plain nodes ripple the likelihood of large clusters.
         self.several_maxima = not adaptive or bool(arrays.scale_names)
-        self.stretched = 0 if arrays.offset.any() else self.location_count  # an offset fixes the scale
-        self.noise, self.closed_blur = self.link.variance, blurred_probit if arrays.link == "probit" else None
+        self.closed_blur = blurred_probit if (arrays.link, arrays.odds) == ("probit", "cumulative") else None
 
     def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
         super()._take_rows(collapsed, response)
         self._piloted: tuple[Array, bool] | None = None
 
     def _pilot(self) -> tuple[Array, bool]:
-        self._piloted = self._piloted or pilot(self)
+        """Under a concave link, since only that can rule separation out."""
+        self._piloted = self._piloted or pilot(self, self.link if self.link.concave else LINKS["logit"])
         return self._piloted
 
     def starts(self) -> Iterator[Start]:
-        yield Start(default_start(self, self._pilot()[0]))
+        yield Start(self.with_effects((self._pilot() if self.link.concave else pilot(self, self.link))[0]))
 
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:
-        """The errors were part of the latent one, so the scale stretches without them."""
         x = x.copy()
         x[self.cut_count : self.location_count] += self.ratings.x @ added / len(added)
-        return x / np.sqrt(max(1 - variance / self.noise, 0.05))
-
-    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
-        if self.endless_variance:
-            nodes = self.node_counts[0] if settings.nodes == "auto" else settings.nodes
-            settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, _FUTILE_STEPS))
-        return super().find_optimum(settings, x, ridge)
+        return self.without_error(x, variance)
 
     def separation(self) -> Separated | None:
         return None if self._pilot()[1] else degenerate.separated_directions(self)
@@ -61,7 +53,8 @@ class RatingProblem(RatingLikelihood):
         return degenerate.rules_out_separation(self, at)
 
     def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
-        degenerate.find_runaways(self, optimum, findings)
+        super().find_runaways(optimum, findings)
+        degenerate.find_extreme_scale(self, optimum.search.x, findings)
 
     def admissible(self, x: Array, findings: Findings) -> Array:
         return degenerate.uncross(self, x, findings)
@@ -78,26 +71,8 @@ class RatingProblem(RatingLikelihood):
             )
 
     def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
-        plain = _plain_error(self, x, found.details["nodes"], found.llf) if self.levels and not self.adaptive else []
-        return replace(found, notes=(*found.notes, *plain, *_far_origin(self, found.values)))
-
-
-def _plain_error(problem: RatingProblem, x: Array, nodes: int, llf: float) -> list[Note]:
-    """A note on how far plain nodes are from the integral, where that shows in the printed log-likelihood."""
-    adaptive = RatingProblem(problem.arrays, adaptive=True)
-    accurate = adaptive.settle(adaptive.coordinates(problem.report(x)))[1].value
-    note = Note(
-        f"With {counted(nodes, 'plain node')} the log-likelihood is {llf:.3f}, where the accurate integral is "
-        f"{accurate:.3f}. The default, adaptive quadrature, has no such error.",
-        "plain_nodes",
-    )
-    if abs(accurate - llf) > 2:  # as much as a likelihood-ratio test turns on
-        return [
-            note.replace_fields(
-                advice="With a gap this large, do not trust these estimates or their standard errors."
-            ).as_doubt()
-        ]
-    return [note] if abs(accurate - llf) > 0.005 else []
+        found = super().reviewed(found, x, covariance_of)
+        return replace(found, notes=(*found.notes, *_far_origin(self, found.values)))
 
 
 def _far_origin(problem: RatingProblem, params: Array) -> list[Note]:

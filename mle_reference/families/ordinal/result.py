@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
-from mle_reference.errors import InputError, choose, counted, flag
+from mle_reference.errors import InputError, choose, counted, flag, known_keywords
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.spec import OrdinalSpec
@@ -15,6 +15,7 @@ from mle_reference.latent.levels import Level
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.descriptives import describe
+from mle_reference.results.items import item_table
 from mle_reference.results.noted import noted
 from mle_reference.results.ratings import RatingFit, thresholds_of
 from mle_reference.results.summary import Section
@@ -115,6 +116,28 @@ class OrdinalFit(RegressionFit, RatingFit):
         """
         return self._interval(thresholds_of(self.spec, gaps), level)
 
+    @known_keywords
+    @noted
+    @quiet
+    def items(self, column: str | None = None, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Give each item of a questionnaire its discrimination and thresholds, for a standard normal trait.
+
+        Parameters
+        ----------
+        column : str, optional
+            The factor that labels the items. The default is the one in ``nominal`` or ``scale``, or else the formula.
+        group : str, optional
+            The grouping whose random intercept is the trait, by default the one with the most clusters.
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by item and parameter.
+        """
+        return item_table(self.spec, column, group, lambda quantity: self._interval(quantity, level))
+
     @noted
     @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
@@ -179,6 +202,8 @@ class OrdinalFit(RegressionFit, RatingFit):
             if terms := spec.options.get(key):
                 facts.append((key.capitalize(), terms if isinstance(terms, str) else " + ".join(terms)))
         facts.append(("Link", f"{arrays.link}; a positive coefficient moves the response up"))
+        if arrays.odds != "cumulative":
+            facts.append(("Odds", f"{arrays.odds}: {arrays.distribution.compares}"))
         rows = len(spec.row_facts())  # the lines on clusters and the search go between these and the likelihood's
         facts += rest[:rows]
         if "censored" in spec.options:
@@ -218,7 +243,7 @@ class OrdinalFit(RegressionFit, RatingFit):
             sections.insert(-1, Section("Gaps between thresholds", table=gaps))
         if spec.ratio_sign < 0 and lost.any() and len(common):
             sections.insert(3, Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)))
-        if any("Intercept" in level.names for level in arrays.levels):
+        if arrays.link != "cauchit" and any("Intercept" in level.names for level in arrays.levels):
             plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
             sections.append(Section(heading, table=self.icc().rename_axis(None).drop(columns="df", errors="ignore")))
@@ -281,7 +306,9 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
 
     def _facts(self) -> list[tuple[str, str]]:
         formula, *rest = super()._facts()
-        return [formula, ("Link", f"{self.spec.options['link']}; a positive coefficient moves the response up"), *rest]
+        options = self.spec.options
+        link = "Link", f"{options['link']}; a positive coefficient moves the response up"
+        return [formula, link, *([("Odds", options["odds"])] if "odds" in options else ()), *rest]
 
 
 def _describe_clusters(arrays: Arrays, level: Level) -> str:

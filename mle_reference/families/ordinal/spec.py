@@ -15,8 +15,8 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Ratings
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing
-from mle_reference.families.ordinal import degenerate, diagnostics, predict
-from mle_reference.families.ordinal.arrays import STRUCTURES, Arrays
+from mle_reference.families.ordinal import diagnostics, predict
+from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, Arrays
 from mle_reference.families.ordinal.categories import Categories, categories_of, censor
 from mle_reference.families.ordinal.coding import Coding
 from mle_reference.families.ordinal.problem import RatingProblem
@@ -25,8 +25,10 @@ from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import parse_formula, parse_terms
 from mle_reference.latent import grouping
 from mle_reference.numerics.links import link_named
+from mle_reference.regression import latent_scale
 from mle_reference.regression.problem import Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
+from mle_reference.responses.odds import MAX_CATEGORIES
 from mle_reference.tables.columns import as_frame, column_name, groups_of, rows_named
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.frequencies import require_no_proportion
@@ -50,6 +52,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         data: Any,
         *,
         link: str = "logit",
+        odds: str = "cumulative",
         levels: Sequence[Any] | None = None,
         weights: str | None = None,
         group_weights: str | None = None,
@@ -63,6 +66,9 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
     ) -> None:
         table, self.link = as_frame(data), link_named(link)
         choose("structure of thresholds", thresholds, STRUCTURES)
+        choose("kind of odds", odds, list(ODDS))
+        if odds == "adjacent" and link != "logit":
+            raise InputError(f"``odds='adjacent'`` is defined by logits, so it takes no ``link={link!r}``.")
         parsed = parse_formula(formula, table.columns, random=True)
         self.responses = parsed.plain_responses()
         if len(self.responses) > 1:
@@ -84,6 +90,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             "scale": list(scale) if isinstance(scale, tuple) else scale,
             "reference": dict(reference) if isinstance(reference, Mapping) else reference,
         }
+        if odds != "cumulative":
+            options["odds"] = odds
         if thresholds != "flexible":
             options["thresholds"] = thresholds
         if censored is not None:
@@ -110,12 +118,18 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         self.categories = self._choose_rows(bind, table, levels)
         if levels is not None:
             self.options["levels"] = list(self.categories.declared)
+        if not ODDS[odds].ordered and (count := self.categories.response.count) > MAX_CATEGORIES:
+            raise InputError(
+                f"The response has {count:,} categories, and the limit under ``odds={odds!r}`` is {MAX_CATEGORIES}. "
+                "Merge some, or use cumulative odds."
+            )
         self.coding = coding = Coding(
             self.data,
             self.categories,
             sides,
             self.groupings,
             link=link,
+            odds=odds,
             structure=thresholds,
             weighting=self.weighting,
             reference=reference,
@@ -177,10 +191,18 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         return RatingProblem(self.arrays, adaptive, collapse)
 
     def separating_levels(self, separated: Separated) -> Sequence[str]:
-        return diagnostics.separating_levels(self.coding, self.factors)
+        arrays, response = self.arrays, self.response
+        top = response.labels[-1] + " or censored" * bool(arrays.censored.any() and response.labels[-1][:1] != ">")
+        ends = {response.labels[0]: arrays.codes == 0, top: arrays.tops == response.count - 1}
+        phrases = {f"{response.name} is always {end}": marks for end, marks in ends.items()}
+        return latent_scale.levels_at_one_end(self.data, self.covariates, self.factors, phrases)
 
     def offset_doubt(self) -> Doubt | None:
-        return degenerate.wild_offset(self.problem()) if self.arrays.offset.any() else None
+        if not self.arrays.offset.any():
+            return None
+        problem = self.problem()
+        columns = np.vstack([problem.ratings.whole_nominal, problem.ratings.x])
+        return latent_scale.wild_offset(self.link, problem.ratings.offset, columns, problem.frequencies)
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
         table = self.unweighted()
@@ -230,7 +252,9 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         return self.arrays.implied(params).thresholds
 
     def intraclass(self) -> Quantity:
-        return diagnostics.intraclass(self.arrays) or super().intraclass()
+        return (
+            latent_scale.intraclass(self.levels, self.param_names, self.link.error_variance()) or super().intraclass()
+        )
 
     def check_nested(self, smaller: Self) -> None:
         diagnostics.check_nested(smaller.arrays, self.arrays, smaller.data.index.equals(self.data.index))

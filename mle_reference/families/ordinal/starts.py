@@ -1,4 +1,4 @@
-"""Where the search starts: a pilot fit without random or scale effects, and variances by moments."""
+"""Where the search starts: a pilot fit without random or scale effects."""
 
 from dataclasses import replace
 
@@ -9,17 +9,18 @@ from mle_reference.families.ordinal.degenerate import rules_out_separation
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
 from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.quadrature import integrate
-from mle_reference.latent.search import moment_variances
+from mle_reference.numerics.links import Link
 from mle_reference.numerics.optimise import Evaluation, maximise
 
 
-def pilot(problem: RatingLikelihood) -> tuple[Array, bool]:
+def pilot(problem: RatingLikelihood, link: Link) -> tuple[Array, bool]:
     """Fit the thresholds and coefficients alone, and say whether their curvature rules separation out.
 
-    That problem is concave, and is separated if the full one is.
+    That problem is concave if the ``link`` is, and is separated if the full one is.
     """
     ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    rows = ClusteredRows.independent(replace(ratings, scale=ratings.scale[:0]), problem.frequencies, problem.thresholds)
+    plain, odds = replace(ratings, link=link.code, scale=ratings.scale[:0]), problem.arrays.distribution
+    rows = ClusteredRows.independent(plain, problem.frequencies, problem.thresholds)
 
     def evaluate(x: Array) -> Evaluation:
         found = integrate(rows, x, 1, False, "hessian")
@@ -27,34 +28,23 @@ def pilot(problem: RatingLikelihood) -> tuple[Array, bool]:
 
     shares = np.maximum(np.bincount(ratings.lower + 1, share, ratings.cuts.count + 1), share.min() / 2)
     shares /= shares.sum()
-    marginal = problem.link.quantile(np.cumsum(shares)[:-1])
+    marginal = odds.bounds(link, shares)
     # The columns are orthonormal, so Fisher's first step from no effects needs no pass over the likelihood.
-    density = problem.link.pdf(marginal)
+    density = link.pdf(marginal)
     scores = (np.append(0, density) - np.append(density, 0)) / shares
     step = ratings.x @ (share * scores[ratings.lower + 1]) / (shares @ scores**2)
     if len(marginal) > problem.cuts:  # even gaps have every structure
         marginal = np.linspace(marginal[0], marginal[-1], len(marginal))
     x = np.zeros(problem.location_count)
-    x[: problem.cuts] = marginal[: problem.cuts]
+    x[: problem.cut_count] = np.outer(problem.constant, marginal[: problem.cuts]).ravel()
     # Begin with as much of the offset undone as the columns can undo.
-    x[: problem.cut_count] += np.repeat(ratings.nominal @ (share * ratings.offset), problem.cuts)
-    x[problem.cut_count :] = -ratings.x @ (share * ratings.offset)
-    if np.abs(step @ ratings.x).max() < 3:
+    if ratings.offset.any():
+        x[: problem.cut_count] += np.repeat(ratings.whole_nominal @ (share * ratings.offset), problem.cuts)
+        x[problem.cut_count :] = -ratings.x @ (share * ratings.offset)
+    if odds.ordered and np.abs(step @ ratings.x).max() < 3:
         x[problem.cut_count :] += step
     search = maximise(evaluate, x, tol=0.1)
     if rules_out_separation(problem, search.at):
         return search.x, True
     search = maximise(evaluate, search.x, tol=1e-4, maxiter=200 - search.iterations, first=search.at)
     return search.x, rules_out_separation(problem, search.at)
-
-
-def default_start(problem: RatingLikelihood, location: Array) -> Array:
-    """Variances by moments from the pilot's residuals, and its values stretched to the larger latent spread."""
-    x, error = np.zeros(len(problem.arrays.names)), problem.link.variance
-    x[: len(location)] = location
-    if not problem.levels:
-        return x
-    shares = np.clip(moment_variances(problem, x) / error, 0.02, 0.7)
-    stretch = 1 / np.sqrt(max(1 - shares.sum(), 0.3))
-    fixed = x if problem.ratings.offset.any() else x * stretch
-    return problem.factors.with_factor(fixed, np.diag(np.sqrt(shares * error) * stretch))

@@ -106,7 +106,7 @@ def test_a_predictor_of_forty(wine, link, eta):
         model = mle.OrdinalMixed(f"rating ~ warm {random}", wine, link=link)
         x = model.spec.problem().coordinates(np.array([-2, -1, 1, 2, eta, *sd], float))
         found = model.spec.problem().integral(x, 7)
-        assert -np.inf < found.value < -500 and np.isfinite(found.gradient).all()
+        assert -np.inf < found.value < (-500 if LINKS[link].concave else -250) and np.isfinite(found.gradient).all()
 
 
 def test_a_category_with_one_row(make):

@@ -10,7 +10,9 @@ from scipy import special
 import mle_reference as mle
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import jacobian
+from mle_reference.responses.bound_cells import BoundCells
 from mle_reference.responses.cumulative import RatingCells
+from mle_reference.responses.kernels.bounds import CAUCHY_BETWEEN
 
 RANDOM = ["", "+ (1 | g)", "+ (1 + x | g)", "+ (1 + x || g)", "+ (1 | g/c)", "+ (1 + x | g) + (1 | g:c)"]
 TAILS = {
@@ -18,6 +20,7 @@ TAILS = {
     "probit": lambda x: (mpmath.ncdf(x), mpmath.ncdf(-x)),
     "cloglog": lambda x: (-mpmath.expm1(-mpmath.exp(x)), mpmath.exp(-mpmath.exp(x))),
     "loglog": lambda x: (mpmath.exp(-mpmath.exp(-x)), -mpmath.expm1(-mpmath.exp(-x))),
+    "cauchit": lambda x: (mpmath.atan2(1, -x) / mpmath.pi, mpmath.atan2(1, x) / mpmath.pi),
 }
 
 
@@ -26,7 +29,7 @@ def problem_at(make, random, link="logit", adaptive=True):
     model = mle.OrdinalMixed(f"y ~ x {random}", data, link=link, nominal="w", scale="x", weights="f", group_weights="n")
     problem = model.spec.problem(adaptive)
     x = np.random.default_rng(1).normal(size=len(model.param_names)) / 10
-    x[:3] += [-1, 0, 1]
+    x[:6] += np.outer(problem.constant, [-1, 0, 1]).ravel()
     x[problem.fixed_count :] += 0.5
     return problem, x
 
@@ -38,7 +41,10 @@ def test_a_cell_far_into_the_tails(link, eta, cuts):
     """Outside figure: the log-probability and its derivatives by mpmath at 90 digits."""
     upper, lower = cuts[0] - eta, cuts[1] - eta
     bounds = np.array([[upper], [lower], [-np.expm1(lower - upper)], [1.0]])
-    logs, table = RatingCells(LINKS[link].code, 2, bounds, []).along(np.zeros(1))
+    cells = RatingCells(LINKS[link].code, 2, bounds, [])
+    if link == "cauchit":
+        cells = BoundCells(CAUCHY_BETWEEN, cells.link, np.ones((1, 2), int), bounds[:2].T, bounds[3], -np.ones(2), [])
+    logs, table = cells.along(np.zeros(1))
     found = [*logs, *(table[:, :, 0] * [[1], [-1], [1]]).ravel()]  # the predictor lowers both bounds
 
     tails = functools.cache(TAILS[link])
@@ -64,7 +70,7 @@ def test_the_gradient_follows_the_moving_nodes(make, random, link):
     problem, x = problem_at(make, random, link)
     directions = np.random.default_rng(2).normal(size=(len(x), 3))
     for nodes in (1, 2):
-        slopes = jacobian(lambda t, n=nodes: np.array(problem.integral(x + directions @ t, n).value), np.zeros(3), 1e-6)
+        slopes = jacobian(lambda t, n=nodes: np.array(problem.integral(x + directions @ t, n).value), np.zeros(3), 1e-5)
         np.testing.assert_allclose(problem.integral(x, nodes).gradient @ directions, slopes, rtol=1e-6, atol=1e-5)
 
 

@@ -1,0 +1,88 @@
+"""A model of ratings in the terms of item response theory: each item's discrimination and thresholds.
+
+With the trait θ standard normal, an item's bounds are a(b_k − θ). So a is the trait's standard deviation over the
+item's scale, and b_k is the item's threshold in those standard deviations.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from mle_reference.arrays import Array
+from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.spec import LinearPredictor, Spec
+from mle_reference.errors import InputError, Note, choose, listing
+from mle_reference.latent.duplicates import members
+from mle_reference.latent.levels import depth_of
+from mle_reference.results.noted import with_notes
+from mle_reference.results.ratings import ratings_of
+from mle_reference.tables.columns import sorted_levels
+from mle_reference.tables.matching import codes_of
+
+_USAGE = "OrdinalMixed('y ~ (1 | person)', data, ``nominal='item'``, ``scale='item'``)"
+
+
+def item_table(
+    spec: Spec, column: str | None, group: str | None, interval: Callable[[Quantity], pd.DataFrame]
+) -> pd.DataFrame:
+    """See `OrdinalFit.items`. ``interval`` gives a fit's or a posterior's table of a quantity."""
+    ratings, column, traits = ratings_of(spec), _item_column(spec, column), _trait(spec, group)
+    labels, at = sorted_levels(spec.data[column]), [spec.param_names.index(name) for name in traits]
+    rows, predictors = members(codes_of(spec.data[column], labels)), spec.linear_predictors()
+    free = [j for j, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
+    locations = np.array([_own_columns(spec, each, column, rows) for each in predictors if not each.divides])
+    log_scales = sum((_own_columns(spec, each, column, rows) for each in predictors if each.divides), 0 * locations[0])
+    implying = np.array([ratings.thresholds(np.eye(1, len(spec.parameters), j)[0]) for j in free])
+
+    def discriminations(params: Array) -> Array:
+        return np.linalg.norm(params[at]) * np.exp(-log_scales @ params)
+
+    def thresholds(params: Array) -> Array:
+        return np.ravel((params[free] - (locations @ params).T) @ implying) / np.linalg.norm(params[at])
+
+    def index(names: list[str]) -> pd.Index:
+        return pd.MultiIndex.from_product([labels, names], names=[column, "parameter"])
+
+    cuts = [f"threshold[{cut}]" for cut in ratings.response.cuts]
+    parts = Quantity(discriminations, index(["discrimination"]), scale="log"), Quantity(thresholds, index(cuts))
+    table = pd.concat([pd.DataFrame(interval(each)) for each in parts]).reindex(index(["discrimination", *cuts]))
+    others = [name for name in spec.covariates if name != column]
+    held = f", where {listing(others)} {'is' if len(others) == 1 else 'are'} 0 or at the reference level" * bool(others)
+    meaning = f"The trait has the mean 0 and the standard deviation 1{held}. That unit is from {listing(traits)}."
+    return with_notes(table, [Note(meaning, "meaning")])
+
+
+def _own_columns(spec: Spec, predictor: LinearPredictor, column: str, rows: Array) -> Array:
+    """(items, parameters): the predictor in a row of each item, from the terms that use nothing else."""
+    matrix = np.zeros((len(rows), len(spec.parameters)))
+    for block in predictor.blocks:
+        own = block.design.matrix[rows] * [uses == (column,) for uses in block.design.uses]
+        matrix[:, block.at] += own if block.columns is None else own[:, block.columns]
+    return matrix
+
+
+def _item_column(spec: Spec, column: str | None) -> str:
+    """By default the one factor with nominal or scale effects, or else the one factor of the formula."""
+    designs = [block.design for each in spec.linear_predictors() for block in each.blocks]
+    factors = list(dict.fromkeys(name for each in designs for name in each.factor_columns))
+    special = [
+        name for name in factors if any(name in each.factor_columns for each in designs if each is not designs[0])
+    ]
+    if not factors:
+        raise InputError(f"The items must be a factor of the model, as in {_USAGE}. For numbered items write C(item).")
+    if column is None and len(candidates := special or factors) > 1:
+        raise InputError(f"Say which of {listing(candidates, quote=True)} labels the items, as ``column=``.")
+    column = (special or factors)[0] if column is None else column
+    choose("factor of the model", column, factors)
+    return column
+
+
+def _trait(spec: Spec, group: str | None) -> list[str]:
+    """The standard deviations of a grouping's intercepts, and of those around it. The default has the most clusters."""
+    levels = [level for level in spec.levels if "Intercept" in level.names]
+    if not levels:
+        raise InputError(f"Items measure a trait, which is a random intercept, as in {_USAGE}.")
+    people = max(levels, key=lambda level: len(level.labels)) if group is None else levels[depth_of(levels, group)]
+    around = [spec.levels[k] for k in people.within]
+    return [f"sd[Intercept|{level.name}]" for level in levels if level is people or level in around]
