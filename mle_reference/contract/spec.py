@@ -298,6 +298,10 @@ class Spec(ABC):
         """The short way to bootstrap an estimate, for a model whose rows all have a frequency of 1."""
         return Replicator()
 
+    def reweighted_estimates(self, found: Estimate) -> Callable[[Array], Array | None]:
+        """The short way to the estimates when each row's weight is multiplied by a factor. None declines it."""
+        return lambda factors: None
+
     def near(self, found: Estimate) -> Array | None:
         """The estimate as a replicate's start, or None where a fit's own start might climb another peak.
 

@@ -26,6 +26,7 @@ from mle_reference.numerics.optimise import Likelihood
 from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.regression import weighting
 from mle_reference.regression.estimate import DEFAULTS, Request, estimate
+from mle_reference.regression.omission import Omission
 from mle_reference.regression.predict import RandomTerms, Shift
 from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
 from mle_reference.regression.steadied import Steadied, Widened, steadied
@@ -265,6 +266,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def near(self, found: Estimate) -> Array | None:
         several_maxima = self.searched(self.settings(**found.options)).several_maxima
         return None if several_maxima else super().near(found)
+
+    def reweighted_estimates(self, found: Estimate) -> Callable[[Array], Array | None]:
+        return Omission(self.problem(found.options.get("adaptive", True)), found, self.parameters)
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return self.marginal(found)[0]

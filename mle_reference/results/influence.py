@@ -1,5 +1,7 @@
 """How much each cluster moves the estimates, by fitting again without it."""
 
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,11 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
+from mle_reference.contract.replicator import Drawn, Replicator
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, choose, listing, muted, warn_of
+from mle_reference.errors import Doubt, InputError, choose, listing, muted, reopening, warn_of
+from mle_reference.formulas.bases import State, sharing
+from mle_reference.progress import counting
 from mle_reference.tables.columns import groups_of, label, numbers
 
 MAX_FITS = 5_000
@@ -50,8 +55,8 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     counts = None if group is not None and spec.nesting_of(group) != spec.group_columns else by_cluster
     if group is None and not spec.group_columns and not spec.crossed:
         counts = by_row or by_cluster
-    rows = np.flatnonzero(spec.selection.kept)
-    changes = [_estimates(model, found, _without(spec, rows[codes == unit], counts)) - found.values for unit in chosen]
+    estimates = _Refits(model, found, codes, counts)
+    changes = [estimates(unit) - found.values for unit in counting(chosen)]
     table = pd.DataFrame(changes, labels[chosen], list(found.names))
     table.loc[:, found.marked("unbounded")] = np.nan
     if (failed := table.loc[:, ~found.marked("unbounded")].isna().any(axis=1)).any():
@@ -74,28 +79,76 @@ def _positions(labels: pd.Index, only: Any) -> Array:
     return np.array([known[key] for key in wanted], int)
 
 
-def _without(spec: Spec, rows: Array, counts: str | None) -> pd.DataFrame:
-    """The model's table less these rows. They stay as missing responses, which keeps a survey's design whole."""
-    table, left_out = spec.source.copy(), np.isin(np.arange(len(spec.source)), rows)
-    if counts is not None:
-        weights = numbers(table[counts])
-        table[counts] = np.where(left_out, np.maximum(weights - 1, 0), weights)
-    else:
-        for name in spec.responses:
-            table[name] = table[name].mask(left_out)
-    return table
+class _Refits:
+    """The estimates without one unit, with NaN for those that the other rows do not give in the same sense.
 
+    It takes the quickest of three ways that applies. All keep the fit's own knots, centres and scales.
+    """
 
-def _estimates(model: Model, found: Estimate, table: pd.DataFrame) -> Array:
-    """The estimates for another table, with NaN for those that it does not give in the same sense."""
-    nothing = np.full(len(found.names), np.nan)
-    with muted():
+    def __init__(self, model: Model, found: Estimate, codes: Array, counts: str | None) -> None:
+        """``counts`` is the column that says how many units each stands for, if only one of them is left out."""
+        self.model, self.found, self.codes, self.counts = model, found, codes, counts
+        self.reweighted = model.spec.reweighted_estimates(found)
+
+    def __call__(self, unit: int) -> Array:
+        left_out = self.codes == unit
+        with muted():
+            for way in (self._by_weights, self._on_arrays):
+                with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):  # the long way decides
+                    if (values := way(left_out)) is not None:
+                        return values
+            return self._by_table(left_out)
+
+    def _by_weights(self, left_out: Array) -> Array | None:
+        kept = 0.0 if self.counts is None else np.maximum(1 - 1 / numbers(self.model.spec.data[self.counts]), 0)
+        return self.reweighted(np.where(left_out, kept, 1.0))
+
+    def _on_arrays(self, left_out: Array) -> Array | None:
+        rows = np.flatnonzero(~left_out)
+        refitted = self._replicator.resampled(Drawn(rows, np.unique(self._clusters[rows], return_inverse=True)[1]))
+        return refitted and refitted.values
+
+    @cached_property
+    def _replicator(self) -> Replicator:
+        spec = self.model.spec
+        plain = not (spec.sampled or spec.survey or spec.aliased) and (spec.frequencies == 1).all()
+        return spec.replicator(self.found) if plain and self.found.converged else Replicator()
+
+    @cached_property
+    def _clusters(self) -> Array:
+        """Each row's independent unit. Crossed groupings make one of all the rows."""
+        spec = self.model.spec
+        if spec.crossed or not spec.unit_columns:
+            return np.arange(len(spec.data)) * (not spec.crossed)
+        return groups_of(spec.data, spec.unit_columns).codes
+
+    def _by_table(self, left_out: Array) -> Array:
+        """The rows stay as missing responses, which keeps a survey's design whole."""
+        spec, found = self.model.spec, self.found
+        table, marked, nothing = spec.source.copy(), spec.selection.kept.copy(), np.full(len(found.names), np.nan)
+        marked[marked] = left_out
+        if self.counts is not None:
+            weights = numbers(table[self.counts])
+            table[self.counts] = np.where(marked, np.maximum(weights - 1, 0), weights)
+        else:
+            for name in spec.responses:
+                table[name] = table[name].mask(marked)
         try:
-            other = model.with_data(table)
-            if other.spec.reference_levels() != model.spec.reference_levels():
+            with sharing(self._bases):
+                other = self.model.with_data(table)
+            if other.spec.reference_levels() != spec.reference_levels():
                 return nothing
-            new = other.fit(**found.options).estimate
+            start = self._replicator.keywords if other.param_names == found.names else {}
+            new = other.fit(**found.options, **start).estimate
         except InputError:
             return nothing
-    values = pd.Series(np.where(new.marked("unbounded"), np.nan, new.values), new.names)
-    return values.reindex(list(found.names)).to_numpy() if new.at_top else nothing
+        values = pd.Series(np.where(new.marked("unbounded"), np.nan, new.values), new.names)
+        return values.reindex(list(found.names)).to_numpy() if new.at_top else nothing
+
+    @cached_property
+    def _bases(self) -> dict[str, State]:
+        states: dict[str, State] = {}
+        if any(design.has_learnt for design in self.model.spec.designs):
+            with sharing(states), reopening():
+                self.model.with_data(self.model.spec.source)
+        return states

@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array, tail_probability
+from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
+from mle_reference.progress import counting
 from mle_reference.results.delta import Linearised
 
 Cdf = Callable[[Array], Array]
 
 _DRAWS = 32  # pairs of parameter vectors over which a fit's distribution of a count is averaged
+_FEW_PARTS = 4
+_SECANT_STEPS, _MOST_STEPS = 6, 200
+_LARGE, _LAST_GAP = 500, 0.01  # a count, and the step in the normal score after which it is not tried again
 
 
 def from_estimate(
@@ -54,18 +59,57 @@ def _normal(mean: Array, variance: Array) -> Cdf:
     return lambda values: special.ndtr((values - mean) / np.sqrt(variance))
 
 
+@quiet
 def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, whole: bool) -> list[Array]:
-    """The least values at which the mean of ``parts`` reaches each tail's probability, by bisection."""
+    """The least values at which the mean of ``parts`` reaches each tail's probability.
+
+    A few of the parts place each end roughly, from a normal's quantile or, for a count, a lognormal's.
+    """
     tail, known = tail_probability(level), np.isfinite(centre + sd)
+    centre, sd = np.where(known, centre, 0), np.where(known, sd, 0)
     reach = 2 * sd / np.sqrt(tail)  # twice as far as any distribution's quantile can lie (Chebyshev)
+    bracket, middle, spread = (centre - reach, centre + reach), centre, sd
+    if whole:
+        bracket = np.floor(bracket[0]).clip(0) - 1, np.ceil(bracket[1])
+        spread = np.sqrt(np.log1p((sd / (centre + 1)) ** 2))
+        middle = np.log1p(centre) - spread**2 / 2
     ends = []
-    for probability in (tail, 1 - tail):
-        below, above = np.where(known, centre - reach, 0), np.where(known, centre + reach, 0)
-        if whole:
-            below, above = np.maximum(np.floor(below), 0) - 1, np.ceil(above)
-        for _ in range(int(np.log2((above - below).max(initial=1))) + 1 if whole else 26):
-            middle = np.ceil((below + above) / 2) if whole else (below + above) / 2
-            reached = sum(part(middle) for part in parts) / len(parts) >= probability
-            below, above = np.where(reached, below, middle), np.where(reached, middle, above)
-        ends.append(np.where(known, above, np.nan))
+    for probability in counting((tail, 1 - tail)):
+        guess = _Guess(middle + special.ndtri(probability) * spread, spread)
+        for some in (parts[:: max(len(parts) // _FEW_PARTS, 1)], parts):
+            end, guess = _search(some, probability, bracket, guess, whole)
+        ends.append(np.where(known, end, np.nan))
     return ends
+
+
+class _Guess(NamedTuple):
+    """Where a quantile lies, and how far it moves for a unit of the normal score. For a count y, in log(1 + y)."""
+
+    place: Array
+    spread: Array
+
+
+def _search(
+    parts: Sequence[Cdf], probability: float, bracket: tuple[Array, Array], guess: _Guess, whole: bool
+) -> tuple[Array, _Guess]:
+    """The secant method on the normal score, which is nearly linear there. Bisection takes over where it strays."""
+    (below, above), (place, spread) = bracket, guess
+    link, inverse = (np.log1p, np.expm1) if whole else (np.asarray, np.asarray)
+    last, last_gap, done = np.nan, np.nan, above - below <= whole
+    for step in range(_MOST_STEPS):
+        if done.all():
+            break
+        value, usable = inverse(place), step < _SECANT_STEPS or step % 2 == 0
+        value = np.where(usable & (value > below - whole) & (value < above + whole), value, (below + above) / 2)
+        value = np.clip(np.ceil(value), below + 1, above - 1) if whole else value
+        chance = sum(part(np.where(done, -1.0, value)) for part in parts) / len(parts)
+        reached, gap = chance >= probability, special.ndtri(probability) - special.ndtri(chance)
+        below, above = np.where(done | reached, below, value), np.where(~done & reached, value, above)
+        secant = (link(value) - last) / (last_gap - gap)
+        last, last_gap, spread = link(value), gap, np.where(~done & (secant > 0) & (secant < np.inf), secant, spread)
+        place = np.where(done, place, last + gap * spread)
+        # A last step errs by a small share of itself. The parts are a sample, which moves a large count far more.
+        close = ~done & (np.abs(gap) < (_LAST_GAP if whole else 1e-8)) & (not whole or value > _LARGE)
+        above = np.where(close, np.ceil(inverse(place)) if whole else place, above)
+        done = done | close | (above - below <= whole)
+    return above, _Guess(place, spread)

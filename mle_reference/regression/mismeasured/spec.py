@@ -1,6 +1,6 @@
 """Any regression with mismeasured covariates, built around its naive model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -184,6 +184,11 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
     def replicator(self, found: Estimate) -> Replicator:
         """The integrals dwarf the describing of a model, so only the start is worth keeping."""
         return Replicator(self.near(found))
+
+    def reweighted_estimates(self, found: Estimate) -> Callable[[Array], Array | None]:
+        if "reliability" in self.options:  # it is a share of the variance in the rows that are left
+            return lambda factors: None
+        return super().reweighted_estimates(found)
 
     def checked(self, params: Params, fill: Array | None = None) -> Array:
         """As `vector`, and each set of variances and covariances must be those of a covariance matrix."""

@@ -60,7 +60,9 @@ def test_influence_is_the_change_without_each_unit(family):
     data = simulated(clusters=25)
     fit = MODELS[family]("x + f", data).fit()
     kept = data["g"] != 7 if family in ("ordinal", "gee") else data.index != 7
-    expected = MODELS[family]("x + f", data[kept]).fit().params - fit.params
+    expected = (
+        MODELS[family]("x + f", data[kept]).fit(**({"tol": 1e-10} if family == "pig" else {})).params - fit.params
+    )
     np.testing.assert_allclose(fit.influence(only=[7]).loc[7], expected, atol=1e-8)
 
 
