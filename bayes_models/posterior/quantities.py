@@ -13,12 +13,11 @@ from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.summaries import centre, quantiles, winsorised
 from mle_reference.arrays import Array, generator, tail_probability
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.contract.rowwise import Composed, at_each, pieces
+from mle_reference.contract.rowwise import at_each, pieces
 from mle_reference.errors import Note
 from mle_reference.progress import counting
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
-from mle_reference.results.means import Means
 from mle_reference.results.predictions import MOST_VALUES
 
 _MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged
@@ -82,7 +81,7 @@ class DrawnEffects(Effects):
         return np.concatenate([self._centre(quantity, values) for values in self._runs(quantity)])
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        tail, parts, start = tail_probability(level), [], 0
+        tail, parts, signs, start = tail_probability(level), [], [], 0
         for values in self._runs(quantity):
             ordered, rows = np.sort(values, axis=0), slice(start, start := start + values.shape[1])
             estimate = self._centre(quantity, values, ordered)
@@ -92,9 +91,14 @@ class DrawnEffects(Effects):
                     own[:] = quantity.along_latent(params)(rng.standard_normal(len(quantity.index)))[rows]
                 ordered.sort(axis=0)
             del values
+            if quantity.null is not None:
+                signs.append([np.heaviside(side * (ordered - quantity.null), 0).mean(axis=0) for side in (1, -1)])
             sd = winsorised(ordered, is_sorted=True).std(axis=0, ddof=min(1, len(ordered) - 1))
             parts.append((estimate, sd, *quantiles(ordered, tail, 1 - tail)))
-        return quantity.tabulate(*map(np.concatenate, zip(*parts, strict=True)))
+        table = quantity.tabulate(*map(np.concatenate, zip(*parts, strict=True)))
+        if signs:
+            table[["p_positive", "p_negative"]] = np.hstack(signs).T
+        return table
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         mean, draws = self._interval(quantity, level), list(self._each(_MIXED_DRAWS))
@@ -102,12 +106,9 @@ class DrawnEffects(Effects):
         return outcomes.from_draws(quantity, outcome, mean, scatter, draws, level)
 
     def _compare(
-        self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
+        self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[Note]]:
-        quantity = differences.quantity()
-        ratios = replace(quantity, function=Composed(np.exp, [quantity.function]), scale="log")
-        table = self._interval(ratios if ratio else quantity, level)
-        signs = sum(np.heaviside(np.outer(values, [1, -1]), 0) for values in self._each_value(quantity))
-        table[["p_positive", "p_negative"]] = signs / len(self.record.params)
+        quantity = replace(differences, null=0.0)
+        table = self._interval(quantity.exponential() if ratio else quantity, level)
         note = "A posterior's intervals and probabilities are not adjusted for the number of comparisons."
         return table, [Note(note, "adjustment")]

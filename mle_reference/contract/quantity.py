@@ -60,6 +60,13 @@ class Quantity:
     # For a coefficient or a share of the variance: a fit's interval follows the likelihood where its parameters' do.
     follows_likelihood: bool = False
     shortcuts: Shortcuts | None = None
+    null: float | None = None  # the value that means no effect, where its table tests that
+    by_table: tuple["Quantity", ...] = ()  # for a pooled result, the same quantity in each imputed table
+
+    def exponential(self) -> "Quantity":
+        """The quantity whose logarithm this is."""
+        null, by_table = None if self.null is None else np.exp(self.null), tuple(q.exponential() for q in self.by_table)
+        return replace(self, function=Composed(np.exp, [self.function]), scale="log", null=null, by_table=by_table)
 
     @property
     def width(self) -> int:

@@ -1,4 +1,4 @@
-"""Averages of predictions over the fitted rows: marginal effects, and contrasts of two settings."""
+"""Averages of predictions over some rows: marginal effects, and each side of a contrast."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,13 +13,14 @@ from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Composed, Function
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, choose, listing, muted
+from mle_reference.errors import InputError, Note, listing, muted
 from mle_reference.formulas.design import NUDGED
 from mle_reference.results import linear
 from mle_reference.results.averaging import Shares, averaged
 from mle_reference.results.means import latent_unit, left_out, scale_of_means
-from mle_reference.results.scales import chances_above, outcomes_of, rescaled
-from mle_reference.results.settings import aligned_column, column_names, predicting_columns, stated_values
+from mle_reference.results.population import Population
+from mle_reference.results.scales import outcomes_of, rescaled
+from mle_reference.results.settings import column_names, predicting_columns, stated_values
 from mle_reference.tables.columns import groups_of, is_text, label, sorted_levels
 
 _MOST_STEPS = 12  # values of a covariate that has no derivative, each of which gets a row
@@ -36,16 +37,19 @@ class _Changes:
     factor: Array | float = 1.0  # on each row's change
 
 
-def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | None) -> tuple[Quantity, list[Note]]:
+def marginal_effects(
+    population: Population, columns: Any, at: Any, by: Any, scale: str | None
+) -> tuple[Quantity, list[Note]]:
     """See `Effects.marginal_effects`."""
+    spec = population.spec
     names = spec.covariates if columns is None else column_names("covariate", columns, spec.covariates)
     if not names:
         raise InputError("The model has no covariate, so it has no marginal effects.")
     scale = None if scale is None else scale_of_means(spec, scale)
     stated = stated_values(spec, at)
     varied = [name for name in stated if np.ndim(at[name])]  # a single value needs no level of the index
-    splits = _splits(spec, by, stated)
-    rows, weights, keys = _distinct_rows(spec, splits, stated)
+    splits = _splits(population, by, stated)
+    rows, weights, keys = _distinct_rows(population, splits, stated)
     groups, shares = _shares(keys, weights)
     notes, on_link = [], scale in ("link", "latent")
     if on_link:
@@ -53,7 +57,8 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
         notes = [*latent_unit(spec), *left_out(spec, names)]
     else:
         scale = None if scale == "response" else scale
-        outcomes = outcomes_of(rescaled(spec, spec.predictor(rows.head(1), **spec.averaging), scale))
+        first = _set(rows.head(1), {name: values[0] for name, values in stated.items()})
+        outcomes = outcomes_of(rescaled(spec, spec.predictor(first, **spec.averaging), scale))
     is_linear = on_link or spec.identity_link
     parts, labels = [], []
     for values in product(*stated.values()):
@@ -68,35 +73,15 @@ def marginal_effects(spec: Spec, columns: Any, at: Any, by: Any, scale: str | No
     return Quantity(function, pd.MultiIndex.from_tuples(labels, names=levels)), notes
 
 
-def contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
-    """See `Effects.contrast`."""
-    choose("scale", scale, ["difference", "ratio", "odds_ratio"])
-    sides = [_average_at(spec, setting) for setting in (first, second)]
-    outcomes, parts = outcomes_of(sides[0]), [each.function for each in sides]
-    if scale == "difference":
-        return Quantity(Composed(np.subtract, parts), outcomes)
-    if scale == "ratio":
-        return Quantity(Composed(np.divide, parts), outcomes, scale="log")
-    if sides[0].columns is None and sides[0].scale == "logit":
-        return Quantity(Composed(lambda p, q: p * (1 - q) / ((1 - p) * q), parts), outcomes, scale="log")
-    if spec.ratings() is None:
-        raise InputError("An odds ratio needs an ordinal or binomial response. Use ``scale='ratio'`` or 'difference'.")
-    cuts = outcomes_of(rescaled(spec, sides[0], "above"))
-    return Quantity(Composed(lambda one, other: _odds_above(one) / _odds_above(other), parts), cuts, scale="log")
-
-
-def _average_at(spec: Spec, setting: Mapping[str, Any]) -> Quantity:
+def average_at(population: Population, setting: Mapping[str, Any]) -> Quantity:
     """One side of a contrast, whose function gives (outcomes,)."""
-    stated = stated_values(spec, setting, "Each side of a contrast")
+    stated = stated_values(population.spec, setting, "Each side of a contrast")
     if several := [name for name, values in stated.items() if len(values) > 1]:
         raise InputError(f"Each side of a contrast sets {listing(several)} to one value, not several.")
-    rows, weights, keys = _distinct_rows(spec, pd.DataFrame(), stated)
-    average = averaged(spec, _set(rows, {k: v[0] for k, v in stated.items()}), _shares(keys, weights)[1], None)
+    rows, weights, keys = _distinct_rows(population, pd.DataFrame(), stated)
+    rows = _set(rows, {name: values[0] for name, values in stated.items()})
+    average = averaged(population.spec, rows, _shares(keys, weights)[1], None)
     return replace(average, function=Composed(np.ravel, [average.function]))
-
-
-def _odds_above(probabilities: Array) -> Array:
-    return chances_above(probabilities) / np.cumsum(probabilities)[:-1]
 
 
 def _changes(spec: Spec, rows: pd.DataFrame, name: str, nudge: float) -> _Changes:
@@ -156,7 +141,7 @@ def _effects(
     return Composed(lambda means: means[to] - means[base], [averaged(spec, table, weights, scale).function])
 
 
-def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
+def _splits(population: Population, by: Any, stated: Collection[str]) -> pd.DataFrame:
     """The columns of ``by=``, each a column of the model or a Series, in the rows in use."""
     names = isinstance(by, pd.Index | np.ndarray | set) and all(isinstance(name, str) for name in by)
     given = [] if by is None else list(by) if names or isinstance(by, list | tuple) else [by]
@@ -165,7 +150,7 @@ def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
             f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."
         )
     splits: dict[str, pd.Series] = {}
-    for column in (aligned_column(spec, each).reset_index(drop=True) for each in given):
+    for column in (population.column(each).reset_index(drop=True) for each in given):
         if column.isna().any():
             raise InputError(f"``by=`` cannot split the rows by {column.name}, which is missing in some.")
         if not splits.setdefault(str(column.name), column).equals(column):
@@ -174,10 +159,10 @@ def _splits(spec: Spec, by: Any, stated: Collection[str]) -> pd.DataFrame:
 
 
 def _distinct_rows(
-    spec: Spec, splits: pd.DataFrame, stated: Collection[str]
+    population: Population, splits: pd.DataFrame, stated: Collection[str]
 ) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
     """One of each set of rows that agree in the ``splits`` and in what is not ``stated``, its weight and its splits."""
-    data = spec.averaged_rows()
+    spec, data = population.spec, population.rows
     used = [*predicting_columns(spec), *(name for name in data.columns if name not in spec.data.columns)]
     keys = [data[name].reset_index(drop=True) for name in used if name not in stated] + [
         splits[name] for name in splits
@@ -186,7 +171,7 @@ def _distinct_rows(
         return data.head(1), np.ones(1), splits
     codes = keys[0].groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
     first = np.unique(codes, return_index=True)[1]
-    return data.iloc[first], np.bincount(codes, spec.row_weights), splits.reindex(first)
+    return data.iloc[first], np.bincount(codes, population.weights), splits.reindex(first)
 
 
 def _shares(keys: pd.DataFrame, weights: Array) -> tuple[list[tuple[Any, ...]], Shares]:

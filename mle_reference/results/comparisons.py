@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Composed
 from mle_reference.errors import InputError, Note, choose, known_keywords
 from mle_reference.results import meanings
 from mle_reference.results.derived import Derived, Names, warned
 from mle_reference.results.grid import shown_names
-from mle_reference.results.means import Means, left_out, marginal_means, pairs_of, scales_of
+from mle_reference.results.means import left_out, marginal_means, pairs_of, scales_of
 from mle_reference.results.multiplicity import ADJUSTMENTS
 from mle_reference.results.noted import noted
 from mle_reference.results.settings import column_names
@@ -77,9 +78,9 @@ class Comparisons(Derived):
         >>> fit.means("warm", scale="score")["estimate"].round(2).tolist()
         [2.36, 3.48]
         """
-        found = marginal_means(self.spec, factors, by, at, scale, weights, kind)
-        notes = [*found.all_notes(), *meanings.of_means(self.spec, at, scale, kind)]
-        return warned(self._interval(found.quantity(), level), notes)
+        found = [marginal_means(spec, factors, by, at, scale, weights, kind) for spec in self._specs]
+        notes = [*found[0].all_notes(), *meanings.of_means(self.spec, at, scale, kind)]
+        return warned(self._interval(self._across(each.quantity() for each in found), level), notes)
 
     @known_keywords
     @noted
@@ -142,19 +143,20 @@ class Comparisons(Derived):
                     f"<means(scale={scales_of(spec)[0]!r})>``."
                 )
             scale = "link" if spec.ratings() is None else "latent"
-        means = marginal_means(spec, factor, by, at, scale, weights, kind)
+        each = [marginal_means(own, factor, by, at, scale, weights, kind) for own in self._specs]
         if ratio:  # which is easily taken for the whole effect
             unseen = left_out(spec, column_names("covariate", factor, shown_names(spec)))
-            means = replace(means, notes=tuple(note.as_doubt(note in unseen) for note in means.notes))
+            each[0] = replace(each[0], notes=tuple(note.as_doubt(note in unseen) for note in each[0].notes))
         if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
-            means = replace(means, function=Composed(np.negative, [means.function]))
-        differences, pairs = pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against)
-        table, notes = self._compare(differences, pairs, ratio, adjust, level)
+            each = [replace(means, function=Composed(np.negative, [means.function])) for means in each]
+        found = [pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against) for means in each]
+        differences, pairs = found[0]
+        table, notes = self._compare(self._across(own.quantity() for own, _ in found), pairs, ratio, adjust, level)
         meaning = meanings.of_ratios(spec, differences=True) if ratio else meanings.of_means(spec, at, scale, kind)
         return warned(table, [*differences.all_notes(), *meaning, *notes])
 
     @abstractmethod
     def _compare(
-        self, differences: Means, pairs: Array, ratio: bool, adjust: str, level: float
+        self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[Note]]:
         """The table of `pairwise` and its notes."""

@@ -1,7 +1,8 @@
 """What a fit and a posterior must supply, for the tables that both derive from their parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,7 +11,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Note, warn_of
+from mle_reference.errors import InputError, Note, warn_of
 from mle_reference.results.noted import Caveats, with_notes
 
 Names = str | Sequence[str]
@@ -21,6 +22,20 @@ class Derived(ABC):
 
     model: Model
     spec: Spec
+
+    @property
+    def _specs(self) -> Sequence[Spec]:
+        """The model of each table that the result rests on. A pooled result has several."""
+        return (self.spec,)
+
+    def _across(self, quantities: Iterable[Quantity]) -> Quantity:
+        """One quantity, from that of each of the `_specs`."""
+        first, *others = quantities
+        for spec, other in zip(self._specs[1:], others, strict=True):
+            by_row = other.index.equals(spec.data.index) and len(other.index) == len(first.index)
+            if not (by_row or other.index.equals(first.index)):
+                raise InputError("The imputed tables give this different rows or levels, so it cannot be pooled.")
+        return replace(first, by_table=(first, *others)) if others else first
 
     @abstractmethod
     def _caveats(self) -> Caveats:

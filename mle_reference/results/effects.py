@@ -1,23 +1,21 @@
 """Effects, contrasts and ratios: the same methods on a fit and on a posterior."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.rowwise import Composed
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, flag, known_keywords
-from mle_reference.results import averages, meanings
+from mle_reference.results import averages, contrasts, meanings
 from mle_reference.results.comparisons import NO_RATIO, Comparisons
 from mle_reference.results.derived import Names, warned
 from mle_reference.results.noted import noted, with_notes
+from mle_reference.results.population import Population
 from mle_reference.results.predictions import Predictions
-from mle_reference.results.settings import finite_numbers
+from mle_reference.results.settings import finite_numbers, stated_values
 
 
 class Effects(Predictions, Comparisons):
@@ -37,9 +35,10 @@ class Effects(Predictions, Comparisons):
         at: Mapping[str, Any] | None = None,
         by: str | pd.Series | Sequence[str | pd.Series] | None = None,
         scale: str | None = None,
+        data: Any = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Average each covariate's effect on the predicted probabilities, counts or response over the fitted rows.
+        """Average each covariate's effect on the predicted probabilities, counts or response over some rows.
 
         A number's effect is the mean derivative. A factor's or a 0/1 column's is the mean change from its first
         level, labelled as ``"arm: drug vs placebo"``. So is that of a number that passes through a step or a pole,
@@ -56,6 +55,9 @@ class Effects(Predictions, Comparisons):
         scale : str, optional
             A scale of `means`. The default is "probability" for ratings, and otherwise "response". On the "link" or
             "latent" scale, ``by`` gives each group's slope.
+        data : DataFrame, optional
+            The rows to average over, such as all who were randomised; by default the fitted ones. They need no
+            response, and count by the model's weights if they have those columns.
         level : float, default 0.95
             The intervals' coverage.
 
@@ -71,14 +73,22 @@ class Effects(Predictions, Comparisons):
         >>> fit.marginal_effects("warm", by="contact", scale="score")["estimate"].round(2).tolist()
         [1.06, 1.18]
         """
-        quantity, notes = averages.marginal_effects(self.spec, columns, at, by, scale)
-        return warned(self._interval(quantity, level), [*meanings.of_effects(self.spec, at, scale), *notes])
+        populations = [Population.of(spec, data, stated_values(spec, at)) for spec in self._specs]
+        found = [averages.marginal_effects(each, columns, at, by, scale) for each in populations]
+        table = self._interval(self._across(quantity for quantity, _ in found), level)
+        return warned(table, [*meanings.of_effects(populations[0], at, scale), *found[0][1]])
 
     @known_keywords
     @noted
     @quiet
     def contrast(
-        self, first: Mapping[str, Any], second: Mapping[str, Any], *, scale: str = "difference", level: float = 0.95
+        self,
+        first: Mapping[str, Any],
+        second: Mapping[str, Any],
+        *,
+        scale: str = "difference",
+        data: Any = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Compare the average prediction with all rows set one way against that with all set another.
 
@@ -86,23 +96,34 @@ class Effects(Predictions, Comparisons):
         ----------
         first, second : dict
             A value for each column that is set. The other columns keep their values.
-        scale : {"difference", "ratio", "odds_ratio"}, default "difference"
-            An odds ratio compares the odds of a success or, for ratings, of lying above each category.
+        scale : {"difference", "ratio", "odds_ratio", "win_odds", "nnt"}, default "difference"
+            An odds ratio compares the odds of a success or, for ratings, of lying above each category. "nnt", the
+            number needed to treat, is 1 over the difference in those chances. The win odds are those that the first
+            side's response is the higher of two, with ties split.
+        data : DataFrame, optional
+            The rows to average over, such as all who were randomised; by default the fitted ones. They need no
+            response, and count by the model's weights if they have those columns.
         level : float, default 0.95
             The intervals' coverage.
 
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, by category or response.
+            ``estimate``, ``se``, ``lower`` and ``upper``, by category or response. A fit adds ``p``, for no effect. A
+            posterior adds ``p_positive`` and ``p_negative``, the probabilities that the first side is the higher or
+            the lower. An interval of "nnt" that allows no effect reaches infinity, and goes on to ``opposite``.
         """
-        table = self._interval(averages.contrast(self.spec, first, second, scale), level)
-        return with_notes(table, meanings.of_contrast(self.spec, first, second, scale))
+        sides = [set(stated_values(self.spec, side, "Each side of a contrast")) for side in (first, second)]
+        populations = [Population.of(spec, data, sides[0] & sides[1]) for spec in self._specs]
+        table = self._interval(
+            self._across(contrasts.contrast(each, first, second, scale) for each in populations), level
+        )
+        table, notes = contrasts.number_needed(table) if scale == "nnt" else (table, [])
+        return warned(table, [*meanings.of_contrast(populations[0], first, second, scale), *notes])
 
     def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """`_interval` for the exponential of a quantity."""
-        exponential = replace(quantity, function=Composed(np.exp, [quantity.function]), scale="log")
-        return self._interval(exponential, level)
+        return self._interval(quantity.exponential(), level)
 
     @known_keywords
     @noted
@@ -120,7 +141,8 @@ class Effects(Predictions, Comparisons):
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, by coefficient.
+            ``estimate``, ``se``, ``lower`` and ``upper``, by coefficient. A fit adds ``p``, and a posterior
+            ``p_positive`` and ``p_negative``, the probabilities of a ratio above 1 and below.
         """
         return with_notes(self._exponential(_log_ratios(self.spec), level), meanings.of_ratios(self.spec))
 
@@ -171,7 +193,7 @@ def _log_ratios(spec: Spec) -> Quantity:
         raise InputError(NO_RATIO)
     at = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "coefficient"]
     index = pd.Index([spec.param_names[i] for i in at], name=spec.ratio_name)
-    return Quantity(lambda params: spec.ratio_sign * params[at], index, follows_likelihood=True)
+    return Quantity(lambda params: spec.ratio_sign * params[at], index, follows_likelihood=True, null=0.0)
 
 
 def point(result: Effects, quantity: Quantity) -> Array:

@@ -6,9 +6,16 @@ from typing import Any
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Note, listing
 from mle_reference.results.means import scale_of_means
+from mle_reference.results.population import Population
 from mle_reference.tables.columns import label
 
 _LINEAR = ("latent", "link")
+_CONTRASTS = {"odds_ratio": "odds ratio", "win_odds": "win odds", "nnt": "number needed to treat"}
+_READINGS = {
+    "win_odds": " These are the odds that the first side's response is the higher of two, with ties split.",
+    "nnt": " It is how many must change from the second side to the first for one more to have that outcome or, if it "
+    "is negative, one fewer.",
+}
 _RANK = "A score is a rank: the categories count 1, 2 and so on, whatever their labels."
 
 
@@ -29,26 +36,28 @@ def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
     return [Note(f"Each {spec.ratio_name} is {what}. It is {held}.", "meaning")]
 
 
-def of_contrast(spec: Spec, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> list[Note]:
-    """Two averages over the fitted rows, compared."""
+def of_contrast(population: Population, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> list[Note]:
+    """Two averages over some rows, compared."""
     one, other = (listing(f"{name} = {label(value)}" for name, value in side.items()) for side in (first, second))
-    what = "odds ratio of lying above each category" if scale == "odds_ratio" else scale
+    spec, what = population.spec, _CONTRASTS.get(scale, scale)
+    if scale == "odds_ratio" and spec.ratings() is not None:
+        what += " of lying above each category"
     text = (
         f"The marginal {what}, for {one or 'the rows as they are'} against {other or 'the rows as they are'}: "
-        f"each side's {_predictions(spec, None)} are first averaged over {_population(spec)}."
+        f"each side's {_predictions(spec, None)} are first averaged over {_over(population)}.{_READINGS.get(scale, '')}"
     )
-    return [Note(text, "meaning", columns=[*first, *second])]
+    return [Note(text, "meaning", columns=[*first, *second]), *population.notes]
 
 
-def of_effects(spec: Spec, at: Mapping[str, Any] | None, scale: str | None) -> list[Note]:
+def of_effects(population: Population, at: Mapping[str, Any] | None, scale: str | None) -> list[Note]:
     """Average marginal effects."""
     setting = f", with {listing(at)} set in every row" if at else ""
-    over = "the fitted rows" if scale in _LINEAR else _population(spec)
+    over = population.words if scale in _LINEAR else _over(population)
     text = (
-        f"Changes in the {_predictions(spec, scale)}, averaged over {over}{setting}: the slope for a number, and the "
-        "difference from the first level for a factor or a 0/1 column."
+        f"Changes in the {_predictions(population.spec, scale)}, averaged over {over}{setting}: the slope for a "
+        "number, and the difference from the first level for a factor or a 0/1 column."
     )
-    return [Note(text, "meaning"), *of_scale(scale)]
+    return [Note(text, "meaning"), *of_scale(scale), *population.notes]
 
 
 def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: str) -> list[Note]:
@@ -75,8 +84,8 @@ def _has_random_effects(spec: Spec) -> bool:
     return any(parameter.kind == "spread" and "|" in parameter.name for parameter in spec.parameters)
 
 
-def _population(spec: Spec) -> str:
-    return "the fitted rows" + " and the random effects" * _has_random_effects(spec)
+def _over(population: Population) -> str:
+    return population.words + " and the random effects" * _has_random_effects(population.spec)
 
 
 def _predictions(spec: Spec, scale: str | None) -> str:

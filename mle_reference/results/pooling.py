@@ -1,70 +1,72 @@
 """Combine fits to multiply imputed tables by Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mle_reference.arrays import Array, quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.model import Model
+from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, muted, reopening, repeated, warn_of
 from mle_reference.formulas.bases import State, common_state, sharing
 from mle_reference.formulas.tokens import columns_in, readable
-from mle_reference.numerics.inference import critical
+from mle_reference.numerics.covariance import Covariance
+from mle_reference.results.delta import Linearised
+from mle_reference.results.effects import point
+from mle_reference.results.estimated import Estimated, linearised
 from mle_reference.results.fit import Fit, fit_alike
 from mle_reference.results.intervals import parameter_errors
-from mle_reference.results.noted import Caveats, doubts_among, noted
+from mle_reference.results.noted import Caveats, noted
+from mle_reference.results.rubin import Rubin, deviations
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
 
 
+class _OfOneFit(InputError, AttributeError):
+    """What one table's fit has, and Rubin's rules cannot combine."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Pooled:
-    """What `pool` returns.
+class Pooled(Estimated):
+    """What `pool` returns for fits. It has a fit's tables, tests, effects, means and predictions.
+
+    Each is worked out in every imputed table, over that table's own rows, and then combined by Rubin's rules.
 
     Attributes
     ----------
     fits : tuple of Fit
         As they were given.
-    params, bse, df : Series
-        By parameter: the mean estimate, its standard error, and the degrees of freedom of its t distribution.
-    missing_information : Series
-        The fraction of each parameter's information that the missing values took.
-    notes : tuple of Note
+    model : Model
+        That of the first table.
     """
 
     fits: tuple[Fit, ...]
-    params: pd.Series
-    bse: pd.Series
-    df: pd.Series
-    missing_information: pd.Series
-    notes: tuple[Note, ...]
+    model: Model
+    estimate: Estimate
+    inference: Rubin
     _alike: tuple[Fit, ...]  # the fits in one basis
-    _between: Array  # the standard error that the imputations add
-    _errors: Array  # the whole one, from those that the fits' own intervals use
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spec", self.model.spec)
 
     @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values. A standard deviation, variance or τ has NaN."""
-        return self.table()["p"]
+    @quiet
+    def df(self) -> pd.Series:
+        """The degrees of freedom of each parameter's t distribution."""
+        return self._series(parameter_errors(self.estimate, self.inference).df, "df")
 
-    @noted
-    def cov_params(self) -> pd.DataFrame:
-        """Give the total covariance: the mean of the fits' own, plus (1 + 1/m) times that between their estimates.
-
-        Returns
-        -------
-        DataFrame
-            By parameter both ways.
-        """
-        within = sum(fit.cov_params() for fit in self._alike) / len(self.fits)
-        return within + (1 + 1 / len(self.fits)) * pd.DataFrame([fit.params for fit in self._alike]).cov()
+    @property
+    @quiet
+    def missing_information(self) -> pd.Series:
+        """The fraction of each parameter's information that the missing values took."""
+        return self._series(self.inference.missing_information(self.inference.axes), "fmi").mask(self.bse.isna())
 
     @known_keywords
-    @noted
-    @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give the table of pooled estimates.
 
@@ -76,42 +78,31 @@ class Pooled:
         Returns
         -------
         DataFrame
-            By parameter: ``estimate``, ``se``, ``t``, ``df``, ``p``, ``lower``, ``upper`` and ``fmi``, the fraction
-            of missing information.
+            A fit's table, with ``fmi``, the fraction of missing information.
         """
-        parameters = self.fits[0].spec.parameters
-        low, high = np.array([parameter.bounds for parameter in parameters]).T
-        t = (self.params / self._errors).mask(np.array([parameter.kind == "spread" for parameter in parameters]))
-        reach = critical(self.df.to_numpy(), level)
-        below, above = np.array([reach * self._errors] * 2)
-        for j, parameter in enumerate(parameters):
-            own = [fit.inference.own_interval(j, level) for fit in self._alike]
-            if parameter.kind in ("spread", "correlation") and all(ends is not None for ends in own):
-                # The fits' likelihood intervals, each side widened by what the imputations add.
-                added = critical(len(own) - 1 if np.isnan(reach[j]) else self.df.iloc[j], level) * self._between[j]
-                below[j], above[j] = np.hypot(np.mean(np.array(own), axis=0) - self.params.iloc[j], added)
-                t.iloc[j] = np.nan
-        columns = {"estimate": self.params, "se": self.bse, "t": t, "df": self.df}
-        columns |= {"p": 2 * special.stdtr(self.df, -t.abs())}
-        columns |= {"lower": np.maximum(self.params - below, low), "upper": np.minimum(self.params + above, high)}
-        return pd.DataFrame({**columns, "fmi": self.missing_information}).rename_axis("parameter")
+        table = super().table(level=level)
+        table.insert(list(table.columns).index("upper") + 1, "fmi", self.missing_information)
+        return table
 
     @known_keywords
     @noted
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Give t intervals for the parameters.
+    @quiet
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Give each cluster's effects in a mixed model.
 
         Parameters
         ----------
+        group : str, optional
+            The grouping, by default the first.
         level : float, default 0.95
             The intervals' coverage.
 
         Returns
         -------
         DataFrame
-            ``lower`` and ``upper``, by parameter.
+            A row for each cluster. "estimate", "se", "lower" and "upper" each have a column for each effect.
         """
-        return self.table(level=level)[["lower", "upper"]]
+        return self._interval(self._across(spec.random_effects(group) for spec in self._specs), level)
 
     def summary(self) -> Summary:
         """Set the result out for reading.
@@ -121,18 +112,51 @@ class Pooled:
         Summary
             Text when printed, and HTML in a notebook.
         """
-        spec = self.fits[0].spec
+        spec = self.spec
         facts = [("Formula", spec.formula_text), *spec.row_facts(), ("Imputations", str(len(self.fits)))]
         table = Section("Estimates, by Rubin's rules", table=self.table().rename_axis(None))
         return Summary(f"{spec.title}: pooled", [Section(facts=facts), table, Section("Notes", sentences=self.notes)])
 
+    @property
+    def _specs(self) -> Sequence[Spec]:
+        return [fit.spec for fit in self._alike]
+
     def _caveats(self) -> Caveats:
-        return Caveats(
-            doubts_among(self.notes), {name: mark for fit in self._alike for name, mark in fit.status.items()}
-        )
+        return Caveats.of(self.estimate)
+
+    def _each(self, quantity: Quantity) -> tuple[Sequence[Quantity], Array]:
+        """The quantity in each table, and its values there."""
+        parts = quantity.by_table or [quantity] * len(self._alike)
+        return parts, np.array([point(fit, part) for fit, part in zip(self._alike, parts, strict=True)])
+
+    def _point(self, quantity: Quantity) -> Array:
+        return _centre(quantity, self._each(quantity)[1])[0]
+
+    def _linearised(self, quantity: Quantity) -> Linearised:
+        parts, values = self._each(quantity)
+        spreads = [linearised(fit, part) for fit, part in zip(self._alike, parts, strict=True)]
+        values = values.reshape(len(values), -1)
+        centre, logged = _centre(quantity, values)
+        pooled_as = np.where(logged, centre * np.log(values), values)
+        return self.inference.pooled(spreads, pooled_as, np.where(logged, centre / values, 1.0))
+
+    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        # A cluster's effect is another in each table, so only its variance is carried into the interval.
+        return super()._interval(replace(quantity, along_latent=None), level)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and "fits" in vars(self) and hasattr(type(self.fits[0]), name):
+            raise _OfOneFit(f"{name} belongs to one table's fit, and cannot be pooled. Ask each of ``pooled.fits``.")
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __repr__(self) -> str:
-        return f"<Pooled {self.fits[0].model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"
+        return f"<Pooled {self.model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"
+
+
+def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
+    """The mean over the tables, and where it is that of the logarithms, as a ratio's is."""
+    logged = (values > 0).all(axis=0) & (quantity.null == 1)
+    return np.where(logged, np.exp(np.log(values).mean(axis=0)), values.mean(axis=0)), logged
 
 
 @known_keywords
@@ -152,7 +176,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     Returns
     -------
     Pooled
-        With ``params``, ``bse``, ``df``, ``table()`` and ``summary()``.
+        With a fit's tables, tests, effects and predictions.
 
     Examples
     --------
@@ -165,32 +189,19 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     """
     given = _checked(fits)
     each, bases = _in_one_basis(given)
-    small_sample = [parameter_errors(fit.estimate, fit.inference) for fit in each]
-    if df is None:
-        complete = np.min([own.df for own in small_sample], axis=0)
-    elif isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0:
+    if df is not None and (isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0):
         raise InputError(f"df must be a number above 0, not {df!r}.")
-    else:
-        complete = np.array(df, float)
-    count, names = len(each), list(each[0].params.index)
-    estimates, errors = np.array([fit.params for fit in each]), np.array([fit.bse for fit in each])
-    added = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
-    total = np.mean(errors**2, axis=0) + added
-    for_intervals = np.mean([own.errors**2 for own in small_sample], axis=0) + added
-    share = added / for_intervals  # λ
-    freedom = _barnard_rubin(share, count, complete)
-    missing = share + (1 - share) * 2 / (freedom + 3)
-    notes = [*bases, *_notes(each, names, total, missing)]
+    first, values = each[0], np.array([fit.estimate.values for fit in each])
+    variances = [j for j, parameter in enumerate(first.spec.parameters) if parameter.kind in ("spread", "correlation")]
+    inference = Rubin.of([fit.inference for fit in each], values, df, variances)
+    lost = np.isnan([fit.estimate.errors for fit in each]).any(axis=0)
+    root = np.hstack([*(fit.estimate.axes / np.sqrt(len(each)) for fit in each), deviations(values)])
+    covariance = Covariance(None, root, np.hstack([fit.estimate.covariance.open for fit in each]), lost=lost)
+    missing = np.where(lost, np.nan, inference.missing_information(inference.axes))
+    notes, status = (*bases, *_notes(each, lost, missing)), {k: v for fit in each for k, v in fit.status.items()}
     warn_of(notes)
-    series = {"estimate": estimates.mean(axis=0), "se": np.sqrt(total), "df": freedom, "fmi": missing}
-    params, bse, degrees, fractions = (pd.Series(values, names, name=name) for name, values in series.items())
-    return Pooled(given, params, bse, degrees, fractions, tuple(notes), each, np.sqrt(added), np.sqrt(for_intervals))
-
-
-def _barnard_rubin(share: Array, count: int, complete: Array) -> Array:
-    """1/ν is the sum of 1/ν for the imputations and 1/ν for the observed data."""
-    observed = np.where(np.isinf(complete), np.inf, (complete + 1) / (complete + 3) * complete * (1 - share))
-    return 1 / (share**2 / (count - 1) + 1 / observed)
+    found = Estimate(first.estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
+    return Pooled(given, first.model, found, inference, each)
 
 
 def _checked(fits: Iterable[Fit] | Mapping[object, Fit]) -> tuple[Fit, ...]:
@@ -250,12 +261,12 @@ def _description(spec: Spec) -> tuple[object, ...]:
     return spec.family, "".join(spec.formula_text.split()), spec.options
 
 
-def _notes(fits: tuple[Fit, ...], names: list[str], total: Array, missing: Array) -> list[Note]:
+def _notes(fits: tuple[Fit, ...], without_error: Array, missing: Array) -> list[Note]:
     notes: list[Note] = []
-    for note in dict.fromkeys(note for fit in fits for note in fit.notes):
-        having = sum(note in fit.notes for fit in fits)
+    for note in dict.fromkeys(note for fit in fits for note in (*fit.notes, *fit.inference.notes)):
+        having = sum(note in (*fit.notes, *fit.inference.notes) for fit in fits)
         notes += repeated([note if having == len(fits) else note.headed(f"In {having} of the {len(fits)} fits")])
-    if lost := [name for name, variance in zip(names, total, strict=True) if np.isnan(variance)]:
+    if lost := [fits[0].spec.param_names[j] for j in np.flatnonzero(without_error)]:
         notes.append(
             Doubt(
                 f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here.",

@@ -54,7 +54,9 @@ def test_a_step_or_a_pole_gives_a_labelled_discrete_change(family, term):
     fit = MODELS[family](term, DATA).fit()
     effects = fit.marginal_effects("week")
     assert list(effects.index.unique(0)) == ["week: 1 vs 0", "week: 2 vs 0", "week: 3 vs 0"]
-    np.testing.assert_allclose(effects.loc["week: 3 vs 0"], fit.contrast({"week": 3}, {"week": 0}), atol=1e-8)
+    np.testing.assert_allclose(
+        effects.loc["week: 3 vs 0"], fit.contrast({"week": 3}, {"week": 0}).drop(columns="p"), atol=1e-8
+    )
 
 
 def test_a_step_in_a_number_with_many_values_points_to_contrast():
