@@ -55,6 +55,7 @@ class Leverages:
     most: float  # the units, less 1 or less the strata
     dispersion: float  # the mean weight, which ``weights`` were divided by
     usual: bool = False  # whether a survey keeps its usual intervals: ``root`` is then Binder's, with t on ``most``
+    major: "Leverages | None" = None  # the same without any further axes, which cost a single combination no freedom
 
     @classmethod
     def even(cls, axes: Array, root: Array, freedom: float) -> "Leverages":
@@ -68,10 +69,12 @@ class Leverages:
         shares = np.pad(self.shares, ((0, 0), (0, len(unit)), (0, len(unit))))
         shares[:, size:, size:] = self.shares.trace(axis1=1, axis2=2)[:, None, None] / size * unit
         axes, root = np.hstack([self.axes, further]), linalg.block_diag(self.root, unit)
-        return replace(self, axes=axes, root=root, shares=shares)
+        return replace(self, axes=axes, root=root, shares=shares, major=self)
 
     def of(self, loadings: Array) -> Array:
         """Each combination's degrees of freedom, or NaN where the units cannot show its variance."""
+        if self.major is not None:
+            return self.major.of(loadings[:, : len(self.major.root)])
         degrees = np.full(len(loadings), self.most if self.most > 0 else np.nan)
         lengths = np.linalg.norm(loadings, axis=1)
         moving = np.flatnonzero(np.isfinite(lengths) & (lengths > 0))

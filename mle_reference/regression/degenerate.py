@@ -89,6 +89,8 @@ def _name_separation(
     findings.leave_open(directions)
     findings.mark(unbounded, "unbounded")
     findings.finite = False
+    if problem.minor is not None:  # a list of thresholds would bury the coefficients
+        unbounded = [name for name in unbounded if not name.startswith("threshold[")] or unbounded
     findings.notes.append(separation_note(unbounded, round(separated.rows), causes))
 
 

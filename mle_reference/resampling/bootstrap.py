@@ -98,6 +98,8 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
         raise InputError("The fit did not converge, so there is no estimate to bootstrap. See its notes.")
     draw, notes = scheme(fit, method)
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)
+    if statistic is None and fit.estimate.covariance.minor:  # each replicate has other thresholds
+        estimate = estimate[[parameter.kind != "threshold" for parameter in fit.spec.parameters]]
     key = as_recorded(
         lambda options: fingerprint("bootstrap", method, fit.model, options, list(estimate.index), estimate.to_numpy()),
         runner.checkpoint,

@@ -128,12 +128,12 @@ class Bootstrap(Simulated):
                 limits[j] = estimate + special.ndtri(tails) * spread[j]
             elif method == "studentized":
                 pivots = (values - estimate) / errors[j]
-                limits[j] = estimate - _quantiles(pivots, tails)[::-1] * self.fit.bse.iloc[j]
+                limits[j] = estimate - _quantiles(pivots, tails)[::-1] * self.fit.bse[self.params.index[j]]
             else:
                 below = ((values < estimate).sum() + (values == estimate).sum() / 2) / (~np.isnan(values)).sum()
                 limits[j] = _quantiles(values, special.ndtr(2 * special.ndtri(below) + special.ndtri(tails)))
             if self._of_parameters:
-                limits[j] = np.clip(limits[j], *self.fit.spec.parameters[j].bounds)
+                limits[j] = np.clip(limits[j], *self.fit.spec.parameters[j - len(draws)].bounds)
         return pd.DataFrame(limits, self.params.index.rename("parameter"), ["lower", "upper"])
 
     @noted

@@ -137,6 +137,7 @@ def refit(fit: Fit, data: pd.DataFrame | Model, **start: Any) -> tuple[Fit, str]
     if not new.converged and "unbounded" not in marks:
         doubts = [note for note in new.notes if isinstance(note, Doubt) and note not in model.notes]
         raise InputError(str(doubts[0]) if doubts else "The search did not converge.")
+    complete |= fit.estimate.covariance.minor is not None  # of many thresholds none is reported
     return new, next((mark for mark in ("unbounded", "boundary") if mark in marks), "ok" if complete else "incomplete")
 
 

@@ -18,6 +18,8 @@ from mle_reference.tables.columns import as_frame
 
 MOST_VALUES = 20_000_000  # in one array, of which a summary makes a few copies
 
+_MOST_NUMBERS = 250_000_000  # in a table, which then takes 2 GB
+
 
 class Predictions(Derived):
     """The part of `Effects` that predicts."""
@@ -52,9 +54,9 @@ class Predictions(Derived):
             response instead, for a measured or counted response.
         level : float, default 0.95
             The intervals' coverage.
-        scale : {"probability", "score", "above"}, optional
+        scale : {"probability", "score", "above", "mean", "median"}, optional
             For ratings: each category's probability (the default), the mean score with the categories counted
-            from 1, or the chance of lying above each category.
+            from 1, the chance of lying above each category, or the mean or median of a numeric response.
         **how
             The family's own keywords, such as ``kind=`` or ``x=``. Its page of the docs lists them.
 
@@ -73,6 +75,12 @@ class Predictions(Derived):
         """
         rows = self.spec.data if new is None else as_frame(new)
         whole = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
+
+        if (size := len(rows) * whole.width * (5 if interval else 1)) > _MOST_NUMBERS:
+            raise InputError(
+                f"These predictions would hold {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Give fewer rows, or "
+                "for ratings ask for one number a row, as with ``scale='mean' <predict(scale='mean')>``."
+            )
 
         def table(quantity: Quantity) -> Any:
             if isinstance(interval, str):

@@ -17,9 +17,10 @@ from mle_reference.results.scales import merged
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import groups_of
 from mle_reference.tables.expand import MAX_ROWS
-from mle_reference.tables.factors import Ranges
+from mle_reference.tables.factors import FEW_CATEGORIES, Ranges
 
 _RANGES = 8
+_PERCENTILES = np.array([1, 5, 10, 25, 50, 75, 90, 95, 99])
 
 
 class RatingFit(Fit):
@@ -143,6 +144,20 @@ def thresholds_of(spec: Spec, gaps: bool) -> Quantity:
     return Quantity(
         ratings.thresholds, pd.Index([f"threshold[{cut}]" for cut in ratings.response.cuts], name="parameter")
     )
+
+
+def shown_cuts(spec: Spec) -> Array:
+    """The cuts that a summary shows: all, or of many those nearest to a few percentiles."""
+    response = ratings_of(spec).response
+    return response.cuts_at(_PERCENTILES / 100, spec.row_weights) if response.many else np.arange(response.count - 1)
+
+
+def shown_parameters(spec: Spec) -> list[str]:
+    """The names of all the parameters, but of many thresholds only those at the `shown_cuts`."""
+    free = sum(parameter.kind == "threshold" for parameter in spec.parameters)
+    if free < FEW_CATEGORIES:
+        return list(spec.param_names)
+    return [*(spec.param_names[k] for k in shown_cuts(spec) if k < free), *spec.param_names[free:]]
 
 
 def observed_shares(spec: Spec, columns: Sequence[pd.Series], ranges: Ranges) -> tuple[pd.DataFrame, pd.Series]:

@@ -171,8 +171,8 @@ class Ordered:
         if cuts is None:
             return Ranges(np.arange(len(declared)), pd.Index(list(declared), name=self.name), codes, False)
         starts = np.append(0, self.positions[cuts + 1])
-        ends = self.brief(np.column_stack([starts, np.append(starts[1:], len(declared)) - 1]).ravel())
-        labels = [low if low == high else f"{low} to {high}" for low, high in zip(ends[::2], ends[1::2], strict=True)]
+        ends = self.brief(starts), self.brief(np.append(starts[1:], len(declared)) - 1)
+        labels = [low if low == high else f"{low} to {high}" for low, high in zip(*ends, strict=True)]
         return Ranges(starts, pd.Index(labels, name=self.name), np.searchsorted(starts, codes, "right") - 1, True)
 
     def shown(self, weights: Array, count: int) -> Ranges:

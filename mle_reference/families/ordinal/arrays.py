@@ -12,7 +12,8 @@ from mle_reference.responses.cumulative import Cuts
 from mle_reference.responses.odds import CUMULATIVE, Odds
 from mle_reference.responses.sequential import SEQUENTIAL
 
-MAX_PARAMETERS = 1_500
+MAX_PARAMETERS = 1_500  # besides the thresholds, where those are `many`
+MOST_CLUSTERED_CUTS = 3_000  # with random effects, which tie every threshold to every other
 FEW_CUTS = 20
 _MAJOR_CUTS = 7
 STRUCTURES = ("flexible", "equidistant", "symmetric")

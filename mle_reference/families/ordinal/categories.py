@@ -10,7 +10,7 @@ import pandas as pd
 from mle_reference.arrays import Array, integers
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.tables.columns import label, numbers, rows_named
-from mle_reference.tables.factors import MAX_CATEGORIES, Ordered, ordered_response
+from mle_reference.tables.factors import Ordered, ordered_response
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def categories_of(
     data: pd.DataFrame, name: str, levels: Sequence[Any] | None, censored: str | None, structure: str
 ) -> Categories:
     """Code complete rows. A level that no row takes has no threshold, unless a structure gives it one."""
-    seen = ordered_response(data[name], levels, times=censored is not None)
+    seen = ordered_response(data[name], levels, times=censored is not None, most=np.inf)
     marks = np.zeros(len(data), bool) if censored is None else read_marks(data[censored])
     if structure == "flexible" and not marks.any():
         return Categories(seen, marks, seen.declared)
@@ -53,8 +53,6 @@ def categories_of(
             )
         )
     used = (*(level for level, keep in zip(declared, kept, strict=True) if keep), *beyond)
-    if len(used) > MAX_CATEGORIES:
-        raise InputError(f"The response {name!r} has {len(used):,} levels; the limit is {MAX_CATEGORIES}.")
     shown = (*declared[: last + 1], *beyond) if beyond else declared
     codes = integers(np.cumsum(kept) - 1)[position]
     return Categories(replace(seen, codes=codes, levels=used, declared=shown, notes=tuple(notes)), marks, declared)

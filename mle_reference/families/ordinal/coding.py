@@ -8,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, Note, listing
-from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays, Parts
+from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, MOST_CLUSTERED_CUTS, Arrays
 from mle_reference.families.ordinal.categories import Categories
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import Terms
@@ -31,11 +31,6 @@ class Covariates:
 
     def take(self, at: Array) -> "Covariates":
         return Covariates(self.x[at], self.offset[at], self.nominal[at], self.scale[at], [z[at] for z in self.z])
-
-    def bounds(self, parts: Parts) -> tuple[Array, Array]:
-        """(rows, cuts) unscaled bounds at random effects of zero, and each row's latent scale."""
-        eta = self.x @ parts.coefficients + self.offset
-        return parts.thresholds - self.nominal @ parts.nominal - eta[:, None], np.exp(self.scale @ parts.scale)
 
 
 class Coding:
@@ -86,11 +81,7 @@ class Coding:
             scale_names=() if scale is None else scale.names,
             **weighting(levels),
         )
-        if (count := len(self.arrays.names)) > MAX_PARAMETERS:
-            raise InputError(
-                f"The model would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. "
-                "Merge categories of the response, or use fewer nominal effects."
-            )
+        _require_room(self.arrays, self.response.name)
 
     def fitted(self) -> Covariates:
         """The design of the model's own rows."""
@@ -111,6 +102,20 @@ class Coding:
         nominal, scale = (columns_of(self.fixed[key])[0] if key in self.fixed else none for key in ("nominal", "scale"))
         z = [np.hstack([columns_of(design)[0] for design in own]) for own in self.random if random]
         return Covariates(x[:, self.proportional], offset, nominal, scale, z)
+
+
+def _require_room(arrays: Arrays, name: str) -> None:
+    cuts = len(arrays.cuts)
+    if arrays.levels and cuts >= MOST_CLUSTERED_CUTS:
+        raise InputError(
+            f"{name} has {cuts + 1:,} values, and with random effects the limit is {MOST_CLUSTERED_CUTS:,}. Round it, "
+            "as to three significant digits, which loses next to nothing. Or give the clusters as ``groups=``."
+        )
+    if (count := len(arrays.names) - cuts * arrays.many) > MAX_PARAMETERS:
+        raise InputError(
+            f"The model would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. "
+            "Merge categories of the response, or use fewer nominal effects."
+        )
 
 
 def _proportional_columns(fixed: Design, nominal: Design | None) -> tuple[Array, list[Note]]:

@@ -24,6 +24,7 @@ from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, chi_bar_test
 from mle_reference.results.ratio_levels import for_few_rows
+from mle_reference.tables.factors import Ranges
 
 
 def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
@@ -59,6 +60,15 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
         )
         warn_of([note])
     return table
+
+
+def merged(arrays: Arrays, found: Estimate, ranges: Ranges) -> tuple[Arrays, Estimate]:
+    """The model of some ranges of the categories, and its estimate by the same method."""
+    fewer = replace(arrays, codes=ranges.codes, cuts=tuple(ranges.labels[:-1]))
+    settings = Settings(**found.options)
+    return fewer, replace(
+        estimate(RatingProblem(fewer, settings.adaptive), Request(settings)), inference=found.inference
+    )
 
 
 def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | None:

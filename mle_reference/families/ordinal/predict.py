@@ -1,6 +1,7 @@
 """Category probabilities for new rows, and simulated responses."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Linear
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.coding import Coding, Covariates
+from mle_reference.families.ordinal.shortcuts import CommonThresholds
 from mle_reference.latent.levels import draw_shifts, factors_by_level
 from mle_reference.numerics.links import link_named
 from mle_reference.regression.predict import Shift
@@ -35,7 +37,10 @@ def probabilities(coding: Coding, new: pd.DataFrame, shift: Shift) -> Quantity:
         rows.x, rows.offset, at.coefficients, rows.nominal, checked if odds.ordered else by_cut
     )
     predictors.append(Linear.of(rows.scale, lambda params: params[at.scale]))
-    return shift.quantity(response, predictors, pd.Index(list(categories.declared), name=categories.name), "logit")
+    quantity = shift.quantity(response, predictors, pd.Index(list(categories.declared), name=categories.name), "logit")
+    if not odds.ordered or arrays.nominal_names:
+        return quantity
+    return replace(quantity, shortcuts=CommonThresholds(arrays, rows, shift, categories.positions))
 
 
 class Source:
@@ -44,17 +49,20 @@ class Source:
     def __init__(self, arrays: Arrays, rows: Covariates, clusters: Sequence[Array], params: Array) -> None:
         self.link, self.odds, self.z, self.clusters = link_named(arrays.link), arrays.distribution, rows.z, clusters
         self.factors = factors_by_level(arrays.levels, params)
-        bounds, self.scale = rows.bounds(arrays.implied(params))
-        self.bounds = bounds.T.copy()  # (cuts, rows)
+        parts = arrays.implied(params)
+        self.location, self.scale = rows.x @ parts.coefficients + rows.offset, np.exp(rows.scale @ parts.scale)
+        self.cuts = parts.thresholds - rows.nominal @ parts.nominal if arrays.nominal_names else parts.thresholds
 
     @property
     def crossed(self) -> Array:
         """The rows whose thresholds are out of order."""
-        return self.odds.ordered & (np.diff(self.bounds, axis=0).min(axis=0, initial=0) < -1e-9 * self.scale)
+        return self.odds.ordered & (np.diff(self.cuts).min(axis=-1, initial=0) < -1e-9 * self.scale)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A category for each row, with new effects for every cluster."""
         uniform, shifts = rng.random(len(self.scale)), draw_shifts(self.factors, self.z, self.clusters, rng)
-        if self.odds.ordered:
-            return (self.scale * self.link.quantile(uniform) + shifts > self.bounds).sum(axis=0)
-        return self.odds.draw(self.link, ((self.bounds - shifts) / self.scale).T, uniform)
+        location = self.location + shifts
+        if not self.odds.ordered:
+            return self.odds.draw(self.link, (self.cuts - location[:, None]) / self.scale[:, None], uniform)
+        latent = location + self.scale * self.link.quantile(uniform)
+        return np.searchsorted(self.cuts, latent) if self.cuts.ndim == 1 else (latent[:, None] > self.cuts).sum(axis=1)

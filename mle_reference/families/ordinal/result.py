@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, quiet
-from mle_reference.errors import InputError, choose, counted, flag, known_keywords
+from mle_reference.arrays import quiet
+from mle_reference.contract.quantity import Quantity
+from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.categories import kaplan_meier
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level
@@ -16,8 +18,8 @@ from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.descriptives import describe
 from mle_reference.results.items import item_table
-from mle_reference.results.noted import noted
-from mle_reference.results.ratings import RatingFit, thresholds_of
+from mle_reference.results.noted import noted, with_notes
+from mle_reference.results.ratings import RatingFit, shown_cuts, thresholds_of
 from mle_reference.results.summary import Section
 from mle_reference.tables.columns import sorted_levels
 from mle_reference.tables.factors import codes_of
@@ -47,8 +49,9 @@ class OrdinalFit(RegressionFit, RatingFit):
             Whether to add standard errors and intervals.
         level : float
             The intervals' coverage.
-        scale : {"probability", "score", "above"}, optional
-            In place of the probabilities, the mean score or the chance of lying above each category.
+        scale : {"probability", "score", "above", "mean", "median"}, optional
+            In place of the probabilities: the mean score, the chance of lying above each category or, for a numeric
+            response, its mean or median in its own units.
         kind : {"auto", "group", "typical", "population"}
             "group" uses the effect of the row's cluster, "typical" an effect of zero, and "population" the average
             over all effects. "auto" takes "group" for a cluster that the fit has seen, and "population" for one that
@@ -147,11 +150,16 @@ class OrdinalFit(RegressionFit, RatingFit):
         -------
         DataFrame
             ``statistic``, ``df`` and ``p`` for each term, then for all together. A test whose larger model has
-            crossing thresholds is NaN, with a warning.
+            crossing thresholds is NaN, with a warning. More than 21 categories are first merged into five ranges.
         """
         arrays = self.spec.arrays
         common = self.spec.parameters[len(arrays.free_cuts) :][: len(arrays.x_names)]
-        return diagnostics.proportional_odds(arrays, self.estimate, [str(parameter.term) for parameter in common])
+        terms, response = [str(parameter.term) for parameter in common], self.spec.response
+        if not (arrays.many and self.estimate.at_top) or arrays.censored.any():
+            return diagnostics.proportional_odds(arrays, self.estimate, terms)
+        ranges = response.shown(self.spec.row_weights, 5)
+        table = diagnostics.proportional_odds(*diagnostics.merged(arrays, self.estimate, ranges), terms)
+        return with_notes(table, [Note(f"The test is of the ranges {listing(ranges.labels)}.", "meaning")])
 
     def descriptives(self) -> pd.DataFrame:
         """Describe the response and each numeric covariate.
@@ -241,13 +249,30 @@ class OrdinalFit(RegressionFit, RatingFit):
             sections[-2] = Section(f"Thresholds, of which the first {len(arrays.free_cuts)} are free", table=implied)
             gaps = self.thresholds(gaps=True).rename_axis(None).iloc[: len(arrays.free_cuts) - 1]
             sections.insert(-1, Section("Gaps between thresholds", table=gaps))
+        if spec.response.many:
+            sections = [each for each in sections if not each.heading.startswith(("Categories", "Thresholds"))]
+            sections.insert(4, self._exceedance())
         if spec.ratio_sign < 0 and lost.any() and len(common):
-            sections.insert(3, Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)))
+            sections.insert(
+                3 - spec.response.many,
+                Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)),
+            )
         if arrays.link != "cauchit" and any("Intercept" in level.names for level in arrays.levels):
             plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
             sections.append(Section(heading, table=self.icc().rename_axis(None).drop(columns="df", errors="ignore")))
         return sections
+
+    def _exceedance(self) -> Section:
+        """A few points of the observed curve of exceedance, with their thresholds."""
+        spec, response = self.spec, self.spec.response
+        cuts, every = shown_cuts(spec), thresholds_of(spec, False)
+        few = Quantity(lambda params: every.function(params)[cuts], every.index[cuts])
+        table = self._interval(few, 0.95).drop(columns="df", errors="ignore").rename(columns={"estimate": "threshold"})
+        table.insert(0, "observed", kaplan_meier(spec.categories, spec.row_weights)[response.positions[cuts]])
+        lowest, highest, *values = response.brief(response.positions[np.r_[0, -1, cuts]])
+        heading = f"Exceedance of {response.name}, which has {response.count:,} values from {lowest} to {highest}"
+        return Section(heading, table=table.set_axis([f"above {value}" for value in values]))
 
 
 class MismeasuredRatingFit(MismeasuredFit, RatingFit):
@@ -300,9 +325,6 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
         fit = self._of_naive_model()
         assert isinstance(fit, OrdinalFit)
         return fit
-
-    def _probabilities(self) -> Array:
-        return self._point(self.spec.predictor(self.spec.data, "population", x="measured"))
 
     def _facts(self) -> list[tuple[str, str]]:
         formula, *rest = super()._facts()

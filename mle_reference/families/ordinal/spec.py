@@ -19,11 +19,14 @@ from mle_reference.families.ordinal import diagnostics, predict
 from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, Arrays
 from mle_reference.families.ordinal.categories import Categories, categories_of, censor
 from mle_reference.families.ordinal.coding import Coding
+from mle_reference.families.ordinal.knots import Knotted
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.families.ordinal.replicates import RatingReplicator
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import parse_formula, parse_terms
 from mle_reference.latent import grouping
+from mle_reference.latent.problem import Marginal
+from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.links import link_named
 from mle_reference.regression import latent_scale
 from mle_reference.regression.problem import Separated
@@ -222,14 +225,23 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             ends, marks = censor(self.categories, origins, self.frequencies, rng), self.options["censored"]
             table[marks] = pd.Series(codes > ends, table.index).astype(bool if table[marks].dtype == bool else np.int64)
             codes = np.minimum(codes, ends)
-            response = replace(response, levels=tuple(v for v in response.levels if v in self.categories.declared))
+            declared = set(self.categories.declared)
+            response = replace(response, levels=tuple(level for level in response.levels if level in declared))
         table[response.name] = response.decode(codes, table[response.name])
         return table
 
     def replicator(self, found: Estimate) -> Replicator:
+        if self.arrays.many:  # a replicate hardly ever has every category
+            return Replicator()
         if "censored" in self.options:
             return Replicator(self.near(found))
         return RatingReplicator(self.problem(found.options["adaptive"]), self.coding.fitted(), found, self.near(found))
+
+    def adjustable(self, found: Estimate, problem: RatingProblem | None = None) -> tuple[Marginal, Variances]:
+        if not self.arrays.many:
+            return super().adjustable(found, problem)
+        rule = found.details["nodes"], found.options["adaptive"]
+        return Knotted.about((problem or self).arrays, found.values, *rule)
 
     def prediction(self, rows: pd.DataFrame, shift_of: ShiftOf, kind: str = "auto") -> Quantity:
         return predict.probabilities(self.coding, rows, shift_of(kind))

@@ -17,6 +17,7 @@ from mle_reference.regression.mismeasured.spec import MismeasuredSpec
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import noted
+from mle_reference.results.ratings import shown_parameters
 from mle_reference.results.summary import Section
 
 
@@ -119,10 +120,13 @@ class MismeasuredFit(RegressionFit):
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
         means = at.gamma.T.ravel() if at.gamma[1:].size <= 12 else at.gamma[0]
         sloped = np.array([spec.parameters[j].kind == "other" for j in arrays.own], bool)
+        own = untested.iloc[arrays.own[~sloped]]
         return [
             Section(facts=self._facts()),
             Section("Coefficients, with the fit that ignores the error as naive", table=coefficients),
-            Section("Thresholds" if spec.ratings() else "Dispersion", table=untested.iloc[arrays.own[~sloped]]),
+            Section(
+                "Thresholds" if spec.ratings() else "Dispersion", table=own[own.index.isin(shown_parameters(spec))]
+            ),
             Section("Other linear predictors", table=table.iloc[arrays.own[sloped]]),
             Section("Random effects", table=untested.iloc[spec.problem().fixed_count :]),
             Section(
