@@ -36,7 +36,8 @@ def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
     }
     for name, latent in draws.latent.items():
         axes = {free_name(axis, variables): coordinate(index) for axis, index in latent.axes.items()}
-        variables[variable_name(name)], coords = ((*_DRAW, *axes), latent.values), coords | axes
+        first = _DRAW if latent.values.shape[1] == draws.shape[1] else ("chain", "latent_draw")
+        variables[variable_name(name)], coords = ((*first, *axes), latent.values), coords | axes
     return {"posterior": xr.Dataset(variables, coords), "sample_stats": statistics}
 
 
@@ -46,6 +47,7 @@ def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
 @double_precision()
 def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool | None, rng: np.random.Generator) -> Any:
     """See `Posterior.to_arviz`. ``priors`` is empty where they are not known."""
+    draws = draws.with_latent
     built, groups = graph_draws.built(graph, priors), draw_groups(draws)
     named = draws.named()
     named |= graph.further_draws(named, rng)

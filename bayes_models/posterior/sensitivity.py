@@ -33,7 +33,9 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
         raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as ``priors=``.")
     # Of a hierarchy only the top is a matter of belief, so only that is scaled.
     top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
-    log_prior = sum(log_priors(graph_of(model), priors, record.named(), top).values())
+    log_prior = sum(
+        log_priors(graph_of(model), priors, dict(zip(record.names, record.pooled.T, strict=True)), top).values()
+    )
     log_prior, standard = log_prior - np.mean(log_prior), (draws - draws.mean()) / draws.std()
     shift, change = standard.mul(log_prior, axis=0).mean(), (standard**2).mul(log_prior, axis=0).mean() / 2
     table = pd.DataFrame({"prior": pd.Series(priors).map(repr), "shift": shift, "sd_change": change})

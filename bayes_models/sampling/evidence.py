@@ -149,6 +149,8 @@ def _on_priors(one: Priors, other: Priors) -> list[Note]:
 def _log_marginal(posterior: Posterior, rng: np.random.Generator) -> Integral:
     """From the integrated form, or where that is approximate or too large, from new draws of the sampled form."""
     graph, priors, record = graph_of(posterior.model), posterior.priors, posterior.record
+    if record.with_latent.shape != record.shape:
+        raise InputError("This model has too many latent variables for a Bayes factor. Use ``mle.lr_test``.")
     if graph.integrates_cheaply:
         model, named, latent = graph.build(priors, graph.table(True), True), record.named(), set[str]()
     else:

@@ -6,6 +6,7 @@ import functools
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,17 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from nutpie.compiled_pyfunc import from_pyfunc
 from nutpie.sample import CompiledModel
 
+from bayes_models.posterior.draws import spaced
 from bayes_models.sampling.target import Target
-from bayes_models.tape import Tape, Whitening, kernel
+from bayes_models.tape import Tape, kernel
 from mle_reference.arrays import Array
 from mle_reference.compiled import c_function
+from mle_reference.contract.rowwise import pieces
 from mle_reference.numerics.threads import thread_count
 
 _DRAWN = len(kernel.FRAME)  # the place after a frame, where its chain's iterations are counted
+_NEXT = _DRAWN + 1  # and where the place of the next of its `_Store.rows` is noted
+_AT_ONCE = 4_000_000  # coordinates, whose outputs are worked out in one call
 
 # nutpie's name for each statistic that is kept, by ArviZ's.
 _STATISTICS = {
@@ -46,7 +51,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Run:
-    """Each of the target's outputs as (chains, draws, ...), and the sampler's statistics as (chains, draws)."""
+    """Each of the target's outputs as (chains, draws, ...), and the sampler's statistics as (chains, draws).
+
+    An output that is no scalar has only the draws that were kept whole.
+    """
 
     outputs: list[Array]
     statistics: dict[str, Array]
@@ -54,40 +62,77 @@ class Run:
     densities: Array  # the log-density that the sampler had at each
 
 
-def run_nuts(target: Target, settings: Settings, seed: int, report: Callable[[int], None]) -> Run:
-    """``report`` is told how many iterations are done. Ctrl-C cancels the chains and is raised."""
-    whitening, size = target.whitening, target.size
+class _Store:
+    """What a chain's callbacks see: a frame, the count of iterations, and room for the coordinates after the ``head``.
+
+    nutpie keeps the head of every draw. Each of the ``rows`` has an iteration's number, and then the rest of its point.
+    """
+
+    def __init__(self, frame: Array, head: int, size: int, iterations: Array) -> None:
+        self.head, self.record = head, np.zeros(_NEXT + 2 + len(iterations) * (1 + size - head), np.int64)
+        self.rows = self.record[_NEXT + 1 : -1].reshape(len(iterations), -1)
+        self.record[: len(frame)], self.record[_NEXT], self.rows[:, 0] = frame, _NEXT + 1, iterations
+        self.record[-1] = -1
+
+
+def run_nuts(
+    target: Target, settings: Settings, seed: int, report: Callable[[int], None], whole: int | None = None
+) -> Run:
+    """``report`` is told how many iterations are done. Ctrl-C cancels the chains and is raised.
+
+    Only so many `spaced` draws of each chain are kept ``whole``, with the standardised variables; by default all.
+    """
+    size, at = target.size, spaced(settings.draws, whole or settings.draws)
+    head = target.mixed if len(at) < settings.draws else size
+    new_store = functools.partial(_Store, head=head, size=size, iterations=settings.tune + at)
     seeds = deque(np.random.default_rng(seed).integers(2**63, size=settings.chains).tolist())
     running: deque[Any] = deque()
-    counters, traces = [], []
+    stores, traces = [], []
     try:
         # nutpie gives all of a sampler's chains the same memory, so each chain is a sampler of its own.
         while seeds or running:
             while seeds and len(running) < thread_count():
-                model, counter = (_on_tape if isinstance(target.program, Tape) else _in_python)(target, whitening)
-                counters.append(counter)
+                model, store = (_on_tape if isinstance(target.program, Tape) else _in_python)(target, new_store)
+                stores.append(store)
                 running.append(_start(model, settings, seeds.popleft()))
             try:
                 traces.append(running[0].wait(timeout=0.2).get_arrow_trace())
                 running.popleft()
             except TimeoutError:
                 pass
-            report(int(sum(counter[0] for counter in counters)))
+            report(int(sum(store.record[_DRAWN] for store in stores)))
     except BaseException:
         for sampler in running:
             with contextlib.suppress(Exception):  # the one that failed has ended already
                 sampler.cancel()
         raise
     points, statistics = ([trace[k][0] for trace in traces] for k in range(2))
-    kept = np.vstack([_column(chain, "point").reshape(-1, size)[-settings.draws :] for chain in points])
-    outputs = [
-        v.reshape(settings.chains, settings.draws, *v.shape[1:]) for v in target.program.outputs(whitening(kept))
-    ]
+    heads = np.array([_column(chain, "point").reshape(-1, head)[-settings.draws :] for chain in points])
+    assert head == size or all(store.record[_DRAWN] == settings.tune + settings.draws for store in stores)
+    rests = [store.rows[:, 1:].view(float) for store in stores]
     table = {
         k: np.array([_column(chain, v)[-settings.draws :] for chain in statistics]) for k, v in _STATISTICS.items()
     }
-    few = np.linspace(0, len(kept) - 1, 4).astype(int)
-    return Run(outputs, table, kept[few], table["lp"].ravel()[few])
+    outputs = _outputs(target, heads[:, at], rests)
+    if len(at) < settings.draws:  # the scalars do not depend on the standardised variables
+        zeros = np.broadcast_to(0.0, (settings.chains, settings.draws, size - head))
+        scalars = iter(_outputs(target, heads, zeros, scalars=True))
+        outputs = [next(scalars) if each.ndim == 2 else each for each in outputs]
+    chains, draws = np.divmod(np.linspace(0, settings.chains * len(at) - 1, 4).astype(int), len(at))
+    few = np.hstack([heads[chains, at[draws]], [rests[c][d] for c, d in zip(chains, draws, strict=True)]])
+    return Run(outputs, table, few, table["lp"][chains, at[draws]])
+
+
+def _outputs(target: Target, heads: Array, rests: Any, scalars: bool = False) -> list[Array]:
+    """All, or the ``scalars`` alone, for the two parts of (chains, draws) points, which are read a few at a time."""
+    whitening, found = target.whitening, list[Array]()
+    for chain, at in product(range(len(heads)), pieces(heads.shape[1], target.size, _AT_ONCE)):
+        outputs = target.program.outputs(whitening(np.hstack([heads[chain, at], rests[chain][at]])))
+        outputs = [each for each in outputs if each.ndim == 1 or not scalars]
+        found = found or [np.empty((*heads.shape[:2], *each.shape[1:])) for each in outputs]
+        for whole, part in zip(found, outputs, strict=True):
+            whole[chain, at] = part
+    return found
 
 
 def _start(model: CompiledModel, settings: Settings, seed: int) -> Any:
@@ -112,51 +157,58 @@ def _first_point(size: int, seed: int) -> Array:
     return rng.uniform(-2, 2, size) * rng.choice([1.0, 1.0, 0.5, 0.05])
 
 
-def _on_tape(target: Target, whitening: Whitening) -> tuple[CompiledModel, Array]:
-    """A model that nutpie calls without Python, and its count of iterations. Its fields vary with nutpie's version."""
+def _on_tape(target: Target, new_store: Callable[[Array], _Store]) -> tuple[CompiledModel, _Store]:
+    """A model that nutpie calls without Python. Its fields vary with nutpie's version."""
     assert isinstance(target.program, Tape)
-    frame, size = target.program.frame(whitening), target.size
-    record = np.append(frame.record, 0)
+    frame, size = target.program.frame(target.whitening), target.size
+    store = new_store(frame.record)
     unused = {f.name: None for f in dataclasses.fields(CompiledPyMCModel) if f.default is dataclasses.MISSING}
     used = {
         "compiled_logp_func": kernel.entry(),
         "compiled_expand_func": _keeper(),
         "initial_point_func": functools.partial(_first_point, size),
-        "user_data": record,
+        "user_data": store.record,
         "logp_func": frame,  # nutpie holds the model, and so the frame's memory, for as long as its chain runs
-        "n_expanded": size,
-        "shape_info": (["point"], [slice(size)], [(size,)]),
+        "n_expanded": store.head,
+        "shape_info": (["point"], [slice(store.head)], [(store.head,)]),
         "_n_dim": size,
     }
-    return CompiledPyMCModel(**unused | used), record[_DRAWN:]
+    return CompiledPyMCModel(**unused | used), store
 
 
-def _keep(size: int, _: int, point: Any, out: Any, frame: Any) -> int:
-    for i in range(size):
+def _keep(size: int, head: int, point: Any, out: Any, record: Any) -> int:
+    """It copies the coordinates' bits, as whole numbers."""
+    for i in range(head):
         out[i] = point[i]
-    frame[_DRAWN] += 1
+    row = record[_NEXT]
+    if record[row] == record[_DRAWN]:
+        for i in range(head, size):
+            record[row + 1 + i - head] = point[i]
+        record[_NEXT] += 1 + size - head
+    record[_DRAWN] += 1
     return 0
 
 
 @functools.cache
 def _keeper() -> Any:
-    numbers = types.CPointer(types.float64)
-    return c_function(_keep, types.int64(types.int64, types.int64, numbers, numbers, types.CPointer(types.int64)))
+    bits = types.CPointer(types.int64)
+    return c_function(_keep, types.int64(types.int64, types.int64, bits, bits, bits))
 
 
-def _in_python(target: Target, whitening: Whitening) -> tuple[CompiledModel, Array]:
+def _in_python(target: Target, new_store: Callable[[Array], _Store]) -> tuple[CompiledModel, _Store]:
     """As `_on_tape`, for a graph that PyTensor compiled."""
-    size, counter = target.size, np.zeros(1, np.int64)
+    size, store = target.size, new_store(np.zeros(0))
 
     def keep(point: Array) -> dict[str, Array]:
-        counter[0] += 1
-        return {"point": point.copy()}
+        store.rows[store.rows[:, 0] == store.record[_DRAWN], 1:] = point[store.head :].view(np.int64)
+        store.record[_DRAWN] += 1
+        return {"point": point[: store.head].copy()}
 
-    density, start = functools.partial(target.program.function, whitening), functools.partial(_first_point, size)
+    density, start = functools.partial(target.program.function, target.whitening), functools.partial(_first_point, size)
     model = from_pyfunc(
-        size, density, lambda *_: keep, [np.dtype(float)], [(size,)], ["point"], make_initial_point_fn=start
+        size, density, lambda *_: keep, [np.dtype(float)], [(store.head,)], ["point"], make_initial_point_fn=start
     )
-    return model, counter
+    return model, store
 
 
 def _column(batch: Any, name: str) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_models.graphs.base import Graph, Sampled, graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.chains import diagnose, faults
-from bayes_models.posterior.draws import Draws, Latent
+from bayes_models.posterior.draws import Draws, Latent, spaced
 from bayes_models.posterior.importing import reference_fit
 from bayes_models.posterior.result import Posterior
 from bayes_models.sampling.nuts import Run, Settings, run_nuts
@@ -24,7 +24,9 @@ from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
-MAX_NUMBERS = 100_000_000  # in all draws together; nutpie and the result hold about five copies at the peak
+MAX_NUMBERS = 100_000_000  # of the parameters, in all draws together; the peak is about five copies
+MOST_LATENT = 32_000_000  # values of latent variables that are kept; the peak is two to four copies
+_FEWEST_WHOLE = 100  # draws that keep them, however many they are
 
 # The budget for chains that fail their checks.
 _MOST_RUNS, _MOST_GROWTH = 5, 9  # runs in all; and the last one's draws, in those of the first
@@ -172,20 +174,27 @@ def draw(
                 severity="error",
             )
         )
-    record = _record(ready, run, rng)
+    record = _record(ready, run, whole := _whole_draws(ready.graph, settings), rng)
+    if whole < settings.draws:
+        finding = (
+            f"To save memory, the latent variables were kept in {whole * settings.chains:,} evenly spaced draws. "
+            "``idata``, and whatever depends on a known cluster's effects or a row's true values, has only those."
+        )
+        notes.append(Note(finding, "latent_thinned"))
     notes += ready.graph.notes_on(record.params)
     posterior = Posterior(model, ready.fit, ready.priors, tuple(notes), {**asdict(settings), "seed": int(seed)}, record)
     return Sampling(posterior, ready, run)
 
 
-def _record(ready: Prepared, run: Run, rng: np.random.Generator) -> Draws:
-    """A run's draws of all that has a prior, and those of the latent variables that follow."""
+def _record(ready: Prepared, run: Run, whole: int, rng: np.random.Generator) -> Draws:
+    """A run's draws of all that has a prior, and those of the latent variables in the ``whole`` ones."""
     graph, values = ready.graph, np.stack(run.outputs[: len(ready.names)], axis=-1)
     outputs = zip([*ready.names, *ready.sampled.recorded], run.outputs, strict=True)
-    pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in outputs}
+    kept = {name: draws[:, spaced(values.shape[1], whole)] if draws.ndim == 2 else draws for name, draws in outputs}
+    pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in kept.items()}
     axes = graph.latent_axes()
     latent = {
-        name: Latent(draws.reshape(*values.shape[:2], *draws.shape[1:]), axes[name])
+        name: Latent(draws.reshape(len(values), whole, *draws.shape[1:]), axes[name])
         for name, draws in graph.latent_draws(pooled, rng).items()
     }
     return Draws(ready.names, len(graph.names), values, latent, run.statistics)
@@ -194,7 +203,7 @@ def _record(ready: Prepared, run: Run, rng: np.random.Generator) -> Draws:
 def _attempt(ready: Prepared, settings: Settings, rng: np.random.Generator, progress: bool) -> tuple[Run, pd.DataFrame]:
     total = settings.chains * (settings.tune + settings.draws)
     with stage(f"Sampling {settings.chains} chains of {settings.draws:,} draws", progress, total) as report:
-        run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report)
+        run = run_nuts(ready.target, settings, int(rng.integers(2**63)), report, _whole_draws(ready.graph, settings))
     return run, diagnose(ready.names, run.outputs[: len(ready.names)])
 
 
@@ -220,8 +229,13 @@ def require_room(graph: Graph, settings: Settings) -> None:
 
 
 def _numbers(graph: Graph, settings: Settings) -> int:
+    return settings.chains * (settings.draws + settings.tune) * len(graph.names)
+
+
+def _whole_draws(graph: Graph, settings: Settings) -> int:
+    """How many of each chain's draws keep the latent variables."""
     latent = sum(math.prod(map(len, axes.values())) for axes in graph.latent_axes().values())
-    return settings.chains * (settings.draws + settings.tune) * (len(graph.names) + latent)
+    return min(max(max(MOST_LATENT // max(latent, 1), _FEWEST_WHOLE) // settings.chains, 1), settings.draws)
 
 
 @untraced()
