@@ -125,11 +125,58 @@ def eiv(rng: np.random.Generator) -> mle.Fit:
         ),
     )
     options = pick(rng, ({}, {"ddof": 0})) | {"cov": pick(rng, ("normal", "robust"))}
+    options |= pick(rng, ({}, {"cov": "jackknife"}))
     return mle.ErrorsInVariables(formula, table, **stated).fit(**options)
 
 
+def pairs(rng: np.random.Generator) -> mle.Fit:
+    """Any response with two features, on a table with factors, an exposure, weights and missing cells."""
+    table = counted(rng)
+    rows, clusters = len(table), table["id"]
+    table = table.assign(
+        arm=np.array(["low", "high", "none"])[clusters % 3],
+        kind=pd.Categorical(rng.choice(["b", "a"], rows), ["b", "a"]),
+        exposure=rng.uniform(0.5, 2, rows),
+        repeats=rng.integers(0, 4, rows),
+        weight=rng.uniform(0.5, 3, rows),
+        cluster_weight=rng.uniform(1, 4, 45)[clusters],
+        stratum=clusters % 2,
+        population=100,
+        lost=(rng.random(rows) < 0.2).astype(int),
+        n=table["b"] + rng.integers(1, 8, rows),
+        z=table["z"].mask(rng.random(rows) < 0.05),
+    )
+    shared: list[tuple[str, dict[str, Any]]] = [
+        *((f" + {terms}", {}) for terms in ("arm", "arm * kind", "x:kind + kind", "C(arm, Sum)", "I(x**2)", "C(time)")),
+        (" + arm", {"reference": {"arm": "none"}}),
+        (" + offset(log(exposure))", {}),
+        ("", {"weights": "repeats"}),
+        ("", {"weights": "weight"}),
+        ("", {"groups": "site"}),
+        ("", {"sampling_weights": "cluster_weight", "groups": "id", "strata": "stratum", "population": "population"}),
+        *((f" + {terms}", {}) for terms in ("(1 | id)", "(1 | id)", "(1 + z | id)", "(1 | site/id)", "(1 | time)")),
+        (" + first", {"error_var": {"first": 0.1}}),
+    ]
+    of_ratings = [{"nominal": "z"}, {"scale": "z"}, {"censored": "lost"}, {"thresholds": "equidistant"}]
+    of_counts = [{"inflation": "1"}, {"hurdle": "z"}, {"dispersion": "z"}, {"tau": 0}]
+    links = [{"link": link} for link in LINKS[1:]]
+    family, response, own = pick(
+        rng,
+        (
+            *[(mle.OrdinalMixed, "y", of_ratings + links)] * 2,
+            (mle.PoissonInverseGaussian, "a", of_counts),
+            (mle.NegativeBinomial, "a", of_counts),
+            (mle.Binomial, "cbind(b, n - b)", links),
+        ),
+    )
+    features = [*shared, *(("", options) for options in own)]
+    (terms, options), (more, others) = (features[k] for k in rng.choice(len(features), 2, replace=False))
+    model = family(f"{response} ~ x + z{terms}{more}", table, **options | others)
+    return model.fit(inference=pick(rng, ("small-sample", "small-sample", "small-sample", "asymptotic")))
+
+
 FAMILIES: dict[str, Callable[[np.random.Generator], mle.Fit]] = {
-    f.__name__: f for f in (ordinal, crossed, gee, pig, variants, eiv, mismeasured)
+    f.__name__: f for f in (ordinal, crossed, gee, pig, variants, eiv, mismeasured, pairs)
 }
 COLUMNS = ("tables", "refused", "on a boundary", "agree", "inconclusive", "disagree")
 

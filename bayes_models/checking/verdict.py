@@ -8,11 +8,15 @@ import pandas as pd
 
 from bayes_models.checking.claim import Claim, claims
 from bayes_models.checking.densities import built_graph, sampled_density
+from bayes_models.checking.design import compare_design
+from bayes_models.checking.draws import compare_posterior
+from bayes_models.checking.effects import Averages
 from bayes_models.checking.findings import interval_findings
-from bayes_models.checking.part import Part, table_of
-from bayes_models.checking.reported import Reported, compare_reported
+from bayes_models.checking.part import Part, Record, table_of
+from bayes_models.checking.reported import compare_reported
 from bayes_models.checking.result import CrossCheck
-from bayes_models.graphs.base import Graph, graph_of
+from bayes_models.checking.views import view_of
+from bayes_models.graphs.base import Graph, IncomparableError, graph_of
 from bayes_models.sampling.nuts import Settings
 from bayes_models.sampling.run import TUNE, draw, require_room
 from bayes_models.search.mode import Mode, highest
@@ -24,6 +28,23 @@ from mle_reference.progress import stage
 from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
+# The parts, in their order, with why each may have nothing to compare.
+PARTS = {
+    "design": "",
+    "estimates": "",
+    "log-likelihood": "",
+    "standard errors": "",
+    "intervals": "the fit has none",
+    "tests": "the fit has none",
+    "predictions": "the model predicts nothing",
+    "effects": "the model has no covariate with a smooth effect or with levels",
+    "means": "the model has no covariate with a smooth effect or with levels",
+    "random effects": "the fit reports none",
+    "built graph": "",
+    "sampled density": "nothing was sampled",
+    "posterior summaries": "nothing was sampled",
+}
+_EXACT = {"design", "built graph", "sampled density"}  # no quadrature can blur these
 _UNSETTLED = "The engines differ slightly, but a quadrature ran out of nodes before it settled, which can explain that."
 _ONE_IS_WRONG = "One of the two engines is wrong here, so report neither."
 
@@ -43,7 +64,10 @@ def crosscheck(
     chains: int = 4,
     progress: bool = True,
 ) -> CrossCheck:
-    """Fit both ways, and compare all that a user reports.
+    """Fit both ways, and compare the design, estimates, intervals, tests, predictions, effects, means and posterior.
+
+    Each is compared for a seeded handful of rows and terms. The report and the manual list what is not compared, and
+    what the two engines share.
 
     Parameters
     ----------
@@ -101,32 +125,47 @@ def crosscheck(
             mode = highest(mode, fit.estimate.values)
         gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim, rule)
         obstacle = _obstacle(fit, mode, claim, gaps)
-        if obstacle:
-            parts = dict.fromkeys(("estimates", "log-likelihood"), Part.not_compared("there is no mode to compare"))
-            reported = Reported.not_compared("there is no mode to compare", fit)
-        else:
-            parts = {"estimates": _estimates(fit, mode, claim, gaps), "log-likelihood": _level(mode, claim, shortfall)}
-            reported = compare_reported(graph, fit, mode, claimed_errors, rng)
-        parts |= reported.parts | {"built graph": built_graph(graph, chosen, mode, rng)}
+        table = _table(fit, mode, gaps, claim, claimed_errors)
+        view, record, skipped = view_of(graph), Record(), "there is no mode to compare" * bool(obstacle)
+        with muted():  # the user did not ask for these tables
+            compare_design(view, record, rng)
+            averages = Averages(view, fit, rng)
+            if not obstacle:
+                record.made["estimates"].append(_estimates(fit, mode, claim, gaps))
+                record.made["log-likelihood"].append(_level(mode, claim, shortfall))
+                try:
+                    table["graph_se"] = compare_reported(view, averages, fit, mode, claimed_errors, record, rng)
+                except IncomparableError as error:
+                    skipped = str(error)
+        record.made["built graph"].append(built_graph(graph, chosen, mode, rng))
 
-    table = _table(fit, mode, gaps, reported.errors, claim, claimed_errors)
     notes = [*fit.notes, *mode.notes, *graph.remarks(fit), *_left_out(fit, claim, claimed_errors)]
-    posterior, parts["sampled density"] = None, Part.not_compared("nothing was sampled")
+    posterior = None
     if draws:
         sampling = draw(model, draws, chains, None, priors, seed, progress)
-        with untraced():
-            posterior, parts["sampled density"] = sampling.posterior, sampled_density(sampling, rng)
-        warn_of(posterior.notes)
+        warn_of((posterior := sampling.posterior).notes)
+        with untraced(), muted():
+            record.made["sampled density"].append(sampled_density(sampling, rng))
+            compare_posterior(view, averages, posterior, mode, record, rng)
         columns = {"mean": "mean", "sd": "sd", "lower": "posterior_lower", "upper": "posterior_upper"}
         table = table.join(posterior.table().rename(columns=columns)[[*columns.values(), "ess_bulk", "r_hat"]])
         notes += posterior.notes
         # A wrong density or a wrong standard error would pass for a finding about the data.
-        wrong = parts["sampled density"].disagrees or (parts["standard errors"].disagrees and standard_errors is None)
+        doubted = [
+            "sampled density",
+            "posterior summaries",
+            "intervals",
+            *["standard errors"] * (standard_errors is None),
+        ]
+        wrong = any(record.part(name, "none").disagrees for name in doubted)
         if posterior.converged and not wrong:
             notes += interval_findings(fit, posterior)
         if not obstacle and not posterior.converged:
             obstacle = f"The mode equals the estimate, but the chains failed, with {listing(posterior.record.faults)}."
 
+    parts = {name: record.part(name, why if "sampled" in why else skipped or why) for name, why in PARTS.items()}
+    if record.left_out:
+        notes.append(Note(f"The check leaves out {listing(dict.fromkeys(record.left_out), 20)}.", "not_compared"))
     if _blurred(parts, [*fit.notes, *mode.notes]):
         verdict, reason = "inconclusive", _UNSETTLED
     elif any(part.disagrees for part in parts.values()):
@@ -141,7 +180,7 @@ def crosscheck(
 def _blurred(parts: Mapping[str, Part], notes: Sequence[Note]) -> bool:
     """Whether there are gaps, but only such small ones as a quadrature that ran out of nodes can make."""
     gaps = {name: part.gap / part.limit for name, part in parts.items() if part.disagrees}
-    small = bool(gaps) and all(gap < 5 for gap in gaps.values()) and not {"built graph", "sampled density"} & set(gaps)
+    small = bool(gaps) and all(gap < 5 for gap in gaps.values()) and not _EXACT & set(gaps)
     return small and any(note.code == "quadrature_unsettled" for note in repeated(notes))
 
 
@@ -210,13 +249,13 @@ def _level(mode: Mode, claim: Claim, shortfall: float) -> Part:
     return Part(abs(shortfall), max(0.005, 1e-6 * abs(mode.loglike)))
 
 
-def _table(fit: Fit, mode: Mode, gaps: Array, graph_errors: Array, claim: Claim, errors: Claim) -> pd.DataFrame:
+def _table(fit: Fit, mode: Mode, gaps: Array, claim: Claim, errors: Claim) -> pd.DataFrame:
     table = pd.DataFrame({"estimate": fit.params, "se": fit.bse, "mode": mode.params, "gap": gaps})
     for name, own in (("given_se", errors), ("given", claim)):
         if own.outside:
             table.insert(0, name, np.where(own.given, own.values, np.nan))
     table[["lower", "upper"]] = fit.conf_int().to_numpy()
-    return table.assign(graph_se=graph_errors).rename_axis("parameter")
+    return table.assign(graph_se=np.nan).rename_axis("parameter")
 
 
 def _left_out(fit: Fit, claim: Claim, errors: Claim) -> list[Note]:
@@ -258,8 +297,8 @@ def _subject(claim: Claim) -> str:
 def _agreement(parts: Mapping[str, Part], claim: Claim, shortfall: float) -> str:
     beyond = " beyond their rounding" if claim.slack.any() else ""
     largest = f"the largest gap{beyond} is {parts['estimates'].gap:.2g} standard errors"
-    others = [name for name, part in list(parts.items())[2:] if not part.skipped]
-    further = f" The {listing(others)} agree too." if others else ""
+    others = [name for name, part in parts.items() if not part.skipped and name not in ("estimates", "log-likelihood")]
+    further = f" The {listing(others, len(PARTS))} agree too." if others else ""
     return f"The posterior mode equals {_subject(claim)}: {largest}.{_about_level(claim, shortfall)}{further}"
 
 
@@ -278,9 +317,11 @@ def _disagreement(
         cause = "If they were rounded, say to how many places with ``decimals=``." * bool(
             near and not given.slack.any()
         )
-    elif first in ("built graph", "sampled density"):
+    elif first == "design":
+        cause = "Both engines read that array, so report neither."
+    elif first in ("built graph", "sampled density", "posterior summaries"):
         cause = "The Bayesian engine is wrong here, so do not report its results."
     else:
         cause = graph.approximation(fit) or _ONE_IS_WRONG
-    rest = f"It also fails for the {listing(name for name in others if name != 'log-likelihood')}."
+    rest = f"It also fails for the {listing((name for name in others if name != 'log-likelihood'), len(PARTS))}."
     return Message(" ".join(filter(None, [reason, cause, rest if set(others) - {"log-likelihood"} else ""])))

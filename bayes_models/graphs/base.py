@@ -79,8 +79,9 @@ class Prediction:
     rows: Array
     values: Tensor  # (rows,) or (rows, columns). Their standard errors follow from `Graph.covariance`.
     columns: Sequence[int] | None = None  # the positions of those columns among the fit's, where it has more
-    variance: Tensor = 0.0  # what latent variables add to the square of the standard error
+    variance: Tensor = 0.0  # what a row's own latent variable adds to the square of the standard error
     floor: float = 0.0  # a difference counts in standard errors, or in units of this where it is larger
+    score: Tensor = None  # for known clusters, an input: z'b lies this many standard deviations from its mean
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import pytensor.tensor as pt
 from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
 
+_DISPERSION_FLOOR = 1e-3  # a τ of 0 has no standard error
+
 
 class Count(Response):
     """One whole number from 0 up, with η = log μ."""
@@ -29,6 +31,7 @@ class Count(Response):
             Predicted({"kind": "variance"}, average(variances + (means - average(means)[:, None]) ** 2)),
             Predicted({"kind": "probability", "count": 1}, average(one), PROBABILITY_FLOOR),
             Predicted({"kind": "exceedance", "count": 0}, average(positive), PROBABILITY_FLOOR),
+            Predicted({"kind": "dispersion"}, average(given["tau"] + pt.zeros_like(eta)), _DISPERSION_FLOOR),
         ]
 
 

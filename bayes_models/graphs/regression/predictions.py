@@ -1,22 +1,23 @@
 """What the graph predicts for some rows, and the latent variables given the data, for the cross-check."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayes_models import algebra as la
-from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor
 from bayes_models.graphs.base import PREDICTED_ROWS, LatentMeans, Prediction, some
 from bayes_models.graphs.latent.correction import loads_of
 from bayes_models.graphs.regression.integrated import Likelihood
 from bayes_models.graphs.regression.predictors import Values
 from bayes_models.graphs.regression.row_variables import Mixture, RowVariables
 from bayes_models.responses.base import Distribution, Predicted
+from bayes_models.responses.count import MixedPoisson
+from bayes_models.responses.several_counts import Joint
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint
-
-_STEP = 1e-3  # in η, for the slopes of predictions
 
 
 def derived(
@@ -29,40 +30,54 @@ def derived(
     if values.factor:
         loads, parts = loads_of(latent.rows.z[at], values.factor), partial(latent.integrated, values, mode.nodes, None)
         effects, known, mean, doubt = likelihood.marginal.given_data(parts, values.factor, mode, fixed_points, rng)
+        score = pt.tensor("score", shape=(), dtype="float64")
         found += predictions("population", at, variance=la.inner(loads, loads))
-        found += [*predictions("group", known, mean, doubt=doubt), *effects]
+        shift = mean + score * pt.sqrt(pt.maximum(doubt, 0))
+        found += [*(replace(each, score=score) for each in predictions("group", known, shift)), *effects]
+    elif isinstance(latent.described.response, MixedPoisson | Joint) and latent.parameters.measurement is None:
+        found += _given_counts(latent, values, at)
     return [*found, *latent.given_data(values, at, mode, fixed_points)]
 
 
 def _predictions(
-    latent: RowVariables,
-    values: Values,
-    effects: str,
-    at: Array,
-    shift: Tensor = 0.0,
-    variance: Tensor = None,
-    doubt: Tensor = None,
+    latent: RowVariables, values: Values, effects: str, at: Array, shift: Tensor = 0.0, variance: Tensor = None
 ) -> list[Prediction]:
-    """The random effects add ``shift`` to η, which is known to within ``doubt``, or else they add a ``variance``."""
+    """The random effects add ``shift`` to η, or else they add a ``variance``."""
     described, found = latent.described, []
     distribution = described.distribution(values, latent.rows.take(at).data)
+    distribution = distribution._replace(eta=distribution.eta + shift)
     for mixture in latent.mixtures(values, at, variance):
-        steps = [0.0] if doubt is None else [0.0, -_STEP, _STEP]
-        near = [_averaged(distribution, mixture, shift + constant(step)) for step in steps]
-        for each, *sides in zip(*near, strict=True):
-            added = ((sides[1].values - sides[0].values) / (2 * _STEP)) ** 2 * doubt[:, None] if sides else 0.0
+        for each in _averaged(distribution, mixture):
             keywords = {**each.keywords, described.effects_keyword: effects, **mixture.keywords}
-            columns = each.columns or described.predicted_columns
-            found.append(Prediction(keywords, at, each.values, columns, added, each.floor))
+            if all(keywords[word] == value for word, value in each.keywords.items()):
+                columns = each.columns or described.predicted_columns
+                found.append(
+                    Prediction(keywords, at, pt.atleast_2d(each.values, left=False), columns, floor=each.floor)
+                )
     return found
 
 
-def _averaged(distribution: Distribution, mixture: Mixture, shift: Tensor) -> list[Predicted]:
-    """Each prediction as (rows, columns)."""
-
+def _averaged(distribution: Distribution, mixture: Mixture) -> list[Predicted]:
     def average(values: Tensor) -> Tensor:
         return (values * pt.shape_padright(mixture.chances, values.ndim - 2)).sum(axis=1)
 
-    eta, given = distribution._replace(eta=distribution.eta + shift).shifted(mixture.shifts)
-    predicted = distribution.response.predictions(eta, given, average)
-    return [each._replace(values=pt.atleast_2d(each.values, left=False)) for each in predicted]
+    link = distribution.response.linear(*distribution.shifted(mixture.centre + pt.zeros_like(distribution.eta)))
+    predicted = distribution.response.predictions(*distribution.shifted(mixture.shifts), average)
+    return [*predicted, Predicted({"kind": "link"}, link)]
+
+
+def _given_counts(latent: RowVariables, values: Values, at: Array) -> list[Prediction]:
+    """μ times a row's own factor v. For any mixed Poisson count, E[μv | y] is (y + 1) P(y + 1) / P(y)."""
+    data = latent.rows.data
+    at = at[data["seen"][at, 0] > 0] if "seen" in data else at
+    if not len(at):
+        return []
+    data = latent.rows.take(at).data
+    (response, eta, given), y = latent.described.distribution(values, data), latent.described.outcome(data)
+    first, one_more = data["response"][:, 0], np.eye(1, data["response"].shape[1], dtype=np.int64)[0]
+    logp = [response.logp(pt.as_tensor(y + k * one_more), eta, given) for k in range(3)]
+    mean, square = pt.exp(logp[1] - logp[0]) * (first + 1), pt.exp(logp[2] - logp[0]) * (first + 1.0) * (first + 2)
+    logs = pt.atleast_2d(response.linear(eta, given), left=False)
+    shares, variance = pt.exp(logs - logs[:, :1]), pt.maximum(square - mean**2, 0)
+    floor = 1e-3 * float(np.sqrt(first.max() + 1))  # where τ is 0, that variance is a rounding error
+    return [Prediction({"kind": "conditional"}, at, mean[:, None] * shares, None, variance[:, None] * shares**2, floor)]

@@ -42,13 +42,14 @@ class Mixture(NamedTuple):
     keywords: Mapping[str, Any]
     shifts: Tensor  # (rows or 1, points)
     chances: Tensor  # (points,)
+    centre: Tensor = 0.0  # what is added on the link scale
 
     @staticmethod
     def normal(keywords: Mapping[str, Any], mean: Tensor, variance: Tensor) -> "Mixture":
         """Each is (rows or 1,). A variance of None is 0."""
         if variance is None:
-            return Mixture(keywords, mean[:, None], constant([1]))
-        return Mixture(keywords, mean[:, None] + pt.sqrt(variance)[:, None] * GRID, constant(CHANCES))
+            return Mixture(keywords, mean[:, None], constant([1]), mean)
+        return Mixture(keywords, mean[:, None] + pt.sqrt(variance)[:, None] * GRID, constant(CHANCES), mean)
 
 
 class Estimated(NamedTuple):

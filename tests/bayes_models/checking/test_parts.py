@@ -27,8 +27,9 @@ MODELS = {
     "pig": lambda: mle.PoissonInverseGaussian("rating ~ warm", table("wine").assign(rating=lambda d: d["rating"] ** 2)),
     "eiv": corn,
 }
-PARTS = ["estimates", "log-likelihood", "standard errors", "predictions", "random effects"]
-PARTS += ["built graph", "sampled density"]
+PARTS = ["design", "estimates", "log-likelihood", "standard errors", "intervals", "tests", "predictions", "effects"]
+PARTS += ["means", "random effects", "built graph", "sampled density", "posterior summaries"]
+DERIVED = ["intervals", "tests", "predictions", "effects", "means"]
 every_family = pytest.mark.parametrize("family", MODELS)
 
 
@@ -36,9 +37,10 @@ def checked(model, fit=None, draws=0, **options):
     return bm.crosscheck(model, fit, draws=draws, chains=1, seed=1, progress=False, **options)
 
 
-def assert_fails(check, *parts):
+def assert_fails(check, *parts, perhaps=()):
     assert check.verdict == "disagree"
-    assert list(check.parts.index[check.parts["result"] == "disagree"]) == list(parts), check.parts
+    failed = check.parts.index[check.parts["result"] == "disagree"]
+    assert [name for name in failed if name in parts or name not in perhaps] == list(parts), check.parts
 
 
 def changed(fit, **fields):
@@ -53,7 +55,7 @@ def wrap(monkeypatch, owner, name, change):
 
 @every_family
 def test_the_table_and_where_it_shows(family):
-    check = checked(MODELS[family](), draws=20)
+    check = checked(MODELS[family](), draws=40)
     parts, absent = (
         check.parts,
         {"gee": ["log-likelihood", "random effects"], "pig": ["random effects"]}.get(family, []),
@@ -61,7 +63,9 @@ def test_the_table_and_where_it_shows(family):
     assert list(parts.index) == PARTS and list(parts.columns) == ["gap", "limit", "result"]
     assert parts.loc[absent, "result"].str.match(r"not compared: \w").all()
     compared = parts.drop(index=absent)
-    assert (compared["result"] == "agree").all() and (compared["gap"] < compared["limit"] / 10).all()
+    assert (compared["result"] == "agree").all() and (compared["gap"] < compared["limit"] / 2).all()
+    assert (compared["gap"] < compared["limit"] / 10).drop("intervals").all()  # which both engines approximate
+    assert "not_compared" not in [note.code for note in check.notes]
     assert all(name in check.summary() for name in PARTS)
     record = json.loads(json.dumps(check.to_dict(), allow_nan=False))["parts"]
     assert [part["result"] for part in record.values()] == list(parts["result"])
@@ -97,7 +101,7 @@ def test_each_covariance(family, cov):
     check = checked(
         fit.model, changed(fit, covariance=Covariance(1.015**2 * right.matrix, 1.015 * right.root, right.open))
     )
-    assert_fails(check, "standard errors")
+    assert_fails(check, "standard errors", perhaps=["intervals"])
     np.testing.assert_allclose(check.table["graph_se"], fit.bse, rtol=1e-3)
 
 
@@ -116,17 +120,15 @@ def test_the_coding_of_new_rows(family, monkeypatch):
     """Every covariate of a new row is read 2% too large."""
     model = MODELS[family]()
     wrap(monkeypatch, Design, "new", lambda found: (1.02 * found[0], found[1]))
-    assert_fails(checked(model), "predictions")
+    assert_fails(checked(model), "predictions", "means")
 
 
 @every_family
 def test_the_standard_error_of_a_prediction(family):
     fit = MODELS[family]().fit()
     right = fit.estimate.covariance
-    assert_fails(
-        checked(fit.model, changed(fit, covariance=replace(right, stated=right.matrix, root=1.03 * right.root))),
-        "predictions",
-    )
+    check = checked(fit.model, changed(fit, covariance=replace(right, stated=right.matrix, root=1.03 * right.root)))
+    assert_fails(check, "predictions", "effects", "means", perhaps=DERIVED)
 
 
 def test_random_effects_and_their_spread(monkeypatch):
@@ -263,7 +265,7 @@ def test_stated_errors_that_leave_no_scatter(variance, ddof):
     model = mle.ErrorsInVariables("corn_yield ~ nitrogen", corn().data, error_var={"nitrogen": variance})
     check = checked(model, model.fit(ddof=ddof))
     assert check.fit.status == {"residual_var": "boundary"}
-    assert (check.parts["result"].iloc[:-1] == "agree").all(), check.parts
+    assert (check.parts["result"].iloc[:-2] == "agree").all(), check.parts
 
 
 @pytest.mark.parametrize(

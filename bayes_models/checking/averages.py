@@ -1,0 +1,255 @@
+"""Effects, contrasts and marginal means by brute force: predict every row of every setting, and average.
+
+`SCALES` and `CONTRASTS` hold each scale's definition. A scale that a method offers and they lack is reported.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import reduce
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_models.checking.columns import numeric, ordered_levels
+from bayes_models.checking.views import View
+from bayes_models.graphs.base import IncomparableError, some
+from bayes_models.tape import Program, prepare
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError
+from mle_reference.tables.columns import is_text
+
+MOST_ROWS = 200  # distinct ones in an average. Beyond that, ``at=`` holds the columns with the most values.
+MOST_CELLS = 64  # in a grid, and likewise
+_LEVELS = 4  # of a factor that are compared
+_UNDEFINED = "the check has no definition of it"
+
+Predicted = Mapping[str, Array]  # by kind, each (points, ..., outcomes)
+
+
+def above(probabilities: Array) -> Array:
+    return np.cumsum(probabilities[..., ::-1], axis=-1)[..., -2::-1]
+
+
+def odds(probabilities: Array) -> Array:
+    """Of lying above each category, or of a success."""
+    if probabilities.shape[-1] == 1:
+        return probabilities / (1 - probabilities)
+    return above(probabilities) / np.cumsum(probabilities, axis=-1)[..., :-1]
+
+
+def wins(first: Array, second: Array) -> Array:
+    """The chance of the higher category, with half that of a tie."""
+    return np.sum(first * (np.cumsum(second, axis=-1) - second / 2), axis=-1, keepdims=True)
+
+
+# Each is given a prediction and the spec. A scale that is named after a kind of prediction needs no entry.
+SCALES: dict[str, Callable[[Predicted, Any], Array]] = {
+    "latent": lambda predicted, spec: predicted["link"],
+    "probability": lambda predicted, spec: predicted["response"],
+    "score": lambda predicted, spec: 1 + above(predicted["response"]).sum(axis=-1, keepdims=True),
+    "above": lambda predicted, spec: above(predicted["response"]),
+}
+# Each is given the two average predictions.
+CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
+    "difference": np.subtract,
+    "ratio": np.divide,
+    "odds_ratio": lambda first, second: odds(first) / odds(second),
+    "win_odds": lambda first, second: wins(first, second) / wins(second, first),
+}
+
+
+def on_scale(predicted: Predicted, scale: str | None, spec: Any) -> Array:
+    if scale in SCALES:
+        return SCALES[scale](predicted, spec)
+    if (scale or "response") not in predicted:
+        raise IncomparableError(_UNDEFINED)
+    return predicted[scale or "response"]
+
+
+def contrasted(first: Array, second: Array, scale: str) -> Array:
+    if scale not in CONTRASTS:
+        raise IncomparableError(_UNDEFINED)
+    return CONTRASTS[scale](first, second)
+
+
+def widened(values: Array, view: View) -> Array:
+    """With a probability of 0 for each declared category that no row takes."""
+    if view.predicted_columns is None:
+        return values
+    wide = np.zeros((*values.shape[:-1], len(view.spec.ratings().response.declared)))
+    wide[..., view.predicted_columns] = values
+    return wide
+
+
+class Settings:
+    """The seeded choice of covariates and rows. ``tables`` has each table of rows that is to be predicted."""
+
+    def __init__(self, view: View, rng: np.random.Generator) -> None:
+        self.view, self.spec, self.data = view, view.spec, view.spec.data.reset_index(drop=True)
+        spec, data = self.spec, self.data
+        used = list(dict.fromkeys(name for design in spec.designs for name in design.source.columns))
+        self.counts = {name: data[name].nunique() for name in used}
+        numbers = [name for name in used if name not in spec.factors and not is_text(data[name])]
+        self.crossed = [
+            name for name in spec.covariates if name in spec.factors or (name in numbers and self.counts[name] == 2)
+        ]
+        smooth = [name for name in numbers if name not in self.crossed and not any(d.steps(name) for d in spec.designs)]
+        interacting = {
+            name
+            for d in spec.designs
+            for own in d.term_factors.values()
+            if len(own) > 1
+            for f in own
+            for name in f.columns
+        }
+        self.focal = [
+            max(rng.permutation(names).tolist(), key=interacting.__contains__)
+            for kind in (self.crossed, smooth)
+            if (names := [name for name in kind if name in spec.covariates and self.counts[name] > 1])
+        ]
+        self.template, self.own = int(rng.integers(len(data))), some(len(data), 6, rng)
+        self.tables: dict[Any, tuple[pd.DataFrame, Array]] = {"own": (data.iloc[self.own], -1 + 0 * self.own)}
+        self.steps: dict[str, Array] = {}
+        if self.focal:
+            self._average_over_rows(used)
+            self._grid(used, smooth)
+
+    def levels(self, name: str) -> list[Any]:
+        """The first few. A number with many values has two of them."""
+        if name in self.crossed or self.counts[name] <= 12:
+            return ordered_levels(self.data[name])[:_LEVELS]
+        return np.quantile(numeric(self.data[name]), [0.2, 0.8]).tolist()
+
+    def _usual(self, names: Collection[str]) -> dict[str, Any]:
+        return {name: self.data[name].iloc[[self.template]].tolist()[0] for name in names}
+
+    def _average_over_rows(self, used: Sequence[str]) -> None:
+        data, measured = self.data, self.view.mismeasured
+        apart = bool(measured) and len(data) <= MOST_ROWS  # each row then has true values of its own
+        self.held, free = {} if apart else self._usual(measured), sorted(used, key=self.counts.__getitem__)
+        codes = np.arange(len(data)) * apart
+        for name in (name for name in free if name not in self.held and not apart):
+            finer = pd.factorize(codes * self.counts[name] + pd.factorize(data[name])[0])[0]
+            codes, self.held = (
+                (finer, self.held) if finer.max() < MOST_ROWS else (codes, self.held | self._usual([name]))
+            )
+        first = np.unique(codes, return_index=True)[1]
+        self.rows, self.weights = data.iloc[first].assign(**self.held), np.bincount(codes, self.spec.row_weights)
+        fitted = first if apart else -1 + 0 * first
+        for name in self.focal:
+            for value in self.levels(name):
+                setting = self.setting(name, value)
+                self.tables[name, value] = self.rows.assign(**setting), -1 + 0 * first if name in measured else fitted
+            if name not in self.crossed:
+                sides = self._either_side(name)
+                self.steps[name] = sides[1] - sides[0]
+                self.tables |= {(name, None, k): (self.rows.assign(**{name: x}), fitted) for k, x in enumerate(sides)}
+
+    def setting(self, name: str, value: Any) -> dict[str, Any]:
+        """For one side of a contrast. It sets all mismeasured covariates or none."""
+        return self.held | self._usual(self.view.mismeasured if name in self.view.mismeasured else ()) | {name: value}
+
+    def _either_side(self, name: str) -> Array:
+        """A small step each way, but within the data where a term, such as a B-spline, ends with them."""
+        x, every = numeric(self.rows[name]), numeric(self.data[name])
+        sides = x + np.outer([-1e-4, 1e-4], np.fmin(every.std(), np.where(every.min() > 0, x, np.inf)))
+        try:
+            for design in self.spec.designs:
+                design.new(pd.concat([self.rows] * 2).assign(**{name: sides.ravel()}))
+        except InputError:
+            return sides.clip(every.min(), every.max())
+        return sides
+
+    def _grid(self, used: Sequence[str], smooth: Sequence[str]) -> None:
+        """It crosses the factors and the columns with two values, and holds the other numbers at their means.
+
+        What would make it large, or would need a rule for nested factors and steps, is held by ``at=`` instead.
+        """
+        data, shown, weights = self.data, self.focal[0], self.spec.row_weights
+        values, cells = {shown: self.levels(shown)}, self.data[self.crossed].drop_duplicates()
+        whole = all(
+            len(cells[[a, b]].drop_duplicates()) == self.counts[a] * self.counts[b]
+            for a, b in combinations(self.crossed, 2)
+        )
+        self.at = {} if shown in self.crossed and self.counts[shown] <= _LEVELS else dict(values)
+        for name in (name for name in used if name != shown):
+            if name in smooth:
+                values[name] = [np.average(numeric(data[name]), weights=weights)]
+            elif (
+                name in self.crossed
+                and whole
+                and reduce(np.multiply, map(len, values.values())) * self.counts[name] <= MOST_CELLS
+            ):
+                values[name] = ordered_levels(data[name])
+            else:
+                self.at |= self._usual([name])
+                values[name] = [self.at[name]]
+        self.grid = pd.DataFrame(list(product(*values.values())), columns=list(values))
+        self.averaged = [name for name, own in values.items() if name != shown and len(own) > 1]
+        rows = data.iloc[[self.template] * len(self.grid)].reset_index(drop=True).assign(**self.grid)
+        self.tables["grid"] = rows, np.full(len(rows), -1)
+
+    def frequencies(self, names: Sequence[str]) -> Array:
+        """For each cell of the grid, the weight of the rows with its values of these columns and of the held ones."""
+        names = [*names, *(name for name in self.at if name in self.crossed and name != self.focal[0])]
+        if not names:
+            return np.ones(len(self.grid))
+        totals = pd.Series(self.spec.row_weights).groupby([self.data[name] for name in names], observed=True).sum()
+        found = {cell if isinstance(cell, tuple) else (cell,): total for cell, total in totals.items()}
+        return np.array([found.get(cell, 0.0) for cell in self.grid[names].itertuples(index=False, name=None)])
+
+
+class Predictor:
+    """The graph's predictions for all tables of some `Settings` at once. ``scales`` are the kinds that are needed."""
+
+    def __init__(self, view: View, tables: Mapping[Any, tuple[pd.DataFrame, Array]], scales: Collection[str]) -> None:
+        self.view, self.kinds, edges = (
+            view,
+            {"response", "link", "log scale", *scales},
+            np.cumsum([0, *(len(at) for _, at in tables.values())]),
+        )
+        self.spans = {key: slice(start, stop) for key, start, stop in zip(tables, edges, edges[1:], strict=False)}
+        self.rows = pd.concat([rows for rows, _ in tables.values()], ignore_index=True)
+        self.fitted = np.concatenate([at for _, at in tables.values()])
+        self._programs: dict[tuple[str, ...], tuple[Program, list[str], Sequence[Array]]] = {}
+
+    def at(
+        self, names: Sequence[str], points: Array, unknown: Collection[int] = (), shifts: Array | float = 0.0
+    ) -> dict[Any, Predicted]:
+        """By table. The effects of the ``unknown`` groupings are averaged over, and ``shifts`` are known ones' z'b."""
+        (program, kinds, z), named = self._program(tuple(names)), dict(zip(names, points.T, strict=True))
+        shifts = np.broadcast_to(shifts, (len(points), len(self.rows)))
+        variance, *found = program.outputs(np.hstack([points, shifts]))
+        for k in unknown:
+            level = self.view.spec.levels[k]
+            sds = [np.outer(named[name], own) for name, own in zip(level.sd_names, z[k].T, strict=True)]
+            variance = variance + np.sum(np.square(sds), axis=0)
+            for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
+                variance = variance + 2 * named[name][:, None] * sds[i] * sds[j]
+        spreads = np.exp(found[kinds.index("log scale")][..., 0]) if "log scale" in kinds else np.ones(len(points))
+        for i, sd in enumerate(np.sqrt(variance.clip(0))):
+            # The trapezoid rule resolves the response, and reaches as far up as a count's mean lies.
+            if (widest := min(np.max(sd / spreads[i]), 100)) > 0:
+                nodes = np.arange(-5.5, 5.5 + min(sd.max(), 25), 1 / np.hypot(1.2, 2 * widest))
+                chances = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+                _, *values = program.outputs(
+                    np.hstack([np.tile(points[i], (len(nodes), 1)), shifts[i] + np.outer(nodes, sd)])
+                )
+                for own, each in zip(found, values, strict=True):
+                    own[i] = np.tensordot(chances, each, 1)
+        values = {
+            kind: widened(own, self.view) if kind == "response" else own for kind, own in zip(kinds, found, strict=True)
+        }
+        return {key: {kind: own[:, span] for kind, own in values.items()} for key, span in self.spans.items()}
+
+    def _program(self, names: tuple[str, ...]) -> tuple[Program, list[str], Sequence[Array]]:
+        if names not in self._programs:
+            params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(self.rows)))
+            found = self.view.at_rows(self.rows, self.fitted, {name: params[j] for j, name in enumerate(names)}, shift)
+            values = {kind: own for kind, own in found.values.items() if kind in self.kinds}
+            outputs = [found.variance + pt.zeros_like(shift), *values.values()]
+            program = prepare({params: (len(names),), shift: (len(self.rows),)}, [], outputs)
+            self._programs[names] = program, list(values), found.z
+        return self._programs[names]

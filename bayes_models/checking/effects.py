@@ -1,0 +1,287 @@
+"""`marginal_effects`, `contrast`, `means`, `pairwise` and predictions for new clusters, of a fit or of a posterior."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_models.checking.averages import Predicted, Predictor, Settings, contrasted, on_scale
+from bayes_models.checking.columns import key
+from bayes_models.checking.part import call_text, offered
+from bayes_models.checking.summaries import FitSide, Side, column
+from bayes_models.checking.views import View
+from mle_reference.arrays import Array
+from mle_reference.errors import InputError
+from mle_reference.tables.columns import label
+
+
+def _floor(values: Array) -> float:
+    """A difference that is 0 whatever the parameters is measured against a thousandth of its terms' own spread."""
+    return float(np.nanmax(np.ptp(values, axis=0), initial=0))
+
+
+class Averages:
+    """A fit is asked on every scale. A posterior shares that code, and is asked on the default ones."""
+
+    def __init__(self, view: View, fit: Any, rng: np.random.Generator) -> None:
+        self.view, self.spec, self.settings = view, view.spec, Settings(view, rng)
+        self.scales: dict[str, list[str]] = {"effects": [], "contrast": [], "means": []}
+        if focal := self.settings.focal:
+            self.scales["effects"] = offered(lambda scale: fit.marginal_effects(focal[0], scale=scale))
+            self.scales["contrast"] = offered(lambda scale: fit.contrast({}, {}, scale=scale))
+            self.scales["means"] = offered(lambda scale: fit.means(focal[0], scale=scale))
+        self.predictor = Predictor(view, self.settings.tables, {*self.scales["effects"], *self.scales["means"]})
+        self.response = "response" if self.spec.ratings() is None else "probability"
+
+    def compare(self, side: Side) -> Predicted | None:
+        """It gives the population's predictions on the grid, if there is one."""
+        try:
+            population = self.predictor.at(side.names, side.points, range(len(self.spec.levels)))
+        except InputError:
+            side.record.left_out.append("the effects and means (the graph cannot read the changed rows)")
+            return None
+        self._clusters(side, population["own"])
+        if not self.settings.focal:
+            return None
+        every = isinstance(side, FitSide)
+        self._effects(side, population, None)
+        self._contrast(side, population, "difference")
+        self._means(side, population["grid"])
+        self._pairs(side, population["grid"], scale=self.response)
+        ratio = (self.spec.ratio_name or "").replace(" ", "_")
+        by = {"by": self.settings.averaged[0]} if self.settings.averaged else {}
+        if ratio:
+            self._pairs(
+                side, population["grid"], scale=ratio, against=self.settings.levels(self.settings.focal[0])[0], **by
+            )
+        if every:
+            for scale in self.scales["effects"]:
+                self._effects(side, population, scale)
+            for scale in self.scales["contrast"]:
+                self._contrast(side, population, scale, level=0.9)
+            for scale in self.scales["means"]:
+                self._means(side, population["grid"], scale=scale)
+            typical = self.predictor.at(side.names, side.points)["grid"]
+            self._means(side, typical, scale=self.response, kind="typical", weights="proportional", level=0.9)
+            self._pairs(side, population["grid"], adjust="bonferroni", level=0.9, **by)
+        return population["grid"]
+
+    def _effects(self, side: Side, predicted: Mapping[Any, Predicted], scale: str | None) -> None:
+        """With the scale of the response spelt out, the rows are split by a column."""
+        settings, splitting = self.settings, [name for name in self.settings.crossed if name not in self.settings.held]
+        keywords: dict[str, Any] = ({"at": settings.held} if settings.held else {}) | (
+            {"scale": scale} if scale else {}
+        )
+        if scale == self.response:
+            keywords |= {"level": 0.9} | ({"by": splitting[-1]} if splitting else {})
+        what = call_text("marginal_effects", settings.focal, **{k: v for k, v in keywords.items() if k != "at"})
+        with side.record.attempt(what):
+            table, groups = side.result.marginal_effects(settings.focal, **keywords), np.ones((1, len(settings.rows)))
+            if "by" in keywords:
+                shown = table.index.get_level_values(0).unique().map(key).to_numpy(object)
+                groups = shown[:, None] == np.array([*map(key, settings.rows[keywords["by"]].tolist())], object)
+            shares = groups * settings.weights / (groups @ settings.weights)[:, None]
+            labels = table.index.get_level_values("covariate")
+            for name in settings.focal:
+                first, *others = levels = settings.levels(name)
+                changes = {
+                    f"{name}: {label(value)} vs {label(first)}": ((name, value), (name, first), 1.0) for value in others
+                }
+                if name not in self.spec.factors and levels == [0, 1] and settings.counts[name] == 2:
+                    changes = {name: ((name, others[0]), (name, first), 1.0)}
+                elif name in labels and name in settings.steps:
+                    changes = {name: ((name, None, 1), (name, None, 0), settings.steps[name][:, None])}
+                elif name in labels and name not in self.spec.factors:
+                    continue  # a number with two values has a slope, which its contrast covers
+                for text, (to, base, step) in changes.items():
+                    after, before = (on_scale(predicted[each], scale, self.spec) for each in (to, base))
+                    floor = _floor(before) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
+                    values = shares @ ((after - before) / step)
+                    side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
+
+    def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], scale: str, **keywords: Any) -> None:
+        settings, name = self.settings, self.settings.focal[-1]
+        second, *_, first = settings.levels(name)
+        keywords |= {"scale": scale} if keywords else {}
+        with side.record.attempt(what := call_text("contrast", ..., **keywords).replace("Ellipsis", name)):
+            table = side.result.contrast(settings.setting(name, first), settings.setting(name, second), **keywords)
+            one, other = (
+                settings.weights @ predicted[name, at]["response"] / settings.weights.sum() for at in (first, second)
+            )
+            floor = _floor(one) if scale == "difference" else 1e-6
+            side.compare("effects", what, table, contrasted(one, other, scale), keywords.get("level", 0.95), floor)
+
+    def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
+        """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""
+        settings, shown = self.settings, [*filter(None, [keywords.get("by")]), self.settings.focal[0]]
+        weights = np.ones(len(settings.grid))
+        if keywords.get("weights") == "proportional":
+            weights = settings.frequencies([name for name in settings.averaged if name not in shown])
+        own = [tuple(map(key, cell)) for cell in settings.grid[shown].itertuples(index=False)]
+        shares = np.array([[tuple(map(key, cell)) == each for each in own] for cell in cells]) * weights
+        scale = keywords.get("scale") or ("response" if self.spec.ratings() is None else "latent")
+        return shares / shares.sum(axis=1, keepdims=True) @ on_scale(grid, scale, self.spec)
+
+    def _means(self, side: Side, grid: Predicted, **keywords: Any) -> None:
+        shown, at = self.settings.focal[0], self.settings.at or None
+        with side.record.attempt(what := call_text("means", shown, **keywords)):
+            table = side.result.means(shown, at=at, **keywords)
+            values = self.marginal(grid, [[each] for each in table.index.get_level_values(0).unique()], **keywords)
+            side.compare(
+                "means",
+                what,
+                table,
+                values,
+                keywords.get("level", 0.95),
+                1e-5 * np.abs(values[0]).max(axis=1, keepdims=True).clip(max=_floor(values) * 1e5),
+            )
+
+    def _pairs(self, side: Side, grid: Predicted, **keywords: Any) -> None:
+        shown, level, ratio = (
+            self.settings.focal[0],
+            keywords.get("level", 0.95),
+            keywords.get("scale", "").endswith("_ratio"),
+        )
+        with side.record.attempt(what := call_text("pairwise", shown, **keywords)):
+            table = side.result.pairwise(shown, at=self.settings.at or None, **keywords)
+            pairs = list(dict.fromkeys(each[: 2 + ("by" in keywords)] for each in table.index))
+            marginal = partial(self.marginal, grid, **keywords | ({"scale": "link"} if ratio else {}))
+            first, second = (marginal([(*pair[:-2], pair[k]) for pair in pairs]) for k in (-2, -1))
+            values, floor = (first - second) * (self.view.ratio_sign if ratio else 1), _floor(first)
+            if not isinstance(side, FitSide):
+                side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3)
+                signs = [(sign * values > 0).mean(axis=0).ravel() for sign in (1, -1)]
+                unit = np.where((np.ptp(values, axis=0).ravel() > floor / 1e6) & table["estimate"].notna(), 0.1, np.inf)
+                theirs = table[["p_positive", "p_negative"]].T
+                side.record.compare("posterior summaries", f"A probability in {what}", theirs, signs, np.tile(unit, 2))
+                return
+            table = side.logged(table) if ratio else table
+            if (unit := side.compare_estimates("means", what, table, values, floor)) is not None:
+                adjust = keywords.get("adjust", "holm" if "against" in keywords else "tukey")
+                family = [k for k, pair in enumerate(pairs) if pair[:-2] == pairs[-1][:-2]]
+                rows = np.arange(len(table)).reshape(len(pairs), -1)[family, -1]
+                if np.isfinite(unit[rows]).all():
+                    means = len({each for k in family for each in pairs[k][-2:]})
+                    _compare_family(side, what, table.iloc[rows], values[:, family, -1], adjust, means, level)
+
+    def main_effect(self, grid: Predicted | None) -> tuple[dict[str, Array], Array | None]:
+        """For `parameters.compare_terms`. The shown column must enter as it stands, beside an intercept."""
+        spec, settings = self.spec, self.settings
+        if grid is None:
+            return {}, None
+        shown, whole, unit = (
+            settings.focal[0],
+            set(settings.at) <= set(settings.focal[:1]) - set(settings.crossed),
+            np.ones(len(grid["link"])),
+        )
+        if "log scale" in grid:
+            unit = np.exp(grid["log scale"].mean(axis=(1, 2)))
+            if not whole or any(shown in d.source.columns for d in spec.designs[1:] if settings.at):
+                return {}, None
+        designs = {id(b.design): b.design for p in spec.linear_predictors() if p.term_name == "{}" for b in p.blocks}
+        design, *others = designs.values()
+        terms = {name: own for name, own in design.term_factors.items() if any(shown in f.columns for f in own)}
+        plain = all(
+            f.columns == (f.name,) or (f.coded and f.columns[0] in spec.factors) for own in terms.values() for f in own
+        )
+        alone = [name for name, own in terms.items() if len(own) == 1]
+        if (
+            others
+            or not (whole and plain and len(alone) == 1 and "Intercept" in design.term_factors)
+            or (design.source.offsets and shown not in settings.crossed)
+        ):
+            return {}, unit
+        means = self.marginal(grid, [[value] for value in settings.levels(shown)], scale="link")
+        means = means if terms[alone[0]][0].coded else means[:, :2]
+        return {alone[0]: (means[:, 1:] - means[:, :1]).reshape(len(means), -1)}, unit
+
+    def _clusters(self, side: Side, population: Predicted) -> None:
+        """Rows of unseen clusters, and of none, have the population's average. A known one has its own effects."""
+        spec, own, result = self.spec, self.settings.own, side.result
+        rows, keywords = self.settings.tables["own"][0], {"x": "true"} if "x" in spec.averaging else {}
+        groupings = [each.columns for each in getattr(spec, "groupings", ())]
+        labels = list(dict.fromkeys(name for columns in groupings for name in columns))
+        floor, span = 1e-5 * (spec.ratings() is not None), self.predictor.spans["own"]
+        if set(labels) & set(self.settings.counts):
+            return  # a covariate can have no new level
+        table = result.predict(rows.assign(**dict.fromkeys(labels, "\0unseen")), interval=True, **keywords)
+        side.compare(
+            "predictions",
+            f"predict(){' for unseen clusters' * bool(labels)}",
+            table,
+            population["response"],
+            floor=floor,
+        )
+        if not labels:
+            return
+        side.record.require(
+            "predictions",
+            np.allclose(result.predict(rows.drop(columns=labels), **keywords), table["estimate"], 1e-6, 0, True),
+            "Rows without a cluster are not predicted as those of unseen ones.",
+        )
+        # For a posterior all clusters are known, and for a fit all but the last grouping's.
+        lost = [] if not isinstance(side, FitSide) else [groupings[-1][-1]]
+        unknown = [k for k, columns in enumerate(groupings) if set(lost) & set(columns)]
+        if len(unknown) == len(groupings):
+            return
+        points, shifts = (
+            side.points[:1] if lost else side.points,
+            np.zeros((1 if lost else len(side.points), len(self.predictor.rows))),
+        )
+        for level in (level for k, level in enumerate(spec.levels) if k not in unknown):
+            effects = (
+                result.random_effects(level.name)["estimate"].to_numpy()[None]
+                if lost
+                else result.record.named()[f"effect[{level.name}]"]
+            )
+            shifts[:, span] += np.sum(effects[:, level.codes[own]] * level.z[own], axis=-1)
+        values = self.predictor.at(side.names, points, unknown, shifts)["own"]["response"]
+        table = result.predict(rows.assign(**dict.fromkeys(lost, "\0unseen")), interval=True, **keywords)
+        if not lost:
+            side.compare("predictions", "predict() for known clusters", table, values, floor=floor)
+            return
+        unit = np.fmax(column(table, "se"), floor)
+        side.record.compare(
+            "predictions", f"predict() for an unseen {lost[0]}", column(table, "estimate"), values, unit
+        )
+
+
+def _compare_family(
+    side: FitSide, what: str, table: pd.DataFrame, values: Array, adjust: str, means: int, level: float
+) -> None:
+    """One family's adjusted p-values. At the end of an interval, that p-value is 1 − level."""
+    slopes, count = side.slopes(values), len(table)
+    df, raw = side.inference.degrees(slopes @ side.to_fit), side.pvalues(slopes, values[0])
+    ends = np.array([column(table, "lower"), column(table, "upper")])
+    at_ends, theirs = np.array([side.pvalues(slopes, values[0] - end) for end in ends]), column(table, "p")
+    if np.isnan(raw).any():
+        return
+    ratio = "t" if "t" in table else "z"
+    ours = values[0] / side.inference.errors(slopes @ side.to_fit)
+    side.record.compare("means", f"A {ratio} in {what}", table[ratio], ours, 1 + np.abs(ours) / 10)
+    if adjust == "tukey" and means > 2:  # scipy takes long over each, and has few digits far in the tail
+        j = int(raw.argmax())
+        ranges = np.sqrt(2) * stats.t.isf(np.array([raw[j], at_ends[0, j]]) / 2, df[j])
+        adjusted, at_end = stats.studentized_range.sf(ranges, means, df[j])
+        theirs, ours, at_ends, ends = (
+            theirs[[j]][adjusted > 1e-7],
+            np.array([adjusted])[adjusted > 1e-7],
+            np.array([at_end]),
+            ends[0, [j]],
+        )
+    else:
+        ours, at_ends = count * raw, count * at_ends
+        if adjust == "holm":
+            ours = np.array([max((count - np.sum(raw < own)) * own for own in raw[raw <= each]) for each in raw])
+    side.record.compare_p("means", f"A p-value in {what}", theirs, np.minimum(ours, 1))
+    finite = np.abs(ends) < 700 if what.count("_ratio") else np.isfinite(ends)
+    side.record.compare(
+        "means",
+        f"At an end of an interval of {what}, the p-value",
+        at_ends[finite],
+        1 - level + 0 * at_ends[finite],
+        2 * (1 - level),
+    )

@@ -1,0 +1,186 @@
+"""What a fit's default intervals rest on, against the graph's own: errors, degrees of freedom and likelihoods.
+
+Both engines approximate these, each in its own way, so their limits are wider than those of other numbers.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_models.checking.adjusted import Adjusted
+from bayes_models.checking.part import Part
+from bayes_models.checking.summaries import FitSide, t_quantile
+from bayes_models.checking.views import LinearView, View
+from bayes_models.graphs.base import IncomparableError
+from bayes_models.search.mode import Mode, moved_to
+from bayes_models.search.sandwich import Spread
+from mle_reference.arrays import Array
+
+PART = "intervals"
+MOST_ROWS = 5_000  # for which the likelihood is searched again
+MOST_ERROR_GAP = 0.1  # relative
+# The limit on the gap in log(1/df + 1/many), and that number: degrees of freedom far beyond it are all but infinite.
+FREEDOM_GAPS = {"sandwich": (0.25, 1_000), "jackknife": (0.5, 1_000), "Satterthwaite": (0.4, 150)}
+MOST_DEVIANCE_GAP = 0.2  # of its root, which is 1.96 at the end of a 95% interval and 1.64 at that of a 90% one
+
+
+class Freedom:
+    """``slopes`` are those of the thresholds and coefficients, and of the first of them at the covariates' means."""
+
+    def __init__(self, view: View, side: FitSide, root: Array) -> None:
+        self.view, self.side, self.root, self.fit, self.record, spec = (
+            view,
+            side,
+            root,
+            side.result,
+            side.record,
+            view.spec,
+        )
+        kinds = np.array([each.kind for each in spec.parameters])
+        self.variances = np.isin(kinds, ["spread", "correlation"])
+        self.small = self.fit.options["inference"] != "asymptotic"
+        self.slopes = side.jacobian[~self.variances & side.inside]
+        if isinstance(view, LinearView):
+            self.slopes = self.slopes[: view.graph.arrays.coefficients]
+        elif len(self.slopes):
+            self.slopes = np.vstack([self.slopes, side.mode.axes[0]])
+        self.se = np.linalg.norm(self.slopes @ side.root, axis=1)
+        self.errors, self.df = (f(self.slopes @ side.to_fit) for f in (side.inference.errors, side.inference.degrees))
+        self.units = min(
+            (self._repeats(level.codes) for level in spec.levels), default=len(spec.data) if spec.sampled else spec.nobs
+        )
+        self.by_likelihood = self.small and self.fit.options["cov"] in ("observed", "opg") and self.variances.any()
+        self._adjusted: Adjusted | None = None
+
+    def compare(self) -> None:
+        with self.record.attempt("the degrees of freedom"):
+            if self.small and (spread := self.view.spread(self.fit, self.side.mode, self.root)) is not None:
+                self._by_leverages(spread)
+            elif not self.by_likelihood:
+                self._fixed(self.view.wald_freedom())
+            elif self.large:
+                self._fixed(self.units - len(self.variances))
+            elif len(self.adjusted().theta):
+                self._by_satterthwaite(self.adjusted())
+            else:
+                self._fixed(np.inf)
+        if isinstance(self.view, LinearView) and self.small:
+            self._fieller()
+
+    @property
+    def large(self) -> bool:
+        """With many clusters, and each standard deviation known to within 15%, nothing is adjusted."""
+        values, names = self.fit.params[self.variances], self.fit.params.index[self.variances]
+        sizes = np.select(
+            [names.str.startswith("cor["), names.str.startswith("sd[")], [(1 - values**2) / 2, values / 2], values
+        )
+        known = (self.fit.bse[self.variances] < 0.3 * sizes).all()
+        weak = any(note.code == "weak_slope" for note in self.fit.notes)
+        return bool(self.units >= max(100, 4 * len(self.variances) ** 2) and known and not weak)
+
+    def adjusted(self) -> Adjusted:
+        if len(self.view.spec.data) > MOST_ROWS:
+            raise IncomparableError(f"the table has over {MOST_ROWS:,} rows")
+        if np.isnan(self.df).any() or self.side.inference.notes:
+            raise IncomparableError("the fit's notes say that its intervals failed")
+        self._adjusted = self._adjusted or Adjusted(self.view, self.side.mode)
+        return self._adjusted
+
+    def adjusted_mode(self) -> Mode | None:
+        """At the parameters that the fit states as its adjusted maximum, if the graph reaches them."""
+        mode, stated = self.side.mode, self.side.inference.adjusted
+        start = vars(self._adjusted).get("peak", mode.x) if self._adjusted else mode.x
+        moved = moved_to(replace(mode, x=start), stated, np.inf)
+        return (
+            moved if (np.abs(mode.surface.report(moved.x[None])[0][0] - stated) <= 1e-3 * mode.spread).all() else None
+        )
+
+    def _repeats(self, codes: Array) -> float:
+        column, spec = self.view.spec.weight_columns[1], self.view.spec
+        return codes.max() + 1 if column is None or spec.sampled else spec.data[column].groupby(codes).first().sum()
+
+    def _fixed(self, df: float) -> None:
+        unit = np.where(np.isnan(self.df) & self.fit.estimate.by_sandwich, np.inf, 1.0)  # one unit may decide a term
+        self.record.compare(PART, "The df of the intervals", self.df, 0 * self.se + (df if df > 0 else np.nan), unit)
+        if not (isinstance(self.view, LinearView) and self.small):
+            self._errors(self.se, 0.02)
+        elif (self.fit.bse < np.abs(self.fit.params) / 6).to_numpy()[
+            self.side.inference.slopes
+        ].all() and not self.fit.status:
+            # The variance of normal theory gets the divisor n − p.
+            rows, normal = len(self.view.spec.data), self.fit.options["cov"] == "normal" and df < np.inf
+            self._errors(self.se * np.sqrt((rows - self.fit.options["ddof"]) / df if normal else 1), MOST_ERROR_GAP)
+
+    def _by_leverages(self, spread: Spread) -> None:
+        """A survey keeps its design's degrees of freedom wherever they hold the level."""
+        if self.view.spec.survey is not None and self.side.inference.freedom.usual:
+            self._fixed(spread.units.most_freedom)
+            return
+        contrasts = self.slopes @ np.linalg.solve(self.side.mode.axes, spread.units.axes)
+        self._errors(np.linalg.norm(contrasts @ spread.root, axis=1), MOST_ERROR_GAP)
+        ours = np.array([spread.freedom(each / np.linalg.norm(each)) for each in contrasts])
+        self._degrees(*(1.1 * ours, "jackknife") if spread.empirical else (ours, "sandwich"))
+
+    def _by_satterthwaite(self, adjusted: Adjusted) -> None:
+        """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""
+        x, beta = self.side.mode.x, adjusted.beta
+        gradients = (self.slopes @ np.linalg.inv(self.side.mode.axes))[:, beta] @ np.linalg.inv(adjusted.change(x))
+        (at_peak, changes), shares = adjusted.at_peak, [0.0] * len(adjusted.dispersions)
+        for level in self.view.spec.levels:
+            for size in map(len, level.blocks):
+                shares += [(size - 1) / max(self._repeats(level.codes) - 2, 1)] * (size * (size + 1) // 2)
+        cost = np.tensordot(shares * adjusted.components(adjusted.peak), adjusted.slopes, 1)
+        before, after, cost, *changes = (
+            np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost, *changes)
+        )
+        variance = self.se**2 + after - before + cost.clip(0)
+        self._errors(np.sqrt(variance), MOST_ERROR_GAP)
+        if adjusted.on_edge:
+            raise IncomparableError("a variance is about to leave 0, where they jump")
+        scatter = np.sum(np.square(changes), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
+        self._degrees(2 * variance**2 / scatter, "Satterthwaite")
+
+    def _errors(self, ours: Array, limit: float) -> None:
+        unit = np.where(np.isnan(self.df), np.inf, np.fmax(ours, 1e-3 * np.linalg.norm(self.slopes, axis=1)))
+        self.record.compare(PART, "The standard error behind an interval", self.errors, ours, unit, limit)
+
+    def _degrees(self, ours: Array, method: str) -> None:
+        """A jackknife's depend on its residuals' fourth powers, and so only their mean gap is steady enough."""
+        limit, many = FREEDOM_GAPS[method]
+        gaps = np.where(np.isnan(self.df), 0, np.log((1 / self.df + 1 / many) / (1 / ours + 1 / many)))
+        j = int(np.argmax(np.abs(gaps)))
+        worst = f"An interval has {self.df[j]:.3g} degrees of freedom, and the check's {ours[j]:.3g}."
+        self.record.made[PART].append(Part(abs(gaps.mean() if method == "jackknife" else gaps[j]), limit, worst))
+
+    def _fieller(self) -> None:
+        """What does not move with the slopes has a t interval. A slope's reaches have that as their harmonic mean."""
+        inference = self.side.inference
+        if not hasattr(inference, "slopes"):
+            return
+        every, slopes = inference.axes[: inference.coefficients], inference.axes[inference.slopes]
+        apart = every - np.linalg.lstsq(slopes.T, every.T)[0].T @ slopes
+        apart = apart[inference.errors(apart) > 1e-6 * inference.errors(every)]
+        for loadings, limit in ((apart, 0.02), (slopes, MOST_ERROR_GAP)):
+            below, above = inference.reach(loadings, 0.95)
+            ours = t_quantile(inference.degrees(loadings), 0.95) * inference.errors(loadings)
+            unit = np.where(np.abs(np.log(above / below)) < 0.2, ours, np.inf)
+            theirs = np.minimum(2 / (1 / below + 1 / above), ours if loadings is slopes else np.inf)  # or is widened
+            self.record.compare(PART, "The reach of an interval", theirs, ours, unit, limit)
+
+    def compare_variance(self, what: str, function: Callable[[Array], float], ends: Array, correlation: bool) -> None:
+        """The root of the deviance is 1.96 at each of the ``ends``, or more where the likelihood is not trusted."""
+        if np.isnan(self.side.mode.loglike):
+            raise IncomparableError("the model has no likelihood")
+        if "instruments" in self.view.spec.options:
+            raise IncomparableError("with instruments it is only approximate")
+        roots = np.array([self.adjusted().root_of_deviance(function, end) for end in ends])
+        reach = 1.96 * np.sqrt(1 + 1.5 * correlation / max(self.units - 2, 1))  # with Bartlett's factor
+        if isinstance(self.view, LinearView):  # the divisor n − p moves both ends up
+            roots = roots.mean(keepdims=True)[: len(ends) - 1] * np.sqrt(
+                self.view.wald_freedom() / len(self.view.spec.data)
+            )
+        if not self.by_likelihood:
+            roots = np.minimum(roots, reach)
+        what = f"At an end of the interval of {what}, the root of the deviance"
+        self.record.compare(PART, what, roots, 0 * roots + reach, 1 + 10 / len(self.view.spec.data), MOST_DEVIANCE_GAP)

@@ -1,0 +1,212 @@
+"""A table's numbers from a quantity's values at some points: by the delta method, or over a posterior's draws.
+
+A fit's covariance for intervals and its degrees of freedom are taken here as the fit states them. `freedom.py` holds
+those to the graph's own.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayes_models.checking.part import MOST_GAP, Record, gaps_between
+from bayes_models.search.mode import Mode
+from mle_reference.arrays import Array
+from mle_reference.numerics.inference import Inference
+from mle_reference.results.fit import Fit
+
+STEP = 0.005  # of the central differences, in standard errors
+# An interval may be symmetric on any of these scales: the link, its inverse and its derivative.
+_LINKS: Sequence[tuple[Callable[[Any], Any], ...]] = (
+    (np.asarray, np.asarray, np.ones_like),
+    (np.log, np.exp, np.reciprocal),
+    (special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
+)
+
+
+def t_quantile(df: Any, level: float) -> Array:
+    return special.stdtrit(df, (1 + level) / 2)
+
+
+def column(table: pd.DataFrame, name: str) -> Array:
+    return table[name].to_numpy(float).ravel()
+
+
+class Side(ABC):
+    """A result under check, and the (points, names) parameters at which the check evaluates each of its quantities."""
+
+    result: Any
+    record: Record
+    names: Sequence[str]
+    points: Array
+
+    @abstractmethod
+    def compare(
+        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+    ) -> None:
+        """``values`` is (points, ...) in the table's order. A gap counts in standard errors, or in ``floor``."""
+
+    @abstractmethod
+    def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
+        """The same for the exponentials of some values."""
+
+
+class FitSide(Side):
+    """The points are the mode, and a step each way along each of its axes. ``root`` is the graph's covariance's."""
+
+    def __init__(self, fit: Fit, mode: Mode, root: Array, record: Record) -> None:
+        self.result, self.record, self.names, self.mode = fit, record, fit.model.param_names, mode
+        self.moves = STEP * np.vstack([0 * mode.x, mode.axes.T, -mode.axes.T])
+        self.points = mode.surface.report(mode.x + self.moves)[0]
+        self.root, self.inference = np.linalg.solve(mode.axes, root), fit.inference
+        self.inside = ~fit.estimate.marked("boundary")
+        self.jacobian = mode.surface.jacobian(mode.x) @ mode.axes
+        ours, theirs = (
+            each[self.inside] / mode.spread[self.inside, None] for each in (self.jacobian, self.inference.axes)
+        )
+        self.to_fit = np.linalg.lstsq(ours, theirs, 1e-13)[0]  # from slopes along the mode's axes to the fit's
+        # Under a singular covariance of three effects the fit takes all their correlations as known, and no graph does.
+        held = fit.estimate.values[
+            np.array([each.kind == "correlation" for each in fit.spec.parameters]) & ~self.inside
+        ]
+        self.holds_correlations = bool(((held != 0) & (np.abs(held) < 1 - 1e-9)).any())
+
+    def slopes(self, values: Array) -> Array:
+        """(quantities, axes)."""
+        above, below = np.split(values.reshape(len(values), -1)[1:], 2)
+        return (above - below).T / (2 * STEP)
+
+    def reach(self, slopes: Array, level: float) -> tuple[Array, Array]:
+        """t times the standard error. Fieller's lopsided intervals are the fit's, which `freedom.py` bounds."""
+        loadings = slopes @ self.to_fit
+        if type(self.inference) is not Inference:
+            return self.inference.reach(loadings, level)
+        half = t_quantile(self.inference.degrees(loadings), level) * self.inference.errors(loadings)
+        return half, half
+
+    def pvalues(self, slopes: Array, gaps: Array) -> Array:
+        loadings = slopes @ self.to_fit
+        if type(self.inference) is not Inference:
+            return self.inference.pvalues(loadings, gaps)
+        return 2 * stats.t.sf(np.abs(gaps) / self.inference.errors(loadings), self.inference.degrees(loadings))
+
+    def compare(
+        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+    ) -> None:
+        if (unit := self.compare_estimates(part, what, table, values, floor)) is None:
+            return
+        centre, slopes = values[0].ravel(), self.slopes(values)
+        self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit)
+        if "p" in table:  # of no difference, or of a ratio of 1
+            sound = np.isfinite(unit)
+            ours = np.array([self.pvalues(slopes, gaps) for gaps in (centre, centre * np.log(centre))])
+            misses = np.nansum(np.abs(np.nan_to_num(np.log(ours / column(table, "p")), nan=9))[:, sound], axis=1)
+            self.record.compare_p(
+                "tests", f"The p-value of {what}", column(table, "p")[sound], ours[misses.argmin(), sound]
+            )
+
+    def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
+        self.compare(
+            part, f"the log of {what}", self.logged(table), logs, level, np.where(np.abs(logs[0]) < 300, 0, np.inf)
+        )
+
+    @staticmethod
+    def logged(table: pd.DataFrame) -> pd.DataFrame:
+        ends = {name: np.log(table[name]) for name in ("estimate", "lower", "upper")}
+        return pd.DataFrame({name: table[name] for name in table} | ends | {"se": table["se"] / table["estimate"]})
+
+    def compare_estimates(
+        self, part: str, what: str, table: pd.DataFrame, values: Array, floor: Any = 0.0, added: Any = 0.0
+    ) -> Array | None:
+        """With their standard errors, to whose squares a latent variable has ``added``, and degrees of freedom.
+
+        It gives the unit of each, which is infinite for one whose interval is lost in rounding.
+        """
+        record, centre, slopes = self.record, values[0].ravel(), self.slopes(values)
+        se = np.sqrt(np.sum((slopes @ self.root) ** 2, axis=1) + np.ravel(added))
+        least = np.fmax(np.broadcast_to(floor, values.shape[1:]).ravel(), 1e-9 * np.abs(centre) + 1e-300)
+        if len(estimates := column(table, "estimate")) == len(centre) and self.result.spec.aliased:
+            least = np.where(np.isnan(estimates), np.inf, least)  # what needs an empty cell is not estimable
+        record.compare(part, f"The value of {what}", estimates, centre, np.fmax(se, least))
+        if self.holds_correlations or len(estimates) != len(centre):
+            return None
+        record.compare(part, f"The standard error of {what}", column(table, "se"), se, np.fmax(se, least))
+        if "df" in table:
+            df, shown = self.inference.degrees(slopes @ self.to_fit), column(table, "df")
+            unit = np.where((np.linalg.norm(slopes, axis=1) > least) & (np.minimum(df, shown) < 5_000), df, np.inf)
+            record.compare(part, f"The df of {what}", shown, df, unit)
+        return np.where(se > least, se, np.inf)
+
+    def compare_ends(
+        self,
+        part: str,
+        what: str,
+        table: pd.DataFrame,
+        centre: Array,
+        reach: tuple[Array, Array],
+        unit: Array,
+        latent: tuple[Array, Array] | None = None,
+        limit: float = MOST_GAP,
+    ) -> None:
+        """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that."""
+        theirs, tried = np.array([column(table, "lower"), column(table, "upper")]), []
+        for link, inverse, slope in _LINKS:
+            below, above = (each * slope(centre) for each in reach)
+            if latent is not None:
+                across, wider = link(latent[0]), latent[1]
+                middle = across[len(across) // 2]
+                below = np.hypot(below, wider * (middle - across.min(axis=0)))
+                above = np.hypot(above, wider * (across.max(axis=0) - middle))
+            ours = np.array([inverse(link(centre) - below), inverse(link(centre) + above)])
+            # An end may be a hundredth of its reach away.
+            units = np.where(np.abs(ours - centre) < 1e100, np.fmax(unit, np.abs(ours - centre) / 2), unit)
+            units = np.where((np.abs(theirs) > 700) & np.isinf(theirs) & (np.abs(ours) > 700), np.inf, units)
+            lost = np.isnan(ours) & np.isnan(theirs) & np.isnan(reach[0])
+            tried.append(
+                (np.where(np.isinf(units) | lost, 0, gaps_between(theirs, ours, units)).max(initial=0), ours, units)
+            )
+        _, ours, units = min(tried, key=lambda each: each[0])
+        self.record.compare(part, f"An end of the interval of {what}", theirs, ours, units, limit)
+
+
+class PosteriorSide(Side):
+    """The points are an odd number of draws, which are all that ``posterior`` has."""
+
+    def __init__(self, posterior: Any, names: Sequence[str], record: Record) -> None:
+        self.result, self.record, self.names = posterior, record, names
+        self.points = posterior.draws[list(names)].to_numpy()
+
+    def compare(
+        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+    ) -> None:
+        low, high = np.quantile(values, [0.025, 0.975], axis=0)
+        sd = np.clip(values, 3 * low - 2 * high, 3 * high - 2 * low).std(axis=0, ddof=1)  # far draws are drawn in
+        ours = {"estimate": self._median(values), "se": sd}
+        ours |= dict(
+            zip(("lower", "upper"), np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0), strict=True)
+        )
+        unit = np.fmax(np.fmax(sd, floor), 1e-9 * np.abs(high) + 1e-300).ravel()
+        if len(estimates := column(table, "estimate")) == len(unit) and self.result.spec.aliased:
+            unit = np.where(np.isnan(estimates), np.inf, unit)
+        unit = np.where(np.isfinite(sd).ravel(), unit, np.inf)
+        for name, own in ours.items():
+            self.record.compare(
+                "posterior summaries", f"The posterior's {name} of {what}", column(table, name), own, unit
+            )
+
+    def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
+        self.compare(part, what, table, np.exp(logs), level)
+
+    def _median(self, values: Array) -> Array:
+        """The probabilities of all categories are taken at the one quantile at which they keep their total."""
+        medians, ratings = np.median(values, axis=0), self.result.spec.ratings()
+        if ratings is not None and values.ndim > 1 and values.shape[-1] == len(ratings.response.declared):
+            for at in np.ndindex(values.shape[1:-1]):
+                own = values[(slice(None), *at)]
+                if np.ptp(totals := own.sum(axis=1)) < 1e-6 * np.ptp(own, axis=0).max():
+                    share = np.interp(totals.mean(), np.sort(own, axis=0).sum(axis=1), np.linspace(0, 1, len(own)))
+                    medians[at] = np.quantile(own, share, axis=0)
+        return medians

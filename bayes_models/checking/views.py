@@ -1,0 +1,310 @@
+"""What the cross-check reads of each kind of graph: the arrays that it was given, and its predictions for any rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_models.algebra import Array, Tensor, constant, inner, total
+from bayes_models.families.eiv.graph import EivGraph
+from bayes_models.families.eiv.lines import LinesGraph
+from bayes_models.families.gee.graph import GeeGraph
+from bayes_models.graphs.base import Graph
+from bayes_models.graphs.declare import Numbers, value_of
+from bayes_models.graphs.priors import Priors
+from bayes_models.graphs.regression.graph import RegressionGraph
+from bayes_models.graphs.regression.predictors import stacked
+from bayes_models.graphs.regression.true_values import TrueValues
+from bayes_models.new_rows import NewRows
+from bayes_models.responses.base import Distribution
+from bayes_models.responses.cumulative import Cumulative
+from bayes_models.search.mode import Mode
+from bayes_models.search.sandwich import CORRECTED, Spread
+from bayes_models.tape import prepare
+
+Named = Mapping[str, Tensor]  # the parameters, on the user's scale
+
+
+class Inputs(NamedTuple):
+    """The arrays that both engines read. Each is by row, or is one number for all rows."""
+
+    columns: dict[str, Array]  # by the name of the coefficient
+    offsets: list[Array]
+    others: dict[str, Any]  # by the names that `design.py` gives them
+
+
+class AtRows(NamedTuple):
+    """A graph's predictions for some rows, given what is added to their linear predictor."""
+
+    values: dict[str, Tensor]  # (rows, outcomes): the "response", the "link", and each other kind by its name
+    z: Sequence[Array] = ()  # each grouping's columns
+    variance: Tensor = 0.0  # what true values that are known only by their readings add to that predictor
+
+
+class Variances(NamedTuple):
+    """Which of the search's coordinates the small-sample intervals adjust. See `adjusted.py`."""
+
+    dispersions: Sequence[int] = ()  # each τ is a multiple of the square of its coordinate's hyperbolic sine
+    blocks: Sequence[Array] = ()  # the lower triangle of a root of each covariance of random effects
+    stretched: Sequence[int] = ()  # the coefficients on a latent scale, which those variances stretch
+
+
+class View(ABC):
+    """Only a family with an estimator of its own needs a new one. A response speaks through its `Response`."""
+
+    ratio_sign = 1  # the model's ratios are the exponential of this times a coefficient
+    latent_variance: float | None = None  # of the error in a latent response
+    mismeasured: Sequence[str] = ()  # the covariates whose true values an average over the rows integrates out
+    predicted_columns: Sequence[int] | None = None  # see `base.Prediction`
+    effects_keyword = "kind"
+    variances = Variances()
+
+    def __init__(self, graph: Any) -> None:
+        self.graph, self.spec = graph, graph.spec
+
+    @abstractmethod
+    def inputs(self) -> Inputs: ...
+
+    @abstractmethod
+    def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
+        """Each row is a changed copy of the ``fitted`` one, whose readings it has, or has −1 for true values."""
+
+    def thresholds(self, params: Array) -> Array:
+        """All of them, from (points, parameters). Under a structure, each later gap repeats a free one."""
+        free = params[:, [each.kind == "threshold" for each in self.spec.parameters]]
+        gaps = np.arange(self.spec.ratings().response.count - 2)
+        twins = {"equidistant": 0 * gaps, "symmetric": np.minimum(gaps, gaps[::-1])}
+        return np.hstack([free[:, :1], np.diff(free)[:, twins.get(self.spec.options.get("thresholds"), gaps)]]).cumsum(
+            1
+        )
+
+    def wald_freedom(self) -> float:
+        """The degrees of freedom of the estimator's own theory."""
+        if (survey := self.spec.survey) is None:
+            return np.inf
+        if survey.replicates is not None:
+            return self.graph.spread(None).units.most_freedom
+        return len(survey.strata.of_cluster) - len(np.unique(survey.strata.of_cluster))
+
+    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
+        """The graph's own leverages, where the default intervals rest on those."""
+        return self.graph.spread(fit) if fit.options["cov"] == CORRECTED else None
+
+    def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
+        """(draws, rows), by the built graph. ``shifts`` has what the random effects add in each."""
+        built = self.graph.build(priors, self.graph.table(True).take(rows), True)
+        logp = total([pm.logp(variable, built.rvs_to_values[variable]) for variable in built.observed_RVs])
+        values = [np.asarray(value_of(variable, draws)) for variable in built.free_RVs]
+        shapes = {variable: own.shape[1:] for variable, own in zip(built.free_RVs, values, strict=True)}
+        return prepare(shapes, [], [logp]).outputs(np.hstack([own.reshape(len(own), -1) for own in values]))[0]
+
+
+class RegressionView(View):
+    graph: RegressionGraph
+
+    def __init__(self, graph: RegressionGraph) -> None:
+        super().__init__(graph)
+        described, parameters = graph.described, graph.parameters
+        self.ratio_sign, self.latent_variance = described.response.ratio_sign, described.response.latent_variance
+        self.mismeasured = graph.latent.columns if isinstance(graph.latent, TrueValues) else ()
+        self.predicted_columns, self.effects_keyword = described.predicted_columns, described.effects_keyword
+        sizes = np.cumsum([len(block.names) for block in graph.groupings.blocks], dtype=int)
+        blocks = np.split(np.arange(parameters.first_effect, len(graph.names)), sizes)[:-1]
+        # An offset fixes the latent scale.
+        stretches = self.latent_variance is not None and not any(map(np.any, self._offsets()))
+        located = [name for name in parameters.fixed if not (described.scale and name in described.scale.names)]
+        stretched = parameters.positions(located * stretches).tolist()
+        self.variances = Variances(parameters.positions(described.variances).tolist(), blocks, stretched)
+
+    def inputs(self) -> Inputs:
+        described, groupings, spec = self.graph.described, self.graph.groupings, self.spec
+        columns = {name: each.matrix[:, j] for each in described.predictors for j, name in enumerate(each.names)}
+        read = {"wanted", *(key for each in described.predictors for key in (each.key, each.offset))}
+        others: dict[str, Any] = {key: values for key, values in described.data.items() if key not in read}
+        others |= {"weight": described.weights, "sampled": spec.sample.sampled}
+        for level in groupings.levels:
+            others[f"clusters of {level.name}"] = level.codes
+            others |= {f"{name}|{level.name}": z for name, z in zip(level.names, level.z.T, strict=True)}
+            if level.weights is not None:
+                others["inner cluster's weight"] = level.weights[level.codes]
+        units = np.arange(len(spec.data))
+        if groupings.levels:
+            units = groupings.levels[0].codes
+            others["cluster's weight"] = groupings.nesting.weights[groupings.nesting.parent[groupings.cluster]]
+        if spec.sample.clusters is not None:
+            others["clusters of groups="] = units = spec.sample.clusters
+        if spec.survey is not None:
+            others |= _strata(spec.survey.strata, units)
+        if self.mismeasured:
+            arrays = spec.arrays
+            others |= _readings(arrays, spec.coding.population.names)
+            others |= _by_column("error_var", arrays.columns, arrays.error_var)
+            others |= _by_column("reliability", arrays.columns, arrays.reliability)
+        return Inputs(columns, self._offsets(), others)
+
+    def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
+        described, latent, values = self.graph.described, self.graph.latent, self.graph.parameters.values(named, [])
+        data, z, _ = described.read(NewRows(rows))
+        variance = 0.0
+        if isinstance(latent, TrueValues):
+            given, read = latent.given_readings(values, latent.rows.take(fitted).data), constant(fitted >= 0)
+            moves = [
+                x - self.spec.data[name].to_numpy(float)[fitted]
+                for name, x in zip(latent.columns, given.x, strict=True)
+            ]
+            shift, variance = shift + read * (given.mean + inner(given.beta, moves)), read * given.variance
+        return AtRows(_predicted(described.distribution(values, data), shift), z, variance)
+
+    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
+        return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else None
+
+    def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
+        """The built graph holds a row's own latent variable, so this is the form that integrates it out."""
+        graph, names = self.graph, [name for name in draws if np.ndim(draws[name]) == 1]
+        params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(rows)))
+        values, chosen = graph.parameters.values(_by_name(names, params), []), graph.latent.rows.take(rows)
+        chosen = replace(chosen, data={**chosen.data, "position": np.arange(len(rows))})
+        parts = graph.latent.integrated(values, 41, None, chosen)
+        places = [part.rows.data["position"] for part in parts]
+        logp = [
+            part.logp(shift[at] if graph.groupings.levels else None) for part, at in zip(parts, places, strict=True)
+        ]
+        points = np.column_stack([*(draws[name] for name in names), shifts])
+        found = prepare({params: (len(names),), shift: (len(rows),)}, [], logp).outputs(points)
+        return np.hstack(found)[:, np.argsort(np.concatenate(places))]
+
+    def _offsets(self) -> list[Array]:
+        return [self.graph.described.data[each.offset] for each in self.graph.described.predictors if each.offset]
+
+
+class GeeView(View):
+    graph: GeeGraph
+
+    def __init__(self, graph: GeeGraph) -> None:
+        super().__init__(graph)
+        self.predicted_columns = [self.spec.response.declared.index(level) for level in self.spec.response.levels]
+
+    def inputs(self) -> Inputs:
+        arrays, cuts = self.graph.arrays, self.graph.basis.m
+        columns = [*arrays.design.T, *(column for column in arrays.nominal.T for _ in range(cuts))]
+        others = {"response": arrays.response, "weight": arrays.scale_weights, "working clusters": arrays.cluster}
+        others["cluster's weight"] = arrays.cluster_weights[arrays.cluster]
+        others["clusters of groups="] = arrays.cluster if arrays.unit is None else arrays.unit[arrays.cluster]
+        others |= {"time": arrays.time} if arrays.timed else {}
+        others |= {} if arrays.strata is None else _strata(arrays.strata, arrays.cluster)
+        others["sampled"] = np.array(arrays.sampled or arrays.strata is not None)
+        return Inputs(dict(zip(self.graph.names[cuts:], columns, strict=True)), [arrays.offset], others)
+
+    def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
+        basis, coded, params = self.graph.basis, self.spec.coded(rows), stacked(named, self.graph.names)
+        location, thresholds = constant(coded.offset), params[None, : basis.m]
+        if coded.design.size:
+            location = location + pt.dot(constant(coded.design), params[basis.common])
+        if coded.nominal.size:
+            thresholds = thresholds - pt.dot(
+                constant(coded.nominal), params[basis.common.stop :].reshape((-1, basis.m))
+            )
+        ratings = Distribution(Cumulative(self.graph.arrays.link, basis.m), location, {"thresholds": thresholds})
+        return AtRows(_predicted(ratings, shift))
+
+    def wald_freedom(self) -> float:
+        if self.spec.survey is not None or self.graph.options["cov"] in ("robust", "model"):
+            return super().wald_freedom()
+        return float(self.graph.quasi.units.repeats.sum() - 1)
+
+
+class LinearView(View):
+    """Errors in variables, with a population of true values or without."""
+
+    graph: EivGraph | LinesGraph
+
+    def inputs(self) -> Inputs:
+        arrays, offset = self.graph.arrays, self.spec.design.offset
+        names, others = [self.spec.response.column, *arrays.columns], {"response": arrays.y + offset}
+        if isinstance(self.graph, LinesGraph):
+            design, errors = self.graph.arrays.design, self.graph.arrays.errors
+            if "proportional" in self.spec.options:
+                others |= _by_column("variance_ratio", names[1:], [errors[:, 0, 0] / errors[:, 1, 1]])
+            else:
+                others |= {
+                    f"error of {a} and {b}": errors[:, i, j] for i, a in enumerate(names) for j, b in enumerate(names)
+                }
+        else:
+            arrays = self.graph.arrays
+            design = np.column_stack([arrays.exact, arrays.x])[:, np.argsort([*arrays.at.alpha, *arrays.at.beta])]
+            others |= _readings(arrays, self.spec.population.names, names[0])
+            others |= _by_column("reliability", arrays.columns, arrays.reliability)
+            others |= _by_column("variance_ratio", arrays.columns, arrays.ratio)
+            others |= {
+                f"error_cov of {a} and {b}": arrays.known[i, j]
+                for i, a in enumerate(names)
+                for j, b in enumerate(names)
+                if j
+            }
+        return Inputs(dict(zip(self.graph.names, design.T, strict=False)), [offset], others)
+
+    def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
+        design, offset = self.spec.design.new(rows)
+        line = pt.dot(constant(design), stacked(named, self.graph.names[: design.shape[1]])) + offset + shift
+        return AtRows(dict.fromkeys(("response", "link"), line[:, None]))
+
+    def wald_freedom(self) -> float:
+        """York's errors are known."""
+        known = self.spec.options.get("scatter") is False and self.graph.options["cov"] == "normal"
+        return np.inf if known else len(self.spec.data) - self.graph.arrays.coefficients
+
+    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
+        return self.graph.jackknife_spread(mode, root) if fit.options["cov"] == "jackknife" else None
+
+
+def view_of(graph: Graph) -> View:
+    views = {RegressionGraph: RegressionView, GeeGraph: GeeView, EivGraph: LinearView, LinesGraph: LinearView}
+    return next(view(graph) for kind, view in views.items() if isinstance(graph, kind))
+
+
+def _by_name(names: Sequence[str], vector: Tensor) -> Named:
+    return {name: vector[j] for j, name in enumerate(names)}
+
+
+def _predicted(distribution: Distribution, shift: Tensor) -> dict[str, Tensor]:
+    (eta, given), response = distribution.shifted(shift[:, None]), distribution.response
+    values = {"link": response.linear(eta, given)[:, 0]}
+    for each in response.predictions(eta, given, lambda at_one_point: at_one_point[:, 0]):
+        values[each.keywords.get("kind", "response")] = each.values
+    if "scale" in distribution.given:
+        values["log scale"] = distribution.given["scale"]
+    return {key: pt.atleast_2d(each, left=False) for key, each in values.items()}
+
+
+def _by_column(what: str, names: Sequence[str], values: Any) -> dict[str, Array]:
+    return {f"{what} of {name}": own for name, own in zip(names, values, strict=True)}
+
+
+def _strata(strata: Any, units: Array) -> dict[str, Array]:
+    at = strata.of_cluster[units]
+    return {
+        "clusters of strata=": at,
+        "units in the stratum": strata.sampled[at],
+        "sampling fraction": strata.fraction[at],
+    }
+
+
+def _readings(arrays: Any, population: Sequence[str], response: str | None = None) -> dict[str, Array]:
+    """What a model with a population of true values reads of them."""
+    errors, replicated = arrays.errors, [arrays.columns[j] for j in arrays.stated_by("replicates")]
+    found = _by_column("centred column", population, arrays.means.T[1:])
+    if errors.stated is not None:
+        found |= _by_column("stated variance", arrays.columns, errors.stated.T[1:])
+        found |= {f"stated variance of {response}": errors.stated[:, 0]} if response else {}
+    if errors.shared is not None:
+        found["stated covariance"] = errors.shared.sum(axis=1)
+    if replicated:
+        found |= _by_column("readings", replicated, errors.counts.T) | _by_column(
+            "squares", replicated, errors.within.T
+        )
+    return found
