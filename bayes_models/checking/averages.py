@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.checking.columns import numeric, ordered_levels
+from bayes_models.checking.columns import key, numeric, ordered_levels
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError, some
 from bayes_models.tape import Program, prepare
@@ -33,9 +33,7 @@ def above(probabilities: Array) -> Array:
 
 
 def odds(probabilities: Array) -> Array:
-    """Of lying above each category, or of a success."""
-    if probabilities.shape[-1] == 1:
-        return probabilities / (1 - probabilities)
+    """Of lying above each category."""
     return above(probabilities) / np.cumsum(probabilities, axis=-1)[..., :-1]
 
 
@@ -44,12 +42,21 @@ def wins(first: Array, second: Array) -> Array:
     return np.sum(first * (np.cumsum(second, axis=-1) - second / 2), axis=-1, keepdims=True)
 
 
+def values_of(spec: Any) -> Array:
+    """The categories as numbers. One that censoring leaves open lies above all."""
+    return np.array(
+        [own if isinstance(own := key(level), float) else np.inf for level in spec.ratings().response.declared]
+    )
+
+
 # Each is given a prediction and the spec. A scale that is named after a kind of prediction needs no entry.
 SCALES: dict[str, Callable[[Predicted, Any], Array]] = {
     "latent": lambda predicted, spec: predicted["link"],
     "probability": lambda predicted, spec: predicted["response"],
     "score": lambda predicted, spec: 1 + above(predicted["response"]).sum(axis=-1, keepdims=True),
     "above": lambda predicted, spec: above(predicted["response"]),
+    "mean": lambda predicted, spec: predicted["response"] @ values_of(spec)[:, None],
+    "median": lambda predicted, spec: values_of(spec)[(predicted["response"].cumsum(-1) < 0.5).sum(-1, keepdims=True)],
 }
 # Each is given the two average predictions.
 CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
@@ -57,6 +64,7 @@ CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
     "ratio": np.divide,
     "odds_ratio": lambda first, second: odds(first) / odds(second),
     "win_odds": lambda first, second: wins(first, second) / wins(second, first),
+    "nnt": lambda first, second: above(first) - above(second),  # of which the table has the reciprocal
 }
 
 
@@ -68,10 +76,14 @@ def on_scale(predicted: Predicted, scale: str | None, spec: Any) -> Array:
     return predicted[scale or "response"]
 
 
-def contrasted(first: Array, second: Array, scale: str) -> Array:
+def contrasted(first: Predicted, second: Predicted, scale: str, spec: Any) -> Array:
+    """On a scale of `SCALES`, a contrast is a difference."""
     if scale not in CONTRASTS:
-        raise IncomparableError(_UNDEFINED)
-    return CONTRASTS[scale](first, second)
+        return on_scale(first, scale, spec) - on_scale(second, scale, spec)
+    sides = [each["response"] for each in (first, second)]
+    if scale not in ("difference", "ratio") and spec.ratings() is None:  # a failure and a success are two categories
+        sides = [np.concatenate([1 - chance, chance], axis=-1) for chance in sides]
+    return CONTRASTS[scale](*sides)
 
 
 def widened(values: Array, view: View) -> Array:

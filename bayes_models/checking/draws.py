@@ -31,7 +31,7 @@ def compare_posterior(
     view: View, averages: Averages, posterior: Posterior, mode: Mode, record: Record, rng: np.random.Generator
 ) -> None:
     _compare_table(posterior, record, rng)
-    if (count := len(posterior.draws)) < DRAWS or not posterior.draws.std().all():
+    if (count := len(posterior.record.with_latent.pooled)) < DRAWS or not posterior.draws.std().all():
         return
     few = _thinned(posterior, some(count, DRAWS, rng))
     side = PosteriorSide(
@@ -83,11 +83,11 @@ def _thinned(posterior: Posterior, chosen: Array) -> Posterior:
     def taken(values: Array) -> Array:
         return values[np.unravel_index(chosen, values.shape[:2])][None]
 
-    whole = posterior.record
+    whole = posterior.record.with_latent
     latent = {name: replace(each, values=taken(each.values)) for name, each in whole.latent.items()}
     statistics = {name: taken(values) for name, values in whole.statistics.items()}
     few = replace(whole, values=taken(whole.values), latent=latent, statistics=statistics)
-    vars(few)["diagnostics"] = whole.diagnostics
+    vars(few)["diagnostics"] = posterior.record.diagnostics
     return replace(posterior, record=few)
 
 

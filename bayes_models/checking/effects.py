@@ -23,6 +23,13 @@ def _floor(values: Array) -> float:
     return float(np.nanmax(np.ptp(values, axis=0), initial=0))
 
 
+def _risks(table: pd.DataFrame) -> pd.DataFrame:
+    """The differences behind numbers needed to treat. An interval that passes through infinity ends at ``opposite``."""
+    lower, upper = (1 / table[end].mask(np.isinf(table[end]), table["opposite"]) for end in ("upper", "lower"))
+    changed = {"estimate": 1 / table["estimate"], "se": table["se"] / table["estimate"] ** 2}
+    return pd.DataFrame({name: table[name] for name in table} | changed | {"lower": lower, "upper": upper})
+
+
 class Averages:
     """A fit is asked on every scale. A posterior shares that code, and is asked on the default ones."""
 
@@ -108,11 +115,15 @@ class Averages:
         keywords |= {"scale": scale} if keywords else {}
         with side.record.attempt(what := call_text("contrast", ..., **keywords).replace("Ellipsis", name)):
             table = side.result.contrast(settings.setting(name, first), settings.setting(name, second), **keywords)
-            one, other = (
-                settings.weights @ predicted[name, at]["response"] / settings.weights.sum() for at in (first, second)
+            shares = settings.weights / settings.weights.sum()
+            one, other = ({kind: shares @ own for kind, own in predicted[name, at].items()} for at in (first, second))
+            values, floor = (
+                contrasted(one, other, scale, self.spec),
+                _floor(one["response"]) if "ratio" not in scale else 1e-6,
             )
-            floor = _floor(one) if scale == "difference" else 1e-6
-            side.compare("effects", what, table, contrasted(one, other, scale), keywords.get("level", 0.95), floor)
+            side.compare(
+                "effects", what, _risks(table) if scale == "nnt" else table, values, keywords.get("level", 0.95), floor
+            )
 
     def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
         """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""

@@ -126,6 +126,10 @@ class FitSide(Side):
         It gives the unit of each, which is infinite for one whose interval is lost in rounding.
         """
         record, centre, slopes = self.record, values[0].ravel(), self.slopes(values)
+        if "'median'" in what:  # a step has no slope, and may fall either way where a small move changes it
+            unit = np.where(np.ptp(values, axis=0).ravel() == 0, 1e-6 * (1 + np.abs(centre)), np.inf)
+            record.compare(part, f"The value of {what}", column(table, "estimate"), centre, unit)
+            return None
         se = np.sqrt(np.sum((slopes @ self.root) ** 2, axis=1) + np.ravel(added))
         least = np.fmax(np.broadcast_to(floor, values.shape[1:]).ravel(), 1e-9 * np.abs(centre) + 1e-300)
         if len(estimates := column(table, "estimate")) == len(centre) and self.result.spec.aliased:
