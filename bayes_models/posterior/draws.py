@@ -28,6 +28,7 @@ class Draws:
     values: Array  # (chains, draws, names)
     latent: Mapping[str, Latent]
     statistics: Mapping[str, Array]  # the sampler's, under ArviZ's names
+    parts: tuple["Draws", ...] = ()  # those of each imputed table, where they were joined
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,12 +47,18 @@ class Draws:
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """Monte Carlo errors, effective sample sizes and R-hat, by name."""
+        """Monte Carlo errors, effective sample sizes and R-hat, by name. Imputed tables' chains are judged apart."""
+        if self.parts:
+            each = pd.concat([part.diagnostics for part in self.parts]).groupby(level=0, sort=False)
+            rules = {"mcse_mean": lambda own: np.linalg.norm(own) / len(own), "ess_bulk": "sum", "ess_tail": "sum"}
+            return each.agg(rules | {"r_hat": "max"})
         return diagnose(self.names, list(np.moveaxis(self.values, -1, 0)))
 
     @property
     def faults(self) -> list[str]:
         """A phrase for each check of the chains that failed."""
+        if self.parts:
+            return [f"{fault} in table {k}" for k, part in enumerate(self.parts, 1) for fault in part.faults]
         return faults(self.diagnostics, self.statistics["diverging"])
 
     @property

@@ -49,14 +49,16 @@ class DrawnEffects(Effects):
 
     def _each_value(self, quantity: Quantity) -> Iterator[Array]:
         """In every draw or, if it depends on latent variables, in every draw that has them."""
+        tables = quantity.by_table or (quantity,)  # each has an equal run of the draws
         if self._uses_latent(quantity):
-            for (params, latent), _ in zip(self._each(), counting(self.record.with_latent.params), strict=True):
-                yield quantity.at(params, latent)
+            params = self.record.with_latent.params
+            for i, (draw, _) in enumerate(zip(self._each(), counting(params), strict=True)):
+                yield tables[i * len(tables) // len(params)].at(*draw)
             return
-        params = self.record.params
         size = max(len(quantity.index) * quantity.width, _LEAST_SIZE)
-        for at in counting(list(pieces(len(params), size))):
-            yield from at_each(quantity.function, params[at])
+        runs = zip(tables, np.split(self.record.params, len(tables)), strict=True)
+        for own, params in counting([(own, run[at]) for own, run in runs for at in pieces(len(run), size)]):
+            yield from at_each(own.function, params)
 
     def _runs(self, quantity: Quantity) -> Iterator[Array]:
         """The (draws, rows, ...) values, for as many rows at a time as fit in memory."""
@@ -87,8 +89,11 @@ class DrawnEffects(Effects):
             estimate = self._centre(quantity, values, ordered)
             if quantity.along_latent and not quantity.given_latent:  # the sampler integrated it out, so draw it now
                 rng = generator(self.settings.get("seed", 0), "latent")
-                for own, params in zip(ordered, self.record.params, strict=True):
-                    own[:] = quantity.along_latent(params)(rng.standard_normal(len(quantity.index)))[rows]
+                along = [each.along_latent for each in quantity.by_table or (quantity,) if each.along_latent]
+                for i, params in enumerate(self.record.params):
+                    ordered[i] = along[i * len(along) // len(ordered)](params)(
+                        rng.standard_normal(len(quantity.index))
+                    )[rows]
                 ordered.sort(axis=0)
             del values
             if quantity.null is not None:

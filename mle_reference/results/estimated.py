@@ -1,8 +1,9 @@
 """What follows from estimates and their covariance, for one fit and for several that are pooled."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -33,9 +34,19 @@ class Estimated(Effects):
     """The tables, intervals and tests that `Fit` and `Pooled` share."""
 
     estimate: Estimate
-    inference: Inference
 
     interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spec", self.model.spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "inference"}
+
+    @cached_property
+    @abstractmethod
+    def inference(self) -> Inference:
+        """What the default intervals and tests rest on."""
 
     @property
     def converged(self) -> bool:

@@ -1,7 +1,9 @@
 """Combine fits to multiply imputed tables by Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,11 +50,13 @@ class Pooled(Estimated):
     fits: tuple[Fit, ...]
     model: Model
     estimate: Estimate
-    inference: Rubin
     _alike: tuple[Fit, ...]  # the fits in one basis
+    _df: float | None
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spec", self.model.spec)
+    @cached_property
+    def inference(self) -> Rubin:
+        """Like ``spec``, it is for this library's own code."""
+        return _rubin(self._alike, self._df)
 
     @property
     @quiet
@@ -153,6 +157,11 @@ class Pooled(Estimated):
         return f"<Pooled {self.model.formula!r}, {len(self.fits)} fits; print(pooled.summary()) shows it>"
 
 
+def _rubin(fits: Sequence[Fit], df: float | None) -> Rubin:
+    variances = [j for j, each in enumerate(fits[0].spec.parameters) if each.kind in ("spread", "correlation")]
+    return Rubin.of([fit.inference for fit in fits], np.array([fit.estimate.values for fit in fits]), df, variances)
+
+
 def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
     """The mean over the tables, and where it is that of the logarithms, as a ratio's is."""
     logged = (values > 0).all(axis=0) & (quantity.null == 1)
@@ -162,11 +171,11 @@ def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
 @known_keywords
 @quiet
 def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None) -> Pooled:
-    """Combine the fits of one model to multiply imputed tables, by Rubin's rules.
+    """Combine the fits of one model to multiply imputed tables, by Rubin's rules, or join their posteriors.
 
     Parameters
     ----------
-    fits : list of Fit
+    fits : list of Fit or of Posterior
         Two or more, each made in the same way from one completed table. Where a term such as ``ns(x, df=3)`` or
         ``scale(x)`` takes its basis from an imputed column, every table is fitted again in the first one's basis.
     df : float, optional
@@ -176,7 +185,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     Returns
     -------
     Pooled
-        With a fit's tables, tests, effects and predictions.
+        With a fit's tables, tests, effects and predictions. Posteriors give a posterior.
 
     Examples
     --------
@@ -187,13 +196,17 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     >>> bool(pooled.bse["warm"] > pooled.fits[0].bse["warm"])
     True
     """
-    given = _checked(fits)
+    listed: list[Any] = list(fits.values() if isinstance(fits, Mapping) else fits if np.iterable(fits) else ())
+    if listed and hasattr(listed[0], "joined"):  # posteriors, whose package this one does not know
+        if df is not None:
+            raise InputError("``df=`` is for fits. Posteriors are pooled by joining their draws.")
+        return listed[0].joined(*listed[1:])
+    given = _checked(listed)
     each, bases = _in_one_basis(given)
     if df is not None and (isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0):
         raise InputError(f"df must be a number above 0, not {df!r}.")
     first, values = each[0], np.array([fit.estimate.values for fit in each])
-    variances = [j for j, parameter in enumerate(first.spec.parameters) if parameter.kind in ("spread", "correlation")]
-    inference = Rubin.of([fit.inference for fit in each], values, df, variances)
+    inference = _rubin(each, df)
     lost = np.isnan([fit.estimate.errors for fit in each]).any(axis=0)
     root = np.hstack([*(fit.estimate.axes / np.sqrt(len(each)) for fit in each), deviations(values)])
     covariance = Covariance(None, root, np.hstack([fit.estimate.covariance.open for fit in each]), lost=lost)
@@ -201,49 +214,72 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     notes, status = (*bases, *_notes(each, lost, missing)), {k: v for fit in each for k, v in fit.status.items()}
     warn_of(notes)
     found = Estimate(first.estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
-    return Pooled(given, first.model, found, inference, each)
+    return Pooled(given, first.model, found, each, df)
 
 
-def _checked(fits: Iterable[Fit] | Mapping[object, Fit]) -> tuple[Fit, ...]:
-    each = tuple(fits.values() if isinstance(fits, Mapping) else fits if np.iterable(fits) else ())
-    if len(each) < 2 or not all(isinstance(fit, Fit) for fit in each):
-        raise InputError("pool needs a list of two or more fits, one for each imputed table.")
-    first = each[0]
-    for number, fit in enumerate(each, 1):
-        if _description(fit.spec) != _description(first.spec) or fit.options.get("cov") != first.options.get("cov"):
-            raise InputError(f"Fit {number} differs from the first in its family, formula, options or covariance.")
-        if fit.spec.param_names != first.spec.param_names:
-            odd = sorted(set(fit.spec.param_names) ^ set(first.spec.param_names)) or ["their order"]
-            raise InputError(
-                f"The parameters of fit {number} and the first differ in {listing(odd)}. "
-                "Each imputed table must have the same levels and categories."
-            )
-        if _levels(fit.spec) != _levels(first.spec):
-            raise InputError(f"The factors of fit {number} have other levels than the first's, or another reference.")
+def _checked(fits: Sequence[Fit]) -> tuple[Fit, ...]:
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise InputError("pool needs a list of two or more fits, or of posteriors, one for each imputed table.")
+    require_alike([fit.spec for fit in fits], "fit")
+    for number, fit in enumerate(fits, 1):
+        if fit.options.get("cov") != fits[0].options.get("cov"):
+            raise InputError(f"Fit {number} differs from the first in its covariance.")
         if not fit.converged:
             raise InputError(f"Fit {number} has no finite, converged estimate, so it cannot be pooled. See its notes.")
-    return each
+    return tuple(fits)
+
+
+def require_alike(specs: Sequence[Spec], noun: str) -> None:
+    """Refuse models whose parameters do not mean the same."""
+    first = specs[0]
+    for number, spec in enumerate(specs, 1):
+        if _description(spec) != _description(first):
+            raise InputError(f"{noun.title()} {number} differs from the first in its family, formula or options.")
+        if spec.param_names != first.param_names:
+            odd = sorted(set(spec.param_names) ^ set(first.param_names)) or ["their order"]
+            raise InputError(
+                f"The parameters of {noun} {number} and the first differ in {listing(odd)}. "
+                "Each imputed table must have the same levels and categories."
+            )
+        if _levels(spec) != _levels(first):
+            raise InputError(
+                f"The factors of {noun} {number} have other levels than the first's, or another reference."
+            )
+
+
+def differing_bases(models: Sequence[Model]) -> dict[str, list[State]]:
+    """By their code, the terms that took their knots or scales from an imputed column, with what each learnt."""
+
+    def learnt(model: Model) -> dict[str, State]:
+        states: dict[str, State] = {}
+        with sharing(states), muted(), reopening():
+            model.with_data(model.spec.source)
+        return states
+
+    def differs(code: str) -> bool:
+        first, *others = (model.spec.data[list(columns_in(code))].reset_index(drop=True) for model in models)
+        return not all(first.equals(other) for other in others)
+
+    codes = [code for code, state in learnt(models[0]).items() if state and differs(code)]  # raw powers learn nothing
+    own = [learnt(model) for model in models] if codes else []
+    return {code: [states[code] for states in own] for code in codes}
+
+
+def gathered_notes(each: Sequence[Sequence[Note]], noun: str) -> list[Note]:
+    """The notes of all the tables' results, each once."""
+    counts = Counter(note for notes in each for note in dict.fromkeys(notes))
+    return list(
+        repeated(
+            note if n == len(each) else note.headed(f"In {n} of the {len(each)} {noun}s") for note, n in counts.items()
+        )
+    )
 
 
 def _in_one_basis(fits: tuple[Fit, ...]) -> tuple[tuple[Fit, ...], list[Note]]:
     """Coefficients can be averaged only if they multiply the same functions of the covariates in every table."""
-
-    def learnt(fit: Fit) -> dict[str, State]:
-        states: dict[str, State] = {}
-        with sharing(states), muted(), reopening():
-            fit.model.with_data(fit.spec.source)
-        return states
-
-    def differs(code: str) -> bool:
-        first, *others = (fit.spec.data[list(columns_in(code))].reset_index(drop=True) for fit in fits)
-        return not all(first.equals(other) for other in others)
-
-    if not (codes := [code for code in learnt(fits[0]) if differs(code)]):
+    if not (codes := differing_bases([fit.model for fit in fits])):
         return fits, []
-    own = [learnt(fit) for fit in fits]
-    if not (codes := [code for code in codes if own[0][code]]):  # raw powers learn nothing
-        return fits, []
-    with sharing({code: common_state(code, [states[code] for states in own]) for code in codes}), muted():
+    with sharing({code: common_state(code, states) for code, states in codes.items()}), muted():
         again = _checked([fit_alike(fit, fit.model.with_data(fit.spec.source)) for fit in fits])
     finding = (
         f"Each table gave {listing(map(readable, codes))} a basis of its own, so all were fitted again with the first "
@@ -262,10 +298,7 @@ def _description(spec: Spec) -> tuple[object, ...]:
 
 
 def _notes(fits: tuple[Fit, ...], without_error: Array, missing: Array) -> list[Note]:
-    notes: list[Note] = []
-    for note in dict.fromkeys(note for fit in fits for note in (*fit.notes, *fit.inference.notes)):
-        having = sum(note in (*fit.notes, *fit.inference.notes) for fit in fits)
-        notes += repeated([note if having == len(fits) else note.headed(f"In {having} of the {len(fits)} fits")])
+    notes = gathered_notes([(*fit.notes, *fit.inference.notes) for fit in fits], "fit")
     if lost := [fits[0].spec.param_names[j] for j in np.flatnonzero(without_error)]:
         notes.append(
             Doubt(

@@ -74,8 +74,17 @@ class Predictions(Derived):
         [2.05, 3.11]
         """
         rows = self.spec.data if new is None else as_frame(new)
-        whole = rescaled(self.spec, self.spec.predictor(rows, **how), scale)
+        if isinstance(interval, str) and new is None and len(self._specs) > 1:
+            raise InputError("The fitted rows differ between the imputed tables, so give the rows to predict.")
+        tables = [spec.data if new is None else rows for spec in self._specs]
 
+        def predicted(at: slice | None) -> Quantity:
+            return self._across(
+                rescaled(spec, spec.predictor(own if at is None else own.iloc[at], **how), scale)
+                for spec, own in zip(self._specs, tables, strict=True)
+            )
+
+        whole = predicted(None)
         if (size := len(rows) * whole.width * (5 if interval else 1)) > _MOST_NUMBERS:
             raise InputError(
                 f"These predictions would hold {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Give fewer rows, or "
@@ -95,8 +104,7 @@ class Predictions(Derived):
         else:
             if rows is self.spec.data and "x" in self.spec.averaging:
                 how["x"] = how.get("x") or "measured"  # as the fitted rows are by default
-            parts = (rescaled(self.spec, self.spec.predictor(rows.iloc[at], **how), scale) for at in counting(runs))
-            result = pd.concat(map(table, parts))
+            result = pd.concat(table(predicted(at)) for at in counting(runs))
         values = result["estimate"] if interval else result
         if holes := int(pd.DataFrame(values).isna().all(axis=1).sum()):
             doubt = Doubt(
