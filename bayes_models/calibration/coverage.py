@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.calibration.draws import posterior_draws, prior_record, resolved_priors
+from bayes_models.calibration.draws import posterior_draws, prior_record, priors_of_run, resolved_priors
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
@@ -110,20 +110,21 @@ def calibrate(
         else fit.spec.vector(params, fit.estimate.values if fit.converged else None)
     )
     fit.model.simulate(truth, 0)
-    described = None
-    if "posterior" in methods:
-        whole_number("draws", draws, 100)
-        described = draws, prior_record(resolved_priors(fit.model, priors))
 
-    def key(studied: tuple[str, ...]) -> str:
+    def key(studied: tuple[str, ...], given: Any) -> str:
+        described = (draws, prior_record(resolved_priors(fit.model, given))) if "posterior" in studied else None
+
         def digest(options: dict[str, Any]) -> str:
             return fingerprint("calibrate", fit.model, options, truth, studied, chosen, level, described)
 
         return digest(dict(fit.options)) if "default" in studied else as_recorded(digest, checkpoint, fit.estimate)
 
-    if intervals is None and run_of(checkpoint) == key(methods[1:]):
+    if "posterior" in methods:
+        whole_number("draws", draws, 100)
+        priors = priors_of_run(fit.model, priors, checkpoint, lambda given: [key(methods[k:], given) for k in (0, 1)])
+    if intervals is None and checkpoint is not None and run_of(checkpoint) == key(methods[1:], priors):
         methods = methods[1:]  # the checkpoint's replicates have no default interval, so its own study goes on
-    run = runner.run(_Study(fit, truth, methods, chosen, level, draws, priors), "Calibration", key(methods))
+    run = runner.run(_Study(fit, truth, methods, chosen, level, draws, priors), "Calibration", key(methods, priors))
     result = Calibration(fit, pd.Series(truth, fit.params.index, name="truth")[list(chosen)], methods, level, run)
     warn_of(result.notes)
     return result

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_models.calibration.draws import posterior_draws, prior_draw, prior_record, resolved_priors
+from bayes_models.calibration.draws import posterior_draws, prior_draw, prior_record, priors_of_run, resolved_priors
 from mle_reference.arrays import Array, Seed, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose, listing, repeated
@@ -86,12 +86,16 @@ def sbc(
     if not isinstance(model, Model):
         raise InputError(f"sbc needs a model, not a {type(model).__name__}.")
     whole_number("draws", draws, 100)
+
+    def key(given: Any) -> str:
+        return fingerprint("sbc", model, draws, prior_record(resolved_priors(model, given)))
+
+    priors = priors_of_run(model, priors, checkpoint, lambda given: [key(given)])
     fixed = resolved_priors(model, priors)
     if stated := [name for name in fixed if name not in model.param_names]:
         raise InputError(f"The simulation holds {listing(stated)} at its stated value, so sbc takes no prior for it.")
     model.spec.unweighted()  # refuses weights that are not whole
-    key = fingerprint("sbc", model, draws, prior_record(fixed))
-    return RankCheck(model, fixed, runner.run(_Ranks(model, fixed, draws), "Rank calibration", key))
+    return RankCheck(model, fixed, runner.run(_Ranks(model, fixed, draws), "Rank calibration", key(priors)))
 
 
 def _quantities(model: Model) -> list[str]:

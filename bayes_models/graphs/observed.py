@@ -1,7 +1,7 @@
 """A response as an observed PyMC variable: one weighted log-density for each row, and draws for any rows."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -9,6 +9,9 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Tensor
 from bayes_models.responses.base import Distribution
+
+if TYPE_CHECKING:
+    from mle_reference.contract.spec import Spec
 
 
 class Unseen(NamedTuple):
@@ -26,6 +29,11 @@ class Unseen(NamedTuple):
     def beside(self, other: "Unseen | None") -> "Unseen":
         """Together with further ones."""
         return Unseen(*(pt.concatenate(pair, axis=1) for pair in zip(self, other, strict=True))) if other else self
+
+
+def categories_of(spec: "Spec") -> tuple[str, Sequence[object]] | None:
+    """The axis along which a rating's mean has each category's probability."""
+    return (ratings := spec.ratings()) and ("category", ratings.response.levels)
 
 
 def observe_response(name: str, distribution: Distribution, observed: Tensor, **keywords: Any) -> Tensor:

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from bayes_models.plots import measurement
 from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
-from bayes_models.plots.results import Result, fit_of, posterior_of
+from bayes_models.plots.results import Result, fit_of, parameters_of, posterior_of
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.counts import diagnostics
@@ -265,7 +265,7 @@ def _parameter_draws(result: Result, most: int) -> Array:
     """(draws, parameters): evenly spaced draws of a posterior, or a fit's estimate alone."""
     if (posterior := posterior_of(result)) is None:
         return fit_of(result).estimate.values[None]
-    draws = posterior.record.params
+    draws = parameters_of(posterior)
     return draws[:: -(-len(draws) // most)]
 
 

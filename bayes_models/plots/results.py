@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError
@@ -66,11 +67,17 @@ def source_of(result: object, *families: str) -> Any:
     return posterior_of(result) or fit
 
 
+def parameters_of(posterior: "Posterior") -> Array:
+    """The (draws, parameters), for a plot that predicts from those alone."""
+    posterior._require_no_term()
+    return posterior.record.params
+
+
 def central_fit(result: object) -> Fit:
     """The fit or, for a posterior, a fit that stands at its medians and has no uncertainty."""
     fit = fit_of(result)
     if (posterior := posterior_of(result)) is None:
         return fit
-    model, medians = posterior.model, np.median(posterior.record.params, axis=0)
+    model, medians = posterior.model, np.median(parameters_of(posterior), axis=0)
     certain = Covariance.of(np.zeros((len(medians), len(medians))))
     return type(model).fit_class(model, Estimate(model.param_names, medians, certain, np.nan, True, (), {}))

@@ -1,22 +1,51 @@
 """Draws from PyMC's own samplers, as this library's record."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from bayes_models.graphs.base import Graph
 from bayes_models.graphs.data import Axes
+from bayes_models.graphs.declare import is_prior, value_of
 from bayes_models.graphs.names import coordinate, variable_name
+from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.draws import Draws, Latent
-from bayes_models.stack import groups_of
+from bayes_models.posterior.graph_draws import built
+from bayes_models.stack import double_precision, groups_of
+from bayes_models.tape import fold
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, listing, muted
+from mle_reference.errors import Doubt, InputError, Note, listing, muted, repeated
 from mle_reference.results.fit import Fit
 
 
-def draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
+def imported(graph: Graph, idata: Any, priors: Any) -> tuple[Priors, Draws, list[Note]]:
+    """See `Posterior.from_idata`."""
+    model, chosen = graph.model, {} if priors is None else graph.priors(priors)
+    record = _draws_from(graph, idata, [*graph.optional_priors(), *chosen])
+    if absent := [name for name in chosen if name not in record.names]:
+        raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
+    notes = [*repeated(model.notes), *model.spec.unmodelled, *graph.notes_on(record.params)]
+    if graph.latent_axes() and not record.latent:
+        finding = "These draws hold no latent variables, so whatever depends on those omits their spread."
+        notes.append(Note(finding, "latent_not_drawn"))
+    if (extended := _with_added_term(graph, idata, record)) is not None:
+        finding = (
+            "The linear predictor has a term of your own. The parameters are given that term, and ``fit`` lacks it."
+        )
+        record, notes = extended, [*notes, Note(finding, "added_term")]
+    if record.faults:
+        finding = f"The chains failed their checks, with {listing(record.faults)}."
+        notes.append(Doubt(finding, "chains_failed", advice="Do not report them.", severity="error"))
+    return chosen, record, notes
+
+
+def _draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
     """The parameters, the latent variables that are there, and those of the scalars ``others`` that are."""
     groups = groups_of(idata)
     if "posterior" not in groups:
@@ -36,6 +65,42 @@ def draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
     statistics = {name: v for name, v in statistics.items() if v.dtype.kind in "biuf" and v.shape == values.shape[:2]}
     statistics.setdefault("diverging", np.zeros(values.shape[:2], bool))
     return Draws(names, len(graph.names), values, latent, statistics)
+
+
+@double_precision()
+def _with_added_term(graph: Graph, idata: Any, record: Draws) -> Draws | None:
+    """The record with any draws of the fitted rows' mean, if the sampled graph's predictor was not the model's own."""
+    groups, scope, own = groups_of(idata), graph.scope, built(graph, {})
+    posterior = groups["posterior"]
+    if _find(groups.get("constant_data", xr.Dataset()), scope.marker) is None and _has_own(
+        own, scope.eta, posterior, record
+    ):
+        return None
+    if scope.mu not in own or _find(posterior, scope.mu) is None or len(own.coords[scope.row]) != len(graph.model.data):
+        return record
+    axes = {dim: pd.Index(own.coords[dim]) for dim in own.named_vars_to_dims[scope.mu]}
+    axes[scope.row] = graph.model.data.index
+    return replace(record, latent={**record.latent, scope.mu: Latent(_values(posterior, scope.mu, axes), axes)})
+
+
+def _has_own(own: pm.Model, eta: str, posterior: xr.Dataset, record: Draws) -> bool:
+    """Whether the first draw of η is what the model gives, as far as can be seen. ``pm.do`` may have changed it."""
+
+    def first(name: str) -> Array:
+        return posterior[_find(posterior, name)].isel(chain=0, draw=0).to_numpy()
+
+    if eta not in own or _find(posterior, eta) is None:
+        return True
+    named = {name: values[0] for name, values in record.named().items()}
+    named |= {
+        each.name: first(each.name) for each in own.free_RVs if not is_prior(each) and _find(posterior, each.name)
+    }
+    needed = set(ancestors([own[eta]]))
+    known = {each: value_of(each, named) for each in own.free_RVs if each in needed}
+    if any(value is None for value in known.values()):
+        return True
+    expected, found = fold(own[eta], cast("dict[Any, Array]", known)), first(eta)
+    return expected.shape == found.shape and np.allclose(found, expected, 1e-5, 1e-5 * np.abs(expected).max())
 
 
 def reference_fit(model: Model) -> Fit | None:

@@ -1,6 +1,6 @@
 """The posterior: draws under the user's names, and what follows from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,21 +9,22 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.data import Scope
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.graph_draws import for_new_rows
 from bayes_models.posterior.hypotheses import hypothesis_table
-from bayes_models.posterior.importing import draws_from, reference_fit
+from bayes_models.posterior.importing import imported, reference_fit
 from bayes_models.posterior.predictive import replicated
 from bayes_models.posterior.quantities import DrawnEffects
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
-from mle_reference.arrays import Seed, generator, quiet, tail_probability, whole_number
+from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import Doubt, InputError, Note, choose, flag, listing, repeated, warn_of
+from mle_reference.errors import InputError, Note, choose, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, doubts_among, noted
@@ -88,7 +89,8 @@ class Posterior(DrawnEffects):
         model : Model
             The model whose graph was sampled.
         idata : InferenceData or DataTree
-            What ``pm.sample`` gave for ``bm.build(model)``, or for an extension of it.
+            What ``pm.sample`` gave for ``bm.build(model)``, or for an extension of it. With a term of your own in
+            the predictor, only the fitted rows can be predicted.
         priors : dict or "default", optional
             The ``priors=`` of that graph. Without them the summary lists none, and there is no `prior_sensitivity`.
 
@@ -97,28 +99,7 @@ class Posterior(DrawnEffects):
         Posterior
             Its ``idata`` is the one given.
         """
-        graph = graph_of(model)
-        chosen = {} if priors is None else graph.priors(priors)
-        record = draws_from(graph, idata, [*graph.optional_priors(), *chosen])
-        if absent := [name for name in chosen if name not in record.names]:
-            raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
-        notes = [*repeated(model.notes), *model.spec.unmodelled, *graph.notes_on(record.params)]
-        if graph.latent_axes() and not record.latent:
-            notes.append(
-                Note(
-                    "These draws hold no latent variables, so whatever depends on those omits their spread.",
-                    "latent_not_drawn",
-                )
-            )
-        if record.faults:
-            notes.append(
-                Doubt(
-                    f"The chains failed their checks, with {listing(record.faults)}.",
-                    "chains_failed",
-                    advice="Do not report them.",
-                    severity="error",
-                )
-            )
+        chosen, record, notes = imported(graph_of(model), idata, priors)
         warn_of(notes)
         settings = dict(zip(("chains", "draws"), record.shape, strict=True)) | {"sampler": "PyMC"}
         posterior = cls(model, reference_fit(model), chosen, tuple(notes), settings, record)
@@ -147,6 +128,7 @@ class Posterior(DrawnEffects):
             Also with the parameters, the free variables of ``bm.build(model, priors)``, its data, the log-prior, and
             the log-likelihood by row if there are no weights and rows × draws is at most 20 million.
         """
+        self._require_no_term()
         rng = generator(np.random.SeedSequence([1, self.settings.get("seed", 0)]) if seed is None else seed)
         predictive = None if predictive is None else flag("predictive", predictive)
         return to_arviz(graph_of(self.model), self.priors, self.record, predictive, rng)
@@ -292,13 +274,15 @@ class Posterior(DrawnEffects):
         DataFrame
             The responses under your labels, indexed by draw and row.
         """
-        rng, possible = generator(seed), np.flatnonzero(graph_of(self.model).allowed(self.record.params))
+        self._require_no_term()
+        rng, record = generator(seed), self.record if new is None else self.record.with_latent
+        possible = np.flatnonzero(graph_of(self.model).allowed(record.params))
         if not len(possible):
             raise InputError("In every draw the thresholds cross, so nothing can be simulated.")
         chosen = possible[rng.choice(len(possible), whole_number("draws", draws), replace=draws > len(possible))]
         if new is None:
-            return replicated(self.model, self.record.params[chosen], rng)
-        named = {name: values[chosen] for name, values in self.record.named().items()}
+            return replicated(self.model, record.params[chosen], rng)
+        named = {name: values[chosen] for name, values in record.named().items()}
         return for_new_rows(self.model, self.priors, named, as_frame(new), rng)
 
     def loo(self, unit: str | None = None) -> Loo:
@@ -314,6 +298,7 @@ class Posterior(DrawnEffects):
         Loo
             With ``elpd``, ``se``, ``p_loo``, ``pointwise`` and ``notes``.
         """
+        self._require_no_term()
         return loo(self.model, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
 
     @noted
@@ -338,6 +323,32 @@ class Posterior(DrawnEffects):
             Also keep the table's index and its unused categories. Without them, rows are numbered from 0.
         """
         save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record, flag("labels", labels))
+
+    def _require_no_term(self) -> None:
+        """Of a user's own term in the predictor, only the draws of the fitted rows' mean are known."""
+        if any(note.code == "added_term" for note in self.notes):
+            raise InputError(
+                "This needs the term that you added to the predictor, which only your graph knows. ``predict()`` "
+                "without arguments gives the fitted rows, if the draws hold mu. For others use bm.set_data and "
+                "pm.sample_posterior_predictive, and for scores pm.compute_log_likelihood."
+            )
+
+    def _across(self, quantities: Iterable[Quantity]) -> Quantity:
+        self._require_no_term()
+        return super()._across(quantities)
+
+    def _predictor(self, rows: pd.DataFrame, **how: Any) -> Quantity:
+        mu = Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
+        if rows is not self.spec.data or how or mu not in self.record.latent:
+            self._require_no_term()
+            return self.spec.predictor(rows, **how)
+        own, ratings = self.spec.predictor(rows), self.spec.ratings()
+
+        def drawn(_: Array, latent: Mapping[str, Array]) -> Array:
+            values = ratings.response.widen(latent[mu]) if ratings else latent[mu]
+            return values if own.columns is None else values.reshape(len(rows), -1)
+
+        return Quantity(own.function, own.index, own.columns, own.name, own.scale, given_latent=drawn)
 
     def _caveats(self) -> Caveats:
         notes = doubts_among(self.notes)

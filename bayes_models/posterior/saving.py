@@ -62,7 +62,10 @@ def _by_row_number(model: Model, draws: Draws) -> Draws:
     if not draws.latent or table.index.identical(model.spec.source.index):
         return draws
     with muted():
-        axes = graph_of(model.with_data(table)).latent_axes()
+        graph = graph_of(model.with_data(table))
+    axes = graph.latent_axes()
+    if mean := draws.latent.get(graph.scope.mu):
+        axes[graph.scope.mu] = {**mean.axes, graph.scope.row: graph.model.data.index}
     return replace(draws, latent={name: replace(each, axes=axes[name]) for name, each in draws.latent.items()})
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_models.algebra import Array, Tensor, spread_like
+from bayes_models.algebra import Array, Tensor, constant, spread_like
 from bayes_models.rows import Rows
 
 Given = Mapping[str, Tensor]  # by name, all but η that a row's distribution depends on, such as "tau" or "thresholds"
@@ -86,6 +86,11 @@ class Distribution(NamedTuple):
         """η plus a shift that may have further axes, or be None, and ``given`` shaped to match."""
         eta = self.eta if shift is None else spread_like(self.eta, shift) + shift
         return eta, {key: by_row(value, eta) for key, value in self.given.items()}
+
+    def mean(self) -> Tensor:
+        """Each row's default prediction at this η: its mean, or the probability of a success or of each category."""
+        predicted = self.response.predictions(*self.shifted(constant([[0]])), lambda values: values[:, 0])
+        return next(each.values for each in predicted if not each.keywords)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,5 @@ def test_a_rank_calibration_resumes(family, copy):
     """Behaviour: a finished run is read, and nothing is sampled again."""
     path, records = copy(f"sbc-{family}")
     before = path.read_text()
-    priors = bm.load(SAVED / f"{family}-v1.nc").priors if family == "pig" else None  # as the changelog says
-    check = bm.sbc(case_model(CASES[family]), 2, draws=100, priors=priors, checkpoint=path, **RUN)
+    check = bm.sbc(case_model(CASES[family]), 2, draws=100, checkpoint=path, **RUN)
     assert list(check.status) == [record["status"] for record in records] and path.read_text() == before

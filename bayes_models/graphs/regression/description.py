@@ -76,6 +76,12 @@ class Description(ABC):
         """The response as `Response` takes it."""
         return data["response"]
 
+    def reported_predictor(self, values: Values, distribution: Distribution) -> Tensor:
+        """The η of a `distribution` as the user reads it. Beside thresholds it was centred."""
+        if self.thresholds:
+            return distribution.eta + self.thresholds.mean.at_means(values.named)
+        return distribution.response.linear(distribution.eta, distribution.given)
+
     def first_thresholds(self) -> Array:
         """A neutral start for the free thresholds."""
         return np.zeros(0)

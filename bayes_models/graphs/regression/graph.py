@@ -15,7 +15,7 @@ from bayes_models.graphs.latent import variables
 from bayes_models.graphs.latent.groupings import Copies
 from bayes_models.graphs.latent.integrated import laplace_note
 from bayes_models.graphs.names import unused
-from bayes_models.graphs.observed import observe_response
+from bayes_models.graphs.observed import categories_of, observe_response
 from bayes_models.graphs.priors import Bounds, Prior, Priors
 from bayes_models.graphs.regression import predictions, sampled
 from bayes_models.graphs.regression import priors as own_priors
@@ -75,6 +75,9 @@ class RegressionGraph(Graph["Spec"]):
                 z_b, new_clusters = variables.random_effects(scope, self.groupings, self._copies, values.factor, data)
                 distribution, unseen = distribution._replace(eta=distribution.eta + z_b), new_clusters.beside(unseen)
 
+            # η and the mean are named, and the response is observed.
+            axis = described.labels.get("response") or categories_of(self.spec)
+            scope.name_mean(described.reported_predictor(values, distribution), distribution.mean(), axis)
             name, dims = described.variable(scope)
             observe_response(name, distribution, data["response"], weights=data["weight"], unseen=unseen, dims=dims)
         return model
