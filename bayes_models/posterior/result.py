@@ -27,6 +27,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, Note, choose, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
+from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
@@ -212,6 +213,25 @@ class Posterior(DrawnEffects):
             ``estimate``, ``se``, ``lower`` and ``upper`` for each.
         """
         return self._interval(thresholds_of(self.model.spec, gaps), level)
+
+    @noted
+    @quiet
+    def items(self, column: str | None = None, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Summarise each item's discrimination and thresholds, for a standard normal trait.
+
+        Parameters
+        ----------
+        column, group : str, optional
+            The factor that labels the items, and the grouping whose intercept is the trait, as for a fit.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by item and parameter.
+        """
+        return item_table(self.model.spec, column, group, lambda quantity: self._interval(quantity, level))
 
     @noted
     @quiet

@@ -21,6 +21,7 @@ from mle_reference.numerics.bordered import Bordered, Hessian, dense, require_de
 from mle_reference.numerics.threads import map_chunks
 
 _BLOCK = 300_000  # numbers in a block's arrays: enough to hide NumPy's overhead, and few enough for the cache
+_MOST_PER_ROW = 100  # are counted, or the blocks of a wide model would be so short that the overhead came back
 _NO_MOMENTS = np.empty((0, 0, 0))
 
 
@@ -54,7 +55,8 @@ def integrate(
     row_slopes = np.empty((len(rows.response.direction), len(rows.weights))) if "slopes" in wanted else None
     moving, curvature = adaptive and "still" not in wanted, "hessian" in wanted
     scored = "scores" in wanted or "outer" in wanted
-    most = _BLOCK / (3 * (p - rows.thresholds + 4 * bool(rows.thresholds)) + 10 + 2 * r * r)  # rows in a block
+    per_row = 3 * (p - rows.thresholds + 4 * bool(rows.thresholds)) + 10 + 2 * r * r
+    most = _BLOCK / min(per_row, _MOST_PER_ROW)  # rows in a block
     tol, bordered = _mode_tolerance(nodes, moving), curvature and rows.thresholds and not r
 
     def chunk(start: int, stop: int) -> Integral:
