@@ -63,7 +63,7 @@ def origin_of(matrix: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class Linear(Batched):
     """The predictor ``matrix @ coefficients(params) + offset``, with one row where all rows would be the same."""
 
     coefficients: Function  # gives (the matrix's columns,), or a further axis for several predictors
@@ -94,13 +94,14 @@ class Linear:
         matrix = self.matrix.T.take(rows, axis=1).T if len(self.varying) else self.matrix
         return replace(self, matrix=matrix, offset=None if self.offset is None else self.offset[rows])
 
-    def __call__(self, params: Array) -> Array:
-        coefficients = self.coefficients(params)
-        coefficients = coefficients[:, None] if coefficients.ndim == 1 else coefficients
-        values = (self.origin @ coefficients)[None]
+    def at_each(self, draws: Array) -> Array:
+        """(draws, rows or 1, predictors)."""
+        coefficients = np.atleast_3d(at_each(self.coefficients, draws)).swapaxes(1, 2)
+        values = (coefficients @ self.origin)[..., None]
         if len(self.varying):
-            values = values + self.matrix @ coefficients[self.varying]
-        return values if self.offset is None else values + self.offset
+            varying = coefficients[..., self.varying].reshape(-1, len(self.varying)) @ self.matrix.T
+            values = varying.reshape(*values.shape[:2], len(self.matrix)) + values
+        return values.swapaxes(1, 2) if self.offset is None else values.swapaxes(1, 2) + self.offset
 
 
 def _no_shift(params: Array) -> Moments:
@@ -139,25 +140,22 @@ class Rowwise(Batched):
         """With a further step, from (rows, outcomes) to each row's other values."""
         return replace(self, response=lambda *arguments: function(self.response(*arguments)))
 
-    def arguments(self, params: Array, moments: Moments) -> list[Array]:
-        """What the response takes for the distinct rows, each (rows or 1, columns)."""
-        mean, variance = ((each if len(each) == 1 else each[self.first])[:, None] for each in moments)
-        location, *others = (each(params) for each in self.predictors)
-        return [location + mean, variance, *others]
+    def arguments(self, draws: Array, moments: Sequence[Moments]) -> list[Array]:
+        """What the response takes for the distinct rows, each (draws, rows or 1, columns), from each draw's shift."""
+        mean, variance = (np.array(each) for each in zip(*moments, strict=True))
+        mean, variance = (each if each.shape[1] == 1 else each.take(self.first, axis=1) for each in (mean, variance))
+        location, *others = (each.at_each(draws) for each in self.predictors)
+        return [location + mean[..., None], variance[..., None], *others]
 
     def batches(self, draws: Array) -> Iterator[list[Array]]:
-        """The `arguments` for some draws at a time, each (draws, rows or 1, columns)."""
-        batch = []
-        for number, params in enumerate(draws, 1):
-            batch.append(self.arguments(params, self.shift(params)))
-            if number == len(draws) or len(batch) * len(self.first) * width_of(batch[0]) >= _AT_ONCE:
-                yield [np.array(each) for each in zip(*batch, strict=True)]
-                batch = []
+        """The `arguments` for some draws at a time."""
+        width = width_of([each(draws[0]) for each in self.predictors]) if len(draws) > 1 else 1
+        for at in pieces(len(draws), max(len(self.kinds), len(self.first) * width)):
+            yield self.arguments(draws[at], [self.shift(params) for params in draws[at]])
 
     def shifted(self, params: Array, moments: Moments) -> Array:
         """The values under another shift."""
-        arguments = [each[None] for each in self.arguments(params, moments)]
-        return evaluated(self.response, arguments, len(self.first))[0, self.kinds]
+        return evaluated(self.response, self.arguments(params[None], [moments]), len(self.first))[0, self.kinds]
 
     def at_each(self, draws: Array) -> Array:
         values = [evaluated(self.response, arguments, len(self.first)) for arguments in self.batches(draws)]

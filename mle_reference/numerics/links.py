@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, quiet
 from mle_reference.errors import InputError, choose
 
 _Function = Callable[[Array], Array]
@@ -35,17 +35,23 @@ class Link:
         """(..., K) probabilities from (..., K − 1) rising bounds."""
         return _between(bounds > 0, self._outer_tails(bounds, bounds > 0))
 
+    @quiet
     def averaged(self, bounds: Array, sd: Array) -> Array:
         """`cells` for (rows, K − 1) bounds, with a normal effect of each row's ``sd`` in the latent error."""
         widest = float(np.max(sd, initial=0, where=np.isfinite(sd)))
         if self.name == "probit" or widest == 0:
             return self.cells(bounds / np.sqrt(1 + sd * sd)[:, None])
         nodes, weights = self.grid(widest)
-        upper, tails, batch = bounds > 0, np.zeros(bounds.size), max(1, 50_000 // bounds.size)
-        spread = sd.repeat(bounds.shape[1])
+        bounds, tails, batch = bounds.T.copy(), np.zeros(bounds.size), max(1, 50_000 // bounds.size)
+        upper, odds = bounds > 0, np.exp(np.abs(bounds))
         for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
-            tails += weights[at] @ self._outer_tails(bounds.ravel() - nodes[at, None] * spread, upper.ravel())
-        return _between(upper, tails.reshape(bounds.shape))
+            shifts = nodes[at, None, None] * sd
+            if self.name == "logit" and widest < 100:  # one exponential then serves all of a row's bounds
+                each = 1 / (1 + odds * np.exp(shifts))
+            else:
+                each = self._outer_tails(bounds - shifts, upper)
+            tails += weights[at] @ each.reshape(len(each), -1)
+        return _between(upper.T, tails.reshape(bounds.shape).T)
 
     def grid(self, sd: float) -> tuple[Array, Array]:
         """A `normal_grid` that resolves F under an effect with this standard deviation."""

@@ -1,7 +1,7 @@
 """Weighted averages of predictions over many rows, from the predictions at a few.
 
 Most rows differ only in their location and, under a random slope, in its variance. A prediction is smooth in these
-two, so a polynomial through a few dozen values of it gives every row's to ten digits. Its cost, with the integral
+two, so a polynomial through a few dozen values of it gives every row's to nine digits. Its cost, with the integral
 over random effects and all the categories, then no longer grows with the rows. Where no polynomial is that close, as
 at a kink, each row is worked out.
 """
@@ -25,8 +25,10 @@ from mle_reference.results.scales import rescaled
 
 Shares = Any  # a sparse (averages, rows) matrix
 
-_TOLERANCE = 1e-10  # of an average's size, for the polynomial's last coefficients
-_FIRST_NODES = (24, 6)  # along the location and along the variance
+# For the polynomial's last coefficients, as a share of the average: at an estimate, whose differences give standard
+# errors, and at draws, whose own scatter is far larger.
+_TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-9, 2e-6
+_FIRST_NODES = (15, 5)  # along the location and along its standard deviation
 _MOST_NODES = 200
 _FEW_ROWS = 64  # are as quickly worked out one by one
 DESIGN_CELLS = 20_000_000  # that are coded at once
@@ -64,9 +66,9 @@ class Average(Batched):
             self.strata.append(_Stratum(rows, shares[:, rows].tocsr(), None if stratum < 0 else _FIRST_NODES))
 
     def at_each(self, draws: Array) -> Array:
-        response = self.rowwise.response
+        response, tolerance = self.rowwise.response, _TOLERANCE if len(draws) == 1 else _TOLERANCE_OF_DRAWS
         batches = self.rowwise.batches(draws)
-        return np.concatenate([sum(each.sums(response, arguments) for each in self.strata) for arguments in batches])
+        return np.concatenate([sum(each.sums(response, batch, tolerance) for each in self.strata) for batch in batches])
 
 
 @dataclass(eq=False)
@@ -75,11 +77,11 @@ class _Stratum:
     shares: Shares
     nodes: tuple[int, int] | None  # the numbers that last sufficed, or None where each row is worked out
 
-    def sums(self, response: Response, arguments: Sequence[Array]) -> Array:
+    def sums(self, response: Response, arguments: Sequence[Array], tolerance: float) -> Array:
         """(draws, averages, outcomes), from the arguments of all rows."""
         arguments = [each if each.shape[1] == 1 else each[:, self.rows] for each in arguments]
         while self.nodes and arguments[0].shape[2] == 1:
-            if (sums := self._by_polynomial(response, arguments, self.nodes)) is not None:
+            if (sums := self._by_polynomial(response, arguments, self.nodes, tolerance)) is not None:
                 return sums
         draws, count, total = len(arguments[0]), self.shares.shape[1], 0
         for at in pieces(count, width_of(arguments)):
@@ -88,11 +90,14 @@ class _Stratum:
             total += shares @ evaluated(response, own, shares.shape[1]).swapaxes(0, 1).reshape(shares.shape[1], -1)
         return np.reshape(total, (self.shares.shape[0], draws, -1)).swapaxes(0, 1)
 
-    def _by_polynomial(self, response: Response, arguments: Sequence[Array], nodes: tuple[int, int]) -> Array | None:
+    def _by_polynomial(
+        self, response: Response, arguments: Sequence[Array], nodes: tuple[int, int], tolerance: float
+    ) -> Array | None:
         """The sums. If these ``nodes`` are too few, it sets the next to try and gives None."""
         draws, shares = len(arguments[0]), self.shares
         points, axes = np.zeros((2, draws, shares.shape[1])), []
-        for own, values, count in zip(points, (each[..., 0] for each in arguments[:2]), nodes, strict=True):
+        location, sd = arguments[0][..., 0], np.sqrt(arguments[1][..., 0])
+        for own, values, count in zip(points, (location, sd), nodes, strict=True):
             least, most = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
             middle, half = (least + most) / 2, (most - least) / 2
             axes.append(middle + half * chebyshev.nodes(count) if half.any() else middle)
@@ -102,17 +107,17 @@ class _Stratum:
         if max(nodes) > _MOST_NODES or 2 * first * second > shares.shape[1]:
             self.nodes = None
             return None
-        grid = [axes[0].repeat(second, axis=1)[..., None], np.tile(axes[1], first)[..., None]]
+        grid = [axes[0].repeat(second, axis=1)[..., None], np.tile(axes[1] ** 2, first)[..., None]]
         values = evaluated(response, [*grid, *(each[:, :1] for each in arguments[2:])], first * second)
         coefficients = chebyshev.coefficients(values.reshape(draws, first, second, -1))
         moments = chebyshev.moments(points, (first, second), shares.indptr, shares.indices, shares.data)
         sums = moments.reshape(draws, -1, first * second) @ coefficients.reshape(draws, first * second, -1)
 
-        allowed = _TOLERANCE * np.maximum(np.abs(sums), np.abs(sums[0]))  # a draw may pass through 0
+        allowed = tolerance * np.maximum(np.abs(sums), np.abs(sums[0]))  # a draw may pass through 0
         last = (np.abs(part).max(axis=(1, 2))[:, None] for part in (coefficients[:, -2:], coefficients[:, :, -2:]))
         short = [
             count > 1 and not (moments[:, :, :1, 0] * size <= allowed).all()
             for count, size in zip((first, second), last, strict=True)
         ]
-        self.nodes = (nodes[0] + short[0] * nodes[0] // 3, nodes[1] + short[1] * nodes[1] // 3)
+        self.nodes = (nodes[0] + short[0] * nodes[0] // 5, nodes[1] + short[1] * nodes[1] // 4)
         return None if any(short) else sums
