@@ -69,6 +69,8 @@ class Averages:
                 self._effects(side, population, scale)
             for scale in self.scales["contrast"]:
                 self._contrast(side, population, scale, level=0.9)
+            if not self.view.mismeasured:  # whose fitted rows have true values of their own
+                self._contrast(side, population, "difference", given=True)
             for scale in self.scales["means"]:
                 self._means(side, population["grid"], scale=scale)
             typical = self.predictor.at(side.names, side.points)["grid"]
@@ -109,13 +111,20 @@ class Averages:
                     values = shares @ ((after - before) / step)
                     side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
 
-    def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], scale: str, **keywords: Any) -> None:
+    def _contrast(
+        self, side: Side, predicted: Mapping[Any, Predicted], scale: str, given: bool = False, **keywords: Any
+    ) -> None:
+        """Over the fitted rows or, if they are ``given`` as ``data=``, over their distinct ones alike."""
         settings, name = self.settings, self.settings.focal[-1]
         second, *_, first = settings.levels(name)
         keywords |= {"scale": scale} if keywords else {}
-        with side.record.attempt(what := call_text("contrast", ..., **keywords).replace("Ellipsis", name)):
-            table = side.result.contrast(settings.setting(name, first), settings.setting(name, second), **keywords)
-            shares = settings.weights / settings.weights.sum()
+        what = call_text("contrast", ..., **keywords).replace("Ellipsis", name) + " with data=" * given
+        data = settings.rows[list(settings.counts)] if given else None
+        with side.record.attempt(what):
+            sides = settings.setting(name, first), settings.setting(name, second)
+            table = side.result.contrast(*sides, data=data, **keywords)
+            shares = np.ones(len(settings.rows)) if given else settings.weights
+            shares = shares / shares.sum()
             one, other = ({kind: shares @ own for kind, own in predicted[name, at].items()} for at in (first, second))
             values, floor = (
                 contrasted(one, other, scale, self.spec),
@@ -164,10 +173,6 @@ class Averages:
             values, floor = (first - second) * (self.view.ratio_sign if ratio else 1), _floor(first)
             if not isinstance(side, FitSide):
                 side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3)
-                signs = [(sign * values > 0).mean(axis=0).ravel() for sign in (1, -1)]
-                unit = np.where((np.ptp(values, axis=0).ravel() > floor / 1e6) & table["estimate"].notna(), 0.1, np.inf)
-                theirs = table[["p_positive", "p_negative"]].T
-                side.record.compare("posterior summaries", f"A probability in {what}", theirs, signs, np.tile(unit, 2))
                 return
             table = side.logged(table) if ratio else table
             if (unit := side.compare_estimates("means", what, table, values, floor)) is not None:

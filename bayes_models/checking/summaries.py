@@ -200,6 +200,12 @@ class PosteriorSide(Side):
             self.record.compare(
                 "posterior summaries", f"The posterior's {name} of {what}", column(table, name), own, unit
             )
+        if "p_positive" in table:  # of a difference above 0, or of a ratio above 1
+            gaps = values - what.startswith("ratios") - (what.startswith("pairwise") and "_ratio" in what)
+            signs = [(sign * gaps > 0).mean(axis=0).ravel() for sign in (1, -1)]
+            unit = np.tile(np.where(np.isfinite(unit) & (sd.ravel() >= unit), 0.1, np.inf), 2)
+            theirs = table[["p_positive", "p_negative"]].T
+            self.record.compare("posterior summaries", f"A probability in {what}", theirs, signs, unit)
 
     def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
         self.compare(part, what, table, np.exp(logs), level)

@@ -1,6 +1,6 @@
 """The posterior: draws under the user's names, and what follows from them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from bayes_models.posterior.draws import Draws
 from bayes_models.posterior.graph_draws import for_new_rows
 from bayes_models.posterior.hypotheses import hypothesis_table
 from bayes_models.posterior.importing import imported, reference_fit
+from bayes_models.posterior.joining import joined_draws
 from bayes_models.posterior.predictive import replicated
 from bayes_models.posterior.quantities import DrawnEffects
 from bayes_models.posterior.saving import save
@@ -24,11 +25,14 @@ from bayes_models.posterior.sensitivity import prior_sensitivity
 from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, choose, flag, listing, warn_of
 from mle_reference.files import PathLike
+from mle_reference.formulas.tokens import readable
 from mle_reference.results.fit import Fit
 from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
+from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
 from mle_reference.results.ratings import thresholds_of
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import as_frame
@@ -60,6 +64,7 @@ class Posterior(DrawnEffects):
     notes: tuple[Note, ...]
     settings: Mapping[str, Any]  # draws, tune, chains, target_accept and seed
     record: Draws  # like ``spec``, for this library's own code
+    imputed: tuple[Model, ...] = ()  # each table's model, where posteriors were joined
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spec", self.model.spec)
@@ -295,6 +300,8 @@ class Posterior(DrawnEffects):
             The responses under your labels, indexed by draw and row.
         """
         self._require_no_term()
+        if new is None:
+            require_one_table(self, "predictive without ``new=``")
         rng, record = generator(seed), self.record if new is None else self.record.with_latent
         possible = np.flatnonzero(graph_of(self.model).allowed(record.params))
         if not len(possible):
@@ -304,6 +311,37 @@ class Posterior(DrawnEffects):
             return replicated(self.model, record.params[chosen], rng)
         named = {name: values[chosen] for name, values in record.named().items()}
         return for_new_rows(self.model, self.priors, named, as_frame(new), rng)
+
+    def joined(self, *others: "Posterior") -> "Posterior":
+        """Pool this posterior with those of other imputed tables, as `mle.pool` does.
+
+        Parameters
+        ----------
+        *others : Posterior
+            Of the same model, one for each further table.
+
+        Returns
+        -------
+        Posterior
+            With as many draws from each. An effect is averaged over the rows of each draw's own table, and the chains
+            are checked table by table.
+        """
+        each = (self, *others)
+        if not others or not all(isinstance(other, Posterior) for other in others):
+            raise InputError("pool needs a list of two or more fits, or of posteriors, one for each imputed table.")
+        require_alike([own.spec for own in each], "posterior")
+        if bases := differing_bases(models := tuple(own.model for own in each)):
+            raise InputError(
+                f"Each table gave {listing(map(readable, bases))} a basis of its own, so the draws do not mean the "
+                "same. State its knots, or its centre and scale, in the formula, and sample again."
+            )
+        record, notes = (
+            joined_draws([own.record for own in each]),
+            gathered_notes([own.notes for own in each], "posterior"),
+        )
+        finding = f"These are the joined draws of {len(each)} imputed tables, under priors such as the first table's."
+        settings = {**self.settings, **dict(zip(("chains", "draws"), record.shape, strict=True))}
+        return Posterior(self.model, None, self.priors, (Note(finding, "pooled"), *notes), settings, record, models)
 
     def loo(self, unit: str | None = None) -> Loo:
         """Estimate the expected log predictive density by leave-one-out cross-validation.
@@ -319,6 +357,7 @@ class Posterior(DrawnEffects):
             With ``elpd``, ``se``, ``p_loo``, ``pointwise`` and ``notes``.
         """
         self._require_no_term()
+        require_one_table(self, "loo")
         return loo(self.model, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
 
     @noted
@@ -330,6 +369,7 @@ class Posterior(DrawnEffects):
         DataFrame
             ``shift`` of the mean in standard deviations, the relative ``sd_change``, and whether either ``matters``.
         """
+        require_one_table(self, "prior_sensitivity")
         return prior_sensitivity(self.model, self.priors, self.record)
 
     def save(self, path: PathLike, *, labels: bool = False) -> None:
@@ -342,6 +382,7 @@ class Posterior(DrawnEffects):
         labels : bool, default False
             Also keep the table's index and its unused categories. Without them, rows are numbered from 0.
         """
+        require_one_table(self, "save")
         save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record, flag("labels", labels))
 
     def _require_no_term(self) -> None:
@@ -370,6 +411,10 @@ class Posterior(DrawnEffects):
 
         return Quantity(own.function, own.index, own.columns, own.name, own.scale, given_latent=drawn)
 
+    @property
+    def _specs(self) -> Sequence[Spec]:
+        return [model.spec for model in self.imputed or (self.model,)]
+
     def _caveats(self) -> Caveats:
         notes = doubts_among(self.notes)
         # An earlier release's file has its notes as plain text.
@@ -389,6 +434,11 @@ class Posterior(DrawnEffects):
     def __repr__(self) -> str:
         chains, draws = self.record.shape
         return f"<Posterior {self.model.formula!r}, {chains} chains of {draws:,}; print(post.summary()) shows it>"
+
+
+def require_one_table(posterior: Posterior, what: str) -> None:
+    if posterior.imputed:
+        raise InputError(f"{what} needs the posterior of one table, and this one is pooled. Use each table's own.")
 
 
 def sampler_facts(posterior: Posterior) -> list[tuple[str, str]]:

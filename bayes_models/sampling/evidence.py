@@ -12,7 +12,7 @@ from bayes_models.graphs.declare import Numbers, is_prior, value_of
 from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.comparison import doubts_by_name, require_same_responses
-from bayes_models.posterior.result import Posterior
+from bayes_models.posterior.result import Posterior, require_one_table
 from bayes_models.sampling.bridge import Integral, integral
 from bayes_models.sampling.nuts import Settings, run_nuts
 from bayes_models.sampling.target import Target
@@ -102,7 +102,9 @@ def bayes_factor(larger: Posterior, smaller: Posterior, *, seed: Seed = None) ->
 
 
 def _require_likelihood(which: str, posterior: Posterior) -> None:
-    if not isinstance(posterior, Posterior):
+    if isinstance(posterior, Posterior):
+        require_one_table(posterior, "A Bayes factor")
+    else:
         raise InputError(f"bayes_factor takes two posteriors from bm.sample, not a {type(posterior).__name__}.")
     spec, codes = posterior.model.spec, {note.code for note in posterior.notes}
     if "sampler" in posterior.settings:

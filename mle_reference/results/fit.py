@@ -48,12 +48,6 @@ class Fit(Estimated):
 
     interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald", "profile")
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spec", self.model.spec)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "inference"}
-
     @cached_property
     @quiet
     def inference(self) -> Inference:

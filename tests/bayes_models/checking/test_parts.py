@@ -282,3 +282,25 @@ def test_right_fits_of_awkward_tables_agree(design, seed):
     assert check.verdict == "agree", check.reason
     assert ("boundary" in fit.status.values()) == (seed in (44, 51, 30))
     assert any("more than one maximum" in note for note in check.notes) == (seed == 60)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "change", "part"),
+    [
+        ("contrasts", "_win_odds", lambda odds: 1.03 * odds, "effects"),
+        ("contrasts", "number_needed", lambda found: (found[0].assign(upper=1.1 * found[0]["upper"]), []), "effects"),
+        ("contrasts", "contrast", lambda found: replace(found, null=found.null + 0.03), "tests"),
+        ("effects", "_log_ratios", lambda found: replace(found, null=2.0), "posterior summaries"),
+    ],
+)
+def test_what_a_trial_reports(module, name, change, part, monkeypatch):
+    wrap(monkeypatch, import_module(f"mle_reference.results.{module}"), name, change)
+    assert_fails(checked(MODELS["ordinal"](), draws=40 * (part == "posterior summaries")), part, perhaps=["tests"])
+
+
+def test_the_rows_of_data(monkeypatch):
+    def uneven(found):
+        return found if found.given is None else replace(found, weights=np.arange(1.0, len(found.weights) + 1))
+
+    wrap(monkeypatch, import_module("mle_reference.results.population").Population, "of", uneven)
+    assert_fails(checked(MODELS["ordinal"]()), "effects", perhaps=["tests"])
