@@ -22,7 +22,10 @@ NMES = "visits + nvisits + ovisits + novisits + emergency + hospital ~ chronic +
 
 
 def jobs(options: Namespace) -> list[Job]:
-    return [partial(job, options.repeats) for job in (mixed, inflated, own)]
+    peers = [
+        partial(inflated_mixed, options.repeats, *peer) for peer in (("glmmTMB", None), ("GPBoost", options.peers))
+    ]
+    return [partial(mixed, options.repeats), *peers, partial(inflated, options.repeats), partial(own, options.repeats)]
 
 
 def mixed(repeats: int) -> Iterator[list[str]]:
@@ -37,6 +40,20 @@ def mixed(repeats: int) -> Iterator[list[str]]:
             peer = [list(map(float, line.split())) for line in lines]
             ours = _timed(lambda nodes=nodes: model.with_data(data).fit(nodes=nodes), 3 * repeats)
             yield _row(f"mixed Poisson, 20,000 rows in clusters of 10, `nodes={nodes}`", "`glmer`", peer, ours)
+
+
+def inflated_mixed(repeats: int, name: str, python: str | None) -> Iterator[list[str]]:
+    """The peers use Laplace's approximation, and ours is the default's quadrature."""
+    if not (program := shutil.which("Rscript") if name == "glmmTMB" else python):
+        raise Skipped("install R with its package glmmTMB, and give --peers")
+    model = mle.NegativeBinomial(f"{FORMULA} + (1 | id)", simulated(10_000), inflation="1")
+    data = model.simulate([1.0, 0.5, -0.3, 0.4, 0.5, -1.0, 0.6], seed=1)
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        script = [PEERS / "counts.R", path, name] if name == "glmmTMB" else [PEERS / "counts.py", path]
+        peer = [list(map(float, line.split())) for line in run([program, *script, repeats]).splitlines()[-2:]]
+    ours = _timed(lambda: model.with_data(data).fit(), 3 * repeats)
+    yield _row("inflated mixed negative binomial, 10,000 rows in clusters of 10", name, peer, ours, 0.2)
 
 
 def inflated(repeats: int) -> Iterator[list[str]]:

@@ -5,7 +5,7 @@
 - `binomial`: successes, which like ratings have `links`
 - `count`: what the counts share; `poisson`, `negative_binomial` and `inverse_gaussian` are one each
 - `several_counts`: counts that stand side by side in a row
-- `inflated`, `hurdle` and `mismeasured`: wrappers of another response
+- `linear_variance`, `inflated`, `hurdle` and `mismeasured`: wrappers of another response
 """
 
 from bayes_models.responses.adjacent import Adjacent

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, as_float, constant
 from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted, Response
 
 _DISPERSION_FLOOR = 1e-3  # a τ of 0 has no standard error
@@ -22,6 +22,10 @@ class Count(Response):
     def log_zero(self, eta: Tensor, given: Given) -> Tensor:
         """log P(Y = 0), for which a count may have a shorter formula."""
         return self.logp(np.array(0), eta, given)
+
+    def draw_positive(self, eta: Tensor, given: Given) -> Tensor:
+        """Counts given that they are above 0, for a count that can stand behind a hurdle."""
+        raise NotImplementedError
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         means, variances = self.moments(eta, given)
@@ -45,6 +49,29 @@ class MixedPoisson(Count):
     @abstractmethod
     def first_event(self, hazard: Tensor, tau: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """The μ at which −log P(Y = 0) is ``hazard``, and random values of v given a first event just there."""
+
+    def factor(self, name: str, tau: Tensor, dims: str) -> Tensor:
+        """v as a variable of the model in context. It and the next two serve counts with factors of their own too."""
+        raise NotImplementedError
+
+    def beyond_normal(self, w: Tensor, tau: Tensor) -> Tensor:
+        """The log-density of w = log v, less that of a normal with the mean 0 and the variance τ."""
+        raise NotImplementedError
+
+    def beyond_normal_slopes(self, w: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        """Its first derivative, and minus its second."""
+        raise NotImplementedError
+
+    def joint_logp(self, y: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) -> Tensor:
+        """Of counts along a last axis that share v: their total's, and its split as a multinomial.
+
+        A missing count has a count and a mean of 0. The split is written about each count's share of the total.
+        """
+        total, counts, mean = y.sum(axis=-1), as_float(y), means.sum(axis=-1)
+        scale = (as_float(total) / mean)[..., None]
+        gap = (counts > 0) * (log_means + pt.log(pt.switch(counts > 0, scale, 1) / pt.maximum(counts, 1)))
+        split = counts * (gap - pt.expm1(gap)) - pt.eq(counts, 0) * scale * means - factorial_rest(counts)
+        return self.logp(total, pt.log(mean), {"tau": tau}) + split.sum(axis=-1) + factorial_rest(as_float(total))
 
     def moments(self, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         mean = pt.exp(eta)

@@ -9,13 +9,13 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor
 from bayes_models.responses.base import PROBABILITY_FLOOR, Average, Given, Predicted
-from bayes_models.responses.count import Count, MixedPoisson
+from bayes_models.responses.count import Count
 
 
 class WithZeros(Count):
     """What an inflation and a hurdle share. ``count`` has the probabilities p."""
 
-    def __init__(self, count: MixedPoisson) -> None:
+    def __init__(self, count: Count) -> None:
         self.count, self.name, self.cost = count, count.name, count.cost + 1
 
     @abstractmethod

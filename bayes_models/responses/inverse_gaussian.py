@@ -57,11 +57,30 @@ class InverseGaussian(MixedPoisson):
         w = pt.exp(2 * pt.arcsinh(pm.Normal.dist(0, 1, size=size) * pt.sqrt(tau) / 2))
         return pt.switch(pm.Uniform.dist(0, 1, size=size) < 1 / (1 + w), w, 1 / w)
 
+    def factor(self, name: str, tau: Tensor, dims: str) -> Tensor:
+        return pm.Wald(name, 1.0, 1 / tau, dims=dims)
+
+    def beyond_normal(self, w: Tensor, tau: Tensor) -> Tensor:
+        return -w / 2 - _beyond_square(w) / tau
+
+    def beyond_normal_slopes(self, w: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        return -0.5 - (pt.sinh(w) - w) / tau, 2 * pt.sinh(w / 2) ** 2 / tau
+
+    def joint_logp(self, y: Tensor, means: Tensor, log_means: Tensor, tau: Tensor) -> Tensor:
+        return logp_of(y, means, log_means, tau) if isinstance(y, np.ndarray) else joint_logp(y, means, tau)
+
     def first_event(self, hazard: Tensor, tau: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """v is then a size-biased inverse Gaussian: one with the mean 1/r, plus τχ²/r²."""
         r = 1 + tau * hazard
         factor = self.draw_factor(tau / r, size) / r + tau * (pm.Normal.dist(0, 1, size=size) / r) ** 2
         return hazard + tau * hazard**2 / 2, factor
+
+
+def _beyond_square(w: Tensor) -> Tensor:
+    """cosh w − 1 − w²/2, by its series where that would cancel."""
+    t = w * w
+    series = t * t * (constant(1 / 24) + t * (constant(1 / 720) + t * constant(1 / 40_320)))
+    return pt.switch(t < 0.01, series, pt.cosh(w) - 1 - t / 2)
 
 
 def _bessel_polynomials() -> Array:

@@ -54,7 +54,7 @@ class Mismeasured:
             distance, sharpness = (spread_like(each, centre) for each in (peak[0] - eta, peak[1]))
             step = (distance - centre) * sharpness * variance / (1 + sharpness * variance)
         for limit in STEP_LIMITS:
-            slope, curvature = self.exact.slope_and_curvature(centre + step)
+            slope, curvature = self._slopes(centre, step)
             curvature = pt.maximum(curvature, 0)  # see `quadrature.moments`
             pull = slope + curvature * step
             step = step + pt.clip(pull * variance / (1 + curvature * variance) - step, -limit, limit)
@@ -67,6 +67,14 @@ class Mismeasured:
         mean = (chances * points).sum(axis=-1)
         spread = (chances * (points - mean[..., None]) ** 2).sum(axis=-1)
         return mean / pt.sqrt(self._variance(mean)), (spread - 1) / self._variance(mean)
+
+    def _given(self, centre: Tensor, step: Tensor) -> Tensor:
+        """What multiplies the normal density of η's step, as a logarithm."""
+        return self.exact.logp(centre + step)
+
+    def _slopes(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Its first derivative in the step, and minus its second."""
+        return self.exact.slope_and_curvature(centre + step)
 
     def _centre(self, shift: Tensor) -> Tensor:
         return self.mean if shift is None else spread_like(self.mean, shift) + shift
@@ -82,5 +90,5 @@ class Mismeasured:
         # Where the nodes of an accurate rule lie does not change its value.
         middle, width = (disconnected_grad(each)[..., None] for each in (step / sd, (1 + curvature * sd**2) ** -0.5))
         points = middle + width * standard
-        logp = self.exact.logp(self._centre(shift)[..., None] + sd[..., None] * points)
+        logp = self._given(self._centre(shift)[..., None], sd[..., None] * points)
         return points, logp - points**2 / 2 + pt.log(width) + (np.log(weights / weights.sum()) + standard**2 / 2)

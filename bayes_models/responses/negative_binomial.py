@@ -35,6 +35,16 @@ class NegativeBinomial(MixedPoisson):
     def draw_factor(self, tau: Tensor, size: Tensor) -> Tensor:
         return pm.Gamma.dist(1 / (tau + _NUDGE), 1, size=size) * (tau + _NUDGE)
 
+    def factor(self, name: str, tau: Tensor, dims: str) -> Tensor:
+        return pm.Gamma(name, 1 / tau, 1 / tau, dims=dims)
+
+    def beyond_normal(self, w: Tensor, tau: Tensor) -> Tensor:
+        series = w**3 * (1 + w / 4 * (1 + w / 5 * (1 + w / 6 * (1 + w / 7)))) / 6
+        return -pt.switch(pt.abs(w) < 0.03, series, pt.expm1(w) - w - w * w / 2) / tau - _stirling_error(tau)
+
+    def beyond_normal_slopes(self, w: Tensor, tau: Tensor) -> tuple[Tensor, Tensor]:
+        return (w - pt.expm1(w)) / tau, pt.expm1(w) / tau
+
     def first_event(self, hazard: Tensor, tau: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         shape = 1 / (tau + _NUDGE)
         mean = shape * pt.expm1(hazard / shape)

@@ -1,4 +1,4 @@
-"""Several Poisson-inverse-Gaussian counts in a row, along the last axis of y. η is what their log means share.
+"""Several counts in a row, along the last axis of y. η is what their log means share.
 
 They are given "means", which holds the rest of each log mean. "seen" marks the counts that are not missing, and
 "wanted" those that are to be drawn. Any other is 0.
@@ -13,7 +13,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor, constant, total
-from bayes_models.responses import inverse_gaussian
 from bayes_models.responses.base import Average, Given, Predicted, Response, by_row
 from bayes_models.responses.count import MixedPoisson
 
@@ -54,9 +53,9 @@ class Joint(SeveralCounts):
         return self.count.kinds(y.sum(axis=-1), data)
 
     def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
-        if not isinstance(y, np.ndarray):
-            return inverse_gaussian.joint_logp(y, expected(eta, given, "seen"), given["tau"])
-        return inverse_gaussian.logp_of(y, expected(eta, given, "seen"), _log_means(eta, given), given["tau"])
+        return self.count.joint_logp(
+            y, expected(eta, given, "seen"), _log_means(eta, given) * given["seen"], given["tau"]
+        )
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         return self.count.slope_and_curvature(y.sum(axis=-1), pt.log(expected(eta, given, "seen").sum(axis=-1)), given)
@@ -82,6 +81,12 @@ class Independent(SeveralCounts):
         found = [(at, self.count.slope_and_curvature(*cell)) for at, cell in self.cells(y, eta, given)]
         slope, curvature = (self._by_row(y, [(at, both[i]) for at, both in found]) for i in range(2))
         return slope, curvature
+
+    def peak(self, y: Array, given: Given) -> tuple[Tensor, Tensor]:
+        """The counts' own peaks, weighted by their sharpness."""
+        peaks, sharpness = self.count.peak(y, {"tau": given["own"]})
+        sharpness = sharpness * given["seen"]
+        return (sharpness * (peaks - given["means"])).sum(axis=-1) / sharpness.sum(axis=-1), sharpness.sum(axis=-1)
 
     def draw(self, eta: Tensor, given: Given) -> Tensor:
         means = expected(eta, given, "wanted")

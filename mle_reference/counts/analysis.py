@@ -10,6 +10,7 @@ from mle_reference.arrays import Array, Seed, generator
 from mle_reference.contract.spec import Boundary
 from mle_reference.counts import diagnostics, nesting
 from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.comparison import name_of
 from mle_reference.counts.spec import CountSpec, residual_table
 from mle_reference.errors import InputError, Note, marked_text
 from mle_reference.results.descriptives import describe
@@ -202,6 +203,6 @@ def _tau_test(fit: Fit, spec: CountSpec) -> Test | None:
     arrays = spec.arrays
     if arrays.held:
         return None
-    null = diagnostics.model_name(replace(arrays, held=True, dispersion=None)).removeprefix("independent ")
+    null = name_of(spec.family, {**spec.options, "tau": 0}.keys() - {"dispersion"}, arrays).removeprefix("independent ")
     name = f"τ = 0 ({null})" if arrays.zero or arrays.levels else f"τ = 0 (independent {null} counts)"
     return nested_test(fit, spec, name, held=True, dispersion=None)

@@ -11,6 +11,7 @@ from mle_reference.latent.levels import Level
 from mle_reference.responses.counts import CountDistribution
 from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
 
+MAX_VARIANT_RESPONSES = 30  # a variant holds the second derivatives of all pairs of counts
 ABSENT = -40.0  # the value shown for a log τ, or for the logit of an inflation, that is 0 on its boundary
 
 
@@ -18,7 +19,14 @@ class Side(NamedTuple):
     """The design of log τ or of the zeros' logit."""
 
     matrix: Array  # (rows, columns)
+    offset: Array
     columns: tuple[str, ...]
+
+    def at(self, coefficients: Array) -> Array:
+        return self.matrix @ coefficients + self.offset
+
+    def take(self, rows: Array) -> "Side":
+        return Side(self.matrix[rows], self.offset[rows], self.columns)
 
 
 class Positions(NamedTuple):
@@ -49,7 +57,7 @@ class CountArrays:
     zero: Side | None = None
     hurdle: bool = False  # whether ``zero`` is a hurdle's, and not an inflation's
     levels: tuple[Level, ...] = ()
-    distribution: CountDistribution = INVERSE_GAUSSIAN  # any other is for one count
+    distribution: CountDistribution = INVERSE_GAUSSIAN
 
     # What the standard errors allow for.
     cluster_weights: Array = field(default_factory=lambda: np.ones(0))  # one for each cluster of the first level
@@ -59,7 +67,7 @@ class CountArrays:
     @property
     def is_plain(self) -> bool:
         varied = self.own or self.held or self.dispersion or self.zero or self.levels
-        return not varied and self.distribution.key == INVERSE_GAUSSIAN.key
+        return not varied and (self.distribution.key, self.distribution.power) == (INVERSE_GAUSSIAN.key, 2)
 
     @property
     def names(self) -> list[str]:
@@ -108,9 +116,9 @@ class CountArrays:
         return self.offsets + np.column_stack([x @ params[at] for x, at in zip(self.designs, self.blocks, strict=True)])
 
     def taus(self, params: Array) -> Array:
-        """(rows,) variances of the shared factor."""
+        """(rows,) values of the shared τ."""
         if self.dispersion:
-            return np.exp(self.dispersion.matrix @ params[self.at.tau])
+            return np.exp(self.dispersion.at(params[self.at.tau]))
         return np.full(len(self.offsets), 0.0 if self.held else max(params[self.at.tau.start], 0.0))
 
     def plain(self) -> "CountArrays":

@@ -141,7 +141,7 @@ class Coding:
             matrix, offset = values(design)
             matrices.append(matrix if len(kept) == len(design.names) else floats(matrix[:, kept]))
             offsets.append(offset)
-        sides = {prefix: Side(values(design)[0], design.names) for prefix, design in self.sides.items()}
+        sides = {prefix: Side(*values(design), design.names) for prefix, design in self.sides.items()}
         filled = replace(arrays, designs=tuple(matrices), offsets=np.column_stack(offsets))
         return replace(filled, dispersion=sides.get("log_tau"), zero=sides.get("zero"))
 

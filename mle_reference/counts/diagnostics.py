@@ -1,4 +1,4 @@
-"""The checks around the fit: the counts' correlation and dispersion, collinearity, residuals and rival models."""
+"""The checks around the fit: the counts' correlation and dispersion, collinearity and residuals."""
 
 from dataclasses import replace
 from itertools import combinations
@@ -11,16 +11,11 @@ from mle_reference.arrays import Array
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.law import Law
 from mle_reference.counts.problem import problem_of
-from mle_reference.counts.statement import MAX_VARIANT_RESPONSES
-from mle_reference.errors import InputError, listing
+from mle_reference.errors import InputError
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.regression.estimate import MAXITER, Request, highest
-from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
-from mle_reference.responses.negative_binomial import NEGATIVE_BINOMIAL
 from mle_reference.tables.expand import MAX_ROWS
-
-RIVALS = (NEGATIVE_BINOMIAL, INVERSE_GAUSSIAN)  # the distributions that `compare` fits beside the Poisson
 
 
 def _moments(arrays: CountArrays, which: tuple[int, ...]) -> tuple[float, Array, Array]:
@@ -94,49 +89,14 @@ def greatest_with(arrays: CountArrays, settings: Settings) -> float:
     return top.value if top.reached else np.nan
 
 
-def model_name(arrays: CountArrays) -> str:
-    """What a model is called in a comparison."""
-    if arrays.own and arrays.held:
-        return "independent Poisson-inverse-Gaussian"
-    name = "Poisson" if arrays.held else arrays.distribution.name
-    if arrays.held and len(arrays.responses) > 1:
-        name = f"independent {name}"
-    if arrays.zero:
-        name = f"{'hurdle' if arrays.hurdle else 'zero-inflated'} {name}"
-    parts = {"own dispersion": arrays.own, "modelled dispersion": arrays.dispersion, "random effects": arrays.levels}
-    added = [part for part, present in parts.items() if present]
-    return f"{name} with {listing(added)}" if added else name
-
-
-def rivals(arrays: CountArrays, settings: Settings) -> dict[str, tuple[float, int]]:
-    """The log-likelihood and number of parameters of other models with the same terms and random effects."""
-    width, result = len(arrays.responses), {}
-    simple = replace(arrays.plain(), levels=arrays.levels)
-    others = [replace(simple, held=True)]
-    if width == 1:
-        others += [replace(simple, distribution=each) for each in RIVALS]
-        others.append(replace(arrays, held=True, dispersion=None))
-        others += [replace(arrays, held=False, distribution=each) for each in RIVALS]
-    else:
-        for distribution in RIVALS:
-            singles = [replace(arrays.only(j), distribution=distribution) for j in range(width)]
-            total = sum(greatest_with(single, settings) for single in singles)
-            result[f"independent {model_name(singles[0])}"] = (total, arrays.blocks[-1].stop + width)
-        others += [simple, replace(simple, own=True)] if width <= MAX_VARIANT_RESPONSES else [simple]
-    distinct = {model_name(other): other for other in others if model_name(other) != model_name(arrays)}
-    result |= {name: (greatest_with(other, settings), other.at.effects.stop) for name, other in distinct.items()}
-    result.pop(model_name(arrays), None)
-    return dict(sorted(result.items(), key=lambda item: item[0] != model_name(others[0])))
-
-
 def variance_ratios(arrays: CountArrays, params: Array) -> Array:
     """The determinant of each row's covariance over that of Poisson counts with the same means."""
     law = Law.fitted(arrays, params)
     if len(arrays.responses) == 1:
         return np.where(law.means > 0, law.variance() / law.mean(), 1.0)[:, 0]
-    means = law.means * arrays.observed
-    apart = 1 + (0.0 if law.own is None else law.own) * (1 + law.tau) * means
-    return apart.prod(axis=1) * (1 + np.sum(law.tau * means / apart, axis=1))
+    means, shared = law.mean() * arrays.observed, law.shared_spread()
+    apart = 1 + (0.0 if law.own is None else law.own) * (1 + shared) * means
+    return apart.prod(axis=1) * (1 + np.sum(shared * means / apart, axis=1))
 
 
 def has_whole_weights(arrays: CountArrays) -> bool:

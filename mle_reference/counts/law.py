@@ -11,8 +11,7 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.errors import InputError
 from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
-from mle_reference.responses.counts import CountDistribution, log_complement
-from mle_reference.responses.inverse_gaussian import draw_factors
+from mle_reference.responses.counts import CountDistribution, Factor, log_complement
 from mle_reference.responses.several_counts import own_integrals
 
 _STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
@@ -23,7 +22,7 @@ _NORMAL = np.linspace(-12, 8, 61)  # the trapezoid rule for a hurdle's moments, 
 @dataclass(frozen=True, eq=False)
 class Law:
     """Every array has an entry for each row and count, or broadcasts to that. A mean is multiplied by the shared
-    factor, and perhaps by one more: the count's own, or e to a normal effect. A hurdle truncates given that effect."""
+    factor, and perhaps by the count's own, and by e to a normal effect. A hurdle truncates given that effect."""
 
     distribution: CountDistribution
     means: Array  # μ
@@ -42,7 +41,7 @@ class Law:
             arrays.taus(params)[:, None],
             np.maximum(params[arrays.at.own], 0)[None] if arrays.own else None,
             None if sd is None else sd[:, None],
-            (arrays.zero.matrix @ params[arrays.at.zero])[:, None] if arrays.zero else None,
+            arrays.zero.at(params[arrays.at.zero])[:, None] if arrays.zero else None,
             arrays.hurdle,
         )
 
@@ -78,23 +77,25 @@ class Law:
         return self.means * self.moment(1)
 
     def variance(self) -> Array:
-        # The second factorial moment over the squared mean is a product over the factors.
-        log_ratio = np.log1p(self.tau) + np.log(self.moment(2)) - 2 * np.log(self.moment(1))
-        if self.own is not None:
-            log_ratio = log_ratio + np.log1p(self.own)
-        mean = self.mean()
-        return mean * (1 + np.expm1(log_ratio) * mean)
+        mean, own = self.mean(), 0.0 if self.own is None else self.own
+        return mean * (1 + (self.shared_spread() * (1 + own) + own) * mean)
+
+    def shared_spread(self) -> Array:
+        """The squared coefficient of variation of all that multiplies μ, but for a count's own factor."""
+        log_first = 2 * np.log(self.moment(1))
+        of_factor = self.distribution.factor_variance(self.means, self.tau) * self.moment(self.distribution.power)
+        return np.expm1(np.log(self.moment(2)) - log_first) + of_factor / np.exp(log_first)
 
     def correlations(self) -> Array:
         """(rows, pairs), for the pairs in the order of `itertools.combinations`."""
-        loadings = np.sqrt(self.tau / self.variance()) * self.means
+        loadings = np.sqrt(self.shared_spread() / self.variance()) * self.mean()
         one, other = np.triu_indices(self.means.shape[1], 1)
         return loadings[:, one] * loadings[:, other]
 
     @quiet
     def log_mass(self, counts: Array | float) -> Array:
         """log P(Y = count)."""
-        if self.own is not None:
+        if self.own is not None and self.sd is None:
             return self._own_mass(counts, self.own)
         (mass,) = self._mixed(lambda k, *cell: (self.distribution.log_mass(k, *cell) - self._log_kept(*cell),), counts)
         if self.logit is None:
@@ -131,17 +132,24 @@ class Law:
     @quiet
     def rough_zero_chance(self) -> Array:
         """P(Y = 0) before any inflation or hurdle, to about three decimals, on one short grid for all rows."""
-        u = np.linspace(-5, 5, 21)
+        parts: list[tuple[Any, Any]] = [(1.0, 0.0)]
         if self.own is not None:
-            # (v − 1)/√(τv) is a standard normal u, but for a weight of 2/(1 + v).
-            factors = np.exp(2 * np.arcsinh(u * np.sqrt(self.tau[0]) / 2))
-            weights, tau = np.exp(-u * u / 2) / (1 + factors), self.own
-        elif self.sd is not None:
-            factors, weights, tau = np.exp(u[:, None, None] * self.sd), np.exp(-u * u / 2), self.tau
-        else:
-            return np.exp(self.distribution.log_zero(self.means, self.tau))
-        parts = zip(weights / weights.sum(), factors, strict=True)
-        return np.asarray(sum(w * np.exp(self.distribution.log_zero(self.means * factor, tau)) for w, factor in parts))
+            shared = np.maximum(self.tau, 1e-12)
+            scale = np.minimum(np.sqrt(shared), 1)
+            low, high = np.arcsinh(np.array(self.distribution.factor.reach(shared)) / scale)
+            t = np.linspace(low, high, 25)
+            density = self.distribution.factor.log_density(scale * np.sinh(t), shared) + np.log(np.cosh(t))
+            parts = list(zip(special.softmax(density, axis=0), scale * np.sinh(t), strict=True))
+        tau, u = self.tau if self.own is None else self.own, np.linspace(-5, 5, 21)
+
+        def given(shift: Array | float) -> Array:
+            return np.asarray(
+                sum(c * np.exp(self.distribution.log_zero(self.means * np.exp(w + shift), tau)) for c, w in parts)
+            )
+
+        if self.sd is None:
+            return given(0.0)
+        return np.asarray(sum(c * given(z * self.sd) for c, z in zip(special.softmax(-u * u / 2), u, strict=True)))
 
     @quiet
     def draw(self, rng: np.random.Generator) -> Array:
@@ -150,7 +158,7 @@ class Law:
         if self.sd is not None:
             means = means * np.exp(self.sd * rng.standard_normal(self.sd.shape))
         if self.own is not None:
-            means = means * draw_factors(np.broadcast_to(self.own, means.shape), rng)
+            means = means * self.distribution.factor.draw(np.broadcast_to(self.own, means.shape), rng)
         counts = (self.distribution.draw_positive if self.hurdle else self.distribution.draw)(means, tau, rng)
         if self.logit is None:
             return counts
@@ -178,27 +186,26 @@ class Law:
     def _own_mass(self, counts: Array | float, own: Array) -> Array:
         k = np.broadcast_to(counts, self.means.shape)
         columns = [
-            own_integrals(k[:, [j]], self.means[:, [j]], own[0, [j]], self.tau[:, 0])[0] for j in range(k.shape[1])
+            own_integrals(self.distribution.factor.gamma, k[:, [j]], self.means[:, [j]], own[0, [j]], self.tau[:, 0])[0]
+            for j in range(k.shape[1])
         ]
         return np.where(np.isnan(self.means), np.nan, np.column_stack(columns))
 
     def _mixed(self, function: Callable[..., tuple[Array, ...]], counts: Array | float) -> tuple[Array, ...]:
-        """Average log-probabilities, a function of the count, μ and τ, over the second factor if there is one."""
-        if self.own is not None:
-            # The two factors are alike, and the integrand is smoother with the wider one inside.
-            tau, variance = np.maximum(self.tau, self.own), np.minimum(self.tau, self.own)
-        elif self.sd is not None:
-            tau, variance = self.tau, self.sd**2
-        else:
+        """Average log-probabilities, a function of the count, μ and τ, over any second factor and normal effect."""
+        if self.own is None and self.sd is None:
             return function(counts, self.means, self.tau)
+        # Two factors are alike, and the integrand is smoother with the wider one inside.
+        own, variance = 0.0 if self.own is None else self.own, 0.0 if self.sd is None else self.sd**2
+        tau = np.maximum(self.tau, own)
         results = [np.array(each) for each in function(counts, self.means, tau)]
-        cells = np.stack(np.broadcast_arrays(counts, self.means, tau, variance), axis=-1)
-        mixed = (cells[..., 3] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
+        cells = np.stack(np.broadcast_arrays(counts, self.means, tau, np.minimum(self.tau, own), variance), axis=-1)
+        mixed = (cells[..., 3] + cells[..., 4] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
         distinct, which = np.unique(cells[mixed], axis=0, return_inverse=True)
         averages = np.empty((len(results), len(distinct)))
         for start in range(0, len(distinct), _BLOCK):
-            k, mu, inner, outer = distinct[start : start + _BLOCK].T[..., None]
-            w, log_weights = _nodes(k, mu, inner, outer, normal=self.own is None)
+            k, mu, inner, outer, normal = distinct[start : start + _BLOCK].T[..., None]
+            w, log_weights = _nodes(self.distribution, k, mu, inner, outer, normal)
             logs = np.array(function(k, mu * np.exp(w), inner)) + log_weights
             averages[:, start : start + _BLOCK] = np.minimum(special.logsumexp(logs, axis=-1), 0)
         for result, average in zip(results, averages, strict=True):
@@ -214,20 +221,35 @@ def unknown_spread(levels: Sequence[Level], z: Sequence[Array], params: Array) -
     return np.linalg.norm(np.hstack(loadings), axis=1)
 
 
-def _nodes(counts: Array, means: Array, tau: Array, variance: Array, normal: bool) -> tuple[Array, Array]:
-    """(cells, nodes) values of w, the log of a normal or inverse Gaussian second factor, and their log weights.
+def _nodes(
+    distribution: CountDistribution, counts: Array, means: Array, tau: Array, second: Array, normal: Array
+) -> tuple[Array, Array]:
+    """(cells, nodes) values of w, and their log weights. w is the log of a ``second`` factor plus a ``normal`` effect,
+    which have these variances.
 
     A probability changes fastest where μe^w is the count. Nodes crowd there, and thin out by a sinh.
     """
-    reach = 9 * np.sqrt(variance) if normal else np.arccosh(1 + 40 * variance) + np.sqrt(variance)
-    centre = np.clip(np.log((counts + 0.5) / means), -reach, reach)
-    finest = np.minimum(np.sqrt(np.minimum(tau + 1 / (counts + 1), variance)), 0.5)
-    width = 0.6 * finest / _STEP
-    low, high = np.arcsinh((-reach - centre) / width), np.arcsinh((reach - centre) / width)
+    lowest, highest = distribution.factor.reach(second) + np.multiply.outer([-9, 9], np.sqrt(normal))
+    centre = np.clip(np.log((counts + 0.5) / means), lowest, highest)
+    inner = distribution.factor_variance(counts + 1, tau) + 1 / (counts + 1)
+    width = 0.6 * np.minimum(np.sqrt(np.minimum(inner, second + normal)), 0.5) / _STEP
+    low, high = np.arcsinh((lowest - centre) / width), np.arcsinh((highest - centre) / width)
     t = low + (high - low) * np.linspace(0, 1, int(np.ceil((high - low).max() / _STEP)) + 1)
     w = centre + width * np.sinh(t)
-    density = -w * w / (2 * variance) if normal else -w / 2 - 2 * np.sinh(w / 2) ** 2 / variance
-    return w, special.log_softmax(density + np.log(np.cosh(t)), axis=-1)
+    return w, special.log_softmax(_log_density(distribution.factor, w, second, normal) + np.log(np.cosh(t)), axis=-1)
+
+
+def _log_density(factor: Factor, w: Array, second: Array, normal: Array) -> Array:
+    """Of that w, but for a constant. Where it has both parts, the narrower one is integrated out."""
+    if not second.any():
+        return -w * w / (2 * normal)
+    if not normal.any():
+        return factor.log_density(w, second)
+    second, normal, density = np.maximum(second, 1e-12), np.maximum(normal, 1e-12), np.full(w.shape, -np.inf)
+    for z in _NORMAL:
+        u = np.where(second < np.minimum(normal, 0.25), z * np.sqrt(second), w + z * np.sqrt(normal))
+        density = np.logaddexp(density, factor.log_density(u, second) - (w - u) ** 2 / (2 * normal))
+    return density
 
 
 def draw_counts(

@@ -27,14 +27,19 @@ def with_misfit(arrays: CountArrays, found: Estimate, covariance_of: CovarianceO
     notes = _misfit_notes(
         arrays, found.values, (covariance if cov == "observed" else covariance_of("observed")[0]).root
     )
-    if cov not in POWERS and not arrays.levels:
+    if cov not in POWERS:
         notes = notes or _poisson_notes(arrays, found.values)
-        if _may_not_share_a_factor(arrays, found.values):
+        if _has_units(arrays) and _may_not_share_a_factor(arrays, found.values):
             # The coefficients are consistent all the same, so only their intervals need the sandwich.
             sandwich, doubts = covariance_of(CORRECTED)
             covariance = replace(covariance, leverages=sandwich.leverages)
             notes = [*(note for note in doubts if note.code == "one_unit_decides"), *notes]
     return replace(found, covariance=covariance, notes=(*found.notes, *notes))
+
+
+def _has_units(arrays: CountArrays) -> bool:
+    """Whether any rows or clusters are independent, as a sandwich needs. Crossed groupings leave none."""
+    return all(0 in level.within for level in arrays.levels[1:])
 
 
 def _misfit_notes(arrays: CountArrays, params: Array, axes: Array) -> list[Note]:
@@ -59,7 +64,7 @@ def _misfit_notes(arrays: CountArrays, params: Array, axes: Array) -> list[Note]
 
 def _poisson_notes(arrays: CountArrays, params: Array) -> list[Note]:
     """For Poisson counts with the model's own standard errors: Σ ((y − μ)² − y)/μ has mean 0 and variance 2n."""
-    if not arrays.held or arrays.own or arrays.zero:
+    if not arrays.held or arrays.own or arrays.zero or arrays.levels:
         return []
     for name, y, means, seen in zip(
         arrays.responses, arrays.counts.T, np.exp(arrays.log_means(params)).T, arrays.observed.T, strict=True
@@ -87,7 +92,7 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
     correlation = np.nan_to_num(residuals.T * w @ residuals / np.sqrt(squares * squares.T))
     z = correlation * np.sqrt(seen.T * w @ seen)
     one, other = sorted(np.unravel_index(np.argmin(z), z.shape))
-    on_boundary = not taus.any() and not arrays.held
+    on_boundary = not (taus.any() or arrays.held or arrays.levels)
     if z[one, other] > (-1e-3 if on_boundary else -2.58):
         return []
     note = Note(
@@ -135,9 +140,11 @@ def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
         Doubt(
             f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
             f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
-            "small. The default intervals and tests of the coefficients use the sandwich, and hold.",
+            "small."
+            + " The default intervals and tests of the coefficients use the sandwich, and hold."
+            * _has_units(arrays),
             "no_shared_factor",
-            advice=f"{'Fit' if arrays.dispersion else 'Use ``own_dispersion=True``, or fit'} them one at a time.",
+            advice="Use ``own_dispersion=True``, or fit them one at a time.",
             columns=arrays.responses,
         )
     ]

@@ -1,11 +1,13 @@
 """One count model within another: whether it is, and what distribution their likelihood ratio then has."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.spec import Boundary
-from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.arrays import CountArrays, Side
 from mle_reference.counts.plain.problem import PlainProblem
 from mle_reference.counts.problem import CountProblem
 from mle_reference.errors import InputError, Note, listing
@@ -16,12 +18,14 @@ def check_variants(small: CountArrays, large: CountArrays) -> None:
     """Refuse a pair in which the larger model lacks a part of the smaller, or has a hurdle alone."""
     if small.hurdle != large.hurdle:
         raise InputError("The models are not nested: only one has a hurdle. Compare their AIC.")
+    if not small.held and small.distribution.power != large.distribution.power:
+        raise InputError("The models are not nested: only one has a linear variance. Compare their AIC.")
     effects = {name for level in large.levels for name in (*level.sd_names, *level.cor_names)}
     extra = [name for level in small.levels for name in (*level.sd_names, *level.cor_names) if name not in effects]
     parts = {
         "own_dispersion": small.own and not large.own,
         "inflation": small.zero and not large.zero,
-        "dispersion": small.dispersion and not large.dispersion and np.ptp(small.dispersion.matrix, axis=0).any(),
+        "dispersion": small.dispersion and not large.dispersion and np.ptp(np.c_[small.dispersion[:2]], axis=0).any(),
         "a free tau": large.held and not small.held,
     }
     if extra := [*extra, *(name for name, lacking in parts.items() if lacking)]:
@@ -36,10 +40,14 @@ def check_designs(small: CountArrays, large: CountArrays) -> None:
         wanted = np.column_stack([small.designs[k], offset_gap(large.offsets[:, j], small.offsets[:, k])])
         _require_span(large.designs[j][seen], wanted[seen], f"{name} cannot give the smaller one's terms and offset")
     if large.dispersion and not small.held:
-        wanted = small.dispersion.matrix if small.dispersion else np.ones((len(large.counts), 1))
-        _require_span(large.dispersion.matrix, wanted, "log_tau cannot give the smaller one's τ")
+        constant = Side(np.ones((len(large.counts), 1)), np.zeros(len(large.counts)), ())
+        _require_side(large.dispersion, small.dispersion or constant, "log_tau cannot give the smaller one's τ")
     if large.zero and small.zero:
-        _require_span(large.zero.matrix, small.zero.matrix, "zero cannot give the smaller one's")
+        _require_side(large.zero, small.zero, "zero cannot give the smaller one's")
+
+
+def _require_side(large: Side, small: Side, failure: str) -> None:
+    _require_span(large.matrix, np.column_stack([small.matrix, offset_gap(large.offset, small.offset)]), failure)
 
 
 def _require_span(design: Array, wanted: Array, failure: str) -> None:
@@ -54,7 +62,8 @@ def boundary(small: CountArrays, large: CountArrays) -> Boundary:
     count -= sum(len(level.names) for level in small.levels)
     if large.own and not small.own:
         count += len(large.responses)
-        return Boundary(count, _own_weights(large, small.held, count))
+        if count == len(large.responses) + frees_tau:
+            return Boundary(count, _own_weights(replace(large, dispersion=None, levels=()), small.held, count))
     sides = [large.dispersion if frees_tau else None, large.zero if adds_zero else None]
     if any(side and len(side.columns) > 1 for side in sides):
         note = Note(

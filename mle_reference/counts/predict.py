@@ -100,7 +100,7 @@ def _predictors(arrays: CountArrays) -> list[Linear]:
     def side(own: Side | None, where: slice) -> Linear:
         if own is None:
             return Linear.common(lambda params: max([0.0, *params[where]]))
-        return Linear.of(own.matrix, lambda params: params[where])
+        return Linear.of(own.matrix, lambda params: params[where], own.offset)
 
     log_means = Linear.of(np.hstack(list(distinct.values())), coefficients, arrays.offsets)
     own = Linear.common(lambda params: np.maximum(params[at.own], 0))
@@ -134,6 +134,10 @@ def _value(law: Law, kind: str, count: int) -> Array:
 def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd.Index) -> Quantity:
     """μ E[v | y], where ``known`` has NaN for a count that is not given. The counts fix v only roughly."""
     counts, rows = floats(np.nan_to_num(known)), np.zeros(len(known))
+    quadratic, gamma = arrays.distribution.quadratic or arrays.distribution, arrays.distribution.factor.gamma
+
+    def variances(law: Law) -> Array:
+        return law.distribution.factor_variance(law.means, law.tau)[:, 0]
 
     def given(params: Array) -> tuple[Law, Array]:
         law = Law.of(arrays, params)
@@ -142,11 +146,13 @@ def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd
     @quiet
     def function(params: Array) -> Array:
         law, used = given(params)
-        totals, sums, taus = used.sum(axis=1), counts.sum(axis=1), law.tau[:, 0]
+        totals, sums = used.sum(axis=1), counts.sum(axis=1)
         if law.own is None:
-            factor = (sums - law.distribution.scores(sums, totals, taus)[0]) / totals
+            factor = (sums - quadratic.scores(sums, totals, variances(law))[0]) / totals
         else:
-            factor = own_integrals(counts, used, law.own[0], taus)[1] + 0 * totals  # NaN where a mean is
+            factor = (
+                own_integrals(gamma, counts, used, law.own[0], law.tau[:, 0])[1] + 0 * totals
+            )  # NaN where a mean is
         return law.means * np.where(totals == 0, 1, factor)[:, None]
 
     @quiet
@@ -154,9 +160,11 @@ def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd
         """μ times a quantile of v, and its variance."""
         law, used = given(params)
         if law.own is None:
-            factor = law.distribution.factor_given_counts(counts, used, law.tau[:, 0], probabilities + rows)
+            factor = quadratic.factor_given_counts(counts, used, variances(law), probabilities + rows)
         else:
-            factor = factor_given_counts(counts, used, floats(law.own[0]), np.sqrt(law.tau[:, 0]), probabilities + rows)
+            factor = factor_given_counts(
+                counts, used, floats(law.own[0]), np.sqrt(law.tau[:, 0]), gamma, probabilities + rows
+            )
         return law.means * factor[:, :1], law.means**2 * factor[:, 1:]
 
     def along(params: Array) -> AtScore:

@@ -62,19 +62,21 @@ def predictors_of(arrays: CountArrays) -> list[Predictor]:
     ]
     found += [spread(slice(k, k + 1), arrays.counts[:, k - at.own.start]) for k in range(at.own.start, at.own.stop)]
     if arrays.dispersion:
-        found.append(Predictor("log", at.tau, *standardised(arrays.dispersion.matrix), zeros))
+        found.append(Predictor("log", at.tau, *standardised(arrays.dispersion.matrix), arrays.dispersion.offset))
     else:
-        found.append(spread(at.tau, arrays.counts.sum(axis=1)))
+        found.append(spread(at.tau, arrays.counts.sum(axis=1) ** (arrays.distribution.power - 1)))
     if arrays.zero:
         # With the weights, so that a unit of its coordinates means the same for rows and for their repeats.
         change = standardiser(arrays.zero.matrix * np.sqrt(arrays.weights / arrays.weights.mean())[:, None])
-        found.append(Predictor("identity", at.zero, floats(change.T @ arrays.zero.matrix.T), change, zeros))
+        found.append(
+            Predictor("identity", at.zero, floats(change.T @ arrays.zero.matrix.T), change, arrays.zero.offset)
+        )
     return found
 
 
 def response_of(arrays: CountArrays, counts: Array, predictors: Sequence[Predictor]) -> Response:
     if len(arrays.responses) > 1:
-        return SeveralCounts(counts, predictors)
+        return SeveralCounts(arrays.distribution, counts, predictors)
     (mean, dispersion, *logit), y = predictors, floats(counts[:, 0])
 
     def one_count(y: Array) -> Response:
@@ -95,7 +97,9 @@ class CountProblem(Problem):
     unbounded_causes = _CAUSES
 
     def __init__(self, arrays: CountArrays, collapse: bool = True) -> None:
-        sides = [side.matrix for side in (arrays.dispersion, arrays.zero) if side]
+        sides = [
+            part for side in (arrays.dispersion, arrays.zero) if side for part in (side.matrix, side.offset[:, None])
+        ]
         tables = [
             *{id(each): each for each in arrays.designs}.values(),
             *sides,
@@ -126,17 +130,16 @@ class CountProblem(Problem):
 
     def starts(self) -> Iterator[Start]:
         arrays, few = self.arrays, self.counts.size <= _FEW_COUNTS
-        if arrays.own:
-            found = starts.with_own_factors(arrays, self._plain, self.coordinates)
-        else:
-            found = starts.from_plain(arrays, self._plain, self, self.predictors)
+        found = (starts.with_own_factors if arrays.own else starts.from_plain)(
+            arrays, self._plain, self, self.predictors
+        )
         return (start._replace(floor=np.inf) if few else start for start in found)
 
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:
         """The errors multiplied the mean by exp(v/2), and 1 + τ by exp(v)."""
         (mean, dispersion, *_), x, params = self.predictors, x.copy(), self.report(x)
         x[mean.at] += mean.nearest(added - variance / 2)
-        if dispersion.link == "spread":
+        if dispersion.link == "spread" and self.arrays.distribution.power == 2:
             tau = params[dispersion.at]
             least = tau / 10 + 0.01 / (1 + dispersion.typical)
             params[dispersion.at] = np.maximum((1 + tau) * np.exp(-variance) - 1, least)

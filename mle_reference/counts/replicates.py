@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.replicator import Drawn, has_full_rank
-from mle_reference.counts.arrays import CountArrays, Side
+from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.columns import check_counts
 from mle_reference.counts.law import draw_counts
 from mle_reference.counts.problem import problem_of
@@ -29,7 +29,7 @@ class CountReplicator(RegressionReplicator[Problem]):
     def resampled_problem(self, drawn: Drawn) -> Problem | None:
         whole, rows = self.arrays, drawn.rows
         designs = {id(design): design[rows] for design in whole.designs}  # those that were one array stay so
-        dispersion, zero = (side and Side(side.matrix[rows], side.columns) for side in (whole.dispersion, whole.zero))
+        dispersion, zero = (side and side.take(rows) for side in (whole.dispersion, whole.zero))
         arrays = replace(
             whole,
             counts=whole.counts[rows],

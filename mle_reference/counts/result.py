@@ -7,19 +7,90 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.counts import diagnostics, intervals
+from mle_reference.counts import intervals
 from mle_reference.counts.analysis import Analysis, analyse, nested_test
+from mle_reference.counts.comparison import compare
 from mle_reference.counts.plain.climbs import METHODS
-from mle_reference.counts.spec import CountSpec, residual_table
-from mle_reference.errors import Doubt, InputError, counted, listing, warn_of
+from mle_reference.counts.spec import CountSpec, count_arrays, fitted_law, residual_table
+from mle_reference.errors import InputError, counted, known_keywords, warn_of
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
-from mle_reference.results.fit import likelihood_doubts
+from mle_reference.results.fit import likelihood_doubts, require_design_effects
 from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
 
 
-class CountFit(RegressionFit):
+class CountChecks(RegressionFit):
+    """What a fit of counts has, whether or not a covariate is mismeasured."""
+
+    @quiet
+    def compare(self) -> pd.DataFrame:
+        """Rank this fit among other models with the same terms and random effects, from the lowest AIC.
+
+        They are the Poisson, the negative binomial with either variance, and the Poisson-inverse-Gaussian. Each is
+        fitted with and without extra zeros, and with any terms that this fit has for the zeros or the dispersion.
+        Several counts are fitted with one shared factor, with ``own_dispersion``, and as independent.
+
+        Returns
+        -------
+        DataFrame
+            A row for each model, with its llf, parameters, aic, bic and delta_aic. The table's ``fits`` is a dict of
+            their fits, under the same labels.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> ranked = mle.NegativeBinomial("hiv ~ insured", mle.datasets.load("hiv_aids")).fit().compare()
+        >>> ranked.fits["zero-inflated Poisson"].model.param_names
+        ('hiv[Intercept]', 'hiv[insured]', 'zero[Intercept]')
+        """
+        self._require_maximum()
+        return compare(self)
+
+    @known_keywords
+    @noted
+    @quiet
+    def pearson_residuals(self, *, effects: str = "auto") -> pd.DataFrame:
+        """Give each count less its fitted mean, over its fitted standard deviation. Both allow for any extra zeros.
+
+        Parameters
+        ----------
+        effects : {"auto", "group", "typical", "population"}
+            As in ``predict``. By default the mean and the variance are given the effects of the row's clusters.
+
+        Returns
+        -------
+        DataFrame
+            A column for each count, with the index of the rows in use. A row's weight does not change its residual.
+        """
+        spec, arrays = self.spec, count_arrays(self.spec)
+        law = fitted_law(spec, self.estimate.values, effects)
+        gaps = arrays.counts - law.mean()
+        residuals = np.where(arrays.observed, np.where(gaps == 0, 0.0, gaps / np.sqrt(law.variance())), np.nan)
+        return pd.DataFrame(residuals, spec.data.index, pd.Index(arrays.responses, name="response"))
+
+    @quiet
+    def quantile_residuals(self, seed: Seed = None) -> pd.DataFrame:
+        """Give randomised quantile residuals, a column for each count: standard normal if the model is right.
+
+        Parameters
+        ----------
+        seed : int or Generator, optional
+            Randomises each residual within its count's step of the distribution function.
+
+        Returns
+        -------
+        DataFrame
+            A row of weight w gets w residuals, each under the row's label.
+        """
+        return residual_table(self.spec, self.estimate.values, generator(seed, "residuals"))
+
+    def _require_maximum(self) -> None:
+        if not self.converged and not self.details.get("supremum"):
+            raise InputError("The fit did not converge, so no test or comparison of it would hold. See its notes.")
+
+
+class CountFit(CountChecks):
     """A `Fit` of `PoissonInverseGaussian` or `NegativeBinomial`, with the analysis that belongs to counts.
 
     Its ``conf_int`` also takes ``method="adjusted"``: for each τ, the profile likelihood adjusted for the coefficients
@@ -138,57 +209,6 @@ class CountFit(RegressionFit):
         self._require_maximum()
         return analyse(self, self.spec, self._facts(), seed)
 
-    @noted
-    @quiet
-    def compare(self) -> pd.DataFrame:
-        """This fit beside other models with the same terms and random effects. The lowest AIC is the best.
-
-        They are the Poisson, the negative binomial and the Poisson-inverse-Gaussian, each with and without this fit's
-        model of the zeros or the dispersion; and for several counts the separate fits and ``own_dispersion``.
-
-        Returns
-        -------
-        DataFrame
-            A row for each model, with its llf, parameters, aic, bic and delta_aic.
-        """
-        self._require_maximum()
-        arrays = self.spec.arrays
-        fits = {
-            diagnostics.model_name(arrays): (self.llf, len(self.estimate.values)),
-            **diagnostics.rivals(arrays, self.spec.settings(**self.estimate.options)),
-        }
-        table = pd.DataFrame(list(fits.values()), pd.Index(list(fits), name="model"), ["llf", "parameters"])
-        if table["llf"].isna().any():
-            doubt = Doubt(
-                f"The {listing(table.index[table['llf'].isna()])} fit did not converge, and is left blank.",
-                "rival_not_converged",
-            )
-            warn_of([doubt])
-        table["aic"] = 2 * (table["parameters"] - table["llf"])
-        table["bic"] = np.log(self.nobs) * table["parameters"] - 2 * table["llf"]
-        table["delta_aic"] = table["aic"] - table["aic"].min()
-        return table
-
-    @quiet
-    def quantile_residuals(self, seed: Seed = None) -> pd.DataFrame:
-        """Randomised quantile residuals, a column for each count: standard normal if the model is right.
-
-        Parameters
-        ----------
-        seed : int or Generator, optional
-            Randomises each residual within its count's step of the distribution function.
-
-        Returns
-        -------
-        DataFrame
-            A row of weight w gets w residuals, each under the row's label.
-        """
-        return residual_table(self.spec, self.estimate.values, generator(seed, "residuals"))
-
-    def _require_maximum(self) -> None:
-        if not self.converged and not self.details.get("supremum"):
-            raise InputError("The fit did not converge, so no test or comparison of it would hold. See its notes.")
-
     def _facts(self) -> list[tuple[str, str]]:
         method = f"{METHODS[self.options['method']][0]}, {counted(self.details['iterations'], 'iteration')}"
         state = "" if self.converged else ", no finite maximum" if self.details.get("supremum") else ", not converged"
@@ -205,44 +225,22 @@ class CountFit(RegressionFit):
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method in ("default", "wald"):
             return super()._limits(method, which, level)
+        require_design_effects(self)
         return (intervals.profile if method == "profile" else intervals.adjusted)(
             self.spec, self.estimate, which, level
         )
 
 
-class MismeasuredCountFit(MismeasuredFit):
+class MismeasuredCountFit(MismeasuredFit, CountChecks):
     """What a count model's ``fit`` returns where a covariate is mismeasured.
 
     ``predict`` takes ``x="true"`` or ``x="measured"`` for what the new values are, and ``effects=``, ``count=`` and
     ``kind=`` as for any count, but for "conditional".
     """
 
-    @quiet
-    def quantile_residuals(self, seed: Seed = None) -> pd.DataFrame:
-        """Give randomised quantile residuals of the count given the readings: standard normal if the model is right.
-
-        Parameters
-        ----------
-        seed : int or Generator, optional
-            Randomises each residual within its count's step of the distribution function.
-
-        Returns
-        -------
-        DataFrame
-            One column, with the index of the rows in use.
-        """
-        return residual_table(self.spec, self.estimate.values, generator(seed, "residuals"))
-
     def analysis(self) -> None:
         """Refuse the analysis, whose tests take the covariates as exact."""
         raise InputError(
             "``analysis()`` takes the covariates as exact, so it cannot be combined with a mismeasured one. See "
             "``summary()``, ``naive()``, ``ratios()`` and ``quantile_residuals()``."
-        )
-
-    def compare(self) -> None:
-        """Refuse the comparison, since its other models have no likelihood of the readings."""
-        raise InputError(
-            "``compare()`` cannot be combined with a mismeasured covariate, as its other models leave out the "
-            "readings. Compare the AIC of fits that state the same error."
         )

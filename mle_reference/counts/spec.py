@@ -14,9 +14,10 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, Boundary, LinearPredictor
 from mle_reference.counts import diagnostics, nesting, predict
-from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.arrays import MAX_VARIANT_RESPONSES, CountArrays
 from mle_reference.counts.coding import Coding
 from mle_reference.counts.columns import unlogged_offset
+from mle_reference.counts.intraclass import intraclass
 from mle_reference.counts.law import Law, draw_counts
 from mle_reference.counts.plain.climbs import METHODS
 from mle_reference.counts.plain.likelihood import CountLikelihood
@@ -32,7 +33,7 @@ from mle_reference.regression.estimate import Request, estimate
 from mle_reference.regression.problem import Problem, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.responses.counts import CountDistribution, whole
-from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
+from mle_reference.responses.linear_variance import linear_variance
 from mle_reference.tables.columns import as_frame
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Sampling
@@ -57,6 +58,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         weights: str | None = None,
         weight_type: str = "auto",
         reference: Reference = None,
+        variance: str = "quadratic",
         own_dispersion: bool = False,
         dispersion: TermsText = None,
         inflation: TermsText = None,
@@ -66,17 +68,12 @@ class CountSpec(RegressionSpec[CountProblem]):
     ) -> None:
         table = as_frame(data)
         formula = list(formula) if isinstance(formula, list | tuple) else formula
-        parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau}
+        parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau, "variance": variance}
         sampling = Sampling.of(**how_sampled)
         statement = Statement.of(
             formula, table, weights, reference, own_dispersion=own_dispersion, sampling=sampling, **parts
         )
         self.responses = tuple(statement.means)
-        if len(self.responses) > 1 and self.distribution is not INVERSE_GAUSSIAN:
-            raise InputError(
-                f"The {self.distribution.name} is for one count, not {listing(self.responses)}. Fit each alone, or "
-                "use PoissonInverseGaussian, whose counts share a factor."
-            )
         rows = {
             "required": statement.columns,
             "covariates": [name for terms in statement.terms for name in terms.covariates],
@@ -85,8 +82,14 @@ class CountSpec(RegressionSpec[CountProblem]):
             "weight_type": weight_type,
         }
         self.bind_grouped(formula, table, statement.options, statement.random, sampling, **rows)
-        self.coding = Coding(statement, self.data, self.weighting, self.groupings, distribution=self.distribution)
+        distribution = linear_variance(self.distribution) if variance == "linear" else self.distribution
+        self.coding = Coding(statement, self.data, self.weighting, self.groupings, distribution=distribution)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
+        if len(self.responses) > MAX_VARIANT_RESPONSES and not self.arrays.is_plain:
+            raise InputError(
+                f"There are {len(self.responses)} responses, and the limit is {MAX_VARIANT_RESPONSES} for any model "
+                "but the Poisson-inverse-Gaussian with one free τ and nothing else. Add related counts together."
+            )
         effects = self.complete(self.coding.random, reference)
         self.declare([*self.coding.parameters(), *effects], self.coding.notes)
 
@@ -168,6 +171,9 @@ class CountSpec(RegressionSpec[CountProblem]):
             raise InputError("With tau at 0 the model has no finite estimate, as when some counts are always 0.")
         return np.insert(found.values, j, 0.0), found.llf
 
+    def intraclass(self) -> Quantity:
+        return intraclass(self.arrays) if self.levels else super().intraclass()
+
     def check_nested(self, smaller: Self) -> None:
         nesting.check_variants(smaller.arrays, self.arrays)
         shared = [name for name in smaller.data.columns if name in self.data.columns]
@@ -185,6 +191,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         if partial_rows := int((~self.arrays.observed.all(axis=1)).sum()):
             facts.append(("Rows with some counts missing", f"{partial_rows:,}"))
         facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in self.arrays.levels]
+        facts += [("Variance", "μ + τμ")] * ("variance" in self.options)
         for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
             if terms := self.options.get(key):
                 facts.append((name, terms if isinstance(terms, str) else " + ".join(terms)))
@@ -197,9 +204,9 @@ def count_arrays(spec: RegressionSpec) -> CountArrays:
     return spec.naive.arrays
 
 
-def fitted_law(spec: RegressionSpec, params: Array) -> Law:
-    """The fitted rows' counts given any readings, and averaged over any random effects."""
-    return Law.of(count_arrays(spec), params, *spec.shift(spec.data, "population").moments(params, {}))
+def fitted_law(spec: RegressionSpec, params: Array, effects: str = "population") -> Law:
+    """The fitted rows' counts given any readings, and by default averaged over any random effects."""
+    return Law.of(count_arrays(spec), params, *spec.shift(spec.data, effects).moments(params, {}))
 
 
 def residual_table(spec: RegressionSpec, params: Array, rng: np.random.Generator) -> pd.DataFrame:

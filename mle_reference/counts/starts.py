@@ -1,6 +1,6 @@
 """Where the search of a count model starts: at the maxima of plain models, which have the same mean and variance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,22 +15,22 @@ from mle_reference.responses.predictors import Predictor
 
 
 def with_own_factors(
-    arrays: CountArrays, plain: PlainProblem, coordinates: Callable[[Array], Array]
+    arrays: CountArrays, plain: PlainProblem, problem: Problem, predictors: Sequence[Predictor]
 ) -> Iterator[Start]:
     """Between the two models that this one contains, and then at each: the separate fits, and one shared factor."""
-    at, params = arrays.at, np.zeros(arrays.at.zero.stop)
     singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
-    apart = np.concatenate([*(own[:-1] for own, _ in singles), [own[-1] for own, _ in singles]])
-    params[: at.own.stop] = apart
-    params[at.tau] = np.median(apart[at.own]) / 4
-    params[at.own] = (apart[at.own] - params[at.tau].sum()).clip(apart[at.own] / 4) / (1 + params[at.tau].sum())
-    yield Start(coordinates(params))
-    params[: at.own.stop], params[at.tau] = apart, 0.0
-    yield Start(coordinates(params), sum(value for _, value in singles))
+    coefficients, apart = np.concatenate([own[:-1] for own, _ in singles]), np.array([own[-1] for own, _ in singles])
+    tau = np.median(apart) / 4 * (not arrays.held)
+    between = np.concatenate([coefficients, (apart - tau).clip(apart / 4) / (1 + tau), [tau]])
+    if arrays.levels or arrays.dispersion:
+        between[arrays.at.own] += 0.05 / np.average(arrays.counts, axis=0, weights=arrays.weights)
+        yield Start(_at_plain(arrays, between, problem, predictors))
+        return
+    yield Start(problem.coordinates(between))
+    yield Start(problem.coordinates(np.concatenate([coefficients, apart, [0.0]])), sum(value for _, value in singles))
     if not arrays.held:
         shared, value = plain.maximum()
-        params[: at.own.start], params[at.own], params[at.tau] = shared[:-1], 0.0, shared[-1]
-        yield Start(coordinates(params), value)
+        yield Start(problem.coordinates(np.concatenate([shared[:-1], 0 * apart, shared[-1:]])), value)
 
 
 def from_plain(
@@ -47,8 +47,8 @@ def from_plain(
     params, value = plain.maximum()
     x = _at_plain(arrays, params, problem, predictors)
     if arrays.zero:
-        x[logit.at] = _logistic(logit, 1.0 * zeros, weights) if arrays.hurdle else logit.nearest(-3.0)
-    nested = not (arrays.hurdle or arrays.held) and arrays.distribution.key == plain.arrays.distribution.key
+        x[logit.at] = _logistic(logit, 1.0 * zeros, weights) if arrays.hurdle else logit.nearest(-3.0 - logit.offset)
+    nested = not arrays.hurdle and replace(arrays, dispersion=None, zero=None, levels=()).is_plain
     yield Start(x, value if nested else -np.inf)
 
 
@@ -58,23 +58,26 @@ def _at_plain(arrays: CountArrays, plain: Array, problem: Problem, predictors: S
     if arrays.levels:
         variance = np.clip(np.log1p(tau), 0.01, 2.0) / (problem.dimension + (not arrays.held))
         tau, sd = min(tau, np.expm1(variance)), np.sqrt(variance)
-    tau = max(tau, 0.05 / np.average(arrays.counts.sum(axis=1), weights=arrays.weights))
-    params[: at.own.start], params[at.tau] = plain[:-1], tau
+    typical = np.average(arrays.counts.sum(axis=1), weights=arrays.weights)
+    tau = max(tau, 0.05 / typical) * typical ** (2 - arrays.distribution.power)
+    params[: at.own.stop], params[at.tau] = plain[:-1], tau
     x = np.concatenate([predictor.coordinates(params) for predictor in predictors])
     if arrays.dispersion:
-        x[at.tau] = predictors[len(arrays.responses)].nearest(np.log(tau))
+        log_tau = predictors[-1 - bool(arrays.zero)]
+        x[at.tau] = log_tau.nearest(np.log(tau) - log_tau.offset)
     return problem.factors.with_factor(x, sd * np.eye(problem.dimension))
 
 
 def _logistic(logit: Predictor, target: Array, w: Array) -> Array:
     """The regression of some shares on the logit's columns, with a slight ridge to keep it finite."""
-    columns = logit.columns
+    columns, origin = logit.columns, logit.nearest(-logit.offset)
+    offset = logit.offset + origin @ columns
 
     def evaluate(b: Array) -> Evaluation:
-        t = b @ columns
+        t = b @ columns + offset
         nu = special.expit(t)
         value = w @ (target * t + special.log_expit(-t)) - b @ b / 20
         hessian = -columns * (w * nu * (1 - nu)) @ columns.T - np.eye(len(b)) / 10
         return Evaluation(float(value), columns @ (w * (target - nu)) - b / 10, hessian)
 
-    return maximise(evaluate, np.zeros(len(columns)), tol=0.1).x
+    return origin + maximise(evaluate, np.zeros(len(columns)), tol=0.1).x

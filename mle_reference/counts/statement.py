@@ -16,7 +16,6 @@ from mle_reference.tables.sampling import Sampling
 TermsText = str | Sequence[str] | None
 
 MAX_RESPONSES = 200
-MAX_VARIANT_RESPONSES = 30  # a variant holds the second derivatives of all pairs of counts
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,9 @@ class Statement:
             if isinstance(tau, bool) or not pd.api.types.is_number(tau) or tau != 0:
                 raise InputError(f"tau must be 0, which holds it there, or be left out to be estimated, not {tau!r}.")
             options["tau"] = 0
+        choose("variance", given["variance"], ["quadratic", "linear"])
+        if given["variance"] == "linear":
+            options["variance"] = "linear"
         sides = {}
         for key, prefix in (("dispersion", "log_tau"), ("inflation", "zero"), ("hurdle", "zero")):
             if (text := given[key]) is None:
@@ -45,7 +47,7 @@ class Statement:
             if not isinstance(text, str | list | tuple) or not len(text):
                 raise InputError(f"{key} must be terms such as 'x + z', or '1' for a constant, not {text!r}.")
             options[key] = text if isinstance(text, str) else list(text)
-            sides[prefix] = parse_terms(text, table.columns)
+            sides[prefix] = parse_terms(text, table.columns, offsets=True)
         statement = cls(means, sides, random, given["sampling"], options)
         statement._refuse_combinations()
         return statement
@@ -71,30 +73,31 @@ class Statement:
             raise InputError(
                 "``tau=0`` holds τ at 0 in every row, so ``dispersion=`` has nothing to model. Give one of them."
             )
-        if {"own_dispersion", "dispersion"} <= used:
-            raise InputError(
-                "``own_dispersion=True`` cannot be combined with ``dispersion=``. Fit the counts one at a time."
-            )
         if "own_dispersion" in used and len(names) == 1:
             raise InputError(
                 f"``own_dispersion=True`` needs two or more counts. With {names[0]} alone, tau is its own."
             )
-        if len(names) > 1 and (zeros or self.random):
-            raise InputError(f"{zeros or 'A random term'} is for one count, not {listing(names)}. Fit each alone.")
-        if len(names) > MAX_VARIANT_RESPONSES and used & {"own_dispersion", "dispersion", "tau"}:
+        if len(names) > 1 and zeros:
+            raise InputError(f"{zeros} is for one count, not {listing(names)}. Fit each alone.")
+        if len(names) > 1 and "variance" in used:
             raise InputError(
-                f"There are {len(names)} responses; with ``own_dispersion=``, ``dispersion=`` or ``tau=`` the limit "
-                f"is {MAX_VARIANT_RESPONSES}. Add related counts together."
+                f"``variance='linear'`` is for one count: the factor that {listing(names)} share cannot have a "
+                "variance of τ/μ for each of their means. Fit each alone."
             )
 
 
 def _right_sides(formula: Any, table: pd.DataFrame) -> tuple[dict[str, Terms], tuple[RandomTerm, ...]]:
     """Each response's terms, and the random terms."""
     sides: dict[str, Terms] = {}
-    random: list[RandomTerm] = []
+    random: list[tuple[RandomTerm, ...]] = []
     for text in formula if isinstance(formula, list) else [formula]:
         parsed = parse_formula(text, table.columns, random=True)
-        random += parsed.random
+        random.append(parsed.random)
+        if set(random[0]) != set(random[-1]):
+            raise InputError(
+                "Several counts share their random effects, so each of their formulas needs the same random terms. "
+                "For effects of a count's own, fit it alone."
+            )
         for name in parsed.plain_responses():
             if name in sides:
                 raise InputError(f"The response {name!r} has two formulas. Give each response one.")
@@ -106,7 +109,7 @@ def _right_sides(formula: Any, table: pd.DataFrame) -> tuple[dict[str, Terms], t
             f"There are {len(sides):,} responses in {len(table):,} rows; the limits are {MAX_RESPONSES} responses and "
             f"{MAX_CELLS // 4:,} counts. Add related counts together, or count equal rows in a column of weights."
         )
-    return sides, tuple(random)
+    return sides, random[0]
 
 
 def _plain(reference: Reference) -> Reference:

@@ -84,16 +84,16 @@ def parse_formula(text: str, columns: Iterable[str], *, random: bool = False, pa
     return formula
 
 
-def parse_terms(text: str | Sequence[str], columns: Iterable[str]) -> Terms:
-    """Parse a right-hand side alone, such as ``"age + sex"`` or ``["age", "sex"]``."""
+def parse_terms(text: str | Sequence[str], columns: Iterable[str], *, offsets: bool = False) -> Terms:
+    """Parse a right-hand side alone, such as ``"age + sex"`` or ``["age", "sex"]``. It may have ``offsets``."""
     columns = list(columns)
     if isinstance(text, list | tuple):
         code = " + ".join(token(part) if part in columns else tokenise(str(part), columns) for part in text)
     else:
         code = tokenise(text, columns)
     terms, effects = _right_side(code.strip().removeprefix("~"))
-    if effects or terms.offsets:
-        raise InputError(f"{text!r} may hold neither a random term nor an offset.")
+    if effects or (terms.offsets and not offsets):
+        raise InputError(f"{text!r} may hold {'no random term' if offsets else 'neither a random term nor an offset'}.")
     return terms
 
 

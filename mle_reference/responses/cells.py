@@ -39,7 +39,8 @@ class BaseCells(ABC):
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         firsts, seconds = visit(self, len(self.direction), 0, shift[:, None] + [0, _STEP, -_STEP])
-        here, above, below = np.tensordot(self.direction, seconds.T[:, pair_places(len(self.direction))], (0, 1))
+        moving, places = np.flatnonzero(self.direction), pair_places(len(self.direction))
+        here, above, below = np.sum([self.direction[a] * seconds[:, places[a]].T for a in moving], axis=0)
         return firsts[:, 0, 0], np.array([firsts[:, 1:, 0].T, here, (above - below) / (2 * _STEP)])
 
 
@@ -64,10 +65,3 @@ def pair_places(arguments: int) -> Array:
     places, (later, earlier) = np.empty((arguments, arguments), np.int64), pairs_of(arguments)
     places[later, earlier] = places[earlier, later] = np.arange(len(later))
     return places
-
-
-def chained(firsts: Array, seconds: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
-    """The first and second derivatives of f(ℓ), from a `visit` of ℓ and the (rows, nodes) f′ and f″."""
-    scores, slope, bend = firsts[:, 1:], slope[:, None], bend[:, None]
-    later, earlier = (side[: seconds.shape[1]] for side in pairs_of(scores.shape[1]))
-    return slope * scores, slope * seconds + bend * scores[:, later] * scores[:, earlier]

@@ -5,7 +5,7 @@ A row's arguments are log μ and the linear predictor of τ.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mle_reference.responses.predictors import Predictor
 
 Random = np.random.Generator | np.random.RandomState
 
+LEAST_MEAN = 1e-60  # what τ is divided by under a linear variance, where the mean is smaller still
 _FAR = 3.0  # a log mean this far from the count's logarithm is a poor start for Newton's method
 _NORMAL_FROM = 1e11  # NumPy's Poisson sampler loses digits here, and a Poisson's skewness is 3e-6
 
@@ -59,6 +60,15 @@ class LogNormalCells(BaseCells):
         firsts[:, 0], firsts[:, 1], seconds[:, :1] = -precision * gap * gap / 2, precision * gap, -precision[:, None]
 
 
+class Factor(NamedTuple):
+    """The distribution of v, given its variance."""
+
+    draw: Callable[[Array, Random], Array]
+    log_density: Callable[[Array, Array], Array]  # of log v, but for a constant
+    reach: Callable[[Array], tuple[Array, Array]]  # the ends of log v, beyond which its density adds nothing
+    gamma: bool  # which of its two factors `kernels.own_factors` is to integrate
+
+
 @dataclass(frozen=True, eq=False)
 class CountDistribution:
     """A Poisson count whose mean is multiplied by a factor v, with the mean 1 and the variance τ.
@@ -68,15 +78,29 @@ class CountDistribution:
 
     key: str  # the name of its response in both engines
     name: str  # what a comparison of models calls it
-    cells: type[CountCells]
+    cells: Callable[..., CountCells]  # from the fields of `CountCells`
+    factor: Factor
     log_mass: Callable[..., Array]  # (counts, μ, τ) to log P(Y = count)
     log_tails: Callable[..., tuple[Array, Array]]  # the same to log P(Y ≤ count) and log P(Y > count)
     log_zero: Callable[[Array, Array], Array]  # (μ, τ) to log P(Y = 0)
-    draw: Callable[[Array, Array, Random], Array]  # from (rows, counts) μ and each row's τ
-    draw_positive: Callable[[Array, Array, Random], Array]  # the same, given that the one count is not 0
+    draw_positive: Callable[[Array, Array, Random], Array]  # as `draw`, given that the one count is not 0
     # From (rows, counts) counts and μ, and each row's τ and probability: (rows, 2), v's quantile and variance.
     factor_given_counts: Callable[[Array, Array, Array, Array], Array]
     quick_log_cdf: Callable[..., Array] | None = None  # (counts, μ, τ, rough=), where `log_tails` is slow
+    quadratic: "CountDistribution | None" = None  # what `linear_variance` made this one from, if it did
+
+    @property
+    def power(self) -> int:
+        """Of μ in the variance μ + τμ^power."""
+        return 1 if self.quadratic else 2
+
+    def factor_variance(self, means: Array, taus: Array) -> Array:
+        """That of v."""
+        return taus if self.power == 2 else taus / np.maximum(means, LEAST_MEAN)
+
+    def draw(self, means: Array, taus: Array, rng: Random) -> Array:
+        """Counts as floats, from (rows, counts) μ and each row's τ. Those of a row share one v."""
+        return draw_poisson(means * self.factor.draw(self.factor_variance(means, taus[:, None]), rng), rng)
 
     def scores(self, counts: Array, means: Array, taus: Array) -> Array:
         """(2, rows): the derivatives of the log-probability by log μ and by τ."""

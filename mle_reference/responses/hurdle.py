@@ -1,14 +1,13 @@
 """A hurdle for any response: P(0) = ν, and P(y) = (1 − ν)p(y)/(1 − p(0))."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
 from mle_reference.arrays import Array
+from mle_reference.compiled import kernel
 from mle_reference.latent.response import Cells, Response
-from mle_reference.responses.cells import chained, visit
-from mle_reference.responses.counts import log_complement
+from mle_reference.responses.cells import visit
 from mle_reference.responses.zeros import ZeroCells, ZeroRows
 
 _SURELY_ZERO = -1e-90  # a log p(0) above this leaves no digits for a positive count, which is taken as impossible
@@ -18,17 +17,37 @@ _SURELY_ZERO = -1e-90  # a log p(0) above this leaves no digits for a positive c
 class HurdleCells(ZeroCells):
     at_zero: Cells
 
-    def amend(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        zero = visit(self.at_zero, len(self.direction) - 1, start, shift, bool(seconds.shape[1]))
-        log_zero = np.minimum(zero[0][:, 0], _SURELY_ZERO)
-        odds = 1 / np.expm1(-log_zero)
-        slopes, bends = chained(*zero, odds, odds * (1 + odds))
-        firsts[:, 0] -= np.where(log_zero < _SURELY_ZERO, log_complement(log_zero), np.inf)
-        firsts[:, 1:-1] += slopes
-        seconds[:, : bends.shape[1]] += bends
-        zeros = np.flatnonzero(self.is_zero[start : start + len(shift)])
-        firsts[zeros], seconds[zeros] = 0.0, 0.0
-        firsts[zeros, 0], firsts[zeros, -1] = self.logit[start + zeros, None], 1.0
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        own, zero = (
+            visit(cells, len(self.direction) - 1, start, shift, bool(seconds.shape[1]))
+            for cells in (self.inner, self.at_zero)
+        )
+        _truncate(self.table[start : start + len(shift)], *own, *zero, firsts, seconds)
+
+
+@kernel()
+def _truncate(
+    table: Array, own: Array, own_seconds: Array, zero: Array, zero_seconds: Array, firsts: Array, seconds: Array
+) -> None:
+    """``own`` and ``zero`` hold log p(y) and log p(0), each with its first derivatives."""
+    size, pairs = own.shape[1] - 1, own_seconds.shape[1]
+    firsts[:], seconds[:] = 0.0, 0.0
+    for i in range(len(table)):
+        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
+        for q in range(firsts.shape[2]):
+            firsts[i, 0, q], firsts[i, size + 1, q] = logit + log_rest, is_zero - nu
+            if pairs:
+                seconds[i, pairs + size, q] = -spread
+            if is_zero:
+                continue
+            k, odds = 0, 1 / math.expm1(min(-min(zero[i, 0, q], _SURELY_ZERO), 700.0))
+            firsts[i, 0, q] = own[i, 0, q] + math.log1p(odds) + log_rest if zero[i, 0, q] < _SURELY_ZERO else -math.inf
+            for a in range(size):
+                pull = odds * zero[i, 1 + a, q]
+                firsts[i, 1 + a, q] = own[i, 1 + a, q] + pull
+                for b in range(a + 1 if pairs else 0):
+                    bend = odds * zero_seconds[i, k, q] + pull * (1 + odds) * zero[i, 1 + b, q]
+                    seconds[i, k, q], k = own_seconds[i, k, q] + bend, k + 1
 
 
 @dataclass(frozen=True, eq=False)

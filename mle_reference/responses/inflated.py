@@ -3,24 +3,52 @@
 A zero's log-probability is not concave in the linear predictor.
 """
 
+import math
+
 import numpy as np
-from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.responses.cells import chained
+from mle_reference.compiled import kernel
+from mle_reference.responses.cells import visit
 from mle_reference.responses.zeros import ZeroCells, ZeroRows
 
 
 class InflatedCells(ZeroCells):
-    def amend(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        """A zero has log(p(0) + e^logit), which is the logit plus a function of log p(0) − logit."""
-        zeros = np.flatnonzero(self.is_zero[start : start + len(shift)])
-        gap, logit = firsts[zeros], self.logit[start + zeros, None]
-        gap[:, -1], log_odds = -1.0, gap[:, 0] - logit
-        ordinary, extra = special.expit(log_odds), special.expit(-log_odds)  # the zero's chances of being each
-        firsts[zeros, 1:], seconds[zeros] = chained(gap, seconds[zeros], ordinary, ordinary * extra)
-        firsts[zeros, 0] = np.maximum(gap[:, 0], logit) - np.log(np.maximum(ordinary, extra))
-        firsts[zeros, -1] = extra
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        own = visit(self.inner, len(self.direction) - 1, start, shift, bool(seconds.shape[1]))
+        _inflate(self.table[start : start + len(shift)], *own, firsts, seconds)
+
+
+@kernel()
+def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array, seconds: Array) -> None:
+    """A zero has log(p(0) + e^logit) + log(1 − ν). Its derivatives hold its chances of being ordinary and extra."""
+    size, pairs, nodes = own_firsts.shape[1] - 1, own_seconds.shape[1], firsts.shape[2]
+    ordinary, bend = np.empty(nodes), np.empty(nodes)
+    for i in range(len(table)):
+        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
+        for q in range(nodes):
+            value, ordinary[q], extra = own_firsts[i, 0, q], 1.0, 0.0
+            if is_zero:
+                odds = math.exp(-abs(value - logit))
+                larger = 1 / (1 + odds)
+                ordinary[q], extra = (odds * larger, larger) if value < logit else (larger, odds * larger)
+                value = max(value, logit) - math.log(larger)
+            firsts[i, 0, q], firsts[i, size + 1, q], bend[q] = value + log_rest, extra - nu, ordinary[q] * extra
+        for a in range(size):
+            for q in range(nodes):
+                firsts[i, 1 + a, q] = ordinary[q] * own_firsts[i, 1 + a, q]
+        if not pairs:
+            continue
+        for a in range(size):
+            for b in range(a + 1):
+                k = a * (a + 1) // 2 + b
+                for q in range(nodes):
+                    product = own_firsts[i, 1 + a, q] * own_firsts[i, 1 + b, q]
+                    seconds[i, k, q] = ordinary[q] * own_seconds[i, k, q] + bend[q] * product
+            for q in range(nodes):
+                seconds[i, pairs + a, q] = -bend[q] * own_firsts[i, 1 + a, q]
+        for q in range(nodes):
+            seconds[i, pairs + size, q] = bend[q] - spread
 
 
 class Inflated(ZeroRows):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.responses.counts import CountCells, CountDistribution, Random, draw_poisson, log_complement
+from mle_reference.responses.counts import CountCells, CountDistribution, Factor, Random, draw_poisson, log_complement
 from mle_reference.responses.kernels import inverse_gaussian as kernels
 from mle_reference.responses.kernels.own_factors import factor_given_counts
 
@@ -162,8 +162,17 @@ def draw_positive(means: Array, tau: Array, rng: Random) -> Array:
     return 1 + draw_poisson(np.maximum(means - passed, 0) / (r * draw_factors(tau / r, rng)), rng)
 
 
+def _log_density(w: Array, tau: Array) -> Array:
+    return -w / 2 - 2 * np.sinh(w / 2) ** 2 / tau
+
+
+def _reach(tau: Array) -> tuple[Array, Array]:
+    reach = np.arccosh(1 + 40 * tau) + np.sqrt(tau)
+    return -reach, reach
+
+
 def _factor_given_counts(counts: Array, means: Array, taus: Array, probabilities: Array) -> Array:
-    return factor_given_counts(counts, means, np.zeros(counts.shape[1]), np.sqrt(taus), probabilities)
+    return factor_given_counts(counts, means, np.zeros(counts.shape[1]), np.sqrt(taus), False, probabilities)
 
 
 INVERSE_GAUSSIAN = CountDistribution(
@@ -173,7 +182,7 @@ INVERSE_GAUSSIAN = CountDistribution(
     log_mass=log_mass,
     log_tails=log_tails,
     log_zero=log_zero,
-    draw=draw,
+    factor=Factor(draw_factors, _log_density, _reach, gamma=False),
     draw_positive=draw_positive,
     factor_given_counts=_factor_given_counts,
     quick_log_cdf=quick_log_cdf,

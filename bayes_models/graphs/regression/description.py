@@ -21,6 +21,7 @@ from bayes_models.responses.base import Distribution, Response
 from bayes_models.responses.binomial import Binomial
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
+from bayes_models.responses.linear_variance import LinearVariance
 from bayes_models.responses.poisson import Poisson
 from bayes_models.responses.rating import Rating
 from bayes_models.responses.several_counts import Independent, Joint
@@ -170,7 +171,9 @@ class Counts(Description):
         self.groupings = Groupings(arrays.levels, self.weights * outer, arrays.cluster_weights)
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
         self.dispersion, self.zero = (
-            Predictor(key, names[span], side.columns, side.matrix, self.weights) if side else None
+            Predictor(key, names[span], side.columns, side.matrix, self.weights, f"{key} offset", start=-side.offset)
+            if side
+            else None
             for key, span, side in (("dispersion", at.tau, arrays.dispersion), ("zero", at.zero, arrays.zero))
         )
         sides = [side for side in (self.dispersion, self.zero) if side]
@@ -178,14 +181,15 @@ class Counts(Description):
         self.vanishing = [side for side in (self.dispersion, self.inflation) if side]
 
         self.own, typical = names[at.own], np.average(arrays.counts, axis=0, weights=self.weights)
-        shared = {"tau": typical.sum()} if "tau" in names else {}
+        shared = {"tau": typical.sum() ** (arrays.distribution.power - 1)} if "tau" in names else {}
         self.variances = dict(zip(self.own, typical, strict=False)) | shared
 
         count = Poisson() if arrays.held and not arrays.own else COUNTS[arrays.distribution.key]()
         if len(self.means) > 1:
             self.response = (Independent if arrays.own or arrays.held else Joint)(count, len(self.means))
         else:
-            self.response = (Hurdle if arrays.hurdle else Inflated)(count) if arrays.zero else count
+            one = LinearVariance(count) if arrays.distribution.power == 1 and not arrays.held else count
+            self.response = (Hurdle if arrays.hurdle else Inflated)(one) if arrays.zero else one
 
         self.labels = dict.fromkeys(("response", "seen", "wanted"), ("response", arrays.responses))
         self.labels |= {p.key: (f"column[{y}]", p.columns) for p, y in zip(self.means, arrays.responses, strict=True)}
@@ -204,12 +208,16 @@ class Counts(Description):
 
     def default_priors(self) -> dict[str, Prior]:
         """A `step` of a covariate multiplies the mean by between 1/20 and 20, with a probability of 95%."""
-        arrays, priors = self._spec.arrays, dict.fromkeys(self.variances, prior("HalfStudentT", 3, 2.5))
+        arrays = self._spec.arrays
+        # The τ of μ + τμ is that of μ + τμ² times the mean.
+        unit = max(float(np.average(arrays.counts[:, 0], weights=self.weights)), 1) ** (2 - arrays.distribution.power)
+        priors = dict.fromkeys(self.variances, prior("HalfStudentT", 3, 2.5 * unit))
         for mean, counts, offset in zip(self.means, arrays.counts.T, arrays.offsets.T, strict=True):
             log_rate = float(np.log(mean.weights @ counts) - logsumexp(offset, b=mean.weights))
             priors |= mean.priors(1.5, log_rate, 2.5, step)
-        for side in filter(None, (self.dispersion, self.zero)):
-            priors |= side.priors(2, 0, 2.5, step)
+        for side, level in ((self.dispersion, np.log(unit)), (self.zero, 0)):
+            if side:
+                priors |= side.priors(2, float(level + np.average(side.start, weights=self.weights)), 2.5, step)
         return priors | effects.default_priors(self.groupings, 1.5)
 
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
@@ -241,8 +249,9 @@ class Counts(Description):
             data |= {"seen": 1.0 * arrays.observed, "wanted": 1.0 * wanted}
         for name, design, offset in zip(arrays.responses, arrays.designs, arrays.offsets.T, strict=True):
             data |= {f"x[{name}]": design, f"offset[{name}]": offset}
-        sides = {"dispersion": arrays.dispersion, "zero": arrays.zero}
-        return data | {key: side.matrix for key, side in sides.items() if side}
+        for key, side in (("dispersion", arrays.dispersion), ("zero", arrays.zero)):
+            data |= {key: side.matrix, f"{key} offset": side.offset} if side else {}
+        return data
 
 
 class Successes(Description):

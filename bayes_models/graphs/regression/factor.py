@@ -35,12 +35,12 @@ class RowFactors(RowVariables):
 
     @cached_property
     def copies(self) -> Copies | None:
-        weights = self.rows.weights
-        if (weights % 1).any() or weights.sum() > self.most_rows:
+        clusters = super().copies
+        if clusters is None or ((weights := clusters.rows.weights) % 1).any() or weights.sum() > self.most_rows:
             return None
         source = np.repeat(np.arange(len(weights)), weights.astype(np.int64))
-        rows = replace(self.rows.take(source), weights=np.ones(len(source)))
-        return Copies(rows, self.parameters.groupings.nesting, source, np.arange(1), ())
+        rows = replace(clusters.rows.take(source), weights=np.ones(len(source)))
+        return clusters._replace(rows=rows, source=clusters.source[source])
 
     @property
     def refusal(self) -> str:

@@ -98,9 +98,10 @@ class RegressionGraph(Graph["Spec"]):
         response, arguments = self.described.response, (self.parameters, self.scope, self.model.data.index)
         if measured and self.measurement:
             return TrueValues(self.parameters, self.scope, measured, self.measurement)
-        if isinstance(response, Independent) and "tau" in self.described.variances:
+        if isinstance(response, Independent) and ("tau" in self.described.variances or self.described.vanishing):
             return SharedFactor(*arguments, response)
-        sole_factor = isinstance(response, InverseGaussian | Joint) and not self.groupings.levels
+        count = response.count if isinstance(response, Joint) else response
+        sole_factor = isinstance(count, InverseGaussian) and not self.groupings.levels
         return Factor(*arguments) if sole_factor else RowVariables(*arguments)
 
     def table(self, integrated: bool) -> Table:

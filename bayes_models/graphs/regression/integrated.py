@@ -67,7 +67,7 @@ class Likelihood:
             other = self._search(start, ())
             mode = other if other.loglike > mode.loglike + _SAME else mode
         for each in parameters.described.vanishing:
-            if (each.matrix @ mode.params[at := parameters.positions(each.names)]).max() < _VANISHING:
+            if (each.matrix @ mode.params[at := parameters.positions(each.names)] - each.start).max() < _VANISHING:
                 start = mode.x.copy()
                 start[at] = 0
                 other = self._search(start, (*self.vanished, each))

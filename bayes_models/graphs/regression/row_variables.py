@@ -41,7 +41,7 @@ class Mixture(NamedTuple):
 
     keywords: Mapping[str, Any]
     shifts: Tensor  # (rows or 1, points)
-    chances: Tensor  # (points,)
+    chances: Tensor  # (points,), or (rows, points)
     centre: Tensor = 0.0  # what is added on the link scale
 
     @staticmethod

@@ -1,5 +1,6 @@
 """A regression in the coordinates that sample best. A latent variable whose integral is closed stays integrated out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from bayes_models.graphs.base import Sampled
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import written_out
 from bayes_models.graphs.latent.priors import off_boundary
+from bayes_models.graphs.latent.quadrature import Part
 from bayes_models.graphs.latent.sampled import Expansion, Near, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
@@ -22,7 +24,6 @@ from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Values, stacked
 from bayes_models.graphs.regression.priors import declare_parameters, rescaled
 from bayes_models.graphs.regression.row_variables import Estimated
-from bayes_models.responses.base import Observed
 from bayes_models.tape import fold
 from mle_reference.errors import Note
 
@@ -67,7 +68,7 @@ def _start(parameters: Parameters, priors: Priors, guess: Numbers, fit: "Fit | N
         start |= {name: max(start[name], 0.1 / typical) for name, typical in described.variances.items()}
         for each in described.vanishing:
             if fit.estimate.marked("boundary")[parameters.positions(each.names)].any():
-                start |= dict(zip(each.names, each.nearest(LOW), strict=True))
+                start |= dict(zip(each.names, each.nearest(LOW + each.start), strict=True))
     per_spread = rescaled(parameters, priors, start, -1)
     return rescaled(parameters, priors, off_boundary(parameters.groupings, priors, per_spread), 1)
 
@@ -98,8 +99,9 @@ def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near 
         centred = {scale.key: rows.data[scale.key] - scale.means, "offset": rows.data["offset"] * shrink}
         rows = replace(rows, data={**rows.data, **centred})
 
-    def parts(fixed: Tensor) -> list[Observed]:
-        return latent.observed(parameters.values({n: fixed[j] for j, n in enumerate(parameters.fixed)}, []), rows)
+    def parts(fixed: Tensor) -> Sequence[Part]:
+        named = {name: fixed[j] for j, name in enumerate(parameters.fixed)}
+        return latent.integrated(parameters.values(named, []), 1, None, rows)
 
     centre: Array = fold(_per_spread(parameters, estimated.values))
     if (expansion := Expansion.of(parts, centre, parameters.axes, shrink * np.array(estimated.effects))) is None:

@@ -1,6 +1,6 @@
 """The factor that counts share, where they have factors of their own too.
 
-Its logarithm w is treated as a random intercept for each row, with variance τ. `_Shape` makes up the difference
+Its logarithm w is treated as a random intercept for each row, with variance τ. `_Alone` makes up the difference
 between that normal density and the true one, so the quadrature of random effects serves.
 """
 
@@ -13,19 +13,21 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Matrix, Tensor, constant, total
+from bayes_models.algebra import Array, Matrix, Tensor, constant, log_sum_exp, spread_like, total
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, Nesting, by_cluster
 from bayes_models.graphs.latent.integrated import RowRule
-from bayes_models.graphs.latent.quadrature import Part, Quadrature, conditional_modes
+from bayes_models.graphs.latent.quadrature import Part, Quadrature, conditional_modes, shift_of
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.observed import Unseen
 from bayes_models.graphs.regression.factor import RowFactors
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Data, Values
-from bayes_models.graphs.regression.row_variables import CHANCES, GRID, Estimated, Mixture
-from bayes_models.responses.base import Distribution, Given
+from bayes_models.graphs.regression.row_variables import GRID, Estimated, Mixture
+from bayes_models.responses.base import Distribution, Given, Observed
+from bayes_models.responses.count import MixedPoisson
+from bayes_models.responses.mismeasured import STEP_LIMITS, Mismeasured
 from bayes_models.responses.several_counts import Independent
 from bayes_models.rows import Rows
 from bayes_models.search.surface import FixedPoint
@@ -36,10 +38,13 @@ if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
 
 _LADDER = (11, 21, 41, 81, 161)
+_WITHIN_CLUSTERS = 21  # the fewest nodes for a row, beside those of random effects
 _MOST_REPEATS = 10_000  # that weights may add to the factors which are sampled
 _NOT_DRAWN = Note(
     "With these weights the shared factor is integrated out by quadrature, and has no draws.", "latent_not_drawn"
 )
+
+Quadratic = tuple[Tensor, Tensor]  # the pull and the curvature in pull·s − curvature·s²/2
 
 
 class SharedFactor(RowFactors):
@@ -49,6 +54,8 @@ class SharedFactor(RowFactors):
         super().__init__(parameters, scope, labels)
         self.counts, self.most_rows = counts, len(labels) + _MOST_REPEATS
         self.rule = RowRule(_LADDER, _LADDER[2], lambda nodes: counts.cost * nodes)
+        if parameters.groupings.levels:
+            self.rule = self.rule._replace(cost=lambda nodes: counts.cost * (_row_nodes(nodes) + 2 * len(STEP_LIMITS)))
         if self.copies is None:
             self.not_drawn = _NOT_DRAWN
         else:
@@ -66,7 +73,9 @@ class SharedFactor(RowFactors):
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
         (_, eta, given), ((axis, labels),) = distribution, self.axes["factor"].items()
-        v, known = pm.Wald("factor", 1.0, 1 / given["tau"], dims=self.scope.axis(axis, labels)), data["place"] >= 0
+        assert self.copies is not None
+        tau, known = self._taus(values, self.copies.rows), data["place"] >= 0
+        v = self.counts.count.factor("factor", tau, self.scope.axis(axis, labels))
         response = _DrawingFactor(self.counts.count, self.counts.size)
         eta = eta + pt.switch(known, pt.log(v[data["place"]]), 0.0)
         return Distribution(response, eta, {**given, "tau": given["tau"] * ~known}), None
@@ -76,59 +85,89 @@ class SharedFactor(RowFactors):
     ) -> tuple[Numbers, float]:
         (labels,) = self.axes["factor"].values()
         w = 0.5 * rng.standard_normal(len(labels))
-        return {"factor": np.exp(w)}, float(fold(self._log_density(values, rows, constant(w)))) - w.sum()
+        return {"factor": np.exp(w)}, float(fold(self._log_density(values, rows, constant(w), effects))) - w.sum()
 
     def integrated(self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None, rows: Rows) -> list[Part]:
-        return [_Integrated(rows, Quadrature(*self._as_effects(values, rows), nodes, True, fixed_points))]
+        if not self.parameters.groupings.levels:
+            return [_Integrated(rows, Quadrature(*self._as_effects(values, rows), nodes, True, fixed_points))]
+        (part,), none = self.observed(values, rows), constant(np.zeros(len(rows.cluster)))
+        return [_WithinClusters(part, none, self._taus(values, rows), none, _row_nodes(nodes), self.counts.count)]
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
-        """(v − 1)/√(τv) is a standard normal but for a weight of 2/(1 + v)."""
-        half = constant(GRID / 2) * pt.sqrt(values.named["tau"])
-        shifts = 2 * pt.sign(half) * pt.log(pt.abs(half) + pt.sqrt(1 + half**2))
-        return [Mixture({}, shifts[None], 2 * CHANCES * pt.sigmoid(-shifts))]
+        """Even steps in t, which grow to the left for a gamma's long tail."""
+        t, tau = np.linspace(-7, 24, 125), self._taus(values, self.rows.take(at))[:, None]
+        w = pt.sqrt(tau / (1 + tau)) * constant((t - np.expm1(-t)) / 2)
+        logs = self.counts.count.beyond_normal(w, tau) - w * w / (2 * tau) + constant(np.log1p(np.exp(-t)))
+        if variance is not None:
+            z = GRID[::20]
+            w = (w[..., None] + pt.sqrt(variance)[:, None, None] * z).reshape((len(at), len(t) * len(z)))
+            logs = (logs[..., None] - z * z / 2).reshape((len(at), len(t) * len(z)))
+        return [Mixture({}, w, pt.exp(logs - log_sum_exp(logs, axis=1)[:, None]))]
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
+        if self.copies is None:
+            (part,) = self.integrated(values, _WITHIN_CLUSTERS, None, rows)
+            pm.Potential(unused("likelihood"), pt.dot(part.logp(shift_of(rows, effects)), rows.weights))
+            return {}
         deviation = pm.Flat("deviation[factor]", shape=(1, len(rows.cluster)))
-        mean, precision = self._near_normal(values, rows, estimated.values)
-        w = mean + deviation[0] / pt.sqrt(precision)
+        of_counts, of_prior = self._expansion(values, rows, estimated)
+        pull, precision = of_counts[0] + of_prior[0], of_counts[1] + of_prior[1]
+        pull = pull - of_counts[1] * shift_of(rows, effects) if effects else pull
+        w = pull / precision + deviation[0] / pt.sqrt(precision)
         pm.Deterministic("factor", pt.exp(w))
         pm.Potential(unused("change of variables"), -pt.log(precision).sum() / 2)
-        pm.Potential(unused("likelihood"), self._log_density(values, rows, w))
+        pm.Potential(unused("likelihood"), self._log_density(values, rows, w, effects))
         return {deviation.name: "factor"}
 
-    def _as_effects(self, values: Values, rows: Rows) -> tuple[list[Part], Matrix, Nesting]:
-        count, tau = len(rows.cluster), values.named["tau"] + constant(1e-40)
+    def _taus(self, values: Values, rows: Rows) -> Tensor:
+        """The variance of each row's factor."""
+        return self.described.distribution(values, rows.data).given["tau"] + constant(np.full(len(rows.cluster), 1e-40))
+
+    def _as_effects(self, values: Values, rows: Rows, shift: Array | float = 0.0) -> tuple[list[Part], Matrix, Nesting]:
+        """Each row as a cluster, whose effect is w in a common unit. ``shift`` is added to η."""
+        count, tau = len(rows.cluster), self._taus(values, rows)
         alone = Rows(np.ones((count, 1)), np.arange(count), np.ones(count), rows.data)
-        parts: list[Part] = [*self.observed(values, alone), _Shape(alone, tau)]
-        return parts, [[pt.sqrt(tau)]], Nesting(alone.cluster, 0, alone.weights)
+        (part,) = self.observed(values, alone)
+        part = replace(part, distribution=part.distribution._replace(eta=part.distribution.eta + shift))
+        common = pt.sqrt(tau.mean())
+        own = _Alone(part, tau, pt.sqrt(tau) / common, self.counts.count)
+        return [own], [[common]], Nesting(alone.cluster, 0, alone.weights)
 
-    def _log_density(self, values: Values, rows: Rows, w: Tensor) -> Tensor:
+    def _log_density(self, values: Values, rows: Rows, w: Tensor, effects: list[Tensor]) -> Tensor:
         """Of every w, and of the counts of ``rows`` given theirs."""
-        tau, (labels,) = values.named["tau"], self.axes["factor"].values()
-        normal = -(pt.dot(w, w) / tau + len(labels) * pt.log(constant(2 * np.pi) * tau)) / 2
-        counts = [part.logp(w[part.rows.data["place"]]).sum() for part in self.observed(values, rows)]
-        return total(counts) + _Shape(rows, tau).logp(w).sum() + normal
+        assert self.copies is not None
+        tau, (part,) = self._taus(values, self.copies.rows), self.observed(values, rows)
+        prior = self.counts.count.beyond_normal(w, tau) - (w * w / tau + pt.log(constant(2 * np.pi) * tau)) / 2
+        shift = w[rows.data["place"]]
+        return part.logp(shift + shift_of(rows, effects) if effects else shift).sum() + prior.sum()
 
-    def _near_normal(self, values: Values, rows: Rows, about: Values) -> tuple[Tensor, Tensor]:
-        """The mean and precision of a normal that is close to each w given the counts, and follows the parameters.
+    def _expansion(self, values: Values, rows: Rows, estimated: Estimated) -> tuple[Quadratic, Quadratic]:
+        """For each row, its counts' log-probability by what is added to η, and the log-density of w.
 
-        Each count is expanded once, at the constants ``about`` and the modes there. Its logarithm then has a variance
-        of about 1/μ + τ_j, so what it says of w scales with 1/(1 + τ_j μ).
+        Both follow the parameters. Each count is expanded once, at the estimate and the modes there. Its logarithm then
+        has a variance of about 1/μ + τ_j, so what it says of w scales with 1/(1 + τ_j μ).
         """
-        modes, count = fold(conditional_modes(*self._as_effects(about, rows), None)[0]), len(rows.cluster)
-        y, tau, precisions, pulls = rows.data["response"], values.named["tau"], [], []
+        about, count, y = estimated.values, len(rows.cluster), rows.data["response"]
+        known = list(map(constant, estimated.effects))
+        z_b = fold(shift_of(rows, known)) if known else np.zeros(count)
+        taus, precisions, pulls = fold(self._taus(about, rows)), [], []
+        modes = fold(conditional_modes(*self._as_effects(about, rows, z_b), None)[0]) * np.sqrt(taus / taus.mean())
         before, after = (self.counts.cells(y, *self.described.distribution(v, rows.data)[1:]) for v in (about, values))
         for (cells, (counts, log_mean, then)), (_, (_, now_log_mean, now)) in zip(before, after, strict=True):
             at = cells // self.counts.size
-            peak = fold(log_mean) + modes[at]
+            peak = fold(log_mean) + (modes + z_b)[at]
             slope, curvature = map(fold, self.counts.count.slope_and_curvature(counts, constant(peak), then))
             scale = (1 + fold(then["tau"]) * np.exp(peak)) / (1 + now["tau"] * np.exp(peak))
             precisions.append(by_cluster(scale * curvature, at, count))
             pulls.append(by_cluster(scale * (slope + curvature * (peak - now_log_mean)), at, count))
-        w = modes * (2 * tau / (tau + fold(about.named["tau"])))  # the modes shrink to 0 with τ
-        slope, curvature = _Shape(rows, tau).slope_and_curvature(w)
-        precision = total(precisions) + curvature + 1 / tau
-        return (total(pulls) + slope + curvature * w) / precision, precision
+        tau = self._taus(values, rows)
+        w = modes * (2 * tau / (tau + taus))  # the modes shrink to 0 with τ
+        slope, curvature = self.counts.count.beyond_normal_slopes(w, tau)
+        return (total(pulls), total(precisions)), (slope + curvature * w, curvature + 1 / tau)
+
+
+def _row_nodes(nodes: int) -> int:
+    return max(nodes, _WITHIN_CLUSTERS)
 
 
 class _DrawingFactor(Independent):
@@ -142,17 +181,26 @@ class _DrawingFactor(Independent):
 
 
 @dataclass(frozen=True)
-class _Shape:
-    """As a `quadrature.Part`: log p(w) less the normal's, which is −w/2 − (cosh w − 1 − w²/2)/τ."""
+class _Alone:
+    """As a `quadrature.Part`: the counts given w, and log p(w) less the normal's. w is ``scale`` times the shift."""
 
-    rows: Rows
+    counts: Observed
     tau: Tensor
+    scale: Tensor
+    count: MixedPoisson
+
+    @property
+    def rows(self) -> Rows:
+        return self.counts.rows
 
     def logp(self, shift: Tensor) -> Tensor:
-        return -shift / 2 - _beyond_square(shift) / self.tau
+        w = spread_like(self.scale, shift) * shift
+        return self.counts.logp(w) + self.count.beyond_normal(w, spread_like(self.tau, w))
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        return -0.5 - (pt.sinh(shift) - shift) / self.tau, 2 * pt.sinh(shift / 2) ** 2 / self.tau
+        w = self.scale * shift
+        own, shape = self.counts.slope_and_curvature(w), self.count.beyond_normal_slopes(w, self.tau)
+        return self.scale * (own[0] + shape[0]), self.scale**2 * (own[1] + shape[1])
 
 
 @dataclass(frozen=True)
@@ -169,8 +217,24 @@ class _Integrated:
         raise NotImplementedError
 
 
-def _beyond_square(w: Tensor) -> Tensor:
-    """cosh w − 1 − w²/2, by its series where that would cancel."""
-    t = w * w
-    series = t * t * (constant(1 / 24) + t * (constant(1 / 720) + t * constant(1 / 40_320)))
-    return pt.switch(t < 0.01, series, pt.cosh(w) - 1 - t / 2)
+@dataclass(frozen=True)
+class _WithinClusters(Mismeasured):
+    """Beside random effects, w is integrated out at each of their nodes, as the error of a reading would be."""
+
+    count: MixedPoisson
+
+    def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """The counts' own, averaged over w given them, less the variance of the slope (Louis 1982)."""
+        points, logs = self._at_nodes(shift)
+        chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
+        steps = pt.sqrt(self._variance(points)) * points
+        slopes, curvatures = self.exact.slope_and_curvature(self._centre(shift)[..., None] + steps)
+        slope = (chances * slopes).sum(axis=-1)
+        return slope, (chances * (curvatures - (slopes - slope[..., None]) ** 2)).sum(axis=-1)
+
+    def _given(self, centre: Tensor, step: Tensor) -> Tensor:
+        return super()._given(centre, step) + self.count.beyond_normal(step, self._variance(step))
+
+    def _slopes(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        own, shape = super()._slopes(centre, step), self.count.beyond_normal_slopes(step, self._variance(step))
+        return own[0] + shape[0], own[1] + shape[1]

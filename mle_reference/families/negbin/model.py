@@ -10,58 +10,27 @@ class NegativeBinomialSpec(CountSpec):
 
 
 class NegativeBinomial(CountModel):
-    """Regression for one overdispersed count, with log μ = x'β + offset and the variance μ + τμ².
+    """Regression for one or more overdispersed counts that share a gamma factor v.
 
-    Given a gamma factor v with mean 1 and variance τ, the count is Poisson with mean vμ. τ is 1/θ in R's ``glm.nb``
-    and in glmmTMB's ``nbinom2``. Its keywords and parameters are those of `PoissonInverseGaussian` for one count.
+    Given v, the counts are independent Poisson with means vμ_j, and log μ_j = x'β_j + offset. v has mean 1 and
+    variance τ, which is 1/θ in R's ``glm.nb`` and in glmmTMB's ``nbinom2``.
 
     Parameters
     ----------
-    formula : str
+    formula : str or list of str
         Such as ``"y ~ x + offset(log(exposure))"``, with any random effects, nested or crossed: ``(1 + x | g)``.
     data : DataFrame
-        Incomplete rows are dropped, with a note.
-    weights : str, optional
-        A column with the weight of a row.
-    weight_type : {"auto", "frequency", "sampling"}
-        What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
-    reference : {"first", "last"} or dict, optional
-        The factors' reference levels, for all or by column.
-    own_dispersion : bool
-        Refused, as it is for several counts.
-    dispersion : str or list of str, optional
-        Terms for log τ. Their coefficients ``log_tau[...]`` replace ``tau``.
-    inflation, hurdle : str or list of str, optional
-        Terms for the logit of an extra zero, or of any zero. ``"1"`` is a constant. The coefficients
-        are ``zero[...]``.
-    tau : 0, optional
-        Hold τ at 0, which gives Poisson regression.
-    groups : str or list of str, optional
-        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
-        they are the sampling units. The clusters of any random terms must lie within them.
-    errors_by : str, optional
-        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
-    sampling_weights : str or list of str, optional
-        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
-        weights within their cluster, and then each grouping's from the inside out.
-    rescale : {"size", "effective", "none"}
-        What such inner weights are made to add up to in each cluster: its size, or its effective size.
-    strata, population : str, optional
-        A survey's columns of strata, and of each stratum's number of sampling units in the population.
-    lonely : {"refuse", "adjust", "average"}
-        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
-    replicate_weights : list of str, optional
-        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
-    replicate_scale : float, list or str, optional
-        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
-    error_var, reliability : dict, optional
-        For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
-    error_sd : dict, optional
-        Or the column with each row's standard deviation of error, as in ``{"x": "x_se"}``.
-    replicates : dict, optional
-        Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
-    replicate_shift : bool, default False
-        Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
+        A row is used if it has any of the counts.
+    variance : {"quadratic", "linear"}
+        A count's variance is μ + τμ² or, for one count, μ + τμ, which is glmmTMB's ``nbinom1``.
+    inflation, hurdle, dispersion, own_dispersion, tau : optional
+        Models of the zeros and of τ, as for `PoissonInverseGaussian`.
+    weights, weight_type, reference, groups, errors_by : optional
+        The rows' weights, the reference levels and the clusters, likewise.
+    sampling_weights, rescale, strata, population, lonely, replicate_weights, replicate_scale : optional
+        A survey's design, likewise.
+    error_var, reliability, error_sd, replicates, replicate_shift : optional
+        The errors of mismeasured covariates, likewise.
 
     Examples
     --------

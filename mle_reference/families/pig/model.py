@@ -19,7 +19,7 @@ class PoissonInverseGaussian(CountModel):
     ----------
     formula : str or list of str
         ``"y1 + y2 ~ x"``, or a formula for each response. An exposure is ``offset(log(exposure))``.
-        One count may have random effects, nested or crossed: ``"y ~ x + (1 + x | g)"``.
+        Random effects may be nested or crossed, as in ``"y ~ x + (1 + x | g)"``, and several counts share them.
     data : DataFrame
         A row is used if it has any of the counts.
     weights : str, optional
@@ -28,13 +28,15 @@ class PoissonInverseGaussian(CountModel):
         What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
     reference : {"first", "last"} or dict, optional
         The factors' reference levels, for all or by column.
+    variance : {"quadratic", "linear"}
+        A count's variance is μ + τμ² or, for one count, μ + τμ.
     own_dispersion : bool
         Give each count a factor of its own beside the shared one, with the variance ``tau[count]``.
     dispersion : str or list of str, optional
-        Terms for log τ. Their coefficients ``log_tau[...]`` replace ``tau``.
+        Terms for log τ, with any offset. Their coefficients ``log_tau[...]`` replace ``tau``.
     inflation, hurdle : str or list of str, optional
-        For one count: terms for the logit of an extra zero, or of any zero. ``"1"`` is a constant. The coefficients
-        are ``zero[...]``.
+        For one count: terms for the logit of an extra zero, or of any zero, with any offset. ``"1"`` is a constant.
+        The coefficients are ``zero[...]``.
     tau : 0, optional
         Hold τ at 0, which gives Poisson regression or, with ``own_dispersion``, the separate fits.
     groups : str or list of str, optional

@@ -45,7 +45,7 @@ def exact_columns(sides: Mapping[str, Any], columns: Sequence[str], mismeasured:
     found: list[str] = []
     for keyword, text in sides.items():
         if isinstance(text, str | list | tuple) and len(text):  # the naive model refuses anything else
-            found += parse_terms(text, columns).columns
+            found += parse_terms(text, columns, offsets=True).columns
         for name in (name for name in found if name in mismeasured):
             raise InputError(f"The mismeasured {name} may explain the mean, but cannot be a term of ``{keyword}=``.")
     return found

@@ -12,15 +12,12 @@ from numpy.polynomial import Polynomial
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import kernel
-from mle_reference.responses.kernels.saddle_point import half_deviance, stirling_rest
+from mle_reference.responses.kernels.saddle_point import Jet, half_deviance, stirling_rest
 
 LARGE = 40  # from this total on, the first term that the expansion omits is under 1e-15
 _ORDERS = 9
 _TINY = 1e-100
 _LOG_TINY = math.log(_TINY)
-
-# A value, its derivatives in a = log M and in τ, and then the second ones: aa, aτ, ττ.
-Jet = tuple[float, float, float, float, float, float]
 
 
 def _sum_coefficients() -> Array:

@@ -7,6 +7,9 @@ from mle_reference.compiled import kernel
 _SERIES_FROM = 40
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
+# A value, its derivatives in a = log μ and in τ, and then the second ones: aa, aτ, ττ.
+Jet = tuple[float, float, float, float, float, float]
+
 
 @kernel()
 def stirling_rest(y: float) -> float:

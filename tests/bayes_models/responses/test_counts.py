@@ -14,6 +14,7 @@ from bayes_models.responses import COUNTS
 from bayes_models.responses.base import Distribution, Observed
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
+from bayes_models.responses.linear_variance import LinearVariance
 from bayes_models.responses.mismeasured import Mismeasured
 from bayes_models.responses.poisson import Poisson
 from bayes_models.rows import Rows
@@ -23,6 +24,7 @@ from bayes_models.tape import fold, prepare
 pytestmark = pytest.mark.sampling
 TAUS = {"poisson": 0.0} | dict.fromkeys(COUNTS, 0.6)
 WRAPPERS = {"plain": lambda count: count, "inflated": Inflated, "hurdle": Hurdle}
+WRAPPERS |= {"linear": LinearVariance, "linear hurdle": lambda count: Hurdle(LinearVariance(count))}
 
 
 @pytest.fixture(params=[(key, wrapper) for key in TAUS for wrapper in WRAPPERS], ids=" ".join)

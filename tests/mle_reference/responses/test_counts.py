@@ -10,6 +10,7 @@ from mle_reference.responses.counts import CountRows
 from mle_reference.responses.hurdle import Hurdle
 from mle_reference.responses.inflated import Inflated
 from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
+from mle_reference.responses.linear_variance import linear_variance
 from mle_reference.responses.negative_binomial import NEGATIVE_BINOMIAL
 from mle_reference.responses.poisson import PoissonRows
 from mle_reference.responses.predictors import Predictor
@@ -17,6 +18,8 @@ from mle_reference.responses.several_counts import SeveralCounts
 
 Y, MEANS = np.array([0.0, 0, 1, 7, 41, 300]), np.array([0.2, 9, 3, 7.01, 2, 250])
 TAUS = [0.0, 1e-9, 1e-3, 0.03, 0.7, 40.0]
+QUADRATIC = {"gamma": NEGATIVE_BINOMIAL, "inverse Gaussian": INVERSE_GAUSSIAN}
+DISTRIBUTIONS = QUADRATIC | {f"linear {name}": linear_variance(each) for name, each in QUADRATIC.items()}
 
 
 def predictor(j, link="identity", offset=0 * Y):
@@ -27,18 +30,20 @@ def one_count(name, y=Y):
     mean = predictor(0, offset=np.log(MEANS))
     if name == "poisson":
         return PoissonRows.of(y, mean)
-    return CountRows(NEGATIVE_BINOMIAL if name == "gamma" else INVERSE_GAUSSIAN, y, mean, predictor(1, "spread"))
+    return CountRows(DISTRIBUTIONS[name], y, mean, predictor(1, "spread"))
 
 
 def responses():
-    for name in ("poisson", "gamma", "inverse Gaussian"):
+    for name in ("poisson", *DISTRIBUTIONS):
         logit = predictor(1 + (name != "poisson"))
         yield pytest.param(one_count(name), id=name)
         yield pytest.param(Inflated(one_count(name), Y == 0, logit), id=f"inflated {name}")
         yield pytest.param(Hurdle(one_count(name), Y == 0, logit, one_count(name, 0 * Y)), id=f"hurdle {name}")
     means, counts = [predictor(j, offset=np.log(MEANS)) for j in (0, 1)], np.column_stack([Y, Y // 2])
-    yield pytest.param(SeveralCounts(counts, [*means, predictor(2, "log")]), id="shared factor")
-    yield pytest.param(SeveralCounts(counts, [*means, *(predictor(j, "spread") for j in (2, 3, 4))]), id="own factors")
+    own = [predictor(j, "spread") for j in (2, 3, 4)]
+    for name, each in QUADRATIC.items():
+        yield pytest.param(SeveralCounts(each, counts, [*means, predictor(2, "log")]), id=f"shared {name}")
+        yield pytest.param(SeveralCounts(each, counts, [*means, *own]), id=f"own {name}")
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.03, 0.8, 2.5])
@@ -89,7 +94,7 @@ def test_a_vast_negative_binomial_count_is_its_gamma_factor():
 def test_negative_binomial_draws_have_its_probabilities(tau, positive):
     """In Monte Carlo errors."""
     n, k = 40_000, np.arange(float(positive), 6)
-    draw = negative_binomial.draw_positive if positive else negative_binomial.draw
+    draw = negative_binomial.draw_positive if positive else NEGATIVE_BINOMIAL.draw
     counts = draw(np.full((n, 1), 1.3), np.full(n, tau), np.random.default_rng(0))
     chances = np.exp(negative_binomial.log_mass(k, 1.3, tau)) / (
         1 - positive * np.exp(negative_binomial.log_zero(1.3, tau))

@@ -119,7 +119,7 @@ def test_the_derivatives_in_the_log_mean():
 @pytest.mark.parametrize(
     ("name", "owner", "function"),
     [
-        ("own", "graphs.regression.shared_factor", "_beyond_square"),
+        ("own", "responses.inverse_gaussian", "_beyond_square"),
         ("hurdle", "responses.count:Count", "log_zero"),
         slow("crossed", "responses.inverse_gaussian", "logp_of"),
     ],

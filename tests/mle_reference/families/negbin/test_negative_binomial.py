@@ -171,7 +171,6 @@ def test_separation_is_named_alike_in_every_count_model(family, random, options)
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y + h ~ x", {}, "for one count"),
         ("y ~ x", {"own_dispersion": True}, "two or more counts"),
         ("y ~ x", {"inflation": "x", **ERROR}, "cannot be a term of inflation="),
         ("y ~ x", {"dispersion": "x + w", **ERROR}, "cannot be a term of dispersion="),

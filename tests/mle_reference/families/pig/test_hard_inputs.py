@@ -79,7 +79,7 @@ def test_bad_values_are_named_with_their_rows(counts, column, value, message):
         ([], "empty"),
         ("log(a) ~ x", "must be a column"),
         ("a ~ exposur", "Did you mean 'exposure'"),
-        ("a + b ~ (1 | g)", "for one count"),
+        (["a ~ (1 | g)", "b ~ x"], "needs the same random terms"),
         ("g ~ x", "must hold numbers"),
         ("a + b + c ~ C(id)", "limit is 2,000"),
     ],

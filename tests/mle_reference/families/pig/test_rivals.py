@@ -39,4 +39,4 @@ def test_without_overdispersion_every_mixed_rival_is_the_poisson():
     data = simulated()
     data["count"] = np.random.default_rng(0).binomial(6, 1 / (1 + np.exp(1 - data["g"] % 3)))
     compared = mle.PoissonInverseGaussian("count ~ x + (1 | g)", data).fit().compare()
-    assert len(compared) == 3 and np.ptp(compared["llf"]) < 1e-5
+    assert len(compared) == 8 and np.ptp(compared["llf"]) < 1e-5

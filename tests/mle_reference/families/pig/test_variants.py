@@ -99,7 +99,12 @@ def test_the_analysis_and_saving(variant, tmp_path):
     )
     assert (analysis.tau_test is None) == ("tau" in variant.model.options)
     table = copy.compare()
-    assert table["llf"].iloc[0] == variant.llf and table["llf"].notna().all() and table.index.is_unique
+    assert (
+        copy in table.fits.values()
+        and variant.llf in table["llf"].to_numpy()
+        and table["llf"].notna().all()
+        and table.index.is_unique
+    )
     spreads = [name for name in copy.params.index if name.startswith(("tau", "sd["))]
     assert copy.table().loc[spreads, "p"].isna().all()
 
@@ -161,11 +166,11 @@ def test_a_constant_log_tau_is_the_plain_model(varied):
     [
         ("y ~ x", {"inflation": "1", "hurdle": "1"}, "not both"),
         ("a + b ~ x", {"hurdle": "1"}, "hurdle= is for one count"),
-        ("a + b ~ x + (1 | k)", {}, "random term is for one count"),
         ("y ~ x + (1 | k)", {"groups": "k"}, "groups= cannot be combined"),
         ("y ~ x", {"own_dispersion": True}, "two or more counts"),
         ("a + b ~ x", {"own_dispersion": "yes"}, "True or False"),
-        ("a + b ~ x", {"own_dispersion": True, "dispersion": "z"}, "cannot be combined with dispersion="),
+        ("a + b ~ x", {"variance": "linear"}, "is for one count"),
+        ("y ~ x", {"variance": "lineal"}, "Did you mean 'linear'"),
         ("y ~ x", {"tau": 0, "dispersion": "z"}, "nothing to model"),
         ("y ~ x", {"tau": 0.5}, "tau must be 0"),
         ("y ~ x", {"inflation": True}, "'1' for a constant"),

@@ -93,8 +93,8 @@ def test_real_counts_that_share_no_factor():
     data, formula = table("nmes1988"), "visits + nvisits + ovisits + novisits + emergency + hospital ~ chronic + gender"
     with pytest.warns(mle.FitWarning, match="do not share one factor.*own_dispersion=True"):
         aic = Model(formula, data).fit().compare()["aic"]
-    assert aic.iloc[0] - aic["independent Poisson-inverse-Gaussian"] == pytest.approx(22_377, abs=1)
-    assert aic.idxmin() == "Poisson-inverse-Gaussian with own dispersion"
+    assert aic["Poisson-inverse-Gaussian"] - aic["independent Poisson-inverse-Gaussian"] == pytest.approx(22_377, abs=1)
+    assert aic.filter(like="inverse").idxmin() == "Poisson-inverse-Gaussian with own dispersion"
 
 
 @pytest.mark.slow
