@@ -21,7 +21,7 @@ _QUIET_SECONDS = 15
 
 
 class _Watch:
-    """The display of one call, which a timer's thread opens."""
+    """The display of one call, which the `_Clock` opens."""
 
     def __init__(self, title: str) -> None:
         self.title, self.total, self.done = title, 0, 0
@@ -47,6 +47,33 @@ class _Watch:
             self._shown.close()
 
 
+class _Clock:
+    """Shows each waiting watch when it is due. Its thread outlasts a call, as starting one would slow a small fit."""
+
+    def __init__(self) -> None:
+        self.waiting: dict[_Watch, float] = {}
+        self._lock, self._thread = threading.Lock(), threading.Thread()
+
+    def add(self, watch: _Watch) -> None:
+        with self._lock:
+            self.waiting[watch] = time.monotonic() + _PATIENCE
+            if not self._thread.is_alive():
+                self._thread = threading.Thread(target=self._run, daemon=True)
+                self._thread.start()
+
+    def _run(self) -> None:
+        while True:
+            time.sleep(_PATIENCE / 10)
+            with self._lock:
+                if not (waiting := self.waiting.copy()):
+                    self._thread = threading.Thread()
+                    return
+            for watch, due in waiting.items():
+                if time.monotonic() > due and self.waiting.pop(watch, None):
+                    watch.show()
+
+
+_CLOCK = _Clock()
 _WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
 
 
@@ -57,6 +84,7 @@ def _in_charge(watch: _Watch) -> Iterator[None]:
         yield
     finally:
         _WATCH.reset(token)
+        _CLOCK.waiting.pop(watch, None)
         watch.stop()
 
 
@@ -75,13 +103,9 @@ def watched(title: str) -> Iterator[None]:
     if _WATCH.get() or os.environ.get(SWITCH) == "0":
         yield
         return
-    timer = threading.Timer(_PATIENCE, (watch := _Watch(title)).show)
-    with _in_charge(watch):
-        timer.start()
-        try:
-            yield
-        finally:
-            timer.cancel()
+    with _in_charge(watch := _Watch(title)):
+        _CLOCK.add(watch)
+        yield
 
 
 def counting(items: Collection[_T]) -> Iterator[_T]:
