@@ -1,17 +1,23 @@
 """A model's PyMC graph and its priors."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.graph.traversal import ancestors
 
+from bayes_models.algebra import Tensor
 from bayes_models.graphs.base import graph_of
+from bayes_models.graphs.data import Table
 from bayes_models.graphs.priors import Prior
 from bayes_models.new_rows import NewRows
 from bayes_models.posterior.predictive import replicated
 from bayes_models.sampling.target import Target
-from bayes_models.stack import double_precision
+from bayes_models.stack import double_precision, uncompiled
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, flag, repeated, warn_of
@@ -20,7 +26,7 @@ from mle_reference.tables.columns import as_frame
 
 @quiet
 @double_precision()
-def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Model:
+def build(model: Model, priors: Any = None, integrated: bool = False, *, term: Any = None) -> pm.Model:
     """Write a model as a plain PyMC model, to extend and sample as any other.
 
     Parameters
@@ -32,12 +38,16 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
         distribution's arguments may be random variables, which several priors may share.
     integrated : bool
         Whether to integrate the latent variables out.
+    term : tensor, optional
+        A term of your own, such as a spatial effect, to add to the linear predictor. It has a value for each row of
+        ``model.data``, and for several counts may have a column for each. Its variables are those of the block in
+        which this is called.
 
     Returns
     -------
     pm.Model
-        With a variable for each parameter, and the rows as ``pm.Data``. Within another model's block, its variables
-        join that model too.
+        With a variable for each parameter, the linear predictor ``eta``, the mean ``mu``, and the rows as ``pm.Data``.
+        Within another model's block, its variables join that model too.
 
     Examples
     --------
@@ -49,9 +59,38 @@ def build(model: Model, priors: Any = None, integrated: bool = False) -> pm.Mode
     graph, integrated = graph_of(model), flag("integrated", integrated)
     if graph.integrated_only and not integrated:
         raise InputError(f"{graph.integrated_only} Use ``integrated=True``.")
-    within = pm.Model.get_context(error_if_none=False)
+    within, table = pm.Model.get_context(error_if_none=False), graph.table(integrated)
+    if term is not None:
+        table = replace(table, added=_checked_term(model, table, term, within))
     warn_of(model.spec.unmodelled)
-    return graph.build(graph.priors(priors), graph.table(integrated), integrated, within)
+    return graph.build(graph.priors(priors), table, integrated, within)
+
+
+def _checked_term(model: Model, table: Table, given: Any, within: pm.Model | None) -> Tensor:
+    if not model.spec.units:
+        raise InputError(f"{model.title} has no likelihood, so a term of your own cannot enter it.")
+    if not len(table.labels):
+        raise InputError("A term of your own needs the latent variables in the graph, so ``integrated=False``.")
+    if len(table.labels) != len(model.data):
+        raise InputError("With these weights the graph repeats rows, so it takes no term. Write the rows out instead.")
+    try:
+        term = pt.as_tensor(given).astype("float64")
+    except (TypeError, ValueError, NotImplementedError):
+        raise InputError(f"``term=`` must be a PyTensor expression, not a {type(given).__name__}.") from None
+    random = {each for each in ancestors([term]) if each.name and hasattr(getattr(each.owner, "op", None), "ndim_supp")}
+    if not random <= set(within.root.basic_RVs if within else ()):
+        raise InputError(
+            "The variables of ``term=`` must be declared in the `with pm.Model():` block that calls build."
+        )
+    with uncompiled():
+        (lengths,) = constant_fold([term.shape], raise_not_constant=False)  # which draws nothing to find them
+        shape, rows, counts = tuple(map(int, pt.as_tensor(lengths).eval())), len(model.data), len(model.spec.outcomes)
+    if shape != (rows,) and (counts == 1 or shape != (rows, counts)):
+        raise InputError(
+            f"``term=`` needs a value for each of the {rows:,} rows of model.data, which has no incomplete rows, but "
+            f"has the shape {shape}. Index it by row, as in effect[codes]."
+        )
+    return term
 
 
 @quiet

@@ -1,5 +1,6 @@
 """How a posterior summarises a `Quantity`: by its value in each draw."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -7,20 +8,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_models.graphs.base import graph_of
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.labelled import labelled_draws
 from bayes_models.posterior.summaries import centre, quantiles, winsorised
 from mle_reference.arrays import Array, generator, tail_probability
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.contract.rowwise import at_each, pieces
-from mle_reference.errors import Note
+from mle_reference.errors import InputError, Note
 from mle_reference.progress import counting
 from mle_reference.results import outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.predictions import MOST_VALUES
 
 _MIXED_DRAWS = 1_000  # over which the distribution of a new response is averaged
+_MOST_DRAWN = 250_000_000  # numbers in the draws that a user is given, which then take 2 GB
 _LEAST_SIZE = 2_000  # makes runs of draws short enough to show progress
 
 
@@ -60,6 +64,29 @@ class DrawnEffects(Effects):
         for own, params in counting([(own, run[at]) for own, run in runs for at in pieces(len(run), size)]):
             yield from at_each(own.function, params)
 
+    def _each_drawn(self, quantity: Quantity) -> Iterator[Array]:
+        """As `_each_value`, but a latent variable that the sampler integrated out is drawn now."""
+        along = [each.along_latent for each in quantity.by_table or (quantity,) if each.along_latent]
+        if quantity.given_latent or not along:
+            return self._each_value(quantity)
+        rng = generator(self.settings.get("seed", 0), "latent")
+        return (
+            along[i * len(along) // len(self.record.params)](params)(rng.standard_normal(len(quantity.index)))
+            for i, params in enumerate(self.record.params)
+        )
+
+    def _draws(self, quantity: Quantity, name: str, along: str | None = None) -> xr.DataArray:
+        shape = (self._depth(quantity, True), len(quantity.index), quantity.width)
+        if (size := math.prod(shape)) > _MOST_DRAWN:
+            raise InputError(
+                f"These draws would hold {size:,} numbers; the limit is {_MOST_DRAWN:,}. Ask for fewer rows."
+            )
+        values = np.empty(shape)
+        for own, value in zip(values, self._each_drawn(quantity), strict=True):
+            own[:] = value.reshape(shape[1:])
+        chains = self.record.shape[0]
+        return labelled_draws(quantity, values.reshape(chains, shape[0] // chains, *shape[1:]), name, along)
+
     def _runs(self, quantity: Quantity) -> Iterator[Array]:
         """The (draws, rows, ...) values, for as many rows at a time as fit in memory."""
         count, depth = len(quantity.index), self._depth(quantity, True)
@@ -87,13 +114,9 @@ class DrawnEffects(Effects):
         for values in self._runs(quantity):
             ordered, rows = np.sort(values, axis=0), slice(start, start := start + values.shape[1])
             estimate = self._centre(quantity, values, ordered)
-            if quantity.along_latent and not quantity.given_latent:  # the sampler integrated it out, so draw it now
-                rng = generator(self.settings.get("seed", 0), "latent")
-                along = [each.along_latent for each in quantity.by_table or (quantity,) if each.along_latent]
-                for i, params in enumerate(self.record.params):
-                    ordered[i] = along[i * len(along) // len(ordered)](params)(
-                        rng.standard_normal(len(quantity.index))
-                    )[rows]
+            if quantity.along_latent and not quantity.given_latent:
+                for own, value in zip(ordered, self._each_drawn(quantity), strict=True):
+                    own[:] = value[rows]
                 ordered.sort(axis=0)
             del values
             if quantity.null is not None:

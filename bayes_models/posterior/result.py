@@ -34,6 +34,7 @@ from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
 from mle_reference.results.ratings import thresholds_of
+from mle_reference.results.scales import rescaled
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import as_frame
 
@@ -398,18 +399,18 @@ class Posterior(DrawnEffects):
         self._require_no_term()
         return super()._across(quantities)
 
-    def _predictor(self, rows: pd.DataFrame, **how: Any) -> Quantity:
-        mu = Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
+    def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:
+        rows, mu = tables[0], Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
         if rows is not self.spec.data or how or mu not in self.record.latent:
-            self._require_no_term()
-            return self.spec.predictor(rows, **how)
+            return super()._predictor(tables, scale, **how)
         own, ratings = self.spec.predictor(rows), self.spec.ratings()
 
         def drawn(_: Array, latent: Mapping[str, Array]) -> Array:
             values = ratings.response.widen(latent[mu]) if ratings else latent[mu]
             return values if own.columns is None else values.reshape(len(rows), -1)
 
-        return Quantity(own.function, own.index, own.columns, own.name, own.scale, given_latent=drawn)
+        quantity = Quantity(own.function, own.index, own.columns, own.name, own.scale, given_latent=drawn)
+        return rescaled(self.spec, quantity, scale)
 
     @property
     def _specs(self) -> Sequence[Spec]:

@@ -11,7 +11,7 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Composed
-from mle_reference.errors import InputError, Note, choose, known_keywords
+from mle_reference.errors import InputError, Note, choose, flag, known_keywords
 from mle_reference.results import meanings
 from mle_reference.results.derived import Derived, Names, warned
 from mle_reference.results.grid import shown_names
@@ -42,7 +42,8 @@ class Comparisons(Derived):
         kind: str = "population",
         *,
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """Estimate marginal means: predictions on a grid of all factors, averaged over those that are not shown.
 
         The grid crosses all factors and all columns with two values, and holds other numbers at their means.
@@ -64,6 +65,8 @@ class Comparisons(Derived):
             Whether random effects are averaged over, or are zero, as in emmeans.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
@@ -80,7 +83,7 @@ class Comparisons(Derived):
         """
         found = [marginal_means(spec, factors, by, at, scale, weights, kind) for spec in self._specs]
         notes = [*found[0].all_notes(), *meanings.of_means(self.spec, at, scale, kind)]
-        return warned(self._interval(self._across(each.quantity() for each in found), level), notes)
+        return warned(self._reported(self._across(each.quantity() for each in found), level, draws, "mean"), notes)
 
     @known_keywords
     @noted
@@ -97,7 +100,8 @@ class Comparisons(Derived):
         at: Mapping[str, Any] | None = None,
         weights: str = "equal",
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """Compare the marginal means of a factor's levels, two at a time.
 
         Parameters
@@ -117,6 +121,8 @@ class Comparisons(Derived):
             A control level, which is then the second of every pair.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
@@ -151,7 +157,11 @@ class Comparisons(Derived):
             each = [replace(means, function=Composed(np.negative, [means.function])) for means in each]
         found = [pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against) for means in each]
         differences, pairs = found[0]
-        table, notes = self._compare(self._across(own.quantity() for own, _ in found), pairs, ratio, adjust, level)
+        quantity, notes = self._across(own.quantity() for own, _ in found), list[Note]()
+        if flag("draws", draws):
+            table = self._draws(quantity.exponential(), "ratio") if ratio else self._draws(quantity, "difference")
+        else:
+            table, notes = self._compare(quantity, pairs, ratio, adjust, level)
         meaning = meanings.of_ratios(spec, differences=True) if ratio else meanings.of_means(spec, at, scale, kind)
         return warned(table, [*differences.all_notes(), *meaning, *notes])
 

@@ -11,7 +11,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, warn_of
+from mle_reference.errors import InputError, Note, flag, warn_of
 from mle_reference.results.noted import Caveats, with_notes
 
 Names = str | Sequence[str]
@@ -48,6 +48,14 @@ class Derived(ABC):
     @abstractmethod
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """The point value with its spread and interval."""
+
+    def _draws(self, quantity: Quantity, name: str, along: str | None = None) -> Any:
+        """The value in each draw, as an xarray of this ``name``. With ``along``, its rows are that one dimension."""
+        raise InputError("``draws=True`` needs a posterior, from ``bm.sample``. A fit has none.")
+
+    def _reported(self, quantity: Quantity, level: float, draws: bool, name: str) -> Any:
+        """`_interval` or `_draws`, as the user asked."""
+        return self._draws(quantity, name) if flag("draws", draws) else self._interval(quantity, level)
 
 
 def warned(table: Any, notes: Sequence[Note]) -> Any:

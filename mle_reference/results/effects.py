@@ -8,7 +8,7 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, flag, known_keywords
+from mle_reference.errors import InputError, Note, flag, known_keywords
 from mle_reference.results import averages, contrasts, meanings
 from mle_reference.results.comparisons import NO_RATIO, Comparisons
 from mle_reference.results.derived import Names, warned
@@ -37,7 +37,8 @@ class Effects(Predictions, Comparisons):
         scale: str | None = None,
         data: Any = None,
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """Average each covariate's effect on the predicted probabilities, counts or response over some rows.
 
         A number's effect is the mean derivative. A factor's or a 0/1 column's is the mean change from its first
@@ -60,6 +61,8 @@ class Effects(Predictions, Comparisons):
             response, and count by the model's weights if they have those columns.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
@@ -75,7 +78,7 @@ class Effects(Predictions, Comparisons):
         """
         populations = [Population.of(spec, data, stated_values(spec, at)) for spec in self._specs]
         found = [averages.marginal_effects(each, columns, at, by, scale) for each in populations]
-        table = self._interval(self._across(quantity for quantity, _ in found), level)
+        table = self._reported(self._across(quantity for quantity, _ in found), level, draws, "effect")
         return warned(table, [*meanings.of_effects(populations[0], at, scale), *found[0][1]])
 
     @known_keywords
@@ -89,7 +92,8 @@ class Effects(Predictions, Comparisons):
         scale: str = "difference",
         data: Any = None,
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: bool = False,
+    ) -> Any:
         """Compare the average prediction with all rows set one way against that with all set another.
 
         Parameters
@@ -105,6 +109,8 @@ class Effects(Predictions, Comparisons):
             response, and count by the model's weights if they have those columns.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
@@ -115,10 +121,10 @@ class Effects(Predictions, Comparisons):
         """
         sides = [set(stated_values(self.spec, side, "Each side of a contrast")) for side in (first, second)]
         populations = [Population.of(spec, data, sides[0] & sides[1]) for spec in self._specs]
-        table = self._interval(
-            self._across(contrasts.contrast(each, first, second, scale) for each in populations), level
-        )
-        table, notes = contrasts.number_needed(table) if scale == "nnt" else (table, [])
+        quantity = self._across(contrasts.contrast(each, first, second, scale) for each in populations)
+        table, notes = self._reported(quantity, level, draws, scale), list[Note]()
+        if scale == "nnt":
+            table, notes = (1 / table, notes) if draws else contrasts.number_needed(table)
         return warned(table, [*meanings.of_contrast(populations[0], first, second, scale), *notes])
 
     def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
@@ -128,7 +134,7 @@ class Effects(Predictions, Comparisons):
     @known_keywords
     @noted
     @quiet
-    def ratios(self, *, level: float = 0.95) -> pd.DataFrame:
+    def ratios(self, *, level: float = 0.95, draws: bool = False) -> Any:
         """Give odds ratios under the logit link and rate ratios for counts, exp(β), or hazard ratios under cloglog.
 
         A hazard ratio is exp(−β), since a positive coefficient puts the event later.
@@ -137,6 +143,8 @@ class Effects(Predictions, Comparisons):
         ----------
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
@@ -144,30 +152,40 @@ class Effects(Predictions, Comparisons):
             ``estimate``, ``se``, ``lower`` and ``upper``, by coefficient. A fit adds ``p``, and a posterior
             ``p_positive`` and ``p_negative``, the probabilities of a ratio above 1 and below.
         """
-        return with_notes(self._exponential(_log_ratios(self.spec), level), meanings.of_ratios(self.spec))
+        logs = _log_ratios(self.spec)
+        found = (
+            self._draws(logs.exponential(), "ratio", "coefficient")
+            if flag("draws", draws)
+            else self._exponential(logs, level)
+        )
+        return with_notes(found, meanings.of_ratios(self.spec))
 
     @known_keywords
     @noted
     @quiet
-    def icc(self, *, level: float = 0.95) -> pd.DataFrame:
+    def icc(self, *, level: float = 0.95, draws: bool = False) -> Any:
         """Give the intraclass correlation of the latent response.
 
         Parameters
         ----------
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by grouping.
         """
-        return self._interval(self.spec.intraclass(), level)
+        return self._reported(self.spec.intraclass(), level, draws, "icc")
 
     @known_keywords
     @noted
     @quiet
-    def bias(self, at: float | Sequence[float], *, relative: bool = False, level: float = 0.95) -> pd.DataFrame:
+    def bias(
+        self, at: float | Sequence[float], *, relative: bool = False, level: float = 0.95, draws: bool = False
+    ) -> Any:
         """Give how far the response's method reads above the covariate's, in an `ErrorsInVariables` line.
 
         Parameters
@@ -178,13 +196,17 @@ class Effects(Predictions, Comparisons):
             Whether to give each bias as a percentage of its level.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper`` of intercept + (slope − 1) × level, by level.
         """
-        return self._interval(self.spec.bias(finite_numbers("at", at), flag("relative", relative)), level)
+        return self._reported(
+            self.spec.bias(finite_numbers("at", at), flag("relative", relative)), level, draws, "bias"
+        )
 
 
 def _log_ratios(spec: Spec) -> Quantity:

@@ -97,6 +97,8 @@ def with_notes(table: _Frame, notes: Iterable[str]) -> _Frame:
     every = tuple(dict.fromkeys(repeated([*notes_of(table), *notes])))
     if not every:
         return table
+    if not isinstance(table, pd.DataFrame | pd.Series):  # a posterior's draws, as an xarray
+        return table.assign_attrs(notes=every)
     shown = NotedFrame(table) if isinstance(table, pd.DataFrame) else NotedSeries(table)
     shown.attrs = {**table.attrs, "notes": every}
     return cast(_Frame, shown)
@@ -163,6 +165,6 @@ def noted(method: _Method) -> _Method:
     def wrapper(self: object, *args: Any, **kwargs: Any) -> Any:
         with watched(f"Working out {method.__name__}"):
             table = method(self, *args, **kwargs)
-        return caveats_of(self).on(table) if isinstance(table, pd.DataFrame | pd.Series) else table
+        return caveats_of(self).on(table) if hasattr(table, "attrs") else table
 
     return cast(_Method, wrapper)

@@ -28,6 +28,11 @@ class Predictions(Derived):
         """How many numbers are held for each of a quantity's values. Rows are predicted as many at a time as fit."""
         return len(self.spec.parameters) if with_interval else 1
 
+    def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:
+        """The predictions of some rows, of which there is a table for each of the `_specs`."""
+        each = zip(self._specs, tables, strict=True)
+        return self._across(rescaled(spec, spec.predictor(rows, **how), scale) for spec, rows in each)
+
     @abstractmethod
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
         """The mean response, with the spread and interval of one new response."""
@@ -40,6 +45,7 @@ class Predictions(Derived):
         *,
         interval: bool | str = False,
         level: float = 0.95,
+        draws: bool = False,
         scale: str | None = None,
         **how: Any,
     ) -> Any:
@@ -54,6 +60,8 @@ class Predictions(Derived):
             response instead, for a measured or counted response.
         level : float, default 0.95
             The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
         scale : {"probability", "score", "above", "mean", "median"}, optional
             For ratings: each category's probability (the default), the mean score with the categories counted
             from 1, the chance of lying above each category, or the mean or median of a numeric response.
@@ -79,12 +87,13 @@ class Predictions(Derived):
         tables = [spec.data if new is None else rows for spec in self._specs]
 
         def predicted(at: slice | None) -> Quantity:
-            return self._across(
-                rescaled(spec, spec.predictor(own if at is None else own.iloc[at], **how), scale)
-                for spec, own in zip(self._specs, tables, strict=True)
-            )
+            return self._predictor([own if at is None else own.iloc[at] for own in tables], scale, **how)
 
         whole = predicted(None)
+        if flag("draws", draws):
+            if interval:
+                raise InputError("Give ``draws=True`` or ``interval=``. For draws of new responses use ``predictive``.")
+            return with_notes(self._draws(whole, "prediction", "row"), meanings.of_scale(scale))
         if (size := len(rows) * whole.width * (5 if interval else 1)) > _MOST_NUMBERS:
             raise InputError(
                 f"These predictions would hold {size:,} numbers; the limit is {_MOST_NUMBERS:,}. Give fewer rows, or "

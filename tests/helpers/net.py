@@ -66,6 +66,8 @@ def calls(result, name):
     parameters = inspect.signature(getattr(result, name)).parameters
     if WRITES_A_FILE in parameters:
         return []
+    # A switch for draws gives what the table is made from, and has tests of its own.
+    parameters = {key: own for key, own in parameters.items() if (key, own.default) != ("draws", False)}
     base, optional = {key: value for key, value in ALWAYS.items() if key in parameters}, []
     for key, parameter in parameters.items():
         if parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) or key in base:

@@ -66,6 +66,7 @@ class EivGraph(Graph["EivSpec"]):
             # Each reading is normal given those before it, and the response given them all.
             observed = density.conditionals(arrays, rows, structure)
             means = [*observed.means[:-1], observed.means[-1] + data["offset"]]
+            self.scope.name_mean(means[-1], means[-1])
             for j, name in enumerate([*arrays.columns, arrays.response]):
                 sd, values = observed.lower[j][j], data[f"value[{name}]"]
                 pm.Normal(variable_name(f"observed[{name}]"), means[j], sd, observed=values, dims=row)

@@ -73,9 +73,10 @@ class LinesGraph(Graph["LineSpec"]):
             line = Line(arrays, Points.among(data), pt.stack(list(declare_all(priors, self.bounds).values())))
 
             # The response scatters about the line at the readings, by its own error and by theirs times the slopes.
+            self.scope.name_mean(mean := line.mean + data["offset"], mean)
             observe(
                 variable_name(f"observed[{arrays.response}]"),
-                [line.mean + data["offset"], pt.sqrt(line.variance), line.normaliser()],
+                [mean, pt.sqrt(line.variance), line.normaliser()],
                 lambda y, mean, sd, normaliser: -(((y - mean) / sd) ** 2) / 2 - normaliser,
                 lambda _, mean, sd, normaliser: pm.Normal.dist(mean, sd),
                 observed=data["response"],

@@ -22,7 +22,7 @@ from bayes_models.families.gee.priors import default_priors
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, Prediction, Sampled, some
 from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
-from bayes_models.graphs.observed import observe_response
+from bayes_models.graphs.observed import categories_of, observe_response
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
 from bayes_models.responses.cumulative import Cumulative, probabilities
@@ -61,6 +61,7 @@ class GeeGraph(Graph["GeeSpec"]):
             thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.m)) if "nominal" in data else 0.0)
             name, given = scope.response(self.spec.response.name), {"thresholds": pt.atleast_2d(thresholds)}
             ratings = Distribution(Cumulative(self.arrays.link, basis.m), location, given)
+            scope.name_mean(location, ratings.mean(), categories_of(self.spec))
             observe_response(name, ratings, data["response"], weights=None, dims=scope.row)
         return model
 
