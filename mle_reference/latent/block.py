@@ -8,13 +8,13 @@ the derivatives by those.
 import copy
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.latent import kernels
-from mle_reference.latent.response import PREDICTOR, Response
+from mle_reference.latent.response import LOAD, PREDICTOR, CurvedCells, Response
 from mle_reference.latent.slots import Slots
 from mle_reference.numerics.bordered import Bordered, Hessian
 
@@ -36,6 +36,7 @@ class ClusteredRows:
     own: int  # how many effects belong to the group
     copies: Array | None = None  # how many groups each stands for within its cluster, if not one
     thresholds: int = 0  # where they are many, the first coordinates, of which a row touches two neighbours
+    added: range = range(0)  # the effects that have `CurvedCells.loads`, and a z of 0
     _whole: list["Block"] = field(default_factory=list, init=False)
 
     @cached_property
@@ -73,6 +74,7 @@ class _Routes(NamedTuple):
     runs: list[_Run]  # of the entries without places
     route: Array
     summing: Array
+    loading: Array  # as `added.add_load_scores` takes them
 
 
 class Block:
@@ -88,7 +90,7 @@ class Block:
         groups = rows.groups[clusters[0] : clusters[-1] + 1]
         at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
         self.r, self.count = len(rows.z), len(x)  # of a row's effects, and of the coordinates
-        self.own, self.nested = rows.own, rows.own < self.r
+        self.own, self.nested, self.added, self._source = rows.own, rows.own < self.r, rows.added, (rows, start, stop)
         self.repeats, self.weights = rows.repeats[start:stop], rows.weights[at]
         self.edges = groups - groups[0], clusters - clusters[0]  # as in `ClusteredRows`, but from this block's start
         self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
@@ -111,9 +113,10 @@ class Block:
         places = [term.places for term in terms if term.places is not None]
         self.places = integers(np.concatenate(places) if places else np.zeros((0, len(self.weights))))
         self.slots = Slots(self.places, self.starts, rows.thresholds, self.count)
-        shapes = [(eta if t.argument == PREDICTOR else t.argument, t.start, len(t.columns)) for t in terms]
+        local = {PREDICTOR: eta} | {LOAD - e: eta + 1 + effect for e, effect in enumerate(self.added)}
+        shapes = [(local.get(t.argument, t.argument), t.start, len(t.columns)) for t in terms]
         self._layout = tuple(shapes), len(places), *map(tuple, rows.elements.tolist()), eta, fixed
-        self.runs, self.route, _ = _routes(*self._layout, 0)
+        self.runs, self.route, *_ = _routes(*self._layout, 0)
 
     @property
     def by_slot(self) -> "_Routes":
@@ -124,9 +127,13 @@ class Block:
         self.factor, fixed = np.zeros((self.r, self.r)), len(x) - self.elements.shape[1]
         self.factor[self.elements[0], self.elements[1]] = x[fixed:]
         self.cells, self.v = self._response.at(x[:fixed]), np.dot(self.factor.T, self._z)
+        if self.added:
+            self.v[self.added] = cast(CurvedCells, self.cells).loads
 
     def moved(self, x: Array) -> Self:
         """The same clusters at other coordinates."""
+        if self.curved:
+            return type(self)(self._source[0], x, *self._source[1:])
         other = copy.copy(self)
         other._move(x)
         return other
@@ -180,6 +187,11 @@ class Block:
         which is 1, the result holds for the response's own coordinates only.
         """
         self._contract(moments, _mixing(tuple(self.direction.tolist()), self.r, len(moments) // self.pairs), out)
+
+    def add_curvature(self, slopes: Array, out: Hessian) -> None:
+        """Add what `CurvedCells` have beyond that, given the rows' mean derivatives by their arguments and loads."""
+        bent = cast(CurvedCells, self.cells).curvature(slopes * self._frequencies)
+        cast(Array, out)[: len(bent), : len(bent)] += bent
 
     def add_hessian_from_local(self, seconds: Array, out: Hessian) -> None:
         """The same from the (pairs, rows) second derivatives by all the local quantities."""
@@ -242,8 +254,12 @@ def _routes(
     first = len(route) - len(rows)
     # The kernel has the derivative by η first, and then those by the arguments.
     summing = [(e, 0 if local == eta else 1 + local, target) for e, (local, target) in enumerate(route[:first])]
+    loading = [(e, local - eta - 2, target) for e, local, target in summing if local > eta + 1]
+    summing = [line for line in summing if line[1] <= eta]
     summing += [(first + rows.index(a), 0, fixed - spared + len(rows) + a) for a in sorted(set(rows))]  # a row of z
-    return _Routes(runs[placed:], np.array(route, np.int64).T.copy(), np.array(summing, np.int64))
+    return _Routes(
+        runs[placed:], np.array(route, np.int64).T.copy(), integers(np.array(summing)), integers(np.array(loading))
+    )
 
 
 @lru_cache(maxsize=32)

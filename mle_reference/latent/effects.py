@@ -14,13 +14,14 @@ from mle_reference.latent.quadrature import Integral
 class Conditional:
     """Accurate means and variances where there is quadrature, and otherwise the joint mode with its curvature.
 
-    The ``nodes`` are given, or else chosen once, so that each function is smooth.
+    The ``nodes`` are given, or else chosen once, so that each function is smooth. Any effects that the response adds
+    to a level follow that level's own, in standard units. They count only where ``added`` asks for them, or z has them.
     """
 
     def __init__(self, problem: MixedProblem, nodes: int = 0) -> None:
-        self.problem, self.levels, self._nodes = problem.fresh(), problem.levels, nodes
+        self.problem, self.levels, self._nodes = problem.fresh(), problem.integrated, nodes
         self._last: tuple[Array, Array] | None = None  # a point, and the moments there
-        self.spans = problem.factors.spans
+        self.spans = problem.spans
 
     @quiet
     def log_likelihoods(self, params: Array) -> Array:
@@ -28,7 +29,7 @@ class Conditional:
         return self._integral(self.problem.coordinates(params)).values[self.problem.collapsed.cluster_of]
 
     @quiet
-    def means(self, params: Array) -> list[Array]:
+    def means(self, params: Array, added: bool = False) -> list[Array]:
         """For each level, its (clusters, columns) effects on the user's scale."""
         x = self.problem.coordinates(params)
         if self.problem.laplace:
@@ -36,12 +37,15 @@ class Conditional:
         else:
             mean = self._moments(x)[:, 0, 1:]
             theta = [mean[self._groups(depth), span] for depth, span in enumerate(self.spans)]
-        loadings = self._loadings(x)
-        return [own @ loadings[span, span].T for own, span in zip(theta, self.spans, strict=True)]
+        loadings, shown = self._loadings(x), self.levels if added else self.problem.levels
+        return [
+            (own @ loadings[span, span].T)[:, : len(level.names)]
+            for own, span, level in zip(theta, self.spans, shown, strict=True)
+        ]
 
     def variances(self, params: Array, depth: int) -> Array:
         """The variances that go with one level's `means`."""
-        count, width = len(self.levels[depth].labels), len(self.levels[depth].names)
+        count, width = len(self.levels[depth].labels), len(self.problem.levels[depth].names)
         z = [np.zeros((count * width, len(level.names))) for level in self.levels]
         clusters = [np.full(count * width, -1) for _ in self.levels]
         z[depth], clusters[depth] = np.tile(np.eye(width), (count, 1)), np.repeat(np.arange(count), width)
@@ -50,9 +54,10 @@ class Conditional:
     @quiet
     def shift_variances(self, params: Array, z: Sequence[Array], clusters: Sequence[Array]) -> Array:
         """The variance of `shifts` for some rows."""
-        x = self.problem.coordinates(params)
-        known = [columns * (codes >= 0)[:, None] for columns, codes in zip(z, clusters, strict=True)]
-        loads = np.hstack(known[::-1]) @ self._loadings(x)  # of θ
+        x, known = self.problem.coordinates(params), np.zeros((len(clusters[0]), self.problem.dimension))
+        for columns, codes, span in zip(z, clusters, self.spans, strict=True):
+            known[:, span.start : span.start + columns.shape[1]] = columns * (codes >= 0)[:, None]
+        loads = known @ self._loadings(x)  # of θ
         if self.problem.laplace:
             return np.maximum(self._joint_variances(self.problem.laplace, x, loads, clusters), 0)
         moments = self._moments(x)
@@ -73,7 +78,9 @@ class Conditional:
         return total
 
     def _loadings(self, x: Array) -> Array:
-        return self.problem.factors.loadings(x) * self.problem.unit(x)
+        problem, loadings = self.problem, np.eye(self.problem.dimension)
+        loadings[problem.in_factor[:, None], problem.in_factor] = problem.factors.loadings(x) * problem.unit(x)
+        return loadings
 
     def _groups(self, depth: int) -> Array:
         """For each cluster of a level, a collapsed group that lies in it."""
@@ -95,10 +102,10 @@ class Conditional:
 
 def standard_modes(problem: MixedProblem, laplace: Laplace, x: Array) -> list[Array]:
     """For each level, its (clusters, columns) θ at the joint mode. They are NaN where the likelihood is zero."""
-    found = [np.full((len(level.labels), len(level.names)), np.nan) for level in problem.levels]
+    found = [np.full((len(level.labels), len(level.names)), np.nan) for level in problem.integrated]
     for batch, joint in zip(laplace.batches, laplace.joint_modes(x), strict=True):
         if joint is not None:
-            for theta, span, own in zip(found, problem.factors.spans, batch.clusters, strict=True):
+            for theta, span, own in zip(found, problem.spans, batch.clusters, strict=True):
                 theta[own] = joint.theta[np.arange(len(own))[:, None] + batch.pattern.origins[span]]
     return found
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.latent.duplicates import Collapsed
-from mle_reference.latent.levels import Level, dimension_of, factors_by_level
+from mle_reference.latent.levels import Level, factors_by_level, spans_of
 from mle_reference.numerics.matrices import standardiser, triangular_factor
 
 
@@ -19,7 +19,7 @@ class Factors:
     def __init__(self, levels: Sequence[Level], collapsed: Collapsed, fixed: int, adaptive: bool) -> None:
         self.levels, self.fixed = levels, fixed
         z = self._picked(collapsed.rows)
-        self.spans = [slice(dimension_of(levels[k + 1 :]), dimension_of(levels[k:])) for k in range(len(levels))]
+        self.spans = spans_of(levels)
         frequencies = collapsed.frequencies
         root = np.sqrt(frequencies / frequencies.mean())[:, None]
         self._change, elements = np.zeros((z.shape[1], z.shape[1])), []

@@ -20,12 +20,14 @@ from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.modes import find_modes, second_modes
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.response import PREDICTOR, Cells
+from mle_reference.latent.response import LOAD, PREDICTOR, Cells
 from mle_reference.numerics.bordered import dense
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
 _BATCH = 250  # small clusters are gathered until they have this many such effects
 _STEP = 2e-7
+_CURVED_STEP = 1e-5  # for rows that are integrals themselves, and have fewer good digits
+_CURVED_SLACK = 0.01  # by which their values may seem to fall along their own slopes
 _TOL = 1e-19  # of the Newton decrement at a mode. log|H| is not stationary there, so the mode must be exact.
 _NEAR = 0.01  # within this of its point, a rough Hessian is no rougher than a new one
 
@@ -129,7 +131,7 @@ class Laplace:
         """
         pulls = _pulls(batch.pattern, block, joint)
         tangents, p = joint.curvature.solve(pulls.T).T, len(x)
-        self._last[batch.start].tangents = tangents
+        self._last[batch.start].tangents, short = tangents, _CURVED_STEP if block.curved else _STEP
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
@@ -140,18 +142,20 @@ class Laplace:
             spreads = [
                 t.start
                 for t in block.cells.terms
-                if t.argument != PREDICTOR and len(t.columns) and not block.direction[t.argument]
+                if t.argument != PREDICTOR
+                and len(t.columns)
+                and (t.argument <= LOAD or not block.direction[t.argument])
             ]
             fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, joint.theta)
             hessian = (pulls * block.repeats[batch.homes]) @ tangents.T
             block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
-            hessian[fixed:] = differences(fixed, _STEP)
+            hessian[fixed:] = differences(fixed, short)
             hessian[:, fixed:] = hessian[fixed:].T.copy()
             return (hessian + hessian.T) / 2
-        hessian = differences(0, _STEP)
+        hessian = differences(0, short)
         sizes = np.abs(np.linalg.eigvalsh(np.nan_to_num(hessian + hessian.T)))
         if sizes.min() < 1e-3 * sizes.max():  # a one-sided difference would blur the weakest direction
-            hessian = (hessian + differences(0, -_STEP)) / 2
+            hessian = (hessian + differences(0, -short)) / 2
         return (hessian + hessian.T) / 2
 
     def _gradient(self, pattern: Pattern, block: Block, theta: Array, nodes: int) -> Array:
@@ -206,7 +210,7 @@ class _AllEffects:
         self._least_progress = 0.1 if pattern.cost > 2 else 1e-4  # the ratio of one decrement to the last
 
     def search(self, theta: Array, steps: int = 200) -> JointMode | None:
-        theta, found = find_modes(self, theta, _TOL, steps=steps)
+        theta, found = find_modes(self, theta, _TOL, steps=steps, slack=_CURVED_SLACK * self.block.curved)
         return JointMode(theta, self.logs, self.table, self.curvature) if found and self.curvature else None
 
     def evaluate(self, theta: Array) -> Array:

@@ -37,6 +37,12 @@ class Level:
     def cor_names(self) -> list[str]:
         return [f"cor[{self.names[i]},{self.names[j]}|{self.name}]" for i, j in self.pairs]
 
+    def widened(self, count: int) -> "Level":
+        """With further effects, which have no parameters and a z of 0."""
+        if not count:
+            return self
+        return replace(self, z=np.pad(self.z, ((0, 0), (0, count))), names=(*self.names, *[""] * count))
+
     def correlation(self, values: Array) -> Array:
         """The correlation matrix, from this level's standard deviations and correlations."""
         matrix = np.eye(len(self.names))
@@ -88,6 +94,11 @@ def laplace_only(levels: Sequence[Level]) -> bool:
 def dimension_of(levels: Sequence[Level]) -> int:
     """The number of random effects that act on one row."""
     return sum(len(level.names) for level in levels)
+
+
+def spans_of(levels: Sequence[Level]) -> list[slice]:
+    """Where each level's effects stand among a row's, which begin with the last level's."""
+    return [slice(dimension_of(levels[k + 1 :]), dimension_of(levels[k:])) for k in range(len(levels))]
 
 
 def depth_of(levels: Sequence[Level], group: str | None) -> int:

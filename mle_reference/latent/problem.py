@@ -9,14 +9,14 @@ from typing import Self
 
 import numpy as np
 
-from mle_reference.arrays import Array, floats
+from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.latent import rules
 from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.factors import Factors
 from mle_reference.latent.laplace import Laplace, batches_of
-from mle_reference.latent.levels import Level, dimension_of, laplace_only
+from mle_reference.latent.levels import Level, dimension_of, laplace_only, spans_of
 from mle_reference.latent.quadrature import Integral, integrate
 from mle_reference.latent.response import Response
 from mle_reference.numerics.bordered import Reduced
@@ -54,12 +54,18 @@ class MixedProblem(ABC):
     thresholds = 0  # as in `ClusteredRows`
     minor: Array | None = None  # as in `Evaluation`
     scored_along: Reduced | None = None  # where `units` have scores by the major coordinates alone
+    added_effects = (0, 0)  # a level's position, and how many effects its clusters have through `CurvedCells.loads`
 
     def __init__(
         self, levels: Sequence[Level], collapsed: Collapsed, response: Response, fixed_count: int, adaptive: bool
     ) -> None:
         self.levels, self.fixed_count, self.adaptive = levels, fixed_count, adaptive
-        self.factors, self.dimension = Factors(levels, collapsed, fixed_count, adaptive), dimension_of(levels)
+        self.factors, (depth, count) = Factors(levels, collapsed, fixed_count, adaptive), self.added_effects
+        # The levels with all the effects that are integrated out, and where those stand in θ.
+        self.integrated = levels = [each.widened(count) if k == depth else each for k, each in enumerate(levels)]
+        self.dimension, self.spans = dimension_of(levels), spans_of(levels)
+        self.added = range(self.spans[depth].stop - count, self.spans[depth].stop) if count else range(0)
+        self.in_factor = np.delete(np.arange(self.dimension), self.added)
         # The largest cluster's groups at all the nodes, which bounds the time of a pass.
         per_group = fixed_count - self.thresholds + self.factors.elements.shape[1] + (self.dimension + 2) ** 2
         self._per_point = int(np.diff(collapsed.clusters).max()) * per_group
@@ -72,22 +78,24 @@ class MixedProblem(ABC):
     def _held(self, nodes: int) -> int:
         """How many numbers a pass holds at once."""
         if laplace_only(self.levels):
-            return max(len(level.labels) * nodes ** len(level.names) for level in self.levels)
+            return max(len(level.labels) * nodes ** len(level.names) for level in self.integrated)
         return self._per_point * nodes**self.dimension
 
     def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
         """Set all that depends on the responses. The coordinates depend on the design alone."""
-        levels, self.collapsed = self.levels, collapsed
+        levels, self.collapsed = self.integrated, collapsed
         own = len(levels[-1].names) if levels and not laplace_only(levels) else self.dimension
-        weights, repeats, z = floats(collapsed.weights), floats(collapsed.repeats), self.factors.z(collapsed.rows)
-        edges, elements = (collapsed.groups, collapsed.clusters), self.factors.elements
+        weights, repeats = floats(collapsed.weights), floats(collapsed.repeats)
+        z = np.zeros((self.dimension, len(weights)))
+        z[self.in_factor] = self.factors.z(collapsed.rows)
+        edges, elements = (collapsed.groups, collapsed.clusters), integers(self.in_factor[self.factors.elements])
         self.rows = ClusteredRows(
-            response, weights, z, *edges, repeats, elements, own, collapsed.copies, self.thresholds
+            response, weights, z, *edges, repeats, elements, own, collapsed.copies, self.thresholds, self.added
         )
         self.laplace: Laplace | None = None
         self._last: tuple[Array, Array | None] | None = None  # a point, and the modes there
         if laplace_only(levels):
-            self.laplace = Laplace(self.rows, batches_of(self.rows, levels, collapsed.rows, self.factors.spans))
+            self.laplace = Laplace(self.rows, batches_of(self.rows, levels, collapsed.rows, self.spans))
 
     @abstractmethod
     def report(self, x: Array) -> Array:

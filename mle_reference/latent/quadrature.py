@@ -6,7 +6,7 @@ the score's variance (Louis 1982). Blocks have a bounded size, so memory does no
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,6 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.latent.block import Block, ClusteredRows, feature_pairs
 from mle_reference.latent.centring import Centring
 from mle_reference.latent.one_node import OneNode
-from mle_reference.latent.response import CurvedCells
 from mle_reference.latent.sweep import Sweep, runs
 from mle_reference.numerics.bordered import Bordered, Hessian, dense, require_dense, symmetrised
 from mle_reference.numerics.threads import map_chunks
@@ -80,10 +79,9 @@ def integrate(
             if scored:
                 total.scores.append(block.slots.by_coordinate(scores))
             if block.curved and curvature and block.cells.possible:
-                bent = cast(CurvedCells, block.cells).curvature(slopes)
-                hessian[: len(bent), : len(bent)] += bent
+                block.add_curvature(slopes, hessian)
             if row_slopes is not None and block.cells.possible:
-                row_slopes[:, starts[low] : starts[high]] = slopes
+                row_slopes[:, starts[low] : starts[high]] = slopes[: len(row_slopes)]
         return total
 
     # Every chunk returns a Hessian, so a very wide model gets few chunks.

@@ -14,6 +14,7 @@ import numpy as np
 from mle_reference.arrays import Array
 
 PREDICTOR = -1  # in place of an argument, for coordinates that move the linear predictor
+LOAD = -2  # for those that move the first of `CurvedCells.loads`. The next has LOAD − 1.
 
 
 class Term(NamedTuple):
@@ -78,8 +79,18 @@ class CurvedCells(Cells, Protocol):
     Where ``seconds`` has pairs, `at_nodes` is given room after them, and repeats there the derivative by each argument.
     """
 
+    @property
+    def loads(self) -> Array:
+        """(effects, rows): how far each standard normal effect that the response adds to a cluster moves a row's η.
+
+        Such an effect has no parameters in T. The error in a reading that a cluster's rows share is one.
+        """
+
     def curvature(self, slopes: Array) -> Array:
-        """What the arguments' own second derivatives add to the Hessian, given ℓ's mean (arguments, rows) slopes."""
+        """What the second derivatives of the arguments and the loads add to the Hessian.
+
+        ``slopes`` are the rows' weighted mean derivatives of ℓ by each argument, and then by each of the loads.
+        """
 
 
 class Response(Protocol):

@@ -14,6 +14,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats
 from mle_reference.latent import nodes as kernels
 from mle_reference.latent import rules
+from mle_reference.latent.added import add_load_scores
 from mle_reference.latent.block import Block
 from mle_reference.latent.centring import Centring
 from mle_reference.latent.kernels import scatter_products
@@ -60,6 +61,9 @@ class Sweep:
             self._visit(low, high, _tiles(counts, block.own, -(-points // width)), hessian)
         means = self._bends.reshape(len(block.group), -1).T
         self.bends, self.slopes = means[: block.pairs * features], means[block.pairs * features :: max(features, 1)]
+        if block.added and curvature:  # the features begin with (1, θ)
+            by_loads = [block.direction @ means[block.pairs * features + 1 + e :: features] for e in block.added]
+            self.slopes = np.vstack([self.slopes, *by_loads])
 
     def _visit(self, low: int, high: int, tiles: list[_Tile], hessian: Array) -> None:
         """The clusters from ``low`` to ``high``."""
@@ -94,7 +98,11 @@ class Sweep:
                 for first in range(start, stop, step):
                     size = min(step, stop - first)
                     seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
-                    kernels.accumulate(first, *summing, *routes, respond(first, grid, seconds), sums)
+                    kernels.accumulate(first, *summing, *routes, slopes := respond(first, grid, seconds), sums)
+                    if block.added:
+                        add_load_scores(
+                            first, base, block.group, block.chain, block.by_slot.loading, theta, slopes, sums
+                        )
                 kernels.complete(base, block.elements, block.factor, centring.prior, theta, sums)
                 kept = kernels.weigh(
                     edges, repeats, block.copies[base:end], inner, outer, nested, work, totals, deviations

@@ -182,7 +182,12 @@ class Problem(MixedProblem):
         return Variances.of(self.dispersions, self.factors.elements, len(self.names), sinh=True, latent=self.stretched)
 
     def log_likelihood(self, params: Array, nodes: int | str) -> float:
-        return self.value(self.coordinates(params), nodes)
+        x = self.coordinates(params)
+        return -np.inf if self.is_outside(x) else self.value(x, nodes)
+
+    def is_outside(self, x: Array) -> bool:
+        """Whether a point that the user gave has no likelihood, though the rows themselves would not show that."""
+        return False
 
     @quiet
     def row_log_likelihoods(self, params: Array, latent: Latent, shift: Array) -> Array:

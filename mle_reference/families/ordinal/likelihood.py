@@ -184,9 +184,7 @@ class RatingLikelihood(LatentScaleProblem):
     def safe_step(self, x: Array) -> float:
         return min(1e-4, 1e-3 * np.abs(self.gaps(x)).min(initial=1) + 1e-6)
 
-    def log_likelihood(self, params: Array, nodes: int | str) -> float:
-        """See `OrdinalMixed.loglike`."""
-        x = self.coordinates(params)
+    def is_outside(self, x: Array) -> bool:
         if not np.isfinite(x).all():
             raise InputError("These scale effects make the latent spread overflow. Centre the scale's covariates.")
-        return -np.inf if (self.gaps(x) < _CROSSED).any() else self.value(x, nodes)
+        return bool((self.gaps(x) < _CROSSED).any())

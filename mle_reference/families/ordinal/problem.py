@@ -27,7 +27,8 @@ class RatingProblem(RatingLikelihood):
         super().__init__(arrays, adaptive, collapse)
         # Plain nodes ripple the likelihood of large clusters.
         self.several_maxima = not adaptive or bool(arrays.scale_names)
-        self.closed_blur = blurred_probit if (arrays.link, arrays.odds) == ("probit", "cumulative") else None
+        if (arrays.link, arrays.odds) == ("probit", "cumulative") and not arrays.scale_names:
+            self.closed_blur = blurred_probit
 
     def _take_rows(self, collapsed: Collapsed, response: Response) -> None:
         super()._take_rows(collapsed, response)
