@@ -9,12 +9,15 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.counts.arrays import CountArrays
+from mle_reference.counts.mixing import averaged_tails
 from mle_reference.errors import InputError
 from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
 from mle_reference.responses.counts import CountDistribution, Factor, log_complement
 from mle_reference.responses.several_counts import own_integrals
 
 _STEP = 0.04  # of the trapezoid rule over a second factor, before its sinh
+_STEEP = 0.15  # the widest spread of a large count's logarithm, for an effect whose own is at least a half
+_NEAR, _FAR = 4.7, 9.0  # how far `averaged_tails` reaches, for about five digits and for ten
 _BLOCK = 2_000  # cells integrated at once
 _NORMAL = np.linspace(-12, 8, 61)  # the trapezoid rule for a hurdle's moments, which lean to small means
 
@@ -111,7 +114,15 @@ class Law:
             below, above = self.distribution.log_tails(k, means, taus)
             return below, above - self._log_kept(means, taus)
 
-        below, above = self._mixed(tails, counts)
+        # A large count's tails are so steep in the effect that `_mixed` would need hundreds of nodes.
+        cells, width, normal = self._cells(counts)
+        steep = normal & (width < _STEEP * np.minimum(2 * cells[3], 1))
+        steep &= np.abs(np.log(cells[0] / cells[1])) < 5 * cells[3]
+        below, above = self._mixed(tails, counts, ~steep)
+        if steep.any():
+            exact = self.distribution.log_tails
+            found = averaged_tails(lambda *cell: np.exp(exact(*cell)[0]), cells[:, steep], width[steep], _FAR)
+            below[steep], above[steep] = np.log(found)
         if self.logit is None:
             return below, above
         above = np.minimum(above + special.log_expit(-self.logit), 0)
@@ -122,12 +133,15 @@ class Law:
     @quiet
     def cdf(self, counts: Array | float) -> Array:
         """P(Y ≤ count), for searches and plots that need it many times, and not far into a tail."""
-        quick, k = self.distribution.quick_log_cdf, np.maximum(counts, 0)
-        if quick is None or (self.hurdle and self.sd is not None):
-            return np.where(np.less(counts, 0), 0.0, np.exp(self.log_tails(k)[0]))
-        (below,) = self._mixed(lambda *cell: (quick(*cell, rough=self.own is not None or self.sd is not None),), k)
+        quick, k, wanted = self.distribution.quick_cdf, np.maximum(counts, 0), np.greater_equal(counts, 0)
+        if self.hurdle and self.sd is not None:
+            return np.where(wanted, np.exp(self.log_tails(k)[0]), 0.0)
+        cells, width, normal = self._cells(k)
+        below = np.exp(self._mixed(lambda *cell: (np.log(quick(*cell)),), k, wanted & ~normal)[0])
+        if (normal := normal & wanted).any():
+            below[normal] = averaged_tails(quick, cells[:, normal], width[normal], _NEAR)[0].clip(0, 1)
         scale = 1.0 if self.logit is None else special.expit(-self.logit) / np.exp(self._log_kept(self.means, self.tau))
-        return np.where(np.less(counts, 0), 0.0, 1 + np.expm1(below) * scale)
+        return np.where(wanted, 1 + (below - 1) * scale, 0.0)
 
     @quiet
     def rough_zero_chance(self) -> Array:
@@ -191,8 +205,21 @@ class Law:
         ]
         return np.where(np.isnan(self.means), np.nan, np.column_stack(columns))
 
-    def _mixed(self, function: Callable[..., tuple[Array, ...]], counts: Array | float) -> tuple[Array, ...]:
-        """Average log-probabilities, a function of the count, μ and τ, over any second factor and normal effect."""
+    def _cells(self, counts: Array | float) -> tuple[Array, Array, Array]:
+        """What `averaged_tails` takes, and marks for the cells that have a normal effect and one factor alone."""
+        own, sd = (0.0 if each is None else each for each in (self.own, self.sd))
+        cells = np.array(np.broadcast_arrays(counts, self.means, np.maximum(self.tau, own), sd), float)
+        width = np.sqrt(self.distribution.factor_variance(cells[0] + 1, cells[2]) + 1 / (cells[0] + 1))
+        usable = np.isfinite(cells).all(axis=0) & (cells[1] > 0)
+        return cells, width, usable & (cells[3] > 1e-15) & (np.minimum(self.tau, own) == 0)
+
+    def _mixed(
+        self, function: Callable[..., tuple[Array, ...]], counts: Array | float, wanted: Array | bool = True
+    ) -> tuple[Array, ...]:
+        """Average log-probabilities, a function of the count, μ and τ, over any second factor and normal effect.
+
+        Only the ``wanted`` cells are averaged.
+        """
         if self.own is None and self.sd is None:
             return function(counts, self.means, self.tau)
         # Two factors are alike, and the integrand is smoother with the wider one inside.
@@ -200,7 +227,9 @@ class Law:
         tau = np.maximum(self.tau, own)
         results = [np.array(each) for each in function(counts, self.means, tau)]
         cells = np.stack(np.broadcast_arrays(counts, self.means, tau, np.minimum(self.tau, own), variance), axis=-1)
-        mixed = (cells[..., 3] + cells[..., 4] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
+        mixed = wanted & (cells[..., 3] + cells[..., 4] > 1e-30) & (self.means > 0) & np.isfinite(self.means)
+        if not mixed.any():
+            return tuple(results)
         distinct, which = np.unique(cells[mixed], axis=0, return_inverse=True)
         averages = np.empty((len(results), len(distinct)))
         for start in range(0, len(distinct), _BLOCK):

@@ -17,6 +17,7 @@ from mle_reference.responses.predictors import Predictor
 Random = np.random.Generator | np.random.RandomState
 
 LEAST_MEAN = 1e-60  # what τ is divided by under a linear variance, where the mean is smaller still
+SUMMED = 300  # the largest count whose `quick_cdf` is exact
 _FAR = 3.0  # a log mean this far from the count's logarithm is a poor start for Newton's method
 _NORMAL_FROM = 1e11  # NumPy's Poisson sampler loses digits here, and a Poisson's skewness is 3e-6
 
@@ -86,7 +87,7 @@ class CountDistribution:
     draw_positive: Callable[[Array, Array, Random], Array]  # as `draw`, given that the one count is not 0
     # From (rows, counts) counts and μ, and each row's τ and probability: (rows, 2), v's quantile and variance.
     factor_given_counts: Callable[[Array, Array, Array, Array], Array]
-    quick_log_cdf: Callable[..., Array] | None = None  # (counts, μ, τ, rough=), where `log_tails` is slow
+    quick_cdf: Callable[..., Array]  # (counts, μ, τ) to P(Y ≤ count), for quantiles. A large one may be off by 1
     quadratic: "CountDistribution | None" = None  # what `linear_variance` made this one from, if it did
 
     @property

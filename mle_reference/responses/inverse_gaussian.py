@@ -4,12 +4,23 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.responses.counts import CountCells, CountDistribution, Factor, Random, draw_poisson, log_complement
+from mle_reference.contract.rowwise import pieces
+from mle_reference.responses.counts import (
+    SUMMED,
+    CountCells,
+    CountDistribution,
+    Factor,
+    Random,
+    draw_poisson,
+    log_complement,
+)
 from mle_reference.responses.kernels import inverse_gaussian as kernels
 from mle_reference.responses.kernels.own_factors import factor_given_counts
 
 _STEP = 0.1  # of the trapezoid rule for a tail
-_SUMMED = 1_000  # the largest count up to which `quick_log_cdf` adds the probabilities
+_HERMITE, _LAGUERRE = np.polynomial.hermite_e.hermegauss(10), np.polynomial.laguerre.laggauss(16)
+_NARROW = 30  # the variance of v over that of a count's logarithm, from which ten nodes serve
+_FAR, _UNDERFLOWING = 4.4, -600.0  # standard deviations, and a log-probability
 _BLOCK = 2_000  # rows integrated at once
 _CONTINUOUS_FROM = 1e15  # about where doubles stop holding every whole number
 
@@ -62,6 +73,28 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
     """log P(Y ≤ count) and log P(Y > count) for one count of 0 or more, each accurate far into its own tail."""
     shape = np.broadcast(counts, means, tau).shape
     k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
+    tails, poisson = np.empty((2, len(k))), (taus == 0) & (k < _CONTINUOUS_FROM)
+    tails[:, poisson] = _poisson_tails(k[poisson] + 1, mu[poisson])
+    if not poisson.all():
+        tails[:, ~poisson] = _mixed_tails(k[~poisson], mu[~poisson], taus[~poisson])
+    return tails[0].reshape(shape), tails[1].reshape(shape)
+
+
+def _poisson_tails(shape: Array, mean: Array) -> Array:
+    """Those of a gamma variable. In a far tail, where SciPy's underflow or stop short, Laguerre's rule serves."""
+    lower, tail, finite = shape < mean, np.zeros(len(shape)), (mean > 0) & (mean < np.inf)
+    far = ((mean - shape) ** 2 > _FAR**2 * mean) & (shape > SUMMED) & finite
+    for at, function in ((lower & ~far, special.gammaincc), (~lower & ~far, special.gammainc)):
+        tail[at] = np.log(function(shape[at], mean[at]))
+    if (far := far | ((tail < _UNDERFLOWING) & finite)).any():
+        shape, mean = shape[far], mean[far]
+        u = _LAGUERRE[0] / (mean - shape)[:, None]
+        integral = np.exp(mean[:, None] * (u - np.expm1(u))) @ _LAGUERRE[1] / np.abs(mean - shape)
+        tail[far] = log_mass(shape, mean, 0.0) + np.log(shape * integral)
+    return np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
+
+
+def _mixed_tails(k: Array, mu: Array, taus: Array) -> tuple[Array, Array]:
     small = k < kernels.LARGE
     below = np.where(small, log_mass(0, mu, taus), 0 * mu)
     for count in range(1, int(k[small].max(initial=0)) + 1):
@@ -78,35 +111,33 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
     below[at], above[at] = (
         _log_mixing_tail(log_ratio, taus[at] + 1 / mu[at], lower) for lower in (np.True_, np.False_)
     )
-    for start in range(0, len(hard), _BLOCK):
-        at = hard[start : start + _BLOCK]
+    narrow = (k[hard] > SUMMED) & (k[hard] * taus[hard] > _NARROW)
+    for at in (own[run] for own in (hard[narrow], hard[~narrow]) if len(own) for run in pieces(len(own), 1, _BLOCK)):
         lower = k[at] + 1 < mu[at]
         tail = np.minimum(_log_tail(k[at, None] + 1, mu[at, None], taus[at, None], lower[:, None]), 0)
         below[at], above[at] = np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
-    return below.reshape(shape), above.reshape(shape)
+    return below, above
 
 
 @quiet
-def quick_log_cdf(counts: Array | float, means: Array, tau: Array, *, rough: bool) -> Array:
-    """log P(Y ≤ count), many times faster than `log_tails`, but with no accuracy in a small upper tail.
-
-    If it may be ``rough``, a count over 1,000 is taken as inverse Gaussian, which moves a quantile by about 1.
-    """
-    shape = np.broadcast(counts, means, tau).shape
-    k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
-    large = (k > _SUMMED) & (mu > 0)
-    below = kernels.lower_tails(np.where(k > _SUMMED, 0, k), mu, taus)
-    k, mu, taus = k[large], mu[large], taus[large]
-    below[large] = (
-        _log_mixing_tail(np.log((k + 0.5) / mu), taus + 1 / mu, np.True_) if rough else log_tails(k, mu, taus)[0]
-    )
-    return below.reshape(shape)
+def quick_cdf(counts: Array | float, means: Array, tau: Array) -> Array:
+    """A large count is taken as inverse Gaussian, unless it is Poisson."""
+    k, mu, taus = np.broadcast_arrays(counts, means, tau)
+    large, below = (k > SUMMED) & (mu > 0), np.empty(k.shape)
+    below[~large] = np.exp(kernels.lower_tails(*(floats(each[~large]) for each in (k, mu, taus))))
+    poisson, mixed = large & (taus == 0), large & (taus != 0)
+    below[poisson] = special.gammaincc(k[poisson] + 1, mu[poisson])
+    ratio, taus = (k[mixed] + 0.5) / mu[mixed], taus[mixed] + 1 / mu[mixed]
+    a, b = np.array([ratio - 1, ratio + 1]) / np.sqrt(2 * ratio * taus)
+    below[mixed] = (special.erfc(-a) + special.erfcx(b) * np.exp(-a * a)) / 2
+    return below
 
 
 def _log_tail(shape: Array, mean: Array, tau: Array, lower: Array) -> Array:
     """P(Y ≤ k) = P(v < G/μ) with G ~ Gamma(k + 1), or its complement, by quadrature over w = log(G/μ).
 
     Nodes crowd about the saddle point, on the scale of the narrower of the two laws, and thin out by a sinh.
+    Where G is much the narrower, the integrand is all but normal, and Gauss and Hermite's rule serves.
     """
     tau = np.maximum(tau, 1e-14 / np.minimum((shape - mean) ** 2 + mean + 1, 1e280))  # no double tells this from τ = 0
     r2 = 1 + 2 * tau * mean
@@ -114,14 +145,18 @@ def _log_tail(shape: Array, mean: Array, tau: Array, lower: Array) -> Array:
     v = (shape * tau + rho) / r2
     centre = np.where(np.abs(v - 1) < 0.5, np.log1p(2 * tau * (shape - mean) / (r2 + 1 / v)), np.log(v))
     width = np.sqrt(tau / rho)
-    reach = np.arcsinh((10 / np.sqrt(shape) + 40 / shape) / width)
-    half = int(np.ceil(reach.max() / _STEP))
-    u = reach * np.linspace(-1, 1, 2 * half + 1)
-    w = centre + width * np.sinh(u)
+    if (shape > SUMMED).all() and (shape * tau > _NARROW).all():
+        u, weights = _HERMITE[0], _HERMITE[1] * np.exp(_HERMITE[0] ** 2 / 2)
+    else:
+        reach = np.arcsinh((10 / np.sqrt(shape) + 40 / shape) / width)
+        half = int(np.ceil(reach.max() / _STEP))
+        grid = reach * np.linspace(-1, 1, 2 * half + 1)
+        u, weights = np.sinh(grid), np.cosh(grid) * reach / half
+    w = centre + width * u
     t = w + np.where(mean > shape / 2, np.log1p((mean - shape) / shape), np.log(mean / shape))
     peak = np.log(shape) + log_mass(shape, shape, 0.0)  # the density of log G at its mode
     terms = peak + shape * (t - np.expm1(t)) + _log_mixing_tail(w, tau, lower)
-    return special.logsumexp(terms + np.log(width * np.cosh(u) * reach / half), axis=1)
+    return special.logsumexp(terms + np.log(width * weights), axis=1)
 
 
 def _log_mixing_tail(w: Array, tau: Array, lower: Array | np.bool_) -> Array:
@@ -185,5 +220,5 @@ INVERSE_GAUSSIAN = CountDistribution(
     factor=Factor(draw_factors, _log_density, _reach, gamma=False),
     draw_positive=draw_positive,
     factor_given_counts=_factor_given_counts,
-    quick_log_cdf=quick_log_cdf,
+    quick_cdf=quick_cdf,
 )

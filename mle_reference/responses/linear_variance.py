@@ -46,9 +46,8 @@ class LinearCells(CountCells):
 def linear_variance(quadratic: CountDistribution) -> CountDistribution:
     """For one count. Its functions take the τ of μ + τμ."""
     functions: dict[str, Any] = {
-        name: partial(_per_mean, function)
-        for name in ("log_mass", "log_tails", "quick_log_cdf", "log_zero")
-        if (function := getattr(quadratic, name))
+        name: partial(_per_mean, getattr(quadratic, name))
+        for name in ("log_mass", "log_tails", "quick_cdf", "log_zero")
     }
     return replace(
         quadratic,
@@ -59,10 +58,10 @@ def linear_variance(quadratic: CountDistribution) -> CountDistribution:
     )
 
 
-def _per_mean(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+def _per_mean(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function whose last arguments are μ and τ."""
     means, taus = arguments[-2:]
-    return function(*arguments[:-1], taus / np.maximum(means, LEAST_MEAN), **keywords)
+    return function(*arguments[:-1], taus / np.maximum(means, LEAST_MEAN))
 
 
 def _draw_positive(quadratic: CountDistribution, means: Array, taus: Array, rng: Random) -> Array:

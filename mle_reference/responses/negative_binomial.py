@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.responses.counts import CountCells, CountDistribution, Factor, Random, draw_poisson
+from mle_reference.responses.counts import SUMMED, CountCells, CountDistribution, Factor, Random, draw_poisson
 from mle_reference.responses.kernels import negative_binomial as kernels
 
 _LEAST_TAU = 1e-100  # stands for 0, so that the gamma's shape 1/τ is finite
@@ -43,6 +43,19 @@ def log_tails(counts: Array | float, means: Array, taus: Array) -> tuple[Array, 
         below = np.where(poisson, special.gammaincc(y, means), below)
         above = np.where(poisson, special.gammainc(y, means), above)
     return np.log(below), np.log(above)
+
+
+@quiet
+def quick_cdf(counts: Array | float, means: Array, taus: Array) -> Array:
+    """A large count is taken as gamma, unless it is Poisson."""
+    y, mean, tau = np.broadcast_arrays(np.add(counts, 1.0), means, taus)
+    poisson, below = tau * (y + mean) < 1e-8, np.empty(y.shape)
+    small, large = ~poisson & ~(y > SUMMED), ~poisson & (y > SUMMED)
+    below[poisson] = special.gammaincc(y[poisson], mean[poisson])
+    below[small] = special.betainc(1 / tau[small], y[small], 1 / (1 + tau[small] * mean[small]))
+    scale = 1 + tau[large] * mean[large]
+    below[large] = special.gammainc(mean[large] / scale, (y[large] - 0.5) / scale)
+    return below
 
 
 def log_zero(means: Array, taus: Array) -> Array:
@@ -87,4 +100,5 @@ NEGATIVE_BINOMIAL = CountDistribution(
     factor=Factor(draw_factors, _log_density, _reach, gamma=True),
     draw_positive=draw_positive,
     factor_given_counts=factor_given_counts,
+    quick_cdf=quick_cdf,
 )
