@@ -1,7 +1,7 @@
 """Turn priors into the named variables of a PyMC model. Call these inside ``with pm.Model():``."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, total
+from bayes_models.graphs.dirichlet import FEW_THRESHOLDS, Shares
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.priors import Bounds, Ordered, Prior, Priors, centres_last, centres_of, draw_jointly, shift_of
 from bayes_models.tape import fold
@@ -79,6 +80,10 @@ def declare(name: str, chosen: Prior, bounds: Bounds, source: Source) -> Tensor:
     return as_prior(set_source(variable, source))
 
 
+def _same(values: Numbers) -> Numbers:
+    return values
+
+
 def declare_all(
     priors: Priors,
     bounds: Mapping[str, Bounds],
@@ -86,13 +91,15 @@ def declare_all(
     ordered: Ordered = (),
     labels: Mapping[str, str] | None = None,
     floors: Floors | None = None,
-    units: Callable[[Numbers], Numbers] = lambda values: values,
+    units: Callable[[Numbers], Numbers] = _same,
+    start: Numbers | None = None,
 ) -> dict[str, Tensor]:
     """A named scalar for each name in ``bounds``, with centres applied. Those in ``ordered`` rise.
 
     Where these are the parameters in other units, ``labels`` are the variables' names, and ``units`` takes numbers
     from the user's units to theirs. ``floors`` gives, from the other parameters, the gaps between the ordered ones
-    below which the likelihood is zero, so that a sampler need never meet that wall.
+    below which the likelihood is zero, so that a sampler need never meet that wall. Many are sampled in
+    coordinates that suit their ``start``.
     """
     label = {name: name for name in bounds} | dict(labels or {})
     values: dict[str, Tensor] = {}
@@ -106,8 +113,8 @@ def declare_all(
             values[name] = declare(label[name], chosen, bounds[name], source)
     if ordered:
         centres = centres_of(ordered, priors)
-        vector = stacked([partial(_at_centre, units, name, centre) for name, centre in centres.items()])
-        rising = _declare_ordered(priors, centres, values, vector, floors)
+        vector = stacked([partial(_at_centre, _same, name, centre) for name, centre in centres.items()])
+        rising = _declare_ordered(priors, centres, values, lambda numbers: vector(units(numbers)), floors, start)
         values |= {name: pm.Deterministic(variable_name(label[name]), value) for name, value in rising.items()}
     return {name: values[name] for name in bounds}
 
@@ -223,13 +230,15 @@ def _declare_ordered(
     others: Mapping[str, Tensor],
     source: Source,
     floors: Floors | None,
+    start: Numbers | None,
 ) -> dict[str, Tensor]:
     names, chosen = list(centres), [priors[name] for name in centres]
-    shifts = [constant(0.0) + shift_of(centre, others) for centre in centres.values()]
+    shift_at = cache(lambda *weights: constant(0.0) + shift_of(dict(weights), others))  # thresholds mostly share one
+    shifts, zero = [shift_at(*centre.items()) for centre in centres.values()], constant(0.0)
     # The vector is centred as a whole, so a member whose own prior has another centre is moved to that.
     back = pt.stack(
         [
-            constant(0.0) if each.centre == centre else shift_of(each.centre, others) - shift
+            zero if each.centre == centre else shift_at(*each.centre.items()) - shift
             for each, centre, shift in zip(chosen, centres.values(), shifts, strict=True)
         ]
     )
@@ -243,9 +252,12 @@ def _declare_ordered(
     rising = pm.distributions.transforms.ordered
     label = "thresholds centred" if any(centres.values()) else "thresholds"
     if floors is None:
-        vector = set_source(
-            _vector(label, chosen, back, draw, rising, np.arange(len(names)) - (len(names) - 1) / 2), source
-        )
+        middle = np.arange(len(names)) - (len(names) - 1) / 2
+        if len(names) > FEW_THRESHOLDS:
+            middle = 2 * np.arctanh(middle / (len(names) + 1) * 2)
+            rising = Shares(middle if start is None else source(start))
+        vector = set_source(_vector(label, chosen, back, draw, rising, middle), source)
+        vector.tag.normalised = chosen[0].joint
     else:
         # A change of variables that takes (0, ∞) to (floor, ∞), and is nearly the identity far above the floor.
         raw = pm.Flat(unused(f"{label} without floors"), shape=len(names), transform=rising)
@@ -255,7 +267,8 @@ def _declare_ordered(
         vector = pm.Deterministic(unused(label), pt.cumsum(pt.concatenate([raw[:1], gaps])))
         log_prior = _logp(chosen, vector + back) + 2 * pt.log(free / gaps).sum()
         as_prior(pm.Potential(unused("thresholds' prior"), log_prior))
-    return {name: vector[k] - shifts[k] for k, name in enumerate(names)}
+    moved = {shift: vector - shift for shift in dict.fromkeys(shifts)}
+    return {name: moved[shifts[k]][k] for k, name in enumerate(names)}
 
 
 def _logp(priors: Sequence[Prior], values: Tensor, parents: Numbers | None = None) -> Tensor:

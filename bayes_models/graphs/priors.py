@@ -13,6 +13,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.replace import graph_replace
 
 from bayes_models.algebra import Array, Tensor, total
+from bayes_models.graphs import dirichlet
 from bayes_models.graphs.names import variable_name
 from bayes_models.stack import PLAIN
 from mle_reference.errors import InputError
@@ -63,9 +64,14 @@ class Prior:
         return self.family in ("Flat", "HalfFlat")
 
     @property
+    def joint(self) -> bool:
+        """Whether it is the Dirichlet prior of all the thresholds. Its values and draws are then those, in order."""
+        return self.family == "Dirichlet"
+
+    @property
     def known(self) -> bool:
         """Whether it has a density. A saved PyMC distribution that text cannot name has only its description."""
-        return self.given is not None or self.family in ARGUMENTS
+        return self.given is not None or self.family in ARGUMENTS or self.joint
 
     def distribution(self, parents: Mapping[str, Any] | None = None) -> Tensor:
         """Make a new scalar PyMC distribution, which ignores the parameter's range and the centre.
@@ -84,6 +90,8 @@ class Prior:
             swaps = {p.origin: pt.as_tensor(values[name]).astype(p.origin.dtype) for name, p in self.parents.items()}
             swaps = {old: new for old, new in swaps.items() if old is not new}
             return change_dist_size(graph_replace(self.given, swaps) if swaps else self.given, ())
+        if self.joint:
+            raise InputError("The Dirichlet prior is of all the thresholds together, so it has no scalar distribution.")
         if self.family not in ARGUMENTS:
             raise InputError(f"The prior {self} was saved by its name alone. Sample again with it to use its density.")
         return getattr(pm, self.family).dist(**{name: np.float64(value) for name, value in self.arguments.items()})
@@ -130,6 +138,8 @@ class Prior:
         -------
         TensorVariable
         """
+        if self.joint:
+            return dirichlet.logp(pt.as_tensor(value), **self.arguments)
         return pm.logp(self.distribution(parents), value)
 
     def draw(self, count: int, rng: np.random.Generator, parents: Mapping[str, Any] | None = None) -> Array:
@@ -150,6 +160,8 @@ class Prior:
         """
         if self.flat:
             raise InputError("A flat prior has no draws. Give a proper one, such as 'Normal(0, 10)'.")
+        if self.joint:
+            return dirichlet.draw((count,), rng, **self.arguments)
         if self.parents and parents is None:
             raise InputError(
                 f"The prior {self} has a hyperprior. For its draws use pm.sample_prior_predictive on bm.build(model)."
@@ -161,6 +173,8 @@ class Prior:
         usual = tuple(self.arguments) == ARGUMENTS.get(self.family)
         values = ", ".join(f"{v:.4g}" if usual else f"{name}={v:.4g}" for name, v in self.arguments.items())
         text = f"{self.family}({values})" if self.family in ARGUMENTS else self.family
+        if self.joint:
+            text = f"Dirichlet({self.arguments['alpha']:.4g}) for the categories' shares"
         return f"{text}{' × the latent spread' * bool(self.per)} {self.where}".strip()
 
 
@@ -203,9 +217,13 @@ def draw_jointly(
     centres = centres_of(ordered, priors)
     alike = len({repr(priors[name]) for name in centres}) == 1
     exchangeable = alike and all(priors[name].centre == centre for name, centre in centres.items())
+    joint = {name: priors[name] for name in names if priors[name].joint}
     kept, batch = np.empty((0, len(names))), 2 * count + 20
     for _ in range(12):
-        values = {name: _within(priors[name], bounds[name], batch, rng) for name in names}
+        values = {name: _within(priors[name], bounds[name], batch, rng) for name in names if name not in joint}
+        if joint:
+            rising = dirichlet.draw((batch, len(joint)), rng, **next(iter(joint.values())).arguments)
+            values.update(zip(joint, rising.T, strict=True))
         if exchangeable:
             values.update(zip(centres, np.sort([values[name] for name in centres], axis=0), strict=True))
         for name in centres_last(priors, names):

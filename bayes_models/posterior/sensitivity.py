@@ -46,7 +46,11 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
 def log_priors(graph: Graph, priors: Priors, draws: Numbers, names: Iterable[str] | None = None) -> dict[str, Array]:
     """Each prior's log-density in each draw, up to a constant where it is cut off."""
     values, found = graph.prior_arguments(priors, draws), {}
-    for name in priors if names is None else names:
+    if joint := [name for name, chosen in priors.items() if chosen.joint]:
+        rising = pt.tensor("rising", shape=(len(joint),), dtype="float64")
+        program = prepare({rising: (len(joint),)}, [], [priors[joint[0]].logp(rising)])
+        found |= zip(joint, program.outputs(np.column_stack([values[name] for name in joint]))[0].T, strict=True)
+    for name in (name for name in (priors if names is None else names) if not priors[name].joint):
         value, parents = pt.dscalar(), {key: pt.dscalar() for key in priors[name].parents}
         program = prepare(dict.fromkeys([value, *parents.values()], ()), [], [priors[name].logp(value, parents)])
         (found[name],) = program.outputs(np.column_stack([values[name], *(draws[key] for key in parents)]))

@@ -36,7 +36,7 @@ class Cumulative(Rating):
 
     def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
         if not isinstance(y, np.ndarray):
-            return self._logp_of_any(y, bounds_of(eta, given), given.get("ceiling", self.cuts))
+            return self._logp_of_any(y, eta, given)
         kind = self.kinds(y, given).flat[0]
         if kind == _HIGHEST:
             return links.log_sf(self.link, self._bound(y - 1, eta, given))
@@ -94,9 +94,14 @@ class Cumulative(Rating):
         # Thresholds that cross at an observed category give it no probability.
         return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * sharpness_of(given), None
 
-    def _logp_of_any(self, y: Tensor, bounds: Tensor, ceiling: Tensor) -> Tensor:
-        high, low = ((bounds * pt.eq(np.arange(self.cuts), cut[..., None])).sum(axis=-1) for cut in (y, y - 1))
-        lowest, highest = pt.eq(y, 0), pt.eq(y, ceiling)
+    def _logp_of_any(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
+        thresholds, cuts = given["thresholds"], (pt.clip(cut, 0, self.cuts - 1).astype("int64") for cut in (y, y - 1))
+        if thresholds.broadcastable[0]:
+            own = [thresholds.flatten()[cut] for cut in cuts]
+        else:
+            own = [(thresholds * pt.eq(np.arange(self.cuts), cut[..., None])).sum(axis=-1) for cut in cuts]
+        high, low = ((threshold - eta) * sharpness_of(given) for threshold in own)
+        lowest, highest = pt.eq(y, 0), pt.eq(y, given.get("ceiling", self.cuts))
         middle = links.log_between(self.link, high, pt.switch(lowest | highest, 1.0, pt.maximum(high - low, 0)))
         above = pt.switch(highest, links.log_sf(self.link, low), middle)
         return pt.switch(lowest, links.log_cdf(self.link, high), above)

@@ -182,7 +182,7 @@ def _prior_constant(graph: Graph, priors: Priors, rng: np.random.Generator) -> I
     integrated = bool(graph.integrated_only)
     model = graph.build(plain, graph.table(integrated), integrated)
     terms = [term for term in (*model.free_RVs, *model.potentials) if is_prior(term)]
-    if all(term in model.free_RVs and not term.ndim for term in terms):
+    if all(term in model.free_RVs and getattr(term.tag, "normalised", not term.ndim) for term in terms):
         return Integral(0.0, 0.0)
     named = dict(zip(graph.names, graph.prior_draws(plain, _PRIOR_DRAWS, rng).T, strict=True))
     return _integral(graph, model, terms, named, 1, rng)

@@ -64,6 +64,7 @@ class Target:
         other.program = prepare(self._inputs, [moved_prior + rest], [*outputs, *self._named(recorded)])
         other.start, other._gain = np.concatenate([self.maximum.x, self.start[self._searched :]]), moved_prior - prior
         del other.maximum
+        vars(other).pop("whitening", None)
         return other
 
     def gain(self, points: Array) -> Array:
@@ -90,10 +91,12 @@ class Target:
             raise InputError("The posterior has no density where the search starts. Widen the priors.")
         return maximum
 
-    @property
+    @cached_property
     def whitening(self) -> Whitening:
         held = self.start[self._searched : self.mixed]
-        return Whitening(np.concatenate([self.maximum.x, held]), block_diag(self.maximum.factor, np.eye(len(held))))
+        return Whitening.near(
+            np.concatenate([self.maximum.x, held]), block_diag(self.maximum.factor, np.eye(len(held)))
+        )
 
     def _named(self, names: Sequence[str]) -> list[Tensor]:
         variables = [self.model[name if name in self.model.named_vars else variable_name(name)] for name in names]

@@ -105,8 +105,9 @@ def _bfgs(
             break
         change = slope - new_slope
         if (bend := change @ step) > 1e-10 * np.linalg.norm(change) * np.linalg.norm(step):
-            turn = np.eye(len(x)) - np.outer(step, change) / bend
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
+            pulled = inverse @ change / bend
+            half = np.outer(step, (1 + change @ pulled) / (2 * bend) * step - pulled)
+            inverse += half + half.T
         else:
             inverse *= 4
         x, value, gradient, slope = trial, there, new_gradient, new_slope

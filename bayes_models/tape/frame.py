@@ -35,6 +35,7 @@ class Frame:
         }
         self._fields = {name: array.ctypes.data for name, array in self._arrays.items()}
         self._fields |= {"count": len(layout.code), "at": layout.at, "mixed": len(shift)}
+        self._fields["rank"] = len(factor) // 2 if len(factor) < len(shift) else 0
         self.record = self._record(outputs=0, rows=1)
         self._address = self.record.ctypes.data
         self.load_constants()

@@ -28,7 +28,7 @@ LINE = 8  # numbers in a line of the cache. Runs that start on one load and stor
 ADD, SUB, MUL, DIV, LESS, LESS_EQUAL, EQUAL, SWITCH, COPY, GATHER, SCATTER, MATMUL, ROW_MAX, SOME, NOT_ALL = range(15)
 
 # A frame is all that `_run` needs besides its points, as integers: arrays by their addresses.
-FRAME = ("code", "count", "index", "v", "g", "at", "wanted", "outputs", "rows", "mixed", "shift", "factor")
+FRAME = ("code", "count", "index", "v", "g", "at", "wanted", "outputs", "rows", "mixed", "shift", "factor", "rank")
 
 
 @part(fastmath={"reassoc", "contract"})
@@ -263,6 +263,8 @@ def _pointer(_: Any, address: Any, element: Any) -> Any:
 def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) -> int:
     """Run a `FRAME` at ``rows`` points. The first ``mixed`` inputs are ``shift + factor @ x``, and the rest x itself.
 
+    With a ``rank``, the factor is given in rows: a diagonal, and then the two sides of each outer product added to it.
+
     With ``outputs``, ``out`` gets that many ``wanted`` values for each point. Without, ``value`` gets the first wanted
     value and ``out`` its gradient, and the result is 0 if both are finite. This is the signature that nutpie calls.
     """
@@ -270,11 +272,16 @@ def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) ->
     v, g, at = _pointer(frame[3], np.float64), _pointer(frame[4], np.float64), frame[5]
     wanted, outputs, rows, mixed = _pointer(frame[6], np.int64), frame[7], frame[8], frame[9]
     shift, factor = _pointer(frame[10], np.float64), _pointer(frame[11], np.float64)
+    rank = frame[12]
     for row in range(rows):
         for i in range(size):
             v[at + i], g[at + i] = x[row * size + i], 0.0
         for i in range(mixed):
-            v[at + i] = shift[i] + _dot(factor, i * mixed, x, row * size, mixed)
+            v[at + i] = shift[i] + (factor[i] * v[at + i] if rank else _dot(factor, i * mixed, x, row * size, mixed))
+        for k in range(rank):
+            along = _dot(factor, (2 * k + 2) * mixed, x, row * size, mixed)
+            for i in range(mixed):
+                v[at + i] += along * factor[(2 * k + 1) * mixed + i]
         _forward(code, count, index, v, g)
         for j in range(outputs):
             out[row * outputs + j] = v[wanted[j]]
@@ -283,8 +290,12 @@ def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) ->
     g[wanted[0]] = 1.0
     _backward(code, count, index, v, g)
     for j in range(size):
-        out[j] = 0.0 if j < mixed else g[at + j]
-    for i in range(mixed):
+        out[j] = g[at + j] if j >= mixed else factor[j] * g[at + j] if rank else 0.0
+    for k in range(rank):
+        along = _dot(factor, (2 * k + 1) * mixed, g, at, mixed)
+        for j in range(mixed):
+            out[j] += along * factor[(2 * k + 2) * mixed + j]
+    for i in range(0 if rank else mixed):
         for j in range(mixed):
             out[j] += factor[i * mixed + j] * g[at + i]
     value[0], lost = v[wanted[0]], 0

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,42 @@ from mle_reference.errors import Note
 Function = Callable[[Array], tuple[float, Array]]  # a point to the value and gradient there
 Shapes = dict[Any, tuple[int, ...]]  # the inputs, in their order in a point
 
+_FEW_INPUTS = 150
+_ROUND = 1.3  # a direction whose variance is within this factor of 1 needs no whitening
+
 
 @dataclass(frozen=True)
 class Whitening:
     """The first ``len(shift)`` inputs are ``shift + factor @ y``. The rest are as they stand."""
 
     shift: Array = field(default_factory=lambda: np.zeros(0))
-    factor: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    factor: Array = field(default_factory=lambda: np.zeros((0, 0)))  # square, or in fewer rows as the kernel takes them
+
+    @classmethod
+    def near(cls, shift: Array, factor: Array) -> "Whitening":
+        """With a large factor replaced by a diagonal and a few directions, if those whiten about as well.
+
+        The square one would take longer to apply than the model's gradient does.
+        """
+        if len(shift) < _FEW_INPUTS:
+            return cls(shift, factor)
+        scales = 1 / np.linalg.norm(np.linalg.inv(factor), axis=0)  # of each input, given the others
+        variances, directions = np.linalg.eigh((scaled := factor / scales[:, None]) @ scaled.T)
+        far = np.abs(np.log(variances.clip(1e-300))) >= min(np.log(_ROUND), np.abs(np.log(variances[-1])))
+        if far.sum() > len(shift) / 8 or not variances[0] > 0:
+            return cls(shift, factor)
+        right = directions[:, far].T
+        left = scales * right * (np.sqrt(variances[far, None]) - 1)
+        return cls(shift, np.vstack([scales, np.stack([left, right], axis=1).reshape(-1, len(shift))]))
+
+    @cached_property
+    def square(self) -> Array:
+        own = self.factor
+        return own if len(own) == len(self.shift) else np.diag(own[0]) + own[1::2].T @ own[2::2]
 
     def __call__(self, points: Array) -> Array:
         mixed = len(self.shift)
-        return np.concatenate([self.shift + points[..., :mixed] @ self.factor.T, points[..., mixed:]], axis=-1)
+        return np.concatenate([self.shift + points[..., :mixed] @ self.square.T, points[..., mixed:]], axis=-1)
 
 
 class PythonFunction(Op):
@@ -132,7 +158,7 @@ class _Compiled(Program):
         def run(y: Array) -> tuple[float, Array]:
             value, gradient = own(change(y))
             mixed = len(change.shift)
-            return float(value), np.concatenate([gradient[:mixed] @ change.factor, gradient[mixed:]])
+            return float(value), np.concatenate([gradient[:mixed] @ change.square, gradient[mixed:]])
 
         return run
 

@@ -18,6 +18,8 @@ from bayes_models.tape import special as f
 from bayes_models.tape.kernel import Array
 from bayes_models.tape.recorder import Recorder, Traced, Value
 
+_RUN = 8  # of a long cumulative sum
+
 
 class UnsupportedError(NotImplementedError):
     """The graph has an operation that the tape does not know."""
@@ -107,8 +109,7 @@ def _record(recorder: Recorder, node: Any, values: list[Value]) -> Value:
         return _reduce(recorder, type(op.scalar_op).__name__, first, op.axis)
     if name == "CumOp" and op.mode == "add":
         along = Traced(first.at.ravel() if op.axis is None else np.moveaxis(first.at, op.axis, -1))
-        sums = _dot(recorder, along, np.triu(np.ones((along.shape[-1],) * 2)))
-        return Traced(np.moveaxis(sums.at, -1, op.axis or 0))
+        return Traced(np.moveaxis(_running_sums(recorder, along).at, -1, op.axis or 0))
     fixed = not any(isinstance(value, Traced) for value in values[2 if "IncSubtensor" in name else 1 :])
     if fixed and name in _MOVES:
         results = _perform(node, [first.at, *values[1:]])
@@ -174,6 +175,20 @@ def _extreme(recorder: Recorder, x: Value, y: Value, *, larger: bool) -> Value:
     """A tie goes to x, as in PyTensor's gradient, and so does a NaN."""
     x, y = (x, y) if isinstance(x, Traced) else (y, x)
     return recorder.switch(recorder.binary(k.LESS, *((x, y) if larger else (y, x))), y, x)
+
+
+def _running_sums(recorder: Recorder, values: Traced) -> Traced:
+    """Along the last axis, by a triangular matrix. A long axis is summed within runs, and then across them."""
+    *lead, count = values.shape
+    if count <= 4 * _RUN:
+        return _dot(recorder, values, np.triu(np.ones((count, count))))
+    zero = recorder.addresses(np.zeros(1))[0]
+    padded = np.concatenate([values.at, np.full((*lead, -count % _RUN), zero)], axis=-1)
+    within = _dot(recorder, np.tril(np.ones((_RUN, _RUN))), Traced(padded.reshape(-1, _RUN).T)).at.T
+    within = within.reshape(*lead, -1, _RUN)
+    across = _running_sums(recorder, Traced(within[..., :-1, -1])).at
+    before = np.concatenate([np.full((*lead, 1), zero), across], axis=-1)
+    return Traced(recorder.binary(k.ADD, Traced(within), Traced(before[..., None])).at.reshape(*lead, -1)[..., :count])
 
 
 def _dot(recorder: Recorder, left: Value, right: Value) -> Value:

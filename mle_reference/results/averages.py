@@ -46,6 +46,8 @@ def marginal_effects(
     if not names:
         raise InputError("The model has no covariate, so it has no marginal effects.")
     scale = None if scale is None else scale_of_means(spec, scale)
+    if scale == "median":
+        raise InputError("A median moves in steps, so it has no slope. Compare two settings with ``contrast``.")
     stated = stated_values(spec, at)
     varied = [name for name in stated if np.ndim(at[name])]  # a single value needs no level of the index
     splits = _splits(population, by, stated)
@@ -73,14 +75,14 @@ def marginal_effects(
     return Quantity(function, pd.MultiIndex.from_tuples(labels, names=levels)), notes
 
 
-def average_at(population: Population, setting: Mapping[str, Any]) -> Quantity:
+def average_at(population: Population, setting: Mapping[str, Any], scale: str | None = None) -> Quantity:
     """One side of a contrast, whose function gives (outcomes,)."""
     stated = stated_values(population.spec, setting, "Each side of a contrast")
     if several := [name for name, values in stated.items() if len(values) > 1]:
         raise InputError(f"Each side of a contrast sets {listing(several)} to one value, not several.")
     rows, weights, keys = _distinct_rows(population, pd.DataFrame(), stated)
     rows = _set(rows, {name: values[0] for name, values in stated.items()})
-    average = averaged(population.spec, rows, _shares(keys, weights)[1], None)
+    average = averaged(population.spec, rows, _shares(keys, weights)[1], scale)
     return replace(average, function=Composed(np.ravel, [average.function]))
 
 

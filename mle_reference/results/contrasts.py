@@ -12,14 +12,19 @@ from mle_reference.contract.rowwise import Composed
 from mle_reference.errors import InputError, Note, choose, listing
 from mle_reference.results.averages import average_at
 from mle_reference.results.population import Population
-from mle_reference.results.scales import chances_above, outcomes_of, rescaled
+from mle_reference.results.scales import IN_UNITS, chances_above, outcomes_of, rating_scales, rescaled
 
 SCALES = ("difference", "ratio", "odds_ratio", "win_odds", "nnt")
 
 
 def contrast(population: Population, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
     """See `Effects.contrast`. For "nnt" it is the difference that `number_needed` inverts."""
-    choose("scale", scale, SCALES)
+    ratings = population.spec.ratings()
+    in_units = [each for each in IN_UNITS if ratings and each in rating_scales(ratings.response, scale)]
+    choose("scale", scale, [*SCALES, *in_units])
+    if scale in in_units:
+        parts = [average_at(population, setting, scale).function for setting in (first, second)]
+        return Quantity(Composed(np.subtract, parts), pd.Index([scale]), null=0.0)
     spec, sides = population.spec, [average_at(population, setting) for setting in (first, second)]
     outcomes, parts = outcomes_of(sides[0]), [each.function for each in sides]
     if scale == "difference":

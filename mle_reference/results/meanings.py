@@ -10,7 +10,13 @@ from mle_reference.results.population import Population
 from mle_reference.tables.columns import label
 
 _LINEAR = ("latent", "link")
-_CONTRASTS = {"odds_ratio": "odds ratio", "win_odds": "win odds", "nnt": "number needed to treat"}
+_CONTRASTS = {
+    "odds_ratio": "odds ratio",
+    "win_odds": "win odds",
+    "nnt": "number needed to treat",
+    "mean": "difference",
+    "median": "difference",
+}
 _READINGS = {
     "win_odds": " These are the odds that the first side's response is the higher of two, with ties split.",
     "nnt": " It is how many must change from the second side to the first for one more to have that outcome or, if it "
@@ -44,7 +50,8 @@ def of_contrast(population: Population, first: Mapping[str, Any], second: Mappin
         what += " of lying above each category"
     text = (
         f"The marginal {what}, for {one or 'the rows as they are'} against {other or 'the rows as they are'}: "
-        f"each side's {_predictions(spec, None)} are first averaged over {_over(population)}.{_READINGS.get(scale, '')}"
+        f"each side's {_predictions(spec, scale)} are first averaged over {_over(population)}."
+        f"{_READINGS.get(scale, '')}"
     )
     return [Note(text, "meaning", columns=[*first, *second]), *population.notes]
 
@@ -93,4 +100,6 @@ def _predictions(spec: Spec, scale: str | None) -> str:
         return "linear predictor"
     if spec.ratings() is None:
         return "predicted means"
+    if scale in ("mean", "median"):
+        return f"predicted {scale}s"
     return {"score": "mean scores", "above": "chances of lying above each category"}.get(scale or "", "probabilities")

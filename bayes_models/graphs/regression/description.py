@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.graphs import dirichlet
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.latent import priors as effects
 from bayes_models.graphs.latent.groupings import Groupings
@@ -114,7 +115,7 @@ class Ratings(Description):
         self.groupings = Groupings(levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays, arrays.codes, arrays.censored)
         self.labels = {each.key: (f"column[{each.key}]", each.columns) for each in self.predictors}
-        self.predicted_columns = [spec.response.declared.index(level) for level in spec.response.levels]
+        self.predicted_columns = spec.response.positions.tolist()
         self._mean_offset = float(np.average(arrays.offset, weights=frequencies))
 
     def distribution(self, values: Values, data: Data) -> Distribution:
@@ -132,6 +133,10 @@ class Ratings(Description):
             name: prior("Normal", self._mean_offset, 4 * unit, centre=centre, where=where)
             for name, centre in self.thresholds.centres.items()
         }
+        if self._spec.arrays.many:
+            logistic = {"mu": self._mean_offset, "s": unit / links.SPREAD["logit"]}
+            shares = {"alpha": dirichlet.concentration(len(priors) + 1), **logistic}
+            priors = {name: replace(each, family="Dirichlet", arguments=shares) for name, each in priors.items()}
         for each in self.predictors:
             priors |= each.priors(0.5 if each is self.scale else 2 * unit)
         return priors | effects.default_priors(self.groupings, 1.5 * unit)

@@ -20,6 +20,7 @@ from bayes_models.graphs.names import variable_name
 from bayes_models.graphs.priors import Ordered, Prior, Priors, draw_jointly, shift_of
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Values
+from mle_reference.errors import InputError
 
 
 def default_priors(parameters: Parameters) -> dict[str, Prior]:
@@ -35,6 +36,12 @@ def settled(parameters: Parameters, priors: Priors) -> Priors:
     """One prior that is not per unit of the latent spread takes that unit from all."""
     if parameters.measurement:
         parameters.measurement.require_one_prior(priors)
+    thresholds = [priors[name] for name in _ordered(parameters)]
+    if any(chosen.joint for chosen in thresholds) and not all(chosen.joint for chosen in thresholds):
+        raise InputError(
+            "So many thresholds share one Dirichlet prior, which cannot be replaced for only some of them. Replace it "
+            "for all, as with ``priors={'threshold': 'Normal(0, 5)'}``."
+        )
     if any(priors[name].per != _per(parameters, priors) for name in parameters.per_spread):
         priors = {name: replace(chosen, per={}) for name, chosen in priors.items()}
     return effects.settled(parameters.groupings, priors)
@@ -78,7 +85,9 @@ def declare_parameters(parameters: Parameters, priors: Priors, start: Numbers | 
         bounds |= measurement.scalar_bounds(priors, parameters.names[len(bounds) : parameters.first_effect])
     labels = {name: f"{name} per spread" for name in parameters.per_spread if per}
     units, floors = partial(rescaled, parameters, priors, power=-1), _floors(parameters) if start else None
-    named = declare_all(priors, bounds, ordered=_ordered(parameters), labels=labels, floors=floors, units=units)
+    named = declare_all(
+        priors, bounds, ordered=_ordered(parameters), labels=labels, floors=floors, units=units, start=start
+    )
     for name, ends in bounds.items():
         if start and ends == (0, np.inf) and not priors[name].centre:
             _soften(parameters, named[name], start[name])

@@ -30,6 +30,7 @@ GRAPHS = {
     "products": lambda x: (TALL @ x).sum() * (WIDE @ x)[0] + x @ x + (x.reshape((2, 3)) @ x.reshape((3, 2))).sum() * x,
     "batched product": lambda x: (x.reshape((2, 1, 3)) @ x.reshape((2, 3, 1))).ravel(),
     "sums": lambda x: pt.outer(x, x).sum(axis=0) * (x[:, None] * TALL.T).sum(axis=1) + x.prod(),
+    "long running sums": lambda x: pt.cumsum(pt.outer(x[:2], pt.tile(x, 55)), axis=1)[:, 2::109].ravel() / 300,
     "indexing": lambda x: pt.concatenate([x[PICKS], pt.stack([x[0], 2.0]), x[:0], pt.diag(pt.diag(x))]),
     "updates": lambda x: pt.zeros(6)[PICKS].inc(x[PICKS] ** 2)[1:3].set(x[:2])[0].inc(x[5]),
     "stopped gradient": lambda x: x * disconnected_grad(pt.exp(x)) + log_sum_exp(pt.outer(x, x), 1),

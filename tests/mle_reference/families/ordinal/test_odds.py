@@ -108,7 +108,7 @@ def test_what_is_refused():
     data = stepped()
     with pytest.raises(mle.InputError, match="defined by logits"):
         mle.OrdinalMixed("y ~ x", data, odds="adjacent", link="probit")
-    with pytest.raises(mle.InputError, match="200 categories"):
+    with pytest.raises(mle.InputError, match="200 categories, and the limit"):
         mle.OrdinalMixed("x ~ w", data, odds="sequential")
     with pytest.raises(mle.InputError, match="links, odds"):
         mle.lr_test(mle.OrdinalMixed("y ~ x", data).fit(), mle.OrdinalMixed("y ~ x + w", data, odds="adjacent").fit())
