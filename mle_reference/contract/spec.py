@@ -321,7 +321,7 @@ class Spec(ABC):
 
     def intraclass(self) -> Quantity:
         """The intraclass correlations as a function of the parameters."""
-        raise InputError("Only an OrdinalMixed model with a random intercept has an intraclass correlation.")
+        raise InputError("Only a model with a random intercept has an intraclass correlation.")
 
     def bias(self, levels: Array, relative: bool) -> Quantity:
         """How far one method reads above another at some levels."""

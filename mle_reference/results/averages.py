@@ -60,7 +60,9 @@ def marginal_effects(
     else:
         scale = None if scale == "response" else scale
         first = _set(rows.head(1), {name: values[0] for name, values in stated.items()})
-        outcomes = outcomes_of(rescaled(spec, spec.predictor(first, **spec.averaging), scale))
+        outcomes = outcomes_of(
+            rescaled(spec, spec.predictor(first, **spec.averaging), None if scale == "zero" else scale)
+        )
     is_linear = on_link or spec.identity_link
     parts, labels = [], []
     for values in product(*stated.values()):

@@ -37,6 +37,8 @@ DESIGN_CELLS = 20_000_000  # that are coded at once
 def averaged(spec: Spec, rows: pd.DataFrame, shares: Shares, scale: str | None, **how: Any) -> Quantity:
     """The (averages, outcomes) predictions, with the columns and scale of one row's. No share may be negative."""
     shares, parts = sparse.csc_array(shares), []
+    if scale == "zero":
+        scale, how = None, {**how, "kind": "zero"}
     for at in pieces(len(rows), sum(len(design.names) for design in spec.designs), DESIGN_CELLS):
         each = rescaled(spec, spec.predictor(rows.iloc[at], **{**spec.averaging, **how}), scale)
         parts.append(_average(each.function, shares[:, at]))

@@ -58,7 +58,8 @@ class Comparisons(Derived):
             A value, or a list of them, in place of a column's usual ones in the grid.
         scale : str, optional
             For ratings "latent" (the default: x'β less the mean threshold), "score", "probability" or "above".
-            Otherwise "response" (the default) or "link". Each is computed in every cell, and then averaged.
+            Otherwise "response" (the default), "link" or, for the chance that an inflation or a hurdle gives, "zero".
+            Each is computed in every cell, and then averaged.
         weights : {"equal", "proportional"}, default "equal"
             Whether the other factors' cells count equally, or by their observed frequencies.
         kind : {"population", "typical"}, default "population"

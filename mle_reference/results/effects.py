@@ -164,7 +164,9 @@ class Effects(Predictions, Comparisons):
     @noted
     @quiet
     def icc(self, *, level: float = 0.95, draws: bool = False) -> Any:
-        """Give the intraclass correlation of the latent response.
+        """Give the intraclass correlation: that of two responses with the same covariates in one cluster.
+
+        For ratings and successes it is on the latent scale. For counts it is on their own, averaged over the rows.
 
         Parameters
         ----------
@@ -178,7 +180,7 @@ class Effects(Predictions, Comparisons):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by grouping.
         """
-        return self._reported(self.spec.intraclass(), level, draws, "icc")
+        return with_notes(self._reported(self.spec.intraclass(), level, draws, "icc"), meanings.of_icc(self.spec))
 
     @known_keywords
     @noted

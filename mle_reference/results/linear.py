@@ -30,6 +30,11 @@ def locations(spec: Spec) -> list[LinearPredictor]:
     return [predictor for predictor in spec.linear_predictors() if predictor.term_name == "{}"]
 
 
+def zeros(spec: Spec) -> list[LinearPredictor]:
+    """That of an inflation or a hurdle, if the model has one."""
+    return [predictor for predictor in spec.linear_predictors() if predictor.term_name == "zero[{}]"]
+
+
 def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> PredictorRows:
     """The predictor in the complete rows of a table."""
     designs = [block.design for block in predictor.blocks]
@@ -85,11 +90,11 @@ def rows_at(
     return PredictorRows(matrix, np.zeros(count), np.hstack(gaps))
 
 
-def unknown_cells(spec: Spec, frame: pd.DataFrame) -> Array:
-    """(rows, responses) marks for predictions that need a coefficient which was set aside."""
+def unknown_cells(spec: Spec, frame: pd.DataFrame, only: Sequence[LinearPredictor] | None = None) -> Array:
+    """(rows, responses) marks for predictions that need a coefficient which was set aside, in any or ``only`` some."""
     unknown = np.zeros((len(frame), 1), bool)
     by_response = []
-    for predictor in spec.linear_predictors():
+    for predictor in only or spec.linear_predictors():
         lacking = np.abs(rows_of(spec, predictor, frame).gaps).max(axis=1, initial=0) > NO_GAP
         if predictor.term_name == "{}" and spec.ratings() is None:
             by_response.append(lacking)

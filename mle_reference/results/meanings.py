@@ -22,12 +22,15 @@ _READINGS = {
     "nnt": " It is how many must change from the second side to the first for one more to have that outcome or, if it "
     "is negative, one fewer.",
 }
-_RANK = "A score is a rank: the categories count 1, 2 and so on, whatever their labels."
+_SCALES = {
+    "score": "A score is a rank: the categories count 1, 2 and so on, whatever their labels.",
+    "zero": "The zero scale has the chance of an extra zero or, under a hurdle, of any zero.",
+}
 
 
 def of_scale(scale: str | None) -> list[Note]:
-    """For the one scale whose name does not say what it is."""
-    return [Note(_RANK, "meaning")] if scale == "score" else []
+    """For the scales whose names do not say what they are."""
+    return [Note(_SCALES[scale], "meaning")] if scale in _SCALES else []
 
 
 def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
@@ -67,10 +70,16 @@ def of_effects(population: Population, at: Mapping[str, Any] | None, scale: str 
     return [Note(text, "meaning"), *of_scale(scale), *population.notes]
 
 
+def of_icc(spec: Spec) -> list[Note]:
+    """Counts have no latent scale, which other responses' correlations are on."""
+    text = "The correlation of two counts with the same covariates in one cluster, averaged over the fitted rows."
+    return [Note(text, "meaning")] if spec.ratio_name == "rate ratio" else []
+
+
 def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: str) -> list[Note]:
     """What the description of a grid leaves unsaid: the clusters that its means are for, and the exposure."""
     notes = of_scale(scale)
-    if scale_of_means(spec, scale) not in _LINEAR and _has_random_effects(spec):
+    if scale_of_means(spec, scale) not in (*_LINEAR, "zero") and _has_random_effects(spec):
         whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
         notes.append(Note(f"The means are for {whose}.", "meaning"))
     offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
@@ -99,7 +108,7 @@ def _predictions(spec: Spec, scale: str | None) -> str:
     if scale in _LINEAR:
         return "linear predictor"
     if spec.ratings() is None:
-        return "predicted means"
+        return "chances of a zero" if scale == "zero" else "predicted means"
     if scale in ("mean", "median"):
         return f"predicted {scale}s"
     return {"score": "mean scores", "above": "chances of lying above each category"}.get(scale or "", "probabilities")

@@ -67,13 +67,15 @@ class Means:
 
 def scales_of(spec: Spec, asked: str | None = None) -> tuple[str, ...]:
     """The scales of a model's means, the default first."""
-    ratings = spec.ratings()
-    return ("response", "link") if ratings is None else ("latent", *rating_scales(ratings.response, asked))
+    ratings, zero = spec.ratings(), ("zero",) * bool(linear.zeros(spec))
+    return ("response", "link", *zero) if ratings is None else ("latent", *rating_scales(ratings.response, asked))
 
 
 def scale_of_means(spec: Spec, scale: str | None) -> str:
     """A user's choice, checked. The link scale of ratings is the latent one."""
     scale = scales_of(spec)[0] if scale is None or (scale == "link" and spec.ratings()) else scale
+    if isinstance(scale, str) and scale == "zero" and not linear.zeros(spec):
+        raise InputError("``scale='zero' <means(scale='zero')>`` needs counts with ``inflation=`` or ``hurdle=``.")
     choose("scale", scale, scales_of(spec, scale))
     return scale
 
@@ -96,7 +98,7 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
         cells = averaged(spec, grid.cells, grid.shares, None if scale == "response" else scale, **how)
     count = 1 if cells.columns is None else len(cells.columns)
     # A mean of curved functions needs each of its cells.
-    unknown = grid.shares @ linear.unknown_cells(spec, grid.cells) > 0
+    unknown = grid.shares @ linear.unknown_cells(spec, grid.cells, linear.zeros(spec) if scale == "zero" else None) > 0
     return Means(
         cells.function,
         grid.means,
@@ -139,13 +141,13 @@ def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
                     advice="``scale='above' <means(scale='above')>`` gives each threshold's.",
                 )
             )
-    zeros = [block for each in spec.linear_predictors() if each.term_name == "zero[{}]" for block in each.blocks]
+    zeros = [block for each in linear.zeros(spec) for block in each.blocks]
     if names := among(zeros):
         notes.append(
             Note(
                 f"This is of the count's part alone, and leaves out the effect of {names} on the zeros.",
                 "count_part",
-                advice="``scale='response' <means(scale='response')>`` has both.",
+                advice="``scale='zero' <means(scale='zero')>`` has that, and 'response' has both.",
             )
         )
     return notes
