@@ -7,6 +7,7 @@ import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.rowwise import at_each, pieces
 from mle_reference.numerics.inference import Inference, critical
 from mle_reference.numerics.matrices import in_axes
 
@@ -68,19 +69,24 @@ def _changes(values: Array, axes: Array, bounds: Array, function: Function, cent
     room = np.minimum(values - bounds[:, 0], bounds[:, 1] - values)
     wide = min(_rounding(values, axes) ** (1 / 5), 0.1)
 
-    def difference(axis: Array, step: float) -> Array:
-        above, below = function(values + step * axis), function(values - step * axis)
+    def difference(axis: Array, step: float, sides: Array | None = None) -> Array:
+        above, below = at_each(function, values + np.outer([step, -step], axis)) if sides is None else sides
         # A scale effect of a covariate far from 0 multiplies the other parameters, and bends the function sharply.
         bend, slope = _largest(above + below - 2 * centre) / step**2, _largest(above - below) / step
         if step > _SHORT_STEP and bend > 30 * max(slope, _largest(centre)):
             return difference(axis, _SHORT_STEP)
         return (above - below) / (2 * step)
 
+    if wide < 50 * _PLAIN_STEP:  # the usual case, in which many axes can be taken at once
+        for some in (axes.T[at] for at in pieces(axes.shape[1], 2 * np.size(centre)) if axes.size):
+            sides = at_each(function, values + _PLAIN_STEP * np.vstack([some, -some]))
+            yield from (difference(axis, _PLAIN_STEP, sides[k :: len(some)]) for k, axis in enumerate(some))
+        return
     for axis in axes.T:
         moved = axis != 0
         step = min(wide, 0.4 * np.min(room[moved] / np.abs(axis[moved]), initial=np.inf))
         if step < 50 * _PLAIN_STEP:
-            yield difference(axis, _PLAIN_STEP if wide < 50 * _PLAIN_STEP else max(step, _PLAIN_STEP))
+            yield difference(axis, max(step, _PLAIN_STEP))
         else:  # Richardson's rule keeps a step accurate that is long enough to stand clear of the rounding
             near, far = difference(axis, step), difference(axis, 2 * step)
             steep = np.abs(far - near) > 0.01 * np.abs(near)  # as a probability in a far tail is; it takes half steps
