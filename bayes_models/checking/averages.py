@@ -58,6 +58,7 @@ SCALES: dict[str, Callable[[Predicted, Any], Array]] = {
     "mean": lambda predicted, spec: predicted["response"] @ values_of(spec)[:, None],
     "median": lambda predicted, spec: values_of(spec)[(predicted["response"].cumsum(-1) < 0.5).sum(-1, keepdims=True)],
 }
+STEPS = ("median",)  # of which only the estimate is compared
 # Each is given the two average predictions.
 CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
     "difference": np.subtract,

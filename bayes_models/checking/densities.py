@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -33,18 +34,19 @@ class Built:
     def __init__(self, graph: Graph, priors: Priors, table: Table, integrated: bool) -> None:
         model = graph.build(priors, table, integrated)
         self.free = model.free_RVs
-        terms = {variable: pm.logp(variable, variable) for variable in model.free_RVs}
-        terms |= {variable: pm.logp(variable, model.rvs_to_values[variable]) for variable in model.observed_RVs}
-        terms |= {potential: potential for potential in model.potentials}
-        self._prior, self._rest = (
-            pt.add(0.0, *(term.sum() for key, term in terms.items() if is_prior(key) is wanted))
-            for wanted in (True, False)
-        )
+        self._values = {variable: variable for variable in model.free_RVs}
+        self._values |= {variable: model.rvs_to_values[variable] for variable in model.observed_RVs}
+        self._potentials = model.potentials
+
+    def _density(self, with_priors: bool) -> Any:
+        terms = [pm.logp(own, value) for own, value in self._values.items() if with_priors or not is_prior(own)]
+        terms += [each for each in self._potentials if with_priors or not is_prior(each)]
+        return pt.add(0.0, *(term.sum() for term in terms))
 
     @uncompiled()
     def without_priors(self, values: Numbers) -> float:
         """By PyTensor itself."""
-        function = pytensor.function(self.free, self._rest, on_unused_input="ignore")
+        function = pytensor.function(self.free, self._density(False), on_unused_input="ignore")
         try:
             return float(function(*(value_of(variable, values) for variable in self.free)))
         except ParameterValueError:
@@ -54,7 +56,7 @@ class Built:
         """At many points, given as (points, ...) for each free variable. Any number of rows will do."""
         shapes = {variable: own.shape[1:] for variable, own in zip(self.free, values, strict=True)}
         points = np.hstack([own.reshape(len(own), -1) for own in values])
-        return prepare(shapes, [], [self._prior + self._rest]).outputs(points)[0]
+        return prepare(shapes, [], [self._density(True)]).outputs(points)[0]
 
 
 def built_graph(graph: Graph, priors: Priors, mode: Mode, rng: np.random.Generator) -> Part:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_models.checking.averages import Predicted, Predictor, Settings, contrasted, on_scale
+from bayes_models.checking.averages import STEPS, Predicted, Predictor, Settings, contrasted, on_scale
 from bayes_models.checking.columns import key
 from bayes_models.checking.part import call_text, offered
 from bayes_models.checking.summaries import FitSide, Side, column
@@ -31,7 +31,10 @@ def _risks(table: pd.DataFrame) -> pd.DataFrame:
 
 
 class Averages:
-    """A fit is asked on every scale. A posterior shares that code, and is asked on the default ones."""
+    """A fit's means and contrasts are asked on every scale, and its effects on each but those made from probabilities.
+
+    A posterior shares that code, and is asked once for each kind of table.
+    """
 
     def __init__(self, view: View, fit: Any, rng: np.random.Generator) -> None:
         self.view, self.spec, self.settings = view, view.spec, Settings(view, rng)
@@ -53,38 +56,38 @@ class Averages:
         self._clusters(side, population["own"])
         if not self.settings.focal:
             return None
-        every = isinstance(side, FitSide)
-        self._effects(side, population, None)
-        self._contrast(side, population, "difference")
-        self._means(side, population["grid"])
-        self._pairs(side, population["grid"], scale=self.response)
-        ratio = (self.spec.ratio_name or "").replace(" ", "_")
+        grid, shown = population["grid"], self.settings.focal[0]
         by = {"by": self.settings.averaged[0]} if self.settings.averaged else {}
-        if ratio:
-            self._pairs(
-                side, population["grid"], scale=ratio, against=self.settings.levels(self.settings.focal[0])[0], **by
-            )
-        if every:
-            for scale in self.scales["effects"]:
-                self._effects(side, population, scale)
-            for scale in self.scales["contrast"]:
-                self._contrast(side, population, scale, level=0.9)
-            if not self.view.mismeasured:  # whose fitted rows have true values of their own
-                self._contrast(side, population, "difference", given=True)
-            for scale in self.scales["means"]:
-                self._means(side, population["grid"], scale=scale)
-            typical = self.predictor.at(side.names, side.points)["grid"]
-            self._means(side, typical, scale=self.response, kind="typical", weights="proportional", level=0.9)
-            self._pairs(side, population["grid"], adjust="bonferroni", level=0.9, **by)
-        return population["grid"]
+        self._effects(side, population, None)
+        if ratio := (self.spec.ratio_name or "").replace(" ", "_"):
+            self._pairs(side, grid, scale=ratio, against=self.settings.levels(shown)[0], **by)
+        if not isinstance(side, FitSide):
+            self._means(side, grid, scale=self.response)
+            if not ratio:
+                self._pairs(side, grid)
+            return grid
+
+        for scale in (each for each in self.scales["effects"] if each not in ("probability", "above", "mean", *STEPS)):
+            self._effects(side, population, scale)
+        for k, scale in enumerate(self.scales["contrast"]):  # the first of each is the default
+            self._contrast(side, population, scale, **{"scale": scale, "level": 0.9} if k else {})
+        for k, scale in enumerate(self.scales["means"]):
+            if scale != "probability":
+                self._means(side, grid, **{"scale": scale} if k else {})
+        typical = self.predictor.at(side.names, side.points)["grid"]
+        self._means(side, typical, scale=self.response, kind="typical", weights="proportional", level=0.9)
+        self._pairs(side, grid, scale=self.response)
+        if len(self.settings.levels(shown)) > 2 or not ratio:
+            self._pairs(side, grid, adjust="bonferroni", level=0.9, **by)
+        return grid
 
     def _effects(self, side: Side, predicted: Mapping[Any, Predicted], scale: str | None) -> None:
-        """With the scale of the response spelt out, the rows are split by a column."""
+        """On one scale the rows are split by a column."""
         settings, splitting = self.settings, [name for name in self.settings.crossed if name not in self.settings.held]
         keywords: dict[str, Any] = ({"at": settings.held} if settings.held else {}) | (
             {"scale": scale} if scale else {}
         )
-        if scale == self.response:
+        if scale in ("response", "score"):
             keywords |= {"level": 0.9} | ({"by": splitting[-1]} if splitting else {})
         what = call_text("marginal_effects", settings.focal, **{k: v for k, v in keywords.items() if k != "at"})
         with side.record.attempt(what):
@@ -111,28 +114,29 @@ class Averages:
                     values = shares @ ((after - before) / step)
                     side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
 
-    def _contrast(
-        self, side: Side, predicted: Mapping[Any, Predicted], scale: str, given: bool = False, **keywords: Any
-    ) -> None:
-        """Over the fitted rows or, if they are ``given`` as ``data=``, over their distinct ones alike."""
-        settings, name = self.settings, self.settings.focal[-1]
+    def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
+        """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
+        settings, name, given = (
+            self.settings,
+            self.settings.focal[-1],
+            definition == "ratio" and not self.view.mismeasured,
+        )
         second, *_, first = settings.levels(name)
-        keywords |= {"scale": scale} if keywords else {}
-        what = call_text("contrast", ..., **keywords).replace("Ellipsis", name) + " with data=" * given
-        data = settings.rows[list(settings.counts)] if given else None
-        with side.record.attempt(what):
-            sides = settings.setting(name, first), settings.setting(name, second)
-            table = side.result.contrast(*sides, data=data, **keywords)
-            shares = np.ones(len(settings.rows)) if given else settings.weights
-            shares = shares / shares.sum()
-            one, other = ({kind: shares @ own for kind, own in predicted[name, at].items()} for at in (first, second))
-            values, floor = (
-                contrasted(one, other, scale, self.spec),
-                _floor(one["response"]) if "ratio" not in scale else 1e-6,
+        shares, data = (
+            (np.ones(len(settings.rows)), settings.rows[list(settings.counts)]) if given else (settings.weights, None)
+        )
+        with side.record.attempt(what := call_text("contrast", name, **keywords)):
+            table = side.result.contrast(*(settings.setting(name, at) for at in (first, second)), data=data, **keywords)
+            one, other = (
+                {kind: shares @ own / shares.sum() for kind, own in predicted[name, at].items()}
+                for at in (first, second)
             )
-            side.compare(
-                "effects", what, _risks(table) if scale == "nnt" else table, values, keywords.get("level", 0.95), floor
-            )
+            values, ratio = contrasted(one, other, definition, self.spec), "ratio" in definition or "odds" in definition
+            if definition in STEPS and isinstance(side, FitSide):
+                side.compare_steps("effects", what, table, values)
+                return
+            table, floor = _risks(table) if definition == "nnt" else table, 1e-6 if ratio else _floor(one["response"])
+            side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)
 
     def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
         """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""
@@ -150,14 +154,11 @@ class Averages:
         with side.record.attempt(what := call_text("means", shown, **keywords)):
             table = side.result.means(shown, at=at, **keywords)
             values = self.marginal(grid, [[each] for each in table.index.get_level_values(0).unique()], **keywords)
-            side.compare(
-                "means",
-                what,
-                table,
-                values,
-                keywords.get("level", 0.95),
-                1e-5 * np.abs(values[0]).max(axis=1, keepdims=True).clip(max=_floor(values) * 1e5),
-            )
+            if keywords.get("scale") in STEPS and isinstance(side, FitSide):
+                side.compare_steps("means", what, table, values)
+            else:
+                floor = np.fmin(1e-5 * np.abs(values[0]).max(axis=1, keepdims=True), _floor(values))
+                side.compare("means", what, table, values, keywords.get("level", 0.95), floor)
 
     def _pairs(self, side: Side, grid: Predicted, **keywords: Any) -> None:
         shown, level, ratio = (
@@ -172,7 +173,7 @@ class Averages:
             first, second = (marginal([(*pair[:-2], pair[k]) for pair in pairs]) for k in (-2, -1))
             values, floor = (first - second) * (self.view.ratio_sign if ratio else 1), _floor(first)
             if not isinstance(side, FitSide):
-                side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3)
+                side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3, 1.0 * ratio)
                 return
             table = side.logged(table) if ratio else table
             if (unit := side.compare_estimates("means", what, table, values, floor)) is not None:
@@ -293,7 +294,7 @@ def _compare_family(
         if adjust == "holm":
             ours = np.array([max((count - np.sum(raw < own)) * own for own in raw[raw <= each]) for each in raw])
     side.record.compare_p("means", f"A p-value in {what}", theirs, np.minimum(ours, 1))
-    finite = np.abs(ends) < 700 if what.count("_ratio") else np.isfinite(ends)
+    finite = np.isfinite(ends)
     side.record.compare(
         "means",
         f"At an end of an interval of {what}, the p-value",

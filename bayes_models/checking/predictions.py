@@ -1,13 +1,13 @@
 """A fit's predictions of every kind for some of its own rows, and its latent variables given the data."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.checking.averages import MOST_ROWS, on_scale, widened
+from bayes_models.checking.averages import MOST_ROWS, STEPS, on_scale, widened
 from bayes_models.checking.freedom import Freedom
 from bayes_models.checking.part import call_text, offered
 from bayes_models.checking.summaries import FitSide, column, t_quantile
@@ -24,72 +24,67 @@ _STEP = 1e-3  # in that score
 _FAR_GAP = 0.06  # at the adjusted maximum the fit keeps the nodes that were enough at the estimate
 
 
-def compare_predictions(view: View, side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
-    fit, size, fixed_points = side.result, len(side.mode.x), list[FixedPoint]()
-    x = pt.tensor("x", shape=(size,), dtype="float64")
-    items = view.graph.derived(x, side.mode, fixed_points, rng)
-    tensors = [
-        each
-        for item in items
-        for each in (item.values if isinstance(item, Prediction) else item.mean, item.variance, item.floor)
-    ]
-    settle = Settler(x, fixed_points)
-    scores = [item.score for item in items if isinstance(item, Prediction) and item.score is not None]
-    program = prepare(
-        {**settle.inputs, next(iter(scores), pt.dscalar()): ()}, [], [pt.as_tensor(each) for each in tensors]
-    )
+class Evaluated(NamedTuple):
+    """One of the graph's `derived` items, at some moves of its coordinates and then at some scores."""
 
-    def evaluated(at: Array, moves: Array, scores: Sequence[float] | Array) -> list[tuple[Array, ...]]:
-        """After each move from ``at``, and then at each normal score of what the data leave open of z'b."""
+    values: Array
+    variance: Array
+    floor: Array
+
+
+def compare_predictions(view: View, side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
+    x, fixed_points = pt.tensor("x", shape=side.mode.x.shape, dtype="float64"), list[FixedPoint]()
+    items = view.graph.derived(x, side.mode, fixed_points, rng)
+    predictions, settle = [item for item in items if isinstance(item, Prediction)], Settler(x, fixed_points)
+    score = next((item.score for item in predictions if item.score is not None), pt.dscalar())
+    outputs = [
+        (item.values if isinstance(item, Prediction) else item.mean, item.variance, item.floor) for item in items
+    ]
+    program = prepare({**settle.inputs, score: ()}, [], [pt.as_tensor(each) for own in outputs for each in own])
+
+    def evaluated(at: Array, moves: Array, scores: Array) -> list[Evaluated]:
         points = settle.around(at, np.pad(moves, ((0, len(scores)), (0, 0))))
         found = program.outputs(np.column_stack([points, np.pad(scores, (len(moves), 0))]))
-        return [tuple(found[k : k + 3]) for k in range(0, len(found), 3)]
+        return [Evaluated(found[k], found[k + 1][0], found[k + 2][0]) for k in range(0, len(found), 3)]
 
-    near, far = evaluated(side.mode.x, side.moves, [-_STEP, _STEP]), [None] * len(items)
-    if view.spec.levels and freedom.small:  # the effects' spread is that at the adjusted maximum
+    near = evaluated(side.mode.x, side.moves, np.array([-_STEP, _STEP]))
+    far: Sequence[Evaluated | None] = [None] * len(items)
+    if view.spec.levels and freedom.small:  # the intervals take the effects' spread at the adjusted maximum
         mode = side.mode if side.inference.adjusted is None else freedom.adjusted_mode()
         far = far if mode is None else evaluated(mode.x, side.moves[:0], _SCORES)
-    rows = fit.model.data.head(1)
-    choices = {
-        word: offered(lambda value, word=word: fit.predict(rows, **{**fit.spec.averaging, word: value}))
-        for word in ("kind", "scale")
-    }
-    for item, (values, variance, floor), across in zip(items, near, far, strict=True):
+
+    predict = partial(side.result.predict, view.spec.data.head(1), **view.spec.averaging)
+    kinds, scales = offered(lambda kind: predict(kind=kind)), offered(lambda scale: predict(scale=scale))
+    for item, own, across in zip(items, near, far, strict=True):
         if isinstance(item, LatentMeans):
-            _latent(side, item, values[:-2], variance[0], floor[0], None if across is None else across[1][0])
-        elif item.keywords.get("kind") in (None, *choices["kind"]):
-            scales = choices["scale"] if "kind" not in item.keywords or view.effects_keyword == "kind" else []
-            for scale in (None, *(each for each in scales if item.keywords.get("kind") != "typical")):
-                _prediction(
-                    view, side, item, scale, (values, variance[0], floor[0]), across and across[0], freedom.small
-                )
-    predictions = [item for item in items if isinstance(item, Prediction)]
-    _defaults(view, side, predictions)
-    compared = {"auto", *choices["kind"][:1], *(item.keywords.get("kind") for item in predictions)}
+            _latent(side, item, own, across)
+        elif item.keywords.get("kind") in (None, *kinds):
+            # Each scale is asked of the population, and one of known clusters too.
+            asked = (
+                scales
+                if item.keywords == view.spec.averaging
+                else ["score"] * ("score" in scales and item.score is not None)
+            )
+            for scale in (None, *asked):
+                _prediction(view, side, item, scale, own, across if freedom.small else None, freedom.small)
+    # The last is that of known clusters, and of readings, where the model has those.
+    _defaults(view, side, [each for each in predictions if each.keywords.get("kind") in (None, "typical", "group")][-1])
+    compared = {"auto", *kinds[:1], *(item.keywords.get("kind") for item in predictions)}
     for kind in (
-        kind
-        for kind in choices["kind"]
-        if kind not in compared and (view.spec.levels or view.effects_keyword != "kind")
+        each for each in kinds if each not in compared and (view.spec.levels or view.effects_keyword != "kind")
     ):
         with side.record.attempt(kind):
-            fit.predict(rows, **{**fit.spec.averaging, "kind": kind})
+            predict(kind=kind)
             side.record.left_out.append(f"predict(kind={kind!r}) (the graph does not predict it)")
 
 
 def _prediction(
-    view: View,
-    side: FitSide,
-    item: Prediction,
-    scale: str | None,
-    near: Sequence[Array],
-    across: Array | None,
-    small: bool,
+    view: View, side: FitSide, item: Prediction, scale: str | None, near: Evaluated, far: Evaluated | None, small: bool
 ) -> None:
-    keywords, (values, variance, floor) = {**item.keywords, **({"scale": scale} if scale else {})}, near
-    known, level = item.score is not None, 0.95
-    if scale == "probability" and not known:
-        keywords["level"] = level = 0.9
-    ratings = view.predicted_columns is not None and item.columns == view.predicted_columns
+    keywords: dict[str, Any] = {**item.keywords, **({"scale": scale} if scale else {})}
+    if scale == "probability" or keywords.get("kind") == "link":
+        keywords |= {"level": 0.9} if item.score is None else {}
+    ratings, level = view.predicted_columns is not None, keywords.get("level", 0.95)
 
     def scaled(values: Array) -> Array:
         return on_scale({"response": widened(values, view)}, scale, view.spec) if ratings else values
@@ -97,61 +92,61 @@ def _prediction(
     with side.record.attempt(what := call_text("predict", **keywords)):
         table = side.result.predict(view.spec.data.iloc[item.rows].copy(), interval=True, **keywords)
         if ratings and not scale:
-            declared = list(view.spec.ratings().response.declared)
-            side.record.require(PART, list(table["estimate"].columns) == declared, f"{what} mislabels the categories.")
+            labelled = list(table["estimate"].columns) == list(view.spec.ratings().response.declared)
+            side.record.require(PART, labelled, f"{what} mislabels the categories.")
         elif item.columns is not None and not ratings:
             table = table.loc[:, table.columns.get_level_values(1).isin(table["estimate"].columns[list(item.columns)])]
-        values, doubt = scaled(values)[:-2], np.ravel(np.subtract(*scaled(values)[-2:]) / (2 * _STEP))
-        if (unit := side.compare_estimates(PART, what, table, values, floor, doubt**2 + np.ravel(variance))) is None:
+        values, (below, above) = np.split(scaled(near.values), [-2])
+        if scale in STEPS:
+            side.compare_steps(PART, what, table, values)
+            return
+        doubt = np.ravel(above - below) / (2 * _STEP)
+        unit = side.compare_estimates(PART, what, table, values, near.floor, doubt**2 + np.ravel(near.variance))
+        if unit is None or keywords.get("kind") == "conditional":  # whose exact quantiles are not found again
             return
         slopes, centre = side.slopes(values), values[0].ravel()
         t, reach = t_quantile(side.inference.degrees(slopes @ side.to_fit), level), side.reach(slopes, level)
-        if keywords.get("kind") == "conditional":  # the exact quantiles of a row's own factor are not found again
-            return
-        if not (known and small):
+        if item.score is None or not small:
             side.compare_ends(
                 PART, what, table, centre, (np.hypot(reach[0], t * doubt), np.hypot(reach[1], t * doubt)), unit
             )
-        elif across is not None:
-            latent = scaled(across).reshape(len(across), -1), t / _SCORES[-1]
+        elif far is not None:
+            across = scaled(far.values).reshape(len(_SCORES), -1)
+            rounded = (np.minimum(np.abs(across), np.abs(1 - across)) < 1e-6 * near.floor).any(axis=0)
             side.compare_ends(
-                PART,
-                what,
-                table,
-                centre,
-                reach,
-                np.where(
-                    (np.minimum(np.abs(latent[0]), np.abs(1 - latent[0])) < 1e-6 * floor).any(axis=0), np.inf, unit
-                ),
-                latent,
-                _FAR_GAP,
+                PART, what, table, centre, reach, np.where(rounded, np.inf, unit), (across, t / _SCORES[-1]), _FAR_GAP
             )
 
 
-def _defaults(view: View, side: FitSide, predictions: Sequence[Prediction]) -> None:
-    """Without keywords a row has its own cluster's effects, and the fitted rows are readings. And a new response."""
-    fit, data, record, first = side.result, view.spec.data, side.record, predictions[0]
-    stated: dict[str, Any] = {"x": "measured"} if "x" in first.keywords else {}
-    rows, own = data.iloc[first.rows].copy(), {view.effects_keyword: "group"} if view.spec.levels else {}
-    table = fit.predict(rows, interval=True, **stated, **own)
-    unit, ours = np.fmax(column(table, "se"), 1e-9 * np.abs(column(table, "estimate"))), column(table, "estimate")
-    record.compare(PART, "A default prediction", fit.predict(rows, **stated), ours, unit)
+def _defaults(view: View, side: FitSide, item: Prediction) -> None:
+    """Without keywords a row has its own cluster's effects, and the fitted rows are readings."""
+    fit, data, record = side.result, view.spec.data, side.record
+    rows, stated = data.iloc[item.rows].copy(), {key: value for key, value in item.keywords.items() if key == "x"}
+    ours = np.ravel(fit.predict(rows, **item.keywords))
+    unit = 1e-3 * np.ptp(ours) + 1e-6 * np.abs(ours)
+    record.compare(PART, "A default prediction", fit.predict(rows, **stated), ours, 10 * unit)
     if len(data) <= 10 * MOST_ROWS:
-        record.compare(PART, "The prediction of a fitted row", fit.predict().iloc[first.rows], ours, unit)
-    if any(item.keywords.get("kind") == "variance" for item in predictions):
+        record.compare(PART, "The prediction of a fitted row", fit.predict().iloc[item.rows], ours, 10 * unit)
+    if view.spec.ratings() is None:
         with record.attempt("predict(interval='prediction')"):
-            _new_count(side, lambda **keywords: fit.predict(rows.head(3), **stated, **keywords))
+            _new_response(side, partial(fit.predict, rows, **{**view.spec.averaging, **stated}))
 
 
-def _new_count(side: FitSide, predict: Callable[..., pd.DataFrame]) -> None:
-    """Its variance is that of the count and of its mean."""
-    theirs, mean = predict(interval="prediction"), predict(interval=True)
-    sd = np.sqrt(np.ravel(predict(kind="variance")) + column(mean, "se") ** 2)
-    side.record.compare(PART, "The standard deviation of a new count", column(theirs, "se"), sd, sd)
+def _new_response(side: FitSide, predict: Any) -> None:
+    """Its interval is at least as wide as it would be if the parameters were known."""
+    table, record, what = predict(interval="prediction"), side.record, "the interval of a new response"
+    se, lower, upper = (column(table, name) for name in ("se", "lower", "upper"))
+    if "variance" not in offered(lambda kind: predict(kind=kind)):
+        record.compare(PART, f"The length of {what}", np.fmin(upper - lower, 3.92 * se), 3.92 * se, 10 * se)
+        return
+    sd = np.hypot(np.sqrt(np.ravel(predict(kind="variance"))), column(predict(interval=True), "se"))
+    record.compare(PART, "The standard deviation of a new count", se, sd, sd)
+    if np.isfinite(upper[j := int(np.argmax(upper))]):
+        beyond = np.ravel(predict(kind="exceedance", count=int(upper[j])))[j]
+        record.compare(PART, f"The chance of a count above {what}", max(beyond, 0.025), 0.025, 0.5)
 
 
-def _latent(side: FitSide, item: LatentMeans, means: Array, variance: Array, floor: Array, wider: Array | None) -> None:
-    """``wider`` is the variance at the adjusted maximum."""
+def _latent(side: FitSide, item: LatentMeans, near: Evaluated, far: Evaluated | None) -> None:
     fit, record, part = side.result, side.record, "random effects"
     if item.kind == "effect":
         table, names, what = (
@@ -164,12 +159,18 @@ def _latent(side: FitSide, item: LatentMeans, means: Array, variance: Array, flo
             table, names, what = fit.true_values().iloc[item.at], (item.name, f"se[{item.name}]"), f"a true {item.name}"
         except InputError:
             return
-    mean, sd = np.broadcast_arrays(means[0], np.sqrt(np.maximum(variance, 0)))
-    unit = np.maximum(np.maximum(sd, floor), 1e-9 * np.abs(mean))
+    mean, sd = np.broadcast_arrays(near.values[0], np.sqrt(np.maximum(near.variance, 0)))
+    unit = np.maximum(np.maximum(sd, near.floor), 1e-9 * np.abs(mean))
     record.compare(part, f"The value of {what}", table[names[0]], mean, unit)
     record.compare(part, f"The standard error of {what}", table[names[1]], sd, unit)
-    if item.kind == "effect" and side.inference.adjusted is not None and wider is not None and side.inside.all():
-        slopes = side.slopes(means)
+    if item.kind != "effect":
+        return
+    if side.inference.adjusted is None:
+        half = np.ravel(sd) * t_quantile(fit.df_inference or np.inf, 0.95)
+    elif far is not None and side.inside.all():
+        slopes = side.slopes(near.values[:-2])
         t = t_quantile(side.inference.degrees(slopes @ side.to_fit), 0.95)
-        half = np.hypot(side.reach(slopes, 0.95)[0], t * np.sqrt(np.ravel(wider).clip(0)))
-        side.compare_ends(part, what, table, mean.ravel(), (half, half), np.ravel(unit), limit=_FAR_GAP)
+        half = np.hypot(side.reach(slopes, 0.95)[0], t * np.sqrt(np.ravel(far.variance).clip(0)))
+    else:
+        return
+    side.compare_ends(part, what, table, mean.ravel(), (half, half), np.ravel(unit), limit=_FAR_GAP)

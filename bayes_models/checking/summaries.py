@@ -45,9 +45,19 @@ class Side(ABC):
 
     @abstractmethod
     def compare(
-        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+        self,
+        part: str,
+        what: str,
+        table: pd.DataFrame,
+        values: Array,
+        level: float = 0.95,
+        floor: Any = 0.0,
+        null: float = 0.0,
     ) -> None:
-        """``values`` is (points, ...) in the table's order. A gap counts in standard errors, or in ``floor``."""
+        """``values`` is (points, ...) in the table's order. A gap counts in standard errors, or in ``floor``.
+
+        Any p-value, or probability of a sign, is about the ``null`` value, which is 1 for a ratio.
+        """
 
     @abstractmethod
     def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
@@ -94,19 +104,27 @@ class FitSide(Side):
         return 2 * stats.t.sf(np.abs(gaps) / self.inference.errors(loadings), self.inference.degrees(loadings))
 
     def compare(
-        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+        self,
+        part: str,
+        what: str,
+        table: pd.DataFrame,
+        values: Array,
+        level: float = 0.95,
+        floor: Any = 0.0,
+        null: float = 0.0,
     ) -> None:
         if (unit := self.compare_estimates(part, what, table, values, floor)) is None:
             return
         centre, slopes = values[0].ravel(), self.slopes(values)
         self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit)
-        if "p" in table:  # of no difference, or of a ratio of 1
-            sound = np.isfinite(unit)
-            ours = np.array([self.pvalues(slopes, gaps) for gaps in (centre, centre * np.log(centre))])
-            misses = np.nansum(np.abs(np.nan_to_num(np.log(ours / column(table, "p")), nan=9))[:, sound], axis=1)
-            self.record.compare_p(
-                "tests", f"The p-value of {what}", column(table, "p")[sound], ours[misses.argmin(), sound]
-            )
+        if "p" in table:
+            sound, ours = np.isfinite(unit), self.pvalues(slopes, centre * np.log(centre) if null else centre)
+            self.record.compare_p("tests", f"The p-value of {what}", column(table, "p")[sound], ours[sound])
+
+    def compare_steps(self, part: str, what: str, table: pd.DataFrame, values: Array) -> None:
+        """A step function, such as a median, has no slope, and may fall either way where a small move changes it."""
+        unit = np.where(np.ptp(values, axis=0) == 0, 1e-6 * (1 + np.abs(values[0])), np.inf)
+        self.record.compare(part, f"The value of {what}", column(table, "estimate"), values[0], unit)
 
     def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
         self.compare(
@@ -126,10 +144,6 @@ class FitSide(Side):
         It gives the unit of each, which is infinite for one whose interval is lost in rounding.
         """
         record, centre, slopes = self.record, values[0].ravel(), self.slopes(values)
-        if "'median'" in what:  # a step has no slope, and may fall either way where a small move changes it
-            unit = np.where(np.ptp(values, axis=0).ravel() == 0, 1e-6 * (1 + np.abs(centre)), np.inf)
-            record.compare(part, f"The value of {what}", column(table, "estimate"), centre, unit)
-            return None
         se = np.sqrt(np.sum((slopes @ self.root) ** 2, axis=1) + np.ravel(added))
         least = np.fmax(np.broadcast_to(floor, values.shape[1:]).ravel(), 1e-9 * np.abs(centre) + 1e-300)
         if len(estimates := column(table, "estimate")) == len(centre) and self.result.spec.aliased:
@@ -184,7 +198,14 @@ class PosteriorSide(Side):
         self.points = posterior.draws[list(names)].to_numpy()
 
     def compare(
-        self, part: str, what: str, table: pd.DataFrame, values: Array, level: float = 0.95, floor: Any = 0.0
+        self,
+        part: str,
+        what: str,
+        table: pd.DataFrame,
+        values: Array,
+        level: float = 0.95,
+        floor: Any = 0.0,
+        null: float = 0.0,
     ) -> None:
         low, high = np.quantile(values, [0.025, 0.975], axis=0)
         sd = np.clip(values, 3 * low - 2 * high, 3 * high - 2 * low).std(axis=0, ddof=1)  # far draws are drawn in
@@ -200,15 +221,14 @@ class PosteriorSide(Side):
             self.record.compare(
                 "posterior summaries", f"The posterior's {name} of {what}", column(table, name), own, unit
             )
-        if "p_positive" in table:  # of a difference above 0, or of a ratio above 1
-            gaps = values - what.startswith("ratios") - (what.startswith("pairwise") and "_ratio" in what)
-            signs = [(sign * gaps > 0).mean(axis=0).ravel() for sign in (1, -1)]
+        if "p_positive" in table:
+            signs = [(sign * (values - null) > 0).mean(axis=0).ravel() for sign in (1, -1)]
             unit = np.tile(np.where(np.isfinite(unit) & (sd.ravel() >= unit), 0.1, np.inf), 2)
             theirs = table[["p_positive", "p_negative"]].T
             self.record.compare("posterior summaries", f"A probability in {what}", theirs, signs, unit)
 
     def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
-        self.compare(part, what, table, np.exp(logs), level)
+        self.compare(part, what, table, np.exp(logs), level, null=1.0)
 
     def _median(self, values: Array) -> Array:
         """The probabilities of all categories are taken at the one quantile at which they keep their total."""

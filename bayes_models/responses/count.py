@@ -34,7 +34,7 @@ class Count(Response):
             Predicted({}, average(means)),
             Predicted({"kind": "variance"}, average(variances + (means - average(means)[:, None]) ** 2)),
             Predicted({"kind": "probability", "count": 1}, average(one), PROBABILITY_FLOOR),
-            Predicted({"kind": "exceedance", "count": 0}, average(positive), PROBABILITY_FLOOR),
+            Predicted({"kind": "exceedance", "count": 1}, average(positive - one), PROBABILITY_FLOOR),
             Predicted({"kind": "dispersion"}, average(given["tau"] + pt.zeros_like(eta)), _DISPERSION_FLOOR),
         ]
 

@@ -159,9 +159,13 @@ def _joined(parts: Sequence[_Part], order: Sequence[str]) -> _Part:
                 "use ``weights='proportional' <means(weights='proportional')>``, which needs only the combinations "
                 "that occur."
             )
-        left, right = table.assign(**{"\0left": shares}), part.assign(**{"\0right": own})
-        table = left.merge(right, on=common) if common else left.merge(right, how="cross")
-        shares = (table.pop("\0left") * table.pop("\0right")).to_numpy()
+        if common:
+            table = table.assign(**{"\0left": shares}).merge(part.assign(**{"\0right": own}), on=common)
+            shares = (table.pop("\0left") * table.pop("\0right")).to_numpy()
+        else:
+            i, j = np.divmod(np.arange(len(table) * len(part)), len(part))
+            cells = np.hstack([table.to_numpy()[i], part.to_numpy()[j]])
+            table, shares = pd.DataFrame(cells, columns=[*table.columns, *part.columns]), shares[i] * own[j]
     if table.empty:
         raise InputError("The levels in ``at=`` never occur together, as one of those factors is nested in another.")
     rows = np.lexsort([table[name] for name in reversed(order)])
