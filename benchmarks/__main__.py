@@ -11,6 +11,8 @@ from benchmarks.common import Skipped
 PARTS = {
     "fits": "maximum likelihood and GEE against R and statsmodels",
     "counts": "the variants of the count model against lme4 and statsmodels",
+    "mixed": "logistic mixed models against glmm and GPBoost",
+    "results": "effects, influence, residuals and comparisons, against a fit",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates and profiles, against a plain fit",
     "power": "simulated trials against MCPower",
@@ -29,7 +31,7 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=3, help="runs of each peer; one that takes minutes runs once")
     parser.add_argument("--quick", action="store_true", help="leave out clmm on 20,000 rows, which takes minutes")
     parser.add_argument("--bambi", metavar="PYTHON", help="the interpreter of an environment with bambi and nutpie")
-    parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of one with interlace-lme and StatsPAI")
+    parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of one with the other Python peers")
     options = parser.parse_args()
     if strange := set(options.parts) - set(PARTS):
         parser.error(f"no part is called {strange.pop()!r}; choose from {', '.join(PARTS)}")

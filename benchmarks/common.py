@@ -49,9 +49,21 @@ def timed(work: Callable[[], Any], repeats: int, warm: bool = True) -> tuple[lis
     return seconds[warm:], result
 
 
-def in_turns(works: Sequence[Callable[[], Any]], rounds: int) -> list[list[float]]:
+def processor_seconds(work: Callable[[], Any]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    return timed(work, 1, warm=False)[0][0]
+
+
+def in_turns(
+    works: Sequence[Callable[[], Any]], rounds: int, clock: Callable[[Any], float] = _seconds
+) -> list[list[float]]:
     """Each one's seconds, after a round that is not counted. Taking turns, all meet the machine in the same states."""
-    seconds = [[timed(work, 1, warm=False)[0][0] for work in works] for _ in range(rounds + 1)]
+    seconds = [[clock(work) for work in works] for _ in range(rounds + 1)]
     return [list(own) for own in zip(*seconds[1:], strict=True)]
 
 

@@ -9,6 +9,7 @@ from support import table
 
 import bayes_models as bm
 import mle_reference as mle
+from mle_reference.numerics.ranges import range_quantile, range_tail
 
 DATA = simulated()
 
@@ -145,3 +146,10 @@ def test_a_posterior_gives_the_probability_of_each_sign():
 def test_what_has_no_meaning_is_refused(fit, call, message):
     with pytest.raises(mle.InputError, match=message):
         call(fit)
+
+
+@pytest.mark.parametrize("fewest", [1.0, 30.0])
+def test_tukey_s_quantiles_for_many_degrees_of_freedom(fewest):
+    """Identity: each interpolated quantile has its tail."""
+    df = np.append(np.geomspace(fewest, 5_000, 100), np.inf)
+    np.testing.assert_allclose(range_tail(range_quantile(0.05, 100, df), 100, df), 0.05, rtol=1e-5)
