@@ -38,6 +38,8 @@ class Adjusted:
         self.theta = np.concatenate([self.dispersions, *self.blocks]).astype(int)
         self.beta = np.delete(np.arange(len(mode.x)), self.theta)
         self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
+        if "odds" in view.spec.options:  # only cumulative thresholds are searched by the logs of their gaps
+            self.cuts = 0
         if not len(self.theta):
             return
         information, natural = self.information(mode.x), self._natural(mode.x) * np.isin(self.beta, stretched)

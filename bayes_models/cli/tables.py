@@ -24,6 +24,7 @@ _TAKES = {
     "means": ("by", "at", "scale", "weights", "kind"),
     "pairwise": ("by", "at", "scale", "weights", "kind", "adjust", "against"),
     "effects": ("by", "at", "scale"),
+    "items": (),
     "bias": (),
 }
 _HEADINGS = {
@@ -31,6 +32,7 @@ _HEADINGS = {
     "test": "Wald test",
     "shares": "Observed and expected shares",
     "influence": "Change in each estimate without each cluster",
+    "items": "Discriminations and thresholds of the items",
     "bias": "Bias at decision levels",
     "effects": "Average marginal effects",
     "means": "Marginal means",
@@ -85,6 +87,10 @@ def asked_tables(
         tables["shares"] = fit.category_shares(column(asked["shares"]))
     if asked.get("influence"):
         tables["influence"] = fit.influence()
+    if asked.get("items"):
+        if not hasattr(source, "items"):
+            raise InputError("--items is for the family ordinal, without a mismeasured covariate.")
+        tables["items"] = source.items(**level)
     if "bias" in asked:
         tables["bias"] = source.bias(asked["bias"], **level)
     if "effects" in asked:

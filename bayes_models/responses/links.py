@@ -23,9 +23,9 @@ _ROOT_HALF = constant(np.sqrt(0.5))
 _LOG_ROOT_2PI = constant(np.log(2 * np.pi) / 2)
 
 
-def variance(link: str) -> float | None:
-    """Of the latent error, if it has one."""
-    return None if link == "cauchit" else SPREAD[link] ** 2
+def variance(link: str) -> float:
+    """Of the latent error."""
+    return np.inf if link == "cauchit" else SPREAD[link] ** 2
 
 
 def quantile(link: str, p: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
@@ -27,12 +28,13 @@ def item_table(
     spec: Spec, column: str | None, group: str | None, interval: Callable[[Quantity], pd.DataFrame]
 ) -> pd.DataFrame:
     """See `OrdinalFit.items`. ``interval`` gives a fit's or a posterior's table of a quantity."""
-    ratings, column, traits = ratings_of(spec), _item_column(spec, column), _trait(spec, group)
+    ratings, column = ratings_of(spec), _item_column(spec, column)
+    traits = _trait(spec, group, column)
     labels, at = sorted_levels(spec.data[column]), [spec.param_names.index(name) for name in traits]
-    rows, predictors = members(codes_of(spec.data[column], labels)), spec.linear_predictors()
+    codes, predictors = codes_of(spec.data[column], labels), spec.linear_predictors()
     free = [j for j, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
-    locations = np.array([_own_columns(spec, each, column, rows) for each in predictors if not each.divides])
-    log_scales = sum((_own_columns(spec, each, column, rows) for each in predictors if each.divides), 0 * locations[0])
+    locations = np.array([_by_item(spec, each, column, codes) for each in predictors if not each.divides])
+    log_scales = sum((_by_item(spec, each, column, codes) for each in predictors if each.divides), 0 * locations[0])
     implying = np.array([ratings.thresholds(np.eye(1, len(spec.parameters), j)[0]) for j in free])
 
     def discriminations(params: Array) -> Array:
@@ -47,18 +49,21 @@ def item_table(
     cuts = [f"threshold[{cut}]" for cut in ratings.response.cuts]
     parts = Quantity(discriminations, index(["discrimination"]), scale="log"), Quantity(thresholds, index(cuts))
     table = pd.concat([pd.DataFrame(interval(each)) for each in parts]).reindex(index(["discrimination", *cuts]))
-    others = [name for name in spec.covariates if name != column]
-    held = f", where {listing(others)} {'is' if len(others) == 1 else 'are'} 0 or at the reference level" * bool(others)
-    meaning = f"The trait has the mean 0 and the standard deviation 1{held}. That unit is from {listing(traits)}."
+    given = " given the other covariates, whose means the thresholds are for" * (len(spec.covariates) > 1)
+    meaning = f"The trait is standard normal{given}. Its unit is from {listing(traits)}."
     return with_notes(table, [Note(meaning, "meaning")])
 
 
-def _own_columns(spec: Spec, predictor: LinearPredictor, column: str, rows: Array) -> Array:
-    """(items, parameters): the predictor in a row of each item, from the terms that use nothing else."""
-    matrix = np.zeros((len(rows), len(spec.parameters)))
+def _by_item(spec: Spec, predictor: LinearPredictor, column: str, codes: Array) -> Array:
+    """(items, parameters): the predictor for each item, with whatever differs between people at its mean."""
+    shares = sparse.csr_array((spec.row_weights, (codes, np.arange(len(codes)))))
+    matrix = np.zeros((shares.shape[0], len(spec.parameters)))
     for block in predictor.blocks:
-        own = block.design.matrix[rows] * [uses == (column,) for uses in block.design.uses]
-        matrix[:, block.at] += own if block.columns is None else own[:, block.columns]
+        design, own = block.design.matrix, np.array([column in uses for uses in block.design.uses], bool)
+        own[~own] = (design[:, ~own] == design[members(codes)][:, ~own][codes]).all(axis=0)
+        totals = shares @ design
+        means = np.where(own, totals / shares.sum(axis=1)[:, None], totals.sum(axis=0) / shares.sum())
+        matrix[:, block.at] += means if block.columns is None else means[:, block.columns]
     return matrix
 
 
@@ -78,11 +83,14 @@ def _item_column(spec: Spec, column: str | None) -> str:
     return column
 
 
-def _trait(spec: Spec, group: str | None) -> list[str]:
+def _trait(spec: Spec, group: str | None, column: str) -> list[str]:
     """The standard deviations of a grouping's intercepts, and of those around it. The default has the most clusters."""
     levels = [level for level in spec.levels if "Intercept" in level.names]
     if not levels:
         raise InputError(f"Items measure a trait, which is a random intercept, as in {_USAGE}.")
     people = max(levels, key=lambda level: len(level.labels)) if group is None else levels[depth_of(levels, group)]
+    answered = pd.factorize(spec.data[column])[0]
+    if (answered == answered[members(people.codes)][people.codes]).all():
+        raise InputError(f"{column} is the same in all rows of each {people.name}, so its levels are no items.")
     around = [spec.levels[k] for k in people.within]
     return [f"sd[Intercept|{level.name}]" for level in levels if level is people or level in around]

@@ -46,7 +46,8 @@ class Successes:
             case _ if name := column_of(tree):
                 found = cls(column=name, trials=trials, levels=() if levels is None else tuple(given_order(levels)))
             case _:
-                raise InputError(f"Cannot read the response {readable(parsed.responses[0])!r}. {_FORMS}")
+                text = readable(parsed.responses[0])
+                raise InputError(f"Cannot read the response {text!r}. Add it to the table as a column first. {_FORMS}")
         if found.pair and trials is not None:
             raise InputError("The response holds its trials already, so leave out ``trials=``.")
         if levels is not None and (trials is not None or len(found.levels) != 2):

@@ -102,7 +102,8 @@ def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
             "which means negative probabilities. They were held where they meet, so this is no ordinary maximum and "
             "gives no likelihood-ratio test.",
             "thresholds_cross",
-            advice="Merge those categories, or use a common effect or ``scale=`` instead.",
+            advice="Merge those categories, or use a common effect or ``scale=`` instead. For one item that skips a "
+            "category, move its higher answers down by one.",
         )
     )
     x = x.copy()

@@ -1,0 +1,45 @@
+"""A questionnaire's table of items, from the graph's own predictors."""
+
+import re
+
+import numpy as np
+
+from bayes_models.checking.summaries import Side
+from bayes_models.checking.views import RegressionView, View
+from bayes_models.graphs.regression.predictors import Predictor
+from mle_reference.arrays import Array
+
+
+def compare_items(view: View, side: Side) -> None:
+    if not (isinstance(view, RegressionView) and hasattr(side.result, "items")):
+        return
+    with side.record.attempt("items()"):
+        table, described, spec = side.result.items(), view.graph.described, view.spec
+        column, params, thresholds = table.index.names[0], side.points[:, : len(spec.parameters)], described.thresholds
+        assert thresholds is not None
+        members = np.array([spec.data[column].to_numpy() == item for item in table.index.unique(0)])
+
+        def by_item(predictor: Predictor) -> Array:
+            """(points, items). A column that is the item's, or interacts with it, has its mean in the item's rows."""
+            means = (members * predictor.weights) @ predictor.matrix / (members @ predictor.weights)[:, None]
+            own = np.isclose(members.T @ means, predictor.matrix).all(axis=0)
+            own |= np.array(
+                [bool(re.search(rf"(^|[:(]){re.escape(column)}[\[,)]", c)) for c in predictor.columns], bool
+            )
+            at = view.graph.parameters.positions(predictor.names)
+            return params[:, at] @ np.where(own, means, predictor.means).T
+
+        people = max(
+            (level for level in spec.levels if "Intercept" in level.names), key=lambda level: len(level.labels)
+        )
+        names = [f"sd[Intercept|{level.name}]" for level in (people, *(spec.levels[k] for k in people.within))]
+        sd = np.linalg.norm(params[:, np.isin(view.graph.names, names)], axis=1)[:, None, None]
+        moved = np.repeat(params[:, None], len(members), axis=1)
+        for name, nominal in zip(thresholds.names, thresholds.nominal, strict=True):
+            moved[..., view.graph.names.index(name)] -= by_item(thresholds.mean) + by_item(nominal)
+        cuts = view.thresholds(moved.reshape(-1, params.shape[1])).reshape(len(params), len(members), -1)
+        scales = np.exp(by_item(described.scale)) if described.scale else np.ones(cuts.shape[:2])
+        if sd[0] > 1e-4:  # without a trait, the thresholds have no unit
+            first = table.index.get_level_values(1) == "discrimination"
+            side.compare("intervals", "the discriminations of items()", table[first], sd[..., 0] / scales)
+            side.compare("intervals", "the thresholds of items()", table[~first], cuts / sd)
