@@ -30,10 +30,11 @@ _NUDGE = 1e-4  # standard deviations of the design's fastest column, to each sid
 
 @dataclass(frozen=True)
 class _Changes:
-    """One covariate's effects: the average under each of the later ``settings``, less that under the first."""
+    """One covariate's effects: the average with a column at each of the later ``values``, less that at the first."""
 
+    column: str
     labels: Sequence[str]
-    settings: Sequence[Mapping[str, Any]]
+    values: Sequence[Any]  # for a nudge, each is one for every row
     factor: Array | float = 1.0  # on each row's change
 
 
@@ -90,25 +91,26 @@ def average_at(population: Population, setting: Mapping[str, Any], scale: str | 
 
 def _changes(spec: Spec, rows: pd.DataFrame, name: str, nudge: float) -> _Changes:
     """What one covariate is set to. A derivative compares rows whose design is nudged along its exact slope."""
-    first, *others = levels = sorted_levels(spec.data[name])
-    if name not in spec.factors and levels == [0, 1]:
-        return _Changes([name], [{name: value} for value in levels])
+    column = spec.data[name]
+    if name not in spec.factors and column.nunique() == 2 and (levels := sorted_levels(column)) == [0, 1]:
+        return _Changes(name, [name], levels)
+    obstacle = None
     if name not in spec.factors:
         if steps := [term for design in spec.designs for term in design.steps(name)]:
             obstacle = f"it passes through a step in {listing(dict.fromkeys(steps))}"
         elif np.isfinite(rates := _rates(spec, rows, name)).all():
             step = nudge / np.where(rates > 0, rates, np.inf)
-            return _Changes([name], [{NUDGED + name: -step}, {NUDGED + name: step}], rates / (2 * nudge))
+            return _Changes(NUDGED + name, [name], [-step, step], rates / (2 * nudge))
         else:
             obstacle = "a term's slope is infinite in some rows, as a square root's is at 0"
-        if len(levels) > _MOST_STEPS and not is_text(spec.data[name]):
-            raise InputError(
-                f"{name} has no marginal effect, because {obstacle}. Compare two of its values instead, as in "
-                f"``contrast({{{name!r}: {label(levels[-1])}}}, {{{name!r}: {label(first)}}}) <contrast>``, and name "
-                "the other covariates in ``marginal_effects``."
-            )
-    labels = [f"{name}: {label(value)} vs {label(first)}" for value in others]
-    return _Changes(labels, [{name: value} for value in levels])
+    first, *others = levels = sorted_levels(column)
+    if obstacle and len(levels) > _MOST_STEPS and not is_text(column):
+        raise InputError(
+            f"{name} has no marginal effect, because {obstacle}. Compare two of its values instead, as in "
+            f"``contrast({{{name!r}: {label(levels[-1])}}}, {{{name!r}: {label(first)}}}) <contrast>``, and name "
+            "the other covariates in ``marginal_effects``."
+        )
+    return _Changes(name, [f"{name}: {label(value)} vs {label(first)}" for value in others], levels)
 
 
 def _rates(spec: Spec, rows: pd.DataFrame, name: str) -> Array:
@@ -127,17 +129,25 @@ def _effects(
     spec: Spec, rows: pd.DataFrame, shares: Shares, changes: Sequence[_Changes], scale: str | None, is_linear: bool
 ) -> Function:
     """What gives the (groups × effects, outcomes) effects. One table holds each row under every setting in turn."""
-    settings = [(setting, each.factor) for each in changes for setting in each.settings]
-    count, entries = len(settings), shares.tocoo()
-    still = rows.assign(**{name: 0.0 for setting, _ in settings for name in setting if name.startswith(NUDGED)})
-    table = pd.concat([_set(still, setting) for setting, _ in settings], ignore_index=True)
-    table = table.iloc[np.arange(len(table)).reshape(count, -1).T.ravel()]
-    factors = np.column_stack([np.broadcast_to(factor, len(rows)) for _, factor in settings])[entries.col]
+    sizes, entries = [len(each.values) for each in changes], shares.tocoo()
+    count, starts, repeated = sum(sizes), np.cumsum(sizes) - sizes, np.arange(len(rows)).repeat(sum(sizes))
+    table, factors = rows.iloc[repeated], np.empty((len(rows), count))
+    for each, start in zip(changes, starts, strict=True):
+        own, at = slice(start, start + len(each.values)), repeated.reshape(-1, count).copy()
+        if each.column.startswith(NUDGED):
+            steps = np.zeros(at.shape)
+            steps[:, own] = np.transpose(each.values)
+            table = _set(table, {each.column: steps.ravel()})
+        else:
+            at[:, own] = len(rows) + np.arange(len(each.values))
+            choices = pd.concat([rows[each.column], pd.Series(each.values)])
+            table = _set(table, {each.column: choices.array.take(at.ravel())})
+        factors[:, own] = np.reshape(each.factor, (-1, 1))
+    factors = factors[entries.col]
     places = [(count * at.astype(np.int64)[:, None] + np.arange(count)).ravel() for at in (entries.row, entries.col)]
     weights = sparse.csr_array(((entries.data[:, None] * factors).ravel(), places), np.multiply(shares.shape, count))
 
-    sizes = [len(each.settings) for each in changes]
-    bases = np.repeat(np.cumsum(sizes) - sizes, sizes)  # for each setting, the first of its covariate
+    bases = starts.repeat(sizes)  # for each setting, the first of its covariate
     later, groups = np.flatnonzero(bases < np.arange(count)), count * np.arange(shares.shape[0])[:, None]
     to, base = (groups + later).ravel(), (groups + bases[later]).ravel()
     if is_linear:
