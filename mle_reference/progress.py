@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import TypeVar
 
 Report = Callable[[int], None]
@@ -123,7 +124,7 @@ def counting(items: Collection[_T]) -> Iterator[_T]:
 
 
 def _display(title: str, total: int | None, done: int) -> AbstractContextManager[Report]:
-    live = sys.stderr.isatty() or "ipykernel" in sys.modules
+    live = sys.stderr.isatty() or ("ipykernel" in sys.modules and find_spec("ipywidgets"))  # rich's bar needs it there
     return _bar(title, total or None, done) if live else _lines(title, total, done)
 
 

@@ -20,6 +20,7 @@ from bayes_models.stack import double_precision, untraced
 from bayes_models.tape import prepare
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
+from mle_reference.progress import watched
 
 _PRIOR_DRAWS = 40_000  # for the constant of a prior that is cut off or ordered
 _MOST_ERROR = 0.2  # in the logarithm. Beyond it the proposal overlaps so little that the error is itself uncertain.
@@ -57,6 +58,7 @@ class BayesFactor:
 
 
 @quiet
+@watched("Integrating both models")
 @untraced()
 @double_precision()
 def bayes_factor(larger: Posterior, smaller: Posterior, *, seed: Seed = None) -> BayesFactor:
