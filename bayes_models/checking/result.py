@@ -14,6 +14,7 @@ from mle_reference.errors import Note, flag
 from mle_reference.files import PathLike
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, caveats_of, doubts_among, with_notes
+from mle_reference.results.ratings import shown_parameters
 from mle_reference.results.sharing import reported_notes
 from mle_reference.results.summary import Section, Summary
 
@@ -130,7 +131,7 @@ class CrossCheck:
         return Caveats(notes, own.status, own.failure)
 
     def _sections(self) -> list[Section]:
-        table, posterior = self.table.rename_axis(None), self.posterior
+        table, posterior = self.table.loc[shown_parameters(self.model.spec)].rename_axis(None), self.posterior
         facts = list(self.fit.summary().sections[0].facts)
         if np.isfinite(self.mode_llf):
             facts.append(("Graph's log-likelihood", f"{self.mode_llf:.3f}"))

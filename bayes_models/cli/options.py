@@ -86,7 +86,7 @@ TABLE_SETTINGS = (
     Option(
         "scale",
         "NAME",
-        "latent, score, probability, above, response, link, odds_ratio, hazard_ratio or rate_ratio.",
+        "latent, score, mean, median, probability, above, response, link, odds_ratio, hazard_ratio or rate_ratio.",
         spelt="--on",
     ),
     Option("weights", "NAME", "Average the other factors: equal (the default) or proportional.", spelt="--average"),

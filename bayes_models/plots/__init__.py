@@ -20,7 +20,7 @@ _FILES: dict[str, tuple[str, ...]] = {
     "plots.measurement": ("error_sensitivity", "true_values"),
     "plots.clusters": ("cluster_effects",),
     "plots.counts": ("count_histograms", "count_scatter", "joint_counts", "rootogram"),
-    "families.ordinal.plots": ("survival_curves",),
+    "families.ordinal.plots": ("exceedance", "survival_curves"),
     "families.gee.plots": ("local_odds_ratios", "structure_errors", "working_correlation"),
     "families.eiv.plots": ("corrected_line", "method_comparison", "method_differences", "true_value_residuals"),
 }

@@ -15,6 +15,7 @@ from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
 from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, choose, flag
 from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
+from mle_reference.results.ratings import shown_parameters
 
 Names = str | Sequence[str] | None
 _MOST_PANELS = 36
@@ -31,7 +32,7 @@ def intervals(
     ----------
     result : Fit, Posterior or CrossCheck
     names : str or list of str, optional
-        The parameters; by default all.
+        The parameters; by default all, but of many thresholds only a few.
     level : float, default 0.95
         The intervals' coverage.
     standardise : bool, optional
@@ -45,7 +46,7 @@ def intervals(
     Figure
     """
     fit, posterior = fit_of(result), posterior_of(result)
-    chosen = _chosen(result.model.param_names, names, 150)
+    chosen = _chosen(result, result.model.param_names, names, 150)
     series = {}
     if fit is not None:
         own = fit.conf_int(level=level).assign(point=fit.params).mask(fit.bse == np.inf)
@@ -87,14 +88,14 @@ def posteriors(result: Result, names: Names = None) -> Figure:
     ----------
     result : Posterior or CrossCheck
     names : str or list of str, optional
-        The parameters; by default all.
+        The parameters; by default all, but of many thresholds only a few.
 
     Returns
     -------
     Figure
     """
     posterior, fit = draws_of(result), fit_of(result)
-    chosen, draws = _chosen(posterior.record.names, names), posterior.draws
+    chosen, draws = _chosen(result, posterior.record.names, names), posterior.draws
     modes = _modes(result)
     figure, axes = panels(len(chosen))
     shown: dict[str, Any] = {}
@@ -122,14 +123,14 @@ def traces(result: Result, names: Names = None) -> Figure:
     ----------
     result : Posterior or CrossCheck
     names : str or list of str, optional
-        The parameters; by default all.
+        The parameters; by default all, but of many thresholds only a few.
 
     Returns
     -------
     Figure
     """
     posterior = draws_of(result)
-    chosen, draws = _chosen(posterior.record.names, names), posterior.draws
+    chosen, draws = _chosen(result, posterior.record.names, names), posterior.draws
     chains, length = posterior.record.shape
     diverged = np.flatnonzero(posterior.record.statistics["diverging"])
     figure, axes = panels(len(chosen), size=(3.2, 1.7))
@@ -151,14 +152,14 @@ def ranks(result: Result, names: Names = None) -> Figure:
     ----------
     result : Posterior or CrossCheck
     names : str or list of str, optional
-        The parameters; by default all.
+        The parameters; by default all, but of many thresholds only a few.
 
     Returns
     -------
     Figure
     """
     posterior = draws_of(result)
-    chosen, draws, bins = _chosen(posterior.record.names, names), posterior.draws, 20
+    chosen, draws, bins = _chosen(result, posterior.record.names, names), posterior.draws, 20
     chains, length = posterior.record.shape
     figure, axes = panels(len(chosen), size=(3.0, 1.0 + 0.25 * chains))
     for ax, name in zip(axes, chosen, strict=True):
@@ -182,7 +183,7 @@ def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> F
     ----------
     result : Posterior or CrossCheck
     names : str or list of str, optional
-        The parameters; by default all.
+        The parameters; by default all, but of many thresholds only a few.
     seed : int, default 0
         Seeds the draws of the priors, which allow for their centres, ranges and order.
 
@@ -193,7 +194,7 @@ def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> F
     from bayes_models.posterior.graph_draws import known, prior_parameters  # which loads PyMC
 
     posterior = draws_of(result)
-    chosen, after = _chosen(posterior.record.names, names), posterior.draws
+    chosen, after = _chosen(result, posterior.record.names, names), posterior.draws
     drawn = prior_parameters(posterior.model, known(posterior.priors), _PRIOR_DRAWS, generator(seed), exact=False)
     before, (figure, axes) = pd.DataFrame(drawn, columns=after.columns), panels(len(chosen))
     for ax, name in zip(axes, chosen, strict=True):
@@ -220,10 +221,10 @@ def _density(draws: Array, grid: Array, least: float, most: float) -> Array:
 
 def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The report's plots for every family, with their captions."""
-    posterior, names = posterior_of(result), list(result.model.param_names)
+    posterior, names = posterior_of(result), shown_parameters(result.model.spec)
     # Where there are too many for one page, the coefficients and spreads matter more than the thresholds.
     names = names if len(names) <= _MOST_PANELS else names[-_MOST_PANELS:]
-    part = "" if len(names) == len(result.model.param_names) else f" The last {len(names)} parameters are shown."
+    part = "" if len(names) == len(result.model.param_names) else f" Only {len(names)} parameters are shown."
     yield f"The intervals of each parameter.{part}", intervals(result, names)
     if posterior is not None:
         yield (
@@ -242,8 +243,9 @@ def _modes(result: Result) -> Any:
     return {} if fit is None else fit.params
 
 
-def _chosen(known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> list[str]:
-    chosen = list(known if names is None else [names] if isinstance(names, str) else names)
+def _chosen(result: Result, known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> list[str]:
+    usual = shown_parameters(result.model.spec, known)
+    chosen = list(usual if names is None else [names] if isinstance(names, str) else names)
     for name in chosen:
         choose("parameter", name, known)
     if not 0 < len(chosen) <= most:

@@ -56,7 +56,8 @@ def effects(
     at : dict, optional
         Values for other columns, or those of ``column`` that the line goes through.
     scale : str, optional
-        A scale of ``result.means``. The default is the response's own, and for ratings the mean score.
+        A scale of ``result.means``. The default is the response's own, and for ratings the mean score or, if they
+        are numbers with many values, the mean.
     kind : {"population", "typical"}, default "population"
         Whether random effects are averaged over, or are zero.
     observed : bool, default True
@@ -81,7 +82,8 @@ def effects(
     source = source_of(result)
     spec, rows = source.spec, _rows(source.spec)
     choose("covariate", column, spec.covariates)
-    held, own = stated_values(spec, at), "response" if spec.ratings() is None else "score"
+    held, ratings = stated_values(spec, at), spec.ratings()
+    own = "response" if ratings is None else "mean" if ratings.response.measured else "score"
     settings, line_of_row = settings_by(spec, column, by, held.get(by) if by else None, rows)
     held |= {by: [setting[by] for setting in settings]} if by else {}
     levels = sorted_levels(rows[column])

@@ -26,6 +26,8 @@ _MOST_LINES, _MOST_BARS = 12, 10
 _AXIS = {
     "latent": "latent mean of {}",
     "score": "mean score of {}",
+    "mean": "mean of {}",
+    "median": "median of {}",
     "probability": "probability",
     "above": "probability",
     "response": "mean of {}",

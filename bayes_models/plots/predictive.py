@@ -30,7 +30,7 @@ _STATISTICS: dict[str, tuple[Statistic, str]] = {
     "zeros": (lambda values: np.mean(values == 0), "share of zeros"),
     "max": (np.max, "maximum"),
 }
-_MOST_GROUPS, _MOST_BARS = 60, 30
+_MOST_GROUPS = 60
 _WIDE = 20  # a ratio between the ends of the simulated statistics, beyond which their axis is logarithmic
 _ABOVE: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0.2}
 
@@ -70,7 +70,7 @@ def predictive_check(
         A column of the model, or another of its table, whose groups are checked apart. A number is cut into five.
     stat : {"mean", "sd", "zeros", "max"} or function, optional
         A statistic to check in place of the whole distribution. A function gets an array of one study's responses.
-        Ratings count 1, 2 and so on, and their "zeros" are the lowest category.
+        Ratings with few values count 1, 2 and so on, and their "zeros" are the lowest category.
     prior : bool, default False
         Whether to simulate from the priors: those of a posterior, and otherwise the defaults.
     priors : dict, optional
@@ -155,7 +155,7 @@ def _studies(spec: Spec, tables: pd.DataFrame, response: str, by: Any) -> _Studi
 
 def _statistic(spec: Spec, response: str, stat: Any) -> tuple[Statistic, str]:
     ratings = spec.ratings()
-    rated = ratings is not None and response == ratings.response.name
+    rated = ratings is not None and response == ratings.response.name and not ratings.response.measured
     shown = f"the score of {response}" if rated else response_name(spec, response)
     if callable(stat):
         name = getattr(stat, "__name__", "")
@@ -248,7 +248,7 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
 def _categories(spec: Spec, studies: _Studies, response: str) -> tuple[Array, list[str]] | None:
     """For a rating with few categories, each response's bar and the bars' labels. Censored rows get their own."""
     ratings = spec.ratings()
-    if ratings is None or response != ratings.response.name or len(ratings.response.declared) > _MOST_BARS:
+    if ratings is None or response != ratings.response.name or ratings.response.many:
         return None
     labels, codes = list(map(label, ratings.response.declared)), studies.values.astype(int) - 1
     if ratings.censored is not None:

@@ -30,11 +30,12 @@ def require_few(draws: int, rows: int) -> None:
 def response_values(spec: Spec, table: pd.DataFrame, name: str) -> tuple[Array, Array | float]:
     """One of the responses as numbers, and the trials that they are out of.
 
-    A rating is its score, a binomial response its successes, and a transformed one is on the model's scale.
+    A rating with few values is its score, a binomial response its successes, and a transformed one is as modelled.
     """
     ratings, successes, own = spec.ratings(), getattr(spec, "successes", None), getattr(spec, "response", None)
     if ratings is not None and name == ratings.response.name:
-        return 1.0 + codes_of(table[name], ratings.response.declared), 1.0
+        codes = codes_of(table[name], ratings.response.declared)
+        return ratings.response.values[codes] if ratings.response.measured else 1.0 + codes, 1.0
     if successes is not None and name in successes.random_columns:
         return successes.read(table)
     if own is not None and getattr(own, "column", None) == name:

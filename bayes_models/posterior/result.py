@@ -33,7 +33,7 @@ from mle_reference.results.fit import Fit
 from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
-from mle_reference.results.ratings import thresholds_of
+from mle_reference.results.ratings import shown_parameters, thresholds_of
 from mle_reference.results.scales import rescaled
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import as_frame
@@ -171,6 +171,7 @@ class Posterior(DrawnEffects):
         """
         facts = [("Formula", self.model.spec.formula_text), *self.model.spec.row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
+        shown = shown.loc[shown_parameters(self.model.spec, list(shown.index))]
         sections = [
             Section(facts=[*facts, *sampler_facts(self)]),
             Section("Posterior, with 95% intervals", table=shown),
@@ -458,4 +459,5 @@ def sampler_facts(posterior: Posterior) -> list[tuple[str, str]]:
 
 def prior_section(posterior: Posterior) -> Section:
     """A summary's list of the priors."""
-    return Section("Priors", facts=[(name, repr(chosen)) for name, chosen in posterior.priors.items()])
+    names, priors = shown_parameters(posterior.model.spec, list(posterior.priors)), posterior.priors
+    return Section("Priors", facts=[*{"thresholds" if priors[n].joint else n: repr(priors[n]) for n in names}.items()])

@@ -57,9 +57,9 @@ class Comparisons(Derived):
         at : dict, optional
             A value, or a list of them, in place of a column's usual ones in the grid.
         scale : str, optional
-            For ratings "latent" (the default: x'β less the mean threshold), "score", "probability" or "above".
-            Otherwise "response" (the default), "link" or, for the chance that an inflation or a hurdle gives, "zero".
-            Each is computed in every cell, and then averaged.
+            For ratings "latent" (the default: x'β less the mean threshold), "score", "probability", "above" or, for a
+            numeric response, "mean" or "median". Otherwise "response" (the default), "link" or, for the chance that an
+            inflation or a hurdle gives, "zero". Each is computed in every cell, and then averaged.
         weights : {"equal", "proportional"}, default "equal"
             Whether the other factors' cells count equally, or by their observed frequencies.
         kind : {"population", "typical"}, default "population"

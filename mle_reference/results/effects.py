@@ -100,10 +100,11 @@ class Effects(Predictions, Comparisons):
         ----------
         first, second : dict
             A value for each column that is set. The other columns keep their values.
-        scale : {"difference", "ratio", "odds_ratio", "win_odds", "nnt"}, default "difference"
+        scale : {"difference", "ratio", "odds_ratio", "win_odds", "nnt", "mean", "median"}, default "difference"
             An odds ratio compares the odds of a success or, for ratings, of lying above each category. "nnt", the
             number needed to treat, is 1 over the difference in those chances. The win odds are those that the first
-            side's response is the higher of two, with ties split.
+            side's response is the higher of two, with ties split. For a numeric rating, "mean" and "median" give the
+            difference in its own units between the averages of the rows' predicted means or medians.
         data : DataFrame, optional
             The rows to average over, such as all who were randomised; by default the fitted ones. They need no
             response, and count by the model's weights if they have those columns.

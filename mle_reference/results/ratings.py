@@ -152,12 +152,12 @@ def shown_cuts(spec: Spec) -> Array:
     return response.cuts_at(_PERCENTILES / 100, spec.row_weights) if response.many else np.arange(response.count - 1)
 
 
-def shown_parameters(spec: Spec) -> list[str]:
-    """The names of all the parameters, but of many thresholds only those at the `shown_cuts`."""
-    free = sum(parameter.kind == "threshold" for parameter in spec.parameters)
-    if free < FEW_CATEGORIES:
-        return list(spec.param_names)
-    return [*(spec.param_names[k] for k in shown_cuts(spec) if k < free), *spec.param_names[free:]]
+def shown_parameters(spec: Spec, names: Sequence[str] | None = None) -> list[str]:
+    """Some ``names``, by default those of all the parameters. Of many thresholds, only the `shown_cuts` stay."""
+    thresholds = [parameter.name for parameter in spec.parameters if parameter.kind == "threshold"]
+    hidden = set(thresholds) if len(thresholds) >= FEW_CATEGORIES else set()
+    hidden -= {thresholds[k] for k in (shown_cuts(spec) if hidden else ()) if k < len(thresholds)}
+    return [name for name in (spec.param_names if names is None else names) if name not in hidden]
 
 
 def observed_shares(spec: Spec, columns: Sequence[pd.Series], ranges: Ranges) -> tuple[pd.DataFrame, pd.Series]:

@@ -160,6 +160,11 @@ class Ordered:
     def many(self) -> bool:
         return len(self.declared) > FEW_CATEGORIES
 
+    @property
+    def measured(self) -> bool:
+        """Whether it is a number with many values, which plots show in its own units."""
+        return self.many and bool((np.diff(self.values) > 0).all())
+
     def cuts_at(self, shares: Array, weights: Array) -> Array:
         """The distinct cuts below which most nearly these shares of the weighted rows lie."""
         below = np.cumsum(np.bincount(self.codes, weights, self.count))[:-1] / weights.sum()

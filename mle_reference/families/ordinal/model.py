@@ -21,6 +21,8 @@ def _fit_of(model: "OrdinalMixed", found: Estimate) -> OrdinalFit | MismeasuredR
 class OrdinalMixed(LatentScaleModel[OrdinalFit | MismeasuredRatingFit]):
     """Regression for an ordered response, with or without random effects.
 
+    The response may be a rating, or a measurement whose every value is a category.
+
     Parameters
     ----------
     formula : str
