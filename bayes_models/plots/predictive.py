@@ -222,7 +222,7 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
     bins, labels = _categories(spec, studies, response) or _binned(studies.values)
     weights = np.ones(bins.shape[1]) if spec.survey is None else spec.row_weights
     figure, axes = panels_or(
-        ax, len(studies.names), (3.3, 2.5), 4 if len(studies.names) in (4, 7, 8) else 3, (6.0, 3.8)
+        ax, len(studies.names), (4.0, 3.0), 4 if len(studies.names) in (4, 7, 8) else 3, (6.0, 3.8)
     )
     places, slanted = np.arange(len(labels)), {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     for k, (each, name) in enumerate(zip(axes, studies.names, strict=True)):
@@ -234,7 +234,7 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
         crowded = sum(map(len, labels)) > (50 if len(axes) == 1 else 20)
         each.set_xticks(places, labels, **(slanted if crowded else {}))  # type: ignore[arg-type]
         each.set(xlabel=response_name(spec, response), ylabel="Rows" if spec.survey is None else "Rows, weighted")
-        each.yaxis.set_major_locator(MaxNLocator(integer=True))
+        each.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         each.set_title(wrapped(f"{title} = {wrapped(name, 80)}", 36) if len(axes) > 1 else "")
     label_outer_panels(axes)
     texts = ["Observed", f"Simulated from the {source}: median and 95%"]

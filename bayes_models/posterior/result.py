@@ -1,6 +1,6 @@
 """The posterior: draws under the user's names, and what follows from them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,38 +9,34 @@ import numpy as np
 import pandas as pd
 
 from bayes_models.graphs.base import graph_of
-from bayes_models.graphs.data import Scope
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.extended import AddedTerm
 from bayes_models.posterior.graph_draws import for_new_rows
-from bayes_models.posterior.hypotheses import hypothesis_table
 from bayes_models.posterior.importing import imported, reference_fit
 from bayes_models.posterior.joining import joined_draws
 from bayes_models.posterior.predictive import replicated
-from bayes_models.posterior.quantities import DrawnEffects
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
-from mle_reference.arrays import Array, Seed, generator, quiet, tail_probability, whole_number
+from bayes_models.posterior.tables import ParameterTables
+from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, choose, flag, listing, warn_of
+from mle_reference.errors import InputError, Note, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.formulas.tokens import readable
 from mle_reference.results.fit import Fit
-from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
-from mle_reference.results.ratings import shown_parameters, thresholds_of
-from mle_reference.results.scales import rescaled
+from mle_reference.results.ratings import shown_parameters
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(DrawnEffects):
+class Posterior(ParameterTables, AddedTerm):
     """Draws from the posterior, as `sample` returns them.
 
     In its tables ``estimate`` is the posterior median and ``se`` the draws' standard deviation. The categories'
@@ -140,27 +136,6 @@ class Posterior(DrawnEffects):
         predictive = None if predictive is None else flag("predictive", predictive)
         return to_arviz(graph_of(self.model), self.priors, self.record, predictive, rng)
 
-    @noted
-    @quiet
-    def table(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Summarise each parameter.
-
-        Parameters
-        ----------
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            Mean, sd, median, the equal-tailed interval, Monte Carlo error, ESS and R-hat.
-        """
-        tail, values = tail_probability(level), self.record.pooled
-        median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
-        sd = values.std(axis=0, ddof=min(1, len(values) - 1))
-        columns = {"mean": values.mean(axis=0), "sd": sd, "median": median, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, self.record.diagnostics.index).join(self.record.diagnostics)
-
     def summary(self) -> Summary:
         """Describe the whole result.
 
@@ -179,110 +154,6 @@ class Posterior(DrawnEffects):
             Section("Notes", sentences=self.notes),
         ]
         return Summary(f"{self.model.title}: posterior", sections)
-
-    @noted
-    @quiet
-    def hypothesis(self, hypothesis: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Give the posterior probability of statements about the parameters.
-
-        Parameters
-        ----------
-        hypothesis : str or list of str
-            Such as ``"a > b"``, ``"a / b > 2"``, ``"0.9 < exp(a) < 1.1"`` or ``"a > 0 and b > 0"``, with arithmetic,
-            ``exp``, ``log``, ``sqrt`` and ``abs``. A term with one coefficient may stand for it. Whatever
-            ``wald_test`` takes gives its estimate and interval, but an equation has no probability.
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            For each, ``estimate``, ``se``, ``lower`` and ``upper`` of the left side less the right, or of the side
-            that is no number; and the statement's ``probability``, with its Monte Carlo error ``mcse``.
-        """
-        return hypothesis_table(self.spec, self.record, hypothesis, level)
-
-    @noted
-    @quiet
-    def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Summarise every threshold of a model of ratings, also those that a structure implies.
-
-        Parameters
-        ----------
-        gaps : bool
-            Give the gaps between neighbouring thresholds instead, each named for its category.
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper`` for each.
-        """
-        return self._interval(thresholds_of(self.model.spec, gaps), level)
-
-    @noted
-    @quiet
-    def items(self, column: str | None = None, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Summarise each item's discrimination and thresholds, for a standard normal trait.
-
-        Parameters
-        ----------
-        column, group : str, optional
-            The factor that labels the items, and the grouping whose intercept is the trait, as for a fit.
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, by item and parameter.
-        """
-        return item_table(self.model.spec, column, group, lambda quantity: self._interval(quantity, level))
-
-    @noted
-    @quiet
-    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Summarise each cluster's effects in a mixed model.
-
-        Parameters
-        ----------
-        group : str, optional
-            The grouping, by default the first.
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            A row for each cluster, with estimate, se, lower and upper for each effect.
-        """
-        return self._interval(self.model.spec.random_effects(group), level)
-
-    @noted
-    @quiet
-    def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Summarise the true values of a mismeasured covariate.
-
-        Parameters
-        ----------
-        column : str, optional
-            The covariate, by default the first.
-        level : float
-            The probability that the intervals hold.
-
-        Returns
-        -------
-        DataFrame
-            Estimate, se, lower and upper for each row.
-        """
-        columns = [name[5:-1] for name in self.record.latent if name.startswith("true[")]
-        if not columns:
-            raise InputError("This posterior has no true values: it is of another family, or its notes say why.")
-        choose("mismeasured covariate", columns[0] if column is None else column, columns)
-        key = f"true[{column or columns[0]}]"
-        (index,) = self.record.latent[key].axes.values()
-        return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
 
     def predictive(self, draws: int = 200, *, new: Any = None, seed: Seed = None) -> pd.DataFrame:
         """Simulate repeats of the whole study, in which clusters get new effects, or the responses of new rows.
@@ -386,32 +257,6 @@ class Posterior(DrawnEffects):
         """
         require_one_table(self, "save")
         save(path, self.model, self.fit, self.priors, self.notes, self.settings, self.record, flag("labels", labels))
-
-    def _require_no_term(self) -> None:
-        """Of a user's own term in the predictor, only the draws of the fitted rows' mean are known."""
-        if any(note.code == "added_term" for note in self.notes):
-            raise InputError(
-                "This needs the term that you added to the predictor, which only your graph knows. ``predict()`` "
-                "without arguments gives the fitted rows, if the draws hold mu. For others use bm.set_data and "
-                "pm.sample_posterior_predictive, and for scores pm.compute_log_likelihood."
-            )
-
-    def _across(self, quantities: Iterable[Quantity]) -> Quantity:
-        self._require_no_term()
-        return super()._across(quantities)
-
-    def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:
-        rows, mu = tables[0], Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
-        if rows is not self.spec.data or how or mu not in self.record.latent:
-            return super()._predictor(tables, scale, **how)
-        own, ratings = self.spec.predictor(rows), self.spec.ratings()
-
-        def drawn(_: Array, latent: Mapping[str, Array]) -> Array:
-            values = ratings.response.widen(latent[mu]) if ratings else latent[mu]
-            return values if own.columns is None else values.reshape(len(rows), -1)
-
-        quantity = Quantity(own.function, own.index, own.columns, own.name, own.scale, given_latent=drawn)
-        return rescaled(self.spec, quantity, scale)
 
     @property
     def _specs(self) -> Sequence[Spec]:
