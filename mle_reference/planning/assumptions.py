@@ -84,10 +84,14 @@ class ControlArm:
             return special.logit(np.cumsum(means)[:-1].clip(1e-15, 1 - 1e-15))
         return _LINKS[self.predicted.scale](means)
 
-    def start(self) -> Array:
-        """Structured thresholds are fewer than the shares, and several counts have more intercepts than one."""
-        own = self.linked(self.stated)
-        return own if len(own) == len(self.baseline) else np.linspace(own[0], own[-1], len(self.baseline))
+    def start(self, params: Array) -> Array:
+        """Values of the `baseline` that undo the covariates' mean effect, which may be large."""
+        own, block = self.linked(self.stated), self.spec.linear_predictors()[0].blocks[0]
+        if len(own) != len(self.baseline):  # structured thresholds, or several counts
+            own = np.linspace(own[0], own[-1], len(self.baseline))
+        means = block.design.matrix.mean(axis=0)[slice(None) if block.columns is None else block.columns]
+        shift = means @ params[block.at] + block.design.offset.mean()
+        return own + shift * (1 if self.spec.ratings() else -1)
 
 
 def assume(
@@ -122,7 +126,7 @@ def assume(
         return np.concatenate(found)
 
     with muted():
-        found = optimize.least_squares(gaps, np.concatenate([arm.start() if arm else [], shares]), xtol=1e-12)
+        found = optimize.least_squares(gaps, np.concatenate([arm.start(values) if arm else [], shares]), xtol=1e-12)
     if np.abs(found.fun).max() <= _MET:
         return filled(found.x), dependence
     if arm and len(found.fun) > len(found.x):

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_UNITS = {"rows": "rows", "cluster": "clusters", "person": "people", "item": "items"}
 _NEIGHBOURS = 3  # the sizes nearest the target, through which the curve is drawn to find it
 
 
@@ -114,7 +115,9 @@ class Power(Simulated):
                 handles.append(ax.errorbar(curve.index, curve["power"], 2 * curve["mc_error"], capsize=2, **look))
             ax.axhline(target, color=figures.GREY, linewidth=0.8, linestyle=":", zorder=0)
             ax.set(
-                xlabel=f"Number of {'rows' if name == 'rows' else f'clusters ({name})'}", ylabel="Power", ylim=(0, 1.02)
+                xlabel=f"Number of {_UNITS.get(name, f'clusters ({name})')}, in all arms",
+                ylabel="Power",
+                ylim=(0, 1.02),
             )
             ax.set_title(f"Test of {self._tested()} at {100 * self.alpha:g}%")
             ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]

@@ -46,6 +46,7 @@ _MOST_SIZES = 200
 
 
 @known_keywords
+@quiet
 def power(
     fit: Fit | Plan | Model,
     test: Any,
