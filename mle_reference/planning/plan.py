@@ -165,11 +165,12 @@ def _described(kind: type[Model], formula: str, table: pd.DataFrame, values: Any
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(f"The formula {formula!r} must have the form 'response ~ terms'.")
     names = [a or b for a, b in re.findall(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()", formula.partition("~")[0])]
-    if "cbind" in formula.partition("~")[0]:
-        raise InputError("In a plan, name the successes alone, and give their ``trials=``.")
+    absent = [name for name in dict.fromkeys(names) if name not in table or is_missing(table[name]).all()]
+    if "cbind" in formula.partition("~")[0] and len(absent) > 1:
+        raise InputError("A plan needs the number of trials. Put it into a column n, and write cbind(y, n - y).")
     lost = numbers(table[DROPPED]) == 1 if DROPPED in table else np.zeros(len(table), bool)
     filled, rng = table.copy(), np.random.default_rng(0)
-    for name in [name for name in names if name not in table or is_missing(table[name]).all()] or names[:1]:
+    for name in absent or names[:1]:
         turns = np.zeros(len(table), int)
         turns[~lost] = rng.permutation((~lost).sum()) % len(values)
         filled[name] = pd.Series(values).iloc[turns].set_axis(table.index).mask(lost)

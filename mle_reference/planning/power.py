@@ -11,7 +11,7 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Params
+from mle_reference.contract.spec import Params, Spec
 from mle_reference.errors import (
     Doubt,
     InputError,
@@ -138,7 +138,7 @@ class _Replicate:
         """Whether the test rejects, or why there is no test."""
         study, screen = self.studies[k], self.screens[k]
         with suppress(*FAILURES):  # the whole fit names the cause
-            if screen and (clear := screen.rejects(np.random.default_rng(seed), self.alpha)) is not None:
+            if screen and (clear := screen.rejects(seed, self.alpha)) is not None:
                 return clear
         try:
             return bool(study.tested(study.fitted(np.random.default_rng(seed))).pvalue < self.alpha)
@@ -204,12 +204,24 @@ def _resized(study: Study, layout: Layout, sizes: Mapping[str, int]) -> Study:
         with sharing(study.bases), muted():
             model = study.model.with_data(layout.data())
         same_parameters(study.model, model)
-        if model.param_names != study.model.param_names:
-            raise InputError("It has too few rows for all the response's categories.")
+        kept = _kept_parameters(study, model.spec)
     except InputError as error:
         where = listing(f"{name} = {count:,}" for name, count in sizes.items())
         raise InputError(f"The design cannot be laid out with {where}. {marked_text(error)}") from None
-    return replace(study, model=model)
+    return replace(study, model=model, params=study.params[kept], matrix=study.matrix[:, kept])
+
+
+def _kept_parameters(study: Study, smaller: Spec) -> list[int]:
+    """A study with fewer rows than its response has values, as a measurement's may be, keeps only some thresholds."""
+    spec, count = study.model.spec, len(study.params)
+    ratings, own = spec.ratings(), smaller.ratings()
+    if smaller.param_names == spec.param_names or ratings is None or own is None:
+        return list(range(count))
+    cuts = ratings.response.count - 1
+    kept = [*map(ratings.response.levels.index, own.response.levels[:-1]), *range(cuts, count)]
+    if len(kept) != len(smaller.param_names) or "odds" in spec.options or study.matrix[:, :cuts].any():
+        raise InputError("It has too few rows for all the response's categories.")
+    return kept
 
 
 def _notes(given: Fit | Plan | Model, study: Study, layout: Layout) -> list[Note]:

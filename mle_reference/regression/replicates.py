@@ -26,6 +26,10 @@ class RegressionReplicator(Replicator, ABC, Generic[ProblemT]):
     @abstractmethod
     def resampled_problem(self, drawn: Drawn) -> ProblemT | None: ...
 
+    def logit_counts(self, rng: np.random.Generator) -> Array | None:
+        """`simulated_problem`'s responses as (rows, categories) counts, if the model is a plain cumulative logit."""
+        return None
+
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
         problem = self.simulated_problem(rng)
         return None if problem is None else self.refitted(problem)

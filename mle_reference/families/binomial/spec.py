@@ -262,6 +262,10 @@ class BinomialReplicator(RegressionReplicator[BinomialProblem]):
     def simulated_problem(self, rng: np.random.Generator) -> BinomialProblem | None:
         return self._problem(replace(self.arrays, successes=1.0 * self.arrays.draw(self.params, rng)))
 
+    def logit_counts(self, rng: np.random.Generator) -> Array | None:
+        successes = self.arrays.draw(self.params, rng)
+        return np.column_stack([self.arrays.trials - successes, successes]) if self.arrays.link == "logit" else None
+
     def resampled_problem(self, drawn: Drawn) -> BinomialProblem | None:
         arrays = replace(self.arrays.take(drawn.rows), **resampled_weighting(self.arrays, drawn))
         grouping.check_replication(arrays.levels, arrays.weights * arrays.trials, arrays.cluster_weights)

@@ -31,6 +31,13 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         codes = self.source.draw(rng)
         return self.problem.with_codes(codes) if self._has_all(codes) else None
 
+    def logit_counts(self, rng: np.random.Generator) -> Array | None:
+        arrays = self.arrays
+        plain = (arrays.link, arrays.odds, arrays.structure) == ("logit", "cumulative", "flexible")
+        if not plain or arrays.nominal_names or arrays.scale_names:
+            return None
+        return np.eye(len(arrays.cuts) + 1)[self.source.draw(rng)]
+
     def resampled_problem(self, drawn: Drawn) -> RatingProblem | None:
         by_row: dict[str, Array] = {
             name: getattr(self.arrays, name)[drawn.rows]

@@ -159,7 +159,7 @@ def _meaning(result: Any, spec: Spec, words: Mapping[str, str], credible: bool) 
         text += f" {dropped:,} of {len(spec.source):,} rows were left out."
     notes = [text, "CrI: credible interval, around the posterior median." if credible else "CI: confidence interval."]
     if inference := getattr(result, "inference", None):
-        notes[-1] += f" Intervals and tests: {inference.description}."
+        notes.append(f"Intervals and tests: {inference.description}.")
     return [Note(each, "meaning") for each in notes]
 
 

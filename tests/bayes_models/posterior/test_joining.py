@@ -26,6 +26,8 @@ def test_tables_count_equally_and_their_chains_are_judged_apart(each):
         and pooled.draws["warm"][half:].isin(each[1].draws["warm"]).all()
     )
     assert "2 imputed tables" in pooled.summary() and len(pooled.random_effects()) == 9
+    cell = "{:.2f} ({:.2f} to {:.2f})".format(*pooled.ratios().loc["warm", ["estimate", "lower", "upper"]])
+    assert "(95% CrI)" in (text := mle.export(pooled, style="paper")) and cell in text
     with pytest.raises(mle.InputError, match="one table"):
         pooled.loo()
 

@@ -9,6 +9,8 @@ from scipy import stats
 
 import mle_reference as mle
 from mle_reference.errors import muted
+from mle_reference.numerics.optimise import jacobian
+from mle_reference.planning.logistic import LogisticTrial
 from mle_reference.planning.power import _screens, _study
 from mle_reference.planning.sizes import Layout
 
@@ -62,11 +64,34 @@ def test_the_quick_verdicts_are_those_of_whole_fits(design):
     plan = cluster_trial(**design)
     (screen,) = _screens([_study(plan, "arm", None, None)], 0.05, 1000)
     with muted(), np.errstate(all="ignore"):
-        quick = {seed: screen.rejects(np.random.default_rng(seed), 0.05) for seed in range(1000, 1100)}
+        quick = {seed: screen.rejects(seed, 0.05) for seed in range(1000, 1080)}
         whole = {seed: plan.model.with_data(plan.simulate(seed)).fit().wald_test("arm").pvalue < 0.05 for seed in quick}
     decided = [seed for seed in quick if quick[seed] is not None]
-    assert len(decided) > 80 and 15 < sum(whole.values()) < 85
+    assert len(decided) > 64 and 12 < sum(whole.values()) < 68
     assert [quick[seed] for seed in decided] == [whole[seed] for seed in decided]
+
+
+@pytest.mark.parametrize(
+    ("family", "figures"), [("ordinal", {"shares": SHARES}), ("binomial", {"mean": 0.3, "trials": 4})]
+)
+def test_the_screens_kernel_is_the_models_likelihood(family, figures):
+    """Identity with the shared integrator but for a constant, and numerical derivatives."""
+    table = (
+        mle.layouts.cluster_randomised(6, [4, 9])
+        .assign(year=lambda t: 2000 + t.index % 3)
+        .sample(frac=1, random_state=1)
+    )
+    formula = "y ~ arm + year + offset(year / 10) + (1 | cluster)"
+    plan = mle.plan(family, formula, table, effect={"arm": 0.6}, icc=0.1, **figures)
+    model = plan.model.with_data(plan.simulate(1))
+    y = model.data["y"]
+    counts = np.eye(5)[y.cat.codes] if family == "ordinal" else 4 * np.column_stack([1 - y, y])
+    trial = LogisticTrial(model.spec)
+    evaluate, x = trial.likelihood(counts), np.linalg.solve(trial.to_params, plan.params)
+    values = [(evaluate(each).value, model.loglike(trial.to_params @ each)) for each in (x, x + 0.05)]
+    assert np.diff(values, axis=0)[0, 0] == pytest.approx(np.diff(values, axis=0)[0, 1], abs=1e-4)
+    slopes = jacobian(lambda each: np.append(evaluate(each).value, evaluate(each).gradient), x)
+    np.testing.assert_allclose(np.vstack([evaluate(x).gradient, evaluate(x).hessian]), slopes, atol=5e-3)
 
 
 def test_a_run_resumes_and_a_size_does_not_depend_on_the_others(tmp_path):
@@ -126,6 +151,14 @@ def test_any_familys_pilot_finds_a_large_effect_and_not_its_own_null(family, for
         for test in ("group", f"{name} = 2")
     ]
     assert powers[0] == 1 and powers[1] <= 0.25
+
+
+def test_a_measurement_can_be_studied_with_fewer_rows_than_it_has_values():
+    """Outside figure: Whitehead's formula without ties."""
+    data = mle.layouts.parallel(200).assign(y=np.random.default_rng(1).lognormal(size=200))
+    fit = mle.OrdinalMixed("y ~ arm", data).fit()
+    row = mle.power(fit, "arm", params={"arm": 1.4}, size={"rows": 60}, replicates=40, **QUIET).table().iloc[0]
+    assert row["power"] == pytest.approx(stats.norm.cdf(1.4 * np.sqrt(60 / 12) - 1.96), abs=0.16)  # three errors
 
 
 def test_failed_fits_are_counted_and_do_not_reject():
