@@ -21,6 +21,7 @@ from bayes_models.stack import double_precision, uncompiled
 from mle_reference.arrays import Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, flag, repeated, warn_of
+from mle_reference.progress import watched
 from mle_reference.tables.columns import as_frame
 
 
@@ -142,6 +143,7 @@ def default_priors(model: Model) -> dict[str, Prior]:
 
 @quiet
 @double_precision()
+@watched("Drawing from the priors")
 def prior_draws(model: Model, draws: int = 1000, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
     """Draw the parameters from their prior.
 
@@ -165,6 +167,7 @@ def prior_draws(model: Model, draws: int = 1000, *, priors: Any = None, seed: Se
     return pd.DataFrame(values, columns=list(model.param_names)).rename_axis("draw")
 
 
+@watched("Simulating from the priors")
 def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed: Seed = None) -> pd.DataFrame:
     """Simulate responses from the prior, on the model's own design.
 
@@ -189,6 +192,7 @@ def prior_predictive(model: Model, draws: int = 200, *, priors: Any = None, seed
 
 @quiet
 @double_precision()
+@watched("Searching for the mode")
 def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     """Find the posterior mode, with the latent variables integrated out and no Jacobian.
 

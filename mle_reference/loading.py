@@ -19,12 +19,14 @@ from mle_reference.families import model_class
 from mle_reference.files import PathLike
 from mle_reference.latent.levels import laplace_only
 from mle_reference.numerics.covariance import Covariance
+from mle_reference.progress import watched
 from mle_reference.results.fit import Fit
 from mle_reference.results.saving import FORMAT, VERSION, estimate_from, opening, table_from, unseal
 
 _FORMULA_OPTIONS = ("nominal", "scale", "dispersion", "inflation", "hurdle")
 
 
+@watched("Loading")
 def load(path: PathLike) -> Fit:
     """Open a fit that `Fit.save` wrote, in this release or an earlier one. Nothing in the file is run as code.
 

@@ -99,13 +99,14 @@ def stage(title: str, shown: bool, total: int | None = None, done: int = 0) -> I
 
 
 @contextmanager
-def watched(title: str) -> Iterator[None]:
-    """Show the title from two seconds on, unless this is part of other work. It serves as a decorator too."""
+def watched(title: str, shown: bool = True) -> Iterator[None]:
+    """Show the title from two seconds on, unless this is part of other work. No call within it shows itself."""
     if _WATCH.get() or os.environ.get(SWITCH) == "0":
         yield
         return
     with _in_charge(watch := _Watch(title)):
-        _CLOCK.add(watch)
+        if shown:
+            _CLOCK.add(watch)
         yield
 
 

@@ -12,6 +12,7 @@ from bayes_models.posterior.result import Posterior, prior_section, sampler_fact
 from mle_reference.contract.model import Model
 from mle_reference.errors import Note, flag
 from mle_reference.files import PathLike
+from mle_reference.progress import watched
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, caveats_of, doubts_among, with_notes
 from mle_reference.results.ratings import shown_parameters
@@ -102,6 +103,7 @@ class CrossCheck:
             "sampler": posterior and {**posterior.settings, "divergences": posterior.divergences},
         }
 
+    @watched("Writing the report")
     def report(self, path: PathLike, *, labels: bool = False) -> None:
         """Write one HTML file that works offline: the verdict, notes, tables, plots, priors, seed and versions.
 

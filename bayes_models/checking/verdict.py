@@ -24,7 +24,7 @@ from bayes_models.stack import double_precision, untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Message, Note, flag, listing, muted, repeated, warn_of
-from mle_reference.progress import stage
+from mle_reference.progress import stage, watched
 from mle_reference.results.fit import Fit
 
 MOST_GAP = 0.01  # in standard errors
@@ -144,7 +144,7 @@ def crosscheck(
     if draws:
         sampling = draw(model, draws, chains, None, priors, seed, progress)
         warn_of((posterior := sampling.posterior).notes)
-        with untraced(), muted():
+        with watched("Checking the posterior", progress), untraced(), muted():
             record.made["sampled density"].append(sampled_density(sampling, rng))
             compare_posterior(view, averages, posterior, mode, record, rng)
         columns = {"mean": "mean", "sd": "sd", "lower": "posterior_lower", "upper": "posterior_upper"}

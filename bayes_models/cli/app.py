@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from typer.core import TyperCommand
 
 from bayes_models.cli import options as o
 from bayes_models.options.option import Option
+from mle_reference.progress import watched
 
 # Each command: what it does, its own options, and its outputs.
 _COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
@@ -127,7 +129,8 @@ def _command(
 
     def command(**given: Any) -> None:
         command = getattr(import_module("bayes_models.cli.commands"), name)
-        raise typer.Exit(command(given | fixed | {"command": name}))
+        with watched(name, shown=False) if given.get("progress") is False else nullcontext():
+            raise typer.Exit(command(given | fixed | {"command": name}))
 
     parameters = list(positional)
     for panel, members in panels.items():

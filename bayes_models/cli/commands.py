@@ -15,7 +15,7 @@ from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
 from bayes_models.cli.output import check_paths, deliver, fit_record
 from mle_reference.errors import InputError, choose
-from mle_reference.progress import stage
+from mle_reference.progress import stage, watched
 from mle_reference.results.fit import Fit
 from mle_reference.results.influence import MAX_FITS, units_of
 from mle_reference.results.noted import notes_of, with_notes
@@ -42,7 +42,7 @@ def fit(given: Given) -> int:
         raise InputError("--analysis is text for reading, so it does not go with --json.")
     _check_confidence(given)
     tables.check_asked(given)
-    with stage(_FITTING, sys.stderr.isatty()):
+    with stage(_FITTING, shown=True) if sys.stderr.isatty() else watched(_FITTING):
         job = _job(given)
         result = _saved_fit(given, job)
     limits, extra, shown = _intervals(given, result)

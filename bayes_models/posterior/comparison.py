@@ -10,10 +10,12 @@ from bayes_models.posterior.scoring import error_of_sum
 from mle_reference.arrays import quiet
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, marked_text, muted, warn_of
+from mle_reference.progress import watched
 from mle_reference.results.noted import caveats_of, with_notes
 
 
 @quiet
+@watched("Comparing the posteriors")
 def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.DataFrame:
     """Rank models of the same responses by `Posterior.loo`.
 

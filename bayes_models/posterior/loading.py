@@ -16,11 +16,13 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.former_names import renamed
 from mle_reference.errors import InputError, repeated
 from mle_reference.files import PathLike
+from mle_reference.progress import watched
 from mle_reference.results import saving as records
 from mle_reference.tables.records import index_from
 
 
 @quiet
+@watched("Loading")
 def load(path: PathLike) -> Any:
     """Open a posterior that `Posterior.save` wrote, or a fit that `Fit.save` wrote.
 

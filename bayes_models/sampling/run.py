@@ -20,7 +20,7 @@ from bayes_models.stack import double_precision, untraced
 from mle_reference.arrays import Array, Seed, generator, quiet, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, flag, listing, repeated, warn_of
-from mle_reference.progress import stage
+from mle_reference.progress import stage, watched
 from mle_reference.results.fit import Fit
 
 TUNE, _MANY_EFFECTS = 300, 100
@@ -174,7 +174,8 @@ def draw(
                 severity="error",
             )
         )
-    record = _record(ready, run, whole := _whole_draws(ready.graph, settings), rng)
+    with watched("Drawing the latent variables", progress):
+        record = _record(ready, run, whole := _whole_draws(ready.graph, settings), rng)
     if whole < settings.draws:
         finding = (
             f"To save memory, the latent variables were kept in {whole * settings.chains:,} evenly spaced draws. "

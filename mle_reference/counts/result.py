@@ -13,6 +13,7 @@ from mle_reference.counts.comparison import compare
 from mle_reference.counts.plain.climbs import METHODS
 from mle_reference.counts.spec import CountSpec, count_arrays, fitted_law, residual_table
 from mle_reference.errors import InputError, counted, known_keywords, warn_of
+from mle_reference.progress import watched
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.fit import likelihood_doubts, require_design_effects
@@ -186,6 +187,7 @@ class CountFit(CountChecks):
         return pd.DataFrame(rows, pd.Index([test.name for test in tests], name="against"), ["statistic", "df", "p"])
 
     @quiet
+    @watched("Working out the analysis")
     def analysis(self, *, seed: Seed = 0) -> Analysis:
         """Descriptives, the tests before and after the fit, rate ratios and residuals, as one result to print.
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mle_reference.errors import Doubt, InputError, choose, marked_text, warn_of
 from mle_reference.files import PathLike
+from mle_reference.progress import watched
 from mle_reference.reading.cells import typed_table
 from mle_reference.reading.containers import contents, unpacked
 from mle_reference.reading.delimited import read_delimited
@@ -48,6 +49,7 @@ _OTHERS = {
 }
 
 
+@watched("Reading")
 def read_table(
     path: PathLike | IO[Any],
     *,

@@ -16,6 +16,7 @@ from mle_reference.errors import Doubt, InputError, Note, choose, flag, known_ke
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.numerics.sandwich import POWERS
+from mle_reference.progress import watched
 from mle_reference.results import saving
 from mle_reference.results.estimated import Estimated
 from mle_reference.results.influence import influence
@@ -122,6 +123,7 @@ class Fit(Estimated):
         return influence(self.model, self.estimate, group, only)
 
     @quiet
+    @watched("Working out the summary")
     def summary(self) -> Summary:
         """Set the whole result out for reading.
 
@@ -135,6 +137,7 @@ class Fit(Estimated):
         notes = Section("Notes", sentences=(*self.notes, *self.inference.notes))
         return Summary(self.model.title, [first, *others, notes])
 
+    @watched("Saving")
     def save(self, path: PathLike, *, labels: bool = False) -> None:
         """Write versioned JSON for `mle.load`, whole or not at all.
 

@@ -8,6 +8,7 @@ import pandas as pd
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, muted, warn_of
 from mle_reference.numerics.inference import ASYMPTOTIC
+from mle_reference.progress import watched
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit, fit_alike, likelihood_doubts, require_design_effects
 from mle_reference.results.hypotheses import Test, boundary_test
@@ -16,6 +17,7 @@ from mle_reference.results.ratio_levels import for_few_clusters
 from mle_reference.tables.columns import label
 
 
+@watched("Testing")
 def lr_test(smaller: Fit, larger: Fit) -> Test:
     """Test a fit against a larger one of the same rows, by their likelihood ratio.
 

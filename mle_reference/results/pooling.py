@@ -18,6 +18,7 @@ from mle_reference.errors import Doubt, InputError, Note, known_keywords, listin
 from mle_reference.formulas.bases import State, common_state, sharing
 from mle_reference.formulas.tokens import columns_in, readable
 from mle_reference.numerics.covariance import Covariance
+from mle_reference.progress import watched
 from mle_reference.results.delta import Linearised
 from mle_reference.results.effects import point
 from mle_reference.results.estimated import Estimated, linearised
@@ -170,6 +171,7 @@ def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
 
 @known_keywords
 @quiet
+@watched("Pooling")
 def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None) -> Pooled:
     """Combine the fits of one model to multiply imputed tables, by Rubin's rules, or join their posteriors.
 

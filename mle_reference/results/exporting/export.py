@@ -8,6 +8,7 @@ from typing import Any
 from mle_reference.arrays import whole_number
 from mle_reference.errors import InputError, choose, flag, known_keywords, listing
 from mle_reference.files import PathLike, replacing, write_text
+from mle_reference.progress import watched
 from mle_reference.results.exporting import office, text
 from mle_reference.results.exporting.frames import frame_of, sheet_of
 from mle_reference.results.exporting.paper import paper_sheet
@@ -24,6 +25,7 @@ _FORMATS = list(dict.fromkeys(_SUFFIXES.values()))
 
 
 @known_keywords
+@watched("Exporting")
 def export(
     table: Any,
     path: PathLike | None = None,
