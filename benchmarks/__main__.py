@@ -11,6 +11,7 @@ from benchmarks.common import Skipped
 PARTS = {
     "fits": "maximum likelihood and GEE against R and statsmodels",
     "counts": "the variants of the count model against lme4 and statsmodels",
+    "responses": "many trials in a row, and a long questionnaire",
     "mixed": "logistic mixed models against glmm and GPBoost",
     "results": "effects, influence, residuals and comparisons, against a fit",
     "samplers": "effective draws a second against plain PyMC and bambi",
