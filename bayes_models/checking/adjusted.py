@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
+from bayes_models.checking.knots import KNOTS, knotted
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError
 from bayes_models.search.mode import Mode, root_of
@@ -24,20 +25,25 @@ def _gradient(function: Callable[[Array], Any], at: Array, axes: Array) -> Array
     return np.array([function(at + 1e-4 * axis) - function(at - 1e-4 * axis) for axis in axes.T]) / 2e-4
 
 
+def has_knots(view: View) -> bool:
+    """Whether the thresholds are so many that they are adjusted for as a few knots."""
+    return bool(getattr(view.spec.arrays, "many", False))
+
+
 class Adjusted:
     """All is in the search's coordinates x. Without variances it is the plain likelihood."""
 
     on_edge = False  # whether `at_peak` has found the peak far from quadratic in some variance
 
     def __init__(self, view: View, mode: Mode) -> None:
-        self.mode, self.surface, (self.dispersions, self.blocks, stretched) = (
-            mode,
-            mode.coarse or mode.surface,
-            view.variances,
-        )
+        (self.dispersions, self.blocks, stretched), spared = view.variances, 0
+        self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
+        if has_knots(view):
+            mode, spared, self.cuts = knotted(mode, self.cuts), self.cuts - KNOTS, KNOTS
+            self.blocks, stretched = [each - spared for each in self.blocks], stretched[: len(stretched) - spared]
+        self.mode, self.surface = mode, mode.coarse or mode.surface
         self.theta = np.concatenate([self.dispersions, *self.blocks]).astype(int)
         self.beta = np.delete(np.arange(len(mode.x)), self.theta)
-        self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
         if "odds" in view.spec.options:  # only cumulative thresholds are searched by the logs of their gaps
             self.cuts = 0
         if not len(self.theta):

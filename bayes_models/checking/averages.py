@@ -22,6 +22,7 @@ from mle_reference.tables.columns import is_text
 
 MOST_ROWS = 200  # distinct ones in an average. Beyond that, ``at=`` holds the columns with the most values.
 MOST_CELLS = 64  # in a grid, and likewise
+_MOST_CHANCES = 4_000  # rows times categories, in either
 _LEVELS = 4  # of a factor that are compared
 _UNDEFINED = "the check has no definition of it"
 
@@ -125,6 +126,8 @@ class Settings:
         self.template, self.own = int(rng.integers(len(data))), some(len(data), 6, rng)
         self.tables: dict[Any, tuple[pd.DataFrame, Array]] = {"own": (data.iloc[self.own], -1 + 0 * self.own)}
         self.steps: dict[str, Array] = {}
+        ratings = spec.ratings()
+        self.most_rows = int(np.clip(_MOST_CHANCES // (ratings.response.count if ratings else 1), 8, MOST_ROWS))
         if self.focal:
             self._average_over_rows(used)
             self._grid(used, smooth)
@@ -140,13 +143,13 @@ class Settings:
 
     def _average_over_rows(self, used: Sequence[str]) -> None:
         data, measured = self.data, self.view.mismeasured
-        apart = bool(measured) and len(data) <= MOST_ROWS  # each row then has true values of its own
+        apart = bool(measured) and len(data) <= self.most_rows  # each row then has true values of its own
         self.held, free = {} if apart else self._usual(measured), sorted(used, key=self.counts.__getitem__)
         codes = np.arange(len(data)) * apart
         for name in (name for name in free if name not in self.held and not apart):
             finer = pd.factorize(codes * self.counts[name] + pd.factorize(data[name])[0])[0]
             codes, self.held = (
-                (finer, self.held) if finer.max() < MOST_ROWS else (codes, self.held | self._usual([name]))
+                (finer, self.held) if finer.max() < self.most_rows else (codes, self.held | self._usual([name]))
             )
         first = np.unique(codes, return_index=True)[1]
         self.rows, self.weights = data.iloc[first].assign(**self.held), np.bincount(codes, self.spec.row_weights)
@@ -193,7 +196,8 @@ class Settings:
             elif (
                 name in self.crossed
                 and whole
-                and reduce(np.multiply, map(len, values.values())) * self.counts[name] <= MOST_CELLS
+                and reduce(np.multiply, map(len, values.values())) * self.counts[name]
+                <= min(MOST_CELLS, self.most_rows)
             ):
                 values[name] = ordered_levels(data[name])
             else:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_models.checking.adjusted import Adjusted
+from bayes_models.checking.adjusted import Adjusted, has_knots
 from bayes_models.checking.part import Part
 from bayes_models.checking.summaries import FitSide, t_quantile
 from bayes_models.checking.views import LinearView, View
@@ -39,6 +39,7 @@ class Freedom:
         )
         kinds = np.array([each.kind for each in spec.parameters])
         self.variances = np.isin(kinds, ["spread", "correlation"])
+        self.counted = len(kinds) - max(np.sum(kinds == "threshold") - 10, 0)  # the parameters that take a df
         self.small = self.fit.options["inference"] != "asymptotic"
         self.slopes = side.jacobian[~self.variances & side.inside]
         if isinstance(view, LinearView):
@@ -60,7 +61,7 @@ class Freedom:
             elif not self.by_likelihood:
                 self._fixed(self.view.wald_freedom())
             elif self.large:
-                self._fixed(self.units - len(self.variances))
+                self._fixed(self.units - self.counted)
             elif len(self.adjusted().theta):
                 self._by_satterthwaite(self.adjusted())
             else:
@@ -77,7 +78,7 @@ class Freedom:
         )
         known = (self.fit.bse[self.variances] < 0.3 * sizes).all()
         weak = any(note.code == "weak_slope" for note in self.fit.notes)
-        return bool(self.units >= max(100, 4 * len(self.variances) ** 2) and known and not weak)
+        return bool(self.units >= max(100, 4 * self.counted**2) and known and not weak)
 
     def adjusted(self) -> Adjusted:
         if len(self.view.spec.data) > MOST_ROWS:
@@ -90,6 +91,8 @@ class Freedom:
     def adjusted_mode(self) -> Mode | None:
         """At the parameters that the fit states as its adjusted maximum, if the graph reaches them."""
         mode, stated = self.side.mode, self.side.inference.adjusted
+        if has_knots(self.view):  # the few axes do not reach it
+            return None
         start = vars(self._adjusted).get("peak", mode.x) if self._adjusted else mode.x
         moved = moved_to(replace(mode, x=start), stated, np.inf)
         return (
@@ -124,8 +127,9 @@ class Freedom:
 
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
         """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""
-        x, beta = self.side.mode.x, adjusted.beta
-        gradients = (self.slopes @ np.linalg.inv(self.side.mode.axes))[:, beta] @ np.linalg.inv(adjusted.change(x))
+        x, beta = adjusted.mode.x, adjusted.beta
+        by_x = np.vstack([adjusted.mode.surface.jacobian(x)[~self.variances & self.side.inside], np.eye(1, len(x))])
+        gradients = by_x[: len(self.slopes), beta] @ np.linalg.inv(adjusted.change(x))
         (at_peak, changes), shares = adjusted.at_peak, [0.0] * len(adjusted.dispersions)
         for level in self.view.spec.levels:
             for size in map(len, level.blocks):

@@ -7,6 +7,7 @@ from bayes_models.checking.claim import Claim
 from bayes_models.checking.effects import Averages
 from bayes_models.checking.freedom import Freedom
 from bayes_models.checking.items import compare_items
+from bayes_models.checking.knots import along_the_fit
 from bayes_models.checking.part import Part, Record, gaps_between
 from bayes_models.checking.predictions import compare_predictions
 from bayes_models.checking.summaries import FitSide
@@ -26,13 +27,17 @@ def compare_reported(
     inside = ~fit.estimate.marked("boundary")
     if not np.isfinite(fit.estimate.errors[inside]).all():
         raise IncomparableError("the fit's covariance is singular")
+    if (many := fit.estimate.covariance.minor is not None) and fit.options["cov"] != "observed":
+        raise IncomparableError("with so many thresholds the graph has no sandwich")
     mode = moved_to(mode, fit.estimate.values)
     if not inside.all() and on_saddle(mode):
         raise IncomparableError("the fit is on a boundary, and the graph's mode a negligible step inside it")
     root = view.graph.covariance(mode)
-    carried = mode.surface.jacobian(mode.x) @ root
+    carried = (jacobian := mode.surface.jacobian(mode.x)) @ root
     record.made["standard errors"].append(_errors(fit, mode, carried, claim))
 
+    if many:
+        root = (mode := along_the_fit(fit, mode, jacobian, carried, record)).axes
     side = FitSide(fit, mode, root, record)
     freedom = Freedom(view, side, root)
     freedom.compare()

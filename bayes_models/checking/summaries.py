@@ -71,7 +71,8 @@ class FitSide(Side):
         self.result, self.record, self.names, self.mode = fit, record, fit.model.param_names, mode
         self.moves = STEP * np.vstack([0 * mode.x, mode.axes.T, -mode.axes.T])
         self.points = mode.surface.report(mode.x + self.moves)[0]
-        self.root, self.inference = np.linalg.solve(mode.axes, root), fit.inference
+        self.root = np.eye(root.shape[1]) if root is mode.axes else np.linalg.solve(mode.axes, root)
+        self.inference = fit.inference
         self.inside = ~fit.estimate.marked("boundary")
         self.jacobian = mode.surface.jacobian(mode.x) @ mode.axes
         ours, theirs = (
