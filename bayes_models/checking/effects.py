@@ -114,7 +114,7 @@ class Averages:
                     values = shares @ ((after - before) / step)
                     side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
 
-    def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
+    def _contrast(self, side: FitSide, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
         """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
         settings, name, given = (
             self.settings,
@@ -132,8 +132,9 @@ class Averages:
                 for at in (first, second)
             )
             values, ratio = contrasted(one, other, definition, self.spec), "ratio" in definition or "odds" in definition
-            if definition in STEPS and isinstance(side, FitSide):
-                side.compare_steps("effects", what, table, values)
+            if definition in STEPS:  # each row has its own, and these are averaged
+                one, other = (on_scale(predicted[name, at], definition, self.spec) for at in (first, second))
+                side.compare_steps("effects", what, table, shares @ (one - other) / shares.sum())
                 return
             table, floor = _risks(table) if definition == "nnt" else table, 1e-6 if ratio else _floor(one["response"])
             side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)
