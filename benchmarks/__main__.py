@@ -13,6 +13,7 @@ PARTS = {
     "counts": "the variants of the count model against lme4 and statsmodels",
     "responses": "many trials in a row, and a long questionnaire",
     "mixed": "logistic mixed models against glmm and GPBoost",
+    "categories": "up to 100,000 categories, against five and against orm",
     "results": "effects, influence, residuals and comparisons, against a fit",
     "samplers": "effective draws a second against plain PyMC and bambi",
     "waits": "replicates and profiles, against a plain fit",
@@ -33,6 +34,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="leave out clmm on 20,000 rows, which takes minutes")
     parser.add_argument("--bambi", metavar="PYTHON", help="the interpreter of an environment with bambi and nutpie")
     parser.add_argument("--peers", metavar="PYTHON", help="the interpreter of one with the other Python peers")
+    parser.add_argument("--rms", metavar="RSCRIPT", help="an Rscript that has rms 8")
     options = parser.parse_args()
     if strange := set(options.parts) - set(PARTS):
         parser.error(f"no part is called {strange.pop()!r}; choose from {', '.join(PARTS)}")
