@@ -22,6 +22,16 @@ MODELS = {
     "inflated Poisson, crossed": (" + (1 | g) + (1 | h)", {"inflation": "1", "tau": 0}),
     "hurdle with slopes": (" + (1 + w || g)", {"hurdle": "w"}),
     "hurdle, dispersion and error": ("", {"hurdle": "1", "dispersion": "w", **ERROR}),
+    "linear, with offsets": (
+        " + (1 | g)",
+        {"variance": "linear", "inflation": "1 + offset(w)", "dispersion": "offset(w)"},
+    ),
+    "linear, crossed": (" + (1 | g) + (1 | h)", {"variance": "linear", "hurdle": "1"}),
+}
+SEVERAL = {
+    "shared effects": (" + (1 | g)", {}),
+    "own factors, with a modelled shared one": ("", {"own_dispersion": True, "dispersion": "w"}),
+    "own factors and shared effects": (" + (1 | g)", {"own_dispersion": True}),
 }
 
 
@@ -43,6 +53,19 @@ def test_every_part_agrees(name):
     """Identity. So few draws are enough to check the sampled density."""
     parts = checked(model_of(name), draws=20).parts
     assert set(parts.index[parts["result"] != "agree"]) == ({"random effects"} if name == "plain" else set())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SEVERAL)
+def test_several_counts_agree(name):
+    """Identity."""
+    data, (effects, options), rng = study(100, 3, 0.8), SEVERAL[name], np.random.default_rng(2)
+    a, b = rng.poisson((1 + data["count"].to_numpy()) * rng.gamma(3, 1 / 3, (2, 100)))
+    model = mle.NegativeBinomial(
+        f"a + b ~ w{effects}", data.assign(a=a, b=np.where(data.index % 9, b, np.nan)), **options
+    )
+    parts = checked(model, draws=20).parts
+    assert "disagree" not in set(parts["result"]) and parts.loc["sampled density", "result"] == "agree"
 
 
 @pytest.mark.slow
