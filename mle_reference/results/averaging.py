@@ -19,7 +19,6 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Batched, Composed, Function, Response, Rowwise, evaluated, pieces, width_of
 from mle_reference.contract.spec import Spec
 from mle_reference.latent.duplicates import kinds_of
-from mle_reference.numerics import chebyshev
 from mle_reference.results.medians import Median
 from mle_reference.results.scales import rescaled
 
@@ -96,6 +95,8 @@ class _Stratum:
         self, response: Response, arguments: Sequence[Array], nodes: tuple[int, int], tolerance: float
     ) -> Array | None:
         """The sums. If these ``nodes`` are too few, it sets the next to try and gives None."""
+        from mle_reference.numerics import chebyshev  # with numba, which a fit may not need
+
         draws, shares = len(arguments[0]), self.shares
         points, axes = np.zeros((2, draws, shares.shape[1])), []
         location, sd = arguments[0][..., 0], np.sqrt(arguments[1][..., 0])
