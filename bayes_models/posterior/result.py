@@ -27,6 +27,7 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, Note, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.formulas.tokens import readable
+from mle_reference.progress import watched
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
@@ -114,6 +115,7 @@ class Posterior(ParameterTables, AddedTerm):
         """The draws as ``pm.sample`` would lay them out, for PyMC: ``to_arviz(predictive=False)``."""
         return self.to_arviz(predictive=False)
 
+    @watched("Laying the draws out for ArviZ")
     def to_arviz(self, *, predictive: bool | None = None, seed: Seed = None) -> Any:
         """Lay the draws out for ArviZ, with all the groups that its plots need.
 
@@ -155,6 +157,7 @@ class Posterior(ParameterTables, AddedTerm):
         ]
         return Summary(f"{self.model.title}: posterior", sections)
 
+    @watched("Simulating responses")
     def predictive(self, draws: int = 200, *, new: Any = None, seed: Seed = None) -> pd.DataFrame:
         """Simulate repeats of the whole study, in which clusters get new effects, or the responses of new rows.
 
@@ -216,6 +219,7 @@ class Posterior(ParameterTables, AddedTerm):
         settings = {**self.settings, **dict(zip(("chains", "draws"), record.shape, strict=True))}
         return Posterior(self.model, None, self.priors, (Note(finding, "pooled"), *notes), settings, record, models)
 
+    @watched("Scoring the draws")
     def loo(self, unit: str | None = None) -> Loo:
         """Estimate the expected log predictive density by leave-one-out cross-validation.
 
@@ -245,6 +249,7 @@ class Posterior(ParameterTables, AddedTerm):
         require_one_table(self, "prior_sensitivity")
         return prior_sensitivity(self.model, self.priors, self.record)
 
+    @watched("Saving")
     def save(self, path: PathLike, *, labels: bool = False) -> None:
         """Write netCDF for `bm.load`.
 
