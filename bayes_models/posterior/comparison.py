@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_models.posterior.predictive import response_values
 from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.scoring import error_of_sum
 from mle_reference.arrays import quiet
@@ -67,9 +68,12 @@ def require_same_responses(models: Sequence[Model]) -> None:
     responses = sorted(first.spec.responses)
     for model in others:
         same = sorted(model.spec.responses) == responses and model.data[responses].equals(first.data[responses])
-        # A transformed response, such as log(y), has the column of the plain one and another density.
-        scales = {getattr(getattr(each.spec, "response", None), "label", None) for each in (first, model)} - {None}
-        if not same or len(scales) > 1:
+        if same and model.family == first.family:  # whose columns may still be transformed, or out of other trials
+            ours, theirs = (response_values(each.spec, each.data, first.spec.responses[0]) for each in (first, model))
+            same = model.spec.ratings() is not None or all(
+                np.array_equal(*pair, equal_nan=True) for pair in zip(ours, theirs, strict=True)
+            )
+        if not same:
             raise InputError("The models use different responses or rows, so they cannot be compared.")
         if not np.array_equal(model.spec.row_weights, first.spec.row_weights):
             raise InputError("The models have different weights, so they cannot be compared.")

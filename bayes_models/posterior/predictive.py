@@ -59,11 +59,12 @@ def with_response(spec: Spec, table: pd.DataFrame, drawn: Array) -> pd.DataFrame
     """The response columns of a table's rows, under the user's labels, from (rows, responses) of a graph's draws."""
     own: Any = spec
     table, names = table.copy(), list(spec.outcomes)
+    like = spec.data[names[0]].iloc[np.zeros(len(table), int)].set_axis(table.index)
     if (ratings := spec.ratings()) is not None:
-        like = spec.data[names[0]].iloc[np.zeros(len(table), int)].set_axis(table.index)
         table[names[0]] = ratings.response.decode(drawn[:, 0], like)
     elif hasattr(own, "successes"):
-        own.successes.write(table, drawn[:, 0], own.successes.read_new(table)[1])
+        trials, table[names[0]] = own.successes.read_new(table)[1], like
+        own.successes.write(table, drawn[:, 0], trials)
         names = list(own.successes.random_columns)
     elif hasattr(own, "response"):
         own.response.write(table, drawn[:, 0])

@@ -97,8 +97,8 @@ def with_notes(table: _Frame, notes: Iterable[str]) -> _Frame:
     every = tuple(dict.fromkeys(repeated([*notes_of(table), *notes])))
     if not every:
         return table
-    if not isinstance(table, pd.DataFrame | pd.Series):  # a posterior's draws, as an xarray
-        return table.assign_attrs(notes=every)
+    if not isinstance(table, pd.DataFrame | pd.Series):  # a posterior's draws, whose netCDF takes only plain text
+        return table.assign_attrs(notes=list(map(str, every)))
     shown = NotedFrame(table) if isinstance(table, pd.DataFrame) else NotedSeries(table)
     shown.attrs = {**table.attrs, "notes": every}
     return cast(_Frame, shown)

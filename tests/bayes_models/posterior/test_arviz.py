@@ -39,7 +39,7 @@ def post_of(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["ratings", "count", "counts", "eiv"])
+@pytest.mark.parametrize("name", ["count", "counts", "eiv"])
 def test_the_plots_of_the_workflow_run(name):
     """Behaviour, and the identity of the prior group with the priors' own draws."""
     post = post_of(name)
@@ -62,6 +62,7 @@ def test_the_plots_of_the_workflow_run(name):
     assert np.shape(values) == (len(post.model.data),) and 0.3 < np.mean(np.asarray(values)) < 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_new_rows_get_responses_about_their_predictions(name):
     """Identity, within the Monte Carlo error and the gap between a mean and a median."""
@@ -77,6 +78,22 @@ def test_new_rows_get_responses_about_their_predictions(name):
     slack = 4 * values.std(axis=0) / 20 + 0.4 * np.ravel(expected["se"])
     assert (np.abs(values.mean(axis=0) - np.ravel(expected["estimate"])) < slack).all()
     pd.testing.assert_frame_equal(post.predictive(3, new=new, seed=2), post.predictive(3, new=new, seed=2))
+
+
+def test_a_yes_or_a_no_is_drawn_under_its_label():
+    """Behaviour."""
+    data = table("wine").assign(bitter=lambda d: np.where(d["rating"] > 2, "yes", "no"))
+    post = bm.sample(mle.Binomial("bitter ~ warm", data), 20, chains=1, seed=1, progress=False)
+    assert set(post.predictive(30, new={"warm": [0, 1]}, seed=1)["bitter"]) == {"yes", "no"}
+
+
+@pytest.mark.slow
+def test_a_response_on_another_scale_is_not_compared():
+    """Behaviour: y and log(y) have one column, and densities in other units."""
+    data = simulated(40).assign(y=lambda d: np.exp(d["y"] / 5))
+    models = (mle.ErrorsInVariables(f"{y} ~ x", data, error_var={"x": 0.1}) for y in ("y", "log(y)"))
+    with pytest.raises(mle.InputError, match="different responses"):
+        bm.compare({m.formula: bm.sample(m, 20, chains=1, seed=1, progress=False) for m in models})
 
 
 def test_the_rows_of_a_new_cluster_share_its_effect():

@@ -60,7 +60,7 @@ def test_draws_are_what_the_table_summarises(method, arguments, dims):
     found = getattr(post, method)(**arguments, **{"interval": True} if method == "predict" else {})
     assert drawn.dims == ("chain", "draw", *(dims or drawn.dims[2:])) and drawn.shape[:2] == (2, 20)
     assert_allclose(drawn.quantile(0.975, ["chain", "draw"]).to_numpy().ravel(), np.ravel(found["upper"]))
-    assert "chains_failed" in [note.code for note in drawn.attrs["notes"]]
+    assert any(note.startswith("The chains failed") for note in drawn.attrs["notes"])
     assert len(az.summary(drawn.to_dataset(), kind="stats")) == np.size(found["upper"])
     with pytest.raises(mle.InputError, match="needs a posterior"):
         getattr(post.fit, method)(**arguments, draws=True)
@@ -74,14 +74,15 @@ def test_draws_keep_their_labels_and_their_order():
     assert_allclose(post.pairwise("kind", draws=True).sel(pair="a vs c"), -slope)
     means = post.means("kind", draws=True)
     assert_allclose(means.sel(kind="c") - means.sel(kind="a"), slope)
+    assert len(means.to_netcdf(engine="h5netcdf"))
 
 
 def deterministics(post, graph):
-    return pm.compute_deterministics(
-        groups_of(post.idata)["posterior"], model=graph, merge_dataset=True, progressbar=False
-    )
+    drawn = groups_of(post.idata)["posterior"]
+    return drawn.assign(pm.compute_deterministics(drawn, var_names=["eta", "mu"], model=graph, progressbar=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_graphs_mean_is_the_reference_engines_prediction(name):
     """Identity, draw by draw. Draws that hold the model's own predictor are not taken for an extension."""
@@ -108,6 +109,7 @@ def test_a_large_graph_names_its_mean_without_recording_it(monkeypatch):
     assert_allclose(pm.draw(graph["mu"], random_seed=1).sum(axis=1), np.ones(72))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "formula"),
     [

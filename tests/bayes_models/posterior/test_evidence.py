@@ -142,6 +142,7 @@ def test_a_bayes_factor_equals_the_ratio_of_densities_at_zero(make, name):
     assert abs(factor.log - expected) < 4 * np.hypot(error, factor.mcse) < 0.35
 
 
+@pytest.mark.slow
 def test_a_hyperprior_gives_the_factor_of_its_mixture():
     """Identity: a normal prior with an inverse gamma variance is Student's t."""
     model, smaller = wine().model, wine("warm")
