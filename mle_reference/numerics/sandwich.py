@@ -193,8 +193,11 @@ class Sandwich:
             leverages = replace(leverages, root=principal_axes(plain / unit), usual=True)
         return replace(found, leverages=leverages)
 
-    def notes(self, kind: str, unit: str = "cluster") -> list[Note]:
-        """What to say of a sandwich that `covariance` has given. ``unit`` is what the units are called."""
+    def notes(self, kind: str, unit: str = "cluster", spare: int = 0) -> list[Note]:
+        """What to say of a sandwich that `covariance` has given. ``unit`` is what the units are called.
+
+        Its rank may fall short by the ``spare`` parameters, which nobody tests jointly.
+        """
         units, notes = counted(self.count, unit), list[Note]()
         if self.freedom <= 0:
             finding = (
@@ -202,10 +205,10 @@ class Sandwich:
                 "how they vary. Intervals and p-values are NaN, and the standard errors mean nothing."
             )
             return [Doubt(finding, "no_degrees_of_freedom", advice="Widen the subpopulation, or merge strata.")]
-        if self.rank < self.size:
+        if self.rank < self.size - spare:
             cause = (
                 f"{units} cannot support {counted(len(self.root), 'parameter')}"
-                if self.freedom < self.size
+                if self.freedom < self.size - spare
                 else f"some parameters rest on too few distinct {unit}s"
             )
             harm = "Joint tests are approximate" if kind == CORRECTED else "Its standard errors are too small"
@@ -315,10 +318,11 @@ def sandwich_covariance(
     names: Sequence[str],
     free: Array | None = None,
     unit: str = "cluster",
+    spare: int = 0,
 ) -> tuple[Covariance, tuple[Note, ...]]:
     """Any covariance of a maximum likelihood estimate, with its notes. The arguments are as for `covariance`.
 
-    ``units`` is called only if the ``kind`` needs them, and ``unit`` is what they are called.
+    ``units`` is called only if the ``kind`` needs them, and ``unit`` and ``spare`` are for `Sandwich.notes`.
     """
     if kind == "observed" or not np.isfinite(hessian).all():
         return covariance("observed", hessian, None, change, names, free)
@@ -328,4 +332,5 @@ def sandwich_covariance(
     model, notes = covariance("observed", hessian, None, change, names, free)
     sandwich = Sandwich(found, information_root(hessian, free))
     lost = np.isnan(model.variances)
-    return sandwich.covariance(kind, change).leaving_open(model.open, lost), (*notes, *sandwich.notes(kind, unit))
+    matrix = sandwich.covariance(kind, change).leaving_open(model.open, lost)
+    return matrix, (*notes, *sandwich.notes(kind, unit, spare))

@@ -66,7 +66,8 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, remarks)
 
     def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
-        matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit)
+        spare = len(reduced.major) - len(search.at.reduced.major)
+        matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit, spare)
         if findings.open:
             directions = problem.changes(search.x, np.transpose(findings.open))
             matrix = matrix.leaving_open(directions, np.isin(problem.names, findings.lost))

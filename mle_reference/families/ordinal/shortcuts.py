@@ -115,10 +115,11 @@ def _two_point_rules(points: Array, weights: Array, starts: Array) -> tuple[Arra
 
 def _median_error(link: Link, sd: Array) -> Array:
     """The median of the latent error plus a normal effect. It lies near the error's own."""
-    median = link.quantile(np.full(len(sd), 0.5))
     if link.symmetric or not sd.any():
-        return median
+        return link.quantile(np.full(len(sd), 0.5))
+    sd, kinds = np.unique(sd, return_inverse=True)
+    median = link.quantile(np.full(len(sd), 0.5))
     for _ in range(_SECANT_STEPS):
         below, between, _ = link.averaged(median[:, None] + [0, 1e-4], sd).T
         median = median + (0.5 - below) * 1e-4 / between
-    return median
+    return median[kinds]

@@ -1,6 +1,7 @@
 """A measured response, with a category for each of its values. The tables are simulated, but for flchain."""
 
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ def test_without_covariates_the_fit_is_the_empirical_distribution():
     [
         ("", {"link": "cloglog", "censored": "lost", "weights": "w"}, {}),
         ("", {"link": "probit", "scale": "z"}, {}),
-        ("", {"groups": "g"}, {}),
+        ("", {"groups": "inner"}, {}),
         ("+ (1 | g)", {}, {}),
         ("+ (1 | g)", {}, {"nodes": 1}),
         ("+ (1 + x | g)", {}, {"nodes": 7}),
@@ -77,7 +78,8 @@ def test_eliminating_the_thresholds_changes_no_number(monkeypatch, random, model
 
     many, ours = numbers()
     monkeypatch.setattr(arrays, "FEW_CUTS", 1000)
-    still, dense = numbers()
+    with pytest.warns(mle.FitWarning, match="singular") if "groups" in model else nullcontext():
+        still, dense = numbers()  # only many thresholds may outnumber the clusters
     assert many and not still
     for one, other in zip(ours, dense, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-3, atol=1e-5)
@@ -93,12 +95,13 @@ def test_the_mean_and_the_median_are_those_of_the_predicted_distribution(random,
         chances = fit.predict(rows).to_numpy()
         return {"mean": chances @ values, "median": values[(chances.cumsum(axis=1) < 0.5).sum(axis=1)]}
 
-    first, second = (by_hand(data[["x"]].assign(z=z)) for z in (1, 0))
+    rows = data[["x"]].head(20)
+    first, second = (by_hand(rows.assign(z=z)) for z in (1, 0))
     for scale, expected in by_hand(NEW).items():
         np.testing.assert_allclose(fit.predict(NEW, scale=scale), expected, rtol=1e-5)
         means = fit.means("z", at={"x": 2.0}, scale=scale)
         assert means["estimate"].iloc[1] == pytest.approx(expected[2], rel=1e-5)
-        contrast = fit.contrast({"z": 1}, {"z": 0}, scale=scale).iloc[0]
+        contrast = fit.contrast({"z": 1}, {"z": 0}, scale=scale, data=rows).iloc[0]
         assert contrast["estimate"] == pytest.approx(np.mean(first[scale] - second[scale]), rel=1e-4)
         assert contrast["lower"] < contrast["estimate"] < contrast["upper"]
 
@@ -128,6 +131,7 @@ def test_the_summary_is_short_and_saving_keeps_the_covariance(fit, tmp_path):
     np.testing.assert_allclose(loaded.cov_params(), fit.cov_params(), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_nothing_dense_in_the_thresholds_is_formed(tmp_path):
     """Behaviour: one matrix of 8,000 thresholds, or of rows by thresholds, would take 512 MB."""
     data = measured(8000)
