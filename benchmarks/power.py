@@ -26,7 +26,7 @@ def trials(clusters: int, response: str, options: Namespace) -> Iterator[list[st
     (family, control), table = RESPONSES[response], mle.layouts.cluster_randomised(clusters, 600 // clusters)
     plan = mle.plan(family, "y ~ arm + (1 | cluster)", table, effect={"arm": 0.6}, icc=0.1, **control)
     simulate = partial(mle.power, plan, "arm", workers=1, progress=False)
-    simulate(replicates=5)
+    simulate(replicates=100)  # which compiles the kernels
     theirs, ours = [], []
     for seed in range(options.repeats):
         theirs.append(float(run([options.peers, PEERS / "power.py", clusters], RAYON_NUM_THREADS="1").split()[-1]))
