@@ -126,9 +126,7 @@ INTERVAL = Option(
 POWER = (
     Option("test", "TERM", "The term, coefficient or equation to test.", MANY),
     Option("params", "NAME=VALUE", "True values, in place of a pilot's estimates.", MANY, values.parameters),
-    Option(
-        "icc", "R", "The latent intraclass correlation; also GROUP=R.", MANY, values.alone_or_by_name(values.number)
-    ),
+    Option("icc", "R", "The intraclass correlation; also GROUP=R.", MANY, values.alone_or_by_name(values.number)),
     Option("size", "NAME=SIZES", "Clusters or rows to try: clinic=10,20,40.", MANY, values.by_name(values.counts)),
     Option("alpha", "P", "The two-sided level; 0.05 by default.", float),
 )

@@ -75,7 +75,7 @@ def parameters_of(posterior: "Posterior") -> Array:
 
 def central_fit(result: object) -> Fit:
     """The fit or, for a posterior, a fit that stands at its medians and has no uncertainty."""
-    if hasattr(result, "fits") or getattr(result, "imputed", ()):
+    if hasattr(result, "fits") or getattr(result, "imputed", None):
         raise InputError("This plot checks the fit to one table, and this result is pooled. Give it each table's own.")
     fit = fit_of(result)
     if (posterior := posterior_of(result)) is None:

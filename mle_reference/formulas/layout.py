@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -46,14 +46,12 @@ class _Part:
     levels: tuple[object, ...] = ()
 
     def pieces(self) -> list[Piece]:
-        whole = Piece(self.column or self.factor.name, self.factor.columns)
+        piece = partial(Piece, self.column or self.factor.name, self.factor.columns)
         endings = [name.removeprefix(self.factor.name) for name in self.names]
         if self.coding is not None and np.isin(self.coding, (0, 1)).all() and (self.coding.sum(axis=1) == 1).all():
             reference = "".join(label(self.levels[j]) for j in np.flatnonzero(~self.coding.any(axis=0))[:1])
-            return [
-                whole._replace(level=label(self.levels[j]), reference=reference) for j in self.coding.argmax(axis=1)
-            ]
-        return [whole._replace(level=ending.removeprefix("[").removesuffix("]")) for ending in endings]
+            return [piece(label(self.levels[j]), reference) for j in self.coding.argmax(axis=1)]
+        return [piece(ending.removeprefix("[").removesuffix("]")) for ending in endings]
 
     def columns(self, values: Values) -> Array:
         value = values[self.factor]

@@ -133,8 +133,8 @@ def assume(
         nearest = listing((f"{share:.5f}" for share in arm.at(filled(found.x))), 20)
         raise InputError(f"Thresholds with this structure cannot give those shares. The nearest are {nearest}.")
     raise InputError(
-        "No parameters give these figures. The icc of an inner grouping includes that of the grouping around it, and "
-        "those of crossed groupings must add up to less than 1."
+        "No parameters give these figures. The icc of an inner grouping includes that of the grouping around it, "
+        "those of crossed groupings add up to less than 1, and a count's is less than 1 / (1 + tau)."
     )
 
 

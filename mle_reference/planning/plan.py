@@ -99,7 +99,8 @@ def plan(
         The treatment's coefficients, such as ``{"arm": np.log(1.8)}``. The control arm is the table with these
         factors at their reference levels, and these columns of two values at the lower.
     icc : float or dict, optional
-        The intraclass correlation on the latent scale, as ``fit.icc()`` gives it, or one for each grouping.
+        The intraclass correlation as ``fit.icc()`` gives it, or one for each grouping. Except for counts, that is on
+        the latent scale.
     params : dict, optional
         Any other parameters. Coefficients and correlations that are not given are 0; all else must be given.
     **options

@@ -165,7 +165,7 @@ def _rubin(fits: Sequence[Fit], df: float | None) -> Rubin:
 
 def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
     """The mean over the tables, and where it is that of the logarithms, as a ratio's is."""
-    logged = (values > 0).all(axis=0) & (quantity.null == 1)
+    logged = np.asarray((values > 0).all(axis=0) & (quantity.null == 1))
     return np.where(logged, np.exp(np.log(values).mean(axis=0)), values.mean(axis=0)), logged
 
 
@@ -209,7 +209,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
         raise InputError(f"df must be a number above 0, not {df!r}.")
     first, values = each[0], np.array([fit.estimate.values for fit in each])
     inference = _rubin(each, df)
-    lost = np.isnan([fit.estimate.errors for fit in each]).any(axis=0)
+    lost = np.isnan(np.sum([fit.estimate.errors for fit in each], axis=0))
     root = np.hstack([*(fit.estimate.axes / np.sqrt(len(each)) for fit in each), deviations(values)])
     covariance = Covariance(None, root, np.hstack([fit.estimate.covariance.open for fit in each]), lost=lost)
     missing = np.where(lost, np.nan, inference.missing_information(inference.axes))

@@ -136,7 +136,7 @@ class _MeanProfiles:
         return None if None in own else np.nan
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
-        own = [each.profiles and each.profiles.share(function, level) for each in self.rubin.freedom.each]
+        own = [each.profiles.share(function, level) if each.profiles else None for each in self.rubin.freedom.each]
         ends = self._widened(own, np.array(list(map(function, self.values))), level, np.nan)
         return None if ends is None else ends.clip(0, 1)
 

@@ -74,13 +74,15 @@ class OrdinalFit(RegressionFit, RatingFit):
 
     @noted
     @quiet
-    def table(self, style: str | None = None) -> pd.DataFrame:
+    def table(self, style: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """List the estimates with their standard errors, tests and intervals.
 
         Parameters
         ----------
         style : "mixor", optional
             Give an intercept and the Cholesky factor as MIXOR does, with its one-sided tests.
+        level : float, default 0.95
+            The intervals' coverage.
 
         Returns
         -------
@@ -88,7 +90,7 @@ class OrdinalFit(RegressionFit, RatingFit):
             A row for each parameter.
         """
         if style is None:
-            return super().table()
+            return super().table(level=level)
         choose("table style", style, ["mixor"])
         bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         return diagnostics.mixor_table(self.spec.arrays, self.estimate, bounds)
