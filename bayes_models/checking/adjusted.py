@@ -49,6 +49,9 @@ class Adjusted:
         if not len(self.theta):
             return
         information, natural = self.information(mode.x), self._natural(mode.x) * np.isin(self.beta, stretched)
+        if not self.cuts:  # the search may start elsewhere than at coefficients of 0, from which the scale stretches
+            change = mode.surface.jacobian(mode.x)[np.ix_(stretched, stretched)]
+            natural[np.isin(self.beta, stretched)] = np.linalg.solve(change, mode.params[[*stretched]])
         self.first = self._covariance(mode.x, information)
         if np.linalg.eigvalsh(information[np.ix_(self.beta, self.beta)]).min(initial=1) < 1:
             raise IncomparableError(_WEAK)
@@ -148,7 +151,7 @@ class Adjusted:
             held = {"type": "eq", "fun": lambda step: constraint(start + axes @ step) / size}
             how = {"method": "SLSQP", "constraints": held, "options": {"ftol": 1e-4, "maxiter": 40}}
         found = optimize.minimize(lowered, 0 * start, jac=True, **how)
-        if not found.success:
+        if not found.success and (constraint is not None or not np.abs(found.jac).max() < 0.05):
             raise IncomparableError("the graph's search of the adjusted likelihood failed")
         return start + axes @ found.x
 

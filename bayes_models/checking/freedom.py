@@ -13,7 +13,7 @@ from bayes_models.checking.part import Part
 from bayes_models.checking.summaries import FitSide, t_quantile
 from bayes_models.checking.views import LinearView, View
 from bayes_models.graphs.base import IncomparableError
-from bayes_models.search.mode import Mode, moved_to
+from bayes_models.search.mode import Mode, curvature_root, moved_to
 from bayes_models.search.sandwich import Spread
 from mle_reference.arrays import Array
 
@@ -21,7 +21,7 @@ PART = "intervals"
 MOST_ROWS = 5_000  # for which the likelihood is searched again
 MOST_ERROR_GAP = 0.1  # relative
 # The limit on the gap in log(1/df + 1/many), and that number: degrees of freedom far beyond it are all but infinite.
-FREEDOM_GAPS = {"sandwich": (0.25, 1_000), "jackknife": (0.5, 1_000), "Satterthwaite": (0.4, 150)}
+FREEDOM_GAPS = {"sandwich": (0.25, 1_000), "jackknife": (0.4, 1_000), "Satterthwaite": (0.4, 150)}
 MOST_DEVIANCE_GAP = 0.2  # of its root, which is 1.96 at the end of a 95% interval and 1.64 at that of a 90% one
 
 
@@ -29,14 +29,8 @@ class Freedom:
     """``slopes`` are those of the thresholds and coefficients, and of the first of them at the covariates' means."""
 
     def __init__(self, view: View, side: FitSide, root: Array) -> None:
-        self.view, self.side, self.root, self.fit, self.record, spec = (
-            view,
-            side,
-            root,
-            side.result,
-            side.record,
-            view.spec,
-        )
+        self.view, self.side, self.root = view, side, root
+        self.fit, self.record, spec = side.result, side.record, view.spec
         kinds = np.array([each.kind for each in spec.parameters])
         self.variances = np.isin(kinds, ["spread", "correlation"])
         self.counted = len(kinds) - max(np.sum(kinds == "threshold") - 10, 0)  # the parameters that take a df
@@ -56,7 +50,9 @@ class Freedom:
 
     def compare(self) -> None:
         with self.record.attempt("the degrees of freedom"):
-            if self.small and (spread := self.view.spread(self.fit, self.side.mode, self.root)) is not None:
+            if self.small and isinstance(self.view, LinearView) and self.fit.options["cov"] == "jackknife":
+                self._by_jackknife(*self.view.graph.adjusted_rows(self.side.mode))
+            elif self.small and (spread := self.view.spread(self.fit, self.side.mode, self.root)) is not None:
                 self._by_leverages(spread)
             elif not self.by_likelihood:
                 self._fixed(self.view.wald_freedom())
@@ -108,11 +104,15 @@ class Freedom:
         self.record.compare(PART, "The df of the intervals", self.df, 0 * self.se + (df if df > 0 else np.nan), unit)
         if not (isinstance(self.view, LinearView) and self.small):
             self._errors(self.se, 0.02)
+        elif df == np.inf:  # York's covariance is that of the scores, and goes between two inverses of the curvature
+            curvature = np.linalg.solve(self.side.mode.axes, curvature_root(self.side.mode))
+            root = curvature @ curvature.T @ np.linalg.inv(self.side.root).T
+            self._errors(np.linalg.norm(self.slopes @ root, axis=1), 0.02)
         elif (self.fit.bse < np.abs(self.fit.params) / 6).to_numpy()[
             self.side.inference.slopes
         ].all() and not self.fit.status:
             # The variance of normal theory gets the divisor n − p.
-            rows, normal = len(self.view.spec.data), self.fit.options["cov"] == "normal" and df < np.inf
+            rows, normal = len(self.view.spec.data), self.fit.options["cov"] == "normal"
             self._errors(self.se * np.sqrt((rows - self.fit.options["ddof"]) / df if normal else 1), MOST_ERROR_GAP)
 
     def _by_leverages(self, spread: Spread) -> None:
@@ -123,7 +123,18 @@ class Freedom:
         contrasts = self.slopes @ np.linalg.solve(self.side.mode.axes, spread.units.axes)
         self._errors(np.linalg.norm(contrasts @ spread.root, axis=1), MOST_ERROR_GAP)
         ours = np.array([spread.freedom(each / np.linalg.norm(each)) for each in contrasts])
-        self._degrees(*(1.1 * ours, "jackknife") if spread.empirical else (ours, "sandwich"))
+        self._degrees(ours, "sandwich")
+
+    def _by_jackknife(self, design: Array, residuals: Array) -> None:
+        """A coefficient's variance is Σ (d r)². Satterthwaite's rule is applied under the model, and to those terms."""
+        (rows, count), basis = design.shape, np.linalg.qr(design)[0]
+        leverage = np.sum(basis**2, axis=1)
+        squares = (np.linalg.pinv(design, 1e-15) / np.maximum(1 - leverage, 1e-9)) ** 2
+        scatter = squares**2 @ (1 - 2 * leverage) + [np.sum((basis.T * own @ basis) ** 2) for own in squares]
+        under_model = 1.15 * (squares @ (1 - leverage)) ** 2 / scatter  # as the jackknife errs on the large side
+        observed = 3 * (squares @ residuals**2) ** 2 / (squares**2 @ residuals**4) - 2
+        self._errors(self.se, 0.02)
+        self._degrees(np.fmin(np.fmin(under_model, observed), rows - count), "jackknife")
 
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
         """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""

@@ -11,9 +11,12 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from bayes_models.checking.scope import NOT_COMPARED, SHARED
 from bayes_models.plots.results import Checked, Result
 from mle_reference.errors import InputError, muted
 from mle_reference.files import PathLike, write_text
+from mle_reference.results import meanings
+from mle_reference.results.fit import Fit
 from mle_reference.results.summary import Section, section_html
 
 _PACKAGES = ("bayes-models", "pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "numba", "formulaic")
@@ -26,16 +29,15 @@ def write_report(check: Checked, sections: list[Section], path: PathLike, labels
     posterior, omitted = check.posterior, list[str]()
     with muted():  # the page has the same doubts in its notes
         figures = [(caption, *_picture(figure)) for caption, figure in _figures(check, omitted, labels)]
-        details = [section for section in check.fit.summary().sections[1:] if section.heading != "Notes"]
+        results = _results(check.fit)
     comparison = [section for section in sections if section.heading != "Priors"]
     page = template.render(
         check=check,
         formula=check.model.spec.formula_text,
         # section_html escapes all that it is given.
         comparison=[Markup(section_html(section)) for section in comparison],
-        details=[
-            Markup(section_html(s)) for s in details if s.facts or s.sentences or (s.table is not None and len(s.table))
-        ],
+        results=[Markup(section_html(section)) for section in results],
+        scope=(SHARED, NOT_COMPARED),
         figures=figures,
         omitted=omitted,
         priors=posterior.priors if posterior else {},
@@ -46,6 +48,17 @@ def write_report(check: Checked, sections: list[Section], path: PathLike, labels
         versions={"Python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}},
     )
     write_text(path, page)
+
+
+def _results(fit: Fit) -> list[Section]:
+    """The ratios, where the model has some, and then the summary's tables."""
+    tables = [section for section in fit.summary().sections[1:] if section.heading != "Notes"]
+    if fit.spec.ratio_name is None or (ratios := fit.ratios()).empty:
+        return tables
+    name, shown = fit.spec.ratio_name.capitalize(), ratios[["estimate", "lower", "upper", "p"]].rename_axis(None)
+    shown.loc[shown.index.isin(list(fit.status))] = float("nan")  # no finite estimate exists
+    first = Section(f"{name}s, with 95% intervals", table=shown, sentences=meanings.of_ratios(fit.spec))
+    return [first, *(section for section in tables if not section.heading.startswith(name))]
 
 
 def _version(package: str) -> str:

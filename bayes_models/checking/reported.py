@@ -63,7 +63,7 @@ def _errors(fit: Fit, mode: Mode, root: Array, claim: Claim) -> Part:
     gaps = np.maximum(gaps_between(theirs, ours, unit) - claim.slack[inside] / unit, 0)
     j, whose = int(gaps.argmax()), "given" if claim.outside else "fit's"
     own, sound = fit.estimate.errors[inside], ours > least
-    correlation = fit.estimate.covariance.matrix[np.ix_(inside, inside)] / np.outer(own, own)
+    correlation = fit.cov_params().to_numpy()[np.ix_(inside, inside)] / np.outer(own, own)
     graphs = root @ root.T / np.outer(ours, ours)
     between = np.where(np.outer(sound, sound), gaps_between(correlation, graphs, 1.0), 0)
     if gaps[j] >= between.max():

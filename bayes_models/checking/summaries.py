@@ -23,6 +23,7 @@ STEP = 0.005  # of the central differences, in standard errors
 _LINKS: Sequence[tuple[Callable[[Any], Any], ...]] = (
     (np.asarray, np.asarray, np.ones_like),
     (np.log, np.exp, np.reciprocal),
+    (lambda x: -np.log(-x), lambda y: -np.exp(-y), lambda x: -1 / x),  # for a ratio that is negative
     (special.logit, special.expit, lambda p: 1 / (p * (1 - p))),
 )
 

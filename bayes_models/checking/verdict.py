@@ -66,8 +66,14 @@ def crosscheck(
 ) -> CrossCheck:
     """Fit both ways, and compare the design, estimates, intervals, tests, predictions, effects, means and posterior.
 
-    Each is compared for a seeded handful of rows and terms. The report and the manual list what is not compared, and
-    what the two engines share.
+    Each is compared for a seeded handful of rows and terms. The engines share the table as it was read, the parser of
+    the formula, the options, the names of the parameters, the columns of splines, replicate weights, and the coding of
+    the changed rows behind an effect or a mean.
+
+    The check does not compare results that need another fit (likelihood-ratio and score tests, profile intervals,
+    comparisons of models, the bootstrap, influence, sensitivity, pooled fits), residuals, descriptive tables, QIC,
+    working correlations, or plots. Nor does it compare a median's standard error and interval, the exact ends for a new
+    response or a conditional mean, or a posterior's hypotheses, predictive draws and sensitivity to priors.
 
     Parameters
     ----------

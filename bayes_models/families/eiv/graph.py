@@ -155,17 +155,20 @@ class EivGraph(Graph["EivSpec"]):
         if fit is None or fit.options["cov"] != "jackknife":
             return None
         mode = self.find_mode()
-        return self.jackknife_spread(mode, marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof))
+        root = marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof)
+        return jackknife.spread_of(mode, root, *self.adjusted_rows(mode))
 
-    def jackknife_spread(self, mode: Mode, root: Array) -> Spread:
-        """``root`` is that of the jackknife's covariance."""
+    def adjusted_rows(self, mode: Mode) -> tuple[Array, Array]:
+        """The design at the adjusted points, and the residuals."""
         arrays, at = self.arrays, self.arrays.at
         residuals = arrays.y - arrays.exact @ mode.params[at.alpha] - arrays.x @ mode.params[at.beta]
         design = np.empty((len(residuals), arrays.coefficients))
         # The readings less their regression on the residuals, which is the part of their error that those reveal.
         design[:, at.alpha] = arrays.exact
         design[:, at.beta] = arrays.x - np.outer(residuals, residuals @ arrays.x / (residuals @ residuals))
-        return jackknife.spread_of(mode, root, design, residuals)
+        for j in arrays.stated_by("instruments"):  # or what the instruments predict of them
+            design[:, at.beta[j]] = arrays.means @ np.linalg.lstsq(arrays.means, arrays.x[:, j])[0]
+        return design, residuals
 
     def latent_axes(self) -> dict[str, Axes]:
         columns = self.arrays.columns if self.arrays.x.size <= MAX_TRUE_VALUES else ()

@@ -155,13 +155,13 @@ class LinesGraph(Graph["LineSpec"]):
         if fit is None or fit.options["cov"] != "jackknife":
             return None
         mode = self.find_mode()
-        return self.jackknife_spread(mode, self._root(mode, "jackknife"))
+        return jackknife.spread_of(mode, self._root(mode, "jackknife"), *self.adjusted_rows(mode))
 
-    def jackknife_spread(self, mode: Mode, root: Array) -> Spread:
-        """``root`` is that of the jackknife's covariance."""
+    def adjusted_rows(self, mode: Mode) -> tuple[Array, Array]:
+        """The design at the adjusted points, and the residuals, both over each residual's standard deviation."""
         design, sd = self._adjusted(mode)
         residuals = self.arrays.y - self.arrays.design @ mode.params[: len(self.origin)]
-        return jackknife.spread_of(mode, root, design / sd[:, None], residuals / sd)
+        return design / sd[:, None], residuals / sd
 
     def latent_axes(self) -> dict[str, Axes]:
         columns, rows = self.arrays.columns * (self.arrays.x.size <= MAX_TRUE_VALUES), self.model.data.index

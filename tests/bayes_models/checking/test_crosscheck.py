@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support import case_model, table
 
 import bayes_models as bm
 import mle_reference as mle
+from bayes_models.checking.scope import NOT_COMPARED, SHARED
 
 pytestmark = pytest.mark.sampling
 
@@ -127,12 +129,19 @@ def assert_whole(source):
     assert len(found.addresses) >= 6
     assert all(address.startswith("data:image/png;base64,") for address in found.addresses)
     assert all(label in found.text for label in HOSTILE)
-    places = [found.text.index(word) for word in ("Verdict: agree", "Notes", "Plots", "Priors", "Seed77", "nutpie")]
+    words = ("Verdict: agree", "Odds ratios", "Notes", "What was compared", NOT_COMPARED, "Plots", "Seed77", "nutpie")
+    places = [found.text.index(word) for word in words]
     assert places == sorted(places)
 
 
 def test_the_report_is_one_offline_file_in_which_labels_stay_text(page):
     assert_whole(page.read_text(encoding="utf-8"))
+
+
+def test_the_manual_and_the_docstring_say_what_the_report_says_is_left_out():
+    manual = (Path(__file__).parents[3] / "docs" / "crosscheck.md").read_text(encoding="utf-8")
+    for text in (manual, bm.crosscheck.__doc__):
+        assert SHARED in " ".join(text.split()) and NOT_COMPARED in " ".join(text.split())
 
 
 @pytest.mark.slow
