@@ -69,6 +69,7 @@ def quantile_residuals(
         _normal_plot(normal, residuals[seen, j], weights[seen])
         normal.set_ylabel(wrapped(f"Residual of {name}", 32))
         heading = f"Fitted mean {'score' if scale else f'of {name}'}"
+        heading = "Fitted probability" if spec.family == "binomial" else heading
         _cloud(mean, pd.Series(fitted[seen, j], name=heading), residuals[seen, j], weights[seen], levels=False)
         if scale is None and 30 < fitted[seen, j].max() / fitted[seen, j].min() < 1e9:
             mean.set_xscale("log")

@@ -49,6 +49,9 @@ class Margins:
         elif link == "probit":
             below, above = special.log_ndtr(bounds), special.log_ndtr(-bounds)
             density = -(bounds**2 + np.log(2 * np.pi)) / 2
+        elif link == "cauchit":
+            below, above = (np.log(np.arctan2(1, side * bounds) / np.pi) for side in (-1, 1))
+            density = -np.log(np.pi * (1 + bounds**2))
         else:
             t = np.minimum(bounds if link == "cloglog" else -bounds, 700)
             steep, gentle = -np.exp(t), np.where(t < -30, t, np.log(-np.expm1(-np.exp(t))))

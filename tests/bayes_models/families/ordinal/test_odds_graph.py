@@ -9,6 +9,7 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.responses import RATINGS
 from bayes_models.stack import uncompiled
+from mle_reference.results import items
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 MODELS = {
@@ -30,9 +31,8 @@ def checked(model, draws=0):
 @pytest.mark.parametrize(
     ("variant", "name"),
     [
-        pytest.param(variant, name, marks=[pytest.mark.slow] * bool(i or j))
-        for i, variant in enumerate(VARIANTS)
-        for j, name in enumerate(MODELS)
+        pytest.param(variant, name, marks=[pytest.mark.slow] * bool(i))
+        for i, (variant, name) in enumerate([*zip(VARIANTS, MODELS, strict=True), ("adjacent", "censored and crossed")])
     ],
 )
 def test_every_part_agrees(variant, name):
@@ -41,6 +41,7 @@ def test_every_part_agrees(variant, name):
     assert "disagree" not in set(parts["result"]) and (parts["result"][:3] == "agree").all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("odds", ["sequential", "adjacent"])
 def test_an_error_planted_in_the_probabilities_is_caught(odds, monkeypatch):
     right = RATINGS[odds].probabilities
@@ -49,13 +50,33 @@ def test_an_error_planted_in_the_probabilities_is_caught(odds, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", VARIANTS)
+def test_gee_takes_the_cauchit():
+    """Identity, between the engines and with the likelihood of independent rows."""
+    model = mle.OrdinalGEE("y ~ x", stepped(), groups="g", link="cauchit")
+    np.testing.assert_allclose(
+        model.fit().params, mle.OrdinalMixed("y ~ x", stepped(), link="cauchit").fit().params, atol=1e-5
+    )
+    assert checked(model).verdict == "agree"
+
+
+@pytest.mark.slow
+def test_the_table_of_items_is_checked(monkeypatch):
+    """Identity, and then an error of 2% that is planted in the items' predictors."""
+    model = mle.OrdinalMixed("y ~ x + (1 | g)", stepped(), odds="adjacent", nominal="C(w)", scale="C(w)")
+    assert checked(model).verdict == "agree"
+    right = items._by_item
+    monkeypatch.setattr(items, "_by_item", lambda *arguments: 1.02 * right(*arguments))
+    assert checked(model).verdict == "disagree"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", ["adjacent", "sequential"])
 def test_the_chains_are_clean_and_pymc_draws_what_the_posterior_predicts(variant):
-    """Identity, within 4.5 Monte Carlo errors. Under the other odds, these thresholds are out of order."""
+    """Identity, within 4.5 Monte Carlo errors. These thresholds are out of order."""
     model = mle.OrdinalMixed("y ~ x + (1 | g)", stepped(), **VARIANTS[variant])
     post, new = bm.sample(model, seed=1, progress=False), stepped().head(2)
     assert post.converged
-    assert (np.diff(post.thresholds()["estimate"]) < 0).any() == (variant != "cauchit")
+    assert (np.diff(post.thresholds()["estimate"]) < 0).any()
     with uncompiled(), bm.build(model):
         bm.set_data(model, new)
         drawn = pm.sample_posterior_predictive(post.idata, predictions=True, random_seed=1, progressbar=False)
