@@ -25,6 +25,9 @@ def _tails(link: int, z: float) -> tuple[float, float, float]:
     elif link == 1:
         small = 0.5 * math.erfc(abs(z) / math.sqrt(2))
         large, density = 1 - small, math.exp(-z * z / 2 - _LOG_ROOT_2PI)
+    elif link == 4:
+        small = math.atan2(1.0, abs(z)) / math.pi
+        large, density = 1 - small, 1 / (math.pi * (1 + z * z))
     else:
         e = math.exp(min(z if link == 2 else -z, 700.0))
         far, near = math.exp(-e), -math.expm1(-e)
@@ -47,6 +50,10 @@ def _log_tails(link: int, z: float) -> tuple[float, float, float, float]:
         if abs(z) > 35:  # Mills' ratio by its asymptotic series
             v = 1 / (z * z)
             small = density - math.log(abs(z)) + math.log1p(-v * (1 - 3 * v * (1 - 5 * v * (1 - 7 * v))))
+    elif link == 4:
+        tail = math.atan2(1.0, abs(z)) / math.pi
+        large, small = math.log1p(-tail), math.log(tail)
+        density, slope = -math.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z)
     else:
         t = min(z if link == 2 else -z, 700.0)
         e = math.exp(t)

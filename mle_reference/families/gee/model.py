@@ -43,7 +43,7 @@ class OrdinalGEE(Model[GeeFit]):
         The working correlation: "independent" (the default), "exchangeable",
         "unstructured", "ar1" or a fixed matrix; or by local odds ratios, "uniform", "category-exchangeable" or
         "time-exchangeable".
-    link : {"logit", "probit", "cloglog", "loglog"}
+    link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The distribution F.
     levels : sequence, optional
         The response's categories, lowest first.
