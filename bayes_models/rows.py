@@ -1,12 +1,12 @@
 """A regression's rows as arrays, with their clusters and weights."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_models.algebra import Array
+from bayes_models.algebra import Array, Tensor
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,15 @@ class Rows:
     cluster: Array  # numbers the innermost clusters
     weights: Array
     data: Mapping[str, Array]  # the response and the covariates, by their keys in the built graph
+    loads: Mapping[int, Tensor] = field(default_factory=dict)  # stand for columns of z that depend on the parameters
+
+    @property
+    def columns(self) -> list[Tensor]:
+        """What each effect is multiplied by: an array, or one of the ``loads``."""
+        return [self.loads.get(j, column) for j, column in enumerate(self.z.T)]
 
     def take(self, which: Array) -> "Rows":
-        """Some of the rows."""
+        """Some of the rows, without ``loads``."""
         taken = {identity: column[which] for identity, column in self._columns().items()}
         data = {key: taken[id(column)] for key, column in self.data.items()}
         return Rows(self.z[which], self.cluster[which], self.weights[which], data)

@@ -44,7 +44,8 @@ def _rows_used(spec: Any, inputs: Inputs) -> Array:
     for name in (name for name in table if is_text(table[name])):
         present[name] &= ~table[name].isin([value for value in table[name].unique() if not str(value).strip()])
     either = [*options.get("replicates", {}).values(), *[list(spec.outcomes)] * ("seen" in inputs.others)]
-    kept = present.drop(columns=[name for names in either for name in names]).all(axis=1).to_numpy()
+    optional = [*(name for names in either for name in names), *options.get("validation", {}).values()]
+    kept = present.drop(columns=optional).all(axis=1).to_numpy()
     for names in either:
         kept = kept & present[names].any(axis=1).to_numpy()
     for name in _named(options, "weights", "group_weights", "sampling_weights"):
@@ -97,7 +98,7 @@ class SecondRoute:
 
     def compare(self) -> None:
         self._predictors()
-        for find in (self._response, self._weights, self._groupings, self._survey, self._errors):
+        for find in (self._response, self._weights, self._groupings, self._survey, self._errors, self._true_values):
             with self.record.attempt(f"the design's {find.__name__[1:]}"):
                 self.expected |= dict(find())
         for name, values in self.inputs.others.items():
@@ -312,7 +313,9 @@ class SecondRoute:
         for name, columns in self.options.get("replicates", {}).items():
             readings = pd.DataFrame({column: numeric(self.rows[column]) for column in columns})
             if self.options.get("replicate_shift"):
-                row, reading = np.nonzero(present := readings.notna().to_numpy())
+                once = ~pd.Series(self.inputs.others.get("clusters of the true values", readings.index)).duplicated()
+                present = readings.notna().to_numpy()
+                row, reading = np.nonzero(present & once.to_numpy()[:, None])
                 within = np.eye(len(columns))[reading] - (present / present.sum(axis=1, keepdims=True))[row]
                 readings -= np.append(0, np.linalg.lstsq(within[:, 1:], readings.to_numpy()[row, reading])[0])
             self.rows[name] = readings.mean(axis=1)
@@ -323,6 +326,7 @@ class SecondRoute:
         """Each way of stating an error, for the response and the mismeasured covariates."""
         options, rows, theirs, response = self.options, self.rows, self.inputs.others, self.spec.responses[0]
         ways = ("error_var", "error_sd", "error_cov", "reliability", "variance_ratio", "replicates", "instruments")
+        ways += ("validation",)
         names = list(dict.fromkeys([response, *(name for way in ways for name in options.get(way, ()))]))
         sd = {
             name: numeric(rows[options["error_sd"][name]]) if name in options.get("error_sd", ()) else 0.0
@@ -344,7 +348,37 @@ class SecondRoute:
         self.record.require(PART, read or "error_sd" not in options, "The model has lost the errors of error_sd=.")
         if instruments := [name for own in options.get("instruments", {}).values() for name in own]:
             self.built |= self._matrix(parse_terms(instruments, instruments).code)
+        weights = None
+        if self.spec.variant == "mismeasured":
+            further = self.spec.coding.population.instruments
+            self.built |= self._matrix(further.source.code, further) if further else {}
+            weights = self.spec.arrays.sharing.weights
         for name in (name for name in theirs if name.startswith("centred column of ")):
             if (column := self.built.get(_plain(name.removeprefix("centred column of ")))) is not None:
                 # Only some rows are built, so the centre is taken from the model, whose column must have a mean of 0.
-                yield name, column + np.mean(theirs[name][self.at] - column) - np.mean(theirs[name])
+                yield name, column + np.mean(theirs[name][self.at] - column) - np.average(theirs[name], weights=weights)
+
+    def _true_values(self) -> Found:
+        """Which rows share theirs, those that are known, and how the design moves with them."""
+        spec, rows = self.spec, self.rows
+        if spec.variant != "mismeasured":
+            return
+        names, design, owner = list(spec.arrays.columns), spec.location.design, np.arange(len(rows))
+        repeats = numeric(rows[spec.weight_columns[0]]) if spec.weight_columns[0] else np.ones(len(rows))
+        for codes in sorted((_clusters(rows, each.columns) for each in spec.groupings), key=np.max, reverse=True):
+            if np.bincount(codes, repeats).max() >= 2 and (rows[names].groupby(codes).nunique() == 1).all(axis=None):
+                owner = codes
+        yield "clusters of the true values", owner
+        for name, column in self.options.get("validation", {}).items():
+            yield f"true value of {name}", pd.Series(numeric(rows[column])).groupby(owner).transform("first").fillna(0)
+        code, location = design.source.code + " + 1" * (spec.ratings() is not None), spec.location
+        columns = np.array(design.names)[slice(None) if location.columns is None else location.columns]
+        here = self._matrix(code, design)
+        for name in names:  # each row takes its neighbour's reading, which changes no centre or scale
+            moved = Columns(rows.assign(**{name: np.roll(numeric(rows[name]), 1)}), self.options.get("reference"))
+            there = moved.matrix(code, self.at, lambda each: design.factor_values(rows)[each])
+            there = {_plain(column): values for column, values in there.items()}
+            for column, at in zip(map(_plain, columns), location.at, strict=True):
+                label = f"step by {name} in the column of {spec.param_names[at]}"
+                if (step := there[column] - here[column]).any() or label in self.inputs.others:
+                    yield label, step

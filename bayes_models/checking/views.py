@@ -19,6 +19,7 @@ from bayes_models.graphs.declare import Numbers, value_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.graphs.regression.graph import RegressionGraph
 from bayes_models.graphs.regression.predictors import stacked
+from bayes_models.graphs.regression.shared_values import SharedValues
 from bayes_models.graphs.regression.true_values import TrueValues
 from bayes_models.new_rows import NewRows
 from bayes_models.responses.base import Distribution
@@ -145,20 +146,29 @@ class RegressionView(View):
             others |= _readings(arrays, spec.coding.population.names)
             others |= _by_column("error_var", arrays.columns, arrays.error_var)
             others |= _by_column("reliability", arrays.columns, arrays.reliability)
+            others["clusters of the true values"], owners = arrays.sharing.owner, arrays.owners
+            for j, name in enumerate(arrays.columns):
+                if name in spec.options.get("validation", ()):
+                    others[f"true value of {name}"] = np.nan_to_num(arrays.errors.true[:, j])
+                steps = arrays.multipliers[:, owners == j].T * (np.roll(arrays.x[:, j], 1) - arrays.x[:, j])
+                coefficients = np.array(spec.param_names)[arrays.slopes[owners == j]]
+                others |= _by_column(f"step by {name} in the column", coefficients, steps)
         return Inputs(columns, self._offsets(), others)
 
     def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
         described, latent, values = self.graph.described, self.graph.latent, self.graph.parameters.values(named, [])
         data, z, _ = described.read(NewRows(rows))
-        variance = 0.0
-        if isinstance(latent, TrueValues):
-            given, read = latent.given_readings(values, latent.rows.take(fitted).data), constant(fitted >= 0)
+        predicted, variance = _predicted(described.distribution(values, data), shift), 0.0
+        if isinstance(latent, TrueValues):  # on the link scale, effects are at the readings
+            own = {**latent.rows.take(fitted).data, "multipliers": self.spec.coding.multipliers(rows)}
+            given, read = latent.given_readings(values, own), constant(fitted >= 0)
             moves = [
                 x - self.spec.data[name].to_numpy(float)[fitted]
                 for name, x in zip(latent.columns, given.x, strict=True)
             ]
             shift, variance = shift + read * (given.mean + inner(given.beta, moves)), read * given.variance
-        return AtRows(_predicted(described.distribution(values, data), shift), z, variance)
+            predicted = _predicted(described.distribution(values, data), shift) | {"link": predicted["link"]}
+        return AtRows(predicted, z, variance)
 
     def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
         return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else None
@@ -169,7 +179,13 @@ class RegressionView(View):
         params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(rows)))
         values, chosen = graph.parameters.values(_by_name(names, params), []), graph.latent.rows.take(rows)
         chosen = replace(chosen, data={**chosen.data, "position": np.arange(len(rows))})
-        parts = graph.latent.integrated(values, 41, None, chosen)
+        if isinstance(graph.latent, SharedValues):  # a cluster's true values are given, as its effects are
+            parts, arrays = graph.latent.observed(values, chosen), self.spec.arrays
+            for i, j in enumerate(arrays.owners):
+                moves = (draws[f"true[{arrays.columns[j]}]"][:, rows] - arrays.x[rows, j]) * arrays.multipliers[rows, i]
+                shifts = shifts + draws[self.spec.param_names[arrays.slopes[i]]][:, None] * moves
+        else:
+            parts = graph.latent.integrated(values, 41, None, chosen)
         places = [part.rows.data["position"] for part in parts]
         logp = [
             part.logp(shift[at] if graph.groupings.levels else None) for part, at in zip(parts, places, strict=True)

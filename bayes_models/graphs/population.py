@@ -30,9 +30,12 @@ def on_correlation(chosen: Prior) -> bool:
 
 
 class Population:
-    """``bounds`` has all of the model's parameters, in their order."""
+    """``bounds`` has all of the model's parameters, in their order. ``weights`` are the rows' in the population."""
 
-    def __init__(self, arrays: "EivArrays | MismeasuredArrays", bounds: Mapping[str, Bounds]) -> None:
+    def __init__(
+        self, arrays: "EivArrays | MismeasuredArrays", bounds: Mapping[str, Bounds], weights: Array | None = None
+    ) -> None:
+        self.shares = np.full(len(arrays.x), 1 / len(arrays.x)) if weights is None else weights / weights.sum()
         self._arrays, self.names, self.bounds, at = arrays, tuple(bounds), dict(bounds), arrays.at
         self.variances = [self.names[i] for i in np.diag(at.true_cov)]
         self.pairs = {self.names[at.true_cov[i, j]]: (i, j) for i, j in combinations(range(len(arrays.columns)), 2)}
@@ -71,14 +74,15 @@ class Population:
     def default_priors(self) -> dict[str, Prior]:
         """A variance is exponential about twice that of its variable, and so nearly flat where it can lie."""
         arrays, priors = self._arrays, dict.fromkeys(self.pairs, ANY_CORRELATION)
-        reach, sd = np.linalg.norm(whitener(arrays.means, np.ones(len(arrays.x))), axis=1), arrays.x.std(axis=0)
+        reach, mean = np.linalg.norm(whitener(arrays.means, self.shares), axis=1), self.shares @ arrays.x
+        sd = np.sqrt(self.shares @ (arrays.x - mean) ** 2)
         for j, column in enumerate(arrays.columns):
             for i, at in enumerate(arrays.at.gamma[:, j]):
-                priors[self.names[at]] = prior("Normal", 0 if i else arrays.x[:, j].mean(), 2.5 * sd[j] * reach[i])
+                priors[self.names[at]] = prior("Normal", 0 if i else mean[j], 2.5 * sd[j] * reach[i])
             priors[self.variances[j]] = priors[f"error_var[{column}]"] = prior("Exponential", 0.5 / sd[j] ** 2)
         shifts = shifts_of(arrays.errors, arrays.ways)
         for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
-            single = sd[j] ** 2 + replicates.squares.sum() / replicates.count.sum()
+            single = sd[j] ** 2 + self.shares @ replicates.squares / (self.shares @ replicates.count)
             priors |= {name: prior("Normal", base, 2.5 * single**0.5) for name, base in shifts[j].items()}
             priors[f"error_var[{arrays.columns[j]}]"] = prior("Exponential", 0.5 / single)
         return priors

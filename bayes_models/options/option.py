@@ -68,6 +68,7 @@ MISMEASURED = (
     Option("replicates", "X=A,B", "The columns of repeated readings.", MANY, values.by_name(values.listed)),
     Option("replicate_shift", "", "Give each later reading its own mean.", bool),
 )
+VALIDATION = Option("validation", "X=COLUMN", "The column of true values, known in some rows.", MANY, values.pairs)
 COV = Option("cov", "NAME", "Standard errors: observed (the default), opg, robust or kauermann-carroll.")
 SEARCH = (
     Option("inference", "NAME", "Intervals and tests: small-sample (the default) or asymptotic."),
@@ -92,6 +93,7 @@ COUNT_MODEL = (
     Option("tau", "0", "Hold tau at 0, for Poisson regression.", str, values.number_or_word),
     *SAMPLING,
     *MISMEASURED,
+    VALIDATION,
 )
 COUNT_FIT = (
     Option("method", "NAME", "newton (the default) or, for the plain inverse Gaussian model, em or bfgs."),

@@ -3,7 +3,7 @@
 Given a row's readings its η is normal, so its likelihood is the readings' density times one integral over η.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,6 +25,7 @@ class Mismeasured:
     variance: Tensor
     readings: Tensor  # their log-density
     nodes: int
+    exact_slopes: bool = field(default=False, kw_only=True)  # as Laplace's approximation for the effects needs them
 
     @property
     def rows(self) -> Rows:
@@ -32,16 +33,19 @@ class Mismeasured:
 
     def logp(self, shift: Tensor) -> Tensor:
         """Of each row's response and readings."""
-        distribution = self.exact.distribution
-        if distribution.response.absorbs_normal:
-            widened = distribution._replace(given=distribution.response.widened(distribution.given, self.variance))
-            logp = replace(self.exact, distribution=widened).logp(self._centre(shift))
+        if self.exact.distribution.response.absorbs_normal:
+            logp = self._widened().logp(self._centre(shift))
         else:
             logp = log_sum_exp(self._at_nodes(shift)[1], axis=-1)
         return logp + spread_like(self.readings, logp)
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """By Laplace's approximation, which is enough to centre the clusters' nodes."""
+        """Unless they must be exact, by Laplace's approximation, which is enough to centre the clusters' nodes."""
+        if self.exact_slopes:
+            if self.exact.distribution.response.absorbs_normal:
+                return self._widened().slope_and_curvature(self._centre(shift))
+            slope, bend = self.moments(shift)
+            return slope, -bend
         _, pull, curvature = self.mode(shift)
         precision = 1 + curvature * self._variance(pull)
         return pull / precision, curvature / precision
@@ -61,12 +65,17 @@ class Mismeasured:
         return step, pull, curvature
 
     def moments(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        """Given the response too, the mean of η's step over its variance, and likewise the change of that variance."""
+        """The first two derivatives of `logp`: the mean slope, and its variance less the mean curvature."""
         points, logs = self._at_nodes(shift)
         chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
-        mean = (chances * points).sum(axis=-1)
-        spread = (chances * (points - mean[..., None]) ** 2).sum(axis=-1)
-        return mean / pt.sqrt(self._variance(mean)), (spread - 1) / self._variance(mean)
+        steps = pt.switch(chances > 0, pt.sqrt(self._variance(points)) * points, 0.0)  # elsewhere a slope may overflow
+        slopes, curvatures = self._slopes(self._centre(shift)[..., None], steps)
+        mean = (chances * slopes).sum(axis=-1)
+        return mean, (chances * ((slopes - mean[..., None]) ** 2 - curvatures)).sum(axis=-1)
+
+    def _widened(self) -> Observed:
+        own = self.exact.distribution
+        return replace(self.exact, distribution=own._replace(given=own.response.widened(own.given, self.variance)))
 
     def _given(self, centre: Tensor, step: Tensor) -> Tensor:
         """What multiplies the normal density of η's step, as a logarithm."""
@@ -92,3 +101,19 @@ class Mismeasured:
         points = middle + width * standard
         logp = self._given(self._centre(shift)[..., None], sd[..., None] * points)
         return points, logp - points**2 / 2 + pt.log(width) + (np.log(weights / weights.sum()) + standard**2 / 2)
+
+
+@dataclass(frozen=True)
+class SharedReadings:
+    """A `quadrature.Part` whose true values are its cluster's. All but their ``mean`` comes with the shift."""
+
+    rows: Rows  # with their loads
+    exact: Observed
+    mean: Tensor
+    readings: Tensor  # each row's part of their log-density
+
+    def logp(self, shift: Tensor) -> Tensor:
+        return self.exact.logp(spread_like(self.mean, shift) + shift) + spread_like(self.readings, shift)
+
+    def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        return self.exact.slope_and_curvature(spread_like(self.mean, shift) + shift)

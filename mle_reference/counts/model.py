@@ -58,6 +58,7 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
         reliability: Mapping[str, float] | None = None,
         replicates: Mapping[str, Sequence[str]] | None = None,
         replicate_shift: bool = False,
+        validation: Mapping[str, str] | None = None,
     ) -> None:
         self.spec = spec_of(
             self.spec_class,
@@ -86,6 +87,7 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
             reliability=reliability,
             replicates=replicates,
             replicate_shift=replicate_shift,
+            validation=validation,
         )
 
     @known_keywords

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, Note, choose, listing
+from mle_reference.errors import InputError, Note, choose, counted, listing
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import Terms
-from mle_reference.measurement import roles, statement
+from mle_reference.measurement import roles, statement, validation
 from mle_reference.measurement.readings import Errors, known_errors, read_errors, row_covariances, row_variances
 from mle_reference.measurement.replicates import draw_replicates, readings_of, summarised
-from mle_reference.tables.columns import numbers
+from mle_reference.tables.columns import is_missing, numbers, take
 
 
 class Measured:
@@ -40,23 +40,61 @@ class Measured:
         self.any_of = list(stated.get("replicates", {}).values())
         # The columns that a simulation draws anew.
         self.readings = [*(name for name in self.ways if name not in self.repeated), *chain(*self.any_of)]
+        self.validation: dict[str, str] = stated.get("validation", {})
+        roles.require_own_columns(self.validation, [*self.required, *self.readings, *self.repeated])
+
+    def with_means(self, table: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
+        """The table for a model that ignores the error, with each covariate's mean reading under its name.
+
+        That is missing in a row whose error is not known.
+        """
+        own = take(table, self.own_columns)
+        roles.require_numbers(own, self.ways)
+        means, notes = {name: summarised(readings_of(own, names))[0] for name, names in self.repeated.items()}, []
+        for name, column in self.stated.get("error_sd", {}).items():
+            if (unknown := is_missing(own[column]) & ~is_missing(own[name])).any():
+                means[name] = own[name].mask(unknown).array
+                finding = f"Without {column}, {name} counts as missing in {counted(unknown.sum(), 'row')}."
+                notes.append(Note(finding, "dropped_rows", columns=column))
+        return (table.assign(**means) if means else table), notes
+
+    @property
+    def own_columns(self) -> list[str]:
+        """Those of the user's table that hold the readings, their errors and any true values."""
+        return [*self.readings, *self.stated.get("error_sd", {}).values(), *self.validation.values()]
 
     def read(self, data: pd.DataFrame, table: pd.DataFrame, kept: Array) -> tuple[pd.DataFrame, list[Note]]:
         """The rows with each covariate's mean reading under its name, and notes. ``data`` gains those that it lacks.
 
         ``data`` holds the rows of the user's ``table`` that are ``kept``.
         """
-        roles.require_linear(self.terms, data, self.ways)
-        means, self.errors, notes = read_errors(data, self.stated, self.labels)
+        roles.require_plain(self.terms, self.ways)
+        roles.require_numbers(data, self.ways)
+        means, notes = self.read_rows(data)
+        return (data.assign(**means) if means else data), [*notes, *self.add_means(data, means, table, kept)]
+
+    def read_rows(self, data: pd.DataFrame) -> tuple[dict[str, Array], list[Note]]:
+        """Set the ``errors`` of rows that each have true values of their own. Gives the replicates' means."""
+        means, errors, notes = read_errors(data, self.stated, self.labels)
+        self.errors = replace(errors, true=(true := validation.true_values_in(data, self.validation, self.columns)))
         for name, way in self.ways.items():
             if not self._stated_exact(name, way, data):
                 roles.require_measurement(name, readings_of(data, self.repeated.get(name, [name])))
         self.present = {name: ~np.isnan(readings_of(data, names)) for name, names in self.repeated.items()}
+        for name, column in self.validation.items():
+            assert true is not None
+            readings, alone = means[name] if name in means else numbers(data[name]), self.ways[name] == "validation"
+            notes += validation.reviewed(name, column, readings, true[:, self.columns.index(name)], alone=alone)
+        return means, notes
+
+    def add_means(self, data: pd.DataFrame, means: Mapping[str, Array], table: pd.DataFrame, kept: Array) -> list[Note]:
+        """Put the replicates' means into ``data``, with a note where they hide a column of the user's ``table``."""
+        notes = []
         for name, mean in means.items():
             if name not in self.repeated[name]:
                 data[name] = mean
                 notes += roles.shadowed(table, kept, name, self.repeated[name], mean)
-        return (data.assign(**means) if means else data), notes
+        return notes
 
     def _stated_exact(self, name: str, way: str, data: pd.DataFrame) -> bool:
         """Whether the statement gives a covariate no error at all, as the first step of a sensitivity analysis does."""
@@ -125,7 +163,8 @@ class Measured:
         correlation = self.stated.get("error_cor") if of_response and of_readings else None
         require_columns(new, [*error_sd.values(), *([correlation] if correlation else [])])
         variances = row_variances(new, error_sd, self.labels)
-        return replace(replicates, stated=variances, shared=row_covariances(new, correlation, variances))
+        true = validation.true_values_in(new, self.validation, self.columns)
+        return replace(replicates, stated=variances, shared=row_covariances(new, correlation, variances), true=true)
 
     def write(
         self, table: pd.DataFrame, means: Array, repeat_var: Array, shifts: Array, rng: np.random.Generator

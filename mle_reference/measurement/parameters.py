@@ -11,6 +11,7 @@ from mle_reference.errors import InputError
 from mle_reference.measurement.measured import Measured
 
 MAX_PARAMETERS = 1_200
+_ESTIMATED = ("replicates", "validation", "instruments")
 
 
 class Places(NamedTuple):
@@ -18,7 +19,7 @@ class Places(NamedTuple):
 
     gamma: Array  # (q, k) the true values' regression
     true_cov: Array  # (k, k), symmetric
-    error_var: Array  # one for each covariate with replicates or instruments
+    error_var: Array  # one for each covariate whose error variance is estimated
     shift: Array  # one for each of `Shifts`
 
 
@@ -35,7 +36,7 @@ def add_parameters(parameters: list[Parameter], measured: Measured, mean_names: 
     true_cov = np.diag([add(f"var[{x}]", variance) for x in columns])
     for i, j in zip(*np.triu_indices(len(columns), 1), strict=True):
         true_cov[i, j] = true_cov[j, i] = add(f"cov[{columns[i]},{columns[j]}]", "other")
-    estimated = [add(f"error_var[{x}]", variance) for x in columns if ways[x] in ("replicates", "instruments")]
+    estimated = [add(f"error_var[{x}]", variance) for x in columns if ways[x] in _ESTIMATED]
     shift = [add(name, "other") for name in (shifts.names if shifts else ())]
     if (count := len(parameters) + later) > MAX_PARAMETERS:
         raise InputError(

@@ -15,9 +15,17 @@ class Population:
     """``matrix`` is a column of ones and then independent, centred columns, which ``names`` names.
 
     ``exact`` are the positions of the exact covariates in ``design``. Each of ``instrumented`` needs an instrument.
+    Where none does, ``instruments`` are merely further exact covariates.
     """
 
-    def __init__(self, design: Design, exact: Array, instruments: Design | None, instrumented: Sequence[str]) -> None:
+    def __init__(
+        self,
+        design: Design,
+        exact: Array,
+        instruments: Design | None,
+        instrumented: Sequence[str],
+        weights: Array | None = None,
+    ) -> None:
         self.instruments, self.notes = instruments, list(instruments.notes if instruments else ())
         self._varying = exact[design.has_intercept :]
         names = [design.names[j] for j in self._varying]
@@ -41,7 +49,7 @@ class Population:
             )
         self.names = [names[j - 1] for j in self._kept[1:]]
         self.matrix = full if independent else full[:, self._kept]
-        self._centre = np.array([0.0, *(column.mean() for column in self.matrix.T[1:])])
+        self._centre = np.array([0.0, *(np.average(column, weights=weights) for column in self.matrix.T[1:])])
         self.matrix -= self._centre
 
     def new(self, matrix: Array, rows: pd.DataFrame) -> Array:

@@ -22,11 +22,12 @@ class Errors:
     within: Array | None  # (rows, replicated) their sum of squares about their mean
     shared: Array | None = None  # (rows, k) covariances with the response's error, from error_cor
     shifts: Shifts | None = None
+    true: Array | None = None  # (rows, k) from a validation subsample, and NaN outside it
 
     def of_rows(self, rows: Array | slice) -> "Errors":
-        parts = (self.stated, self.counts, self.within, self.shared)
-        stated, counts, within, shared = (None if part is None else part[rows] for part in parts)
-        return Errors(stated, counts, within, shared, self.shifts and self.shifts.of_rows(rows))
+        parts = (self.stated, self.counts, self.within, self.shared, self.true)
+        stated, counts, within, shared, true = (None if part is None else part[rows] for part in parts)
+        return Errors(stated, counts, within, shared, self.shifts and self.shifts.of_rows(rows), true)
 
     def matrices(self, size: int) -> Array:
         """(1 + k, 1 + k, rows or 1): the covariances that error_sd and error_cor state."""

@@ -50,9 +50,9 @@ class Shifts:
         """(rows, replicated): what a change adds to each sum of squares, which is quadratic in it."""
         return self.square_slopes(change / 2, counts) * change @ self.owners
 
-    def square_bends(self, counts: Array) -> Array:
+    def square_bends(self, counts: Array, weights: Array | None = None) -> Array:
         """(shifts, shifts): the second derivatives of all rows' sums of squares together."""
-        present = self.shares * (counts @ self.owners.T)
+        present = self.shares * (counts @ self.owners.T) * (1.0 if weights is None else weights[:, None])
         return 2 * (np.diag(present.sum(axis=0)) - present.T @ self.shares * (self.owners @ self.owners.T))
 
 

@@ -93,7 +93,8 @@ class Sensitivity:
                 options[own][column][other] *= np.sqrt(value / known)
                 options[own][other][column] *= np.sqrt(value / known)
         else:
-            del options[own][column]
+            if own != "validation":  # known true values stay known
+                del options[own][column]
             for row in options[own].values() if own == "error_cov" else ():
                 del row[column]
             if own == "error_sd":

@@ -21,6 +21,7 @@ _EXAMPLES = {
     "instruments": "{'x': ['z']}",
 }
 WAYS = tuple(_EXAMPLES)
+_VALIDATION = {"validation": "{'x': 'x_true'}"}  # is a way of its own, or goes with any other
 
 
 class ContradictionError(InputError):
@@ -39,12 +40,13 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
         ),
         "variance_ratio": lambda _, v: _number("A variance ratio", v, "above 0", lambda x: x > 0),
         "error_sd": _sd_column,
+        "validation": _true_column,
         "replicates": lambda name, v: _columns(f"The replicates of {name}", v, 2),
         "instruments": lambda name, v: _columns(f"The instruments of {name}", v, 1),
     }
     stated: dict[str, Any] = {}
     for way, value in given.items():
-        if way not in WAYS or value is None or (isinstance(value, Mapping) and not value):
+        if way not in (*readers, "error_cov") or value is None or (isinstance(value, Mapping) and not value):
             continue
         if way == "error_cov":
             stated[way] = _matrix(value)
@@ -53,7 +55,8 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
         elif way == "variance_ratio":
             stated[way] = readers[way]("", value)
         else:
-            raise InputError(f"``{way}=`` must say which column it is for, as in ``{way}={_EXAMPLES[way]}``.")
+            example = (_EXAMPLES | _VALIDATION)[way]
+            raise InputError(f"``{way}=`` must say which column it is for, as in ``{way}={example}``.")
     shift = flag("replicate_shift", given.get("replicate_shift"))
     if shift and "replicates" not in stated:
         raise InputError(
@@ -93,6 +96,10 @@ def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[s
             if name in ways:
                 raise InputError(f"The error of {name} is stated twice, by ``{ways[name]}=`` and ``{way}=``. Keep one.")
             ways[name] = way
+    for name in stated.get("validation", ()):
+        if name != response and name not in covariates:
+            raise unknown("covariate for validation=", name, covariates)
+        ways.setdefault(name, "validation")
     of_response = ways.pop(response, None)
     if of_response not in (None, "error_var", "error_cov", "error_sd"):
         raise InputError(
@@ -130,6 +137,15 @@ def _sd_column(name: str, value: Any) -> str:
         raise InputError(
             f"``error_sd=`` names a column of standard deviations for {name}, not a {type(value).__name__}. For one "
             "value in all rows, give its square to ``error_var=``."
+        )
+    return value
+
+
+def _true_column(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(
+            f"``validation=`` names the column that holds the true value of {name} in some rows, and is missing in the "
+            f"others, not a {type(value).__name__}."
         )
     return value
 

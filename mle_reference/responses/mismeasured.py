@@ -1,9 +1,12 @@
 """Mismeasured covariates for any response, by the structural likelihood (Carroll and others 2006).
 
 The true values u are normal about a regression on the exact covariates, and are read as x = u + d. Given a row's
-readings, u'β is x'β + c plus a normal effect of variance v. So a row's probability is that of the *naive* response,
+readings, u'b is x'b + c plus a normal effect of variance v. So a row's probability is that of the *naive* response,
 which takes the readings as true, with its predictor moved by c and blurred by v, times the density of the readings.
 Its arguments are the naive response's, then v, then the log of that density.
+
+Where the rows of a cluster share their true values, the normal effect is the cluster's, and is integrated out with its
+random effects. There is then no blur, and no argument v.
 """
 
 from dataclasses import dataclass, replace
@@ -12,28 +15,29 @@ from typing import Self
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.latent.response import PREDICTOR, Cells, Response, Term
+from mle_reference.latent.response import LOAD, PREDICTOR, Cells, Response, Term
 from mle_reference.measurement.coordinates import TruthCoordinates
-from mle_reference.measurement.truth import Readings, Sloped, Truth
+from mle_reference.measurement.derivatives import Sloped
+from mle_reference.measurement.shared import Loads
+from mle_reference.measurement.truth import Readings, Truth
 from mle_reference.responses.blur import ETA, VARIANCE, Blur, Jet
-from mle_reference.responses.cells import BaseCells, pairs_of
-
-_MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
+from mle_reference.responses.cells import BaseCells, pairs_of, visit
 
 
 @dataclass(frozen=True, eq=False)
 class Mismeasured:
-    """A `Response`, whose rows all have a weight of 1."""
+    """A `Response`."""
 
     naive: Response
     readings: Readings
     coordinates: TruthCoordinates
-    blur: Blur
+    blur: Blur | None  # None where the true values are the clusters'
     nodes: int = 1  # for each row's integral
+    mode_nodes: int = 1  # likewise, in the search for the clusters' modes
 
     @property
     def direction(self) -> Array:
-        return np.append(self.naive.direction, [0.0, 0.0])
+        return np.append(self.naive.direction, [0.0, 0.0] if self.blur else [0.0])
 
     def take(self, rows: Array | slice) -> Self:
         return replace(self, naive=self.naive.take(rows), readings=self.readings.take(rows))
@@ -41,21 +45,25 @@ class Mismeasured:
     def moved(self, shift: Array) -> Self:
         return replace(self, naive=self.naive.moved(shift))
 
-    def at(self, x: Array) -> "MismeasuredCells":
-        return MismeasuredCells(self, self.naive.at(x[: self.coordinates.start]), self.coordinates.truth(x))
+    def at(self, x: Array) -> "_Cells":
+        cells = _OwnTruth if self.blur else _SharedTruth
+        return cells(self, self.naive.at(x[: self.coordinates.start]), self.coordinates.truth(x))
 
 
-class MismeasuredCells(BaseCells):
+class _Cells(BaseCells):
     """`CurvedCells`, since c, v and the density are not linear in the coordinates."""
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         self.rows, self.naive, self.truth, self.direction = rows, naive, truth, rows.direction
-        self.given = Sloped(rows.readings, truth)
-        self.log_density = self.given.log_density(rows.coordinates.scaling.unit)
-        self.chain, count = rows.coordinates.chain(truth), len(rows.naive.direction)
-        moving = ((PREDICTOR, self.given.of_c), (count, self.given.of_v), (count + 1, self.given.of_density))
-        self.terms = [*naive.terms, *(Term(argument, 0, self.chain.T @ slopes) for argument, slopes in moving)]
-        self._quantities = np.append(np.arange(count), count + 1)  # a jet's, less the predictor
+        self.given, self.chain = Sloped(rows.readings, truth), rows.coordinates.chain(truth)
+        self.log_density, self.count = self.given.log_density(), len(rows.naive.direction)
+        self.terms = [*naive.terms, self._term(PREDICTOR, self.given.of_c)]
+        self.terms.append(self._term(len(self.direction) - 1, self.given.of_density, rows.coordinates.start))
+
+    def _term(self, argument: int, slopes: Array, start: int | None = None) -> Term:
+        """From derivatives by the natural parameters. No coordinate before the ``start`` moves the argument."""
+        start = self.rows.coordinates.first_slope if start is None else start
+        return Term(argument, start, self.chain[:, start:].T @ slopes)
 
     @property
     def possible(self) -> bool:
@@ -66,38 +74,83 @@ class MismeasuredCells(BaseCells):
         """A normal blur keeps a probability log-concave (Prékopa 1973)."""
         return self.naive.concave
 
+    def guide(self) -> Cells | None:
+        guide = self.naive.guide()
+        return None if guide is None else type(self)(self.rows, guide, self.truth)
+
+    def _add_density(self, start: int, firsts: Array, seconds: Array) -> None:
+        """Complete `at_nodes`, once the other arguments have their entries."""
+        firsts[:, 0] += self.log_density[start : start + len(firsts), None]
+        firsts[:, -1], arguments = 1.0, len(self.direction)
+        every_pair = arguments * (arguments + 1) // 2
+        seconds[:, every_pair - arguments : every_pair] = 0.0
+        if seconds.shape[1] > every_pair:
+            seconds[:, every_pair:] = firsts[:, 1:]
+
+    def _chained(self, hessian: Array, gradient: Array) -> Array:
+        """A Hessian by the coordinates, from one by the natural parameters and their gradient."""
+        return self.chain.T @ hessian @ self.chain + self.rows.coordinates.curvature(gradient[self.given.of_variance])
+
+
+class _OwnTruth(_Cells):
+    """Each row has true values of its own."""
+
+    def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
+        super().__init__(rows, naive, truth)
+        self.terms = [*self.terms, self._term(self.count, self.given.of_v)]
+        self._quantities = np.append(np.arange(self.count), self.count + 1)  # a jet's, less the predictor
+
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         jet, kept = self._jet(start, shift, self.rows.nodes), self._quantities
-        firsts[:, 0] = jet.value + self.log_density[start : start + len(shift), None]
-        firsts[:, 1:-1], firsts[:, -1] = jet.first[kept].swapaxes(0, 1), 1.0
+        firsts[:, 0], firsts[:, 1:-1] = jet.value, jet.first[kept].swapaxes(0, 1)
         if seconds.shape[1]:
             later, earlier = pairs_of(len(kept))
-            every_pair = len(later) + len(self.direction)
             seconds[:, : len(later)] = jet.second[kept[later], kept[earlier]].swapaxes(0, 1)
-            seconds[:, len(later) : every_pair] = 0.0
-            seconds[:, every_pair:] = firsts[:, 1 : 1 + seconds.shape[1] - every_pair]
+        self._add_density(start, firsts, seconds)
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         """The third derivatives follow from the heat equation, ∂ℓ/∂v = (D²ℓ + (Dℓ)²)/2."""
-        value, first, second = (
-            each[..., 0] for each in self._jet(0, shift[:, None], min(self.rows.nodes, _MODE_NODES))
-        )
+        value, first, second = (each[..., 0] for each in self._jet(0, shift[:, None], self.rows.mode_nodes))
         table = np.zeros((3, len(self.direction), len(shift)))
         thirds = 2 * (second[VARIANCE] - first[ETA] * second[ETA])
         table[:, :-1], table[0, -1] = np.array([first, second[ETA], thirds])[:, self._quantities], 1.0
         return value + self.log_density, table
 
-    def guide(self) -> Cells | None:
-        guide = self.naive.guide()
-        return None if guide is None else MismeasuredCells(self.rows, guide, self.truth)
-
     def curvature(self, slopes: Array) -> Array:
-        given, by_c, by_v = self.given, self.direction @ slopes, slopes[-2]
-        gradient = given.of_c @ by_c + given.of_v @ by_v + given.of_density.sum(axis=1)
-        bent = self.rows.coordinates.curvature(gradient[given.of_variance])
-        return self.chain.T @ given.hessian(by_c, by_v) @ self.chain + bent
+        given, by_c, (by_v, by_density) = self.given, self.direction @ slopes, slopes[-2:]
+        gradient = given.of_c @ by_c + given.of_v @ by_v + given.of_density @ by_density
+        return self._chained(given.hessian(by_c, by_v, by_density), gradient)
 
     def _jet(self, start: int, shift: Array, nodes: int) -> Jet:
+        assert self.rows.blur is not None
         some = slice(start, start + len(shift))
         moved, variance = shift + self.given.shift[some, None], self.given.variance[some]
         return self.rows.blur(self.naive, self.rows.naive.direction, start, moved, variance, nodes)
+
+
+class _SharedTruth(_Cells):
+    """The rows of a cluster share their true values."""
+
+    def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
+        super().__init__(rows, naive, truth)
+        self._loads = Loads(self.given)
+        self.loads = self._loads.values
+        self.terms = [*self.terms, *(self._term(LOAD - e, slopes) for e, slopes in enumerate(self._loads.slopes))]
+
+    def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
+        moved = shift + self.given.shift[start : start + len(shift), None]
+        firsts[:, :-1], bends = visit(self.naive, self.count, start, moved, bool(seconds.shape[1]))
+        seconds[:, : bends.shape[1]] = bends
+        self._add_density(start, firsts, seconds)
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        table = np.zeros((3, len(self.direction), len(shift)))
+        (value, table[:, :-1]), table[0, -1] = self.naive.along(shift + self.given.shift), 1.0
+        return value + self.log_density, table
+
+    def curvature(self, slopes: Array) -> Array:
+        given, by_density, by_loads = self.given, slopes[self.count], slopes[self.count + 1 :]
+        by_c = self.direction @ slopes[: self.count + 1]
+        gradient = given.of_c @ by_c + given.of_density @ by_density
+        gradient += np.einsum("epi,ei->p", self._loads.slopes, by_loads)
+        return self._chained(given.hessian(by_c, 0 * by_c, by_density) + self._loads.hessian(by_loads), gradient)

@@ -8,7 +8,7 @@ fit the rows almost perfectly, so within each independent cluster G is capped sm
 of minus the rows' log-probability. That equals aG + bc, where a and b are its two derivatives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from bayes_models import algebra as la
 from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.latent.groupings import Groupings, by_cluster
-from bayes_models.graphs.latent.quadrature import Part, gauss_hermite, plus_identity
+from bayes_models.graphs.latent.quadrature import Part, columns_of, gauss_hermite, plus_identity
 from bayes_models.graphs.scaling import whitener
 
 # The correction is an approximation, which depends a little on its nodes. So both engines take these, by the most
@@ -58,9 +58,10 @@ def at_shift(parts: Sequence[Part], shift: Tensor) -> list[Tensor]:
     return [pt.concatenate(list(column)) for column in zip(*each, strict=True)]
 
 
-def loads_of(z: Array, factor: Matrix) -> list[Tensor]:
-    """T'z for each row."""
-    return [la.inner(list(map(constant, z.T)), column) for column in la.transpose(factor)]
+def loads_of(z: Iterable[Tensor], factor: Matrix) -> list[Tensor]:
+    """T'z for each row, from the columns of z."""
+    columns = list(map(la.as_float, z))
+    return [la.inner(columns, column) for column in la.transpose(factor)]
 
 
 def correction(
@@ -70,8 +71,8 @@ def correction(
 
     ``span`` has the grouping's columns of z, and ``places`` is as in `Laplace`.
     """
-    z, innermost = (np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("z", "cluster"))
-    index, loads = places[:, innermost], loads_of(z, factor)
+    index = places[:, np.concatenate([part.rows.cluster for part in parts])]
+    loads = loads_of(columns_of(parts), factor)
     firsts, codes = np.unique(index[span[0]], return_inverse=True)
     shift, count = la.inner(loads, [theta[at] for at in index]), len(firsts)
     logp, slope, curvature = at_shift(parts, shift)

@@ -109,6 +109,8 @@ class Groupings:
                 means = share @ self.z[:, columns] * (np.arange(len(block)) > 0) * (terms[0] == "Intercept")
                 self.z[:, columns] -= means
                 self.blocks.append(Block(level.name, columns, terms, means))
+        in_blocks = {j for block in self.blocks for j in block.columns}
+        self.added = [j for j in range(self.dimension) if j not in in_blocks]  # see `widened`
         self.sizes = np.sqrt(share @ self.z**2)
         crossed = any(0 not in level.within for level in levels[1:])
         self.joint = crossed or len(levels) > 2  # whether the effects are beyond quadrature
@@ -122,6 +124,13 @@ class Groupings:
         weights, copies = np.ones(1) if crossed else cluster_weights, levels[-1].weights if levels else None
         self.nesting = Nesting(parent, outer_columns, weights, members, copies)
 
+    def widened(self, depth: int, count: int) -> "Groupings":
+        """With further effects for one level, which are standard normal. `Rows.loads` must stand for their z."""
+        levels, level = list(self.levels), self.levels[depth]
+        z = np.pad(level.z, ((0, 0), (0, count)), constant_values=1)
+        levels[depth] = replace(level, z=z, names=(*level.names, *[""] * count))
+        return Groupings(levels, self.frequencies, self.nesting.weights)
+
     def innermost(self, columns: Sequence[Any], nesting: Nesting | None = None) -> list[Any]:
         """Each column's values by innermost cluster, from those by the clusters of its own level."""
         members = (nesting or self.nesting).members
@@ -130,6 +139,8 @@ class Groupings:
     def joined(self, factors: Sequence[Matrix]) -> Matrix:
         """The blocks' factors on one diagonal."""
         whole: Matrix = [[0.0] * self.dimension for _ in range(self.dimension)]
+        for j in self.added:
+            whole[j][j] = constant(1.0)
         for block, factor in zip(self.blocks, factors, strict=True):
             for i, row in zip(block.columns, factor, strict=True):
                 for j, entry in zip(block.columns, row, strict=True):

@@ -35,6 +35,13 @@ class RowRule(NamedTuple):
     cost: Callable[[int], int]  # of a row with so many nodes, in log-probabilities of a rating
 
 
+class Known(NamedTuple):
+    """Some of the model's rows, whose clusters' effects are known given the data."""
+
+    at: Array
+    moments: Callable[[Rows], tuple[Tensor, Tensor]]  # the mean and the variance of z'b, for any rows of those clusters
+
+
 def _refined(
     objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], cells: Callable[[int], int]
 ) -> Mode:
@@ -252,8 +259,8 @@ class Marginal:
 
     def given_data(
         self, parts: Parts, factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
-    ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
-        """The effects of some clusters; and some of their rows, with the mean and variance of each one's z'b."""
+    ) -> tuple[list[LatentMeans], Known]:
+        """The effects of some clusters, and some of their rows."""
         groupings, nesting = self.groupings, self.groupings.nesting
         if groupings.joint:
             return self._at_joint_mode(Laplace(groupings, parts, self.collapsed, factor, 1), fixed_points, rng)
@@ -268,32 +275,33 @@ class Marginal:
         rule = Quadrature(parts(rows), factor, own, nodes, True, fixed_points)
 
         effects, found = groupings.moved(rule.effects, -1), []
-        for level, span in zip(groupings.levels, groupings.spans, strict=True):
+        for level, span in zip(groupings.levels, self._reported_spans, strict=True):
             at = clusters if level is groupings.levels[-1] else nesting.parent[clusters]
             moments = [rule.mean_and_variance(effects[j], np.arange(len(at))) for j in span]
             mean, variance = (pt.stack(each, axis=1) for each in zip(*moments, strict=True))
             found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
 
+        def of_rows(few: Rows) -> tuple[Tensor, Tensor]:
+            few = replace(few, cluster=np.searchsorted(clusters, few.cluster))
+            return rule.mean_and_variance(shift_of(few, rule.effects), few.cluster)
+
         inside = np.flatnonzero(np.isin(self.rows.cluster, clusters))
-        inside = inside[some(len(inside), PREDICTED_ROWS, rng)]
-        few = replace(self.rows.take(inside), cluster=np.searchsorted(clusters, self.rows.cluster[inside]))
-        return found, inside, *rule.mean_and_variance(shift_of(few, rule.effects), few.cluster)
+        return found, Known(inside[some(len(inside), PREDICTED_ROWS, rng)], of_rows)
+
+    @property
+    def _reported_spans(self) -> list[list[int]]:
+        return [[j for j in span if j not in self.groupings.added] for span in self.groupings.spans]
 
     def _at_joint_mode(
         self, laplace: Laplace, inputs: list[FixedPoint], rng: np.random.Generator
-    ) -> tuple[list[LatentMeans], Array, Tensor, Tensor]:
+    ) -> tuple[list[LatentMeans], Known]:
         """`given_data` by Laplace's approximation. An effect is the z'b of a row that has its column alone."""
-        groupings, rows = self.groupings, some(len(self.rows.cluster), PREDICTED_ROWS, rng)
+        groupings, rows, found = self.groupings, some(len(self.rows.cluster), PREDICTED_ROWS, rng), []
         plain = np.array(groupings.moved(list(np.eye(groupings.dimension)), -1))
-        z, clusters, chosen = [self.rows.z[rows]], [self.rows.cluster[rows]], []
-        for level, span, members in zip(groupings.levels, groupings.spans, groupings.nesting.members, strict=True):
-            chosen.append(some(len(level.labels), _CHECKED_CLUSTERS, rng))
-            z.append(np.tile(plain[span], (len(chosen[-1]), 1)))
-            clusters.append(np.unique(members, return_index=True)[1][chosen[-1]].repeat(len(span)))
-        moments = laplace.given_data(np.vstack(z), np.concatenate(clusters), inputs)
-        found, start = [], len(rows)
-        for level, span, at in zip(groupings.levels, groupings.spans, chosen, strict=True):
-            own = slice(start, start := start + len(at) * len(span))
-            mean, variance = (each[own].reshape((len(at), len(span))) for each in moments)
+        for level, span, members in zip(groupings.levels, self._reported_spans, groupings.nesting.members, strict=True):
+            at = some(len(level.labels), _CHECKED_CLUSTERS, rng)
+            clusters = np.unique(members, return_index=True)[1][at].repeat(len(span))
+            alone = Rows(np.tile(plain[span], (len(at), 1)), clusters, np.ones(len(clusters)), {})
+            mean, variance = (each.reshape((len(at), len(span))) for each in laplace.given_data(alone, inputs))
             found.append(LatentMeans("effect", level.name, at, mean, variance, 0.05 / groupings.sizes[span]))
-        return found, rows, moments[0][: len(rows)], moments[1][: len(rows)]
+        return found, Known(rows, lambda few: laplace.given_data(few, inputs))

@@ -21,7 +21,7 @@ from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.latent.correction import Step, at_shift, capped, correction, loads_of
 from bayes_models.graphs.latent.groupings import Groupings, by_cluster
 from bayes_models.graphs.latent.precision import Precision, design, positions
-from bayes_models.graphs.latent.quadrature import Parts
+from bayes_models.graphs.latent.quadrature import Parts, columns_of
 from bayes_models.rows import Rows
 from bayes_models.search.surface import FixedPoint, Solved, Term
 from bayes_models.tape import PythonFunction, fold, prepare
@@ -36,9 +36,8 @@ class Laplace:
     def __init__(self, groupings: Groupings, response: Parts, rows: Rows, factor: Matrix, nodes: int) -> None:
         self.groupings, self.factor, self.nodes = groupings, factor, nodes
         self._response, self._rows, self.parts = response, rows, response(rows)
-        self.z, self.cluster, self.weights = (
-            np.concatenate([getattr(part.rows, key) for part in self.parts]) for key in ("z", "cluster", "weights")
-        )
+        self.cluster = np.concatenate([part.rows.cluster for part in self.parts])
+        self.loads = loads_of(columns_of(self.parts), factor)
         sizes = [len(level.labels) * len(level.names) for level in groupings.levels]
         order = np.argsort(sizes, kind="stable")
         self.size, self.largest = sum(sizes), groupings.levels[order[-1]]
@@ -47,6 +46,7 @@ class Laplace:
         self.index = self.places[:, self.cluster]
         self.owner = np.empty(self.size, np.int64)  # each effect's independent cluster
         self.owner[self.places] = groupings.nesting.parent
+        self._last_search: _Search | None = None
         self.corrected = len(groupings.levels) * (nodes > 1)  # groupings, each with a step of all the effects
 
     def terms(self, inputs: list[FixedPoint]) -> list[Term]:
@@ -57,7 +57,7 @@ class Laplace:
         theta, log_pivots, multiplier, spread, pulled, *others = _solved(
             inputs, sizes, lambda free: _Search(self, free).sensitivities
         )
-        loads = loads_of(self.z, self.factor)
+        loads = self.loads
         logp, slope, curvature = at_shift(self.parts, la.inner(loads, [theta[at] for at in self.index]))
         # To first order, −½ log|H| changes with the rows' curvatures, with their loads T'z, and as the mode moves.
         moving = (
@@ -103,12 +103,16 @@ class Laplace:
 
         return PythonFunction(evaluate)(pt.concatenate([constant([]), *(free.ravel() for free in shapes)]))[0]
 
-    def given_data(self, z: Array, clusters: Array, inputs: list[FixedPoint]) -> tuple[Tensor, Tensor]:
-        """The mode and the variance of z'b, for some rows of centred columns in these innermost clusters."""
-        mean, variance = _solved(
-            inputs, [len(z)] * 2, lambda free: _Search(self, free).moments(z, self.places[:, clusters])
-        )
+    def given_data(self, rows: Rows, inputs: list[FixedPoint]) -> tuple[Tensor, Tensor]:
+        """The mode and the variance of z'b, for any rows in the model's clusters."""
+        mean, variance = _solved(inputs, [len(rows.cluster)] * 2, lambda free: self._search(free).moments(rows))
         return mean, variance
+
+    def _search(self, free: Shapes) -> "_Search":
+        """One serves all that is asked of the same mode."""
+        if self._last_search is None or self._last_search.free != free:
+            self._last_search = _Search(self, free)
+        return self._last_search
 
 
 def _as_steps(vectors: Sequence[Tensor]) -> list[Step]:
@@ -126,7 +130,6 @@ def _solved(
 
 class _JointMode(NamedTuple):
     theta: Array
-    factor: Array
     shift: Array
     logp: Array
     curvature: Array
@@ -137,12 +140,11 @@ class _Search:
     """The joint mode as a function of the values of ``free``, in one vector. Each search starts from the last mode."""
 
     def __init__(self, laplace: Laplace, free: Shapes) -> None:
-        self.laplace, self.last = laplace, list[_JointMode]()
+        self.laplace, self.free, self.last = laplace, free, list[_JointMode]()
         shift, spread = (pt.tensor(name, shape=laplace.cluster.shape, dtype="float64") for name in ("shift", "spread"))
         logp, slope, curvature = at_shift(laplace.parts, shift)
         shifted = {**free, shift: laplace.cluster.shape}
-        whole = pt.stack([pt.stack([constant(0.0) + entry for entry in row]) for row in laplace.factor])
-        self._factor = prepare(free, [], [whole])
+        self._loads = prepare(free, [], [pt.stack(laplace.loads)])
         self._rows = prepare(shifted, [], [logp, slope, curvature])
         self._third = prepare({**shifted, spread: laplace.cluster.shape}, [pt.dot(spread, curvature)]).function()
         effects = [pt.tensor(shape=(laplace.size,), dtype="float64") for _ in range(1 + 3 * laplace.corrected)]
@@ -181,22 +183,24 @@ class _Search:
             step[1:] = np.array(capped(np.bincount(owner, step[0] * pull) / 2, logps))[:, owner]
         return steps, derivatives()[0]
 
-    def moments(self, z: Array, index: Array) -> Callable[[Array], Array]:
+    def moments(self, rows: Rows) -> Callable[[Array], Array]:
         """What `Laplace.given_data` takes."""
+        index = self.laplace.places[:, rows.cluster]
+        own = prepare(self.free, [], [pt.stack(loads_of(rows.columns, self.laplace.factor))])
 
         def function(at: Array) -> Array:
             if (mode := self._mode(at)) is None:
                 return np.array(np.nan)
-            loads = design(index, (z @ mode.factor).T, self.laplace.size)
+            loads = design(index, own.outputs(at[None])[0][0], self.laplace.size)
             return np.concatenate([loads @ mode.theta, (loads @ mode.precision.solve(loads.T.toarray())).diagonal()])
 
         return function
 
     def _mode(self, at: Array) -> _JointMode | None:
-        factor = self._factor.outputs(at[None])[0][0]
+        loads = self._loads.outputs(at[None])[0][0]
         for start in [*self.last, None]:
             try:
-                mode = self._newton(at, factor, start)
+                mode = self._newton(at, loads, start)
             except np.linalg.LinAlgError:
                 continue
             if mode is not None:
@@ -204,10 +208,10 @@ class _Search:
                 return mode
         return None
 
-    def _newton(self, at: Array, factor: Array, start: _JointMode | None) -> _JointMode | None:
+    def _newton(self, at: Array, loads: Array, start: _JointMode | None) -> _JointMode | None:
         """An older H serves while each step is far shorter than the last."""
         laplace, largest = self.laplace, self.laplace.largest
-        index, loads = laplace.index[laplace.columns], (laplace.z @ factor).T[laplace.columns]
+        index, loads = laplace.index[laplace.columns], loads[laplace.columns]
         matrix = design(index, loads, laplace.size)
         factored = partial(Precision, index, loads, width=len(largest.names), count=len(largest.labels))
         theta, precision = (np.zeros(laplace.size), None) if start is None else (start.theta, start.precision)
@@ -230,6 +234,6 @@ class _Search:
                     precision, concave = factored(np.maximum(curvature, 0)), False
                 gain = (step := precision.solve(pull)) @ pull
                 if gain < 1e-19 or before / 2 < gain < 1e-12:  # or as near as rounding allows
-                    return _JointMode(theta, factor, shift, logp, curvature, precision) if concave else None
+                    return _JointMode(theta, shift, logp, curvature, precision) if concave else None
             before = gain
         return None

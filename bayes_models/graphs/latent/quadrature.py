@@ -38,10 +38,17 @@ Parts = Callable[[Rows], Sequence[Part]]  # a response at given parameters, for 
 def shift_of(rows: Rows, effects: Sequence[Tensor]) -> Tensor:
     """z'b for each row, given each column's effect by cluster, with any further axes. None if there are none."""
     terms = []
-    for column, effect in zip(rows.z.T, effects, strict=True):
+    for column, effect in zip(rows.columns, effects, strict=True):
         term = effect[rows.cluster]
-        terms.append(term if (column == 1).all() else spread_like(constant(column), term) * term)
+        is_one = isinstance(column, np.ndarray) and (column == 1).all()
+        terms.append(term if is_one else spread_like(la.as_float(column), term) * term)
     return la.total(terms) if terms else None
+
+
+def columns_of(parts: Sequence[Part]) -> list[Tensor]:
+    """`Rows.columns` for the rows of several parts."""
+    columns = zip(*(part.rows.columns for part in parts), strict=True)
+    return [(np if isinstance(own[0], np.ndarray) else pt).concatenate(own) for own in columns]
 
 
 def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[Matrix, list[Tensor]]:
@@ -56,11 +63,11 @@ def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[M
         slope, curvature = part.slope_and_curvature(shift)
         curvatures.append(curvature := pt.maximum(curvature, 0))
         pulls.append(slope + curvature * shift)
-    z, codes, weights = (np.concatenate([getattr(c.rows, key) for c in parts]) for key in ("z", "cluster", "weights"))
-    curvature, pull, size = pt.concatenate(curvatures), pt.concatenate(pulls), z.shape[1]
-    lower = [[by_cluster(curvature * (weights * a * b), codes, count) for b in z.T[: i + 1]] for i, a in enumerate(z.T)]
+    codes, weights = (np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("cluster", "weights"))
+    curvature, pull, z, size = pt.concatenate(curvatures), pt.concatenate(pulls), columns_of(parts), len(effects)
+    lower = [[by_cluster(curvature * (weights * a * b), codes, count) for b in z[: i + 1]] for i, a in enumerate(z)]
     square = [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
-    return square, [by_cluster(pull * (weights * column), codes, count) for column in z.T]
+    return square, [by_cluster(pull * (weights * column), codes, count) for column in z]
 
 
 class Conditional:

@@ -28,6 +28,7 @@ from bayes_models.graphs.regression.priors import declare_parameters
 from bayes_models.graphs.regression.readings import Measurement
 from bayes_models.graphs.regression.row_variables import RowVariables
 from bayes_models.graphs.regression.shared_factor import SharedFactor
+from bayes_models.graphs.regression.shared_values import SharedValues
 from bayes_models.graphs.regression.true_values import TrueValues
 from bayes_models.responses.inverse_gaussian import InverseGaussian
 from bayes_models.responses.several_counts import Independent, Joint
@@ -97,7 +98,8 @@ class RegressionGraph(Graph["Spec"]):
     def _row_variables(self, measured: "MismeasuredSpec | None") -> RowVariables:
         response, arguments = self.described.response, (self.parameters, self.scope, self.model.data.index)
         if measured and self.measurement:
-            return TrueValues(self.parameters, self.scope, measured, self.measurement)
+            own = TrueValues if measured.arrays.sharing.depth is None else SharedValues
+            return own(self.parameters, self.scope, measured, self.measurement)
         if isinstance(response, Independent) and ("tau" in self.described.variances or self.described.vanishing):
             return SharedFactor(*arguments, response)
         count = response.count if isinstance(response, Joint) else response
@@ -149,7 +151,7 @@ class RegressionGraph(Graph["Spec"]):
     @property
     def integrates_cheaply(self) -> bool:  # type: ignore[override]
         marginal = self.likelihood.marginal
-        exact = not self.groupings.joint and self.groupings.dimension < 3
+        exact = not self.groupings.joint and marginal.groupings.dimension < 3
         return not self.likelihood.needs_quadrature or (exact and marginal.cells(marginal.closed_nodes) <= _MOST_CHEAP)
 
     def start(self) -> Array:

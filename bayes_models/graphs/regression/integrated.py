@@ -30,7 +30,9 @@ class Likelihood:
         groups, self.sampled = spec.sample.clusters if by_units else None, spec.sample.sampled and by_units
         if by_units and spec.survey and groups is None and not spec.levels:
             groups = np.arange(len(spec.data))  # which keeps the rows in the order of their strata and replicates
-        self.marginal = Marginal(described.groupings, latent.rows, nodes, self.sampled, groups, latent.rule)
+        self.marginal = Marginal(
+            latent.integrated_groupings, latent.integrated_rows, nodes, self.sampled, groups, latent.rule
+        )
         self.needs_quadrature = bool(described.groupings.levels or latent.rule)
         plain = described.groupings.levels and options.get("adaptive") is False and nodes != "auto"
         self.plain_nodes: int = nodes if plain else 0  # of a fit whose quadrature is not adaptive, and is repeated here
@@ -48,7 +50,7 @@ class Likelihood:
         values = parameters.searched(x, bool(self.plain_nodes), vanished)
         values = values._replace(named={**values.named, **(further or {})})
         parts = partial(self.latent.integrated, values, nodes, fixed_points)
-        terms = self.marginal.terms(parts, values.factor, nodes, not self.plain_nodes, fixed_points)
+        terms = self.marginal.terms(parts, self.latent.factor(values), nodes, not self.plain_nodes, fixed_points)
         penalty = -total([(x[parameters.positions(each.names)] ** 2).sum() for each in vanished]) / 2
         return Objective(stacked(values.named, parameters.names), terms, penalty if vanished else None, fixed_points)
 
@@ -56,7 +58,7 @@ class Likelihood:
         """The whole log-likelihood as one expression, which a PyMC model can hold."""
         nodes = nodes or self.marginal.closed_nodes
         parts = partial(self.latent.integrated, values, nodes, None)
-        return total([term.total for term in self.marginal.terms(parts, values.factor, nodes)])
+        return total([term.total for term in self.marginal.terms(parts, self.latent.factor(values), nodes)])
 
     def find_mode(self) -> Mode:
         """An inflation may have two maxima, so it has two starts. What may vanish is then tried on its boundary."""

@@ -26,27 +26,33 @@ def derived(
     """With random effects: for a typical cluster, for the population and for known clusters."""
     latent = likelihood.latent
     at, predictions = some(len(latent.labels), PREDICTED_ROWS, rng), partial(_predictions, latent, values)
-    found: list[Prediction | LatentMeans] = [*predictions("typical", at)]
+    found: list[Prediction | LatentMeans] = [*predictions("typical", at, latent.mixtures(values, at, None))]
+    known = None
     if values.factor:
-        loads, parts = loads_of(latent.rows.z[at], values.factor), partial(latent.integrated, values, mode.nodes, None)
-        effects, known, mean, doubt = likelihood.marginal.given_data(parts, values.factor, mode, fixed_points, rng)
+        loads, parts = (
+            loads_of(latent.rows.z[at].T, values.factor),
+            partial(latent.integrated, values, mode.nodes, None),
+        )
+        effects, known = likelihood.marginal.given_data(parts, latent.factor(values), mode, fixed_points, rng)
         score = pt.tensor("score", shape=(), dtype="float64")
-        found += predictions("population", at, variance=la.inner(loads, loads))
-        shift = mean + score * pt.sqrt(pt.maximum(doubt, 0))
-        found += [*(replace(each, score=score) for each in predictions("group", known, shift)), *effects]
+        found += predictions("population", at, latent.mixtures(values, at, la.inner(loads, loads)))
+        for mixture, mean, doubt in latent.in_clusters(values, known):
+            shift = mean + score * pt.sqrt(pt.maximum(doubt, 0))
+            found += [replace(each, score=score) for each in predictions("group", known.at, [mixture], shift)]
+        found += effects
     elif isinstance(latent.described.response, MixedPoisson | Joint) and latent.parameters.measurement is None:
         found += _given_counts(latent, values, at)
-    return [*found, *latent.given_data(values, at, mode, fixed_points)]
+    return [*found, *latent.given_data(values, at, mode, fixed_points, known)]
 
 
 def _predictions(
-    latent: RowVariables, values: Values, effects: str, at: Array, shift: Tensor = 0.0, variance: Tensor = None
+    latent: RowVariables, values: Values, effects: str, at: Array, mixtures: list[Mixture], shift: Tensor = 0.0
 ) -> list[Prediction]:
-    """The random effects add ``shift`` to η, or else they add a ``variance``."""
+    """The effects of known clusters add ``shift`` to η."""
     described, found = latent.described, []
     distribution = described.distribution(values, latent.rows.take(at).data)
     distribution = distribution._replace(eta=distribution.eta + shift)
-    for mixture in latent.mixtures(values, at, variance):
+    for mixture in mixtures:
         for each in _averaged(distribution, mixture):
             keywords = {**each.keywords, described.effects_keyword: effects, **mixture.keywords}
             if all(keywords[word] == value for word, value in each.keywords.items()):

@@ -1,6 +1,7 @@
 """The rows of a regression given their random effects, with any latent variable that each row has of its own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,12 +10,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Tensor, constant, total
+from bayes_models.algebra import Array, Matrix, Tensor, constant, total
 from bayes_models.graphs.base import LatentMeans
 from bayes_models.graphs.data import Axes, Scope
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.latent.groupings import Copies, written_out
-from bayes_models.graphs.latent.integrated import RowRule
+from bayes_models.graphs.latent.integrated import Known, RowRule
 from bayes_models.graphs.latent.quadrature import Conditional, Part, shift_of
 from bayes_models.graphs.names import unused
 from bayes_models.graphs.observed import Unseen
@@ -57,6 +58,7 @@ class Estimated(NamedTuple):
 
     values: Values  # as constants
     effects: Sequence[Array]  # each centred column's, by innermost cluster; none if they are not known
+    true: Array | None = None  # (rows, mismeasured covariates), where those are the clusters'
 
 
 class RowVariables:
@@ -71,6 +73,7 @@ class RowVariables:
         groupings, self.axes = self.described.groupings, dict[str, Axes]()  # of the variables that a posterior keeps
         self.rows = Rows(groupings.z, groupings.cluster, self.described.weights, self.described.data)
         self.data_labels = self.described.labels
+        self.integrated_groupings = groupings  # with any effects that the variable adds in the integrated form
 
     def observed(self, values: Values, rows: Rows) -> list[Observed]:
         """The response in some rows, one kind at a time, with the variable at 0."""
@@ -111,6 +114,14 @@ class RowVariables:
 
     # The integrated form
 
+    @property
+    def integrated_rows(self) -> Rows:
+        return replace(self.rows, z=self.integrated_groupings.z)
+
+    def factor(self, values: Values) -> Matrix:
+        """T for the `integrated_groupings`."""
+        return values.factor
+
     def integrated(
         self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None, rows: Rows
     ) -> Sequence[Part]:
@@ -125,7 +136,14 @@ class RowVariables:
         """For predictions of the rows ``at``, to whose η the random effects add a ``variance``, unless it is None."""
         return [Mixture.normal({}, constant([0]), variance)]
 
-    def given_data(self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint]) -> list[LatentMeans]:
+    def in_clusters(self, values: Values, known: Known) -> list[tuple[Mixture, Tensor, Tensor]]:
+        """The `mixtures` for rows of known clusters, each with the mean and the variance of what the cluster adds."""
+        moments = known.moments(self.rows.take(known.at))
+        return [(mixture, *moments) for mixture in self.mixtures(values, known.at, None)]
+
+    def given_data(
+        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
+    ) -> list[LatentMeans]:
         """What a fit reports of the variable, for some of the rows ``at``."""
         return []
 
@@ -138,6 +156,10 @@ class RowVariables:
     def near_effects(self, values: Values, estimated: Estimated) -> Conditional | None:
         """A Gaussian for the random effects that allows for the variable."""
         return None
+
+    def expanded(self, values: Values, rows: Rows, estimated: Estimated) -> Sequence[Part]:
+        """Where there is no such Gaussian, the rows whose slopes and curvatures are to give one."""
+        return self.integrated(values, 1, None, rows)
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
         """Declare the variable, and the likelihood of ``rows`` given the effects. Gives `Sampled.standardised`."""

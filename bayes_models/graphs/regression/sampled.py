@@ -41,7 +41,7 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
     if latent.axes:
         copies = latent.copies
     else:
-        copies = written_out(likelihood.marginal.collapsed, groupings.nesting) if groupings.levels else None
+        copies = written_out(latent.rows.collapsed(), groupings.nesting) if groupings.levels else None
     with pm.Model(model=None) as model:
         values = declare_parameters(parameters, priors, start)
         if copies is None:
@@ -56,7 +56,7 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
             near = latent.near_effects(values, estimated) or _near(likelihood, values, estimated)
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
-    notes = (_NON_CENTRED,) if groupings.levels and near is None else ()
+    notes = tuple(filter(None, (_NON_CENTRED if groupings.levels and near is None else None, latent.not_drawn)))
     return Sampled(model, start, standardised, (*effect_axes(groupings), *latent.axes), notes)
 
 
@@ -82,7 +82,9 @@ def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Est
     tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]
     effects = groupings.innermost([column for table in tables for column in table.to_numpy().T])
     about = start if fit.converged else dict(fit.params)
-    return Estimated(parameters.constants(about), groupings.moved(effects, 1))
+    shared = parameters.measurement and parameters.measurement.arrays.sharing.depth is not None
+    true = fit.true_values().to_numpy()[:, : len(fit.spec.arrays.columns)] if shared else None  # type: ignore[attr-defined]
+    return Estimated(parameters.constants(about), groupings.moved(effects, 1), true)
 
 
 def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near | None:
@@ -92,7 +94,7 @@ def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near 
     """
     if not len(estimated.effects):
         return None
-    latent, rows = likelihood.latent, likelihood.marginal.collapsed
+    latent, rows = likelihood.latent, likelihood.latent.rows.collapsed()
     parameters, scale, shrink = latent.parameters, latent.described.scale, 1.0
     if scale:
         shrink = float(fold(_shrink(parameters, estimated.values)))
@@ -101,7 +103,7 @@ def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near 
 
     def parts(fixed: Tensor) -> Sequence[Part]:
         named = {name: fixed[j] for j, name in enumerate(parameters.fixed)}
-        return latent.integrated(parameters.values(named, []), 1, None, rows)
+        return latent.expanded(parameters.values({**estimated.values.named, **named}, []), rows, estimated)
 
     centre: Array = fold(_per_spread(parameters, estimated.values))
     if (expansion := Expansion.of(parts, centre, parameters.axes, shrink * np.array(estimated.effects))) is None:

@@ -11,7 +11,8 @@ expanded about the η that the estimate gives it. That is only a change of varia
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,18 +20,18 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models import algebra as la
-from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Matrix, Tensor, constant
 from bayes_models.graphs.base import LatentMeans
 from bayes_models.graphs.data import Scope
 from bayes_models.graphs.declare import Numbers
-from bayes_models.graphs.latent.groupings import by_cluster, within
-from bayes_models.graphs.latent.integrated import RowRule
-from bayes_models.graphs.latent.quadrature import Conditional, Quadrature, shift_of
+from bayes_models.graphs.latent.groupings import Copies, by_cluster, within, written_out
+from bayes_models.graphs.latent.integrated import Known, RowRule
+from bayes_models.graphs.latent.quadrature import Conditional, Part, Quadrature, plus_identity, shift_of
 from bayes_models.graphs.names import unused, variable_name
 from bayes_models.graphs.observed import Unseen
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Data, Values
-from bayes_models.graphs.regression.readings import NUDGE, GivenReadings, Measurement, readings_of
+from bayes_models.graphs.regression.readings import NUDGE, GivenReadings, Measurement
 from bayes_models.graphs.regression.row_variables import Estimated, Mixture, RowVariables
 from bayes_models.responses.base import Distribution, Observed
 from bayes_models.responses.mismeasured import STEP_LIMITS, Mismeasured
@@ -46,86 +47,150 @@ if TYPE_CHECKING:
     from mle_reference.results.fit import Fit
 
 MAX_TRUE_VALUES = 5_000  # in each draw, without random effects. A larger table is sampled with them integrated out.
+_MOST_REPEATS = 10_000  # that weights may add to the rows which have true values
 _NOT_DRAWN = Note(
-    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,}.",
+    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,} or the rows' weights are not few "
+    "repeats.",
     "latent_not_drawn",
-    advice="With this many rows, ``fit.true_values()`` gives practically the same.",
+    advice="With many rows, ``fit.true_values()`` gives practically the same.",
 )
 _LADDER = (7, 15, 31, 61, 121)
+_FIXED_NODES = 13  # for a row, where the nodes of its random effects do not say how many
 _REPORTED_NODES = 31  # the least for one row's true values
 _ADDED = "added"  # may be named beside the parameters, with a further term of each row's log-likelihood
 
 
+class _Expansion(NamedTuple):
+    """By row of the copies: η's ``mean`` given the readings, from which a step s has about pull·s − curvature·s²/2."""
+
+    given: GivenReadings
+    mean: Tensor
+    pull: Tensor
+    curvature: Tensor
+    root: Matrix  # by true value: the lower factor of ε's precision, given the responses and the effects
+
+
 class TrueValues(RowVariables):
-    """A row's "place" is its position among the fitted ones, and is negative for a new row."""
+    """A row's "place" is its position among the fitted ones, and its "owner" that of its true values among those of
+    the `copies`. Both are negative for a new row.
+    """
 
     def __init__(self, parameters: Parameters, scope: Scope, spec: "MismeasuredSpec", measurement: Measurement) -> None:
         super().__init__(parameters, scope, spec.data.index)
         self.spec, self.measurement, self.columns = spec, measurement, spec.arrays.columns
-        further = readings_of(spec.arrays) | {"place": np.arange(len(self.labels))}
+        further = measurement.data(spec.arrays) | {"place": np.arange(len(self.labels))}
         self.rows = replace(self.rows, data={**self.rows.data, **further})
         labels = {"means": ["Intercept", *spec.coding.population.names], "stated variance": list(self.columns)}
+        labels["multipliers"] = measurement.slopes
         for j in measurement.replicates:
             labels |= {f"{key}[{self.columns[j]}]": list(measurement.shifts[j]) for key in ("shares", "deviations")}
         self.data_labels = self.data_labels | {key: (f"column[{key}]", own) for key, own in labels.items()}
 
-        response, dimension = self.described.response, parameters.groupings.dimension
+        response, groupings = self.described.response, parameters.groupings
         self.rule = RowRule(
             _LADDER,
-            21 if dimension < 2 else 13,
-            lambda nodes: 1 if response.absorbs_normal else response.cost * (nodes + 2 * len(STEP_LIMITS)),
+            21 if groupings.dimension < 2 else 13,
+            lambda nodes: 1 if response.absorbs_normal else response.cost * (self._nodes(nodes) + 2 * len(STEP_LIMITS)),
         )
         self._noise = scope.own("standardised")  # ε
-        self._noise_axes = {"column[true]": pd.Index(self.columns), "fitted row": self.labels}
-        if dimension or spec.arrays.x.size <= MAX_TRUE_VALUES:
+        if self.copies and (groupings.dimension or len(self.copies.source) * len(self.columns) <= MAX_TRUE_VALUES):
             self.axes = {f"true[{name}]": {scope.row: self.labels} for name in self.columns}
             self.axes[self._noise] = self._noise_axes
         else:
             self.not_drawn = _NOT_DRAWN
 
+    def given_readings(self, values: Values, data: Data) -> GivenReadings:
+        return GivenReadings(self.measurement, values.named, data)
+
+    # The built graph
+
+    @cached_property
+    def copies(self) -> Copies | None:
+        """Each repeat of a row has true values of its own, and the first copies keep their places."""
+        copies = written_out(self.rows, self.described.groupings.nesting)
+        if copies is None or ((weights := copies.rows.weights) % 1).any():
+            return None
+        if weights.sum() > len(self.labels) + _MOST_REPEATS:
+            return None
+        each = np.arange(len(weights))
+        each = np.append(each, each.repeat(weights.astype(np.int64) - 1))
+        rows = copies.rows.take(each)
+        rows = replace(rows, weights=np.ones(len(each)), data={**rows.data, "owner": np.arange(len(each))})
+        return copies._replace(rows=rows, source=copies.source[each])
+
+    @property
+    def refusal(self) -> str:
+        return f"True values for each row need whole weights that add at most {_MOST_REPEATS:,} repeats."
+
+    @property
+    def _written(self) -> Copies:
+        assert self.copies is not None
+        return self.copies
+
+    @property
+    def _noise_axes(self) -> dict[str, pd.Index]:
+        return {"column[true]": pd.Index(self.columns), "fitted row": self.labels[self._written.source]}
+
     def read(self, new: "NewRows") -> tuple["NewRows", dict[str, Array]]:
-        coding, (frame, errors) = self.spec.coding, new.readings(self.spec.measured)
-        design, _ = coding.design.new(frame)
-        arrays = replace(self.spec.arrays, design=design, means=coding.population.new(design, frame), errors=errors)
-        return replace(new, frame=frame), readings_of(arrays) | {"place": -1 - np.arange(len(frame))}
+        frame, errors = new.readings(self.spec.measured)
+        data, own = (
+            self.measurement.data(self.spec.coding.new(self.spec.arrays, frame, errors)),
+            -1 - np.arange(len(frame)),
+        )
+        return replace(new, frame=frame), data | {"place": own, "owner": own}
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
-        # Each mean reading is normal given those before it. Replicates scatter about it by the error.
-        given, row = self.given_readings(values, data), self.scope.row
-        for name, x, (mean, sd) in zip(self.columns, given.x, given.conditionals(), strict=True):
-            pm.Normal(variable_name(f"observed[{name}]"), mean, sd, observed=x, dims=row)
-        for j, replicates in given.replicates.items():
-            replicates.observe(self.columns[j], given.error_var[j], given.changes[j], row)
+        given, dims = self.given_readings(values, data), [self.scope.axis(*axis) for axis in self._noise_axes.items()]
+        self._observe(values, given, dims[1])
 
         # The true values are normal given the readings. A new row has none in the graph, and draws its own.
-        dims = tuple(self.scope.axis(*axis) for axis in self._noise_axes.items())
-        standard, place = pm.Normal(self._noise, dims=dims), data["place"]
-        noise = [standard[j][pt.maximum(place, 0)] * (place >= 0) for j in range(len(self.columns))]
+        standard, owner = pm.Normal(self._noise, dims=tuple(dims)), data["owner"]
+        noise = [standard[j][pt.maximum(owner, 0)] * (owner >= 0) for j in range(len(self.columns))]
         for name, true in zip(self.columns, given.true(noise), strict=True):
-            pm.Deterministic(variable_name(f"true[{name}]"), true, dims=row)
-        unseen = Unseen(pt.stack(given.loadings, axis=1), pt.stack([-1 - place] * len(self.columns), axis=1))
+            pm.Deterministic(variable_name(f"true[{name}]"), true, dims=self.scope.row)
+        unseen = Unseen(pt.stack(given.loadings, axis=1), pt.stack([-1 - owner] * len(self.columns), axis=1))
         return distribution._replace(eta=distribution.eta + given.mean + la.inner(given.loadings, noise)), unseen
+
+    def _observe(self, values: Values, given: GivenReadings, owners: str) -> None:
+        """Declare the readings. ``owners`` is the dimension of the true values."""
+        given.observe(self.scope.row)
+
+    def _readings_density(self, values: Values, rows: Rows) -> Tensor:
+        """Of those that a built graph with these rows observes."""
+        return self.given_readings(values, rows.data).log_density().sum()
 
     def joint(
         self, values: Values, rows: Rows, effects: list[Tensor], rng: np.random.Generator
     ) -> tuple[Numbers, float]:
-        noise = rng.standard_normal((len(self.columns), len(self.labels)))
-        density = -(noise**2 + np.log(2 * np.pi)).sum() / 2
+        noise = rng.standard_normal([len(axis) for axis in self._noise_axes.values()])
+        density = fold(self._readings_density(values, rows)) - (noise**2 + np.log(2 * np.pi)).sum() / 2
         for part in self.observed(values, rows):
             given = self.given_readings(values, part.rows.data)
-            shift = given.mean + la.inner(given.loadings, list(noise[:, part.rows.data["place"]]))
-            density += fold(part.logp(shift + _z_b(part.rows, effects)) + given.log_density()).sum()
+            shift = given.mean + la.inner(given.loadings, list(noise[:, part.rows.data["owner"]]))
+            density += fold(part.logp(shift + _z_b(part.rows, effects))) @ part.rows.weights
         return {self._noise: noise}, float(density)
+
+    # The integrated form
+
+    def _nodes(self, nodes: int) -> int:
+        return _FIXED_NODES if self.parameters.groupings.joint else nodes
 
     def integrated(
         self, values: Values, nodes: int, fixed_points: list[FixedPoint] | None, rows: Rows
-    ) -> list[Mismeasured]:
+    ) -> Sequence[Part]:
+        return self._blurred(values, self._nodes(nodes), rows, self.parameters.groupings.joint)
+
+    def _blurred(self, values: Values, nodes: int, rows: Rows, exact_slopes: bool = False) -> list[Mismeasured]:
         parts = []
         for part in self.observed(values, rows):
             given = self.given_readings(values, part.rows.data)
-            added = values.named[_ADDED][part.rows.data["place"]] if _ADDED in values.named else 0.0
-            parts.append(Mismeasured(part, given.mean, given.variance, given.log_density() + added, nodes))
+            density = self._density_by_row(values, given, part.rows)
+            parts.append(Mismeasured(part, given.mean, given.variance, density, nodes, exact_slopes=exact_slopes))
         return parts
+
+    def _density_by_row(self, values: Values, given: GivenReadings, rows: Rows) -> Tensor:
+        density = given.log_density()
+        return density + values.named[_ADDED][rows.data["place"]] if _ADDED in values.named else density
 
     def scored(self, mode: Mode, objective: Callable[[Tensor, Mapping[str, Tensor]], Objective]) -> Mode:
         """A reliability refers to the variance that the exact covariates explain, which is in each row's score."""
@@ -136,7 +201,7 @@ class TrueValues(RowVariables):
         nudged = Surface(lambda x: objective(x[:size], {NUDGE: x[size:] * unit}), len(at))
         response = constant(-nudged.bending(at, nudges)[:size] / unit)
         explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
-        shares = constant((explained - explained.mean(axis=0)) / len(explained))
+        shares = constant((explained - self.measurement.shares @ explained) / arrays.sharing.weights.sum())
         surface = Surface(lambda x: objective(x, {_ADDED: pt.dot(shares, pt.dot(x - mode.x, response))}), size)
         return replace(mode, surface=surface)
 
@@ -149,83 +214,124 @@ class TrueValues(RowVariables):
             Mixture.normal({"x": "measured"}, given.mean, given.variance + (0.0 if variance is None else variance)),
         ]
 
-    def given_data(self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint]) -> list[LatentMeans]:
+    def given_data(
+        self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
+    ) -> list[LatentMeans]:
         """The response bears on the true values only through η, on which they have a linear regression."""
         rows, groupings, rule, found = self.rows, self.parameters.groupings, None, []
-        if values.factor:
-            clusters = np.unique(rows.cluster[at])[: 3 if groupings.dimension == 1 else 1]
-            rows, own, _ = within(rows, groupings.nesting, np.isin(np.arange(len(groupings.nesting.weights)), clusters))
-            parts = self.integrated(values, mode.nodes, None, rows)
-            rule = Quadrature(parts, values.factor, own, mode.nodes, True, fixed_points)
+        if values.factor and not groupings.joint:
+            nesting = groupings.nesting
+            outer = np.unique(nesting.parent[rows.cluster[at]])[: 3 if groupings.dimension == 1 else 1]
+            rows, own, _ = within(rows, nesting, np.isin(np.arange(len(nesting.weights)), outer))
+            rule = Quadrature(
+                self._blurred(values, mode.nodes, rows), values.factor, own, mode.nodes, True, fixed_points
+            )
         chosen = rows.take(np.isin(rows.data["place"], at))
-        for part in self.integrated(values, max(_REPORTED_NODES, mode.nodes), None, chosen):
-            slope, bend = part.moments(shift_of(part.rows, rule.effects) if rule else None)
+        for part in self._blurred(values, max(_REPORTED_NODES, mode.nodes), chosen):
             if rule:
+                slope, bend = part.moments(shift_of(part.rows, rule.effects))
                 slope, between = rule.mean_and_variance(slope, part.rows.cluster)
                 bend = rule.mean_and_variance(bend, part.rows.cluster)[0] + between
+            else:  # about the effects' joint mode, if there are any
+                shift, spread = known.moments(part.rows) if known else (None, 0.0)
+                slope, bend = part.moments(shift)
+                bend = bend + bend**2 * spread
             given = self.given_readings(values, part.rows.data)
             means, shared = given.true([each * slope for each in given.loadings]), given.moved(given.loadings)
-            roots = la.transpose([given.moved(list(map(constant, row))) for row in np.eye(len(self.columns))])
-            for j, name in enumerate(self.columns):
-                before = la.inner(roots[j], roots[j])
-                floor = 0.1 * pt.sqrt(before) + constant(1e-4 * self.measurement.unit[j])
-                variance = before + shared[j] ** 2 * bend
-                found.append(LatentMeans("true", name, part.rows.data["place"], means[j], variance, floor))
+            for j, roots in enumerate(given.roots()):
+                variance = la.inner(roots, roots) + shared[j] ** 2 * bend
+                found.append(self._latent_means(j, part.rows, means[j], variance, roots))
         return found
+
+    def _latent_means(self, j: int, rows: Rows, mean: Tensor, variance: Tensor, roots: list[Tensor]) -> LatentMeans:
+        floor = 0.1 * pt.sqrt(la.inner(roots, roots)) + constant(1e-4 * self.measurement.unit[j])
+        return LatentMeans("true", self.columns[j], rows.data["place"], mean, variance, floor)
+
+    # The sampled form
 
     def start(self, fit: "Fit | None") -> Numbers:
         guess = {"error_var": self.measurement.unit**2 / 4, "reliability": np.full(len(self.columns), 0.8)}
         stated = self.spec.assumed_errors(fit.estimate) if fit is not None and fit.converged else guess
         return {f"{way}[{name}]": stated[way][j] for way in guess for j, name in enumerate(self.columns)}
 
-    def near_effects(self, values: Values, estimated: Estimated) -> Conditional:
-        rows, nesting = self.rows, self.parameters.groupings.nesting
-        given, _, pull, curvature = self._expansion(values, estimated)
-        precision, count = 1 + curvature * given.variance, len(nesting.parent)  # the true values are integrated out
-        pull, curvature = pull / precision, curvature / precision
-        square = [[by_cluster(curvature * (a * b), rows.cluster, count) for b in rows.z.T] for a in rows.z.T]
-        pulls = [by_cluster(pull * column, rows.cluster, count) for column in rows.z.T]
-        return Conditional(square, pulls, values.factor, nesting)
+    def _by_owner(self, values: Tensor) -> Tensor:
+        """Add up over the copies' rows that have one true value."""
+        return values
+
+    def _to_rows(self, values: Tensor) -> Tensor:
+        """From the true values to those rows."""
+        return values
+
+    def near_effects(self, values: Values, estimated: Estimated) -> Conditional | None:
+        """With the true values integrated out, which takes a Schur complement from each cluster's curvature."""
+        if not self.axes or self.parameters.groupings.joint:
+            return None
+        (rows, nesting, *_), near = self._written, self._expansion(values, estimated)
+        count, homes = len(nesting.parent), rows.cluster[np.unique(rows.data["owner"], return_index=True)[1]]
+
+        def whitened(by_row: Tensor) -> list[Tensor]:
+            return la.solve_lower(near.root, [self._by_owner(by_row * each) for each in near.given.loadings])
+
+        def added(by_row: Tensor, lost: Tensor) -> Tensor:
+            return by_cluster(by_row, rows.cluster, count) - by_cluster(lost, homes, count)
+
+        columns, pull = [(z, whitened(near.curvature * z)) for z in rows.z.T], whitened(near.pull)
+        square = [[added(near.curvature * (a * b), la.inner(one, other)) for b, other in columns] for a, one in columns]
+        return Conditional(
+            square, [added(near.pull * z, la.inner(own, pull)) for z, own in columns], values.factor, nesting
+        )
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
-        given, mean, pull, curvature = self._expansion(values, estimated)
-        z_b, precision = _z_b(self.rows, effects), 1 + curvature * given.variance
-        deviation, root = pm.Flat(unused("deviation"), shape=(len(self.columns), len(self.labels))), pt.sqrt(precision)
-        standard = [deviation[j] for j in range(len(self.columns))]
-        along = (pull - curvature * z_b) if effects else pull
-        along = along / precision - la.inner(given.loadings, standard) * curvature / (root * (root + 1))
-        noise = [each + loading * along for each, loading in zip(standard, given.loadings, strict=True)]
+        if not self.axes:
+            parts = self._blurred(values, _FIXED_NODES, rows)
+            likelihood = la.total(
+                [pt.dot(each.logp(shift_of(each.rows, effects)), each.rows.weights) for each in parts]
+            )
+            pm.Potential(unused("likelihood"), likelihood)
+            return {}
+        (given, mean, pull, curvature, root), z_b = self._expansion(values, estimated), _z_b(rows, effects)
+        deviation = pm.Flat(unused("deviation"), shape=tuple(len(axis) for axis in self._noise_axes.values()))
+        centre = la.solve_lower(root, [self._by_owner((pull - curvature * z_b) * each) for each in given.loadings])
+        noise = la.solve_upper(root, [each + deviation[j] for j, each in enumerate(centre)])
 
-        eta = mean + z_b + la.inner(given.loadings, noise)
-        responses = la.total([part.logp(None).sum() for part in self._observed_at(values, eta)])
-        pm.Potential(unused("likelihood"), responses + (given.log_density() - la.inner(noise, noise) / 2).sum())
-        pm.Potential(unused("change of the true values"), -pt.log(root).sum())
+        by_row = list(map(self._to_rows, noise))
+        parts_at = self._observed_at(values, mean + z_b + la.inner(given.loadings, by_row))
+        responses = la.total([pt.dot(part.logp(None), part.rows.weights) for part in parts_at])
+        pm.Potential(
+            unused("likelihood"), responses + self._readings_density(values, rows) - la.inner(noise, noise).sum() / 2
+        )
+        pm.Potential(unused("change of the true values"), -la.log_diagonal(root).sum())
         pm.Deterministic(self._noise, pt.stack(noise))
-        for name, true in zip(self.columns, given.true(noise), strict=True):
-            pm.Deterministic(variable_name(f"true[{name}]"), true)
+        for name, true in zip(self.columns, given.true(by_row), strict=True):
+            pm.Deterministic(variable_name(f"true[{name}]"), true[: len(self.labels)])
         return {deviation.name: self._noise}
 
-    def _expansion(self, values: Values, estimated: Estimated) -> tuple[GivenReadings, Tensor, Tensor, Tensor]:
-        """For all rows: η's mean given the readings, from which a step s has about pull·s − curvature·s²/2."""
+    def _peaks(self, estimated: Estimated) -> Array:
+        """Each fitted row's η, at the estimate and the modes of its effects and true values."""
         peaks = np.zeros(len(self.labels))
-        for part in self.integrated(estimated.values, 1, None, self.rows):
+        for part in self._blurred(estimated.values, 1, self.rows):
             z_b = constant(np.zeros(len(part.rows.weights))) + _z_b(part.rows, list(map(constant, estimated.effects)))
-            peak = part.exact.distribution.eta + part.mean + z_b + part.mode(z_b)[0]
-            peaks[part.rows.data["place"]] = np.nan_to_num(fold(peak))
-        parts, given = self._observed_at(values, constant(peaks)), self.given_readings(values, self.rows.data)
-        order = np.argsort(np.concatenate([part.rows.data["place"] for part in parts]))
+            peaks[part.rows.data["place"]] = fold(part.exact.distribution.eta + part.mean + z_b + part.mode(z_b)[0])
+        return peaks
+
+    def _expansion(self, values: Values, estimated: Estimated) -> _Expansion:
+        rows, peaks = self._written.rows, np.nan_to_num(self._peaks(estimated))[self._written.source]
+        parts, given = self._observed_at(values, constant(peaks)), self.given_readings(values, rows.data)
+        order = np.argsort(np.concatenate([part.rows.data["copy"] for part in parts]))
         by_kind = zip(*(part.slope_and_curvature(None) for part in parts), strict=True)
-        slope, curvature = (pt.concatenate(each)[order] for each in by_kind)
-        mean, curvature = self.described.distribution(values, self.rows.data).eta + given.mean, pt.maximum(curvature, 0)
-        return given, mean, slope + curvature * (peaks - mean), curvature
+        slope, curvature = (pt.concatenate(each)[order] * rows.weights for each in by_kind)
+        mean, curvature = self.described.distribution(values, rows.data).eta + given.mean, pt.maximum(curvature, 0)
+        loads = given.loadings
+        square = [[self._by_owner(curvature * a * b) for b in loads[: i + 1]] for i, a in enumerate(loads)]
+        return _Expansion(
+            given, mean, slope + curvature * (peaks - mean), curvature, la.cholesky(plus_identity(square))
+        )
 
     def _observed_at(self, values: Values, eta: Tensor) -> list[Observed]:
-        """All rows, with this for their whole η."""
-        parts = self.observed(values, self.rows)
-        return [replace(p, distribution=p.distribution._replace(eta=eta[p.rows.data["place"]])) for p in parts]
-
-    def given_readings(self, values: Values, data: Data) -> GivenReadings:
-        return GivenReadings(self.measurement, values.named, data)
+        """All the copies' rows, with this for their whole η."""
+        rows = self._written.rows
+        parts = self.observed(values, replace(rows, data={**rows.data, "copy": np.arange(len(rows.weights))}))
+        return [replace(p, distribution=p.distribution._replace(eta=eta[p.rows.data["copy"]])) for p in parts]
 
 
 def _z_b(rows: Rows, effects: Sequence[Tensor]) -> Tensor:

@@ -69,6 +69,9 @@ class Binomial(LatentScaleModel[BinomialFit]):
         Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
     replicate_shift : bool, default False
         Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
+    validation : dict, optional
+        The column that holds the covariate's true value in some rows, as in ``{"x": "gold"}``. Those rows show the
+        error variance, unless another keyword states it.
 
     Examples
     --------
@@ -110,6 +113,7 @@ class Binomial(LatentScaleModel[BinomialFit]):
         reliability: Mapping[str, float] | None = None,
         replicates: Mapping[str, Sequence[str]] | None = None,
         replicate_shift: bool = False,
+        validation: Mapping[str, str] | None = None,
     ) -> None:
         self.spec = spec_of(
             BinomialSpec,
@@ -136,5 +140,6 @@ class Binomial(LatentScaleModel[BinomialFit]):
             reliability=reliability,
             replicates=replicates,
             replicate_shift=replicate_shift,
+            validation=validation,
         )
         warn_of(self.notes)

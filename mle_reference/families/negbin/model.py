@@ -29,7 +29,7 @@ class NegativeBinomial(CountModel):
         The rows' weights, the reference levels and the clusters, likewise.
     sampling_weights, rescale, strata, population, lonely, replicate_weights, replicate_scale : optional
         A survey's design, likewise.
-    error_var, reliability, error_sd, replicates, replicate_shift : optional
+    error_var, reliability, error_sd, replicates, replicate_shift, validation : optional
         The errors of mismeasured covariates, likewise.
 
     Examples

@@ -65,6 +65,9 @@ class PoissonInverseGaussian(CountModel):
         Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
     replicate_shift : bool, default False
         Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
+    validation : dict, optional
+        The column that holds the covariate's true value in some rows, as in ``{"x": "gold"}``. Those rows show the
+        error variance, unless another keyword states it.
 
     Examples
     --------

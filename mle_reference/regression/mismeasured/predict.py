@@ -1,7 +1,6 @@
 """What true values that are known only by their readings add to some rows' linear predictor."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,28 +8,14 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Latent
 from mle_reference.contract.rowwise import Moments
-from mle_reference.formulas.design import Design
-from mle_reference.latent.grouping import Grouping, Intercept
-from mle_reference.measurement.measured import Measured
-from mle_reference.measurement.population import Population
-from mle_reference.measurement.truth import Given, Readings
+from mle_reference.latent.duplicates import members
+from mle_reference.measurement.shared import root_of
+from mle_reference.measurement.truth import Given, Readings, once_if_alike
+from mle_reference.regression.mismeasured.coding import Coding
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
 from mle_reference.regression.predict import RandomTerms, Shift
-from mle_reference.tables.columns import numbers
 
 FITTED_ROW = "\0fitted row"  # a column that says which of the model's rows each row of an average is
-
-
-@dataclass(frozen=True)
-class Coding:
-    """What turns a table into a predictor."""
-
-    measured: Measured
-    design: Design
-    population: Population
-    groupings: Sequence[Grouping]
-    random: Sequence[Sequence[Design | Intercept]]  # for each level, the designs of its terms
-    covariates: Sequence[str]
 
 
 class NewReadings:
@@ -40,41 +25,57 @@ class NewReadings:
         self, coding: Coding, problem: MismeasuredProblem, new: pd.DataFrame, x: str | None, fitted: bool
     ) -> None:
         measured, arrays, self.scaling = coding.measured, problem.arrays, problem.scaling
-        true = measured.is_true(x, fitted)
-        self.rows, replicates = measured.new_readings(new, prefer_column=true and not fitted)
-        self.shift_shares = replicates.shifts.shares if replicates.shifts else np.zeros((len(new), 0))
+        self.true = measured.is_true(x, fitted)
+        self.rows, replicates = measured.new_readings(new, prefer_column=self.true and not fitted)
         self.readings: Readings | None = None
-        self.read = np.full(len(arrays.slopes), not true)  # which covariates are known only by their readings
-        self.columns = list(self.shift_shares.T)  # rows that are equal in these have the same moments
-        if not true:
-            matrix = coding.design.new(self.rows)[0]
+        self.read = np.full(len(arrays.columns), not self.true)  # which covariates are known only by their readings
+        self.columns: list[Array] = []  # rows that are equal in these have the same moments
+        if not self.true:
             errors = measured.new_errors(new, replicates, of_response=False, of_readings=True)
-            means = coding.population.new(matrix, new)
-            self.readings = self.scaling.readings(matrix[:, arrays.slopes], means, errors, self.shift_shares)
+            self.readings = problem.fitted if fitted else self.scaling.readings(coding.new(arrays, self.rows, errors))
             self.columns = [np.arange(len(new))]
         elif FITTED_ROW in new.columns:
             # An average over the sample is over its true values, but for a covariate that has been set.
-            at, values = new[FITTED_ROW].to_numpy(), np.column_stack([numbers(self.rows[c]) for c in arrays.columns])
-            self.read, self.readings = (values == arrays.x[at]).all(axis=0), self.scaling.fitted_readings().take(at)
-            self.columns = [at] if self.read.any() else []
+            at = new[FITTED_ROW].to_numpy()
+            self.read = (coding.readings(self.rows) == arrays.x[at]).all(axis=0)
+            if self.read.any():
+                own = problem.fitted.rows.take(at)._replace(multipliers=once_if_alike(coding.multipliers(self.rows).T))
+                self.readings, self.columns = Readings(own, self.scaling), [at, *own.multipliers[:, : len(at)] + 0 * at]
+        elif replicates.shifts and replicates.shifts.shares.any():
+            # Replicates that are taken as true still lie too high by their shifts.
+            self._shifted = coding.multipliers(self.rows).T, replicates.shifts.shares.T
+            self.columns = [*self._shifted[0], *self._shifted[1]]
 
-    def moments(self, params: Array, latent: Latent) -> tuple[Array, Array]:
-        """The mean and the variance of what the true values add."""
+    def given(self, params: Array, latent: Latent) -> Given:
+        assert self.readings is not None
         truth = self.scaling.truth(params, latent)
-        if self.readings is None:
-            return -(self.scaling.owners @ truth.beta * truth.shift) @ self.shift_shares.T, np.zeros(len(self.rows))
-        given = Given(self.readings, truth._replace(beta=truth.beta * self.read))
-        return given.shift, given.variance
+        return Given(self.readings, truth._replace(beta=truth.beta * self.read[self.scaling.arrays.owners]))
+
+    def moments(self, params: Array, latent: Latent) -> Moments:
+        """The mean and the variance of what the true values add."""
+        if self.readings is not None:
+            given = self.given(params, latent)
+            return given.shift, given.variance
+        if not self.columns:
+            return np.zeros(1), np.zeros(1)
+        scaling, truth, (multipliers, shares) = self.scaling, self.scaling.truth(params, latent), self._shifted
+        slopes, raised = scaling.slope_owners * truth.beta @ multipliers, scaling.shift_owners.T * truth.shift @ shares
+        return -(slopes * raised).sum(axis=0), np.zeros(1)
 
 
 class MeasuredShift(Shift):
+    """Where true values are the clusters', a known cluster keeps its error, as it keeps its effects."""
+
     by_draw = True  # an error variance may have had a prior
 
     def __init__(
         self, terms: RandomTerms, problem: MismeasuredProblem, new: pd.DataFrame, readings: NewReadings, effects: str
     ) -> None:
         super().__init__(terms, lambda: problem, new, effects)
-        self.readings = readings
+        self.problem, self.readings, self.depth = problem, readings, problem.arrays.sharing.depth
+        self.known = np.zeros(len(new), bool)  # the rows of such clusters
+        if self.depth is not None and self.conditional and readings.readings and not readings.true:
+            self.known = (self.clusters[self.depth] >= 0) & readings.readings.rows.unknown.any(axis=0)
 
     @property
     def columns(self) -> list[Array]:
@@ -83,4 +84,30 @@ class MeasuredShift(Shift):
     def mean_and_variance(self, params: Array, latent: Latent) -> Moments:
         mean, variance = super().mean_and_variance(params, latent)
         moved, added = self.readings.moments(params, latent)
+        if self.known.any():
+            own = self.readings.given(params, latent).slopes * self._departures(params, latent)[:, self._fitted_rows]
+            moved, added = np.where(self.known, own.sum(axis=0), moved), np.where(self.known, 0.0, added)
         return mean + moved, variance + added
+
+    def doubt(self, params: Array) -> Array | float:
+        if not self.known.any():
+            return super().doubt(params)
+        assert self.conditional is not None and self.depth is not None
+        given, z = self.readings.given(params, {}), list(self.z)
+        root = root_of(Given(replace(self.problem.fitted, errors=None).take(self._fitted_rows), given.truth))
+        z[self.depth] = np.hstack([z[self.depth], ((root * given.slopes[:, None]).sum(axis=0) * self.known).T])
+        return np.sqrt(self.conditional.shift_variances(params, z, self.clusters))
+
+    @property
+    def _fitted_rows(self) -> Array:
+        """For each row of a known cluster, one of the model's rows in it."""
+        assert self.depth is not None
+        return members(self.problem.arrays.sharing.owner)[self.clusters[self.depth]]
+
+    def _departures(self, params: Array, latent: Latent) -> Array:
+        """(k, fitted rows): the true values less the readings, in a posterior's draw or else given the data."""
+        assert self.conditional is not None
+        arrays, unit = self.problem.arrays, self.problem.scaling.unit
+        if not latent:
+            return self.problem.shared_departures(params, self.conditional)
+        return (np.array([latent[f"true[{name}]"] for name in arrays.columns]) - arrays.x.T) / unit[:, None]

@@ -6,9 +6,9 @@ The coordinates are the naive response's, then the `TruthCoordinates`, then the 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
@@ -16,12 +16,14 @@ from mle_reference.contract.quantity import Latent
 from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent import rules
 from mle_reference.latent.block import ClusteredRows
-from mle_reference.latent.problem import Marginal
-from mle_reference.latent.quadrature import integrate
+from mle_reference.latent.effects import Conditional, shifts
+from mle_reference.latent.levels import laplace_only
+from mle_reference.latent.problem import FLAT, Marginal
 from mle_reference.latent.search import Optimum, Settings
 from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
+from mle_reference.measurement.shared import root_of
 from mle_reference.measurement.truth import Given, Scaling
 from mle_reference.numerics.optimise import Evaluation, Search, jacobian, maximise
 from mle_reference.numerics.sandwich import Units
@@ -35,7 +37,8 @@ from mle_reference.responses.mismeasured import Mismeasured
 
 _ROW_NODE_COUNTS = (5, 7, 11, 15, 21, 31, 45, 65, 101, 151)  # for a row's integral, where there are no effects
 _FIRST_STEPS = 30  # with the coarsest rule, by which an endless slope has shown itself
-_SCORING_NODES = 11  # for the likelihood of each posterior draw
+_FIXED_NODES = 11  # for a row's integral within Laplace's approximation, and for each posterior draw's likelihood
+_MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
 _LEAST = 1e-9  # information, under which a direction is taken as level
 _RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
@@ -43,36 +46,58 @@ _WEAK = 4.0  # standard errors from zero, under which a slope's denominator make
 
 
 class MismeasuredProblem(Problem):
-    """No rows of the ``naive`` problem may be collapsed, as their errors can differ."""
+    """No rows of the ``naive`` problem may be collapsed, as their errors can differ.
 
-    holds_nodes = True
+    ``fitted`` has the readings in the model's order, and ``readings`` in that of the likelihood's rows.
+    """
 
     def __init__(self, naive: Problem, arrays: MismeasuredArrays, names: Sequence[str]) -> None:
         self.naive, self.arrays, self.scaling, own = naive, arrays, Scaling(arrays), naive.fixed_count
-        slopes = naive.jacobian(np.ones(len(naive.names)))[arrays.coefficients[arrays.slopes], :own]
-        self.truths = TruthCoordinates(self.scaling, slopes)
-        self.readings = self.scaling.fitted_readings().take(naive.collapsed.rows if arrays.levels else slice(None))
-        self.response = Mismeasured(naive.rows.response, self.readings, self.truths, naive.closed_blur or blurred)
+        self.truths = TruthCoordinates(self.scaling, naive.jacobian(np.zeros(len(naive.names)))[arrays.slopes, :own])
+        self.fitted, self._order = self.scaling.fitted_readings(), naive.collapsed.rows if naive.levels else slice(None)
+        self.readings, depth, joint = self.fitted.take(self._order), arrays.sharing.depth, laplace_only(naive.levels)
+        blur = None if depth is not None else naive.closed_blur or blurred
+        response = Mismeasured(naive.rows.response, self.readings, self.truths, blur, _FIXED_NODES, _FIXED_NODES)
+        self.holds_nodes, self.added_effects = not joint, (0, 0) if depth is None else (depth, len(arrays.columns))
         super().__init__(
-            naive.sample, naive.collapsed, self.response, np.pad(naive.linear, (0, self.truths.stop - own)), True
+            naive.sample, naive.collapsed, response, np.pad(naive.linear, (0, self.truths.stop - own)), True
         )
         self.names, self.linear = tuple(names), naive.linear
         self.unbounded_causes, self.dispersions = naive.unbounded_causes, naive.dispersions
         self.stretched, self.largest_spread = naive.stretched, naive.largest_spread
         self.several_maxima, self.fading = naive.several_maxima, naive.fading
-        if not naive.closed_blur:
+        self.least_information = naive.least_information or FLAT
+        if blur is blurred and not joint:
             self.node_counts = rules.node_counts(self.dimension + 1) if self.levels else list(_ROW_NODE_COUNTS)
 
+    @property
+    def response(self) -> Mismeasured:
+        assert isinstance(self.rows.response, Mismeasured)
+        return self.rows.response
+
     def rows_for(self, nodes: int) -> ClusteredRows:
-        return replace(self.rows, response=replace(self.response, nodes=nodes))
+        return replace(self.rows, response=replace(self.response, nodes=nodes, mode_nodes=min(nodes, _MODE_NODES)))
+
+    def _restated(self, **changes: Any) -> Self:
+        """A copy with other error variances, by some fields of its `TruthCoordinates`."""
+        other = self.fresh()
+        other.rows = replace(self.rows, response=replace(self.response, coordinates=replace(self.truths, **changes)))
+        if other.laplace:
+            other.laplace.rows = other.rows
+        return other
 
     def report(self, x: Array) -> Array:
         own, params = self.truths.start, self.naive.report(self._naive(x))
         return np.concatenate([params[..., :own], self.truths.report(x), params[..., own:]], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
-        own, change = self.truths.start, self.naive.jacobian(self._naive(x))
-        return block_diag(change[:own, :own], self.truths.jacobian, change[own:, own:])
+        change, at, middle = (
+            np.zeros((len(x), len(x))),
+            self.arrays.naive_at,
+            slice(self.truths.start, self.truths.stop),
+        )
+        change[at[:, None], at], change[middle, middle] = self.naive.jacobian(self._naive(x)), self.truths.jacobian
+        return change
 
     def coordinates(self, params: Array) -> Array:
         middle = self.truths.of_truth(self.scaling.truth(params, {}))
@@ -80,6 +105,44 @@ class MismeasuredProblem(Problem):
 
     def _naive(self, x: Array) -> Array:
         return x[..., self.arrays.naive_at]
+
+    # The naive problem answers for the response, whose coordinates stand first here too.
+
+    def unit(self, x: Array) -> float:
+        return self.naive.unit(self._naive(x))
+
+    def penalised(self, x: Array, at: Evaluation) -> Evaluation:
+        return self.naive.penalised(x, at)
+
+    def safe_step(self, x: Array) -> float:
+        return self.naive.safe_step(x)
+
+    def admissible(self, x: Array, findings: Findings) -> Array:
+        return self.naive.admissible(x, findings)
+
+    def is_outside(self, x: Array) -> bool:
+        return self.naive.is_outside(self._naive(x))
+
+    def separation(self) -> Separated | None:
+        return self.naive.separation()
+
+    def edges(self, search: Search) -> Iterator[Edge]:
+        return self.naive.edges(search)
+
+    def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
+        return self.naive.edge_notes(edges)
+
+    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+        """A variance or a scale that is unbounded in the naive model is so here too."""
+        naive = self._naive_maximum.findings
+        findings.least = max(findings.least, naive.least)
+        findings.notes += [note for note in naive.notes if note.code == "extreme_scale"]
+        if set(naive.status) == set(self.naive.names) and not naive.valid:
+            findings.mark(self.names, "unbounded")
+            findings.valid = False
+            findings.notes += [note for note in naive.notes if note.code == "unbounded"]
+
+    # The search.
 
     @cached_property
     def _naive_maximum(self) -> Maximum:
@@ -89,18 +152,20 @@ class MismeasuredProblem(Problem):
 
     @cached_property
     def calibration(self) -> Calibration:
-        return Calibration(self.naive, self._naive_maximum.optimum.search.x, self.truths, self.readings)
+        x, weights = self._naive_maximum.optimum.search.x, self.arrays.sharing.weights[self._order]
+        return Calibration(self.naive, x, self.truths, self.readings, weights)
 
     def starts(self) -> Iterator[Start]:
         yield Start(self.calibration.start())
 
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
         """The coarsest rule goes first, so that no finer one is spent on a slope that has no end."""
-        coarsest = Marginal(self, self.node_counts[0])
+        coarsest = Marginal(self, 1 if self.laplace else self.node_counts[0])
         first = maximise(coarsest.evaluate, x, tol=_ROUGH, maxiter=min(settings.maxiter, _FIRST_STEPS))
         if self._endless_slope(first.x):
             return Optimum(_solved_score(coarsest, first, settings), coarsest)
-        rest = replace(settings, tol=max(settings.tol, _ROUGH), maxiter=settings.maxiter - first.iterations)
+        tol = settings.tol if self.laplace else max(settings.tol, _ROUGH)
+        rest = replace(settings, tol=tol, maxiter=settings.maxiter - first.iterations)
         optimum = super().find_optimum(rest, first.x, ridge)
         search = replace(optimum.search, iterations=first.iterations + optimum.search.iterations)
         if search.iterations >= settings.maxiter:
@@ -113,23 +178,6 @@ class MismeasuredProblem(Problem):
     def _endless_slope(self, x: Array) -> bool:
         noise = self.naive.noise
         return noise < np.inf and Given(self.readings, self.truths.truth(x)).variance.mean() > _RUNAWAY * noise
-
-    def separation(self) -> Separated | None:
-        return self.naive.separation()
-
-    def edges(self, search: Search) -> Iterator[Edge]:
-        return self.naive.edges(search)
-
-    def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
-        return self.naive.edge_notes(edges)
-
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
-        """A variance that is unbounded in the naive model is so here too."""
-        naive = self._naive_maximum.findings
-        if set(naive.status) == set(self.naive.names) and not naive.valid:
-            findings.mark(self.names, "unbounded")
-            findings.valid = False
-            findings.notes += [note for note in naive.notes if note.code == "unbounded"]
 
     def check(self, search: Search, findings: Findings) -> None:
         super().check(search, findings)
@@ -156,41 +204,86 @@ class MismeasuredProblem(Problem):
         )
         return replace(found, notes=(*found.notes, doubt))
 
+    # A reliability refers to the whole variance of x, so each unit has a share in the error variance too.
+
     def units(self, x: Array, nodes: int) -> Units:
-        """A reliability refers to the whole variance of x, so each unit has a share in the error variance too."""
-        units = cluster_units(self, x, nodes, np.pad(self.linear, (0, len(x) - len(self.linear))))
-        scaling, truth = self.scaling, self.truths.truth(x)
-        if not scaling.odds.any():
-            return units
-        squares = ((scaling.explained + truth.gamma[:, 1:]) @ self.readings.basis[1:]) ** 2
-        shares = scaling.odds[:, None] * (squares - squares.mean(axis=1, keepdims=True)) / squares.shape[1]
-        shares = np.add.reduceat(shares, self.collapsed.groups[:-1], axis=1)
+        sample, linear = self.sample, np.pad(self.linear, (0, len(x) - len(self.linear)))
+        weights = sample.cluster_weights if self.levels else sample.weights
+        units = cluster_units(self, x, nodes, linear, weights)
+        if not self.scaling.odds.any():
+            return self._weighted(units)
+        shares = self._variance_shares(self.truths.truth(x).gamma)
 
         def gradient(added: Array) -> Array:
-            rows = replace(self.response, coordinates=replace(self.truths, added=added), nodes=nodes)
-            return integrate(replace(self.rows, response=rows), x, nodes, True, "still").gradient
+            return self._restated(added=added).integral(x, nodes).gradient
 
         by_variance = jacobian(gradient, np.zeros(len(shares)), 1e-4)
-        return replace(units, scores=units.scores + (by_variance @ shares).T)
+        return self._weighted(replace(units, scores=units.scores + (by_variance @ shares).T))
+
+    def reweighted(self, weights: Array) -> Self:
+        added = self._variance_shares(np.zeros(self.arrays.at.gamma.T.shape)) @ weights
+        return super().reweighted(weights)._restated(added=added * self.rows.repeats.sum() / weights.sum())
+
+    def _variance_shares(self, gamma: Array) -> Array:
+        """(k, outermost clusters or else rows): what a unit of each one's weight adds to the error variances."""
+        scaling, weights = self.scaling, self.arrays.sharing.weights[self._order]
+        squares, share = (
+            ((scaling.explained + gamma[:, 1:]) @ self.readings.rows.basis[1:]) ** 2,
+            weights / weights.sum(),
+        )
+        shares = scaling.odds[:, None] * (squares - (squares @ share)[:, None]) * share
+        return np.add.reduceat(shares, self.rows.starts[:-1], axis=1) / self.rows.repeats
+
+    # The true values given all the data.
 
     @quiet
     def true_values(self, params: Array, nodes: int) -> tuple[Array, Array]:
-        """(rows, k) means and variances of the true values, given the readings and the responses."""
-        x, unit, found = self.coordinates(params), self.scaling.unit, np.full((2, *self.arrays.x.shape), np.nan)
-        integral = self.fresh().integral(x, nodes, "hessian", "slopes")
-        if integral.slopes is not None and np.isfinite(integral.value):
+        """(rows, k) means and variances."""
+        shared, unit = self.arrays.sharing.depth is not None, self.scaling.unit
+        departures, variances = (self._shared_moments if shared else self._own_moments)(params, nodes)
+        return self.arrays.x + departures.T * unit, variances.T * unit**2
+
+    def _own_moments(self, params: Array, nodes: int) -> Array:
+        """The response bears on a row's true values through the mean derivatives of its ℓ by the predictor and by v."""
+        x, found = self.coordinates(params), np.full((2, *self.arrays.x.T.shape), np.nan)
+        if self.laplace:  # about the effects' mode
+            conditional, unit = Conditional(self), self.unit(x)
+            z, clusters = [level.z for level in self.levels], [level.codes for level in self.levels]
+            shift = np.asarray(shifts(conditional.means(params), z, clusters))[self._order] / unit
+            spread = conditional.shift_variances(params, z, clusters)[self._order] / unit**2
+            slope, bend = self.response.direction @ self.response.at(x[: self.fixed_count]).along(shift)[1][:2]
+            bend = bend + bend**2 * spread
+        else:
+            integral = self.fresh().integral(x, nodes, "hessian", "slopes")
+            if integral.slopes is None or not np.isfinite(integral.value):
+                return found
             slope = self.response.direction @ integral.slopes
-            moments = Given(self.readings, self.truths.truth(x)).true_values(slope, 2 * integral.slopes[-2] - slope**2)
-            found[:, self.collapsed.rows] = np.array(moments).mT
-        return self.arrays.x + found[0] * unit, found[1] * unit**2
+            bend = 2 * integral.slopes[-2] - slope**2
+        found[..., self._order] = Given(self.readings, self.truths.truth(x)).true_values(slope, bend)
+        return found
+
+    def _shared_moments(self, params: Array, nodes: int) -> Array:
+        conditional, depth = Conditional(self, nodes), self.added_effects[0]
+        z, clusters = [0 * level.z for level in self.levels], [level.codes for level in self.levels]
+        variances = []
+        for loads in root_of(Given(self.fitted, self.scaling.truth(params, {}))):
+            own = np.hstack([0 * self.levels[depth].z, loads.T + 0 * self.arrays.x])
+            variances.append(conditional.shift_variances(params, [*z[:depth], own, *z[depth + 1 :]], clusters))
+        return np.array([self.shared_departures(params, conditional), variances])
+
+    def shared_departures(self, params: Array, conditional: Conditional) -> Array:
+        """(k, rows): the means of the clusters' true values less their readings, in standard units."""
+        (depth, count), given = self.added_effects, Given(self.fitted, self.scaling.truth(params, {}))
+        effects = conditional.means(params, added=True)[depth][self.arrays.sharing.owner, -count:]
+        return given.true_values()[0] + (root_of(given) * effects.T).sum(axis=1)
 
     def _scored(self, latent: Latent) -> Mismeasured:
-        return replace(self.response, coordinates=replace(self.truths, drawn=latent), nodes=_SCORING_NODES)
+        return replace(self.response, coordinates=replace(self.truths, drawn=latent))
 
     def cluster_log_likelihoods(self) -> Callable[[Array, Latent], Array]:
         def function(params: Array, latent: Latent) -> Array:
-            rows = replace(self.rows, response=self._scored(latent))
-            return integrate(rows, self.coordinates(params), _SCORING_NODES, True, "still").values
+            nodes = self.node_counts[0] if self.laplace else _FIXED_NODES if self.dimension < 3 else 5
+            return self._restated(drawn=latent).integral(self.coordinates(params), nodes).values
 
         return function
 

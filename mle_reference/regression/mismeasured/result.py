@@ -10,9 +10,10 @@ from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import counted, flag, known_keywords
+from mle_reference.latent.duplicates import members
 from mle_reference.measurement.sensitivity import Range
 from mle_reference.measurement.tables import reliability_table, true_table
-from mle_reference.numerics.covariance import COVARIANCES, Covariance
+from mle_reference.numerics.covariance import Covariance
 from mle_reference.regression.mismeasured.spec import MismeasuredSpec
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.fit import Fit
@@ -46,6 +47,8 @@ class MismeasuredFit(RegressionFit):
     @quiet
     def true_values(self, *, propagate: bool = False) -> pd.DataFrame:
         """Predict each row's true values, given its readings and the responses.
+
+        The rows of a cluster that has one reading have one true value. One that is known has no standard error.
 
         Parameters
         ----------
@@ -106,17 +109,25 @@ class MismeasuredFit(RegressionFit):
     def _facts(self) -> list[tuple[str, str]]:
         spec, nodes = self.spec, self.details["nodes"]
         facts = [*super()._facts(), ("Likelihood", "of the response and the readings together")]
-        facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in spec.arrays.levels]
-        facts.append(("Integration", "closed form" if nodes == 1 else f"adaptive Gauss-Hermite, {nodes} nodes"))
+        facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in spec.levels]
+        if (depth := spec.arrays.sharing.depth) is not None:
+            facts.append(("True values", f"one for each {spec.levels[depth].name}"))
+        known = spec.arrays.validated[members(spec.arrays.sharing.owner)].sum(axis=0)
+        for name, column in spec.measured.validation.items():
+            facts.append(
+                (f"Validation of {name}", f"{known[spec.arrays.columns.index(name)]:,} true values in {column}")
+            )
+        plain = "closed form" if nodes == 1 else f"adaptive Gauss-Hermite, {nodes} nodes"
+        facts += self._integration_facts() or [("Integration", plain)]
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"Newton, {state} after {counted(self.details['iterations'], 'iteration')}"))
-        return [*facts, ("Standard errors", COVARIANCES[self.options["cov"]])]
+        return list(dict([*facts, self._errors_fact()]).items())
 
     def _sections(self) -> list[Section]:
         spec, arrays, at, table = self.spec, self.spec.arrays, self.spec.arrays.at, self._shown()
         untested = table.drop(columns=["z", "t", "df", "p"], errors="ignore")
         coefficients = table.iloc[arrays.coefficients]
-        coefficients = coefficients.assign(naive=spec.naive_estimate().values[arrays.coefficients])
+        coefficients = coefficients.assign(naive=spec.naive_estimate(self.options["cov"]).values[arrays.coefficients])
         # Each exact term enters each true value's mean. A long list of those would bury the rest.
         means = at.gamma.T.ravel() if at.gamma[1:].size <= 12 else at.gamma[0]
         sloped = np.array([spec.parameters[j].kind == "other" for j in arrays.own], bool)

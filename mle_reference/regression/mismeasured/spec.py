@@ -10,29 +10,31 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.quantity import Quantity
+from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Params, Ratings
+from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Params, Pointwise, Ratings
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
-from mle_reference.formulas.parse import parse_formula
+from mle_reference.latent.duplicates import members
+from mle_reference.latent.effects import shifts
 from mle_reference.latent.search import Settings
 from mle_reference.measurement import statement
-from mle_reference.measurement.arrays import MismeasuredArrays
+from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
 from mle_reference.measurement.measured import Measured
 from mle_reference.measurement.parameters import add_parameters
-from mle_reference.measurement.population import Population
 from mle_reference.measurement.sensitivity import Refit, Sensitivity, variances_up_to
 from mle_reference.measurement.truth import Given
 from mle_reference.regression.estimate import DEFAULTS
 from mle_reference.regression.mismeasured import limits
-from mle_reference.regression.mismeasured.predict import FITTED_ROW, Coding, MeasuredShift, NewReadings
+from mle_reference.regression.mismeasured.coding import Coding
+from mle_reference.regression.mismeasured.predict import FITTED_ROW, MeasuredShift, NewReadings
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
+from mle_reference.regression.mismeasured.sharing import doubts, one_row_each, sharing_of
 from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Sample, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf, refuse_keywords
-from mle_reference.tables.columns import as_frame, rows_named
+from mle_reference.tables.columns import as_frame, take
 
-KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shift")
+KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shift", "validation")
 
 
 def spec_of(naive: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> RegressionSpec:
@@ -54,78 +56,80 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
     @quiet
     def __init__(self, naive_class: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> None:
         table, stated = as_frame(data), statement.checked({name: keywords.pop(name, None) for name in KEYWORDS})
-        limits.refuse_options(keywords)
-        text = formula[0] if isinstance(formula, list | tuple) and len(formula) == 1 else formula
-        several = isinstance(text, list | tuple)
         columns = [*table.columns, *stated.get("replicates", {})]
-        parsed = None if several else parse_formula(text, columns, random=True, pair=True)
-        if parsed is None or len(parsed.responses) > 1:
-            raise InputError("A mismeasured covariate is for one response. Fit each response alone.")
-        response, random = parsed.response_columns[0], parsed.random
-        mismeasured = [name for way in KEYWORDS[:-1] for name in stated.get(way, ())]
-        limits.require_one_grouping(random, mismeasured)
-        if stray := [name for name in parsed.response_columns if name in mismeasured]:
-            raise InputError(
-                f"{stray[0]} is the response, whose randomness the model holds already. State no error for it."
-            )
+        mismeasured = [name for way in KEYWORDS if way != "replicate_shift" for name in stated.get(way, ())]
+        parsed = limits.parsed_formula(formula, columns, mismeasured)
         used = [
             *parsed.response_columns,
-            *(column for name in naive_class.column_keywords if isinstance(column := keywords.get(name), str)),
             *parsed.terms.columns,
-            *(name for term in random for name in (*term.terms.columns, *term.groups)),
-            *limits.exact_columns(
-                {name: keywords.get(name) for name in naive_class.term_keywords}, columns, mismeasured
-            ),
+            *(name for term in parsed.random for name in (*term.terms.columns, *term.groups)),
+            *limits.exact_columns(keywords, columns, mismeasured),
         ]
-        self.measured = measured = Measured(stated, response, parsed.terms, used)
-        groups = random[0].groups if random else ()
-        self.bind(formula, table, stated, required=measured.required, any_of=measured.any_of, groups=groups)
-        rows, notes = measured.read(self.data, table, self.selection.kept)
-        self._naive = naive = naive_class(formula, rows, **keywords)
-        if len(naive.data) < len(rows):
-            raise InputError(
-                f"A mismeasured covariate needs trials in each row. Drop {rows_named(rows, ~naive.selection.kept)}."
-            )
-        limits.require_every_column(naive.location)
-        self.family, self.title, self.typical = naive.family, naive.title, naive.typical
-        self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **self.options}
-        self.responses = (*naive.responses, *measured.readings)
-        self.designs, self.covariates, self.factors = naive.designs, naive.covariates, naive.factors
-        self.aliased, self.ratio_name, self.ratio_sign = naive.aliased, naive.ratio_name, naive.ratio_sign
-        self.groupings, self.random, self.units = naive.groupings, replace(naive.random, data=self.data), naive.units
-        self._describe([*naive.notes, *notes])
+        measured = Measured(stated, parsed.response_columns[0], parsed.terms, used)
+        with_means, notes = measured.with_means(table)
+        self._wrap(naive_class(formula, with_means, **keywords), measured, table)
+        sharing, kept = sharing_of(self.naive, measured.columns), self.selection.kept
+        own = self.data if sharing.depth is None else one_row_each(self.data, measured, self.levels[sharing.depth])
+        means, doubts_of_readings = measured.read_rows(own)
+        means = {name: mean[sharing.owner] for name, mean in means.items()}
+        notes += [*doubts_of_readings, *measured.add_means(self.data, means, table, kept)]
+        if measured.errors.shifts:  # the rows in use have shown how far the later readings lie above the first
+            self._naive = naive_class(formula, self._among_all_rows(with_means, means), **keywords)
+        self._describe(sharing, notes)
 
-    def _describe(self, notes: list[Note]) -> None:
-        naive, measured, design, coefficients = self.naive, self.measured, self.location.design, self.location.at
-        slopes = measured.positions(design)
-        population = Population(design, np.delete(np.arange(len(design.names)), slopes), None, [])
+    def _wrap(self, naive: RegressionSpec, measured: Measured, table: pd.DataFrame) -> None:
+        """Take over the naive model's rows, weights, groupings and design of sampling, and add the readings."""
+        vars(self).update({name: value for name, value in vars(naive).items() if not name.startswith("_")})
+        self._naive, self.measured = naive, measured
+        self.family, self.title, self.typical = naive.family, naive.title, naive.typical
+        self.ratio_name, self.ratio_sign, self.identity_link = naive.ratio_name, naive.ratio_sign, False
+        self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **measured.stated}
+        self.responses = (*naive.responses, *measured.readings, *measured.validation.values())
+        own = take(table, measured.own_columns)
+        self.source = naive.source.drop(columns=list(measured.repeated))
+        self.source = self.source.assign(**{name: own[name].array.copy() for name in own.columns})
+        self.data = self.source[naive.selection.kept].copy()
+        self.data.attrs, self.random = {}, replace(naive.random, data=self.data)
+
+    def _among_all_rows(self, whole: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+        """A table with every row of the input, in which some numeric ``columns`` of the rows in use are replaced."""
+        values = np.full((len(columns), len(whole)), np.nan)
+        values[:, self.selection.kept] = list(columns.values())
+        return whole.assign(**dict(zip(columns, values, strict=True)))
+
+    def _describe(self, sharing: Sharing, notes: list[Note]) -> None:
+        naive, measured, coefficients = self.naive, self.measured, self.location.at
+        self.designs, self.coding = naive.designs, Coding(measured, naive, sharing)
         effects = sum(len(level.names) + len(level.pairs) for level in naive.levels)
         fixed = len(naive.parameters) - effects
         parameters = list(naive.parameters[:fixed])
-        at = add_parameters(parameters, measured, population.names, effects)
-        self.arrays: MismeasuredArrays = MismeasuredArrays(
-            naive=naive.sample,
+        at = add_parameters(parameters, measured, self.coding.population.names, effects)
+        self.arrays = MismeasuredArrays(
             columns=measured.columns,
             ways=tuple(measured.ways.values()),
-            design=design.matrix,
-            offset=design.offset,
-            slopes=slopes,
-            means=population.matrix,
+            x=self.coding.readings(naive.data),
+            multipliers=self.coding.multipliers(naive.data),
+            owners=self.coding.owners,
+            means=self.coding.population.matrix,
             error_var=measured.each("error_var", 0.0),
             reliability=measured.each("reliability", 1.0),
-            errors=measured.errors,
-            levels=naive.sample.levels,
+            errors=measured.errors if sharing.depth is None else measured.errors.of_rows(sharing.owner),
+            sharing=sharing,
+            slopes=self.coding.slopes,
             coefficients=coefficients,
             own=np.setdiff1d(np.arange(fixed), coefficients),
             at=at,
             naive_at=np.append(np.arange(fixed), len(parameters) + np.arange(effects)),
         )
-        self.x, self.slopes_at = self.arrays.x, coefficients[slopes]  # as in a linear model
-        self.coding = Coding(measured, design, population, self.groupings, self.random.designs, self.covariates)
+        self.x, self.slopes_at = self.arrays.x, self.arrays.slopes[members(self.arrays.owners)]  # as in a linear model
         parameters += naive.parameters[fixed:]
         names = [parameter.name for parameter in parameters]
         self._problem = MismeasuredProblem(naive.new_problem(collapse=False), self.arrays, names)
-        self.declare(parameters, [*notes, *limits.check_clusters(self._problem)])
+        limits.check_size(self._problem)
+        self.declare(parameters, [*notes, *doubts(naive, self.arrays, self._problem.fitted.rows.residuals)])
+
+    def _weight_notes(self) -> list[Note]:
+        return []  # they are among the naive model's
 
     def with_data(self, data: Any) -> Self:
         return type(self)(type(self.naive), self.formula, data, **self.options)
@@ -146,6 +150,17 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return self.naive.linear_predictors()
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return self.naive.outcomes
+
+    @property
+    def row_weights(self) -> Array:
+        return self.naive.row_weights
+
+    def row_facts(self) -> list[tuple[str, str]]:
+        return self.naive.row_facts()
 
     def ratings(self) -> Ratings | None:
         return self.naive.ratings()
@@ -175,7 +190,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return self._problem.fresh()
 
     def settings(self, **keywords: Any) -> Settings:
-        limits.check_settings(settings := self.naive.settings(**keywords))
+        limits.check_settings(self._problem, settings := self.naive.settings(**keywords))
         return settings
 
     def naive_estimate(self, cov: str = "observed") -> Estimate:
@@ -199,7 +214,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return values
 
     def loglike(self, params: Params, nodes: int | str = "auto", adaptive: bool = True) -> float:
-        limits.check_settings(replace(DEFAULTS, nodes=nodes, adaptive=adaptive))
+        limits.check_settings(self._problem, replace(DEFAULTS, nodes=nodes, adaptive=adaptive))
         return super().loglike(params, nodes, adaptive)
 
     @quiet
@@ -207,17 +222,24 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return self.drawn(self.checked(params), 0.0, generator(seed, "true values"))
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
-        table, arrays, scaling = self.data.copy(), self.arrays, self._problem.scaling
-        truth = scaling.truth(params, {})
-        true = arrays.means @ params[arrays.at.gamma]
+        if (self.frequencies != 1).any():  # each repeat has true values of its own
+            return self.with_data(self.kept_apart(self.unweighted())).drawn(params, shift, rng)
+        arrays, scaling, measured, owner = self.arrays, self._problem.scaling, self.measured, self.arrays.sharing.owner
+        truth, each = scaling.truth(params, {}), members(owner)
+        true = arrays.means[each] @ params[arrays.at.gamma]
         true += rng.standard_normal(true.shape) @ np.linalg.cholesky(truth.cov).T * scaling.unit
-        shift = shift + (true - arrays.x) @ params[self.slopes_at]
-        drawn = self.naive.drawn(params[arrays.naive_at], shift, rng)
-        table = table.assign(**{name: drawn[name].array for name in self.naive.responses})
-        sd = np.sqrt(Given(scaling.fitted_readings(), truth).errors).T * scaling.unit
-        readings = true + sd * rng.standard_normal(true.shape)
-        self.measured.write(table, readings.T, params[arrays.at.error_var], params[arrays.at.shift], rng)
-        return table
+        added = (arrays.multipliers * (true[owner] - arrays.x)[:, arrays.owners]) @ params[arrays.slopes]
+        responses = self.naive.drawn(params[arrays.naive_at], shift + added, rng)
+        sd = np.sqrt(Given(self._problem.fitted.take(each), truth).read_errors).T * scaling.unit
+        readings, variances = pd.DataFrame(index=range(len(each))), truth.error_var * scaling.unit**2
+        means = true + sd * rng.standard_normal(true.shape)
+        measured.write(readings, means.T, variances[scaling.replicated], params[arrays.at.shift], rng)
+        for name, column in measured.validation.items():
+            j = arrays.columns.index(name)
+            readings[column] = np.where(arrays.validated[each, j], true[:, j], np.nan)
+        drawn = {name: responses[name].array for name in self.naive.responses}
+        drawn |= {name: readings[name].to_numpy()[owner] for name in readings.columns}
+        return self.data.drop(columns=[name for name in measured.repeated if name not in drawn]).assign(**drawn)
 
     def _readings(self, new: pd.DataFrame, x: str | None) -> tuple[pd.DataFrame, ShiftOf]:
         readings = NewReadings(self.coding, self._problem, new, x, new is self.data)
@@ -230,18 +252,34 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         refuse_keywords(how, [*self.naive.predict_keywords, "x"])
         return self.prediction(*self._readings(new, x), *args, **how)
 
+    def pointwise(self, unit: str) -> Pointwise:
+        """A row is scored given a draw of its cluster's true values, as it is given its effects."""
+        arrays, levels = self.arrays, self.levels
+        if unit != "row" or arrays.sharing.depth is None:
+            return super().pointwise(unit)
+        z, clusters = [level.z for level in levels], [level.codes for level in levels]
+
+        def by_row(params: Array, latent: Latent) -> Array:
+            departures = np.column_stack([latent[f"true[{name}]"] for name in arrays.columns]) - arrays.x
+            shift = (arrays.multipliers * departures[:, arrays.owners]) @ params[arrays.slopes]
+            shift += shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters)
+            return self._problem.naive.row_log_likelihoods(params[arrays.naive_at], latent, shift)
+
+        return Pointwise(by_row, self.row_weights, self.data.index)
+
     def averaged_rows(self) -> pd.DataFrame:
         readings = dict(zip(self.arrays.columns, self.arrays.x.T, strict=True))
         return self.data.assign(**readings, **{FITTED_ROW: np.arange(len(self.data))})
 
     def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
         is_weak = any(note.code == "weak_slope" for note in found.notes)
-        return [self.param_names[j] for j in self.slopes_at if is_weak]
+        return [self.param_names[j] for j in np.unique(self.arrays.slopes) if is_weak]
 
     def reliability(self, params: Array) -> tuple[Array, Array]:
         """The mean error variance of each covariate as it is used, and the true values' share of its variance."""
         scaling, truth = self._problem.scaling, self._problem.scaling.truth(params, {})
-        error, true = Given(self._problem.readings, truth).errors.mean(axis=1), scaling.true_var(truth.gamma, truth.cov)
+        weights, true = self.arrays.sharing.weights, scaling.true_var(truth.gamma, truth.cov)
+        error = (Given(self._problem.fitted, truth).read_errors * weights).sum(axis=1) / weights.sum()
         return error * scaling.unit**2, true / (true + error)
 
     def assumed_errors(self, found: Estimate) -> dict[str, Array]:
@@ -250,7 +288,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def sensitivity(self, found: Estimate) -> Sensitivity:
         def refit(table: pd.DataFrame, options: dict[str, Any]) -> Refit:
-            restated = type(self)(type(self.naive), self.formula, table, **options)
+            changed = {name: table[name] for name in table if name not in self.source or name in self.arrays.columns}
+            restated = type(self)(type(self.naive), self.formula, self._among_all_rows(self.source, changed), **options)
             other = restated.estimate(restated.settings(**found.options))
             return Refit(other, *restated.reliability(other.values))
 
@@ -283,5 +322,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
             warn_of([note])
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        if self._problem.laplace:
+            return super().common_rule(found, smaller, other)
         alike = found.options.get("nodes", "auto") == other.options.get("nodes", "auto")
         return None if alike else {"nodes": "auto"}

@@ -13,45 +13,52 @@ from mle_reference.regression.problem import Problem
 class Calibration:
     """``errors`` is the typical error variance of each mean reading, and ``cov`` the true values' covariance."""
 
-    def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings) -> None:
-        """x is the naive problem's maximum."""
-        self.naive, self.x, self.truths, scaling, arrays = naive, x, truths, truths.scaling, truths.scaling.arrays
-        k, repeat_var = len(scaling.unit), np.zeros(0)
-        if readings.counts is not None and readings.within is not None:
-            repeat_var = readings.within.sum(axis=0) / (readings.counts - 1).sum(axis=0)
+    def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings, weights: Array) -> None:
+        """x is the naive problem's maximum, and ``weights`` are what its rows count in the population."""
+        self.naive, self.x, self.truths, scaling, rows = naive, x, truths, truths.scaling, readings.rows
+        k, self.share, arrays = len(scaling.unit), weights / weights.sum(), scaling.arrays
         self.whole = 1 + np.sum(scaling.explained**2, axis=1)  # the readings' variance
-        own = scaling.known + (1 - arrays.reliability) * self.whole
-        own[scaling.replicated] = repeat_var
-        by_row = readings.stated + own[:, None] * readings.shares
-        self.gamma, self.errors = np.zeros((k, len(readings.basis))), by_row[:, 0].copy()
-        self.cov = readings.residuals @ readings.residuals.T / len(arrays.offset) - np.diag(self.errors)
+        self.error_var = scaling.known + (1 - arrays.reliability) * self.whole
+        for j in scaling.checked:
+            self.error_var[j] = weights @ (rows.gaps[j] ** 2 / rows.shares[j]) / (weights @ (1 - rows.unknown[j]))
+        if (errors := readings.errors) and errors.counts is not None and errors.within is not None:
+            self.error_var[scaling.replicated] = weights @ errors.within / (weights @ (errors.counts - 1))
+        by_row = rows.stated + self.error_var[:, None] * rows.shares
+        self.gamma, self.errors = np.zeros((k, len(rows.basis))), by_row[:, 0].copy()
+        self.cov = rows.residuals * self.share @ rows.residuals.T - np.diag(self.errors)
         for j in np.flatnonzero(np.ptp(by_row, axis=1) > 0):
-            self.gamma[j], self.cov[j, j], self.errors[j] = _weighted(readings.residuals[j], readings.basis, by_row[j])
-        self.residuals = readings.residuals - self.gamma @ readings.basis
+            found = _weighted(rows.residuals[j], rows.basis, by_row[j], self.share)
+            self.gamma[j], self.cov[j, j], self.errors[j] = found
+        self.residuals = rows.residuals - self.gamma @ rows.basis
         if k > 1 and np.ptp(by_row, axis=1).any():
-            weights = 1 / (np.maximum(np.diag(self.cov), 0)[:, None] + by_row)
+            weights = np.sqrt(self.share) / (np.maximum(np.diag(self.cov), 0)[:, None] + by_row)
             shared = (self.residuals * weights) @ (self.residuals * weights).T / (weights @ weights.T)
             self.cov = np.where(np.eye(k), self.cov, shared)
-        self.slopes, self.error_var = truths.slopes @ x[: truths.start] * scaling.unit, own
+        for j in np.flatnonzero((rows.unknown == 0).any(axis=1)):  # true values that are known have a variance
+            known = (self.residuals[j] - rows.gaps[j])[rows.unknown[j] == 0]
+            self.cov[j, j] = max(self.cov[j, j], np.mean(known**2) / 2)
+        self.slopes = scaling.slope_owners * truths.truth_slopes(x) @ rows.multipliers  # (k, rows or 1)
 
     def corrected(self, share: float = 1.0) -> tuple[Array, float]:
-        """The slopes with this share of the errors, and the variance that those add to the predictor."""
+        """The rows' slopes with this share of the errors, and the mean variance that those add to the predictor."""
         errors = np.diag(share * self.errors)
         cov = self.cov + np.diag(self.errors) - errors
         if np.linalg.eigvalsh(cov)[0] < 1e-6 * np.diag(cov + errors).min():
             return self.slopes, np.inf
-        beta = np.linalg.solve(cov, (cov + errors) @ self.slopes)
-        return beta, float(beta @ errors @ self.slopes)
+        slopes = np.linalg.solve(cov, (cov + errors) @ self.slopes)
+        if self.truths.scaling.arrays.sharing.depth is not None:  # the naive fit took it for a random effect's
+            return slopes, 0.0
+        return slopes, float(np.sum(slopes * (errors @ self.slopes) * self.share))
 
     def start(self) -> Array:
-        (beta, variance), factors, arrays = self.corrected(), self.naive.factors, self.truths.scaling.arrays
+        (slopes, variance), factors, arrays = self.corrected(), self.naive.factors, self.truths.scaling.arrays
         if np.isinf(variance):
             raise self.contradiction(f"leaves the true values of {listing(arrays.columns)} no variance")
         factor = factors.factor(self.x)
         # A variance of exactly 0 is a stationary point, whether or not it is the maximum.
         x = factors.with_factor(self.x, factor + np.diag(np.where(np.abs(np.diag(factor)) < 0.05, 0.05, 0)))
-        x = self.naive.sharpened(x, (beta - self.slopes) @ self.residuals, variance)
-        truth = Truth(beta, self.gamma, self.cov, self.error_var, np.zeros(len(arrays.at.shift)))
+        x = self.naive.sharpened(x, ((slopes - self.slopes) * self.residuals).sum(axis=0), variance)
+        truth = Truth(np.zeros(0), self.gamma, self.cov, self.error_var, np.zeros(len(arrays.at.shift)))
         return np.insert(x, self.truths.start, self.truths.of_truth(truth))
 
     def contradiction(self, what: str) -> ContradictionError:
@@ -76,13 +83,13 @@ class Calibration:
         )
 
 
-def _weighted(residuals: Array, basis: Array, errors: Array) -> tuple[Array, float, float]:
+def _weighted(residuals: Array, basis: Array, errors: Array, share: Array) -> tuple[Array, float, float]:
     """By Fisher scoring, one covariate's regression and true variance, with the typical one of its rows' errors."""
     variance = max(float(np.median(residuals**2) / 0.455 - np.median(errors)), 0.05 * float(np.median(errors)), 1e-12)
     for _ in range(50):
-        weights = 1 / (variance + errors)
+        weights = share / (variance + errors)
         gamma = np.linalg.solve((basis * weights) @ basis.T, basis @ (weights * residuals))
-        new = float(weights**2 @ ((residuals - gamma @ basis) ** 2 - errors) / (weights @ weights))
+        new = float(np.average((residuals - gamma @ basis) ** 2 - errors, weights=weights**2 / share))
         variance, last = max(new, variance / 4), variance
         if abs(new - last) < 0.01 * last or variance < 1e-6 * np.median(errors):
             break

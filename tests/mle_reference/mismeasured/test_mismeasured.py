@@ -128,7 +128,7 @@ def test_saving_and_sensitivity(name, tmp_path):
     assert mle.load(tmp_path / "fit.json").summary() == fit.summary()
     if len(fit.spec.arrays.columns) == 1:
         table = fit.sensitivity(error_var=[0, 50])
-        slope = table.columns[1 + fit.spec.arrays.slopes[0]]
+        slope = fit.params.index[fit.spec.arrays.slopes[0]]
         assert table[slope].iloc[0] == pytest.approx(fit.naive()["estimate"][slope], abs=1e-3)
         assert table["status"].tolist() == ["", "infeasible"]
 
@@ -170,12 +170,17 @@ def test_readings_that_differ_between_clusters_are_doubted():
     [
         ("rating ~ x + w", {"error_var": {"x": 5}}, "no variance.*largest feasible error variance of x"),
         ("rating ~ x + w", {"reliability": {"x": 0.22}, "link": "probit"}, "lowest feasible reliability of x"),
-        ("rating ~ x * w", KNOWN, "interacts"),
+        ("rating ~ x + I(x**2)", KNOWN, "not linear in the mismeasured x"),
+        ("rating ~ x * v", {"error_var": {"x": 0.4, "v": 0.2}}, "x:v is not linear in the mismeasured x and v"),
+        ("rating ~ I(w / x)", KNOWN, "not linear"),
+        ("rating ~ x + offset(x)", KNOWN, "cannot be in an offset"),
         ("rating ~ x + (1 + x | g)", KNOWN, "random slope"),
-        ("rating ~ x + (1 | g / count)", KNOWN, "one grouping at most"),
-        ("rating ~ age + (1 | g)", {"error_var": {"age": 1}}, "constant within each g"),
-        ("rating ~ x", {"scale": "w", **KNOWN}, "combined with scale="),
-        ("rating ~ x", {"weights": "count", **KNOWN}, "combined with weights="),
+        ("rating ~ x + age + (1 | g)", {"error_var": {"age": 1, "x": 0.4}}, "x for each row and age for each g"),
+        ("rating ~ age + (1 | g)", {"error_sd": {"age": "s_sd"}}, "but s_sd is not"),
+        ("rating ~ x", {"scale": "x", **KNOWN}, "cannot be a term of scale="),
+        ("rating ~ x", {"validation": {"x": "a"}}, "x equals a wherever"),
+        ("rating ~ x + w", {"validation": {"x": "w"}}, "one role"),
+        ("rating ~ x", {"validation": "a"}, "must say which column"),
         ("rating ~ x", {"error_var": {"rating": 1}}, "is the response"),
         ("rating ~ x", {"error_var": {"z": 1}}, "no covariate"),
         ("rating ~ x", {"replicate_shift": True}, "needs replicates="),

@@ -111,7 +111,6 @@ def test_a_fit_saves_and_simulates_its_whole_design(name, tmp_path):
         ({"sampling_weights": None}, "needs sampling_weights="),
         ({"replicate_weights": ["up", "down"]}, "seem to be factors"),
         ({"weights": "w1"}, "weights= cannot be used with a survey"),
-        ({"error_var": {"x": 0.1}}, "mismeasured covariate cannot be combined"),
     ],
 )
 def test_bad_replicates_are_refused(changes, message):
