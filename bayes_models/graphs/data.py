@@ -77,7 +77,8 @@ class Scope:
         """Name each row's linear predictor and mean. ``axis`` is the second one of either that has two."""
         model = pm.modelcontext(None)
         size = len(model.coords[self.row]) * (len(axis[1]) if axis else 1)
-        for name, value in ((self.eta, eta), (self.mu, mu)):
+        for usual, value in ((self.eta, eta), (self.mu, mu)):
+            name = usual + "_" * (model.name_for(usual) in model.root)  # the user's block may have it already
             dims = (self.row, self.axis(*axis)) if axis and value.ndim > 1 else (self.row,)
             if size <= _MOST_RECORDED or self.marker in model:
                 pm.Deterministic(name, value, dims=dims)

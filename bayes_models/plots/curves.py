@@ -147,7 +147,7 @@ def _heights(spec: Spec, rows: pd.DataFrame, j: int, name: str, exposures: Mappi
 
 def _scatter(ax: Axes, spec: Spec, x: Array, y: Array, lines: Array, jitter: float) -> list[Note]:
     """The rows as pale markers, whose area is their weight. A few that are far above the rest stand at the edge."""
-    rng, notes, (_, top) = np.random.default_rng(0), [], ax.get_ylim()
+    rng, notes, (_, top) = np.random.default_rng(0), list[Note](), ax.get_ylim()
     rows = np.flatnonzero(np.isfinite(y))
     if not len(rows):
         return notes

@@ -137,7 +137,7 @@ class MeansFigure:
         x, (estimate, lower, upper) = self.x[order], cells[order].T
         if banded:
             ax.fill_between(x, lower, upper, color=look["color"], alpha=0.16, linewidth=0, zorder=2)
-            return ax.plot(x, estimate, linewidth=1.8, zorder=3, **look | {"marker": ""})[0]
+            return ax.plot(x, estimate, linewidth=1.8, zorder=3, color=look["color"], linestyle=look["linestyle"])[0]
         x = x + (np.diff(x).min() if self.numeric else 1.0) * beside(k, count, self.dodge)
         ax.vlines(x, lower, upper, color=look["color"], linewidth=1.2, zorder=3)
         return ax.plot(x, estimate, linewidth=1.0, ms=5, zorder=3, **look)[0]

@@ -77,12 +77,14 @@ def forest(
             y = rows.index(row.Index) + beside(k, len(tables), 0.75)
             ax.annotate(_text(row), (1, y), (8, 0), xycoords=edge, textcoords="offset points", va="center", size=8.5)
             if not np.isnan([row.lower, row.upper]).any():
-                ax.hlines(y, *np.clip([row.lower, row.upper], low, high), look["color"], linewidth=1.4)
+                ax.hlines(
+                    y, np.clip(row.lower, low, high), np.clip(row.upper, low, high), color=look["color"], linewidth=1.4
+                )
             if low <= row.estimate <= high:
                 ax.plot(row.estimate, y, markersize=5, **look)
             for past, end, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
                 ax.plot([end] * int(past), [y] * int(past), arrow, color=look["color"], markersize=5, clip_on=False)
-        handles += ax.plot([], [], **look_of(k) | {"linestyle": "-"})
+        handles += ax.plot([], [], color=look["color"], marker=look["marker"])
     ax.axvline(1 if logarithmic else 0, color=GREY, linewidth=0.7, zorder=0)
     ax.set_yticks(range(len(rows)), [wrapped(row, 36, 2) for row in rows], color=INK)
     ax.tick_params(axis="y", length=0)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
+from bayes_models.posterior.predictive import require_no_term
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
@@ -69,7 +70,7 @@ def source_of(result: object, *families: str) -> Any:
 
 def parameters_of(posterior: "Posterior") -> Array:
     """The (draws, parameters), for a plot that predicts from those alone."""
-    posterior._require_no_term()
+    require_no_term(posterior.notes)
     return posterior.record.params
 
 

@@ -44,8 +44,8 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
         try:
             with muted():
                 scores[name] = posterior.loo(unit)
-        except InputError as error:
-            raise InputError(f"{name}: {marked_text(error)}") from None
+        except InputError as refusal:
+            raise InputError(f"{name}: {marked_text(refusal)}") from None
         notes += [note.headed(str(name)) for note in scores[name].notes if isinstance(note, Doubt)]
     best = max(scores.values(), key=lambda score: score.elpd)
     rows = {}

@@ -6,10 +6,11 @@ from typing import Any
 import pandas as pd
 
 from bayes_models.graphs.data import Scope
+from bayes_models.posterior.predictive import require_no_term
 from bayes_models.posterior.quantities import DrawnEffects
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, Note
+from mle_reference.errors import Note
 from mle_reference.results.scales import rescaled
 
 
@@ -18,16 +19,8 @@ class AddedTerm(DrawnEffects):
 
     notes: tuple[Note, ...]
 
-    def _require_no_term(self) -> None:
-        if any(note.code == "added_term" for note in self.notes):
-            raise InputError(
-                "This needs the term that you added to the predictor, which only your graph knows. ``predict()`` "
-                "without arguments gives the fitted rows, if the draws hold mu. For others use bm.set_data and "
-                "pm.sample_posterior_predictive, and for scores pm.compute_log_likelihood."
-            )
-
     def _across(self, quantities: Iterable[Quantity]) -> Quantity:
-        self._require_no_term()
+        require_no_term(self.notes)
         return super()._across(quantities)
 
     def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:

@@ -72,8 +72,8 @@ def response_of(model: pm.Model) -> Tensor:
 def forward(model: pm.Model, wanted: Sequence[Tensor], named: Numbers, rng: np.random.Generator) -> list[Array]:
     """Some variables, once for each of the ``named`` draws. A free variable that those do not give is drawn anew."""
     needed = set(ancestors(wanted))
-    given = {variable: value_of(variable, named) for variable in model.free_RVs if variable in needed}
-    given = {variable: values for variable, values in given.items() if values is not None and values.ndim}
+    found = {variable: value_of(variable, named) for variable in model.free_RVs if variable in needed}
+    given = {variable: values for variable, values in found.items() if values is not None and values.ndim}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pymc|pytensor")
         function = pm.compile(list(given), wanted, random_seed=int(rng.integers(2**31)), on_unused_input="ignore")

@@ -9,6 +9,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from bayes_models.algebra import Tensor
 from bayes_models.graphs.base import Graph
 from bayes_models.graphs.data import Axes
 from bayes_models.graphs.declare import is_prior, value_of
@@ -71,35 +72,38 @@ def _draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
 def _with_added_term(graph: Graph, idata: Any, record: Draws) -> Draws | None:
     """The record with any draws of the fitted rows' mean, if the sampled graph's predictor was not the model's own."""
     groups, scope, own = groups_of(idata), graph.scope, built(graph, {})
-    posterior = groups["posterior"]
-    if _find(groups.get("constant_data", xr.Dataset()), scope.marker) is None and _has_own(
-        own, scope.eta, posterior, record
-    ):
+    posterior, marked = groups["posterior"], _find(groups.get("constant_data", xr.Dataset()), scope.marker)
+
+    def by_row(name: str) -> str | None:
+        """The graph's own variable, whose name gave way if the user's block had it already."""
+        found = (_find(posterior, each) for each in (f"{name}_", name) if name in own)
+        return next((key for key in found if key and scope.row in posterior[key].dims), None)
+
+    eta, mu = by_row(scope.eta), by_row(scope.mu)
+    if not marked and (eta is None or _is_own(posterior[eta], own[scope.eta], own, posterior, record)):
         return None
-    if scope.mu not in own or _find(posterior, scope.mu) is None or len(own.coords[scope.row]) != len(graph.model.data):
+    if mu is None or len(own.coords[scope.row]) != len(graph.model.data):
         return record
     axes = {dim: pd.Index(own.coords[dim]) for dim in own.named_vars_to_dims[scope.mu]}
     axes[scope.row] = graph.model.data.index
-    return replace(record, latent={**record.latent, scope.mu: Latent(_values(posterior, scope.mu, axes), axes)})
+    return replace(record, latent={**record.latent, scope.mu: Latent(_values(posterior, mu, axes), axes)})
 
 
-def _has_own(own: pm.Model, eta: str, posterior: xr.Dataset, record: Draws) -> bool:
+def _is_own(drawn: xr.DataArray, eta: Tensor, own: pm.Model, posterior: xr.Dataset, record: Draws) -> bool:
     """Whether the first draw of η is what the model gives, as far as can be seen. ``pm.do`` may have changed it."""
 
     def first(name: str) -> Array:
         return posterior[_find(posterior, name)].isel(chain=0, draw=0).to_numpy()
 
-    if eta not in own or _find(posterior, eta) is None:
-        return True
     named = {name: values[0] for name, values in record.named().items()}
     named |= {
         each.name: first(each.name) for each in own.free_RVs if not is_prior(each) and _find(posterior, each.name)
     }
-    needed = set(ancestors([own[eta]]))
+    needed = set(ancestors([eta]))
     known = {each: value_of(each, named) for each in own.free_RVs if each in needed}
     if any(value is None for value in known.values()):
         return True
-    expected, found = fold(own[eta], cast("dict[Any, Array]", known)), first(eta)
+    expected, found = fold(eta, cast("dict[Any, Array]", known)), drawn.isel(chain=0, draw=0).to_numpy()
     return expected.shape == found.shape and np.allclose(found, expected, 1e-5, 1e-5 * np.abs(expected).max())
 
 

@@ -1,5 +1,6 @@
 """Simulated responses for draws of the parameters, and the way between a response's columns and its numbers."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError
+from mle_reference.errors import InputError, Note
 from mle_reference.tables.columns import numbers
 from mle_reference.tables.matching import codes_of
 
@@ -25,6 +26,16 @@ def replicated(model: Model, params: Array, rng: np.random.Generator) -> pd.Data
 def require_few(draws: int, rows: int) -> None:
     if draws * rows > _MOST_ROWS:
         raise InputError(f"{draws:,} draws of {rows:,} rows are over the limit of {_MOST_ROWS:,}. Ask for fewer draws.")
+
+
+def require_no_term(notes: Iterable[Note]) -> None:
+    """Refuse to predict from the parameters alone where a posterior's notes tell of a user's term."""
+    if any(note.code == "added_term" for note in notes):
+        raise InputError(
+            "This needs the term that you added to the predictor, which only your graph knows. ``predict()`` "
+            "without arguments gives the fitted rows, if the draws hold mu. For others use bm.set_data and "
+            "pm.sample_posterior_predictive, and for scores pm.compute_log_likelihood."
+        )
 
 
 def response_values(spec: Spec, table: pd.DataFrame, name: str) -> tuple[Array, Array | float]:

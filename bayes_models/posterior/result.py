@@ -16,7 +16,7 @@ from bayes_models.posterior.extended import AddedTerm
 from bayes_models.posterior.graph_draws import for_new_rows
 from bayes_models.posterior.importing import imported, reference_fit
 from bayes_models.posterior.joining import joined_draws
-from bayes_models.posterior.predictive import replicated
+from bayes_models.posterior.predictive import replicated, require_no_term
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
@@ -133,7 +133,7 @@ class Posterior(ParameterTables, AddedTerm):
             Also with the parameters, the free variables of ``bm.build(model, priors)``, its data, the log-prior, and
             the log-likelihood by row if there are no weights and rows × draws is at most 20 million.
         """
-        self._require_no_term()
+        require_no_term(self.notes)
         rng = generator(np.random.SeedSequence([1, self.settings.get("seed", 0)]) if seed is None else seed)
         predictive = None if predictive is None else flag("predictive", predictive)
         return to_arviz(graph_of(self.model), self.priors, self.record, predictive, rng)
@@ -175,7 +175,7 @@ class Posterior(ParameterTables, AddedTerm):
         DataFrame
             The responses under your labels, indexed by draw and row.
         """
-        self._require_no_term()
+        require_no_term(self.notes)
         if new is None:
             require_one_table(self, "predictive without ``new=``")
         rng, record = generator(seed), self.record if new is None else self.record.with_latent
@@ -233,7 +233,7 @@ class Posterior(ParameterTables, AddedTerm):
         Loo
             With ``elpd``, ``se``, ``p_loo``, ``pointwise`` and ``notes``.
         """
-        self._require_no_term()
+        require_no_term(self.notes)
         require_one_table(self, "loo")
         return loo(self.model, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
 

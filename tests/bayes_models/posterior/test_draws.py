@@ -6,9 +6,11 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from eiv_cases import model_of, simulated
 from gee_cases import respiratory
 from numpy.testing import assert_allclose
+from pymc.backends.arviz import find_constants
 from support import case_model, table
 
 import bayes_models as bm
@@ -150,6 +152,19 @@ def test_an_extended_posterior_predicts_with_its_term_or_refuses(way, tmp_path):
     for call in (*refused, bm.Posterior.predictive, bm.Posterior.loo, bm.plots.rootogram, bm.plots.quantile_residuals):
         with pytest.raises(mle.InputError, match="term that you added"):
             call(extended)
+
+
+def test_a_term_is_known_by_its_data_where_the_mean_was_not_kept():
+    """Behaviour. The user's own mu, which the graph's gives way to, is not taken for the mean."""
+    post = post_of("count")
+    with pm.Model() as graph:
+        bm.build(post.model, term=pm.Normal("mu") * np.ones(72))
+    assert "mu_" in graph
+    drawn = groups_of(post.idata)["posterior"]
+    constants = xr.Dataset({name: values for name, values in find_constants(graph).items() if not np.ndim(values)})
+    idata = inference_data({"posterior": drawn.assign(mu=drawn["rating[warm]"]), "constant_data": constants})
+    with pytest.raises(mle.InputError, match="term that you added"):
+        bm.Posterior.from_idata(post.model, idata).predict()
 
 
 def test_a_term_that_cannot_enter_is_refused():
