@@ -84,7 +84,7 @@ class Record:
     def part(self, name: str, otherwise: str) -> Part:
         """The comparison that came nearest to its limit. ``otherwise`` says why there may be none."""
         made = self.made[name] or [Part.not_compared(otherwise)]
-        return max(made, key=lambda part: np.nan_to_num(part.gap / part.limit, nan=np.inf))
+        return max(made, key=lambda part: (np.nan_to_num(part.gap / part.limit, nan=np.inf), -part.limit))
 
 
 def offered(call: Callable[[str], object]) -> list[str]:

@@ -94,16 +94,16 @@ class FitSide(Side):
     def reach(self, slopes: Array, level: float) -> tuple[Array, Array]:
         """t times the standard error. Fieller's lopsided intervals are the fit's, which `freedom.py` bounds."""
         loadings = slopes @ self.to_fit
+        t = t_quantile(self.inference.degrees(loadings), level)
         if type(self.inference) is not Inference:
-            return self.inference.reach(loadings, level)
-        half = t_quantile(self.inference.degrees(loadings), level) * self.inference.errors(loadings)
-        return half, half
+            return self.inference.reach_at(loadings, t)
+        return (t * self.inference.errors(loadings),) * 2
 
     def pvalues(self, slopes: Array, gaps: Array) -> Array:
         loadings = slopes @ self.to_fit
-        if type(self.inference) is not Inference:
-            return self.inference.pvalues(loadings, gaps)
-        return 2 * stats.t.sf(np.abs(gaps) / self.inference.errors(loadings), self.inference.degrees(loadings))
+        lopsided = type(self.inference) is not Inference
+        t = self.inference.t_values(loadings, gaps) if lopsided else gaps / self.inference.errors(loadings)
+        return 2 * stats.t.sf(np.abs(t), self.inference.degrees(loadings))
 
     def compare(
         self,

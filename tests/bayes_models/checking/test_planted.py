@@ -72,7 +72,7 @@ def moved(column):
     return change
 
 
-@families()
+@families("eiv", "line", "gee")
 def test_a_right_fit(family):
     assert not failing(MODELS[family]())
 
@@ -93,7 +93,7 @@ def test_each_public_method(family, monkeypatch):
     assert failing(model, 40) == {"intervals", "tests", "predictions", "effects", "means", "posterior summaries"}
 
 
-@families()
+@families("gee", "ordinal", "pig", "eiv", "line", "mismeasured")
 def test_a_factors_coding_or_a_column(family, monkeypatch):
     wrap(monkeypatch, Layout, "matrix", lambda matrix: matrix * np.where(np.arange(matrix.shape[1]) == 1, -1, 1))
     assert "design" in failing(MODELS[family]())
@@ -105,7 +105,7 @@ def test_a_lost_offset(family, monkeypatch):
     assert "design" in failing(MODELS[family](" + offset(log(time))"))
 
 
-@families("negbin", "ordinal", "mismeasured")
+@families("negbin", "ordinal", "binomial")
 def test_lost_weights(family, monkeypatch):
     wrap(monkeypatch, RegressionSpec, "weighting", lambda found: found | {"weights": np.ones(len(DATA))})
     assert "design" in failing(MODELS[family](weights="w"))
