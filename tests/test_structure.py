@@ -46,7 +46,7 @@ def test_each_family_has_the_same_files(package, family):
 def test_only_its_registration_names_the_negative_binomial():
     graph = grimp.build_graph("mle_reference", cache_dir=None)
     importers = graph.find_modules_that_directly_import("mle_reference.responses.negative_binomial")
-    assert importers == {"mle_reference.families.negbin.model", "mle_reference.counts.diagnostics"}
+    assert importers == {"mle_reference.families.negbin.model"}
 
 
 def test_few_private_names_of_other_objects_are_used():

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from bayes_models.checking.knots import KNOTS, knotted
-from bayes_models.checking.views import View
+from bayes_models.checking.views import Variances, View
 from bayes_models.graphs.base import IncomparableError
 from bayes_models.search.mode import Mode, root_of
 from mle_reference.arrays import Array
@@ -35,8 +35,9 @@ class Adjusted:
 
     on_edge = False  # whether `at_peak` has found the peak far from quadratic in some variance
 
-    def __init__(self, view: View, mode: Mode) -> None:
-        (self.dispersions, self.blocks, stretched), spared = view.variances, 0
+    def __init__(self, view: View, mode: Mode, plain: bool = False) -> None:
+        """A ``plain`` one adjusts nothing."""
+        (self.dispersions, self.blocks, stretched), spared = Variances() if plain else view.variances, 0
         self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
         if has_knots(view):
             mode, spared, self.cuts = knotted(mode, self.cuts), self.cuts - KNOTS, KNOTS

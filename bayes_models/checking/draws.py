@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from bayes_models.checking.effects import Averages
-from bayes_models.checking.parameters import compare_icc, compare_ratios
+from bayes_models.checking.intraclass import compare_icc
+from bayes_models.checking.parameters import compare_ratios
 from bayes_models.checking.part import Record
 from bayes_models.checking.summaries import PosteriorSide
 from bayes_models.checking.views import View

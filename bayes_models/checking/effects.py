@@ -157,6 +157,8 @@ class Averages:
             values = self.marginal(grid, [[each] for each in table.index.get_level_values(0).unique()], **keywords)
             if keywords.get("scale") in STEPS and isinstance(side, FitSide):
                 side.compare_steps("means", what, table, values)
+            elif keywords.get("scale") == "zero" and isinstance(side, FitSide) and _has_own_zero_interval(side):
+                side.compare_estimates("means", what, table.filter(["estimate", "se"]), values, 1e-9)
             else:
                 floor = np.fmin(1e-5 * np.abs(values[0]).max(axis=1, keepdims=True), _floor(values))
                 side.compare("means", what, table, values, keywords.get("level", 0.95), floor)
@@ -265,6 +267,14 @@ class Averages:
         side.record.compare(
             "predictions", f"predict() for an unseen {lost[0]}", column(table, "estimate"), values, unit
         )
+
+
+def _has_own_zero_interval(side: FitSide) -> bool:
+    """A weak inflation's chance takes the ends of its logit's interval, which `parameters.py` checks."""
+    return (
+        side.inference.own_interval(next(j for j, name in enumerate(side.names) if name.startswith("zero[")), 0.95)
+        is not None
+    )
 
 
 def _compare_family(

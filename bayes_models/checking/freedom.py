@@ -76,11 +76,17 @@ class Freedom:
         weak = any(note.code == "weak_slope" for note in self.fit.notes)
         return bool(self.units >= max(100, 4 * self.counted**2) and known and not weak)
 
+    @property
+    def weak_inflation(self) -> bool:
+        return "inflation by its profile" in self.side.inference.description
+
     def adjusted(self) -> Adjusted:
         if len(self.view.spec.data) > MOST_ROWS:
             raise IncomparableError(f"the table has over {MOST_ROWS:,} rows")
         if np.isnan(self.df).any() or self.side.inference.notes:
             raise IncomparableError("the fit's notes say that its intervals failed")
+        if self.weak_inflation:
+            raise IncomparableError("the adjustment holds a weak inflation near its estimate")
         self._adjusted = self._adjusted or Adjusted(self.view, self.side.mode)
         return self._adjusted
 
@@ -189,13 +195,19 @@ class Freedom:
             raise IncomparableError("the model has no likelihood")
         if "instruments" in self.view.spec.options:
             raise IncomparableError("with instruments it is only approximate")
-        roots = np.array([self.adjusted().root_of_deviance(function, end) for end in ends])
-        reach = 1.96 * np.sqrt(1 + 1.5 * correlation / max(self.units - 2, 1))  # with Bartlett's factor
+        of_inflation = self.weak_inflation and what.startswith("zero[")
+        if of_inflation and (self.fit.estimate.by_sandwich or self.fit.status.get(what)):
+            raise IncomparableError("the inflation is on its boundary, or its likelihood is stretched")
+        # Under a weak inflation each interval holds that of the plain profile, which the inflation's own is.
+        plain = self.weak_inflation and len(self.view.spec.data) <= MOST_ROWS
+        likelihood = Adjusted(self.view, self.side.mode, plain=True) if plain else self.adjusted()
+        roots = np.array([likelihood.root_of_deviance(function, end) for end in ends])
+        reach = 1.96 * np.sqrt(1 + 1.5 * (correlation and not plain) / max(self.units - 2, 1))  # with Bartlett's factor
         if isinstance(self.view, LinearView):  # the divisor n − p moves both ends up
             roots = roots.mean(keepdims=True)[: len(ends) - 1] * np.sqrt(
                 self.view.wald_freedom() / len(self.view.spec.data)
             )
-        if not self.by_likelihood:
+        if not (of_inflation or (self.by_likelihood and not self.weak_inflation)):
             roots = np.minimum(roots, reach)
         what = f"At an end of the interval of {what}, the root of the deviance"
         self.record.compare(PART, what, roots, 0 * roots + reach, 1 + 10 / len(self.view.spec.data), MOST_DEVIANCE_GAP)

@@ -1,6 +1,5 @@
 """A fit's table of parameters, its tests and criteria, and what follows from the parameters alone."""
 
-from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 
@@ -12,7 +11,6 @@ from bayes_models.checking.freedom import Freedom
 from bayes_models.checking.part import Part, call_text
 from bayes_models.checking.summaries import FitSide, Side, t_quantile
 from bayes_models.checking.views import View
-from bayes_models.graphs.base import IncomparableError
 from mle_reference.arrays import Array
 
 
@@ -86,7 +84,7 @@ def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Arra
         name, holds = side.names[j], not (ends[j, 0] > estimates[j] or ends[j, 1] < estimates[j])
         side.record.require("intervals", holds, f"The interval of {name} does not hold its estimate.")
         inner = ends[j, np.isfinite(ends[j]) & (ends[j] != bounds[j]) & (ends[j] != estimates[j])]
-        if freedom.by_likelihood and freedom.large:
+        if freedom.by_likelihood and freedom.large and not freedom.weak_inflation:
             _compare_large(side, name, j, ends[j])
         elif len(inner):
             open_ends.append((j, inner))
@@ -124,34 +122,6 @@ def compare_ratios(view: View, side: Side) -> None:
     if spec.ratings() is not None and hasattr(result, "thresholds"):
         thresholds = view.thresholds(side.points[:, : len(spec.parameters)])
         side.compare("intervals", "thresholds(level=0.9)", result.thresholds(level=0.9), thresholds, 0.9)
-
-
-def intraclass(view: View, params: Array) -> Array:
-    """(..., groupings): the share of the latent variance that two rows of one cluster have in common."""
-    if view.latent_variance is None:
-        raise IncomparableError("the graph's response has no latent_variance")
-    levels = {k: level for k, level in enumerate(view.spec.levels) if "Intercept" in level.names}
-    variances = {k: params[..., view.graph.names.index(f"sd[Intercept|{own.name}]")] ** 2 for k, own in levels.items()}
-    shared = [sum(variances.get(other, 0) for other in (k, *level.within)) for k, level in levels.items()]
-    return np.stack([each / (sum(variances.values()) + view.latent_variance) for each in shared], axis=-1)
-
-
-def compare_icc(view: View, side: Side, freedom: Freedom | None = None) -> None:
-    with side.record.attempt("icc()"):
-        table, values = side.result.icc(), intraclass(view, side.points)
-        if not isinstance(side, FitSide) or freedom is None or side.inference.profiles is None:
-            side.compare("intervals", "icc()", table, values, floor=1e-4)
-            return
-        side.compare_estimates("intervals", "icc()", table.filter(["estimate", "se"]), values, 1e-4)
-        ends = table[["lower", "upper"]].to_numpy()
-        if len(table) == 1:  # it rises with one standard deviation, and takes the ends of that
-            ours = intraclass(view, np.clip(side.result.conf_int().to_numpy().T, -1e100, 1e100))
-            side.record.compare("intervals", "An end of icc()", ends, ours, np.fmax(np.ptp(ours) / 4, 1e-4))
-        elif freedom.by_likelihood and freedom.large:
-            side.compare("intervals", "icc()", table, values)
-        else:
-            share: Callable[[Array], float] = lambda params: intraclass(view, params)[0]  # noqa: E731
-            freedom.compare_variance("icc()", share, ends[0, (ends[0] > 1e-4) & (ends[0] < 1)][-1:], False)
 
 
 def compare_criteria(side: FitSide) -> None:

@@ -6,6 +6,7 @@ from bayes_models.checking import parameters
 from bayes_models.checking.claim import Claim
 from bayes_models.checking.effects import Averages
 from bayes_models.checking.freedom import Freedom
+from bayes_models.checking.intraclass import compare_icc
 from bayes_models.checking.items import compare_items
 from bayes_models.checking.knots import along_the_fit
 from bayes_models.checking.part import Part, Record, gaps_between
@@ -43,7 +44,7 @@ def compare_reported(
     freedom.compare()
     parameters.compare_table(side, freedom, rng)
     parameters.compare_ratios(view, side)
-    parameters.compare_icc(view, side, freedom)
+    compare_icc(view, side, freedom)
     compare_items(view, side)
     parameters.compare_criteria(side)
     with record.attempt("the predictions of the fitted rows"):

@@ -95,6 +95,12 @@ class Independent(SeveralCounts):
     def variances(self, given: Given) -> tuple[Tensor, Tensor]:
         return given["own"], constant(0.0)
 
+    def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
+        """A factor that the counts share is in η here, but a count's dispersion includes its variance, "tau"."""
+        tau, found = given["tau"][..., None], super().predictions(eta, given, average)
+        whole = average(given["own"] + tau + given["own"] * tau + pt.zeros_like(_log_means(eta, given)))
+        return [each._replace(values=whole) if each.keywords.get("kind") == "dispersion" else each for each in found]
+
     def cells(self, y: Array, eta: Tensor, given: Given) -> Iterator[tuple[Array, tuple[Array, Tensor, Given]]]:
         """For one kind of one count at a time: the positions in y, flattened, and the arguments of ``count``."""
         counts, seen = y.reshape(-1, self.size), given["seen"].reshape(-1, self.size)

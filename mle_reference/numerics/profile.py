@@ -88,6 +88,13 @@ def profile_ends(
     return np.array(ends)
 
 
+def root_of_deviance(likelihood: Likelihood, x: Array, j: int, target: float, error: float) -> float:
+    """Of the profile where parameter j, which has this standard error at the maximum x, is at a ``target``."""
+    scale = min(error, abs(likelihood.report(x)[j] - target)) or error
+    value = _pulled(likelihood, x, j, target, 1e3 * _STIFFNESS / scale**2)[1]
+    return float(np.sqrt(np.maximum(2 * (likelihood.evaluate(x).value - value), 0)))
+
+
 def _direct_end(likelihood: Likelihood, x: Array, at: Evaluation, j: int, side: int, reach: float) -> float:
     """Step to the extreme of the parameter on the contour of the local quadratic. NaN unless the steps shrink fast."""
     centre, contour, last = float(likelihood.report(x)[j]), at.value - reach**2 / 2, np.inf
@@ -131,14 +138,17 @@ def _walked_end(
         root = float(np.sqrt(max(2 * (at_maximum - value), 0))) if np.isfinite(value) else np.inf
         if abs(root - reach) < 1e-5:
             return float(likelihood.report(found)[j])
+        rise = root - inside[1]
+        level = np.isinf(bound) and root > 0.1 and abs(rise) < 1e-6
         if root > reach:
             outside = (target, root, found)
-        elif at_bound or (outside is None and abs(target - centre) > 1e4 * abs(unit)):
+        elif at_bound or (outside is None and (level or abs(target - centre) > 1e4 * abs(unit))):
             return bound
         else:
             inside = (target, root, found)
-        if outside is None:
-            target = centre + (target - centre) * min(4.0, 1.02 * reach / max(root, 1e-9))
+        if outside is None:  # a profile that is levelling off takes the longest stride
+            stride = 4.0 if rise < (reach - root) / 4 else min(4.0, 1.02 * reach / max(root, 1e-9))
+            target = centre + (target - centre) * stride
         elif abs(outside[0] - inside[0]) < 1e-9 * abs(unit):
             return float(likelihood.report(inside[2])[j])
         else:

@@ -29,9 +29,8 @@ from mle_reference.regression.estimate import DEFAULTS, Request, estimate
 from mle_reference.regression.omission import Omission
 from mle_reference.regression.predict import RandomTerms, Shift
 from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
-from mle_reference.regression.steadied import Steadied, Widened, steadied
-from mle_reference.results.intervals import profile_limits
-from mle_reference.results.small_sample import AdjustedProfiles, small_sample
+from mle_reference.regression.steadied import Widened, is_weak, steadied
+from mle_reference.results.small_sample import small_sample
 from mle_reference.tables.columns import groups_of
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Sampling
@@ -282,10 +281,12 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
 
         inference = small_sample(self, found, describe, self._weak_coefficients(found))
-        if not (isinstance(inference.profiles, AdjustedProfiles) and isinstance(describe()[0], Steadied)):
+        if "inflation" not in self.options or not is_weak(problem := replicate or self.problem(), found):
             return inference
-        plain = cache(lambda j, level: profile_limits(self, found, [j], level)[0])
-        return replace(inference, profiles=Widened(inference.profiles, plain))
+        fading = range(len(found.values))[problem.fading]
+        profiles = Widened(self, found, self.marginal(found, replicate)[0], fading, inference.profiles)
+        description = f"{inference.description}; the inflation by its profile likelihood"
+        return replace(inference, profiles=profiles, description=description)
 
     def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
         """Those whose symmetric interval would mislead."""

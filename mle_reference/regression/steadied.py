@@ -1,20 +1,29 @@
-"""Keep the small-sample adjustment from running off along a part of the model that can fade away.
+"""Intervals and tests where a part of the model can fade away, as an inflation does that the data hardly determine.
 
-The adjustment rewards a loss of information about the coefficients. An inflation that the data hardly determine loses
-all of its own on the way to 0, at little cost in likelihood, so the adjusted likelihood would have no maximum. A normal
-penalty about the estimate leaves each such direction a standard error of 1 on the logit scale, and no other is touched.
-That also narrows a variance's interval, which is therefore widened to hold its plain profile interval.
+Its likelihood is then level on the way to 0, so its coefficients take their profile intervals.
+
+The small-sample adjustment rewards a loss of information about the coefficients. Such an inflation loses all of its own
+on that way, at little cost in likelihood, so the adjusted likelihood would have no maximum. A normal penalty about the
+estimate leaves each such direction a standard error of `WEAK`, and no other is touched. That also narrows a variance's
+interval, which is therefore widened to hold its plain profile interval.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Spec
 from mle_reference.latent.problem import FLAT, Marginal
-from mle_reference.numerics.inference import Profiles
+from mle_reference.numerics.inference import Profiles, two_sided
 from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.profile import root_of_deviance
+from mle_reference.regression.problem import Problem
+from mle_reference.results.intervals import profile_limits
+
+WEAK = 0.25  # a standard error on the logit scale, beyond which the likelihood is too skewed for a symmetric interval
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,22 +40,55 @@ class Steadied(Marginal):
 
 @dataclass(frozen=True, eq=False)
 class Widened:
-    """The `Profiles` of a `Steadied` likelihood. ``plain`` gives a parameter's profile interval at some level."""
+    """The `Profiles` of a fit whose ``fading`` parameters are weak. ``adjusted`` has any of its variances."""
 
-    adjusted: Profiles
-    plain: Callable[[int, float], Array]
+    spec: Spec
+    found: Estimate
+    likelihood: Marginal
+    fading: range
+    adjusted: Profiles | None
+    _plain: dict[tuple[int, float], Array] = field(default_factory=dict)
 
     def interval(self, j: int, level: float) -> Array | None:
-        if (ends := self.adjusted.interval(j, level)) is None:
+        if j in self.fading:
+            return np.array([-np.inf, np.inf]) if self._is_open(j) else self._profile(j, level)
+        if (ends := self.adjusted and self.adjusted.interval(j, level)) is None:
             return None
-        lower, upper = self.plain(j, level)
+        lower, upper = self._profile(j, level)
         return np.array([np.fmin(ends[0], lower), np.fmax(ends[1], upper)])
 
     def pvalue(self, j: int) -> float | None:
-        return self.adjusted.pvalue(j)
+        if j not in self.fading:
+            return self.adjusted.pvalue(j) if self.adjusted else None
+        if self.found.status.get(self.found.names[j]):
+            return np.nan
+        x, leverages = self.likelihood.coordinates(self.found.values), self.found.covariance.leverages
+        stretch = leverages.stretch(j, 0.95) if leverages else 1.0
+        error = self.found.errors[j] / max(stretch, 1.0)
+        return float(two_sided(np.inf, root_of_deviance(self.likelihood, x, j, 0.0, error) / stretch))
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
-        return self.adjusted.share(function, level)
+        return self.adjusted.share(function, level) if self.adjusted else None
+
+    def _is_open(self, j: int) -> bool:
+        """An inflation of 0 has an upper limit if it is one number, but its slopes have no value."""
+        status = self.found.status.get(self.found.names[j])
+        return status == "unbounded" or (status == "boundary" and len(self.fading) > 1)
+
+    def _profile(self, j: int, level: float) -> Array:
+        if (j, level) not in self._plain:
+            self._plain[j, level] = profile_limits(self.spec, self.found, [j], level, self.likelihood)[0]
+        return self._plain[j, level]
+
+
+def is_weak(problem: Problem, found: Estimate) -> bool:
+    """Whether the problem has a part that can fade, with some direction that has a large standard error, or none."""
+    if not (found.at_top and len(errors := found.errors[problem.fading])):
+        return False
+    if not np.isfinite(errors).all():
+        return True
+    to_user = problem.jacobian(problem.coordinates(found.values))[problem.fading, problem.fading]
+    return bool(np.linalg.norm(np.linalg.solve(to_user, found.axes[problem.fading]), 2) > WEAK)
 
 
 def steadied(likelihood: Marginal, params: Array, fading: slice) -> Marginal:
@@ -58,7 +100,7 @@ def steadied(likelihood: Marginal, params: Array, fading: slice) -> Marginal:
     root = directions[fading, information > FLAT] / np.sqrt(information[information > FLAT])
     variances, axes = np.linalg.eigh(root @ root.T)
     precision = np.zeros((len(x), len(x)))
-    precision[fading, fading] = axes * (1 - 1 / np.maximum(variances, 1)) @ axes.T
+    precision[fading, fading] = axes * (1 / WEAK**2 - 1 / np.maximum(variances, WEAK**2)) @ axes.T
     if not precision.any():
         return likelihood
     return Steadied(likelihood.problem, likelihood.nodes, centre=x, precision=precision)

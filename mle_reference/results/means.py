@@ -34,6 +34,7 @@ class Means:
     linear: bool  # whether the gaps of two means can cancel
     interval_scale: Scale
     notes: tuple[Note, ...]
+    follows_likelihood: bool = False  # see `Quantity`
 
     @property
     def estimable(self) -> Array:
@@ -50,6 +51,7 @@ class Means:
             Composed(lambda values: np.where(estimable, values.ravel(), np.nan), [self.function]),
             index if index.nlevels > 1 else index.get_level_values(0),
             scale=self.interval_scale,
+            follows_likelihood=self.follows_likelihood,
         )
 
     def all_notes(self) -> tuple[Note, ...]:
@@ -107,6 +109,7 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
         False,
         cells.scale,
         notes,
+        scale == "zero",
     )
 
 
@@ -202,6 +205,7 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
         index=pd.MultiIndex.from_arrays([*outer, *sides], names=[*means.index.names[:groups], "first", "second"]),
         gaps=means.gaps[first] - means.gaps[second] if means.linear else means.gaps[first] + means.gaps[second],
         interval_scale="identity",
+        follows_likelihood=False,
     )
     return compared, pairs
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from support import table
 
 import mle_reference as mle
@@ -157,6 +157,24 @@ def test_the_intraclass_correlation_has_an_interval_for_each_count():
     assert (np.diff(icc[["lower", "estimate", "upper"]]) > 0).all() and icc["upper"].max() < 1
     with pytest.raises(mle.InputError, match="random intercept"):
         NB("a ~ x", visits()).fit().icc()
+
+
+@pytest.mark.parametrize("count", ["z", "a"])
+def test_a_weak_inflation_has_its_profile_interval(count):
+    """Identity, with the logit held by ``loglike``. The count a has no extra zeros."""
+    model = NB(f"{count} ~ x", visits(), inflation="1")
+    fit = model.fit()
+
+    def deviance(logit):
+        best = optimize.minimize(lambda p: -model.loglike([*p[:2], p[2] ** 2, logit]), [1, 0.4, 0.7])
+        return 2 * (fit.llf + best.fun)
+
+    row = fit.table().loc["zero[Intercept]"]
+    assert row["lower"] == -np.inf and deviance(-30) < 3.84 and deviance(row["upper"]) == pytest.approx(3.841, abs=0.01)
+    assert fit.means("x", at={"x": 0}, scale="zero")["upper"].item() == pytest.approx(special.expit(row["upper"]))
+    assert fit.status or row["p"] == pytest.approx(stats.chi2.sf(deviance(0), 1), rel=0.01)
+    default, plain = (fit.conf_int(names="tau", method=method).iloc[0] for method in ("default", "profile"))
+    assert default["lower"] <= plain["lower"] + 1e-3 and default["upper"] >= plain["upper"] - 1e-3
 
 
 def test_pearson_residuals():

@@ -51,7 +51,7 @@ def test_an_inflation_that_is_hardly_known_leaves_the_intervals_near_the_profile
     fit = case_model("salamanders-inflated").fit()
     default, profile = fit.conf_int(), fit.conf_int(method="profile", names="tau")
     np.testing.assert_allclose(default.loc["tau"], profile.loc["tau"], rtol=0.25)
-    assert np.ptp(default.loc["zero[Intercept]"]) < 6 * fit.bse["zero[Intercept]"]
+    assert default.loc["zero[Intercept]", "upper"] < fit.params["zero[Intercept]"] + fit.bse["zero[Intercept]"]
 
 
 @each_model
