@@ -13,7 +13,7 @@ from scipy import special
 from mle_reference.arrays import Array
 
 _WIDEST = 54.0  # a normal range beyond which the tail underflows
-_STEPS = np.linspace(-1, 1, 801)
+_MOST_STEPS = 800
 _DEGREE = 32  # of the polynomial that gives the quantiles for many degrees of freedom
 
 
@@ -22,7 +22,9 @@ def range_tail(ranges: Array, means: int, df: Array) -> Array:
     ranges, df = np.minimum(ranges, 1e100)[:, None], np.minimum(df, 1e12)[:, None]
     # The trapezoid rule in the logarithm of the scale, about the peak that the integrand has for two means.
     peak, width = -np.log1p(ranges**2 / (2 * df)) / 2, 8 / np.sqrt(df) + 25 / df
-    logs, usual = peak + width * _STEPS, width * _STEPS
+    steps = np.max(2 * width / np.minimum(0.2 / np.sqrt(df), 0.03), initial=1, where=df > 0)
+    usual = width * np.linspace(-1, 1, int(min(steps, _MOST_STEPS)) + 1)
+    logs = peak + usual
     density, total = (df * (u - np.expm1(2 * u) / 2) for u in (logs, usual))
     tails = _log_normal_tail(means)(np.minimum(ranges * np.exp(logs), _WIDEST))
     return np.minimum(np.exp(density + tails).sum(axis=1) / np.exp(total).sum(axis=1), 1)
