@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -86,33 +88,32 @@ def run_nuts(
     head = target.mixed if len(at) < settings.draws else size
     new_store = functools.partial(_Store, head=head, size=size, iterations=settings.tune + at)
     seeds = deque(np.random.default_rng(seed).integers(2**63, size=settings.chains).tolist())
-    running: deque[Any] = deque()
+    running: deque[tuple[Any, Path | None]] = deque()
     stores, traces = [], []
-    try:
-        # nutpie gives all of a sampler's chains the same memory, so each chain is a sampler of its own.
-        while seeds or running:
-            while seeds and len(running) < thread_count():
-                model, store = (_on_tape if isinstance(target.program, Tape) else _in_python)(target, new_store)
-                stores.append(store)
-                running.append(_start(model, settings, seeds.popleft()))
-            try:
-                traces.append(running[0].wait(timeout=0.2).get_arrow_trace())
-                running.popleft()
-            except TimeoutError:
-                pass
-            report(int(sum(store.record[_DRAWN] for store in stores)))
-    except BaseException:
-        for sampler in running:
-            with contextlib.suppress(Exception):  # the one that failed has ended already
-                sampler.cancel()
-        raise
-    points, statistics = ([trace[k][0] for trace in traces] for k in range(2))
-    heads = np.array([_column(chain, "point").reshape(-1, head)[-settings.draws :] for chain in points])
+    with contextlib.ExitStack() as folders:
+        try:
+            # nutpie gives all of a sampler's chains the same memory, so each chain is a sampler of its own.
+            while seeds or running:
+                while seeds and len(running) < thread_count():
+                    model, store = (_on_tape if isinstance(target.program, Tape) else _in_python)(target, new_store)
+                    folder = Path(folders.enter_context(TemporaryDirectory())) if head < size else None
+                    stores.append(store)
+                    running.append((_start(model, settings, seeds.popleft(), folder), folder))
+                with contextlib.suppress(TimeoutError):
+                    traces.append(_columns(running[0][0].wait(timeout=0.2), running[0][1]))
+                    running.popleft()
+                for _, folder in running:
+                    _discard_vectors(folder)
+                report(int(sum(store.record[_DRAWN] for store in stores)))
+        except BaseException:
+            for sampler, _ in running:
+                with contextlib.suppress(Exception):  # the one that failed has ended already
+                    sampler.cancel()
+            raise
+    heads = np.array([trace["point"].reshape(-1, head)[-settings.draws :] for trace in traces])
     assert head == size or all(store.record[_DRAWN] == settings.tune + settings.draws for store in stores)
     rests = [store.rows[:, 1:].view(float) for store in stores]
-    table = {
-        k: np.array([_column(chain, v)[-settings.draws :] for chain in statistics]) for k, v in _STATISTICS.items()
-    }
+    table = {ours: np.array([trace[name][-settings.draws :] for trace in traces]) for ours, name in _STATISTICS.items()}
     outputs = _outputs(target, heads[:, at], rests)
     if len(at) < settings.draws:  # the scalars do not depend on the standardised variables
         zeros = np.broadcast_to(0.0, (settings.chains, settings.draws, size - head))
@@ -135,7 +136,8 @@ def _outputs(target: Target, heads: Array, rests: Any, scalars: bool = False) ->
     return found
 
 
-def _start(model: CompiledModel, settings: Settings, seed: int) -> Any:
+def _start(model: CompiledModel, settings: Settings, seed: int, folder: Path | None) -> Any:
+    """The trace goes to the ``folder``, if there is one."""
     return nutpie.sample(
         model,
         draws=settings.draws,
@@ -148,7 +150,25 @@ def _start(model: CompiledModel, settings: Settings, seed: int) -> Any:
         progress_bar=False,
         blocking=False,
         return_raw_trace=True,
+        zarr_store=folder and nutpie.zarr_store.LocalStore(folder),
     )
+
+
+def _discard_vectors(folder: Path | None) -> None:
+    """The last nutpie for Python 3.11 records each draw's whole point and gradient, unasked. On disk they can go."""
+    for chunk in folder.glob("*sample_stats/*/c/*/*/0") if folder else ():
+        chunk.unlink()
+
+
+def _columns(trace: Any, folder: Path | None) -> dict[str, Array]:
+    """A finished chain's points and statistics, by nutpie's names."""
+    if folder is None:
+        (points,), (statistics,) = trace.get_arrow_trace()
+        return {"point": _column(points, "point")} | {name: _column(statistics, name) for name in _STATISTICS.values()}
+    import zarr
+
+    paths = {"point": "posterior/point"} | {name: f"sample_stats/{name}" for name in _STATISTICS.values()}
+    return {name: np.asarray(zarr.open_array(folder / path, mode="r")[0]) for name, path in paths.items()}
 
 
 def _first_point(size: int, seed: int) -> Array:
