@@ -7,6 +7,7 @@ from bayes_models.posterior.result import Posterior
 from bayes_models.posterior.sensitivity import NOTABLE
 from mle_reference.errors import Note, listing
 from mle_reference.results.fit import Fit
+from mle_reference.results.ratings import shown_parameters
 
 _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 
@@ -16,7 +17,7 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
     table, own, draws = posterior.table(), fit.conf_int(), posterior.draws
     pull = posterior.prior_sensitivity()
     notes = []
-    for name in fit.model.param_names:
+    for name in shown_parameters(fit.spec):
         row, se, estimate = table.loc[name], fit.bse[name], fit.params[name]
         traits = []
         # The quantiles must agree with the third moment, which a few far draws can decide alone.

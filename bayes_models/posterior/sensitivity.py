@@ -1,6 +1,7 @@
 """How much the priors matter, by power-scaling them (Kallioinen, Paananen, Bürkner and Vehtari 2024)."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -33,9 +34,11 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
         raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as ``priors=``.")
     # Of a hierarchy only the top is a matter of belief, so only that is scaled.
     top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
-    log_prior = sum(
-        log_priors(graph_of(model), priors, dict(zip(record.names, record.pooled.T, strict=True)), top).values()
-    )
+    graph, named = graph_of(model), dict(zip(record.names, record.pooled.T, strict=True))
+    log_prior = sum(log_priors(graph, priors, named, top).values())
+    if joint := {name: chosen for name, chosen in priors.items() if chosen.joint}:  # its weight in rows is doubled
+        none = {name: replace(chosen, arguments={**chosen.arguments, "alpha": 1e-12}) for name, chosen in joint.items()}
+        log_prior -= sum(log_priors(graph, {**priors, **none}, named, ()).values())
     log_prior, standard = log_prior - np.mean(log_prior), (draws - draws.mean()) / draws.std()
     shift, change = standard.mul(log_prior, axis=0).mean(), (standard**2).mul(log_prior, axis=0).mean() / 2
     table = pd.DataFrame({"prior": pd.Series(priors).map(repr), "shift": shift, "sd_change": change})
