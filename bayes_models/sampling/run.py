@@ -93,7 +93,7 @@ def sample(
     progress : bool
         Whether to show progress on standard error.
     target_accept : float, optional
-        Higher means smaller steps: 0.8, or 0.7 with many random effects.
+        Higher means smaller steps: 0.8, or 0.7 with many random effects and 0.9 with many thresholds.
     retry : bool
         Whether chains that fail their checks run again, with smaller steps or more draws. They run up to five times
         in all, with up to nine times the draws and a target acceptance of up to 0.999. A note says so.
@@ -145,6 +145,8 @@ def draw(
     if ready.target.size - ready.target.mixed >= _MANY_EFFECTS:
         # Nearly a standard normal in many dimensions: there is little to adapt, and the best acceptance is lower.
         settings = replace(settings, tune=tune or 200, target_accept=target_accept or 0.7)
+    if any(chosen.joint for chosen in ready.priors.values()):  # each rare category's share has a steep side
+        settings = replace(settings, target_accept=target_accept or 0.9)
     notes = [*repeated(model.notes), *ready.sampled.notes, *ready.notes, *ready.target.program.notes]
     budget = min(_MOST_GROWTH, MAX_NUMBERS // _numbers(ready.graph, settings)) * settings.draws
     runs, failures = _MOST_RUNS if retry and settings.draws * settings.chains >= 400 else 1, list[str]()
