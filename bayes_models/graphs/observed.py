@@ -33,7 +33,7 @@ class Unseen(NamedTuple):
 
 def categories_of(spec: "Spec") -> tuple[str, Sequence[object]] | None:
     """The axis along which a rating's mean has each category's probability."""
-    return (ratings := spec.ratings()) and ("category", ratings.response.levels)
+    return None if (ratings := spec.ratings()) is None else ("category", ratings.response.levels)
 
 
 def observe_response(name: str, distribution: Distribution, observed: Tensor, **keywords: Any) -> Tensor:

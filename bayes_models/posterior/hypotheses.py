@@ -107,7 +107,7 @@ def _claims(spec: Spec, record: Draws, text: str) -> Iterator[_Claim]:
         for node in tree.elts if isinstance(tree, ast.Tuple) else [tree]:
             shown = re.sub(r"p(\d+)", lambda found: names[int(found[1])], ast.unparse(node).replace("==", "="))
             values, holds = _statement(node, draws)
-            if not np.ndim(values if holds is None else holds):
+            if not any(each.ndim for each in (values, holds) if each is not None):
                 raise InputError(f"The hypothesis {shown!r} involves no parameter.")
             yield _Claim(shown if isinstance(tree, ast.Tuple) else text, values, holds)
     except (SyntaxError, RecursionError):
@@ -121,8 +121,8 @@ def _statement(node: ast.expr, draws: Mapping[str, Array]) -> tuple[Array | None
     """The fields of a `_Claim`."""
     match node:
         case ast.BoolOp(op=join, values=parts):
-            each = [_statement(part, draws)[1] for part in parts]
-            if any(np.ndim(holds) == 0 for holds in each):  # type: ignore[arg-type]
+            each = [holds for part in parts if (holds := _statement(part, draws)[1]) is not None and holds.ndim]
+            if len(each) < len(parts):
                 raise SyntaxError
             return None, (np.all if isinstance(join, ast.And) else np.any)(each, axis=0)
         case ast.Compare(left=left, ops=orders, comparators=others):

@@ -25,7 +25,7 @@ class _Proposal:
 
     def __init__(self, points: Array, mixed: int) -> None:
         self.mixed, self.origin = mixed, points.mean(axis=0)
-        self.root = np.linalg.qr((points - self.origin)[:, :mixed], mode="r")
+        self.root = np.asarray(np.linalg.qr((points - self.origin)[:, :mixed], mode="r"))
         whitened = self._whitened(points)
         low, self.centre, high = np.quantile(whitened, special.ndtr([-1.5, 0, 1.5]), axis=0)
         self.scale = (high - low) / 3  # by quantiles, as a prior may have no variance
@@ -65,7 +65,8 @@ def integral(logp: Callable[[Array], Array], draws: Array, mixed: int, rng: np.r
         return special.expit(log - own[inside]), special.expit(proposed - log)
 
     def gap(log: float) -> float:
-        return float(np.subtract(*map(np.mean, terms(log))))
+        one, other = terms(log)
+        return float(one.mean() - other.mean())
 
     both = np.append(own[inside], proposed[np.isfinite(proposed)])
     log = optimize.brentq(gap, both.min() - 40, both.max() + 40, xtol=1e-8)

@@ -78,7 +78,7 @@ def calls(result, name):
         elif isinstance(parameter.default, bool):
             optional.append({key: not parameter.default})
         elif key == "new":
-            optional.append({key: ARGUMENTS[key][0], **result.spec.averaging})
+            optional.append({key: ARGUMENTS[key][0], **(result.spec.averaging if name == "predict" else {})})
         else:
             optional += [{key: value} for value in ARGUMENTS.get(key, ())]
     return [base, *({**base, **more} for more in optional)]
