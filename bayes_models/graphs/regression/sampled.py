@@ -12,9 +12,9 @@ from bayes_models import algebra as la
 from bayes_models.algebra import Array, Tensor, constant
 from bayes_models.graphs.base import Sampled
 from bayes_models.graphs.declare import Numbers
-from bayes_models.graphs.latent.groupings import written_out
+from bayes_models.graphs.latent.groupings import Copies, written_out
 from bayes_models.graphs.latent.priors import off_boundary
-from bayes_models.graphs.latent.quadrature import Part
+from bayes_models.graphs.latent.quadrature import Conditional, Part, moments
 from bayes_models.graphs.latent.sampled import Expansion, Near, sampled_effects
 from bayes_models.graphs.latent.variables import effect_axes
 from bayes_models.graphs.names import unused
@@ -53,7 +53,8 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
         estimated, near = _estimated(parameters, start, fit), None
         standardised, effects = dict[str, str](), list[Tensor]()
         if groupings.levels:
-            near = latent.near_effects(values, estimated) or _near(likelihood, values, estimated)
+            near = latent.near_effects(values, estimated) or _by_newton(likelihood, copies, values, estimated)
+            near = near or _near(likelihood, values, estimated)
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
     notes = tuple(filter(None, (_NON_CENTRED if groupings.levels and near is None else None, latent.not_drawn)))
@@ -85,6 +86,22 @@ def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Est
     shared = parameters.measurement and parameters.measurement.arrays.sharing.depth is not None
     true = fit.true_values().to_numpy()[:, : len(fit.spec.arrays.columns)] if shared else None  # type: ignore[attr-defined]
     return Estimated(parameters.constants(about), groupings.moved(effects, 1), true)
+
+
+def _by_newton(likelihood: Likelihood, copies: Copies, values: Values, estimated: Estimated) -> Conditional | None:
+    """For nominal and scale effects together, as in a questionnaire: a Newton step from the estimated effects.
+
+    An item's thresholds then grow with its scale along a curve, which an expansion at the estimate cannot follow. So
+    the rows' slopes and curvatures are found anew at the ``values``.
+    """
+    latent, described = likelihood.latent, likelihood.latent.described
+    both = described.scale and described.thresholds and described.thresholds.has_nominal
+    if not (both and len(estimated.effects)) or described.groupings.joint or latent.rule:
+        return None
+    growth = _shrink(latent.parameters, estimated.values) / _shrink(latent.parameters, values)
+    effects = [growth * constant(own[copies.innermost]) for own in estimated.effects]
+    found = moments(latent.observed(values, copies.rows), effects, len(copies.innermost))
+    return Conditional(*found, values.factor, copies.nesting)
 
 
 def _near(likelihood: Likelihood, values: Values, estimated: Estimated) -> Near | None:
