@@ -16,7 +16,7 @@ from mle_reference.regression.problem import CovarianceOf
 
 # The statistics are skewed in small samples, so these lie far beyond a normal's quantiles.
 _SPLIT_Z, _ZEROS_Z, _POISSON_Z = 5.0, 4.0, 5.0
-_SUSPECT_Z = 1.0
+_SUSPECT_Z = 1.0  # for the sandwich: a false alarm widens intervals a little, and a lesser flaw hardly narrows them
 # In a vast table any flaw is significant, so it must also be large enough to matter.
 _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 
@@ -24,12 +24,13 @@ _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 def with_misfit(arrays: CountArrays, found: Estimate, covariance_of: CovarianceOf) -> Estimate:
     """An estimate with the notes of these checks, and with intervals by the sandwich where counts may vary apart."""
     cov, covariance = found.options["cov"], found.covariance
+    split = _split_dispersion(arrays, found.values)
     notes = _misfit_notes(
-        arrays, found.values, (covariance if cov == "observed" else covariance_of("observed")[0]).root
+        arrays, found.values, split, (covariance if cov == "observed" else covariance_of("observed")[0]).root
     )
     if cov not in POWERS:
         notes = notes or _poisson_notes(arrays, found.values)
-        if _has_units(arrays) and _may_not_share_a_factor(arrays, found.values):
+        if _has_units(arrays) and split[1] > _SUSPECT_Z:
             # The coefficients are consistent all the same, so only their intervals need the sandwich.
             sandwich, doubts = covariance_of(CORRECTED)
             covariance = replace(covariance, leverages=sandwich.leverages)
@@ -42,7 +43,7 @@ def _has_units(arrays: CountArrays) -> bool:
     return all(0 in level.within for level in arrays.levels[1:])
 
 
-def _misfit_notes(arrays: CountArrays, params: Array, axes: Array) -> list[Note]:
+def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float], axes: Array) -> list[Note]:
     """``axes`` is a root of the model's own covariance of ``params``."""
     if arrays.zero:
         return []
@@ -50,7 +51,7 @@ def _misfit_notes(arrays: CountArrays, params: Array, axes: Array) -> list[Note]
     if len(arrays.responses) > 1 and not arrays.own:
         if opposed := _negative_dependence(arrays, means, taus):
             return opposed
-        if unshared := _unshared_factor(arrays, means):
+        if unshared := _unshared_factor(arrays, *split):
             return unshared
     groupings = [level.codes for level in arrays.levels] if arrays.clusters is None else [arrays.clusters]
     groupings += [np.arange(len(means))] * arrays.sampled  # unequal weights have a design effect of their own
@@ -105,23 +106,15 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
     return [note.as_doubt(not on_boundary)]
 
 
-def _may_not_share_a_factor(arrays: CountArrays, params: Array) -> bool:
-    """Whether there is any sign that several counts vary apart. Far less is asked than for a warning.
-
-    A false alarm only makes intervals a little wider, and a flaw that stays under this bar hardly narrows them.
-    """
-    if len(arrays.responses) < 2 or arrays.own:
-        return False
-    return bool(_split_dispersion(arrays, np.exp(arrays.log_means(params)) * arrays.observed)[1] > _SUSPECT_Z)
-
-
-def _split_dispersion(arrays: CountArrays, means: Array) -> tuple[float, float]:
+def _split_dispersion(arrays: CountArrays, params: Array) -> tuple[float, float]:
     """The variance with which a row's total is split, over that which the model allows, and its z.
 
     With one factor, the total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
     Then Σ y(y − 1)/π − s(s − 1) has mean 0 and variance 2(J − 1)s(s − 1) (Potthoff and Whittinghill 1966).
     """
-    y, w = arrays.counts, arrays.weights
+    if len(arrays.responses) < 2 or arrays.own:
+        return 1.0, 0.0
+    y, w, means = arrays.counts, arrays.weights, np.exp(arrays.log_means(params)) * arrays.observed
     totals = y.sum(axis=1, keepdims=True)
     expected = totals * means / means.sum(axis=1, keepdims=True)
     # The same statistic over s, in a form that does not cancel.
@@ -132,8 +125,7 @@ def _split_dispersion(arrays: CountArrays, means: Array) -> tuple[float, float]:
     return 1 + w @ excess / (w @ freedom), w @ excess / np.sqrt(2 * w @ freedom)
 
 
-def _unshared_factor(arrays: CountArrays, means: Array) -> list[Note]:
-    ratio, z = _split_dispersion(arrays, means)
+def _unshared_factor(arrays: CountArrays, ratio: float, z: float) -> list[Note]:
     if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO):
         return []
     return [

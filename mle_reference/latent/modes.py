@@ -13,8 +13,9 @@ from mle_reference.latent.block import Block
 
 _MOST_HALVINGS = 100
 _ROUNDING = 1e-11  # the share of g by which a step may seem to lower it
-_SCAN = np.arange(-14, 14) / 2  # prior standard deviations from the known mode, in whole SIMD vectors
-_SCANNED_ROWS = 1_000  # in one call to the response
+# Prior standard deviations from the known mode, in whole SIMD vectors. A mode that is far off is about as wide as that.
+_SCAN = np.concatenate([[-7, -6, -5, -4], np.arange(-6, 7) / 2, [4, 5, 6]])
+_SCANNED_ROWS = 250  # in one call to the response, whose arrays then stay in the cache
 
 
 class Density(Protocol):

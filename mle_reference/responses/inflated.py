@@ -6,6 +6,7 @@ A zero's log-probability is not concave in the linear predictor.
 import math
 
 import numpy as np
+from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.compiled import kernel
@@ -17,6 +18,27 @@ class InflatedCells(ZeroCells):
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         own = visit(self.inner, len(self.direction) - 1, start, shift, bool(seconds.shape[1]))
         _inflate(self.table[start : start + len(shift)], *own, firsts, seconds)
+
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        """A zero's chance of being ordinary has the derivatives ``first`` and ``second`` along the direction."""
+        (own_logs, own), zeros = self.inner.along(shift), np.flatnonzero(self.is_zero)
+        logs, table = own_logs + self.table[:, 2], np.zeros((3, len(self.direction), len(shift)))
+        table[:, :-1], table[0, -1] = own, -self.table[:, 3]
+        own, log_odds = own[..., zeros], own_logs[zeros] - self.logit[zeros]
+        ordinary, extra, (slope, bend) = (
+            special.expit(log_odds),
+            special.expit(-log_odds),
+            self.direction[:-1] @ own[:2],
+        )
+        first = ordinary * extra * slope
+        second = first * slope * (extra - ordinary) + ordinary * extra * bend
+        logs[zeros] = np.logaddexp(own_logs[zeros], self.logit[zeros]) + self.table[zeros, 2]
+        own[2] = ordinary * own[2] + 2 * first * own[1] + second * own[0]
+        own[1] = ordinary * own[1] + first * own[0]
+        own[0] *= ordinary
+        table[:, :-1, zeros] = own
+        table[:, -1, zeros] += [extra, -first, -second]
+        return logs, table
 
 
 @kernel()

@@ -22,6 +22,13 @@ class NegativeBinomialCells(CountCells):
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         kernels.at_nodes(self.counts, self.table, self._peaks, start, shift, firsts, seconds)
 
+    def along(self, shift: Array) -> tuple[Array, Array]:
+        (logs, d_a, d_t), (d_aa, d_at, _) = self.at_shift(shift, True)
+        mean, (_, tau, slope, _) = np.exp(np.minimum(self.table[0] + shift, 300)), self.table
+        shrink = 1 / (1 + tau * mean)
+        d_aat = -mean * shrink * (self.counts * shrink + 2 * d_aa) * slope
+        return logs, np.array([[d_a, d_t], [d_aa, d_at], [d_aa * (2 * shrink - 1), d_aat]])
+
 
 @quiet
 def log_mass(counts: Array | float, means: Array, taus: Array) -> Array:

@@ -14,7 +14,8 @@ from mle_reference.arrays import Array, floats, quiet
 from mle_reference.latent.response import Cells, Term
 from mle_reference.responses.cells import BaseCells, pairs_of, visit
 from mle_reference.responses.counts import CountDistribution, LogNormalCells
-from mle_reference.responses.inverse_gaussian import log_mass, log_probability
+from mle_reference.responses.inverse_gaussian import log_mass, row_terms
+from mle_reference.responses.kernels.inverse_gaussian import split_constants
 from mle_reference.responses.kernels.own_factors import integrate_rows
 from mle_reference.responses.predictors import Predictor
 
@@ -44,8 +45,13 @@ class SeveralCounts:
         *own, shared = self.predictors[width:]
         links = [*(each.variance(x) for each in own), shared.root(x) if own else shared.variance(x)]
         terms = [predictor.term(k) for k, predictor in enumerate(self.predictors)]
-        cells = OwnFactorCells if own else SharedFactorCells
-        return cells(self.distribution, floats(self.counts), log_means, np.array(links), self.direction, terms)
+        fields = self.distribution, floats(self.counts), log_means, np.array(links), self.direction, terms
+        return OwnFactorCells(*fields) if own else SharedFactorCells(*fields, self._constants)
+
+    @cached_property
+    def _constants(self) -> Array:
+        totals = self.counts.sum(axis=1)
+        return split_constants(floats(self.counts)) - log_mass(totals, totals, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +67,8 @@ class SeveralCells(BaseCells):
     @cached_property
     def log_totals(self) -> Array:
         """log M, where M = Σμ."""
-        return np.logaddexp.reduce(self.log_means, axis=1)
+        top = np.max(list(self.log_means.T), axis=0)
+        return top + np.log(np.exp(self.log_means.T - top).sum(axis=0))
 
     @property
     def possible(self) -> bool:
@@ -72,8 +79,11 @@ class SeveralCells(BaseCells):
         return LogNormalCells.if_far(self.counts.sum(axis=1), self.log_totals, spread, self.direction)
 
 
+@dataclass(frozen=True, eq=False)
 class SharedFactorCells(SeveralCells):
     """The total s is one count with the mean M. It is split as a multinomial with the shares π = μ/M."""
+
+    constants: Array  # what the counts alone add to that split
 
     @cached_property
     def _total(self) -> Cells:
@@ -85,7 +95,7 @@ class SharedFactorCells(SeveralCells):
         """The shares, and the multinomial's log-probability: that of Poisson counts, over that of their total."""
         totals, log_shares = self.counts.sum(axis=1), self.log_means - self.log_totals[:, None]
         logs = np.log(totals)[:, None] + log_shares
-        return np.exp(log_shares), log_probability(self.counts, np.exp(logs), 0.0, logs) - log_mass(totals, totals, 0.0)
+        return np.exp(log_shares), row_terms(self.counts, np.exp(logs), 0.0, logs)[0][0] + self.constants
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows, width = slice(start, start + len(shift)), self.counts.shape[1]
