@@ -119,7 +119,7 @@ class MeansFigure:
             if not self.numeric:
                 name_places(panel, self.places, 52 if len(self.axes) == 1 else 36)
             response = outcome[0] if outcome and spec.ratings() is None else response_name(spec, spec.responses[0])
-            text = "probability of {}" if scale == "response" and hasattr(spec, "successes") else _AXIS[scale]
+            text = "probability: {}" if scale == "response" and hasattr(spec, "successes") else _AXIS[scale]
             panel.set_xlabel(wrapped(tuple(spec.variable_labels.get(name, name) for name in factors), 50))
             panel.set_ylabel(wrapped(text.format(response), 32) + f"\nwith {level:.0%} interval")
             if outcome and spec.ratings() is not None:

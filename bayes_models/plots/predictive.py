@@ -231,7 +231,7 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
         low, middle, high = np.quantile(counts[1:], [0.025, 0.5, 0.975], axis=0)
         bars = each.bar(places, counts[0], 0.8, color=BAND, edgecolor=GREY, linewidth=0.5)
         spread = each.errorbar(places, middle, [middle - low, high - middle], fmt="o", color=INK, ms=4, capsize=3)
-        crowded = sum(map(len, labels)) > (50 if len(axes) == 1 else 20)
+        crowded = len(labels) * max(map(len, labels)) > (60 if len(axes) == 1 else 36)
         each.set_xticks(places, labels, **(slanted if crowded else {}))  # type: ignore[arg-type]
         each.set(xlabel=response_name(spec, response), ylabel="Rows" if spec.survey is None else "Rows, weighted")
         each.yaxis.set_major_locator(MaxNLocator(6, integer=True))
