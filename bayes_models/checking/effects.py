@@ -290,6 +290,8 @@ def _compare_family(
     ratio = "t" if "t" in table else "z"
     ours = values[0] / side.inference.errors(slopes @ side.to_fit)
     side.record.compare("means", f"A {ratio} in {what}", table[ratio], ours, 1 + np.abs(ours) / 10)
+    bounded = ~np.isinf(ends).any(axis=0)
+    side.record.compare_p("means", f"At an upper end of {what}, the raw p-value", *at_ends[::-1, bounded])
     if adjust == "tukey" and means > 2:  # scipy takes long over each, and has few digits far in the tail
         j = int(raw.argmax())
         ranges = np.sqrt(2) * stats.t.isf(np.array([raw[j], at_ends[0, j]]) / 2, df[j])
@@ -305,7 +307,7 @@ def _compare_family(
         if adjust == "holm":
             ours = np.array([max((count - np.sum(raw < own)) * own for own in raw[raw <= each]) for each in raw])
     side.record.compare_p("means", f"A p-value in {what}", theirs, np.minimum(ours, 1))
-    finite = np.isfinite(ends)
+    finite = ~np.isinf(ends)
     side.record.compare(
         "means",
         f"At an end of an interval of {what}, the p-value",

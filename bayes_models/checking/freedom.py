@@ -28,8 +28,8 @@ MOST_DEVIANCE_GAP = 0.2  # of its root, which is 1.96 at the end of a 95% interv
 class Freedom:
     """``slopes`` are those of the thresholds and coefficients, and of the first of them at the covariates' means."""
 
-    def __init__(self, view: View, side: FitSide, root: Array) -> None:
-        self.view, self.side, self.root = view, side, root
+    def __init__(self, view: View, side: FitSide) -> None:
+        self.view, self.side = view, side
         self.fit, self.record, spec = side.result, side.record, view.spec
         kinds = np.array([each.kind for each in spec.parameters])
         self.variances = np.isin(kinds, ["spread", "correlation"])
@@ -52,7 +52,7 @@ class Freedom:
         with self.record.attempt("the degrees of freedom"):
             if self.small and isinstance(self.view, LinearView) and self.fit.options["cov"] == "jackknife":
                 self._by_jackknife(*self.view.graph.adjusted_rows(self.side.mode))
-            elif self.small and (spread := self.view.spread(self.fit, self.side.mode, self.root)) is not None:
+            elif self.small and (spread := self.view.spread(self.fit, self.side.mode)) is not None:
                 self._by_leverages(spread)
             elif not self.by_likelihood:
                 self._fixed(self.view.wald_freedom())
@@ -79,6 +79,12 @@ class Freedom:
     @property
     def weak_inflation(self) -> bool:
         return "inflation by its profile" in self.side.inference.description
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether the likelihood gives the standard errors, and nothing casts doubt on them."""
+        plain = self.fit.options["cov"] in ("observed", "normal") and "instruments" not in self.view.spec.options
+        return plain and not (self.fit.status or self.fit.notes or self.side.inference.notes)
 
     def adjusted(self) -> Adjusted:
         if len(self.view.spec.data) > MOST_ROWS:
@@ -188,6 +194,17 @@ class Freedom:
             unit = np.where(np.abs(np.log(above / below)) < 0.2, ours, np.inf)
             theirs = np.minimum(2 / (1 / below + 1 / above), ours if loadings is slopes else np.inf)  # or is widened
             self.record.compare(PART, "The reach of an interval", theirs, ours, unit, limit)
+        strong = ours < np.abs(self.side.points[0, inference.slopes]) / 4
+        lengths = ((below + above) / (2 * ours))[strong & (not self.fit.status)]
+        self.record.compare(PART, "A strong slope's interval, in t intervals,", lengths, lengths.clip(0.5, 2), 1.0)
+        if len(slopes) == 1:  # each coefficient moves with the slope, and has an independent error beside that
+            t, se = t_quantile(inference.degrees(every), 0.95), inference.errors(every)
+            weights = every @ slopes[0] / np.sum(slopes**2)
+            moved = np.array(inference.reach_at(slopes.repeat(len(t), 0), t))
+            moved = np.where(weights > 0, moved, moved[::-1]) * weights
+            ours = np.hypot(moved, t * inference.errors(every - weights[:, None] * slopes))
+            unit = np.where(np.isfinite(ours), np.fmax(ours, se), np.inf)
+            self.record.compare(PART, "The reach of an interval", inference.reach(every, 0.95), ours, unit)
 
     def compare_variance(self, what: str, function: Callable[[Array], float], ends: Array, correlation: bool) -> None:
         """The root of the deviance is 1.96 at each of the ``ends``, or more where the likelihood is not trusted."""
@@ -203,10 +220,9 @@ class Freedom:
         likelihood = Adjusted(self.view, self.side.mode, plain=True) if plain else self.adjusted()
         roots = np.array([likelihood.root_of_deviance(function, end) for end in ends])
         reach = 1.96 * np.sqrt(1 + 1.5 * (correlation and not plain) / max(self.units - 2, 1))  # with Bartlett's factor
-        if isinstance(self.view, LinearView):  # the divisor n − p moves both ends up
-            roots = roots.mean(keepdims=True)[: len(ends) - 1] * np.sqrt(
-                self.view.wald_freedom() / len(self.view.spec.data)
-            )
+        if isinstance(self.view, LinearView):  # a divisor between n − p and n moves both ends up
+            roots = roots.mean(keepdims=True)[: len(ends) - 1]
+            roots = np.clip(reach, roots * np.sqrt(min(self.view.wald_freedom() / len(self.view.spec.data), 1)), roots)
         if not (of_inflation or (self.by_likelihood and not self.weak_inflation)):
             roots = np.minimum(roots, reach)
         what = f"At an end of the interval of {what}, the root of the deviance"

@@ -74,7 +74,7 @@ def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> 
 
 
 def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Array, rng: np.random.Generator) -> None:
-    """The likelihood intervals: all of them in a large sample, and otherwise one."""
+    """The likelihood intervals: all of them in a large sample, and otherwise one, or three without random effects."""
     ends, bounds = (
         table[["lower", "upper"]].to_numpy(),
         np.array([each.bounds for each in freedom.view.spec.parameters]),
@@ -83,12 +83,14 @@ def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Arra
     for j in own:
         name, holds = side.names[j], not (ends[j, 0] > estimates[j] or ends[j, 1] < estimates[j])
         side.record.require("intervals", holds, f"The interval of {name} does not hold its estimate.")
+        if freedom.variances[j] and table["se"].iloc[j] < estimates[j] / 4 and freedom.is_firm:
+            side.record.require("intervals", not np.isinf(ends[j]).any(), f"The interval of {name} has no end.")
         inner = ends[j, np.isfinite(ends[j]) & (ends[j] != bounds[j]) & (ends[j] != estimates[j])]
         if freedom.by_likelihood and freedom.large and not freedom.weak_inflation:
             _compare_large(side, name, j, ends[j])
         elif len(inner):
             open_ends.append((j, inner))
-    for j, inner in [open_ends[k] for k in rng.permutation(len(open_ends))[:1]]:
+    for j, inner in [open_ends[k] for k in rng.permutation(len(open_ends))[: 1 if freedom.view.spec.levels else 3]]:
         with side.record.attempt(f"the interval of {side.names[j]}"):
             freedom.compare_variance(side.names[j], itemgetter(j), inner, side.names[j].startswith("cor["))
 

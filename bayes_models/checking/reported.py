@@ -40,7 +40,7 @@ def compare_reported(
     if many:
         root = (mode := along_the_fit(fit, mode, jacobian, carried, record)).axes
     side = FitSide(fit, mode, root, record)
-    freedom = Freedom(view, side, root)
+    freedom = Freedom(view, side)
     freedom.compare()
     parameters.compare_table(side, freedom, rng)
     parameters.compare_ratios(view, side)

@@ -92,7 +92,7 @@ class View(ABC):
             return self.graph.spread(None).units.most_freedom
         return len(survey.strata.of_cluster) - len(np.unique(survey.strata.of_cluster))
 
-    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
+    def spread(self, fit: Any, mode: Mode) -> Spread | None:
         """The graph's own leverages, where the default intervals rest on those."""
         return self.graph.spread(fit) if fit.options["cov"] == CORRECTED else None
 
@@ -170,7 +170,7 @@ class RegressionView(View):
             predicted = _predicted(described.distribution(values, data), shift) | {"link": predicted["link"]}
         return AtRows(predicted, z, variance)
 
-    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
+    def spread(self, fit: Any, mode: Mode) -> Spread | None:
         return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else None
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
@@ -273,9 +273,6 @@ class LinearView(View):
         """York's errors are known."""
         known = self.spec.options.get("scatter") is False and self.graph.options["cov"] == "normal"
         return np.inf if known else len(self.spec.data) - self.graph.arrays.coefficients
-
-    def spread(self, fit: Any, mode: Mode, root: Array) -> Spread | None:
-        return self.graph.jackknife_spread(mode, root) if fit.options["cov"] == "jackknife" else None
 
 
 def view_of(graph: Graph) -> View:
