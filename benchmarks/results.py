@@ -36,7 +36,7 @@ def jobs(options: Namespace) -> list[Job]:
         ("their prediction intervals", "counts near 3", partial(_counts, _intervals, 0), 200),
         ("those residuals with τ = 0.3", "counts near 3", partial(_counts, _residuals, None), 200),
         ("their prediction intervals", "counts near 3", partial(_counts, _intervals, None), 200),
-        ("`pairwise` of 100 levels, errors in variables", "mixed ratings", _pairwise, 2_000),
+        ("`pairwise` of 100 levels, errors in variables with the jackknife", "mixed ratings", _pairwise, 2_000),
     ]
     return [partial(_row, *row, options.repeats) for row in rows]
 
