@@ -53,8 +53,11 @@ def for_sampling(likelihood: Likelihood, priors: Priors, guess: Numbers, fit: "F
         estimated, near = _estimated(parameters, start, fit), None
         standardised, effects = dict[str, str](), list[Tensor]()
         if groupings.levels:
-            near = latent.near_effects(values, estimated) or _by_newton(likelihood, copies, values, estimated)
-            near = near or _near(likelihood, values, estimated)
+            near = (
+                latent.near_effects(values, estimated)
+                or _by_newton(likelihood, copies, values, estimated)
+                or _near(likelihood, values, estimated)
+            )
             standardised, effects = sampled_effects(groupings, copies, values.factor, near)
         standardised |= latent.sample(values, copies.rows, effects, estimated)
     notes = tuple(filter(None, (_NON_CENTRED if groupings.levels and near is None else None, latent.not_drawn)))

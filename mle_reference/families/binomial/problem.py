@@ -98,7 +98,9 @@ class BinomialProblem(LatentScaleProblem):
             return None
         sides, design = 1.0 * (self.successes == self.trials) - (self.successes == 0), self.mean.columns.T
         found = find_separation((design * sides[:, None])[sides != 0], design[sides == 0])
-        return found and Separated(found.directions, float(self.frequencies[sides != 0][found.rows].sum()))
+        if found is None:
+            return None
+        return Separated(found.directions, float(self.frequencies[sides != 0][found.rows].sum()))
 
     @cached_property
     def _pilot(self) -> tuple[Array, bool]:

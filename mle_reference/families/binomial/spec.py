@@ -187,7 +187,7 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         df = freedom / np.average(1 - 1 / n[used], weights=weights)
         if not (ratio > _OVERDISPERSION_RATIO and special.chdtrc(df, ratio * df) < _OVERDISPERSION_P):
             return []
-        doubt = Doubt(
+        too_wide = Doubt(
             f"The successes have {ratio:,.1f} times the variance that this model allows, so its standard errors are "
             "too small.",
             "overdispersion",
@@ -195,7 +195,7 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
             "``cov='kauermann-carroll'``.",
             columns=self.responses,
         )
-        return [doubt]
+        return [too_wide]
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
         table, arrays = self.unweighted(), self.arrays
@@ -230,11 +230,11 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         small, large = smaller.arrays, self.arrays
         if small.link != large.link:
             raise InputError("The models are not nested: their links differ. Compare their AIC.")
-        totals = [
+        before, after = [
             [spec.frequencies @ spec.arrays.successes, spec.frequencies @ spec.arrays.trials]
             for spec in (smaller, self)
         ]
-        if not np.allclose(*totals, rtol=1e-12):
+        if not np.allclose(before, after, rtol=1e-12):
             raise InputError("The models are not nested: their successes or their trials differ.")
         extra = [name for name in small.names if name not in large.names]
         if smaller.data.index.equals(self.data.index) and np.array_equal(small.successes, large.successes):

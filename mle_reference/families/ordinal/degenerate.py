@@ -42,7 +42,7 @@ def separated_directions(problem: RatingLikelihood) -> Separated | None:
     found, owner = find_separation(np.vstack([*constraints, order])), np.concatenate(owners)
     if found is None:
         return None
-    return Separated(found.directions, problem.frequencies @ np.isin(kinds, owner[found.rows[: len(owner)]]))
+    return Separated(found.directions, float(problem.frequencies @ np.isin(kinds, owner[found.rows[: len(owner)]])))
 
 
 def _ordering_directions(problem: RatingLikelihood) -> Separated | None:
