@@ -51,12 +51,13 @@ def test_only_its_registration_names_the_negative_binomial():
 
 def test_few_private_names_of_other_objects_are_used():
     def private(name):
-        return name.startswith("_") and not name.startswith("__")
+        """A named tuple's ``_replace`` and a notebook's ``_repr_html_`` are public, whatever they look like."""
+        return name.startswith("_") and not name.endswith("_") and name != "_replace"
 
     own = ("self", "cls", "super()")
     uses = [at for at, node in nodes(ast.Attribute) if private(node.attr) and ast.unparse(node.value) not in own]
     uses += [at for at, node in nodes(ast.ImportFrom) for alias in node.names if private(alias.name)]
-    assert len(uses) < 40, uses
+    assert len(uses) < 25, uses
 
 
 def test_no_model_fit_or_arrays_argument_is_any():
