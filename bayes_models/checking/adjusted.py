@@ -122,7 +122,10 @@ class Adjusted:
         report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x
         x = self._highest(top, lambda x: function(report(x[None])[0][0]) - value)
         drop = self.surface(top)[0] - self.surface(x)[0]
-        if len(self.theta):
+        along = np.eye(len(top))[:, self.theta]
+        if len(self.theta) and not _gradient(lambda y: function(report(y[None])[0][0]), top, along).any():
+            drop += self._adjustment(top) - self._adjustment(x)  # V follows no other variance, such as a true value's
+        elif len(self.theta):
             drop += (np.linalg.slogdet(self.at_peak[0])[1] - np.linalg.slogdet(self.covariance(x))[1]) / 2
         return float(np.sqrt(2 * max(drop, 0)))
 

@@ -8,6 +8,7 @@ the mode. Independent clusters are taken a few at a time.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import Level, has_outermost
 from mle_reference.latent.modes import find_modes, second_modes
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.response import LOAD, PREDICTOR, Cells
+from mle_reference.latent.response import LOAD, Cells, CurvedCells
 from mle_reference.numerics.bordered import dense
 
 MAX_DENSE = 5_000  # effects outside the largest grouping that depend on each other
@@ -126,7 +127,7 @@ class Laplace:
     ) -> Array:
         """By differences of the gradient along the mode's tangent, so that no mode is searched again.
 
-        The rough one does that only for T and a dispersion or scale, where log|H| holds much of the curvature. For the
+        The rough one does that only for T, loads and a dispersion or scale, where log|H| holds much of the curvature. For the
         thresholds and coefficients it takes that of g.
         """
         pulls = _pulls(batch.pattern, block, joint)
@@ -139,16 +140,14 @@ class Laplace:
             return (np.array(there) - gradient) / step
 
         if not exact:
-            spreads = [
-                t.start
-                for t in block.cells.terms
-                if t.argument != PREDICTOR
-                and len(t.columns)
-                and (t.argument <= LOAD or not block.direction[t.argument])
-            ]
+            linear = cast(CurvedCells, block.cells).linear if block.curved else len(block.direction)
+            own = [LOAD, *np.flatnonzero(block.direction[:linear] == 0)]
+            spreads = [term.start for term in block.cells.terms if term.argument in own and len(term.columns)]
             fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, joint.theta)
             hessian = (pulls * block.repeats[batch.homes]) @ tangents.T
             block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
+            if block.curved and not block.added:
+                block.add_curvature(joint.table[0], hessian)
             hessian[fixed:] = differences(fixed, short)
             hessian[:, fixed:] = hessian[fixed:].T.copy()
             return (hessian + hessian.T) / 2

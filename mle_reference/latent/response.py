@@ -80,6 +80,10 @@ class CurvedCells(Cells, Protocol):
     """
 
     @property
+    def linear(self) -> int:
+        """How many of the first arguments are the wrapped response's own."""
+
+    @property
     def loads(self) -> Array:
         """(effects, rows): how far each standard normal effect that the response adds to a cluster moves a row's η.
 

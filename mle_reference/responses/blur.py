@@ -85,49 +85,57 @@ def _average(
     first: Array,
     second: Array,
 ) -> None:
-    """The mean score over the nodes, and the mean Hessian plus the score's variance, for the rows from ``start``."""
-    arguments, (rows, shifts, nodes) = len(direction), epsilon.shape
-    size = arguments + 2
-    share, score, bends = np.empty(nodes), np.empty((size, nodes)), np.empty((size, size, nodes))
+    """The mean score over the nodes, and the mean Hessian plus the score's variance, for the rows from ``start``.
+
+    The predictor moves the arguments along the direction, and √v does so times ε. So all follows from the means of
+    the arguments' own derivatives times 1, ε and ε².
+    """
+    eta, (rows, shifts, nodes) = len(direction), epsilon.shape
+    root, share, means = eta + 1, np.empty(nodes), np.empty(eta)
     for i in range(rows):
         row, s = start + i, sd[start + i]
         for o in range(shifts):
-            top, total, base = -1e300, 0.0, o * nodes
+            top, total, base, points = -1e300, 0.0, o * nodes, epsilon[i, o]
             for q in range(nodes):
-                share[q] = firsts[i, 0, base + q] + log_weights[q] - epsilon[i, o, q] ** 2 / 2
+                share[q] = firsts[i, 0, base + q] + log_weights[q] - points[q] ** 2 / 2
                 top = max(top, share[q])
             for q in range(nodes):
                 share[q] = math.exp(share[q] - top)
                 total += share[q]
-            value[row, o] = top + math.log(total) if total > 0 else -math.inf
-            # At each node the predictor moves the arguments along the direction, and √v does so times ε.
-            for q in range(nodes):
-                share[q] /= max(total, 1.0)
-                along, twice = 0.0, 0.0
-                for a in range(arguments):
-                    score[a, q], crossed = firsts[i, 1 + a, base + q], 0.0
-                    for b in range(arguments):
-                        high, low = max(a, b), min(a, b)
-                        bends[a, b, q] = seconds[i, high * (high + 1) // 2 + low, base + q]
-                        crossed += direction[b] * bends[a, b, q]
-                    bends[arguments, a, q], bends[size - 1, a, q] = crossed, crossed * epsilon[i, o, q]
-                    along += direction[a] * score[a, q]
-                    twice += direction[a] * crossed
-                e = epsilon[i, o, q]
-                score[arguments, q], score[size - 1, q] = along, along * e
-                bends[arguments, arguments, q], bends[size - 1, arguments, q] = twice, twice * e
-                bends[size - 1, size - 1, q] = twice * e * e
-            for a in range(size):
-                mean = 0.0
+            value[row, o], scale = top + math.log(total) if total > 0 else -math.inf, 1 / max(total, 1.0)
+            by_eta = by_root = 0.0
+            for a in range(eta):
+                plain = once = 0.0
                 for q in range(nodes):
-                    mean += share[q] * score[a, q]
-                for q in range(nodes):
-                    score[a, q] -= mean
-                first[a, row, o] = mean if a < size - 1 else mean / (2 * s)
+                    term = share[q] * firsts[i, 1 + a, base + q]
+                    plain, once = plain + term, once + term * points[q]
+                first[a, row, o] = means[a] = plain * scale
+                by_eta, by_root = by_eta + direction[a] * means[a], by_root + direction[a] * once * scale
+                second[eta, a, row, o] = second[root, a, row, o] = 0.0
+            # These are means of ℓ″ + ℓ′ℓ′, from which the products of the mean scores are then taken.
+            of_root = 0.0
+            for a in range(eta):
                 for b in range(a + 1):
-                    total = 0.0
+                    plain = once = twice = 0.0
                     for q in range(nodes):
-                        total += share[q] * (bends[a, b, q] + score[a, q] * score[b, q])
-                    if a == size - 1:  # from the root to the variance
-                        total = total / (2 * s) if b < a else (total - mean / s) / (4 * s * s)
-                    second[a, b, row, o] = second[b, a, row, o] = total
+                        bend = seconds[i, a * (a + 1) // 2 + b, base + q]
+                        term = share[q] * (bend + firsts[i, 1 + a, base + q] * firsts[i, 1 + b, base + q])
+                        plain, once, twice = plain + term, once + term * points[q], twice + term * points[q] ** 2
+                    second[a, b, row, o] = second[b, a, row, o] = plain = plain * scale - means[a] * means[b]
+                    for one, other, counts in ((a, b, 1.0), (b, a, 1.0 * (b < a))):
+                        second[eta, one, row, o] += counts * direction[other] * plain
+                        second[root, one, row, o] += counts * direction[other] * once * scale
+                        of_root += counts * direction[a] * direction[b] * twice * scale
+            # From the root to the variance.
+            half, of_eta, crossed = 0.5 / s, 0.0, 0.0
+            for a in range(eta):
+                second[a, eta, row, o] = second[eta, a, row, o]
+                second[a, root, row, o] = second[root, a, row, o] = (
+                    second[root, a, row, o] - by_root * means[a]
+                ) * half
+                of_eta += direction[a] * second[eta, a, row, o]
+                crossed += direction[a] * second[root, a, row, o]
+            first[eta, row, o], first[root, row, o] = by_eta, by_root * half
+            second[eta, eta, row, o] = of_eta
+            second[eta, root, row, o] = second[root, eta, row, o] = crossed
+            second[root, root, row, o] = (of_root - by_root * by_root - by_root / s) * half * half

@@ -56,7 +56,7 @@ class _Cells(BaseCells):
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         self.rows, self.naive, self.truth, self.direction = rows, naive, truth, rows.direction
         self.given, self.chain = Sloped(rows.readings, truth), rows.coordinates.chain(truth)
-        self.log_density, self.count = self.given.log_density(), len(rows.naive.direction)
+        self.log_density, self.linear = self.given.log_density(), len(rows.naive.direction)
         self.terms = [*naive.terms, self._term(PREDICTOR, self.given.of_c)]
         self.terms.append(self._term(len(self.direction) - 1, self.given.of_density, rows.coordinates.start))
 
@@ -97,8 +97,8 @@ class _OwnTruth(_Cells):
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         super().__init__(rows, naive, truth)
-        self.terms = [*self.terms, self._term(self.count, self.given.of_v)]
-        self._quantities = np.append(np.arange(self.count), self.count + 1)  # a jet's, less the predictor
+        self.terms = [*self.terms, self._term(self.linear, self.given.of_v)]
+        self._quantities = np.append(np.arange(self.linear), self.linear + 1)  # a jet's, less the predictor
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         jet, kept = self._jet(start, shift, self.rows.nodes), self._quantities
@@ -139,7 +139,7 @@ class _SharedTruth(_Cells):
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         moved = shift + self.given.shift[start : start + len(shift), None]
-        firsts[:, :-1], bends = visit(self.naive, self.count, start, moved, bool(seconds.shape[1]))
+        firsts[:, :-1], bends = visit(self.naive, self.linear, start, moved, bool(seconds.shape[1]))
         seconds[:, : bends.shape[1]] = bends
         self._add_density(start, firsts, seconds)
 
@@ -149,8 +149,8 @@ class _SharedTruth(_Cells):
         return value + self.log_density, table
 
     def curvature(self, slopes: Array) -> Array:
-        given, by_density, by_loads = self.given, slopes[self.count], slopes[self.count + 1 :]
-        by_c = self.direction @ slopes[: self.count + 1]
+        given, by_density, by_loads = self.given, slopes[self.linear], slopes[self.linear + 1 :]
+        by_c = self.direction @ slopes[: self.linear + 1]
         gradient = given.of_c @ by_c + given.of_density @ by_density
         gradient += np.einsum("epi,ei->p", self._loads.slopes, by_loads)
         return self._chained(given.hessian(by_c, 0 * by_c, by_density) + self._loads.hessian(by_loads), gradient)

@@ -40,6 +40,7 @@ _FIRST_STEPS = 30  # with the coarsest rule, by which an endless slope has shown
 _FIXED_NODES = 11  # for a row's integral within Laplace's approximation, and for each posterior draw's likelihood
 _MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
+_LAPLACE_TOL = 1e-4  # likewise within Laplace's approximation, where the rows have a finer rule
 _LEAST = 1e-9  # information, under which a direction is taken as level
 _RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
 _WEAK = 4.0  # standard errors from zero, under which a slope's denominator makes its Wald interval mislead
@@ -164,13 +165,13 @@ class MismeasuredProblem(Problem):
         first = maximise(coarsest.evaluate, x, tol=_ROUGH, maxiter=min(settings.maxiter, _FIRST_STEPS))
         if self._endless_slope(first.x):
             return Optimum(_solved_score(coarsest, first, settings), coarsest)
-        tol = settings.tol if self.laplace else max(settings.tol, _ROUGH)
+        tol = max(settings.tol, _LAPLACE_TOL if self.laplace else _ROUGH)
         rest = replace(settings, tol=tol, maxiter=settings.maxiter - first.iterations)
         optimum = super().find_optimum(rest, first.x, ridge)
         search = replace(optimum.search, iterations=first.iterations + optimum.search.iterations)
         if search.iterations >= settings.maxiter:
             search = replace(search, message=f"it reached maxiter={settings.maxiter}")
-        return replace(optimum, search=_solved_score(optimum.objective, search, settings))
+        return replace(optimum, search=search if self.laplace else _solved_score(optimum.objective, search, settings))
 
     def runs_away(self, x: Array) -> bool:
         return super().runs_away(x) or self._endless_slope(x)
