@@ -127,8 +127,8 @@ class Laplace:
     ) -> Array:
         """By differences of the gradient along the mode's tangent, so that no mode is searched again.
 
-        The rough one does that only for T, loads and a dispersion or scale, where log|H| holds much of the curvature. For the
-        thresholds and coefficients it takes that of g.
+        The rough one does that only for T, loads and a dispersion or scale, where log|H| holds much of the curvature.
+        For the thresholds and coefficients it takes that of g.
         """
         pulls = _pulls(batch.pattern, block, joint)
         tangents, p = joint.curvature.solve(pulls.T).T, len(x)

@@ -40,12 +40,10 @@ class Loads:
         half, by_root = np.zeros([self.slopes.shape[1]] * 2), self.given.slopes[:, None] * by_loads
         crossed = self._changes[:, self._owners] * (self._multipliers[:, None] * by_loads)
         half[self._at, : len(self._owners)] = crossed.sum(axis=(2, 3))
-        step = _STEP * min(
-            np.linalg.eigvalsh(self.given.truth.cov)[0],
-            *self._spreads[self._free[self._free >= len(self.given.of_cov)]],
-        )
-        for at, move in zip(self._at, step * np.eye(len(self._spreads))[self._free], strict=True):
-            bends = (self._root_changes(self._spreads + move) - self._changes) / step
+        truth = self.given.truth
+        sizes = np.append(np.full(len(self.given.of_cov), np.linalg.eigvalsh(truth.cov)[0]), truth.error_var)
+        for at, move in zip(self._at, np.diag(_STEP * sizes)[self._free], strict=True):
+            bends = (self._root_changes(self._spreads + move) - self._changes) / move.sum()
             half[at, self._at] = (bends * by_root).sum(axis=(1, 2, 3)) / 2
         return half + half.T
 

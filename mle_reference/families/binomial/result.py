@@ -128,7 +128,3 @@ class MismeasuredBinomialFit(MismeasuredFit, BinomialFit):
 
     ``predict`` also takes ``x="true"`` or ``x="measured"`` for what the new values are.
     """
-
-    def _facts(self) -> list[tuple[str, str]]:
-        formula, *rest = dict(super()._facts()).items()
-        return [*dict([formula, *self._naive.row_facts(), *rest]).items()]

@@ -1,6 +1,6 @@
 """Checks of a fit against larger models, its intraclass correlations, and MIXOR's way of printing it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,18 +29,9 @@ from mle_reference.tables.factors import Ranges
 
 def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
     """See `OrdinalFit.test_proportional_odds`. ``term_of`` names the term of each column of x."""
-    if len(arrays.cuts) < 2 or not arrays.x_names:
-        raise InputError("A test of proportional odds needs three or more categories and a term with a common effect.")
-    if not found.at_top:
-        raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
-    terms: dict[str, list[int]] = {}
-    for j, term in enumerate(term_of):
-        terms.setdefault(term, []).append(j)
-    if len(terms) > 1:
-        terms["all terms"] = list(range(len(arrays.x_names)))
-    rows = []
-    for freed in terms.values():
-        df = len(freed) * (len(arrays.free_cuts) - 1)
+
+    def test(terms: Sequence[str], df: int) -> Test | None:
+        freed = [j for j, term in enumerate(term_of) if term in terms]
         larger = replace(
             arrays,
             x=floats(np.delete(arrays.x, freed, axis=1)),
@@ -48,7 +39,26 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
             nominal=np.hstack([arrays.nominal, arrays.x[:, freed]]),
             nominal_names=(*arrays.nominal_names, *(arrays.x_names[j] for j in freed)),
         )
-        test = _ratio(arrays, found, larger, df) if len(larger.names) <= MAX_PARAMETERS else None
+        return _ratio(arrays, found, larger, df) if len(larger.names) <= MAX_PARAMETERS else None
+
+    return nominal_tests(arrays, found, term_of, test)
+
+
+def nominal_tests(
+    arrays: Arrays, found: Estimate, term_of: Sequence[str], test_of: Callable[[Sequence[str], int], Test | None]
+) -> pd.DataFrame:
+    """The table of such tests. ``test_of`` makes some terms nominal, which adds so many degrees of freedom."""
+    if len(arrays.cuts) < 2 or not term_of:
+        raise InputError(
+            "A test of proportional odds needs three or more categories, and an exact term with a common effect."
+        )
+    if not found.at_top:
+        raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
+    terms, rows = {term: [term] for term in term_of}, []
+    if len(terms) > 1:
+        terms["all terms"] = list(terms)
+    for freed in terms.values():
+        test = test_of(freed, df := sum(term in freed for term in term_of) * (len(arrays.free_cuts) - 1))
         rows.append((np.nan, df, np.nan) if test is None else (test.statistic, df, test.pvalue))
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "p"])
     if table["p"].isna().any():

@@ -1,5 +1,6 @@
 """The fit of an ordinal mixed model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing
+from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing, muted
 from mle_reference.families.ordinal import diagnostics
 from mle_reference.families.ordinal.arrays import Arrays
 from mle_reference.families.ordinal.categories import kaplan_meier
@@ -17,7 +18,9 @@ from mle_reference.latent.levels import Level
 from mle_reference.regression.mismeasured.result import MismeasuredFit
 from mle_reference.regression.result import RegressionFit
 from mle_reference.results.descriptives import describe
+from mle_reference.results.hypotheses import Test
 from mle_reference.results.items import item_table
+from mle_reference.results.likelihood_ratio import lr_test
 from mle_reference.results.noted import noted, with_notes
 from mle_reference.results.ratings import RatingFit, shown_cuts, thresholds_of
 from mle_reference.results.summary import Section
@@ -310,18 +313,32 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
         """
         return self._plain().crosstab(column, proportions=proportions)
 
+    @noted
+    @quiet
     def test_proportional_odds(self) -> pd.DataFrame:
-        """Refuse the test, since it needs nominal effects, which do not combine with a mismeasured covariate.
+        """Test each exact term's common effect against one for each threshold, by likelihood ratio.
 
         Returns
         -------
         DataFrame
-            None is given.
+            ``statistic``, ``df`` and ``p`` for each term without a mismeasured covariate, then for all of those. A test
+            whose larger model has crossing thresholds is NaN, with a warning.
         """
-        raise InputError(
-            "The test of proportional odds needs nominal effects, which cannot be combined with a mismeasured "
-            "covariate. Test the model that ignores the error, or see ``category_shares()``."
-        )
+        spec, naive = self.spec, self.spec.naive
+        assert isinstance(naive, OrdinalSpec)
+        own = spec.options["nominal"] or []
+
+        def test(terms: Sequence[str], df: int) -> Test | None:
+            options = {**spec.options, "nominal": [*([own] if isinstance(own, str) else own), *terms]}
+            with muted():
+                larger = type(self.model)(spec.formula, spec.source, **options)
+                if len(larger.param_names) != len(self.params) + df:  # an interaction has brought its margins along
+                    return None
+                other = larger.fit(**self.options)
+                return lr_test(self, other) if other.estimate.at_top else None
+
+        exact = [str(spec.parameters[j].term) for j in spec.arrays.coefficients if j not in spec.arrays.slopes]
+        return diagnostics.nominal_tests(naive.arrays, self.estimate, exact, test)
 
     def _plain(self) -> OrdinalFit:
         fit = self._of_naive_model()

@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from mismeasured_tables import MODELS, study
+from mismeasured_tables import DESIGNS, MODELS, study, trial
 from support import case_model, cases
 
 import bayes_models as bm
 import mle_reference as mle
+from bayes_models.checking.design import compare_design
+from bayes_models.checking.part import Record
+from bayes_models.checking.views import view_of
 from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.regression import readings, true_values
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
-QUICK = ("logit", "count")
+QUICK = ("logit", "count", "validated")
 
 
 def some_slow(names):
@@ -114,3 +117,36 @@ def test_replicates(name):
     spread = mle.bootstrap(fit, 40, **how).table().loc[slope, "se"]
     assert abs(np.log(spread / fit.bse[slope])) < 4 / np.sqrt(2 * 40)
     assert "failed" not in set(bm.calibrate(fit, 2, **how).status)
+
+
+@pytest.mark.parametrize("name", some_slow(["validated", "all ways", "spread", "crossed", "crossed baseline"]))
+def test_every_part_agrees_in_a_design(name):
+    """Identity."""
+    assert set(checked(DESIGNS[name](), draws=20).parts["result"]) == {"agree"}
+
+
+@pytest.mark.slow
+def test_the_posterior_of_a_baseline_is_whole(tmp_path):
+    """Behaviour: at the defaults its chains are clean, and a person has one true value, also among new rows."""
+    check = bm.crosscheck(model := DESIGNS["baseline"](), seed=1, progress=False)
+    post, t = check.posterior, trial()
+    assert check.verdict == "agree" and post.converged and np.isfinite(post.loo().elpd)
+    drawn, expected = post.true_values()["estimate"], check.fit.true_values()
+    assert (drawn.groupby(t["g"]).std() < 1e-9).all()
+    assert ((drawn - expected["r"]).abs() < 0.5 * expected["se[r]"] + 1e-5).all()
+    post.save(tmp_path / "posterior.nc")
+    for other in (bm.load(tmp_path / "posterior.nc"), bm.Posterior.from_idata(model, post.idata)):
+        pd.testing.assert_frame_equal(other.predict(t.head(), x="measured"), post.predict(t.head(), x="measured"))
+    with bm.build(model):
+        bm.set_data(model, t.head(3).assign(g=[0, 99, 99]))
+        new = pm.sample_posterior_predictive(post.idata, predictions=True, random_seed=1, progressbar=False)
+    assert new.predictions.sizes[graph_of(model).scope.row] == 3
+
+
+def test_planted_errors_in_the_arrays_are_caught():
+    """Behaviour: in the slopes' multipliers and in the known true values, which both engines read."""
+    for spoilt in (lambda arrays: arrays.multipliers, lambda arrays: arrays.errors.true):
+        view = view_of(graph_of(model := DESIGNS["validated"]()))
+        spoilt(model.spec.arrays)[:] *= 1.01
+        compare_design(view, record := Record(), np.random.default_rng(0))
+        assert any(part.gap > part.limit for part in record.made["design"])
