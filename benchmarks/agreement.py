@@ -146,6 +146,10 @@ def pairs(rng: np.random.Generator) -> mle.Fit:
         n=table["b"] + rng.integers(1, 8, rows),
         z=table["z"].mask(rng.random(rows) < 0.05),
     )
+    replicates = pd.DataFrame(rng.uniform(0.3, 1.7, (45, 12))[clusters] * table[["cluster_weight"]].to_numpy())
+    table = table.join(replicates := replicates.add_prefix("replicate"))
+    table["gold"] = (table["first"] + table["second"]).where(rng.random(rows) < 0.4) / 2
+    replicated = {"replicate_weights": list(replicates), "replicate_scale": 0.5}
     shared: list[tuple[str, dict[str, Any]]] = [
         *((f" + {terms}", {}) for terms in ("arm", "arm * kind", "x:kind + kind", "C(arm, Sum)", "I(x**2)", "C(time)")),
         (" + arm", {"reference": {"arm": "none"}}),
@@ -154,18 +158,23 @@ def pairs(rng: np.random.Generator) -> mle.Fit:
         ("", {"weights": "weight"}),
         ("", {"groups": "site"}),
         ("", {"sampling_weights": "cluster_weight", "groups": "id", "strata": "stratum", "population": "population"}),
+        (" + (1 | id)", {"sampling_weights": ["weight", "cluster_weight"]}),
+        ("", {"sampling_weights": "cluster_weight", **replicated}),
+        (" + first", {"validation": {"first": "gold"}}),
         *((f" + {terms}", {}) for terms in ("(1 | id)", "(1 | id)", "(1 + z | id)", "(1 | site/id)", "(1 | time)")),
         (" + first", {"error_var": {"first": 0.1}}),
     ]
     of_ratings = [{"nominal": "z"}, {"scale": "z"}, {"censored": "lost"}, {"thresholds": "equidistant"}]
+    of_ratings += [{"odds": "sequential"}, {"odds": "adjacent"}]
     of_counts = [{"inflation": "1"}, {"hurdle": "z"}, {"dispersion": "z"}, {"tau": 0}]
-    links = [{"link": link} for link in LINKS[1:]]
+    links = [{"link": link} for link in (*LINKS[1:], "cauchit")]
     family, response, own = pick(
         rng,
         (
             *[(mle.OrdinalMixed, "y", of_ratings + links)] * 2,
             (mle.PoissonInverseGaussian, "a", of_counts),
-            (mle.NegativeBinomial, "a", of_counts),
+            (mle.NegativeBinomial, "a", [*of_counts, {"variance": "linear"}]),
+            (pick(rng, (mle.PoissonInverseGaussian, mle.NegativeBinomial)), "a + b", of_counts),
             (mle.Binomial, "cbind(b, n - b)", links),
         ),
     )

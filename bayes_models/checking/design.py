@@ -98,8 +98,16 @@ class SecondRoute:
 
     def compare(self) -> None:
         self._predictors()
-        for find in (self._response, self._weights, self._groupings, self._survey, self._errors, self._true_values):
-            with self.record.attempt(f"the design's {find.__name__[1:]}"):
+        for find in (
+            self._response,
+            self._weights,
+            self._groupings,
+            self._survey,
+            self._replicate_weights,
+            self._errors,
+            self._true_values,
+        ):
+            with self.record.attempt(f"the design's {find.__name__[1:].replace('_', ' ')}"):
                 self.expected |= dict(find())
         for name, values in self.inputs.others.items():
             if name not in self.expected:
@@ -307,6 +315,23 @@ class SecondRoute:
         sampled = units.groupby(stratum).transform("nunique").to_numpy()[kept]
         yield from {"clusters of strata=": stratum[kept], "units in the stratum": sampled}.items()
         yield "sampling fraction", sampled / numeric(self.rows[options["population"]]) if "population" in options else 0
+
+    def _replicate_weights(self) -> Found:
+        """As factors on each unit's weight, which is the overall one or the outermost, whichever they follow."""
+        rows, options = self.rows, self.options
+        if not (names := _named(options, "replicate_weights")):
+            return
+        given, units = pd.DataFrame({name: numeric(rows[name]) for name in names}), _clusters(rows, self._units)
+        stages = [np.ones(len(rows)), *(numeric(rows[name]) for name in _named(options, "sampling_weights"))]
+        base = min(np.prod(stages, axis=0), stages[-1], key=lambda own: np.std(np.log(given.mean(axis=1) / own)))
+        factors = given.groupby(units).sum().to_numpy() / np.bincount(units, base)[:, None]
+        yield "replicate weight", factors[units]
+        count, step = len(names), np.median(np.abs(factors - 1)[np.ptp(factors, axis=1) > 1e-6])
+        step = step if np.ptp(np.quantile(np.abs(factors - 1), [0.25, 0.75])) < 1e-6 else round(20 * step) / 20
+        scales = {"brr": 1 / count, "fay": 1 / (count * step**2 or np.nan), "bootstrap": 1 / (count - 1)}
+        scales |= {"jackknife": (count - 1) / count, "paired-jackknife": 1, "successive-difference": 4 / count}
+        stated = options["replicate_scale"]
+        yield "scale of a replicate", np.ones(count) * (scales[stated] if isinstance(stated, str) else stated)
 
     def _replicates(self) -> Found:
         """With shifts, each later reading loses its effect in the analysis of variance by row and reading."""

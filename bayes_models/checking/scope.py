@@ -2,7 +2,7 @@
 
 SHARED = (
     "The engines share the table as it was read, the parser of the formula, the options, the names of the parameters, "
-    "the columns of splines, replicate weights, and the coding of the changed rows behind an effect or a mean."
+    "the columns of splines, and the coding of the changed rows behind an effect or a mean."
 )
 NOT_COMPARED = (
     "The check does not compare results that need another fit (likelihood-ratio and score tests, profile intervals, "

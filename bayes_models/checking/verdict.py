@@ -67,7 +67,7 @@ def crosscheck(
     """Fit both ways, and compare the design, estimates, intervals, tests, predictions, effects, means and posterior.
 
     Each is compared for a seeded handful of rows and terms. The engines share the table as it was read, the parser of
-    the formula, the options, the names of the parameters, the columns of splines, replicate weights, and the coding of
+    the formula, the options, the names of the parameters, the columns of splines, and the coding of
     the changed rows behind an effect or a mean.
 
     The check does not compare results that need another fit (likelihood-ratio and score tests, profile intervals,

@@ -94,7 +94,7 @@ class View(ABC):
 
     def spread(self, fit: Any, mode: Mode) -> Spread | None:
         """The graph's own leverages, where the default intervals rest on those."""
-        return self.graph.spread(fit) if fit.options["cov"] == CORRECTED else None
+        return self.graph.spread(fit) if fit.estimate.by_sandwich else None
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
         """(draws, rows), by the built graph. ``shifts`` has what the random effects add in each."""
@@ -140,7 +140,7 @@ class RegressionView(View):
         if spec.sample.clusters is not None:
             others["clusters of groups="] = units = spec.sample.clusters
         if spec.survey is not None:
-            others |= _strata(spec.survey.strata, units)
+            others |= _strata(spec.survey.strata, units) | _replicate_weights(spec.survey, units)
         if self.mismeasured:
             arrays = spec.arrays
             others |= _readings(arrays, spec.coding.population.names)
@@ -171,7 +171,7 @@ class RegressionView(View):
         return AtRows(predicted, z, variance)
 
     def spread(self, fit: Any, mode: Mode) -> Spread | None:
-        return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else None
+        return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else super().spread(fit, mode)
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
         """The built graph holds a row's own latent variable, so this is the form that integrates it out."""
@@ -213,6 +213,7 @@ class GeeView(View):
         others["clusters of groups="] = arrays.cluster if arrays.unit is None else arrays.unit[arrays.cluster]
         others |= {"time": arrays.time} if arrays.timed else {}
         others |= {} if arrays.strata is None else _strata(arrays.strata, arrays.cluster)
+        others |= _replicate_weights(self.spec.survey, arrays.cluster)
         others["sampled"] = np.array(arrays.sampled or arrays.strata is not None)
         return Inputs(dict(zip(self.graph.names[cuts:], columns, strict=True)), [arrays.offset], others)
 
@@ -305,6 +306,12 @@ def _strata(strata: Any, units: Array) -> dict[str, Array]:
         "units in the stratum": strata.sampled[at],
         "sampling fraction": strata.fraction[at],
     }
+
+
+def _replicate_weights(survey: Any, units: Array) -> dict[str, Array]:
+    if survey is None or (replicates := survey.replicates) is None:
+        return {}
+    return {"replicate weight": replicates.factors.T[units], "scale of a replicate": replicates.scales}
 
 
 def _readings(arrays: Any, population: Sequence[str], response: str | None = None) -> dict[str, Array]:
