@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
-from bayes_models.checking.knots import KNOTS, knotted
 from bayes_models.checking.views import Variances, View
 from bayes_models.graphs.base import IncomparableError
+from bayes_models.search.knots import KNOTS, knotted
 from bayes_models.search.mode import Mode, root_of
 from mle_reference.arrays import Array
 

@@ -32,6 +32,7 @@ from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 from bayes_models.search import sandwich
+from bayes_models.search.knots import knotted
 from bayes_models.search.mode import Mode, climb, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective
 from mle_reference.errors import InputError, Note
@@ -203,7 +204,12 @@ class Graph(ABC, Generic[SpecT]):
         if self.spec.crossed or not (self.spec.unmodelled or (fit is not None and fit.estimate.by_sandwich)):
             return None
         graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
-        return graph.spread_at(graph.find_mode())
+        mode, many = graph.find_mode(), getattr(self.spec.arrays, "many", False)
+        return graph.spread_at(knotted(mode, self._thresholds) if many else mode)
+
+    @property
+    def _thresholds(self) -> int:
+        return sum(parameter.kind == "threshold" for parameter in self.spec.parameters)
 
     def spread_at(self, mode: Mode) -> sandwich.Spread:
         """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
@@ -237,8 +243,9 @@ class Graph(ABC, Generic[SpecT]):
         units, linear = sandwich.units_at(mode, self.sampled_units), self.linear_coordinates()
         if not leverages:
             return units
-        thresholds = sum(parameter.kind == "threshold" for parameter in self.spec.parameters)
-        return sandwich.with_shares(units, mode, linear, np.isin(np.arange(len(linear)), range(1, thresholds)))
+        tied = len(linear) - len(mode.x)  # thresholds between knots
+        gaps = np.isin(np.arange(len(mode.x)), range(1, self._thresholds - tied))
+        return sandwich.with_shares(units, mode, linear[tied:], gaps)
 
     def linear_coordinates(self) -> Array:
         """Marks the search coordinates of coefficients and thresholds: the lowest, and then the logs of their gaps."""

@@ -72,6 +72,7 @@ def test_the_prior_does_not_stretch_the_scale_of_distinct_values(tmp_path):
     post, fit = bm.sample(model, draws=400, chains=2, seed=1), model.fit()
     gaps = (post.table()["estimate"] - fit.params) / fit.bse
     assert post.divergences == 0 and gaps[["x", "z"]].abs().max() < 0.3
+    assert not post.prior_sensitivity()["matters"].any()
     post.save(tmp_path / "post.nc")
     loaded = bm.load(tmp_path / "post.nc")
     assert len(str(loaded.summary()).splitlines()) < 60
@@ -85,3 +86,13 @@ def test_the_prior_does_not_stretch_the_scale_of_distinct_values(tmp_path):
 def test_the_cross_check_agrees():
     """The two engines, with the small-sample adjustment on knots."""
     assert bm.crosscheck(model_of(200, "+ (1 | g)", 60), draws=0, seed=1).verdict == "agree"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains failed")
+def test_a_posterior_is_widened_to_a_sandwich_of_fewer_clusters_than_thresholds():
+    """The two engines. Stretching every threshold would make the slopes' intervals several times too wide."""
+    model = mle.OrdinalMixed("y ~ x + z", model_of(200, "+ (1 | g)", 80).data, groups="g")
+    post = bm.sample(model, draws=400, chains=2, seed=1, retry=False)
+    ours, theirs = ((own["upper"] - own["lower"])[["x", "z"]] for own in (post.table(), model.fit().table()))
+    np.testing.assert_allclose(ours, theirs, rtol=0.2)
