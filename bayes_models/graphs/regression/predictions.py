@@ -15,6 +15,7 @@ from bayes_models.graphs.regression.predictors import Values
 from bayes_models.graphs.regression.row_variables import Mixture, RowVariables
 from bayes_models.responses.base import Distribution, Predicted
 from bayes_models.responses.count import MixedPoisson
+from bayes_models.responses.linear_variance import LinearVariance
 from bayes_models.responses.several_counts import Joint
 from bayes_models.search.mode import Mode
 from bayes_models.search.surface import FixedPoint
@@ -40,7 +41,10 @@ def derived(
             shift = mean + score * pt.sqrt(pt.maximum(doubt, 0))
             found += [replace(each, score=score) for each in predictions("group", known.at, [mixture], shift)]
         found += effects
-    elif isinstance(latent.described.response, MixedPoisson | Joint) and latent.parameters.measurement is None:
+    elif (
+        isinstance(latent.described.response, MixedPoisson | LinearVariance | Joint)
+        and latent.parameters.measurement is None
+    ):
         found += _given_counts(latent, values, at)
     return [*found, *latent.given_data(values, at, mode, fixed_points, known)]
 
