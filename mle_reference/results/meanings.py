@@ -42,6 +42,8 @@ def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
         held = "conditional: at equal values of the other covariates and of the random effects"
     else:
         held = "conditional on the other covariates" + ", and averaged over clusters" * bool(spec.group_columns)
+    if spec.ratio_name == "odds ratio" and "odds" in spec.options:
+        what += f", for {spec.options['odds']} odds and not cumulative ones"
     return [Note(f"Each {spec.ratio_name} is {what}. It is {held}.", "meaning")]
 
 

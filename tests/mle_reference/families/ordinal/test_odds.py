@@ -104,6 +104,11 @@ def test_under_the_cauchit_a_rare_category_lies_far_out_and_is_identified():
     assert fit.converged and np.isfinite(fit.bse).all()
 
 
+def test_ratios_say_which_odds_they_are_of():
+    ratios = mle.OrdinalMixed("y ~ x", stepped(), odds="sequential").fit().ratios()
+    assert "for sequential odds" in ratios.attrs["notes"][0]
+
+
 def test_what_is_refused():
     data = stepped()
     with pytest.raises(mle.InputError, match="defined by logits"):
