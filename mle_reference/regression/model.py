@@ -93,7 +93,7 @@ class LatentScaleModel(RegressionModel[FitT]):
         Fit
             Read its ``converged`` and ``notes`` before reporting it.
         """
-        fit = self._fitted(
+        fit: Any = self._fitted(
             start, inference, cov, method=method, nodes=nodes, adaptive=adaptive, tol=tol, maxiter=maxiter
         )
         warn_of(note for note in fit.notes if note not in self.notes)

@@ -98,7 +98,7 @@ class RatingRows:
     def take(self, rows: Array | slice) -> Self:
         by_row = (self.upper, self.lower, self.nominal, self.x, self.scale, self.offset, self.level)
         parts = [column[..., rows] if isinstance(rows, slice) else column.take(rows, axis=-1) for column in by_row]
-        return type(self)(self.link, self.cuts, *parts, width=self.width)  # type: ignore[misc]
+        return type(self)(self.link, self.cuts, *parts, width=self.width)  # type: ignore[misc, arg-type]
 
     def moved(self, shift: Array) -> Self:
         return replace(self, offset=self.offset + shift)
