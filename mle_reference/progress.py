@@ -70,7 +70,7 @@ class _Clock:
                     self._thread = threading.Thread()
                     return
             for watch, due in waiting.items():
-                if time.monotonic() > due and self.waiting.pop(watch, None):
+                if time.monotonic() > due and self.waiting.pop(watch, 0.0):
                     watch.show()
 
 

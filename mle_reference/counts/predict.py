@@ -99,7 +99,7 @@ def _predictors(arrays: CountArrays) -> list[Linear]:
 
     def side(own: Side | None, where: slice) -> Linear:
         if own is None:
-            return Linear.common(lambda params: max([0.0, *params[where]]))
+            return Linear.common(lambda params: np.max(params[where], initial=0.0))
         return Linear.of(own.matrix, lambda params: params[where], own.offset)
 
     log_means = Linear.of(np.hstack(list(distinct.values())), coefficients, arrays.offsets)

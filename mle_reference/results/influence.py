@@ -56,7 +56,7 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     if group is None and not spec.group_columns and not spec.crossed:
         counts = by_row or by_cluster
     estimates = _Refits(model, found, codes, counts)
-    changes = [estimates(unit) - found.values for unit in counting(chosen)]
+    changes = [estimates(unit) - found.values for unit in counting(chosen.tolist())]
     table = pd.DataFrame(changes, labels[chosen], list(found.names))
     table.loc[:, found.marked("unbounded")] = np.nan
     if (failed := table.loc[:, ~found.marked("unbounded")].isna().any(axis=1)).any():

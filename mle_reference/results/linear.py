@@ -50,7 +50,7 @@ def sums_of(spec: Spec, frame: pd.DataFrame, weights: Any) -> list[PredictorRows
     weights, count, summed = weights.tocsc(), weights.shape[0], {}
     for design in spec.designs:
         runs = pieces(len(frame), len(design.names), DESIGN_CELLS)
-        summed[design] = sum(weights[:, at] @ np.column_stack(design.new(frame.iloc[at])) for at in runs)
+        summed[design] = np.sum([weights[:, at] @ np.column_stack(design.new(frame.iloc[at])) for at in runs], axis=0)
     found = []
     for predictor in locations(spec):
         matrix = np.zeros((count, len(spec.param_names)))

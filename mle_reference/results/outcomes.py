@@ -95,7 +95,7 @@ def _search(
     """The secant method on the normal score, which is nearly linear there. Bisection takes over where it strays."""
     (below, above), (place, spread) = bracket, guess
     link, inverse = (np.log1p, np.expm1) if whole else (np.asarray, np.asarray)
-    last, last_gap, done = np.nan, np.nan, above - below <= whole
+    (last, last_gap), done = np.full((2, *place.shape), np.nan), above - below <= whole
     for step in range(_MOST_STEPS):
         if done.all():
             break
