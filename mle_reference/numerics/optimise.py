@@ -1,7 +1,7 @@
 """Newton's method with step control, and a judgement of convergence that does not trust it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -178,19 +178,6 @@ def jacobian(function: Callable[[Array], Array], x: Array, step: float | Array =
     """Central differences, (outputs, inputs): for a change of coordinates, or the Hessian of an analytic score."""
     shifts = np.diag(np.broadcast_to(step, x.shape))
     return np.stack([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in shifts], axis=-1)
-
-
-def row_derivative(function: Callable[..., Array], points: Sequence[Array], moves: Sequence[Array]) -> Array:
-    """The derivative of a row-wise function of (rows, columns) predictors, as they change at the rates ``moves``.
-
-    Each row takes a step that is small on the predictors' own scale, whatever the covariate's units or origin.
-    """
-    rates = np.abs(np.hstack(moves)).max(axis=1, keepdims=True)
-    step = 1e-4 / np.where(rates > 0, rates, 1.0)
-    above, below = (
-        function(*(point + side * step * move for point, move in zip(points, moves, strict=True))) for side in (1, -1)
-    )
-    return (above - below) / (2 * step)
 
 
 def _spectrum(hessian: Array) -> tuple[Array, Array, Array]:

@@ -105,7 +105,7 @@ class Fit(Estimated):
         group : str, optional
             The column of the model whose values are left out in turn; by default the outermost clusters.
         only : list, optional
-            The labels of the clusters to try, since each costs a fit.
+            The labels of the clusters to try, since each is a refit.
 
         Returns
         -------

@@ -12,7 +12,7 @@ from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, MOST_CLUSTERED
 from mle_reference.families.ordinal.categories import Categories
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import Terms
-from mle_reference.latent.grouping import Grouping, Intercept, build_levels
+from mle_reference.latent.grouping import Grouping, build_levels
 from mle_reference.latent.levels import Level
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.regression.weighting import Weighting
@@ -90,17 +90,10 @@ class Coding:
 
     def new(self, rows: pd.DataFrame, random: bool = True) -> Covariates:
         """The design of new rows. Without ``random`` it has no z, whose columns the rows may then lack."""
-        return self._gathered(lambda design: design.new(rows), random)
-
-    def slopes(self, rows: pd.DataFrame, column: str) -> Covariates:
-        """The derivative of `new` in one covariate, without z."""
-        return self._gathered(lambda design: design.slope(rows, column), False)
-
-    def _gathered(self, columns_of: Callable[[Design | Intercept], tuple[Array, Array]], random: bool) -> Covariates:
-        x, offset = columns_of(self.fixed["x"])
+        x, offset = self.fixed["x"].new(rows)
         none = np.zeros((len(x), 0))
-        nominal, scale = (columns_of(self.fixed[key])[0] if key in self.fixed else none for key in ("nominal", "scale"))
-        z = [np.hstack([columns_of(design)[0] for design in own]) for own in self.random if random]
+        nominal, scale = (self.fixed[key].new(rows)[0] if key in self.fixed else none for key in ("nominal", "scale"))
+        z = [np.hstack([design.new(rows)[0] for design in own]) for own in self.random if random]
         return Covariates(x[:, self.proportional], offset, nominal, scale, z)
 
 
