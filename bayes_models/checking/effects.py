@@ -15,6 +15,7 @@ from bayes_models.checking.summaries import FitSide, Side, column
 from bayes_models.checking.views import View
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
+from mle_reference.results.fit import Fit
 from mle_reference.tables.columns import label
 
 
@@ -36,7 +37,7 @@ class Averages:
     A posterior shares that code, and is asked once for each kind of table.
     """
 
-    def __init__(self, view: View, fit: Any, rng: np.random.Generator) -> None:
+    def __init__(self, view: View, fit: Fit, rng: np.random.Generator) -> None:
         self.view, self.spec, self.settings = view, view.spec, Settings(view, rng)
         self.scales: dict[str, list[str]] = {"effects": [], "contrast": [], "means": []}
         if focal := self.settings.focal:

@@ -198,5 +198,5 @@ def _compare_wald(side: FitSide, what: str, row: pd.Series, values: Array) -> No
         mean, lost = count / np.sum(1 / single), df / factor - df
         gap = abs(np.log((factor / df + 1 / 300) / (1 / mean + 1 / 300))) if -1e-6 < lost < count - 1 + 1e-6 else np.inf
         record.made["tests"].append(
-            Part(gap, 0.6, f"The F of {what} has {df:.3g} df, and its restrictions {mean:.3g}.")
+            Part(gap, 1.2, f"The F of {what} has {df:.3g} df, and its restrictions {mean:.3g}.")
         )

@@ -27,6 +27,8 @@ from bayes_models.responses.cumulative import Cumulative
 from bayes_models.search.mode import Mode
 from bayes_models.search.sandwich import CORRECTED, Spread
 from bayes_models.tape import prepare
+from mle_reference.measurement.measured import Measured
+from mle_reference.results.fit import Fit
 
 Named = Mapping[str, Tensor]  # the parameters, on the user's scale
 
@@ -92,7 +94,7 @@ class View(ABC):
             return self.graph.spread(None).units.most_freedom
         return len(survey.strata.of_cluster) - len(np.unique(survey.strata.of_cluster))
 
-    def spread(self, fit: Any, mode: Mode) -> Spread | None:
+    def spread(self, fit: Fit, mode: Mode) -> Spread | None:
         """The graph's own leverages, where the default intervals rest on those."""
         return self.graph.spread(fit) if fit.estimate.by_sandwich else None
 
@@ -170,7 +172,7 @@ class RegressionView(View):
             predicted = _predicted(described.distribution(values, data), shift) | {"link": predicted["link"]}
         return AtRows(predicted, z, variance)
 
-    def spread(self, fit: Any, mode: Mode) -> Spread | None:
+    def spread(self, fit: Fit, mode: Mode) -> Spread | None:
         return self.graph.spread_at(mode) if fit.options["cov"] == CORRECTED else super().spread(fit, mode)
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
@@ -314,7 +316,7 @@ def _replicate_weights(survey: Any, units: Array) -> dict[str, Array]:
     return {"replicate weight": replicates.factors.T[units], "scale of a replicate": replicates.scales}
 
 
-def _readings(arrays: Any, population: Sequence[str], response: str | None = None) -> dict[str, Array]:
+def _readings(arrays: Measured, population: Sequence[str], response: str | None = None) -> dict[str, Array]:
     """What a model with a population of true values reads of them."""
     errors, replicated = arrays.errors, [arrays.columns[j] for j in arrays.stated_by("replicates")]
     found = _by_column("centred column", population, arrays.means.T[1:])
