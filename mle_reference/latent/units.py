@@ -29,8 +29,9 @@ def cluster_units(problem: MixedProblem, x: Array, nodes: int, linear: Array, we
     @cache
     def information() -> Array:
         """Each cluster's, by forward differences of its score."""
-        moved = [problem.integral(x + step * along, nodes, "scores").scores for along in basis.T[linear]]
-        slopes = (scores[:, None, linear] - np.stack(moved, axis=1) @ basis[:, linear]) / step
+        own = basis[:, linear]
+        moved = [problem.integral(x + step * along, nodes, "scores").scores @ own for along in own.T]
+        slopes = (scores[:, None, linear] - np.stack(moved, axis=1)) / step
         return (slopes + slopes.mT) / 2
 
     kept = np.arange(len(scores)) if weights is None else problem.collapsed.cluster_of

@@ -145,3 +145,17 @@ def test_nothing_dense_in_the_thresholds_is_formed(tmp_path):
     finally:
         tracemalloc.stop()
     assert fit.converged and peak < 150e6
+
+
+@pytest.mark.parametrize("random", ["", "+ (1 | inner)"])
+def test_a_sandwich_along_the_knots_gives_the_coefficients_own_errors(monkeypatch, random):
+    """Identity for the plain sandwich. The corrected one takes its leverages along the knots, so it is only close."""
+    model = mle.OrdinalMixed(f"y ~ x + z {random}", measured(200).round({"y": 1}), groups="g")
+
+    def errors():
+        return [model.fit(cov=kind).bse[["x", "z"]] for kind in ("robust", "kauermann-carroll")]
+
+    whole = errors()
+    monkeypatch.setattr("mle_reference.regression.estimate._WHOLE_SANDWICH", 0)
+    for ours, expected, tolerance in zip(errors(), whole, (1e-5, 0.01), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=tolerance)
