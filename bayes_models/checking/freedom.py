@@ -132,8 +132,11 @@ class Freedom:
         if self.view.spec.survey is not None and self.side.inference.freedom.usual:
             self._fixed(spread.units.most_freedom)
             return
-        contrasts = self.slopes @ np.linalg.solve(self.side.mode.axes, spread.units.axes)
-        self._errors(np.linalg.norm(contrasts @ spread.root, axis=1), MOST_ERROR_GAP)
+        axes, estimate = self.side.mode.axes, self.fit.estimate
+        solve = np.linalg.solve if estimate.covariance.minor is None else lambda a, b: np.linalg.lstsq(a, b)[0]
+        contrasts = self.slopes @ solve(axes, spread.units.axes)
+        minor = self.slopes[:, axes.shape[1] - (estimate.axes.shape[1] - estimate.covariance.root.shape[1]) :]
+        self._errors(np.linalg.norm(np.hstack([contrasts @ spread.root, minor]), axis=1), MOST_ERROR_GAP)
         ours = np.array([spread.freedom(each / np.linalg.norm(each)) for each in contrasts])
         self._degrees(ours, "sandwich")
 

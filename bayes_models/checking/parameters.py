@@ -126,8 +126,8 @@ def compare_ratios(view: View, side: Side) -> None:
         side.compare("intervals", "thresholds(level=0.9)", result.thresholds(level=0.9), thresholds, 0.9)
 
 
-def compare_criteria(side: FitSide) -> None:
-    """In a survey each parameter counts as its design effect, and there is no BIC."""
+def compare_criteria(side: FitSide, root: Array) -> None:
+    """In a survey each parameter counts as its design effect under the covariance's ``root``, and there is no BIC."""
     fit, mode, count = side.result, side.mode, len(side.names)
     deviance, compare = (
         -2 * mode.loglike,
@@ -138,7 +138,6 @@ def compare_criteria(side: FitSide) -> None:
         compare("AIC", fit.aic, deviance + 2 * count)
         compare("BIC", fit.bic, deviance + np.log(fit.nobs) * count)
     elif np.isfinite(deviance):
-        root = mode.axes @ side.root
         effects = np.trace(root.T @ mode.surface.bending(mode.x, root))
         compare(
             "The design-based AIC",

@@ -28,8 +28,9 @@ def compare_reported(
     inside = ~fit.estimate.marked("boundary")
     if not np.isfinite(fit.estimate.errors[inside]).all():
         raise IncomparableError("the fit's covariance is singular")
-    if (many := fit.estimate.covariance.minor is not None) and fit.options["cov"] != "observed":
-        raise IncomparableError("with so many thresholds the graph has no sandwich")
+    many = fit.estimate.covariance.minor is not None
+    if many and any(note.code == "singular_sandwich" for note in fit.notes):
+        raise IncomparableError("the fit's covariance is singular")
     mode = moved_to(mode, fit.estimate.values)
     if not inside.all() and on_saddle(mode):
         raise IncomparableError("the fit is on a boundary, and the graph's mode a negligible step inside it")
@@ -38,15 +39,15 @@ def compare_reported(
     record.made["standard errors"].append(_errors(fit, mode, carried, claim))
 
     if many:
-        root = (mode := along_the_fit(fit, mode, jacobian, carried, record)).axes
-    side = FitSide(fit, mode, root, record)
+        mode = along_the_fit(fit, mode, jacobian, carried, record)
+    side = FitSide(fit, mode, mode.axes if many else root, record)
     freedom = Freedom(view, side)
     freedom.compare()
     parameters.compare_table(side, freedom, rng)
     parameters.compare_ratios(view, side)
     compare_icc(view, side, freedom)
     compare_items(view, side)
-    parameters.compare_criteria(side)
+    parameters.compare_criteria(side, root)
     with record.attempt("the predictions of the fitted rows"):
         compare_predictions(view, side, freedom, rng)
     parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))

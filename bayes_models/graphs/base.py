@@ -32,7 +32,7 @@ from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.given import resolve
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 from bayes_models.search import sandwich
-from bayes_models.search.knots import knotted
+from bayes_models.search.knots import split
 from bayes_models.search.mode import Mode, climb, curvature_root
 from bayes_models.search.surface import FixedPoint, Objective
 from mle_reference.errors import InputError, Note
@@ -204,16 +204,24 @@ class Graph(ABC, Generic[SpecT]):
         if self.spec.crossed or not (self.spec.unmodelled or (fit is not None and fit.estimate.by_sandwich)):
             return None
         graph = type(self)(self.model, {"cov": sandwich.CORRECTED})
-        mode, many = graph.find_mode(), getattr(self.spec.arrays, "many", False)
-        return graph.spread_at(knotted(mode, self._thresholds) if many else mode)
+        return graph.spread_at(graph.find_mode())
 
     @property
     def _thresholds(self) -> int:
         return sum(parameter.kind == "threshold" for parameter in self.spec.parameters)
 
+    def _split(self, mode: Mode) -> tuple[Mode, Array]:
+        """The mode along whose axes a sandwich is taken, and any others, along which the model is trusted."""
+        if getattr(self.spec.arrays, "many", False) and self.options.get("cov") != "opg":
+            (major, minor), weights = split(mode, self._thresholds), self.spec.arrays.frequencies
+            return major, minor * np.sqrt(weights @ weights / weights.sum() if self.spec.arrays.sampled else 1)
+        return mode, mode.axes[:, :0]
+
     def spread_at(self, mode: Mode) -> sandwich.Spread:
         """Under ``options`` that ask for the corrected sandwich. It spares finding the units of `covariance` again."""
-        units = self._corrected[1] if self._corrected and self._corrected[0] is mode else self.units(mode)
+        units = (
+            self._corrected[1] if self._corrected and self._corrected[0] is mode else self.units(self._split(mode)[0])
+        )
         return sandwich.Spread(mode, units, units.root(sandwich.CORRECTED), units.source)
 
     def latent_axes(self) -> dict[str, Axes]:
@@ -234,18 +242,17 @@ class Graph(ABC, Generic[SpecT]):
         """A root of the covariance that ``options`` ask for, as (search coordinates, any number of axes)."""
         if (kind := self.options.get("cov", "observed")) == "observed":
             return curvature_root(mode)
-        units = self.units(mode, leverages=bool(sandwich.POWERS.get(kind)))
+        major, minor = self._split(mode)
+        units = self.units(major, leverages=bool(sandwich.POWERS.get(kind)))
         self._corrected = (mode, units) if kind == sandwich.CORRECTED else None
-        return sandwich.covariance_root(units, kind)
+        return np.hstack([sandwich.covariance_root(units, kind), minor])
 
     def units(self, mode: Mode, leverages: bool = True) -> sandwich.Units:
         """The independent units of `objective`, under ``options`` that ask for a sandwich."""
         units, linear = sandwich.units_at(mode, self.sampled_units), self.linear_coordinates()
         if not leverages:
             return units
-        tied = len(linear) - len(mode.x)  # thresholds between knots
-        gaps = np.isin(np.arange(len(mode.x)), range(1, self._thresholds - tied))
-        return sandwich.with_shares(units, mode, linear[tied:], gaps)
+        return sandwich.with_shares(units, mode, linear, np.isin(np.arange(len(linear)), range(1, self._thresholds)))
 
     def linear_coordinates(self) -> Array:
         """Marks the search coordinates of coefficients and thresholds: the lowest, and then the logs of their gaps."""

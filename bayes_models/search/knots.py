@@ -1,22 +1,33 @@
-"""Many thresholds that keep their shape between a few knots, for what would be cubic in all of them."""
+"""A few knots that stand for many thresholds, in a sandwich and in the small-sample adjustment."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from bayes_models.search.mode import Mode, inverse_root
+from bayes_models.search.mode import Mode, curvature_root, inverse_root
 from bayes_models.search.surface import Surface
 from bayes_models.tape.kernel import Array
 
 KNOTS = 7
 
 
+def _knots(cuts: int) -> Array:
+    return np.ceil(np.linspace(0, cuts - 1, KNOTS) - 0.5).astype(int)
+
+
+def split(mode: Mode, cuts: int) -> tuple[Mode, Array]:
+    """The mode with only the axes that move the knots and the other parameters, and the axes that leave those alone."""
+    root = curvature_root(mode)
+    moved = np.vstack([mode.surface.jacobian(mode.x)[_knots(cuts)] @ root, root[cuts:]])
+    _, sizes, turn = np.linalg.svd(moved / np.linalg.norm(moved, axis=1, keepdims=True).clip(1e-300))
+    major, minor = np.hsplit(root @ turn.T, [np.sum(sizes > 1e-7)])
+    return replace(mode, axes=major), minor
+
+
 def knotted(mode: Mode, cuts: int) -> Mode:
     """The mode of the model whose gaps keep their proportions between evenly spaced knots, which are its thresholds."""
-    knots = np.ceil(np.linspace(0, cuts - 1, KNOTS) - 0.5)
-    owner = np.r_[np.searchsorted(knots, np.arange(cuts)), KNOTS + np.arange(len(mode.x) - cuts)]
+    owner = np.r_[np.searchsorted(_knots(cuts), np.arange(cuts)), KNOTS + np.arange(len(mode.x) - cuts)]
     spans = np.log(np.bincount(owner[1:cuts], np.exp(mode.x[1:cuts]))[1:])
     x = np.r_[mode.x[0], spans, mode.x[cuts:]]
     fine, coarse = (each and _Tied(each, owner, mode.x - x[owner]) for each in (mode.surface, mode.coarse))
@@ -43,13 +54,3 @@ class _Tied:
 
     def bending(self, at: Array, axes: Array) -> Array:
         return self.tying.T @ self.surface.bending(self.offset + self.tying @ at, self.tying @ axes)
-
-    def scores(self, at: Array, axes: Array) -> Iterator[tuple[Array, Array]]:
-        return self.surface.scores(self.offset + self.tying @ at, self.tying @ axes)
-
-    def values(self, at: Array, moves: Array, units: Array) -> Array:
-        return self.surface.values(self.offset + self.tying @ at, moves @ self.tying.T, units)
-
-    def reweighted(self) -> Callable[[Array, Array], Array]:
-        gradient = self.surface.reweighted()
-        return lambda at, factors: gradient(self.offset + self.tying @ at, factors) @ self.tying

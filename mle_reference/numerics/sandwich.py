@@ -193,11 +193,8 @@ class Sandwich:
             leverages = replace(leverages, root=principal_axes(plain / unit), usual=True)
         return replace(found, leverages=leverages)
 
-    def notes(self, kind: str, unit: str = "cluster", spare: int = 0) -> list[Note]:
-        """What to say of a sandwich that `covariance` has given. ``unit`` is what the units are called.
-
-        Its rank may fall short by the ``spare`` parameters, which nobody tests jointly.
-        """
+    def notes(self, kind: str, unit: str = "cluster") -> list[Note]:
+        """What to say of a sandwich that `covariance` has given. ``unit`` is what the units are called."""
         units, notes = counted(self.count, unit), list[Note]()
         if self.freedom <= 0:
             finding = (
@@ -205,10 +202,10 @@ class Sandwich:
                 "how they vary. Intervals and p-values are NaN, and the standard errors mean nothing."
             )
             return [Doubt(finding, "no_degrees_of_freedom", advice="Widen the subpopulation, or merge strata.")]
-        if self.rank < self.size - spare:
+        if self.rank < self.size:
             cause = (
                 f"{units} cannot support {counted(len(self.root), 'parameter')}"
-                if self.freedom < self.size - spare
+                if self.freedom < self.size
                 else f"some parameters rest on too few distinct {unit}s"
             )
             harm = "Joint tests are approximate" if kind == CORRECTED else "Its standard errors are too small"
@@ -318,11 +315,10 @@ def sandwich_covariance(
     names: Sequence[str],
     free: Array | None = None,
     unit: str = "cluster",
-    spare: int = 0,
 ) -> tuple[Covariance, tuple[Note, ...]]:
     """Any covariance of a maximum likelihood estimate, with its notes. The arguments are as for `covariance`.
 
-    ``units`` is called only if the ``kind`` needs them, and ``unit`` and ``spare`` are for `Sandwich.notes`.
+    ``units`` is called only if the ``kind`` needs them, and ``unit`` is what they are called.
     """
     if kind == "observed" or not np.isfinite(hessian).all():
         return covariance("observed", hessian, None, change, names, free)
@@ -332,5 +328,4 @@ def sandwich_covariance(
     model, notes = covariance("observed", hessian, None, change, names, free)
     sandwich = Sandwich(found, information_root(hessian, free))
     lost = np.isnan(model.variances)
-    matrix = sandwich.covariance(kind, change).leaving_open(model.open, lost)
-    return matrix, (*notes, *sandwich.notes(kind, unit, spare))
+    return sandwich.covariance(kind, change).leaving_open(model.open, lost), (*notes, *sandwich.notes(kind, unit))

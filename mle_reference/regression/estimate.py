@@ -27,7 +27,6 @@ from mle_reference.tables.survey import Survey
 MAXITER = 500
 DEFAULTS = Settings(method="newton", nodes="auto", adaptive=True, cov="observed", tol=1e-6, maxiter=MAXITER)
 _NEAR_STEPS = 20
-_WHOLE_SANDWICH = 250  # parameters. With more, the minor thresholds vary about the others as the model says.
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
     problem.check(search, findings)
     nodes, reduced = optimum.objective.nodes, search.at.reduced
-    if settings.cov == "opg" or (settings.cov != "observed" and len(search.x) <= _WHOLE_SANDWICH):
+    if settings.cov == "opg":  # in a sandwich, minor thresholds vary about the others as the model says
         reduced = Reduced.of(search.at.hessian, None)
     change = problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
@@ -66,8 +65,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, remarks)
 
     def covariance_of(kind: str) -> tuple[Covariance, tuple[Note, ...]]:
-        spare = len(reduced.major) - len(search.at.reduced.major)
-        matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit, spare)
+        matrix, doubts = sandwich_covariance(kind, hessian, units, change, problem.names, span, unit)
         if findings.open:
             directions = problem.changes(search.x, np.transpose(findings.open))
             matrix = matrix.leaving_open(directions, np.isin(problem.names, findings.lost))

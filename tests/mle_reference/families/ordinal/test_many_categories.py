@@ -1,7 +1,6 @@
 """A measured response, with a category for each of its values. The tables are simulated, but for flchain."""
 
 import tracemalloc
-from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -57,7 +56,6 @@ def test_without_covariates_the_fit_is_the_empirical_distribution():
     [
         ("", {"link": "cloglog", "censored": "lost", "weights": "w"}, {}),
         ("", {"link": "probit", "scale": "z"}, {}),
-        ("", {"groups": "inner"}, {}),
         ("+ (1 | g)", {}, {}),
         ("+ (1 | g)", {}, {"nodes": 1}),
         ("+ (1 + x | g)", {}, {"nodes": 7}),
@@ -78,8 +76,7 @@ def test_eliminating_the_thresholds_changes_no_number(monkeypatch, random, model
 
     many, ours = numbers()
     monkeypatch.setattr(arrays, "FEW_CUTS", 1000)
-    with pytest.warns(mle.FitWarning, match="singular") if "groups" in model else nullcontext():
-        still, dense = numbers()  # only many thresholds may outnumber the clusters
+    still, dense = numbers()
     assert many and not still
     for one, other in zip(ours, dense, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-3, atol=1e-5)
@@ -149,13 +146,12 @@ def test_nothing_dense_in_the_thresholds_is_formed(tmp_path):
 
 @pytest.mark.parametrize("random", ["", "+ (1 | inner)"])
 def test_a_sandwich_along_the_knots_gives_the_coefficients_own_errors(monkeypatch, random):
-    """Identity for the plain sandwich. The corrected one takes its leverages along the knots, so it is only close."""
-    model = mle.OrdinalMixed(f"y ~ x + z {random}", measured(200).round({"y": 1}), groups="g")
-
-    def errors():
-        return [model.fit(cov=kind).bse[["x", "z"]] for kind in ("robust", "kauermann-carroll")]
-
-    whole = errors()
-    monkeypatch.setattr("mle_reference.regression.estimate._WHOLE_SANDWICH", 0)
-    for ours, expected, tolerance in zip(errors(), whole, (1e-5, 0.01), strict=True):
-        np.testing.assert_allclose(ours, expected, rtol=tolerance)
+    """Identity for the plain sandwich. The corrected one adds a little, though one cluster may decide a threshold."""
+    data, formula = measured(200), f"y ~ x + z {random}"
+    model = mle.OrdinalMixed(formula, data, groups="g")
+    plain, corrected = (model.fit(cov=kind).bse[["x", "z"]] for kind in ("robust", "kauermann-carroll"))
+    assert (corrected / plain).between(1, 1.15).all()
+    monkeypatch.setattr(arrays, "FEW_CUTS", 1000)
+    with pytest.warns(mle.FitWarning, match="singular"):
+        dense = mle.OrdinalMixed(formula, data, groups="g").fit(inference="asymptotic")
+    np.testing.assert_allclose(plain, dense.bse[["x", "z"]], rtol=1e-5)
