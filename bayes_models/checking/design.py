@@ -390,7 +390,9 @@ class SecondRoute:
             return
         names, design, owner = list(spec.arrays.columns), spec.location.design, np.arange(len(rows))
         repeats = numeric(rows[spec.weight_columns[0]]) if spec.weight_columns[0] else np.ones(len(rows))
-        for codes in sorted((_clusters(rows, each.columns) for each in spec.groupings), key=np.max, reverse=True):
+        stated = [_clusters(rows, self._units)] if _named(self.options, "groups") else []
+        widening = sorted((_clusters(rows, each.columns) for each in spec.groupings), key=np.max, reverse=True)
+        for codes in [*(codes for codes in stated if codes.max() + 1 < len(rows)), *widening]:
             if np.bincount(codes, repeats).max() >= 2 and (rows[names].groupby(codes).nunique() == 1).all(axis=None):
                 owner = codes
         yield "clusters of the true values", owner

@@ -47,7 +47,6 @@ class CountSpec(RegressionSpec[CountProblem]):
     averaging = MappingProxyType({"effects": "population"})
     typical = MappingProxyType({"effects": "typical"})
     predict_keywords = ("kind", "count", "effects")
-    term_keywords = ("dispersion", "inflation", "hurdle")
 
     @quiet
     def __init__(

@@ -11,9 +11,13 @@ from mle_reference.measurement.readings import Errors
 
 @dataclass(frozen=True, eq=False)
 class Sharing:
-    """Which rows have one true value: those of a cluster, if its readings are constant, or else each row alone."""
+    """Which rows have one true value: those of a cluster, if its readings are constant, or else each row alone.
 
-    depth: int | None  # the position of that cluster's level
+    A cluster of ``groups=`` has no ``depth``. The likelihood takes its rows one by one, as it does their responses.
+    """
+
+    name: str | None  # of that cluster's grouping
+    depth: int | None  # the position of its level
     owner: Array  # (rows,) numbers the true values
     parts: Array  # (rows,) each row's part in the density of its readings, which a cluster has only once
     weights: Array  # (rows,) that part times the row's weight in the likelihood: what it counts in the population

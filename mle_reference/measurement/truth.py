@@ -66,7 +66,7 @@ class Scaling:
     def __init__(self, arrays: MismeasuredArrays) -> None:
         self.arrays, x, k, count = arrays, arrays.x, len(arrays.columns), arrays.sharing.owner.max() + 1
         if count < arrays.means.shape[1] + k + 1:
-            noun = "complete row" if arrays.sharing.depth is None else "cluster"
+            noun = "cluster" if arrays.sharing.name else "complete row"
             raise InputError(f"The model has {counted(count, noun)}, too few for its covariates. Use fewer.")
         share = arrays.sharing.weights / arrays.sharing.weights.sum()
         self.axes, centre = standardiser(arrays.means * np.sqrt(share * len(x))[:, None]), share @ x

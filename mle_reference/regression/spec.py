@@ -50,8 +50,6 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     """A subclass's ``__init__`` calls `bind_grouped`, builds its ``arrays``, and ends with `complete`."""
 
     predict_keywords: ClassVar[tuple[str, ...]] = ("kind",)
-    term_keywords: ClassVar[tuple[str, ...]] = ()  # those that give the terms of another linear predictor
-    column_keywords: ClassVar[tuple[str, ...]] = ()  # those that name a further column of the response
 
     groupings: Sequence[grouping.Grouping]
     random: RandomTerms

@@ -50,7 +50,6 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
     averaging = MappingProxyType({"effects": "population"})
     typical = MappingProxyType({"effects": "typical"})
     predict_keywords = ("kind", "effects")
-    column_keywords = ("trials",)
 
     @quiet
     def __init__(

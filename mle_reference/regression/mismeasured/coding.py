@@ -36,7 +36,7 @@ class Coding:
         self._steps = np.abs(self.readings(data)).max(axis=0)
 
         def is_shared(values: Array) -> bool:
-            return sharing.depth is None or is_constant(values, sharing.owner)
+            return sharing.name is None or is_constant(values, sharing.owner)
 
         exact = np.array([j for j in np.flatnonzero(~uses.any(axis=0)) if is_shared(self.design.matrix[:, j])], int)
         codes = dict.fromkeys(_further_terms(naive, columns, lambda name: is_shared(pd.factorize(data[name])[0])))

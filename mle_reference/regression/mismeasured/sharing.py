@@ -9,7 +9,6 @@ from scipy import special
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.latent.duplicates import members
-from mle_reference.latent.levels import Level
 from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
 from mle_reference.measurement.measured import Measured
 from mle_reference.regression.spec import RegressionSpec
@@ -44,33 +43,47 @@ def sharing_of(naive: RegressionSpec, columns: tuple[str, ...]) -> Sharing:
     copies = 1.0 if inner is None else inner[levels[-1].codes]
     weights = sample.weights * copies * (sample.cluster_weights[levels[0].codes] if levels else 1.0)
     if depth is None:
-        return Sharing(None, np.arange(rows), np.ones(rows), weights)
+        units = naive.clusters
+        if (
+            units is not None
+            and units.max() + 1 < rows
+            and all(is_constant(numbers(naive.data[x]), units) for x in columns)
+        ):
+            return Sharing(naive.unit_columns[-1], None, units, np.ones(rows), weights)
+        return Sharing(None, None, np.arange(rows), np.ones(rows), weights)
     owner = levels[depth].codes
     parts = 1 / np.bincount(owner, sample.weights * (copies if depth == 0 else 1.0))[owner]
-    return Sharing(depth, owner, parts, weights * parts)
+    return Sharing(levels[depth].name, depth, owner, parts, weights * parts)
 
 
-def one_row_each(data: pd.DataFrame, measured: Measured, level: Level) -> pd.DataFrame:
+def one_row_each(data: pd.DataFrame, measured: Measured, sharing: Sharing) -> pd.DataFrame:
     """A row for each cluster. A true value that some rows of a cluster give is written into all of them in ``data``."""
     for column in measured.own_columns:
         values = numbers(data[column])
         if column in measured.validation.values():
-            given = pd.Series(values).groupby(level.codes).transform("first").to_numpy()
+            given = pd.Series(values).groupby(sharing.owner).transform("first").to_numpy()
             data[column] = values = np.where(np.isnan(values), given, values)
-        if not is_constant(values, level.codes):
+        if not is_constant(values, sharing.owner):
             raise InputError(
-                f"The readings are constant within each {level.name}, which therefore has one true value, but "
-                f"{column} is not. Give it one value for each {level.name}."
+                f"The readings are constant within each {sharing.name}, which therefore has one true value, but "
+                f"{column} is not. Give it one value for each {sharing.name}."
             )
-    return data.iloc[members(level.codes)]
+    return data.iloc[members(sharing.owner)]
 
 
 def doubts(naive: RegressionSpec, arrays: MismeasuredArrays, residuals: Array) -> Iterator[Note]:
     """``residuals`` are the (k, rows) readings about their regression."""
-    depth = arrays.sharing.depth
-    for name, x, own in zip(arrays.columns, arrays.x.T, residuals, strict=True):
-        if depth is not None:
-            yield from _related_within(name, own, naive, naive.levels[depth])
+    sharing = arrays.sharing
+    if sharing.name and sharing.depth is None:
+        yield Note(
+            f"Each {sharing.name} has one reading of {listing(arrays.columns)}, but no random term. So each row's true "
+            "value is predicted from that row alone, and the standard errors allow for their being shared.",
+            "shared_reading",
+            columns=arrays.columns,
+        )
+    for name, own in zip(arrays.columns, residuals, strict=True):
+        if sharing.name:
+            yield from _related_within(name, own, naive, sharing)
             continue
         shares = [_between_clusters(own, level.codes) for level in naive.levels]
         if max(shares, default=0) > _MATERIAL:
@@ -81,13 +94,6 @@ def doubts(naive: RegressionSpec, arrays: MismeasuredArrays, residuals: Array) -
                 "clustered_reading",
                 advice=f"Add each {level}'s mean reading as an exact covariate.",
                 columns=[name, level],
-            )
-        elif (units := naive.clusters) is not None and units.max() + 1 < len(x) and is_constant(x, units):
-            yield Note(
-                f"{name} is constant within each {listing(naive.unit_columns)}, which has no random term. So each "
-                "row's true value is predicted alone, and the standard errors allow for their being shared.",
-                "shared_reading",
-                columns=name,
             )
 
 
@@ -106,19 +112,19 @@ def _between_clusters(values: Array, codes: Array) -> float:
     return float((between - within) / (between + ((n - sizes @ sizes / n) / (count - 1) - 1) * within))
 
 
-def _related_within(name: str, residuals: Array, naive: RegressionSpec, level: Level) -> Iterator[Note]:
+def _related_within(name: str, residuals: Array, naive: RegressionSpec, sharing: Sharing) -> Iterator[Note]:
     """A cluster's true value, like its random effects, must be unrelated to the covariates that vary within it."""
-    design, sizes, own = naive.location.design, np.bincount(level.codes), residuals[members(level.codes)]
+    design, sizes, own = naive.location.design, np.bincount(sharing.owner), residuals[members(sharing.owner)]
     for term, uses, column in zip(design.names, design.uses, design.matrix.T, strict=True):
-        means = np.bincount(level.codes, column) / sizes
-        if name in uses or is_constant(column, level.codes) or np.ptp(means) <= 1e-9 * np.ptp(column):
+        means = np.bincount(sharing.owner, column) / sizes
+        if name in uses or is_constant(column, sharing.owner) or np.ptp(means) <= 1e-9 * np.ptp(column):
             continue
         share, freedom = np.corrcoef(means, own)[0, 1] ** 2, len(sizes) - 2
         if share > _MATERIAL and special.fdtrc(1, freedom, freedom * share / (1 - share)) < _PLAINLY:
             yield Doubt(
-                f"Each {level.name}'s mean of {term} explains {share:.0%} of the variation of {name}, and the model "
+                f"Each {sharing.name}'s mean of {term} explains {share:.0%} of the variation of {name}, and the model "
                 "takes a cluster's true value as unrelated to what varies within it. Both slopes may then be biased.",
                 "clustered_reading",
-                advice=f"Add each {level.name}'s mean of {term} as an exact covariate.",
+                advice=f"Add each {sharing.name}'s mean of {term} as an exact covariate.",
                 columns=[name, *uses],
             )

@@ -69,7 +69,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         with_means, notes = measured.with_means(table)
         self._wrap(naive_class(formula, with_means, **keywords), measured, table)
         sharing, kept = sharing_of(self.naive, measured.columns), self.selection.kept
-        own = self.data if sharing.depth is None else one_row_each(self.data, measured, self.levels[sharing.depth])
+        own = one_row_each(self.data, measured, sharing) if sharing.name else self.data
         means, doubts_of_readings = measured.read_rows(own)
         means = {name: mean[sharing.owner] for name, mean in means.items()}
         notes += [*doubts_of_readings, *measured.add_means(self.data, means, table, kept)]
@@ -113,7 +113,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
             means=self.coding.population.matrix,
             error_var=measured.each("error_var", 0.0),
             reliability=measured.each("reliability", 1.0),
-            errors=measured.errors if sharing.depth is None else measured.errors.of_rows(sharing.owner),
+            errors=measured.errors.of_rows(sharing.owner) if sharing.name else measured.errors,
             sharing=sharing,
             slopes=self.coding.slopes,
             coefficients=coefficients,

@@ -193,3 +193,11 @@ def test_proportional_odds_is_tested_for_the_exact_terms():
     table = fit.test_proportional_odds()
     assert table.index.tolist() == ["arm", "xw", "all terms"]
     assert table.loc["xw", "statistic"] == pytest.approx(2 * (larger.llf - fit.llf), abs=1e-5)
+
+
+def test_a_baseline_in_clusters_that_have_no_random_term():
+    """Behaviour: its mean leaves out what varies within them, and a simulation keeps one reading for each."""
+    fit = mle.OrdinalMixed("yc ~ c + cw + week", trial(), groups="g", **BASELINE).fit()
+    assert [name for name in fit.params.index if "~" in name] == ["mean[c~cw]"]
+    assert [note.code for note in fit.notes] == ["shared_reading"]
+    assert (fit.model.simulate(fit.params, 1).groupby("g")["c"].nunique() == 1).all()
