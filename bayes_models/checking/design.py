@@ -351,8 +351,9 @@ class SecondRoute:
         """Each way of stating an error, for the response and the mismeasured covariates."""
         options, rows, theirs, response = self.options, self.rows, self.inputs.others, self.spec.responses[0]
         ways = ("error_var", "error_sd", "error_cov", "reliability", "variance_ratio", "replicates", "instruments")
-        ways += ("validation",)
-        names = list(dict.fromkeys([response, *(name for way in ways for name in options.get(way, ()))]))
+        names = list(
+            dict.fromkeys([response, *(name for way in (*ways, "validation") for name in options.get(way, ()))])
+        )
         sd = {
             name: numeric(rows[options["error_sd"][name]]) if name in options.get("error_sd", ()) else 0.0
             for name in names

@@ -16,6 +16,7 @@ from bayes_models.families.eiv.lines import LinesGraph
 from bayes_models.families.gee.graph import GeeGraph
 from bayes_models.graphs.base import Graph
 from bayes_models.graphs.declare import Numbers, value_of
+from bayes_models.graphs.latent.quadrature import Part
 from bayes_models.graphs.priors import Priors
 from bayes_models.graphs.regression.graph import RegressionGraph
 from bayes_models.graphs.regression.predictors import stacked
@@ -181,6 +182,7 @@ class RegressionView(View):
         params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(rows)))
         values, chosen = graph.parameters.values(_by_name(names, params), []), graph.latent.rows.take(rows)
         chosen = replace(chosen, data={**chosen.data, "position": np.arange(len(rows))})
+        parts: Sequence[Part]
         if isinstance(graph.latent, SharedValues):  # a cluster's true values are given, as its effects are
             parts, arrays = graph.latent.observed(values, chosen), self.spec.arrays
             for i, j in enumerate(arrays.owners):

@@ -87,7 +87,7 @@ class Measurement(Population):
     def data(self, arrays: "MismeasuredArrays") -> dict[str, Array]:
         """What `GivenReadings` takes, for any rows. A "value" is the true one if that is known, or else the reading."""
         stated = 0 * arrays.x if arrays.errors.stated is None else arrays.errors.stated[:, 1:]
-        values = np.where(arrays.validated, arrays.errors.true, arrays.x) if self.validated else arrays.x
+        values = arrays.x if arrays.errors.true is None else np.where(arrays.validated, arrays.errors.true, arrays.x)
         data = {f"value[{name}]": x for name, x in zip(arrays.columns, values.T, strict=True)}
         for j in self.validated:
             name = arrays.columns[j]

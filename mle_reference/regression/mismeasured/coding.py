@@ -79,7 +79,8 @@ def _further_terms(naive: RegressionSpec, columns: Sequence[str], is_shared: Cal
     for term in (*own, *(term for design in other_designs(naive) for term in term_list(design.source.code))):
         exact = {each.expr: each.columns for each in term.factors if not set(each.columns) & set(columns)}
         inside = (name for each in term.factors if each.expr not in exact for name in each.columns)
-        for factors in (exact, *({token(name): (name,)} for name in inside if name not in columns)):
+        alone: list[dict[str, tuple[str, ...]]] = [{token(name): (name,)} for name in inside if name not in columns]
+        for factors in (exact, *alone):
             names = [name for each in factors.values() for name in each]
             if names and frozenset(factors) not in held and all(map(is_shared, names)):
                 yield ":".join(factors)
