@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -182,9 +183,18 @@ class Law:
         """The log of what a hurdle divides each positive count's probability by."""
         return log_complement(self.distribution.log_zero(means, taus)) if self.hurdle else 0.0
 
-    @quiet
     def moment(self, power: int) -> Array | float:
         """What the zeros and the normal effect multiply a factorial moment by."""
+        if power not in self._moments:
+            self._moments[power] = self._moment(power)
+        return self._moments[power]
+
+    @cached_property
+    def _moments(self) -> dict[int, Array | float]:
+        return {}
+
+    @quiet
+    def _moment(self, power: int) -> Array | float:
         variance = 0.0 if self.sd is None else self.sd**2
         factor = np.exp(power**2 * variance / 2) * (1.0 if self.logit is None else special.expit(-self.logit))
         if not self.hurdle or self.sd is None:

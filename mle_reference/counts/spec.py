@@ -73,7 +73,7 @@ class CountSpec(RegressionSpec[CountProblem]):
             formula, table, weights, reference, own_dispersion=own_dispersion, sampling=sampling, **parts
         )
         self.responses = tuple(statement.means)
-        rows = {
+        rows: dict[str, Any] = {
             "required": statement.columns,
             "covariates": [name for terms in statement.terms for name in terms.covariates],
             "any_of": [self.responses],

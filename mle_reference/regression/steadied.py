@@ -52,7 +52,7 @@ class Widened:
     def interval(self, j: int, level: float) -> Array | None:
         if j in self.fading:
             return np.array([-np.inf, np.inf]) if self._is_open(j) else self._profile(j, level)
-        if (ends := self.adjusted and self.adjusted.interval(j, level)) is None:
+        if self.adjusted is None or (ends := self.adjusted.interval(j, level)) is None:
             return None
         lower, upper = self._profile(j, level)
         return np.array([np.fmin(ends[0], lower), np.fmax(ends[1], upper)])
@@ -65,7 +65,7 @@ class Widened:
         x, leverages = self.likelihood.coordinates(self.found.values), self.found.covariance.leverages
         stretch = leverages.stretch(j, 0.95) if leverages else 1.0
         error = self.found.errors[j] / max(stretch, 1.0)
-        return float(two_sided(np.inf, root_of_deviance(self.likelihood, x, j, 0.0, error) / stretch))
+        return float(two_sided(np.inf, np.array(root_of_deviance(self.likelihood, x, j, 0.0, error) / stretch)))
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         return self.adjusted.share(function, level) if self.adjusted else None
