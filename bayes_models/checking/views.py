@@ -28,7 +28,8 @@ from bayes_models.responses.cumulative import Cumulative
 from bayes_models.search.mode import Mode
 from bayes_models.search.sandwich import CORRECTED, Spread
 from bayes_models.tape import prepare
-from mle_reference.measurement.measured import Measured
+from mle_reference.families.eiv.arrays import EivArrays
+from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.results.fit import Fit
 
 Named = Mapping[str, Tensor]  # the parameters, on the user's scale
@@ -318,7 +319,9 @@ def _replicate_weights(survey: Any, units: Array) -> dict[str, Array]:
     return {"replicate weight": replicates.factors.T[units], "scale of a replicate": replicates.scales}
 
 
-def _readings(arrays: Measured, population: Sequence[str], response: str | None = None) -> dict[str, Array]:
+def _readings(
+    arrays: EivArrays | MismeasuredArrays, population: Sequence[str], response: str | None = None
+) -> dict[str, Array]:
     """What a model with a population of true values reads of them."""
     errors, replicated = arrays.errors, [arrays.columns[j] for j in arrays.stated_by("replicates")]
     found = _by_column("centred column", population, arrays.means.T[1:])

@@ -252,7 +252,8 @@ class Graph(ABC, Generic[SpecT]):
         units, linear = sandwich.units_at(mode, self.sampled_units), self.linear_coordinates()
         if not leverages:
             return units
-        return sandwich.with_shares(units, mode, linear, np.isin(np.arange(len(linear)), range(1, self._thresholds)))
+        ordered = 0 if "odds" in self.spec.options else self._thresholds  # only cumulative ones keep an order
+        return sandwich.with_shares(units, mode, linear, np.isin(np.arange(len(linear)), range(1, ordered)))
 
     def linear_coordinates(self) -> Array:
         """Marks the search coordinates of coefficients and thresholds: the lowest, and then the logs of their gaps."""

@@ -77,6 +77,11 @@ def test_a_right_fit(family):
     assert not failing(MODELS[family]())
 
 
+def test_the_leverages_of_thresholds_that_keep_no_order():
+    """Identity between the engines."""
+    assert not failing(mle.OrdinalMixed("rating ~ arm", DATA, odds="adjacent", groups="site"))
+
+
 @families()
 def test_each_public_method(family, monkeypatch):
     """Each of these errors touches one part alone, so they are planted together."""
