@@ -18,6 +18,7 @@ class Rows:
     weights: Array
     data: Mapping[str, Array]  # the response and the covariates, by their keys in the built graph
     loads: Mapping[int, Tensor] = field(default_factory=dict)  # stand for columns of z that depend on the parameters
+    unit: float = 1.0  # a moderate step of η
 
     @property
     def columns(self) -> list[Tensor]:
@@ -28,7 +29,7 @@ class Rows:
         """Some of the rows, without ``loads``."""
         taken = {identity: column[which] for identity, column in self._columns().items()}
         data = {key: taken[id(column)] for key, column in self.data.items()}
-        return Rows(self.z[which], self.cluster[which], self.weights[which], data)
+        return Rows(self.z[which], self.cluster[which], self.weights[which], data, unit=self.unit)
 
     def collapsed(self) -> "Rows":
         """Equal rows of a cluster as one row with their weights added, in the order of the clusters."""

@@ -246,7 +246,7 @@ class Predictor:
             for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
                 variance = variance + 2 * named[name][:, None] * sds[i] * sds[j]
         spreads = np.exp(found[kinds.index("log scale")][..., 0]) if "log scale" in kinds else np.ones(len(points))
-        for i, sd in enumerate(np.sqrt(variance.clip(0))):
+        for i, sd in enumerate(() if self.view.spec.is_normal else np.sqrt(variance.clip(0))):  # or it is linear
             # The trapezoid rule resolves the response, and reaches as far up as a count's mean lies.
             if (widest := min(np.max(sd / spreads[i]), 100)) > 0:
                 nodes = np.arange(-5.5, 5.5 + min(sd.max(), 25), 1 / np.hypot(1.2, 2 * widest))

@@ -197,6 +197,11 @@ class SecondRoute:
             return
         values = np.column_stack([plain.number(tree) for tree in trees])
         yield "response", np.nan_to_num(values)
+        if "censored" in self.options:  # a mark is about the column, which a transform may turn over
+            column = numeric(rows[spec.outcomes[0]])
+            above = Columns(rows.assign(**{spec.outcomes[0]: column + 1e-7 * np.abs(column) + 1e-300}))
+            turned = above.number(trees[0]) < values[:, 0]
+            yield "side", numeric(rows[self.options["censored"]]) * np.where(turned, -1, 1)
         if values.shape[1] > 1:
             yield "seen", ~np.isnan(values)
 

@@ -74,7 +74,9 @@ class Freedom:
         )
         known = (self.fit.bse[self.variances] < 0.3 * sizes).all()
         weak = any(note.code == "weak_slope" for note in self.fit.notes)
-        return bool(self.units >= max(100, 4 * self.counted**2) and known and not weak)
+        return bool(
+            self.units >= max(1000 if self.view.spec.is_normal else 100, 4 * self.counted**2) and known and not weak
+        )
 
     @property
     def weak_inflation(self) -> bool:
@@ -159,7 +161,9 @@ class Freedom:
         (at_peak, changes), shares = adjusted.at_peak, [0.0] * len(adjusted.dispersions)
         for level in self.view.spec.levels:
             for size in map(len, level.blocks):
-                shares += [(size - 1) / max(self._repeats(level.codes) - 2, 1)] * (size * (size + 1) // 2)
+                shares += [(size - 1) * (not self.view.spec.is_normal) / max(self._repeats(level.codes) - 2, 1)] * (
+                    size * (size + 1) // 2
+                )
         cost = np.tensordot(shares * adjusted.components(adjusted.peak), adjusted.slopes, 1)
         before, after, cost, *changes = (
             np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost, *changes)

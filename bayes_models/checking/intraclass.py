@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(13)
 
 def compare_icc(view: View, side: Side, freedom: Freedom | None = None) -> None:
     with side.record.attempt("icc()"):
-        table, latent = side.result.icc(), view.latent_variance is not None
+        table, latent = side.result.icc(), view.latent_variance is not None or view.spec.is_normal
         intraclass = partial(_of_latent, view) if latent else _of_counts(view)
         values = intraclass(side.points[:, : len(view.graph.names)])
         if not isinstance(side, FitSide) or freedom is None or side.inference.profiles is None:
@@ -28,7 +28,9 @@ def compare_icc(view: View, side: Side, freedom: Freedom | None = None) -> None:
         ends = table[["lower", "upper"]].to_numpy()
         if not latent:
             _compare_reach(side, ends, intraclass, freedom)
-        elif len(table) == 1:  # it rises with one standard deviation, and takes the ends of that
+        elif (
+            len(table) == 1 and not view.spec.is_normal
+        ):  # it rises with one standard deviation, and takes the ends of that
             ours = intraclass(np.clip(side.result.conf_int().to_numpy().T, -1e100, 1e100))
             side.record.compare("intervals", "An end of icc()", ends, ours, np.fmax(np.ptp(ours) / 4, 1e-4))
         elif freedom.by_likelihood and freedom.large:
@@ -43,7 +45,8 @@ def _of_latent(view: View, params: Array) -> Array:
     levels = {k: level for k, level in enumerate(view.spec.levels) if "Intercept" in level.names}
     variances = {k: params[..., view.graph.names.index(f"sd[Intercept|{own.name}]")] ** 2 for k, own in levels.items()}
     shared = [sum(variances.get(other, 0) for other in (k, *level.within)) for k, level in levels.items()]
-    return np.stack([each / (sum(variances.values()) + view.latent_variance) for each in shared], axis=-1)
+    own = params[..., view.graph.names.index("residual_var")] if view.spec.is_normal else view.latent_variance
+    return np.stack([each / (sum(variances.values()) + own) for each in shared], axis=-1)
 
 
 def _of_counts(view: View) -> Callable[[Array], Array]:

@@ -49,7 +49,9 @@ def fit(given: Given) -> int:
     further = tables.asked_tables(given, job.table, result)
     summaries = [result.summary(), *shown]
     if given.get("analysis") and (result.converged or result.details.get("supremum")):
-        analysis = result.analysis()  # type: ignore[attr-defined]
+        if not hasattr(result, "analysis"):
+            raise InputError("--analysis is for the closed-form line. This model's summary has all that it would show.")
+        analysis = result.analysis()
         summaries.append(analysis.summary() if hasattr(analysis, "summary") else analysis)
     table = result.table()
     if limits is not None:

@@ -75,6 +75,7 @@ TABLES = (
     Option("shares", "COLUMN", "Ratings' observed and expected shares by this column."),
     Option("influence", "", "Fit again without each cluster.", bool),
     Option("items", "", "Each item's discrimination and thresholds, for a questionnaire.", bool),
+    Option("agreement", "", "The limits of agreement between two methods, for eiv.", bool),
     Option("bias", "A,B", "The difference between two methods at these levels, for eiv.", MANY, values.numbers),
     Option("effects", "A,B", "Average marginal effects of these covariates, or of all.", MANY, values.words),
     Option("means", "A,B", "Marginal means of these factors.", MANY, values.words),

@@ -33,6 +33,7 @@ _HEADINGS = {
     "shares": "Observed and expected shares",
     "influence": "Change in each estimate without each cluster",
     "items": "Discriminations and thresholds of the items",
+    "agreement": "Limits of agreement",
     "bias": "Bias at decision levels",
     "effects": "Average marginal effects",
     "means": "Marginal means",
@@ -91,6 +92,10 @@ def asked_tables(
         if not hasattr(source, "items"):
             raise InputError("--items is for the family ordinal, without a mismeasured covariate.")
         tables["items"] = source.items(**level)
+    if asked.get("agreement"):
+        if not hasattr(fit, "limits_of_agreement"):
+            raise InputError("--agreement is for the family eiv, with a formula such as 'new ~ old'.")
+        tables["agreement"] = fit.limits_of_agreement(**level)
     if "bias" in asked:
         tables["bias"] = source.bias(asked["bias"], **level)
     if "effects" in asked:

@@ -48,7 +48,7 @@ def cluster_effects(
     """
     source, spec = source_of(result), spec_of(result)
     spec.random_effects(group)  # refuses a model that has none
-    table, levels = source.random_effects(group, level=level), spec.arrays.levels
+    table, levels = source.random_effects(group, level=level), spec.levels
     name, effects = levels[depth_of(levels, group)].name, list(table["estimate"].columns)
     if effect is not None:
         choose("random effect", effect, effects)

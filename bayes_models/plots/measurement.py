@@ -106,7 +106,7 @@ def error_sensitivity(
     handles = [(band, line), naive, *own]
     labels = [
         f"Estimate, with {level:.0%} confidence band",
-        "Least squares" if spec.family == "eiv" else "Naive",
+        "Naive" if spec.variant == "mismeasured" else "Least squares",
         "This fit",
     ]
     if (weak := table["status"] == "weak").any():

@@ -71,7 +71,7 @@ def quantile_residuals(
         heading = f"Fitted mean {'score' if scale else f'of {name}'}"
         heading = "Fitted probability" if spec.family == "binomial" else heading
         _cloud(mean, pd.Series(fitted[seen, j], name=heading), residuals[seen, j], weights[seen], levels=False)
-        if scale is None and 30 < fitted[seen, j].max() / fitted[seen, j].min() < 1e9:
+        if scale is None and not spec.is_normal and 30 < fitted[seen, j].max() / fitted[seen, j].min() < 1e9:
             mean.set_xscale("log")
         for panel, column in zip(others, columns, strict=True):
             both = seen & column.notna().to_numpy()

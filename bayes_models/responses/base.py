@@ -38,6 +38,7 @@ class Response(ABC):
     name: str  # of the distribution in PyMC
     cost = 1  # of one log-probability, in those of a rating
     multivariate = False  # whether y has a last axis of several responses
+    continuous = False  # whether y is a measurement, so that η has its units
     absorbs_normal = False  # whether `widened` is known
     ratio_sign = 1  # its odds, rate or hazard ratio is the exponential of this times a coefficient
     latent_variance: float | None = None  # of the error, where the response is a latent one cut into categories

@@ -41,9 +41,10 @@ class Mismeasured:
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """Unless they must be exact, by Laplace's approximation, which is enough to centre the clusters' nodes."""
+        response = self.exact.distribution.response
+        if response.absorbs_normal and (self.exact_slopes or response.continuous):
+            return self._widened().slope_and_curvature(self._centre(shift))
         if self.exact_slopes:
-            if self.exact.distribution.response.absorbs_normal:
-                return self._widened().slope_and_curvature(self._centre(shift))
             slope, bend = self.moments(shift)
             return slope, -bend
         _, pull, curvature = self.mode(shift)
@@ -54,6 +55,10 @@ class Mismeasured:
         """How far η peaks above its mean. About there the log-probability of a step s is pull·s − curvature·s²/2."""
         centre, (response, eta, given) = self._centre(shift), self.exact.distribution
         variance, step = self._variance(centre), constant(0.0)
+        if response.continuous:  # its mean serves, and needs no steps of a length in η's own units
+            step = variance * self.slope_and_curvature(shift)[0]
+            slope, curvature = self._slopes(centre, step)
+            return step, slope + curvature * step, curvature
         if peak := response.peak(self.exact.y, given):
             distance, sharpness = (spread_like(each, centre) for each in (peak[0] - eta, peak[1]))
             step = (distance - centre) * sharpness * variance / (1 + sharpness * variance)
@@ -66,6 +71,9 @@ class Mismeasured:
 
     def moments(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """The first two derivatives of `logp`: the mean slope, and its variance less the mean curvature."""
+        if self.exact.distribution.response.continuous:
+            slope, curvature = self.slope_and_curvature(shift)
+            return slope, -curvature
         points, logs = self._at_nodes(shift)
         chances = pt.exp(logs - log_sum_exp(logs, axis=-1)[..., None])
         steps = pt.switch(chances > 0, pt.sqrt(self._variance(points)) * points, 0.0)  # elsewhere a slope may overflow
@@ -89,7 +97,9 @@ class Mismeasured:
         return self.mean if shift is None else spread_like(self.mean, shift) + shift
 
     def _variance(self, like: Tensor) -> Tensor:
-        return spread_like(self.variance + constant(1e-12), like)  # so that its root has a slope at β = 0
+        return spread_like(
+            self.variance + constant(1e-12 * self.rows.unit**2), like
+        )  # so that its root has a slope at β = 0
 
     def _at_nodes(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         """Adaptive nodes of η in standard units, along a further axis, and the logs of their terms."""

@@ -135,6 +135,7 @@ class Spec(ABC):
     survey: Survey | None = None  # the design, where the model was given one
     ratio_name: str | None = None  # what exp(β) is called, where it has a meaning
     identity_link = False  # whether predictions under `averaging` are the linear predictor itself
+    is_normal = False  # whether the response is normal, so that the adjusted likelihood is REML's
     ratio_sign = 1  # −1 where the ratio is exp(−β), as a hazard ratio is
     crossed: tuple[str, ...] = ()  # groupings that tie all the rows together, so that no clusters are independent
     unmodelled: tuple[Note, ...] = ()  # warns of clusters that the standard errors allow for, and the likelihood not

@@ -51,6 +51,7 @@ class MixedProblem(ABC):
 
     largest_spread = 8.0  # effects beyond this, in a search that has not settled, are on their way to infinity
     holds_nodes = False  # whether all derivatives hold the nodes still, so that they are only as accurate as the rule
+    gaussian = False  # whether every row's ℓ is quadratic in its predictor, so that Laplace's approximation is exact
     thresholds = 0  # as in `ClusteredRows`
     minor: Array | None = None  # as in `Evaluation`
     scored_along: Reduced | None = None  # where `units` have scores by the major coordinates alone
@@ -73,6 +74,10 @@ class MixedProblem(ABC):
             rules.correcting_node_counts(levels) if laplace_only(levels) else rules.node_counts(self.dimension)
         )
         self.node_counts = [first, *(nodes for nodes in others if self._held(nodes) <= _MOST_HELD)]
+        if (
+            self.gaussian and levels
+        ):  # three nodes give the effects' moments exactly, and a Hessian that holds them still
+            self.node_counts = [1 if laplace_only(levels) else 3]
         self._take_rows(collapsed, response)
 
     def _held(self, nodes: int) -> int:

@@ -113,14 +113,16 @@ def find_optimum(problem: MixedProblem, settings: Settings, x: Array, *, ridge: 
     """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
     stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
-    if not isinstance(settings.nodes, str):
+    if problem.gaussian:
+        choice = _Choice(problem.node_counts[0] if problem.holds_nodes else 1)
+    elif not isinstance(settings.nodes, str):
         choice = _Choice(1 if problem.node_counts == [1] else settings.nodes)
     elif problem.laplace:
         choice = stages.choose_correction(tol)
     else:
         choice = stages.choose_nodes(tol if ridge else max(tol, _ROUGH_TOL))
     nodes, notes, settled = choice
-    exact = not notes and not (problem.laplace and automatic)
+    exact = not notes and (problem.gaussian or not (problem.laplace and automatic))
 
     # The quick Hessian ignores that adaptive nodes move with the parameters, which matters if they are few.
     quick = final = Marginal(problem, nodes)

@@ -210,7 +210,9 @@ def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings) -> Est
         dict(found.details),
     )
     span = maximum.findings.span(search.at.reduced.major)
-    if problem.laplace and nodes == 1:
+    if problem.gaussian:
+        notes = []
+    elif problem.laplace and nodes == 1:
         error = accuracy.laplace_error(problem, search, span, problem.names)
         details["laplace_error"], notes = error, accuracy.error_notes(error)
     else:

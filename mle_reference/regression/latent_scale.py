@@ -153,10 +153,11 @@ def wild_offset(link: Link, offset: Array, columns: Array, frequencies: Array) -
     )
 
 
-def intraclass(levels: Sequence[Level], names: Sequence[str], error: float) -> Quantity | None:
+def intraclass(levels: Sequence[Level], names: Sequence[str], error: float | str) -> Quantity | None:
     """The latent correlation of two responses that share one cluster, where slopes' and scale's covariates are 0.
 
-    They then share the clusters around it, and no others. ``error`` is the variance that each has of its own.
+    They then share the clusters around it, and no others. ``error`` is the variance that each has of its own, or
+    the name of the parameter that is.
     """
     own = {depth: level for depth, level in enumerate(levels) if "Intercept" in level.names}
     at = [names.index(f"sd[Intercept|{level.name}]") for level in own.values()]
@@ -165,6 +166,8 @@ def intraclass(levels: Sequence[Level], names: Sequence[str], error: float) -> Q
 
     def function(params: Array) -> Array:
         variances = params[at] ** 2
-        return shared @ variances / (variances.sum() + error)
+        return (
+            shared @ variances / (variances.sum() + (params[names.index(error)] if isinstance(error, str) else error))
+        )
 
     return Quantity(function, index, scale="logit", follows_likelihood=True) if at else None

@@ -29,6 +29,7 @@ Describe = Callable[[], tuple[Marginal, Variances]]
 # A sample is large where the adjustment would move a variance by under a third of its standard error, and the
 # likelihood's shape is that of a chi-square. Then nothing is evaluated.
 _MANY_UNITS = 100
+_MANY_NORMAL_UNITS = 1_000  # as REML is exact and cheap, it serves until it would change an interval by 0.2%
 _UNITS_PER_SQUARED_PARAMETER = 4
 _COUNTED_THRESHOLDS = 10  # more only refine the ranks of the responses, and cost no degrees of freedom
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
@@ -85,7 +86,8 @@ def _is_variance(spec: Spec, j: int) -> bool:
 
 
 def _is_large(spec: Spec, found: Estimate, units: float, own: Sequence[int]) -> bool:
-    if units < max(_MANY_UNITS, _UNITS_PER_SQUARED_PARAMETER * counted_parameters(spec) ** 2):
+    many = _MANY_NORMAL_UNITS if spec.is_normal else _MANY_UNITS
+    if units < max(many, _UNITS_PER_SQUARED_PARAMETER * counted_parameters(spec) ** 2):
         return False
     for j in own:
         value, error = found.values[j], found.errors[j]
@@ -174,12 +176,14 @@ class AdjustedProfiles:
         """What V gains if each correlation takes a degree of freedom from an effect's variance, as a covariate does.
 
         One effect of a cluster adjusts for another by an estimated regression, which V takes as known (Kenward and
-        Roger 1997).
+        Roger 1997). For a normal response in a balanced design there is no such loss, and t is exact without it.
         """
         variances, shares = adjusted.variances, []
         for level in reversed(self.spec.levels):
             df = max(units_of(self.spec, [level]) - 2, 1)
-            shares += [sum(k in pair for pair in level.pairs) / df for k in range(len(level.names))]
+            shares += [
+                sum(k in pair for pair in level.pairs) * (not self.spec.is_normal) / df for k in range(len(level.names))
+            ]
         by_row = np.array([0.0] * (len(set(variances.rows)) - len(shares)) + shares)
         gain = np.einsum("k,kab->ab", by_row[variances.rows] * variances.components(x)[0], adjusted.slopes)
         sizes, directions = np.linalg.eigh(gain)
@@ -319,6 +323,10 @@ class AdjustedProfiles:
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
         adjusted, near, top = adjusted.find_optimum(x, at)
+        for _ in range(2 * self.spec.is_normal):  # the degrees of freedom can be exact, and need the very peak for it
+            exact = replace(likelihood, curvature="exact") if likelihood.problem.gaussian else likelihood
+            adjusted, near, top = replace(adjusted, likelihood=exact).find_optimum(near, exact.evaluate(near))
+            adjusted = replace(adjusted, likelihood=likelihood)
         return _Maximum(
             adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), likelihood.jacobian(x), at_estimate
         )

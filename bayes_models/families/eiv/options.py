@@ -1,7 +1,18 @@
 """The family's options on the command line."""
 
 from bayes_models.options import values
-from bayes_models.options.option import MANY, MISMEASURED, REFERENCE, SEARCH, Family, Option, switch
+from bayes_models.options.option import (
+    MANY,
+    MISMEASURED,
+    NODES,
+    REFERENCE,
+    SAMPLING,
+    SEARCH,
+    VALIDATION,
+    Family,
+    Option,
+    switch,
+)
 
 FAMILY = Family(
     "Linear regression with errors in the covariates.",
@@ -21,10 +32,14 @@ FAMILY = Family(
         Option("proportional", "", "Errors are proportional to the level: weighted Deming regression.", bool),
         switch("scatter", "Scatter beyond the stated errors (the default), or none: York's line."),
         REFERENCE,
+        VALIDATION,
+        Option("censored", "COLUMN", "-1 where the response lies below its value, 1 above, and otherwise 0."),
+        *SAMPLING,
     ),
     (
         Option("ddof", "N", "1 for Fuller's moments (the default), 0 for maximum likelihood.", int),
-        Option("cov", "NAME", "Standard errors: normal, robust or jackknife, which is the default for Deming's lines."),
+        Option("cov", "NAME", "Standard errors: normal, robust, jackknife (Deming's default) or kauermann-carroll."),
+        NODES,
         *SEARCH,
     ),
     demo=("corn", "corn_yield ~ nitrogen", {"error_var": ["nitrogen=57"]}),

@@ -11,13 +11,19 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from bayes_models.plots import measurement
+from bayes_models.plots.clusters import cluster_effects
 from bayes_models.plots.measurement import MOST_BARS, chosen, error_sensitivity, scatter, true_values
+from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.quantity import Quantity
-from mle_reference.errors import InputError, choose, flag, known_keywords
+from mle_reference.errors import InputError, choose, known_keywords
+from mle_reference.families.eiv import agreement
+from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.diagnostics import least_squares
 from mle_reference.families.eiv.linear import LinearSpec
+from mle_reference.regression.mismeasured.spec import MismeasuredSpec
+from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.effects import interval, point
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
 
@@ -28,7 +34,9 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     """Plot the corrected and the least squares lines with their bands, over the readings.
 
     Other covariates are held at their means, and the points are adjusted to those means. Up to 150 points show the
-    errors of ``error_sd``, or those of York's line, as bars of one standard deviation to each side.
+    errors of ``error_sd``, or those of York's line, as bars of one standard deviation to each side. A censored row is
+    a triangle that points to where its response lies. With random effects or censoring, the naive fit stands for
+    least squares.
 
     Parameters
     ----------
@@ -46,33 +54,28 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     Figure
     """
     source = source_of(result, "eiv")
-    spec: LinearSpec = source.spec
+    spec = source.spec
     design, candidates = spec.design.matrix, _line_columns(spec)
     if not candidates:
         raise InputError("The model has no covariate to plot the line against.")
     name = candidates[0] if column is None else column
-    choose("mismeasured covariate" if spec.measured.columns else "covariate", name, candidates)
-    position, centre = spec.design.names.index(name), design.mean(axis=0)
-    grid = np.linspace(design[:, position].min(), design[:, position].max(), 60)
-    rows = np.tile(centre, (len(grid), 1))
-    rows[:, position] = grid
+    choose("mismeasured covariate" if spec.mismeasured else "covariate", name, candidates)
+    (x, step), centre = _along(spec, name), design.mean(axis=0)
+    grid = np.linspace(x.min(), x.max(), 60)
+    rows = centre + np.outer(grid - x.mean(), step)
+
     line = interval(source, Quantity(lambda params: rows @ params[: len(centre)], pd.RangeIndex(len(grid))), level)
-    others = point(source, Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
-    others[position] = 0
-    slopes, root = least_squares(spec.design, spec.y)
-    critical = -special.stdtrit(len(design) - len(centre), tail_probability(level))
-    half = critical * np.linalg.norm(rows @ root, axis=1)
+    coefficients = point(source, Quantity(lambda params: params[: len(centre)], pd.RangeIndex(len(centre))))
 
     figure, ax = panel(ax)
     band = _band(ax, grid, line)
-    y = spec.y - (design - centre) @ others
-    scatter(ax, design[:, position], y)
-    bars = _error_bars(ax, spec, name, design[:, position], y)
-    (naive,) = ax.plot(grid, rows @ slopes, "--", color=INK, linewidth=1.3)
-    edges = ax.plot(grid, np.column_stack([rows @ slopes - half, rows @ slopes + half]), ":", color=INK, linewidth=0.9)
+    y = spec.y - (design - centre - np.outer(x - x.mean(), step)) @ coefficients
+    marks, others = _points(ax, spec, x, y) | _error_bars(ax, spec, name, x, y), {}
+    if naive := _naive_line(source, rows, level):
+        (others[naive[0]],) = ax.plot(grid, naive[1][0], "--", color=INK, linewidth=1.3)
+        others[f"its {level:.0%} band"] = ax.plot(grid, naive[1][1:].T, ":", color=INK, linewidth=0.9)[0]
     (corrected,) = ax.plot(grid, line["estimate"], color=ACCENT, linewidth=2)
-    shown = {f"Corrected, {_with_band(source, level)}": (band, corrected), "Least squares": naive}
-    shown |= {f"its {level:.0%} band": edges[0], **bars}
+    shown = {f"{'Corrected' if naive else 'Fitted'}, {_with_band(source, level)}": (band, corrected), **others, **marks}
     where = "upper left" if line["estimate"].iloc[-1] > line["estimate"].iloc[0] else "upper right"
     legend(ax, list(shown.values()), list(shown), loc=where)
     adjusted = len(centre) > 1 + spec.design.has_intercept or spec.design.offset.any()
@@ -103,11 +106,11 @@ def method_comparison(result: Result, *, level: float = 0.95, ax: Axes | None = 
     line = source.bias(grid.tolist(), level=level).add(grid, axis=0)
     figure, ax = panel(ax, (4.8, 4.6))
     band = _band(ax, grid, line)
-    scatter(ax, x, y)
+    marks = _points(ax, source.spec, x, y)
     bars, ends = _error_bars(ax, source.spec, name, x, y), [min(x.min(), y.min()), max(x.max(), y.max())]
     (identity,) = ax.plot(ends, ends, "--", color=INK, linewidth=1)
     (fitted,) = ax.plot(grid, line["estimate"], color=ACCENT, linewidth=1.6)
-    shown = {f"Fitted line, {_with_band(source, level)}": (band, fitted), "Identity": identity, **bars}
+    shown = {f"Fitted line, {_with_band(source, level)}": (band, fitted), "Identity": identity, **bars, **marks}
     legend(ax, list(shown.values()), list(shown), loc="upper left")
     ax.set(xlabel=name, ylabel=source.spec.response.label)
     ax.set_aspect("equal", adjustable="datalim")
@@ -136,23 +139,20 @@ def method_differences(
     -------
     Figure
     """
-    source, name, x, y = _two_methods(result)
-    relative = "proportional" in source.spec.options if relative is None else flag("relative", relative)
-    means = (x + y) / 2
-    if relative and (means <= 0).any():
-        raise InputError("A relative difference needs a mean above 0 in every row. Use ``relative=False``.")
-    differences = (y - x) * (100 / means if relative else 1)
+    source, name, x, _ = _two_methods(result)
+    means, differences, relative = agreement.differences_of(source.spec, relative)
+    tail_probability(level)  # which checks it
     grid = np.unique(np.quantile(x, np.linspace(0, 1, 200)))
     bias = source.bias(grid.tolist())["estimate"].to_numpy()
-    centre, half = differences.mean(), -special.ndtri(tail_probability(level)) * differences.std(ddof=1)
+    centre, lower, upper = agreement.limits(source.spec, differences, float(level))["estimate"]
 
     figure, ax = panel(ax)
     scatter(ax, means, differences)
     ax.axhline(0, color=GREY, linewidth=0.8)
     mean = ax.axhline(centre, color=INK, linewidth=1)
-    limits = [ax.axhline(centre + side * half, color=INK, linestyle="--", linewidth=1) for side in (-1, 1)]
+    limits = [ax.axhline(limit, color=INK, linestyle="--", linewidth=1) for limit in (lower, upper)]
     (line,) = ax.plot(grid + bias / 2, bias * (100 / (grid + bias / 2) if relative else 1), color=ACCENT, linewidth=2)
-    labels = [f"Mean, {centre:.3g}", f"{level:.0%} limits, {centre - half:.3g} to {centre + half:.3g}", "Fitted bias"]
+    labels = [f"Mean, {centre:.3g}", f"{level:.0%} limits, {lower:.3g} to {upper:.3g}", "Fitted bias"]
     legend(ax, [mean, limits[0], line], labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     response = source.spec.response.label
     ax.set(xlabel=f"Mean of {response} and {name}", ylabel=f"{response} − {name}" + ", % of the mean" * relative)
@@ -182,6 +182,8 @@ def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes 
     Figure
     """
     source, _, name = chosen(source_of(result, "eiv"), column)
+    if isinstance(source.spec, RegressionSpec):
+        raise InputError("This plot is for a closed-form line. Check this model with ``bm.plots.quantile_residuals``.")
     spec, uniform = source.spec, getattr(source.spec.arrays, "uniform", False)
 
     def residuals(params: Array, drawn: Any = None) -> Array:
@@ -201,6 +203,9 @@ def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes 
 def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The plots of the first three mismeasured covariates, with their captions."""
     source, fit = source_of(result, "eiv"), fit_of(result, "eiv")
+    if isinstance(source.spec, RegressionSpec):
+        yield from _figures_of_core(source, labels)
+        return
     spec: LinearSpec = source.spec
     proper = fit is not None and fit.spec.structure(fit.estimate.values, fit.options["ddof"]).proper
     if "variance_ratio" in spec.options and spec.compares_two_methods:
@@ -215,8 +220,57 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
             yield f"How the slope depends on the assumed error of {name}.", error_sensitivity(source, name)
 
 
-def _line_columns(spec: LinearSpec) -> tuple[str, ...]:
-    return spec.measured.columns or tuple(spec.design.names[spec.design.has_intercept :])
+def _figures_of_core(source: Any, labels: bool) -> Iterator[tuple[str, Figure]]:
+    yield "Quantile residuals, which are normal in a good fit.", quantile_residuals(source)
+    for level in source.spec.levels:
+        yield f"The effect of each {level.name}, in order.", cluster_effects(source, level.name, labels=labels)
+        yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(source, level.name)
+    for name in measurement.mismeasured_columns(source)[:3]:
+        yield f"The slope of {name}, corrected for its error and naive.", corrected_line(source, name)
+    yield from measurement.report_figures(source)
+
+
+def _line_columns(spec: Line) -> tuple[str, ...]:
+    return spec.mismeasured or tuple(spec.design.names[spec.design.has_intercept :])
+
+
+def _along(spec: Line, name: str) -> tuple[Array, Array]:
+    """A covariate's values, and how far a unit of it moves the mean of each column of the design."""
+    step = np.zeros(len(spec.design.names))
+    if not isinstance(spec, MismeasuredSpec):
+        step[position := spec.design.names.index(name)] = 1
+        return spec.design.matrix[:, position], step
+    arrays, j = spec.arrays, spec.arrays.columns.index(name)
+    step[arrays.slopes[arrays.owners == j]] = arrays.multipliers[:, arrays.owners == j].mean(axis=0)
+    return arrays.x[:, j], step
+
+
+def _naive_line(source: Any, rows: Array, level: float) -> tuple[str, Array] | None:
+    """Its name, and its (3, rows) values and limits. A model of the core that states no error has none."""
+    spec = source.spec
+    if not isinstance(spec, RegressionSpec):
+        slopes, root = least_squares(source.spec.design, source.spec.y)
+        name, critical = "Least squares", -special.stdtrit(len(source.spec.y) - len(slopes), tail_probability(level))
+    elif spec is spec.naive:
+        return None
+    else:
+        found = source.spec.naive_estimate(measurement.needed_fit(source).options["cov"])
+        name, critical = "Naive", found.critical(level)
+        slopes, root = found.values[: len(rows.T)], found.axes[: len(rows.T)]
+    return name, rows @ slopes + np.outer([0, -critical, critical], np.linalg.norm(rows @ root, axis=1))
+
+
+def _points(ax: Axes, spec: Line, x: Array, y: Array) -> dict[str, Any]:
+    """Draw the rows, and give the legend's entries for censored ones."""
+    sides = spec.naive.arrays.sides if isinstance(spec, RegressionSpec) else 0 * y  # type: ignore[attr-defined]
+    scatter(ax, x[sides == 0], y[sides == 0])
+    return {
+        label: ax.scatter(
+            x[sides == side], y[sides == side], s=14, c="none", marker=marker, edgecolors=GREY, linewidths=0.7
+        )
+        for side, marker, label in ((-1, "v", "Lies below"), (1, "^", "Lies above"))
+        if (sides == side).any()
+    }
 
 
 def _two_methods(result: Result) -> tuple[Any, str, Array, Array]:
@@ -242,13 +296,16 @@ def _band(ax: Axes, grid: Array, line: pd.DataFrame) -> PolyCollection:
     return band
 
 
-def _error_bars(ax: Axes, spec: LinearSpec, name: str, x: Array, y: Array) -> dict[str, Any]:
+def _error_bars(ax: Axes, spec: Line, name: str, x: Array, y: Array) -> dict[str, Any]:
     """Draw the stated errors, and give their entry in the legend."""
-    measured = spec.measured
     if len(x) > MOST_BARS or not ("error_sd" in spec.options or "scatter" in spec.options):
         return {}
-    variances = np.diag(measured.known) + (0 * x[:, None] if measured.errors.stated is None else measured.errors.stated)
-    sd = dict(zip(measured.labels, np.sqrt(variances).T, strict=True))
-    across, up = sd.get(name, 0 * x), sd[measured.response]
+    sd = {}
+    if measured := getattr(spec, "measured", None):
+        stated = (spec.arrays if isinstance(spec, MismeasuredSpec) else measured).errors.stated
+        variances = np.diag(measured.known) + (0 * x[:, None] if stated is None else stated)
+        sd = dict(zip(measured.labels, np.sqrt(variances).T, strict=True))
+    across = sd.get(name, 0 * x)
+    up = np.sqrt(spec.naive.arrays.known) if hasattr(spec, "naive") else sd[spec.measured.response]
     ax.hlines(y, x - across, x + across, color=GREY, linewidth=0.9)
     return {"Stated errors, ±1 sd": ax.vlines(x, y - up, y + up, color=GREY, linewidth=0.9)}

@@ -96,8 +96,11 @@ class Block:
 class Groupings:
     """A model's levels, the outermost first. A slope that is correlated with an intercept has its column centred."""
 
-    def __init__(self, levels: Sequence["Level"], frequencies: Array, cluster_weights: Array) -> None:
-        self.levels, self.frequencies = levels, frequencies
+    def __init__(
+        self, levels: Sequence["Level"], frequencies: Array, cluster_weights: Array, unit: float = 1.0
+    ) -> None:
+        """``unit`` is a moderate step of the linear predictor, in which the columns' ``sizes`` are measured."""
+        self.levels, self.frequencies, self.unit = levels, frequencies, unit
         edges = accumulate((len(level.names) for level in levels), initial=0)
         self.spans = [range(*ends) for ends in pairwise(edges)]  # each level's columns of ``z``
         self.z = np.hstack([np.zeros((len(frequencies), 0)), *(level.z for level in levels)])
@@ -111,7 +114,7 @@ class Groupings:
                 self.blocks.append(Block(level.name, columns, terms, means))
         in_blocks = {j for block in self.blocks for j in block.columns}
         self.added = [j for j in range(self.dimension) if j not in in_blocks]  # see `widened`
-        self.sizes = np.sqrt(share @ self.z**2)
+        self.sizes = np.sqrt(share @ self.z**2) / unit
         crossed = any(0 not in level.within for level in levels[1:])
         self.joint = crossed or len(levels) > 2  # whether the effects are beyond quadrature
         self.cluster = levels[-1].codes if levels else np.zeros(len(share), np.int64)
@@ -129,7 +132,7 @@ class Groupings:
         levels, level = list(self.levels), self.levels[depth]
         z = np.pad(level.z, ((0, 0), (0, count)), constant_values=1)
         levels[depth] = replace(level, z=z, names=(*level.names, *[""] * count))
-        return Groupings(levels, self.frequencies, self.nesting.weights)
+        return Groupings(levels, self.frequencies, self.nesting.weights, self.unit)
 
     def innermost(self, columns: Sequence[Any], nesting: Nesting | None = None) -> list[Any]:
         """Each column's values by innermost cluster, from those by the clusters of its own level."""
@@ -175,7 +178,8 @@ class Groupings:
             size, columns = len(block.terms), list(block.columns)
             lower = [[x[used + i * (i + 1) // 2 + j] if j <= i else 0.0 for j in range(size)] for i in range(size)]
             used += size * (size + 1) // 2
-            change = np.diag(1 / self.sizes[columns]) if triangular else whitener(self.z[:, columns], self.frequencies)
+            whitening = whitener(self.z[:, columns], self.frequencies) * self.unit
+            change = np.diag(1 / self.sizes[columns]) if triangular else whitening
             factor = la.product([list(row) for row in change], lower)
             factors.append(block.moved(factor, 1) if triangular else factor)
             named |= block.reported(factor if triangular else block.moved(factor, -1))

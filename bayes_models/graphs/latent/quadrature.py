@@ -127,6 +127,7 @@ def conditional_modes(
     count, size = len(nesting.parent), len(factor)
     z, codes = (np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("z", "cluster"))
     reach = np.sqrt([np.bincount(codes, column**2, count) / np.bincount(codes, minlength=count) for column in z.T])
+    reach /= [[1.0 if j in parts[0].rows.loads else parts[0].rows.unit] for j in range(size)]
 
     def step(effects: list[Tensor], limit: Tensor) -> tuple[list[Tensor], Tensor]:
         near = Conditional(*moments(parts, effects, count), factor, nesting)

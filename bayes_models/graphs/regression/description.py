@@ -23,6 +23,7 @@ from bayes_models.responses.binomial import Binomial
 from bayes_models.responses.hurdle import Hurdle
 from bayes_models.responses.inflated import Inflated
 from bayes_models.responses.linear_variance import LinearVariance
+from bayes_models.responses.normal import Normal
 from bayes_models.responses.poisson import Poisson
 from bayes_models.responses.rating import Rating
 from bayes_models.responses.several_counts import Independent, Joint
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from mle_reference.counts.arrays import CountArrays
     from mle_reference.counts.spec import CountSpec
     from mle_reference.families.binomial.spec import BinomialSpec
+    from mle_reference.families.eiv.mixed.spec import NormalSpec
     from mle_reference.families.ordinal.arrays import Arrays
     from mle_reference.families.ordinal.coding import Covariates
     from mle_reference.families.ordinal.spec import OrdinalSpec
@@ -298,7 +300,59 @@ class Successes(Description):
         return {"response": successes.astype(np.int64), "trials": trials.astype(np.int64), "x": x, "offset": offset}
 
 
+class Measurements(Description):
+    """y = x'β + offset + z'b + e, with a normal e. Any error that is stated for y adds to the variance of e."""
+
+    effects_keyword = "effects"
+
+    def __init__(self, spec: "NormalSpec") -> None:
+        self._spec, arrays, names = spec, spec.arrays, spec.arrays.x_names
+        frequencies = arrays.weights * (arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1)
+        y, self._known = arrays.y - arrays.offset, f"stated variance of {spec.response.column}"
+        self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=y)
+        self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
+        self.response, self.weights = Normal(), arrays.weights
+        self.data = self._data(arrays.y, arrays.sides, arrays.known, arrays.x, arrays.offset)
+        residuals = y - arrays.x @ self.mean.nearest(y)
+        unit = float(np.sqrt(np.average(residuals**2 + arrays.known, weights=frequencies)))
+        self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights, unit)
+        means = [(np.bincount(e.codes, residuals) / np.bincount(e.codes))[e.codes] for e in arrays.levels]
+        self.variances = {"residual_var": 1 / min([unit**2, *(np.var(residuals - own) or unit**2 for own in means)])}
+
+    def distribution(self, values: Values, data: Data) -> Distribution:
+        given = {"variance": values.named["residual_var"]} | ({"side": data["side"]} if "side" in data else {})
+        if self._known in data:
+            given["variance"] = given["variance"] + data[self._known]
+        return Distribution(self.response, self.mean.at(values.named, data), given)
+
+    def default_priors(self) -> dict[str, Prior]:
+        """In units of the response's standard deviation, as for the closed-form line."""
+        y, weights, unit = self._spec.y, self.mean.weights, self.groupings.unit
+        level = float(np.average(y, weights=weights))
+        sd = max(float(np.sqrt(np.average((y - level) ** 2, weights=weights))), unit)
+        sd /= np.mean(self._spec.arrays.sides == 0)  # censoring hides some of the spread
+        priors = self.mean.priors(5 * sd, level, 2.5 * sd) | {"residual_var": prior("Exponential", 0.5 / sd**2)}
+        return priors | effects.default_priors(self.groupings, 1.5 * sd / unit)
+
+    def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
+        return scope.response(self._spec.response.label), (scope.row,)
+
+    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+        spec, given, sides = self._spec, new.has(self._spec.response.columns), np.zeros(len(new.frame))
+        if given.any():
+            sides[given] = spec.sides(new.frame[given])
+        data = self._data(
+            new.response(spec.response), sides, spec.known_variances(new.frame), *spec.design.new(new.frame)
+        )
+        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.levels]
+        return data | {"weight": 1.0 * given}, spec.random.z(new.frame), clusters
+
+    def _data(self, y: Array, sides: Array, known: Array, x: Array, offset: Array) -> dict[str, Array]:
+        data = {"response": y, "x": x, "offset": offset} | ({"side": sides} if self._spec.censored else {})
+        return data | ({self._known: known} if self._spec.response_sd else {})
+
+
 def describe(spec: "Spec") -> Description:
     """Of a model without mismeasured covariates."""
-    own: dict[str, Callable[[Any], Description]] = {"ordinal": Ratings, "binomial": Successes}
+    own: dict[str, Callable[[Any], Description]] = {"ordinal": Ratings, "binomial": Successes, "eiv": Measurements}
     return own.get(spec.family, Counts)(spec)

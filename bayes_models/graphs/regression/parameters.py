@@ -51,7 +51,7 @@ class Parameters:
     def neutral(self) -> Array:
         """Coordinates that owe nothing to the estimate: each predictor's start, τ = 1 or less, and moderate effects."""
         described, x = self.described, np.zeros(len(self.names))
-        tau = 0.5 if self.competing_dispersion else 1.0
+        tau = (0.5 if self.competing_dispersion else 1.0) * self.groupings.unit**2
         if described.thresholds:
             x[: len(self._thresholds)] = described.thresholds.coordinates(described.first_thresholds())
         x[self.positions(described.variances)] = np.arcsinh(np.sqrt(tau * np.array([*described.variances.values()])))
@@ -71,7 +71,9 @@ class Parameters:
         described, named, thresholds = self.described, dict[str, Tensor](), None
         for each in described.predictors:
             origin = each.nearest(ABSENT if each in vanished else each.start)
-            coefficients = constant(origin) + pt.dot(constant(each.axes), x[self.positions(each.names)])
+            coefficients = constant(origin) + pt.dot(
+                constant(each.axes * self.groupings.unit), x[self.positions(each.names)]
+            )
             named |= {name: coefficients[j] for j, name in enumerate(each.names)}
         for name, typical in described.variances.items():
             named[name] = pt.sinh(x[self._position[name]]) ** 2 / constant(typical)
@@ -92,7 +94,7 @@ class Parameters:
         """Columns of moves in the fixed parameters that change the rows by about 1."""
         described, axes = self.described, np.eye(len(self.fixed))
         for each in described.predictors:
-            axes[np.ix_(at := self.positions(each.names), at)] = each.axes
+            axes[np.ix_(at := self.positions(each.names), at)] = each.axes * self.groupings.unit
         for name, typical in described.variances.items():
             axes[self._position[name]] /= typical
         for k, centre in enumerate(described.thresholds.centres.values() if described.thresholds else ()):

@@ -71,7 +71,9 @@ class RowVariables:
         """``labels`` are the index of the model's table."""
         self.parameters, self.scope, self.labels, self.described = parameters, scope, labels, parameters.described
         groupings, self.axes = self.described.groupings, dict[str, Axes]()  # of the variables that a posterior keeps
-        self.rows = Rows(groupings.z, groupings.cluster, self.described.weights, self.described.data)
+        self.rows = Rows(
+            groupings.z, groupings.cluster, self.described.weights, self.described.data, unit=groupings.unit
+        )
         self.data_labels = self.described.labels
         self.integrated_groupings = groupings  # with any effects that the variable adds in the integrated form
 

@@ -11,13 +11,13 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise, Spec
+from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise
 from mle_reference.errors import Doubt, InputError, Note, choose, flag, listing, unknown
+from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.jackknife import NoJackknifeError
 from mle_reference.families.eiv.response import Response
 from mle_reference.formulas.design import build_design
-from mle_reference.formulas.parse import Terms, parse_formula
+from mle_reference.formulas.parse import parse_formula
 from mle_reference.measurement import roles, statement
 from mle_reference.measurement.measured import Measured
 from mle_reference.measurement.sensitivity import Refit, Sensitivity
@@ -106,7 +106,7 @@ class Request:
             )
 
 
-class LinearSpec(Spec):
+class LinearSpec(Line):
     """The rows, the design and the readings. A subclass adds its arrays and parameters in `describe`."""
 
     family = "eiv"
@@ -198,31 +198,6 @@ class LinearSpec(Spec):
         if "residual_var" in found.names:
             ratio = found.values[found.names.index("residual_var")] / error_var
         return {"error_var": error_var, "reliability": reliability, "variance_ratio": ratio}
-
-    def bias(self, levels: Array, relative: bool) -> Quantity:
-        self.require_two_methods("A bias")
-        if relative and not levels.all():
-            raise InputError("A relative bias is a share of its level, so ``at=`` cannot hold 0.")
-        name = self.measured.columns[0]
-        matrix = self.design.new(pd.DataFrame({name: levels}))[0]
-        unit = levels / 100 if relative else 1.0
-        return Quantity(
-            lambda params: (matrix @ params[: matrix.shape[1]] - levels) / unit, pd.Index(levels, name=name)
-        )
-
-    @property
-    def compares_two_methods(self) -> bool:
-        """Whether the model is one method's readings against another's, and no more."""
-        terms: Terms = self.design.source
-        plain = not (self.response.transformed or terms.offsets)
-        return plain and len(self.x.T) == 1 and terms.covariates == self.measured.columns
-
-    def require_two_methods(self, what: str) -> None:
-        if not self.compares_two_methods:
-            raise InputError(
-                f"{what} compares two methods, so it needs a formula such as 'new ~ old' with one mismeasured "
-                f"covariate and nothing else, not {self.formula!r}. For other models use predict(new, x='true')."
-            )
 
     def linear_predictors(self) -> list[LinearPredictor]:
         return [LinearPredictor((Block(self.design, np.arange(len(self.design.names))),))]

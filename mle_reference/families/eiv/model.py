@@ -7,34 +7,44 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Params
-from mle_reference.errors import known_keywords, warn_of
+from mle_reference.errors import InputError, choose, flag, known_keywords, warn_of
 from mle_reference.families.eiv.linear import LinearSpec, Request
 from mle_reference.families.eiv.lines.result import LineFit
 from mle_reference.families.eiv.lines.spec import LineSpec
+from mle_reference.families.eiv.mixed.measured import core_spec
+from mle_reference.families.eiv.mixed.result import MismeasuredNormalFit, NormalFit
 from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.progress import watched
+from mle_reference.regression.model import RegressionModel
+from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
+from mle_reference.tables.sampling import Columns, ReplicateScale, StageWeights
 
 
-def _fit_of(model: "ErrorsInVariables", found: Estimate) -> LinearFit:
+def _fit_of(model: "ErrorsInVariables", found: Estimate) -> LinearFit | NormalFit:
+    if isinstance(model.spec, RegressionSpec):
+        return (NormalFit if model.spec is model.spec.naive else MismeasuredNormalFit)(model, found)
     return (LineFit if isinstance(model.spec, LineSpec) else EivFit)(model, found)
 
 
-class ErrorsInVariables(Model[LinearFit]):
+class ErrorsInVariables(RegressionModel[LinearFit | NormalFit]):
     """Linear regression on covariates that are measured with error: y = β₀ + u'β + e, and we see x = u + d.
 
     State each mismeasured covariate's error by one of the keywords below. The other covariates are exact.
 
+    With a random term, a rescaling or an interaction of such a covariate, or any keyword from ``validation`` on, the
+    estimate is the maximum of the likelihood. Such a model needs no stated error, and takes none of ``error_cov``,
+    ``variance_ratio``, ``instruments``, ``proportional``, ``scatter`` and ``error_cor``.
+
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x + age"``. A mismeasured covariate must be a term as it stands. The response may be
-        transformed, as in ``"log(y) ~ x"``, unless its own error is stated.
+        Such as ``"y ~ x * age + (1 | clinic)"``, which must be linear in the mismeasured covariates. The response
+        may be transformed, as in ``"log(y) ~ x"``, unless its own error is stated.
     data : DataFrame
         The table. Incomplete rows are dropped, with a note.
     error_var : dict, optional
@@ -61,6 +71,30 @@ class ErrorsInVariables(Model[LinearFit]):
         False says that the stated errors are all the scatter about the line: York's line.
     error_cor : str, optional
         A column with each row's correlation between the two errors that ``error_sd`` states.
+    validation : dict, optional
+        The column that holds the covariate's true value in some rows, as in ``{"x": "gold"}``. Those rows show the
+        error variance, unless another keyword states it.
+    censored : str, optional
+        A column that is −1 where the response is only known to lie below its value, 1 where it lies above, and 0
+        where it was measured.
+    groups : str or list of str, optional
+        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
+        they are the sampling units. The clusters of any random terms must lie within them.
+    errors_by : str, optional
+        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
+    sampling_weights : str or list of str, optional
+        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
+        weights within their cluster, and then each grouping's from the inside out.
+    rescale : {"size", "effective", "none"}
+        What such inner weights are made to add up to in each cluster: its size, or its effective size.
+    strata, population : str, optional
+        A survey's columns of strata, and of each stratum's number of sampling units in the population.
+    lonely : {"refuse", "adjust", "average"}
+        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
+    replicate_weights : list of str, optional
+        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
+    replicate_scale : float, list or str, optional
+        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
 
     Examples
     --------
@@ -71,7 +105,7 @@ class ErrorsInVariables(Model[LinearFit]):
     0.423 0.344
     """
 
-    spec: LinearSpec
+    spec: LinearSpec | RegressionSpec  # type: ignore[assignment]
     family = LinearSpec.family
     title = LinearSpec.title
     fit_class = _fit_of
@@ -95,23 +129,49 @@ class ErrorsInVariables(Model[LinearFit]):
         proportional: bool = False,
         scatter: bool = True,
         error_cor: str | None = None,
+        validation: Mapping[str, str] | None = None,
+        censored: str | None = None,
+        groups: Columns = None,
+        errors_by: str | None = None,
+        sampling_weights: StageWeights = None,
+        strata: str | None = None,
+        population: str | None = None,
+        lonely: str = "refuse",
+        rescale: str = "size",
+        replicate_weights: Columns = None,
+        replicate_scale: ReplicateScale = None,
     ) -> None:
-        request = Request(
-            formula,
-            data,
-            error_var=error_var,
-            error_cov=error_cov,
-            reliability=reliability,
-            error_sd=error_sd,
-            replicates=replicates,
-            variance_ratio=variance_ratio,
-            instruments=instruments,
-            reference=reference,
-            replicate_shift=replicate_shift,
-            proportional=proportional,
-            scatter=scatter,
-            error_cor=error_cor,
-        )
+        errors = {
+            "error_var": error_var,
+            "reliability": reliability,
+            "error_sd": error_sd,
+            "replicates": replicates,
+            "replicate_shift": replicate_shift,
+            "validation": validation,
+        }
+        closed = {
+            "error_cov": error_cov,
+            "variance_ratio": variance_ratio,
+            "instruments": instruments,
+            "error_cor": error_cor,
+            "proportional": proportional,
+        }
+        sampling = {
+            "groups": groups,
+            "errors_by": errors_by,
+            "sampling_weights": sampling_weights,
+            "strata": strata,
+            "population": population,
+            "lonely": lonely,
+            "rescale": rescale,
+            "replicate_weights": replicate_weights,
+            "replicate_scale": replicate_scale,
+        }
+        closed_only = closed | {"scatter": scatter is not None and not flag("scatter", scatter)}
+        if spec := core_spec(formula, data, errors, closed_only, sampling, censored=censored, reference=reference):
+            self.spec = spec
+            return
+        request = Request(formula, data, **errors, **closed, scatter=scatter, reference=reference)
         self.spec = (LineSpec if request.fixed else EivSpec)(request)
 
     @known_keywords
@@ -126,16 +186,18 @@ class ErrorsInVariables(Model[LinearFit]):
         tol: float = 1e-6,
         maxiter: int = 200,
         inference: str = "small-sample",
-    ) -> LinearFit:
+        nodes: int | str = "auto",
+    ) -> LinearFit | NormalFit:
         """Fit by Fuller's moments or by maximum likelihood.
 
         Parameters
         ----------
         ddof : {1, 0}
-            1 gives Fuller's moment estimator, and 0 the maximum of the likelihood. It has no part in a `LineFit`.
+            1 gives Fuller's moment estimator, and 0 the maximum of the likelihood. It has a part only in an `EivFit`.
         cov : {"normal", "robust", "jackknife"}, optional
             Standard errors from normal theory, from the plain sandwich, or from fits without each row in turn. The
-            default is the jackknife with ``variance_ratio``, and normal theory otherwise or for "asymptotic".
+            default is the jackknife with ``variance_ratio``, and normal theory otherwise or for "asymptotic". A
+            `NormalFit` has no jackknife, but has "opg" and "kauermann-carroll", the default with ``groups``.
         start : dict or array, optional
             Starting values, where there is no closed form.
         tol : float
@@ -145,15 +207,26 @@ class ErrorsInVariables(Model[LinearFit]):
         inference : {"small-sample", "asymptotic"}
             By default intervals and tests allow for few rows and weak slopes. "asymptotic" gives the large-sample ones
             that the papers and other programs print.
+        nodes : "auto" or int
+            Quadrature nodes for each random effect, which only censored rows need. "auto" adds them until the result
+            is settled.
 
         Returns
         -------
-        LinearFit
-            An `EivFit`, or a `LineFit` for York's line, weighted Deming regression and error in the response alone.
+        Fit
+            An `EivFit`; a `LineFit` for York's line, weighted Deming regression and error in the response alone; or a
+            `NormalFit` where no closed form applies.
         """
-        cov = "normal" if cov is None and inference == ASYMPTOTIC else cov
-        found = self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter)
-        fit = _fit_of(self, with_inference(found, inference))
+        if isinstance(self.spec, RegressionSpec):
+            choose("ddof", ddof, [1, 0])
+            cov = "observed" if cov == "normal" else cov
+            fit = self._fitted(start, inference, cov, nodes=nodes, tol=tol, maxiter=maxiter)
+        elif nodes != "auto":
+            raise InputError("This model has no integral over random effects, so it takes no ``nodes=``.")
+        else:
+            cov = "normal" if cov is None and inference == ASYMPTOTIC else cov
+            found = self.spec.estimate(ddof=ddof, cov=cov, start=start, tol=tol, maxiter=maxiter)
+            fit = _fit_of(self, with_inference(found, inference))
         warn_of(fit.notes)
         return fit
 
@@ -184,6 +257,7 @@ class ErrorsInVariables(Model[LinearFit]):
         Returns
         -------
         DataFrame
-            The model's table. Exact covariates stay, and missing readings stay missing.
+            The model's table. Exact covariates stay, and missing readings stay missing. Clusters get new effects,
+            and responses are censored at limits like the fitted rows'.
         """
-        return self.spec.simulate(params, seed)
+        return super().simulate(params, seed)

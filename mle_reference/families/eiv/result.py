@@ -10,17 +10,17 @@ from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, flag
 from mle_reference.families.eiv import diagnostics, fieller, profile
+from mle_reference.families.eiv.agreement import AgreementFit
 from mle_reference.families.eiv.linear import COVARIANCES, Implied, LinearSpec, refuse_keywords
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.measurement.sensitivity import Range
 from mle_reference.measurement.tables import true_table
-from mle_reference.results.fit import Fit
 from mle_reference.results.intervals import profile_limits
 from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
 
 
-class LinearFit(Fit):
+class LinearFit(AgreementFit):
     """A regression corrected for measurement error, from `ErrorsInVariables.fit`. It has all that a `Fit` has."""
 
     spec: LinearSpec

@@ -54,7 +54,8 @@ class MismeasuredProblem(Problem):
 
     def __init__(self, naive: Problem, arrays: MismeasuredArrays, names: Sequence[str]) -> None:
         self.naive, self.arrays, self.scaling, own = naive, arrays, Scaling(arrays), naive.fixed_count
-        self.truths = TruthCoordinates(self.scaling, naive.jacobian(np.zeros(len(naive.names)))[arrays.slopes, :own])
+        origin, self.gaussian = np.zeros(len(naive.names)), naive.gaussian
+        self.truths = TruthCoordinates(self.scaling, naive.jacobian(origin)[arrays.slopes, :own] / naive.unit(origin))
         self.fitted, self._order = self.scaling.fitted_readings(), naive.collapsed.rows if naive.levels else slice(None)
         self.readings, depth, joint = self.fitted.take(self._order), arrays.sharing.depth, laplace_only(naive.levels)
         blur = None if depth is not None else naive.closed_blur or blurred

@@ -136,7 +136,8 @@ class MismeasuredFit(RegressionFit):
             Section(facts=self._facts()),
             Section("Coefficients, with the fit that ignores the error as naive", table=coefficients),
             Section(
-                "Thresholds" if spec.ratings() else "Dispersion", table=own[own.index.isin(shown_parameters(spec))]
+                "Thresholds" if spec.ratings() else "Residuals" if spec.is_normal else "Dispersion",
+                table=own[own.index.isin(shown_parameters(spec))],
             ),
             Section("Other linear predictors", table=table.iloc[arrays.own[sloped]]),
             Section("Random effects", table=untested.iloc[spec.problem().fixed_count :]),

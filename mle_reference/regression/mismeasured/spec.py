@@ -81,7 +81,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         """Take over the naive model's rows, weights, groupings and design of sampling, and add the readings."""
         vars(self).update({name: value for name, value in vars(naive).items() if not name.startswith("_")})
         self._naive, self.measured = naive, measured
-        self.family, self.title, self.typical = naive.family, naive.title, naive.typical
+        self.family, self.title, self.typical = naive.family, naive.title, dict(naive.typical)
         self.ratio_name, self.ratio_sign, self.identity_link = naive.ratio_name, naive.ratio_sign, False
         self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **measured.stated}
         self.responses = (*naive.responses, *measured.readings, *measured.validation.values())

@@ -61,12 +61,16 @@ class Calibration:
         truth = Truth(np.zeros(0), self.gamma, self.cov, self.error_var, np.zeros(len(arrays.at.shift)))
         return np.insert(x, self.truths.start, self.truths.of_truth(truth))
 
-    def contradiction(self, what: str) -> ContradictionError:
-        """The refusal, with the largest errors at which the calibrated slopes are finite."""
+    def contradiction(self, what: str, scatter: float | None = None) -> ContradictionError:
+        """The refusal, with the largest errors at which the calibrated slopes are finite.
+
+        ``scatter`` is the naive fit's residual variance, where no link fixes that.
+        """
+        noise = self.naive.noise if scatter is None else scatter
         arrays, low, high = self.truths.scaling.arrays, 0.0, 1.0
         for _ in range(30):
             middle = (low + high) / 2
-            low, high = (middle, high) if self.corrected(middle)[1] < self.naive.noise else (low, middle)
+            low, high = (middle, high) if self.corrected(middle)[1] < noise else (low, middle)
         bounds = []
         for j, (name, way) in enumerate(zip(arrays.columns, arrays.ways, strict=True)):
             most = low * self.errors[j]
@@ -75,9 +79,10 @@ class Calibration:
             else:
                 variance = most * self.truths.scaling.unit[j] ** 2
                 bounds.append(f"the largest feasible error variance of {name} is about {variance:.3g}")
+        result = ", so there is no finite slope" * (scatter is None)
         known = f" Here {'; '.join(bounds)}." if low < 0.999 else ""
         return ContradictionError(
-            f"The measurement error is too large for these data: it {what}, so there is no finite slope.{known} Check "
+            f"The measurement error is too large for these data: it {what}{result}.{known} Check "
             "that the error is in these data's units and population. With few rows chance can do this too, and the "
             "posterior (``bm.sample``) is then still proper."
         )

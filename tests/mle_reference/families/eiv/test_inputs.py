@@ -38,7 +38,7 @@ KNOWN = {"error_var": {"x": 0.49}}
         ("y ~ x + t", {"instruments": {"x": "z1", "t": "z1"}}, "not identified"),
         ("y ~ x + I(x**2)", KNOWN, "not linear in the mismeasured x"),
         ("y ~ log(x)", KNOWN, "not linear in the mismeasured x"),
-        ("y ~ x * group", KNOWN, "only as it stands"),
+        ("y ~ x * group", {"variance_ratio": {"x": 1}}, "only as it stands"),
         ("y ~ x + offset(x)", KNOWN, "offset"),
         ("y ~ x + group", {"reliability": {"group": 0.9}}, "misclassified"),
         ("y + y2 ~ x", KNOWN, "one response"),

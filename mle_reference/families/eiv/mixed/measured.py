@@ -1,0 +1,134 @@
+"""Which models need the regression core, and its wrapper of mismeasured covariates around a normal response."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from scipy import special
+
+from mle_reference.arrays import quiet
+from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.spec import Params
+from mle_reference.errors import InputError, Note, listing
+from mle_reference.families.eiv.agreement import Line
+from mle_reference.families.eiv.excess import CONTRADICTED
+from mle_reference.families.eiv.mixed.problem import RESIDUAL
+from mle_reference.families.eiv.mixed.spec import NormalSpec
+from mle_reference.families.eiv.response import Response
+from mle_reference.formulas.parse import Formula, parse_formula
+from mle_reference.latent.search import Settings
+from mle_reference.measurement import roles, statement
+from mle_reference.regression.mismeasured.spec import KEYWORDS, MismeasuredSpec
+from mle_reference.regression.spec import RegressionSpec
+from mle_reference.tables.columns import as_frame
+from mle_reference.tables.sampling import Sampling
+
+_BY_COLUMN = tuple(way for way in KEYWORDS if way != "replicate_shift")
+_NO_ERROR = Note("No covariate has a stated error, so nothing is corrected.", "no_error_stated")
+
+
+def core_spec(
+    formula: str,
+    data: Any,
+    errors: Mapping[str, Any],
+    closed_only: Mapping[str, Any],
+    sampling: Mapping[str, Any],
+    **others: Any,
+) -> RegressionSpec | None:
+    """The spec of a model that no closed form serves, and otherwise None.
+
+    ``errors`` has the wrapper's `KEYWORDS`, and ``closed_only`` marks those of the closed forms that were given.
+    """
+    table, given = as_frame(data), any(_states(errors[way]) for way in _BY_COLUMN)
+    stated = statement.checked(errors) if given else {}
+    parsed = parse_formula(formula, dict.fromkeys([*table.columns, *stated.get("replicates", {})]), random=True)
+    causes = ["a random term"] * bool(parsed.random) + [f"``{key}=``" for key in Sampling.of(**sampling).options]
+    causes += ["``censored=``"] * (others["censored"] is not None) + ["``validation=``"] * ("validation" in stated)
+    refused = [f"``{key}=``" for key, value in closed_only.items() if _states(value)]
+    if not causes and (refused or roles.is_plain(parsed.terms, _mismeasured(stated, parsed))):
+        return None
+    if refused:
+        raise InputError(
+            f"{listing(refused)} belongs to the estimators for independent, uncensored rows, so it cannot be used "
+            f"with {causes[0]}. State the error by ``error_var=``, ``error_sd=``, ``reliability=``, ``replicates=`` "
+            "or ``validation=``."
+        )
+    if not given and _states(errors["replicate_shift"]):
+        statement.checked(errors)  # which refuses that
+    if (count := len(parsed.responses)) > 1:
+        raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {count}.")
+    response = Response(parsed.responses[0])
+    if response.transformed and {response.label, *response.columns} & set(stated.get("error_sd", ())):
+        raise InputError(
+            f"The response {response.label} is transformed, so the error stated for {response.column} does not hold "
+            "on its scale. Add the transform to the table as a column, and state the error of that."
+        )
+    return _spec(formula, table, parsed, stated, {**sampling, **others})
+
+
+def _spec(
+    formula: str, table: Any, parsed: Formula, stated: dict[str, Any], keywords: dict[str, Any]
+) -> RegressionSpec:
+    if not _mismeasured(stated, parsed) and set(stated) <= {"error_sd"}:
+        response_sd = stated.get("error_sd", {}).get(parsed.response_columns[0])
+        spec = NormalSpec(formula, table, response_sd=response_sd, **keywords)
+        spec.notes += (_NO_ERROR,)
+        return spec
+    variances = stated.get("error_var", {})
+    exact = [name for name, value in variances.items() if not value and name in parsed.terms.covariates]
+    try:
+        return MismeasuredNormalSpec(NormalSpec, formula, table, **keywords, **stated)
+    except InputError:
+        if not exact:
+            raise
+    # A covariate without error may have any role, such as a random slope, and then has no true values to model.
+    rest = stated | {"error_var": {name: value for name, value in variances.items() if name not in exact}}
+    return _spec(formula, table, parsed, {way: value for way, value in rest.items() if value}, keywords)
+
+
+def _states(value: Any) -> bool:
+    return not (value is None or value is False or (isinstance(value, Mapping) and not value))
+
+
+def _mismeasured(stated: Mapping[str, Any], parsed: Formula) -> list[str]:
+    return [name for way in _BY_COLUMN for name in stated.get(way, ()) if name != parsed.response_columns[0]]
+
+
+class MismeasuredNormalSpec(MismeasuredSpec, Line):
+    """The response's own ``error_sd`` goes to the naive model, as it is no error in a covariate."""
+
+    is_normal = True
+
+    def __init__(self, naive_class: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> None:
+        table, error_sd = as_frame(data), dict(keywords.get("error_sd") or {})
+        columns = dict.fromkeys([*table.columns, *(keywords.get("replicates") or {})])
+        response = parse_formula(formula, columns, random=True).response_columns[0]
+        response_sd = error_sd.pop(response, None)
+        super().__init__(naive_class, formula, table, **keywords | {"error_sd": error_sd}, response_sd=response_sd)
+        if response_sd is not None:
+            self.options["error_sd"] = {**error_sd, response: response_sd}
+        if set(self.measured.ways.values()) == {"error_var"} and not self.arrays.error_var.any():
+            self.notes = tuple(note for note in self.notes if note.code not in ("clustered_reading", "shared_reading"))
+
+    @quiet
+    def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
+        found = super().estimate(settings, start)
+        if found.status.get(RESIDUAL) == "boundary":
+            self._require_compatible(found)
+        return found
+
+    def _require_compatible(self, found: Estimate) -> None:
+        """Refuse stated errors that need more scatter than the response has, by a likelihood ratio against none."""
+        options, naive = self.options, self.naive
+        assert isinstance(naive, NormalSpec)
+        if self.unmodelled or naive.response_sd or {"replicates", "validation"} & set(options):
+            return
+        others = {key: value for key, value in options.items() if key not in KEYWORDS}
+        table = self.source[self.selection.kept]
+        exact = type(self)(NormalSpec, self.formula, table, **others, error_var=dict.fromkeys(self.arrays.columns, 0))
+        if 2 * (exact.estimate(exact.settings()).llf - found.llf) > special.ndtri(CONTRADICTED) ** 2:
+            calibration = self._problem.calibration
+            scatter = naive.problem().spread.report(calibration.x)[0]
+            raise calibration.contradiction("would explain more than all the scatter of the response", scatter)
+
+    def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        return None if self._problem.gaussian else super().common_rule(found, smaller, other)
