@@ -45,7 +45,8 @@ class Freedom:
         self.units = min(
             (self._repeats(level.codes) for level in spec.levels), default=len(spec.data) if spec.sampled else spec.nobs
         )
-        self.by_likelihood = self.small and self.fit.options["cov"] in ("observed", "opg") and self.variances.any()
+        trusted = self.fit.options["cov"] in ("observed", "opg") and not self.fit.estimate.by_sandwich
+        self.by_likelihood = self.small and trusted and self.variances.any()
         self._adjusted: Adjusted | None = None
 
     def compare(self) -> None:

@@ -75,11 +75,12 @@ def _of_counts(view: View) -> Callable[[Array], Array]:
             pairs = zip(level.cor_names, level.pairs, strict=True)
             joint = sum(2 * named[name] * sds[:, i] * sds[:, j] for name, (i, j) in pairs)
             variances.append(np.maximum(np.sum(sds**2, axis=1) + joint, 0))
-        mean, square = (_averaged(partial(moment, power), sum(variances), power) for power in (1, 2))
+        whole = np.sum(variances, axis=0)
+        mean, square = (_averaged(partial(moment, power), whole, power) for power in (1, 2))
         found = []
         for k, level in enumerate(spec.levels):
-            shared = sum(variances[other] for other in (k, *level.within))
-            rest = np.maximum(sum(variances) - shared, 0)
+            shared = np.sum([variances[other] for other in (k, *level.within)], axis=0)
+            rest = np.maximum(whole - shared, 0)
             between = _averaged(lambda b, rest=rest: mean_given(b, rest) ** 2, shared, 2) - mean**2
             found.append(np.average(np.nan_to_num(between / (square - mean**2)), axis=0, weights=weights))
         return np.concatenate(found)
