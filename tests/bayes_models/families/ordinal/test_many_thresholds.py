@@ -70,7 +70,7 @@ def test_the_prior_does_not_stretch_the_scale_of_distinct_values(tmp_path):
     """Identity in large samples: the posterior is the likelihood. Independent priors would add half to each slope."""
     model = model_of(400)
     post, fit = bm.sample(model, draws=400, chains=2, seed=1), model.fit()
-    gaps = (post.table()["estimate"] - fit.params) / fit.bse
+    gaps = (post.table()["mean"] - fit.params) / fit.bse
     assert post.divergences == 0 and gaps[["x", "z"]].abs().max() < 0.3
     assert not post.prior_sensitivity()["matters"].any()
     post.save(tmp_path / "post.nc")
@@ -96,3 +96,12 @@ def test_a_posterior_is_widened_to_a_sandwich_of_fewer_clusters_than_thresholds(
     post = bm.sample(model, draws=400, chains=2, seed=1, retry=False)
     ours, theirs = ((own["upper"] - own["lower"])[["x", "z"]] for own in (post.table(), model.fit().table()))
     np.testing.assert_allclose(ours, theirs, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_the_cross_check_agrees_on_a_survey():
+    """The two engines, with a sandwich along the knots."""
+    data = model_of(200, "+ (1 | g)", 70).data.assign(w=np.linspace(1, 3, 200))
+    model = mle.OrdinalMixed("y ~ x + z", data, groups="g", sampling_weights="w")
+    check = bm.crosscheck(model, draws=0, seed=1)
+    assert check.verdict == "agree" and check.parts.loc["standard errors", "result"] == "agree"
