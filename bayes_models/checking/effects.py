@@ -134,8 +134,8 @@ class Averages:
             )
             values, ratio = contrasted(one, other, definition, self.spec), "ratio" in definition or "odds" in definition
             if definition in STEPS:  # each row has its own, and these are averaged
-                one, other = (on_scale(predicted[name, at], definition, self.spec) for at in (first, second))
-                side.compare_steps("effects", what, table, shares @ (one - other) / shares.sum())
+                own = [on_scale(predicted[name, at], definition, self.spec) for at in (first, second)]
+                side.compare_steps("effects", what, table, shares @ (own[0] - own[1]) / shares.sum())
                 return
             table, floor = _risks(table) if definition == "nnt" else table, 1e-6 if ratio else _floor(one["response"])
             side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)

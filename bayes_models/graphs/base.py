@@ -212,9 +212,10 @@ class Graph(ABC, Generic[SpecT]):
 
     def _split(self, mode: Mode) -> tuple[Mode, Array]:
         """The mode along whose axes a sandwich is taken, and any others, along which the model is trusted."""
-        if getattr(self.spec.arrays, "many", False) and self.options.get("cov") != "opg":
-            (major, minor), weights = split(mode, self._thresholds), self.spec.arrays.frequencies
-            return major, minor * np.sqrt(weights @ weights / weights.sum() if self.spec.arrays.sampled else 1)
+        arrays: Any = getattr(self.spec, "arrays", None)
+        if getattr(arrays, "many", False) and self.options.get("cov") != "opg":
+            (major, minor), weights = split(mode, self._thresholds), arrays.frequencies
+            return major, minor * np.sqrt(weights @ weights / weights.sum() if arrays.sampled else 1)
         return mode, mode.axes[:, :0]
 
     def spread_at(self, mode: Mode) -> sandwich.Spread:

@@ -35,10 +35,10 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
     # Of a hierarchy only the top is a matter of belief, so only that is scaled.
     top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
     graph, named = graph_of(model), dict(zip(record.names, record.pooled.T, strict=True))
-    log_prior = sum(log_priors(graph, priors, named, top).values())
+    log_prior = np.sum([*log_priors(graph, priors, named, top).values()], axis=0)
     if joint := {name: chosen for name, chosen in priors.items() if chosen.joint}:  # its weight in rows is doubled
         none = {name: replace(chosen, arguments={**chosen.arguments, "alpha": 1e-12}) for name, chosen in joint.items()}
-        log_prior -= sum(log_priors(graph, {**priors, **none}, named, ()).values())
+        log_prior -= np.sum([*log_priors(graph, {**priors, **none}, named, ()).values()], axis=0)
     log_prior, standard = log_prior - np.mean(log_prior), (draws - draws.mean()) / draws.std()
     shift, change = standard.mul(log_prior, axis=0).mean(), (standard**2).mul(log_prior, axis=0).mean() / 2
     table = pd.DataFrame({"prior": pd.Series(priors).map(repr), "shift": shift, "sd_change": change})
@@ -48,7 +48,7 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
 
 def log_priors(graph: Graph, priors: Priors, draws: Numbers, names: Iterable[str] | None = None) -> dict[str, Array]:
     """Each prior's log-density in each draw, up to a constant where it is cut off."""
-    values, found = graph.prior_arguments(priors, draws), {}
+    values, found = graph.prior_arguments(priors, draws), dict[str, Array]()
     if joint := [name for name, chosen in priors.items() if chosen.joint]:
         rising = pt.tensor("rising", shape=(len(joint),), dtype="float64")
         program = prepare({rising: (len(joint),)}, [], [priors[joint[0]].logp(rising)])

@@ -21,7 +21,7 @@ def split(mode: Mode, cuts: int) -> tuple[Mode, Array]:
     root = curvature_root(mode)
     moved = np.vstack([mode.surface.jacobian(mode.x)[_knots(cuts)] @ root, root[cuts:]])
     _, sizes, turn = np.linalg.svd(moved / np.linalg.norm(moved, axis=1, keepdims=True).clip(1e-300))
-    major, minor = np.hsplit(root @ turn.T, [np.sum(sizes > 1e-7)])
+    major, minor = np.hsplit(root @ turn.T, [int(np.sum(sizes > 1e-7))])
     return replace(mode, axes=major), minor
 
 

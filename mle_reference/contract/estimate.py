@@ -61,7 +61,8 @@ class Estimate:
         if minor is None or not matrix[:, minor.at].any():
             return loadings
         rows, width = matrix[:, minor.at].any(axis=1), self._minor_axes.shape[1]
-        if (exact := np.linalg.qr(minor.whitened(matrix[rows][:, minor.at].T), mode="r").T).shape[1] > width:
+        exact = np.transpose(np.linalg.qr(minor.whitened(matrix[rows][:, minor.at].T), mode="r"))
+        if exact.shape[1] > width:
             raise InputError(f"With so many thresholds, at most {width} restrictions on them can be tested at once.")
         loadings[rows, -width:] = np.pad(exact, ((0, 0), (0, width - exact.shape[1])))
         return loadings

@@ -66,6 +66,7 @@ def _ordering_directions(problem: RatingLikelihood) -> Separated | None:
         if not (violated := (margins.min(axis=1) < -1e-11) & ~known).any():
             break
         pairs = np.hstack([pairs, closest[:, violated]])
+    assert found is not None
     eta = x @ found.inside
     below, above = _closest_pairs(rows, eta)
     directions = np.vstack([(x[below] + x[above]) @ found.directions / 2, found.directions])
