@@ -144,7 +144,7 @@ class Adjusted:
         axes, along = self.mode.axes, np.eye(len(start))[:, self.theta]
         axes = axes / np.linalg.norm(axes, axis=0).clip(1)
 
-        def lowered(step: Array) -> tuple[float, Array]:
+        def lowered(step: Array) -> tuple[Any, Array]:
             value, gradient = self.surface(x := start + axes @ step)
             gradient = gradient + along @ _gradient(self._adjustment, x, along)
             return (-(value + self._adjustment(x)), -gradient @ axes) if np.isfinite(value) else (1e300, 0 * step)
@@ -182,14 +182,14 @@ class Adjusted:
     def _larger(self, errors: Array) -> list[Array]:
         """Points with each variance about a standard error larger, and likewise that of each sum and difference."""
         x, points = self.mode.x, []
-        for j in self.dispersions:
-            points.append(x + np.copysign(errors, x) * (np.arange(len(x)) == j))
+        for k in self.dispersions:
+            points.append(x + np.copysign(errors, x) * (np.arange(len(x)) == k))
         for block in self.blocks:
             root, steps = self._root(x, block), self._root(errors, block).diagonal()
             added = np.diag(np.sqrt(steps * (2 * np.linalg.norm(root, axis=1) + steps)))
             for i, j in zip(*np.tril_indices(len(root)), strict=True):
                 for sign in (0,) if i == j else (1, -1):
-                    moved = np.linalg.qr(np.vstack([root.T, added[i] + sign * added[j]]), "r").T
+                    moved = np.linalg.qr(np.vstack([root.T, added[i] + sign * added[j]])).R.T
                     points.append(x.copy())
                     points[-1][block] = (moved * np.copysign(1, moved.diagonal() * root.diagonal()))[
                         np.tril_indices(len(root))

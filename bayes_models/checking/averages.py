@@ -17,6 +17,7 @@ from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError, some
 from bayes_models.tape import Program, prepare
 from mle_reference.arrays import Array
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError
 from mle_reference.tables.columns import is_text
 
@@ -43,11 +44,10 @@ def wins(first: Array, second: Array) -> Array:
     return np.sum(first * (np.cumsum(second, axis=-1) - second / 2), axis=-1, keepdims=True)
 
 
-def values_of(spec: Any) -> Array:
+def values_of(spec: Spec) -> Array:
     """The categories as numbers. One that censoring leaves open lies above all."""
-    return np.array(
-        [own if isinstance(own := key(level), float) else np.inf for level in spec.ratings().response.declared]
-    )
+    declared = () if (ratings := spec.ratings()) is None else ratings.response.declared
+    return np.array([own if isinstance(own := key(level), float) else np.inf for level in declared])
 
 
 # Each is given a prediction and the spec. A scale that is named after a kind of prediction needs no entry.
@@ -70,7 +70,7 @@ CONTRASTS: dict[str, Callable[[Array, Array], Array]] = {
 }
 
 
-def on_scale(predicted: Predicted, scale: str | None, spec: Any) -> Array:
+def on_scale(predicted: Predicted, scale: str | None, spec: Spec) -> Array:
     if scale in SCALES:
         return SCALES[scale](predicted, spec)
     if (scale or "response") not in predicted:
@@ -78,7 +78,7 @@ def on_scale(predicted: Predicted, scale: str | None, spec: Any) -> Array:
     return predicted[scale or "response"]
 
 
-def contrasted(first: Predicted, second: Predicted, scale: str, spec: Any) -> Array:
+def contrasted(first: Predicted, second: Predicted, scale: str, spec: Spec) -> Array:
     """On a scale of `SCALES`, a contrast is a difference."""
     if scale not in CONTRASTS:
         return on_scale(first, scale, spec) - on_scale(second, scale, spec)
@@ -251,10 +251,10 @@ class Predictor:
             if (widest := min(np.max(sd / spreads[i]), 100)) > 0:
                 nodes = np.arange(-5.5, 5.5 + min(sd.max(), 25), 1 / np.hypot(1.2, 2 * widest))
                 chances = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-                _, *values = program.outputs(
+                _, *at_nodes = program.outputs(
                     np.hstack([np.tile(points[i], (len(nodes), 1)), shifts[i] + np.outer(nodes, sd)])
                 )
-                for own, each in zip(found, values, strict=True):
+                for own, each in zip(found, at_nodes, strict=True):
                     own[i] = np.tensordot(chances, each, 1)
         values = {
             kind: widened(own, self.view) if kind == "response" else own for kind, own in zip(kinds, found, strict=True)

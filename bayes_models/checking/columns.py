@@ -43,7 +43,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _NUMPY = "log2 log10 log1p exp expm1 sqrt square power abs sin cos tan tanh minimum maximum sign floor ceil trunc"
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in (*_NUMPY.split(), "clip")},
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": lambda x, base=None: np.log(x) / (1 if base is None else np.log(base)),
     "round": lambda x, decimals=0, digits=0: np.round(x, int(decimals or digits)),
     "ceiling": np.ceil,
     "pmin": lambda *each: reduce(np.minimum, each),
@@ -98,7 +98,7 @@ class Columns:
 
     def matrix(self, code: str, at: Array, splines: Callable[[str], Array]) -> dict[str, Array]:
         """The columns of some terms in the rows ``at``, by name. ``splines`` gives the library's basis for ``ns``."""
-        terms, table, context, names, spelt = term_list(code), {}, {}, {}, {}
+        terms, table, context, names, spelt = term_list(code), {}, {}, dict[str, str](), {}
         for k, factor in enumerate(dict.fromkeys(factor for term in terms for factor in term.factors)):
             if isinstance(factor.tree, ast.Constant):
                 spelt[factor] = factor.expr

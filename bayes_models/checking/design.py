@@ -14,6 +14,7 @@ from bayes_models.checking.part import Part, Record
 from bayes_models.checking.views import Inputs, View
 from bayes_models.graphs.base import IncomparableError, some
 from mle_reference.arrays import Array
+from mle_reference.contract.spec import Spec
 from mle_reference.formulas.design import Design
 from mle_reference.formulas.parse import parse_formula, parse_terms
 from mle_reference.formulas.syntax import expression
@@ -37,7 +38,7 @@ def compare_design(view: View, record: Record, rng: np.random.Generator) -> None
         SecondRoute(spec, inputs, spec.source[kept].reset_index(drop=True), record, rng).compare()
 
 
-def _rows_used(spec: Any, inputs: Inputs) -> Array:
+def _rows_used(spec: Spec, inputs: Inputs) -> Array:
     """Those that have every column, some count or reading where there are several, and a weight above 0."""
     table, options = spec.source, spec.options
     present = table.notna()
@@ -61,7 +62,7 @@ def _named(options: Any, *keywords: str) -> list[str]:
     return [name for word in keywords for name in np.atleast_1d(options.get(word)).tolist() if name is not None]
 
 
-def _categories(spec: Any, rows: pd.DataFrame) -> tuple[Array, Array, list[Any]]:
+def _categories(spec: Spec, rows: pd.DataFrame) -> tuple[Array, Array, list[Any]]:
     """Each rating's code, which for a censored row is the lowest that it may have; those rows; and the categories."""
     column, options = rows[spec.outcomes[0]], spec.options
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
@@ -87,8 +88,11 @@ def _plain(name: str) -> str:
 class SecondRoute:
     """``rows`` are those in use."""
 
-    def __init__(self, spec: Any, inputs: Inputs, rows: pd.DataFrame, record: Record, rng: np.random.Generator) -> None:
-        self.spec, self.options, self.inputs, self.rows, self.record = spec, spec.options, inputs, rows, record
+    def __init__(
+        self, spec: Spec, inputs: Inputs, rows: pd.DataFrame, record: Record, rng: np.random.Generator
+    ) -> None:
+        self.spec: Any = spec  # of any family, with that family's own arrays
+        self.options, self.inputs, self.rows, self.record = spec.options, inputs, rows, record
         firsts = [np.flatnonzero(~rows[name].duplicated())[:_ROWS] for name in spec.factors]
         self.at = np.unique(np.concatenate([some(len(rows), _ROWS, rng), *firsts]))
         self.expected = dict(self._replicates())  # which also gives the rows their mean readings
@@ -145,7 +149,7 @@ class SecondRoute:
         offsets, built = [], dict[str, dict[str, Array]]()
         for predictor in spec.linear_predictors():
             with record.attempt(f"the columns of {predictor.blocks[0].design.names[-1:]}"):
-                every, used = {}, [np.ones(len(self.at))] * ratings
+                every, used = dict[str, Array](), [np.ones(len(self.at))] * ratings
                 for block in predictor.blocks:
                     design, code = block.design, block.design.source.code + " + 1" * ratings
                     offsets.append(sum(self.columns.number(expression(own).tree) for own in design.source.offsets))
@@ -259,7 +263,7 @@ class SecondRoute:
 
     def _stage_weights(self) -> Found:
         """The rows' and then each grouping's, from the inside out. A lone weight may be the outermost clusters'."""
-        rows, names = self.rows, np.atleast_1d(self.options.get("sampling_weights")).tolist()
+        rows, names = self.rows, np.atleast_1d(self.spec.options.get("sampling_weights")).tolist()
         clusters = [np.arange(len(rows)), *(_clusters(rows, each.written) for each in reversed(self.spec.groupings))]
         stages = [np.ones(len(rows)) if name is None else numeric(rows[name]) for name in names]
         stages += [np.ones(len(rows))] * (len(clusters) - len(stages))

@@ -1,7 +1,6 @@
 """`marginal_effects`, `contrast`, `means`, `pairwise` and predictions for new clusters, of a fit or of a posterior."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -100,7 +99,7 @@ class Averages:
             labels = table.index.get_level_values("covariate")
             for name in settings.focal:
                 first, *others = levels = settings.levels(name)
-                changes = {
+                changes: dict[str, tuple[Any, Any, Any]] = {
                     f"{name}: {label(value)} vs {label(first)}": ((name, value), (name, first), 1.0) for value in others
                 }
                 if name not in self.spec.factors and levels == [0, 1] and settings.counts[name] == 2:
@@ -173,8 +172,8 @@ class Averages:
         with side.record.attempt(what := call_text("pairwise", shown, **keywords)):
             table = side.result.pairwise(shown, at=self.settings.at or None, **keywords)
             pairs = list(dict.fromkeys(each[: 2 + ("by" in keywords)] for each in table.index))
-            marginal = partial(self.marginal, grid, **keywords | ({"scale": "link"} if ratio else {}))
-            first, second = (marginal([(*pair[:-2], pair[k]) for pair in pairs]) for k in (-2, -1))
+            how = keywords | ({"scale": "link"} if ratio else {})
+            first, second = (self.marginal(grid, [(*pair[:-2], pair[k]) for pair in pairs], **how) for k in (-2, -1))
             values, floor = (first - second) * (self.view.ratio_sign if ratio else 1), _floor(first)
             if not isinstance(side, FitSide):
                 side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3, 1.0 * ratio)

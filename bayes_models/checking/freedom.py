@@ -16,12 +16,18 @@ from bayes_models.graphs.base import IncomparableError
 from bayes_models.search.mode import Mode, curvature_root, moved_to
 from bayes_models.search.sandwich import Spread
 from mle_reference.arrays import Array
+from mle_reference.families.eiv.inference import LinearInference
 
 PART = "intervals"
 MOST_ROWS = 5_000  # for which the likelihood is searched again
 MOST_ERROR_GAP = 0.1  # relative
 # The limit on the gap in log(1/df + 1/many), and that number: degrees of freedom far beyond it are all but infinite.
-FREEDOM_GAPS = {"sandwich": (0.25, 1_000), "jackknife": (0.4, 1_000), "Satterthwaite": (0.4, 150)}
+FREEDOM_GAPS = {
+    "sandwich": (0.25, 1_000),
+    "jackknife": (0.4, 1_000),
+    "Satterthwaite": (0.4, 150),
+    "correlated effects": (0.65, 150),
+}
 MOST_DEVIANCE_GAP = 0.2  # of its root, which is 1.96 at the end of a 95% interval and 1.64 at that of a 90% one
 
 
@@ -102,7 +108,7 @@ class Freedom:
     def adjusted_mode(self) -> Mode | None:
         """At the parameters that the fit states as its adjusted maximum, if the graph reaches them."""
         mode, stated = self.side.mode, self.side.inference.adjusted
-        if has_knots(self.view):  # the few axes do not reach it
+        if stated is None or has_knots(self.view):  # the few axes do not reach it
             return None
         start = vars(self._adjusted).get("peak", mode.x) if self._adjusted else mode.x
         moved = moved_to(replace(mode, x=start), stated, np.inf)
@@ -124,7 +130,7 @@ class Freedom:
             root = curvature @ curvature.T @ np.linalg.inv(self.side.root).T
             self._errors(np.linalg.norm(self.slopes @ root, axis=1), 0.02)
         elif (self.fit.bse < np.abs(self.fit.params) / 6).to_numpy()[
-            self.side.inference.slopes
+            getattr(self.side.inference, "slopes", [])
         ].all() and not self.fit.status:
             # The variance of normal theory gets the divisor n − p.
             rows, normal = len(self.view.spec.data), self.fit.options["cov"] == "normal"
@@ -132,7 +138,7 @@ class Freedom:
 
     def _by_leverages(self, spread: Spread) -> None:
         """A survey keeps its design's degrees of freedom wherever they hold the level."""
-        if self.view.spec.survey is not None and self.side.inference.freedom.usual:
+        if self.view.spec.survey is not None and getattr(self.side.inference.freedom, "usual", False):
             self._fixed(spread.units.most_freedom)
             return
         axes, estimate = self.side.mode.axes, self.fit.estimate
@@ -166,15 +172,15 @@ class Freedom:
                     size * (size + 1) // 2
                 )
         cost = np.tensordot(shares * adjusted.components(adjusted.peak), adjusted.slopes, 1)
-        before, after, cost, *changes = (
+        before, after, cost, *moves = (
             np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost, *changes)
         )
         variance = self.se**2 + after - before + cost.clip(0)
         self._errors(np.sqrt(variance), MOST_ERROR_GAP)
         if adjusted.on_edge:
             raise IncomparableError("a variance is about to leave 0, where they jump")
-        scatter = np.sum(np.square(changes), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
-        self._degrees(2 * variance**2 / scatter, "Satterthwaite")
+        scatter = np.sum(np.square(moves), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
+        self._degrees(2 * variance**2 / scatter, "correlated effects" if any(shares) else "Satterthwaite")
 
     def _errors(self, ours: Array, limit: float) -> None:
         unit = np.where(np.isnan(self.df), np.inf, np.fmax(ours, 1e-3 * np.linalg.norm(self.slopes, axis=1)))
@@ -191,7 +197,7 @@ class Freedom:
     def _fieller(self) -> None:
         """What does not move with the slopes has a t interval. A slope's reaches have that as their harmonic mean."""
         inference = self.side.inference
-        if not hasattr(inference, "slopes"):
+        if not isinstance(inference, LinearInference):
             return
         every, slopes = inference.axes[: inference.coefficients], inference.axes[inference.slopes]
         apart = every - np.linalg.lstsq(slopes.T, every.T)[0].T @ slopes
@@ -221,7 +227,7 @@ class Freedom:
         if "instruments" in self.view.spec.options:
             raise IncomparableError("with instruments it is only approximate")
         of_inflation = self.weak_inflation and what.startswith("zero[")
-        if of_inflation and (self.fit.estimate.by_sandwich or self.fit.status.get(what)):
+        if (self.weak_inflation and self.fit.estimate.by_sandwich) or (of_inflation and self.fit.status.get(what)):
             raise IncomparableError("the inflation is on its boundary, or its likelihood is stretched")
         # Under a weak inflation each interval holds that of the plain profile, which the inflation's own is.
         plain = self.weak_inflation and len(self.view.spec.data) <= MOST_ROWS

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def _of_latent(view: View, params: Array) -> Array:
     levels = {k: level for k, level in enumerate(view.spec.levels) if "Intercept" in level.names}
     variances = {k: params[..., view.graph.names.index(f"sd[Intercept|{own.name}]")] ** 2 for k, own in levels.items()}
     shared = [sum(variances.get(other, 0) for other in (k, *level.within)) for k, level in levels.items()]
-    own = params[..., view.graph.names.index("residual_var")] if view.spec.is_normal else view.latent_variance
+    own: Any = params[..., view.graph.names.index("residual_var")] if view.spec.is_normal else view.latent_variance
     return np.stack([each / (sum(variances.values()) + own) for each in shared], axis=-1)
 
 
@@ -75,11 +76,11 @@ def _of_counts(view: View) -> Callable[[Array], Array]:
             pairs = zip(level.cor_names, level.pairs, strict=True)
             joint = sum(2 * named[name] * sds[:, i] * sds[:, j] for name, (i, j) in pairs)
             variances.append(np.maximum(np.sum(sds**2, axis=1) + joint, 0))
-        whole = np.sum(variances, axis=0)
+        whole: Array = np.array(variances).sum(axis=0)
         mean, square = (_averaged(partial(moment, power), whole, power) for power in (1, 2))
         found = []
         for k, level in enumerate(spec.levels):
-            shared = np.sum([variances[other] for other in (k, *level.within)], axis=0)
+            shared: Array = np.array(variances)[[k, *level.within]].sum(axis=0)
             rest = np.maximum(whole - shared, 0)
             between = _averaged(lambda b, rest=rest: mean_given(b, rest) ** 2, shared, 2) - mean**2
             found.append(np.average(np.nan_to_num(between / (square - mean**2)), axis=0, weights=weights))

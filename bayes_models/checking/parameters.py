@@ -12,6 +12,7 @@ from bayes_models.checking.part import Part, call_text
 from bayes_models.checking.summaries import FitSide, Side, t_quantile
 from bayes_models.checking.views import View
 from mle_reference.arrays import Array
+from mle_reference.numerics.leverages import Leverages
 
 
 def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
@@ -178,7 +179,7 @@ def _compare_wald(side: FitSide, what: str, row: pd.Series, values: Array) -> No
     if variances[0] < 1e-9 * max(variances[-1], 1e-3) or side.holds_correlations:
         return  # a singular covariance tests fewer restrictions
     loadings = whitening @ slopes @ side.to_fit
-    if hasattr(inference.freedom, "crowded") and inference.freedom.crowded(loadings):
+    if isinstance(inference.freedom, Leverages) and inference.freedom.crowded(loadings):
         record.left_out.append(f"{what} (it is Rao and Scott's)")
         return
     statistic, single = float(np.sum((whitening @ gaps) ** 2)), inference.degrees(loadings)

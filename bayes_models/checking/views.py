@@ -330,8 +330,7 @@ def _readings(
         found |= {f"stated variance of {response}": errors.stated[:, 0]} if response else {}
     if errors.shared is not None:
         found["stated covariance"] = errors.shared.sum(axis=1)
-    if replicated:
-        found |= _by_column("readings", replicated, errors.counts.T) | _by_column(
-            "squares", replicated, errors.within.T
-        )
+    if errors.counts is not None and errors.within is not None:
+        found |= _by_column("readings", replicated, errors.counts.T)
+        found |= _by_column("squares", replicated, errors.within.T)
     return found
