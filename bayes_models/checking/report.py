@@ -40,7 +40,7 @@ def write_report(check: Checked, sections: list[Section], path: PathLike, labels
         scope=(SHARED, NOT_COMPARED),
         figures=figures,
         omitted=omitted,
-        priors=posterior.priors if posterior else {},
+        priors={name: text for section in sections if section.heading == "Priors" for name, text in section.facts},
         seed=posterior.settings["seed"] if posterior else "none, as nothing was sampled",
         options={
             name: value for name, value in (check.model.options | dict(check.fit.options)).items() if value is not None
