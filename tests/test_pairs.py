@@ -58,8 +58,12 @@ COUNTS = {
     "`hurdle`": {"hurdle": "1"},
     "`tau=0`": {"tau": 0},
 }
+# A normal response has no weights but a survey's, and without a feature of the core it needs a stated error.
+MEASUREMENTS = {name: own for name, own in COMMON.items() if name != "`weights`"}
+MEASUREMENTS["an offset"] = COMMON["an offset"] | COMMON["a mismeasured covariate"]
 FAMILIES = {
     "OrdinalMixed": ("rating", COMMON | LATENT | RATINGS),
+    "ErrorsInVariables": ("count", {**MEASUREMENTS, "`censored`": {"censored": "side"}}),
     "Binomial": ("yes", COMMON | LATENT | SUCCESSES),
     "NegativeBinomial": ("count", COMMON | COUNTS),
     "PoissonInverseGaussian": ("count", COMMON | COUNTS),
@@ -73,7 +77,7 @@ def pupils():
     school, district = row // 10, row // 20
     d = pd.DataFrame({"row": row, "item": row % 5, "room": row // 5, "school": school, "district": district})
     d = d.assign(stratum=row // 40, arm=rng.integers(0, 2, 160), n=6, open=row % 11 == 0, repeats=1 + row % 7 // 6)
-    d = d.assign(copies=1 + school % 2, drawn=rng.uniform(1, 2, 16)[school])
+    d = d.assign(side=(row % 13 == 0) * -1, copies=1 + school % 2, drawn=rng.uniform(1, 2, 16)[school])
     d["x"], d["v"], d["o"] = rng.normal(size=(3, 160)) * [[1], [0.5], [0.1]]
     effects = sum(rng.normal(0, 0.5, d[name].nunique())[d[name]] for name in ("school", "room", "item"))
     eta = 0.5 * d.x + effects + rng.normal(0, 0.5, 16)[school] * d.v

@@ -210,6 +210,8 @@ class LinearSpec(Line):
 
     def check_nested(self, smaller: Self) -> None:
         super().check_nested(smaller)
+        if not isinstance(smaller, LinearSpec):
+            raise InputError("The models are not nested: only the smaller one needs a likelihood with no closed form.")
         if self.response.label != smaller.response.label:
             raise InputError(
                 f"The models have different responses, {listing([smaller.response.label, self.response.label])}."

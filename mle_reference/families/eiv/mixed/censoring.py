@@ -6,7 +6,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note
 from mle_reference.families.eiv.response import Response
-from mle_reference.tables.columns import is_text, numbers, rows_named
+from mle_reference.tables.columns import numbers, rows_named
 
 _MEANING = "−1 where the response lies below its value, 1 where it lies above, and 0 where it was measured"
 
@@ -14,9 +14,9 @@ _MEANING = "−1 where the response lies below its value, 1 where it lies above,
 def read_marks(rows: pd.DataFrame, name: str) -> Array:
     """A missing mark stays NaN."""
     column = rows[name]
-    if is_text(column) or pd.api.types.infer_dtype(column) == "boolean":
+    if pd.api.types.infer_dtype(column.astype(object)) == "boolean":
         raise InputError(f"``censored=`` needs numbers that say which side: {name} must be {_MEANING}.")
-    marks = numbers(column)
+    marks = numbers(column, "mark of censoring")
     if (wrong := ~np.isin(marks, (-1, 0, 1)) & ~np.isnan(marks)).any():
         raise InputError(f"{name} must be {_MEANING}, and is none of those in {rows_named(rows, wrong)}.")
     return marks

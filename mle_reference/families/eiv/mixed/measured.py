@@ -7,10 +7,11 @@ from scipy import special
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Params
+from mle_reference.contract.spec import Boundary, Params
 from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.excess import CONTRADICTED
+from mle_reference.families.eiv.linear import LinearSpec
 from mle_reference.families.eiv.mixed.problem import RESIDUAL
 from mle_reference.families.eiv.mixed.spec import NormalSpec
 from mle_reference.families.eiv.response import Response
@@ -130,5 +131,22 @@ class MismeasuredNormalSpec(MismeasuredSpec, Line):
             scatter = naive.problem().spread.report(calibration.x)[0]
             raise calibration.contradiction("would explain more than all the scatter of the response", scatter)
 
+    # A smaller model may have a closed form, as it does without the random term that is tested.
+
+    def check_nested(self, smaller: Self) -> None:
+        super().check_nested(self._in_core(smaller))
+
+    def boundary(self, smaller: Self) -> Boundary:
+        return super().boundary(self._in_core(smaller))
+
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
+        if other.options.get("ddof"):
+            return {"ddof": 0}
         return None if self._problem.gaussian else super().common_rule(found, smaller, other)
+
+    def _in_core(self, spec: Self) -> Self:
+        if not isinstance(spec, LinearSpec):
+            return spec
+        if not spec.mismeasured or set(spec.options) - {*KEYWORDS, "reference"}:
+            raise InputError("The models are not nested: they state the measurement error differently.")
+        return type(self)(NormalSpec, spec.formula, spec.source, **spec.options)

@@ -132,7 +132,9 @@ class NormalProblem(Problem):
         if self.gaussian or np.linalg.eigvalsh(design[sides == 0].T @ design[sides == 0])[0] > 1e-6:
             return None
         found = find_separation((design * sides[:, None])[sides != 0], design[sides == 0])
-        return found and Separated(found.directions, float(np.ones(np.count_nonzero(sides))[found.rows].sum()))
+        if found is None:
+            return None
+        return Separated(found.directions, float(np.ones(np.count_nonzero(sides))[found.rows].sum()))
 
     def edges(self, search: Search) -> Iterator[Edge]:
         if abs(search.x[self.spread.at.start]) < _NEAR_ZERO:

@@ -34,7 +34,7 @@ from mle_reference.regression.problem import Separated
 from mle_reference.regression.replicates import RegressionReplicator
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.regression.weighting import resampled_weighting
-from mle_reference.tables.columns import as_frame, column_name, is_missing, numbers, rows_named, take
+from mle_reference.tables.columns import as_frame, column_name, is_missing, numbers, rows_named
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Sampling
 
@@ -132,7 +132,9 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
             return np.zeros(len(rows))
         require_columns(rows, [self.response_sd])
         name = self.response.column
-        return np.ravel(row_variances(take(rows, [self.response_sd]), {name: self.response_sd}, [name]))
+        variances = row_variances(rows, {name: self.response_sd}, [name])
+        assert variances is not None
+        return variances[:, 0]
 
     def with_data(self, data: Any) -> Self:
         options = {key: value for key, value in self.options.items() if key != "error_sd"}

@@ -103,6 +103,15 @@ def test_the_responses_units_origin_and_order_change_nothing(unit):
     assert ours / unit == pytest.approx(plain, rel=1e-4)
 
 
+def test_a_random_term_is_tested_against_the_closed_form():
+    """Identity: the smaller model's likelihood is at its own maximum, whatever its ``ddof``."""
+    plain, mixed = fitted("y ~ x", **KNOWN), fitted("y ~ x + (1 | g)", **KNOWN)
+    test = mle.lr_test(plain, mixed)
+    assert (test.statistic, test.df) == pytest.approx((2 * (mixed.llf - plain.model.fit(ddof=0).llf), 1))
+    with pytest.raises(mle.InputError, match="not nested"):
+        mle.lr_test(fitted("y ~ x", variance_ratio=1), mixed)
+
+
 def test_a_falling_transform_turns_the_sides_over():
     """Identity: the marks are about the column."""
     table = clinics().assign(rate=lambda t: np.exp(-t["limited"]), mark=lambda t: -t["side"])
