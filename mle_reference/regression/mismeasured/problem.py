@@ -41,6 +41,8 @@ _FIXED_NODES = 11  # for a row's integral within Laplace's approximation, and fo
 _MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
 _LAPLACE_TOL = 1e-4  # likewise within Laplace's approximation, where the rows have a finer rule
+_MANY_ROWS = 2_000  # make the likelihood so nearly quadratic that Newton's last step needs no evaluation after it
+_CONVERGED = 9e-4  # standard errors, within which a search is judged to have arrived
 _LEAST = 1e-9  # information, under which a direction is taken as level
 _RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
 _WEAK = 4.0  # standard errors from zero, under which a slope's denominator makes its Wald interval mislead
@@ -296,6 +298,8 @@ def _solved_score(objective: Marginal, search: Search, settings: Settings) -> Se
     for _ in range(min(30, settings.maxiter - search.iterations)):
         if not settings.tol < distance < 2 * _ROUGH:
             break
+        if distance < min(settings.tol**0.5, _CONVERGED) and len(objective.problem.collapsed.rows) > _MANY_ROWS:
+            return replace(search, x=search.x + step, iterations=search.iterations + 1)
         there = objective.evaluate(search.x + step)
         following, left = _newton_step(there)
         if not left < distance:

@@ -85,6 +85,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self.ratio_name, self.ratio_sign, self.identity_link = naive.ratio_name, naive.ratio_sign, False
         self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **measured.stated}
         self.responses = (*naive.responses, *measured.readings, *measured.validation.values())
+        if set(measured.own_columns) == set(measured.columns):  # the naive model has all the columns as they are
+            return
         own = take(table, measured.own_columns)
         self.source = naive.source.drop(columns=list(measured.repeated))
         self.source = self.source.assign(**{name: own[name].array.copy() for name in own.columns})

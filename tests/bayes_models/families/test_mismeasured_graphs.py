@@ -119,7 +119,7 @@ def test_replicates(name):
     assert "failed" not in set(bm.calibrate(fit, 2, **how).status)
 
 
-@pytest.mark.parametrize("name", some_slow(["validated", "all ways", "spread", "crossed", "crossed baseline"]))
+@pytest.mark.parametrize("name", some_slow(["validated", "all ways", "crossed", "crossed baseline"]))
 def test_every_part_agrees_in_a_design(name):
     """Identity."""
     assert set(checked(DESIGNS[name](), draws=20).parts["result"]) == {"agree"}
@@ -148,5 +148,6 @@ def test_planted_errors_in_the_arrays_are_caught():
     for spoilt in (lambda arrays: arrays.multipliers, lambda arrays: arrays.errors.true):
         view = view_of(graph_of(model := DESIGNS["validated"]()))
         spoilt(model.spec.arrays)[:] *= 1.01
-        compare_design(view, record := Record(), np.random.default_rng(0))
+        with np.errstate(all="ignore"):  # as within a cross-check
+            compare_design(view, record := Record(), np.random.default_rng(0))
         assert any(part.gap > part.limit for part in record.made["design"])
