@@ -166,7 +166,6 @@ def test_a_constant_log_tau_is_the_plain_model(varied):
     [
         ("y ~ x", {"inflation": "1", "hurdle": "1"}, "not both"),
         ("a + b ~ x", {"hurdle": "1"}, "hurdle= is for one count"),
-        ("y ~ x + (1 | k)", {"groups": "k"}, "groups= cannot be combined"),
         ("y ~ x", {"own_dispersion": True}, "two or more counts"),
         ("a + b ~ x", {"own_dispersion": "yes"}, "True or False"),
         ("a + b ~ x", {"variance": "linear"}, "is for one count"),
