@@ -176,6 +176,7 @@ def pairs(rng: np.random.Generator) -> mle.Fit:
             (mle.NegativeBinomial, "a", [*of_counts, {"variance": "linear"}]),
             (pick(rng, (mle.PoissonInverseGaussian, mle.NegativeBinomial)), "a + b", of_counts),
             (mle.Binomial, "cbind(b, n - b)", links),
+            (mle.ErrorsInVariables, "second", []),
         ),
     )
     features = [*shared, *(("", options) for options in own)]

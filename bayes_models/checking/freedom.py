@@ -100,6 +100,8 @@ class Freedom:
             raise IncomparableError(f"the table has over {MOST_ROWS:,} rows")
         if np.isnan(self.df).any() or self.side.inference.notes:
             raise IncomparableError("the fit's notes say that its intervals failed")
+        if np.sum(self.variances & ~self.side.inside) > 1:
+            raise IncomparableError("with several variances on a boundary the adjusted maximum is ill defined")
         if self.weak_inflation:
             raise IncomparableError("the adjustment holds a weak inflation near its estimate")
         self._adjusted = self._adjusted or Adjusted(self.view, self.side.mode)
@@ -240,4 +242,5 @@ class Freedom:
         if not (of_inflation or (self.by_likelihood and not self.weak_inflation)):
             roots = np.minimum(roots, reach)
         what = f"At an end of the interval of {what}, the root of the deviance"
-        self.record.compare(PART, what, roots, 0 * roots + reach, 1 + 10 / len(self.view.spec.data), MOST_DEVIANCE_GAP)
+        unit = (1 + 10 / len(self.view.spec.data)) * (1 + self.fit.estimate.by_sandwich)  # which may also narrow it
+        self.record.compare(PART, what, roots, 0 * roots + reach, unit, MOST_DEVIANCE_GAP)
