@@ -43,7 +43,7 @@ def test_a_new_count_allows_for_the_estimates(counts):
 
 
 def test_the_adjusted_interval(hiv):
-    """Identity: Cox and Reid's function, from the public log-likelihood, crosses its bar within 0.2% of each end."""
+    """Identity: Cox and Reid's function, from the public log-likelihood alone, is equally high at both ends."""
     model = Model("a ~ 1", {"a": [0, 1, 1, 2, 2, 3, 3, 4, 5, 6, 8, 9, 12, 15]})
     fit = model.fit()
 
@@ -55,8 +55,7 @@ def test_the_adjusted_interval(hiv):
     top = -optimize.minimize_scalar(lambda tau: -adjusted(tau), bounds=(0.1, 3)).fun
     table, profile = fit.conf_int(method="adjusted"), fit.conf_int(method="profile")
     for end in table.loc["tau"]:
-        deviances = [2 * (top - adjusted(end * factor)) for factor in (0.998, 1.002)]
-        assert min(deviances) < stats.chi2.ppf(0.95, 1) < max(deviances)
+        assert 2 * (top - adjusted(end)) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)
     assert (table.loc["tau"] > profile.loc["tau"]).all() and table.iloc[0].equals(profile.iloc[0])
     low, high = hiv.conf_int(method="adjusted", names="tau").iloc[0]
     assert low >= 0 and hiv.conf_int(method="profile", names="tau").iloc[0, 1] < high < np.inf
