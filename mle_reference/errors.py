@@ -260,10 +260,6 @@ class _KeywordError(InputError, TypeError):
 # Keywords that are no slips of the pen, and whose nearest neighbours would mislead.
 _ELSEWHERE = {
     "missing": "There is no keyword 'missing' here. Declare missing codes with ``mle.read_table(..., missing=)``.",
-    "sampling_weights": (
-        "There is no keyword 'sampling_weights' here: the models of ratings, counts and proportions take it. Do not "
-        "give a survey's weights as frequencies, which would make the standard errors far too small."
-    ),
 }
 
 

@@ -60,7 +60,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     def units() -> Units:
         found = problem.along(reduced).units(x, nodes)
         if survey is None or survey.replicates is None:
-            return replace(found, strata=survey and survey.strata)
+            return replace(found, strata=survey.strata if survey else None)
         root = information_root(hessian, span)
         return _replicates(problem, survey.replicates, x, nodes, found.scores, root, reduced, remarks)
 

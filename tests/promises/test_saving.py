@@ -63,7 +63,7 @@ def test_files_of_every_format_version_open(family, kind):
     predictions = result.predict()
     if kind.endswith("nc"):  # the figures are means over the draws, where `predict` gives medians
         quantity = result.spec.predictor(result.spec.data)
-        predictions = np.mean(list(result._each_value(quantity, len(result.draws))), axis=0)
+        predictions = np.mean(list(result._each_value(quantity)), axis=0)
     np.testing.assert_allclose(np.ravel(predictions)[:6], expected["predictions"], rtol=1e-6)
     assert all(name in result.summary() for name in expected["values"])
 

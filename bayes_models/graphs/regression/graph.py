@@ -183,7 +183,7 @@ class RegressionGraph(Graph["Spec"]):
     def units(self, mode: Mode, leverages: bool = True) -> Units:
         mode, survey = self.likelihood.scored(mode), self.spec.survey
         if survey is None or survey.replicates is None:
-            return replace(super().units(mode, leverages), strata=survey and survey.strata)
+            return replace(super().units(mode, leverages), strata=survey.strata if survey else None)
         units, surface = super().units(mode, leverages=False), mode.surface
         found = replicated(survey.replicates, surface.reweighted(), lambda x: surface.report(x)[0], mode.x, units.axes)
         return replace(units, replicated=found)

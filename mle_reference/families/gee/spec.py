@@ -283,8 +283,8 @@ class GeeSpec(Spec):
             timed=timed,
             structure=structure,
             fixed=fixed,
-            strata=self.survey and self.survey.strata,
-            replicates=self.survey and self.survey.replicates,
+            strata=self.survey.strata if self.survey else None,
+            replicates=self.survey.replicates if self.survey else None,
             unit=self._outer_units(),
             sampled=self.sampled,
         )

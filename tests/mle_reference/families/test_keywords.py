@@ -22,9 +22,6 @@ def test_a_misspelt_keyword_gets_the_nearest(name):
         family(formula, data, refrence="last", **options)
     with pytest.raises(TypeError, match="read_table"):
         family(formula, data, missing=[-9], **options)
-    if family is mle.ErrorsInVariables:
-        with pytest.raises(mle.InputError, match="the models of ratings, counts and proportions take it"):
-            family(formula, data, sampling_weights="w", **options)
     with pytest.raises(mle.InputError, match="Did you mean 'maxiter'"):
         family(formula, data, **options).fit(max_iter=5)
 

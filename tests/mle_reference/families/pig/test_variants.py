@@ -256,7 +256,7 @@ def test_what_ignores_groups_says_so(varied):
         lambda: mle.bootstrap(fit, 3, method="parametric", seed=1, progress=False),
         lambda: mle.bootstrap(fit, 3, null="tau", seed=1, progress=False),
     ):
-        with pytest.warns(mle.FitWarning, match="takes the rows as independent"):
+        with pytest.warns(mle.FitWarning, match="knows nothing of groups="):
             call()
 
 
