@@ -65,14 +65,13 @@ def _compare_table(posterior: Posterior, record: Record, rng: np.random.Generato
         record.compare(PART, f"The posterior's {name} of a parameter", table[name], own, unit)
     record.compare(PART, "An end in table(level=0.8)", posterior.table(level=0.8)["upper"], draws.quantile(0.9), unit)
     name = draws.columns[rng.integers(draws.shape[1])]
-    if length < 20 or not (sd := draws[name].std()):
+    own = np.ascontiguousarray(draws[name].to_numpy().reshape(chains, length))
+    if length < 20 or not (sd := own.std()):
         return
-    own = (draws[name].to_numpy().reshape(chains, length) - draws[name].mean()) / sd
+    own = (own - own.mean()) / sd  # to the last bit, since R-hat folds the draws and the middle two then tie
     with without_numba():
         ours = {"ess_bulk": az.ess(own), "ess_tail": az.ess(own, method="tail", prob=(0.05, 0.95))}
-        ours |= {"mcse_mean": draws[name].std(ddof=0) * az.mcse(own, method="mean")} | (
-            {"r_hat": az.rhat(own)} if chains > 1 else {}
-        )
+        ours |= {"mcse_mean": sd * az.mcse(own, method="mean")} | ({"r_hat": az.rhat(own)} if chains > 1 else {})
     for what, value in ours.items():
         unit = float(value) * (0.01 if what == "r_hat" else 2)
         record.compare(PART, f"The {what} of {name}", table.loc[name, what], float(value), unit)

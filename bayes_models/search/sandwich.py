@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 CORRECTED = "kauermann-carroll"
 POWERS = {"robust": 0.0, CORRECTED: 0.5, "mancl-derouen": 1.0}
 _CELLS = 10_000_000  # in the shares of the units that are examined. Those with the least scores share the rest evenly.
+_DENSE = 600  # units, up to which the degrees of freedom allow for what centring within strata takes
 _STEP = 0.02  # of the second differences, in standard errors
 
 
@@ -94,11 +95,24 @@ class Units:
         own[self.examined] *= contrast[first:] @ contrast[first:]
         own[self.examined] += np.sum(along**2 * leverages, axis=1)
         lost = np.sum(taken**2, axis=1)
-        counted, sizes = self.repeats * self.weights * (own - lost), means / self.weights
+        strata, sizes = self.strata, means / self.weights
+        counted = (
+            self.repeats
+            * self.weights
+            * (own - lost)
+            * (1 if strata is None else _unsampled(strata)[strata.of_cluster])
+        )
         loads = self.weights * (1 + sizes * max(variance - counted.sum(), 0) / (counted @ sizes))
+        if strata is not None and len(own) <= _DENSE:
+            terms = np.sqrt(np.outer(loads, loads)) * (np.diag(own) - taken @ taken.T)  # their covariance
+            at, sampled = strata.of_cluster, np.where(strata.sampled > 1, strata.sampled, np.inf)[strata.of_cluster]
+            form = (
+                (np.eye(len(at)) - (at == at[:, None]) / sampled) * _unsampled(strata)[at] / (1 - 1 / sampled) @ terms
+            )
+            return float(np.fmin(form.trace() ** 2 / np.sum(form * form.T), self.most_freedom))
         pairs = taken.T * (self.repeats * loads) @ taken
         squares = self.repeats @ (loads**2 * own * (own - 2 * lost)) + np.sum(pairs**2)
-        return float(np.fmin((self.repeats @ (loads * (own - lost))) ** 2 / squares, self.repeats.sum() - 1))
+        return float(np.fmin((self.repeats @ (loads * (own - lost))) ** 2 / squares, self.most_freedom))
 
     def concentration(self) -> Array:
         """Σ Q_i², which is largest in the directions that the fewest units decide."""
@@ -131,11 +145,14 @@ def _within_strata(scores: Array, strata: "Strata") -> Array:
     scores, sampled = np.pad(scores, ((0, absent.sum()), (0, 0))), strata.sampled[stratum]
     means = np.column_stack([np.bincount(stratum, column) for column in scores.T])[stratum] / sampled[:, None]
     deviations = scores - means * (sampled > 1)[:, None]  # a stratum's only unit is taken about the grand mean, 0
-    factors = (1 - strata.fraction[stratum]) * sampled / np.maximum(sampled - 1, 1)
-    if strata.averaged:  # or else its stratum is taken to be like the others
-        lonely, count = (sampled == 1) & (factors > 0), len(np.unique(strata.of_cluster))
-        factors = factors * ~lonely * count / (count - lonely[: len(strata.of_cluster)].sum())
+    factors = _unsampled(strata)[stratum] * sampled / np.maximum(sampled - 1, 1)
     return deviations.T * factors @ deviations
+
+
+def _unsampled(strata: "Strata") -> Array:
+    """Each stratum's 1 − n_h/N_h. Where one with a single unit is taken to be like the others, they carry its part."""
+    lonely, used = (strata.sampled == 1) & (strata.fraction < 1) & strata.averaged, np.unique(strata.of_cluster)
+    return (1 - strata.fraction) * ~lonely * len(used) / (len(used) - lonely[used].sum())
 
 
 def _undone(leverages: Array, power: float) -> Array:
@@ -208,7 +225,6 @@ class Spread:
         if units.replicated:
             return max(units.most_freedom, 1)
         found = units.freedom(contrast, float(np.sum((contrast @ self.root) ** 2)))
-        found *= units.most_freedom / (units.repeats.sum() - 1)  # strata use some up
         if self.empirical:
             squares = (units.corrected(1.0) @ contrast) ** 2
             found = np.fmin(found, 3 * squares.sum() ** 2 / (squares @ squares) - 2)

@@ -9,6 +9,9 @@ import pandas as pd
 from mle_reference.errors import InputError, flag, listing, unknown
 from mle_reference.tables.columns import column_name
 
+KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shift", "validation")
+BY_COLUMN = tuple(way for way in KEYWORDS if way != "replicate_shift")
+
 MAX_MISMEASURED = 20
 
 _EXAMPLES = {
@@ -180,3 +183,8 @@ def _matrix(value: Any) -> dict[str, dict[str, float]]:
         raise InputError("``error_cov=`` must be symmetric.")
     matrix = (matrix + matrix.T) / 2
     return {name: dict(zip(names, row.tolist(), strict=True)) for name, row in zip(names, matrix, strict=True)}
+
+
+def mismeasured(stated: Mapping[str, Any], response: str) -> list[str]:
+    """The covariates that have a stated error."""
+    return [name for way in BY_COLUMN for name in stated.get(way, ()) if name != response]

@@ -1,6 +1,6 @@
 """What the classes of ratings and counts share, as users meet them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -10,12 +10,14 @@ from mle_reference.contract.spec import Params
 from mle_reference.errors import known_keywords, warn_of
 from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.progress import watched
-from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.fit import with_inference
+
+if TYPE_CHECKING:  # the core loads numba, which the closed forms of `ErrorsInVariables` do without
+    from mle_reference.regression.spec import RegressionSpec
 
 
 class RegressionModel(Model[FitT]):
-    spec: RegressionSpec
+    spec: "RegressionSpec"
 
     def _fitted(self, start: Params | None, inference: str, cov: str | None, **keywords: Any) -> FitT:
         """Clusters or weights that the likelihood does not allow for make the sandwich the default."""

@@ -25,7 +25,7 @@ from mle_reference.tables.columns import groups_of, is_text, label, sorted_level
 
 _MOST_STEPS = 12  # values of a covariate that has no derivative, each of which gets a row
 _MOST_GROUPS = 1_000
-_NUDGE = 1e-4  # standard deviations of the design's fastest column, to each side of a row, for its derivative
+_NUDGE = 3e-4  # standard deviations of the design's fastest column, to each side of a row, for its derivative
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from mle_reference.numerics.matrices import in_axes
 Function = Callable[[Array], Array]
 
 _PLAIN_STEP = 1e-4  # in standard errors
-_SHORT_STEP = 1e-6
+_USUAL_STEP, _SHORT_STEP = 1e-3, 1e-6
 NEGLIGIBLE = 1e-3  # a change along an open direction, in standard errors, that is only the tail of a separation
 
 
@@ -78,9 +78,11 @@ def _changes(values: Array, axes: Array, bounds: Array, function: Function, cent
         return (above - below) / (2 * step)
 
     if wide < 50 * _PLAIN_STEP:  # the usual case, in which many axes can be taken at once
+        # A longer step keeps more digits of a function that is itself a difference, as a slope is.
+        step = _USUAL_STEP if (room > 10 * _USUAL_STEP * np.abs(axes).max(axis=1, initial=0)).all() else _PLAIN_STEP
         for some in (axes.T[at] for at in pieces(axes.shape[1], 2 * np.size(centre)) if axes.size):
-            sides = at_each(function, values + _PLAIN_STEP * np.vstack([some, -some]))
-            yield from (difference(axis, _PLAIN_STEP, sides[k :: len(some)]) for k, axis in enumerate(some))
+            sides = at_each(function, values + step * np.vstack([some, -some]))
+            yield from (difference(axis, step, sides[k :: len(some)]) for k, axis in enumerate(some))
         return
     for axis in axes.T:
         moved = axis != 0

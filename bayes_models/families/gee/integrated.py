@@ -108,7 +108,7 @@ class QuasiLikelihood:
 
     @cached_property
     def units(self) -> Units:
-        """The independent units at the root, along axes on which H is the identity."""
+        """The independent units at the root, along axes on which the sandwich's bread is the identity."""
         return sandwich.units_of(self.clusters, self.solution)
 
     @cached_property
@@ -129,5 +129,7 @@ class QuasiLikelihood:
     @cached_property
     def _whitener(self) -> Array:
         """A matrix whose cross product is W⁻¹, or H⁻¹ where W cannot serve."""
-        root, (values, vectors) = self.units.axes.T, np.linalg.eigh(self.meat)
+        # The equations' slope is H, also where the units' axes are those of the observed information.
+        root = np.linalg.inv(self.solution.information @ self.units.axes)
+        values, vectors = np.linalg.eigh(self.meat)
         return root if self.metric_is_information else (vectors / np.sqrt(values)).T @ root

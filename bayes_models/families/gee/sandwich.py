@@ -23,8 +23,12 @@ def covariance_root(clusters: Clusters, solution: Solution, kind: str, dispersio
 
 
 def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> Units:
-    """The clusters, or the outer groups that they lie in."""
-    arrays, (values, vectors) = clusters.arrays, np.linalg.eigh(solution.information)
+    """The clusters, or the outer groups that they lie in. Binder's (1983) bread is the observed information."""
+    arrays, bread, information = clusters.arrays, solution.information, _information
+    if arrays.strata is not None and not (solution.separated or solution.crossed):
+        information, every = _observed_information, np.arange(len(arrays.cluster_weights))
+        bread = sum(information(clusters, solution, some).sum(axis=0) for some in _batches(every, clusters.p))
+    values, vectors = np.linalg.eigh(bread)
     axes, given, ones = vectors / np.sqrt(values), arrays.cluster_weights, np.ones(len(arrays.cluster_weights))
     weights = arrays.scale_weights.mean() * (given if arrays.sampled else ones)
     if arrays.strata is not None:
@@ -32,16 +36,18 @@ def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> 
     unit = np.arange(len(given)) if arrays.unit is None else np.unique(arrays.unit, return_inverse=True)[1]
     # A unit's score and information hold its clusters' weights, unless those count whole units that are repeated.
     factors = given if arrays.sampled or arrays.unit is not None else ones
-    scores = np.column_stack(
-        [np.bincount(unit, factors * column) for column in (unit_scores(clusters, solution) @ axes).T]
-    )
+    scores = np.column_stack([np.bincount(unit, factors * column) for column in (solution.scores @ axes).T])
     which = examined(scores, clusters.p) if leverages else np.arange(0)
     shares, members = np.zeros((len(which), clusters.p, clusters.p)), np.flatnonzero(np.isin(unit, which))
-    for some in np.array_split(members, 1 + len(members) * clusters.p**2 // _BATCH_CELLS) if leverages else ():
-        own = axes.T @ _information(clusters, solution, some) @ axes * factors[some, None, None]
+    for some in _batches(members, clusters.p) if leverages else ():
+        own = axes.T @ information(clusters, solution, some) @ axes * factors[some, None, None]
         np.add.at(shares, np.searchsorted(which, unit[some]), own)
     repeats, weights = (np.bincount(unit, each) / np.bincount(unit) for each in (given / factors, weights))
     return Units(axes, scores, which, shares, repeats, weights, arrays.strata, _replicated(clusters, solution, axes))
+
+
+def _batches(members: Array, size: int) -> list[Array]:
+    return np.array_split(members, 1 + len(members) * size**2 // _BATCH_CELLS)
 
 
 def _replicated(clusters: Clusters, solution: Solution, axes: Array) -> Replicated | None:
@@ -57,27 +63,21 @@ def _replicated(clusters: Clusters, solution: Solution, axes: Array) -> Replicat
     return replicated(replicates, score, lambda points: points @ clusters.basis.to_user.T, solution.x, axes)
 
 
-def unit_scores(clusters: Clusters, solution: Solution) -> Array:
-    """The clusters' scores, such that H⁻¹ takes each to its cluster's pull on the root.
-
-    Binder's (1983) sandwich has the observed information J for its bread, so a survey's are H J⁻¹ u_i.
-    """
-    if clusters.arrays.strata is None or solution.separated or solution.crossed:
-        return solution.scores
-    return solution.scores @ np.linalg.solve(_observed_information(clusters, solution), solution.information)
-
-
-def _observed_information(clusters: Clusters, solution: Solution) -> Array:
-    """Minus the Hessian of the weighted Σ log π, where a row's π is F(upper bound) − F(lower bound)."""
+def _observed_information(clusters: Clusters, solution: Solution, some: Array) -> Array:
+    """For each of some rising clusters, minus the Hessian of its weighted Σ log π. A row's π is F(upper) − F(lower)."""
     arrays, basis, at = clusters.arrays, clusters.basis, solution.margins
     code, cuts = arrays.response[:, None], np.arange(clusters.m)
     sides = 1.0 * (cuts == code) - (cuts == code - 1)
     first = sides * np.exp(np.where(sides, at.log_density - np.take_along_axis(at.log_cell, code, axis=1), -np.inf))
     second = first * fold(links.log_pdf_slope(arrays.link, constant(basis.bounds(solution.x).clip(-700, 700))))
-    identity = np.eye(clusters.m)
-    by_bounds = arrays.scale_weights[:, None, None] * (first[..., None] * first[:, None] - second[..., None] * identity)
-    moves = basis.carried(np.broadcast_to(identity, by_bounds.shape))
-    return moves.reshape(-1, clusters.p).T @ basis.carried(by_bounds).reshape(-1, clusters.p)
+    rows, identity = np.flatnonzero(np.isin(arrays.cluster, some)), np.eye(clusters.m)
+    first, second, total = first[rows], second[rows], np.zeros((len(some), clusters.p, clusters.p))
+    by_bounds = first[..., None] * first[:, None] - second[..., None] * identity
+    moves = basis.carried(np.broadcast_to(identity, by_bounds.shape), rows) * arrays.scale_weights[rows, None, None]
+    bends, cluster = basis.carried(by_bounds, rows), np.searchsorted(some, arrays.cluster[rows])
+    for j in range(clusters.p):
+        np.add.at(total[:, j], cluster, np.einsum("rk,rkp->rp", moves[:, :, j], bends))
+    return total
 
 
 def _information(clusters: Clusters, solution: Solution, some: Array) -> Array:

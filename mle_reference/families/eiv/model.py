@@ -1,7 +1,7 @@
 """`ErrorsInVariables`, as users meet it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,26 +12,30 @@ from mle_reference.errors import InputError, choose, flag, known_keywords, warn_
 from mle_reference.families.eiv.linear import LinearSpec, Request
 from mle_reference.families.eiv.lines.result import LineFit
 from mle_reference.families.eiv.lines.spec import LineSpec
-from mle_reference.families.eiv.mixed.measured import core_spec
-from mle_reference.families.eiv.mixed.result import MismeasuredNormalFit, NormalFit
+from mle_reference.families.eiv.mixed.routing import core_spec
 from mle_reference.families.eiv.result import EivFit, LinearFit
 from mle_reference.families.eiv.spec import EivSpec
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.progress import watched
 from mle_reference.regression.model import RegressionModel
-from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.fit import with_inference
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Columns, ReplicateScale, StageWeights
 
-
-def _fit_of(model: "ErrorsInVariables", found: Estimate) -> LinearFit | NormalFit:
-    if isinstance(model.spec, RegressionSpec):
-        return (NormalFit if model.spec is model.spec.naive else MismeasuredNormalFit)(model, found)
-    return (LineFit if isinstance(model.spec, LineSpec) else EivFit)(model, found)
+if TYPE_CHECKING:
+    from mle_reference.families.eiv.mixed.result import NormalFit
+    from mle_reference.regression.spec import RegressionSpec
 
 
-class ErrorsInVariables(RegressionModel[LinearFit | NormalFit]):
+def _fit_of(model: "ErrorsInVariables", found: Estimate) -> "LinearFit | NormalFit":
+    if isinstance(model.spec, LinearSpec):
+        return (LineFit if isinstance(model.spec, LineSpec) else EivFit)(model, found)
+    from mle_reference.families.eiv.mixed.result import MismeasuredNormalFit, NormalFit  # with numba
+
+    return (NormalFit if model.spec is model.spec.naive else MismeasuredNormalFit)(model, found)
+
+
+class ErrorsInVariables(RegressionModel["LinearFit | NormalFit"]):
     """Linear regression on covariates that are measured with error: y = β₀ + u'β + e, and we see x = u + d.
 
     State each mismeasured covariate's error by one of the keywords below. The other covariates are exact.
@@ -105,7 +109,7 @@ class ErrorsInVariables(RegressionModel[LinearFit | NormalFit]):
     0.423 0.344
     """
 
-    spec: LinearSpec | RegressionSpec  # type: ignore[assignment]
+    spec: "LinearSpec | RegressionSpec"  # type: ignore[assignment]
     family = LinearSpec.family
     title = LinearSpec.title
     fit_class = _fit_of
@@ -187,7 +191,7 @@ class ErrorsInVariables(RegressionModel[LinearFit | NormalFit]):
         maxiter: int = 200,
         inference: str = "small-sample",
         nodes: int | str = "auto",
-    ) -> LinearFit | NormalFit:
+    ) -> "LinearFit | NormalFit":
         """Fit by Fuller's moments or by maximum likelihood.
 
         Parameters
@@ -217,7 +221,7 @@ class ErrorsInVariables(RegressionModel[LinearFit | NormalFit]):
             An `EivFit`; a `LineFit` for York's line, weighted Deming regression and error in the response alone; or a
             `NormalFit` where no closed form applies.
         """
-        if isinstance(self.spec, RegressionSpec):
+        if not isinstance(self.spec, LinearSpec):
             choose("ddof", ddof, [1, 0])
             cov = "observed" if cov == "normal" else cov
             fit = self._fitted(start, inference, cov, nodes=nodes, tol=tol, maxiter=maxiter)

@@ -22,6 +22,7 @@ from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
 from mle_reference.measurement.measured import Measured
 from mle_reference.measurement.parameters import add_parameters
 from mle_reference.measurement.sensitivity import Refit, Sensitivity, variances_up_to
+from mle_reference.measurement.statement import KEYWORDS
 from mle_reference.measurement.truth import Given
 from mle_reference.regression.estimate import DEFAULTS
 from mle_reference.regression.mismeasured import limits
@@ -33,8 +34,6 @@ from mle_reference.regression.predict import Shift
 from mle_reference.regression.problem import Sample, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf, refuse_keywords
 from mle_reference.tables.columns import as_frame, take
-
-KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shift", "validation")
 
 
 def spec_of(naive: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> RegressionSpec:

@@ -157,10 +157,10 @@ def _meaning(result: Any, spec: Spec, words: Mapping[str, str], credible: bool) 
         text += " The ratios are conditional on the random effects."
     if dropped := len(spec.source) - len(spec.data):
         text += f" {dropped:,} of {len(spec.source):,} rows were left out."
-    notes = [text, "CrI: credible interval, around the posterior median." if credible else "CI: confidence interval."]
+    lines = [text, "CrI: credible interval, around the posterior median." if credible else "CI: confidence interval."]
     if inference := getattr(result, "inference", None):
-        notes.append(f"Intervals and tests: {inference.description}.")
-    return [Note(each, "meaning") for each in notes]
+        lines.append(f"Intervals and tests: {inference.description}.")
+    return [Note(each, "meaning") for each in lines]
 
 
 def _estimate(value: float, lower: float, upper: float, digits: int | None, status: str) -> str:

@@ -62,7 +62,8 @@ def test_priors_and_files(cli):
     assert bm.load("draws.nc").table().loc["hiv[insured]", "sd"] < 0.0012
     assert mle.load("fit.json").llf == ran.json["llf"]
     page = Path("check.html").read_text("utf-8")
-    assert "Verdict: agree" in page and {"estimates", "design", "intervals", "posterior summaries"} <= set(ran.json["parts"])
+    assert "Verdict: agree" in page
+    assert {"estimates", "design", "intervals", "posterior summaries"} <= set(ran.json["parts"])
     assert all(f">{part}</th>" in page for part in ran.json["parts"])
 
 

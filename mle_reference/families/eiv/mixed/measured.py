@@ -1,4 +1,4 @@
-"""Which models need the regression core, and its wrapper of mismeasured covariates around a normal response."""
+"""The regression core's wrapper of mismeasured covariates around a normal response."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -8,68 +8,27 @@ from scipy import special
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary, Params
-from mle_reference.errors import InputError, Note, listing
+from mle_reference.errors import InputError, Note
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.excess import CONTRADICTED
 from mle_reference.families.eiv.linear import LinearSpec
 from mle_reference.families.eiv.mixed.problem import RESIDUAL
 from mle_reference.families.eiv.mixed.spec import NormalSpec
-from mle_reference.families.eiv.response import Response
 from mle_reference.formulas.parse import Formula, parse_formula
 from mle_reference.latent.search import Settings
-from mle_reference.measurement import roles, statement
-from mle_reference.regression.mismeasured.spec import KEYWORDS, MismeasuredSpec
+from mle_reference.measurement import statement
+from mle_reference.regression.mismeasured.spec import MismeasuredSpec
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.tables.columns import as_frame
-from mle_reference.tables.sampling import Sampling
 
-_BY_COLUMN = tuple(way for way in KEYWORDS if way != "replicate_shift")
 _NO_ERROR = Note("No covariate has a stated error, so nothing is corrected.", "no_error_stated")
 
 
-def core_spec(
-    formula: str,
-    data: Any,
-    errors: Mapping[str, Any],
-    closed_only: Mapping[str, Any],
-    sampling: Mapping[str, Any],
-    **others: Any,
-) -> RegressionSpec | None:
-    """The spec of a model that no closed form serves, and otherwise None.
-
-    ``errors`` has the wrapper's `KEYWORDS`, and ``closed_only`` marks those of the closed forms that were given.
-    """
-    table, given = as_frame(data), any(_states(errors[way]) for way in _BY_COLUMN)
-    stated = statement.checked(errors) if given else {}
-    parsed = parse_formula(formula, dict.fromkeys([*table.columns, *stated.get("replicates", {})]), random=True)
-    causes = ["a random term"] * bool(parsed.random) + [f"``{key}=``" for key in Sampling.of(**sampling).options]
-    causes += ["``censored=``"] * (others["censored"] is not None) + ["``validation=``"] * ("validation" in stated)
-    refused = [f"``{key}=``" for key, value in closed_only.items() if _states(value)]
-    if not causes and (refused or roles.is_plain(parsed.terms, _mismeasured(stated, parsed))):
-        return None
-    if refused:
-        raise InputError(
-            f"{listing(refused)} belongs to the estimators for independent, uncensored rows, so it cannot be used "
-            f"with {causes[0]}. State the error by ``error_var=``, ``error_sd=``, ``reliability=``, ``replicates=`` "
-            "or ``validation=``."
-        )
-    if not given and _states(errors["replicate_shift"]):
-        statement.checked(errors)  # which refuses that
-    if (count := len(parsed.responses)) > 1:
-        raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {count}.")
-    response = Response(parsed.responses[0])
-    if response.transformed and {response.label, *response.columns} & set(stated.get("error_sd", ())):
-        raise InputError(
-            f"The response {response.label} is transformed, so the error stated for {response.column} does not hold "
-            "on its scale. Add the transform to the table as a column, and state the error of that."
-        )
-    return _spec(formula, table, parsed, stated, {**sampling, **others})
-
-
-def _spec(
+def normal_spec(
     formula: str, table: Any, parsed: Formula, stated: dict[str, Any], keywords: dict[str, Any]
 ) -> RegressionSpec:
-    if not _mismeasured(stated, parsed) and set(stated) <= {"error_sd"}:
+    """The normal response, wrapped if any covariate has a ``stated`` error."""
+    if not statement.mismeasured(stated, parsed.response_columns[0]) and set(stated) <= {"error_sd"}:
         response_sd = stated.get("error_sd", {}).get(parsed.response_columns[0])
         spec = NormalSpec(formula, table, response_sd=response_sd, **keywords)
         spec.notes += (_NO_ERROR,)
@@ -83,15 +42,7 @@ def _spec(
             raise
     # A covariate without error may have any role, such as a random slope, and then has no true values to model.
     rest = stated | {"error_var": {name: value for name, value in variances.items() if name not in exact}}
-    return _spec(formula, table, parsed, {way: value for way, value in rest.items() if value}, keywords)
-
-
-def _states(value: Any) -> bool:
-    return not (value is None or value is False or (isinstance(value, Mapping) and not value))
-
-
-def _mismeasured(stated: Mapping[str, Any], parsed: Formula) -> list[str]:
-    return [name for way in _BY_COLUMN for name in stated.get(way, ()) if name != parsed.response_columns[0]]
+    return normal_spec(formula, table, parsed, {way: value for way, value in rest.items() if value}, keywords)
 
 
 class MismeasuredNormalSpec(MismeasuredSpec, Line):
@@ -123,7 +74,7 @@ class MismeasuredNormalSpec(MismeasuredSpec, Line):
         assert isinstance(naive, NormalSpec)
         if self.unmodelled or naive.response_sd or {"replicates", "validation"} & set(options):
             return
-        others = {key: value for key, value in options.items() if key not in KEYWORDS}
+        others = {key: value for key, value in options.items() if key not in statement.KEYWORDS}
         table = self.source[self.selection.kept]
         exact = type(self)(NormalSpec, self.formula, table, **others, error_var=dict.fromkeys(self.arrays.columns, 0))
         if 2 * (exact.estimate(exact.settings()).llf - found.llf) > special.ndtri(CONTRADICTED) ** 2:
@@ -147,6 +98,6 @@ class MismeasuredNormalSpec(MismeasuredSpec, Line):
     def _in_core(self, spec: Self) -> Self:
         if not isinstance(spec, LinearSpec):
             return spec
-        if not spec.mismeasured or set(spec.options) - {*KEYWORDS, "reference"}:
+        if not spec.mismeasured or set(spec.options) - {*statement.KEYWORDS, "reference"}:
             raise InputError("The models are not nested: they state the measurement error differently.")
         return type(self)(NormalSpec, spec.formula, spec.source, **spec.options)

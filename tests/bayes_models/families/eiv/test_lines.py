@@ -39,7 +39,9 @@ def failing(check):
 def assert_close(check):
     compared = check.parts.dropna()
     assert {"estimates", "standard errors", "predictions", "built graph"} <= set(compared.index)
-    assert (compared["gap"] < compared["limit"] / 10).all(), check.parts
+    assert (compared["result"] == "agree").all(), check.parts
+    exact = compared.drop("intervals", errors="ignore")  # which both engines approximate
+    assert (exact["gap"] < exact["limit"] / 10).all(), check.parts
 
 
 @pytest.mark.parametrize("case", cases("method-comparison"))

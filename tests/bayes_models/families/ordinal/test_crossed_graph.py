@@ -21,7 +21,7 @@ def checked(model, draws=0, **keywords):
 
 def assert_all_agree(check):
     results = check.parts["result"]
-    assert set(results if check.posterior else results.drop("sampled density")) == {"agree"}, check.parts
+    assert set(results if check.posterior else results.drop(["sampled density", "posterior summaries"])) == {"agree"}, check.parts
 
 
 def everything():
