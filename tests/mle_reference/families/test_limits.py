@@ -31,7 +31,7 @@ for name, code in json.loads(sys.argv[1]).items():
 print(json.dumps(said))
 """
 LIMITS = {
-    "categories": ("mle.OrdinalMixed('row ~ x0', d).fit()", "Group its values"),
+    "categories": ("mle.OrdinalMixed('row ~ x0 + (1 | big)', d).fit()", "Group its values"),
     "random effects": ("mle.OrdinalMixed(slopes(12), d).fit()", "random effects"),
     "grid points": ("mle.OrdinalMixed(slopes(5), d).fit(nodes=30)", "nodes"),
     "the graph's grid": ("bm.find_mode(mle.OrdinalMixed(slopes(8), d))", "fewer random effects"),
@@ -43,8 +43,8 @@ LIMITS = {
         "mle.OrdinalGEE('y ~ x0', d, groups='big', time='t', correlation='unstructured').fit()",
         "exchangeable",
     ),
-    "draws of a check": ("bm.crosscheck(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), draws=100_000)", "fewer draws"),
-    "draws": ("bm.sample(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), 100_000, progress=False)", "fewer draws"),
+    "draws of a check": ("bm.crosscheck(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), draws=10**8)", "fewer draws"),
+    "draws": ("bm.sample(mle.OrdinalMixed('y ~ x0 + (1 | id)', d), 10**8, progress=False)", "fewer draws"),
 }
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")]

@@ -21,7 +21,8 @@ def checked(model, draws=0, **keywords):
 
 def assert_all_agree(check):
     results = check.parts["result"]
-    assert set(results if check.posterior else results.drop(["sampled density", "posterior summaries"])) == {"agree"}, check.parts
+    drawn = [] if check.posterior else ["sampled density", "posterior summaries"]
+    assert set(results.drop(drawn)) == {"agree"}, check.parts
 
 
 def everything():
