@@ -179,7 +179,8 @@ class Freedom:
         )
         variance = self.se**2 + after - before + cost.clip(0)
         self._errors(np.sqrt(variance), MOST_ERROR_GAP)
-        if adjusted.on_edge:
+        near_zero = np.abs(adjusted.peak) < 0.1 * np.linalg.norm(adjusted.mode.axes, axis=1)
+        if adjusted.on_edge or (np.isinf(self.df).all() and near_zero[adjusted.theta].all()):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         scatter = np.sum(np.square(moves), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
         self._degrees(2 * variance**2 / scatter, "correlated effects" if any(shares) else "Satterthwaite")

@@ -101,8 +101,11 @@ def _prediction(
             side.compare_steps(PART, what, table, values)
             return
         doubt = np.ravel(above - below) / (2 * _STEP)
-        unit = side.compare_estimates(PART, what, table, values, near.floor, doubt**2 + np.ravel(near.variance))
-        if unit is None or keywords.get("kind") == "conditional":  # whose exact quantiles are not found again
+        conditional = keywords.get("kind") == "conditional"
+        # Its variance is a difference of moments, which rounding spoils where huge counts all but fix the factor.
+        floor = np.fmax(near.floor, 1e-3 * np.abs(values[0])) if conditional else near.floor
+        unit = side.compare_estimates(PART, what, table, values, floor, doubt**2 + np.ravel(near.variance))
+        if unit is None or conditional:  # whose exact quantiles are not found again
             return
         slopes, centre = side.slopes(values), values[0].ravel()
         t, reach = t_quantile(side.inference.degrees(slopes @ side.to_fit), level), side.reach(slopes, level)

@@ -19,6 +19,7 @@ from mle_reference.arrays import Array
 from mle_reference.results.fit import Fit
 
 MOST_ERROR_GAP = 0.01  # relative, and between two correlations
+_VAGUE = 10.0  # a standard error, in search coordinates of order one, over which no prediction is near linear
 
 
 def compare_reported(
@@ -48,9 +49,13 @@ def compare_reported(
     compare_icc(view, side, freedom)
     compare_items(view, side)
     parameters.compare_criteria(side, root)
-    with record.attempt("the predictions of the fitted rows"):
-        compare_predictions(view, side, freedom, rng)
-    parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
+    errors = zip(fit.spec.parameters, np.linalg.norm(mode.axes, axis=1), strict=False)
+    if any(each.kind == "coefficient" and error > _VAGUE for each, error in errors):
+        record.left_out.append("predictions, effects and means (the data hardly determine some coefficient)")
+    else:
+        with record.attempt("the predictions of the fitted rows"):
+            compare_predictions(view, side, freedom, rng)
+        parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
     return np.where(inside, np.linalg.norm(carried, axis=1), np.nan)
 
 

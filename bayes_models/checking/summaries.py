@@ -153,6 +153,9 @@ class FitSide(Side):
         record.compare(part, f"The value of {what}", estimates, centre, np.fmax(se, least))
         if self.holds_correlations or len(estimates) != len(centre):
             return None
+        # Where rounding or a sharp bend shows in the second differences, the first ones give no standard error.
+        bends = np.add(*np.split(values.reshape(len(values), -1)[1:], 2)) - 2 * centre
+        least = np.where(np.linalg.norm(bends, axis=0) / (2 * STEP) <= MOST_GAP / 2 * np.fmax(se, least), least, np.inf)
         record.compare(part, f"The standard error of {what}", column(table, "se"), se, np.fmax(se, least))
         if "df" in table:
             df, shown = self.inference.degrees(slopes @ self.to_fit), column(table, "df")

@@ -45,6 +45,7 @@ PARTS = {
     "posterior summaries": "nothing was sampled",
 }
 _EXACT = {"design", "built graph", "sampled density"}  # no quadrature can blur these
+_SOURCES = {"estimates", "standard errors"}  # a gap in these passes on to every derived number, and may grow
 _UNSETTLED = "The engines differ slightly, but a quadrature ran out of nodes before it settled, which can explain that."
 _ONE_IS_WRONG = "One of the two engines is wrong here, so report neither."
 
@@ -186,7 +187,8 @@ def crosscheck(
 def _blurred(parts: Mapping[str, Part], notes: Sequence[Note]) -> bool:
     """Whether there are gaps, but only such small ones as a quadrature that ran out of nodes can make."""
     gaps = {name: part.gap / part.limit for name, part in parts.items() if part.disagrees}
-    small = bool(gaps) and all(gap < 5 for gap in gaps.values()) and not _EXACT & set(gaps)
+    sources = _SOURCES & set(gaps) or gaps
+    small = bool(gaps) and all(gaps[name] < 5 for name in sources) and not _EXACT & set(gaps)
     return small and any(note.code == "quadrature_unsettled" for note in repeated(notes))
 
 

@@ -177,8 +177,9 @@ def draw(
             )
         )
     with watched("Drawing the latent variables", progress):
-        record = _record(ready, run, whole := _whole_draws(ready.graph, settings), rng)
-    if whole < settings.draws:
+        drawn = run.outputs[0].shape[1]
+        record = _record(ready, run, whole := min(_whole_draws(ready.graph, settings), drawn), rng)
+    if whole < drawn:
         finding = (
             f"To save memory, the latent variables were kept in {whole * settings.chains:,} evenly spaced draws. "
             "``idata``, and whatever depends on a known cluster's effects or a row's true values, has only those."

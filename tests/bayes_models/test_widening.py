@@ -90,7 +90,7 @@ def test_normal_errors_passed_off_as_the_jackknife_disagree():
 
 def test_the_plain_posterior_is_a_keyword_away_and_warns():
     """Identity: its spread is the likelihood's."""
-    with pytest.warns(mle.FitWarning, match="takes the rows as independent"):
+    with pytest.warns(mle.FitWarning, match="knows nothing of groups="):
         post = bm.sample(counts(), seed=1, progress=False, widen=False)
     np.testing.assert_allclose(post.table()["sd"], counts().fit(cov="observed").bse, rtol=0.06)
 

@@ -31,7 +31,7 @@ for name, code in json.loads(sys.argv[1]).items():
 print(json.dumps(said))
 """
 LIMITS = {
-    "categories": ("mle.OrdinalMixed('row ~ x0 + (1 | big)', d).fit()", "Group its values"),
+    "categories": ("mle.OrdinalMixed('row ~ x0 + (1 | big)', d).fit()", "Round it"),
     "random effects": ("mle.OrdinalMixed(slopes(12), d).fit()", "random effects"),
     "grid points": ("mle.OrdinalMixed(slopes(5), d).fit(nodes=30)", "nodes"),
     "the graph's grid": ("bm.find_mode(mle.OrdinalMixed(slopes(8), d))", "fewer random effects"),

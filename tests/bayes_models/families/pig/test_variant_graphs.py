@@ -57,14 +57,14 @@ def test_groups(varied, options):
     """Identity, with fractional weights and a far origin. The model's own standard errors are then told apart."""
     model = Model("a + b ~ I(x + 2020)", varied(90).assign(w=lambda d: d.w / 2), weights="w", groups="k", **options)
     fit = model.fit()
-    assert skipped(checked(model, fit)) == {"random effects", "sampled density"}
+    assert skipped(checked(model, fit)) == {"random effects", "sampled density", "posterior summaries"}
     unclustered = replace(fit.estimate, covariance=model.fit(cov="observed").estimate.covariance)
     assert "standard errors" in skipped(checked(model, type(fit)(model, unclustered)))
 
 
 def test_the_plain_posterior_says_that_it_ignores_groups(varied):
     """Behaviour."""
-    with pytest.warns(mle.FitWarning, match="takes the rows as independent"):
+    with pytest.warns(mle.FitWarning, match="knows nothing of groups="):
         post = bm.sample(
             Model("a ~ x", varied(60), groups="k"), 250, chains=2, seed=1, widen=False, progress=False, retry=False
         )
