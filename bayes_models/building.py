@@ -73,7 +73,7 @@ def _checked_term(model: Model, table: Table, given: Any, within: pm.Model | Non
     if not len(table.labels):
         raise InputError("A term of your own needs the latent variables in the graph, so ``integrated=False``.")
     if len(table.labels) != len(model.data):
-        raise InputError("With these weights the graph repeats rows, so it takes no term. Write the rows out instead.")
+        raise InputError("With these weights there can be no ``term=``. Repeat the rows in the table instead.")
     try:
         term = pt.as_tensor(given).astype("float64")
     except (TypeError, ValueError, NotImplementedError):

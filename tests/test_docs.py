@@ -1,4 +1,7 @@
-"""The docs' examples and the notebooks run, their links lead somewhere, and every public name is in the reference."""
+"""The README and the notebooks show what they print, links lead somewhere, and every public name is in the reference.
+
+The examples of the other pages run when the site is built (docs/conf.py).
+"""
 
 import re
 from pathlib import Path
@@ -12,19 +15,11 @@ ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-
-
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for number, code in enumerate(examples(page), 1):
-        exec(compile(code, f"{page.name}, example {number}", "exec"), names)
-    assert {"mle", "bm"} & set(names)
+def test_the_readme_shows_what_its_example_prints(capsys):
+    code, shown = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL).groups()
+    exec(code, {})
+    assert capsys.readouterr().out.split() == shown.split()
 
 
 @pytest.mark.slow
@@ -55,4 +50,5 @@ def test_links_lead_somewhere(page):
 def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     names = [f"mle.{name}" for name in mle.__all__] + [f"bm.{name}" for name in bm.__all__]
-    assert [name for name in [*names, *bm.plots.__all__] if f"`{name}" not in text] == []
+    names += [f"bm.plots.{name}" for name in bm.plots.__all__]
+    assert [name for name in names if f"`{name}" not in text] == []

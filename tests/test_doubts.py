@@ -162,8 +162,8 @@ def test_a_table_says_what_it_means():
     assert "conditional" in mle.export(wine.pairwise("warm", scale="odds_ratio"))
     assert "marginal odds ratio" in wine.contrast({"warm": 1}, {"warm": 0}, scale="odds_ratio")._repr_html_()
     for table in (wine.predict(scale="score"), wine.marginal_effects(scale="score"), wine.means("warm", scale="score")):
-        assert "score is a rank" in str(table)
-    assert "score is a rank" in written_on(bm.plots.means(wine, "warm", scale="score"))
+        assert "score numbers the categories" in str(table)
+    assert "score numbers the categories" in written_on(bm.plots.means(wine, "warm", scale="score"))
     counts = mle.PoissonInverseGaussian(f"count ~ {FACTOR} + offset(log(hours))", DATA).fit()
     assert "mean exposure (hours)" in words(str(counts.means(FACTOR)))
     assert "mean exposure" not in words(str(counts.means(FACTOR, at={"hours": 1})))

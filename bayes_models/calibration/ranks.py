@@ -192,7 +192,7 @@ class RankCheck(Simulated):
             return f"The ranks of {listing(self._faulty)} are not uniform."
         # A shift of d posterior standard deviations moves the mean rank by d/√(4π) of its range.
         seen = stats.norm.isf(_ALARM / len(self._table) / 2) * np.sqrt(4 * np.pi / 12 / used)
-        return f"The ranks are uniform, as far as {used:,} replicates show: a bias under {seen:.2g} sd could pass."
+        return f"The ranks are uniform, as far as {used:,} replicates show: a bias under {seen:.2g} sd could be missed."
 
     @property
     def _faulty(self) -> list[str]:

@@ -31,9 +31,7 @@ def compare_design(view: View, record: Record, rng: np.random.Generator) -> None
     spec, inputs = view.spec, view.inputs()
     kept = _rows_used(spec, inputs)
     same = np.array_equal(kept, spec.selection.kept) and kept.sum() == len(spec.data)
-    record.require(
-        PART, same, f"The model uses {len(spec.data):,} rows, and the check finds other ones, {kept.sum():,}."
-    )
+    record.require(PART, same, f"The model uses {len(spec.data):,} rows, but the check selects another {kept.sum():,}.")
     if same:
         SecondRoute(spec, inputs, spec.source[kept].reset_index(drop=True), record, rng).compare()
 

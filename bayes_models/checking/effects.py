@@ -240,7 +240,7 @@ class Averages:
         side.record.require(
             "predictions",
             np.allclose(result.predict(rows.drop(columns=labels), **keywords), table["estimate"], 1e-6, 0, True),
-            "Rows without a cluster are not predicted as those of unseen ones.",
+            "Rows without a cluster and rows of a new cluster should have equal predictions, but do not.",
         )
         # For a posterior all clusters are known, and for a fit all but the last grouping's.
         lost = [] if not isinstance(side, FitSide) else [groupings[-1][-1]]

@@ -31,7 +31,7 @@ def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
             if abs(shift := (row["median"] - estimate) / se) > _SHIFTED:
                 traits.append(f"lies {abs(shift):.1f} standard errors {'above' if shift > 0 else 'below'} the estimate")
         if abs(moved := pull.loc[name, "shift"]) > NOTABLE:
-            traits.append(f"is moved by the priors ({moved:+.2f} of its spread, were they twice as firm)")
+            traits.append(f"is moved by the priors ({moved:+.2f} sd if their precision were doubled)")
         interval = f"{row['lower']:.4g} to {row['upper']:.4g}"
         if not np.isfinite(se):
             state = {"boundary": "is on a boundary", "unbounded": "is unbounded"}.get(

@@ -37,8 +37,8 @@ PARTS = {
     "intervals": "the fit has none",
     "tests": "the fit has none",
     "predictions": "the model predicts nothing",
-    "effects": "the model has no covariate with a smooth effect or with levels",
-    "means": "the model has no covariate with a smooth effect or with levels",
+    "effects": "the model has no continuous covariate or factor",
+    "means": "the model has no continuous covariate or factor",
     "random effects": "the fit reports none",
     "built graph": "",
     "sampled density": "nothing was sampled",
@@ -230,7 +230,7 @@ def _obstacle(fit: Fit, mode: Mode, claim: Claim, gaps: Array) -> str:
     if unbounded := [name for name, status in fit.status.items() if status == "unbounded"]:
         return f"No finite estimate exists for {listing(unbounded)}, so there is no mode to compare."
     if not fit.converged:
-        return "The reference engine's search did not converge, so there is no estimate to compare."
+        return "The classical fit did not converge, so there is no estimate to compare."
     if not mode.converged:
         return "The search for the graph's mode did not converge, so there is no mode to compare."
     lost = fit.bse.isna().to_numpy() & ~fit.estimate.marked("boundary") & (fit.options.get("cov") != "opg")
@@ -272,7 +272,7 @@ def _left_out(fit: Fit, claim: Claim, errors: Claim) -> list[Note]:
         if not own.given.all():
             notes.append(
                 Note(
-                    f"No {what} was given for {listing(names[~own.given])}, so the fit's own stood in.",
+                    f"No {what} was given for {listing(names[~own.given])}, so the fit's own was used.",
                     "claim_missing",
                     parameters=names[~own.given],
                 )

@@ -23,7 +23,7 @@ from mle_reference.results.summary import Section, Summary
 
 Given = Mapping[str, Any]
 
-_FITTING = "Fitting by the reference engine (the first run ever also compiles kernels)"
+_FITTING = "Fitting by the reference engine (a new kind of model first compiles its kernels)"
 
 
 def demo(given: Given) -> int:

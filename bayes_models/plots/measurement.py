@@ -157,7 +157,7 @@ def has_true_values(source: Result, name: str) -> bool:
 def needed_fit(source: Result) -> Any:
     """The reference fit. A posterior lacks one only where fitting is refused."""
     if (fit := fit_of(source)) is None:
-        raise InputError("This plot needs the reference fit, and there is none: ``model.fit()`` says why.")
+        raise InputError("This plot needs the classical fit, and there is none: ``model.fit()`` says why.")
     return fit
 
 

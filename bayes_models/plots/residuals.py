@@ -139,10 +139,10 @@ def influence(
     Figure
     """
     if (fit := fit_of(result)) is None:
-        raise InputError("This plot needs the reference fit, and there is none: ``model.fit()`` says why.")
+        raise InputError("This plot needs the classical fit, and there is none: ``model.fit()`` says why.")
     moves = (fit.influence(group, only=only) / fit.bse).loc[:, np.isfinite(fit.bse)].dropna(axis=1, how="all")
     if moves.empty:
-        raise InputError("No fit without a cluster has finite estimates, so there is no influence to show.")
+        raise InputError("No leave-one-cluster-out fit has finite estimates, so there is no influence to show.")
     moves = moves.loc[:, moves.columns.isin(moves.abs().max().nlargest(30).index)]
     names = moves.index if labels else np.argsort(np.argsort(-moves.abs().max(axis=1).to_numpy())) + 1
     figure, (panel,) = panels_or(ax, 1, (6.4, 1.2 + 0.36 * moves.shape[1]), alone=None)

@@ -35,9 +35,7 @@ _POINT = Note(
     "point_hypothesis",
     advice="Ask for a range, as in '-0.1 < a - b < 0.1', or use ``bm.bayes_factor``.",
 )
-_MEANING = Note(
-    "The estimate and interval are of the left side less the right, or of the side that is no number.", "meaning"
-)
+_MEANING = Note("The estimate is left minus right or, if one side is a constant, the other side.", "meaning")
 
 
 class _Claim(NamedTuple):

@@ -36,9 +36,7 @@ def imported(graph: Graph, idata: Any, priors: Any) -> tuple[Priors, Draws, list
         finding = "These draws hold no latent variables, so whatever depends on those omits their spread."
         notes.append(Note(finding, "latent_not_drawn"))
     if (extended := _with_added_term(graph, idata, record)) is not None:
-        finding = (
-            "The linear predictor has a term of your own. The parameters are given that term, and ``fit`` lacks it."
-        )
+        finding = "The linear predictor has a term of your own. The posterior adjusts for it, but ``fit`` does not."
         record, notes = extended, [*notes, Note(finding, "added_term")]
     if record.faults:
         finding = f"The chains failed their checks, with {listing(record.faults)}."

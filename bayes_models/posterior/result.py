@@ -274,7 +274,7 @@ class Posterior(ParameterTables, AddedTerm):
             notes += (Note("The chains failed their checks.", "chains_failed", severity="error"),)
         status = {} if self.fit is None else self.fit.status
         if unbounded := [name for name, mark in status.items() if mark == "unbounded"]:
-            text = f"The data leave {listing(unbounded, 12)} unbounded, so the posterior of that rests on the prior."
+            text = f"The data leave {listing(unbounded, 12)} unbounded, so its posterior rests on the prior."
             notes += (Note(text, "rests_on_prior", parameters=unbounded, severity="warning"),)
         if not self.converged:
             return Caveats(notes, failure="chains failed")

@@ -15,7 +15,7 @@ from mle_reference.errors import Doubt, InputError, Note, choose, counted, listi
 
 _MOST_VALUES, _FEWEST_DRAWS = 50_000_000, 400
 _WIDENED = Note(
-    "The posterior is widened, so p_loo charges for the sandwich's spread, as the design-based AIC does. Compare it "
+    "The posterior is widened, so p_loo includes the sandwich's extra spread, as the design-based AIC does. Compare it "
     "only with other widened posteriors. Its standard error takes the rows as independent.",
     "loo_widened",
 )
@@ -82,7 +82,7 @@ def loo(model: Model, draws: Draws, unit: str | None, widened: bool) -> Loo:
             Doubt(
                 f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} "
                 f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, "
-                "are too hopeful.",
+                "are too optimistic.",
                 "pareto_k",
             )
         )

@@ -120,7 +120,7 @@ def _require_likelihood(which: str, posterior: Posterior) -> None:
         )
     if "posterior_widened" in codes:
         raise InputError(
-            f"The {which} posterior is widened, and a Bayes factor takes the likelihood at its word. If you do too, "
+            f"The {which} posterior is widened, and a Bayes factor needs the plain likelihood. If you trust that, "
             "sample with ``widen=False``."
         )
     if lost := [name for name, chosen in posterior.priors.items() if not chosen.known]:

@@ -133,6 +133,6 @@ def _on_log_scale(factors: Array, reaches: Array) -> Array:
 def _said(spread: Spread) -> Note:
     return Note(
         f"The posterior is as wide as the fit's default intervals: its likelihood is stretched to the {spread.source}, "
-        "with the tails of t. It is then no exact posterior, but its intervals hold where the likelihood's would not.",
+        "with the tails of t. It is not an exact posterior, but its intervals are valid where the plain ones are not.",
         "posterior_widened",
     )

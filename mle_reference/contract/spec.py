@@ -314,7 +314,7 @@ class Spec(ABC):
 
     def pointwise(self, unit: str) -> Pointwise:
         """The log-likelihood by "row" or by "cluster", whichever `units` lists."""
-        raise InputError(f"{self.title} has no likelihood, so nothing can be left out and scored.")
+        raise InputError(f"{self.title} has no likelihood, so it has no leave-one-out cross-validation.")
 
     def random_effects(self, group: str | None = None) -> Quantity:
         """The clusters' effects for one grouping, by default the first."""

@@ -44,7 +44,7 @@ class Coding:
         if "hurdle" in options and counts.max() == 1:
             raise InputError(
                 f"{responses[0]} is never above 1, so nothing lies beyond the hurdle to model. "
-                "Use OrdinalMixed, which is logistic regression for two values."
+                "Use Binomial, which is logistic regression for two values."
             )
         wanted = dict.fromkeys([*statement.means.values(), *statement.sides.values()])
         built = {terms: build_design(terms, data, reference=options["reference"]) for terms in wanted}

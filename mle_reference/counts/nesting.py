@@ -67,7 +67,7 @@ def boundary(small: CountArrays, large: CountArrays) -> Boundary:
     sides = [large.dispersion if frees_tau else None, large.zero if adds_zero else None]
     if any(side and len(side.columns) > 1 for side in sides):
         note = Note(
-            "The slopes of a τ or an inflation that is 0 have no value, so this mixture is approximate;",
+            "The slopes of a τ or an inflation of 0 are not identified, so the chi-square mixture is approximate;",
             "approximate_mixture",
             advice="``mle.bootstrap`` gives another test.",
         )

@@ -220,7 +220,7 @@ def _boundary_notes(arrays: CountArrays, names: Sequence[str], vanished: list[sl
         notes.append(
             Note(
                 "The inflation is 0, on its boundary: there are no more zeros than the model gives without it, so "
-                "these are that model's estimates. The coefficients of zero have no estimate; those shown put the "
+                "these are that model's estimates. The zero[...] coefficients have no estimate; those shown put the "
                 f"logit at {ABSENT:g}.",
                 "boundary",
                 parameters=names[at.zero],

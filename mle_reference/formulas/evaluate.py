@@ -316,7 +316,7 @@ class Evaluator:
                 continue
             declared = self.memory.declared.get(column_of(column) or "")
             if declared is None or not declared.ordered:
-                raise ValueError("only an ordered Categorical is above or below a text. Write x %in% c('a', 'b').")
+                raise ValueError("< and > compare labels only in an ordered Categorical. Write x %in% c('a', 'b').")
             self.memory.ranked.add(column_of(column))
             order = declared.categories.tolist()
             x = self._labels(column).arranged(order)

@@ -37,7 +37,7 @@ SPELLINGS |= {"and": "&", "or": "|", "not": "!", "in": "%in%"}
 _SUMMARY = "Write center(x) or scale(x), or put the number itself in the formula."
 ADVICE = {
     **dict.fromkeys(("mean", "median", "sd", "var", "quantile", "np.mean", "np.median", "np.std"), _SUMMARY),
-    **dict.fromkeys(("min", "max"), "For each row's, write pmin(a, b) or pmax(a, b); for the column's, the number."),
+    **dict.fromkeys(("min", "max"), "Within rows, write pmin(a, b) or pmax(a, b). For a column, type the number."),
     **dict.fromkeys(("cut", "pd.cut", "pd.qcut"), "Add the bands to the table as a column first, as with pandas.cut."),
     **dict.fromkeys(("s", "te", "rcs"), "For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("is.na", "np.isnan"), "Rows with a missing value are dropped. Add the indicator to the table."),

@@ -112,7 +112,7 @@ def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
     unit = np.where(sd > 0, sd, 1.0)
     if np.linalg.eigvalsh(known[1:, 1:] / np.outer(unit, unit)).min(initial=0) < -1e-10 or known[1:][sd == 0].any():
         raise InputError(
-            "``error_cov=`` is no covariance matrix: it implies correlations beyond 1 among the errors of "
+            "``error_cov=`` is not a covariance matrix: it implies correlations beyond 1 among the errors of "
             f"{listing(stated['error_cov'])}."
         )
     known[0, 0] = max(known[0, 0], least_response_error(known))
@@ -129,6 +129,6 @@ def least_response_error(known: Array) -> float:
     weights = np.linalg.lstsq(correlation, shared, rcond=1e-10)[0]
     if not np.allclose(correlation @ weights, shared, rtol=0, atol=1e-6 * np.abs(shared).max()):
         raise InputError(
-            "``error_cov=`` is no covariance matrix: perfectly correlated errors differ in their covariances."
+            "``error_cov=`` is not a covariance matrix: perfectly correlated errors differ in their covariances."
         )
     return float(shared @ weights)

@@ -113,7 +113,7 @@ def unequal_means(values: Array, names: Sequence[str]) -> list[Note]:
     return [
         Doubt(
             f"The replicates differ in their means: in the same rows, {names[high]} reads "
-            f"{effects[high] - effects[low]:.3g} above {names[low]}. That passes for error, so the slope is "
+            f"{effects[high] - effects[low]:.3g} above {names[low]}. That is mistaken for error, so the slope is "
             "overcorrected.",
             "replicates_differ",
             advice="Use ``replicate_shift=True``, which gives each reading its own mean.",

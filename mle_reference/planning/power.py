@@ -176,7 +176,7 @@ def _study(given: Fit | Plan | Model, test: Any, params: Params | None, icc: Cor
     for j in np.flatnonzero(matrix.any(axis=0)):
         if spec.parameters[j].kind == "spread":
             raise InputError(
-                f"{spec.param_names[j]} is a spread, which has no Wald test. Test a term or a coefficient."
+                f"{spec.param_names[j]} is a variance parameter, with no Wald test. Test a term or a coefficient."
             )
     bases: dict[str, State] = {}
     with sharing(bases), muted(), reopening():

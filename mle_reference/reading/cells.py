@@ -116,7 +116,7 @@ def _decimal_mark(column: _Column, proved: set[str], sep: str | None, request: R
     if not ambiguous.any():
         return "."
     written = {mark for mark in ".," if column.values[ambiguous].str.contains(mark, regex=False).any()}
-    doubt = f"{column.name} has {column.example(ambiguous)}, where the mark could be decimal or part thousands"
+    doubt = f"{column.name} has {column.example(ambiguous)}, which could have a decimal or a thousands mark"
     if not own and len(written) == 1:
         if len(proved) == 1 and (written == proved or sep not in (",", None) or proved == {"."}):
             return next(iter(proved))

@@ -48,7 +48,7 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
             raise InputError(f"the fault is in ``catalog={str(request.catalog)!r}``: {marked_text(error)}") from None
         labels |= {name: formats[key] for name, key in meta.variable_to_label.items() if key in formats}
     if (weight := _weight_of(raw, kind, meta)) is not None:
-        note = f"The file is weighted by {weight} (SPSS's WEIGHT BY), which counts only in a model that is given it."
+        note = f"The file is weighted by {weight} (SPSS's WEIGHT BY), which a model uses only if you pass it in."
         advice = f"Give ``weights={weight!r}`` for frequencies, or ``sampling_weights={weight!r}`` for a survey's."
         request.note(STORED_WEIGHT, note, advice, column=weight, doubt=True)
     clocks: Any = {"sav": _SPSS_CLOCKS, "por": _SPSS_CLOCKS, "dta": _STATA_CLOCKS}.get(kind, _SAS_CLOCKS)

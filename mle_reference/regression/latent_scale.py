@@ -98,8 +98,8 @@ class LatentScaleProblem(Problem):
         adaptive = self.with_adaptive_nodes()
         accurate = adaptive.settle(adaptive.coordinates(self.report(x)))[1].value
         note = Note(
-            f"With {counted(found.details['nodes'], 'plain node')} the log-likelihood is {found.llf:.3f}, where the "
-            f"accurate integral is {accurate:.3f}. The default, adaptive quadrature, has no such error.",
+            f"With {counted(found.details['nodes'], 'non-adaptive node')} the log-likelihood is {found.llf:.3f}, where "
+            f"the accurate integral is {accurate:.3f}. The default, adaptive quadrature, has no such error.",
             "plain_nodes",
         )
         if abs(accurate - found.llf) > 2:  # as much as a likelihood-ratio test turns on

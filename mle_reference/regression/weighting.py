@@ -77,7 +77,7 @@ def with_all_stages(
     elif len(given) < len(names):
         finding = (
             f"No weight was given for {listing(names[len(given) :])}, so those clusters count alike. If {given[-1]} "
-            "is an overall weight, its part between them is lost."
+            "is an overall weight, its differences between them are lost."
         )
         advice = f"List the weights of {listing(names)} in ``sampling_weights=``, with None where they are equal."
         notes = [Doubt(finding, "missing_stage", advice=advice, columns=str(given[-1]))]

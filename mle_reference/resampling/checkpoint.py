@@ -117,7 +117,7 @@ class Checkpoint:
         except (ValueError, TypeError, LookupError):
             known = False
         if not known:
-            raise InputError(f"{name} is damaged, or is no checkpoint of this release. Give another path.")
+            raise InputError(f"{name} is damaged, or is not a checkpoint of this release. Give another path.")
         if run != key:
             raise InputError(f"{name} belongs to a run with another model, data or settings. Give another path.")
         if seed not in (None, self.seed):

@@ -181,7 +181,7 @@ class _Rescaled(Scheme):
                 "The replicate weights hide the sampling units, so there are none to draw. They are the survey's own "
                 "resampling, and the fit's intervals use them."
             )
-        finding = "Each stratum's sampling units, less one, were drawn, and their weights rescaled as by Rao and Wu."
+        finding = "Of each stratum's n units, n − 1 were drawn with replacement, and reweighted as by Rao and Wu."
         finding += " A stratum's only unit was left out or doubled." * bool(survey.strata.lonely.any())
         *inner, outermost = survey.sampling.sampling_weights or [None] * (len(model.spec.levels) + 1)
         source, column = model.spec.source, outermost or "weight"

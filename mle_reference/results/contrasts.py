@@ -73,5 +73,5 @@ def number_needed(differences: pd.DataFrame) -> tuple[pd.DataFrame, list[Note]]:
     if not split.any():
         return table, []
     ends = listing(f"{end:,.1f} ({row})" for row, end in table["opposite"][split].items())
-    finding = f"An interval that reaches infinity allows no effect, and goes on with the other sign as far as {ends}."
+    finding = f"An interval that reaches infinity is compatible with no effect, and also covers all beyond {ends}."
     return table, [Note(finding, "meaning")]

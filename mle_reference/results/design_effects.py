@@ -37,7 +37,7 @@ def rao_scott(test: Test, found: Estimate, tested: Sequence[str] | Array, bounda
         pvalue, distribution = mixed.pvalue, f"{mixed.distribution}, by way of F"
     note = Note(f"The statistic is divided by the mean design effect, {mean:.3g}, as by Rao and Scott.", "rao_scott")
     if np.isnan(pvalue):
-        note = Doubt("The independent units cannot show how this varies, so p is NaN.", "no_degrees_of_freedom")
+        note = Doubt("There are too few independent units to test this, so p is NaN.", "no_degrees_of_freedom")
     notes = (*test.notes, note)
     return replace(
         test, statistic=statistic, pvalue=pvalue, distribution=distribution, notes=notes, df_denominator=denominator

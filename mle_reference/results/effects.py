@@ -118,7 +118,7 @@ class Effects(Predictions, Comparisons):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by category or response. A fit adds ``p``, for no effect. A
             posterior adds ``p_positive`` and ``p_negative``, the probabilities that the first side is the higher or
-            the lower. An interval of "nnt" that allows no effect reaches infinity, and goes on to ``opposite``.
+            the lower. An interval of "nnt" may have a second piece, from infinity to ``opposite``.
         """
         sides = [set(stated_values(self.spec, side, "Each side of a contrast")) for side in (first, second)]
         populations = [Population.of(spec, data, sides[0] & sides[1]) for spec in self._specs]

@@ -199,7 +199,7 @@ def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     return (
         Doubt(
             f"This rests on the likelihood, and ``cov={fit.options['cov']!r}`` changes only the standard errors. That "
-            f"of {ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be far too sure.",
+            f"of {ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be overconfident.",
             "rests_on_likelihood",
             advice="Use Wald tests and intervals, or the bootstrap of "
             f"{'clusters' if fit.spec.group_columns else 'rows'}.",

@@ -82,7 +82,7 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
     if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
         notes.append(
             Doubt(
-                "A Wald test that a spread is 0 misleads, since 0 is its boundary.",
+                "A Wald test that a variance is 0 misleads, since 0 is its boundary.",
                 "boundary_test",
                 advice="Use ``mle.lr_test``.",
             )
@@ -203,12 +203,12 @@ def _by_design_effect(leverages: Leverages, loadings: Array, gaps: Array) -> Tes
     mean, numerator, denominator = leverages.design_effect(loadings, df)
     statistic = float(gaps @ gaps) * leverages.dispersion / mean
     note = Note(
-        "These restrictions are many for the independent units, so this is the model-based statistic over their mean "
+        "The independent units are few for so many restrictions, so this is the model-based statistic over their mean "
         "design effect, as by Rao and Scott.",
         "rao_scott",
     )
     if np.isnan(denominator):
-        note = Doubt("The independent units cannot show how this varies, so p is NaN.", "no_degrees_of_freedom")
+        note = Doubt("There are too few independent units to test this, so p is NaN.", "no_degrees_of_freedom")
     pvalue = f_tail(statistic / df, numerator, denominator)
     distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
     return Test("Wald", statistic, df, pvalue, distribution, (note,), df_denominator=denominator)

@@ -91,6 +91,6 @@ def _trait(spec: Spec, group: str | None, column: str) -> list[str]:
     people = max(levels, key=lambda level: len(level.labels)) if group is None else levels[depth_of(levels, group)]
     answered = pd.factorize(spec.data[column])[0]
     if (answered == answered[members(people.codes)][people.codes]).all():
-        raise InputError(f"{column} is the same in all rows of each {people.name}, so its levels are no items.")
+        raise InputError(f"{column} is the same in all rows of each {people.name}, so its levels are not items.")
     around = [spec.levels[k] for k in people.within]
     return [f"sd[Intercept|{level.name}]" for level in levels if level is people or level in around]

@@ -19,11 +19,11 @@ _CONTRASTS = {
 }
 _READINGS = {
     "win_odds": " These are the odds that the first side's response is the higher of two, with ties split.",
-    "nnt": " It is how many must change from the second side to the first for one more to have that outcome or, if it "
+    "nnt": " It is how many must get the first setting, not the second, for one more to have that outcome or, if it "
     "is negative, one fewer.",
 }
 _SCALES = {
-    "score": "A score is a rank: the categories count 1, 2 and so on, whatever their labels.",
+    "score": "The score numbers the categories 1, 2 and so on, whatever their labels.",
     "zero": "The zero scale has the chance of an extra zero or, under a hurdle, of any zero.",
 }
 

@@ -129,7 +129,7 @@ def _outcome(quantity: Quantity, interval: str) -> Outcome:
         raise InputError(f"interval must be True or False, or 'prediction' for a new response, not {interval!r}.")
     if quantity.outcome is None:
         raise InputError(
-            "interval='prediction' is for the mean of a measured or counted response, and this prediction is none. "
+            "interval='prediction' is for the mean of a measured or counted response, not for this kind of prediction. "
             "``interval=True`` gives the uncertainty of the predicted value."
         )
     return quantity.outcome

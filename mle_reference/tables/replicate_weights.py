@@ -30,7 +30,7 @@ def read_replicates(
     base = min(bases, key=lambda each: _variation(given.mean(axis=1) / each))
     if _variation(given.mean(axis=1)) < _variation(given.mean(axis=1) / base) / 2:
         raise InputError(
-            "The replicate weights seem to be factors, as their mean is about the same in every row while the sampling "
+            "The replicate weights seem to be multipliers, as their mean is similar in every row while the sampling "
             "weight is not. Multiply each by the sampling weight."
         )
     summing = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))

@@ -82,7 +82,7 @@ def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequ
         fraction = sampled / _population(rows[sampling.population], stratum[units], sampled, names)
     if (fraction == 1).all():
         raise InputError(
-            f"By the population {sampling.population!r} every unit was sampled, so there is no sampling error. Leave "
+            f"According to {sampling.population!r} every unit was sampled, so there is no sampling error. Leave "
             "``population=`` out to generalise beyond these units."
         )
     unit, of_fitted = np.full(len(table), -1), np.empty(fitted.max() + 1, np.int64)

@@ -54,7 +54,7 @@ _QUASI = Note(
     "quasi_posterior",
 )
 _UNSETTLED = Doubt(
-    "The graph's weights did not settle, so it has no solution of the equations.",
+    "The weights did not converge in the PyMC model, so its equations have no solution.",
     "mode_not_converged",
     advice="Do not report it.",
     severity="error",

@@ -63,9 +63,7 @@ def _refined(
         level = abs(mode.loglike - coarse.loglike) < max(0.005, 1e-6 * abs(mode.loglike))
         if still.all() and level and _errors_agree(coarse, mode, 0.007):
             return replace(mode, coarse=coarse.surface)
-    note = Note(
-        "The graph's quadrature reached its limit of nodes before its answer stood still.", "quadrature_unsettled"
-    )
+    note = Note("The graph's quadrature reached its limit of nodes before its answer settled.", "quadrature_unsettled")
     return replace(mode, notes=(*mode.notes, note))
 
 

@@ -44,7 +44,7 @@ class RowFactors(RowVariables):
 
     @property
     def refusal(self) -> str:
-        return f"A factor for each row needs whole weights that add up to at most {self.most_rows:,}."
+        return f"Sampling each row's multiplier needs integer weights that add up to at most {self.most_rows:,}."
 
 
 class Factor(RowFactors):

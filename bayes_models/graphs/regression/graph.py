@@ -223,7 +223,7 @@ class RegressionGraph(Graph["Spec"]):
         accurate = float(fold(self.likelihood.closed(values, self.likelihood.marginal.ladder[2])))
         return (
             Note(
-                f"The graph used the fit's own {self.options['nodes']} plain nodes. At the estimate they give a "
+                f"The graph used the fit's own {self.options['nodes']} non-adaptive nodes. At the estimate they give a "
                 f"log-likelihood {fit.llf - accurate:+.3f} from the accurate integral, {accurate:.3f}.",
                 "plain_nodes",
             ),

@@ -94,7 +94,7 @@ class RowVariables:
     @property
     def refusal(self) -> str:
         """Why there are no `copies`."""
-        return "Fractional or huge cluster weights give the effects no meaning."
+        return "Random effects cannot be sampled with fractional or huge cluster weights."
 
     def read(self, new: "NewRows") -> tuple["NewRows", dict[str, Array]]:
         """New rows as `Description.read` is to get them, and their further data."""

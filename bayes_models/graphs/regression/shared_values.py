@@ -57,7 +57,7 @@ class SharedValues(TrueValues):
 
     @property
     def refusal(self) -> str:
-        return "Fractional or huge cluster weights give the effects and the true values no meaning."
+        return "Effects and true values cannot be sampled with fractional or huge cluster weights."
 
     @property
     def _noise_axes(self) -> dict[str, pd.Index]:

@@ -49,8 +49,7 @@ if TYPE_CHECKING:
 MAX_TRUE_VALUES = 5_000  # in each draw, without random effects. A larger table is sampled with them integrated out.
 _MOST_REPEATS = 10_000  # that weights may add to the rows which have true values
 _NOT_DRAWN = Note(
-    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,} or the rows' weights are not few "
-    "repeats.",
+    f"The true values are integrated out, as there are over {MAX_TRUE_VALUES:,} or the weights are not small integers.",
     "latent_not_drawn",
     advice="With many rows, ``fit.true_values()`` gives practically the same.",
 )

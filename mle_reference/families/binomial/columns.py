@@ -124,8 +124,8 @@ class Successes:
         successes = np.rint(shares * trials)
         if (broken := np.abs(shares * trials - successes) > trials * min(last_place(shares), 0.01) / 2 + 1e-6).any():
             raise InputError(
-                f"{self.column} × {self.trials} is no whole number of successes in {rows_named(rows, broken)}. Check "
-                "the trials. A share of an area or of a time has none, and is not binomial."
+                f"{self.column} × {self.trials} is not a whole number of successes in {rows_named(rows, broken)}. "
+                "Check the trials. A share of an area or of a time has none, and is not binomial."
             )
         return successes, trials
 

@@ -198,7 +198,7 @@ def _boundary_note(moments: Moments, chance: float) -> Note:
     """Where the response's error is stated, no scatter beyond the errors is an ordinary finding."""
     note = Note(
         "residual_var is on its boundary: the measurement errors explain all the scatter about the line. The other "
-        "standard errors hold it there.",
+        "standard errors treat it as fixed.",
         "boundary",
         parameters="residual_var",
     )

@@ -29,7 +29,7 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
     return [
         Doubt(
             f"The scatter about the line is uneven: it changes with {name}. These standard errors take it as even, "
-            "and may be far out.",
+            "and may be badly wrong.",
             "uneven_scatter",
             advice=f"{advice}.",
             columns=name,

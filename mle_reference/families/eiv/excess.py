@@ -58,7 +58,7 @@ def feasible_bounds(moments: Moments, errors: Array, room: float) -> str:
         elif way == "replicates":
             bounds.append(
                 f"the replicates of {name} imply an error variance of {errors[j, j] * unit:.4g} in their mean, "
-                f"and there is room for {most * unit:.4g}"
+                f"but the data allow at most {most * unit:.4g}"
             )
         else:
             bounds.append(f"the largest feasible error variance of {name} is {most * unit:.4g}")

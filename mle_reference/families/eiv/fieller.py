@@ -36,7 +36,7 @@ def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> A
         if ends[0] > ends[1]:
             name = found.names[i]
             doubt = Doubt(
-                f"The interval of {name} is unbounded: it is all but {ends[1]:.4g} to {ends[0]:.4g}.",
+                f"The interval of {name} is unbounded: it is every value outside {ends[1]:.4g} to {ends[0]:.4g}.",
                 "unbounded_interval",
                 parameters=name,
             )

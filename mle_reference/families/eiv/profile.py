@@ -39,7 +39,7 @@ def limits(
         if np.isinf(ends[i]).sum() == 1 and i in which:
             note = Doubt(
                 f"The interval of {found.names[i]} is unbounded: it runs from {ends[i][0]:.4g} to {ends[i][1]:.4g}, "
-                "and on through the vertical to large slopes of the other sign.",
+                "and also includes large slopes of the opposite sign.",
                 "unbounded_interval",
                 parameters=found.names[i],
             )

@@ -34,7 +34,7 @@ _OPERANDS: dict[type, tuple[Callable[[Array, Array], Array], Callable[[Array, Ar
     ast.Pow: (lambda v, b: v ** (1 / b), lambda v, a: np.log(v) / np.log(a)),
 }
 _TWO_VALUES = (
-    "A straight line suits a yes/no outcome poorly. OrdinalMixed fits logistic and probit regression, and takes "
+    "A straight line suits a yes/no outcome poorly. Binomial fits logistic and probit regression, and takes "
     "``error_var=``, ``error_sd=``, ``reliability=`` and ``replicates=`` too."
 )
 

@@ -144,7 +144,7 @@ class EivSpec(LinearSpec):
         super().check_nested(smaller)
         if self.arrays.means.shape[1] > smaller.arrays.means.shape[1]:
             note = Doubt(
-                "This tests that the added terms are related neither to the response nor to "
+                "This tests jointly that the added terms are related neither to the response nor to "
                 f"{listing(self.arrays.columns)}.",
                 "wider_hypothesis",
                 advice="For their coefficients alone, use ``wald_test or a profile interval "

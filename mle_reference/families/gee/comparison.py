@@ -125,13 +125,13 @@ def _advice(fits: Mapping[str, GeeFit]) -> Note:
     solved = {name: fit for name, fit in fits.items() if fit.details["solved"]}
     if not solved or any(fit.details["robust_rank"] < fit.details["rank"] for fit in solved.values()):
         return Note(
-            "se_ratio, QIC and CIC need a root and a robust covariance of full rank, so here they cannot choose.",
+            "se_ratio, QIC and CIC need convergence and a robust covariance of full rank, so do not use them.",
             "criteria_unavailable",
         )
     best = min(solved, key=lambda name: solved[name].cic)
     return Note(
         f"CIC is lowest for {best}. A structure that describes the data has an se_ratio near 1, not a small one.",
         "lowest_cic",
-        advice="QIC and CIC do not charge for estimated correlations, so prefer the simpler structure when they are "
+        advice="QIC and CIC have no penalty for estimated correlations, so prefer the simpler structure when they are "
         "close.",
     )

@@ -122,7 +122,7 @@ class Moments:
                 what = f"The working correlation rests on only {counted(self.counts, 'pair')} of rows"
             notes.append(
                 Note(
-                    f"{what}, under twice the {counted(p, 'parameter')}, so its divisor leaves out the '− p'.",
+                    f"{what}, under twice the {counted(p, 'parameter')}, so it has no degrees-of-freedom correction.",
                     "few_pairs",
                 )
             )

@@ -77,6 +77,6 @@ def structure_notes(structure: str, panel: Panel) -> list[Note]:
         return []
     finding = (
         f"With {counted(clusters, 'cluster')}, intervals and tests under the {structure} working correlation can be "
-        f"too sure, as the sandwich ignores that it was estimated. It needs {fewest:,} clusters."
+        f"overconfident, as the sandwich ignores that it was estimated. That needs {fewest:,} clusters."
     )
     return [Doubt(finding, "few_clusters_for_structure", advice="Use ``correlation='independent'``, the default.")]

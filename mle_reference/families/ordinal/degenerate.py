@@ -100,8 +100,8 @@ def uncross(problem: RatingLikelihood, x: Array, findings: Findings) -> Array:
     findings.notes.append(
         Doubt(
             f"The nominal effects would make thresholds cross ({listing(' with '.join(pair) for pair in cuts)}), "
-            "which means negative probabilities. They were held where they meet, so this is no ordinary maximum and "
-            "gives no likelihood-ratio test.",
+            "which means negative probabilities. They were held where they meet, so this is not an ordinary maximum "
+            "and gives no likelihood-ratio test.",
             "thresholds_cross",
             advice="Merge those categories, or use a common effect or ``scale=`` instead. For one item that skips a "
             "category, move its higher answers down by one.",

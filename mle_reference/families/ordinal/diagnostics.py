@@ -50,7 +50,7 @@ def nominal_tests(
     """The table of such tests. ``test_of`` makes some terms nominal, which adds so many degrees of freedom."""
     if len(arrays.cuts) < 2 or not term_of:
         raise InputError(
-            "A test of proportional odds needs three or more categories, and an exact term with a common effect."
+            "A test of proportional odds needs three or more categories, and a term that is not nominal or mismeasured."
         )
     if not found.at_top:
         raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")

@@ -109,7 +109,7 @@ def test_a_fit_saves_and_simulates_its_whole_design(name, tmp_path):
         ({"replicate_weights": JACKKNIFE}, "not Fay's"),
         ({"strata": "stratum"}, "hold the whole design already"),
         ({"sampling_weights": None}, "needs sampling_weights="),
-        ({"replicate_weights": ["up", "down"]}, "seem to be factors"),
+        ({"replicate_weights": ["up", "down"]}, "seem to be multipliers"),
         ({"weights": "w1"}, "weights= cannot be used with a survey"),
     ],
 )

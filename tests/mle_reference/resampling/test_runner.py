@@ -73,7 +73,7 @@ def test_a_checkpoint_knows_its_own_run(tmp_path):
     for changes, message in (({"key": "new"}, "another model"), ({"seed": 2}, "seed 1")):
         with pytest.raises(mle.InputError, match=message):
             run(drawing(), checkpoint=path, **changes)
-    with pytest.raises(mle.InputError, match="no checkpoint"):
+    with pytest.raises(mle.InputError, match="not a checkpoint"):
         run(drawing(), checkpoint=other)
     assert other.read_text() == "a,b\n1,2"
 

@@ -50,7 +50,7 @@ def test_two_groups_have_the_textbooks_numbers(family):
     z = stats.norm.ppf(0.9995)
     expected = [-np.inf, 1 / (-0.2 - z * se), 1 / (z * se - 0.2)]
     np.testing.assert_allclose(wide.iloc[0][["lower", "upper", "opposite"]], expected, rtol=1e-4)
-    assert "allows no effect" in str(wide)
+    assert "compatible with no effect" in str(wide)
 
 
 def test_data_gives_the_rows_and_their_absence_is_said(fit, trial):

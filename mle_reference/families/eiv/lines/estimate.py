@@ -78,7 +78,7 @@ def estimate(
         notes.append(
             Note(
                 "residual_var is on its boundary: the stated errors explain all the scatter about the line. The other "
-                "standard errors hold it there.",
+                "standard errors treat it as fixed.",
                 "boundary",
                 parameters="residual_var",
             )
@@ -211,7 +211,7 @@ def _uneven(points: Points, names: tuple[str, ...]) -> list[Note]:
     return [
         Doubt(
             f"The scatter about the line is not proportional to the level: its relative size changes with {name}. "
-            "These standard errors take it as constant, and may be far out.",
+            "These standard errors take it as constant, and may be badly wrong.",
             "uneven_scatter",
             advice="Use ``cov='jackknife'``.",
             columns=name,

@@ -60,7 +60,7 @@ def test_the_mode_equals_each_reference_fit(case):
     check = agrees(model, model.fit(**case["fit"]))
     assert check.max_gap < 0.003
     assert check.mode_llf == pytest.approx(case["llf"], abs=case["atol"]["llf"])
-    assert any("plain nodes" in note for note in check.notes) == (case["fit"].get("adaptive") is False)
+    assert any("non-adaptive nodes" in note for note in check.notes) == (case["fit"].get("adaptive") is False)
 
 
 @pytest.mark.slow

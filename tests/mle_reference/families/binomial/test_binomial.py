@@ -133,7 +133,7 @@ def test_a_yes_or_a_no_is_one_trial(values, levels, tmp_path):
         ("share ~ x", {}, "trials="),
         ("share ~ x", {"weights": "n"}, "trials='n' in place of weights="),
         ("k / n ~ x", {"weights": "n"}, "Leave out weights="),
-        ("share ~ x", {"trials": 7}, "no whole number of successes"),
+        ("share ~ x", {"trials": 7}, "not a whole number of successes"),
         ("cbind(k, 5 - k) ~ x", {}, "5 - k must be a whole number .* rows"),
         ("cbind(share, n) ~ x", {}, "share must be a whole number"),
         (PAIR + "x", {"trials": "n"}, "leave out trials="),

@@ -166,9 +166,9 @@ def test_a_transformed_response_is_its_column(left):
 def test_a_yes_no_response_is_sent_to_ordinal_regression():
     """Behaviour."""
     table = isochron().assign(y=lambda t: t.y > 4)
-    with pytest.warns(mle.FitWarning, match="two values.*OrdinalMixed"):
+    with pytest.warns(mle.FitWarning, match="two values.*Binomial"):
         Line("y ~ x", table, error_var={"x": 0.2}).fit(cov="jackknife")
-    with pytest.raises(mle.InputError, match="OrdinalMixed"):
+    with pytest.raises(mle.InputError, match="Binomial"):
         Line("y ~ x", table.assign(y=np.where(table.y, "yes", "no")), error_var={"x": 0.2})
 
 

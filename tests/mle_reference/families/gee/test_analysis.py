@@ -38,7 +38,7 @@ def test_both_traps_are_named():
     assert "province = east with farms = top" in said
     assert "singular" in said and "9 clusters cannot support 25 parameters" in said
     assert list(comparison.fits) == STRUCTURES[:3]
-    assert (comparison.table()["se_ratio"] < 0.7).all() and "cannot choose" in comparison.notes[-1]
+    assert (comparison.table()["se_ratio"] < 0.7).all() and "do not use them" in comparison.notes[-1]
     assert "fits noise" in " ".join(comparison.fits["unstructured"].notes)
     for each in comparison.fits.values():
         assert each.details["supremum"] and not each.converged
