@@ -3,6 +3,7 @@
 import inspect
 import io
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import docx
@@ -192,7 +193,7 @@ def test_a_saved_fit_keeps_its_records_and_plain_notes_still_mark(tmp_path):
     fit = fit_of("ratings separated")
     fit.save(tmp_path / "fit.json")
     assert [note.to_dict() for note in mle.load(tmp_path / "fit.json").notes] == [note.to_dict() for note in fit.notes]
-    earlier = type(fit)(fit.model, type(fit.estimate)(**{**vars(fit.estimate), "notes": tuple(map(str, fit.notes))}))
+    earlier = type(fit)(fit.model, replace(fit.estimate, notes=tuple(map(str, fit.notes))))
     assert "No finite estimate exists" in str(earlier.ratios())
 
 

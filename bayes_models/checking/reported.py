@@ -50,7 +50,7 @@ def compare_reported(
     compare_items(view, side)
     parameters.compare_criteria(side, root)
     errors = zip(fit.spec.parameters, np.linalg.norm(mode.axes, axis=1), strict=False)
-    if any(each.kind == "coefficient" and error > _VAGUE for each, error in errors):
+    if any(each.kind in ("intercept", "coefficient") and error > _VAGUE for each, error in errors):
         record.left_out.append("predictions, effects and means (the data hardly determine some coefficient)")
     else:
         with record.attempt("the predictions of the fitted rows"):
