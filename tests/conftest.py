@@ -1,9 +1,11 @@
+import gc
 import os
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["BAYES_MODELS_PROGRESS"] = "0"  # what is printed must not depend on the machine's speed
+gc.set_threshold(50_000, 20, 50)  # PyTensor's graphs are many small objects, and each full collection visits them all
 pytest_plugins = ["ordinal_fixtures", "pig_fixtures"]
 
 DATA, SLOW = "BAYES_MODELS_REFERENCE_DATA", "slow: give --slow to run it"

@@ -73,7 +73,8 @@ class Study:
             table = pd.concat([table, *more], ignore_index=True)[table.columns]
         # Half of the salamanders' sites have no finite estimate of an inflation.
         if len(table) > MOST_ROWS and case["name"] != "salamanders-inflated":
-            units = table.groupby(self.groups).ngroup().to_numpy() if self.groups else np.arange(len(table))
+            whole = self.groups and not self.options.get("strata")  # a stratum needs all its units
+            units = table.groupby(self.groups).ngroup().to_numpy() if whole else np.arange(len(table))
             table = table[(rng.permutation(units.max() + 1) < max(12, units.max() * MOST_ROWS / len(table)))[units]]
         added = {NUMBER: rng.integers(-20, 20, len(table)) / 8, FACTOR: rng.permutation(np.resize(LEVELS, len(table)))}
         self.table = table.assign(**added).astype({FACTOR: "category"})

@@ -16,13 +16,13 @@ from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, parameters_of, posterior_of
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.counts import diagnostics
 from mle_reference.counts.law import Law
 from mle_reference.counts.spec import CountSpec, fitted_law
 from mle_reference.errors import InputError, choose
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
 from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
+from mle_reference.tables.expand import MAX_ROWS
 
 Names = str | Sequence[str] | None
 Source: TypeAlias = "Model | Result"
@@ -232,7 +232,7 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
     yield "Observed frequencies hung from the expected. In a good fit they end in the band.", rootogram(result, names)
     if len(names) > 1 and arrays.observed[:, :2].all(axis=1).any():
         yield "Observed and expected rows for each combination of two counts.", joint_counts(result)
-    if diagnostics.has_whole_weights(arrays):
+    if result.spec.frequencies.sum() <= MAX_ROWS:
         yield "Randomised quantile residuals, which are normal in a good fit.", quantile_residuals(result, names)
     for level in arrays.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)

@@ -11,11 +11,9 @@ from mle_reference.arrays import Array
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.law import Law
 from mle_reference.counts.problem import problem_of
-from mle_reference.errors import InputError
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.regression.estimate import MAXITER, Request, highest
-from mle_reference.tables.expand import MAX_ROWS
 
 
 def _moments(arrays: CountArrays, which: tuple[int, ...]) -> tuple[float, Array, Array]:
@@ -97,18 +95,6 @@ def variance_ratios(arrays: CountArrays, params: Array) -> Array:
     means, shared = law.mean() * arrays.observed, law.shared_spread()
     apart = 1 + (0.0 if law.own is None else law.own) * (1 + shared) * means
     return apart.prod(axis=1) * (1 + np.sum(shared * means / apart, axis=1))
-
-
-def has_whole_weights(arrays: CountArrays) -> bool:
-    """Whether the weighted rows can be written out one by one."""
-    return not (arrays.weights % 1).any() and arrays.weights.sum() <= MAX_ROWS
-
-
-def repeated_rows(arrays: CountArrays) -> Array:
-    """Each row's position, as often as its weight says."""
-    if not has_whole_weights(arrays):
-        raise InputError(f"Quantile residuals need weights that are whole and add up to at most {MAX_ROWS:,}.")
-    return np.repeat(np.arange(len(arrays.weights)), arrays.weights.astype(np.int64))
 
 
 def quantile_residuals(arrays: CountArrays, law: Law, rows: Array, rng: np.random.Generator) -> Array:

@@ -34,6 +34,7 @@ from mle_reference.regression.problem import Problem, Separated
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.responses.counts import CountDistribution, whole
 from mle_reference.responses.linear_variance import linear_variance
+from mle_reference.results.ratings import repeated_rows
 from mle_reference.tables.columns import as_frame
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Sampling
@@ -211,6 +212,6 @@ def fitted_law(spec: RegressionSpec, params: Array, effects: str = "population")
 def residual_table(spec: RegressionSpec, params: Array, rng: np.random.Generator) -> pd.DataFrame:
     """See `CountFit.quantile_residuals`."""
     arrays = count_arrays(spec)
-    rows = diagnostics.repeated_rows(arrays)
+    rows = repeated_rows(spec)
     values = diagnostics.quantile_residuals(arrays, fitted_law(spec, params), rows, rng)
     return pd.DataFrame(values, spec.data.index[rows], pd.Index(arrays.responses, name="response"))

@@ -238,7 +238,9 @@ class OrdinalFit(RegressionFit, RatingFit):
         categories = pd.DataFrame({"count": counts, "censored above it": lost}, list(spec.response.labels))
         categories = categories if (spec.frequencies % 1).any() else categories.astype(np.int64)
         if not lost.any():
-            categories = categories[["count"]].assign(share=counts / counts.sum())
+            totals = np.bincount(spec.response.codes, spec.row_weights, spec.response.count)
+            name = "weighted share" if spec.survey or spec.sampled else "share"
+            categories = categories[["count"]].assign(**{name: totals / totals.sum()})
         common = self._shown("coefficient")
         sections = [
             Section(facts=self._facts()),

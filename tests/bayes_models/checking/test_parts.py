@@ -94,6 +94,7 @@ def test_a_log_likelihood(family):
         *(("eiv", cov) for cov in ("normal", "robust")),
     ],
 )
+@pytest.mark.slow
 def test_each_covariance(family, cov):
     """The standard errors are 1.5% too large."""
     fit = MODELS[family]().fit(cov=cov)
@@ -245,6 +246,7 @@ def test_a_papers_standard_errors():
 
 
 @pytest.mark.parametrize("way", [way for way in WAYS if way not in ("error_var", "replicates", "instrument")])
+@pytest.mark.slow
 def test_the_robust_covariance_of_each_way_of_stating_errors(way):
     """Identity between the engines."""
     model = model_of(way, simulated(80))
@@ -273,6 +275,7 @@ def test_stated_errors_that_leave_no_scatter(variance, ddof):
     [("ordinal", 44), ("ordinal", 46), ("ordinal", 51), ("pig", 30), ("crossed", 60)],
     ids=["a correlation of -1", "a far tail", "a level boundary", "a tau of 0", "two maxima"],
 )
+@pytest.mark.slow
 def test_right_fits_of_awkward_tables_agree(design, seed):
     """Identity, on simulated tables where two right searches end apart."""
     fit = agreement.FAMILIES[design](np.random.default_rng(seed))

@@ -34,6 +34,7 @@ def failed(check):
 
 
 @pytest.mark.parametrize("name", some_slow(MODELS))
+@pytest.mark.slow
 def test_every_part_agrees(name):
     """Identity. So few draws are enough to check the sampled density."""
     assert set(checked(MODELS[name](), draws=20).parts["result"]) == {"agree"}
@@ -47,6 +48,7 @@ def test_the_reference_cases(case):
     assert check.verdict == "agree" and check.max_gap < 1e-3 and check.posterior.converged
 
 
+@pytest.mark.slow
 def test_planted_errors_are_caught_where_they_are(monkeypatch):
     """Behaviour: in the fit's covariance, in its true values, in the sampler's density and in the graph's readings."""
     fit = (model := MODELS["logit"]()).fit()
@@ -110,6 +112,7 @@ def test_a_posterior_is_whole(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", some_slow(["logit", "clustered Poisson"]))
+@pytest.mark.slow
 def test_replicates(name):
     """Behaviour: the bootstrap's spread is near the fit's own, and calibration gives every interval."""
     fit, how = MODELS[name]().fit(), {"seed": 1, "workers": 1, "progress": False}

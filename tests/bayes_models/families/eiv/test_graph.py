@@ -132,6 +132,7 @@ def log_prior(priors, values):
         ("error_cov", {"cov[x,t]": "Normal(0, 0.3)"}),
     ],
 )
+@pytest.mark.slow
 def test_both_forms_have_the_right_posterior(way, given):
     """Numerical derivative: less its log-Jacobian, each density is the reference likelihood times the priors."""
     model = model_of(way, simulated(60))

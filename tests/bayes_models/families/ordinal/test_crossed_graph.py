@@ -45,6 +45,7 @@ def test_the_reference_cases_agree(case):
 
 
 @pytest.mark.filterwarnings("ignore:The chains failed")
+@pytest.mark.slow
 def test_every_option_at_once():
     """Identity, with the sampler's density too."""
     assert_all_agree(checked(everything(), draws=100))
@@ -72,6 +73,7 @@ def test_ten_thousand_rows_with_a_thousand_levels():
 
 @pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 @pytest.mark.parametrize("part", ["log-likelihood", "standard errors", "random effects"])
+@pytest.mark.slow
 def test_a_planted_error_in_laplace_is_caught(crossed_fit, monkeypatch, part):
     """Behaviour: pivots that are 1% off, a Hessian that is 5% off, and variances that are 10% off."""
     pivots, hessian = curvature.Curvature.log_pivots.fget, laplace.Laplace._hessian
@@ -116,6 +118,7 @@ def test_the_integrated_graph_lays_the_nodes_of_a_slope_as_the_fit_does():
 
 
 @pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+@pytest.mark.slow
 def test_a_planted_error_in_the_samplers_volume_is_caught(monkeypatch):
     """Behaviour: the stretch along the shared directions is left out."""
     from bayes_models.graphs.latent import stages

@@ -53,7 +53,17 @@ def assert_same_posterior(ours, target, names, draws=2500):
             assert abs(one.mean() - other.mean()) < 4 * np.hypot(*errors), name
 
 
-@pytest.mark.parametrize("case", [c for c in cases("ordinal", "ordinal-extended") if c.id != "wine-laplace"])
+QUICK = ("wine-logit", "wine-no-groups", "tvsfp-probit", "tvsfp-mixor")
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(*case.values, id=case.id, marks=[*case.marks, *[pytest.mark.slow] * (case.id not in QUICK)])
+        for case in cases("ordinal", "ordinal-extended")
+        if case.id != "wine-laplace"
+    ],
+)
 def test_the_mode_equals_each_reference_fit(case):
     """Outside figures: these fits equal published ones, and the graph's mode equals them."""
     model = case_model(case)
@@ -80,6 +90,7 @@ def test_the_verdict_on_the_extended_cases(case):
     assert agrees(case_model(case), draws=1000).table["ess_bulk"].min() > 1000
 
 
+@pytest.mark.slow
 def test_nominal_and_scale_effects_with_a_random_slope():
     """Identity, on simulated data."""
     truth = [-0.8, 1.0, 0.6, 0.4, 0.5, -0.3, 0.25, 1.0, 0.8, 0.3]
@@ -156,6 +167,7 @@ def test_the_fast_posterior_equals_that_of_the_built_graph(formula, truth, optio
     assert_same_posterior(bm.sample(model, 1500, seed=2, progress=False), target, model.param_names, 2000)
 
 
+@pytest.mark.slow
 def test_cluster_weights_give_the_posterior_of_repeated_clusters():
     """Identity, for whole weights, and for the integrated form that fractional ones take."""
     data = table("wine").assign(n=lambda d: 1 + d["judge"] % 3)
@@ -219,6 +231,7 @@ def test_a_predictor_of_forty_is_finite_and_equal_in_both_engines(link, predicto
 
 
 @pytest.mark.parametrize("change", [lambda t: t * 1e6, lambda t: t + 2020], ids=["times a million", "plus 2020"])
+@pytest.mark.slow
 def test_units_and_origins_change_neither_the_posterior_nor_its_mixing(change):
     """Identity, under an interaction and a random slope."""
     model = simulated("y ~ t * w + (1 + t | id)", [-0.5, 1, 0.5, 0.5, -0.4, 1, 1, 0.3], 50)
@@ -233,6 +246,7 @@ def test_units_and_origins_change_neither_the_posterior_nor_its_mixing(change):
 
 
 @pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+@pytest.mark.slow
 class TestHardEstimates:
     def test_equal_estimates_on_a_boundary_agree(self):
         same = pd.DataFrame({"y": np.tile([0, 1, 2, 1, 0, 2, 2, 1], 10), "x": np.tile(np.arange(8.0), 10)})

@@ -132,6 +132,7 @@ def test_an_error_planted_in_the_graph_is_caught(varied, monkeypatch, name, owne
     assert checked(model_of(name, varied(90))).verdict == "disagree"
 
 
+@pytest.mark.slow
 def test_a_wrong_jacobian_of_the_shared_factors_is_caught(varied, monkeypatch):
     """Behaviour. It is 2% off: without any of it the chain is stranded, in a place that depends on rounding."""
     right = pm.Potential

@@ -231,6 +231,7 @@ _ROW = st.tuples(_COUNT, _COUNT, st.sampled_from([-2, 0, 0.5, 1, 30]), st.sample
 
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.lists(_ROW, min_size=1, max_size=9), st.sampled_from(["a ~ x", "a + b ~ g", "a + b ~ x + g", "a ~ 0 + x"]))
+@pytest.mark.slow
 def test_any_small_table_fits_or_is_refused(rows, formula):
     """Behaviour."""
     data = pd.DataFrame(rows, columns=[*"abxg"]).astype({"a": float, "b": float})

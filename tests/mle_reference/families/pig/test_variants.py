@@ -88,6 +88,7 @@ def test_simulated_counts_follow_the_predictions(variant):
         assert (np.abs(shares.mean(axis=0) - expected) < 4.5 * shares.std(axis=0) / np.sqrt(repeats)).all()
 
 
+@pytest.mark.slow
 def test_the_analysis_and_saving(variant, tmp_path):
     """Behaviour."""
     variant.save(tmp_path / "fit.json")
