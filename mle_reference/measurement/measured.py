@@ -73,9 +73,9 @@ class Measured:
         means, notes = self.read_rows(data)
         return (data.assign(**means) if means else data), [*notes, *self.add_means(data, means, table, kept)]
 
-    def read_rows(self, data: pd.DataFrame) -> tuple[dict[str, Array], list[Note]]:
+    def read_rows(self, data: pd.DataFrame, weights: Array | float = 1.0) -> tuple[dict[str, Array], list[Note]]:
         """Set the ``errors`` of rows that each have true values of their own. Gives the replicates' means."""
-        means, errors, notes = read_errors(data, self.stated, self.labels)
+        means, errors, notes = read_errors(data, self.stated, self.labels, weights)
         self.errors = replace(errors, true=(true := validation.true_values_in(data, self.validation, self.columns)))
         for name, way in self.ways.items():
             if not self._stated_exact(name, way, data):

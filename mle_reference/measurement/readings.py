@@ -38,7 +38,7 @@ class Errors:
 
 
 def read_errors(
-    data: pd.DataFrame, stated: Mapping[str, Any], labels: Sequence[str]
+    data: pd.DataFrame, stated: Mapping[str, Any], labels: Sequence[str], weights: Array | float
 ) -> tuple[dict[str, Array], Errors, list[Note]]:
     """Each replicated covariate's mean reading, the fitted rows' errors, and doubts about the replicates.
 
@@ -46,7 +46,7 @@ def read_errors(
     """
     repeated = stated.get("replicates", {})
     readings = {name: readings_of(data, repeated[name]) for name in labels if name in repeated}
-    shifts = shifts_of(readings, repeated) if "replicate_shift" in stated else None
+    shifts = shifts_of(readings, repeated, weights) if "replicate_shift" in stated else None
     means, counts, squares, notes = {}, [], [], []
     for j, (name, values) in enumerate(readings.items()):
         if shifts:

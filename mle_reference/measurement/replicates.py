@@ -56,12 +56,12 @@ class Shifts:
         return 2 * (np.diag(present.sum(axis=0)) - present.T @ self.shares * (self.owners @ self.owners.T))
 
 
-def shifts_of(readings: Mapping[str, Array], repeated: Mapping[str, Sequence[str]]) -> Shifts:
+def shifts_of(readings: Mapping[str, Array], repeated: Mapping[str, Sequence[str]], weights: Array | float) -> Shifts:
     """``readings`` has `readings_of` each replicated covariate."""
     columns: list[str] = []
     owners, base, shares, deviations = [], [], [], []
     for j, (name, values) in enumerate(readings.items()):
-        effects, rank, _ = reading_effects(values)
+        effects, rank, _ = reading_effects(values, weights)
         if rank < len(values) - 1:
             raise InputError(
                 f"``replicate_shift=True`` compares readings within rows, and some of {listing(repeated[name])} never "
@@ -90,12 +90,12 @@ def summarised(values: Array) -> tuple[Array, Array, Array]:
     return mean, counts.astype(float), np.nansum((values - mean) ** 2, axis=0)
 
 
-def reading_effects(values: Array) -> tuple[Array, int, float]:
+def reading_effects(values: Array, weights: Array | float = 1.0) -> tuple[Array, int, float]:
     """The analysis of variance by row and reading: each reading's effect, their rank and their sum of squares."""
     present = ~np.isnan(values)
     mean, counts, _ = summarised(values)
-    totals = np.nansum(values - mean, axis=1)
-    information = np.diag(present.sum(axis=1)) - (present / counts) @ present.T
+    totals = np.nansum((values - mean) * weights, axis=1)
+    information = np.diag((present * weights).sum(axis=1)) - (present * weights / counts) @ present.T
     effects, _, rank, _ = np.linalg.lstsq(information, totals, rcond=1e-9)
     return effects, int(rank), float(effects @ totals)
 

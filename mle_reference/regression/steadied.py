@@ -47,6 +47,7 @@ class Widened:
     likelihood: Marginal
     fading: range
     adjusted: Profiles | None
+    _pvalues: dict[int, float] = field(default_factory=dict)  # a search's last digits depend on those before it
     _plain: dict[tuple[int, float], Array] = field(default_factory=dict)
 
     def interval(self, j: int, level: float) -> Array | None:
@@ -62,6 +63,11 @@ class Widened:
             return self.adjusted.pvalue(j) if self.adjusted else None
         if self.found.status.get(self.found.names[j]):
             return np.nan
+        if j not in self._pvalues:
+            self._pvalues[j] = self._by_deviance(j)
+        return self._pvalues[j]
+
+    def _by_deviance(self, j: int) -> float:
         x, leverages = self.likelihood.coordinates(self.found.values), self.found.covariance.leverages
         stretch = leverages.stretch(j, 0.95) if leverages else 1.0
         error = self.found.errors[j] / max(stretch, 1.0)

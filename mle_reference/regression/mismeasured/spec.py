@@ -69,7 +69,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self._wrap(naive_class(formula, with_means, **keywords), measured, table)
         sharing, kept = sharing_of(self.naive, measured.columns), self.selection.kept
         own = one_row_each(self.data, measured, sharing) if sharing.name else self.data
-        means, doubts_of_readings = measured.read_rows(own)
+        means, doubts_of_readings = measured.read_rows(own, np.bincount(sharing.owner, sharing.weights))
         means = {name: mean[sharing.owner] for name, mean in means.items()}
         notes += [*doubts_of_readings, *measured.add_means(self.data, means, table, kept)]
         if measured.errors.shifts:  # the rows in use have shown how far the later readings lie above the first
