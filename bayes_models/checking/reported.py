@@ -20,6 +20,8 @@ from mle_reference.results.fit import Fit
 
 MOST_ERROR_GAP = 0.01  # relative, and between two correlations
 _VAGUE = 10.0  # a standard error, in search coordinates of order one, over which no prediction is near linear
+_OUTLYING = 1e4  # a gap between a covariate's values, over all its other gaps together
+_FEW_ROWS = 30
 
 
 def compare_reported(
@@ -39,6 +41,12 @@ def compare_reported(
     carried = (jacobian := mode.surface.jacobian(mode.x)) @ root
     record.made["standard errors"].append(_errors(fit, mode, carried, claim))
 
+    errors = np.where(inside, np.linalg.norm(carried, axis=1), np.nan)
+    if cause := _far_from_linear(fit, mode):
+        record.left_out.append(f"all that is derived from the estimates and their standard errors ({cause})")
+        for part in ("intervals", "tests", "predictions", "effects", "means", "random effects"):
+            record.made[part].append(Part.not_compared(cause))
+        return errors
     if many:
         mode = along_the_fit(fit, mode, jacobian, carried, record)
     side = FitSide(fit, mode, mode.axes if many else root, record)
@@ -49,14 +57,25 @@ def compare_reported(
     compare_icc(view, side, freedom)
     compare_items(view, side)
     parameters.compare_criteria(side, root)
+    with record.attempt("the predictions of the fitted rows"):
+        compare_predictions(view, side, freedom, rng)
+    parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
+    return errors
+
+
+def _far_from_linear(fit: Fit, mode: Mode) -> str:
+    """Why differences along the graph's axes cannot stand for the delta method, if they cannot."""
     errors = zip(fit.spec.parameters, np.linalg.norm(mode.axes, axis=1), strict=False)
     if any(each.kind in ("intercept", "coefficient") and error > _VAGUE for each, error in errors):
-        record.left_out.append("predictions, effects and means (the data hardly determine some coefficient)")
-    else:
-        with record.attempt("the predictions of the fitted rows"):
-            compare_predictions(view, side, freedom, rng)
-        parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
-    return np.where(inside, np.linalg.norm(carried, axis=1), np.nan)
+        return "the data hardly determine some coefficient"
+    if fit.spec.nobs < _FEW_ROWS and any(note.code == "one_unit_decides" for note in fit.notes):
+        return "one unit alone determines some parameter"
+    for name in fit.spec.covariates:
+        if name not in fit.spec.factors and name in fit.spec.data and fit.spec.data[name].dtype.kind in "iuf":
+            gaps = np.sort(np.diff(np.unique(fit.spec.data[name])))
+            if len(gaps) > 1 and gaps[-1] > _OUTLYING * gaps[:-1].sum():
+                return f"some values of {name} lie so far out that the others are as one"
+    return ""
 
 
 def _errors(fit: Fit, mode: Mode, root: Array, claim: Claim) -> Part:

@@ -103,5 +103,7 @@ def root_of(matrix: Array) -> Array:
 
 def inverse_root(matrix: Array, least: float) -> Array:
     """R with RR' the inverse of a symmetric matrix, without the directions of eigenvalues under ``least``."""
+    if not np.isfinite(matrix).all():
+        return np.full(matrix.shape, np.nan)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return vectors[:, values > least] / np.sqrt(values[values > least])
