@@ -71,7 +71,9 @@ def _compare_table(posterior: Posterior, record: Record, rng: np.random.Generato
     own = (own - own.mean()) / sd  # to the last bit, since R-hat folds the draws and the middle two then tie
     with without_numba():
         ours = {"ess_bulk": az.ess(own), "ess_tail": az.ess(own, method="tail", prob=(0.05, 0.95))}
-        ours |= {"mcse_mean": sd * az.mcse(own, method="mean")} | ({"r_hat": az.rhat(own)} if chains > 1 else {})
+        ours |= {"mcse_mean": sd / own.std(ddof=1) * az.mcse(own, method="mean")} | (
+            {"r_hat": az.rhat(own)} if chains > 1 else {}
+        )
     for what, value in ours.items():
         unit = float(value) * (0.01 if what == "r_hat" else 2)
         record.compare(PART, f"The {what} of {name}", table.loc[name, what], float(value), unit)

@@ -176,6 +176,7 @@ class FitSide(Side):
     ) -> None:
         """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that."""
         theirs, tried = np.array([column(table, "lower"), column(table, "upper")]), []
+        centre = np.where(np.isfinite(unit), column(table, "estimate"), centre)  # whose own gap is judged apart
         for link, inverse, slope in _LINKS:
             below, above = (each * slope(centre) for each in reach)
             if latent is not None:

@@ -149,6 +149,11 @@ class Laplace:
             if block.curved and not block.added:
                 block.add_curvature(joint.table[0], hessian)
             hessian[fixed:] = differences(fixed, short)
+            sizes = np.abs(hessian.diagonal())
+            if (
+                short * sizes.max() > 1e-2 * sizes.min() > 0
+            ):  # huge counts bend the gradient even within so short a step
+                hessian[fixed:] = (hessian[fixed:] + differences(fixed, -short)) / 2
             hessian[:, fixed:] = hessian[fixed:].T.copy()
             return (hessian + hessian.T) / 2
         hessian = differences(0, short)

@@ -179,9 +179,9 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
             yield f"Curves of exceedance{f' by {by}' if by else ''}.", exceedance(result, by)
     else:
         yield from probability_figures(result)
-    for level in spec.arrays.levels:
+    for level in spec.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
     yield from diagnostic_figures(result, labels)
-    for level in spec.arrays.levels:
+    for level in spec.levels:
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
     yield from measurement.report_figures(result)

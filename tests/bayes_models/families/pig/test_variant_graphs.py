@@ -98,7 +98,8 @@ def test_boundaries(counts, formula, options):
 def test_large_counts_and_extreme_factors(varied, name, truth):
     """Identity."""
     model = model_of(name, varied(150))
-    assert checked(model.with_data(model.simulate(truth, 1))).verdict == "agree"
+    check = checked(model.with_data(model.simulate(truth, 1)))
+    assert check.verdict == "agree", check.reason
 
 
 def test_the_derivatives_in_the_log_mean():
