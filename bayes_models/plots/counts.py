@@ -232,7 +232,7 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
     yield "Observed frequencies hung from the expected. In a good fit they end in the band.", rootogram(result, names)
     if len(names) > 1 and arrays.observed[:, :2].all(axis=1).any():
         yield "Observed and expected rows for each combination of two counts.", joint_counts(result)
-    if result.spec.frequencies.sum() <= MAX_ROWS:
+    if spec.frequencies.sum() <= MAX_ROWS:
         yield "Randomised quantile residuals, which are normal in a good fit.", quantile_residuals(result, names)
     for level in arrays.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)

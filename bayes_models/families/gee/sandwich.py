@@ -27,7 +27,7 @@ def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> 
     arrays, bread, information = clusters.arrays, solution.information, _information
     if arrays.strata is not None and not (solution.separated or solution.crossed):
         information, every = _observed_information, np.arange(len(arrays.cluster_weights))
-        bread = sum(information(clusters, solution, some).sum(axis=0) for some in _batches(every, clusters.p))
+        bread = np.sum([information(clusters, solution, some).sum(axis=0) for some in _batches(every, clusters.p)], 0)
     values, vectors = np.linalg.eigh(bread)
     axes, given, ones = vectors / np.sqrt(values), arrays.cluster_weights, np.ones(len(arrays.cluster_weights))
     weights = arrays.scale_weights.mean() * (given if arrays.sampled else ones)
