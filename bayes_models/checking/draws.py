@@ -17,7 +17,7 @@ from bayes_models.checking.parameters import compare_ratios
 from bayes_models.checking.part import Record
 from bayes_models.checking.summaries import PosteriorSide
 from bayes_models.checking.views import View
-from bayes_models.graphs.base import some
+from bayes_models.graphs.base import IncomparableError, some
 from bayes_models.posterior.result import Posterior
 from bayes_models.search.mode import Mode
 from bayes_models.stack import smoothed_weights, without_numba
@@ -96,6 +96,8 @@ def _thinned(posterior: Posterior, chosen: Array) -> Posterior:
 def _compare_loo(view: View, posterior: Posterior, record: Record, rows: Array) -> None:
     """Some rows are scored by the graph, and left out by Pareto-smoothed importance sampling."""
     spec, draws = view.spec, posterior.record.named()
+    if any(f"effect[{level.name}]" not in draws for level in spec.levels):
+        raise IncomparableError("the effects of weighted clusters are not drawn")
     whole, model = spec.pointwise("row"), copy.copy(posterior.model)
     narrowed: Any = copy.copy(spec)
     narrowed.pointwise = lambda unit: Pointwise(

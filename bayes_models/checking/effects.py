@@ -247,6 +247,9 @@ class Averages:
         unknown = [k for k, columns in enumerate(groupings) if set(lost) & set(columns)]
         if len(unknown) == len(groupings):
             return
+        if not lost and not result.record.latent:
+            side.record.left_out.append("predictions for known clusters (their effects are not drawn)")
+            return
         points, shifts = (
             side.points[:1] if lost else side.points,
             np.zeros((1 if lost else len(side.points), len(self.predictor.rows))),

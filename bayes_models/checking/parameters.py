@@ -13,6 +13,7 @@ from bayes_models.checking.summaries import FitSide, Side, t_quantile
 from bayes_models.checking.views import View
 from mle_reference.arrays import Array
 from mle_reference.numerics.leverages import Leverages
+from mle_reference.results.small_sample import ChiSquareShape
 
 
 def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
@@ -87,7 +88,8 @@ def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Arra
         if freedom.variances[j] and table["se"].iloc[j] < estimates[j] / 4 and freedom.is_firm:
             side.record.require("intervals", not np.isinf(ends[j]).any(), f"The interval of {name} has no end.")
         inner = ends[j, np.isfinite(ends[j]) & (ends[j] != bounds[j]) & (ends[j] != estimates[j])]
-        if freedom.by_likelihood and freedom.large and not freedom.weak_inflation:
+        by_sandwich = side.result.estimate.by_sandwich and isinstance(side.inference.profiles, ChiSquareShape)
+        if (freedom.by_likelihood or by_sandwich) and freedom.large and not freedom.weak_inflation:
             _compare_large(side, name, j, ends[j])
         elif len(inner):
             open_ends.append((j, inner))

@@ -63,7 +63,7 @@ def widths(intervals):
 def test_the_engines_agree_and_the_posterior_is_as_wide_as_the_default_interval(name):
     """Between the engines. A width has a Monte Carlo error of about 3%."""
     check = bm.crosscheck(MODELS[name](), seed=1, progress=False)
-    assert check.verdict == "agree"
+    assert check.verdict == "agree", check.reason
     assert check.parts.result[["standard errors", "sampled density"]].tolist() == ["agree"] * 2
     coefficients = [each.name for each in check.fit.spec.parameters if each.kind in ("coefficient", "threshold")]
     ratios = (widths(check.posterior.table()) / widths(check.fit.conf_int()))[coefficients]
