@@ -140,7 +140,7 @@ def _new_response(side: FitSide, predict: Any) -> None:
     table, record, what = predict(interval="prediction"), side.record, "the interval of a new response"
     se, lower, upper = (column(table, name) for name in ("se", "lower", "upper"))
     if "variance" not in offered(lambda kind: predict(kind=kind)):
-        record.compare(PART, f"The length of {what}", np.fmin(upper - lower, 3.92 * se), 3.92 * se, 10 * se)
+        record.compare("intervals", f"The length of {what}", np.fmin(upper - lower, 3.92 * se), 3.92 * se, 10 * se)
         return
     sd = np.hypot(np.sqrt(np.ravel(predict(kind="variance"))), column(predict(interval=True), "se"))
     record.compare(PART, "The standard deviation of a new count", se, sd, sd)
