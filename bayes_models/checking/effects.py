@@ -17,10 +17,12 @@ from mle_reference.errors import InputError
 from mle_reference.results.fit import Fit
 from mle_reference.tables.columns import label
 
+_NO_CHANCE = 1e-9  # of an extra zero, where the inflation is on its boundary
 
-def _floor(values: Array) -> float:
+
+def _floor(values: Array, scale: str | None = None) -> float:
     """A difference that is 0 whatever the parameters is measured against a thousandth of its terms' own spread."""
-    return float(np.nanmax(np.ptp(values, axis=0), initial=0))
+    return float(np.nanmax(np.ptp(values, axis=0), initial=_NO_CHANCE * (scale == "zero")))
 
 
 def _risks(table: pd.DataFrame) -> pd.DataFrame:
@@ -110,7 +112,7 @@ class Averages:
                     continue  # a number with two values has a slope, which its contrast covers
                 for text, (to, base, step) in changes.items():
                     after, before = (on_scale(predicted[each], scale, self.spec) for each in (to, base))
-                    floor = _floor(before) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
+                    floor = _floor(before, scale) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
                     values = shares @ ((after - before) / step)
                     side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
 
@@ -158,9 +160,10 @@ class Averages:
             if keywords.get("scale") in STEPS and isinstance(side, FitSide):
                 side.compare_steps("means", what, table, values)
             elif keywords.get("scale") == "zero" and isinstance(side, FitSide) and _has_own_zero_interval(side):
-                side.compare_estimates("means", what, table.filter(["estimate", "se"]), values, 1e-9)
+                side.compare_estimates("means", what, table.filter(["estimate", "se"]), values, _NO_CHANCE)
             else:
                 floor = np.fmin(1e-5 * np.abs(values[0]).max(axis=1, keepdims=True), _floor(values))
+                floor = np.fmax(floor, _NO_CHANCE * (keywords.get("scale") == "zero"))
                 side.compare("means", what, table, values, keywords.get("level", 0.95), floor)
 
     def _pairs(self, side: Side, grid: Predicted, **keywords: Any) -> None:
@@ -174,7 +177,10 @@ class Averages:
             pairs = list(dict.fromkeys(each[: 2 + ("by" in keywords)] for each in table.index))
             how = keywords | ({"scale": "link"} if ratio else {})
             first, second = (self.marginal(grid, [(*pair[:-2], pair[k]) for pair in pairs], **how) for k in (-2, -1))
-            values, floor = (first - second) * (self.view.ratio_sign if ratio else 1), _floor(first)
+            values, floor = (
+                (first - second) * (self.view.ratio_sign if ratio else 1),
+                _floor(first, keywords.get("scale")),
+            )
             if not isinstance(side, FitSide):
                 side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3, 1.0 * ratio)
                 return
