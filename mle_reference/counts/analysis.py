@@ -130,6 +130,8 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
                 Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
             )
     try:
+        if (arrays.weights % 1).any():
+            raise InputError("It needs weights that are whole numbers.")
         residuals = residual_table(spec, fit.estimate.values, rng)
     except InputError as error:
         residuals = pd.DataFrame()
