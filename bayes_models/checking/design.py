@@ -349,10 +349,19 @@ class SecondRoute:
                 present = readings.notna().to_numpy()
                 row, reading = np.nonzero(present & once.to_numpy()[:, None])
                 within = np.eye(len(columns))[reading] - (present / present.sum(axis=1, keepdims=True))[row]
-                readings -= np.append(0, np.linalg.lstsq(within[:, 1:], readings.to_numpy()[row, reading])[0])
+                root = np.sqrt(self._weights_of_readings(shared=not once.all())[row])
+                effects = np.linalg.lstsq(root[:, None] * within[:, 1:], root * readings.to_numpy()[row, reading])[0]
+                readings -= np.append(0, effects)
             self.rows[name] = readings.mean(axis=1)
             yield f"readings of {name}", readings.count(axis=1)
             yield f"squares of {name}", readings.var(axis=1, ddof=0) * readings.count(axis=1)
+
+    def _weights_of_readings(self, *, shared: bool) -> Array:
+        """A cluster's readings count as the cluster does, whatever the weights of its rows."""
+        if not shared:
+            return self.spec.row_weights
+        each = [numeric(self.rows[name]) for name in _named(self.options, "group_weights")]
+        return np.prod([np.ones(len(self.rows)), *each], axis=0)
 
     def _errors(self) -> Found:
         """Each way of stating an error, for the response and the mismeasured covariates."""
