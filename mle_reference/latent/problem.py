@@ -21,6 +21,7 @@ from mle_reference.latent.quadrature import Integral, integrate
 from mle_reference.latent.response import Response
 from mle_reference.numerics.bordered import Reduced
 from mle_reference.numerics.optimise import Evaluation, inverse_root, jacobian
+from mle_reference.numerics.rescaled import Differentiable
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
 _MOST_HELD = 50_000_000
@@ -129,6 +130,10 @@ class MixedProblem(ABC):
     def unit(self, x: Array) -> float:
         """What the effects are multiplied by on their way to the user's scale."""
         return 1.0
+
+    def at_mean_spread(self, likelihood: "Marginal") -> Differentiable:
+        """This problem's ``likelihood`` in coordinates whose `unit` is the latent spread at the covariates' means."""
+        return likelihood
 
     def penalised(self, x: Array, at: Evaluation) -> Evaluation:
         """The objective with a penalty for leaving the model, where the rows themselves do not bar the way."""

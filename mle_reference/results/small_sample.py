@@ -312,7 +312,8 @@ class AdjustedProfiles:
 
     @cached_property
     def _maximum(self) -> _Maximum:
-        likelihood, variances = self.describe()
+        marginal, variances = self.describe()
+        likelihood = marginal.problem.at_mean_spread(marginal)
         x = likelihood.coordinates(self.found.values)
         if not (at := likelihood.evaluate(x)).usable:
             raise np.linalg.LinAlgError
@@ -324,7 +325,7 @@ class AdjustedProfiles:
         at_estimate = adjusted.axes
         adjusted, near, top = adjusted.find_optimum(x, at)
         for _ in range(2 * self.spec.is_normal):  # the degrees of freedom can be exact, and need the very peak for it
-            exact = replace(likelihood, curvature="exact") if likelihood.problem.gaussian else likelihood
+            exact = replace(marginal, curvature="exact") if marginal.problem.gaussian else marginal
             adjusted, near, top = replace(adjusted, likelihood=exact).find_optimum(near, exact.evaluate(near))
             adjusted = replace(adjusted, likelihood=likelihood)
         return _Maximum(

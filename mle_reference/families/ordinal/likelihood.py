@@ -12,10 +12,12 @@ from mle_reference.errors import InputError
 from mle_reference.families.ordinal.arrays import Arrays, major_cuts
 from mle_reference.latent.duplicates import collapse_kinds, kinds_of, members, row_kinds
 from mle_reference.latent.levels import Level
+from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.bordered import require_dense
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
+from mle_reference.numerics.rescaled import Differentiable, Rescaled
 from mle_reference.regression.latent_scale import LatentScaleProblem
 from mle_reference.regression.problem import collapsed_rows
 from mle_reference.responses.cumulative import RatingRows
@@ -110,6 +112,15 @@ class RatingLikelihood(LatentScaleProblem):
     def unit(self, x: Array) -> float:
         """The latent spread at the scale's means, over that where its covariates are 0."""
         return np.exp(x[..., self.location_count : self.fixed_count] @ (self._origin @ self._scale))
+
+    def at_mean_spread(self, likelihood: Marginal) -> Differentiable:
+        """Under an offset they are not, and a scale effect would then move every variance and coefficient."""
+        if not (self.arrays.scale_names and self.arrays.offset.any()):
+            return likelihood
+        at = np.arange(len(self.names) + likelihood.problem.fixed_count - self.fixed_count)  # with any readings' own
+        log_unit = np.zeros(len(at))
+        log_unit[self.location_count : self.fixed_count] = np.average(self.ratings.scale, 1, self.frequencies)
+        return Rescaled(likelihood, (at < self.location_count) | (at >= likelihood.problem.fixed_count), log_unit)
 
     def _located(self, x: Array) -> Array:
         """The thresholds, coefficients and nominal effects for a `unit` of 1, at a point or a stack of them.

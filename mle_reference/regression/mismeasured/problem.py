@@ -26,6 +26,7 @@ from mle_reference.measurement.coordinates import TruthCoordinates
 from mle_reference.measurement.shared import root_of
 from mle_reference.measurement.truth import Given, Scaling
 from mle_reference.numerics.optimise import Evaluation, Search, jacobian, maximise
+from mle_reference.numerics.rescaled import Differentiable
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
 from mle_reference.regression.degenerate import Maximum
@@ -114,6 +115,9 @@ class MismeasuredProblem(Problem):
 
     def unit(self, x: Array) -> float:
         return self.naive.unit(self._naive(x))
+
+    def at_mean_spread(self, likelihood: Marginal) -> Differentiable:
+        return self.naive.at_mean_spread(likelihood)
 
     def penalised(self, x: Array, at: Evaluation) -> Evaluation:
         return self.naive.penalised(x, at)

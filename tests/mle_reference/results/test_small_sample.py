@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from ordinal_fixtures import rated
 from scipy import optimize, stats
 
 import mle_reference as mle
@@ -92,6 +93,21 @@ def test_a_standard_deviations_interval_is_the_adjusted_profiles():
     top = -optimize.minimize_scalar(lambda sd: -adjusted(sd), bounds=(0.2, 1), options={"xatol": 0.01}).fun
     roots = [np.sqrt(2 * (top - adjusted(end))) for end in fit.conf_int().loc[SD]]
     assert roots == pytest.approx([1.96, 1.96], abs=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+@pytest.mark.parametrize("stated", [{}, {"error_var": {"w": 0.02}}])
+def test_a_negligible_offset_leaves_the_scales_origin_without_effect(stated):
+    """Identity: what has no unit keeps its interval when the scale's covariate is moved."""
+    data = rated(10, 20).assign(o=lambda d: 1e-9 * (d.index % 2), w=np.random.default_rng(1).normal(size=200))
+    tables = [
+        mle.OrdinalMixed("y ~ x + w + offset(o) + (1 | person)", data.assign(s=data.x + origin), scale="s", **stated)
+        .fit()
+        .table()
+        .loc["scale[s]", ["lower", "upper"]]
+        for origin in (0, 6)
+    ]
+    np.testing.assert_allclose(*(each.to_numpy(float) for each in tables), atol=1e-3)
 
 
 def test_a_variance_of_zero_has_an_interval():

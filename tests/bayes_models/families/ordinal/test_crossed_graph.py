@@ -48,16 +48,7 @@ def test_the_reference_cases_agree(case):
 @pytest.mark.slow
 def test_every_option_at_once():
     """Identity, with the sampler's density too."""
-    assert set(checked(everything(), draws=100).parts["result"].drop("intervals")) == {"agree"}
-
-
-@pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="the engines' adjusted profiles of sd[Intercept|person] differ"
-)
-def test_the_intervals_agree_with_every_option_at_once():
-    """Identity."""
-    assert checked(everything()).parts.loc["intervals", "result"] == "agree"
+    assert_all_agree(checked(everything(), draws=100))
 
 
 @pytest.mark.slow
