@@ -76,7 +76,7 @@ def predictors_of(arrays: CountArrays) -> list[Predictor]:
 
 def response_of(arrays: CountArrays, counts: Array, predictors: Sequence[Predictor]) -> Response:
     if len(arrays.responses) > 1:
-        return SeveralCounts(arrays.distribution, counts, predictors)
+        return SeveralCounts.of(arrays.distribution, counts, predictors)
     (mean, dispersion, *logit), y = predictors, floats(counts[:, 0])
 
     def one_count(y: Array) -> Response:

@@ -39,6 +39,8 @@ def from_plain(
     """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
     logit, is_zero, weights = predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
     zeros = is_zero[problem.collapsed.rows]
+    if arrays.held and not (arrays.zero or arrays.levels) and plain.vanishing is None:
+        yield Start(plain.poisson)  # which is the maximum itself
     if arrays.zero:
         thinned = replace(arrays.plain(), weights=arrays.weights * np.where(is_zero, 0.2, 1.0))
         x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem, predictors)

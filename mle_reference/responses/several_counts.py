@@ -27,13 +27,20 @@ class SeveralCounts:
     distribution: CountDistribution
     counts: Array  # (rows, counts)
     predictors: Sequence[Predictor]  # one for each argument
+    constants: Array  # what the counts alone add to the multinomial split of each row's total
+
+    @classmethod
+    def of(cls, distribution: CountDistribution, counts: Array, predictors: Sequence[Predictor]) -> Self:
+        totals = counts.sum(axis=1)
+        return cls(distribution, counts, predictors, split_constants(floats(counts)) - log_mass(totals, totals, 0.0))
 
     @property
     def direction(self) -> Array:
         return 1.0 * (np.arange(len(self.predictors)) < self.counts.shape[1])
 
     def take(self, rows: Array | slice) -> Self:
-        return replace(self, counts=self.counts[rows], predictors=[each.take(rows) for each in self.predictors])
+        predictors = [each.take(rows) for each in self.predictors]
+        return replace(self, counts=self.counts[rows], predictors=predictors, constants=self.constants[rows])
 
     def moved(self, shift: Array) -> Self:
         pairs = zip(self.predictors, self.direction, strict=True)
@@ -46,12 +53,7 @@ class SeveralCounts:
         links = [*(each.variance(x) for each in own), shared.root(x) if own else shared.variance(x)]
         terms = [predictor.term(k) for k, predictor in enumerate(self.predictors)]
         fields = self.distribution, floats(self.counts), log_means, np.array(links), self.direction, terms
-        return OwnFactorCells(*fields) if own else SharedFactorCells(*fields, self._constants)
-
-    @cached_property
-    def _constants(self) -> Array:
-        totals = self.counts.sum(axis=1)
-        return split_constants(floats(self.counts)) - log_mass(totals, totals, 0.0)
+        return OwnFactorCells(*fields) if own else SharedFactorCells(*fields, self.constants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ class SeveralCells(BaseCells):
 class SharedFactorCells(SeveralCells):
     """The total s is one count with the mean M. It is split as a multinomial with the shares π = μ/M."""
 
-    constants: Array  # what the counts alone add to that split
+    constants: Array
 
     @cached_property
     def _total(self) -> Cells:

@@ -42,8 +42,8 @@ def responses():
     means, counts = [predictor(j, offset=np.log(MEANS)) for j in (0, 1)], np.column_stack([Y, Y // 2])
     own = [predictor(j, "spread") for j in (2, 3, 4)]
     for name, each in QUADRATIC.items():
-        yield pytest.param(SeveralCounts(each, counts, [*means, predictor(2, "log")]), id=f"shared {name}")
-        yield pytest.param(SeveralCounts(each, counts, [*means, *own]), id=f"own {name}")
+        yield pytest.param(SeveralCounts.of(each, counts, [*means, predictor(2, "log")]), id=f"shared {name}")
+        yield pytest.param(SeveralCounts.of(each, counts, [*means, *own]), id=f"own {name}")
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.03, 0.8, 2.5])
