@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_models.calibration.draws import posterior_draws, prior_record, priors_of_run, resolved_priors
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Params
+from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, Note, choose, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint, run_of

@@ -18,7 +18,7 @@ from bayes_models.tape import fold
 from mle_reference.errors import InputError, listing, unknown
 
 if TYPE_CHECKING:
-    from mle_reference.contract.spec import Parameter
+    from mle_reference.contract.parameters import Parameter
 
 
 def resolve(

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import pandas as pd
 
 from mle_reference.arrays import Seed
-from mle_reference.contract.spec import Params, Spec
+from mle_reference.contract.parameters import Params
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import Note
 
 FitT = TypeVar("FitT", covariant=True)

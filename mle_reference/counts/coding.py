@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, floats
-from mle_reference.contract.spec import Block, Kind, LinearPredictor, Parameter
+from mle_reference.contract.parameters import Kind, Parameter
+from mle_reference.contract.spec import Block, LinearPredictor
 from mle_reference.counts.arrays import CountArrays, Side
 from mle_reference.counts.columns import check_counts, read_counts
 from mle_reference.counts.statement import Statement

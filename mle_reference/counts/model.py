@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Params
+from mle_reference.contract.parameters import Params
 from mle_reference.counts.result import CountFit, MismeasuredCountFit
 from mle_reference.counts.spec import CountSpec
 from mle_reference.counts.statement import TermsText

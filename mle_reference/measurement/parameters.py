@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.contract.spec import Kind, Parameter
+from mle_reference.contract.parameters import Kind, Parameter
 from mle_reference.errors import InputError
 from mle_reference.measurement.measured import Measured
 

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import optimize, special
 
 from mle_reference.arrays import Array
+from mle_reference.contract.parameters import Params
 from mle_reference.contract.quantity import Quantity
-from mle_reference.contract.spec import Params, Spec
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, listing, muted, unknown
 from mle_reference.results.settings import finite_numbers
 from mle_reference.results.terms import term_names

@@ -11,7 +11,8 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Params, Spec
+from mle_reference.contract.parameters import Params
+from mle_reference.contract.spec import Spec
 from mle_reference.errors import (
     Doubt,
     InputError,

@@ -6,7 +6,7 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.model import FitT, Model
-from mle_reference.contract.spec import Params
+from mle_reference.contract.parameters import Params
 from mle_reference.errors import known_keywords, warn_of
 from mle_reference.numerics.sandwich import default_sandwich
 from mle_reference.progress import watched

@@ -3,14 +3,12 @@
 The scores of what is left out say to first order where the new maximum lies, so one or two evaluations find it.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Parameter
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import laplace_only
 from mle_reference.latent.problem import Marginal
@@ -27,12 +25,12 @@ _NEAR_BOUNDARY = 0.1  # the share of its distance from a bound that a parameter 
 class Omission:
     """A call gives None wherever only a whole fit can tell what happens."""
 
-    def __init__(self, problem: Problem, found: Estimate, parameters: Sequence[Parameter]) -> None:
+    def __init__(self, problem: Problem, found: Estimate, bounds: Array) -> None:
         self.likelihood, sample = Marginal(problem, found.details.get("nodes", 1)), problem.sample
         self.units = problem.levels[0].codes if problem.levels else np.arange(len(sample.weights))
         self.weights = sample.cluster_weights if problem.levels else sample.weights
         self.x, self.first = problem.coordinates(found.values), members(self.units)
-        self.bounds = np.array([parameter.bounds for parameter in parameters]).T
+        self.bounds = bounds.T
         self.values, self.held = found.values, found.marked("boundary")
         self.margins = _NEAR_BOUNDARY * np.abs(found.values - self.bounds)
         cells = len(problem.collapsed.rows) * self.likelihood.nodes**problem.dimension

@@ -11,8 +11,10 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Latent, Quantity
-from mle_reference.contract.spec import WEIGHTED, Block, Parameter, Params, Pointwise, Spec
+from mle_reference.contract.rows import WEIGHTED
+from mle_reference.contract.spec import Block, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, flag, marked_text, unknown
 from mle_reference.formulas.parse import RandomTerm
 from mle_reference.latent import grouping, rules
@@ -265,7 +267,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         return None if several_maxima else super().near(found)
 
     def reweighted_estimates(self, found: Estimate) -> Callable[[Array], Array | None]:
-        return Omission(self.problem(found.options.get("adaptive", True)), found, self.parameters)
+        return Omission(self.problem(found.options.get("adaptive", True)), found, self.bounds)
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return self.marginal(found)[0]

@@ -298,9 +298,8 @@ class Estimated(Effects):
         return quantity.tabulate(mean, sd, *quantity.symmetric_interval(mean, half))
 
     def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
-        bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
         centre, spread = self._point(quantity), self._linearised(quantity)
-        return outcomes.from_estimate(quantity, outcome, centre, spread, self.estimate, bounds, level)
+        return outcomes.from_estimate(quantity, outcome, centre, spread, self.estimate, self.spec.bounds, level)
 
     def _compare(
         self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float
@@ -319,10 +318,9 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 def linearised(result: Estimated, quantity: Quantity) -> delta.Linearised:
     """A quantity to first order about one estimate."""
     found, inference = result.estimate, result.inference
-    bounds = np.array([parameter.bounds for parameter in result.spec.parameters])
     added = 0.0 if quantity.latent_variance is None else quantity.latent_variance(found.values)
     function = smoothed(quantity.function, found.values, lambda part: linearised(result, part).reach(0.95)[0])
-    spread = delta.linearise(found, inference, bounds, function, added)
+    spread = delta.linearise(found, inference, result.spec.bounds, function, added)
     if quantity.latent_variance is None or inference.adjusted is None:
         return spread
     return replace(spread, added=np.ravel(quantity.latent_variance(inference.adjusted)))

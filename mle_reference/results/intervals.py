@@ -26,7 +26,7 @@ def default_limits(spec: Spec, found: Estimate, inference: Inference, which: lis
     for j in which:
         if (own := inference.own_interval(j, level)) is not None:
             limits[j] = own
-    low, high = np.array([parameter.bounds for parameter in spec.parameters]).T
+    low, high = spec.bounds.T
     return np.clip(limits, low[:, None], high[:, None])[which]
 
 
@@ -40,7 +40,7 @@ def likelihood_limits(
     """
     if inference.profiles is None:
         return
-    values, bounds = found.values, np.array([parameter.bounds for parameter in spec.parameters])
+    values, bounds = found.values, spec.bounds
     inside = np.where(values == 0, 0.1, values)  # a variance of 0 would hide the others' part in a share
     moved = (inside * (1 - np.eye(1, len(values), j)[0] / 10) for j in range(len(values)))
     deciding = np.array([function(params) for params in moved]) != function(inside)
@@ -74,7 +74,7 @@ def parameter_errors(found: Estimate, inference: Inference) -> Linearised:
 def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> Array:
     """(len(which), 2) ends, cut off at each parameter's range."""
     half = found.critical(level) * found.errors
-    low, high = np.array([parameter.bounds for parameter in spec.parameters]).T
+    low, high = spec.bounds.T
     return np.column_stack([np.maximum(found.values - half, low), np.minimum(found.values + half, high)])[which]
 
 

@@ -11,9 +11,10 @@ from scipy import special
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Drawn, Replicator, has_full_rank
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params
+from mle_reference.contract.spec import Block, LinearPredictor
 from mle_reference.errors import Doubt, InputError, choose, listing
 from mle_reference.families.binomial import predict
 from mle_reference.families.binomial.columns import Successes

@@ -11,7 +11,8 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Pointwise
+from mle_reference.contract.parameters import Parameter, Params
+from mle_reference.contract.spec import Block, LinearPredictor, Pointwise
 from mle_reference.errors import Doubt, InputError, Note, choose, flag, listing, unknown
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.jackknife import NoJackknifeError

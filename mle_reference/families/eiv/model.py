@@ -7,7 +7,7 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Params
+from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, choose, flag, known_keywords, warn_of
 from mle_reference.families.eiv.linear import LinearSpec, Request
 from mle_reference.families.eiv.lines.result import LineFit

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, quiet, whole_number
 from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Params
+from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, choose, known_keywords, warn_of
 from mle_reference.families.gee.comparison import Comparison, compare
 from mle_reference.families.gee.result import GeeFit

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, floats, generator, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Params, Ratings, Spec
+from mle_reference.contract.spec import Block, LinearPredictor, Ratings, Spec
 from mle_reference.errors import InputError, Note, listing, unknown
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, GeeCovariates

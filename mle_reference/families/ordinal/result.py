@@ -95,8 +95,7 @@ class OrdinalFit(RegressionFit, RatingFit):
         if style is None:
             return super().table(level=level)
         choose("table style", style, ["mixor"])
-        bounds = np.array([parameter.bounds for parameter in self.spec.parameters])
-        return diagnostics.mixor_table(self.spec.arrays, self.estimate, bounds)
+        return diagnostics.mixor_table(self.spec.arrays, self.estimate, self.spec.bounds)
 
     @noted
     @quiet

@@ -11,9 +11,10 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter, Ratings
+from mle_reference.contract.spec import Block, LinearPredictor, Ratings
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing
 from mle_reference.families.ordinal import diagnostics, predict
 from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, Arrays

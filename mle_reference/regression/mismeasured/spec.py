@@ -10,9 +10,10 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Params
 from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Params, Pointwise, Ratings
+from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Pointwise, Ratings
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.effects import shifts

@@ -10,9 +10,9 @@ import pandas as pd
 
 from mle_reference.arrays import Array, Seed, generator, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Replicator
-from mle_reference.contract.spec import Parameter, Params
 from mle_reference.errors import InputError, Note, counted, listing
 from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
 from mle_reference.families.eiv.lines.arrays import LineArrays

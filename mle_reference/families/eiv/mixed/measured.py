@@ -7,7 +7,8 @@ from scipy import special
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.contract.spec import Boundary, Params
+from mle_reference.contract.parameters import Params
+from mle_reference.contract.spec import Boundary
 from mle_reference.errors import InputError, Note
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.excess import CONTRADICTED

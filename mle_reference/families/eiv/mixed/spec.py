@@ -10,10 +10,11 @@ import pandas as pd
 
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.parameters import Parameter
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Drawn, Replicator, has_full_rank
 from mle_reference.contract.rowwise import Linear
-from mle_reference.contract.spec import Block, LinearPredictor, Parameter
+from mle_reference.contract.spec import Block, LinearPredictor
 from mle_reference.errors import InputError, choose, counted, listing
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.linear import LinearSpec
