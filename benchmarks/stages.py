@@ -17,7 +17,7 @@ from mle_reference.families.ordinal import predict, problem, spec
 COLUMNS = ["stage", "a fresh fit, ms", "a replicate, ms"]
 PASSES = "passes over the data, with the Hessian"
 STAGES = {
-    "describing the model, or drawing the responses": [(spec.OrdinalSpec, "__init__"), (predict.Source, "draw")],
+    "describing the model, or drawing the responses": [(spec.OrdinalSpec, "__init__"), (predict.Simulator, "draw")],
     "collapsing and standardising the rows": [
         (problem.RatingProblem, "__init__"),
         (problem.RatingProblem, "with_codes"),

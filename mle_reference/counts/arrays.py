@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.latent.levels import Level
+from mle_reference.latent.levels import Level, parameter_names
 from mle_reference.responses.counts import CountDistribution
 from mle_reference.responses.inverse_gaussian import INVERSE_GAUSSIAN
 
@@ -71,23 +71,14 @@ class CountArrays:
 
     @property
     def names(self) -> list[str]:
-        tau = (
-            []
-            if self.held
-            else [f"log_tau[{name}]" for name in self.dispersion.columns]
-            if self.dispersion
-            else ["tau"]
-        )
+        tau = [f"log_tau[{name}]" for name in self.dispersion.columns] if self.dispersion else ["tau"]
+        means = zip(self.responses, self.columns, strict=True)
         return [
-            *(
-                f"{response}[{name}]"
-                for response, own in zip(self.responses, self.columns, strict=True)
-                for name in own
-            ),
+            *(f"{response}[{name}]" for response, columns in means for name in columns),
             *(f"tau[{response}]" for response in self.responses if self.own),
-            *tau,
+            *([] if self.held else tau),
             *(f"zero[{name}]" for name in (self.zero.columns if self.zero else ())),
-            *(name for level in self.levels for name in (*level.sd_names, *level.cor_names)),
+            *parameter_names(self.levels),
         ]
 
     @property
@@ -101,7 +92,7 @@ class CountArrays:
             len(self.responses) if self.own else 0,
             0 if self.held else len(self.dispersion.columns) if self.dispersion else 1,
             len(self.zero.columns) if self.zero else 0,
-            sum(len(level.names) + len(level.pairs) for level in self.levels),
+            len(parameter_names(self.levels)),
         ]
         return Positions(*(slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.blocks[-1].stop))))
 

@@ -24,7 +24,7 @@ from mle_reference.tables.columns import label
 MAX_PARAMETERS = 2_000
 
 
-class Coding:
+class CountCoding:
     """The designs of one statement in one table."""
 
     def __init__(
@@ -37,7 +37,7 @@ class Coding:
     ) -> None:
         """``fields`` are those of `CountArrays` that the statement does not settle."""
         options, responses = statement.options, tuple(statement.means)
-        self.data, self.groupings = data, groupings
+        self.data = data
         counts = np.column_stack([read_counts(data[name]) for name in responses])
         observed = ~np.isnan(counts)
         counts[~observed] = 0
@@ -118,10 +118,6 @@ class Coding:
         self._warn_of_undetermined([built[design][0] for design in self.means])
         return self._filled(self.arrays, built.__getitem__)
 
-    def z(self, rows: pd.DataFrame) -> list[Array]:
-        """Each level's columns in some rows."""
-        return [np.hstack([design.new(rows)[0] for design in own]) for own in self.random]
-
     def empty_levels(self, vanished: Array) -> list[str]:
         """Describe each level of a factor in which all of a response's counts are separated zeros."""
         levels = []
@@ -182,7 +178,7 @@ def _determined(design: Design, seen: Array) -> list[int]:
 
 
 def _coefficients(prefix: str, design: Design, kept: Sequence[int], kind: Kind, term_name: str) -> list[Parameter]:
-    terms = {j: term for term, members in design.terms.items() for j in members}
+    terms = design.column_terms
     return [
         Parameter(f"{prefix}[Intercept]", "intercept" if kind == "coefficient" else kind)
         if j == 0 and design.has_intercept

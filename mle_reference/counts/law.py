@@ -295,9 +295,7 @@ def draw_counts(
     arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator, shift: Array | float = 0.0
 ) -> Array:
     """(rows, responses) new counts for some of the fitted rows, with new effects for every cluster and a ``shift``."""
-    z, clusters = [level.z for level in arrays.levels], [level.codes for level in arrays.levels]
-    shift = shift + draw_shifts(factors_by_level(arrays.levels, params), z, clusters, rng)
-    law = Law.of(arrays, params, shift).take(rows)
+    law = Law.of(arrays, params, shift + draw_shifts(arrays.levels, params, rng)).take(rows)
     if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
         raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
     return law.draw(rng)

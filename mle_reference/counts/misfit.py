@@ -11,6 +11,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.law import Law
 from mle_reference.errors import Doubt, Note, listing
+from mle_reference.latent.levels import has_outermost
 from mle_reference.numerics.sandwich import CORRECTED, POWERS
 from mle_reference.regression.problem import CovarianceOf
 
@@ -40,7 +41,7 @@ def with_misfit(arrays: CountArrays, found: Estimate, covariance_of: CovarianceO
 
 def _has_units(arrays: CountArrays) -> bool:
     """Whether any rows or clusters are independent, as a sandwich needs. Crossed groupings leave none."""
-    return all(0 in level.within for level in arrays.levels[1:])
+    return not arrays.levels or has_outermost(arrays.levels)
 
 
 def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float], axes: Array) -> list[Note]:

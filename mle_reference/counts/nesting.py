@@ -11,6 +11,7 @@ from mle_reference.counts.arrays import CountArrays, Side
 from mle_reference.counts.plain.problem import PlainProblem
 from mle_reference.counts.problem import CountProblem
 from mle_reference.errors import InputError, Note, listing
+from mle_reference.latent.levels import parameter_names
 from mle_reference.numerics.matrices import in_span, offset_gap
 
 
@@ -20,8 +21,7 @@ def check_variants(small: CountArrays, large: CountArrays) -> None:
         raise InputError("The models are not nested: only one has a hurdle. Compare their AIC.")
     if not small.held and small.distribution.power != large.distribution.power:
         raise InputError("The models are not nested: only one has a linear variance. Compare their AIC.")
-    effects = {name for level in large.levels for name in (*level.sd_names, *level.cor_names)}
-    extra = [name for level in small.levels for name in (*level.sd_names, *level.cor_names) if name not in effects]
+    extra = [name for name in parameter_names(small.levels) if name not in parameter_names(large.levels)]
     parts = {
         "own_dispersion": small.own and not large.own,
         "inflation": small.zero and not large.zero,

@@ -12,7 +12,7 @@ from mle_reference.arrays import Array, floats, quiet, whole_number
 from mle_reference.contract.quantity import AtScore, Latent, Outcome, Quantity, Scale
 from mle_reference.contract.rowwise import Linear
 from mle_reference.counts.arrays import CountArrays, Side
-from mle_reference.counts.coding import Coding
+from mle_reference.counts.coding import CountCoding
 from mle_reference.counts.columns import read_counts
 from mle_reference.counts.law import Law
 from mle_reference.errors import InputError, choose, listing
@@ -36,7 +36,7 @@ _SCALES: dict[str, Scale] = {
 
 
 def prediction(
-    coding: Coding, new: pd.DataFrame, shift_of: ShiftOf, kind: str, count: int | None, effects: str
+    coding: CountCoding, new: pd.DataFrame, shift_of: ShiftOf, kind: str, count: int | None, effects: str
 ) -> Quantity:
     """See `CountFit.predict`."""
     if isinstance(kind, str) and kind in EFFECTS and effects == "auto":

@@ -15,7 +15,7 @@ from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, Boundary, LinearPredictor
 from mle_reference.counts import diagnostics, nesting, predict
 from mle_reference.counts.arrays import MAX_VARIANT_RESPONSES, CountArrays
-from mle_reference.counts.coding import Coding
+from mle_reference.counts.coding import CountCoding
 from mle_reference.counts.columns import unlogged_offset
 from mle_reference.counts.intraclass import intraclass
 from mle_reference.counts.law import Law, draw_counts
@@ -83,7 +83,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         }
         self.bind_grouped(formula, table, statement.options, statement.random, sampling, **rows)
         distribution = linear_variance(self.distribution) if variance == "linear" else self.distribution
-        self.coding = Coding(statement, self.data, self.weighting, self.groupings, distribution=distribution)
+        self.coding = CountCoding(statement, self.data, self.weighting, self.groupings, distribution=distribution)
         self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
         if len(self.responses) > MAX_VARIANT_RESPONSES and not self.arrays.is_plain:
             raise InputError(

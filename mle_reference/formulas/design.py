@@ -101,6 +101,12 @@ class Design:
         return self.names[:1] == ("Intercept",)
 
     @property
+    def column_terms(self) -> list[str]:
+        """The term that each column belongs to."""
+        term_of = {j: term for term, columns in self.terms.items() for j in columns}
+        return [term_of[j] for j in range(len(self.names))]
+
+    @property
     def pieces(self) -> list[tuple[Piece, ...]]:
         """For each column, the factors and levels that it is the product of."""
         every = self._recipe.layout.pieces()

@@ -16,6 +16,7 @@ def proportional_columns(fixed: Design, nominal: Design | None) -> tuple[Array, 
     kept, _ = independent_columns(np.column_stack([np.ones(len(fixed.matrix)), nominal.matrix, fixed.matrix]), True)
     kept = kept[kept >= ahead] - ahead
     lost = [name for j, name in enumerate(fixed.names) if j not in kept and name not in nominal.names]
-    return kept, [
-        Doubt(f"Set aside {listing(lost, 12)}: aliased with the nominal effects.", "aliased", parameters=lost)
-    ] if lost else []
+    if not lost:
+        return kept, []
+    finding = f"Set aside {listing(lost, 12)}: aliased with the nominal effects."
+    return kept, [Doubt(finding, "aliased", parameters=lost)]

@@ -91,6 +91,11 @@ def laplace_only(levels: Sequence[Level]) -> bool:
     return len(levels) > 2 or (len(levels) == 2 and not has_outermost(levels))
 
 
+def parameter_names(levels: Sequence[Level]) -> list[str]:
+    """Those of each level's standard deviations and correlations."""
+    return [name for level in levels for name in (*level.sd_names, *level.cor_names)]
+
+
 def dimension_of(levels: Sequence[Level]) -> int:
     """The number of random effects that act on one row."""
     return sum(len(level.names) for level in levels)
@@ -132,14 +137,12 @@ def check_correlations(levels: Sequence[Level], params: Array) -> None:
             raise InputError(f"No covariance matrix has these values of {listing(level.cor_names)}.")
 
 
-def draw_shifts(
-    factors: Sequence[Array], z: Sequence[Array], clusters: Sequence[Array], rng: np.random.Generator
-) -> Array | float:
+def draw_shifts(levels: Sequence[Level], params: Array, rng: np.random.Generator) -> Array | float:
     """Each row's z'b, summed over the levels, with new effects for every cluster."""
     total: Array | float = 0.0
-    for factor, columns, codes in zip(factors, z, clusters, strict=True):
-        effects = rng.standard_normal((codes.max() + 1, len(factor))) @ factor.T
-        total = total + np.einsum("ij,ij->i", columns, effects[codes])
+    for level, factor in zip(levels, factors_by_level(levels, params), strict=True):
+        effects = rng.standard_normal((level.codes.max() + 1, len(factor))) @ factor.T
+        total = total + np.einsum("ij,ij->i", level.z, effects[level.codes])
     return total
 
 

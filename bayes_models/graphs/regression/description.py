@@ -35,9 +35,10 @@ if TYPE_CHECKING:
     from mle_reference.counts.spec import CountSpec
     from mle_reference.families.binomial.spec import BinomialSpec
     from mle_reference.families.eiv.mixed.spec import NormalSpec
-    from mle_reference.families.ordinal.arrays import Arrays
-    from mle_reference.families.ordinal.coding import Covariates
+    from mle_reference.families.ordinal.arrays import RatingArrays
     from mle_reference.families.ordinal.spec import OrdinalSpec
+    from mle_reference.regression.problem import Sample
+    from mle_reference.regression.spec import RegressionSpec
 
 Labels = dict[str, tuple[str, Collection[object]]]  # for a matrix among the data, its second axis: a name, and labels
 
@@ -45,13 +46,14 @@ Labels = dict[str, tuple[str, Collection[object]]]  # for a matrix among the dat
 class Description(ABC):
     """All of a model but the errors of its covariates, whose readings it takes as true."""
 
+    _spec: "RegressionSpec"
     response: Response
     predictors: list[Predictor]
     groupings: Groupings
     data: dict[str, Array]  # the fitted rows' "response" and the predictors' columns
     labels: Labels
     weights: Array
-    effects_keyword: str  # the keyword of ``predict`` that says what to do with random effects
+    effects_keyword = "effects"  # the keyword of ``predict`` that says what to do with random effects
 
     # What only some models have.
     thresholds: Thresholds | None = None
@@ -73,8 +75,14 @@ class Description(ABC):
         """The name and the dimensions of the response in the built graph."""
 
     @abstractmethod
+    def new_data(self, new: "NewRows") -> dict[str, Array]:
+        """New rows as ``data``, with their "weight"."""
+
     def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
-        """New rows as ``data`` with their "weight", and each level's columns and clusters."""
+        """The `new_data`, and each level's columns and clusters."""
+        spec, data = self._spec, self.new_data(new)
+        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.levels]
+        return data, spec.random.z(new.frame), clusters
 
     def outcome(self, data: Data) -> Tensor:
         """The response as `Response` takes it."""
@@ -94,14 +102,15 @@ class Description(ABC):
 class Ratings(Description):
     """P(Y ≤ k) = F((γ_k − w'α_k − x'β − offset − z'b) / exp(s'τ)) (Hedeker and Gibbons 1994), or other odds."""
 
+    _spec: "OrdinalSpec"
     effects_keyword = "kind"
     response: Rating
     thresholds: Thresholds
 
     def __init__(self, spec: "OrdinalSpec") -> None:
         self._spec, arrays = spec, spec.arrays
-        levels, cuts, free = arrays.levels, len(arrays.cuts), len(arrays.free_cuts)
-        frequencies = arrays.weights * (arrays.cluster_weights[levels[0].codes] if levels else 1)
+        cuts, free = len(arrays.cuts), len(arrays.free_cuts)
+        frequencies = _frequencies(arrays)
         sizes = [free, len(arrays.x_names), free * len(arrays.nominal_names), len(arrays.scale_names)]
         gamma, beta, alpha, tau, _ = (part.tolist() for part in np.split(np.array(spec.param_names), np.cumsum(sizes)))
 
@@ -114,7 +123,7 @@ class Ratings(Description):
         self.predictors = [mean, *(nominal if alpha else ()), *([self.scale] if self.scale else ())]
         self.response, self.weights = RATINGS[arrays.odds](arrays.link, cuts), arrays.weights
         self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal, self.response.ordered)
-        self.groupings = Groupings(levels, frequencies, arrays.cluster_weights)
+        self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays, arrays.codes, arrays.censored)
         self.labels = {each.key: (f"column[{each.key}]", each.columns) for each in self.predictors}
         self.predicted_columns = spec.response.positions.tolist()
@@ -146,11 +155,10 @@ class Ratings(Description):
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
         return scope.response(self._spec.response.name), (scope.row,)
 
-    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+    def new_data(self, new: "NewRows") -> dict[str, Array]:
         spec, rows = self._spec, self._spec.coding.new(new.frame)
         data = self._data(rows, *new.censored_codes(spec.categories, spec.options.get("censored")))
-        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.arrays.levels]
-        return data | {"weight": 1.0 * new.present(spec.response.name)}, rows.z, clusters
+        return data | {"weight": 1.0 * new.present(spec.response.name)}
 
     def first_thresholds(self) -> Array:
         """The marginal ones, or under a structure even gaps, which have every structure."""
@@ -159,7 +167,7 @@ class Ratings(Description):
         marginal = self.response.bounds_for(counts / counts.sum()) + self._mean_offset
         return marginal if free == cuts else np.linspace(marginal[0], marginal[-1], cuts)[:free]
 
-    def _data(self, rows: "Arrays | Covariates", codes: Array, censored: Array) -> dict[str, Array]:
+    def _data(self, rows: "RatingArrays", codes: Array, censored: Array) -> dict[str, Array]:
         data = {"response": codes, "offset": rows.offset} | {p.key: getattr(rows, p.key) for p in self.predictors}
         if "censored" in self._spec.options:
             data["ceiling"] = np.where(censored, codes, self.thresholds.cuts)
@@ -169,13 +177,12 @@ class Ratings(Description):
 class Counts(Description):
     """log μ = x'β + offset + z'b, with covariates and coefficients of its own for each count."""
 
-    effects_keyword = "effects"
+    _spec: "CountSpec"
 
     def __init__(self, spec: "CountSpec") -> None:
         self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
         self.weights, self.data = arrays.weights, self._data(arrays, arrays.observed)
-        outer = arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1
-        self.groupings = Groupings(arrays.levels, self.weights * outer, arrays.cluster_weights)
+        self.groupings = Groupings(arrays.levels, _frequencies(arrays), arrays.cluster_weights)
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
         self.dispersion, self.zero = (
             Predictor(key, names[span], side.columns, side.matrix, self.weights, f"{key} offset", start=-side.offset)
@@ -230,12 +237,11 @@ class Counts(Description):
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
         return "counts", (scope.row, scope.axis("response", self._spec.arrays.responses))
 
-    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
-        spec, coding, responses = self._spec, self._spec.coding, self._spec.arrays.responses
+    def new_data(self, new: "NewRows") -> dict[str, Array]:
+        coding, responses = self._spec.coding, self._spec.arrays.responses
         counts, seen = (np.column_stack([read(name) for name in responses]) for read in (new.counts, new.present))
         data = self._data(replace(coding.new(new.frame), counts=counts, observed=seen), np.ones_like(seen))
-        clusters = [new.clusters(coding.groupings, level, spec.covariates) for level in spec.arrays.levels]
-        return data | {"weight": np.where(seen.any(axis=1), 1.0, 0.0)}, coding.z(new.frame), clusters
+        return data | {"weight": np.where(seen.any(axis=1), 1.0, 0.0)}
 
     def outcome(self, data: Data) -> Tensor:
         return data["response"] if self.response.multivariate else data["response"][:, 0]
@@ -264,11 +270,11 @@ class Counts(Description):
 class Successes(Description):
     """Each of a row's trials succeeds with the probability F(x'β + offset + z'b)."""
 
-    effects_keyword = "effects"
+    _spec: "BinomialSpec"
 
     def __init__(self, spec: "BinomialSpec") -> None:
         self._spec, arrays, names = spec, spec.arrays, spec.arrays.x_names
-        frequencies = arrays.weights * (arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1)
+        frequencies = _frequencies(arrays)
         share = (frequencies @ arrays.successes) / (frequencies @ arrays.trials)
         start = links.quantile(arrays.link, share) - arrays.offset
         self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=start)
@@ -289,11 +295,10 @@ class Successes(Description):
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
         return scope.own("successes"), (scope.row,)
 
-    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+    def new_data(self, new: "NewRows") -> dict[str, Array]:
         spec, (successes, trials, given) = self._spec, new.successes(self._spec.successes)
         data = self._data(successes, trials, *spec.design.new(new.frame))
-        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.levels]
-        return data | {"weight": 1.0 * given}, spec.random.z(new.frame), clusters
+        return data | {"weight": 1.0 * given}
 
     @staticmethod
     def _data(successes: Array, trials: Array, x: Array, offset: Array) -> dict[str, Array]:
@@ -303,11 +308,11 @@ class Successes(Description):
 class Measurements(Description):
     """y = x'β + offset + z'b + e, with a normal e. Any error that is stated for y adds to the variance of e."""
 
-    effects_keyword = "effects"
+    _spec: "NormalSpec"
 
     def __init__(self, spec: "NormalSpec") -> None:
         self._spec, arrays, names = spec, spec.arrays, spec.arrays.x_names
-        frequencies = arrays.weights * (arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1)
+        frequencies = _frequencies(arrays)
         y, self._known = arrays.y - arrays.offset, f"stated variance of {spec.response.column}"
         self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=y)
         self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
@@ -337,19 +342,23 @@ class Measurements(Description):
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
         return scope.response(self._spec.response.label), (scope.row,)
 
-    def read(self, new: "NewRows") -> tuple[dict[str, Array], Sequence[Array], list[Array]]:
+    def new_data(self, new: "NewRows") -> dict[str, Array]:
         spec, given, sides = self._spec, new.has(self._spec.response.columns), np.zeros(len(new.frame))
         if given.any():
             sides[given] = spec.sides(new.frame[given])
         data = self._data(
             new.response(spec.response), sides, spec.known_variances(new.frame), *spec.design.new(new.frame)
         )
-        clusters = [new.clusters(spec.groupings, level, spec.covariates) for level in spec.levels]
-        return data | {"weight": 1.0 * given}, spec.random.z(new.frame), clusters
+        return data | {"weight": 1.0 * given}
 
     def _data(self, y: Array, sides: Array, known: Array, x: Array, offset: Array) -> dict[str, Array]:
         data = {"response": y, "x": x, "offset": offset} | ({"side": sides} if self._spec.censored else {})
         return data | ({self._known: known} if self._spec.response_sd else {})
+
+
+def _frequencies(arrays: "Sample") -> Array:
+    """How many rows each row stands for, with its outermost cluster's weight."""
+    return arrays.weights * (arrays.cluster_weights[arrays.levels[0].codes] if arrays.levels else 1)
 
 
 def describe(spec: "Spec") -> Description:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats
 from mle_reference.latent.block import ClusteredRows
-from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
+from mle_reference.latent.levels import Level, draw_shifts
 from mle_reference.latent.quadrature import integrate
 from mle_reference.numerics.links import link_named
 from mle_reference.numerics.matrices import standardiser
@@ -52,8 +52,7 @@ class BinomialArrays:
 
     def draw(self, params: Array, rng: np.random.Generator, shift: Array | float = 0.0) -> Array:
         """New successes, with new effects for every cluster."""
-        z, clusters = ([getattr(level, key) for level in self.levels] for key in ("z", "codes"))
-        shift = shift + draw_shifts(factors_by_level(self.levels, params), z, clusters, rng)
+        shift = shift + draw_shifts(self.levels, params, rng)
         eta = self.x @ params[: len(self.x_names)] + self.offset + shift
         return rng.binomial(self.trials.astype(np.int64), link_named(self.link).cdf(eta))
 

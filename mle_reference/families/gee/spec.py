@@ -214,7 +214,7 @@ class GeeSpec(Spec):
         cuts = self.response.cuts
         parameters = [Parameter(f"threshold[{cut}]", "threshold") for cut in cuts]
         for side, design in enumerate(self.designs):
-            term_of = {j: term for term, members in design.terms.items() for j in members}
+            term_of = design.column_terms
             for j in range(len(design.names)) if side else self.proportional:
                 names = [f"{design.names[j]}[{cut}]" for cut in cuts] if side else [design.names[j]]
                 parameters += [Parameter(name, "coefficient", term_of[j]) for name in names]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.latent.levels import Level, dimension_of
+from mle_reference.latent.levels import Level, dimension_of, parameter_names
 from mle_reference.responses.adjacent import ADJACENT
 from mle_reference.responses.cumulative import Cuts
 from mle_reference.responses.odds import CUMULATIVE, Odds
@@ -36,7 +36,7 @@ class Parts:
 
 
 @dataclass(frozen=True, eq=False)
-class Arrays:
+class RatingArrays:
     """P(Y ≤ k) = F((γ_k − x'β − offset − w'α_k − z'b) / exp(s'τ)), with w in ``nominal`` and s in ``scale``.
 
     Under a ``structure`` only the lowest few thresholds are parameters, and they imply the others. So does each α.
@@ -93,7 +93,7 @@ class Arrays:
             *self.x_names,
             *(f"{name}[{cut}]" for name in self.nominal_names for cut in self.free_cuts),
             *(f"scale[{name}]" for name in self.scale_names),
-            *(name for level in self.levels for name in (*level.sd_names, *level.cor_names)),
+            *parameter_names(self.levels),
         ]
 
     @property

@@ -11,9 +11,9 @@ from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt, InputError, listing, warn_of
-from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, Arrays
+from mle_reference.families.ordinal.arrays import MAX_PARAMETERS, RatingArrays
 from mle_reference.families.ordinal.problem import RatingProblem
-from mle_reference.latent.levels import factors_by_level
+from mle_reference.latent.levels import factors_by_level, parameter_names
 from mle_reference.latent.rules import rule_of
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.inference import ASYMPTOTIC
@@ -27,7 +27,7 @@ from mle_reference.results.ratio_levels import for_few_rows
 from mle_reference.tables.factors import Ranges
 
 
-def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
+def proportional_odds(arrays: RatingArrays, found: Estimate, term_of: Sequence[str]) -> pd.DataFrame:
     """See `OrdinalFit.test_proportional_odds`. ``term_of`` names the term of each column of x."""
 
     def test(terms: Sequence[str], df: int) -> Test | None:
@@ -45,7 +45,7 @@ def proportional_odds(arrays: Arrays, found: Estimate, term_of: Sequence[str]) -
 
 
 def nominal_tests(
-    arrays: Arrays, found: Estimate, term_of: Sequence[str], test_of: Callable[[Sequence[str], int], Test | None]
+    arrays: RatingArrays, found: Estimate, term_of: Sequence[str], test_of: Callable[[Sequence[str], int], Test | None]
 ) -> pd.DataFrame:
     """The table of such tests. ``test_of`` makes some terms nominal, which adds so many degrees of freedom."""
     if len(arrays.cuts) < 2 or not term_of:
@@ -72,7 +72,7 @@ def nominal_tests(
     return table
 
 
-def merged(arrays: Arrays, found: Estimate, ranges: Ranges) -> tuple[Arrays, Estimate]:
+def merged(arrays: RatingArrays, found: Estimate, ranges: Ranges) -> tuple[RatingArrays, Estimate]:
     """The model of some ranges of the categories, and its estimate by the same method."""
     fewer = replace(arrays, codes=ranges.codes, cuts=tuple(ranges.labels[:-1]))
     settings = Settings(**found.options)
@@ -81,7 +81,7 @@ def merged(arrays: Arrays, found: Estimate, ranges: Ranges) -> tuple[Arrays, Est
     )
 
 
-def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | None:
+def _ratio(arrays: RatingArrays, found: Estimate, larger: RatingArrays, df: int) -> Test | None:
     """The likelihood-ratio test, with both models integrated by one rule. None if either has no maximum."""
     cov, small_sample = CORRECTED if found.by_sandwich else "observed", found.inference != ASYMPTOTIC
     rule = rule_of(found.options, found.details)
@@ -99,7 +99,7 @@ def _ratio(arrays: Arrays, found: Estimate, larger: Arrays, df: int) -> Test | N
     return rao_scott(test, other, [name for name in larger.names if name not in arrays.names], Boundary(0))
 
 
-def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
+def check_nested(small: RatingArrays, large: RatingArrays, same_rows: bool) -> None:
     """Refuse two models of which the first is no special case of the second."""
     if (small.link, small.odds, small.cuts) != (large.link, large.odds, large.cuts):
         raise InputError("The models are not nested: their links, odds or order of categories differ. Compare AIC.")
@@ -118,10 +118,10 @@ def check_nested(small: Arrays, large: Arrays, same_rows: bool) -> None:
         raise InputError(f"The models are not nested: only the smaller one has {listing(extra)}.")
 
 
-def mixor_table(arrays: Arrays, found: Estimate, bounds: Array) -> pd.DataFrame:
+def mixor_table(arrays: RatingArrays, found: Estimate, bounds: Array) -> pd.DataFrame:
     """The estimates with the first threshold fixed at 0 and with T in place of the covariance, by the delta method."""
     names, cuts = found.names, len(arrays.free_cuts)
-    fixed = len(names) - sum(len(level.names) + len(level.pairs) for level in arrays.levels)
+    fixed = len(names) - len(parameter_names(arrays.levels))
     cells = [
         (depth, i, j)
         for depth, level in enumerate(arrays.levels)

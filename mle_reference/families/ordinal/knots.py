@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.families.ordinal.arrays import Arrays, major_cuts
+from mle_reference.families.ordinal.arrays import RatingArrays, major_cuts
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.adjusted import Variances
@@ -25,7 +25,7 @@ class Knotted(Marginal):
     cuts: Cuts
 
     @classmethod
-    def about(cls, arrays: Arrays, params: Array, nodes: int, adaptive: bool) -> tuple[Self, Variances]:
+    def about(cls, arrays: RatingArrays, params: Array, nodes: int, adaptive: bool) -> tuple[Self, Variances]:
         count, knotted = len(arrays.cuts), replace(arrays, shape=arrays.split(params).thresholds)
         free = np.append(major_cuts(count), np.arange(count, len(params)))
         problem = RatingProblem(knotted, adaptive)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mle_reference.arrays import Array, floats, integers
 from mle_reference.errors import InputError
-from mle_reference.families.ordinal.arrays import Arrays, major_cuts
+from mle_reference.families.ordinal.arrays import RatingArrays, major_cuts
 from mle_reference.latent.duplicates import collapse_kinds, kinds_of, members, row_kinds
 from mle_reference.latent.levels import Level
 from mle_reference.latent.problem import Marginal
@@ -28,7 +28,7 @@ _CROSSED = -1e-9  # a gap between thresholds under this is more than rounding
 class RatingLikelihood(LatentScaleProblem):
     """A model's collapsed rows with orthonormal columns, so that units and origins change nothing."""
 
-    def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
+    def __init__(self, arrays: RatingArrays, adaptive: bool = True, collapse: bool = True) -> None:
         self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
         if arrays.many:
             self.thresholds, self.minor = self.cuts, np.delete(np.arange(self.cuts), major_cuts(self.cuts))

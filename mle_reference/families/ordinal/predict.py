@@ -1,6 +1,5 @@
 """Category probabilities for new rows, and simulated responses."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +8,18 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Linear
-from mle_reference.families.ordinal.arrays import Arrays
-from mle_reference.families.ordinal.coding import Coding, Covariates
+from mle_reference.families.ordinal.arrays import RatingArrays
+from mle_reference.families.ordinal.coding import RatingCoding
 from mle_reference.families.ordinal.shortcuts import CommonThresholds
-from mle_reference.latent.levels import draw_shifts, factors_by_level
+from mle_reference.latent.levels import draw_shifts
 from mle_reference.numerics.links import link_named
 from mle_reference.regression.predict import Shift
 from mle_reference.responses.thresholds import location_and_cuts, warning_of_crossing
 
 
-def probabilities(coding: Coding, new: pd.DataFrame, shift: Shift) -> Quantity:
+def probabilities(coding: RatingCoding, new: pd.DataFrame, shift: Shift) -> Quantity:
     """See `OrdinalFit.predict`."""
-    arrays, categories, rows = coding.arrays, coding.response, coding.new(new, random=False)
+    arrays, categories, rows = coding.arrays, coding.response, coding.new(new)
     link, odds, at = link_named(arrays.link), arrays.distribution, arrays.split(np.arange(len(arrays.names)))
 
     def by_cut(params: Array) -> Array:
@@ -43,15 +42,16 @@ def probabilities(coding: Coding, new: pd.DataFrame, shift: Shift) -> Quantity:
     return replace(quantity, shortcuts=CommonThresholds(arrays, rows, shift, categories.positions))
 
 
-class Source:
-    """Some rows at given parameters, ready for draws. ``clusters`` has their codes at each level."""
+class Simulator:
+    """The rows of some arrays at given parameters, ready to draw responses many times."""
 
-    def __init__(self, arrays: Arrays, rows: Covariates, clusters: Sequence[Array], params: Array) -> None:
-        self.link, self.odds, self.z, self.clusters = link_named(arrays.link), arrays.distribution, rows.z, clusters
-        self.factors = factors_by_level(arrays.levels, params)
+    def __init__(self, arrays: RatingArrays, params: Array) -> None:
+        self.link, self.odds = link_named(arrays.link), arrays.distribution
+        self.levels, self.params = arrays.levels, params
         parts = arrays.implied(params)
-        self.location, self.scale = rows.x @ parts.coefficients + rows.offset, np.exp(rows.scale @ parts.scale)
-        self.cuts = parts.thresholds - rows.nominal @ parts.nominal if arrays.nominal_names else parts.thresholds
+        self.location = arrays.x @ parts.coefficients + arrays.offset
+        self.scale = np.exp(arrays.scale @ parts.scale)
+        self.cuts = parts.thresholds - arrays.nominal @ parts.nominal if arrays.nominal_names else parts.thresholds
 
     @property
     def crossed(self) -> Array:
@@ -60,8 +60,8 @@ class Source:
 
     def draw(self, rng: np.random.Generator) -> Array:
         """A category for each row, with new effects for every cluster."""
-        uniform, shifts = rng.random(len(self.scale)), draw_shifts(self.factors, self.z, self.clusters, rng)
-        location = self.location + shifts
+        uniform = rng.random(len(self.scale))
+        location = self.location + draw_shifts(self.levels, self.params, rng)
         if not self.odds.ordered:
             return self.odds.draw(self.link, (self.cuts - location[:, None]) / self.scale[:, None], uniform)
         latent = location + self.scale * self.link.quantile(uniform)

@@ -9,7 +9,7 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import InputError, Note
 from mle_reference.families.ordinal import degenerate
-from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.arrays import RatingArrays
 from mle_reference.families.ordinal.likelihood import RatingLikelihood
 from mle_reference.families.ordinal.starts import pilot
 from mle_reference.latent.duplicates import Collapsed
@@ -23,7 +23,7 @@ from mle_reference.responses.cumulative import blurred_probit
 
 
 class RatingProblem(RatingLikelihood):
-    def __init__(self, arrays: Arrays, adaptive: bool = True, collapse: bool = True) -> None:
+    def __init__(self, arrays: RatingArrays, adaptive: bool = True, collapse: bool = True) -> None:
         super().__init__(arrays, adaptive, collapse)
         # Plain nodes ripple the likelihood of large clusters.
         self.several_maxima = not adaptive or bool(arrays.scale_names)

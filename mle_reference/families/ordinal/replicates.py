@@ -8,7 +8,6 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.replicator import Drawn, Refitted, has_full_rank
 from mle_reference.families.ordinal import predict
-from mle_reference.families.ordinal.coding import Covariates
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.latent.grouping import check_replication
 from mle_reference.latent.search import Settings
@@ -20,15 +19,15 @@ from mle_reference.regression.weighting import resampled_weighting
 class RatingReplicator(RegressionReplicator[RatingProblem]):
     """For a model without censoring, which would make the categories depend on the sample."""
 
-    def __init__(self, problem: RatingProblem, rows: Covariates, found: Estimate, near: Array | None) -> None:
+    def __init__(self, problem: RatingProblem, found: Estimate, near: Array | None) -> None:
         super().__init__(settings := Settings(**found.options), near)
         self.problem, self.arrays, self.params = problem, problem.arrays, found.values
-        self.source = predict.Source(self.arrays, rows, [level.codes for level in problem.levels], found.values)
+        self.simulator = predict.Simulator(self.arrays, found.values)
         self.x = problem.coordinates(found.values)
         self.warm_start = None if near is None else WarmStart.of(problem, settings, found.details["nodes"], self.x)
 
     def simulated_problem(self, rng: np.random.Generator) -> RatingProblem | None:
-        codes = self.source.draw(rng)
+        codes = self.simulator.draw(rng)
         return self.problem.with_codes(codes) if self._has_all(codes) else None
 
     def logit_counts(self, rng: np.random.Generator) -> Array | None:
@@ -36,7 +35,7 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         plain = (arrays.link, arrays.odds, arrays.structure) == ("logit", "cumulative", "flexible")
         if not plain or arrays.nominal_names or arrays.scale_names:
             return None
-        return np.eye(len(arrays.cuts) + 1)[self.source.draw(rng)]
+        return np.eye(len(arrays.cuts) + 1)[self.simulator.draw(rng)]
 
     def resampled_problem(self, drawn: Drawn) -> RatingProblem | None:
         by_row: dict[str, Array] = {

@@ -10,7 +10,7 @@ from mle_reference.arrays import quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing, muted
 from mle_reference.families.ordinal import diagnostics
-from mle_reference.families.ordinal.arrays import Arrays
+from mle_reference.families.ordinal.arrays import RatingArrays
 from mle_reference.families.ordinal.categories import kaplan_meier
 from mle_reference.families.ordinal.spec import OrdinalSpec
 from mle_reference.latent.duplicates import members
@@ -353,7 +353,7 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
         return [formula, link, *([("Odds", options["odds"])] if "odds" in options else ()), *rest]
 
 
-def _describe_clusters(arrays: Arrays, level: Level) -> str:
+def _describe_clusters(arrays: RatingArrays, level: Level) -> str:
     repeats = arrays.cluster_weights[arrays.levels[0].codes[members(level.codes)]]
     sizes = np.bincount(level.codes, arrays.weights)
     if arrays.sampled:  # sampling weights count nothing

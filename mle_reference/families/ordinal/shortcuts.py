@@ -11,8 +11,7 @@ from scipy import special
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Function, Linear, Response
-from mle_reference.families.ordinal.arrays import Arrays
-from mle_reference.families.ordinal.coding import Covariates
+from mle_reference.families.ordinal.arrays import RatingArrays
 from mle_reference.numerics.links import Link, link_named
 from mle_reference.regression.predict import Shift
 from mle_reference.responses.thresholds import location_and_cuts
@@ -26,8 +25,8 @@ _SECANT_STEPS = 7
 class CommonThresholds:
     """The `Shortcuts` of a cumulative model without nominal effects, for some rows."""
 
-    arrays: Arrays
-    rows: Covariates
+    arrays: RatingArrays  # of the fitted rows
+    rows: RatingArrays
     shift: Shift
     positions: Array  # of the categories, among those that are declared
 

@@ -17,9 +17,9 @@ from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Ratings
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing
 from mle_reference.families.ordinal import diagnostics, predict
-from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, Arrays
+from mle_reference.families.ordinal.arrays import ODDS, STRUCTURES, RatingArrays
 from mle_reference.families.ordinal.categories import Categories, categories_of, censor
-from mle_reference.families.ordinal.coding import Coding
+from mle_reference.families.ordinal.coding import RatingCoding
 from mle_reference.families.ordinal.knots import Knotted
 from mle_reference.families.ordinal.problem import RatingProblem
 from mle_reference.families.ordinal.replicates import RatingReplicator
@@ -127,7 +127,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
                 f"The response has {count:,} categories, and the limit under ``odds={odds!r}`` is {MAX_CATEGORIES}. "
                 "Merge some, or use cumulative odds."
             )
-        self.coding = coding = Coding(
+        self.coding = coding = RatingCoding(
             self.data,
             self.categories,
             sides,
@@ -170,20 +170,15 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
 
     def _fixed_parameters(self) -> list[Parameter]:
         arrays = self.arrays
-        term = {
-            (key, design.names[j]): name
-            for key, design in self.coding.fixed.items()
-            for name, members in design.terms.items()
-            for j in members
-        }
+        term = {key: dict(zip(each.names, each.column_terms, strict=True)) for key, each in self.coding.fixed.items()}
         kinds: list[Any] = [("threshold", None)] * len(arrays.free_cuts)
-        kinds += [("coefficient", term["x", name]) for name in arrays.x_names]
-        kinds += [("coefficient", term["nominal", name]) for name in arrays.nominal_names for _ in arrays.free_cuts]
-        kinds += [("other", f"scale[{term['scale', name]}]") for name in arrays.scale_names]
+        kinds += [("coefficient", term["x"][name]) for name in arrays.x_names]
+        kinds += [("coefficient", term["nominal"][name]) for name in arrays.nominal_names for _ in arrays.free_cuts]
+        kinds += [("other", f"scale[{term['scale'][name]}]") for name in arrays.scale_names]
         return [Parameter(name, *kind) for name, kind in zip(arrays.names, kinds, strict=False)]
 
     @property
-    def sample(self) -> Arrays:
+    def sample(self) -> RatingArrays:
         return self.arrays
 
     @property
@@ -209,17 +204,19 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         return latent_scale.wild_offset(self.link, problem.ratings.offset, columns, problem.frequencies)
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
-        table = self.unweighted()
-        if (self.frequencies == 1).all():
-            rows, groups = self.coding.fitted(), [level.codes for level in self.arrays.levels]
-        else:
+        table, arrays = self.unweighted(), self.arrays
+        if (self.frequencies != 1).any():
             table = self.kept_apart(table)
-            rows, groups = self.coding.new(table), [groups_of(table, each.columns).codes for each in self.groupings]
-        source = predict.Source(self.arrays, replace(rows, offset=rows.offset + shift), groups, params)
-        if source.crossed.any():
-            where = rows_named(table, source.crossed)
+            levels = tuple(
+                replace(level, z=z, codes=groups_of(table, each.columns).codes)
+                for level, z, each in zip(self.levels, self.random.z(table), self.groupings, strict=True)
+            )
+            arrays = replace(self.coding.new(table), levels=levels)
+        simulator = predict.Simulator(replace(arrays, offset=arrays.offset + shift), params)
+        if simulator.crossed.any():
+            where = rows_named(table, simulator.crossed)
             raise InputError(f"At these parameters the thresholds are out of order in {where}.")
-        codes, response = source.draw(rng), self.response
+        codes, response = simulator.draw(rng), self.response
         if "censored" in self.options:
             # Writing weights out repeats each row in place.
             origins = np.repeat(np.arange(len(self.data)), np.rint(self.frequencies).astype(np.int64))
@@ -236,7 +233,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             return Replicator()
         if "censored" in self.options:
             return Replicator(self.near(found))
-        return RatingReplicator(self.problem(found.options["adaptive"]), self.coding.fitted(), found, self.near(found))
+        return RatingReplicator(self.problem(found.options["adaptive"]), found, self.near(found))
 
     def adjustable(self, found: Estimate, problem: RatingProblem | None = None) -> tuple[Marginal, Variances]:
         if not self.arrays.many:

@@ -9,7 +9,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, Note
 from mle_reference.families.eiv.mixed.censoring import censored_alike
-from mle_reference.latent.levels import Level, draw_shifts, factors_by_level
+from mle_reference.latent.levels import Level, draw_shifts
 from mle_reference.latent.search import moment_variances
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Search
@@ -49,8 +49,8 @@ class NormalArrays:
 
     def draw(self, params: Array, rng: np.random.Generator, shift: Array | float = 0.0) -> Self:
         """With new responses, and new effects for every cluster."""
-        count, (z, clusters) = len(self.x_names), ([getattr(e, key) for e in self.levels] for key in ("z", "codes"))
-        shift = shift + draw_shifts(factors_by_level(self.levels, params), z, clusters, rng)
+        count = len(self.x_names)
+        shift = shift + draw_shifts(self.levels, params, rng)
         y = rng.normal(self.x @ params[:count] + self.offset + shift, np.sqrt(params[count] + self.known))
         y, sides = censored_alike(y, self.y, self.sides, rng) if self.sides.any() else (y, self.sides)
         return replace(self, y=y, sides=sides)

@@ -52,7 +52,7 @@ def test_predictions_describe_one_distribution(variant):
     new = pd.DataFrame({"x": [-1.5, -0.5], "z": [-0.5, -1], "g": "q"})
     k, new = np.arange(400), new.assign(k=-1)
     arrays, params = variant.spec.coding.new(new), variant.params.to_numpy()
-    spread = unknown_spread(arrays.levels, variant.spec.coding.z(new), params)
+    spread = unknown_spread(arrays.levels, variant.spec.random.z(new), params)
     many = Law.of(arrays, params, sd=spread).take(np.repeat([0, 1], len(k)))
     law = np.exp(many.log_mass(np.tile(k, 2)[:, None])).reshape(2, len(k), -1).swapaxes(1, 2)
     assert variant.predict(new, kind="probability", count=7).to_numpy() == pytest.approx(law[..., 7])
