@@ -22,7 +22,8 @@ def respelt(formula: Any) -> Any:
 
 def former_groupings(model: Model) -> dict[str, str]:
     """The former name of each grouping that has another today."""
-    groupings = getattr(getattr(model.spec, "coding", None), "groupings", ())
+    released = model.family in ("ordinal", "pig") and not model.spec.variant  # the models that had random effects
+    groupings = getattr(model.spec, "groupings", ()) if released else ()
     return {each.name: each.inner_name for each in groupings if each.name != each.inner_name}
 
 
