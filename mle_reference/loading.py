@@ -125,14 +125,14 @@ def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
     # It took a sum of comparisons for a logical or, and let reference= reorder a polynomial contrast's levels.
     compares = any(design.steps(name) for design in spec.designs for name in spec.covariates)
     reordered = bool(spec.factors) and spec.options.get("reference") is not None
-    if not saved.at_top or not (compares or reordered or saved.names != spec.param_names or _needs_root(saved)):
+    if not saved.at_supremum or not (compares or reordered or saved.names != spec.param_names or _needs_root(saved)):
         return saved
     with muted():
         try:
             new = model.fit(**saved.options).estimate
         except InputError:
             return saved
-    if not new.at_top:
+    if not new.at_supremum:
         return saved
     if new.names == saved.names and not (np.abs(new.values - saved.values) > 0.01 * saved.errors).any():
         return replace(saved, covariance=Covariance(saved.covariance.matrix, new.axes, new.covariance.open))

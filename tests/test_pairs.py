@@ -139,7 +139,9 @@ def test_every_other_pair_is_fitted(family):
             finite = np.isfinite(fit.bse.drop(list(fit.status))).all() and len(model.simulate(fit.params, 0))
             measured = {"x": "true"} if model.spec.variant else {}
             if not (
-                fit.estimate.at_top and finite and np.isfinite(fit.predict(model.data[:2], **measured)).all(axis=None)
+                fit.estimate.at_supremum
+                and finite
+                and np.isfinite(fit.predict(model.data[:2], **measured)).all(axis=None)
             ):
                 failed[pair] = fit.notes
         except mle.InputError as error:

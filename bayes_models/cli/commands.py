@@ -48,7 +48,7 @@ def fit(given: Given) -> int:
     limits, extra, shown = _intervals(given, result)
     further = tables.asked_tables(given, job.table, result)
     summaries = [result.summary(), *shown]
-    if given.get("analysis") and (result.converged or result.details.get("supremum")):
+    if given.get("analysis") and result.estimate.at_supremum:
         if not hasattr(result, "analysis"):
             raise InputError("--analysis is for the closed-form line. This model's summary has all that it would show.")
         analysis = result.analysis()

@@ -33,7 +33,7 @@ from bayes_models.graphs.given import resolve
 from bayes_models.graphs.priors import Bounds, Prior, Priors, draw_jointly, shift_of
 from bayes_models.search import sandwich
 from bayes_models.search.knots import split
-from bayes_models.search.mode import Mode, climb, curvature_root
+from bayes_models.search.mode import Mode, curvature_root, search_mode
 from bayes_models.search.surface import FixedPoint, Objective
 from mle_reference.errors import InputError, Note
 
@@ -191,7 +191,7 @@ class Graph(ABC, Generic[SpecT]):
 
     def find_mode(self) -> Mode:
         """The mode under flat priors."""
-        return climb(self.objective, self.start())
+        return search_mode(self.objective, self.start())
 
     # The sampled form
 

@@ -13,9 +13,10 @@ from scipy import special, stats
 from bayes_models.plots.labels import wrapped
 from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
 from mle_reference.arrays import Array, Seed, generator
-from mle_reference.errors import InputError, choose, flag
+from mle_reference.errors import InputError, flag
 from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
 from mle_reference.results.ratings import shown_parameters
+from mle_reference.results.settings import column_names
 
 Names = str | Sequence[str] | None
 _MOST_PANELS = 36
@@ -244,10 +245,8 @@ def _modes(result: Result) -> Any:
 
 
 def _chosen(result: Result, known: Sequence[str], names: Names, most: int = _MOST_PANELS) -> list[str]:
-    usual = shown_parameters(result.model.spec, known)
-    chosen = list(usual if names is None else [names] if isinstance(names, str) else names)
-    for name in chosen:
-        choose("parameter", name, known)
+    spec = result.model.spec
+    chosen = shown_parameters(spec, known) if names is None else list(column_names("parameter", names, known))
     if not 0 < len(chosen) <= most:
         raise InputError(
             f"This plot shows 1 to {most} parameters, not {len(chosen):,}. Choose them with ``names= "

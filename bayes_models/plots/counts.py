@@ -18,9 +18,10 @@ from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.counts.law import Law
 from mle_reference.counts.spec import CountSpec, fitted_law
-from mle_reference.errors import InputError, choose
+from mle_reference.errors import InputError
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, panels_or, plot
+from mle_reference.results.settings import column_names
 from mle_reference.tables.columns import is_text, label, numbers, sorted_levels
 from mle_reference.tables.expand import MAX_ROWS
 
@@ -92,9 +93,8 @@ def count_scatter(
     """
     spec = _spec(result)
     counts = [spec.responses[j] for j in _chosen(spec, responses)]
-    names = spec.covariates if covariates is None else [covariates] if isinstance(covariates, str) else covariates
-    for name in names:
-        choose("column of the model", name, list(spec.data.columns))
+    columns = list(spec.data.columns)
+    names = spec.covariates if covariates is None else column_names("column of the model", covariates, columns)
     pairs = [(x, y) for x in names for y in counts] + list(combinations(counts, 2)) * (covariates is None)
     if not pairs:
         raise InputError("A scatterplot needs a covariate or a second count. count_histograms shows one count.")
@@ -249,9 +249,7 @@ def _spec(result: Source) -> CountSpec:
 
 
 def _chosen(spec: CountSpec, responses: Names) -> list[int]:
-    names = spec.responses if responses is None else [responses] if isinstance(responses, str) else responses
-    for name in names:
-        choose("response", name, spec.responses)
+    names = spec.responses if responses is None else column_names("response", responses, spec.responses)
     return [spec.responses.index(name) for name in names]
 
 

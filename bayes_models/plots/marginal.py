@@ -14,7 +14,7 @@ from bayes_models.plots.results import Result, source_of
 from bayes_models.posterior.predictive import response_name
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.figures import explain, label_outer_panels, legend_beside, panels_or, plot
+from mle_reference.results.figures import even_columns, explain, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import scale_of_means
 from mle_reference.results.noted import notes_of
@@ -113,7 +113,7 @@ class MeansFigure:
         self.numeric = number and len(values) > (1 if curved else 2)
         self.x = values.to_numpy(float) if self.numeric else np.arange(len(values))
         banded = self.numeric and (curved or len(values) > _MOST_BARS)
-        self.figure, self.axes = panels_or(ax, len(outcomes), (3.4, 2.9), 4 if len(outcomes) in (4, 7, 8) else 3)
+        self.figure, self.axes = panels_or(ax, len(outcomes), (3.4, 2.9), even_columns(len(outcomes)))
         for j, (panel, outcome) in enumerate(zip(self.axes, outcomes, strict=True)):
             handles = [self._series(panel, cells[k, :, j], k, len(groups), banded) for k in range(len(groups))]
             if not self.numeric:

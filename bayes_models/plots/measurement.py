@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.results import Result, fit_of, posterior_of, source_of
+from bayes_models.plots.results import Result, fit_of, needed_fit, posterior_of, source_of
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, choose, known_keywords
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
@@ -152,13 +152,6 @@ def has_true_values(source: Result, name: str) -> bool:
     """Whether it is a posterior that drew them."""
     posterior = posterior_of(source)
     return posterior is not None and f"true[{name}]" in posterior.record.latent
-
-
-def needed_fit(source: Result) -> Any:
-    """The reference fit. A posterior lacks one only where fitting is refused."""
-    if (fit := fit_of(source)) is None:
-        raise InputError("This plot needs the classical fit, and there is none: ``model.fit()`` says why.")
-    return fit
 
 
 def predicted_true(source: Any, name: str, level: float) -> Array:

@@ -17,7 +17,18 @@ from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import InputError, choose, flag, known_keywords
-from mle_reference.results.figures import ACCENT, BAND, GREY, INK, label_outer_panels, legend, panel, panels_or, plot
+from mle_reference.results.figures import (
+    ACCENT,
+    BAND,
+    GREY,
+    INK,
+    even_columns,
+    label_outer_panels,
+    legend,
+    panel,
+    panels_or,
+    plot,
+)
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import label, numbers, sorted_levels
 from mle_reference.tables.matching import codes_of
@@ -221,9 +232,7 @@ def _by_group(ax: Axes, observed: Array, simulated: Array, name: str, source: st
 def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, source: str, ax: Axes | None) -> Figure:
     bins, labels = _categories(spec, studies, response) or _binned(studies.values)
     weights = np.ones(bins.shape[1]) if spec.survey is None else spec.row_weights
-    figure, axes = panels_or(
-        ax, len(studies.names), (4.0, 3.0), 4 if len(studies.names) in (4, 7, 8) else 3, (6.0, 3.8)
-    )
+    figure, axes = panels_or(ax, len(studies.names), (4.0, 3.0), even_columns(len(studies.names)), (6.0, 3.8))
     places, slanted = np.arange(len(labels)), {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     for k, (each, name) in enumerate(zip(axes, studies.names, strict=True)):
         own = (bins >= 0) & (studies.groups == k)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from bayes_models.plots.labels import name_places, wrapped
-from bayes_models.plots.results import Result, central_fit, fit_of, source_of
+from bayes_models.plots.results import Result, central_fit, needed_fit, source_of
 from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, known_keywords
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panels_or, plot
@@ -138,8 +138,7 @@ def influence(
     -------
     Figure
     """
-    if (fit := fit_of(result)) is None:
-        raise InputError("This plot needs the classical fit, and there is none: ``model.fit()`` says why.")
+    fit = needed_fit(result)
     moves = (fit.influence(group, only=only) / fit.bse).loc[:, np.isfinite(fit.bse)].dropna(axis=1, how="all")
     if moves.empty:
         raise InputError("No leave-one-cluster-out fit has finite estimates, so there is no influence to show.")

@@ -42,6 +42,13 @@ def fit_of(result: object, *families: str) -> Any:
     return getattr(result, "fit", result)
 
 
+def needed_fit(source: object) -> Any:
+    """The reference fit. A posterior lacks one only where fitting is refused."""
+    if (fit := fit_of(source)) is None:
+        raise InputError("This plot needs the classical fit, and there is none: ``model.fit()`` says why.")
+    return fit
+
+
 def spec_of(result: object, *families: str) -> Any:
     """The spec behind a result of one of ``families``, which says what class it has."""
     fit_of(result, *families)

@@ -12,7 +12,16 @@ from bayes_models.plots.labels import name_places, wrapped
 from bayes_models.plots.results import Result, central_fit, spec_of
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.figures import ACCENT, BAND, INK, label_outer_panels, legend_beside, panels_or, plot
+from mle_reference.results.figures import (
+    ACCENT,
+    BAND,
+    INK,
+    even_columns,
+    label_outer_panels,
+    legend_beside,
+    panels_or,
+    plot,
+)
 from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
 from mle_reference.results.settings import aligned_column, binned
 
@@ -109,7 +118,7 @@ def category_shares(result: Result, by: Any = None) -> Figure:
     table = fit.category_shares(next(iter(fit.spec.covariates), None) if by is None else by)
     groups, categories = table.index.unique(0), table.index.unique(1)
     _require_few(len(groups))
-    figure, axes = panels_or(None, len(categories), (2.7, 2.7), columns=4 if len(categories) in (4, 7, 8) else 3)
+    figure, axes = panels_or(None, len(categories), (2.7, 2.7), columns=even_columns(len(categories)))
     for panel, category in zip(axes, categories, strict=True):
         rows, places = table.xs(category, level=1), np.arange(len(groups))
         low, high = (np.clip(rows["expected"] + side * 2 * rows["se"], 0, 1) for side in (-1, 1))

@@ -1,4 +1,4 @@
-"""Climb to a maximum by BFGS, whitening by the curvature between rounds. The reference engine has its own optimiser."""
+"""Maximise by BFGS, whitening by the curvature between rounds. The reference engine has its own optimiser."""
 
 from dataclasses import dataclass
 

@@ -29,7 +29,7 @@ class Mode:
 
 
 @untraced()
-def climb(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode:
+def search_mode(objective: Callable[[Tensor], Objective], start: Array | Mode) -> Mode:
     """Build an objective's graph once, and maximise it.
 
     ``start`` is a vector, or the mode of a nearly equal objective, whose curvature is then used again.

@@ -1,4 +1,4 @@
-"""An objective made ready to run: its value, curvature and scores, and the derivatives of what follows from it."""
+"""An objective made ready to run: its value, gradient, curvature and scores."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,6 @@ from mle_reference.errors import Note
 
 Tensor = Any
 _STEP = 1e-4  # of central differences, in standard errors
-_LONG_STEP = 1e-3  # where the values may have lost digits to a far origin
 _CELLS = 5_000_000  # in the values of a batch of points
 
 
@@ -199,19 +198,6 @@ class Surface:
         """A small step each way along each axis."""
         above, below = np.split(self._settle.around(at, _STEP * np.vstack([axes.T, -axes.T])), 2)
         return above, below
-
-
-def derive(
-    x: Tensor, fixed_points: list[FixedPoint], outputs: Sequence[Tensor], at: Array, axes: Array
-) -> list[tuple[Array, Array]]:
-    """Each function of ``x`` at a point, and its derivatives along ``axes``, as a further first axis.
-
-    The axes are about one standard error long, so that neither a covariate's units nor its origin matter.
-    """
-    settle = Settler(x, fixed_points)
-    program = prepare(settle.inputs, [], [pt.as_tensor(output) for output in outputs])
-    found = program.outputs(settle.around(at, _LONG_STEP * np.vstack([0 * at, axes.T, -axes.T])))
-    return [(each[0], np.subtract(*np.split(each[1:], 2)) / (2 * _LONG_STEP)) for each in found]
 
 
 def jacobian_of(inputs: Mapping[Tensor, tuple[int, ...]], vector: Tensor, size: int) -> Callable[[Array], Array]:

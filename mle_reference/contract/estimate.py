@@ -30,7 +30,7 @@ class Estimate:
     inference: str = ASYMPTOTIC  # the keyword of `model.fit` that chooses the intervals, and changes no estimate
 
     @property
-    def at_top(self) -> bool:
+    def at_supremum(self) -> bool:
         """Whether the search reached the maximum or, under separation, the likelihood's supremum."""
         return self.converged or bool(self.details.get("supremum"))
 

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import pandas as pd
@@ -13,6 +13,11 @@ from mle_reference.contract.spec import Spec
 from mle_reference.errors import Note
 
 FitT = TypeVar("FitT", covariant=True)
+
+
+def arguments_of(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments by name, from the ``locals()`` of its first line."""
+    return {name: value for name, value in variables.items() if name != "self"}
 
 
 class Model(ABC, Generic[FitT]):

@@ -159,9 +159,9 @@ class Spec(BoundRows, ABC):
         return lambda factors: None
 
     def near(self, found: Estimate) -> Array | None:
-        """The estimate as a replicate's start, or None where a fit's own start might climb another peak.
+        """The estimate as a replicate's start, or None where a fit's own start might lead to another maximum.
 
-        A second peak comes with a variance or a correlation that the data cannot hold off its boundary.
+        A second maximum comes with a variance or a correlation that the data cannot hold off its boundary.
         """
         clear = (np.abs(self.bounds.T - found.values) > 3 * found.errors).all()
         return found.values if found.converged and clear else None

@@ -16,7 +16,7 @@ from mle_reference.errors import InputError, Note, marked_text
 from mle_reference.results.descriptives import describe
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.fit import Fit
-from mle_reference.results.hypotheses import Test, boundary_test, chi_bar_test
+from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.summary import Section, Summary
 
 
@@ -118,13 +118,11 @@ def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed)
     null = diagnostics.without_slopes(arrays)
     df, slopes = arrays.blocks[-1].stop - null.blocks[-1].stop, None
     if df:
-        slopes = chi_bar_test(
-            "All slopes are 0", np.maximum(2 * (fit.llf - diagnostics.greatest_with(null, settings)), 0), df
-        )
+        gain = fit.llf - diagnostics.maximum_loglike(null, settings)
+        slopes = boundary_test("All slopes are 0", np.maximum(2 * gain, 0), df, Boundary(0))
         if fit.estimate.by_sandwich:
-            slopes = rao_scott(
-                slopes, fit.estimate, _slope_restrictions(arrays, null, len(spec.parameters)), Boundary(0)
-            )
+            restrictions = _slope_restrictions(arrays, null, len(spec.parameters))
+            slopes = rao_scott(slopes, fit.estimate, restrictions, Boundary(0))
         if np.isnan(slopes.statistic):
             notes.append(
                 Note("The model without slopes did not converge, so there is no test of all slopes.", "no_test")
@@ -194,7 +192,7 @@ def _slope_restrictions(arrays: CountArrays, null: CountArrays, size: int) -> Ar
 def nested_test(fit: Fit, spec: CountSpec, name: str, **changes: Any) -> Test:
     """The likelihood-ratio test against the model whose arrays have these changes."""
     null = replace(spec.arrays, **changes)
-    gain = fit.llf - diagnostics.greatest_with(null, spec.settings(**fit.estimate.options))
+    gain = fit.llf - diagnostics.maximum_loglike(null, spec.settings(**fit.estimate.options))
     statistic = 0.0 if gain < 1e-7 else 2 * gain
     return boundary_test(
         name, statistic, len(spec.param_names) - null.at.effects.stop, nesting.boundary(null, spec.arrays)

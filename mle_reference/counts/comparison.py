@@ -116,8 +116,8 @@ def _fitted(fit: RegressionFit, family: str, keywords: dict[str, Any]) -> tuple[
 
 
 def _criteria(fits: tuple[RegressionFit, ...], rows: float) -> dict[str, float]:
-    llf = sum(fit.llf if fit.estimate.at_top else np.nan for fit in fits)
+    llf = sum(fit.llf if fit.estimate.at_supremum else np.nan for fit in fits)
     size = sum(len(fit.estimate.values) for fit in fits)
-    aic = sum(fit.aic if fit.estimate.at_top else np.nan for fit in fits)
+    aic = sum(fit.aic if fit.estimate.at_supremum else np.nan for fit in fits)
     bic = np.nan if fits[0].spec.survey else np.log(rows) * size - 2 * llf
     return {"llf": llf, "parameters": size, "aic": aic, "bic": bic}

@@ -13,7 +13,7 @@ from mle_reference.counts.law import Law
 from mle_reference.counts.problem import problem_of
 from mle_reference.latent.search import Settings
 from mle_reference.numerics.matrices import independent_columns
-from mle_reference.regression.estimate import MAXITER, Request, highest
+from mle_reference.regression.estimate import MAXITER, Request, highest_maximum
 
 
 def _moments(arrays: CountArrays, which: tuple[int, ...]) -> tuple[float, Array, Array]:
@@ -81,10 +81,10 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
     return replace(arrays, designs=designs, columns=tuple(("Intercept",) * has for has in constant))
 
 
-def greatest_with(arrays: CountArrays, settings: Settings) -> float:
+def maximum_loglike(arrays: CountArrays, settings: Settings) -> float:
     """The maximum of any variant, or NaN if the search fails."""
-    top = highest(problem_of(arrays), Request(replace(settings, method="newton", maxiter=MAXITER)))
-    return top.value if top.reached else np.nan
+    maximum = highest_maximum(problem_of(arrays), Request(replace(settings, method="newton", maxiter=MAXITER)))
+    return maximum.value if maximum.reached else np.nan
 
 
 def variance_ratios(arrays: CountArrays, params: Array) -> Array:

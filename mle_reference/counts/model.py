@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.model import arguments_of
 from mle_reference.contract.parameters import Params
 from mle_reference.counts.result import CountFit, MismeasuredCountFit
 from mle_reference.counts.spec import CountSpec
@@ -60,35 +61,7 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
         replicate_shift: bool = False,
         validation: Mapping[str, str] | None = None,
     ) -> None:
-        self.spec = spec_of(
-            self.spec_class,
-            formula,
-            data,
-            weights=weights,
-            weight_type=weight_type,
-            reference=reference,
-            variance=variance,
-            own_dispersion=own_dispersion,
-            dispersion=dispersion,
-            inflation=inflation,
-            hurdle=hurdle,
-            tau=tau,
-            groups=groups,
-            errors_by=errors_by,
-            sampling_weights=sampling_weights,
-            strata=strata,
-            population=population,
-            lonely=lonely,
-            rescale=rescale,
-            replicate_weights=replicate_weights,
-            replicate_scale=replicate_scale,
-            error_var=error_var,
-            error_sd=error_sd,
-            reliability=reliability,
-            replicates=replicates,
-            replicate_shift=replicate_shift,
-            validation=validation,
-        )
+        self.spec = spec_of(self.spec_class, **arguments_of(locals()))
 
     @known_keywords
     @quiet

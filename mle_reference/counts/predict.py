@@ -150,9 +150,8 @@ def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd
         if law.own is None:
             factor = (sums - quadratic.scores(sums, totals, variances(law))[0]) / totals
         else:
-            factor = (
-                own_integrals(gamma, counts, used, law.own[0], law.tau[:, 0])[1] + 0 * totals
-            )  # NaN where a mean is
+            factor = own_integrals(gamma, counts, used, law.own[0], law.tau[:, 0])[1]
+            factor = np.where(np.isfinite(totals), factor, np.nan)
         return law.means * np.where(totals == 0, 1, factor)[:, None]
 
     @quiet

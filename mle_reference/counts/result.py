@@ -10,7 +10,7 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.counts import intervals
 from mle_reference.counts.analysis import Analysis, analyse, nested_test
 from mle_reference.counts.comparison import compare
-from mle_reference.counts.plain.climbs import METHODS
+from mle_reference.counts.plain.optimisers import METHODS
 from mle_reference.counts.spec import CountSpec, count_arrays, fitted_law, residual_table
 from mle_reference.errors import InputError, counted, known_keywords, warn_of
 from mle_reference.progress import watched
@@ -87,7 +87,7 @@ class CountChecks(RegressionFit):
         return residual_table(self.spec, self.estimate.values, generator(seed, "residuals"))
 
     def _require_maximum(self) -> None:
-        if not self.converged and not self.details.get("supremum"):
+        if not self.estimate.at_supremum:
             raise InputError("The fit did not converge, so no test or comparison of it would hold. See its notes.")
 
 
@@ -213,7 +213,7 @@ class CountFit(CountChecks):
 
     def _facts(self) -> list[tuple[str, str]]:
         method = f"{METHODS[self.options['method']][0]}, {counted(self.details['iterations'], 'iteration')}"
-        state = "" if self.converged else ", no finite maximum" if self.details.get("supremum") else ", not converged"
+        state = "" if self.converged else ", no finite maximum" if self.estimate.at_supremum else ", not converged"
         return [*super()._facts(), ("Method", method + state), *self._integration_facts(), self._errors_fact()]
 
     def _sections(self) -> list[Section]:

@@ -19,8 +19,8 @@ from mle_reference.counts.coding import CountCoding
 from mle_reference.counts.columns import unlogged_offset
 from mle_reference.counts.intraclass import intraclass
 from mle_reference.counts.law import Law, draw_counts
-from mle_reference.counts.plain.climbs import METHODS
 from mle_reference.counts.plain.likelihood import CountLikelihood
+from mle_reference.counts.plain.optimisers import METHODS
 from mle_reference.counts.problem import CountProblem, problem_of
 from mle_reference.counts.replicates import CountReplicator
 from mle_reference.counts.statement import Statement, TermsText

@@ -1,6 +1,6 @@
 """Terms and a table to a design matrix, for the fitted rows and for new ones."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, floats
-from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, listing, unknown, warn_of
 from mle_reference.formulas.elementwise import Number
 from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepped
 from mle_reference.formulas.labels import Labels
@@ -22,7 +22,7 @@ from mle_reference.tables import factors
 from mle_reference.tables.columns import is_missing, numbers, rows_named, take
 from mle_reference.tables.matching import known_codes
 
-__all__ = ["MAX_CELLS", "NUDGED", "SET_DIRECTLY", "Design", "Factor", "build_design"]
+__all__ = ["MAX_CELLS", "NUDGED", "SET_DIRECTLY", "Design", "Factor", "build_design", "factors_of"]
 
 SET_DIRECTLY = "\0"  # a new row's column with this before a `Factor`'s name gives its value, whatever its columns hold
 NUDGED = "\1"  # one with this before a covariate's name moves the row that far along its `Design.slope`
@@ -234,6 +234,15 @@ class Design:
         frame = take(frame, [*self.source.columns, *(name for name in frame if name.startswith(SET_DIRECTLY))])
         complete = ~np.any([np.zeros(len(frame), bool), *(is_missing(frame[c]) for c in frame.columns)], axis=0)
         return frame if complete.all() else frame[complete], complete
+
+
+def factors_of(designs: Iterable[Design], reference: factors.Reference) -> tuple[str, ...]:
+    """The table's columns that enter any of a model's designs as factors. ``reference=`` may name no other."""
+    found = tuple(dict.fromkeys(name for design in designs for name in design.factor_columns))
+    for name in reference if isinstance(reference, Mapping) else ():
+        if name not in found:
+            raise unknown("factor", name, found)
+    return found
 
 
 def build_design(

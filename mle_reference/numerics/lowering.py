@@ -154,7 +154,7 @@ def intrinsic(name: str) -> Emit:
     return lambda builder, value: builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [value])
 
 
-def folded(combine: Emit) -> Emit:
+def reduction(combine: Emit) -> Emit:
     """Combine the halves, and their halves, down to one number."""
 
     def emit(builder: Any, value: Any) -> Any:

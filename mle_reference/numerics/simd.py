@@ -61,12 +61,12 @@ def sqrt(values: Vector) -> Vector:
     return np.sqrt(values)
 
 
-@lowering.elementwise(lowering.folded(lambda builder, a, b: builder.fadd(a, b)), gives=float)
+@lowering.elementwise(lowering.reduction(lambda builder, a, b: builder.fadd(a, b)), gives=float)
 def total(values: Vector) -> float:
     return values.sum()
 
 
-@lowering.elementwise(lowering.folded(lowering.larger), gives=float)
+@lowering.elementwise(lowering.reduction(lowering.larger), gives=float)
 def largest(values: Vector) -> float:
     return values.max()
 

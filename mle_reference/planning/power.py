@@ -158,7 +158,7 @@ def _study(given: Fit | Plan | Model, test: Any, params: Params | None, icc: Cor
         raise InputError(f"power needs a fit, or a plan from ``mle.plan``, not a {type(given).__name__}.")
     model = given if isinstance(given, Model) else given.model
     spec, rest = model.spec, np.nan * np.ones(len(model.param_names))
-    if isinstance(given, Plan) or (isinstance(given, Fit) and given.estimate.at_top):
+    if isinstance(given, Plan) or (isinstance(given, Fit) and given.estimate.at_supremum):
         rest = given.params.to_numpy()
     if isinstance(given, Fit):
         rest = np.where(given.estimate.marked("unbounded"), np.nan, rest)

@@ -44,7 +44,7 @@ class Request:
 @quiet
 def estimate(problem: Problem, request: Request) -> Estimate:
     """The estimate's ``options`` are all the settings."""
-    maximum, settings = highest(problem, request), request.settings
+    maximum, settings = highest_maximum(problem, request), request.settings
     problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
     problem.check(search, findings)
     nodes, reduced = optimum.objective.nodes, search.at.reduced
@@ -94,8 +94,8 @@ def estimate(problem: Problem, request: Request) -> Estimate:
 
 
 @quiet
-def highest(problem: Problem, request: Request) -> Maximum:
-    """Climb from the user's start, and then from the problem's own, for as long as a higher maximum may be left."""
+def highest_maximum(problem: Problem, request: Request) -> Maximum:
+    """Maximise from the user's start, and then from the problem's own, for as long as a higher maximum may be left."""
     settings = request.settings
     if request.near is not None:
         short = replace(settings, maxiter=min(settings.maxiter, _NEAR_STEPS))
@@ -104,21 +104,21 @@ def highest(problem: Problem, request: Request) -> Maximum:
             return examine(optimum, None, request.causes, settings.maxiter)
     separated, starts = problem.separation(), problem.starts()
 
-    def climbed(x: Array) -> Maximum:
+    def maximum_from(x: Array) -> Maximum:
         return examine(
             problem.find_optimum(settings, x, separated is not None), separated, request.causes, settings.maxiter
         )
 
     default = next(starts)
     if request.start is None:
-        first = best = climbed(default.x)
+        first = best = maximum_from(default.x)
     else:
-        first = best = climbed(problem.coordinates(request.start(problem.report(default.x))))
+        first = best = maximum_from(problem.coordinates(request.start(problem.report(default.x))))
         starts = chain([default._replace(floor=np.inf)], starts)
     while (problem.several_maxima or not best.clear) and (start := next(starts, None)):
         if best.clear and not best.findings.status and best.value >= start.floor:
             continue
-        other = climbed(start.x)
+        other = maximum_from(start.x)
         stopped = not other.reached and best.optimum.search.iterations >= settings.maxiter  # by the user's own limit
         if other.beats(best) and not (stopped and settings.maxiter < MAXITER):
             best = other

@@ -53,7 +53,7 @@ class Sample(Protocol):
 
 
 class Start(NamedTuple):
-    """A point to climb from. Where there are `Problem.several_maxima`, a maximum under the ``floor`` is not trusted."""
+    """Starting values. Where there are `Problem.several_maxima`, a maximum under the ``floor`` is not trusted."""
 
     x: Array
     floor: float = -np.inf
@@ -80,7 +80,7 @@ class Problem(MixedProblem):
     """A response subclasses this. It need only supply the abstract methods, and the rest suits a regular likelihood."""
 
     predictors: Sequence[Predictor]  # hold the response's coordinates; else it overrides `report` and the next two
-    several_maxima = False  # whether every start is worth a climb, and a replicate may not start at the estimate
+    several_maxima = False  # whether every start is worth a search, and a replicate may not start at the estimate
     least_information = FLAT  # a direction with less is not identified
     unbounded_causes: Mapping[str, str] = {}  # by the start of a name: why its likelihood may level off at infinity
     dispersions: Sequence[int] = ()  # the coordinates of variances such as τ, each a "spread" `Predictor`
@@ -119,7 +119,7 @@ class Problem(MixedProblem):
     # The search.
 
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
-        """One way up from x. A ``ridge`` rises for ever."""
+        """One search from x. A ``ridge`` rises for ever."""
         return find_optimum(self, settings, x, ridge=ridge)
 
     def is_far(self, x: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Bootstrap replicates on the arrays, climbing from the estimate where that is safe."""
+"""Bootstrap replicates on the arrays, starting from the estimate where that is safe."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace

@@ -16,6 +16,7 @@ from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.rows import WEIGHTED
 from mle_reference.contract.spec import Block, Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, choose, flag, marked_text, unknown
+from mle_reference.formulas.design import factors_of
 from mle_reference.formulas.parse import RandomTerm
 from mle_reference.latent import grouping, rules
 from mle_reference.latent.effects import Conditional, shifts
@@ -166,10 +167,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def complete(self, random_designs: Sequence[Sequence[Any]], reference: Reference) -> list[Parameter]:
         """Set what follows from the ``designs`` and the groupings. Gives the parameters of the random effects."""
         self.random = RandomTerms(self.data, self.groupings, random_designs, self.levels, self.covariates)
-        self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
-        for name in reference if isinstance(reference, Mapping) else ():
-            if name not in self.factors:
-                raise unknown("factor", name, self.factors)
+        self.factors = factors_of(self.designs, reference)
         self.crossed = grouping.crossed_names(self.groupings)
         self.units = ("row", "cluster") if self.levels and self.group_columns else ("row",)
         parameters = []
@@ -214,7 +212,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         return {name: value for name, value in self.__dict__.items() if name != "_adaptive_problem"}
 
     def searched(self, settings: Settings) -> Problem:
-        """The problem that a fit climbs, where a response has a faster one for that alone."""
+        """The problem that a fit maximises, where a response has a faster one for that alone."""
         return self.problem(settings.adaptive)
 
     def settings(self, **keywords: Any) -> Settings:
@@ -248,7 +246,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             minor = replace(minor, steps=ratings.response.steps[minor.at])
             found = replace(found, covariance=replace(found.covariance, minor=minor))
         notes = found.notes
-        if doubt and found.at_top:
+        if doubt and found.at_supremum:
             notes = (doubt, *(note for note in notes if note.code not in _MISFIT))
         elif doubt:  # the usual advice would mislead
             failure = "The fit did not converge. The likely cause is the offset."

@@ -89,7 +89,7 @@ class Widened:
 
 def is_weak(problem: Problem, found: Estimate) -> bool:
     """Whether the problem has a part that can fade, with some direction that has a large standard error, or none."""
-    if not (found.at_top and len(errors := found.errors[problem.fading])):
+    if not (found.at_supremum and len(errors := found.errors[problem.fading])):
         return False
     if not np.isfinite(errors).all():
         return True

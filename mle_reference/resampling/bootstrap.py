@@ -94,7 +94,7 @@ def bootstrap(
 
 
 def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runner) -> Bootstrap:
-    if not fit.converged and not fit.details.get("supremum"):
+    if not fit.estimate.at_supremum:
         raise InputError("The fit did not converge, so there is no estimate to bootstrap. See its notes.")
     draw, notes = scheme(fit, method)
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)

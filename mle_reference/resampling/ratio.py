@@ -9,13 +9,14 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
+from mle_reference.contract.spec import Boundary
 from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.checkpoint import Record, as_recorded, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit, likelihood_doubts
-from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.likelihood_ratio import level_test
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
@@ -119,7 +120,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         choose("parameter", null, model.param_names)
         params, llf = model.spec.at_zero(null)
         require_estimate(fit)
-        asymptotic = chi_bar_test("Likelihood ratio", _statistic(fit.llf, llf), 1, on_boundary=1)
+        asymptotic = boundary_test("Likelihood ratio", _statistic(fit.llf, llf), 1, Boundary(1))
         source, table, words = model, None, f"{null} = 0"
     else:
         asymptotic, null, fit = level_test(null, fit)

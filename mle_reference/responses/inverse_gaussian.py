@@ -47,9 +47,9 @@ def row_terms(counts: Array, means: Array, tau: float | Array, log_means: Array 
 
 
 @quiet
-def log_probability(counts: Array, means: Array, tau: float | Array, log_means: Array | None = None) -> Array:
+def log_probability(counts: Array, means: Array, tau: float | Array) -> Array:
     """The joint log-probability of each row. A missing count has a count and a mean of 0."""
-    logs = np.log(means) if log_means is None else log_means
+    logs = np.log(means)
     values = row_terms(counts, means, tau, logs)[0][0]
     impossible = ((np.isneginf(logs) & (counts > 0)) | np.isinf(means)).any(axis=1)
     return np.where(impossible, -np.inf, values + kernels.split_constants(floats(counts)))

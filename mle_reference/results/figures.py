@@ -107,6 +107,11 @@ def panels_or(
     return panels(count, columns, alone or size if count == 1 else size)
 
 
+def even_columns(count: int) -> int:
+    """Three panels to a row, or four where that leaves fewer gaps."""
+    return 4 if count in (4, 7, 8) else 3
+
+
 def legend_beside(axes: list[Axes], handles: list[Any], labels: list[str], title: str) -> None:
     """One legend to the right of all the panels."""
     where = {"title": title, "ncols": 1 + len(labels) // 16, "handlelength": 3, "alignment": "left"}

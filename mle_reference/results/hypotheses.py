@@ -126,13 +126,8 @@ def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFram
     return with_notes(table, notes)
 
 
-def chi_bar_test(name: str, statistic: float, df: int, on_boundary: int = 0) -> Test:
-    """Refer a statistic to chi-square or, where ``on_boundary`` of its parameters are variances, to the mixture."""
-    return boundary_test(name, statistic, df, Boundary(on_boundary))
-
-
 def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> Test:
-    """Refer a statistic to the mixture of chi-squares that a `Boundary` gives."""
+    """Refer a statistic to chi-square or, with any parameters on a `Boundary`, to a mixture of chi-squares."""
     count, weights, notes = boundary.count, boundary.weights, boundary.notes
     if weights is None:
         weights = tuple(math.comb(count, k) / 2**count for k in range(count + 1))

@@ -42,7 +42,7 @@ def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
 def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd.DataFrame:
     """See `Fit.influence`."""
     spec = model.spec
-    if not found.at_top:
+    if not found.at_supremum:
         raise InputError("The fit did not converge, so there is no estimate for a cluster to move. See its notes.")
     codes, labels = units_of(spec, group)
     chosen = np.arange(len(labels)) if only is None else _positions(labels, only)
@@ -143,7 +143,7 @@ class _Refits:
         except InputError:
             return nothing
         values = pd.Series(np.where(new.marked("unbounded"), np.nan, new.values), new.names)
-        return values.reindex(list(found.names)).to_numpy() if new.at_top else nothing
+        return values.reindex(list(found.names)).to_numpy() if new.at_supremum else nothing
 
     @cached_property
     def _bases(self) -> dict[str, State]:

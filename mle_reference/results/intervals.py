@@ -86,10 +86,10 @@ def profile_limits(
     Where the errors are a corrected sandwich, the deviance is divided by the parameter's design effect.
     """
     likelihood = likelihood or spec.likelihood(found)
-    if not found.at_top:
+    if not found.at_supremum:
         raise InputError("A profile interval needs a converged fit. See the fit's notes.")
     x, limits = likelihood.coordinates(found.values), np.empty((len(which), 2))
-    top = likelihood.evaluate(x)
+    at_maximum = likelihood.evaluate(x)
     for row, j in enumerate(which):
         parameter = spec.parameters[j]
         stretch = 1.0
@@ -99,9 +99,9 @@ def profile_limits(
             limits[row] = np.nan
             continue
         error = float(found.errors[j]) / max(stretch, 1.0)
-        start = likelihood, x, top
-        if top.minor is not None:
-            profiled = Profiled(likelihood, x, Reduced.of(top.hessian, top.minor[top.minor != j]))
+        start = likelihood, x, at_maximum
+        if at_maximum.minor is not None:
+            profiled = Profiled(likelihood, x, Reduced.of(at_maximum.hessian, at_maximum.minor[at_maximum.minor != j]))
             start = profiled, x[profiled.reduced.major], profiled.evaluate(x[profiled.reduced.major])
         limits[row] = profile_ends(*start, j, error, parameter.bounds, level, stretch)
         if np.isnan(limits[row]).any():

@@ -90,7 +90,7 @@ def _require_maxima(*fits: Fit) -> None:
     for fit in fits:
         if not isinstance(fit, Fit) or not np.isfinite(fit.llf):
             raise InputError("A likelihood-ratio test needs two fits that have a likelihood. For GEE, use wald_test.")
-        if not fit.estimate.at_top:
+        if not fit.estimate.at_supremum:
             raise InputError(
                 f"The fit of {fit.model.formula!r} is not a valid maximum, so there is no test. See its notes."
             )

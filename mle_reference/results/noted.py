@@ -126,10 +126,10 @@ class Caveats:
             if names := [name for name, own in found.status.items() if own == state and name not in told]:
                 severity = "info" if state == "boundary" else "warning"
                 notes.append(Note(text.format(listing(names, 12)), state, parameters=names, severity=severity))
-        failed = not found.at_top and not found.marked("unbounded").any()
+        failed = not found.at_supremum and not found.marked("unbounded").any()
         if failed and not any(note.severity == "error" for note in notes):
             notes.append(Note("The fit did not converge.", "not_converged", severity="error"))
-        return cls(tuple(notes), found.status, "" if found.at_top else "not converged")
+        return cls(tuple(notes), found.status, "" if found.at_supremum else "not converged")
 
     def on(self, table: _Frame) -> _Frame:
         """The table with the notes and, if it has a row for each estimate and some are in doubt, with ``status``."""

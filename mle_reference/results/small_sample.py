@@ -40,7 +40,7 @@ def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence
     sandwich = found.sandwich_inference()
     own = [j for j, each in enumerate(spec.parameters) if each.kind in ("spread", "correlation") or each.name in weak]
     plain = sandwich or found.wald_inference()
-    if not own or not found.at_top or (sandwich is None and found.options["cov"] not in ("observed", "opg")):
+    if not own or not found.at_supremum or (sandwich is None and found.options["cov"] not in ("observed", "opg")):
         return plain
     units = units_of(spec, spec.levels)
     if not weak and _is_large(spec, found, units, own):

@@ -187,13 +187,13 @@ class _Contrasts:
         varying = {factor for factor, values in self.usual.items() if len(values) > 1} - {*effect, *held, *self.outers}
         terms = [term | self._around(term) for term in self.terms.values()]
         sets = {frozenset(), *(s for term in terms if effect <= term for s in _subsets(term & varying))}
-        anchor = {factor: values[0] for factor, values in self.usual.items()} | held
+        baseline = {factor: values[0] for factor, values in self.usual.items()} | held
         for chosen in sorted(sets, key=lambda each: sorted(factor.name for factor in each)):
             times = sum((-1) ** len(larger - chosen) for larger in sets if chosen <= larger)
             factors = sorted(chosen, key=lambda factor: factor.name)
             cells = list(product(*(self.usual[factor] for factor in factors))) if times else []
             for values in cells:
-                yield {**anchor, **dict(zip(factors, values, strict=True))}, times / len(cells)
+                yield {**baseline, **dict(zip(factors, values, strict=True))}, times / len(cells)
 
 
 def _usual_settings(spec: Spec, design: Design, fitted: Mapping[str, Array]) -> Iterator[tuple[Factor, list[Any]]]:

@@ -29,7 +29,7 @@ from bayes_models.graphs.observed import observe
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import whitener
 from bayes_models.search.ascent import ascend
-from bayes_models.search.mode import Mode, climb, curvature_root
+from bayes_models.search.mode import Mode, curvature_root, search_mode
 from bayes_models.search.sandwich import Spread, covariance_root, units_at
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.tape import fold, prepare
@@ -139,7 +139,7 @@ class LinesGraph(Graph["LineSpec"]):
         return Objective(self._params(x), [Term(self._line(x).log_density(), np.ones(len(self.arrays.y)))])
 
     def find_mode(self) -> Mode:
-        mode = climb(self.objective, self._best_start())
+        mode = search_mode(self.objective, self._best_start())
         if not self.weighted:
             return mode
         notes = mode.notes if self.weighted.settled else (*mode.notes, _UNSETTLED)

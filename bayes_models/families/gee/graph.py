@@ -26,7 +26,7 @@ from bayes_models.graphs.observed import categories_of, observe_response
 from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
 from bayes_models.responses.cumulative import Cumulative, probabilities
-from bayes_models.search.mode import Mode, climb, root_of
+from bayes_models.search.mode import Mode, root_of, search_mode
 from bayes_models.search.sandwich import CORRECTED, Spread
 from bayes_models.search.surface import FixedPoint, Objective, Term
 from bayes_models.tape import fold
@@ -105,7 +105,7 @@ class GeeGraph(Graph["GeeSpec"]):
         return Objective(self.basis.params(x), [Term.whole(self.quasi.log_density(x))])
 
     def find_mode(self) -> Mode:
-        solution, mode = self.quasi.solution, climb(self.objective, self.quasi.near_root())
+        solution, mode = self.quasi.solution, search_mode(self.objective, self.quasi.near_root())
         found = mode.converged and solution.settled and not (solution.separated or solution.crossed)
         reasons = () if solution.settled else repeated([UNSETTLED])
         return replace(mode, loglike=np.nan, converged=found, notes=(*mode.notes, *reasons))
@@ -119,7 +119,7 @@ class GeeGraph(Graph["GeeSpec"]):
         root = root_of(quasi.meat)
         own = None if quasi.metric_is_information else root
         source = quasi.units.source
-        mode = replace(climb(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
+        mode = replace(search_mode(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
         return Spread(mode, quasi.units, root, source, own)
 
     @property

@@ -15,7 +15,7 @@ from bayes_models.graphs.latent.groupings import Groupings, Nesting, by_cluster,
 from bayes_models.graphs.latent.laplace import Laplace
 from bayes_models.graphs.latent.quadrature import Parts, Quadrature, shift_of
 from bayes_models.rows import Rows
-from bayes_models.search.mode import Mode, climb, curvature_root
+from bayes_models.search.mode import Mode, curvature_root, search_mode
 from bayes_models.search.surface import FixedPoint, Objective, Surface, Term
 from bayes_models.stack import untraced
 from mle_reference.errors import InputError, Note
@@ -51,7 +51,7 @@ def _refined(
     """
 
     def search(nodes: int, first: Array | Mode) -> Mode:
-        return replace(climb(lambda x: objective(x, nodes), first), nodes=nodes)
+        return replace(search_mode(lambda x: objective(x, nodes), first), nodes=nodes)
 
     mode = search(ladder[0], start)
     for nodes in ladder[1:]:
@@ -83,7 +83,7 @@ def _corrected(
     objective: Callable[[Tensor, int], Objective], start: Array, ladder: Sequence[int], noticeable: float
 ) -> Mode:
     """The mode of Laplace's approximation, corrected with the first of these numbers of nodes that is enough."""
-    mode = replace(climb(lambda x: objective(x, ladder[0]), start), nodes=ladder[0])
+    mode = replace(search_mode(lambda x: objective(x, ladder[0]), start), nodes=ladder[0])
     for nodes in ladder[1:]:
 
         def finer(x: Tensor, nodes: int = nodes) -> Objective:
@@ -94,7 +94,7 @@ def _corrected(
         easy = mode.nodes == ladder[0] and move < noticeable / 2
         if easy or not mode.converged or (move < noticeable and _errors_agree(mode, there, 0.02)):
             break
-        mode = replace(climb(finer, mode), nodes=nodes)
+        mode = replace(search_mode(finer, mode), nodes=nodes)
     return mode
 
 
@@ -253,7 +253,7 @@ class Marginal:
             return _corrected(objective, start, *self._correcting)
         if self.points(self.ladder[1]) > 1:
             return _refined(objective, start, self.ladder, self.cells)
-        return replace(climb(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])
+        return replace(search_mode(lambda x: objective(x, self.ladder[0]), start), nodes=self.ladder[0])
 
     def given_data(
         self, parts: Parts, factor: Matrix, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator

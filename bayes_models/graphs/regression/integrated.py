@@ -10,7 +10,7 @@ from bayes_models.algebra import Array, Tensor, total
 from bayes_models.graphs.latent.integrated import Marginal
 from bayes_models.graphs.regression.predictors import Predictor, Values, stacked
 from bayes_models.graphs.regression.row_variables import RowVariables
-from bayes_models.search.mode import Mode, climb
+from bayes_models.search.mode import Mode, search_mode
 from bayes_models.search.surface import FixedPoint, Objective
 
 if TYPE_CHECKING:
@@ -84,5 +84,5 @@ class Likelihood:
     def _search(self, start: Array, vanished: tuple[Predictor, ...]) -> Mode:
         objective = partial(self.objective, vanished=vanished)
         if self.plain_nodes:
-            return climb(partial(objective, nodes=self.plain_nodes), start)
+            return search_mode(partial(objective, nodes=self.plain_nodes), start)
         return self.marginal.find_mode(objective, start)

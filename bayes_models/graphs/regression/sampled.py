@@ -80,7 +80,7 @@ def _start(parameters: Parameters, priors: Priors, guess: Numbers, fit: "Fit | N
 def _estimated(parameters: Parameters, start: Numbers, fit: "Fit | None") -> Estimated:
     """A fit that ran towards a supremum, or that holds crossing thresholds apart, is near enough for its effects."""
     groupings, thresholds = parameters.groupings, parameters.described.thresholds
-    near = fit is not None and (fit.converged or fit.details.get("supremum") or (thresholds and thresholds.has_nominal))
+    near = fit is not None and (fit.estimate.at_supremum or (thresholds and thresholds.has_nominal))
     if fit is None or not near or not groupings.levels:
         return Estimated(parameters.constants(start), [])
     tables = [fit.random_effects(level.name)["estimate"] for level in groupings.levels]  # type: ignore[attr-defined]

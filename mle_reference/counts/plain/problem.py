@@ -11,9 +11,9 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.misfit import with_misfit
-from mle_reference.counts.plain.climbs import METHODS, STALLED, newton
 from mle_reference.counts.plain.independent import OneCount
 from mle_reference.counts.plain.likelihood import CountLikelihood
+from mle_reference.counts.plain.optimisers import METHODS, STALLED, newton
 from mle_reference.counts.plain.scan import other_peaks, rows_disagree
 from mle_reference.counts.plain.separation import find_vanishing
 from mle_reference.errors import Doubt, Note, counted
@@ -23,22 +23,22 @@ from mle_reference.latent.search import Optimum, Settings
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, free_of_bounds, judge
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings, judge_estimated
-from mle_reference.regression.estimate import MAXITER, Request, highest
+from mle_reference.regression.estimate import MAXITER, Request, highest_maximum
 from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start
 
 _VAST = 1e6  # a τ that the data can seldom tell from infinity
 
 
 @dataclass(frozen=True, eq=False)
-class _End:
-    """The end of a climb, in the coordinates of its own likelihood."""
+class _Attempt:
+    """One search from one start, in the coordinates of its own likelihood."""
 
     likelihood: CountLikelihood
     search: Search
     notes: tuple[Note, ...] = ()
 
     @classmethod
-    def conditioned(cls, likelihood: CountLikelihood, search: Search) -> "_End":
+    def conditioned(cls, likelihood: CountLikelihood, search: Search) -> "_Attempt":
         likelihood, x, at = likelihood.conditioned(search.x, search.at)
         return cls(likelihood, replace(search, x=x, at=at))
 
@@ -55,7 +55,7 @@ class PlainProblem(Problem):
     """Its fused likelihood takes the place of a response's rows, and there is nothing to integrate.
 
     Under separation the first coordinates move the counts whose means vanish. The likelihood leaves those counts out,
-    and a climb is over the other coordinates.
+    and the search is over the other coordinates.
     """
 
     least_information = 0.0
@@ -99,7 +99,7 @@ class PlainProblem(Problem):
             yield Start(likelihood.point(coefficients, tau * (1 + 1 / finite.typical)))
 
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
-        best = self._climb(settings, x[len(x) - len(self.at_poisson.x) :])
+        best = self._search(settings, x[len(x) - len(self.at_poisson.x) :])
         regular = best.convergence.converged and not best.convergence.flat and not self.is_far(best.search.x)
         if regular and rows_disagree(best.likelihood, best.search.x):
             note = Note(
@@ -107,7 +107,7 @@ class PlainProblem(Problem):
                 "searched_again",
             )
             for coefficients, tau in other_peaks(best.likelihood, best.search):
-                other = self._climb(replace(settings, method="newton"), self.finite.point(coefficients, tau))
+                other = self._search(replace(settings, method="newton"), self.finite.point(coefficients, tau))
                 if other.convergence.converged and other.value > best.value + 1e-6 + 1e-11 * abs(other.value):
                     best = replace(other, notes=(note,))
         problem, search = copy.copy(self), best.search
@@ -143,11 +143,10 @@ class PlainProblem(Problem):
         return [note] if edges else []
 
     def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
-        if (
-            self.is_far(optimum.search.x)
-            and (verdict := judge_estimated(optimum.search, findings)).flat
-            and verdict.converged
-        ):
+        if not self.is_far(optimum.search.x):
+            return
+        verdict = judge_estimated(optimum.search, findings)
+        if verdict.flat and verdict.converged:
             findings.finite = False
             findings.notes.append(
                 Doubt(
@@ -179,21 +178,22 @@ class PlainProblem(Problem):
     def _singles(self) -> Iterator[OneCount]:
         return (OneCount.of(self.finite, j) for j in range(len(self.finite.designs)))
 
-    def _climb(self, settings: Settings, x: Array) -> _End:
-        (name, find_optimum), tol, maxiter = METHODS[settings.method], settings.tol, settings.maxiter
+    def _search(self, settings: Settings, x: Array) -> _Attempt:
+        name, optimiser = METHODS[settings.method]
+        tol, maxiter = settings.tol, settings.maxiter
         if settings.method != "newton":
             x = np.append(x[:-1], max(x[-1], 1e-3))  # neither can leave τ = 0
         likelihood, x, at = self.finite.conditioned(x, self.finite.evaluate(x))
         if not at.usable:
-            return _End(likelihood, Search(x, at, 0, "the likelihood is zero at the start"))
-        end = _End.conditioned(likelihood, find_optimum(likelihood, x, at, tol, maxiter))
+            return _Attempt(likelihood, Search(x, at, 0, "the likelihood is zero at the start"))
+        end = _Attempt.conditioned(likelihood, optimiser(likelihood, x, at, tol, maxiter))
         search, poisson = end.search, self.at_poisson.at
         if search.iterations >= maxiter:
             return end
         if poisson.gradient[-1] <= 0 and poisson.value >= end.value - 1e-9 - 1e-12 * abs(poisson.value):
-            start = _End.conditioned(self.finite, self.at_poisson)
+            start = _Attempt.conditioned(self.finite, self.at_poisson)
             polished = newton(start.likelihood, start.search.x, start.search.at, tol, MAXITER)
-            return _End(start.likelihood, replace(polished, iterations=search.iterations))
+            return _Attempt(start.likelihood, replace(polished, iterations=search.iterations))
         if end.convergence.converged:
             return end
         more = newton(end.likelihood, search.x, search.at, tol, maxiter - search.iterations)
@@ -202,12 +202,12 @@ class PlainProblem(Problem):
             "a small τ, so Newton-Raphson finished the search.",
             "searched_again",
         )
-        end = _End.conditioned(end.likelihood, replace(more, iterations=search.iterations + more.iterations))
+        end = _Attempt.conditioned(end.likelihood, replace(more, iterations=search.iterations + more.iterations))
         return replace(end, notes=(note,) if search.message == STALLED else ())
 
     def maximum(self) -> tuple[Array, float]:
         """The parameters and the log-likelihood or, where there is no clear maximum, the first start and −inf."""
-        top = highest(self, Request())
-        if top.clear:
-            return top.problem.report(top.optimum.search.x), top.value
+        maximum = highest_maximum(self, Request())
+        if maximum.clear:
+            return maximum.problem.report(maximum.optimum.search.x), maximum.value
         return self.report(next(self.starts()).x), -np.inf

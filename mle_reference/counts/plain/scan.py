@@ -34,25 +34,25 @@ def rows_disagree(likelihood: CountLikelihood, x: Array) -> bool:
     return bool(np.sum(score[far] ** 2 / information[far]) > max(1.0, resistance))
 
 
-def other_peaks(likelihood: CountLikelihood, top: Search) -> list[tuple[Array, float]]:
-    """Standardised coefficients and τ near each other peak of the profile that could be higher than ``top``."""
-    here, last = top.x[-1], np.log1p(_LAST_TAU * likelihood.typical)
-    below = _profile(likelihood, top, np.linspace(here, 0, int(np.ceil(here / _STEP)) + 1)[1:])
-    above = _profile(likelihood, top, np.arange(here + _STEP, last, _STEP))
+def other_peaks(likelihood: CountLikelihood, maximum: Search) -> list[tuple[Array, float]]:
+    """Standardised coefficients and τ near each other peak of the profile that could be higher than ``maximum``."""
+    here, last = maximum.x[-1], np.log1p(_LAST_TAU * likelihood.typical)
+    below = _profile(likelihood, maximum, np.linspace(here, 0, int(np.ceil(here / _STEP)) + 1)[1:])
+    above = _profile(likelihood, maximum, np.arange(here + _STEP, last, _STEP))
     peaks = []
     for side in (below, above):
-        values = [top.at.value, *(value for value, _ in side), -np.inf]
+        values = [maximum.at.value, *(value for value, _ in side), -np.inf]
         for k, (value, x) in enumerate(side, start=1):
             # A peak between two points of the grid stands above them by less than their drop to the next points.
             neighbours = [other for other in (values[k - 1], values[k + 1]) if np.isfinite(other)]
-            if value >= max(neighbours) and 2 * value - min(neighbours) > top.at.value:
+            if value >= max(neighbours) and 2 * value - min(neighbours) > maximum.at.value:
                 peaks.append((likelihood.basis @ x[:-1], likelihood.tau(x)))
     return peaks
 
 
-def _profile(likelihood: CountLikelihood, top: Search, grid: Array) -> list[tuple[float, Array]]:
+def _profile(likelihood: CountLikelihood, maximum: Search, grid: Array) -> list[tuple[float, Array]]:
     """The profile's height and coordinates along a grid of τ's coordinate, each point started from the last."""
-    x, points = top.x, []
+    x, points = maximum.x, []
     for position in grid:
         x, lowest = np.append(x[:-1], position), -np.inf
         step = np.zeros(len(x))
@@ -66,7 +66,7 @@ def _profile(likelihood: CountLikelihood, top: Search, grid: Array) -> list[tupl
             gain = float(at.gradient @ step) / 2
             step /= max(1.0, np.abs(step).max() / 3)
             x, lowest = x + step, at.value
-            if gain < 0.01 + 0.05 * abs(top.at.value - at.value):
+            if gain < 0.01 + 0.05 * abs(maximum.at.value - at.value):
                 points.append((at.value + gain, x))
                 break
         else:

@@ -152,7 +152,7 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
     def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         found = super().estimate(settings, start)
         if (
-            not found.at_top
+            not found.at_supremum
             or self.survey
             or settings.cov in POWERS
             or any(note.code == "offset" for note in found.notes)

@@ -61,7 +61,7 @@ def _equal_at_all_thresholds(
         return untested
     found = estimate(larger, tuple(map(str, range(larger.width))), None, options, lambda names, rows: [])
     own = slice(larger.width - len(tested) * m, None)
-    if not found.at_top or not np.isfinite(found.errors[own]).all():
+    if not found.at_supremum or not np.isfinite(found.errors[own]).all():
         return untested
     differences = np.zeros((df, larger.width))
     differences[:, own] = np.kron(np.eye(len(tested)), np.diff(np.eye(m), axis=0))

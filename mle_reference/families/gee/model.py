@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, Seed, quiet, whole_number
-from mle_reference.contract.model import Model
+from mle_reference.contract.model import Model, arguments_of
 from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, choose, known_keywords, warn_of
 from mle_reference.families.gee.comparison import Comparison, compare
@@ -109,27 +109,7 @@ class OrdinalGEE(Model[GeeFit]):
         errors_by: str | None = None,
         weight_type: str = "auto",
     ) -> None:
-        self.spec = GeeSpec(
-            formula,
-            data,
-            groups=groups,
-            time=time,
-            correlation=correlation,
-            link=link,
-            levels=levels,
-            group_weights=group_weights,
-            scale_weights=scale_weights,
-            reference=reference,
-            nominal=nominal,
-            sampling_weights=sampling_weights,
-            strata=strata,
-            population=population,
-            lonely=lonely,
-            replicate_weights=replicate_weights,
-            replicate_scale=replicate_scale,
-            errors_by=errors_by,
-            weight_type=weight_type,
-        )
+        self.spec = GeeSpec(**arguments_of(locals()))
 
     @known_keywords
     @watched("Fitting")

@@ -13,7 +13,7 @@ from mle_reference.families.gee.whitening import cholesky
 
 SMALLEST = 1e-100  # margins are raised to this, so that an empty category stays out of the way
 _TOLERANCE = 1e-9  # relative, in each margin
-_LANES = 128  # pairs that are raked side by side, so that the processor's vector units serve
+_BATCH = 128  # pairs that are raked side by side, so that the processor's vector units serve
 _SWEEPS = 80  # a pair that needs more has a strong association, and goes to Newton's method
 _NEAR_CERTAIN = 0.999
 
@@ -82,21 +82,21 @@ def rake_tables(associations: Array, rows: Array, columns: Array, effects: Array
 
 
 @kernel(fastmath={"contract"})
-def _sweep(odds: Array, known: Array, margins: Array, scales: Array, sums: Array, wrong: Array, lanes: int) -> None:
+def _sweep(odds: Array, known: Array, margins: Array, scales: Array, sums: Array, wrong: Array, count: int) -> None:
     """Set one side's ``scales`` to meet its ``margins``, given the other side's. Count in ``wrong`` those that moved.
 
     The last axis runs over pairs of rows. ``odds`` is exp(A), which is symmetric and so serves both sides.
     """
     for a in range(len(known)):
-        for lane in range(lanes):
-            sums[lane] = odds[a, 0, lane] * known[0, lane] + odds[a, 1, lane] * known[1, lane]
+        for pair in range(count):
+            sums[pair] = odds[a, 0, pair] * known[0, pair] + odds[a, 1, pair] * known[1, pair]
         for b in range(2, len(known)):
-            for lane in range(lanes):
-                sums[lane] += odds[a, b, lane] * known[b, lane]
-        for lane in range(lanes):
-            scale = margins[a, lane] / sums[lane]
-            wrong[lane] += 0.0 if abs(scale - scales[a, lane]) < _TOLERANCE * scale else 1.0
-            scales[a, lane] = scale
+            for pair in range(count):
+                sums[pair] += odds[a, b, pair] * known[b, pair]
+        for pair in range(count):
+            scale = margins[a, pair] / sums[pair]
+            wrong[pair] += 0.0 if abs(scale - scales[a, pair]) < _TOLERANCE * scale else 1.0
+            scales[a, pair] = scale
 
 
 @kernel()
@@ -123,48 +123,48 @@ def correlation_blocks(
     ``associations``, whose exponentials are ``tables``. ``guesses`` carries the columns' scales from call to call.
     """
     size = cells.shape[1]
-    odds, sums, wrong = np.empty((size, size, _LANES)), np.empty(_LANES), np.empty(_LANES)
-    rows, columns = np.empty((size, _LANES)), np.empty((size, _LANES))
-    row_scales, column_scales = np.zeros((size, _LANES)), np.empty((size, _LANES))
-    joint, effects, loaded = np.empty((size, size)), np.empty(size), np.full(_LANES, -1)
-    for first in range(0, len(pairs), _LANES):
-        lanes = min(_LANES, len(pairs) - first)
-        for lane in range(lanes):
-            j, i, table = pairs[first + lane, 0], pairs[first + lane, 1], pairs[first + lane, 2]
+    odds, sums, wrong = np.empty((size, size, _BATCH)), np.empty(_BATCH), np.empty(_BATCH)
+    rows, columns = np.empty((size, _BATCH)), np.empty((size, _BATCH))
+    row_scales, column_scales = np.zeros((size, _BATCH)), np.empty((size, _BATCH))
+    joint, effects, loaded = np.empty((size, size)), np.empty(size), np.full(_BATCH, -1)
+    for first in range(0, len(pairs), _BATCH):
+        count = min(_BATCH, len(pairs) - first)
+        for pair in range(count):
+            j, i, table = pairs[first + pair, 0], pairs[first + pair, 1], pairs[first + pair, 2]
             for a in range(size):
-                rows[a, lane], columns[a, lane] = cells[j, a], cells[i, a]
-                column_scales[a, lane] = guesses[first + lane, a]
-            if loaded[lane] != table:
-                loaded[lane] = table
+                rows[a, pair], columns[a, pair] = cells[j, a], cells[i, a]
+                column_scales[a, pair] = guesses[first + pair, a]
+            if loaded[pair] != table:
+                loaded[pair] = table
                 for a in range(size):
                     for b in range(size):
-                        odds[a, b, lane] = tables[table, a, b]
+                        odds[a, b, pair] = tables[table, a, b]
         for _ in range(_SWEEPS):
-            _sweep(odds, column_scales, rows, row_scales, sums, wrong, lanes)
+            _sweep(odds, column_scales, rows, row_scales, sums, wrong, count)
             wrong[:] = 0.0
-            _sweep(odds, row_scales, columns, column_scales, sums, wrong, lanes)
-            if not wrong[:lanes].any():
+            _sweep(odds, row_scales, columns, column_scales, sums, wrong, count)
+            if not wrong[:count].any():
                 break
-        for lane in range(lanes):
-            at = first + lane
+        for pair in range(count):
+            at = first + pair
             j, i = pairs[at, 0], pairs[at, 1]
-            if wrong[lane]:
+            if wrong[pair]:
                 for b in range(size):
-                    effects[b] = math.log(column_scales[b, lane]) if 0 < column_scales[b, lane] < np.inf else 0.0
+                    effects[b] = math.log(column_scales[b, pair]) if 0 < column_scales[b, pair] < np.inf else 0.0
                 rake(associations[pairs[at, 2]], cells[j], cells[i], effects, joint, _TOLERANCE)
                 for b in range(size):
                     guesses[at, b] = math.exp(effects[b])
             else:
                 for a in range(size):
-                    guesses[at, a] = column_scales[a, lane]
+                    guesses[at, a] = column_scales[a, pair]
                     for b in range(size):
-                        joint[a, b] = row_scales[a, lane] * odds[a, b, lane] * column_scales[b, lane]
+                        joint[a, b] = row_scales[a, pair] * odds[a, b, pair] * column_scales[b, pair]
             certain_row = certain_column = -1
             for a in range(size):
-                certain_row = a if rows[a, lane] > _NEAR_CERTAIN else certain_row
-                certain_column = a if columns[a, lane] > _NEAR_CERTAIN else certain_column
+                certain_row = a if rows[a, pair] > _NEAR_CERTAIN else certain_row
+                certain_column = a if columns[a, pair] > _NEAR_CERTAIN else certain_column
                 for b in range(size):
-                    joint[a, b] -= rows[a, lane] * columns[b, lane]
+                    joint[a, b] -= rows[a, pair] * columns[b, pair]
             if max(certain_row, certain_column) >= 0:
                 _mend_near_certain(joint, certain_row, certain_column)
             for a in range(size - 1):

@@ -142,7 +142,7 @@ class GeeFit(RatingFit):
         >>> fit.test_proportional_odds()["df"].to_dict()
         {'treated': 1, 'visit': 1, 'all terms': 2}
         """
-        if not self.estimate.at_top:
+        if not self.estimate.at_supremum:
             raise InputError("The fit did not converge, so there is no test of proportional odds. See its notes.")
         spec, arrays = self.spec, self.spec.arrays
         terms = [str(each.term) for each in spec.parameters[arrays.categories - 1 :][: arrays.design.shape[1]]]

@@ -14,7 +14,7 @@ from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, LinearPredictor, Ratings, Spec
-from mle_reference.errors import InputError, Note, listing, unknown
+from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, GeeCovariates
 from mle_reference.families.gee.replicates import GeeReplicator
@@ -26,7 +26,7 @@ from mle_reference.families.gee.structures import (
     check_size,
     fixed_structure,
 )
-from mle_reference.formulas.design import build_design
+from mle_reference.formulas.design import build_design, factors_of
 from mle_reference.formulas.nominal import proportional_columns
 from mle_reference.formulas.parse import Terms, parse_formula, parse_terms
 from mle_reference.numerics.links import link_named
@@ -200,10 +200,7 @@ class GeeSpec(Spec):
             build_design(terms, self.data, absorb_intercept=True, reference=reference) for terms in sides
         )
         self.covariates = tuple(dict.fromkeys(name for terms in sides for name in terms.covariates))
-        self.factors = tuple(dict.fromkeys(name for design in self.designs for name in design.factor_columns))
-        for name in reference if isinstance(reference, dict) else ():
-            if name not in self.factors:
-                raise unknown("factor", name, self.factors)
+        self.factors = factors_of(self.designs, reference)
         fixed = self.designs[0]
         self.proportional, notes = proportional_columns(fixed, self.designs[1] if len(sides) > 1 else None)
         replaced = [name for j, name in enumerate(fixed.names) if j not in self.proportional]

@@ -26,7 +26,7 @@ class NegativeBinomial(CountModel):
     inflation, hurdle, dispersion, own_dispersion, tau : optional
         Models of the zeros and of τ, as for `PoissonInverseGaussian`.
     weights, weight_type, reference, groups, errors_by : optional
-        The rows' weights, the reference levels and the clusters, likewise.
+        The rows' weights, the reference levels and the clusters, as for `OrdinalMixed`.
     sampling_weights, rescale, strata, population, lonely, replicate_weights, replicate_scale : optional
         A survey's design, likewise.
     error_var, reliability, error_sd, replicates, replicate_shift, validation : optional

@@ -22,7 +22,7 @@ from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.regression.estimate import Request, estimate
 from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
-from mle_reference.results.hypotheses import Test, chi_bar_test
+from mle_reference.results.hypotheses import Test, boundary_test
 from mle_reference.results.ratio_levels import for_few_rows
 from mle_reference.tables.factors import Ranges
 
@@ -52,7 +52,7 @@ def nominal_tests(
         raise InputError(
             "A test of proportional odds needs three or more categories, and a term that is not nominal or mismeasured."
         )
-    if not found.at_top:
+    if not found.at_supremum:
         raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
     terms, rows = {term: [term] for term in term_of}, []
     if len(terms) > 1:
@@ -87,13 +87,13 @@ def _ratio(arrays: RatingArrays, found: Estimate, larger: RatingArrays, df: int)
     rule = rule_of(found.options, found.details)
     settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
     other = estimate(RatingProblem(larger, settings.adaptive), Request(settings))
-    if other.at_top and other.details.get("unsettled"):
+    if other.at_supremum and other.details.get("unsettled"):
         found = estimate(
             RatingProblem(arrays, settings.adaptive), Request(replace(settings, nodes=other.details["nodes"]))
         )
-    if not (other.at_top and found.at_top):
+    if not (other.at_supremum and found.at_supremum):
         return None
-    test = chi_bar_test("Likelihood ratio", max(2 * (other.llf - found.llf), 0.0), df)
+    test = boundary_test("Likelihood ratio", max(2 * (other.llf - found.llf), 0.0), df, Boundary(0))
     if other.covariance.leverages is None:
         return for_few_rows(test, larger.frequencies.sum(), len(larger.names)) if small_sample else test
     return rao_scott(test, other, [name for name in larger.names if name not in arrays.names], Boundary(0))

@@ -92,7 +92,7 @@ class RatingLikelihood(LatentScaleProblem):
         )
 
     @cached_property
-    def _unfolded(self) -> tuple[Array, RatingRows]:
+    def _uncollapsed(self) -> tuple[Array, RatingRows]:
         """The kinds of rows by their design alone, and all the rows in standardised columns."""
         everything = np.arange(len(self.arrays.codes))
         kinds = row_kinds(self.levels, self._design(), len(everything))
@@ -100,7 +100,7 @@ class RatingLikelihood(LatentScaleProblem):
 
     def with_codes(self, codes: Array) -> Self:
         """The same design and coordinates with other responses, none of them censored."""
-        (kinds, ratings), arrays, other = self._unfolded, self.arrays, copy.copy(self)
+        (kinds, ratings), arrays, other = self._uncollapsed, self.arrays, copy.copy(self)
         kinds = kinds * (len(arrays.cuts) + 1) + codes
         collapsed = collapse_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
         other.sample = other.arrays = replace(arrays, codes=codes)

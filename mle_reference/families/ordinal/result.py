@@ -159,7 +159,7 @@ class OrdinalFit(RegressionFit, RatingFit):
         arrays = self.spec.arrays
         common = self.spec.parameters[len(arrays.free_cuts) :][: len(arrays.x_names)]
         terms, response = [str(parameter.term) for parameter in common], self.spec.response
-        if not (arrays.many and self.estimate.at_top) or arrays.censored.any():
+        if not (arrays.many and self.estimate.at_supremum) or arrays.censored.any():
             return diagnostics.proportional_odds(arrays, self.estimate, terms)
         ranges = response.shown(self.spec.row_weights, 5)
         table = diagnostics.proportional_odds(*diagnostics.merged(arrays, self.estimate, ranges), terms)
@@ -336,7 +336,7 @@ class MismeasuredRatingFit(MismeasuredFit, RatingFit):
                 if len(larger.param_names) != len(self.params) + df:  # an interaction has brought its margins along
                     return None
                 other = larger.fit(**self.options)
-                return lr_test(self, other) if other.estimate.at_top else None
+                return lr_test(self, other) if other.estimate.at_supremum else None
 
         exact = [str(spec.parameters[j].term) for j in spec.arrays.coefficients if j not in spec.arrays.slopes]
         return diagnostics.nominal_tests(naive.arrays, self.estimate, exact, test)

@@ -39,35 +39,12 @@ class PoissonInverseGaussian(CountModel):
         The coefficients are ``zero[...]``.
     tau : 0, optional
         Hold τ at 0, which gives Poisson regression or, with ``own_dispersion``, the separate fits.
-    groups : str or list of str, optional
-        The columns that label clusters, outermost first, for sandwich standard errors and the bootstrap. In a survey
-        they are the sampling units. The clusters of any random terms must lie within them.
-    errors_by : str, optional
-        The one of ``groups`` that standard errors go by. The default is the outermost that is not in the formula.
-    sampling_weights : str or list of str, optional
-        A survey's column of weights, where 0 puts a row outside the subpopulation. With random effects, list the rows'
-        weights within their cluster, and then each grouping's from the inside out.
-    rescale : {"size", "effective", "none"}
-        What such inner weights are made to add up to in each cluster: its size, or its effective size.
-    strata, population : str, optional
-        A survey's columns of strata, and of each stratum's number of sampling units in the population.
-    lonely : {"refuse", "adjust", "average"}
-        How to treat a stratum with one unit: centre it at the grand mean, or give it the other strata's average.
-    replicate_weights : list of str, optional
-        A survey's columns of replicate weights, in place of ``groups`` and ``strata``.
-    replicate_scale : float, list or str, optional
-        What their squared deviations are multiplied by, or a method such as "fay", "brr" or "jackknife".
-    error_var, reliability : dict, optional
-        For a mismeasured covariate: its known error variance, as in ``{"x": 0.2}``, or its reliability.
-    error_sd : dict, optional
-        Or the column with each row's standard deviation of error, as in ``{"x": "x_se"}``.
-    replicates : dict, optional
-        Or its repeated readings, as in ``{"x": ["x1", "x2"]}``, where ``x`` is their name in the formula.
-    replicate_shift : bool, default False
-        Whether each later reading has its own mean, as ``shift[x2]`` above that of the first.
-    validation : dict, optional
-        The column that holds the covariate's true value in some rows, as in ``{"x": "gold"}``. Those rows show the
-        error variance, unless another keyword states it.
+    groups, errors_by : optional
+        The columns that label clusters, for sandwich standard errors and the bootstrap, as for `OrdinalMixed`.
+    sampling_weights, rescale, strata, population, lonely, replicate_weights, replicate_scale : optional
+        A survey's design, likewise.
+    error_var, reliability, error_sd, replicates, replicate_shift, validation : optional
+        The errors of mismeasured covariates, likewise, such as ``error_var={"x": 0.2}``.
 
     Examples
     --------

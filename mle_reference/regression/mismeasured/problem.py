@@ -30,7 +30,7 @@ from mle_reference.numerics.rescaled import Differentiable
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
 from mle_reference.regression.degenerate import Maximum
-from mle_reference.regression.estimate import Request, highest
+from mle_reference.regression.estimate import Request, highest_maximum
 from mle_reference.regression.mismeasured.start import Calibration
 from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start
 from mle_reference.responses.blur import blurred
@@ -154,7 +154,7 @@ class MismeasuredProblem(Problem):
 
     @cached_property
     def _naive_maximum(self) -> Maximum:
-        top = highest(self.naive.fresh(), Request())
+        top = highest_maximum(self.naive.fresh(), Request())
         self.naive.check(top.optimum.search, top.findings)
         return top
 

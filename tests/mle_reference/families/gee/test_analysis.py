@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from gee_cases import STRUCTURES, awkward_model, clustered, poverty, respiratory, same
+from poverty_table import simulate_poverty
 from scipy import special, stats
 from support import table
 
 import bayes_models as bm
 import mle_reference as mle
 from mle_reference.errors import muted
-from mle_reference.families.gee.poverty import simulate_poverty
 
 
 @pytest.fixture(scope="module")

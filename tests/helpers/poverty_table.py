@@ -1,4 +1,4 @@
-"""Makes the bundled table ``poverty_simulated``, and prints it when run as a module.
+"""Makes the bundled table ``poverty_simulated``, and prints it when run as a script.
 
 It has the shape of the study by Widyaningsih, Saefuddin, Notodiputro and Wigena (2012), whose rows are not
 published, and none of its values. Every true effect is modest, so the separation in it is an accident of small cells.

@@ -1,4 +1,4 @@
-"""Three ways up the same likelihood: Newton-Raphson, EM and BFGS."""
+"""Three optimisers of the same likelihood: Newton-Raphson, EM and BFGS."""
 
 from collections.abc import Callable
 from dataclasses import replace
