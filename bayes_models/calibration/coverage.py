@@ -286,8 +286,9 @@ class Calibration(Simulated):
             Text when printed, HTML in a notebook.
         """
         table = self.table()
-        hidden = ["mean_se", "sd", *["infinite"] * (not table["infinite"].any())]
-        hidden += ["coverage_all"] * bool((table["used"] == len(self.status)).all())
+        hidden = ["mean_se", "sd"] if table["infinite"].any() else ["mean_se", "sd", "infinite"]
+        if (table["used"] == len(self.status)).all():
+            hidden.append("coverage_all")
         shown = table.drop(columns=hidden).rename(columns=lambda name: "mcse" if name.endswith("_mcse") else name)
         parts = [
             Section(f"{100 * self.level:g}% {method} intervals", table=shown.loc[method].rename_axis(None))

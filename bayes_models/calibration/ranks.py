@@ -100,7 +100,7 @@ def sbc(
 
 def _quantities(model: Model) -> list[str]:
     # Ranks of parameters alone would pass a sampler that ignores the data (Modrák and others 2023).
-    return [*model.param_names, *[_LOGLIKE] * bool(model.spec.units)]
+    return [*model.param_names, _LOGLIKE] if model.spec.units else list(model.param_names)
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,9 @@ class RankCheck(Simulated):
     @property
     def verdict(self) -> str:
         """One of "calibrated", "miscalibrated" and "inconclusive"."""
-        return "inconclusive" if self._table["used"].iloc[0] < _FEWEST else "mis" * bool(self._faulty) + "calibrated"
+        if self._table["used"].iloc[0] < _FEWEST:
+            return "inconclusive"
+        return "miscalibrated" if self._faulty else "calibrated"
 
     @property
     def reason(self) -> str:

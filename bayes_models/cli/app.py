@@ -34,7 +34,7 @@ _COMMANDS: dict[str, tuple[str, Sequence[Option], Sequence[Option]]] = {
     "calibrate": ("Simulate how often the intervals cover on this design.", (*o.CALIBRATE, *o.RUNS), (o.PLOT,)),
     "sbc": ("Check the sampler by simulation-based calibration.", (o.DRAWS, o.PRIOR, *o.RUNS), (o.PLOT,)),
 }
-_HELP = """Four regression models, each fitted by its classical estimator and as a PyMC graph, and cross-checked.
+_HELP = """Regression models, each fitted by its classical estimator and as a PyMC graph, and cross-checked.
 
 Start with: bayes-models demo
 
@@ -67,7 +67,7 @@ def application(arguments: Sequence[str]) -> typer.Typer:
         app.add_typer(group, name=name)
         for key, family_options in o.FAMILIES.items() if name in arguments else ():
             several = family_options.several_formulas
-            formula = f"Such as '{family_options.example}'{', or one for each count' * several}."
+            formula = f"Such as '{family_options.example}'{', or one for each count' if several else ''}."
             positional = [
                 _argument("file", "CSV, Excel, SPSS, Stata, SAS, R or Parquet; - for standard input.", str),
                 _argument("formula", formula, list[str] if several else str),

@@ -33,7 +33,7 @@ class Job:
         # Values such as "probit" or "last" name no column.
         naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
         others = [given[key] for key in ("null", "by", "shares") if given.get(key)]
-        self.table = _read(given, [*self._formulas, *_texts(others), *_texts(naming), *[DROPPED] * bool(planned)])
+        self.table = _read(given, [*self._formulas, *_texts(others), *_texts(naming), *([DROPPED] if planned else [])])
         if planned and self._fit_keywords:
             raise InputError(f"A plan has the default estimator, so it takes no ``{next(iter(self._fit_keywords))}=``.")
         if planned and len(self._formulas) > 1:

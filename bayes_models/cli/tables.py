@@ -112,7 +112,7 @@ def summaries(tables: Mapping[str, pd.DataFrame], posterior: bool = False) -> li
     """Each table under its heading and over its notes."""
     return [
         Summary(
-            _HEADINGS[name] + ", from the posterior" * (posterior and name in _TAKES),
+            _HEADINGS[name] + (", from the posterior" if posterior and name in _TAKES else ""),
             [Section(table=table, sentences=notes_of(table))],
         )
         for name, table in tables.items()

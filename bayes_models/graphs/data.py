@@ -78,7 +78,7 @@ class Scope:
         model = pm.modelcontext(None)
         size = len(model.coords[self.row]) * (len(axis[1]) if axis else 1)
         for usual, value in ((self.eta, eta), (self.mu, mu)):
-            name = usual + "_" * (model.name_for(usual) in model.root)  # the user's block may have it already
+            name = usual + ("_" if model.name_for(usual) in model.root else "")  # the user's block may have it already
             dims = (self.row, self.axis(*axis)) if axis and value.ndim > 1 else (self.row,)
             if size <= _MOST_RECORDED or self.marker in model:
                 pm.Deterministic(name, value, dims=dims)

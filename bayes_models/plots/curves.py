@@ -117,7 +117,8 @@ def effects(
                 shown.axes[0].set_yticks(range(1, len(declared) + 1), [wrapped(each, 14) for each in declared])
         elif exposures:
             text = listing(f"{name} = {value:.4g}" for name, value in exposures.items())
-            notes.append(Note(f"The line is for {text}{', and the data are moved to that' * _moves(spec)}.", "meaning"))
+            moved = ", and the data are moved to that" if _moves(spec) else ""
+            notes.append(Note(f"The line is for {text}{moved}.", "meaning"))
         if column in getattr(getattr(spec, "measured", None), "columns", ()):
             notes.append(Note(f"The line is against the true {column}, and the data against its readings.", "meaning"))
     explain(shown.figure, notes)
@@ -154,12 +155,10 @@ def _scatter(ax: Axes, spec: Spec, x: Array, y: Array, lines: Array, jitter: flo
     if len(rows) > _MOST_SHOWN:
         notes.append(Note(f"A random {_MOST_SHOWN:,} of the {len(rows):,} rows are shown.", "thinned"))
         rows = rng.choice(rows, _MOST_SHOWN, replace=False)
-    x, y, lines, weights = (
-        x[rows] + rng.uniform(-jitter, jitter, len(rows)),
-        y[rows],
-        lines[rows],
-        spec.row_weights[rows],
-    )
+    x = x[rows] + rng.uniform(-jitter, jitter, len(rows))
+    y = y[rows]
+    lines = lines[rows]
+    weights = spec.row_weights[rows]
     if spec.ratings() is not None or np.isin(y, (0, 1)).all():
         y = y + rng.uniform(-1, 1, len(y)) * (0.03 if spec.ratings() is None else 0.15)
     top = max(top, np.quantile(y, _TALLEST))

@@ -285,5 +285,5 @@ def _binned(studies: Array) -> tuple[Array, list[str]]:
         ]
     else:
         labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges))]
-    last = "≥ " * bool(np.nanmax(studies) != edges[-1]) + label(float(f"{edges[-1]:.12g}"))
+    last = ("≥ " if np.nanmax(studies) != edges[-1] else "") + label(float(f"{edges[-1]:.12g}"))
     return np.where(np.isnan(studies), -1, np.searchsorted(edges, studies, "right")), [*labels, last]

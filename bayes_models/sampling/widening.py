@@ -95,7 +95,7 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
         tails=np.append(tails, np.zeros(len(bounded))),
         scatter=np.append(sds * reaches, factors),
         back=np.linalg.solve(change / units[:, None], np.eye(len(change))[:, used] @ from_w / units[:, None]),
-        notes=(_said(spread), *[_SINGULAR] * (not seen.all())),
+        notes=(_said(spread),) if seen.all() else (_said(spread), _SINGULAR),
     )
 
 

@@ -35,7 +35,7 @@ class Model(ABC, Generic[FitT]):
     Attributes
     ----------
     family : str
-        "ordinal", "gee", "pig" or "eiv".
+        "ordinal", "gee", "binomial", "pig", "negbin" or "eiv".
     """
 
     family: ClassVar[str]

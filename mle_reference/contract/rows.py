@@ -102,7 +102,8 @@ class BoundRows:
                 f"The weight {name} has fractions, so it is taken as a sampling weight, whose scale has no effect."
             )
             advice = "If it counts repeats, give ``weight_type='frequency'``."
-            self.notes += (Note(finding, "fractional_weights", advice=advice, columns=name),) * (weight_type == "auto")
+            if weight_type == "auto":
+                self.notes += (Note(finding, "fractional_weights", advice=advice, columns=name),)
         self.weight_columns, self.sampling_columns, self.weight_scales = zip(*roles, strict=True)
         if self.sampled:
             self.unmodelled = (WEIGHTED,)

@@ -77,7 +77,9 @@ def _rivals(family: str, options: Mapping[str, Any], width: int) -> Iterator[tup
     modelled = {"dispersion": dispersion} if dispersion else {}
     variants: list[dict[str, Any]] = [{}, modelled]
     if width == 1:
-        variants += [{"inflation": terms or "1", **modelled}, *[{"hurdle": terms, **modelled}] * bool(terms)]
+        variants.append({"inflation": terms or "1", **modelled})
+        if terms:
+            variants.append({"hurdle": terms, **modelled})
     else:
         variants += [{"own_dispersion": True, "tau": 0}, {"own_dispersion": True, **modelled}]
     own = {"variance": "linear"} if "variance" in options else {}

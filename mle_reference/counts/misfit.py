@@ -55,7 +55,8 @@ def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float]
         if unshared := _unshared_factor(arrays, *split):
             return unshared
     groupings = [level.codes for level in arrays.levels] if arrays.clusters is None else [arrays.clusters]
-    groupings += [np.arange(len(means))] * arrays.sampled  # unequal weights have a design effect of their own
+    if arrays.sampled:  # unequal weights have a design effect of their own
+        groupings.append(np.arange(len(means)))
     chances = Law.fitted(arrays, params).rough_zero_chance()
     for j in range(len(arrays.responses)):
         taken_up = partial(_variance_taken_up, arrays, j, means, taus, axes)
@@ -129,13 +130,12 @@ def _split_dispersion(arrays: CountArrays, params: Array) -> tuple[float, float]
 def _unshared_factor(arrays: CountArrays, ratio: float, z: float) -> list[Note]:
     if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO):
         return []
+    relief = " The default intervals and tests of the coefficients use the sandwich, and hold."
     return [
         Doubt(
             f"{listing(arrays.responses)} do not share one factor: a row's total is split among them with "
             f"{ratio:,.1f} times the variance that this model allows (z = {z:,.1f}), so its standard errors are too "
-            "small."
-            + " The default intervals and tests of the coefficients use the sandwich, and hold."
-            * _has_units(arrays),
+            f"small.{relief if _has_units(arrays) else ''}",
             "no_shared_factor",
             advice="Use ``own_dispersion=True``, or fit them one at a time.",
             columns=arrays.responses,
@@ -177,6 +177,6 @@ def _excess_zeros(
         f"{arrays.responses[j]} has far too many zeros for this model: {w @ is_zero:,.0f}, where {w @ chance:,.0f} "
         f"are expected (z = {z:,.1f}).",
         "excess_zeros",
-        advice=f"{remedy}{'; or leave out ``tau=0``' * arrays.held}.",
+        advice=f"{remedy}; or leave out ``tau=0``." if arrays.held else f"{remedy}.",
         columns=arrays.responses[j],
     )

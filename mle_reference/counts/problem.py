@@ -84,11 +84,9 @@ def response_of(arrays: CountArrays, counts: Array, predictors: Sequence[Predict
 
     if not logit:
         return one_count(y)
-    return (
-        Hurdle(one_count(y), y == 0, logit[0], one_count(0 * y))
-        if arrays.hurdle
-        else Inflated(one_count(y), y == 0, logit[0])
-    )
+    if arrays.hurdle:
+        return Hurdle(one_count(y), y == 0, logit[0], one_count(0 * y))
+    return Inflated(one_count(y), y == 0, logit[0])
 
 
 class CountProblem(Problem):
@@ -97,16 +95,10 @@ class CountProblem(Problem):
     unbounded_causes = _CAUSES
 
     def __init__(self, arrays: CountArrays, collapse: bool = True) -> None:
-        sides = [
-            part for side in (arrays.dispersion, arrays.zero) if side for part in (side.matrix, side.offset[:, None])
-        ]
-        tables = [
-            *{id(each): each for each in arrays.designs}.values(),
-            *sides,
-            arrays.counts,
-            arrays.observed,
-            arrays.offsets,
-        ]
+        tables = list({id(each): each for each in arrays.designs}.values())  # counts may share a design
+        for side in filter(None, (arrays.dispersion, arrays.zero)):
+            tables += [side.matrix, side.offset[:, None]]
+        tables += [arrays.counts, arrays.observed, arrays.offsets]
         collapsed = collapsed_rows(arrays, [column for table in tables for column in table.T] if collapse else None)
         self.arrays, self.predictors = arrays, [each.take(collapsed.rows) for each in predictors_of(arrays)]
         self.counts, self.dispersions = arrays.counts[collapsed.rows], arrays.tau_positions
@@ -130,9 +122,8 @@ class CountProblem(Problem):
 
     def starts(self) -> Iterator[Start]:
         arrays, few = self.arrays, self.counts.size <= _FEW_COUNTS
-        found = (starts.with_own_factors if arrays.own else starts.from_plain)(
-            arrays, self._plain, self, self.predictors
-        )
+        starts_of = starts.with_own_factors if arrays.own else starts.from_plain
+        found = starts_of(arrays, self._plain, self)
         return (start._replace(floor=np.inf) if few else start for start in found)
 
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:

@@ -125,7 +125,8 @@ class CountSpec(RegressionSpec[CountProblem]):
         return replace(super().settings(**keywords), method=method)
 
     def recorded(self, settings: Settings, with_nodes: bool) -> dict[str, Any]:
-        return {name: getattr(settings, name) for name in ("method", "cov", "tol", "maxiter", *["nodes"] * with_nodes)}
+        options = {name: getattr(settings, name) for name in ("method", "cov", "tol", "maxiter")}
+        return {**options, "nodes": settings.nodes} if with_nodes else options
 
     def separating_levels(self, separated: Separated) -> Sequence[str]:
         return () if separated.cells is None else self.coding.empty_levels(separated.cells)
@@ -191,7 +192,8 @@ class CountSpec(RegressionSpec[CountProblem]):
         if partial_rows := int((~self.arrays.observed.all(axis=1)).sum()):
             facts.append(("Rows with some counts missing", f"{partial_rows:,}"))
         facts += [(f"Clusters ({level.name})", f"{len(level.labels):,}") for level in self.arrays.levels]
-        facts += [("Variance", "μ + τμ")] * ("variance" in self.options)
+        if "variance" in self.options:
+            facts.append(("Variance", "μ + τμ"))
         for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
             if terms := self.options.get(key):
                 facts.append((name, terms if isinstance(terms, str) else " + ".join(terms)))

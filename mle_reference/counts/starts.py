@@ -1,6 +1,6 @@
 """Where the search of a count model starts: at the maxima of plain models, which have the same mean and variance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +14,7 @@ from mle_reference.regression.problem import Problem, Start
 from mle_reference.responses.predictors import Predictor
 
 
-def with_own_factors(
-    arrays: CountArrays, plain: PlainProblem, problem: Problem, predictors: Sequence[Predictor]
-) -> Iterator[Start]:
+def with_own_factors(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> Iterator[Start]:
     """Between the two models that this one contains, and then at each: the separate fits, and one shared factor."""
     singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
     coefficients, apart = np.concatenate([own[:-1] for own, _ in singles]), np.array([own[-1] for own, _ in singles])
@@ -24,7 +22,7 @@ def with_own_factors(
     between = np.concatenate([coefficients, (apart - tau).clip(apart / 4) / (1 + tau), [tau]])
     if arrays.levels or arrays.dispersion:
         between[arrays.at.own] += 0.05 / np.average(arrays.counts, axis=0, weights=arrays.weights)
-        yield Start(_at_plain(arrays, between, problem, predictors))
+        yield Start(_at_plain(arrays, between, problem))
         return
     yield Start(problem.coordinates(between))
     yield Start(problem.coordinates(np.concatenate([coefficients, apart, [0.0]])), sum(value for _, value in singles))
@@ -33,28 +31,26 @@ def with_own_factors(
         yield Start(problem.coordinates(np.concatenate([shared[:-1], 0 * apart, shared[-1:]])), value)
 
 
-def from_plain(
-    arrays: CountArrays, plain: PlainProblem, problem: Problem, predictors: Sequence[Predictor]
-) -> Iterator[Start]:
+def from_plain(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> Iterator[Start]:
     """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
-    logit, is_zero, weights = predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
+    logit, is_zero, weights = problem.predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
     zeros = is_zero[problem.collapsed.rows]
     if arrays.held and not (arrays.zero or arrays.levels) and plain.vanishing is None:
         yield Start(plain.poisson)  # which is the maximum itself
     if arrays.zero:
         thinned = replace(arrays.plain(), weights=arrays.weights * np.where(is_zero, 0.2, 1.0))
-        x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem, predictors)
+        x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem)
         x[logit.at] = _logistic(logit, zeros * (1.0 if arrays.hurdle else 0.5), weights)
         yield Start(x)
     params, value = plain.maximum()
-    x = _at_plain(arrays, params, problem, predictors)
+    x = _at_plain(arrays, params, problem)
     if arrays.zero:
         x[logit.at] = _logistic(logit, 1.0 * zeros, weights) if arrays.hurdle else logit.nearest(-3.0 - logit.offset)
     nested = not arrays.hurdle and replace(arrays, dispersion=None, zero=None, levels=()).is_plain
     yield Start(x, value if nested else -np.inf)
 
 
-def _at_plain(arrays: CountArrays, plain: Array, problem: Problem, predictors: Sequence[Predictor]) -> Array:
+def _at_plain(arrays: CountArrays, plain: Array, problem: Problem) -> Array:
     """The plain model's coefficients and τ, a little off its boundary. Random effects get their share of that τ."""
     at, params, tau, sd = arrays.at, np.zeros(arrays.at.zero.stop), plain[-1], 0.0
     if arrays.levels:
@@ -63,9 +59,9 @@ def _at_plain(arrays: CountArrays, plain: Array, problem: Problem, predictors: S
     typical = np.average(arrays.counts.sum(axis=1), weights=arrays.weights)
     tau = max(tau, 0.05 / typical) * typical ** (2 - arrays.distribution.power)
     params[: at.own.stop], params[at.tau] = plain[:-1], tau
-    x = np.concatenate([predictor.coordinates(params) for predictor in predictors])
+    x = np.concatenate([predictor.coordinates(params) for predictor in problem.predictors])
     if arrays.dispersion:
-        log_tau = predictors[-1 - bool(arrays.zero)]
+        log_tau = problem.predictors[-1 - bool(arrays.zero)]
         x[at.tau] = log_tau.nearest(np.log(tau) - log_tau.offset)
     return problem.factors.with_factor(x, sd * np.eye(problem.dimension))
 

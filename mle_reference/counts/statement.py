@@ -64,8 +64,8 @@ class Statement:
 
     def _refuse_combinations(self) -> None:
         used, names = set(self.options), list(self.means)
-        for name in (name for name in self.columns if name in self.means):
-            raise InputError(f"The column {name!r} is a response, so it cannot also explain or group the responses.")
+        if both := [name for name in self.columns if name in self.means]:
+            raise InputError(f"The column {both[0]!r} is a response, so it cannot also explain or group the responses.")
         zeros = next((f"``{key}=``" for key in ("inflation", "hurdle") if key in used), None)
         if {"inflation", "hurdle"} <= used:
             raise InputError("Give ``inflation=`` or ``hurdle=``, not both: they are two models of the same zeros.")

@@ -79,8 +79,8 @@ def parse_formula(text: str, columns: Iterable[str], *, random: bool = False, pa
         raise InputError(f"This model takes no random term such as (1 | group), but the formula is {text!r}.")
     formula = Formula(responses, terms, effects)
     random_columns = set(() if pair else formula.response_columns)  # a pair's trials may be a covariate
-    for name in random_columns & {*terms.columns, *(c for e in effects for c in e.terms.columns)}:
-        raise InputError(f"The column {name!r} stands on both sides of the formula.")
+    if both := random_columns & {*terms.columns, *(c for e in effects for c in e.terms.columns)}:
+        raise InputError(f"The column {min(both)!r} stands on both sides of the formula.")
     return formula
 
 

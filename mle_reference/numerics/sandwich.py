@@ -300,10 +300,8 @@ class Sandwich:
             number = max((repeats[others] @ sizes[others]) ** 2 / (repeats[others] @ sizes[others] ** 2 + 1e-300), 1)
             weight, unsampled = (np.average(each[others], weights=mass) for each in (weights / unit, design[:, 2]))
             rest = (np.eye(self.size) - np.tensordot(repeats[listed], shares, 1)) / number
-            shares, table = (
-                np.concatenate([shares, [rest]]),
-                np.vstack([table, [number, weight, -1, np.inf, unsampled]]),
-            )
+            shares = np.concatenate([shares, [rest]])
+            table = np.vstack([table, [number, weight, -1, np.inf, unsampled]])
         return Leverages(axes, root, shares, *table.T, self.freedom, unit)  # type: ignore[call-arg]
 
 

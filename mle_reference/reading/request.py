@@ -46,7 +46,7 @@ class Request:
     variable_labels: dict[str, Any] = field(default_factory=dict)  # what the file calls its columns
 
     def __post_init__(self) -> None:
-        choose("decimal mark", self.decimal, [".", ","] + [None] * (self.decimal is None))
+        choose("decimal mark", self.decimal, [".", ","] + ([None] if self.decimal is None else []))
         for name in ("header", "first_row", "last_row"):
             if getattr(self, name) is not None:
                 whole_number(f"{name} counts the file's rows from 1, so it", getattr(self, name))

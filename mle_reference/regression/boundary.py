@@ -50,9 +50,8 @@ def settle_on_boundary(optimum: Optimum, findings: Findings) -> Search:
         return optimum.search
     problem, x = optimum.objective.problem, search.x
     gone = np.diag(problem.factors.factor(x)) == 0
-    findings.held += list(
-        np.eye(len(x) - problem.fixed_count, len(x), problem.fixed_count)[gone[problem.factors.elements[1]]]
-    )
+    along_elements = np.eye(len(x) - problem.fixed_count, len(x), problem.fixed_count)  # a row for each element of T
+    findings.held += list(along_elements[gone[problem.factors.elements[1]]])
     values = values_by_level(problem.levels, problem.report(x))
     for level, span, own in zip(problem.levels, problem.factors.spans, values, strict=True):
         _name_boundary(level, own, gone[span], findings)

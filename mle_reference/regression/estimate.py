@@ -43,18 +43,21 @@ class Request:
 
 @quiet
 def estimate(problem: Problem, request: Request) -> Estimate:
-    """The estimate's ``options`` are all the settings."""
-    maximum, settings = highest_maximum(problem, request), request.settings
-    problem, optimum, findings, search = maximum.problem, maximum.optimum, maximum.findings, maximum.optimum.search
+    """Maximise, and then find the covariance and the notes. The estimate's ``options`` are all the settings."""
+    settings, survey = request.settings, request.survey
+    maximum = highest_maximum(problem, request)
+    problem, findings = maximum.problem, maximum.findings
+    search, nodes = maximum.optimum.search, maximum.optimum.objective.nodes
     problem.check(search, findings)
-    nodes, reduced = optimum.objective.nodes, search.at.reduced
-    if settings.cov == "opg":  # in a sandwich, minor thresholds vary about the others as the model says
-        reduced = Reduced.of(search.at.hessian, None)
-    change = problem.changes(search.x, reduced.basis)
+    # In a sandwich, minor thresholds vary about the others as the model says. The outer product takes them all.
+    reduced = Reduced.of(search.at.hessian, None) if settings.cov == "opg" else search.at.reduced
+    hessian, change = reduced.hessian, problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
-    llf, span = maximum.value if x is search.x else problem.integral(x, nodes).value, findings.span(reduced.major)
-    hessian, survey, remarks = reduced.hessian, request.survey, list[Note]()
-    unit = survey.unit_name if survey else "cluster" if problem.levels or problem.sample.clusters is not None else "row"
+    llf = maximum.value if x is search.x else problem.integral(x, nodes).value
+    span = findings.span(reduced.major)  # the directions that are estimated
+    clustered = problem.levels or problem.sample.clusters is not None
+    unit = survey.unit_name if survey else "cluster" if clustered else "row"
+    remarks: list[Note] = []
 
     @cache
     def units() -> Units:
@@ -99,15 +102,14 @@ def highest_maximum(problem: Problem, request: Request) -> Maximum:
     settings = request.settings
     if request.near is not None:
         short = replace(settings, maxiter=min(settings.maxiter, _NEAR_STEPS))
-        optimum = problem.find_optimum(short, problem.coordinates(request.near), False)
+        optimum = problem.find_optimum(short, problem.coordinates(request.near), ridge=False)
         if optimum.firm and not problem.is_far(optimum.search.x) and problem.rules_out_separation(optimum.search.at):
             return examine(optimum, None, request.causes, settings.maxiter)
     separated, starts = problem.separation(), problem.starts()
 
     def maximum_from(x: Array) -> Maximum:
-        return examine(
-            problem.find_optimum(settings, x, separated is not None), separated, request.causes, settings.maxiter
-        )
+        optimum = problem.find_optimum(settings, x, ridge=separated is not None)
+        return examine(optimum, separated, request.causes, settings.maxiter)
 
     default = next(starts)
     if request.start is None:
@@ -203,12 +205,8 @@ def _details(maximum: Maximum) -> dict[str, Any]:
 
 def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings) -> Estimate:
     """Add what is known of the error of an integral that the user chose, and of rounding."""
-    problem, search, nodes, details = (
-        maximum.problem,
-        maximum.optimum.search,
-        maximum.optimum.objective.nodes,
-        dict(found.details),
-    )
+    problem, search, nodes = maximum.problem, maximum.optimum.search, maximum.optimum.objective.nodes
+    details = dict(found.details)
     span = maximum.findings.span(search.at.reduced.major)
     if problem.gaussian:
         notes = []

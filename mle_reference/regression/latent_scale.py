@@ -166,8 +166,7 @@ def intraclass(levels: Sequence[Level], names: Sequence[str], error: float | str
 
     def function(params: Array) -> Array:
         variances = params[at] ** 2
-        return (
-            shared @ variances / (variances.sum() + (params[names.index(error)] if isinstance(error, str) else error))
-        )
+        residual = params[names.index(error)] if isinstance(error, str) else error
+        return shared @ variances / (variances.sum() + residual)
 
     return Quantity(function, index, scale="logit", follows_likelihood=True) if at else None

@@ -59,7 +59,7 @@ class RegressionFit(Fit):
 
     def _errors_fact(self) -> tuple[str, str]:
         errors, spec = COVARIANCES[self.options["cov"]], self.spec
-        by = ", by cluster" * bool(spec.group_columns and self.options["cov"] != "observed")
+        by = ", by cluster" if spec.group_columns and self.options["cov"] != "observed" else ""
         return "Standard errors", "design-based" if spec.survey else errors + by
 
     def _integration_facts(self) -> list[tuple[str, str]]:

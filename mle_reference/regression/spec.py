@@ -236,10 +236,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         """The maximum, with the notes on the model and on its search."""
         first, doubt = None if start is None else partial(self.checked, start), self.offset_doubt()
+        request = Request(settings, first, causes=self.separating_levels, survey=self.survey)
         try:
-            found = estimate(
-                self.searched(settings), Request(settings, first, causes=self.separating_levels, survey=self.survey)
-            )
+            found = estimate(self.searched(settings), request)
         except InputError as error:
             raise InputError(f"{marked_text(error)} {doubt}") if doubt else error from None
         if (minor := found.covariance.minor) and (ratings := self.ratings()) and ratings.response.steps is not None:
@@ -336,11 +335,9 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         levels = self.levels
         if unit == "cluster":
             return Pointwise(self.problem().cluster_log_likelihoods(), self.sample.cluster_weights, levels[0].labels)
-        problem, z, clusters = (
-            self.new_problem(collapse=False),
-            self.random.z(self.data),
-            [each.codes for each in levels],
-        )
+        problem = self.new_problem(collapse=False)
+        z = self.random.z(self.data)
+        clusters = [each.codes for each in levels]
 
         def by_row(params: Array, latent: Latent) -> Array:
             shift = shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters)

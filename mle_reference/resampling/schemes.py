@@ -138,9 +138,10 @@ class _Clusters(_Rows):
         if groups.count == len(strata):
             raise InputError("There is only one cluster to draw from. Use 'parametric'.")
         if groups.count < 20 * len(strata):
+            within = f" in {len(strata)} strata" if fixed else ""
             notes.append(
                 Note(
-                    f"With only {groups.count} clusters{f' in {len(strata)} strata' * bool(fixed)}, resampling "
+                    f"With only {groups.count} clusters{within}, resampling "
                     "understates the spread, so these intervals tend to be too narrow.",
                     "few_clusters",
                 )
@@ -182,7 +183,8 @@ class _Rescaled(Scheme):
                 "resampling, and the fit's intervals use them."
             )
         finding = "Of each stratum's n units, n − 1 were drawn with replacement, and reweighted as by Rao and Wu."
-        finding += " A stratum's only unit was left out or doubled." * bool(survey.strata.lonely.any())
+        if survey.strata.lonely.any():
+            finding += " A stratum's only unit was left out or doubled."
         *inner, outermost = survey.sampling.sampling_weights or [None] * (len(model.spec.levels) + 1)
         source, column = model.spec.source, outermost or "weight"
         weights = np.ones(len(source)) if outermost is None else numbers(source[outermost])

@@ -25,11 +25,8 @@ class InflatedCells(ZeroCells):
         logs, table = own_logs + self.table[:, 2], np.zeros((3, len(self.direction), len(shift)))
         table[:, :-1], table[0, -1] = own, -self.table[:, 3]
         own, log_odds = own[..., zeros], own_logs[zeros] - self.logit[zeros]
-        ordinary, extra, (slope, bend) = (
-            special.expit(log_odds),
-            special.expit(-log_odds),
-            self.direction[:-1] @ own[:2],
-        )
+        ordinary, extra = special.expit(log_odds), special.expit(-log_odds)
+        slope, bend = self.direction[:-1] @ own[:2]
         first = ordinary * extra * slope
         second = first * slope * (extra - ordinary) + ordinary * extra * bend
         logs[zeros] = np.logaddexp(own_logs[zeros], self.logit[zeros]) + self.table[zeros, 2]

@@ -178,9 +178,8 @@ def _distinct_rows(
     """One of each set of rows that agree in the ``splits`` and in what is not ``stated``, its weight and its splits."""
     spec, data = population.spec, population.rows
     used = [*predicting_columns(spec), *(name for name in data.columns if name not in spec.data.columns)]
-    keys = [data[name].reset_index(drop=True) for name in used if name not in stated] + [
-        splits[name] for name in splits
-    ]
+    keys = [data[name].reset_index(drop=True) for name in used if name not in stated]
+    keys += [splits[name] for name in splits]
     if not keys:
         return data.head(1), np.ones(1), splits
     codes = keys[0].groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()

@@ -114,16 +114,12 @@ class Comparisons(Derived):
         scale : str, optional
             A scale of `means`, for differences. Or "odds_ratio" under the logit link, "hazard_ratio" under cloglog
             and "rate_ratio" for counts, which are exponentials of differences on the latent or link scale.
-        kind, at, weights
+        kind, at, weights, level, draws
             As in `means`.
         adjust : {"tukey", "holm", "bonferroni", "none"}, optional
             For a fit. The default is "tukey", and with ``against`` "holm". Holm's intervals are Bonferroni's.
         against : optional
             A control level, which is then the second of every pair.
-        level : float, default 0.95
-            The intervals' coverage.
-        draws : bool, default False
-            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
 
         Returns
         -------

@@ -105,13 +105,8 @@ class Effects(Predictions, Comparisons):
             number needed to treat, is 1 over the difference in those chances. The win odds are those that the first
             side's response is the higher of two, with ties split. For a numeric rating, "mean" and "median" give the
             difference in its own units between the averages of the rows' predicted means or medians.
-        data : DataFrame, optional
-            The rows to average over, such as all who were randomised; by default the fitted ones. They need no
-            response, and count by the model's weights if they have those columns.
-        level : float, default 0.95
-            The intervals' coverage.
-        draws : bool, default False
-            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
+        data, level, draws
+            As in `marginal_effects`.
 
         Returns
         -------
@@ -154,11 +149,10 @@ class Effects(Predictions, Comparisons):
             ``p_positive`` and ``p_negative``, the probabilities of a ratio above 1 and below.
         """
         logs = _log_ratios(self.spec)
-        found = (
-            self._draws(logs.exponential(), "ratio", "coefficient")
-            if flag("draws", draws)
-            else self._exponential(logs, level)
-        )
+        if flag("draws", draws):
+            found = self._draws(logs.exponential(), "ratio", "coefficient")
+        else:
+            found = self._exponential(logs, level)
         return with_notes(found, meanings.of_ratios(self.spec))
 
     @known_keywords
@@ -207,9 +201,8 @@ class Effects(Predictions, Comparisons):
         DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper`` of intercept + (slope − 1) × level, by level.
         """
-        return self._reported(
-            self.spec.bias(finite_numbers("at", at), flag("relative", relative)), level, draws, "bias"
-        )
+        bias = self.spec.bias(finite_numbers("at", at), flag("relative", relative))
+        return self._reported(bias, level, draws, "bias")
 
 
 def _log_ratios(spec: Spec) -> Quantity:

@@ -205,9 +205,8 @@ class Estimated(Effects):
         >>> fit.wald_test("warm = contact").table["estimate"].round(3).to_dict()
         {'warm - contact': 0.975}
         """
-        return hypotheses.wald_test(self.spec, self.estimate, self.inference, hypothesis, value, level).under(
-            self._caveats()
-        )
+        test = hypotheses.wald_test(self.spec, self.estimate, self.inference, hypothesis, value, level)
+        return test.under(self._caveats())
 
     @noted
     def wald_test_terms(self) -> pd.DataFrame:

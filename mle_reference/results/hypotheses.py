@@ -77,7 +77,7 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
     term = isinstance(hypothesis, str) and hypothesis in term_names(spec) and hypothesis not in found.names
     tested = type_three(spec)[hypothesis].linearised(found.values) if term and not target.any() else (matrix, target)
     test = wald(found, inference, *tested)
-    notes = [*test.notes, *[Note("This is the term's Type III test.", "meaning")] * term]
+    notes = [*test.notes, Note("This is the term's Type III test.", "meaning")] if term else list(test.notes)
     spreads = np.array([parameter.kind == "spread" for parameter in spec.parameters])
     if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
         notes.append(

@@ -49,7 +49,7 @@ def item_table(
     cuts = [f"threshold[{cut}]" for cut in ratings.response.cuts]
     parts = Quantity(discriminations, index(["discrimination"]), scale="log"), Quantity(thresholds, index(cuts))
     table = pd.concat([pd.DataFrame(interval(each)) for each in parts]).reindex(index(["discrimination", *cuts]))
-    given = " given the other covariates, whose means the thresholds are for" * (len(spec.covariates) > 1)
+    given = " given the other covariates, whose means the thresholds are for" if len(spec.covariates) > 1 else ""
     meaning = f"The trait is standard normal{given}. Its unit is from {listing(traits)}."
     return with_notes(table, [Note(meaning, "meaning")])
 

@@ -23,7 +23,9 @@ class Label:
     part: str = ""  # empty for the mean of the one response; otherwise a count's name, "Zeros", `RANDOM` and so on
 
     def __str__(self) -> str:
-        text = self.term + f": {self.level}" * bool(self.level) + f" vs {self.reference}" * bool(self.reference)
+        text = f"{self.term}: {self.level}" if self.level else self.term
+        if self.reference:
+            text += f" vs {self.reference}"
         return text if self.part in ("", THRESHOLDS, RANDOM) else f"{text} ({self.part})"
 
 
@@ -52,7 +54,9 @@ def parameter_labels(spec: Spec, labels: Mapping[str, str] | None = None) -> dic
     for level in spec.levels:
         group, effects = worded(level.name, spec.source.columns, words), [words.get(n, n) for n in level.names]
         for name, effect in zip(level.sd_names, effects, strict=True):
-            found[name] = Label(f"SD{f' of {effect}' * (effect != 'Intercept')} by {group}", part=RANDOM)
+            found[name] = Label(
+                f"SD by {group}" if effect == "Intercept" else f"SD of {effect} by {group}", part=RANDOM
+            )
         for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
             found[name] = Label(f"Correlation of {effects[i]} and {effects[j]} by {group}", part=RANDOM)
     if "tau" in found:

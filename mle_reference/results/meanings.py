@@ -35,13 +35,13 @@ def of_scale(scale: str | None) -> list[Note]:
 
 def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
     """Ratios of coefficients, or of ``differences`` between means. Both are conditional, unlike a contrast's."""
-    what = (
-        "the exponential of a difference between two means" if differences else f"exp({'−' * (spec.ratio_sign < 0)}β)"
-    )
+    what = "exp(−β)" if spec.ratio_sign < 0 else "exp(β)"
+    if differences:
+        what = "the exponential of a difference between two means"
     if _has_random_effects(spec):
         held = "conditional: at equal values of the other covariates and of the random effects"
     else:
-        held = "conditional on the other covariates" + ", and averaged over clusters" * bool(spec.group_columns)
+        held = "conditional on the other covariates" + (", and averaged over clusters" if spec.group_columns else "")
     if spec.ratio_name == "odds ratio" and "odds" in spec.options:
         what += f", for {spec.options['odds']} odds and not cumulative ones"
     return [Note(f"Each {spec.ratio_name} is {what}. It is {held}.", "meaning")]
@@ -85,9 +85,8 @@ def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: 
         whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
         notes.append(Note(f"The means are for {whose}.", "meaning"))
     offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
-    if exposures := [
-        name for name in dict.fromkeys(offsets) if name not in (at or {}) and spec.ratio_name == "rate ratio"
-    ]:
+    exposures = [name for name in dict.fromkeys(offsets) if name not in (at or {})]
+    if exposures and spec.ratio_name == "rate ratio":
         note = Note(
             f"These are for the mean exposure ({listing(exposures)}), and are no rates.",
             "meaning",
@@ -103,7 +102,7 @@ def _has_random_effects(spec: Spec) -> bool:
 
 
 def _over(population: Population) -> str:
-    return population.words + " and the random effects" * _has_random_effects(population.spec)
+    return f"{population.words} and the random effects" if _has_random_effects(population.spec) else population.words
 
 
 def _predictions(spec: Spec, scale: str | None) -> str:

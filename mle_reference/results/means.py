@@ -69,7 +69,8 @@ class Means:
 
 def scales_of(spec: Spec, asked: str | None = None) -> tuple[str, ...]:
     """The scales of a model's means, the default first."""
-    ratings, zero = spec.ratings(), ("zero",) * bool(linear.zeros(spec))
+    ratings = spec.ratings()
+    zero = ("zero",) if linear.zeros(spec) else ()
     return ("response", "link", *zero) if ratings is None else ("latent", *rating_scales(ratings.response, asked))
 
 

@@ -48,10 +48,8 @@ def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
     choose("scale", scale, rating_scales(ratings.response, scale))
     categories = quantity.columns
     assert categories is not None
-    values, shortcuts = (
-        np.arange(1.0, len(categories) + 1) if scale == "score" else ratings.response.values,
-        quantity.shortcuts,
-    )
+    values = np.arange(1.0, len(categories) + 1) if scale == "score" else ratings.response.values
+    shortcuts = quantity.shortcuts
     if scale == "median":
         return shortcuts.median(values) if shortcuts else median_of(quantity, values)
     if scale in ("score", "mean") and shortcuts:

@@ -71,9 +71,8 @@ class Parameters:
         described, named, thresholds = self.described, dict[str, Tensor](), None
         for each in described.predictors:
             origin = each.nearest(ABSENT if each in vanished else each.start)
-            coefficients = constant(origin) + pt.dot(
-                constant(each.axes * self.groupings.unit), x[self.positions(each.names)]
-            )
+            move = pt.dot(constant(each.axes * self.groupings.unit), x[self.positions(each.names)])
+            coefficients = constant(origin) + move
             named |= {name: coefficients[j] for j, name in enumerate(each.names)}
         for name, typical in described.variances.items():
             named[name] = pt.sinh(x[self._position[name]]) ** 2 / constant(typical)

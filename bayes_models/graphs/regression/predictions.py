@@ -30,10 +30,8 @@ def derived(
     found: list[Prediction | LatentMeans] = [*predictions("typical", at, latent.mixtures(values, at, None))]
     known = None
     if values.factor:
-        loads, parts = (
-            loads_of(latent.rows.z[at].T, values.factor),
-            partial(latent.integrated, values, mode.nodes, None),
-        )
+        loads = loads_of(latent.rows.z[at].T, values.factor)
+        parts = partial(latent.integrated, values, mode.nodes, None)
         effects, known = likelihood.marginal.given_data(parts, latent.factor(values), mode, fixed_points, rng)
         score = pt.tensor("score", shape=(), dtype="float64")
         found += predictions("population", at, latent.mixtures(values, at, la.inner(loads, loads)))

@@ -113,9 +113,8 @@ class CountLikelihood:
         hessians = shared[:, :, None] * (by_row[4, :, None] * shared)[:, None]
         for design, at, bend in zip(self.designs, self.blocks, within, strict=True):
             hessians[:, at, at] = design[rows, :, None] * (bend[:, None] * design[rows])[:, None]
-        return (
-            -hessians if np.array_equal(self.basis, np.eye(len(self.basis))) else -self.basis.T @ hessians @ self.basis
-        )
+        unturned = np.array_equal(self.basis, np.eye(len(self.basis)))
+        return -hessians if unturned else -self.basis.T @ hessians @ self.basis
 
     def conditioned(self, x: Array, at: Evaluation) -> tuple[Self, Array, Evaluation]:
         """The same likelihood, point and evaluation, in coordinates where no direction is far stiffer than the rest.

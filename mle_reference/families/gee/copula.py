@@ -82,9 +82,8 @@ def draw(arrays: GeeArrays, params: Array, dependence: Array, rng: np.random.Gen
         shared = np.sqrt(np.maximum(1 + (sizes - 1) * dependence, 0)) * mean
         z = np.sqrt(1 - dependence) * (noise - mean[cluster]) + shared[cluster]
     latent = link_named(arrays.link).quantile(special.ndtr(z))
-    return (latent[:, None] > bounds_of(GeeCovariates(arrays.design, arrays.nominal, arrays.offset), params)).sum(
-        axis=1
-    )
+    bounds = bounds_of(GeeCovariates(arrays.design, arrays.nominal, arrays.offset), params)
+    return (latent[:, None] > bounds).sum(axis=1)
 
 
 def _least(arrays: GeeArrays) -> float:

@@ -177,12 +177,10 @@ def _solve(
         notes += judged.notes
         blocks, failure = estimator(rows[0], rows[1]), None if judged.converged else search.message
         ridge = np.zeros(len(panel.weights))
-        return Solution(
-            search.x, at if at.usable else None, blocks, ridge, search.iterations, judged.distance, failure
-        ), None
-    solution, repair = Alternation(estimator, span, options["tol"], options["maxiter"], options["update_every"]).solve(
-        search.x
-    )
+        equations = at if at.usable else None
+        return Solution(search.x, equations, blocks, ridge, search.iterations, judged.distance, failure), None
+    alternation = Alternation(estimator, span, options["tol"], options["maxiter"], options["update_every"])
+    solution, repair = alternation.solve(search.x)
     if solution.ridge.any():
         reason = f"without that {repair}" if repair else "the search found it not positive definite there"
         notes.append(

@@ -201,11 +201,9 @@ def standardise(
             inside, outside, at_lower, at_upper, _, _ = _log_cell(link, lower, cuts[own, k] - eta[j])
             half, spread = (inside - outside) / 2, (inside + outside) / 2
             residual[j, k] = root * (math.exp(-half) if codes[j] == k else -math.exp(half))
-            odds[j, k], up[j, k], down[j, k] = (
-                half,
-                root * math.exp(at_upper - spread),
-                root * math.exp(at_lower - spread),
-            )
+            odds[j, k] = half
+            up[j, k] = root * math.exp(at_upper - spread)
+            down[j, k] = root * math.exp(at_lower - spread)
             largest = max(largest, half)
         # Only products of two odds are used, so an odds that would overflow hands its excess to the others.
         for k in range(m):

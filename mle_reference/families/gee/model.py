@@ -176,8 +176,8 @@ class OrdinalGEE(Model[GeeFit]):
             The fits with their criteria. Print it to see them.
         """
         defaults = {name: keyword.default for name, keyword in inspect.signature(self.fit).parameters.items()}
-        for name in fit_options.keys() - defaults.keys():
-            raise InputError(f"fit has no keyword {name!r}; it takes {', '.join(defaults)}.")
+        if strange := [name for name in fit_options if name not in defaults]:
+            raise InputError(f"fit has no keyword {strange[0]!r}; it takes {', '.join(defaults)}.")
         given = {**defaults, **fit_options}
         start, inference = given.pop("start"), given.pop("inference")
         options = _checked(**{**given, "cov": default_sandwich(inference) if given["cov"] is None else given["cov"]})

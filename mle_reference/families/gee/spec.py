@@ -169,9 +169,10 @@ class GeeSpec(Spec):
 
     def predictor(self, new: pd.DataFrame, **how: Any) -> Quantity:
         """Population-averaged probabilities, which are the same for a known cluster, a new one and none."""
-        for name in how:
+        if how:
+            keyword = next(iter(how))
             raise InputError(
-                f"predict takes no ``{name}=`` here: GEE predicts for the population, whatever the cluster."
+                f"predict takes no ``{keyword}=`` here: GEE predicts for the population, whatever the cluster."
             )
         outcomes = pd.Index(self.response.declared, name=self.response.name)
         cells = predict.probabilities(self.link, self.coded(new), self.response)

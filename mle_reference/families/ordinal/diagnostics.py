@@ -76,9 +76,8 @@ def merged(arrays: RatingArrays, found: Estimate, ranges: Ranges) -> tuple[Ratin
     """The model of some ranges of the categories, and its estimate by the same method."""
     fewer = replace(arrays, codes=ranges.codes, cuts=tuple(ranges.labels[:-1]))
     settings = Settings(**found.options)
-    return fewer, replace(
-        estimate(RatingProblem(fewer, settings.adaptive), Request(settings)), inference=found.inference
-    )
+    refitted = estimate(RatingProblem(fewer, settings.adaptive), Request(settings))
+    return fewer, replace(refitted, inference=found.inference)
 
 
 def _ratio(arrays: RatingArrays, found: Estimate, larger: RatingArrays, df: int) -> Test | None:

@@ -191,7 +191,7 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
 
     def separating_levels(self, separated: Separated) -> Sequence[str]:
         arrays, response = self.arrays, self.response
-        top = response.labels[-1] + " or censored" * bool(arrays.censored.any() and response.labels[-1][:1] != ">")
+        top = response.labels[-1] + (" or censored" if arrays.censored.any() and response.labels[-1][:1] != ">" else "")
         ends = {response.labels[0]: arrays.codes == 0, top: arrays.tops == response.count - 1}
         phrases = {f"{response.name} is always {end}": marks for end, marks in ends.items()}
         return latent_scale.levels_at_one_end(self.data, self.covariates, self.factors, phrases)

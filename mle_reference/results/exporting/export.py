@@ -109,7 +109,7 @@ def export(
         written = text.tabular(sheet) if format == "latex" else text.markdown(sheet)
     if path is not None:
         # Without a byte-order mark, Excel reads UTF-8 as the local code page.
-        write_text(path, "\ufeff" * (format == "csv" and not written.isascii()) + written)
+        write_text(path, ("\ufeff" if format == "csv" and not written.isascii() else "") + written)
     return written
 
 

@@ -35,10 +35,8 @@ def markdown(sheet: Sheet) -> str:
 def tabular(sheet: Sheet) -> str:
     """LaTeX's ``tabular``, with the rules of booktabs."""
     unknown: set[str] = set()
-    rows, numeric = (
-        escaped(sheet, lambda text: latex.escape(text, unknown), "$-$", r"\quad ", r"\textbf{%s}"),
-        sheet.numeric,
-    )
+    rows = escaped(sheet, lambda text: latex.escape(text, unknown), "$-$", r"\quad ", r"\textbf{%s}")
+    numeric = sheet.numeric
     notes = [rf"\par{{\footnotesize\noindent {latex.escape(note, unknown)}\par}}" for note in sheet.notes]
     if unknown:
         doubt = Doubt(
@@ -47,7 +45,9 @@ def tabular(sheet: Sheet) -> str:
             advice="Load one, compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels.",
         )
         warn_of([doubt])
-    header, *body = ("\\midrule\n" * (i in sheet.rules) + " & ".join(row) + r" \\" for i, row in enumerate(rows))
+    header, *body = (
+        ("\\midrule\n" if i in sheet.rules else "") + " & ".join(row) + r" \\" for i, row in enumerate(rows)
+    )
     begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
     return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", *notes, ""])
 
