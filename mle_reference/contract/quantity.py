@@ -23,6 +23,8 @@ class Outcome:
     variance: Callable[[Array, Latent], Array]
     # For a count, what gives P(Y ≤ y) for an array of whole numbers y. Without it the response is normal.
     count_cdf: Callable[[Array, Latent], Callable[[Array], Array]] | None = None
+    # Takes (draws, parameters) normal errors of a fit's estimates, and shortens any that the likelihood rules out.
+    plausible: Callable[[Array], Array] = np.asarray
 
 
 class Shortcuts(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,7 @@ from mle_reference.responses.kernels.own_factors import factor_given_counts
 from mle_reference.responses.several_counts import own_integrals
 from mle_reference.tables.columns import take
 
+_LONGEST_LOGIT_MOVE = 2.0
 _SCALES: dict[str, Scale] = {
     "mean": "log",
     "link": "identity",
@@ -83,7 +85,18 @@ def prediction(
         return Law.of(arrays, params, mean, sd if latent or sd is None else np.hypot(sd, shift.doubt(params))).cdf
 
     quantity = shift.quantity(response, _predictors(arrays), columns, _SCALES[kind])
-    return replace(quantity, outcome=Outcome(variance, count_cdf)) if kind == "mean" else quantity
+    outcome = Outcome(variance, count_cdf, partial(_plausible, coding.arrays))
+    return replace(quantity, outcome=outcome) if kind == "mean" else quantity
+
+
+def _plausible(arrays: CountArrays, errors: Array) -> Array:
+    """A faint inflation's logit has a huge standard error, and half of its normal errors would make every count 0."""
+    if arrays.zero is None:
+        return errors
+    moves = np.sqrt(np.average((errors[:, arrays.at.zero] @ arrays.zero.matrix.T) ** 2, 1, arrays.weights))
+    shortened = errors.copy()
+    shortened[:, arrays.at.zero] /= np.maximum(moves / _LONGEST_LOGIT_MOVE, 1)[:, None]
+    return shortened
 
 
 def _predictors(arrays: CountArrays) -> list[Linear]:

@@ -20,6 +20,7 @@ from mle_reference.numerics.optimise import Evaluation, Likelihood, jacobian, ma
 
 _STIFFNESS = 100.0  # the spring's curvature, over that of the likelihood
 _MOST_INNER_STEPS = 30
+_LONGEST_STRIDE = 5.0  # in search coordinates; a standard error beyond it says nothing of where an end lies
 _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of its square
 
 
@@ -74,9 +75,9 @@ def profile_ends(
     ``stretch`` multiplies the root of the deviance at which the ends lie, for a likelihood that is too sure.
     """
     reach = float(-special.ndtri(tail_probability(level))) * stretch
-    unit = error
+    slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))
+    unit = min(error, _LONGEST_STRIDE * slope or error)
     if not 0 < error < np.inf:
-        slope = float(np.linalg.norm(_slope(likelihood, x + 1e-3, j)))
         unit = slope * (0.1 if np.isnan(error) else 1.0) or 1.0
         if np.isfinite(bounds).all():
             unit = (bounds[1] - bounds[0]) / 10

@@ -16,7 +16,7 @@ from mle_reference.regression.problem import Edge, Problem, Separated
 
 Causes = Callable[[Separated], Sequence[str]]  # describes the levels of factors behind a separation
 
-_LEVEL = 1e-5  # information, in standardised coordinates, under which the likelihood has levelled off
+LEVEL = 1e-5  # information, in standardised coordinates, under which the likelihood has levelled off
 _SAME = 1e-7  # in log-likelihood
 
 
@@ -115,7 +115,7 @@ def _find_unbounded(problem: Problem, search: Search, findings: Findings) -> Non
     size = len(search.x)
     span = Findings([*findings.held, *np.eye(size)[len(problem.linear) :]]).span(np.arange(size))
     values, vectors = np.linalg.eigh(-span.T @ search.at.hessian @ span)
-    least = max(_LEVEL, 1e-14 * values.max(initial=0))
+    least = max(LEVEL, 1e-14 * values.max(initial=0))
     level = span @ vectors[:, (np.abs(values) < least) & (np.abs(search.at.gradient @ span @ vectors) < least)]
     if not (unbounded := _moved_by(problem, search, level, 1e-3)):
         return
@@ -137,9 +137,13 @@ def _find_unbounded(problem: Problem, search: Search, findings: Findings) -> Non
 
 
 def _find_flat(problem: Problem, search: Search, findings: Findings) -> None:
-    """Name any other directions in which the likelihood is level."""
-    reduced = search.at.reduced
-    span = findings.span(reduced.major)
+    """Name any other directions in which the likelihood is level.
+
+    A faint inflation has little information about its logit however well its chance is known, so it is left out.
+    """
+    reduced, coordinates = search.at.reduced, range(len(search.x))
+    faint = [np.eye(1, len(coordinates), k)[0] for k in coordinates[problem.fading]]
+    span = Findings([*findings.held, *faint]).span(reduced.major)
     hessian = span.T @ reduced.hessian @ span
     if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:
         return

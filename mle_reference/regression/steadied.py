@@ -16,10 +16,11 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.spec import Spec
-from mle_reference.latent.problem import FLAT, Marginal
+from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.inference import Profiles, two_sided
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.profile import root_of_deviance
+from mle_reference.regression.degenerate import LEVEL
 from mle_reference.regression.problem import Problem
 from mle_reference.results.intervals import profile_limits
 
@@ -103,7 +104,7 @@ def steadied(likelihood: Marginal, params: Array, fading: slice) -> Marginal:
         return likelihood
     x = likelihood.coordinates(params)
     information, directions = np.linalg.eigh(-likelihood.evaluate(x).hessian)
-    root = directions[fading, information > FLAT] / np.sqrt(information[information > FLAT])
+    root = directions[fading, information > LEVEL] / np.sqrt(information[information > LEVEL])
     variances, axes = np.linalg.eigh(root @ root.T)
     precision = np.zeros((len(x), len(x)))
     precision[fading, fading] = axes * (1 / WEAK**2 - 1 / np.maximum(variances, WEAK**2)) @ axes.T

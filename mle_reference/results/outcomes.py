@@ -32,7 +32,7 @@ def from_estimate(
         below, above = replace(mean, added=mean.added + np.ravel(scatter)).reach(level)
         return quantity.tabulate(centre, sd, centre - below.reshape(sd.shape), centre + above.reshape(sd.shape))
     axes = mean.inference.rooted(mean.inference.axes)
-    steps = np.random.default_rng(0).standard_normal((_DRAWS, axes.shape[1])) @ axes.T
+    steps = outcome.plausible(np.random.default_rng(0).standard_normal((_DRAWS, axes.shape[1])) @ axes.T)
     plausible = np.clip(found.values + np.vstack([steps, -steps]), *bounds.T)
     parts = [outcome.count_cdf(params, {}) for params in plausible]
     return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, whole=True))

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
@@ -119,3 +120,19 @@ def test_too_many_zeros_in_other_models(varied, formula, options, remedy):
     data = varied().assign(m=lambda d: (d.m + 20) * (d.z < 0))
     with pytest.warns(mle.FitWarning, match=f"m has far too many zeros.*{remedy}"):
         Model(formula, data, **options).fit()
+
+
+@pytest.mark.parametrize(("seed", "formula"), [(250, "y ~ arm + x + (1 | g)"), (139, "y ~ arm + x")])
+def test_a_faint_inflation_gives_the_answers_of_the_model_without_it(seed, formula):
+    """Identity. These simulated tables have no extra zeros, and their estimated share is above 0 but under 0.4%."""
+    rng, g = np.random.default_rng(seed), np.repeat(np.arange(8), 20)
+    table = pd.DataFrame({"g": g, "arm": g % 2, "x": rng.normal(size=160)})
+    table["y"] = rng.poisson(np.exp(0.5 + 0.3 * table["x"] + rng.normal(0, 0.4, 8)[g]) * rng.gamma(2, 0.5, 160))
+    faint, plain = (mle.NegativeBinomial(formula, table, inflation=terms).fit() for terms in ("1", None))
+    assert faint.converged and not faint.status and faint.bse["zero[Intercept]"] > 30
+    ends = faint.conf_int()
+    assert ends.loc["y[arm]"].to_numpy() == pytest.approx(plain.conf_int().loc["y[arm]"].to_numpy(), abs=0.01)
+    assert np.isfinite(ends["upper"]).all() and not faint.inference.notes
+    new = {"arm": [0], "x": [3.0], "g": [99]}
+    upper = int(faint.predict(new, interval="prediction")["upper"].to_numpy().item())
+    assert faint.predict(new, kind="exceedance", count=upper).to_numpy().item() < 0.025
