@@ -15,12 +15,12 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
 _WIDEST = 100.0  # a variance of log μ beyond which the correlation is at its limit, and its terms would soon overflow
 
 
-def intraclass(arrays: CountArrays) -> Quantity:
+def intraclass(arrays: CountArrays, shares: Array) -> Quantity:
     """The correlation of two counts with the same covariates that share one cluster, averaged over the rows.
 
     They then share the clusters around it, and no others. It is the share of a count's variance that lies between them.
     """
-    levels, shares = arrays.levels, arrays.weights * arrays.cluster_weights[arrays.levels[0].codes]
+    levels = arrays.levels
     index = pd.Index([level.name for level in levels], name="icc")
     if len(arrays.responses) > 1:
         index = pd.MultiIndex.from_product([index, arrays.responses], names=["icc", "response"])

@@ -156,10 +156,13 @@ class CountFit(CountChecks):
         DataFrame
             estimate, se, lower and upper for each pair. ``predict(kind="correlation")`` gives them row by row.
         """
-        rows, share = self.spec.predictor(self.spec.data, "correlation"), self.spec.frequencies / self.nobs
+        rows, weights = self.spec.predictor(self.spec.data, "correlation"), self.spec.row_weights
         assert rows.columns is not None
         mean = Quantity(
-            lambda params: share @ rows.function(params), rows.columns, scale="logit", follows_likelihood=True
+            lambda params: np.average(rows.function(params), 0, weights),
+            rows.columns,
+            scale="logit",
+            follows_likelihood=True,
         )
         return self._interval(mean, level)
 

@@ -173,7 +173,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         return np.insert(found.values, j, 0.0), found.llf
 
     def intraclass(self) -> Quantity:
-        return intraclass(self.arrays) if self.levels else super().intraclass()
+        return intraclass(self.arrays, self.row_weights) if self.levels else super().intraclass()
 
     def check_nested(self, smaller: Self) -> None:
         nesting.check_variants(smaller.arrays, self.arrays)
