@@ -12,9 +12,8 @@ if TYPE_CHECKING:
     from mle_reference.numerics.replication import Replicates
 
 _SOLVED = 1e-3  # the score that may remain, along axes of one standard error
-_FAR = (
-    10.0  # how many times its first-order step a root may lie away. Beyond that, it is drifting off under separation.
-)
+_FAR = 10.0  # times its first-order step. A root that lies further away is drifting off under separation.
+_STILL = 1e-2  # a parameter whose slope explains less of its moves is on a boundary, and no axis carries it
 
 
 class Replicated(NamedTuple):
@@ -46,8 +45,9 @@ def replicated(
     # The deviations are those of the reported parameters, carried back to the axes by their derivatives.
     params = report(np.vstack([x, x + np.array(steps) @ axes.T]))
     slopes = np.subtract(*(report(x + side * 1e-3 * axes.T) for side in (1, -1))).T / 2e-3
-    sizes = np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
+    sizes = np.linalg.norm(slopes, axis=1, keepdims=True)
     bends = (params[1:] - params[0]).T - slopes @ np.transpose(steps)
+    sizes[sizes <= _STILL * np.abs(bends).max(axis=1, keepdims=True)] = np.inf
     moves = np.transpose(steps) + np.linalg.lstsq(slopes / sizes, bends / sizes, 1e-6)[0]
     values = np.linalg.svd(replicates.factors, compute_uv=False)
     return Replicated(moves * np.sqrt(replicates.scales), float(np.sum(values > 1e-5 * values[0]) - 1))

@@ -16,6 +16,7 @@ from mle_reference.numerics.sandwich import Units
 Objective = Callable[[Array], Evaluation]
 
 _LAST_STEP = 0.03  # as a share of a replicate's distance. Newton's method leaves an error of the order of its square.
+_BENT = 2.0  # a standard error this many times the fit's shows a likelihood too far from quadratic for that last step
 _MOST_STEPS = 12
 
 
@@ -45,6 +46,9 @@ def replicate_moves(
         start = (step, first) if first.usable else (0 * step, None)
         search = maximise(along_axes, start[0], tol=tol, maxiter=_MOST_STEPS, first=start[1])
         inverse = inverse_root(search.at.hessian) if search.at.usable and len(step) else None
+        if inverse is not None and np.linalg.norm(inverse, 2) > _BENT:
+            search = maximise(along_axes, search.x, tol=_LAST_STEP * tol, maxiter=_MOST_STEPS, first=search.at)
+            inverse = inverse_root(search.at.hessian)
         if inverse is not None and np.linalg.norm(rest := inverse @ search.at.gradient) <= tol and _is_firm(inverse):
             step[:] = search.x + rest @ inverse
         else:
