@@ -70,10 +70,12 @@ def derived(rng: np.random.Generator, kind: int | str, sizes: Sequence[int], sd:
         return pd.Series({end: np.ravel(table[end])[-1] for end in ("lower", "upper")})
 
     difference = np.mean(expected(ARM + SLOPE * table["x"].to_numpy()) - expected(SLOPE * table["x"].to_numpy()))
+    stepped = [np.mean(expected(ARM * table["arm"].to_numpy() + SLOPE * x)) for x in (1, 0)]
     scores = {
         "prediction": covers(predicted(new), expected(np.array(ARM))),
         "known cluster": covers(predicted(new.assign(g=1)), expected(np.array(ARM + effects[1]), 0)),
         "contrast": covers(fit.contrast({"arm": 1}, {"arm": 0}).iloc[-1], difference),
+        "contrast in x": covers(fit.contrast({"x": 1}, {"x": 0}).iloc[-1], stepped[0] - stepped[1]),
         "term test": rejects(larger.wald_test_terms().loc["site", "p"]),
         "Tukey test": rejects(larger.pairwise("site", scale="latent" if isinstance(kind, int) else "link")["p"].min()),
         "`lr_test` test": rejects(mle.lr_test(fit, larger).pvalue),
@@ -133,6 +135,7 @@ STUDIES = [
     for design, study, settings in [
         ("ratings, 8 clusters of 25", intercepts, {"kind": 5, "sizes": [25] * 8, "sd": 0.7}),
         ("the same, derived", derived, {"kind": 5, "sizes": [25] * 8, "sd": 0.7}),
+        ("derived, 8 clusters of 200, sd 2", derived, {"kind": 5, "sizes": [200] * 8, "sd": 2.0}),
         ("ratings, 8 clusters of 25, sd 0.3", intercepts, {"kind": 5, "sizes": [25] * 8, "sd": 0.3}),
         ("ratings, 8 clusters of 4 to 70", intercepts, {"kind": 5, "sizes": UNEQUAL, "sd": 0.7}),
         ("ratings, 10 clusters of 5", intercepts, {"kind": 5, "sizes": [5] * 10, "sd": 1.0}),

@@ -162,15 +162,34 @@ class AdjustedProfiles:
         slopes = growing @ adjusted.slopes @ growing.T
         gain = turn @ (covariance + cost) @ turn.T - before @ before.T
         shares, directions = np.linalg.eigh(np.eye(size) + gain)
-        root = directions * np.sqrt(shares.clip(1e-6))
+        root = directions * np.sqrt(shares.clip(1e-6)) @ directions.T
         # Independent errors of the components, from the adjusted likelihood's curvature.
         errors = principal_axes(contours.at_peak.hessian, variances.at, 1e-3)[0][variances.at]
         errors = (variances.components(contours.peak)[1] @ errors) * adjusted.counted[:, None]
         changes = np.tensordot(np.linalg.qr(errors.T, mode="r"), slopes, 1)
         unknown = slopes[~adjusted.counted & (variances.rows == variances.columns)].sum(axis=0)
+        for direction, df in self._own_directions():
+            # A variance's standard error is proportional to it, so it shares that variance's bias and its df.
+            alone, growth = np.outer(direction, direction), (1 + 2 / df) ** 2
+            root = root + (np.sqrt(growth) - 1) * alone
+            changes = np.concatenate([changes, [np.sqrt(2 / df) * growth * alone]])
         freedom = Satterthwaite(root @ root.T, changes, unknown)
         description, params = f"by t on Satterthwaite's df; {description}", adjusted.likelihood.report(contours.peak)
         return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params)
+
+    def _own_directions(self) -> list[tuple[Array, float]]:
+        """For each standard deviation, the unit vector along the axes that moves no other parameter, and its df.
+
+        Only what depends on the variances themselves has a loading there, as an average over the population does.
+        """
+        axes, lengths = self.found.axes, np.linalg.norm(self.found.axes, axis=1)
+        sds = [j for j in self.own if self._is_squared(j) and lengths[j] > 0]
+        others = [j for j in np.flatnonzero(lengths > 0) if j not in sds]
+        basis = linalg.null_space(axes[others] / lengths[others, None])
+        if not sds or basis.shape[1] != len(sds):
+            return []
+        nearest = linalg.polar(axes[sds] / lengths[sds, None] @ basis)[0] @ basis.T  # orthogonal, and blind to order
+        return [(direction, self._informing(j)) for j, direction in zip(sds, nearest, strict=True)]
 
     def _lost_to_correlations(self, adjusted: Adjusted, x: Array) -> Array:
         """What V gains if each correlation takes a degree of freedom from an effect's variance, as a covariate does.

@@ -31,7 +31,10 @@ def test_the_estimates_stay_and_asymptotic_is_walds(model):
     assert default.params.equals(large.params) and default.bse.equals(large.bse) and default.llf == large.llf
     assert list(large.table()) == ["estimate", "se", "z", "p", "lower", "upper"]
     assert large.conf_int()["upper"].to_numpy() == pytest.approx(large.params + stats.norm.ppf(0.975) * large.bse)
-    assert default.conf_int(method="wald").equals(large.conf_int())
+    assert default.conf_int(method="wald").equals(large.conf_int(method="wald"))
+    np.testing.assert_allclose(
+        large.conf_int(method="wald"), large.conf_int(), atol=1e-14, rtol=0
+    )  # two sums' rounding
     assert "Satterthwaite" in default.summary() and "large-sample" in large.summary()
     with pytest.raises(mle.InputError, match="Did you mean 'asymptotic'"):
         model.fit(inference="asymptotics")
