@@ -17,6 +17,7 @@ from bayes_models.search.knots import KNOTS, knotted
 from bayes_models.search.mode import Mode, root_of
 from mle_reference.arrays import Array
 
+_ROUGH = 0.1  # a gap between the log-likelihoods by two quadrature rules
 _WEAK = "the data say too little about some coefficient"
 
 
@@ -95,9 +96,17 @@ class Adjusted:
 
     @cached_property
     def peak(self) -> Array:
-        start = self.mode.x.copy()  # off a variance of 0, where the slope vanishes whether or not it is the maximum
-        start[self.theta] += 0.3 * np.copysign(np.linalg.norm(self.mode.axes, axis=1).clip(max=1), start)[self.theta]
-        return self._highest(start)
+        return self._highest(self._off_zero(self.mode.x))
+
+    def height(self, x: Array) -> float:
+        """With V itself, and not the linear one. It is taken where the coefficients are best for x's variances."""
+        best, beta = x.copy(), self.beta
+        for _ in range(8):
+            information, pull = self.information(best), self.surface(best)[1][beta]
+            if not (gain := pull @ (step := np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0])) > 0.01:
+                break
+            best[beta] += step / max(1, np.sqrt(gain))
+        return float(self.surface(x)[0] + np.linalg.slogdet(self.covariance(best, information))[1] / 2)
 
     @cached_property
     def at_peak(self) -> tuple[Array, Array]:
@@ -120,14 +129,28 @@ class Adjusted:
     def root_of_deviance(self, function: Callable[[Array], float], value: float) -> float:
         """Where a function of the parameters is held at a value."""
         report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x
-        x = self._highest(top, lambda x: function(report(x[None])[0][0]) - value)
-        drop = self.surface(top)[0] - self.surface(x)[0]
-        along = np.eye(len(top))[:, self.theta]
-        if len(self.theta) and not _gradient(lambda y: function(report(y[None])[0][0]), top, along).any():
-            drop += self._adjustment(top) - self._adjustment(x)  # V follows no other variance, such as a true value's
-        elif len(self.theta):
-            drop += (np.linalg.slogdet(self.at_peak[0])[1] - np.linalg.slogdet(self.covariance(x))[1]) / 2
-        return float(np.sqrt(2 * max(drop, 0)))
+
+        def gap(x: Array) -> float:
+            return function(report(x[None])[0][0]) - value
+
+        def height(x: Array) -> float:
+            # V follows no variance but those of theta, and so not that of a true value.
+            return self.height(x) if follows else float(self.surface(x)[0] + self._adjustment(x))
+
+        follows = len(self.theta) and _gradient(gap, top, np.eye(len(top))[:, self.theta]).any()
+        # Correlated effects may have one branch for each sign of the correlation.
+        starts, between = [self._off_zero(top)], [block[1] for block in self.blocks if len(block) > 1]
+        starts += [np.where(np.isin(range(len(top)), between), -starts[0], starts[0])] * bool(between)
+        found = [self._highest(each, gap) for each in starts]
+        x = max(found, key=lambda x: self.surface(x)[0] + self._adjustment(x))
+        if abs(self.surface(x)[0] - self.mode.surface(x)[0]) > _ROUGH:
+            raise IncomparableError("an end lies so far out that the quadrature is rough there")
+        return float(np.sqrt(2 * max(height(top) - height(x), 0)))
+
+    def _off_zero(self, x: Array) -> Array:
+        """At a variance of 0 the slope vanishes, whether or not that is the maximum."""
+        steps = 0.3 * np.copysign(np.linalg.norm(self.mode.axes, axis=1).clip(max=1), x)
+        return x + steps * np.isin(range(len(x)), self.theta)
 
     def _gain(self, x: Array) -> Array:
         """What V gains at larger variances. Those leave no coefficient better known, so it loses in no direction."""

@@ -15,6 +15,7 @@ from bayes_models.checking.effects import Averages
 from bayes_models.checking.intraclass import compare_icc
 from bayes_models.checking.parameters import compare_ratios
 from bayes_models.checking.part import Record
+from bayes_models.checking.printed import compare_summary, compare_two_methods
 from bayes_models.checking.summaries import PosteriorSide
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError, some
@@ -32,6 +33,7 @@ def compare_posterior(
     view: View, averages: Averages, posterior: Posterior, mode: Mode, record: Record, rng: np.random.Generator
 ) -> None:
     _compare_table(posterior, record, rng)
+    compare_summary(posterior, record, PART)
     if (count := len(posterior.record.with_latent.pooled)) < DRAWS or not posterior.draws.std().all():
         return
     few = _thinned(posterior, some(count, DRAWS, rng))
@@ -40,6 +42,7 @@ def compare_posterior(
     )
     compare_ratios(view, side)
     compare_icc(view, side)
+    compare_two_methods(view, side)
     averages.compare(side)
     draws = few.record.named()
     for level in (level for level in view.spec.levels if f"effect[{level.name}]" in draws):

@@ -20,9 +20,9 @@ from mle_reference.tables.columns import label
 _NO_CHANCE = 1e-9  # of an extra zero, where the inflation is on its boundary
 
 
-def _floor(values: Array, scale: str | None = None) -> float:
-    """A difference that is 0 whatever the parameters is measured against a thousandth of its terms' own spread."""
-    return float(np.nanmax(np.ptp(values, axis=0), initial=_NO_CHANCE * (scale == "zero")))
+def _floor(side: Side, values: Array, scale: str | None = None) -> float:
+    """A difference that is 0 whatever the parameters is measured against a hundredth of its terms' standard errors."""
+    return float(np.nanmax(np.ptp(values, axis=0) / (100 * side.span), initial=_NO_CHANCE * (scale == "zero")))
 
 
 def _risks(table: pd.DataFrame) -> pd.DataFrame:
@@ -64,6 +64,7 @@ class Averages:
         if ratio := (self.spec.ratio_name or "").replace(" ", "_"):
             self._pairs(side, grid, scale=ratio, against=self.settings.levels(shown)[0], **by)
         if not isinstance(side, FitSide):
+            self._contrast(side, population, "difference")
             self._means(side, grid, scale=self.response)
             if not ratio:
                 self._pairs(side, grid)
@@ -112,11 +113,11 @@ class Averages:
                     continue  # a number with two values has a slope, which its contrast covers
                 for text, (to, base, step) in changes.items():
                     after, before = (on_scale(predicted[each], scale, self.spec) for each in (to, base))
-                    floor = _floor(before, scale) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
+                    floor = _floor(side, before, scale) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
                     values = shares @ ((after - before) / step)
                     side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
 
-    def _contrast(self, side: FitSide, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
+    def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
         """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
         settings, name, given = (
             self.settings,
@@ -134,11 +135,12 @@ class Averages:
                 for at in (first, second)
             )
             values, ratio = contrasted(one, other, definition, self.spec), "ratio" in definition or "odds" in definition
-            if definition in STEPS:  # each row has its own, and these are averaged
+            if definition in STEPS and isinstance(side, FitSide):  # each row has its own, and these are averaged
                 own = [on_scale(predicted[name, at], definition, self.spec) for at in (first, second)]
                 side.compare_steps("effects", what, table, shares @ (own[0] - own[1]) / shares.sum())
                 return
-            table, floor = _risks(table) if definition == "nnt" else table, 1e-6 if ratio else _floor(one["response"])
+            table = _risks(table) if definition == "nnt" else table
+            floor = 1e-6 if ratio else _floor(side, one["response"])
             side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)
 
     def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
@@ -162,7 +164,7 @@ class Averages:
             elif keywords.get("scale") == "zero" and isinstance(side, FitSide) and _has_own_zero_interval(side):
                 side.compare_estimates("means", what, table.filter(["estimate", "se"]), values, _NO_CHANCE)
             else:
-                floor = np.fmin(1e-5 * np.abs(values[0]).max(axis=1, keepdims=True), _floor(values))
+                floor = np.fmin(1e-5 * np.abs(values[0]).max(axis=1, keepdims=True), _floor(side, values))
                 floor = np.fmax(floor, _NO_CHANCE * (keywords.get("scale") == "zero"))
                 side.compare("means", what, table, values, keywords.get("level", 0.95), floor)
 
@@ -179,10 +181,10 @@ class Averages:
             first, second = (self.marginal(grid, [(*pair[:-2], pair[k]) for pair in pairs], **how) for k in (-2, -1))
             values, floor = (
                 (first - second) * (self.view.ratio_sign if ratio else 1),
-                _floor(first, keywords.get("scale")),
+                _floor(side, first, keywords.get("scale")),
             )
             if not isinstance(side, FitSide):
-                side.compare("means", what, table, np.exp(values) if ratio else values, level, floor / 1e3, 1.0 * ratio)
+                side.compare("means", what, table, np.exp(values) if ratio else values, level, floor, 1.0 * ratio)
                 return
             table = side.logged(table) if ratio else table
             if (unit := side.compare_estimates("means", what, table, values, floor)) is not None:

@@ -24,10 +24,13 @@ MOST_ERROR_GAP = 0.1  # relative
 # The limit on the gap in log(1/df + 1/many), and that number: degrees of freedom far beyond it are all but infinite.
 FREEDOM_GAPS = {
     "sandwich": (0.25, 1_000),
+    "pooled leverages": (0.25, 50),  # of over `_LISTED` units the fit pools those with the least
     "jackknife": (0.4, 1_000),
     "Satterthwaite": (0.4, 150),
     "correlated effects": (0.65, 150),
 }
+_LISTED = 100
+_APART, _AS_HIGH = 0.3, 0.05  # of two maxima, in standard errors and in log-likelihood
 MOST_DEVIANCE_GAP = 0.2  # of its root, which is 1.96 at the end of a 95% interval and 1.64 at that of a 90% one
 
 
@@ -149,7 +152,7 @@ class Freedom:
         minor = self.slopes[:, axes.shape[1] - (estimate.axes.shape[1] - estimate.covariance.root.shape[1]) :]
         self._errors(np.linalg.norm(np.hstack([contrasts @ spread.root, minor]), axis=1), MOST_ERROR_GAP)
         ours = np.array([spread.freedom(each / np.linalg.norm(each)) for each in contrasts])
-        self._degrees(ours, "sandwich")
+        self._degrees(ours, "pooled leverages" if len(spread.units.scores) > _LISTED else "sandwich")
 
     def _by_jackknife(self, design: Array, residuals: Array) -> None:
         """A coefficient's variance is Σ (d r)². Satterthwaite's rule is applied under the model, and to those terms."""
@@ -164,7 +167,12 @@ class Freedom:
 
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
         """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""
-        x, beta = adjusted.mode.x, adjusted.beta
+        x, beta, theta = adjusted.mode.x, adjusted.beta, adjusted.theta
+        errors = np.linalg.norm(adjusted.mode.axes, axis=1)
+        if (stated := self.adjusted_mode()) is not None:
+            apart = (np.abs(np.abs(stated.x) - np.abs(adjusted.peak)) > _APART * errors.clip(max=1))[theta].any()
+            if apart and adjusted.height(stated.x) > adjusted.height(adjusted.peak) - _AS_HIGH:
+                raise IncomparableError("the adjusted likelihood is level, and as high where the fit has its maximum")
         by_x = np.vstack([adjusted.mode.surface.jacobian(x)[~self.variances & self.side.inside], np.eye(1, len(x))])
         gradients = by_x[: len(self.slopes), beta] @ np.linalg.inv(adjusted.change(x))
         (at_peak, changes), shares = adjusted.at_peak, [0.0] * len(adjusted.dispersions)
@@ -179,8 +187,9 @@ class Freedom:
         )
         variance = self.se**2 + after - before + cost.clip(0)
         self._errors(np.sqrt(variance), MOST_ERROR_GAP)
-        near_zero = np.abs(adjusted.peak) < 0.1 * np.linalg.norm(adjusted.mode.axes, axis=1)
-        if adjusted.on_edge or (np.isinf(self.df).all() and near_zero[adjusted.theta].all()):
+        near_zero = (np.abs(adjusted.peak) < 0.1 * errors)[theta]
+        trade_places = near_zero.any() and (~near_zero & (np.abs(x) < 0.1 * errors)[theta]).any()
+        if adjusted.on_edge or trade_places or (np.isinf(self.df).all() and near_zero.all()):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         scatter = np.sum(np.square(moves), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
         self._degrees(2 * variance**2 / scatter, "correlated effects" if any(shares) else "Satterthwaite")

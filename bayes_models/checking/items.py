@@ -17,17 +17,18 @@ def compare_items(view: View, side: Side) -> None:
         table, described, spec = side.result.items(), view.graph.described, view.spec
         column, params, thresholds = table.index.names[0], side.points[:, : len(spec.parameters)], described.thresholds
         assert thresholds is not None
+        weights = spec.row_weights
         members = np.array([spec.data[column].to_numpy() == item for item in table.index.unique(0)])
 
         def by_item(predictor: Predictor) -> Array:
             """(points, items). A column that is the item's, or interacts with it, has its mean in the item's rows."""
-            means = (members * predictor.weights) @ predictor.matrix / (members @ predictor.weights)[:, None]
+            means = (members * weights) @ predictor.matrix / (members @ weights)[:, None]
             own = np.isclose(members.T @ means, predictor.matrix).all(axis=0)
             own |= np.array(
                 [bool(re.search(rf"(^|[:(]){re.escape(column)}[\[,)]", c)) for c in predictor.columns], bool
             )
             at = view.graph.parameters.positions(predictor.names)
-            return params[:, at] @ np.where(own, means, predictor.means).T
+            return params[:, at] @ np.where(own, means, np.average(predictor.matrix, 0, weights)).T
 
         people = max(
             (level for level in spec.levels if "Intercept" in level.names), key=lambda level: len(level.labels)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_models.checking import parameters
+from bayes_models.checking import parameters, printed
 from bayes_models.checking.claim import Claim
 from bayes_models.checking.effects import Averages
 from bayes_models.checking.freedom import Freedom
@@ -57,6 +57,9 @@ def compare_reported(
     compare_icc(view, side, freedom)
     compare_items(view, side)
     parameters.compare_criteria(side, root)
+    printed.compare_summary(fit, record, "intervals")
+    printed.compare_covariances(view, side)
+    printed.compare_two_methods(view, side)
     with record.attempt("the predictions of the fitted rows"):
         compare_predictions(view, side, freedom, rng)
     parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))

@@ -43,6 +43,7 @@ class Side(ABC):
     record: Record
     names: Sequence[str]
     points: Array
+    span: float  # about how many standard errors lie between a quantity's least and greatest value at the points
 
     @abstractmethod
     def compare(
@@ -67,6 +68,8 @@ class Side(ABC):
 
 class FitSide(Side):
     """The points are the mode, and a step each way along each of its axes. ``root`` is the graph's covariance's."""
+
+    span = 2 * STEP
 
     def __init__(self, fit: Fit, mode: Mode, root: Array, record: Record) -> None:
         self.result, self.record, self.names, self.mode = fit, record, fit.model.param_names, mode
@@ -198,6 +201,8 @@ class FitSide(Side):
 
 class PosteriorSide(Side):
     """The points are an odd number of draws, which are all that ``posterior`` has."""
+
+    span = 4.0
 
     def __init__(self, posterior: Any, names: Sequence[str], record: Record) -> None:
         self.result, self.record, self.names = posterior, record, names

@@ -288,6 +288,19 @@ def test_right_fits_of_awkward_tables_agree(design, seed):
 
 
 @pytest.mark.parametrize(
+    "seed",
+    [1049, 1178, 1150, 1177, 1284, 1078],
+    ids=["a flat replicate", "a flipping correlation", "a survey's icc", "a saddle", "a level top", "many units"],
+)
+@pytest.mark.slow
+def test_right_fits_with_pairs_of_features_agree(seed):
+    """Identity, on simulated tables."""
+    fit = agreement.pairs(np.random.default_rng(seed))
+    check = checked(fit.model, fit)
+    assert check.verdict == "agree", check.reason
+
+
+@pytest.mark.parametrize(
     ("module", "name", "change", "part"),
     [
         ("contrasts", "_win_odds", lambda odds: 1.03 * odds, "effects"),

@@ -15,6 +15,7 @@ from mle_reference.formulas.layout import Layout
 from mle_reference.measurement import readings
 from mle_reference.numerics import inference
 from mle_reference.regression.spec import RegressionSpec
+from mle_reference.results import summary
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 
@@ -93,9 +94,36 @@ def test_each_public_method(family, monkeypatch):
     wrap(monkeypatch, fit, "marginal_effects", moved("lower"))
     wrap(monkeypatch, fit, "means", moved("estimate"))
     wrap(monkeypatch, bm.Posterior, "loo", lambda loo: replace(loo, elpd=1.01 * loo.elpd))
-    wrap(monkeypatch, bm.Posterior, "contrast", moved("upper"))
     wrap(monkeypatch, bm.Posterior, "means", moved("upper"))
     assert failing(model, 40) == {"intervals", "tests", "predictions", "effects", "means", "posterior summaries"}
+
+
+@pytest.mark.parametrize("method", ["contrast", "means", "marginal_effects", "ratios", "predict"])
+def test_a_posteriors_derived_table(method, monkeypatch):
+    wrap(monkeypatch, bm.Posterior, method, moved("upper"))
+    assert failing(MODELS["pig"](), 40) == {"posterior summaries"}
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "change", "part"),
+    [
+        ("line", "bias", moved("upper"), "predictions"),
+        ("line", "limits_of_agreement", moved("estimate"), "intervals"),
+        ("line", "limits_of_agreement", moved("lower"), "intervals"),
+        ("ordinal", "random_covariance", np.sqrt, "random effects"),
+        ("two counts", "correlations", moved("estimate"), "intervals"),
+    ],
+)
+def test_a_familys_own_table(family, method, change, part, monkeypatch):
+    model = MODELS.get(family, lambda: mle.PoissonInverseGaussian("count + k ~ arm", DATA))()
+    wrap(monkeypatch, type(model.fit()), method, change)
+    assert failing(model) == {part}
+
+
+def test_a_summary_that_misprints_its_table(monkeypatch):
+    """It drops each minus sign."""
+    wrap(monkeypatch, summary, "number", lambda text: text.lstrip("-"))
+    assert failing(MODELS["gee"](), 40) == {"intervals", "posterior summaries"}
 
 
 @families("gee", "ordinal", "pig", "eiv", "line", "mismeasured")

@@ -1,0 +1,83 @@
+"""A summary's text, and the small tables of single families, against numbers that the other parts have compared."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayes_models.checking.part import Record
+from bayes_models.checking.summaries import FitSide, Side, column
+from bayes_models.checking.views import View
+from mle_reference.results.summary import cells
+
+
+def compare_summary(result: Any, record: Record, part: str) -> None:
+    """Each printed cell of a parameter or an intraclass correlation is its table's, to the last digit shown."""
+    parameters = result.table()
+    for section in (section for section in result.summary().sections if section.table is not None):
+        (header, *rows), depth = cells(section.table)
+        table = result.icc() if section.heading.startswith("Intraclass") else parameters
+        for label, row in zip(section.table.index, rows, strict=True):
+            for name, text in zip(header[depth:], row[depth:], strict=True):
+                if label in table.index and name in table and name != "status":
+                    right, where = _shows(text, table.loc[label, name]), f"the {name} of {row[0]}"
+                    record.require(part, right, f"The summary prints {text} as {where}, which its table does not.")
+
+
+def _shows(text: str, value: float) -> bool:
+    if not text or text.startswith("<"):
+        return not text or value < float(text[1:])
+    digits, _, power = text.replace(",", "").partition("e")
+    last = 10.0 ** (int(power or 0) - len(digits.partition(".")[2]))
+    return bool(np.isclose(float(text.replace(",", "")), value, 1e-14, 0.51 * last))
+
+
+def compare_covariances(view: View, side: FitSide) -> None:
+    """The random effects' matrix, and the counts' correlations as the mean of each row's."""
+    fit, record = side.result, side.record
+    named = dict(zip(side.names, side.points[0], strict=True))
+    for level in view.spec.levels:
+        sds, matrix = np.array([named[name] for name in level.sd_names]), np.eye(len(level.names))
+        for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
+            matrix[i, j] = matrix[j, i] = named[name]
+        reach = sds + side.mode.spread[[side.names.index(name) for name in level.sd_names]]
+        theirs, ours = fit.random_covariance(level.name), matrix * np.outer(sds, sds)
+        record.compare("random effects", "An element of random_covariance()", theirs, ours, np.outer(reach, reach))
+    if len(view.spec.outcomes) > 1:
+        with record.attempt("correlations()"):
+            table, ours = fit.correlations(), np.average(fit.predict(kind="correlation"), 0, view.spec.row_weights)
+            record.compare("intervals", "A value of correlations()", column(table, "estimate"), ours, 0.01)
+
+
+def compare_two_methods(view: View, side: Side) -> None:
+    """The bias of one method against another, and for a fit the limits of agreement."""
+    spec: Any = view.spec
+    if not getattr(spec, "compares_two_methods", False):
+        return
+    name, named = spec.mismeasured[0], dict(zip(side.names, side.points.T, strict=True))
+    levels = np.quantile(spec.x, [0.1, 0.9])
+    if name in named:  # it is not rescaled
+        with side.record.attempt("bias()"):
+            values = np.outer(named[name] - 1, levels) + np.reshape(named.get("Intercept", 0.0), (-1, 1))
+            side.compare("predictions", "bias()", side.result.bias(levels), values)
+    if isinstance(side, FitSide):
+        with side.record.attempt("limits_of_agreement()"):
+            _compare_limits(spec, side.result.limits_of_agreement(relative=False), side.record)
+
+
+def _compare_limits(spec: Any, table: pd.DataFrame, record: Record) -> None:
+    """Bland and Altman (2007): repeated pairs add the variance within subjects that a subject's mean averages out."""
+    keys = [spec.data[name].to_numpy() for name in spec.unit_columns] or np.arange(len(spec.y))
+    differences = pd.Series(spec.y - spec.x[:, 0])
+    subjects, z = differences.groupby(keys), stats.norm.ppf(0.975)
+    means, n = subjects.mean(), subjects.ngroups
+    within = np.sum((differences - subjects.transform("mean")) ** 2) / max(len(differences) - n, 1)
+    sd, what = np.sqrt(means.var() + (1 - np.mean(1 / subjects.size())) * within), "limits_of_agreement()"
+    se = means.std() / np.sqrt(n)
+    record.compare("intervals", f"A value of {what}", table["estimate"], means.mean() + z * sd * np.r_[0, -1, 1], se)
+    ends = [stats.t.ppf([0.025, 0.975], n - 1)]
+    if n == len(differences):  # a limit less the mean, over that mean's error, is a noncentral t
+        ends += [stats.nct.ppf([0.025, 0.975], n - 1, sign * z * np.sqrt(n)) for sign in (-1, 1)]
+    theirs = table[["lower", "upper"]].head(len(ends))
+    record.compare("intervals", f"An end of {what}", theirs, means.mean() + se * np.array(ends), se)
