@@ -250,14 +250,15 @@ def _naive_line(source: Any, rows: Array, level: float) -> tuple[str, Array] | N
     spec = source.spec
     if not isinstance(spec, RegressionSpec):
         slopes, root = least_squares(source.spec.design, source.spec.y)
-        name, critical = "Least squares", -special.stdtrit(len(source.spec.y) - len(slopes), tail_probability(level))
+        critical = -special.stdtrit(len(source.spec.y) - len(slopes), tail_probability(level))
+        name, reach = "Least squares", critical * np.linalg.norm(rows @ root, axis=1)
     elif spec is spec.naive:
         return None
     else:
-        found = source.spec.naive_estimate(measurement.needed_fit(source).options["cov"])
-        name, critical = "Naive", found.critical(level)
-        slopes, root = found.values[: len(rows.T)], found.axes[: len(rows.T)]
-    return name, rows @ slopes + np.outer([0, -critical, critical], np.linalg.norm(rows @ root, axis=1))
+        naive, count = measurement.needed_fit(source)._naive_fit(), rows.shape[1]
+        name, slopes = "Naive", naive.estimate.values[:count]
+        reach = naive.inference.reach(rows @ naive.inference.axes[:count], level)[0]
+    return name, rows @ slopes + np.outer([0, -1, 1], reach)
 
 
 def _points(ax: Axes, spec: Line, x: Array, y: Array) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class MismeasuredFit(RegressionFit):
         DataFrame
             That fit's ``table()``. A covariate with replicates is their mean.
         """
-        return self._of_naive_model(self.spec.naive_estimate(self.options["cov"])).table()
+        return self._naive_fit().table()
 
     @known_keywords
     @noted
@@ -91,6 +91,11 @@ class MismeasuredFit(RegressionFit):
             contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
         """
         return self.spec.sensitivity(self.estimate).table(column, {"error_var": error_var, "reliability": reliability})
+
+    def _naive_fit(self) -> Fit:
+        """With this fit's kind of standard errors and intervals."""
+        found = self.spec.naive_estimate(self.options["cov"])
+        return self._of_naive_model(replace(found, inference=self.estimate.inference))
 
     def _of_naive_model(self, found: Estimate | None = None) -> Fit:
         """A fit of the family's own class. By default it holds these estimates, for what needs no more than them."""
