@@ -101,7 +101,9 @@ class Settings:
     """The seeded choice of covariates and rows. ``tables`` has each table of rows that is to be predicted."""
 
     def __init__(self, view: View, rng: np.random.Generator) -> None:
-        self.view, self.spec, self.data = view, view.spec, view.spec.data.reset_index(drop=True)
+        # A covariate that is named after one of its replicates stands for their mean.
+        means = {name: view.spec.naive.data[name] for name in view.mismeasured}
+        self.view, self.spec, self.data = view, view.spec, view.spec.data.assign(**means).reset_index(drop=True)
         spec, data = self.spec, self.data
         used = list(dict.fromkeys(name for design in spec.designs for name in design.source.columns))
         self.counts = {name: data[name].nunique() for name in used}

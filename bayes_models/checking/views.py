@@ -167,7 +167,7 @@ class RegressionView(View):
             own = {**latent.rows.take(fitted).data, "multipliers": self.spec.coding.multipliers(rows)}
             given, read = latent.given_readings(values, own), constant(fitted >= 0)
             moves = [
-                x - self.spec.data[name].to_numpy(float)[fitted]
+                x - self.spec.naive.data[name].to_numpy(float)[fitted]
                 for name, x in zip(latent.columns, given.x, strict=True)
             ]
             shift, variance = shift + read * (given.mean + inner(given.beta, moves)), read * given.variance

@@ -49,7 +49,7 @@ def usual_values(spec: Spec, name: str) -> list[Any]:
     """A column's values in the grid: all its levels, or its mean."""
     if is_crossed(spec, name):
         return sorted_levels(spec.data[name])
-    return [float(np.average(numbers(spec.data[name]), weights=spec.row_weights))]
+    return [float(np.average(numbers(spec.averaged_rows()[name]), weights=spec.row_weights))]
 
 
 def made_factors(spec: Spec, stated: Collection[str] = ()) -> dict[str, pd.Series]:
