@@ -150,7 +150,8 @@ class Adjusted:
     def _off_zero(self, x: Array) -> Array:
         """At a variance of 0 the slope vanishes, whether or not that is the maximum."""
         steps = 0.3 * np.copysign(np.linalg.norm(self.mode.axes, axis=1).clip(max=1), x)
-        return x + steps * np.isin(range(len(x)), self.theta)
+        at_zero = np.abs(x) < np.abs(steps) / 30  # a plain likelihood does not know which are its variances
+        return x + steps * (np.isin(range(len(x)), self.theta) if len(self.theta) else at_zero)
 
     def _gain(self, x: Array) -> Array:
         """What V gains at larger variances. Those leave no coefficient better known, so it loses in no direction."""

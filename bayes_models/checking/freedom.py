@@ -83,14 +83,12 @@ class Freedom:
             [names.str.startswith("cor["), names.str.startswith("sd[")], [(1 - values**2) / 2, values / 2], values
         )
         known = (self.fit.bse[self.variances] < 0.3 * sizes).all()
-        weak = any(note.code == "weak_slope" for note in self.fit.notes)
-        return bool(
-            self.units >= max(1000 if self.view.spec.is_normal else 100, 4 * self.counted**2) and known and not weak
-        )
+        return bool(self.units >= max(1000 if self.view.spec.is_normal else 100, 4 * self.counted**2) and known)
 
     @property
-    def weak_inflation(self) -> bool:
-        return "inflation by its profile" in self.side.inference.description
+    def steadied(self) -> bool:
+        """Whether a weak inflation or a weak slope takes its plain profile interval."""
+        return "by its profile" in self.side.inference.description
 
     @property
     def is_firm(self) -> bool:
@@ -105,8 +103,8 @@ class Freedom:
             raise IncomparableError("the fit's notes say that its intervals failed")
         if np.sum(self.variances & ~self.side.inside) > 1:
             raise IncomparableError("with several variances on a boundary the adjusted maximum is ill defined")
-        if self.weak_inflation:
-            raise IncomparableError("the adjustment holds a weak inflation near its estimate")
+        if self.steadied:
+            raise IncomparableError("the adjustment holds a weak part of the model near its estimate")
         self._adjusted = self._adjusted or Adjusted(self.view, self.side.mode)
         return self._adjusted
 
@@ -238,18 +236,26 @@ class Freedom:
             raise IncomparableError("the model has no likelihood")
         if "instruments" in self.view.spec.options:
             raise IncomparableError("with instruments it is only approximate")
-        of_inflation = self.weak_inflation and what.startswith("zero[")
-        if (self.weak_inflation and self.fit.estimate.by_sandwich) or (of_inflation and self.fit.status.get(what)):
-            raise IncomparableError("the inflation is on its boundary, or its likelihood is stretched")
-        # Under a weak inflation each interval holds that of the plain profile, which the inflation's own is.
-        plain = self.weak_inflation and len(self.view.spec.data) <= MOST_ROWS
+        of_weak = self.steadied and what in self.fit.params.index[~self.variances]
+        if (self.steadied and self.fit.estimate.by_sandwich) or (of_weak and self.fit.status.get(what)):
+            raise IncomparableError("the weak part is on its boundary, or its likelihood is stretched")
+        # Beside a weak part each interval holds that of the plain profile, which the weak part's own is.
+        plain = self.steadied and len(self.view.spec.data) <= MOST_ROWS
         likelihood = Adjusted(self.view, self.side.mode, plain=True) if plain else self.adjusted()
         roots = np.array([likelihood.root_of_deviance(function, end) for end in ends])
         reach = 1.96 * np.sqrt(1 + 1.5 * (correlation and not plain) / max(self.units - 2, 1))  # with Bartlett's factor
+        if of_weak and not what.startswith("zero["):  # likewise for a regression on the true values
+            arrays = self.view.spec.arrays
+            units = self.view.spec.nobs if arrays.sharing.depth is None else self._repeats(arrays.sharing.owner)
+            reach *= np.sqrt(units / max(units - sum(arrays.at.gamma.shape) - 0.5, 0.5))
+            # Far out the profile follows a narrow, curved ridge, short of whose top the graph's search may stop.
+            roots = np.where(
+                np.abs(ends - self.fit.params[what]) > 5 * self.fit.bse[what], roots.clip(max=reach), roots
+            )
         if isinstance(self.view, LinearView):  # a divisor between n − p and n moves both ends up
             roots = roots.mean(keepdims=True)[: len(ends) - 1]
             roots = np.clip(reach, roots * np.sqrt(min(self.view.wald_freedom() / len(self.view.spec.data), 1)), roots)
-        if not (of_inflation or (self.by_likelihood and not self.weak_inflation)):
+        if not (of_weak or (self.by_likelihood and not self.steadied)):
             roots = np.minimum(roots, reach)
         what = f"At an end of the interval of {what}, the root of the deviance"
         unit = (1 + 10 / len(self.view.spec.data)) * (1 + self.fit.estimate.by_sandwich)  # which may also narrow it

@@ -89,7 +89,7 @@ def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Arra
             side.record.require("intervals", not np.isinf(ends[j]).any(), f"The interval of {name} has no end.")
         inner = ends[j, np.isfinite(ends[j]) & (ends[j] != bounds[j]) & (ends[j] != estimates[j])]
         by_sandwich = side.result.estimate.by_sandwich and isinstance(side.inference.profiles, ChiSquareShape)
-        if (freedom.by_likelihood or by_sandwich) and freedom.large and not freedom.weak_inflation:
+        if (freedom.by_likelihood or by_sandwich) and freedom.large and not freedom.steadied:
             _compare_large(side, name, j, ends[j])
         elif len(inner):
             open_ends.append((j, inner))

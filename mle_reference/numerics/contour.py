@@ -101,22 +101,6 @@ class Contours:
             ends.append(bound if distance >= room else centre + side * distance)
         return np.array(ends)
 
-    def deviance(self, function: Function, target: float) -> float:
-        """Twice the loss of log-likelihood in holding the function at ``target``. NaN if the search fails."""
-        point, share = self._start(function), 1.0
-        close = _CLOSE * abs(target - point.value) + 1e-9
-        for _ in range(_MOST_EVALUATIONS):
-            x = point.x + share * (point.step + point.move(target))
-            if not (at := self.evaluate(x)).usable or (
-                point.gain > 1 and self.at_peak.value - at.value > point.loss + 1
-            ):
-                share /= 2
-                continue
-            point, share = self._point(function, x, at), 1.0
-            if point.gain < _SETTLED and abs(target - point.value) <= close:
-                return max(2 * (point.loss - point.gain - point.slope * (target - point.value)), 0.0)
-        return np.nan
-
     def _distance(
         self, function: Function, point: _Point, centre: float, side: int, room: float, distance: float, reach: float
     ) -> float:

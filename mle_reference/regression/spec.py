@@ -277,17 +277,13 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             likelihood, variances = self.adjustable(found, replicate)
             return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
 
-        inference = small_sample(self, found, describe, self._weak_coefficients(found))
+        inference = small_sample(self, found, describe)
         if "inflation" not in self.options or not is_weak(problem := replicate or self.problem(), found):
             return inference
         fading = range(len(found.values))[problem.fading]
         profiles = Widened(self, found, self.marginal(found, replicate)[0], fading, inference.profiles)
         description = f"{inference.description}; the inflation by its profile likelihood"
         return replace(inference, profiles=profiles, description=description)
-
-    def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
-        """Those whose symmetric interval would mislead."""
-        return ()
 
     def marginal(self, found: Estimate, problem: ProblemT | None = None) -> tuple[Marginal, Variances]:
         """The likelihood with a fit's own rule, and which of its coordinates are variances."""

@@ -1,6 +1,7 @@
 """Intervals and tests where a part of the model can fade away, as an inflation does that the data hardly determine.
 
-Its likelihood is then level on the way to 0, so its coefficients take their profile intervals.
+Its likelihood is then level on the way to 0, so its coefficients take their profile intervals. The same holds for the
+slope of a mismeasured covariate whose true values may have no variance.
 
 The small-sample adjustment rewards a loss of information about the coefficients. Such an inflation loses all of its own
 on that way, at little cost in likelihood, so the adjusted likelihood would have no maximum. A normal penalty about the
@@ -8,7 +9,7 @@ estimate leaves each such direction a standard error of `WEAK`, and no other is 
 interval, which is therefore widened to hold its plain profile interval.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,8 +47,9 @@ class Widened:
     spec: Spec
     found: Estimate
     likelihood: Marginal
-    fading: range
+    fading: Sequence[int]
     adjusted: Profiles | None
+    widening: float = 1.0  # as in `profile_limits`
     _pvalues: dict[int, float] = field(default_factory=dict)  # a search's last digits depend on those before it
     _plain: dict[tuple[int, float], Array] = field(default_factory=dict)
 
@@ -70,7 +72,7 @@ class Widened:
 
     def _by_deviance(self, j: int) -> float:
         x, leverages = self.likelihood.coordinates(self.found.values), self.found.covariance.leverages
-        stretch = leverages.stretch(j, 0.95) if leverages else 1.0
+        stretch = leverages.stretch(j, 0.95) if leverages else self.widening
         error = self.found.errors[j] / max(stretch, 1.0)
         return float(two_sided(np.inf, np.array(root_of_deviance(self.likelihood, x, j, 0.0, error) / stretch)))
 
@@ -84,7 +86,7 @@ class Widened:
 
     def _profile(self, j: int, level: float) -> Array:
         if (j, level) not in self._plain:
-            self._plain[j, level] = profile_limits(self.spec, self.found, [j], level, self.likelihood)[0]
+            (self._plain[j, level],) = profile_limits(self.spec, self.found, [j], level, self.likelihood, self.widening)
         return self._plain[j, level]
 
 
@@ -98,16 +100,21 @@ def is_weak(problem: Problem, found: Estimate) -> bool:
     return bool(np.linalg.norm(np.linalg.solve(to_user, found.axes[problem.fading]), 2) > WEAK)
 
 
-def steadied(likelihood: Marginal, params: Array, fading: slice) -> Marginal:
-    """``fading`` has the part's coordinates. Directions with no information at all are left out of any adjustment."""
+def steadied(likelihood: Marginal, params: Array, fading: slice, units: Array | float = 1.0) -> Marginal:
+    """``fading`` has the part's coordinates, whose standard errors are counted in their ``units``.
+
+    Directions with no information at all are left out of any adjustment.
+    """
     if not len(params[fading]):
         return likelihood
     x = likelihood.coordinates(params)
     information, directions = np.linalg.eigh(-likelihood.evaluate(x).hessian)
     root = directions[fading, information > LEVEL] / np.sqrt(information[information > LEVEL])
+    root /= np.reshape(units, (-1, 1))
     variances, axes = np.linalg.eigh(root @ root.T)
-    precision = np.zeros((len(x), len(x)))
-    precision[fading, fading] = axes * (1 / WEAK**2 - 1 / np.maximum(variances, WEAK**2)) @ axes.T
+    axes = axes / np.reshape(units, (-1, 1))
+    precision = likelihood.precision.copy() if isinstance(likelihood, Steadied) else np.zeros((len(x), len(x)))
+    precision[fading, fading] += axes * (1 / WEAK**2 - 1 / np.maximum(variances, WEAK**2)) @ axes.T
     if not precision.any():
         return likelihood
     return Steadied(likelihood.problem, likelihood.nodes, centre=x, precision=precision)

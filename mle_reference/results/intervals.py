@@ -79,11 +79,17 @@ def wald_limits(spec: Spec, found: Estimate, which: list[int], level: float) -> 
 
 
 def profile_limits(
-    spec: Spec, found: Estimate, which: list[int], level: float, likelihood: Likelihood | None = None
+    spec: Spec,
+    found: Estimate,
+    which: list[int],
+    level: float,
+    likelihood: Likelihood | None = None,
+    widening: float = 1.0,
 ) -> Array:
     """(len(which), 2) ends. An end that the likelihood never reaches is the parameter's bound, or infinite.
 
-    Where the errors are a corrected sandwich, the deviance is divided by the parameter's design effect.
+    Where the errors are a corrected sandwich, the deviance is divided by the parameter's design effect. Otherwise its
+    root is divided by ``widening``.
     """
     likelihood = likelihood or spec.likelihood(found)
     if not found.at_supremum:
@@ -92,7 +98,7 @@ def profile_limits(
     at_maximum = likelihood.evaluate(x)
     for row, j in enumerate(which):
         parameter = spec.parameters[j]
-        stretch = 1.0
+        stretch = widening
         if found.by_sandwich and found.covariance.leverages and np.isfinite(found.errors[j]):
             stretch = found.covariance.leverages.stretch(j, level)
         if np.isnan(stretch):  # the fit's notes say why

@@ -21,7 +21,7 @@ from mle_reference.latent.levels import Level
 from mle_reference.latent.problem import Marginal
 from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Variances
 from mle_reference.numerics.contour import Contours, Function, chi_square_distance, principal_axes
-from mle_reference.numerics.inference import FixedFreedom, Inference, critical, two_sided
+from mle_reference.numerics.inference import FixedFreedom, Inference, critical
 from mle_reference.numerics.matrices import in_axes, in_span
 
 Describe = Callable[[], tuple[Marginal, Variances]]
@@ -35,15 +35,15 @@ _COUNTED_THRESHOLDS = 10  # more only refine the ranks of the responses, and cos
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
 
 
-def small_sample(spec: Spec, found: Estimate, describe: Describe, weak: Sequence[str] = ()) -> Inference:
-    """See `Spec.inference`. The ``weak`` coefficients get a likelihood interval too."""
+def small_sample(spec: Spec, found: Estimate, describe: Describe) -> Inference:
+    """See `Spec.inference`."""
     sandwich = found.sandwich_inference()
-    own = [j for j, each in enumerate(spec.parameters) if each.kind in ("spread", "correlation") or each.name in weak]
+    own = [j for j, each in enumerate(spec.parameters) if each.kind in ("spread", "correlation")]
     plain = sandwich or found.wald_inference()
     if not own or not found.at_supremum or (sandwich is None and found.options["cov"] not in ("observed", "opg")):
         return plain
     units = units_of(spec, spec.levels)
-    if not weak and _is_large(spec, found, units, own):
+    if _is_large(spec, found, units, own):
         df = units - counted_parameters(spec)
         plain = sandwich or Inference(found.axes, f"by t on {df:,g} df, as the sample is large", FixedFreedom(df))
         return replace(plain, profiles=ChiSquareShape(spec, found, plain, units, own))
@@ -216,16 +216,7 @@ class AdjustedProfiles:
         return self._intervals[j, level]
 
     def pvalue(self, j: int) -> float | None:
-        if j not in self.own:
-            return None
-        if self.spec.parameters[j].kind != "coefficient" or self.found.status.get(self.found.names[j]):
-            return np.nan
-        try:
-            deviance = self._maximum.contours.deviance(self._parameter(j), 0.0)
-        except np.linalg.LinAlgError:
-            return np.nan
-        stretch, df = self._stretch(j)
-        return float(two_sided(df, np.sqrt(deviance) / stretch))
+        return np.nan if j in self.own else None
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         def at_points(points: Array) -> Array:

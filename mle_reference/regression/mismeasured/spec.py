@@ -17,6 +17,7 @@ from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Pointw
 from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.effects import shifts
+from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.measurement import statement
 from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
@@ -25,8 +26,10 @@ from mle_reference.measurement.parameters import add_parameters
 from mle_reference.measurement.sensitivity import Refit, Sensitivity, variances_up_to
 from mle_reference.measurement.statement import KEYWORDS
 from mle_reference.measurement.truth import Given
+from mle_reference.numerics.adjusted import Variances
+from mle_reference.numerics.inference import Inference
 from mle_reference.regression.estimate import DEFAULTS
-from mle_reference.regression.mismeasured import limits
+from mle_reference.regression.mismeasured import limits, weak
 from mle_reference.regression.mismeasured.coding import Coding
 from mle_reference.regression.mismeasured.predict import FITTED_ROW, MeasuredShift, NewReadings
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
@@ -273,9 +276,17 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         readings = dict(zip(self.arrays.columns, self.arrays.x.T, strict=True))
         return self.data.assign(**readings, **{FITTED_ROW: np.arange(len(self.data))})
 
-    def _weak_coefficients(self, found: Estimate) -> Sequence[str]:
-        is_weak = any(note.code == "weak_slope" for note in found.notes)
-        return [self.param_names[j] for j in np.unique(self.arrays.slopes) if is_weak]
+    def inference(self, found: Estimate, replicate: MismeasuredProblem | None = None) -> Inference:
+        inference = super().inference(found, replicate)
+        if inference.profiles is None or not weak.has_weak_slope(found):
+            return inference
+        return weak.with_weak_slopes(inference, self, self.arrays, found, self.marginal(found, replicate)[0])
+
+    def adjustable(self, found: Estimate, problem: MismeasuredProblem | None = None) -> tuple[Marginal, Variances]:
+        likelihood, variances = self.marginal(found, problem)
+        if weak.has_weak_slope(found):
+            likelihood = weak.with_steady_variance(likelihood, found.values, (problem or self._problem).truths)
+        return likelihood, variances
 
     def reliability(self, params: Array) -> tuple[Array, Array]:
         """The mean error variance of each covariate as it is used, and the true values' share of its variance."""

@@ -6,6 +6,7 @@ from normal_tables import clinics
 import bayes_models as bm
 import mle_reference as mle
 from bayes_models.responses.normal import Normal
+from mle_reference.regression.mismeasured import weak
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 KNOWN = {"error_var": {"x": 0.25}}
@@ -45,3 +46,22 @@ def test_the_report_has_the_line_and_the_clusters(tmp_path):
     checked("censored in clinics").report(tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text()
     assert "corrected for its error and naive" in text and "The effect of each g" in text
+
+
+@pytest.mark.slow
+def test_a_covariate_may_be_named_after_its_first_replicate():
+    """Identity: effects and means are at the mean reading, in both engines, whatever its name."""
+    models = [mle.ErrorsInVariables(f"y ~ {x} * arm", clinics(), replicates={x: ["x", "again"]}) for x in ("x", "r")]
+    first, other = (model.fit().means("arm")["estimate"].to_numpy() for model in models)
+    assert first == pytest.approx(other, rel=1e-8)
+    assert bm.crosscheck(models[0], draws=0, seed=1, progress=False).verdict == "agree"
+
+
+@pytest.mark.slow
+def test_a_weak_slope_in_few_clusters(monkeypatch):
+    """Identity, and its interval is compared: one without Bartlett's factor is caught."""
+    model = mle.ErrorsInVariables("y ~ b + (1 | g)", clinics(15, clusters=8), error_var={"b": 0.25})
+    assert "weak_slope" in [note.code for note in model.fit().notes]
+    assert bm.crosscheck(model, draws=0, seed=1, progress=False).verdict == "agree"
+    monkeypatch.setattr(weak, "units_of", lambda spec, levels: 1e6)
+    assert "disagree" in (bm.crosscheck(model, draws=0, seed=seed, progress=False).verdict for seed in range(12))
