@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.latent.duplicates import kinds_of, members
@@ -21,7 +20,6 @@ Response = Callable[..., Array]
 Moments = tuple[Array, Array]  # of a normal shift of the location: each row's mean and variance, or one for all rows
 
 _AT_ONCE = 500_000  # numbers in one array: enough to outweigh Python's overhead
-_MANY_ROWS = 5_000
 
 
 class Batched(ABC):
@@ -135,8 +133,6 @@ class Rowwise(Batched):
     ) -> Self:
         """For ``count`` rows. Those that are equal in the ``shift_columns`` have the same shift."""
         columns = [*shift_columns, *(column for each in predictors for column in each.columns)]
-        if count > _MANY_ROWS and _mostly_distinct(columns, count):
-            return cls(response, predictors, shift, np.arange(count), np.arange(count))
         kinds = kinds_of(columns, count)
         first = members(kinds)
         return cls(response, [each.take(first) for each in predictors], shift, kinds, first)
@@ -165,12 +161,6 @@ class Rowwise(Batched):
     def at_each(self, draws: Array) -> Array:
         values = [evaluated(self.response, arguments, len(self.first)) for arguments in self.batches(draws)]
         return np.concatenate(values)[:, self.kinds]
-
-
-def _mostly_distinct(columns: Sequence[Array], count: int) -> bool:
-    """Whether merging equal rows would save too little to pay for finding them, by one mixture of the columns."""
-    mixture = sum((np.sqrt(np.pi + j) * column for j, column in enumerate(columns)), np.zeros(count))
-    return len(pd.unique(mixture)) > 0.8 * count
 
 
 def width_of(arguments: Sequence[Array]) -> int:

@@ -36,7 +36,7 @@ def from_plain(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> It
     logit, is_zero, weights = problem.predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
     zeros = is_zero[problem.collapsed.rows]
     if arrays.held and not (arrays.zero or arrays.levels) and plain.vanishing is None:
-        yield Start(plain.poisson)  # which is the maximum itself
+        yield Start(plain.poisson)  # the maximum itself, as both problems standardise the designs alike
     if arrays.zero:
         thinned = replace(arrays.plain(), weights=arrays.weights * np.where(is_zero, 0.2, 1.0))
         x = _at_plain(arrays, PlainProblem(thinned).maximum()[0], problem)
