@@ -35,7 +35,8 @@ COMMON = {
     },
     "a mismeasured covariate": {"error_var": {"x": 0.1}},
 }
-LATENT = {"`group_weights`": {"terms": GROUPED, "group_weights": "copies"}, "the cauchit link": {"link": "cauchit"}}
+REPEATED = {"`group_weights`": {"terms": GROUPED, "group_weights": "copies"}}
+LATENT = {**REPEATED, "the cauchit link": {"link": "cauchit"}}
 RATINGS = {
     "the probit link": {"link": "probit"},
     '`odds="sequential"`': {"odds": "sequential"},
@@ -50,6 +51,7 @@ SUCCESSES = {
     "an effect for each row": {"response": "share", "trials": "n", "terms": ("(1 | row)",)},
 }
 COUNTS = {
+    **REPEATED,
     "several counts": {"response": "count + calls"},
     "`own_dispersion`": {"response": "count + calls", "own_dispersion": True},
     '`variance="linear"`': {"variance": "linear"},

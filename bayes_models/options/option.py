@@ -84,7 +84,7 @@ LATENT_SCALE_FIT = (
     *(COV, *SEARCH),
 )
 COUNT_MODEL = (
-    *(WEIGHTS, WEIGHT_TYPE, REFERENCE),
+    *(WEIGHTS, GROUP_WEIGHTS, WEIGHT_TYPE, REFERENCE),
     Option("variance", "NAME", "quadratic (the default) for mu + tau mu^2, or linear for mu + tau mu."),
     switch("own_dispersion", "Give each of several counts a factor of its own beside the shared one."),
     Option("dispersion", "TERMS", "Terms for log tau.", MANY, " + ".join),

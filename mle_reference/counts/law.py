@@ -292,10 +292,16 @@ def _log_density(factor: Factor, w: Array, second: Array, normal: Array) -> Arra
 
 
 def draw_counts(
-    arrays: CountArrays, params: Array, rows: Array, rng: np.random.Generator, shift: Array | float = 0.0
+    arrays: CountArrays,
+    params: Array,
+    rows: Array,
+    levels: Sequence[Level],
+    rng: np.random.Generator,
+    shift: Array | float = 0.0,
 ) -> Array:
-    """(rows, responses) new counts for some of the fitted rows, with new effects for every cluster and a ``shift``."""
-    law = Law.of(arrays, params, shift + draw_shifts(arrays.levels, params, rng)).take(rows)
+    """(rows, responses) new counts for some fitted rows, with a ``shift`` and new effects for their ``levels``."""
+    law = Law.of(arrays, params, shift).take(rows)
+    law = replace(law, means=law.means * np.exp(np.reshape(draw_shifts(levels, params, rng), (-1, 1))))
     if not (np.isfinite(law.means).all() and np.isfinite(law.tau).all()):
         raise InputError("These parameters give a mean or a τ beyond 1e308, so no count can be drawn.")
     return law.draw(rng)

@@ -25,6 +25,8 @@ _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 def with_misfit(arrays: CountArrays, found: Estimate, covariance_of: CovarianceOf) -> Estimate:
     """An estimate with the notes of these checks, and with intervals by the sandwich where counts may vary apart."""
     cov, covariance = found.options["cov"], found.covariance
+    if arrays.levels and not arrays.sampled:  # a repeated cluster repeats its rows
+        arrays = replace(arrays, weights=arrays.weights * arrays.cluster_weights[arrays.levels[0].codes])
     split = _split_dispersion(arrays, found.values)
     notes = _misfit_notes(
         arrays, found.values, split, (covariance if cov == "observed" else covariance_of("observed")[0]).root

@@ -37,6 +37,7 @@ class CountModel(RegressionModel[CountFit | MismeasuredCountFit]):
         data: Any,
         *,
         weights: str | None = None,
+        group_weights: str | None = None,
         weight_type: str = "auto",
         reference: Reference = None,
         variance: str = "quadratic",

@@ -23,7 +23,7 @@ class CountReplicator(RegressionReplicator[Problem]):
         self.arrays, self.params = arrays, params
 
     def simulated_problem(self, rng: np.random.Generator) -> Problem | None:
-        counts = draw_counts(self.arrays, self.params, np.arange(len(self.arrays.counts)), rng)
+        counts = draw_counts(self.arrays, self.params, np.arange(len(self.arrays.counts)), self.arrays.levels, rng)
         return _problem(replace(self.arrays, counts=np.where(self.arrays.observed, counts, 0.0)))
 
     def resampled_problem(self, drawn: Drawn) -> Problem | None:

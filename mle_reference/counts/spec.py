@@ -56,6 +56,7 @@ class CountSpec(RegressionSpec[CountProblem]):
         data: Any,
         *,
         weights: str | None = None,
+        group_weights: str | None = None,
         weight_type: str = "auto",
         reference: Reference = None,
         variance: str = "quadratic",
@@ -71,7 +72,14 @@ class CountSpec(RegressionSpec[CountProblem]):
         parts = {"dispersion": dispersion, "inflation": inflation, "hurdle": hurdle, "tau": tau, "variance": variance}
         sampling = Sampling.of(**how_sampled)
         statement = Statement.of(
-            formula, table, weights, reference, own_dispersion=own_dispersion, sampling=sampling, **parts
+            formula,
+            table,
+            weights,
+            reference,
+            group_weights=group_weights,
+            own_dispersion=own_dispersion,
+            sampling=sampling,
+            **parts,
         )
         self.responses = tuple(statement.means)
         rows: dict[str, Any] = {
@@ -79,6 +87,7 @@ class CountSpec(RegressionSpec[CountProblem]):
             "covariates": [name for terms in statement.terms for name in terms.covariates],
             "any_of": [self.responses],
             "weights": weights,
+            "group_weights": group_weights,
             "weight_type": weight_type,
         }
         self.bind_grouped(formula, table, statement.options, statement.random, sampling, **rows)
@@ -142,10 +151,9 @@ class CountSpec(RegressionSpec[CountProblem]):
         return likelihood.conditioned(x, likelihood.evaluate(x))[0]
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
-        table = self.kept_apart(self.unweighted())
-        # Writing weights out repeats each row in place, and in its own cluster.
-        rows = np.repeat(np.arange(len(self.data)), self.frequencies.astype(np.int64))
-        counts = np.where(self.arrays.observed[rows], draw_counts(self.arrays, params, rows, rng, shift), np.nan)
+        table, rows, levels = self.written_out()
+        drawn = draw_counts(self.arrays, params, rows, levels, rng, shift)
+        counts = np.where(self.arrays.observed[rows], drawn, np.nan)
         for j, name in enumerate(self.responses):
             table[name] = whole(counts[:, j])
         return table

@@ -31,6 +31,8 @@ class Statement:
         """``given`` holds the model's other keywords."""
         means, random = _right_sides(formula, table)
         options: dict[str, Any] = {"weights": column_name("weights", weights), "reference": _plain(reference)}
+        if given["group_weights"] is not None:
+            options["group_weights"] = column_name("group_weights", given["group_weights"])
         if flag("own_dispersion", given["own_dispersion"]):
             options["own_dispersion"] = True
         if (tau := given["tau"]) is not None:

@@ -197,6 +197,18 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     def kept_apart(self, table: pd.DataFrame) -> pd.DataFrame:
         return grouping.kept_apart(self.groupings, table, self.design_columns, self.unit_columns)
 
+    def written_out(self) -> tuple[pd.DataFrame, Array, tuple[Level, ...]]:
+        """The table without weights, the fitted row that each of its rows repeats, and its own clusters."""
+        table, rows = self.unweighted(), np.arange(len(self.data)).repeat(self.frequencies.astype(np.int64))
+        if (self.frequencies == 1).all():
+            return table, rows, tuple(self.levels)
+        table = self.kept_apart(table)
+        levels = (
+            replace(level, codes=groups_of(table, each.columns).codes, z=level.z[rows])
+            for level, each in zip(self.levels, self.groupings, strict=True)
+        )
+        return table, rows, tuple(levels)
+
     # Fitting it.
 
     @quiet

@@ -33,7 +33,7 @@ from mle_reference.regression.problem import Separated
 from mle_reference.regression.replicates import RegressionReplicator
 from mle_reference.regression.spec import RegressionSpec, ShiftOf
 from mle_reference.regression.weighting import resampled_weighting
-from mle_reference.tables.columns import as_frame, column_name, groups_of
+from mle_reference.tables.columns import as_frame, column_name
 from mle_reference.tables.factors import Reference
 from mle_reference.tables.sampling import Sampling
 
@@ -198,14 +198,8 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         return [too_wide]
 
     def drawn(self, params: Array, shift: Array | float, rng: np.random.Generator) -> pd.DataFrame:
-        table, arrays = self.unweighted(), self.arrays
-        if (self.frequencies != 1).any():  # writing weights out repeats each row in place
-            table, rows = self.kept_apart(table), np.arange(len(self.data)).repeat(self.frequencies.astype(np.int64))
-            levels = tuple(
-                replace(level, codes=groups_of(table, each.columns).codes, z=level.z[rows])
-                for level, each in zip(self.levels, self.groupings, strict=True)
-            )
-            arrays = replace(arrays.take(rows), levels=levels)
+        table, rows, levels = self.written_out()
+        arrays = replace(self.arrays.take(rows), levels=levels)
         self.successes.write(table, arrays.draw(params, rng, shift), arrays.trials)
         return table
 

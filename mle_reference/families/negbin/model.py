@@ -25,7 +25,7 @@ class NegativeBinomial(CountModel):
         A count's variance is μ + τμ² or, for one count, μ + τμ, which is glmmTMB's ``nbinom1``.
     inflation, hurdle, dispersion, own_dispersion, tau : optional
         Models of the zeros and of τ, as for `PoissonInverseGaussian`.
-    weights, weight_type, reference, groups, errors_by : optional
+    weights, group_weights, weight_type, reference, groups, errors_by : optional
         The rows' weights, the reference levels and the clusters, as for `OrdinalMixed`.
     sampling_weights, rescale, strata, population, lonely, replicate_weights, replicate_scale : optional
         A survey's design, likewise.

@@ -22,8 +22,8 @@ class PoissonInverseGaussian(CountModel):
         Random effects may be nested or crossed, as in ``"y ~ x + (1 + x | g)"``, and several counts share them.
     data : DataFrame
         A row is used if it has any of the counts.
-    weights : str, optional
-        A column with the weight of a row.
+    weights, group_weights : str, optional
+        Columns with the weight of a row, and of an outermost cluster.
     weight_type : {"auto", "frequency", "sampling"}
         What the weights are. By default whole numbers count repeats, and fractions are sampling weights.
     reference : {"first", "last"} or dict, optional
