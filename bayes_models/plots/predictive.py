@@ -221,9 +221,10 @@ def _by_group(ax: Axes, observed: Array, simulated: Array, name: str, source: st
     box = ax.bar(places, third - first, 0.4, first, color=BAND, edgecolor=ACCENT, linewidth=0.8, zorder=2)
     (dots,) = ax.plot(places, observed, "o", color=INK, markersize=5, zorder=3)
     ax.use_sticky_edges = False
-    if _is_wide(simulated) and np.nanmin([*low, *observed]) > 0:
+    wide = _is_wide(np.concatenate([low, high, observed]))  # of what is shown, or a log axis may have one tick
+    if wide and np.nanmin([*low, *observed]) > 0:
         ax.set_yscale("log")
-    elif _is_wide(simulated):
+    elif wide:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(simulated[simulated > 0], 0.1))))
     ax.set_ylabel(wrapped(name, 40))
     legend(ax, [dots, box], ["Observed", f"Simulated from the {source}: 50% and 95%"], **_ABOVE)

@@ -32,7 +32,7 @@ def compare(fit: RegressionFit) -> Comparison:
     """See `CountFit.compare`."""
     spec, arrays = fit.spec, count_arrays(fit.spec)
     fits: dict[str, tuple[RegressionFit, ...]] = {name_of(spec.family, spec.options, arrays): (fit,)}
-    doubts = list(likelihood_doubts(fit))
+    doubts = [] if spec.survey else list(likelihood_doubts(fit))  # a survey's AIC allows for its design
     for family, keywords in _rivals(spec.family, spec.options, len(arrays.responses)):
         if (name := name_of(family, keywords, arrays)) not in fits:
             try:

@@ -212,7 +212,9 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     lost = np.isnan(np.sum([fit.estimate.errors for fit in each], axis=0))
     root = np.hstack([*(fit.estimate.axes / np.sqrt(len(each)) for fit in each), deviations(values)])
     covariance = Covariance(None, root, np.hstack([fit.estimate.covariance.open for fit in each]), lost=lost)
-    missing = np.where(lost, np.nan, inference.missing_information(inference.axes))
+    # Not ``fmi``, which is large with few degrees of freedom however little is missing.
+    within, between = inference.freedom.variances(inference.axes)
+    missing = np.where(lost, np.nan, between / (within + between))
     notes, status = (*bases, *_notes(each, lost, missing)), {k: v for fit in each for k, v in fit.status.items()}
     warn_of(notes)
     found = Estimate(first.estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
@@ -319,7 +321,7 @@ def _notes(fits: tuple[Fit, ...], without_error: Array, missing: Array) -> list[
     if (most := np.max(missing, initial=0, where=~np.isnan(missing))) > len(fits) / 100:
         notes.append(
             Note(
-                f"Up to {most:.0%} of the information is missing.",
+                f"Up to {most:.0%} of an estimate's variance comes from the missing values.",
                 "few_imputations",
                 advice=f"With about {np.ceil(100 * most):.0f} imputations the standard errors would change little "
                 "from one set to the next.",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, repeated
+from mle_reference.errors import InputError, Note, listing, repeated
 from mle_reference.results.exporting.frames import Cell, Sheet, merged_order, named, own_table
 from mle_reference.results.labels import RANDOM, THRESHOLDS, Label, check_labels, parameter_labels, worded
 from mle_reference.results.noted import notes_of
@@ -18,6 +18,10 @@ from mle_reference.tables.columns import groups_of, label
 
 _SAMPLE = "\0sample"  # the part of the rows that count
 _MOST_DECIMALS = 8
+_ABBREVIATIONS = (
+    Note("CI: confidence interval.", "meaning"),
+    Note("CrI: credible interval, around the posterior median.", "meaning"),
+)
 
 
 class _Row(NamedTuple):
@@ -59,10 +63,14 @@ def paper_sheet(given: Any, digits: int | None, labels: Mapping[str, str] | None
             heads.append((name, heading) if name else (heading,))
             for cells, row in zip(body, order, strict=True):
                 cells.append(Cell(column.rows.get(row, ("", ""))[k]))
-    notes = [
-        note if all(note in other.notes for other in columns.values()) else note.headed(name)
-        for name, column in columns.items()
+    owners = {
+        note: [name for name, other in columns.items() if note in other.notes]
+        for column in columns.values()
         for note in repeated(column.notes)
+    }
+    notes = [
+        note if len(names) == len(columns) or note in _ABBREVIATIONS else note.headed(listing(names, len(names)))
+        for note, names in owners.items()
     ]
     rules = tuple([i for i, row in enumerate(order, 1) if row.part == _SAMPLE][:1])
     header, numeric = [Cell(": ".join(head)) for head in heads], [j > 0 for j in range(len(heads))]
@@ -157,10 +165,10 @@ def _meaning(result: Any, spec: Spec, words: Mapping[str, str], credible: bool) 
         text += " The ratios are conditional on the random effects."
     if dropped := len(spec.source) - len(spec.data):
         text += f" {dropped:,} of {len(spec.source):,} rows were left out."
-    lines = [text, "CrI: credible interval, around the posterior median." if credible else "CI: confidence interval."]
+    notes = [Note(text, "meaning"), _ABBREVIATIONS[credible]]
     if inference := getattr(result, "inference", None):
-        lines.append(f"Intervals and tests: {inference.description}.")
-    return [Note(each, "meaning") for each in lines]
+        notes.append(Note(f"Intervals and tests: {inference.description}.", "meaning"))
+    return notes
 
 
 def _estimate(value: float, lower: float, upper: float, digits: int | None, status: str) -> str:

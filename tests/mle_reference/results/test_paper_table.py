@@ -89,3 +89,10 @@ def test_p_values_have_their_own_precision():
 def test_labels_stay_text(data, format, shown):
     fit = mle.OrdinalMixed("y ~ arm + age", data).fit()
     assert shown in mle.export(fit, format, style="paper", labels={"arm": "<b> & 5%", "arm[low]": "=1+1"})
+
+
+def test_fits_side_by_side_share_their_notes(data):
+    """Identity."""
+    formulas = {"Crude": "y ~ arm", "Adjusted": "y ~ arm + age", "Mixed": "y ~ arm + (1 | cluster)"}
+    text = mle.export({name: mle.OrdinalMixed(each, data).fit() for name, each in formulas.items()}, style="paper")
+    assert text.count("Crude and Adjusted: Ordinal") == text.count("Mixed: Ordinal") == text.count("CI: conf") == 1

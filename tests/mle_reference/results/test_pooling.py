@@ -99,3 +99,10 @@ def test_factors_with_another_reference_level_are_not_pooled():
     tables = [DATA[DATA["f"] != absent] for absent in "pq"]
     with pytest.raises(mle.InputError, match="another reference"):
         mle.pool([MODELS["pig"]("f", table).fit() for table in tables])
+
+
+def test_few_clusters_are_no_reason_for_more_imputations():
+    """Identity: tables that are all the same miss nothing, although mice's fraction is then 2 / (df + 3)."""
+    fit = mle.OrdinalMixed("rating ~ warm + (1 | judge)", mle.datasets.load("wine")).fit()
+    pooled = mle.pool([fit] * 3)
+    assert pooled.missing_information.max() > 0.03 and not pooled.notes

@@ -40,3 +40,12 @@ def test_without_overdispersion_every_mixed_rival_is_the_poisson():
     data["count"] = np.random.default_rng(0).binomial(6, 1 / (1 + np.exp(1 - data["g"] % 3)))
     compared = mle.PoissonInverseGaussian("count ~ x + (1 | g)", data).fit().compare()
     assert len(compared) == 8 and np.ptp(compared["llf"]) < 1e-5
+
+
+def test_a_survey_is_ranked_by_its_own_aic_without_a_doubt():
+    """Identity, on a simulated table."""
+    rng = np.random.default_rng(1)
+    data = {"y": rng.negative_binomial(2, 0.4, 200), "w": rng.uniform(1, 5, 200), "unit": np.arange(200) // 10}
+    fit = mle.NegativeBinomial("y ~ 1", data, sampling_weights="w", groups="unit").fit()
+    ranked = fit.compare()
+    assert ranked.loc["negative binomial", "aic"] == fit.aic and not ranked.attrs["notes"]
