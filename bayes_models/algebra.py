@@ -28,6 +28,11 @@ def as_float(values: Tensor) -> Tensor:
     return constant(values) if isinstance(values, np.ndarray) else values.astype("float64")
 
 
+def take(values: Tensor, at: Tensor) -> Tensor:
+    """``values[at]``. Given a bare array of positions, PyTensor would inspect each of them in Python."""
+    return values[at if isinstance(values, np.ndarray) else pt.as_tensor_variable(at)]
+
+
 def total(terms: Sequence[Tensor]) -> Tensor:
     """A sum that adds nothing needless to the graph. The sum of nothing is 0.0."""
     return reduce(add, terms) if len(terms) else 0.0

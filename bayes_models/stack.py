@@ -1,5 +1,6 @@
 """What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+import gc
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -28,9 +29,17 @@ def double_precision() -> Iterator[None]:
 
 @contextmanager
 def untraced() -> Iterator[None]:
-    """PyTensor records the Python stack for each variable, which is a third of the time that building a graph takes."""
-    with pytensor.config.change_flags(traceback__limit=0):
-        yield
+    """Build graphs without recording the Python stack for each variable, which takes a third of the time.
+
+    A graph is also many small objects, each of which every full garbage collection visits, so those are made rarer.
+    """
+    young, *older = gc.get_threshold()
+    gc.set_threshold(young and max(young, 50_000), *older)
+    try:
+        with pytensor.config.change_flags(traceback__limit=0):
+            yield
+    finally:
+        gc.set_threshold(young, *older)
 
 
 @contextmanager

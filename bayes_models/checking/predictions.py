@@ -139,6 +139,7 @@ def _new_response(side: FitSide, predict: Any) -> None:
     """Its interval is at least as wide as it would be if the parameters were known."""
     table, record, what = predict(interval="prediction"), side.record, "the interval of a new response"
     se, lower, upper = (column(table, name) for name in ("se", "lower", "upper"))
+    record.compare(PART, f"The centre of {what}", column(table, "estimate"), predict(), se)
     if "variance" not in offered(lambda kind: predict(kind=kind)):
         record.compare("intervals", f"The length of {what}", np.fmin(upper - lower, 3.92 * se), 3.92 * se, 10 * se)
         return

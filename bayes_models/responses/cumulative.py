@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_models.algebra import Array, Tensor, constant
+from bayes_models.algebra import Array, Tensor, constant, take
 from bayes_models.responses import links
 from bayes_models.responses.base import Average, Given, Predicted
 from bayes_models.responses.rating import Rating, bounds_of, sharpness_of
@@ -83,14 +83,14 @@ class Cumulative(Rating):
 
     def _threshold(self, cut: Array, given: Given) -> Tensor:
         thresholds, row = given["thresholds"], np.arange(len(cut)).reshape(cut.shape)
-        return thresholds.flatten()[cut if thresholds.broadcastable[0] else row * self.cuts + cut]
+        return take(thresholds.flatten(), cut if thresholds.broadcastable[0] else row * self.cuts + cut)
 
     def _width(self, y: Array, given: Given) -> tuple[Tensor, Tensor | None]:
         """Of each row's middle category, and `links.log_gap_of` that where all rows of a category share it."""
         if given["thresholds"].broadcastable[0] and "scale" not in given:
             thresholds = given["thresholds"].flatten()
             widths = thresholds[1:] - thresholds[:-1]
-            return widths[y - 1], links.log_gap_of(widths)[y - 1]
+            return take(widths, y - 1), take(links.log_gap_of(widths), y - 1)
         # Thresholds that cross at an observed category give it no probability.
         return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * sharpness_of(given), None
 

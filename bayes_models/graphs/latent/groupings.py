@@ -43,7 +43,7 @@ class Nesting:
 
 def by_cluster(values: Tensor, codes: Array, *shape: int) -> Tensor:
     """Add along the first axis, by code. With a symbolic shape, PyTensor would analyse the whole graph each time."""
-    return pt.inc_subtensor(constant(np.zeros(shape))[codes], values)
+    return pt.inc_subtensor(la.take(constant(np.zeros(shape)), codes), values)
 
 
 @dataclass(frozen=True)

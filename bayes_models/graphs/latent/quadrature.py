@@ -39,7 +39,7 @@ def shift_of(rows: Rows, effects: Sequence[Tensor]) -> Tensor:
     """z'b for each row, given each column's effect by cluster, with any further axes. None if there are none."""
     terms = []
     for column, effect in zip(rows.columns, effects, strict=True):
-        term = effect[rows.cluster]
+        term = la.take(effect, rows.cluster)
         is_one = isinstance(column, np.ndarray) and (column == 1).all()
         terms.append(term if is_one else spread_like(la.as_float(column), term) * term)
     return la.total(terms) if terms else None
