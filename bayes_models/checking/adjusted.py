@@ -126,6 +126,11 @@ class Adjusted:
         errors = root_of(np.linalg.pinv(information, 1e-9)[np.ix_(self.theta, self.theta)])
         return covariance, np.tensordot(errors.T @ _gradient(self.components, x, along), self.slopes, 1)
 
+    def steadiness(self, gradients: Array) -> Array:
+        """For some combinations of the coefficients: their variance's square over that variance's own variance."""
+        variance, *changes = (np.sum(gradients @ m * gradients, axis=1) for m in (self.at_peak[0], *self.at_peak[1]))
+        return variance**2 / np.sum(np.square(changes), axis=0)
+
     def root_of_deviance(self, function: Callable[[Array], float], value: float) -> float:
         """Where a function of the parameters is held at a value."""
         report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x

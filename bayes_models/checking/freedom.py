@@ -166,31 +166,34 @@ class Freedom:
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
         """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""
         x, beta, theta = adjusted.mode.x, adjusted.beta, adjusted.theta
-        errors = np.linalg.norm(adjusted.mode.axes, axis=1)
+        errors, peak = np.linalg.norm(adjusted.mode.axes, axis=1), adjusted.peak
         if (stated := self.adjusted_mode()) is not None:
-            apart = (np.abs(np.abs(stated.x) - np.abs(adjusted.peak)) > _APART * errors.clip(max=1))[theta].any()
-            if apart and adjusted.height(stated.x) > adjusted.height(adjusted.peak) - _AS_HIGH:
+            apart = (np.abs(np.abs(stated.x) - np.abs(peak)) > _APART * errors.clip(max=1))[theta].any()
+            if apart and adjusted.height(stated.x) > adjusted.height(peak) - _AS_HIGH:
                 raise IncomparableError("the adjusted likelihood is level, and as high where the fit has its maximum")
         by_x = np.vstack([adjusted.mode.surface.jacobian(x)[~self.variances & self.side.inside], np.eye(1, len(x))])
         gradients = by_x[: len(self.slopes), beta] @ np.linalg.inv(adjusted.change(x))
-        (at_peak, changes), shares = adjusted.at_peak, [0.0] * len(adjusted.dispersions)
+        at_peak, shares = adjusted.at_peak[0], [0.0] * len(adjusted.dispersions)
         for level in self.view.spec.levels:
             for size in map(len, level.blocks):
                 shares += [(size - 1) * (not self.view.spec.is_normal) / max(self._repeats(level.codes) - 2, 1)] * (
                     size * (size + 1) // 2
                 )
-        cost = np.tensordot(shares * adjusted.components(adjusted.peak), adjusted.slopes, 1)
-        before, after, cost, *moves = (
-            np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost, *changes)
-        )
+        cost = np.tensordot(shares * adjusted.components(peak), adjusted.slopes, 1)
+        before, after, cost = (np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost))
         variance = self.se**2 + after - before + cost.clip(0)
         self._errors(np.sqrt(variance), MOST_ERROR_GAP)
-        near_zero = (np.abs(adjusted.peak) < 0.1 * errors)[theta]
+        near_zero = (np.abs(peak) < 0.1 * errors)[theta]
         trade_places = near_zero.any() and (~near_zero & (np.abs(x) < 0.1 * errors)[theta]).any()
         if adjusted.on_edge or trade_places or (np.isinf(self.df).all() and near_zero.all()):
             raise IncomparableError("a variance is about to leave 0, where they jump")
-        scatter = np.sum(np.square(moves), axis=0) * (1 + 2 * cost.clip(0) / after) ** 2
-        self._degrees(2 * variance**2 / scatter, "correlated effects" if any(shares) else "Satterthwaite")
+        size = 2 * (variance / (after + 2 * cost.clip(0))) ** 2
+        df, method = size * adjusted.steadiness(gradients), "correlated effects" if any(shares) else "Satterthwaite"
+        if np.abs(self._gaps(df, method)).max() > FREEDOM_GAPS[method][0]:
+            # V bends, so that its slopes at the maximum are not those at the estimate. Either will do.
+            there = size * Adjusted(self.view, replace(self.side.mode, x=peak)).steadiness(gradients)
+            df = np.clip(self.df, np.minimum(df, there), np.maximum(df, there))
+        self._degrees(df, method)
 
     def _errors(self, ours: Array, limit: float) -> None:
         unit = np.where(np.isnan(self.df), np.inf, np.fmax(ours, 1e-3 * np.linalg.norm(self.slopes, axis=1)))
@@ -198,11 +201,14 @@ class Freedom:
 
     def _degrees(self, ours: Array, method: str) -> None:
         """A jackknife's depend on its residuals' fourth powers, and so only their mean gap is steady enough."""
-        limit, many = FREEDOM_GAPS[method]
-        gaps = np.where(np.isnan(self.df), 0, np.log((1 / self.df + 1 / many) / (1 / ours + 1 / many)))
+        limit, gaps = FREEDOM_GAPS[method][0], self._gaps(ours, method)
         j = int(np.argmax(np.abs(gaps)))
         worst = f"An interval has {self.df[j]:.3g} degrees of freedom, and the check's {ours[j]:.3g}."
         self.record.made[PART].append(Part(abs(gaps.mean() if method == "jackknife" else gaps[j]), limit, worst))
+
+    def _gaps(self, ours: Array, method: str) -> Array:
+        many = FREEDOM_GAPS[method][1]
+        return np.where(np.isnan(self.df), 0, np.log((1 / self.df + 1 / many) / (1 / ours + 1 / many)))
 
     def _fieller(self) -> None:
         """What does not move with the slopes has a t interval. A slope's reaches have that as their harmonic mean."""

@@ -140,6 +140,8 @@ def compare_criteria(side: FitSide, root: Array) -> None:
     if fit.spec.survey is None:
         compare("AIC", fit.aic, deviance + 2 * count)
         compare("BIC", fit.bic, deviance + np.log(fit.nobs) * count)
+    elif fit.spec.survey.replicates is not None and not side.inside.all():
+        side.record.left_out.append("the design-based AIC (replicates give no design effect on a boundary)")
     elif np.isfinite(deviance):
         effects = np.trace(root.T @ mode.surface.bending(mode.x, root))
         compare(

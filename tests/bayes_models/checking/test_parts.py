@@ -289,8 +289,8 @@ def test_right_fits_of_awkward_tables_agree(design, seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [1049, 1178, 1150, 1177, 1284, 1078],
-    ids=["a flat replicate", "a flipping correlation", "a survey's icc", "a saddle", "a level top", "many units"],
+    [1049, 1178, 1150, 1177, 1284, 1078, 2013],
+    ids=["flat replicate", "flipping correlation", "survey's icc", "saddle", "level top", "many units", "bent V"],
 )
 @pytest.mark.slow
 def test_right_fits_with_pairs_of_features_agree(seed):
