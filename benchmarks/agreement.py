@@ -185,8 +185,51 @@ def pairs(rng: np.random.Generator) -> mle.Fit:
     return model.fit(inference=pick(rng, ("small-sample", "small-sample", "small-sample", "asymptotic")))
 
 
+def designs(rng: np.random.Generator) -> mle.Fit:
+    """Any response with a mismeasured covariate, of the rows or of the clusters, stated in any way, in some design."""
+    table = counted(rng)
+    rows, clusters = len(table), table["id"]
+    owner = pick(rng, (np.arange(rows), clusters.to_numpy()))
+    true = rng.normal(size=rows)[owner]
+    first, second = true + rng.normal([[0], [0.2]], 0.5, (2, rows))[:, owner]
+    normal = 0.6 * true + 0.3 * table["z"] + 0.5 * rng.normal(size=45)[clusters] + rng.normal(size=rows)
+    table = table.assign(
+        first=first,
+        second=second,
+        gold=np.where(rng.random(rows)[owner] < 0.5, true, np.nan),
+        normal=normal.clip(lower=-1),
+        side=-1 * (normal < -1),
+        y=np.digitize(normal, [-0.5, 0.7]),
+        a=rng.poisson(np.exp(0.5 + 0.6 * normal)),
+        repeats=rng.integers(1, 3, rows),
+        weight=rng.uniform(0.5, 3, rows),
+        cluster_weight=rng.uniform(1, 4, 45)[clusters],
+    )
+    replicated = {"replicates": {"w": ["first", "second"]}, "replicate_shift": True}
+    stated = pick(rng, ({"error_var": {"first": 0.25}}, {"validation": {"first": "gold"}}, replicated))
+    effects, design = pick(
+        rng,
+        (
+            *((terms, {}) for terms in (" + (1 | id)", " + (1 | site/id)", " + (1 | id) + (1 | time)")),
+            ("", {"groups": "id"}),
+            ("", {"groups": "id", "sampling_weights": "cluster_weight"}),
+            (" + (1 | id)", {"sampling_weights": ["weight", "cluster_weight"]}),
+        ),
+    )
+    family, response, own = pick(
+        rng,
+        (
+            (mle.OrdinalMixed, "y", pick(rng, ({}, {"scale": "z"}, {"weights": "repeats"}))),
+            (mle.NegativeBinomial, "a", {}),
+            (mle.ErrorsInVariables, "normal", pick(rng, ({}, {"censored": "side"}))),
+        ),
+    )
+    terms = pick(rng, ("{} + z", "{} * z", "I({} / 10) + z")).format("w" if stated is replicated else "first")
+    return family(f"{response} ~ {terms}{effects}", table, **stated, **design, **own).fit()
+
+
 FAMILIES: dict[str, Callable[[np.random.Generator], mle.Fit]] = {
-    f.__name__: f for f in (ordinal, crossed, gee, pig, variants, eiv, mismeasured, pairs)
+    f.__name__: f for f in (ordinal, crossed, gee, pig, variants, eiv, mismeasured, pairs, designs)
 }
 COLUMNS = ("tables", "refused", "on a boundary", "agree", "inconclusive", "disagree")
 

@@ -105,7 +105,7 @@ class Adjusted:
             information, pull = self.information(best), self.surface(best)[1][beta]
             if not (gain := pull @ (step := np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0])) > 0.01:
                 break
-            best[beta] += step / max(1, np.sqrt(gain))
+            best[beta] += step / np.sqrt(gain).clip(1)
         return float(self.surface(x)[0] + np.linalg.slogdet(self.covariance(best, information))[1] / 2)
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_models.checking.columns import key, numeric, ordered_levels
+from bayes_models.checking.design.columns import key, numeric, ordered_levels
 from bayes_models.checking.views import View
 from bayes_models.graphs.base import IncomparableError, some
 from bayes_models.tape import Program, prepare

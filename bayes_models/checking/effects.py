@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from bayes_models.checking.averages import STEPS, Predicted, Predictor, Settings, contrasted, on_scale
-from bayes_models.checking.columns import key
+from bayes_models.checking.design.columns import key
 from bayes_models.checking.part import call_text, offered
 from bayes_models.checking.summaries import FitSide, Side, column
 from bayes_models.checking.views import View

@@ -9,6 +9,7 @@ from scipy import stats
 from bayes_models.checking.part import Record
 from bayes_models.checking.summaries import FitSide, Side, column
 from bayes_models.checking.views import View
+from mle_reference.families.eiv.agreement import Line
 from mle_reference.results.summary import cells
 
 
@@ -52,8 +53,7 @@ def compare_covariances(view: View, side: FitSide) -> None:
 
 def compare_two_methods(view: View, side: Side) -> None:
     """The bias of one method against another, and for a fit the limits of agreement."""
-    spec: Any = view.spec
-    if not getattr(spec, "compares_two_methods", False):
+    if not (isinstance(spec := view.spec, Line) and spec.compares_two_methods):
         return
     name, named = spec.mismeasured[0], dict(zip(side.names, side.points.T, strict=True))
     levels = np.quantile(spec.x, [0.1, 0.9])
@@ -66,7 +66,7 @@ def compare_two_methods(view: View, side: Side) -> None:
             _compare_limits(spec, side.result.limits_of_agreement(relative=False), side.record)
 
 
-def _compare_limits(spec: Any, table: pd.DataFrame, record: Record) -> None:
+def _compare_limits(spec: Line, table: pd.DataFrame, record: Record) -> None:
     """Bland and Altman (2007): repeated pairs add the variance within subjects that a subject's mean averages out."""
     keys = [spec.data[name].to_numpy() for name in spec.unit_columns] or np.arange(len(spec.y))
     differences = pd.Series(spec.y - spec.x[:, 0])

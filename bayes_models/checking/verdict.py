@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_models.checking.claim import Claim, claims
 from bayes_models.checking.densities import built_graph, sampled_density
-from bayes_models.checking.design import compare_design
+from bayes_models.checking.design.compare import compare_design
 from bayes_models.checking.draws import compare_posterior
 from bayes_models.checking.effects import Averages
 from bayes_models.checking.findings import interval_findings

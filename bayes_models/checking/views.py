@@ -40,7 +40,7 @@ class Inputs(NamedTuple):
 
     columns: dict[str, Array]  # by the name of the coefficient
     offsets: list[Array]
-    others: dict[str, Any]  # by the names that `design.py` gives them
+    others: dict[str, Any]  # by the names that `design/` gives them
 
 
 class AtRows(NamedTuple):

@@ -1,0 +1,83 @@
+"""The rows in use, as the check reads them from the user's table."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_models.checking.design.columns import Columns
+from bayes_models.checking.part import Part, Record
+from bayes_models.checking.views import Inputs
+from bayes_models.graphs.base import IncomparableError, some
+from mle_reference.arrays import Array
+from mle_reference.contract.spec import Spec
+from mle_reference.formulas.design import Design
+from mle_reference.formulas.parse import parse_formula
+
+PART = "design"
+_ROWS = 200  # whose columns are compared, beside one for each level of a factor
+_MOST_GAP = 1e-6  # as a share of an array's range
+
+Found = Iterator[tuple[str, Any]]  # arrays under the names that a `View` gives them
+
+
+def named(options: Any, *keywords: str) -> list[str]:
+    """The columns that some keywords name."""
+    return [name for word in keywords for name in np.atleast_1d(options.get(word)).tolist() if name is not None]
+
+
+def clusters_of(rows: pd.DataFrame, columns: Sequence[str]) -> Array:
+    if not columns:
+        return np.arange(len(rows))
+    return rows.groupby(list(dict.fromkeys(columns)), observed=True, sort=False).ngroup().fillna(-1).to_numpy(int)
+
+
+def plain_name(name: str) -> str:
+    """The level 3.0 may be named 3."""
+    return re.sub(r"\.0\]", "]", name)
+
+
+class Table:
+    """``rows`` are those in use, and ``at`` the seeded few whose columns are built."""
+
+    def __init__(
+        self, spec: Spec, inputs: Inputs, rows: pd.DataFrame, record: Record, rng: np.random.Generator
+    ) -> None:
+        self.spec: Any = spec  # of any family, with that family's own arrays
+        self.options, self.inputs, self.rows, self.record = spec.options, inputs, rows, record
+        firsts = [np.flatnonzero(~rows[name].duplicated())[:_ROWS] for name in spec.factors]
+        self.at = np.unique(np.concatenate([some(len(rows), _ROWS, rng), *firsts]))
+        self.columns, self.built = Columns(rows, self.options.get("reference")), dict[str, Array]()
+        texts = [spec.formula] if isinstance(spec.formula, str) else spec.formula
+        self.formulas = [parse_formula(text, rows.columns, random=True, pair=True) for text in texts]
+
+    @property
+    def units(self) -> list[str]:
+        """The columns that label the independent units, or none where those are the rows."""
+        groups = named(self.options, "groups")
+        if groups:
+            return [
+                *named(self.options, "strata"),
+                *groups[: groups.index(self.options.get("errors_by", groups[-1])) + 1],
+            ]
+        return list(self.spec.groupings[0].written) if self.spec.levels else []
+
+    def same(self, name: str, theirs: Any, ours: Any) -> None:
+        """The message holds no value, as it may be sent on."""
+        theirs, ours = np.asarray(theirs, float), np.asarray(ours, float)
+        theirs = theirs[self.at] if ours.ndim and len(theirs) > len(ours) else theirs
+        ours = ours.reshape(theirs.shape) if ours.size == theirs.size else ours
+        unit = np.ptp(ours) + 1e-6 * np.abs(ours).max() if np.isfinite(ours).all() else 1.0
+        gap = np.max(np.where(theirs == ours, 0, np.abs(theirs - ours) / unit))
+        worst = f"The {name} is not what the table gives: it is off by up to {gap:.2g} of its range."
+        self.record.made[PART].append(Part(np.nan_to_num(gap, nan=np.inf), _MOST_GAP, worst))
+
+    def matrix(self, code: str, design: Design | None = None) -> dict[str, Array]:
+        def splines(name: str) -> Array:
+            if design is None:
+                raise IncomparableError("it has no second route")
+            return design.factor_values(self.rows)[name]
+
+        return {plain_name(name): column for name, column in self.columns.matrix(code, self.at, splines).items()}
