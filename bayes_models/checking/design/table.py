@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,8 +51,12 @@ class Table:
         firsts = [np.flatnonzero(~rows[name].duplicated())[:_ROWS] for name in spec.factors]
         self.at = np.unique(np.concatenate([some(len(rows), _ROWS, rng), *firsts]))
         self.columns, self.built = Columns(rows, self.options.get("reference")), dict[str, Array]()
-        texts = [spec.formula] if isinstance(spec.formula, str) else spec.formula
-        self.formulas = [parse_formula(text, rows.columns, random=True, pair=True) for text in texts]
+
+    @cached_property
+    def formulas(self) -> list[Any]:
+        """They may name the mean of some replicates, which the rows must have been given by then."""
+        texts = [self.spec.formula] if isinstance(self.spec.formula, str) else self.spec.formula
+        return [parse_formula(text, self.rows.columns, random=True, pair=True) for text in texts]
 
     @property
     def units(self) -> list[str]:
