@@ -15,7 +15,6 @@ For the gradient, write that gain as λ'ρ − λ'Hλ/2 and hold the step λ = H
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -79,7 +78,7 @@ class _Grouping:
         pattern, self.block, self.joint, self.span, self.room = joint.curvature.pattern, block, joint, span, room
         self.v, (self.cluster, self.places) = block.v[span], pattern.clusters_of(span)
         self.count = self.places.shape[1]
-        self.grid, self.products, self.log_weights = _rule(nodes, len(self.v))
+        self.grid, self.products, self.log_weights = rules.padded_grid(nodes, len(self.v))
         bends = -block.weights * (block.direction @ joint.table[1])
         self.root = _inverse_root(self._cross(bends * self.v, self.v) + np.eye(len(self.v))[:, :, None])
         self.row_root = self.root.take(self.cluster, axis=-1)
@@ -175,15 +174,6 @@ class _Grouping:
                 arrays.append(room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
             self.block.cells.at_nodes(start, shifts, *arrays)
             yield start, arrays[0], arrays[1]
-
-
-@lru_cache(maxsize=16)
-def _rule(nodes: int, effects: int) -> tuple[Array, Array, Array]:
-    """(1, x) at the nodes, its products, and the log weights of `rules.product`. Nodes of no weight pad them."""
-    points, logs = rules.points(nodes, effects)
-    spare = -len(logs) % WIDTH
-    grid = np.vstack([np.ones(len(logs) + spare), np.pad(points, ((0, 0), (0, spare)))])
-    return grid, (grid[:, None] * grid).reshape(-1, grid.shape[1]), np.pad(logs, (0, spare), constant_values=-np.inf)
 
 
 def _inverse_root(matrices: Array) -> Array:

@@ -28,6 +28,7 @@ _MOST_HELD = 50_000_000
 # How far the next rule may move an estimate, in standard errors: for one effect a grouping, and for more, where nodes
 # are dearer.
 _NOTICEABLE = 0.05, 0.12
+_NEGLIGIBLE = 0.005  # likewise, where a problem tries fewer nodes than is usual
 _NOTICEABLE_SHARE = 0.02  # of a standard error
 
 
@@ -194,10 +195,9 @@ class MixedProblem(ABC):
 
     def suffices(self, x: Array, nodes: int) -> bool:
         """Whether correcting Laplace's approximation by the next rule would change no estimate or error noticeably."""
-        more, limit = (
-            self.node_counts[self.node_counts.index(nodes) + 1],
-            _NOTICEABLE[self.dimension > len(self.levels)],
-        )
+        more = self.node_counts[self.node_counts.index(nodes) + 1]
+        is_usual = nodes >= rules.correcting_node_counts(self.integrated)[0]
+        limit = _NOTICEABLE[self.dimension > len(self.levels)] if is_usual else _NEGLIGIBLE
         at, fine = self.integral(x, nodes, "hessian"), self.integral(x, more)
         if not np.isfinite(at.value + fine.value + at.hessian.sum()):
             return True

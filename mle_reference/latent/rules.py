@@ -11,6 +11,7 @@ from scipy import special
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
 from mle_reference.latent.levels import Level, dimension_of, has_outermost, laplace_only
+from mle_reference.numerics.simd import WIDTH
 
 MAX_NODES = 201
 MAX_GRID = 60_000
@@ -104,6 +105,15 @@ def node_counts(dimension: int) -> list[int]:
 def points(nodes: int, dimension: int) -> tuple[Array, Array]:
     """The `product` with the same number of nodes along each axis."""
     return product((nodes,) * dimension)
+
+
+@lru_cache(maxsize=16)
+def padded_grid(nodes: int, effects: int) -> tuple[Array, Array, Array]:
+    """(1, x) at the `points`, its products, and the log weights. Nodes of no weight fill the SIMD vectors."""
+    x, logs = points(nodes, effects)
+    spare = -len(logs) % WIDTH
+    grid = np.vstack([np.ones(len(logs) + spare), np.pad(x, ((0, 0), (0, spare)))])
+    return grid, (grid[:, None] * grid).reshape(-1, grid.shape[1]), np.pad(logs, (0, spare), constant_values=-np.inf)
 
 
 @lru_cache(maxsize=32)

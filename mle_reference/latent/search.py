@@ -109,10 +109,17 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
     return np.nan_to_num(variances)
 
 
-def find_optimum(problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False) -> Optimum:
-    """Maximise from x. On a ``ridge`` that rises for ever, stop while its curvature is still above rounding."""
+def find_optimum(
+    problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False, begun: Optimum | None = None
+) -> Optimum:
+    """Maximise from x, where a search may have ``begun``.
+
+    On a ``ridge`` that rises for ever, stop while its curvature is still above rounding.
+    """
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
     stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
+    if begun is not None:
+        stages.objective, stages.search = begun.objective, begun.search
     if problem.gaussian:
         choice = _Choice(problem.node_counts[0] if problem.holds_nodes else 1)
     elif not isinstance(settings.nodes, str):
@@ -145,7 +152,8 @@ def find_optimum(problem: MixedProblem, settings: Settings, x: Array, *, ridge: 
         stages.run(quick, tol, _STEPS_PER_RULE)
     else:
         stages.run(quick, tol, _STEPS_FIXED_NODES if approximate else settings.maxiter)
-    if approximate and settled and not judge(stages.search).converged and not problem.runs_away(stages.search.x):
+    unfinished = approximate and settled and not problem.holds_nodes and not judge(stages.search).converged
+    if unfinished and not problem.runs_away(stages.search.x):
         final = replace(quick, curvature="exact")
     if final != quick:
         stages.run(final, tol, _STEPS_EXACT)

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mle_reference.arrays import Array, floats
-from mle_reference.compiled import kernel
+from mle_reference.compiled import bare
 from mle_reference.latent import rules
 from mle_reference.latent.modes import find_modes
 from mle_reference.latent.response import Cells
+from mle_reference.numerics.simd import WIDTH, filled, largest, scalars, total, vectors, where
+from mle_reference.numerics.tails import exponential
 from mle_reference.responses.cells import pairs_of, visit
 
 ETA, VARIANCE = -2, -1  # the last two of a jet's quantities, which follow the response's arguments
@@ -37,16 +39,16 @@ def blurred(cells: Cells, direction: Array, first: int, shift: Array, variance: 
     jet = Jet(
         np.empty(shift.shape), np.empty((arguments + 2, *shift.shape)), np.empty((*[arguments + 2] * 2, *shift.shape))
     )
-    (points,), log_weights = rules.points(nodes, 1)
-    sd, step = np.sqrt(variance + _LEAST), max(1, _SLAB // (shifts * nodes))
+    grid, _, log_weights = rules.padded_grid(nodes, 1)
+    sd, step = np.sqrt(variance + _LEAST), max(1, _SLAB // (shifts * len(log_weights)))
     integrands = _Integrands(cells, direction, first, shift, sd[:, None])
     near, _ = find_modes(integrands, np.zeros(shift.shape), _ROUGHLY, steps=80)
     mode, width = near + integrands.step, 1 / np.sqrt(integrands.curvature)
+    placing = np.stack([shift + sd[:, None] * mode, sd[:, None] * width], axis=-1)  # times the grid's (1, x)
+    constants = floats(direction), sd, mode, width, grid[1], log_weights, np.empty((3, len(log_weights) + arguments))
     for start in range(0, rows, step):
-        some = slice(start, start + step)
-        epsilon = mode[some, :, None] + width[some, :, None] * points
-        at = (shift[some, :, None] + sd[some, None, None] * epsilon).reshape(len(epsilon), -1)
-        _average(start, *visit(cells, arguments, first + start, at), floats(direction), epsilon, log_weights, sd, *jet)
+        at = (placing[start : start + step].reshape(-1, 2) @ grid).reshape(-1, shifts * len(log_weights))
+        _average(start, *visit(cells, arguments, first + start, at), *constants, *jet)
     jet.value[:] += np.log(width)
     return jet
 
@@ -72,60 +74,68 @@ class _Integrands:
         return self.step, (self.step**2 * self.sd * np.sqrt(self.curvature)).max()
 
 
-@kernel()
+@bare()
 def _average(
     start: int,
     firsts: Array,
     seconds: Array,
     direction: Array,
-    epsilon: Array,
-    log_weights: Array,
     sd: Array,
+    mode: Array,
+    width: Array,
+    points: Array,
+    log_weights: Array,
+    work: Array,
     value: Array,
-    first: Array,
-    second: Array,
+    first_out: Array,
+    second_out: Array,
 ) -> None:
     """The mean score over the nodes, and the mean Hessian plus the score's variance, for the rows from ``start``.
 
     The predictor moves the arguments along the direction, and √v does so times ε. So all follows from the means of
     the arguments' own derivatives times 1, ε and ε².
     """
-    eta, (rows, shifts, nodes) = len(direction), epsilon.shape
-    root, share, means = eta + 1, np.empty(nodes), np.empty(eta)
-    for i in range(rows):
-        row, s = start + i, sd[start + i]
-        for o in range(shifts):
-            top, total, base, points = -1e300, 0.0, o * nodes, epsilon[i, o]
-            for q in range(nodes):
-                share[q] = firsts[i, 0, base + q] + log_weights[q] - points[q] ** 2 / 2
-                top = max(top, share[q])
-            for q in range(nodes):
-                share[q] = math.exp(share[q] - top)
-                total += share[q]
-            value[row, o], scale = top + math.log(total) if total > 0 else -math.inf, 1 / max(total, 1.0)
+    eta, root, nodes = len(direction), len(direction) + 1, len(points)
+    share, epsilon, means = vectors(work)[0], vectors(work)[1], scalars(work)[2]
+    along, first, second = scalars(direction), scalars(first_out), scalars(second_out)
+    for i in range(len(firsts)):
+        row, s, slopes, bends = start + i, sd[start + i], vectors(firsts)[i], vectors(seconds)[i]
+        for o in range(value.shape[1]):
+            highest, mass, base = filled(-1e300), filled(0.0), o * nodes
+            for q in range(0, nodes, WIDTH):
+                epsilon[q] = mode[row, o] + width[row, o] * vectors(points)[q]
+                share[q] = slopes[0, base + q] + vectors(log_weights)[q] - 0.5 * epsilon[q] * epsilon[q]
+                highest = where(share[q] > highest, share[q], highest)
+            top = largest(highest)
+            for q in range(0, nodes, WIDTH):
+                share[q] = exponential(share[q] - top)[0]
+                mass += share[q]
+            whole = total(mass)
+            value[row, o], scale = top + math.log(whole) if whole > 0 else -math.inf, 1 / max(whole, 1.0)
             by_eta = by_root = 0.0
             for a in range(eta):
-                plain = once = 0.0
-                for q in range(nodes):
-                    term = share[q] * firsts[i, 1 + a, base + q]
-                    plain, once = plain + term, once + term * points[q]
-                first[a, row, o] = means[a] = plain * scale
-                by_eta, by_root = by_eta + direction[a] * means[a], by_root + direction[a] * once * scale
+                plain = once = filled(0.0)
+                for q in range(0, nodes, WIDTH):
+                    term = share[q] * slopes[1 + a, base + q]
+                    plain, once = plain + term, once + term * epsilon[q]
+                first[a, row, o] = means[a] = total(plain) * scale
+                by_eta, by_root = by_eta + along[a] * means[a], by_root + along[a] * total(once) * scale
                 second[eta, a, row, o] = second[root, a, row, o] = 0.0
             # These are means of ℓ″ + ℓ′ℓ′, from which the products of the mean scores are then taken.
             of_root = 0.0
             for a in range(eta):
                 for b in range(a + 1):
-                    plain = once = twice = 0.0
-                    for q in range(nodes):
-                        bend = seconds[i, a * (a + 1) // 2 + b, base + q]
-                        term = share[q] * (bend + firsts[i, 1 + a, base + q] * firsts[i, 1 + b, base + q])
-                        plain, once, twice = plain + term, once + term * points[q], twice + term * points[q] ** 2
-                    second[a, b, row, o] = second[b, a, row, o] = plain = plain * scale - means[a] * means[b]
+                    plain = once = twice = filled(0.0)
+                    for q in range(0, nodes, WIDTH):
+                        bend = bends[a * (a + 1) // 2 + b, base + q]
+                        term = share[q] * (bend + slopes[1 + a, base + q] * slopes[1 + b, base + q])
+                        plain, once = plain + term, once + term * epsilon[q]
+                        twice += term * epsilon[q] * epsilon[q]
+                    second[a, b, row, o] = second[b, a, row, o] = central = total(plain) * scale - means[a] * means[b]
                     for one, other, counts in ((a, b, 1.0), (b, a, 1.0 * (b < a))):
-                        second[eta, one, row, o] += counts * direction[other] * plain
-                        second[root, one, row, o] += counts * direction[other] * once * scale
-                        of_root += counts * direction[a] * direction[b] * twice * scale
+                        second[eta, one, row, o] += counts * along[other] * central
+                        second[root, one, row, o] += counts * along[other] * total(once) * scale
+                        of_root += counts * along[a] * along[b] * total(twice) * scale
             # From the root to the variance.
             half, of_eta, crossed = 0.5 / s, 0.0, 0.0
             for a in range(eta):
@@ -133,8 +143,8 @@ def _average(
                 second[a, root, row, o] = second[root, a, row, o] = (
                     second[root, a, row, o] - by_root * means[a]
                 ) * half
-                of_eta += direction[a] * second[eta, a, row, o]
-                crossed += direction[a] * second[root, a, row, o]
+                of_eta += along[a] * second[eta, a, row, o]
+                crossed += along[a] * second[root, a, row, o]
             first[eta, row, o], first[root, row, o] = by_eta, by_root * half
             second[eta, eta, row, o] = of_eta
             second[eta, root, row, o] = second[root, eta, row, o] = crossed

@@ -19,7 +19,7 @@ from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.levels import laplace_only
 from mle_reference.latent.problem import FLAT, Marginal
-from mle_reference.latent.search import Optimum, Settings
+from mle_reference.latent.search import Optimum, Settings, find_optimum
 from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
@@ -39,11 +39,12 @@ from mle_reference.responses.mismeasured import Mismeasured
 _ROW_NODE_COUNTS = (5, 7, 11, 15, 21, 31, 45, 65, 101, 151)  # for a row's integral, where there are no effects
 _FIRST_STEPS = 30  # with the coarsest rule, by which an endless slope has shown itself
 _FIXED_NODES = 11  # for a row's integral within Laplace's approximation, and for each posterior draw's likelihood
+_FIRST_CORRECTING = 8  # nodes are tried before the usual number, as each node costs an integral for every row
 _MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
 _ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
 _LAPLACE_TOL = 1e-4  # likewise within Laplace's approximation, where the rows have a finer rule
 _MANY_ROWS = 2_000  # make the likelihood so nearly quadratic that Newton's last step needs no evaluation after it
-_CONVERGED = 9e-4  # standard errors, within which a search is judged to have arrived
+_SHORT = 1e-3  # the longest such step, in the coordinates, as a level direction is far from quadratic
 _LEAST = 1e-9  # information, under which a direction is taken as level
 _RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
 _WEAK = 4.0  # standard errors from zero, under which a slope's denominator makes its Wald interval mislead
@@ -74,6 +75,8 @@ class MismeasuredProblem(Problem):
         self.least_information = naive.least_information or FLAT
         if blur is blurred and not joint:
             self.node_counts = rules.node_counts(self.dimension + 1) if self.levels else list(_ROW_NODE_COUNTS)
+        elif blur is blurred and self.node_counts[0] > _FIRST_CORRECTING:
+            self.node_counts = [_FIRST_CORRECTING, *self.node_counts]
 
     @property
     def response(self) -> Mismeasured:
@@ -173,12 +176,10 @@ class MismeasuredProblem(Problem):
         if self._endless_slope(first.x):
             return Optimum(_solved_score(coarsest, first, settings), coarsest)
         tol = max(settings.tol, _LAPLACE_TOL if self.laplace else _ROUGH)
-        rest = replace(settings, tol=tol, maxiter=settings.maxiter - first.iterations)
-        optimum = super().find_optimum(rest, first.x, ridge)
-        search = replace(optimum.search, iterations=first.iterations + optimum.search.iterations)
-        if search.iterations >= settings.maxiter:
-            search = replace(search, message=f"it reached maxiter={settings.maxiter}")
-        return replace(optimum, search=search if self.laplace else _solved_score(optimum.objective, search, settings))
+        optimum = find_optimum(self, replace(settings, tol=tol), first.x, ridge=ridge, begun=Optimum(first, coarsest))
+        if self.laplace:
+            return optimum
+        return replace(optimum, search=_solved_score(optimum.objective, optimum.search, settings))
 
     def runs_away(self, x: Array) -> bool:
         return super().runs_away(x) or self._endless_slope(x)
@@ -298,12 +299,15 @@ class MismeasuredProblem(Problem):
 
 def _solved_score(objective: Marginal, search: Search, settings: Settings) -> Search:
     """Plain Newton steps on the score, whose last digits the nodes' own movement hides from the value."""
-    step, distance = _newton_step(search.at)
+    (step, distance), rows = _newton_step(search.at), objective.problem.rows
     for _ in range(min(30, settings.maxiter - search.iterations)):
         if not settings.tol < distance < 2 * _ROUGH:
             break
-        if distance < min(settings.tol**0.5, _CONVERGED) and len(objective.problem.collapsed.rows) > _MANY_ROWS:
-            return replace(search, x=search.x + step, iterations=search.iterations + 1)
+        # A step of d standard errors misses the maximum by about d² over the root of the number of independent units.
+        is_last = distance**2 < settings.tol * np.sqrt(len(rows.repeats)) and np.abs(step).max() < _SHORT
+        if is_last and len(rows.weights) > _MANY_ROWS:
+            at = replace(search.at, value=search.at.value + distance**2 / 2, gradient=0 * step)
+            return Search(search.x + step, at, search.iterations + 1, search.message)
         there = objective.evaluate(search.x + step)
         following, left = _newton_step(there)
         if not left < distance:
