@@ -16,7 +16,7 @@ from mle_reference.latent import rules
 from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import FLAT, Marginal, MixedProblem, error_change
 from mle_reference.numerics.covariance import COVARIANCES
-from mle_reference.numerics.optimise import Evaluation, Search, check_limits, judge, maximise
+from mle_reference.numerics.optimise import Evaluation, Search, check_limits, inverse_root, judge, maximise
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
@@ -25,6 +25,7 @@ STILL_ERRORS = 0.005  # the share by which the last increase of nodes may change
 _SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 _ROUGH_TOL = 0.03  # standard errors: near enough to a rule's maximum to compare it with the next rule
+_SHORT_STEP = 0.3  # in the coordinates, over which the likelihood is nearly quadratic
 _NOTICEABLE = 0.02  # a change by the last increase of nodes, from which the note about it is a warning
 
 # The most iterations of one stage of the search.
@@ -160,6 +161,27 @@ def find_optimum(
     return Optimum(stages.search, final, notes, settled, exact)
 
 
+def climb(objective: Marginal, x: Array, tol: float, most_steps: int, first: Evaluation | None = None) -> Search:
+    """`maximise`, but derivatives that hold the nodes still are not quite those of the value.
+
+    With many rows the value then falls on the way to their root, and a line search would stall. So a short Newton step
+    is also taken if it halves the distance to that root.
+    """
+    at, taken = first or objective.evaluate(x), 0
+    while objective.problem.holds_nodes and taken < most_steps and at.usable and at.minor is None:
+        if (root := inverse_root(at.hessian)) is None:
+            break
+        step, distance = root.T @ (root @ at.gradient), np.linalg.norm(root @ at.gradient)
+        if distance < tol or np.abs(step).max() > _SHORT_STEP:
+            break
+        there = objective.evaluate(x + step)
+        if not (there.usable and (there.value > at.value or np.linalg.norm(root @ there.gradient) < distance / 2)):
+            break
+        x, at, taken = x + step, there, taken + 1
+    found = maximise(objective.evaluate, x, tol=tol, maxiter=most_steps - taken, first=at)
+    return replace(found, iterations=taken + found.iterations)
+
+
 def onto_boundary(objective: Marginal, search: Search) -> Search | None:
     """Set columns of T that have all but vanished to zero, if there are any and that costs no likelihood."""
     factors = objective.problem.factors
@@ -214,7 +236,7 @@ class _Stages:
         """Go on from where the last stage ended. With no steps, this only evaluates the objective there."""
         before, steps = self.search, min(most_steps, self.steps_left)
         first = before.at if objective == self.objective else None
-        found = maximise(objective.evaluate, before.x, tol=tol, maxiter=steps, first=first)
+        found = climb(objective, before.x, tol, steps, first)
         message = found.message
         if found.iterations == steps == self.steps_left:
             message = f"it reached maxiter={self.maxiter}"

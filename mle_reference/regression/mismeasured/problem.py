@@ -19,7 +19,7 @@ from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.levels import laplace_only
 from mle_reference.latent.problem import FLAT, Marginal
-from mle_reference.latent.search import Optimum, Settings, find_optimum
+from mle_reference.latent.search import Optimum, Settings, climb, find_optimum
 from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
@@ -172,7 +172,7 @@ class MismeasuredProblem(Problem):
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
         """The coarsest rule goes first, so that no finer one is spent on a slope that has no end."""
         coarsest = Marginal(self, 1 if self.laplace else self.node_counts[0])
-        first = maximise(coarsest.evaluate, x, tol=_ROUGH, maxiter=min(settings.maxiter, _FIRST_STEPS))
+        first = climb(coarsest, x, _ROUGH, min(settings.maxiter, _FIRST_STEPS))
         if self._endless_slope(first.x):
             return Optimum(_solved_score(coarsest, first, settings), coarsest)
         tol = max(settings.tol, _LAPLACE_TOL if self.laplace else _ROUGH)

@@ -201,3 +201,17 @@ def test_a_baseline_in_clusters_that_have_no_random_term():
     assert [name for name in fit.params.index if "~" in name] == ["mean[c~cw]"]
     assert [note.code for note in fit.notes] == ["shared_reading"]
     assert (fit.model.simulate(fit.params, 1).groupby("g")["c"].nunique() == 1).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groupings", ["(1 | site / g)", "(1 | g) + (1 | item)"])
+def test_a_large_table_takes_few_passes_and_loses_no_accuracy(groupings, monkeypatch):
+    """Identity: a finer rule's score vanishes at the estimate."""
+    model = mle.Binomial(f"yes ~ x + xw + {groupings}", trial(1_500).eval("yes = y > 0"), **KNOWN)
+    problem, passes = model.spec.problem(), []
+    integral = type(problem).integral
+    monkeypatch.setattr(type(problem), "integral", lambda *given: passes.append(given[2]) or integral(*given))
+    fit = model.fit()
+    assert fit.converged and len(passes) <= 12
+    at = problem.integral(problem.coordinates(fit.estimate.values), 15, "hessian")
+    assert np.sqrt(at.gradient @ np.linalg.solve(-at.hessian, at.gradient)) < 0.005

@@ -54,6 +54,8 @@ for random, link, scale in [("", "loglog", None), ("+ (x | g)", "probit", "x"), 
         scratch._free[:] = [np.full(scratch._SIZE, np.nan)]
         at = model.spec.problem().integral(np.linspace(-0.4, 0.9, len(model.param_names)), nodes, "hessian")
         found += [at.value, *at.gradient, *at.hessian.ravel()]
+model = mle.OrdinalMixed("y ~ x + (1 | g)", data, error_var={"x": 0.1})
+found += [model.loglike([-0.5, 0.5, 0.8, 0.0, 0.7, 0.6], nodes=nodes) for nodes in (3, 5)]
 print(json.dumps(found))
 """
 
