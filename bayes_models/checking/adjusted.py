@@ -131,26 +131,25 @@ class Adjusted:
         variance, *changes = (np.sum(gradients @ m * gradients, axis=1) for m in (self.at_peak[0], *self.at_peak[1]))
         return variance**2 / np.sum(np.square(changes), axis=0)
 
-    def root_of_deviance(self, function: Callable[[Array], float], value: float) -> float:
-        """Where a function of the parameters is held at a value."""
+    def root_of_deviance(self, function: Callable[[Array], float], value: float) -> Array:
+        """Where a function of the parameters is held at a value: by the linear V, and by V itself."""
         report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x
 
         def gap(x: Array) -> float:
             return function(report(x[None])[0][0]) - value
 
-        def height(x: Array) -> float:
-            # V follows no variance but those of theta, and so not that of a true value.
-            return self.height(x) if follows else float(self.surface(x)[0] + self._adjustment(x))
+        def linear(x: Array) -> float:
+            return float(self.surface(x)[0] + self._adjustment(x))
 
+        # V follows no variance but those of theta, and so not that of a true value.
         follows = len(self.theta) and _gradient(gap, top, np.eye(len(top))[:, self.theta]).any()
         # Correlated effects may have one branch for each sign of the correlation.
         starts, between = [self._off_zero(top)], [block[1] for block in self.blocks if len(block) > 1]
         starts += [np.where(np.isin(range(len(top)), between), -starts[0], starts[0])] * bool(between)
-        found = [self._highest(each, gap) for each in starts]
-        x = max(found, key=lambda x: self.surface(x)[0] + self._adjustment(x))
+        x = max((self._highest(each, gap) for each in starts), key=linear)
         if abs(self.surface(x)[0] - self.mode.surface(x)[0]) > _ROUGH:
             raise IncomparableError("an end lies so far out that the quadrature is rough there")
-        return float(np.sqrt(2 * max(height(top) - height(x), 0)))
+        return np.sqrt([2 * max(height(top) - height(x), 0) for height in (linear, self.height if follows else linear)])
 
     def _off_zero(self, x: Array) -> Array:
         """At a variance of 0 the slope vanishes, whether or not that is the maximum."""

@@ -248,8 +248,9 @@ class Freedom:
         # Beside a weak part each interval holds that of the plain profile, which the weak part's own is.
         plain = self.steadied and len(self.view.spec.data) <= MOST_ROWS
         likelihood = Adjusted(self.view, self.side.mode, plain=True) if plain else self.adjusted()
-        roots = np.array([likelihood.root_of_deviance(function, end) for end in ends])
         reach = 1.96 * np.sqrt(1 + 1.5 * (correlation and not plain) / max(self.units - 2, 1))  # with Bartlett's factor
+        # Where the fit cannot evaluate V at an end, it too takes V as linear.
+        roots = np.array([np.clip(reach, *np.sort(likelihood.root_of_deviance(function, end))) for end in ends])
         if of_weak and not what.startswith("zero["):  # likewise for a regression on the true values
             arrays = self.view.spec.arrays
             units = self.view.spec.nobs if arrays.sharing.depth is None else self._repeats(arrays.sharing.owner)

@@ -6,7 +6,9 @@ SHARED = (
 )
 NOT_COMPARED = (
     "The check does not compare results that need another fit (likelihood-ratio and score tests, profile intervals, "
-    "comparisons of models, the bootstrap, influence, sensitivity, pooled fits), residuals, descriptive tables, QIC, "
-    "working correlations, or plots. Nor does it compare a median's standard error and interval, the exact ends for a "
-    "new response or a conditional mean, or a posterior's hypotheses, predictive draws and sensitivity to priors."
+    "comparisons of models, the naive fit, the bootstrap, influence, sensitivity, pooled fits), residuals, "
+    "descriptive tables, a paper's own analysis, QIC, working correlations, York's MSWD, or plots. Nor does it "
+    "compare a median's standard error and interval, the exact ends for a new response, a conditional mean or two "
+    "counts' correlation, the allowance in a population's average for its variances' degrees of freedom, or a "
+    "posterior's hypotheses, predictive draws and sensitivity to priors."
 )

@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayes_models.checking.design.columns import Columns, numeric
 from bayes_models.checking.design.table import PART, Found, Table, clusters_of, named, plain_name
-from mle_reference.arrays import Array
 from mle_reference.formulas.parse import parse_terms
 
 
@@ -16,24 +15,16 @@ def replicates(table: Table) -> Found:
     for name, columns in table.options.get("replicates", {}).items():
         readings = pd.DataFrame({column: numeric(table.rows[column]) for column in columns})
         if table.options.get("replicate_shift"):
-            once = ~pd.Series(table.inputs.others.get("clusters of the true values", readings.index)).duplicated()
-            present = readings.notna().to_numpy()
-            row, reading = np.nonzero(present & once.to_numpy()[:, None])
+            row, reading = np.nonzero(present := readings.notna().to_numpy())
             within = np.eye(len(columns))[reading] - (present / present.sum(axis=1, keepdims=True))[row]
-            root = np.sqrt(_weights_of_readings(table, shared=not once.all())[row])
+            # The effects are only the origin from which the shifts are estimated, so the model's weights will do.
+            spec = table.spec
+            root = np.sqrt((spec.arrays.sharing.weights if spec.variant == "mismeasured" else spec.row_weights)[row])
             effects = np.linalg.lstsq(root[:, None] * within[:, 1:], root * readings.to_numpy()[row, reading])[0]
             readings -= np.append(0, effects)
         table.rows[name] = readings.mean(axis=1)
         yield f"readings of {name}", readings.count(axis=1)
         yield f"squares of {name}", readings.var(axis=1, ddof=0) * readings.count(axis=1)
-
-
-def _weights_of_readings(table: Table, *, shared: bool) -> Array:
-    """A cluster's readings count as the cluster does, whatever the weights of its rows."""
-    if not shared:
-        return table.spec.row_weights
-    each = [numeric(table.rows[name]) for name in named(table.options, "group_weights")]
-    return np.prod([np.ones(len(table.rows)), *each], axis=0)
 
 
 def errors(table: Table) -> Found:
