@@ -27,6 +27,10 @@ class Comparison(NotedFrame):
     _metadata = ["fits"]  # noqa: RUF012
     fits: Mapping[str, Any]
 
+    def __repr__(self) -> str:
+        with pd.option_context("display.max_colwidth", None):  # long names differ only at their ends
+            return super().__repr__()
+
 
 def compare(fit: RegressionFit) -> Comparison:
     """See `CountFit.compare`."""

@@ -22,6 +22,11 @@ Correlations = float | Mapping[str, float]
 _MET = 1e-4  # how closely the model must give each stated figure, on the scale of its link
 _LINKS: dict[str, Callable[[Array], Array]] = {"log": np.log, "logit": special.logit, "identity": np.array}
 
+_MEANINGS = {
+    "tau": "τ is the overdispersion, as in the variance μ + τμ². For Poisson counts give ``tau=0``.",
+    "residual_var": "That is the response's variance within a cluster and an arm; with 1, effects are standardised.",
+}
+
 
 def by_parameter(spec: Spec, params: Params | None) -> dict[str, float]:
     """Values by parameter. A term that has one coefficient stands for it, so "arm" may mean ``y[arm[T.new]]``."""
@@ -109,7 +114,10 @@ def assume(
     rest = np.where(np.isin(np.arange(len(names)), [*baseline, *spreads]), 0.0, rest)
     if lacking := [name for name, value in zip(names, rest, strict=True) if np.isnan(value) and name not in stated]:
         other = ", or ``icc=``" * any(name.startswith("sd[Intercept|") for name in lacking)
-        raise InputError(f"There is no value for {listing(lacking, 12, quote=True)}. Give ``params=``{other}.")
+        meanings = "".join(f" {_MEANINGS[name]}" for name in lacking if name in _MEANINGS)
+        raise InputError(
+            f"There is no value for {listing(lacking, 12, quote=True)}. Give ``params=``{other}.{meanings}"
+        )
     values = spec.vector(stated, rest)
     if not (baseline or spreads):
         return values, dependence

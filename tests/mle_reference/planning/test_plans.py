@@ -70,3 +70,9 @@ def test_a_counts_mean_is_the_populations():
 def test_figures_that_make_no_plan_are_named(formula, keywords, message):
     with pytest.raises(mle.InputError, match=message):
         mle.plan("ordinal", formula, layouts.cluster_randomised(6, 5, visits=2), **keywords)
+
+
+def test_a_plan_of_counts_says_what_tau_is():
+    """Behaviour."""
+    with pytest.raises(mle.InputError, match=r"overdispersion.*Poisson counts give tau=0"):
+        mle.plan(mle.NegativeBinomial, "y ~ arm", mle.layouts.parallel(40), mean=2, effect={"arm": 0.5})

@@ -1,6 +1,7 @@
 """`compare` is like for like: figures from R's glmmTMB."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from studies import simulated
 from support import table
@@ -49,3 +50,5 @@ def test_a_survey_is_ranked_by_its_own_aic_without_a_doubt():
     fit = mle.NegativeBinomial("y ~ 1", data, sampling_weights="w", groups="unit").fit()
     ranked = fit.compare()
     assert ranked.loc["negative binomial", "aic"] == fit.aic and not ranked.attrs["notes"]
+    with pd.option_context("display.max_colwidth", 20):
+        assert all(name in repr(ranked) for name in ranked.index)
