@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.collections import PathCollection
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import bayes_models as bm
 import mle_reference as mle
+from bayes_models.plots.predictive import _by_group
 
 pytestmark = pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
 
@@ -132,3 +134,11 @@ def test_a_prior_is_drawn_at_its_density():
     post = bm.sample(MODELS["ratings"](), 200, priors={"x": "Normal(1, 0.5)"}, seed=1, progress=False, retry=False)
     x, density = bm.plots.prior_posterior(post, "x").axes[0].lines[0].get_data()
     assert_allclose(density, np.exp(-2 * (x - 1) ** 2) / np.sqrt(np.pi / 2), atol=0.04)
+
+
+def test_one_wild_simulation_does_not_make_the_axis_logarithmic():
+    """Behaviour: the boxes span under a decade, where a logarithmic axis would have one tick."""
+    simulated, ax = np.random.default_rng(1).uniform(3, 12, (200, 2)), Figure().subplots()
+    simulated[0] = 1e5
+    _by_group(ax, np.array([4.0, 5.0]), simulated, "sd", "posterior")
+    assert ax.get_yscale() == "linear"
