@@ -57,8 +57,7 @@ def reviewed(name: str, column: str, readings: Array, true: Array, *, alone: boo
         f"{name} is biased against {column}: in the validation subsample {', and '.join(np.array(ways)[plain])}. The "
         "model takes the readings as right on average at every true value, so its correction is off.",
         "biased_readings",
-        advice=f"Calibrate the readings first: subtract {level - slope * true.mean():.4g} from {name}, and divide by "
-        f"{1 + slope:.4g}.",
+        advice=f"Calibrate the readings first: use ({name}{slope * true.mean() - level:+.4g}) / {1 + slope:.4g}.",
         columns=[name, column],
     )
     return [doubt]
