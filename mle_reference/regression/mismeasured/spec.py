@@ -278,13 +278,13 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def inference(self, found: Estimate, replicate: MismeasuredProblem | None = None) -> Inference:
         inference = super().inference(found, replicate)
-        if inference.profiles is None or not weak.has_weak_slope(found):
+        if inference.profiles is None or not weak.has_weak_slope(found, self.arrays):
             return inference
         return weak.with_weak_slopes(inference, self, self.arrays, found, self.marginal(found, replicate)[0])
 
     def adjustable(self, found: Estimate, problem: MismeasuredProblem | None = None) -> tuple[Marginal, Variances]:
         likelihood, variances = self.marginal(found, problem)
-        if weak.has_weak_slope(found):
+        if weak.has_weak_slope(found, self.arrays):
             likelihood = weak.with_steady_variance(likelihood, found.values, (problem or self._problem).truths)
         return likelihood, variances
 

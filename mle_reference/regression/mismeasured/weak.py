@@ -1,4 +1,4 @@
-"""Intervals for slopes whose denominator, the variance of the true values, may be near zero.
+"""Intervals for slopes whose denominator, the variance of the true values, is poorly known.
 
 All information on such a slope fades with that variance. So, as for an inflation in `steadied`, the slopes take their
 profile intervals, and the small-sample adjustment holds the variance near its estimate.
@@ -19,6 +19,8 @@ from mle_reference.numerics.inference import Inference
 from mle_reference.regression.steadied import Widened, steadied
 from mle_reference.results.small_sample import units_of
 
+_WELL_KNOWN = 7  # standard errors from zero, as is a variance with about 100 degrees of freedom
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WeakSlopes(Widened):
@@ -33,8 +35,11 @@ class WeakSlopes(Widened):
         return super().interval(j, level)
 
 
-def has_weak_slope(found: Estimate) -> bool:
-    return any(note.code == "weak_slope" for note in found.notes)
+def has_weak_slope(found: Estimate, arrays: MismeasuredArrays) -> bool:
+    """An error variance that few rows estimate makes a symmetric interval too short as well."""
+    at = arrays.at.error_var
+    is_rough = (found.values[at] < _WELL_KNOWN * found.errors[at]).any()
+    return bool(is_rough) or any(note.code == "weak_slope" for note in found.notes)
 
 
 def with_weak_slopes(
@@ -45,7 +50,7 @@ def with_weak_slopes(
     widening = np.sqrt(units / max(units - arrays.means.shape[1] - len(arrays.columns) - 0.5, 0.5))
     variances = dict(zip(arrays.slopes.tolist(), arrays.at.true_cov.diagonal()[arrays.owners].tolist(), strict=True))
     profiles = WeakSlopes(spec, found, likelihood, [*variances], inference.profiles, widening, denominators=variances)
-    description = f"{inference.description}; a weak slope by its profile likelihood"
+    description = f"{inference.description}; a corrected slope by its profile likelihood"
     return replace(inference, profiles=profiles, description=description)
 
 

@@ -1,9 +1,9 @@
-"""Intervals where a reading belongs to a few clusters, so that the true values' variance is barely known."""
+"""Intervals where few clusters or few validated rows leave the variances of true values and errors barely known."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import mle_reference as mle
 
@@ -63,3 +63,13 @@ def test_the_naive_table_has_the_fits_kind_of_intervals(inference):
     model, naive = (mle.ErrorsInVariables("y ~ x + (1 | g)", clinics(0), **e) for e in ({"error_var": {"x": 0.1}}, {}))
     ours, theirs = model.fit(inference=inference).naive(), naive.fit(inference=inference).table()
     pd.testing.assert_frame_equal(pd.DataFrame(ours), pd.DataFrame(theirs))
+
+
+def test_a_small_validation_subsample_gives_the_slope_a_profile_interval():
+    """Identity: the plain profile's, at the level that Bartlett's factor makes of 95%."""
+    rng = np.random.default_rng(0)
+    true, error, noise = rng.normal(size=(3, 100))
+    table = {"y": true + noise, "x": true + 0.6 * error, "gold": np.where(np.arange(100) < 20, true, np.nan)}
+    fit = mle.ErrorsInVariables("y ~ x", table, validation={"x": "gold"}).fit()
+    plain = fit.conf_int(names="x", method="profile", level=stats.chi2.cdf(3.84146 * 100 / 97.5, 1))
+    assert fit.conf_int(names="x").to_numpy() == pytest.approx(plain.to_numpy(), abs=1e-3)
