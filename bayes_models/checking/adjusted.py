@@ -18,6 +18,7 @@ from bayes_models.search.mode import Mode, root_of
 from mle_reference.arrays import Array
 
 _ROUGH = 0.1  # a gap between the log-likelihoods by two quadrature rules
+_MISLEADING = 0.7  # a gap between those with the linear V and with V itself
 _WEAK = "the data say too little about some coefficient"
 
 
@@ -132,7 +133,7 @@ class Adjusted:
         return variance**2 / np.sum(np.square(changes), axis=0)
 
     def root_of_deviance(self, function: Callable[[Array], float], value: float) -> Array:
-        """Where a function of the parameters is held at a value: by the linear V, and by V itself."""
+        """Where a function of the parameters is held at a value: its range, from the linear V to V itself."""
         report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x
 
         def gap(x: Array) -> float:
@@ -149,7 +150,10 @@ class Adjusted:
         x = max((self._highest(each, gap) for each in starts), key=linear)
         if abs(self.surface(x)[0] - self.mode.surface(x)[0]) > _ROUGH:
             raise IncomparableError("an end lies so far out that the quadrature is rough there")
-        return np.sqrt([2 * max(height(top) - height(x), 0) for height in (linear, self.height if follows else linear)])
+        drops = [height(top) - height(x) for height in (linear, self.height if follows else linear)]
+        if np.ptp(drops) > _MISLEADING:  # the fit then reaches at least as far as the plain profile
+            drops.append(self.surface(self.mode.x)[0] - self.surface(x)[0])
+        return np.sqrt(2 * np.quantile(drops, [0, 1]).clip(0))
 
     def _off_zero(self, x: Array) -> Array:
         """At a variance of 0 the slope vanishes, whether or not that is the maximum."""

@@ -27,7 +27,7 @@ FREEDOM_GAPS = {
     "pooled leverages": (0.25, 50),  # of over `_LISTED` units the fit pools those with the least
     "jackknife": (0.4, 1_000),
     "Satterthwaite": (0.4, 150),
-    "correlated effects": (0.65, 150),
+    "several latent variables": (0.65, 150),  # correlated effects, or effects beside true values
 }
 _LISTED = 100
 _APART, _AS_HIGH = 0.3, 0.05  # of two maxima, in standard errors and in log-likelihood
@@ -183,17 +183,31 @@ class Freedom:
         before, after, cost = (np.sum(gradients @ m * gradients, axis=1) for m in (adjusted.first, at_peak, cost))
         variance = self.se**2 + after - before + cost.clip(0)
         self._errors(np.sqrt(variance), MOST_ERROR_GAP)
-        near_zero = (np.abs(peak) < 0.1 * errors)[theta]
-        trade_places = near_zero.any() and (~near_zero & (np.abs(x) < 0.1 * errors)[theta]).any()
-        if adjusted.on_edge or trade_places or (np.isinf(self.df).all() and near_zero.all()):
+        if self._about_to_leave_zero(adjusted):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         size = 2 * (variance / (after + 2 * cost.clip(0))) ** 2
-        df, method = size * adjusted.steadiness(gradients), "correlated effects" if any(shares) else "Satterthwaite"
+        df, method = (
+            size * adjusted.steadiness(gradients),
+            "several latent variables" if any(shares) or self.view.mismeasured else "Satterthwaite",
+        )
         if np.abs(self._gaps(df, method)).max() > FREEDOM_GAPS[method][0]:
             # V bends, so that its slopes at the maximum are not those at the estimate. Either will do.
             there = size * Adjusted(self.view, replace(self.side.mode, x=peak)).steadiness(gradients)
             df = np.clip(self.df, np.minimum(df, there), np.maximum(df, there))
         self._degrees(df, method)
+
+    def _about_to_leave_zero(self, adjusted: Adjusted) -> bool:
+        """Whether some variance is so near 0, at the adjusted maximum, that the engines may treat it differently."""
+        mode, stated = adjusted.mode, self.side.inference.adjusted
+        near = 0.1 * np.linalg.norm(mode.axes, axis=1)
+        before, after = ((np.abs(x) < near)[adjusted.theta] for x in (mode.x, adjusted.peak))
+        if adjusted.on_edge or (after.any() and (before & ~after).any()) or (after.all() and np.isinf(self.df).all()):
+            return True
+        if stated is None or has_knots(self.view):
+            return False
+        spreads = np.array([each.kind == "spread" for each in self.view.spec.parameters])
+        ours = mode.surface.report(adjusted.peak[None])[0][0]
+        return bool((spreads & (stated > 0) & (ours < 0.1 * mode.spread)).any())
 
     def _errors(self, ours: Array, limit: float) -> None:
         unit = np.where(np.isnan(self.df), np.inf, np.fmax(ours, 1e-3 * np.linalg.norm(self.slopes, axis=1)))
@@ -250,7 +264,7 @@ class Freedom:
         likelihood = Adjusted(self.view, self.side.mode, plain=True) if plain else self.adjusted()
         reach = 1.96 * np.sqrt(1 + 1.5 * (correlation and not plain) / max(self.units - 2, 1))  # with Bartlett's factor
         # Where the fit cannot evaluate V at an end, it too takes V as linear.
-        roots = np.array([np.clip(reach, *np.sort(likelihood.root_of_deviance(function, end))) for end in ends])
+        roots = np.array([np.clip(reach, *likelihood.root_of_deviance(function, end)) for end in ends])
         if of_weak and not what.startswith("zero["):  # likewise for a regression on the true values
             arrays = self.view.spec.arrays
             units = self.view.spec.nobs if arrays.sharing.depth is None else self._repeats(arrays.sharing.owner)

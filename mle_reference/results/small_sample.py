@@ -7,7 +7,7 @@ that likelihood. The estimates themselves stay the maximum of the plain one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Va
 from mle_reference.numerics.contour import Contours, Function, chi_square_distance, principal_axes
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical
 from mle_reference.numerics.matrices import in_axes, in_span
+from mle_reference.results.intervals import profile_limits
 
 Describe = Callable[[], tuple[Marginal, Variances]]
 
@@ -33,6 +34,7 @@ _MANY_NORMAL_UNITS = 1_000  # as REML is exact and cheap, it serves until it wou
 _UNITS_PER_SQUARED_PARAMETER = 4
 _COUNTED_THRESHOLDS = 10  # more only refine the ranks of the responses, and cost no degrees of freedom
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
+_MISLEADING = 1.0  # an error of the linear V, in log-likelihood
 
 
 def small_sample(spec: Spec, found: Estimate, describe: Describe) -> Inference:
@@ -234,16 +236,27 @@ class AdjustedProfiles:
         if any(self.interval(k, level)[0] == 0 for k in self._standard_deviations(j)):  # type: ignore[index]
             return np.array(parameter.bounds)
         units = self._informing(j) if parameter.kind == "spread" else None
-        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units)
+        misses = [0.0]
+        ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units, misses)
         ends = np.sqrt(ends) if self._is_squared(j) else ends
+        if parameter.kind == "spread" and np.isfinite(ends[1]) and not misses[-1] < _MISLEADING:
+            # The search followed a linear V that is far off there, and so may have stopped short of the end.
+            ends[1] = np.fmax(ends[1], profile_limits(self.spec, self.found, [j], level)[0, 1])
         # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
         return np.array([np.minimum(ends[0], self.found.values[j]), np.maximum(ends[1], self.found.values[j])])
 
     def _ends(
-        self, function: Function, bounds: tuple[float, float], reach: float, name: str, units: float | None = None
+        self,
+        function: Function,
+        bounds: tuple[float, float],
+        reach: float,
+        name: str,
+        units: float | None = None,
+        misses: list[float] | None = None,
     ) -> Array:
         try:
-            ends = self._maximum.contours.ends(function, bounds, reach, units)
+            evaluate = partial(self._maximum.adjusted.evaluate, misses=misses)
+            ends = replace(self._maximum.contours, evaluate=evaluate).ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
             ends = np.full(2, np.nan)
         if np.isnan(ends).any() and np.isfinite(reach):
