@@ -46,6 +46,7 @@ class Averages:
             self.scales["contrast"] = offered(lambda scale: fit.contrast({}, {}, scale=scale))
             self.scales["means"] = offered(lambda scale: fit.means(focal[0], scale=scale))
         self.predictor = Predictor(view, self.settings.tables, {*self.scales["effects"], *self.scales["means"]})
+        self.counted = self.spec.ratio_name == "rate ratio"
         self.response = "response" if self.spec.ratings() is None else "probability"
 
     def compare(self, side: Side) -> Predicted | None:
@@ -115,7 +116,9 @@ class Averages:
                     after, before = (on_scale(predicted[each], scale, self.spec) for each in (to, base))
                     floor = _floor(side, before, scale) / (1 if np.ndim(step) == 0 else 1e4 * np.max(step))
                     values = shares @ ((after - before) / step)
-                    side.compare("effects", what, table[labels == text], values, keywords.get("level", 0.95), floor)
+                    totals = shares @ (after + before) if self.counted and scale in (None, "response") else None
+                    own, level = table[labels == text], keywords.get("level", 0.95)
+                    side.compare_differences(what, own, values, totals, level, floor)
 
     def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
         """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
@@ -141,7 +144,10 @@ class Averages:
                 return
             table = _risks(table) if definition == "nnt" else table
             floor = 1e-6 if ratio else _floor(side, one["response"])
-            side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)
+            if definition == "difference" and self.counted:
+                side.compare_differences(what, table, values, one["response"] + other["response"], 0.95, floor)
+            else:
+                side.compare("effects", what, table, values, keywords.get("level", 0.95), floor, 1.0 * ratio)
 
     def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
         """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""

@@ -65,6 +65,12 @@ class Side(ABC):
     def compare_ratios(self, part: str, what: str, table: pd.DataFrame, logs: Array, level: float = 0.95) -> None:
         """The same for the exponentials of some values."""
 
+    def compare_differences(
+        self, what: str, table: pd.DataFrame, values: Array, totals: Array | None, level: float, floor: Any
+    ) -> None:
+        """The same for effects. Those on a mean count come with the ``totals`` of their two sides."""
+        self.compare("effects", what, table, values, level, floor)
+
 
 class FitSide(Side):
     """The points are the mode, and a step each way along each of its axes. ``root`` is the graph's covariance's."""
@@ -124,6 +130,32 @@ class FitSide(Side):
         self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit)
         if "p" in table:
             sound, ours = np.isfinite(unit), self.pvalues(slopes, centre * np.log(centre) if null else centre)
+            self.record.compare_p("tests", f"The p-value of {what}", column(table, "p")[sound], ours[sound])
+
+    def compare_differences(
+        self, what: str, table: pd.DataFrame, values: Array, totals: Array | None, level: float, floor: Any
+    ) -> None:
+        """In a small sample the ends are the extremes of share × total, on the ellipse of share and log total."""
+        if totals is None or self.inference.is_simple:
+            super().compare_differences(what, table, values, totals, level, floor)
+            return
+        if (unit := self.compare_estimates("effects", what, table.drop(columns="df"), values, floor)) is None:
+            return
+        totals, sound = totals.reshape(len(values), -1), np.isfinite(unit)
+        shares = values.reshape(totals.shape) / totals
+        slopes, ends = np.stack([self.slopes(shares), self.slopes(np.log(totals))], axis=1), []
+        for pair, share, total in zip(slopes[sound], shares[0, sound], totals[0, sound], strict=True):
+            rooted, angles = self.inference.rooted(pair @ self.to_fit), np.linspace(0, 2 * np.pi, 200)
+            circle = np.linalg.qr(rooted.T).R.T @ [np.cos(angles), np.sin(angles)]
+            moves = circle * (self.reach(pair, level)[0] / np.linalg.norm(rooted, axis=1))[:, None]
+            ends.append(np.quantile((share + moves[0]) * total * np.exp(moves[1]), [0, 1]))
+        ours, theirs = np.reshape(ends, (-1, 2)), table[["lower", "upper"]].to_numpy()[sound]
+        units = np.fmax(unit[sound, None], np.abs(ours - column(table, "estimate")[sound, None]) / 2)
+        self.record.compare("effects", f"An end of the interval of {what}", theirs, ours, units)
+        df, shown = self.inference.degrees(slopes[:, 0] @ self.to_fit), column(table, "df")
+        self.record.compare("effects", f"The df of {what}", shown, df, np.where(sound & (df < 5_000), df, np.inf))
+        if "p" in table:
+            ours = self.pvalues(slopes[:, 0], shares[0])
             self.record.compare_p("tests", f"The p-value of {what}", column(table, "p")[sound], ours[sound])
 
     def compare_steps(self, part: str, what: str, table: pd.DataFrame, values: Array) -> None:

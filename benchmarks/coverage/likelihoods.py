@@ -147,6 +147,7 @@ STUDIES = [
         ("ratings, 8 schools of 4 classes", two_groupings, {"kind": 5, "count": 8, "others": 4, "nested": True}),
         ("Poisson, 10 clusters of 10", intercepts, {"kind": "poisson", "sizes": [10] * 10, "sd": 0.5}),
         ("the same, derived", derived, {"kind": "poisson", "sizes": [10] * 10, "sd": 0.5}),
+        ("derived, Poisson, 8 clusters of 25, sd 1", derived, {"kind": "poisson", "sizes": [25] * 8, "sd": 1.0}),
         (
             "Poisson, slopes, 8 of 30",
             slopes,

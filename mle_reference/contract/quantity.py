@@ -63,6 +63,8 @@ class Quantity:
     follows_likelihood: bool = False
     shortcuts: Shortcuts | None = None
     null: float | None = None  # the value that means no effect, where its table tests that
+    # For a difference of two means that are uncertain by a common factor, as counts are: it and their sum, stacked.
+    with_total: Callable[[Array], Array] | None = None
     by_table: tuple["Quantity", ...] = ()  # for a pooled result, the same quantity in each imputed table
 
     def exponential(self) -> "Quantity":

@@ -74,9 +74,14 @@ class Inference:
     def shows_df(self) -> bool:
         return self.freedom is not None and not self.as_published
 
+    @property
+    def is_simple(self) -> bool:
+        """Whether only the lengths of combinations matter, as in a large sample."""
+        return type(self) is Inference and self.root is None and isinstance(self.freedom, FixedFreedom | None)
+
     def loadings(self, changes: Iterable[Array], size: int) -> Array:
         """(size, axes) from the change along each axis in turn. Where only their lengths matter, those are kept."""
-        if type(self) is Inference and self.root is None and isinstance(self.freedom, FixedFreedom | None):
+        if self.is_simple:
             return np.sqrt(sum((np.ravel(change) ** 2 for change in changes), np.zeros(size)))[:, None]
         return np.reshape([np.ravel(change) for change in changes], (self.axes.shape[1], size)).T
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -54,28 +55,30 @@ def marginal_effects(
     splits = _splits(population, by, stated)
     rows, weights, keys = _distinct_rows(population, splits, stated)
     groups, shares = _shares(keys, weights)
-    notes, on_link = [], scale in ("link", "latent")
+    notes, on_link, with_totals = [], scale in ("link", "latent"), False
     if on_link:
         outcomes = pd.Index(["latent"]) if spec.ratings() else pd.Index(spec.outcomes, name="response")
         notes = [*latent_unit(spec), *left_out(spec, names)]
     else:
         scale = None if scale == "response" else scale
         first = _set(rows.head(1), {name: values[0] for name, values in stated.items()})
-        outcomes = outcomes_of(
-            rescaled(spec, spec.predictor(first, **spec.averaging), None if scale == "zero" else scale)
-        )
+        predicted = rescaled(spec, spec.predictor(first, **spec.averaging), None if scale == "zero" else scale)
+        outcomes, with_totals = outcomes_of(predicted), scale is None and predicted.scale == "log"
     is_linear = on_link or spec.identity_link
     parts, labels = [], []
     for values in product(*stated.values()):
         setting = dict(zip(stated, values, strict=True))
         changed = _set(rows, setting)
         changes = [_changes(spec, changed, name, 1.0 if is_linear else _NUDGE) for name in names]
-        parts.append(_effects(spec, changed, shares, changes, scale, is_linear))
+        parts.append(_effects(spec, changed, shares, changes, scale, is_linear, with_totals))
         leading, effects = [setting[name] for name in varied], [text for each in changes for text in each.labels]
         labels += [(*leading, *group, name, outcome) for group, name, outcome in product(groups, effects, outcomes)]
     levels = [*varied, *splits.columns, "covariate", outcomes.name or "outcome"]
-    function = Composed(lambda *effects: np.concatenate(effects, axis=None), parts)
-    return Quantity(function, pd.MultiIndex.from_tuples(labels, names=levels)), notes
+    index = pd.MultiIndex.from_tuples(labels, names=levels)
+    if not with_totals:
+        return Quantity(Composed(lambda *effects: np.concatenate(effects, axis=None), parts), index), notes
+    both = Composed(lambda *effects: np.hstack([each.reshape(2, -1) for each in effects]), parts)
+    return Quantity(Composed(itemgetter(0), [both]), index, with_total=both), notes
 
 
 def average_at(population: Population, setting: Mapping[str, Any], scale: str | None = None) -> Quantity:
@@ -126,9 +129,18 @@ def _rates(spec: Spec, rows: pd.DataFrame, name: str) -> Array:
 
 
 def _effects(
-    spec: Spec, rows: pd.DataFrame, shares: Shares, changes: Sequence[_Changes], scale: str | None, is_linear: bool
+    spec: Spec,
+    rows: pd.DataFrame,
+    shares: Shares,
+    changes: Sequence[_Changes],
+    scale: str | None,
+    is_linear: bool,
+    with_totals: bool,
 ) -> Function:
-    """What gives the (groups × effects, outcomes) effects. One table holds each row under every setting in turn."""
+    """What gives the (groups × effects, outcomes) effects, perhaps followed by the sums of their two sides.
+
+    One table holds each row under every setting in turn.
+    """
     sizes, entries = [len(each.values) for each in changes], shares.tocoo()
     count, starts, repeated = sum(sizes), np.cumsum(sizes) - sizes, np.arange(len(rows)).repeat(sum(sizes))
     table, factors = rows.iloc[repeated], np.empty((len(rows), count))
@@ -152,7 +164,11 @@ def _effects(
     to, base = (groups + later).ravel(), (groups + bases[later]).ravel()
     if is_linear:
         return linear.on_link_scale(spec, linear.sums_of(spec, table, weights[to] - weights[base]))
-    return Composed(lambda means: means[to] - means[base], [averaged(spec, table, weights, scale).function])
+    if not with_totals:
+        return Composed(lambda means: means[to] - means[base], [averaged(spec, table, weights, scale).function])
+    plain = sparse.kron(shares, sparse.eye_array(count), format="csr")
+    sides = averaged(spec, table, sparse.vstack([weights, plain[to] + plain[base]], format="csr"), scale).function
+    return Composed(lambda means: np.vstack([means[to] - means[base], means[weights.shape[0] :]]), [sides])
 
 
 def _splits(population: Population, by: Any, stated: Collection[str]) -> pd.DataFrame:

@@ -28,7 +28,10 @@ def contrast(population: Population, first: Mapping[str, Any], second: Mapping[s
     spec, sides = population.spec, [average_at(population, setting) for setting in (first, second)]
     outcomes, parts = outcomes_of(sides[0]), [each.function for each in sides]
     if scale == "difference":
-        return Quantity(Composed(np.subtract, parts), outcomes, null=0.0)
+        with_total = Composed(lambda one, other: np.array([one - other, one + other]), parts)
+        return Quantity(
+            Composed(np.subtract, parts), outcomes, null=0.0, with_total=with_total if sides[0].scale == "log" else None
+        )
     if scale == "ratio":
         return Quantity(Composed(np.divide, parts), outcomes, scale="log", null=1.0)
     if spec.ratings() is not None:

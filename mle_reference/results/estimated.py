@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import InputError, Note, choose, known_keywords, warn_of
 from mle_reference.numerics.inference import ASYMPTOTIC, Inference
-from mle_reference.results import delta, hypotheses, outcomes
+from mle_reference.results import delta, differences, hypotheses, outcomes
 from mle_reference.results.effects import Effects
 from mle_reference.results.intervals import (
     default_limits,
@@ -256,6 +256,9 @@ class Estimated(Effects):
         return self._linearised(quantity).reach(level)[0]
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        if quantity.with_total and not self.inference.is_simple:
+            both = differences.with_totals(quantity)
+            return differences.table(quantity, self._point(both), self._linearised(both), level)
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
         lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]

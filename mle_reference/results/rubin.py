@@ -104,6 +104,10 @@ class Rubin(Inference):
         within, added = self.freedom.variances(loadings)
         return (added + within * 2 / (self.degrees(loadings) + 3)) / (within + added)
 
+    @property
+    def is_simple(self) -> bool:
+        return any(each.is_simple for each in self.freedom.each)
+
     def pooled(self, spreads: Sequence[Linearised], values: Array, units: Array) -> Linearised:
         """From some functions in each table. The (tables, functions) ``values`` change by ``units`` times theirs."""
         count, parts = len(spreads), []

@@ -137,6 +137,28 @@ def test_a_large_sample_takes_the_likelihoods_shape_without_evaluating_it():
     assert (default - profile).abs().max() < 0.05 * fit.bse[SD] < (wald - profile).abs().min()
 
 
+def test_a_difference_of_mean_counts_is_a_share_of_a_lognormal_total():
+    """Identities: for a covariate within clusters the share is tanh(β/2), and so has nearly β's test."""
+    data = table("poisson", sd=1.0).assign(v=lambda d: (d.x > 0).astype(int))
+    fit = mle.PoissonInverseGaussian("y ~ arm + v + (1 | g)", data, tau=0).fit()
+    row, ends = fit.contrast({"v": 1}, {"v": 0}).iloc[0], ["lower", "upper"]
+    beta, t, df = fit.table().loc["y[v]", ["estimate", "t", "df"]]
+    assert stats.t.isf(row["p"] / 2, df) == pytest.approx(t * np.sinh(beta) / beta, rel=1e-3)
+    assert row["lower"] > 0 and row["upper"] - row["estimate"] > 2 * (row["estimate"] - row["lower"])
+    np.testing.assert_allclose(fit.marginal_effects("v")[ends].iloc[0], row[ends], rtol=1e-6)
+    np.testing.assert_allclose(fit.contrast({"v": 0}, {"v": 1})[ends].iloc[0], -row[ends[::-1]], rtol=1e-6)
+    pooled = mle.pool([fit] * 3).contrast({"v": 1}, {"v": 0}).iloc[0]  # Barnard and Rubin's df are a little fewer
+    assert 0 < pooled["lower"] < row["lower"] and row["upper"] < pooled["upper"] < 1.1 * row["upper"]
+
+
+@pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
+def test_an_upper_end_where_the_linear_v_misleads():
+    """Behaviour: on a singular covariance of few binary rows, no upper end falls short of the plain profile's."""
+    fit = mle.OrdinalMixed("y ~ arm + x + (1 + x | g)", table(2, (10,) * 8, 0.3, seed=18)).fit()
+    names = [SD, "sd[x|g]"]
+    assert (fit.conf_int(names=names)["upper"] >= fit.conf_int(method="profile", names=names)["upper"]).all()
+
+
 def test_two_clusters_cannot_test_their_arm():
     """Behaviour: NaN with the reason, and what varies within clusters keeps its interval."""
     fit = mle.OrdinalMixed("y ~ arm + x + (1 | g)", table(sizes=(60, 60))).fit()
