@@ -14,11 +14,11 @@ from mle_reference.results.summary import cells
 
 
 def compare_summary(result: Any, record: Record, part: str) -> None:
-    """Each printed cell of a parameter or an intraclass correlation is its table's, to the last digit shown."""
-    parameters = result.table()
-    for section in (section for section in result.summary().sections if section.table is not None):
+    """Each printed cell of a parameter, a ratio or an intraclass correlation is its table's, to the last digit."""
+    parameters, derived = result.table(), {"Intraclass": result.icc, "Hazard ratios": result.ratios}
+    for section in (each for each in result.summary().sections if each.table is not None and "lower" in each.table):
         (header, *rows), depth = cells(section.table)
-        table = result.icc() if section.heading.startswith("Intraclass") else parameters
+        table = next((method() for word, method in derived.items() if section.heading.startswith(word)), parameters)
         for label, row in zip(section.table.index, rows, strict=True):
             for name, text in zip(header[depth:], row[depth:], strict=True):
                 if label in table.index and name in table and name != "status":
