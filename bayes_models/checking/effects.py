@@ -193,13 +193,18 @@ class Averages:
                 side.compare("means", what, table, np.exp(values) if ratio else values, level, floor, 1.0 * ratio)
                 return
             table = side.logged(table) if ratio else table
-            if (unit := side.compare_estimates("means", what, table, values, floor)) is not None:
+            by_shares = self.counted and keywords.get("scale") in (None, "response") and not side.inference.is_simple
+            plain = table.drop(columns="df") if by_shares else table  # whose df are the shares'
+            if (unit := side.compare_estimates("means", what, plain, values, floor)) is not None:
                 adjust = keywords.get("adjust", "holm" if "against" in keywords else "tukey")
                 family = [k for k, pair in enumerate(pairs) if pair[:-2] == pairs[-1][:-2]]
                 rows = np.arange(len(table)).reshape(len(pairs), -1)[family, -1]
                 if np.isfinite(unit[rows]).all():
                     means = len({each for k in family for each in pairs[k][-2:]})
-                    _compare_family(side, what, table.iloc[rows], values[:, family, -1], adjust, means, level)
+                    table, values, totals = table.iloc[rows], values[:, family, -1], (first + second)[:, family, -1]
+                    if by_shares:
+                        table = side.as_shares(table, values := values / totals, totals)
+                    _compare_family(side, what, table, values, adjust, means, level)
 
     def main_effect(self, grid: Predicted | None) -> tuple[dict[str, Array], Array | None]:
         """For `parameters.compare_terms`. The shown column must enter as it stands, beside an intercept."""
@@ -305,6 +310,8 @@ def _compare_family(
     if np.isnan(raw).any():
         return
     ratio = "t" if "t" in table else "z"
+    if "df" in table:
+        side.record.compare("means", f"The df of {what}", table["df"], df, np.where(df < 5_000, df, np.inf))
     ours = values[0] / side.inference.errors(slopes @ side.to_fit)
     side.record.compare("means", f"A {ratio} in {what}", table[ratio], ours, 1 + np.abs(ours) / 10)
     bounded = ~np.isinf(ends).any(axis=0)

@@ -143,20 +143,40 @@ class FitSide(Side):
             return
         totals, sound = totals.reshape(len(values), -1), np.isfinite(unit)
         shares = values.reshape(totals.shape) / totals
-        slopes, ends = np.stack([self.slopes(shares), self.slopes(np.log(totals))], axis=1), []
-        for pair, share, total in zip(slopes[sound], shares[0, sound], totals[0, sound], strict=True):
-            rooted, angles = self.inference.rooted(pair @ self.to_fit), np.linspace(0, 2 * np.pi, 200)
-            circle = np.linalg.qr(rooted.T).R.T @ [np.cos(angles), np.sin(angles)]
-            moves = circle * (self.reach(pair, level)[0] / np.linalg.norm(rooted, axis=1))[:, None]
-            ends.append(np.quantile((share + moves[0]) * total * np.exp(moves[1]), [0, 1]))
-        ours, theirs = np.reshape(ends, (-1, 2)), table[["lower", "upper"]].to_numpy()[sound]
+        ours = np.reshape([self._product(shares[:, j], totals[:, j])(level) for j in np.flatnonzero(sound)], (-1, 2))
+        slopes, theirs = self.slopes(shares), table[["lower", "upper"]].to_numpy()[sound]
         units = np.fmax(unit[sound, None], np.abs(ours - column(table, "estimate")[sound, None]) / 2)
         self.record.compare("effects", f"An end of the interval of {what}", theirs, ours, units)
-        df, shown = self.inference.degrees(slopes[:, 0] @ self.to_fit), column(table, "df")
+        df, shown = self.inference.degrees(slopes @ self.to_fit), column(table, "df")
         self.record.compare("effects", f"The df of {what}", shown, df, np.where(sound & (df < 5_000), df, np.inf))
         if "p" in table:
-            ours = self.pvalues(slopes[:, 0], shares[0])
+            ours = self.pvalues(slopes, shares[0])
             self.record.compare_p("tests", f"The p-value of {what}", column(table, "p")[sound], ours[sound])
+
+    def as_shares(self, table: pd.DataFrame, shares: Array, totals: Array) -> pd.DataFrame:
+        """A table of differences with each end replaced by the share's own, at the level that gives that end."""
+        ends = table[["lower", "upper"]].to_numpy(copy=True)
+        for (j, k), end in np.ndenumerate(ends.copy()):
+            product, sign = self._product(shares[:, j], totals[:, j]), 2 * k - 1
+            low, high = -25.0, 0.0  # the log of the tail probability
+            for _ in range(18):
+                tail = (low + high) / 2
+                low, high = (tail, high) if sign * (product(1 - np.exp(tail))[k] - end) > 0 else (low, tail)
+            ends[j, k] = shares[0, j] + sign * self.reach(self.slopes(shares[:, j]), 1 - np.exp(tail))[0][0]
+        return table.assign(lower=ends[:, 0], upper=ends[:, 1])
+
+    def _product(self, share: Array, total: Array) -> Callable[[float], Array]:
+        """From a level to the ends of share × total."""
+        loadings = self.slopes(np.column_stack([share, np.log(total)])) @ self.to_fit
+        df, angles = self.inference.degrees(loadings), np.linspace(0, 2 * np.pi, 400)
+        ellipse = np.linalg.qr(self.inference.rooted(loadings).T).R.T @ [np.cos(angles), np.sin(angles)]
+
+        def ends(level: float) -> Array:
+            moves = ellipse * t_quantile(df, level)[:, None]
+            products = (share[0] + moves[0]) * total[0] * np.exp(moves[1])
+            return np.array([products.min(), products.max()])
+
+        return ends
 
     def compare_steps(self, part: str, what: str, table: pd.DataFrame, values: Array) -> None:
         """A step function, such as a median, has no slope, and may fall either way where a small move changes it."""

@@ -6,15 +6,17 @@ ellipse that spans the intervals of the share and of the log total, and the test
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
+from mle_reference.numerics.inference import two_sided
 from mle_reference.results.delta import Linearised
 
-_ANGLES = np.linspace(0, 2 * np.pi, 721)[:, None]
+_ANGLES = np.linspace(0, 2 * np.pi, 361)
 
 
 def with_totals(quantity: Quantity) -> Quantity:
@@ -23,16 +25,27 @@ def with_totals(quantity: Quantity) -> Quantity:
     return replace(quantity, function=quantity.with_total, by_table=tuple(map(with_totals, quantity.by_table)))
 
 
-def table(quantity: Quantity, values: Array, both: Linearised, level: float) -> pd.DataFrame:
-    """From the ``values`` of `with_totals`, and ``both`` to first order."""
-    (difference, total), (of_difference, of_total), se = values, np.split(both.loadings, 2), np.split(both.se, 2)[0]
-    of_log = np.nan_to_num(of_total / total[:, None])
-    # The share is kept in the difference's units, as its product with the estimated total.
-    share, log = (Linearised(both.inference, own, se) for own in (of_difference - difference[:, None] * of_log, of_log))
-    one, other = (both.inference.rooted(each.loadings) for each in (share, log))
-    correlation = np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1)
-    shares = difference + np.cos(_ANGLES) * share.reach(level)[0]
-    products = shares * np.exp(np.cos(_ANGLES - np.arccos(correlation)) * log.reach(level)[0])
-    df = share.df if both.inference.shows_df else None
-    found = quantity.tabulate(difference, se, products.min(axis=0), products.max(axis=0), df)
-    return found if quantity.null is None else found.assign(p=share.pvalues(difference))
+class Product(NamedTuple):
+    """Both factors to first order. The share is in the difference's units, and has the difference's ``se``."""
+
+    difference: Array
+    share: Linearised
+    log_total: Linearised
+
+    @classmethod
+    def of(cls, values: Array, both: Linearised) -> "Product":
+        """From the ``values`` of `with_totals`, and those to first order."""
+        (difference, total), (of_difference, of_total) = values, np.split(both.loadings, 2)
+        of_log, se = np.nan_to_num(of_total / total[:, None]), np.split(both.se, 2)[0]
+        of_share = of_difference - difference[:, None] * of_log
+        return cls(difference, Linearised(both.inference, of_share, se), Linearised(both.inference, of_log, se))
+
+    def limits(self, t: Array) -> tuple[Array, Array]:
+        """For the shares' critical values. Each log total takes the same tail probability."""
+        share, log = self.share, self.log_total
+        one, other = (each.inference.rooted(each.loadings) for each in (share, log))
+        apart = np.arccos(np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1))
+        reach, log_reach = t * share.errors, -special.stdtrit(log.df, two_sided(share.df, t) / 2) * log.errors
+        shares = self.difference + np.outer(np.cos(_ANGLES), reach)
+        products = shares * np.exp(np.cos(_ANGLES[:, None] - apart) * log_reach)
+        return products.min(axis=0), products.max(axis=0)

@@ -13,8 +13,9 @@ from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Outcome, Quantity
 from mle_reference.errors import InputError, Note, choose, known_keywords, warn_of
-from mle_reference.numerics.inference import ASYMPTOTIC, Inference
-from mle_reference.results import delta, differences, hypotheses, outcomes
+from mle_reference.numerics.inference import ASYMPTOTIC, Inference, critical
+from mle_reference.results import delta, hypotheses, outcomes
+from mle_reference.results.differences import Product, with_totals
 from mle_reference.results.effects import Effects
 from mle_reference.results.intervals import (
     default_limits,
@@ -255,10 +256,18 @@ class Estimated(Effects):
     def _reach(self, quantity: Quantity, level: float = 0.95) -> Array:
         return self._linearised(quantity).reach(level)[0]
 
+    def _product(self, quantity: Quantity) -> Product | None:
+        """A difference of mean counts, where the sample is small enough for their total's skewness to matter."""
+        if quantity.with_total is None or self.inference.is_simple:
+            return None
+        both = with_totals(quantity)
+        return Product.of(self._point(both), self._linearised(both))
+
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        if quantity.with_total and not self.inference.is_simple:
-            both = differences.with_totals(quantity)
-            return differences.table(quantity, self._point(both), self._linearised(both), level)
+        if product := self._product(quantity):
+            point, share, _ = product
+            table = quantity.tabulate(point, share.se, *product.limits(critical(share.df, level)), share.df)
+            return table if quantity.null is None else table.assign(p=share.pvalues(point))
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
         lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
@@ -306,10 +315,9 @@ class Estimated(Effects):
     def _compare(
         self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float
     ) -> tuple[pd.DataFrame, list[Note]]:
-        estimates, spread, index = self._point(differences), self._linearised(differences), differences.index
-        return tested(
-            estimates, spread, index, pairs, len(index) // len(pairs), ratio=ratio, adjust=adjust, level=level
-        )
+        product, index = self._product(differences), differences.index
+        estimates, spread = product[:2] if product else (self._point(differences), self._linearised(differences))
+        return tested(estimates, spread, index, pairs, product, ratio=ratio, adjust=adjust, level=level)
 
 
 @lru_cache(maxsize=16)  # pandas takes far longer to make an index of text than to copy one

@@ -35,6 +35,7 @@ class Means:
     interval_scale: Scale
     notes: tuple[Note, ...]
     follows_likelihood: bool = False  # see `Quantity`
+    with_total: Callable[[Array], Array] | None = None  # likewise
 
     @property
     def estimable(self) -> Array:
@@ -47,11 +48,15 @@ class Means:
         if self.outcomes is not None:
             levels = [index.get_level_values(i).repeat(len(self.outcomes)) for i in range(index.nlevels)]
             index = pd.MultiIndex.from_arrays([*levels, self.outcomes[np.tile(range(len(self.outcomes)), len(index))]])
+        both = self.with_total and Composed(
+            lambda own: np.where(estimable, own.reshape(2, -1), np.nan), [self.with_total]
+        )
         return Quantity(
             Composed(lambda values: np.where(estimable, values.ravel(), np.nan), [self.function]),
             index if index.nlevels > 1 else index.get_level_values(0),
             scale=self.interval_scale,
             follows_likelihood=self.follows_likelihood,
+            with_total=both,
         )
 
     def all_notes(self) -> tuple[Note, ...]:
@@ -200,6 +205,7 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
     _, first, second = pairs.T
     outer = [means.index.get_level_values(i)[first] for i in range(groups)]
     sides = [pd.Index(levels)[side] for side in (first, second)]
+    both = Composed(lambda own: np.array([own[first] - own[second], own[first] + own[second]]), [means.function])
     compared = replace(
         means,
         function=Composed(lambda values: values[first] - values[second], [means.function]),
@@ -207,6 +213,7 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
         gaps=means.gaps[first] - means.gaps[second] if means.linear else means.gaps[first] + means.gaps[second],
         interval_scale="identity",
         follows_likelihood=False,
+        with_total=both if means.interval_scale == "log" else None,
     )
     return compared, pairs
 

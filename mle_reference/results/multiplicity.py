@@ -11,6 +11,7 @@ from mle_reference.errors import Note, counted
 from mle_reference.numerics.inference import critical, two_sided
 from mle_reference.numerics.ranges import range_quantile, range_tail
 from mle_reference.results.delta import Linearised
+from mle_reference.results.differences import Product
 
 ADJUSTMENTS = {
     "tukey": "P-values and intervals are Tukey's",
@@ -25,7 +26,7 @@ def tested(
     spread: Linearised,
     index: pd.Index,
     pairs: Array,
-    outcomes: int,
+    of_counts: Product | None,
     *,
     ratio: bool,
     adjust: str,
@@ -34,19 +35,19 @@ def tested(
     """A table of differences, whose rows run over (pairs, outcomes), with its tests and its note.
 
     ``pairs`` has each one's group and its two means. The pairs of one group and one outcome are a family.
-    With ``ratio`` the differences are then exponentiated.
+    With ``ratio`` the differences are then exponentiated. Those ``of_counts`` have their shares' ``spread``.
     """
     tail_probability(level)
     se, ratios, df, inference = spread.se, estimate / spread.errors, spread.df, spread.inference
     t = np.abs(inference.t_values(spread.loadings, estimate))
     p, reach = np.empty((2, len(estimate)))
-    rows, sizes = np.arange(len(estimate)).reshape(len(pairs), outcomes), set()
-    for group, outcome in product(np.unique(pairs[:, 0]), range(outcomes)):
+    rows, sizes = np.arange(len(estimate)).reshape(len(pairs), -1), set()
+    for group, outcome in product(np.unique(pairs[:, 0]), range(rows.shape[1])):
         family, means = rows[pairs[:, 0] == group, outcome], pairs[pairs[:, 0] == group, 1:]
         p[family], reach[family] = _adjusted(t[family], df[family], means, adjust, level)
         sizes.add(_size(means[~np.isnan(p[family])], adjust))
     below, above = (np.where(np.isfinite(se), each, np.nan) for each in inference.reach_at(spread.loadings, reach))
-    lower, upper = estimate - below, estimate + above
+    lower, upper = of_counts.limits(reach) if of_counts else (estimate - below, estimate + above)
     if ratio:
         estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}

@@ -110,6 +110,8 @@ def test_a_posteriors_derived_table(method, monkeypatch):
         ("line", "bias", moved("upper"), "predictions"),
         ("line", "limits_of_agreement", moved("estimate"), "intervals"),
         ("line", "limits_of_agreement", moved("lower"), "intervals"),
+        ("negbin", "pairwise", moved("upper"), "means"),
+        ("negbin", "contrast", moved("lower"), "effects"),
         ("ordinal", "random_covariance", np.sqrt, "random effects"),
         ("two counts", "correlations", moved("estimate"), "intervals"),
     ],

@@ -147,6 +147,8 @@ def test_a_difference_of_mean_counts_is_a_share_of_a_lognormal_total():
     assert row["lower"] > 0 and row["upper"] - row["estimate"] > 2 * (row["estimate"] - row["lower"])
     np.testing.assert_allclose(fit.marginal_effects("v")[ends].iloc[0], row[ends], rtol=1e-6)
     np.testing.assert_allclose(fit.contrast({"v": 0}, {"v": 1})[ends].iloc[0], -row[ends[::-1]], rtol=1e-6)
+    pair = fit.pairwise("v", against=0, weights="proportional").iloc[0]
+    np.testing.assert_allclose(pair[[*ends, "p"]], row[[*ends, "p"]], rtol=1e-5)
     pooled = mle.pool([fit] * 3).contrast({"v": 1}, {"v": 0}).iloc[0]  # Barnard and Rubin's df are a little fewer
     assert 0 < pooled["lower"] < row["lower"] and row["upper"] < pooled["upper"] < 1.1 * row["upper"]
 
