@@ -56,6 +56,7 @@ class Freedom:
         )
         trusted = self.fit.options["cov"] in ("observed", "opg") and not self.fit.estimate.by_sandwich
         self.by_likelihood = self.small and trusted and self.variances.any()
+        self.weak_slope = any(note.code == "weak_slope" for note in self.fit.notes)
         self._adjusted: Adjusted | None = None
 
     def compare(self) -> None:
@@ -161,6 +162,8 @@ class Freedom:
         under_model = 1.15 * (squares @ (1 - leverage)) ** 2 / scatter  # as the jackknife errs on the large side
         observed = 3 * (squares @ residuals**2) ** 2 / (squares**2 @ residuals**4) - 2
         self._errors(self.se, 0.02)
+        if self.fit.status:
+            raise IncomparableError("on a boundary the line's residuals do not decide them")
         self._degrees(np.fmin(np.fmin(under_model, observed), rows - count), "jackknife")
 
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
@@ -239,7 +242,7 @@ class Freedom:
             theirs = np.minimum(2 / (1 / below + 1 / above), ours if loadings is slopes else np.inf)  # or is widened
             self.record.compare(PART, "The reach of an interval", theirs, ours, unit, limit)
         strong = ours < np.abs(self.side.points[0, inference.slopes]) / 4
-        lengths = ((below + above) / (2 * ours))[strong & (not self.fit.status)]
+        lengths = ((below + above) / (2 * ours))[strong & (not self.fit.status and not self.weak_slope)]
         self.record.compare(PART, "A strong slope's interval, in t intervals,", lengths, lengths.clip(0.5, 2), 1.0)
         if len(slopes) == 1:  # each coefficient moves with the slope, and has an independent error beside that
             t, se = t_quantile(inference.degrees(every), 0.95), inference.errors(every)

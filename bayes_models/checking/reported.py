@@ -34,6 +34,9 @@ def compare_reported(
     many = fit.estimate.covariance.minor is not None
     if many and any(note.code == "singular_sandwich" for note in fit.notes):
         raise IncomparableError("the fit's covariance is singular")
+    weak = any(note.code == "weak_slope" for note in fit.notes)
+    if weak and "instruments" in fit.spec.options and fit.options["cov"] == "jackknife":
+        raise IncomparableError("the instruments are so weak that a slope without one row may be infinite")
     mode = moved_to(mode, fit.estimate.values)
     if not inside.all() and on_saddle(mode):
         raise IncomparableError("the fit is on a boundary, and the graph's mode a negligible step inside it")

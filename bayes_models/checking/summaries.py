@@ -240,8 +240,9 @@ class FitSide(Side):
                 below = np.hypot(below, wider * (middle - across.min(axis=0)))
                 above = np.hypot(above, wider * (across.max(axis=0) - middle))
             ours = np.array([inverse(link(centre) - below), inverse(link(centre) + above)])
-            # An end may be a hundredth of its reach away.
-            units = np.where(np.abs(ours - centre) < 1e100, np.fmax(unit, np.abs(ours - centre) / 2), unit)
+            # An end may be a hundredth of its reach away, on either scale.
+            reaches = np.fmax(np.abs(ours - centre), np.abs(np.array([below, above]) / slope(ours)))
+            units = np.where(reaches < 1e300, np.fmax(unit, reaches / 2), unit)
             units = np.where((np.abs(theirs) > 700) & np.isinf(theirs) & (np.abs(ours) > 700), np.inf, units)
             lost = np.isnan(ours) & np.isnan(theirs) & np.isnan(reach[0])
             tried.append(
