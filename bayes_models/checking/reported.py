@@ -34,8 +34,7 @@ def compare_reported(
     many = fit.estimate.covariance.minor is not None
     if many and any(note.code == "singular_sandwich" for note in fit.notes):
         raise IncomparableError("the fit's covariance is singular")
-    weak = any(note.code == "weak_slope" for note in fit.notes)
-    if weak and "instruments" in fit.spec.options and fit.options["cov"] == "jackknife":
+    if fit.options["cov"] == "jackknife" and _instruments_say_nothing(fit):
         raise IncomparableError("the instruments are so weak that a slope without one row may be infinite")
     mode = moved_to(mode, fit.estimate.values)
     if not inside.all() and on_saddle(mode):
@@ -67,6 +66,13 @@ def compare_reported(
         compare_predictions(view, side, freedom, rng)
     parameters.compare_terms(side, *averages.main_effect(averages.compare(side)))
     return errors
+
+
+def _instruments_say_nothing(fit: Fit) -> bool:
+    """Whether some slope's interval is the whole line, and its standard error many times its estimate."""
+    slopes = [name for name in fit.spec.options.get("instruments", ()) if name in fit.params]
+    vague = [name for name in slopes if fit.bse[name] > 10 * abs(fit.params[name])]
+    return bool(vague) and bool(np.isinf(fit.conf_int(names=vague)).all(axis=1).any())
 
 
 def _far_from_linear(fit: Fit, mode: Mode) -> str:
