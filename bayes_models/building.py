@@ -85,7 +85,9 @@ def _checked_term(model: Model, table: Table, given: Any, within: pm.Model | Non
         )
     with uncompiled():
         (lengths,) = constant_fold([term.shape], raise_not_constant=False)  # which draws nothing to find them
-        shape, rows, counts = tuple(map(int, pt.as_tensor(lengths).eval())), len(model.data), len(model.spec.outcomes)
+        shape = tuple(map(int, pt.as_tensor(lengths).eval()))
+        rows = len(model.data)
+        counts = len(model.spec.outcomes)
     if shape != (rows,) and (counts == 1 or shape != (rows, counts)):
         raise InputError(
             f"``term=`` needs a value for each of the {rows:,} rows of model.data, which has no incomplete rows, but "
@@ -116,7 +118,9 @@ def set_data(model: Model, new: Any) -> None:
     >>> len(graph.coords["row"])
     2
     """
-    graph, built, rows = graph_of(model), pm.Model.get_context(error_if_none=False), as_frame(new)
+    graph = graph_of(model)
+    built = pm.Model.get_context(error_if_none=False)
+    rows = as_frame(new)
     if built is None:
         raise InputError("set_data needs a graph in context. Call it within `with bm.build(model):`.")
     if not len(rows):
@@ -212,7 +216,8 @@ def find_mode(model: Model, priors: Any = "flat") -> pd.Series:
     chosen = graph.priors(priors)
     if all(prior.flat for prior in chosen.values()):
         mode = graph.find_mode()
-        values, converged, notes, extra = mode.params, mode.converged, mode.notes, {"loglike": mode.loglike}
+        values, converged, notes = mode.params, mode.converged, mode.notes
+        extra = {"loglike": mode.loglike}
     else:
         built = graph.build(chosen, graph.table(True), True)
         target = Target(built, graph.names, start=graph.first_guess(), jacobian=False)

@@ -64,7 +64,8 @@ class NewRows:
 
     def censored_codes(self, categories: Categories, marks: str | None) -> tuple[Array, Array]:
         """As `codes`, and which rows are censored. The code of such a row is the lowest that it may have."""
-        response, censored = categories.response, np.zeros(len(self.frame), bool)
+        response = categories.response
+        censored = np.zeros(len(self.frame), bool)
         if marks is not None and (known := self.present(marks) & self.present(response.name)).any():
             censored[known] = read_marks(self.frame[marks][known])
         codes = np.zeros(len(self.frame), np.int64)
@@ -80,7 +81,8 @@ class NewRows:
         """Each row's cluster at one level. New ones are numbered −1, −2, …, and a row with no label is one alone."""
         known = find_clusters(groupings, level, self.frame, covariates, False)
         (columns,) = (grouping.columns for grouping in groupings if grouping.name == level.name)
-        labelled, keys = np.all([self.present(name) for name in columns], axis=0), np.arange(len(known))
+        labelled = np.all([self.present(name) for name in columns], axis=0)
+        keys = np.arange(len(known))
         if labelled.any():
             labels = pd.MultiIndex.from_arrays([pd.factorize(self.frame[name])[0] for name in columns])
             keys = np.where(labelled, -1 - labels.factorize()[0], keys)

@@ -26,7 +26,8 @@ class KernelFiles:
     """
 
     def __init__(self, folder: Path, source: Path, function: str, compiler: str) -> None:
-        self._folder, self._kernel = folder, f"{source.stem}.{function}.{sys.implementation.cache_tag}"
+        self._folder = folder
+        self._kernel = f"{source.stem}.{function}.{sys.implementation.cache_tag}"
         self._version = _digest(compiler + "".join(sorted(_module(path)[0] for path in _reached(source))))
 
     def read(self, key: str) -> bytes | None:

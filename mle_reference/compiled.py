@@ -59,8 +59,10 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Function, counted: bool) -> None:
         super().__init__(function)
-        source, compiler = Path(function.__code__.co_filename), f"{numba.__version__} {llvmlite.__version__}"
-        self.files, self.counted = KernelFiles(Path(self.cache_path), source, function.__name__, compiler), counted
+        source = Path(function.__code__.co_filename)
+        compiler = f"{numba.__version__} {llvmlite.__version__}"
+        self.files = KernelFiles(Path(self.cache_path), source, function.__name__, compiler)
+        self.counted = counted
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         if (content := self.files.read(repr(self._index_key(signature, context.codegen())))) is None:
@@ -72,7 +74,8 @@ class _Cache(FunctionCache):
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if self._impl.check_cachable(result):
-            key, content = repr(self._index_key(signature, result.codegen)), serialize.dumps(self._impl.reduce(result))
+            key = repr(self._index_key(signature, result.codegen))
+            content = serialize.dumps(self._impl.reduce(result))
             try:
                 self.files.write(key, content)
             except OSError:

@@ -26,7 +26,9 @@ class _Watch:
 
     def __init__(self, title: str) -> None:
         self.title, self.total, self.done = title, 0, 0
-        self._lock, self._shown, self._stopped = threading.Lock(), ExitStack(), False
+        self._lock = threading.Lock()
+        self._shown = ExitStack()
+        self._stopped = False
         self._report: Report | None = None
 
     def show(self) -> None:
@@ -36,7 +38,8 @@ class _Watch:
                 self._report = self._shown.enter_context(_display(self.title, self.total, self.done))
 
     def count(self, done: int, total: int) -> None:
-        is_new, self.done, self.total = total not in (0, self.total), done, total
+        is_new = total not in (0, self.total)
+        self.done, self.total = done, total
         if self._report and is_new:
             self.show()
         elif self._report and total and not self._stopped:

@@ -241,7 +241,9 @@ class Calibration(Simulated):
     @property
     def notes(self) -> tuple[Note, ...]:
         """What you must know about this study."""
-        records, notes, table = self._run.records, self._run.notes(), self.table()
+        records = self._run.records
+        notes = self._run.notes()
+        table = self.table()
         for method in self.intervals:
             rows = table.loc[method]
             if errors := [record[f"{method} error"] for record in records if f"{method} error" in record]:

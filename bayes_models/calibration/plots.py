@@ -16,7 +16,8 @@ def coverage_plot(table: pd.DataFrame, level: float, counts: dict[str, int]) -> 
     figure, (coverage, bias, width) = panels(3, size=(3.1, height))
     first = table.loc[methods[0]]
     for k, method in enumerate(methods):
-        rows, at = table.loc[method], np.arange(len(names)) + 0.22 * (k - (len(methods) - 1) / 2)
+        rows = table.loc[method]
+        at = np.arange(len(names)) + 0.22 * (k - (len(methods) - 1) / 2)
         for ax, name, unit in (
             (coverage, "coverage", 0.01),
             (bias, "bias", first["sd"]),

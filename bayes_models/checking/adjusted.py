@@ -39,11 +39,15 @@ class Adjusted:
 
     def __init__(self, view: View, mode: Mode, plain: bool = False) -> None:
         """A ``plain`` one adjusts nothing."""
-        (self.dispersions, self.blocks, stretched), spared = Variances() if plain else view.variances, 0
+        self.dispersions, self.blocks, stretched = Variances() if plain else view.variances
+        spared = 0
         self.cuts = sum(each.kind == "threshold" for each in view.spec.parameters)
         if has_knots(view):
-            mode, spared, self.cuts = knotted(mode, self.cuts), self.cuts - KNOTS, KNOTS
-            self.blocks, stretched = [each - spared for each in self.blocks], stretched[: len(stretched) - spared]
+            mode = knotted(mode, self.cuts)
+            spared = self.cuts - KNOTS
+            self.cuts = KNOTS
+            self.blocks = [each - spared for each in self.blocks]
+            stretched = stretched[: len(stretched) - spared]
         self.mode, self.surface = mode, mode.coarse or mode.surface
         self.theta = np.concatenate([self.dispersions, *self.blocks]).astype(int)
         self.beta = np.delete(np.arange(len(mode.x)), self.theta)
@@ -51,7 +55,8 @@ class Adjusted:
             self.cuts = 0
         if not len(self.theta):
             return
-        information, natural = self.information(mode.x), self._natural(mode.x) * np.isin(self.beta, stretched)
+        information = self.information(mode.x)
+        natural = self._natural(mode.x) * np.isin(self.beta, stretched)
         if not self.cuts:  # the search may start elsewhere than at coefficients of 0, from which the scale stretches
             change = mode.surface.jacobian(mode.x)[np.ix_(stretched, stretched)]
             natural[np.isin(self.beta, stretched)] = np.linalg.solve(change, mode.params[[*stretched]])
@@ -60,7 +65,8 @@ class Adjusted:
             raise IncomparableError(_WEAK)
         # The latent scale's stretch is the regression of the coefficients on those at the estimate.
         pull = np.linalg.solve(self.first, natural) * np.isin(self.beta, stretched)
-        self._stretch, self._stretched = pull / (pull @ natural + 1), np.isin(self.beta, stretched)
+        self._stretch = pull / (pull @ natural + 1)
+        self._stretched = np.isin(self.beta, stretched)
         follow = -np.linalg.solve(information[np.ix_(self.beta, self.beta)], information[self.beta])
         points = self._larger(1 / np.sqrt(np.maximum(np.abs(information.diagonal()), 4)))
         for point in points:
@@ -103,7 +109,8 @@ class Adjusted:
         """With V itself, and not the linear one. It is taken where the coefficients are best for x's variances."""
         best, beta = x.copy(), self.beta
         for _ in range(8):
-            information, pull = self.information(best), self.surface(best)[1][beta]
+            information = self.information(best)
+            pull = self.surface(best)[1][beta]
             if not (gain := pull @ (step := np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0])) > 0.01:
                 break
             best[beta] += step / np.sqrt(gain).clip(1)
@@ -134,7 +141,8 @@ class Adjusted:
 
     def root_of_deviance(self, function: Callable[[Array], float], value: float) -> Array:
         """Where a function of the parameters is held at a value: its range, from the linear V to V itself."""
-        report, top = self.mode.surface.report, self.peak if len(self.theta) else self.mode.x
+        report = self.mode.surface.report
+        top = self.peak if len(self.theta) else self.mode.x
 
         def gap(x: Array) -> float:
             return function(report(x[None])[0][0]) - value
@@ -145,7 +153,8 @@ class Adjusted:
         # V follows no variance but those of theta, and so not that of a true value.
         follows = len(self.theta) and _gradient(gap, top, np.eye(len(top))[:, self.theta]).any()
         # Correlated effects may have one branch for each sign of the correlation.
-        starts, between = [self._off_zero(top)], [block[1] for block in self.blocks if len(block) > 1]
+        starts = [self._off_zero(top)]
+        between = [block[1] for block in self.blocks if len(block) > 1]
         starts += [np.where(np.isin(range(len(top)), between), -starts[0], starts[0])] * bool(between)
         x = max((self._highest(each, gap) for each in starts), key=linear)
         if abs(self.surface(x)[0] - self.mode.surface(x)[0]) > _ROUGH:

@@ -103,7 +103,9 @@ class Settings:
     def __init__(self, view: View, rng: np.random.Generator) -> None:
         # A covariate that is named after one of its replicates stands for their mean.
         means = {name: view.spec.naive.data[name] for name in view.mismeasured}
-        self.view, self.spec, self.data = view, view.spec, view.spec.data.assign(**means).reset_index(drop=True)
+        self.view = view
+        self.spec = view.spec
+        self.data = view.spec.data.assign(**means).reset_index(drop=True)
         spec, data = self.spec, self.data
         used = list(dict.fromkeys(name for design in spec.designs for name in design.source.columns))
         self.counts = {name: data[name].nunique() for name in used}
@@ -185,8 +187,11 @@ class Settings:
 
         What would make it large, or would need a rule for nested factors and steps, is held by ``at=`` instead.
         """
-        data, shown, weights = self.data, self.focal[0], self.spec.row_weights
-        values, cells = {shown: self.levels(shown)}, self.data[self.crossed].drop_duplicates()
+        data = self.data
+        shown = self.focal[0]
+        weights = self.spec.row_weights
+        values = {shown: self.levels(shown)}
+        cells = self.data[self.crossed].drop_duplicates()
         whole = all(
             len(cells[[a, b]].drop_duplicates()) == self.counts[a] * self.counts[b]
             for a, b in combinations(self.crossed, 2)
@@ -224,11 +229,9 @@ class Predictor:
     """The graph's predictions for all tables of some `Settings` at once. ``scales`` are the kinds that are needed."""
 
     def __init__(self, view: View, tables: Mapping[Any, tuple[pd.DataFrame, Array]], scales: Collection[str]) -> None:
-        self.view, self.kinds, edges = (
-            view,
-            {"response", "link", "log scale", *scales},
-            np.cumsum([0, *(len(at) for _, at in tables.values())]),
-        )
+        self.view = view
+        self.kinds = {"response", "link", "log scale", *scales}
+        edges = np.cumsum([0, *(len(at) for _, at in tables.values())])
         self.spans = {key: slice(start, stop) for key, start, stop in zip(tables, edges, edges[1:], strict=False)}
         self.rows = pd.concat([rows for rows, _ in tables.values()], ignore_index=True)
         self.fitted = np.concatenate([at for _, at in tables.values()])
@@ -238,7 +241,8 @@ class Predictor:
         self, names: Sequence[str], points: Array, unknown: Collection[int] = (), shifts: Array | float = 0.0
     ) -> dict[Any, Predicted]:
         """By table. The effects of the ``unknown`` groupings are averaged over, and ``shifts`` are known ones' z'b."""
-        (program, kinds, z), named = self._program(tuple(names)), dict(zip(names, points.T, strict=True))
+        program, kinds, z = self._program(tuple(names))
+        named = dict(zip(names, points.T, strict=True))
         shifts = np.broadcast_to(shifts, (len(points), len(self.rows)))
         variance, *found = program.outputs(np.hstack([points, shifts]))
         for k in unknown:

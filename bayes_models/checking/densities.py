@@ -105,7 +105,9 @@ def sampled_density(sampling: Sampling, rng: np.random.Generator) -> Part:
 
 
 def _slope_gap(target: Target, points: Array, rng: np.random.Generator) -> float:
-    function, gaps, step = target.program.function(target.whitening), [], _STEP / 10
+    function = target.program.function(target.whitening)
+    gaps = []
+    step = _STEP / 10
     # The parameters get a direction of their own, or many effects would drown them.
     blocks = [block for block in np.split(np.arange(target.size), [target.mixed]) if len(block)]
     for point, block in product(points, blocks):

@@ -46,7 +46,8 @@ def compare_posterior(
     averages.compare(side)
     draws = few.record.named()
     for level in (level for level in view.spec.levels if f"effect[{level.name}]" in draws):
-        at, what = some(len(level.labels), UNITS, rng), f"random_effects({level.name!r})"
+        at = some(len(level.labels), UNITS, rng)
+        what = f"random_effects({level.name!r})"
         side.compare(PART, what, few.random_effects(level.name).iloc[at], draws[f"effect[{level.name}]"][:, at])
     for name in (name for name in draws if name.startswith("true[")):
         at = some(len(view.spec.data), UNITS, rng)
@@ -54,13 +55,16 @@ def compare_posterior(
     with record.attempt("loo()"):
         _compare_loo(view, few, record, some(len(view.spec.data), UNITS, rng))
     if "cluster" in view.spec.units and view.spec.survey is None and np.isfinite(mode.loglike) and mode.converged:
-        by_cluster, what = view.spec.pointwise("cluster"), "The clusters' total log-likelihood for loo()"
+        by_cluster = view.spec.pointwise("cluster")
+        what = "The clusters' total log-likelihood for loo()"
         total = by_cluster.weights @ by_cluster.function(mode.params, {})
         record.compare(PART, what, total, mode.loglike, max(5.0, 1e-3 * abs(mode.loglike)))
 
 
 def _compare_table(posterior: Posterior, record: Record, rng: np.random.Generator) -> None:
-    draws, table, (chains, length) = posterior.draws, posterior.table(), posterior.record.shape
+    draws = posterior.draws
+    table = posterior.table()
+    chains, length = posterior.record.shape
     ours = {"mean": draws.mean(), "sd": draws.std(), "median": draws.median()}
     ours |= {"lower": draws.quantile(0.025), "upper": draws.quantile(0.975)}
     unit = np.fmax(draws.std().to_numpy(), 1e-12 * draws.abs().max().to_numpy()) / 10 if len(draws) > 1 else np.inf
@@ -114,7 +118,8 @@ def _compare_loo(view: View, posterior: Posterior, record: Record, rows: Array) 
     if not np.isfinite(logp).all():
         return  # `loo` leaves out a draw that makes a row impossible
     log_weights, k = smoothed_weights(-logp)
-    each, weights = special.logsumexp(log_weights + logp, axis=1), spec.row_weights[rows]
+    each = special.logsumexp(log_weights + logp, axis=1)
+    weights = spec.row_weights[rows]
     fitted, mean = np.log(np.exp(logp).mean(axis=1)), np.average(each, weights=weights)
     record.compare(PART, "A row's elpd in loo()", theirs.pointwise["elpd"], each, 0.1 + np.abs(each) / 100)
     record.compare(

@@ -39,7 +39,9 @@ class Averages:
     """
 
     def __init__(self, view: View, fit: Fit, rng: np.random.Generator) -> None:
-        self.view, self.spec, self.settings = view, view.spec, Settings(view, rng)
+        self.view = view
+        self.spec = view.spec
+        self.settings = Settings(view, rng)
         self.scales: dict[str, list[str]] = {"effects": [], "contrast": [], "means": []}
         if focal := self.settings.focal:
             self.scales["effects"] = offered(lambda scale: fit.marginal_effects(focal[0], scale=scale))
@@ -87,7 +89,8 @@ class Averages:
 
     def _effects(self, side: Side, predicted: Mapping[Any, Predicted], scale: str | None) -> None:
         """On one scale the rows are split by a column."""
-        settings, splitting = self.settings, [name for name in self.settings.crossed if name not in self.settings.held]
+        settings = self.settings
+        splitting = [name for name in self.settings.crossed if name not in self.settings.held]
         keywords: dict[str, Any] = ({"at": settings.held} if settings.held else {}) | (
             {"scale": scale} if scale else {}
         )
@@ -95,7 +98,8 @@ class Averages:
             keywords |= {"level": 0.9} | ({"by": splitting[-1]} if splitting else {})
         what = call_text("marginal_effects", settings.focal, **{k: v for k, v in keywords.items() if k != "at"})
         with side.record.attempt(what):
-            table, groups = side.result.marginal_effects(settings.focal, **keywords), np.ones((1, len(settings.rows)))
+            table = side.result.marginal_effects(settings.focal, **keywords)
+            groups = np.ones((1, len(settings.rows)))
             if "by" in keywords:
                 shown = table.index.get_level_values(0).unique().map(key).to_numpy(object)
                 groups = shown[:, None] == np.array([*map(key, settings.rows[keywords["by"]].tolist())], object)
@@ -122,11 +126,9 @@ class Averages:
 
     def _contrast(self, side: Side, predicted: Mapping[Any, Predicted], definition: str, **keywords: Any) -> None:
         """A ratio is averaged over the distinct rows alike, as ``data=``, unless fitted rows have true values."""
-        settings, name, given = (
-            self.settings,
-            self.settings.focal[-1],
-            definition == "ratio" and not self.view.mismeasured,
-        )
+        settings = self.settings
+        name = self.settings.focal[-1]
+        given = definition == "ratio" and not self.view.mismeasured
         second, *_, first = settings.levels(name)
         shares, data = (
             (np.ones(len(settings.rows)), settings.rows[list(settings.counts)]) if given else (settings.weights, None)
@@ -137,7 +139,8 @@ class Averages:
                 {kind: shares @ own / shares.sum() for kind, own in predicted[name, at].items()}
                 for at in (first, second)
             )
-            values, ratio = contrasted(one, other, definition, self.spec), "ratio" in definition or "odds" in definition
+            values = contrasted(one, other, definition, self.spec)
+            ratio = "ratio" in definition or "odds" in definition
             if definition in STEPS and isinstance(side, FitSide):  # each row has its own, and these are averaged
                 own = [on_scale(predicted[name, at], definition, self.spec) for at in (first, second)]
                 side.compare_steps("effects", what, table, shares @ (own[0] - own[1]) / shares.sum())
@@ -151,7 +154,8 @@ class Averages:
 
     def marginal(self, grid: Predicted, cells: Sequence[Sequence[Any]], **keywords: Any) -> Array:
         """(points, cells, outcomes) means, where each cell has its value of any ``by`` and of the shown column."""
-        settings, shown = self.settings, [*filter(None, [keywords.get("by")]), self.settings.focal[0]]
+        settings = self.settings
+        shown = [*filter(None, [keywords.get("by")]), self.settings.focal[0]]
         weights = np.ones(len(settings.grid))
         if keywords.get("weights") == "proportional":
             weights = settings.frequencies([name for name in settings.averaged if name not in shown])
@@ -175,20 +179,16 @@ class Averages:
                 side.compare("means", what, table, values, keywords.get("level", 0.95), floor)
 
     def _pairs(self, side: Side, grid: Predicted, **keywords: Any) -> None:
-        shown, level, ratio = (
-            self.settings.focal[0],
-            keywords.get("level", 0.95),
-            keywords.get("scale", "").endswith("_ratio"),
-        )
+        shown = self.settings.focal[0]
+        level = keywords.get("level", 0.95)
+        ratio = keywords.get("scale", "").endswith("_ratio")
         with side.record.attempt(what := call_text("pairwise", shown, **keywords)):
             table = side.result.pairwise(shown, at=self.settings.at or None, **keywords)
             pairs = list(dict.fromkeys(each[: 2 + ("by" in keywords)] for each in table.index))
             how = keywords | ({"scale": "link"} if ratio else {})
             first, second = (self.marginal(grid, [(*pair[:-2], pair[k]) for pair in pairs], **how) for k in (-2, -1))
-            values, floor = (
-                (first - second) * (self.view.ratio_sign if ratio else 1),
-                _floor(side, first, keywords.get("scale")),
-            )
+            values = (first - second) * (self.view.ratio_sign if ratio else 1)
+            floor = _floor(side, first, keywords.get("scale"))
             if not isinstance(side, FitSide):
                 side.compare("means", what, table, np.exp(values) if ratio else values, level, floor, 1.0 * ratio)
                 return
@@ -201,7 +201,9 @@ class Averages:
                 rows = np.arange(len(table)).reshape(len(pairs), -1)[family, -1]
                 if np.isfinite(unit[rows]).all():
                     means = len({each for k in family for each in pairs[k][-2:]})
-                    table, values, totals = table.iloc[rows], values[:, family, -1], (first + second)[:, family, -1]
+                    table = table.iloc[rows]
+                    values = values[:, family, -1]
+                    totals = (first + second)[:, family, -1]
                     if by_shares:
                         table = side.as_shares(table, values := values / totals, totals)
                     _compare_family(side, what, table, values, adjust, means, level)
@@ -211,11 +213,9 @@ class Averages:
         spec, settings = self.spec, self.settings
         if grid is None:
             return {}, None
-        shown, whole, unit = (
-            settings.focal[0],
-            set(settings.at) <= set(settings.focal[:1]) - set(settings.crossed),
-            np.ones(len(grid["link"])),
-        )
+        shown = settings.focal[0]
+        whole = set(settings.at) <= set(settings.focal[:1]) - set(settings.crossed)
+        unit = np.ones(len(grid["link"]))
         if "log scale" in grid:
             unit = np.exp(grid["log scale"].mean(axis=(1, 2)))
             if not whole or any(shown in d.source.columns for d in spec.designs[1:] if settings.at):
@@ -240,10 +240,12 @@ class Averages:
     def _clusters(self, side: Side, population: Predicted) -> None:
         """Rows of unseen clusters, and of none, have the population's average. A known one has its own effects."""
         spec, own, result = self.spec, self.settings.own, side.result
-        rows, keywords = self.settings.tables["own"][0], {"x": "true"} if "x" in spec.averaging else {}
+        rows = self.settings.tables["own"][0]
+        keywords = {"x": "true"} if "x" in spec.averaging else {}
         groupings = [each.columns for each in getattr(spec, "groupings", ())]
         labels = list(dict.fromkeys(name for columns in groupings for name in columns))
-        floor, span = 1e-5 * (spec.ratings() is not None), self.predictor.spans["own"]
+        floor = 1e-5 * (spec.ratings() is not None)
+        span = self.predictor.spans["own"]
         if set(labels) & set(self.settings.counts):
             return  # a covariate can have no new level
         table = result.predict(rows.assign(**dict.fromkeys(labels, "\0unseen")), interval=True, **keywords)
@@ -269,10 +271,8 @@ class Averages:
         if not lost and not result.record.latent:
             side.record.left_out.append("predictions for known clusters (their effects are not drawn)")
             return
-        points, shifts = (
-            side.points[:1] if lost else side.points,
-            np.zeros((1 if lost else len(side.points), len(self.predictor.rows))),
-        )
+        points = side.points[:1] if lost else side.points
+        shifts = np.zeros((1 if lost else len(side.points), len(self.predictor.rows)))
         for level in (level for k, level in enumerate(spec.levels) if k not in unknown):
             effects = (
                 result.random_effects(level.name)["estimate"].to_numpy()[None]
@@ -306,7 +306,8 @@ def _compare_family(
     slopes, count = side.slopes(values), len(table)
     df, raw = side.inference.degrees(slopes @ side.to_fit), side.pvalues(slopes, values[0])
     ends = np.array([column(table, "lower"), column(table, "upper")])
-    at_ends, theirs = np.array([side.pvalues(slopes, values[0] - end) for end in ends]), column(table, "p")
+    at_ends = np.array([side.pvalues(slopes, values[0] - end) for end in ends])
+    theirs = column(table, "p")
     if np.isnan(raw).any():
         return
     ratio = "t" if "t" in table else "z"
@@ -320,12 +321,10 @@ def _compare_family(
         j = int(raw.argmax())
         ranges = np.sqrt(2) * stats.t.isf(np.array([raw[j], at_ends[0, j]]) / 2, df[j])
         adjusted, at_end = stats.studentized_range.sf(ranges, means, df[j])
-        theirs, ours, at_ends, ends = (
-            theirs[[j]][adjusted > 1e-7],
-            np.array([adjusted])[adjusted > 1e-7],
-            np.array([at_end]),
-            ends[0, [j]],
-        )
+        theirs = theirs[[j]][adjusted > 1e-7]
+        ours = np.array([adjusted])[adjusted > 1e-7]
+        at_ends = np.array([at_end])
+        ends = ends[0, [j]]
     else:
         ours, at_ends = count * raw, count * at_ends
         if adjust == "holm":

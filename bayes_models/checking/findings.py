@@ -14,14 +14,17 @@ _SKEWED, _WIDER, _SHIFTED = 0.5, 1.25, 0.5
 
 def interval_findings(fit: Fit, posterior: Posterior) -> list[Note]:
     """A sentence for each parameter whose posterior is skewed, of another width, shifted, or moved by its prior."""
-    table, own, draws = posterior.table(), fit.conf_int(), posterior.draws
+    table = posterior.table()
+    own = fit.conf_int()
+    draws = posterior.draws
     pull = posterior.prior_sensitivity()
     notes = []
     for name in shown_parameters(fit.spec):
         row, se, estimate = table.loc[name], fit.bse[name], fit.params[name]
         traits = []
         # The quantiles must agree with the third moment, which a few far draws can decide alone.
-        skewness, tails = stats.skew(draws[name]), (row["upper"] - row["median"]) / (row["median"] - row["lower"])
+        skewness = stats.skew(draws[name])
+        tails = (row["upper"] - row["median"]) / (row["median"] - row["lower"])
         if abs(skewness) > _SKEWED and np.sign(skewness) * np.log(tails) > 0.2:
             traits.append(f"is skewed to the {'right' if skewness > 0 else 'left'} (skewness {skewness:.1f})")
         if np.isfinite(se) and se > 0:

@@ -137,7 +137,8 @@ class Freedom:
             getattr(self.side.inference, "slopes", [])
         ].all() and not self.fit.status:
             # The variance of normal theory gets the divisor n − p.
-            rows, normal = len(self.view.spec.data), self.fit.options["cov"] == "normal"
+            rows = len(self.view.spec.data)
+            normal = self.fit.options["cov"] == "normal"
             self._errors(self.se * np.sqrt((rows - self.fit.options["ddof"]) / df if normal else 1), MOST_ERROR_GAP)
 
     def _by_leverages(self, spread: Spread) -> None:
@@ -169,14 +170,16 @@ class Freedom:
     def _by_satterthwaite(self, adjusted: Adjusted) -> None:
         """The variance gains what V gains at the adjusted maximum, and each correlation costs a degree of freedom."""
         x, beta, theta = adjusted.mode.x, adjusted.beta, adjusted.theta
-        errors, peak = np.linalg.norm(adjusted.mode.axes, axis=1), adjusted.peak
+        errors = np.linalg.norm(adjusted.mode.axes, axis=1)
+        peak = adjusted.peak
         if (stated := self.adjusted_mode()) is not None:
             apart = (np.abs(np.abs(stated.x) - np.abs(peak)) > _APART * errors.clip(max=1))[theta].any()
             if apart and adjusted.height(stated.x) > adjusted.height(peak) - _AS_HIGH:
                 raise IncomparableError("the adjusted likelihood is level, and as high where the fit has its maximum")
         by_x = np.vstack([adjusted.mode.surface.jacobian(x)[~self.variances & self.side.inside], np.eye(1, len(x))])
         gradients = by_x[: len(self.slopes), beta] @ np.linalg.inv(adjusted.change(x))
-        at_peak, shares = adjusted.at_peak[0], [0.0] * len(adjusted.dispersions)
+        at_peak = adjusted.at_peak[0]
+        shares = [0.0] * len(adjusted.dispersions)
         for level in self.view.spec.levels:
             for size in map(len, level.blocks):
                 shares += [(size - 1) * (not self.view.spec.is_normal) / max(self._repeats(level.codes) - 2, 1)] * (
@@ -189,10 +192,8 @@ class Freedom:
         if self._about_to_leave_zero(adjusted):
             raise IncomparableError("a variance is about to leave 0, where they jump")
         size = 2 * (variance / (after + 2 * cost.clip(0))) ** 2
-        df, method = (
-            size * adjusted.steadiness(gradients),
-            "several latent variables" if any(shares) or self.view.mismeasured else "Satterthwaite",
-        )
+        df = size * adjusted.steadiness(gradients)
+        method = "several latent variables" if any(shares) or self.view.mismeasured else "Satterthwaite"
         if np.abs(self._gaps(df, method)).max() > FREEDOM_GAPS[method][0]:
             # V bends, so that its slopes at the maximum are not those at the estimate. Either will do.
             there = size * Adjusted(self.view, replace(self.side.mode, x=peak)).steadiness(gradients)
@@ -232,7 +233,8 @@ class Freedom:
         inference = self.side.inference
         if not isinstance(inference, LinearInference):
             return
-        every, slopes = inference.axes[: inference.coefficients], inference.axes[inference.slopes]
+        every = inference.axes[: inference.coefficients]
+        slopes = inference.axes[inference.slopes]
         apart = every - np.linalg.lstsq(slopes.T, every.T)[0].T @ slopes
         apart = apart[inference.errors(apart) > 1e-6 * inference.errors(every)]
         for loadings, limit in ((apart, 0.02), (slopes, MOST_ERROR_GAP)):

@@ -19,7 +19,8 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(13)
 
 def compare_icc(view: View, side: Side, freedom: Freedom | None = None) -> None:
     with side.record.attempt("icc()"):
-        table, latent = side.result.icc(), view.latent_variance is not None or view.spec.is_normal
+        table = side.result.icc()
+        latent = view.latent_variance is not None or view.spec.is_normal
         intraclass = partial(_of_latent, view) if latent else _of_counts(view)
         values = intraclass(side.points[:, : len(view.graph.names)])
         if not isinstance(side, FitSide) or freedom is None or side.inference.profiles is None:
@@ -54,7 +55,8 @@ def _of_counts(view: View) -> Callable[[Array], Array]:
     """From (points, parameters) to (points, groupings × counts): the rows' mean share of variance between clusters."""
     spec, names = view.spec, view.graph.names
     kinds = spec.data.groupby(sorted(spec.design_columns) or np.zeros(len(spec.data)), observed=True).ngroup()
-    first, weights = np.unique(kinds, return_index=True)[1], np.bincount(kinds, spec.row_weights)
+    first = np.unique(kinds, return_index=True)[1]
+    weights = np.bincount(kinds, spec.row_weights)
     if len(first) > _MOST_ROWS:
         raise IncomparableError(f"the table has over {_MOST_ROWS:,} distinct rows")
     predictor = Predictor(view, {"all": (spec.data.iloc[first], np.full(len(first), -1))}, ["variance", "dispersion"])

@@ -14,8 +14,11 @@ def compare_items(view: View, side: Side) -> None:
     if not (isinstance(view, RegressionView) and hasattr(side.result, "items")):
         return
     with side.record.attempt("items()"):
-        table, described, spec = side.result.items(), view.graph.described, view.spec
-        column, params, thresholds = table.index.names[0], side.points[:, : len(spec.parameters)], described.thresholds
+        table = side.result.items()
+        described, spec = view.graph.described, view.spec
+        column = table.index.names[0]
+        params = side.points[:, : len(spec.parameters)]
+        thresholds = described.thresholds
         assert thresholds is not None
         weights = spec.row_weights
         members = np.array([spec.data[column].to_numpy() == item for item in table.index.unique(0)])

@@ -16,9 +16,12 @@ def along_the_fit(fit: Fit, mode: Mode, jacobian: Array, carried: Array, record:
     Those must give the graph's standard errors, whose root is ``carried``, for all that a prediction rests on: each
     parameter, each gap between thresholds, and smooth sums over the thresholds.
     """
-    ratings, axes, inside = fit.spec.ratings(), fit.estimate.axes, ~fit.estimate.marked("boundary")
+    ratings = fit.spec.ratings()
+    axes = fit.estimate.axes
+    inside = ~fit.estimate.marked("boundary")
     assert ratings is not None
-    thresholds, steps = ratings.thresholds(mode.params), ratings.response.steps
+    thresholds = ratings.thresholds(mode.params)
+    steps = ratings.response.steps
     bells = np.exp(-((thresholds - np.quantile(thresholds, [0.02, 0.3, 0.7, 0.98])[:, None]) ** 2) / 4)
     sums = np.vstack([bells, bells * (1 if steps is None else steps)])
 

@@ -19,11 +19,9 @@ from mle_reference.results.small_sample import ChiSquareShape
 def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
     """`Fit.table`, with the methods that give its columns one by one."""
     fit, record, table = side.result, side.record, side.result.table()
-    values, slopes, (low, high) = (
-        side.points[0],
-        side.jacobian,
-        np.transpose([each.bounds for each in fit.spec.parameters]),
-    )
+    values = side.points[0]
+    slopes = side.jacobian
+    low, high = np.transpose([each.bounds for each in fit.spec.parameters])
     ratio, loadings = "t" if "t" in table else "z", slopes @ side.to_fit
     tested = np.array([each.kind != "spread" for each in fit.spec.parameters]) & side.inside
     # Under the default, a variance, a correlation and a weak slope have intervals that follow the likelihood.
@@ -49,8 +47,10 @@ def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> 
             np.where(tested & (np.fmin(df, table["df"]) < 5_000), df * unit / errors, np.inf),
         )
     for level, keywords in ((0.95, {}), (0.8, {"level": 0.8}), (0.99, {"alpha": 0.01})) if plain.any() else ():
-        (below, above), theirs = side.reach(slopes, level), fit.conf_int(names=list(names[plain]), **keywords)
-        ours, what = np.clip([values - below, values + above], low, high), call_text("conf_int", **keywords)
+        below, above = side.reach(slopes, level)
+        theirs = fit.conf_int(names=list(names[plain]), **keywords)
+        ours = np.clip([values - below, values + above], low, high)
+        what = call_text("conf_int", **keywords)
         units = np.fmax(unit, np.nan_to_num(np.abs(ours - values), posinf=0) / 2)
         record.compare("intervals", f"An end of {what}", theirs.T, ours[:, plain], units[:, plain])
     if (wald := freedom.view.wald_freedom()) > 0:
@@ -77,13 +77,12 @@ def compare_table(side: FitSide, freedom: Freedom, rng: np.random.Generator) -> 
 
 def _compare_own(side: FitSide, freedom: Freedom, table: pd.DataFrame, own: Array, rng: np.random.Generator) -> None:
     """The likelihood intervals: all of them in a large sample, and otherwise one, or three without random effects."""
-    ends, bounds = (
-        table[["lower", "upper"]].to_numpy(),
-        np.array([each.bounds for each in freedom.view.spec.parameters]),
-    )
+    ends = table[["lower", "upper"]].to_numpy()
+    bounds = np.array([each.bounds for each in freedom.view.spec.parameters])
     estimates, open_ends = table["estimate"].to_numpy(), []
     for j in own:
-        name, holds = side.names[j], not (ends[j, 0] > estimates[j] or ends[j, 1] < estimates[j])
+        name = side.names[j]
+        holds = not (ends[j, 0] > estimates[j] or ends[j, 1] < estimates[j])
         side.record.require("intervals", holds, f"The interval of {name} does not hold its estimate.")
         if freedom.variances[j] and table["se"].iloc[j] < estimates[j] / 4 and freedom.is_firm:
             side.record.require("intervals", not np.isinf(ends[j]).any(), f"The interval of {name} has no end.")
@@ -102,7 +101,8 @@ def _compare_large(side: FitSide, name: str, j: int, ends: Array) -> None:
     """A variance's likelihood is then a little skewed, and a correlation's is symmetric in Fisher's transform."""
     value, half = side.points[0, j], side.reach(side.jacobian[[j]], 0.95)[0][0]
     power = 2 if name.startswith("sd[") else 1
-    theirs, ours = np.ptp(ends**power), 2 * half * power * value ** (power - 1)
+    theirs = np.ptp(ends**power)
+    ours = 2 * half * power * value ** (power - 1)
     if name.startswith("cor["):
         theirs, ours = np.ptp(np.arctanh(ends)), 2 * half / (1 - value**2)
     ours = np.clip(theirs, ours, ours * (1 + (power * half / value) ** 2 / 2 * (not name.startswith("cor["))))
@@ -132,10 +132,8 @@ def compare_ratios(view: View, side: Side) -> None:
 def compare_criteria(side: FitSide, root: Array) -> None:
     """In a survey each parameter counts as its design effect under the covariance's ``root``, and there is no BIC."""
     fit, mode, count = side.result, side.mode, len(side.names)
-    deviance, compare = (
-        -2 * mode.loglike,
-        partial(side.record.compare, "tests", unit=max(1.0, 2e-4 * abs(mode.loglike))),
-    )
+    deviance = -2 * mode.loglike
+    compare = partial(side.record.compare, "tests", unit=max(1.0, 2e-4 * abs(mode.loglike)))
     compare("The deviance", fit.deviance, deviance)
     if fit.spec.survey is None:
         compare("AIC", fit.aic, deviance + 2 * count)
@@ -157,7 +155,9 @@ def compare_terms(side: FitSide, main_effects: dict[str, Array], unit: Array | N
 
     Both are (points, contrasts), and are divided by the latent spread's ``unit``, unless that is not known.
     """
-    spec, table, factors = side.result.spec, side.result.wald_test_terms(), dict[str, set[str]]()
+    spec = side.result.spec
+    table = side.result.wald_test_terms()
+    factors = dict[str, set[str]]()
     for predictor in spec.linear_predictors():
         for term, own in (item for block in predictor.blocks for item in block.design.term_factors.items()):
             factors[predictor.term_name.format(term)] = {predictor.term_name.format(each.name) for each in own}
@@ -174,7 +174,9 @@ def compare_terms(side: FitSide, main_effects: dict[str, Array], unit: Array | N
 
 
 def _compare_wald(side: FitSide, what: str, row: pd.Series, values: Array) -> None:
-    slopes, count, inference, record = side.slopes(values), values.shape[1], side.inference, side.record
+    slopes = side.slopes(values)
+    count = values.shape[1]
+    inference, record = side.inference, side.record
     lengths = np.linalg.norm(slopes, axis=1)
     slopes, gaps = slopes / lengths[:, None], values[0] / lengths
     rooted = inference.rooted(slopes @ side.to_fit)

@@ -33,9 +33,11 @@ class Evaluated(NamedTuple):
 
 
 def compare_predictions(view: View, side: FitSide, freedom: Freedom, rng: np.random.Generator) -> None:
-    x, fixed_points = pt.tensor("x", shape=side.mode.x.shape, dtype="float64"), list[FixedPoint]()
+    x = pt.tensor("x", shape=side.mode.x.shape, dtype="float64")
+    fixed_points = list[FixedPoint]()
     items = view.graph.derived(x, side.mode, fixed_points, rng)
-    predictions, settle = [item for item in items if isinstance(item, Prediction)], Settler(x, fixed_points)
+    predictions = [item for item in items if isinstance(item, Prediction)]
+    settle = Settler(x, fixed_points)
     score = next((item.score for item in predictions if item.score is not None), pt.dscalar())
     outputs = [
         (item.values if isinstance(item, Prediction) else item.mean, item.variance, item.floor) for item in items
@@ -54,7 +56,8 @@ def compare_predictions(view: View, side: FitSide, freedom: Freedom, rng: np.ran
         far = far if mode is None else evaluated(mode.x, side.moves[:0], _SCORES)
 
     predict = partial(side.result.predict, view.spec.data.head(1), **view.spec.averaging)
-    kinds, scales = offered(lambda kind: predict(kind=kind)), offered(lambda scale: predict(scale=scale))
+    kinds = offered(lambda kind: predict(kind=kind))
+    scales = offered(lambda scale: predict(scale=scale))
     for item, own, across in zip(items, near, far, strict=True):
         if isinstance(item, LatentMeans):
             _latent(side, item, own, across)
@@ -84,7 +87,8 @@ def _prediction(
     keywords: dict[str, Any] = {**item.keywords, **({"scale": scale} if scale else {})}
     if scale == "probability" or keywords.get("kind") == "link":
         keywords |= {"level": 0.9} if item.score is None else {}
-    ratings, level = view.predicted_columns is not None, keywords.get("level", 0.95)
+    ratings = view.predicted_columns is not None
+    level = keywords.get("level", 0.95)
 
     def scaled(values: Array) -> Array:
         return on_scale({"response": widened(values, view)}, scale, view.spec) if ratings else values
@@ -108,7 +112,8 @@ def _prediction(
         if unit is None or conditional:  # whose exact quantiles are not found again
             return
         slopes, centre = side.slopes(values), values[0].ravel()
-        t, reach = t_quantile(side.inference.degrees(slopes @ side.to_fit), level), side.reach(slopes, level)
+        t = t_quantile(side.inference.degrees(slopes @ side.to_fit), level)
+        reach = side.reach(slopes, level)
         if item.score is None or not small:
             side.compare_ends(
                 PART, what, table, centre, (np.hypot(reach[0], t * doubt), np.hypot(reach[1], t * doubt)), unit
@@ -124,7 +129,8 @@ def _prediction(
 def _defaults(view: View, side: FitSide, item: Prediction) -> None:
     """Without keywords a row has its own cluster's effects, and the fitted rows are readings."""
     fit, data, record = side.result, view.spec.data, side.record
-    rows, stated = data.iloc[item.rows].copy(), {key: value for key, value in item.keywords.items() if key == "x"}
+    rows = data.iloc[item.rows].copy()
+    stated = {key: value for key, value in item.keywords.items() if key == "x"}
     ours = np.ravel(fit.predict(rows, **item.keywords))
     unit = 1e-3 * np.ptp(ours) + 1e-6 * np.abs(ours)
     record.compare(PART, "A default prediction", fit.predict(rows, **stated), ours, 10 * unit)
@@ -137,7 +143,9 @@ def _defaults(view: View, side: FitSide, item: Prediction) -> None:
 
 def _new_response(side: FitSide, predict: Any) -> None:
     """Its interval is at least as wide as it would be if the parameters were known."""
-    table, record, what = predict(interval="prediction"), side.record, "the interval of a new response"
+    table = predict(interval="prediction")
+    record = side.record
+    what = "the interval of a new response"
     se, lower, upper = (column(table, name) for name in ("se", "lower", "upper"))
     record.compare(PART, f"The centre of {what}", column(table, "estimate"), predict(), se)
     if "variance" not in offered(lambda kind: predict(kind=kind)):
@@ -153,14 +161,14 @@ def _new_response(side: FitSide, predict: Any) -> None:
 def _latent(side: FitSide, item: LatentMeans, near: Evaluated, far: Evaluated | None) -> None:
     fit, record, part = side.result, side.record, "random effects"
     if item.kind == "effect":
-        table, names, what = (
-            fit.random_effects(item.name).iloc[item.at],
-            ("estimate", "se"),
-            f"an effect of {item.name}",
-        )
+        table = fit.random_effects(item.name).iloc[item.at]
+        names = ("estimate", "se")
+        what = f"an effect of {item.name}"
     else:
         try:
-            table, names, what = fit.true_values().iloc[item.at], (item.name, f"se[{item.name}]"), f"a true {item.name}"
+            table = fit.true_values().iloc[item.at]
+            names = (item.name, f"se[{item.name}]")
+            what = f"a true {item.name}"
         except InputError:
             return
     mean, sd = np.broadcast_arrays(near.values[0], np.sqrt(np.maximum(near.variance, 0)))

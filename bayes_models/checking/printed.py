@@ -15,14 +15,16 @@ from mle_reference.results.summary import cells
 
 def compare_summary(result: Any, record: Record, part: str) -> None:
     """Each printed cell of a parameter, a ratio or an intraclass correlation is its table's, to the last digit."""
-    parameters, derived = result.table(), {"Intraclass": result.icc, "Hazard ratios": result.ratios}
+    parameters = result.table()
+    derived = {"Intraclass": result.icc, "Hazard ratios": result.ratios}
     for section in (each for each in result.summary().sections if each.table is not None and "lower" in each.table):
         (header, *rows), depth = cells(section.table)
         table = next((method() for word, method in derived.items() if section.heading.startswith(word)), parameters)
         for label, row in zip(section.table.index, rows, strict=True):
             for name, text in zip(header[depth:], row[depth:], strict=True):
                 if label in table.index and name in table and name != "status":
-                    right, where = _shows(text, table.loc[label, name]), f"the {name} of {row[0]}"
+                    right = _shows(text, table.loc[label, name])
+                    where = f"the {name} of {row[0]}"
                     record.require(part, right, f"The summary prints {text} as {where}, which its table does not.")
 
 
@@ -39,15 +41,18 @@ def compare_covariances(view: View, side: FitSide) -> None:
     fit, record = side.result, side.record
     named = dict(zip(side.names, side.points[0], strict=True))
     for level in view.spec.levels:
-        sds, matrix = np.array([named[name] for name in level.sd_names]), np.eye(len(level.names))
+        sds = np.array([named[name] for name in level.sd_names])
+        matrix = np.eye(len(level.names))
         for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
             matrix[i, j] = matrix[j, i] = named[name]
         reach = sds + side.mode.spread[[side.names.index(name) for name in level.sd_names]]
-        theirs, ours = fit.random_covariance(level.name), matrix * np.outer(sds, sds)
+        theirs = fit.random_covariance(level.name)
+        ours = matrix * np.outer(sds, sds)
         record.compare("random effects", "An element of random_covariance()", theirs, ours, np.outer(reach, reach))
     if len(view.spec.outcomes) > 1:
         with record.attempt("correlations()"):
-            table, ours = fit.correlations(), np.average(fit.predict(kind="correlation"), 0, view.spec.row_weights)
+            table = fit.correlations()
+            ours = np.average(fit.predict(kind="correlation"), 0, view.spec.row_weights)
             record.compare("intervals", "A value of correlations()", column(table, "estimate"), ours, 0.01)
 
 
@@ -55,7 +60,8 @@ def compare_two_methods(view: View, side: Side) -> None:
     """The bias of one method against another, and for a fit the limits of agreement."""
     if not (isinstance(spec := view.spec, Line) and spec.compares_two_methods):
         return
-    name, named = spec.mismeasured[0], dict(zip(side.names, side.points.T, strict=True))
+    name = spec.mismeasured[0]
+    named = dict(zip(side.names, side.points.T, strict=True))
     levels = np.quantile(spec.x, [0.1, 0.9])
     if name in named:  # it is not rescaled
         with side.record.attempt("bias()"):
@@ -73,7 +79,8 @@ def _compare_limits(spec: Line, table: pd.DataFrame, record: Record) -> None:
     subjects, z = differences.groupby(keys), stats.norm.ppf(0.975)
     means, n = subjects.mean(), subjects.ngroups
     within = np.sum((differences - subjects.transform("mean")) ** 2) / max(len(differences) - n, 1)
-    sd, what = np.sqrt(means.var() + (1 - np.mean(1 / subjects.size())) * within), "limits_of_agreement()"
+    sd = np.sqrt(means.var() + (1 - np.mean(1 / subjects.size())) * within)
+    what = "limits_of_agreement()"
     se = means.std() / np.sqrt(n)
     record.compare("intervals", f"A value of {what}", table["estimate"], means.mean() + z * sd * np.r_[0, -1, 1], se)
     ends = [stats.t.ppf([0.025, 0.975], n - 1)]

@@ -55,7 +55,8 @@ def _results(fit: Fit) -> list[Section]:
     tables = [section for section in fit.summary().sections[1:] if section.heading != "Notes"]
     if fit.spec.ratio_name is None or (ratios := fit.ratios()).empty:
         return tables
-    name, shown = fit.spec.ratio_name.capitalize(), ratios[["estimate", "lower", "upper", "p"]].rename_axis(None)
+    name = fit.spec.ratio_name.capitalize()
+    shown = ratios[["estimate", "lower", "upper", "p"]].rename_axis(None)
     shown.loc[shown.index.isin(list(fit.status))] = float("nan")  # no finite estimate exists
     first = Section(f"{name}s, with 95% intervals", table=shown, sentences=meanings.of_ratios(fit.spec))
     return [first, *(section for section in tables if not section.heading.startswith(name))]

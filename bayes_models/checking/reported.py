@@ -96,7 +96,8 @@ def _errors(fit: Fit, mode: Mode, root: Array, claim: Claim) -> Part:
         return Part.not_compared("every parameter is on a boundary")
     names, root, theirs = fit.params.index[inside], root[inside], claim.values[inside]
     # A singular sandwich may have a standard error of 0, of which only rounding is left.
-    ours, least = np.linalg.norm(root, axis=1), 1e-3 * mode.spread[inside]
+    ours = np.linalg.norm(root, axis=1)
+    least = 1e-3 * mode.spread[inside]
     unit = np.maximum(ours, least)
     gaps = np.maximum(gaps_between(theirs, ours, unit) - claim.slack[inside] / unit, 0)
     j, whose = int(gaps.argmax()), "given" if claim.outside else "fit's"

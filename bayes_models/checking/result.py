@@ -119,7 +119,8 @@ class CrossCheck:
 
     def _unlabelled(self) -> "CrossCheck":
         """With notes that name no cluster and no unused category, as the plots and tables repeat them."""
-        fit, posterior, hidden = self.fit, self.posterior, partial(reported_notes, self.model.spec)
+        fit, posterior = self.fit, self.posterior
+        hidden = partial(reported_notes, self.model.spec)
         if hidden(self.notes + fit.notes) == self.notes + fit.notes:
             return self
         fit = type(fit)(self.model, replace(fit.estimate, notes=hidden(fit.estimate.notes)))
@@ -133,7 +134,8 @@ class CrossCheck:
         return Caveats(notes, own.status, own.failure)
 
     def _sections(self) -> list[Section]:
-        table, posterior = self.table.loc[shown_parameters(self.model.spec)].rename_axis(None), self.posterior
+        table = self.table.loc[shown_parameters(self.model.spec)].rename_axis(None)
+        posterior = self.posterior
         facts = list(self.fit.summary().sections[0].facts)
         if np.isfinite(self.mode_llf):
             facts.append(("Graph's log-likelihood", f"{self.mode_llf:.3f}"))

@@ -129,7 +129,8 @@ class FitSide(Side):
         centre, slopes = values[0].ravel(), self.slopes(values)
         self.compare_ends(part, what, table, centre, self.reach(slopes, level), unit)
         if "p" in table:
-            sound, ours = np.isfinite(unit), self.pvalues(slopes, centre * np.log(centre) if null else centre)
+            sound = np.isfinite(unit)
+            ours = self.pvalues(slopes, centre * np.log(centre) if null else centre)
             self.record.compare_p("tests", f"The p-value of {what}", column(table, "p")[sound], ours[sound])
 
     def compare_differences(
@@ -144,7 +145,8 @@ class FitSide(Side):
         totals, sound = totals.reshape(len(values), -1), np.isfinite(unit)
         shares = values.reshape(totals.shape) / totals
         ours = np.reshape([self._product(shares[:, j], totals[:, j])(level) for j in np.flatnonzero(sound)], (-1, 2))
-        slopes, theirs = self.slopes(shares), table[["lower", "upper"]].to_numpy()[sound]
+        slopes = self.slopes(shares)
+        theirs = table[["lower", "upper"]].to_numpy()[sound]
         units = np.fmax(unit[sound, None], np.abs(ours - column(table, "estimate")[sound, None]) / 2)
         self.record.compare("effects", f"An end of the interval of {what}", theirs, ours, units)
         df, shown = self.inference.degrees(slopes @ self.to_fit), column(table, "df")
@@ -200,7 +202,9 @@ class FitSide(Side):
 
         It gives the unit of each, which is infinite for one whose interval is lost in rounding.
         """
-        record, centre, slopes = self.record, values[0].ravel(), self.slopes(values)
+        record = self.record
+        centre = values[0].ravel()
+        slopes = self.slopes(values)
         se = np.sqrt(np.sum((slopes @ self.root) ** 2, axis=1) + np.ravel(added))
         least = np.fmax(np.broadcast_to(floor, values.shape[1:]).ravel(), 1e-9 * np.abs(centre) + 1e-300)
         if len(estimates := column(table, "estimate")) == len(centre) and self.result.spec.aliased:
@@ -230,7 +234,8 @@ class FitSide(Side):
         limit: float = MOST_GAP,
     ) -> None:
         """``latent`` has (scores, values) across a latent number's own interval, and a factor that widens that."""
-        theirs, tried = np.array([column(table, "lower"), column(table, "upper")]), []
+        theirs = np.array([column(table, "lower"), column(table, "upper")])
+        tried = []
         centre = np.where(np.isfinite(unit), column(table, "estimate"), centre)  # whose own gap is judged apart
         for link, inverse, slope in _LINKS:
             below, above = (each * slope(centre) for each in reach)

@@ -132,10 +132,13 @@ def crosscheck(
         mode = graph.find_mode()
         if mode.converged and fit.converged and fit.llf > mode.loglike + 0.005:
             mode = highest(mode, fit.estimate.values)
-        gaps, shortfall = _gaps(fit, mode, claim), mode.loglike - _loglike(fit, claim, rule)
+        gaps = _gaps(fit, mode, claim)
+        shortfall = mode.loglike - _loglike(fit, claim, rule)
         obstacle = _obstacle(fit, mode, claim, gaps)
         table = _table(fit, mode, gaps, claim, claimed_errors)
-        view, record, skipped = view_of(graph), Record(), "there is no mode to compare" * bool(obstacle)
+        view = view_of(graph)
+        record = Record()
+        skipped = "there is no mode to compare" * bool(obstacle)
         with muted():  # the user did not ask for these tables
             compare_design(view, record, rng)
             averages = Averages(view, fit, rng)
@@ -178,7 +181,8 @@ def crosscheck(
     if _blurred(parts, [*fit.notes, *mode.notes]):
         verdict, reason = "inconclusive", _UNSETTLED
     elif any(part.disagrees for part in parts.values()):
-        verdict, reason = "disagree", _disagreement(graph, fit, parts, claim, claimed_errors, shortfall)
+        verdict = "disagree"
+        reason = _disagreement(graph, fit, parts, claim, claimed_errors, shortfall)
     else:
         verdict, reason = ("inconclusive", obstacle) if obstacle else ("agree", _agreement(parts, claim, shortfall))
     kept = tuple(dict.fromkeys(repeated(notes)))
@@ -218,7 +222,8 @@ def _loglike(fit: Fit, claim: Claim, rule: Mapping[str, Any]) -> float:
 
 def _gaps(fit: Fit, mode: Mode, claim: Claim) -> Array:
     """In standard errors. On a boundary, where there is none, the unit is how far one takes the graph's parameter."""
-    errors, gap = fit.bse.to_numpy(), np.maximum(np.abs(claim.values - mode.params) - claim.slack, 0)
+    errors = fit.bse.to_numpy()
+    gap = np.maximum(np.abs(claim.values - mode.params) - claim.slack, 0)
     usable = np.isfinite(errors) & ~(errors < 1e-2 * mode.spread)  # a singular sandwich is no unit to measure by
     gaps = np.where(gap == 0, 0, gap / np.where(usable, errors, mode.spread))
     # A correlation with an effect that does not vary has no value to compare.
@@ -319,7 +324,9 @@ def _disagreement(
     first, *others = (name for name, part in parts.items() if part.disagrees)
     if first in ("estimates", "log-likelihood"):
         reason = f"The posterior mode differs from {_subject(claim)}. {parts['estimates'].worst}"
-        reason, given, near = reason + _about_level(claim, shortfall), claim, parts["estimates"].gap <= 1
+        reason = reason + _about_level(claim, shortfall)
+        given = claim
+        near = parts["estimates"].gap <= 1
     else:
         reason = f"The check of the {first} fails. {parts[first].worst}"
         given, near = errors, parts[first].gap <= 0.5

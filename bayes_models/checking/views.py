@@ -160,9 +160,11 @@ class RegressionView(View):
         return Inputs(columns, self._offsets(), others)
 
     def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
-        described, latent, values = self.graph.described, self.graph.latent, self.graph.parameters.values(named, [])
+        described, latent = self.graph.described, self.graph.latent
+        values = self.graph.parameters.values(named, [])
         data, z, _ = described.read(NewRows(rows))
-        predicted, variance = _predicted(described.distribution(values, data), shift), 0.0
+        predicted = _predicted(described.distribution(values, data), shift)
+        variance = 0.0
         if isinstance(latent, TrueValues):  # on the link scale, effects are at the readings
             own = {**latent.rows.take(fitted).data, "multipliers": self.spec.coding.multipliers(rows)}
             given, read = latent.given_readings(values, own), constant(fitted >= 0)
@@ -170,7 +172,8 @@ class RegressionView(View):
                 x - self.spec.naive.data[name].to_numpy(float)[fitted]
                 for name, x in zip(latent.columns, given.x, strict=True)
             ]
-            shift, variance = shift + read * (given.mean + inner(given.beta, moves)), read * given.variance
+            shift = shift + read * (given.mean + inner(given.beta, moves))
+            variance = read * given.variance
             predicted = _predicted(described.distribution(values, data), shift) | {"link": predicted["link"]}
         return AtRows(predicted, z, variance)
 
@@ -179,13 +182,16 @@ class RegressionView(View):
 
     def row_log_likelihoods(self, priors: Priors, rows: Array, draws: Numbers, shifts: Array) -> Array:
         """The built graph holds a row's own latent variable, so this is the form that integrates it out."""
-        graph, names = self.graph, [name for name in draws if np.ndim(draws[name]) == 1]
+        graph = self.graph
+        names = [name for name in draws if np.ndim(draws[name]) == 1]
         params, shift = (pt.tensor(shape=(size,), dtype="float64") for size in (len(names), len(rows)))
-        values, chosen = graph.parameters.values(_by_name(names, params), []), graph.latent.rows.take(rows)
+        values = graph.parameters.values(_by_name(names, params), [])
+        chosen = graph.latent.rows.take(rows)
         chosen = replace(chosen, data={**chosen.data, "position": np.arange(len(rows))})
         parts: Sequence[Part]
         if isinstance(graph.latent, SharedValues):  # a cluster's true values are given, as its effects are
-            parts, arrays = graph.latent.observed(values, chosen), self.spec.arrays
+            parts = graph.latent.observed(values, chosen)
+            arrays = self.spec.arrays
             for i, j in enumerate(arrays.owners):
                 moves = (draws[f"true[{arrays.columns[j]}]"][:, rows] - arrays.x[rows, j]) * arrays.multipliers[rows, i]
                 shifts = shifts + draws[self.spec.param_names[arrays.slopes[i]]][:, None] * moves
@@ -223,8 +229,11 @@ class GeeView(View):
         return Inputs(dict(zip(self.graph.names[cuts:], columns, strict=True)), [arrays.offset], others)
 
     def at_rows(self, rows: pd.DataFrame, fitted: Array, named: Named, shift: Tensor) -> AtRows:
-        basis, coded, params = self.graph.basis, self.spec.coded(rows), stacked(named, self.graph.names)
-        location, thresholds = constant(coded.offset), params[None, : basis.m]
+        basis = self.graph.basis
+        coded = self.spec.coded(rows)
+        params = stacked(named, self.graph.names)
+        location = constant(coded.offset)
+        thresholds = params[None, : basis.m]
         if coded.design.size:
             location = location + pt.dot(constant(coded.design), params[basis.common])
         if coded.nominal.size:
@@ -247,7 +256,8 @@ class LinearView(View):
 
     def inputs(self) -> Inputs:
         arrays, offset = self.graph.arrays, self.spec.design.offset
-        names, others = [self.spec.response.column, *arrays.columns], {"response": arrays.y + offset}
+        names = [self.spec.response.column, *arrays.columns]
+        others = {"response": arrays.y + offset}
         if isinstance(self.graph, LinesGraph):
             design, errors = self.graph.arrays.design, self.graph.arrays.errors
             if "proportional" in self.spec.options:
@@ -291,7 +301,8 @@ def _by_name(names: Sequence[str], vector: Tensor) -> Named:
 
 
 def _predicted(distribution: Distribution, shift: Tensor) -> dict[str, Tensor]:
-    (eta, given), response = distribution.shifted(shift[:, None]), distribution.response
+    eta, given = distribution.shifted(shift[:, None])
+    response = distribution.response
     values = {"link": response.linear(eta, given)[:, 0]}
     for each in response.predictions(eta, given, lambda at_one_point: at_one_point[:, 0]):
         values[each.keywords.get("kind", "response")] = each.values
@@ -323,7 +334,8 @@ def _readings(
     arrays: EivArrays | MismeasuredArrays, population: Sequence[str], response: str | None = None
 ) -> dict[str, Array]:
     """What a model with a population of true values reads of them."""
-    errors, replicated = arrays.errors, [arrays.columns[j] for j in arrays.stated_by("replicates")]
+    errors = arrays.errors
+    replicated = [arrays.columns[j] for j in arrays.stated_by("replicates")]
     found = _by_column("centred column", population, arrays.means.T[1:])
     if errors.stated is not None:
         found |= _by_column("stated variance", arrays.columns, errors.stated.T[1:])

@@ -97,7 +97,8 @@ def check(given: Given) -> int:
 def bootstrap(given: Given) -> int:
     from mle_reference.resampling.result import INTERVALS  # with joblib, which the other commands need not load
 
-    keywords, shown = o.keywords((o.RESAMPLE, *o.RUNS), given), o.keywords((o.INTERVAL, o.LEVEL), given)
+    keywords = o.keywords((o.RESAMPLE, *o.RUNS), given)
+    shown = o.keywords((o.INTERVAL, o.LEVEL), given)
     choose("bootstrap interval", shown.get("method", INTERVALS[0]), INTERVALS)
     _check_confidence(given)
     if given["null"] and shown:
@@ -123,7 +124,8 @@ def power(given: Given) -> int:
     check_paths(given)
     job = Job(given, planned)
     result = mle.power(job.plan or job.fit(), test[0] if len(test) == 1 else test, **keywords)
-    record, shown = {"family": job.model.family, "formula": job.model.formula, **result.to_dict()}, [result.summary()]
+    record = {"family": job.model.family, "formula": job.model.formula, **result.to_dict()}
+    shown = [result.summary()]
     if given["target"] is not None:
         try:
             needed = result.needed(given["target"])

@@ -54,7 +54,9 @@ def asked_tables(
     given: Given, data: pd.DataFrame, fit: Fit, posterior: Effects | None = None
 ) -> dict[str, pd.DataFrame]:
     """By name, in the order of `_HEADINGS`. Means, comparisons and effects are the posterior's where there is one."""
-    asked, settings, source = o.keywords(o.TABLES, given), o.keywords(o.TABLE_SETTINGS, given), posterior or fit
+    asked = o.keywords(o.TABLES, given)
+    settings = o.keywords(o.TABLE_SETTINGS, given)
+    source = posterior or fit
     level = o.keywords([o.LEVEL], given)
     if "at" in settings:
         settings["at"] = {name: _values(fit, name, texts) for name, texts in settings["at"].items()}

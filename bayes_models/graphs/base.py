@@ -214,7 +214,8 @@ class Graph(ABC, Generic[SpecT]):
         """The mode along whose axes a sandwich is taken, and any others, along which the model is trusted."""
         arrays: Any = getattr(self.spec, "arrays", None)
         if getattr(arrays, "many", False) and self.options.get("cov") != "opg":
-            (major, minor), weights = split(mode, self._thresholds), arrays.frequencies
+            major, minor = split(mode, self._thresholds)
+            weights = arrays.frequencies
             return major, minor * np.sqrt(weights @ weights / weights.sum() if arrays.sampled else 1)
         return mode, mode.axes[:, :0]
 

@@ -234,7 +234,8 @@ def _declare_ordered(
 ) -> dict[str, Tensor]:
     names, chosen = list(centres), [priors[name] for name in centres]
     shift_at = cache(lambda *weights: constant(0.0) + shift_of(dict(weights), others))  # thresholds mostly share one
-    shifts, zero = [shift_at(*centre.items()) for centre in centres.values()], constant(0.0)
+    shifts = [shift_at(*centre.items()) for centre in centres.values()]
+    zero = constant(0.0)
     # The vector is centred as a whole, so a member whose own prior has another centre is moved to that.
     back = pt.stack(
         [

@@ -28,7 +28,8 @@ def log_shares(z: Tensor) -> Tensor:
 
 def logp(thresholds: Tensor, alpha: float, mu: float, s: float) -> Tensor:
     """A term for each threshold. They add up to the joint log-density."""
-    z, count = (thresholds - np.float64(mu)) / np.float64(s), pt.cast(thresholds.shape[-1], "float64")
+    z = (thresholds - np.float64(mu)) / np.float64(s)
+    count = pt.cast(thresholds.shape[-1], "float64")
     shares, alpha = log_shares(z), np.float64(alpha)
     common = (alpha - 1) * shares[..., -1:] + pt.gammaln((count + 1) * alpha) - (count + 1) * special.gammaln(alpha)
     return (alpha - 1) * shares[..., :-1] - pt.softplus(z) - pt.softplus(-z) - np.log(s) + common / count

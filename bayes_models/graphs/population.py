@@ -36,7 +36,10 @@ class Population:
         self, arrays: "EivArrays | MismeasuredArrays", bounds: Mapping[str, Bounds], weights: Array | None = None
     ) -> None:
         self.shares = np.full(len(arrays.x), 1 / len(arrays.x)) if weights is None else weights / weights.sum()
-        self._arrays, self.names, self.bounds, at = arrays, tuple(bounds), dict(bounds), arrays.at
+        self._arrays = arrays
+        self.names = tuple(bounds)
+        self.bounds = dict(bounds)
+        at = arrays.at
         self.variances = [self.names[i] for i in np.diag(at.true_cov)]
         self.pairs = {self.names[at.true_cov[i, j]]: (i, j) for i, j in combinations(range(len(arrays.columns)), 2)}
         self.bounds |= dict.fromkeys([*self.variances, *(self.names[i] for i in at.error_var)], (0.0, np.inf))
@@ -73,8 +76,10 @@ class Population:
 
     def default_priors(self) -> dict[str, Prior]:
         """A variance is exponential about twice that of its variable, and so nearly flat where it can lie."""
-        arrays, priors = self._arrays, dict.fromkeys(self.pairs, ANY_CORRELATION)
-        reach, mean = np.linalg.norm(whitener(arrays.means, self.shares), axis=1), self.shares @ arrays.x
+        arrays = self._arrays
+        priors = dict.fromkeys(self.pairs, ANY_CORRELATION)
+        reach = np.linalg.norm(whitener(arrays.means, self.shares), axis=1)
+        mean = self.shares @ arrays.x
         sd = np.sqrt(self.shares @ (arrays.x - mean) ** 2)
         for j, column in enumerate(arrays.columns):
             for i, at in enumerate(arrays.at.gamma[:, j]):
@@ -122,7 +127,8 @@ class Population:
         """They are declared as correlations, which keeps them valid."""
         if not self.pairs:
             return {}
-        sources, values = [partial(self.correlation, name) for name in self.pairs], {}
+        sources = [partial(self.correlation, name) for name in self.pairs]
+        values = {}
         root = declare_correlations(unused("correlations"), [ANY_CORRELATION] * len(sources), sources)
         for name, (i, j) in self.pairs.items():
             scale = self.sd_product(name, variances)

@@ -39,9 +39,11 @@ class Replicates:
 
     def total(self, variance: Tensor, changes: Sequence[Tensor]) -> Tensor:
         """The sum of `log_density`, at a cost that does not grow with the rows."""
-        present, squares = self.shares * self.count[:, None], constant(self.squares.sum())
+        present = self.shares * self.count[:, None]
+        squares = constant(self.squares.sum())
         if changes:
-            change, bends = pt.stack(changes), np.diag(present.sum(axis=0)) - present.T @ self.shares
+            change = pt.stack(changes)
+            bends = np.diag(present.sum(axis=0)) - present.T @ self.shares
             squares += pt.dot(change, pt.dot(constant(bends), change) - 2 * self.deviations.sum(axis=0))
         freedom = constant((self.count - 1).sum())
         return -(freedom * (pt.log(variance) + constant(_LOG_2PI)) + squares / variance + np.log(self.count).sum()) / 2

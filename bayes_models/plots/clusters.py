@@ -48,8 +48,10 @@ def cluster_effects(
     """
     source, spec = source_of(result), spec_of(result)
     spec.random_effects(group)  # refuses a model that has none
-    table, levels = source.random_effects(group, level=level), spec.levels
-    name, effects = levels[depth_of(levels, group)].name, list(table["estimate"].columns)
+    table = source.random_effects(group, level=level)
+    levels = spec.levels
+    name = levels[depth_of(levels, group)].name
+    effects = list(table["estimate"].columns)
     if effect is not None:
         choose("random effect", effect, effects)
         effects = [effect]

@@ -57,7 +57,8 @@ def intervals(
         series["Posterior median and interval"] = table.to_numpy()
     first, last = next(iter(series.values())), list(series.values())[-1]
     usable = np.isfinite(first).all(axis=1)
-    centre, width = np.where(usable, first[:, 0], last[:, 0]), last[:, 2] - last[:, 1]
+    centre = np.where(usable, first[:, 0], last[:, 0])
+    width = last[:, 2] - last[:, 1]
     if standardise is None:
         standardise = len(series) > 1 and bool(np.nanmin(width) < 0.02 * (np.nanmax(last) - np.nanmin(last)))
     standardise = flag("standardise", standardise)
@@ -66,7 +67,8 @@ def intervals(
     handles = []
     for i, values in enumerate(series.values()):
         values = (values - centre[:, None]) / unit[:, None] if standardise else values
-        y, own = np.arange(len(chosen)) + 0.3 * (i - (len(series) - 1) / 2), i == len(series) - 1
+        y = np.arange(len(chosen)) + 0.3 * (i - (len(series) - 1) / 2)
+        own = i == len(series) - 1
         colour, fill, line = (ACCENT, ACCENT, 2.6) if own and posterior is not None else (INK, "white", 1.1)
         ax.hlines(y, values[:, 1], values[:, 2], colour, linewidth=line)
         ax.plot(values[:, 0], y, "s" if fill == ACCENT else "o", color=colour, markerfacecolor=fill, markersize=5)
@@ -96,7 +98,8 @@ def posteriors(result: Result, names: Names = None) -> Figure:
     Figure
     """
     posterior, fit = draws_of(result), fit_of(result)
-    chosen, draws = _chosen(result, posterior.record.names, names), posterior.draws
+    chosen = _chosen(result, posterior.record.names, names)
+    draws = posterior.draws
     modes = _modes(result)
     figure, axes = panels(len(chosen))
     shown: dict[str, Any] = {}
@@ -131,7 +134,8 @@ def traces(result: Result, names: Names = None) -> Figure:
     Figure
     """
     posterior = draws_of(result)
-    chosen, draws = _chosen(result, posterior.record.names, names), posterior.draws
+    chosen = _chosen(result, posterior.record.names, names)
+    draws = posterior.draws
     chains, length = posterior.record.shape
     diverged = np.flatnonzero(posterior.record.statistics["diverging"])
     figure, axes = panels(len(chosen), size=(3.2, 1.7))
@@ -160,7 +164,9 @@ def ranks(result: Result, names: Names = None) -> Figure:
     Figure
     """
     posterior = draws_of(result)
-    chosen, draws, bins = _chosen(result, posterior.record.names, names), posterior.draws, 20
+    chosen = _chosen(result, posterior.record.names, names)
+    draws = posterior.draws
+    bins = 20
     chains, length = posterior.record.shape
     figure, axes = panels(len(chosen), size=(3.0, 1.0 + 0.25 * chains))
     for ax, name in zip(axes, chosen, strict=True):
@@ -195,14 +201,17 @@ def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> F
     from bayes_models.posterior.graph_draws import known, prior_parameters  # which loads PyMC
 
     posterior = draws_of(result)
-    chosen, after = _chosen(result, posterior.record.names, names), posterior.draws
+    chosen = _chosen(result, posterior.record.names, names)
+    after = posterior.draws
     drawn = prior_parameters(posterior.model, known(posterior.priors), _PRIOR_DRAWS, generator(seed), exact=False)
     before, (figure, axes) = pd.DataFrame(drawn, columns=after.columns), panels(len(chosen))
     for ax, name in zip(axes, chosen, strict=True):
         # The prior's middle 90% is shown as far as that leaves the posterior a sixth of the axis.
-        (low, high), (first, last) = after[name].quantile([0.002, 0.998]), before[name].quantile([0.05, 0.95])
+        low, high = after[name].quantile([0.002, 0.998])
+        first, last = before[name].quantile([0.05, 0.95])
         ends = np.clip(first, low - 2.5 * (high - low), low), np.clip(last, high, high + 2.5 * (high - low))
-        least, most = min(before[name].min(), after[name].min()), max(before[name].max(), after[name].max())
+        least = min(before[name].min(), after[name].min())
+        most = max(before[name].max(), after[name].max())
         grid = np.linspace(max(ends[0] - 0.1 * (high - low), least), min(ends[1] + 0.1 * (high - low), most), 300)
         area = ax.fill_between(grid, _density(after[name].to_numpy(), grid, least, most), color=BAND, edgecolor=ACCENT)
         (line,) = ax.plot(grid, _density(before[name].to_numpy(), grid, least, most), color=INK, linestyle=LINES[1])

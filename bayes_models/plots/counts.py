@@ -142,13 +142,16 @@ def rootogram(result: Result, responses: Names = None, *, ax: Axes | None = None
     Figure
     """
     spec, rng = _spec(result), generator(seed)
-    arrays, chosen, draws = spec.arrays, _chosen(spec, responses), _parameter_draws(result, 40)
+    arrays = spec.arrays
+    chosen = _chosen(spec, responses)
+    draws = _parameter_draws(result, 40)
     laws = [fitted_law(cast(RegressionSpec, result.model.spec), params) for params in draws]
     figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
         one, seen = arrays.only(j), arrays.observed[:, j]
         edges = _edges(one.counts[:, 0], 20)
-        at, observed = np.arange(len(edges)), np.bincount(_bins(one.counts[:, 0], edges), one.weights)
+        at = np.arange(len(edges))
+        observed = np.bincount(_bins(one.counts[:, 0], edges), one.weights)
         moments = [_bin_moments(law.take(seen, [j]), one.weights, edges) for law in laws]
         means, variances = np.array(moments).transpose(1, 0, 2)
         expected = np.sqrt(means.mean(axis=0))
@@ -193,7 +196,8 @@ def joint_counts(
     Figure
     """
     spec, rng = _spec(result), generator(seed)
-    arrays, pair = spec.arrays, _chosen(spec, responses)[: 2 if responses is None else None]
+    arrays = spec.arrays
+    pair = _chosen(spec, responses)[: 2 if responses is None else None]
     seen = arrays.observed[:, pair].all(axis=1)
     if len(pair) != 2 or not seen.any():
         raise InputError("This plot needs two counts, and rows that have both. For one count, use rootogram.")

@@ -163,7 +163,8 @@ def _scatter(ax: Axes, spec: Spec, x: Array, y: Array, lines: Array, jitter: flo
         y = y + rng.uniform(-1, 1, len(y)) * (0.03 if spec.ratings() is None else 0.15)
     top = max(top, np.quantile(y, _TALLEST))
     beyond = (y > top) & (y.max() - top > (top - y.min()) / 2)
-    alpha, sizes = float(np.clip(6 / np.sqrt(len(y)), 0.12, 0.55)), np.clip(14 * weights / weights.mean(), 3, 120)
+    alpha = float(np.clip(6 / np.sqrt(len(y)), 0.12, 0.55))
+    sizes = np.clip(14 * weights / weights.mean(), 3, 120)
     for k in np.unique(lines):
         look, own = look_of(k), (lines == k) & ~beyond
         ax.scatter(

@@ -29,7 +29,8 @@ def wrapped(value: object, width: int = 22, lines: int = 3) -> str:
 def name_places(ax: Axes, values: Iterable[object], room: int = 60) -> None:
     """Label the places 0, 1, ... of the x axis, which is about ``room`` letters wide."""
     values = list(values)
-    width, texts = room // len(values), [text_of(value) for value in values]
+    width = room // len(values)
+    texts = [text_of(value) for value in values]
     fits = all(
         len(textwrap.wrap(text, max(width, 1))) <= 4 and max(map(len, text.split() or [""])) <= width for text in texts
     )

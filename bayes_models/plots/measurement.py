@@ -38,7 +38,8 @@ def true_values(result: Result, column: str | None = None, *, level: float = 0.9
     Figure
     """
     source, j, name = chosen(result, column)
-    measured, (estimate, lower, upper) = source.spec.x[:, j], predicted_true(source, name, level)
+    measured = source.spec.x[:, j]
+    estimate, lower, upper = predicted_true(source, name, level)
     figure, ax = panel(ax)
     scatter(ax, measured, estimate)
     handles: list[Any] = []
@@ -94,7 +95,8 @@ def error_sensitivity(
         choose("keyword", keyword, list(_WORDS))
     table = fit.sensitivity(name, **values).sort_index()
     way = table.index.name.partition("[")[0]
-    estimate, half = table[coefficient], fit.estimate.critical(level) * table[f"se[{coefficient}]"]
+    estimate = table[coefficient]
+    half = fit.estimate.critical(level) * table[f"se[{coefficient}]"]
 
     figure, ax = panel(ax)
     band = ax.fill_between(table.index, estimate - half, estimate + half, color=BAND, linewidth=0)

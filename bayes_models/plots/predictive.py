@@ -100,11 +100,13 @@ def predictive_check(
     if not isinstance(result, Model):
         fit_of(result)
     model = result if isinstance(result, Model) else result.model
-    spec, response = model.spec, model.spec.responses[0] if response is None else response
+    spec = model.spec
+    response = model.spec.responses[0] if response is None else response
     choose("response", response, spec.responses)
     statistic = None if stat is None else _statistic(spec, response, stat)
     source, tables = _simulated(result, model, flag("prior", prior), priors, whole_number("draws", draws), seed)
-    studies, title = _studies(spec, tables, response, by), by if isinstance(by, str) else getattr(by, "name", "")
+    studies = _studies(spec, tables, response, by)
+    title = by if isinstance(by, str) else getattr(by, "name", "")
     if statistic is None:
         return _distributions(spec, studies, response, title, source, ax)
     function, name = statistic
@@ -234,7 +236,8 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
     bins, labels = _categories(spec, studies, response) or _binned(studies.values)
     weights = np.ones(bins.shape[1]) if spec.survey is None else spec.row_weights
     figure, axes = panels_or(ax, len(studies.names), (4.0, 3.0), even_columns(len(studies.names)), (6.0, 3.8))
-    places, slanted = np.arange(len(labels)), {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    places = np.arange(len(labels))
+    slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     for k, (each, name) in enumerate(zip(axes, studies.names, strict=True)):
         own = (bins >= 0) & (studies.groups == k)
         counts = np.array([np.bincount(row[at], weights[at], len(labels)) for row, at in zip(bins, own, strict=True)])
@@ -260,7 +263,8 @@ def _categories(spec: Spec, studies: _Studies, response: str) -> tuple[Array, li
     ratings = spec.ratings()
     if ratings is None or response != ratings.response.name or ratings.response.many:
         return None
-    labels, codes = list(map(label, ratings.response.declared)), studies.values.astype(int) - 1
+    labels = list(map(label, ratings.response.declared))
+    codes = studies.values.astype(int) - 1
     if ratings.censored is not None:
         codes = codes + len(labels) * (numbers(studies.table[spec.responses[1]]) == 1).reshape(codes.shape)
         labels += [f"censored at {name}" for name in labels]

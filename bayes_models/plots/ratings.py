@@ -97,9 +97,11 @@ def category_probabilities(
         panel.set_ylim(0, top)
     if by and ax is None:
         figure.suptitle(conditions(model, held, kind), size="medium")
-    handles, names = handles[::-1], [wrapped(category) for category in table["estimate"].columns[::-1]]
+    handles = handles[::-1]
+    names = [wrapped(category) for category in table["estimate"].columns[::-1]]
     if observed:
-        handles, names = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)], [*names, "observed"]
+        handles = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)]
+        names = [*names, "observed"]
     legend_beside(axes, handles, names, wrapped(spec.responses[0]))
     return figure
 

@@ -64,7 +64,8 @@ def forest(
     kinds = list(dict.fromkeys(source.spec.ratio_name for source in sources.values()))
     if None in kinds and len(kinds) > 1:
         raise InputError("Some of these results have ratios and others have none, so they cannot share an axis.")
-    words, logarithmic = check_labels(labels, [source.spec for source in sources.values()]), None not in kinds
+    words = check_labels(labels, [source.spec for source in sources.values()])
+    logarithmic = None not in kinds
     tables = {name: _table(source, words, level) for name, source in sources.items()}
     rows = _rows(pd.concat(tables.values()), names)
     figure, ax = panel(ax, (7.6, 1.1 + 0.3 * several + len(rows) * (0.14 + 0.2 * len(tables))))
@@ -123,7 +124,8 @@ def _table(source: Any, words: Mapping[str, str], level: float) -> pd.DataFrame:
         table = source.table(level=level).rename(columns={"median": "estimate"})
     else:
         table = source.conf_int(level=level).assign(estimate=source.params)
-    names, text = [parameter.name for parameter in own], parameter_labels(spec, words)
+    names = [parameter.name for parameter in own]
+    text = parameter_labels(spec, words)
     table = pd.DataFrame(table).loc[names, ["estimate", "lower", "upper"]]
     table["unbounded"] = [caveats_of(source).status.get(name) == "unbounded" for name in names]
     table.loc[table["unbounded"], "estimate"] = np.nan

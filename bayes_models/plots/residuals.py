@@ -56,11 +56,13 @@ def quantile_residuals(
         raise InputError(f"{spec.title} has no quantile residuals. See true_value_residuals.")
     names = spec.outcomes if responses is None else column_names("response", responses, spec.outcomes)
     given = [] if against is None else against if isinstance(against, list | tuple) else [against]
-    rows, scale = repeated_rows(spec), None if spec.ratings() is None else "score"
+    rows = repeated_rows(spec)
+    scale = None if spec.ratings() is None else "score"
     columns = [aligned_column(spec, each).iloc[rows] for each in given]
     residuals = pd.DataFrame(fit.quantile_residuals(seed)).to_numpy()
     fitted = pd.DataFrame(fit.predict(scale=scale, **spec.averaging)).to_numpy()[rows]
-    weights, each = (spec.row_weights / spec.frequencies)[rows], 2 + len(columns)
+    weights = (spec.row_weights / spec.frequencies)[rows]
+    each = 2 + len(columns)
     figure, axes = panels_or(None, each * len(names), (3.8, 2.9), columns=each if each < 4 or len(names) > 1 else 2)
     for name, start in zip(names, range(0, len(axes), each), strict=True):
         j = spec.responses.index(name)
@@ -207,17 +209,20 @@ def _cloud(ax: Axes, column: pd.Series, residuals: Array, weights: Array, *, lev
         if len(values) > 60:
             raise InputError(f"{column.name} has {len(values):,} levels, too many to plot the residuals against.")
         slices = codes_of(column, values)
-        x, shown = slices.astype(float), slices + generator(0, "jitter").uniform(-0.22, 0.22, len(slices))
+        x = slices.astype(float)
+        shown = slices + generator(0, "jitter").uniform(-0.22, 0.22, len(slices))
         name_places(ax, values, 36)
     else:
         x = shown = numbers(column)
         count = int(np.clip(len(x) // 25, 3, 10))
         slices = np.unique(np.searchsorted(np.quantile(x, np.arange(1, count) / count), x), return_inverse=True)[1]
-    kept, sizes = np.argsort(residuals)[_thinned(residuals)], np.bincount(slices, weights)
+    kept = np.argsort(residuals)[_thinned(residuals)]
+    sizes = np.bincount(slices, weights)
     ax.axhspan(-1.96, 1.96, color=BAND, alpha=0.5, lw=0)
     ax.axhline(0, color=GREY, lw=0.8)
     ax.scatter(shown[kept], residuals[kept], alpha=0.35, **_dots(len(x)))
-    centres, means = np.bincount(slices, weights * x) / sizes, np.bincount(slices, weights * residuals) / sizes
+    centres = np.bincount(slices, weights * x) / sizes
+    means = np.bincount(slices, weights * residuals) / sizes
     errors = np.sqrt(np.bincount(slices, weights**2)) / sizes
     ax.errorbar(centres, means, 2 * errors, color=ACCENT, fmt="o" if levels else "o-", ms=4, lw=1.4, zorder=4)
     ax.set_xlabel(wrapped(column.name, 40))

@@ -88,6 +88,7 @@ def central_fit(result: object) -> Fit:
     fit = fit_of(result)
     if (posterior := posterior_of(result)) is None:
         return fit
-    model, medians = posterior.model, np.median(parameters_of(posterior), axis=0)
+    model = posterior.model
+    medians = np.median(parameters_of(posterior), axis=0)
     certain = Covariance.of(np.zeros((len(medians), len(medians))))
     return type(model).fit_class(model, Estimate(model.param_names, medians, certain, np.nan, True, (), {}))

@@ -79,7 +79,8 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
         )
         handles.append(bars[0])
         for row in np.flatnonzero(values[:, k] > 0.075 * span):
-            dark, box = np.mean(fill[:3]) < 0.5, {"facecolor": fill, "linewidth": 0, "pad": 1}
+            dark = np.mean(fill[:3]) < 0.5
+            box = {"facecolor": fill, "linewidth": 0, "pad": 1}
             where = starts[row, k] + values[row, k] / 2, float(row)
             colour = "white" if dark else INK
             panel.text(*where, f"{values[row, k]:.0%}", ha="center", va="center", size=8, color=colour, bbox=box)

@@ -37,7 +37,8 @@ def draw_groups(draws: Draws) -> dict[str, xr.Dataset]:
     for name, latent in draws.latent.items():
         axes = {free_name(axis, variables): coordinate(index) for axis, index in latent.axes.items()}
         first = _DRAW if latent.values.shape[1] == draws.shape[1] else ("chain", "latent_draw")
-        variables[variable_name(name)], coords = ((*first, *axes), latent.values), coords | axes
+        variables[variable_name(name)] = ((*first, *axes), latent.values)
+        coords = coords | axes
     return {"posterior": xr.Dataset(variables, coords), "sample_stats": statistics}
 
 
@@ -82,7 +83,8 @@ def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool | None
 
 def _free_variables(built: pm.Model, named: Numbers, draws: Draws) -> xr.Dataset:
     """Those that follow from the draws. Many copies of weighted clusters are too large to keep."""
-    found, room = {}, max(MOST_FURTHER, *(np.size(values) for values in named.values()))
+    found = {}
+    room = max(MOST_FURTHER, *(np.size(values) for values in named.values()))
     for variable in built.free_RVs:
         size = math.prod(len(built.coords[dim]) for dim in built.named_vars_to_dims.get(variable.name, ()))
         if size * len(draws.params) <= room:
@@ -127,7 +129,8 @@ def _with_draws(
     rng: np.random.Generator,
 ) -> dict[str, xr.Dataset]:
     """The groups that ArviZ's predictive and prior plots need, in a layout in which one response matches its score."""
-    response, shape = response_of(built), tuple(groups["posterior"].sizes[axis] for axis in _DRAW)
+    response = response_of(built)
+    shape = tuple(groups["posterior"].sizes[axis] for axis in _DRAW)
     found = {"observed_data": groups["observed_data"][[response.name]]}
 
     def draws_of(variables: list[Tensor], given: Numbers, shape: tuple[int, ...]) -> xr.Dataset:

@@ -24,7 +24,8 @@ class AddedTerm(DrawnEffects):
         return super()._across(quantities)
 
     def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:
-        rows, mu = tables[0], Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
+        rows = tables[0]
+        mu = Scope(self.spec.param_names, self.spec.responses, self.spec.data.columns).mu
         if rows is not self.spec.data or how or mu not in self.record.latent:
             return super()._predictor(tables, scale, **how)
         own, ratings = self.spec.predictor(rows), self.spec.ratings()

@@ -46,10 +46,8 @@ def prior_parameters(model: Model, given: Any, count: int, rng: np.random.Genera
     if len(priors) == len(graph.names):
         return graph.prior_draws(priors, count, rng)
     names, whole = dict.fromkeys([*graph.names, *priors]), built(graph, priors)
-    variables, count = (
-        [whole[variable_name(name)] for name in names],
-        count if exact else min(count, _MOST_HIERARCHICAL),
-    )
+    variables = [whole[variable_name(name)] for name in names]
+    count = count if exact else min(count, _MOST_HIERARCHICAL)
     table = np.column_stack(pm.draw(variables, count, random_seed=int(rng.integers(2**31))))
     return table[graph.allowed(table[:, : len(graph.names)])]
 
@@ -95,7 +93,9 @@ def for_new_rows(
     model: Model, priors: Priors, named: Numbers, new: pd.DataFrame, rng: np.random.Generator
 ) -> pd.DataFrame:
     """See `Posterior.predictive`. ``named`` are the chosen draws."""
-    graph, spec, count = graph_of(model), model.spec, len(next(iter(named.values())))
+    graph = graph_of(model)
+    spec = model.spec
+    count = len(next(iter(named.values())))
     require_few(count, len(new))
     whole = built(graph, priors)
     if not len(new):

@@ -48,7 +48,8 @@ class _Claim(NamedTuple):
 
 def hypothesis_table(spec: Spec, record: Draws, hypothesis: Any, level: float) -> pd.DataFrame:
     """See `Posterior.hypothesis`."""
-    tail, texts = tail_probability(level), [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    tail = tail_probability(level)
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if not (isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(t, str) for t in texts)):
         claims = _linear(spec, record, hypothesis)
     else:

@@ -27,7 +27,8 @@ from mle_reference.results.fit import Fit
 
 def imported(graph: Graph, idata: Any, priors: Any) -> tuple[Priors, Draws, list[Note]]:
     """See `Posterior.from_idata`."""
-    model, chosen = graph.model, {} if priors is None else graph.priors(priors)
+    model = graph.model
+    chosen = {} if priors is None else graph.priors(priors)
     record = _draws_from(graph, idata, [*graph.optional_priors(), *chosen])
     if absent := [name for name in chosen if name not in record.names]:
         raise InputError(f"These draws lack {listing(absent)}, so they were not drawn under these priors.")
@@ -70,7 +71,8 @@ def _draws_from(graph: Graph, idata: Any, others: list[str]) -> Draws:
 def _with_added_term(graph: Graph, idata: Any, record: Draws) -> Draws | None:
     """The record with any draws of the fitted rows' mean, if the sampled graph's predictor was not the model's own."""
     groups, scope, own = groups_of(idata), graph.scope, built(graph, {})
-    posterior, marked = groups["posterior"], _find(groups.get("constant_data", xr.Dataset()), scope.marker)
+    posterior = groups["posterior"]
+    marked = _find(groups.get("constant_data", xr.Dataset()), scope.marker)
 
     def by_row(name: str) -> str | None:
         """The graph's own variable, whose name gave way if the user's block had it already."""
@@ -101,7 +103,8 @@ def _is_own(drawn: xr.DataArray, eta: Tensor, own: pm.Model, posterior: xr.Datas
     known = {each: value_of(each, named) for each in own.free_RVs if each in needed}
     if any(value is None for value in known.values()):
         return True
-    expected, found = fold(eta, cast("dict[Any, Array]", known)), drawn.isel(chain=0, draw=0).to_numpy()
+    expected = fold(eta, cast("dict[Any, Array]", known))
+    found = drawn.isel(chain=0, draw=0).to_numpy()
     return expected.shape == found.shape and np.allclose(found, expected, 1e-5, 1e-5 * np.abs(expected).max())
 
 

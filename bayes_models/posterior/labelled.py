@@ -24,7 +24,8 @@ def labelled_draws(quantity: Quantity, values: Array, name: str, along: str | No
     axes = {along: coordinate(quantity.index)} if along else {}
     members: dict[str, tuple[str, Array]] = {}
     for span in () if along else _crossed(keys, titles):
-        levels, names = keys.iloc[:, span].drop_duplicates(), titles[span.start : span.stop]
+        levels = keys.iloc[:, span].drop_duplicates()
+        names = titles[span.start : span.stop]
         pair = tuple(names) == _PAIR
         axis = free_name("pair" if pair else ", ".join(names), axes)
         axes[axis] = coordinate(pd.Index(levels.iloc[:, 0]))

@@ -43,7 +43,9 @@ def response_values(spec: Spec, table: pd.DataFrame, name: str) -> tuple[Array, 
 
     A rating with few values is its score, a binomial response its successes, and a transformed one is as modelled.
     """
-    ratings, successes, own = spec.ratings(), getattr(spec, "successes", None), getattr(spec, "response", None)
+    ratings = spec.ratings()
+    successes = getattr(spec, "successes", None)
+    own = getattr(spec, "response", None)
     if ratings is not None and name == ratings.response.name:
         codes = codes_of(table[name], ratings.response.declared)
         return ratings.response.values[codes] if ratings.response.measured else 1.0 + codes, 1.0

@@ -112,7 +112,8 @@ class DrawnEffects(Effects):
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
         tail, parts, signs, start = tail_probability(level), [], [], 0
         for values in self._runs(quantity):
-            ordered, rows = np.sort(values, axis=0), slice(start, start := start + values.shape[1])
+            ordered = np.sort(values, axis=0)
+            rows = slice(start, start := start + values.shape[1])
             estimate = self._centre(quantity, values, ordered)
             if quantity.along_latent and not quantity.given_latent:
                 for own, value in zip(ordered, self._each_drawn(quantity), strict=True):

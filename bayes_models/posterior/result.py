@@ -178,7 +178,8 @@ class Posterior(ParameterTables, AddedTerm):
         require_no_term(self.notes)
         if new is None:
             require_one_table(self, "predictive without ``new=``")
-        rng, record = generator(seed), self.record if new is None else self.record.with_latent
+        rng = generator(seed)
+        record = self.record if new is None else self.record.with_latent
         possible = np.flatnonzero(graph_of(self.model).allowed(record.params))
         if not len(possible):
             raise InputError("In every draw the thresholds cross, so nothing can be simulated.")
@@ -211,10 +212,8 @@ class Posterior(ParameterTables, AddedTerm):
                 f"Each table gave {listing(map(readable, bases))} a basis of its own, so the draws do not mean the "
                 "same. State its knots, or its centre and scale, in the formula, and sample again."
             )
-        record, notes = (
-            joined_draws([own.record for own in each]),
-            gathered_notes([own.notes for own in each], "posterior"),
-        )
+        record = joined_draws([own.record for own in each])
+        notes = gathered_notes([own.notes for own in each], "posterior")
         finding = f"These are the joined draws of {len(each)} imputed tables, under priors such as the first table's."
         settings = {**self.settings, **dict(zip(("chains", "draws"), record.shape, strict=True))}
         return Posterior(self.model, None, self.priors, (Note(finding, "pooled"), *notes), settings, record, models)
@@ -309,5 +308,6 @@ def sampler_facts(posterior: Posterior) -> list[tuple[str, str]]:
 
 def prior_section(posterior: Posterior) -> Section:
     """A summary's list of the priors."""
-    names, priors = shown_parameters(posterior.model.spec, list(posterior.priors)), posterior.priors
+    names = shown_parameters(posterior.model.spec, list(posterior.priors))
+    priors = posterior.priors
     return Section("Priors", facts=[*{"thresholds" if priors[n].joint else n: repr(priors[n]) for n in names}.items()])

@@ -75,7 +75,8 @@ def loo(model: Model, draws: Draws, unit: str | None, widened: bool) -> Loo:
     values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)
-    each, weights = special.logsumexp(log_weights + values, axis=1), scorer.weights
+    each = special.logsumexp(log_weights + values, axis=1)
+    weights = scorer.weights
     fitted = special.logsumexp(values, axis=1) - np.log(values.shape[1])
     if (doubtful := k > 0.7).any():
         notes.append(

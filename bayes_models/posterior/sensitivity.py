@@ -39,8 +39,10 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
     if joint := {name: chosen for name, chosen in priors.items() if chosen.joint}:  # its weight in rows is doubled
         none = {name: replace(chosen, arguments={**chosen.arguments, "alpha": 1e-12}) for name, chosen in joint.items()}
         log_prior -= np.sum([*log_priors(graph, {**priors, **none}, named, ()).values()], axis=0)
-    log_prior, standard = log_prior - np.mean(log_prior), (draws - draws.mean()) / draws.std()
-    shift, change = standard.mul(log_prior, axis=0).mean(), (standard**2).mul(log_prior, axis=0).mean() / 2
+    log_prior = log_prior - np.mean(log_prior)
+    standard = (draws - draws.mean()) / draws.std()
+    shift = standard.mul(log_prior, axis=0).mean()
+    change = (standard**2).mul(log_prior, axis=0).mean() / 2
     table = pd.DataFrame({"prior": pd.Series(priors).map(repr), "shift": shift, "sd_change": change})
     table["matters"] = (shift.abs() > NOTABLE) | (change.abs() > NOTABLE)
     return table.loc[list(draws.columns)].rename_axis("parameter")
@@ -54,7 +56,8 @@ def log_priors(graph: Graph, priors: Priors, draws: Numbers, names: Iterable[str
         program = prepare({rising: (len(joint),)}, [], [priors[joint[0]].logp(rising)])
         found |= zip(joint, program.outputs(np.column_stack([values[name] for name in joint]))[0].T, strict=True)
     for name in (name for name in (priors if names is None else names) if not priors[name].joint):
-        value, parents = pt.dscalar(), {key: pt.dscalar() for key in priors[name].parents}
+        value = pt.dscalar()
+        parents = {key: pt.dscalar() for key in priors[name].parents}
         program = prepare(dict.fromkeys([value, *parents.values()], ()), [], [priors[name].logp(value, parents)])
         (found[name],) = program.outputs(np.column_stack([values[name], *(draws[key] for key in parents)]))
     return found

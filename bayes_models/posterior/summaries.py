@@ -26,7 +26,8 @@ def centre(draws: Array, *, log: bool = False, categories: int = 0, ordered: Arr
     medians[np.isnan(ordered[-1])] = np.nan
     if categories > 1 and len(draws) > 1 and not len(medians) % categories:
         ordered = ordered.reshape(len(draws), -1, categories)
-        totals, ranges = draws.reshape(ordered.shape).sum(axis=2), (ordered[-1] - ordered[0]).max(axis=1)
+        totals = draws.reshape(ordered.shape).sum(axis=2)
+        ranges = (ordered[-1] - ordered[0]).max(axis=1)
         fixed = np.ptp(totals, axis=0) < 1e-6 * ranges + 1e-14 * np.abs(totals[0])
         medians.reshape(-1, categories)[fixed] = _with_total(ordered, totals.mean(axis=0))[fixed]
     return medians.reshape(draws.shape[1:])

@@ -29,7 +29,8 @@ class Count(Response):
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         means, variances = self.moments(eta, given)
-        one, positive = pt.exp(self.logp(np.array(1), eta, given)), -pt.expm1(self.log_zero(eta, given))
+        one = pt.exp(self.logp(np.array(1), eta, given))
+        positive = -pt.expm1(self.log_zero(eta, given))
         return [
             Predicted({}, average(means)),
             Predicted({"kind": "variance"}, average(variances + (means - average(means)[:, None]) ** 2)),

@@ -46,7 +46,9 @@ class Cumulative(Rating):
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         kind, logp = self.kinds(y, given).flat[0], self.logp(y, eta, given)
-        edge, first, second = self._bound(y - (kind == _HIGHEST), eta, given), constant(0.0), constant(0.0)
+        edge = self._bound(y - (kind == _HIGHEST), eta, given)
+        first = constant(0.0)
+        second = constant(0.0)
         ends = [(-1 if kind == _HIGHEST else 1, edge)]
         if kind == _MIDDLE:  # rounded just as in `logp`, or in a far tail the ratio would be lost
             ends.append((-1, edge - self._width(y, given)[0]))
@@ -82,7 +84,8 @@ class Cumulative(Rating):
         return (self._threshold(cut, given) - eta) * sharpness_of(given)
 
     def _threshold(self, cut: Array, given: Given) -> Tensor:
-        thresholds, row = given["thresholds"], np.arange(len(cut)).reshape(cut.shape)
+        thresholds = given["thresholds"]
+        row = np.arange(len(cut)).reshape(cut.shape)
         return take(thresholds.flatten(), cut if thresholds.broadcastable[0] else row * self.cuts + cut)
 
     def _width(self, y: Array, given: Given) -> tuple[Tensor, Tensor | None]:
@@ -95,7 +98,8 @@ class Cumulative(Rating):
         return pt.maximum(self._threshold(y, given) - self._threshold(y - 1, given), 0) * sharpness_of(given), None
 
     def _logp_of_any(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
-        thresholds, cuts = given["thresholds"], (pt.clip(cut, 0, self.cuts - 1).astype("int64") for cut in (y, y - 1))
+        thresholds = given["thresholds"]
+        cuts = (pt.clip(cut, 0, self.cuts - 1).astype("int64") for cut in (y, y - 1))
         if thresholds.broadcastable[0]:
             own = [thresholds.flatten()[cut] for cut in cuts]
         else:

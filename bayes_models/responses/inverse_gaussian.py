@@ -37,7 +37,10 @@ class InverseGaussian(MixedPoisson):
 
     def slope_and_curvature(self, y: Array, eta: Tensor, given: Given) -> tuple[Tensor, Tensor]:
         """log μ moves log r at the rate q = τμ/r². The curvature's large terms all have one sign, so none cancel."""
-        most, counts, mean, tau = int(y.max()), constant(y), pt.exp(eta), given["tau"]
+        most = int(y.max())
+        counts = constant(y)
+        mean = pt.exp(eta)
+        tau = given["tau"]
         r2 = 1 + 2 * tau * mean
         q, r = tau * mean / r2, pt.sqrt(r2)
         if most <= _SMALL:
@@ -171,7 +174,8 @@ def logp_of(counts: Array, means: Tensor, log_means: Tensor, tau: Tensor) -> Ten
 def joint_logp(value: Tensor, mu: Tensor, tau: Tensor) -> Tensor:
     """For any counts, of which those along the last axis share a factor."""
     value, means = pt.broadcast_arrays(pt.cast(value, "float64"), mu)
-    whole, possible = (value >= 0) & pt.eq(value, pt.floor(value)), (means > 0) | pt.eq(value, 0)
+    whole = (value >= 0) & pt.eq(value, pt.floor(value))
+    possible = (means > 0) | pt.eq(value, 0)
     counts, log_means = pt.switch(whole, value, 0), pt.log(pt.switch(means > 0, means, 1))
     means = pt.switch(possible, means, 1)
     small = counts.sum(axis=-1) <= _SMALL

@@ -12,7 +12,8 @@ from bayes_models.responses.count import Count, MixedPoisson
 # Central differences of the fourth order, which are good to about nine digits.
 _STEP = 0.01
 _SHIFTS = _STEP * np.array([-2, -1, 0, 1, 2])
-_SLOPE, _BEND = np.array([1, -8, 0, 8, -1]) / (12 * _STEP), np.array([-1, 16, -30, 16, -1]) / (12 * _STEP**2)
+_SLOPE = np.array([1, -8, 0, 8, -1]) / (12 * _STEP)
+_BEND = np.array([-1, 16, -30, 16, -1]) / (12 * _STEP**2)
 
 
 class LinearVariance(Count):

@@ -53,7 +53,8 @@ class Mismeasured:
 
     def mode(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """How far η peaks above its mean. About there the log-probability of a step s is pull·s − curvature·s²/2."""
-        centre, (response, eta, given) = self._centre(shift), self.exact.distribution
+        centre = self._centre(shift)
+        response, eta, given = self.exact.distribution
         variance, step = self._variance(centre), constant(0.0)
         if response.continuous:  # its mean serves, and needs no steps of a length in η's own units
             step = variance * self.slope_and_curvature(shift)[0]

@@ -21,7 +21,8 @@ class Normal(Response):
     def logp(self, y: Tensor, eta: Tensor, given: Given) -> Tensor:
         sd, side = pt.sqrt(given["variance"]), given.get("side", np.zeros(1))
         z = (eta - y) / sd
-        density, tail = links.log_pdf("probit", z) - pt.log(sd), links.log_cdf("probit", side * z)
+        density = links.log_pdf("probit", z) - pt.log(sd)
+        tail = links.log_cdf("probit", side * z)
         if isinstance(side, np.ndarray):
             return tail if side.any() else density
         return pt.switch(pt.eq(side, 0), density, tail)

@@ -20,7 +20,8 @@ class Rating(Response):
     ordered = False  # whether the thresholds must rise
 
     def __init__(self, link: str, cuts: int) -> None:
-        self.link, self.cuts, self.latent_variance = link, cuts, links.variance(link)
+        self.link, self.cuts = link, cuts
+        self.latent_variance = links.variance(link)
         self.ratio_sign = -1 if link == "cloglog" else 1  # a higher rating is a later event, and so a lower hazard
 
     @abstractmethod

@@ -38,8 +38,11 @@ class Sequential(Rating):
 
         At the other cuts the bound is put to 0, since a far one could make an infinity that is then multiplied by 0.
         """
-        bounds, cuts, code = bounds_of(eta, given), np.arange(self.cuts), pt.as_tensor(y)[..., None]
+        bounds = bounds_of(eta, given)
+        cuts = np.arange(self.cuts)
+        code = pt.as_tensor(y)[..., None]
         seen = pt.neq(y, given.get("ceiling", self.cuts))[..., None]
         on, stop = code > cuts, pt.eq(code, cuts) & seen
-        passed, last = bounds * on, (bounds * stop).sum(axis=-1, keepdims=True)
+        passed = bounds * on
+        last = (bounds * stop).sum(axis=-1, keepdims=True)
         return [(1, on, passed, links.log_sf(self.link, passed)), (-1, seen, last, links.log_cdf(self.link, last))]

@@ -26,7 +26,9 @@ class SeveralCounts(Response):
     multivariate = True
 
     def __init__(self, count: MixedPoisson, size: int) -> None:
-        self.count, self.size, self.name, self.cost = count, size, count.name, count.cost * size
+        self.count, self.size = count, size
+        self.name = count.name
+        self.cost = count.cost * size
 
     @abstractmethod
     def variances(self, given: Given) -> tuple[Tensor, Tensor]:
@@ -35,7 +37,8 @@ class SeveralCounts(Response):
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         (whole, shared), log_means = self.variances(given), _log_means(eta, given)
         mean, variance, *others = self.count.predictions(log_means, {"tau": whole}, average)
-        means, (one, other) = pt.exp(log_means), np.transpose(list(islice(combinations(range(self.size), 2), _PAIRS)))
+        means = pt.exp(log_means)
+        one, other = np.transpose(list(islice(combinations(range(self.size), 2), _PAIRS)))
         apart = means - mean.values[:, None]
         covariance = average(shared * means[..., one] * means[..., other] + apart[..., one] * apart[..., other])
         correlation = covariance / pt.sqrt(variance.values[:, one] * variance.values[:, other])
@@ -97,7 +100,8 @@ class Independent(SeveralCounts):
 
     def predictions(self, eta: Tensor, given: Given, average: Average) -> list[Predicted]:
         """A factor that the counts share is in η here, but a count's dispersion includes its variance, "tau"."""
-        tau, found = given["tau"][..., None], super().predictions(eta, given, average)
+        tau = given["tau"][..., None]
+        found = super().predictions(eta, given, average)
         whole = average(given["own"] + tau + given["own"] * tau + pt.zeros_like(_log_means(eta, given)))
         return [each._replace(values=whole) if each.keywords.get("kind") == "dispersion" else each for each in found]
 
@@ -108,7 +112,8 @@ class Independent(SeveralCounts):
             having = np.flatnonzero(seen[:, j])
             kinds = self.count.kinds(counts[having, j], {})
             for rows in (having[kinds == kind] for kind in np.unique(kinds)):
-                log_means, tau = eta[rows] + given["means"][..., j][rows], given["own"].flatten()[j]
+                log_means = eta[rows] + given["means"][..., j][rows]
+                tau = given["own"].flatten()[j]
                 yield rows * self.size + j, (by_row(counts[rows, j], eta), log_means, {"tau": tau})
 
     def _by_row(self, y: Array, cells: list[tuple[Array, Tensor]]) -> Tensor:

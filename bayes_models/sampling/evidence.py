@@ -108,7 +108,8 @@ def _require_likelihood(which: str, posterior: Posterior) -> None:
         require_one_table(posterior, "A Bayes factor")
     else:
         raise InputError(f"bayes_factor takes two posteriors from bm.sample, not a {type(posterior).__name__}.")
-    spec, codes = posterior.model.spec, {note.code for note in posterior.notes}
+    spec = posterior.model.spec
+    codes = {note.code for note in posterior.notes}
     if "sampler" in posterior.settings:
         raise InputError(f"The {which} model was sampled elsewhere, so its whole density is not known. Use bm.sample.")
     if not spec.units or "quasi_posterior" in codes:
@@ -152,14 +153,19 @@ def _on_priors(one: Priors, other: Priors) -> list[Note]:
 
 def _log_marginal(posterior: Posterior, rng: np.random.Generator) -> Integral:
     """From the integrated form, or where that is approximate or too large, from new draws of the sampled form."""
-    graph, priors, record = graph_of(posterior.model), posterior.priors, posterior.record
+    graph = graph_of(posterior.model)
+    priors, record = posterior.priors, posterior.record
     if record.with_latent.shape != record.shape:
         raise InputError("This model has too many latent variables for a Bayes factor. Use ``mle.lr_test``.")
     if graph.integrates_cheaply:
-        model, named, latent = graph.build(priors, graph.table(True), True), record.named(), set[str]()
+        model = graph.build(priors, graph.table(True), True)
+        named = record.named()
+        latent = set[str]()
     else:
         form = graph.for_sampling(priors, posterior.fit)
-        model, free, latent = form.model, [variable.name for variable in form.model.free_RVs], set(form.standardised)
+        model = form.model
+        free = [variable.name for variable in form.model.free_RVs]
+        latent = set(form.standardised)
         settings = Settings(**{key: posterior.settings[key] for key in ("draws", "tune", "chains", "target_accept")})
         run = run_nuts(Target(model, free, latent, form.start), settings, int(rng.integers(2**63)), lambda done: None)
         named = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in zip(free, run.outputs, strict=True)}

@@ -71,9 +71,12 @@ class _Store:
     """
 
     def __init__(self, frame: Array, head: int, size: int, iterations: Array) -> None:
-        self.head, self.record = head, np.zeros(_NEXT + 2 + len(iterations) * (1 + size - head), np.int64)
+        self.head = head
+        self.record = np.zeros(_NEXT + 2 + len(iterations) * (1 + size - head), np.int64)
         self.rows = self.record[_NEXT + 1 : -1].reshape(len(iterations), -1)
-        self.record[: len(frame)], self.record[_NEXT], self.rows[:, 0] = frame, _NEXT + 1, iterations
+        self.record[: len(frame)] = frame
+        self.record[_NEXT] = _NEXT + 1
+        self.rows[:, 0] = iterations
         self.record[-1] = -1
 
 
@@ -84,7 +87,8 @@ def run_nuts(
 
     Only so many `spaced` draws of each chain are kept ``whole``, with the standardised variables; by default all.
     """
-    size, at = target.size, spaced(settings.draws, whole or settings.draws)
+    size = target.size
+    at = spaced(settings.draws, whole or settings.draws)
     head = target.mixed if len(at) < settings.draws else size
     new_store = functools.partial(_Store, head=head, size=size, iterations=settings.tune + at)
     seeds = deque(np.random.default_rng(seed).integers(2**63, size=settings.chains).tolist())
@@ -224,7 +228,8 @@ def _in_python(target: Target, new_store: Callable[[Array], _Store]) -> tuple[Co
         store.record[_DRAWN] += 1
         return {"point": point[: store.head].copy()}
 
-    density, start = functools.partial(target.program.function, target.whitening), functools.partial(_first_point, size)
+    density = functools.partial(target.program.function, target.whitening)
+    start = functools.partial(_first_point, size)
     model = from_pyfunc(
         size, density, lambda *_: keep, [np.dtype(float)], [(store.head,)], ["point"], make_initial_point_fn=start
     )

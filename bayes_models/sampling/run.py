@@ -149,7 +149,8 @@ def draw(
         settings = replace(settings, target_accept=target_accept or 0.9)
     notes = [*repeated(model.notes), *ready.sampled.notes, *ready.notes, *ready.target.program.notes]
     budget = min(_MOST_GROWTH, MAX_NUMBERS // _numbers(ready.graph, settings)) * settings.draws
-    runs, failures = _MOST_RUNS if retry and settings.draws * settings.chains >= 400 else 1, list[str]()
+    runs = _MOST_RUNS if retry and settings.draws * settings.chains >= 400 else 1
+    failures = list[str]()
     while True:
         run, table = _attempt(ready, settings, rng, progress)
         found = faults(table, run.statistics["diverging"])
@@ -192,7 +193,8 @@ def draw(
 
 def _record(ready: Prepared, run: Run, whole: int, rng: np.random.Generator) -> Draws:
     """A run's draws of all that has a prior, and those of the latent variables in the ``whole`` ones."""
-    graph, values = ready.graph, np.stack(run.outputs[: len(ready.names)], axis=-1)
+    graph = ready.graph
+    values = np.stack(run.outputs[: len(ready.names)], axis=-1)
     outputs = zip([*ready.names, *ready.sampled.recorded], run.outputs, strict=True)
     kept = {name: draws[:, spaced(values.shape[1], whole)] if draws.ndim == 2 else draws for name, draws in outputs}
     pooled = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in kept.items()}
@@ -213,7 +215,8 @@ def _attempt(ready: Prepared, settings: Settings, rng: np.random.Generator, prog
 
 def _next_try(last: Settings, table: pd.DataFrame, diverging: Array, most_draws: int) -> Settings:
     """Smaller steps against divergences, and more draws against slow mixing. What has been raised stays raised."""
-    apart, slow = table["r_hat"].max() > _APART, bool(faults(table, np.zeros(1)))
+    apart = table["r_hat"].max() > _APART
+    slow = bool(faults(table, np.zeros(1)))
     accept = max(last.target_accept, 0.9 if apart else 0.8)
     if diverging.any() and not apart:
         least = 0.99 if diverging.mean() > 0.002 else 0.97
@@ -264,7 +267,8 @@ def _prepare(model: Model, given: Any, settings: Settings, widen: bool) -> Prepa
         notes = model.spec.unmodelled
         if widen and (spread := graph.spread(fit)) is not None:
             wider = widening(spread, np.array(list(graph.bounds.values())), *target.about_maximum(names))
-            target, notes = target.moved(wider.moved, names, sampled.recorded), wider.notes
+            target = target.moved(wider.moved, names, sampled.recorded)
+            notes = wider.notes
         ready = Prepared(key, graph, priors, names, sampled, target, fit, notes)
         ready.target.maximum  # noqa: B018 (the search belongs to this stage of the progress display)
         _RECENT["last"] = ready

@@ -62,7 +62,8 @@ class Target:
         moved_prior, *outputs = graph_replace([prior, *self._named(parameters)], replaced, strict=False)
         other = copy.copy(self)
         other.program = prepare(self._inputs, [moved_prior + rest], [*outputs, *self._named(recorded)])
-        other.start, other._gain = np.concatenate([self.maximum.x, self.start[self._searched :]]), moved_prior - prior
+        other.start = np.concatenate([self.maximum.x, self.start[self._searched :]])
+        other._gain = moved_prior - prior
         del other.maximum
         vars(other).pop("whitening", None)
         return other
@@ -80,7 +81,8 @@ class Target:
     @cached_property
     def maximum(self) -> Maximum:
         """The mode of the parameters while the other variables stay at their start."""
-        function, rest = self.program.function(), self.start[self._searched :]
+        function = self.program.function()
+        rest = self.start[self._searched :]
 
         def restricted(x: Array) -> tuple[float, Array]:
             value, gradient = function(np.concatenate([x, rest]))
@@ -108,7 +110,8 @@ def _starts(model: pm.Model, start: Numbers) -> dict[Tensor, Array]:
     known: dict[Tensor, Array] = {}
     starts = {}
     for variable in model.free_RVs:
-        transform, given = model.rvs_to_transforms[variable], value_of(variable, start)
+        transform = model.rvs_to_transforms[variable]
+        given = value_of(variable, start)
         shape = variable.type.shape if None not in variable.type.shape else tuple(fold(variable.shape, known))
         value = np.zeros(shape) if given is None else given
         if transform is not None and given is not None:

@@ -58,7 +58,8 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
     The model's come first, with their (parameters, 2) ``bounds``, and then any others that have priors.
     """
     mode, axes = spread.mode, spread.units.axes
-    loadings, free = mode.surface.jacobian(mode.x) @ axes, np.isinf(bounds).all(axis=1)
+    loadings = mode.surface.jacobian(mode.x) @ axes
+    free = np.isinf(bounds).all(axis=1)
     errors = np.linalg.norm(loadings, axis=1)
     free &= errors > 0
     own = np.eye(axes.shape[1]) if spread.own_root is None else spread.own_root
@@ -76,7 +77,8 @@ def widening(spread: Spread, bounds: Array, point: Array, params: Array, change:
     wanted = vectors * np.sqrt(np.where(seen, values, np.median(values[seen]) if seen.any() else 1.0)) @ vectors.T
     own_values, own_vectors = np.linalg.eigh(_square(contrasts @ own))
     linear = wanted @ (own_vectors / np.sqrt(own_values) @ own_vectors.T)
-    alone, sds = loadings[bounded] / errors[bounded, None], np.linalg.norm(wanted, axis=1)
+    alone = loadings[bounded] / errors[bounded, None]
+    sds = np.linalg.norm(wanted, axis=1)
     usual, reaches, tails = _reaches(spread, contrasts, alone)
 
     # A variance or a correlation is stretched by itself, since its likelihood may be far from normal.

@@ -32,7 +32,9 @@ def ascend(function: Function, start: Array, *, known: Array | None = None, tol:
 
     ``known`` is the factor of a nearly equal function whose maximum is ``start``.
     """
-    x, factor, distance = np.array(start, float), np.eye(len(start)), np.inf
+    x = np.array(start, float)
+    factor = np.eye(len(start))
+    distance = np.inf
     value, gradient = function(x)
     if not _finite(value, gradient):
         return Maximum(x, -np.inf, factor, distance)

@@ -40,7 +40,8 @@ class _Tied:
     """A `Surface` whose coordinates are ``offset + x[owner]``."""
 
     def __init__(self, surface: Surface, owner: Array, offset: Array) -> None:
-        self.surface, self.offset, self.tying = surface, offset, np.eye(owner.max() + 1)[owner]
+        self.surface, self.offset = surface, offset
+        self.tying = np.eye(owner.max() + 1)[owner]
 
     def __call__(self, at: Array) -> tuple[float, Array]:
         value, gradient = self.surface(self.offset + self.tying @ at)

@@ -66,7 +66,8 @@ def moved_to(mode: Mode, params: Array, reach: float = 0.02) -> Mode:
     Two right searches end a little apart. A probability far in a tail, or the effects beside a variance of 0, would
     magnify that gap into a disagreement.
     """
-    used, step = np.isfinite(params) & (mode.spread > 0), np.zeros(mode.axes.shape[1])
+    used = np.isfinite(params) & (mode.spread > 0)
+    step = np.zeros(mode.axes.shape[1])
 
     def gaps(x: Array) -> Array:
         return (params - mode.surface.report(x[None])[0][0])[used] / mode.spread[used]

@@ -75,7 +75,8 @@ class Units:
         """The scores times (I − Q_i)^−power."""
         if not power:
             return self.scores
-        (leverages, directions), first = self._spectrum, self.shares.shape[1]
+        leverages, directions = self._spectrum
+        first = self.shares.shape[1]
         scores = self.scores * _undone(self._mean_leverages, power)[:, None]
         along = np.einsum("uab,ua->ub", directions, self.scores[self.examined, :first]) * _undone(leverages, power)
         scores[self.examined, :first] = np.einsum("uab,ub->ua", directions, along)
@@ -86,7 +87,9 @@ class Units:
 
         What that variance has over the model's is put down to dependence within units, which grows with their size.
         """
-        (leverages, directions), first, means = self._spectrum, self.shares.shape[1], self._mean_leverages
+        leverages, directions = self._spectrum
+        first = self.shares.shape[1]
+        means = self._mean_leverages
         # Each unit's term has a variance of its ``own``, less the square of what the fit takes from it.
         taken = np.outer(means * _undone(means, 0.5), contrast)
         along = np.einsum("uab,a->ub", directions, contrast[:first]) * _undone(leverages, 0.5)
@@ -105,7 +108,8 @@ class Units:
         loads = self.weights * (1 + sizes * max(variance - counted.sum(), 0) / (counted @ sizes))
         if strata is not None and len(own) <= _DENSE:
             terms = np.sqrt(np.outer(loads, loads)) * (np.diag(own) - taken @ taken.T)  # their covariance
-            at, sampled = strata.of_cluster, np.where(strata.sampled > 1, strata.sampled, np.inf)[strata.of_cluster]
+            at = strata.of_cluster
+            sampled = np.where(strata.sampled > 1, strata.sampled, np.inf)[strata.of_cluster]
             form = (
                 (np.eye(len(at)) - (at == at[:, None]) / sampled) * _unsampled(strata)[at] / (1 - 1 / sampled) @ terms
             )
@@ -116,7 +120,9 @@ class Units:
 
     def concentration(self) -> Array:
         """Σ Q_i², which is largest in the directions that the fewest units decide."""
-        (leverages, directions), first, counts = self._spectrum, self.shares.shape[1], self.repeats * self.weights**2
+        leverages, directions = self._spectrum
+        first = self.shares.shape[1]
+        counts = self.repeats * self.weights**2
         total = counts @ self._mean_leverages**2 * np.eye(self.scores.shape[1])
         each = directions * leverages[:, None] * np.sqrt(counts[self.examined])[:, None, None]
         total[:first, :first] = np.tensordot(each, each, ([0, 2], [0, 2]))
@@ -142,7 +148,8 @@ def _within_strata(scores: Array, strata: "Strata") -> Array:
     # Each sampled unit is written out, with a score of 0 where the model has none of its rows.
     absent = strata.sampled - np.bincount(strata.of_cluster, minlength=len(strata.sampled))
     stratum = np.append(strata.of_cluster, np.repeat(np.arange(len(absent)), absent))
-    scores, sampled = np.pad(scores, ((0, absent.sum()), (0, 0))), strata.sampled[stratum]
+    scores = np.pad(scores, ((0, absent.sum()), (0, 0)))
+    sampled = strata.sampled[stratum]
     means = np.column_stack([np.bincount(stratum, column) for column in scores.T])[stratum] / sampled[:, None]
     deviations = scores - means * (sampled > 1)[:, None]  # a stratum's only unit is taken about the grand mean, 0
     factors = _unsampled(strata)[stratum] * sampled / np.maximum(sampled - 1, 1)
@@ -151,7 +158,8 @@ def _within_strata(scores: Array, strata: "Strata") -> Array:
 
 def _unsampled(strata: "Strata") -> Array:
     """Each stratum's 1 − n_h/N_h. Where one with a single unit is taken to be like the others, they carry its part."""
-    lonely, used = (strata.sampled == 1) & (strata.fraction < 1) & strata.averaged, np.unique(strata.of_cluster)
+    lonely = (strata.sampled == 1) & (strata.fraction < 1) & strata.averaged
+    used = np.unique(strata.of_cluster)
     return (1 - strata.fraction) * ~lonely * len(used) / (len(used) - lonely[used].sum())
 
 
@@ -186,7 +194,8 @@ def with_shares(units: Units, mode: Mode, linear: Array, logged: Array) -> Units
     """
     others = units.axes[~linear]
     inside = linalg.null_space(others / np.linalg.norm(others, axis=1, keepdims=True).clip(1e-300), 1e-7)
-    turn, first = np.hstack([inside, linalg.null_space(inside.T)]), inside.shape[1]
+    turn = np.hstack([inside, linalg.null_space(inside.T)])
+    first = inside.shape[1]
     axes, scores = units.axes @ turn, units.scores @ turn
     which, steps = examined(scores, first), _STEP * axes[:, :first].T
     pairs = list(combinations(range(first), 2))

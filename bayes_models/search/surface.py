@@ -75,7 +75,8 @@ class Settler:
     """Extends a point x by the values of the fixed points there. Each starts from where it last settled."""
 
     def __init__(self, x: Tensor, inputs: Sequence[FixedPoint]) -> None:
-        points, solved = [p for p in inputs if isinstance(p, Iterated)], [p for p in inputs if isinstance(p, Solved)]
+        points = [p for p in inputs if isinstance(p, Iterated)]
+        solved = [p for p in inputs if isinstance(p, Solved)]
         variables = [x, *(p.variable for p in points), *(p.variable for p in solved)]
         self.inputs = {variable: variable.type.shape for variable in variables}
         self._solvers = [(each.solver(x), each.variable.type.shape) for each in solved]

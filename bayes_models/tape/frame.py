@@ -23,7 +23,8 @@ class Frame:
     """For one thread. ``record`` is a `kernel.FRAME`, and this object keeps alive the arrays that it points to."""
 
     def __init__(self, layout: Layout, shift: Array, factor: Array, memory: Array | None = None) -> None:
-        self.layout, self.memory = layout, new_memory(layout.size) if memory is None else memory
+        self.layout = layout
+        self.memory = new_memory(layout.size) if memory is None else memory
         self._arrays = {
             "code": np.ascontiguousarray(layout.code, np.int64),
             "index": np.ascontiguousarray(layout.index, np.uint32),
@@ -54,7 +55,8 @@ class Frame:
 
     def evaluate(self, points: Array) -> Array:
         """(points, wanted values)."""
-        size, out = self.layout.inputs, np.empty((len(points), len(self.layout.wanted)))
+        size = self.layout.inputs
+        out = np.empty((len(points), len(self.layout.wanted)))
         points = np.ascontiguousarray(points, np.float64).reshape(len(points), size)
         if out.size:
             record = self._record(outputs=out.shape[1], rows=len(out))

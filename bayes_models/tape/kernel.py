@@ -268,9 +268,16 @@ def _run(size: int, x: Pointer, out: Pointer, value: Pointer, frame: Pointer) ->
     With ``outputs``, ``out`` gets that many ``wanted`` values for each point. Without, ``value`` gets the first wanted
     value and ``out`` its gradient, and the result is 0 if both are finite. This is the signature that nutpie calls.
     """
-    code, count, index = _pointer(frame[0], np.int64), frame[1], _pointer(frame[2], np.uint32)
-    v, g, at = _pointer(frame[3], np.float64), _pointer(frame[4], np.float64), frame[5]
-    wanted, outputs, rows, mixed = _pointer(frame[6], np.int64), frame[7], frame[8], frame[9]
+    code = _pointer(frame[0], np.int64)
+    count = frame[1]
+    index = _pointer(frame[2], np.uint32)
+    v = _pointer(frame[3], np.float64)
+    g = _pointer(frame[4], np.float64)
+    at = frame[5]
+    wanted = _pointer(frame[6], np.int64)
+    outputs = frame[7]
+    rows = frame[8]
+    mixed = frame[9]
     shift, factor = _pointer(frame[10], np.float64), _pointer(frame[11], np.float64)
     rank = frame[12]
     for row in range(rows):

@@ -26,11 +26,15 @@ class Layout:
 
 def lay_out(recorder: Recorder, wanted: Array) -> Layout:
     """The program that computes the ``wanted`` addresses."""
-    steps, at = recorder.instructions, (recorder.held // k.LINE + 1) * k.LINE
+    steps = recorder.instructions
+    at = (recorder.held // k.LINE + 1) * k.LINE
     roots = recorder.sources(wanted)
     order, ready = _ordered(steps, roots)
     paths = _paths(steps, order, roots)
-    size, rows, tables, filled = at + recorder.used, [], [np.zeros(0, np.uint32)], 0
+    size = at + recorder.used
+    rows = []
+    tables = [np.zeros(0, np.uint32)]
+    filled = 0
     flags: dict[tuple[int, int], int] = {}
     for place, number in enumerate(order):
         step, guard = steps[number], 0

@@ -112,7 +112,8 @@ class Tape(Program):
     def function(self, whitening: Whitening | None = None) -> Function:
         if len(self._terms) == 1:
             return self.frame(whitening).differentiate
-        whitening, memory = whitening or Whitening(), new_memory(max(layout.size for layout in self._terms))
+        whitening = whitening or Whitening()
+        memory = new_memory(max(layout.size for layout in self._terms))
         frames = [Frame(layout, whitening.shift, whitening.factor, memory) for layout in self._terms]
 
         def summed(x: Array) -> tuple[float, Array]:

@@ -57,7 +57,8 @@ def _horner(_: Any, series: Any, x: Any) -> Any:
         def step(total: Any, factor: Any, term: Any) -> Any:
             return builder.fadd(builder.fmul(total, factor, flags=("contract",)), term, flags=("contract",))
 
-        terms, square = [builder.extract_value(args[0], n) for n in range(len(series))], builder.fmul(args[1], args[1])
+        terms = [builder.extract_value(args[0], n) for n in range(len(series))]
+        square = builder.fmul(args[1], args[1])
         for n in range(2, len(terms) - 2):
             terms[n] = step(terms[n - 2], square, terms[n])
         total = terms[-4]

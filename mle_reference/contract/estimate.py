@@ -60,7 +60,8 @@ class Estimate:
         loadings, minor = matrix @ axes, self.covariance.minor
         if minor is None or not matrix[:, minor.at].any():
             return loadings
-        rows, width = matrix[:, minor.at].any(axis=1), self._minor_axes.shape[1]
+        rows = matrix[:, minor.at].any(axis=1)
+        width = self._minor_axes.shape[1]
         exact = np.transpose(np.linalg.qr(minor.whitened(matrix[rows][:, minor.at].T), mode="r"))
         if exact.shape[1] > width:
             raise InputError(f"With so many thresholds, at most {width} restrictions on them can be tested at once.")

@@ -69,7 +69,8 @@ class Quantity:
 
     def exponential(self) -> "Quantity":
         """The quantity whose logarithm this is."""
-        null, by_table = None if self.null is None else np.exp(self.null), tuple(q.exponential() for q in self.by_table)
+        null = None if self.null is None else np.exp(self.null)
+        by_table = tuple(q.exponential() for q in self.by_table)
         return replace(self, function=Composed(np.exp, [self.function]), scale="log", null=null, by_table=by_table)
 
     @property

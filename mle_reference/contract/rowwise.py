@@ -58,7 +58,8 @@ class Composed(Batched):
 
 def origin_of(matrix: Array) -> Array:
     """The point nearest to zero in each column's range. Rows that are measured from it keep their digits."""
-    least, most = np.fmin.reduce(matrix, initial=np.inf), np.fmax.reduce(matrix, initial=-np.inf)
+    least = np.fmin.reduce(matrix, initial=np.inf)
+    most = np.fmax.reduce(matrix, initial=-np.inf)
     return np.where(least > most, 0.0, np.clip(0, least, most))
 
 

@@ -104,7 +104,9 @@ class Analysis:
 
 def analyse(fit: Fit, spec: CountSpec, facts: list[tuple[str, str]], seed: Seed) -> Analysis:
     """See `CountFit.analysis`."""
-    arrays, notes, rng = spec.arrays, list(fit.notes), generator(seed, "residuals")
+    arrays = spec.arrays
+    notes = list(fit.notes)
+    rng = generator(seed, "residuals")
     dispersion = diagnostics.dispersion_tests(arrays)
     if dispersion["statistic"].isna().any():
         notes.append(

@@ -122,7 +122,9 @@ class CountCoding:
         """Describe each level of a factor in which all of a response's counts are separated zeros."""
         levels = []
         for j in np.flatnonzero(vanished.any(axis=0)):
-            seen, design, response = self.arrays.observed[:, j], self.means[j], self.arrays.responses[j]
+            seen = self.arrays.observed[:, j]
+            design = self.means[j]
+            response = self.arrays.responses[j]
             for name in design.source.covariates:
                 column = self.data[name][seen]
                 if name in design.factor_columns or column.nunique() == 2:
@@ -148,7 +150,8 @@ class CountCoding:
             lost = [k for k in range(len(design.names)) if k not in kept]
             if not lost:
                 continue
-            fitted, rows = design.matrix[self.informing[:, j]], matrix[~np.isnan(matrix).any(axis=1)]
+            fitted = design.matrix[self.informing[:, j]]
+            rows = matrix[~np.isnan(matrix).any(axis=1)]
             implied = rows[:, kept] @ np.linalg.lstsq(fitted[:, kept], fitted[:, lost])[0]
             if not np.allclose(implied, rows[:, lost], atol=1e-6 * np.abs(design.matrix[:, lost]).max()):
                 names = listing(f"{self.arrays.responses[j]}[{design.names[k]}]" for k in lost)

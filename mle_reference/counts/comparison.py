@@ -77,7 +77,8 @@ def name_of(family: str, keywords: Container[str], arrays: CountArrays) -> str:
 
 def _rivals(family: str, options: Mapping[str, Any], width: int) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each distribution without any model of the zeros or of τ, and with the fit's own. ``width`` counts the counts."""
-    terms, dispersion = options.get("inflation") or options.get("hurdle"), options.get("dispersion")
+    terms = options.get("inflation") or options.get("hurdle")
+    dispersion = options.get("dispersion")
     modelled = {"dispersion": dispersion} if dispersion else {}
     variants: list[dict[str, Any]] = [{}, modelled]
     if width == 1:

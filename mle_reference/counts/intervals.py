@@ -60,7 +60,8 @@ def _adjusted_ends(likelihood: Likelihood, x: Array, j: int, coefficients: int, 
     """τ is a function of coordinate j alone, and the first coordinates are the coefficients."""
     from scipy.optimize import brentq, minimize_scalar  # slow to import
 
-    drop, free = special.ndtri(tail_probability(level)) ** 2 / 2, np.arange(len(x)) != j
+    drop = special.ndtri(tail_probability(level)) ** 2 / 2
+    free = np.arange(len(x)) != j
     start = np.where(x == 0, 0.01, x)  # another τ that is exactly 0 would stay there
 
     @cache

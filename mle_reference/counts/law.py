@@ -66,7 +66,8 @@ class Law:
         columns = {name: part[:, 0] for name, part in parts.items() if part is not None}
         logged = {name: np.log(np.maximum(columns[name], 1e-300)) for name in ("means", "tau")}
         varying = [column for column in (columns | logged).values() if np.ptp(column)]
-        steps, kinds = max(most ** (1 / max(len(varying), 1)), 30), np.zeros(len(weights), np.int64)
+        steps = max(most ** (1 / max(len(varying), 1)), 30)
+        kinds = np.zeros(len(weights), np.int64)
         for column in varying:
             levels, which = np.unique(column, return_inverse=True)
             if len(levels) > steps:  # groups that are narrow both in rank and in value
@@ -104,7 +105,8 @@ class Law:
         (mass,) = self._mixed(lambda k, *cell: (self.distribution.log_mass(k, *cell) - self._log_kept(*cell),), counts)
         if self.logit is None:
             return mass
-        nu, mass = special.log_expit(self.logit), mass + special.log_expit(-self.logit)
+        nu = special.log_expit(self.logit)
+        mass = mass + special.log_expit(-self.logit)
         return np.where(np.equal(counts, 0), nu if self.hurdle else np.logaddexp(nu, mass), mass)
 
     @quiet
@@ -134,7 +136,9 @@ class Law:
     @quiet
     def cdf(self, counts: Array | float) -> Array:
         """P(Y ≤ count), for searches and plots that need it many times, and not far into a tail."""
-        quick, k, wanted = self.distribution.quick_cdf, np.maximum(counts, 0), np.greater_equal(counts, 0)
+        quick = self.distribution.quick_cdf
+        k = np.maximum(counts, 0)
+        wanted = np.greater_equal(counts, 0)
         if self.hurdle and self.sd is not None:
             return np.where(wanted, np.exp(self.log_tails(k)[0]), 0.0)
         cells, width, normal = self._cells(k)
@@ -155,7 +159,8 @@ class Law:
             t = np.linspace(low, high, 25)
             density = self.distribution.factor.log_density(scale * np.sinh(t), shared) + np.log(np.cosh(t))
             parts = list(zip(special.softmax(density, axis=0), scale * np.sinh(t), strict=True))
-        tau, u = self.tau if self.own is None else self.own, np.linspace(-5, 5, 21)
+        tau = self.tau if self.own is None else self.own
+        u = np.linspace(-5, 5, 21)
 
         def given(shift: Array | float) -> Array:
             return np.asarray(
@@ -200,7 +205,8 @@ class Law:
         if not self.hurdle or self.sd is None:
             return factor / np.exp(self._log_kept(self.means, self.tau))
         # The power of e^w moves the normal density of w, over which the truncation is then averaged.
-        shifts, weights = power * variance + _NORMAL[:, None, None] * self.sd, special.softmax(-(_NORMAL**2) / 2)
+        shifts = power * variance + _NORMAL[:, None, None] * self.sd
+        weights = special.softmax(-(_NORMAL**2) / 2)
         parts = (
             w / np.exp(self._log_kept(self.means * np.exp(shift), self.tau))
             for w, shift in zip(weights, shifts, strict=True)
@@ -233,7 +239,8 @@ class Law:
         if self.own is None and self.sd is None:
             return function(counts, self.means, self.tau)
         # Two factors are alike, and the integrand is smoother with the wider one inside.
-        own, variance = 0.0 if self.own is None else self.own, 0.0 if self.sd is None else self.sd**2
+        own = 0.0 if self.own is None else self.own
+        variance = 0.0 if self.sd is None else self.sd**2
         tau = np.maximum(self.tau, own)
         results = [np.array(each) for each in function(counts, self.means, tau)]
         cells = np.stack(np.broadcast_arrays(counts, self.means, tau, np.minimum(self.tau, own), variance), axis=-1)
@@ -272,7 +279,8 @@ def _nodes(
     centre = np.clip(np.log((counts + 0.5) / means), lowest, highest)
     inner = distribution.factor_variance(counts + 1, tau) + 1 / (counts + 1)
     width = 0.6 * np.minimum(np.sqrt(np.minimum(inner, second + normal)), 0.5) / _STEP
-    low, high = np.arcsinh((lowest - centre) / width), np.arcsinh((highest - centre) / width)
+    low = np.arcsinh((lowest - centre) / width)
+    high = np.arcsinh((highest - centre) / width)
     t = low + (high - low) * np.linspace(0, 1, int(np.ceil((high - low).max() / _STEP)) + 1)
     w = centre + width * np.sinh(t)
     return w, special.log_softmax(_log_density(distribution.factor, w, second, normal) + np.log(np.cosh(t)), axis=-1)
@@ -284,7 +292,9 @@ def _log_density(factor: Factor, w: Array, second: Array, normal: Array) -> Arra
         return -w * w / (2 * normal)
     if not normal.any():
         return factor.log_density(w, second)
-    second, normal, density = np.maximum(second, 1e-12), np.maximum(normal, 1e-12), np.full(w.shape, -np.inf)
+    second = np.maximum(second, 1e-12)
+    normal = np.maximum(normal, 1e-12)
+    density = np.full(w.shape, -np.inf)
     for z in _NORMAL:
         u = np.where(second < np.minimum(normal, 0.25), z * np.sqrt(second), w + z * np.sqrt(normal))
         density = np.logaddexp(density, factor.log_density(u, second) - (w - u) ** 2 / (2 * normal))

@@ -50,7 +50,8 @@ def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float]
     """``axes`` is a root of the model's own covariance of ``params``."""
     if arrays.zero:
         return []
-    means, taus = np.exp(arrays.log_means(params)) * arrays.observed, arrays.taus(params)
+    means = np.exp(arrays.log_means(params)) * arrays.observed
+    taus = arrays.taus(params)
     if len(arrays.responses) > 1 and not arrays.own:
         if opposed := _negative_dependence(arrays, means, taus):
             return opposed
@@ -118,7 +119,8 @@ def _split_dispersion(arrays: CountArrays, params: Array) -> tuple[float, float]
     """
     if len(arrays.responses) < 2 or arrays.own:
         return 1.0, 0.0
-    y, w, means = arrays.counts, arrays.weights, np.exp(arrays.log_means(params)) * arrays.observed
+    y, w = arrays.counts, arrays.weights
+    means = np.exp(arrays.log_means(params)) * arrays.observed
     totals = y.sum(axis=1, keepdims=True)
     expected = totals * means / means.sum(axis=1, keepdims=True)
     # The same statistic over s, in a form that does not cancel.
@@ -149,7 +151,8 @@ def _variance_taken_up(arrays: CountArrays, j: int, means: Array, taus: Array, a
     """The variance of the expected number of zeros of count j, by the delta method; 0 where that is not worked out."""
     if arrays.own or arrays.levels:
         return 0.0
-    distribution, slopes = arrays.distribution, np.zeros(arrays.at.effects.stop)
+    distribution = arrays.distribution
+    slopes = np.zeros(arrays.at.effects.stop)
     chances = arrays.weights * np.exp(distribution.log_zero(means[:, j], taus))
     by_mean, by_tau = chances * distribution.scores(0 * taus, np.maximum(means[:, j], 1e-50), taus)
     slopes[arrays.blocks[j]] = by_mean @ arrays.designs[j]
@@ -164,7 +167,8 @@ def _excess_zeros(
 
     To take up none only makes the check more cautious.
     """
-    w, is_zero = arrays.weights * arrays.observed[:, j], arrays.counts[:, j] == 0
+    w = arrays.weights * arrays.observed[:, j]
+    is_zero = arrays.counts[:, j] == 0
     excess, variance = w @ (is_zero - chance), w @ (chance * (1 - chance))
     if excess < max(5, _ZEROS_SHARE * min(w @ chance, w @ (1 - chance))):
         return None

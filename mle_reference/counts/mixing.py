@@ -20,7 +20,9 @@ def averaged_tails(cdf: Callable[..., Array], cells: Array, width: Array, reach:
     ``cdf`` takes the first three. ``width`` is the standard deviation of log Y given the effect, and the nodes
     ``reach`` over so many of that, and of the effect's.
     """
-    centre, sd, rest = np.log((cells[0] + 0.5) / cells[1]), cells[3], np.zeros(len(width))
+    centre = np.log((cells[0] + 0.5) / cells[1])
+    sd = cells[3]
+    rest = np.zeros(len(width))
     half = reach * width * (1 + 2.5 * width)  # the tails of log Y are exponential
     low = np.maximum(centre - half, -reach * sd)
     span = np.minimum(centre + half, reach * sd).clip(low) - low

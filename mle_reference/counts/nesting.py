@@ -57,7 +57,8 @@ def _require_span(design: Array, wanted: Array, failure: str) -> None:
 
 def boundary(small: CountArrays, large: CountArrays) -> Boundary:
     """How many of the larger model's parameters the smaller one puts on their boundary."""
-    frees_tau, adds_zero = small.held and not large.held, bool(large.zero and not small.zero)
+    frees_tau = small.held and not large.held
+    adds_zero = bool(large.zero and not small.zero)
     count = frees_tau + adds_zero + sum(len(level.names) for level in large.levels)
     count -= sum(len(level.names) for level in small.levels)
     if large.own and not small.own:
@@ -83,7 +84,9 @@ def _own_weights(large: CountArrays, held: bool, count: int) -> tuple[float, ...
     from scipy.optimize import nnls  # these two are slow to import
     from scipy.stats import qmc
 
-    at, problem, plain = large.at, CountProblem(large), PlainProblem(large.plain())
+    at = large.at
+    problem = CountProblem(large)
+    plain = PlainProblem(large.plain())
     null = plain.report(plain.likelihood.point(plain.poisson, 0.0)) if held else plain.maximum()[0]
     x = problem.coordinates(np.concatenate([null[:-1], np.zeros(len(large.responses)), null[-1:]]))
     # Just off the boundary, the score for a root is a multiple of the score for its τ.

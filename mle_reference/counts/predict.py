@@ -47,7 +47,9 @@ def prediction(
     choose("way to treat the effects", effects, EFFECTS)
     _check_kind(coding.arrays, kind, count)
     at = 0 if count is None else whole_number("count", count, 0)
-    arrays, shift, columns = coding.new(new), shift_of(effects), pd.Index(coding.arrays.responses, name="response")
+    arrays = coding.new(new)
+    shift = shift_of(effects)
+    columns = pd.Index(coding.arrays.responses, name="response")
     if kind == "conditional":
         if arrays.zero or arrays.levels or shift.by_draw:
             raise InputError(
@@ -147,7 +149,8 @@ def _value(law: Law, kind: str, count: int) -> Array:
 def _conditional(arrays: CountArrays, known: Array, index: pd.Index, columns: pd.Index) -> Quantity:
     """μ E[v | y], where ``known`` has NaN for a count that is not given. The counts fix v only roughly."""
     counts, rows = floats(np.nan_to_num(known)), np.zeros(len(known))
-    quadratic, gamma = arrays.distribution.quadratic or arrays.distribution, arrays.distribution.factor.gamma
+    quadratic = arrays.distribution.quadratic or arrays.distribution
+    gamma = arrays.distribution.factor.gamma
 
     def variances(law: Law) -> Array:
         return law.distribution.factor_variance(law.means, law.tau)[:, 0]

@@ -52,7 +52,8 @@ def predictors_of(arrays: CountArrays) -> list[Predictor]:
         return scaled[id(design)]
 
     def spread(where: slice, counts: Array) -> Predictor:
-        size, typical = where.stop - where.start, float(arrays.weights @ counts / arrays.weights.sum()) or 1.0
+        size = where.stop - where.start
+        typical = float(arrays.weights @ counts / arrays.weights.sum()) or 1.0
         return Predictor("spread", where, np.ones((size, len(zeros))), np.eye(size), zeros, typical)
 
     offsets = np.where(arrays.observed, arrays.offsets, -np.inf)
@@ -100,8 +101,10 @@ class CountProblem(Problem):
             tables += [side.matrix, side.offset[:, None]]
         tables += [arrays.counts, arrays.observed, arrays.offsets]
         collapsed = collapsed_rows(arrays, [column for table in tables for column in table.T] if collapse else None)
-        self.arrays, self.predictors = arrays, [each.take(collapsed.rows) for each in predictors_of(arrays)]
-        self.counts, self.dispersions = arrays.counts[collapsed.rows], arrays.tau_positions
+        self.arrays = arrays
+        self.predictors = [each.take(collapsed.rows) for each in predictors_of(arrays)]
+        self.counts = arrays.counts[collapsed.rows]
+        self.dispersions = arrays.tau_positions
         self.several_maxima = bool(arrays.own or arrays.dispersion or arrays.zero)
         self.fading = slice(0) if arrays.hurdle else arrays.at.zero
         if not arrays.levels:
@@ -113,7 +116,8 @@ class CountProblem(Problem):
         if len(x):
             return super().integral(x, nodes, *wanted)
         # Poisson counts with offsets alone, the null model of a test of τ, have no coordinate to differentiate by.
-        values, none = self.rows.response.at(x).at_shift(np.zeros(len(self.counts)), False)[0][0], np.zeros((0, 0))
+        values = self.rows.response.at(x).at_shift(np.zeros(len(self.counts)), False)[0][0]
+        none = np.zeros((0, 0))
         return Integral(values, none, x, none, none, float(values @ self.rows.repeats))
 
     @cached_property
@@ -139,7 +143,8 @@ class CountProblem(Problem):
 
     def separation(self) -> Separated | None:
         """Zeros whose means can vanish do so in any count model, and the coefficients' coordinates are the same."""
-        separated, vanishing = self._plain.separation(), self._plain.vanishing
+        separated = self._plain.separation()
+        vanishing = self._plain.vanishing
         return replace(separated, directions=vanishing.directions) if separated and vanishing else None
 
     def edges(self, search: Search) -> Iterator[Edge]:

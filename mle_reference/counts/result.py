@@ -156,7 +156,8 @@ class CountFit(CountChecks):
         DataFrame
             estimate, se, lower and upper for each pair. ``predict(kind="correlation")`` gives them row by row.
         """
-        rows, weights = self.spec.predictor(self.spec.data, "correlation"), self.spec.row_weights
+        rows = self.spec.predictor(self.spec.data, "correlation")
+        weights = self.spec.row_weights
         assert rows.columns is not None
         mean = Quantity(
             lambda params: np.average(rows.function(params), 0, weights),

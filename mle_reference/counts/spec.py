@@ -93,7 +93,8 @@ class CountSpec(RegressionSpec[CountProblem]):
         self.bind_grouped(formula, table, statement.options, statement.random, sampling, **rows)
         distribution = linear_variance(self.distribution) if variance == "linear" else self.distribution
         self.coding = CountCoding(statement, self.data, self.weighting, self.groupings, distribution=distribution)
-        self.arrays, self.designs, self.aliased = self.coding.arrays, self.coding.designs, tuple(self.coding.aliased)
+        self.arrays, self.designs = self.coding.arrays, self.coding.designs
+        self.aliased = tuple(self.coding.aliased)
         if len(self.responses) > MAX_VARIANT_RESPONSES and not self.arrays.is_plain:
             raise InputError(
                 f"There are {len(self.responses)} responses, and the limit is {MAX_VARIANT_RESPONSES} for any model "
@@ -172,7 +173,8 @@ class CountSpec(RegressionSpec[CountProblem]):
         if j not in arrays.tau_positions:
             return super().at_zero(name)
         if name != "tau":
-            problem, free = self.problem(), np.arange(len(self.param_names)) != j
+            problem = self.problem()
+            free = np.arange(len(self.param_names)) != j
             search = maximise_holding(Marginal(problem, 1).evaluate, next(problem.starts()).x * free, free)
             return problem.report(search.x), search.at.value
         found = estimate(CountProblem(replace(arrays, held=True)), Request(diagnose=False))

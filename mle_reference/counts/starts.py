@@ -17,7 +17,8 @@ from mle_reference.responses.predictors import Predictor
 def with_own_factors(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> Iterator[Start]:
     """Between the two models that this one contains, and then at each: the separate fits, and one shared factor."""
     singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
-    coefficients, apart = np.concatenate([own[:-1] for own, _ in singles]), np.array([own[-1] for own, _ in singles])
+    coefficients = np.concatenate([own[:-1] for own, _ in singles])
+    apart = np.array([own[-1] for own, _ in singles])
     tau = np.median(apart) / 4 * (not arrays.held)
     between = np.concatenate([coefficients, (apart - tau).clip(apart / 4) / (1 + tau), [tau]])
     if arrays.levels or arrays.dispersion:
@@ -33,7 +34,9 @@ def with_own_factors(arrays: CountArrays, plain: PlainProblem, problem: Problem)
 
 def from_plain(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> Iterator[Start]:
     """A model of the zeros first takes nearly all of them from the counts, and then, if it may, hardly any."""
-    logit, is_zero, weights = problem.predictors[-1], arrays.counts[:, 0] == 0, problem.collapsed.frequencies
+    logit = problem.predictors[-1]
+    is_zero = arrays.counts[:, 0] == 0
+    weights = problem.collapsed.frequencies
     zeros = is_zero[problem.collapsed.rows]
     if arrays.held and not (arrays.zero or arrays.levels) and plain.vanishing is None:
         yield Start(plain.poisson)  # the maximum itself, as both problems standardise the designs alike
@@ -52,7 +55,10 @@ def from_plain(arrays: CountArrays, plain: PlainProblem, problem: Problem) -> It
 
 def _at_plain(arrays: CountArrays, plain: Array, problem: Problem) -> Array:
     """The plain model's coefficients and τ, a little off its boundary. Random effects get their share of that τ."""
-    at, params, tau, sd = arrays.at, np.zeros(arrays.at.zero.stop), plain[-1], 0.0
+    at = arrays.at
+    params = np.zeros(arrays.at.zero.stop)
+    tau = plain[-1]
+    sd = 0.0
     if arrays.levels:
         variance = np.clip(np.log1p(tau), 0.01, 2.0) / (problem.dimension + (not arrays.held))
         tau, sd = min(tau, np.expm1(variance)), np.sqrt(variance)

@@ -41,7 +41,8 @@ def common_state(code: str, states: Sequence[State]) -> State:
     first = states[0]
     if not code.startswith("bs("):
         return first
-    low, high = min(state["lower_bound"] for state in states), max(state["upper_bound"] for state in states)
+    low = min(state["lower_bound"] for state in states)
+    high = max(state["upper_bound"] for state in states)
     moved = {first["lower_bound"]: low, first["upper_bound"]: high}
     return first | {"lower_bound": low, "upper_bound": high, "knots": [moved.get(k, k) for k in first["knots"]]}
 
@@ -76,7 +77,8 @@ def poly(state: State, x: Number, /, degree: int = 1, raw: bool = False) -> Numb
 
     def derivative() -> Array:
         # The three-term recurrence, differentiated.
-        alpha, norms = state["alpha"], np.sqrt([state["norms2"][k] for k in range(degree + 1)])[:, None]
+        alpha = state["alpha"]
+        norms = np.sqrt([state["norms2"][k] for k in range(degree + 1)])[:, None]
         monic = np.vstack([np.ones_like(x.value), values * norms[1:]])
         slopes = np.zeros_like(monic)
         slopes[1] = 1

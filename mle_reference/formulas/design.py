@@ -64,7 +64,8 @@ class _Recipe:
 
     def gap(self, full: Array) -> Array:
         """How far the columns set aside are from what the others imply, in units of their own size."""
-        own, others = full[:, self.set_aside], np.delete(full, self.set_aside, axis=1)
+        own = full[:, self.set_aside]
+        others = np.delete(full, self.set_aside, axis=1)
         gap = own - others @ self.relation
         rounding = 1e-12 * np.abs(others) @ np.abs(self.relation)
         unit = np.where(self.spreads > 0, self.spreads, np.abs(own).max(axis=0, initial=1e-300))
@@ -131,13 +132,15 @@ class Design:
         """The matrix and offset for new rows. A row with a missing covariate is all NaN."""
         recipe = self._recipe
         rows, complete = self._complete(frame)
-        matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
+        matrix = np.full((len(frame), len(self.names)), np.nan)
+        offset = np.full(len(frame), np.nan)
         if len(rows):
             evaluator = Evaluator(rows, recipe.memory)
             full = recipe.layout.matrix(self._values(evaluator), len(rows))
             _require_finite(full, recipe.layout.names, rows)
             self._warn_of_gaps(full)
-            matrix[complete], offset[complete] = full[:, recipe.kept], _offset(recipe.offsets, evaluator)
+            matrix[complete] = full[:, recipe.kept]
+            offset[complete] = _offset(recipe.offsets, evaluator)
         for name in self.source.columns:
             if NUDGED + name in frame.columns:
                 steps = frame[NUDGED + name].to_numpy()
@@ -156,7 +159,8 @@ class Design:
         """
         recipe = self._recipe
         rows, complete = self._complete(frame)
-        matrix, offset = np.full((len(frame), len(self.names)), np.nan), np.full(len(frame), np.nan)
+        matrix = np.full((len(frame), len(self.names)), np.nan)
+        offset = np.full(len(frame), np.nan)
         if len(rows):
             evaluator = Evaluator(rows, recipe.memory, along=column)
             full = recipe.layout.slopes(self._values(evaluator), len(rows))

@@ -225,7 +225,8 @@ class Evaluator:
             return x
         order = x.natural if declared is None else declared.categories.tolist()
         self.memory.ranked.add(name)
-        sizes, positions = _sizes(x.levels), codes_of(pd.Series(x.levels, dtype=object), order) + 1.0
+        sizes = _sizes(x.levels)
+        positions = codes_of(pd.Series(x.levels, dtype=object), order) + 1.0
         if np.isnan(sizes).any():
             self.notes.append(
                 Note(

@@ -131,7 +131,9 @@ class _Reader:
     """A parser by precedence climbing."""
 
     def __init__(self, code: str) -> None:
-        self.code, self.words, self.at, self.depth = code, _WORD.findall(code), 0, 0
+        self.code = code
+        self.words = _WORD.findall(code)
+        self.at, self.depth = 0, 0
 
     def peek(self, ahead: int = 0) -> str:
         return self.words[self.at + ahead] if self.at + ahead < len(self.words) else ""

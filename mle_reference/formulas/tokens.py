@@ -72,7 +72,9 @@ def scan(code: str) -> tuple[tuple[int, str, int], ...]:
 
 
 def _piece(match: re.Match[str], columns: Sequence[str]) -> str:
-    text, name, after = match.string, match["quoted"] or match["name"], match["after"] or ""
+    text = match.string
+    name = match["quoted"] or match["name"]
+    after = match["after"] or ""
     if match["other"]:
         advice = "Close the quotation" if match[0] in "'\"" else "Put an unusual column name in backticks"
         advice = "Put arithmetic inside I()" if match[0] == "{" else advice

@@ -15,6 +15,8 @@ def add_load_scores(
     for i in range(len(firsts)):
         g, slope = group[start + i] - base, firsts[i, 0]
         for line in range(len(lines)):
-            change, effect, out = chain[lines[line, 0], start + i], theta[g, lines[line, 1]], sums[g, lines[line, 2]]
+            change = chain[lines[line, 0], start + i]
+            effect = theta[g, lines[line, 1]]
+            out = sums[g, lines[line, 2]]
             for q in range(len(slope)):
                 out[q] += change * effect[q] * slope[q]

@@ -88,9 +88,13 @@ class Block:
     def __init__(self, rows: ClusteredRows, x: Array, start: int, stop: int) -> None:
         clusters = rows.clusters[start : stop + 1]
         groups = rows.groups[clusters[0] : clusters[-1] + 1]
-        at, fixed = slice(groups[0], groups[-1]), len(x) - rows.elements.shape[1]
+        at = slice(groups[0], groups[-1])
+        fixed = len(x) - rows.elements.shape[1]
         self.r, self.count = len(rows.z), len(x)  # of a row's effects, and of the coordinates
-        self.own, self.nested, self.added, self._source = rows.own, rows.own < self.r, rows.added, (rows, start, stop)
+        self.own = rows.own
+        self.nested = rows.own < self.r
+        self.added = rows.added
+        self._source = (rows, start, stop)
         self.repeats, self.weights = rows.repeats[start:stop], rows.weights[at]
         self.edges = groups - groups[0], clusters - clusters[0]  # as in `ClusteredRows`, but from this block's start
         self.starts = self.edges[0][self.edges[1]]  # the row at which each cluster starts, and the end
@@ -102,7 +106,9 @@ class Block:
         self.row_repeats = self.group_repeats[self.group] if self.r else self.repeats  # of each row's group
         self._frequencies = self.weights * self.row_repeats
 
-        self._response, self._z, self.elements = rows.response.take(at), rows.z[:, at], rows.elements
+        self._response = rows.response.take(at)
+        self._z = rows.z[:, at]
+        self.elements = rows.elements
         self._move(x)
         self.direction = floats(rows.response.direction)
         eta = arguments = len(self.direction)  # η follows the arguments among the local quantities
@@ -162,7 +168,9 @@ class Block:
 
     def scores(self, local: Array) -> Array:
         """(slots, clusters), from the rows' weighted derivatives by their local quantities."""
-        parts, placed, shape = self.chain * local.take(self.route[0], axis=0), len(self.places), len(self.clusters)
+        parts = self.chain * local.take(self.route[0], axis=0)
+        placed = len(self.places)
+        shape = len(self.clusters)
         cells = self.slots.of_rows * shape + self.cluster[self.group]
         copied = parts[:placed] * self.copies[self.group] if self.nested else parts[:placed]
         total = floats(np.bincount(cells.ravel(), copied.ravel(), self.slots.width * shape)).reshape(-1, shape)
@@ -272,7 +280,8 @@ def feature_pairs(r: int) -> tuple[Array, Array]:
 @lru_cache(maxsize=32)
 def _unpacking(count: int) -> Array:
     """The `_mixing` that only puts each pair in its place in the lower triangle."""
-    mixing, (rows, columns) = np.zeros((count, count, count * (count + 1) // 2)), np.tril_indices(count)
+    mixing = np.zeros((count, count, count * (count + 1) // 2))
+    rows, columns = np.tril_indices(count)
     mixing[rows, columns, np.arange(len(rows))] = 1.0
     return mixing
 

@@ -29,7 +29,9 @@ class Centring:
 
     def __init__(self, block: Block) -> None:
         self.block, shape = block, (block.r, len(block.groups))
-        self.prior, self.mode, self.root = np.ones(shape), np.zeros(shape), _identity(block.r).repeat(shape[1], axis=2)
+        self.prior = np.ones(shape)
+        self.mode = np.zeros(shape)
+        self.root = _identity(block.r).repeat(shape[1], axis=2)
         if block.nested:
             self.prior[block.own :] /= block.pooled(self.prior[0])
         self._seconds: list[SecondModes] = []  # of rows that are not concave
@@ -84,7 +86,8 @@ class Centring:
         if not self._seconds:
             return
         scales = self.root.diagonal().T
-        changed, root = (scales > _WIDEST).any(axis=0), self.root * np.minimum(_WIDEST / scales, 1)
+        changed = (scales > _WIDEST).any(axis=0)
+        root = self.root * np.minimum(_WIDEST / scales, 1)
         covariance = np.einsum("akg,bkg->gab", root, root)
         for moves, gains in self._seconds:
             share = np.where(gains > _NEGLIGIBLE, special.expit(gains / 2), 0.0)
@@ -102,7 +105,8 @@ class Centring:
         """H⁻¹ ``right`` = S S' ``right``, for (..., r, groups) whose shared entries are spread over the groups."""
         if len(self.root) == 1:
             return self.root[0] ** 2 * right
-        half, own = np.einsum("akg,...ag->...kg", self.root, right), self.block.own
+        half = np.einsum("akg,...ag->...kg", self.root, right)
+        own = self.block.own
         if self.block.nested:
             half[..., own:, :] = self.block.pooled(half[..., own:, :])
         return np.einsum("akg,...kg->...ag", self.root, half)
@@ -124,7 +128,8 @@ class Centring:
 
         bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
         multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))
-        mode, multiplier = self.mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
+        mode = self.mode.take(block.group, axis=-1)
+        multiplier = multiplier.take(block.group, axis=-1)
         scores = block.scores(block.movement(self.table, mode, bent, multiplier))
         return scores if self._held is None else np.where(self._held, 0.0, scores)
 
@@ -138,7 +143,8 @@ class _Clusters:
     """The `Density` of a block's clusters. ``logs`` and ``table`` are from `Cells.along`, and ``root`` is S."""
 
     def __init__(self, block: Block, cells: Cells, prior: Array) -> None:
-        self.block, self.cells, self.root = block, cells, np.empty((block.r, *prior.shape))
+        self.block, self.cells = block, cells
+        self.root = np.empty((block.r, *prior.shape))
         self._rows = block.direction, block.weights, block.v, *block.edges, block.copies, prior, block.own
         self._work = np.empty((2, *prior.shape)), np.empty(self.root.shape)
 
@@ -173,21 +179,21 @@ def _newton_step(
     step: Array,
 ) -> float:
     """Fill the last three with each cluster's g, S and S S'∇g. Gives the largest decrement, |S'∇g|², or NaN."""
-    theta, logs, table, direction, weights = (
-        scalars(theta),
-        scalars(logs),
-        scalars(table),
-        scalars(direction),
-        scalars(weights),
-    )
-    v, groups, clusters, prior, curvature = (
-        scalars(v),
-        scalars(groups),
-        scalars(clusters),
-        scalars(prior),
-        scalars(curvature),
-    )
-    values, root, step, r, largest = scalars(values), scalars(root), scalars(step), len(v), 0.0
+    theta = scalars(theta)
+    logs = scalars(logs)
+    table = scalars(table)
+    direction = scalars(direction)
+    weights = scalars(weights)
+    v = scalars(v)
+    groups = scalars(groups)
+    clusters = scalars(clusters)
+    prior = scalars(prior)
+    curvature = scalars(curvature)
+    values = scalars(values)
+    root = scalars(root)
+    step = scalars(step)
+    r = len(v)
+    largest = 0.0
     gradient, whitened = scalars(vectors)[0], scalars(vectors)[1]  # ∇g and S'∇g
     copies = scalars(copies)
     for c in range(len(values)):

@@ -76,7 +76,8 @@ class _Grouping:
 
     def __init__(self, block: Block, joint: JointMode, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
         pattern, self.block, self.joint, self.span, self.room = joint.curvature.pattern, block, joint, span, room
-        self.v, (self.cluster, self.places) = block.v[span], pattern.clusters_of(span)
+        self.v = block.v[span]
+        self.cluster, self.places = pattern.clusters_of(span)
         self.count = self.places.shape[1]
         self.grid, self.products, self.log_weights = rules.padded_grid(nodes, len(self.v))
         bends = -block.weights * (block.direction @ joint.table[1])
@@ -120,7 +121,8 @@ class _Grouping:
         tilted += 1 - np.einsum("cq,cq->c", chances, tilted)[:, None]
         tilted *= chances
         arguments = len(direction)
-        means, work = np.empty((arguments + len(root), len(weights))), np.empty(self.grid.shape[1])
+        means = np.empty((arguments + len(root), len(weights)))
+        work = np.empty(self.grid.shape[1])
         for start, firsts, seconds in self._at_nodes(True):
             _row_means(start, self.cluster, direction, lean, chances, tilted, self.grid, firsts, seconds, work, means)
         found.local[:arguments] += weights * (means[:arguments] - joint.table[0] - lean * joint.table[1])
@@ -165,11 +167,15 @@ class _Grouping:
         return self._kept
 
     def _slabs(self, pairs: int, keep: bool) -> Iterator[tuple[int, Array, Array]]:
-        width, used, counts = self.grid.shape[1], 0, (1 + len(self.block.direction), pairs)
+        width = self.grid.shape[1]
+        used = 0
+        counts = (1 + len(self.block.direction), pairs)
         step = max(1, _SLAB // width)
         room = self.room.holding((len(self.loads) if keep else step) * width * sum(counts))
         for start in range(0, len(self.loads), step):
-            shifts, arrays, used = self.loads[start : start + step] @ self.grid, [], used * keep
+            shifts = self.loads[start : start + step] @ self.grid
+            arrays = []
+            used = used * keep
             for count in counts:
                 arrays.append(room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
             self.block.cells.at_nodes(start, shifts, *arrays)
@@ -193,7 +199,8 @@ def _add_by_cluster(start: int, cluster: Array, weights: Array, mixture: Array, 
     for i in range(len(firsts)):
         own = vectors(sums)[scalars(cluster)[start + i]]
         for a in range(len(mixture)):
-            load, values = scalars(weights)[start + i] * scalars(mixture)[a], vectors(firsts)[i, a]
+            load = scalars(weights)[start + i] * scalars(mixture)[a]
+            values = vectors(firsts)[i, a]
             for q in range(0, len(own) if load else 0, WIDTH):  # ℓ may be −inf where it has no part
                 own[q] += load * values[q]
 
@@ -219,7 +226,8 @@ def _normalise(logs: Array, log_weights: Array, out: Array) -> None:
 def _add_mean_slopes(start: int, cluster: Array, direction: Array, chances: Array, firsts: Array, out: Array) -> None:
     """Add each row's Dℓ, averaged over its cluster's nodes."""
     for i in range(len(firsts)):
-        own, mean = vectors(chances)[scalars(cluster)[start + i]], filled(0.0)
+        own = vectors(chances)[scalars(cluster)[start + i]]
+        mean = filled(0.0)
         for a in range(len(direction)):
             for q in range(0, len(own), WIDTH):
                 mean += scalars(direction)[a] * own[q] * vectors(firsts)[i, 1 + a, q]
@@ -244,7 +252,8 @@ def _row_means(
     arguments, slopes = len(direction), vectors(work)
     for i in range(len(firsts)):
         j = start + i
-        plainly, tilt = vectors(chances)[scalars(cluster)[j]], vectors(tilted)[scalars(cluster)[j]]
+        plainly = vectors(chances)[scalars(cluster)[j]]
+        tilt = vectors(tilted)[scalars(cluster)[j]]
         for a in range(arguments):
             mean = filled(0.0)
             for q in range(0, len(tilt), WIDTH):

@@ -24,10 +24,15 @@ class Pattern:
     """
 
     def __init__(self, codes: Sequence[Array], spans: Sequence[slice]) -> None:
-        counts, widths = [int(own.max()) + 1 for own in codes], [span.stop - span.start for span in spans]
+        counts = [int(own.max()) + 1 for own in codes]
+        widths = [span.stop - span.start for span in spans]
         main = int(np.argmax(np.multiply(counts, widths)))
-        self.main, self.cluster, self.count, self.width = spans[main], codes[main], counts[main], widths[main]
-        self.spans, self.rest = spans, np.delete(np.arange(sum(widths)), self.main)
+        self.main = spans[main]
+        self.cluster = codes[main]
+        self.count = counts[main]
+        self.width = widths[main]
+        self.spans = spans
+        self.rest = np.delete(np.arange(sum(widths)), self.main)
         self.origins, self.size = np.empty(sum(widths), np.int64), 0  # where each row of v has its effects in θ
         self.index = np.empty((sum(widths), len(self.cluster)), np.int64)  # (r, rows), into θ
         for k in sorted(range(len(codes)), key=lambda k: k != main):
@@ -39,7 +44,9 @@ class Pattern:
         # C is sparse, with an entry for each cluster of the main grouping and each other effect that meets it.
         others = self.index[self.rest] - self.split
         met, slots = np.unique((self.cluster * self.dense + others).ravel(), return_inverse=True)
-        self.slots, self.owner, self.columns = slots.reshape(others.shape), met // self.dense, met % self.dense
+        self.slots = slots.reshape(others.shape)
+        self.owner = met // self.dense
+        self.columns = met % self.dense
         sizes = np.bincount(self.owner)
         self.starts = edges_of(sizes)
         compressed = np.tile(self.columns, self.width), edges_of(np.tile(sizes, self.width))
@@ -113,7 +120,9 @@ class Curvature:
         kernels.sparse_product(pattern.starts, integers(pattern.columns), self.solved, inverse, across)
         blocks = np.moveaxis(self.inverse_blocks, 0, -1)
         blocks = blocks + np.add.reduceat(across * self.solved[:, None], pattern.starts[:-1], axis=-1)
-        corner, main, result = across.take(pattern.slots, axis=1), v[pattern.main], np.empty_like(v)
+        corner = across.take(pattern.slots, axis=1)
+        main = v[pattern.main]
+        result = np.empty_like(v)
         result[pattern.main] = np.einsum("abi,bi->ai", blocks.take(pattern.cluster, axis=-1), main)
         result[pattern.main] -= np.einsum("aei,ei->ai", corner, v[pattern.rest])
         result[pattern.rest] = -np.einsum("aei,ai->ei", corner, main)
@@ -133,7 +142,8 @@ class Curvature:
         whole = sparse.csr_array((loads.ravel(), (combinations.ravel(), index.ravel())), (count, pattern.size))
         left = whole[:, pattern.split :] - whole[:, : pattern.split] @ self.eliminated
         main, blocks = loads[pattern.main], self.inverse_blocks[index[pattern.main.start]]
-        result, step = np.einsum("ai,iab,bi->i", main, blocks, main), max(1, 2_000_000 // pattern.dense)
+        result = np.einsum("ai,iab,bi->i", main, blocks, main)
+        step = max(1, 2_000_000 // pattern.dense)
         for start in range(0, count, step):
             some = left[start : start + step]
             result[start : start + step] += np.ravel(some.multiply(some @ inverse).sum(axis=1))
@@ -161,5 +171,6 @@ def _inverted(blocks: Array) -> tuple[Array, Array]:
         pivots[:, k] = blocks[:, k, k]
         column = blocks[:, :, k] / pivots[:, k, None]
         blocks = blocks - column[:, :, None] * blocks[:, None, k]
-        blocks[:, k], blocks[:, :, k], blocks[:, k, k] = column, column, -1 / pivots[:, k]
+        blocks[:, k], blocks[:, :, k] = column, column
+        blocks[:, k, k] = -1 / pivots[:, k]
     return -blocks, pivots

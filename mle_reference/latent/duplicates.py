@@ -92,7 +92,8 @@ def collapse_kinds(levels: Sequence[Level], kinds: Array, row_weights: Array, cl
     order, new = keys.argsort(), np.ones(len(keys), bool)
     np.not_equal(keys[order[1:]], keys[order[:-1]], out=new[1:])
     starts = new.nonzero()[0]
-    rows, weights = order[starts], np.add.reduceat(row_weights[order], starts)
+    rows = order[starts]
+    weights = np.add.reduceat(row_weights[order], starts)
     parent = outer[members(inner)]
     group_sizes, group_counts = np.bincount(inner[rows]), np.bincount(parent)
     place = np.arange(len(parent)) - edges_of(group_counts)[parent]
@@ -134,7 +135,8 @@ def _collapse_rows(levels: Sequence[Level], kinds: Array, row_weights: Array, cl
     outer, repeats = (levels[0].codes, cluster_weights) if has_outermost(levels) else (0 * kinds, np.ones(1))
     first = members(kinds)
     order, each = np.argsort(outer[first], kind="stable"), np.arange(len(repeats) + 1)
-    weights, groups = np.bincount(kinds, row_weights)[order], edges_of(np.bincount(outer[first]))
+    weights = np.bincount(kinds, row_weights)[order]
+    groups = edges_of(np.bincount(outer[first]))
     return Collapsed(first[order], weights, groups, each, repeats, each[:-1], each[:-1])
 
 

@@ -19,7 +19,9 @@ class Conditional:
     """
 
     def __init__(self, problem: MixedProblem, nodes: int = 0) -> None:
-        self.problem, self.levels, self._nodes = problem.fresh(), problem.integrated, nodes
+        self.problem = problem.fresh()
+        self.levels = problem.integrated
+        self._nodes = nodes
         self._last: tuple[Array, Array] | None = None  # a point, and the moments there
         self.spans = problem.spans
 
@@ -37,7 +39,8 @@ class Conditional:
         else:
             mean = self._moments(x)[:, 0, 1:]
             theta = [mean[self._groups(depth), span] for depth, span in enumerate(self.spans)]
-        loadings, shown = self._loadings(x), self.levels if added else self.problem.levels
+        loadings = self._loadings(x)
+        shown = self.levels if added else self.problem.levels
         return [
             (own @ loadings[span, span].T)[:, : len(level.names)]
             for own, span, level in zip(theta, self.spans, shown, strict=True)
@@ -48,13 +51,15 @@ class Conditional:
         count, width = len(self.levels[depth].labels), len(self.problem.levels[depth].names)
         z = [np.zeros((count * width, len(level.names))) for level in self.levels]
         clusters = [np.full(count * width, -1) for _ in self.levels]
-        z[depth], clusters[depth] = np.tile(np.eye(width), (count, 1)), np.repeat(np.arange(count), width)
+        z[depth] = np.tile(np.eye(width), (count, 1))
+        clusters[depth] = np.repeat(np.arange(count), width)
         return self.shift_variances(params, z, clusters).reshape(count, width)
 
     @quiet
     def shift_variances(self, params: Array, z: Sequence[Array], clusters: Sequence[Array]) -> Array:
         """The variance of `shifts` for some rows."""
-        x, known = self.problem.coordinates(params), np.zeros((len(clusters[0]), self.problem.dimension))
+        x = self.problem.coordinates(params)
+        known = np.zeros((len(clusters[0]), self.problem.dimension))
         for columns, codes, span in zip(z, clusters, self.spans, strict=True):
             known[:, span.start : span.start + columns.shape[1]] = columns * (codes >= 0)[:, None]
         loads = known @ self._loadings(x)  # of θ
@@ -72,7 +77,8 @@ class Conditional:
             index, here = np.zeros(loads.T.shape, np.int64), np.zeros(loads.T.shape, bool)
             for span, own, codes in zip(self.spans, batch.clusters, clusters, strict=True):
                 position = np.minimum(np.searchsorted(own, codes), len(own) - 1)
-                index[span], here[span] = batch.pattern.origins[span, None] + position, own[position] == codes
+                index[span] = batch.pattern.origins[span, None] + position
+                here[span] = own[position] == codes
             if (rows := here.any(axis=0)).any():
                 total[rows] += joint.curvature.variances(index[:, rows], (loads.T * here)[:, rows]) if joint else np.nan
         return total

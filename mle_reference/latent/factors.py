@@ -72,7 +72,9 @@ class Factors:
 
     def hessian_if_linear(self, x: Array, gradient: Array) -> Array:
         """The Hessian in x of a function that is linear in the covariance T T', from its gradient at x."""
-        (row, column), factor, fixed = self.elements, self.factor(x), self.fixed
+        row, column = self.elements
+        factor = self.factor(x)
+        fixed = self.fixed
         a, b = row[:, None], column[:, None]
         moves = (a == row) * factor[column, b] + (a == column) * factor[row, b]  # of T T', by each element of T
         slopes, hessian = np.zeros(factor.shape), np.zeros((len(x), len(x)))

@@ -63,7 +63,8 @@ def groupings_of(terms: Sequence[RandomTerm], data: pd.DataFrame) -> tuple[Group
     order = sorted(range(len(found)), key=lambda k: len(around[k]))
     result: list[Grouping] = []
     for k in order:
-        written, within = found[k][0].groups, tuple(sorted(order.index(j) for j in around[k]))
+        written = found[k][0].groups
+        within = tuple(sorted(order.index(j) for j in around[k]))
         outer = list(dict.fromkeys(name for j in within for name in result[j].columns))
         own = [name for name in written if name not in outer]
         # In school/class the inner grouping is called class, if no other is. An interaction keeps its whole name.

@@ -21,9 +21,13 @@ def movement(
 ) -> None:
     """See `Block.movement`."""
     eta, table, v, out = len(direction), scalars(table), scalars(v), scalars(out)
-    direction, mode, bent, multiplier = scalars(direction), scalars(mode), scalars(bent), scalars(multiplier)
+    direction = scalars(direction)
+    mode = scalars(mode)
+    bent = scalars(bent)
+    multiplier = scalars(multiplier)
     for i in range(len(weights)):
-        w, spread, along, slope, bend, by_eta = scalars(weights)[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        w = scalars(weights)[i]
+        spread, along, slope, bend, by_eta = 0.0, 0.0, 0.0, 0.0, 0.0
         for a in range(len(v)):
             spread += bent[a, i] * v[a, i]
             along += multiplier[a, i] * v[a, i]
@@ -68,14 +72,15 @@ def contract(
     With the ``layout`` (a, b, c), the entry of the places i and j goes to ``inner[a i + b j]``. That of another
     coordinate i and any j goes to ``border[i − c, j]``.
     """
-    chain, route, weights, moments = scalars(chain), scalars(route), scalars(weights), scalars(moments)
-    places, mixing, local, inner, border = (
-        scalars(places),
-        scalars(mixing),
-        scalars(local),
-        scalars(inner),
-        scalars(border),
-    )
+    chain = scalars(chain)
+    route = scalars(route)
+    weights = scalars(weights)
+    moments = scalars(moments)
+    places = scalars(places)
+    mixing = scalars(mixing)
+    local = scalars(local)
+    inner = scalars(inner)
+    border = scalars(border)
     for first in range(0, len(weights), len(local[0, 0])):
         size = len(local[0, 0]) if first + len(local[0, 0]) < len(weights) else len(weights) - first
         for a in range(len(local)):
@@ -112,14 +117,12 @@ def number_slots(places: Array, starts: Array, latest: Array, slots: Array, home
 
     ``latest`` begins at −1, and holds the last slot that each threshold was given.
     """
-    places, starts, latest, slots, homes, most = (
-        scalars(places),
-        scalars(starts),
-        scalars(latest),
-        scalars(slots),
-        scalars(homes),
-        0,
-    )
+    places = scalars(places)
+    starts = scalars(starts)
+    latest = scalars(latest)
+    slots = scalars(slots)
+    homes = scalars(homes)
+    most = 0
     for c in range(len(homes)):
         used = 0
         for i in range(starts[c], starts[c + 1]):
@@ -139,7 +142,11 @@ def scatter_products(edges: Array, homes: Array, left: Array, right: Array, tria
 
     With ``triangle`` the two are the same, and each pair of mirrored entries goes to one of them.
     """
-    edges, homes, ones, others, out = scalars(edges), scalars(homes), vectors(left), vectors(right), scalars(out)
+    edges = scalars(edges)
+    homes = scalars(homes)
+    ones = vectors(left)
+    others = vectors(right)
+    out = scalars(out)
     for c in range(len(homes)):
         for a in range(len(ones)):
             for b in range(0 if homes[c, a] < 0 else a + 1 if triangle else len(others)):

@@ -132,7 +132,8 @@ class Laplace:
         """
         pulls = _pulls(batch.pattern, block, joint)
         tangents, p = joint.curvature.solve(pulls.T).T, len(x)
-        self._last[batch.start].tangents, short = tangents, _CURVED_STEP if block.curved else _STEP
+        self._last[batch.start].tangents = tangents
+        short = _CURVED_STEP if block.curved else _STEP
 
         def differences(first: int, step: float) -> Array:
             moves = zip(step * np.eye(p)[first:], step * tangents[first:], strict=True)
@@ -143,7 +144,8 @@ class Laplace:
             linear = cast(CurvedCells, block.cells).linear if block.curved else len(block.direction)
             own = [LOAD, *np.flatnonzero(block.direction[:linear] == 0)]
             spreads = [term.start for term in block.cells.terms if term.argument in own and len(term.columns)]
-            fixed, shift = min([*spreads, p - self.rows.elements.shape[1]]), batch.pattern.shift(block.v, joint.theta)
+            fixed = min([*spreads, p - self.rows.elements.shape[1]])
+            shift = batch.pattern.shift(block.v, joint.theta)
             hessian = (pulls * block.repeats[batch.homes]) @ tangents.T
             block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
             if block.curved and not block.added:
@@ -170,8 +172,10 @@ class Laplace:
 
     def _derivatives(self, block: Block, joint: JointMode, nodes: int) -> tuple[Array, Array]:
         """The correction's values, and the derivatives of the whole log-likelihood by the local quantities."""
-        pattern, table, added = joint.curvature.pattern, joint.table, correction(block, joint, nodes, self._room)
-        mode, bent = joint.theta.take(pattern.index), added.bent - 0.5 * joint.curvature.inverse_loads()
+        pattern, table = joint.curvature.pattern, joint.table
+        added = correction(block, joint, nodes, self._room)
+        mode = joint.theta.take(pattern.index)
+        bent = added.bent - 0.5 * joint.curvature.inverse_loads()
         multiplier = joint.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
         return added.values, added.local + block.movement(table, mode, bent, multiplier.take(pattern.index), held=True)
 
@@ -183,7 +187,9 @@ class Laplace:
     def _joint_mode(self, batch: Batch, block: Block, x: Array) -> JointMode | None:
         if not block.cells.possible:
             return None
-        joint, last, pattern = None, self._last.get(batch.start), batch.pattern
+        joint = None
+        last = self._last.get(batch.start)
+        pattern = batch.pattern
         if last is not None:
             if np.array_equal(x, last.x):
                 return last.joint
@@ -266,7 +272,8 @@ def _pulls(pattern: Pattern, block: Block, joint: JointMode) -> Array:
     """(coordinates, effects): how each coordinate changes the gradient of g by θ. H⁻¹ makes that the mode's move."""
     slope, bend = block.weights * (block.direction @ joint.table[:2])
     local = np.vstack([block.weights * joint.table[1], bend, bend * joint.theta.take(pattern.index)])
-    pulls, first_load = np.zeros((block.count, pattern.size)), len(block.direction) + 1
+    pulls = np.zeros((block.count, pattern.size))
+    first_load = len(block.direction) + 1
     for entry, (column, (source, target)) in enumerate(zip(block.chain, block.route.T, strict=True)):
         change = local[source] * column * block.v
         if source >= first_load:  # an element of T also changes v itself

@@ -59,7 +59,8 @@ class Level:
         sds = np.sqrt((factor * factor).sum(axis=-1))
         if not (pairs := self.pairs):
             return sds
-        unit, (first, second) = factor / np.where(sds > 0, sds, 1.0)[..., None], zip(*pairs, strict=True)
+        unit = factor / np.where(sds > 0, sds, 1.0)[..., None]
+        first, second = zip(*pairs, strict=True)
         return np.concatenate([sds, (unit[..., first, :] * unit[..., second, :]).sum(axis=-1).clip(-1, 1)], axis=-1)
 
     def changes(self, factor: Array, move: Array) -> Array:

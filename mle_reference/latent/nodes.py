@@ -59,13 +59,17 @@ def accumulate(
     that takes the product, unless that is the row's own in ``slots``. The ``firsts`` are weighted first, and ℓ gives
     its place to the derivative by η.
     """
-    rows, lines, stop, last = vectors(firsts), scalars(route), start + len(firsts), firsts.shape[2] - WIDTH
+    rows = vectors(firsts)
+    lines = scalars(route)
+    stop = start + len(firsts)
+    last = firsts.shape[2] - WIDTH
     for g in range(scalars(group)[start], scalars(group)[stop - 1] + 1):
         own, low, high = vectors(sums)[g - base], scalars(edges)[g], scalars(edges)[g + 1]
         for k in range(len(own) if low >= start else 0):
             for q in range(0, last + 1, WIDTH):
                 own[k, q] = 0.0
-        low, high = low - start if low > start else 0, high - start if high < stop else len(rows)
+        low = low - start if low > start else 0
+        high = high - start if high < stop else len(rows)
         for i in range(low, high):
             row, weight = rows[i], scalars(weights)[start + i]
             for q in range(0, last + 1, WIDTH):
@@ -130,14 +134,17 @@ def weigh(
     and the result is their share of the last total. Each g becomes its node's share. The outer products of the
     ``deviations`` add up to the scores' variance. A group's integral is raised to the power of its ``copies``.
     """
-    shared, count, last, column = sums.shape[2], totals.shape[1] - 1, sums.shape[1] - 1, np.int64(0)
-    means, found, shares = scalars(work), scalars(totals), vectors(work)[count]
+    shared = sums.shape[2]
+    count = totals.shape[1] - 1
+    last = sums.shape[1] - 1
+    column = np.int64(0)
+    means = scalars(work)
+    found = scalars(totals)
+    shares = vectors(work)[count]
     for c in range(len(found)):
-        low, high, repeat = (
-            scalars(edges)[c] - scalars(edges)[0],
-            scalars(edges)[c + 1] - scalars(edges)[0],
-            scalars(repeats)[c],
-        )
+        low = scalars(edges)[c] - scalars(edges)[0]
+        high = scalars(edges)[c + 1] - scalars(edges)[0]
+        repeat = scalars(repeats)[c]
         for j in range(count + 1):
             for s in range(0, len(outer), WIDTH):
                 vectors(work)[j, s] = 0.0
@@ -170,10 +177,15 @@ def summarise(kept: float, grid: Array, theta: Array, sums: Array, features: Arr
     """
     r, last = theta.shape[1], sums.shape[1] - 1
     for g in range(len(sums)):
-        own, at, shares, f = vectors(features)[g], vectors(theta)[g], vectors(sums)[g, last], 1 + r
+        own = vectors(features)[g]
+        at = vectors(theta)[g]
+        shares = vectors(sums)[g, last]
+        f = 1 + r
         for a in range(r):
             for b in range(pulls.shape[2]):
-                pull, point, mean = vectors(sums)[g, last - r + a], vectors(grid)[b], filled(0.0)
+                pull = vectors(sums)[g, last - r + a]
+                point = vectors(grid)[b]
+                mean = filled(0.0)
                 for q in range(0, len(shares), WIDTH):
                     mean += shares[q] * pull[q] * point[q]
                 scalars(pulls)[g, a, b] = kept * scalars(pulls)[g, a, b] + total(mean)

@@ -29,28 +29,35 @@ class OneNode:
         self.solved = np.einsum("aki,ki->ai", root, self.white)  # Bv
         bent = -0.5 * self.solved
         multiplier = centring.solve(block.by_group(block.third_pull(centring.table, bent)))
-        mode, self.multiplier = mode.take(block.group, axis=-1), multiplier.take(block.group, axis=-1)
+        mode = mode.take(block.group, axis=-1)
+        self.multiplier = multiplier.take(block.group, axis=-1)
         self.scores = block.scores(block.movement(centring.table, mode, bent, self.multiplier, held=True))
 
     def add_hessian(self, out: Array) -> None:
         """Add the clusters' own, with their weights, to a sum that is yet to be symmetrised."""
         block, centring, r, p = self.block, self.centring, self.block.r, self.block.slots.width
-        count, (first, second) = len(block.direction) + 1 + r, feature_pairs(r - 1)
-        held, width = np.empty((count * (count + 1) // 2, len(block.group))), padded(2 * r + len(first))
-        sums, work = np.zeros((len(block.groups), p + r, width)), np.zeros((count + r + 4, max(width, count + r)))
+        count = len(block.direction) + 1 + r
+        first, second = feature_pairs(r - 1)
+        held = np.empty((count * (count + 1) // 2, len(block.group)))
+        width = padded(2 * r + len(first))
+        sums = np.zeros((len(block.groups), p + r, width))
+        work = np.zeros((count + r + 4, max(width, count + r)))
         by_row = block.group, block.weights, block.v, self.white, self.solved, self.multiplier, self._seconds()
         routes = block.direction, block.chain, block.by_slot.route, block.slots.of_rows
         _expand(*by_row, *routes, floats(centring.table), centring.mode, centring.root, work, held, sums)
         block.add_hessian_from_local(held, out)
 
-        by_x, by_mode, weights = sums[:, :p], sums[:, p:], 2 * block.group_repeats[:, None, None]
+        by_x = sums[:, :p]
+        by_mode = sums[:, p:]
+        weights = 2 * block.group_repeats[:, None, None]
         tangents = centring.solve(by_x[..., :r].transpose(1, 2, 0)).transpose(2, 0, 1)  # (groups, coordinates, r)
         moved = tangents @ by_mode
         crossed = by_x[..., r : 2 * r] + (moved[..., r : 2 * r] - tangents * centring.prior.T[:, None]) / 2
         block.slots.add_products(crossed * weights, tangents, block.edges[1], out)
 
         # tr(B dH B dH)/2 from the entries of S' dH S. The groups of a cluster share those of the shared effects.
-        change, mirrored = (by_x + moved)[..., 2 * r : 2 * r + len(first)], np.where(first == second, 0.25, 0.5)
+        change = (by_x + moved)[..., 2 * r : 2 * r + len(first)]
+        mirrored = np.where(first == second, 0.25, 0.5)
         own = first < block.own
         block.slots.add_products(change * (weights * (mirrored * own)), change, block.edges[1], out)
         if block.nested:
@@ -61,7 +68,8 @@ class OneNode:
     def _seconds(self) -> Array:
         """The second derivatives of each row's part of F by its arguments, (pairs, rows), without its weight."""
         v, shift = self.block.v, self.block.shift(self.centring.mode)
-        odd, even = dot(self.multiplier, v) / (2 * _STEP), dot(self.solved, v) / (2 * _STEP**2)
+        odd = dot(self.multiplier, v) / (2 * _STEP)
+        even = dot(self.solved, v) / (2 * _STEP**2)
         below, middle, above = (self.block.cells.at_shift(shift + step, True)[1] for step in (-_STEP, 0.0, _STEP))
         return floats(middle + (even + odd) * (above - middle) + (even - odd) * (below - middle))
 
@@ -91,33 +99,30 @@ def _expand(
     ``sums`` is (groups, slots and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
     upper triangle of −S'HS, with S held.
     """
-    v, white, solved, multiplier, seconds = (
-        scalars(v),
-        scalars(white),
-        scalars(solved),
-        scalars(multiplier),
-        scalars(seconds),
-    )
-    direction, table, root, held, local = (
-        scalars(direction),
-        scalars(table),
-        scalars(root),
-        scalars(held),
-        scalars(work),
-    )
+    v = scalars(v)
+    white = scalars(white)
+    solved = scalars(solved)
+    multiplier = scalars(multiplier)
+    seconds = scalars(seconds)
+    direction = scalars(direction)
+    table = scalars(table)
+    root = scalars(root)
+    held = scalars(held)
+    local = scalars(work)
     eta, r = len(direction), len(v)
     count, p = eta + 1 + r, sums.shape[1] - r
     # By each local quantity and then θ: how far it moves the predictor, and the derivatives of Dℓ, D²ℓ and DF.
-    reach, of_slope, of_bend, of_rate = (
-        local[count + r],
-        local[count + r + 1],
-        local[count + r + 2],
-        local[count + r + 3],
-    )
+    reach = local[count + r]
+    of_slope = local[count + r + 1]
+    of_bend = local[count + r + 2]
+    of_rate = local[count + r + 3]
     for i in range(len(weights)):
-        g, rate, slope, bend, third, twice = scalars(group)[i], 0.0, 0.0, 0.0, 0.0, 0.0
+        g = scalars(group)[i]
+        rate, slope, bend, third, twice = 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(eta):
-            of_slope[k], of_bend[k], of_rate[k] = table[1, k, i], table[2, k, i], 0.0
+            of_slope[k] = table[1, k, i]
+            of_bend[k] = table[2, k, i]
+            of_rate[k] = 0.0
             for m in range(k + 1):
                 second = held[k * (k + 1) // 2 + m, i] = seconds[k * (k + 1) // 2 + m, i]
                 of_rate[k] += second * direction[m]
@@ -130,7 +135,9 @@ def _expand(
             reach[eta + 1 + a], reach[count + a] = scalars(mode)[a, g], v[a, i]
             rate += v[a, i] * (multiplier[a, i] * bend + solved[a, i] * third / 2)
         for k in range(eta, count + r):
-            of_slope[k], of_bend[k], of_rate[k] = reach[k] * bend, reach[k] * third, reach[k] * twice
+            of_slope[k] = reach[k] * bend
+            of_bend[k] = reach[k] * third
+            of_rate[k] = reach[k] * twice
 
         # An entry of v also changes u and q.
         for k in range(eta, count):
@@ -157,9 +164,13 @@ def _expand(
                         local[k, entry] += bend * (root[own, a, g] * white[b, i] + root[own, b, g] * white[a, i])
                     entry += 1
         for e in range(len(chain) + r):
-            load, k, target = scalars(weights)[i], count + e - len(chain), p + e - len(chain)
+            load = scalars(weights)[i]
+            k = count + e - len(chain)
+            target = p + e - len(chain)
             if e < len(chain):
-                load, k, target = load * scalars(chain)[e, i], scalars(route)[0, e], scalars(route)[1, e]
+                load = load * scalars(chain)[e, i]
+                k = scalars(route)[0, e]
+                target = scalars(route)[1, e]
             if e < len(slots):
                 target = scalars(slots)[e, i]
             out = vectors(sums)[g, target]

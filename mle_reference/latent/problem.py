@@ -63,7 +63,8 @@ class MixedProblem(ABC):
         self, levels: Sequence[Level], collapsed: Collapsed, response: Response, fixed_count: int, adaptive: bool
     ) -> None:
         self.levels, self.fixed_count, self.adaptive = levels, fixed_count, adaptive
-        self.factors, (depth, count) = Factors(levels, collapsed, fixed_count, adaptive), self.added_effects
+        self.factors = Factors(levels, collapsed, fixed_count, adaptive)
+        depth, count = self.added_effects
         # The levels with all the effects that are integrated out, and where those stand in θ.
         self.integrated = levels = [each.widened(count) if k == depth else each for k, each in enumerate(levels)]
         self.dimension, self.spans = dimension_of(levels), spans_of(levels)
@@ -95,7 +96,8 @@ class MixedProblem(ABC):
         weights, repeats = floats(collapsed.weights), floats(collapsed.repeats)
         z = np.zeros((self.dimension, len(weights)))
         z[self.in_factor] = self.factors.z(collapsed.rows)
-        edges, elements = (collapsed.groups, collapsed.clusters), integers(self.in_factor[self.factors.elements])
+        edges = (collapsed.groups, collapsed.clusters)
+        elements = integers(self.in_factor[self.factors.elements])
         self.rows = ClusteredRows(
             response, weights, z, *edges, repeats, elements, own, collapsed.copies, self.thresholds, self.added
         )
@@ -147,7 +149,8 @@ class MixedProblem(ABC):
     def fresh(self) -> Self:
         """A copy that remembers no earlier evaluation, so that its results do not depend on what went before."""
         other = copy.copy(self)
-        other.laplace, other._last = self.laplace and Laplace(self.rows, self.laplace.batches), None
+        other.laplace = self.laplace and Laplace(self.rows, self.laplace.batches)
+        other._last = None
         return other
 
     def reweighted(self, weights: Array) -> Self:
@@ -173,7 +176,8 @@ class MixedProblem(ABC):
         if self.laplace:
             return self.laplace.integrate(x, nodes, *wanted)
         near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
-        rows, wanted = self.rows_for(nodes), (*wanted, "still") if self.holds_nodes else wanted
+        rows = self.rows_for(nodes)
+        wanted = (*wanted, "still") if self.holds_nodes else wanted
         found = integrate(rows, x, nodes, self.adaptive, *wanted, near=near)
         if near is not None and not math.isfinite(found.value):  # the guess may be to blame
             found = integrate(rows, x, nodes, self.adaptive, *wanted)

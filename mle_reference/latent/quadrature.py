@@ -48,15 +48,20 @@ def integrate(
     ``near`` is a guess at the modes. With "still" the gradient too holds the nodes still. That is quicker, and is as
     accurate as the rule, but it is not quite the derivative of the value.
     """
-    p, r, starts, groups = len(x), len(rows.z), rows.starts, len(rows.groups) - 1
+    p = len(x)
+    r = len(rows.z)
+    starts = rows.starts
+    groups = len(rows.groups) - 1
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
     moments = np.full((groups, r + 1, r + 1), np.nan) if "moments" in wanted else _NO_MOMENTS
     row_slopes = np.empty((len(rows.response.direction), len(rows.weights))) if "slopes" in wanted else None
-    moving, curvature = adaptive and "still" not in wanted, "hessian" in wanted
+    moving = adaptive and "still" not in wanted
+    curvature = "hessian" in wanted
     scored = "scores" in wanted or "outer" in wanted
     per_row = 3 * (p - rows.thresholds + 4 * bool(rows.thresholds)) + 10 + 2 * r * r
     most = _BLOCK / min(per_row, _MOST_PER_ROW)  # rows in a block
-    tol, bordered = _mode_tolerance(nodes, moving), curvature and rows.thresholds and not r
+    tol = _mode_tolerance(nodes, moving)
+    bordered = curvature and rows.thresholds and not r
 
     def chunk(start: int, stop: int) -> Integral:
         hessian: Hessian = Bordered.zeros(rows.thresholds, p) if bordered else np.zeros((p, p) if curvature else 0)

@@ -22,7 +22,8 @@ _MOST_ACCURATE = 4  # with more effects on a row, the grid has no room to settle
 
 def check_nodes(nodes: object, levels: Sequence[Level], adaptive: bool) -> None:
     """Refuse a number of nodes that is no number, that these groupings cannot use, or whose grid is too large."""
-    automatic, dimension = isinstance(nodes, str) and nodes == "auto", dimension_of(levels)
+    automatic = isinstance(nodes, str) and nodes == "auto"
+    dimension = dimension_of(levels)
     count = int(nodes) if isinstance(nodes, int | np.integer) and not isinstance(nodes, bool) else 0
     if not automatic and not 1 <= count <= MAX_NODES:
         raise InputError(f"nodes must be 'auto' or a whole number from 1 to {MAX_NODES}, not {nodes!r}.")

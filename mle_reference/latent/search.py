@@ -105,7 +105,8 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
         counts[codes] = repeats
         for a in range(span.start, span.stop):
             z = rows.z[a, :size]
-            score, information = np.bincount(codes, slope * z), -np.bincount(codes, bend * z * z)
+            score = np.bincount(codes, slope * z)
+            information = -np.bincount(codes, bend * z * z)
             variances[a] = counts @ (score * score - information) / (counts @ (information * information))
     return np.nan_to_num(variances)
 
@@ -118,7 +119,8 @@ def find_optimum(
     On a ``ridge`` that rises for ever, stop while its curvature is still above rounding.
     """
     tol = max(settings.tol, 1e-4) if ridge else settings.tol
-    stages, automatic = _Stages(problem, x, settings.maxiter), isinstance(settings.nodes, str)
+    stages = _Stages(problem, x, settings.maxiter)
+    automatic = isinstance(settings.nodes, str)
     if begun is not None:
         stages.objective, stages.search = begun.objective, begun.search
     if problem.gaussian:
@@ -171,7 +173,8 @@ def climb(objective: Marginal, x: Array, tol: float, most_steps: int, first: Eva
     while objective.problem.holds_nodes and taken < most_steps and at.usable and at.minor is None:
         if (root := inverse_root(at.hessian)) is None:
             break
-        step, distance = root.T @ (root @ at.gradient), np.linalg.norm(root @ at.gradient)
+        step = root.T @ (root @ at.gradient)
+        distance = np.linalg.norm(root @ at.gradient)
         if distance < tol or np.abs(step).max() > _SHORT_STEP:
             break
         there = objective.evaluate(x + step)

@@ -42,14 +42,16 @@ class Sweep:
     """
 
     def __init__(self, block: Block, centring: Centring, nodes: int, hessian: Array, moments: bool) -> None:
-        self.block, self.centring, curvature = block, centring, bool(len(hessian))
+        self.block, self.centring = block, centring
+        curvature = bool(len(hessian))
         self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
         r, p, groups = block.r, block.slots.width, len(block.groups)
         features = (r + 1) * (r + 2) // 2 * (curvature or moments)
         self._totals = np.zeros((len(block.clusters), p + 1))
         self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
         self.values[:] = -np.inf
-        self.pulls, self.features = np.zeros((groups, r, r + 1)), np.zeros((groups * moments, features))
+        self.pulls = np.zeros((groups, r, r + 1))
+        self.features = np.zeros((groups * moments, features))
         self._bends = np.zeros((len(block.group) * self._pairs, features))
 
         counts = _counts(block, nodes)
@@ -60,7 +62,8 @@ class Sweep:
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
             self._visit(low, high, _tiles(counts, block.own, -(-points // width)), hessian)
         means = self._bends.reshape(len(block.group), -1).T
-        self.bends, self.slopes = means[: block.pairs * features], means[block.pairs * features :: max(features, 1)]
+        self.bends = means[: block.pairs * features]
+        self.slopes = means[block.pairs * features :: max(features, 1)]
         if block.added and curvature:  # the features begin with (1, θ)
             by_loads = [block.direction @ means[block.pairs * features + 1 + e :: features] for e in block.added]
             self.slopes = np.vstack([self.slopes, *by_loads])
@@ -68,25 +71,30 @@ class Sweep:
     def _visit(self, low: int, high: int, tiles: list[_Tile], hessian: Array) -> None:
         """The clusters from ``low`` to ``high``."""
         block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.slots.width, self.block.r
-        edges, width, own = block.edges[1][low : high + 1], tiles[0].grid.shape[1], len(tiles[0].inner)
-        base, end, start, stop = int(edges[0]), int(edges[-1]), int(block.starts[low]), int(block.starts[high])
-        step, whole = min(max(1, _SLAB // width), stop - start), (stop - start) * pairs * width <= _MOST_KEPT
+        edges = block.edges[1][low : high + 1]
+        width = tiles[0].grid.shape[1]
+        own = len(tiles[0].inner)
+        base = int(edges[0])
+        end = int(edges[-1])
+        start = int(block.starts[low])
+        stop = int(block.starts[high])
+        step = min(max(1, _SLAB // width), stop - start)
+        whole = (stop - start) * pairs * width <= _MOST_KEPT
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
         by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
         with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (p * bool(pairs), columns)) as arrays:
             theta, sums, features, shifts, firsts, bends, work, deviations = arrays
-            rows, nested = (block.edges[0][base : end + 1] - start) * pairs, sums.reshape(*sums.shape[:2], -1, own)
+            rows = (block.edges[0][base : end + 1] - start) * pairs
+            nested = sums.reshape(*sums.shape[:2], -1, own)
             placing = base, block.group, block.v, centring.mode, centring.root
             summing = base, block.group, block.edges[0], block.weights, block.direction, block.chain
             routes = block.by_slot.summing, block.slots.of_rows
             # Clusters with slots of their own cannot share one sum of squares.
             apart = block.slots.thresholds and high > low + 1
-            totals, repeats, new = (
-                self._totals[low:high],
-                block.repeats[low:high],
-                np.zeros((len(deviations) * (not apart), p)),
-            )
+            totals = self._totals[low:high]
+            repeats = block.repeats[low:high]
+            new = np.zeros((len(deviations) * (not apart), p))
 
             def respond(first: int, grid: Array, seconds: Array) -> Array:
                 some_shifts, some_firsts = shifts[: len(seconds)], firsts[: len(seconds)]
@@ -165,14 +173,17 @@ def _tiles(counts: tuple[int, ...], own: int, count: int) -> list[_Tile]:
 
     The groups' own effects vary fastest. If a cluster shares effects, a tile has all of a group's own nodes.
     """
-    shared, (points, inner) = own < len(counts), rules.product(counts[:own][::-1])
+    shared = own < len(counts)
+    points, inner = rules.product(counts[:own][::-1])
     commons, outer = rules.product(counts[own:][::-1])
     size = padded(len(inner) if shared else -(-len(inner) // count))
     spare = -len(inner) % size  # nodes of no weight fill the vectors, and the last tile
-    points, inner = np.pad(points[::-1], ((0, 0), (0, spare))), np.pad(inner, (0, spare), constant_values=-np.inf)
+    points = np.pad(points[::-1], ((0, 0), (0, spare)))
+    inner = np.pad(inner, (0, spare), constant_values=-np.inf)
     some = -(-len(outer) // count)
     spare = -len(outer) % some
-    commons, outer = np.pad(commons[::-1], ((0, 0), (0, spare))), np.pad(outer, (0, spare), constant_values=-np.inf)
+    commons = np.pad(commons[::-1], ((0, 0), (0, spare)))
+    outer = np.pad(outer, (0, spare), constant_values=-np.inf)
     tiles = []
     for first, start in product(range(0, len(outer), some), range(0, len(inner), size)):
         mine, theirs = slice(start, start + size), slice(first, first + some)

@@ -51,7 +51,8 @@ def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | N
     basis, linear = _coordinates(problem, linear)
 
     def information(which: Array) -> Array:
-        cells, slopes = response.take(kept[which]).at(x), np.zeros((len(which), count, int(linear.sum())))
+        cells = response.take(kept[which]).at(x)
+        slopes = np.zeros((len(which), count, int(linear.sum())))
         for term in cells.terms:
             slopes += moves[term.argument][:, None] * term.along(basis[:, linear]).T[:, None]
         seconds = cells.at_shift(np.zeros(len(which)), True)[1][pairs]

@@ -29,13 +29,16 @@ class WarmStart:
     """For data like those of a fit with the estimate x and so many ``nodes``."""
 
     def __init__(self, problem: MixedProblem, settings: Settings, nodes: int, x: Array) -> None:
-        self.nodes, self.tol, self.fixed = nodes, min(settings.tol, TOL), problem.fixed_count
+        self.nodes = nodes
+        self.tol = min(settings.tol, TOL)
+        self.fixed = problem.fixed_count
         self.next_rule = next((count for count in problem.node_counts if count > nodes), nodes)
         self.first_rules: list[int] = []  # fewer nodes, which serve for the first steps
         if nodes > 1:
             self.first_rules = [3, *[count for count in problem.node_counts if count < nodes][-1:]]
         # How the Hessian changes with each element of T, which is what keeps the likelihood from being quadratic.
-        base, moves = self._evaluate(problem, x, 0).hessian, _DIFFERENCE * np.eye(len(x))[self.fixed :]
+        base = self._evaluate(problem, x, 0).hessian
+        moves = _DIFFERENCE * np.eye(len(x))[self.fixed :]
         changes = [self._evaluate(problem, x + move, 0).hessian - base for move in moves]
         self.third_derivatives = np.reshape(changes, (-1, *base.shape)) / _DIFFERENCE
 
@@ -58,7 +61,8 @@ class WarmStart:
                 return None
             whitened = root @ at.gradient
             step, distance = whitened @ root, math.sqrt(whitened @ whitened)
-            last, x = x, x + (self._halley_step(at, step) if distance > _HALLEY_FROM else step)
+            last = x
+            x = x + (self._halley_step(at, step) if distance > _HALLEY_FROM else step)
             if iteration >= len(self.first_rules) and self._is_last(distance, previous):
                 break
             previous = distance
@@ -66,7 +70,8 @@ class WarmStart:
                 value = at.value
         else:
             return None
-        factor, checked = problem.factors.factor(x), _WIDER * problem.factors.factor(start)
+        factor = problem.factors.factor(x)
+        checked = _WIDER * problem.factors.factor(start)
         root = inverse_root(at.hessian + self._hessian_change(step))
         if root is None or (root * root).sum() > 1 / FLAT or np.abs(factor.diagonal()).min(initial=1) < _LEAST_PIVOT:
             return None

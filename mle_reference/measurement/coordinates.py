@@ -56,7 +56,8 @@ class TruthCoordinates:
         return self._beta @ x[: self.start]
 
     def truth(self, x: Array) -> Truth:
-        (gamma, entries, estimated, shift), k = (x[at] for at in self.parts), len(self.scaling.unit)
+        gamma, entries, estimated, shift = (x[at] for at in self.parts)
+        k = len(self.scaling.unit)
         gamma, cov = gamma.reshape(k, -1), np.zeros((k, k))
         cov[self.triangle] = cov.T[self.triangle] = entries
         beta = self.truth_slopes(x)
@@ -68,8 +69,10 @@ class TruthCoordinates:
 
     def report(self, x: Array) -> Array:
         """Their parameters, for points along the last axis. Those are linear in x."""
-        scaling, (gamma, entries, estimated, shift) = self.scaling, (x[..., at] for at in self.parts)
-        at, unit, params = scaling.arrays.at, scaling.unit, np.empty((*x.shape[:-1], self.stop), x.dtype)
+        scaling = self.scaling
+        gamma, entries, estimated, shift = (x[..., at] for at in self.parts)
+        at, unit = scaling.arrays.at, scaling.unit
+        params = np.empty((*x.shape[:-1], self.stop), x.dtype)
         params[..., at.gamma] = scaling.fitted + scaling.axes @ gamma.reshape(*x.shape[:-1], len(unit), -1).mT * unit
         params[..., at.true_cov[self.triangle]] = entries * np.outer(unit, unit)[self.triangle]
         params[..., at.error_var] = estimated * unit[scaling.estimated] ** 2

@@ -16,11 +16,16 @@ class Sloped(Given):
     def __init__(self, readings: Readings, truth: Truth) -> None:
         super().__init__(readings, truth)
         rows, scaling, t, q, b = readings.rows, readings.scaling, self.t, self.q, self.slopes
-        (k, terms), m, count = truth.gamma.shape, len(truth.beta), self.r.shape[1]
-        pairs, first_pair = [(i, j) for i in range(k) for j in range(i + 1)], m + k * terms
-        self.of_cov, self.of_variance = first_pair + np.arange(len(pairs)), first_pair + len(pairs) + np.arange(k)
+        k, terms = truth.gamma.shape
+        m = len(truth.beta)
+        count = self.r.shape[1]
+        pairs = [(i, j) for i in range(k) for j in range(i + 1)]
+        first_pair = m + k * terms
+        self.of_cov = first_pair + np.arange(len(pairs))
+        self.of_variance = first_pair + len(pairs) + np.arange(k)
         self.of_shift = first_pair + len(pairs) + k + np.arange(len(truth.shift))
-        self._shares, self._shifted = rows.shares * rows.unknown, scaling.shift_owners.argmax(axis=1)
+        self._shares = rows.shares * rows.unknown
+        self._shifted = scaling.shift_owners.argmax(axis=1)
         # A changes by w (e_a e_b' + e_b e_a') with each of these parameters.
         self.entries = [(first_pair + e, i, j, 0.5 if i == j else 1.0) for e, (i, j) in enumerate(pairs)]
         self.entries += [(self.of_variance[j], j, j, self._shares[j] / 2) for j in range(k)]
@@ -33,11 +38,9 @@ class Sloped(Given):
             self.of_v[at] = 2 * self.by_h[j, at] * (b[j] - q[j])
         for j, own in enumerate(self.of_variance):
             mean = slice(m + j * terms, m + (j + 1) * terms)
-            self.by_r[j, mean], self.of_c[mean], self.of_density[mean] = (
-                -rows.basis,
-                rows.basis * q[j],
-                rows.basis * t[j],
-            )
+            self.by_r[j, mean] = -rows.basis
+            self.of_c[mean] = rows.basis * q[j]
+            self.of_density[mean] = rows.basis * t[j]
             self.by_h[j, own] = moved = self._shares[j] * b[j]
             self.of_c[own], self.of_v[own] = -moved * t[j], moved * (b[j] - 2 * q[j])
         for at, i, j, w in self.entries:
@@ -49,7 +52,9 @@ class Sloped(Given):
             self.of_density[at] = w * (t[i] * t[j] - self.precision[i, j])
         for at, j, shares in zip(self.of_shift, self._shifted, rows.shift_shares, strict=True):
             shares = shares * rows.unknown[j]
-            self.by_r[j, at], self.of_c[at], self.of_density[at] = -shares, shares * (q[j] - b[j]), shares * t[j]
+            self.by_r[j, at] = -shares
+            self.of_c[at] = shares * (q[j] - b[j])
+            self.of_density[at] = shares * t[j]
         self._add_replicates()
         self._add_validation()
         self.of_density *= rows.parts
@@ -57,7 +62,9 @@ class Sloped(Given):
     def hessian(self, by_c: Array, by_v: Array, by_density: Array) -> Array:
         """Those of c, v and the log-density, times the log-likelihood's derivatives by them."""
         rows, precision, owners = self.readings.rows, self.precision, self.readings.scaling.arrays.owners
-        solved_r, solved_h, weights = self._solved(self.by_r), self._solved(self.by_h), by_density * rows.parts
+        solved_r = self._solved(self.by_r)
+        solved_h = self._solved(self.by_h)
+        weights = by_density * rows.parts
         half = np.zeros((len(self.of_c), len(self.of_c)))
         for j, own in enumerate(self.of_variance):
             half -= self.by_r[j] @ (weights / 2 * solved_r[j] + by_c * solved_h[j]).T
@@ -84,7 +91,8 @@ class Sloped(Given):
         errors, replicated = self.readings.errors, self.readings.scaling.replicated
         if errors is None or errors.counts is None:
             return
-        variance, (freedom, within) = self.truth.error_var[replicated], self._replicates()
+        variance = self.truth.error_var[replicated]
+        freedom, within = self._replicates()
         self.of_density[self.of_variance[replicated]] += ((within / variance - freedom) / (2 * variance)).T
         if shifts := errors.shifts:
             slopes = shifts.square_slopes(self.truth.shift, errors.counts)
@@ -98,7 +106,8 @@ class Sloped(Given):
         freedom, within = self._replicates()
         half[at, at] += weights @ (freedom / 2 - within / variance) / (2 * variance**2)
         if shifts := errors.shifts:
-            own, slopes = 2 * shifts.owners @ variance, weights @ shifts.square_slopes(self.truth.shift, errors.counts)
+            own = 2 * shifts.owners @ variance
+            slopes = weights @ shifts.square_slopes(self.truth.shift, errors.counts)
             half[np.ix_(self.of_shift, self.of_shift)] -= shifts.square_bends(errors.counts, weights) / (2 * own)
             half[np.ix_(self.of_shift, at)] += (slopes / own)[:, None] * shifts.owners / variance
 

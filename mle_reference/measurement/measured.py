@@ -26,7 +26,8 @@ class Measured:
 
     def __init__(self, stated: Mapping[str, Any], response: str, terms: Terms, used: Sequence[str]) -> None:
         """``used`` are all the columns that the formula names."""
-        self.stated, self.response, self.terms = dict(stated), response, terms
+        self.stated = dict(stated)
+        self.response, self.terms = response, terms
         self.ways = statement.way_of_each(stated, response, terms.covariates)
         self.columns, self.labels = tuple(self.ways), [response, *self.ways]
         self.repeated: dict[str, list[str]] = {
@@ -50,7 +51,8 @@ class Measured:
         """
         own = take(table, self.own_columns)
         roles.require_numbers(own, self.ways)
-        means, notes = {name: summarised(readings_of(own, names))[0] for name, names in self.repeated.items()}, []
+        means = {name: summarised(readings_of(own, names))[0] for name, names in self.repeated.items()}
+        notes = []
         for name, column in self.stated.get("error_sd", {}).items():
             if (unknown := is_missing(own[column]) & ~is_missing(own[name])).any():
                 means[name] = own[name].mask(unknown).array
@@ -83,7 +85,8 @@ class Measured:
         self.present = {name: ~np.isnan(readings_of(data, names)) for name, names in self.repeated.items()}
         for name, column in self.validation.items():
             assert true is not None
-            readings, alone = means[name] if name in means else numbers(data[name]), self.ways[name] == "validation"
+            readings = means[name] if name in means else numbers(data[name])
+            alone = self.ways[name] == "validation"
             notes += validation.reviewed(name, column, readings, true[:, self.columns.index(name)], alone=alone)
         return means, notes
 

@@ -26,7 +26,8 @@ class Population:
         instrumented: Sequence[str],
         weights: Array | None = None,
     ) -> None:
-        self.instruments, self.notes = instruments, list(instruments.notes if instruments else ())
+        self.instruments = instruments
+        self.notes = list(instruments.notes if instruments else ())
         self._varying = exact[design.has_intercept :]
         names = [design.names[j] for j in self._varying]
         first_instrument = 1 + len(names)

@@ -104,7 +104,8 @@ def unequal_means(values: Array, names: Sequence[str]) -> list[Note]:
     """A note if the readings plainly differ in their means, which would pass for error."""
     effects, rank, between = reading_effects(values)
     _, counts, within = summarised(values)
-    freedom, rest = (counts - 1).sum() - rank, max(within.sum() - between, 1e-300)
+    freedom = (counts - 1).sum() - rank
+    rest = max(within.sum() - between, 1e-300)
     if freedom < 1 or between < _MATERIAL * rest:
         return []
     if special.fdtrc(rank, freedom, (between / rank) / (rest / freedom)) >= _PLAINLY:

@@ -41,7 +41,9 @@ class Sensitivity:
     def table(self, column: str | None, ranges: Mapping[str, Range]) -> pd.DataFrame:
         """See a fit's ``sensitivity``."""
         column, way, values = self._request(column, {way: v for way, v in ranges.items() if v is not None})
-        names, j, rows = list(self.coefficients), self.measured.columns.index(column), []
+        names = list(self.coefficients)
+        j = self.measured.columns.index(column)
+        rows = []
         for value in values.tolist():
             checked({way: {column: value}})
             try:
@@ -81,8 +83,12 @@ class Sensitivity:
 
     def _restated(self, j: int, way: str, value: float) -> tuple[pd.DataFrame, dict[str, Any]]:
         """A table and options with another error. A new variance keeps the pattern of a covariance or of rows."""
-        measured, options, data = self.measured, copy.deepcopy(dict(self.options)), self.data.copy()
-        column, stated, known = measured.columns[j], measured.errors.stated, measured.known[1 + j, 1 + j]
+        measured = self.measured
+        options = copy.deepcopy(dict(self.options))
+        data = self.data.copy()
+        column = measured.columns[j]
+        stated = measured.errors.stated
+        known = measured.known[1 + j, 1 + j]
         own = measured.ways[column]
         if way == "error_var" and own == "error_sd" and stated is not None and stated[:, 1 + j].any():
             scaled = f"sd of {column}" + "_" * max(map(len, data.columns))

@@ -24,7 +24,9 @@ class Loads:
     """The (effects, rows) ``values``, and their (effects, natural parameters, rows) ``slopes``."""
 
     def __init__(self, given: Sloped) -> None:
-        self.given, self._spreads, rows = given, _spreads(given), given.r.shape[1]
+        self.given = given
+        self._spreads = _spreads(given)
+        rows = given.r.shape[1]
         self._owners, self._multipliers = given.readings.scaling.arrays.owners, given.readings.rows.multipliers
         # L has no derivative at an error variance of 0, which is then a stated one.
         self._free = np.flatnonzero(np.append(np.ones(len(given.of_cov)), given.truth.error_var))
@@ -37,7 +39,8 @@ class Loads:
 
     def hessian(self, by_loads: Array) -> Array:
         """Theirs, times the log-likelihood's (effects, rows) derivatives by them."""
-        half, by_root = np.zeros([self.slopes.shape[1]] * 2), self.given.slopes[:, None] * by_loads
+        half = np.zeros([self.slopes.shape[1]] * 2)
+        by_root = self.given.slopes[:, None] * by_loads
         crossed = self._changes[:, self._owners] * (self._multipliers[:, None] * by_loads)
         half[self._at, : len(self._owners)] = crossed.sum(axis=(2, 3))
         truth = self.given.truth
@@ -61,7 +64,9 @@ def _spreads(given: Given) -> Array:
 def _root(given: Given, spreads: Array) -> Array:
     """√D times an upper triangular root of I − √D P √D, which is positive even where a true value is known."""
     rows, k = given.readings.rows, len(given.truth.cov)
-    cov, lower, identity = np.zeros((k, k), spreads.dtype), np.tri(k, dtype=bool), np.eye(k)[..., None]
+    cov = np.zeros((k, k), spreads.dtype)
+    lower = np.tri(k, dtype=bool)
+    identity = np.eye(k)[..., None]
     cov[lower] = cov.T[lower] = spreads[:-k]
     sd = np.sqrt(rows.stated + spreads[-k:, None] * rows.shares) * rows.unknown
     precision = invert(cov[..., None] + identity * sd**2)[0]

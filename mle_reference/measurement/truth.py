@@ -64,33 +64,42 @@ class Scaling:
     """The standard units, and the way between them and the user's parameters."""
 
     def __init__(self, arrays: MismeasuredArrays) -> None:
-        self.arrays, x, k, count = arrays, arrays.x, len(arrays.columns), arrays.sharing.owner.max() + 1
+        self.arrays = arrays
+        x = arrays.x
+        k = len(arrays.columns)
+        count = arrays.sharing.owner.max() + 1
         if count < arrays.means.shape[1] + k + 1:
             noun = "cluster" if arrays.sharing.name else "complete row"
             raise InputError(f"The model has {counted(count, noun)}, too few for its covariates. Use fewer.")
         share = arrays.sharing.weights / arrays.sharing.weights.sum()
-        self.axes, centre = standardiser(arrays.means * np.sqrt(share * len(x))[:, None]), share @ x
+        self.axes = standardiser(arrays.means * np.sqrt(share * len(x))[:, None])
+        centre = share @ x
         self.fitted = self.axes @ (self.axes.T @ (arrays.means.T @ (share[:, None] * (x - centre))))  # least squares
         self.unit = np.sqrt(share @ (x - centre - arrays.means @ self.fitted) ** 2)
         self.fitted[0] += centre
         if (idle := self.unit <= 1e-9 * np.ptp(x, axis=0)).any():
             raise InputError(f"{listing(np.array(arrays.columns)[idle])} repeats other covariates. Leave it out.")
-        self.replicated, self.estimated, shifts = arrays.stated_by("replicates"), arrays.estimated, arrays.errors.shifts
+        self.replicated = arrays.stated_by("replicates")
+        self.estimated, shifts = arrays.estimated, arrays.errors.shifts
         self.checked = self.estimated[arrays.validated[:, self.estimated].any(axis=0)]  # against known true values
         self.slope_owners = np.eye(k)[:, arrays.owners]  # (k, m)
         self.shift_owners = np.zeros((0, k)) if shifts is None else shifts.owners @ np.eye(k)[self.replicated]
-        self.shift_unit, self.shift_base = self.shift_owners @ self.unit, np.zeros(0) if shifts is None else shifts.base
+        self.shift_unit = self.shift_owners @ self.unit
+        self.shift_base = np.zeros(0) if shifts is None else shifts.base
         self.known, self.odds = arrays.error_var / self.unit**2, 1 / arrays.reliability - 1
         self.explained = (np.linalg.solve(self.axes, self.fitted)[1:] / self.unit).T  # least squares' part of γ
 
     def readings(self, arrays: MismeasuredArrays) -> Readings:
         """For any rows."""
         errors, x, k = arrays.errors, arrays.x, len(self.unit)
-        shares, unknown, gaps = np.ones((k, 1 if errors.counts is None else len(x))), np.ones((k, 1)), np.zeros((k, 1))
+        shares = np.ones((k, 1 if errors.counts is None else len(x)))
+        unknown = np.ones((k, 1))
+        gaps = np.zeros((k, 1))
         if errors.counts is not None:
             shares[self.replicated] = 1 / errors.counts.T
         if errors.true is not None:
-            unknown, gaps = 1.0 * np.isnan(errors.true.T), np.nan_to_num((x - errors.true) / self.unit).T
+            unknown = 1.0 * np.isnan(errors.true.T)
+            gaps = np.nan_to_num((x - errors.true) / self.unit).T
         rows = ByRow(
             residuals=((x - arrays.means @ self.fitted) / self.unit).T,
             basis=self.axes.T @ arrays.means.T,
@@ -152,7 +161,8 @@ class Given:
         self.precision, self.log_det = invert(truth.cov[..., None] + np.eye(len(truth.cov))[..., None] * self.errors)
         self.raised = scaling.shift_owners.T * truth.shift @ rows.shift_shares  # what the shifts add to the readings
         self.moves = self.raised * rows.unknown + rows.gaps
-        self.r, self.h = rows.residuals - truth.gamma @ rows.basis - self.moves, self.slopes * self.errors
+        self.r = rows.residuals - truth.gamma @ rows.basis - self.moves
+        self.h = self.slopes * self.errors
         self.t, self.q = self._solved(self.r), self._solved(self.h)
         self.shift = -(self.h * self.t + self.slopes * self.moves).sum(axis=0)
         variance = np.maximum((self.h * (self.slopes - self.q)).sum(axis=0), 0)

@@ -72,7 +72,8 @@ class Variances:
 
     def curvature(self, x: Array, weights: Array) -> Array:
         """The second derivatives of a weighted sum of the components."""
-        form, elements = (weights @ self.forms.reshape(len(weights), -1)).reshape(len(weights), -1), self.elements(x)
+        form = (weights @ self.forms.reshape(len(weights), -1)).reshape(len(weights), -1)
+        elements = self.elements(x)
         rates = np.where(self.sinh, np.cosh(x[self.at]), 1)
         return form * np.outer(rates, rates) + np.diag(self.sinh * elements * (form @ elements))
 
@@ -143,10 +144,12 @@ class Adjusted:
         factors, information = stretch.information(x, at.hessian)
         information, directions = np.linalg.eigh(fixed.T @ information @ fixed)
         known = information > _NO_INFORMATION
-        axes, components = fixed @ directions[:, known] / np.sqrt(information[known]), variances.components(x)[0]
+        axes = fixed @ directions[:, known] / np.sqrt(information[known])
+        components = variances.components(x)[0]
         errors = 1 / np.sqrt(np.maximum(np.abs(at.hessian.diagonal()[variances.at]), _LONGEST_STEP**-2))
         size, unstretched = axes.shape[1], factors[:, None] * axes
-        moves, gains = np.zeros((len(components), len(components))), np.zeros((len(components), size * size))
+        moves = np.zeros((len(components), len(components)))
+        gains = np.zeros((len(components), size * size))
         for component, sign, point in variances.larger(x, errors):
             point += unstretched @ (unstretched.T @ (at.gradient + at.hessian @ (point - x)))  # β follows its maximum
             there = likelihood.evaluate(point)
@@ -156,10 +159,8 @@ class Adjusted:
             # More variance leaves no coefficient better known, so a gain in information is rounding or curvature.
             gains[component] += sign * (turn * np.maximum(1 / shares - 1, 0) @ turn.T).ravel()
             moves[component] += sign * (variances.components(point)[0] - components)
-        slopes, span = (
-            np.linalg.solve(moves, gains).reshape(len(moves), size, size),
-            _EXTRAPOLATION * np.abs(moves.diagonal()),
-        )
+        slopes = np.linalg.solve(moves, gains).reshape(len(moves), size, size)
+        span = _EXTRAPOLATION * np.abs(moves.diagonal())
         counted = counted & (size > 0)  # without coefficients there is nothing to adjust for
         return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
@@ -168,7 +169,8 @@ class Adjusted:
 
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
         """
-        variances, is_variance = self.variances, self.variances.rows == self.variances.columns
+        variances = self.variances
+        is_variance = self.variances.rows == self.variances.columns
         highest = self.height(plain), x, plain  # where the slopes were last found
         for _ in range(_MOST_STEPS):
             at = self.adjust(x, plain)
@@ -184,7 +186,9 @@ class Adjusted:
                     break
                 step, outgrown = step / 2, False
             else:  # a rough Hessian, or a direction that is level
-                step, along, plain = 0 * step, 0 * along, self.likelihood.evaluate(x)
+                step = 0 * step
+                along = 0 * along
+                plain = self.likelihood.evaluate(x)
             x = x + step
             if outgrown:
                 moved = self.about(self.likelihood, variances, self.stretch, x, plain, self.counted)
@@ -222,7 +226,8 @@ class Adjusted:
         """The inverse of V at the variances of x, for which β must be brought near its maximum."""
         for _ in range(_MOST_HALVINGS):
             factors, information = self.stretch.information(x, plain.hessian)
-            information, pull = self.axes.T @ information @ self.axes, (plain.gradient * factors) @ self.axes
+            information = self.axes.T @ information @ self.axes
+            pull = (plain.gradient * factors) @ self.axes
             _, step, failed = lapack.dposv(information, pull)
             if failed:
                 break
@@ -240,9 +245,12 @@ class Adjusted:
         root, failed = lapack.dpotrf(self.covariance(x), lower=True)
         if failed:
             return Evaluation(-np.inf, at.gradient, at.hessian)
-        inverse, chain, where = lapack.dtrtri(root, lower=True)[0], self.variances.components(x)[1], self.variances.at
+        inverse = lapack.dtrtri(root, lower=True)[0]
+        chain = self.variances.components(x)[1]
+        where = self.variances.at
         relative = inverse @ self.slopes @ inverse.T * self.counted[:, None, None]
-        rates, flat = relative.trace(axis1=1, axis2=2) / 2, chain.T @ relative.reshape(len(where), -1)
+        rates = relative.trace(axis1=1, axis2=2) / 2
+        flat = chain.T @ relative.reshape(len(where), -1)
         gradient, hessian = at.gradient.copy(), at.hessian.copy()
         gradient[where] += rates @ chain
         hessian[where[:, None], where] += self.variances.curvature(x, rates) - flat @ flat.T / 2
@@ -276,7 +284,8 @@ class Satterthwaite:
         if np.linalg.eigvalsh(loadings @ self.unknown @ loadings.T)[-1] > 1:
             return 1.0, np.nan
         changes = loadings @ self.changes @ loadings.T
-        of_trace, of_elements = np.sum(changes.trace(axis1=1, axis2=2) ** 2), np.sum(changes**2)
+        of_trace = np.sum(changes.trace(axis1=1, axis2=2) ** 2)
+        of_elements = np.sum(changes**2)
         if _NORMAL_DF * (of_trace + 2 * of_elements) <= 2 * count * (count + 2):
             return 1.0, np.inf
         df = float(2 * count * (count + 2) / (of_trace + 2 * of_elements))  # of one restriction, on average

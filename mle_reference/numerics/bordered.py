@@ -67,7 +67,8 @@ class Bordered:
         own = which[at]
         found[at, np.maximum(own - 1, 0)] = beside[own - 1]
         found[at, np.minimum(own + 1, count - 1)] = beside[own]
-        found[at, own], found[at, count:] = diagonal[own], self.border[:, own].T
+        found[at, own] = diagonal[own]
+        found[at, count:] = self.border[:, own].T
         found[which >= count] = self.border[which[which >= count] - count]
         return found.T
 
@@ -111,7 +112,8 @@ class Minor:
             information[1] *= np.append(np.diff(at) == 1, False)
             diagonal: Any = 0
         else:
-            information, diagonal = -hessian[at][:, at], np.diag_indices(len(at))
+            information = -hessian[at][:, at]
+            diagonal = np.diag_indices(len(at))
         sizes = np.abs(information[diagonal]) + 1
         for ridge in 10.0 ** np.arange(-14, 6):
             factor, failed = (lapack.dpbtrf if len(information) == 2 else lapack.dpotrf)(information, lower=True)

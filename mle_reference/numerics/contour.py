@@ -84,7 +84,8 @@ class Contours:
     def ends(self, function: Function, bounds: tuple[float, float], reach: float, units: float | None = None) -> Array:
         """Both ends: a bound if that lies inside, and NaN if the search fails. ``units`` are those of a variance."""
         centre, start = float(function(self.peak[None])[0]), self._start(function)
-        error, ends = 1 / np.linalg.norm(np.linalg.solve(self.axes, start.direction)), []
+        error = 1 / np.linalg.norm(np.linalg.solve(self.axes, start.direction))
+        ends = []
         for side, bound in zip((-1, 1), bounds, strict=True):
             room, along = (bound - centre) * side, side * reach * error
             guess = (start.value + along + start.bend * along**2 / 2 - centre) * side
@@ -126,7 +127,8 @@ class Contours:
             if reached <= 0 or point.gain > 10 * _SETTLED:
                 distance = reached if reached > inside else distance
                 continue
-            root, fall = np.sqrt(max(2 * (point.loss - point.gain), 1e-12)), -point.slope * side * reached
+            root = np.sqrt(max(2 * (point.loss - point.gain), 1e-12))
+            fall = -point.slope * side * reached
             power = min(root**2 / fall, 4.0) if fall > 0 and root > 1e-3 else 4.0
             if last is not None and abs(rise := np.log(root / last[1])) > _CLOSE / 4:  # a slope may be only approximate
                 power = secant if 0 < (secant := np.log(reached / last[0]) / rise) < 4 and abs(rise) < 0.4 else power
@@ -153,7 +155,8 @@ class Contours:
 
     def _point(self, function: Function, x: Array, at: Evaluation) -> _Point:
         """All is worked out along the peak's axes."""
-        (value, gradient, hessian), axes = self._derivatives(function, x), self.axes
+        value, gradient, hessian = self._derivatives(function, x)
+        axes = self.axes
         length, rise = np.linalg.norm(gradient @ axes), at.gradient @ axes
         normal = gradient @ axes / length
         # The Lagrangian's curvature, among the directions that hold the function still.
@@ -161,7 +164,8 @@ class Contours:
         along = np.outer(normal, normal)
         across = np.eye(len(x)) - along
         values, vectors = np.linalg.eigh(across @ curvature @ across + along)
-        sizes, pull = np.maximum(np.abs(values), _LEAST_CURVATURE), rise @ across @ vectors
+        sizes = np.maximum(np.abs(values), _LEAST_CURVATURE)
+        pull = rise @ across @ vectors
         # At a saddle, as where a variance of 0 should grow, the gradient gives no push.
         pull = np.where(
             values < -_LEAST_CURVATURE, np.copysign(np.maximum(np.abs(pull), np.sqrt(sizes) / 2), pull), pull
@@ -188,7 +192,8 @@ class Contours:
         shifts = np.concatenate([units, (units[curved, None] + units[curved]).reshape(-1, size)])
         values = function(x + np.concatenate([0 * units[:1], shifts, -shifts]))
         above, below = values[1:].reshape(2, -1) - values[0]
-        bends, hessian = (above + below) / _STEP**2, np.zeros((size, size))
+        bends = (above + below) / _STEP**2
+        hessian = np.zeros((size, size))
         mixed = bends[size:].reshape(len(curved), len(curved))
         hessian[curved[:, None], curved] = (mixed - bends[curved, None] - bends[curved]) / 2
         return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian

@@ -203,7 +203,8 @@ class Leverages:
         for s in range(count):
             crossed = fitted[:, s, None].swapaxes(2, 3) @ centred
             variance += np.einsum("ntab,ntab->n", crossed, crossed + crossed.swapaxes(2, 3))
-        trace, truth = np.einsum("nss->n", mean), (working * loads) @ (self.repeats * self.unsampled)
+        trace = np.einsum("nss->n", mean)
+        truth = (working * loads) @ (self.repeats * self.unsampled)
         with np.errstate(divide="ignore", invalid="ignore"):  # no variance at all leaves NaN
             return (trace**2 + np.einsum("nst,nst->n", mean, mean)) / variance, trace / truth
 

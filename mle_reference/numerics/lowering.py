@@ -96,7 +96,8 @@ def _locate(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -
     for k, length in enumerate(lengths):
         offset = builder.mul(offset, length)
         offset = builder.add(offset, places[k]) if k < len(places) else offset
-    address, left = builder.gep(builder.extract_value(whole, 0), [offset], inbounds=True), lengths[len(places) :]
+    address = builder.gep(builder.extract_value(whole, 0), [offset], inbounds=True)
+    left = lengths[len(places) :]
     return [builder.bitcast(address, _VECTOR.as_pointer()) if kind.of_vectors and not left else address, *left]
 
 
@@ -106,14 +107,16 @@ def _get(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> A
 
 
 def _set(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-    kind, given = signature.args[0], (builder, values[2], signature.args[2])
+    kind = signature.args[0]
+    given = (builder, values[2], signature.args[2])
     value = _spread(context, *given) if kind.of_vectors else context.cast(*given, kind.number)
     builder.store(value, _locate(context, builder, signature, values)[0], align=8)
     return context.get_dummy_value()
 
 
 def _length(context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> Any:
-    length, kind = builder.extract_value(values[0], 1), signature.args[0]
+    length = builder.extract_value(values[0], 1)
+    kind = signature.args[0]
     return builder.sub(length, _INDEX(WIDTH - 1)) if kind.of_vectors and kind.ndim == 1 else length
 
 
@@ -150,7 +153,8 @@ def elementwise(emit: Emit, count: int = 0, gives: Any = None, *, from_numbers: 
 
 
 def intrinsic(name: str) -> Emit:
-    kind, full = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.{name}.v{WIDTH}f64"
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    full = f"llvm.{name}.v{WIDTH}f64"
     return lambda builder, value: builder.call(cgutils.get_or_insert_function(builder.module, kind, full), [value])
 
 

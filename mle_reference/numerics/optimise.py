@@ -193,7 +193,8 @@ def inverse_root(hessian: Array) -> Array | None:
     lower, failed = lapack.dpotrf(-hessian, lower=True)
     if failed:
         return None
-    inverse, diagonal = lapack.dtrtri(lower, lower=True)[0], (-hessian.diagonal()).tolist()
+    inverse = lapack.dtrtri(lower, lower=True)[0]
+    diagonal = (-hessian.diagonal()).tolist()
     # The trace of the scaled information's inverse bounds its least eigenvalue, which `_spectrum` would give.
     clear = np.vdot(inverse * diagonal, inverse) < 1e6 and min(diagonal) > max(1e-10 * max(diagonal), 1e-12)
     return inverse if clear else None

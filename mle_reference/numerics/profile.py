@@ -98,7 +98,9 @@ def root_of_deviance(likelihood: Likelihood, x: Array, j: int, target: float, er
 
 def _direct_end(likelihood: Likelihood, x: Array, at: Evaluation, j: int, side: int, reach: float) -> float:
     """Step to the extreme of the parameter on the contour of the local quadratic. NaN unless the steps shrink fast."""
-    centre, contour, last = float(likelihood.report(x)[j]), at.value - reach**2 / 2, np.inf
+    centre = float(likelihood.report(x)[j])
+    contour = at.value - reach**2 / 2
+    last = np.inf
     while at.usable:
         try:
             root = np.linalg.cholesky(-at.hessian)
@@ -110,7 +112,8 @@ def _direct_end(likelihood: Likelihood, x: Array, at: Evaluation, j: int, side: 
         if not squared_radius > 0 or not outwards.any():
             break
         step = to_top + np.sqrt(squared_radius) * outwards / np.linalg.norm(outwards)
-        x, length = x + np.linalg.solve(root.T, step), float(np.linalg.norm(step))
+        x = x + np.linalg.solve(root.T, step)
+        length = float(np.linalg.norm(step))
         if not length < 0.6 * last or (likelihood.lower is not None and (x <= likelihood.lower).any()):
             break
         if length < _LAST_STEP and np.isfinite(last):

@@ -19,7 +19,8 @@ _DEGREE = 32  # of the polynomial that gives the quantiles for many degrees of f
 
 def range_tail(ranges: Array, means: int, df: Array) -> Array:
     """The chance that the range of ``means`` normals, over an estimated standard deviation, exceeds each value."""
-    ranges, df = np.minimum(ranges, 1e100)[:, None], np.minimum(df, 1e12)[:, None]
+    ranges = np.minimum(ranges, 1e100)[:, None]
+    df = np.minimum(df, 1e12)[:, None]
     # The trapezoid rule in the logarithm of the scale, about the peak that the integrand has for two means.
     peak, width = -np.log1p(ranges**2 / (2 * df)) / 2, 8 / np.sqrt(df) + 25 / df
     steps = np.max(2 * width / np.minimum(0.2 / np.sqrt(df), 0.03), initial=1, where=df > 0)

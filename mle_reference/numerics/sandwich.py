@@ -82,7 +82,8 @@ class Units:
 
     def sampled(self) -> "Units":
         """The same units, with their repeats taken as sampling weights."""
-        factors, weights = self.repeats, self.repeats * (1 if self.weights is None else self.weights)
+        factors = self.repeats
+        weights = self.repeats * (1 if self.weights is None else self.weights)
         return replace(
             self,
             scores=self.scores * factors[:, None],
@@ -132,7 +133,9 @@ class Sandwich:
     """The sandwiches of some units. ``root @ root.T`` is H⁻¹ within the directions that are estimated."""
 
     def __init__(self, units: Units, root: Array) -> None:
-        self.units, self.size, self._linear_root = units, root.shape[1], root
+        self.units = units
+        self.size = root.shape[1]
+        self._linear_root = root
         if units.linear is not None:
             # Turn the axes, so that the first ones move the linear coordinates alone.
             others = root[~units.linear]
@@ -236,13 +239,19 @@ class Sandwich:
         means = sparse.csr_array((1 / sampled[stratum], (stratum, np.arange(len(scores)))), (len(sampled), len(scores)))
         means = means @ scores
         factors = strata.unsampled / (1 - 1 / sampled)
-        centred, absent = scores - means[stratum], strata.sampled - np.bincount(stratum, minlength=len(sampled))
+        centred = scores - means[stratum]
+        absent = strata.sampled - np.bincount(stratum, minlength=len(sampled))
         return (centred.T * factors[stratum]) @ centred + (means.T * (factors * absent)) @ means
 
     def _corrected(self, power: float) -> tuple[Array, Array]:
         """Each (I − Q_i)^−power u_i, and each trace of Q_i, the unit's share of the linear information."""
-        root, scores, repeats = self._linear_root, self._scores.copy(), self.units.repeats
-        width, inverse, traces, self._alone = root.shape[1], root @ root.T, np.zeros(len(scores)), 0
+        root = self._linear_root
+        scores = self._scores.copy()
+        repeats = self.units.repeats
+        width = root.shape[1]
+        inverse = root @ root.T
+        traces = np.zeros(len(scores))
+        self._alone = 0
         examined = np.ones(len(scores), bool)
         if len(scores) > _EXAMINED:
             most = int(np.clip(10 * _CELLS // len(root) ** 2, _LISTED, _EXAMINED))
@@ -283,7 +292,8 @@ class Sandwich:
 
     def _leverages(self, traces: Array, axes: Array, root: Array, unit: float) -> Leverages:
         repeats, strata, weights, means = self.units.repeats, self.units.strata, self._weights, self._mean_leverages
-        count, width = int(np.clip(_CELLS // self.size**2, 1, _LISTED)), self._linear_root.shape[1]
+        count = int(np.clip(_CELLS // self.size**2, 1, _LISTED))
+        width = self._linear_root.shape[1]
         sizes = means(traces) * weights
         listed = _largest(sizes, repeats, count)
         shares = means(traces[listed])[:, None, None] * np.eye(self.size)
@@ -296,7 +306,8 @@ class Sandwich:
             design = np.column_stack([at, strata.centred_on[at], strata.unsampled[at]])
         table = np.column_stack([repeats, weights / unit, design])[listed]
         if not listed.all():
-            others, mass = ~listed, repeats[~listed] * means(traces[~listed]) + 1e-300
+            others = ~listed
+            mass = repeats[~listed] * means(traces[~listed]) + 1e-300
             number = max((repeats[others] @ sizes[others]) ** 2 / (repeats[others] @ sizes[others] ** 2 + 1e-300), 1)
             weight, unsampled = (np.average(each[others], weights=mass) for each in (weights / unit, design[:, 2]))
             rest = (np.eye(self.size) - np.tensordot(repeats[listed], shares, 1)) / number

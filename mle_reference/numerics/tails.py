@@ -30,7 +30,8 @@ def exponential(x: Vector) -> tuple[Vector, Vector]:
     """exp(x) and exp(x) − 1, for x under 708. The first is 0 below −708, where the normal floats end."""
     coded = x * 1.4426950408889634 + BIAS
     rest = x - (coded - BIAS) * _LOG_2[0] - (coded - BIAS) * _LOG_2[1]
-    excess, scale = rest + rest * rest * polynomial(_TAYLOR, rest), two_to_the(coded)
+    excess = rest + rest * rest * polynomial(_TAYLOR, rest)
+    scale = two_to_the(coded)
     return where(x < -708, 0.0, excess * scale + scale), excess * scale + (scale - 1)
 
 

@@ -92,7 +92,8 @@ class ControlArm:
 
     def start(self, params: Array) -> Array:
         """Values of the `baseline` that undo the covariates' mean effect, which may be large."""
-        own, block = self.linked(self.stated), self.spec.linear_predictors()[0].blocks[0]
+        own = self.linked(self.stated)
+        block = self.spec.linear_predictors()[0].blocks[0]
         if len(own) != len(self.baseline):  # structured thresholds, or several counts
             own = np.linspace(own[0], own[-1], len(self.baseline))
         means = block.design.matrix.mean(axis=0)[slice(None) if block.columns is None else block.columns]
@@ -108,7 +109,8 @@ def assume(
     if icc is not None and spec.group_columns and (keywords := spec.simulation_keywords()):
         dependence, icc = dict.fromkeys(keywords, icc), None
     correlations = _by_grouping(spec, icc)
-    baseline, spreads = arm.baseline if arm else [], [names.index(f"sd[Intercept|{name}]") for name in correlations]
+    baseline = arm.baseline if arm else []
+    spreads = [names.index(f"sd[Intercept|{name}]") for name in correlations]
     if twice := [names[j] for j in (*baseline, *spreads) if names[j] in stated]:
         raise InputError(f"{listing(twice)} follows from the shares, the mean or the icc, so it cannot be given too.")
     rest = np.where(np.isin(np.arange(len(names)), [*baseline, *spreads]), 0.0, rest)
@@ -121,11 +123,13 @@ def assume(
     values = spec.vector(stated, rest)
     if not (baseline or spreads):
         return values, dependence
-    intraclass, shares = spec.intraclass() if spreads else None, np.array(list(correlations.values()), float)
+    intraclass = spec.intraclass() if spreads else None
+    shares = np.array(list(correlations.values()), float)
 
     def filled(x: Array) -> Array:
         params = values.copy()
-        params[baseline], params[spreads] = x[: len(baseline)], np.sqrt(np.abs(x[len(baseline) :])) * (shares > 0)
+        params[baseline] = x[: len(baseline)]
+        params[spreads] = np.sqrt(np.abs(x[len(baseline) :])) * (shares > 0)
         return params
 
     def gaps(x: Array) -> Array:

@@ -109,7 +109,8 @@ class Power(Simulated):
         @figures.plot
         def draw(result: Power, ax: "Axes | None") -> "Figure":
             (name, curves), (figure, ax) = self._curves(), figures.panel(ax)
-            others, handles = [each for each in self._table.index.names if each != name], []
+            others = [each for each in self._table.index.names if each != name]
+            handles = []
             for k, curve in enumerate(curves.values()):
                 look = {"color": figures.COLOURS[k % 9], "marker": figures.MARKERS[k % 6], "ls": figures.LINES[k % 6]}
                 handles.append(ax.errorbar(curve.index, curve["power"], 2 * curve["mc_error"], capsize=2, **look))
@@ -195,7 +196,8 @@ class Power(Simulated):
 
 def tally(run: Replicates, sizes: pd.DataFrame, rows: Sequence[int]) -> tuple[pd.DataFrame, list[Note]]:
     """The table of power, and a note on any fits that failed. ``rows`` are those that each size analyses."""
-    by_size, count = list(zip(*(record["verdicts"] for record in run.records), strict=True)), len(run.records)
+    by_size = list(zip(*(record["verdicts"] for record in run.records), strict=True))
+    count = len(run.records)
     power = np.array([sum(each is True for each in verdicts) for verdicts in by_size]) / count
     failed = [sum(isinstance(each, str) for each in verdicts) for verdicts in by_size]
     columns = {"power": power, "mc_error": np.sqrt(power * (1 - power) / count), "failed": failed, "analysed": rows}

@@ -107,7 +107,8 @@ def stepped_wedge(
     """
     if whole_number("clusters", clusters) < whole_number("steps", steps, 2):
         raise InputError(f"{steps} steps need at least {steps} clusters, not {clusters}.")
-    sizes, periods = _sizes(size)[np.arange(clusters) // steps % len(_sizes(size))], steps + 1
+    sizes = _sizes(size)[np.arange(clusters) // steps % len(_sizes(size))]
+    periods = steps + 1
     _rows(people=int(sizes.sum()), periods=periods)
     each = 1 if flag("cohort", cohort) else periods
     cluster = np.repeat(np.arange(clusters), sizes * each)
@@ -178,7 +179,8 @@ def _followed(people: pd.DataFrame, visits: int, dropout: Dropout) -> pd.DataFra
     shares = np.ravel(dropout)
     if shares.dtype.kind not in "iuf" or len(shares) not in (1, len(arms)) or not ((shares >= 0) & (shares < 1)).all():
         raise InputError(f"``dropout=`` must be a share from 0 to under 1, or one for each arm, not {dropout!r}.")
-    share, place = np.broadcast_to(shares, len(arms))[codes], pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    share = np.broadcast_to(shares, len(arms))[codes]
+    place = pd.Series(codes).groupby(codes).cumcount().to_numpy()
     before, after = (np.floor(share * (place + step) + 0.5).astype(int) for step in (0, 1))
     first_missed = np.where(after > before, visits - 1 - before % max(visits - 1, 1), visits)
     person, visit = np.divmod(np.arange(len(people) * visits), visits)

@@ -33,15 +33,14 @@ class LogisticTrial:
         x = block.design.matrix if block.columns is None else block.design.matrix[:, block.columns]
         kinds = kinds_of([clusters, block.design.offset, *x.T], len(x))
         order = np.argsort(clusters[members(kinds)], kind="stable")
-        rows, thresholds = members(kinds)[order], len(spec.parameters) - x.shape[1] - 1
+        rows = members(kinds)[order]
+        thresholds = len(spec.parameters) - x.shape[1] - 1
         self.summing = sparse.csr_array((np.ones(len(x)), (np.argsort(order)[kinds], np.arange(len(x)))))
         cuts = max(thresholds, 1)  # a binomial model has an intercept in place of its one threshold
         design = np.hstack([np.tile(np.eye(cuts, thresholds), (len(rows), 1)), -x[rows].repeat(cuts, axis=0)])
         columns, root = np.linalg.qr(design / np.sqrt(len(design)))
-        self.design, self.offset = (
-            floats(columns * np.sqrt(len(design))),
-            floats(-block.design.offset[rows].repeat(cuts)),
-        )
+        self.design = floats(columns * np.sqrt(len(design)))
+        self.offset = floats(-block.design.offset[rows].repeat(cuts))
         self.starts = integers(cuts * np.searchsorted(clusters[rows], np.arange(clusters.max() + 2)))
         self.to_params = linalg.block_diag(np.linalg.inv(root), 1.0)
         self.gaps = np.diff(self.to_params[:thresholds], axis=0)
@@ -49,11 +48,14 @@ class LogisticTrial:
     def likelihood(self, counts: Array) -> partial[Evaluation]:
         """For the (rows, categories) counts of one replicate."""
         counts = self.summing @ counts
-        below, both = floats(counts[:, :-1]).ravel(), floats(counts[:, :-1] + counts[:, 1:]).ravel()
+        below = floats(counts[:, :-1]).ravel()
+        both = floats(counts[:, :-1] + counts[:, 1:]).ravel()
         return partial(self._evaluate, below, both, counts[:, 1:-1].sum(axis=0), np.zeros(len(self.starts) - 1))
 
     def _evaluate(self, below: Array, both: Array, middle: Array, modes: Array, x: Array) -> Evaluation:
-        gradient, hessian, bounds = np.zeros(len(x)), np.zeros((len(x), len(x))), self.offset + self.design @ x[:-1]
+        gradient = np.zeros(len(x))
+        hessian = np.zeros((len(x), len(x)))
+        bounds = self.offset + self.design @ x[:-1]
         value = _integrate(self.design, bounds, below, both, self.starts, x[-1], modes, gradient, hessian)
         if len(middle):
             ratios = 1 / np.expm1(self.gaps @ x)

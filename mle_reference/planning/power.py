@@ -115,7 +115,8 @@ def power(
     run = runner.run(task, "Power", fingerprint("power", study.model, *settings))
     table, failures = tally(run, pd.DataFrame(grid), [len(each.model.spec.data) for each in studies])
     assumed = pd.Series(study.params, spec.param_names, name="assumed")
-    notes, blocks = (*_notes(fit, study, layout), *failures), {name: layout.block(name) for name in grid[0]}
+    notes = (*_notes(fit, study, layout), *failures)
+    blocks = {name: layout.block(name) for name in grid[0]}
     result = Power(study.model, test, assumed, alpha, notes, table, blocks, run)
     warn_of(result.notes)
     return result

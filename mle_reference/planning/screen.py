@@ -83,7 +83,9 @@ class Screen:
                 errors.append(rough.error)
             if len(critical) == _TRIALS:
                 margin = _MARGIN * np.ptp(critical) + _LEAST_MARGIN * np.mean(critical)
-                self.low, self.high, self.widest = min(critical) - margin, max(critical) + margin, _WIDER * max(errors)
+                self.low = min(critical) - margin
+                self.high = max(critical) + margin
+                self.widest = _WIDER * max(errors)
                 return self if math.isfinite(margin) else None
         return None
 
@@ -99,7 +101,8 @@ class Screen:
     def _roughly(self, rng: np.random.Generator) -> _Rough | None:
         """None unless the steps reach an ordinary maximum."""
         if self.trial is not None:
-            counts, change = self.replicator.logit_counts(rng), self.trial.to_params
+            counts = self.replicator.logit_counts(rng)
+            change = self.trial.to_params
             if (
                 counts is None
                 or not counts.any(axis=0).all()
@@ -117,7 +120,8 @@ class Screen:
             ):
                 return None
             params, change = problem.report(top[0]), problem.jacobian(top[0])
-        loadings, gaps = self.study.matrix @ change @ top[1].T, self.study.matrix @ params - self.study.target
+        loadings = self.study.matrix @ change @ top[1].T
+        gaps = self.study.matrix @ params - self.study.target
         covariance = loadings @ loadings.T
         wald = gaps @ np.linalg.solve(covariance, gaps)
         return _Rough(params, math.sqrt(wald / len(gaps)), math.sqrt(covariance.trace()))

@@ -73,7 +73,8 @@ class Layout:
         """The table for a model. Its responses are never fitted, but must show every category."""
         table, ratings = self.table.drop(columns=_LOST), self.spec.ratings()
         if ratings is not None:
-            name, kept = ratings.response.name, np.flatnonzero(~self.table[_LOST])
+            name = ratings.response.name
+            kept = np.flatnonzero(~self.table[_LOST])
             if table[name].iloc[kept].nunique() < self.spec.data[name].nunique():
                 every = self.spec.data.drop_duplicates(list(self.spec.responses))
                 for column in self.spec.responses[: 1 + (ratings.censored is not None)]:
@@ -101,7 +102,8 @@ class Layout:
 
     def _order(self, name: str, units: Array) -> Array:
         """The units with like ones side by side, so that every k-th of them is a fair sample."""
-        sizes, clusters = np.bincount(units), [each for each in size_names(self.spec)[:-1] if each != name]
+        sizes = np.bincount(units)
+        clusters = [each for each in size_names(self.spec)[:-1] if each != name]
         others = sorted(set(self.spec.covariates) & set(self.table) - set(self.tested))
         others.sort(key=lambda column: self.table[column].nunique())
 

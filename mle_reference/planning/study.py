@@ -45,7 +45,8 @@ class Study:
 
     def tested_at(self, found: Estimate, inference: Inference) -> Test:
         """`Fit.wald_test`, but for one coefficient the p-value of `Fit.table`, which may follow the likelihood."""
-        test, used = wald(found, inference, self.matrix, self.target), np.flatnonzero(self.matrix.any(axis=0))
+        test = wald(found, inference, self.matrix, self.target)
+        used = np.flatnonzero(self.matrix.any(axis=0))
         if len(used) == 1 and not self.target.any() and (own := inference.own_pvalue(int(used[0]))) is not None:
             test = replace(test, pvalue=own)
         return _with_pvalue(test, inference)

@@ -55,7 +55,9 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
     """The table in a grid, with each column in the type that its cells spell."""
     body, places = find_table(grid, request)
     chosen = request.select(list(places))
-    table, columns, declared, marked, proved, verbatim = {}, {}, {}, {}, set(), set(request.text)
+    table, columns, declared, marked = {}, {}, {}, {}
+    proved = set()
+    verbatim = set(request.text)
     for name in chosen:
         text = body[places[name]].rename(name)
         stored = None if grid.stored is None else grid.stored.loc[body.index, places[name]].to_numpy()
@@ -86,7 +88,8 @@ def typed_table(grid: Grid, request: Request) -> pd.DataFrame:
         marked[name] = int(table[name].isna().sum() - column.counts[(column.values == "").to_numpy()].sum())
     for name, typed in table.items():
         if (hidden := request.declared(typed)).any():  # as a number, −9 is also -9,00
-            table[name], declared[name] = typed.mask(hidden), declared.get(name, 0) + int(hidden.sum())
+            table[name] = typed.mask(hidden)
+            declared[name] = declared.get(name, 0) + int(hidden.sum())
     request.note_missing("a marker such as NA", marked)
     request.note_missing("a code in ``missing=``", declared)
     return pd.DataFrame({name: table[name] for name in chosen}, body.index)
@@ -99,7 +102,8 @@ def _column(text: pd.Series, stored: Array | None) -> _Column:
     if stored is not None:
         # A stored 1.234 has one meaning, and the same characters typed as text have two.
         codes, keys = pd.factorize(2 * codes + stored)
-        values, exact = values.take(keys // 2).reset_index(drop=True), keys % 2 == 1
+        values = values.take(keys // 2).reset_index(drop=True)
+        exact = keys % 2 == 1
     untidy = values.str.contains(r"[^!-~ ]|  ")
     if untidy.any():
         values = values.mask(untidy, values[untidy].map(tidy))
@@ -169,7 +173,8 @@ def _numbers(column: _Column, mark: str, request: Request) -> pd.Series:
         # Ids such as 007 and 7, or 1E2 and 10E1, are one number; and a float keeps only 15 digits.
         clash = len(np.unique(numbers[digits])) < values[digits].nunique()
         padded = values.str.match("0[0-9]").any()
-        huge, powers = np.abs(numbers[digits]).max() >= 2**53, values[digits].str.contains("[eE]").any()
+        huge = np.abs(numbers[digits]).max() >= 2**53
+        powers = values[digits].str.contains("[eE]").any()
         if (powers and not request.decimal and (clash or huge)) or (not powers and (huge or (clash and padded))):
             note = f"Kept {name} as text, since different codes in it could become one number."
             say("kept_as_text", note, "If they are numbers, give ``decimal='.'``." if powers else "", doubt=powers)

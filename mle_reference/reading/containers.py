@@ -96,7 +96,8 @@ def _member(archive: zipfile.ZipFile, request: Request) -> zipfile.ZipInfo:
     tables = likely or possible
     asked = [name for name in files if request.sheet in (name, PurePosixPath(name).name)]
     if len(asked) == 1 or (request.sheet is not None and len(tables) > 1):
-        name, request.sheet = asked[0] if len(asked) == 1 else request.chosen(tables, "table"), None
+        name = asked[0] if len(asked) == 1 else request.chosen(tables, "table")
+        request.sheet = None
         return files[name]
     if not tables:
         raise InputError(f"the archive holds no table{', only ' * bool(files)}{listing(files, quote=True)}")

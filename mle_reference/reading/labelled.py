@@ -51,7 +51,8 @@ def finished(table: pd.DataFrame, labels: Labels, missing: Ranges, request: Requ
         # Stata's and SAS's own missing values, .a to .z, come as letters among the numeric codes.
         numeric, ranges = column.dtype.kind in "iuf", missing.get(name, ())
         known = {code: text for code, text in labels.get(name, {}).items() if isinstance(code, str) != numeric}
-        codes, words = pd.Series(list(known), name=name), pd.Series(list(known.values()), name=name)
+        codes = pd.Series(list(known), name=name)
+        words = pd.Series(list(known.values()), name=name)
         gone = codes[request.declared(codes) | request.declared(words) | within(codes, ranges)].tolist()
         labels[name] = {code: text for code, text in known.items() if code not in gone}
         stated = within(column, ranges)

@@ -83,7 +83,8 @@ def read_numerals(values: pd.Series) -> Readings:
             unit = signs.iloc[0]
             values = values.str.replace(f" ?[{unit}] ?", "", regex=True)
         negative = values.str.fullmatch(r"\([0-9][0-9., ]*\)|[0-9][0-9., ]*-")
-        values, bookkeeping = values.mask(negative, "-" + values.str.strip("()-")), negative.to_numpy()
+        values = values.mask(negative, "-" + values.str.strip("()-"))
+        bookkeeping = negative.to_numpy()
     return Readings(_under(values, ".", ","), _under(values, ",", "."), unit, bookkeeping)
 
 

@@ -93,7 +93,8 @@ class _Reader:
             columns = [part for j, (name, member) in members for part in self.columns(name or f"column_{j}", member)]
             row_names = self.attribute(node, "row.names")
         else:
-            columns, row_names = self.columns("", node), self.elements(self.attribute(node, "dimnames")[0])
+            columns = self.columns("", node)
+            row_names = self.elements(self.attribute(node, "dimnames")[0])
         names = self.request.distinct([name for name, _, _ in columns], range(len(columns)))
         places = {name: (member, part) for name, (_, member, part) in zip(names, columns, strict=True)}
         # Row names that are numbers are only positions, perhaps in a table that this one was cut from.
@@ -123,7 +124,8 @@ class _Reader:
             return [(name, node, slice(None))]
         dimnames = self.attribute(node, "dimnames")
         keys = (len(dimnames) == 2 and self.elements(dimnames[1])) or range(1, int(np.prod(shape[1:])) + 1)
-        names, rows = [f"{name}.{key}" if name else str(key) for key in keys], shape[0]
+        names = [f"{name}.{key}" if name else str(key) for key in keys]
+        rows = shape[0]
         return [(each, node, slice(k * rows, (k + 1) * rows)) for k, each in enumerate(names)]
 
     def vector(self, name: str, node: RObject) -> pd.Series:

@@ -23,7 +23,8 @@ def parse(raw: bytes) -> tuple[str, list[tuple[RObject | None, RObject]]]:
     parser = type("Parser", (_Tolerant, base), {})(
         memoryview(body), expand_altrep=True, altrep_constructor_dict={**DEFAULT_ALTREP_MAP, **lazy}
     )
-    encoding, seen = parser.parse_extra_info(parser.parse_versions()).encoding, list[RObject]()
+    encoding = parser.parse_extra_info(parser.parse_versions()).encoding
+    seen = list[RObject]()
     with warnings.catch_warnings(action="ignore"):  # of parts that no table has
         objects: list[Any] = [] if workspace else [(None, parser.parse_R_object(seen))]
         while workspace and parser.parse_int() & 0xFF == _PAIR:
@@ -60,7 +61,8 @@ def _sequence(state: RObject) -> tuple[Any, Any]:
 
 def _strings(state: RObject) -> tuple[Any, Any]:
     """``as.character(numbers)``."""
-    numbers, penalty = state.value[0].value, int(state.value[1].value[0])
+    numbers = state.value[0].value
+    penalty = int(state.value[1].value[0])
     info = replace(state.info, type=RObjectType.CHAR, attributes=False, gp=0)
     absent = np.ma.getmaskarray(numbers) if numbers.dtype.kind == "i" else np.asarray(is_na(numbers))
     texts = (None if gone else _spelt(x, penalty).encode() for x, gone in zip(numbers.tolist(), absent, strict=True))

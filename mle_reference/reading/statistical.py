@@ -40,7 +40,8 @@ def read_statistical(raw: bytes, kind: str, request: Request) -> pd.DataFrame:
     table = table[request.select(list(table.columns))]
     if kind == "xpt":
         _check_whole(raw, meta, len(table))
-    labels, request.variable_labels = dict(meta.variable_value_labels), meta.column_names_to_labels
+    labels = dict(meta.variable_value_labels)
+    request.variable_labels = meta.column_names_to_labels
     if request.catalog is not None:
         try:
             formats = _parse(contents(request.catalog), "sas7bcat", encoding=options.get("encoding"))[1].value_labels
@@ -74,7 +75,8 @@ def _weight_of(raw: bytes, kind: str, meta: Any) -> str | None:
         found = re.search(rb"/6(\d)/([^/]+)/", b"".join(raw[:1000].splitlines()))
         return found[2][: int(found[1])].decode("latin-1") if found else None
     # The header counts places of 8 bytes from 1. Text over 255 bytes is stored in pieces, of 252 in 32 places each.
-    wanted, place = int.from_bytes(raw[76:80], "little" if raw[64] else "big"), 1
+    wanted = int.from_bytes(raw[76:80], "little" if raw[64] else "big")
+    place = 1
     for name, width in meta.variable_storage_width.items() if kind == "sav" else ():
         if place == wanted:
             return name

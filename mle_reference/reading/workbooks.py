@@ -38,7 +38,8 @@ def read_workbook(raw: bytes, request: Request) -> Grid:
     first = (sheet.start or (0, 0))[0]
     places = numbers.get(sheet.name, range(1, first + len(rows) + 1))[first:]
     filled = [i for i, row in enumerate(rows) if row.count("") < len(row)]
-    rows, index = [rows[i] for i in filled], pd.Index([places[i] for i in filled], dtype=int)
+    rows = [rows[i] for i in filled]
+    index = pd.Index([places[i] for i in filled], dtype=int)
     columns = list(zip(*rows, strict=True))
     used = [column for column in columns if column.count("") < len(column)]
     columns = used if len(columns) - len(used) > _WIDEST_GAP else columns

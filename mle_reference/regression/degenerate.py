@@ -55,7 +55,8 @@ def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxit
     """Find and name all that is not ordinary."""
     problem, search = optimum.objective.problem, optimum.search
     assert isinstance(problem, Problem)
-    findings, finished = Findings(least=problem.least_information), search.iterations < maxiter
+    findings = Findings(least=problem.least_information)
+    finished = search.iterations < maxiter
     if not search.at.usable:
         return Maximum(problem, optimum, findings, judge_estimated(search, findings))
     if separated is not None:

@@ -51,7 +51,8 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     problem.check(search, findings)
     # In a sandwich, minor thresholds vary about the others as the model says. The outer product takes them all.
     reduced = Reduced.of(search.at.hessian, None) if settings.cov == "opg" else search.at.reduced
-    hessian, change = reduced.hessian, problem.changes(search.x, reduced.basis)
+    hessian = reduced.hessian
+    change = problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
     llf = maximum.value if x is search.x else problem.integral(x, nodes).value
     span = findings.span(reduced.major)  # the directions that are estimated

@@ -117,7 +117,8 @@ def curvature_rules_out_separation(at: Evaluation, count: int, longest: float) -
         return False
     reduced = at.reduced
     count = int(np.searchsorted(reduced.major, count))
-    gradient, information = reduced.pull(at.gradient)[:count], -reduced.hessian[:count, :count]
+    gradient = reduced.pull(at.gradient)[:count]
+    information = -reduced.hessian[:count, :count]
     least, largest = np.linalg.eigvalsh(information)[[0, -1]]
     if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first
         return False

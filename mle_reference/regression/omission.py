@@ -26,7 +26,8 @@ class Omission:
     """A call gives None wherever only a whole fit can tell what happens."""
 
     def __init__(self, problem: Problem, found: Estimate, bounds: Array) -> None:
-        self.likelihood, sample = Marginal(problem, found.details.get("nodes", 1)), problem.sample
+        self.likelihood = Marginal(problem, found.details.get("nodes", 1))
+        sample = problem.sample
         self.units = problem.levels[0].codes if problem.levels else np.arange(len(sample.weights))
         self.weights = sample.cluster_weights if problem.levels else sample.weights
         self.x, self.first = problem.coordinates(found.values), members(self.units)
@@ -42,7 +43,8 @@ class Omission:
 
     def __call__(self, factors: Array) -> Array | None:
         """The estimates when each row's weight, or that of its cluster, is multiplied by its factor."""
-        own, problem, root = factors[self.first], self.likelihood.problem, self.root
+        own = factors[self.first]
+        problem, root = self.likelihood.problem, self.root
         if root is None or (own[self.units] != factors).any():
             return None
         likelihood = replace(self.likelihood, problem=problem.reweighted(self.weights * own))

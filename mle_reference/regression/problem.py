@@ -91,7 +91,9 @@ class Problem(MixedProblem):
 
     def __init__(self, sample: Sample, collapsed: Collapsed, response: Response, linear: Array, adaptive: bool) -> None:
         """``linear`` has an entry for each of the response's coordinates, and marks thresholds and coefficients."""
-        self.sample, self.names, self.linear = sample, tuple(sample.names), linear
+        self.sample = sample
+        self.names = tuple(sample.names)
+        self.linear = linear
         super().__init__(sample.levels, collapsed, response, len(linear), adaptive)
 
     def report(self, x: Array) -> Array:
@@ -164,7 +166,8 @@ class Problem(MixedProblem):
 
     def units(self, x: Array, nodes: int) -> Units:
         """The independent units, for a sandwich."""
-        sample, linear = self.sample, np.pad(self.linear, (0, len(x) - len(self.linear)))
+        sample = self.sample
+        linear = np.pad(self.linear, (0, len(x) - len(self.linear)))
         apart = sample.sampled or sample.clusters is not None
         if self.levels:
             return self._weighted(cluster_units(self, x, nodes, linear, sample.cluster_weights if apart else None))
@@ -172,7 +175,8 @@ class Problem(MixedProblem):
 
     def _weighted(self, smallest: Units) -> Units:
         """From the rows, or the outermost clusters, each with its weight as its repeats."""
-        units, outer = smallest.sampled() if self.sample.sampled else smallest, self.sample.clusters
+        units = smallest.sampled() if self.sample.sampled else smallest
+        outer = self.sample.clusters
         if outer is None:
             return units
         return units.pooled(outer[members(self.levels[0].codes)] if self.levels else outer)
@@ -192,7 +196,9 @@ class Problem(MixedProblem):
     @quiet
     def row_log_likelihoods(self, params: Array, latent: Latent, shift: Array) -> Array:
         """Each row's, given what the effects add to its predictor. No rows may have been collapsed."""
-        x, order, values = self.coordinates(params), self.collapsed.rows, np.empty(len(shift))
+        x = self.coordinates(params)
+        order = self.collapsed.rows
+        values = np.empty(len(shift))
         cells = self._scored(latent).at(x[: self.fixed_count])
         values[order] = cells.at_shift(shift[order] / self.unit(x), False)[0][0]
         return np.fmax(values, -np.inf)  # NaN counts as impossible

@@ -54,7 +54,8 @@ class RegressionFit(Fit):
         """
         levels = self.spec.levels
         depth = depth_of(levels, group)
-        factor, names = factors_by_level(levels, self.estimate.values)[depth], list(levels[depth].names)
+        factor = factors_by_level(levels, self.estimate.values)[depth]
+        names = list(levels[depth].names)
         return pd.DataFrame(factor @ factor.T, names, names)
 
     def _errors_fact(self) -> tuple[str, str]:

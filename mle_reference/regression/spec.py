@@ -108,7 +108,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         bind = partial(self.bind, formula, table, {**options, **sampling.options}, **keywords)
         # Only the rows in use show which grouping is outermost, so a wrong guess is bound again.
         bind(groups=random[0].groups if random else sampling.cluster_columns)
-        self.groupings, self.covariates = grouping.groupings_of(random, self.data), tuple(dict.fromkeys(covariates))
+        self.groupings = grouping.groupings_of(random, self.data)
+        self.covariates = tuple(dict.fromkeys(covariates))
         if random and (outermost := grouping.outermost_columns(self.groupings)) != self.group_columns:
             bind(groups=outermost)
         weighting.require_independent_units(sampling, self.groupings)
@@ -127,7 +128,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
                 "Beside ``groups=``, ``group_weights=`` needs a random term whose clusters it counts. Write the "
                 "repeated clusters out, or give a survey's weights as ``sampling_weights=``."
             )
-        clusters, self.unmodelled = groups_of(self.data, self.unit_columns).codes, (_INDEPENDENT,)
+        clusters = groups_of(self.data, self.unit_columns).codes
+        self.unmodelled = (_INDEPENDENT,)
         if not (clusters.any() or sampling.is_survey):
             groups = sampling.options["groups"]
             raise InputError(f"``groups={groups!r}`` has one cluster, which gives no standard error. Leave it out.")
@@ -199,7 +201,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
 
     def written_out(self) -> tuple[pd.DataFrame, Array, tuple[Level, ...]]:
         """The table without weights, the fitted row that each of its rows repeats, and its own clusters."""
-        table, rows = self.unweighted(), np.arange(len(self.data)).repeat(self.frequencies.astype(np.int64))
+        table = self.unweighted()
+        rows = np.arange(len(self.data)).repeat(self.frequencies.astype(np.int64))
         if (self.frequencies == 1).all():
             return table, rows, tuple(self.levels)
         table = self.kept_apart(table)
@@ -247,7 +250,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
     @quiet
     def estimate(self, settings: Settings, start: Params | None = None) -> Estimate:
         """The maximum, with the notes on the model and on its search."""
-        first, doubt = None if start is None else partial(self.checked, start), self.offset_doubt()
+        first = None if start is None else partial(self.checked, start)
+        doubt = self.offset_doubt()
         request = Request(settings, first, causes=self.separating_levels, survey=self.survey)
         try:
             found = estimate(self.searched(settings), request)

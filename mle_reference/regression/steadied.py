@@ -71,7 +71,8 @@ class Widened:
         return self._pvalues[j]
 
     def _by_deviance(self, j: int) -> float:
-        x, leverages = self.likelihood.coordinates(self.found.values), self.found.covariance.leverages
+        x = self.likelihood.coordinates(self.found.values)
+        leverages = self.found.covariance.leverages
         stretch = leverages.stretch(j, 0.95) if leverages else self.widening
         error = self.found.errors[j] / max(stretch, 1.0)
         return float(two_sided(np.inf, np.array(root_of_deviance(self.likelihood, x, j, 0.0, error) / stretch)))

@@ -61,7 +61,8 @@ def with_all_stages(
     sampling: Sampling, groupings: Sequence[Grouping], data: pd.DataFrame
 ) -> tuple[Sampling, list[Note]]:
     """With a weight, or None, for the rows and for each grouping. Without any grouping, the weights are multiplied."""
-    given, names = sampling.sampling_weights, ["the rows", *(each.name for each in reversed(groupings))]
+    given = sampling.sampling_weights
+    names = ["the rows", *(each.name for each in reversed(groupings))]
     if not (groupings and given):
         return sampling, []
     if len(given) > len(names):
@@ -69,11 +70,13 @@ def with_all_stages(
             f"``sampling_weights=`` lists {len(given)} weights, but the model has only {listing(names)}. Multiply "
             "together those of stages that have no random term between them."
         )
-    stages, notes = (*given, *[None] * (len(names) - len(given))), list[Note]()
+    stages = (*given, *[None] * (len(names) - len(given)))
+    notes = list[Note]()
     outermost = groups_of(data, groupings[0].columns).codes
     if len(given) == 1 and ((values := numbers(data[given[0]]))[members(outermost)][outermost] == values).all():
         finding = f"The weight {given[0]} is constant within each {names[-1]}, so it is taken as that cluster's weight."
-        stages, notes = stages[::-1], [Note(finding, "cluster_weight", columns=str(given[0]))]
+        stages = stages[::-1]
+        notes = [Note(finding, "cluster_weight", columns=str(given[0]))]
     elif len(given) < len(names):
         finding = (
             f"No weight was given for {listing(names[len(given) :])}, so those clusters count alike. If {given[-1]} "

@@ -51,7 +51,8 @@ def fingerprint(*parts: Any) -> str:
 
 def _telling_options(model: Model) -> dict[str, Any]:
     """A model's options without those at their defaults, so that a new keyword leaves every older run as it was."""
-    keywords, options = inspect.signature(type(model)).parameters, dict(model.options)
+    keywords = inspect.signature(type(model)).parameters
+    options = dict(model.options)
     defaults = {name: keyword.default for name, keyword in keywords.items()}
     if isinstance(groups := options.get("groups"), list) and groups:
         defaults["errors_by"] = groups[-1]  # which is what its absence means in a checkpoint

@@ -126,7 +126,9 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         asymptotic, null, fit = level_test(null, fit)
         require_estimate(null)
         table = _shared_table(null.model, model)
-        source, params, words = null.model.with_data(table), null.estimate.values, formula_fact(null.model)[1]
+        source = null.model.with_data(table)
+        params = null.estimate.values
+        words = formula_fact(null.model)[1]
         if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
             raise InputError("The two fits must use the same rows and weights.")
     key = as_recorded(

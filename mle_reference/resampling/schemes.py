@@ -146,7 +146,8 @@ class _Clusters(_Rows):
                     "few_clusters",
                 )
             )
-        order, label = np.argsort(groups.codes, kind="stable"), [name for name in columns if name not in fixed][-1]
+        order = np.argsort(groups.codes, kind="stable")
+        label = [name for name in columns if name not in fixed][-1]
         return cls(table, _is_fixed(model), model, order, groups.sizes, strata, label), notes
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
@@ -194,13 +195,15 @@ class _Rescaled(Scheme):
 
     def __call__(self, rng: np.random.Generator) -> Model:
         survey, strata, model = self.survey, self.survey.strata, self.model
-        sampled, members = strata.sampled, np.argsort(survey.stratum, kind="stable")
+        sampled = strata.sampled
+        members = np.argsort(survey.stratum, kind="stable")
         stratum_of_draw = np.repeat(np.arange(len(sampled)), sampled - 1)
         places = (np.cumsum(sampled) - sampled)[stratum_of_draw] + rng.integers(sampled[stratum_of_draw])
         drawn = np.bincount(members[places], minlength=len(members))
         lonely = strata.lonely[survey.stratum]
         drawn[lonely] = 2 * rng.integers(2, size=lonely.sum())
-        inflation, shrinkage = sampled / np.maximum(sampled - 1, 1), np.sqrt(1 - strata.fraction)
+        inflation = sampled / np.maximum(sampled - 1, 1)
+        shrinkage = np.sqrt(1 - strata.fraction)
         factors = 1 + shrinkage[survey.stratum] * (inflation[survey.stratum] * drawn - 1)
         table = model.spec.source.copy()
         table[self.stages[-1]] = self.weights * factors[survey.unit]

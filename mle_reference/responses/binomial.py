@@ -85,7 +85,10 @@ def _table(successes: Array, trials: Array) -> Array:
 def _at_nodes(link: int, table: Array, eta: Array, start: int, shift: Array, firsts: Array, higher: Array) -> None:
     """``higher`` takes as many of the second and the third derivative as it has room for."""
     for i in range(len(shift)):
-        k, m, peak, ways = table[start + i, 0], table[start + i, 1], table[start + i, 2], table[start + i, 3]
+        k = table[start + i, 0]
+        m = table[start + i, 1]
+        peak = table[start + i, 2]
+        ways = table[start + i, 3]
         for q in range(shift.shape[1]):
             yes, no = log_tails(link, eta[start + i] + shift[i, q])
             value = ways + (k * yes[0] if k else 0.0) + (m * no[0] if m else 0.0)

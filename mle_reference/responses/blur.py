@@ -99,7 +99,10 @@ def _average(
     share, epsilon, means = vectors(work)[0], vectors(work)[1], scalars(work)[2]
     along, first, second = scalars(direction), scalars(first_out), scalars(second_out)
     for i in range(len(firsts)):
-        row, s, slopes, bends = start + i, sd[start + i], vectors(firsts)[i], vectors(seconds)[i]
+        row = start + i
+        s = sd[start + i]
+        slopes = vectors(firsts)[i]
+        bends = vectors(seconds)[i]
         for o in range(value.shape[1]):
             highest, mass, base = filled(-1e300), filled(0.0), o * nodes
             for q in range(0, nodes, WIDTH):
@@ -111,7 +114,8 @@ def _average(
                 share[q] = exponential(share[q] - top)[0]
                 mass += share[q]
             whole = total(mass)
-            value[row, o], scale = top + math.log(whole) if whole > 0 else -math.inf, 1 / max(whole, 1.0)
+            value[row, o] = top + math.log(whole) if whole > 0 else -math.inf
+            scale = 1 / max(whole, 1.0)
             by_eta = by_root = 0.0
             for a in range(eta):
                 plain = once = filled(0.0)

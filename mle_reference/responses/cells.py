@@ -46,7 +46,8 @@ class BaseCells(ABC):
 
 def visit(cells: Cells, arguments: int, start: int, shift: Array, curvature: bool = True) -> tuple[Array, Array]:
     """`Cells.at_nodes` into new arrays."""
-    (rows, nodes), pairs = shift.shape, arguments * (arguments + 1) // 2 * curvature
+    rows, nodes = shift.shape
+    pairs = arguments * (arguments + 1) // 2 * curvature
     firsts, seconds = np.empty((rows, 1 + arguments, nodes)), np.empty((rows, pairs, nodes))
     cells.at_nodes(start, floats(shift), firsts, seconds)
     return firsts, seconds
@@ -62,6 +63,7 @@ def pairs_of(arguments: int) -> tuple[Array, Array]:
 @cache
 def pair_places(arguments: int) -> Array:
     """(arguments, arguments): where each pair stands among the second derivatives."""
-    places, (later, earlier) = np.empty((arguments, arguments), np.int64), pairs_of(arguments)
+    places = np.empty((arguments, arguments), np.int64)
+    later, earlier = pairs_of(arguments)
     places[later, earlier] = places[earlier, later] = np.arange(len(later))
     return places

@@ -56,9 +56,12 @@ class LogNormalCells(BaseCells):
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows = slice(start, start + len(shift))
-        gap, precision = self.gap[rows, None] - shift, self.precision[rows, None]
+        gap = self.gap[rows, None] - shift
+        precision = self.precision[rows, None]
         firsts[:], seconds[:] = 0.0, 0.0
-        firsts[:, 0], firsts[:, 1], seconds[:, :1] = -precision * gap * gap / 2, precision * gap, -precision[:, None]
+        firsts[:, 0] = -precision * gap * gap / 2
+        firsts[:, 1] = precision * gap
+        seconds[:, :1] = -precision[:, None]
 
 
 class Factor(NamedTuple):

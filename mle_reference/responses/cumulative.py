@@ -38,7 +38,8 @@ class Cuts:
             return cls(k[None], np.ones((1, count)))
         if structure == "equidistant":
             return cls(np.array([0 * k, 0 * k + 1]), np.array([1.0 - k, k]))
-        implied, centre = k > count // 2, [0 * k + count // 2, 0 * k + (count - 1) // 2]
+        implied = k > count // 2
+        centre = [0 * k + count // 2, 0 * k + (count - 1) // 2]
         places = np.array([np.where(implied, count - 1 - k, k), *centre])
         return cls(places, np.array([1.0 - 2 * implied, implied, implied]))
 
@@ -119,7 +120,8 @@ class RatingRows:
         cuts, closed = self.sides
         places, weights = (each.take(cuts, axis=1).swapaxes(0, 1) for each in (self.cuts.places, self.cuts.weights))
         places = places[:, None] + self.cuts.free * (np.arange(len(self.nominal))[:, None, None] + self.level)
-        columns, shape = (weights * closed[:, None])[:, None] * self.nominal[:, None], (len(cuts), -1, len(self.upper))
+        columns = (weights * closed[:, None])[:, None] * self.nominal[:, None]
+        shape = (len(cuts), -1, len(self.upper))
         return places.reshape(shape), columns.reshape(shape)
 
     @cached_property
@@ -135,7 +137,8 @@ class RatingRows:
 
     def at(self, x: Array) -> Cells:
         (places, columns), cuts = self.ends, self.cuts.free * self.width
-        bounds, slopes = np.empty((len(places) + 2, len(self.upper))), cuts + len(self.x)
+        bounds = np.empty((len(places) + 2, len(self.upper)))
+        slopes = cuts + len(self.x)
         ends = np.add(np.einsum("sei,sei->si", x.take(places), columns), self._at_zero, out=bounds[:-2])
         ends -= np.dot(x[cuts:slopes], self.x)
         bounds[-1] = np.exp(-x[slopes:] @ self.scale) if len(self.scale) else 1.0
@@ -211,7 +214,8 @@ def blurred_probit(cells: Cells, direction: Array, first: int, shift: Array, var
     bounds = cells.bounds[:, first : first + len(shift)].copy()
     bounds[[0, 1, 3]] /= np.sqrt(1 + variance)
     firsts, seconds = (each.swapaxes(0, 1) for each in visit(replace(cells, bounds=bounds, arguments=3), 3, 0, shift))
-    slopes, bends = np.tensordot(_QUANTITIES, firsts[1:], 1), np.tensordot(_PAIRS, seconds, 1)
+    slopes = np.tensordot(_QUANTITIES, firsts[1:], 1)
+    bends = np.tensordot(_PAIRS, seconds, 1)
     bends[VARIANCE, VARIANCE] -= 2 * slopes[VARIANCE]
     for by_scale in (slopes[VARIANCE], bends[VARIANCE], bends[:, VARIANCE]):
         by_scale *= 0.5 / (1 + variance[:, None])  # the log scale's derivative by v

@@ -33,14 +33,19 @@ def _truncate(
     size, pairs = own.shape[1] - 1, own_seconds.shape[1]
     firsts[:], seconds[:] = 0.0, 0.0
     for i in range(len(table)):
-        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
+        is_zero = table[i, 0]
+        logit = table[i, 1]
+        log_rest = table[i, 2]
+        nu = table[i, 3]
+        spread = table[i, 4]
         for q in range(firsts.shape[2]):
             firsts[i, 0, q], firsts[i, size + 1, q] = logit + log_rest, is_zero - nu
             if pairs:
                 seconds[i, pairs + size, q] = -spread
             if is_zero:
                 continue
-            k, odds = 0, 1 / math.expm1(min(-min(zero[i, 0, q], _SURELY_ZERO), 700.0))
+            k = 0
+            odds = 1 / math.expm1(min(-min(zero[i, 0, q], _SURELY_ZERO), 700.0))
             firsts[i, 0, q] = own[i, 0, q] + math.log1p(odds) + log_rest if zero[i, 0, q] < _SURELY_ZERO else -math.inf
             for a in range(size):
                 pull = odds * zero[i, 1 + a, q]

@@ -22,7 +22,8 @@ class InflatedCells(ZeroCells):
     def along(self, shift: Array) -> tuple[Array, Array]:
         """A zero's chance of being ordinary has the derivatives ``first`` and ``second`` along the direction."""
         (own_logs, own), zeros = self.inner.along(shift), np.flatnonzero(self.is_zero)
-        logs, table = own_logs + self.table[:, 2], np.zeros((3, len(self.direction), len(shift)))
+        logs = own_logs + self.table[:, 2]
+        table = np.zeros((3, len(self.direction), len(shift)))
         table[:, :-1], table[0, -1] = own, -self.table[:, 3]
         own, log_odds = own[..., zeros], own_logs[zeros] - self.logit[zeros]
         ordinary, extra = special.expit(log_odds), special.expit(-log_odds)
@@ -41,10 +42,16 @@ class InflatedCells(ZeroCells):
 @kernel()
 def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array, seconds: Array) -> None:
     """A zero has log(p(0) + e^logit) + log(1 − ν). Its derivatives hold its chances of being ordinary and extra."""
-    size, pairs, nodes = own_firsts.shape[1] - 1, own_seconds.shape[1], firsts.shape[2]
+    size = own_firsts.shape[1] - 1
+    pairs = own_seconds.shape[1]
+    nodes = firsts.shape[2]
     ordinary, bend = np.empty(nodes), np.empty(nodes)
     for i in range(len(table)):
-        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
+        is_zero = table[i, 0]
+        logit = table[i, 1]
+        log_rest = table[i, 2]
+        nu = table[i, 3]
+        spread = table[i, 4]
         for q in range(nodes):
             value, ordinary[q], extra = own_firsts[i, 0, q], 1.0, 0.0
             if is_zero:
@@ -52,7 +59,9 @@ def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array,
                 larger = 1 / (1 + odds)
                 ordinary[q], extra = (odds * larger, larger) if value < logit else (larger, odds * larger)
                 value = max(value, logit) - math.log(larger)
-            firsts[i, 0, q], firsts[i, size + 1, q], bend[q] = value + log_rest, extra - nu, ordinary[q] * extra
+            firsts[i, 0, q] = value + log_rest
+            firsts[i, size + 1, q] = extra - nu
+            bend[q] = ordinary[q] * extra
         for a in range(size):
             for q in range(nodes):
                 firsts[i, 1 + a, q] = ordinary[q] * own_firsts[i, 1 + a, q]

@@ -18,7 +18,8 @@ from mle_reference.responses.kernels import inverse_gaussian as kernels
 from mle_reference.responses.kernels.own_factors import factor_given_counts
 
 _STEP = 0.1  # of the trapezoid rule for a tail
-_HERMITE, _LAGUERRE = np.polynomial.hermite_e.hermegauss(10), np.polynomial.laguerre.laggauss(16)
+_HERMITE = np.polynomial.hermite_e.hermegauss(10)
+_LAGUERRE = np.polynomial.laguerre.laggauss(16)
 _NARROW = 30  # the variance of v over that of a count's logarithm, from which ten nodes serve
 _FAR, _UNDERFLOWING = 4.4, -600.0  # standard deviations, and a log-probability
 _BLOCK = 2_000  # rows integrated at once
@@ -73,7 +74,8 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
     """log P(Y ≤ count) and log P(Y > count) for one count of 0 or more, each accurate far into its own tail."""
     shape = np.broadcast(counts, means, tau).shape
     k, mu, taus = (floats(np.broadcast_to(a, shape)).ravel() for a in (counts, means, tau))
-    tails, poisson = np.empty((2, len(k))), (taus == 0) & (k < _CONTINUOUS_FROM)
+    tails = np.empty((2, len(k)))
+    poisson = (taus == 0) & (k < _CONTINUOUS_FROM)
     tails[:, poisson] = _poisson_tails(k[poisson] + 1, mu[poisson])
     if not poisson.all():
         tails[:, ~poisson] = _mixed_tails(k[~poisson], mu[~poisson], taus[~poisson])
@@ -82,7 +84,9 @@ def log_tails(counts: Array | float, means: Array | float, tau: Array | float) -
 
 def _poisson_tails(shape: Array, mean: Array) -> Array:
     """Those of a gamma variable. In a far tail, where SciPy's underflow or stop short, Laguerre's rule serves."""
-    lower, tail, finite = shape < mean, np.zeros(len(shape)), (mean > 0) & (mean < np.inf)
+    lower = shape < mean
+    tail = np.zeros(len(shape))
+    finite = (mean > 0) & (mean < np.inf)
     far = ((mean - shape) ** 2 > _FAR**2 * mean) & (shape > SUMMED) & finite
     for at, function in ((lower & ~far, special.gammaincc), (~lower & ~far, special.gammainc)):
         tail[at] = np.log(function(shape[at], mean[at]))

@@ -34,11 +34,14 @@ class LinearCells(CountCells):
         (value, d_a, d_t), others = (
             each.reshape(-1, *eta.shape) for each in cells.at_shift(np.zeros(eta.size), curved)
         )
-        firsts[:, 0], firsts[:, 1], firsts[:, 2] = value, d_a - variance * d_t, d_t * per_mean * slope
+        firsts[:, 0] = value
+        firsts[:, 1] = d_a - variance * d_t
+        firsts[:, 2] = d_t * per_mean * slope
         if curved:
             d_aa, d_at, d_tt = others
             mixed = d_at - d_t - variance * d_tt
-            seconds[:, 0], seconds[:, 1] = d_aa - variance * (d_at + mixed), mixed * per_mean * slope
+            seconds[:, 0] = d_aa - variance * (d_at + mixed)
+            seconds[:, 1] = mixed * per_mean * slope
             seconds[:, 2] = (d_tt * per_mean * slope * slope + d_t * bend) * per_mean
 
 

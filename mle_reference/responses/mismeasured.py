@@ -101,8 +101,10 @@ class _OwnTruth(_Cells):
         self._quantities = np.append(np.arange(self.linear), self.linear + 1)  # a jet's, less the predictor
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
-        jet, kept = self._jet(start, shift, self.rows.nodes), self._quantities
-        firsts[:, 0], firsts[:, 1:-1] = jet.value, jet.first[kept].swapaxes(0, 1)
+        jet = self._jet(start, shift, self.rows.nodes)
+        kept = self._quantities
+        firsts[:, 0] = jet.value
+        firsts[:, 1:-1] = jet.first[kept].swapaxes(0, 1)
         if seconds.shape[1]:
             later, earlier = pairs_of(len(kept))
             seconds[:, : len(later)] = jet.second[kept[later], kept[earlier]].swapaxes(0, 1)
@@ -113,18 +115,22 @@ class _OwnTruth(_Cells):
         value, first, second = (each[..., 0] for each in self._jet(0, shift[:, None], self.rows.mode_nodes))
         table = np.zeros((3, len(self.direction), len(shift)))
         thirds = 2 * (second[VARIANCE] - first[ETA] * second[ETA])
-        table[:, :-1], table[0, -1] = np.array([first, second[ETA], thirds])[:, self._quantities], 1.0
+        table[:, :-1] = np.array([first, second[ETA], thirds])[:, self._quantities]
+        table[0, -1] = 1.0
         return value + self.log_density, table
 
     def curvature(self, slopes: Array) -> Array:
-        given, by_c, (by_v, by_density) = self.given, self.direction @ slopes, slopes[-2:]
+        given = self.given
+        by_c = self.direction @ slopes
+        by_v, by_density = slopes[-2:]
         gradient = given.of_c @ by_c + given.of_v @ by_v + given.of_density @ by_density
         return self._chained(given.hessian(by_c, by_v, by_density), gradient)
 
     def _jet(self, start: int, shift: Array, nodes: int) -> Jet:
         assert self.rows.blur is not None
         some = slice(start, start + len(shift))
-        moved, variance = shift + self.given.shift[some, None], self.given.variance[some]
+        moved = shift + self.given.shift[some, None]
+        variance = self.given.variance[some]
         return self.rows.blur(self.naive, self.rows.naive.direction, start, moved, variance, nodes)
 
 
@@ -145,11 +151,14 @@ class _SharedTruth(_Cells):
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         table = np.zeros((3, len(self.direction), len(shift)))
-        (value, table[:, :-1]), table[0, -1] = self.naive.along(shift + self.given.shift), 1.0
+        value, table[:, :-1] = self.naive.along(shift + self.given.shift)
+        table[0, -1] = 1.0
         return value + self.log_density, table
 
     def curvature(self, slopes: Array) -> Array:
-        given, by_density, by_loads = self.given, slopes[self.linear], slopes[self.linear + 1 :]
+        given = self.given
+        by_density = slopes[self.linear]
+        by_loads = slopes[self.linear + 1 :]
         by_c = self.direction @ slopes[: self.linear + 1]
         gradient = given.of_c @ by_c + given.of_density @ by_density
         gradient += np.einsum("epi,ei->p", self._loads.slopes, by_loads)

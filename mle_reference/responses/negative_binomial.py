@@ -24,7 +24,8 @@ class NegativeBinomialCells(CountCells):
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         (logs, d_a, d_t), (d_aa, d_at, _) = self.at_shift(shift, True)
-        mean, (_, tau, slope, _) = np.exp(np.minimum(self.table[0] + shift, 300)), self.table
+        mean = np.exp(np.minimum(self.table[0] + shift, 300))
+        _, tau, slope, _ = self.table
         shrink = 1 / (1 + tau * mean)
         d_aat = -mean * shrink * (self.counts * shrink + 2 * d_aa) * slope
         return logs, np.array([[d_a, d_t], [d_aa, d_at], [d_aa * (2 * shrink - 1), d_aat]])
@@ -41,7 +42,9 @@ def log_mass(counts: Array | float, means: Array, taus: Array) -> Array:
 @quiet
 def log_tails(counts: Array | float, means: Array, taus: Array) -> tuple[Array, Array]:
     """By the incomplete beta function, at whichever of its two arguments is the smaller."""
-    y, odds, shape = np.add(counts, 1.0), np.maximum(taus, _LEAST_TAU) * means, 1 / np.maximum(taus, _LEAST_TAU)
+    y = np.add(counts, 1.0)
+    odds = np.maximum(taus, _LEAST_TAU) * means
+    shape = 1 / np.maximum(taus, _LEAST_TAU)
     low = odds < 1
     arguments = np.where(low, y, shape), np.where(low, shape, y), np.minimum(odds, 1) / (1 + odds)
     inner, outer = special.betainc(*arguments), special.betaincc(*arguments)

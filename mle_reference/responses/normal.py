@@ -76,9 +76,12 @@ class NormalCells(BaseCells):
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         by = self.derivatives(start, shift)
-        firsts[:, 0], firsts[:, 1], firsts[:, 2] = by.value, by.m, by.w * self.slope
+        firsts[:, 0], firsts[:, 1] = by.value, by.m
+        firsts[:, 2] = by.w * self.slope
         if seconds.shape[1]:
-            seconds[:, 0], seconds[:, 1], seconds[:, 2] = by.mm, by.mw * self.slope, self.twice_by_t(by)
+            seconds[:, 0] = by.mm
+            seconds[:, 1] = by.mw * self.slope
+            seconds[:, 2] = self.twice_by_t(by)
 
     def along(self, shift: Array) -> tuple[Array, Array]:
         by = self.derivatives(0, shift[:, None])

@@ -33,7 +33,8 @@ class Odds:
         if not (widest := float(np.max(sd, initial=0, where=np.isfinite(sd)))):
             return self.probabilities(link, bounds + 0 * sd[:, None])
         nodes, weights = link.grid(widest * self.steepness(bounds.shape[1]))
-        total, batch = np.zeros((len(bounds), bounds.shape[1] + 1)), max(1, 50_000 // bounds.size)
+        total = np.zeros((len(bounds), bounds.shape[1] + 1))
+        batch = max(1, 50_000 // bounds.size)
         for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
             total += np.tensordot(
                 weights[at], self.probabilities(link, bounds - nodes[at, None, None] * sd[:, None]), 1

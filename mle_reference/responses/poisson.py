@@ -35,7 +35,9 @@ class PoissonCells(BaseCells):
         _at_nodes(self.counts, self.table, start, shift, firsts, seconds)
 
     def along(self, shift: Array) -> tuple[Array, Array]:
-        y, eta, table = self.counts, self.table[0] + shift, np.empty((3, 1, len(shift)))
+        y = self.counts
+        eta = self.table[0] + shift
+        table = np.empty((3, 1, len(shift)))
         mean = np.exp(eta)
         table[0, 0], table[1:, 0] = y - mean, -mean
         return self.table[2] + y * (eta - self.table[1]) + table[0, 0], table
@@ -73,14 +75,18 @@ def _constants(counts: Array) -> Array:
     """(2, rows): log y, and the log-probability of y at a mean of y."""
     constants = np.zeros((2, len(counts)))
     for i, y in enumerate(counts):
-        constants[0, i], constants[1, i] = math.log(max(y, 1.0)), -stirling_rest(y)
+        constants[0, i] = math.log(max(y, 1.0))
+        constants[1, i] = -stirling_rest(y)
     return constants
 
 
 @kernel()
 def _at_nodes(counts: Array, table: Array, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
     for i in range(len(shift)):
-        y, eta, log_y, peak = counts[start + i], table[0, start + i], table[1, start + i], table[2, start + i]
+        y = counts[start + i]
+        eta = table[0, start + i]
+        log_y = table[1, start + i]
+        peak = table[2, start + i]
         for q in range(shift.shape[1]):
             here = eta + shift[i, q]
             possible = here < _HIGHEST

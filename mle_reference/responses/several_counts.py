@@ -95,7 +95,8 @@ class SharedFactorCells(SeveralCells):
     @quiet
     def _split(self) -> tuple[Array, Array]:
         """The shares, and the multinomial's log-probability: that of Poisson counts, over that of their total."""
-        totals, log_shares = self.counts.sum(axis=1), self.log_means - self.log_totals[:, None]
+        totals = self.counts.sum(axis=1)
+        log_shares = self.log_means - self.log_totals[:, None]
         logs = np.log(totals)[:, None] + log_shares
         return np.exp(log_shares), row_terms(self.counts, np.exp(logs), 0.0, logs)[0][0] + self.constants
 
@@ -104,22 +105,30 @@ class SharedFactorCells(SeveralCells):
         first, second = visit(self._total, 2, start, shift, bool(seconds.shape[1]))
         counts, shares = self.counts[rows, :, None], self._split[0][rows, :, None]
         totals, d_a = counts.sum(axis=1, keepdims=True), first[:, 1:2]
-        firsts[:, 0], firsts[:, -1] = first[:, 0] + self._split[1][rows, None], first[:, 2]
+        firsts[:, 0] = first[:, 0] + self._split[1][rows, None]
+        firsts[:, -1] = first[:, 2]
         firsts[:, 1:-1] = (counts - totals * shares) + shares * d_a
         if seconds.shape[1]:
             (later, earlier), rate = pairs_of(width), totals - d_a  # which is E[vM | y]
             apart = shares[:, later] * (shares[:, earlier] - (later == earlier)[:, None])
             seconds[:, : len(later)] = shares[:, later] * shares[:, earlier] * second[:, :1] + rate * apart
-            seconds[:, len(later) : -1], seconds[:, -1] = shares * second[:, 1:2], second[:, 2]
+            seconds[:, len(later) : -1] = shares * second[:, 1:2]
+            seconds[:, -1] = second[:, 2]
 
 
 class OwnFactorCells(SeveralCells):
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows, width = slice(start, start + len(shift)), self.counts.shape[1]
-        (spreads, slopes, bends), (later, earlier) = self.links[..., rows].swapaxes(0, 1), pairs_of(len(self.direction))
-        rates, factors = np.hstack([np.ones((len(shift), width)), slopes.T]), np.arange(width, len(self.direction))
-        own, roots, size = floats(spreads[:-1, 0]), floats(spreads[-1]), rates.shape[1] * bool(seconds.shape[1])
-        out, first, second = np.empty((len(shift), 2)), np.empty(rates.shape), np.empty((len(shift), size, size))
+        spreads, slopes, bends = self.links[..., rows].swapaxes(0, 1)
+        later, earlier = pairs_of(len(self.direction))
+        rates = np.hstack([np.ones((len(shift), width)), slopes.T])
+        factors = np.arange(width, len(self.direction))
+        own = floats(spreads[:-1, 0])
+        roots = floats(spreads[-1])
+        size = rates.shape[1] * bool(seconds.shape[1])
+        out = np.empty((len(shift), 2))
+        first = np.empty(rates.shape)
+        second = np.empty((len(shift), size, size))
         for q, shifts in enumerate(shift.T):
             means = np.exp(self.log_means[rows] + shifts[:, None])
             integrate_rows(self.counts[rows], means, own, roots, self.distribution.factor.gamma, out, first, second)
@@ -135,6 +144,8 @@ class OwnFactorCells(SeveralCells):
 def own_integrals(gamma: bool, counts: Array, means: Array, own: Array, taus: Array) -> tuple[Array, Array]:
     """log P and E[v | y] for counts with their own factors. A missing count has a count and a mean of 0."""
     rows, width = counts.shape
-    out, first, none = np.empty((rows, 2)), np.empty((rows, 2 * width + 1)), np.empty((rows, 0, 0))
+    out = np.empty((rows, 2))
+    first = np.empty((rows, 2 * width + 1))
+    none = np.empty((rows, 0, 0))
     integrate_rows(floats(counts), floats(means), floats(np.maximum(own, 0)), np.sqrt(taus), gamma, out, first, none)
     return out[:, 0], out[:, 1]

@@ -63,7 +63,8 @@ def marginal_effects(
         scale = None if scale == "response" else scale
         first = _set(rows.head(1), {name: values[0] for name, values in stated.items()})
         predicted = rescaled(spec, spec.predictor(first, **spec.averaging), None if scale == "zero" else scale)
-        outcomes, with_totals = outcomes_of(predicted), scale is None and predicted.scale == "log"
+        outcomes = outcomes_of(predicted)
+        with_totals = scale is None and predicted.scale == "log"
     is_linear = on_link or spec.identity_link
     parts, labels = [], []
     for values in product(*stated.values()):
@@ -71,7 +72,8 @@ def marginal_effects(
         changed = _set(rows, setting)
         changes = [_changes(spec, changed, name, 1.0 if is_linear else _NUDGE) for name in names]
         parts.append(_effects(spec, changed, shares, changes, scale, is_linear, with_totals))
-        leading, effects = [setting[name] for name in varied], [text for each in changes for text in each.labels]
+        leading = [setting[name] for name in varied]
+        effects = [text for each in changes for text in each.labels]
         labels += [(*leading, *group, name, outcome) for group, name, outcome in product(groups, effects, outcomes)]
     levels = [*varied, *splits.columns, "covariate", outcomes.name or "outcome"]
     index = pd.MultiIndex.from_tuples(labels, names=levels)
@@ -141,8 +143,11 @@ def _effects(
 
     One table holds each row under every setting in turn.
     """
-    sizes, entries = [len(each.values) for each in changes], shares.tocoo()
-    count, starts, repeated = sum(sizes), np.cumsum(sizes) - sizes, np.arange(len(rows)).repeat(sum(sizes))
+    sizes = [len(each.values) for each in changes]
+    entries = shares.tocoo()
+    count = sum(sizes)
+    starts = np.cumsum(sizes) - sizes
+    repeated = np.arange(len(rows)).repeat(sum(sizes))
     table, factors = rows.iloc[repeated], np.empty((len(rows), count))
     for each, start in zip(changes, starts, strict=True):
         own, at = slice(start, start + len(each.values)), repeated.reshape(-1, count).copy()
@@ -160,7 +165,8 @@ def _effects(
     weights = sparse.csr_array(((entries.data[:, None] * factors).ravel(), places), np.multiply(shares.shape, count))
 
     bases = starts.repeat(sizes)  # for each setting, the first of its covariate
-    later, groups = np.flatnonzero(bases < np.arange(count)), count * np.arange(shares.shape[0])[:, None]
+    later = np.flatnonzero(bases < np.arange(count))
+    groups = count * np.arange(shares.shape[0])[:, None]
     to, base = (groups + later).ravel(), (groups + bases[later]).ravel()
     if is_linear:
         return linear.on_link_scale(spec, linear.sums_of(spec, table, weights[to] - weights[base]))

@@ -57,7 +57,9 @@ class Average(Batched):
     """(averages, outcomes) of a prediction. Rows that agree in all other predictors share one polynomial."""
 
     def __init__(self, rowwise: Rowwise, shares: Shares) -> None:
-        self.rowwise, count, entries = rowwise, len(rowwise.first), shares.tocoo()
+        self.rowwise = rowwise
+        count = len(rowwise.first)
+        entries = shares.tocoo()
         shares = sparse.csc_array((entries.data, (entries.row, rowwise.kinds[entries.col])), (shares.shape[0], count))
         strata = kinds_of([column for each in rowwise.predictors[1:] for column in each.columns], count)
         strata[np.bincount(strata)[strata] <= _FEW_ROWS] = -1
@@ -67,7 +69,8 @@ class Average(Batched):
             self.strata.append(_Stratum(rows, shares[:, rows].tocsr(), None if stratum < 0 else _FIRST_NODES))
 
     def at_each(self, draws: Array) -> Array:
-        response, tolerance = self.rowwise.response, _TOLERANCE if len(draws) == 1 else _TOLERANCE_OF_DRAWS
+        response = self.rowwise.response
+        tolerance = _TOLERANCE if len(draws) == 1 else _TOLERANCE_OF_DRAWS
         batches = self.rowwise.batches(draws)
         return np.concatenate([sum(each.sums(response, batch, tolerance) for each in self.strata) for batch in batches])
 

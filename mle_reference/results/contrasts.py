@@ -25,8 +25,10 @@ def contrast(population: Population, first: Mapping[str, Any], second: Mapping[s
     if scale in in_units:
         parts = [average_at(population, setting, scale).function for setting in (first, second)]
         return Quantity(Composed(np.subtract, parts), pd.Index([scale]), null=0.0)
-    spec, sides = population.spec, [average_at(population, setting) for setting in (first, second)]
-    outcomes, parts = outcomes_of(sides[0]), [each.function for each in sides]
+    spec = population.spec
+    sides = [average_at(population, setting) for setting in (first, second)]
+    outcomes = outcomes_of(sides[0])
+    parts = [each.function for each in sides]
     if scale == "difference":
         with_total = Composed(lambda one, other: np.array([one - other, one + other]), parts)
         return Quantity(

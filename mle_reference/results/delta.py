@@ -72,7 +72,8 @@ def _changes(values: Array, axes: Array, bounds: Array, function: Function, cent
     def difference(axis: Array, step: float, sides: Array | None = None) -> Array:
         above, below = at_each(function, values + np.outer([step, -step], axis)) if sides is None else sides
         # A scale effect of a covariate far from 0 multiplies the other parameters, and bends the function sharply.
-        bend, slope = _largest(above + below - 2 * centre) / step**2, _largest(above - below) / step
+        bend = _largest(above + below - 2 * centre) / step**2
+        slope = _largest(above - below) / step
         if step > _SHORT_STEP and bend > 30 * max(slope, _largest(centre)):
             return difference(axis, _SHORT_STEP)
         return (above - below) / (2 * step)

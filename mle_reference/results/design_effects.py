@@ -34,7 +34,8 @@ def rao_scott(test: Test, found: Estimate, tested: Sequence[str] | Array, bounda
     distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
     if boundary.count:
         mixed = boundary_test(test.name, float(special.chdtri(test.df, pvalue)), int(test.df), boundary)
-        pvalue, distribution = mixed.pvalue, f"{mixed.distribution}, by way of F"
+        pvalue = mixed.pvalue
+        distribution = f"{mixed.distribution}, by way of F"
     note = Note(f"The statistic is divided by the mean design effect, {mean:.3g}, as by Rao and Scott.", "rao_scott")
     if np.isnan(pvalue):
         note = Doubt("There are too few independent units to test this, so p is NaN.", "no_degrees_of_freedom")

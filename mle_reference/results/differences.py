@@ -35,8 +35,10 @@ class Product(NamedTuple):
     @classmethod
     def of(cls, values: Array, both: Linearised) -> "Product":
         """From the ``values`` of `with_totals`, and those to first order."""
-        (difference, total), (of_difference, of_total) = values, np.split(both.loadings, 2)
-        of_log, se = np.nan_to_num(of_total / total[:, None]), np.split(both.se, 2)[0]
+        difference, total = values
+        of_difference, of_total = np.split(both.loadings, 2)
+        of_log = np.nan_to_num(of_total / total[:, None])
+        se = np.split(both.se, 2)[0]
         of_share = of_difference - difference[:, None] * of_log
         return cls(difference, Linearised(both.inference, of_share, se), Linearised(both.inference, of_log, se))
 
@@ -45,7 +47,8 @@ class Product(NamedTuple):
         share, log = self.share, self.log_total
         one, other = (each.inference.rooted(each.loadings) for each in (share, log))
         apart = np.arccos(np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1))
-        reach, log_reach = t * share.errors, -special.stdtrit(log.df, two_sided(share.df, t) / 2) * log.errors
+        reach = t * share.errors
+        log_reach = -special.stdtrit(log.df, two_sided(share.df, t) / 2) * log.errors
         shares = self.difference + np.outer(np.cos(_ANGLES), reach)
         products = shares * np.exp(np.cos(_ANGLES[:, None] - apart) * log_reach)
         return products.min(axis=0), products.max(axis=0)

@@ -171,7 +171,8 @@ class Estimated(Effects):
             By parameter: ``estimate``, ``se``, ``z`` or ``t`` with its ``df``, ``p``, and the interval. A
             standard deviation, variance, τ or correlation has no test. ``status`` appears where a parameter is marked.
         """
-        found, tests, pvalues = self.estimate, self.tvalues, self.pvalues.to_numpy()
+        found, tests = self.estimate, self.tvalues
+        pvalues = self.pvalues.to_numpy()
         limits = self._limits("default", list(range(len(tests))), level)
         symmetric = self._testable & [self.inference.own_interval(j, level) is None for j in range(len(tests))]
         columns = {"estimate": found.values, "se": found.errors, tests.name: np.where(symmetric, tests, np.nan)}
@@ -270,7 +271,8 @@ class Estimated(Effects):
             return table if quantity.null is None else table.assign(p=share.pvalues(point))
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
-        lower, upper = quantity.symmetric_interval(point, below)[0], quantity.symmetric_interval(point, above)[1]
+        lower = quantity.symmetric_interval(point, below)[0]
+        upper = quantity.symmetric_interval(point, above)[1]
         if quantity.along_latent and self.estimate.inference != ASYMPTOTIC:
             lower, upper = latent_limits(quantity, self.estimate.values, point, spread, level, (lower, upper))
         if isinstance(quantity.function, Median):
@@ -295,14 +297,16 @@ class Estimated(Effects):
 
     def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
         # Differences of exp(β) would be far off where β has a large standard error, as it has for a small unit.
-        table, ends = self._interval(quantity, level), ["estimate", "lower", "upper"]
+        table = self._interval(quantity, level)
+        ends = ["estimate", "lower", "upper"]
         table[ends] = np.exp(table[ends])
         return table.assign(se=table["se"] * table["estimate"])
 
     def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """Latent variables given the data. ``se`` takes the estimates as known, as in a large sample the ends do."""
         assert quantity.latent_variance is not None
-        mean, sd = self._point(quantity), np.sqrt(quantity.latent_variance(self.estimate.values))
+        mean = self._point(quantity)
+        sd = np.sqrt(quantity.latent_variance(self.estimate.values))
         half = self.estimate.critical(level) * sd
         if self.inference.adjusted is not None:
             half = self._linearised(quantity).reach(level)[0].reshape(sd.shape)

@@ -175,7 +175,8 @@ class Fit(Estimated):
 
     def _shown(self, *kinds: str) -> pd.DataFrame:
         """The rows of `table` for some kinds of parameter, without the columns that are empty for them."""
-        table, kind = self.table(), np.array([parameter.kind for parameter in self.spec.parameters])
+        table = self.table()
+        kind = np.array([parameter.kind for parameter in self.spec.parameters])
         table = table[np.isin(kind, kinds)] if kinds else table
         unused = [c for c in table.columns[2:] if (table[c].isna() | (table[c] == "")).all()]
         return table.drop(columns=unused).rename_axis(None)

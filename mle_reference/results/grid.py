@@ -165,7 +165,8 @@ def _joined(parts: Sequence[_Part], order: Sequence[str]) -> _Part:
         else:
             i, j = np.divmod(np.arange(len(table) * len(part)), len(part))
             cells = np.hstack([table.to_numpy()[i], part.to_numpy()[j]])
-            table, shares = pd.DataFrame(cells, columns=[*table.columns, *part.columns]), shares[i] * own[j]
+            table = pd.DataFrame(cells, columns=[*table.columns, *part.columns])
+            shares = shares[i] * own[j]
     if table.empty:
         raise InputError("The levels in ``at=`` never occur together, as one of those factors is nested in another.")
     rows = np.lexsort([table[name] for name in reversed(order)])

@@ -88,7 +88,8 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
             )
         )
     warn_of(notes)
-    estimates, errors = matrix @ found.values, np.linalg.norm(found.loadings(matrix, found.axes), axis=1)
+    estimates = matrix @ found.values
+    errors = np.linalg.norm(found.loadings(matrix, found.axes), axis=1)
     loadings = found.loadings(matrix, inference.axes)
     below, above = inference.reach(loadings, level)
     index = pd.Index([combination_text(row, found.names) for row in matrix], name="combination")

@@ -125,7 +125,9 @@ class _Refits:
     def _by_table(self, left_out: Array) -> Array:
         """The rows stay as missing responses, which keeps a survey's design whole."""
         spec, found = self.model.spec, self.found
-        table, marked, nothing = spec.source.copy(), spec.selection.kept.copy(), np.full(len(found.names), np.nan)
+        table = spec.source.copy()
+        marked = spec.selection.kept.copy()
+        nothing = np.full(len(found.names), np.nan)
         marked[marked] = left_out
         if self.counts is not None:
             weights = numbers(table[self.counts])

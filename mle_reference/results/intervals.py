@@ -56,7 +56,8 @@ def likelihood_limits(
             continue
         if (marks & ~following).any() and 0 < (share := value(values)) < 1:
             others = linearise(found, inference, bounds, partial(_element, function, row, values, ~following))
-            added, centre = others.reach(level)[0] / (share * (1 - share)), special.logit(share)
+            added = others.reach(level)[0] / (share * (1 - share))
+            centre = special.logit(share)
             ends = special.expit(centre + np.hypot(special.logit(ends.clip(0, 1)) - centre, added) * [-1, 1])
         yield row, ends
 

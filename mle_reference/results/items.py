@@ -30,7 +30,8 @@ def item_table(
     """See `OrdinalFit.items`. ``interval`` gives a fit's or a posterior's table of a quantity."""
     ratings, column = ratings_of(spec), _item_column(spec, column)
     traits = _trait(spec, group, column)
-    labels, at = sorted_levels(spec.data[column]), [spec.param_names.index(name) for name in traits]
+    labels = sorted_levels(spec.data[column])
+    at = [spec.param_names.index(name) for name in traits]
     codes, predictors = codes_of(spec.data[column], labels), spec.linear_predictors()
     free = [j for j, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
     locations = np.array([_by_item(spec, each, column, codes) for each in predictors if not each.divides])
@@ -59,7 +60,8 @@ def _by_item(spec: Spec, predictor: LinearPredictor, column: str, codes: Array) 
     shares = sparse.csr_array((spec.row_weights, (codes, np.arange(len(codes)))))
     matrix = np.zeros((shares.shape[0], len(spec.parameters)))
     for block in predictor.blocks:
-        design, own = block.design.matrix, np.array([column in uses for uses in block.design.uses], bool)
+        design = block.design.matrix
+        own = np.array([column in uses for uses in block.design.uses], bool)
         own[~own] = (design[:, ~own] == design[members(codes)][:, ~own][codes]).all(axis=0)
         totals = shares @ design
         means = np.where(own, totals / shares.sum(axis=1)[:, None], totals.sum(axis=0) / shares.sum())

@@ -52,7 +52,8 @@ def parameter_labels(spec: Spec, labels: Mapping[str, str] | None = None) -> dic
                     own = replace(own, term=f"{own.term}, at {name.removeprefix(column)[1:-1]}")
                 found[name] = own
     for level in spec.levels:
-        group, effects = worded(level.name, spec.source.columns, words), [words.get(n, n) for n in level.names]
+        group = worded(level.name, spec.source.columns, words)
+        effects = [words.get(n, n) for n in level.names]
         for name, effect in zip(level.sd_names, effects, strict=True):
             found[name] = Label(
                 f"SD by {group}" if effect == "Intercept" else f"SD of {effect} by {group}", part=RANDOM

@@ -29,7 +29,8 @@ def latent_limits(
     below = link(point) - link(quantity.symmetric_interval(point, below)[0])
     above = link(quantity.symmetric_interval(point, above)[1]) - link(point)
 
-    adjusted, reach = spread.inference.adjusted, float(critical(np.inf, level))
+    adjusted = spread.inference.adjusted
+    reach = float(critical(np.inf, level))
     centre = link(quantity.along_latent(params)(0.0))
     at_score = quantity.along_latent(params if adjusted is None else adjusted)
     middle = least = most = link(at_score(0.0))

@@ -168,7 +168,8 @@ def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
     each = [
         linear.PredictorRows(*(grid.shares @ part for part in (rows.matrix, rows.offset, rows.gaps))) for rows in each
     ]
-    values, gaps = linear.on_link_scale(spec, each), linear.side_by_side([rows.gaps for rows in each])
+    values = linear.on_link_scale(spec, each)
+    gaps = linear.side_by_side([rows.gaps for rows in each])
     if (ratings := spec.ratings()) is None:
         outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None
         return Means(values, grid.means, outcomes, gaps, True, "identity", notes)

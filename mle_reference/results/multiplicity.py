@@ -38,7 +38,9 @@ def tested(
     With ``ratio`` the differences are then exponentiated. Those ``of_counts`` have their shares' ``spread``.
     """
     tail_probability(level)
-    se, ratios, df, inference = spread.se, estimate / spread.errors, spread.df, spread.inference
+    se = spread.se
+    ratios = estimate / spread.errors
+    df, inference = spread.df, spread.inference
     t = np.abs(inference.t_values(spread.loadings, estimate))
     p, reach = np.empty((2, len(estimate)))
     rows, sizes = np.arange(len(estimate)).reshape(len(pairs), -1), set()

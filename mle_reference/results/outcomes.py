@@ -68,7 +68,8 @@ def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, who
     tail, known = tail_probability(level), np.isfinite(centre + sd)
     centre, sd = np.where(known, centre, 0), np.where(known, sd, 0)
     reach = 2 * sd / np.sqrt(tail)  # twice as far as any distribution's quantile can lie (Chebyshev)
-    bracket, middle, spread = (centre - reach, centre + reach), centre, sd
+    bracket = (centre - reach, centre + reach)
+    middle, spread = centre, sd
     if whole:
         bracket = np.floor(bracket[0]).clip(0) - 1, np.ceil(bracket[1])
         spread = np.sqrt(np.log1p((sd / (centre + 1)) ** 2))
@@ -95,18 +96,24 @@ def _search(
     """The secant method on the normal score, which is nearly linear there. Bisection takes over where it strays."""
     (below, above), (place, spread) = bracket, guess
     link, inverse = (np.log1p, np.expm1) if whole else (np.asarray, np.asarray)
-    (last, last_gap), done = np.full((2, *place.shape), np.nan), above - below <= whole
+    last, last_gap = np.full((2, *place.shape), np.nan)
+    done = above - below <= whole
     for step in range(_MOST_STEPS):
         if done.all():
             break
-        value, usable = inverse(place), step < _SECANT_STEPS or step % 2 == 0
+        value = inverse(place)
+        usable = step < _SECANT_STEPS or step % 2 == 0
         value = np.where(usable & (value > below - whole) & (value < above + whole), value, (below + above) / 2)
         value = np.clip(np.ceil(value), below + 1, above - 1) if whole else value
         chance = sum(part(np.where(done, -1.0, value)) for part in parts) / len(parts)
-        reached, gap = chance >= probability, special.ndtri(probability) - special.ndtri(chance)
-        below, above = np.where(done | reached, below, value), np.where(~done & reached, value, above)
+        reached = chance >= probability
+        gap = special.ndtri(probability) - special.ndtri(chance)
+        below = np.where(done | reached, below, value)
+        above = np.where(~done & reached, value, above)
         secant = (link(value) - last) / (last_gap - gap)
-        last, last_gap, spread = link(value), gap, np.where(~done & (secant > 0) & (secant < np.inf), secant, spread)
+        last = link(value)
+        last_gap = gap
+        spread = np.where(~done & (secant > 0) & (secant < np.inf), secant, spread)
         place = np.where(done, place, last + gap * spread)
         # A last step errs by a small share of itself. The parts are a sample, which moves a large count far more.
         close = ~done & (np.abs(gap) < (_LAST_GAP if whole else 1e-8)) & (not whole or value > _LARGE)

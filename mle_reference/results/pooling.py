@@ -207,7 +207,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     each, bases = _in_one_basis(given)
     if df is not None and (isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0):
         raise InputError(f"df must be a number above 0, not {df!r}.")
-    first, values = each[0], np.array([fit.estimate.values for fit in each])
+    first = each[0]
+    values = np.array([fit.estimate.values for fit in each])
     inference = _rubin(each, df)
     lost = np.isnan(np.sum([fit.estimate.errors for fit in each], axis=0))
     root = np.hstack([*(fit.estimate.axes / np.sqrt(len(each)) for fit in each), deviations(values)])
@@ -215,7 +216,8 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     # Not ``fmi``, which is large with few degrees of freedom however little is missing.
     within, between = inference.freedom.variances(inference.axes)
     missing = np.where(lost, np.nan, between / (within + between))
-    notes, status = (*bases, *_notes(each, lost, missing)), {k: v for fit in each for k, v in fit.status.items()}
+    notes = (*bases, *_notes(each, lost, missing))
+    status = {k: v for fit in each for k, v in fit.status.items()}
     warn_of(notes)
     found = Estimate(first.estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
     return Pooled(given, first.model, found, each, df)

@@ -28,7 +28,8 @@ class Population:
         """The ``stated`` columns will be set in every row, so ``data`` need not have them."""
         if data is None:
             return cls(spec, spec.averaged_rows(), spec.row_weights, _left_out(spec))
-        given, needed = as_frame(data), [name for name in predicting_columns(spec) if name not in stated]
+        given = as_frame(data)
+        needed = [name for name in predicting_columns(spec) if name not in stated]
         if lacking := [name for name in needed if name not in given]:
             raise InputError(f"``data=`` lacks {listing(lacking, quote=True)}, which the predictions need.")
         survey = spec.survey.sampling.sampling_weights if spec.survey else ()

@@ -51,12 +51,15 @@ class RatingFit(Fit):
         72
         """
         ratings, rows = ratings_of(self.spec), repeated_rows(self.spec)
-        response, censored = ratings.response, False if ratings.censored is None else ratings.censored
-        lowest, highest = response.codes + censored, np.where(censored, response.count - 1, response.codes)
+        response = ratings.response
+        censored = False if ratings.censored is None else ratings.censored
+        lowest = response.codes + censored
+        highest = np.where(censored, response.count - 1, response.codes)
         if (population := self._population()).shortcuts:
             below, within, above = population.shortcuts.around(self.estimate.values, lowest, highest)[rows].T
         else:
-            cells, categories = self._point(population)[:, response.positions], np.arange(response.count)
+            cells = self._point(population)[:, response.positions]
+            categories = np.arange(response.count)
             under, over = categories < lowest[:, None], categories > highest[:, None]
             below, within, above = ((cells * part).sum(axis=1)[rows] for part in (under, ~(under | over), over))
         values = randomised_quantiles(below, within, above, generator(seed, "residuals"))
@@ -91,7 +94,8 @@ class RatingFit(Fit):
         spec, ratings = self.spec, ratings_of(self.spec)
         column = pd.Series("all", spec.data.index, name="group") if by is None else binned(aligned_column(spec, by))
         ranges = ratings.response.shown(spec.row_weights, _RANGES)
-        observed, expected = _indicators(ratings, ranges), self._point(merged(self._population(), ranges))
+        observed = _indicators(ratings, ranges)
+        expected = self._point(merged(self._population(), ranges))
         keys = column.reset_index(drop=True)
 
         def totals(values: Array, weights: Array) -> pd.DataFrame:
@@ -162,7 +166,8 @@ def shown_parameters(spec: Spec, names: Sequence[str] | None = None) -> list[str
 
 def observed_shares(spec: Spec, columns: Sequence[pd.Series], ranges: Ranges) -> tuple[pd.DataFrame, pd.Series]:
     """The (groups, ranges) shares of the rows with each value of the columns, and their numbers."""
-    ratings, keys = ratings_of(spec), [column.reset_index(drop=True) for column in columns]
+    ratings = ratings_of(spec)
+    keys = [column.reset_index(drop=True) for column in columns]
     weighted = pd.DataFrame(_indicators(ratings, ranges) * spec.row_weights[:, None], columns=list(ranges.labels))
     totals = weighted.groupby(keys, observed=True).sum()
     return totals.div(totals.sum(axis=1), axis=0), pd.Series(spec.frequencies).groupby(keys, observed=True).sum()

@@ -63,8 +63,10 @@ def _as_f(test: Test, boundary: Boundary, df: float, share: float, factor: float
         return replace(test, pvalue=np.nan, notes=(*test.notes, note), df_denominator=df)
     scaled, count = test.statistic * share, int(test.df)
     f = factor * (scaled if df == np.inf else df * np.expm1(min(scaled / df, 500))) / count
-    pvalue, distribution = f_tail(f, count, df), f"as F({count}, {round(df, 1):g}) = {f:.4g}"
+    pvalue = f_tail(f, count, df)
+    distribution = f"as F({count}, {round(df, 1):g}) = {f:.4g}"
     if boundary.count:
         mixed = boundary_test(test.name, float(special.chdtri(count, pvalue)), count, boundary)
-        pvalue, distribution = mixed.pvalue, f"{mixed.distribution}, by way of F({count}, {round(df, 1):g})"
+        pvalue = mixed.pvalue
+        distribution = f"{mixed.distribution}, by way of F({count}, {round(df, 1):g})"
     return replace(test, pvalue=pvalue, distribution=distribution, df_denominator=df)

@@ -64,7 +64,8 @@ class Imputations:
             return 1.0, float(self.of(loadings)[0])
         own = [(1.0, np.inf) if e.freedom is None else e.freedom.joint(part) for e, part in self.split(loadings)[0]]
         factor, complete = (1.0, self.stated) if self.stated else np.min(own, axis=0)
-        t, increase = count * (len(self.each) - 1), np.float64(self.increase(loadings))
+        t = count * (len(self.each) - 1)
+        increase = np.float64(self.increase(loadings))
         large = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
         large = large if t > 4 else t * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
         observed, a = _observed(complete), increase * t / max(t - 2, 1)

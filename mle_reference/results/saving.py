@@ -49,7 +49,8 @@ def estimate_record(spec: Spec, found: Estimate, labels: bool) -> dict[str, Any]
 
 def estimate_from(names: Sequence[str], record: Mapping[str, Any]) -> Estimate:
     """The inverse of `estimate_record`. Version 1 has only the covariance's matrix, and 2 no ``inference``."""
-    values, covariance = np.array(record["params"], float).reshape(len(names)), _covariance_from(record, len(names))
+    values = np.array(record["params"], float).reshape(len(names))
+    covariance = _covariance_from(record, len(names))
     if "leverages" in record:
         parts: dict[str, Any] = {
             key: np.array(part, float) if isinstance(part, list) else part for key, part in record["leverages"].items()

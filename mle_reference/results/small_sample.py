@@ -112,7 +112,8 @@ class ChiSquareShape:
     def interval(self, j: int, level: float) -> Array | None:
         if j not in self.own:
             return None
-        value, half = self.found.values[j], self.plain.reach(self.plain.axes[[j]], level)[0] * [-1, 1]
+        value = self.found.values[j]
+        half = self.plain.reach(self.plain.axes[[j]], level)[0] * [-1, 1]
         if self.spec.parameters[j].kind == "correlation":
             return np.tanh(np.arctanh(value) + half / (1 - value**2))
         power = 1 if _is_variance(self.spec, j) else 2
@@ -157,7 +158,8 @@ class AdjustedProfiles:
         given = self.describe()[0].free
         free = slice(None) if given is None else given
         before, turn = (in_axes(axes[free], jacobian[free] @ own) for own in (at_estimate, adjusted.axes))
-        covariance, cost = adjusted.covariance(contours.peak), self._lost_to_correlations(adjusted, contours.peak)
+        covariance = adjusted.covariance(contours.peak)
+        cost = self._lost_to_correlations(adjusted, contours.peak)
         # The estimates' covariance has such a cost too, and both grow with the variances as V does.
         shares, directions = linalg.eigh(cost, covariance)
         growing = turn @ covariance @ directions * np.sqrt(1 + 2 * shares.clip(0)) @ directions.T
@@ -176,7 +178,8 @@ class AdjustedProfiles:
             root = root + (np.sqrt(growth) - 1) * alone
             changes = np.concatenate([changes, [np.sqrt(2 / df) * growth * alone]])
         freedom = Satterthwaite(root @ root.T, changes, unknown)
-        description, params = f"by t on Satterthwaite's df; {description}", adjusted.likelihood.report(contours.peak)
+        description = f"by t on Satterthwaite's df; {description}"
+        params = adjusted.likelihood.report(contours.peak)
         return Inference(axes, description, freedom, root, self.notes, profiles=self, adjusted=params)
 
     def _own_directions(self) -> list[tuple[Array, float]]:
@@ -184,7 +187,8 @@ class AdjustedProfiles:
 
         Only what depends on the variances themselves has a loading there, as an average over the population does.
         """
-        axes, lengths = self.found.axes, np.linalg.norm(self.found.axes, axis=1)
+        axes = self.found.axes
+        lengths = np.linalg.norm(self.found.axes, axis=1)
         sds = [j for j in self.own if self._is_squared(j) and lengths[j] > 0]
         others = [j for j in np.flatnonzero(lengths > 0) if j not in sds]
         basis = linalg.null_space(axes[others] / lengths[others, None])
@@ -277,7 +281,8 @@ class AdjustedProfiles:
 
     def _parameter(self, j: int) -> Function:
         """A standard deviation's square, which is smooth at 0, or any other parameter itself."""
-        report, power = self._maximum.adjusted.likelihood.report, 1 + self._is_squared(j)
+        report = self._maximum.adjusted.likelihood.report
+        power = 1 + self._is_squared(j)
         return lambda points: report(points)[:, j] ** power
 
     def _reach(self, j: int, level: float) -> float:
@@ -343,7 +348,8 @@ class AdjustedProfiles:
         # T has the last level's effects first, after the lone variances.
         effects = [name not in self._saturated for level in reversed(self.spec.levels) for name in level.sd_names]
         known = np.array([True] * (len(set(variances.rows)) - len(effects)) + effects, bool)
-        stretch, counted = Stretch.at(x, at.hessian, variances.latent), known[variances.rows] & known[variances.columns]
+        stretch = Stretch.at(x, at.hessian, variances.latent)
+        counted = known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
         adjusted, near, top = adjusted.find_optimum(x, at)

@@ -85,7 +85,8 @@ def number(value: Any, column: object = "", error: float = np.nan) -> str:
 
 def errors_of(table: pd.DataFrame) -> Array:
     """For each cell that is an estimate or an interval's end, its standard error. The other cells have NaN."""
-    errors, keys = np.full(table.shape, np.nan), [key if isinstance(key, tuple) else (key,) for key in table.columns]
+    errors = np.full(table.shape, np.nan)
+    keys = [key if isinstance(key, tuple) else (key,) for key in table.columns]
     for k, spread in enumerate(keys):
         if table.dtypes.iloc[k].kind != "f" or not set(spread) & set(_SPREADS):
             continue

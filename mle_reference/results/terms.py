@@ -115,7 +115,8 @@ class _Contrasts:
         """Differences from the first setting in each of the effect's factors, averaged over all other factors."""
         around = sorted(self._around(effect), key=lambda factor: factor.name)
         parts = [self._within(effect, held) for held in (self._occurring(around) if around else [{}])]
-        matrix, gaps = np.vstack([part.matrix for part in parts]), np.vstack([part.gaps for part in parts])
+        matrix = np.vstack([part.matrix for part in parts])
+        gaps = np.vstack([part.gaps for part in parts])
         return linear.PredictorRows(matrix, np.zeros(len(matrix)), gaps)
 
     def _within(self, effect: Effect, held: Cell) -> linear.PredictorRows:
@@ -219,7 +220,8 @@ def _estimable_part(contrasts: Sequence[linear.PredictorRows], width: int) -> Hy
     """The combinations of the contrasts that need no empty cell."""
     if not contrasts:
         return Hypothesis(np.zeros((0, width)), False)
-    matrix, gaps = np.vstack([rows.matrix for rows in contrasts]), np.vstack([rows.gaps for rows in contrasts])
+    matrix = np.vstack([rows.matrix for rows in contrasts])
+    gaps = np.vstack([rows.gaps for rows in contrasts])
     if not (np.abs(gaps) > linear.NO_GAP).any():
         return Hypothesis(matrix[matrix.any(axis=1)], False)
     gaps = np.where(np.abs(gaps) > linear.NO_GAP, gaps, 0.0)

@@ -296,7 +296,8 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
     main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
     # What is nobody's missing code is a rating if many rows have it, and it is small, as 10 in 1, 2, 10, or next in a
     # schedule, as 52 after 26.
-    common, scheduled = counts >= 0.05 * counts.sum(), values <= 4 * np.r_[np.inf, values[:-1]]
+    common = counts >= 0.05 * counts.sum()
+    scheduled = values <= 4 * np.r_[np.inf, values[:-1]]
     widening = np.r_[False, before > usual]
     rating = (runs == main) | (~sentinel & common & (values <= 20))
     for k in np.flatnonzero(~sentinel & scheduled & (common | times | widening)):

@@ -28,7 +28,8 @@ def carried(notes: Iterable[object], used: Collection[str], weights: Collection[
     """
     kept = []
     for note in (note for note in notes if isinstance(note, Note)):
-        own, finding = [name for name in note.columns if name in used], note.finding.marked
+        own = [name for name in note.columns if name in used]
+        finding = note.finding.marked
         if note.code == STORED_WEIGHT:
             own = [name for name in note.columns if name not in weights]
         if note.columns and not own:

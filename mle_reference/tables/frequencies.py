@@ -40,7 +40,8 @@ def survey_notes(
         return []  # the user has said that they are repeats
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
         return []
-    patterns, settings = _hashes(rows, groups), _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
+    patterns = _hashes(rows, groups)
+    settings = _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
     short = len(patterns) < _FEWEST_UNITS and len(rows) < _FEWEST_ROWS
     if short or _cross_classified(patterns, settings):
         return []

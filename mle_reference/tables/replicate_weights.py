@@ -59,7 +59,9 @@ def _variation(values: Array) -> float:
 
 def _scales(sampling: Sampling, squares: Array) -> tuple[Array, list[Note]]:
     """Each replicate's, given the (units, replicates) squares of the factors less 1."""
-    count, stated, notes = squares.shape[1], sampling.replicate_scale, list[Note]()
+    count = squares.shape[1]
+    stated = sampling.replicate_scale
+    notes = list[Note]()
     implied = f"these weights suggest about {1 / np.median(squares.sum(axis=1)):.3g}"
     if stated is None:
         raise InputError(

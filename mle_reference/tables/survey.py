@@ -43,7 +43,8 @@ class Survey:
 
     def facts(self) -> list[tuple[str, str]]:
         """The summary's lines on the design."""
-        sampling, strata, design = self.sampling, self.strata, counted(len(self.stratum), "sampling unit")
+        sampling, strata = self.sampling, self.strata
+        design = counted(len(self.stratum), "sampling unit")
         if sampling.strata:
             count = len(strata.sampled)
             design += f" in {count:,} {'stratum' if count == 1 else 'strata'} ({sampling.strata})"
@@ -89,7 +90,9 @@ def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequ
     unit[labelled] = units
     of_fitted[fitted] = stratum[unit[kept]]
     strata = Strata(of_fitted, sampled, fraction, sampling.lonely == "average")
-    notes, replicates, weights = _lonely_notes(strata, names, sampling), None, np.ones(len(fitted))
+    notes = _lonely_notes(strata, names, sampling)
+    replicates = None
+    weights = np.ones(len(fitted))
     for name in filter(None, sampling.sampling_weights):
         weights = weights * numbers(table[name], "weight")[kept]
     if sampling.replicate_weights:

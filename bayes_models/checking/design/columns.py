@@ -98,7 +98,10 @@ class Columns:
 
     def matrix(self, code: str, at: Array, splines: Callable[[str], Array]) -> dict[str, Array]:
         """The columns of some terms in the rows ``at``, by name. ``splines`` gives the library's basis for ``ns``."""
-        terms, table, context, names, spelt = term_list(code), {}, {}, dict[str, str](), {}
+        terms = term_list(code)
+        table, context = {}, {}
+        names = dict[str, str]()
+        spelt = {}
         for k, factor in enumerate(dict.fromkeys(factor for term in terms for factor in term.factors)):
             if isinstance(factor.tree, ast.Constant):
                 spelt[factor] = factor.expr
@@ -111,7 +114,8 @@ class Columns:
                 table[name] = pd.Categorical.from_codes(value.codes[at], labels)
                 names |= dict(zip(labels, map(str, value.levels), strict=True))
                 if value.contrasts is not None:
-                    context[f"k{k}_"], spelt[factor] = value.contrasts, f"C({name}, k{k}_)"
+                    context[f"k{k}_"] = value.contrasts
+                    spelt[factor] = f"C({name}, k{k}_)"
             elif isinstance(value, Mapping):
                 context[name] = {field: np.asarray(column)[at] for field, column in value.items()}
             else:
@@ -171,7 +175,8 @@ class Columns:
             value = self.value(first)
             numerals = isinstance(first, ast.Name) and isinstance(value, Factor)
             return self.number(first) if numerals and isinstance(key(value.levels[0]), float) else value
-        arguments, named = map(self.number, (first, *rest)), {word: self.value(v) for word, v in keywords.items()}
+        arguments = map(self.number, (first, *rest))
+        named = {word: self.value(v) for word, v in keywords.items()}
         if name in _FUNCTIONS and not {"min", "max"} & set(named):
             return _FUNCTIONS[name](*arguments, **named)
         if name not in _LEARNT or not set(named) <= {"df", "degree", "knots", "raw", "lower_bound", "upper_bound"}:
@@ -200,7 +205,8 @@ class Columns:
 
     def _factor(self, column: pd.Series) -> Factor:
         levels = ordered_levels(column)
-        factor, chosen = Factor(pd.Index(levels).get_indexer(column), levels), self.reference
+        factor = Factor(pd.Index(levels).get_indexer(column), levels)
+        chosen = self.reference
         if isinstance(chosen, Mapping):
             chosen = chosen.get(column.name)
         return factor if chosen is None or column.name is None else _led_by(factor, chosen)
@@ -227,7 +233,8 @@ class Columns:
 
     def _natural_spline(self, node: Any, basis: Array) -> dict[int, Array]:
         """The library's basis, projected on the natural splines with the same knots. That changes no right one."""
-        x, named = self.number(node.args[0]), {each.arg: self.value(each.value) for each in node.keywords}
+        x = self.number(node.args[0])
+        named = {each.arg: self.value(each.value) for each in node.keywords}
         if not set(named) <= {"df", "knots"}:
             raise IncomparableError(_BEYOND)
         df = self.value(node.args[1]) if len(node.args) > 1 else named.get("df", 1)

@@ -11,13 +11,15 @@ from mle_reference.formulas.syntax import expression
 
 def compare_predictors(table: Table) -> None:
     """Each coefficient has its own column, and a column without one is aliased. No offset is lost."""
-    spec, record, ratings = table.spec, table.record, table.spec.ratings() is not None
+    spec, record = table.spec, table.record
+    ratings = table.spec.ratings() is not None
     offsets, built = [], dict[str, dict[str, Array]]()
     for predictor in spec.linear_predictors():
         with record.attempt(f"the columns of {predictor.blocks[0].design.names[-1:]}"):
             every, used = dict[str, Array](), [np.ones(len(table.at))] * ratings
             for block in predictor.blocks:
-                design, code = block.design, block.design.source.code + " + 1" * ratings
+                design = block.design
+                code = block.design.source.code + " + 1" * ratings
                 offsets.append(sum(table.columns.number(expression(own).tree) for own in design.source.offsets))
                 every |= built.get(code) or built.setdefault(code, table.matrix(code, design))
                 for j, at in zip(

@@ -29,7 +29,8 @@ def replicates(table: Table) -> Found:
 
 def errors(table: Table) -> Found:
     """Each way of stating an error, for the response and the mismeasured covariates."""
-    options, rows, theirs, response = table.options, table.rows, table.inputs.others, table.spec.responses[0]
+    options, rows, theirs = table.options, table.rows, table.inputs.others
+    response = table.spec.responses[0]
     ways = ("error_var", "error_sd", "error_cov", "reliability", "variance_ratio", "replicates", "instruments")
     names = list(dict.fromkeys([response, *(name for way in (*ways, "validation") for name in options.get(way, ()))]))
     sd = {
@@ -67,7 +68,9 @@ def true_values(table: Table) -> Found:
     spec, rows = table.spec, table.rows
     if spec.variant != "mismeasured":
         return
-    names, design, owner = list(spec.arrays.columns), spec.location.design, np.arange(len(rows))
+    names = list(spec.arrays.columns)
+    design = spec.location.design
+    owner = np.arange(len(rows))
     repeats = numeric(rows[spec.weight_columns[0]]) if spec.weight_columns[0] else np.ones(len(rows))
     stated = [clusters_of(rows, table.units)] if named(table.options, "groups") else []
     widening = sorted((clusters_of(rows, each.columns) for each in spec.groupings), key=np.max, reverse=True)
@@ -77,7 +80,8 @@ def true_values(table: Table) -> Found:
     yield "clusters of the true values", owner
     for name, column in table.options.get("validation", {}).items():
         yield f"true value of {name}", pd.Series(numeric(rows[column])).groupby(owner).transform("first").fillna(0)
-    code, location = design.source.code + " + 1" * (spec.ratings() is not None), spec.location
+    code = design.source.code + " + 1" * (spec.ratings() is not None)
+    location = spec.location
     columns = np.array(design.names)[slice(None) if location.columns is None else location.columns]
     here = table.matrix(code, design)
     for name in names:  # each row takes its neighbour's reading, which changes no centre or scale

@@ -42,7 +42,8 @@ def weights(table: Table) -> Found:
 
 def _stage_weights(table: Table) -> Found:
     """The rows' and then each grouping's, from the inside out. A lone weight may be the outermost clusters'."""
-    rows, names = table.rows, np.atleast_1d(table.spec.options.get("sampling_weights")).tolist()
+    rows = table.rows
+    names = np.atleast_1d(table.spec.options.get("sampling_weights")).tolist()
     clusters = [np.arange(len(rows)), *(clusters_of(rows, each.written) for each in reversed(table.spec.groupings))]
     stages = [np.ones(len(rows)) if name is None else numeric(rows[name]) for name in names]
     stages += [np.ones(len(rows))] * (len(clusters) - len(stages))
@@ -60,7 +61,8 @@ def _stage_weights(table: Table) -> Found:
 
 
 def groupings(table: Table) -> Found:
-    rows, options, terms = table.rows, table.options, [term for each in table.formulas for term in each.random]
+    rows, options = table.rows, table.options
+    terms = [term for each in table.formulas for term in each.random]
     for term in terms:
         places = [k for k, each in enumerate(table.spec.groupings) if set(each.written) == set(term.groups)]
         table.record.require(PART, places, "The model has lost a random term of its formula.")
@@ -86,7 +88,8 @@ def survey(table: Table) -> Found:
     options, kept = table.options, table.spec.selection.kept
     if not named(options, "sampling_weights", "strata", "population"):
         return
-    source, strata = table.spec.source.replace(r"^\s*$", np.nan, regex=True), named(options, "strata")
+    source = table.spec.source.replace(r"^\s*$", np.nan, regex=True)
+    strata = named(options, "strata")
     stratum = clusters_of(source, strata) if strata else np.zeros(len(source), int)
     units = pd.Series(clusters_of(source, table.units)).replace(-1, np.nan)
     sampled = units.groupby(stratum).transform("nunique").to_numpy()[kept]
@@ -99,12 +102,14 @@ def replicate_weights(table: Table) -> Found:
     rows, options = table.rows, table.options
     if not (names := named(options, "replicate_weights")):
         return
-    given, units = pd.DataFrame({name: numeric(rows[name]) for name in names}), clusters_of(rows, table.units)
+    given = pd.DataFrame({name: numeric(rows[name]) for name in names})
+    units = clusters_of(rows, table.units)
     stages = [np.ones(len(rows)), *(numeric(rows[name]) for name in named(options, "sampling_weights"))]
     base = min(np.prod(stages, axis=0), stages[-1], key=lambda own: np.std(np.log(given.mean(axis=1) / own)))
     factors = given.groupby(units).sum().to_numpy() / np.bincount(units, base)[:, None]
     yield "replicate weight", factors[units]
-    count, step = len(names), np.median(np.abs(factors - 1)[np.ptp(factors, axis=1) > 1e-6])
+    count = len(names)
+    step = np.median(np.abs(factors - 1)[np.ptp(factors, axis=1) > 1e-6])
     step = step if np.ptp(np.quantile(np.abs(factors - 1), [0.25, 0.75])) < 1e-6 else round(20 * step) / 20
     scales = {"brr": 1 / count, "fay": 1 / (count * step**2 or np.nan), "bootstrap": 1 / (count - 1)}
     scales |= {"jackknife": (count - 1) / count, "paired-jackknife": 1, "successive-difference": 4 / count}

@@ -50,7 +50,8 @@ class Table:
         self.options, self.inputs, self.rows, self.record = spec.options, inputs, rows, record
         firsts = [np.flatnonzero(~rows[name].duplicated())[:_ROWS] for name in spec.factors]
         self.at = np.unique(np.concatenate([some(len(rows), _ROWS, rng), *firsts]))
-        self.columns, self.built = Columns(rows, self.options.get("reference")), dict[str, Array]()
+        self.columns = Columns(rows, self.options.get("reference"))
+        self.built = dict[str, Array]()
 
     @cached_property
     def formulas(self) -> list[Any]:

@@ -75,7 +75,8 @@ class Coordinates:
 
     def for_mode(self, x: Tensor) -> dict[str, Tensor]:
         """The parameters. An instrumented slope is a coordinate of its own, and its variances may be negative."""
-        arrays, k, instrumented = self.arrays, self.k, self.arrays.stated_by("instruments").tolist()
+        arrays, k = self.arrays, self.k
+        instrumented = self.arrays.stated_by("instruments").tolist()
         entries = self._entries(x)
         last = entries[k][k] + 1
         lower = self._lower(entries, [entries[j][j] + 1 for j in range(k + 1)])
@@ -103,11 +104,14 @@ class Coordinates:
         """The parameters and the free errors, all within their ranges, and the log-Jacobian up to a constant."""
         k, entries = self.k, self._entries(x)
         lower = self._lower(entries, [pt.exp(entries[j][j]) for j in range(k + 1)])
-        cov, errors, gamma = product(lower, transpose(lower)), self._repeat_vars(x), self._gamma(x)
+        cov = product(lower, transpose(lower))
+        errors = self._repeat_vars(x)
+        gamma = self._gamma(x)
         terms = [(k + 2 - j) * entries[j][j] for j in range(k + 1)] + [pt.log(v) for v in errors.values()]
         for i, (j, share) in enumerate(shares.items()):
             column = solve_lower(lower, [constant(float(row == j)) for row in range(k + 1)])
-            room, whole = 1 / inner(column, column), add(cov[j][j], self.explained(gamma[j]))
+            room = 1 / inner(column, column)
+            whole = add(cov[j][j], self.explained(gamma[j]))
             # The least error that the prior allows counts as known, so S is taken without it.
             if share.of_reliability and share.low > 0:
                 room = pt.minimum(room, whole * constant(1 - share.low / share.high))

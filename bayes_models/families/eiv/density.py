@@ -77,14 +77,17 @@ def all_rows(arrays: "EivArrays") -> Variables:
 def sufficient_rows(rows: Variables) -> Variables:
     """A triangle for each pattern of errors where there are few, so that a gradient costs the same for any n."""
     parts = (rows.stated, rows.readings, rows.shared, rows.shares)
-    size, (n, q), exact = max(map(len, parts)), rows.means.shape, rows.exact.shape[1]
+    size = max(map(len, parts))
+    n, q = rows.means.shape
+    exact = rows.exact.shape[1]
     errors = np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in parts])
     if len(np.unique(errors[:1_000], axis=0)) > _MOST_PATTERNS:
         return rows
     patterns, codes = np.unique(errors, axis=0, return_inverse=True)
     if len(patterns) > _MOST_PATTERNS:
         return rows
-    table, codes = np.hstack([rows.means, rows.exact, rows.values]), np.broadcast_to(codes.ravel(), n)
+    table = np.hstack([rows.means, rows.exact, rows.values])
+    codes = np.broadcast_to(codes.ravel(), n)
     # Taking the origin out first keeps the digits of a column that lies far from zero.
     origin = np.append(0, table[:, 1:].mean(axis=0))
     table -= origin

@@ -177,7 +177,8 @@ class EivGraph(Graph["EivSpec"]):
     def latent_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
         if not self.latent_axes():
             return {}
-        arrays, layout, params = self.arrays, self.layout, np.column_stack([draws[name] for name in self.names])
+        arrays, layout = self.arrays, self.layout
+        params = np.column_stack([draws[name] for name in self.names])
         error_var = np.full((len(params), len(arrays.columns)), np.nan)
         for j, slopes in enumerate(params[:, arrays.at.gamma[1:]].transpose(2, 0, 1)):
             explained = (slopes @ layout.coordinates.design_cov * slopes).sum(axis=1)
@@ -192,8 +193,10 @@ class EivGraph(Graph["EivSpec"]):
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction | LatentMeans]:
-        arrays, at = self.arrays, some(len(self.arrays.y), PREDICTED_ROWS, rng)
-        rows, offset = self.layout.rows.take(at), self.spec.design.offset[at]
+        arrays = self.arrays
+        at = some(len(self.arrays.y), PREDICTED_ROWS, rng)
+        rows = self.layout.rows.take(at)
+        offset = self.spec.design.offset[at]
         structure = self.layout.structure(self.layout.coordinates.for_mode(x), self.ddof)
         observed = density.conditionals(arrays, rows, structure)
         as_given = [constant(self.model.data[name].iloc[at]) for name in arrays.columns]
@@ -228,7 +231,9 @@ class EivGraph(Graph["EivSpec"]):
         return (note,) if fit.options["ddof"] else ()
 
     def _table(self, labels: pd.Index, arrays: "EivArrays", offset: Array, has_response: Array) -> Table:
-        rows, names, n = density.all_rows(arrays), [*arrays.columns, arrays.response], len(labels)
+        rows = density.all_rows(arrays)
+        names = [*arrays.columns, arrays.response]
+        n = len(labels)
         columns = {
             f"value[{name}]": rows.values[:, j] + offset * (name == arrays.response) for j, name in enumerate(names)
         }
@@ -257,11 +262,10 @@ class EivGraph(Graph["EivSpec"]):
         arrays, fitted = self.arrays, self.layout.rows
         y = data[f"value[{arrays.response}]"] - data["offset"]
         values = pt.stack([*(data[f"value[{name}]"] for name in arrays.columns), y], axis=1)
-        stated, readings = data.get("stated variance", fitted.stated), data.get("readings", fitted.readings)
+        stated = data.get("stated variance", fitted.stated)
+        readings = data.get("readings", fitted.readings)
         later = [data[f"shares[{name}]"] for name in arrays.columns if f"shares[{name}]" in data]
-        shared, shares = (
-            data.get("stated covariance", fitted.shared),
-            pt.concatenate(later, 1) if later else fitted.shares,
-        )
+        shared = data.get("stated covariance", fitted.shared)
+        shares = pt.concatenate(later, 1) if later else fitted.shares
         exact = data.get("exact", fitted.exact)
         return Variables(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)

@@ -39,7 +39,9 @@ def covariance_root(layout: Layout, mode: Mode, kind: str, ddof: int) -> Array:
 
 def _without_one(layout: Layout, ddof: int, x: Tensor, kept: Tensor) -> Tensor:
     """The objective of all rows but one. A reliability then refers to the variance in those rows."""
-    arrays, values, n = layout.arrays, layout.coordinates.for_mode(x), len(layout.arrays.y)
+    arrays = layout.arrays
+    values = layout.coordinates.for_mode(x)
+    n = len(layout.arrays.y)
     nudge = None
     if "reliability" in arrays.ways and arrays.means.shape[1] > 1:
         nudge = []
@@ -53,7 +55,9 @@ def _without_one(layout: Layout, ddof: int, x: Tensor, kept: Tensor) -> Tensor:
 
 def _scores(layout: Layout, mode: Mode, axes: Array, ddof: int) -> Array:
     """(rows, axes). A reliability refers to the variance that the exact covariates explain, which each row moves."""
-    arrays, (n, k), size = layout.arrays, layout.arrays.x.shape, len(mode.x)
+    arrays = layout.arrays
+    n, k = layout.arrays.x.shape
+    size = len(mode.x)
 
     def by_row(x: Tensor) -> Objective:
         structure = layout.structure(layout.coordinates.for_mode(x[:size]), ddof, nudge=x[size:])
@@ -71,7 +75,9 @@ def _scores(layout: Layout, mode: Mode, axes: Array, ddof: int) -> Array:
 
 def _is_fullers(layout: Layout) -> bool:
     """Whether the estimate is the moment estimator for a known covariance of errors, inside its range."""
-    arrays, n, root = layout.arrays, len(layout.arrays.y), layout.coordinates.root
+    arrays = layout.arrays
+    n = len(layout.arrays.y)
+    root = layout.coordinates.root
     if not set(arrays.ways) <= {"error_var", "error_cov"} or arrays.means.shape[1] != arrays.exact.shape[1]:
         return False
     errors = np.linalg.solve(root, np.linalg.solve(root, np.roll(arrays.known, -1, axis=(0, 1))).T)
@@ -86,5 +92,6 @@ def _small_sample_root(layout: Layout, params: Array) -> Array:
     slopes = np.linalg.solve(params[at.true_cov], coordinates.root[:k, :k]) * np.sqrt(n) / (n - 1)
     root = np.zeros((len(params), q + k))
     root[at.alpha, :q] = coordinates.exact_basis / np.sqrt(n)
-    root[at.beta, q:], root[at.alpha, q:] = slopes, -coordinates.on_exact @ params[at.gamma] @ slopes
+    root[at.beta, q:] = slopes
+    root[at.alpha, q:] = -coordinates.on_exact @ params[at.gamma] @ slopes
     return root * np.sqrt(squares * (1 / (n - q - k) - 1 / (n - 1)))

@@ -42,7 +42,8 @@ class Layout(Population):
         spread, guess = (coordinates.root**2).sum(axis=1), np.zeros(len(self.names))
         guess[at.beta], guess[at.gamma] = coordinates.naive, coordinates.gamma
         guess[at.alpha] = coordinates.alpha - coordinates.on_exact @ coordinates.gamma @ coordinates.naive
-        guess[np.diag(at.true_cov)], guess[at.residual_var] = spread[:-1], arrays.known[0, 0] + spread[-1] / 2
+        guess[np.diag(at.true_cov)] = spread[:-1]
+        guess[at.residual_var] = arrays.known[0, 0] + spread[-1] / 2
         errors = {f"error_var[{name}]": spread[j] / 4 for j, name in enumerate(arrays.columns)}
         shares = {f"reliability[{name}]": 0.8 for name in arrays.columns}
         shifts = {name: base for own in coordinates.shifts for name, base in own.items()}

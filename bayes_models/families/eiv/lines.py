@@ -164,13 +164,15 @@ class LinesGraph(Graph["LineSpec"]):
         return design / sd[:, None], residuals / sd
 
     def latent_axes(self) -> dict[str, Axes]:
-        columns, rows = self.arrays.columns * (self.arrays.x.size <= MAX_TRUE_VALUES), self.model.data.index
+        columns = self.arrays.columns * (self.arrays.x.size <= MAX_TRUE_VALUES)
+        rows = self.model.data.index
         return {f"{kind}[{name}]": {self.scope.row: rows} for kind in ("standardised", "true") for name in columns}
 
     def latent_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
         if not (names := self.latent_axes()):
             return {}
-        (n, k), table = self.arrays.x.shape, np.column_stack([draws[name] for name in self.names])
+        n, k = self.arrays.x.shape
+        table = np.column_stack([draws[name] for name in self.names])
         params, *noise = (pt.tensor(shape=(size,), dtype="float64") for size in (len(self.names), *[n] * k))
         true = Line(self.arrays, self.points, params).true(noise)
         program = prepare({each: each.type.shape for each in (params, *noise)}, [], true)
@@ -194,8 +196,10 @@ class LinesGraph(Graph["LineSpec"]):
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction | LatentMeans]:
-        arrays, at = self.arrays, some(len(self.arrays.y), PREDICTED_ROWS, rng)
-        line, offset = Line(arrays, self.points.take(at), self._params(x)), self.spec.design.offset[at]
+        arrays = self.arrays
+        at = some(len(self.arrays.y), PREDICTED_ROWS, rng)
+        line = Line(arrays, self.points.take(at), self._params(x))
+        offset = self.spec.design.offset[at]
         found: list[Prediction | LatentMeans] = [
             Prediction({"x": kind}, at, line.mean + offset) for kind in ("true", "measured")
         ]

@@ -70,7 +70,8 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     figure, ax = panel(ax)
     band = _band(ax, grid, line)
     y = spec.y - (design - centre - np.outer(x - x.mean(), step)) @ coefficients
-    marks, others = _points(ax, spec, x, y) | _error_bars(ax, spec, name, x, y), {}
+    marks = _points(ax, spec, x, y) | _error_bars(ax, spec, name, x, y)
+    others = {}
     if naive := _naive_line(source, rows, level):
         (others[naive[0]],) = ax.plot(grid, naive[1][0], "--", color=INK, linewidth=1.3)
         others[f"its {level:.0%} band"] = ax.plot(grid, naive[1][1:].T, ":", color=INK, linewidth=0.9)[0]
@@ -107,7 +108,8 @@ def method_comparison(result: Result, *, level: float = 0.95, ax: Axes | None = 
     figure, ax = panel(ax, (4.8, 4.6))
     band = _band(ax, grid, line)
     marks = _points(ax, source.spec, x, y)
-    bars, ends = _error_bars(ax, source.spec, name, x, y), [min(x.min(), y.min()), max(x.max(), y.max())]
+    bars = _error_bars(ax, source.spec, name, x, y)
+    ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     (identity,) = ax.plot(ends, ends, "--", color=INK, linewidth=1)
     (fitted,) = ax.plot(grid, line["estimate"], color=ACCENT, linewidth=1.6)
     shown = {f"Fitted line, {_with_band(source, level)}": (band, fitted), "Identity": identity, **bars, **marks}
@@ -184,7 +186,8 @@ def true_value_residuals(result: Result, column: str | None = None, *, ax: Axes 
     source, _, name = chosen(source_of(result, "eiv"), column)
     if isinstance(source.spec, RegressionSpec):
         raise InputError("This plot is for a closed-form line. Check this model with ``bm.plots.quantile_residuals``.")
-    spec, uniform = source.spec, getattr(source.spec.arrays, "uniform", False)
+    spec = source.spec
+    uniform = getattr(source.spec.arrays, "uniform", False)
 
     def residuals(params: Array, drawn: Any = None) -> Array:
         v, variance = spec.structure(params, drawn=drawn).residuals()
@@ -251,11 +254,13 @@ def _naive_line(source: Any, rows: Array, level: float) -> tuple[str, Array] | N
     if not isinstance(spec, RegressionSpec):
         slopes, root = least_squares(source.spec.design, source.spec.y)
         critical = -special.stdtrit(len(source.spec.y) - len(slopes), tail_probability(level))
-        name, reach = "Least squares", critical * np.linalg.norm(rows @ root, axis=1)
+        name = "Least squares"
+        reach = critical * np.linalg.norm(rows @ root, axis=1)
     elif spec is spec.naive:
         return None
     else:
-        naive, count = measurement.needed_fit(source)._naive_fit(), rows.shape[1]
+        naive = measurement.needed_fit(source)._naive_fit()
+        count = rows.shape[1]
         name, slopes = "Naive", naive.estimate.values[:count]
         reach = naive.inference.reach(rows @ naive.inference.axes[:count], level)[0]
     return name, rows @ slopes + np.outer([0, -1, 1], reach)

@@ -53,7 +53,9 @@ class Line:
     """Some points at given parameters: the coefficients, and then any cv or further variance."""
 
     def __init__(self, arrays: "LineArrays", points: Points, params: Tensor) -> None:
-        self.arrays, self.points, self.last, size = arrays, points, params[-1], len(arrays.slopes) + 1
+        self.arrays, self.points = arrays, points
+        self.last = params[-1]
+        size = len(arrays.slopes) + 1
         self.mean = pt.dot(points.design, params[: arrays.coefficients])
         self.misfit = pt.as_tensor(points.y) - self.mean
         unit = self.last if arrays.kind == "proportional" else constant(1.0)
@@ -81,7 +83,8 @@ class Line:
 
     def true(self, noise: list[Tensor], has_response: Tensor = 1.0) -> list[Tensor]:
         """The true values given the line, from independent standard normals. With none, the adjusted points."""
-        loadings, sd = [each * has_response for each in self._loadings[:-1]], pt.sqrt(self.variance)
+        loadings = [each * has_response for each in self._loadings[:-1]]
+        sd = pt.sqrt(self.variance)
         along = self.misfit / self.variance - inner(loadings, noise) / (sd * (sd + self._loadings[-1]))
         epsilon = [each * along + (noise[j] if noise else 0.0) for j, each in enumerate(loadings)]
         readings = [pt.as_tensor(self.points.design[:, j]) for j in self.arrays.slopes.tolist()]

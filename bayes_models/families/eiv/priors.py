@@ -23,8 +23,10 @@ def coefficient_priors(design: Array, y: Array, names: list[str], sd_y: float) -
 
 def default_priors(layout: Layout) -> dict[str, Prior]:
     """Those of the true values' population, with the line's own."""
-    arrays, at, names, sd_y = layout.arrays, layout.arrays.at, layout.names, layout.arrays.y.std()
-    design, coefficients = np.column_stack([arrays.exact, arrays.x]), [names[i] for i in (*at.alpha, *at.beta)]
+    arrays, at, names = layout.arrays, layout.arrays.at, layout.names
+    sd_y = layout.arrays.y.std()
+    design = np.column_stack([arrays.exact, arrays.x])
+    coefficients = [names[i] for i in (*at.alpha, *at.beta)]
     priors = layout.default_priors() | coefficient_priors(design, arrays.y, coefficients, sd_y)
     priors["residual_var"] = prior("Exponential", 0.5 / sd_y**2)
     return {name: priors[name] for name in names}

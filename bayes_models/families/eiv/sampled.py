@@ -74,7 +74,9 @@ def _declare_density(layout: Layout, values: Mapping[str, Tensor], log_priors: l
 
 def _shares(layout: Layout, priors: Priors) -> dict[int, Share] | None:
     """The errors that the data's covariances leave open, or None if another prior stops short of its range."""
-    arrays, shares, bounds = layout.arrays, {}, layout.bounds | layout.optional()
+    arrays = layout.arrays
+    shares = {}
+    bounds = layout.bounds | layout.optional()
     for name, chosen in priors.items():
         support = (-np.inf, np.inf) if chosen.where == ANY_CORRELATION.where else _support(chosen)
         if support is None:

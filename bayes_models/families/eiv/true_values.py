@@ -74,7 +74,8 @@ class GivenData:
 
     def standardised(self, true: list[Tensor], fresh: list[Tensor]) -> list[Tensor]:
         """The inverse of `true`. What the true values leave open, as for an exact reading, comes from ``fresh``."""
-        errors, epsilon = [x - u for x, u in zip(self._readings, true, strict=True)], []
+        errors = [x - u for x, u in zip(self._readings, true, strict=True)]
+        epsilon = []
         unit = np.linalg.norm(self._known, axis=1) + ~self._known.any(axis=1)
         inverse = np.linalg.pinv(self._known / unit[:, None], 1e-7) / unit
         left = np.eye(len(unit)) - inverse @ self._known
@@ -118,14 +119,16 @@ def draw_true_values(
     owners = np.eye(k + 1)[[j for j, own in enumerate(shifts) for _ in own]]
     result, step = np.empty((len(params), n, k)), max(1, _CELLS // (n * (k + 1) ** 2))
     for start in range(0, len(params), step):
-        some, own = params[start : start + step], np.nan_to_num(error_var[start : start + step, None]) / rows.readings
+        some = params[start : start + step]
+        own = np.nan_to_num(error_var[start : start + step, None]) / rows.readings
         count, beta = len(some), some[:, at.beta]
         rest = np.broadcast_to(some[:, at.residual_var, None, None] - shared @ shared, (*own.shape[:2], 1))
         own = np.concatenate([own, np.maximum(rest, 0)], axis=-1) + rows.stated
         loading = np.concatenate([np.broadcast_to(np.eye(k), (count, k, k)), beta[..., None]], axis=-1)
         true_root = np.linalg.cholesky(some[:, at.true_cov]).mT @ loading
         error_cov = known_root @ known_root.T + own[..., None] * np.eye(k + 1) + correlated
-        errors, noise = rng.standard_normal((count, n, k)) @ known_root.T, rng.standard_normal((count, n, k + 1))
+        errors = rng.standard_normal((count, n, k)) @ known_root.T
+        noise = rng.standard_normal((count, n, k + 1))
         own[..., k] = np.maximum(own[..., k] - (loadings**2).sum(axis=1), 0)
         errors += np.sqrt(own) * noise
         errors[..., k] += (loadings * noise[..., :k]).sum(axis=-1)

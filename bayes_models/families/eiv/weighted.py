@@ -20,7 +20,9 @@ class Weighted:
     """``params`` are the coefficients and cv at the root, and ``levels`` its rows' levels."""
 
     def __init__(self, arrays: "LineArrays") -> None:
-        self.arrays, self.slope, self.ratio = arrays, int(arrays.slopes[0]), float(arrays.errors[0, 1, 1])
+        self.arrays = arrays
+        self.slope = int(arrays.slopes[0])
+        self.ratio = float(arrays.errors[0, 1, 1])
         self.params, self.settled = self._solve(arrays.y, arrays.design, self.level(arrays.y, arrays.x[:, 0]))
         self.levels = self._nearest(arrays.y, arrays.design, self.params)[2]
 
@@ -59,7 +61,8 @@ class Weighted:
 
     def _solve(self, y: Array, design: Array, levels: Array) -> tuple[Array, bool]:
         exact, unit = np.delete(design, self.slope, axis=1), np.sqrt(self.ratio)
-        table, params = np.column_stack([exact, design[:, self.slope] / unit, y]), np.zeros(len(design.T) + 1)
+        table = np.column_stack([exact, design[:, self.slope] / unit, y])
+        params = np.zeros(len(design.T) + 1)
         for turn in range(_ROUNDS):
             triangle = triangle_of(table / levels[:, None])
             normal = np.linalg.svd(triangle[-2:, -2:])[2][-1]

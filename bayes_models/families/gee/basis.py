@@ -17,12 +17,14 @@ class Basis:
     """A row's bounds are γ_k − x'β − w'α_k − offset. The parameters are γ, β, then each nominal column's α."""
 
     def __init__(self, arrays: "GeeArrays", names: tuple[str, ...]) -> None:
-        self.arrays, self.names, self.m = arrays, names, arrays.categories - 1
+        self.arrays, self.names = arrays, names
+        self.m = arrays.categories - 1
         m, r = self.m, arrays.nominal.shape[1]
         self.common = slice(m, m + arrays.design.shape[1])
         self.at_cut = [slice(self.common.stop + k, None, m) for k in range(m)]
         weights = arrays.cluster_weights[arrays.cluster] if arrays.strata is None else arrays.scale_weights
-        self.shares, middle = weights / weights.sum(), float(np.median(arrays.offset))
+        self.shares = weights / weights.sum()
+        middle = float(np.median(arrays.offset))
 
         # The nominal columns come first, so that the others may borrow from them and keep one effect.
         columns = np.hstack([arrays.nominal, arrays.design])
@@ -30,11 +32,13 @@ class Basis:
         turn = whitener(columns - means, weights)
         self.nominal, self.design = np.hsplit((columns - means) @ turn, [r])
         self.offset = arrays.offset - middle
-        self.to_user, self._origin = np.eye(len(names)), middle * (np.arange(len(names)) < m)
+        self.to_user = np.eye(len(names))
+        self._origin = middle * (np.arange(len(names)) < m)
         self.centres: dict[str, dict[str, float]] = {}  # the weights that take each threshold to the means
         for k, own in enumerate(self.at_cut):
             at = np.append(np.arange(len(names))[own], np.arange(len(names))[self.common])
-            self.to_user[np.ix_(at, at)], self.to_user[k, at] = turn, means @ turn
+            self.to_user[np.ix_(at, at)] = turn
+            self.to_user[k, at] = means @ turn
             self.centres[names[k]] = {names[j]: -mean for j, mean in zip(at, means, strict=True)}
 
     def params(self, x: Tensor) -> Tensor:

@@ -84,7 +84,8 @@ class _Search:
             if not distance > _TOLERANCE:
                 # Along a separating direction the steps stay long while the score vanishes.
                 return replace(solution, settled=bool(np.abs(step).max() < 1e-3))
-            level, step = self._height(x), self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / 3))
+            level = self._height(x)
+            step = self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / 3))
             while not self._height(x + step) >= level - 1e-13 * abs(level) and np.abs(step).max() > 1e-14:
                 step = step / 2
             x = x + step
@@ -94,10 +95,12 @@ class _Search:
         clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
         if repair and clusters.odds:
             return None  # odds ratios have had the repair where they needed it
-        blocks, weights = clusters.blocks(clusters.margins(x)), clusters.arrays.cluster_weights
+        blocks = clusters.blocks(clusters.margins(x))
+        weights = clusters.arrays.cluster_weights
         lifted = np.full(len(weights), repair)
         for turn in range(_STEPS):
-            at, due = clusters.margins(x), update_every == 0 or turn % update_every == 0
+            at = clusters.margins(x)
+            due = update_every == 0 or turn % update_every == 0
             if update_every and due:
                 blocks = clusters.blocks(at)
             try:

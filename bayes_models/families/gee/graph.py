@@ -59,7 +59,8 @@ class GeeGraph(Graph["GeeSpec"]):
             # The marginal model, F(γ_k − w'α_k − x'β). It draws each row alone, and adds nothing to the density.
             location = data["offset"] + (data["x"] @ beta if "x" in data else 0.0)
             thresholds = gamma - (data["nominal"] @ alpha.reshape((-1, basis.m)) if "nominal" in data else 0.0)
-            name, given = scope.response(self.spec.response.name), {"thresholds": pt.atleast_2d(thresholds)}
+            name = scope.response(self.spec.response.name)
+            given = {"thresholds": pt.atleast_2d(thresholds)}
             ratings = Distribution(Cumulative(self.arrays.link, basis.m), location, given)
             scope.name_mean(location, ratings.mean(), categories_of(self.spec))
             observe_response(name, ratings, data["response"], weights=None, dims=scope.row)
@@ -105,7 +106,8 @@ class GeeGraph(Graph["GeeSpec"]):
         return Objective(self.basis.params(x), [Term.whole(self.quasi.log_density(x))])
 
     def find_mode(self) -> Mode:
-        solution, mode = self.quasi.solution, search_mode(self.objective, self.quasi.near_root())
+        solution = self.quasi.solution
+        mode = search_mode(self.objective, self.quasi.near_root())
         found = mode.converged and solution.settled and not (solution.separated or solution.crossed)
         reasons = () if solution.settled else repeated([UNSETTLED])
         return replace(mode, loglike=np.nan, converged=found, notes=(*mode.notes, *reasons))

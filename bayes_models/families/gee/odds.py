@@ -141,7 +141,9 @@ def _expected(tables: Array, association: Array) -> Array:
 def _strengths(sets: Array) -> Array:
     """One φ for each of (sets, tables, K, K), by bisection, since its score falls as it rises."""
     ranks = np.arange(float(sets.shape[-1]))
-    low, high, trial = np.full(len(sets), -np.inf), np.full(len(sets), np.inf), np.zeros(len(sets))
+    low = np.full(len(sets), -np.inf)
+    high = np.full(len(sets), np.inf)
+    trial = np.zeros(len(sets))
     for _ in range(40):
         residuals = sets - _expected(sets, _association(trial, ranks)[:, None])
         under = residuals.sum(axis=1) @ ranks @ ranks > 0

@@ -34,7 +34,9 @@ def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
     """
     fit = fit_of(result, "gee")
     matrix = fit.working_correlation()
-    values, order, m = matrix.to_numpy(), len(matrix), fit.spec.arrays.categories - 1
+    values = matrix.to_numpy()
+    order = len(matrix)
+    m = fit.spec.arrays.categories - 1
     figure, ax = panel(ax, (5.6, 4.6) if order <= _WRITTEN else (6.8, 5.8))
     image = ax.imshow(values, cmap="RdBu", vmin=-1, vmax=1, interpolation="nearest")
     figure.colorbar(image, ax=ax, label="correlation of the categories' indicators", shrink=0.85)
@@ -44,13 +46,15 @@ def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
             ax.text(
                 j, i, text, ha="center", va="center", size=8 if order < 10 else 6.5, c="w" if abs(value) > 0.6 else INK
             )
-        ticks, names = np.arange(order, dtype=float), [f"{label(t)}: {label(k)}" for t, k in matrix.index]
+        ticks = np.arange(order, dtype=float)
+        names = [f"{label(t)}: {label(k)}" for t, k in matrix.index]
         title = ": ".join(map(str, matrix.index.names))
     else:
         down, across = np.nonzero(values < -0.1)
         ax.scatter(across, down, marker="_", s=min(20, 40_000 / order**2), c=INK, linewidths=0.6)
         firsts = np.arange(0, order, m * -(-order // m // 20))
-        ticks, names = firsts + (m - 1) / 2, [label(matrix.index[i][0]) for i in firsts]
+        ticks = firsts + (m - 1) / 2
+        names = [label(matrix.index[i][0]) for i in firsts]
         title = str(matrix.index.names[0])
     for edge in np.arange(m, order, m)[: 40 if order <= 40 * m else 0] - 0.5:
         ax.axhline(edge, color="white", linewidth=1.5)
@@ -88,12 +92,15 @@ def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
     'Local odds ratios, uniform'
     """
     fit = fit_of(result, "gee")
-    ratios, structure, m = fit.local_odds_ratios(), fit.spec.arrays.structure, fit.spec.arrays.categories - 1
+    ratios = fit.local_odds_ratios()
+    structure = fit.spec.arrays.structure
+    m = fit.spec.arrays.categories - 1
     if structure == "category-exchangeable":
         values, places = ratios.to_numpy()[::m, ::m], ratios.index.unique(0)
         across = down = str(places.name)
     else:
-        values, places = ratios.to_numpy()[:m, m : 2 * m], ratios.index.unique(1)
+        values = ratios.to_numpy()[:m, m : 2 * m]
+        places = ratios.index.unique(1)
         across, down = f"{places.name} in one row of a cluster", f"{places.name} in another"
     logs, order = np.log(values), len(values)
     reach = max(float(np.nanmax(np.abs(logs))), np.log(2))

@@ -10,7 +10,8 @@ from bayes_models.responses import links
 
 def default_priors(basis: Basis) -> dict[str, Prior]:
     """Half as wide as the two-level model's: U levels off far from the root, where a vague prior takes over."""
-    arrays, names, scale = basis.arrays, basis.names, links.SPREAD[basis.arrays.link]
+    arrays, names = basis.arrays, basis.names
+    scale = links.SPREAD[basis.arrays.link]
     priors = {
         name: prior("Normal", np.median(arrays.offset), 2 * scale, centre=centre, where="at the covariates' means")
         for name, centre in basis.centres.items()

@@ -26,10 +26,13 @@ def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> 
     """The clusters, or the outer groups that they lie in. Binder's (1983) bread is the observed information."""
     arrays, bread, information = clusters.arrays, solution.information, _information
     if arrays.strata is not None and not (solution.separated or solution.crossed):
-        information, every = _observed_information, np.arange(len(arrays.cluster_weights))
+        information = _observed_information
+        every = np.arange(len(arrays.cluster_weights))
         bread = np.sum([information(clusters, solution, some).sum(axis=0) for some in _batches(every, clusters.p)], 0)
     values, vectors = np.linalg.eigh(bread)
-    axes, given, ones = vectors / np.sqrt(values), arrays.cluster_weights, np.ones(len(arrays.cluster_weights))
+    axes = vectors / np.sqrt(values)
+    given = arrays.cluster_weights
+    ones = np.ones(len(arrays.cluster_weights))
     weights = arrays.scale_weights.mean() * (given if arrays.sampled else ones)
     if arrays.strata is not None:
         weights = np.divide(*(np.bincount(arrays.cluster, arrays.scale_weights**power) for power in (2, 1)))
@@ -38,7 +41,8 @@ def units_of(clusters: Clusters, solution: Solution, leverages: bool = True) -> 
     factors = given if arrays.sampled or arrays.unit is not None else ones
     scores = np.column_stack([np.bincount(unit, factors * column) for column in (solution.scores @ axes).T])
     which = examined(scores, clusters.p) if leverages else np.arange(0)
-    shares, members = np.zeros((len(which), clusters.p, clusters.p)), np.flatnonzero(np.isin(unit, which))
+    shares = np.zeros((len(which), clusters.p, clusters.p))
+    members = np.flatnonzero(np.isin(unit, which))
     for some in _batches(members, clusters.p) if leverages else ():
         own = axes.T @ information(clusters, solution, some) @ axes * factors[some, None, None]
         np.add.at(shares, np.searchsorted(which, unit[some]), own)
@@ -71,10 +75,13 @@ def _observed_information(clusters: Clusters, solution: Solution, some: Array) -
     first = sides * np.exp(np.where(sides, at.log_density - np.take_along_axis(at.log_cell, code, axis=1), -np.inf))
     second = first * fold(links.log_pdf_slope(arrays.link, constant(basis.bounds(solution.x).clip(-700, 700))))
     rows, identity = np.flatnonzero(np.isin(arrays.cluster, some)), np.eye(clusters.m)
-    first, second, total = first[rows], second[rows], np.zeros((len(some), clusters.p, clusters.p))
+    first = first[rows]
+    second = second[rows]
+    total = np.zeros((len(some), clusters.p, clusters.p))
     by_bounds = first[..., None] * first[:, None] - second[..., None] * identity
     moves = basis.carried(np.broadcast_to(identity, by_bounds.shape), rows) * arrays.scale_weights[rows, None, None]
-    bends, cluster = basis.carried(by_bounds, rows), np.searchsorted(some, arrays.cluster[rows])
+    bends = basis.carried(by_bounds, rows)
+    cluster = np.searchsorted(some, arrays.cluster[rows])
     for j in range(clusters.p):
         np.add.at(total[:, j], cluster, np.einsum("rk,rkp->rp", moves[:, :, j], bends))
     return total

@@ -54,8 +54,10 @@ class Margins:
             density = -np.log(np.pi * (1 + bounds**2))
         else:
             t = np.minimum(bounds if link == "cloglog" else -bounds, 700)
-            steep, gentle = -np.exp(t), np.where(t < -30, t, np.log(-np.expm1(-np.exp(t))))
-            (below, above), density = (gentle, steep) if link == "cloglog" else (steep, gentle), t + steep
+            steep = -np.exp(t)
+            gentle = np.where(t < -30, t, np.log(-np.expm1(-np.exp(t))))
+            below, above = (gentle, steep) if link == "cloglog" else (steep, gentle)
+            density = t + steep
         inner = np.where(
             bounds[:, :-1] > 0,
             above[:, :-1] + np.log(-np.expm1(np.diff(above))),
@@ -74,7 +76,9 @@ class Clusters:
 
     def __init__(self, basis: Basis) -> None:
         arrays = basis.arrays
-        self.arrays, self.basis, self.m, self.p = arrays, basis, basis.m, len(basis.names)
+        self.arrays, self.basis = arrays, basis
+        self.m = basis.m
+        self.p = len(basis.names)
         self.weights = arrays.cluster_weights[arrays.cluster]
         self._seen = arrays.response[:, None] == np.arange(self.m)
         sizes, order = np.bincount(arrays.cluster), np.lexsort((arrays.time, arrays.cluster))
@@ -123,7 +127,8 @@ class Clusters:
             weights, times = self.weights[rows[:, 0]], arrays.time[rows]
             if arrays.structure == "unstructured":
                 wide, present = np.zeros((len(rows), size, m)), np.zeros((len(rows), size))
-                wide[np.arange(len(rows))[:, None], times], present[np.arange(len(rows))[:, None], times] = r[rows], 1
+                wide[np.arange(len(rows))[:, None], times] = r[rows]
+                present[np.arange(len(rows))[:, None], times] = 1
                 sums += wide.reshape(len(rows), -1).T @ wide.reshape(len(rows), -1)
                 counts += present.T * weights @ present
                 continue
@@ -150,12 +155,14 @@ class Clusters:
             raise IndefiniteError
         solved, repaired = np.empty_like(slopes), np.zeros_like(lifted)
         for rows in self._batches(lambda n: (n * self.m) ** 2):
-            matrices, which = self._matrices(rows, at, own, blocks), self.arrays.cluster[rows[:, 0]]
+            matrices = self._matrices(rows, at, own, blocks)
+            which = self.arrays.cluster[rows[:, 0]]
             least = matrices.least_eigenvalues(_LIFT if lifted[which].any() or self.odds else _FLOOR)
             if not self.odds and (least[~lifted[which]] < _FLOOR).any():
                 raise IndefiniteError
             ridge = (_LIFT - least) / (1 - _LIFT) * (lifted[which] | (least < -_ROUNDING))
-            repaired[which], ridge = ridge > 0, ridge + _ROUNDING * bool(self.odds)
+            repaired[which] = ridge > 0
+            ridge = ridge + _ROUNDING * bool(self.odds)
             solved[rows] = matrices.solve(ridge, slopes[rows]) * (1 + ridge)[:, None, None, None]
         gain = solved * np.exp(np.minimum(-log_spread, _LARGEST_LOG))[..., None]
         return -np.diff(gain, axis=1, append=0), self._summed(slopes, solved), repaired
@@ -209,7 +216,8 @@ class Clusters:
             return np.tile(between, (count, n, n, 1, 1))
         if self.arrays.structure == "ar1":
             lags = np.abs(times[:, :, None] - times[:, None])
-            by_lag, decay = [within, between], np.linalg.lstsq(within, between)[0]
+            by_lag = [within, between]
+            decay = np.linalg.lstsq(within, between)[0]
             while len(by_lag) <= lags.max():
                 by_lag.append(by_lag[-1] @ decay)
             return np.array(by_lag)[lags]

@@ -128,7 +128,8 @@ def _chances_above(
     rows = pd.DataFrame(settings, range(len(settings))).assign(**held)
     ranges = response.ranges(response.cuts_at(_SHARES, spec.row_weights) if response.count > len(_SHARES) else None)
     predicted = merged(source.spec.predictor(rows, **curve_keywords(source.spec, kind)), ranges)
-    table, cuts = interval(source, rescaled(spec, predicted, "above"), level), ranges.starts[1:] - 1
+    table = interval(source, rescaled(spec, predicted, "above"), level)
+    cuts = ranges.starts[1:] - 1
     (figure, ax), handles = panel(ax, (6.8, 4.0)), []
     edges, marked = _value_axis(ax, response, cuts)
     for number in range(len(settings)):
@@ -144,7 +145,8 @@ def _chances_above(
             ax.plot(places, seen, mfc="white", ms=6, clip_on=False, **look_of(number, line=False))
     names = [wrapped(setting[by]) if by else "fitted" for setting in settings]
     if observed:
-        handles, names = [*handles, *ax.plot([], [], "o", mfc="white", color=GREY)], [*names, words[1]]
+        handles = [*handles, *ax.plot([], [], "o", mfc="white", color=GREY)]
+        names = [*names, words[1]]
     legend_beside([ax], handles, names, wrapped(by or ""))
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1.02), title=conditions(result.model, held, kind))
     ax.set(xlabel=wrapped(response.name, 40), ylabel=f"{words[0]}, with {level:.0%} interval")
@@ -153,7 +155,8 @@ def _chances_above(
 
 def _value_axis(ax: Axes, response: Ordered, cuts: Array) -> tuple[Array, Array]:
     """The edges of the steps, and which of the ``cuts`` get markers. Many numbers stand at their values."""
-    values, marked = response.values[cuts], np.unique(np.linspace(0, len(cuts) - 1, 21).round().astype(int))
+    values = response.values[cuts]
+    marked = np.unique(np.linspace(0, len(cuts) - 1, 21).round().astype(int))
     if not (response.many and (np.diff(values) > 0).all() and len(values) > 1):
         name_places(ax, ["", *response.brief(cuts)], 56)
         return np.r_[np.arange(len(cuts) + 1), len(cuts) + 0.35], marked

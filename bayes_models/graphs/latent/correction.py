@@ -53,7 +53,8 @@ def at_shift(parts: Sequence[Part], shift: Tensor) -> list[Tensor]:
     """Each row's weighted log-probability, its slope in z'b, and minus its second derivative, at any nodes."""
     each, start = [], 0
     for part in parts:
-        own, weights = shift[start : (start := start + len(part.rows.weights))], constant(part.rows.weights)
+        own = shift[start : (start := start + len(part.rows.weights))]
+        weights = constant(part.rows.weights)
         each.append([x * la.spread_like(weights, own) for x in (part.logp(own), *part.slope_and_curvature(own))])
     return [pt.concatenate(list(column)) for column in zip(*each, strict=True)]
 

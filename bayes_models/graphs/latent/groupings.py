@@ -104,7 +104,8 @@ class Groupings:
         edges = accumulate((len(level.names) for level in levels), initial=0)
         self.spans = [range(*ends) for ends in pairwise(edges)]  # each level's columns of ``z``
         self.z = np.hstack([np.zeros((len(frequencies), 0)), *(level.z for level in levels)])
-        self.dimension, share = self.z.shape[1], frequencies / frequencies.sum()
+        self.dimension = self.z.shape[1]
+        share = frequencies / frequencies.sum()
         self.blocks: list[Block] = []
         for level, span in zip(levels, self.spans, strict=True):
             for block in level.blocks:
@@ -124,7 +125,8 @@ class Groupings:
         members = tuple(level.codes[first] for level in levels)
         parent = members[0] if levels and not crossed else np.zeros(len(first), np.int64)
         outer_columns = len(levels[0].names) if len(levels) > 1 else 0
-        weights, copies = np.ones(1) if crossed else cluster_weights, levels[-1].weights if levels else None
+        weights = np.ones(1) if crossed else cluster_weights
+        copies = levels[-1].weights if levels else None
         self.nesting = Nesting(parent, outer_columns, weights, members, copies)
 
     def widened(self, depth: int, count: int) -> "Groupings":
@@ -210,7 +212,8 @@ def written_out(rows: Rows, nesting: Nesting) -> Copies | None:
     def copies(counts: Array) -> tuple[Array, Array, Array]:
         """Each copy's original and its number among that one's copies, and where an original's extra copies begin."""
         extra = counts.astype(np.int64) - 1
-        begins, source = np.cumsum(extra) - extra, np.repeat(np.arange(len(extra)), extra)
+        begins = np.cumsum(extra) - extra
+        source = np.repeat(np.arange(len(extra)), extra)
         numbers = np.concatenate([np.zeros_like(extra), np.arange(len(source)) - begins[source] + 1])
         return np.concatenate([np.arange(len(extra)), source]), numbers, len(extra) + begins - 1
 

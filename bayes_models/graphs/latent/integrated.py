@@ -201,7 +201,8 @@ class Marginal:
                 f"The integrated graph would hold {len(rows.cluster):,} distinct rows by {points:,} quadrature points; "
                 f"the limit is {_MOST_CELLS:,} in all. Check a sample of the clusters, or use fewer random effects."
             )
-        units, terms = np.arange(len(nesting.weights)) if self.groups is None else self._outer_units, []
+        units = np.arange(len(nesting.weights)) if self.groups is None else self._outer_units
+        terms = []
         sizes = np.bincount(units[nesting.parent[rows.cluster]]) * (points + 10)
         pieces = (np.cumsum(sizes) // (_MOST_CELLS if fixed_points is None else _PIECE))[units]
         for number in np.unique(pieces):
@@ -223,7 +224,8 @@ class Marginal:
         """Add the entries of some terms within the ``groups``, given each entry's. They hold a run of whole groups."""
         if self.groups is None:
             return parts[0][0]
-        first, last = min(units.min() for _, units in parts), max(units.max() for _, units in parts)
+        first = min(units.min() for _, units in parts)
+        last = max(units.max() for _, units in parts)
         weights = self._unit_weights[first : last + 1]
         sums = [by_cluster(term.values * constant(term.weights), units - first, len(weights)) for term, units in parts]
         return Term(total(sums) / constant(weights), weights)
@@ -294,7 +296,9 @@ class Marginal:
         self, laplace: Laplace, inputs: list[FixedPoint], rng: np.random.Generator
     ) -> tuple[list[LatentMeans], Known]:
         """`given_data` by Laplace's approximation. An effect is the z'b of a row that has its column alone."""
-        groupings, rows, found = self.groupings, some(len(self.rows.cluster), PREDICTED_ROWS, rng), []
+        groupings = self.groupings
+        rows = some(len(self.rows.cluster), PREDICTED_ROWS, rng)
+        found = []
         plain = np.array(groupings.moved(list(np.eye(groupings.dimension)), -1))
         for level, span, members in zip(groupings.levels, self._reported_spans, groupings.nesting.members, strict=True):
             at = some(len(level.labels), _CHECKED_CLUSTERS, rng)

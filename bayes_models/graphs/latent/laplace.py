@@ -35,7 +35,8 @@ class Laplace:
 
     def __init__(self, groupings: Groupings, response: Parts, rows: Rows, factor: Matrix, nodes: int) -> None:
         self.groupings, self.factor, self.nodes = groupings, factor, nodes
-        self._response, self._rows, self.parts = response, rows, response(rows)
+        self._response, self._rows = response, rows
+        self.parts = response(rows)
         self.cluster = np.concatenate([part.rows.cluster for part in self.parts])
         self.loads = loads_of(columns_of(self.parts), factor)
         sizes = [len(level.labels) * len(level.names) for level in groupings.levels]
@@ -85,7 +86,8 @@ class Laplace:
     def closed(self) -> Tensor:
         """The whole log-likelihood as an expression in the variables of the PyMC model in context, if there is one."""
         inputs, model = list[FixedPoint](), pm.Model.get_context(error_if_none=False)
-        total, candidates = la.total([term.total for term in self.terms(inputs)]), model.free_RVs if model else []
+        total = la.total([term.total for term in self.terms(inputs)])
+        candidates = model.free_RVs if model else []
         used = set(ancestors([total], blockers=candidates))
         shapes = {
             free: tuple(map(int, fold(free.shape))) if None in free.type.shape else free.type.shape
@@ -123,7 +125,8 @@ def _solved(
     inputs: list[FixedPoint], sizes: Sequence[int], solver: Callable[[Shapes], Callable[[Array], Array]]
 ) -> list[Tensor]:
     """Add an input that ``solver`` supplies, and cut it into vectors."""
-    variable, edges = pt.tensor("at the mode", shape=(sum(sizes),), dtype="float64"), np.cumsum([0, *sizes]).tolist()
+    variable = pt.tensor("at the mode", shape=(sum(sizes),), dtype="float64")
+    edges = np.cumsum([0, *sizes]).tolist()
     inputs.append(Solved(variable, lambda x: solver({x: x.type.shape})))
     return [variable[start:stop] for start, stop in pairwise(edges)]
 
@@ -140,7 +143,8 @@ class _Search:
     """The joint mode as a function of the values of ``free``, in one vector. Each search starts from the last mode."""
 
     def __init__(self, laplace: Laplace, free: Shapes) -> None:
-        self.laplace, self.free, self.last = laplace, free, list[_JointMode]()
+        self.laplace, self.free = laplace, free
+        self.last = list[_JointMode]()
         shift, spread = (pt.tensor(name, shape=laplace.cluster.shape, dtype="float64") for name in ("shift", "spread"))
         logp, slope, curvature = at_shift(laplace.parts, shift)
         shifted = {**free, shift: laplace.cluster.shape}

@@ -17,7 +17,8 @@ _HELD = 4_000_000  # the most entries of a dense product that are held at once
 def positions(groupings: Groupings, order: Iterable[int], copies: Copies | None = None) -> Array:
     """(columns of z, innermost clusters) places in one vector of all effects: levels in ``order``, term by term."""
     members = (groupings if copies is None else copies).nesting.members
-    places, used = np.empty((groupings.dimension, len(members[0])), np.int64), 0
+    places = np.empty((groupings.dimension, len(members[0])), np.int64)
+    used = 0
     for depth in order:
         for column in groupings.spans[depth]:
             places[column] = used + members[depth]
@@ -44,7 +45,9 @@ def inverse(matrix: Sparse) -> tuple[Sparse | Array, Array]:
         root = linalg.cholesky(matrix.toarray(), lower=True, check_finite=False)
         lower = linalg.lapack.dpotri(root, lower=True)[0]
         return lower + np.tril(lower, -1).T, 2 * np.log(np.diag(root))
-    members, pivots, parts = np.argsort(owner, kind="stable"), np.empty(len(owner)), []
+    members = np.argsort(owner, kind="stable")
+    pivots = np.empty(len(owner))
+    parts = []
     for size in np.unique(sizes):  # blocks of one size are inverted together
         at = members[sizes[owner[members]] == size].reshape(-1, size)
         rows, columns = np.repeat(at, size), np.tile(at, size).ravel()
@@ -81,7 +84,8 @@ class Precision:
 
     def solved_loads(self) -> Array:
         """H⁻¹v for each row, at that row's own effects, shaped as ``loads``."""
-        width, count, others = self.width, self.count, self.index[: -self.width]
+        width, count = self.width, self.count
+        others = self.index[: -self.width]
         own, cluster = self.index[-width:] - self.split, self.index[-width] - self.split
         rest, result = len(others), np.zeros_like(self.loads)
         for e, f in np.ndindex(rest, rest):

@@ -64,7 +64,10 @@ def moments(parts: Sequence[Part], effects: list[Tensor], count: int) -> tuple[M
         curvatures.append(curvature := pt.maximum(curvature, 0))
         pulls.append(slope + curvature * shift)
     codes, weights = (np.concatenate([getattr(part.rows, key) for part in parts]) for key in ("cluster", "weights"))
-    curvature, pull, z, size = pt.concatenate(curvatures), pt.concatenate(pulls), columns_of(parts), len(effects)
+    curvature = pt.concatenate(curvatures)
+    pull = pt.concatenate(pulls)
+    z = columns_of(parts)
+    size = len(effects)
     lower = [[by_cluster(curvature * (weights * a * b), codes, count) for b in z[: i + 1]] for i, a in enumerate(z)]
     square = [[lower[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
     return square, [by_cluster(pull * (weights * column), codes, count) for column in z]
@@ -76,7 +79,8 @@ class Conditional:
     def __init__(self, curvature: Matrix, pull: list[Tensor], factor: Matrix, nesting: Nesting) -> None:
         self.nesting, outer = nesting, nesting.outer_columns
         across = la.transpose(factor)
-        m, g = la.product(across, la.product(curvature, factor)), [la.inner(row, pull) for row in across]
+        m = la.product(across, la.product(curvature, factor))
+        g = [la.inner(row, pull) for row in across]
         self.inner_root = la.cholesky(plus_identity([row[outer:] for row in m[outer:]]))
         self.inner_pull = la.solve_lower(self.inner_root, g[outer:])
         self.coupling = [la.solve_lower(self.inner_root, row[outer:]) for row in m[:outer]]
@@ -142,7 +146,8 @@ def conditional_modes(
         for limit in _STEP_LIMITS:
             effects, _ = step(effects, limit)
         return effects
-    variable, iterations = pt.tensor("modes", shape=(size, count), dtype="float64"), pt.dscalar("iterations")
+    variable = pt.tensor("modes", shape=(size, count), dtype="float64")
+    iterations = pt.dscalar("iterations")
     update, length = step([variable[j] for j in range(size)], 3 / pt.sqrt(1 + iterations))
     fixed_points.append(Iterated(variable, iterations, pt.stack(update), length.max()))
     return [variable[j] for j in range(size)]
@@ -172,7 +177,8 @@ class Quadrature:
             stretch = [-la.log_diagonal(root) for root in (near.outer_root, near.inner_root)]
         else:
             outer = [x + np.zeros((len(nesting.weights), 1, 1)) for x in standard[:split]]
-            inner, stretch = [y + np.zeros((count, 1, 1)) for y in standard[split:]], [0.0, 0.0]
+            inner = [y + np.zeros((count, 1, 1)) for y in standard[split:]]
+            stretch = [0.0, 0.0]
         self.nesting = nesting
         self.effects = effects_of(factor, outer, inner, nesting)  # each column's b at the nodes
         shape, terms = (count, len(outer_weights), len(inner_weights)), []

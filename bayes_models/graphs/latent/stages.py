@@ -55,7 +55,8 @@ class Stage:
             return pt.concatenate(la.solve_lower(root, [la.inner(row, columns) for row in across]), axis=-1)
 
         centre = whitened([pull[a * count : (a + 1) * count] for a in range(terms)])
-        noise, volume = standard.reshape((terms * count,)), -la.log_diagonal(root).sum()
+        noise = standard.reshape((terms * count,))
+        volume = -la.log_diagonal(root).sum()
         if len(self.excess):
             directions = whitened([constant(self.shared[:, a]) for a in range(terms)])
             value, stretch = _with_shared(directions, self.excess, centre, noise)
@@ -67,7 +68,9 @@ class Stage:
 
 def _with_shared(directions: Tensor, excess: Array, pull: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """R(R'pull + noise) and log|R|, where RR' is the inverse of I + Σ excess yy'. R stretches along one y at a time."""
-    left, steps, volume = pt.concatenate([directions, pull[None]]), [], constant(0.0)
+    left = pt.concatenate([directions, pull[None]])
+    steps = []
+    volume = constant(0.0)
     for weight in excess:
         y, left = left[0], left[1:]
         root = pt.sqrt(1 + weight * pt.dot(y, y))

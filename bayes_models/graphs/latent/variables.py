@@ -46,7 +46,8 @@ def random_effects(
     shifts, loadings, new = [], [], []
     roots = level_factors(groupings, factor)
     for depth, (level, origin) in enumerate(zip(groupings.levels, copies.origins, strict=True)):
-        terms, clusters = scope.axis(f"term[{level.name}]", level.names), scope.axis(level.name, level.labels)
+        terms = scope.axis(f"term[{level.name}]", level.names)
+        clusters = scope.axis(level.name, level.labels)
         repeated = len(origin) > len(level.labels)
         columns = scope.axis(f"copy[{level.name}]", range(len(origin))) if repeated else clusters
         standard = pm.Normal(variable_name(f"standard[{level.name}]"), dims=(terms, columns))

@@ -118,10 +118,12 @@ class Ratings(Description):
             columns, matrix = getattr(arrays, f"{key}_names"), getattr(arrays, key)
             return Predictor(key, names, columns, matrix, frequencies, offset, intercept_elsewhere=True)
 
-        mean, nominal = predictor("x", beta, "offset"), [predictor("nominal", alpha[k::free]) for k in range(free)]
+        mean = predictor("x", beta, "offset")
+        nominal = [predictor("nominal", alpha[k::free]) for k in range(free)]
         self.scale = predictor("scale", tau) if tau else None
         self.predictors = [mean, *(nominal if alpha else ()), *([self.scale] if self.scale else ())]
-        self.response, self.weights = RATINGS[arrays.odds](arrays.link, cuts), arrays.weights
+        self.response = RATINGS[arrays.odds](arrays.link, cuts)
+        self.weights = arrays.weights
         self.thresholds = Thresholds(gamma, cuts, arrays.structure, mean, nominal, self.response.ordered)
         self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays, arrays.codes, arrays.censored)
@@ -139,7 +141,8 @@ class Ratings(Description):
 
     def default_priors(self) -> dict[str, Prior]:
         """In units of the latent error's standard deviation."""
-        unit, where = links.SPREAD[self._spec.arrays.link], "at the covariates' means"
+        unit = links.SPREAD[self._spec.arrays.link]
+        where = "at the covariates' means"
         priors = {
             name: prior("Normal", self._mean_offset, 4 * unit, centre=centre, where=where)
             for name, centre in self.thresholds.centres.items()
@@ -162,7 +165,8 @@ class Ratings(Description):
 
     def first_thresholds(self) -> Array:
         """The marginal ones, or under a structure even gaps, which have every structure."""
-        frequencies, cuts, free = self.groupings.frequencies, self.thresholds.cuts, len(self.thresholds.names)
+        frequencies, cuts = self.groupings.frequencies, self.thresholds.cuts
+        free = len(self.thresholds.names)
         counts = np.maximum(np.bincount(self.data["response"], frequencies, cuts + 1), frequencies.min())
         marginal = self.response.bounds_for(counts / counts.sum()) + self._mean_offset
         return marginal if free == cuts else np.linspace(marginal[0], marginal[-1], cuts)[:free]
@@ -181,7 +185,8 @@ class Counts(Description):
 
     def __init__(self, spec: "CountSpec") -> None:
         self._spec, arrays, names, at = spec, spec.arrays, spec.param_names, spec.arrays.at
-        self.weights, self.data = arrays.weights, self._data(arrays, arrays.observed)
+        self.weights = arrays.weights
+        self.data = self._data(arrays, arrays.observed)
         self.groupings = Groupings(arrays.levels, _frequencies(arrays), arrays.cluster_weights)
         self.means = [self._mean(arrays, j, names[block]) for j, block in enumerate(arrays.blocks)]
         self.dispersion, self.zero = (
@@ -191,10 +196,12 @@ class Counts(Description):
             for key, span, side in (("dispersion", at.tau, arrays.dispersion), ("zero", at.zero, arrays.zero))
         )
         sides = [side for side in (self.dispersion, self.zero) if side]
-        self.predictors, self.inflation = [*self.means, *sides], None if arrays.hurdle else self.zero
+        self.predictors = [*self.means, *sides]
+        self.inflation = None if arrays.hurdle else self.zero
         self.vanishing = [side for side in (self.dispersion, self.inflation) if side]
 
-        self.own, typical = names[at.own], np.average(arrays.counts, axis=0, weights=self.weights)
+        self.own = names[at.own]
+        typical = np.average(arrays.counts, axis=0, weights=self.weights)
         shared = {"tau": typical.sum() ** (arrays.distribution.power - 1)} if "tau" in names else {}
         self.variances = dict(zip(self.own, typical, strict=False)) | shared
 
@@ -210,7 +217,8 @@ class Counts(Description):
         self.labels |= {side.key: (f"term[{side.key}]", side.columns) for side in sides}
 
     def distribution(self, values: Values, data: Data) -> Distribution:
-        named, means = values.named, [mean.at(values.named, data) for mean in self.means]
+        named = values.named
+        means = [mean.at(values.named, data) for mean in self.means]
         given = {"tau": pt.exp(self.dispersion.at(named, data)) if self.dispersion else named.get("tau", constant(0.0))}
         if self.zero:
             given["zero"] = self.zero.at(named, data)
@@ -278,7 +286,8 @@ class Successes(Description):
         share = (frequencies @ arrays.successes) / (frequencies @ arrays.trials)
         start = links.quantile(arrays.link, share) - arrays.offset
         self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=start)
-        self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
+        self.predictors = [self.mean]
+        self.labels = {"x": ("column[x]", names)}
         self.response, self.weights = Binomial(arrays.link), arrays.weights
         self.groupings = Groupings(arrays.levels, frequencies, arrays.cluster_weights)
         self.data = self._data(arrays.successes, arrays.trials, arrays.x, arrays.offset)
@@ -289,14 +298,16 @@ class Successes(Description):
     def default_priors(self) -> dict[str, Prior]:
         """In units of the latent error's standard deviation, for a `step` of each covariate."""
         arrays = self._spec.arrays
-        unit, level = links.SPREAD[arrays.link], -float(np.average(arrays.offset, weights=self.mean.weights))
+        unit = links.SPREAD[arrays.link]
+        level = -float(np.average(arrays.offset, weights=self.mean.weights))
         return self.mean.priors(1.5 * unit, level, 3 * unit, step) | effects.default_priors(self.groupings, 1.5 * unit)
 
     def variable(self, scope: Scope) -> tuple[str, tuple[str, ...]]:
         return scope.own("successes"), (scope.row,)
 
     def new_data(self, new: "NewRows") -> dict[str, Array]:
-        spec, (successes, trials, given) = self._spec, new.successes(self._spec.successes)
+        spec = self._spec
+        successes, trials, given = new.successes(self._spec.successes)
         data = self._data(successes, trials, *spec.design.new(new.frame))
         return data | {"weight": 1.0 * given}
 
@@ -313,9 +324,11 @@ class Measurements(Description):
     def __init__(self, spec: "NormalSpec") -> None:
         self._spec, arrays, names = spec, spec.arrays, spec.arrays.x_names
         frequencies = _frequencies(arrays)
-        y, self._known = arrays.y - arrays.offset, f"stated variance of {spec.response.column}"
+        y = arrays.y - arrays.offset
+        self._known = f"stated variance of {spec.response.column}"
         self.mean = Predictor("x", names, names, arrays.x, frequencies, "offset", start=y)
-        self.predictors, self.labels = [self.mean], {"x": ("column[x]", names)}
+        self.predictors = [self.mean]
+        self.labels = {"x": ("column[x]", names)}
         self.response, self.weights = Normal(), arrays.weights
         self.data = self._data(arrays.y, arrays.sides, arrays.known, arrays.x, arrays.offset)
         residuals = y - arrays.x @ self.mean.nearest(y)
@@ -343,7 +356,9 @@ class Measurements(Description):
         return scope.response(self._spec.response.label), (scope.row,)
 
     def new_data(self, new: "NewRows") -> dict[str, Array]:
-        spec, given, sides = self._spec, new.has(self._spec.response.columns), np.zeros(len(new.frame))
+        spec = self._spec
+        given = new.has(self._spec.response.columns)
+        sides = np.zeros(len(new.frame))
         if given.any():
             sides[given] = spec.sides(new.frame[given])
         data = self._data(

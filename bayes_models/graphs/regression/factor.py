@@ -111,7 +111,8 @@ def _draw_factors(s: Array, mean: Array, tau: Array, rng: np.random.Generator) -
         heights = _log_kernel(ends, above, below)
         slopes = np.abs(above * np.expm1(ends) - below * np.expm1(-ends)) / 2
         areas = np.cumsum([*(np.exp(heights) / slopes), 2 * reach], axis=0)
-        piece, fall = rng.random(len(left)) * areas[2], rng.exponential(size=len(left))
+        piece = rng.random(len(left)) * areas[2]
+        fall = rng.exponential(size=len(left))
         tails = [piece < areas[0], piece < areas[1]]
         t = np.select(tails, [reach + fall / slopes[0], -reach - fall / slopes[1]], rng.uniform(-reach, reach))
         envelope = np.select(tails, list(heights - fall), 0.0)

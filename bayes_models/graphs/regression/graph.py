@@ -74,7 +74,8 @@ class RegressionGraph(Graph["Spec"]):
             # Each cluster has effects b = Tθ, with θ standard normal, which add z'b to η.
             if self.groupings.levels:
                 z_b, new_clusters = variables.random_effects(scope, self.groupings, self._copies, values.factor, data)
-                distribution, unseen = distribution._replace(eta=distribution.eta + z_b), new_clusters.beside(unseen)
+                distribution = distribution._replace(eta=distribution.eta + z_b)
+                unseen = new_clusters.beside(unseen)
 
             # η and the mean are named, and the response is observed.
             axis = described.labels.get("response") or categories_of(self.spec)
@@ -96,7 +97,8 @@ class RegressionGraph(Graph["Spec"]):
         self.integrated_only = self.latent.refusal if self.latent.copies is None else None
 
     def _row_variables(self, measured: "MismeasuredSpec | None") -> RowVariables:
-        response, arguments = self.described.response, (self.parameters, self.scope, self.model.data.index)
+        response = self.described.response
+        arguments = (self.parameters, self.scope, self.model.data.index)
         if measured and self.measurement:
             own = TrueValues if measured.arrays.sharing.depth is None else SharedValues
             return own(self.parameters, self.scope, measured, self.measurement)
@@ -197,7 +199,8 @@ class RegressionGraph(Graph["Spec"]):
         return predictions.derived(self.likelihood, self.likelihood.values(x), mode, fixed_points, rng)
 
     def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
-        values, marginal = self.likelihood.values(constant(x)), self.likelihood.marginal
+        values = self.likelihood.values(constant(x))
+        marginal = self.likelihood.marginal
         values = values._replace(named={name: constant(value) for name, value in params.items()})
         if self.integrated_only and self.likelihood.needs_quadrature:
             if marginal.cells(marginal.closed_nodes) > _MOST_EVALUATED:
@@ -230,7 +233,8 @@ class RegressionGraph(Graph["Spec"]):
         )
 
     def approximation(self, fit: "Fit") -> str | None:
-        nodes, repeated = self.options.get("nodes", "auto"), self.likelihood.plain_nodes or self.groupings.joint
+        nodes = self.options.get("nodes", "auto")
+        repeated = self.likelihood.plain_nodes or self.groupings.joint
         if nodes == "auto" or repeated or not self.likelihood.needs_quadrature:
             return None
         used = "the Laplace approximation" if nodes == 1 else f"adaptive quadrature with {nodes} nodes"

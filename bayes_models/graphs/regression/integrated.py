@@ -26,8 +26,10 @@ class Likelihood:
 
     def __init__(self, latent: RowVariables, options: Mapping[str, Any], spec: "RegressionSpec") -> None:
         self.latent, self.parameters, described = latent, latent.parameters, latent.described
-        by_units, nodes = options.get("cov") not in (None, "observed"), options.get("nodes", "auto")
-        groups, self.sampled = spec.sample.clusters if by_units else None, spec.sample.sampled and by_units
+        by_units = options.get("cov") not in (None, "observed")
+        nodes = options.get("nodes", "auto")
+        groups = spec.sample.clusters if by_units else None
+        self.sampled = spec.sample.sampled and by_units
         if by_units and spec.survey and groups is None and not spec.levels:
             groups = np.arange(len(spec.data))  # which keeps the rows in the order of their strata and replicates
         self.marginal = Marginal(

@@ -23,7 +23,8 @@ class Parameters:
 
     def __init__(self, described: Description, bounds: Mapping[str, Bounds], measurement: Measurement | None) -> None:
         self.described, self.measurement, self.groupings = described, measurement, described.groupings
-        self.names, self.bounds = tuple(bounds), measurement.bounds if measurement else dict(bounds)
+        self.names = tuple(bounds)
+        self.bounds = measurement.bounds if measurement else dict(bounds)
         self._position = {name: i for i, name in enumerate(self.names)}
         self._thresholds = described.thresholds.names if described.thresholds else ()
         count = len(self._thresholds) + len(described.variances) + sum(len(p.names) for p in described.predictors)
@@ -68,7 +69,9 @@ class Parameters:
 
         With M̄ a typical count, τM̄ = sinh²x: a square at the boundary, and an exponential for large counts.
         """
-        described, named, thresholds = self.described, dict[str, Tensor](), None
+        described = self.described
+        named = dict[str, Tensor]()
+        thresholds = None
         for each in described.predictors:
             origin = each.nearest(ABSENT if each in vanished else each.start)
             move = pt.dot(constant(each.axes * self.groupings.unit), x[self.positions(each.names)])
@@ -102,7 +105,8 @@ class Parameters:
 
     def linear(self, vanished: Sequence[Predictor]) -> Array:
         """For `Graph.linear_coordinates`."""
-        described, linear = self.described, np.arange(len(self.names)) < len(self.fixed)
+        described = self.described
+        linear = np.arange(len(self.names)) < len(self.fixed)
         for names in (described.variances, *(each.names for each in (described.scale, *vanished) if each)):
             linear[self.positions(names)] = False
         return linear

@@ -26,7 +26,8 @@ def derived(
 ) -> list[Prediction | LatentMeans]:
     """With random effects: for a typical cluster, for the population and for known clusters."""
     latent = likelihood.latent
-    at, predictions = some(len(latent.labels), PREDICTED_ROWS, rng), partial(_predictions, latent, values)
+    at = some(len(latent.labels), PREDICTED_ROWS, rng)
+    predictions = partial(_predictions, latent, values)
     found: list[Prediction | LatentMeans] = [*predictions("typical", at, latent.mixtures(values, at, None))]
     known = None
     if values.factor:
@@ -81,10 +82,13 @@ def _given_counts(latent: RowVariables, values: Values, at: Array) -> list[Predi
     if not len(at):
         return []
     data = latent.rows.take(at).data
-    (response, eta, given), y = latent.described.distribution(values, data), latent.described.outcome(data)
-    first, one_more = data["response"][:, 0], np.eye(1, data["response"].shape[1], dtype=np.int64)[0]
+    response, eta, given = latent.described.distribution(values, data)
+    y = latent.described.outcome(data)
+    first = data["response"][:, 0]
+    one_more = np.eye(1, data["response"].shape[1], dtype=np.int64)[0]
     logp = [response.logp(pt.as_tensor(y + k * one_more), eta, given) for k in range(3)]
-    mean, square = pt.exp(logp[1] - logp[0]) * (first + 1), pt.exp(logp[2] - logp[0]) * (first + 1.0) * (first + 2)
+    mean = pt.exp(logp[1] - logp[0]) * (first + 1)
+    square = pt.exp(logp[2] - logp[0]) * (first + 1.0) * (first + 2)
     logs = pt.atleast_2d(response.linear(eta, given), left=False)
     shares, variance = pt.exp(logs - logs[:, :1]), pt.maximum(square - mean**2, 0)
     floor = 1e-3 * float(np.sqrt(first.max() + 1))  # where τ is 0, that variance is a rounding error

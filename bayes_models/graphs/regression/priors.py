@@ -55,7 +55,8 @@ def rescaled(parameters: Parameters, priors: Priors, values: Numbers, power: int
 
 def allowed(parameters: Parameters, params: Array) -> Array:
     """Which of (draws, parameters) have positive definite correlations, and thresholds that rise in every row."""
-    named, thresholds = dict(zip(parameters.names, params.T, strict=True)), parameters.described.thresholds
+    named = dict(zip(parameters.names, params.T, strict=True))
+    thresholds = parameters.described.thresholds
     found = np.ones(len(params), bool) & effects.allowed(parameters.groupings, named)
     return found & thresholds.rise(named) if thresholds and thresholds.may_cross else found
 
@@ -84,7 +85,8 @@ def declare_parameters(parameters: Parameters, priors: Priors, start: Numbers | 
     if measurement:
         bounds |= measurement.scalar_bounds(priors, parameters.names[len(bounds) : parameters.first_effect])
     labels = {name: f"{name} per spread" for name in parameters.per_spread if per}
-    units, floors = partial(rescaled, parameters, priors, power=-1), _floors(parameters) if start else None
+    units = partial(rescaled, parameters, priors, power=-1)
+    floors = _floors(parameters) if start else None
     named = declare_all(
         priors, bounds, ordered=_ordered(parameters), labels=labels, floors=floors, units=units, start=start
     )

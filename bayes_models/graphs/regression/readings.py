@@ -33,10 +33,13 @@ class Measurement(Population):
 
     def __init__(self, arrays: "MismeasuredArrays", bounds: Mapping[str, Bounds]) -> None:
         super().__init__(arrays, bounds, arrays.sharing.weights)
-        self.arrays, self.slopes = arrays, [self.names[i] for i in arrays.slopes]
-        self.replicates, self.shifts = replicates_of(arrays.errors, arrays.ways), shifts_of(arrays.errors, arrays.ways)
+        self.arrays = arrays
+        self.slopes = [self.names[i] for i in arrays.slopes]
+        self.replicates = replicates_of(arrays.errors, arrays.ways)
+        self.shifts = shifts_of(arrays.errors, arrays.ways)
         self.validated: list[int] = np.flatnonzero(arrays.validated.any(axis=0)).tolist()
-        self._axes, middle = whitener(arrays.means, self.shares), self.shares @ arrays.x
+        self._axes = whitener(arrays.means, self.shares)
+        middle = self.shares @ arrays.x
         self._fitted = self._axes @ ((arrays.means @ self._axes).T * self.shares @ (arrays.x - middle))  # least squares
         self.unit = np.sqrt(self.shares @ (arrays.x - middle - arrays.means @ self._fitted) ** 2)
         self._fitted[0] += middle
@@ -55,8 +58,11 @@ class Measurement(Population):
 
     def searched(self, x: Tensor) -> dict[str, Tensor]:
         """Its parameters at the first coordinates of x. At 0 the true values vary as the readings do."""
-        arrays, at, names, unit = self.arrays, self.arrays.at, self.names, list(map(constant, self.unit))
-        coordinates, named, lower = (x[i] for i in range(len(names))), dict[str, Tensor](), list[list[Tensor]]()
+        arrays, at, names = self.arrays, self.arrays.at, self.names
+        unit = list(map(constant, self.unit))
+        coordinates = (x[i] for i in range(len(names)))
+        named = dict[str, Tensor]()
+        lower = list[list[Tensor]]()
         for j, positions in enumerate(at.gamma.T):
             moves = pt.dot(constant(self._axes), pt.stack([next(coordinates) for _ in positions]))
             named |= {names[own]: constant(self._fitted[i, j]) + unit[j] * moves[i] for i, own in enumerate(positions)}
@@ -115,12 +121,15 @@ class GivenReadings:
         for j, (name, variance, unit) in enumerate(zip(arrays.columns, self.error_var, measurement.unit, strict=True)):
             replicates = self.replicates.get(j)
             variance = (variance / replicates.count if replicates else variance) + data["stated variance"][:, j]
-            move, gap = replicates.move(self.changes[j]) if replicates else 0.0, 0.0
+            move = replicates.move(self.changes[j]) if replicates else 0.0
+            gap = 0.0
             if j in measurement.validated:
                 known, gap = data[f"known[{name}]"], data[f"gap[{name}]"]
                 if j in arrays.estimated:
                     self._gaps[j] = gap, pt.zeros_like(variance) + move, variance, known
-                self.x[j], variance, move = self.values[j] + gap, variance * (1 - known), move * (1 - known)
+                self.x[j] = self.values[j] + gap
+                variance = variance * (1 - known)
+                move = move * (1 - known)
             self._errors.append(variance + constant(_EXACT * unit**2))
             self._expected.append(pt.dot(data["means"], measurement.gamma(named, j)) + move)
             moves.append(move + gap)

@@ -72,9 +72,11 @@ class SharedFactor(RowFactors):
         return new, {"place": np.full(len(new.frame), -1)}
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
-        (_, eta, given), ((axis, labels),) = distribution, self.axes["factor"].items()
+        _, eta, given = distribution
+        ((axis, labels),) = self.axes["factor"].items()
         assert self.copies is not None
-        tau, known = self._taus(values, self.copies.rows), data["place"] >= 0
+        tau = self._taus(values, self.copies.rows)
+        known = data["place"] >= 0
         v = self.counts.count.factor("factor", tau, self.scope.axis(axis, labels))
         response = _DrawingFactor(self.counts.count, self.counts.size)
         eta = eta + pt.switch(known, pt.log(v[data["place"]]), 0.0)
@@ -95,7 +97,8 @@ class SharedFactor(RowFactors):
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
         """Even steps in t, which grow to the left for a gamma's long tail."""
-        t, tau = np.linspace(-7, 24, 125), self._taus(values, self.rows.take(at))[:, None]
+        t = np.linspace(-7, 24, 125)
+        tau = self._taus(values, self.rows.take(at))[:, None]
         w = pt.sqrt(tau / (1 + tau)) * constant((t - np.expm1(-t)) / 2)
         logs = self.counts.count.beyond_normal(w, tau) - w * w / (2 * tau) + constant(np.log1p(np.exp(-t)))
         if variance is not None:
@@ -147,7 +150,9 @@ class SharedFactor(RowFactors):
         Both follow the parameters. Each count is expanded once, at the estimate and the modes there. Its logarithm then
         has a variance of about 1/μ + τ_j, so what it says of w scales with 1/(1 + τ_j μ).
         """
-        about, count, y = estimated.values, len(rows.cluster), rows.data["response"]
+        about = estimated.values
+        count = len(rows.cluster)
+        y = rows.data["response"]
         known = list(map(constant, estimated.effects))
         z_b = fold(shift_of(rows, known)) if known else np.zeros(count)
         taus, precisions, pulls = fold(self._taus(about, rows)), [], []
@@ -199,7 +204,8 @@ class _Alone:
 
     def slope_and_curvature(self, shift: Tensor) -> tuple[Tensor, Tensor]:
         w = self.scale * shift
-        own, shape = self.counts.slope_and_curvature(w), self.count.beyond_normal_slopes(w, self.tau)
+        own = self.counts.slope_and_curvature(w)
+        shape = self.count.beyond_normal_slopes(w, self.tau)
         return self.scale * (own[0] + shape[0]), self.scale**2 * (own[1] + shape[1])
 
 
@@ -236,5 +242,6 @@ class _WithinClusters(Mismeasured):
         return super()._given(centre, step) + self.count.beyond_normal(step, self._variance(step))
 
     def _slopes(self, centre: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        own, shape = super()._slopes(centre, step), self.count.beyond_normal_slopes(step, self._variance(step))
+        own = super()._slopes(centre, step)
+        shape = self.count.beyond_normal_slopes(step, self._variance(step))
         return own[0] + shape[0], own[1] + shape[1]

@@ -41,7 +41,8 @@ class SharedValues(TrueValues):
 
     def __init__(self, parameters: Parameters, scope: Scope, spec: "MismeasuredSpec", measurement: Measurement) -> None:
         assert spec.arrays.sharing.depth is not None
-        self.depth, self.level = spec.arrays.sharing.depth, spec.levels[spec.arrays.sharing.depth]
+        self.depth = spec.arrays.sharing.depth
+        self.level = spec.levels[spec.arrays.sharing.depth]
         super().__init__(parameters, scope, spec, measurement)
         self.rule = None
         self.integrated_groupings = parameters.groupings.widened(self.depth, len(self.columns))
@@ -100,7 +101,8 @@ class SharedValues(TrueValues):
 
     def in_clusters(self, values: Values, known: Known) -> list[tuple[Mixture, Tensor, Tensor]]:
         """At its readings, a known cluster has its own true values."""
-        rows, (true, measured) = self.integrated_rows.take(known.at), self.mixtures(values, known.at, None)
+        rows = self.integrated_rows.take(known.at)
+        true, measured = self.mixtures(values, known.at, None)
         loads = self.given_readings(values, rows.data).loadings
         return [
             (true, *known.moments(self._loaded(rows, [0 * each for each in loads]))),
@@ -136,7 +138,8 @@ class SharedValues(TrueValues):
         """With the true values held at their estimates."""
         parts = []
         for part in self.observed(values, rows):
-            given, own = self.given_readings(values, part.rows.data), part.distribution
+            given = self.given_readings(values, part.rows.data)
+            own = part.distribution
             shift = given.mean
             if estimated.true is not None:
                 shift = la.inner(given.beta, list((estimated.true - self.spec.arrays.x)[part.rows.data["place"]].T))

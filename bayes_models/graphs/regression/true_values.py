@@ -132,18 +132,18 @@ class TrueValues(RowVariables):
 
     def read(self, new: "NewRows") -> tuple["NewRows", dict[str, Array]]:
         frame, errors = new.readings(self.spec.measured)
-        data, own = (
-            self.measurement.data(self.spec.coding.new(self.spec.arrays, frame, errors)),
-            -1 - np.arange(len(frame)),
-        )
+        data = self.measurement.data(self.spec.coding.new(self.spec.arrays, frame, errors))
+        own = -1 - np.arange(len(frame))
         return replace(new, frame=frame), data | {"place": own, "owner": own}
 
     def declare(self, values: Values, data: Data, distribution: Distribution) -> tuple[Distribution, Unseen | None]:
-        given, dims = self.given_readings(values, data), [self.scope.axis(*axis) for axis in self._noise_axes.items()]
+        given = self.given_readings(values, data)
+        dims = [self.scope.axis(*axis) for axis in self._noise_axes.items()]
         self._observe(values, given, dims[1])
 
         # The true values are normal given the readings. A new row has none in the graph, and draws its own.
-        standard, owner = pm.Normal(self._noise, dims=tuple(dims)), data["owner"]
+        standard = pm.Normal(self._noise, dims=tuple(dims))
+        owner = data["owner"]
         noise = [standard[j][pt.maximum(owner, 0)] * (owner >= 0) for j in range(len(self.columns))]
         for name, true in zip(self.columns, given.true(noise), strict=True):
             pm.Deterministic(variable_name(f"true[{name}]"), true, dims=self.scope.row)
@@ -193,10 +193,13 @@ class TrueValues(RowVariables):
 
     def scored(self, mode: Mode, objective: Callable[[Tensor, Mapping[str, Tensor]], Objective]) -> Mode:
         """A reliability refers to the variance that the exact covariates explain, which is in each row's score."""
-        arrays, size, unit = self.spec.arrays, len(mode.x), self.measurement.unit**2 / np.sqrt(len(self.labels))
+        arrays = self.spec.arrays
+        size = len(mode.x)
+        unit = self.measurement.unit**2 / np.sqrt(len(self.labels))
         if "reliability" not in arrays.ways:
             return mode
-        at, nudges = np.append(mode.x, 0 * unit), np.eye(size + len(unit))[:, size:]
+        at = np.append(mode.x, 0 * unit)
+        nudges = np.eye(size + len(unit))[:, size:]
         nudged = Surface(lambda x: objective(x[:size], {NUDGE: x[size:] * unit}), len(at))
         response = constant(-nudged.bending(at, nudges)[:size] / unit)
         explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
@@ -236,7 +239,8 @@ class TrueValues(RowVariables):
                 slope, bend = part.moments(shift)
                 bend = bend + bend**2 * spread
             given = self.given_readings(values, part.rows.data)
-            means, shared = given.true([each * slope for each in given.loadings]), given.moved(given.loadings)
+            means = given.true([each * slope for each in given.loadings])
+            shared = given.moved(given.loadings)
             for j, roots in enumerate(given.roots()):
                 variance = la.inner(roots, roots) + shared[j] ** 2 * bend
                 found.append(self._latent_means(j, part.rows, means[j], variance, roots))
@@ -265,8 +269,10 @@ class TrueValues(RowVariables):
         """With the true values integrated out, which takes a Schur complement from each cluster's curvature."""
         if not self.axes or self.parameters.groupings.joint:
             return None
-        (rows, nesting, *_), near = self._written, self._expansion(values, estimated)
-        count, homes = len(nesting.parent), rows.cluster[np.unique(rows.data["owner"], return_index=True)[1]]
+        rows, nesting, *_ = self._written
+        near = self._expansion(values, estimated)
+        count = len(nesting.parent)
+        homes = rows.cluster[np.unique(rows.data["owner"], return_index=True)[1]]
 
         def whitened(by_row: Tensor) -> list[Tensor]:
             return la.solve_lower(near.root, [self._by_owner(by_row * each) for each in near.given.loadings])
@@ -274,7 +280,8 @@ class TrueValues(RowVariables):
         def added(by_row: Tensor, lost: Tensor) -> Tensor:
             return by_cluster(by_row, rows.cluster, count) - by_cluster(lost, homes, count)
 
-        columns, pull = [(z, whitened(near.curvature * z)) for z in rows.z.T], whitened(near.pull)
+        columns = [(z, whitened(near.curvature * z)) for z in rows.z.T]
+        pull = whitened(near.pull)
         square = [[added(near.curvature * (a * b), la.inner(one, other)) for b, other in columns] for a, one in columns]
         return Conditional(
             square, [added(near.pull * z, la.inner(own, pull)) for z, own in columns], values.factor, nesting
@@ -288,7 +295,8 @@ class TrueValues(RowVariables):
             )
             pm.Potential(unused("likelihood"), likelihood)
             return {}
-        (given, mean, pull, curvature, root), z_b = self._expansion(values, estimated), _z_b(rows, effects)
+        given, mean, pull, curvature, root = self._expansion(values, estimated)
+        z_b = _z_b(rows, effects)
         deviation = pm.Flat(unused("deviation"), shape=tuple(len(axis) for axis in self._noise_axes.values()))
         centre = la.solve_lower(root, [self._by_owner((pull - curvature * z_b) * each) for each in given.loadings])
         noise = la.solve_upper(root, [each + deviation[j] for j, each in enumerate(centre)])
@@ -314,12 +322,15 @@ class TrueValues(RowVariables):
         return peaks
 
     def _expansion(self, values: Values, estimated: Estimated) -> _Expansion:
-        rows, peaks = self._written.rows, np.nan_to_num(self._peaks(estimated))[self._written.source]
-        parts, given = self._observed_at(values, constant(peaks)), self.given_readings(values, rows.data)
+        rows = self._written.rows
+        peaks = np.nan_to_num(self._peaks(estimated))[self._written.source]
+        parts = self._observed_at(values, constant(peaks))
+        given = self.given_readings(values, rows.data)
         order = np.argsort(np.concatenate([part.rows.data["copy"] for part in parts]))
         by_kind = zip(*(part.slope_and_curvature(None) for part in parts), strict=True)
         slope, curvature = (pt.concatenate(each)[order] * rows.weights for each in by_kind)
-        mean, curvature = self.described.distribution(values, rows.data).eta + given.mean, pt.maximum(curvature, 0)
+        mean = self.described.distribution(values, rows.data).eta + given.mean
+        curvature = pt.maximum(curvature, 0)
         loads = given.loadings
         square = [[self._by_owner(curvature * a * b) for b in loads[: i + 1]] for i, a in enumerate(loads)]
         return _Expansion(

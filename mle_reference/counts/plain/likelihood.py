@@ -44,7 +44,9 @@ class CountLikelihood:
                 change = standardiser(design) if design.size else np.zeros((0, 0))
                 scaled[id(design)] = (design @ change, change)
         designs, changes = zip(*(scaled[id(design)] for design in arrays.designs), strict=True)
-        counts, weights, to_user = floats(arrays.counts), arrays.weights, block_diag(*changes)
+        counts = floats(arrays.counts)
+        weights = arrays.weights
+        to_user = block_diag(*changes)
         offsets = np.where(arrays.observed, arrays.offsets, -np.inf)
         typical = float((weights @ counts).sum() / weights.sum())
         constant = float(weights @ split_constants(counts)) if len(designs) > 1 else 0.0

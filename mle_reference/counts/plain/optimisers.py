@@ -53,7 +53,9 @@ def em(likelihood: CountLikelihood, x: Array, at: Evaluation, tol: float, maxite
 
 
 def _em_step(likelihood: CountLikelihood, singles: list[OneCount], x: Array) -> Array:
-    means, tau, w = np.exp(likelihood.log_means(x)), likelihood.tau(x), likelihood.weights
+    means = np.exp(likelihood.log_means(x))
+    tau = likelihood.tau(x)
+    w = likelihood.weights
     by_row, _ = row_terms(likelihood.counts, means, tau)
     log_factor = np.log(by_row[5] / means.sum(axis=1))  # log E[v | y]
     coefficients = likelihood.basis @ x[:-1]
@@ -93,7 +95,8 @@ def bfgs(likelihood: CountLikelihood, x: Array, at: Evaluation, tol: float, maxi
             return Search(x, at, iterations, STALLED)
         x = origin + axes @ result.x
         x[-1] **= 2
-        at, iterations = likelihood.evaluate(x), iterations + max(int(result.nit), 1)
+        at = likelihood.evaluate(x)
+        iterations = iterations + max(int(result.nit), 1)
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
 
 

@@ -64,7 +64,8 @@ class PlainProblem(Problem):
     def __init__(self, arrays: CountArrays) -> None:
         self.sample = self.arrays = arrays
         self.names, self.full = tuple(arrays.names), CountLikelihood.of(arrays)
-        self.fixed_count, self.linear = len(self.names), np.arange(len(self.names)) < len(self.names) - 1
+        self.fixed_count = len(self.names)
+        self.linear = np.arange(len(self.names)) < len(self.names) - 1
         self.vanishing = find_vanishing(self.full)
         self.finite = self.full if self.vanishing is None else self.vanishing.remaining
         self.likelihood = self._with_open(self.finite)
@@ -91,7 +92,8 @@ class PlainProblem(Problem):
     def starts(self) -> Iterator[Start]:
         """The Poisson coefficients with τ from the moments of the rows' totals, and then two rougher guesses."""
         likelihood, finite = self.likelihood, self.finite
-        totals, means = finite.counts.sum(axis=1), np.exp(finite.log_means(self.at_poisson.x)).sum(axis=1)
+        totals = finite.counts.sum(axis=1)
+        means = np.exp(finite.log_means(self.at_poisson.x)).sum(axis=1)
         tau = finite.weights @ ((totals - means) ** 2 - totals) / (finite.weights @ means**2)
         yield Start(likelihood.point(self.poisson, max(float(np.nan_to_num(tau)), 0.1 / finite.typical)))
         rough = np.concatenate([single.least_squares() for single in self._singles()])
@@ -113,7 +115,8 @@ class PlainProblem(Problem):
         problem, search = copy.copy(self), best.search
         problem.likelihood = self._with_open(best.likelihood)
         if self.vanishing is not None:
-            moves, at = self.vanishing.stopping_point(self.full, best.likelihood.basis @ search.x[:-1]), search.at
+            moves = self.vanishing.stopping_point(self.full, best.likelihood.basis @ search.x[:-1])
+            at = search.at
             at = Evaluation(at.value, *(np.pad(each, (len(moves), 0)) for each in (at.gradient, at.hessian)))
             search = replace(search, x=np.append(moves, search.x), at=at)
         return Optimum(search, Marginal(problem, 1), best.notes)
@@ -167,7 +170,8 @@ class PlainProblem(Problem):
 
     def units(self, x: Array, nodes: int) -> Units:
         likelihood = self.likelihood
-        scores, information = likelihood.scores(x, slice(None)), partial(likelihood.information, x)
+        scores = likelihood.scores(x, slice(None))
+        information = partial(likelihood.information, x)
         return self._weighted(Units(scores, information, self.arrays.weights, linear=self.linear))
 
     def _with_open(self, likelihood: CountLikelihood) -> CountLikelihood:

@@ -28,7 +28,8 @@ class Vanishing:
         """How far to move the standardised coefficients along each open direction, for the means to vanish."""
         from scipy.optimize import linprog
 
-        eta, moves = full.log_means(np.append(coefficients, 0.0)), np.zeros(self.directions.shape[1])
+        eta = full.log_means(np.append(coefficients, 0.0))
+        moves = np.zeros(self.directions.shape[1])
         for j, at in enumerate(full.blocks):
             if (rows := self.cells[:, j]).any():
                 slopes = full.designs[j][rows] @ self.directions[at]
@@ -48,7 +49,8 @@ def find_vanishing(likelihood: CountLikelihood) -> Vanishing | None:
     directions, finite = [], []
     for j, design in enumerate(likelihood.designs):
         positive, width = likelihood.counts[:, j] > 0, design.shape[1]
-        zeros, pinned = ~positive & np.isfinite(likelihood.offsets[:, j]), design[positive]
+        zeros = ~positive & np.isfinite(likelihood.offsets[:, j])
+        pinned = design[positive]
         found = None
         # Nearly always the positive counts alone determine every coefficient, and no programme is needed.
         if width and np.linalg.eigvalsh(pinned.T @ pinned)[0] < 1e-9 * len(design):

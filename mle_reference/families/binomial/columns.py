@@ -156,7 +156,8 @@ class Successes:
     def write(self, table: pd.DataFrame, successes: Array, trials: Array) -> None:
         """Put other successes into a table."""
         if self.levels:
-            values, like = pd.Index(list(self.levels))[successes], table[self.column].dtype
+            values = pd.Index(list(self.levels))[successes]
+            like = table[self.column].dtype
             table[self.column] = values.astype(like) if isinstance(like, pd.CategoricalDtype) else values
         elif not self.pair:
             table[self.column] = successes / trials

@@ -61,11 +61,15 @@ class BinomialProblem(LatentScaleProblem):
     """The coordinates are the coefficients of orthonormal columns, and then the elements of T."""
 
     def __init__(self, arrays: BinomialArrays, adaptive: bool = True, collapse: bool = True) -> None:
-        self.arrays, self.link, count = arrays, link_named(arrays.link), len(arrays.x_names)
+        self.arrays = arrays
+        self.link = link_named(arrays.link)
+        count = len(arrays.x_names)
         columns = [*arrays.x.T, arrays.offset, arrays.successes, arrays.trials]
         collapsed = collapsed_rows(arrays, columns if collapse else None)
         picked, self.frequencies = collapsed.rows, collapsed.frequencies
-        self.successes, self.trials, design = arrays.successes[picked], arrays.trials[picked], arrays.x[picked]
+        self.successes = arrays.successes[picked]
+        self.trials = arrays.trials[picked]
+        design = arrays.x[picked]
         change = standardiser(design * np.sqrt(self.frequencies / self.frequencies.mean())[:, None])
         self.mean = Predictor("identity", slice(0, count), floats(change.T @ design.T), change, arrays.offset[picked])
         self.predictors, self.several_maxima = [self.mean], not adaptive  # plain nodes ripple the likelihood
@@ -95,7 +99,8 @@ class BinomialProblem(LatentScaleProblem):
         """Along such a direction η may fall where no trial succeeds and rise where all do. Elsewhere it stays."""
         if self._pilot[1]:
             return None
-        sides, design = 1.0 * (self.successes == self.trials) - (self.successes == 0), self.mean.columns.T
+        sides = 1.0 * (self.successes == self.trials) - (self.successes == 0)
+        design = self.mean.columns.T
         found = find_separation((design * sides[:, None])[sides != 0], design[sides == 0])
         if found is None:
             return None

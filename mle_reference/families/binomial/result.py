@@ -91,7 +91,9 @@ class BinomialFit(RegressionFit):
         Series
             One for each row, under its label. A row that weights count w times gets w.
         """
-        spec, rows, eta = self._naive, repeated_rows(self.spec), self._eta("population")
+        spec = self._naive
+        rows = repeated_rows(self.spec)
+        eta = self._eta("population")
         below, upto = (predict.at_most(spec.link, spec.arrays.successes - k, spec.arrays.trials, *eta) for k in (1, 0))
         values = randomised_quantiles(below[rows], (upto - below)[rows], 1 - upto[rows], generator(seed, "residuals"))
         return pd.Series(values, spec.data.index[rows], name="residual")

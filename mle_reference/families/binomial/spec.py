@@ -69,7 +69,8 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
     ) -> None:
         table, self.link, self.ratio_name = as_frame(data), link_named(link), _RATIOS.get(link)
         parsed = parse_formula(formula, table.columns, random=True, pair=True)
-        stated, sides = Successes.of(parsed, trials, levels), [parsed.terms, *(term.terms for term in parsed.random)]
+        stated = Successes.of(parsed, trials, levels)
+        sides = [parsed.terms, *(term.terms for term in parsed.random)]
         self.responses = stated.random_columns
         used = [*(name for terms in sides for name in terms.columns), *(g for t in parsed.random for g in t.groups)]
         if both := [name for name in self.responses if name in (*used, trials)]:
@@ -115,7 +116,8 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
             raise InputError(f"{outcome} trial of {self.responses[0]} is a success, so there is nothing to estimate.")
         grouping.check_replication(effects, arrays.weights * arrays.trials, arrays.cluster_weights)
         self.designs = (design, *(each for own in random for each in own if isinstance(each, Design)))
-        self.aliased, term = design.aliased, {j: name for name, members in design.terms.items() for j in members}
+        self.aliased = design.aliased
+        term = {j: name for name, members in design.terms.items() for j in members}
         coefficients = [
             Parameter(name, "intercept" if name == "Intercept" else "coefficient", term[j])
             for j, name in enumerate(design.names)
@@ -169,18 +171,20 @@ class BinomialSpec(RegressionSpec[BinomialProblem]):
         arrays, n = self.arrays, self.arrays.trials
         if n.max() == 1 or any(len(level.labels) == len(n) and "Intercept" in level.names for level in self.levels):
             return []
-        eta, doubt = arrays.x @ params[: len(arrays.x_names)] + arrays.offset, np.zeros(1)
+        eta = arrays.x @ params[: len(arrays.x_names)] + arrays.offset
+        doubt = np.zeros(1)
         if self.levels:
-            known, rows = (
-                Conditional(self.problem(), nodes=3),
-                (self.random.z(self.data), [e.codes for e in self.levels]),
-            )
-            eta, doubt = eta + shifts(known.means(params), *rows), known.shift_variances(params, *rows)
-        p, variance = self.link.cdf(eta), n * self.link.cdf(eta) * self.link.sf(eta)
+            known = Conditional(self.problem(), nodes=3)
+            rows = (self.random.z(self.data), [e.codes for e in self.levels])
+            eta = eta + shifts(known.means(params), *rows)
+            doubt = known.shift_variances(params, *rows)
+        p = self.link.cdf(eta)
+        variance = n * self.link.cdf(eta) * self.link.sf(eta)
         left = 1 - (n * self.link.pdf(eta)) ** 2 * doubt / variance
         left *= 1 - len(arrays.x_names) / self.nobs
         used = (n > 1) & (variance > _LEAST_VARIANCE)
-        residuals, weights = arrays.successes - n * p, self.frequencies[used]
+        residuals = arrays.successes - n * p
+        weights = self.frequencies[used]
         if not (freedom := weights @ left[used]) > 1:
             return []
         ratio = weights @ (residuals * (residuals - (1 - 2 * p)) / variance)[used] / freedom

@@ -99,7 +99,9 @@ def analyse(
     spec: LinearSpec, structure: Implied, found: Estimate, naive: pd.DataFrame, instruments: pd.DataFrame | None
 ) -> Analysis:
     """See `LinearFit.analysis`."""
-    index, errors, (v, variance) = spec.data.index, error_table(spec, structure), structure.residuals()
+    index = spec.data.index
+    errors = error_table(spec, structure)
+    v, variance = structure.residuals()
     weights = values = None
     squares = [np.nan, np.nan]
     if structure.proper:
@@ -155,7 +157,8 @@ def error_table(spec: LinearSpec, structure: Implied) -> pd.DataFrame:
 
 def instrument_tests(sample: Sample, beta: Array) -> pd.DataFrame:
     """The first-stage F of each instrumented covariate, and Anderson and Rubin's test of the surplus instruments."""
-    excluded, rest = sample.fitted[sample.included :], sample.n - len(sample.fitted)
+    excluded = sample.fitted[sample.included :]
+    rest = sample.n - len(sample.fitted)
     instrumented, rows = sample.arrays.stated_by("instruments"), {}
     for j in instrumented:
         f = float(np.mean(excluded[:, 1 + j] ** 2) * rest)

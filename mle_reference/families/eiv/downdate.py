@@ -50,7 +50,9 @@ def changes(arrays: EivArrays, params: Array, ddof: int) -> Array:
 def deming_turn(vv: Array, vx: Array, xx: Array, slope: float, ratio: float) -> Array:
     """Deming's slope less ``slope``, from the moments of x and v = y − slope·x. ``ratio`` is σ_ee/σ_dd."""
     # It is the root of aδ² + bδ = c at which the slope has the sign of a, the covariance of x and y.
-    a, b, c = vx + slope * xx, (ratio + slope**2) * xx - vv, (ratio + slope**2) * vx + slope * vv
+    a = vx + slope * xx
+    b = (ratio + slope**2) * xx - vv
+    c = (ratio + slope**2) * vx + slope * vv
     scale = np.abs(b) + np.sqrt(np.abs(a)) * np.sqrt(np.abs(c))
     root = scale * np.sqrt((b / scale) ** 2 + 4 * (a / scale) * (c / scale))
     return np.where(b > 0, 2 * c / (b + root), (root - b) / (2 * a))

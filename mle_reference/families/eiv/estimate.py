@@ -38,7 +38,10 @@ def estimate(
 
     Without ``diagnose`` there is no test for uneven scatter or a weak slope.
     """
-    arrays, notes, ddof, cov = sample.arrays, list(earlier_notes), options["ddof"], options["cov"]
+    arrays = sample.arrays
+    notes = list(earlier_notes)
+    ddof = options["ddof"]
+    cov = options["cov"]
     if ddof and not arrays.uniform:
         ddof = 0
         notes.append(_likelihood_note(arrays))
@@ -56,7 +59,8 @@ def estimate(
         chance = excess.require_compatible(moments, np.append(1, -x[objective.slopes_at]))
 
     params, change = objective.report(x), derivative(objective.report, x)
-    kind, units = PLAIN if cov == PLAIN else "observed", partial(_rows_as_units, objective, x)
+    kind = PLAIN if cov == PLAIN else "observed"
+    units = partial(_rows_as_units, objective, x)
     spread, doubts = sandwich_covariance(kind, search.at.hessian, units, change, names, free, "row")
     if cov == "normal" and has_fullers_covariance(arrays, ddof, moments.closed):
         root = np.hstack([spread.root, change @ _small_sample_root(objective, x, moments)])
@@ -148,7 +152,8 @@ def _small_sample_root(objective: Objective, x: Array, moments: Moments) -> Arra
     slopes = np.linalg.solve(parts.spread, np.linalg.cholesky(moments.matrix[1:, 1:] / (n - 1)))
     root = np.zeros((len(x), q + k))
     root[:q, :q] = np.eye(q) / np.sqrt(n)
-    root[objective.slopes_at, q:], root[:q, q:] = slopes, -parts.gamma @ slopes
+    root[objective.slopes_at, q:] = slopes
+    root[:q, q:] = -parts.gamma @ slopes
     return np.sqrt(added) * root
 
 
@@ -159,7 +164,8 @@ def _open_slopes(objective: Objective, x: Array) -> Array:
     values, vectors = np.linalg.eigh(parts.spread + beyond.T @ beyond)
     still = vectors[:, values < 1e-9]
     directions = np.zeros((len(x), still.shape[1]))
-    directions[objective.slopes_at], directions[:included] = still, -parts.gamma[:included] @ still
+    directions[objective.slopes_at] = still
+    directions[:included] = -parts.gamma[:included] @ still
     return directions
 
 

@@ -20,7 +20,8 @@ def uneven_scatter(arrays: EivArrays, params: Array, names: Sequence[str]) -> li
         arrays = arrays.of_rows(_some_rows(len(arrays.y)))
     structure = Structure(arrays, params, 0, {})
     design = np.empty((len(arrays.y), arrays.coefficients))
-    design[:, arrays.at.alpha], design[:, arrays.at.beta] = arrays.exact, structure.adjusted()
+    design[:, arrays.at.alpha] = arrays.exact
+    design[:, arrays.at.beta] = structure.adjusted()
     if (name := unevenness(*structure.residuals(), design, names)) is None:
         return []
     advice = "Use ``cov='jackknife'``"

@@ -103,7 +103,8 @@ def denominator_slopes(sample: Sample, found: Estimate) -> Array:
     """(k, parameters) derivatives of the logarithm of each slope's denominator."""
     arrays, params = sample.arrays, found.values
     at, ddof = arrays.at, found.options["ddof"]
-    unit, instrumented = sample.scale[1:], arrays.stated_by("instruments")
+    unit = sample.scale[1:]
+    instrumented = arrays.stated_by("instruments")
     stated = Structure(arrays, params, ddof, {}).reliability()[0].copy()
     if (by_row := arrays.errors.stated) is not None:
         # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.

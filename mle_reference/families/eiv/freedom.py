@@ -40,7 +40,8 @@ class JackknifeFreedom:
         triangle = np.linalg.qr(design, "r")
         basis = design @ np.linalg.inv(triangle)
         rest = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 1e-9)
-        leading, count = np.arange(len(rest)), _LEADING_ROWS + 10 * len(design.T)
+        leading = np.arange(len(rest))
+        count = _LEADING_ROWS + 10 * len(design.T)
         if len(rest) > count:
             leading = np.argpartition((rest - 1) * (1 + residuals**2), count)[:count]
         expected, observed = (basis.T * weights @ basis for weights in (1 / rest, (residuals / rest) ** 2))

@@ -57,7 +57,8 @@ class LinearInference(Inference):
         return below, above
 
     def t_values(self, loadings: Array, gaps: Array) -> Array:
-        ratios, on_slopes = gaps / self.errors(loadings), self._on_slopes(loadings)
+        ratios = gaps / self.errors(loadings)
+        on_slopes = self._on_slopes(loadings)
         moved = np.flatnonzero(on_slopes.any(axis=1) & np.isfinite(ratios) & (ratios != 0))
         for rows in np.array_split(moved, 1 + len(moved) // _BATCH):
             ratios[rows] = self._reaching(on_slopes[rows], ratios[rows])
@@ -115,7 +116,8 @@ def angles(errors: Array, slopes: Array, standard_errors: Array, cov: str) -> Ra
     shared = errors @ np.append(1, -slopes)
     variance, own = shared @ np.append(1, -slopes), np.diag(errors)[1:]
     angle = np.sqrt(np.maximum(own * variance - shared[1:] ** 2, 0)) * (cov != "jackknife")
-    along, nothing = shared[1:] * standard_errors / variance, np.zeros(len(slopes))
+    along = shared[1:] * standard_errors / variance
+    nothing = np.zeros(len(slopes))
     return Ratios(along, nothing, angle * standard_errors / variance, nothing > 0, nothing + 1, nothing)
 
 

@@ -25,13 +25,17 @@ def small_sample(sample: Sample, found: Estimate) -> Inference:
     if not found.converged or not np.isfinite(found.covariance.root).all():
         return found.wald_inference()
     arrays, axes, at = sample.arrays, found.axes, sample.arrays.at
-    cov, ddof, left = found.options["cov"], found.options["ddof"], sample.n - arrays.coefficients
+    cov = found.options["cov"]
+    ddof = found.options["ddof"]
+    left = sample.n - arrays.coefficients
     freedom: Freedom = FixedFreedom(left)
     if cov == "normal":
         axes = _normal_axes(sample, found) * np.sqrt((sample.n - ddof) / left)
     elif cov == "jackknife":
-        structure, design = Structure(arrays, found.values, ddof, {}), np.empty((sample.n, arrays.coefficients))
-        design[:, at.alpha], design[:, at.beta] = arrays.exact, structure.adjusted()
+        structure = Structure(arrays, found.values, ddof, {})
+        design = np.empty((sample.n, arrays.coefficients))
+        design[:, at.alpha] = arrays.exact
+        design[:, at.beta] = structure.adjusted()
         if len(instrumented := arrays.stated_by("instruments")):
             design[:, at.beta[instrumented]] = arrays.means @ structure.gamma[:, instrumented]
         freedom = jackknife_freedom(found, design, *structure.residuals())

@@ -42,11 +42,13 @@ class Objective:
         self.sample, self.divisor = sample, sample.n - ddof
         self.rows = sample.rows(reduce=True)
         arrays, (q, p) = sample.arrays, sample.fitted.shape
-        self.instrumented, self.triangle = arrays.stated_by("instruments"), np.tril_indices(p - 1)
+        self.instrumented = arrays.stated_by("instruments")
+        self.triangle = np.tril_indices(p - 1)
         sizes = [sample.included, q * (p - 1), p - 1, len(self.triangle[0]), 1, len(self.instrumented)]
         self.cuts = np.cumsum([*sizes, len(sample.replicated)])
         self.size = int(self.cuts[-1]) + len(sample.owners)
-        self.slopes_at, self.scatter_at = np.arange(self.cuts[1], self.cuts[2]), int(self.cuts[3])
+        self.slopes_at = np.arange(self.cuts[1], self.cuts[2])
+        self.scatter_at = int(self.cuts[3])
         self.odds = 1 / arrays.reliability - 1
         # s is counted from its lower bound, in units of the response's unexplained variance.
         self.floor = 0.0 if len(self.instrumented) else float(sample.known[0, 0])
@@ -72,7 +74,8 @@ class Objective:
 
     def reduced_form(self, x: Array) -> Array:
         """φ of `normal`, the regression and covariance of (y, x) that these coordinates imply, and then the shifts."""
-        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift) = self.sample, self.unpack(x)
+        sample = self.sample
+        alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift = self.unpack(x)
         lead, k = x.shape[:-1], beta.shape[-1]
         of_y = (gamma @ beta[..., None])[..., 0]
         of_y[..., : sample.included] += alpha
@@ -113,9 +116,13 @@ class Objective:
 
     def scores(self, x: Array) -> Iterator[Array]:
         """The (coordinates, rows) scores of each block of rows."""
-        sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
+        sample = self.sample
+        phi = self.reduced_form(x)
+        change = derivative(self.reduced_form, x)
         rows, parts = sample.rows(reduce=False), self.unpack(x)
-        q, p, stop = len(rows.basis), len(rows.z), len(phi) - len(parts.shift)
+        q = len(rows.basis)
+        p = len(rows.z)
+        stop = len(phi) - len(parts.shift)
         # A reliability refers to the whole variance of x, of which the exact covariates' share is estimated too.
         push = np.zeros((len(phi), p - 1))
         push[q * p : q * p + p * p] = np.einsum("ja,jb,j->abj", *[sample.axes[1:]] * 2, self.odds).reshape(p * p, -1)
@@ -130,7 +137,9 @@ class Objective:
 
     def _replicate_scores(self, parts: Parts, block: slice) -> Array:
         """Those of the replicates about their means, by their variances and then their shifts."""
-        sample, errors, variance = self.sample, self.sample.arrays.errors.of_rows(block), parts.repeat_var
+        sample = self.sample
+        errors = self.sample.arrays.errors.of_rows(block)
+        variance = parts.repeat_var
         if errors.counts is None or errors.within is None:
             return np.zeros((0, len(sample.arrays.y[block])))
         within, slopes = errors.within, np.zeros((len(errors.counts), 0))
@@ -142,7 +151,8 @@ class Objective:
         return np.hstack([of_variances, -slopes / (sample.owners @ variance)]).T / 2
 
     def report(self, x: Array) -> Array:
-        sample, (alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift) = self.sample, self.unpack(x)
+        sample = self.sample
+        alpha, gamma, beta, spread, scatter, kappa, repeat_var, shift = self.unpack(x)
         at, unit = sample.arrays.at, sample.scale[1:]
         params, error = np.empty(x.shape, x.dtype), np.zeros_like(beta)
         error[..., self.instrumented] = kappa[..., self.instrumented] / beta[..., self.instrumented]
@@ -165,13 +175,15 @@ class Objective:
         error /= unit**2
         repeat_var = error[sample.replicated]
         error[sample.replicated] = 0
-        beta, gamma = params[at.beta] * unit / sample.scale[0], params[at.gamma]
+        beta = params[at.beta] * unit / sample.scale[0]
+        gamma = params[at.gamma]
         gamma[0] -= sample.centre[1:]
         alpha = sample.exact @ params[at.alpha] / sample.scale[0]
         alpha -= self._origin(beta) * sample.constant[: sample.included]
         spread = params[at.true_cov] / np.outer(unit, unit) + np.diag(error)
         scatter = params[at.residual_var] / sample.scale[0] ** 2 + error @ beta**2
-        gamma, shift = sample.design @ gamma / unit, (params[at.shift] - sample.shift_base) / sample.shift_units
+        gamma = sample.design @ gamma / unit
+        shift = (params[at.shift] - sample.shift_base) / sample.shift_units
         return self.pack(Parts(alpha, gamma, beta, spread, scatter, error * beta, repeat_var, shift))
 
     def _origin(self, beta: Array) -> Array:
@@ -187,7 +199,8 @@ class Objective:
         gradient, hessian = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
         gradient[:stop], hessian[:stop, :stop] = at.gradient, at.hessian
         variance, shift = phi[last], phi[stop:]
-        slopes, own = sample.within_slopes + sample.within_bends @ shift, 2 * sample.owners @ variance
+        slopes = sample.within_slopes + sample.within_bends @ shift
+        own = 2 * sample.owners @ variance
         ratio = (sample.within + (sample.within_slopes + slopes) * shift @ sample.owners / 2) / variance
         gradient[last] += (ratio - sample.freedom) / (2 * variance)
         hessian[last, last] += (sample.freedom / 2 - ratio) / variance**2
@@ -200,7 +213,9 @@ class Objective:
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """Σ_m gradient_m ∇²φ_m. φ is linear in α, and in the true values' regression unless a reliability is stated."""
         first = self.cuts[0 if self.odds.any() else 1]
-        result, each, steps = np.zeros((len(x), len(x))), np.eye(len(x)), 1e-5 * (1 + np.abs(x))
+        result = np.zeros((len(x), len(x)))
+        each = np.eye(len(x))
+        steps = 1e-5 * (1 + np.abs(x))
         batch = max(1, 50_000 // len(x) ** 2)
         for start in range(first, len(x), batch):
             some = slice(start, start + batch)

@@ -69,7 +69,8 @@ class Request:
         parsed = parse_formula(formula, dict.fromkeys([*self.table.columns, *stated.get("replicates", {})]))
         if (count := len(parsed.responses)) > 1:
             raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {count}.")
-        self.response, self.terms = Response(parsed.responses[0]), parsed.terms
+        self.response = Response(parsed.responses[0])
+        self.terms = parsed.terms
         if isinstance(stated.get("variance_ratio"), float):
             stated = statement.name_ratio(stated, roles.plain_numbers(self.terms, self.table))
         self._require_plain_response(stated)
@@ -127,7 +128,8 @@ class LinearSpec(Line):
         self.covariates, self.factors, self.aliased = request.terms.covariates, design.factor_columns, design.aliased
         self.slopes_at = measured.positions(design)
         self.exact_at = np.delete(np.arange(len(design.names)), self.slopes_at)
-        self.y, self.x = response.values(rows) - design.offset, design.matrix[:, self.slopes_at]
+        self.y = response.values(rows) - design.offset
+        self.x = design.matrix[:, self.slopes_at]
         term_of = {j: term for term, members in design.terms.items() for j in members}
         coefficients = [Parameter(name, "coefficient", term_of[j]) for j, name in enumerate(design.names)]
         if design.has_intercept:

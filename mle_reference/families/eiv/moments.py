@@ -88,7 +88,8 @@ class Moments:
             gamma[sample.included :] -= np.outer(excluded @ line, shared[1:] / scatter)
             misfit = (excluded - gamma[sample.included :] @ np.column_stack([beta, np.eye(k)])) * self.inflation**0.5
             rest = rest + misfit.T @ misfit
-            scatter, shared = scatter + np.sum((misfit @ line) ** 2), shared + misfit.T @ (misfit @ line)
+            scatter = scatter + np.sum((misfit @ line) ** 2)
+            shared = shared + misfit.T @ (misfit @ line)
         kappa = np.zeros(k)
         kappa[self.instrumented] = -shared[1 + self.instrumented]
         alpha = sample.fitted[: sample.included] @ line

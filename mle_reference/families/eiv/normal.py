@@ -37,8 +37,12 @@ def evaluate(rows: NormalRows, phi: Array, determinants: float, expected: bool =
     With ``expected`` the derivatives are their means over new data.
     """
     (q, n), p = rows.basis.shape, len(rows.z)
-    value, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
-    mean, cov, var = slice(0, q * p), slice(q * p, q * p + p * p), slice(q * p + p * p, None)
+    value = 0.0
+    gradient = np.zeros(len(phi))
+    hessian = np.zeros((len(phi), len(phi)))
+    mean = slice(0, q * p)
+    cov = slice(q * p, q * p + p * p)
+    var = slice(q * p + p * p, None)
     a, c = rows.axes[rows.replicated], determinants / n
     for block, precision, log_det, r, t in _blocks(rows, phi):
         if not np.isfinite(log_det).all():
@@ -84,7 +88,9 @@ def scores(rows: NormalRows, phi: Array, determinants: float) -> Iterator[tuple[
 def _blocks(rows: NormalRows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
     """For each block: the precisions P, log-determinants, residuals r and P r."""
     q, p = len(rows.basis), len(rows.z)
-    mean, cov, var = phi[: q * p].reshape(q, p), phi[q * p : q * p + p * p].reshape(p, p, 1), phi[q * p + p * p :]
+    mean = phi[: q * p].reshape(q, p)
+    cov = phi[q * p : q * p + p * p].reshape(p, p, 1)
+    var = phi[q * p + p * p :]
     squares = (rows.axes.T[:, None] * rows.axes.T).reshape(p * p, p)
     step = max(256, _CELLS // (p * (p + q)))
     for start in range(0, rows.count, step):

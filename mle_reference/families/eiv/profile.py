@@ -28,7 +28,8 @@ def limits(
     sample, at = objective.sample, objective.sample.arrays.at
     drop = float(special.ndtri(tail_probability(level)) ** 2 / 2)
     x, ends = objective.coordinates(found.values), {}
-    floor, whole = objective.value(x) - drop, np.array([-np.inf, np.inf])
+    floor = objective.value(x) - drop
+    whole = np.array([-np.inf, np.inf])
     own_walk = {*at.beta, at.residual_var} if objective.lower is not None else set(at.beta)
     for j, i in enumerate(at.beta):
         if set(which) <= own_walk and i not in which:
@@ -68,12 +69,14 @@ class Traced:
     def __init__(self, objective: Objective, x: Array, j: int, error: float) -> None:
         sample, self.estimate = objective.sample, x[objective.slopes_at[j]]
         search = maximise(objective.evaluate, x, lower=objective.lower, tol=1e-3, maxiter=100)
-        self.unit, left = sample.scale[0] / sample.scale[1 + j], sample.n - sample.arrays.coefficients
+        self.unit = sample.scale[0] / sample.scale[1 + j]
+        left = sample.n - sample.arrays.coefficients
         self.slope, self.sides = search.x[objective.slopes_at[j]], []
         last = np.arcsinh(max(_VERTICAL, 10 * abs(self.slope)))
         for side in (-1, 1):
             point, ts, places = search.x, [0.0], [np.arcsinh(self.slope)]
-            here, step = places[0], min(0.7 * error / self.unit / np.hypot(1, self.slope), 0.2)
+            here = places[0]
+            step = min(0.7 * error / self.unit / np.hypot(1, self.slope), 0.2)
             while abs(here) < last and ts[-1] < _FARTHEST_T:
                 here, step = here + side * step, min(1.4 * step, 0.6)
                 point, value = _held(objective, point, j, np.sinh(here), tol=0.02)
@@ -157,14 +160,16 @@ def _turned(objective: Objective, parts: Parts, j: int, slope: float) -> Parts:
     """A point with another slope and nearly the same distribution of the data."""
     included, instrumented = objective.sample.included, objective.instrumented
     beta, gamma, shrink = parts.beta.copy(), parts.gamma.copy(), np.ones(len(parts.beta))
-    beta[j], shrink[j] = slope, np.hypot(1, parts.beta[j]) / np.hypot(1, slope)
+    beta[j] = slope
+    shrink[j] = np.hypot(1, parts.beta[j]) / np.hypot(1, slope)
     alpha = parts.alpha + gamma[:included] @ (parts.beta - beta)
     gamma[included:] *= shrink
     if j not in instrumented:
         return parts._replace(alpha=alpha, gamma=gamma, beta=beta, spread=parts.spread * np.outer(shrink, shrink))
     block = np.ix_(instrumented, instrumented)
     shrink = np.minimum(shrink, 1)
-    spread, kappa = parts.spread * np.outer(shrink, shrink), np.zeros(len(beta))
+    spread = parts.spread * np.outer(shrink, shrink)
+    kappa = np.zeros(len(beta))
     spread[block] = parts.spread[block]
     kappa[instrumented] = (spread @ beta - parts.spread @ parts.beta + parts.kappa)[instrumented]
     variance = parts.beta @ (parts.spread @ parts.beta - 2 * parts.kappa) + parts.scatter

@@ -71,7 +71,8 @@ class LinearFit(AgreementFit):
         DataFrame
             For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
         """
-        structure, columns, index = self._structure(), self.spec.measured.columns, self.spec.data.index
+        structure = self._structure()
+        columns, index = self.spec.measured.columns, self.spec.data.index
         if not columns:
             raise InputError("No covariate has a stated error, so there are no true values to predict.")
         if not structure.proper:

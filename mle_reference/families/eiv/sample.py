@@ -100,9 +100,12 @@ class Sample:
         shifts, counts = self.arrays.errors.shifts, self.arrays.errors.counts
         self.owners = np.zeros((0, len(self.replicated))) if shifts is None else shifts.owners
         self.shift_units = self.owners @ self.scale[1 + self.replicated]
-        self.shift_base, self.within_slopes, self.within_bends = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        self.shift_base = np.zeros(0)
+        self.within_slopes = np.zeros(0)
+        self.within_bends = np.zeros((0, 0))
         if shifts is not None and counts is not None:
-            self.shift_base, self.within_bends = shifts.base, shifts.square_bends(counts)
+            self.shift_base = shifts.base
+            self.within_bends = shifts.square_bends(counts)
             self.within_slopes = shifts.square_slopes(0 * shifts.base, counts).sum(axis=0) / self.shift_units
 
     def _require_scatter(self, root: Array, spread: Array) -> None:

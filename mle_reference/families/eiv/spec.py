@@ -70,7 +70,9 @@ class EivSpec(LinearSpec):
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
-        values, rng, table = self.vector(params), generator(seed, "true values"), self.data.copy()
+        values = self.vector(params)
+        rng = generator(seed, "true values")
+        table = self.data.copy()
         structure = self.structure(values)
         y, *means = predict.Source(structure).draw(rng)
         self.response.write(table, y + self.design.offset)
@@ -101,7 +103,8 @@ class EivSpec(LinearSpec):
         def design(params: Array) -> Array:
             if (shifts := replicates.shifts) is None:
                 return matrix
-            shifted, change = matrix.copy(), params[arrays.at.shift] - shifts.base
+            shifted = matrix.copy()
+            change = params[arrays.at.shift] - shifts.base
             shifted[:, arrays.at.beta[arrays.stated_by("replicates")]] -= shifts.moves(change)
             return shifted
 
@@ -112,7 +115,8 @@ class EivSpec(LinearSpec):
             return Quantity(line, new.index, name=arrays.response, outcome=Outcome(variance))
         require_columns(new, self.population.instruments.source.columns if self.population.instruments else ())
         # A reading that is likely to be too high says something of a response whose error is correlated with it.
-        means, by_row = self.population.new(matrix, new), errors(arrays.errors.shared is not None)
+        means = self.population.new(matrix, new)
+        by_row = errors(arrays.errors.shared is not None)
 
         def given(params: Array, drawn: Latent) -> Array:
             structure = self.structure(params, ddof or 0, drawn)
@@ -133,7 +137,8 @@ class EivSpec(LinearSpec):
         return Objective(self.sample, found.options["ddof"])
 
     def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
-        sample, moments = self.sample, Moments(self.sample, found.options["ddof"])
+        sample = self.sample
+        moments = Moments(self.sample, found.options["ddof"])
         own = float(self.structure(found.values, found.options["ddof"]).reliability()[0][j])
         others, axis = moments.errors.copy(), sample.axes[1 + j]
         others[1 + j] = others[:, 1 + j] = others[0, 0] = 0

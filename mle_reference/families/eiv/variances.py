@@ -44,7 +44,8 @@ class Profile(NamedTuple):
 
         Where a negative skew hides that of the mean square, the upper end still has that of ``rows`` squares.
         """
-        z, skew = -special.ndtri(tail_probability(level)), max(self.skew, np.sqrt(2 / rows))
+        z = -special.ndtri(tail_probability(level))
+        skew = max(self.skew, np.sqrt(2 / rows))
         # From a bound above the maximum, the likelihood falls by as much again as it would from the maximum.
         beyond = 3 / skew * (1 - np.cbrt(1 + skew * max(self.estimate - self.maximum, 0) / self.error) ** -1)
         ends = self.maximum + self.error * np.array([_reach(-z, self.skew), _reach(np.hypot(z, beyond), skew)])

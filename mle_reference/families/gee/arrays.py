@@ -82,7 +82,9 @@ class Panel:
     @classmethod
     def of(cls, arrays: GeeArrays) -> Self:
         order = np.argsort(arrays.cluster * arrays.time_count + arrays.time, kind="stable")
-        m, r, middle = arrays.categories - 1, arrays.nominal.shape[1], np.median(arrays.offset)
+        m = arrays.categories - 1
+        r = arrays.nominal.shape[1]
+        middle = np.median(arrays.offset)
         columns = np.hstack([arrays.nominal[order], arrays.design[order]]) if r else arrays.design[order]
         centre = columns.mean(axis=0)
         columns -= centre

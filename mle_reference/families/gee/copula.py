@@ -49,7 +49,9 @@ def estimate(arrays: GeeArrays) -> Array:
     scores = -np.diff(density, prepend=0, append=0) / np.maximum(cells, 1e-13)
     weights = 1.0 if arrays.strata is None else panel.scale  # a survey's pairs stand for the population's
     observed = _pair_sums(panel, arrays.structure, weights * scores[np.arange(len(cuts)), panel.codes])
-    terms, older, hermite = [np.zeros_like(observed)], np.zeros_like(cuts), np.diff(scores) * density
+    terms = [np.zeros_like(observed)]
+    older = np.zeros_like(cuts)
+    hermite = np.diff(scores) * density
     for n in range(1, _TERMS + 1):
         terms.append(_pair_sums(panel, arrays.structure, weights * hermite.sum(axis=1) / np.sqrt(n)))
         older, hermite = hermite, (cuts * hermite - np.sqrt(n - 1) * older) / np.sqrt(n)

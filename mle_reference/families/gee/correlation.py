@@ -75,7 +75,8 @@ class Moments:
 
     def __call__(self, residual: Array, odds: Array) -> Blocks:
         panel, m = self.panel, residual.shape[1]
-        within, weights = mean_block(odds, panel.row_weights), panel.row_weights
+        within = mean_block(odds, panel.row_weights)
+        weights = panel.row_weights
         if self.empty:
             return Blocks(np.zeros((m, m)), within)
         if self.fixed is not None:

@@ -30,8 +30,10 @@ def proportional_odds(
     columns = {term: [j for j, other in enumerate(terms) if other == term] for term in terms}
     margins = {term: [j for j, other in enumerate(terms) if {*factors[other]} < {*factors[term]}] for term in columns}
     if len(columns) > 1:
-        columns["all terms"], margins["all terms"] = list(range(len(terms))), []
-    options, asymptotic = dict(fitted.options), fitted.inference == ASYMPTOTIC
+        columns["all terms"] = list(range(len(terms)))
+        margins["all terms"] = []
+    options = dict(fitted.options)
+    asymptotic = fitted.inference == ASYMPTOTIC
     if options["cov"] == "model":
         options["cov"] = default_sandwich(fitted.inference)
     rows = [_equal_at_all_thresholds(arrays, columns[term], margins[term], options, asymptotic) for term in columns]

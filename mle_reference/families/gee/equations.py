@@ -69,7 +69,9 @@ def independence(panel: Panel, x: Array, *, expected: bool = True) -> Equations:
 
 def standardised(panel: Panel, x: Array) -> Array:
     """(4, rows, K − 1): see `margins.standardise`."""
-    rows, cuts, eta = np.empty((4, len(panel.codes), panel.cuts)), panel.thresholds(x), panel.predictor(x)
+    rows = np.empty((4, len(panel.codes), panel.cuts))
+    cuts = panel.thresholds(x)
+    eta = panel.predictor(x)
 
     def fill(a: int, b: int) -> None:
         own = cuts[a:b] if len(cuts) > 1 else cuts
@@ -99,7 +101,9 @@ class Working:
 
     def smallest_eigenvalues(self, guesses: Array, ceiling: Array | float, radius: float, precision: float) -> Array:
         """Each cluster's, or its ``ceiling`` where that is lower. A ceiling of −∞ skips the cluster."""
-        values, starts, ceilings = guesses.copy(), self.panel.starts, np.full(len(guesses), ceiling)
+        values = guesses.copy()
+        starts = self.panel.starts
+        ceilings = np.full(len(guesses), ceiling)
 
         def part(a: int, b: int) -> None:
             matrices = (self.form, self.rows[1], self.steps, starts[a : b + 1], self.table, self.moves)

@@ -119,14 +119,18 @@ def _covariance(
     estimator: Estimator, solution: Solution, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[Note]
 ) -> tuple[Covariance, float | None, dict[str, Any]]:
     """The covariance that was asked for, its degrees of freedom and the criteria. It adds to ``notes``."""
-    panel, kind, survey = estimator.panel, options["cov"], arrays.strata is not None
+    panel = estimator.panel
+    kind = options["cov"]
+    survey = arrays.strata is not None
     at_independence = solution.equations if estimator.empty and solution.equations else independence(panel, solution.x)
     # Binder's sandwich has the observed information for its bread.
     equations = independence(panel, solution.x, expected=False) if survey else solution.equations or at_independence
     bread = inverse_root(equations.information, span)
-    units, unit = units_of(equations, arrays), "sampling unit" if survey else "cluster"
+    units = units_of(equations, arrays)
+    unit = "sampling unit" if survey else "cluster"
     if arrays.replicates is not None:
-        (units, failed), unit = replicates_of(equations, arrays.replicates, solution.x, bread), "replicate"
+        units, failed = replicates_of(equations, arrays.replicates, solution.x, bread)
+        unit = "replicate"
         notes += failed
     sandwich = Sandwich(units, bread)
     dispersion = _pearson(panel, solution.x) if options["dispersion"] == "pearson" else float(options["dispersion"])
@@ -175,7 +179,8 @@ def _solve(
         rows, at = standardised(panel, search.x), independence(panel, search.x)
         judged = judge(search, within=max(options["tol"], 1e-3))
         notes += judged.notes
-        blocks, failure = estimator(rows[0], rows[1]), None if judged.converged else search.message
+        blocks = estimator(rows[0], rows[1])
+        failure = None if judged.converged else search.message
         ridge = np.zeros(len(panel.weights))
         equations = at if at.usable else None
         return Solution(search.x, equations, blocks, ridge, search.iterations, judged.distance, failure), None

@@ -44,7 +44,8 @@ class LocalOdds:
     def _list_pairs(self) -> Array:
         """(pairs, 3): each row, each earlier row of its cluster in turn, and the number of their association."""
         panel, times = self.panel, len(self.association.strength)
-        rows, first = np.arange(len(panel.codes)), panel.starts[panel.cluster]
+        rows = np.arange(len(panel.codes))
+        first = panel.starts[panel.cluster]
         partners = rows - first
         pairs = np.zeros((partners.sum(), 3), np.int32)
         pairs[:, 0] = np.repeat(rows, partners)
@@ -66,7 +67,8 @@ class LocalOdds:
         return blocks
 
     def _at_overall_shares(self) -> Blocks:
-        panel, m, times = self.panel, self.panel.cuts, len(self.association.strength)
+        panel, m = self.panel, self.panel.cuts
+        times = len(self.association.strength)
         shares = np.bincount(panel.codes, panel.row_weights, m + 1) / panel.row_weights.sum()
         pairs = np.zeros((times**2, 3), np.int32)
         pairs[:, 2] = np.arange(times**2)

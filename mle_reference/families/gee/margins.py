@@ -53,7 +53,8 @@ def _log_tails(link: int, z: float) -> tuple[float, float, float, float]:
     elif link == 4:
         tail = math.atan2(1.0, abs(z)) / math.pi
         large, small = math.log1p(-tail), math.log(tail)
-        density, slope = -math.log(math.pi * (1 + z * z)), -2 * z / (1 + z * z)
+        density = -math.log(math.pi * (1 + z * z))
+        slope = -2 * z / (1 + z * z)
     else:
         t = min(z if link == 2 else -z, 700.0)
         e = math.exp(t)
@@ -155,7 +156,9 @@ def independence(
                 if expected:
                     w *= math.exp(inside)
                     slope_lower = slope_upper = 0.0
-                aa, ab, bb = w * down * (down + slope_lower), -w * down * up, w * up * (up - slope_upper)
+                aa = w * down * (down + slope_lower)
+                ab = -w * down * up
+                bb = w * up * (up - slope_upper)
                 information[slot, a, a] += aa
                 information[slot, b, b] += bb
                 information[slot, b, a] += ab
@@ -187,11 +190,14 @@ def standardise(
         below, above_lower, at_lower = 0.0, 1.0, 0.0
         for k in range(m):
             below_upper, above, at_upper = _tails(link, cuts[own, k] - eta[j])
-            inside, outside = above_lower - above if below > 0.5 else below_upper - below, below + above
+            inside = above_lower - above if below > 0.5 else below_upper - below
+            outside = below + above
             ordinary = ordinary and min(inside, outside) > _SMALL
             inverse = 1 / math.sqrt(inside * outside)
             residual[j, k] = root * inverse * (outside if codes[j] == k else -inside)
-            odds[j, k], up[j, k], down[j, k] = inside * inverse, root * inverse * at_upper, root * inverse * at_lower
+            odds[j, k] = inside * inverse
+            up[j, k] = root * inverse * at_upper
+            down[j, k] = root * inverse * at_lower
             below, above_lower, at_lower = below_upper, above, at_upper
         if ordinary:
             continue

@@ -202,7 +202,9 @@ class GeeFit(RatingFit):
         return Summary(self.spec.title, [*sections, Section("Notes", sentences=self.notes)])
 
     def _odds_section(self) -> Section:
-        spec, ratios, m = self.spec, self.local_odds_ratios(), self.spec.arrays.categories - 1
+        spec = self.spec
+        ratios = self.local_odds_ratios()
+        m = self.spec.arrays.categories - 1
         if spec.arrays.structure == "time-exchangeable":
             table = pd.DataFrame(ratios.to_numpy()[:m, m : 2 * m], spec.response.cuts, spec.response.cuts)
             return Section("Local odds ratios", table=table, sentences=["Any two rows of a cluster share these."])
@@ -217,7 +219,8 @@ class GeeFit(RatingFit):
         return Section(f"Local odds ratios, by {spec.times.name}", table=table, sentences=more)
 
     def _correlation_section(self) -> Section:
-        matrix, m = self.working_correlation(), self.spec.arrays.categories - 1
+        matrix = self.working_correlation()
+        m = self.spec.arrays.categories - 1
         alike = self.spec.arrays.structure in ALIKE
         order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
         table = matrix.iloc[:order, :order]

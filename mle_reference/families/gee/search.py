@@ -74,7 +74,8 @@ def _penalised(panel: Panel, x: Array, at: Evaluation) -> Evaluation:
     rows, cuts = np.nonzero(gaps < 0)
     if not len(rows):
         return at
-    overlaps, stiffness = gaps[rows, cuts], _PENALTY * panel.row_weights[rows]
+    overlaps = gaps[rows, cuts]
+    stiffness = _PENALTY * panel.row_weights[rows]
     slopes = panel.bound_slopes(rows, cuts + 1) - panel.bound_slopes(rows, cuts)
     return Evaluation(
         at.value - stiffness @ overlaps**2 / 2,
@@ -95,7 +96,8 @@ def separation_of(panel: Panel, search: Search) -> tuple[Separation | None, Arra
     bounds[len(upper) :] *= -1
     if panel.nominal.size:  # no direction may make thresholds cross
         settings = np.unique(panel.nominal.round(10), axis=0, return_index=True)[1]
-        at, cuts = np.repeat(settings, panel.cuts - 1), np.tile(np.arange(panel.cuts - 1), len(settings))
+        at = np.repeat(settings, panel.cuts - 1)
+        cuts = np.tile(np.arange(panel.cuts - 1), len(settings))
         bounds = np.vstack([bounds, panel.bound_slopes(at, cuts + 1) - panel.bound_slopes(at, cuts)])
     found = find_separation(bounds)
     if found is None:
@@ -159,7 +161,9 @@ class Alternation:
     def _run(self, x: Array, *, repair: bool) -> Solution:
         panel = self.estimator.panel
         ridges = _Ridges(len(panel.weights), repair, singly=isinstance(self.estimator, LocalOdds))
-        moved, relaxation, previous, settled = 0.1, 1.0, np.zeros_like(x), False
+        moved, relaxation = 0.1, 1.0
+        previous = np.zeros_like(x)
+        settled = False
         rows = standardised(panel, x)
         blocks = self.estimator(rows[0], rows[1])
         last = Solution(x, None, blocks, ridges.ridge, 0, np.inf, None)

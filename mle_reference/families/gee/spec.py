@@ -77,7 +77,8 @@ class GeeSpec(Spec):
         named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
         for key, name in named.items():
             column_name(key, name)
-        sampling, choice = Sampling.of(groups=groups, **how_sampled), check_choice(correlation, default="independent")
+        sampling = Sampling.of(groups=groups, **how_sampled)
+        choice = check_choice(correlation, default="independent")
         clustering.check_sampling(sampling, choice)
         sampling.refuse_beside(group_weights=group_weights, scale_weights=scale_weights)
         nesting = list(sampling.groups)
@@ -227,7 +228,8 @@ class GeeSpec(Spec):
 
     def _assemble(self, choice: str | Array) -> tuple[GeeArrays, pd.Index]:
         """The arrays, and the labels of the times."""
-        data, options, groups, m = self.data, self.options, self.groups, self.response.count - 1
+        data, options, groups = self.data, self.options, self.groups
+        m = self.response.count - 1
         if groups.count < 2 and self.survey is None:
             raise InputError(
                 f"All rows lie in one cluster of {listing(self.group_columns)}. GEE needs several clusters."
@@ -250,7 +252,8 @@ class GeeSpec(Spec):
             structure, fixed = choice, None
         else:
             shares = np.bincount(self.response.codes, self.frequencies)[:m] / self.frequencies.sum()
-            structure, fixed = fixed_structure(choice, shares, len(times), int(groups.sizes.max())), choice
+            structure = fixed_structure(choice, shares, len(times), int(groups.sizes.max()))
+            fixed = choice
         timed = options["time"] is not None
         check_size(structure, len(times), m)
         if structure in LOCAL_ODDS:
@@ -298,7 +301,8 @@ class GeeSpec(Spec):
         """Each cluster's outer group, where standard errors go by those."""
         if self.survey is not None or self.unit_columns == self.group_columns:
             return None
-        outer, unit = groups_of(self.data, self.unit_columns), np.empty(self.groups.count, np.int64)
+        outer = groups_of(self.data, self.unit_columns)
+        unit = np.empty(self.groups.count, np.int64)
         if outer.count < 2:
             raise InputError(f"All rows lie in one {self.unit_columns[-1]}, so ``errors_by=`` must be an inner group.")
         unit[self.groups.codes] = outer.codes

@@ -80,7 +80,10 @@ def cholesky(out: Array, order: int) -> bool:
         inverse = out[column, column] = 1 / math.sqrt(value)
         # Four rows at a time share their loads, and their sums do not wait for one another.
         for row in range(column + 1, order - 3, 4):
-            a, b, c, d = out[row, column], out[row + 1, column], out[row + 2, column], out[row + 3, column]
+            a = out[row, column]
+            b = out[row + 1, column]
+            c = out[row + 2, column]
+            d = out[row + 3, column]
             for t in range(column):
                 known = out[column, t]
                 a, b = a - out[row, t] * known, b - out[row + 1, t] * known
@@ -137,7 +140,11 @@ def smallest_eigenvalues(
     work = np.empty((2 * odds.shape[1], odds.shape[1]))
     for i in range(len(values)):
         rows, when = odds[starts[i] : starts[i + 1]], steps[starts[i] : starts[i + 1]]
-        low, high, trial, stride, ceiling = -np.inf, np.inf, values[i], radius, ceilings[i]
+        low = -np.inf
+        high = np.inf
+        trial = values[i]
+        stride = radius
+        ceiling = ceilings[i]
         while low < ceiling and high - low > precision * max(1.0, -min(high, 0.0)) and high > -1e12:
             if _factor(form, rows, when, -trial, table, moves, out, work):
                 low = trial
@@ -192,7 +199,10 @@ def _whiten_dense(z: Array, order: int, out: Array) -> None:
                 a, b = a - known * z[t, s], b - known * z[t, s + 1]
                 c, d = c - known * z[t, s + 2], d - known * z[t, s + 3]
             inverse = out[row, row]
-            z[row, s], z[row, s + 1], z[row, s + 2], z[row, s + 3] = a * inverse, b * inverse, c * inverse, d * inverse
+            z[row, s] = a * inverse
+            z[row, s + 1] = b * inverse
+            z[row, s + 2] = c * inverse
+            z[row, s + 3] = d * inverse
 
 
 @kernel()
@@ -219,7 +229,9 @@ def correlated(
     residual, odds, up, down = rows[0], rows[1], rows[2], rows[3]
     m, q, p = odds.shape[1], design.shape[1], scores.shape[1]
     width = p + 1 if form == CHAIN else p // 4 * 4 + 4
-    z, work, state = np.zeros((len(out), width)), np.empty((2 * m, m)), np.empty((2 * m, p + 1))
+    z = np.zeros((len(out), width))
+    work = np.empty((2 * m, m))
+    state = np.empty((2 * m, p + 1))
     summed = len(information) < len(weights)
     for i in range(len(weights)):
         first, n = starts[i], starts[i + 1] - starts[i]

@@ -43,7 +43,9 @@ class RatingCoding:
             key: build_design(terms, data, absorb_intercept=True, reference=reference) for key, terms in sides.items()
         }
         levels, self.random = build_levels(groupings, data, reference)
-        common, nominal, scale = self.fixed["x"], self.fixed.get("nominal"), self.fixed.get("scale")
+        common = self.fixed["x"]
+        nominal = self.fixed.get("nominal")
+        scale = self.fixed.get("scale")
         self.proportional, lost = proportional_columns(common, nominal)
         names = tuple(common.names[j] for j in self.proportional)
         self.aliased = (*common.aliased, *(name for name in common.names if name not in names))

@@ -81,7 +81,9 @@ def _ordering_directions(problem: RatingLikelihood) -> Separated | None:
 def _closest_pairs(rows: RatingRows, eta: Array) -> Array:
     """(2, cuts): the row with the highest predictor of those below each cut, and that with the lowest above it."""
     order, count = np.argsort(eta), rows.cuts.count
-    ranks, highest, lowest = np.argsort(order), np.zeros(count + 1, np.int64), np.full(count + 1, len(eta) - 1)
+    ranks = np.argsort(order)
+    highest = np.zeros(count + 1, np.int64)
+    lowest = np.full(count + 1, len(eta) - 1)
     np.maximum.at(highest, rows.upper, ranks)
     np.minimum.at(lowest, rows.lower + 1, ranks)
     return order[np.array([np.maximum.accumulate(highest)[:-1], np.minimum.accumulate(lowest[::-1])[::-1][1:]])]

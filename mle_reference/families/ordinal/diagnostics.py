@@ -82,7 +82,8 @@ def merged(arrays: RatingArrays, found: Estimate, ranges: Ranges) -> tuple[Ratin
 
 def _ratio(arrays: RatingArrays, found: Estimate, larger: RatingArrays, df: int) -> Test | None:
     """The likelihood-ratio test, with both models integrated by one rule. None if either has no maximum."""
-    cov, small_sample = CORRECTED if found.by_sandwich else "observed", found.inference != ASYMPTOTIC
+    cov = CORRECTED if found.by_sandwich else "observed"
+    small_sample = found.inference != ASYMPTOTIC
     rule = rule_of(found.options, found.details)
     settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
     other = estimate(RatingProblem(larger, settings.adaptive), Request(settings))
@@ -136,7 +137,8 @@ def mixor_table(arrays: RatingArrays, found: Estimate, bounds: Array) -> pd.Data
     for depth, i, j in cells:
         level = arrays.levels[depth]
         labels.append(f"chol[{','.join(level.names[k] for k in dict.fromkeys((i, j)))}|{level.name}]")
-    estimates, se = convert(found.values), delta.linearise(found, found.wald_inference(), bounds, convert).se
+    estimates = convert(found.values)
+    se = delta.linearise(found, found.wald_inference(), bounds, convert).se
     se = np.where(se > 0, se, np.nan)
     # What cannot be negative is tested on one side.
     gap_tails = 1 if arrays.distribution.ordered else 2

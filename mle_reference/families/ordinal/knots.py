@@ -26,7 +26,8 @@ class Knotted(Marginal):
 
     @classmethod
     def about(cls, arrays: RatingArrays, params: Array, nodes: int, adaptive: bool) -> tuple[Self, Variances]:
-        count, knotted = len(arrays.cuts), replace(arrays, shape=arrays.split(params).thresholds)
+        count = len(arrays.cuts)
+        knotted = replace(arrays, shape=arrays.split(params).thresholds)
         free = np.append(major_cuts(count), np.arange(count, len(params)))
         problem = RatingProblem(knotted, adaptive)
         return cls(problem, nodes, free=free, cuts=knotted.implying), problem.variances()

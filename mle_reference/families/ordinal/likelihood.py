@@ -29,9 +29,12 @@ class RatingLikelihood(LatentScaleProblem):
     """A model's collapsed rows with orthonormal columns, so that units and origins change nothing."""
 
     def __init__(self, arrays: RatingArrays, adaptive: bool = True, collapse: bool = True) -> None:
-        self.arrays, self.link, self.cuts = arrays, link_named(arrays.link), len(arrays.free_cuts)
+        self.arrays = arrays
+        self.link = link_named(arrays.link)
+        self.cuts = len(arrays.free_cuts)
         if arrays.many:
-            self.thresholds, self.minor = self.cuts, np.delete(np.arange(self.cuts), major_cuts(self.cuts))
+            self.thresholds = self.cuts
+            self.minor = np.delete(np.arange(self.cuts), major_cuts(self.cuts))
         response = 2 * arrays.codes + arrays.censored
         collapsed = collapsed_rows(arrays, [*self._design(), response] if collapse else None)
         picked, self.frequencies = collapsed.rows, collapsed.frequencies
@@ -39,7 +42,8 @@ class RatingLikelihood(LatentScaleProblem):
         root = np.sqrt(share * len(picked))[:, None]
 
         location = self._columns(picked)
-        self._location, self._width = standardiser(location * root), 1 + len(arrays.nominal_names)
+        self._location = standardiser(location * root)
+        self._width = 1 + len(arrays.nominal_names)
         self.constant = np.eye(1, self._width)[0]  # the nominal coordinates that raise a cut by 1 in every row
         settings = members(level := kinds_of(arrays.nominal[picked].T, len(picked)))
         self._by_level = 1 < len(settings) == self._width
@@ -74,7 +78,8 @@ class RatingLikelihood(LatentScaleProblem):
 
     def _ratings(self, picked: Array, location: Array) -> RatingRows:
         arrays, standard = self.arrays, (location @ self._location).T
-        nominal, level = standard[: self._width], np.zeros(len(picked), np.int64)
+        nominal = standard[: self._width]
+        level = np.zeros(len(picked), np.int64)
         if self._by_level:
             level = nominal.argmax(axis=0)
             nominal = 1 / self.constant[None, level]
@@ -100,7 +105,9 @@ class RatingLikelihood(LatentScaleProblem):
 
     def with_codes(self, codes: Array) -> Self:
         """The same design and coordinates with other responses, none of them censored."""
-        (kinds, ratings), arrays, other = self._uncollapsed, self.arrays, copy.copy(self)
+        kinds, ratings = self._uncollapsed
+        arrays = self.arrays
+        other = copy.copy(self)
         kinds = kinds * (len(arrays.cuts) + 1) + codes
         collapsed = collapse_kinds(self.levels, kinds, arrays.weights, arrays.cluster_weights)
         other.sample = other.arrays = replace(arrays, codes=codes)
@@ -134,7 +141,8 @@ class RatingLikelihood(LatentScaleProblem):
         return np.concatenate([cuts[..., 0, :], slopes[..., width:], -cuts[..., 1:, :].reshape(*lead, -1)], axis=-1)
 
     def report(self, x: Array) -> Array:
-        unit, scale = np.asarray(self.unit(x)), x[..., self.location_count : self.fixed_count] @ self._scale.T
+        unit = np.asarray(self.unit(x))
+        scale = x[..., self.location_count : self.fixed_count] @ self._scale.T
         return np.concatenate([self._located(x) * unit[..., None], scale, self.factors.report(x, unit)], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
@@ -173,7 +181,8 @@ class RatingLikelihood(LatentScaleProblem):
     def gap_slopes(self, which: Array, count: int) -> Array:
         """The derivatives of the marked `gaps` by the first ``count`` coordinates."""
         setting, cut = np.nonzero(which)
-        slopes, at = np.zeros((len(cut), count)), cut[:, None] + self.cuts * np.arange(self._width)
+        slopes = np.zeros((len(cut), count))
+        at = cut[:, None] + self.cuts * np.arange(self._width)
         np.put_along_axis(slopes, at + 1, self.settings[setting], axis=1)
         np.put_along_axis(slopes, at, -self.settings[setting], axis=1)
         return slopes
@@ -185,7 +194,9 @@ class RatingLikelihood(LatentScaleProblem):
         """
         if self._width == 1 or not (crossed := (gaps := self.gaps(x)) < 0).any():
             return at
-        stiffness, slopes, depth = 1e4 * self.frequencies.sum(), self.gap_slopes(crossed, len(x)), gaps[crossed]
+        stiffness = 1e4 * self.frequencies.sum()
+        slopes = self.gap_slopes(crossed, len(x))
+        depth = gaps[crossed]
         return Evaluation(
             at.value - stiffness * depth @ depth / 2,
             at.gradient - stiffness * depth @ slopes,

@@ -19,8 +19,11 @@ from mle_reference.responses.thresholds import location_and_cuts, warning_of_cro
 
 def probabilities(coding: RatingCoding, new: pd.DataFrame, shift: Shift) -> Quantity:
     """See `OrdinalFit.predict`."""
-    arrays, categories, rows = coding.arrays, coding.response, coding.new(new)
-    link, odds, at = link_named(arrays.link), arrays.distribution, arrays.split(np.arange(len(arrays.names)))
+    arrays, categories = coding.arrays, coding.response
+    rows = coding.new(new)
+    link = link_named(arrays.link)
+    odds = arrays.distribution
+    at = arrays.split(np.arange(len(arrays.names)))
 
     def by_cut(params: Array) -> Array:
         parts = arrays.implied(params)

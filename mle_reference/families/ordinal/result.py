@@ -158,7 +158,8 @@ class OrdinalFit(RegressionFit, RatingFit):
         """
         arrays = self.spec.arrays
         common = self.spec.parameters[len(arrays.free_cuts) :][: len(arrays.x_names)]
-        terms, response = [str(parameter.term) for parameter in common], self.spec.response
+        terms = [str(parameter.term) for parameter in common]
+        response = self.spec.response
         if not (arrays.many and self.estimate.at_supremum) or arrays.censored.any():
             return diagnostics.proportional_odds(arrays, self.estimate, terms)
         ranges = response.shown(self.spec.row_weights, 5)

@@ -60,7 +60,8 @@ class CommonThresholds:
 
     def around(self, params: Array, lowest: Array, highest: Array) -> Array:
         """(rows, 3): the chances of lying below each row's own range of categories, in it, and above it."""
-        parts, (mean, variance) = self.arrays.implied(params), self.shift.mean_and_variance(params, {})
+        parts = self.arrays.implied(params)
+        mean, variance = self.shift.mean_and_variance(params, {})
         ends = np.r_[-np.inf, parts.thresholds, np.inf][np.column_stack([lowest, highest + 1])]
         location = self.rows.x @ parts.coefficients + self.rows.offset + mean
         return self._cells(location[:, None], variance[:, None], ends, (self.rows.scale @ parts.scale)[:, None])
@@ -108,7 +109,8 @@ def _two_point_rules(points: Array, weights: Array, starts: Array) -> tuple[Arra
     lean = np.add.reduceat(squares * apart, starts) / total / (2 * variance)
     half = np.sqrt(variance + lean**2)
     sides = np.array([-1.0, 1.0])
-    nodes, shares = (mean + lean)[:, None] + half[:, None] * sides, (1 - (lean / half)[:, None] * sides) / 2
+    nodes = (mean + lean)[:, None] + half[:, None] * sides
+    shares = (1 - (lean / half)[:, None] * sides) / 2
     return nodes.ravel(), (total[:, None] * shares).ravel()
 
 

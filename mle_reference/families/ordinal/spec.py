@@ -150,7 +150,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         """Bind the rows, and code their response."""
         bind(table)
         options = self.options
-        name, structure = self.responses[0], options.get("thresholds", "flexible")
+        name = self.responses[0]
+        structure = options.get("thresholds", "flexible")
         if levels is None:
             require_no_proportion(self.data, name, self.weight_columns)
         categories = categories_of(self.data, name, levels, options.get("censored"), structure)
@@ -220,7 +221,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         if "censored" in self.options:
             # Writing weights out repeats each row in place.
             origins = np.repeat(np.arange(len(self.data)), np.rint(self.frequencies).astype(np.int64))
-            ends, marks = censor(self.categories, origins, self.frequencies, rng), self.options["censored"]
+            ends = censor(self.categories, origins, self.frequencies, rng)
+            marks = self.options["censored"]
             table[marks] = pd.Series(codes > ends, table.index).astype(bool if table[marks].dtype == bool else np.int64)
             codes = np.minimum(codes, ends)
             declared = set(self.categories.declared)
@@ -246,7 +248,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
 
     def linear_predictors(self) -> list[LinearPredictor]:
         """The location, which nominal effects make different at each free threshold, and the scale's logarithm."""
-        designs, at = self.coding.fixed, self.arrays.split(np.arange(len(self.param_names)))
+        designs = self.coding.fixed
+        at = self.arrays.split(np.arange(len(self.param_names)))
         found = [LinearPredictor((self.location,))]
         if "nominal" in designs:
             found = [LinearPredictor((self.location, Block(designs["nominal"], own))) for own in at.nominal.T]

@@ -18,8 +18,10 @@ def pilot(problem: RatingLikelihood, link: Link) -> tuple[Array, bool]:
 
     That problem is concave if the ``link`` is, and is separated if the full one is.
     """
-    ratings, share = problem.ratings, problem.frequencies / problem.frequencies.sum()
-    plain, odds = replace(ratings, link=link.code, scale=ratings.scale[:0]), problem.arrays.distribution
+    ratings = problem.ratings
+    share = problem.frequencies / problem.frequencies.sum()
+    plain = replace(ratings, link=link.code, scale=ratings.scale[:0])
+    odds = problem.arrays.distribution
     rows = ClusteredRows.independent(plain, problem.frequencies, problem.thresholds)
 
     def evaluate(x: Array) -> Evaluation:

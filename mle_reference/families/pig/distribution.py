@@ -225,5 +225,6 @@ def _first_count(reached: Callable[[Array], Array], guess: Array) -> Array:
         if not undecided.any():
             break
         enough = reached(np.maximum(middle, 0))
-        low, high = np.where(undecided & ~enough, middle, low), np.where(undecided & enough, middle, high)
+        low = np.where(undecided & ~enough, middle, low)
+        high = np.where(undecided & enough, middle, high)
     return high

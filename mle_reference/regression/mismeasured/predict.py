@@ -40,7 +40,8 @@ class NewReadings:
             self.read = (coding.readings(self.rows) == arrays.x[at]).all(axis=0)
             if self.read.any():
                 own = problem.fitted.rows.take(at)._replace(multipliers=once_if_alike(coding.multipliers(self.rows).T))
-                self.readings, self.columns = Readings(own, self.scaling), [at, *own.multipliers[:, : len(at)] + 0 * at]
+                self.readings = Readings(own, self.scaling)
+                self.columns = [at, *own.multipliers[:, : len(at)] + 0 * at]
         elif replicates.shifts and replicates.shifts.shares.any():
             # Replicates that are taken as true still lie too high by their shifts.
             self._shifted = coding.multipliers(self.rows).T, replicates.shifts.shares.T
@@ -58,8 +59,11 @@ class NewReadings:
             return given.shift, given.variance
         if not self.columns:
             return np.zeros(1), np.zeros(1)
-        scaling, truth, (multipliers, shares) = self.scaling, self.scaling.truth(params, latent), self._shifted
-        slopes, raised = scaling.slope_owners * truth.beta @ multipliers, scaling.shift_owners.T * truth.shift @ shares
+        scaling = self.scaling
+        truth = self.scaling.truth(params, latent)
+        multipliers, shares = self._shifted
+        slopes = scaling.slope_owners * truth.beta @ multipliers
+        raised = scaling.shift_owners.T * truth.shift @ shares
         return -(slopes * raised).sum(axis=0), np.zeros(1)
 
 
@@ -86,7 +90,8 @@ class MeasuredShift(Shift):
         moved, added = self.readings.moments(params, latent)
         if self.known.any():
             own = self.readings.given(params, latent).slopes * self._departures(params, latent)[:, self._fitted_rows]
-            moved, added = np.where(self.known, own.sum(axis=0), moved), np.where(self.known, 0.0, added)
+            moved = np.where(self.known, own.sum(axis=0), moved)
+            added = np.where(self.known, 0.0, added)
         return mean + moved, variance + added
 
     def doubt(self, params: Array) -> Array | float:

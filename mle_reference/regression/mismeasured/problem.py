@@ -57,14 +57,20 @@ class MismeasuredProblem(Problem):
     """
 
     def __init__(self, naive: Problem, arrays: MismeasuredArrays, names: Sequence[str]) -> None:
-        self.naive, self.arrays, self.scaling, own = naive, arrays, Scaling(arrays), naive.fixed_count
+        self.naive, self.arrays = naive, arrays
+        self.scaling = Scaling(arrays)
+        own = naive.fixed_count
         origin, self.gaussian = np.zeros(len(naive.names)), naive.gaussian
         self.truths = TruthCoordinates(self.scaling, naive.jacobian(origin)[arrays.slopes, :own] / naive.unit(origin))
-        self.fitted, self._order = self.scaling.fitted_readings(), naive.collapsed.rows if naive.levels else slice(None)
-        self.readings, depth, joint = self.fitted.take(self._order), arrays.sharing.depth, laplace_only(naive.levels)
+        self.fitted = self.scaling.fitted_readings()
+        self._order = naive.collapsed.rows if naive.levels else slice(None)
+        self.readings = self.fitted.take(self._order)
+        depth = arrays.sharing.depth
+        joint = laplace_only(naive.levels)
         blur = None if depth is not None else naive.closed_blur or blurred
         response = Mismeasured(naive.rows.response, self.readings, self.truths, blur, _FIXED_NODES, _FIXED_NODES)
-        self.holds_nodes, self.added_effects = not joint, (0, 0) if depth is None else (depth, len(arrays.columns))
+        self.holds_nodes = not joint
+        self.added_effects = (0, 0) if depth is None else (depth, len(arrays.columns))
         super().__init__(
             naive.sample, naive.collapsed, response, np.pad(naive.linear, (0, self.truths.stop - own)), True
         )
@@ -99,12 +105,11 @@ class MismeasuredProblem(Problem):
         return np.concatenate([params[..., :own], self.truths.report(x), params[..., own:]], axis=-1)
 
     def jacobian(self, x: Array) -> Array:
-        change, at, middle = (
-            np.zeros((len(x), len(x))),
-            self.arrays.naive_at,
-            slice(self.truths.start, self.truths.stop),
-        )
-        change[at[:, None], at], change[middle, middle] = self.naive.jacobian(self._naive(x)), self.truths.jacobian
+        change = np.zeros((len(x), len(x)))
+        at = self.arrays.naive_at
+        middle = slice(self.truths.start, self.truths.stop)
+        change[at[:, None], at] = self.naive.jacobian(self._naive(x))
+        change[middle, middle] = self.truths.jacobian
         return change
 
     def coordinates(self, params: Array) -> Array:
@@ -163,7 +168,8 @@ class MismeasuredProblem(Problem):
 
     @cached_property
     def calibration(self) -> Calibration:
-        x, weights = self._naive_maximum.optimum.search.x, self.arrays.sharing.weights[self._order]
+        x = self._naive_maximum.optimum.search.x
+        weights = self.arrays.sharing.weights[self._order]
         return Calibration(self.naive, x, self.truths, self.readings, weights)
 
     def starts(self) -> Iterator[Start]:
@@ -195,8 +201,11 @@ class MismeasuredProblem(Problem):
 
     def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
         """Doubt the slopes whose denominator, the true values' variance given the others, may be near zero."""
-        arrays, truth, unit = self.arrays, self.truths.truth(x), self.scaling.unit
-        precision, axes = np.linalg.inv(truth.cov), found.axes[arrays.at.true_cov] / np.outer(unit, unit)[..., None]
+        arrays = self.arrays
+        truth = self.truths.truth(x)
+        unit = self.scaling.unit
+        precision = np.linalg.inv(truth.cov)
+        axes = found.axes[arrays.at.true_cov] / np.outer(unit, unit)[..., None]
         weights = precision / np.diag(precision)
         errors = np.linalg.norm(np.einsum("aj,bj,abs->js", weights, weights, axes), axis=1)
         # The error of a variance that is all true is no weakness, so count only what the correction multiplies it by.
@@ -216,7 +225,8 @@ class MismeasuredProblem(Problem):
     # A reliability refers to the whole variance of x, so each unit has a share in the error variance too.
 
     def units(self, x: Array, nodes: int) -> Units:
-        sample, linear = self.sample, np.pad(self.linear, (0, len(x) - len(self.linear)))
+        sample = self.sample
+        linear = np.pad(self.linear, (0, len(x) - len(self.linear)))
         weights = sample.cluster_weights if self.levels else sample.weights
         units = cluster_units(self, x, nodes, linear, weights)
         if not self.scaling.odds.any():
@@ -235,11 +245,10 @@ class MismeasuredProblem(Problem):
 
     def _variance_shares(self, gamma: Array) -> Array:
         """(k, outermost clusters or else rows): what a unit of each one's weight adds to the error variances."""
-        scaling, weights = self.scaling, self.arrays.sharing.weights[self._order]
-        squares, share = (
-            ((scaling.explained + gamma[:, 1:]) @ self.readings.rows.basis[1:]) ** 2,
-            weights / weights.sum(),
-        )
+        scaling = self.scaling
+        weights = self.arrays.sharing.weights[self._order]
+        squares = ((scaling.explained + gamma[:, 1:]) @ self.readings.rows.basis[1:]) ** 2
+        share = weights / weights.sum()
         shares = scaling.odds[:, None] * (squares - (squares @ share)[:, None]) * share
         return np.add.reduceat(shares, self.rows.starts[:-1], axis=1) / self.rows.repeats
 
@@ -248,7 +257,8 @@ class MismeasuredProblem(Problem):
     @quiet
     def true_values(self, params: Array, nodes: int) -> tuple[Array, Array]:
         """(rows, k) means and variances."""
-        shared, unit = self.arrays.sharing.depth is not None, self.scaling.unit
+        shared = self.arrays.sharing.depth is not None
+        unit = self.scaling.unit
         departures, variances = (self._shared_moments if shared else self._own_moments)(params, nodes)
         return self.arrays.x + departures.T * unit, variances.T * unit**2
 
@@ -273,7 +283,8 @@ class MismeasuredProblem(Problem):
 
     def _shared_moments(self, params: Array, nodes: int) -> Array:
         conditional, depth = Conditional(self, nodes), self.added_effects[0]
-        z, clusters = [0 * level.z for level in self.levels], [level.codes for level in self.levels]
+        z = [0 * level.z for level in self.levels]
+        clusters = [level.codes for level in self.levels]
         variances = []
         for loads in root_of(Given(self.fitted, self.scaling.truth(params, {}))):
             own = np.hstack([0 * self.levels[depth].z, loads.T + 0 * self.arrays.x])
@@ -282,7 +293,8 @@ class MismeasuredProblem(Problem):
 
     def shared_departures(self, params: Array, conditional: Conditional) -> Array:
         """(k, rows): the means of the clusters' true values less their readings, in standard units."""
-        (depth, count), given = self.added_effects, Given(self.fitted, self.scaling.truth(params, {}))
+        depth, count = self.added_effects
+        given = Given(self.fitted, self.scaling.truth(params, {}))
         effects = conditional.means(params, added=True)[depth][self.arrays.sharing.owner, -count:]
         return given.true_values()[0] + (root_of(given) * effects.T).sum(axis=1)
 
@@ -299,7 +311,8 @@ class MismeasuredProblem(Problem):
 
 def _solved_score(objective: Marginal, search: Search, settings: Settings) -> Search:
     """Plain Newton steps on the score, whose last digits the nodes' own movement hides from the value."""
-    (step, distance), rows = _newton_step(search.at), objective.problem.rows
+    step, distance = _newton_step(search.at)
+    rows = objective.problem.rows
     for _ in range(min(30, settings.maxiter - search.iterations)):
         if not settings.tol < distance < 2 * _ROUGH:
             break

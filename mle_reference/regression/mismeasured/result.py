@@ -60,7 +60,9 @@ class MismeasuredFit(RegressionFit):
         DataFrame
             For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
         """
-        spec, nodes, index = self.spec, self.details.get("nodes", 11), self.spec.data.index
+        spec = self.spec
+        nodes = self.details.get("nodes", 11)
+        index = self.spec.data.index
         problem = spec.problem()
         mean, variance = problem.true_values(self.estimate.values, nodes)
         if flag("propagate", propagate):
@@ -99,7 +101,8 @@ class MismeasuredFit(RegressionFit):
 
     def _of_naive_model(self, found: Estimate | None = None) -> Fit:
         """A fit of the family's own class. By default it holds these estimates, for what needs no more than them."""
-        model, at, ours = copy.copy(self.model), self.spec.arrays.naive_at, self.estimate
+        model = copy.copy(self.model)
+        at, ours = self.spec.arrays.naive_at, self.estimate
         model.spec = self.spec.naive
         if found is None:
             matrix, root, directions = ours.covariance.matrix, ours.covariance.root, ours.covariance.open
@@ -129,7 +132,8 @@ class MismeasuredFit(RegressionFit):
         return list(dict([*facts, self._errors_fact()]).items())
 
     def _sections(self) -> list[Section]:
-        spec, arrays, at, table = self.spec, self.spec.arrays, self.spec.arrays.at, self._shown()
+        spec, arrays, at = self.spec, self.spec.arrays, self.spec.arrays.at
+        table = self._shown()
         untested = table.drop(columns=["z", "t", "df", "p"], errors="ignore")
         coefficients = table.iloc[arrays.coefficients]
         coefficients = coefficients.assign(naive=spec.naive_estimate(self.options["cov"]).values[arrays.coefficients])

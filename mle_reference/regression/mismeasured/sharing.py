@@ -39,7 +39,8 @@ def sharing_of(naive: RegressionSpec, columns: tuple[str, ...]) -> Sharing:
             f"The mismeasured covariates must belong to one level, but there is one reading of {each}. State the error "
             "for those of one level, and take the others as exact."
         )
-    depth, inner = depths[columns[0]], levels[-1].weights if levels else None
+    depth = depths[columns[0]]
+    inner = levels[-1].weights if levels else None
     copies = 1.0 if inner is None else inner[levels[-1].codes]
     weights = sample.weights * copies * (sample.cluster_weights[levels[0].codes] if levels else 1.0)
     if depth is None:
@@ -103,10 +104,8 @@ def _between_clusters(values: Array, codes: Array) -> float:
     count, means = len(sizes), np.bincount(codes, values) / sizes
     if not 1 < count < n:
         return 0.0
-    between, within = (
-        sizes @ (means - values.mean()) ** 2 / (count - 1),
-        np.sum((values - means[codes]) ** 2) / (n - count),
-    )
+    between = sizes @ (means - values.mean()) ** 2 / (count - 1)
+    within = np.sum((values - means[codes]) ** 2) / (n - count)
     if not special.fdtrc(count - 1, n - count, between / within) < _PLAINLY:
         return 0.0
     return float((between - within) / (between + ((n - sizes @ sizes / n) / (count - 1) - 1) * within))
@@ -114,7 +113,9 @@ def _between_clusters(values: Array, codes: Array) -> float:
 
 def _related_within(name: str, residuals: Array, naive: RegressionSpec, sharing: Sharing) -> Iterator[Note]:
     """A cluster's true value, like its random effects, must be unrelated to the covariates that vary within it."""
-    design, sizes, own = naive.location.design, np.bincount(sharing.owner), residuals[members(sharing.owner)]
+    design = naive.location.design
+    sizes = np.bincount(sharing.owner)
+    own = residuals[members(sharing.owner)]
     for term, uses, column in zip(design.names, design.uses, design.matrix.T, strict=True):
         means = np.bincount(sharing.owner, column) / sizes
         if name in uses or is_constant(column, sharing.owner) or np.ptp(means) <= 1e-9 * np.ptp(column):

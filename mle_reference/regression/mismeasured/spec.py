@@ -58,7 +58,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     @quiet
     def __init__(self, naive_class: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> None:
-        table, stated = as_frame(data), statement.checked({name: keywords.pop(name, None) for name in KEYWORDS})
+        table = as_frame(data)
+        stated = statement.checked({name: keywords.pop(name, None) for name in KEYWORDS})
         columns = [*table.columns, *stated.get("replicates", {})]
         mismeasured = [name for way in KEYWORDS if way != "replicate_shift" for name in stated.get(way, ())]
         parsed = limits.parsed_formula(formula, columns, mismeasured)
@@ -71,7 +72,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         measured = Measured(stated, parsed.response_columns[0], parsed.terms, used)
         with_means, notes = measured.with_means(table)
         self._wrap(naive_class(formula, with_means, **keywords), measured, table)
-        sharing, kept = sharing_of(self.naive, measured.columns), self.selection.kept
+        sharing = sharing_of(self.naive, measured.columns)
+        kept = self.selection.kept
         own = one_row_each(self.data, measured, sharing) if sharing.name else self.data
         means, doubts_of_readings = measured.read_rows(own, np.bincount(sharing.owner, sharing.weights))
         means = {name: mean[sharing.owner] for name, mean in means.items()}
@@ -84,9 +86,11 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         """Take over the naive model's rows, weights, groupings and design of sampling, and add the readings."""
         vars(self).update({name: value for name, value in vars(naive).items() if not name.startswith("_")})
         self._naive, self.measured = naive, measured
-        self.family, self.title, self.typical = naive.family, naive.title, dict(naive.typical)
+        self.family, self.title = naive.family, naive.title
+        self.typical = dict(naive.typical)
         self.ratio_name, self.ratio_sign, self.identity_link = naive.ratio_name, naive.ratio_sign, False
-        self.averaging, self.options = {**naive.averaging, "x": "true"}, {**naive.options, **measured.stated}
+        self.averaging = {**naive.averaging, "x": "true"}
+        self.options = {**naive.options, **measured.stated}
         self.responses = (*naive.responses, *measured.readings, *measured.validation.values())
         if set(measured.own_columns) == set(measured.columns):  # the naive model has all the columns as they are
             return
@@ -104,7 +108,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def _describe(self, sharing: Sharing, notes: list[Note]) -> None:
         naive, measured, coefficients = self.naive, self.measured, self.location.at
-        self.designs, self.coding = naive.designs, Coding(measured, naive, sharing)
+        self.designs = naive.designs
+        self.coding = Coding(measured, naive, sharing)
         effects = sum(len(level.names) + len(level.pairs) for level in naive.levels)
         fixed = len(naive.parameters) - effects
         parameters = list(naive.parameters[:fixed])
@@ -236,7 +241,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         added = (arrays.multipliers * (true[owner] - arrays.x)[:, arrays.owners]) @ params[arrays.slopes]
         responses = self.naive.drawn(params[arrays.naive_at], shift + added, rng)
         sd = np.sqrt(Given(self._problem.fitted.take(each), truth).read_errors).T * scaling.unit
-        readings, variances = pd.DataFrame(index=range(len(each))), truth.error_var * scaling.unit**2
+        readings = pd.DataFrame(index=range(len(each)))
+        variances = truth.error_var * scaling.unit**2
         means = true + sd * rng.standard_normal(true.shape)
         measured.write(readings, means.T, variances[scaling.replicated], params[arrays.at.shift], rng)
         for name, column in measured.validation.items():
@@ -290,8 +296,10 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def reliability(self, params: Array) -> tuple[Array, Array]:
         """The mean error variance of each covariate as it is used, and the true values' share of its variance."""
-        scaling, truth = self._problem.scaling, self._problem.scaling.truth(params, {})
-        weights, true = self.arrays.sharing.weights, scaling.true_var(truth.gamma, truth.cov)
+        scaling = self._problem.scaling
+        truth = self._problem.scaling.truth(params, {})
+        weights = self.arrays.sharing.weights
+        true = scaling.true_var(truth.gamma, truth.cov)
         error = (Given(self._problem.fitted, truth).read_errors * weights).sum(axis=1) / weights.sum()
         return error * scaling.unit**2, true / (true + error)
 

@@ -16,7 +16,9 @@ class Calibration:
     def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings, weights: Array) -> None:
         """x is the naive problem's maximum, and ``weights`` are what its rows count in the population."""
         self.naive, self.x, self.truths, scaling, rows = naive, x, truths, truths.scaling, readings.rows
-        k, self.share, arrays = len(scaling.unit), weights / weights.sum(), scaling.arrays
+        k = len(scaling.unit)
+        self.share = weights / weights.sum()
+        arrays = scaling.arrays
         self.whole = 1 + np.sum(scaling.explained**2, axis=1)  # the readings' variance
         self.error_var = scaling.known + (1 - arrays.reliability) * self.whole
         for j in scaling.checked:
@@ -51,7 +53,8 @@ class Calibration:
         return slopes, float(np.sum(slopes * (errors @ self.slopes) * self.share))
 
     def start(self) -> Array:
-        (slopes, variance), factors, arrays = self.corrected(), self.naive.factors, self.truths.scaling.arrays
+        slopes, variance = self.corrected()
+        factors, arrays = self.naive.factors, self.truths.scaling.arrays
         if np.isinf(variance):
             raise self.contradiction(f"leaves the true values of {listing(arrays.columns)} no variance")
         factor = factors.factor(self.x)

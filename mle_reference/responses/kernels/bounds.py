@@ -22,7 +22,10 @@ def _sequential(link: int, low: int, high: int, b: Array, moved: Array, bends: A
     for j in range(low + (high < len(b))):
         stop, go_on = log_tails(link, b[j])
         tail = go_on if j < low else stop
-        value, moved[0, j], moved[1, j], moved[2, j] = value + tail[0], tail[1], tail[2], tail[3]
+        value = value + tail[0]
+        moved[0, j] = tail[1]
+        moved[1, j] = tail[2]
+        moved[2, j] = tail[3]
         if len(bends):
             bends[j, j] = tail[2]
     return value
@@ -71,7 +74,8 @@ def _cauchy_between(b: Array, moved: Array, bends: Array) -> float:
         angle = math.atan2(upper - lower, 1 + upper * lower)
     if not angle > 0:
         return -math.inf
-    moved[0, 0], moved[0, 1] = 1 / ((1 + upper * upper) * angle), -1 / ((1 + lower * lower) * angle)
+    moved[0, 0] = 1 / ((1 + upper * upper) * angle)
+    moved[0, 1] = -1 / ((1 + lower * lower) * angle)
     both = moved[0, 0] + moved[0, 1]
     for j in range(2):  # f′/f is −2b/(1 + b²), and its derivative follows
         moved[2, j] = (-2 * b[j] / (1 + b[j] * b[j]) if moved[0, j] else 0.0) - both
@@ -102,13 +106,18 @@ def at_nodes(
     Each row has its lowest and highest ``categories``, its ``bounds`` at a shift of 0, and 1 / scale as ``sharpness``.
     """
     count, curvature = bounds.shape[1], seconds.shape[1] > 0
-    scaled, size = firsts.shape[1] > count + 1, count if curvature else 0
-    b, moved, bends, chance = np.empty(count), np.empty((3, count)), np.empty((size, size)), np.empty(count + 1)
+    scaled = firsts.shape[1] > count + 1
+    size = count if curvature else 0
+    b = np.empty(count)
+    moved = np.empty((3, count))
+    bends = np.empty((size, size))
+    chance = np.empty(count + 1)
     for i in range(len(shift)):
         low, high, s = categories[i, 0], categories[i, 1], sharpness[i]
         for q in range(shift.shape[1]):
             for j in range(count):
-                b[j], moved[0, j], moved[1, j], moved[2, j] = bounds[i, j] - s * shift[i, q], 0.0, 0.0, 0.0
+                b[j] = bounds[i, j] - s * shift[i, q]
+                moved[0, j], moved[1, j], moved[2, j] = 0.0, 0.0, 0.0
                 for k in range(j + 1 if curvature else 0):
                     bends[j, k] = 0.0
             if kind == SEQUENTIAL:
@@ -118,7 +127,8 @@ def at_nodes(
                 value += _log_total(0, count, -1.0, b, moved, bends, chance)
             else:
                 value = _cauchy_between(b, moved, bends)
-            live, by_scale, twice, pair = s if value > -math.inf else 0.0, 0.0, 0.0, 0
+            live = s if value > -math.inf else 0.0
+            by_scale, twice, pair = 0.0, 0.0, 0
             for j in range(count):
                 b[j] = b[j] if live and abs(b[j]) < math.inf else 0.0  # an open end only ever multiplies zeros
                 by_scale -= b[j] * moved[0, j]
@@ -129,7 +139,8 @@ def at_nodes(
                 if scaled and curvature:
                     for k in range(count):
                         crossed += b[k] * (bends[j, k] if k < j else bends[k, j])
-                    seconds[i, count * (count + 1) // 2 + j, q], twice = -live * crossed, twice + b[j] * crossed
+                    seconds[i, count * (count + 1) // 2 + j, q] = -live * crossed
+                    twice = twice + b[j] * crossed
             firsts[i, 0, q] = value
             if scaled:
                 firsts[i, 1 + count, q] = by_scale

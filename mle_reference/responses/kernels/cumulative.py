@@ -28,8 +28,10 @@ def _logit(upper: Vector, lower: Vector, gap: Vector) -> Cell:
     small_u = exponential(-abs(upper))[0] if anywhere(upper < math.inf) else filled(0.0)
     small_l = exponential(-abs(lower))[0] if anywhere(lower > -math.inf) else filled(0.0)
     large_u, large_l = 1 / (1 + small_u), 1 / (1 + small_l)
-    above, below = where(upper > 0, small_u * large_u, large_u), where(lower < 0, small_l * large_l, large_l)
-    factor, rest = gap * large_u * large_l, where(upper < 0, upper, 0.0) - where(lower > 0, lower, 0.0)
+    above = where(upper > 0, small_u * large_u, large_u)
+    below = where(lower < 0, small_l * large_l, large_l)
+    factor = gap * large_u * large_l
+    rest = where(upper < 0, upper, 0.0) - where(lower > 0, lower, 0.0)
     odds, f_u, f_l = 1 / gap - 1, small_u * large_u * large_u, small_l * large_l * large_l
     return factor, rest, above + odds, -below - odds, -f_u, -f_l, f_u * (1 - 2 * above), f_l * (2 * below - 1)
 
@@ -37,7 +39,8 @@ def _logit(upper: Vector, lower: Vector, gap: Vector) -> Cell:
 @_inline
 def _probit(upper: Vector, lower: Vector) -> Cell:
     """For a cell whose middle is at or below zero. Each tail is the density times Mills' ratio."""
-    log_density, lower = -0.5 * upper * upper - _LOG_ROOT_2PI, where(lower < -1e100, -1e100, lower)
+    log_density = -0.5 * upper * upper - _LOG_ROOT_2PI
+    lower = where(lower < -1e100, -1e100, lower)
     density, near = exponential(log_density)[0], mills(abs(upper))
     ratio = far = filled(0.0)
     if anywhere(lower > -1e100):
@@ -65,7 +68,8 @@ def _cloglog(upper: Vector, lower: Vector, gap: Vector) -> Cell:
     a, whole = share / gap, where(wide, 0.0, share + width)
     b = hazard + a * (1 - gap)
     da, db = a * (1 - whole), b * (1 - share)
-    da2, db2 = da * (1 - whole) - a * whole * (1 - share), db * (1 - share) - where(wide, 0.0, b * share * (1 - whole))
+    da2 = da * (1 - whole) - a * whole * (1 - share)
+    db2 = db * (1 - share) - where(wide, 0.0, b * share * (1 - whole))
     return factor, where(narrow, upper, 0.0) - hazard, a, -b, da, -db, da2, -db2
 
 
@@ -82,7 +86,9 @@ def for_link(link: int, scaled: bool) -> Callable[..., None]:
         """
         shifts, table, held = vectors(shift), vectors(higher), vectors(room)
         for i in range(len(shifts)):
-            first, second, last = vectors(firsts)[i], vectors(seconds)[i], len(shifts[i]) - 1
+            first = vectors(firsts)[i]
+            second = vectors(seconds)[i]
+            last = len(shifts[i]) - 1
             for step in range(0, last + WIDTH, WIDTH):
                 q = step if step < last else last  # the last vectors may overlap those before them
                 if start == ACROSS:
@@ -90,7 +96,10 @@ def for_link(link: int, scaled: bool) -> Callable[..., None]:
                     u, d, gap, s = rows[0, q], rows[1, q], rows[2, q], rows[3, q]
                 else:
                     row, j = scalars(bounds), start + i
-                    u, d, gap, s = filled(row[0, j]), filled(row[1, j]), filled(row[2, j]), filled(row[3, j])
+                    u = filled(row[0, j])
+                    d = filled(row[1, j])
+                    gap = filled(row[2, j])
+                    s = filled(row[3, j])
                 s = s if scaled else filled(1.0)
                 upper, lower = u - s * shifts[i, q], d - s * shifts[i, q]
 
@@ -109,7 +118,9 @@ def for_link(link: int, scaled: bool) -> Callable[..., None]:
                     du, dl = where(live, du, 0.0), where(live, dl, 0.0)
                     du2, dl2 = where(live, du2, 0.0), where(live, dl2, 0.0)
 
-                held[0, q], held[1, q], first[1, q], first[2, q] = factor, rest, s * du, s * dl
+                held[0, q], held[1, q] = factor, rest
+                first[1, q] = s * du
+                first[2, q] = s * dl
                 if scaled:  # an open end only ever multiplies zeros
                     upper, lower = where(upper < math.inf, upper, 0.0), where(lower > -math.inf, lower, 0.0)
                     first[3, q] = -upper * du - lower * dl

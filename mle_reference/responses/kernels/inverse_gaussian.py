@@ -85,7 +85,8 @@ def _debye(order: float, e: float) -> tuple[float, float, float]:
     """The logarithm of Σ (−1)^k U_k(νe) / ν^k, and its two derivatives in e."""
     t2 = (order * e) ** 2
     series = 1 + e * (_DEBYE[1, 0] + _DEBYE[1, 1] * t2)
-    first, second = _DEBYE[1, 0] + 3 * _DEBYE[1, 1] * t2, 6 * _DEBYE[1, 1] * order * order * e
+    first = _DEBYE[1, 0] + 3 * _DEBYE[1, 1] * t2
+    second = 6 * _DEBYE[1, 1] * order * order * e
     power = 1.0  # e^(k − 2)
     for k in range(2, _ORDERS):
         plain = once = twice = 0.0
@@ -114,10 +115,14 @@ def _large_total(s: float, mean: float, tau: float) -> Jet:
     gap = d * (v + 1) / (2 * v)  # ν − vM
     # The saddle-point terms come first in each line; −½ log ρ and the series in e = τ/ρ correct them.
     l_a, l_t = tau * mean / rho2, (order * order * tau + mean) / rho2
-    l_aa, l_at, l_tt = l_a * (1 - 2 * l_a), mean / rho2 - 2 * l_a * l_t, order * order / rho2 - 2 * l_t * l_t
+    l_aa = l_a * (1 - 2 * l_a)
+    l_at = mean / rho2 - 2 * l_a * l_t
+    l_tt = order * order / rho2 - 2 * l_t * l_t
     e = tau / rho
     e_a, e_t = -e * l_a, (1 + tau * mean) / (rho * rho2)
-    e_aa, e_at, e_tt = e * (l_a * l_a - l_aa), -e_t * l_a - e * l_at, mean / (rho * rho2) - 3 * e_t * l_t
+    e_aa = e * (l_a * l_a - l_aa)
+    e_at = -e_t * l_a - e * l_at
+    e_tt = mean / (rho * rho2) - 3 * e_t * l_t
     series, first, second = _debye(order, e)
     constant = order * math.log1p(-0.5 / s) + 0.5 - stirling_rest(s)
     pull = d * d / (2 * v)
@@ -153,7 +158,10 @@ def lower_tails(counts: Array, means: Array, taus: Array) -> Array:
         for y in range(2, int(counts[i]) + 2):
             whole += term
             if whole > 1e100:
-                before, term, scale, whole = before / whole, term / whole, scale + math.log(whole), 1.0
+                before = before / whole
+                term = term / whole
+                scale = scale + math.log(whole)
+                whole = 1.0
             before, term = term, (near * (y - 1.5) * (y - 1) * term + far * before) * (1 / (y * (y - 1.0)))
         logs[i] = min(scale + math.log(whole), 0.0)
     return logs
@@ -204,7 +212,9 @@ def row_terms(counts: Array, means: Array, log_means: Array, taus: Array, by_row
             by_count[1, j, i] = gap + share * d_a
             by_count[2, j, i] = share * (share * d_aa - (s - d_a) * (1 - share))
         by_row[0, i], by_row[1, i], by_row[2, i] = value, d_t, d_tt
-        by_row[3, i], by_row[4, i], by_row[5, i] = d_at, d_aa + (s - d_a), s - d_a
+        by_row[3, i] = d_at
+        by_row[4, i] = d_aa + (s - d_a)
+        by_row[5, i] = s - d_a
 
 
 @kernel()
@@ -219,7 +229,8 @@ def at_nodes(counts: Array, table: Array, start: int, shift: Array, firsts: Arra
             value += y * below
             if not math.isfinite(value + d_tt):
                 value, d_a, d_t, d_aa, d_at, d_tt = -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-            firsts[i, 0, q], firsts[i, 1, q], firsts[i, 2, q] = value, d_a, d_t * slope
+            firsts[i, 0, q], firsts[i, 1, q] = value, d_a
+            firsts[i, 2, q] = d_t * slope
             if seconds.shape[1]:
                 seconds[i, 0, q], seconds[i, 1, q] = d_aa, d_at * slope
                 seconds[i, 2, q] = d_tt * slope * slope + d_t * bend
@@ -232,7 +243,9 @@ def along(counts: Array, table: Array, shift: Array, logs: Array, out: Array) ->
     ℓ_aa = μ²/r² + E(q(1 + 2y) − 1) − E², with r² = 1 + 2τμ and q = τμ/r².
     """
     for i, y in enumerate(counts):
-        mean, tau, slope = math.exp(table[0, i] + shift[i]), table[1, i], table[2, i]
+        mean = math.exp(table[0, i] + shift[i])
+        tau = table[1, i]
+        slope = table[2, i]
         logs[i], d_a, d_t, d_aa, d_at, _ = total(y, mean, tau)
         r2, rate = 1 + 2 * tau * mean, y - d_a
         p = mean / r2

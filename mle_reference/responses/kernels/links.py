@@ -45,11 +45,13 @@ def _log_cdf(link: int, x: float) -> Tail:
     elif link == CAUCHIT:
         tail, flat = math.atan2(1.0, abs(x)) / math.pi, 1 / (1 + x * x)
         value = math.log1p(-tail) if x > 0 else math.log(tail)
-        ratio, bend = flat / (math.pi * (1 - tail if x > 0 else tail)), 2 * flat * (1 - 2 * flat)
+        ratio = flat / (math.pi * (1 - tail if x > 0 else tail))
+        bend = 2 * flat * (1 - 2 * flat)
         gap = -2 * x * flat - ratio
     elif x < _SERIES_BELOW:
         t = 1 / (x * x)
-        gap, bend = (1 + t * (-2 + t * (10 + t * (-74 + t * 706)))) / x, -1.0
+        gap = (1 + t * (-2 + t * (10 + t * (-74 + t * 706)))) / x
+        bend = -1.0
         ratio = -x - gap
         value = -0.5 * x * x - _LOG_ROOT_2PI - math.log(ratio)
     else:

@@ -30,7 +30,8 @@ def at_nodes(
             value, d_a, d_t, d_aa, d_at, d_tt = from_peak(y, table[0, j] + shift[i, q], tau, top)
             if not math.isfinite(value + d_tt):
                 value, d_a, d_t, d_aa, d_at, d_tt = -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-            firsts[i, 0, q], firsts[i, 1, q], firsts[i, 2, q] = value, d_a, d_t * slope
+            firsts[i, 0, q], firsts[i, 1, q] = value, d_a
+            firsts[i, 2, q] = d_t * slope
             if seconds.shape[1]:
                 seconds[i, 0, q], seconds[i, 1, q] = d_aa, d_at * slope
                 seconds[i, 2, q] = d_tt * slope * slope + d_t * bend
@@ -58,7 +59,8 @@ def _peak(y: float, tau: float) -> tuple[float, float, float, float, float]:
     if not y:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     shrink, log_top = 1 / (1 + y * tau), math.log1p(y * tau)
-    (top, top_1, top_2), (base, base_1, base_2) = stirling_error(tau * shrink), stirling_error(tau)
+    top, top_1, top_2 = stirling_error(tau * shrink)
+    base, base_1, base_2 = stirling_error(tau)
     return (
         top - base - stirling_rest(y) - log_top / 2,
         top_1 * shrink**2 - base_1 - y * shrink / 2,
@@ -74,7 +76,9 @@ def from_peak(y: float, eta: float, tau: float, top: tuple[float, float, float, 
     peak, peak_t, peak_tt, log_y, log_top = top
     mean = math.exp(eta)
     shrink = 1 / (1 + tau * mean)
-    g, share, log_gain = (y - mean) * shrink, mean * shrink, log_top - math.log1p(tau * mean)
+    g = (y - mean) * shrink
+    share = mean * shrink
+    log_gain = log_top - math.log1p(tau * mean)
     gain = (1 + tau * y) * shrink
     h, h_slope = _curve(tau * g, gain, log_gain)
     poisson = g * g / y * _curve(-g / y, gain * mean / y, eta + log_gain - log_y)[0] if y else -g
@@ -105,7 +109,9 @@ def stirling_error(u: float) -> tuple[float, float, float]:
     while top < _SERIES_FROM:
         top += 1
         inverse = 1 / top
-        product, harmonic, squares = product * top, harmonic + inverse, squares + inverse * inverse
+        product = product * top
+        harmonic = harmonic + inverse
+        squares = squares + inverse * inverse
     w, log_ratio = 1 / top, math.log(top * u)
     value, first, second = _stirling_series(w)
     steps = round(top - x)

@@ -55,7 +55,8 @@ def _mode(counts: Array, means: Array, own: Array, s: float, peaks: Array) -> tu
     for _ in range(200):
         w = s * u
         (c, c_w, _), v = _bowl(w, gamma), math.exp(w)
-        slope, curvature = -u * (2 * c + w * c_w) - (0.0 if gamma else s / 2), v if gamma else math.cosh(w)
+        slope = -u * (2 * c + w * c_w) - (0.0 if gamma else s / 2)
+        curvature = v if gamma else math.cosh(w)
         for j in range(len(counts)):
             if means[j] > 0:
                 _, d_a, _, d_aa, _, _ = _count(counts[j], means[j] * v, own[j], peaks, j)
@@ -84,7 +85,8 @@ def integrate_rows(
     tilt = 0.0 if gamma else 0.5
     score, centre, bends = np.zeros(last + 1), np.zeros(last + 1), np.zeros((3, width))
     for i in range(len(counts)):
-        s, peaks = roots[i], peaks_of(counts[i], own) if gamma else np.empty((0, 5))
+        s = roots[i]
+        peaks = peaks_of(counts[i], own) if gamma else np.empty((0, 5))
         mode, curvature = _mode(counts[i], means[i], own, s, peaks)
         # The first term resolves the walls of cosh w, and the second a normal peak.
         step = 1 / math.sqrt(8 * s * s + 1.6 * curvature)
@@ -154,11 +156,14 @@ def factor_given_counts(
     out, most = np.full((len(counts), 2), np.nan), 3 * _MOST_NODES
     weights = np.empty(2 * most + 1)
     for i in range(len(counts)):
-        s, peaks = roots[i], peaks_of(counts[i], own) if gamma else np.empty((0, 5))
+        s = roots[i]
+        peaks = peaks_of(counts[i], own) if gamma else np.empty((0, 5))
         if not math.isfinite(s + means[i].sum()):
             continue
         mode, curvature = _mode(counts[i], means[i], own, s, peaks)
-        step, peak, ends = 1 / math.sqrt(72 * s * s + 14.4 * curvature), 0.0, [most, most]
+        step = 1 / math.sqrt(72 * s * s + 14.4 * curvature)
+        peak = 0.0
+        ends = [most, most]
         for side in (1, -1):
             for node in range(0 if side > 0 else 1, most):
                 u = mode + side * node * step

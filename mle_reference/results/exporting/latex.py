@@ -82,5 +82,6 @@ def _source(letter: str) -> str | None:
     parts = [None] if plain == letter else [_source(sign) for sign in plain]
     if None in parts:
         return None
-    source, shape = "".join(map(str, parts)), unicodedata.decomposition(letter).partition(" ")[0]
+    source = "".join(map(str, parts))
+    shape = unicodedata.decomposition(letter).partition(" ")[0]
     return rf"\text{shape[1:-1]}script{{{source}}}" if shape in ("<super>", "<sub>") else source

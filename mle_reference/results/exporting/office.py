@@ -38,7 +38,9 @@ def word(sheet: Sheet) -> bytes:
     document, header = docx.Document(), _header_rows(sheet)
     document.core_properties.author = document.core_properties.comments = ""
     normal = document.styles["Normal"]
-    normal.font.name, normal.font.size, normal.paragraph_format.space_after = "Times New Roman", Pt(10), Pt(2)
+    normal.font.name = "Times New Roman"
+    normal.font.size = Pt(10)
+    normal.paragraph_format.space_after = Pt(2)
     body = [[c.text if c.number is None else re.sub("^-", "−", c.text) for c in row] for row in sheet.rows[1:]]
     least, wanted = _column_points(list(zip(header[-1], *body, strict=True)), sheet.numeric)
     page: Any = document.sections[0]

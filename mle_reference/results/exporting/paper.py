@@ -73,7 +73,8 @@ def paper_sheet(given: Any, digits: int | None, labels: Mapping[str, str] | None
         for note, names in owners.items()
     ]
     rules = tuple([i for i, row in enumerate(order, 1) if row.part == _SAMPLE][:1])
-    header, numeric = [Cell(": ".join(head)) for head in heads], [j > 0 for j in range(len(heads))]
+    header = [Cell(": ".join(head)) for head in heads]
+    numeric = [j > 0 for j in range(len(heads))]
     return Sheet([header, *body], numeric, heads, tuple(dict.fromkeys(map(str, notes))), rules)
 
 
@@ -144,7 +145,8 @@ def _of_result(result: Any, spec: Spec, digits: int | None, words: Mapping[str, 
 def _sample(result: Any, spec: Spec, words: Mapping[str, str]) -> dict[str, float]:
     counts = {level.name: units_of(spec, [level]) for level in spec.levels}
     if spec.unit_columns and spec.unit_columns[-1] not in {spec.nesting_of(name)[-1] for name in counts}:
-        codes, repeats = groups_of(spec.data, spec.unit_columns).codes, spec.weight_columns[1]
+        codes = groups_of(spec.data, spec.unit_columns).codes
+        repeats = spec.weight_columns[1]
         weights = 1 if repeats is None else spec.data[repeats].to_numpy(float)
         counts = {spec.unit_columns[-1]: float(np.sum(weights / np.bincount(codes)[codes]).round()), **counts}
     clusters = {f"Clusters: {worded(name, spec.source.columns, words)}": count for name, count in counts.items()}

@@ -18,7 +18,8 @@ def markdown(sheet: Sheet) -> str:
         # An underscore inside a word is no emphasis, and terms such as age_25_29 are easier to read without slashes.
         return re.sub(r"[\\`*\[\]<>|$&~^@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
 
-    rows, numeric = escaped(sheet, escape, "-", "\u2003", "**%s**"), sheet.numeric
+    rows = escaped(sheet, escape, "-", "\u2003", "**%s**")
+    numeric = sheet.numeric
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rule = ["-" * (w - 1) + ":" if right else ":" + "-" * (w - 1) for w, right in zip(widths, numeric, strict=True)]
     lines = (

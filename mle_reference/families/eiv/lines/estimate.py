@@ -48,7 +48,9 @@ def estimate(
     start: Callable[[Array], Array] | None,
 ) -> Estimate:
     """``options`` are those of `ErrorsInVariables.fit`. ``start`` completes the user's start from a default."""
-    cov, limits, n = options["cov"], (options["tol"], options["maxiter"]), len(arrays.y)
+    cov = options["cov"]
+    limits = (options["tol"], options["maxiter"])
+    n = len(arrays.y)
     solution = (_weighted if arrays.kind == "proportional" else _maximum)(arrays, start, *limits)
     params, notes = solution.params, list(solution.notes)
     inverse = generalised_inverse(solution.information)[0]
@@ -68,7 +70,8 @@ def estimate(
         known = _weighted_changes(arrays, params, *steps(), limits[0]) if arrays.kind == "proportional" else None
         spread, remarks = jackknife(params, without, steps, index, known)
         notes += remarks
-    points, details = Points(arrays, params), {"iterations": solution.iterations}
+    points = Points(arrays, params)
+    details = {"iterations": solution.iterations}
     if solution.converged:
         notes += _weakness(arrays, params, solution.change @ inverse @ solution.change.T)
         notes += _scatter_notes(points, cov) if arrays.kind == "york" else []
@@ -185,7 +188,8 @@ def _refit(arrays: LineArrays, params: Array, tol: float, maxiter: int) -> Array
 
 def _scatter_notes(points: Points, cov: str) -> list[Note]:
     total, freedom = chi_square(points)
-    above, mswd = special.chdtrc(freedom, total), f"The MSWD is {total / freedom:.3g}"
+    above = special.chdtrc(freedom, total)
+    mswd = f"The MSWD is {total / freedom:.3g}"
     if 1 - above < _EXCESSIVE:
         return [
             Note(

@@ -20,7 +20,10 @@ def small_sample(arrays: LineArrays, found: Estimate) -> Inference:
     """See `Spec.inference`."""
     if not found.converged or not np.isfinite(found.covariance.root).all():
         return found.wald_inference()
-    points, axes, cov, count = Points(arrays, found.values), found.axes, found.options["cov"], arrays.coefficients
+    points = Points(arrays, found.values)
+    axes = found.axes
+    cov = found.options["cov"]
+    count = arrays.coefficients
     freedom: Freedom | None = None if found.df_inference is None else FixedFreedom(found.df_inference)
     variances: dict[int, Callable[[float], Array]] = {}
     if arrays.kind == "proportional":

@@ -36,7 +36,8 @@ class York:
         self.arrays = arrays
         typical = np.append(1, (arrays.y.std() or 1.0) / arrays.x.std(axis=0).clip(1e-150)) ** 2
         self.frame = Frame.of(arrays, np.sqrt(arrays.errors.diagonal(0, 1, 2) @ typical))
-        self.change, self.to_slopes = self.frame.axes, self.frame.axes[arrays.slopes]
+        self.change = self.frame.axes
+        self.to_slopes = self.frame.axes[arrays.slopes]
 
     def report(self, x: Array) -> Array:
         return self.frame.origin + self.frame.axes @ x

@@ -17,7 +17,8 @@ class Restricted:
     """Q as a function of the further variance."""
 
     def __init__(self, arrays: LineArrays) -> None:
-        self.likelihood, self.left = Scattered(arrays), len(arrays.y) - arrays.coefficients
+        self.likelihood = Scattered(arrays)
+        self.left = len(arrays.y) - arrays.coefficients
 
     def ends(self, level: float) -> Array:
         """The variance's interval. However small Q is at 0, the upper end lies where it has fallen further."""
@@ -35,8 +36,10 @@ class Restricted:
 
     def _fitted(self, variance: float) -> tuple[float, Array]:
         """Q, and the coefficients' information in the frame's coordinates."""
-        frame, weights = self.likelihood.frame, 1 / (self.likelihood.stated + variance)
-        information, pull = frame.columns.T * weights @ frame.columns, weights * frame.misfit @ frame.columns
+        frame = self.likelihood.frame
+        weights = 1 / (self.likelihood.stated + variance)
+        information = frame.columns.T * weights @ frame.columns
+        pull = weights * frame.misfit @ frame.columns
         misfit = frame.misfit - frame.columns @ np.linalg.solve(information, pull)
         return weights @ misfit**2, information
 

@@ -36,7 +36,8 @@ class LineSpec(LinearSpec):
     variant = "lines"
 
     def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[Note]) -> None:
-        measured, label, count = self.measured, self.response.label, len(coefficients)
+        measured, label = self.measured, self.response.label
+        count = len(coefficients)
         kind = self._kind()
         if len(rows) <= count + (kind == "scattered") or not count:
             raise InputError(
@@ -75,7 +76,8 @@ class LineSpec(LinearSpec):
     @cached_property
     def true_design(self) -> Array:
         """The design at the true values that simulations hold fixed: the adjusted points of the model's own fit."""
-        found, design = self.estimate(ddof=0, cov="normal", tol=1e-6, maxiter=200), self.design.matrix.copy()
+        found = self.estimate(ddof=0, cov="normal", tol=1e-6, maxiter=200)
+        design = self.design.matrix.copy()
         design[:, self.slopes_at] = self.structure(found.values).adjusted[:, 1:]
         return design
 
@@ -105,7 +107,8 @@ class LineSpec(LinearSpec):
     def predictor(self, new: pd.DataFrame, x: str | None = None, ddof: int | None = None, **others: Any) -> Quantity:
         """The line. With no population to shrink towards, a reading is the best guess at its own true value."""
         refuse_keywords(others)
-        arrays, true = self.arrays, self.measured.is_true(x, new is self.data)
+        arrays = self.arrays
+        true = self.measured.is_true(x, new is self.data)
         matrix, offset = self.design.new(new)
 
         @cache

@@ -58,8 +58,12 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
 
     A row has NaN where `solve`'s plain repetition would not settle in a few rounds.
     """
-    (j,), ratio, points = arrays.slopes, arrays.errors[0, 1, 1], Points(arrays, params)
-    levels, slope, x = levels_of(arrays, *points.adjusted.T), params[j], arrays.x[:, 0]
+    (j,) = arrays.slopes
+    ratio = arrays.errors[0, 1, 1]
+    points = Points(arrays, params)
+    levels = levels_of(arrays, *points.adjusted.T)
+    slope = params[j]
+    x = arrays.x[:, 0]
     # The sums are of the misfit and of x, on columns that the present weights make orthonormal.
     exact = np.delete(arrays.design, j, axis=1)
     inverse = np.linalg.inv(triangular_factor(np.column_stack([exact, x]) / levels[:, None]))
@@ -74,10 +78,12 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
         (xx, vx), (_, vv) = np.moveaxis(sums[:, -2:, -2:] - sums[:, -2:, :-2] @ fitted, 0, -1)
         turn = deming_turn(vv, vx, xx, slope, 1 / ratio)
         moves = np.column_stack([fitted[..., 1] - turn[:, None] * fitted[..., 0], turn])
-        misfit, new_slope = points.misfit - moves @ columns[:, :-1].T, (slope + turn)[:, None]
+        misfit = points.misfit - moves @ columns[:, :-1].T
+        new_slope = (slope + turn)[:, None]
         spread = 1 + ratio * new_slope**2
         new = levels_of(arrays, arrays.y, x) + ratio * (new_slope - 1) / (spread * (1 + ratio)) * misfit
-        settled, levels = np.abs(new / levels - 1).max(axis=1) < tol / 1_000, new
+        settled = np.abs(new / levels - 1).max(axis=1) < tol / 1_000
+        levels = new
         if settled.all():
             break
     cv = np.sqrt(np.sum(kept * (misfit / levels) ** 2, axis=1) / spread[:, 0] / (len(x) - 1 - arrays.coefficients))
@@ -108,7 +114,8 @@ class Equations:
         return matrix
 
     def _rows(self, x: Array) -> tuple[Array, Array]:
-        points, design = Points(self.arrays, self.params + self.change @ x), self.arrays.design.copy()
+        points = Points(self.arrays, self.params + self.change @ x)
+        design = self.arrays.design.copy()
         misfit, variance = points.residuals()
         design[:, self.arrays.slopes] = points.adjusted[:, 1:]
         return misfit / np.sqrt(variance), design @ self.axes / np.sqrt(variance)[:, None]

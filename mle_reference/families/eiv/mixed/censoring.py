@@ -43,7 +43,8 @@ def doubts(values: Array, marks: Array, name: str) -> list[Note]:
 
 def censored_alike(new: Array, y: Array, sides: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """``new`` responses as they would be recorded, with their sides, under the limits of the fitted y."""
-    low, high = -_upper_limits(-y, sides < 0, rng), _upper_limits(y, sides > 0, rng)
+    low = -_upper_limits(-y, sides < 0, rng)
+    high = _upper_limits(y, sides > 0, rng)
     return np.where(new < low, low, np.minimum(new, high)), np.where(new < low, -1, new > high)
 
 

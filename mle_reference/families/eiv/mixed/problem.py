@@ -66,9 +66,12 @@ class NormalProblem(Problem):
     largest_spread = np.inf  # the response's own scale bounds the effects
 
     def __init__(self, arrays: NormalArrays) -> None:
-        self.arrays, count, self.gaussian = arrays, len(arrays.x_names), not arrays.sides.any()
+        self.arrays = arrays
+        count = len(arrays.x_names)
+        self.gaussian = not arrays.sides.any()
         collapsed = collapsed_rows(arrays, None)  # measurements seldom repeat
-        rows, shares = arrays.take(collapsed.rows), collapsed.frequencies / collapsed.frequencies.sum()
+        rows = arrays.take(collapsed.rows)
+        shares = collapsed.frequencies / collapsed.frequencies.sum()
         change = standardiser(rows.x * np.sqrt(shares * len(shares))[:, None])
         columns, y = floats(change.T @ rows.x.T), rows.y - rows.offset
         self._origin = shares @ y * (arrays.x_names[0] == "Intercept")
@@ -94,7 +97,8 @@ class NormalProblem(Problem):
         return params
 
     def jacobian(self, x: Array) -> Array:
-        change, own, unit = np.zeros((len(x), len(x))), self.fixed_count, self._unit
+        change = np.zeros((len(x), len(x)))
+        own, unit = self.fixed_count, self._unit
         change[self.mean.at, self.mean.at] = self.mean.jacobian(x)
         change[self.spread.at, self.spread.at] = self.spread.jacobian(x) * unit**2
         units = [unit if name.startswith("sd[") else 1.0 for name in self.names[own:]]
@@ -109,7 +113,8 @@ class NormalProblem(Problem):
     def starts(self) -> Iterator[Start]:
         """Least squares, with the effects' variances by moments."""
         x = np.zeros(len(self.names))
-        x[self.mean.at], x[self.spread.at] = self._fitted / self._unit, np.arcsinh(1)
+        x[self.mean.at] = self._fitted / self._unit
+        x[self.spread.at] = np.arcsinh(1)
         if self.levels:
             x = self.factors.with_factor(x, np.diag(np.sqrt(np.clip(moment_variances(self, x), 0.02, 1))))
         yield Start(x)
@@ -128,7 +133,8 @@ class NormalProblem(Problem):
 
     def separation(self) -> Separated | None:
         """Along such a direction η stays in the measured rows, and in the others moves only to their own side."""
-        sides, design = self.arrays.sides[self.collapsed.rows], self.mean.columns.T
+        sides = self.arrays.sides[self.collapsed.rows]
+        design = self.mean.columns.T
         if self.gaussian or np.linalg.eigvalsh(design[sides == 0].T @ design[sides == 0])[0] > 1e-6:
             return None
         found = find_separation((design * sides[:, None])[sides != 0], design[sides == 0])

@@ -86,7 +86,8 @@ class NormalFit(RegressionFit, AgreementFit):
         Series
             With the index of the rows in use.
         """
-        z, sides = np.divide(*self._gaps("population")), self._naive.arrays.sides
+        z = np.divide(*self._gaps("population"))
+        sides = self._naive.arrays.sides
         below, above = special.ndtr(z), special.ndtr(-z)
         within = np.where(sides < 0, below, above)
         drawn = randomised_quantiles(below * (sides > 0), within, above * (sides < 0), generator(seed, "residuals"))
@@ -100,10 +101,8 @@ class NormalFit(RegressionFit, AgreementFit):
     def _gaps(self, effects: str) -> tuple[Array, Array]:
         """Each fitted row's response less its mean, and its standard deviation."""
         arrays, params = self._naive.arrays, self.estimate.values
-        (mean, variance), count = (
-            self.spec.shift(self.spec.data, effects).mean_and_variance(params, {}),
-            len(arrays.x.T),
-        )
+        mean, variance = self.spec.shift(self.spec.data, effects).mean_and_variance(params, {})
+        count = len(arrays.x.T)
         return self._naive.y - arrays.x @ params[:count] - mean, np.sqrt(params[count] + arrays.known + variance)
 
     def _integration_facts(self) -> list[tuple[str, str]]:

@@ -26,7 +26,8 @@ def core_spec(
 
     ``errors`` has `statement.KEYWORDS`, and ``closed_only`` marks those of the closed forms that were given.
     """
-    table, given = as_frame(data), any(_states(errors[way]) for way in statement.BY_COLUMN)
+    table = as_frame(data)
+    given = any(_states(errors[way]) for way in statement.BY_COLUMN)
     stated = statement.checked(errors) if given else {}
     parsed = parse_formula(formula, dict.fromkeys([*table.columns, *stated.get("replicates", {})]), random=True)
     causes = ["a random term"] * bool(parsed.random) + [f"``{key}=``" for key in Sampling.of(**sampling).options]

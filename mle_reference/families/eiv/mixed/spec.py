@@ -62,8 +62,10 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
     ) -> None:
         table = as_frame(data)
         parsed = parse_formula(formula, table.columns, random=True)
-        self.response, self.censored = Response(parsed.responses[0]), column_name("censored", censored)
-        self.response_sd, sides = response_sd, [parsed.terms, *(term.terms for term in parsed.random)]
+        self.response = Response(parsed.responses[0])
+        self.censored = column_name("censored", censored)
+        self.response_sd = response_sd
+        sides = [parsed.terms, *(term.terms for term in parsed.random)]
         used = [*(name for terms in sides for name in terms.columns), *(g for t in parsed.random for g in t.groups)]
         self.responses = (self.response.column, *filter(None, [censored]))
         if both := [name for name in self.responses if name in used or self.responses.count(name) > 1]:
@@ -99,7 +101,8 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
         self.y = arrays.y - arrays.offset
         _require_scatter(arrays, self.response.label)
         self.designs = (design, *(each for own in random for each in own if isinstance(each, Design)))
-        self.aliased, term = design.aliased, {j: name for name, members in design.terms.items() for j in members}
+        self.aliased = design.aliased
+        term = {j: name for name, members in design.terms.items() for j in members}
         coefficients = [
             Parameter(name, "intercept" if name == "Intercept" else "coefficient", term[j])
             for j, name in enumerate(design.names)
