@@ -111,7 +111,8 @@ class Adjusted:
         for _ in range(8):
             information = self.information(best)
             pull = self.surface(best)[1][beta]
-            if not (gain := pull @ (step := np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0])) > 0.01:
+            step = np.linalg.lstsq(information[np.ix_(beta, beta)], pull)[0]
+            if not (gain := pull @ step) > 0.01:
                 break
             best[beta] += step / np.sqrt(gain).clip(1)
         return float(self.surface(x)[0] + np.linalg.slogdet(self.covariance(best, information))[1] / 2)
@@ -155,7 +156,8 @@ class Adjusted:
         # Correlated effects may have one branch for each sign of the correlation.
         starts = [self._off_zero(top)]
         between = [block[1] for block in self.blocks if len(block) > 1]
-        starts += [np.where(np.isin(range(len(top)), between), -starts[0], starts[0])] * bool(between)
+        if between:
+            starts.append(np.where(np.isin(range(len(top)), between), -starts[0], starts[0]))
         x = max((self._highest(each, gap) for each in starts), key=linear)
         if abs(self.surface(x)[0] - self.mode.surface(x)[0]) > _ROUGH:
             raise IncomparableError("an end lies so far out that the quadrature is rough there")
@@ -186,7 +188,8 @@ class Adjusted:
         axes = axes / np.linalg.norm(axes, axis=0).clip(1)
 
         def lowered(step: Array) -> tuple[Any, Array]:
-            value, gradient = self.surface(x := start + axes @ step)
+            x = start + axes @ step
+            value, gradient = self.surface(x)
             gradient = gradient + along @ _gradient(self._adjustment, x, along)
             return (-(value + self._adjustment(x)), -gradient @ axes) if np.isfinite(value) else (1e300, 0 * step)
 
@@ -216,7 +219,8 @@ class Adjusted:
 
     @staticmethod
     def _root(x: Array, block: Array) -> Array:
-        root = np.zeros((size := int(np.sqrt(2 * len(block))), size))
+        size = int(np.sqrt(2 * len(block)))
+        root = np.zeros((size, size))
         root[np.tril_indices(size)] = x[block]
         return root
 
@@ -231,8 +235,7 @@ class Adjusted:
             for i, j in zip(*np.tril_indices(len(root)), strict=True):
                 for sign in (0,) if i == j else (1, -1):
                     moved = np.linalg.qr(np.vstack([root.T, added[i] + sign * added[j]])).R.T
+                    moved *= np.copysign(1, moved.diagonal() * root.diagonal())
                     points.append(x.copy())
-                    points[-1][block] = (moved * np.copysign(1, moved.diagonal() * root.diagonal()))[
-                        np.tril_indices(len(root))
-                    ]
+                    points[-1][block] = moved[np.tril_indices(len(root))]
         return points

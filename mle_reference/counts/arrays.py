@@ -88,9 +88,10 @@ class CountArrays:
 
     @property
     def at(self) -> Positions:
+        tau_size = len(self.dispersion.columns) if self.dispersion else 1
         sizes = [
             len(self.responses) if self.own else 0,
-            0 if self.held else len(self.dispersion.columns) if self.dispersion else 1,
+            0 if self.held else tau_size,
             len(self.zero.columns) if self.zero else 0,
             len(parameter_names(self.levels)),
         ]

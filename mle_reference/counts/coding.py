@@ -88,7 +88,8 @@ class CountCoding:
 
     def parameters(self) -> list[Parameter]:
         """All but those of the random effects."""
-        arrays, found = self.arrays, []
+        arrays = self.arrays
+        found = []
         for response, design, kept in zip(arrays.responses, self.means, self.kept, strict=True):
             found += _coefficients(response, design, kept, "coefficient", "{}")
         if arrays.own:
@@ -101,7 +102,8 @@ class CountCoding:
 
     def linear_predictors(self) -> list[LinearPredictor]:
         at = self.arrays.at
-        positions, found = np.arange(at.effects.stop), []
+        positions = np.arange(at.effects.stop)
+        found = []
         for design, block, kept, rows in zip(self.means, self.arrays.blocks, self.kept, self.informing.T, strict=True):
             own = Block(design, positions[block], np.array(kept, int))
             found.append(LinearPredictor((own,), rows=None if rows.all() else rows))
@@ -182,9 +184,7 @@ def _determined(design: Design, seen: Array) -> list[int]:
 
 def _coefficients(prefix: str, design: Design, kept: Sequence[int], kind: Kind, term_name: str) -> list[Parameter]:
     terms = design.column_terms
-    return [
-        Parameter(f"{prefix}[Intercept]", "intercept" if kind == "coefficient" else kind)
-        if j == 0 and design.has_intercept
-        else Parameter(f"{prefix}[{design.names[j]}]", kind, term_name.format(terms[j]))
-        for j in kept
-    ]
+    found = [Parameter(f"{prefix}[{design.names[j]}]", kind, term_name.format(terms[j])) for j in kept]
+    if design.has_intercept and 0 in kept:
+        found[0] = Parameter(f"{prefix}[Intercept]", "intercept" if kind == "coefficient" else kind)
+    return found

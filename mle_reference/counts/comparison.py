@@ -64,7 +64,10 @@ def name_of(family: str, keywords: Container[str], arrays: CountArrays) -> str:
     name = "Poisson" if held and not own else spec_class.distribution.name
     if held and len(arrays.responses) > 1 and not arrays.levels:
         name = f"independent {name}"
-    name = f"hurdle {name}" if "hurdle" in keywords else f"zero-inflated {name}" if "inflation" in keywords else name
+    if "hurdle" in keywords:
+        name = f"hurdle {name}"
+    elif "inflation" in keywords:
+        name = f"zero-inflated {name}"
     parts = {
         "linear variance": "variance" in keywords and not held,
         "own dispersion alone" if held else "own dispersion": own and (arrays.levels or not held),

@@ -143,7 +143,8 @@ class Law:
             return np.where(wanted, np.exp(self.log_tails(k)[0]), 0.0)
         cells, width, normal = self._cells(k)
         below = np.exp(self._mixed(lambda *cell: (np.log(quick(*cell)),), k, wanted & ~normal)[0])
-        if (normal := normal & wanted).any():
+        normal &= wanted
+        if normal.any():
             below[normal] = averaged_tails(quick, cells[:, normal], width[normal], _NEAR)[0].clip(0, 1)
         scale = 1.0 if self.logit is None else special.expit(-self.logit) / np.exp(self._log_kept(self.means, self.tau))
         return np.where(wanted, 1 + (below - 1) * scale, 0.0)
@@ -152,7 +153,7 @@ class Law:
     def rough_zero_chance(self) -> Array:
         """P(Y = 0) before any inflation or hurdle, to about three decimals, on one short grid for all rows."""
         parts: list[tuple[Any, Any]] = [(1.0, 0.0)]
-        if self.own is not None:
+        if self.own is not None and self.tau.any():
             shared = np.maximum(self.tau, 1e-12)
             scale = np.minimum(np.sqrt(shared), 1)
             low, high = np.arcsinh(np.array(self.distribution.factor.reach(shared)) / scale)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from mle_reference.arrays import Array
+from mle_reference.arrays import Array, floats
 from mle_reference.contract.estimate import Estimate
 from mle_reference.counts.arrays import CountArrays
 from mle_reference.counts.law import Law
@@ -22,18 +23,23 @@ _SUSPECT_Z = 1.0  # for the sandwich: a false alarm widens intervals a little, a
 _SPLIT_RATIO, _ZEROS_SHARE, _POISSON_RATIO = 1.15, 0.02, 1.5
 
 
+class _Split(NamedTuple):
+    ratio: float = 1.0  # the variance with which a row's total is split, over that which the model allows
+    z: float = 0.0
+
+
 def with_misfit(arrays: CountArrays, found: Estimate, covariance_of: CovarianceOf) -> Estimate:
     """An estimate with the notes of these checks, and with intervals by the sandwich where counts may vary apart."""
     cov, covariance = found.options["cov"], found.covariance
     if arrays.levels and not arrays.sampled:  # a repeated cluster repeats its rows
         arrays = replace(arrays, weights=arrays.weights * arrays.cluster_weights[arrays.levels[0].codes])
-    split = _split_dispersion(arrays, found.values)
-    notes = _misfit_notes(
-        arrays, found.values, split, (covariance if cov == "observed" else covariance_of("observed")[0]).root
-    )
+    means = np.exp(arrays.log_means(found.values)) * arrays.observed
+    split = _split_dispersion(arrays, means)
+    observed = covariance if cov == "observed" else covariance_of("observed")[0]
+    notes = _misfit_notes(arrays, found.values, means, split, observed.root)
     if cov not in POWERS:
-        notes = notes or _poisson_notes(arrays, found.values)
-        if _has_units(arrays) and split[1] > _SUSPECT_Z:
+        notes = notes or _poisson_notes(arrays, means)
+        if _has_units(arrays) and split.z > _SUSPECT_Z:
             # The coefficients are consistent all the same, so only their intervals need the sandwich.
             sandwich, doubts = covariance_of(CORRECTED)
             covariance = replace(covariance, leverages=sandwich.leverages)
@@ -46,16 +52,15 @@ def _has_units(arrays: CountArrays) -> bool:
     return not arrays.levels or has_outermost(arrays.levels)
 
 
-def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float], axes: Array) -> list[Note]:
+def _misfit_notes(arrays: CountArrays, params: Array, means: Array, split: _Split, axes: Array) -> list[Note]:
     """``axes`` is a root of the model's own covariance of ``params``."""
     if arrays.zero:
         return []
-    means = np.exp(arrays.log_means(params)) * arrays.observed
     taus = arrays.taus(params)
     if len(arrays.responses) > 1 and not arrays.own:
         if opposed := _negative_dependence(arrays, means, taus):
             return opposed
-        if unshared := _unshared_factor(arrays, *split):
+        if unshared := _unshared_factor(arrays, split):
             return unshared
     groupings = [level.codes for level in arrays.levels] if arrays.clusters is None else [arrays.clusters]
     if arrays.sampled:  # unequal weights have a design effect of their own
@@ -68,16 +73,14 @@ def _misfit_notes(arrays: CountArrays, params: Array, split: tuple[float, float]
     return []
 
 
-def _poisson_notes(arrays: CountArrays, params: Array) -> list[Note]:
+def _poisson_notes(arrays: CountArrays, means: Array) -> list[Note]:
     """For Poisson counts with the model's own standard errors: Σ ((y − μ)² − y)/μ has mean 0 and variance 2n."""
     if not arrays.held or arrays.own or arrays.zero or arrays.levels:
         return []
-    for name, y, means, seen in zip(
-        arrays.responses, arrays.counts.T, np.exp(arrays.log_means(params)).T, arrays.observed.T, strict=True
-    ):
-        used = seen & (means > 0.01)  # one count at a tiny mean would decide the sum
-        w, y, means = arrays.weights[used], y[used], means[used]
-        excess = w @ (((y - means) ** 2 - y) / means)
+    for name, counts, own in zip(arrays.responses, arrays.counts.T, means.T, strict=True):
+        used = own > 0.01  # one count at a tiny mean would decide the sum
+        w, y, mu = arrays.weights[used], counts[used], own[used]
+        excess = w @ (((y - mu) ** 2 - y) / mu)
         if excess > max(_POISSON_Z * np.sqrt(2 * w.sum()), (_POISSON_RATIO - 1) * w.sum()):
             note = Doubt(
                 f"{name} has {1 + excess / w.sum():,.1f} times the variance of Poisson counts, so these standard "
@@ -111,27 +114,26 @@ def _negative_dependence(arrays: CountArrays, means: Array, taus: Array) -> list
     return [note.as_doubt(not on_boundary)]
 
 
-def _split_dispersion(arrays: CountArrays, params: Array) -> tuple[float, float]:
-    """The variance with which a row's total is split, over that which the model allows, and its z.
+def _split_dispersion(arrays: CountArrays, means: Array) -> _Split:
+    """Test how a row's total is split among the counts.
 
     With one factor, the total s is split as a multinomial with the shares π = μ/M, whatever the factor's law.
     Then Σ y(y − 1)/π − s(s − 1) has mean 0 and variance 2(J − 1)s(s − 1) (Potthoff and Whittinghill 1966).
     """
     if len(arrays.responses) < 2 or arrays.own:
-        return 1.0, 0.0
-    y, w = arrays.counts, arrays.weights
-    means = np.exp(arrays.log_means(params)) * arrays.observed
-    totals = y.sum(axis=1, keepdims=True)
-    expected = totals * means / means.sum(axis=1, keepdims=True)
+        return _Split()
+    w = arrays.weights
+    y, mu = floats(arrays.counts.T), floats(means.T)  # (counts, rows)
+    totals = y.sum(axis=0)
+    expected = totals * mu / mu.sum(axis=0)
     # The same statistic over s, in a form that does not cancel.
-    excess = np.where(expected > 0, ((y - expected) ** 2 - y) / expected, 0).sum(axis=1) + (totals[:, 0] > 0)
-    freedom = (np.sum(means > 1e-10, axis=1) - 1).clip(0) * (1 - 1 / np.maximum(totals[:, 0], 1))
-    if not w @ freedom > 0:
-        return 1.0, 0.0
-    return 1 + w @ excess / (w @ freedom), w @ excess / np.sqrt(2 * w @ freedom)
+    excess = w @ (np.where(expected > 0, ((y - expected) ** 2 - y) / expected, 0).sum(axis=0) + (totals > 0))
+    freedom = w @ ((np.sum(mu > 1e-10, axis=0) - 1).clip(0) * (1 - 1 / np.maximum(totals, 1)))
+    return _Split(1 + excess / freedom, excess / np.sqrt(2 * freedom)) if freedom > 0 else _Split()
 
 
-def _unshared_factor(arrays: CountArrays, ratio: float, z: float) -> list[Note]:
+def _unshared_factor(arrays: CountArrays, split: _Split) -> list[Note]:
+    ratio, z = split
     if not (z > _SPLIT_Z and ratio > _SPLIT_RATIO):
         return []
     relief = " The default intervals and tests of the coefficients use the sandwich, and hold."

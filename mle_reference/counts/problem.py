@@ -27,6 +27,8 @@ from mle_reference.responses.predictors import Predictor
 from mle_reference.responses.several_counts import SeveralCounts
 
 _FEW_COUNTS = 3_000  # in a table with no more, every start is tried
+_NEAR_ZERO = 0.01  # a τ's coordinate, from which its boundary is tried
+_VANISHED = -6.0  # likewise a log τ, or an inflation's logit, in every row
 _CAUSES = {
     "zero[": "the chance of a zero from that part is on its boundary, 0 or 1, in some rows",
     "log_tau[": "τ is 0, on its boundary, or infinite in some rows",
@@ -78,7 +80,8 @@ def predictors_of(arrays: CountArrays) -> list[Predictor]:
 def response_of(arrays: CountArrays, counts: Array, predictors: Sequence[Predictor]) -> Response:
     if len(arrays.responses) > 1:
         return SeveralCounts.of(arrays.distribution, counts, predictors)
-    (mean, dispersion, *logit), y = predictors, floats(counts[:, 0])
+    mean, dispersion, *logit = predictors
+    y = floats(counts[:, 0])
 
     def one_count(y: Array) -> Response:
         return PoissonRows.of(y, mean) if arrays.held else CountRows(arrays.distribution, y, mean, dispersion)
@@ -125,14 +128,15 @@ class CountProblem(Problem):
         return PlainProblem(self.arrays.plain())
 
     def starts(self) -> Iterator[Start]:
-        arrays, few = self.arrays, self.counts.size <= _FEW_COUNTS
-        starts_of = starts.with_own_factors if arrays.own else starts.from_plain
-        found = starts_of(arrays, self._plain, self)
-        return (start._replace(floor=np.inf) if few else start for start in found)
+        starts_of = starts.with_own_factors if self.arrays.own else starts.from_plain
+        found = starts_of(self.arrays, self._plain, self)
+        return (Start(start.x, floor=np.inf) for start in found) if self.counts.size <= _FEW_COUNTS else found
 
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:
         """The errors multiplied the mean by exp(v/2), and 1 + τ by exp(v)."""
-        (mean, dispersion, *_), x, params = self.predictors, x.copy(), self.report(x)
+        mean, dispersion, *_ = self.predictors
+        params = self.report(x)
+        x = x.copy()
         x[mean.at] += mean.nearest(added - variance / 2)
         if dispersion.link == "spread" and self.arrays.distribution.power == 2:
             tau = params[dispersion.at]
@@ -153,9 +157,9 @@ class CountProblem(Problem):
         for predictor in self.predictors[len(arrays.responses) : -1 if arrays.hurdle else None]:
             size = len(predictor.columns)
             if predictor.link == "spread":
-                if size and abs(search.x[predictor.at.start]) < 0.01:
+                if size and abs(search.x[predictor.at.start]) < _NEAR_ZERO:
                     yield Edge(predictor.at, np.zeros(1))
-            elif predictor.linear(search.x).max() < -6:
+            elif predictor.linear(search.x).max() < _VANISHED:
                 has_intercept = self.names[predictor.at.start].endswith("[Intercept]")
                 yield Edge(
                     predictor.at,

@@ -40,7 +40,7 @@ class CountReplicator(RegressionReplicator[Problem]):
             zero=zero,
             **resampled_weighting(whole, drawn),
         )
-        check_replication(arrays.levels, arrays.weights * (1 + arrays.held), arrays.cluster_weights)
+        check_replication(arrays.levels, 2 * arrays.weights if arrays.held else arrays.weights, arrays.cluster_weights)
         others = [*(side.matrix for side in (dispersion, zero) if side), *(level.z for level in arrays.levels)]
         return _problem(arrays) if all(map(has_full_rank, others)) else None
 

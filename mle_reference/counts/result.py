@@ -217,8 +217,9 @@ class CountFit(CountChecks):
 
     def _facts(self) -> list[tuple[str, str]]:
         method = f"{METHODS[self.options['method']][0]}, {counted(self.details['iterations'], 'iteration')}"
-        state = "" if self.converged else ", no finite maximum" if self.estimate.at_supremum else ", not converged"
-        return [*super()._facts(), ("Method", method + state), *self._integration_facts(), self._errors_fact()]
+        if not self.converged:
+            method += ", no finite maximum" if self.estimate.at_supremum else ", not converged"
+        return [*super()._facts(), ("Method", method), *self._integration_facts(), self._errors_fact()]
 
     def _sections(self) -> list[Section]:
         sections = super()._sections()
@@ -232,9 +233,8 @@ class CountFit(CountChecks):
         if method in ("default", "wald"):
             return super()._limits(method, which, level)
         require_design_effects(self)
-        return (intervals.profile if method == "profile" else intervals.adjusted)(
-            self.spec, self.estimate, which, level
-        )
+        limits = intervals.profile if method == "profile" else intervals.adjusted
+        return limits(self.spec, self.estimate, which, level)
 
 
 class MismeasuredCountFit(MismeasuredFit, CountChecks):

@@ -207,7 +207,9 @@ class CountSpec(RegressionSpec[CountProblem]):
         for key, name in (("dispersion", "log τ"), ("inflation", "Logit of extra zeros"), ("hurdle", "Logit of zeros")):
             if terms := self.options.get(key):
                 facts.append((name, terms if isinstance(terms, str) else " + ".join(terms)))
-        return [*facts, ("Shared τ" if self.arrays.own else "τ", "held at 0")] if self.arrays.held else facts
+        if self.arrays.held:
+            facts.append(("Shared τ" if self.arrays.own else "τ", "held at 0"))
+        return facts
 
 
 def count_arrays(spec: RegressionSpec) -> CountArrays:

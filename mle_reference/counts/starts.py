@@ -19,7 +19,7 @@ def with_own_factors(arrays: CountArrays, plain: PlainProblem, problem: Problem)
     singles = [PlainProblem(arrays.only(j)).maximum() for j in range(len(arrays.responses))]
     coefficients = np.concatenate([own[:-1] for own, _ in singles])
     apart = np.array([own[-1] for own, _ in singles])
-    tau = np.median(apart) / 4 * (not arrays.held)
+    tau = 0.0 if arrays.held else np.median(apart) / 4
     between = np.concatenate([coefficients, (apart - tau).clip(apart / 4) / (1 + tau), [tau]])
     if arrays.levels or arrays.dispersion:
         between[arrays.at.own] += 0.05 / np.average(arrays.counts, axis=0, weights=arrays.weights)
@@ -60,14 +60,15 @@ def _at_plain(arrays: CountArrays, plain: Array, problem: Problem) -> Array:
     tau = plain[-1]
     sd = 0.0
     if arrays.levels:
-        variance = np.clip(np.log1p(tau), 0.01, 2.0) / (problem.dimension + (not arrays.held))
+        sources = problem.dimension if arrays.held else problem.dimension + 1
+        variance = np.clip(np.log1p(tau), 0.01, 2.0) / sources
         tau, sd = min(tau, np.expm1(variance)), np.sqrt(variance)
     typical = np.average(arrays.counts.sum(axis=1), weights=arrays.weights)
     tau = max(tau, 0.05 / typical) * typical ** (2 - arrays.distribution.power)
     params[: at.own.stop], params[at.tau] = plain[:-1], tau
     x = np.concatenate([predictor.coordinates(params) for predictor in problem.predictors])
     if arrays.dispersion:
-        log_tau = problem.predictors[-1 - bool(arrays.zero)]
+        log_tau = problem.predictors[-2 if arrays.zero else -1]
         x[at.tau] = log_tau.nearest(np.log(tau) - log_tau.offset)
     return problem.factors.with_factor(x, sd * np.eye(problem.dimension))
 

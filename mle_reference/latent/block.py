@@ -49,8 +49,8 @@ class ClusteredRows:
         if stop - start < len(self.repeats) or len(self.weights) > _KEPT_ROWS:
             return Block(self, x, start, stop)
         if not self._whole or self._whole[0].curved:
-            self._whole[:] = [block := Block(self, x, start, stop)]
-            return block
+            self._whole[:] = [Block(self, x, start, stop)]
+            return self._whole[0]
         return self._whole[0].moved(x)
 
     @staticmethod
@@ -130,9 +130,11 @@ class Block:
         return _routes(*self._layout, self.count - self.slots.width)
 
     def _move(self, x: Array) -> None:
-        self.factor, fixed = np.zeros((self.r, self.r)), len(x) - self.elements.shape[1]
+        fixed = len(x) - self.elements.shape[1]
+        self.factor = np.zeros((self.r, self.r))
         self.factor[self.elements[0], self.elements[1]] = x[fixed:]
-        self.cells, self.v = self._response.at(x[:fixed]), np.dot(self.factor.T, self._z)
+        self.cells = self._response.at(x[:fixed])
+        self.v = np.dot(self.factor.T, self._z)
         if self.added:
             self.v[self.added] = cast(CurvedCells, self.cells).loads
 
@@ -169,11 +171,10 @@ class Block:
     def scores(self, local: Array) -> Array:
         """(slots, clusters), from the rows' weighted derivatives by their local quantities."""
         parts = self.chain * local.take(self.route[0], axis=0)
-        placed = len(self.places)
-        shape = len(self.clusters)
-        cells = self.slots.of_rows * shape + self.cluster[self.group]
+        placed, clusters = len(self.places), len(self.clusters)
+        targets = self.slots.of_rows * clusters + self.cluster[self.group]  # in the flattened result
         copied = parts[:placed] * self.copies[self.group] if self.nested else parts[:placed]
-        total = floats(np.bincount(cells.ravel(), copied.ravel(), self.slots.width * shape)).reshape(-1, shape)
+        total = floats(np.bincount(targets.ravel(), copied.ravel(), self.slots.width * clusters)).reshape(-1, clusters)
         sums = self.by_cluster(self.by_group(parts[placed:])) if len(parts) > placed else parts
         for run in self.by_slot.runs:
             total[run.coordinates] += sums[run.entries.start - placed : run.entries.stop - placed]
@@ -245,11 +246,11 @@ def _routes(
     columns: tuple[int, ...],
     eta: int,
     fixed: int,
-    spared: int,
+    unused: int,
 ) -> _Routes:
     """``shapes`` has each term's local quantity, first coordinate and size, and the first are ``placed`` by row.
 
-    ``rows`` and ``columns`` place T's elements. All coordinates move down by the thresholds that slots have ``spared``.
+    ``rows`` and ``columns`` place T's elements. All coordinates move down by the number of ``unused`` thresholds.
     """
     spans = list(shapes)
     for column in dict.fromkeys(columns):  # T's elements are listed column by column
@@ -257,14 +258,14 @@ def _routes(
     runs: list[_Run] = []
     route: list[tuple[int, int]] = []
     for local, start, size in spans:
-        runs.append(_Run(local, slice(len(route), len(route) + size), slice(start - spared, start - spared + size)))
-        route += [(local, start - spared + j) for j in range(size)]
+        runs.append(_Run(local, slice(len(route), len(route) + size), slice(start - unused, start - unused + size)))
+        route += [(local, start - unused + j) for j in range(size)]
     first = len(route) - len(rows)
     # The kernel has the derivative by η first, and then those by the arguments.
     summing = [(e, 0 if local == eta else 1 + local, target) for e, (local, target) in enumerate(route[:first])]
     loading = [(e, local - eta - 2, target) for e, local, target in summing if local > eta + 1]
     summing = [line for line in summing if line[1] <= eta]
-    summing += [(first + rows.index(a), 0, fixed - spared + len(rows) + a) for a in sorted(set(rows))]  # a row of z
+    summing += [(first + rows.index(a), 0, fixed - unused + len(rows) + a) for a in sorted(set(rows))]  # a row of z
     return _Routes(
         runs[placed:], np.array(route, np.int64).T.copy(), integers(np.array(summing)), integers(np.array(loading))
     )

@@ -64,18 +64,20 @@ class Centring:
 
     def _second_modes(self) -> list[SecondModes]:
         """By group: those of its own effects, and those of any that its cluster shares."""
-        block, shift, found = self.block, self.block.shift(self.mode), []
-        each = np.arange(len(block.groups))
-        shared = slice(block.own, None), block.cluster, block.clusters, block.weights * block.copies[block.group]
-        for effects, units, firsts, weights in [
-            (slice(block.own), each, each, block.weights),
-            *[shared] * block.nested,
-        ]:
-            rows = shift, weights, units[block.group], block.v[effects]
-            second = second_modes(block, *rows, self.mode[effects, firsts])
+        block, shift = self.block, self.block.shift(self.mode)
+
+        def scan(effects: slice, units: Array, first_groups: Array, weights: Array) -> SecondModes:
+            mode = self.mode[effects, first_groups]
+            second = second_modes(block, shift, weights, units[block.group], block.v[effects], mode)
             moves = np.zeros(self.mode.shape)
             moves[effects] = second.moves[:, units]
-            found.append(SecondModes(moves, second.gains[units]))
+            return SecondModes(moves, second.gains[units])
+
+        each = np.arange(len(block.groups))
+        found = [scan(slice(block.own), each, each, block.weights)]
+        if block.nested:
+            weights = block.weights * block.copies[block.group]
+            found.append(scan(slice(block.own, None), block.cluster, block.clusters, weights))
         return found
 
     def cover_mass(self) -> None:
@@ -179,18 +181,9 @@ def _newton_step(
     step: Array,
 ) -> float:
     """Fill the last three with each cluster's g, S and S S'∇g. Gives the largest decrement, |S'∇g|², or NaN."""
-    theta = scalars(theta)
-    logs = scalars(logs)
-    table = scalars(table)
-    direction = scalars(direction)
-    weights = scalars(weights)
-    v = scalars(v)
-    groups = scalars(groups)
-    clusters = scalars(clusters)
-    prior = scalars(prior)
-    curvature = scalars(curvature)
-    values = scalars(values)
-    root = scalars(root)
+    theta, logs, table, direction = scalars(theta), scalars(logs), scalars(table), scalars(direction)
+    weights, v, groups, clusters = scalars(weights), scalars(v), scalars(groups), scalars(clusters)
+    prior, curvature, values, root = scalars(prior), scalars(curvature), scalars(values), scalars(root)
     step = scalars(step)
     r = len(v)
     largest = 0.0

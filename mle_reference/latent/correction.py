@@ -54,7 +54,7 @@ class Workspace:
         return self._numbers
 
 
-def correction(block: Block, joint: JointMode, nodes: int, room: Workspace) -> Correction:
+def correction(block: Block, joint: JointMode, nodes: int, workspace: Workspace) -> Correction:
     """With one node there is nothing to add."""
     size, rows = len(joint.theta), len(block.weights)
     local = np.zeros((len(block.direction) + 1 + block.r, rows))
@@ -63,7 +63,7 @@ def correction(block: Block, joint: JointMode, nodes: int, room: Workspace) -> C
         pattern = joint.curvature.pattern
         mode = joint.theta.take(pattern.index)
         for span in pattern.spans:
-            _Grouping(block, joint, span, dot(block.v, mode), nodes, room).add_to(found)
+            _OneGrouping(block, joint, span, dot(block.v, mode), nodes, workspace).add_to(found)
         # So far the rows' predictors were taken as given, but they are v'θ.
         by_predictor = np.dot(block.direction, local[: len(block.direction)], out=local[-block.r - 1])
         local[-block.r :] += by_predictor * mode
@@ -71,13 +71,15 @@ def correction(block: Block, joint: JointMode, nodes: int, room: Workspace) -> C
     return found
 
 
-class _Grouping:
+class _OneGrouping:
     """The quadrature of the effects that have this ``span`` of v. ``shift`` is v'θ at the mode."""
 
-    def __init__(self, block: Block, joint: JointMode, span: slice, shift: Array, nodes: int, room: Workspace) -> None:
-        pattern, self.block, self.joint, self.span, self.room = joint.curvature.pattern, block, joint, span, room
+    def __init__(
+        self, block: Block, joint: JointMode, span: slice, shift: Array, nodes: int, workspace: Workspace
+    ) -> None:
+        self.block, self.joint, self.span, self.workspace = block, joint, span, workspace
         self.v = block.v[span]
-        self.cluster, self.places = pattern.clusters_of(span)
+        self.cluster, self.places = joint.curvature.pattern.clusters_of(span)
         self.count = self.places.shape[1]
         self.grid, self.products, self.log_weights = rules.padded_grid(nodes, len(self.v))
         bends = -block.weights * (block.direction @ joint.table[1])
@@ -101,7 +103,7 @@ class _Grouping:
 
         # The other effects' step.
         excess = -(direction @ joint.table[0])
-        for start, firsts, _ in self._at_nodes(False):
+        for start, firsts, _ in self._at_nodes(curvature=False):
             _add_mean_slopes(start, self.cluster, direction, chances, firsts, excess)
         excess *= weights
         pull = pattern.gathered(excess * block.v)
@@ -123,7 +125,7 @@ class _Grouping:
         arguments = len(direction)
         means = np.empty((arguments + len(root), len(weights)))
         work = np.empty(self.grid.shape[1])
-        for start, firsts, seconds in self._at_nodes(True):
+        for start, firsts, seconds in self._at_nodes(curvature=True):
             _row_means(start, self.cluster, direction, lean, chances, tilted, self.grid, firsts, seconds, work, means)
         found.local[:arguments] += weights * (means[:arguments] - joint.table[0] - lean * joint.table[1])
 
@@ -155,31 +157,31 @@ class _Grouping:
 
     def _add_over_rows(self, weights: Array, mixture: Array, sums: Array) -> None:
         """Add a ``mixture`` of each row's ℓ and its first derivatives to the (clusters, nodes) ``sums``."""
-        for start, firsts, _ in self._at_nodes(False):
+        for start, firsts, _ in self._at_nodes(curvature=False):
             _add_by_cluster(start, self.cluster, weights, mixture, firsts, sums)
 
     def _at_nodes(self, curvature: bool) -> Iterable[tuple[int, Array, Array]]:
         """Slabs of rows: where each starts, and what `Cells.at_nodes` fills. They are kept unless too large."""
         block = self.block
         if len(block.weights) * self.grid.shape[1] * (1 + len(block.direction) + block.pairs) > _MOST_KEPT:
-            return self._slabs(block.pairs * curvature, False)
-        self._kept = self._kept or list(self._slabs(block.pairs, True))
+            return self._slabs(block.pairs if curvature else 0, keep=False)
+        self._kept = self._kept or list(self._slabs(block.pairs, keep=True))
         return self._kept
 
     def _slabs(self, pairs: int, keep: bool) -> Iterator[tuple[int, Array, Array]]:
-        width = self.grid.shape[1]
-        used = 0
-        counts = (1 + len(self.block.direction), pairs)
+        """Unless they are to be kept, each overwrites the last."""
+        width, arguments = self.grid.shape[1], len(self.block.direction)
         step = max(1, _SLAB // width)
-        room = self.room.holding((len(self.loads) if keep else step) * width * sum(counts))
+        rows = len(self.loads) if keep else step
+        memory = self.workspace.holding(rows * width * (1 + arguments + pairs))
+        border = rows * width * (1 + arguments)
+        all_firsts = memory[:border].reshape(rows, 1 + arguments, width)
+        all_seconds = memory[border : border + rows * width * pairs].reshape(rows, pairs, width)
         for start in range(0, len(self.loads), step):
             shifts = self.loads[start : start + step] @ self.grid
-            arrays = []
-            used = used * keep
-            for count in counts:
-                arrays.append(room[used : (used := used + shifts.size * count)].reshape(len(shifts), count, width))
-            self.block.cells.at_nodes(start, shifts, *arrays)
-            yield start, arrays[0], arrays[1]
+            at = slice(start, start + len(shifts)) if keep else slice(len(shifts))
+            self.block.cells.at_nodes(start, shifts, all_firsts[at], all_seconds[at])
+            yield start, all_firsts[at], all_seconds[at]
 
 
 def _inverse_root(matrices: Array) -> Array:

@@ -63,6 +63,11 @@ def members(kinds: Array) -> Array:
     return first
 
 
+def is_constant_within(values: Array, kinds: Array) -> Array:
+    """Marks the rows whose value is that of the first row of their kind."""
+    return values[members(kinds)][kinds] == values
+
+
 def collapse_duplicates(
     levels: Sequence[Level], columns: Iterable[Array], row_weights: Array, cluster_weights: Array
 ) -> Collapsed:

@@ -22,7 +22,8 @@ class Factors:
         self.spans = spans_of(levels)
         frequencies = collapsed.frequencies
         root = np.sqrt(frequencies / frequencies.mean())[:, None]
-        self._change, elements = np.zeros((z.shape[1], z.shape[1])), []
+        self._change = np.zeros((z.shape[1], z.shape[1]))
+        elements = []
         for level, span in zip(levels, self.spans, strict=True):
             for block in level.blocks:
                 at = span.start + np.array(block)
@@ -87,7 +88,7 @@ class Factors:
         factor = np.zeros(self._change.shape)
         for level, span, own in zip(self.levels, self.spans, factors_by_level(self.levels, params), strict=True):
             for block in level.blocks:
-                at = np.ix_(*[span.start + np.array(block)] * 2)
+                at = np.ix_(span.start + np.array(block), span.start + np.array(block))
                 root = np.linalg.solve(self._change[at], own[np.ix_(block, block)] / unit)
                 factor[at] = triangular_factor(root.T).T
         factor *= np.where(np.diag(factor) < 0, -1, 1)

@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, floats
 from mle_reference.errors import InputError, listing
 from mle_reference.formulas.design import Design, build_design
 from mle_reference.formulas.parse import RandomTerm
-from mle_reference.latent.duplicates import members
+from mle_reference.latent.duplicates import is_constant_within
 from mle_reference.latent.laplace import check_size
 from mle_reference.latent.levels import Level, dimension_of, has_outermost, laplace_only
 from mle_reference.tables.columns import groups_of, is_missing, label, numbers, per_cluster, rows_named, take
@@ -69,13 +69,8 @@ def groupings_of(terms: Sequence[RandomTerm], data: pd.DataFrame) -> tuple[Group
         own = [name for name in written if name not in outer]
         # In school/class the inner grouping is called class, if no other is. An interaction keeps its whole name.
         chain = all(wide in result[narrow].within for wide, narrow in pairwise(within))
-        short = (
-            chain
-            and own
-            and ":".join(own)
-            not in [*(other.inner_name for other in result), *(":".join(same[0].groups) for same in found)]
-        )
-        inner_name = ":".join(own if short else written)
+        taken = [*(other.inner_name for other in result), *(":".join(same[0].groups) for same in found)]
+        inner_name = ":".join(own if chain and own and ":".join(own) not in taken else written)
         name = inner_name if any(term.inner for term in found[k]) else ":".join(written)
         result.append(Grouping(name, (*outer, *own), tuple(found[k]), within, inner_name))
     return tuple(result)
@@ -89,7 +84,7 @@ def _nesting(written: Sequence[Sequence[str]], data: pd.DataFrame) -> list[list[
     around: list[list[int]] = [[] for _ in written]
     coarse_first = sorted(range(len(written)), key=lambda k: (codes[k].max(), len(written[k])))
     for outer, inner in combinations(coarse_first, 2):
-        if (codes[outer][members(codes[inner])][codes[inner]] == codes[outer]).all():
+        if is_constant_within(codes[outer], codes[inner]).all():
             around[inner].append(outer)
     return around
 

@@ -21,10 +21,7 @@ def movement(
 ) -> None:
     """See `Block.movement`."""
     eta, table, v, out = len(direction), scalars(table), scalars(v), scalars(out)
-    direction = scalars(direction)
-    mode = scalars(mode)
-    bent = scalars(bent)
-    multiplier = scalars(multiplier)
+    direction, mode, bent, multiplier = scalars(direction), scalars(mode), scalars(bent), scalars(multiplier)
     for i in range(len(weights)):
         w = scalars(weights)[i]
         spread, along, slope, bend, by_eta = 0.0, 0.0, 0.0, 0.0, 0.0
@@ -72,15 +69,9 @@ def contract(
     With the ``layout`` (a, b, c), the entry of the places i and j goes to ``inner[a i + b j]``. That of another
     coordinate i and any j goes to ``border[i − c, j]``.
     """
-    chain = scalars(chain)
-    route = scalars(route)
-    weights = scalars(weights)
-    moments = scalars(moments)
-    places = scalars(places)
-    mixing = scalars(mixing)
-    local = scalars(local)
-    inner = scalars(inner)
-    border = scalars(border)
+    chain, route, weights = scalars(chain), scalars(route), scalars(weights)
+    moments, places, mixing = scalars(moments), scalars(places), scalars(mixing)
+    local, inner, border = scalars(local), scalars(inner), scalars(border)
     for first in range(0, len(weights), len(local[0, 0])):
         size = len(local[0, 0]) if first + len(local[0, 0]) < len(weights) else len(weights) - first
         for a in range(len(local)):
@@ -117,11 +108,8 @@ def number_slots(places: Array, starts: Array, latest: Array, slots: Array, home
 
     ``latest`` begins at −1, and holds the last slot that each threshold was given.
     """
-    places = scalars(places)
-    starts = scalars(starts)
-    latest = scalars(latest)
-    slots = scalars(slots)
-    homes = scalars(homes)
+    places, starts, latest = scalars(places), scalars(starts), scalars(latest)
+    slots, homes = scalars(slots), scalars(homes)
     most = 0
     for c in range(len(homes)):
         used = 0
@@ -142,14 +130,13 @@ def scatter_products(edges: Array, homes: Array, left: Array, right: Array, tria
 
     With ``triangle`` the two are the same, and each pair of mirrored entries goes to one of them.
     """
-    edges = scalars(edges)
-    homes = scalars(homes)
-    ones = vectors(left)
-    others = vectors(right)
-    out = scalars(out)
+    edges, homes, ones = scalars(edges), scalars(homes), vectors(left)
+    others, out = vectors(right), scalars(out)
     for c in range(len(homes)):
         for a in range(len(ones)):
-            for b in range(0 if homes[c, a] < 0 else a + 1 if triangle else len(others)):
+            if homes[c, a] < 0:
+                continue
+            for b in range(a + 1 if triangle else len(others)):
                 if homes[c, b] >= 0:
                     sums = filled(0.0)
                     for q in range(edges[c], edges[c + 1], WIDTH):

@@ -62,7 +62,7 @@ class Batch:
 
 
 @dataclass
-class _Visit:
+class _LastMode:
     """A batch's last mode, the coordinates at which it was found, and how it moves with them if that is known."""
 
     x: Array
@@ -89,8 +89,8 @@ class Laplace:
     """Each search for a mode starts from the last one found, so a new object is needed to repeat a result exactly."""
 
     def __init__(self, rows: ClusteredRows, batches: Sequence[Batch]) -> None:
-        self.rows, self.batches, self._room = rows, batches, Workspace()
-        self._last: dict[int, _Visit] = {}
+        self.rows, self.batches, self._workspace = rows, batches, Workspace()
+        self._last: dict[int, _LastMode] = {}
         self._rough: tuple[Array, Array] | None = None  # where the last rough Hessian was found, by any rule, and it
 
     @quiet
@@ -100,26 +100,29 @@ class Laplace:
         values, gradient = np.full(len(repeats), -np.inf), np.zeros(p)
         rough, exact = "hessian" in wanted, "exact hessian" in wanted
         hessian = np.zeros((p, p) if rough or exact else 0)
-        scores = np.zeros((len(repeats), p * ("scores" in wanted or "outer" in wanted)))
+        scores = np.zeros((len(repeats), p if "scores" in wanted or "outer" in wanted else 0))
         if rough and self._rough and np.abs(x - self._rough[0]).max() < _NEAR:
             hessian, rough = self._rough[1], False
         for batch in self.batches:
             block, at = Block(self.rows, x, batch.start, batch.stop), slice(batch.start, batch.stop)
             if (joint := self._joint_mode(batch, block, x)) is None:
                 break
-            if nodes not in (known := self._last[batch.start].derivatives):
+            known = self._last[batch.start].derivatives
+            if nodes not in known:
                 known[nodes] = self._derivatives(block, joint, nodes)
             added, local = known[nodes]
             prior = np.bincount(batch.homes, joint.theta**2 + joint.curvature.log_pivots) / 2
             values[at] = block.by_group(block.weights * joint.logs) - prior + added
-            gradient += (own := block.gradient(local))
+            own = block.gradient(local)
+            gradient += own
             if scores.size:
                 scores[at] = dense(block.slots.by_coordinate(block.scores(local)))
             if rough or exact:
                 hessian += self._hessian(batch, block, joint, x, nodes, own, exact=exact)
         if rough and np.isfinite(values).all():
             self._rough = x.copy(), hessian
-        values, outer = np.fmax(values, -np.inf), scores.T * repeats @ scores  # NaN counts as impossible
+        values = np.fmax(values, -np.inf)  # NaN counts as impossible
+        outer = scores.T * repeats @ scores
         return Integral(values, np.zeros(0), gradient, hessian, outer, float(values @ repeats), scores=scores)
 
     def _hessian(
@@ -130,8 +133,8 @@ class Laplace:
         The rough one does that only for T, loads and a dispersion or scale, where log|H| holds much of the curvature.
         For the thresholds and coefficients it takes that of g.
         """
-        pulls = _pulls(batch.pattern, block, joint)
-        tangents, p = joint.curvature.solve(pulls.T).T, len(x)
+        mixed = _mixed_derivatives(batch.pattern, block, joint)
+        tangents, p = joint.curvature.solve(mixed.T).T, len(x)
         self._last[batch.start].tangents = tangents
         short = _CURVED_STEP if block.curved else _STEP
 
@@ -146,15 +149,13 @@ class Laplace:
             spreads = [term.start for term in block.cells.terms if term.argument in own and len(term.columns)]
             fixed = min([*spreads, p - self.rows.elements.shape[1]])
             shift = batch.pattern.shift(block.v, joint.theta)
-            hessian = (pulls * block.repeats[batch.homes]) @ tangents.T
+            hessian = (mixed * block.repeats[batch.homes]) @ tangents.T
             block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
             if block.curved and not block.added:
                 block.add_curvature(joint.table[0], hessian)
             hessian[fixed:] = differences(fixed, short)
             sizes = np.abs(hessian.diagonal())
-            if (
-                short * sizes.max() > 1e-2 * sizes.min() > 0
-            ):  # huge counts bend the gradient even within so short a step
+            if short * sizes.max() > 1e-2 * sizes.min() > 0:  # huge counts curve the gradient even within that step
                 hessian[fixed:] = (hessian[fixed:] + differences(fixed, -short)) / 2
             hessian[:, fixed:] = hessian[fixed:].T.copy()
             return (hessian + hessian.T) / 2
@@ -173,7 +174,7 @@ class Laplace:
     def _derivatives(self, block: Block, joint: JointMode, nodes: int) -> tuple[Array, Array]:
         """The correction's values, and the derivatives of the whole log-likelihood by the local quantities."""
         pattern, table = joint.curvature.pattern, joint.table
-        added = correction(block, joint, nodes, self._room)
+        added = correction(block, joint, nodes, self._workspace)
         mode = joint.theta.take(pattern.index)
         bent = added.bent - 0.5 * joint.curvature.inverse_loads()
         multiplier = joint.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
@@ -204,7 +205,7 @@ class Laplace:
             return None
         if not block.cells.concave:
             joint = _highest(block, joint)
-        self._last[batch.start] = _Visit(x.copy(), joint, None if last is None else last.tangents)
+        self._last[batch.start] = _LastMode(x.copy(), joint, None if last is None else last.tangents)
         return joint
 
 
@@ -220,12 +221,14 @@ class _AllEffects:
         self._least_progress = 0.1 if pattern.cost > 2 else 1e-4  # the ratio of one decrement to the last
 
     def search(self, theta: Array, steps: int = 200) -> JointMode | None:
-        theta, found = find_modes(self, theta, _TOL, steps=steps, slack=_CURVED_SLACK * self.block.curved)
+        slack = _CURVED_SLACK if self.block.curved else 0.0
+        theta, found = find_modes(self, theta, _TOL, steps=steps, slack=slack)
         return JointMode(theta, self.logs, self.table, self.curvature) if found and self.curvature else None
 
     def evaluate(self, theta: Array) -> Array:
         self.logs, self.table = self.cells.along(self.pattern.shift(self.block.v, theta))
-        self._theta, self._value = theta, self.block.weights @ self.logs - theta @ theta / 2
+        self._theta = theta
+        self._value = self.block.weights @ self.logs - theta @ theta / 2
         return np.array([self._value])
 
     def newton_step(self) -> tuple[Array, float]:
@@ -268,18 +271,18 @@ def _highest(block: Block, joint: JointMode) -> JointMode:
     return joint
 
 
-def _pulls(pattern: Pattern, block: Block, joint: JointMode) -> Array:
+def _mixed_derivatives(pattern: Pattern, block: Block, joint: JointMode) -> Array:
     """(coordinates, effects): how each coordinate changes the gradient of g by θ. H⁻¹ makes that the mode's move."""
     slope, bend = block.weights * (block.direction @ joint.table[:2])
     local = np.vstack([block.weights * joint.table[1], bend, bend * joint.theta.take(pattern.index)])
-    pulls = np.zeros((block.count, pattern.size))
+    mixed = np.zeros((block.count, pattern.size))
     first_load = len(block.direction) + 1
     for entry, (column, (source, target)) in enumerate(zip(block.chain, block.route.T, strict=True)):
         change = local[source] * column * block.v
         if source >= first_load:  # an element of T also changes v itself
             change[source - first_load] += slope * column
         if entry < len(block.places):
-            np.add.at(pulls, (block.places[entry], pattern.index), change)
+            np.add.at(mixed, (block.places[entry], pattern.index), change)
         else:
-            pulls[target] += pattern.gathered(change)
-    return pulls
+            mixed[target] += pattern.gathered(change)
+    return mixed

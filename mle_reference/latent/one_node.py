@@ -99,16 +99,9 @@ def _expand(
     ``sums`` is (groups, slots and then θ, entries). Its entries take the derivatives of ∇g, of ∇F and of the
     upper triangle of −S'HS, with S held.
     """
-    v = scalars(v)
-    white = scalars(white)
-    solved = scalars(solved)
-    multiplier = scalars(multiplier)
-    seconds = scalars(seconds)
-    direction = scalars(direction)
-    table = scalars(table)
-    root = scalars(root)
-    held = scalars(held)
-    local = scalars(work)
+    v, white, solved, multiplier = scalars(v), scalars(white), scalars(solved), scalars(multiplier)
+    seconds, direction, table, root = scalars(seconds), scalars(direction), scalars(table), scalars(root)
+    held, local = scalars(held), scalars(work)
     eta, r = len(direction), len(v)
     count, p = eta + 1 + r, sums.shape[1] - r
     # By each local quantity and then θ: how far it moves the predictor, and the derivatives of Dℓ, D²ℓ and DF.

@@ -24,11 +24,12 @@ from mle_reference.numerics.optimise import Evaluation, inverse_root, jacobian
 from mle_reference.numerics.rescaled import Differentiable
 
 FLAT = 1e-3  # less information than this is a standard error of over 30 latent units
-_MOST_HELD = 50_000_000
-# How far the next rule may move an estimate, in standard errors: for one effect a grouping, and for more, where nodes
-# are dearer.
-_NOTICEABLE = 0.05, 0.12
-_NEGLIGIBLE = 0.005  # likewise, where a problem tries fewer nodes than is usual
+_MOST_HELD = 50_000_000  # numbers in one pass
+_NEAR = 0.3  # in the coordinates: the modes of a point this near are a good start
+# How far the next rule may move an estimate, in standard errors.
+_NOTICEABLE = 0.05
+_NOTICEABLE_WITH_SLOPES = 0.12  # where nodes cost more
+_NEGLIGIBLE = 0.005  # where a problem tries fewer nodes than is usual
 _NOTICEABLE_SHARE = 0.02  # of a standard error
 
 
@@ -66,7 +67,8 @@ class MixedProblem(ABC):
         self.factors = Factors(levels, collapsed, fixed_count, adaptive)
         depth, count = self.added_effects
         # The levels with all the effects that are integrated out, and where those stand in θ.
-        self.integrated = levels = [each.widened(count) if k == depth else each for k, each in enumerate(levels)]
+        levels = [each.widened(count) if k == depth else each for k, each in enumerate(levels)]
+        self.integrated = levels
         self.dimension, self.spans = dimension_of(levels), spans_of(levels)
         self.added = range(self.spans[depth].stop - count, self.spans[depth].stop) if count else range(0)
         self.in_factor = np.delete(np.arange(self.dimension), self.added)
@@ -77,9 +79,7 @@ class MixedProblem(ABC):
             rules.correcting_node_counts(levels) if laplace_only(levels) else rules.node_counts(self.dimension)
         )
         self.node_counts = [first, *(nodes for nodes in others if self._held(nodes) <= _MOST_HELD)]
-        if (
-            self.gaussian and levels
-        ):  # three nodes give the effects' moments exactly, and a Hessian that holds them still
+        if self.gaussian and levels:  # three nodes give the effects' moments and Louis's Hessian exactly
             self.node_counts = [1 if laplace_only(levels) else 3]
         self._take_rows(collapsed, response)
 
@@ -175,7 +175,7 @@ class MixedProblem(ABC):
             )
         if self.laplace:
             return self.laplace.integrate(x, nodes, *wanted)
-        near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < 0.3 else None
+        near = self._last[1] if self._last and np.abs(x - self._last[0]).max() < _NEAR else None
         rows = self.rows_for(nodes)
         wanted = (*wanted, "still") if self.holds_nodes else wanted
         found = integrate(rows, x, nodes, self.adaptive, *wanted, near=near)
@@ -200,8 +200,9 @@ class MixedProblem(ABC):
     def suffices(self, x: Array, nodes: int) -> bool:
         """Whether correcting Laplace's approximation by the next rule would change no estimate or error noticeably."""
         more = self.node_counts[self.node_counts.index(nodes) + 1]
-        is_usual = nodes >= rules.correcting_node_counts(self.integrated)[0]
-        limit = _NOTICEABLE[self.dimension > len(self.levels)] if is_usual else _NEGLIGIBLE
+        limit = _NOTICEABLE_WITH_SLOPES if self.dimension > len(self.levels) else _NOTICEABLE
+        if nodes < rules.correcting_node_counts(self.integrated)[0]:
+            limit = _NEGLIGIBLE
         at, fine = self.integral(x, nodes, "hessian"), self.integral(x, more)
         if not np.isfinite(at.value + fine.value + at.hessian.sum()):
             return True
@@ -211,9 +212,7 @@ class MixedProblem(ABC):
         moves = np.abs(inverse @ reduced.pull(fine.gradient - at.gradient)) / np.sqrt(inverse.diagonal())
         if moves.max() > limit:
             return False
-        if (
-            nodes == self.node_counts[0] and moves.max() < limit / 2
-        ):  # an easy integral, whose curvature has settled too
+        if nodes == self.node_counts[0] and moves.max() < limit / 2:  # so easy that its curvature has settled too
             return True
         hessians = (self.fresh().integral(x, count, "hessian").hessian for count in (nodes, more))
         return error_change(*(Reduced.of(each, self.minor).hessian for each in hessians)) < _NOTICEABLE_SHARE
@@ -249,11 +248,12 @@ class Marginal:
 
     def evaluate(self, x: Array) -> Evaluation:
         problem, nodes = self.problem, self.nodes
-        too_few = nodes == 2 and problem.adaptive and problem.levels and not problem.laplace
+        too_few = nodes == 2 and problem.adaptive and problem.levels and not problem.laplace  # for Louis's formula
+        analytic_is_exact = (nodes == 1 and not problem.laplace) or problem.holds_nodes
         if self.curvature == "scoring":
             found = problem.integral(x, nodes, "outer")
             hessian = -found.outer
-        elif (self.curvature == "louis" and not too_few) or (nodes == 1 and not problem.laplace) or problem.holds_nodes:
+        elif (self.curvature == "louis" and not too_few) or analytic_is_exact:
             found = problem.integral(x, nodes, "hessian")
             hessian = found.hessian
         elif problem.laplace:

@@ -48,8 +48,7 @@ def integrate(
     ``near`` is a guess at the modes. With "still" the gradient too holds the nodes still. That is quicker, and is as
     accurate as the rule, but it is not quite the derivative of the value.
     """
-    p = len(x)
-    r = len(rows.z)
+    p, r = len(x), len(rows.z)
     starts = rows.starts
     groups = len(rows.groups) - 1
     values, modes = np.full(len(rows.repeats), -np.inf), np.zeros((r, groups))
@@ -58,13 +57,12 @@ def integrate(
     moving = adaptive and "still" not in wanted
     curvature = "hessian" in wanted
     scored = "scores" in wanted or "outer" in wanted
-    per_row = 3 * (p - rows.thresholds + 4 * bool(rows.thresholds)) + 10 + 2 * r * r
-    most = _BLOCK / min(per_row, _MOST_PER_ROW)  # rows in a block
+    touched = p - rows.thresholds + 4 if rows.thresholds else p  # coordinates, by one row
+    most = _BLOCK / min(3 * touched + 10 + 2 * r * r, _MOST_PER_ROW)  # rows in a block
     tol = _mode_tolerance(nodes, moving)
-    bordered = curvature and rows.thresholds and not r
 
     def chunk(start: int, stop: int) -> Integral:
-        hessian: Hessian = Bordered.zeros(rows.thresholds, p) if bordered else np.zeros((p, p) if curvature else 0)
+        hessian = _zero_hessian(rows, p) if curvature else np.zeros(0)
         total = Integral(values, moments, np.zeros(p), hessian, np.zeros(0), modes=modes, scores=[], slopes=row_slopes)
         for low, high in pairwise(start + edge for edge in runs(starts[start : stop + 1], most)):
             block, own = rows.block(x, low, high), slice(rows.clusters[low], rows.clusters[high])
@@ -98,12 +96,18 @@ def integrate(
         result.hessian += part.hessian
         result.scores += part.scores
     result.hessian = symmetrised(result.hessian)
-    result.scores = (sparse.vstack if rows.thresholds else np.vstack)(result.scores) if scored else None
+    stack = sparse.vstack if rows.thresholds else np.vstack
+    result.scores = stack(result.scores) if scored else None
     if "outer" in wanted:
         require_dense(p)
         result.outer = dense((result.scores.T * rows.repeats) @ result.scores)
     result.value = float(np.fmax(values, -np.inf, out=values) @ rows.repeats)  # NaN counts as impossible
     return result
+
+
+def _zero_hessian(rows: ClusteredRows, size: int) -> Hessian:
+    """Many thresholds have a tridiagonal block, unless random effects fill it in."""
+    return Bordered.zeros(rows.thresholds, size) if rows.thresholds and not len(rows.z) else np.zeros((size, size))
 
 
 def _mode_tolerance(nodes: int, moving: bool) -> float:

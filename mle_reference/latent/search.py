@@ -21,11 +21,14 @@ from mle_reference.numerics.optimise import Evaluation, Search, check_limits, in
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
 _SCORING_TOL = 1e-4  # MIXOR's
-STILL_ERRORS = 0.005  # the share by which the last increase of nodes may change a standard error
+_SETTLED_ERRORS = 0.005  # the share by which the last increase of nodes may change a standard error
 _SAMPLE = "The random effects are very large or very many; the posterior (``bm.sample``) needs no quadrature."
+_ROWS_FOR_MOMENTS = 50_000  # enough for a starting value
 _MANY_EFFECTS = 5  # from which each rule costs over ten times the one before
 _ROUGH_TOL = 0.03  # standard errors: near enough to a rule's maximum to compare it with the next rule
 _SHORT_STEP = 0.3  # in the coordinates, over which the likelihood is nearly quadratic
+_NEAR_MAXIMUM = 0.5  # standard errors, within which two rules can be compared
+_UNSETTLED = 0.2  # a last change in the log-likelihood, or in standard errors, that leaves a fit unconverged
 _NOTICEABLE = 0.02  # a change by the last increase of nodes, from which the note about it is a warning
 
 # The most iterations of one stage of the search.
@@ -34,6 +37,11 @@ _STEPS_UNSETTLED = 5  # the maximum of a rule that is still far off is not worth
 _STEPS_FIXED_NODES = 40  # if a Hessian that ignores the nodes' movement takes more, the exact one takes over
 _STEPS_EXACT = 25  # for the exact Hessian, which takes two evaluations for each parameter
 _STEPS_SCORING = 200  # scoring converges only linearly
+
+# Signs that a search is drifting towards an infinite variance, where more nodes would only make it slower.
+_STEPS_ADRIFT = 40  # iterations in all
+_MOST_RULES_ADRIFT = 4
+_NODES_ADRIFT = 20  # with which rules still differ noticeably
 
 
 @dataclass(frozen=True)
@@ -92,10 +100,10 @@ class Optimum:
 def moment_variances(problem: MixedProblem, x: Array) -> Array:
     """A first guess at the diagonal of T T', from a fit ``x`` without random effects. It can be negative.
 
-    A cluster's score u for an effect has variance A + σ²A², where A is its information. Some clusters are enough.
+    A cluster's score u for an effect has variance A + σ²A², where A is its information.
     """
     rows = problem.rows
-    block = rows.block(x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], 50_000)))
+    block = rows.block(x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], _ROWS_FOR_MOMENTS)))
     size = len(block.group)
     slope, bend = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
     repeats, variances = block.row_repeats, np.empty(block.r)
@@ -169,7 +177,8 @@ def climb(objective: Marginal, x: Array, tol: float, most_steps: int, first: Eva
     With many rows the value then falls on the way to their root, and a line search would stall. So a short Newton step
     is also taken if it halves the distance to that root.
     """
-    at, taken = first or objective.evaluate(x), 0
+    at = first or objective.evaluate(x)
+    taken = 0
     while objective.problem.holds_nodes and taken < most_steps and at.usable and at.minor is None:
         if (root := inverse_root(at.hessian)) is None:
             break
@@ -287,11 +296,13 @@ class _Stages:
 
     def choose_nodes(self, tol: float) -> _Choice:
         """Maximise roughly with more and more nodes, until the next rule agrees with the last and can be taken."""
-        problem, (nodes, *finer) = self.problem, self.problem.node_counts
+        problem = self.problem
+        nodes, *finer = problem.node_counts
         if not finer:
             finding = f"The largest cluster leaves room for {nodes} nodes only, so their accuracy is unchecked."
             return _Choice(nodes, (Doubt(finding, "quadrature_unchecked"),) if problem.levels else ())
-        many_effects, times_adrift = _has_many_effects(problem), 0
+        many_effects = _has_many_effects(problem)
+        rules_adrift = 0
         if many_effects:  # the cheaper rules do as much of the search as they can
             self.run(Marginal(problem, 1), 10 * tol, _STEPS_FIXED_NODES)
             tol /= 6
@@ -302,17 +313,18 @@ class _Stages:
             if many_effects:  # an effect whose column of T is zero needs only two nodes
                 self.search = onto_boundary(Marginal(problem, nodes), self.search) or self.search
             coarse = self.search.at
-            nodes, fine = more, self.run(Marginal(problem, more), tol, 0).at
+            nodes = more
+            fine = self.run(Marginal(problem, nodes), tol, 0).at
             change = _Change.between(coarse, fine)
-            near_maximum = _in_errors(fine.gradient, fine) < 0.5 or not self.steps_left
+            near_maximum = _in_errors(fine.gradient, fine) < _NEAR_MAXIMUM or not self.steps_left
             if not fine.usable or (near_maximum and change.is_negligible(fine.value)):
                 return _Choice(nodes)
-            # Where the rules differ because the search is adrift, finer ones would only make it slower.
-            times_adrift += not near_maximum or self.search.iterations > 40
+            if not near_maximum or self.search.iterations > _STEPS_ADRIFT:
+                rules_adrift += 1
             diverging = max(change.value, change.estimates) > _NOTICEABLE and problem.runs_away(self.search.x)
-            if times_adrift > 4 or (nodes > 20 and diverging):
+            if rules_adrift > _MOST_RULES_ADRIFT or (nodes > _NODES_ADRIFT and diverging):
                 break
-        settled = change.value < 0.2 and change.estimates < 0.2 and not problem.runs_away(self.search.x)
+        settled = change.value < _UNSETTLED and change.estimates < _UNSETTLED and not problem.runs_away(self.search.x)
         return _Choice(nodes, (change.note(nodes),), bool(settled))
 
 
@@ -331,7 +343,7 @@ class _Change(NamedTuple):
 
     def is_negligible(self, log_likelihood: float) -> bool:
         level = self.value < max(1e-3, 1e-7 * abs(log_likelihood))
-        return level and self.estimates < 1e-3 and self.errors < STILL_ERRORS
+        return level and self.estimates < 1e-3 and self.errors < _SETTLED_ERRORS
 
     def note(self, nodes: int) -> Note:
         note = Note(

@@ -43,15 +43,17 @@ class Sweep:
 
     def __init__(self, block: Block, centring: Centring, nodes: int, hessian: Array, moments: bool) -> None:
         self.block, self.centring = block, centring
-        curvature = bool(len(hessian))
-        self._pairs = (block.pairs + len(block.direction) * block.curved) * curvature
         r, p, groups = block.r, block.slots.width, len(block.groups)
-        features = (r + 1) * (r + 2) // 2 * (curvature or moments)
+        curvature = bool(len(hessian))
+        self._pairs = block.pairs if curvature else 0
+        if curvature and block.curved:  # see `CurvedCells`
+            self._pairs += len(block.direction)
+        features = (r + 1) * (r + 2) // 2 if curvature or moments else 0
         self._totals = np.zeros((len(block.clusters), p + 1))
         self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
         self.values[:] = -np.inf
         self.pulls = np.zeros((groups, r, r + 1))
-        self.features = np.zeros((groups * moments, features))
+        self.features = np.zeros((groups if moments else 0, features))
         self._bends = np.zeros((len(block.group) * self._pairs, features))
 
         counts = _counts(block, nodes)
@@ -60,7 +62,7 @@ class Sweep:
         sizes = block.starts * per_row + block.edges[1] * per_group
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
-            self._visit(low, high, _tiles(counts, block.own, -(-points // width)), hessian)
+            self._visit(low, high, _tiles(counts, block.own, math.ceil(points / width)), hessian)
         means = self._bends.reshape(len(block.group), -1).T
         self.bends = means[: block.pairs * features]
         self.slopes = means[block.pairs * features :: max(features, 1)]
@@ -70,20 +72,18 @@ class Sweep:
 
     def _visit(self, low: int, high: int, tiles: list[_Tile], hessian: Array) -> None:
         """The clusters from ``low`` to ``high``."""
-        block, centring, pairs, p, r = self.block, self.centring, self._pairs, self.block.slots.width, self.block.r
+        block, centring, pairs = self.block, self.centring, self._pairs
+        p, r = block.slots.width, block.r
         edges = block.edges[1][low : high + 1]
-        width = tiles[0].grid.shape[1]
-        own = len(tiles[0].inner)
-        base = int(edges[0])
-        end = int(edges[-1])
-        start = int(block.starts[low])
-        stop = int(block.starts[high])
+        base, end = int(edges[0]), int(edges[-1])  # of the groups
+        start, stop = int(block.starts[low]), int(block.starts[high])  # of the rows
+        width, own = tiles[0].grid.shape[1], len(tiles[0].inner)
         step = min(max(1, _SLAB // width), stop - start)
         whole = (stop - start) * pairs * width <= _MOST_KEPT
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
         by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
-        with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (p * bool(pairs), columns)) as arrays:
+        with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (p if pairs else 0, columns)) as arrays:
             theta, sums, features, shifts, firsts, bends, work, deviations = arrays
             rows = (block.edges[0][base : end + 1] - start) * pairs
             nested = sums.reshape(*sums.shape[:2], -1, own)
@@ -92,9 +92,8 @@ class Sweep:
             routes = block.by_slot.summing, block.slots.of_rows
             # Clusters with slots of their own cannot share one sum of squares.
             apart = block.slots.thresholds and high > low + 1
-            totals = self._totals[low:high]
-            repeats = block.repeats[low:high]
-            new = np.zeros((len(deviations) * (not apart), p))
+            totals, repeats = self._totals[low:high], block.repeats[low:high]
+            variance = np.zeros((0 if apart else len(deviations), p))  # of the scores
 
             def respond(first: int, grid: Array, seconds: Array) -> Array:
                 some_shifts, some_firsts = shifts[: len(seconds)], firsts[: len(seconds)]
@@ -106,7 +105,8 @@ class Sweep:
                 for first in range(start, stop, step):
                     size = min(step, stop - first)
                     seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
-                    kernels.accumulate(first, *summing, *routes, slopes := respond(first, grid, seconds), sums)
+                    slopes = respond(first, grid, seconds)
+                    kernels.accumulate(first, *summing, *routes, slopes, sums)
                     if block.added:
                         add_load_scores(
                             first, base, block.group, block.chain, block.by_slot.loading, theta, slopes, sums
@@ -124,7 +124,7 @@ class Sweep:
                     ends = (edges - base) * width + np.arange(len(edges)) * len(outer)
                     scatter_products(ends, block.slots.homes[low:high], deviations, deviations, True, hessian)
                 else:
-                    kernels.average(np.array([0, p]), kept, deviations, deviations[None], new, True)
+                    kernels.average(np.array([0, p]), kept, deviations, deviations[None], variance, True)
                 for first in range(start, stop, len(bends)):
                     seconds, within = bends[: stop - first], rows
                     if not whole:
@@ -133,11 +133,12 @@ class Sweep:
                     kernels.average(
                         within, kept, seconds.reshape(-1, width), features, self._bends[first * pairs :], False
                     )
-        if len(new) and block.slots.thresholds:
+        if len(variance) and block.slots.thresholds:
             used = block.slots.homes[low] >= 0
-            hessian[np.ix_(*[block.slots.homes[low, used]] * 2)] += (new * _mirroring(p))[used][:, used]
-        elif len(new):
-            hessian += new * _mirroring(p)
+            homes = block.slots.homes[low, used]
+            hessian[np.ix_(homes, homes)] += (variance * _mirroring(p))[used][:, used]
+        elif len(variance):
+            hessian += variance * _mirroring(p)
 
 
 @lru_cache(maxsize=16)
@@ -176,11 +177,11 @@ def _tiles(counts: tuple[int, ...], own: int, count: int) -> list[_Tile]:
     shared = own < len(counts)
     points, inner = rules.product(counts[:own][::-1])
     commons, outer = rules.product(counts[own:][::-1])
-    size = padded(len(inner) if shared else -(-len(inner) // count))
+    size = padded(len(inner) if shared else math.ceil(len(inner) / count))
     spare = -len(inner) % size  # nodes of no weight fill the vectors, and the last tile
     points = np.pad(points[::-1], ((0, 0), (0, spare)))
     inner = np.pad(inner, (0, spare), constant_values=-np.inf)
-    some = -(-len(outer) // count)
+    some = math.ceil(len(outer) / count)
     spare = -len(outer) % some
     commons = np.pad(commons[::-1], ((0, 0), (0, spare)))
     outer = np.pad(outer, (0, spare), constant_values=-np.inf)

@@ -45,9 +45,9 @@ def row_units(problem: MixedProblem, x: Array, linear: Array, weights: Array | N
     kept = np.arange(len(collapsed.repeats)) if weights is None else collapsed.cluster_of
     count = len(response.direction)
     moves = np.vstack([np.eye(count), response.direction])  # by each argument, and last by the `PREDICTOR`
-    low, high = np.minimum.outer(*[range(count)] * 2), np.maximum.outer(*[range(count)] * 2)
-    pairs = high * (high + 1) // 2 + low
-
+    each = np.arange(count)
+    low, high = np.minimum.outer(each, each), np.maximum.outer(each, each)
+    pairs = high * (high + 1) // 2 + low  # where each second derivative stands
     basis, linear = _coordinates(problem, linear)
 
     def information(which: Array) -> Array:

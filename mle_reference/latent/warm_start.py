@@ -54,7 +54,8 @@ class WarmStart:
 
     def refit(self, problem: MixedProblem, start: Array) -> tuple[Array, Array] | None:
         """The maximum x, and R with R'R its covariance. None unless the steps lead straight to an ordinary one."""
-        x, value, previous = start, -np.inf, 0.0
+        x = start
+        value, previous = -np.inf, 0.0  # of the log-likelihood, and the last step's length
         for iteration in range(_MOST_STEPS):
             at = self._evaluate(problem, x, iteration)
             if not at.value > value - 0.01 or (root := inverse_root(at.hessian)) is None:

@@ -29,7 +29,7 @@ _NO_INFORMATION = 1e-3  # in search coordinates, as along a separation
 _LONGEST_STEP = 0.5  # of a standard deviation, in search coordinates, where its standard error is larger
 _EXTRAPOLATION = 1.5  # of the steps over which V's slopes were found
 _MOST_STEPS, _MOST_HALVINGS = 30, 8
-_NEAR_PEAK = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
+_NEAR_BEST = 0.25  # in standard errors, over the root of β's size: its information is then that at its maximum
 _NORMAL_DF = 1e4  # beyond which t is the normal to four digits
 
 
@@ -170,7 +170,7 @@ class Adjusted:
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
         """
         variances = self.variances
-        is_variance = self.variances.rows == self.variances.columns
+        is_variance = variances.rows == variances.columns
         highest = self.height(plain), x, plain  # where the slopes were last found
         for _ in range(_MOST_STEPS):
             at = self.adjust(x, plain)
@@ -231,7 +231,7 @@ class Adjusted:
             _, step, failed = lapack.dposv(information, pull)
             if failed:
                 break
-            if pull @ step * len(step) < _NEAR_PEAK**2:
+            if pull @ step * len(step) < _NEAR_BEST**2:
                 return information
             x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
             if not (plain := self.likelihood.evaluate(x)).usable:

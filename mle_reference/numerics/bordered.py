@@ -125,7 +125,7 @@ class Minor:
     def whitened(self, right: Array, transposed: bool = False) -> Array:
         """L⁻¹ or L⁻ᵀ times a vector or some columns."""
         if len(self.factor) == 2:
-            found = lapack.dtbtrs(self.factor, right.reshape(len(right), -1), "L", "NT"[transposed])[0]
+            found = lapack.dtbtrs(self.factor, right.reshape(len(right), -1), "L", "T" if transposed else "N")[0]
             return found.reshape(right.shape)
         return lapack.dtrtrs(self.factor, right, lower=True, trans=transposed)[0]
 

@@ -26,6 +26,7 @@ _LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which
 _LEVEL = 1e-3  # less information than this is none, as along a separation
 _LEAST_CURVATURE = 0.2  # as a share of the peak's, so that a level direction takes no long step
 _UNBOUNDED = 50.0  # search coordinates this far out are on their way to infinity
+_MOST_POWER = 4.0
 _MOST_EVALUATIONS = 60
 _STEP = 1e-4  # of the function's differences
 
@@ -57,7 +58,8 @@ class _Point:
     def move(self, target: float) -> Array:
         """To where the function meets the target on that line, or comes nearest to it."""
         gap = target - self.value
-        along = 2 * gap / (1 + np.sqrt(root)) if (root := 1 + 2 * self.bend * gap) > 0.01 else -0.9 / self.bend
+        discriminant = 1 + 2 * self.bend * gap
+        along = 2 * gap / (1 + np.sqrt(discriminant)) if discriminant > 0.01 else -0.9 / self.bend
         return min(max(along, -self.farthest), self.farthest) * self.direction
 
 
@@ -94,11 +96,8 @@ class Contours:
                 guess = skewed if side < 0 else max(skewed, guess)
             elif start.bend * along < -1:  # the line passes the function's own extreme
                 guess = room
-            distance = (
-                room
-                if room <= 1e-12 * abs(centre)
-                else self._distance(function, start, centre, side, room, guess, reach)
-            )
+            on_bound = room <= 1e-12 * abs(centre)
+            distance = room if on_bound else self._distance(function, start, centre, side, room, guess, reach)
             ends.append(bound if distance >= room else centre + side * distance)
         return np.array(ends)
 
@@ -119,7 +118,8 @@ class Contours:
             if not (at.usable and self.at_peak.value - at.value < contour + _FAR_OUTSIDE):
                 share /= 2
                 continue
-            before, point, share = point, self._point(function, x, at), 1.0
+            before, point = point, self._point(function, x, at)
+            share = 1.0
             trust = trust / 2 if _SETTLED < before.gain < point.gain else min(1.5 * trust, 1.0)
             reached = (point.value - centre) * side
             if reached > 0.95 * room and point.loss - point.slope * side * (room - reached) < contour:
@@ -129,9 +129,7 @@ class Contours:
                 continue
             root = np.sqrt(max(2 * (point.loss - point.gain), 1e-12))
             fall = -point.slope * side * reached
-            power = min(root**2 / fall, 4.0) if fall > 0 and root > 1e-3 else 4.0
-            if last is not None and abs(rise := np.log(root / last[1])) > _CLOSE / 4:  # a slope may be only approximate
-                power = secant if 0 < (secant := np.log(reached / last[0]) / rise) < 4 and abs(rise) < 0.4 else power
+            power = _power(reached, root, fall, last)
             distance = reached * min((reach / root) ** power, 16.0)
             if point.gain < _SETTLED:
                 if abs(root / reach - 1) * max(power / 2, 1) < _CLOSE or abs(outside - inside) < 1e-2 * reached:
@@ -197,6 +195,18 @@ class Contours:
         mixed = bends[size:].reshape(len(curved), len(curved))
         hessian[curved[:, None], curved] = (mixed - bends[curved, None] - bends[curved]) / 2
         return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian
+
+
+def _power(distance: float, root: float, fall: float, last: tuple[float, float] | None) -> float:
+    """The power of the deviance's root at which the distance grows. ``fall`` is the profile's slope by log distance.
+
+    That slope may be only approximate, so a secant to the ``last`` distance and root is preferred, if they are near.
+    """
+    if last is not None:
+        rise = np.log(root / last[1])
+        if _CLOSE / 4 < abs(rise) < 0.4 and 0 < (secant := np.log(distance / last[0]) / rise) < _MOST_POWER:
+            return float(secant)
+    return min(root**2 / fall, _MOST_POWER) if fall > 0 and root > 1e-3 else _MOST_POWER
 
 
 def principal_axes(hessian: Array, curved: Array, least: float) -> tuple[Array, Array]:

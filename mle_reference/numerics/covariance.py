@@ -71,7 +71,8 @@ class Covariance:
 
     def leaving_open(self, directions: Array, lost: Array | None = None) -> "Covariance":
         """With more open directions, and with no standard error for the ``lost`` parameters."""
-        lost = self.lost if lost is None else lost if self.lost is None else lost | self.lost
+        if self.lost is not None:
+            lost = self.lost if lost is None else lost | self.lost
         return replace(self, lost=lost, open=np.hstack([self.open, directions]))
 
 

@@ -112,7 +112,8 @@ class Leverages:
         freedom that follow. The more the design effects differ, the fewer those are.
         """
         contrasts = np.linalg.qr(loadings.T)[0].T
-        effects = self.dispersion * np.linalg.eigvalsh((rooted := contrasts @ self.root) @ rooted.T)
+        rooted = contrasts @ self.root
+        effects = self.dispersion * np.linalg.eigvalsh(rooted @ rooted.T)
         numerator = max(restrictions * effects.mean() ** 2 / np.mean(effects**2), 1.0)
         degrees = np.nan if self._unseen(contrasts[None])[0] else np.min(self.of(self._principal(contrasts)))
         # Thomas and Rao's (1987) product of the two rejected up to 9% of true nulls with few clusters, and the
@@ -187,7 +188,7 @@ class Leverages:
         along = (contrasts.reshape(-1, size) @ np.hstack(list(directions))).reshape(sets, count, -1, size)
         working = np.einsum("nsua,nsua,ua->nu", along, along, leverages)
         loads = self.weights * self._dependence(contrasts, working) if corrected else self.weights[None]
-        along *= np.sqrt(loads)[:, None, :, None] * inflation(leverages, 0.5 * corrected)
+        along *= np.sqrt(loads)[:, None, :, None] * inflation(leverages, 0.5 if corrected else 0.0)
         weighted = along * leverages
         own = np.einsum("nsua,ntua->nstu", weighted, along)
         by_unit = weighted.reshape(sets * count, -1, size).transpose(1, 0, 2) @ directions.transpose(0, 2, 1)

@@ -42,7 +42,9 @@ class Link:
         if self.name == "probit" or widest == 0:
             return self.cells(bounds / np.sqrt(1 + sd * sd)[:, None])
         nodes, weights = self.grid(widest)
-        bounds, tails, batch = bounds.T.copy(), np.zeros(bounds.size), max(1, 50_000 // bounds.size)
+        bounds = bounds.T.copy()
+        tails = np.zeros(bounds.size)
+        batch = max(1, 50_000 // bounds.size)
         upper, odds = bounds > 0, np.exp(np.abs(bounds))
         for at in (slice(start, start + batch) for start in range(0, len(nodes), batch)):
             shifts = nodes[at, None, None] * sd
@@ -137,7 +139,8 @@ def normal_grid(sharpness: float) -> tuple[Array, Array]:
     The trapezoid rule gains digits geometrically once its step resolves both the density and the function.
     """
     step = max(1 / np.hypot(1.25, sharpness), 0.005)
-    nodes = step * np.arange(-(half := int(6.5 / step) + 1), half + 1)
+    half = int(6.5 / step) + 1
+    nodes = step * np.arange(-half, half + 1)
     weights = np.exp(-nodes * nodes / 2)
     return nodes, weights / weights.sum()
 

@@ -68,11 +68,8 @@ def standardiser(matrix: Array) -> Array:
     """
     products = matrix.T @ matrix / len(matrix)
     # Cross-products square the condition number, so they serve only where that is small.
-    if (
-        products.size
-        and (root := inverse_root(-products)) is not None
-        and np.vdot(root * products.diagonal(), root) < 1e3
-    ):
+    root = inverse_root(-products) if products.size else None
+    if root is not None and np.vdot(root * products.diagonal(), root) < 1e3:
         return root.T
     triangle = triangular_factor(matrix) / np.sqrt(len(matrix))
     return np.triu(np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))

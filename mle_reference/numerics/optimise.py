@@ -13,6 +13,8 @@ from mle_reference.arrays import Array, whole_number
 from mle_reference.errors import Doubt, InputError, Note, counted
 from mle_reference.numerics.bordered import Hessian, Reduced, is_finite
 
+_LEAST_RADIUS = 4.0  # the longest step in any coordinate, until longer ones have succeeded
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -89,7 +91,7 @@ def maximise(
     at = evaluate(x) if first is None else first
     if not at.usable:
         return Search(x, at, 0, "the likelihood is zero at the start")
-    radius, push = 4.0, True
+    radius, push = _LEAST_RADIUS, True
     for iteration in range(maxiter):
         free = slice(None) if lower is None else free_of_bounds(x, at.gradient, lower)
         step = np.zeros(len(at.reduced.major))
@@ -115,7 +117,8 @@ def maximise(
         level = gain <= rounding and (concave or push)
         if level and not np.linalg.norm(there.gradient[free]) < 0.7 * np.linalg.norm(at.gradient[free]):
             return Search(trial, there, iteration + 1, "the likelihood stopped rising")
-        x, at, radius = trial, there, max(4.0, 3 * length * longest)
+        x, at = trial, there
+        radius = max(_LEAST_RADIUS, 3 * length * longest)
         # A push off a saddle that had to be cut short cut the rest of the step too, so the next step goes without.
         push = concave or not push or length > 0.01
     return Search(x, at, maxiter, f"it reached maxiter={maxiter}")
@@ -218,5 +221,5 @@ def _direction(gradient: Array, hessian: Array, push: bool) -> tuple[Array, bool
     step = along / np.maximum(np.abs(values), 1e-13)
     convex = values < -1e-6
     # At a saddle the gradient gives no push, as at a variance of exactly zero that should be positive.
-    step[convex] = np.where(along[convex] < 0, -1, 1) * np.maximum(np.abs(step[convex]), 0.5 * push)
+    step[convex] = np.where(along[convex] < 0, -1, 1) * np.maximum(np.abs(step[convex]), 0.5 if push else 0.0)
     return vectors @ step / scale, not convex.any()

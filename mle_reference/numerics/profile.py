@@ -10,6 +10,7 @@ of the parameter: one point of the profile.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,6 +23,14 @@ _STIFFNESS = 100.0  # the spring's curvature, over that of the likelihood
 _MOST_INNER_STEPS = 30
 _LONGEST_STRIDE = 5.0  # in search coordinates; a standard error beyond it says nothing of where an end lies
 _LAST_STEP = 2e-3  # in standard errors; the end's own error is of the order of its square
+
+
+class _Point(NamedTuple):
+    """Of a profile."""
+
+    target: float
+    root: float  # of the deviance
+    x: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,35 +139,37 @@ def _walked_end(
     centre = float(likelihood.report(x)[j])
     if abs(centre - bound) < 1e-9 * abs(unit):
         return bound
-    inside, outside = (centre, 0.0, x), None  # (target, root deviance, coordinates)
+    inside = _Point(centre, 0.0, x)
+    outside: _Point | None = None
     target = centre + reach * unit
     for attempt in range(80):
         at_bound = (target - bound) * unit >= 0
         target = bound if at_bound else target
-        width = max(abs(unit), abs(target - centre) / 4) if outside is None else abs(outside[0] - centre) / reach
-        if outside is None or attempt == 0:
-            spring = _STIFFNESS / (width if attempt else abs(unit)) ** 2
-        found, value = _pulled(likelihood, inside[2], j, target, spring * (1e4 if at_bound else 1))
+        if outside is None:
+            width = max(abs(unit), abs(target - centre) / 4) if attempt else abs(unit)
+            spring = _STIFFNESS / width**2
+        found, value = _pulled(likelihood, inside.x, j, target, spring * (1e4 if at_bound else 1))
         root = float(np.sqrt(max(2 * (at_maximum - value), 0))) if np.isfinite(value) else np.inf
         if abs(root - reach) < 1e-5:
             return float(likelihood.report(found)[j])
-        rise = root - inside[1]
+        rise = root - inside.root
         level = np.isinf(bound) and root > 0.1 and abs(rise) < 1e-6
         if root > reach:
-            outside = (target, root, found)
+            outside = _Point(target, root, found)
         elif at_bound or (outside is None and (level or abs(target - centre) > 1e4 * abs(unit))):
             return bound
         else:
-            inside = (target, root, found)
+            inside = _Point(target, root, found)
         if outside is None:  # a profile that is levelling off takes the longest stride
             stride = 4.0 if rise < (reach - root) / 4 else min(4.0, 1.02 * reach / max(root, 1e-9))
             target = centre + (target - centre) * stride
-        elif abs(outside[0] - inside[0]) < 1e-9 * abs(unit):
-            return float(likelihood.report(inside[2])[j])
+        elif abs(outside.target - inside.target) < 1e-9 * abs(unit):
+            return float(likelihood.report(inside.x)[j])
         else:
-            share = (reach - inside[1]) / (outside[1] - inside[1])
-            share = 0.5 if attempt % 4 == 3 or share == 0 else share
-            target = inside[0] + share * (outside[0] - inside[0])
+            share = (reach - inside.root) / (outside.root - inside.root)
+            if attempt % 4 == 3 or share == 0:  # a bisection now and then, as the secant may crawl
+                share = 0.5
+            target = inside.target + share * (outside.target - inside.target)
     return np.nan
 
 

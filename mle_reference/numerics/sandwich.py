@@ -23,6 +23,7 @@ POWERS = {PLAIN: 0.0, CORRECTED: 0.5, "mancl-derouen": 1.0}  # of (I − leverag
 FEW_UNITS = 40  # under which the plain sandwich is noticeably too small
 _LISTED = 100  # units whose leverages are kept one by one, for the degrees of freedom
 _EXAMINED = 10_000  # with more units, only those with the largest scores have leverages of their own
+_LARGE_LEVERAGE = 0.2  # the sum of a unit's leverages, from which a series in them would converge too slowly
 _CELLS = 2_000_000  # in the information of a batch of units
 
 
@@ -129,6 +130,18 @@ def _largest(values: Array, repeats: Array, count: int) -> Array:
     return values > values[first_out] * (1 + 1e-6)
 
 
+def _by_binomial_series(scores: Array, information: Array, root: Array, power: float) -> Array:
+    """Each (I − Q_i)^−power u_i, with Q_i = root' information_i root. It is far quicker than by eigenvalues."""
+    term = total = scores.T
+    negligible = 1e-9 * np.abs(scores).max(initial=0)
+    for order in range(1, 13):
+        term = (power + order - 1) / order * root.T @ np.einsum("ijk,ki->ji", information, root @ term)
+        total = total + term
+        if np.abs(term).max(initial=0) <= negligible:
+            break
+    return total.T
+
+
 class Sandwich:
     """The sandwiches of some units. ``root @ root.T`` is H⁻¹ within the directions that are estimated."""
 
@@ -198,7 +211,8 @@ class Sandwich:
 
     def notes(self, kind: str, unit: str = "cluster") -> list[Note]:
         """What to say of a sandwich that `covariance` has given. ``unit`` is what the units are called."""
-        units, notes = counted(self.count, unit), list[Note]()
+        units = counted(self.count, unit)
+        notes: list[Note] = []
         if self.freedom <= 0:
             finding = (
                 f"There are no degrees of freedom: no stratum has two {unit}s with rows in the model, so nothing shows "
@@ -245,33 +259,26 @@ class Sandwich:
 
     def _corrected(self, power: float) -> tuple[Array, Array]:
         """Each (I − Q_i)^−power u_i, and each trace of Q_i, the unit's share of the linear information."""
-        root = self._linear_root
-        scores = self._scores.copy()
-        repeats = self.units.repeats
+        root, repeats = self._linear_root, self.units.repeats
         width = root.shape[1]
-        inverse = root @ root.T
-        traces = np.zeros(len(scores))
+        scores, traces = self._scores.copy(), np.zeros(len(repeats))
         self._alone = 0
         examined = np.ones(len(scores), bool)
         if len(scores) > _EXAMINED:
             most = int(np.clip(10 * _CELLS // len(root) ** 2, _LISTED, _EXAMINED))
             examined = _largest(np.einsum("ij,ij->i", scores, scores), np.ones(len(scores)), most)
         for some in batches(np.flatnonzero(examined), len(root)):
-            information, own = self._information(some), scores[some, :width]
-            traces[some] = information.reshape(len(some), -1) @ inverse.ravel()
-            large = np.abs(traces[some]) > 0.2
-            leverages, directions = spectrum(root.T @ information[large] @ root)
-            self._alone += int((leverages == 1).any(axis=1).sum())
-            along = np.einsum("ijk,ij->ik", directions, own[large]) * inflation(leverages, power)
-            own[large] = np.einsum("ijk,ik->ij", directions, along)
-            # For small leverages the binomial series is far quicker.
-            term, negligible = own * ~large[:, None], 1e-9 * np.abs(own).max(initial=0)
-            for order in range(1, 13):
-                term = np.einsum("ijk,ik->ij", information, term @ root.T) @ root * ((power + order - 1) / order)
-                own += term
-                if np.abs(term).max(initial=0) <= negligible:
-                    break
-            scores[some, :width] = own
+            information = self._information(some)
+            traces[some] = information.reshape(len(some), -1) @ (root @ root.T).ravel()
+            own = scores[some, :width]
+            large = np.abs(traces[some]) > _LARGE_LEVERAGE
+            corrected = _by_binomial_series(own * ~large[:, None], information, root, power)
+            if large.any():
+                leverages, directions = spectrum(root.T @ information[large] @ root)
+                self._alone += int((leverages == 1).any(axis=1).sum())
+                along = np.einsum("ijk,ij->ik", directions, own[large]) * inflation(leverages, power)
+                corrected[large] = np.einsum("ijk,ik->ij", directions, along)
+            scores[some, :width] = corrected
         if not examined.all():
             others = self._weights * ~examined
             traces += others * (width - repeats @ traces) / (repeats @ others)
@@ -282,21 +289,26 @@ class Sandwich:
 
     def _information(self, which: Array) -> Array:
         """That of some units. A few units are asked for twice, so the last answer is kept."""
-        if self._last is None or not np.isin(which, self._last[0]).all():
-            self._last = which, self.units.information(which)
-        return self._last[1][np.searchsorted(self._last[0], which)]
+        if self._last is not None:
+            known, information = self._last
+            at = np.searchsorted(known[:-1], which)
+            if (known[at] == which).all():
+                return information[at]
+        self._last = which, self.units.information(which)
+        return self._last[1]
 
     def _mean_leverages(self, traces: Array) -> Array:
         width = self._linear_root.shape[1]
         return traces.clip(0, width) / width if width else np.full(len(traces), 1 / self.count)
 
     def _leverages(self, traces: Array, axes: Array, root: Array, unit: float) -> Leverages:
-        repeats, strata, weights, means = self.units.repeats, self.units.strata, self._weights, self._mean_leverages
+        repeats, strata, weights = self.units.repeats, self.units.strata, self._weights
         count = int(np.clip(_CELLS // self.size**2, 1, _LISTED))
         width = self._linear_root.shape[1]
-        sizes = means(traces) * weights
+        means = self._mean_leverages(traces)
+        sizes = means * weights
         listed = _largest(sizes, repeats, count)
-        shares = means(traces[listed])[:, None, None] * np.eye(self.size)
+        shares = means[listed, None, None] * np.eye(self.size)
         if listed.any():
             information = self._information(np.flatnonzero(listed))
             shares[:, :width, :width] = self._linear_root.T @ information @ self._linear_root
@@ -307,7 +319,7 @@ class Sandwich:
         table = np.column_stack([repeats, weights / unit, design])[listed]
         if not listed.all():
             others = ~listed
-            mass = repeats[~listed] * means(traces[~listed]) + 1e-300
+            mass = repeats[others] * means[others] + 1e-300
             number = max((repeats[others] @ sizes[others]) ** 2 / (repeats[others] @ sizes[others] ** 2 + 1e-300), 1)
             weight, unsampled = (np.average(each[others], weights=mass) for each in (weights / unit, design[:, 2]))
             rest = (np.eye(self.size) - np.tensordot(repeats[listed], shares, 1)) / number

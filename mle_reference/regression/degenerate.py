@@ -48,7 +48,8 @@ class Maximum:
         if self.reached and not other.optimum.settled:
             return True
         clearer = (self.reached, self.clear) > (other.reached, other.clear)
-        return self.value > other.value + (-1 if clearer else 1) * (1e-6 + 1e-11 * abs(self.value))
+        tie = 1e-6 + 1e-11 * abs(self.value)
+        return self.value > (other.value - tie if clearer else other.value + tie)
 
 
 def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxiter: int) -> Maximum:
@@ -97,16 +98,19 @@ def _name_separation(
 
 def _settle_on_edges(problem: Problem, optimum: Optimum, findings: Findings) -> Search:
     """Move exactly onto each of the response's own boundaries, if that costs no likelihood."""
-    search, reached = optimum.search, list[Edge]()
+    search = optimum.search
+    reached: list[Edge] = []
     for edge in problem.edges(search):
         x = search.x.copy()
         x[edge.at] = edge.x
         at = search.at if np.array_equal(x, search.x) else optimum.objective.evaluate(x)
         if at.value > search.at.value - _SAME - 1e-13 * abs(at.value):
-            search, reached = replace(search, x=x, at=at), [*reached, edge]
+            search = replace(search, x=x, at=at)
+            reached.append(edge)
             findings.held += list(np.eye(len(x))[edge.at])
             findings.mark(problem.names[edge.at], "boundary")
-            findings.shown += [] if edge.shown is None else [(edge.at, edge.shown)]
+            if edge.shown is not None:
+                findings.shown.append((edge.at, edge.shown))
     findings.notes += problem.edge_notes(reached)
     return search
 

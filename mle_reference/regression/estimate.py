@@ -56,8 +56,8 @@ def estimate(problem: Problem, request: Request) -> Estimate:
     x = problem.admissible(search.x, findings)
     llf = maximum.value if x is search.x else problem.integral(x, nodes).value
     span = findings.span(reduced.major)  # the directions that are estimated
-    clustered = problem.levels or problem.sample.clusters is not None
-    unit = survey.unit_name if survey else "cluster" if clustered else "row"
+    unit = "cluster" if problem.levels or problem.sample.clusters is not None else "row"
+    unit = survey.unit_name if survey else unit
     remarks: list[Note] = []
 
     @cache
@@ -118,12 +118,12 @@ def highest_maximum(problem: Problem, request: Request) -> Maximum:
     else:
         first = best = maximum_from(problem.coordinates(request.start(problem.report(default.x))))
         starts = chain([default._replace(floor=np.inf)], starts)
-    while (problem.several_maxima or not best.clear) and (start := next(starts, None)):
+    while (problem.several_maxima or not best.clear) and (start := next(starts, None)):  # a start may cost a fit
         if best.clear and not best.findings.status and best.value >= start.floor:
             continue
         other = maximum_from(start.x)
-        stopped = not other.reached and best.optimum.search.iterations >= settings.maxiter  # by the user's own limit
-        if other.beats(best) and not (stopped and settings.maxiter < MAXITER):
+        at_users_limit = settings.maxiter < MAXITER and best.optimum.search.iterations >= settings.maxiter
+        if other.beats(best) and (other.reached or not at_users_limit):
             best = other
     if request.start is not None and best is not first:
         note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")

@@ -41,7 +41,8 @@ class LatentScaleProblem(Problem):
 
     def set_scale(self, located: int, offset: Array) -> None:
         """The first ``located`` coordinates are on the latent scale, and stretch with it unless an offset fixes it."""
-        self.noise, self.largest_spread = self.link.variance, 8 * np.sqrt(self.link.variance)
+        self.noise = self.link.variance
+        self.largest_spread = 8 * np.sqrt(self.noise)
         self.stretched = 0 if offset.any() else located
         if not self.link.concave:
             self.least_information = _LEAST_IN_HEAVY_TAILS

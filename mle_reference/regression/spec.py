@@ -152,7 +152,8 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         if self.survey is None:
             rows, clusters = grouping.weights_of(self.groupings, levels, self.data, *self._weight_names)
             by_row, by_cluster = self.weight_scales
-            rows, clusters = rows * by_row * (1.0 if levels else by_cluster), clusters * by_cluster
+            rows = rows * by_row * (1.0 if levels else by_cluster)
+            clusters = clusters * by_cluster
         elif levels:
             rows, clusters, levels = weighting.stage_weights(self.survey.sampling, levels, self.data)
         else:
@@ -294,7 +295,10 @@ class RegressionSpec(Spec, Generic[ProblemT]):
             return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
 
         inference = small_sample(self, found, describe)
-        if "inflation" not in self.options or not is_weak(problem := replicate or self.problem(), found):
+        if "inflation" not in self.options:
+            return inference
+        problem = replicate or self.problem()
+        if not is_weak(problem, found):
             return inference
         fading = range(len(found.values))[problem.fading]
         profiles = Widened(self, found, self.marginal(found, replicate)[0], fading, inference.profiles)

@@ -93,7 +93,8 @@ class Widened:
 
 def is_weak(problem: Problem, found: Estimate) -> bool:
     """Whether the problem has a part that can fade, with some direction that has a large standard error, or none."""
-    if not (found.at_supremum and len(errors := found.errors[problem.fading])):
+    errors = found.errors[problem.fading]
+    if not (found.at_supremum and len(errors)):
         return False
     if not np.isfinite(errors).all():
         return True

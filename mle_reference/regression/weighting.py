@@ -14,7 +14,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.contract.replicator import Drawn
 from mle_reference.errors import Doubt, InputError, Note, listing
-from mle_reference.latent.duplicates import members
+from mle_reference.latent.duplicates import is_constant_within, members
 from mle_reference.latent.grouping import Grouping, crossed_names
 from mle_reference.latent.levels import Level, resampled_levels
 from mle_reference.regression.problem import Sample
@@ -48,8 +48,8 @@ def require_within(data: pd.DataFrame, outermost: Grouping, columns: Sequence[st
     """Each cluster of the outermost random term must lie in one unit, or one stratum, that these columns label."""
     clusters = groups_of(data, outermost.columns)
     for name in columns:
-        codes = pd.factorize(data[name])[0]
-        if (split := codes[members(clusters.codes)][clusters.codes] != codes).any():
+        split = ~is_constant_within(pd.factorize(data[name])[0], clusters.codes)
+        if split.any():
             raise InputError(
                 f"Each {outermost.name} must lie within one {name}, but "
                 f"{listing(clusters.labels[np.unique(clusters.codes[split])])} do not. If the labels start again in "
@@ -71,9 +71,9 @@ def with_all_stages(
             "together those of stages that have no random term between them."
         )
     stages = (*given, *[None] * (len(names) - len(given)))
-    notes = list[Note]()
+    notes: list[Note] = []
     outermost = groups_of(data, groupings[0].columns).codes
-    if len(given) == 1 and ((values := numbers(data[given[0]]))[members(outermost)][outermost] == values).all():
+    if len(given) == 1 and is_constant_within(numbers(data[given[0]]), outermost).all():
         finding = f"The weight {given[0]} is constant within each {names[-1]}, so it is taken as that cluster's weight."
         stages = stages[::-1]
         notes = [Note(finding, "cluster_weight", columns=str(given[0]))]
@@ -91,9 +91,8 @@ def with_all_stages(
         )
     for name, stage, around in zip(stages[:-1], names, names[1:], strict=False):
         if name and sampling.rescale in _RESCALED:
-            counts = (
-                f"{_RESCALED[sampling.rescale]} of {'its rows' if stage == names[0] else f'its clusters of {stage}'}"
-            )
+            parts = "its rows" if stage == names[0] else f"its clusters of {stage}"
+            counts = f"{_RESCALED[sampling.rescale]} of {parts}"
             finding = f"Within each {around}, the weights {name} were rescaled to add up to {counts}."
             notes.append(Note(finding, "rescaled_weights", advice="``rescale='none'`` keeps them.", columns=name))
     return replace(sampling, sampling_weights=stages), notes

@@ -35,10 +35,10 @@ Blur = Callable[[Cells, Array, int, Array, Array, int], Jet]  # `blurred`, or a 
 
 def blurred(cells: Cells, direction: Array, first: int, shift: Array, variance: Array, nodes: int) -> Jet:
     """log E p(η + √v ε) for a standard normal ε, in the rows from the ``first``, at (rows, shifts) values of η."""
-    (rows, shifts), arguments = shift.shape, len(direction)
-    jet = Jet(
-        np.empty(shift.shape), np.empty((arguments + 2, *shift.shape)), np.empty((*[arguments + 2] * 2, *shift.shape))
-    )
+    rows, shifts = shift.shape
+    arguments = len(direction)
+    size = arguments + 2
+    jet = Jet(np.empty((rows, shifts)), np.empty((size, rows, shifts)), np.empty((size, size, rows, shifts)))
     grid, _, log_weights = rules.padded_grid(nodes, 1)
     sd, step = np.sqrt(variance + _LEAST), max(1, _SLAB // (shifts * len(log_weights)))
     integrands = _Integrands(cells, direction, first, shift, sd[:, None])
@@ -100,9 +100,8 @@ def _average(
     along, first, second = scalars(direction), scalars(first_out), scalars(second_out)
     for i in range(len(firsts)):
         row = start + i
-        s = sd[start + i]
-        slopes = vectors(firsts)[i]
-        bends = vectors(seconds)[i]
+        s = sd[row]
+        slopes, bends = vectors(firsts)[i], vectors(seconds)[i]
         for o in range(value.shape[1]):
             highest, mass, base = filled(-1e300), filled(0.0), o * nodes
             for q in range(0, nodes, WIDTH):

@@ -47,7 +47,7 @@ class BaseCells(ABC):
 def visit(cells: Cells, arguments: int, start: int, shift: Array, curvature: bool = True) -> tuple[Array, Array]:
     """`Cells.at_nodes` into new arrays."""
     rows, nodes = shift.shape
-    pairs = arguments * (arguments + 1) // 2 * curvature
+    pairs = arguments * (arguments + 1) // 2 if curvature else 0
     firsts, seconds = np.empty((rows, 1 + arguments, nodes)), np.empty((rows, pairs, nodes))
     cells.at_nodes(start, floats(shift), firsts, seconds)
     return firsts, seconds

@@ -177,7 +177,8 @@ class RatingCells:
         return firsts[0], table
 
     def at_shift(self, shift: Array, curvature: bool) -> tuple[Array, Array]:
-        return self._across(self.bounds, shift, self.arguments * (self.arguments + 1) // 2 * curvature, 0)[:2]
+        pairs = self.arguments * (self.arguments + 1) // 2 if curvature else 0
+        return self._across(self.bounds, shift, pairs, 0)[:2]
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows, nodes = shift.shape

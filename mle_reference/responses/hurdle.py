@@ -33,11 +33,7 @@ def _truncate(
     size, pairs = own.shape[1] - 1, own_seconds.shape[1]
     firsts[:], seconds[:] = 0.0, 0.0
     for i in range(len(table)):
-        is_zero = table[i, 0]
-        logit = table[i, 1]
-        log_rest = table[i, 2]
-        nu = table[i, 3]
-        spread = table[i, 4]
+        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
         for q in range(firsts.shape[2]):
             firsts[i, 0, q], firsts[i, size + 1, q] = logit + log_rest, is_zero - nu
             if pairs:
@@ -52,7 +48,8 @@ def _truncate(
                 firsts[i, 1 + a, q] = own[i, 1 + a, q] + pull
                 for b in range(a + 1 if pairs else 0):
                     bend = odds * zero_seconds[i, k, q] + pull * (1 + odds) * zero[i, 1 + b, q]
-                    seconds[i, k, q], k = own_seconds[i, k, q] + bend, k + 1
+                    seconds[i, k, q] = own_seconds[i, k, q] + bend
+                    k += 1
 
 
 @dataclass(frozen=True, eq=False)

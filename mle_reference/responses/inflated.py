@@ -47,11 +47,7 @@ def _inflate(table: Array, own_firsts: Array, own_seconds: Array, firsts: Array,
     nodes = firsts.shape[2]
     ordinary, bend = np.empty(nodes), np.empty(nodes)
     for i in range(len(table)):
-        is_zero = table[i, 0]
-        logit = table[i, 1]
-        log_rest = table[i, 2]
-        nu = table[i, 3]
-        spread = table[i, 4]
+        is_zero, logit, log_rest, nu, spread = table[i, 0], table[i, 1], table[i, 2], table[i, 3], table[i, 4]
         for q in range(nodes):
             value, ordinary[q], extra = own_firsts[i, 0, q], 1.0, 0.0
             if is_zero:

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array, floats, quiet
-from mle_reference.contract.rowwise import pieces
 from mle_reference.responses.counts import (
     SUMMED,
     CountCells,
@@ -90,7 +89,8 @@ def _poisson_tails(shape: Array, mean: Array) -> Array:
     far = ((mean - shape) ** 2 > _FAR**2 * mean) & (shape > SUMMED) & finite
     for at, function in ((lower & ~far, special.gammaincc), (~lower & ~far, special.gammainc)):
         tail[at] = np.log(function(shape[at], mean[at]))
-    if (far := far | ((tail < _UNDERFLOWING) & finite)).any():
+    far |= (tail < _UNDERFLOWING) & finite
+    if far.any():
         shape, mean = shape[far], mean[far]
         u = _LAGUERRE[0] / (mean - shape)[:, None]
         integral = np.exp(mean[:, None] * (u - np.expm1(u))) @ _LAGUERRE[1] / np.abs(mean - shape)
@@ -116,10 +116,12 @@ def _mixed_tails(k: Array, mu: Array, taus: Array) -> tuple[Array, Array]:
         _log_mixing_tail(log_ratio, taus[at] + 1 / mu[at], lower) for lower in (np.True_, np.False_)
     )
     narrow = (k[hard] > SUMMED) & (k[hard] * taus[hard] > _NARROW)
-    for at in (own[run] for own in (hard[narrow], hard[~narrow]) if len(own) for run in pieces(len(own), 1, _BLOCK)):
-        lower = k[at] + 1 < mu[at]
-        tail = np.minimum(_log_tail(k[at, None] + 1, mu[at, None], taus[at, None], lower[:, None]), 0)
-        below[at], above[at] = np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
+    for alike in (hard[narrow], hard[~narrow]):  # `_log_tail` takes one rule for all its rows
+        for start in range(0, len(alike), _BLOCK):
+            at = alike[start : start + _BLOCK]
+            lower = k[at] + 1 < mu[at]
+            tail = np.minimum(_log_tail(k[at, None] + 1, mu[at, None], taus[at, None], lower[:, None]), 0)
+            below[at], above[at] = np.where(lower, [tail, log_complement(tail)], [log_complement(tail), tail])
     return below, above
 
 

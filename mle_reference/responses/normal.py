@@ -97,7 +97,8 @@ class NormalCells(BaseCells):
         some = slice(start, start + len(shift))
         sides, variance = self.rows.sides[some], (self.variance[some] + added)[:, None]
         precision = 1 / np.where(variance > 0, variance, np.inf)
-        exact, rate = (sides == 0)[:, None], np.where(sides < 0, -1, 1)[:, None] * np.sqrt(precision)  # of z, by η
+        exact = (sides == 0)[:, None]
+        rate = np.where(sides < 0, -1, 1)[:, None] * np.sqrt(precision)  # of z, by η
         z = (self.gaps[some, None] + shift) * rate
         value = np.log(precision) / 2 - (_LOG_ROOT_2PI + np.log(self.rows.unit)) - z * z / 2
         g1, g2, g3 = -z, np.full(z.shape, -1.0), np.zeros(z.shape)

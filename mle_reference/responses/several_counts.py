@@ -125,7 +125,7 @@ class OwnFactorCells(SeveralCells):
         factors = np.arange(width, len(self.direction))
         own = floats(spreads[:-1, 0])
         roots = floats(spreads[-1])
-        size = rates.shape[1] * bool(seconds.shape[1])
+        size = rates.shape[1] if seconds.shape[1] else 0
         out = np.empty((len(shift), 2))
         first = np.empty(rates.shape)
         second = np.empty((len(shift), size, size))

@@ -93,7 +93,10 @@ def _is_large(spec: Spec, found: Estimate, units: float, own: Sequence[int]) -> 
         return False
     for j in own:
         value, error = found.values[j], found.errors[j]
-        size = (1 - value**2) / 2 if spec.parameters[j].kind == "correlation" else value / (2 - _is_variance(spec, j))
+        if spec.parameters[j].kind == "correlation":
+            size = (1 - value**2) / 2
+        else:
+            size = value if _is_variance(spec, j) else value / 2
         if not error < _WELL_KNOWN * size:
             return False
     return True
@@ -128,7 +131,7 @@ class ChiSquareShape:
         return None
 
 
-class _Maximum(NamedTuple):
+class _Peak(NamedTuple):
     adjusted: Adjusted
     contours: Contours  # about the adjusted maximum
     jacobian: Array  # of the parameters by the likelihood's coordinates, at the estimate
@@ -149,7 +152,7 @@ class AdjustedProfiles:
 
     def satterthwaite(self) -> Inference:
         """The symmetric intervals and tests, with these profiles."""
-        (adjusted, contours, jacobian, at_estimate), axes = self._maximum, self.found.axes
+        (adjusted, contours, jacobian, at_estimate), axes = self._peak, self.found.axes
         variances, size = adjusted.variances, axes.shape[1]
         description = "variances by the adjusted profile likelihood"
         if not len(variances.at):
@@ -203,12 +206,12 @@ class AdjustedProfiles:
         One effect of a cluster adjusts for another by an estimated regression, which V takes as known (Kenward and
         Roger 1997). For a normal response in a balanced design there is no such loss, and t is exact without it.
         """
-        variances, shares = adjusted.variances, []
+        variances = adjusted.variances
+        shares: list[float] = []
         for level in reversed(self.spec.levels):
             df = max(units_of(self.spec, [level]) - 2, 1)
-            shares += [
-                sum(k in pair for pair in level.pairs) * (not self.spec.is_normal) / df for k in range(len(level.names))
-            ]
+            pairs = [] if self.spec.is_normal else level.pairs
+            shares += [sum(k in pair for pair in pairs) / df for k in range(len(level.names))]
         by_row = np.array([0.0] * (len(set(variances.rows)) - len(shares)) + shares)
         gain = np.einsum("k,kab->ab", by_row[variances.rows] * variances.components(x)[0], adjusted.slopes)
         sizes, directions = np.linalg.eigh(gain)
@@ -226,7 +229,7 @@ class AdjustedProfiles:
 
     def share(self, function: Callable[[Array], float], level: float) -> Array | None:
         def at_points(points: Array) -> Array:
-            return np.array([function(params) for params in self._maximum.adjusted.likelihood.report(points)])
+            return np.array([function(params) for params in self._peak.adjusted.likelihood.report(points)])
 
         if self._saturated:
             return np.array([0.0, 1.0])
@@ -259,8 +262,8 @@ class AdjustedProfiles:
         misses: list[float] | None = None,
     ) -> Array:
         try:
-            evaluate = partial(self._maximum.adjusted.evaluate, misses=misses)
-            ends = replace(self._maximum.contours, evaluate=evaluate).ends(function, bounds, reach, units)
+            evaluate = partial(self._peak.adjusted.evaluate, misses=misses)
+            ends = replace(self._peak.contours, evaluate=evaluate).ends(function, bounds, reach, units)
         except np.linalg.LinAlgError:
             ends = np.full(2, np.nan)
         if np.isnan(ends).any() and np.isfinite(reach):
@@ -281,8 +284,8 @@ class AdjustedProfiles:
 
     def _parameter(self, j: int) -> Function:
         """A standard deviation's square, which is smooth at 0, or any other parameter itself."""
-        report = self._maximum.adjusted.likelihood.report
-        power = 1 + self._is_squared(j)
+        report = self._peak.adjusted.likelihood.report
+        power = 2 if self._is_squared(j) else 1
         return lambda points: report(points)[:, j] ** power
 
     def _reach(self, j: int, level: float) -> float:
@@ -293,8 +296,8 @@ class AdjustedProfiles:
         """What the root of the deviance is divided by, and the degrees of freedom of the t that it then follows."""
         if self.sandwich is None:
             # Bartlett's factor for a normal correlation, whose likelihood two estimated variances make too narrow.
-            is_correlation = self.spec.parameters[j].kind == "correlation"
-            return np.sqrt(1 + 1.5 * is_correlation / max(self.units - 2, 1)), np.inf
+            bartlett = 1 + 1.5 / max(self.units - 2, 1) if self.spec.parameters[j].kind == "correlation" else 1.0
+            return np.sqrt(bartlett), np.inf
         loadings = self.sandwich.axes[[j]]
         if not loadings.any():  # on a boundary it takes the design effect of the estimates together
             loadings = np.eye(loadings.shape[1])
@@ -339,7 +342,7 @@ class AdjustedProfiles:
         return [note] if self._saturated else []
 
     @cached_property
-    def _maximum(self) -> _Maximum:
+    def _peak(self) -> _Peak:
         marginal, variances = self.describe()
         likelihood = marginal.problem.at_mean_spread(marginal)
         x = likelihood.coordinates(self.found.values)
@@ -353,10 +356,10 @@ class AdjustedProfiles:
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
         adjusted, near, top = adjusted.find_optimum(x, at)
-        for _ in range(2 * self.spec.is_normal):  # the degrees of freedom can be exact, and need the very peak for it
+        for _ in range(2 if self.spec.is_normal else 0):  # exact degrees of freedom need the very peak
             exact = replace(marginal, curvature="exact") if marginal.problem.gaussian else marginal
             adjusted, near, top = replace(adjusted, likelihood=exact).find_optimum(near, exact.evaluate(near))
             adjusted = replace(adjusted, likelihood=likelihood)
-        return _Maximum(
+        return _Peak(
             adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), likelihood.jacobian(x), at_estimate
         )

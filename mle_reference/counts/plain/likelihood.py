@@ -6,7 +6,7 @@ variance ratio: it is 0 on the boundary and of order one whether the counts are 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -87,7 +87,7 @@ class CountLikelihood:
                 (value, d_t, d_tt, d_at, between, _), (shares, scores, within) = self._terms(x, rows)
                 gradient, hessian = np.empty(size), np.empty((size, size))
                 if len(self.designs) > 1:
-                    shared = self._spread(shares, rows)
+                    shared = np.hstack([own[rows] * shares[j, :, None] for j, own in enumerate(self.designs)])
                     hessian[:-1, :-1] = shared.T * (w * between) @ shared
                 for j, at in enumerate(self.blocks):
                     design = self.designs[j][rows]
@@ -97,26 +97,29 @@ class CountLikelihood:
                 gradient[-1], hessian[-1, -1] = np.sum(w * d_t), np.sum(w * d_tt)
                 return float(np.sum(w * value)), gradient, hessian
 
-        value, gradient, hessian = self._summed(chunk)
+        chunks = map_chunks(chunk, len(self.counts), cost=len(self.designs) / 2)
+        value, gradient, hessian = (sum(parts) for parts in zip(*chunks, strict=True))
         chain = self._chain(x)
         gradient, hessian = gradient @ chain, chain.T @ hessian @ chain
         hessian[-1, -1] += gradient[-1]  # τ is exponential in its coordinate
         return Evaluation(value + self.constant, gradient, (hessian + hessian.T) / 2)
 
-    def scores(self, x: Array, rows: slice) -> Array:
-        """(rows, coordinates), before the rows' weights."""
-        by_row, by_count = self._terms(x, rows)
-        return np.column_stack([self._spread(by_count[1], rows), by_row[1]]) @ self._chain(x)
+    def by_row(self, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The rows' scores and their information about the coefficients, as `Units` takes them, before the weights."""
+        (_, d_t, _, _, between, _), (shares, slopes, within) = self._terms(x, slice(None))
+        columns = np.vstack([design.T for design in self.designs])  # the rows come last, where NumPy is quickest
+        owners = np.repeat(range(len(self.designs)), [design.shape[1] for design in self.designs])
 
-    def information(self, x: Array, rows: Array) -> Array:
-        """(rows, coefficients, coefficients): each row's about the coefficients' coordinates, before its weight."""
-        by_row, (shares, _, within) = self._terms(x, rows)
-        shared = self._spread(shares, rows)
-        hessians = shared[:, :, None] * (by_row[4, :, None] * shared)[:, None]
-        for design, at, bend in zip(self.designs, self.blocks, within, strict=True):
-            hessians[:, at, at] = design[rows, :, None] * (bend[:, None] * design[rows])[:, None]
-        unturned = np.array_equal(self.basis, np.eye(len(self.basis)))
-        return -hessians if unturned else -self.basis.T @ hessians @ self.basis
+        def information(rows: Array) -> Array:
+            own = columns.take(rows, axis=1)
+            shared = own * shares.take(rows, axis=1)[owners]
+            found = shared[:, None] * (shared * -between[rows])
+            for at, bend in zip(self.blocks, within, strict=True):
+                np.multiply(own[at, None], own[at] * -bend[rows], out=found[at, at])
+            found = found.transpose(2, 0, 1)
+            return found if np.array_equal(self.basis, np.eye(len(self.basis))) else self.basis.T @ found @ self.basis
+
+        return np.vstack([columns * slopes[owners], d_t]).T @ self._chain(x), information
 
     def conditioned(self, x: Array, at: Evaluation) -> tuple[Self, Array, Evaluation]:
         """The same likelihood, point and evaluation, in coordinates where no direction is far stiffer than the rest.
@@ -135,20 +138,12 @@ class CountLikelihood:
         moved = np.append(other.point(self.basis @ x[:-1], 0.0)[:-1], x[-1])
         return other, moved, other.evaluate(moved)
 
-    def _terms(self, x: Array, rows: Array | slice) -> tuple[Array, Array]:
+    def _terms(self, x: Array, rows: slice) -> tuple[Array, Array]:
         eta = self.log_means(x, rows)
         return row_terms(self.counts[rows], np.exp(eta), self.tau(x), eta)
 
-    def _spread(self, factors: Array, rows: Array | slice) -> Array:
-        """The designs side by side, each times its response's factor."""
-        return np.hstack([design[rows] * factor[:, None] for design, factor in zip(self.designs, factors, strict=True)])
-
     def _chain(self, x: Array) -> Array:
         return _bordered(self.basis, np.exp(x[-1]) / self.typical)
-
-    def _summed(self, chunk: Callable[[int, int], tuple[Any, ...]]) -> list[Any]:
-        cost = len(self.designs) / 2
-        return [sum(parts) for parts in zip(*map_chunks(chunk, len(self.counts), cost), strict=True)]
 
 
 def _bordered(matrix: Array, corner: float) -> Array:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -69,9 +69,16 @@ class PlainProblem(Problem):
         self.vanishing = find_vanishing(self.full)
         self.finite = self.full if self.vanishing is None else self.vanishing.remaining
         self.likelihood = self._with_open(self.finite)
-        self.poisson = np.concatenate([single.poisson() for single in self._singles()])
+
+    @cached_property
+    def poisson(self) -> Array:
+        """The standardised coefficients of each count's Poisson regression."""
+        return np.concatenate([single.poisson() for single in self._singles()])
+
+    @cached_property
+    def at_poisson(self) -> Search:
         x = self.finite.point(self.poisson, 0.0)
-        self.at_poisson = Search(x, self.finite.evaluate(x), 0, "the Poisson fits were reached")
+        return Search(x, self.finite.evaluate(x), 0, "the Poisson fits were reached")
 
     def fresh(self) -> "PlainProblem":
         return self
@@ -169,9 +176,7 @@ class PlainProblem(Problem):
         return found if self.is_far(x) else with_misfit(self.arrays, found, covariance_of)
 
     def units(self, x: Array, nodes: int) -> Units:
-        likelihood = self.likelihood
-        scores = likelihood.scores(x, slice(None))
-        information = partial(likelihood.information, x)
+        scores, information = self.likelihood.by_row(x)
         return self._weighted(Units(scores, information, self.arrays.weights, linear=self.linear))
 
     def _with_open(self, likelihood: CountLikelihood) -> CountLikelihood:

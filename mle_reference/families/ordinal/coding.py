@@ -51,8 +51,6 @@ class RatingCoding:
         self.aliased = (*common.aliased, *(name for name in common.names if name not in names))
         self.designs = [*self.fixed.values(), *(design for own in self.random for design in own)]
         self.notes = [*self.response.notes, *(note for design in self.designs for note in design.notes), *lost]
-        every_side = [*sides.values(), *(term.terms for grouping in groupings for term in grouping.terms)]
-        self.covariates = tuple(dict.fromkeys(name for terms in every_side for name in terms.covariates))
         self.arrays = RatingArrays(
             codes=self.response.codes + categories.censored,
             censored=categories.censored,
@@ -86,7 +84,8 @@ def _require_room(arrays: RatingArrays, name: str) -> None:
             f"{name} has {cuts + 1:,} values, and with random effects the limit is {MOST_CLUSTERED_CUTS:,}. Round it, "
             "as to three significant digits, which loses next to nothing. Or give the clusters as ``groups=``."
         )
-    if (count := len(arrays.names) - cuts * arrays.many) > MAX_PARAMETERS:
+    count = len(arrays.names) - (cuts if arrays.many else 0)
+    if count > MAX_PARAMETERS:
         raise InputError(
             f"The model would have {count:,} parameters; the limit is {MAX_PARAMETERS:,}. "
             "Merge categories of the response, or use fewer nominal effects."

@@ -31,12 +31,15 @@ def separated_directions(problem: RatingLikelihood) -> Separated | None:
         return _ordering_directions(problem)
     rows, unit = problem.ratings, np.eye(problem.cut_count)
     kinds = kinds_of([rows.lower, rows.upper, rows.level, *rows.nominal, *rows.x], len(rows.lower))
-    rows, owners, constraints = rows.take(members(kinds)), [], []
+    rows = rows.take(members(kinds))
+    owners, constraints = [], []
     for lower, upper in np.unique([rows.lower, rows.upper], axis=1).T.tolist():
-        some = rows.take(at := np.flatnonzero((rows.lower == lower) & (rows.upper == upper)))
+        at = np.flatnonzero((rows.lower == lower) & (rows.upper == upper))
+        some = rows.take(at)
         sides = zip(*some.ends, strict=True)
         bounds = np.array([np.vstack([Term(0, 0, own, places).along(unit), -some.x]).T for places, own in sides])
-        constraints += list(np.tensordot(rising := rows.rising(lower + 1, upper), bounds, 1))
+        rising = rows.rising(lower + 1, upper)
+        constraints += list(np.tensordot(rising, bounds, 1))
         owners += [at] * len(rising)
     order = problem.gap_slopes(np.ones((len(problem.settings), problem.cuts - 1), bool), problem.location_count)
     found, owner = find_separation(np.vstack([*constraints, order])), np.concatenate(owners)

@@ -1,4 +1,4 @@
-"""Checks of a fit against larger models, its intraclass correlations, and MIXOR's way of printing it."""
+"""Checks of a fit against larger models, and MIXOR's way of printing it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from mle_reference.latent.search import Settings
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.numerics.sandwich import CORRECTED
-from mle_reference.regression.estimate import Request, estimate
+from mle_reference.regression.estimate import MAXITER, Request, estimate
 from mle_reference.results import delta
 from mle_reference.results.design_effects import rao_scott
 from mle_reference.results.hypotheses import Test, boundary_test
@@ -54,11 +54,13 @@ def nominal_tests(
         )
     if not found.at_supremum:
         raise InputError("The fit is not a valid maximum, so there is no test of proportional odds. See its notes.")
-    terms, rows = {term: [term] for term in term_of}, []
+    terms = {term: [term] for term in term_of}
+    rows = []
     if len(terms) > 1:
         terms["all terms"] = list(terms)
     for freed in terms.values():
-        test = test_of(freed, df := sum(term in freed for term in term_of) * (len(arrays.free_cuts) - 1))
+        df = sum(term in freed for term in term_of) * (len(arrays.free_cuts) - 1)
+        test = test_of(freed, df)
         rows.append((np.nan, df, np.nan) if test is None else (test.statistic, df, test.pvalue))
     table = pd.DataFrame(rows, pd.Index(list(terms), name="term"), ["statistic", "df", "p"])
     if table["p"].isna().any():
@@ -85,7 +87,7 @@ def _ratio(arrays: RatingArrays, found: Estimate, larger: RatingArrays, df: int)
     cov = CORRECTED if found.by_sandwich else "observed"
     small_sample = found.inference != ASYMPTOTIC
     rule = rule_of(found.options, found.details)
-    settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": 500})
+    settings = Settings(**{**found.options, **rule, "method": "newton", "cov": cov, "maxiter": MAXITER})
     other = estimate(RatingProblem(larger, settings.adaptive), Request(settings))
     if other.at_supremum and other.details.get("unsettled"):
         found = estimate(

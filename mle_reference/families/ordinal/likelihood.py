@@ -45,7 +45,8 @@ class RatingLikelihood(LatentScaleProblem):
         self._location = standardiser(location * root)
         self._width = 1 + len(arrays.nominal_names)
         self.constant = np.eye(1, self._width)[0]  # the nominal coordinates that raise a cut by 1 in every row
-        settings = members(level := kinds_of(arrays.nominal[picked].T, len(picked)))
+        level = kinds_of(arrays.nominal[picked].T, len(picked))
+        settings = members(level)  # a row for each distinct setting of the nominal columns
         self._by_level = 1 < len(settings) == self._width
         if self._by_level:  # each level of a factor has its own cuts, so that a row touches few coordinates
             self.constant = np.sqrt(np.bincount(level, share))
@@ -53,13 +54,15 @@ class RatingLikelihood(LatentScaleProblem):
             self._location[: self._width, : self._width] = own
         # Moving the scale's origin multiplies every other parameter, which an offset cannot follow.
         scale = arrays.scale[picked]
-        self._origin = share @ scale * (not arrays.offset.any())
+        self._origin: Array = np.zeros(scale.shape[1]) if arrays.offset.any() else share @ scale
         self._scale = standardiser((scale - self._origin) * root) if scale.size else np.eye(0)
 
         self.ratings = self._ratings(picked, location)
         self.cut_count = self._width * self.cuts
         self.location_count = self.cut_count + len(arrays.x_names)
-        self.settings = self.ratings.take(settings).whole_nominal.T[: None if arrays.distribution.ordered else 0]
+        self.settings = np.zeros((0, self._width))  # those at which the thresholds must be in order
+        if arrays.distribution.ordered:
+            self.settings = self.ratings.take(settings).whole_nominal.T
         self.set_scale(self.location_count, arrays.offset)
         linear = np.arange(self.location_count + len(arrays.scale_names)) < self.location_count
         super().__init__(arrays, collapsed, self.ratings, linear, adaptive)
@@ -192,7 +195,10 @@ class RatingLikelihood(LatentScaleProblem):
 
         A row bars only the crossing around its own category, and past any other the probabilities exceed one.
         """
-        if self._width == 1 or not (crossed := (gaps := self.gaps(x)) < 0).any():
+        if self._width == 1:
+            return at
+        gaps = self.gaps(x)
+        if not (crossed := gaps < 0).any():
             return at
         stiffness = 1e4 * self.frequencies.sum()
         slopes = self.gap_slopes(crossed, len(x))

@@ -40,7 +40,8 @@ class RatingProblem(RatingLikelihood):
         return self._piloted
 
     def starts(self) -> Iterator[Start]:
-        yield Start(self.with_effects((self._pilot() if self.link.concave else pilot(self, self.link))[0]))
+        x, _ = self._pilot() if self.link.concave else pilot(self, self.link)
+        yield Start(self.with_effects(x))
 
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:
         x = x.copy()

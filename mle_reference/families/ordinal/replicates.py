@@ -20,7 +20,8 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
     """For a model without censoring, which would make the categories depend on the sample."""
 
     def __init__(self, problem: RatingProblem, found: Estimate, near: Array | None) -> None:
-        super().__init__(settings := Settings(**found.options), near)
+        settings = Settings(**found.options)
+        super().__init__(settings, near)
         self.problem, self.arrays, self.params = problem, problem.arrays, found.values
         self.simulator = predict.Simulator(self.arrays, found.values)
         self.x = problem.coordinates(found.values)
@@ -43,7 +44,8 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
             for name in ("codes", "censored", "x", "offset", "nominal", "scale")
         }
         arrays = replace(self.arrays, **resampled_weighting(self.arrays, drawn), **by_row)  # type: ignore[arg-type]
-        check_replication(levels := arrays.levels, arrays.weights, arrays.cluster_weights)
+        levels = arrays.levels
+        check_replication(levels, arrays.weights, arrays.cluster_weights)
         whole = has_full_rank(arrays.nominal, arrays.x, constant=True) and has_full_rank(arrays.scale, constant=True)
         if not (whole and self._has_all(arrays.codes) and all(has_full_rank(level.z) for level in levels)):
             return None
@@ -56,7 +58,7 @@ class RatingReplicator(RegressionReplicator[RatingProblem]):
         if self.warm_start and not problem.endless_variance:
             same_design = problem.factors is self.problem.factors
             found = self.warm_start.refit(problem, self.x if same_design else problem.coordinates(self.params))
-            if found and problem.gaps(x := found[0]).min(initial=1) > 1e-6:
-                root = problem.jacobian(x) @ found[1].T
-                return Refitted(problem.report(x), np.sqrt((root * root).sum(axis=1)))
+            if found and problem.gaps(found[0]).min(initial=1) > 1e-6:
+                x, root = found
+                return Refitted(problem.report(x), np.linalg.norm(problem.jacobian(x) @ root.T, axis=1))
         return super().refitted(problem)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import quiet
+from mle_reference.arrays import Array, quiet
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import InputError, Note, choose, counted, flag, known_keywords, listing, muted
 from mle_reference.families.ordinal import diagnostics
@@ -231,44 +231,50 @@ class OrdinalFit(RegressionFit, RatingFit):
 
     def _sections(self) -> list[Section]:
         spec, arrays = self.spec, self.spec.arrays
-        counts, lost = (
-            np.bincount(spec.response.codes, spec.frequencies * rows, spec.response.count)
-            for rows in (~arrays.censored, arrays.censored)
-        )
-        categories = pd.DataFrame({"count": counts, "censored above it": lost}, list(spec.response.labels))
-        categories = categories if (spec.frequencies % 1).any() else categories.astype(np.int64)
-        if not lost.any():
-            totals = np.bincount(spec.response.codes, spec.row_weights, spec.response.count)
-            name = "weighted share" if spec.survey or spec.sampled else "share"
-            categories = categories[["count"]].assign(**{name: totals / totals.sum()})
+        many = spec.response.many
         common = self._shown("coefficient")
-        sections = [
-            Section(facts=self._facts()),
-            Section(f"Categories of {spec.response.name}", table=categories),
-            Section("Coefficients", table=common.iloc[: len(arrays.x_names)]),
-            Section("Nominal effects", table=common.iloc[len(arrays.x_names) :]),
-            Section("Scale effects", table=self._shown("other")),
-            Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "t", "p"], errors="ignore")),
-            Section("Random effects", table=self._shown("spread", "correlation")),
-        ]
+        sections = [Section(facts=self._facts())]
+        if not many:
+            sections.append(Section(f"Categories of {spec.response.name}", table=self._categories()))
+        sections.append(Section("Coefficients", table=common.iloc[: len(arrays.x_names)]))
+        if spec.ratio_sign < 0 and arrays.censored.any() and len(common):
+            sections.append(Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)))
+        sections.append(Section("Nominal effects", table=common.iloc[len(arrays.x_names) :]))
+        sections.append(Section("Scale effects", table=self._shown("other")))
+        sections.append(self._exceedance() if many else self._threshold_section())
         if arrays.structure != "flexible":
-            implied = self.thresholds().rename_axis(None)
-            sections[-2] = Section(f"Thresholds, of which the first {len(arrays.free_cuts)} are free", table=implied)
             gaps = self.thresholds(gaps=True).rename_axis(None).iloc[: len(arrays.free_cuts) - 1]
-            sections.insert(-1, Section("Gaps between thresholds", table=gaps))
-        if spec.response.many:
-            sections = [each for each in sections if not each.heading.startswith(("Categories", "Thresholds"))]
-            sections.insert(4, self._exceedance())
-        if spec.ratio_sign < 0 and lost.any() and len(common):
-            sections.insert(
-                3 - spec.response.many,
-                Section("Hazard ratios, exp(−coefficient)", table=self.ratios().rename_axis(None)),
-            )
+            sections.append(Section("Gaps between thresholds", table=gaps))
+        sections.append(Section("Random effects", table=self._shown("spread", "correlation")))
         if arrays.link != "cauchit" and any("Intercept" in level.names for level in arrays.levels):
             plain = arrays.dimension == len(arrays.levels) and not arrays.scale_names
             heading = "Intraclass correlation" + ("" if plain else ", where the covariates are 0")
             sections.append(Section(heading, table=self.icc().rename_axis(None).drop(columns="df", errors="ignore")))
         return sections
+
+    def _categories(self) -> pd.DataFrame:
+        """Each one's count, beside its share or the number censored there."""
+        spec, response, censored = self.spec, self.spec.response, self.spec.arrays.censored
+
+        def totals(weights: Array) -> Array:
+            return np.bincount(response.codes, weights, response.count)
+
+        table = pd.DataFrame({"count": totals(spec.frequencies * ~censored)}, list(response.labels))
+        if censored.any():
+            table["censored above it"] = totals(spec.frequencies * censored)
+        if not (spec.frequencies % 1).any():
+            table = table.astype(np.int64)
+        if not censored.any():
+            weighted = totals(spec.row_weights)
+            table["weighted share" if spec.survey or spec.sampled else "share"] = weighted / weighted.sum()
+        return table
+
+    def _threshold_section(self) -> Section:
+        arrays = self.spec.arrays
+        if arrays.structure == "flexible":
+            return Section("Thresholds", table=self._shown("threshold").drop(columns=["z", "t", "p"], errors="ignore"))
+        heading = f"Thresholds, of which the first {len(arrays.free_cuts)} are free"
+        return Section(heading, table=self.thresholds().rename_axis(None))
 
     def _exceedance(self) -> Section:
         """A few points of the observed curve of exceedance, with their thresholds."""

@@ -42,7 +42,8 @@ class CommonThresholds:
 
     def mean(self, values: Array) -> Quantity:
         """The lowest value, plus each step times the chance of lying above it. That is smooth in the threshold."""
-        values, rule = values[self.positions], self._rule(np.diff(values[self.positions]))
+        values = values[self.positions]
+        rule = self._rule(np.diff(values))
 
         def mean(location: Array, variance: Array, nodes: Array, log_scale: Array, reached: Array) -> Array:
             return values[0] + np.einsum("ij,ij->i", self._cells(location, variance, nodes, log_scale), reached)

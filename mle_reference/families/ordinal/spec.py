@@ -68,7 +68,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         censored: str | None = None,
         **how_sampled: Any,
     ) -> None:
-        table, self.link = as_frame(data), link_named(link)
+        table = as_frame(data)
+        self.link = link_named(link)
         choose("structure of thresholds", thresholds, STRUCTURES)
         choose("kind of odds", odds, list(ODDS))
         if odds == "adjacent" and link != "logit":
@@ -81,7 +82,8 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         for key, text in (("nominal", nominal), ("scale", scale)):
             if text not in (None, "", [], ()):
                 sides[key] = parse_terms(text, table.columns)
-        used = [name for terms in (*sides.values(), *(term.terms for term in parsed.random)) for name in terms.columns]
+        every_side = (*sides.values(), *(term.terms for term in parsed.random))
+        used = [name for terms in every_side for name in terms.columns]
         used += [name for term in parsed.random for name in term.groups]
         if self.responses[0] in used:
             raise InputError(f"The response {self.responses[0]!r} cannot also be a covariate or a grouping.")
@@ -103,7 +105,6 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
             if censored in (*self.responses, *used, weights, group_weights):
                 raise InputError(f"The censoring column {censored!r} cannot have another part in the model.")
             self.responses += (censored,)
-        every_side = (*sides.values(), *(term.terms for term in parsed.random))
         sampling = Sampling.of(**how_sampled)
         if self.responses[0] in (*sampling.columns, *sampling.weight_columns):
             raise InputError(f"The response {self.responses[0]!r} cannot also be a group, a stratum or a weight.")
@@ -140,7 +141,6 @@ class OrdinalSpec(RegressionSpec[RatingProblem]):
         )
         self.arrays, self.response, self.aliased = coding.arrays, coding.response, coding.aliased
         grouping.check_replication(self.arrays.levels, self.arrays.weights, self.arrays.cluster_weights)
-        self.covariates = coding.covariates
         if link in _RATIOS and not self.arrays.scale_names:
             self.ratio_name, self.ratio_sign = _RATIOS[link]
         self.designs = tuple(design for design in coding.designs if isinstance(design, Design))

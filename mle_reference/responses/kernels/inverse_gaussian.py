@@ -201,7 +201,9 @@ def row_terms(counts: Array, means: Array, log_means: Array, taus: Array, by_row
         if vanishing:
             value += s * (log_mean - _LOG_TINY)  # the probability is proportional to M^s down here
         for j in range(counts.shape[1]):
-            share = math.exp(log_means[i, j] - log_mean) if vanishing else means[i, j] / mean if mean > 0 else 0.0
+            share = means[i, j] / mean if mean > 0 else 0.0
+            if vanishing:
+                share = math.exp(log_means[i, j] - log_mean)
             gap = counts[i, j] - s * share
             if counts[i, j] > 0 and share < _TINY:
                 log_share = log_means[i, j] - (log_mean if vanishing else math.log(mean))

@@ -24,7 +24,9 @@ def log_tails(link: int, x: float) -> tuple[Tail, Tail]:
         second = -below * above
         third = second * (above - below)
         return (min(x, 0.0) - rest, above, second, third), (min(-x, 0.0) - rest, -below, second, third)
-    mirror = LOGLOG if link == CLOGLOG else CLOGLOG if link == LOGLOG else link
+    mirror = link
+    if link in (CLOGLOG, LOGLOG):
+        mirror = LOGLOG if link == CLOGLOG else CLOGLOG
     value, first, second, third = _log_cdf(mirror, -x)
     return _log_cdf(link, x), (value, -first, second, -third)
 
