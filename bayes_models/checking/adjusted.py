@@ -18,7 +18,7 @@ from bayes_models.search.mode import Mode, root_of
 from mle_reference.arrays import Array
 
 _ROUGH = 0.1  # a gap between the log-likelihoods by two quadrature rules
-_MISLEADING = 0.7  # a gap between those with the linear V and with V itself
+_MISLEADING = 0.3  # a gap between those with the linear V and with V itself
 _WEAK = "the data say too little about some coefficient"
 
 

@@ -6,7 +6,7 @@ distance from the peak, which is nearly so for a variance, also from its boundar
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -26,6 +26,7 @@ _LONGEST_ERROR = 0.5  # in search coordinates: the length of an axis along which
 _LEVEL = 1e-3  # less information than this is none, as along a separation
 _LEAST_CURVATURE = 0.2  # as a share of the peak's, so that a level direction takes no long step
 _UNBOUNDED = 50.0  # search coordinates this far out are on their way to infinity
+_LEAST_TRUST = 0.05  # the share of a Newton step that is still tried
 _MOST_POWER = 4.0
 _MOST_EVALUATIONS = 60
 _STEP = 1e-4  # of the function's differences
@@ -54,6 +55,11 @@ class _Point:
     bend: float
     farthest: float  # the largest t that is safe
     drift: float  # how far the step moves the function after all, by its curvature
+
+    def is_no_better_than(self, before: Self) -> bool:
+        """Whether the step from ``before`` gained nothing across the contour, and left still more to gain."""
+        without_step = before.loss - before.slope * (self.value - before.value)
+        return _SETTLED < before.gain < self.gain and self.loss > without_step - _SETTLED / 5
 
     def move(self, target: float) -> Array:
         """To where the function meets the target on that line, or comes nearest to it."""
@@ -120,12 +126,16 @@ class Contours:
                 continue
             before, point = point, self._point(function, x, at)
             share = 1.0
-            trust = trust / 2 if _SETTLED < before.gain < point.gain else min(1.5 * trust, 1.0)
+            trust = trust / 2 if point.is_no_better_than(before) else min(1.5 * trust, 1.0)
+            if trust < _LEAST_TRUST:  # the derivatives are only approximate, and promise a gain that is not there
+                point = replace(point, gain=0.0)
             reached = (point.value - centre) * side
             if reached > 0.95 * room and point.loss - point.slope * side * (room - reached) < contour:
                 return room
+            if point.loss < contour:  # whatever the derivatives say, the end lies beyond this point
+                inside = max(inside, reached)
             if reached <= 0 or point.gain > 10 * _SETTLED:
-                distance = reached if reached > inside else distance
+                distance = reached if reached > 0 and reached >= inside else distance
                 continue
             root = np.sqrt(max(2 * (point.loss - point.gain), 1e-12))
             fall = -point.slope * side * reached
@@ -133,15 +143,18 @@ class Contours:
             distance = reached * min((reach / root) ** power, 16.0)
             if point.gain < _SETTLED:
                 if abs(root / reach - 1) * max(power / 2, 1) < _CLOSE or abs(outside - inside) < 1e-2 * reached:
-                    return min(distance, outside)
+                    return max(min(distance, outside), inside)
                 if root < reach and reached > 0.98 * room:
                     return distance
                 if root < reach and np.abs(x - self.peak).max() > _UNBOUNDED:
                     return room
                 last = reached, root
-                inside, outside = (reached, outside) if root < reach else (inside, reached)
+                if root < reach:
+                    inside = max(inside, reached)
+                else:
+                    outside = max(inside, reached)
             if not inside < distance < outside:
-                distance = (inside + min(outside, room, 3 * reached)) / 2
+                distance = (inside + min(outside, room, 3 * reached if root < reach else reached)) / 2
         return np.nan
 
     def _start(self, function: Function) -> _Point:

@@ -23,7 +23,6 @@ from mle_reference.numerics.adjusted import Adjusted, Satterthwaite, Stretch, Va
 from mle_reference.numerics.contour import Contours, Function, chi_square_distance, principal_axes
 from mle_reference.numerics.inference import FixedFreedom, Inference, critical
 from mle_reference.numerics.matrices import in_axes, in_span
-from mle_reference.results.intervals import profile_limits
 
 Describe = Callable[[], tuple[Marginal, Variances]]
 
@@ -34,7 +33,7 @@ _MANY_NORMAL_UNITS = 1_000  # as REML is exact and cheap, it serves until it wou
 _UNITS_PER_SQUARED_PARAMETER = 4
 _COUNTED_THRESHOLDS = 10  # more only refine the ranks of the responses, and cost no degrees of freedom
 _WELL_KNOWN = 0.3  # the standard error of a log variance, and of twice a correlation's Fisher transform
-_MISLEADING = 1.0  # an error of the linear V, in log-likelihood
+_MISLEADING = 0.4  # an error of the linear V, in log-likelihood
 
 
 def small_sample(spec: Spec, found: Estimate, describe: Describe) -> Inference:
@@ -134,6 +133,7 @@ class ChiSquareShape:
 class _Peak(NamedTuple):
     adjusted: Adjusted
     contours: Contours  # about the adjusted maximum
+    plain: Contours  # those of the likelihood itself
     jacobian: Array  # of the parameters by the likelihood's coordinates, at the estimate
     root: Array  # of V at the estimate
 
@@ -152,7 +152,8 @@ class AdjustedProfiles:
 
     def satterthwaite(self) -> Inference:
         """The symmetric intervals and tests, with these profiles."""
-        (adjusted, contours, jacobian, at_estimate), axes = self._peak, self.found.axes
+        adjusted, contours, _, jacobian, at_estimate = self._peak
+        axes = self.found.axes
         variances, size = adjusted.variances, axes.shape[1]
         description = "variances by the adjusted profile likelihood"
         if not len(variances.at):
@@ -245,10 +246,10 @@ class AdjustedProfiles:
         units = self._informing(j) if parameter.kind == "spread" else None
         misses = [0.0]
         ends = self._ends(self._parameter(j), parameter.bounds, reach, parameter.name, units, misses)
-        ends = np.sqrt(ends) if self._is_squared(j) else ends
         if parameter.kind == "spread" and np.isfinite(ends[1]) and not misses[-1] < _MISLEADING:
             # The search followed a linear V that is far off there, and so may have stopped short of the end.
-            ends[1] = np.fmax(ends[1], profile_limits(self.spec, self.found, [j], level)[0, 1])
+            ends[1] = np.fmax(ends[1], self._peak.plain.ends(self._parameter(j), parameter.bounds, reach, units)[1])
+        ends = np.sqrt(ends) if self._is_squared(j) else ends
         # The adjusted maximum lies above the estimate, and with many coefficients the whole interval may.
         return np.array([np.minimum(ends[0], self.found.values[j]), np.maximum(ends[1], self.found.values[j])])
 
@@ -360,6 +361,6 @@ class AdjustedProfiles:
             exact = replace(marginal, curvature="exact") if marginal.problem.gaussian else marginal
             adjusted, near, top = replace(adjusted, likelihood=exact).find_optimum(near, exact.evaluate(near))
             adjusted = replace(adjusted, likelihood=likelihood)
-        return _Peak(
-            adjusted, Contours.about(adjusted.evaluate, near, top, variances.at), likelihood.jacobian(x), at_estimate
-        )
+        contours = Contours.about(adjusted.evaluate, near, top, variances.at)
+        plain = Contours.about(likelihood.evaluate, x, at, variances.at)
+        return _Peak(adjusted, contours, plain, likelihood.jacobian(x), at_estimate)

@@ -154,11 +154,14 @@ def test_a_difference_of_mean_counts_is_a_share_of_a_lognormal_total():
 
 
 @pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")
-def test_an_upper_end_where_the_linear_v_misleads():
-    """Behaviour: on a singular covariance of few binary rows, no upper end falls short of the plain profile's."""
-    fit = mle.OrdinalMixed("y ~ arm + x + (1 + x | g)", table(2, (10,) * 8, 0.3, seed=18)).fit()
+@pytest.mark.parametrize("seed", [3, 18, 34, 59, 62, 91])
+def test_an_upper_end_where_the_linear_v_misleads(seed):
+    """Against the plain profile, by its own search: on a singular covariance of few binary rows, each upper end is
+    found, and reaches that one's to within the twentieth of a standard error to which ends are sought."""
+    fit = mle.OrdinalMixed("y ~ arm + x + (1 + x | g)", table(2, (10,) * 8, 0.3, seed=seed)).fit()
     names = [SD, "sd[x|g]"]
-    assert (fit.conf_int(names=names)["upper"] >= fit.conf_int(method="profile", names=names)["upper"]).all()
+    plain = fit.conf_int(method="profile", names=names)["upper"]
+    assert (fit.conf_int(names=names)["upper"] >= plain - (plain - fit.params[names]) / 1.96 / 20).all()
 
 
 def test_two_clusters_cannot_test_their_arm():
