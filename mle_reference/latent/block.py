@@ -106,7 +106,8 @@ class Block:
         self.row_repeats = self.group_repeats[self.group] if self.r else self.repeats  # of each row's group
         self._frequencies = self.weights * self.row_repeats
 
-        self._response = rows.response.take(at)
+        # A response keeps what it has worked out about its rows, which a copy would lose.
+        self._response = rows.response if len(self.weights) == len(rows.weights) else rows.response.take(at)
         self._z = rows.z[:, at]
         self.elements = rows.elements
         self._move(x)

@@ -20,9 +20,8 @@ def pilot(problem: RatingLikelihood, link: Link) -> tuple[Array, bool]:
     """
     ratings = problem.ratings
     share = problem.frequencies / problem.frequencies.sum()
-    plain = replace(ratings, link=link.code, scale=ratings.scale[:0])
     odds = problem.arrays.distribution
-    rows = ClusteredRows.independent(plain, problem.frequencies, problem.thresholds)
+    rows = _without_effects(problem, link)
 
     def evaluate(x: Array) -> Evaluation:
         found = integrate(rows, x, 1, False, "hessian")
@@ -50,3 +49,13 @@ def pilot(problem: RatingLikelihood, link: Link) -> tuple[Array, bool]:
         return search.x, True
     search = maximise(evaluate, search.x, tol=1e-4, maxiter=200 - search.iterations, first=search.at)
     return search.x, rules_out_separation(problem, search.at)
+
+
+def _without_effects(problem: RatingLikelihood, link: Link) -> ClusteredRows:
+    """The problem's own rows are used as far as they serve, since they keep what does not depend on the estimates."""
+    ratings = problem.ratings
+    if link.code != ratings.link or len(ratings.scale):
+        ratings = replace(ratings, link=link.code, scale=ratings.scale[:0])
+    elif not problem.levels:
+        return problem.rows
+    return ClusteredRows.independent(ratings, problem.frequencies, problem.thresholds)
