@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayes_models.calibration.draws import posterior_draws, prior_record, priors_of_run, resolved_priors
+from bayes_models.calibration.draws import posterior_draws, priors_in_words, priors_of_run, resolved_priors
 from mle_reference.arrays import Array, Seed, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.parameters import Params
@@ -18,7 +18,6 @@ from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner, estimates_of, refit, same_parameters
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit
-from mle_reference.results.noted import Caveats, doubts_among
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
@@ -29,6 +28,11 @@ _FINITE_POPULATION = Note(
     "does not apply to that, so these intervals are too narrow for it.",
     "finite_population",
     advice="Leave ``population=`` out to calibrate.",
+)
+_INTERVALS_MISSING = Note(
+    "Coverage is among the replicates that gave an interval (used). A Wald interval does not exist on a boundary. "
+    "coverage_all counts every replicate without one as a miss.",
+    "intervals_missing",
 )
 
 
@@ -104,27 +108,27 @@ def calibrate(
     chosen = _chosen("parameter", fit.model.param_names if names is None else names, fit.model.param_names)
     if params is None:
         require_estimate(fit)
-    truth = (
-        fit.estimate.values
-        if params is None
-        else fit.spec.vector(params, fit.estimate.values if fit.converged else None)
-    )
+        truth = fit.estimate.values
+    else:
+        truth = fit.spec.vector(params, fit.estimate.values if fit.converged else None)
     fit.model.simulate(truth, 0)
 
     def key(studied: tuple[str, ...], given: Any) -> str:
-        described = (draws, prior_record(resolved_priors(fit.model, given))) if "posterior" in studied else None
+        described = (draws, priors_in_words(resolved_priors(fit.model, given))) if "posterior" in studied else None
 
         def digest(options: dict[str, Any]) -> str:
             return fingerprint("calibrate", fit.model, options, truth, studied, chosen, level, described)
 
         return digest(dict(fit.options)) if "default" in studied else as_recorded(digest, checkpoint, fit.estimate)
 
+    former_methods = methods[1:]  # an earlier release's checkpoint has no default interval, and goes on without
     if "posterior" in methods:
         whole_number("draws", draws, 100)
-        priors = priors_of_run(fit.model, priors, checkpoint, lambda given: [key(methods[k:], given) for k in (0, 1)])
-    if intervals is None and checkpoint is not None and run_of(checkpoint) == key(methods[1:], priors):
-        methods = methods[1:]  # the checkpoint's replicates have no default interval, so its own study goes on
-    run = runner.run(_Study(fit, truth, methods, chosen, level, draws, priors), "Calibration", key(methods, priors))
+        priors = priors_of_run(fit.model, priors, checkpoint, lambda own: [key(methods, own), key(former_methods, own)])
+    if intervals is None and checkpoint is not None and run_of(checkpoint) == key(former_methods, priors):
+        methods = former_methods
+    replicate = _CoverageReplicate(fit, truth, methods, chosen, level, draws, priors)
+    run = runner.run(replicate, "Calibration", key(methods, priors))
     result = Calibration(fit, pd.Series(truth, fit.params.index, name="truth")[list(chosen)], methods, level, run)
     warn_of(result.notes)
     return result
@@ -138,7 +142,7 @@ def _chosen(kind: str, given: str | Sequence[str], valid: Sequence[str]) -> tupl
 
 
 @dataclass(frozen=True)
-class _Study:
+class _CoverageReplicate:
     """One replicate. For each method it records (estimate, se, lower, upper) by parameter."""
 
     fit: Fit
@@ -248,35 +252,20 @@ class Calibration(Simulated):
             rows = table.loc[method]
             if errors := [record[f"{method} error"] for record in records if f"{method} error" in record]:
                 note = f"The {method} interval failed in {len(errors):,} replicates, first with: {errors[0]}"
-                notes.append(Note(note, "interval_failed").as_doubt(len(errors) > len(records) / 20))
-            gap = (rows["coverage"] - self.level) / np.sqrt(self.level * (1 - self.level) / rows["used"])
-            for word, which in (("less", gap < -3), ("more", gap > 3)):
+                notes.append(Note(note, "interval_failed").as_doubt(self._run.are_many(len(errors))))
+            z = (rows["coverage"] - self.level) / np.sqrt(self.level * (1 - self.level) / rows["used"])
+            for word, which in (("less", z < -3), ("more", z > 3)):
                 if which.any():
                     shown = listing(f"{name} ({100 * share:.1f}%)" for name, share in rows["coverage"][which].items())
-                    notes.append(
-                        Note(
-                            f"The {method} interval covers clearly {word} than {100 * self.level:g}% for {shown}.",
-                            "coverage_off",
-                            parameters=rows.index[which],
-                        )
-                    )
+                    finding = f"The {method} interval covers clearly {word} than {100 * self.level:g}% for {shown}."
+                    notes.append(Note(finding, "coverage_off", parameters=rows.index[which]))
         if (survey := self.fit.spec.survey) is not None and survey.strata.fraction.any():
             notes.append(_FINITE_POPULATION)
         if (table["used"] < len(records)).any():
-            notes.append(
-                Note(
-                    "Coverage is among the replicates that gave an interval (used). A Wald interval does not exist on "
-                    "a boundary. coverage_all counts every replicate without one as a miss.",
-                    "intervals_missing",
-                )
-            )
+            notes.append(_INTERVALS_MISSING)
         if unmixed := sum(not record.get("mixed", True) for record in records):
-            notes.append(
-                Note(
-                    f"The chains failed their checks in {unmixed:,} replicates, whose intervals are kept.",
-                    "replicates_unmixed",
-                )
-            )
+            finding = f"The chains failed their checks in {unmixed:,} replicates, whose intervals are kept."
+            notes.append(Note(finding, "replicates_unmixed"))
         return tuple(notes)
 
     def summary(self) -> Summary:
@@ -321,9 +310,6 @@ class Calibration(Simulated):
         table = self.table()
         by_method = {method: table.loc[method].to_dict("index") for method in self.intervals}
         return {"level": self.level, **self._account(), "table": by_method, "notes": list(self.notes)}
-
-    def _caveats(self) -> Caveats:
-        return Caveats(doubts_among(self.notes))
 
     def __repr__(self) -> str:
         return f"<Calibration, {len(self.status):,} replicates; print(result.summary()) shows it>"

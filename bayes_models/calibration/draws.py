@@ -1,4 +1,4 @@
-"""The posterior of one replicate. PyMC is loaded only here, so that a study of Wald intervals does without it."""
+"""The posterior of one replicate. PyMC is loaded late, so that a study of Wald intervals does without it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, listing, warn_of
 from mle_reference.files import PathLike
@@ -19,7 +18,7 @@ _FORMER = Doubt(
 )
 
 
-class Former(NamedTuple):
+class FormerPriors(NamedTuple):
     """A user's ``priors=``, to be filled in with the defaults of release 0.1.0."""
 
     given: Any
@@ -27,10 +26,10 @@ class Former(NamedTuple):
 
 def priors_of_run(model: Model, given: Any, checkpoint: PathLike | None, keys: Callable[[Any], list[str]]) -> Any:
     """``given``, unless the checkpoint was begun under former defaults. ``keys`` are a run's possible fingerprints."""
-    if (run := run_of(checkpoint)) is None or run in keys(given) or run not in keys(Former(given)):
+    if (run := run_of(checkpoint)) is None or run in keys(given) or run not in keys(FormerPriors(given)):
         return given
     warn_of([_FORMER])
-    return Former(given)
+    return FormerPriors(given)
 
 
 def resolved_priors(model: Model, given: Any) -> Any:
@@ -38,22 +37,16 @@ def resolved_priors(model: Model, given: Any) -> Any:
     from bayes_models.calibration.former_priors import former_priors
     from bayes_models.graphs.base import graph_of
 
-    priors = dict(former_priors(model, given.given) if isinstance(given, Former) else graph_of(model).priors(given))
+    priors = dict(
+        former_priors(model, given.given) if isinstance(given, FormerPriors) else graph_of(model).priors(given)
+    )
     if flat := [name for name, prior in priors.items() if prior.flat]:
         raise InputError(f"Sampling needs proper priors, but that of {listing(flat)} is flat. Give a wide one.")
     return priors
 
 
-def prior_record(priors: Any) -> dict[str, str]:
-    """The priors in words."""
+def priors_in_words(priors: Any) -> dict[str, str]:
     return {name: repr(prior) for name, prior in priors.items()}
-
-
-def prior_draw(model: Model, priors: Any, rng: np.random.Generator) -> Array:
-    """(1, parameters) from the prior."""
-    from bayes_models.building import prior_draws
-
-    return prior_draws(model, 1, priors=priors, seed=rng).to_numpy()
 
 
 def posterior_draws(
@@ -62,7 +55,7 @@ def posterior_draws(
     """Four chains, and whether they mixed well enough for a study that averages over replicates."""
     from bayes_models.sampling.run import sample
 
-    priors = resolved_priors(model, priors) if isinstance(priors, Former) else priors
+    priors = resolved_priors(model, priors) if isinstance(priors, FormerPriors) else priors
     # A failed replicate is counted, not mended: running again only the awkward ones would study another sampler.
     posterior = sample(
         model, draws, priors=priors, seed=rng, progress=False, target_accept=0.9, retry=False, widen=widen

@@ -1,5 +1,7 @@
 """The plots of `calibrate` and `sbc`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -15,24 +17,19 @@ def coverage_plot(table: pd.DataFrame, level: float, counts: dict[str, int]) -> 
     height = 1.3 + len(names) * (0.14 + 0.13 * len(methods))
     figure, (coverage, bias, width) = panels(3, size=(3.1, height))
     first = table.loc[methods[0]]
+    units = {"coverage": 0.01, "bias": first["sd"], "width": first["width"]}
     for k, method in enumerate(methods):
         rows = table.loc[method]
         at = np.arange(len(names)) + 0.22 * (k - (len(methods) - 1) / 2)
-        for ax, name, unit in (
-            (coverage, "coverage", 0.01),
-            (bias, "bias", first["sd"]),
-            (width, "width", first["width"]),
-        ):
-            ax.errorbar(
-                *(rows[name] / unit, at),
-                xerr=2 * rows[f"{name}_mcse"] / unit,
-                fmt=MARKERS[k],
-                color=COLOURS[k],
-                markerfacecolor="white" if k % 2 else COLOURS[k],
-                markersize=4.5,
-                linewidth=1,
-                label=method,
-            )
+        look: Any = {
+            "fmt": MARKERS[k],
+            "color": COLOURS[k],
+            "mfc": "white" if k % 2 else COLOURS[k],
+            "ms": 4.5,
+            "lw": 1,
+        }
+        for ax, (name, unit) in zip((coverage, bias, width), units.items(), strict=True):
+            ax.errorbar(rows[name] / unit, at, xerr=2 * rows[f"{name}_mcse"] / unit, label=method, **look)
     labels = ("Coverage (%)", "Bias, in standard deviations", f"Width, over that of {methods[0]}")
     for ax, mark, text in zip((coverage, bias, width), (100 * level, 0, 1), labels, strict=True):
         ax.axvline(mark, color=GREY, linewidth=0.8, linestyle="--", zorder=0)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_models.calibration.draws import posterior_draws, prior_draw, prior_record, priors_of_run, resolved_priors
+from bayes_models.calibration.draws import posterior_draws, priors_in_words, priors_of_run, resolved_priors
 from mle_reference.arrays import Array, Seed, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose, listing, repeated
@@ -22,17 +22,21 @@ from mle_reference.files import PathLike
 from mle_reference.resampling.checkpoint import Record, fingerprint
 from mle_reference.resampling.result import Simulated, formula_fact
 from mle_reference.resampling.runner import Replicates, Runner
-from mle_reference.results.noted import Caveats, doubts_among
 from mle_reference.results.summary import Section, Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 LEVELS = 100  # ranks run from 0 to 99, among 99 draws that lie far apart in the chains
-_ALARM = 0.01  # the chance of calling a right sampler wrong
+_FALSE_ALARM = 0.01  # the chance of calling a right sampler wrong
 _FEWEST = 20  # replicates for a verdict
-_REFERENCE = 20_000  # uniform samples behind each p-value
+_NULL_SAMPLES = 20_000  # uniform samples behind each p-value
 _LOGLIKE = "(log-likelihood)"
+_QUASI_POSTERIOR = Note(
+    "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not uniform may show the "
+    "approximation and not a fault of the sampler.",
+    "quasi_posterior",
+)
 
 
 def sbc(
@@ -88,14 +92,14 @@ def sbc(
     whole_number("draws", draws, 100)
 
     def key(given: Any) -> str:
-        return fingerprint("sbc", model, draws, prior_record(resolved_priors(model, given)))
+        return fingerprint("sbc", model, draws, priors_in_words(resolved_priors(model, given)))
 
     priors = priors_of_run(model, priors, checkpoint, lambda given: [key(given)])
     fixed = resolved_priors(model, priors)
     if stated := [name for name in fixed if name not in model.param_names]:
         raise InputError(f"The simulation holds {listing(stated)} at its stated value, so sbc takes no prior for it.")
     model.spec.unweighted()  # refuses weights that are not whole
-    return RankCheck(model, fixed, runner.run(_Ranks(model, fixed, draws), "Rank calibration", key(priors)))
+    return RankCheck(model, fixed, runner.run(_RankReplicate(model, fixed, draws), "Rank calibration", key(priors)))
 
 
 def _quantities(model: Model) -> list[str]:
@@ -104,14 +108,16 @@ def _quantities(model: Model) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Ranks:
+class _RankReplicate:
     model: Model
     priors: Any
     draws: int
 
     def __call__(self, rng: np.random.Generator) -> Record:
+        from bayes_models.building import prior_draws  # which loads PyMC
+
         names = list(self.model.param_names)
-        truth = prior_draw(self.model, self.priors, rng)
+        truth = prior_draws(self.model, 1, priors=self.priors, seed=rng).to_numpy()
         model = self.model.with_data(self.model.simulate(truth[0], rng))
         if lost := [name for name in names if name not in model.param_names]:
             raise InputError(f"The simulated data cannot estimate {listing(lost)}. Narrower priors make that rarer.")
@@ -137,9 +143,9 @@ def uniformity(ranks: Array) -> Array:
     def distance(counts: Array) -> Array:
         return ((counts.cumsum(axis=1)[:, :-1] / count - share) ** 2 / (share * (1 - share))).sum(axis=1)
 
-    null = distance(np.random.default_rng(0).multinomial(count, np.full(LEVELS, 1 / LEVELS), _REFERENCE))
+    null = distance(np.random.default_rng(0).multinomial(count, np.full(LEVELS, 1 / LEVELS), _NULL_SAMPLES))
     found = distance(np.array([np.bincount(column, minlength=LEVELS) for column in ranks.astype(int).T]))
-    return (1 + (null >= found[:, None]).sum(axis=1)) / (1 + _REFERENCE)
+    return (1 + (null >= found[:, None]).sum(axis=1)) / (1 + _NULL_SAMPLES)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -180,40 +186,36 @@ class RankCheck(Simulated):
     @property
     def verdict(self) -> str:
         """One of "calibrated", "miscalibrated" and "inconclusive"."""
-        if self._table["used"].iloc[0] < _FEWEST:
+        if self._used < _FEWEST:
             return "inconclusive"
         return "miscalibrated" if self._faulty else "calibrated"
 
     @property
     def reason(self) -> str:
         """The verdict in a sentence."""
-        used = int(self._table["used"].iloc[0])
+        used = self._used
         if used < _FEWEST:
             return f"Only {used} replicates gave ranks; a verdict needs {_FEWEST}."
         if self._faulty:
             return f"The ranks of {listing(self._faulty)} are not uniform."
         # A shift of d posterior standard deviations moves the mean rank by d/√(4π) of its range.
-        seen = stats.norm.isf(_ALARM / len(self._table) / 2) * np.sqrt(4 * np.pi / 12 / used)
+        seen = stats.norm.isf(_FALSE_ALARM / len(self._table) / 2) * np.sqrt(4 * np.pi / 12 / used)
         return f"The ranks are uniform, as far as {used:,} replicates show: a bias under {seen:.2g} sd could be missed."
 
     @property
+    def _used(self) -> int:
+        return int(self._table["used"].iloc[0])
+
+    @property
     def _faulty(self) -> list[str]:
-        limit = max(_ALARM / len(self._table), 1 / _REFERENCE)  # Bonferroni
+        limit = max(_FALSE_ALARM / len(self._table), 1 / _NULL_SAMPLES)  # Bonferroni
         return list(self._table.index[self._table["p"] < limit])
 
     @property
     def notes(self) -> tuple[Note, ...]:
         """What you must know about this study."""
-        notes = list(repeated(self._run.notes()))
-        if not self.model.spec.units:
-            notes.append(
-                Note(
-                    "A quasi-posterior is calibrated only in the limit of many clusters, so ranks that are not "
-                    "uniform may show the approximation and not a fault of the sampler.",
-                    "quasi_posterior",
-                )
-            )
-        return tuple(notes)
+        notes = repeated(self._run.notes())
+        return notes if self.model.spec.units else (*notes, _QUASI_POSTERIOR)
 
     def summary(self) -> Summary:
         """Describe the whole result.
@@ -227,7 +229,7 @@ class RankCheck(Simulated):
             Section(facts=[("Verdict", self.verdict), formula_fact(self.model), *self._run.facts()]),
             Section(sentences=[self.reason]),
             Section("Ranks of the true values, from 0 to 99", table=self.table().rename_axis(None)),
-            Section("Priors", facts=list(prior_record(self.priors).items())),
+            Section("Priors", facts=list(priors_in_words(self.priors).items())),
             Section("Notes", sentences=self.notes),
         ]
         return Summary(f"Simulation-based calibration: {self.model.title}", sections)
@@ -247,8 +249,8 @@ class RankCheck(Simulated):
         """
         from bayes_models.calibration.plots import rank_plot
 
-        used = self._table["used"].iloc[0]
-        bins = (5 if used < 100 else 10 if used < 400 else 20) if bins is None else bins
+        if bins is None:
+            bins = max((count for count in (10, 20) if count**2 <= self._used), default=5)
         choose("number of bins", bins, [count for count in range(2, LEVELS + 1) if LEVELS % count == 0])
         return rank_plot(self.ranks, self._table["p"], bins, LEVELS)
 
@@ -260,11 +262,8 @@ class RankCheck(Simulated):
         dict
             The table, the notes and the count of replicates.
         """
-        parts = {"table": self.table().to_dict("index"), "priors": prior_record(self.priors), "notes": list(self.notes)}
-        return {"verdict": self.verdict, "reason": self.reason, **self._account(), **parts}
-
-    def _caveats(self) -> Caveats:
-        return Caveats(doubts_among(self.notes))
+        parts = {"table": self.table().to_dict("index"), "priors": priors_in_words(self.priors)}
+        return {"verdict": self.verdict, "reason": self.reason, **self._account(), **parts, "notes": list(self.notes)}
 
     def __repr__(self) -> str:
         return f"<RankCheck, {self.verdict}; print(result.summary()) shows it>"

@@ -39,7 +39,7 @@ def _main(argv: Sequence[str]) -> int:
             stream.reconfigure(errors="backslashreplace")
     interrupted = threading.Event()
     try:
-        with _watching(interrupted):
+        with _noting_interrupts(interrupted):
             status = _run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:
@@ -94,7 +94,7 @@ def _as_typed(argument: str) -> str:
 
 
 @contextmanager
-def _watching(interrupted: threading.Event) -> Iterator[None]:
+def _noting_interrupts(interrupted: threading.Event) -> Iterator[None]:
     """Remember a Ctrl-C, whatever becomes of its exception."""
     handler, hook = signal.getsignal(signal.SIGINT), sys.unraisablehook
     if handler is not signal.default_int_handler or threading.current_thread() is not threading.main_thread():

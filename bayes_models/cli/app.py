@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperCommand
 
 from bayes_models.cli import options as o
-from bayes_models.options.option import Option
+from bayes_models.options.option import Family, Option
 from mle_reference.progress import watched
 
 # Each command: what it does, its own options, and its outputs.
@@ -62,31 +62,36 @@ def application(arguments: Sequence[str]) -> typer.Typer:
     family = _argument("family", f"One of {', '.join(o.FAMILIES)}.", str, default="ordinal")
     panels: dict[str, Sequence[Option]] = {"Check": (o.DRAWS, o.SEED, o.PROGRESS), "Output": (o.JSON, o.REPORT)}
     app.command("demo", help="Cross-check a model on bundled data.")(_command("demo", [family], panels))
-    for name, (purpose, own, outputs) in _COMMANDS.items():
+    for name, (purpose, _, _) in _COMMANDS.items():
         group = _group(f"{purpose}\n\nbayes-models {name} FAMILY FILE FORMULA", subcommand_metavar="FAMILY ...")
         app.add_typer(group, name=name)
-        for key, family_options in o.FAMILIES.items() if name in arguments else ():
-            several = family_options.several_formulas
-            formula = f"Such as '{family_options.example}'{', or one for each count' if several else ''}."
-            positional = [
-                _argument("file", "CSV, Excel, SPSS, Stata, SAS, R or Parquet; - for standard input.", str),
-                _argument("formula", formula, list[str] if several else str),
-            ]
-            panels = {
-                "Model": family_options.model,
-                "Estimator": () if name == "sbc" else family_options.fit,
-                name.title(): own,
-                "Further tables": (*o.TABLES, *o.TABLE_SETTINGS) if name in ("fit", "check") else (),
-                "Output": (
-                    o.JSON,
-                    o.EXPORT,
-                    *(x for x in outputs if x is not o.ANALYSIS or key not in ("ordinal", "binomial")),
-                ),
-                "Reading the file": o.READING,
-            }
-            command = _command(name, positional, panels if key in arguments else {}, family=key)
-            group.command(key, help=family_options.help, cls=_Sectioned)(command)
+        for key, options in o.FAMILIES.items() if name in arguments else ():
+            panels = _panels(name, key) if key in arguments else {}
+            command = _command(name, _positional(options), panels, family=key)
+            group.command(key, help=options.help, cls=_Sectioned)(command)
     return app
+
+
+def _positional(family: Family) -> list[inspect.Parameter]:
+    several = family.several_formulas
+    formula = f"Such as '{family.example}'{', or one for each count' if several else ''}."
+    file = _argument("file", "CSV, Excel, SPSS, Stata, SAS, R or Parquet; - for standard input.", str)
+    return [file, _argument("formula", formula, list[str] if several else str)]
+
+
+def _panels(command: str, family: str) -> dict[str, Sequence[Option]]:
+    """A command's options for one family, under the headings of its help."""
+    _, own, outputs = _COMMANDS[command]
+    if family in ("ordinal", "binomial"):
+        outputs = [option for option in outputs if option is not o.ANALYSIS]
+    return {
+        "Model": o.FAMILIES[family].model,
+        "Estimator": () if command == "sbc" else o.FAMILIES[family].fit,
+        command.title(): own,
+        "Further tables": (*o.TABLES, *o.TABLE_SETTINGS) if command in ("fit", "check") else (),
+        "Output": (o.JSON, o.EXPORT, *outputs),
+        "Reading the file": o.READING,
+    }
 
 
 def _group(help: str, **settings: Any) -> typer.Typer:
@@ -118,8 +123,11 @@ def _main_options(
 
 
 def _argument(name: str, help: str, kind: Any, default: Any = inspect.Parameter.empty) -> inspect.Parameter:
-    annotation = Annotated[kind, typer.Argument(help=help, metavar=name.upper())]
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+    return _parameter(name, kind, typer.Argument(help=help, metavar=name.upper()), default)
+
+
+def _parameter(name: str, kind: Any, info: Any, default: Any) -> inspect.Parameter:
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, info])
 
 
 def _command(
@@ -128,9 +136,9 @@ def _command(
     """A function with the signature from which typer makes the command."""
 
     def command(**given: Any) -> None:
-        command = getattr(import_module("bayes_models.cli.commands"), name)
+        run = getattr(import_module("bayes_models.cli.commands"), name)
         with watched(name, shown=False) if given.get("progress") is False else nullcontext():
-            raise typer.Exit(command(given | fixed | {"command": name}))
+            raise typer.Exit(run(given | fixed | {"command": name}))
 
     parameters = list(positional)
     for panel, members in panels.items():
@@ -138,10 +146,7 @@ def _command(
             info = typer.Option(
                 option.flag, help=option.help, metavar=option.metavar or None, rich_help_panel=panel, show_default=False
             )
-            annotation: Any = Annotated[option.kind | None, info]
-            parameters.append(
-                inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-            )
+            parameters.append(_parameter(option.name, option.kind | None, info, None))
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command

@@ -13,15 +13,14 @@ import mle_reference as mle
 from bayes_models.cli import options as o
 from bayes_models.cli import tables
 from bayes_models.cli.loading import Job
-from bayes_models.cli.output import check_paths, deliver, fit_record
+from bayes_models.cli.options import Given
+from bayes_models.cli.output import deliver, fit_record, model_facts
 from mle_reference.errors import InputError, choose
 from mle_reference.progress import stage, watched
 from mle_reference.results.fit import Fit
-from mle_reference.results.influence import MAX_FITS, units_of
+from mle_reference.results.influence import MAX_FITS, deletion_units
 from mle_reference.results.noted import notes_of, with_notes
 from mle_reference.results.summary import Section, Summary
-
-Given = Mapping[str, Any]
 
 _FITTING = "Fitting by the reference engine (a new kind of model first compiles its kernels)"
 
@@ -43,7 +42,7 @@ def fit(given: Given) -> int:
     _check_confidence(given)
     tables.check_asked(given)
     with stage(_FITTING, shown=True) if sys.stderr.isatty() else watched(_FITTING):
-        job = _job(given)
+        job = Job(given)
         result = _saved_fit(given, job)
     limits, extra, shown = _intervals(given, result)
     further = tables.asked_tables(given, job.table, result)
@@ -59,7 +58,7 @@ def fit(given: Given) -> int:
         table = with_notes(table, notes_of(limits))
     record = fit_record(result) | extra | tables.records(further, "fit")
     main = result if given.get("style") == "paper" and limits is None else table
-    deliver(given, [main, *further.values()][-1], record, *summaries, *tables.summaries(further))
+    deliver(given, _last_table(main, further), record, *summaries, *tables.summaries(further))
     return int(not result.converged)
 
 
@@ -70,7 +69,7 @@ def check(given: Given) -> int:
     _check_confidence(given)
     tables.check_asked(given)
     progress = keywords.get("progress", True)
-    job = _job(given)
+    job = Job(given)
     with stage(_FITTING, progress):
         reference = _saved_fit(given, job)
         _, extra, shown = _intervals(given, reference)
@@ -90,7 +89,7 @@ def check(given: Given) -> int:
     notes = list(dict.fromkeys([*reference.notes, *result.notes]))
     record = {**fit_record(reference), **extra, **result.to_dict(), "notes": notes, **tables.records(further, "check")}
     after = tables.summaries(further, result.posterior is not None)
-    deliver(given, [result, *further.values()][-1], record, *shown, result.summary(), *after)
+    deliver(given, _last_table(result, further), record, *shown, result.summary(), *after)
     return int(result.verdict != "agree")
 
 
@@ -103,7 +102,7 @@ def bootstrap(given: Given) -> int:
     _check_confidence(given)
     if given["null"] and shown:
         raise InputError("--null gives a test and no intervals, so it does not go with --interval or --confidence.")
-    job = _job(given)
+    job = Job(given)
     reference = job.fit()
     if null := given["null"]:
         # The smaller model gets the larger one's rows, which may be fewer than it could use.
@@ -121,10 +120,9 @@ def power(given: Given) -> int:
         raise InputError("--target must lie between 0 and 1, such as 0.8.")
     if planned:
         planned |= {name: keywords.pop(name) for name in ("params", "icc") if name in keywords}
-    check_paths(given)
     job = Job(given, planned)
     result = mle.power(job.plan or job.fit(), test[0] if len(test) == 1 else test, **keywords)
-    record = {"family": job.model.family, "formula": job.model.formula, **result.to_dict()}
+    record = model_facts(job.model) | result.to_dict()
     shown = [result.summary()]
     if given["target"] is not None:
         try:
@@ -141,26 +139,26 @@ def power(given: Given) -> int:
 
 def calibrate(given: Given) -> int:
     keywords = o.keywords((*o.CALIBRATE, *o.RUNS), given)
-    reference = _job(given).fit()
+    reference = Job(given).fit()
     return _simulated(given, bm.calibrate(reference, **keywords), reference, {})
 
 
 def sbc(given: Given) -> int:
     keywords = o.keywords((o.DRAWS, o.PRIOR, *o.RUNS), given)
-    model = _job(given).model
+    model = Job(given).model
     result = bm.sbc(model, **keywords)
-    deliver(given, result, {"family": model.family, "formula": model.formula, **result.to_dict()}, result.summary())
+    deliver(given, result, model_facts(model) | result.to_dict(), result.summary())
     return int(result.verdict != "calibrated")
 
 
-def _job(given: Given) -> Job:
-    check_paths(given)
-    return Job(given)
+def _last_table(main: Any, further: Mapping[str, pd.DataFrame]) -> Any:
+    """What --export writes."""
+    return list(further.values())[-1] if further else main
 
 
 def _saved_fit(given: Given, job: Job) -> Fit:
     """The fit, saved before anything else is asked of it, so that a later refusal does not lose it."""
-    if given.get("influence") and (count := len(units_of(job.model.spec, None)[1])) > MAX_FITS:
+    if given.get("influence") and (count := len(deletion_units(job.model.spec, None)[1])) > MAX_FITS:
         raise InputError(f"--influence would take {count:,} fits, and the limit is {MAX_FITS:,}. Leave it out.")
     result = job.fit()
     if given.get("save"):

@@ -10,6 +10,8 @@ import pandas as pd
 
 import mle_reference as mle
 from bayes_models.cli import options as o
+from bayes_models.cli.options import Given
+from bayes_models.cli.output import check_paths
 from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, listing, muted, warn_of
 from mle_reference.families import model_class
@@ -23,12 +25,13 @@ _MENTION = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)(?![\w.]|\s*\()")
 class Job:
     """A command's file, read once, and the family's options."""
 
-    def __init__(self, given: Mapping[str, Any], planned: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, given: Given, planned: Mapping[str, Any] | None = None) -> None:
         """With ``planned``, the keywords of `mle.plan`, the file has no responses yet."""
-        self.family = o.FAMILIES[given["family"]]
+        check_paths(given)
+        family = o.FAMILIES[given["family"]]
         self._class: Any = model_class(given["family"])
-        self._keywords = o.keywords(self.family.model, given)
-        self._fit_keywords = o.keywords(self.family.fit, given)
+        self._keywords = o.keywords(family.model, given)
+        self._fit_keywords = o.keywords(family.fit, given)
         self._formulas = [given["formula"]] if isinstance(given["formula"], str) else given["formula"]
         # Values such as "probit" or "last" name no column.
         naming = {k: v for k, v in self._keywords.items() if k not in ("link", "levels", "correlation", "reference")}
@@ -38,9 +41,9 @@ class Job:
             raise InputError(f"A plan has the default estimator, so it takes no ``{next(iter(self._fit_keywords))}=``.")
         if planned and len(self._formulas) > 1:
             raise InputError("A planned table takes one formula.")
-        self.plan = (
-            mle.plan(self._class, self._formulas[0], self.table, **planned, **self._keywords) if planned else None
-        )
+        self.plan = None
+        if planned:
+            self.plan = mle.plan(self._class, self._formulas[0], self.table, **planned, **self._keywords)
         self.model = self.plan.model if self.plan else self.build(self._formulas, self.table)
         warn_of(Doubt(**note.arguments()) for note in self.model.notes if note.code == STORED_WEIGHT)
 
@@ -60,7 +63,7 @@ def _texts(value: Any) -> list[str]:
     return [text for item in value for text in _texts(item)] if isinstance(value, list) else [str(value)]
 
 
-def _read(given: Mapping[str, Any], texts: list[str]) -> pd.DataFrame:
+def _read(given: Given, texts: list[str]) -> pd.DataFrame:
     """Only the columns that the command mentions, so that a flaw in another column is no obstacle and no note."""
     everything, names = " ".join(texts).casefold(), []
 

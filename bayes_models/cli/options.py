@@ -9,8 +9,10 @@ from bayes_models.options.option import MANY, Family, Option, switch
 from mle_reference.errors import InputError, marked_text
 from mle_reference.families import FAMILIES as KEYS
 
+Given = Mapping[str, Any]  # a command's parsed arguments
 
-def keywords(options: Sequence[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+
+def keywords(options: Sequence[Option], given: Given) -> dict[str, Any]:
     """The keywords for those of ``options`` that were given."""
     found = {}
     for option in options:
@@ -108,7 +110,9 @@ CHECK = (
         MANY,
         values.alone_or_by_name(values.number_or_word),
     ),
-    *(PRIOR, SEED, PROGRESS),
+    PRIOR,
+    SEED,
+    PROGRESS,
 )
 # --replicates and --method are keywords of a model and of a fit already.
 RUNS = (
@@ -143,5 +147,7 @@ CALIBRATE = (
     Option("intervals", "A,B", "Any of default, wald, profile and posterior; by default all.", MANY, values.words),
     Option("params", "NAME=VALUE", "True values in place of the estimates, or a file.", MANY, values.parameters),
     Option("names", "A,B", "Study only these parameters.", MANY, values.words, "--only"),
-    *(LEVEL, DRAWS, PRIOR),
+    LEVEL,
+    DRAWS,
+    PRIOR,
 )

@@ -12,8 +12,11 @@ from typing import Any
 import mle_reference as mle
 from bayes_models.cli import options as o
 from bayes_models.cli.advice import in_options
+from bayes_models.cli.options import Given
+from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose, listing, repeated
 from mle_reference.files import replacing
+from mle_reference.results.exporting.export import SUFFIXES
 from mle_reference.results.exporting.frames import frame_of
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import notes_of
@@ -22,12 +25,12 @@ from mle_reference.results.summary import Summary
 # Each option that names a file to write, with the endings that it allows.
 _OUTPUTS = {
     **dict.fromkeys(("save", "report", "save_posterior", "checkpoint"), ()),
-    "export": (".md", ".markdown", ".tex", ".csv", ".docx", ".xlsx"),
+    "export": tuple(SUFFIXES),
     "plot": (".png", ".pdf", ".svg"),
 }
 
 
-def check_paths(given: Mapping[str, Any]) -> None:
+def check_paths(given: Given) -> None:
     """Refuse a path that cannot be written before the work, not after it."""
     if (paper := o.keywords(o.PAPER, given)) and paper != {"style": "plain"}:
         choose("style", paper.get("style", "paper"), ["plain", "paper"])
@@ -68,11 +71,15 @@ def _identity(name: str | Path) -> object:
     return (path.stat().st_dev, path.stat().st_ino) if os.path.isfile(path) else path
 
 
+def model_facts(model: Model) -> dict[str, Any]:
+    """What ``--json`` says of a model."""
+    return {"family": model.family, "formula": model.formula}
+
+
 def fit_record(fit: Fit) -> dict[str, Any]:
     """What ``--json`` says of a fit."""
     return {
-        "family": fit.model.family,
-        "formula": fit.model.formula,
+        **model_facts(fit.model),
         **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "pvalues")},
         "conf_int": fit.conf_int().to_dict("index"),
         **{name: getattr(fit, name) for name in ("llf", "aic", "bic", "nobs", "converged", "status", "notes")},
@@ -88,12 +95,13 @@ def note_records(notes: Iterable[str], command: str) -> dict[str, Any]:
     return {"notes": [record["text"] for record in records], "note_records": records}
 
 
-def deliver(given: Mapping[str, Any], result: Any, record: Mapping[str, Any], *summaries: str) -> None:
+def deliver(given: Given, result: Any, record: Mapping[str, Any], *summaries: str) -> None:
     """Print the result, and write its table and plot if they were asked for."""
     advise = partial(in_options, command=given["command"])
     if given.get("json"):
         record = {**record, **note_records(record.get("notes", ()), given["command"])}
-        record |= {"reason": advise(record["reason"])} if "reason" in record else {}
+        if "reason" in record:
+            record["reason"] = advise(record["reason"])
         print(json.dumps(_plain(record), indent=2, allow_nan=False))
     else:
         print(*(_with_options(summary, advise) for summary in summaries), sep="\n\n")

@@ -1,12 +1,12 @@
 """The tables that follow a fit or a posterior on the command line: means, comparisons, effects and diagnostics."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_models.cli import options as o
+from bayes_models.cli.options import Given
 from bayes_models.cli.output import note_records
 from bayes_models.options.values import number
 from mle_reference.errors import InputError, choose, listing
@@ -17,7 +17,7 @@ from mle_reference.results.ratings import RatingFit
 from mle_reference.results.settings import predicting_columns
 from mle_reference.results.summary import Section, Summary
 
-Given = Mapping[str, Any]
+Tables = dict[str, pd.DataFrame]
 
 # The settings that each table takes.
 _TAKES = {
@@ -50,33 +50,12 @@ def check_asked(given: Given) -> None:
             raise InputError(f"{option.flag} needs one of {listing(f'--{name}' for name in takers)}.")
 
 
-def asked_tables(
-    given: Given, data: pd.DataFrame, fit: Fit, posterior: Effects | None = None
-) -> dict[str, pd.DataFrame]:
+def asked_tables(given: Given, data: pd.DataFrame, fit: Fit, posterior: Effects | None = None) -> Tables:
     """By name, in the order of `_HEADINGS`. Means, comparisons and effects are the posterior's where there is one."""
     asked = o.keywords(o.TABLES, given)
-    settings = o.keywords(o.TABLE_SETTINGS, given)
     source = posterior or fit
     level = o.keywords([o.LEVEL], given)
-    if "at" in settings:
-        settings["at"] = {name: _values(fit, name, texts) for name, texts in settings["at"].items()}
-
-    def keywords(table: str) -> dict[str, Any]:
-        chosen = {name: value for name, value in settings.items() if name in _TAKES[table]}
-        # A ratio is for comparisons. Beside them, the other tables keep their own scale.
-        if table != "pairwise" and "pairwise" in asked and chosen.get("scale", "").endswith("_ratio"):
-            del chosen["scale"]
-        if table == "effects" and "by" in chosen:
-            chosen["by"] = [column(name) for name in chosen["by"]]
-        return chosen | level
-
-    def column(name: str) -> str | pd.Series:
-        """Rows may be split by a column of the file that the model does not use."""
-        if name in fit.spec.data.columns:
-            return name
-        choose("column", name, list(data.columns))
-        return data[name]
-
+    settings = _settings(given, fit)
     tables = {}
     if asked.get("terms"):
         tables["terms"] = fit.wald_test_terms()
@@ -87,7 +66,7 @@ def asked_tables(
     if "shares" in asked:
         if not isinstance(fit, RatingFit):
             raise InputError("--shares is for ratings. For counts, see --analysis.")
-        tables["shares"] = fit.category_shares(column(asked["shares"]))
+        tables["shares"] = fit.category_shares(_column(asked["shares"], data, fit))
     if asked.get("influence"):
         tables["influence"] = fit.influence()
     if asked.get("items"):
@@ -102,15 +81,38 @@ def asked_tables(
         tables["bias"] = source.bias(asked["bias"], **level)
     if "effects" in asked:
         names = None if asked["effects"] == ["all"] and "all" not in fit.spec.covariates else asked["effects"]
-        tables["effects"] = source.marginal_effects(names, **keywords("effects"))
+        own = settings["effects"]
+        if "by" in own:
+            own["by"] = [_column(name, data, fit) for name in own["by"]]
+        tables["effects"] = source.marginal_effects(names, **own, **level)
     if "means" in asked:
-        tables["means"] = source.means(asked["means"], **keywords("means"))
+        tables["means"] = source.means(asked["means"], **settings["means"], **level)
     if "pairwise" in asked:
-        tables["pairwise"] = source.pairwise(asked["pairwise"], **keywords("pairwise"))
+        tables["pairwise"] = source.pairwise(asked["pairwise"], **settings["pairwise"], **level)
     return tables
 
 
-def summaries(tables: Mapping[str, pd.DataFrame], posterior: bool = False) -> list[Summary]:
+def _settings(given: Given, fit: Fit) -> dict[str, dict[str, Any]]:
+    """For each table, the keywords from those of the `TABLE_SETTINGS` that it takes."""
+    every = o.keywords(o.TABLE_SETTINGS, given)
+    if "at" in every:
+        every["at"] = {name: _values(fit, name, texts) for name, texts in every["at"].items()}
+    settings = {table: {name: every[name] for name in names if name in every} for table, names in _TAKES.items()}
+    # A ratio is for comparisons. Beside them, the other tables keep their own scale.
+    if given.get("pairwise") and every.get("scale", "").endswith("_ratio"):
+        del settings["means"]["scale"], settings["effects"]["scale"]
+    return settings
+
+
+def _column(name: str, data: pd.DataFrame, fit: Fit) -> str | pd.Series:
+    """Rows may be split by a column of the file that the model does not use."""
+    if name in fit.spec.data.columns:
+        return name
+    choose("column", name, list(data.columns))
+    return data[name]
+
+
+def summaries(tables: Tables, posterior: bool = False) -> list[Summary]:
     """Each table under its heading and over its notes."""
     return [
         Summary(
@@ -121,7 +123,7 @@ def summaries(tables: Mapping[str, pd.DataFrame], posterior: bool = False) -> li
     ]
 
 
-def records(tables: Mapping[str, pd.DataFrame], command: str) -> dict[str, Any]:
+def records(tables: Tables, command: str) -> dict[str, Any]:
     """For ``--json``: each table's rows, with their labels apart from their numbers, and its notes."""
     found = {}
     for name, table in tables.items():

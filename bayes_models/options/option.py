@@ -40,6 +40,7 @@ LEVELS = Option("levels", "A,B,C", "The response's levels, lowest first.", MANY,
 WEIGHTS = Option("weights", "COLUMN", "How often each row occurs, or its sampling weight.")
 GROUP_WEIGHTS = Option("group_weights", "COLUMN", "How often each cluster occurs, or its sampling weight.")
 WEIGHT_TYPE = Option("weight_type", "NAME", "frequency or sampling; by default only fractions are sampling weights.")
+WEIGHTING = (WEIGHTS, GROUP_WEIGHTS, WEIGHT_TYPE)
 DESIGN = (
     Option("groups", "A,B", "The columns of a cluster or sampling unit, outermost first.", MANY, values.words),
     Option("errors_by", "COLUMN", "The group that standard errors go by; by default the outermost."),
@@ -69,7 +70,7 @@ MISMEASURED = (
     Option("replicate_shift", "", "Give each later reading its own mean.", bool),
 )
 VALIDATION = Option("validation", "X=COLUMN", "The column of true values, known in some rows.", MANY, values.pairs)
-COV = Option("cov", "NAME", "Standard errors: observed (the default), opg, robust or kauermann-carroll.")
+REGRESSION = (*SAMPLING, *MISMEASURED, VALIDATION)  # the last options of every regression of the shared core
 SEARCH = (
     Option("inference", "NAME", "Intervals and tests: small-sample (the default) or asymptotic."),
     Option("start", "NAME=VALUE", "Starting values, or a file of them.", MANY, values.parameters),
@@ -81,19 +82,19 @@ LATENT_SCALE_FIT = (
     Option("method", "NAME", "newton (the default) or scoring."),
     NODES,
     switch("adaptive", "Adaptive quadrature (the default), or plain."),
-    *(COV, *SEARCH),
+    Option("cov", "NAME", "Standard errors: observed (the default), opg, robust or kauermann-carroll."),
+    *SEARCH,
 )
 COUNT_MODEL = (
-    *(WEIGHTS, GROUP_WEIGHTS, WEIGHT_TYPE, REFERENCE),
+    *WEIGHTING,
+    REFERENCE,
     Option("variance", "NAME", "quadratic (the default) for mu + tau mu^2, or linear for mu + tau mu."),
     switch("own_dispersion", "Give each of several counts a factor of its own beside the shared one."),
     Option("dispersion", "TERMS", "Terms for log tau.", MANY, " + ".join),
     Option("inflation", "TERMS", "Terms for the logit of an extra zero; 1 for a constant.", MANY, " + ".join),
     Option("hurdle", "TERMS", "Terms for the logit of any zero; 1 for a constant.", MANY, " + ".join),
     Option("tau", "0", "Hold tau at 0, for Poisson regression.", str, values.number_or_word),
-    *SAMPLING,
-    *MISMEASURED,
-    VALIDATION,
+    *REGRESSION,
 )
 COUNT_FIT = (
     Option("method", "NAME", "newton (the default) or, for the plain inverse Gaussian model, em or bfgs."),

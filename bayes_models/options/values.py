@@ -14,8 +14,12 @@ def _split(text: str, separator: str) -> list[str]:
     """Split outside brackets and double quotes, since ``cor[a,b|id]`` and ``Normal(0, 1)`` hold commas."""
     parts, depth, quoted = [""], 0, False
     for sign in text:
-        quoted ^= sign == '"'
-        depth = max(0, depth + (0 if quoted else (sign in "([") - (sign in ")]")))
+        if sign == '"':
+            quoted = not quoted
+        elif sign in "([" and not quoted:
+            depth += 1
+        elif sign in ")]" and not quoted:
+            depth = max(depth - 1, 0)
         if sign == separator and not depth and not quoted:
             parts.append("")
         else:
@@ -23,19 +27,21 @@ def _split(text: str, separator: str) -> list[str]:
     return [part.strip() for part in parts]
 
 
-def _bare(text: str) -> str:
+def _unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in '"`' else text
 
 
 def words(texts: list[str]) -> list[str]:
     """``a,b`` or the option repeated."""
-    return [_bare(part) for text in texts for part in _split(text, ",") if part]
+    return [_unquoted(part) for text in texts for part in _split(text, ",") if part]
 
 
 def stages(texts: list[str]) -> str | list[str | None]:
     """The columns of sampling weights, with ``none`` for a stage that has equal ones."""
     names = words(texts)
-    return names[0] if len(names) == 1 else [None if name == "none" else name for name in names]
+    if len(names) == 1:
+        return names[0]
+    return [None if name == "none" else name for name in names]
 
 
 def number(text: str) -> float:
@@ -67,7 +73,7 @@ def pairs(texts: list[str]) -> dict[str, str]:
         for part in _split(text, ","):
             head, *rest = _split(part, "=")
             if rest and head:
-                name = _bare(head)
+                name = _unquoted(head)
                 if name in found:
                     raise InputError(f"{name} is given twice.")
                 found[name] = "=".join(rest)

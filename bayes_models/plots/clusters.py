@@ -1,20 +1,22 @@
 """The clusters' effects in order, for every family with random effects."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.results import Result, source_of, spec_of
-from mle_reference.errors import InputError, choose, known_keywords
+from bayes_models.plots.residuals import effect_quantiles, effects_table
+from bayes_models.plots.results import Result
+from mle_reference.errors import InputError, choose
 from mle_reference.latent.levels import depth_of
-from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panel, panels, plot
-from mle_reference.tables.columns import label
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panels_or, plot
+from mle_reference.results.influence import unit_label
 
 _NAMED = 40  # up to this many clusters are labelled
 _BARS = 250  # beyond this many, their intervals merge into a band
 
 
-@known_keywords
 @plot
 def cluster_effects(
     result: Result,
@@ -46,22 +48,16 @@ def cluster_effects(
     -------
     Figure
     """
-    source, spec = source_of(result), spec_of(result)
-    spec.random_effects(group)  # refuses a model that has none
-    table = source.random_effects(group, level=level)
-    levels = spec.levels
+    table = effects_table(result, group, level)
+    levels = result.model.spec.levels
     name = levels[depth_of(levels, group)].name
     effects = list(table["estimate"].columns)
     if effect is not None:
         choose("random effect", effect, effects)
         effects = [effect]
-    if len(effects) == 1:
-        figure, ax = panel(ax)
-        axes = [ax]
-    elif ax is None:
-        figure, axes = panels(len(effects), 2, (4.2, 3.4))
-    else:
+    if len(effects) > 1 and ax is not None:
         raise InputError(f"One panel shows one effect: with ax=, also give effect={effects[0]!r} or another.")
+    figure, axes = panels_or(ax, len(effects), (4.2, 3.4), 2, alone=(6.0, 3.8))
     for panel_ax, shown in zip(axes, effects, strict=True):
         rows = table.xs(shown, axis=1, level=1).sort_values("estimate", kind="stable")
         places, few = np.arange(1, len(rows) + 1), len(rows) <= _NAMED
@@ -70,9 +66,15 @@ def cluster_effects(
         panel_ax.plot(places, rows["estimate"], "o", color=INK, ms=4 if few else 1.5, rasterized=len(rows) > _BARS)
         panel_ax.axhline(0, color=GREY, linewidth=0.8, linestyle="--")
         if few:
-            names = ["/".join(map(label, key)) if isinstance(key, tuple) else label(key) for key in rows.index]
-            names = names if labels else list(map(str, places))
+            names = list(map(unit_label, rows.index if labels else places))
             panel_ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 35 else 0, size=8)
         order = "in order of effect" if labels else "numbered in order of effect"
         panel_ax.set(xlabel=f"{name}, {order}", ylabel=f"effect, with {level:.0%} interval", title=shown)
     return figure
+
+
+def report_figures(result: Result, labels: bool) -> Iterator[tuple[str, Figure]]:
+    """The report's plots of each grouping's effects, with their captions."""
+    for level in result.model.spec.levels:
+        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
+        yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)

@@ -11,16 +11,17 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special, stats
 
 from bayes_models.plots.labels import wrapped
-from bayes_models.plots.results import Result, draws_of, fit_of, posterior_of
+from bayes_models.plots.results import Result, fit_of, needed_posterior, posterior_of
 from mle_reference.arrays import Array, Seed, generator
 from mle_reference.errors import InputError, flag
-from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend, panel, panels, plot
+from mle_reference.results.figures import ACCENT, BAND, COLOURS, GREY, INK, LINES, legend_above, panel, panels, plot
 from mle_reference.results.ratings import shown_parameters
 from mle_reference.results.settings import column_names
 
 Names = str | Sequence[str] | None
 _MOST_PANELS = 36
 _PRIOR_DRAWS = 20_000
+_RANK_BINS = 20
 
 
 @plot
@@ -62,24 +63,26 @@ def intervals(
     if standardise is None:
         standardise = len(series) > 1 and bool(np.nanmin(width) < 0.02 * (np.nanmax(last) - np.nanmin(last)))
     standardise = flag("standardise", standardise)
-    unit = np.where(usable, fit.bse[chosen], width / 3.92) if fit is not None else width / 3.92
+    unit = width / (2 * 1.96)  # where the fit has no standard error
+    if fit is not None:
+        unit = np.where(usable, fit.bse[chosen], unit)
     figure, ax = panel(ax, (6.6, 1.3 + 0.36 * len(chosen)))
     handles = []
     for i, values in enumerate(series.values()):
         values = (values - centre[:, None]) / unit[:, None] if standardise else values
         y = np.arange(len(chosen)) + 0.3 * (i - (len(series) - 1) / 2)
-        own = i == len(series) - 1
-        colour, fill, line = (ACCENT, ACCENT, 2.6) if own and posterior is not None else (INK, "white", 1.1)
+        is_posterior = posterior is not None and i == len(series) - 1
+        colour, fill, marker, line = (ACCENT, ACCENT, "s", 2.6) if is_posterior else (INK, "white", "o", 1.1)
         ax.hlines(y, values[:, 1], values[:, 2], colour, linewidth=line)
-        ax.plot(values[:, 0], y, "s" if fill == ACCENT else "o", color=colour, markerfacecolor=fill, markersize=5)
-        handles += ax.plot([], [], "-s" if fill == ACCENT else "-o", color=colour, markerfacecolor=fill, linewidth=line)
+        ax.plot(values[:, 0], y, marker, color=colour, markerfacecolor=fill, markersize=5)
+        handles += ax.plot([], [], f"-{marker}", color=colour, markerfacecolor=fill, linewidth=line)
     if standardise or np.nanmin(last) < 0 < np.nanmax(last):
         ax.axvline(0, color=GREY, linewidth=0.6, zorder=0)
     marks = {} if fit is None else fit.status
     ax.set_yticks(range(len(chosen)), [f"{name} ({marks[name]})" if name in marks else name for name in chosen])
     ax.set_ylim(len(chosen) - 0.5, -0.5)
     ax.set_xlabel(f"{'Standard errors from the estimate' if standardise else 'Value'}, with {100 * level:g}% intervals")
-    legend(ax, handles, list(series), loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
+    legend_above(ax, handles, list(series))
     return figure
 
 
@@ -97,24 +100,20 @@ def posteriors(result: Result, names: Names = None) -> Figure:
     -------
     Figure
     """
-    posterior, fit = draws_of(result), fit_of(result)
-    chosen = _chosen(result, posterior.record.names, names)
-    draws = posterior.draws
-    modes = _modes(result)
-    figure, axes = panels(len(chosen))
+    draws, fit, modes = _chosen_draws(result, names), fit_of(result), _modes(result)
+    figure, axes = panels(draws.shape[1])
     shown: dict[str, Any] = {}
-    for ax, name in zip(axes, chosen, strict=True):
+    for ax, name in zip(axes, draws.columns, strict=True):
         low, high = np.quantile(draws[name], [0.002, 0.998])
         se = np.nan if fit is None else fit.bse.get(name, np.nan)
-        shown["Posterior"] = ax.hist(
-            draws[name], 40, range=(low, high), density=True, color=BAND, histtype="stepfilled"
-        )[2][0]  # type: ignore[index]
+        histogram: Any = ax.hist(draws[name], 40, range=(low, high), density=True, color=BAND, histtype="stepfilled")
+        _, _, (shown["Posterior"],) = histogram
         if 0 < se < np.inf:
             grid = np.linspace(min(low, fit.params[name] - 3 * se), max(high, fit.params[name] + 3 * se), 300)
             (shown["Normal approximation"],) = ax.plot(grid, stats.norm.pdf(grid, fit.params[name], se), color=INK)
         if name in modes and not np.isinf(se):
             shown["Mode under flat priors"] = ax.axvline(modes[name], color=ACCENT, linestyle="--", linewidth=1.2)
-        _bare(ax, name)
+        _density_axes(ax, name)
     figure.legend(list(shown.values()), list(shown), loc="outside upper center", ncols=min(3, len(axes)))
     return figure
 
@@ -133,15 +132,14 @@ def traces(result: Result, names: Names = None) -> Figure:
     -------
     Figure
     """
-    posterior = draws_of(result)
-    chosen = _chosen(result, posterior.record.names, names)
-    draws = posterior.draws
-    chains, length = posterior.record.shape
-    diverged = np.flatnonzero(posterior.record.statistics["diverging"])
-    figure, axes = panels(len(chosen), size=(3.2, 1.7))
-    for ax, name in zip(axes, chosen, strict=True):
+    draws = _chosen_draws(result, names)
+    record = needed_posterior(result).record
+    chains, length = record.shape
+    diverged = np.flatnonzero(record.statistics["diverging"])
+    figure, axes = panels(draws.shape[1], size=(3.2, 1.7))
+    for ax, name in zip(axes, draws.columns, strict=True):
         for chain, values in enumerate(draws[name].to_numpy().reshape(chains, length)):
-            ax.plot(chain * length + np.arange(length), values, color=(INK, GREY)[chain % 2], linewidth=0.3)
+            ax.plot(chain * length + np.arange(length), values, color=GREY if chain % 2 else INK, linewidth=0.3)
         ax.plot(diverged, draws[name].iloc[diverged], "x", color=COLOURS[2], markersize=7, markeredgewidth=1.6)
         ax.set_xticks((np.arange(chains) + 0.5) * length, [str(chain + 1) for chain in range(chains)])
         ax.set_title(name)
@@ -163,17 +161,15 @@ def ranks(result: Result, names: Names = None) -> Figure:
     -------
     Figure
     """
-    posterior = draws_of(result)
-    chosen = _chosen(result, posterior.record.names, names)
-    draws = posterior.draws
-    bins = 20
-    chains, length = posterior.record.shape
-    figure, axes = panels(len(chosen), size=(3.0, 1.0 + 0.25 * chains))
-    for ax, name in zip(axes, chosen, strict=True):
+    draws = _chosen_draws(result, names)
+    chains, length = needed_posterior(result).record.shape
+    figure, axes = panels(draws.shape[1], size=(3.0, 1.0 + 0.25 * chains))
+    for ax, name in zip(axes, draws.columns, strict=True):
         places = ((draws[name].rank() - 0.5) / len(draws)).to_numpy().reshape(chains, length)
         for chain, own in enumerate(places, 1):
-            counts, edges = np.histogram(own, bins, (0, 1))
-            ax.stairs(chain - 0.3 + 0.6 * counts * bins / length, edges, baseline=chain - 0.3, fill=True, color=BAND)
+            counts, edges = np.histogram(own, _RANK_BINS, (0, 1))
+            heights = 0.6 * counts * _RANK_BINS / length
+            ax.stairs(chain - 0.3 + heights, edges, baseline=chain - 0.3, fill=True, color=BAND)
             ax.axhline(chain + 0.3, color=INK, linewidth=0.6, linestyle=LINES[1])
         ax.set_yticks(range(1, chains + 1))
         ax.set_title(name)
@@ -198,14 +194,14 @@ def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> F
     -------
     Figure
     """
-    from bayes_models.posterior.graph_draws import known, prior_parameters  # which loads PyMC
+    from bayes_models.posterior.graph_draws import prior_parameters, require_densities  # which loads PyMC
 
-    posterior = draws_of(result)
-    chosen = _chosen(result, posterior.record.names, names)
-    after = posterior.draws
-    drawn = prior_parameters(posterior.model, known(posterior.priors), _PRIOR_DRAWS, generator(seed), exact=False)
-    before, (figure, axes) = pd.DataFrame(drawn, columns=after.columns), panels(len(chosen))
-    for ax, name in zip(axes, chosen, strict=True):
+    posterior, after = needed_posterior(result), _chosen_draws(result, names)
+    priors = require_densities(posterior.priors)
+    drawn = prior_parameters(posterior.model, priors, _PRIOR_DRAWS, generator(seed), exact=False)
+    before = pd.DataFrame(drawn, columns=list(posterior.record.names))
+    figure, axes = panels(after.shape[1])
+    for ax, name in zip(axes, after.columns, strict=True):
         # The prior's middle 90% is shown as far as that leaves the posterior a sixth of the axis.
         low, high = after[name].quantile([0.002, 0.998])
         first, last = before[name].quantile([0.05, 0.95])
@@ -216,7 +212,7 @@ def prior_posterior(result: Result, names: Names = None, *, seed: Seed = 0) -> F
         area = ax.fill_between(grid, _density(after[name].to_numpy(), grid, least, most), color=BAND, edgecolor=ACCENT)
         (line,) = ax.plot(grid, _density(before[name].to_numpy(), grid, least, most), color=INK, linestyle=LINES[1])
         ax.set_ylim(bottom=0)
-        _bare(ax, wrapped(name, 34))
+        _density_axes(ax, wrapped(name, 34))
     figure.legend([line, area], ["Prior", "Posterior"], loc="outside upper center", ncols=2)
     return figure
 
@@ -233,14 +229,12 @@ def report_figures(result: Result) -> Iterator[tuple[str, Figure]]:
     """The report's plots for every family, with their captions."""
     posterior, names = posterior_of(result), shown_parameters(result.model.spec)
     # Where there are too many for one page, the coefficients and spreads matter more than the thresholds.
-    names = names if len(names) <= _MOST_PANELS else names[-_MOST_PANELS:]
+    names = names[-_MOST_PANELS:]
     part = "" if len(names) == len(result.model.param_names) else f" Only {len(names)} parameters are shown."
     yield f"The intervals of each parameter.{part}", intervals(result, names)
     if posterior is not None:
-        yield (
-            f"Each posterior against the normal curve that its standard error implies.{part}",
-            posteriors(result, names),
-        )
+        caption = f"Each posterior against the normal curve that its standard error implies.{part}"
+        yield caption, posteriors(result, names)
         yield f"The chains, one after another.{part}", traces(result, names)
         yield f"The chains' ranks.{part}", ranks(result, names)
 
@@ -264,7 +258,12 @@ def _chosen(result: Result, known: Sequence[str], names: Names, most: int = _MOS
     return chosen
 
 
-def _bare(ax: Axes, title: str) -> None:
+def _chosen_draws(result: Result, names: Names) -> pd.DataFrame:
+    posterior = needed_posterior(result)
+    return posterior.draws[_chosen(result, posterior.record.names, names)]
+
+
+def _density_axes(ax: Axes, title: str) -> None:
     ax.set(title=title, yticks=[])
     ax.spines["left"].set_visible(False)
     ax.xaxis.set_major_locator(MaxNLocator(4))

@@ -10,9 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from bayes_models.plots import measurement
-from bayes_models.plots.clusters import cluster_effects
-from bayes_models.plots.residuals import effect_quantiles, quantile_residuals
+from bayes_models.plots import clusters, measurement
+from bayes_models.plots.residuals import quantile_residuals
 from bayes_models.plots.results import Result, fit_of, parameters_of, posterior_of
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
@@ -30,6 +29,7 @@ Source: TypeAlias = "Model | Result"
 
 _MOST_MEANS = 200  # about how many kinds of row have their distribution computed
 _MOST_DRAWS = 200
+_SIMULATED_ROWS = 2_000_000
 
 
 @plot
@@ -51,7 +51,7 @@ def count_histograms(result: Source, responses: Names = None, *, ax: Axes | None
     """
     spec = _spec(result)
     chosen = _chosen(spec, responses)
-    figure, axes = _axes(len(chosen), ax)
+    figure, axes = panels_or(ax, len(chosen), (3.6, 2.8))
     for j, each in zip(chosen, axes, strict=True):
         one = spec.arrays.only(j)
         counts = one.counts[:, 0]
@@ -95,16 +95,18 @@ def count_scatter(
     counts = [spec.responses[j] for j in _chosen(spec, responses)]
     columns = list(spec.data.columns)
     names = spec.covariates if covariates is None else column_names("column of the model", covariates, columns)
-    pairs = [(x, y) for x in names for y in counts] + list(combinations(counts, 2)) * (covariates is None)
+    pairs = [(x, y) for x in names for y in counts]
+    if covariates is None:
+        pairs += combinations(counts, 2)
     if not pairs:
         raise InputError("A scatterplot needs a covariate or a second count. count_histograms shows one count.")
-    figure, axes = _axes(len(pairs), ax, columns=4 if len(counts) == 2 else 3, size=(2.6, 2.2))
+    figure, axes = panels_or(ax, len(pairs), (2.6, 2.2), columns=4 if len(counts) == 2 else 3)
     for (x, y), each in zip(pairs, axes, strict=True):
         column, heights = spec.data[x], numbers(spec.data[y])
         if is_text(column) or x in spec.factors:
             levels = sorted_levels(column)
             across = column.astype(object).map({level: i for i, level in enumerate(levels)}).to_numpy(float)
-            each.set_xticks(range(len(levels)), list(map(label, levels)), rotation=90 * (len(levels) > 4))
+            each.set_xticks(range(len(levels)), list(map(label, levels)), rotation=90 if len(levels) > 4 else 0)
             each.set_xlim(-0.5, len(levels) - 0.5)
         else:
             across = numbers(column)
@@ -146,7 +148,7 @@ def rootogram(result: Result, responses: Names = None, *, ax: Axes | None = None
     chosen = _chosen(spec, responses)
     draws = _parameter_draws(result, 40)
     laws = [fitted_law(cast(RegressionSpec, result.model.spec), params) for params in draws]
-    figure, axes = _axes(len(chosen), ax, size=(4.2, 3.2))
+    figure, axes = panels_or(ax, len(chosen), (4.2, 3.2))
     for j, each in zip(chosen, axes, strict=True):
         one, seen = arrays.only(j), arrays.observed[:, j]
         edges = _edges(one.counts[:, 0], 20)
@@ -197,7 +199,7 @@ def joint_counts(
     """
     spec, rng = _spec(result), generator(seed)
     arrays = spec.arrays
-    pair = _chosen(spec, responses)[: 2 if responses is None else None]
+    pair = _chosen(spec, spec.responses[:2] if responses is None else responses)
     seen = arrays.observed[:, pair].all(axis=1)
     if len(pair) != 2 or not seen.any():
         raise InputError("This plot needs two counts, and rows that have both. For one count, use rootogram.")
@@ -209,8 +211,8 @@ def joint_counts(
         sums = np.bincount(cells.ravel(), np.broadcast_to(w, cells.shape).ravel(), len(up) * len(across))
         return sums.reshape(len(up), len(across))
 
-    draws = _parameter_draws(result, min(_MOST_DRAWS, 1 + 2_000_000 // len(counts)))
-    repeats = 1 + 2_000_000 // (len(counts) * len(draws))
+    draws = _parameter_draws(result, min(_MOST_DRAWS, 1 + _SIMULATED_ROWS // len(counts)))
+    repeats = 1 + _SIMULATED_ROWS // (len(counts) * len(draws))
     observed, expected = tally(counts, weights), np.zeros((len(up), len(across)))
     for params in draws:
         law = Law.fitted(arrays, params).take(np.tile(np.flatnonzero(seen), repeats), pair)
@@ -238,9 +240,7 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
         yield "Observed and expected rows for each combination of two counts.", joint_counts(result)
     if spec.frequencies.sum() <= MAX_ROWS:
         yield "Randomised quantile residuals, which are normal in a good fit.", quantile_residuals(result, names)
-    for level in arrays.levels:
-        yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
-        yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
+    yield from clusters.report_figures(result, labels)
     yield from measurement.report_figures(result)
 
 
@@ -255,12 +255,6 @@ def _spec(result: Source) -> CountSpec:
 def _chosen(spec: CountSpec, responses: Names) -> list[int]:
     names = spec.responses if responses is None else column_names("response", responses, spec.responses)
     return [spec.responses.index(name) for name in names]
-
-
-def _axes(
-    count: int, ax: Axes | None, columns: int = 3, size: tuple[float, float] = (3.6, 2.8)
-) -> tuple[Figure, list[Axes]]:
-    return panels_or(ax, count, size, columns, alone=None)
 
 
 def _parameter_draws(result: Result, most: int) -> Array:

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from mle_reference.errors import InputError
 from mle_reference.results.figures import COLOURS, LINES, MARKERS
 from mle_reference.tables.columns import label
+
+MOST_CATEGORIES = 60  # along one axis
 
 
 def text_of(value: object) -> str:
@@ -26,26 +29,26 @@ def wrapped(value: object, width: int = 22, lines: int = 3) -> str:
     return textwrap.fill(text_of(value), width, max_lines=lines, placeholder=" …")
 
 
-def name_places(ax: Axes, values: Iterable[object], room: int = 60) -> None:
+def category_axis(ax: Axes, values: Iterable[object], room: int = 60) -> None:
     """Label the places 0, 1, ... of the x axis, which is about ``room`` letters wide."""
-    values = list(values)
-    width = room // len(values)
     texts = [text_of(value) for value in values]
-    fits = all(
-        len(textwrap.wrap(text, max(width, 1))) <= 4 and max(map(len, text.split() or [""])) <= width for text in texts
-    )
-    if fits:
-        ax.set_xticks(range(len(values)), [wrapped(text, max(width, 1), 4) for text in texts])
+    width = room // len(texts)
+    longest_word = max((len(word) for text in texts for word in text.split()), default=0)
+    if longest_word <= width and all(len(textwrap.wrap(text, max(width, 1))) <= 4 for text in texts):
+        ax.set_xticks(range(len(texts)), [wrapped(text, max(width, 1), 4) for text in texts])
     else:
-        ax.set_xticks(
-            range(len(values)),
-            [wrapped(text, 16 if width > 7 else 24, 1 + (width > 3) + (width > 7)) for text in texts],
-            rotation=90,
-        )
-    ax.set_xlim(-0.5, len(values) - 0.5)
+        lines = min(1 + width // 4, 3)  # a turned line takes the room of about four letters
+        turned = [wrapped(text, 16 if lines == 3 else 24, lines) for text in texts]
+        ax.set_xticks(range(len(texts)), turned, rotation=90)
+    ax.set_xlim(-0.5, len(texts) - 0.5)
 
 
-def look_of(series: int, line: bool = True) -> dict[str, Any]:
+def require_few_groups(count: int) -> None:
+    if count > MOST_CATEGORIES:
+        raise InputError(f"``by=`` makes {count:,} groups; a plot holds {MOST_CATEGORIES}. Merge some of them.")
+
+
+def series_style(series: int, line: bool = True) -> dict[str, Any]:
     """The colour, marker and line of a series. No two of the first 36 share both marker and line."""
     return {
         "color": COLOURS[series % len(COLOURS)],
@@ -54,6 +57,6 @@ def look_of(series: int, line: bool = True) -> dict[str, Any]:
     }
 
 
-def beside(series: int, count: int, width: float = 0.6) -> float:
+def dodge(series: int, count: int, width: float = 0.6) -> float:
     """How far a series stands from its place, so that several do not hide each other."""
     return width * ((series + 0.5) / count - 0.5)

@@ -9,12 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.labels import beside, look_of, name_places, wrapped
+from bayes_models.plots.labels import category_axis, dodge, series_style, wrapped
 from bayes_models.plots.results import Result, source_of
 from bayes_models.posterior.predictive import response_name
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.figures import even_columns, explain, label_outer_panels, legend_beside, panels_or, plot
+from mle_reference.errors import InputError
+from mle_reference.results.figures import explain, facets, label_outer_panels, legend_beside, plot
 from mle_reference.results.grid import shown_names
 from mle_reference.results.means import scale_of_means
 from mle_reference.results.noted import notes_of
@@ -35,7 +35,6 @@ _AXIS = {
 }
 
 
-@known_keywords
 @plot
 def means(
     result: Result,
@@ -75,7 +74,7 @@ def means(
     >>> bm.plots.means(fit, "warm", by="contact", scale="score").axes[0].get_xlabel()
     'warm'
     """
-    shown = MeansFigure(source_of(result), factor, by, at, scale, weights, kind, level, ax)
+    shown = MeansFigure(source_of(result), factor, by, scale, level, ax, False, at=at, weights=weights, kind=kind)
     explain(shown.figure, shown.notes)
     return shown.figure
 
@@ -83,24 +82,15 @@ def means(
 class MeansFigure:
     """A table of means, drawn. Many values of a number, or any that are ``curved``, get a line in a band."""
 
-    dodge = 0.4  # the width over which the lines' points stand apart, in gaps between places
+    dodge_width = 0.4  # the width over which the lines' points stand apart, in gaps between places
 
     def __init__(
-        self,
-        source: Any,
-        factor: Any,
-        by: Any,
-        at: Any,
-        scale: str | None,
-        weights: str,
-        kind: str,
-        level: float,
-        ax: Axes | None,
-        curved: bool = False,
+        self, source: Any, factor: Any, by: Any, scale: Any, level: float, ax: Axes | None, curved: bool, **grid: Any
     ) -> None:
+        """``grid`` has the further keywords of ``source.means``."""
         spec = source.spec
         factors, lines = (column_names("covariate", names, shown_names(spec)) for names in (factor, by))
-        table = source.means(factors, lines, at, scale, weights, kind, level=level)
+        table = source.means(factors, lines, scale=scale, level=level, **grid)
         self.notes, scale = notes_of(table), scale_of_means(spec, scale)
         groups, self.places, outcomes, cells = _cells(table, len(lines), len(factors))
         if len(groups) > _MOST_LINES:
@@ -113,11 +103,11 @@ class MeansFigure:
         self.numeric = number and len(values) > (1 if curved else 2)
         self.x = values.to_numpy(float) if self.numeric else np.arange(len(values))
         banded = self.numeric and (curved or len(values) > _MOST_BARS)
-        self.figure, self.axes = panels_or(ax, len(outcomes), (3.4, 2.9), even_columns(len(outcomes)))
+        self.figure, self.axes = facets(ax, len(outcomes), (3.4, 2.9))
         for j, (panel, outcome) in enumerate(zip(self.axes, outcomes, strict=True)):
             handles = [self._series(panel, cells[k, :, j], k, len(groups), banded) for k in range(len(groups))]
             if not self.numeric:
-                name_places(panel, self.places, 52 if len(self.axes) == 1 else 36)
+                category_axis(panel, self.places, 52 if len(self.axes) == 1 else 36)
             response = outcome[0] if outcome and spec.ratings() is None else response_name(spec, spec.responses[0])
             text = "probability: {}" if scale == "response" and hasattr(spec, "successes") else _AXIS[scale]
             panel.set_xlabel(wrapped(tuple(spec.variable_labels.get(name, name) for name in factors), 50))
@@ -133,12 +123,12 @@ class MeansFigure:
             legend_beside(self.axes, handles, [wrapped(group) for group in groups], title)
 
     def _series(self, ax: Axes, cells: Array, k: int, count: int, banded: bool) -> Any:
-        order, look = np.argsort(self.x), look_of(k)
+        order, look = np.argsort(self.x), series_style(k)
         x, (estimate, lower, upper) = self.x[order], cells[order].T
         if banded:
             ax.fill_between(x, lower, upper, color=look["color"], alpha=0.16, linewidth=0, zorder=2)
             return ax.plot(x, estimate, linewidth=1.8, zorder=3, color=look["color"], linestyle=look["linestyle"])[0]
-        x = x + (np.diff(x).min() if self.numeric else 1.0) * beside(k, count, self.dodge)
+        x = x + (np.diff(x).min() if self.numeric else 1.0) * dodge(k, count, self.dodge_width)
         ax.vlines(x, lower, upper, color=look["color"], linewidth=1.2, zorder=3)
         return ax.plot(x, estimate, linewidth=1.0, ms=5, zorder=3, **look)[0]
 
@@ -150,9 +140,8 @@ def _cells(table: pd.DataFrame, lines: int, factors: int) -> tuple[Keys, Keys, K
         list(dict.fromkeys(keys.iloc[:, columns].itertuples(index=False, name=None))) or [()]
         for columns in (slice(lines), slice(lines, lines + factors), slice(lines + factors, None))
     )
-    found = dict(
-        zip(keys.itertuples(index=False, name=None), table[["estimate", "lower", "upper"]].to_numpy(), strict=True)
-    )
+    values = table[["estimate", "lower", "upper"]].to_numpy()
+    found = dict(zip(keys.itertuples(index=False, name=None), values, strict=True))
     # A nested factor has only some of its levels in each group.
     cells = [found.get(sum(key, ()), [np.nan] * 3) for key in product(groups, places, outcomes)]
     return groups, places, outcomes, np.reshape(cells, (len(groups), len(places), len(outcomes), 3))

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 
 from bayes_models.plots.results import Result, fit_of, needed_fit, posterior_of, source_of
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, choose, known_keywords
+from mle_reference.errors import InputError, choose
 from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, panel, plot
 
 MOST_BARS = 150
 _MOST_POINTS = 3_000
+_DOTS = {40: (22, INK, 1.0), 400: (10, GREY, 0.8), np.inf: (4, GREY, 0.45)}  # by the most rows that they suit
 _WORDS = {"error_var": "error variance", "reliability": "reliability", "variance_ratio": "variance ratio"}
 
 
-@known_keywords
 @plot
 def true_values(result: Result, column: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Plot each row's predicted true value against its reading, with intervals where there are few enough rows.
@@ -88,9 +88,8 @@ def error_sensitivity(
     source, j, name = chosen(result, column)
     fit, spec = needed_fit(source), source.spec
     coefficient = spec.param_names[spec.slopes_at[j]] if coefficient is None else coefficient
-    choose(
-        "coefficient", coefficient, [each.name for each in spec.parameters if each.kind in ("intercept", "coefficient")]
-    )
+    coefficients = [each.name for each in spec.parameters if each.kind in ("intercept", "coefficient")]
+    choose("coefficient", coefficient, coefficients)
     for keyword in values:
         choose("keyword", keyword, list(_WORDS))
     table = fit.sensitivity(name, **values).sort_index()
@@ -106,11 +105,8 @@ def error_sensitivity(
     naive = ax.axhline(fit.naive()["estimate"][coefficient], color=INK, linestyle="--", linewidth=1)
     own = ax.plot(spec.assumed_errors(fit.estimate)[way][j], fit.params[coefficient], "o", color=INK, zorder=3)
     handles = [(band, line), naive, *own]
-    labels = [
-        f"Estimate, with {level:.0%} confidence band",
-        "Naive" if spec.variant == "mismeasured" else "Least squares",
-        "This fit",
-    ]
+    uncorrected = "Naive" if spec.variant == "mismeasured" else "Least squares"
+    labels = [f"Estimate, with {level:.0%} confidence band", uncorrected, "This fit"]
     if (weak := table["status"] == "weak").any():
         handles += ax.plot(table.index[weak], estimate[weak], "s", color=ACCENT, markerfacecolor="white", markersize=5)
         labels.append("Weakly determined")
@@ -168,7 +164,7 @@ def predicted_true(source: Any, name: str, level: float) -> Array:
 def scatter(ax: Axes, x: Array, y: Array) -> None:
     """The rows as dots, or a random few thousand of them."""
     shown = np.random.default_rng(0).permutation(len(x))[:_MOST_POINTS]
-    size, alpha = (22, 1.0) if len(x) <= 40 else (10, 0.8) if len(x) <= 400 else (4, 0.45)
-    ax.scatter(x[shown], y[shown], s=size, color=INK if len(x) <= 40 else GREY, alpha=alpha, linewidths=0)
+    size, colour, alpha = next(look for most, look in _DOTS.items() if len(x) <= most)
+    ax.scatter(x[shown], y[shown], s=size, color=colour, alpha=alpha, linewidths=0)
     if len(shown) < len(x):
         ax.set_title(f"A random {len(shown):,} of {len(x):,} rows", loc="right", color=GREY)

@@ -10,25 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bayes_models.plots.labels import name_places, wrapped
-from bayes_models.plots.results import Result, fit_of, posterior_of
+from bayes_models.plots.labels import category_axis, require_few_groups, wrapped
+from bayes_models.plots.results import Result, fit_of, model_of, posterior_of
 from bayes_models.posterior.predictive import replicated, response_name, response_values
 from mle_reference.arrays import Array, Seed, generator, whole_number
 from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, choose, flag, known_keywords
-from mle_reference.results.figures import (
-    ACCENT,
-    BAND,
-    GREY,
-    INK,
-    even_columns,
-    label_outer_panels,
-    legend,
-    panel,
-    panels_or,
-    plot,
-)
+from mle_reference.errors import InputError, choose, flag
+from mle_reference.results import figures
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, legend, legend_above, panel, plot
 from mle_reference.results.settings import aligned_column, binned
 from mle_reference.tables.columns import label, numbers, sorted_levels
 from mle_reference.tables.matching import codes_of
@@ -41,9 +31,7 @@ _STATISTICS: dict[str, tuple[Statistic, str]] = {
     "zeros": (lambda values: np.mean(values == 0), "share of zeros"),
     "max": (np.max, "maximum"),
 }
-_MOST_GROUPS = 60
 _WIDE = 20  # a ratio between the ends of the simulated statistics, beyond which their axis is logarithmic
-_ABOVE: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "borderaxespad": 0.2}
 
 
 class _Studies(NamedTuple):
@@ -54,8 +42,14 @@ class _Studies(NamedTuple):
     groups: Array  # numbered from 0, or −1
     names: list[Any]  # of the groups
 
+    def statistics(self, function: Statistic) -> Array:
+        """(1 + draws, groups)."""
+        studies = zip(self.values, np.where(np.isnan(self.values), -1, self.groups), strict=True)
+        return np.array(
+            [[_one_number(function, own[groups == k]) for k in range(len(self.names))] for own, groups in studies]
+        )
 
-@known_keywords
+
 @plot
 def predictive_check(
     result: "Model | Result",
@@ -97,11 +91,9 @@ def predictive_check(
     -------
     Figure
     """
-    if not isinstance(result, Model):
-        fit_of(result)
-    model = result if isinstance(result, Model) else result.model
+    model = model_of(result)
     spec = model.spec
-    response = model.spec.responses[0] if response is None else response
+    response = spec.responses[0] if response is None else response
     choose("response", response, spec.responses)
     statistic = None if stat is None else _statistic(spec, response, stat)
     source, tables = _simulated(result, model, flag("prior", prior), priors, whole_number("draws", draws), seed)
@@ -110,12 +102,7 @@ def predictive_check(
     if statistic is None:
         return _distributions(spec, studies, response, title, source, ax)
     function, name = statistic
-    found = np.array(
-        [
-            [_of(function, values[(groups == k) & ~np.isnan(values)]) for k in range(len(studies.names))]
-            for values, groups in zip(studies.values, studies.groups, strict=True)
-        ]
-    )
+    found = studies.statistics(function)
     if not np.isfinite(found[1:]).any():
         raise InputError(f"The {name} is not finite in any simulated study.")
     figure, ax = panel(ax, (max(6.0, 0.22 * len(studies.names)), 3.8))
@@ -123,7 +110,7 @@ def predictive_check(
         _histogram(ax, found[0, 0], found[1:, 0], name, source)
     else:
         _by_group(ax, found[0], found[1:], name, source)
-        name_places(ax, studies.names, max(56, 2 * len(studies.names)))
+        category_axis(ax, studies.names, max(56, 2 * len(studies.names)))
         ax.set_xlabel(wrapped(title or "", 40))
     return figure
 
@@ -131,10 +118,10 @@ def predictive_check(
 def _simulated(result: Any, model: Model, prior: bool, priors: Any, draws: int, seed: Seed) -> tuple[str, pd.DataFrame]:
     posterior, rng = posterior_of(result), generator(seed)
     if prior:
-        from bayes_models.posterior.graph_draws import known, prior_parameters  # which loads PyMC
+        from bayes_models.posterior.graph_draws import prior_parameters, require_densities  # which loads PyMC
 
         if priors is None and posterior is not None:
-            priors = known(posterior.priors)
+            priors = require_densities(posterior.priors)
         return "prior", replicated(model, prior_parameters(model, priors, draws, rng)[:, : len(model.param_names)], rng)
     if result is model or priors is not None:
         raise InputError("To check priors give ``prior=True``. Otherwise pass a fit or a posterior, and no priors.")
@@ -154,9 +141,10 @@ def _studies(spec: Spec, tables: pd.DataFrame, response: str, by: Any) -> _Studi
         return _Studies(table, values, np.zeros(values.shape, int), [""])
     if isinstance(by, str) and by == response:
         raise InputError(f"``by=`` must be another column than the response {response}.")
-    column = binned(whole := aligned_column(spec, by))
-    if len(names := sorted_levels(column.dropna())) > _MOST_GROUPS:
-        raise InputError(f"``by=`` makes {len(names):,} groups; a plot holds {_MOST_GROUPS}. Merge some of them.")
+    whole = aligned_column(spec, by)
+    column = binned(whole)
+    names = sorted_levels(column.dropna())
+    require_few_groups(len(names))
     codes = codes_of(column, names)
     if isinstance(by, str) and by in spec.responses:  # a reading, or another count, is itself drawn anew
         lowest = [whole[codes == k].min() for k in range(1, len(names))]
@@ -179,7 +167,7 @@ def _statistic(spec: Spec, response: str, stat: Any) -> tuple[Statistic, str]:
     return _STATISTICS[stat][0], f"{_STATISTICS[stat][1]} of {shown}".replace("zeros of", "zeros in")
 
 
-def _of(function: Statistic, values: Array) -> float:
+def _one_number(function: Statistic, values: Array) -> float:
     if not len(values):
         return np.nan
     found = np.asarray(function(values))
@@ -198,7 +186,7 @@ def _is_wide(values: Array) -> bool:
 
 def _histogram(ax: Axes, observed: float, simulated: Array, name: str, source: str) -> None:
     simulated = simulated[np.isfinite(simulated)]
-    every = np.append(simulated, observed)[: len(simulated) + bool(np.isfinite(observed))]
+    every = np.append(simulated, observed) if np.isfinite(observed) else simulated
     if _is_wide(every) and observed > 0:
         edges = np.geomspace(every[every > 0].min(), every.max(), 26)
         ax.set_xscale("log")
@@ -213,7 +201,7 @@ def _histogram(ax: Axes, observed: float, simulated: Array, name: str, source: s
     ax.set(xlabel=wrapped(name, 60), ylabel="Simulated studies")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     share = np.mean(simulated >= observed)
-    legend(ax, [line, bars], ["Observed", f"From the {source}: {share:.0%} are as high or higher"], **_ABOVE)
+    legend_above(ax, [line, bars], ["Observed", f"From the {source}: {share:.0%} are as high or higher"])
 
 
 def _by_group(ax: Axes, observed: Array, simulated: Array, name: str, source: str) -> None:
@@ -229,13 +217,13 @@ def _by_group(ax: Axes, observed: Array, simulated: Array, name: str, source: st
     elif wide:
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.quantile(simulated[simulated > 0], 0.1))))
     ax.set_ylabel(wrapped(name, 40))
-    legend(ax, [dots, box], ["Observed", f"Simulated from the {source}: 50% and 95%"], **_ABOVE)
+    legend_above(ax, [dots, box], ["Observed", f"Simulated from the {source}: 50% and 95%"])
 
 
 def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, source: str, ax: Axes | None) -> Figure:
     bins, labels = _categories(spec, studies, response) or _binned(studies.values)
     weights = np.ones(bins.shape[1]) if spec.survey is None else spec.row_weights
-    figure, axes = panels_or(ax, len(studies.names), (4.0, 3.0), even_columns(len(studies.names)), (6.0, 3.8))
+    figure, axes = figures.facets(ax, len(studies.names), (4.0, 3.0), alone=(6.0, 3.8))
     places = np.arange(len(labels))
     slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     for k, (each, name) in enumerate(zip(axes, studies.names, strict=True)):
@@ -249,10 +237,10 @@ def _distributions(spec: Spec, studies: _Studies, response: str, title: Any, sou
         each.set(xlabel=response_name(spec, response), ylabel="Rows" if spec.survey is None else "Rows, weighted")
         each.yaxis.set_major_locator(MaxNLocator(6, integer=True))
         each.set_title(wrapped(f"{title} = {wrapped(name, 80)}", 36) if len(axes) > 1 else "")
-    label_outer_panels(axes)
+    figures.label_outer_panels(axes)
     texts = ["Observed", f"Simulated from the {source}: median and 95%"]
     if len(axes) == 1:
-        legend(axes[0], [bars, spread], texts, **_ABOVE)
+        legend_above(axes[0], [bars, spread], texts)
     else:
         legend(figure, [bars, spread], texts, loc="outside upper center", ncols=2)
     return figure
@@ -275,20 +263,14 @@ def _categories(spec: Spec, studies: _Studies, response: str) -> tuple[Array, li
 def _binned(studies: Array) -> tuple[Array, list[str]]:
     """Bin numbers, with −1 for a missing value, and the bins' labels. The end bins are open."""
     values = studies[0][~np.isnan(studies[0])]
-    if counts := bool(values.min() >= 0 and not (studies[~np.isnan(studies)] % 1).any()):
+    if values.min() >= 0 and not (studies[~np.isnan(studies)] % 1).any():  # counts
         top = min(max(np.quantile(values, 0.99), 1) + 1, max(np.nanmax(studies), 1))
-        edges = np.unique(
-            np.round(np.geomspace(max(1, np.quantile(values, 0.02)), top, 14) if top > 14 else np.arange(1, top + 1))
-        )
+        edges = np.geomspace(max(1, np.quantile(values, 0.02)), top, 14) if top > 14 else np.arange(1, top + 1)
+        edges = np.unique(np.round(edges))
+        labels = [f"{a:.0f}" if b - a == 1 else f"{a:.0f}–{b - 1:.0f}" for a, b in pairwise([0, *edges])]
     else:
-        edges = np.asarray(
-            MaxNLocator(int(np.clip(np.sqrt(len(values)) + 2, 4, 12))).tick_values(*np.quantile(values, [0.01, 0.99]))
-        )
-    if counts:
-        labels = [
-            f"{a:.0f}" if b - a == 1 else f"{a:.0f}–{b - 1:.0f}" for a, b in zip([0, *edges], edges, strict=False)
-        ]
-    else:
+        locator = MaxNLocator(int(np.clip(np.sqrt(len(values)) + 2, 4, 12)))
+        edges = np.asarray(locator.tick_values(*np.quantile(values, [0.01, 0.99])))
         labels = [f"< {edges[0]:g}", *(f"{a:g} to {b:g}" for a, b in pairwise(edges))]
     last = ("≥ " if np.nanmax(studies) != edges[-1] else "") + label(float(f"{edges[-1]:.12g}"))
     return np.where(np.isnan(studies), -1, np.searchsorted(edges, studies, "right")), [*labels, last]

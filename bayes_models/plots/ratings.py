@@ -9,16 +9,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.labels import beside, look_of, name_places, text_of, wrapped
+from bayes_models.plots.labels import category_axis, dodge, series_style, text_of, wrapped
 from bayes_models.plots.residuals import influence_figures, quantile_residuals
 from bayes_models.plots.results import Result, fit_of, source_of
 from bayes_models.plots.shares import category_shares
 from mle_reference.arrays import Array
-from mle_reference.contract.model import Model
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, choose, flag, known_keywords
+from mle_reference.errors import InputError, choose, flag
 from mle_reference.results.effects import interval
-from mle_reference.results.figures import GREY, legend_beside, panels_or, plot
+from mle_reference.results.figures import GREY, WIDE, legend_beside, panels_or, plot
 from mle_reference.results.ratings import observed_shares, ratings_of
 from mle_reference.results.scales import merged
 from mle_reference.results.settings import binned, predicting_columns, stated_values
@@ -26,7 +25,6 @@ from mle_reference.tables.columns import is_text, numbers, sorted_levels
 from mle_reference.tables.factors import Ranges, codes_of
 
 
-@known_keywords
 @plot
 def category_probabilities(
     result: Result,
@@ -67,20 +65,20 @@ def category_probabilities(
     -------
     Figure
     """
-    source, model, at = source_of(result), result.model, dict(at or {})
-    spec, observed = model.spec, flag("observed", observed)
+    source, at = source_of(result), dict(at or {})
+    spec, observed = source.spec, flag("observed", observed)
     ranges = ratings_of(spec).response.shown(spec.row_weights, 4)
     if not spec.covariates:
         raise InputError("The model has no covariate to plot the probabilities against.")
     column = spec.covariates[0] if column is None else column
     choose("covariate", column, spec.covariates)
     grid = sorted_levels(spec.data[column])
-    discrete = column in spec.factors or is_text(spec.data[column]) or len(grid) <= 2
+    discrete = is_discrete(spec, spec.data[column])
     if not discrete:
         grid = np.linspace(float(grid[0]), float(grid[-1]), 60).tolist()
     settings, panel_of_row = settings_by(spec, column, by, at.pop(by, None) if by else None)
-    held = {name: value for name, value in held_values(model, column, at).items() if name != by}
-    figure, axes = panels_or(ax, len(settings), (3.9, 3.6))
+    held = {name: value for name, value in held_values(spec, column, at).items() if name != by}
+    figure, axes = panels_or(ax, len(settings), (3.9, 3.6), alone=WIDE)
     how = curve_keywords(spec, kind)
     for number, (panel, setting) in enumerate(zip(axes, settings, strict=True)):
         rows = pd.DataFrame({**held, **setting, column: grid})
@@ -89,21 +87,30 @@ def category_probabilities(
         if observed:
             _observed(panel, spec, ranges, column, panel_of_row == number, grid if discrete else None)
         if discrete:
-            name_places(panel, grid, 56 if len(axes) == 1 else 36)
+            category_axis(panel, grid, 56 if len(axes) == 1 else 36)
         panel.set(xlabel=wrapped(column, 40), ylabel=f"probability, with {level:.0%} interval")
-        panel.set_title(wrapped(f"{by} = {text_of(setting[by])}", 38) if by else conditions(model, held, kind))
+        panel.set_title(wrapped(f"{by} = {text_of(setting[by])}", 38) if by else conditions(spec, held, kind))
     top = min(1.01, max(panel.get_ylim()[1] for panel in axes))
     for panel in axes:
         panel.set_ylim(0, top)
     if by and ax is None:
-        figure.suptitle(conditions(model, held, kind), size="medium")
-    handles = handles[::-1]
-    names = [wrapped(category) for category in table["estimate"].columns[::-1]]
-    if observed:
-        handles = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)]
-        names = [*names, "observed"]
-    legend_beside(axes, handles, names, wrapped(spec.responses[0]))
+        figure.suptitle(conditions(spec, held, kind), size="medium")
+    names = [wrapped(category) for category in table["estimate"].columns]
+    curve_legend(axes, handles[::-1], names[::-1], spec.responses[0], "observed" if observed else None)
     return figure
+
+
+def curve_legend(axes: list[Axes], handles: list[Any], names: list[str], title: str, markers: str | None) -> None:
+    """With ``markers``, a last entry of that name explains the hollow markers of what was observed."""
+    if markers:
+        handles = [*handles, *axes[0].plot([], [], "o", mfc="white", color=GREY)]
+        names = [*names, markers]
+    legend_beside(axes, handles, names, wrapped(title))
+
+
+def is_discrete(spec: Spec, column: pd.Series) -> bool:
+    """Whether a covariate is shown by its levels, and not along a line."""
+    return column.name in spec.factors or is_text(column) or column.nunique() <= 2
 
 
 def probability_figures(result: Result) -> Iterator[tuple[str, Figure]]:
@@ -131,17 +138,20 @@ def settings_by(
     if by is None:
         return [{}], np.zeros(len(spec.data), int)
     choose("covariate for by=", by, [name for name in spec.covariates if name != column])
-    levels = sorted_levels(rows := (spec.data if table is None else table)[by])
+    rows = (spec.data if table is None else table)[by]
+    levels = sorted_levels(rows)
     if by in spec.factors or is_text(rows) or (given is None and len(levels) <= 6):
         values = levels if given is None else stated_values(spec, {by: given})[by]
         return [{by: value} for value in values], codes_of(rows, values)
     if given is None:
-        given = np.unique(
-            np.quantile(numbers(rows), [0.25, 0.5, 0.75], weights=spec.row_weights, method="inverted_cdf")
-        )
+        given = np.unique(_quantiles(spec, rows, [0.25, 0.5, 0.75]))
     values = stated_values(spec, {by: given})[by]
     distances = np.abs(numbers(rows)[:, None] - numbers(pd.Series(values, name=by)))
     return [{by: value} for value in values], distances.argmin(axis=1)
+
+
+def _quantiles(spec: Spec, column: pd.Series, probabilities: Any) -> Array:
+    return np.quantile(numbers(column), probabilities, weights=spec.row_weights, method="inverted_cdf")
 
 
 def _curves(ax: Axes, table: pd.DataFrame, grid: list[float] | None) -> list[Any]:
@@ -149,11 +159,11 @@ def _curves(ax: Axes, table: pd.DataFrame, grid: list[float] | None) -> list[Any
     handles, categories = [], table["estimate"].columns
     for k, category in enumerate(categories):
         estimate, lower, upper = (table[part][category].to_numpy() for part in ("estimate", "lower", "upper"))
-        look = look_of(k)
+        look = series_style(k)
         if grid is None:
-            places = np.arange(len(table)) + beside(k, len(categories))
+            places = np.arange(len(table)) + dodge(k, len(categories))
             ax.vlines(places, lower, upper, color=look["color"], linewidth=1.2)
-            handles += ax.plot(places, estimate, clip_on=False, **look_of(k, line=False))
+            handles += ax.plot(places, estimate, clip_on=False, **series_style(k, line=False))
         else:
             ax.fill_between(grid, lower, upper, color=look["color"], alpha=0.14, linewidth=0)
             handles += ax.plot(grid, estimate, markevery=(2 + k, 14), ms=4, **look)
@@ -170,8 +180,8 @@ def _observed(ax: Axes, spec: Spec, ranges: Ranges, column: str, chosen: Array, 
         places = pd.Series(codes_of(values, levels)).where(chosen)
     shares, _ = observed_shares(spec, [places], ranges)
     for k, (_, share) in enumerate(shares.items()):
-        shift = 0 if levels is None else beside(k, shares.shape[1]) + 0.2 / shares.shape[1]
-        ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **look_of(k, line=False))
+        shift = 0 if levels is None else dodge(k, shares.shape[1]) + 0.2 / shares.shape[1]
+        ax.plot(shares.index + shift, share, mfc="white", ms=6, clip_on=False, **series_style(k, line=False))
 
 
 def curve_keywords(spec: Spec, kind: str | None) -> dict[str, Any]:
@@ -180,26 +190,27 @@ def curve_keywords(spec: Spec, kind: str | None) -> dict[str, Any]:
     return {name: value for name, value in how.items() if value is not None}
 
 
-def held_values(model: Model, column: str | None, at: Mapping[str, Any]) -> dict[str, Any]:
-    """A value for every other column that predictions use."""
+def held_values(spec: Spec, column: str | None, at: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for every other column that predictions use: by default its commonest level, or its median."""
     for name in at:
-        choose("column to hold", name, [c for c in model.data.columns if c != column and c not in model.spec.responses])
+        choose("column to hold", name, [c for c in spec.data.columns if c != column and c not in spec.responses])
     held = {}
-    for name in predicting_columns(model.spec):
-        values = model.data[name]
-        if name in model.spec.factors or is_text(values) or values.nunique() <= 2:
-            held[name] = pd.Series(model.spec.row_weights).groupby(values.to_numpy()).sum().idxmax()
+    for values in (spec.data[name] for name in predicting_columns(spec) if name != column):
+        if is_discrete(spec, values):
+            held[str(values.name)] = pd.Series(spec.row_weights).groupby(values.to_numpy()).sum().idxmax()
         else:
-            weights = model.spec.row_weights
-            held[name] = float(np.quantile(numbers(values), 0.5, weights=weights, method="inverted_cdf"))
-    return {**{name: value for name, value in held.items() if name != column}, **at}
+            held[str(values.name)] = float(_quantiles(spec, values, 0.5))
+    return {**held, **at}
 
 
-def conditions(model: Model, held: Mapping[str, Any], kind: str | None) -> str:
+def conditions(spec: Spec, held: Mapping[str, Any], kind: str | None) -> str:
     """For a title: whose curves these are, and at what values."""
-    values = [f"{name} = {text_of(v)}" for name, v in held.items()]
-    parts = [f"at {', '.join(values)}"] if values else []
-    if "cluster" in model.spec.units or model.spec.crossed:
-        known = kind != "population" and all(name in held for name in model.spec.group_columns + model.spec.crossed)
-        parts += ["typical cluster"] if kind == "typical" else [] if known else ["population average"]
-    return textwrap.fill("; ".join(parts[::-1]), 70, max_lines=3, placeholder=" …")
+    parts = []
+    if "cluster" in spec.units or spec.crossed:
+        if kind == "typical":
+            parts.append("typical cluster")
+        elif kind == "population" or not all(name in held for name in spec.group_columns + spec.crossed):
+            parts.append("population average")
+    if held:
+        parts.append("at " + ", ".join(f"{name} = {text_of(value)}" for name, value in held.items()))
+    return textwrap.fill("; ".join(parts), 70, max_lines=3, placeholder=" …")

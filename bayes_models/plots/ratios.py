@@ -9,18 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
-from bayes_models.plots.labels import beside, look_of, wrapped
+from bayes_models.plots.labels import dodge, series_style, wrapped
 from bayes_models.plots.results import Result, posterior_of, source_of
-from mle_reference.errors import InputError, Note, choose, known_keywords, listing
+from mle_reference.errors import InputError, Note, listing
 from mle_reference.results.figures import GREY, INK, explain, legend, panel, plot
 from mle_reference.results.labels import check_labels, parameter_labels
 from mle_reference.results.noted import caveats_of
+from mle_reference.results.settings import column_names
 
 _MOST_ROWS, _MOST_RESULTS = 80, 8
 _TICKS = ((1, 1.1, 1.2, 1.3, 1.5, 2, 3, 4, 5, 6, 7, 8, 9), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,))
 
 
-@known_keywords
 @plot
 def forest(
     result: "Result | Mapping[str, Result] | Sequence[Result]",
@@ -68,23 +68,14 @@ def forest(
     logarithmic = None not in kinds
     tables = {name: _table(source, words, level) for name, source in sources.items()}
     rows = _rows(pd.concat(tables.values()), names)
-    figure, ax = panel(ax, (7.6, 1.1 + 0.3 * several + len(rows) * (0.14 + 0.2 * len(tables))))
+    figure, ax = panel(ax, (7.6, (1.4 if several else 1.1) + len(rows) * (0.14 + 0.2 * len(tables))))
     ends = pd.concat(table.reindex(rows) for table in tables.values())[["estimate", "lower", "upper"]].to_numpy(float)
     low, high = _axis(ax, ends, logarithmic)
-    handles, edge = [], ax.get_yaxis_transform()
+    handles = []
     for k, table in enumerate(tables.values()):
-        look = look_of(k, line=False)
+        look = series_style(k, line=False)
         for row in table.loc[table.index.isin(rows)].itertuples():
-            y = rows.index(row.Index) + beside(k, len(tables), 0.75)
-            ax.annotate(_text(row), (1, y), (8, 0), xycoords=edge, textcoords="offset points", va="center", size=8.5)
-            if not np.isnan([row.lower, row.upper]).any():
-                ax.hlines(
-                    y, np.clip(row.lower, low, high), np.clip(row.upper, low, high), color=look["color"], linewidth=1.4
-                )
-            if low <= row.estimate <= high:
-                ax.plot(row.estimate, y, markersize=5, **look)
-            for past, end, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
-                ax.plot([end] * int(past), [y] * int(past), arrow, color=look["color"], markersize=5, clip_on=False)
+            _draw_row(ax, row, rows.index(row.Index) + dodge(k, len(tables), 0.75), low, high, look)
         handles += ax.plot([], [], color=look["color"], marker=look["marker"])
     ax.axvline(1 if logarithmic else 0, color=GREY, linewidth=0.7, zorder=0)
     ax.set_yticks(range(len(rows)), [wrapped(row, 36, 2) for row in rows], color=INK)
@@ -101,12 +92,10 @@ def forest(
 
 
 def _named(result: Any) -> dict[str, Any]:
-    if isinstance(result, Mapping):
-        named = {str(name): each for name, each in result.items()}
-    else:
-        named = {
-            f"model {k}": each for k, each in enumerate(result if isinstance(result, list | tuple) else [result], 1)
-        }
+    if not isinstance(result, Mapping):
+        listed = result if isinstance(result, list | tuple) else [result]
+        result = {f"model {k}": each for k, each in enumerate(listed, 1)}
+    named = {str(name): each for name, each in result.items()}
     if not 0 < len(named) <= _MOST_RESULTS:
         raise InputError(f"A forest plot shows 1 to {_MOST_RESULTS} results, not {len(named)}.")
     return named
@@ -136,10 +125,10 @@ def _table(source: Any, words: Mapping[str, str], level: float) -> pd.DataFrame:
 
 def _rows(table: pd.DataFrame, names: str | Sequence[str] | None) -> list[str]:
     rows = list(table.index) if names is None else []
-    for name in () if names is None else [names] if isinstance(names, str) else names:
-        choose("term or coefficient", name, list(dict.fromkeys([*table["term"], *table["name"]])))
+    for name in column_names("term or coefficient", names, list(dict.fromkeys([*table["term"], *table["name"]]))):
         rows += list(table.index[(table["term"] == name) | (table["name"] == name)])
-    if not 0 < len(rows := list(dict.fromkeys(rows))) <= _MOST_ROWS:
+    rows = list(dict.fromkeys(rows))
+    if not 0 < len(rows) <= _MOST_ROWS:
         raise InputError(f"A forest plot shows 1 to {_MOST_ROWS} coefficients, not {len(rows):,}. Name some terms.")
     return rows
 
@@ -164,6 +153,19 @@ def _axis(ax: Axes, ends: np.ndarray, logarithmic: bool) -> tuple[float, float]:
     ax.xaxis.set_major_locator(FixedLocator(list(ticks)))
     ax.xaxis.set_minor_locator(NullLocator())
     return 10**low, 10**high
+
+
+def _draw_row(ax: Axes, row: Any, y: float, low: float, high: float, look: Mapping[str, Any]) -> None:
+    """An estimate and its interval, with their text on the right. An arrow marks an end beyond the axis."""
+    edge = ax.get_yaxis_transform()
+    ax.annotate(_text(row), (1, y), (8, 0), xycoords=edge, textcoords="offset points", va="center", size=8.5)
+    if not np.isnan([row.lower, row.upper]).any():
+        ax.hlines(y, *np.clip([row.lower, row.upper], low, high), color=look["color"], linewidth=1.4)
+    if low <= row.estimate <= high:
+        ax.plot(row.estimate, y, markersize=5, **look)
+    for past, end, arrow in ((row.lower < low, low, "<"), (row.upper > high, high, ">")):
+        if past:
+            ax.plot(end, y, arrow, color=look["color"], markersize=5, clip_on=False)
 
 
 def _text(row: Any) -> str:

@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayes_models.plots.labels import name_places, wrapped
+from bayes_models.plots.labels import MOST_CATEGORIES, category_axis, wrapped
 from bayes_models.plots.results import Result, central_fit, needed_fit, source_of
 from mle_reference.arrays import Array, Seed, generator
-from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.figures import ACCENT, BAND, GREY, INK, panels_or, plot
+from mle_reference.errors import InputError
+from mle_reference.results.figures import ACCENT, BAND, GREY, INK, WIDE, panels_or, plot
 from mle_reference.results.fit import Fit
-from mle_reference.results.influence import units_of
+from mle_reference.results.influence import deletion_units
 from mle_reference.results.ratings import repeated_rows
-from mle_reference.results.settings import aligned_column, column_names
+from mle_reference.results.settings import aligned_column, as_list, column_names
 from mle_reference.tables.columns import is_text, numbers, sorted_levels
 from mle_reference.tables.factors import codes_of
 
@@ -25,7 +25,6 @@ _MOST_POINTS = 5_000
 _REPORT_ROWS = 100_000  # the report refits at most this many rows in all, for influence
 
 
-@known_keywords
 @plot
 def quantile_residuals(
     result: Result, responses: str | Sequence[str] | None = None, *, against: Any = None, seed: Seed = 0
@@ -55,10 +54,9 @@ def quantile_residuals(
     if not hasattr(fit, "quantile_residuals"):
         raise InputError(f"{spec.title} has no quantile residuals. See true_value_residuals.")
     names = spec.outcomes if responses is None else column_names("response", responses, spec.outcomes)
-    given = [] if against is None else against if isinstance(against, list | tuple) else [against]
     rows = repeated_rows(spec)
     scale = None if spec.ratings() is None else "score"
-    columns = [aligned_column(spec, each).iloc[rows] for each in given]
+    columns = [aligned_column(spec, each).iloc[rows] for each in as_list(against)]
     residuals = pd.DataFrame(fit.quantile_residuals(seed)).to_numpy()
     fitted = pd.DataFrame(fit.predict(scale=scale, **spec.averaging)).to_numpy()[rows]
     weights = (spec.row_weights / spec.frequencies)[rows]
@@ -72,17 +70,17 @@ def quantile_residuals(
         normal.set_ylabel(wrapped(f"Residual of {name}", 32))
         heading = f"Fitted mean {'score' if scale else f'of {name}'}"
         heading = "Fitted probability" if spec.family == "binomial" else heading
-        _cloud(mean, pd.Series(fitted[seen, j], name=heading), residuals[seen, j], weights[seen], levels=False)
-        if scale is None and not spec.is_normal and 30 < fitted[seen, j].max() / fitted[seen, j].min() < 1e9:
+        means = pd.Series(fitted[seen, j], name=heading)
+        _residuals_against(mean, means, residuals[seen, j], weights[seen], levels=False)
+        if scale is None and not spec.is_normal and 30 < means.max() / means.min() < 1e9:
             mean.set_xscale("log")
         for panel, column in zip(others, columns, strict=True):
             both = seen & column.notna().to_numpy()
             discrete = is_text(column) or column.nunique() <= 8
-            _cloud(panel, column[both], residuals[both, j], weights[both], levels=discrete)
+            _residuals_against(panel, column[both], residuals[both, j], weights[both], levels=discrete)
     return figure
 
 
-@known_keywords
 @plot
 def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | None = None) -> Figure:
     """Plot the clusters' effects against normal quantiles, a panel for each effect.
@@ -103,15 +101,13 @@ def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | Non
     -------
     Figure
     """
-    source = source_of(result)
-    source.spec.random_effects(group)  # refuses a model that has none
-    table = source.random_effects(group)
+    table = effects_table(result, group)
     effects, variances = table["estimate"], table["se"] ** 2
     total = (effects**2 + variances).mean()  # the effects' variance, by the law of total variance
     varying = [name for name in effects.columns if total[name] > 1e-12]
     if not varying:
         raise InputError("The clusters' effects have a spread of 0, so they have no distribution to look at.")
-    figure, axes = panels_or(ax, len(varying), (3.8, 3.2))
+    figure, axes = panels_or(ax, len(varying), (3.8, 3.2), alone=WIDE)
     for panel, name in zip(axes, varying, strict=True):
         expected = np.sqrt(np.maximum(total[name] - variances[name], 0.01 * total[name]))
         _normal_plot(panel, (effects[name] / expected).to_numpy(), np.ones(len(effects)))
@@ -119,7 +115,12 @@ def effect_quantiles(result: Result, group: str | None = None, *, ax: Axes | Non
     return figure
 
 
-@known_keywords
+def effects_table(result: Result, group: str | None, level: float = 0.95) -> pd.DataFrame:
+    source = source_of(result)
+    source.spec.random_effects(group)  # refuses a model that has none
+    return source.random_effects(group, level=level)
+
+
 @plot
 def influence(
     result: Result, group: str | None = None, *, only: Any = None, labels: bool = True, ax: Axes | None = None
@@ -146,7 +147,7 @@ def influence(
         raise InputError("No leave-one-cluster-out fit has finite estimates, so there is no influence to show.")
     moves = moves.loc[:, moves.columns.isin(moves.abs().max().nlargest(30).index)]
     names = moves.index if labels else np.argsort(np.argsort(-moves.abs().max(axis=1).to_numpy())) + 1
-    figure, (panel,) = panels_or(ax, 1, (6.4, 1.2 + 0.36 * moves.shape[1]), alone=None)
+    figure, (panel,) = panels_or(ax, 1, (6.4, 1.2 + 0.36 * moves.shape[1]))
     panel.axvline(0, color=GREY, linewidth=0.8)
     for place, (_, column) in enumerate(moves.items()):
         panel.plot(column, np.full(len(column), place), "|", color=INK, alpha=0.6, ms=7)
@@ -165,7 +166,7 @@ def influence(
 
 def influence_figures(fit: Fit, labels: bool) -> Iterator[tuple[str, Figure]]:
     """The report's plot of influence. In a large table of ratings it tries the least expected clusters alone."""
-    codes, names = units_of(fit.spec, None)
+    codes, names = deletion_units(fit.spec, None)
     most = max(3, _REPORT_ROWS // len(codes) // max(1, len(fit.spec.parameters) // 5))
     if len(names) <= most:
         yield "How far each estimate moves when one cluster is left out.", influence(fit, labels=labels)
@@ -202,16 +203,16 @@ def _normal_plot(ax: Axes, values: Array, weights: Array) -> None:
     ax.set_xlabel("Normal quantile, with its 95% band")
 
 
-def _cloud(ax: Axes, column: pd.Series, residuals: Array, weights: Array, *, levels: bool) -> None:
+def _residuals_against(ax: Axes, column: pd.Series, residuals: Array, weights: Array, *, levels: bool) -> None:
     """The residuals against a column, under the means of its levels or slices."""
     if levels:
         values = sorted_levels(column)
-        if len(values) > 60:
+        if len(values) > MOST_CATEGORIES:
             raise InputError(f"{column.name} has {len(values):,} levels, too many to plot the residuals against.")
         slices = codes_of(column, values)
         x = slices.astype(float)
         shown = slices + generator(0, "jitter").uniform(-0.22, 0.22, len(slices))
-        name_places(ax, values, 36)
+        category_axis(ax, values, 36)
     else:
         x = shown = numbers(column)
         count = int(np.clip(len(x) // 25, 3, 10))

@@ -33,11 +33,11 @@ class Checked(Protocol):
 Result: TypeAlias = "Fit | Posterior | Checked"
 
 
-def fit_of(result: object, *families: str) -> Any:
-    """The reference fit behind a result, which must be of one of ``families``. A posterior may have none."""
-    family = getattr(getattr(result, "model", None), "family", None)
-    if family is None or (families and family not in families):
-        wanted = f" of the {' or '.join(families)} family" if families else ""
+def fit_of(result: object, family: str | None = None) -> Any:
+    """The reference fit behind a result, which must be of any ``family`` that is named. A posterior may have none."""
+    own = getattr(getattr(result, "model", None), "family", None)
+    if own is None or family not in (None, own):
+        wanted = f" of the {family} family" if family else ""
         raise InputError(f"This plot needs a fit or a posterior{wanted}, not {result!r}.")
     return getattr(result, "fit", result)
 
@@ -49,10 +49,9 @@ def needed_fit(source: object) -> Any:
     return fit
 
 
-def spec_of(result: object, *families: str) -> Any:
-    """The spec behind a result of one of ``families``, which says what class it has."""
-    fit_of(result, *families)
-    return result.model.spec  # type: ignore[attr-defined]
+def model_of(result: object) -> Model:
+    """For a plot of the data, which a model will do for."""
+    return result if isinstance(result, Model) else source_of(result).model
 
 
 def posterior_of(result: object) -> "Posterior | None":
@@ -60,7 +59,7 @@ def posterior_of(result: object) -> "Posterior | None":
     return result if hasattr(result, "divergences") else getattr(result, "posterior", None)  # type: ignore[return-value]
 
 
-def draws_of(result: object) -> "Posterior":
+def needed_posterior(result: object) -> "Posterior":
     """`posterior_of`, for a plot that cannot do without."""
     if (posterior := posterior_of(result)) is None:
         raise InputError(
@@ -69,9 +68,9 @@ def draws_of(result: object) -> "Posterior":
     return posterior
 
 
-def source_of(result: object, *families: str) -> Any:
+def source_of(result: object, family: str | None = None) -> Any:
     """What predicts: the posterior where there is one, and otherwise the fit."""
-    fit = fit_of(result, *families)
+    fit = fit_of(result, family)
     return posterior_of(result) or fit
 
 

@@ -8,28 +8,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_models.plots.labels import name_places, wrapped
-from bayes_models.plots.results import Result, central_fit, spec_of
+from bayes_models.plots.labels import category_axis, require_few_groups, wrapped
+from bayes_models.plots.results import Result, central_fit, model_of
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError, known_keywords
-from mle_reference.results.figures import (
-    ACCENT,
-    BAND,
-    INK,
-    even_columns,
-    label_outer_panels,
-    legend_beside,
-    panels_or,
-    plot,
-)
+from mle_reference.results.figures import ACCENT, BAND, INK, facets, label_outer_panels, legend_beside, panels_or, plot
 from mle_reference.results.ratings import RatingFit, observed_shares, ratings_of
-from mle_reference.results.settings import aligned_column, binned
+from mle_reference.results.settings import aligned_column, as_list, binned
 
-_MOST_GROUPS = 60
 _SIDES = mpl.colors.LinearSegmentedColormap.from_list("sides", ["#4d4d4d", "#e9edf1", ACCENT])
 
 
-@known_keywords
 @plot
 def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = None) -> Figure:
     """Plot the observed ratings as stacked bars that diverge from the middle of the scale.
@@ -57,11 +45,11 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     >>> len(bm.plots.rating_bars(model, ["warm", "contact"]).axes[0].get_yticks())
     4
     """
-    spec = result.spec if isinstance(result, Model) else spec_of(result)
-    given = [] if by is None else by if isinstance(by, list | tuple) else [by]
-    columns = [binned(aligned_column(spec, each)) for each in given] or [pd.Series("all", spec.data.index, name="")]
+    spec = model_of(result).spec
+    columns = [binned(aligned_column(spec, each)) for each in as_list(by)]
+    columns = columns or [pd.Series("all", spec.data.index, name="")]
     shares, sizes = observed_shares(spec, columns, ratings_of(spec).response.shown(spec.row_weights, 6))
-    _require_few(len(shares))
+    require_few_groups(len(shares))
     count, values = shares.shape[1], shares.to_numpy()
     # The middle of the scale is the centre of its middle category, or the line between the middle two.
     middle = values[:, : count // 2].sum(axis=1) + count % 2 * values[:, count // 2] / 2
@@ -70,7 +58,7 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     fills = _SIDES(np.linspace(0, 1, count))
     names = [wrapped(key, 30) for key in shares.index]
     height = max(1.1 + len(shares) * (0.3 + 0.14 * max(name.count("\n") + 1 for name in names)), 0.9 + 0.3 * count)
-    figure, (panel,) = panels_or(ax, 1, (8.4, height), alone=None)
+    figure, (panel,) = panels_or(ax, 1, (8.4, height))
     handles, span = [], np.ptp([starts.min(), (starts + values).max()])
     for k, fill in enumerate(fills):
         hatch = "//" if 2 * k + 1 < count else None
@@ -95,7 +83,6 @@ def rating_bars(result: "Model | Result", by: Any = None, *, ax: Axes | None = N
     return figure
 
 
-@known_keywords
 @plot
 def category_shares(result: Result, by: Any = None) -> Figure:
     """Plot each category's observed share against the expected one, within groups of rows.
@@ -118,22 +105,17 @@ def category_shares(result: Result, by: Any = None) -> Figure:
     assert isinstance(fit, RatingFit)
     table = fit.category_shares(next(iter(fit.spec.covariates), None) if by is None else by)
     groups, categories = table.index.unique(0), table.index.unique(1)
-    _require_few(len(groups))
-    figure, axes = panels_or(None, len(categories), (2.7, 2.7), columns=even_columns(len(categories)))
+    require_few_groups(len(groups))
+    figure, axes = facets(None, len(categories), (2.7, 2.7))
+    top = 1.05 * max(table["observed"].max(), (table["expected"] + 2 * table["se"]).max())
     for panel, category in zip(axes, categories, strict=True):
         rows, places = table.xs(category, level=1), np.arange(len(groups))
         low, high = (np.clip(rows["expected"] + side * 2 * rows["se"], 0, 1) for side in (-1, 1))
         panel.bar(places, high - low, 0.6, low, color=BAND)
         expected = panel.hlines(rows["expected"], places - 0.3, places + 0.3, color=ACCENT)
         (observed,) = panel.plot(places, rows["observed"], "o", color=INK, ms=4, clip_on=False)
-        name_places(panel, groups, 28)
-        top = 1.05 * max(table["observed"].max(), (table["expected"] + 2 * table["se"]).max())
+        category_axis(panel, groups, 28)
         panel.set(title=wrapped(category, 28), xlabel=wrapped(groups.name, 30), ylabel="share", ylim=(0, min(top, 1)))
     label_outer_panels(axes)
     legend_beside(axes, [observed, expected], ["observed", "expected"], wrapped(fit.spec.responses[0]))
     return figure
-
-
-def _require_few(groups: int) -> None:
-    if groups > _MOST_GROUPS:
-        raise InputError(f"``by=`` makes {groups:,} groups; a plot holds {_MOST_GROUPS}. Merge some of them.")

@@ -15,7 +15,7 @@ from bayes_models.graphs.names import coordinate, free_name, variable_name
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior import graph_draws
 from bayes_models.posterior.draws import Draws
-from bayes_models.posterior.graph_draws import forward, prior_parameters, response_of
+from bayes_models.posterior.graph_draws import forward_sample, prior_parameters, response_of
 from bayes_models.posterior.scoring import log_likelihoods
 from bayes_models.posterior.sensitivity import log_priors
 from bayes_models.stack import double_precision, inference_data, uncompiled, untraced
@@ -61,12 +61,11 @@ def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool | None
     groups["observed_data"] = _dataset(built, {name: v.eval() for name, v in observed.items()})
     groups["constant_data"] = _dataset(built, data)
     coords = groups["sample_stats"].coords
-    if priors and all(chosen.known for chosen in priors.values()):
-        densities = log_priors(graph, priors, named).items()
-        groups["log_prior"] = xr.Dataset(
-            {variable_name(n): (_DRAW, v.reshape(draws.shape)) for n, v in densities}, coords
-        )
-    if (scores := _scores(graph, draws)) is not None:
+    if _have_densities(priors):
+        densities = log_priors(graph, priors, named)
+        by_name = {variable_name(name): (_DRAW, values.reshape(draws.shape)) for name, values in densities.items()}
+        groups["log_prior"] = xr.Dataset(by_name, coords)
+    if (scores := _log_likelihood(graph, draws)) is not None:
         name = next(iter(observed)) if len(observed) == 1 else graph.scope.response("+".join(graph.spec.responses))
         rows = {graph.scope.row: coordinate(graph.model.data.index)}
         groups["log_likelihood"] = xr.Dataset({name: ((*_DRAW, *rows), scores)}, {**coords, **rows})
@@ -74,11 +73,15 @@ def to_arviz(graph: Graph, priors: Priors, draws: Draws, predictive: bool | None
         raise InputError("With these weights the graph has no rows to predict. Use ``post.predictive()``.")
     size = len(draws.params) * sum(values.size for values in groups["observed_data"].values())
     if predictive or (predictive is None and 0 < size <= _MOST_SCORES):
-        groups |= _with_draws(graph, built, priors, groups, named, rng)
+        groups |= _predictive_groups(graph, built, priors, groups, named, rng)
     elif predictive is None and size:
         finding = f"The predictive draws would hold {size:,} numbers, so they and the prior's are left out."
         warn_of([Doubt(finding, "idata_too_large", advice="``predictive=True`` makes them all the same.")])
     return inference_data({name: group for name, group in groups.items() if len(group)})
+
+
+def _have_densities(priors: Priors) -> bool:
+    return bool(priors) and all(chosen.known for chosen in priors.values())
 
 
 def _free_variables(built: pm.Model, named: Numbers, draws: Draws) -> xr.Dataset:
@@ -92,12 +95,8 @@ def _free_variables(built: pm.Model, named: Numbers, draws: Draws) -> xr.Dataset
             if values is not None and values.ndim:
                 found[variable.name] = values.reshape(*draws.shape, *values.shape[1:])
         elif variable in ancestors(built.observed_RVs):
-            doubt = Doubt(
-                f"{variable.name} is too large for idata, so PyMC cannot predict from it.",
-                "idata_too_large",
-                advice="Use predict.",
-            )
-            warn_of([doubt])
+            finding = f"{variable.name} is too large for idata, so PyMC cannot predict from it."
+            warn_of([Doubt(finding, "idata_too_large", advice="Use predict.")])
     return _dataset(built, found, _DRAW)
 
 
@@ -111,7 +110,7 @@ def _dataset(built: pm.Model, arrays: dict[str, Array], first: tuple[str, ...] =
     return dataset.assign_coords({dim: np.array(built.coords[dim]) for dim in dataset.dims if dim in built.coords})
 
 
-def _scores(graph: Graph, draws: Draws) -> Array | None:
+def _log_likelihood(graph: Graph, draws: Draws) -> Array | None:
     """The (chains, draws, rows) log-likelihood. ArviZ knows no weights, so it would misread weighted rows."""
     spec = graph.model.spec
     scored = "row" in spec.units and (spec.frequencies == 1).all() and ("cluster" not in spec.units or draws.latent)
@@ -120,7 +119,7 @@ def _scores(graph: Graph, draws: Draws) -> Array | None:
     return log_likelihoods(draws, spec.pointwise("row")).reshape(*draws.shape, -1)
 
 
-def _with_draws(
+def _predictive_groups(
     graph: Graph,
     built: pm.Model,
     priors: Priors,
@@ -134,12 +133,12 @@ def _with_draws(
     found = {"observed_data": groups["observed_data"][[response.name]]}
 
     def draws_of(variables: list[Tensor], given: Numbers, shape: tuple[int, ...]) -> xr.Dataset:
-        drawn = zip(variables, forward(built, variables, given, rng), strict=True)
+        drawn = zip(variables, forward_sample(built, variables, given, rng), strict=True)
         arrays = {variable.name: values.reshape(*shape, *values.shape[1:]) for variable, values in drawn}
         return _dataset(built, arrays, _DRAW).assign_coords(dict(zip(_DRAW, map(np.arange, shape), strict=True)))
 
     found["posterior_predictive"] = draws_of([response], named, shape)
-    if priors and all(chosen.known for chosen in priors.values()):
+    if _have_densities(priors):
         table = prior_parameters(graph.model, priors, _PRIOR_DRAWS, rng)
         before = dict(zip(dict.fromkeys([*graph.names, *priors]), table.T, strict=True))
         others = [built[name] for name in map(str, groups["posterior"].data_vars) if name in built]

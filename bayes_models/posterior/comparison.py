@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayes_models.posterior.predictive import response_values
 from bayes_models.posterior.result import Posterior
-from bayes_models.posterior.scoring import error_of_sum
+from bayes_models.posterior.scoring import HIGH_PARETO_K, error_of_sum
 from mle_reference.arrays import quiet
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, Note, marked_text, muted, warn_of
+from mle_reference.errors import Doubt, InputError, Note, marked_text, muted
 from mle_reference.progress import watched
-from mle_reference.results.noted import caveats_of, with_notes
+from mle_reference.results.noted import caveats_of, warned
 
 
 @quiet
@@ -32,13 +32,10 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
     DataFrame
         The best model first, with each difference from it and its standard error. Each warning names its model.
     """
-    if (
-        not isinstance(posteriors, Mapping)
-        or len(posteriors) < 2
-        or not all(hasattr(p, "loo") for p in posteriors.values())
-    ):
+    given = list(posteriors.values()) if isinstance(posteriors, Mapping) else []
+    if len(given) < 2 or not all(hasattr(posterior, "loo") for posterior in given):
         raise InputError("compare needs a dict of two or more posteriors by name, such as {'small': a, 'large': b}.")
-    require_same_responses([posterior.model for posterior in posteriors.values()])
+    require_same_responses([posterior.model for posterior in given])
     scores, notes = {}, doubts_by_name(posteriors)
     for name, posterior in posteriors.items():
         try:
@@ -52,14 +49,12 @@ def compare(posteriors: Mapping[str, Posterior], unit: str | None = None) -> pd.
     for name, score in sorted(scores.items(), key=lambda item: -item[1].elpd):
         if not score.pointwise["weight"].equals(best.pointwise["weight"]):
             raise InputError(f"The models have different {best.unit}s or weights, so their scores cannot be compared.")
-        error = error_of_sum(
-            score.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy(), score.pointwise["weight"].to_numpy()
-        )
-        high = int((score.pointwise["pareto_k"] > 0.7).sum())
+        differences = score.pointwise["elpd"].to_numpy() - best.pointwise["elpd"].to_numpy()
+        error = error_of_sum(differences, score.pointwise["weight"].to_numpy())
+        high = int((score.pointwise["pareto_k"] > HIGH_PARETO_K).sum())
         rows[name] = (score.elpd, score.se, score.p_loo, score.elpd - best.elpd, error, high, score.unit)
     columns = ["elpd", "se", "p_loo", "difference", "difference_se", "high_k", "left_out"]
-    warn_of(notes)
-    return with_notes(pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns), notes)
+    return warned(pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"), columns), notes)
 
 
 def require_same_responses(models: Sequence[Model]) -> None:

@@ -52,7 +52,7 @@ def prior_parameters(model: Model, given: Any, count: int, rng: np.random.Genera
     return table[graph.allowed(table[:, : len(graph.names)])]
 
 
-def known(priors: Priors) -> Priors:
+def require_densities(priors: Priors) -> Priors:
     """A posterior's priors, for a use that needs their densities."""
     if not priors:
         raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as ``priors=``.")
@@ -67,7 +67,7 @@ def response_of(model: pm.Model) -> Tensor:
     return [variable for variable in model.observed_RVs if not variable.name.startswith("squares[")][-1]
 
 
-def forward(model: pm.Model, wanted: Sequence[Tensor], named: Numbers, rng: np.random.Generator) -> list[Array]:
+def forward_sample(model: pm.Model, wanted: Sequence[Tensor], named: Numbers, rng: np.random.Generator) -> list[Array]:
     """Some variables, once for each of the ``named`` draws. A free variable that those do not give is drawn anew."""
     needed = set(ancestors(wanted))
     found = {variable: value_of(variable, named) for variable in model.free_RVs if variable in needed}
@@ -103,7 +103,7 @@ def for_new_rows(
     if not whole.observed_RVs:
         raise InputError("With these weights the latent variables have no draws, so new rows cannot be simulated.")
     graph.scope.replace(whole, graph.new_table(NewRows(new)))
-    (drawn,) = forward(whole, [response_of(whole)], named, rng)
+    (drawn,) = forward_sample(whole, [response_of(whole)], named, rng)
     table = new.iloc[np.tile(np.arange(len(new)), count)].reset_index(drop=True)
     table = with_response(spec, table, drawn.reshape(len(table), -1))
     return table.set_axis(pd.concat(dict.fromkeys(range(count), new.iloc[:, :0]), names=["draw"]).index)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -38,8 +39,8 @@ _POINT = Note(
 _MEANING = Note("The estimate is left minus right or, if one side is a constant, the other side.", "meaning")
 
 
-class _Claim(NamedTuple):
-    """Both are by draw."""
+class _Statement(NamedTuple):
+    """``values`` and ``holds`` are by draw."""
 
     text: str
     values: Array | None  # None for several statements at once
@@ -51,43 +52,44 @@ def hypothesis_table(spec: Spec, record: Draws, hypothesis: Any, level: float) -
     tail = tail_probability(level)
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if not (isinstance(texts, list | tuple | pd.Index) and len(texts) and all(isinstance(t, str) for t in texts)):
-        claims = _linear(spec, record, hypothesis)
+        statements = _linear(spec, record, hypothesis)
     else:
-        claims = [claim for text in texts for claim in _claims(spec, record, text)]
+        statements = [statement for text in texts for statement in _statements(spec, record, text)]
     table = pd.DataFrame(
-        [(*_spread(claim.values, tail), *_chance(claim, record.shape)) for claim in claims],
-        pd.Index([claim.text for claim in claims], name="hypothesis"),
+        [(*_summary(statement.values, tail), *_probability(statement, record.shape)) for statement in statements],
+        pd.Index([statement.text for statement in statements], name="hypothesis"),
         ["estimate", "se", "lower", "upper", "probability", "mcse"],
     )
-    return with_notes(table, [_MEANING, *[_POINT] * any(claim.holds is None for claim in claims)])
+    has_equation = any(statement.holds is None for statement in statements)
+    return with_notes(table, [_MEANING, _POINT] if has_equation else [_MEANING])
 
 
-def _spread(values: Array | None, tail: float) -> Array:
+def _summary(values: Array | None, tail: float) -> Array:
     if values is None:
         return np.full(4, np.nan)
     median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail])
     return np.array([median, winsorised(values).std(ddof=min(1, len(values) - 1)), lower, upper])
 
 
-def _chance(claim: _Claim, shape: tuple[int, int]) -> tuple[float, float]:
+def _probability(statement: _Statement, shape: tuple[int, int]) -> tuple[float, float]:
     """Where all draws agree, the error is the share of one effective draw."""
-    if claim.holds is None:
+    if statement.holds is None:
         return np.nan, np.nan
-    if claim.holds.any() and not claim.holds.all():
-        return claim.holds.mean(), chain_diagnostics(1.0 * claim.holds.reshape(shape))[0]
-    effective = np.nan if claim.values is None else chain_diagnostics(claim.values.reshape(shape))[2]
-    return claim.holds.mean(), 1 / np.fmin(effective, claim.holds.size)
+    if statement.holds.any() and not statement.holds.all():
+        return statement.holds.mean(), chain_diagnostics(1.0 * statement.holds.reshape(shape))[0]
+    effective = np.nan if statement.values is None else chain_diagnostics(statement.values.reshape(shape))[2]
+    return statement.holds.mean(), 1 / np.fmin(effective, statement.holds.size)
 
 
-def _linear(spec: Spec, record: Draws, hypothesis: Any) -> list[_Claim]:
+def _linear(spec: Spec, record: Draws, hypothesis: Any) -> list[_Statement]:
     """A term's contrasts, weights by name, or a matrix."""
     return [
-        _Claim(f"{combination_text(row, spec.param_names)} = {target:g}", record.params @ row, None)
+        _Statement(f"{combination_text(row, spec.param_names)} = {target:g}", record.params @ row, None)
         for row, target in zip(*constraints(spec, hypothesis, 0), strict=True)
     ]
 
 
-def _claims(spec: Spec, record: Draws, text: str) -> Iterator[_Claim]:
+def _statements(spec: Spec, record: Draws, text: str) -> Iterator[_Statement]:
     terms = {term: at for term, at in term_names(spec).items() if term not in record.names}
     if text in terms:
         yield from _linear(spec, record, text)
@@ -105,10 +107,10 @@ def _claims(spec: Spec, record: Draws, text: str) -> Iterator[_Claim]:
         tree = ast.parse(code.strip(), mode="eval").body
         for node in tree.elts if isinstance(tree, ast.Tuple) else [tree]:
             shown = re.sub(r"p(\d+)", lambda found: names[int(found[1])], ast.unparse(node).replace("==", "="))
-            values, holds = _statement(node, draws)
+            values, holds = _evaluated(node, draws)
             if not any(each.ndim for each in (values, holds) if each is not None):
                 raise InputError(f"The hypothesis {shown!r} involves no parameter.")
-            yield _Claim(shown if isinstance(tree, ast.Tuple) else text, values, holds)
+            yield _Statement(shown if isinstance(tree, ast.Tuple) else text, values, holds)
     except (SyntaxError, RecursionError):
         raise InputError(
             f"Cannot read {text!r} as a hypothesis, such as 'a > b', 'a / b > 2', '0.9 < exp(a) < 1.1' or "
@@ -116,18 +118,18 @@ def _claims(spec: Spec, record: Draws, text: str) -> Iterator[_Claim]:
         ) from None
 
 
-def _statement(node: ast.expr, draws: Mapping[str, Array]) -> tuple[Array | None, Array | None]:
-    """The fields of a `_Claim`."""
+def _evaluated(node: ast.expr, draws: Mapping[str, Array]) -> tuple[Array | None, Array | None]:
+    """The ``values`` and ``holds`` of a `_Statement`."""
     match node:
         case ast.BoolOp(op=join, values=parts):
-            each = [holds for part in parts if (holds := _statement(part, draws)[1]) is not None and holds.ndim]
-            if len(each) < len(parts):
+            each: list[Any] = [_evaluated(part, draws)[1] for part in parts]
+            if not all(map(np.ndim, each)):  # an equation, or a statement about no parameter
                 raise SyntaxError
             return None, (np.all if isinstance(join, ast.And) else np.any)(each, axis=0)
         case ast.Compare(left=left, ops=orders, comparators=others):
             sides = [_finite(side, draws) for side in (left, *others)]
             varying = [side for side in sides if np.ndim(side)] or sides[:1]
-            values = varying[0] if len(varying) == 1 else varying[0] - varying[1] if len(varying) == 2 else None
+            values = reduce(np.subtract, varying) if len(varying) <= 2 else None
             if [type(order) for order in orders] == [ast.Eq]:
                 return values, None
             if not all(type(order) in _ORDERS for order in orders):
@@ -138,7 +140,8 @@ def _statement(node: ast.expr, draws: Mapping[str, Array]) -> tuple[Array | None
 
 
 def _finite(node: ast.expr, draws: Mapping[str, Array]) -> Array:
-    if (undefined := ~np.isfinite(values := _value(node, draws))).any():
+    values = _value(node, draws)
+    if (undefined := ~np.isfinite(values)).any():
         raise InputError(
             f"A side of the hypothesis is not finite in {np.mean(undefined):.1%} of the draws, as when the logarithm "
             "of a negative number is taken."

@@ -1,6 +1,7 @@
 """A quantity's draws as a labelled xarray, which begins with the dimensions chain and draw."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -42,13 +43,12 @@ def labelled_draws(quantity: Quantity, values: Array, name: str, along: str | No
 
 def _crossed(keys: pd.DataFrame, titles: list[str]) -> list[range]:
     """The index's levels in runs, so that the rows are all the combinations of the runs' values, in order."""
-    spans, start, count = [], 0, keys.shape[1]
+    starts, count = [0], keys.shape[1]
     for stop in range(1, count):
-        before, after = (
-            pd.MultiIndex.from_frame(part).factorize()[0] for part in (keys.iloc[:, :stop], keys.iloc[:, stop:])
-        )
+        before = pd.MultiIndex.from_frame(keys.iloc[:, :stop]).factorize()[0]
+        after = pd.MultiIndex.from_frame(keys.iloc[:, stop:]).factorize()[0]
         shape = before.max(initial=0) + 1, after.max(initial=0) + 1
         whole = math.prod(shape) == len(keys) and (before * shape[1] + after == np.arange(len(keys))).all()
         if whole and tuple(titles[stop - 1 : stop + 1]) != _PAIR:
-            spans.append(range(start, start := stop))
-    return [*spans, range(start, count)]
+            starts.append(stop)
+    return [range(*ends) for ends in pairwise([*starts, count])]

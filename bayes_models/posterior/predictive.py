@@ -61,11 +61,9 @@ def response_name(spec: Spec, response: str) -> str:
     if hasattr(spec, "successes") and response in spec.successes.random_columns:
         return spec.successes.describe()
     own = getattr(spec, "response", None)
-    return (
-        own.label
-        if own is not None and getattr(own, "column", None) == response
-        else spec.variable_labels.get(response, response)
-    )
+    if own is not None and getattr(own, "column", None) == response:
+        return own.label
+    return spec.variable_labels.get(response, response)
 
 
 def with_response(spec: Spec, table: pd.DataFrame, drawn: Array) -> pd.DataFrame:

@@ -12,32 +12,34 @@ from bayes_models.graphs.base import graph_of
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.arviz_data import to_arviz
 from bayes_models.posterior.draws import Draws
-from bayes_models.posterior.extended import AddedTerm
 from bayes_models.posterior.graph_draws import for_new_rows
+from bayes_models.posterior.hypotheses import hypothesis_table
 from bayes_models.posterior.importing import imported, reference_fit
 from bayes_models.posterior.joining import joined_draws
 from bayes_models.posterior.predictive import replicated, require_no_term
+from bayes_models.posterior.quantities import DrawnEffects
 from bayes_models.posterior.saving import save
 from bayes_models.posterior.scoring import Loo, loo
 from bayes_models.posterior.sensitivity import prior_sensitivity
-from bayes_models.posterior.tables import ParameterTables
-from mle_reference.arrays import Seed, generator, quiet, whole_number
+from mle_reference.arrays import Seed, generator, quiet, tail_probability, whole_number
 from mle_reference.contract.model import Model
+from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, flag, listing, warn_of
+from mle_reference.errors import InputError, Note, choose, flag, listing, warn_of
 from mle_reference.files import PathLike
 from mle_reference.formulas.tokens import readable
 from mle_reference.progress import watched
 from mle_reference.results.fit import Fit
+from mle_reference.results.items import item_table
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.pooling import differing_bases, gathered_notes, require_alike
-from mle_reference.results.ratings import shown_parameters
+from mle_reference.results.ratings import shown_parameters, thresholds_of
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import as_frame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior(ParameterTables, AddedTerm):
+class Posterior(DrawnEffects):
     """Draws from the posterior, as `sample` returns them.
 
     In its tables ``estimate`` is the posterior median and ``se`` the draws' standard deviation. The categories'
@@ -57,15 +59,12 @@ class Posterior(ParameterTables, AddedTerm):
     """
 
     model: Model
-    fit: Fit | None  # the default estimate, where there is one
+    fit: Fit | None
     priors: Priors
     notes: tuple[Note, ...]
-    settings: Mapping[str, Any]  # draws, tune, chains, target_accept and seed
+    settings: Mapping[str, Any]
     record: Draws  # like ``spec``, for this library's own code
     imputed: tuple[Model, ...] = ()  # each table's model, where posteriors were joined
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spec", self.model.spec)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -138,6 +137,125 @@ class Posterior(ParameterTables, AddedTerm):
         predictive = None if predictive is None else flag("predictive", predictive)
         return to_arviz(graph_of(self.model), self.priors, self.record, predictive, rng)
 
+    @noted
+    def table(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            Mean, sd, median, the equal-tailed interval, Monte Carlo error, ESS and R-hat.
+        """
+        tail, values = tail_probability(level), self.record.pooled
+        median, lower, upper = np.quantile(values, [0.5, tail, 1 - tail], axis=0)
+        sd = values.std(axis=0, ddof=min(1, len(values) - 1))
+        columns = {"mean": values.mean(axis=0), "sd": sd, "median": median, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self.record.diagnostics.index).join(self.record.diagnostics)
+
+    @noted
+    def hypothesis(self, hypothesis: Any, *, level: float = 0.95) -> pd.DataFrame:
+        """Give the posterior probability of statements about the parameters.
+
+        Parameters
+        ----------
+        hypothesis : str or list of str
+            Such as ``"a > b"``, ``"a / b > 2"``, ``"0.9 < exp(a) < 1.1"`` or ``"a > 0 and b > 0"``, with arithmetic,
+            ``exp``, ``log``, ``sqrt`` and ``abs``. A term with one coefficient may stand for it. Whatever
+            ``wald_test`` takes gives its estimate and interval, but an equation has no probability.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            For each, ``estimate``, ``se``, ``lower`` and ``upper`` of the left side less the right, or of the side
+            that is no number; and the statement's ``probability``, with its Monte Carlo error ``mcse``.
+        """
+        return hypothesis_table(self.spec, self.record, hypothesis, level)
+
+    @noted
+    def thresholds(self, *, gaps: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Summarise every threshold of a model of ratings, also those that a structure implies.
+
+        Parameters
+        ----------
+        gaps : bool
+            Give the gaps between neighbouring thresholds instead, each named for its category.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each.
+        """
+        return self._interval(thresholds_of(self.spec, gaps), level)
+
+    @noted
+    def items(self, column: str | None = None, *, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Summarise each item's discrimination and thresholds, for a standard normal trait.
+
+        Parameters
+        ----------
+        column, group : str, optional
+            The factor that labels the items, and the grouping whose intercept is the trait, as for a fit.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by item and parameter.
+        """
+        return item_table(self.spec, column, group, lambda quantity: self._interval(quantity, level))
+
+    @noted
+    def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise each cluster's effects in a mixed model.
+
+        Parameters
+        ----------
+        group : str, optional
+            The grouping, by default the first.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cluster, with estimate, se, lower and upper for each effect.
+        """
+        return self._interval(self.spec.random_effects(group), level)
+
+    @noted
+    def true_values(self, column: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+        """Summarise the true values of a mismeasured covariate.
+
+        Parameters
+        ----------
+        column : str, optional
+            The covariate, by default the first.
+        level : float
+            The probability that the intervals hold.
+
+        Returns
+        -------
+        DataFrame
+            Estimate, se, lower and upper for each row.
+        """
+        columns = [name[len("true[") : -1] for name in self.record.latent if name.startswith("true[")]
+        if not columns:
+            raise InputError("This posterior has no true values: it is of another family, or its notes say why.")
+        choose("mismeasured covariate", columns[0] if column is None else column, columns)
+        key = f"true[{column or columns[0]}]"
+        (index,) = self.record.latent[key].axes.values()
+        return self._interval(Quantity(lambda params: params, index, given_latent=lambda _, latent: latent[key]), level)
+
     def summary(self) -> Summary:
         """Describe the whole result.
 
@@ -146,9 +264,9 @@ class Posterior(ParameterTables, AddedTerm):
         Summary
             Text when printed, HTML in a notebook.
         """
-        facts = [("Formula", self.model.spec.formula_text), *self.model.spec.row_facts()]
+        facts = [("Formula", self.spec.formula_text), *self.spec.row_facts()]
         shown = self.table().drop(columns=["median", "mcse_mean", "ess_tail"]).rename_axis(None)
-        shown = shown.loc[shown_parameters(self.model.spec, list(shown.index))]
+        shown = shown.loc[shown_parameters(self.spec, list(shown.index))]
         sections = [
             Section(facts=[*facts, *sampler_facts(self)]),
             Section("Posterior, with 95% intervals", table=shown),
@@ -234,7 +352,7 @@ class Posterior(ParameterTables, AddedTerm):
         """
         require_no_term(self.notes)
         require_one_table(self, "loo")
-        return loo(self.model, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
+        return loo(self.spec, self.record, unit, any(note.code == "posterior_widened" for note in self.notes))
 
     @noted
     def prior_sensitivity(self) -> pd.DataFrame:
@@ -310,4 +428,5 @@ def prior_section(posterior: Posterior) -> Section:
     """A summary's list of the priors."""
     names = shown_parameters(posterior.model.spec, list(posterior.priors))
     priors = posterior.priors
-    return Section("Priors", facts=[*{"thresholds" if priors[n].joint else n: repr(priors[n]) for n in names}.items()])
+    texts = {"thresholds" if priors[name].joint else name: repr(priors[name]) for name in names}
+    return Section("Priors", facts=list(texts.items()))

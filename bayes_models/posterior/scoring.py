@@ -9,9 +9,10 @@ from scipy import special
 from bayes_models.posterior.draws import Draws
 from bayes_models.stack import smoothed_weights
 from mle_reference.arrays import Array, quiet
-from mle_reference.contract.model import Model
-from mle_reference.contract.spec import Pointwise
+from mle_reference.contract.spec import Pointwise, Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, counted, listing, warn_of
+
+HIGH_PARETO_K = 0.7  # beyond which the importance weights are unreliable
 
 _MOST_VALUES, _FEWEST_DRAWS = 50_000_000, 400
 _WIDENED = Note(
@@ -33,10 +34,8 @@ class Loo:
     notes: tuple[Note, ...]
 
     def __repr__(self) -> str:
-        head = (
-            f"Leaving out one {self.unit} at a time: elpd {self.elpd:.2f} (se {self.se:.2f}), p_loo {self.p_loo:.2f}."
-        )
-        return " ".join([head, *self.notes])
+        scores = f"elpd {self.elpd:.2f} (se {self.se:.2f}), p_loo {self.p_loo:.2f}"
+        return " ".join([f"Leaving out one {self.unit} at a time: {scores}.", *self.notes])
 
 
 def log_likelihoods(draws: Draws, scorer: Pointwise, most: int | None = None) -> Array:
@@ -45,18 +44,11 @@ def log_likelihoods(draws: Draws, scorer: Pointwise, most: int | None = None) ->
 
 
 @quiet
-def loo(model: Model, draws: Draws, unit: str | None, widened: bool) -> Loo:
+def loo(spec: Spec, draws: Draws, unit: str | None, widened: bool) -> Loo:
     """See `Posterior.loo`."""
-    if model.spec.units:
-        unit = model.spec.units[0] if unit is None else unit
-        if unit == "cluster" and model.spec.crossed:
-            raise InputError(
-                f"With {listing(model.spec.crossed)} crossed, no cluster's rows are independent of the others', so "
-                "none can be left out and scored. Use unit='row'."
-            )
-        choose("unit to leave out", unit, model.spec.units)
-    scorer = model.spec.pointwise(unit or "row")
-    mixed = "cluster" in model.spec.units
+    unit = _checked_unit(spec, unit)
+    scorer = spec.pointwise(unit)
+    mixed = "cluster" in spec.units
     if mixed and unit == "row" and not draws.latent:
         raise InputError("This posterior has no draws of the effects, so only unit='cluster' can be left out.")
     most, notes = _MOST_VALUES // len(scorer.weights), []
@@ -64,39 +56,41 @@ def loo(model: Model, draws: Draws, unit: str | None, widened: bool) -> Loo:
         raise InputError(f"loo takes at most {_MOST_VALUES // _FEWEST_DRAWS:,} {unit}s. With more, compare by AIC.")
     if most < len(draws.params):
         notes.append(Note(f"To save memory it used {most:,} evenly spaced draws.", "thinned"))
-    if mixed:
+    if mixed or spec.crossed:
         new = "a new row of a cluster that was seen" if unit == "row" else "a whole new cluster"
+        new = new if mixed else f"a new row whose {listing(spec.crossed)} were seen"
         notes.append(Note(f"That scores the prediction of {new}.", "loo_unit"))
-    elif model.spec.crossed:
-        notes.append(
-            Note(f"That scores the prediction of a new row whose {listing(model.spec.crossed)} were seen.", "loo_unit")
-        )
-    notes += [_WIDENED] if widened else model.spec.unmodelled
+    notes += [_WIDENED] if widened else spec.unmodelled
     values = log_likelihoods(draws, scorer, most)
     values = values[np.isfinite(values).all(axis=1)].T
     log_weights, k = smoothed_weights(-values)
     each = special.logsumexp(log_weights + values, axis=1)
     weights = scorer.weights
     fitted = special.logsumexp(values, axis=1) - np.log(values.shape[1])
-    if (doubtful := k > 0.7).any():
-        notes.append(
-            Doubt(
-                f"The Pareto k is over 0.7 for {counted(doubtful.sum(), str(unit))} "
-                f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, "
-                "are too optimistic.",
-                "pareto_k",
-            )
+    if (doubtful := k > HIGH_PARETO_K).any():
+        finding = (
+            f"The Pareto k is over {HIGH_PARETO_K} for {counted(doubtful.sum(), unit)} "
+            f"({listing(scorer.index[doubtful])}): they sway the fit so much that their scores, and so the total, "
+            "are too optimistic."
         )
+        notes.append(Doubt(finding, "pareto_k"))
     warn_of(notes)
     table = pd.DataFrame({"elpd": each, "pareto_k": k, "weight": weights}, scorer.index)
-    return Loo(
-        float(weights @ each),
-        error_of_sum(each, weights),
-        float(weights @ (fitted - each)),
-        str(unit),
-        table,
-        tuple(notes),
-    )
+    p_loo = float(weights @ (fitted - each))
+    return Loo(float(weights @ each), error_of_sum(each, weights), p_loo, unit, table, tuple(notes))
+
+
+def _checked_unit(spec: Spec, unit: str | None) -> str:
+    if not spec.units:
+        return "row"  # `pointwise` says why there are no scores
+    if unit == "cluster" and spec.crossed:
+        raise InputError(
+            f"With {listing(spec.crossed)} crossed, no cluster's rows are independent of the others', so none can be "
+            "left out and scored. Use unit='row'."
+        )
+    unit = spec.units[0] if unit is None else unit
+    choose("unit to leave out", unit, spec.units)
+    return unit
 
 
 def error_of_sum(values: Array, weights: Array) -> float:

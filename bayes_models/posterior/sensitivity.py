@@ -11,11 +11,11 @@ from bayes_models.graphs.base import Graph, graph_of
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.priors import Priors
 from bayes_models.posterior.draws import Draws
+from bayes_models.posterior.graph_draws import require_densities
 from bayes_models.stack import double_precision
 from bayes_models.tape import prepare
 from mle_reference.arrays import Array, quiet
 from mle_reference.contract.model import Model
-from mle_reference.errors import InputError
 
 NOTABLE = 0.2  # a shift, in posterior standard deviations
 
@@ -30,8 +30,7 @@ def prior_sensitivity(model: Model, priors: Priors, record: Draws) -> pd.DataFra
     log-prior, so no new sampling is needed.
     """
     draws = pd.DataFrame(record.pooled, columns=list(record.names))
-    if not priors:
-        raise InputError("The priors of these draws are not known. Give them to Posterior.from_idata as ``priors=``.")
+    require_densities(priors)
     # Of a hierarchy only the top is a matter of belief, so only that is scaled.
     top = {name: chosen for name, chosen in priors.items() if not chosen.parents}
     graph, named = graph_of(model), dict(zip(record.names, record.pooled.T, strict=True))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mle_reference.resampling.ratio import BootstrapTest, ratio_test
 from mle_reference.resampling.result import Bootstrap
 from mle_reference.resampling.runner import Runner, estimates_of, refit
 from mle_reference.resampling.schemes import Scheme, replicator_of, scheme
+from mle_reference.resampling.workers import FAILURES
 from mle_reference.results.fit import Fit
 
 Statistic = Callable[[Fit], Any]
@@ -100,27 +102,21 @@ def _intervals(fit: Fit, method: str, statistic: Statistic | None, runner: Runne
     estimate = fit.params if statistic is None else _evaluated(statistic, fit)
     if statistic is None and fit.estimate.covariance.minor:  # each replicate has other thresholds
         estimate = estimate[[parameter.kind != "threshold" for parameter in fit.spec.parameters]]
-    key = as_recorded(
-        lambda options: fingerprint("bootstrap", method, fit.model, options, list(estimate.index), estimate.to_numpy()),
-        runner.checkpoint,
-        fit.estimate,
-    )
-    run = runner.run(_Replicate(fit, draw, replicator_of(fit), statistic, list(estimate.index)), "Bootstrap", key)
+    names, values = list(estimate.index), estimate.to_numpy()
+    digest = partial(fingerprint, "bootstrap", method, fit.model)
+    key = as_recorded(lambda options: digest(options, names, values), runner.checkpoint, fit.estimate)
+    run = runner.run(_BootstrapReplicate(fit, draw, replicator_of(fit), statistic, names), "Bootstrap", key)
     if fit.status:
-        notes.append(
-            Note(
-                "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable "
-                "for that one.",
-                "bootstrap_unreliable",
-                advice="Use its profile interval.",
-                parameters=fit.status,
-            )
+        finding = (
+            "The fit itself has an estimate that is unbounded or on a boundary, and the bootstrap is unreliable for "
+            "that one."
         )
+        notes.append(Note(finding, "bootstrap_unreliable", advice="Use its profile interval.", parameters=fit.status))
     return Bootstrap(fit, method, estimate, (*notes, *run.notes()), run, statistic is None)
 
 
 @dataclass(frozen=True)
-class _Replicate:
+class _BootstrapReplicate:
     """On the arrays if it can be, and otherwise from a table. A ``statistic`` needs a whole fit, and so a table."""
 
     fit: Fit
@@ -139,7 +135,7 @@ class _Replicate:
 
     def _on_arrays(self, rng: np.random.Generator) -> Record | None:
         state = rng.bit_generator.state
-        with suppress(InputError, ArithmeticError, np.linalg.LinAlgError):  # the long way names the cause
+        with suppress(*FAILURES):  # the long way names the cause
             if found := self.draw.refitted(self.replicator, rng):
                 status = "boundary" if found.on_boundary else "ok"
                 return {"status": status, "estimate": found.values.tolist(), "se": found.errors.tolist()}

@@ -35,7 +35,7 @@ def fingerprint(*parts: Any) -> str:
     def plain(part: Any) -> Any:
         if isinstance(part, Model):
             rows = pd.util.hash_pandas_object(part.data, index=False).to_numpy()
-            options = _telling_options(part)
+            options = _nondefault_options(part)
             return [part.family, part.formula, options, part.param_names, hashlib.sha256(rows).hexdigest()]
         if isinstance(part, np.ndarray):
             # Estimates that were computed again on another machine differ in their last digits.
@@ -49,7 +49,7 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _telling_options(model: Model) -> dict[str, Any]:
+def _nondefault_options(model: Model) -> dict[str, Any]:
     """A model's options without those at their defaults, so that a new keyword leaves every older run as it was."""
     keywords = inspect.signature(type(model)).parameters
     options = dict(model.options)

@@ -17,13 +17,12 @@ from mle_reference.resampling.runner import Replicates, Runner, refit
 from mle_reference.resampling.schemes import require_estimate
 from mle_reference.results.fit import Fit, likelihood_doubts
 from mle_reference.results.hypotheses import Test, boundary_test
-from mle_reference.results.likelihood_ratio import level_test
+from mle_reference.results.likelihood_ratio import QUADRATURE_ERROR, asymptotic_lr_test
 from mle_reference.results.noted import Caveats, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.expand import write_out
 
 _ROUNDING = 1e-6  # two fits that end at the same boundary differ by less
-_APPROXIMATION = 0.01  # and two quadratures of the same integral by less than this
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +41,7 @@ class BootstrapTest(Simulated):
     """
 
     fit: Fit
-    null: str  # in words
+    null: str
     asymptotic: Test
     notes: tuple[Note, ...]
     _run: Replicates
@@ -123,7 +122,7 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         asymptotic = boundary_test("Likelihood ratio", _statistic(fit.llf, llf), 1, Boundary(1))
         source, table, words = model, None, f"{null} = 0"
     else:
-        asymptotic, null, fit = level_test(null, fit)
+        asymptotic, null, fit = asymptotic_lr_test(null, fit)
         require_estimate(null)
         table = _shared_table(null.model, model)
         source = null.model.with_data(table)
@@ -131,11 +130,12 @@ def ratio_test(null: Fit | str, fit: Fit, runner: Runner) -> BootstrapTest:
         words = formula_fact(null.model)[1]
         if source.param_names != null.model.param_names or not len(source.data) == source.nobs == len(table):
             raise InputError("The two fits must use the same rows and weights.")
-    key = as_recorded(
-        lambda options, smaller=null: fingerprint("ratio", model, options, source, smaller, params),
-        runner.checkpoint,
-        *(each.estimate for each in (fit, null) if not isinstance(each, str)),
-    )
+
+    def digest(options: Any, of_null: Any = null) -> str:
+        """``of_null`` is the smaller fit's options, or the name of the parameter that is 0."""
+        return fingerprint("ratio", model, options, source, of_null, params)
+
+    key = as_recorded(digest, runner.checkpoint, *(each.estimate for each in (fit, null) if isinstance(each, Fit)))
     run = runner.run(partial(_replicate, null, fit, source, params, table), "Bootstrap", key)
     return BootstrapTest(fit, words, asymptotic, (*likelihood_doubts(fit), *run.notes()), run)
 
@@ -164,6 +164,6 @@ def _replicate(
 
 def _statistic(larger: float, smaller: float) -> float:
     statistic = 2 * (larger - smaller)
-    if statistic < -_APPROXIMATION:
+    if statistic < -QUADRATURE_ERROR:
         raise InputError("The larger model's search ended below the null model's maximum.")
     return float(statistic) if statistic > _ROUNDING else 0.0

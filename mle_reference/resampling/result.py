@@ -7,23 +7,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mle_reference.arrays import Array, quiet, tail_probability
+from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, Note, choose
 from mle_reference.resampling.runner import Replicates
 from mle_reference.resampling.schemes import METHODS
 from mle_reference.results.fit import Fit
-from mle_reference.results.noted import Caveats, caveats_of, noted
+from mle_reference.results.noted import Caveats, caveats_of, doubts_among, noted
 from mle_reference.results.summary import Section, Summary
 
 INTERVALS = ("percentile", "bias-corrected", "studentized", "basic", "normal")
 # Notes that are no warnings, and still bear on the intervals.
-_TELLING = ("bootstrap_unreliable", "few_clusters", "replicates_unbounded", "replicates_failed")
+_BEARING_ON_INTERVALS = ("bootstrap_unreliable", "few_clusters", "replicates_unbounded", "replicates_failed")
 
 
 class Simulated:
     """What every result of many replicates shows of them."""
 
+    notes: Any  # a field or a property
     _run: Replicates
 
     @property
@@ -43,6 +44,9 @@ class Simulated:
 
     def _account(self) -> dict[str, Any]:
         return {"replicates": len(self._run.records), "counts": self.counts, "seed": self.seed}
+
+    def _caveats(self) -> Caveats:
+        return Caveats(doubts_among(self.notes))
 
 
 def formula_fact(model: Model) -> tuple[str, str]:
@@ -95,7 +99,6 @@ class Bootstrap(Simulated):
         return self._finite().cov()
 
     @noted
-    @quiet
     def conf_int(self, *, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Give bootstrap intervals.
 
@@ -173,20 +176,11 @@ class Bootstrap(Simulated):
         facts = [formula_fact(self.fit.model), ("Method", METHODS[self.method]), *self._run.facts()]
         notes = list(self.notes)
         if len(self.status) * tail_probability(level) < 10:
-            notes.append(
-                Note(
-                    "Fewer than ten replicates lie beyond each end of an interval, so the ends are rough.",
-                    "few_replicates",
-                )
-            )
-        return Summary(
-            f"Bootstrap: {self.fit.model.title}",
-            [
-                Section(facts=facts),
-                Section(f"Estimates, with {100 * level:g}% {method} intervals", table=table),
-                Section("Notes", sentences=notes),
-            ],
-        )
+            finding = "Fewer than ten replicates lie beyond each end of an interval, so the ends are rough."
+            notes.append(Note(finding, "few_replicates"))
+        estimates = Section(f"Estimates, with {100 * level:g}% {method} intervals", table=table)
+        sections = [Section(facts=facts), estimates, Section("Notes", sentences=notes)]
+        return Summary(f"Bootstrap: {self.fit.model.title}", sections)
 
     def to_dict(self, *, level: float = 0.95, method: str = "percentile") -> dict[str, Any]:
         """Give the result as plain values, as for JSON.
@@ -205,7 +199,7 @@ class Bootstrap(Simulated):
         return {**settings, **self._account(), "table": table, "notes": list(self.notes)}
 
     def _caveats(self) -> Caveats:
-        own = [note for note in self.notes if note.severity != "info" or note.code in _TELLING]
+        own = [note for note in self.notes if note.severity != "info" or note.code in _BEARING_ON_INTERVALS]
         return Caveats((*caveats_of(self.fit).notes, *own), self.fit.status if self._of_parameters else {})
 
     def _finite(self) -> pd.DataFrame:
@@ -221,4 +215,5 @@ def _quantiles(values: Array, probabilities: Array) -> Array:
     if not len(ordered) or np.isnan(probabilities).any():
         return np.full(2, np.nan)
     low, high = (len(ordered) + 1) * probabilities
-    return ordered[np.clip([int(np.floor(low + 1e-9)) - 1, int(np.ceil(high - 1e-9)) - 1], 0, len(ordered) - 1)]
+    ranks = np.array([np.floor(low + 1e-9), np.ceil(high - 1e-9)], int)  # a whole rank survives its rounding error
+    return ordered[ranks.clip(1, len(ordered)) - 1]

@@ -14,8 +14,8 @@ from mle_reference.contract.model import Model
 from mle_reference.errors import Doubt, InputError, Note, counted, flag, listing
 from mle_reference.files import PathLike
 from mle_reference.progress import stage
-from mle_reference.resampling import workers as places
 from mle_reference.resampling.checkpoint import Checkpoint, Record
+from mle_reference.resampling.workers import Task, locally, on_cluster
 from mle_reference.results.fit import Fit, fit_alike
 
 MAX_REPLICATES = 1_000_000
@@ -52,6 +52,10 @@ class Replicates:
         found = Counter(record["status"] for record in self.records)
         return {ending: found[ending] for ending in _ENDINGS if found[ending] or ending in ("ok", "boundary", "failed")}
 
+    def are_many(self, failures: int) -> bool:
+        """Whether so many failures put the result in doubt: over 5% of the replicates."""
+        return failures > len(self.records) / 20
+
     def facts(self) -> list[tuple[str, str]]:
         endings = ", ".join(f"{count:,} {ending}" for ending, count in self.counts.items())
         return [("Replicates", f"{len(self.records):,}: {endings}"), ("Seed", str(self.seed))]
@@ -67,9 +71,7 @@ class Replicates:
             if reasons:
                 reason, times = reasons.most_common(1)[0]
                 note += f" The commonest reason ({times:,}): {reason}"
-            notes.append(
-                Note(note, f"replicates_{ending}").as_doubt(ending == "failed" and count > len(self.records) / 20)
-            )
+            notes.append(Note(note, f"replicates_{ending}").as_doubt(ending == "failed" and self.are_many(count)))
         return notes
 
 
@@ -96,7 +98,7 @@ class Runner:
         generator(self.seed)
         flag("progress", self.progress)
 
-    def run(self, task: places.Task, title: str, key: str) -> Replicates:
+    def run(self, task: Task, title: str, key: str) -> Replicates:
         """``key`` is the `fingerprint` of the task, by which a checkpoint knows its own run."""
         given = self.seed
         if given is not None:
@@ -104,13 +106,10 @@ class Runner:
         saved = Checkpoint(self.checkpoint, key, given)
         left = [number for number in range(self.replicates) if number not in saved.records]
         if left:
-            results: Any = (
-                places.locally(
-                    task, saved.seed, left, places.joblib.cpu_count() if self.workers == -1 else self.workers
-                )
-                if self.scheduler is None
-                else places.on_cluster(task, saved.seed, left, self.scheduler)
-            )
+            if self.scheduler is None:
+                results = locally(task, saved.seed, left, self.workers)
+            else:
+                results = on_cluster(task, saved.seed, left, self.scheduler)
             done = self.replicates - len(left)
             with stage(title, self.progress, self.replicates, done) as report, closing(results):
                 for count, (number, record) in enumerate(results, done + 1):
@@ -138,7 +137,9 @@ def refit(fit: Fit, data: pd.DataFrame | Model, **start: Any) -> tuple[Fit, str]
         doubts = [note for note in new.notes if isinstance(note, Doubt) and note not in model.notes]
         raise InputError(str(doubts[0]) if doubts else "The search did not converge.")
     complete |= fit.estimate.covariance.minor is not None  # of many thresholds none is reported
-    return new, next((mark for mark in ("unbounded", "boundary") if mark in marks), "ok" if complete else "incomplete")
+    if marks:
+        return new, "unbounded" if "unbounded" in marks else "boundary"
+    return new, "ok" if complete else "incomplete"
 
 
 def estimates_of(fit: Fit, names: Sequence[str]) -> Record:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,12 @@ METHODS = {
     "rows": "rows drawn with replacement",
     "clusters": "whole clusters drawn with replacement",
 }
+_DESIGN_IGNORED = Doubt(
+    "Simulated responses ignore the survey's strata and finite population.",
+    "design_ignored",
+    advice="'clusters' follows its design.",
+)
+_FEW_CLUSTERS = 20  # to a stratum: drawing all n of n shrinks the variance by 1/n, and so by over 5%
 
 
 class Scheme(ABC):
@@ -39,13 +46,8 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[Note]]:
     model, groups = fit.model, fit.spec.group_columns
     if method == "parametric":
         require_estimate(fit)
-        ignored = Doubt(
-            "Simulated responses ignore the survey's strata and finite population.",
-            "design_ignored",
-            advice="'clusters' follows its design.",
-        )
-        notes = list[Note](likelihood_doubts(fit) if model.spec.survey is None else [ignored])
-        return _Simulated(model, fit.estimate.values), notes
+        notes = likelihood_doubts(fit) if model.spec.survey is None else [_DESIGN_IGNORED]
+        return _ParametricBootstrap(model, fit.estimate.values), list(notes)
     if model.spec.crossed:
         raise InputError(
             f"With {listing(model.spec.crossed)} crossed, neither rows nor clusters are independent, so they cannot be "
@@ -54,11 +56,13 @@ def scheme(fit: Fit, method: str) -> tuple[Scheme, list[Note]]:
     if method == "rows" and groups:
         raise InputError(f"Rows within one {groups[-1]} are not independent. Resample 'clusters', or use 'parametric'.")
     if model.spec.survey is not None:
-        return _Rescaled.of(model, model.spec.survey)
+        return _RaoWuBootstrap.of(model, model.spec.survey)
     if method == "clusters" and not groups:
         raise InputError("The model has no clusters. Resample 'rows', or use 'parametric'.")
     table = model.spec.kept_apart(model.spec.unweighted())
-    return (_Rows(table, _is_fixed(model)), []) if method == "rows" else _Clusters.of(model, table)
+    if method == "rows":
+        return _RowBootstrap(table, _has_fixed_design(model)), []
+    return _ClusterBootstrap.of(model, table)
 
 
 def replicator_of(fit: Fit) -> Replicator:
@@ -68,13 +72,13 @@ def replicator_of(fit: Fit) -> Replicator:
         return Replicator()
     if (spec.frequencies == 1).all():
         return spec.replicator(fit.estimate)
-    if not _is_fixed(fit.model):
+    if not _has_fixed_design(fit.model):
         return Replicator()
     written = spec.with_data(spec.kept_apart(spec.unweighted()))
     return written.replicator(fit.estimate) if written.param_names == spec.param_names else Replicator()
 
 
-def _is_fixed(model: Model) -> bool:
+def _has_fixed_design(model: Model) -> bool:
     """Whether the design of other rows is made of the same columns, as long as it keeps its rank."""
     return not any(design.has_learnt or design.aliased for design in model.spec.designs) and not model.spec.aliased
 
@@ -87,7 +91,7 @@ def require_estimate(fit: Fit) -> None:
 
 
 @dataclass(frozen=True)
-class _Simulated(Scheme):
+class _ParametricBootstrap(Scheme):
     model: Model
     params: Array
 
@@ -99,9 +103,9 @@ class _Simulated(Scheme):
 
 
 @dataclass(frozen=True)
-class _Rows(Scheme):
+class _RowBootstrap(Scheme):
     table: pd.DataFrame
-    fixed: bool  # see `_is_fixed`
+    fixed: bool  # see `_has_fixed_design`
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         return self.table.iloc[self._draw(rng).rows].reset_index(drop=True)
@@ -114,7 +118,7 @@ class _Rows(Scheme):
 
 
 @dataclass(frozen=True)
-class _Clusters(_Rows):
+class _ClusterBootstrap(_RowBootstrap):
     model: Model
     order: Array  # the rows, cluster by cluster
     sizes: Array
@@ -122,7 +126,7 @@ class _Clusters(_Rows):
     label: str  # the column that tells the copies of a cluster apart
 
     @classmethod
-    def of(cls, model: Model, table: pd.DataFrame) -> tuple["_Clusters", list[Note]]:
+    def of(cls, model: Model, table: pd.DataFrame) -> tuple[Self, list[Note]]:
         """Grouping columns that are covariates too, such as provinces around districts, are fixed strata."""
         columns = model.spec.unit_columns
         fixed = [name for name in columns if name in model.spec.covariates]
@@ -137,18 +141,16 @@ class _Clusters(_Rows):
         strata = tuple(np.flatnonzero(stratum == s) for s in range(stratum.max() + 1))
         if groups.count == len(strata):
             raise InputError("There is only one cluster to draw from. Use 'parametric'.")
-        if groups.count < 20 * len(strata):
+        if groups.count < _FEW_CLUSTERS * len(strata):
             within = f" in {len(strata)} strata" if fixed else ""
-            notes.append(
-                Note(
-                    f"With only {groups.count} clusters{within}, resampling "
-                    "understates the spread, so these intervals tend to be too narrow.",
-                    "few_clusters",
-                )
+            finding = (
+                f"With only {groups.count} clusters{within}, resampling understates the spread, so these intervals "
+                "tend to be too narrow."
             )
+            notes.append(Note(finding, "few_clusters"))
         order = np.argsort(groups.codes, kind="stable")
         label = [name for name in columns if name not in fixed][-1]
-        return cls(table, _is_fixed(model), model, order, groups.sizes, strata, label), notes
+        return cls(table, _has_fixed_design(model), model, order, groups.sizes, strata, label), notes
 
     def __call__(self, rng: np.random.Generator) -> pd.DataFrame:
         drawn = self._draw(rng)
@@ -164,7 +166,7 @@ class _Clusters(_Rows):
 
 
 @dataclass(frozen=True)
-class _Rescaled(Scheme):
+class _RaoWuBootstrap(Scheme):
     """Rao and Wu's (1988) bootstrap of a survey, as new sampling weights (Rao, Wu and Yue 1992).
 
     Drawing all n of a stratum's units would shrink its variance by (n − 1)/n, which is a half with two units. So
@@ -177,7 +179,7 @@ class _Rescaled(Scheme):
     weights: Array  # (rows of the source,)
 
     @classmethod
-    def of(cls, model: Model, survey: Survey) -> tuple["_Rescaled", list[Note]]:
+    def of(cls, model: Model, survey: Survey) -> tuple[Self, list[Note]]:
         if survey.replicates is not None:
             raise InputError(
                 "The replicate weights hide the sampling units, so there are none to draw. They are the survey's own "

@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
@@ -22,12 +22,13 @@ from mle_reference.progress import stage
 from mle_reference.resampling.checkpoint import Record
 
 Task = Callable[[np.random.Generator], Record]
-Results = Iterator[tuple[int, Record]]
+Results = Generator[tuple[int, Record], None, None]
 
 FAILURES = (InputError, ArithmeticError, np.linalg.LinAlgError)  # of data that cannot be fitted
 
 _WORTH_WORKERS = 20.0  # seconds of work left; each worker spends a few on its imports
 _CONNECT_SECONDS = 20
+_POOL_ATTEMPTS = 3
 
 
 @quiet
@@ -49,14 +50,16 @@ def locally(task: Task, seed: int, numbers: Sequence[int], workers: int | None) 
     """With no number of workers, start here, and bring in all cores once the work proves long enough."""
     left = list(numbers)[::-1]
     spent: list[float] = []
-    cores = joblib.cpu_count() if workers is None else workers
-    # The quickest so far is the guide, since the first replicate may also compile.
-    while left and (cores == 1 or (workers is None and (len(spent) < 2 or min(spent) * len(left) < _WORTH_WORKERS))):
+    cores = joblib.cpu_count() if workers is None or workers == -1 else workers
+    while left and (cores == 1 or workers is None):
+        # The quickest so far is the guide, since the first replicate may also compile.
+        if cores > 1 and len(spent) > 1 and min(spent) * len(left) >= _WORTH_WORKERS:
+            break
         start = time.monotonic()
         yield replicate(task, seed, left.pop())
         spent = [*spent[-4:], time.monotonic() - start]
     pending = dict.fromkeys(left[::-1])
-    for _ in range(3):
+    for _ in range(_POOL_ATTEMPTS):
         if not pending:
             return
         try:
@@ -71,7 +74,7 @@ def locally(task: Task, seed: int, numbers: Sequence[int], workers: int | None) 
 
 def _in_pool(task: Task, seed: int, numbers: list[int], cores: int) -> Results:
     pool = joblib.Parallel(cores, backend="loky", return_as="generator_unordered", max_nbytes=None)
-    with _deaf_children():
+    with _children_ignore_interrupts():
         results = pool(joblib.delayed(replicate)(task, seed, number) for number in numbers)
     try:
         while (result := next(results, None)) is not None:
@@ -83,7 +86,7 @@ def _in_pool(task: Task, seed: int, numbers: list[int], cores: int) -> Results:
 
 
 @contextmanager
-def _deaf_children() -> Iterator[None]:
+def _children_ignore_interrupts() -> Iterator[None]:
     """Workers that start in this block ignore Ctrl-C, which reaches them too. This process stops them itself."""
     before = signal.getsignal(signal.SIGINT)
     if before is None or threading.current_thread() is not threading.main_thread():

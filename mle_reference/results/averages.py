@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,14 @@ from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Composed, Function
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, listing, muted
+from mle_reference.errors import InputError, listing, muted
 from mle_reference.formulas.design import NUDGED
 from mle_reference.results import linear
-from mle_reference.results.averaging import Shares, averaged
-from mle_reference.results.means import latent_unit, left_out, scale_of_means
-from mle_reference.results.population import Population
-from mle_reference.results.scales import outcomes_of, rescaled
-from mle_reference.results.settings import column_names, predicting_columns, stated_values
+from mle_reference.results.averaging import Shares, averaged, row_predictions
+from mle_reference.results.means import LINEAR_SCALES, scale_of_means
+from mle_reference.results.population import TargetPopulation
+from mle_reference.results.scales import outcomes_of
+from mle_reference.results.settings import as_list, chosen_covariates, predicting_columns, stated_values
 from mle_reference.tables.columns import groups_of, is_text, label, sorted_levels
 
 _MOST_STEPS = 12  # values of a covariate that has no derivative, each of which gets a row
@@ -39,12 +39,10 @@ class _Changes:
     factor: Array | float = 1.0  # on each row's change
 
 
-def marginal_effects(
-    population: Population, columns: Any, at: Any, by: Any, scale: str | None
-) -> tuple[Quantity, list[Note]]:
+def marginal_effects(population: TargetPopulation, columns: Any, at: Any, by: Any, scale: str | None) -> Quantity:
     """See `Effects.marginal_effects`."""
     spec = population.spec
-    names = spec.covariates if columns is None else column_names("covariate", columns, spec.covariates)
+    names = chosen_covariates(spec, columns)
     if not names:
         raise InputError("The model has no covariate, so it has no marginal effects.")
     scale = None if scale is None else scale_of_means(spec, scale)
@@ -55,35 +53,33 @@ def marginal_effects(
     splits = _splits(population, by, stated)
     rows, weights, keys = _distinct_rows(population, splits, stated)
     groups, shares = _shares(keys, weights)
-    notes, on_link, with_totals = [], scale in ("link", "latent"), False
-    if on_link:
+    if scale in LINEAR_SCALES:
         outcomes = pd.Index(["latent"]) if spec.ratings() else pd.Index(spec.outcomes, name="response")
-        notes = [*latent_unit(spec), *left_out(spec, names)]
+        with_totals = False
     else:
-        scale = None if scale == "response" else scale
-        first = _set(rows.head(1), {name: values[0] for name, values in stated.items()})
-        predicted = rescaled(spec, spec.predictor(first, **spec.averaging), None if scale == "zero" else scale)
+        predicted = row_predictions(spec, _set(rows.head(1), {name: own[0] for name, own in stated.items()}), scale)
         outcomes = outcomes_of(predicted)
-        with_totals = scale is None and predicted.scale == "log"
-    is_linear = on_link or spec.identity_link
+        with_totals = scale in (None, "response") and predicted.scale == "log"
+    is_linear = scale in LINEAR_SCALES or spec.identity_link
     parts, labels = [], []
     for values in product(*stated.values()):
         setting = dict(zip(stated, values, strict=True))
         changed = _set(rows, setting)
         changes = [_changes(spec, changed, name, 1.0 if is_linear else _NUDGE) for name in names]
-        parts.append(_effects(spec, changed, shares, changes, scale, is_linear, with_totals))
+        stacked = _Settings.of(changed, shares, changes)
+        parts.append(stacked.linear_effects(spec) if is_linear else stacked.effects(spec, scale, with_totals))
         leading = [setting[name] for name in varied]
         effects = [text for each in changes for text in each.labels]
         labels += [(*leading, *group, name, outcome) for group, name, outcome in product(groups, effects, outcomes)]
     levels = [*varied, *splits.columns, "covariate", outcomes.name or "outcome"]
     index = pd.MultiIndex.from_tuples(labels, names=levels)
     if not with_totals:
-        return Quantity(Composed(lambda *effects: np.concatenate(effects, axis=None), parts), index), notes
+        return Quantity(Composed(lambda *effects: np.concatenate(effects, axis=None), parts), index)
     both = Composed(lambda *effects: np.hstack([each.reshape(2, -1) for each in effects]), parts)
-    return Quantity(Composed(itemgetter(0), [both]), index, with_total=both), notes
+    return Quantity(Composed(itemgetter(0), [both]), index, with_total=both)
 
 
-def average_at(population: Population, setting: Mapping[str, Any], scale: str | None = None) -> Quantity:
+def average_at(population: TargetPopulation, setting: Mapping[str, Any], scale: str | None = None) -> Quantity:
     """One side of a contrast, whose function gives (outcomes,)."""
     stated = stated_values(population.spec, setting, "Each side of a contrast")
     if several := [name for name, values in stated.items() if len(values) > 1]:
@@ -130,57 +126,65 @@ def _rates(spec: Spec, rows: pd.DataFrame, name: str) -> Array:
     return rates
 
 
-def _effects(
-    spec: Spec,
-    rows: pd.DataFrame,
-    shares: Shares,
-    changes: Sequence[_Changes],
-    scale: str | None,
-    is_linear: bool,
-    with_totals: bool,
-) -> Function:
-    """What gives the (groups × effects, outcomes) effects, perhaps followed by the sums of their two sides.
+@dataclass(frozen=True)
+class _Settings:
+    """One table that holds each row under every setting of the `_Changes` in turn, so that it is coded only once."""
 
-    One table holds each row under every setting in turn.
-    """
-    sizes = [len(each.values) for each in changes]
-    entries = shares.tocoo()
-    count = sum(sizes)
-    starts = np.cumsum(sizes) - sizes
-    repeated = np.arange(len(rows)).repeat(sum(sizes))
-    table, factors = rows.iloc[repeated], np.empty((len(rows), count))
-    for each, start in zip(changes, starts, strict=True):
-        own, at = slice(start, start + len(each.values)), repeated.reshape(-1, count).copy()
-        if each.column.startswith(NUDGED):
-            steps = np.zeros(at.shape)
-            steps[:, own] = np.transpose(each.values)
-            table = _set(table, {each.column: steps.ravel()})
-        else:
-            at[:, own] = len(rows) + np.arange(len(each.values))
-            choices = pd.concat([rows[each.column], pd.Series(each.values)])
-            table = _set(table, {each.column: choices.array.take(at.ravel())})
-        factors[:, own] = np.reshape(each.factor, (-1, 1))
-    factors = factors[entries.col]
-    places = [(count * at.astype(np.int64)[:, None] + np.arange(count)).ravel() for at in (entries.row, entries.col)]
-    weights = sparse.csr_array(((entries.data[:, None] * factors).ravel(), places), np.multiply(shares.shape, count))
+    table: pd.DataFrame
+    shares: Shares  # (groups, rows)
+    weights: Shares  # (groups × settings, rows × settings): the shares, times the changes' factors
+    later: Array  # each effect is the average at one of these rows of ``weights``,
+    first: Array  # less that at one of these
 
-    bases = starts.repeat(sizes)  # for each setting, the first of its covariate
-    later = np.flatnonzero(bases < np.arange(count))
-    groups = count * np.arange(shares.shape[0])[:, None]
-    to, base = (groups + later).ravel(), (groups + bases[later]).ravel()
-    if is_linear:
-        return linear.on_link_scale(spec, linear.sums_of(spec, table, weights[to] - weights[base]))
-    if not with_totals:
-        return Composed(lambda means: means[to] - means[base], [averaged(spec, table, weights, scale).function])
-    plain = sparse.kron(shares, sparse.eye_array(count), format="csr")
-    sides = averaged(spec, table, sparse.vstack([weights, plain[to] + plain[base]], format="csr"), scale).function
-    return Composed(lambda means: np.vstack([means[to] - means[base], means[weights.shape[0] :]]), [sides])
+    @classmethod
+    def of(cls, rows: pd.DataFrame, shares: Shares, changes: Sequence[_Changes]) -> Self:
+        sizes = [len(each.values) for each in changes]
+        count, starts = sum(sizes), np.cumsum(sizes) - sizes
+        repeated = np.arange(len(rows)).repeat(count)
+        table, factors = rows.iloc[repeated], np.empty((len(rows), count))
+        for each, start in zip(changes, starts, strict=True):
+            own = slice(start, start + len(each.values))
+            if each.column.startswith(NUDGED):
+                steps = np.zeros(factors.shape)
+                steps[:, own] = np.transpose(each.values)
+                table = _set(table, {each.column: steps.ravel()})
+            else:
+                choices = pd.concat([rows[each.column], pd.Series(each.values)])
+                chosen = repeated.reshape(-1, count).copy()
+                chosen[:, own] = len(rows) + np.arange(len(each.values))
+                table = _set(table, {each.column: choices.array.take(chosen.ravel())})
+            factors[:, own] = np.reshape(each.factor, (-1, 1))
+        entries = shares.tocoo()
+        places = [
+            (count * at.astype(np.int64)[:, None] + np.arange(count)).ravel() for at in (entries.row, entries.col)
+        ]
+        values = (entries.data[:, None] * factors[entries.col]).ravel()
+        weights = sparse.csr_array((values, places), np.multiply(shares.shape, count))
+        firsts = starts.repeat(sizes)  # for each setting, the first of its covariate
+        later = np.flatnonzero(firsts < np.arange(count))
+        groups = count * np.arange(shares.shape[0])[:, None]
+        return cls(table, shares, weights, (groups + later).ravel(), (groups + firsts[later]).ravel())
+
+    def linear_effects(self, spec: Spec) -> Function:
+        """What gives the (groups × effects, outcomes) effects on the link scale."""
+        differences = self.weights[self.later] - self.weights[self.first]
+        return linear.on_link_scale(spec, linear.sums_of(spec, self.table, differences))
+
+    def effects(self, spec: Spec, scale: str | None, with_totals: bool) -> Function:
+        """Likewise on any other scale, and perhaps followed by the sums of each effect's two sides."""
+        weights, later, first = self.weights, self.later, self.first
+        count = weights.shape[0]
+        if with_totals:
+            plain = sparse.kron(self.shares, sparse.eye_array(count // self.shares.shape[0]), format="csr")
+            weights = sparse.vstack([weights, plain[later] + plain[first]], format="csr")
+        averages = averaged(spec, self.table, weights, scale).function
+        return Composed(lambda means: np.concatenate([means[later] - means[first], means[count:]]), [averages])
 
 
-def _splits(population: Population, by: Any, stated: Collection[str]) -> pd.DataFrame:
+def _splits(population: TargetPopulation, by: Any, stated: Collection[str]) -> pd.DataFrame:
     """The columns of ``by=``, each a column of the model or a Series, in the rows in use."""
-    names = isinstance(by, pd.Index | np.ndarray | set) and all(isinstance(name, str) for name in by)
-    given = [] if by is None else list(by) if names or isinstance(by, list | tuple) else [by]
+    are_names = isinstance(by, pd.Index | np.ndarray | set) and all(isinstance(name, str) for name in by)
+    given = list(by) if are_names else as_list(by)
     if both := [name for name in given if isinstance(name, str) and name in stated]:
         raise InputError(
             f"{listing(both)} stands in both ``at=`` and ``by=``. The first sets it, the second splits the rows."
@@ -195,7 +199,7 @@ def _splits(population: Population, by: Any, stated: Collection[str]) -> pd.Data
 
 
 def _distinct_rows(
-    population: Population, splits: pd.DataFrame, stated: Collection[str]
+    population: TargetPopulation, splits: pd.DataFrame, stated: Collection[str]
 ) -> tuple[pd.DataFrame, Array, pd.DataFrame]:
     """One of each set of rows that agree in the ``splits`` and in what is not ``stated``, its weight and its splits."""
     spec, data = population.spec, population.rows

@@ -33,13 +33,19 @@ _FEW_ROWS = 64  # are as quickly worked out one by one
 DESIGN_CELLS = 20_000_000  # that are coded at once
 
 
+def row_predictions(spec: Spec, rows: pd.DataFrame, scale: str | None, **how: Any) -> Quantity:
+    """What is averaged, on any scale of means but the linear ones."""
+    if scale == "zero":
+        how["kind"] = "zero"
+    predicted = spec.predictor(rows, **{**spec.averaging, **how})
+    return predicted if scale in ("response", "zero") else rescaled(spec, predicted, scale)
+
+
 def averaged(spec: Spec, rows: pd.DataFrame, shares: Shares, scale: str | None, **how: Any) -> Quantity:
     """The (averages, outcomes) predictions, with the columns and scale of one row's. No share may be negative."""
     shares, parts = sparse.csc_array(shares), []
-    if scale == "zero":
-        scale, how = None, {**how, "kind": "zero"}
     for at in pieces(len(rows), sum(len(design.names) for design in spec.designs), DESIGN_CELLS):
-        each = rescaled(spec, spec.predictor(rows.iloc[at], **{**spec.averaging, **how}), scale)
+        each = row_predictions(spec, rows.iloc[at], scale, **how)
         parts.append(_average(each.function, shares[:, at]))
     function = parts[0] if len(parts) == 1 else Composed(lambda *sums: np.sum(sums, axis=0), parts)
     return Quantity(function, pd.RangeIndex(shares.shape[0]), each.columns, each.name, each.scale)
@@ -62,7 +68,7 @@ class Average(Batched):
         entries = shares.tocoo()
         shares = sparse.csc_array((entries.data, (entries.row, rowwise.kinds[entries.col])), (shares.shape[0], count))
         strata = kinds_of([column for each in rowwise.predictors[1:] for column in each.columns], count)
-        strata[np.bincount(strata)[strata] <= _FEW_ROWS] = -1
+        strata[np.bincount(strata)[strata] <= _FEW_ROWS] = -1  # the small ones make one stratum, without a polynomial
         self.strata = []
         for stratum in np.unique(strata):
             rows: Any = slice(None) if (strata == stratum).all() else np.flatnonzero(strata == stratum)
@@ -83,15 +89,15 @@ class _Stratum:
 
     def sums(self, response: Response, arguments: Sequence[Array], tolerance: float) -> Array:
         """(draws, averages, outcomes), from the arguments of all rows."""
-        arguments = [each if each.shape[1] == 1 else each[:, self.rows] for each in arguments]
+        arguments = _in_rows(arguments, self.rows)
         while self.nodes and arguments[0].shape[2] == 1:
             if (sums := self._by_polynomial(response, arguments, self.nodes, tolerance)) is not None:
                 return sums
         draws, count, total = len(arguments[0]), self.shares.shape[1], 0
         for at in pieces(count, width_of(arguments)):
             shares = self.shares if at.stop >= count and not at.start else self.shares[:, at]
-            own = [each if each.shape[1] == 1 else each[:, at] for each in arguments]
-            total += shares @ evaluated(response, own, shares.shape[1]).swapaxes(0, 1).reshape(shares.shape[1], -1)
+            values = evaluated(response, _in_rows(arguments, at), shares.shape[1])
+            total += shares @ values.swapaxes(0, 1).reshape(shares.shape[1], -1)
         return np.reshape(total, (self.shares.shape[0], draws, -1)).swapaxes(0, 1)
 
     def _by_polynomial(
@@ -101,7 +107,8 @@ class _Stratum:
         from mle_reference.numerics import chebyshev  # with numba, which a fit may not need
 
         draws, shares = len(arguments[0]), self.shares
-        points, axes = np.zeros((2, draws, shares.shape[1])), []
+        points = np.zeros((2, draws, shares.shape[1]))  # each row's location and standard deviation, in [−1, 1]
+        axes = []  # the nodes along each of the two
         location, sd = arguments[0][..., 0], np.sqrt(arguments[1][..., 0])
         for own, values, count in zip(points, (location, sd), nodes, strict=True):
             least, most = values.min(axis=1, keepdims=True), values.max(axis=1, keepdims=True)
@@ -120,10 +127,17 @@ class _Stratum:
         sums = moments.reshape(draws, -1, first * second) @ coefficients.reshape(draws, first * second, -1)
 
         allowed = tolerance * np.maximum(np.abs(sums), np.abs(sums[0]))  # a draw may pass through 0
-        last = (np.abs(part).max(axis=(1, 2))[:, None] for part in (coefficients[:, -2:], coefficients[:, :, -2:]))
-        short = [
-            count > 1 and not (moments[:, :, :1, 0] * size <= allowed).all()
-            for count, size in zip((first, second), last, strict=True)
-        ]
-        self.nodes = (nodes[0] + short[0] * nodes[0] // 5, nodes[1] + short[1] * nodes[1] // 4)
-        return None if any(short) else sums
+        total_shares = moments[:, :, :1, 0]
+
+        def too_few(count: int, last_coefficients: Array) -> bool:
+            error = total_shares * np.abs(last_coefficients).max(axis=(1, 2))[:, None]
+            return count > 1 and not (error <= allowed).all()
+
+        more_first, more_second = too_few(first, coefficients[:, -2:]), too_few(second, coefficients[:, :, -2:])
+        self.nodes = nodes[0] * 6 // 5 if more_first else nodes[0], nodes[1] * 5 // 4 if more_second else nodes[1]
+        return None if more_first or more_second else sums
+
+
+def _in_rows(arguments: Sequence[Array], rows: Array | slice) -> list[Array]:
+    """An argument that all rows share has only one."""
+    return [each if each.shape[1] == 1 else each[:, rows] for each in arguments]

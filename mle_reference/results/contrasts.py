@@ -11,32 +11,27 @@ from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.rowwise import Composed
 from mle_reference.errors import InputError, Note, choose, listing
 from mle_reference.results.averages import average_at
-from mle_reference.results.population import Population
+from mle_reference.results.population import TargetPopulation
 from mle_reference.results.scales import IN_UNITS, chances_above, outcomes_of, rating_scales, rescaled
 
 SCALES = ("difference", "ratio", "odds_ratio", "win_odds", "nnt")
 
 
-def contrast(population: Population, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
+def contrast(population: TargetPopulation, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> Quantity:
     """See `Effects.contrast`. For "nnt" it is the difference that `number_needed` inverts."""
-    ratings = population.spec.ratings()
+    spec, ratings = population.spec, population.spec.ratings()
     in_units = [each for each in IN_UNITS if ratings and each in rating_scales(ratings.response, scale)]
     choose("scale", scale, [*SCALES, *in_units])
-    if scale in in_units:
-        parts = [average_at(population, setting, scale).function for setting in (first, second)]
-        return Quantity(Composed(np.subtract, parts), pd.Index([scale]), null=0.0)
-    spec = population.spec
-    sides = [average_at(population, setting) for setting in (first, second)]
+    sides = [average_at(population, setting, scale if scale in in_units else None) for setting in (first, second)]
     outcomes = outcomes_of(sides[0])
     parts = [each.function for each in sides]
-    if scale == "difference":
-        with_total = Composed(lambda one, other: np.array([one - other, one + other]), parts)
-        return Quantity(
-            Composed(np.subtract, parts), outcomes, null=0.0, with_total=with_total if sides[0].scale == "log" else None
-        )
+    if scale in ("difference", *in_units):
+        both = Composed(lambda one, other: np.array([one - other, one + other]), parts)
+        with_total = both if sides[0].scale == "log" else None
+        return Quantity(Composed(np.subtract, parts), outcomes, null=0.0, with_total=with_total)
     if scale == "ratio":
         return Quantity(Composed(np.divide, parts), outcomes, scale="log", null=1.0)
-    if spec.ratings() is not None:
+    if ratings is not None:
         outcomes = outcomes_of(rescaled(spec, sides[0], "above"))
     elif sides[0].columns is None and sides[0].scale == "logit":  # a failure and a success are two categories
         parts = [Composed(lambda chance: np.concatenate([1 - chance, chance]), [each]) for each in parts]

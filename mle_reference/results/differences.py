@@ -25,15 +25,15 @@ def with_totals(quantity: Quantity) -> Quantity:
     return replace(quantity, function=quantity.with_total, by_table=tuple(map(with_totals, quantity.by_table)))
 
 
-class Product(NamedTuple):
-    """Both factors to first order. The share is in the difference's units, and has the difference's ``se``."""
+class CountDifference(NamedTuple):
+    """Its share and its log total, to first order. The share is in the difference's units, and has its ``se``."""
 
     difference: Array
     share: Linearised
     log_total: Linearised
 
     @classmethod
-    def of(cls, values: Array, both: Linearised) -> "Product":
+    def of(cls, values: Array, both: Linearised) -> "CountDifference":
         """From the ``values`` of `with_totals`, and those to first order."""
         difference, total = values
         of_difference, of_total = np.split(both.loadings, 2)
@@ -46,9 +46,9 @@ class Product(NamedTuple):
         """For the shares' critical values. Each log total takes the same tail probability."""
         share, log = self.share, self.log_total
         one, other = (each.inference.rooted(each.loadings) for each in (share, log))
-        apart = np.arccos(np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1))
+        correlation = np.nan_to_num(np.sum(one * other, axis=1) / (share.errors * log.errors)).clip(-1, 1)
         reach = t * share.errors
         log_reach = -special.stdtrit(log.df, two_sided(share.df, t) / 2) * log.errors
         shares = self.difference + np.outer(np.cos(_ANGLES), reach)
-        products = shares * np.exp(np.cos(_ANGLES[:, None] - apart) * log_reach)
+        products = shares * np.exp(np.cos(_ANGLES[:, None] - np.arccos(correlation)) * log_reach)
         return products.min(axis=0), products.max(axis=0)

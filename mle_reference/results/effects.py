@@ -1,33 +1,133 @@
-"""Effects, contrasts and ratios: the same methods on a fit and on a posterior."""
+"""Predictions, effects, means and ratios: the same methods on a fit and on a posterior.
 
-from collections.abc import Mapping, Sequence
+Each method states what it wants as a `Quantity`, a labelled function of the parameters. A subclass says how any such
+quantity gets its value and its interval: a fit by the delta method, and a posterior from its draws.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from mle_reference.arrays import Array, quiet
-from mle_reference.contract.quantity import Quantity
+from mle_reference.arrays import Array
+from mle_reference.contract.model import Model
+from mle_reference.contract.quantity import Outcome, Quantity
+from mle_reference.contract.rowwise import pieces
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import InputError, Note, flag, known_keywords
+from mle_reference.errors import Doubt, InputError, Note, choose, counted, flag
+from mle_reference.progress import counting
 from mle_reference.results import averages, contrasts, meanings
-from mle_reference.results.comparisons import NO_RATIO, Comparisons
-from mle_reference.results.derived import Names, warned
-from mle_reference.results.noted import noted, with_notes
-from mle_reference.results.population import Population
-from mle_reference.results.predictions import Predictions
+from mle_reference.results.means import NO_RATIO, RATIO_SCALES, marginal_means, pairwise_differences
+from mle_reference.results.multiplicity import ADJUSTMENTS, Compared
+from mle_reference.results.noted import Caveats, noted, warned, with_notes
+from mle_reference.results.population import TargetPopulation
+from mle_reference.results.scales import rescaled
 from mle_reference.results.settings import finite_numbers, stated_values
+from mle_reference.tables.columns import as_frame
+
+Names = str | Sequence[str]
+
+MOST_VALUES = 20_000_000  # in one array, of which a summary makes a few copies
+MOST_NUMBERS = 250_000_000  # in what a user is given, which then takes 2 GB
 
 
-class Effects(Predictions, Comparisons):
+class Effects(ABC):
     """Quantities derived from the parameters. Tables have the columns estimate, se, lower and upper.
 
     A table prints what it means, and the doubts about its result, from ``attrs["notes"]``. ``status``
     marks the rows in doubt.
     """
 
-    @known_keywords
+    model: Model
+    spec: Spec
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spec", self.model.spec)
+
     @noted
-    @quiet
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        interval: bool | str = False,
+        level: float = 0.95,
+        draws: bool = False,
+        scale: str | None = None,
+        **how: Any,
+    ) -> Any:
+        """Predict for new rows, or for the fitted ones.
+
+        Parameters
+        ----------
+        new : DataFrame or dict of columns, optional
+            Rows with the model's covariates. A factor's value must be one of its fitted levels.
+        interval : bool or "prediction", default False
+            True adds the predicted value's standard error and interval. "prediction" gives those of one new
+            response instead, for a measured or counted response.
+        level : float, default 0.95
+            The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
+        scale : {"probability", "score", "above", "mean", "median"}, optional
+            For ratings: each category's probability (the default), the mean score with the categories counted
+            from 1, the chance of lying above each category, or the mean or median of a numeric response.
+        **how
+            The family's own keywords, such as ``kind=`` or ``x=``. Its page of the docs lists them.
+
+        Returns
+        -------
+        Series or DataFrame
+            A column for each category or count. With ``interval``, ``table["estimate"]``, ``["se"]``,
+            ``["lower"]`` and ``["upper"]`` each have that shape.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.predict({"warm": [0, 1], "contact": [0, 0]}, scale="score").round(2).tolist()
+        [2.05, 3.11]
+        """
+        rows = self.spec.data if new is None else as_frame(new)
+        if isinstance(interval, str) and new is None and len(self._specs) > 1:
+            raise InputError("The fitted rows differ between the imputed tables, so give the rows to predict.")
+        tables = [spec.data if new is None else rows for spec in self._specs]
+        whole = self._predictor(tables, scale, **how)
+        if flag("draws", draws):
+            if interval:
+                raise InputError("Give ``draws=True`` or ``interval=``. For draws of new responses use ``predictive``.")
+            return with_notes(self._draws(whole, "prediction", "row"), meanings.of_scale(scale))
+        size = len(rows) * whole.width * (5 if interval else 1)  # with se, lower, upper and df
+        if size > MOST_NUMBERS:
+            raise InputError(
+                f"These predictions would hold {size:,} numbers; the limit is {MOST_NUMBERS:,}. Give fewer rows, or "
+                "for ratings ask for one number a row, as with ``scale='mean' <predict(scale='mean')>``."
+            )
+
+        def table(quantity: Quantity) -> Any:
+            if isinstance(interval, str):
+                return self._prediction(quantity, _outcome(quantity, interval), level)
+            if flag("interval", interval):
+                return self._interval(quantity, level)
+            return quantity.labelled(self._point(quantity))
+
+        batches = list(pieces(len(rows), whole.width * self._held_per_value(whole, bool(interval)), MOST_VALUES))
+        if len(batches) == 1:
+            result = table(whole)
+        else:
+            if rows is self.spec.data and "x" in self.spec.averaging:
+                how["x"] = how.get("x") or "measured"  # as the fitted rows are by default
+            result = pd.concat(
+                table(self._predictor([own.iloc[at] for own in tables], scale, **how)) for at in counting(batches)
+            )
+        values = result["estimate"] if interval else result
+        if missing := int(pd.DataFrame(values).isna().all(axis=1).sum()):
+            finding = f"There is no prediction for {counted(missing, 'row')}: a covariate is missing or invalid."
+            result = warned(result, [Doubt(finding, "no_prediction")])
+        return with_notes(result, meanings.of_scale(scale))
+
+    @noted
     def marginal_effects(
         self,
         columns: Names | None = None,
@@ -76,14 +176,12 @@ class Effects(Predictions, Comparisons):
         >>> fit.marginal_effects("warm", by="contact", scale="score")["estimate"].round(2).tolist()
         [1.06, 1.18]
         """
-        populations = [Population.of(spec, data, stated_values(spec, at)) for spec in self._specs]
-        found = [averages.marginal_effects(each, columns, at, by, scale) for each in populations]
-        table = self._reported(self._across(quantity for quantity, _ in found), level, draws, "effect")
-        return warned(table, [*meanings.of_effects(populations[0], at, scale), *found[0][1]])
+        populations = [TargetPopulation.of(spec, data, stated_values(spec, at)) for spec in self._specs]
+        effects = self._across(averages.marginal_effects(each, columns, at, by, scale) for each in populations)
+        table = self._reported(effects, level, draws, "effect")
+        return warned(table, meanings.of_effects(populations[0], columns, at, scale))
 
-    @known_keywords
     @noted
-    @quiet
     def contrast(
         self,
         first: Mapping[str, Any],
@@ -116,20 +214,138 @@ class Effects(Predictions, Comparisons):
             the lower. An interval of "nnt" may have a second piece, from infinity to ``opposite``.
         """
         sides = [set(stated_values(self.spec, side, "Each side of a contrast")) for side in (first, second)]
-        populations = [Population.of(spec, data, sides[0] & sides[1]) for spec in self._specs]
+        populations = [TargetPopulation.of(spec, data, sides[0] & sides[1]) for spec in self._specs]
         quantity = self._across(contrasts.contrast(each, first, second, scale) for each in populations)
-        table, notes = self._reported(quantity, level, draws, scale), list[Note]()
-        if scale == "nnt":
-            table, notes = (1 / table, notes) if draws else contrasts.number_needed(table)
-        return warned(table, [*meanings.of_contrast(populations[0], first, second, scale), *notes])
+        table = self._reported(quantity, level, draws, scale)
+        notes = meanings.of_contrast(populations[0], first, second, scale)
+        if scale == "nnt" and draws:
+            table = 1 / table
+        elif scale == "nnt":
+            table, on_infinity = contrasts.number_needed(table)
+            notes += on_infinity
+        return warned(table, notes)
 
-    def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        """`_interval` for the exponential of a quantity."""
-        return self._interval(quantity.exponential(), level)
-
-    @known_keywords
     @noted
-    @quiet
+    def means(
+        self,
+        factors: Names,
+        by: Names | None = None,
+        at: Mapping[str, Any] | None = None,
+        scale: str | None = None,
+        weights: str = "equal",
+        kind: str = "population",
+        *,
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Any:
+        """Estimate marginal means: predictions on a grid of all factors, averaged over those that are not shown.
+
+        The grid crosses all factors and all columns with two values, and holds other numbers at their means.
+
+        Parameters
+        ----------
+        factors : str or list of str
+            The columns whose levels get a mean. A number needs its values in ``at``.
+        by : str or list of str, optional
+            Further columns, which lead the index.
+        at : dict, optional
+            A value, or a list of them, in place of a column's usual ones in the grid.
+        scale : str, optional
+            For ratings "latent" (the default: x'β less the mean threshold), "score", "probability", "above" or, for a
+            numeric response, "mean" or "median". Otherwise "response" (the default), "link" or, for the chance that an
+            inflation or a hurdle gives, "zero". Each is computed in every cell, and then averaged.
+        weights : {"equal", "proportional"}, default "equal"
+            Whether the other factors' cells count equally, or by their observed frequencies.
+        kind : {"population", "typical"}, default "population"
+            Whether random effects are averaged over, or are zero, as in emmeans.
+        level : float, default 0.95
+            The intervals' coverage.
+        draws : bool, default False
+            For a posterior: give the draws instead, as an xarray that begins with the dimensions chain and draw.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by level, and then by category or count where there are
+            several. A mean that empty cells make inestimable is NaN. Its notes describe the grid.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.means("warm", scale="score")["estimate"].round(2).tolist()
+        [2.36, 3.48]
+        """
+        found = [marginal_means(spec, factors, by, at, scale, weights, kind) for spec in self._specs]
+        notes = [*found[0].all_notes(), *meanings.of_means(self.spec, at, scale, kind)]
+        return warned(self._reported(self._across(each.quantity() for each in found), level, draws, "mean"), notes)
+
+    @noted
+    def pairwise(
+        self,
+        factor: Names,
+        by: Names | None = None,
+        scale: str | None = None,
+        kind: str = "population",
+        adjust: str | None = None,
+        against: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "equal",
+        level: float = 0.95,
+        draws: bool = False,
+    ) -> Any:
+        """Compare the marginal means of a factor's levels, two at a time.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The column whose levels are compared, or several, whose combinations are.
+        by : str or list of str, optional
+            Columns within each of whose levels the comparisons are made, and adjusted.
+        scale : str, optional
+            A scale of `means`, for differences. Or "odds_ratio" under the logit link, "hazard_ratio" under cloglog
+            and "rate_ratio" for counts, which are exponentials of differences on the latent or link scale.
+        kind, at, weights, level, draws
+            As in `means`.
+        adjust : {"tukey", "holm", "bonferroni", "none"}, optional
+            For a fit. The default is "tukey", and with ``against`` "holm". Holm's intervals are Bonferroni's.
+        against : optional
+            A control level, which is then the second of every pair.
+
+        Returns
+        -------
+        DataFrame
+            By (first, second): ``estimate`` (first minus, or over, second), ``se``, ``lower`` and ``upper``. A fit
+            adds ``z``, or ``t`` and ``df``, and ``p``. A posterior adds ``p_positive`` and ``p_negative``, the
+            probabilities that the first mean is the higher or the lower.
+
+        Examples
+        --------
+        >>> import mle_reference as mle
+        >>> fit = mle.OrdinalMixed("rating ~ warm + contact", mle.datasets.load("wine")).fit()
+        >>> fit.pairwise("warm", scale="odds_ratio", against=0)["estimate"].round(1).tolist()
+        [12.2]
+        """
+        if adjust is None:
+            adjust = "tukey" if against is None else "holm"
+        choose("adjustment", adjust, list(ADJUSTMENTS))
+        found = [pairwise_differences(spec, factor, by, at, scale, weights, kind, against) for spec in self._specs]
+        differences, pairs = found[0]
+        quantity = self._across(each.quantity() for each, _ in found)
+        ratio = scale in RATIO_SCALES
+        notes: list[Note] = []
+        if flag("draws", draws):
+            table = self._draws(quantity.exponential(), "ratio") if ratio else self._draws(quantity, "difference")
+        else:
+            table, notes = self._compare(quantity, pairs, ratio, adjust, level)
+        if ratio:
+            meaning = meanings.of_ratios(self.spec, differences=True)
+        else:
+            meaning = meanings.of_means(self.spec, at, scale, kind)
+        return warned(table, [*differences.all_notes(), *meaning, *notes])
+
+    @noted
     def ratios(self, *, level: float = 0.95, draws: bool = False) -> Any:
         """Give odds ratios under the logit link and rate ratios for counts, exp(β), or hazard ratios under cloglog.
 
@@ -150,14 +366,12 @@ class Effects(Predictions, Comparisons):
         """
         logs = _log_ratios(self.spec)
         if flag("draws", draws):
-            found = self._draws(logs.exponential(), "ratio", "coefficient")
+            table = self._draws(logs.exponential(), "ratio", "coefficient")
         else:
-            found = self._exponential(logs, level)
-        return with_notes(found, meanings.of_ratios(self.spec))
+            table = self._exponential(logs, level)
+        return with_notes(table, meanings.of_ratios(self.spec))
 
-    @known_keywords
     @noted
-    @quiet
     def icc(self, *, level: float = 0.95, draws: bool = False) -> Any:
         """Give the intraclass correlation: that of two responses with the same covariates in one cluster.
 
@@ -177,9 +391,7 @@ class Effects(Predictions, Comparisons):
         """
         return with_notes(self._reported(self.spec.intraclass(), level, draws, "icc"), meanings.of_icc(self.spec))
 
-    @known_keywords
     @noted
-    @quiet
     def bias(
         self, at: float | Sequence[float], *, relative: bool = False, level: float = 0.95, draws: bool = False
     ) -> Any:
@@ -203,6 +415,72 @@ class Effects(Predictions, Comparisons):
         """
         bias = self.spec.bias(finite_numbers("at", at), flag("relative", relative))
         return self._reported(bias, level, draws, "bias")
+
+    @abstractmethod
+    def _caveats(self) -> Caveats:
+        """The doubts that go with every table and plot."""
+
+    @abstractmethod
+    def _point(self, quantity: Quantity) -> Array:
+        """The value at the estimate, or the posterior median."""
+
+    @abstractmethod
+    def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """The point value with its spread and interval."""
+
+    @abstractmethod
+    def _prediction(self, quantity: Quantity, outcome: Outcome, level: float) -> pd.DataFrame:
+        """The mean response, with the spread and interval of one new response."""
+
+    @abstractmethod
+    def _compare(self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float) -> Compared:
+        """The table of `pairwise`, and the note on its adjustment."""
+
+    def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
+        """`_interval` for the exponential of a quantity."""
+        return self._interval(quantity.exponential(), level)
+
+    def _draws(self, quantity: Quantity, name: str, along: str | None = None) -> Any:
+        """The value in each draw, as an xarray of this ``name``. With ``along``, its rows are that one dimension."""
+        raise InputError("``draws=True`` needs a posterior, from ``bm.sample``. A fit has none.")
+
+    def _reported(self, quantity: Quantity, level: float, draws: bool, name: str) -> Any:
+        """`_interval` or `_draws`, as the user asked."""
+        return self._draws(quantity, name) if flag("draws", draws) else self._interval(quantity, level)
+
+    @property
+    def _specs(self) -> Sequence[Spec]:
+        """The model of each table that the result rests on. A pooled result has several."""
+        return (self.spec,)
+
+    def _across(self, quantities: Iterable[Quantity]) -> Quantity:
+        """One quantity, from that of each of the `_specs`."""
+        first, *others = quantities
+        for spec, other in zip(self._specs[1:], others, strict=True):
+            by_row = other.index.equals(spec.data.index) and len(other.index) == len(first.index)
+            if not (by_row or other.index.equals(first.index)):
+                raise InputError("The imputed tables give this different rows or levels, so it cannot be pooled.")
+        return replace(first, by_table=(first, *others)) if others else first
+
+    def _held_per_value(self, quantity: Quantity, with_interval: bool) -> int:
+        """How many numbers are held for each of a quantity's values. Rows are predicted as many at a time as fit."""
+        return len(self.spec.parameters) if with_interval else 1
+
+    def _predictor(self, tables: list[pd.DataFrame], scale: str | None, **how: Any) -> Quantity:
+        """The predictions of some rows, of which there is a table for each of the `_specs`."""
+        each = zip(self._specs, tables, strict=True)
+        return self._across(rescaled(spec, spec.predictor(rows, **how), scale) for spec, rows in each)
+
+
+def _outcome(quantity: Quantity, interval: str) -> Outcome:
+    if interval != "prediction":
+        raise InputError(f"interval must be True or False, or 'prediction' for a new response, not {interval!r}.")
+    if quantity.outcome is None:
+        raise InputError(
+            "interval='prediction' is for the mean of a measured or counted response, not for this kind of prediction. "
+            "``interval=True`` gives the uncertainty of the predicted value."
+        )
+    return quantity.outcome
 
 
 def _log_ratios(spec: Spec) -> Quantity:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,22 +12,16 @@ import pandas as pd
 from mle_reference.arrays import Array, quiet, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Outcome, Quantity
-from mle_reference.errors import InputError, Note, choose, known_keywords, warn_of
+from mle_reference.errors import InputError, Note, choose, known_keywords
 from mle_reference.numerics.inference import ASYMPTOTIC, Inference, critical
-from mle_reference.results import delta, hypotheses, outcomes
-from mle_reference.results.differences import Product, with_totals
+from mle_reference.results import delta, hypotheses, intervals, outcomes
+from mle_reference.results.differences import CountDifference, with_totals
 from mle_reference.results.effects import Effects
-from mle_reference.results.intervals import (
-    default_limits,
-    likelihood_limits,
-    parameter_errors,
-    profile_limits,
-    wald_limits,
-)
+from mle_reference.results.intervals import parameter_errors
 from mle_reference.results.latent_limits import latent_limits
 from mle_reference.results.medians import Median, smoothed
-from mle_reference.results.multiplicity import tested
-from mle_reference.results.noted import noted, with_notes
+from mle_reference.results.multiplicity import Compared, adjusted_table
+from mle_reference.results.noted import noted, warned
 from mle_reference.results.settings import column_names
 
 
@@ -37,9 +31,6 @@ class Estimated(Effects):
     estimate: Estimate
 
     interval_methods: ClassVar[tuple[str, ...]] = ("default", "wald")
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spec", self.model.spec)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "inference"}
@@ -109,9 +100,7 @@ class Estimated(Effects):
         matrix = np.where(marked | marked[:, None], np.nan, self.estimate.covariance.matrix)
         return pd.DataFrame(matrix, list(self.estimate.names), list(self.estimate.names))
 
-    @known_keywords
     @noted
-    @quiet
     def conf_int(
         self,
         alpha: float | None = None,
@@ -151,12 +140,9 @@ class Estimated(Effects):
         every = self.estimate.names
         chosen = self._interval_names(method) if names is None else column_names("parameter", names, every)
         limits = self._limits(method, _index(every).get_indexer(pd.Index(chosen)).tolist(), level)
-        warn_of(doubts)
-        return with_notes(pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"]), doubts)
+        return warned(pd.DataFrame(limits, pd.Index(list(chosen), name="parameter"), ["lower", "upper"]), doubts)
 
-    @known_keywords
     @noted
-    @quiet
     def table(self, *, level: float = 0.95) -> pd.DataFrame:
         """Give the table of estimates.
 
@@ -236,14 +222,15 @@ class Estimated(Effects):
 
     def _interval_names(self, method: str) -> Sequence[str]:
         """The parameters that have an interval by this method. Many thresholds are profiled only if named."""
-        spared = "threshold" if method == "profile" and self.estimate.covariance.minor else None
-        return [parameter.name for parameter in self.spec.parameters if parameter.kind != spared]
+        left_out = "threshold" if method == "profile" and self.estimate.covariance.minor else None
+        return [parameter.name for parameter in self.spec.parameters if parameter.kind != left_out]
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         """(len(which), 2) ends of intervals. A family with a method of its own extends this."""
         if method == "default":
-            return default_limits(self.spec, self.estimate, self.inference, which, level)
-        return (profile_limits if method == "profile" else wald_limits)(self.spec, self.estimate, which, level)
+            return intervals.default_limits(self.spec, self.estimate, self.inference, which, level)
+        limits = intervals.profile_limits if method == "profile" else intervals.wald_limits
+        return limits(self.spec, self.estimate, which, level)
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, _index(self.model.param_names).copy(deep=True), name=name, copy=True)
@@ -254,20 +241,20 @@ class Estimated(Effects):
     def _linearised(self, quantity: Quantity) -> delta.Linearised:
         return linearised(self, quantity)
 
-    def _reach(self, quantity: Quantity, level: float = 0.95) -> Array:
-        return self._linearised(quantity).reach(level)[0]
+    def _median_limits(self, median: Median, level: float) -> tuple[Array, Array]:
+        return median.limits(self.estimate.values, lambda margin: self._linearised(margin).reach(level)[0])
 
-    def _product(self, quantity: Quantity) -> Product | None:
+    def _count_difference(self, quantity: Quantity) -> CountDifference | None:
         """A difference of mean counts, where the sample is small enough for their total's skewness to matter."""
         if quantity.with_total is None or self.inference.is_simple:
             return None
         both = with_totals(quantity)
-        return Product.of(self._point(both), self._linearised(both))
+        return CountDifference.of(self._point(both), self._linearised(both))
 
     def _interval(self, quantity: Quantity, level: float) -> pd.DataFrame:
-        if product := self._product(quantity):
-            point, share, _ = product
-            table = quantity.tabulate(point, share.se, *product.limits(critical(share.df, level)), share.df)
+        if counts := self._count_difference(quantity):
+            point, share, _ = counts
+            table = quantity.tabulate(point, share.se, *counts.limits(critical(share.df, level)), share.df)
             return table if quantity.null is None else table.assign(p=share.pvalues(point))
         point, spread = self._point(quantity), self._linearised(quantity)
         se, below, above = (part.reshape(point.shape) for part in (spread.se, *spread.reach(level)))
@@ -276,14 +263,16 @@ class Estimated(Effects):
         if quantity.along_latent and self.estimate.inference != ASYMPTOTIC:
             lower, upper = latent_limits(quantity, self.estimate.values, point, spread, level, (lower, upper))
         if isinstance(quantity.function, Median):
-            lower, upper = quantity.function.limits(self.estimate.values, partial(self._reach, level=level))
+            lower, upper = self._median_limits(quantity.function, level)
             if quantity.given_latent:  # the cluster's effect is uncertain too
-                lowest, highest = quantity.function.limits(self.estimate.values, self._reach)
+                lowest, highest = self._median_limits(quantity.function, 0.95)
                 se = np.abs(highest - lowest) / (2 * self.estimate.critical(0.95))
             lower, upper = np.fmin(lower, upper), np.maximum(lower, upper)
         df = spread.df.reshape(point.shape) if self.inference.shows_df else None
         if quantity.follows_likelihood:
-            for row, ends in likelihood_limits(self.spec, self.estimate, self.inference, quantity.function, level):
+            for row, ends in intervals.likelihood_limits(
+                self.spec, self.estimate, self.inference, quantity.function, level
+            ):
                 lower[row], upper[row] = ends
                 if df is not None:
                     df[row] = np.nan
@@ -292,15 +281,13 @@ class Estimated(Effects):
             return table
         if quantity.follows_likelihood:  # the rows are coefficients
             return table.assign(p=self.pvalues[quantity.index].to_numpy())
+        # In the value's own units, but measured on the scale on which its interval is symmetric.
         gaps = point * np.log(point / quantity.null) if quantity.scale == "log" else point - quantity.null
         return table.assign(p=spread.pvalues(gaps))
 
     def _exponential(self, quantity: Quantity, level: float) -> pd.DataFrame:
         # Differences of exp(β) would be far off where β has a large standard error, as it has for a small unit.
-        table = self._interval(quantity, level)
-        ends = ["estimate", "lower", "upper"]
-        table[ends] = np.exp(table[ends])
-        return table.assign(se=table["se"] * table["estimate"])
+        return _exponentiated(self._interval(quantity, level))
 
     def _conditional(self, quantity: Quantity, level: float) -> pd.DataFrame:
         """Latent variables given the data. ``se`` takes the estimates as known, as in a large sample the ends do."""
@@ -316,12 +303,19 @@ class Estimated(Effects):
         centre, spread = self._point(quantity), self._linearised(quantity)
         return outcomes.from_estimate(quantity, outcome, centre, spread, self.estimate, self.spec.bounds, level)
 
-    def _compare(
-        self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float
-    ) -> tuple[pd.DataFrame, list[Note]]:
-        product, index = self._product(differences), differences.index
-        estimates, spread = product[:2] if product else (self._point(differences), self._linearised(differences))
-        return tested(estimates, spread, index, pairs, product, ratio=ratio, adjust=adjust, level=level)
+    def _compare(self, differences: Quantity, pairs: Array, ratio: bool, adjust: str, level: float) -> Compared:
+        if counts := self._count_difference(differences):
+            estimates, spread = counts.difference, counts.share
+        else:
+            estimates, spread = self._point(differences), self._linearised(differences)
+        table, notes = adjusted_table(estimates, spread, differences.index, pairs, counts, adjust, level)
+        return _exponentiated(table) if ratio else table, notes
+
+
+def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of ratios, from that of their logarithms."""
+    ratios = {name: np.exp(table[name]) for name in ("estimate", "lower", "upper")}
+    return table.assign(**ratios, se=table["se"] * ratios["estimate"])
 
 
 @lru_cache(maxsize=16)  # pandas takes far longer to make an index of text than to copy one

@@ -5,6 +5,7 @@ A plot is a function that is decorated with `plot`, takes a result and returns i
 """
 
 import functools
+import inspect
 import textwrap
 from collections.abc import Callable, Iterable
 from io import BytesIO
@@ -16,13 +17,15 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from mle_reference.errors import InputError, Note
+from mle_reference.errors import InputError, Note, known_keywords
 from mle_reference.progress import watched
 from mle_reference.results.noted import caveats_of
 
 _P = ParamSpec("_P")
+Inches = tuple[float, float]  # a width and a height
 
-MOST_PANELS = 24
+_MOST_PANELS = 24
+WIDE = (6.8, 4.0)  # a single panel, with room for a legend beside it
 _NOTE_POINTS, _NOTE_LETTERS = 7.5, 17  # the size of notes, and how many of their letters fit in an inch
 INK, ACCENT, GREY, BAND = "#1a1a1a", "#2166ac", "#858585", "#c6d7e8"
 LINES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
@@ -43,7 +46,7 @@ _STYLE: Any = {
 }
 
 
-class _Shown(Figure):
+class _NotebookFigure(Figure):
     """A figure that a notebook shows, although pyplot does not hold it open."""
 
     def _repr_png_(self) -> bytes:
@@ -52,15 +55,19 @@ class _Shown(Figure):
 
 
 def plot(function: Callable[_P, Figure]) -> Callable[_P, Figure]:
-    """Draw in the project's style, with a label such as ``$5_^{`` kept as text, and the result's doubts below."""
+    """Draw in the project's style, with a label such as ``$5_^{`` kept as text, and the result's doubts below.
+
+    A misspelt keyword is answered as `known_keywords` does.
+    """
+    draw = function if inspect.getfullargspec(function).varkw else known_keywords(function)
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> Figure:
         with mpl.rc_context(_STYLE), np.errstate(all="ignore"), watched(f"Drawing {function.__name__}"):
-            figure = function(*args, **kwargs)
+            figure = draw(*args, **kwargs)
             for axes in figure.axes:
                 _keep_ticks_as_text(axes)
-            if isinstance(figure, _Shown) and "ax" not in kwargs:
+            if isinstance(figure, _NotebookFigure) and "ax" not in kwargs:
                 _make_room_for_turned_labels(figure)
             doubts = caveats_of(args[0] if args else kwargs.get("result")).notes
             _write_notes(figure, kwargs.get("ax"), [*vars(figure).pop("_meaning", ()), *doubts])
@@ -74,7 +81,7 @@ def explain(figure: Figure, notes: Iterable[Note]) -> None:
     vars(figure)["_meaning"] = tuple(notes)
 
 
-def panel(ax: Axes | None = None, size: tuple[float, float] = (6.0, 3.8)) -> tuple[Figure, Axes]:
+def panel(ax: Axes | None = None, size: Inches = (6.0, 3.8)) -> tuple[Figure, Axes]:
     """The user's axes with their figure, or a new figure of one panel."""
     if ax is not None:
         return ax.get_figure(root=True), ax  # type: ignore[return-value]
@@ -82,34 +89,30 @@ def panel(ax: Axes | None = None, size: tuple[float, float] = (6.0, 3.8)) -> tup
     return figure, axes
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (3.0, 2.3)) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int = 3, size: Inches = (3.0, 2.3)) -> tuple[Figure, list[Axes]]:
     """A new figure with ``count`` panels, each of ``size`` inches."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = _Shown(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    figure = _NotebookFigure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     FigureCanvasAgg(figure)
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
 def panels_or(
-    ax: Axes | None,
-    count: int,
-    size: tuple[float, float],
-    columns: int = 3,
-    alone: tuple[float, float] | None = (6.8, 4.0),
+    ax: Axes | None, count: int, size: Inches, columns: int = 3, alone: Inches | None = None
 ) -> tuple[Figure, list[Axes]]:
     """The user's axes for a plot of one panel, or new ones of ``size``. A single new one has the size ``alone``."""
-    if not 0 < count <= (MOST_PANELS if ax is None else 1):
-        most = f"the limit is {MOST_PANELS}" if ax is None else "ax= holds one"
+    if not 0 < count <= (_MOST_PANELS if ax is None else 1):
+        most = f"the limit is {_MOST_PANELS}" if ax is None else "ax= holds one"
         raise InputError(f"This plot would have {count} panels, and {most}. Name what it should show.")
     if ax is not None:
         return panel(ax)[0], [ax]
-    return panels(count, columns, alone or size if count == 1 else size)
+    return panels(count, columns, alone if alone and count == 1 else size)
 
 
-def even_columns(count: int) -> int:
-    """Three panels to a row, or four where that leaves fewer gaps."""
-    return 4 if count in (4, 7, 8) else 3
+def facets(ax: Axes | None, count: int, size: Inches, alone: Inches = WIDE) -> tuple[Figure, list[Axes]]:
+    """`panels_or`, with three panels to a row, or four where that leaves fewer gaps."""
+    return panels_or(ax, count, size, 4 if count in (4, 7, 8) else 3, alone)
 
 
 def legend_beside(axes: list[Axes], handles: list[Any], labels: list[str], title: str) -> None:
@@ -121,6 +124,11 @@ def legend_beside(axes: list[Axes], handles: list[Any], labels: list[str], title
         figure: Any = axes[0].get_figure()
         figure.set_figwidth(figure.get_figwidth() + 1.6)
         legend(figure, handles, labels, loc="outside right center", **where)
+
+
+def legend_above(ax: Axes, handles: list[Any], labels: list[str]) -> None:
+    """Two entries to a row, over the right end of a panel."""
+    legend(ax, handles, labels, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0.2)
 
 
 def legend(ax: Axes | Figure, handles: list[Any], labels: list[str], **where: Any) -> None:

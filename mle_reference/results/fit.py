@@ -12,7 +12,7 @@ import pandas as pd
 from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
-from mle_reference.errors import Doubt, InputError, Note, choose, flag, known_keywords, muted, warn_of
+from mle_reference.errors import Doubt, InputError, Note, choose, flag, muted, warn_of
 from mle_reference.files import PathLike
 from mle_reference.numerics.inference import ASYMPTOTIC, SMALL_SAMPLE, Inference
 from mle_reference.numerics.sandwich import POWERS
@@ -95,7 +95,6 @@ class Fit(Estimated):
         """Schwarz's criterion: the deviance plus log(nobs) for each parameter. A survey has none, and gives NaN."""
         return np.nan if self.spec.survey else float(self.deviance + np.log(self.nobs) * len(self.estimate.values))
 
-    @known_keywords
     @noted
     def influence(self, group: str | None = None, *, only: Any = None) -> pd.DataFrame:
         """Fit the model again without each cluster, or without each row where it has no clusters.
@@ -190,22 +189,18 @@ def likelihood_doubts(fit: Fit) -> tuple[Note, ...]:
     """For a result that trusts the likelihood: a warning if the fit's own standard errors show that it should not."""
     if fit.spec.unmodelled or fit.options.get("cov") not in (*POWERS, "jackknife") or not np.isfinite(fit.llf):
         return fit.spec.unmodelled
+    options = {name: value for name, value in fit.estimate.options.items() if name != "cov"}
     with muted():  # the user has had these from the first fit
-        plain = fit.model.fit(
-            **{name: value for name, value in fit.estimate.options.items() if name != "cov"}, inference=ASYMPTOTIC
-        )
+        plain = fit.model.fit(**options, inference=ASYMPTOTIC)
     ratios = (fit.bse / plain.bse)[[parameter.kind == "coefficient" for parameter in fit.spec.parameters]]
     if not ratios.max() >= _WIDER:
         return ()
-    return (
-        Doubt(
-            f"This rests on the likelihood, and ``cov={fit.options['cov']!r}`` changes only the standard errors. That "
-            f"of {ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be overconfident.",
-            "rests_on_likelihood",
-            advice="Use Wald tests and intervals, or the bootstrap of "
-            f"{'clusters' if fit.spec.group_columns else 'rows'}.",
-        ),
+    finding = (
+        f"This rests on the likelihood, and ``cov={fit.options['cov']!r}`` changes only the standard errors. That of "
+        f"{ratios.idxmax()} is {ratios.max():.1f} times the model's own, so this result may be overconfident."
     )
+    advice = f"Use Wald tests and intervals, or the bootstrap of {'clusters' if fit.spec.group_columns else 'rows'}."
+    return (Doubt(finding, "rests_on_likelihood", advice=advice),)
 
 
 def require_design_effects(fit: Fit) -> None:

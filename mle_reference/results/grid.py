@@ -28,7 +28,7 @@ _Part = tuple[pd.DataFrame, Array]  # combinations of positions among some colum
 
 
 @dataclass(frozen=True)
-class Grid:
+class ReferenceGrid:
     """The cells of each mean in turn."""
 
     cells: pd.DataFrame
@@ -37,7 +37,7 @@ class Grid:
     description: str
 
 
-def is_crossed(spec: Spec, name: str) -> bool:
+def _is_crossed(spec: Spec, name: str) -> bool:
     """Whether the grid has a cell for each value of a column."""
     column = spec.data[name]
     if name not in spec.covariates:
@@ -47,16 +47,16 @@ def is_crossed(spec: Spec, name: str) -> bool:
 
 def usual_values(spec: Spec, name: str) -> list[Any]:
     """A column's values in the grid: all its levels, or its mean."""
-    if is_crossed(spec, name):
+    if _is_crossed(spec, name):
         return sorted_levels(spec.data[name])
     return [float(np.average(numbers(spec.averaged_rows()[name]), weights=spec.row_weights))]
 
 
-def made_factors(spec: Spec, stated: Collection[str] = ()) -> dict[str, pd.Series]:
+def derived_factors(spec: Spec, stated: Collection[str] = ()) -> dict[str, pd.Series]:
     """The rows' values of each factor, or indicator, that the formula makes of numbers which the grid would hold."""
     found = {}
     for design in spec.designs:
-        held = {name for name in design.source.covariates if name not in stated and not is_crossed(spec, name)}
+        held = {name for name in design.source.covariates if name not in stated and not _is_crossed(spec, name)}
         if any(design.steps(name) for name in held):
             fitted = design.factor_values(spec.data)
             for factor in (factor for factors in design.term_factors.values() for factor in factors):
@@ -68,28 +68,51 @@ def made_factors(spec: Spec, stated: Collection[str] = ()) -> dict[str, pd.Serie
 
 def shown_names(spec: Spec) -> tuple[str, ...]:
     """What means can be given by."""
-    return (*spec.covariates, *made_factors(spec))
+    return (*spec.covariates, *derived_factors(spec))
 
 
-def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[Any]], weights: str) -> Grid:
+def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[Any]], weights: str) -> ReferenceGrid:
     """The grid for means by the ``shown`` columns, the last of which runs fastest."""
     choose("weighting", weights, ["equal", "proportional"])
-    made = made_factors(spec, stated)
+    derived = derived_factors(spec, stated)
     values = {name: stated[name] if name in stated else usual_values(spec, name) for name in predicting_columns(spec)}
-    crossed = {name: spec.data[name] for name in values if is_crossed(spec, name)} | made
-    values |= {name: sorted_levels(column) for name, column in made.items()}
+    crossed = {name: spec.data[name] for name in values if _is_crossed(spec, name)} | derived
+    values |= {name: sorted_levels(column) for name, column in derived.items()}
     for name in shown:
         if name not in stated and name not in crossed:
-            raise _no_levels(spec, name, list(made))
+            raise _no_levels(spec, name, list(derived))
     positions = {name: codes_of(column, values[name]) for name, column in crossed.items()}
-    # A value that no row has, as 0.5 for an indicator, goes with every row.
-    occurring = {name: own for name, own in positions.items() if own.max() >= 0}
     fixed = [block.design for predictor in spec.linear_predictors() for block in predictor.blocks]
-    whole = {name: crossed[name] for name, own in occurring.items() if len(set(own) - {-1}) == len(values[name])}
-    outers = nesting(whole, _terms(fixed, made))
-
+    whole = {name: crossed[name] for name, own in positions.items() if len(set(own) - {-1}) == len(values[name])}
+    outers = nesting(whole, _terms(fixed, derived))
     counted = [name for name in crossed if weights == "proportional" and name not in shown]
-    together = [name for name in counted if name in occurring and not set(outers.get(name, ())) & set(shown)]
+    table, shares = _joined(_parts(spec, values, positions, outers, shown, counted), shown)
+    starts = np.flatnonzero(~table.duplicated(list(shown)))
+    cells = pd.DataFrame({name: pd.Series(own).array.take(table[name].to_numpy()) for name, own in values.items()})
+    means = pd.MultiIndex.from_arrays([pd.Index(values[name])[table[name].to_numpy()[starts]] for name in shown])
+    totals = np.repeat(np.add.reduceat(shares, starts), np.diff(starts, append=len(shares)))
+    used = {name for term in _terms(spec.designs, derived) for name in term}
+    used.update(name for design in spec.designs for name in columns_in(" ".join(design.source.offsets)))
+    unseen = {name: own for name, own in values.items() if name not in shown and name in used}
+    return ReferenceGrid(
+        cells.rename(columns={name: SET_DIRECTLY + name for name in derived}),
+        means.set_names(list(shown)),
+        sparse.csr_array((shares / totals, np.arange(len(shares)), np.append(starts, len(shares)))),
+        _description(unseen, outers, weights),
+    )
+
+
+def _parts(
+    spec: Spec,
+    values: Mapping[str, list[Any]],
+    positions: Mapping[str, Array],
+    outers: Mapping[str, Sequence[str]],
+    shown: Sequence[str],
+    counted: Sequence[str],
+) -> list[_Part]:
+    """The grid as a product of parts. The ``counted`` factors go by their frequencies, and the others equally."""
+    # A value that no row has, as 0.5 for an indicator, goes with every row.
+    together = [name for name in counted if positions[name].max() >= 0 and not set(outers.get(name, ())) & set(shown)]
     # What a shown factor lies in is counted apart, so that the other factors have the same shares in every mean.
     holding = [name for name in together if any(name in outers.get(each, ()) for each in shown)]
     groups = (holding, [name for name in together if name not in holding])
@@ -102,36 +125,22 @@ def reference_grid(spec: Spec, shown: Sequence[str], stated: Mapping[str, list[A
             sizes = pd.Series(totals if name in counted else np.ones(len(table)))
             within = sizes / sizes.groupby([table[each] for each in around]).transform("sum")
             parts.append((table, (sizes if name in shown else within).to_numpy()))
-    table, shares = _joined(parts, shown)
-
-    starts = np.flatnonzero(~table.duplicated(list(shown)))
-    cells = pd.DataFrame({name: pd.Series(own).array.take(table[name].to_numpy()) for name, own in values.items()})
-    means = pd.MultiIndex.from_arrays([pd.Index(values[name])[table[name].to_numpy()[starts]] for name in shown])
-    totals = np.repeat(np.add.reduceat(shares, starts), np.diff(starts, append=len(shares)))
-    used = {name for term in _terms(spec.designs, made) for name in term}
-    used.update(name for design in spec.designs for name in columns_in(" ".join(design.source.offsets)))
-    unseen = {name: own for name, own in values.items() if name not in shown and name in used}
-    return Grid(
-        cells.rename(columns={name: SET_DIRECTLY + name for name in made}),
-        means.set_names(list(shown)),
-        sparse.csr_array((shares / totals, np.arange(len(shares)), np.append(starts, len(shares)))),
-        _description(unseen, outers, weights),
-    )
+    return parts
 
 
-def _terms(designs: Sequence[Design], made: Collection[str]) -> list[set[str]]:
+def _terms(designs: Sequence[Design], derived: Collection[str]) -> list[set[str]]:
     """The grid's columns in each term."""
     return [
-        {name for factor in factors for name in ([factor.name] if factor.name in made else factor.columns)}
+        {name for factor in factors for name in ([factor.name] if factor.name in derived else factor.columns)}
         for design in designs
         for factors in design.term_factors.values()
     ]
 
 
-def _no_levels(spec: Spec, name: str, made: Sequence[str]) -> InputError:
+def _no_levels(spec: Spec, name: str, derived: Sequence[str]) -> InputError:
     if name not in spec.covariates:
         return InputError(f"``at=`` sets a column of {name}, which leaves it no levels of its own to show.")
-    instead = f"name {listing(made, quote=True)}" if made else f"fit it as a factor, C({name})"
+    instead = f"name {listing(derived, quote=True)}" if derived else f"fit it as a factor, C({name})"
     return InputError(
         f"{name} is a number, so it has no levels to show. Choose its values with ``at={{{name!r}: [...]}}``, "
         f"or {instead}."

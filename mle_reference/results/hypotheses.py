@@ -16,16 +16,20 @@ from mle_reference.numerics.inference import Inference, f_tail
 from mle_reference.numerics.leverages import Leverages
 from mle_reference.results import delta
 from mle_reference.results.equations import combination_text, constraints
-from mle_reference.results.noted import Caveats, with_notes
+from mle_reference.results.noted import Caveats, warned, with_notes
 from mle_reference.results.summary import Section, section_text
 from mle_reference.results.terms import term_names, type_three
 
 _RANK = 1e-11  # the least singular value that is more than rounding
 
-TYPE_THREE = Note(
+_TYPE_THREE = Note(
     "Type III Wald tests: each term with the other factors averaged over equally and the other numbers at their "
     "means, whatever the reference levels.",
     "meaning",
+)
+_TOO_MANY_RESTRICTIONS = (
+    "The independent units are few for so many restrictions, so this is the model-based statistic over their mean "
+    "design effect, as by Rao and Scott."
 )
 
 
@@ -59,9 +63,8 @@ class Test:
     def under(self, caveats: Caveats) -> "Test":
         """The test with the doubts about its fit, which its table carries too."""
         notes = tuple(dict.fromkeys([*self.notes, *caveats.notes]))
-        return replace(
-            self, notes=notes, table=None if self.table is None else with_notes(caveats.on(self.table), notes)
-        )
+        table = None if self.table is None else with_notes(caveats.on(self.table), notes)
+        return replace(self, notes=notes, table=table)
 
     def __repr__(self) -> str:
         p = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
@@ -80,13 +83,8 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
     notes = [*test.notes, Note("This is the term's Type III test.", "meaning")] if term else list(test.notes)
     spreads = np.array([parameter.kind == "spread" for parameter in spec.parameters])
     if (matrix[:, spreads].any(axis=1) & (np.count_nonzero(matrix, axis=1) == 1) & (target == 0)).any():
-        notes.append(
-            Doubt(
-                "A Wald test that a variance is 0 misleads, since 0 is its boundary.",
-                "boundary_test",
-                advice="Use ``mle.lr_test``.",
-            )
-        )
+        finding = "A Wald test that a variance is 0 misleads, since 0 is its boundary."
+        notes.append(Doubt(finding, "boundary_test", advice="Use ``mle.lr_test``."))
     warn_of(notes)
     estimates = matrix @ found.values
     errors = np.linalg.norm(found.loadings(matrix, found.axes), axis=1)
@@ -99,7 +97,6 @@ def wald_test(spec: Spec, found: Estimate, inference: Inference, hypothesis: Any
     return replace(test, notes=tuple(notes), table=pd.DataFrame(columns, index))
 
 
-@quiet
 def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFrame:
     """See `Fit.wald_test_terms`."""
     rows, partial, members = {}, [], term_names(spec)
@@ -109,22 +106,20 @@ def term_tests(spec: Spec, found: Estimate, inference: Inference) -> pd.DataFram
             rows[term] = (test.statistic, int(test.df), test.df_denominator, test.pvalue)
         except InputError:
             rows[term] = (np.nan, len(members[term]), np.nan, np.nan)
-        partial += [term] if hypothesis.partial else []
-    notes = [TYPE_THREE]
+        if hypothesis.partial:
+            partial.append(term)
+    notes = [_TYPE_THREE]
     if partial:
-        notes.append(
-            Doubt(
-                f"Empty or aliased cells leave some contrasts of {listing(partial)} unknown. Each test covers those "
-                "that are estimable, and is NaN if none is.",
-                "not_estimable",
-            )
+        finding = (
+            f"Empty or aliased cells leave some contrasts of {listing(partial)} unknown. Each test covers those that "
+            "are estimable, and is NaN if none is."
         )
-    warn_of(notes)
+        notes.append(Doubt(finding, "not_estimable"))
     columns = pd.Index(["statistic", "df", "df_denominator", "p"], name="Type III")
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     if not inference.shows_df:
         del table["df_denominator"]
-    return with_notes(table, notes)
+    return warned(table, notes)
 
 
 def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> Test:
@@ -133,13 +128,8 @@ def boundary_test(name: str, statistic: float, df: int, boundary: Boundary) -> T
     if weights is None:
         weights = tuple(math.comb(count, k) / 2**count for k in range(count + 1))
         if count > 1:
-            notes += (
-                Note(
-                    "With several variances the mixture's weights are approximate;",
-                    "approximate_mixture",
-                    advice="``mle.bootstrap`` gives another test.",
-                ),
-            )
+            finding = "With several variances the mixture's weights are approximate;"
+            notes += (Note(finding, "approximate_mixture", advice="``mle.bootstrap`` gives another test."),)
     orders = range(df - count, df + 1)
     tails = [special.chdtrc(order, statistic) if order else float(statistic < 1e-8) for order in orders]
     distribution = f"mixture of chi-squares on {listing(orders)} df" if count else "chi-square"
@@ -157,57 +147,58 @@ def wald(found: Estimate, inference: Inference, matrix: Array, target: Array) ->
     if np.linalg.norm(scaled - distinct @ (distinct.T @ scaled)) > 1e-8 * np.linalg.norm(scaled):
         raise InputError("The equations of the hypothesis contradict each other.")
     loadings = found.loadings(matrix, inference.axes)
-    if isinstance(inference.freedom, Leverages):
-        directions, spreads, units = _spectrum(loadings)
-        whitening = (directions / spreads).T / units
-        if inference.freedom.crowded(whitening @ loadings):
-            return _by_design_effect(
-                inference.freedom, whitening @ loadings, whitening @ (matrix @ found.values - target)
-            )
-    directions, spreads, units = _spectrum(inference.rooted(loadings))
-    df, notes = len(spreads), []
+    gaps = matrix @ found.values - target
+    if isinstance(leverages := inference.freedom, Leverages):
+        whitening = _whitening(loadings)
+        if leverages.crowded(whitening @ loadings):
+            statistic = float(np.sum((whitening @ gaps) ** 2)) * leverages.dispersion
+            model_based = Test("Wald", statistic, len(whitening), np.nan)
+            return by_design_effect(model_based, leverages, whitening @ loadings, Boundary(0), _TOO_MANY_RESTRICTIONS)
+    whitening = _whitening(inference.rooted(loadings))
+    df, notes = len(whitening), []
     if df == 0:
         raise InputError("The hypothesis is not estimable: the covariance gives it no variance.")
     if df < distinct.shape[1]:
-        notes.append(
-            Doubt(f"The covariance is singular, so only {df} of the restrictions are tested.", "restrictions_dropped")
-        )
-    # The restrictions, recombined to be independent and to have a variance of 1.
-    whitening = (directions / spreads).T / units
-    gaps, loadings = whitening @ (matrix @ found.values - target), whitening @ loadings
+        finding = f"The covariance is singular, so only {df} of the restrictions are tested."
+        notes.append(Doubt(finding, "restrictions_dropped"))
+    gaps, loadings = whitening @ gaps, whitening @ loadings
     statistic = float(gaps @ gaps)
     factor, denominator = (1.0, np.inf) if inference.freedom is None else inference.freedom.joint(loadings)
-    pvalue = (
-        float(inference.pvalues(loadings, gaps)[0]) if df == 1 else f_tail(factor * statistic / df, df, denominator)
-    )
+    if df == 1:
+        pvalue = float(inference.pvalues(loadings, gaps)[0])
+    else:
+        pvalue = f_tail(factor * statistic / df, df, denominator)
     if np.isnan(pvalue):
-        notes.append(
-            Doubt(
-                f"There are too few independent units to test {counted(df, 'restriction')} at once, so p is NaN.",
-                "no_degrees_of_freedom",
-                advice="Test fewer." if df > 1 else "",
-            )
-        )
+        finding = f"There are too few independent units to test {counted(df, 'restriction')} at once, so p is NaN."
+        notes.append(Doubt(finding, "no_degrees_of_freedom", advice="Test fewer." if df > 1 else ""))
     how = "over df" if factor == 1 else f"times {factor / df:.4g}"
     distribution = "chi-square" if denominator == np.inf else f"{how}, as F({df}, {round(denominator, 1):g})"
     return Test("Wald", statistic, df, pvalue, distribution, tuple(notes), df_denominator=denominator)
 
 
-def _by_design_effect(leverages: Leverages, loadings: Array, gaps: Array) -> Test:
-    """Rao and Scott's test, from restrictions that the model's own covariance makes orthonormal."""
-    df = len(gaps)
-    mean, numerator, denominator = leverages.design_effect(loadings, df)
-    statistic = float(gaps @ gaps) * leverages.dispersion / mean
-    note = Note(
-        "The independent units are few for so many restrictions, so this is the model-based statistic over their mean "
-        "design effect, as by Rao and Scott.",
-        "rao_scott",
-    )
-    if np.isnan(denominator):
-        note = Doubt("There are too few independent units to test this, so p is NaN.", "no_degrees_of_freedom")
-    pvalue = f_tail(statistic / df, numerator, denominator)
+def by_design_effect(test: Test, leverages: Leverages, loadings: Array, boundary: Boundary, finding: str) -> Test:
+    """Rao and Scott's (1984) test: a model-based chi-square over its restrictions' mean design effect, as an F.
+
+    The ``finding`` is for its note, and may have a field ``{mean}``.
+    """
+    mean, numerator, denominator = leverages.design_effect(loadings, test.df)
+    if boundary.count:  # a variance's sandwich is too noisy to make a test surer
+        mean = max(mean, 1.0)
+    statistic = test.statistic / mean
+    pvalue = f_tail(statistic / test.df, numerator, denominator)
     distribution = f"over df, as F({round(numerator, 1):g}, {round(denominator, 1):g})"
-    return Test("Wald", statistic, df, pvalue, distribution, (note,), df_denominator=denominator)
+    if boundary.count:
+        pvalue, distribution = mixture_by_way_of_f(pvalue, int(test.df), boundary)
+    note = Note(finding.format(mean=mean), "rao_scott")
+    if np.isnan(pvalue):
+        note = Doubt("There are too few independent units to test this, so p is NaN.", "no_degrees_of_freedom")
+    return Test(test.name, statistic, test.df, pvalue, distribution, (*test.notes, note), df_denominator=denominator)
+
+
+def mixture_by_way_of_f(pvalue: float, df: int, boundary: Boundary) -> tuple[float, str]:
+    """The p-value on a boundary and its distribution's name, for the chi-square that has an F test's ``pvalue``."""
+    mixture = boundary_test("", float(special.chdtri(df, pvalue)), df, boundary)
+    return mixture.pvalue, f"{mixture.distribution}, by way of F"
 
 
 def _require_estimable(found: Estimate, matrix: Array) -> None:
@@ -218,6 +209,12 @@ def _require_estimable(found: Estimate, matrix: Array) -> None:
     if unknown.any():
         causes = np.array(found.names)[matrix[unknown].any(axis=0) & ~np.isfinite(found.errors)]
         raise InputError(f"The hypothesis is not estimable: {listing(causes)} has no standard error.")
+
+
+def _whitening(loadings: Array) -> Array:
+    """What recombines some restrictions to be independent, and to have a variance of 1."""
+    directions, spreads, lengths = _spectrum(loadings)
+    return (directions / spreads).T / lengths
 
 
 def _spectrum(matrix: Array) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, quiet
+from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.replicator import Drawn, Replicator
@@ -20,7 +20,7 @@ from mle_reference.tables.columns import groups_of, label, numbers
 MAX_FITS = 5_000
 
 
-def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
+def deletion_units(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
     """Each row's unit, and the units' labels: the clusters of ``group`` or of the model, or else the rows.
 
     Of crossed groupings the default is the first.
@@ -38,13 +38,12 @@ def units_of(spec: Spec, group: str | None) -> tuple[Array, pd.Index]:
     return groups.codes, groups.labels
 
 
-@quiet
 def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd.DataFrame:
     """See `Fit.influence`."""
     spec = model.spec
     if not found.at_supremum:
         raise InputError("The fit did not converge, so there is no estimate for a cluster to move. See its notes.")
-    codes, labels = units_of(spec, group)
+    codes, labels = deletion_units(spec, group)
     chosen = np.arange(len(labels)) if only is None else _positions(labels, only)
     if len(chosen) > MAX_FITS:
         raise InputError(
@@ -55,31 +54,30 @@ def influence(model: Model, found: Estimate, group: str | None, only: Any) -> pd
     counts = None if group is not None and spec.nesting_of(group) != spec.group_columns else by_cluster
     if group is None and not spec.group_columns and not spec.crossed:
         counts = by_row or by_cluster
-    estimates = _Refits(model, found, codes, counts)
+    estimates = _LeaveOneOut(model, found, codes, counts)
     changes = [estimates(unit) - found.values for unit in counting(chosen.tolist())]
     table = pd.DataFrame(changes, labels[chosen], list(found.names))
     table.loc[:, found.marked("unbounded")] = np.nan
     if (failed := table.loc[:, ~found.marked("unbounded")].isna().any(axis=1)).any():
-        note = Doubt(
-            f"Without {listing(table.index[failed])}, some parameters have no finite estimate, and are NaN.",
-            "refit_failed",
-        )
-        warn_of([note])
+        finding = f"Without {listing(table.index[failed])}, some parameters have no finite estimate, and are NaN."
+        warn_of([Doubt(finding, "refit_failed")])
     return table
 
 
-def _positions(labels: pd.Index, only: Any) -> Array:
-    def text(key: Any) -> str:
-        return "/".join(map(label, key)) if isinstance(key, tuple) else label(key)
+def unit_label(key: Any) -> str:
+    """A cluster's label as text, such as "school/class" for a nested one."""
+    return "/".join(map(label, key)) if isinstance(key, tuple) else label(key)
 
-    known = {text(key): i for i, key in enumerate(labels)}
-    wanted = [text(key) for key in (only if np.ndim(only) and not isinstance(only, tuple) else [only])]
+
+def _positions(labels: pd.Index, only: Any) -> Array:
+    known = {unit_label(key): i for i, key in enumerate(labels)}
+    wanted = [unit_label(key) for key in (only if np.ndim(only) and not isinstance(only, tuple) else [only])]
     for key in wanted:
         choose("cluster", key, list(known))
     return np.array([known[key] for key in wanted], int)
 
 
-class _Refits:
+class _LeaveOneOut:
     """The estimates without one unit, with NaN for those that the other rows do not give in the same sense.
 
     It takes the quickest of three ways that applies. All keep the fit's own knots, centres and scales.
@@ -118,16 +116,16 @@ class _Refits:
     def _clusters(self) -> Array:
         """Each row's independent unit. Crossed groupings make one of all the rows."""
         spec = self.model.spec
-        if spec.crossed or not spec.unit_columns:
-            return np.arange(len(spec.data)) * (not spec.crossed)
-        return groups_of(spec.data, spec.unit_columns).codes
+        if spec.crossed:
+            return np.zeros(len(spec.data), int)
+        return groups_of(spec.data, spec.unit_columns).codes if spec.unit_columns else np.arange(len(spec.data))
 
     def _by_table(self, left_out: Array) -> Array:
         """The rows stay as missing responses, which keeps a survey's design whole."""
         spec, found = self.model.spec, self.found
         table = spec.source.copy()
-        marked = spec.selection.kept.copy()
         nothing = np.full(len(found.names), np.nan)
+        marked = spec.selection.kept.copy()
         marked[marked] = left_out
         if self.counts is not None:
             weights = numbers(table[self.counts])
@@ -149,8 +147,12 @@ class _Refits:
 
     @cached_property
     def _bases(self) -> dict[str, State]:
-        states: dict[str, State] = {}
-        if any(design.has_learnt for design in self.model.spec.designs):
-            with sharing(states), reopening():
-                self.model.with_data(self.model.spec.source)
-        return states
+        return learnt_bases(self.model) if any(design.has_learnt for design in self.model.spec.designs) else {}
+
+
+def learnt_bases(model: Model) -> dict[str, State]:
+    """By each term's code, the knots, centres or scales that it took from the model's table."""
+    states: dict[str, State] = {}
+    with sharing(states), muted(), reopening():
+        model.with_data(model.spec.source)
+    return states

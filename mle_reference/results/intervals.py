@@ -1,6 +1,6 @@
 """Intervals for the parameters themselves: the default ones, Wald's, and the profile likelihood's."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ from scipy import special
 
 from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.rowwise import Function
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, warn_of
 from mle_reference.numerics.bordered import Reduced
@@ -26,12 +27,11 @@ def default_limits(spec: Spec, found: Estimate, inference: Inference, which: lis
     for j in which:
         if (own := inference.own_interval(j, level)) is not None:
             limits[j] = own
-    low, high = spec.bounds.T
-    return np.clip(limits, low[:, None], high[:, None])[which]
+    return np.clip(limits, spec.bounds[:, :1], spec.bounds[:, 1:])[which]
 
 
 def likelihood_limits(
-    spec: Spec, found: Estimate, inference: Inference, function: Callable[[Array], Array], level: float
+    spec: Spec, found: Estimate, inference: Inference, function: Function, level: float
 ) -> Iterator[tuple[int, Array]]:
     """Each value of a function that has an interval by the likelihood, with its ends.
 
@@ -43,10 +43,10 @@ def likelihood_limits(
     values, bounds = found.values, spec.bounds
     inside = np.where(values == 0, 0.1, values)  # a variance of 0 would hide the others' part in a share
     moved = (inside * (1 - np.eye(1, len(values), j)[0] / 10) for j in range(len(values)))
-    deciding = np.array([function(params) for params in moved]) != function(inside)
+    depends = np.array([function(params) for params in moved]) != function(inside)  # (parameters, values)
     is_variance = np.isfinite(bounds[:, 0])
-    for row, marks in enumerate(deciding.T):
-        following = marks & is_variance if marks.sum() > 1 else marks
+    for row, used in enumerate(depends.T):
+        following = used & is_variance if used.sum() > 1 else used
         value = partial(_element, function, row, values, following)
         if following.sum() > 1:
             ends = inference.profiles.share(value, level)
@@ -54,7 +54,7 @@ def likelihood_limits(
             ends = np.sort([value(np.full(len(values), end)) for end in np.clip(ends, -1e100, 1e100)])
         if ends is None or not following.any():
             continue
-        if (marks & ~following).any() and 0 < (share := value(values)) < 1:
+        if (used & ~following).any() and 0 < (share := value(values)) < 1:
             others = linearise(found, inference, bounds, partial(_element, function, row, values, ~following))
             added = others.reach(level)[0] / (share * (1 - share))
             centre = special.logit(share)
@@ -62,7 +62,7 @@ def likelihood_limits(
         yield row, ends
 
 
-def _element(function: Callable[[Array], Array], row: int, held: Array, moving: Array, params: Array) -> Any:
+def _element(function: Function, row: int, held: Array, moving: Array, params: Array) -> Any:
     """One value of a function, with all but the ``moving`` parameters held."""
     return function(np.where(moving, params, held))[row]
 
@@ -112,10 +112,6 @@ def profile_limits(
             start = profiled, x[profiled.reduced.major], profiled.evaluate(x[profiled.reduced.major])
         limits[row] = profile_ends(*start, j, error, parameter.bounds, level, stretch)
         if np.isnan(limits[row]).any():
-            doubt = Doubt(
-                f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN.",
-                "interval_failed",
-                parameters=parameter.name,
-            )
-            warn_of([doubt])
+            finding = f"The search for the profile interval of {parameter.name} failed at an end, shown as NaN."
+            warn_of([Doubt(finding, "interval_failed", parameters=parameter.name)])
     return limits

@@ -16,6 +16,7 @@ from mle_reference.contract.spec import LinearPredictor, Spec
 from mle_reference.errors import InputError, Note, choose, listing
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.levels import depth_of
+from mle_reference.results.linear import threshold_structure
 from mle_reference.results.noted import with_notes
 from mle_reference.results.ratings import ratings_of
 from mle_reference.tables.columns import sorted_levels
@@ -36,13 +37,13 @@ def item_table(
     free = [j for j, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
     locations = np.array([_by_item(spec, each, column, codes) for each in predictors if not each.divides])
     log_scales = sum((_by_item(spec, each, column, codes) for each in predictors if each.divides), 0 * locations[0])
-    implying = np.array([ratings.thresholds(np.eye(1, len(spec.parameters), j)[0]) for j in free])
+    structure = threshold_structure(spec)
 
     def discriminations(params: Array) -> Array:
         return np.linalg.norm(params[at]) * np.exp(-log_scales @ params)
 
     def thresholds(params: Array) -> Array:
-        return np.ravel((params[free] - (locations @ params).T) @ implying) / np.linalg.norm(params[at])
+        return np.ravel((params[free] - (locations @ params).T) @ structure) / np.linalg.norm(params[at])
 
     def index(names: list[str]) -> pd.Index:
         return pd.MultiIndex.from_product([labels, names], names=[column, "parameter"])
@@ -73,14 +74,14 @@ def _item_column(spec: Spec, column: str | None) -> str:
     """By default the one factor with nominal or scale effects, or else the one factor of the formula."""
     designs = [block.design for each in spec.linear_predictors() for block in each.blocks]
     factors = list(dict.fromkeys(name for each in designs for name in each.factor_columns))
-    special = [
-        name for name in factors if any(name in each.factor_columns for each in designs if each is not designs[0])
-    ]
+    others = [each for each in designs if each is not designs[0]]
+    special = [name for name in factors if any(name in each.factor_columns for each in others)]
     if not factors:
         raise InputError(f"The items must be a factor of the model, as in {_USAGE}. For numbered items write C(item).")
-    if column is None and len(candidates := special or factors) > 1:
-        raise InputError(f"Say which of {listing(candidates, quote=True)} labels the items, as ``column=``.")
-    column = (special or factors)[0] if column is None else column
+    if column is None:
+        if len(candidates := special or factors) > 1:
+            raise InputError(f"Say which of {listing(candidates, quote=True)} labels the items, as ``column=``.")
+        return candidates[0]
     choose("factor of the model", column, factors)
     return column
 

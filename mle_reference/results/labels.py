@@ -35,9 +35,8 @@ def parameter_labels(spec: Spec, labels: Mapping[str, str] | None = None) -> dic
     found = {name: Label(name) for name in spec.param_names}
     for parameter in spec.parameters:
         if parameter.kind == "threshold":
-            found[parameter.name] = Label(
-                re.sub(r"^threshold\[(.*)\]$", r"Threshold \1", parameter.name), part=THRESHOLDS
-            )
+            text = re.sub(r"^threshold\[(.*)\]$", r"Threshold \1", parameter.name)
+            found[parameter.name] = Label(text, part=THRESHOLDS)
     for predictor in spec.linear_predictors():
         for block in predictor.blocks:
             design, pieces = block.design, block.design.pieces
@@ -55,9 +54,8 @@ def parameter_labels(spec: Spec, labels: Mapping[str, str] | None = None) -> dic
         group = worded(level.name, spec.source.columns, words)
         effects = [words.get(n, n) for n in level.names]
         for name, effect in zip(level.sd_names, effects, strict=True):
-            found[name] = Label(
-                f"SD by {group}" if effect == "Intercept" else f"SD of {effect} by {group}", part=RANDOM
-            )
+            text = f"SD by {group}" if effect == "Intercept" else f"SD of {effect} by {group}"
+            found[name] = Label(text, part=RANDOM)
         for name, (i, j) in zip(level.cor_names, level.pairs, strict=True):
             found[name] = Label(f"Correlation of {effects[i]} and {effects[j]} by {group}", part=RANDOM)
     if "tau" in found:
@@ -77,7 +75,8 @@ def check_labels(labels: object, specs: Sequence[Spec]) -> dict[str, str]:
         raise InputError(f"``labels=`` gives text by name, such as {{'arm': 'Treatment'}}, not {labels!r}.")
     known: dict[str, None] = {}
     for spec in specs:
-        pieces = [piece for design in spec.designs for column in design.pieces for piece in column]
+        columns = [column for design in spec.designs for column in design.pieces]
+        pieces = [piece for column in columns for piece in column]
         levels = [f"{piece.name}[{level}]" for piece in pieces for level in (piece.level, piece.reference) if level]
         known |= dict.fromkeys([*spec.source.columns, *spec.param_names, *(piece.name for piece in pieces), *levels])
     unlabelled = [name.casefold() for name in known if name not in labels]

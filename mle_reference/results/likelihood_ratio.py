@@ -16,6 +16,8 @@ from mle_reference.results.noted import caveats_of
 from mle_reference.results.ratio_levels import for_few_clusters
 from mle_reference.tables.columns import label
 
+QUADRATURE_ERROR = 0.01  # two quadratures of the same integral give deviances that differ by less
+
 
 @watched("Testing")
 def lr_test(smaller: Fit, larger: Fit) -> Test:
@@ -46,22 +48,23 @@ def lr_test(smaller: Fit, larger: Fit) -> Test:
     >>> round(mle.lr_test(plain, mixed).statistic, 2)
     9.92
     """
-    test, _, refitted = level_test(smaller, larger)
+    test, _, refitted = asymptotic_lr_test(smaller, larger)
     require_design_effects(larger)
     small, large = smaller.spec, larger.spec
     tested = [name for name in large.param_names if name not in small.param_names]
     if larger.estimate.by_sandwich:
         test = rao_scott(test, refitted.estimate, tested, large.boundary(small))
-    elif larger.estimate.inference != ASYMPTOTIC:
-        test = for_few_clusters(test, refitted, list(map(large.param_names.index, tested)), large.boundary(small))
-    doubts = () if larger.estimate.by_sandwich and large.unmodelled else small.unmodelled
-    doubts = doubts if larger.estimate.by_sandwich else likelihood_doubts(larger) or doubts
+        doubts = () if large.unmodelled else small.unmodelled
+    else:
+        if larger.estimate.inference != ASYMPTOTIC:
+            test = for_few_clusters(test, refitted, list(map(large.param_names.index, tested)), large.boundary(small))
+        doubts = likelihood_doubts(larger) or small.unmodelled
     warn_of(doubts)
     return replace(test, notes=(*doubts, *test.notes)).under(caveats_of(larger))
 
 
-def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
-    """The test, and the two fits that it compared, whose likelihoods were computed alike."""
+def asymptotic_lr_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
+    """The large-sample test, and the two fits that it compared, whose likelihoods were computed alike."""
     _require_maxima(smaller, larger)
     small, large, notes = smaller.spec, larger.spec, []
     df = _added_parameters(small, large)
@@ -70,14 +73,10 @@ def level_test(smaller: Fit, larger: Fit) -> tuple[Test, Fit, Fit]:
             smaller, larger = (fit_alike(fit, fit.model, **rule) for fit in (smaller, larger))
         _require_maxima(smaller, larger)
         keywords = ", ".join(f"``{name}={value!r}``" for name, value in rule.items())
-        notes.append(
-            Note(
-                f"The two likelihoods were approximated differently, so both were fitted again with {keywords}.",
-                "refitted",
-            )
-        )
+        finding = f"The two likelihoods were approximated differently, so both were fitted again with {keywords}."
+        notes.append(Note(finding, "refitted"))
     statistic = 2 * (larger.llf - smaller.llf)
-    if statistic < -0.01:
+    if statistic < -QUADRATURE_ERROR:
         raise InputError(
             f"The larger model's log-likelihood is {-statistic / 2:.3f} lower, so the models are not nested "
             "or were fitted with different approximations."

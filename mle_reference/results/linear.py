@@ -1,8 +1,7 @@
 """A linear predictor at chosen settings, as rows that multiply the parameter vector."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,23 @@ from mle_reference.contract.spec import Block, LinearPredictor, Spec
 from mle_reference.errors import muted
 from mle_reference.results.averaging import DESIGN_CELLS
 
-NO_GAP = 1e-7
+NO_GAP = 1e-7  # a smaller gap is only rounding
 
 
-@dataclass(frozen=True)
-class PredictorRows:
-    """The predictor is ``matrix @ params + offset``. A combination of rows is estimable if that of ``gaps`` is 0."""
+class PredictorRows(NamedTuple):
+    """The predictor is ``matrix @ params + offset``.
+
+    A row's *gaps* are what it needs of the aliased coefficients, beyond what the fitted rows fix. So a combination of
+    rows is estimable if the same combination of their gaps is 0.
+    """
 
     matrix: Array  # (rows, parameters)
-    offset: Array
-    gaps: Array  # (rows, coefficients that were set aside)
+    gaps: Array  # (rows, aliased coefficients)
+    offset: Array | float = 0.0
+
+    def summed(self, weights: Any) -> "PredictorRows":
+        """By a (sums, rows) matrix."""
+        return PredictorRows(*(weights @ part for part in self))
 
 
 def locations(spec: Spec) -> list[LinearPredictor]:
@@ -41,35 +47,44 @@ def rows_of(spec: Spec, predictor: LinearPredictor, frame: pd.DataFrame) -> Pred
     with muted("unseen_combination"):  # the gaps tell of that
         offset = np.sum([design.new(frame)[1] for design in designs], axis=0)
     settings = {name: values for design in designs for name, values in design.factor_values(frame).items()}
-    rows = rows_at(spec, predictor, settings, len(frame))
-    return PredictorRows(rows.matrix, offset, rows.gaps)
+    return rows_at(spec, predictor, settings, len(frame))._replace(offset=offset)
 
 
 def sums_of(spec: Spec, frame: pd.DataFrame, weights: Any) -> list[PredictorRows]:
     """Each of the `locations`, summed by a sparse (sums, rows) matrix. What it needs of empty cells is warned of."""
-    weights, count, summed = weights.tocsc(), weights.shape[0], {}
+    weights, count = weights.tocsc(), weights.shape[0]
+    summed = {}  # each design's columns, and then its offset
     for design in spec.designs:
-        runs = pieces(len(frame), len(design.names), DESIGN_CELLS)
-        summed[design] = np.sum([weights[:, at] @ np.column_stack(design.new(frame.iloc[at])) for at in runs], axis=0)
+        batches = pieces(len(frame), len(design.names), DESIGN_CELLS)
+        summed[design] = np.sum(
+            [weights[:, at] @ np.column_stack(design.new(frame.iloc[at])) for at in batches], axis=0
+        )
     found = []
     for predictor in locations(spec):
         matrix = np.zeros((count, len(spec.param_names)))
         for block in predictor.blocks:
             matrix[:, block.at] += summed[block.design][:, slice(-1) if block.columns is None else block.columns]
         offset = np.sum([summed[block.design][:, -1] for block in predictor.blocks], axis=0)
-        found.append(PredictorRows(matrix, offset, np.zeros((count, 0))))
+        found.append(PredictorRows(matrix, np.zeros((count, 0)), offset))
     return found
 
 
 def on_link_scale(spec: Spec, each: Sequence[PredictorRows]) -> Callable[[Array], Array]:
     """What gives the (rows, outcomes) values of the `locations`. Ratings have one: the mean over all thresholds."""
-    if (ratings := spec.ratings()) is None or len(each) == 1:
+    if spec.ratings() is None or len(each) == 1:
         return lambda params: np.column_stack([rows.matrix @ params + rows.offset for rows in each])
     # Nominal effects give each free threshold a predictor. These imply the others', as the thresholds themselves do.
-    free = [i for i, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
-    shares = [ratings.thresholds(np.eye(1, len(spec.parameters), i)[0]).mean() for i in free]
+    shares = threshold_structure(spec).mean(axis=1)
     matrix = sum(share * rows.matrix for share, rows in zip(shares, each, strict=True))
     return lambda params: (matrix @ params + each[0].offset)[:, None]
+
+
+def threshold_structure(spec: Spec) -> Array:
+    """(free thresholds, all thresholds): how the parameters give every threshold of a rating."""
+    ratings = spec.ratings()
+    assert ratings is not None
+    free = [j for j, parameter in enumerate(spec.parameters) if parameter.kind == "threshold"]
+    return np.array([ratings.thresholds(np.eye(1, len(spec.parameters), j)[0]) for j in free])
 
 
 def rows_at(
@@ -87,7 +102,7 @@ def rows_at(
         gaps.append(gap[:, np.array([whole_terms or term in design.terms for term in design.aliased_terms], bool)])
         if predictor.rows is not None:
             gaps.append(_gap_in_rows(block, predictor.rows, columns))
-    return PredictorRows(matrix, np.zeros(count), np.hstack(gaps))
+    return PredictorRows(matrix, np.hstack(gaps))
 
 
 def unknown_cells(spec: Spec, frame: pd.DataFrame, only: Sequence[LinearPredictor] | None = None) -> Array:

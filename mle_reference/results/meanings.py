@@ -5,11 +5,11 @@ from typing import Any
 
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Note, listing
-from mle_reference.results.means import scale_of_means
-from mle_reference.results.population import Population
+from mle_reference.results.means import LINEAR_SCALES, linear_scale_notes, scale_of_means
+from mle_reference.results.population import TargetPopulation
+from mle_reference.results.settings import chosen_covariates
 from mle_reference.tables.columns import label
 
-_LINEAR = ("latent", "link")
 _CONTRASTS = {
     "odds_ratio": "odds ratio",
     "win_odds": "win odds",
@@ -47,7 +47,9 @@ def of_ratios(spec: Spec, *, differences: bool = False) -> list[Note]:
     return [Note(f"Each {spec.ratio_name} is {what}. It is {held}.", "meaning")]
 
 
-def of_contrast(population: Population, first: Mapping[str, Any], second: Mapping[str, Any], scale: str) -> list[Note]:
+def of_contrast(
+    population: TargetPopulation, first: Mapping[str, Any], second: Mapping[str, Any], scale: str
+) -> list[Note]:
     """Two averages over some rows, compared."""
     one, other = (listing(f"{name} = {label(value)}" for name, value in side.items()) for side in (first, second))
     spec, what = population.spec, _CONTRASTS.get(scale, scale)
@@ -61,15 +63,21 @@ def of_contrast(population: Population, first: Mapping[str, Any], second: Mappin
     return [Note(text, "meaning", columns=[*first, *second]), *population.notes]
 
 
-def of_effects(population: Population, at: Mapping[str, Any] | None, scale: str | None) -> list[Note]:
+def of_effects(
+    population: TargetPopulation, columns: Any, at: Mapping[str, Any] | None, scale: str | None
+) -> list[Note]:
     """Average marginal effects."""
+    spec = population.spec
     setting = f", with {listing(at)} set in every row" if at else ""
-    over = population.words if scale in _LINEAR else _over(population)
+    over = population.words if scale in LINEAR_SCALES else _over(population)
     text = (
-        f"Changes in the {_predictions(population.spec, scale)}, averaged over {over}{setting}: the slope for a "
+        f"Changes in the {_predictions(spec, scale)}, averaged over {over}{setting}: the slope for a "
         "number, and the difference from the first level for a factor or a 0/1 column."
     )
-    return [Note(text, "meaning"), *of_scale(scale), *population.notes]
+    notes = [Note(text, "meaning"), *of_scale(scale), *population.notes]
+    if scale in LINEAR_SCALES:
+        notes += linear_scale_notes(spec, chosen_covariates(spec, columns))
+    return notes
 
 
 def of_icc(spec: Spec) -> list[Note]:
@@ -81,19 +89,15 @@ def of_icc(spec: Spec) -> list[Note]:
 def of_means(spec: Spec, at: Mapping[str, Any] | None, scale: str | None, kind: str) -> list[Note]:
     """What the description of a grid leaves unsaid: the clusters that its means are for, and the exposure."""
     notes = of_scale(scale)
-    if scale_of_means(spec, scale) not in (*_LINEAR, "zero") and _has_random_effects(spec):
+    if scale_of_means(spec, scale) not in (*LINEAR_SCALES, "zero") and _has_random_effects(spec):
         whose = "a typical cluster, whose random effects are 0" if kind == "typical" else "the population of clusters"
         notes.append(Note(f"The means are for {whose}.", "meaning"))
     offsets = [name for design in spec.designs for name in design.source.columns if name not in spec.covariates]
     exposures = [name for name in dict.fromkeys(offsets) if name not in (at or {})]
     if exposures and spec.ratio_name == "rate ratio":
-        note = Note(
-            f"These are for the mean exposure ({listing(exposures)}), and are no rates.",
-            "meaning",
-            advice=f"For rates, give ``at={dict.fromkeys(exposures, 1)}``.",
-            columns=exposures,
-        )
-        notes.append(note)
+        finding = f"These are for the mean exposure ({listing(exposures)}), and are no rates."
+        advice = f"For rates, give ``at={dict.fromkeys(exposures, 1)}``."
+        notes.append(Note(finding, "meaning", advice=advice, columns=exposures))
     return notes
 
 
@@ -101,12 +105,12 @@ def _has_random_effects(spec: Spec) -> bool:
     return any(parameter.kind == "spread" and "|" in parameter.name for parameter in spec.parameters)
 
 
-def _over(population: Population) -> str:
+def _over(population: TargetPopulation) -> str:
     return f"{population.words} and the random effects" if _has_random_effects(population.spec) else population.words
 
 
 def _predictions(spec: Spec, scale: str | None) -> str:
-    if scale in _LINEAR:
+    if scale in LINEAR_SCALES:
         return "linear predictor"
     if spec.ratings() is None:
         return "chances of a zero" if scale == "zero" else "predicted means"

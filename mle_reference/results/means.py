@@ -1,6 +1,6 @@
 """Marginal means, and the pairs of them that are compared."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations, groupby
 from typing import Any
@@ -10,16 +10,22 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.contract.quantity import Quantity, Scale
-from mle_reference.contract.rowwise import Composed
+from mle_reference.contract.rowwise import Composed, Function
 from mle_reference.contract.spec import Block, Spec
 from mle_reference.errors import Doubt, InputError, Note, choose, listing, muted
 from mle_reference.results import linear
 from mle_reference.results.averaging import averaged
-from mle_reference.results.grid import Grid, reference_grid, shown_names
+from mle_reference.results.grid import ReferenceGrid, reference_grid, shown_names
 from mle_reference.results.scales import rating_scales
 from mle_reference.results.settings import column_names, stated_values
 from mle_reference.tables.columns import label
 
+LINEAR_SCALES = ("latent", "link")
+RATIO_SCALES = ("odds_ratio", "hazard_ratio", "rate_ratio")
+NO_RATIO = (
+    "exp(β) is an odds ratio only under the logit link with no scale effects, and a rate ratio only for counts. "
+    "Hazard ratios need OrdinalMixed with ``link='cloglog'`` and no scale effects."
+)
 _MOST_PAIRS = 20_000
 
 
@@ -27,15 +33,15 @@ _MOST_PAIRS = 20_000
 class Means:
     """``function`` gives (rows, outcomes). A row is a mean, or the difference of two."""
 
-    function: Callable[[Array], Array]
+    function: Function
     index: pd.MultiIndex
     outcomes: pd.Index | None  # None where there is only one
     gaps: Array  # (rows, outcomes, ...): what each needs of the coefficients that empty cells leave unknown
-    linear: bool  # whether the gaps of two means can cancel
-    interval_scale: Scale
     notes: tuple[Note, ...]
+    interval_scale: Scale = "identity"
+    is_linear: bool = False  # whether the gaps of two means can cancel
     follows_likelihood: bool = False  # see `Quantity`
-    with_total: Callable[[Array], Array] | None = None  # likewise
+    with_total: Function | None = None  # likewise
 
     @property
     def estimable(self) -> Array:
@@ -48,15 +54,16 @@ class Means:
         if self.outcomes is not None:
             levels = [index.get_level_values(i).repeat(len(self.outcomes)) for i in range(index.nlevels)]
             index = pd.MultiIndex.from_arrays([*levels, self.outcomes[np.tile(range(len(self.outcomes)), len(index))]])
-        both = self.with_total and Composed(
-            lambda own: np.where(estimable, own.reshape(2, -1), np.nan), [self.with_total]
-        )
+
+        def masked(function: Function, *stacked: int) -> Function:
+            return Composed(lambda values: np.where(estimable, values.reshape(*stacked, -1), np.nan), [function])
+
         return Quantity(
-            Composed(lambda values: np.where(estimable, values.ravel(), np.nan), [self.function]),
+            masked(self.function),
             index if index.nlevels > 1 else index.get_level_values(0),
             scale=self.interval_scale,
             follows_likelihood=self.follows_likelihood,
-            with_total=both,
+            with_total=self.with_total and masked(self.with_total, 2),
         )
 
     def all_notes(self) -> tuple[Note, ...]:
@@ -75,13 +82,15 @@ class Means:
 def scales_of(spec: Spec, asked: str | None = None) -> tuple[str, ...]:
     """The scales of a model's means, the default first."""
     ratings = spec.ratings()
-    zero = ("zero",) if linear.zeros(spec) else ()
-    return ("response", "link", *zero) if ratings is None else ("latent", *rating_scales(ratings.response, asked))
+    if ratings is not None:
+        return "latent", *rating_scales(ratings.response, asked)
+    return ("response", "link", "zero") if linear.zeros(spec) else ("response", "link")
 
 
 def scale_of_means(spec: Spec, scale: str | None) -> str:
     """A user's choice, checked. The link scale of ratings is the latent one."""
-    scale = scales_of(spec)[0] if scale is None or (scale == "link" and spec.ratings()) else scale
+    if scale is None or (scale == "link" and spec.ratings()):
+        return scales_of(spec)[0]
     if isinstance(scale, str) and scale == "zero" and not linear.zeros(spec):
         raise InputError("``scale='zero' <means(scale='zero')>`` needs counts with ``inflation=`` or ``hurdle=``.")
     choose("scale", scale, scales_of(spec, scale))
@@ -99,98 +108,88 @@ def marginal_means(spec: Spec, factors: Any, by: Any, at: Any, scale: str | None
         raise InputError(f"{listing(both)} stands both among the factors and in ``by=``.")
     grid = reference_grid(spec, (*by, *factors), stated_values(spec, at), weights)
     notes: tuple[Note, ...] = (Note(f"On the {scale} scale. {grid.description}".strip(), "meaning"),)
-    if scale in ("latent", "link"):
-        return _linear_means(spec, grid, (*notes, *latent_unit(spec), *left_out(spec, factors)))
+    if scale in LINEAR_SCALES:
+        return _linear_means(spec, grid, (*notes, *linear_scale_notes(spec, factors)))
     with muted("unseen_combination"):  # those means are NaN instead
         how = spec.typical if kind == "typical" else {}
-        cells = averaged(spec, grid.cells, grid.shares, None if scale == "response" else scale, **how)
-    count = 1 if cells.columns is None else len(cells.columns)
+        cells = averaged(spec, grid.cells, grid.shares, scale, **how)
     # A mean of curved functions needs each of its cells.
     unknown = grid.shares @ linear.unknown_cells(spec, grid.cells, linear.zeros(spec) if scale == "zero" else None) > 0
-    return Means(
-        cells.function,
-        grid.means,
-        cells.columns if count > 1 or scale == "above" else None,
-        np.broadcast_to(unknown, (len(unknown), count))[..., None].astype(float),
-        False,
-        cells.scale,
-        notes,
-        scale == "zero",
-    )
+    gaps = np.broadcast_to(unknown, (len(unknown), cells.width))[..., None].astype(float)
+    outcomes = cells.columns if cells.width > 1 or scale == "above" else None
+    return Means(cells.function, grid.means, outcomes, gaps, notes, cells.scale, follows_likelihood=scale == "zero")
 
 
-def latent_unit(spec: Spec) -> list[Note]:
-    """A note on the latent scale's unit, where scale effects make the latent spread vary."""
-    note = Note(
-        "The unit is the latent spread where the scale's covariates are 0;",
-        "latent_unit",
-        advice="``scale='score' <means(scale='score')>`` needs no unit.",
-    )
-    return [note] if any(predictor.divides for predictor in spec.linear_predictors()) else []
-
-
-def left_out(spec: Spec, factors: Sequence[str]) -> list[Note]:
-    """Notes on those of the factors' effects that one number on the latent or link scale does not show."""
+def linear_scale_notes(spec: Spec, factors: Sequence[str]) -> list[Note]:
+    """What one number on the latent or link scale does not show: its unit, and some of the factors' effects."""
 
     def among(blocks: Sequence[Block]) -> str:
         used = {name for block in blocks for name in block.design.source.covariates}
         used |= {factor.name for block in blocks for own in block.design.term_factors.values() for factor in own}
         return listing(name for name in factors if name in used)
 
-    first, *others = linear.locations(spec)
     notes = []
+    if any(predictor.divides for predictor in spec.linear_predictors()):
+        finding = "The unit is the latent spread where the scale's covariates are 0;"
+        notes.append(Note(finding, "latent_unit", advice="``scale='score' <means(scale='score')>`` needs no unit."))
+    first, *others = linear.locations(spec)
     if spec.ratings() and others:
         pairs = zip(first.blocks, others[0].blocks, strict=True)
         if names := among([one for one, other in pairs if not np.array_equal(one.at, other.at)]):
-            notes.append(
-                Note(
-                    f"The effect of {names} is nominal, and this is its average over the thresholds, in which "
-                    "opposite effects cancel.",
-                    "nominal_effect",
-                    advice="``scale='above' <means(scale='above')>`` gives each threshold's.",
-                )
+            finding = (
+                f"The effect of {names} is nominal, and this is its average over the thresholds, in which opposite "
+                "effects cancel."
             )
-    zeros = [block for each in linear.zeros(spec) for block in each.blocks]
-    if names := among(zeros):
-        notes.append(
-            Note(
-                f"This is of the count's part alone, and leaves out the effect of {names} on the zeros.",
-                "count_part",
-                advice="``scale='zero' <means(scale='zero')>`` has that, and 'response' has both.",
-            )
-        )
+            advice = "``scale='above' <means(scale='above')>`` gives each threshold's."
+            notes.append(Note(finding, "nominal_effect", advice=advice))
+    if names := among([block for each in linear.zeros(spec) for block in each.blocks]):
+        finding = f"This is of the count's part alone, and leaves out the effect of {names} on the zeros."
+        advice = "``scale='zero' <means(scale='zero')>`` has that, and 'response' has both."
+        notes.append(Note(finding, "count_part", advice=advice))
     return notes
 
 
-def _linear_means(spec: Spec, grid: Grid, notes: tuple[Note, ...]) -> Means:
+def _linear_means(spec: Spec, grid: ReferenceGrid, notes: tuple[Note, ...]) -> Means:
     """The means of each count's or line's predictor or, for ratings, x'β less the mean threshold."""
-    each = [linear.rows_of(spec, predictor, grid.cells) for predictor in linear.locations(spec)]
-    each = [
-        linear.PredictorRows(*(grid.shares @ part for part in (rows.matrix, rows.offset, rows.gaps))) for rows in each
-    ]
+    each = [linear.rows_of(spec, predictor, grid.cells).summed(grid.shares) for predictor in linear.locations(spec)]
     values = linear.on_link_scale(spec, each)
     gaps = linear.side_by_side([rows.gaps for rows in each])
     if (ratings := spec.ratings()) is None:
         outcomes = pd.Index(spec.responses, name="response") if len(each) > 1 else None
-        return Means(values, grid.means, outcomes, gaps, True, "identity", notes)
+        return Means(values, grid.means, outcomes, gaps, notes, is_linear=True)
 
     def latent(params: Array) -> Array:
         return values(params) - ratings.thresholds(params).mean()
 
-    return Means(latent, grid.means, None, gaps[:, :1], True, "identity", notes)
+    return Means(latent, grid.means, None, gaps[:, :1], notes, is_linear=True)
 
 
-def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
+def pairwise_differences(
+    spec: Spec, factor: Any, by: Any, at: Any, scale: str | None, weights: str, kind: str, against: Any
+) -> tuple[Means, Array]:
+    """See `Effects.pairwise` and `_pairs_of`. For the `RATIO_SCALES` they are the ratios' logarithms."""
+    ratio, usual = scale in RATIO_SCALES, scales_of(spec)[0]
+    if ratio and scale != (spec.ratio_name or "").replace(" ", "_"):
+        raise InputError(
+            f"{NO_RATIO} Use ``scale={usual!r}, or contrast(..., scale='ratio') <means(scale={usual!r})>``."
+        )
+    means = marginal_means(spec, factor, by, at, "link" if ratio else scale, weights, kind)
+    if ratio:  # which is easily taken for the whole effect
+        notes = tuple(note.as_doubt(note.code in ("nominal_effect", "count_part")) for note in means.notes)
+        means = replace(means, notes=notes)
+    if ratio and spec.ratio_sign < 0:  # a higher rating is a later event, and so a lower hazard
+        means = replace(means, function=Composed(np.negative, [means.function]))
+    return _pairs_of(means, len(column_names("covariate", by, shown_names(spec))), against)
+
+
+def _pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
     """First minus second for the means within each group of the index's leading ``groups`` levels.
 
     Also gives, for each pair, its group and the positions of its two means. A nested factor has other levels in each.
     """
     inner = means.index.droplevel(list(range(groups))) if groups else means.index
     levels = [key[0] if len(key) == 1 else ", ".join(map(label, key)) for key in map(_as_tuple, inner)]
-    control = None
-    if against is not None:
-        distinct = list(dict.fromkeys(levels))
-        control = distinct[_position(distinct, ", ".join(map(label, _as_tuple(against))), against)]
+    control = None if against is None else _control_level(list(dict.fromkeys(levels)), against)
     found = []
     for group, (_, keys) in enumerate(groupby(enumerate(means.index), lambda item: item[1][:groups])):
         own = [i for i, _ in keys]
@@ -211,7 +210,7 @@ def pairs_of(means: Means, groups: int, against: Any) -> tuple[Means, Array]:
         means,
         function=Composed(lambda values: values[first] - values[second], [means.function]),
         index=pd.MultiIndex.from_arrays([*outer, *sides], names=[*means.index.names[:groups], "first", "second"]),
-        gaps=means.gaps[first] - means.gaps[second] if means.linear else means.gaps[first] + means.gaps[second],
+        gaps=means.gaps[first] - means.gaps[second] if means.is_linear else means.gaps[first] + means.gaps[second],
         interval_scale="identity",
         follows_likelihood=False,
         with_total=both if means.interval_scale == "log" else None,
@@ -223,9 +222,10 @@ def _as_tuple(key: Any) -> tuple[Any, ...]:
     return tuple(key) if isinstance(key, tuple | list) else (key,)
 
 
-def _position(levels: Sequence[Any], text: str, given: Any) -> int:
+def _control_level(levels: Sequence[Any], given: Any) -> Any:
+    text = ", ".join(map(label, _as_tuple(given)))
     labels = [label(level) for level in levels]
     if text not in labels and not isinstance(given, str | tuple | list) and given in levels:
-        return levels.index(given)  # as True is among 0 and 1
+        return levels[levels.index(given)]  # as True is among 0 and 1
     choose("level for against=", text, labels)
-    return labels.index(text)
+    return levels[labels.index(text)]

@@ -46,14 +46,14 @@ class Median(Batched):
 
     def limits(self, params: Array, reach: Reach) -> tuple[Array, Array]:
         """The ends of each row's interval."""
-        position, half = self.position.function(params), reach(self._margin(params))
-        lower, upper = (self._values(self._codes(params, (position.T + side * half).T)) for side in (-1, 1))
-        return lower, upper
+        lower, upper = self._end_codes(params, reach(self._margin(params)))
+        return self._values(lower), self._values(upper)
 
     def smoothed(self, params: Array, reach: Reach) -> Function:
-        margin, position = self._margin(params), self.position.function(params)
+        """A linear function with the median's value at these parameters, and an interval of the same width."""
+        margin = self._margin(params)
         half, centre, median = reach(margin), margin.function(params), self(params)
-        lower, upper = (self._codes(params, (position.T + side * half).T) for side in (-1, 1))
+        lower, upper = self._end_codes(params, half)
         slopes = (self._values(upper) - self._values(lower)) / np.where(half > 0, 2 * half, 1)
         factor = 1.0
         if self.shares is not None:  # the steps blur an average too, unless it is over many rows
@@ -73,6 +73,10 @@ class Median(Batched):
         cut = np.searchsorted((own[1:] + own[:-1]) / 2, here)
         function = Composed(lambda middle, every: middle - every[cut], [position.function, thresholds])
         return Quantity(function, position.index, latent_variance=latent)
+
+    def _end_codes(self, params: Array, half_width: Array) -> list[Array]:
+        position = self.position.function(params)
+        return [self._codes(params, (position.T + side * half_width).T) for side in (-1, 1)]
 
     def _codes(self, params: Array, position: Array) -> Array:
         """Each row's category, or −1 where it has no prediction."""

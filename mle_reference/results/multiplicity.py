@@ -11,7 +11,9 @@ from mle_reference.errors import Note, counted
 from mle_reference.numerics.inference import critical, two_sided
 from mle_reference.numerics.ranges import range_quantile, range_tail
 from mle_reference.results.delta import Linearised
-from mle_reference.results.differences import Product
+from mle_reference.results.differences import CountDifference
+
+Compared = tuple[pd.DataFrame, list[Note]]
 
 ADJUSTMENTS = {
     "tukey": "P-values and intervals are Tukey's",
@@ -21,38 +23,34 @@ ADJUSTMENTS = {
 }
 
 
-def tested(
+def adjusted_table(
     estimate: Array,
     spread: Linearised,
     index: pd.Index,
     pairs: Array,
-    of_counts: Product | None,
-    *,
-    ratio: bool,
+    of_counts: CountDifference | None,
     adjust: str,
     level: float,
-) -> tuple[pd.DataFrame, list[Note]]:
+) -> Compared:
     """A table of differences, whose rows run over (pairs, outcomes), with its tests and its note.
 
     ``pairs`` has each one's group and its two means. The pairs of one group and one outcome are a family.
-    With ``ratio`` the differences are then exponentiated. Those ``of_counts`` have their shares' ``spread``.
+    Differences ``of_counts`` have their shares' ``spread``.
     """
     tail_probability(level)
-    se = spread.se
-    ratios = estimate / spread.errors
-    df, inference = spread.df, spread.inference
+    se, df, inference = spread.se, spread.df, spread.inference
     t = np.abs(inference.t_values(spread.loadings, estimate))
-    p, reach = np.empty((2, len(estimate)))
-    rows, sizes = np.arange(len(estimate)).reshape(len(pairs), -1), set()
+    p, t_critical = np.empty((2, len(estimate)))
+    rows = np.arange(len(estimate)).reshape(len(pairs), -1)
+    sizes = set()
     for group, outcome in product(np.unique(pairs[:, 0]), range(rows.shape[1])):
         family, means = rows[pairs[:, 0] == group, outcome], pairs[pairs[:, 0] == group, 1:]
-        p[family], reach[family] = _adjusted(t[family], df[family], means, adjust, level)
+        p[family], t_critical[family] = _adjusted(t[family], df[family], means, adjust, level)
         sizes.add(_size(means[~np.isnan(p[family])], adjust))
-    below, above = (np.where(np.isfinite(se), each, np.nan) for each in inference.reach_at(spread.loadings, reach))
-    lower, upper = of_counts.limits(reach) if of_counts else (estimate - below, estimate + above)
-    if ratio:
-        estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
+    below, above = (np.where(np.isfinite(se), each, np.nan) for each in inference.reach_at(spread.loadings, t_critical))
+    lower, upper = of_counts.limits(t_critical) if of_counts else (estimate - below, estimate + above)
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+    ratios = estimate / spread.errors
     test = {"z": ratios} if inference.freedom is None else {"t": ratios, "df": df}
     least, most = min(sizes - {0}, default=0), max(sizes)
     size = counted(most, "comparison") if least == most else f"{least:,} to {most:,} comparisons"
@@ -71,16 +69,16 @@ def _adjusted(t: Array, df: Array, pairs: Array, adjust: str, level: float) -> t
     ``pairs`` holds the two means of each comparison. One whose p-value is NaN is no member of the family.
     """
     raw = two_sided(df, t)
-    members, reach = ~np.isnan(raw), critical(df, level)
+    members, t_critical = ~np.isnan(raw), critical(df, level)
     count = int(members.sum())
     if adjust == "none" or count < 2:
-        return raw, reach
+        return raw, t_critical
     if adjust == "tukey":
         means, tukey = len(np.unique(pairs[members])), raw.copy()
         tukey[members] = range_tail(np.sqrt(2) * t[members], means, df[members])
         distinct, where = np.unique(df[members], return_inverse=True)
-        reach[members] = range_quantile(1 - level, means, distinct)[where] / np.sqrt(2)
-        return np.clip(tukey, raw, np.minimum(raw * comb(means, 2), 1)), reach
+        t_critical[members] = range_quantile(1 - level, means, distinct)[where] / np.sqrt(2)
+        return np.clip(tukey, raw, np.minimum(raw * comb(means, 2), 1)), t_critical
     p = count * raw
     if adjust == "holm":
         order = np.argsort(raw)[:count]  # NaN sorts last

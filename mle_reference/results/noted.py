@@ -5,15 +5,17 @@ DataFrame.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from mle_reference.arrays import quiet
 from mle_reference.contract.estimate import Estimate
-from mle_reference.errors import Note, listing, repeated
+from mle_reference.errors import Note, known_keywords, listing, repeated, warn_of
 from mle_reference.progress import watched
 from mle_reference.results.summary import Section, section_html, section_text
 
@@ -36,24 +38,21 @@ class Noted:
         return f"{text}\n{section_text(Section(sentences=notes))}" if buf is None and notes else text
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        # Pandas defers to any other class that has this method, so it is given its own classes.
-        def plain(table: Any) -> Any:
-            return (pd.Series if table.ndim == 1 else pd.DataFrame)(table) if isinstance(table, Noted) else table  # type: ignore[attr-defined]
-
         if "out" in kwargs:
             return super().__array_ufunc__(ufunc, method, *inputs, **kwargs)  # type: ignore[misc]
-        result = getattr(ufunc, method)(*map(plain, inputs), **kwargs)
+        # Pandas defers to any other class that has this method, so it is given its own classes.
+        result = getattr(ufunc, method)(*map(_plain, inputs), **kwargs)
         if not isinstance(result, pd.Series | pd.DataFrame):
             return result
         # The exponential of a mean on the link scale is as doubtful as that mean, but no longer on that scale.
         result.attrs = {}
-        return with_notes(result, doubts_among(n for each in inputs if isinstance(each, Noted) for n in notes_of(each)))
+        return with_notes(result, _doubts_of(inputs))
 
     def __finalize__(self, other: Any, method: str | None = None, **kwargs: Any) -> Self:
         # Pandas keeps the attrs of tables that are joined only where they are the same in all.
         super().__finalize__(other, method, **kwargs)  # type: ignore[misc]
         if not notes_of(self) and (parts := getattr(other, "input_objs", None)) is not None:
-            self.attrs["notes"] = doubts_among(n for part in parts if isinstance(part, Noted) for n in notes_of(part))
+            self.attrs["notes"] = _doubts_of(parts)
         return self
 
 
@@ -87,6 +86,16 @@ class NotedSeries(Noted, pd.Series):
         return NotedFrame
 
 
+def _plain(value: Any) -> Any:
+    if isinstance(value, NotedFrame):
+        return pd.DataFrame(value)
+    return pd.Series(value) if isinstance(value, NotedSeries) else value
+
+
+def _doubts_of(tables: Iterable[Any]) -> tuple[Note, ...]:
+    return doubts_among(note for table in tables if isinstance(table, Noted) for note in notes_of(table))
+
+
 def notes_of(table: Any) -> tuple[Note, ...]:
     """A table's notes."""
     return tuple(table.attrs.get("notes", ()))
@@ -102,6 +111,12 @@ def with_notes(table: _Frame, notes: Iterable[str]) -> _Frame:
     shown = NotedFrame(table) if isinstance(table, pd.DataFrame) else NotedSeries(table)
     shown.attrs = {**table.attrs, "notes": every}
     return cast(_Frame, shown)
+
+
+def warned(table: _Frame, notes: Sequence[Note]) -> _Frame:
+    """`with_notes`, whose doubts are also raised as warnings."""
+    warn_of(notes)
+    return with_notes(table, notes)
 
 
 def doubts_among(notes: Iterable[str]) -> tuple[Note, ...]:
@@ -159,12 +174,17 @@ def caveats_of(result: object) -> Caveats:
 
 
 def noted(method: _Method) -> _Method:
-    """Make the table that a result's method returns carry the result's `Caveats`. The call is `watched`."""
+    """Mark a result's public method that returns a table, which then carries the result's `Caveats`.
+
+    The call is also `quiet` and `watched`, and answers a misspelt keyword as `known_keywords` does.
+    """
+    passes_keywords_on = inspect.getfullargspec(method).varkw is not None
+    run = quiet(method if passes_keywords_on else known_keywords(method))
 
     @functools.wraps(method)
     def wrapper(self: object, *args: Any, **kwargs: Any) -> Any:
         with watched(f"Working out {method.__name__}"):
-            table = method(self, *args, **kwargs)
+            table = run(self, *args, **kwargs)
         return caveats_of(self).on(table) if hasattr(table, "attrs") else table
 
     return cast(_Method, wrapper)

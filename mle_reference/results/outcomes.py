@@ -17,9 +17,11 @@ from mle_reference.results.delta import Linearised
 Cdf = Callable[[Array], Array]
 
 _DRAWS = 32  # pairs of parameter vectors over which a fit's distribution of a count is averaged
-_FEW_PARTS = 4
-_SECANT_STEPS, _MOST_STEPS = 6, 200
-_LARGE, _LAST_GAP = 500, 0.01  # a count, and the step in the normal score after which it is not tried again
+_FEW_PARTS = 4  # of the mixture, which place a quantile roughly
+_SECANT_STEPS = 6  # after which every other step is a bisection
+_MOST_STEPS = 200
+_TOLERANCE = 1e-8  # in the normal score
+_LARGE_COUNT, _TOLERANCE_OF_LARGE = 500, 0.01
 
 
 def from_estimate(
@@ -35,7 +37,7 @@ def from_estimate(
     steps = outcome.plausible(np.random.default_rng(0).standard_normal((_DRAWS, axes.shape[1])) @ axes.T)
     plausible = np.clip(found.values + np.vstack([steps, -steps]), *bounds.T)
     parts = [outcome.count_cdf(params, {}) for params in plausible]
-    return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, whole=True))
+    return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, is_count=True))
 
 
 def from_draws(
@@ -52,7 +54,7 @@ def from_draws(
         parts = [_normal(quantity.at(*draw), outcome.variance(*draw)) for draw in draws]
     else:
         parts = [outcome.count_cdf(*draw) for draw in draws]
-    return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, whole=outcome.count_cdf is not None))
+    return quantity.tabulate(centre, sd, *_limits(parts, centre, sd, level, is_count=outcome.count_cdf is not None))
 
 
 def _normal(mean: Array, variance: Array) -> Cdf:
@@ -60,7 +62,7 @@ def _normal(mean: Array, variance: Array) -> Cdf:
 
 
 @quiet
-def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, whole: bool) -> list[Array]:
+def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, is_count: bool) -> list[Array]:
     """The least values at which the mean of ``parts`` reaches each tail's probability.
 
     A few of the parts place each end roughly, from a normal's quantile or, for a count, a lognormal's.
@@ -70,7 +72,7 @@ def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, who
     reach = 2 * sd / np.sqrt(tail)  # twice as far as any distribution's quantile can lie (Chebyshev)
     bracket = (centre - reach, centre + reach)
     middle, spread = centre, sd
-    if whole:
+    if is_count:
         bracket = np.floor(bracket[0]).clip(0) - 1, np.ceil(bracket[1])
         spread = np.sqrt(np.log1p((sd / (centre + 1)) ** 2))
         middle = np.log1p(centre) - spread**2 / 2
@@ -78,7 +80,7 @@ def _limits(parts: Sequence[Cdf], centre: Array, sd: Array, level: float, *, who
     for probability in counting((tail, 1 - tail)):
         guess = _Guess(middle + special.ndtri(probability) * spread, spread)
         for some in (parts[:: max(len(parts) // _FEW_PARTS, 1)], parts):
-            end, guess = _search(some, probability, bracket, guess, whole)
+            end, guess = _quantile(some, probability, bracket, guess, is_count)
         ends.append(np.where(known, end, np.nan))
     return ends
 
@@ -90,33 +92,34 @@ class _Guess(NamedTuple):
     spread: Array
 
 
-def _search(
-    parts: Sequence[Cdf], probability: float, bracket: tuple[Array, Array], guess: _Guess, whole: bool
+def _quantile(
+    parts: Sequence[Cdf], probability: float, bracket: tuple[Array, Array], guess: _Guess, is_count: bool
 ) -> tuple[Array, _Guess]:
     """The secant method on the normal score, which is nearly linear there. Bisection takes over where it strays."""
     (below, above), (place, spread) = bracket, guess
-    link, inverse = (np.log1p, np.expm1) if whole else (np.asarray, np.asarray)
+    link, inverse = (np.log1p, np.expm1) if is_count else (np.asarray, np.asarray)
     last, last_gap = np.full((2, *place.shape), np.nan)
-    done = above - below <= whole
+    unit = 1 if is_count else 0  # the narrowest that a bracket can be
+    done = above - below <= unit
     for step in range(_MOST_STEPS):
         if done.all():
             break
         value = inverse(place)
         usable = step < _SECANT_STEPS or step % 2 == 0
-        value = np.where(usable & (value > below - whole) & (value < above + whole), value, (below + above) / 2)
-        value = np.clip(np.ceil(value), below + 1, above - 1) if whole else value
+        value = np.where(usable & (value > below - unit) & (value < above + unit), value, (below + above) / 2)
+        value = np.clip(np.ceil(value), below + 1, above - 1) if is_count else value
         chance = sum(part(np.where(done, -1.0, value)) for part in parts) / len(parts)
         reached = chance >= probability
         gap = special.ndtri(probability) - special.ndtri(chance)
         below = np.where(done | reached, below, value)
         above = np.where(~done & reached, value, above)
         secant = (link(value) - last) / (last_gap - gap)
-        last = link(value)
-        last_gap = gap
+        last, last_gap = link(value), gap
         spread = np.where(~done & (secant > 0) & (secant < np.inf), secant, spread)
         place = np.where(done, place, last + gap * spread)
         # A last step errs by a small share of itself. The parts are a sample, which moves a large count far more.
-        close = ~done & (np.abs(gap) < (_LAST_GAP if whole else 1e-8)) & (not whole or value > _LARGE)
-        above = np.where(close, np.ceil(inverse(place)) if whole else place, above)
-        done = done | close | (above - below <= whole)
+        tolerance = np.where(value > _LARGE_COUNT, _TOLERANCE_OF_LARGE, 0.0) if is_count else _TOLERANCE
+        close = ~done & (np.abs(gap) < tolerance)
+        above = np.where(close, np.ceil(inverse(place)) if is_count else place, above)
+        done = done | close | (above - below <= unit)
     return above, _Guess(place, spread)

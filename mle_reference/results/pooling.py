@@ -14,7 +14,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.model import Model
 from mle_reference.contract.quantity import Quantity
 from mle_reference.contract.spec import Spec
-from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, muted, reopening, repeated, warn_of
+from mle_reference.errors import Doubt, InputError, Note, known_keywords, listing, muted, repeated, warn_of
 from mle_reference.formulas.bases import State, common_state, sharing
 from mle_reference.formulas.tokens import columns_in, readable
 from mle_reference.numerics.covariance import Covariance
@@ -23,6 +23,7 @@ from mle_reference.results.delta import Linearised
 from mle_reference.results.effects import point
 from mle_reference.results.estimated import Estimated, linearised
 from mle_reference.results.fit import Fit, fit_alike
+from mle_reference.results.influence import learnt_bases
 from mle_reference.results.intervals import parameter_errors
 from mle_reference.results.noted import Caveats, noted
 from mle_reference.results.rubin import Rubin, deviations
@@ -30,7 +31,7 @@ from mle_reference.results.summary import Section, Summary
 from mle_reference.tables.columns import label
 
 
-class _OfOneFit(InputError, AttributeError):
+class _NotPoolableError(InputError, AttributeError):
     """What one table's fit has, and Rubin's rules cannot combine."""
 
 
@@ -89,9 +90,7 @@ class Pooled(Estimated):
         table.insert(list(table.columns).index("upper") + 1, "fmi", self.missing_information)
         return table
 
-    @known_keywords
     @noted
-    @quiet
     def random_effects(self, group: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Give each cluster's effects in a mixed model.
 
@@ -129,19 +128,19 @@ class Pooled(Estimated):
     def _caveats(self) -> Caveats:
         return Caveats.of(self.estimate)
 
-    def _each(self, quantity: Quantity) -> tuple[Sequence[Quantity], Array]:
+    def _by_table(self, quantity: Quantity) -> tuple[Sequence[Quantity], Array]:
         """The quantity in each table, and its values there."""
         parts = quantity.by_table or [quantity] * len(self._alike)
         return parts, np.array([point(fit, part) for fit, part in zip(self._alike, parts, strict=True)])
 
     def _point(self, quantity: Quantity) -> Array:
-        return _centre(quantity, self._each(quantity)[1])[0]
+        return _pooled_mean(quantity, self._by_table(quantity)[1])[0]
 
     def _linearised(self, quantity: Quantity) -> Linearised:
-        parts, values = self._each(quantity)
+        parts, values = self._by_table(quantity)
         spreads = [linearised(fit, part) for fit, part in zip(self._alike, parts, strict=True)]
         values = values.reshape(len(values), -1)
-        centre, logged = _centre(quantity, values)
+        centre, logged = _pooled_mean(quantity, values)
         pooled_as = np.where(logged, centre * np.log(values), values)
         return self.inference.pooled(spreads, pooled_as, np.where(logged, centre / values, 1.0))
 
@@ -151,7 +150,9 @@ class Pooled(Estimated):
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and "fits" in vars(self) and hasattr(type(self.fits[0]), name):
-            raise _OfOneFit(f"{name} belongs to one table's fit, and cannot be pooled. Ask each of ``pooled.fits``.")
+            raise _NotPoolableError(
+                f"{name} belongs to one table's fit, and cannot be pooled. Ask each of ``pooled.fits``."
+            )
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __repr__(self) -> str:
@@ -163,7 +164,7 @@ def _rubin(fits: Sequence[Fit], df: float | None) -> Rubin:
     return Rubin.of([fit.inference for fit in fits], np.array([fit.estimate.values for fit in fits]), df, variances)
 
 
-def _centre(quantity: Quantity, values: Array) -> tuple[Array, Array]:
+def _pooled_mean(quantity: Quantity, values: Array) -> tuple[Array, Array]:
     """The mean over the tables, and where it is that of the logarithms, as a ratio's is."""
     logged = np.asarray((values > 0).all(axis=0) & (quantity.null == 1))
     return np.where(logged, np.exp(np.log(values).mean(axis=0)), values.mean(axis=0)), logged
@@ -198,7 +199,9 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     >>> bool(pooled.bse["warm"] > pooled.fits[0].bse["warm"])
     True
     """
-    listed: list[Any] = list(fits.values() if isinstance(fits, Mapping) else fits if np.iterable(fits) else ())
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    listed: list[Any] = list(fits) if np.iterable(fits) else []
     if listed and hasattr(listed[0], "joined"):  # posteriors, whose package this one does not know
         if df is not None:
             raise InputError("``df=`` is for fits. Posteriors are pooled by joining their draws.")
@@ -207,7 +210,12 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     each, bases = _in_one_basis(given)
     if df is not None and (isinstance(df, bool) or not isinstance(df, int | float | np.number) or not df > 0):
         raise InputError(f"df must be a number above 0, not {df!r}.")
-    first = each[0]
+    found = _pooled_estimate(each, df, bases)
+    warn_of(found.notes)
+    return Pooled(given, each[0].model, found, each, df)
+
+
+def _pooled_estimate(each: tuple[Fit, ...], df: float | None, bases: Sequence[Note]) -> Estimate:
     values = np.array([fit.estimate.values for fit in each])
     inference = _rubin(each, df)
     lost = np.isnan(np.sum([fit.estimate.errors for fit in each], axis=0))
@@ -218,9 +226,7 @@ def pool(fits: Iterable[Fit] | Mapping[object, Fit], *, df: float | None = None)
     missing = np.where(lost, np.nan, between / (within + between))
     notes = (*bases, *_notes(each, lost, missing))
     status = {k: v for fit in each for k, v in fit.status.items()}
-    warn_of(notes)
-    found = Estimate(first.estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
-    return Pooled(given, first.model, found, each, df)
+    return Estimate(each[0].estimate.names, values.mean(axis=0), covariance, np.nan, True, notes, {}, status)
 
 
 def _checked(fits: Sequence[Fit]) -> tuple[Fit, ...]:
@@ -256,29 +262,23 @@ def require_alike(specs: Sequence[Spec], noun: str) -> None:
 def differing_bases(models: Sequence[Model]) -> dict[str, list[State]]:
     """By their code, the terms that took their knots or scales from an imputed column, with what each learnt."""
 
-    def learnt(model: Model) -> dict[str, State]:
-        states: dict[str, State] = {}
-        with sharing(states), muted(), reopening():
-            model.with_data(model.spec.source)
-        return states
-
     def differs(code: str) -> bool:
         first, *others = (model.spec.data[list(columns_in(code))].reset_index(drop=True) for model in models)
         return not all(first.equals(other) for other in others)
 
-    codes = [code for code, state in learnt(models[0]).items() if state and differs(code)]  # raw powers learn nothing
-    own = [learnt(model) for model in models] if codes else []
+    first_states = learnt_bases(models[0])
+    codes = [code for code, state in first_states.items() if state and differs(code)]  # raw powers learn nothing
+    own = [learnt_bases(model) for model in models] if codes else []
     return {code: [states[code] for states in own] for code in codes}
 
 
 def gathered_notes(each: Sequence[Sequence[Note]], noun: str) -> list[Note]:
     """The notes of all the tables' results, each once."""
     counts = Counter(note for notes in each for note in dict.fromkeys(notes))
-    return list(
-        repeated(
-            note if n == len(each) else note.headed(f"In {n} of the {len(each)} {noun}s") for note, n in counts.items()
-        )
+    notes = (
+        note if n == len(each) else note.headed(f"In {n} of the {len(each)} {noun}s") for note, n in counts.items()
     )
+    return list(repeated(notes))
 
 
 def _in_one_basis(fits: tuple[Fit, ...]) -> tuple[tuple[Fit, ...], list[Note]]:
@@ -295,8 +295,8 @@ def _in_one_basis(fits: tuple[Fit, ...]) -> tuple[tuple[Fit, ...], list[Note]]:
 
 
 def _levels(spec: Spec) -> list[list[str]]:
-    factors = (factor for design in spec.designs for term in design.term_factors.values() for factor in term)
-    return [list(map(label, factor.levels)) for factor in factors]
+    terms = [term for design in spec.designs for term in design.term_factors.values()]
+    return [list(map(label, factor.levels)) for term in terms for factor in term]
 
 
 def _description(spec: Spec) -> tuple[object, ...]:
@@ -306,27 +306,17 @@ def _description(spec: Spec) -> tuple[object, ...]:
 def _notes(fits: tuple[Fit, ...], without_error: Array, missing: Array) -> list[Note]:
     notes = gathered_notes([(*fit.notes, *fit.inference.notes) for fit in fits], "fit")
     if lost := [fits[0].spec.param_names[j] for j in np.flatnonzero(without_error)]:
-        notes.append(
-            Doubt(
-                f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here.",
-                "no_standard_error",
-                parameters=lost,
-            )
-        )
+        finding = f"{listing(lost)} has no standard error in some fits, as on a boundary, and so none here."
+        notes.append(Doubt(finding, "no_standard_error", parameters=lost))
     if len({fit.nobs for fit in fits}) > 1:
-        notes.append(
-            Doubt(
-                "The fits use different numbers of rows, so their tables are not complete imputations.",
-                "incomplete_imputations",
-            )
+        finding = "The fits use different numbers of rows, so their tables are not complete imputations."
+        notes.append(Doubt(finding, "incomplete_imputations"))
+    most = np.max(missing, initial=0, where=~np.isnan(missing))
+    if most > len(fits) / 100:  # the rule of an imputation for each percent that is missing
+        finding = f"Up to {most:.0%} of an estimate's variance comes from the missing values."
+        advice = (
+            f"With about {np.ceil(100 * most):.0f} imputations the standard errors would change little from one set "
+            "to the next."
         )
-    if (most := np.max(missing, initial=0, where=~np.isnan(missing))) > len(fits) / 100:
-        notes.append(
-            Note(
-                f"Up to {most:.0%} of an estimate's variance comes from the missing values.",
-                "few_imputations",
-                advice=f"With about {np.ceil(100 * most):.0f} imputations the standard errors would change little "
-                "from one set to the next.",
-            )
-        )
+        notes.append(Note(finding, "few_imputations", advice=advice))
     return notes

@@ -15,7 +15,9 @@ from mle_reference.tables.columns import as_frame, is_missing, numbers, take
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class TargetPopulation:
+    """Rows with their weights, and notes on those that were left out."""
+
     spec: Spec
     rows: pd.DataFrame
     weights: Array
@@ -35,14 +37,14 @@ class Population:
         survey = spec.survey.sampling.sampling_weights if spec.survey else ()
         wanted = [name for name in (*spec.weight_columns, *spec.sampling_columns, *(survey or ())) if name]
         weighting = [name for name in dict.fromkeys(wanted) if name in given]
-        holes = {name: is_missing(given[name]) for name in (*needed, *weighting)}
-        kept = ~np.any([np.zeros(len(given), bool), *holes.values()], axis=0)
+        missing = {name: is_missing(given[name]) for name in (*needed, *weighting)}
+        kept = ~np.any([np.zeros(len(given), bool), *missing.values()], axis=0)
         weights = np.prod([np.ones(kept.sum()), *(numbers(given[name][kept], "weight") for name in weighting)], axis=0)
         if not (weights.sum() > 0 and weights.min() >= 0):
             raise InputError("``data=`` needs rows that have all the covariates, and weights of 0 or more.")
         notes: list[Note] = []
         if not kept.all():
-            columns = [name for name, own in holes.items() if own.any()]
+            columns = [name for name, own in missing.items() if own.any()]
             finding = f"Left out {counted((~kept).sum(), 'row')} of ``data=`` for a missing {listing(columns)}."
             notes.append(Doubt(finding, "rows_left_out", columns=columns))
         if absent := [name for name in wanted if name not in given]:

@@ -65,9 +65,7 @@ class RatingFit(Fit):
         values = randomised_quantiles(below, within, above, generator(seed, "residuals"))
         return pd.Series(values, self.spec.data.index[rows], name="residual")
 
-    @known_keywords
     @noted
-    @quiet
     def category_shares(self, by: Any = None) -> pd.DataFrame:
         """Set each category's observed share beside the share that the model expects, within groups of rows.
 

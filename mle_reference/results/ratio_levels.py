@@ -7,17 +7,17 @@ n log(1 + kF/ν). So any ratio is turned back into an F, with the ν and the n t
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from mle_reference.contract.spec import Boundary
 from mle_reference.errors import Doubt
 from mle_reference.numerics.inference import f_tail
 from mle_reference.numerics.matrices import in_axes
 from mle_reference.results.fit import Fit
-from mle_reference.results.hypotheses import Test, boundary_test
+from mle_reference.results.hypotheses import Test, mixture_by_way_of_f
 from mle_reference.results.small_sample import counted_parameters, units_of
 
 _ROWS_PER_PARAMETER = 20  # from which the chi-square's 5% is under 7% for want of rows
+_LARGEST_EXPONENT = 500  # keeps F finite, where p is 0 anyway
 
 
 def for_few_clusters(test: Test, larger: Fit, added: list[int], boundary: Boundary) -> Test:
@@ -62,11 +62,10 @@ def _as_f(test: Test, boundary: Boundary, df: float, share: float, factor: float
         note = Doubt("There are no degrees of freedom for this test, so p is NaN.", "no_degrees_of_freedom")
         return replace(test, pvalue=np.nan, notes=(*test.notes, note), df_denominator=df)
     scaled, count = test.statistic * share, int(test.df)
-    f = factor * (scaled if df == np.inf else df * np.expm1(min(scaled / df, 500))) / count
+    f = factor * (scaled if df == np.inf else df * np.expm1(min(scaled / df, _LARGEST_EXPONENT))) / count
     pvalue = f_tail(f, count, df)
     distribution = f"as F({count}, {round(df, 1):g}) = {f:.4g}"
     if boundary.count:
-        mixed = boundary_test(test.name, float(special.chdtri(count, pvalue)), count, boundary)
-        pvalue = mixed.pvalue
-        distribution = f"{mixed.distribution}, by way of F({count}, {round(df, 1):g})"
+        pvalue, mixture = mixture_by_way_of_f(pvalue, count, boundary)
+        distribution = f"{mixture}({count}, {round(df, 1):g})"
     return replace(test, pvalue=pvalue, distribution=distribution, df_denominator=df)

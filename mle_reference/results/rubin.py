@@ -55,7 +55,7 @@ class Imputations:
         within, added = self.variances(loadings)
         complete = self.stated or np.min([each.degrees(own) for each, own in self.split(loadings)[0]], axis=0)
         share = np.where(added > 0, added / (within + added), 0.0)
-        return 1 / (share**2 / (len(self.each) - 1) + 1 / (_observed(complete) * (1 - share)))
+        return 1 / (share**2 / (len(self.each) - 1) + 1 / (_observed_data_df(complete) * (1 - share)))
 
     def joint(self, loadings: Array) -> tuple[float, float]:
         """The test D₁ of Li, Raghunathan and Rubin (1991), with Reiter's (2007) df where complete data have few."""
@@ -66,18 +66,21 @@ class Imputations:
         factor, complete = (1.0, self.stated) if self.stated else np.min(own, axis=0)
         t = count * (len(self.each) - 1)
         increase = np.float64(self.increase(loadings))
-        large = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
-        large = large if t > 4 else t * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
-        observed, a = _observed(complete), increase * t / max(t - 2, 1)
+        if t > 4:
+            large_sample = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        else:
+            large_sample = t * (1 + 1 / count) * (1 + 1 / increase) ** 2 / 2
+        observed = _observed_data_df(complete)
+        a = increase * t / max(t - 2, 1)
         c1, c2 = observed - 2 * (1 + a), observed - 4 * (1 + a)
         if t <= 4 or not 0 < c2 < np.inf:  # where Reiter's series fails, as Barnard and Rubin join the two
-            return float(factor), float(1 / (1 / large + (1 + increase) / observed))
+            return float(factor), float(1 / (1 / large_sample + (1 + increase) / observed))
         series = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
         series += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
         return float(factor), float(4 + 1 / (1 / c2 + a**2 * series / (t - 4)))
 
 
-def _observed(complete: Array | float) -> Array:
+def _observed_data_df(complete: Array | float) -> Array:
     return np.asarray(complete * (1 - 2 / (complete + 3)))
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -25,7 +26,7 @@ FORMAT, VERSION = "bayes-models fit", 3
 _FIELDS = ("llf", "converged", "notes", "options", "status", "details", "df_inference")
 
 
-def save(spec: Spec, found: Estimate, path: PathLike, labels: bool = False) -> None:
+def save(spec: Spec, found: Estimate, path: PathLike, labels: bool) -> None:
     """See `Fit.save`."""
     body = {"model": model_record(spec, labels), **estimate_record(spec, found, labels)}
     write_text(path, seal(FORMAT, VERSION, body))
@@ -145,7 +146,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
-        return value if value - value == 0 else {"$float": str(value)}
+        return value if math.isfinite(value) else {"$float": str(value)}
     if value is None or isinstance(value, int | str):
         return value
     if isinstance(value, Mapping):

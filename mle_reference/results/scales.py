@@ -19,8 +19,11 @@ IN_UNITS = ("mean", "median")  # of a numeric response
 def rating_scales(response: Ordered, asked: str | None = None) -> tuple[str, ...]:
     """The scales that a response has. If it lacks the one that is ``asked`` for, the error says why."""
     unknown = np.isnan(response.values)
-    # Censoring can leave a last category that is only known to lie above a value, and then the mean is unknown.
-    own = IN_UNITS if not unknown.any() else ("median",) if _ends_open(response) else ()
+    own: tuple[str, ...] = IN_UNITS
+    if unknown.any():
+        # Censoring can leave a last category that is only known to lie above a value, and then the mean is unknown.
+        ends_open = str(response.declared[-1]).startswith(">") and not unknown[:-1].any()
+        own = ("median",) if ends_open else ()
     if asked in IN_UNITS and asked not in own:
         if own:
             cause, advice = "censoring hides its highest values", "``scale='median' <means(scale='median')>``"
@@ -29,10 +32,6 @@ def rating_scales(response: Ordered, asked: str | None = None) -> tuple[str, ...
             advice = "``scale='score' <means(scale='score')>``, which counts the categories from 1"
         raise InputError(f"{response.name} has no {asked}, because {cause}. Use {advice}.")
     return "probability", "score", "above", *own
-
-
-def _ends_open(response: Ordered) -> bool:
-    return str(response.declared[-1]).startswith(">") and not np.isnan(response.values[:-1]).any()
 
 
 def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
@@ -64,10 +63,10 @@ def rescaled(spec: Spec, quantity: Quantity, scale: str | None) -> Quantity:
 
 def merged(quantity: Quantity, ranges: Ranges) -> Quantity:
     """The probabilities of ranges of categories, from those of each."""
-    if quantity.shortcuts and ranges.merges:
-        return quantity.shortcuts.merged(ranges.starts, ranges.labels)
     if not ranges.merges:
         return quantity
+    if quantity.shortcuts:
+        return quantity.shortcuts.merged(ranges.starts, ranges.labels)
     return quantity.mapped(
         lambda cells: np.add.reduceat(cells, ranges.starts, axis=-1), ranges.labels, name=None, scale="logit"
     )

@@ -28,6 +28,18 @@ def column_names(kind: str, given: Any, valid: Sequence[str]) -> tuple[str, ...]
     return tuple(dict.fromkeys(names))
 
 
+def chosen_covariates(spec: Spec, given: Any) -> tuple[str, ...]:
+    """Those that the user names, or else all."""
+    return spec.covariates if given is None else column_names("covariate", given, spec.covariates)
+
+
+def as_list(given: Any) -> list[Any]:
+    """None, one thing, or a list or tuple of them. A Series is one thing."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def finite_numbers(keyword: str, given: Any) -> Array:
     """One number or several, as a vector."""
     values = np.atleast_1d(np.array(given, object))

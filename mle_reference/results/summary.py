@@ -15,7 +15,7 @@ from mle_reference.arrays import Array
 
 _SPREADS = ("se", "sd")
 _LOCATION = re.compile(r"estimate|mean|median|mode|given|naive|(\w+_)?(lower|upper)|.*\d%")
-_WIDTH = 100
+_BULLETS = textwrap.TextWrapper(100, "  - ", "    ", break_long_words=False, break_on_hyphens=False)
 _P_VALUES = ("p", "p_value", "p_lilliefors")
 
 
@@ -83,7 +83,7 @@ def number(value: Any, column: object = "", error: float = np.nan) -> str:
     return f"{value:.{max(3, size - last)}e}"
 
 
-def errors_of(table: pd.DataFrame) -> Array:
+def _errors_of(table: pd.DataFrame) -> Array:
     """For each cell that is an estimate or an interval's end, its standard error. The other cells have NaN."""
     errors = np.full(table.shape, np.nan)
     keys = [key if isinstance(key, tuple) else (key,) for key in table.columns]
@@ -91,9 +91,8 @@ def errors_of(table: pd.DataFrame) -> Array:
         if table.dtypes.iloc[k].kind != "f" or not set(spread) & set(_SPREADS):
             continue
         for j, key in enumerate(keys):
-            if all(
-                a == b if b not in _SPREADS else _LOCATION.fullmatch(str(a)) for a, b in zip(key, spread, strict=True)
-            ):
+            parts = zip(key, spread, strict=True)
+            if all(_LOCATION.fullmatch(str(a)) if b in _SPREADS else a == b for a, b in parts):
                 errors[:, j] = np.fmin(errors[:, j], table.iloc[:, k].to_numpy(float, na_value=np.nan))
     return errors
 
@@ -109,12 +108,16 @@ def cells(table: pd.DataFrame) -> tuple[list[list[str]], int]:
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in table.columns]
     kinds = column_kinds(table)
     rows = [["" if name is None else str(name) for name in table.index.names] + names]
-    for key, values, errors in zip(
-        table.index, table.itertuples(index=False, name=None), errors_of(table), strict=True
-    ):
+    body = table.itertuples(index=False, name=None)
+    for key, values, errors in zip(table.index, body, _errors_of(table), strict=True):
         labels = [str(part) for part in (key if depth > 1 else [key])]
         rows.append(labels + list(map(number, values, kinds, errors)))
     return rows, depth
+
+
+def padded(row: Sequence[str], widths: Sequence[int], right: Sequence[bool]) -> list[str]:
+    """A row's cells at their columns' widths, some of them aligned to the ``right``."""
+    return [text.rjust(w) if own else text.ljust(w) for text, w, own in zip(row, widths, right, strict=True)]
 
 
 def section_html(section: Section) -> str:
@@ -126,15 +129,14 @@ def section_html(section: Section) -> str:
         parts.append(f'<table class="facts">{"".join(lines)}</table>')
     if section.table is not None and len(section.table):
         (header, *rows), depth = cells(section.table)
-        head = "".join(f"<th{left * (j < depth)}>{html.escape(text)}</th>" for j, text in enumerate(header))
-        body = "".join(
-            "<tr>"
-            + "".join(f"<th{left}>{html.escape(text)}</th>" for text in row[:depth])
-            + "".join(f"<td>{html.escape(text)}</td>" for text in row[depth:])
-            + "</tr>"
-            for row in rows
-        )
-        parts.append(f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>')
+
+        def row_html(row: list[str], tag: str) -> str:
+            labels = "".join(f"<th{left}>{html.escape(text)}</th>" for text in row[:depth])
+            values = "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row[depth:])
+            return f"<tr>{labels}{values}</tr>"
+
+        head, body = row_html(header, "th"), "".join(row_html(row, "td") for row in rows)
+        parts.append(f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>')
     if section.sentences:
         parts.append(f"<ul>{''.join(f'<li>{html.escape(text)}</li>' for text in section.sentences)}</ul>")
     return "".join(parts)
@@ -148,13 +150,8 @@ def section_text(section: Section) -> str:
     if section.table is not None and len(section.table):
         rows, depth = cells(section.table)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            padded = (
-                text.ljust(w) if j < depth else text.rjust(w)
-                for j, (text, w) in enumerate(zip(row, widths, strict=True))
-            )
-            lines.append(f"  {'  '.join(padded)}".rstrip())
+        right = [j >= depth for j in range(len(widths))]
+        lines += [f"  {'  '.join(padded(row, widths, right))}".rstrip() for row in rows]
     for sentence in section.sentences:
-        wrapped = textwrap.wrap(sentence, _WIDTH - 4, break_long_words=False, break_on_hyphens=False)
-        lines += [f"  {'-' if i == 0 else ' '} {line}" for i, line in enumerate(wrapped)]
+        lines += _BULLETS.wrap(sentence)
     return "\n".join(lines)

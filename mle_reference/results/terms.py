@@ -17,8 +17,8 @@ from mle_reference.arrays import Array
 from mle_reference.contract.spec import LinearPredictor, Spec
 from mle_reference.errors import InputError
 from mle_reference.formulas.design import Design, Factor
-from mle_reference.results import linear
 from mle_reference.results.grid import usual_values
+from mle_reference.results.linear import NO_GAP, PredictorRows, rows_at
 from mle_reference.results.nested import combinations_of, nesting
 from mle_reference.tables.matching import codes_of
 
@@ -111,29 +111,23 @@ class _Contrasts:
             yield name, [effect for effect in margins if effect not in taken]
             taken.update(margins)
 
-    def of(self, effect: Effect) -> linear.PredictorRows:
+    def of(self, effect: Effect) -> PredictorRows:
         """Differences from the first setting in each of the effect's factors, averaged over all other factors."""
         around = sorted(self._around(effect), key=lambda factor: factor.name)
-        parts = [self._within(effect, held) for held in (self._occurring(around) if around else [{}])]
-        matrix = np.vstack([part.matrix for part in parts])
-        gaps = np.vstack([part.gaps for part in parts])
-        return linear.PredictorRows(matrix, np.zeros(len(matrix)), gaps)
+        return _stacked([self._within(effect, held) for held in (self._occurring(around) if around else [{}])])
 
-    def _within(self, effect: Effect, held: Cell) -> linear.PredictorRows:
+    def _within(self, effect: Effect, held: Cell) -> PredictorRows:
         """`of`, at one setting of the factors that the effect's own are nested in."""
         factors = sorted(effect, key=lambda factor: factor.name)
-        compared = [
-            self._levels(factor, held) if factor in self.outers else self._compared(factor) for factor in factors
-        ]
+        compared = [self._levels(each, held) if each in self.outers else self._compared(each) for each in factors]
         others = list(self._average_over(effect, held))
         cells = [
             {**other, **dict(zip(factors, values, strict=True))} for values in product(*compared) for other, _ in others
         ]
         rows = self._rows(cells, [inner for inner in self.outers if inner not in effect and inner not in held])
-        from_first = [np.eye(len(values))[1:] - np.eye(len(values))[0] for values in compared]
         differences: Array = np.ones((1, 1))
-        for each in from_first:
-            differences = np.kron(differences, each)
+        for values in compared:
+            differences = np.kron(differences, np.eye(len(values))[1:] - np.eye(len(values))[0])
         weights = np.array([weight for _, weight in others])
 
         def contrasted(values: Array) -> Array:
@@ -141,24 +135,24 @@ class _Contrasts:
             by_cell = values.reshape(differences.shape[1], len(weights), values.shape[1])
             return weights @ np.tensordot(differences, by_cell, 1)
 
-        return linear.PredictorRows(contrasted(rows.matrix), np.zeros(len(differences)), contrasted(rows.gaps))
+        return PredictorRows(contrasted(rows.matrix), contrasted(rows.gaps))
 
-    def _rows(self, cells: Sequence[Cell], nested: Sequence[Factor]) -> linear.PredictorRows:
+    def _rows(self, cells: Sequence[Cell], nested: Sequence[Factor]) -> PredictorRows:
         """The predictor in each cell, averaged over the levels that some ``nested`` factors have there."""
         parts = [(i, cell, 1.0) for i, cell in enumerate(cells)]
         for inner in nested:
+            levels = [self._levels(inner, cell) for _, cell, _ in parts]
             parts = [
-                (i, {**cell, inner: level}, share / len(levels))
-                for i, cell, share in parts
-                for levels in [self._levels(inner, cell)]
-                for level in levels
+                (i, {**cell, inner: level}, share / len(own))
+                for (i, cell, share), own in zip(parts, levels, strict=True)
+                for level in own
             ]
         owners, expanded, shares = zip(*parts, strict=True)
         settings = {factor.name: [cell[factor] for cell in expanded] for factor in self.usual}
-        rows = linear.rows_at(self.spec, self.predictor, settings, len(parts), whole_terms=False)
+        rows = rows_at(self.spec, self.predictor, settings, len(parts), whole_terms=False)
         starts = np.searchsorted(owners, range(len(cells)))
         matrix, gaps = (np.add.reduceat(each * np.c_[list(shares)], starts) for each in (rows.matrix, rows.gaps))
-        return linear.PredictorRows(matrix, np.zeros(len(cells)), gaps)
+        return PredictorRows(matrix, gaps)
 
     def _around(self, factors: Iterable[Factor]) -> set[Factor]:
         """The factors that these are nested in."""
@@ -216,16 +210,19 @@ def _usual_settings(spec: Spec, design: Design, fitted: Mapping[str, Array]) -> 
             yield factor, [np.average(values, axis=0, weights=spec.row_weights)]
 
 
-def _estimable_part(contrasts: Sequence[linear.PredictorRows], width: int) -> Hypothesis:
+def _stacked(parts: Sequence[PredictorRows]) -> PredictorRows:
+    return PredictorRows(np.vstack([part.matrix for part in parts]), np.vstack([part.gaps for part in parts]))
+
+
+def _estimable_part(contrasts: Sequence[PredictorRows], width: int) -> Hypothesis:
     """The combinations of the contrasts that need no empty cell."""
     if not contrasts:
         return Hypothesis(np.zeros((0, width)), False)
-    matrix = np.vstack([rows.matrix for rows in contrasts])
-    gaps = np.vstack([rows.gaps for rows in contrasts])
-    if not (np.abs(gaps) > linear.NO_GAP).any():
+    matrix, gaps, _ = _stacked(contrasts)
+    if not (np.abs(gaps) > NO_GAP).any():
         return Hypothesis(matrix[matrix.any(axis=1)], False)
-    gaps = np.where(np.abs(gaps) > linear.NO_GAP, gaps, 0.0)
-    left, sizes, _ = np.linalg.svd(gaps / np.maximum(np.abs(gaps).max(axis=0), linear.NO_GAP))
+    gaps = np.where(np.abs(gaps) > NO_GAP, gaps, 0.0)
+    left, sizes, _ = np.linalg.svd(gaps / np.maximum(np.abs(gaps).max(axis=0), NO_GAP))
     return Hypothesis(left[:, int(np.sum(sizes > 1e-6)) :].T @ matrix, True)
 
 

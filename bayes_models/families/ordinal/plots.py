@@ -9,24 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from bayes_models.plots import measurement
+from bayes_models.plots import measurement, ratings
 from bayes_models.plots.clusters import cluster_effects
-from bayes_models.plots.labels import look_of, name_places, wrapped
-from bayes_models.plots.ratings import (
-    conditions,
-    curve_keywords,
-    diagnostic_figures,
-    held_values,
-    probability_figures,
-    settings_by,
-)
+from bayes_models.plots.labels import category_axis, series_style, wrapped
+from bayes_models.plots.ratings import conditions, curve_keywords, curve_legend, held_values, settings_by
 from bayes_models.plots.residuals import effect_quantiles
-from bayes_models.plots.results import Result, source_of, spec_of
+from bayes_models.plots.results import Result, source_of
 from mle_reference.arrays import Array
-from mle_reference.errors import InputError, flag, known_keywords
+from mle_reference.errors import InputError, flag
 from mle_reference.families.ordinal.categories import kaplan_meier
 from mle_reference.results.effects import interval
-from mle_reference.results.figures import GREY, legend_beside, panel, plot
+from mle_reference.results.figures import WIDE, panel, plot
 from mle_reference.results.ratings import ratings_of
 from mle_reference.results.scales import merged, rescaled
 from mle_reference.tables.factors import Ordered
@@ -36,7 +29,6 @@ _SHARES = np.arange(1, 200) / 200  # of the rows, at which a curve over many val
 _SKEWED = 4  # times as far above the median as below it
 
 
-@known_keywords
 @plot
 def survival_curves(
     result: Result,
@@ -75,7 +67,6 @@ def survival_curves(
     return _chances_above(result, by, observed, at, kind, level, ax, ("survival", "Kaplan-Meier"))
 
 
-@known_keywords
 @plot
 def exceedance(
     result: Result,
@@ -119,21 +110,23 @@ def _chances_above(
     words: tuple[str, str],
 ) -> Figure:
     """``words`` name the curves' height and the markers."""
-    source, spec, at = source_of(result, "ordinal"), spec_of(result), dict(at or {})
-    observed, response = flag("observed", observed), spec.response
+    source, at = source_of(result, "ordinal"), dict(at or {})
+    spec, response = source.spec, source.spec.response
+    observed = flag("observed", observed)
     settings, curve_of_row = settings_by(spec, None, by, at.pop(by, None) if by else None)
     if len(settings) > _MOST_CURVES:
         raise InputError(f"That is {len(settings)} curves; the limit is {_MOST_CURVES}. List some values in ``at=``.")
-    held = held_values(result.model, by, at)
+    held = held_values(spec, by, at)
     rows = pd.DataFrame(settings, range(len(settings))).assign(**held)
     ranges = response.ranges(response.cuts_at(_SHARES, spec.row_weights) if response.count > len(_SHARES) else None)
-    predicted = merged(source.spec.predictor(rows, **curve_keywords(source.spec, kind)), ranges)
+    predicted = merged(spec.predictor(rows, **curve_keywords(spec, kind)), ranges)
     table = interval(source, rescaled(spec, predicted, "above"), level)
     cuts = ranges.starts[1:] - 1
-    (figure, ax), handles = panel(ax, (6.8, 4.0)), []
+    figure, ax = panel(ax, WIDE)
     edges, marked = _value_axis(ax, response, cuts)
+    handles = []
     for number in range(len(settings)):
-        look = look_of(number)
+        look = series_style(number)
         # A curve starts at 1, drops at each value, and runs on a little past the last.
         estimate, lower, upper = (np.r_[1, table[part].iloc[number]] for part in ("estimate", "lower", "upper"))
         ax.stairs(upper, edges, baseline=lower, fill=True, color=look["color"], alpha=0.13, linewidth=0)
@@ -142,13 +135,10 @@ def _chances_above(
         if observed:
             seen = kaplan_meier(spec.categories, spec.row_weights * (curve_of_row == number))[cuts[marked]]
             places = edges[marked + 1] + 0.15 * np.diff(edges)[marked]
-            ax.plot(places, seen, mfc="white", ms=6, clip_on=False, **look_of(number, line=False))
+            ax.plot(places, seen, mfc="white", ms=6, clip_on=False, **series_style(number, line=False))
     names = [wrapped(setting[by]) if by else "fitted" for setting in settings]
-    if observed:
-        handles = [*handles, *ax.plot([], [], "o", mfc="white", color=GREY)]
-        names = [*names, words[1]]
-    legend_beside([ax], handles, names, wrapped(by or ""))
-    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.02), title=conditions(result.model, held, kind))
+    curve_legend([ax], handles, names, by or "", words[1] if observed else None)
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1.02), title=conditions(spec, held, kind))
     ax.set(xlabel=wrapped(response.name, 40), ylabel=f"{words[0]}, with {level:.0%} interval")
     return figure
 
@@ -158,7 +148,7 @@ def _value_axis(ax: Axes, response: Ordered, cuts: Array) -> tuple[Array, Array]
     values = response.values[cuts]
     marked = np.unique(np.linspace(0, len(cuts) - 1, 21).round().astype(int))
     if not (response.many and (np.diff(values) > 0).all() and len(values) > 1):
-        name_places(ax, ["", *response.brief(cuts)], 56)
+        category_axis(ax, ["", *response.brief(cuts)], 56)
         return np.r_[np.arange(len(cuts) + 1), len(cuts) + 0.35], marked
     lowest, middle, highest = values[0], np.median(values), values[-1]
     if lowest > 0 and highest - middle > _SKEWED * (middle - lowest) and response.measured:
@@ -172,7 +162,7 @@ def _value_axis(ax: Axes, response: Ordered, cuts: Array) -> tuple[Array, Array]
 
 def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, Figure]]:
     """The captions and plots of this family for the HTML report."""
-    spec = spec_of(result)
+    spec = source_of(result).spec
     if (censored := ratings_of(spec).censored) is not None and censored.any():
         for by in [name for name in spec.covariates if spec.data[name].nunique() <= 6][:3] or [None]:
             yield f"Survival curves{f' by {by}' if by else ''}.", survival_curves(result, by)
@@ -181,10 +171,10 @@ def report_figures(result: Result, labels: bool = False) -> Iterator[tuple[str, 
         for by in few[:3] or [None]:
             yield f"Curves of exceedance{f' by {by}' if by else ''}.", exceedance(result, by)
     else:
-        yield from probability_figures(result)
+        yield from ratings.probability_figures(result)
     for level in spec.levels:
         yield f"The effect of each {level.name}, in order.", cluster_effects(result, level.name, labels=labels)
-    yield from diagnostic_figures(result, labels)
+    yield from ratings.diagnostic_figures(result, labels)
     for level in spec.levels:
         yield f"The effects of {level.name} against normal quantiles.", effect_quantiles(result, level.name)
     yield from measurement.report_figures(result)

@@ -1,6 +1,7 @@
 """Word and Excel files."""
 
 import re
+from functools import cache
 from io import BytesIO
 from itertools import groupby
 from typing import Any
@@ -11,7 +12,9 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError
 from mle_reference.results.exporting.frames import Sheet
 
-_MARGIN, _INDENT = 64, 10  # points
+_MARGIN, _INDENT, _PADDING = 64, 10, 16  # points
+_LETTER = 6.4  # points, with room for a wide font where Times is lacking
+_WRAPPED_LETTERS = 14
 _MOST_WORD_CELLS, _MOST_WORD_COLUMNS = 50_000, 63
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_000, 16_384, 32_767
 
@@ -29,7 +32,6 @@ def check_size(format: str, rows: int, columns: int) -> None:
 def word(sheet: Sheet) -> bytes:
     """A document with one table, ruled as journals ask: above and below it, and under its header."""
     import docx
-    from docx.enum.section import WD_ORIENT
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
@@ -42,16 +44,10 @@ def word(sheet: Sheet) -> bytes:
     normal.font.size = Pt(10)
     normal.paragraph_format.space_after = Pt(2)
     body = [[c.text if c.number is None else re.sub("^-", "−", c.text) for c in row] for row in sheet.rows[1:]]
-    least, wanted = _column_points(list(zip(header[-1], *body, strict=True)), sheet.numeric)
-    page: Any = document.sections[0]
-    page.left_margin = page.right_margin = Pt(_MARGIN)
-    if least.sum() > page.page_width.pt - 2 * _MARGIN:
-        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
-    spare = max(page.page_width.pt - 2 * _MARGIN - least.sum(), 0)
-    share = min(spare / max((wanted - least).sum(), 1), 1)
+    widths = _fit_page(document.sections[0], list(zip(header[-1], *body, strict=True)), sheet.numeric)
     table = document.add_table(0, width)
     table.autofit = False
-    for column, points in zip(table.columns, least + share * (wanted - least), strict=True):
+    for column, points in zip(table.columns, widths, strict=True):
         column.width = Pt(points)
     for i, texts in enumerate([*header, *body]):
         for cell, text, right in zip(table.add_row().cells, texts, sheet.numeric, strict=True):
@@ -83,25 +79,20 @@ def excel(sheet: Sheet) -> bytes:
     check_size("xlsx", len(sheet.rows) - 1, len(sheet.numeric))
     if max(len(cell.text) for row in sheet.rows for cell in row) > _EXCEL_TEXT:
         raise InputError("The table has a longer text than Excel holds. Export it as .csv.")
-    header, formats = _header_rows(sheet), {}
+    header = _header_rows(sheet)
     with xlsxwriter.Workbook(buffer := BytesIO(), {"in_memory": True}) as book:
         page = book.add_worksheet()
-        heads = {right: book.add_format({"bold": True, "align": "right" if right else "left"}) for right in (0, 1)}
+        style = cache(lambda **properties: book.add_format(properties))
+        align = ["right" if numeric else "left" for numeric in sheet.numeric]
         for i, texts in enumerate(header):
             for j, text in enumerate(texts):
-                page.write_string(i, j, text, heads[sheet.numeric[j]])
+                page.write_string(i, j, text, style(bold=True, align=align[j]))
         for i, row in enumerate(sheet.rows[1:], len(header)):
             for j, cell in enumerate(row):
                 if cell.number is not None and np.isfinite(cell.number):
-                    pattern = _number_pattern(cell.text)
-                    if pattern not in formats:
-                        formats[pattern] = book.add_format({"num_format": pattern})
-                    page.write_number(i, j, cell.number, formats[pattern])
+                    page.write_number(i, j, cell.number, style(num_format=_number_pattern(cell.text)))
                 elif cell.text:  # never `write`, which would make a formula or a link of it
-                    look = {"bold": cell.bold, "indent": cell.indent, "align": "right" if sheet.numeric[j] else "left"}
-                    if (key := str(look)) not in formats:
-                        formats[key] = book.add_format(look)
-                    page.write_string(i, j, cell.text, formats[key])
+                    page.write_string(i, j, cell.text, style(bold=cell.bold, indent=cell.indent, align=align[j]))
         for i, note in enumerate(sheet.notes, len(header) + len(sheet.rows)):
             page.write_string(i, 0, note)
         for j, column in enumerate(zip(*sheet.rows, strict=True)):
@@ -110,11 +101,19 @@ def excel(sheet: Sheet) -> bytes:
     return buffer.getvalue()
 
 
-def _column_points(columns: list[tuple[str, ...]], numeric: list[bool]) -> tuple[Array, Array]:
-    """The least width of each column, in which a label may wrap but no number does, and the width of one line."""
+def _fit_page(page: Any, columns: list[tuple[str, ...]], numeric: list[bool]) -> Array:
+    """Turn the page if need be, and give the columns' widths in points. A label may wrap, but no number does."""
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Pt
+
     letters = np.array([max(map(len, column)) for column in columns])
-    needed = np.where(numeric, letters, np.minimum(letters, 14))
-    return 16 + 6.4 * needed, 16 + 6.4 * letters  # room for a wide font, where Times is lacking
+    wanted = _PADDING + _LETTER * letters
+    least = _PADDING + _LETTER * np.where(numeric, letters, np.minimum(letters, _WRAPPED_LETTERS))
+    page.left_margin = page.right_margin = Pt(_MARGIN)
+    if least.sum() > page.page_width.pt - 2 * _MARGIN:
+        page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, page.page_height, page.page_width
+    spare = max(page.page_width.pt - 2 * _MARGIN - least.sum(), 0)
+    return least + min(spare / max((wanted - least).sum(), 1), 1) * (wanted - least)
 
 
 def _header_rows(sheet: Sheet) -> list[list[str]]:
@@ -129,7 +128,8 @@ def _spans(header: list[list[str]]) -> list[tuple[int, int, int]]:
     for i, texts in enumerate(header[:-1]):
         for text, run in groupby(range(len(texts)), texts.__getitem__):
             first, *rest = run
-            spans += [(i, first, rest[-1])] if text and rest else []
+            if text and rest:
+                spans.append((i, first, rest[-1]))
     return spans
 
 

@@ -9,6 +9,7 @@ from itertools import chain, repeat
 from mle_reference.errors import Doubt, listing, warn_of
 from mle_reference.results.exporting import latex
 from mle_reference.results.exporting.frames import Cell, Sheet, escaped
+from mle_reference.results.summary import padded
 
 
 def markdown(sheet: Sheet) -> str:
@@ -22,12 +23,7 @@ def markdown(sheet: Sheet) -> str:
     numeric = sheet.numeric
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rule = ["-" * (w - 1) + ":" if right else ":" + "-" * (w - 1) for w, right in zip(widths, numeric, strict=True)]
-    lines = (
-        " | ".join(
-            text.rjust(w) if right else text.ljust(w) for text, w, right in zip(row, widths, numeric, strict=True)
-        )
-        for row in [rows[0], rule, *rows[1:]]
-    )
+    lines = (" | ".join(padded(row, widths, numeric)) for row in [rows[0], rule, *rows[1:]])
     # A note that began with a number and a point, or with a dash, would become a list.
     notes = (re.sub(r"^(\d*)([-+#.)=])", r"\1\\\2", escape(note)) for note in sheet.notes)
     return "".join(f"| {line} |\n" for line in lines) + "".join(f"\n{note}\n" for note in notes)
@@ -37,7 +33,6 @@ def tabular(sheet: Sheet) -> str:
     """LaTeX's ``tabular``, with the rules of booktabs."""
     unknown: set[str] = set()
     rows = escaped(sheet, lambda text: latex.escape(text, unknown), "$-$", r"\quad ", r"\textbf{%s}")
-    numeric = sheet.numeric
     notes = [rf"\par{{\footnotesize\noindent {latex.escape(note, unknown)}\par}}" for note in sheet.notes]
     if unknown:
         doubt = Doubt(
@@ -46,10 +41,11 @@ def tabular(sheet: Sheet) -> str:
             advice="Load one, compile with XeLaTeX or LuaLaTeX and a font that has them, or change those labels.",
         )
         warn_of([doubt])
-    header, *body = (
-        ("\\midrule\n" if i in sheet.rules else "") + " & ".join(row) + r" \\" for i, row in enumerate(rows)
-    )
-    begin = rf"\begin{{tabular}}{{{''.join('lr'[right] for right in numeric)}}}"
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    for i in sheet.rules:
+        body[i - 1] = f"\\midrule\n{body[i - 1]}"
+    alignment = "".join("r" if right else "l" for right in sheet.numeric)
+    begin = rf"\begin{{tabular}}{{{alignment}}}"
     return "\n".join([begin, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}", *notes, ""])
 
 

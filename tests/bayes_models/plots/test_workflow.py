@@ -67,6 +67,15 @@ def test_a_forest_has_ratios_on_a_log_axis_under_readable_labels():
         bm.plots.forest([fit_of("eiv"), fit_of("counts")])
 
 
+def test_a_forest_leaves_the_other_panels_of_a_figure_their_room():
+    """Behaviour: an empty line that is not clipped counts as lying in the figure's corner, and the layout collapses."""
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes = figure.subplots(2, 2)
+    bm.plots.forest(fit_of("counts"), ax=axes[0, 1])
+    figure.draw_without_rendering()
+    assert all(min(ax.get_position().size) > 0.2 for ax in axes.flat)
+
+
 def test_a_forest_marks_an_unbounded_ratio_and_says_whose_it_is():
     """Behaviour."""
     fit = mle.NegativeBinomial("count ~ arm", DATA.assign(count=DATA["count"] * (DATA["arm"] != "c"))).fit()

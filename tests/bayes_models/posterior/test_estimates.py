@@ -8,7 +8,7 @@ import bayes_models as bm
 import mle_reference as mle
 from bayes_models.posterior import quantities
 from bayes_models.posterior.summaries import centre, winsorised
-from mle_reference.results import predictions
+from mle_reference.results import effects
 
 pytestmark = [pytest.mark.sampling, pytest.mark.filterwarnings("ignore::mle_reference.FitWarning")]
 
@@ -77,7 +77,7 @@ def test_probabilities_keep_their_total_inside_their_intervals(separated):
 def test_many_rows_are_summarised_some_at_a_time(separated, monkeypatch):
     """Identity."""
     whole = separated.predict(interval=True), separated.marginal_effects()
-    monkeypatch.setattr(predictions, "MOST_VALUES", len(separated.draws) * len(separated.model.data) // 2)
+    monkeypatch.setattr(effects, "MOST_VALUES", len(separated.draws) * len(separated.model.data) // 2)
     pd.testing.assert_frame_equal(separated.predict(interval=True), whole[0])
     monkeypatch.setattr(quantities, "MOST_VALUES", 1)
     pd.testing.assert_frame_equal(separated.marginal_effects(), whole[1])

@@ -8,7 +8,7 @@ from scipy import sparse
 import mle_reference as mle
 from mle_reference.contract.rowwise import Linear, Rowwise, at_each
 from mle_reference.numerics import chebyshev
-from mle_reference.results import averaging, predictions
+from mle_reference.results import averaging, effects
 
 
 @pytest.fixture(scope="module")
@@ -71,5 +71,5 @@ def test_a_fit_predicts_in_pieces(data, monkeypatch):
     """Identity, for fitted rows that are measured by default."""
     fit = mle.OrdinalMixed("y ~ x + arm", data.head(200), error_var={"x": 0.1}).fit()
     whole = fit.predict(interval=True)
-    monkeypatch.setattr(predictions, "MOST_VALUES", 2_000)
+    monkeypatch.setattr(effects, "MOST_VALUES", 2_000)
     pd.testing.assert_frame_equal(fit.predict(interval=True), whole, rtol=1e-7)
