@@ -84,7 +84,7 @@ def category_probabilities(
         rows = pd.DataFrame({**held, **setting, column: grid})
         table = interval(source, merged(spec.predictor(rows, **how), ranges), level)
         handles = _curves(panel, table, None if discrete else grid)
-        if observed:
+        if observed and (panel_of_row == number).any():  # an empty line that is not clipped would ruin the layout
             _observed(panel, spec, ranges, column, panel_of_row == number, grid if discrete else None)
         if discrete:
             category_axis(panel, grid, 56 if len(axes) == 1 else 36)

@@ -76,6 +76,13 @@ def test_a_forest_leaves_the_other_panels_of_a_figure_their_room():
     assert all(min(ax.get_position().size) > 0.2 for ax in axes.flat)
 
 
+def test_a_panel_without_observed_rows_keeps_its_room():
+    fit = mle.OrdinalMixed("r ~ x + arm", DATA).fit()
+    figure = bm.plots.category_probabilities(fit, "arm", by="x", at={"x": [-1, 1, 50]}, observed=True)
+    figure.draw_without_rendering()
+    assert all(min(ax.get_position().size) > 0.2 for ax in figure.axes)
+
+
 def test_a_forest_marks_an_unbounded_ratio_and_says_whose_it_is():
     """Behaviour."""
     fit = mle.NegativeBinomial("count ~ arm", DATA.assign(count=DATA["count"] * (DATA["arm"] != "c"))).fit()
