@@ -16,7 +16,6 @@ from bayes_models.cli.options import Given
 from mle_reference.contract.model import Model
 from mle_reference.errors import InputError, choose, listing, repeated
 from mle_reference.files import replacing
-from mle_reference.results.exporting.export import SUFFIXES
 from mle_reference.results.exporting.frames import frame_of
 from mle_reference.results.fit import Fit
 from mle_reference.results.noted import notes_of
@@ -25,7 +24,7 @@ from mle_reference.results.summary import Summary
 # Each option that names a file to write, with the endings that it allows.
 _OUTPUTS = {
     **dict.fromkeys(("save", "report", "save_posterior", "checkpoint"), ()),
-    "export": tuple(SUFFIXES),
+    "export": (".md", ".markdown", ".tex", ".csv", ".docx", ".xlsx"),  # importing them from `export` would load numba
     "plot": (".png", ".pdf", ".svg"),
 }
 

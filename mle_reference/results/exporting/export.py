@@ -13,7 +13,7 @@ from mle_reference.results.exporting import office, text
 from mle_reference.results.exporting.frames import frame_of, sheet_of
 from mle_reference.results.exporting.paper import paper_sheet
 
-SUFFIXES = {
+_SUFFIXES = {
     ".md": "markdown",
     ".markdown": "markdown",
     ".tex": "latex",
@@ -21,7 +21,7 @@ SUFFIXES = {
     ".docx": "docx",
     ".xlsx": "xlsx",
 }
-_FORMATS = list(dict.fromkeys(SUFFIXES.values()))
+_FORMATS = list(dict.fromkeys(_SUFFIXES.values()))
 
 
 @known_keywords
@@ -114,9 +114,9 @@ def export(
 
 
 def _format_of(path: PathLike) -> str:
-    if (format := SUFFIXES.get(Path(path).suffix.lower())) is None:
+    if (format := _SUFFIXES.get(Path(path).suffix.lower())) is None:
         raise InputError(
             f"{os.fspath(path)!r} is neither a format ('markdown', 'latex', 'csv') nor a file that ends in one of "
-            f"{listing(SUFFIXES)}."
+            f"{listing(_SUFFIXES)}."
         )
     return format

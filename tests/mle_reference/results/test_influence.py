@@ -17,7 +17,7 @@ def test_newtons_method_finds_the_refit(options, monkeypatch):
     """Identity. A weighted cluster loses one of its copies."""
     fit, fits = mle.OrdinalMixed(MIXED, WINE, **options).fit(nodes=15), []
     with monkeypatch.context() as patch:
-        patch.setattr(influence._Refits, "_on_arrays", lambda self, left_out: fits.append(1))
+        patch.setattr(influence._LeaveOneOut, "_on_arrays", lambda self, left_out: fits.append(1))
         quick = fit.influence(only=[2, 3])
     assert not fits
     monkeypatch.setattr(fit.spec, "reweighted_estimates", lambda found: lambda factors: None)
