@@ -99,7 +99,7 @@ class TruthCoordinates:
         for j in scaling.arrays.stated_by("reliability"):
             first = gamma.start + j * q
             variance[j, first + 1 : first + q] = 2 * scaling.odds[j] * (scaling.explained[j] + truth.gamma[j, 1:])
-            variance[j, entries.start + j * (j + 3) // 2] = scaling.odds[j]
+            variance[j, entries.start + j * (j + 3) // 2] = scaling.odds[j]  # at Σ's diagonal entry
         return np.vstack([beta, identity[gamma.start : entries.stop], variance, identity[shift]])
 
     def curvature(self, by_variance: Array) -> Array:

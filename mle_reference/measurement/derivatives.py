@@ -1,12 +1,12 @@
-"""The derivatives of what `truth.Given` holds, by the natural parameters of a `Truth`."""
+"""The derivatives of what `truth.GivenReadings` holds, by the natural parameters of a `Truth`."""
 
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.measurement.truth import Given, Readings, Truth
+from mle_reference.measurement.truth import GivenReadings, Readings, Truth
 
 
-class Sloped(Given):
+class Sloped(GivenReadings):
     """With the (natural parameters, rows) derivatives of c, v and the log-density.
 
     Each is built on r'Pr, h'Pr or h'Ph. With A = Σ + D, the changes dr − dA t and dh − dA q give both their
@@ -55,17 +55,16 @@ class Sloped(Given):
             self.by_r[j, at] = -shares
             self.of_c[at] = shares * (q[j] - b[j])
             self.of_density[at] = shares * t[j]
-        self._add_replicates()
-        self._add_validation()
+        self._replicates_gradient()
+        self._validation_gradient()
         self.of_density *= rows.parts
 
     def hessian(self, by_c: Array, by_v: Array, by_density: Array) -> Array:
         """Those of c, v and the log-density, times the log-likelihood's derivatives by them."""
         rows, precision, owners = self.readings.rows, self.precision, self.readings.scaling.arrays.owners
-        solved_r = self._solved(self.by_r)
-        solved_h = self._solved(self.by_h)
+        solved_r, solved_h = self._solved(self.by_r), self._solved(self.by_h)
         weights = by_density * rows.parts
-        half = np.zeros((len(self.of_c), len(self.of_c)))
+        half = np.zeros((len(self.of_c), len(self.of_c)))  # the Hessian is this plus its transpose
         for j, own in enumerate(self.of_variance):
             half -= self.by_r[j] @ (weights / 2 * solved_r[j] + by_c * solved_h[j]).T
             half -= self.by_h[j] @ (by_v * solved_h[j]).T
@@ -81,13 +80,13 @@ class Sloped(Given):
             for other, c, d, w_other in self.entries:
                 trace = w * w_other * (precision[a, d] * precision[b, c] + precision[a, c] * precision[b, d])
                 half[at, other] += np.sum(trace * weights) / 2
-        self._bend_replicates(weights, half)
-        self._bend_validation(weights, half)
+        self._replicates_hessian(weights, half)
+        self._validation_hessian(weights, half)
         return half + half.T
 
     # The replicates about their means.
 
-    def _add_replicates(self) -> None:
+    def _replicates_gradient(self) -> None:
         errors, replicated = self.readings.errors, self.readings.scaling.replicated
         if errors is None or errors.counts is None:
             return
@@ -98,7 +97,7 @@ class Sloped(Given):
             slopes = shifts.square_slopes(self.truth.shift, errors.counts)
             self.of_density[self.of_shift] -= (slopes / (2 * shifts.owners @ variance)).T
 
-    def _bend_replicates(self, weights: Array, half: Array) -> None:
+    def _replicates_hessian(self, weights: Array, half: Array) -> None:
         errors, replicated = self.readings.errors, self.readings.scaling.replicated
         if errors is None or errors.counts is None:
             return
@@ -108,27 +107,27 @@ class Sloped(Given):
         if shifts := errors.shifts:
             own = 2 * shifts.owners @ variance
             slopes = weights @ shifts.square_slopes(self.truth.shift, errors.counts)
-            half[np.ix_(self.of_shift, self.of_shift)] -= shifts.square_bends(errors.counts, weights) / (2 * own)
+            half[np.ix_(self.of_shift, self.of_shift)] -= shifts.square_hessian(errors.counts, weights) / (2 * own)
             half[np.ix_(self.of_shift, at)] += (slopes / own)[:, None] * shifts.owners / variance
 
     # The mean readings about the true values that are known.
 
-    def _missed(self, j: int) -> tuple[Array, Array, Array, Array, Array]:
+    def _validation_terms(self, j: int) -> tuple[Array, Array, Array, Array, Array]:
         """Which rows those are, their errors and precisions, and this covariate's shifts with their shares."""
         rows, own = self.readings.rows, self._shifted == j
         known, missed = 1 - rows.unknown[j], rows.gaps[j] - self.raised[j]
         shares = np.broadcast_to(rows.shift_shares[own], (own.sum(), len(known)))
         return known, missed, known / (self.truth.error_var[j] * rows.shares[j]), self.of_shift[own], shares
 
-    def _add_validation(self) -> None:
-        for j in self.readings.scaling.checked:
-            known, missed, precision, shifts, shares = self._missed(j)
+    def _validation_gradient(self) -> None:
+        for j in self.readings.scaling.validated:
+            known, missed, precision, shifts, shares = self._validation_terms(j)
             self.of_density[self.of_variance[j]] += (precision * missed**2 - known) / (2 * self.truth.error_var[j])
             self.of_density[shifts] += precision * missed * shares
 
-    def _bend_validation(self, weights: Array, half: Array) -> None:
-        for j in self.readings.scaling.checked:
-            known, missed, precision, shifts, shares = self._missed(j)
+    def _validation_hessian(self, weights: Array, half: Array) -> None:
+        for j in self.readings.scaling.validated:
+            known, missed, precision, shifts, shares = self._validation_terms(j)
             at, variance = self.of_variance[j], self.truth.error_var[j]
             half[at, at] += weights @ (known / 2 - precision * missed**2) / (2 * variance**2)
             half[shifts[:, None], shifts] -= shares * (weights * precision) @ shares.T / 2

@@ -73,12 +73,14 @@ class Measured:
         roles.require_plain(self.terms, self.ways)
         roles.require_numbers(data, self.ways)
         means, notes = self.read_rows(data)
-        return (data.assign(**means) if means else data), [*notes, *self.add_means(data, means, table, kept)]
+        rows = data.assign(**means) if means else data
+        return rows, [*notes, *self.add_means(data, means, table, kept)]
 
     def read_rows(self, data: pd.DataFrame, weights: Array | float = 1.0) -> tuple[dict[str, Array], list[Note]]:
         """Set the ``errors`` of rows that each have true values of their own. Gives the replicates' means."""
         means, errors, notes = read_errors(data, self.stated, self.labels, weights)
-        self.errors = replace(errors, true=(true := validation.true_values_in(data, self.validation, self.columns)))
+        true = validation.true_values_in(data, self.validation, self.columns)
+        self.errors = replace(errors, true=true)
         for name, way in self.ways.items():
             if not self._stated_exact(name, way, data):
                 roles.require_measurement(name, readings_of(data, self.repeated.get(name, [name])))
@@ -87,7 +89,7 @@ class Measured:
             assert true is not None
             readings = means[name] if name in means else numbers(data[name])
             alone = self.ways[name] == "validation"
-            notes += validation.reviewed(name, column, readings, true[:, self.columns.index(name)], alone=alone)
+            notes += validation.check_subsample(name, column, readings, true[:, self.columns.index(name)], alone=alone)
         return means, notes
 
     def add_means(self, data: pd.DataFrame, means: Mapping[str, Array], table: pd.DataFrame, kept: Array) -> list[Note]:
@@ -112,6 +114,10 @@ class Measured:
     def known(self) -> Array:
         """The covariance of the errors that is the same in all rows, the response first."""
         return known_errors(self.stated, self.labels)
+
+    def states_like(self, other: "Measured") -> bool:
+        """Whether two models state the same errors. One with the replicates' shifts nests one without."""
+        return self.stated | {"replicate_shift": None} == other.stated | {"replicate_shift": None}
 
     def each(self, way: str, otherwise: float) -> Array:
         """For each mismeasured covariate, the number that one keyword gives it."""
@@ -154,14 +160,15 @@ class Measured:
             count, later = np.maximum(count, 1), values[1:]
             parts.append((count, squares, (~np.isnan(later) / count).T, np.nan_to_num(later - means[name]).T))
         if not means:
-            return new, Errors(None, None, None)
+            return new, Errors()
         counts, within, shares, deviations = map(np.column_stack, zip(*parts, strict=True))
         shifts = shifts and replace(shifts, shares=shares, deviations=deviations)
-        return new.assign(**means), Errors(None, counts, within, None, shifts)
+        return new.assign(**means), Errors(counts=counts, within=within, shifts=shifts)
 
     def new_errors(self, new: pd.DataFrame, replicates: Errors, *, of_response: bool, of_readings: bool) -> Errors:
         """Complete those of `new_readings`. The rows need only the standard deviations that the answer depends on."""
-        needed = [*self.labels[:of_response], *(self.columns if of_readings else ())]
+        needed = [self.response] if of_response else []
+        needed += self.columns if of_readings else ()
         error_sd = {name: column for name, column in self.stated.get("error_sd", {}).items() if name in needed}
         correlation = self.stated.get("error_cor") if of_response and of_readings else None
         require_columns(new, [*error_sd.values(), *([correlation] if correlation else [])])
@@ -181,6 +188,16 @@ class Measured:
             table[names] = drawn.T + [level.get(each, 0.0) for each in names]
             if level and name not in names:
                 del table[name]  # it would not be the mean that a new fit's own shifts give
+
+    def true_table(self, mean: Array, variance: Array, index: pd.Index) -> pd.DataFrame:
+        """The predicted true values beside their standard errors."""
+        names = [*self.columns, *(f"se[{name}]" for name in self.columns)]
+        return pd.DataFrame(np.hstack([mean, np.sqrt(variance)]), index, names)
+
+    def reliability_table(self, error_var: Array, reliability: Array) -> pd.DataFrame:
+        """By mismeasured covariate: how its error is stated, its mean variance and the reliability."""
+        columns = {"stated by": list(self.ways.values()), "error_var": error_var, "reliability": reliability}
+        return pd.DataFrame(columns, list(self.columns))
 
 
 def require_columns(new: pd.DataFrame, columns: Iterable[str]) -> None:

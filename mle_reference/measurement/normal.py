@@ -25,3 +25,18 @@ def cholesky(matrices: Array) -> Array:
         column = matrices[j:, j] - (lower[j:, :j] * lower[j, :j]).sum(axis=1)
         lower[j:, j] = column / np.sqrt(column[0])
     return lower
+
+
+def as_correlations(cov: Array) -> tuple[Array, Array]:
+    """The standard deviations and the correlations of (..., p, p) covariances. An exact variable has a row of zeros."""
+    sd = np.sqrt(cov.diagonal(0, -2, -1))
+    unit = np.where(sd > 0, sd, 1.0)
+    return sd, cov / (unit[..., None, :] * unit[..., None])
+
+
+def covariance_roots(cov: Array) -> tuple[Array, float]:
+    """Roots of (rows, p, p) covariances that may be singular, and the least eigenvalue of their correlations."""
+    sd, correlations = as_correlations(cov)
+    values, vectors = np.linalg.eigh(np.nan_to_num(correlations))
+    roots = sd[..., None] * (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+    return roots, np.nan if np.isnan(sd).any() else float(values.min())

@@ -1,7 +1,7 @@
 """The parameters that describe true values and their errors, which have the same names in every family."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,8 @@ MAX_PARAMETERS = 1_200
 _ESTIMATED = ("replicates", "validation", "instruments")
 
 
-class Places(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TruthPositions:
     """Where they stand in the vector of parameters."""
 
     gamma: Array  # (q, k) the true values' regression
@@ -22,9 +23,16 @@ class Places(NamedTuple):
     error_var: Array  # one for each covariate whose error variance is estimated
     shift: Array  # one for each of `Shifts`
 
+    @property
+    def has_many_slopes(self) -> bool:
+        """Whether a summary leaves out the slopes in ``gamma``, as a long list of those would bury the rest."""
+        return self.gamma[1:].size > 12
 
-def add_parameters(parameters: list[Parameter], measured: Measured, mean_names: Sequence[str], later: int) -> Places:
-    """Append them to a family's list, which ``later`` more will follow. ``mean_names`` are `Population.names`."""
+
+def add_parameters(
+    parameters: list[Parameter], measured: Measured, mean_names: Sequence[str], later: int
+) -> TruthPositions:
+    """Append them to a family's list, which ``later`` more will follow. ``mean_names`` are `TruthDesign.names`."""
     columns, ways, shifts = measured.columns, measured.ways, measured.errors.shifts
 
     def add(name: str, kind: Kind) -> int:
@@ -43,7 +51,7 @@ def add_parameters(parameters: list[Parameter], measured: Measured, mean_names: 
             f"The model would have {count:,} parameters, as each exact term also enters the mean of each "
             f"mismeasured covariate; the limit is {MAX_PARAMETERS:,}. Merge rare levels, or use fewer terms."
         )
-    return Places(np.array(gamma).T, true_cov, np.array(estimated, int), np.array(shift, int))
+    return TruthPositions(np.array(gamma).T, true_cov, np.array(estimated, int), np.array(shift, int))
 
 
 def variance_kind(measured: Measured) -> Kind:

@@ -11,7 +11,7 @@ from mle_reference.formulas.design import Design
 from mle_reference.numerics.matrices import independent_columns
 
 
-class Population:
+class TruthDesign:
     """``matrix`` is a column of ones and then independent, centred columns, which ``names`` names.
 
     ``exact`` are the positions of the exact covariates in ``design``. Each of ``instrumented`` needs an instrument.
@@ -28,7 +28,7 @@ class Population:
     ) -> None:
         self.instruments = instruments
         self.notes = list(instruments.notes if instruments else ())
-        self._varying = exact[design.has_intercept :]
+        self._varying = exact[1:] if design.has_intercept else exact
         names = [design.names[j] for j in self._varying]
         first_instrument = 1 + len(names)
         names += instruments.names[1:] if instruments else ()

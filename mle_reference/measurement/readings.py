@@ -9,6 +9,7 @@ import pandas as pd
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, Note, listing
+from mle_reference.measurement.normal import as_correlations
 from mle_reference.measurement.replicates import Shifts, readings_of, shifts_of, summarised, unequal_means
 from mle_reference.tables.columns import numbers, rows_named
 
@@ -17,9 +18,9 @@ from mle_reference.tables.columns import numbers, rows_named
 class Errors:
     """What differs from row to row in the measurement errors. Each is None where no covariate needs it."""
 
-    stated: Array | None  # (rows, 1 + k) variances from error_sd, the response first
-    counts: Array | None  # (rows, replicated) readings that are present
-    within: Array | None  # (rows, replicated) their sum of squares about their mean
+    stated: Array | None = None  # (rows, 1 + k) variances from error_sd, the response first
+    counts: Array | None = None  # (rows, replicated) readings that are present
+    within: Array | None = None  # (rows, replicated) their sum of squares about their mean
     shared: Array | None = None  # (rows, k) covariances with the response's error, from error_cor
     shifts: Shifts | None = None
     true: Array | None = None  # (rows, k) from a validation subsample, and NaN outside it
@@ -108,9 +109,8 @@ def known_errors(stated: Mapping[str, Any], labels: Sequence[str]) -> Array:
         known[labels.index(name), [labels.index(other) for other in row]] = list(row.values())
     if "error_cov" not in stated:
         return known
-    sd = np.sqrt(np.diag(known)[1:])
-    unit = np.where(sd > 0, sd, 1.0)
-    if np.linalg.eigvalsh(known[1:, 1:] / np.outer(unit, unit)).min(initial=0) < -1e-10 or known[1:][sd == 0].any():
+    sd, correlation = as_correlations(known[1:, 1:])
+    if np.linalg.eigvalsh(correlation).min(initial=0) < -1e-10 or known[1:][sd == 0].any():
         raise InputError(
             "``error_cov=`` is not a covariance matrix: it implies correlations beyond 1 among the errors of "
             f"{listing(stated['error_cov'])}."
@@ -123,9 +123,8 @@ def least_response_error(known: Array) -> float:
     """Σ_ed Σ_dd⁻¹ Σ_de: the smallest σ_ee that leaves the errors' covariance positive."""
     if not known[0, 1:].any():
         return 0.0
-    sd = np.sqrt(np.diag(known)[1:])
-    unit = np.where(sd > 0, sd, 1.0)
-    correlation, shared = known[1:, 1:] / np.outer(unit, unit), known[0, 1:] / unit
+    sd, correlation = as_correlations(known[1:, 1:])
+    shared = known[0, 1:] / np.where(sd > 0, sd, 1.0)
     weights = np.linalg.lstsq(correlation, shared, rcond=1e-10)[0]
     if not np.allclose(correlation @ weights, shared, rtol=0, atol=1e-6 * np.abs(shared).max()):
         raise InputError(

@@ -12,7 +12,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.tables.columns import numbers
 
-_PLAINLY = 0.005  # the p-value below which readings are said to differ in their means
+_SIGNIFICANT = 0.005  # the p-value below which readings are said to differ in their means
 _MATERIAL = 0.005  # the share of their variance that the differences must also make up
 
 
@@ -50,7 +50,7 @@ class Shifts:
         """(rows, replicated): what a change adds to each sum of squares, which is quadratic in it."""
         return self.square_slopes(change / 2, counts) * change @ self.owners
 
-    def square_bends(self, counts: Array, weights: Array | None = None) -> Array:
+    def square_hessian(self, counts: Array, weights: Array | None = None) -> Array:
         """(shifts, shifts): the second derivatives of all rows' sums of squares together."""
         present = self.shares * (counts @ self.owners.T) * (1.0 if weights is None else weights[:, None])
         return 2 * (np.diag(present.sum(axis=0)) - present.T @ self.shares * (self.owners @ self.owners.T))
@@ -108,7 +108,7 @@ def unequal_means(values: Array, names: Sequence[str]) -> list[Note]:
     rest = max(within.sum() - between, 1e-300)
     if freedom < 1 or between < _MATERIAL * rest:
         return []
-    if special.fdtrc(rank, freedom, (between / rank) / (rest / freedom)) >= _PLAINLY:
+    if special.fdtrc(rank, freedom, (between / rank) / (rest / freedom)) >= _SIGNIFICANT:
         return []
     high, low = int(effects.argmax()), int(effects.argmin())
     return [

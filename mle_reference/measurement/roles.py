@@ -23,8 +23,8 @@ def plain_numbers(terms: Terms, table: pd.DataFrame) -> list[str]:
 
 def require_linear(terms: Terms, columns: Collection[str]) -> None:
     """Refuse a term that is not linear in the mismeasured ``columns`` together, and an offset that has one."""
-    for offset in terms.offsets:
-        for name in (name for name in columns_in(offset) if name in columns):
+    for name in (name for offset in terms.offsets for name in columns_in(offset)):
+        if name in columns:
             raise InputError(f"The mismeasured {name} cannot be in an offset. Make it a term, with a slope of its own.")
     tokens = set(map(token, columns))
     for term in term_list(terms.code):
@@ -65,10 +65,10 @@ def is_plain(terms: Terms, columns: Collection[str]) -> bool:
 def require_plain(terms: Terms, columns: Collection[str]) -> None:
     """For an estimator that knows one slope for each mismeasured covariate."""
     require_linear(terms, columns)
-    for name in (name for name in columns if not is_plain(terms, [name])):
+    if changed := [name for name in columns if not is_plain(terms, [name])]:
         raise InputError(
-            f"This estimator takes the mismeasured {name} only as it stands, with no rescaling or interaction. To "
-            "rescale it, make a new column and state the error on that scale."
+            f"This estimator takes the mismeasured {changed[0]} only as it stands, with no rescaling or interaction. "
+            "To rescale it, make a new column and state the error on that scale."
         )
 
 

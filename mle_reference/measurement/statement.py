@@ -13,6 +13,7 @@ KEYWORDS = ("error_var", "error_sd", "reliability", "replicates", "replicate_shi
 BY_COLUMN = tuple(way for way in KEYWORDS if way != "replicate_shift")
 
 MAX_MISMEASURED = 20
+STATED_DIFFERENTLY = "The models are not nested: they state the measurement error differently."
 
 _EXAMPLES = {
     "error_var": "{'x': 57}",
@@ -29,6 +30,11 @@ _VALIDATION = {"validation": "{'x': 'x_true'}"}  # is a way of its own, or goes 
 
 class ContradictionError(InputError):
     """The data contradict the stated error."""
+
+
+def is_given(value: Any) -> bool:
+    """Whether a keyword states anything. An empty mapping does not."""
+    return not (value is None or value is False or (isinstance(value, Mapping) and not value))
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,8 +98,8 @@ def name_ratio(stated: dict[str, Any], numeric: Sequence[str]) -> dict[str, Any]
 def way_of_each(stated: Mapping[str, Any], response: str, covariates: Sequence[str]) -> dict[str, str]:
     """Each mismeasured covariate with the keyword that states its error, in the formula's order."""
     ways: dict[str, str] = {}
-    for way, columns in stated.items():
-        for name in columns if way in WAYS else ():
+    for way in (way for way in stated if way in WAYS):
+        for name in stated[way]:
             if name != response and name not in covariates:
                 raise unknown(f"covariate for {way}=", name, covariates)
             if name in ways:
@@ -154,7 +160,7 @@ def _true_column(name: str, value: Any) -> str:
 
 
 def _columns(what: str, value: Any, least: int) -> list[str]:
-    names = [value] if isinstance(value, str) else list(value) if np.iterable(value) else [value]
+    names = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
     if not all(isinstance(name, str) for name in names) or len(set(names)) < max(least, len(names)):
         raise InputError(f"{what} must be a list of {least} or more different columns, not {value!r}.")
     return [str(name) for name in names]
@@ -185,6 +191,6 @@ def _matrix(value: Any) -> dict[str, dict[str, float]]:
     return {name: dict(zip(names, row.tolist(), strict=True)) for name, row in zip(names, matrix, strict=True)}
 
 
-def mismeasured(stated: Mapping[str, Any], response: str) -> list[str]:
-    """The covariates that have a stated error."""
-    return [name for way in BY_COLUMN for name in stated.get(way, ()) if name != response]
+def columns_with_error(stated: Mapping[str, Any]) -> list[str]:
+    """Those that any keyword names, the response too."""
+    return [name for way in (*WAYS, "validation") for name in stated.get(way, ())]

@@ -30,7 +30,7 @@ class Truth(NamedTuple):
     shift: Array  # the `Shifts`' changes
 
 
-class ByRow(NamedTuple):
+class RowReadings(NamedTuple):
     """Each is (..., rows), or (..., 1) where all rows are alike."""
 
     residuals: Array  # (k,) from least squares
@@ -43,16 +43,16 @@ class ByRow(NamedTuple):
     shift_shares: Array  # (shifts,)
     parts: Array  # as in `Sharing`
 
-    def take(self, rows: Array | slice) -> "ByRow":
+    def take(self, rows: Array | slice) -> "RowReadings":
         count = self.residuals.shape[1]
-        return ByRow(*(part[..., rows] if part.shape[-1] == count else part for part in self))
+        return RowReadings(*(part[..., rows] if part.shape[-1] == count else part for part in self))
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
     """Some rows in standard units."""
 
-    rows: ByRow
+    rows: RowReadings
     scaling: "Scaling"
     errors: Errors | None = None  # has their replicates, which only the density of the readings needs
 
@@ -65,8 +65,7 @@ class Scaling:
 
     def __init__(self, arrays: MismeasuredArrays) -> None:
         self.arrays = arrays
-        x = arrays.x
-        k = len(arrays.columns)
+        x, k = arrays.x, len(arrays.columns)
         count = arrays.sharing.owner.max() + 1
         if count < arrays.means.shape[1] + k + 1:
             noun = "cluster" if arrays.sharing.name else "complete row"
@@ -77,16 +76,18 @@ class Scaling:
         self.fitted = self.axes @ (self.axes.T @ (arrays.means.T @ (share[:, None] * (x - centre))))  # least squares
         self.unit = np.sqrt(share @ (x - centre - arrays.means @ self.fitted) ** 2)
         self.fitted[0] += centre
-        if (idle := self.unit <= 1e-9 * np.ptp(x, axis=0)).any():
-            raise InputError(f"{listing(np.array(arrays.columns)[idle])} repeats other covariates. Leave it out.")
+        if (aliased := self.unit <= 1e-9 * np.ptp(x, axis=0)).any():
+            raise InputError(f"{listing(np.array(arrays.columns)[aliased])} repeats other covariates. Leave it out.")
         self.replicated = arrays.stated_by("replicates")
-        self.estimated, shifts = arrays.estimated, arrays.errors.shifts
-        self.checked = self.estimated[arrays.validated[:, self.estimated].any(axis=0)]  # against known true values
+        self.estimated = arrays.estimated
+        self.validated = self.estimated[arrays.validated[:, self.estimated].any(axis=0)]  # those with true values
+        shifts = arrays.errors.shifts
         self.slope_owners = np.eye(k)[:, arrays.owners]  # (k, m)
         self.shift_owners = np.zeros((0, k)) if shifts is None else shifts.owners @ np.eye(k)[self.replicated]
         self.shift_unit = self.shift_owners @ self.unit
         self.shift_base = np.zeros(0) if shifts is None else shifts.base
-        self.known, self.odds = arrays.error_var / self.unit**2, 1 / arrays.reliability - 1
+        self.known = arrays.error_var / self.unit**2
+        self.odds = 1 / arrays.reliability - 1  # an error variance over the true one
         self.explained = (np.linalg.solve(self.axes, self.fitted)[1:] / self.unit).T  # least squares' part of γ
 
     def readings(self, arrays: MismeasuredArrays) -> Readings:
@@ -100,7 +101,7 @@ class Scaling:
         if errors.true is not None:
             unknown = 1.0 * np.isnan(errors.true.T)
             gaps = np.nan_to_num((x - errors.true) / self.unit).T
-        rows = ByRow(
+        rows = RowReadings(
             residuals=((x - arrays.means @ self.fitted) / self.unit).T,
             basis=self.axes.T @ arrays.means.T,
             multipliers=once_if_alike(arrays.multipliers.T),
@@ -118,7 +119,7 @@ class Scaling:
         shifts = errors.shifts and replace(errors.shifts, deviations=errors.shifts.deviations / self.shift_unit)
         within = None if errors.within is None else errors.within / self.unit[self.replicated] ** 2
         rows = self.readings(arrays).rows._replace(parts=once_if_alike(arrays.sharing.parts))
-        return Readings(rows, self, Errors(None, errors.counts, within, shifts=shifts))
+        return Readings(rows, self, Errors(counts=errors.counts, within=within, shifts=shifts))
 
     def true_var(self, gamma: Array, cov: Array) -> Array:
         """Each covariate's whole true variance in the population."""
@@ -150,7 +151,7 @@ def once_if_alike(values: Array) -> Array:
     return values[..., :1] if (values == values[..., :1]).all() else values
 
 
-class Given:
+class GivenReadings:
     """Some rows at one `Truth`. ``shift`` is c, ``variance`` is v, and both are NaN where Σ + D is not positive."""
 
     def __init__(self, readings: Readings, truth: Truth) -> None:
@@ -172,24 +173,24 @@ class Given:
         """Each row's part in that of the readings and any known true values, in the user's units."""
         rows, scaling, errors = self.readings.rows, self.readings.scaling, self.readings.errors
         unit, variance = scaling.unit, self.truth.error_var
-        twice = self.log_det + (self.r * self.t).sum(axis=0) + np.log(2 * np.pi * unit**2).sum()
+        deviance = self.log_det + (self.r * self.t).sum(axis=0) + np.log(2 * np.pi * unit**2).sum()
         if errors and errors.counts is not None:
             at, (freedom, within) = scaling.replicated, self._replicates()
-            twice += freedom @ np.log(2 * np.pi * variance[at] * unit[at] ** 2)
-            twice += within @ (1 / variance[at]) + np.log(errors.counts).sum(axis=1)
-        for j in scaling.checked:
+            deviance += freedom @ np.log(2 * np.pi * variance[at] * unit[at] ** 2)
+            deviance += within @ (1 / variance[at]) + np.log(errors.counts).sum(axis=1)
+        for j in scaling.validated:
             own, missed = variance[j] * rows.shares[j], rows.gaps[j] - self.raised[j]
-            twice += (1 - rows.unknown[j]) * (np.log(2 * np.pi * own * unit[j] ** 2) + missed**2 / own)
-        return -twice / 2 * rows.parts
+            deviance += (1 - rows.unknown[j]) * (np.log(2 * np.pi * own * unit[j] ** 2) + missed**2 / own)
+        return -deviance / 2 * rows.parts
 
-    def true_values(self, slope: Array | float = 0.0, bend: Array | float = 0.0) -> tuple[Array, Array]:
+    def true_values(self, slope: Array | float = 0.0, second: Array | float = 0.0) -> tuple[Array, Array]:
         """(k, rows) departures of the true values' means from the readings, and their variances.
 
-        ``slope`` and ``bend`` are the derivatives of the response's log-likelihood in each row's predictor.
+        ``slope`` and ``second`` are two derivatives of the response's log-likelihood in each row's predictor.
         """
         shared = self.h - self.errors * self.q  # the true values' covariances with the predictor
         alone = self.errors - self.errors**2 * np.einsum("aan->an", self.precision)
-        return shared * slope - self.errors * self.t - self.moves, np.maximum(alone + shared**2 * bend, 0)
+        return shared * slope - self.errors * self.t - self.moves, np.maximum(alone + shared**2 * second, 0)
 
     def _solved(self, vectors: Array) -> Array:
         """P times (k, ..., rows) vectors."""

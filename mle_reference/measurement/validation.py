@@ -10,7 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, counted
 from mle_reference.tables.columns import numbers
 
-_PLAINLY = 0.005  # the p-value below which readings are said to be biased, for each of the two ways
+_SIGNIFICANT = 0.005  # the p-value below which readings are said to be biased, for each of the two ways
 _MATERIAL = 0.01  # the share of the errors' mean square that a bias must also make up
 
 
@@ -25,7 +25,7 @@ def true_values_in(frame: pd.DataFrame, validation: Mapping[str, str], columns: 
     return true
 
 
-def reviewed(name: str, column: str, readings: Array, true: Array, *, alone: bool) -> list[Note]:
+def check_subsample(name: str, column: str, readings: Array, true: Array, *, alone: bool) -> list[Note]:
     """Refuse a subsample that says nothing of the error, if it is ``alone`` in stating that, and doubt any bias."""
     known = ~np.isnan(true)
     true, errors = true[known], (readings - true)[known]
@@ -44,17 +44,18 @@ def reviewed(name: str, column: str, readings: Array, true: Array, *, alone: boo
     # The least-squares line of the errors on the true values should have no level and no slope.
     centred, freedom = true - true.mean(), len(true) - 2
     level, slope = errors.mean(), centred @ errors / (centred @ centred)
-    rest = max(np.sum((errors - level - slope * centred) ** 2), 1e-300)
+    residual = max(np.sum((errors - level - slope * centred) ** 2), 1e-300)
     squares = np.array([len(true) * level**2, slope**2 * (centred @ centred)])
-    plain = (special.fdtrc(1, freedom, squares * freedom / rest) < _PLAINLY) & (squares > _MATERIAL * rest)
-    if not plain.any():
+    pvalues = special.fdtrc(1, freedom, squares * freedom / residual)
+    biased = (pvalues < _SIGNIFICANT) & (squares > _MATERIAL * residual)
+    if not biased.any():
         return []
     ways = [
         f"it reads {abs(level):.3g} too {'high' if level > 0 else 'low'} on average",
         f"it rises by {1 + slope:.3g} for each unit of {column}",
     ]
     doubt = Doubt(
-        f"{name} is biased against {column}: in the validation subsample {', and '.join(np.array(ways)[plain])}. The "
+        f"{name} is biased against {column}: in the validation subsample {', and '.join(np.array(ways)[biased])}. The "
         "model takes the readings as right on average at every true value, so its correction is off.",
         "biased_readings",
         advice=f"Calibrate the readings first: use ({name}{slope * true.mean() - level:+.4g}) / {1 + slope:.4g}.",

@@ -46,6 +46,11 @@ class Line(Spec):
                 f"covariate and nothing else, not {self.formula!r}. For other models use predict(new, x='true')."
             )
 
+    def require_same_response(self, smaller: "Line") -> None:
+        labels = [smaller.response.label, self.response.label]
+        if labels[0] != labels[1]:
+            raise InputError(f"The models have different responses, {listing(labels)}.")
+
     def bias(self, levels: Array, relative: bool) -> Quantity:
         self.require_two_methods("A bias")
         if relative and not levels.all():
@@ -89,13 +94,14 @@ def limits(spec: Line, differences: Array, share: float, level: float = 0.95, me
     centre, sd, se = means.mean(), np.sqrt(parts.sum()), np.sqrt(parts[0] / n)
     limit_se = np.sqrt(se**2 + (z**2 * np.sum(parts**2 / freedom) / (2 * sd**2) if sd else 0.0))
     t = -special.stdtrit(n - 1, tail)
+    # How far from the centre the two ends of a limit's interval lie.
     if method == "bland-altman":
         inner, outer = z * sd - t * limit_se, z * sd + t * limit_se
     elif n == len(codes):
         from scipy import stats  # slow to import, and needed only here
 
         inner, outer = se * stats.nct.ppf([tail, 1 - tail], n - 1, z * np.sqrt(n))
-    else:  # each part's own interval gives its variance near either end
+    else:  # the method of variance estimates recovery: each part's own interval gives its variance near either end
         moves = [np.linalg.norm(parts * (freedom / special.chdtri(freedom, p) - 1)) for p in (tail, 1 - tail)]
         gaps = np.sqrt(sd**2 + np.array([-moves[0], moves[1]])) - sd
         inner, outer = z * sd + np.array([-1, 1]) * np.hypot(special.ndtri(tail) * se, z * gaps)
@@ -138,6 +144,7 @@ class AgreementFit(Fit):
         _, differences, relative = differences_of(spec, relative)
         name = spec.measured.columns[0]
         other = f"the mean of {listing(spec.measured.repeated[name])}" if spec.measured.repeated else name
-        text = f"Each difference is {spec.response.label} less {other}" + ", as a percentage of their mean" * relative
+        unit = ", as a percentage of their mean" if relative else ""
+        text = f"Each difference is {spec.response.label} less {other}{unit}"
         table = limits(spec, differences, share, level, method)
         return with_notes(table, [Note(f"{text}. The limits hold {100 * share:g}% of normal differences.", "meaning")])

@@ -4,45 +4,30 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
-import numpy as np
-
 from mle_reference.arrays import Array
-from mle_reference.measurement.readings import Errors
+from mle_reference.measurement.arrays import StructuralArrays
+from mle_reference.measurement.parameters import TruthPositions
 
 
 @dataclass(frozen=True, eq=False)
-class Positions:
+class EivPositions(TruthPositions):
     """Where each part of the model stands in the vector of parameters."""
 
     alpha: Array  # (exact,) the intercept and the exact covariates' coefficients
     beta: Array  # (k,) the mismeasured covariates' slopes
-    gamma: Array  # (q, k) the true values' regression on `EivArrays.means`
-    true_cov: Array  # (k, k), symmetric
-    error_var: Array  # one for each covariate with replicates or instruments
     residual_var: int
-    shift: Array  # one for each of `Shifts`
 
 
 @dataclass(frozen=True, eq=False)
-class EivArrays:
-    """y = exact·α + u·β + e and x = u + d, where u is normal about means·γ. There are k mismeasured covariates."""
+class EivArrays(StructuralArrays):
+    """y = exact·α + u·β + e and x = u + d."""
 
     response: str
-    columns: tuple[str, ...]  # (k,)
-    ways: tuple[str, ...]  # (k,) the keyword that states each one's error
     y: Array  # (rows,) less any offset
-    x: Array  # (rows, k); the mean reading where there are replicates
     exact: Array  # (rows, exact)
-    means: Array  # (rows, q): a column of ones, then the centred exact covariates and instruments
     known: Array  # (1 + k, 1 + k): Σ_dd and Σ_de, the response first; its own entry is the lower bound of σ_ee
-    reliability: Array  # (k,), 1 where none is stated
     ratio: Array  # (k,) σ_ee/σ_dd, infinite where none is stated
-    errors: Errors
-    at: Positions
-
-    def stated_by(self, *ways: str) -> Array:
-        """The positions among ``columns`` of the covariates whose error is stated in one of these ways."""
-        return np.flatnonzero([way in ways for way in self.ways])
+    at: EivPositions
 
     @property
     def uniform(self) -> bool:

@@ -12,10 +12,10 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.families.eiv import downdate
 from mle_reference.families.eiv.arrays import EivArrays
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 
 
-def applies(sample: Sample) -> bool:
+def applies(sample: StandardisedSample) -> bool:
     """Whether the model is an intercept and one covariate, with a ratio of variances and nothing else stated."""
     arrays = sample.arrays
     alone = sample.has_intercept and arrays.means.shape[1] == 1 and arrays.ways == ("variance_ratio",)
@@ -40,7 +40,8 @@ def fit(arrays: EivArrays, ddof: int, jackknife: bool) -> tuple[Array, Array] | 
     angle_var = long * short / (m * gap * gap)
     slope_var = ratio * secant2 * secant2 * angle_var
 
-    at, both = arrays.at, np.empty((5, 2))
+    at = arrays.at
+    both = np.empty((5, 2))  # each parameter's estimate and its variance
     both[at.alpha[0]] = mean_y - slope * mean_x, ratio * scatter / n + mean_x * mean_x * slope_var
     both[at.beta[0]] = slope, slope_var
     both[at.gamma[0, 0]] = mean_x, xx / n

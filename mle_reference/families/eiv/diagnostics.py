@@ -11,9 +11,8 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Note
 from mle_reference.families.eiv.linear import Implied, LinearSpec
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.formulas.design import Design
-from mle_reference.measurement.tables import reliability_table, true_table
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.results.summary import Section, Summary
 
@@ -22,7 +21,7 @@ _NULL_ROWS, _NULL_DRAWS = 100, 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
+class EivAnalysis:
     """The whole analysis. Print it, or read a figure by name: ``analysis.residual_sd`` or ``analysis["sse"]``.
 
     Attributes
@@ -97,10 +96,10 @@ class Analysis:
 
 def analyse(
     spec: LinearSpec, structure: Implied, found: Estimate, naive: pd.DataFrame, instruments: pd.DataFrame | None
-) -> Analysis:
+) -> EivAnalysis:
     """See `LinearFit.analysis`."""
     index = spec.data.index
-    errors = error_table(spec, structure)
+    errors = spec.measured.reliability_table(*structure.reliability())
     v, variance = structure.residuals()
     weights = values = None
     squares = [np.nan, np.nan]
@@ -108,12 +107,12 @@ def analyse(
         labels = [spec.response.label, *spec.measured.columns]
         weights = pd.DataFrame(structure.true_weights().mean(axis=-1), labels[1:], labels)
         true, spread = structure.true_values()
-        values = true_table(true, spread, spec.measured.columns, index)
+        values = spec.measured.true_table(true, spread, index)
         for i, line in enumerate((found.values, naive["estimate"].to_numpy())):
             misfit = spec.y - spec.design.matrix[:, spec.exact_at] @ line[spec.exact_at] - true @ line[spec.slopes_at]
             squares[i] = float(misfit @ misfit)
     both = {"estimate": found.values[: len(naive)], "se": found.errors[: len(naive)]}
-    return Analysis(
+    return EivAnalysis(
         coefficients=pd.DataFrame(both | {"naive": naive["estimate"], "naive_se": naive["se"]}),
         error_var=errors["error_var"],
         reliability=errors["reliability"],
@@ -133,7 +132,7 @@ def least_squares(design: Design, y: Array) -> tuple[Array, Array]:
     """The coefficients of y on the readings, and a root of their usual covariance."""
     table, count = np.column_stack([design.matrix, y]), len(design.names)
     # Taking the origin out first keeps the digits of a column that lies far from zero.
-    origin = np.append(0, table[:, 1:].mean(axis=0)) * design.has_intercept
+    origin = np.append(0, table[:, 1:].mean(axis=0)) if design.has_intercept else 0.0
     triangle = triangular_factor(table - origin)
     triangle[0] += triangle[0, 0] * origin
     inverse = np.linalg.inv(triangle[:count, :count])
@@ -150,12 +149,7 @@ def naive_table(design: Design, y: Array) -> pd.DataFrame:
     return pd.DataFrame(columns | limits, pd.Index(design.names, name="parameter"))
 
 
-def error_table(spec: LinearSpec, structure: Implied) -> pd.DataFrame:
-    """By mismeasured covariate: how its error is stated, its mean variance and the reliability."""
-    return reliability_table(spec.measured, *structure.reliability())
-
-
-def instrument_tests(sample: Sample, beta: Array) -> pd.DataFrame:
+def instrument_tests(sample: StandardisedSample, beta: Array) -> pd.DataFrame:
     """The first-stage F of each instrumented covariate, and Anderson and Rubin's test of the surplus instruments."""
     excluded = sample.fitted[sample.included :]
     rest = sample.n - len(sample.fitted)

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from mle_reference.arrays import Array
-from mle_reference.families.eiv.moments import Moments
+from mle_reference.families.eiv.moments import MomentEstimator
 from mle_reference.measurement.readings import least_response_error
 from mle_reference.measurement.statement import ContradictionError
 
 CONTRADICTED = 0.001  # the p-value below which a statement is refused
 
 
-def require_compatible(moments: Moments, line: Array | None = None) -> float:
+def require_compatible(moments: MomentEstimator, line: Array | None = None) -> float:
     """Refuse errors that the data contradict, and otherwise give the p-value of the statement.
 
     ``line`` is a fitted (1, −β), which is a better guide than the mean error where that differs by row.
@@ -24,7 +24,7 @@ def require_compatible(moments: Moments, line: Array | None = None) -> float:
     sample = moments.sample
     of_covariates = moments.errors.copy()
     of_covariates[0, 0] = least_response_error(of_covariates)
-    p, room = _chance(moments, of_covariates, line, by_row=slice(1, None))
+    p, room = _least_pvalue(moments, of_covariates, line, with_response=False)
     if p < CONTRADICTED:
         raise ContradictionError(
             "The measurement error is too large for these data: it leaves the true values or the residuals a negative "
@@ -33,7 +33,7 @@ def require_compatible(moments: Moments, line: Array | None = None) -> float:
             "Check that the error is in these data's units and population."
         )
     if moments.least[0, 0] > of_covariates[0, 0]:
-        p, room = _chance(moments, moments.least, line, by_row=slice(None))
+        p, room = _least_pvalue(moments, moments.least, line, with_response=True)
     if p < CONTRADICTED and not moments.by_row[0]:
         raise ContradictionError(
             f"The stated error variance of the response {sample.arrays.response}, {sample.arrays.known[0, 0]:.4g}, is "
@@ -44,9 +44,10 @@ def require_compatible(moments: Moments, line: Array | None = None) -> float:
     return p
 
 
-def feasible_bounds(moments: Moments, errors: Array, room: float) -> str:
+def feasible_bounds(moments: MomentEstimator, errors: Array, room: float) -> str:
     """A sentence on the largest errors that leave no variance negative, which are ``room`` times ``errors``."""
-    sample, arrays, bounds = moments.sample, moments.sample.arrays, []
+    sample, arrays = moments.sample, moments.sample.arrays
+    bounds = []
     for j, (name, way) in enumerate(zip([arrays.response, *arrays.columns], ["error_var", *arrays.ways], strict=True)):
         most, unit = errors[j, j] * room, sample.scale[j] ** 2
         if not errors[j, j]:
@@ -66,28 +67,31 @@ def feasible_bounds(moments: Moments, errors: Array, room: float) -> str:
     return f"{together}{'; '.join(bounds)}."
 
 
-def _chance(moments: Moments, errors: Array, line: Array | None, by_row: slice) -> tuple[float, float]:
+def _least_pvalue(
+    moments: MomentEstimator, errors: Array, line: Array | None, with_response: bool
+) -> tuple[float, float]:
     """The least p-value of the candidate combinations, and the share of ``errors`` that the data have room for.
 
-    ``by_row`` picks the variables whose ``error_sd`` counts.
+    ``with_response`` says whether the response's ``error_sd`` counts.
     """
-    fullest = moments.sample.axes @ np.linalg.eigh(moments.turned(errors))[1][:, -1]
-    candidates = [fullest] if line is None else [fullest, line]
-    p, ratio = min(_lower_tail(moments, errors, each, by_row) for each in candidates)
+    most_error = moments.sample.axes @ np.linalg.eigh(moments.turned(errors))[1][:, -1]
+    candidates = [most_error] if line is None else [most_error, line]
+    p, ratio = min(_lower_tail(moments, errors, each, with_response) for each in candidates)
     return p, moments.room(errors) if moments.sample.arrays.uniform else ratio
 
 
-def _lower_tail(moments: Moments, errors: Array, line: Array, by_row: slice) -> tuple[float, float]:
+def _lower_tail(moments: MomentEstimator, errors: Array, line: Array, with_response: bool) -> tuple[float, float]:
     """The probability of so little scatter in one combination of (y, x), and that scatter over its ``errors``."""
     sample, arrays = moments.sample, moments.sample.arrays
     mean_variance = float(line @ errors @ line)
     variance = np.full(sample.n, mean_variance)
     if (stated := arrays.errors.stated) is not None:
-        variance += (stated - stated.mean(axis=0))[:, by_row] @ (line / sample.scale)[by_row] ** 2
+        first = 0 if with_response else 1
+        variance += (stated - stated.mean(axis=0))[:, first:] @ (line / sample.scale)[first:] ** 2
     if stated is not None and (shared := arrays.errors.shared) is not None:
         unit = line / sample.scale
         variance += 2 * unit[0] * (shared - shared.mean(axis=0)) @ unit[1:]
-        if by_row.start:  # the response then has only the error that its correlation implies
+        if not with_response:  # the response then has only the error that its correlation implies
             implied = np.sum(shared**2 / np.where(stated[:, 1:] > 0, stated[:, 1:], 1.0), axis=1)
             variance += implied * unit[0] ** 2 - errors[0, 0] * line[0] ** 2
     if (counts := arrays.errors.counts) is not None:

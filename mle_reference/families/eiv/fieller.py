@@ -11,7 +11,8 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, Note, warn_of
 from mle_reference.families.eiv.likelihood import derivative
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.notes import NO_DIRECTION, weak_slope
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.families.eiv.structure import Structure
 from mle_reference.numerics.covariance import Covariance
 
@@ -19,12 +20,13 @@ from mle_reference.numerics.covariance import Covariance
 _WEAK = 4.0
 
 
-def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> Array:
+def limits(sample: StandardisedSample, found: Estimate, which: list[int], level: float) -> Array:
     """(len(which), 2) ends. An exact covariate's coefficient shares the weakest slope's denominator."""
     arrays = sample.arrays
     t = float(-special.stdtrit(sample.n - arrays.coefficients, tail_probability(level)))
     slopes = denominator_slopes(sample, found)
-    strengths, result = _strengths(sample, found, slopes), []
+    strengths = _strengths(sample, found, slopes)
+    result = []
     for i in which:
         if i >= arrays.coefficients:
             raise InputError(f"Fieller's interval is for coefficients. For {found.names[i]}, use a profile.")
@@ -46,29 +48,18 @@ def limits(sample: Sample, found: Estimate, which: list[int], level: float) -> A
     return np.array(result).reshape(-1, 2)
 
 
-def weakness(sample: Sample, found: Estimate) -> list[Note]:
+def weak_slopes(sample: StandardisedSample, found: Estimate) -> list[Note]:
     """A note for each slope that its standard error does not describe."""
     arrays = sample.arrays
-    notes: list[Note] = []
-    causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
+    causes = {"instruments": "its instruments are weak", "variance_ratio": NO_DIRECTION}
     strengths = _strengths(sample, found, denominator_slopes(sample, found))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
-    strengths /= np.where(
-        np.isinf(arrays.ratio), 1, np.maximum(2, abs(found.values[arrays.at.beta]) / arrays.ratio**0.5)
-    )
-    for name, way, strength in zip(arrays.columns, arrays.ways, strengths, strict=True):
-        if strength < _WEAK:
-            notes.append(
-                Doubt(
-                    f"The slope of {name} is weakly determined: {causes.get(way, 'little of its variation is true')}. "
-                    "Its standard error misleads, and its interval may be lopsided or unbounded.",
-                    "weak_slope",
-                    advice="Report the default interval, which allows for that.",
-                    parameters=name,
-                    columns=name,
-                )
-            )
-    return notes
+    tangents = abs(found.values[arrays.at.beta]) / arrays.ratio**0.5
+    strengths /= np.where(np.isinf(arrays.ratio), 1, np.maximum(2, tangents))
+    return [
+        weak_slope(arrays.columns[j], causes.get(arrays.ways[j], "little of its variation is true"))
+        for j in np.flatnonzero(strengths < _WEAK)
+    ]
 
 
 def _ratio_ends(covariance: Covariance, i: int, slope: Array, t: float) -> Array:
@@ -84,12 +75,13 @@ def _ratio_ends(covariance: Covariance, i: int, slope: Array, t: float) -> Array
 
 
 def _angle_ends(beta: float, ratio: float, half: float) -> Array:
+    """Creasy's interval. ``half`` is t times the angle's standard error."""
     if half >= 0.5:
         return np.array([-np.inf, np.inf])
     return np.sqrt(ratio) * np.tan(np.arctan(beta / np.sqrt(ratio)) + np.array([-1, 1]) * np.arcsin(2 * half) / 2)
 
 
-def _strengths(sample: Sample, found: Estimate, slopes: Array) -> Array:
+def _strengths(sample: StandardisedSample, found: Estimate, slopes: Array) -> Array:
     """Each denominator over its standard error; for a variance ratio, one over the angle's standard error."""
     arrays, root = sample.arrays, found.covariance.root
     strengths = 1 / np.linalg.norm(slopes @ root, axis=1)
@@ -99,13 +91,13 @@ def _strengths(sample: Sample, found: Estimate, slopes: Array) -> Array:
     return strengths
 
 
-def denominator_slopes(sample: Sample, found: Estimate) -> Array:
+def denominator_slopes(sample: StandardisedSample, found: Estimate) -> Array:
     """(k, parameters) derivatives of the logarithm of each slope's denominator."""
     arrays, params = sample.arrays, found.values
     at, ddof = arrays.at, found.options["ddof"]
     unit = sample.scale[1:]
     instrumented = arrays.stated_by("instruments")
-    stated = Structure(arrays, params, ddof, {}).reliability()[0].copy()
+    stated = Structure(arrays, params, ddof).reliability()[0].copy()
     if (by_row := arrays.errors.stated) is not None:
         # The likelihood weighs a row by its precision, so take the one error that has the rows' mean reliability.
         for j in arrays.stated_by("error_sd"):
@@ -131,6 +123,6 @@ def denominator_slopes(sample: Sample, found: Estimate) -> Array:
         result[:, instrumented] = np.linalg.inv(excluded.mT @ excluded).diagonal(0, 1, 2) ** -0.5
         angled = arrays.stated_by("variance_ratio")
         result[:, angled] = (1 + values[:, at.beta[angled]] ** 2 / arrays.ratio[angled]) ** -0.5
-        return result / result.real
+        return result / result.real  # whose imaginary part is the logarithm's
 
     return derivative(logarithms, params / sizes) / sizes

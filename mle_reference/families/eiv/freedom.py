@@ -15,7 +15,7 @@ from mle_reference.arrays import Array
 # Bell and McCaffrey's rule is for an unbiased variance, and the jackknife's errs on the large side. This factor offsets
 # that in part. With 8 rows, a larger one would cover too seldom where the errors grow with the level.
 _FOR_BIAS = 1.15
-# And 10 for each coefficient. The other rows have too little influence to lower the degrees of freedom noticeably.
+# The most influential rows that count, with 10 more for each coefficient. The others hardly lower the df.
 _LEADING_ROWS = 200
 _BATCH = 2_000
 
@@ -32,23 +32,19 @@ class JackknifeFreedom:
     most: float
 
     @staticmethod
-    def at(design: Array, residuals: Array, axes: Array) -> "JackknifeFreedom":
-        """From the design at the adjusted points and the residuals, each over its row's standard deviation.
-
-        ``axes`` are the coefficients' rows of `Inference.axes`.
-        """
+    def at(design: Array, residuals: Array, variance: Array, axes: Array) -> "JackknifeFreedom":
+        """From the design at the adjusted points, the residuals with their variance, and `Inference.axes`."""
+        (n, count), sd = design.shape, np.sqrt(variance)
+        design, residuals = design / sd[..., None], residuals / sd
         triangle = np.linalg.qr(design, "r")
         basis = design @ np.linalg.inv(triangle)
         rest = np.maximum(1 - np.einsum("ij,ij->i", basis, basis), 1e-9)
-        leading = np.arange(len(rest))
-        count = _LEADING_ROWS + 10 * len(design.T)
-        if len(rest) > count:
-            leading = np.argpartition((rest - 1) * (1 + residuals**2), count)[:count]
+        leading, most = np.arange(n), _LEADING_ROWS + 10 * count
+        if n > most:
+            leading = np.argpartition((rest - 1) * (1 + residuals**2), most)[:most]
         expected, observed = (basis.T * weights @ basis for weights in (1 / rest, (residuals / rest) ** 2))
-        to_basis = np.linalg.pinv(triangle @ axes)
-        return JackknifeFreedom(
-            basis[leading], residuals[leading], expected, observed, to_basis, len(design) - len(design.T)
-        )
+        to_basis = np.linalg.pinv(triangle @ axes[:count])
+        return JackknifeFreedom(basis[leading], residuals[leading], expected, observed, to_basis, n - count)
 
     def of(self, loadings: Array) -> Array:
         weights = loadings @ self.to_basis

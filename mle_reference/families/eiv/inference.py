@@ -14,15 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.contract.estimate import Estimate
-from mle_reference.families.eiv.freedom import JackknifeFreedom, among_coefficients
+from mle_reference.families.eiv.freedom import among_coefficients
 from mle_reference.numerics.inference import FixedFreedom, Freedom, Inference
 
 _GRID, _ROUNDS = np.arange(33) / 32, 3  # of the search for the t at which an interval reaches a null value
 _BATCH = 5_000
 
 
-class Ratios(NamedTuple):
+class Asymmetry(NamedTuple):
     """How each slope's interval departs from a symmetric one. Each is (slopes,), for a step of one standard error."""
 
     along: Array  # the change in the logarithm of its denominator that goes with a step of the slope
@@ -35,7 +34,7 @@ class Ratios(NamedTuple):
     def reach(self, t: Array) -> Array:
         """(2, *t.shape, slopes): how many standard errors each interval reaches below its estimate, and above."""
         t = t[..., None] * self.wider
-        t = 2 * t / (1 + np.sqrt(1 - (2 * t * self.angle) ** 2))
+        t = 2 * t / (1 + np.sqrt(1 - (2 * t * self.angle) ** 2))  # Creasy's; the next lines solve Fieller's quadratic
         root, lean = np.sqrt(1 - (t * self.across) ** 2), t * self.along
         shares = np.array([root - lean, root + lean])
         reach = np.where((shares > 0) & (self.signed | (root > np.abs(lean))), t / shares, np.inf)
@@ -48,8 +47,10 @@ class LinearInference(Inference):
 
     coefficients: int
     slopes: Array  # the positions of those of the mismeasured covariates
-    ratios: Ratios
-    traced: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)  # `Traced.reach`, for some slopes
+    asymmetry: Asymmetry
+    profiled: Mapping[int, Callable[[Array], Array]] = field(
+        default_factory=dict
+    )  # `SlopeProfile.reach`, for some slopes
     variances: Mapping[int, Callable[[float], Array]] = field(default_factory=dict)  # from a level to the two ends
 
     def reach_at(self, loadings: Array, t: Array) -> tuple[Array, Array]:
@@ -86,8 +87,8 @@ class LinearInference(Inference):
 
     def _widths(self, on_slopes: Array, t: Array) -> Array:
         """(2, *t.shape) reaches in standard errors, for (combinations, values) of t."""
-        reaches, weights = self.ratios.reach(t), on_slopes[:, None]
-        for k, reach in self.traced.items():
+        reaches, weights = self.asymmetry.reach(t), on_slopes[:, None]
+        for k, reach in self.profiled.items():
             reaches[..., k] = reach(t) / np.linalg.norm(self.axes[self.slopes[k]])
         reaches = np.where(weights == 0, 0.0, np.where(weights > 0, reaches, reaches[::-1]).clip(0))
         correlation = self._directions @ self._directions.T
@@ -101,35 +102,31 @@ class LinearInference(Inference):
         for _ in range(_ROUNDS):
             shares = low + width * _GRID
             t = size * shares / (1 - shares)
-            widths = self._widths(on_slopes, t)[1 * (ratios < 0), rows]
+            widths = self._widths(on_slopes, t)[np.where(ratios < 0, 1, 0), rows]
             last = np.argmin(widths < size, axis=1) - 1
             low, width = shares[rows, last, None], width * _GRID[1]
         (start, end), (short, long) = ((each[rows, last], each[rows, last + 1]) for each in (t, widths))
         return start + np.where(np.isfinite(long), (end - start) * (size[:, 0] - short) / (long - short), 0)
 
 
-def angles(errors: Array, slopes: Array, standard_errors: Array, cov: str) -> Ratios:
+def angles(errors: Array, slopes: Array, standard_errors: Array, cov: str) -> Asymmetry:
     """For a line whose (1 + k, 1 + k) errors, the response's first, are known up to a factor.
 
     The jackknife's own refits show how the line would swing about, so its interval is symmetric in the angle.
     """
     shared = errors @ np.append(1, -slopes)
     variance, own = shared @ np.append(1, -slopes), np.diag(errors)[1:]
-    angle = np.sqrt(np.maximum(own * variance - shared[1:] ** 2, 0)) * (cov != "jackknife")
-    along = shared[1:] * standard_errors / variance
-    nothing = np.zeros(len(slopes))
-    return Ratios(along, nothing, angle * standard_errors / variance, nothing > 0, nothing + 1, nothing)
-
-
-def jackknife_freedom(found: Estimate, design: Array, residuals: Array, variance: Array) -> JackknifeFreedom:
-    """``design`` is that at the adjusted points, and ``variance`` each residual's in the model."""
-    sd = np.sqrt(variance)
-    return JackknifeFreedom.at(design / sd[..., None], residuals / sd, found.axes[: len(design.T)])
+    zeros, along = np.zeros(len(slopes)), shared[1:] * standard_errors / variance
+    angle = np.sqrt(np.maximum(own * variance - shared[1:] ** 2, 0)) * standard_errors / variance
+    angle = zeros if cov == "jackknife" else angle
+    return Asymmetry(along, across=zeros, angle=angle, signed=zeros.astype(bool), wider=zeros + 1, shift=zeros)
 
 
 def described(freedom: Freedom | None, mismeasured: tuple[str, ...], profiled: bool = False) -> str:
     """The summary's line."""
-    by = "z" if freedom is None else "t on Satterthwaite's df"
-    by = f"t on {freedom.df:,g} df" if isinstance(freedom, FixedFreedom) else by
+    if isinstance(freedom, FixedFreedom):
+        by = f"t on {freedom.df:,g} df"
+    else:
+        by = "z" if freedom is None else "t on Satterthwaite's df"
     slopes = ", with the profile likelihood for weak slopes" if profiled else ", with Fieller's method for slopes"
     return f"small-sample, by {by}{slopes if mismeasured else ''}"

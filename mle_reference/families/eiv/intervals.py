@@ -1,6 +1,6 @@
 """What `LinearInference` needs of a model with a population of true values: its df, denominators and variances."""
 
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -8,61 +8,54 @@ from mle_reference.arrays import Array
 from mle_reference.contract.estimate import Estimate
 from mle_reference.families.eiv import fieller
 from mle_reference.families.eiv.estimate import has_fullers_covariance
-from mle_reference.families.eiv.inference import LinearInference, Ratios, angles, described, jackknife_freedom
+from mle_reference.families.eiv.freedom import JackknifeFreedom
+from mle_reference.families.eiv.inference import Asymmetry, LinearInference, angles, described
 from mle_reference.families.eiv.likelihood import Objective, derivative
-from mle_reference.families.eiv.profile import Traced
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.profile import SlopeProfile
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.families.eiv.structure import Structure
-from mle_reference.families.eiv.variances import Profile, profiles
+from mle_reference.families.eiv.variances import ChiSquareProfile, profiles
 from mle_reference.numerics.covariance import Covariance, generalised_inverse
 from mle_reference.numerics.inference import FixedFreedom, Freedom, Inference, critical
 
 _STRONG = 6.0  # standard errors between a slope's denominator and zero
 
 
-def small_sample(sample: Sample, found: Estimate) -> Inference:
+def small_sample(sample: StandardisedSample, found: Estimate) -> Inference:
     """See `Spec.inference`."""
     if not found.converged or not np.isfinite(found.covariance.root).all():
         return found.wald_inference()
     arrays, axes, at = sample.arrays, found.axes, sample.arrays.at
-    cov = found.options["cov"]
-    ddof = found.options["ddof"]
+    cov, ddof = found.options["cov"], found.options["ddof"]
     left = sample.n - arrays.coefficients
     freedom: Freedom = FixedFreedom(left)
     if cov == "normal":
         axes = _normal_axes(sample, found) * np.sqrt((sample.n - ddof) / left)
     elif cov == "jackknife":
-        structure = Structure(arrays, found.values, ddof, {})
-        design = np.empty((sample.n, arrays.coefficients))
-        design[:, at.alpha] = arrays.exact
-        design[:, at.beta] = structure.adjusted()
-        if len(instrumented := arrays.stated_by("instruments")):
-            design[:, at.beta[instrumented]] = arrays.means @ structure.gamma[:, instrumented]
-        freedom = jackknife_freedom(found, design, *structure.residuals())
-    ratios = _ratios(sample, found, axes)
-    variances = Variances(sample, found, max(ratios.wider.max(), 1.0))
+        structure, instrumented = Structure(arrays, found.values, ddof), arrays.stated_by("instruments")
+        design = structure.adjusted_design()
+        design[:, at.beta[instrumented]] = arrays.means @ structure.gamma[:, instrumented]
+        freedom = JackknifeFreedom.at(design, *structure.residuals(), axes)
+    asymmetry = _asymmetry(sample, found, axes)
+    variances = VarianceIntervals(sample, found, max(asymmetry.wider.max(), 1.0))
     # Fieller's interval ignores that no variance is negative, which with a known error bounds a weak slope.
-    weak = np.flatnonzero(ratios.signed & (np.hypot(ratios.along, ratios.across) > 1 / _STRONG))
+    weak = np.flatnonzero(asymmetry.signed & (np.hypot(asymmetry.along, asymmetry.across) > 1 / _STRONG))
     profiled = weak.tolist() if cov == "normal" and not found.covariance.open.size else []
-
-    @cache
-    def traced(k: int) -> Traced:
-        objective = Objective(sample, len(at.gamma))
-        return Traced(objective, objective.coordinates(found.values), k, float(np.linalg.norm(axes[at.beta[k]])))
-
     return LinearInference(
         axes,
         described(freedom, arrays.columns, bool(profiled)),
         freedom,
         coefficients=arrays.coefficients,
         slopes=at.beta,
-        ratios=ratios,
-        traced={k: partial(lambda k, t: traced(k).reach(t), k) for k in profiled},
+        asymmetry=asymmetry,
+        profiled={
+            k: SlopeProfile(sample, found.values, k, float(np.linalg.norm(axes[at.beta[k]]))).reach for k in profiled
+        },
         variances={j: partial(variances.ends, j) for j in variances.lost},
     )
 
 
-def _normal_axes(sample: Sample, found: Estimate) -> Array:
+def _normal_axes(sample: StandardisedSample, found: Estimate) -> Array:
     """Those of the inverse information, with the divisor n − ddof."""
     arrays, ddof = sample.arrays, found.options["ddof"]
     if has_fullers_covariance(arrays, ddof, found.details["closed_form"]):
@@ -76,44 +69,44 @@ def _normal_axes(sample: Sample, found: Estimate) -> Array:
     return np.where(found.marked("boundary")[:, None], 0.0, free.root)
 
 
-def _ratios(sample: Sample, found: Estimate, axes: Array) -> Ratios:
+def _asymmetry(sample: StandardisedSample, found: Estimate, axes: Array) -> Asymmetry:
     arrays, at = sample.arrays, sample.arrays.at
     errors, tangent = np.linalg.norm(axes[at.beta], axis=1), np.isfinite(arrays.ratio)
-    turning = angles(np.diag([1, *(1 / arrays.ratio)]), found.values[at.beta], errors, found.options["cov"])
+    as_angle = angles(np.diag([1, *(1 / arrays.ratio)]), found.values[at.beta], errors, found.options["cov"])
     if tangent.all():
-        return turning
+        return as_angle
     logarithms = fieller.denominator_slopes(sample, found) @ axes
     along = np.sum(logarithms * axes[at.beta], axis=1) / errors
     across = np.sqrt(np.maximum(np.sum(logarithms**2, axis=1) - along**2, 0))
     # Each surplus instrument adds noise to the first stage, and so to the slope (Bekker 1994).
     instrumented = np.array(arrays.ways) == "instruments"
-    surplus = instrumented * max(len(at.gamma) - sample.included - instrumented.sum(), 0)
+    surplus = np.where(instrumented, max(len(at.gamma) - sample.included - instrumented.sum(), 0), 0)
     wider = np.sqrt(1 + surplus * (along**2 + across**2))
     kept = np.where(instrumented, 1.0, _attenuation(sample, found))
-    dividing = Ratios(
-        along, across, 0 * along, ~instrumented, wider * kept, (kept - 1) * found.values[at.beta] / errors
-    )
-    return Ratios(*(np.where(tangent, *pair) for pair in zip(turning, dividing, strict=True)))
+    shift = (kept - 1) * found.values[at.beta] / errors
+    as_ratio = Asymmetry(along, across, angle=0 * along, signed=~instrumented, wider=wider * kept, shift=shift)
+    return Asymmetry(*(np.where(tangent, *pair) for pair in zip(as_angle, as_ratio, strict=True)))
 
 
-def _attenuation(sample: Sample, found: Estimate) -> Array:
+def _attenuation(sample: StandardisedSample, found: Estimate) -> Array:
     """Each slope as a share of its estimate, were the moments' divisor to allow for the exact covariates.
 
     Those absorb some of the readings' spread, so the estimate puts too much of the rest down to error.
     """
     ddof = found.options["ddof"]
-    structure = Structure(sample.arrays, found.values, ddof, {})
+    structure = Structure(sample.arrays, found.values, ddof)
     if not structure.proper:
         return np.ones(len(structure.beta))
     absorbed = (len(structure.gamma) - ddof) / (sample.n - ddof) * structure.reliability()[0]
     return 1 / (1 + absorbed * np.diag(generalised_inverse(structure.true_cov)[0]))
 
 
-class Variances:
+class VarianceIntervals:
     """The intervals of the true values' variances, of the errors' and of the residuals'."""
 
-    def __init__(self, sample: Sample, found: Estimate, wider: float) -> None:
-        self.sample, self.found, self.wider, at = sample, found, wider, sample.arrays.at
+    def __init__(self, sample: StandardisedSample, found: Estimate, wider: float) -> None:
+        self.sample, self.found, self.wider = sample, found, wider
+        at = sample.arrays.at
         # For each, how many rows the estimates of its mean use up.
         self.lost = dict.fromkeys(np.diag(at.true_cov).tolist(), len(at.gamma))
         self.lost |= dict.fromkeys(at.error_var.tolist(), found.options["ddof"])
@@ -138,10 +131,11 @@ class Variances:
         return False
 
     @cached_property
-    def _profiles(self) -> dict[int, Profile]:
+    def _profiles(self) -> dict[int, ChiSquareProfile]:
         objective = Objective(self.sample, self.found.options["ddof"])
         x, wanted = objective.coordinates(self.found.values), list(self.lost)
-        held = np.arange(len(x)) == (objective.scatter_at if self.found.status else -1)
+        held = np.zeros(len(x), bool)
+        held[objective.scatter_at] = bool(self.found.status)
         change = derivative(objective.report, x)[wanted]
         found = profiles(
             objective.value, lambda x: objective.report(x)[..., wanted], x, objective.evaluate(x), change, held

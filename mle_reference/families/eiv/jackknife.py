@@ -1,7 +1,7 @@
 """The jackknife's covariance, from the estimates without each row in turn."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError, Note, listing
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.matrices import triangular_factor
+from mle_reference.numerics.optimise import Likelihood, free_of_bounds, judge, maximise
 
 EXACT_ROWS = 2_000  # up to here every row is refitted, which takes time in the square of the rows
 _FEWEST_REFITS = 20
@@ -23,10 +24,12 @@ def jackknife(
     values: Array,
     without: Callable[[Array], Array | None],
     steps: Callable[[], tuple[Array, Array]],
+    design: Array,
     index: pd.Index,
     known: Array | None = None,
 ) -> tuple[Covariance, list[Note]]:
-    """``without`` gives the estimates for some rows, or None where they have none.
+    """``without`` gives the estimates for some rows, or None where they have none. It is not asked to leave out a row
+    that alone determines a coefficient of the ``design``.
 
     ``steps`` gives one Newton step towards each of them, (rows, parameters), and each step's size in standard errors.
     In a large table that is as good as a refit for all but the most influential rows. ``known`` are the changes that
@@ -47,9 +50,10 @@ def jackknife(
             )
         )
     failed = []
+    leverage = np.sum(np.linalg.qr(design)[0] ** 2, axis=1) if len(refitted) else np.zeros(n)
     for i in refitted:
         try:
-            found = without(np.delete(np.arange(n), i))
+            found = without(np.delete(np.arange(n), i)) if leverage[i] < 1 - 1e-9 else None
         except (InputError, np.linalg.LinAlgError):
             found = None
         if found is None or not np.isfinite(found).all():
@@ -66,8 +70,9 @@ def jackknife(
     return Covariance(root @ root.T, root, np.zeros((len(values), 0))), notes
 
 
-def keeps_rank(design: Array) -> Callable[[Array], bool]:
-    """A test of whether all rows but one still determine every coefficient of a design."""
-    leverage = cache(lambda: np.sum(np.linalg.qr(design)[0] ** 2, axis=1))
-    total = len(design) * (len(design) - 1) // 2
-    return lambda rows: bool(leverage()[total - rows.sum()] < 1 - 1e-9)
+def refit(objective: Likelihood, params: Array, options: Mapping[str, Any]) -> Array | None:
+    """The estimates of fewer rows, by a search from those of all. None if it does not converge."""
+    start, lower = objective.coordinates(params), objective.lower
+    search = maximise(objective.evaluate, start, lower=lower, tol=options["tol"], maxiter=options["maxiter"])
+    free = free_of_bounds(search.x, search.at.gradient, lower)
+    return objective.report(search.x) if judge(search, free=free).converged else None

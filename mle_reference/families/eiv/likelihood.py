@@ -1,24 +1,26 @@
 """The objective in search coordinates, for every way of stating the error and any mixture of them.
 
-The coordinates, in the units of `Sample`, are α, the true values' regression, β, the Cholesky factor of K, s, κ,
-the replicates' log variances and the changes in their shifts. Without instruments K is Σ_uu and s is σ_ee. An
+The coordinates, in the units of `StandardisedSample`, are α, the true values' regression, β, the Cholesky factor of K,
+s, κ, the replicates' log variances and the changes in their shifts. Without instruments K is Σ_uu and s is σ_ee. An
 instrumented covariate's error variance is κ/β, which has a pole at β = 0 where the distribution of the data has none.
 So K includes that variance and s includes β'κ, and only `report` takes them apart.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.families.eiv import normal
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.numerics.optimise import Evaluation
 
+_CELLS = 50_000  # in a stack of points, which then stays in the cache
 
-class Parts(NamedTuple):
-    """A point of the search. Each part may have leading axes, for many points at once."""
+
+class StandardisedParams(NamedTuple):
+    """The parameters in standard units. Each may have leading axes, for many points at once."""
 
     alpha: Array
     gamma: Array
@@ -38,7 +40,7 @@ def derivative(function: Callable[[Array], Array], x: Array) -> Array:
 class Objective:
     """The log-likelihood plus ddof/2 · log|Σ_zz|, up to a constant where ddof is 1."""
 
-    def __init__(self, sample: Sample, ddof: int) -> None:
+    def __init__(self, sample: StandardisedSample, ddof: int) -> None:
         self.sample, self.divisor = sample, sample.n - ddof
         self.rows = sample.rows(reduce=True)
         arrays, (q, p) = sample.arrays, sample.fitted.shape
@@ -49,22 +51,24 @@ class Objective:
         self.size = int(self.cuts[-1]) + len(sample.owners)
         self.slopes_at = np.arange(self.cuts[1], self.cuts[2])
         self.scatter_at = int(self.cuts[3])
-        self.odds = 1 / arrays.reliability - 1
+        self.odds = 1 / arrays.reliability - 1  # an error variance over the true one
         # s is counted from its lower bound, in units of the response's unexplained variance.
         self.floor = 0.0 if len(self.instrumented) else float(sample.known[0, 0])
         self.lower: Array | None = None
         if not len(self.instrumented):
             self.lower = np.where(np.arange(self.size) == self.scatter_at, 0, -np.inf)
 
-    def unpack(self, x: Array) -> Parts:
+    def unpack(self, x: Array) -> StandardisedParams:
         alpha, gamma, beta, entries, scatter, shared, logs, shift = np.split(x, self.cuts, axis=-1)
         lead, k = x.shape[:-1], beta.shape[-1]
         root, kappa = np.zeros((*lead, k, k), x.dtype), np.zeros_like(beta)
         root[..., *self.triangle], kappa[..., self.instrumented] = entries, shared
         scatter = self.floor + scatter[..., 0] * self.sample.unexplained
-        return Parts(alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs), shift)
+        return StandardisedParams(
+            alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs), shift
+        )
 
-    def pack(self, parts: Parts) -> Array:
+    def pack(self, parts: StandardisedParams) -> Array:
         values, vectors = np.linalg.eigh(parts.spread)
         root = np.linalg.cholesky(vectors * np.maximum(values, 1e-14 * max(values[-1], 1)) @ vectors.T)
         scatter = (parts.scatter - self.floor) / self.sample.unexplained
@@ -114,32 +118,30 @@ class Objective:
         change = derivative(self.reduced_form, x)
         return -change.T @ self._in_reduced_form(self.reduced_form(x), expected=True).hessian @ change
 
-    def scores(self, x: Array) -> Iterator[Array]:
-        """The (coordinates, rows) scores of each block of rows."""
-        sample = self.sample
-        phi = self.reduced_form(x)
-        change = derivative(self.reduced_form, x)
+    def scores(self, x: Array) -> Array:
+        """(coordinates, rows)."""
+        sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
         rows, parts = sample.rows(reduce=False), self.unpack(x)
-        q = len(rows.basis)
-        p = len(rows.z)
+        q, p = len(rows.basis), len(rows.z)
         stop = len(phi) - len(parts.shift)
         # A reliability refers to the whole variance of x, of which the exact covariates' share is estimated too.
-        push = np.zeros((len(phi), p - 1))
-        push[q * p : q * p + p * p] = np.einsum("ja,jb,j->abj", *[sample.axes[1:]] * 2, self.odds).reshape(p * p, -1)
-        push = change.T @ self._in_reduced_form(phi).hessian @ push / self.divisor
+        cov_slopes = np.zeros((len(phi), p - 1))  # of φ, by those shares
+        outer = np.einsum("ja,jb,j->abj", sample.axes[1:], sample.axes[1:], self.odds)
+        cov_slopes[q * p : q * p + p * p] = outer.reshape(p * p, -1)
+        by_share = change.T @ self._in_reduced_form(phi).hessian @ cov_slopes / self.divisor
         varying = parts.gamma - np.outer(sample.constant, sample.constant @ parts.gamma)
+        result = np.empty((len(x), sample.n))
         for block, scores in normal.scores(rows, phi[:stop], self.divisor):
-            scores = change[:stop].T @ scores + change[q * p + p * p :].T @ self._replicate_scores(parts, block)
-            if push.any():
+            of_replicates = change[q * p + p * p :].T @ self._replicate_scores(parts, block)
+            result[:, block] = change[:stop].T @ scores + of_replicates
+            if by_share.any():
                 explained = varying.T @ rows.basis[: len(varying), block]
-                scores += push @ (explained**2 - (varying**2).sum(axis=0)[:, None])
-            yield scores
+                result[:, block] += by_share @ (explained**2 - (varying**2).sum(axis=0)[:, None])
+        return result
 
-    def _replicate_scores(self, parts: Parts, block: slice) -> Array:
+    def _replicate_scores(self, parts: StandardisedParams, block: slice) -> Array:
         """Those of the replicates about their means, by their variances and then their shifts."""
-        sample = self.sample
-        errors = self.sample.arrays.errors.of_rows(block)
-        variance = parts.repeat_var
+        sample, errors, variance = self.sample, self.sample.arrays.errors.of_rows(block), parts.repeat_var
         if errors.counts is None or errors.within is None:
             return np.zeros((0, len(sample.arrays.y[block])))
         within, slopes = errors.within, np.zeros((len(errors.counts), 0))
@@ -184,7 +186,7 @@ class Objective:
         scatter = params[at.residual_var] / sample.scale[0] ** 2 + error @ beta**2
         gamma = sample.design @ gamma / unit
         shift = (params[at.shift] - sample.shift_base) / sample.shift_units
-        return self.pack(Parts(alpha, gamma, beta, spread, scatter, error * beta, repeat_var, shift))
+        return self.pack(StandardisedParams(alpha, gamma, beta, spread, scatter, error * beta, repeat_var, shift))
 
     def _origin(self, beta: Array) -> Array:
         """ȳ − x̄'β, which centring took out of the response's equation."""
@@ -199,12 +201,12 @@ class Objective:
         gradient, hessian = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
         gradient[:stop], hessian[:stop, :stop] = at.gradient, at.hessian
         variance, shift = phi[last], phi[stop:]
-        slopes = sample.within_slopes + sample.within_bends @ shift
+        slopes = sample.within_slopes + sample.within_hessian @ shift
         own = 2 * sample.owners @ variance
         ratio = (sample.within + (sample.within_slopes + slopes) * shift @ sample.owners / 2) / variance
         gradient[last] += (ratio - sample.freedom) / (2 * variance)
         hessian[last, last] += (sample.freedom / 2 - ratio) / variance**2
-        gradient[stop:], hessian[stop:, stop:] = -slopes / own, -sample.within_bends / own
+        gradient[stop:], hessian[stop:, stop:] = -slopes / own, -sample.within_hessian / own
         hessian[stop:, last] = (slopes / own)[:, None] * sample.owners / variance
         hessian[last, stop:] = hessian[stop:, last].T
         value = at.value + sample.log_constant - (sample.freedom @ np.log(variance) + ratio.sum()) / 2
@@ -213,13 +215,12 @@ class Objective:
     def _curvature(self, x: Array, gradient: Array) -> Array:
         """Σ_m gradient_m ∇²φ_m. φ is linear in α, and in the true values' regression unless a reliability is stated."""
         first = self.cuts[0 if self.odds.any() else 1]
-        result = np.zeros((len(x), len(x)))
-        each = np.eye(len(x))
-        steps = 1e-5 * (1 + np.abs(x))
-        batch = max(1, 50_000 // len(x) ** 2)
+        result, identity = np.zeros((len(x), len(x))), np.eye(len(x))
+        steps = 1e-5 * (1 + np.abs(x))  # of central differences, between first derivatives by complex steps
+        batch = max(1, _CELLS // len(x) ** 2)
         for start in range(first, len(x), batch):
             some = slice(start, start + batch)
-            points = x + np.multiply.outer([1, -1], each[some] * steps)[..., None, :] + 1e-30j * each
+            points = x + np.multiply.outer([1, -1], identity[some] * steps)[..., None, :] + 1e-30j * identity
             above, below = self.reduced_form(points).imag @ gradient / 1e-30
             result[some] = (above - below) / (2 * steps[some, None])
         result[:first] = result[:, :first].T

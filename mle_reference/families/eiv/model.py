@@ -7,14 +7,14 @@ import pandas as pd
 
 from mle_reference.arrays import Seed, quiet
 from mle_reference.contract.estimate import Estimate
+from mle_reference.contract.model import arguments_of
 from mle_reference.contract.parameters import Params
-from mle_reference.errors import InputError, choose, flag, known_keywords, warn_of
-from mle_reference.families.eiv.linear import LinearSpec, Request
+from mle_reference.errors import InputError, choose, known_keywords, warn_of
+from mle_reference.families.eiv.linear import LinearSpec
 from mle_reference.families.eiv.lines.result import LineFit
 from mle_reference.families.eiv.lines.spec import LineSpec
-from mle_reference.families.eiv.mixed.routing import core_spec
 from mle_reference.families.eiv.result import EivFit, LinearFit
-from mle_reference.families.eiv.spec import EivSpec
+from mle_reference.families.eiv.routing import spec_of
 from mle_reference.numerics.inference import ASYMPTOTIC
 from mle_reference.progress import watched
 from mle_reference.regression.model import RegressionModel
@@ -145,38 +145,7 @@ class ErrorsInVariables(RegressionModel["LinearFit | NormalFit"]):
         replicate_weights: Columns = None,
         replicate_scale: ReplicateScale = None,
     ) -> None:
-        errors = {
-            "error_var": error_var,
-            "reliability": reliability,
-            "error_sd": error_sd,
-            "replicates": replicates,
-            "replicate_shift": replicate_shift,
-            "validation": validation,
-        }
-        closed = {
-            "error_cov": error_cov,
-            "variance_ratio": variance_ratio,
-            "instruments": instruments,
-            "error_cor": error_cor,
-            "proportional": proportional,
-        }
-        sampling = {
-            "groups": groups,
-            "errors_by": errors_by,
-            "sampling_weights": sampling_weights,
-            "strata": strata,
-            "population": population,
-            "lonely": lonely,
-            "rescale": rescale,
-            "replicate_weights": replicate_weights,
-            "replicate_scale": replicate_scale,
-        }
-        closed_only = closed | {"scatter": scatter is not None and not flag("scatter", scatter)}
-        if spec := core_spec(formula, data, errors, closed_only, sampling, censored=censored, reference=reference):
-            self.spec = spec
-            return
-        request = Request(formula, data, **errors, **closed, scatter=scatter, reference=reference)
-        self.spec = (LineSpec if request.fixed else EivSpec)(request)
+        self.spec = spec_of(**arguments_of(locals()))
 
     @known_keywords
     @quiet

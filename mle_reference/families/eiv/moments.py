@@ -1,31 +1,34 @@
 """The closed forms: Fuller's moment estimator, Deming's line and LIML."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
-from mle_reference.families.eiv.likelihood import Parts
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.likelihood import StandardisedParams
+from mle_reference.families.eiv.sample import StandardisedSample
 
 
-class Moments:
+class MomentEstimator:
     """The sample covariances of (y, x) given the design, and the errors' share of them, in standard units."""
 
-    def __init__(self, sample: Sample, ddof: int) -> None:
-        self.sample, arrays = sample, sample.arrays
+    def __init__(self, sample: StandardisedSample, ddof: int) -> None:
+        self.sample = sample
+        arrays = sample.arrays
         self.inflation = sample.n / (sample.n - ddof)
         self.matrix = sample.moments * self.inflation
         explained = (sample.fitted**2).sum(axis=0) - (sample.constant @ sample.fitted) ** 2
         self.total = np.diag(self.matrix) + explained * self.inflation
-        self.fixed = sample.known + np.diag(np.append(0, 1 - arrays.reliability) * self.total)
+        common = sample.known + np.diag(np.append(0, 1 - arrays.reliability) * self.total)
         self.repeat_var = sample.within / sample.freedom
-        self.by_row = np.zeros(len(self.matrix))  # the mean error variance, where it is not one of `fixed`
+        self.by_row = np.zeros(len(self.matrix))  # the mean error variance, where that may differ by row
         if arrays.errors.stated is not None:
             self.by_row += arrays.errors.stated.mean(axis=0) / sample.scale**2
         if arrays.errors.counts is not None:
             self.by_row[1 + sample.replicated] = self.repeat_var * (1 / arrays.errors.counts).mean(axis=0)
-        self.errors = self.fixed + np.diag(self.by_row)
+        self.errors = common + np.diag(self.by_row)
         if arrays.errors.shared is not None:
             shared = arrays.errors.shared.mean(axis=0) / (sample.scale[0] * sample.scale[1:])
             self.errors[0, 1:] = self.errors[1:, 0] = self.errors[0, 1:] + shared
@@ -33,7 +36,7 @@ class Moments:
         self.least = self.errors + np.diag(np.append(0, sample.known[0, 0] * sample.inverse_ratio))
         self.instrumented = arrays.stated_by("instruments")
 
-    @property
+    @cached_property
     def closed(self) -> bool:
         """Whether `solve` gives the maximum itself, and not only a start."""
         sample, k = self.sample, len(self.matrix) - 1
@@ -52,7 +55,7 @@ class Moments:
         largest = np.linalg.eigvalsh(self.turned(errors))[-1]
         return float(1 / largest) if largest > 0 else np.inf
 
-    def solve(self) -> Parts:
+    def solve(self) -> StandardisedParams:
         """The estimate, or where that would be infeasible a start with the errors shrunk."""
         sample, k = self.sample, len(self.matrix) - 1
         shrink = 1.0 if self.closed else min(1.0, 0.9 * self.room(self.least))
@@ -93,4 +96,6 @@ class Moments:
         kappa = np.zeros(k)
         kappa[self.instrumented] = -shared[1 + self.instrumented]
         alpha = sample.fitted[: sample.included] @ line
-        return Parts(alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var, np.zeros(len(sample.owners)))
+        return StandardisedParams(
+            alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var, np.zeros(len(sample.owners))
+        )

@@ -17,7 +17,7 @@ _CELLS = 200_000  # in the widest array of a block of rows, which then stays in 
 
 
 @dataclass(frozen=True, eq=False)
-class NormalRows:
+class StandardisedRows:
     basis: Array  # (q, rows)
     z: Array  # (p, rows)
     stated: Array | None  # (p, rows)
@@ -31,18 +31,14 @@ class NormalRows:
         return self.z.shape[1]
 
 
-def evaluate(rows: NormalRows, phi: Array, determinants: float, expected: bool = False) -> Evaluation:
+def evaluate(rows: StandardisedRows, phi: Array, determinants: float, expected: bool = False) -> Evaluation:
     """−½ Σ (c log|Σ_i| + r'Σ_i⁻¹r), where the weights c are equal and add up to ``determinants``.
 
     With ``expected`` the derivatives are their means over new data.
     """
     (q, n), p = rows.basis.shape, len(rows.z)
-    value = 0.0
-    gradient = np.zeros(len(phi))
-    hessian = np.zeros((len(phi), len(phi)))
-    mean = slice(0, q * p)
-    cov = slice(q * p, q * p + p * p)
-    var = slice(q * p + p * p, None)
+    value, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
+    mean, cov, var = slice(0, q * p), slice(q * p, q * p + p * p), slice(q * p + p * p, None)  # B, S and σ in φ
     a, c = rows.axes[rows.replicated], determinants / n
     for block, precision, log_det, r, t in _blocks(rows, phi):
         if not np.isfinite(log_det).all():
@@ -55,27 +51,28 @@ def evaluate(rows: NormalRows, phi: Array, determinants: float, expected: bool =
         slope = (outer - c * precision) / 2
         gradient[mean] += (w @ t.T).ravel()
         gradient[cov] += slope.sum(axis=-1).ravel()
-        # For symmetric changes E and F of the covariance, the second derivative is tr(E P F A).
-        bend, flat = c / 2 * precision - outer, precision.reshape(p * p, -1)
-        pairs = (bend.reshape(p * p, -1) @ flat.T).reshape(p, p, p, p)
+        # For symmetric changes E and F of the covariance, the second derivative is tr(E P F K) with this kernel K.
+        kernel = c / 2 * precision - outer
+        flat = precision.reshape(p * p, -1)
+        pairs = (kernel.reshape(p * p, -1) @ flat.T).reshape(p, p, p, p)
         hessian[cov, cov] += pairs.transpose(0, 2, 1, 3).reshape(p * p, p * p)
         for j in range(p):
             for k in range(p):
                 hessian[j : q * p : p, k : q * p : p] -= (w * precision[j, k]) @ w.T
             hessian[mean, q * p + j : q * p + p * p : p] -= ((w * t[j]) @ flat.T).reshape(q * p, p)
         if len(a):
-            along, bent = (np.einsum("ra,abn->rbn", a, matrix) * shares[:, None] for matrix in (precision, bend))
+            a_precision, a_kernel = (np.einsum("ra,abn->rbn", a, m) * shares[:, None] for m in (precision, kernel))
             gradient[var] += np.einsum("ra,rb,abr->r", a, a, slope @ shares.T)
-            hessian[mean, var] -= ((along * (a @ t)[:, None]) @ w.T).transpose(2, 1, 0).reshape(q * p, -1)
-            crossed = np.einsum("ran,rbn->abr", along, np.einsum("ra,abn->rbn", a, bend))
+            hessian[mean, var] -= ((a_precision * (a @ t)[:, None]) @ w.T).transpose(2, 1, 0).reshape(q * p, -1)
+            crossed = np.einsum("ran,rbn->abr", a_precision, np.einsum("ra,abn->rbn", a, kernel))
             hessian[cov, var] += crossed.reshape(p * p, -1)
-            hessian[var, var] += np.einsum("rsn,srn->rs", a @ along, a @ bent)
+            hessian[var, var] += np.einsum("rsn,srn->rs", a @ a_precision, a @ a_kernel)
     hessian[cov, mean] = hessian[mean, cov].T
     hessian[var, : var.start] = hessian[: var.start, var].T
     return Evaluation(float(value), gradient, hessian)
 
 
-def scores(rows: NormalRows, phi: Array, determinants: float) -> Iterator[tuple[slice, Array]]:
+def scores(rows: StandardisedRows, phi: Array, determinants: float) -> Iterator[tuple[slice, Array]]:
     """Blocks of rows with their (len(φ), rows) scores."""
     a = rows.axes[rows.replicated]
     for block, precision, _, _, t in _blocks(rows, phi):
@@ -85,7 +82,7 @@ def scores(rows: NormalRows, phi: Array, determinants: float) -> Iterator[tuple[
         yield block, np.vstack([part.reshape(-1, t.shape[1]) for part in parts])
 
 
-def _blocks(rows: NormalRows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
+def _blocks(rows: StandardisedRows, phi: Array) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
     """For each block: the precisions P, log-determinants, residuals r and P r."""
     q, p = len(rows.basis), len(rows.z)
     mean = phi[: q * p].reshape(q, p)

@@ -1,10 +1,12 @@
-"""Profile intervals that know the vertical.
+"""Profile intervals for a slope that may be unbounded, and for a residual variance that may be on its bound.
 
 As a slope grows without bound, the distribution of the data tends to a limit that may fit well. A walk towards it
 has to shrink the true values as it steepens the line, which the general search for a profile cannot know.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import interpolate, optimize, special
@@ -12,11 +14,13 @@ from scipy import interpolate, optimize, special
 from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, warn_of
-from mle_reference.families.eiv.likelihood import Objective, Parts
+from mle_reference.families.eiv.likelihood import Objective, StandardisedParams
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.numerics.optimise import Evaluation, maximise
 
 _VERTICAL = 200.0  # a slope, in standard deviations of y for one of x, that stands for infinity
-_FARTHEST_T = 5.0  # to which a `Traced` profile is computed, and beyond which it is extended in a straight line
+_LONGEST_STEP = 0.6  # in a slope's inverse hyperbolic sine
+_FARTHEST_T = 5.0  # to which a `SlopeProfile` profile is computed, and beyond which it is extended in a straight line
 
 
 def limits(
@@ -33,10 +37,10 @@ def limits(
     own_walk = {*at.beta, at.residual_var} if objective.lower is not None else set(at.beta)
     for j, i in enumerate(at.beta):
         if set(which) <= own_walk and i not in which:
-            continue
+            continue  # another slope matters only to the parameters that an unbounded one would leave open
         unit = sample.scale[0] / sample.scale[1 + j]
         reach = np.sqrt(2 * drop) * np.nan_to_num(found.errors[i] / unit, nan=1.0)
-        ends[i] = unit * np.array([_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
+        ends[i] = unit * np.array([_slope_end(objective, x, j, side * reach, floor) for side in (-1, 1)])
         if np.isinf(ends[i]).sum() == 1 and i in which:
             note = Doubt(
                 f"The interval of {found.names[i]} is unbounded: it runs from {ends[i][0]:.4g} to {ends[i][1]:.4g}, "
@@ -59,61 +63,86 @@ def limits(
     return np.array([ends[i] for i in which]).reshape(-1, 2)
 
 
-class Traced:
+@dataclass(frozen=True, eq=False)
+class SlopeProfile:
     """The profile of slope j at a few points, from which come its interval at any level and the tests that agree.
 
     The deviance d on the divisor m becomes t = √(ν(exp(d/m) − 1)), which for least squares is exactly Student's.
-    x is the estimate, which need not be the maximum of this objective.
+    ``params`` are the estimates, which need not be at the maximum for that divisor.
     """
 
-    def __init__(self, objective: Objective, x: Array, j: int, error: float) -> None:
-        sample, self.estimate = objective.sample, x[objective.slopes_at[j]]
-        search = maximise(objective.evaluate, x, lower=objective.lower, tol=1e-3, maxiter=100)
-        self.unit = sample.scale[0] / sample.scale[1 + j]
-        left = sample.n - sample.arrays.coefficients
-        self.slope, self.sides = search.x[objective.slopes_at[j]], []
-        last = np.arcsinh(max(_VERTICAL, 10 * abs(self.slope)))
-        for side in (-1, 1):
-            point, ts, places = search.x, [0.0], [np.arcsinh(self.slope)]
-            here = places[0]
-            step = min(0.7 * error / self.unit / np.hypot(1, self.slope), 0.2)
-            while abs(here) < last and ts[-1] < _FARTHEST_T:
-                here, step = here + side * step, min(1.4 * step, 0.6)
-                point, value = _held(objective, point, j, np.sinh(here), tol=0.02)
-                t = np.sqrt(left * np.expm1(np.clip(2 * (search.at.value - value) / objective.divisor, 0, 50)))
-                ts, places = [*ts, max(t, ts[-1] + 1e-9)], [*places, here]
-            self.sides.append((interpolate.PchipInterpolator(ts, places), ts[-1], places[-1]))
+    sample: StandardisedSample
+    params: Array
+    j: int
+    error: float
 
     def reach(self, t: Array) -> Array:
         """(2, *t.shape): how far below the estimate the profile has fallen to each t, and how far above."""
         reaches = []
-        for curve, last_t, last_place in self.sides:
-            beyond = abs(np.sinh(last_place) - self.slope) * t / last_t if last_t >= _FARTHEST_T else np.inf
-            reaches.append(np.where(t < last_t, np.abs(np.sinh(curve(np.minimum(t, last_t))) - self.slope), beyond))
-        return self.unit * np.array([reaches[0] - self.slope + self.estimate, reaches[1] + self.slope - self.estimate])
+        for curve, last_t in self._curves:
+            centre, last = np.sinh(curve([0, last_t]))
+            beyond = abs(last - centre) * t / last_t if last_t >= _FARTHEST_T else np.inf
+            reaches.append(np.where(t < last_t, np.abs(np.sinh(curve(np.minimum(t, last_t))) - centre), beyond))
+        above = self.params[self.sample.arrays.at.beta[self.j]] / self._unit - centre
+        return self._unit * np.array([reaches[0] + above, reaches[1] - above])
+
+    @property
+    def _unit(self) -> float:
+        return self.sample.scale[0] / self.sample.scale[1 + self.j]
+
+    @cached_property
+    def _curves(self) -> list[tuple[interpolate.PchipInterpolator, float]]:
+        """Below the maximum and above it: the slope's inverse hyperbolic sine as a function of t, and the last t."""
+        arrays = self.sample.arrays
+        objective, freedom = Objective(self.sample, len(arrays.at.gamma)), self.sample.n - arrays.coefficients
+        start = objective.coordinates(self.params)
+        search = maximise(objective.evaluate, start, lower=objective.lower, tol=1e-3, maxiter=100)
+        slope = search.x[objective.slopes_at[self.j]]
+        step = min(0.7 * self.error / self._unit / np.hypot(1, slope), 0.2)
+        curves = []
+        for side in (-1, 1):
+            x, ts, places = search.x, [0.0], [np.arcsinh(slope)]
+            for place in _towards_vertical(slope, side * step, growth=1.4):
+                x, value = _with_slope_held(objective, x, self.j, np.sinh(place), tol=0.02)
+                t = np.sqrt(freedom * np.expm1(np.clip(2 * (search.at.value - value) / objective.divisor, 0, 50)))
+                ts.append(max(t, ts[-1] + 1e-9))
+                places.append(place)
+                if not ts[-1] < _FARTHEST_T:
+                    break
+            curves.append((interpolate.PchipInterpolator(ts, places), ts[-1]))
+        return curves
 
 
-def _end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> float:
-    """Walk out in the slope's inverse hyperbolic sine until the profile falls to ``floor``."""
-    position = objective.slopes_at[j]
-    here, last = np.arcsinh(x[position]), np.arcsinh(max(_VERTICAL, 10 * abs(x[position])))
-    step = 1.1 * reach / np.hypot(1, x[position])
-    while abs(here) < last:
-        step = float(np.clip(step, -0.6, 0.6))
-        there, value = _held(objective, x, j, np.sinh(here + step))
+def _towards_vertical(slope: float, step: float, growth: float) -> Iterator[float]:
+    """Inverse hyperbolic sines of slopes that lie ever further from one, until the line is all but vertical."""
+    place, last = np.arcsinh(slope), np.arcsinh(max(_VERTICAL, 10 * abs(slope)))
+    while abs(place) < last:
+        step = float(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        place += step
+        step *= growth
+        yield place
+
+
+def _slope_end(objective: Objective, x: Array, j: int, reach: float, floor: float) -> float:
+    """Walk out until the profile falls to ``floor``. ``reach`` is the signed distance of the Wald interval's end."""
+    slope = x[objective.slopes_at[j]]
+    inside = np.arcsinh(slope)
+    for place in _towards_vertical(slope, 1.1 * reach / np.hypot(1, slope), growth=1.5):
+        there, value = _with_slope_held(objective, x, j, np.sinh(place))
         if value < floor:
-            root = optimize.brentq(
-                lambda t, x=x: _held(objective, x, j, np.sinh(t))[1] - floor, here, here + step, xtol=1e-6 * abs(step)
-            )
-            return float(np.sinh(root))
-        x, here, step = there, here + step, 1.5 * step
+
+            def above_floor(place: float, start: Array = x) -> float:
+                return _with_slope_held(objective, start, j, np.sinh(place))[1] - floor
+
+            return float(np.sinh(optimize.brentq(above_floor, inside, place, xtol=1e-6 * abs(place - inside))))
+        x, inside = there, place
     return float(np.copysign(np.inf, reach))
 
 
-def _held(objective: Objective, x: Array, j: int, slope: float, tol: float = 1e-4) -> tuple[Array, float]:
+def _with_slope_held(objective: Objective, x: Array, j: int, slope: float, tol: float = 1e-4) -> tuple[Array, float]:
     """The maximum with one slope held, and its value."""
     start = objective.pack(_turned(objective, objective.unpack(x), j, slope))
-    return _maximum_beside(objective, start, objective.slopes_at[j], tol)
+    return _maximum_holding(objective, start, objective.slopes_at[j], tol)
 
 
 def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, float]:
@@ -124,7 +153,7 @@ def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, 
     position = objective.scatter_at
 
     def held(start: Array, value: float) -> tuple[Array, float]:
-        return _maximum_beside(objective, np.where(np.arange(len(x)) == position, value, start), position)
+        return _maximum_holding(objective, np.where(np.arange(len(x)) == position, value, start), position)
 
     def end(steps: Array, beyond: float) -> float:
         inside = x
@@ -138,10 +167,11 @@ def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, 
 
     # The likelihood falls as the scatter grows, at the latest once it exceeds all that the data show.
     first = max(x[position], 0.01) / np.sqrt(objective.sample.n)
-    return end(x[position] * np.array([0.7, 0.4, 0.1, 0]), 0.0), end(x[position] + first * 2.0 ** np.arange(99), np.inf)
+    downwards, upwards = x[position] * np.array([0.7, 0.4, 0.1, 0]), x[position] + first * 2.0 ** np.arange(99)
+    return end(downwards, beyond=0.0), end(upwards, beyond=np.inf)
 
 
-def _maximum_beside(objective: Objective, start: Array, position: int, tol: float = 1e-4) -> tuple[Array, float]:
+def _maximum_holding(objective: Objective, start: Array, position: int, tol: float = 1e-4) -> tuple[Array, float]:
     """The maximum with one coordinate as it is in ``start``, and its value."""
     free = np.arange(len(start)) != position
 
@@ -156,7 +186,7 @@ def _maximum_beside(objective: Objective, start: Array, position: int, tol: floa
     return start, max(search.at.value, -1e300)
 
 
-def _turned(objective: Objective, parts: Parts, j: int, slope: float) -> Parts:
+def _turned(objective: Objective, parts: StandardisedParams, j: int, slope: float) -> StandardisedParams:
     """A point with another slope and nearly the same distribution of the data."""
     included, instrumented = objective.sample.included, objective.instrumented
     beta, gamma, shrink = parts.beta.copy(), parts.gamma.copy(), np.ones(len(parts.beta))
@@ -174,4 +204,4 @@ def _turned(objective: Objective, parts: Parts, j: int, slope: float) -> Parts:
     kappa[instrumented] = (spread @ beta - parts.spread @ parts.beta + parts.kappa)[instrumented]
     variance = parts.beta @ (parts.spread @ parts.beta - 2 * parts.kappa) + parts.scatter
     scatter = variance - beta @ (spread @ beta - 2 * kappa)
-    return Parts(alpha, gamma, beta, spread, scatter, kappa, parts.repeat_var, parts.shift)
+    return StandardisedParams(alpha, gamma, beta, spread, scatter, kappa, parts.repeat_var, parts.shift)

@@ -11,27 +11,27 @@ from mle_reference.contract.replicator import Drawn, Refitted, Replicator, has_f
 from mle_reference.families.eiv import deming, predict
 from mle_reference.families.eiv.arrays import EivArrays
 from mle_reference.families.eiv.estimate import estimate
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.families.eiv.structure import Structure
 
 
 class EivReplicator(Replicator):
     """``plain`` says that the response is a column as it stands, so that every simulated value can be written back."""
 
-    def __init__(self, sample: Sample, found: Estimate, plain: bool) -> None:
+    def __init__(self, sample: StandardisedSample, found: Estimate, plain: bool) -> None:
         super().__init__()
         self.arrays, self.has_intercept, self.found = sample.arrays, sample.has_intercept, found
         self.simulates = plain and not len(sample.replicated)
         self.is_deming = deming.applies(sample) and found.options["cov"] != "robust"
 
     @cached_property
-    def _source(self) -> predict.Source:
-        return predict.Source(Structure(self.arrays, self.found.values, 0, {}))
+    def _simulator(self) -> predict.Simulator:
+        return predict.Simulator(Structure(self.arrays, self.found.values))
 
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
         if not self.simulates:
             return None
-        drawn = self._source.draw(rng)
+        drawn = self._simulator.draw(rng)
         return self._fitted(replace(self.arrays, y=drawn[0], x=drawn[1:].T))
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
@@ -46,5 +46,5 @@ class EivReplicator(Replicator):
         found = self.found
         if self.is_deming and (line := deming.fit(arrays, found.options["ddof"], found.options["cov"] == "jackknife")):
             return Refitted(*line)
-        sample, index = Sample(arrays, self.has_intercept), pd.RangeIndex(len(arrays.y))
-        return Refitted.of(estimate(sample, found.names, index, (), found.options, None, diagnose=False))
+        sample, index = StandardisedSample(arrays, self.has_intercept), pd.RangeIndex(len(arrays.y))
+        return Refitted.of(estimate(sample, found.names, index, found.options, None, diagnose=False))

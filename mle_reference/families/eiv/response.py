@@ -1,7 +1,7 @@
 """The left side of the formula: a column, or a transform of one that can be undone, such as ``log(y)``."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, counted, warn_of
 from mle_reference.formulas.evaluate import Evaluator, Memory, column_of
+from mle_reference.formulas.parse import Formula
 from mle_reference.formulas.syntax import expression, spelt
 from mle_reference.formulas.tokens import columns_in
 from mle_reference.tables.columns import is_text, numbers, rows_named
@@ -53,11 +54,8 @@ class Response:
         """The response on the scale of the model. It is NaN where a column is missing."""
         if not self.transformed:
             column = rows[self.column]
-            if (
-                is_text(column)
-                and column.nunique() == 2
-                and pd.to_numeric(column.astype(object), "coerce").isna().all()
-            ):
+            has_two_texts = is_text(column) and column.nunique() == 2
+            if has_two_texts and pd.to_numeric(column.astype(object), "coerce").isna().all():
                 raise InputError(f"The response {self.label} holds two labels, and no numbers. {_TWO_VALUES}")
             return numbers(column, "response")
         complete = ~np.any([np.isnan(numbers(rows[name], "response")) for name in self.columns], axis=0)
@@ -68,6 +66,14 @@ class Response:
                 "above zero. Drop those rows, or choose another transform."
             )
         return values
+
+    def require_untransformed(self, with_error: Collection[str]) -> None:
+        """Refuse a transformed response that is among the columns ``with_error``."""
+        if self.transformed and {self.label, *self.columns} & set(with_error):
+            raise InputError(
+                f"The response {self.label} is transformed, so the error stated for {self.column} does not hold on "
+                "its scale. Add the transform to the table as a column, and state the error of that."
+            )
 
     def notes(self, rows: pd.DataFrame) -> list[Note]:
         values = numbers(rows[self.column])
@@ -101,10 +107,10 @@ class Response:
             case ast.Call(func=ast.Name(id=name), args=[inner], keywords=[]) if name.removeprefix("np.") in _INVERSES:
                 return [lambda v, _: _INVERSES[name.removeprefix("np.")](v), *self._undoing(inner)]
             case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERANDS:
-                holds = [self.column in columns_in(spelt(side)) for side in (left, right)]
-                if not all(holds):
-                    inner, other = (left, right) if holds[0] else (right, left)
-                    undo = _OPERANDS[type(operator)][holds[1]]
+                in_left, in_right = (self.column in columns_in(spelt(side)) for side in (left, right))
+                if not (in_left and in_right):
+                    inner, other = (left, right) if in_left else (right, left)
+                    undo = _OPERANDS[type(operator)][0 if in_left else 1]
                     return [lambda v, rows: undo(v, _evaluated(other, rows)), *self._undoing(inner)]
         raise InputError(
             f"The response {self.label} cannot be turned back into {self.column}, as simulation needs. It may use "
@@ -114,6 +120,12 @@ class Response:
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Response, (self._expression.expr,)
+
+
+def response_of(parsed: Formula, formula: str) -> Response:
+    if (count := len(parsed.responses)) > 1:
+        raise InputError(f"An errors-in-variables model has one response, but {formula!r} has {count}.")
+    return Response(parsed.responses[0])
 
 
 def _evaluated(node: ast.expr, rows: pd.DataFrame) -> Array:

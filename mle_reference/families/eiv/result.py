@@ -13,8 +13,7 @@ from mle_reference.families.eiv import diagnostics, fieller, profile
 from mle_reference.families.eiv.agreement import AgreementFit
 from mle_reference.families.eiv.linear import COVARIANCES, Implied, LinearSpec, refuse_keywords
 from mle_reference.families.eiv.spec import EivSpec
-from mle_reference.measurement.sensitivity import Range
-from mle_reference.measurement.tables import true_table
+from mle_reference.measurement.sensitivity import Range, sensitivity_table
 from mle_reference.results.intervals import profile_limits
 from mle_reference.results.noted import noted
 from mle_reference.results.summary import Section
@@ -26,12 +25,12 @@ class LinearFit(AgreementFit):
     spec: LinearSpec
 
     @quiet
-    def analysis(self) -> diagnostics.Analysis:
+    def analysis(self) -> diagnostics.EivAnalysis:
         """Set least squares beside this fit, with the reliability, true values, residuals and sums of squares.
 
         Returns
         -------
-        Analysis
+        EivAnalysis
             Print it, or read its figures by name.
 
         Examples
@@ -81,7 +80,7 @@ class LinearFit(AgreementFit):
         if flag("propagate", propagate):
             means = Quantity(lambda params: self._structure(params).true_values()[0], index, pd.Index(columns))
             variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
-        return true_table(mean, variance, columns, index)
+        return self.spec.measured.true_table(mean, variance, index)
 
     @quiet
     def residuals(self, *, standardised: bool = False) -> pd.Series:
@@ -128,7 +127,7 @@ class LinearFit(AgreementFit):
             contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
         """
         ranges = {"error_var": error_var, "reliability": reliability, "variance_ratio": variance_ratio}
-        return self.spec.sensitivity(self.estimate).table(column, ranges)
+        return sensitivity_table(self.spec, self.estimate, self.spec.design.names, column, **ranges)
 
     @noted
     def predict(
@@ -161,6 +160,9 @@ class LinearFit(AgreementFit):
 
     def _instrument_tests(self) -> pd.DataFrame | None:
         return None
+
+    def _error_table(self) -> pd.DataFrame:
+        return self.spec.measured.reliability_table(*self._structure().reliability())
 
     def _leading_sections(self, estimator: str) -> list[Section]:
         errors = COVARIANCES[self.options["cov"]]
@@ -209,13 +211,13 @@ class EivFit(LinearFit):
             estimator += ", with instruments (LIML)"
         return [
             *self._leading_sections(estimator),
-            Section("Measurement error", table=diagnostics.error_table(self.spec, self._structure())),
+            Section("Measurement error", table=self._error_table()),
             Section("Instruments", table=self._instrument_tests()),
             Section("True values and residuals", table=self._nuisance()),
         ]
 
     def _nuisance(self) -> pd.DataFrame:
         table = self._shown("spread", "other").drop(columns=["z", "t", "df", "p"], errors="ignore")
-        # Each exact term enters each true value's mean. A long list of those would bury the rest.
-        slopes = [self.spec.param_names[i] for i in self.spec.arrays.at.gamma[1:].ravel()]
-        return table.drop(index=slopes) if len(slopes) > 12 else table
+        at = self.spec.arrays.at
+        slopes = [self.spec.param_names[i] for i in at.gamma[1:].ravel()]
+        return table.drop(index=slopes) if at.has_many_slopes else table

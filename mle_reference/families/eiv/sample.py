@@ -5,11 +5,11 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError, counted, listing
 from mle_reference.families.eiv.arrays import EivArrays
-from mle_reference.families.eiv.normal import NormalRows
+from mle_reference.families.eiv.normal import StandardisedRows
 from mle_reference.numerics.matrices import triangular_factor
 
 
-class Sample:
+class StandardisedSample:
     """z = (y, x), less its mean and over its residual spread, on an orthonormal basis of the true values' design.
 
     The first ``included`` columns of the basis span the exact covariates. The others are excluded from the
@@ -68,7 +68,7 @@ class Sample:
         """(1 + k, rows): z itself."""
         return (np.array([self.arrays.y, *self.arrays.x.T]) - self.centre[:, None]) / self.scale[:, None]
 
-    def rows(self, *, reduce: bool) -> NormalRows:
+    def rows(self, *, reduce: bool) -> StandardisedRows:
         """The rows or, with ``reduce`` and one covariance for all, a few that have the same cross-products.
 
         Their basis ends with each shifted reading's share in the mean.
@@ -85,7 +85,7 @@ class Sample:
             basis = np.linalg.inv(self.design).T @ arrays.means.T
             basis = basis if shifts is None else np.vstack([basis, shifts.shares.T])
             z = self.axes.T @ self.standardised()
-        return NormalRows(
+        return StandardisedRows(
             basis,
             z,
             None if stated is None else np.ascontiguousarray((stated / self.scale**2).T),
@@ -100,12 +100,10 @@ class Sample:
         shifts, counts = self.arrays.errors.shifts, self.arrays.errors.counts
         self.owners = np.zeros((0, len(self.replicated))) if shifts is None else shifts.owners
         self.shift_units = self.owners @ self.scale[1 + self.replicated]
-        self.shift_base = np.zeros(0)
-        self.within_slopes = np.zeros(0)
-        self.within_bends = np.zeros((0, 0))
+        self.shift_base, self.within_slopes, self.within_hessian = np.zeros(0), np.zeros(0), np.zeros((0, 0))
         if shifts is not None and counts is not None:
             self.shift_base = shifts.base
-            self.within_bends = shifts.square_bends(counts)
+            self.within_hessian = shifts.square_hessian(counts)
             self.within_slopes = shifts.square_slopes(0 * shifts.base, counts).sum(axis=0) / self.shift_units
 
     def _require_scatter(self, root: Array, spread: Array) -> None:
@@ -116,7 +114,7 @@ class Sample:
                     f"{name} is constant, or an exact function of the exact covariates and instruments, "
                     "so it has no error to model."
                 )
-        for first, digits in ((1, 6), (0, 11)):
+        for first, digits in ((1, 6), (0, 11)):  # the covariates alone, and then with y, which may follow them closely
             if np.linalg.svd((root / self.scale)[:, first:], compute_uv=False)[-1] < 10.0**-digits:
                 raise InputError(
                     f"{listing(names[first:])} lie on an exact line or plane, to {digits} digits, so they show no "

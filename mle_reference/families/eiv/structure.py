@@ -17,10 +17,14 @@ class Structure:
     ``error_var[x]`` or ``reliability[x]``, where that had a prior.
     """
 
-    def __init__(self, arrays: EivArrays, params: Array, ddof: int, drawn: Mapping[str, Array]) -> None:
-        self.arrays, at = arrays.shifted(params), arrays.at
+    def __init__(
+        self, arrays: EivArrays, params: Array, ddof: int = 0, drawn: Mapping[str, Array] | None = None
+    ) -> None:
+        self.arrays = arrays.shifted(params)
+        at, drawn = arrays.at, drawn or {}
         self.alpha, self.beta, self.gamma = params[at.alpha], params[at.beta], params[at.gamma]
-        self.true_cov, residual_var = params[at.true_cov], params[at.residual_var]
+        self.true_cov = params[at.true_cov]
+        residual_var = params[at.residual_var]
         design_cov = arrays.mean_squares / (len(arrays.y) - ddof)
         self.true_var = np.diag(self.true_cov) + np.sum(self.gamma[1:] * (design_cov @ self.gamma[1:]), axis=0)
         variance = np.diag(arrays.known)[1:] + (1 / arrays.reliability - 1) * self.true_var
@@ -102,10 +106,13 @@ class Structure:
         """v, and its variance in each row."""
         return self._misfit(), self.shear[0] @ self._with_sheared(self.arrays.errors)[:, 0]
 
-    def adjusted(self) -> Array:
-        """(rows, k): the readings less the part of their error that v reveals. These are independent of v."""
-        v, variance = self.residuals()
-        return self.arrays.x - (self._with_sheared(self.arrays.errors)[1:, 0] * v / variance).T
+    def adjusted_design(self) -> Array:
+        """With the readings less the part of their error that v reveals, which leaves them independent of v."""
+        arrays, (v, variance) = self.arrays, self.residuals()
+        design = np.empty((len(v), arrays.coefficients))
+        design[:, arrays.at.alpha] = arrays.exact
+        design[:, arrays.at.beta] = arrays.x - (self._with_sheared(arrays.errors)[1:, 0] * v / variance).T
+        return design
 
     def reliability(self) -> tuple[Array, Array]:
         """The mean error variance of each x as it is used, and the true values' share of its variance."""

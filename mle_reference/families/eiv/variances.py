@@ -20,7 +20,7 @@ from mle_reference.numerics.optimise import Evaluation
 _STEP = 0.02  # in standard errors, to the point that gives the third derivative
 
 
-class Profile(NamedTuple):
+class ChiSquareProfile(NamedTuple):
     """The likelihood of one variance. Its ``maximum`` is under ``estimate`` where that is on its bound."""
 
     estimate: float
@@ -28,14 +28,16 @@ class Profile(NamedTuple):
     error: float  # the standard error at the maximum
     skew: float  # √(2/ν), and negative where the long tail is the lower one
 
-    def adjusted(self, divisor: float, lost: float) -> "Profile":
+    def adjusted(self, divisor: float, lost: float) -> "ChiSquareProfile":
         """For an estimate from sums of squares over ``divisor``, in which other estimates use ``lost`` rows up."""
         growth = lost / (divisor - lost)
         mean_square = self.error / max(self.skew, np.sqrt(2 / divisor))
         wider = np.sqrt(1 + growth)
-        return Profile(self.estimate, self.maximum + growth * mean_square, self.error * wider**3, self.skew * wider)
+        return ChiSquareProfile(
+            self.estimate, self.maximum + growth * mean_square, self.error * wider**3, self.skew * wider
+        )
 
-    def widened(self, factor: float) -> "Profile":
+    def widened(self, factor: float) -> "ChiSquareProfile":
         """With as many fewer degrees of freedom as make the standard error larger by ``factor``."""
         return self._replace(error=self.error * factor, skew=self.skew * factor)
 
@@ -59,7 +61,7 @@ def profiles(
     at: Evaluation,
     change: Array,
     held: Array,
-) -> list[Profile]:
+) -> list[ChiSquareProfile]:
     """``value`` is the log-likelihood, which is ``at`` its maximum x, with the ``held`` coordinates on their bounds.
 
     ``report`` gives (points, variances) for a stack of points, and ``change`` is its Jacobian at x.
@@ -79,20 +81,22 @@ def profiles(
     return [_matched(at, direction, value(x + _STEP * direction), *steps) for direction, steps in each]
 
 
-def _matched(at: Evaluation, direction: Array, height: float, below: float, estimate: float, above: float) -> Profile:
+def _matched(
+    at: Evaluation, direction: Array, height: float, below: float, estimate: float, above: float
+) -> ChiSquareProfile:
     """From the log-likelihood one step along the profile's ``direction``, and the variance a step to each side."""
     first, second = at.gradient @ direction, direction @ at.hessian @ direction
     third = 6 * (height - at.value - first * _STEP - second * _STEP**2 / 2) / _STEP**3
     unit = (above - below) / (2 * _STEP)
     if abs(first) < 1e-3:
         third -= 3 * second * (above + below - 2 * estimate) / (_STEP**2 * unit)
-        return Profile(estimate, estimate, unit / np.sqrt(-second), third / (4 * (-second) ** 1.5))
+        return ChiSquareProfile(estimate, estimate, unit / np.sqrt(-second), third / (4 * (-second) ** 1.5))
     # The three derivatives of the chi-square's likelihood at T satisfy third·T² + 4·second·T + 2·first = 0.
     third = third if second > 0 else max(third, 1e-3)
     mean_square = -first / (second + np.sqrt(max(second**2 - first * third / 2, 0)))
     half_df = -second * mean_square**2 - 2 * first * mean_square
     maximum = max(mean_square * (1 + first * mean_square / half_df), 1e-3 * mean_square)
-    return Profile(
+    return ChiSquareProfile(
         estimate, estimate + unit * (maximum - mean_square), unit * maximum / np.sqrt(half_df), half_df**-0.5
     )
 

@@ -13,7 +13,7 @@ from mle_reference.formulas.parse import Terms, term_list, token
 from mle_reference.measurement import roles
 from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
 from mle_reference.measurement.measured import Measured
-from mle_reference.measurement.population import Population
+from mle_reference.measurement.population import TruthDesign
 from mle_reference.measurement.readings import Errors
 from mle_reference.regression.mismeasured.sharing import is_constant
 from mle_reference.regression.spec import RegressionSpec
@@ -28,8 +28,8 @@ class Coding:
         self.measured, self.design = measured, location.design
         used = np.arange(len(self.design.names)) if location.columns is None else location.columns
         uses = np.array([[name in each for each in self.design.uses] for name in columns]).reshape(len(columns), -1)
-        for name in np.array(columns)[~uses[:, used].any(axis=1)]:
-            raise InputError(f"{name} is constant or repeats other covariates, so it has no slope. Leave it out.")
+        if len(lost := np.array(columns)[~uses[:, used].any(axis=1)]):
+            raise InputError(f"{lost[0]} is constant or repeats other covariates, so it has no slope. Leave it out.")
         self.owners, among = np.nonzero(uses[:, used])
         self.slopes, self._columns = location.at[among], used[among]
         self._plain = roles.is_plain(self.design.source, columns)
@@ -42,7 +42,7 @@ class Coding:
         codes = dict.fromkeys(_further_terms(naive, columns, lambda name: is_shared(pd.factorize(data[name])[0])))
         reference = naive.options.get("reference")
         further = build_design(Terms(" + ".join(codes)), data, reference=reference) if codes else None
-        self.population = Population(self.design, exact, further, [], sharing.weights)
+        self.population = TruthDesign(self.design, exact, further, [], sharing.weights)
 
     def readings(self, rows: pd.DataFrame) -> Array:
         """(rows, k), from rows that have their mean readings under the covariates' names."""
@@ -66,7 +66,7 @@ class Coding:
         return replace(fitted, x=self.readings(rows), multipliers=self.multipliers(rows), means=means, errors=errors)
 
 
-def other_designs(naive: RegressionSpec) -> list[Design]:
+def _other_designs(naive: RegressionSpec) -> list[Design]:
     """Those of the fixed terms that are not the location's: nominal effects, a scale, a dispersion or zeros."""
     designs = dict.fromkeys(block.design for each in naive.linear_predictors() for block in each.blocks)
     return [design for design in designs if design is not naive.location.design]
@@ -76,7 +76,7 @@ def _further_terms(naive: RegressionSpec, columns: Sequence[str], is_shared: Cal
     """Exact terms that the location's design lacks: those of other predictors, and those that multiply a slope."""
     own = term_list(naive.location.design.source.code)
     held = {frozenset(factor.expr for factor in term.factors) for term in own}
-    for term in (*own, *(term for design in other_designs(naive) for term in term_list(design.source.code))):
+    for term in (*own, *(term for design in _other_designs(naive) for term in term_list(design.source.code))):
         exact = {each.expr: each.columns for each in term.factors if not set(each.columns) & set(columns)}
         inside = (name for each in term.factors if each.expr not in exact for name in each.columns)
         alone: list[dict[str, tuple[str, ...]]] = [{token(name): (name,)} for name in inside if name not in columns]

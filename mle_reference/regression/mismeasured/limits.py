@@ -19,12 +19,16 @@ def parsed_formula(formula: Any, columns: Sequence[str], mismeasured: Collection
     parsed = None if isinstance(text, list | tuple) else parse_formula(text, columns, random=True, pair=True)
     if parsed is None or len(parsed.responses) > 1:
         raise InputError("A mismeasured covariate is for one response. Fit each response alone.")
-    for name in (name for name in parsed.response_columns if name in mismeasured):
-        raise InputError(f"{name} is the response, whose randomness the model holds already. State no error for it.")
-    for name in (name for term in parsed.random for name in (*term.terms.columns, *term.groups) if name in mismeasured):
-        raise InputError(
-            f"The mismeasured {name} cannot have a random slope, or be a grouping. Keep it as a fixed term."
-        )
+    for name in parsed.response_columns:
+        if name in mismeasured:
+            raise InputError(
+                f"{name} is the response, whose randomness the model holds already. State no error for it."
+            )
+    for name in (name for term in parsed.random for name in (*term.terms.columns, *term.groups)):
+        if name in mismeasured:
+            raise InputError(
+                f"The mismeasured {name} cannot have a random slope, or be a grouping. Keep it as a fixed term."
+            )
     roles.require_linear(parsed.terms, mismeasured)
     return parsed
 
@@ -35,8 +39,8 @@ def exact_columns(keywords: Mapping[str, Any], columns: Sequence[str], mismeasur
     for keyword in _PREDICTORS:
         if isinstance(text := keywords.get(keyword), str | list | tuple) and text:  # the naive model refuses the rest
             found += parse_terms(text, columns, offsets=True).columns
-        for name in (name for name in found if name in mismeasured):
-            raise InputError(f"The mismeasured {name} may explain the mean, but cannot be a term of ``{keyword}=``.")
+        if used := [name for name in found if name in mismeasured]:
+            raise InputError(f"The mismeasured {used[0]} may explain the mean, but cannot be a term of ``{keyword}=``.")
     return found
 
 

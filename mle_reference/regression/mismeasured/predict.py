@@ -10,7 +10,7 @@ from mle_reference.contract.quantity import Latent
 from mle_reference.contract.rowwise import Moments
 from mle_reference.latent.duplicates import members
 from mle_reference.measurement.shared import root_of
-from mle_reference.measurement.truth import Given, Readings, once_if_alike
+from mle_reference.measurement.truth import GivenReadings, Readings, once_if_alike
 from mle_reference.regression.mismeasured.coding import Coding
 from mle_reference.regression.mismeasured.problem import MismeasuredProblem
 from mle_reference.regression.predict import RandomTerms, Shift
@@ -41,16 +41,16 @@ class NewReadings:
             if self.read.any():
                 own = problem.fitted.rows.take(at)._replace(multipliers=once_if_alike(coding.multipliers(self.rows).T))
                 self.readings = Readings(own, self.scaling)
-                self.columns = [at, *own.multipliers[:, : len(at)] + 0 * at]
+                self.columns = [at, *np.broadcast_to(own.multipliers, (len(own.multipliers), len(at)))]
         elif replicates.shifts and replicates.shifts.shares.any():
             # Replicates that are taken as true still lie too high by their shifts.
             self._shifted = coding.multipliers(self.rows).T, replicates.shifts.shares.T
             self.columns = [*self._shifted[0], *self._shifted[1]]
 
-    def given(self, params: Array, latent: Latent) -> Given:
+    def given(self, params: Array, latent: Latent) -> GivenReadings:
         assert self.readings is not None
         truth = self.scaling.truth(params, latent)
-        return Given(self.readings, truth._replace(beta=truth.beta * self.read[self.scaling.arrays.owners]))
+        return GivenReadings(self.readings, truth._replace(beta=truth.beta * self.read[self.scaling.arrays.owners]))
 
     def moments(self, params: Array, latent: Latent) -> Moments:
         """The mean and the variance of what the true values add."""
@@ -59,8 +59,7 @@ class NewReadings:
             return given.shift, given.variance
         if not self.columns:
             return np.zeros(1), np.zeros(1)
-        scaling = self.scaling
-        truth = self.scaling.truth(params, latent)
+        scaling, truth = self.scaling, self.scaling.truth(params, latent)
         multipliers, shares = self._shifted
         slopes = scaling.slope_owners * truth.beta @ multipliers
         raised = scaling.shift_owners.T * truth.shift @ shares
@@ -99,7 +98,7 @@ class MeasuredShift(Shift):
             return super().doubt(params)
         assert self.conditional is not None and self.depth is not None
         given, z = self.readings.given(params, {}), list(self.z)
-        root = root_of(Given(replace(self.problem.fitted, errors=None).take(self._fitted_rows), given.truth))
+        root = root_of(GivenReadings(replace(self.problem.fitted, errors=None).take(self._fitted_rows), given.truth))
         z[self.depth] = np.hstack([z[self.depth], ((root * given.slopes[:, None]).sum(axis=0) * self.known).T])
         return np.sqrt(self.conditional.shift_variances(params, z, self.clusters))
 

@@ -24,29 +24,30 @@ from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
 from mle_reference.measurement.shared import root_of
-from mle_reference.measurement.truth import Given, Scaling
+from mle_reference.measurement.truth import GivenReadings, Scaling
 from mle_reference.numerics.optimise import Evaluation, Search, jacobian, maximise
 from mle_reference.numerics.rescaled import Differentiable
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
 from mle_reference.regression.degenerate import Maximum
 from mle_reference.regression.estimate import Request, highest_maximum
-from mle_reference.regression.mismeasured.start import Calibration
+from mle_reference.regression.mismeasured.start import RegressionCalibration
 from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start
 from mle_reference.responses.blur import blurred
 from mle_reference.responses.mismeasured import Mismeasured
 
 _ROW_NODE_COUNTS = (5, 7, 11, 15, 21, 31, 45, 65, 101, 151)  # for a row's integral, where there are no effects
-_FIRST_STEPS = 30  # with the coarsest rule, by which an endless slope has shown itself
+_FIRST_STEPS = 30  # with the coarsest rule, by which an unbounded slope has shown itself
 _FIXED_NODES = 11  # for a row's integral within Laplace's approximation, and for each posterior draw's likelihood
-_FIRST_CORRECTING = 8  # nodes are tried before the usual number, as each node costs an integral for every row
-_MODE_NODES = 5  # are enough to find where a cluster's own nodes belong
-_ROUGH = 0.1  # standard errors from the maximum, within which the rule's own error can mislead a line search
+_FEW_NODES = 5  # for each draw's likelihood with three or more effects, whose grid grows as the power of that number
+_FIRST_CORRECTING = 8  # nodes, tried first to correct Laplace's approximation, as each costs an integral for every row
+_MODE_NODES = 5  # for a row's integral during the search for the clusters' modes
+_ROUGH = 0.1  # standard errors from the maximum, within which the quadrature's error can mislead a line search
 _LAPLACE_TOL = 1e-4  # likewise within Laplace's approximation, where the rows have a finer rule
 _MANY_ROWS = 2_000  # make the likelihood so nearly quadratic that Newton's last step needs no evaluation after it
-_SHORT = 1e-3  # the longest such step, in the coordinates, as a level direction is far from quadratic
-_LEAST = 1e-9  # information, under which a direction is taken as level
-_RUNAWAY = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is endless
+_SHORT = 1e-3  # the longest such step, in the coordinates, as a flat direction is far from quadratic
+_LEAST = 1e-9  # information, under which a direction is taken as flat
+_UNBOUNDED = 60.0  # the errors' variance in the predictor, over the response's own, at which a slope is unbounded
 _WEAK = 4.0  # standard errors from zero, under which a slope's denominator makes its Wald interval mislead
 
 
@@ -60,7 +61,7 @@ class MismeasuredProblem(Problem):
         self.naive, self.arrays = naive, arrays
         self.scaling = Scaling(arrays)
         own = naive.fixed_count
-        origin, self.gaussian = np.zeros(len(naive.names)), naive.gaussian
+        origin = np.zeros(len(naive.names))
         self.truths = TruthCoordinates(self.scaling, naive.jacobian(origin)[arrays.slopes, :own] / naive.unit(origin))
         self.fitted = self.scaling.fitted_readings()
         self._order = naive.collapsed.rows if naive.levels else slice(None)
@@ -69,11 +70,11 @@ class MismeasuredProblem(Problem):
         joint = laplace_only(naive.levels)
         blur = None if depth is not None else naive.closed_blur or blurred
         response = Mismeasured(naive.rows.response, self.readings, self.truths, blur, _FIXED_NODES, _FIXED_NODES)
+        self.gaussian = naive.gaussian
         self.holds_nodes = not joint
         self.added_effects = (0, 0) if depth is None else (depth, len(arrays.columns))
-        super().__init__(
-            naive.sample, naive.collapsed, response, np.pad(naive.linear, (0, self.truths.stop - own)), True
-        )
+        linear = np.pad(naive.linear, (0, self.truths.stop - own))
+        super().__init__(naive.sample, naive.collapsed, response, linear, adaptive=True)
         self.names, self.linear = tuple(names), naive.linear
         self.unbounded_causes, self.dispersions = naive.unbounded_causes, naive.dispersions
         self.stretched, self.largest_spread = naive.stretched, naive.largest_spread
@@ -162,24 +163,24 @@ class MismeasuredProblem(Problem):
 
     @cached_property
     def _naive_maximum(self) -> Maximum:
-        top = highest_maximum(self.naive.fresh(), Request())
-        self.naive.check(top.optimum.search, top.findings)
-        return top
+        maximum = highest_maximum(self.naive.fresh(), Request())
+        self.naive.check(maximum.optimum.search, maximum.findings)
+        return maximum
 
     @cached_property
-    def calibration(self) -> Calibration:
+    def calibration(self) -> RegressionCalibration:
         x = self._naive_maximum.optimum.search.x
         weights = self.arrays.sharing.weights[self._order]
-        return Calibration(self.naive, x, self.truths, self.readings, weights)
+        return RegressionCalibration(self.naive, x, self.truths, self.readings, weights)
 
     def starts(self) -> Iterator[Start]:
         yield Start(self.calibration.start())
 
     def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
-        """The coarsest rule goes first, so that no finer one is spent on a slope that has no end."""
+        """The coarsest rule goes first, so that no finer one is spent on an unbounded slope."""
         coarsest = Marginal(self, 1 if self.laplace else self.node_counts[0])
         first = climb(coarsest, x, _ROUGH, min(settings.maxiter, _FIRST_STEPS))
-        if self._endless_slope(first.x):
+        if self._has_unbounded_slope(first.x):
             return Optimum(_solved_score(coarsest, first, settings), coarsest)
         tol = max(settings.tol, _LAPLACE_TOL if self.laplace else _ROUGH)
         optimum = find_optimum(self, replace(settings, tol=tol), first.x, ridge=ridge, begun=Optimum(first, coarsest))
@@ -188,30 +189,30 @@ class MismeasuredProblem(Problem):
         return replace(optimum, search=_solved_score(optimum.objective, optimum.search, settings))
 
     def runs_away(self, x: Array) -> bool:
-        return super().runs_away(x) or self._endless_slope(x)
+        return super().runs_away(x) or self._has_unbounded_slope(x)
 
-    def _endless_slope(self, x: Array) -> bool:
+    def _has_unbounded_slope(self, x: Array) -> bool:
         noise = self.naive.noise
-        return noise < np.inf and Given(self.readings, self.truths.truth(x)).variance.mean() > _RUNAWAY * noise
+        return (
+            noise < np.inf and GivenReadings(self.readings, self.truths.truth(x)).variance.mean() > _UNBOUNDED * noise
+        )
 
     def check(self, search: Search, findings: Findings) -> None:
         super().check(search, findings)
-        if self._endless_slope(search.x) and "unbounded" not in findings.status.values():
+        if self._has_unbounded_slope(search.x) and "unbounded" not in findings.status.values():
             raise self.calibration.contradiction("would explain more than all the randomness of the response")
 
     def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
         """Doubt the slopes whose denominator, the true values' variance given the others, may be near zero."""
-        arrays = self.arrays
-        truth = self.truths.truth(x)
-        unit = self.scaling.unit
+        arrays, unit, truth = self.arrays, self.scaling.unit, self.truths.truth(x)
         precision = np.linalg.inv(truth.cov)
         axes = found.axes[arrays.at.true_cov] / np.outer(unit, unit)[..., None]
         weights = precision / np.diag(precision)
         errors = np.linalg.norm(np.einsum("aj,bj,abs->js", weights, weights, axes), axis=1)
         # The error of a variance that is all true is no weakness, so count only what the correction multiplies it by.
-        blur = Given(self.readings, truth).errors
-        typical = (blur / (1 / np.diag(precision)[:, None] + blur)).mean(axis=1)
-        weak = np.array(arrays.columns)[errors * np.diag(precision) * typical > 1 / _WEAK]
+        error_var = GivenReadings(self.readings, truth).errors
+        error_share = (error_var / (1 / np.diag(precision)[:, None] + error_var)).mean(axis=1)
+        weak = np.array(arrays.columns)[errors * np.diag(precision) * error_share > 1 / _WEAK]
         if not (len(weak) and found.converged):
             return found
         doubt = Doubt(
@@ -257,10 +258,9 @@ class MismeasuredProblem(Problem):
     @quiet
     def true_values(self, params: Array, nodes: int) -> tuple[Array, Array]:
         """(rows, k) means and variances."""
-        shared = self.arrays.sharing.depth is not None
-        unit = self.scaling.unit
-        departures, variances = (self._shared_moments if shared else self._own_moments)(params, nodes)
-        return self.arrays.x + departures.T * unit, variances.T * unit**2
+        moments = self._own_moments if self.arrays.sharing.depth is None else self._shared_moments
+        departures, variances = moments(params, nodes)
+        return self.arrays.x + departures.T * self.scaling.unit, variances.T * self.scaling.unit**2
 
     def _own_moments(self, params: Array, nodes: int) -> Array:
         """The response bears on a row's true values through the mean derivatives of its ℓ by the predictor and by v."""
@@ -270,31 +270,32 @@ class MismeasuredProblem(Problem):
             z, clusters = [level.z for level in self.levels], [level.codes for level in self.levels]
             shift = np.asarray(shifts(conditional.means(params), z, clusters))[self._order] / unit
             spread = conditional.shift_variances(params, z, clusters)[self._order] / unit**2
-            slope, bend = self.response.direction @ self.response.at(x[: self.fixed_count]).along(shift)[1][:2]
-            bend = bend + bend**2 * spread
+            derivatives = self.response.at(x[: self.fixed_count]).along(shift)[1]
+            slope, second = self.response.direction @ derivatives[:2]
+            second = second + second**2 * spread
         else:
             integral = self.fresh().integral(x, nodes, "hessian", "slopes")
             if integral.slopes is None or not np.isfinite(integral.value):
                 return found
             slope = self.response.direction @ integral.slopes
-            bend = 2 * integral.slopes[-2] - slope**2
-        found[..., self._order] = Given(self.readings, self.truths.truth(x)).true_values(slope, bend)
+            second = 2 * integral.slopes[-2] - slope**2
+        found[..., self._order] = GivenReadings(self.readings, self.truths.truth(x)).true_values(slope, second)
         return found
 
     def _shared_moments(self, params: Array, nodes: int) -> Array:
         conditional, depth = Conditional(self, nodes), self.added_effects[0]
-        z = [0 * level.z for level in self.levels]
+        z = [np.zeros_like(level.z) for level in self.levels]
         clusters = [level.codes for level in self.levels]
         variances = []
-        for loads in root_of(Given(self.fitted, self.scaling.truth(params, {}))):
-            own = np.hstack([0 * self.levels[depth].z, loads.T + 0 * self.arrays.x])
+        for loads in root_of(GivenReadings(self.fitted, self.scaling.truth(params, {}))):
+            own = np.hstack([z[depth], np.broadcast_to(loads.T, self.arrays.x.shape)])
             variances.append(conditional.shift_variances(params, [*z[:depth], own, *z[depth + 1 :]], clusters))
         return np.array([self.shared_departures(params, conditional), variances])
 
     def shared_departures(self, params: Array, conditional: Conditional) -> Array:
         """(k, rows): the means of the clusters' true values less their readings, in standard units."""
         depth, count = self.added_effects
-        given = Given(self.fitted, self.scaling.truth(params, {}))
+        given = GivenReadings(self.fitted, self.scaling.truth(params, {}))
         effects = conditional.means(params, added=True)[depth][self.arrays.sharing.owner, -count:]
         return given.true_values()[0] + (root_of(given) * effects.T).sum(axis=1)
 
@@ -302,8 +303,10 @@ class MismeasuredProblem(Problem):
         return replace(self.response, coordinates=replace(self.truths, drawn=latent))
 
     def cluster_log_likelihoods(self) -> Callable[[Array, Latent], Array]:
+        nodes = _FIXED_NODES if self.dimension < 3 else _FEW_NODES
+        nodes = self.node_counts[0] if self.laplace else nodes
+
         def function(params: Array, latent: Latent) -> Array:
-            nodes = self.node_counts[0] if self.laplace else _FIXED_NODES if self.dimension < 3 else 5
             return self._restated(drawn=latent).integral(self.coordinates(params), nodes).values
 
         return function

@@ -11,8 +11,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import counted, flag, known_keywords
 from mle_reference.latent.duplicates import members
-from mle_reference.measurement.sensitivity import Range
-from mle_reference.measurement.tables import reliability_table, true_table
+from mle_reference.measurement.sensitivity import Range, sensitivity_table
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.regression.mismeasured.spec import MismeasuredSpec
 from mle_reference.regression.result import RegressionFit
@@ -60,15 +59,13 @@ class MismeasuredFit(RegressionFit):
         DataFrame
             For each mismeasured covariate ``x``, a column ``x`` and its standard error ``se[x]``.
         """
-        spec = self.spec
-        nodes = self.details.get("nodes", 11)
-        index = self.spec.data.index
-        problem = spec.problem()
+        spec, nodes = self.spec, self.details.get("nodes", 11)
+        problem, index = spec.problem(), spec.data.index
         mean, variance = problem.true_values(self.estimate.values, nodes)
         if flag("propagate", propagate):
             means = Quantity(lambda params: problem.true_values(params, nodes)[0], index, pd.Index(spec.arrays.columns))
             variance = variance + self._interval(means, 0.95)["se"].to_numpy() ** 2
-        return true_table(mean, variance, spec.arrays.columns, index)
+        return spec.measured.true_table(mean, variance, index)
 
     @known_keywords
     @noted
@@ -92,7 +89,8 @@ class MismeasuredFit(RegressionFit):
             For each value, the coefficients and their standard errors. ``status`` marks a value that the data
             contradict as "infeasible", and a fit that is "weak", on a "boundary" or "not converged".
         """
-        return self.spec.sensitivity(self.estimate).table(column, {"error_var": error_var, "reliability": reliability})
+        names = [self.spec.param_names[i] for i in self.spec.arrays.coefficients]
+        return sensitivity_table(self.spec, self.estimate, names, column, error_var=error_var, reliability=reliability)
 
     def _naive_fit(self) -> Fit:
         """With this fit's kind of standard errors and intervals."""
@@ -122,14 +120,13 @@ class MismeasuredFit(RegressionFit):
             facts.append(("True values", f"one for each {spec.levels[depth].name}"))
         known = spec.arrays.validated[members(spec.arrays.sharing.owner)].sum(axis=0)
         for name, column in spec.measured.validation.items():
-            facts.append(
-                (f"Validation of {name}", f"{known[spec.arrays.columns.index(name)]:,} true values in {column}")
-            )
+            count = known[spec.arrays.columns.index(name)]
+            facts.append((f"Validation of {name}", f"{count:,} true values in {column}"))
         plain = "closed form" if nodes == 1 else f"adaptive Gauss-Hermite, {nodes} nodes"
         facts += self._integration_facts() or [("Integration", plain)]
         state = "converged" if self.converged else "NOT converged"
         facts.append(("Search", f"Newton, {state} after {counted(self.details['iterations'], 'iteration')}"))
-        return list(dict([*facts, self._errors_fact()]).items())
+        return list(dict([*facts, self._errors_fact()]).items())  # each once, as the response's fit may have some
 
     def _sections(self) -> list[Section]:
         spec, arrays, at = self.spec, self.spec.arrays, self.spec.arrays.at
@@ -137,24 +134,18 @@ class MismeasuredFit(RegressionFit):
         untested = table.drop(columns=["z", "t", "df", "p"], errors="ignore")
         coefficients = table.iloc[arrays.coefficients]
         coefficients = coefficients.assign(naive=spec.naive_estimate(self.options["cov"]).values[arrays.coefficients])
-        # Each exact term enters each true value's mean. A long list of those would bury the rest.
-        means = at.gamma.T.ravel() if at.gamma[1:].size <= 12 else at.gamma[0]
-        sloped = np.array([spec.parameters[j].kind == "other" for j in arrays.own], bool)
-        own = untested.iloc[arrays.own[~sloped]]
+        means = at.gamma[0] if at.has_many_slopes else at.gamma.T.ravel()
+        of_truth = [*means, *np.unique(at.true_cov), *at.error_var, *at.shift]
+        is_coefficient = np.array([spec.parameters[j].kind == "other" for j in arrays.own], bool)
+        own = untested.iloc[arrays.own[~is_coefficient]]
+        spread = "Residuals" if spec.is_normal else "Dispersion"
+        errors = spec.measured.reliability_table(*spec.reliability(self.estimate.values))
         return [
             Section(facts=self._facts()),
             Section("Coefficients, with the fit that ignores the error as naive", table=coefficients),
-            Section(
-                "Thresholds" if spec.ratings() else "Residuals" if spec.is_normal else "Dispersion",
-                table=own[own.index.isin(shown_parameters(spec))],
-            ),
-            Section("Other linear predictors", table=table.iloc[arrays.own[sloped]]),
+            Section("Thresholds" if spec.ratings() else spread, table=own[own.index.isin(shown_parameters(spec))]),
+            Section("Other linear predictors", table=table.iloc[arrays.own[is_coefficient]]),
             Section("Random effects", table=untested.iloc[spec.problem().fixed_count :]),
-            Section(
-                "Measurement error", table=reliability_table(spec.measured, *spec.reliability(self.estimate.values))
-            ),
-            Section(
-                "True values and readings",
-                table=untested.iloc[[*means, *np.unique(at.true_cov), *at.error_var, *at.shift]],
-            ),
+            Section("Measurement error", table=errors),
+            Section("True values and readings", table=untested.iloc[of_truth]),
         ]

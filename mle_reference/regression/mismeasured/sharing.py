@@ -15,7 +15,7 @@ from mle_reference.regression.spec import RegressionSpec
 from mle_reference.tables.columns import numbers
 
 _MATERIAL = 0.1  # the share of a reading's variance that the model must miss, for a doubt
-_PLAINLY = 0.001  # and the p-value
+_SIGNIFICANT = 0.001  # and the p-value
 
 
 def is_constant(values: Array, codes: Array) -> bool:
@@ -28,10 +28,11 @@ def sharing_of(naive: RegressionSpec, columns: tuple[str, ...]) -> Sharing:
     sample, levels, rows = naive.sample, naive.levels, len(naive.data)
     repeats = np.ones(rows) if sample.sampled else sample.weights
     widest_first = sorted(range(len(levels)), key=lambda depth: len(levels[depth].labels))
-    several = [depth for depth in widest_first if np.bincount(levels[depth].codes, repeats).max() >= 2]
+    with_repeats = [depth for depth in widest_first if np.bincount(levels[depth].codes, repeats).max() >= 2]
+    readings = {name: numbers(naive.data[name]) for name in columns}
     depths = {
-        name: next((depth for depth in several if is_constant(numbers(naive.data[name]), levels[depth].codes)), None)
-        for name in columns
+        name: next((depth for depth in with_repeats if is_constant(x, levels[depth].codes)), None)
+        for name, x in readings.items()
     }
     if len(set(depths.values())) > 1:
         each = listing(f"{name} for each {'row' if at is None else levels[at].name}" for name, at in depths.items())
@@ -45,11 +46,7 @@ def sharing_of(naive: RegressionSpec, columns: tuple[str, ...]) -> Sharing:
     weights = sample.weights * copies * (sample.cluster_weights[levels[0].codes] if levels else 1.0)
     if depth is None:
         units = naive.clusters
-        if (
-            units is not None
-            and units.max() + 1 < rows
-            and all(is_constant(numbers(naive.data[x]), units) for x in columns)
-        ):
+        if units is not None and units.max() + 1 < rows and all(is_constant(x, units) for x in readings.values()):
             return Sharing(naive.unit_columns[-1], None, units, np.ones(rows), weights)
         return Sharing(None, None, np.arange(rows), np.ones(rows), weights)
     owner = levels[depth].codes
@@ -99,14 +96,14 @@ def doubts(naive: RegressionSpec, arrays: MismeasuredArrays, residuals: Array) -
 
 
 def _between_clusters(values: Array, codes: Array) -> float:
-    """The intraclass correlation of some residuals by the analysis of variance, or 0 unless it is plain."""
+    """The intraclass correlation of some residuals by the analysis of variance, or 0 unless it is significant."""
     sizes, n = np.bincount(codes), len(values)
     count, means = len(sizes), np.bincount(codes, values) / sizes
     if not 1 < count < n:
         return 0.0
     between = sizes @ (means - values.mean()) ** 2 / (count - 1)
     within = np.sum((values - means[codes]) ** 2) / (n - count)
-    if not special.fdtrc(count - 1, n - count, between / within) < _PLAINLY:
+    if not special.fdtrc(count - 1, n - count, between / within) < _SIGNIFICANT:
         return 0.0
     return float((between - within) / (between + ((n - sizes @ sizes / n) / (count - 1) - 1) * within))
 
@@ -121,7 +118,7 @@ def _related_within(name: str, residuals: Array, naive: RegressionSpec, sharing:
         if name in uses or is_constant(column, sharing.owner) or np.ptp(means) <= 1e-9 * np.ptp(column):
             continue
         share, freedom = np.corrcoef(means, own)[0, 1] ** 2, len(sizes) - 2
-        if share > _MATERIAL and special.fdtrc(1, freedom, freedom * share / (1 - share)) < _PLAINLY:
+        if share > _MATERIAL and special.fdtrc(1, freedom, freedom * share / (1 - share)) < _SIGNIFICANT:
             yield Doubt(
                 f"Each {sharing.name}'s mean of {term} explains {share:.0%} of the variation of {name}, and the model "
                 "takes a cluster's true value as unrelated to what varies within it. Both slopes may then be biased.",

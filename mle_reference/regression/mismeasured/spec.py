@@ -14,18 +14,19 @@ from mle_reference.contract.parameters import Params
 from mle_reference.contract.quantity import Latent, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.contract.spec import Block, Boundary, LinearPredictor, Pointwise, Ratings
-from mle_reference.errors import Doubt, InputError, Note, listing, warn_of
+from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.latent.duplicates import members
 from mle_reference.latent.effects import shifts
+from mle_reference.latent.levels import parameter_names
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.search import Settings
 from mle_reference.measurement import statement
 from mle_reference.measurement.arrays import MismeasuredArrays, Sharing
 from mle_reference.measurement.measured import Measured
 from mle_reference.measurement.parameters import add_parameters
-from mle_reference.measurement.sensitivity import Refit, Sensitivity, variances_up_to
+from mle_reference.measurement.sensitivity import variances_up_to
 from mle_reference.measurement.statement import KEYWORDS
-from mle_reference.measurement.truth import Given
+from mle_reference.measurement.truth import GivenReadings
 from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.inference import Inference
 from mle_reference.regression.estimate import DEFAULTS
@@ -43,11 +44,7 @@ from mle_reference.tables.columns import as_frame, take
 def spec_of(naive: type[RegressionSpec], formula: Any, data: Any, **keywords: Any) -> RegressionSpec:
     """A response's spec, wrapped if its `KEYWORDS` state any error. An empty mapping states nothing."""
     errors = {name: keywords.pop(name) for name in KEYWORDS}
-    stated = {
-        name: value
-        for name, value in errors.items()
-        if not (value is None or value is False or (isinstance(value, Mapping) and not value))
-    }
+    stated = {name: value for name, value in errors.items() if statement.is_given(value)}
     return MismeasuredSpec(naive, formula, data, **keywords, **stated) if stated else naive(formula, data, **keywords)
 
 
@@ -61,7 +58,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         table = as_frame(data)
         stated = statement.checked({name: keywords.pop(name, None) for name in KEYWORDS})
         columns = [*table.columns, *stated.get("replicates", {})]
-        mismeasured = [name for way in KEYWORDS if way != "replicate_shift" for name in stated.get(way, ())]
+        mismeasured = statement.columns_with_error(stated)
         parsed = limits.parsed_formula(formula, columns, mismeasured)
         used = [
             *parsed.response_columns,
@@ -88,7 +85,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self._naive, self.measured = naive, measured
         self.family, self.title = naive.family, naive.title
         self.typical = dict(naive.typical)
-        self.ratio_name, self.ratio_sign, self.identity_link = naive.ratio_name, naive.ratio_sign, False
+        self.ratio_name, self.ratio_sign = naive.ratio_name, naive.ratio_sign
+        self.identity_link = False
         self.averaging = {**naive.averaging, "x": "true"}
         self.options = {**naive.options, **measured.stated}
         self.responses = (*naive.responses, *measured.readings, *measured.validation.values())
@@ -98,7 +96,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         self.source = naive.source.drop(columns=list(measured.repeated))
         self.source = self.source.assign(**{name: own[name].array.copy() for name in own.columns})
         self.data = self.source[naive.selection.kept].copy()
-        self.data.attrs, self.random = {}, replace(naive.random, data=self.data)
+        self.data.attrs = {}
+        self.random = replace(naive.random, data=self.data)
 
     def _among_all_rows(self, whole: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
         """A table with every row of the input, in which some numeric ``columns`` of the rows in use are replaced."""
@@ -110,7 +109,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         naive, measured, coefficients = self.naive, self.measured, self.location.at
         self.designs = naive.designs
         self.coding = Coding(measured, naive, sharing)
-        effects = sum(len(level.names) + len(level.pairs) for level in naive.levels)
+        effects = len(parameter_names(naive.levels))
         fixed = len(naive.parameters) - effects
         parameters = list(naive.parameters[:fixed])
         at = add_parameters(parameters, measured, self.coding.population.names, effects)
@@ -131,7 +130,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
             at=at,
             naive_at=np.append(np.arange(fixed), len(parameters) + np.arange(effects)),
         )
-        self.x, self.slopes_at = self.arrays.x, self.arrays.slopes[members(self.arrays.owners)]  # as in a linear model
+        self.x = self.arrays.x
+        self.slopes_at = self.arrays.slopes[members(self.arrays.owners)]  # each covariate's first, for plots
         parameters += naive.parameters[fixed:]
         names = [parameter.name for parameter in parameters]
         self._problem = MismeasuredProblem(naive.new_problem(collapse=False), self.arrays, names)
@@ -200,7 +200,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         return self._problem.fresh()
 
     def settings(self, **keywords: Any) -> Settings:
-        limits.check_settings(self._problem, settings := self.naive.settings(**keywords))
+        settings = self.naive.settings(**keywords)
+        limits.check_settings(self._problem, settings)
         return settings
 
     def naive_estimate(self, cov: str = "observed") -> Estimate:
@@ -238,9 +239,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         truth, each = scaling.truth(params, {}), members(owner)
         true = arrays.means[each] @ params[arrays.at.gamma]
         true += rng.standard_normal(true.shape) @ np.linalg.cholesky(truth.cov).T * scaling.unit
-        added = (arrays.multipliers * (true[owner] - arrays.x)[:, arrays.owners]) @ params[arrays.slopes]
-        responses = self.naive.drawn(params[arrays.naive_at], shift + added, rng)
-        sd = np.sqrt(Given(self._problem.fitted.take(each), truth).read_errors).T * scaling.unit
+        responses = self.naive.drawn(params[arrays.naive_at], shift + self._added(params, true[owner]), rng)
+        sd = np.sqrt(GivenReadings(self._problem.fitted.take(each), truth).read_errors).T * scaling.unit
         readings = pd.DataFrame(index=range(len(each)))
         variances = truth.error_var * scaling.unit**2
         means = true + sd * rng.standard_normal(true.shape)
@@ -251,6 +251,11 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         drawn = {name: responses[name].array for name in self.naive.responses}
         drawn |= {name: readings[name].to_numpy()[owner] for name in readings.columns}
         return self.data.drop(columns=[name for name in measured.repeated if name not in drawn]).assign(**drawn)
+
+    def _added(self, params: Array, true: Array) -> Array:
+        """What (rows, k) true values add to the naive model's linear predictor."""
+        arrays = self.arrays
+        return (arrays.multipliers * (true - arrays.x)[:, arrays.owners]) @ params[arrays.slopes]
 
     def _readings(self, new: pd.DataFrame, x: str | None) -> tuple[pd.DataFrame, ShiftOf]:
         readings = NewReadings(self.coding, self._problem, new, x, new is self.data)
@@ -271,8 +276,7 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
         z, clusters = [level.z for level in levels], [level.codes for level in levels]
 
         def by_row(params: Array, latent: Latent) -> Array:
-            departures = np.column_stack([latent[f"true[{name}]"] for name in arrays.columns]) - arrays.x
-            shift = (arrays.multipliers * departures[:, arrays.owners]) @ params[arrays.slopes]
+            shift = self._added(params, np.column_stack([latent[f"true[{name}]"] for name in arrays.columns]))
             shift += shifts([latent[f"effect[{level.name}]"] for level in levels], z, clusters)
             return self._problem.naive.row_log_likelihoods(params[arrays.naive_at], latent, shift)
 
@@ -297,50 +301,32 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
     def reliability(self, params: Array) -> tuple[Array, Array]:
         """The mean error variance of each covariate as it is used, and the true values' share of its variance."""
         scaling = self._problem.scaling
-        truth = self._problem.scaling.truth(params, {})
+        truth = scaling.truth(params, {})
         weights = self.arrays.sharing.weights
         true = scaling.true_var(truth.gamma, truth.cov)
-        error = (Given(self._problem.fitted, truth).read_errors * weights).sum(axis=1) / weights.sum()
+        error = (GivenReadings(self._problem.fitted, truth).read_errors * weights).sum(axis=1) / weights.sum()
         return error * scaling.unit**2, true / (true + error)
 
     def assumed_errors(self, found: Estimate) -> dict[str, Array]:
-        """Where a fit stands in a sensitivity analysis: for each of its keywords, a value for each covariate."""
+        """This and the next two make it `Restatable`."""
         return dict(zip(("error_var", "reliability"), self.reliability(found.values), strict=True))
 
-    def sensitivity(self, found: Estimate) -> Sensitivity:
-        def refit(table: pd.DataFrame, options: dict[str, Any]) -> Refit:
-            changed = {name: table[name] for name in table if name not in self.source or name in self.arrays.columns}
-            restated = type(self)(type(self.naive), self.formula, self._among_all_rows(self.source, changed), **options)
-            other = restated.estimate(restated.settings(**found.options))
-            return Refit(other, *restated.reliability(other.values))
+    def refitted(self, found: Estimate, table: pd.DataFrame, options: dict[str, Any]) -> tuple[Self, Estimate]:
+        changed = {name: table[name] for name in table if name not in self.source or name in self.arrays.columns}
+        restated = type(self)(type(self.naive), self.formula, self._among_all_rows(self.source, changed), **options)
+        return restated, restated.estimate(restated.settings(**found.options))
 
-        def default(j: int) -> tuple[str, Array]:
-            calibration = self._problem.calibration
-            room = 1 / np.linalg.inv(calibration.cov)[j, j] + calibration.errors[j]
-            return variances_up_to(
-                self.reliability(found.values)[0][j], 0.75 * room * self._problem.scaling.unit[j] ** 2
-            )
-
-        names = [self.param_names[i] for i in self.arrays.coefficients]
-        return Sensitivity(self.measured, self.data, self.options, self.arrays.x, names, refit, default)
+    def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
+        """Up to three quarters of the reading's variance given the other covariates."""
+        calibration, unit = self._problem.calibration, self._problem.scaling.unit[j]
+        variance = 1 / np.linalg.inv(calibration.cov)[j, j] + calibration.errors[j]
+        return variances_up_to(self.reliability(found.values)[0][j], 0.75 * variance * unit**2)
 
     def check_nested(self, smaller: Self) -> None:
-        ours, theirs = (
-            dict(getattr(getattr(s, "measured", None), "stated", {}), replicate_shift=0) for s in (self, smaller)
-        )
-        if ours != theirs:
-            raise InputError("The models are not nested: they state the measurement error differently.")
+        if not (isinstance(smaller, MismeasuredSpec) and self.measured.states_like(smaller.measured)):
+            raise InputError(statement.STATED_DIFFERENTLY)
         self.naive.check_nested(smaller.naive)
-        if self.arrays.means.shape[1] > smaller.arrays.means.shape[1]:
-            note = Doubt(
-                "This tests jointly that the added terms are related neither to the response nor to "
-                f"{listing(self.arrays.columns)}.",
-                "wider_hypothesis",
-                advice="For their coefficients alone, use ``wald_test or a profile interval "
-                "<conf_int(method='profile')>``.",
-                columns=self.arrays.columns,
-            )
-            warn_of([note])
+        self.arrays.warn_of_wider_hypothesis(smaller.arrays)
 
     def common_rule(self, found: Estimate, smaller: Self, other: Estimate) -> Mapping[str, Any] | None:
         if self._problem.laplace:

@@ -9,22 +9,28 @@ from mle_reference.measurement.statement import ContradictionError
 from mle_reference.measurement.truth import Readings, Truth
 from mle_reference.regression.problem import Problem
 
+_LEAST_SD = 0.05  # of a random effect at the start
+_MEDIAN_CHI_SQUARE = 0.455  # on one degree of freedom
 
-class Calibration:
+
+class RegressionCalibration:
     """``errors`` is the typical error variance of each mean reading, and ``cov`` the true values' covariance."""
 
     def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings, weights: Array) -> None:
         """x is the naive problem's maximum, and ``weights`` are what its rows count in the population."""
-        self.naive, self.x, self.truths, scaling, rows = naive, x, truths, truths.scaling, readings.rows
-        k = len(scaling.unit)
+        self.naive, self.x, self.truths = naive, x, truths
+        scaling, rows, k = truths.scaling, readings.rows, len(truths.scaling.unit)
         self.share = weights / weights.sum()
-        arrays = scaling.arrays
         self.whole = 1 + np.sum(scaling.explained**2, axis=1)  # the readings' variance
-        self.error_var = scaling.known + (1 - arrays.reliability) * self.whole
-        for j in scaling.checked:
+
+        # The error variance of one reading: as it is stated, or from known true values, or from replicates.
+        self.error_var = scaling.known + (1 - scaling.arrays.reliability) * self.whole
+        for j in scaling.validated:
             self.error_var[j] = weights @ (rows.gaps[j] ** 2 / rows.shares[j]) / (weights @ (1 - rows.unknown[j]))
         if (errors := readings.errors) and errors.counts is not None and errors.within is not None:
             self.error_var[scaling.replicated] = weights @ errors.within / (weights @ (errors.counts - 1))
+
+        # The true values' regression and covariance, with the rows weighted where their errors differ.
         by_row = rows.stated + self.error_var[:, None] * rows.shares
         self.gamma, self.errors = np.zeros((k, len(rows.basis))), by_row[:, 0].copy()
         self.cov = rows.residuals * self.share @ rows.residuals.T - np.diag(self.errors)
@@ -59,7 +65,7 @@ class Calibration:
             raise self.contradiction(f"leaves the true values of {listing(arrays.columns)} no variance")
         factor = factors.factor(self.x)
         # A variance of exactly 0 is a stationary point, whether or not it is the maximum.
-        x = factors.with_factor(self.x, factor + np.diag(np.where(np.abs(np.diag(factor)) < 0.05, 0.05, 0)))
+        x = factors.with_factor(self.x, factor + np.diag(np.where(np.abs(np.diag(factor)) < _LEAST_SD, _LEAST_SD, 0)))
         x = self.naive.sharpened(x, ((slopes - self.slopes) * self.residuals).sum(axis=0), variance)
         truth = Truth(np.zeros(0), self.gamma, self.cov, self.error_var, np.zeros(len(arrays.at.shift)))
         return np.insert(x, self.truths.start, self.truths.of_truth(truth))
@@ -70,7 +76,8 @@ class Calibration:
         ``scatter`` is the naive fit's residual variance, where no link fixes that.
         """
         noise = self.naive.noise if scatter is None else scatter
-        arrays, low, high = self.truths.scaling.arrays, 0.0, 1.0
+        arrays = self.truths.scaling.arrays
+        low, high = 0.0, 1.0  # a bisection for the share of the stated errors that is feasible
         for _ in range(30):
             middle = (low + high) / 2
             low, high = (middle, high) if self.corrected(middle)[1] < noise else (low, middle)
@@ -82,7 +89,7 @@ class Calibration:
             else:
                 variance = most * self.truths.scaling.unit[j] ** 2
                 bounds.append(f"the largest feasible error variance of {name} is about {variance:.3g}")
-        result = ", so there is no finite slope" * (scatter is None)
+        result = ", so there is no finite slope" if scatter is None else ""
         known = f" Here {'; '.join(bounds)}." if low < 0.999 else ""
         return ContradictionError(
             f"The measurement error is too large for these data: it {what}{result}.{known} Check "
@@ -93,12 +100,13 @@ class Calibration:
 
 def _weighted(residuals: Array, basis: Array, errors: Array, share: Array) -> tuple[Array, float, float]:
     """By Fisher scoring, one covariate's regression and true variance, with the typical one of its rows' errors."""
-    variance = max(float(np.median(residuals**2) / 0.455 - np.median(errors)), 0.05 * float(np.median(errors)), 1e-12)
+    typical = float(np.median(errors))
+    variance = max(float(np.median(residuals**2)) / _MEDIAN_CHI_SQUARE - typical, 0.05 * typical, 1e-12)
     for _ in range(50):
         weights = share / (variance + errors)
         gamma = np.linalg.solve((basis * weights) @ basis.T, basis @ (weights * residuals))
         new = float(np.average((residuals - gamma @ basis) ** 2 - errors, weights=weights**2 / share))
         variance, last = max(new, variance / 4), variance
-        if abs(new - last) < 0.01 * last or variance < 1e-6 * np.median(errors):
+        if abs(new - last) < 0.01 * last or variance < 1e-6 * typical:
             break
     return gamma, new, float(weights @ errors / weights.sum())

@@ -31,5 +31,11 @@ class LineArrays:
     def coefficients(self) -> int:
         return self.design.shape[1]
 
+    def with_readings(self, x: Array) -> Array:
+        """The design with other (rows, k) values in its mismeasured columns."""
+        design = self.design.copy()
+        design[:, self.slopes] = x
+        return design
+
     def of_rows(self, rows: Array | slice) -> Self:
         return replace(self, y=self.y[rows], design=self.design[rows], errors=self.errors[rows])

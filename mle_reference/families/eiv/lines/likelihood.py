@@ -9,9 +9,12 @@ from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Evaluation
 
+_ANGLES = np.pi * (np.arange(48) + 0.5) / 48 - np.pi / 2  # of the lines that are scanned, in standard deviations
+_SCANNED_ROWS = 5_000  # enough to show where the minima lie
+
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class WeightedBasis:
     """The coefficients are ``origin + axes @ x``: departures from weighted least squares, in units of the errors."""
 
     origin: Array
@@ -20,11 +23,11 @@ class Frame:
     misfit: Array  # at the origin
 
     @staticmethod
-    def of(arrays: LineArrays, sd: Array) -> "Frame":
+    def of(arrays: LineArrays, sd: Array) -> "WeightedBasis":
         axes = standardiser(arrays.design / sd[:, None])
         columns = arrays.design @ axes
         origin = axes @ (columns.T @ (arrays.y / sd**2)) / len(sd)
-        return Frame(origin, axes, columns, arrays.y - arrays.design @ origin)
+        return WeightedBasis(origin, axes, columns, arrays.y - arrays.design @ origin)
 
 
 class York:
@@ -35,63 +38,64 @@ class York:
     def __init__(self, arrays: LineArrays) -> None:
         self.arrays = arrays
         typical = np.append(1, (arrays.y.std() or 1.0) / arrays.x.std(axis=0).clip(1e-150)) ** 2
-        self.frame = Frame.of(arrays, np.sqrt(arrays.errors.diagonal(0, 1, 2) @ typical))
-        self.change = self.frame.axes
-        self.to_slopes = self.frame.axes[arrays.slopes]
+        self.basis = WeightedBasis.of(arrays, np.sqrt(arrays.errors.diagonal(0, 1, 2) @ typical))
+        self.change = self.basis.axes
+        self.to_slopes = self.basis.axes[arrays.slopes]
 
     def report(self, x: Array) -> Array:
-        return self.frame.origin + self.frame.axes @ x
+        return self.basis.origin + self.basis.axes @ x
 
     def coordinates(self, params: Array) -> Array:
-        return np.linalg.solve(self.frame.axes, params - self.frame.origin)
+        return np.linalg.solve(self.basis.axes, params - self.basis.origin)
 
     def evaluate(self, x: Array) -> Evaluation:
-        misfit, variance, pull = self._rows(x)
-        t, columns = misfit / variance, self.frame.columns
-        twice = (columns - 2 * t[:, None] * pull) / np.sqrt(variance)[:, None]
-        bend = self.to_slopes.T @ np.tensordot(t * t, self.arrays.errors[:, 1:, 1:], 1) @ self.to_slopes
-        return Evaluation(float(-misfit @ t / 2), t @ columns - t * t @ pull, bend - twice.T @ twice)
+        misfit, variance, shared = self._rows(x)
+        t, columns = misfit / variance, self.basis.columns
+        doubly_adjusted = (columns - 2 * t[:, None] * shared) / np.sqrt(variance)[:, None]
+        of_variance = self.to_slopes.T @ np.tensordot(t * t, self.arrays.errors[:, 1:, 1:], 1) @ self.to_slopes
+        hessian = of_variance - doubly_adjusted.T @ doubly_adjusted
+        return Evaluation(float(-misfit @ t / 2), t @ columns - t * t @ shared, hessian)
 
     def scores(self, x: Array) -> Array:
         """(rows, coordinates)."""
-        misfit, variance, pull = self._rows(x)
+        misfit, variance, shared = self._rows(x)
         t = (misfit / variance)[:, None]
-        return t * (self.frame.columns - t * pull)
+        return t * (self.basis.columns - t * shared)
 
     def information(self, x: Array) -> Array:
         """That of weighted least squares at the adjusted points (York, Evensen, Martínez and Delgado 2004)."""
-        misfit, variance, pull = self._rows(x)
-        adjusted = (self.frame.columns - (misfit / variance)[:, None] * pull) / np.sqrt(variance)[:, None]
+        misfit, variance, shared = self._rows(x)
+        adjusted = (self.basis.columns - (misfit / variance)[:, None] * shared) / np.sqrt(variance)[:, None]
         return adjusted.T @ adjusted
 
     def starts(self) -> list[Array]:
         """S can have several minima in one slope, so each that a scan of the line's angle shows is a start."""
-        arrays, frame = self.arrays, self.frame
+        arrays, basis = self.arrays, self.basis
         if len(arrays.slopes) != 1:
             return [np.zeros(arrays.coefficients)]
-        some = arrays.of_rows(slice(None, None, 1 + len(arrays.y) // 5_000))
+        some = arrays.of_rows(slice(None, None, 1 + len(arrays.y) // _SCANNED_ROWS))
         exact = np.delete(some.design, arrays.slopes, axis=1)
         exact = exact / np.linalg.norm(exact, axis=0).clip(1e-300)
-        slopes = np.tan(np.pi * (np.arange(48) + 0.5) / 48 - np.pi / 2) * (arrays.y.std() or 1.0) / arrays.x.std()
+        slopes = np.tan(_ANGLES) * (arrays.y.std() or 1.0) / arrays.x.std()
         lines, sums = np.column_stack([np.ones(len(slopes)), -slopes]), []
-        basis = np.linalg.qr(exact)[0]
+        orthonormal = np.linalg.qr(exact)[0]
         sds = np.sqrt(np.einsum("sa,nab,sb->sn", lines, some.errors, lines, optimize=True))
         values = np.column_stack([some.y, some.x])
-        values -= basis @ (basis.T @ values)
+        values -= orthonormal @ (orthonormal.T @ values)
         for line, sd in zip(lines, sds, strict=True):
-            weighted, z = basis / sd[:, None], values @ line / sd
+            weighted, z = orthonormal / sd[:, None], values @ line / sd
             sums.append(np.sum((z - weighted @ np.linalg.lstsq(weighted, z)[0]) ** 2))
         height = np.nan_to_num(np.array(sums), nan=np.inf)
         lowest = np.flatnonzero((height <= np.roll(height, 1)) & (height < np.roll(height, -1)))
         direction = self.to_slopes[0] / (self.to_slopes[0] @ self.to_slopes[0])
-        found = [direction * (slopes[i] - frame.origin[arrays.slopes[0]]) for i in lowest[np.argsort(height[lowest])]]
+        found = [direction * (slopes[i] - basis.origin[arrays.slopes[0]]) for i in lowest[np.argsort(height[lowest])]]
         return found[:3] or [np.zeros(arrays.coefficients)]
 
     def _rows(self, x: Array) -> tuple[Array, Array, Array]:
         """Each row's misfit, its variance, and minus half the variance's derivatives."""
         line = np.append(1, -self.report(x)[self.arrays.slopes])
         shared = self.arrays.errors @ line
-        return self.frame.misfit - self.frame.columns @ x, shared @ line, shared[:, 1:] @ self.to_slopes
+        return self.basis.misfit - self.basis.columns @ x, shared @ line, shared[:, 1:] @ self.to_slopes
 
 
 class Scattered:
@@ -99,23 +103,22 @@ class Scattered:
 
     def __init__(self, arrays: LineArrays) -> None:
         self.stated = arrays.errors[:, 0, 0]
-        self.unit = (
-            float(np.median(self.stated) + np.median(Frame.of(arrays, np.ones(len(arrays.y))).misfit ** 2)) or 1.0
-        )
-        self.frame = Frame.of(arrays, np.sqrt(self.stated + self.unit))
+        unweighted = WeightedBasis.of(arrays, np.ones(len(arrays.y)))
+        self.unit = float(np.median(self.stated) + np.median(unweighted.misfit**2)) or 1.0
+        self.basis = WeightedBasis.of(arrays, np.sqrt(self.stated + self.unit))
         self.lower: Array | None = np.append(np.full(arrays.coefficients, -np.inf), 0)
-        self.change = np.pad(self.frame.axes, (0, 1))
+        self.change = np.pad(self.basis.axes, (0, 1))
         self.change[-1, -1] = self.unit
 
     def report(self, x: Array) -> Array:
-        return np.append(self.frame.origin, 0) + self.change @ x
+        return np.append(self.basis.origin, 0) + self.change @ x
 
     def coordinates(self, params: Array) -> Array:
-        return np.linalg.solve(self.change, params - np.append(self.frame.origin, 0))
+        return np.linalg.solve(self.change, params - np.append(self.basis.origin, 0))
 
     def evaluate(self, x: Array) -> Evaluation:
         misfit, variance = self._rows(x)
-        t, columns = misfit / variance, self.frame.columns
+        t, columns = misfit / variance, self.basis.columns
         hessian = np.pad(-(columns.T / variance) @ columns, (0, 1))
         hessian[-1, :-1] = hessian[:-1, -1] = -self.unit * (t / variance) @ columns
         hessian[-1, -1] = self.unit**2 * np.sum((0.5 / variance - t * t) / variance)
@@ -124,13 +127,13 @@ class Scattered:
     def scores(self, x: Array) -> Array:
         misfit, variance = self._rows(x)
         t = misfit / variance
-        return np.column_stack([t[:, None] * self.frame.columns, self.unit * (t * t - 1 / variance) / 2])
+        return np.column_stack([t[:, None] * self.basis.columns, self.unit * (t * t - 1 / variance) / 2])
 
     def information(self, x: Array) -> Array:
         return -self.evaluate(x).hessian
 
     def starts(self) -> list[Array]:
-        return [np.append(np.zeros(len(self.frame.origin)), scatter) for scatter in (1.0, 0.01)]
+        return [np.append(np.zeros(len(self.basis.origin)), scatter) for scatter in (1.0, 0.01)]
 
     def _rows(self, x: Array) -> tuple[Array, Array]:
-        return self.frame.misfit - self.frame.columns @ x[:-1], self.stated + self.unit * x[-1]
+        return self.basis.misfit - self.basis.columns @ x[:-1], self.stated + self.unit * x[-1]

@@ -13,7 +13,8 @@ class Points:
     proper = True
 
     def __init__(self, arrays: LineArrays, params: Array) -> None:
-        self.arrays, count = arrays, arrays.coefficients
+        self.arrays = arrays
+        count = arrays.coefficients
         self.line = np.append(1, -params[arrays.slopes])
         self.misfit = arrays.y - arrays.design @ params[:count]
         self.errors = arrays.errors + params[count] if arrays.kind == "scattered" else arrays.errors
@@ -35,15 +36,16 @@ class Points:
     def residuals(self) -> tuple[Array, Array]:
         return self.misfit, self.variance * self.unit
 
+    def adjusted_design(self) -> Array:
+        return self.arrays.with_readings(self.adjusted[:, 1:])
+
     def true_values(self) -> tuple[Array, Array]:
         left = self.errors.diagonal(0, 1, 2) - self.shared**2 / self.variance[:, None]
         return self.adjusted[:, 1:], np.maximum(left[:, 1:], 0) * self.unit[:, None]
 
     def true_weights(self) -> Array:
-        return (
-            np.eye(len(self.line))[1:, :, None]
-            - (self.shared[:, 1:] / self.variance[:, None]).T[:, None] * self.line[:, None]
-        )
+        on_misfit = (self.shared[:, 1:] / self.variance[:, None]).T  # the regression of each error
+        return np.eye(len(self.line))[1:, :, None] - on_misfit[:, None] * self.line[:, None]
 
     def reliability(self) -> tuple[Array, Array]:
         error = self.unit @ self.errors.diagonal(0, 1, 2)[:, 1:] / len(self.unit)

@@ -25,9 +25,8 @@ class LineReplicator(Replicator):
     def simulated(self, rng: np.random.Generator) -> Refitted | None:
         if self.draw is None:
             return None
-        drawn, design = self.draw(rng), self.arrays.design.copy()
-        design[:, self.arrays.slopes] = drawn[1:].T
-        return self._fitted(replace(self.arrays, y=drawn[0], design=design))
+        drawn = self.draw(rng)
+        return self._fitted(replace(self.arrays, y=drawn[0], design=self.arrays.with_readings(drawn[1:].T)))
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
         arrays = self.arrays.of_rows(drawn.rows)

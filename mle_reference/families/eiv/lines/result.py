@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from mle_reference.errors import InputError
-from mle_reference.families.eiv import diagnostics
 from mle_reference.families.eiv.lines.estimate import chi_square
 from mle_reference.families.eiv.lines.spec import LineSpec
 from mle_reference.families.eiv.result import LinearFit
@@ -65,10 +64,9 @@ class LineFit(LinearFit):
             text = f"{self.mswd:.4g} (chi-square {test.statistic:.4g} on {test.df:,} df, {p})"
             facts = Section(facts=[*facts.facts, ("MSWD", text)])
         heading = "Coefficient of variation of the response's error" if kind == "proportional" else "Further scatter"
-        errors = diagnostics.error_table(self.spec, self.spec.structure(self.estimate.values))
         return [
             facts,
             coefficients,
-            Section("Measurement error, on average", table=errors),
+            Section("Measurement error, on average", table=self._error_table()),
             Section(heading, table=self._shown("spread")),
         ]

@@ -1,7 +1,6 @@
 """York's line, weighted Deming regression, and the line with error in the response alone."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any, Literal
 
@@ -14,12 +13,13 @@ from mle_reference.contract.parameters import Parameter, Params
 from mle_reference.contract.quantity import Latent, Outcome, Quantity
 from mle_reference.contract.replicator import Replicator
 from mle_reference.errors import InputError, Note, counted, listing
-from mle_reference.families.eiv.linear import LinearSpec, refuse_keywords
+from mle_reference.families.eiv.linear import LinearSpec, UserStart, refuse_keywords
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.estimate import estimate, objective_of
 from mle_reference.families.eiv.lines.intervals import small_sample
 from mle_reference.families.eiv.lines.points import Points, levels_of
 from mle_reference.families.eiv.lines.replicates import LineReplicator
+from mle_reference.measurement.normal import as_correlations, covariance_roots
 from mle_reference.measurement.readings import Errors
 from mle_reference.measurement.sensitivity import variances_up_to
 from mle_reference.measurement.statement import WAYS
@@ -37,9 +37,8 @@ class LineSpec(LinearSpec):
 
     def describe(self, rows: pd.DataFrame, coefficients: list[Parameter], notes: list[Note]) -> None:
         measured, label = self.measured, self.response.label
-        count = len(coefficients)
-        kind = self._kind()
-        if len(rows) <= count + (kind == "scattered") or not count:
+        count, kind = len(coefficients), self._kind()
+        if not count or len(rows) <= (count + 1 if kind == "scattered" else count):
             raise InputError(
                 f"The line has {counted(count, 'coefficient')} and {counted(len(rows), 'complete row')}. It needs a "
                 "coefficient, and more rows than parameters."
@@ -47,14 +46,12 @@ class LineSpec(LinearSpec):
         errors = self.errors_of(measured.errors, len(rows))
         self.arrays = LineArrays(kind, label, measured.columns, self.y, self.design.matrix, self.slopes_at, errors)
         _require_errors(self.arrays, rows)
-        further = {"proportional": f"cv[{label}]", "scattered": "residual_var"}.get(kind)
+        further = {"proportional": [f"cv[{label}]"], "scattered": ["residual_var"], "york": []}[kind]
         self.units = () if kind == "proportional" else ("row",)
-        self.declare([*coefficients, *([Parameter(further, "spread")] if further else [])], notes)
+        self.declare([*coefficients, *(Parameter(name, "spread") for name in further)], notes)
 
-    def solve(self, options: Mapping[str, Any], start: Params | None) -> Estimate:
-        begin = None if start is None else lambda default: self.vector(start, default)
-        found = estimate(self.arrays, self.param_names, self.data.index, options, begin)
-        return replace(found, notes=(*self.notes, *found.notes))
+    def solve(self, options: Mapping[str, Any], start: UserStart | None) -> Estimate:
+        return estimate(self.arrays, self.param_names, self.data.index, options, start)
 
     def structure(self, params: Array, ddof: int = 0, drawn: Mapping[str, Array] | None = None) -> Points:
         return Points(self.arrays, params)
@@ -77,9 +74,7 @@ class LineSpec(LinearSpec):
     def true_design(self) -> Array:
         """The design at the true values that simulations hold fixed: the adjusted points of the model's own fit."""
         found = self.estimate(ddof=0, cov="normal", tol=1e-6, maxiter=200)
-        design = self.design.matrix.copy()
-        design[:, self.slopes_at] = self.structure(found.values).adjusted[:, 1:]
-        return design
+        return self.structure(found.values).adjusted_design()
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None) -> pd.DataFrame:
@@ -93,12 +88,8 @@ class LineSpec(LinearSpec):
         """(1 + k, rows): new responses and readings."""
         arrays = self.arrays
         true = np.column_stack([self.true_design @ values[: arrays.coefficients], self.true_design[:, arrays.slopes]])
-        errors = self._scaled(arrays.errors, values, true)
-        sd = np.sqrt(errors.diagonal(0, 1, 2))
-        unit = np.where(sd > 0, sd, 1.0)
-        squares, vectors = np.linalg.eigh(errors / (unit[:, None] * unit[..., None]))
-        root = (vectors * np.sqrt(np.maximum(squares, 0))[:, None]) @ vectors.mT
-        return (true + sd * (root @ rng.standard_normal((*true.shape, 1)))[..., 0]).T
+        roots = covariance_roots(self._scaled(arrays.errors, values, true))[0]
+        return (true + (roots @ rng.standard_normal((*true.shape, 1)))[..., 0]).T
 
     def replicator(self, found: Estimate) -> Replicator:
         draw = None if self.response.transformed else partial(self._draw, found.values)
@@ -113,7 +104,7 @@ class LineSpec(LinearSpec):
 
         @cache
         def errors() -> Array:
-            by_row = self.measured.new_errors(new, Errors(None, None, None), of_response=True, of_readings=not true)
+            by_row = self.measured.new_errors(new, Errors(), of_response=True, of_readings=not true)
             return self.errors_of(by_row, len(new))
 
         def line(params: Array) -> Array:
@@ -121,11 +112,8 @@ class LineSpec(LinearSpec):
 
         def variance(params: Array, drawn: Latent) -> Array:
             along = np.append(1, np.where(true, 0.0, -params[arrays.slopes]))
-            return (
-                self._scaled(errors(), params, np.column_stack([line(params), matrix[:, arrays.slopes]]))
-                @ along
-                @ along
-            )
+            points = np.column_stack([line(params), matrix[:, arrays.slopes]])
+            return self._scaled(errors(), params, points) @ along @ along
 
         return Quantity(line, new.index, name=arrays.response, outcome=Outcome(variance))
 
@@ -176,14 +164,13 @@ def _require_errors(arrays: LineArrays, rows: pd.DataFrame) -> None:
                     f"{rows_named(rows, values <= 0)}. Drop those rows, or leave out ``proportional=``."
                 )
         return
-    sd = np.sqrt(arrays.errors.diagonal(0, 1, 2))
+    sd, correlations = as_correlations(arrays.errors)
     if (exact := sd.sum(axis=1) == 0).any():
         raise InputError(
             f"The error of {listing(names)} is 0 in {rows_named(rows, exact)}, which would have an infinite weight. "
             "Give each row an error, however small."
         )
-    unit = np.where(sd > 0, sd, 1.0)
-    correlations = arrays.errors / (unit[:, None] * unit[..., None]) + (sd == 0)[:, None] * np.eye(len(names))
+    correlations += (sd == 0)[:, None] * np.eye(len(names))  # an exact reading counts as uncorrelated
     if (tied := np.linalg.det(correlations) < 1e-12).any():
         raise InputError(
             f"The errors of {listing(names)} are perfectly correlated in {rows_named(rows, tied)}, so that a line in "

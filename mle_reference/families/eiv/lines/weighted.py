@@ -1,29 +1,22 @@
 """Weighted Deming regression (Linnet 1990): Deming's line on weighted moments, with weights from its own points."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from mle_reference.arrays import Array
 from mle_reference.errors import InputError
-from mle_reference.families.eiv.downdate import deming_turn
+from mle_reference.families.eiv.downdate import deming_change
 from mle_reference.families.eiv.lines.arrays import LineArrays
-from mle_reference.families.eiv.lines.likelihood import Frame
+from mle_reference.families.eiv.lines.likelihood import WeightedBasis
 from mle_reference.families.eiv.lines.points import Points, levels_of
 from mle_reference.numerics.matrices import triangular_factor
 
-_PLAIN_ROUNDS = 12
+_PLAIN_ROUNDS = 12  # of reweighting, before the steps are halved
 
 
-class Solution(NamedTuple):
-    params: Array
-    iterations: int
-    converged: bool
-
-
-def solve(arrays: LineArrays, start: Array | None, tol: float, maxiter: int) -> Solution:
-    """Repeat until no level changes by a share of over ``tol`` / 1,000. The first levels are those of the readings."""
-    levels = levels_of(arrays, *(Points(arrays, start).adjusted.T if start is not None else (arrays.y, arrays.x[:, 0])))
+def solve(arrays: LineArrays, start: Array | None, tol: float, maxiter: int) -> tuple[Array, int, bool]:
+    """The parameters, the iterations, and whether in the last no level changed by a share of over ``tol`` / 1,000."""
+    y, x = (arrays.y, arrays.x[:, 0]) if start is None else Points(arrays, start).adjusted.T
+    levels = levels_of(arrays, y, x)
     for iteration in range(1, max(maxiter, 1) + 1):
         params = np.append(_deming(arrays, levels), 1.0)
         points = Points(arrays, params)
@@ -34,7 +27,7 @@ def solve(arrays: LineArrays, start: Array | None, tol: float, maxiter: int) -> 
         levels = new if iteration < _PLAIN_ROUNDS else (levels + new) / 2
     misfit, variance = points.residuals()
     params[-1] = np.sqrt(np.sum(misfit**2 / variance) / (len(misfit) - arrays.coefficients))
-    return Solution(params, iteration, converged)
+    return params, iteration, converged
 
 
 def _deming(arrays: LineArrays, levels: Array) -> Array:
@@ -45,10 +38,7 @@ def _deming(arrays: LineArrays, levels: Array) -> Array:
     (xx, xy), (_, yy) = triangle[-2:, -2:].T @ triangle[-2:, -2:]
     if not abs(xy) > 1e-12 * np.sqrt(xx * yy):
         raise InputError(f"{arrays.response} is unrelated to {arrays.columns[0]}, so the line has no direction.")
-    # The root of ratio·xy·b² + (xx − ratio·yy)·b − xy that has the sign of xy, in the form that does not cancel.
-    gap = xx - ratio * yy
-    root = np.hypot(gap, 2 * np.sqrt(ratio) * xy)
-    slope = 2 * xy / (gap + root) if gap > 0 else (root - gap) / (2 * ratio * xy)
+    slope = deming_change(yy, xy, xx, 0.0, 1 / ratio)
     others = np.linalg.solve(triangle[:-2, :-2], triangle[:-2, -1] - slope * triangle[:-2, -2])
     return np.insert(others, j, slope)
 
@@ -58,12 +48,9 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
 
     A row has NaN where `solve`'s plain repetition would not settle in a few rounds.
     """
-    (j,) = arrays.slopes
-    ratio = arrays.errors[0, 1, 1]
+    (j,), ratio, x = arrays.slopes, arrays.errors[0, 1, 1], arrays.x[:, 0]
     points = Points(arrays, params)
     levels = levels_of(arrays, *points.adjusted.T)
-    slope = params[j]
-    x = arrays.x[:, 0]
     # The sums are of the misfit and of x, on columns that the present weights make orthonormal.
     exact = np.delete(arrays.design, j, axis=1)
     inverse = np.linalg.inv(triangular_factor(np.column_stack([exact, x]) / levels[:, None]))
@@ -76,10 +63,10 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
         sums = (kept / levels**2 @ products).reshape(-1, size, size)
         fitted = np.linalg.solve(sums[:, :-2, :-2], sums[:, :-2, -2:])
         (xx, vx), (_, vv) = np.moveaxis(sums[:, -2:, -2:] - sums[:, -2:, :-2] @ fitted, 0, -1)
-        turn = deming_turn(vv, vx, xx, slope, 1 / ratio)
-        moves = np.column_stack([fitted[..., 1] - turn[:, None] * fitted[..., 0], turn])
+        change = deming_change(vv, vx, xx, params[j], 1 / ratio)
+        moves = np.column_stack([fitted[..., 1] - change[:, None] * fitted[..., 0], change])
         misfit = points.misfit - moves @ columns[:, :-1].T
-        new_slope = (slope + turn)[:, None]
+        new_slope = (params[j] + change)[:, None]
         spread = 1 + ratio * new_slope**2
         new = levels_of(arrays, arrays.y, x) + ratio * (new_slope - 1) / (spread * (1 + ratio)) * misfit
         settled = np.abs(new / levels - 1).max(axis=1) < tol / 1_000
@@ -92,12 +79,12 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
     return np.where(settled[:, None], changes, np.nan)
 
 
-class Equations:
+class WeightedEquations:
     """The equations that `solve` solves, about a solution. A coordinate of 1 is about √n standard errors."""
 
     def __init__(self, arrays: LineArrays, params: Array) -> None:
         self.arrays, self.params = arrays, params
-        self.axes = Frame.of(arrays, np.sqrt(Points(arrays, params).residuals()[1])).axes
+        self.axes = WeightedBasis.of(arrays, np.sqrt(Points(arrays, params).residuals()[1])).axes
         self.change = np.pad(self.axes, (0, 1))
         self.change[-1, -1] = params[-1]
 
@@ -115,7 +102,5 @@ class Equations:
 
     def _rows(self, x: Array) -> tuple[Array, Array]:
         points = Points(self.arrays, self.params + self.change @ x)
-        design = self.arrays.design.copy()
         misfit, variance = points.residuals()
-        design[:, self.arrays.slopes] = points.adjusted[:, 1:]
-        return misfit / np.sqrt(variance), design @ self.axes / np.sqrt(variance)[:, None]
+        return misfit / np.sqrt(variance), points.adjusted_design() @ self.axes / np.sqrt(variance)[:, None]

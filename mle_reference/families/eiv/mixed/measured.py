@@ -29,9 +29,9 @@ def normal_spec(
     formula: str, table: Any, parsed: Formula, stated: dict[str, Any], keywords: dict[str, Any]
 ) -> RegressionSpec:
     """The normal response, wrapped if any covariate has a ``stated`` error."""
-    if not statement.mismeasured(stated, parsed.response_columns[0]) and set(stated) <= {"error_sd"}:
-        response_sd = stated.get("error_sd", {}).get(parsed.response_columns[0])
-        spec = NormalSpec(formula, table, response_sd=response_sd, **keywords)
+    response, error_sd = parsed.response_columns[0], stated.get("error_sd", {})
+    if set(stated) <= {"error_sd"} and set(error_sd) <= {response}:
+        spec = NormalSpec(formula, table, response_sd=error_sd.get(response), **keywords)
         spec.notes += (_NO_ERROR,)
         return spec
     variances = stated.get("error_var", {})
@@ -100,5 +100,5 @@ class MismeasuredNormalSpec(MismeasuredSpec, Line):
         if not isinstance(spec, LinearSpec):
             return spec
         if not spec.mismeasured or set(spec.options) - {*statement.KEYWORDS, "reference"}:
-            raise InputError("The models are not nested: they state the measurement error differently.")
+            raise InputError(statement.STATED_DIFFERENTLY)
         return type(self)(NormalSpec, spec.formula, spec.source, **spec.options)

@@ -9,7 +9,7 @@ import numpy as np
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, Note
 from mle_reference.families.eiv.mixed.censoring import censored_alike
-from mle_reference.latent.levels import Level, draw_shifts
+from mle_reference.latent.levels import Level, draw_shifts, parameter_names
 from mle_reference.latent.search import moment_variances
 from mle_reference.numerics.matrices import standardiser
 from mle_reference.numerics.optimise import Search
@@ -40,8 +40,7 @@ class NormalArrays:
 
     @property
     def names(self) -> list[str]:
-        effects = (name for level in self.levels for name in (*level.sd_names, *level.cor_names))
-        return [*self.x_names, RESIDUAL, *effects]
+        return [*self.x_names, RESIDUAL, *parameter_names(self.levels)]
 
     def take(self, rows: Array) -> Self:
         """Some rows, whose weights and levels the caller must replace."""
@@ -74,7 +73,7 @@ class NormalProblem(Problem):
         shares = collapsed.frequencies / collapsed.frequencies.sum()
         change = standardiser(rows.x * np.sqrt(shares * len(shares))[:, None])
         columns, y = floats(change.T @ rows.x.T), rows.y - rows.offset
-        self._origin = shares @ y * (arrays.x_names[0] == "Intercept")
+        self._origin = shares @ y if arrays.x_names[0] == "Intercept" else 0.0
         y = y - self._origin
         self._fitted = columns @ (shares * y)
         residuals = y - self._fitted @ columns
@@ -85,7 +84,7 @@ class NormalProblem(Problem):
         self.spread = Predictor("spread", slice(count, count + 1), ones, np.ones((1, 1)), zeros, 1 / within)
         self.dispersions = [count]
         response = NormalRows(y / unit, rows.sides, rows.known / unit**2, self.mean, self.spread, unit)
-        super().__init__(arrays, collapsed, response, np.arange(count + 1) < count, True)
+        super().__init__(arrays, collapsed, response, np.arange(count + 1) < count, adaptive=True)
 
     def unit(self, x: Array) -> float:
         return self._unit
@@ -106,7 +105,7 @@ class NormalProblem(Problem):
         return change
 
     def coordinates(self, params: Array) -> Array:
-        coefficients = self.mean.coordinates(params - self._origin * (np.arange(len(params)) == 0))
+        coefficients = self.mean.coordinates(np.append(params[0] - self._origin, params[1:]))
         spread = self.spread.coordinates(params / self._unit**2)
         return np.concatenate([coefficients, spread, self.factors.coordinates(params, self._unit)])
 
@@ -122,9 +121,8 @@ class NormalProblem(Problem):
     def sharpened(self, x: Array, added: Array, variance: float) -> Array:
         x, scatter = x.copy(), np.sinh(x[self.spread.at]) ** 2
         x[self.mean.at] += self.mean.nearest(added)
-        x[self.spread.at] = np.arcsinh(
-            np.sqrt(np.maximum(scatter - variance * self.spread.typical, 0.05 + scatter / 10))
-        )
+        left = np.maximum(scatter - variance * self.spread.typical, 0.05 + scatter / 10)  # and clear of the boundary
+        x[self.spread.at] = np.arcsinh(np.sqrt(left))
         return x
 
     def is_far(self, x: Array) -> bool:
@@ -154,7 +152,7 @@ class NormalProblem(Problem):
             advice="Check that the errors are not overstated.",
             parameters=RESIDUAL,
         )
-        return [note] * len(edges)
+        return [note] if edges else []
 
 
 def _within(residuals: Array, codes: Array) -> float:

@@ -116,12 +116,11 @@ class NormalFit(RegressionFit, AgreementFit):
         return [*facts, *self._integration_facts(), search, self._errors_fact()]
 
     def _sections(self) -> list[Section]:
+        spreads = "Residuals and random effects" if self.spec.levels else "Residuals"
         return [
             Section(facts=self._facts()),
             Section("Coefficients", table=self._shown("intercept", "coefficient")),
-            Section(
-                "Residuals" + " and random effects" * bool(self.spec.levels), table=self._shown("spread", "correlation")
-            ),
+            Section(spreads, table=self._shown("spread", "correlation")),
         ]
 
 

@@ -27,6 +27,7 @@ from mle_reference.latent import grouping
 from mle_reference.latent.search import Settings
 from mle_reference.measurement.measured import require_columns
 from mle_reference.measurement.readings import row_variances
+from mle_reference.measurement.statement import STATED_DIFFERENTLY
 from mle_reference.numerics.matrices import in_span, offset_gap
 from mle_reference.regression import latent_scale
 from mle_reference.regression.mismeasured.sharing import is_constant
@@ -65,8 +66,9 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
         self.response = Response(parsed.responses[0])
         self.censored = column_name("censored", censored)
         self.response_sd = response_sd
-        sides = [parsed.terms, *(term.terms for term in parsed.random)]
-        used = [*(name for terms in sides for name in terms.columns), *(g for t in parsed.random for g in t.groups)]
+        all_terms = [parsed.terms, *(term.terms for term in parsed.random)]
+        used = [name for terms in all_terms for name in terms.columns]
+        used += [name for term in parsed.random for name in term.groups]
         self.responses = (self.response.column, *filter(None, [censored]))
         if both := [name for name in self.responses if name in used or self.responses.count(name) > 1]:
             raise InputError(f"{both[0]!r} describes the response, so it can have no other role in the model.")
@@ -82,7 +84,7 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
             parsed.random,
             Sampling.of(**how_sampled),
             required=[*self.response.columns, *filter(None, [censored, response_sd]), *used],
-            covariates=[name for terms in sides for name in terms.covariates],
+            covariates=[name for terms in all_terms for name in terms.covariates],
         )
         self._require_whole_censored_rows()
         self.design = design = build_design(parsed.terms, self.data, reference=reference)
@@ -102,10 +104,9 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
         _require_scatter(arrays, self.response.label)
         self.designs = (design, *(each for own in random for each in own if isinstance(each, Design)))
         self.aliased = design.aliased
-        term = {j: name for name, members in design.terms.items() for j in members}
         coefficients = [
-            Parameter(name, "intercept" if name == "Intercept" else "coefficient", term[j])
-            for j, name in enumerate(design.names)
+            Parameter(name, "intercept" if name == "Intercept" else "coefficient", term)
+            for name, term in zip(design.names, design.column_terms, strict=True)
         ]
         notes = [*(note for each in self.designs for note in each.notes), *self.response.notes(self.data)]
         if censored:
@@ -200,11 +201,9 @@ class NormalSpec(RegressionSpec[NormalProblem], Line):
 
     def check_nested(self, smaller: Self) -> None:
         small, large = smaller.arrays, self.arrays
-        if self.response.label != smaller.response.label:
-            labels = [smaller.response.label, self.response.label]
-            raise InputError(f"The models have different responses, {listing(labels)}.")
+        self.require_same_response(smaller)
         if not isinstance(small, NormalArrays) or self.response_sd != smaller.response_sd:
-            raise InputError("The models are not nested: they state the measurement error differently.")
+            raise InputError(STATED_DIFFERENTLY)
         extra = [name for name in small.names if name not in large.names]
         if smaller.data.index.equals(self.data.index) and np.array_equal(small.y, large.y):
             # A column may be there under another name, as a slope is within a factor or a spline.
@@ -233,8 +232,8 @@ def _require_scatter(arrays: NormalArrays, label: str) -> None:
         raise InputError(f"The response {label} is beyond 1e140. Use larger units.")
     if arrays.known.all():
         return
-    centred = arrays.x_names[0] == "Intercept"
-    x, y = x - centred * np.append(0, x[:, 1:].mean(axis=0)), y - centred * y.mean()
+    if arrays.x_names[0] == "Intercept":
+        x, y = x - np.append(0, x[:, 1:].mean(axis=0)), y - y.mean()
     x = x / np.abs(x).max(axis=0).clip(1e-300)
     if np.linalg.norm(y - x @ np.linalg.lstsq(x, y)[0]) <= 1e-11 * np.linalg.norm(y) or not np.ptp(y):
         raise InputError(f"{label} is constant, or an exact function of the covariates, so it has no scatter to model.")

@@ -16,7 +16,7 @@ from bayes_models.families.eiv import density as eiv_density
 from bayes_models.graphs.base import graph_of
 from bayes_models.sampling.target import Target
 from bayes_models.stack import PLAIN
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.numerics.optimise import jacobian
 
 pytestmark = pytest.mark.sampling
@@ -85,13 +85,13 @@ def test_an_error_planted_in_the_graph(monkeypatch):
 
 def test_an_error_planted_in_the_reference(monkeypatch):
     """Behaviour: nor must 2% too little, on only 11 rows."""
-    right = Sample.__init__
+    right = StandardisedSample.__init__
 
     def wrong(self, *args):
         right(self, *args)
         self.known *= 0.98
 
-    monkeypatch.setattr(Sample, "__init__", wrong)
+    monkeypatch.setattr(StandardisedSample, "__init__", wrong)
     assert checked(corn(), draws=0).verdict == "disagree"
 
 
