@@ -49,7 +49,8 @@ def sensitivity_table(
         except ContradictionError:
             rows.append([*[np.nan] * (2 + 2 * len(names)), "infeasible"])
             continue
-        assumed, at = restated.assumed_errors(other), [other.names.index(name) for name in names]
+        assumed = restated.assumed_errors(other)
+        at = [other.names.index(name) for name in names]
         errors = [assumed["error_var"][j], assumed["reliability"][j]]
         rows.append([*errors, *other.values[at], *other.errors[at], _status(other)])
     labels = [f"error_var[{column}]", f"reliability[{column}]", *names, *(f"se[{name}]" for name in names)]
@@ -83,9 +84,13 @@ def _varied(spec: Restatable, found: Estimate, column: str | None, ranges: Mappi
 
 def _restated(spec: Restatable, j: int, way: str, value: float) -> tuple[pd.DataFrame, dict[str, Any]]:
     """A table and options with another error. A new variance keeps the pattern of a covariance or of rows."""
-    measured, data, options = spec.measured, spec.data.copy(), copy.deepcopy(spec.options)
+    measured = spec.measured
+    data = spec.data.copy()
+    options = copy.deepcopy(spec.options)
     column = measured.columns[j]
-    old_way, by_row, known = measured.ways[column], measured.errors.stated, measured.known[1 + j, 1 + j]
+    old_way = measured.ways[column]
+    by_row = measured.errors.stated
+    known = measured.known[1 + j, 1 + j]
     if way == "error_var" and old_way == "error_sd" and by_row is not None and by_row[:, 1 + j].any():
         scaled = f"sd of {column}" + "_" * max(map(len, data.columns))  # a name that no column has
         data[scaled] = numbers(data[options["error_sd"][column]]) * np.sqrt(value / by_row[:, 1 + j].mean())

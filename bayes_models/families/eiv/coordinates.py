@@ -25,15 +25,17 @@ from bayes_models.algebra import (
     total,
     transpose,
 )
-from bayes_models.families.eiv.density import Variables, add, fixed
+from bayes_models.families.eiv.density import ObservedRows, add, fixed
 from bayes_models.graphs.replicates import shifts_of
 
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
 
+_OFF_POLE = 0.37  # an instrumented slope at the start, in standard units: the split of the variances has a pole at 0
+
 
 @dataclass(frozen=True)
-class Share:
+class SampledError:
     """A covariate's error variance or reliability, to be sampled between two ends."""
 
     name: str
@@ -48,7 +50,7 @@ class Share:
 class Coordinates:
     """The vector holds the means, the root of S, the replicates' variances and shifts, and then the free errors."""
 
-    def __init__(self, arrays: "EivArrays", rows: Variables, names: tuple[str, ...]) -> None:
+    def __init__(self, arrays: "EivArrays", rows: ObservedRows, names: tuple[str, ...]) -> None:
         self.arrays, self.names, self.k = arrays, names, len(arrays.columns)
         (n, q), self.exact = arrays.means.shape, rows.exact.shape[1]
         triangle: Any = np.linalg.qr(np.hstack([rows.means, rows.values, rows.exact]) / np.sqrt(n), mode="r")
@@ -75,18 +77,15 @@ class Coordinates:
 
     def for_mode(self, x: Tensor) -> dict[str, Tensor]:
         """The parameters. An instrumented slope is a coordinate of its own, and its variances may be negative."""
-        arrays, k = self.arrays, self.k
-        instrumented = self.arrays.stated_by("instruments").tolist()
-        entries = self._entries(x)
-        last = entries[k][k] + 1
+        arrays, k, entries = self.arrays, self.k, self._entries(x)
+        instrumented = arrays.stated_by("instruments").tolist()
         lower = self._lower(entries, [entries[j][j] + 1 for j in range(k + 1)])
         cov, errors = product(lower, transpose(lower)), self._repeat_vars(x)
         if not instrumented:
             return self._named(x, cov, self._slopes(lower), lower[k][k] ** 2, errors)
         beta = [constant(0.0)] * k
         for i, j in enumerate(instrumented):
-            # Off zero, where the split of the variances has a pole.
-            beta[j] = (x[self.cuts[3] + i] + constant(0.37)) * constant(self.root[k, k] / self.root[j, j])
+            beta[j] = (x[self.cuts[3] + i] + constant(_OFF_POLE)) * constant(self.root[k, k] / self.root[j, j])
             beta[j] += constant(self.naive[j] if abs(self.naive[j]) * self.root[j, j] > self.root[k, k] else 0)
         if others := [j for j in range(k) if j not in instrumented]:
             root = cholesky([[cov[i][j] for j in others] for i in others])
@@ -97,10 +96,11 @@ class Coordinates:
         for j, variance in split.items():
             cov[j][j] -= variance
             errors[f"error_var[{arrays.columns[j]}]"] = variance
-        scatter = inner(lower[k][:k], lower[k]) + last * constant(self.root[k, k] ** 2) - inner(beta, cov[k])
+        unexplained = (entries[k][k] + 1) * constant(self.root[k, k] ** 2)  # linear in x, so that it may pass 0
+        scatter = inner(lower[k][:k], lower[k]) + unexplained - inner(beta, cov[k])
         return self._named(x, cov, beta, scatter, errors)
 
-    def for_sampling(self, x: Tensor, shares: Mapping[int, Share]) -> tuple[dict[str, Tensor], Tensor]:
+    def for_sampling(self, x: Tensor, sampled: Mapping[int, SampledError]) -> tuple[dict[str, Tensor], Tensor]:
         """The parameters and the free errors, all within their ranges, and the log-Jacobian up to a constant."""
         k, entries = self.k, self._entries(x)
         lower = self._lower(entries, [pt.exp(entries[j][j]) for j in range(k + 1)])
@@ -108,23 +108,23 @@ class Coordinates:
         errors = self._repeat_vars(x)
         gamma = self._gamma(x)
         terms = [(k + 2 - j) * entries[j][j] for j in range(k + 1)] + [pt.log(v) for v in errors.values()]
-        for i, (j, share) in enumerate(shares.items()):
+        for i, (j, error) in enumerate(sampled.items()):
             column = solve_lower(lower, [constant(float(row == j)) for row in range(k + 1)])
-            room = 1 / inner(column, column)
+            room = 1 / inner(column, column)  # the variance of this covariate given all the others and y
             whole = add(cov[j][j], self.explained(gamma[j]))
             # The least error that the prior allows counts as known, so S is taken without it.
-            if share.of_reliability and share.low > 0:
-                room = pt.minimum(room, whole * constant(1 - share.low / share.high))
-            elif not share.of_reliability and np.isfinite(share.high):
-                room = pt.minimum(room, constant(share.high - share.low))
+            if error.of_reliability and error.low > 0:
+                room = pt.minimum(room, whole * constant(1 - error.low / error.high))
+            elif not error.of_reliability and np.isfinite(error.high):
+                room = pt.minimum(room, constant(error.high - error.low))
             logit = x[self.cuts[3] + i]
             taken = room * pt.sigmoid(logit)
             terms.append(pt.log(room) - pt.softplus(logit) - pt.softplus(-logit))
-            if share.of_reliability:
-                errors[share.name] = constant(share.high) * (1 - taken / whole)
+            if error.of_reliability:
+                errors[error.name] = constant(error.high) * (1 - taken / whole)
                 terms.append(pt.log(whole - taken) - 2 * pt.log(whole))
             else:
-                errors[share.name] = add(fixed(share.low), taken)
+                errors[error.name] = add(fixed(error.low), taken)
             cov[j][j] -= taken
             lower = cholesky(cov)
         terms.append(-2 * log_diagonal(lower[:k]))  # from Σ_uu β to β

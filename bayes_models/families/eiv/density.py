@@ -33,7 +33,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Variables:
+class ObservedRows:
     """The rows of the data, or fewer that have the same cross-products within each pattern of errors.
 
     In the built graph they are tensors.
@@ -48,9 +48,9 @@ class Variables:
     shares: Array  # (rows or 1, shifts): the later readings' weights in their rows' means
     weights: Array  # how many rows' log-determinants each stands for
 
-    def take(self, which: Array) -> "Variables":
+    def take(self, which: Array) -> "ObservedRows":
         """Some of the rows."""
-        return Variables(*(part if len(part) < len(self.values) else part[which] for part in vars(self).values()))
+        return ObservedRows(*(part if len(part) < len(self.values) else part[which] for part in vars(self).values()))
 
 
 class Conditionals(NamedTuple):
@@ -61,7 +61,7 @@ class Conditionals(NamedTuple):
     lower: Matrix  # the Cholesky factor of their covariance, whose diagonal has the standard deviations
 
 
-def all_rows(arrays: "EivArrays") -> Variables:
+def all_rows(arrays: "EivArrays") -> ObservedRows:
     """Each row of the data."""
     errors, k = arrays.errors, len(arrays.columns)
     readings = np.ones((1 if arrays.uniform or errors.counts is None else len(arrays.y), k))
@@ -71,17 +71,16 @@ def all_rows(arrays: "EivArrays") -> Variables:
     values = np.column_stack([arrays.x, arrays.y])
     shared = np.zeros((1, k)) if errors.shared is None else errors.shared
     shares = errors.shifts.shares[: len(readings)] if errors.shifts else np.zeros((1, 0))
-    return Variables(arrays.means, arrays.exact, values, stated, readings, shared, shares, np.ones(len(values)))
+    return ObservedRows(arrays.means, arrays.exact, values, stated, readings, shared, shares, np.ones(len(values)))
 
 
-def sufficient_rows(rows: Variables) -> Variables:
+def sufficient_rows(rows: ObservedRows) -> ObservedRows:
     """A triangle for each pattern of errors where there are few, so that a gradient costs the same for any n."""
     parts = (rows.stated, rows.readings, rows.shared, rows.shares)
     size = max(map(len, parts))
     n, q = rows.means.shape
-    exact = rows.exact.shape[1]
     errors = np.hstack([np.broadcast_to(part, (size, part.shape[1])) for part in parts])
-    if len(np.unique(errors[:1_000], axis=0)) > _MOST_PATTERNS:
+    if len(np.unique(errors[:1_000], axis=0)) > _MOST_PATTERNS:  # which spares sorting a large table
         return rows
     patterns, codes = np.unique(errors, axis=0, return_inverse=True)
     if len(patterns) > _MOST_PATTERNS:
@@ -96,13 +95,11 @@ def sufficient_rows(rows: Variables) -> Variables:
     table = np.vstack(triangles)
     table += table[:, :1] * origin
     ends = np.cumsum([len(part.T) for part in parts[:-1]])
-    stated, readings, shared, shares = np.split(
-        patterns if size == 1 else np.repeat(patterns, heights, axis=0), ends, 1
-    )
+    errors = patterns if size == 1 else np.repeat(patterns, heights, axis=0)
     weights = np.repeat(np.bincount(codes) / heights, heights)
-    return Variables(
-        table[:, :q], table[:, q : q + exact], table[:, q + exact :], stated, readings, shared, shares, weights
-    )
+    means, exact, values = np.split(table, [q, q + rows.exact.shape[1]], axis=1)
+    stated, readings, shared, shares = np.split(errors, ends, axis=1)
+    return ObservedRows(means, exact, values, stated, readings, shared, shares, weights)
 
 
 def by_row(column: Array) -> Tensor:
@@ -124,7 +121,7 @@ def fixed(value: float) -> Tensor:
     return constant(value) if value else 0.0
 
 
-def error_matrix(arrays: "EivArrays", rows: Variables, structure: Structure) -> Matrix:
+def error_matrix(arrays: "EivArrays", rows: ObservedRows, structure: Structure) -> Matrix:
     """The covariance of (d, e) in each row, where d is the error of the mean reading."""
     known = np.roll(arrays.known, -1, axis=(0, 1))
     matrix = [[fixed(entry) for entry in row] for row in known]
@@ -136,7 +133,7 @@ def error_matrix(arrays: "EivArrays", rows: Variables, structure: Structure) -> 
     return matrix
 
 
-def conditionals(arrays: "EivArrays", rows: Variables, structure: Structure) -> Conditionals:
+def conditionals(arrays: "EivArrays", rows: ObservedRows, structure: Structure) -> Conditionals:
     """Each observed variable given those before it."""
     beta, true_cov = structure.beta, structure.true_cov
     shared = [inner(row, beta) for row in true_cov]
@@ -152,34 +149,32 @@ def conditionals(arrays: "EivArrays", rows: Variables, structure: Structure) -> 
     return Conditionals(means, scores, lower)
 
 
-def moves(rows: Variables, structure: Structure) -> list[Tensor]:
+def moves(rows: ObservedRows, structure: Structure) -> list[Tensor]:
     """How far the shifts raise each mean reading. In `sufficient_rows` the constant column is not all ones."""
     columns = (by_row(rows.shares[:, r]) for r in range(sum(map(len, structure.changes))))
     found = [inner(changes, [next(columns) for _ in changes]) for changes in structure.changes]
     return [move if is_zero(move) else move * rows.means[:, 0] for move in found]
 
 
-def exact_part(rows: Variables, structure: Structure) -> Tensor:
+def exact_part(rows: ObservedRows, structure: Structure) -> Tensor:
     """exact·α."""
     return 0.0 if structure.alpha is None else pt.dot(rows.exact, structure.alpha)
 
 
-def log_likelihood(arrays: "EivArrays", rows: Variables, structure: Structure) -> tuple[Tensor, Tensor]:
+def log_likelihood(arrays: "EivArrays", rows: ObservedRows, structure: Structure) -> tuple[Tensor, Tensor]:
     """The log-likelihood with the true values integrated out, and the mean over rows of ½ log|Σ_zz|."""
-    n, squares, logs = len(arrays.y), [], []
+    n = len(arrays.y)
     _, scores, lower = conditionals(arrays, rows, structure)
-    for j, score in enumerate(scores):
-        sd = lower[j][j]
-        squares.append((score * score).sum())
-        logs.append(pt.dot(constant(rows.weights / n), pt.log(sd)) if sd.ndim else pt.log(sd))
-    half_log_det = total(logs)
-    value = -constant(n) * (half_log_det + constant(len(logs) * _LOG_2PI / 2)) - total(squares) / 2
+    logs = [pt.log(row[j]) for j, row in enumerate(lower)]
+    half_log_det = total([pt.dot(constant(rows.weights / n), each) if each.ndim else each for each in logs])
+    squares = total([(score * score).sum() for score in scores])
+    value = -constant(n) * (half_log_det + constant(len(logs) * _LOG_2PI / 2)) - squares / 2
     for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
         value += replicates.total(structure.error_var[j], structure.changes[j])
     return value, half_log_det
 
 
-def row_likelihoods(arrays: "EivArrays", rows: Variables, structure: Structure, extra: float) -> Tensor:
+def row_likelihoods(arrays: "EivArrays", rows: ObservedRows, structure: Structure, extra: float) -> Tensor:
     """Each of `all_rows`' log-likelihood plus ``extra``/2 · log|Σ_zz|, up to a constant."""
     _, scores, lower = conditionals(arrays, rows, structure)
     values = -constant(1 - extra) * log_diagonal(lower) - inner(scores, scores) / 2

@@ -18,11 +18,10 @@ import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor, constant, inner, is_zero
 from bayes_models.families.eiv import density, jackknife, sampled
-from bayes_models.families.eiv import integrated as marginal_form
-from bayes_models.families.eiv import priors as own_priors
-from bayes_models.families.eiv.density import Variables
-from bayes_models.families.eiv.layout import Layout
-from bayes_models.families.eiv.priors import declare_parameters
+from bayes_models.families.eiv.density import ObservedRows
+from bayes_models.families.eiv.integrated import covariance_root, objective
+from bayes_models.families.eiv.parameters import EivParameters
+from bayes_models.families.eiv.priors import declare_parameters, default_priors
 from bayes_models.families.eiv.true_values import GivenData, draw_true_values, standardised_draws
 from bayes_models.graphs.base import MOST_FURTHER, PREDICTED_ROWS, Graph, LatentMeans, Prediction, Sampled, some
 from bayes_models.graphs.data import Axes, Table
@@ -61,7 +60,7 @@ class EivGraph(Graph["EivSpec"]):
             rows = self._rows_in(data)
 
             # The priors: α, β, the true values' mean and covariance, and the variances of the errors.
-            structure = self.layout.structure(declare_parameters(self.layout, priors))
+            structure = self.parameters.structure(declare_parameters(self.parameters, priors))
 
             # Each reading is normal given those before it, and the response given them all.
             observed = density.conditionals(arrays, rows, structure)
@@ -86,9 +85,9 @@ class EivGraph(Graph["EivSpec"]):
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         self.arrays = self.spec.arrays
-        self.layout = Layout(self.arrays, self.bounds)
-        self.bounds = self.layout.bounds
-        self.ddof = int(self.arrays.uniform and options.get("ddof", 1))
+        self.parameters = EivParameters(self.arrays, self.bounds)
+        self.bounds = self.parameters.bounds
+        self.ddof = int(options.get("ddof", 1)) if self.arrays.uniform else 0
 
     def table(self, integrated: bool) -> Table:
         return self._table(self.model.data.index, self.arrays, self.spec.design.offset, np.ones(len(self.arrays.y)))
@@ -108,46 +107,46 @@ class EivGraph(Graph["EivSpec"]):
         return self._table(frame.index, rows, offset, new.has(spec.response.columns))
 
     def first_guess(self) -> Numbers:
-        return self.layout.first_guess()
+        return self.parameters.first_guess()
 
     def further_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
         arrays, count = self.arrays, len(draws["residual_var"])
         if count * arrays.x.size > MOST_FURTHER:
             return {}
         if f"true[{arrays.columns[0]}]" in draws:
-            noise = standardised_draws(self.layout, draws, rng)
+            noise = standardised_draws(self.parameters, draws, rng)
         else:
             noise = [rng.standard_normal((count, len(arrays.y))) for _ in arrays.columns]
         return {variable_name(f"standardised[{name}]"): own for name, own in zip(arrays.columns, noise, strict=True)}
 
     def default_priors(self) -> dict[str, Prior]:
-        return own_priors.default_priors(self.layout)
+        return default_priors(self.parameters)
 
     def optional_priors(self) -> dict[str, Bounds]:
-        return self.layout.optional()
+        return self.parameters.optional()
 
     def settled(self, priors: Priors) -> Priors:
-        self.layout.require_one_prior(priors)
+        self.parameters.require_one_prior(priors)
         return priors
 
     def prior_draws(self, priors: Priors, count: int, rng: np.random.Generator) -> Array:
-        return self.layout.prior_draws(priors, count, rng)
+        return self.parameters.prior_draws(priors, count, rng)
 
     def prior_arguments(self, priors: Priors, draws: Numbers) -> dict[str, Array]:
-        return super().prior_arguments(priors, draws) | self.layout.prior_arguments(priors, draws)
+        return super().prior_arguments(priors, draws) | self.parameters.prior_arguments(priors, draws)
 
     def allowed(self, params: Array) -> Array:
-        return self.layout.allowed(params)
+        return self.parameters.allowed(params)
 
     def start(self) -> Array:
         """The regressions and covariances of the data as they stand, as if there were no error."""
         return np.zeros(len(self.names))
 
     def objective(self, x: Tensor) -> Objective:
-        return marginal_form.objective(self.layout, x, self.ddof)
+        return objective(self.parameters, x, self.ddof)
 
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
-        model = sampled.for_sampling(self.layout, priors, fit)
+        model = sampled.for_sampling(self.parameters, priors, fit)
         form = super().for_sampling(priors, fit) if model is None else Sampled(model, self.first_guess())
         return form if self.latent_axes() else replace(form, notes=(_NOT_DRAWN,))
 
@@ -155,7 +154,7 @@ class EivGraph(Graph["EivSpec"]):
         if fit is None or fit.options["cov"] != "jackknife":
             return None
         mode = self.find_mode()
-        root = marginal_form.covariance_root(self.layout, mode, "jackknife", self.ddof)
+        root = covariance_root(self.parameters, mode, "jackknife", self.ddof)
         return jackknife.spread_of(mode, root, *self.adjusted_rows(mode))
 
     def adjusted_rows(self, mode: Mode) -> tuple[Array, Array]:
@@ -177,27 +176,27 @@ class EivGraph(Graph["EivSpec"]):
     def latent_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
         if not self.latent_axes():
             return {}
-        arrays, layout = self.arrays, self.layout
+        arrays, parameters = self.arrays, self.parameters
         params = np.column_stack([draws[name] for name in self.names])
         error_var = np.full((len(params), len(arrays.columns)), np.nan)
         for j, slopes in enumerate(params[:, arrays.at.gamma[1:]].transpose(2, 0, 1)):
-            explained = (slopes @ layout.coordinates.design_cov * slopes).sum(axis=1)
-            if not is_zero(variance := layout.error_var(j, draws, explained)):
+            explained = (slopes @ parameters.coordinates.design_cov * slopes).sum(axis=1)
+            if not is_zero(variance := parameters.error_var(j, draws, explained)):
                 error_var[:, j] = variance
-        true = draw_true_values(arrays, layout.rows, params, error_var, rng)
+        true = draw_true_values(arrays, parameters.rows, params, error_var, rng)
         return {f"true[{name}]": true[..., j] for j, name in enumerate(arrays.columns)}
 
     def covariance(self, mode: Mode) -> Array:
-        return marginal_form.covariance_root(self.layout, mode, self.options.get("cov", "normal"), self.ddof)
+        return covariance_root(self.parameters, mode, self.options.get("cov", "normal"), self.ddof)
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction | LatentMeans]:
         arrays = self.arrays
-        at = some(len(self.arrays.y), PREDICTED_ROWS, rng)
-        rows = self.layout.rows.take(at)
+        at = some(len(arrays.y), PREDICTED_ROWS, rng)
+        rows = self.parameters.rows.take(at)
         offset = self.spec.design.offset[at]
-        structure = self.layout.structure(self.layout.coordinates.for_mode(x), self.ddof)
+        structure = self.parameters.structure(self.parameters.coordinates.for_mode(x), self.ddof)
         observed = density.conditionals(arrays, rows, structure)
         as_given = [constant(self.model.data[name].iloc[at]) for name in arrays.columns]
         line = inner(structure.beta, as_given) + density.exact_part(rows, structure)
@@ -214,11 +213,11 @@ class EivGraph(Graph["EivSpec"]):
         vector = np.array([params[name] for name in self.names])
         inside = all(low < params[name] < high for name, (low, high) in self.bounds.items())
         # Instruments may imply a negative variance, which the built graph cannot have.
-        values = dict(params if inside and self.allowed(vector[None])[0] else self.first_guess())
-        values = {name: values[name] for name in params}
-        structure = self.layout.structure({name: constant(value) for name, value in values.items()})
+        point = params if inside and self.allowed(vector[None])[0] else self.first_guess()
+        values = {name: point[name] for name in params}
+        structure = self.parameters.structure({name: constant(value) for name, value in values.items()})
         part = replace(self.arrays, y=self.arrays.y[rows], errors=self.arrays.errors.of_rows(rows))
-        loglike = fold(density.log_likelihood(part, self.layout.rows.take(rows), structure)[0])
+        loglike = fold(density.log_likelihood(part, self.parameters.rows.take(rows), structure)[0])
         noise = rng.standard_normal((len(part.columns), len(rows)))
         values |= {variable_name(f"standardised[{name}]"): own for name, own in zip(part.columns, noise, strict=True)}
         return values, float(loglike - (noise**2 + np.log(2 * np.pi)).sum() / 2)
@@ -233,15 +232,13 @@ class EivGraph(Graph["EivSpec"]):
     def _table(self, labels: pd.Index, arrays: "EivArrays", offset: Array, has_response: Array) -> Table:
         rows = density.all_rows(arrays)
         names = [*arrays.columns, arrays.response]
-        n = len(labels)
-        columns = {
-            f"value[{name}]": rows.values[:, j] + offset * (name == arrays.response) for j, name in enumerate(names)
-        }
+        columns = {f"value[{name}]": values for name, values in zip(names, rows.values.T, strict=True)}
+        columns[f"value[{arrays.response}]"] = arrays.y + offset
         columns |= {"exact": rows.exact, "means": rows.means, "offset": offset, "has response": 1.0 * has_response}
         if arrays.errors.stated is not None:
             columns["stated variance"] = rows.stated
         if arrays.errors.counts is not None:
-            columns["readings"] = np.broadcast_to(rows.readings, (n, len(arrays.columns)))
+            columns["readings"] = np.broadcast_to(rows.readings, arrays.x.shape)
         if arrays.errors.shared is not None:
             columns["stated covariance"] = rows.shared
         for j, replicates in replicates_of(arrays.errors, arrays.ways).items():
@@ -253,13 +250,13 @@ class EivGraph(Graph["EivSpec"]):
             "readings": names[:-1],
             "stated covariance": names[:-1],
         }
-        for name, shifts in zip(arrays.columns, self.layout.coordinates.shifts, strict=True):
+        for name, shifts in zip(arrays.columns, self.parameters.coordinates.shifts, strict=True):
             axes |= {f"{key}[{name}]": list(shifts) for key in ("shares", "deviations")}
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in axes.items()})
 
-    def _rows_in(self, data: Mapping[str, Tensor]) -> Variables:
+    def _rows_in(self, data: Mapping[str, Tensor]) -> ObservedRows:
         """The table's variables, as the density takes them."""
-        arrays, fitted = self.arrays, self.layout.rows
+        arrays, fitted = self.arrays, self.parameters.rows
         y = data[f"value[{arrays.response}]"] - data["offset"]
         values = pt.stack([*(data[f"value[{name}]"] for name in arrays.columns), y], axis=1)
         stated = data.get("stated variance", fitted.stated)
@@ -268,4 +265,4 @@ class EivGraph(Graph["EivSpec"]):
         shared = data.get("stated covariance", fitted.shared)
         shares = pt.concatenate(later, 1) if later else fitted.shares
         exact = data.get("exact", fitted.exact)
-        return Variables(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)
+        return ObservedRows(data["means"], exact, values, stated, readings, shared, shares, fitted.weights)

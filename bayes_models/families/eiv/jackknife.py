@@ -46,7 +46,7 @@ def root_at_mode(mode: Mode, objective: Callable[[Tensor, Tensor], Tensor], scor
 
     ``scores`` are (rows, axes), along the `curvature_root`.
     """
-    (n, _), size, axes = scores.shape, len(mode.x), curvature_root(mode)
+    n, size, axes = len(scores), len(mode.x), curvature_root(mode)
     x, kept = (pt.tensor(shape=(count,), dtype="float64") for count in (size, n))
     function = prepare({x: (size,), kept: (n,)}, [objective(x, kept)]).function()
     jacobian = mode.surface.jacobian(mode.x)
@@ -65,7 +65,7 @@ def root_at_mode(mode: Mode, objective: Callable[[Tensor, Tensor], Tensor], scor
     changes[list(refitted)] = mode.surface.report(np.array(list(refitted.values())))[0] - mode.params
     # A parameter on its boundary is held there, as it does not follow its coordinate to the first order.
     linear = jacobian @ mode.axes
-    unit = np.linalg.norm(jacobian @ mode.axes, axis=1)
+    unit = np.linalg.norm(linear, axis=1)
     inside = unit > 0.01 * mode.spread
     turn, triangle = np.linalg.qr((linear[inside] / unit[inside, None]).T)
     return mode.axes @ turn @ np.linalg.solve(triangle.T, root_of_changes(changes)[inside] / unit[inside, None])

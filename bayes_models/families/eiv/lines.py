@@ -20,7 +20,7 @@ from bayes_models.algebra import Array, Tensor, constant, triangle_of
 from bayes_models.families.eiv import jackknife
 from bayes_models.families.eiv.points import Line, Points
 from bayes_models.families.eiv.priors import coefficient_priors
-from bayes_models.families.eiv.weighted import Weighted
+from bayes_models.families.eiv.weighted import WeightedDeming
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, LatentMeans, Prediction, Sampled, some
 from bayes_models.graphs.data import Axes, Table
 from bayes_models.graphs.declare import Numbers, declare_all
@@ -53,7 +53,7 @@ _QUASI = Note(
     "the equations, and its errors as normal.",
     "quasi_posterior",
 )
-_UNSETTLED = Doubt(
+_NOT_CONVERGED = Doubt(
     "The weights did not converge in the PyMC model, so its equations have no solution.",
     "mode_not_converged",
     advice="Do not report it.",
@@ -73,7 +73,8 @@ class LinesGraph(Graph["LineSpec"]):
             line = Line(arrays, Points.among(data), pt.stack(list(declare_all(priors, self.bounds).values())))
 
             # The response scatters about the line at the readings, by its own error and by theirs times the slopes.
-            self.scope.name_mean(mean := line.mean + data["offset"], mean)
+            mean = line.mean + data["offset"]
+            self.scope.name_mean(mean, mean)
             observe(
                 variable_name(f"observed[{arrays.response}]"),
                 [mean, pt.sqrt(line.variance), line.normaliser()],
@@ -93,13 +94,13 @@ class LinesGraph(Graph["LineSpec"]):
     def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
         super().__init__(model, options)
         self.arrays = arrays = self.spec.arrays
-        self.weighted = Weighted(arrays) if arrays.kind == "proportional" else None
+        self.weighted = WeightedDeming(arrays) if arrays.kind == "proportional" else None
         errors = arrays.errors * self.weighted.levels[:, None, None] ** 2 if self.weighted else arrays.errors
         self.points = Points.of(arrays.y, arrays.design, errors)
         self.sd_y = float(arrays.y.std() or np.sqrt(errors[:, 0, 0].mean()) or 1.0)
         # The coordinates are departures from least squares, weighted by the errors about a line of 45 degrees.
         variance = errors.diagonal(0, 1, 2) @ np.append(1, self.sd_y / arrays.x.std(axis=0)) ** 2
-        weights = 1 / (variance + self.sd_y**2 * (arrays.kind == "scattered"))
+        weights = 1 / (variance + self.sd_y**2 if arrays.kind == "scattered" else variance)
         axes = whitener(arrays.design, weights)
         self.origin = axes @ ((weights * arrays.y) @ (arrays.design @ axes)) / weights.sum()
         self.misfit = float(np.sqrt(weights @ (arrays.y - arrays.design @ self.origin) ** 2 / weights.sum()))
@@ -109,13 +110,15 @@ class LinesGraph(Graph["LineSpec"]):
         return self._table(self.model.data.index, self.points, self.spec.design.offset, np.ones(len(self.arrays.y)))
 
     def new_table(self, new: "NewRows") -> Table:
-        spec, (frame, by_row) = self.spec, new.readings(self.spec.measured)
-        (design, offset), errors = spec.design.new(frame), spec.errors_of(by_row, len(frame))
+        spec = self.spec
+        frame, by_row = new.readings(spec.measured)
+        design, offset = spec.design.new(frame)
+        errors = spec.errors_of(by_row, len(frame))
         if self.weighted:
             levels = self.weighted.level(design @ self.weighted.params[:-1], design[:, self.weighted.slope])
             errors = errors * levels[:, None, None] ** 2
         points = Points.of(new.response(spec.response) - offset, design, np.nan_to_num(errors))
-        points = replace(points, log_root=points.log_root + 0 * errors.sum(axis=(1, 2)))  # so that a gap is refused
+        points.log_root[~np.isfinite(errors).all(axis=(1, 2))] = np.nan  # so that a missing error is refused
         return self._table(frame.index, points, offset, new.has(spec.response.columns))
 
     def first_guess(self) -> Numbers:
@@ -142,13 +145,13 @@ class LinesGraph(Graph["LineSpec"]):
         mode = search_mode(self.objective, self._best_start())
         if not self.weighted:
             return mode
-        notes = mode.notes if self.weighted.settled else (*mode.notes, _UNSETTLED)
-        return replace(mode, loglike=np.nan, converged=mode.converged and self.weighted.settled, notes=notes)
+        notes = mode.notes if self.weighted.converged else (*mode.notes, _NOT_CONVERGED)
+        return replace(mode, loglike=np.nan, converged=mode.converged and self.weighted.converged, notes=notes)
 
     def for_sampling(self, priors: Priors, fit: "Fit | None") -> Sampled:
-        notes = [_NOT_DRAWN] * (self.arrays.x.size > MAX_TRUE_VALUES)
+        notes = [_NOT_DRAWN] if self.arrays.x.size > MAX_TRUE_VALUES else []
         if self.weighted:
-            notes += [_QUASI] if self.weighted.settled else [_QUASI, _UNSETTLED]
+            notes += [_QUASI] if self.weighted.converged else [_QUASI, _NOT_CONVERGED]
         return replace(super().for_sampling(priors, fit), notes=tuple(notes))
 
     def spread(self, fit: "Fit | None") -> Spread | None:
@@ -159,12 +162,15 @@ class LinesGraph(Graph["LineSpec"]):
 
     def adjusted_rows(self, mode: Mode) -> tuple[Array, Array]:
         """The design at the adjusted points, and the residuals, both over each residual's standard deviation."""
-        design, sd = self._adjusted(mode)
+        line, design = self._line(constant(mode.x)), self.arrays.design.copy()
+        for j, adjusted in zip(self.arrays.slopes, line.true([]), strict=True):
+            design[:, j] = fold(adjusted)
         residuals = self.arrays.y - self.arrays.design @ mode.params[: len(self.origin)]
+        sd = np.sqrt(fold(line.variance))
         return design / sd[:, None], residuals / sd
 
     def latent_axes(self) -> dict[str, Axes]:
-        columns = self.arrays.columns * (self.arrays.x.size <= MAX_TRUE_VALUES)
+        columns = self.arrays.columns if self.arrays.x.size <= MAX_TRUE_VALUES else ()
         rows = self.model.data.index
         return {f"{kind}[{name}]": {self.scope.row: rows} for kind in ("standardised", "true") for name in columns}
 
@@ -197,7 +203,7 @@ class LinesGraph(Graph["LineSpec"]):
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction | LatentMeans]:
         arrays = self.arrays
-        at = some(len(self.arrays.y), PREDICTED_ROWS, rng)
+        at = some(len(arrays.y), PREDICTED_ROWS, rng)
         line = Line(arrays, self.points.take(at), self._params(x))
         offset = self.spec.design.offset[at]
         found: list[Prediction | LatentMeans] = [
@@ -216,12 +222,8 @@ class LinesGraph(Graph["LineSpec"]):
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
         if not self.weighted or fit.options["cov"] == "jackknife":
             return ()
-        return (
-            Note(
-                f"The posterior's spread follows the jackknife, but this fit has ``cov={fit.options['cov']!r}``.",
-                "posterior_covariance",
-            ),
-        )
+        finding = f"The posterior's spread follows the jackknife, but this fit has ``cov={fit.options['cov']!r}``."
+        return (Note(finding, "posterior_covariance"),)
 
     def _params(self, x: Tensor) -> Tensor:
         count = len(self.origin)
@@ -235,7 +237,7 @@ class LinesGraph(Graph["LineSpec"]):
         return Line(self.arrays, self.points, self._params(x))
 
     def _best_start(self) -> Array:
-        """York's criterion can have several minima in one slope, so it is climbed from lines of every angle."""
+        """York's criterion can have several minima in one slope, so the search starts from lines of every angle."""
         arrays, start = self.arrays, self.start()
         if arrays.kind != "york" or len(arrays.slopes) != 1:
             return start
@@ -245,19 +247,12 @@ class LinesGraph(Graph["LineSpec"]):
         maxima = (ascend(surface, each, tol=1e-3) for each in (start, *starts))
         return max(maxima, key=lambda maximum: (maximum.converged, maximum.value)).x
 
-    def _adjusted(self, mode: Mode) -> tuple[Array, Array]:
-        """The design at the adjusted points, and each misfit's standard deviation."""
-        line, design = self._line(constant(mode.x)), self.arrays.design.copy()
-        for j, adjusted in zip(self.arrays.slopes, line.true([]), strict=True):
-            design[:, j] = fold(adjusted)
-        return design, np.sqrt(fold(line.variance))
-
     def _at_adjusted_points(self, mode: Mode) -> Array:
         """The covariance of York and others (2004): that of weighted least squares at the adjusted points."""
-        design, sd = self._adjusted(mode)
-        root = np.eye(len(mode.x)) / np.sqrt(2 * (len(design) - len(design.T)))  # of log cv
-        weighted = design @ self.axes / sd[:, None]
-        root[: len(design.T), : len(design.T)] = np.linalg.inv(triangle_of(weighted))
+        design = self.adjusted_rows(mode)[0]
+        n, count = design.shape
+        root = np.eye(len(mode.x)) / np.sqrt(2 * (n - count))  # of log cv
+        root[:count, :count] = np.linalg.inv(triangle_of(design @ self.axes))
         return root
 
     def _table(self, labels: pd.Index, points: Points, offset: Array, has_response: Array) -> Table:

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from scipy import special
 
 from bayes_models.plots import measurement
 from bayes_models.plots.clusters import cluster_effects
@@ -22,6 +21,7 @@ from mle_reference.families.eiv import agreement
 from mle_reference.families.eiv.agreement import Line
 from mle_reference.families.eiv.diagnostics import least_squares
 from mle_reference.families.eiv.linear import LinearSpec
+from mle_reference.numerics.inference import critical
 from mle_reference.regression.mismeasured.spec import MismeasuredSpec
 from mle_reference.regression.spec import RegressionSpec
 from mle_reference.results.effects import interval, point
@@ -60,7 +60,8 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
         raise InputError("The model has no covariate to plot the line against.")
     name = candidates[0] if column is None else column
     choose("mismeasured covariate" if spec.mismeasured else "covariate", name, candidates)
-    (x, step), centre = _along(spec, name), design.mean(axis=0)
+    x, step = _along(spec, name)
+    centre = design.mean(axis=0)
     grid = np.linspace(x.min(), x.max(), 60)
     rows = centre + np.outer(grid - x.mean(), step)
 
@@ -73,14 +74,15 @@ def corrected_line(result: Result, column: str | None = None, *, level: float = 
     marks = _points(ax, spec, x, y) | _error_bars(ax, spec, name, x, y)
     others = {}
     if naive := _naive_line(source, rows, level):
-        (others[naive[0]],) = ax.plot(grid, naive[1][0], "--", color=INK, linewidth=1.3)
-        others[f"its {level:.0%} band"] = ax.plot(grid, naive[1][1:].T, ":", color=INK, linewidth=0.9)[0]
+        label, curves = naive
+        (others[label],) = ax.plot(grid, curves[0], "--", color=INK, linewidth=1.3)
+        others[f"its {level:.0%} band"] = ax.plot(grid, curves[1:].T, ":", color=INK, linewidth=0.9)[0]
     (corrected,) = ax.plot(grid, line["estimate"], color=ACCENT, linewidth=2)
     shown = {f"{'Corrected' if naive else 'Fitted'}, {_with_band(source, level)}": (band, corrected), **others, **marks}
     where = "upper left" if line["estimate"].iloc[-1] > line["estimate"].iloc[0] else "upper right"
     legend(ax, list(shown.values()), list(shown), loc=where)
     adjusted = len(centre) > 1 + spec.design.has_intercept or spec.design.offset.any()
-    ax.set(xlabel=name, ylabel=spec.response.label + ", adjusted for the other terms" * bool(adjusted))
+    ax.set(xlabel=name, ylabel=spec.response.label + (", adjusted for the other terms" if adjusted else ""))
     return figure
 
 
@@ -157,7 +159,8 @@ def method_differences(
     labels = [f"Mean, {centre:.3g}", f"{level:.0%} limits, {lower:.3g} to {upper:.3g}", "Fitted bias"]
     legend(ax, [mean, limits[0], line], labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     response = source.spec.response.label
-    ax.set(xlabel=f"Mean of {response} and {name}", ylabel=f"{response} − {name}" + ", % of the mean" * relative)
+    unit = ", % of the mean" if relative else ""
+    ax.set(xlabel=f"Mean of {response} and {name}", ylabel=f"{response} − {name}{unit}")
     if relative and means.max() > 30 * means.min():
         ax.set_xscale("log")
     return figure
@@ -241,7 +244,8 @@ def _along(spec: Line, name: str) -> tuple[Array, Array]:
     """A covariate's values, and how far a unit of it moves the mean of each column of the design."""
     step = np.zeros(len(spec.design.names))
     if not isinstance(spec, MismeasuredSpec):
-        step[position := spec.design.names.index(name)] = 1
+        position = spec.design.names.index(name)
+        step[position] = 1
         return spec.design.matrix[:, position], step
     arrays, j = spec.arrays, spec.arrays.columns.index(name)
     step[arrays.slopes[arrays.owners == j]] = arrays.multipliers[:, arrays.owners == j].mean(axis=0)
@@ -252,10 +256,9 @@ def _naive_line(source: Any, rows: Array, level: float) -> tuple[str, Array] | N
     """Its name, and its (3, rows) values and limits. A model of the core that states no error has none."""
     spec = source.spec
     if not isinstance(spec, RegressionSpec):
-        slopes, root = least_squares(source.spec.design, source.spec.y)
-        critical = -special.stdtrit(len(source.spec.y) - len(slopes), tail_probability(level))
         name = "Least squares"
-        reach = critical * np.linalg.norm(rows @ root, axis=1)
+        slopes, root = least_squares(spec.design, spec.y)
+        reach = critical(len(spec.y) - len(slopes), level) * np.linalg.norm(rows @ root, axis=1)
     elif spec is spec.naive:
         return None
     else:

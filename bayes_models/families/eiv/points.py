@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -54,18 +53,18 @@ class Line:
 
     def __init__(self, arrays: "LineArrays", points: Points, params: Tensor) -> None:
         self.arrays, self.points = arrays, points
-        self.last = params[-1]
+        self.spread = params[-1]  # the cv or the further variance, if there is one
         size = len(arrays.slopes) + 1
         self.mean = pt.dot(points.design, params[: arrays.coefficients])
         self.misfit = pt.as_tensor(points.y) - self.mean
-        unit = self.last if arrays.kind == "proportional" else constant(1.0)
-        self._root = [[0.0] * size for _ in range(size)]
-        for i, j in product(range(size), repeat=2):
-            self._root[i][j] = unit * points.root[:, i * size + j] if j <= i else 0.0
+        unit = self.spread if arrays.kind == "proportional" else constant(1.0)
+        self._root = [
+            [unit * points.root[:, i * size + j] if j <= i else 0.0 for j in range(size)] for i in range(size)
+        ]
         # The misfit is e − β'd, or Σ loadings·ε.
         weights = [*(-params[j] for j in arrays.slopes.tolist()), constant(1.0)]
         self._loadings = [inner(weights, [row[j] for row in self._root]) for j in range(size)]
-        self.variance = inner(self._loadings, self._loadings) + (self.last if arrays.kind == "scattered" else 0.0)
+        self.variance = inner(self._loadings, self._loadings) + (self.spread if arrays.kind == "scattered" else 0.0)
 
     def normaliser(self) -> Tensor:
         """What each row's log-density has beside −½ misfit²/variance, negated.
@@ -74,7 +73,7 @@ class Line:
         """
         arrays, constants = self.arrays, pt.as_tensor(self.points.log_root)
         if arrays.kind == "proportional":
-            return constants + constant(1 - arrays.coefficients / len(arrays.y)) * pt.log(self.last)
+            return constants + constant(1 - arrays.coefficients / len(arrays.y)) * pt.log(self.spread)
         return constants if arrays.kind == "york" else pt.log(constant(2 * np.pi) * self.variance) / 2
 
     def log_density(self) -> Tensor:

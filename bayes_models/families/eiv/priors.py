@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 
 from bayes_models.algebra import Array, Tensor, constant
-from bayes_models.families.eiv.layout import Layout
+from bayes_models.families.eiv.parameters import EivParameters
 from bayes_models.graphs.declare import declare, declare_all
 from bayes_models.graphs.priors import Prior, Priors, prior
 from bayes_models.graphs.scaling import slope_priors
@@ -21,26 +21,26 @@ def coefficient_priors(design: Array, y: Array, names: list[str], sd_y: float) -
     return {"Intercept": level} | slope_priors(design[:, 1:], names[1:], np.ones(len(y)), 5 * sd_y)
 
 
-def default_priors(layout: Layout) -> dict[str, Prior]:
+def default_priors(parameters: EivParameters) -> dict[str, Prior]:
     """Those of the true values' population, with the line's own."""
-    arrays, at, names = layout.arrays, layout.arrays.at, layout.names
-    sd_y = layout.arrays.y.std()
+    arrays, at, names = parameters.arrays, parameters.arrays.at, parameters.names
+    sd_y = arrays.y.std()
     design = np.column_stack([arrays.exact, arrays.x])
     coefficients = [names[i] for i in (*at.alpha, *at.beta)]
-    priors = layout.default_priors() | coefficient_priors(design, arrays.y, coefficients, sd_y)
+    priors = parameters.default_priors() | coefficient_priors(design, arrays.y, coefficients, sd_y)
     priors["residual_var"] = prior("Exponential", 0.5 / sd_y**2)
     return {name: priors[name] for name in names}
 
 
-def declare_parameters(layout: Layout, priors: Priors) -> dict[str, Tensor]:
+def declare_parameters(parameters: EivParameters, priors: Priors) -> dict[str, Tensor]:
     """The parameters and optional errors."""
-    bounds = {name: ends for name, ends in (layout.bounds | layout.optional()).items() if name in priors}
-    floor = bounds["residual_var"][0]
+    bounds = {name: ends for name, ends in (parameters.bounds | parameters.optional()).items() if name in priors}
+    floor = bounds["residual_var"][0]  # under a flat prior, the variable is its excess over that
     shifted = ["residual_var"] if floor and priors["residual_var"].flat else []
-    values = declare_all(priors, {n: b for n, b in bounds.items() if n not in (*layout.pairs, *shifted)})
+    values = declare_all(priors, {n: b for n, b in bounds.items() if n not in (*parameters.pairs, *shifted)})
     for name in shifted:
         excess = declare(
             f"{name} above its bound", priors[name], (0.0, np.inf), lambda given: given["residual_var"] - floor
         )
         values[name] = pm.Deterministic(name, constant(floor) + excess)
-    return values | layout.declare_covariances(priors, values)
+    return values | parameters.declare_covariances(priors, values)

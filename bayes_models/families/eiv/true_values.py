@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from bayes_models.algebra import Array, Matrix, Tensor, cholesky, constant, inner, is_zero, solve_lower
 from bayes_models.families.eiv.density import (
     Conditionals,
+    ObservedRows,
     Structure,
-    Variables,
     add,
     by_row,
     conditionals,
@@ -18,7 +18,7 @@ from bayes_models.families.eiv.density import (
     fixed,
     moves,
 )
-from bayes_models.families.eiv.layout import Layout
+from bayes_models.families.eiv.parameters import EivParameters
 from bayes_models.graphs.declare import Numbers
 from bayes_models.graphs.replicates import shifts_of
 from bayes_models.tape import prepare
@@ -26,7 +26,7 @@ from bayes_models.tape import prepare
 if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
 
-_CELLS = 1_000_000
+_CELLS = 1_000_000  # in the widest array of a batch of draws
 
 
 class GivenData:
@@ -38,7 +38,7 @@ class GivenData:
     def __init__(
         self,
         arrays: "EivArrays",
-        rows: Variables,
+        rows: ObservedRows,
         structure: Structure,
         observed: Conditionals,
         has_response: Tensor = None,
@@ -50,16 +50,17 @@ class GivenData:
             if not self._known[j].any() and not is_zero(errors[j][j]):
                 self._root[j][j] = pt.sqrt(errors[j][j])
         # Each ε_j's covariances with the z-scores of x and y.
-        seen = []
+        with_scores = []
         for j in range(k):
             own = by_row(rows.shared[:, j])
             own = own if is_zero(own) else own / pt.sqrt(pt.maximum(rows.stated[:, j], constant(1e-300)))
-            seen.append(solve_lower(observed.lower, [*(row[j] for row in self._root), add(fixed(shared[j]), own)]))
+            with_errors = [*(row[j] for row in self._root), add(fixed(shared[j]), own)]
+            with_scores.append(solve_lower(observed.lower, with_errors))
         if has_response is not None:
-            seen = [[*row[:-1], row[-1] * has_response] for row in seen]
+            with_scores = [[*row[:-1], row[-1] * has_response] for row in with_scores]
         self._readings = [pt.as_tensor(rows.values[:, j]) - move for j, move in enumerate(moves(rows, structure))]
-        self._mean = [inner(row, observed.scores) for row in seen]
-        self._cov = [[float(i == j) - inner(seen[i], seen[j]) for j in range(k)] for i in range(k)]
+        self._mean = [inner(row, observed.scores) for row in with_scores]
+        self._cov = [[float(i == j) - inner(with_scores[i], with_scores[j]) for j in range(k)] for i in range(k)]
 
     def true(self, standardised: list[Tensor]) -> list[Tensor]:
         """The true values, from independent standard normals. With none, their means."""
@@ -87,13 +88,13 @@ class GivenData:
         return solve_lower(cholesky(self._cov), [each - mean for each, mean in zip(epsilon, self._mean, strict=True)])
 
 
-def standardised_draws(layout: Layout, draws: Numbers, rng: np.random.Generator) -> list[Array]:
+def standardised_draws(parameters: EivParameters, draws: Numbers, rng: np.random.Generator) -> list[Array]:
     """For each covariate, the (draws, rows) standard normals that give a posterior's draws of its true values."""
-    arrays, (n, k) = layout.arrays, layout.arrays.x.shape
-    values = {name: pt.dscalar() for name in (*layout.names, *layout.optional()) if name in draws}
+    arrays, (n, k) = parameters.arrays, parameters.arrays.x.shape
+    values = {name: pt.dscalar() for name in (*parameters.names, *parameters.optional()) if name in draws}
     true, fresh = ([pt.tensor(shape=(n,), dtype="float64") for _ in range(k)] for _ in range(2))
-    structure = layout.structure(values)
-    given = GivenData(arrays, layout.rows, structure, conditionals(arrays, layout.rows, structure))
+    structure = parameters.structure(values)
+    given = GivenData(arrays, parameters.rows, structure, conditionals(arrays, parameters.rows, structure))
     inputs = {variable: variable.type.shape for variable in (*values.values(), *true, *fresh)}
     columns = [*(draws[name] for name in values), *(draws[f"true[{name}]"] for name in arrays.columns)]
     points = np.column_stack([*columns, rng.standard_normal((len(columns[0]), n * k))])
@@ -101,7 +102,7 @@ def standardised_draws(layout: Layout, draws: Numbers, rng: np.random.Generator)
 
 
 def draw_true_values(
-    arrays: "EivArrays", rows: Variables, params: Array, error_var: Array, rng: np.random.Generator
+    arrays: "EivArrays", rows: ObservedRows, params: Array, error_var: Array, rng: np.random.Generator
 ) -> Array:
     """(draws, rows, k). ``error_var`` is (draws, k), and NaN where only `EivArrays` states the error.
 

@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 _ROUNDS = 500
 
 
-class Weighted:
+class WeightedDeming:
     """``params`` are the coefficients and cv at the root, and ``levels`` its rows' levels."""
 
     def __init__(self, arrays: "LineArrays") -> None:
         self.arrays = arrays
         self.slope = int(arrays.slopes[0])
         self.ratio = float(arrays.errors[0, 1, 1])
-        self.params, self.settled = self._solve(arrays.y, arrays.design, self.level(arrays.y, arrays.x[:, 0]))
+        self.params, self.converged = self._solve(arrays.y, arrays.design, self.level(arrays.y, arrays.x[:, 0]))
         self.levels = self._nearest(arrays.y, arrays.design, self.params)[2]
 
     def level(self, y: Array, x: Array) -> Array:
@@ -63,7 +63,7 @@ class Weighted:
         exact, unit = np.delete(design, self.slope, axis=1), np.sqrt(self.ratio)
         table = np.column_stack([exact, design[:, self.slope] / unit, y])
         params = np.zeros(len(design.T) + 1)
-        for turn in range(_ROUNDS):
+        for iteration in range(_ROUNDS):
             triangle = triangle_of(table / levels[:, None])
             normal = np.linalg.svd(triangle[-2:, -2:])[2][-1]
             normal /= normal[1]
@@ -73,5 +73,5 @@ class Weighted:
             params[-1] = np.sqrt(z @ z / (len(z) - len(design.T)))
             if np.abs(new / levels - 1).max() < 1e-8:
                 return params, True
-            levels = new if turn < 10 else np.sqrt(levels * new)
+            levels = new if iteration < 10 else np.sqrt(levels * new)  # half steps calm a line that swings to and fro
         return params, False

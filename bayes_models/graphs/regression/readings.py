@@ -61,8 +61,8 @@ class Measurement(Population):
         arrays, at, names = self.arrays, self.arrays.at, self.names
         unit = list(map(constant, self.unit))
         coordinates = (x[i] for i in range(len(names)))
-        named = dict[str, Tensor]()
-        lower = list[list[Tensor]]()
+        named: dict[str, Tensor] = {}
+        lower: Matrix = []
         for j, positions in enumerate(at.gamma.T):
             moves = pt.dot(constant(self._axes), pt.stack([next(coordinates) for _ in positions]))
             named |= {names[own]: constant(self._fitted[i, j]) + unit[j] * moves[i] for i, own in enumerate(positions)}
@@ -83,7 +83,8 @@ class Measurement(Population):
 
     def error_variance(self, named: Mapping[str, Tensor], j: int) -> Tensor:
         """Of one reading, beyond any error_sd. A reliability refers to the true values' whole variance."""
-        arrays, (stated, reliability) = self.arrays, self.uncertain(j)
+        arrays = self.arrays
+        stated, reliability = self.uncertain(j)  # their names
         if reliability not in named and (stated in named or arrays.ways[j] != "reliability"):
             return named.get(stated, constant(arrays.error_var[j]))
         whole = named[self.variances[j]] + (pt.dot(constant(self._varying), self.gamma(named, j)) ** 2).sum()
@@ -107,15 +108,20 @@ class GivenReadings:
     """Some rows, given their readings alone. What the true values add to η is then normal: ``mean``, ``variance``."""
 
     def __init__(self, measurement: Measurement, named: Mapping[str, Tensor], data: Data) -> None:
-        arrays, names, self.columns = measurement.arrays, measurement.names, measurement.arrays.columns
+        arrays = measurement.arrays
+        names = measurement.names
+        count = len(arrays.columns)
+        self.columns = arrays.columns
         self.values = [data[f"value[{name}]"] for name in arrays.columns]
-        self.x, count = list(self.values), len(self.values)  # the mean readings
+        self.x = list(self.values)  # the mean readings
         terms = [named[name] * data["multipliers"][:, i] for i, name in enumerate(measurement.slopes)]
         self.beta = [la.total([terms[i] for i in np.flatnonzero(arrays.owners == j)]) for j in range(count)]
         self.replicates = {j: Replicates.among(data, arrays.columns[j]) for j in measurement.replicates}
         self.error_var = [measurement.error_variance(named, j) for j in range(count)]
         self.changes = [[named[name] - constant(base) for name, base in own.items()] for own in measurement.shifts]
         self._cov = [[named[names[i]] for i in row] for row in arrays.at.true_cov]
+
+        # Each value's error variance and mean. A known true value takes its reading's place, and has no error.
         self._errors, self._expected, moves = [], [], []
         self._gaps: dict[int, tuple[Tensor, ...]] = {}  # as `_gap_logp` takes them
         for j, (name, variance, unit) in enumerate(zip(arrays.columns, self.error_var, measurement.unit, strict=True)):
@@ -134,11 +140,13 @@ class GivenReadings:
             self._expected.append(pt.dot(data["means"], measurement.gamma(named, j)) + move)
             moves.append(move + gap)
         self._residuals = [pt.as_tensor(x) - each for x, each in zip(self.values, self._expected, strict=True)]
+
+        # The true values given those.
         inverse = [la.solve_lower(la.cholesky(self._cov), list(map(constant, row))) for row in np.eye(count)]
         precision = [[la.inner(one, other) for other in inverse] for one in inverse]
         self._root = la.cholesky(_plus_diagonal(precision, [1 / each for each in self._errors]))
-        pull = [la.inner(row, self._residuals) for row in precision]
-        excess = la.solve_upper(self._root, la.solve_lower(self._root, pull))
+        weighted = [la.inner(row, self._residuals) for row in precision]
+        excess = la.solve_upper(self._root, la.solve_lower(self._root, weighted))
         self._excess = [each + move for each, move in zip(excess, moves, strict=True)]  # of a reading over its truth
         self.loadings = la.solve_lower(self._root, self.beta)
         self.mean = -la.inner(self.beta, self._excess)

@@ -69,12 +69,12 @@ class RowVariables:
 
     def __init__(self, parameters: Parameters, scope: Scope, labels: pd.Index) -> None:
         """``labels`` are the index of the model's table."""
-        self.parameters, self.scope, self.labels, self.described = parameters, scope, labels, parameters.described
-        groupings, self.axes = self.described.groupings, dict[str, Axes]()  # of the variables that a posterior keeps
-        self.rows = Rows(
-            groupings.z, groupings.cluster, self.described.weights, self.described.data, unit=groupings.unit
-        )
-        self.data_labels = self.described.labels
+        self.parameters, self.scope, self.labels = parameters, scope, labels
+        self.described = described = parameters.described
+        groupings = described.groupings
+        self.axes: dict[str, Axes] = {}  # of the variables that a posterior keeps
+        self.rows = Rows(groupings.z, groupings.cluster, described.weights, described.data, unit=groupings.unit)
+        self.data_labels = described.labels
         self.integrated_groupings = groupings  # with any effects that the variable adds in the integrated form
 
     def observed(self, values: Values, rows: Rows) -> list[Observed]:
@@ -108,7 +108,7 @@ class RowVariables:
         self, values: Values, rows: Rows, effects: list[Tensor], rng: np.random.Generator
     ) -> tuple[Numbers, float]:
         """For `Graph.joint`: values of the variable, and their log-density with that of the responses of ``rows``."""
-        return {}, float(fold(self._log_likelihood(values, rows, effects)))
+        return {}, float(fold(log_likelihood(self.observed(values, rows), effects)))
 
     def further_draws(self, draws: Numbers, rng: np.random.Generator) -> dict[str, Array]:
         """For `Graph.further_draws`."""
@@ -165,9 +165,10 @@ class RowVariables:
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
         """Declare the variable, and the likelihood of ``rows`` given the effects. Gives `Sampled.standardised`."""
-        pm.Potential(unused("likelihood"), self._log_likelihood(values, rows, effects))
+        pm.Potential(unused("likelihood"), log_likelihood(self.observed(values, rows), effects))
         return {}
 
-    def _log_likelihood(self, values: Values, rows: Rows, effects: list[Tensor]) -> Tensor:
-        parts = self.observed(values, rows)
-        return total([pt.dot(part.logp(shift_of(part.rows, effects)), part.rows.weights) for part in parts])
+
+def log_likelihood(parts: Sequence[Part], effects: list[Tensor]) -> Tensor:
+    """Of the weighted rows of some parts, given their random effects."""
+    return total([pt.dot(part.logp(shift_of(part.rows, effects)), part.rows.weights) for part in parts])

@@ -42,7 +42,7 @@ class SharedValues(TrueValues):
     def __init__(self, parameters: Parameters, scope: Scope, spec: "MismeasuredSpec", measurement: Measurement) -> None:
         assert spec.arrays.sharing.depth is not None
         self.depth = spec.arrays.sharing.depth
-        self.level = spec.levels[spec.arrays.sharing.depth]
+        self.level = spec.levels[self.depth]
         super().__init__(parameters, scope, spec, measurement)
         self.rule = None
         self.integrated_groupings = parameters.groupings.widened(self.depth, len(self.columns))
@@ -62,7 +62,7 @@ class SharedValues(TrueValues):
 
     @property
     def _noise_axes(self) -> dict[str, pd.Index]:
-        labels = self.level.labels[self._written.origins[self.depth]]
+        labels = self.level.labels[self._copies.origins[self.depth]]
         return {"column[true]": pd.Index(self.columns), f"fitted {self.level.name}": labels}
 
     def read(self, new: "NewRows") -> tuple["NewRows", dict[str, Array]]:
@@ -70,7 +70,7 @@ class SharedValues(TrueValues):
         return new, data | {"owner": new.clusters(self.spec.groupings, self.level, self.spec.covariates)}
 
     def _given_clusters(self, values: Values) -> GivenReadings:
-        rows = self._written.rows
+        rows = self._copies.rows
         return self.given_readings(values, rows.take(np.unique(rows.data["owner"], return_index=True)[1]).data)
 
     def _observe(self, values: Values, given: GivenReadings, owners: str) -> None:
@@ -115,20 +115,19 @@ class SharedValues(TrueValues):
         assert known is not None
         rows, found = self.integrated_rows.take(known.at), []
         given = self.given_readings(values, rows.data)
-        for j, (before, roots) in enumerate(
-            zip(given.true([constant(0.0)] * len(given.x)), given.roots(), strict=True)
-        ):
+        given_readings = given.true([constant(0.0)] * len(given.x))
+        for j, roots in enumerate(given.roots()):
             mean, variance = known.moments(self._loaded(replace(rows, z=0 * rows.z), roots))
-            found.append(self._latent_means(j, rows, before + mean, variance, roots))
+            found.append(self._latent_means(j, rows, given_readings[j] + mean, variance, roots))
         return found
 
     # The sampled form
 
     def _by_owner(self, values: Tensor) -> Tensor:
-        return by_cluster(values, self._written.rows.data["owner"], len(self._written.origins[self.depth]))
+        return by_cluster(values, self._copies.rows.data["owner"], len(self._copies.origins[self.depth]))
 
     def _to_rows(self, values: Tensor) -> Tensor:
-        return values[self._written.rows.data["owner"]]
+        return values[self._copies.rows.data["owner"]]
 
     def near_effects(self, values: Values, estimated: Estimated) -> Conditional | None:
         """Only the innermost clusters' true values can be integrated out of their effects' Gaussian."""
@@ -139,17 +138,15 @@ class SharedValues(TrueValues):
         parts = []
         for part in self.observed(values, rows):
             given = self.given_readings(values, part.rows.data)
-            own = part.distribution
-            shift = given.mean
+            own, shift = part.distribution, given.mean
             if estimated.true is not None:
                 shift = la.inner(given.beta, list((estimated.true - self.spec.arrays.x)[part.rows.data["place"]].T))
             parts.append(replace(part, distribution=own._replace(eta=own.eta + shift)))
         return parts
 
-    def _peaks(self, estimated: Estimated) -> Array:
-        peaks, effects = np.zeros(len(self.labels)), list(map(constant, estimated.effects))
+    def _eta_at_modes(self, estimated: Estimated) -> Array:
+        at_modes, effects = np.zeros(len(self.labels)), list(map(constant, estimated.effects))
         for part in self.expanded(estimated.values, self.rows, estimated):
-            peaks[part.rows.data["place"]] = fold(
-                part.distribution.eta + (shift_of(part.rows, effects) if effects else 0.0)
-            )
-        return peaks
+            shift = shift_of(part.rows, effects) if effects else 0.0
+            at_modes[part.rows.data["place"]] = fold(part.distribution.eta + shift)
+        return at_modes

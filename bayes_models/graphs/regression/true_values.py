@@ -32,7 +32,7 @@ from bayes_models.graphs.observed import Unseen
 from bayes_models.graphs.regression.parameters import Parameters
 from bayes_models.graphs.regression.predictors import Data, Values
 from bayes_models.graphs.regression.readings import NUDGE, GivenReadings, Measurement
-from bayes_models.graphs.regression.row_variables import Estimated, Mixture, RowVariables
+from bayes_models.graphs.regression.row_variables import Estimated, Mixture, RowVariables, log_likelihood
 from bayes_models.responses.base import Distribution, Observed
 from bayes_models.responses.mismeasured import STEP_LIMITS, Mismeasured
 from bayes_models.rows import Rows
@@ -53,18 +53,18 @@ _NOT_DRAWN = Note(
     "latent_not_drawn",
     advice="With many rows, ``fit.true_values()`` gives practically the same.",
 )
-_LADDER = (7, 15, 31, 61, 121)
+_NODE_COUNTS = (7, 15, 31, 61, 121)
 _FIXED_NODES = 13  # for a row, where the nodes of its random effects do not say how many
 _REPORTED_NODES = 31  # the least for one row's true values
 _ADDED = "added"  # may be named beside the parameters, with a further term of each row's log-likelihood
 
 
-class _Expansion(NamedTuple):
-    """By row of the copies: η's ``mean`` given the readings, from which a step s has about pull·s − curvature·s²/2."""
+class _RowQuadratics(NamedTuple):
+    """Each copy's log-probability gains about score·s − curvature·s²/2, at s from η's ``mean`` given the readings."""
 
     given: GivenReadings
     mean: Tensor
-    pull: Tensor
+    score: Tensor
     curvature: Tensor
     root: Matrix  # by true value: the lower factor of ε's precision, given the responses and the effects
 
@@ -87,7 +87,7 @@ class TrueValues(RowVariables):
 
         response, groupings = self.described.response, parameters.groupings
         self.rule = RowRule(
-            _LADDER,
+            _NODE_COUNTS,
             21 if groupings.dimension < 2 else 13,
             lambda nodes: 1 if response.absorbs_normal else response.cost * (self._nodes(nodes) + 2 * len(STEP_LIMITS)),
         )
@@ -122,13 +122,13 @@ class TrueValues(RowVariables):
         return f"True values for each row need whole weights that add at most {_MOST_REPEATS:,} repeats."
 
     @property
-    def _written(self) -> Copies:
+    def _copies(self) -> Copies:
         assert self.copies is not None
         return self.copies
 
     @property
     def _noise_axes(self) -> dict[str, pd.Index]:
-        return {"column[true]": pd.Index(self.columns), "fitted row": self.labels[self._written.source]}
+        return {"column[true]": pd.Index(self.columns), "fitted row": self.labels[self._copies.source]}
 
     def read(self, new: "NewRows") -> tuple["NewRows", dict[str, Array]]:
         frame, errors = new.readings(self.spec.measured)
@@ -193,18 +193,17 @@ class TrueValues(RowVariables):
 
     def scored(self, mode: Mode, objective: Callable[[Tensor, Mapping[str, Tensor]], Objective]) -> Mode:
         """A reliability refers to the variance that the exact covariates explain, which is in each row's score."""
-        arrays = self.spec.arrays
-        size = len(mode.x)
-        unit = self.measurement.unit**2 / np.sqrt(len(self.labels))
+        arrays, size = self.spec.arrays, len(mode.x)
         if "reliability" not in arrays.ways:
             return mode
+        unit = self.measurement.unit**2 / np.sqrt(len(self.labels))
         at = np.append(mode.x, 0 * unit)
         nudges = np.eye(size + len(unit))[:, size:]
         nudged = Surface(lambda x: objective(x[:size], {NUDGE: x[size:] * unit}), len(at))
-        response = constant(-nudged.bending(at, nudges)[:size] / unit)
+        by_explained = constant(-nudged.bending(at, nudges)[:size] / unit)
         explained = (arrays.means[:, 1:] @ mode.params[arrays.at.gamma[1:]]) ** 2
         shares = constant((explained - self.measurement.shares @ explained) / arrays.sharing.weights.sum())
-        surface = Surface(lambda x: objective(x, {_ADDED: pt.dot(shares, pt.dot(x - mode.x, response))}), size)
+        surface = Surface(lambda x: objective(x, {_ADDED: pt.dot(shares, pt.dot(x - mode.x, by_explained))}), size)
         return replace(mode, surface=surface)
 
     def mixtures(self, values: Values, at: Array, variance: Tensor) -> list[Mixture]:
@@ -220,29 +219,31 @@ class TrueValues(RowVariables):
         self, values: Values, at: Array, mode: Mode, fixed_points: list[FixedPoint], known: Known | None
     ) -> list[LatentMeans]:
         """The response bears on the true values only through η, on which they have a linear regression."""
-        rows, groupings, rule, found = self.rows, self.parameters.groupings, None, []
+        rows, groupings = self.rows, self.parameters.groupings
+        rule = None
         if values.factor and not groupings.joint:
             nesting = groupings.nesting
-            outer = np.unique(nesting.parent[rows.cluster[at]])[: 3 if groupings.dimension == 1 else 1]
+            most = 3 if groupings.dimension == 1 else 1  # clusters, as each is an integral over its rows' integrals
+            outer = np.unique(nesting.parent[rows.cluster[at]])[:most]
             rows, own, _ = within(rows, nesting, np.isin(np.arange(len(nesting.weights)), outer))
-            rule = Quadrature(
-                self._blurred(values, mode.nodes, rows), values.factor, own, mode.nodes, True, fixed_points
-            )
+            parts = self._blurred(values, mode.nodes, rows)
+            rule = Quadrature(parts, values.factor, own, mode.nodes, True, fixed_points)
+        found = []
         chosen = rows.take(np.isin(rows.data["place"], at))
         for part in self._blurred(values, max(_REPORTED_NODES, mode.nodes), chosen):
             if rule:
-                slope, bend = part.moments(shift_of(part.rows, rule.effects))
+                slope, second = part.moments(shift_of(part.rows, rule.effects))
                 slope, between = rule.mean_and_variance(slope, part.rows.cluster)
-                bend = rule.mean_and_variance(bend, part.rows.cluster)[0] + between
+                second = rule.mean_and_variance(second, part.rows.cluster)[0] + between
             else:  # about the effects' joint mode, if there are any
                 shift, spread = known.moments(part.rows) if known else (None, 0.0)
-                slope, bend = part.moments(shift)
-                bend = bend + bend**2 * spread
+                slope, second = part.moments(shift)
+                second = second + second**2 * spread
             given = self.given_readings(values, part.rows.data)
             means = given.true([each * slope for each in given.loadings])
             shared = given.moved(given.loadings)
             for j, roots in enumerate(given.roots()):
-                variance = la.inner(roots, roots) + shared[j] ** 2 * bend
+                variance = la.inner(roots, roots) + shared[j] ** 2 * second
                 found.append(self._latent_means(j, part.rows, means[j], variance, roots))
         return found
 
@@ -269,62 +270,57 @@ class TrueValues(RowVariables):
         """With the true values integrated out, which takes a Schur complement from each cluster's curvature."""
         if not self.axes or self.parameters.groupings.joint:
             return None
-        rows, nesting, *_ = self._written
-        near = self._expansion(values, estimated)
+        rows, nesting, *_ = self._copies
+        near = self._quadratics(values, estimated)
         count = len(nesting.parent)
-        homes = rows.cluster[np.unique(rows.data["owner"], return_index=True)[1]]
+        owner_clusters = rows.cluster[np.unique(rows.data["owner"], return_index=True)[1]]
 
         def whitened(by_row: Tensor) -> list[Tensor]:
             return la.solve_lower(near.root, [self._by_owner(by_row * each) for each in near.given.loadings])
 
         def added(by_row: Tensor, lost: Tensor) -> Tensor:
-            return by_cluster(by_row, rows.cluster, count) - by_cluster(lost, homes, count)
+            return by_cluster(by_row, rows.cluster, count) - by_cluster(lost, owner_clusters, count)
 
         columns = [(z, whitened(near.curvature * z)) for z in rows.z.T]
-        pull = whitened(near.pull)
+        score = whitened(near.score)
         square = [[added(near.curvature * (a * b), la.inner(one, other)) for b, other in columns] for a, one in columns]
-        return Conditional(
-            square, [added(near.pull * z, la.inner(own, pull)) for z, own in columns], values.factor, nesting
-        )
+        linear = [added(near.score * z, la.inner(own, score)) for z, own in columns]
+        return Conditional(square, linear, values.factor, nesting)
 
     def sample(self, values: Values, rows: Rows, effects: list[Tensor], estimated: Estimated) -> dict[str, str]:
         if not self.axes:
             parts = self._blurred(values, _FIXED_NODES, rows)
-            likelihood = la.total(
-                [pt.dot(each.logp(shift_of(each.rows, effects)), each.rows.weights) for each in parts]
-            )
-            pm.Potential(unused("likelihood"), likelihood)
+            pm.Potential(unused("likelihood"), log_likelihood(parts, effects))
             return {}
-        given, mean, pull, curvature, root = self._expansion(values, estimated)
+        given, mean, score, curvature, root = self._quadratics(values, estimated)
         z_b = _z_b(rows, effects)
         deviation = pm.Flat(unused("deviation"), shape=tuple(len(axis) for axis in self._noise_axes.values()))
-        centre = la.solve_lower(root, [self._by_owner((pull - curvature * z_b) * each) for each in given.loadings])
+        centre = la.solve_lower(root, [self._by_owner((score - curvature * z_b) * each) for each in given.loadings])
         noise = la.solve_upper(root, [each + deviation[j] for j, each in enumerate(centre)])
 
         by_row = list(map(self._to_rows, noise))
         parts_at = self._observed_at(values, mean + z_b + la.inner(given.loadings, by_row))
         responses = la.total([pt.dot(part.logp(None), part.rows.weights) for part in parts_at])
-        pm.Potential(
-            unused("likelihood"), responses + self._readings_density(values, rows) - la.inner(noise, noise).sum() / 2
-        )
+        readings = self._readings_density(values, rows)
+        pm.Potential(unused("likelihood"), responses + readings - la.inner(noise, noise).sum() / 2)
         pm.Potential(unused("change of the true values"), -la.log_diagonal(root).sum())
         pm.Deterministic(self._noise, pt.stack(noise))
         for name, true in zip(self.columns, given.true(by_row), strict=True):
             pm.Deterministic(variable_name(f"true[{name}]"), true[: len(self.labels)])
         return {deviation.name: self._noise}
 
-    def _peaks(self, estimated: Estimated) -> Array:
+    def _eta_at_modes(self, estimated: Estimated) -> Array:
         """Each fitted row's η, at the estimate and the modes of its effects and true values."""
-        peaks = np.zeros(len(self.labels))
+        at_modes = np.zeros(len(self.labels))
         for part in self._blurred(estimated.values, 1, self.rows):
             z_b = constant(np.zeros(len(part.rows.weights))) + _z_b(part.rows, list(map(constant, estimated.effects)))
-            peaks[part.rows.data["place"]] = fold(part.exact.distribution.eta + part.mean + z_b + part.mode(z_b)[0])
-        return peaks
+            at_modes[part.rows.data["place"]] = fold(part.exact.distribution.eta + part.mean + z_b + part.mode(z_b)[0])
+        return at_modes
 
-    def _expansion(self, values: Values, estimated: Estimated) -> _Expansion:
-        rows = self._written.rows
-        peaks = np.nan_to_num(self._peaks(estimated))[self._written.source]
-        parts = self._observed_at(values, constant(peaks))
+    def _quadratics(self, values: Values, estimated: Estimated) -> _RowQuadratics:
+        rows = self._copies.rows
+        at_modes = np.nan_to_num(self._eta_at_modes(estimated))[self._copies.source]
+        parts = self._observed_at(values, constant(at_modes))
         given = self.given_readings(values, rows.data)
         order = np.argsort(np.concatenate([part.rows.data["copy"] for part in parts]))
         by_kind = zip(*(part.slope_and_curvature(None) for part in parts), strict=True)
@@ -333,13 +329,12 @@ class TrueValues(RowVariables):
         curvature = pt.maximum(curvature, 0)
         loads = given.loadings
         square = [[self._by_owner(curvature * a * b) for b in loads[: i + 1]] for i, a in enumerate(loads)]
-        return _Expansion(
-            given, mean, slope + curvature * (peaks - mean), curvature, la.cholesky(plus_identity(square))
-        )
+        root = la.cholesky(plus_identity(square))
+        return _RowQuadratics(given, mean, slope + curvature * (at_modes - mean), curvature, root)
 
     def _observed_at(self, values: Values, eta: Tensor) -> list[Observed]:
         """All the copies' rows, with this for their whole η."""
-        rows = self._written.rows
+        rows = self._copies.rows
         parts = self.observed(values, replace(rows, data={**rows.data, "copy": np.arange(len(rows.weights))}))
         return [replace(p, distribution=p.distribution._replace(eta=eta[p.rows.data["copy"]])) for p in parts]
 

@@ -29,6 +29,7 @@ def fit(arrays: EivArrays, ddof: int, jackknife: bool) -> tuple[Array, Array] | 
     mean_x, mean_y = x.sum() / n, y.sum() / n
     x, y = x - mean_x, (y - mean_y) / math.sqrt(ratio)
     xx, yy, xy = float(x @ x) / m, float(y @ y) / m, float(x @ y) / m
+    # The general estimate guards against a correlation near 0 or ±1, and against overflow.
     if not (1e-8 * xx * yy < xy * xy < (1 - 1e-8) * xx * yy and 1e-100 < xx < 1e100 and 1e-100 < yy < 1e100):
         return None
     gap = math.hypot(yy - xx, 2 * xy)  # l₁ − l₂

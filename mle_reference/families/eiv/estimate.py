@@ -44,7 +44,7 @@ def estimate(
         notes.append(_likelihood_note(arrays))
     ddof, cov = options["ddof"], options["cov"]
     moments, objective = MomentEstimator(sample, ddof), Objective(sample, ddof)
-    pvalue = excess.require_compatible(moments) if moments.room(moments.least) <= 1 else 1.0
+    pvalue = excess.require_compatible(moments) if moments.largest_multiple(moments.least) <= 1 else 1.0
     search, remarks = _find_maximum(objective, moments, start, options)
     x = search.x
     free = free_of_bounds(x, search.at.gradient, objective.lower)
@@ -119,7 +119,9 @@ def _jackknife(
     objective: Objective, search: Search, free: Array, index: pd.Index, options: Mapping[str, Any], closed: bool
 ) -> tuple[Covariance, list[Note]]:
     sample, params = objective.sample, objective.report(search.x)
-    arrays, gamma, ddof = sample.arrays, sample.arrays.at.gamma, options["ddof"]
+    arrays = sample.arrays
+    gamma = arrays.at.gamma
+    ddof = options["ddof"]
 
     def without(rows: Array) -> Array | None:
         fewer = StandardisedSample(arrays.of_rows(rows), sample.has_intercept)
@@ -215,8 +217,8 @@ def _boundary_note(moments: MomentEstimator, pvalue: float) -> Note:
     if moments.least[0, 0] > 0 and pvalue >= excess.CONTRADICTED:
         return ON_BOUNDARY
     advice = f"The error may be overstated ({pvalue_text(pvalue)} for so little scatter)."
-    if (room := moments.room(moments.least)) < 1 and moments.sample.arrays.uniform:
-        advice += f" {excess.feasible_bounds(moments, moments.least, room)}"
+    if (multiple := moments.largest_multiple(moments.least)) < 1 and moments.sample.arrays.uniform:
+        advice += f" {excess.feasible_bounds(moments, moments.least, multiple)}"
     return ON_BOUNDARY.replace_fields(advice=advice).as_doubt()
 
 

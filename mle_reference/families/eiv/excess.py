@@ -24,38 +24,38 @@ def require_compatible(moments: MomentEstimator, line: Array | None = None) -> f
     sample = moments.sample
     of_covariates = moments.errors.copy()
     of_covariates[0, 0] = least_response_error(of_covariates)
-    p, room = _least_pvalue(moments, of_covariates, line, with_response=False)
+    p, multiple = _least_pvalue(moments, of_covariates, line, with_response=False)
     if p < CONTRADICTED:
         raise ContradictionError(
             "The measurement error is too large for these data: it leaves the true values or the residuals a negative "
             f"variance, by more than chance explains (p < {CONTRADICTED}). "
-            f"{feasible_bounds(moments, of_covariates, room)} "
+            f"{feasible_bounds(moments, of_covariates, multiple)} "
             "Check that the error is in these data's units and population."
         )
     if moments.least[0, 0] > of_covariates[0, 0]:
-        p, room = _least_pvalue(moments, moments.least, line, with_response=True)
+        p, multiple = _least_pvalue(moments, moments.least, line, with_response=True)
     if p < CONTRADICTED and not moments.by_row[0]:
         raise ContradictionError(
             f"The stated error variance of the response {sample.arrays.response}, {sample.arrays.known[0, 0]:.4g}, is "
             f"too large for these data, by more than chance explains (p < {CONTRADICTED}). "
-            f"{feasible_bounds(moments, moments.least, room)} The response's is only a lower bound for residual_var, "
-            "so you may leave it out."
+            f"{feasible_bounds(moments, moments.least, multiple)} The response's is only a lower bound for "
+            "residual_var, so you may leave it out."
         )
     return p
 
 
-def feasible_bounds(moments: MomentEstimator, errors: Array, room: float) -> str:
-    """A sentence on the largest errors that leave no variance negative, which are ``room`` times ``errors``."""
+def feasible_bounds(moments: MomentEstimator, errors: Array, multiple: float) -> str:
+    """A sentence on the largest errors that leave no variance negative, which are ``multiple`` times ``errors``."""
     sample, arrays = moments.sample, moments.sample.arrays
     bounds = []
     for j, (name, way) in enumerate(zip([arrays.response, *arrays.columns], ["error_var", *arrays.ways], strict=True)):
-        most, unit = errors[j, j] * room, sample.scale[j] ** 2
+        most, unit = errors[j, j] * multiple, sample.scale[j] ** 2
         if not errors[j, j]:
             continue
         if way == "reliability":
             bounds.append(f"the lowest feasible reliability of {name} is {1 - most / moments.total[j]:.4g}")
         elif way == "error_sd":
-            bounds.append(f"the standard deviations of {name} can be about {np.sqrt(room):.3g} times those stated")
+            bounds.append(f"the standard deviations of {name} can be about {np.sqrt(multiple):.3g} times those stated")
         elif way == "replicates":
             bounds.append(
                 f"the replicates of {name} imply an error variance of {errors[j, j] * unit:.4g} in their mean, "
@@ -63,21 +63,21 @@ def feasible_bounds(moments: MomentEstimator, errors: Array, room: float) -> str
             )
         else:
             bounds.append(f"the largest feasible error variance of {name} is {most * unit:.4g}")
-    together = f"With all errors shrunk alike, to {room:.3g} of their variances, " if len(bounds) > 1 else "Here "
+    together = f"With all errors shrunk alike, to {multiple:.3g} of their variances, " if len(bounds) > 1 else "Here "
     return f"{together}{'; '.join(bounds)}."
 
 
 def _least_pvalue(
     moments: MomentEstimator, errors: Array, line: Array | None, with_response: bool
 ) -> tuple[float, float]:
-    """The least p-value of the candidate combinations, and the share of ``errors`` that the data have room for.
+    """The least p-value of the candidate combinations, and the share of ``errors`` that is feasible.
 
     ``with_response`` says whether the response's ``error_sd`` counts.
     """
-    most_error = moments.sample.axes @ np.linalg.eigh(moments.turned(errors))[1][:, -1]
+    most_error = moments.sample.axes @ np.linalg.eigh(moments.whitened(errors))[1][:, -1]
     candidates = [most_error] if line is None else [most_error, line]
     p, ratio = min(_lower_tail(moments, errors, each, with_response) for each in candidates)
-    return p, moments.room(errors) if moments.sample.arrays.uniform else ratio
+    return p, moments.largest_multiple(errors) if moments.sample.arrays.uniform else ratio
 
 
 def _lower_tail(moments: MomentEstimator, errors: Array, line: Array, with_response: bool) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from mle_reference.arrays import Array, tail_probability
 from mle_reference.contract.estimate import Estimate
 from mle_reference.errors import Doubt, InputError, Note, warn_of
 from mle_reference.families.eiv.likelihood import derivative
-from mle_reference.families.eiv.notes import NO_DIRECTION, weak_slope
+from mle_reference.families.eiv.notes import weak_slope
 from mle_reference.families.eiv.sample import StandardisedSample
 from mle_reference.families.eiv.structure import Structure
 from mle_reference.numerics.covariance import Covariance
@@ -51,15 +51,11 @@ def limits(sample: StandardisedSample, found: Estimate, which: list[int], level:
 def weak_slopes(sample: StandardisedSample, found: Estimate) -> list[Note]:
     """A note for each slope that its standard error does not describe."""
     arrays = sample.arrays
-    causes = {"instruments": "its instruments are weak", "variance_ratio": NO_DIRECTION}
     strengths = _strengths(sample, found, denominator_slopes(sample, found))
     # An angle is lost when its interval reaches the vertical, or the other principal axis.
     tangents = abs(found.values[arrays.at.beta]) / arrays.ratio**0.5
     strengths /= np.where(np.isinf(arrays.ratio), 1, np.maximum(2, tangents))
-    return [
-        weak_slope(arrays.columns[j], causes.get(arrays.ways[j], "little of its variation is true"))
-        for j in np.flatnonzero(strengths < _WEAK)
-    ]
+    return [weak_slope(arrays.columns[j], arrays.ways[j]) for j in np.flatnonzero(strengths < _WEAK)]
 
 
 def _ratio_ends(covariance: Covariance, i: int, slope: Array, t: float) -> Array:

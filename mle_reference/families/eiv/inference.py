@@ -48,9 +48,7 @@ class LinearInference(Inference):
     coefficients: int
     slopes: Array  # the positions of those of the mismeasured covariates
     asymmetry: Asymmetry
-    profiled: Mapping[int, Callable[[Array], Array]] = field(
-        default_factory=dict
-    )  # `SlopeProfile.reach`, for some slopes
+    profiled: Mapping[int, Callable[[Array], Array]] = field(default_factory=dict)  # by slope, `SlopeProfile.reach`
     variances: Mapping[int, Callable[[float], Array]] = field(default_factory=dict)  # from a level to the two ends
 
     def reach_at(self, loadings: Array, t: Array) -> tuple[Array, Array]:
@@ -98,6 +96,7 @@ class LinearInference(Inference):
     def _reaching(self, on_slopes: Array, ratios: Array) -> Array:
         """The least t at which each interval holds the value ``ratios`` standard errors under its estimate."""
         rows, size = np.arange(len(ratios)), np.abs(ratios)[:, None]
+        # t = size · share/(1 − share). Each round refines a grid of shares, and the last cell is interpolated.
         low, width = np.zeros_like(size), 1.0
         for _ in range(_ROUNDS):
             shares = low + width * _GRID
@@ -105,7 +104,8 @@ class LinearInference(Inference):
             widths = self._widths(on_slopes, t)[np.where(ratios < 0, 1, 0), rows]
             last = np.argmin(widths < size, axis=1) - 1
             low, width = shares[rows, last, None], width * _GRID[1]
-        (start, end), (short, long) = ((each[rows, last], each[rows, last + 1]) for each in (t, widths))
+        start, end = t[rows, last], t[rows, last + 1]
+        short, long = widths[rows, last], widths[rows, last + 1]
         return start + np.where(np.isfinite(long), (end - start) * (size[:, 0] - short) / (long - short), 0)
 
 
@@ -116,7 +116,8 @@ def angles(errors: Array, slopes: Array, standard_errors: Array, cov: str) -> As
     """
     shared = errors @ np.append(1, -slopes)
     variance, own = shared @ np.append(1, -slopes), np.diag(errors)[1:]
-    zeros, along = np.zeros(len(slopes)), shared[1:] * standard_errors / variance
+    zeros = np.zeros(len(slopes))
+    along = shared[1:] * standard_errors / variance
     angle = np.sqrt(np.maximum(own * variance - shared[1:] ** 2, 0)) * standard_errors / variance
     angle = zeros if cov == "jackknife" else angle
     return Asymmetry(along, across=zeros, angle=angle, signed=zeros.astype(bool), wider=zeros + 1, shift=zeros)

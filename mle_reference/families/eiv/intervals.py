@@ -32,7 +32,8 @@ def small_sample(sample: StandardisedSample, found: Estimate) -> Inference:
     if cov == "normal":
         axes = _normal_axes(sample, found) * np.sqrt((sample.n - ddof) / left)
     elif cov == "jackknife":
-        structure, instrumented = Structure(arrays, found.values, ddof), arrays.stated_by("instruments")
+        structure = Structure(arrays, found.values, ddof)
+        instrumented = arrays.stated_by("instruments")
         design = structure.adjusted_design()
         design[:, at.beta[instrumented]] = arrays.means @ structure.gamma[:, instrumented]
         freedom = JackknifeFreedom.at(design, *structure.residuals(), axes)
@@ -40,7 +41,9 @@ def small_sample(sample: StandardisedSample, found: Estimate) -> Inference:
     variances = VarianceIntervals(sample, found, max(asymmetry.wider.max(), 1.0))
     # Fieller's interval ignores that no variance is negative, which with a known error bounds a weak slope.
     weak = np.flatnonzero(asymmetry.signed & (np.hypot(asymmetry.along, asymmetry.across) > 1 / _STRONG))
-    profiled = weak.tolist() if cov == "normal" and not found.covariance.open.size else []
+    profiled = {}
+    for k in weak.tolist() if cov == "normal" and not found.covariance.open.size else ():
+        profiled[k] = SlopeProfile(sample, found.values, k, float(np.linalg.norm(axes[at.beta[k]]))).reach
     return LinearInference(
         axes,
         described(freedom, arrays.columns, bool(profiled)),
@@ -48,9 +51,7 @@ def small_sample(sample: StandardisedSample, found: Estimate) -> Inference:
         coefficients=arrays.coefficients,
         slopes=at.beta,
         asymmetry=asymmetry,
-        profiled={
-            k: SlopeProfile(sample, found.values, k, float(np.linalg.norm(axes[at.beta[k]]))).reach for k in profiled
-        },
+        profiled=profiled,
         variances={j: partial(variances.ends, j) for j in variances.lost},
     )
 

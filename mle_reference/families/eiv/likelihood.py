@@ -64,9 +64,8 @@ class Objective:
         root, kappa = np.zeros((*lead, k, k), x.dtype), np.zeros_like(beta)
         root[..., *self.triangle], kappa[..., self.instrumented] = entries, shared
         scatter = self.floor + scatter[..., 0] * self.sample.unexplained
-        return StandardisedParams(
-            alpha, gamma.reshape(*lead, -1, k), beta, root @ root.mT, scatter, kappa, np.exp(logs), shift
-        )
+        gamma = gamma.reshape(*lead, -1, k)
+        return StandardisedParams(alpha, gamma, beta, root @ root.mT, scatter, kappa, np.exp(logs), shift)
 
     def pack(self, parts: StandardisedParams) -> Array:
         values, vectors = np.linalg.eigh(parts.spread)
@@ -120,7 +119,9 @@ class Objective:
 
     def scores(self, x: Array) -> Array:
         """(coordinates, rows)."""
-        sample, phi, change = self.sample, self.reduced_form(x), derivative(self.reduced_form, x)
+        sample = self.sample
+        phi = self.reduced_form(x)
+        change = derivative(self.reduced_form, x)
         rows, parts = sample.rows(reduce=False), self.unpack(x)
         q, p = len(rows.basis), len(rows.z)
         stop = len(phi) - len(parts.shift)
@@ -141,7 +142,9 @@ class Objective:
 
     def _replicate_scores(self, parts: StandardisedParams, block: slice) -> Array:
         """Those of the replicates about their means, by their variances and then their shifts."""
-        sample, errors, variance = self.sample, self.sample.arrays.errors.of_rows(block), parts.repeat_var
+        sample = self.sample
+        errors = sample.arrays.errors.of_rows(block)
+        variance = parts.repeat_var
         if errors.counts is None or errors.within is None:
             return np.zeros((0, len(sample.arrays.y[block])))
         within, slopes = errors.within, np.zeros((len(errors.counts), 0))

@@ -44,36 +44,36 @@ class MomentEstimator:
             return False  # the shifts' base came from other rows
         if not sample.arrays.uniform or np.abs(sample.constant[sample.included :]).max(initial=0) > 1e-8:
             return False
-        return len(self.instrumented) == k or (not len(self.instrumented) and self.room(self.least) > 1)
+        return len(self.instrumented) == k or (not len(self.instrumented) and self.largest_multiple(self.least) > 1)
 
-    def turned(self, matrix: Array) -> Array:
+    def whitened(self, matrix: Array) -> Array:
         """A covariance of (y, x) on the axes along which the sample's own is the identity."""
         return self.sample.axes.T @ matrix @ self.sample.axes / self.inflation
 
-    def room(self, errors: Array) -> float:
-        """The multiple of ``errors`` that uses up the covariance."""
-        largest = np.linalg.eigvalsh(self.turned(errors))[-1]
+    def largest_multiple(self, errors: Array) -> float:
+        """The multiple of ``errors`` beyond which they would leave some variance negative."""
+        largest = np.linalg.eigvalsh(self.whitened(errors))[-1]
         return float(1 / largest) if largest > 0 else np.inf
 
     def solve(self) -> StandardisedParams:
         """The estimate, or where that would be infeasible a start with the errors shrunk."""
         sample, k = self.sample, len(self.matrix) - 1
-        shrink = 1.0 if self.closed else min(1.0, 0.9 * self.room(self.least))
+        shrink = 1.0 if self.closed else min(1.0, 0.9 * self.largest_multiple(self.least))
         errors = shrink * self.errors
         errors[0, 0] = shrink * self.by_row[0]
-        turned_rest = np.eye(k + 1) - self.turned(errors)
+        whitened_rest = np.eye(k + 1) - self.whitened(errors)
         if sample.inverse_ratio.any():
             # Deming: σ_ee is the multiple of the errors' known pattern that leaves the rest singular.
             pattern = np.diag(np.append(1, sample.inverse_ratio))
-            errors[1:, 1:] += pattern[1:, 1:] / linalg.eigvalsh(self.turned(pattern), turned_rest)[-1]
+            errors[1:, 1:] += pattern[1:, 1:] / linalg.eigvalsh(self.whitened(pattern), whitened_rest)[-1]
         rest, gamma = self.matrix - errors, sample.fitted[:, 1:].copy()
         excluded = sample.fitted[sample.included :]
         left = rest[1:].copy()
         left[self.instrumented] = (excluded.T @ excluded)[1 + self.instrumented]
         if len(self.instrumented) == k:
             # LIML: the smallest root of the instruments' cross-products against the residual ones.
-            turned = excluded @ sample.axes
-            left -= max(linalg.eigvalsh(turned.T @ turned / self.inflation, turned_rest)[0], 0) * rest[1:]
+            whitened = excluded @ sample.axes
+            left -= max(linalg.eigvalsh(whitened.T @ whitened / self.inflation, whitened_rest)[0], 0) * rest[1:]
         size = np.abs(left).max(axis=1, keepdims=True)
         if size.min() < 1e-24 or np.linalg.svd(left[:, 1:] / size, compute_uv=False)[-1] < 1e-12:
             raise InputError(
@@ -96,6 +96,5 @@ class MomentEstimator:
         kappa = np.zeros(k)
         kappa[self.instrumented] = -shared[1 + self.instrumented]
         alpha = sample.fitted[: sample.included] @ line
-        return StandardisedParams(
-            alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var, np.zeros(len(sample.owners))
-        )
+        shift = np.zeros(len(sample.owners))
+        return StandardisedParams(alpha, gamma, beta, rest[1:, 1:], scatter, kappa, self.repeat_var, shift)

@@ -37,7 +37,9 @@ def evaluate(rows: StandardisedRows, phi: Array, determinants: float, expected: 
     With ``expected`` the derivatives are their means over new data.
     """
     (q, n), p = rows.basis.shape, len(rows.z)
-    value, gradient, hessian = 0.0, np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
+    value = 0.0
+    gradient = np.zeros(len(phi))
+    hessian = np.zeros((len(phi), len(phi)))
     mean, cov, var = slice(0, q * p), slice(q * p, q * p + p * p), slice(q * p + p * p, None)  # B, S and σ in φ
     a, c = rows.axes[rows.replicated], determinants / n
     for block, precision, log_det, r, t in _blocks(rows, phi):

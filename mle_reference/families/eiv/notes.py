@@ -16,7 +16,6 @@ _ArraysT = TypeVar("_ArraysT", EivArrays, LineArrays)
 _UNEVEN = 0.005  # the p-value, over all terms together, below which the scatter is called uneven
 _ROWS = 1_500  # enough to show any unevenness that matters
 
-NO_DIRECTION = "the points hardly show a direction"
 ON_BOUNDARY = Note(
     "residual_var is on its boundary: the measurement errors explain all the scatter about the line. The other "
     "standard errors treat it as fixed.",
@@ -29,7 +28,10 @@ def pvalue_text(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
 
 
-def weak_slope(name: str, cause: str) -> Note:
+def weak_slope(name: str, way: str = "variance_ratio") -> Note:
+    """``way`` is the keyword that states the error. A line through fixed points is weak as Deming's is."""
+    causes = {"instruments": "its instruments are weak", "variance_ratio": "the points hardly show a direction"}
+    cause = causes.get(way, "little of its variation is true")
     return Doubt(
         f"The slope of {name} is weakly determined: {cause}. Its standard error misleads, and its interval may be "
         "lopsided or unbounded.",

@@ -12,7 +12,8 @@ from mle_reference.measurement.readings import Errors
 
 def expected_residuals(structure: Structure, rows: EivArrays) -> Array:
     """E[y | x] less the line at x. A reading far from its mean is likely to have a large error, which shows in that."""
-    cov, deviations = structure.sheared_cov(rows.errors), rows.x - rows.means @ structure.gamma
+    cov = structure.sheared_cov(rows.errors)
+    deviations = rows.x - rows.means @ structure.gamma
     return np.einsum("a...,ab...,...b->...", cov[0, 1:], invert(cov[1:, 1:])[0], deviations)
 
 

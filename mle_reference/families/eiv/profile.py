@@ -94,7 +94,8 @@ class SlopeProfile:
     def _curves(self) -> list[tuple[interpolate.PchipInterpolator, float]]:
         """Below the maximum and above it: the slope's inverse hyperbolic sine as a function of t, and the last t."""
         arrays = self.sample.arrays
-        objective, freedom = Objective(self.sample, len(arrays.at.gamma)), self.sample.n - arrays.coefficients
+        objective = Objective(self.sample, len(arrays.at.gamma))
+        freedom = self.sample.n - arrays.coefficients
         start = objective.coordinates(self.params)
         search = maximise(objective.evaluate, start, lower=objective.lower, tol=1e-3, maxiter=100)
         slope = search.x[objective.slopes_at[self.j]]
@@ -167,7 +168,8 @@ def _scatter_ends(objective: Objective, x: Array, floor: float) -> tuple[float, 
 
     # The likelihood falls as the scatter grows, at the latest once it exceeds all that the data show.
     first = max(x[position], 0.01) / np.sqrt(objective.sample.n)
-    downwards, upwards = x[position] * np.array([0.7, 0.4, 0.1, 0]), x[position] + first * 2.0 ** np.arange(99)
+    downwards = x[position] * np.array([0.7, 0.4, 0.1, 0])
+    upwards = x[position] + first * 2.0 ** np.arange(99)
     return end(downwards, beyond=0.0), end(upwards, beyond=np.inf)
 
 

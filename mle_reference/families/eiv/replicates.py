@@ -46,5 +46,6 @@ class EivReplicator(Replicator):
         found = self.found
         if self.is_deming and (line := deming.fit(arrays, found.options["ddof"], found.options["cov"] == "jackknife")):
             return Refitted(*line)
-        sample, index = StandardisedSample(arrays, self.has_intercept), pd.RangeIndex(len(arrays.y))
+        sample = StandardisedSample(arrays, self.has_intercept)
+        index = pd.RangeIndex(len(arrays.y))
         return Refitted.of(estimate(sample, found.names, index, found.options, None, diagnose=False))

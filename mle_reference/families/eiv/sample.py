@@ -100,7 +100,9 @@ class StandardisedSample:
         shifts, counts = self.arrays.errors.shifts, self.arrays.errors.counts
         self.owners = np.zeros((0, len(self.replicated))) if shifts is None else shifts.owners
         self.shift_units = self.owners @ self.scale[1 + self.replicated]
-        self.shift_base, self.within_slopes, self.within_hessian = np.zeros(0), np.zeros(0), np.zeros((0, 0))
+        self.shift_base = np.zeros(0)
+        self.within_slopes = np.zeros(0)
+        self.within_hessian = np.zeros((0, 0))
         if shifts is not None and counts is not None:
             self.shift_base = shifts.base
             self.within_hessian = shifts.square_hessian(counts)

@@ -130,7 +130,7 @@ class EivSpec(LinearSpec):
         own = float(self.structure(found.values, ddof).reliability()[0][j])
         others, axis = moments.errors.copy(), sample.axes[1 + j]
         others[1 + j] = others[:, 1 + j] = others[0, 0] = 0
-        precision = axis @ np.linalg.solve(np.eye(len(others)) - moments.turned(others), axis)
+        precision = axis @ np.linalg.solve(np.eye(len(others)) - moments.whitened(others), axis)
         return variances_up_to(own, 0.95 * sample.scale[1 + j] ** 2 * moments.inflation / abs(precision))
 
     def check_nested(self, smaller: Self) -> None:

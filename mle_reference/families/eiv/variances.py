@@ -33,9 +33,8 @@ class ChiSquareProfile(NamedTuple):
         growth = lost / (divisor - lost)
         mean_square = self.error / max(self.skew, np.sqrt(2 / divisor))
         wider = np.sqrt(1 + growth)
-        return ChiSquareProfile(
-            self.estimate, self.maximum + growth * mean_square, self.error * wider**3, self.skew * wider
-        )
+        maximum = self.maximum + growth * mean_square
+        return ChiSquareProfile(self.estimate, maximum, self.error * wider**3, self.skew * wider)
 
     def widened(self, factor: float) -> "ChiSquareProfile":
         """With as many fewer degrees of freedom as make the standard error larger by ``factor``."""
@@ -88,7 +87,7 @@ def _matched(
     first, second = at.gradient @ direction, direction @ at.hessian @ direction
     third = 6 * (height - at.value - first * _STEP - second * _STEP**2 / 2) / _STEP**3
     unit = (above - below) / (2 * _STEP)
-    if abs(first) < 1e-3:
+    if abs(first) < 1e-3:  # an ordinary maximum, and no boundary
         third -= 3 * second * (above + below - 2 * estimate) / (_STEP**2 * unit)
         return ChiSquareProfile(estimate, estimate, unit / np.sqrt(-second), third / (4 * (-second) ** 1.5))
     # The three derivatives of the chi-square's likelihood at T satisfy third·T² + 4·second·T + 2·first = 0.
@@ -96,9 +95,8 @@ def _matched(
     mean_square = -first / (second + np.sqrt(max(second**2 - first * third / 2, 0)))
     half_df = -second * mean_square**2 - 2 * first * mean_square
     maximum = max(mean_square * (1 + first * mean_square / half_df), 1e-3 * mean_square)
-    return ChiSquareProfile(
-        estimate, estimate + unit * (maximum - mean_square), unit * maximum / np.sqrt(half_df), half_df**-0.5
-    )
+    error = unit * maximum / np.sqrt(half_df)
+    return ChiSquareProfile(estimate, estimate + unit * (maximum - mean_square), error, half_df**-0.5)
 
 
 def _reach(z: float, skew: float) -> float:

@@ -192,10 +192,9 @@ class MismeasuredProblem(Problem):
         return super().runs_away(x) or self._has_unbounded_slope(x)
 
     def _has_unbounded_slope(self, x: Array) -> bool:
-        noise = self.naive.noise
-        return (
-            noise < np.inf and GivenReadings(self.readings, self.truths.truth(x)).variance.mean() > _UNBOUNDED * noise
-        )
+        if self.naive.noise == np.inf:
+            return False
+        return GivenReadings(self.readings, self.truths.truth(x)).variance.mean() > _UNBOUNDED * self.naive.noise
 
     def check(self, search: Search, findings: Findings) -> None:
         super().check(search, findings)
@@ -204,7 +203,9 @@ class MismeasuredProblem(Problem):
 
     def reviewed(self, found: Estimate, x: Array, covariance_of: CovarianceOf) -> Estimate:
         """Doubt the slopes whose denominator, the true values' variance given the others, may be near zero."""
-        arrays, unit, truth = self.arrays, self.scaling.unit, self.truths.truth(x)
+        arrays = self.arrays
+        unit = self.scaling.unit
+        truth = self.truths.truth(x)
         precision = np.linalg.inv(truth.cov)
         axes = found.axes[arrays.at.true_cov] / np.outer(unit, unit)[..., None]
         weights = precision / np.diag(precision)

@@ -318,7 +318,8 @@ class MismeasuredSpec(RegressionSpec[MismeasuredProblem]):
 
     def error_range(self, found: Estimate, j: int) -> tuple[str, Array]:
         """Up to three quarters of the reading's variance given the other covariates."""
-        calibration, unit = self._problem.calibration, self._problem.scaling.unit[j]
+        calibration = self._problem.calibration
+        unit = self._problem.scaling.unit[j]
         variance = 1 / np.linalg.inv(calibration.cov)[j, j] + calibration.errors[j]
         return variances_up_to(self.reliability(found.values)[0][j], 0.75 * variance * unit**2)
 

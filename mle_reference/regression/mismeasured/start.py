@@ -19,7 +19,8 @@ class RegressionCalibration:
     def __init__(self, naive: Problem, x: Array, truths: TruthCoordinates, readings: Readings, weights: Array) -> None:
         """x is the naive problem's maximum, and ``weights`` are what its rows count in the population."""
         self.naive, self.x, self.truths = naive, x, truths
-        scaling, rows, k = truths.scaling, readings.rows, len(truths.scaling.unit)
+        scaling, rows = truths.scaling, readings.rows
+        k = len(scaling.unit)
         self.share = weights / weights.sum()
         self.whole = 1 + np.sum(scaling.explained**2, axis=1)  # the readings' variance
 

@@ -18,14 +18,7 @@ from mle_reference.families.eiv.lines import weighted
 from mle_reference.families.eiv.lines.arrays import LineArrays
 from mle_reference.families.eiv.lines.likelihood import Scattered, York
 from mle_reference.families.eiv.lines.points import Points
-from mle_reference.families.eiv.notes import (
-    NO_DIRECTION,
-    ON_BOUNDARY,
-    pvalue_text,
-    subsample,
-    uneven_column,
-    weak_slope,
-)
+from mle_reference.families.eiv.notes import ON_BOUNDARY, pvalue_text, subsample, uneven_column, weak_slope
 from mle_reference.numerics.covariance import Covariance, generalised_inverse
 from mle_reference.numerics.matrices import triangular_factor
 from mle_reference.numerics.optimise import free_of_bounds, jacobian, judge, maximise
@@ -56,7 +49,9 @@ def estimate(
     cov, kind = options["cov"], arrays.kind
     solve = _solve_weighted if kind == "proportional" else _find_maximum
     equations = solve(arrays, start, options["tol"], options["maxiter"])
-    params, change, notes = equations.params, equations.change, list(equations.notes)
+    params = equations.params
+    change = equations.change
+    notes = list(equations.notes)
     inverse = generalised_inverse(equations.information)[0]
 
     def steps() -> tuple[Array, Array]:
@@ -198,6 +193,7 @@ def _uneven_notes(arrays: LineArrays, params: Array, names: tuple[str, ...]) -> 
 def _weak_slopes(arrays: LineArrays, params: Array, covariance: Array) -> list[Note]:
     """A note for each slope over two of whose standard errors the variance of a typical misfit would double."""
     variances = np.median(arrays.errors.diagonal(0, 1, 2), axis=0)
-    slopes, errors = np.abs(params[arrays.slopes]), np.sqrt(covariance.diagonal()[arrays.slopes])
+    slopes = np.abs(params[arrays.slopes])
+    errors = np.sqrt(covariance.diagonal()[arrays.slopes])
     here, further = (variances[0] + variances[1:] * each**2 for each in (slopes, slopes + 2 * errors))
-    return [weak_slope(arrays.columns[j], NO_DIRECTION) for j in np.flatnonzero(further > 2 * here)]
+    return [weak_slope(arrays.columns[j]) for j in np.flatnonzero(further > 2 * here)]

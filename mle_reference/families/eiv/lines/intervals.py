@@ -22,7 +22,9 @@ def small_sample(arrays: LineArrays, found: Estimate) -> Inference:
     if not found.converged or not np.isfinite(found.covariance.root).all():
         return found.wald_inference()
     points = Points(arrays, found.values)
-    axes, cov, count = found.axes, found.options["cov"], arrays.coefficients
+    axes = found.axes
+    cov = found.options["cov"]
+    count = arrays.coefficients
     freedom: Freedom | None = None if found.df_inference is None else FixedFreedom(found.df_inference)
     variances: dict[int, Callable[[float], Array]] = {}
     if arrays.kind == "proportional":

@@ -48,7 +48,9 @@ def without_rows(arrays: LineArrays, params: Array, rows: Array, tol: float) -> 
 
     A row has NaN where `solve`'s plain repetition would not settle in a few rounds.
     """
-    (j,), ratio, x = arrays.slopes, arrays.errors[0, 1, 1], arrays.x[:, 0]
+    (j,) = arrays.slopes
+    ratio = arrays.errors[0, 1, 1]
+    x = arrays.x[:, 0]
     points = Points(arrays, params)
     levels = levels_of(arrays, *points.adjusted.T)
     # The sums are of the misfit and of x, on columns that the present weights make orthonormal.

@@ -29,7 +29,8 @@ def normal_spec(
     formula: str, table: Any, parsed: Formula, stated: dict[str, Any], keywords: dict[str, Any]
 ) -> RegressionSpec:
     """The normal response, wrapped if any covariate has a ``stated`` error."""
-    response, error_sd = parsed.response_columns[0], stated.get("error_sd", {})
+    response = parsed.response_columns[0]
+    error_sd = stated.get("error_sd", {})
     if set(stated) <= {"error_sd"} and set(error_sd) <= {response}:
         spec = NormalSpec(formula, table, response_sd=error_sd.get(response), **keywords)
         spec.notes += (_NO_ERROR,)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mle_reference.families.eiv.arrays import EivArrays
 
 
-class Layout(Population):
+class EivParameters(Population):
     """One model's rows, parameters and their ranges, which all three forms share."""
 
     def __init__(self, arrays: "EivArrays", bounds: Mapping[str, Bounds]) -> None:
@@ -30,9 +30,9 @@ class Layout(Population):
 
     def optional(self) -> dict[str, Bounds]:
         """A known variance or a reliability may have a prior instead, unless that error is correlated with another."""
-        arrays, optional = self.arrays, dict[str, Bounds]()
-        for j in arrays.stated_by("error_var", "error_cov", "reliability"):
-            if not np.delete(arrays.known[1 + j], 1 + j).any():
+        optional: dict[str, Bounds] = {}
+        for j in self.arrays.stated_by("error_var", "error_cov", "reliability"):
+            if not np.delete(self.arrays.known[1 + j], 1 + j).any():
                 optional |= self.uncertain(j)
         return optional
 
