@@ -12,10 +12,10 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.families.eiv import downdate
 from mle_reference.families.eiv.arrays import EivArrays
-from mle_reference.families.eiv.sample import Sample
+from mle_reference.families.eiv.sample import StandardisedSample
 
 
-def applies(sample: Sample) -> bool:
+def applies(sample: StandardisedSample) -> bool:
     """Whether the model is an intercept and one covariate, with a ratio of variances and nothing else stated."""
     arrays = sample.arrays
     alone = sample.has_intercept and arrays.means.shape[1] == 1 and arrays.ways == ("variance_ratio",)
@@ -29,6 +29,7 @@ def fit(arrays: EivArrays, ddof: int, jackknife: bool) -> tuple[Array, Array] | 
     mean_x, mean_y = x.sum() / n, y.sum() / n
     x, y = x - mean_x, (y - mean_y) / math.sqrt(ratio)
     xx, yy, xy = float(x @ x) / m, float(y @ y) / m, float(x @ y) / m
+    # The general estimate guards against a correlation near 0 or ±1, and against overflow.
     if not (1e-8 * xx * yy < xy * xy < (1 - 1e-8) * xx * yy and 1e-100 < xx < 1e100 and 1e-100 < yy < 1e100):
         return None
     gap = math.hypot(yy - xx, 2 * xy)  # l₁ − l₂
@@ -40,7 +41,8 @@ def fit(arrays: EivArrays, ddof: int, jackknife: bool) -> tuple[Array, Array] | 
     angle_var = long * short / (m * gap * gap)
     slope_var = ratio * secant2 * secant2 * angle_var
 
-    at, both = arrays.at, np.empty((5, 2))
+    at = arrays.at
+    both = np.empty((5, 2))  # each parameter's estimate and its variance
     both[at.alpha[0]] = mean_y - slope * mean_x, ratio * scatter / n + mean_x * mean_x * slope_var
     both[at.beta[0]] = slope, slope_var
     both[at.gamma[0, 0]] = mean_x, xx / n
