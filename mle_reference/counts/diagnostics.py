@@ -83,8 +83,8 @@ def without_slopes(arrays: CountArrays) -> CountArrays:
 
 def maximum_loglike(arrays: CountArrays, settings: Settings) -> float:
     """The maximum of any variant, or NaN if the search fails."""
-    maximum = highest_maximum(problem_of(arrays), Request(replace(settings, method="newton", maxiter=MAXITER)))
-    return maximum.value if maximum.reached else np.nan
+    best = highest_maximum(problem_of(arrays), Request(replace(settings, method="newton", maxiter=MAXITER)))
+    return best.value if best.reached else np.nan
 
 
 def variance_ratios(arrays: CountArrays, params: Array) -> Array:

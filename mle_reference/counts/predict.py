@@ -84,7 +84,9 @@ def prediction(
     @quiet
     def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
         mean, sd = shift.moments(params, latent)
-        return Law.of(arrays, params, mean, sd if latent or sd is None else np.hypot(sd, shift.doubt(params))).cdf
+        return Law.of(
+            arrays, params, mean, sd if latent or sd is None else np.hypot(sd, shift.conditional_sd(params))
+        ).cdf
 
     quantity = shift.quantity(response, _predictors(arrays), columns, _SCALES[kind])
     outcome = Outcome(variance, count_cdf, partial(_plausible, coding.arrays))

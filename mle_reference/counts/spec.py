@@ -177,7 +177,7 @@ class CountSpec(RegressionSpec[CountProblem]):
             free = np.arange(len(self.param_names)) != j
             search = maximise_holding(Marginal(problem, 1).evaluate, next(problem.starts()).x * free, free)
             return problem.report(search.x), search.at.value
-        found = estimate(CountProblem(replace(arrays, held=True)), Request(diagnose=False))
+        found = estimate(CountProblem(replace(arrays, held=True)), Request(check_fit=False))
         if not found.converged:
             raise InputError("With tau at 0 the model has no finite estimate, as when some counts are always 0.")
         return np.insert(found.values, j, 0.0), found.llf

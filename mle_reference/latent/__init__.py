@@ -8,7 +8,7 @@ A row's linear predictor is η + z'Tθ, with θ standard normal. One grouping, o
 2. A `response.Response` gives its rows' log-probability, with derivatives. It need not be concave.
 3. A `problem.MixedProblem` holds that response for the rows that `duplicates` leaves, and maps its own coordinates,
    which come first, to its parameters.
-4. `search.find_optimum` maximises and chooses the nodes, and `accuracy` checks nodes that the user chose.
+4. `search.search_marginal` maximises and chooses the nodes, and `accuracy` checks nodes that the user chose.
 5. `effects.Conditional` gives the clusters' effects and log-likelihoods.
 
 `regression/` does all this for ratings and counts, and `tests/mle_reference/latent/` for two small responses.

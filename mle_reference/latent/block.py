@@ -200,8 +200,8 @@ class Block:
 
     def add_curvature(self, slopes: Array, out: Hessian) -> None:
         """Add what `CurvedCells` have beyond that, given the rows' mean derivatives by their arguments and loads."""
-        bent = cast(CurvedCells, self.cells).curvature(slopes * self._frequencies)
-        cast(Array, out)[: len(bent), : len(bent)] += bent
+        added = cast(CurvedCells, self.cells).curvature(slopes * self._frequencies)
+        cast(Array, out)[: len(added), : len(added)] += added
 
     def add_hessian_from_local(self, seconds: Array, out: Hessian) -> None:
         """The same from the (pairs, rows) second derivatives by all the local quantities."""
@@ -217,19 +217,19 @@ class Block:
         kernels.contract(self.chain, self.route, self.places, self._frequencies, floats(moments), mixing, local, *into)
 
     # A value that depends on the curvature H = I − Σ w ℓ″ v v' at the mode changes by tr(B dH). The next two methods
-    # carry that to the local quantities. ``table`` is from `Cells.along` at the mode, and ``bent`` is B v by row.
+    # carry that to the local quantities. ``table`` is from `Cells.along` at the mode, and ``adjoint_v`` is B v by row.
 
-    def third_pull(self, table: Array, bent: Array) -> Array:
+    def trace_by_mode(self, table: Array, adjoint_v: Array) -> Array:
         """Each row's part in the derivative of tr(B H) by the mode: −w ℓ‴ (v'Bv) v."""
-        return -self.weights * (self.direction @ table[2]) * dot(bent, self.v) * self.v
+        return -self.weights * (self.direction @ table[2]) * dot(adjoint_v, self.v) * self.v
 
-    def movement(self, table: Array, mode: Array, bent: Array, multiplier: Array, *, held: bool = False) -> Array:
+    def movement(self, table: Array, mode: Array, adjoint_v: Array, multiplier: Array, *, held: bool = False) -> Array:
         """Weighted derivatives by the local quantities. ``multiplier`` is H⁻¹ times the derivative by the mode.
 
         ``held`` adds those of ℓ itself, with the effects held at their mode.
         """
         local = np.empty((len(self.direction) + 1 + self.r, len(self.weights)))
-        given = floats(mode), floats(bent), floats(multiplier), float(held)
+        given = floats(mode), floats(adjoint_v), floats(multiplier), float(held)
         kernels.movement(floats(table), self.direction, self.weights, self.v, *given, local)
         return local
 

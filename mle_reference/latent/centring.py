@@ -113,7 +113,7 @@ class Centring:
             half[..., own:, :] = self.block.pooled(half[..., own:, :])
         return np.einsum("akg,...kg->...ag", self.root, half)
 
-    def movement(self, pull: Array, twist: Array) -> Array:
+    def movement(self, gradient: Array, twist: Array) -> Array:
         """What the nodes' own movement adds to each cluster's score, given E[∇g] and E[∇g x'].
 
         The integral changes by E[∇g]'dm + tr(B dH). Here B = −S G S', and G is half the upper triangle of
@@ -128,11 +128,11 @@ class Centring:
             inner[own:, own:] = block.pooled(inner[own:, own:])
         adjoint = np.einsum("akg,bkg->abg", np.einsum("aig,ikg->akg", root, inner), root) / -2
 
-        bent = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
-        multiplier = self.solve(pull + block.by_group(block.third_pull(self.table, bent)))
+        adjoint_v = (adjoint.take(block.group, axis=-1) * block.v).sum(axis=1)
+        multiplier = self.solve(gradient + block.by_group(block.trace_by_mode(self.table, adjoint_v)))
         mode = self.mode.take(block.group, axis=-1)
         multiplier = multiplier.take(block.group, axis=-1)
-        scores = block.scores(block.movement(self.table, mode, bent, multiplier))
+        scores = block.scores(block.movement(self.table, mode, adjoint_v, multiplier))
         return scores if self._held is None else np.where(self._held, 0.0, scores)
 
 
@@ -199,15 +199,15 @@ def _newton_step(
                     root[a, b, g], curvature[a, b, g] = a == b, prior[a, g] * (a == b)
             for i in range(groups[g], groups[g + 1]):
                 value += copies[g] * weights[i] * logs[i]
-                slope = bend = 0.0
+                slope = row_curvature = 0.0
                 for k in range(len(direction)):
                     slope += direction[k] * table[0, k, i]
-                    bend += direction[k] * table[1, k, i]
+                    row_curvature += direction[k] * table[1, k, i]
                 for a in range(r):
                     load = weights[i] * v[a, i]
                     gradient[a, g] += load * slope
                     for b in range(a, r):
-                        curvature[a, b, g] -= load * bend * v[b, i]
+                        curvature[a, b, g] -= load * row_curvature * v[b, i]
         values[c] = value
 
         # S by symmetric elimination. A shared effect's row of H, and its entry of S'∇g, add up over the groups.

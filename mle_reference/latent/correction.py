@@ -38,8 +38,8 @@ class Correction:
 
     values: Array  # by independent cluster
     local: Array  # by each row's local quantities, with its weight
-    pull: Array  # by θ
-    bent: Array  # B v for each row, where the correction changes by tr(B dH)
+    by_mode: Array  # by θ
+    adjoint_v: Array  # B v for each row, where the correction changes by tr(B dH)
 
 
 class Workspace:
@@ -67,7 +67,7 @@ def correction(block: Block, joint: JointMode, nodes: int, workspace: Workspace)
         # So far the rows' predictors were taken as given, but they are v'θ.
         by_predictor = np.dot(block.direction, local[: len(block.direction)], out=local[-block.r - 1])
         local[-block.r :] += by_predictor * mode
-        found.pull[:] += pattern.gathered(by_predictor * block.v)
+        found.by_mode[:] += pattern.gathered(by_predictor * block.v)
     return found
 
 
@@ -82,8 +82,8 @@ class _OneGrouping:
         self.cluster, self.places = joint.curvature.pattern.clusters_of(span)
         self.count = self.places.shape[1]
         self.grid, self.products, self.log_weights = rules.padded_grid(nodes, len(self.v))
-        bends = -block.weights * (block.direction @ joint.table[1])
-        self.root = _inverse_root(self._cross(bends * self.v, self.v) + np.eye(len(self.v))[:, :, None])
+        curvatures = -block.weights * (block.direction @ joint.table[1])
+        self.root = _inverse_root(self._cross(curvatures * self.v, self.v) + np.eye(len(self.v))[:, :, None])
         self.row_root = self.root.take(self.cluster, axis=-1)
         self.loads = np.vstack([shift, np.einsum("aki,ai->ki", self.row_root, self.v)]).T  # of (1, x)
         self._kept: list[tuple[int, Array, Array]] = []
@@ -106,39 +106,39 @@ class _OneGrouping:
         for start, firsts, _ in self._at_nodes(curvature=False):
             _add_mean_slopes(start, self.cluster, direction, chances, firsts, excess)
         excess *= weights
-        pull = pattern.gathered(excess * block.v)
-        pull[self.places] = 0.0
-        step = joint.curvature.solve(pull).take(pattern.index)
+        gradient = pattern.gathered(excess * block.v)
+        gradient[self.places] = 0.0
+        step = joint.curvature.solve(gradient).take(pattern.index)
         whole = dot(step, block.v)
-        lean = whole - dot(step[span], self.v)  # λ'ρ = Σ lean · excess
-        trust = self._add_gain(block.by_group(lean * excess) / 2, found)
-        step, lean = trust * step, trust * lean
-        found.bent[:] -= step * (whole / 2)
+        moved = whole - dot(step[span], self.v)  # λ'ρ = Σ moved · excess
+        trust = self._add_gain(block.by_group(moved * excess) / 2, found)
+        step, moved = trust * step, trust * moved
+        found.adjoint_v[:] -= step * (whole / 2)
         step[span] = 0.0
         found.local[-block.r :] += excess * step
 
         # λ'ρ is a mean over the nodes, so it also changes as their chances do.
         tilted = np.zeros(chances.shape)
-        self._add_over_rows(weights * lean, np.append(0.0, direction), tilted)
+        self._add_over_rows(weights * moved, np.append(0.0, direction), tilted)
         tilted += 1 - np.einsum("cq,cq->c", chances, tilted)[:, None]
         tilted *= chances
         arguments = len(direction)
         means = np.empty((arguments + len(root), len(weights)))
         work = np.empty(self.grid.shape[1])
         for start, firsts, seconds in self._at_nodes(curvature=True):
-            _row_means(start, self.cluster, direction, lean, chances, tilted, self.grid, firsts, seconds, work, means)
-        found.local[:arguments] += weights * (means[:arguments] - joint.table[0] - lean * joint.table[1])
+            _row_means(start, self.cluster, direction, moved, chances, tilted, self.grid, firsts, seconds, work, means)
+        found.local[:arguments] += weights * (means[:arguments] - joint.table[0] - moved * joint.table[1])
 
         # The nodes move with m and S, and S with H, as in `Centring.movement`.
         by_loads, moments = weights * means[arguments:], self.products @ tilted.T
         by_placing = -np.einsum("ajc,jkc->akc", placing, moments.reshape(len(self.grid), len(self.grid), -1))
         found.local[-block.r :][span] += np.einsum("aki,ki->ai", self.row_root, by_loads)
-        found.pull[self.places] += by_placing[:, 0] + mode
+        found.by_mode[self.places] += by_placing[:, 0] + mode
         inner = np.einsum("kac,kbc->abc", root, self._cross(self.v, by_loads) + by_placing[:, 1:])
         for a in range(1, len(inner)):
             inner[a, :a] = inner[:a, a]
         adjoint = np.einsum("akc,bkc->abc", np.einsum("aic,ikc->akc", root, inner), root) / -2
-        found.bent[span] += np.einsum("abi,bi->ai", adjoint.take(self.cluster, axis=-1), self.v)
+        found.adjoint_v[span] += np.einsum("abi,bi->ai", adjoint.take(self.cluster, axis=-1), self.v)
 
     def _add_gain(self, gains: Array, found: Correction) -> Array:
         """Add c tanh(G/c) with its derivatives through c, and give each row its cluster's derivative by G."""
@@ -241,7 +241,7 @@ def _row_means(
     start: int,
     cluster: Array,
     direction: Array,
-    lean: Array,
+    moved: Array,
     chances: Array,
     tilted: Array,
     grid: Array,
@@ -250,7 +250,7 @@ def _row_means(
     work: Array,
     out: Array,
 ) -> None:
-    """The derivatives of Σ (tilted · ℓ + lean · chances · Dℓ) over the nodes: by each argument, then by S'v."""
+    """The derivatives of Σ (tilted · ℓ + moved · chances · Dℓ) over the nodes: by each argument, then by S'v."""
     arguments, slopes = len(direction), vectors(work)
     for i in range(len(firsts)):
         j = start + i
@@ -259,11 +259,11 @@ def _row_means(
         for a in range(arguments):
             mean = filled(0.0)
             for q in range(0, len(tilt), WIDTH):
-                bend = filled(0.0)
+                curvature = filled(0.0)
                 for b in range(arguments):
                     pair = a * (a + 1) // 2 + b if b < a else b * (b + 1) // 2 + a
-                    bend += scalars(direction)[b] * vectors(seconds)[i, pair, q]
-                term = tilt[q] * vectors(firsts)[i, 1 + a, q] + scalars(lean)[j] * plainly[q] * bend
+                    curvature += scalars(direction)[b] * vectors(seconds)[i, pair, q]
+                term = tilt[q] * vectors(firsts)[i, 1 + a, q] + scalars(moved)[j] * plainly[q] * curvature
                 mean += term
                 slopes[q] = scalars(direction)[a] * term + (slopes[q] if a else filled(0.0))
             scalars(out)[a, j] = total(mean)

@@ -76,11 +76,11 @@ class Pattern:
 
 
 class Curvature:
-    """H for loads ``v`` and the rows' weighted curvatures ``bends``. ``usable`` is False if it is not positive."""
+    """H for loads ``v`` and the rows' weighted curvatures ``curvatures``. ``usable`` is False if it is not positive."""
 
-    def __init__(self, pattern: Pattern, v: Array, bends: Array) -> None:
+    def __init__(self, pattern: Pattern, v: Array, curvatures: Array) -> None:
         self.pattern, self.v, main = pattern, v, v[pattern.main]
-        weighted = bends * main
+        weighted = curvatures * main
         blocks = np.empty((pattern.count, pattern.width, pattern.width))
         for a in range(pattern.width):
             for b in range(a + 1):
@@ -92,7 +92,7 @@ class Curvature:
         self.eliminated, self._transposed = map(copy.copy, pattern.layouts)
         self.eliminated.data = self._transposed.data = self.solved.ravel()
         places = np.concatenate([at for _, _, at in pattern.pairs])
-        products = np.concatenate([bends * v[e] * v[f] for e, f, _ in pattern.pairs])
+        products = np.concatenate([curvatures * v[e] * v[f] for e, f, _ in pattern.pairs])
         schur = np.bincount(places, products, pattern.dense**2).reshape(pattern.dense, -1)
         schur.flat[:: pattern.dense + 1] += 1
         kernels.subtract_products(pattern.starts, integers(pattern.columns), coupling, self.solved, schur)

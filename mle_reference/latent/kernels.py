@@ -14,28 +14,28 @@ def movement(
     weights: Array,
     v: Array,
     mode: Array,
-    bent: Array,
+    adjoint_v: Array,
     multiplier: Array,
     held: float,
     out: Array,
 ) -> None:
     """See `Block.movement`."""
     eta, table, v, out = len(direction), scalars(table), scalars(v), scalars(out)
-    direction, mode, bent, multiplier = scalars(direction), scalars(mode), scalars(bent), scalars(multiplier)
+    direction, mode, adjoint_v, multiplier = scalars(direction), scalars(mode), scalars(adjoint_v), scalars(multiplier)
     for i in range(len(weights)):
         w = scalars(weights)[i]
-        spread, along, slope, bend, by_eta = 0.0, 0.0, 0.0, 0.0, 0.0
+        spread, along, slope, curvature, by_eta = 0.0, 0.0, 0.0, 0.0, 0.0
         for a in range(len(v)):
-            spread += bent[a, i] * v[a, i]
+            spread += adjoint_v[a, i] * v[a, i]
             along += multiplier[a, i] * v[a, i]
         for k in range(eta):
             out[k, i] = w * (held * table[0, k, i] + along * table[1, k, i] - spread * table[2, k, i])
             by_eta += direction[k] * out[k, i]
             slope += direction[k] * table[0, k, i]
-            bend += direction[k] * table[1, k, i]
+            curvature += direction[k] * table[1, k, i]
         out[eta, i] = by_eta
         for a in range(len(v)):
-            out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * bend * bent[a, i]) + by_eta * mode[a, i]
+            out[eta + 1 + a, i] = w * (slope * multiplier[a, i] - 2 * curvature * adjoint_v[a, i]) + by_eta * mode[a, i]
 
 
 @bare()
@@ -103,21 +103,21 @@ def contract(
 
 
 @bare()
-def number_slots(places: Array, starts: Array, latest: Array, slots: Array, homes: Array) -> int:
-    """Fill the ``slots`` and ``homes`` of `Slots`, and give the most slots of any cluster.
+def number_slots(places: Array, starts: Array, latest: Array, slots: Array, coordinates: Array) -> int:
+    """Fill the ``slots`` and ``coordinates`` of `Slots`, and give the most slots of any cluster.
 
     ``latest`` begins at −1, and holds the last slot that each threshold was given.
     """
     places, starts, latest = scalars(places), scalars(starts), scalars(latest)
-    slots, homes = scalars(slots), scalars(homes)
+    slots, coordinates = scalars(slots), scalars(coordinates)
     most = 0
-    for c in range(len(homes)):
+    for c in range(len(coordinates)):
         used = 0
         for i in range(starts[c], starts[c + 1]):
             for e in range(len(places)):
                 place = places[e, i]
-                if latest[place] < 0 or homes[c, latest[place]] != place:
-                    latest[place], homes[c, used] = used, place
+                if latest[place] < 0 or coordinates[c, latest[place]] != place:
+                    latest[place], coordinates[c, used] = used, place
                     used += 1
                 slots[e, i] = latest[place]
         most = used if used > most else most
@@ -125,23 +125,23 @@ def number_slots(places: Array, starts: Array, latest: Array, slots: Array, home
 
 
 @bare()
-def scatter_products(edges: Array, homes: Array, left: Array, right: Array, triangle: bool, out: Array) -> None:
-    """Add each cluster's products of the rows of ``left`` and ``right``, between its ``edges``, at its ``homes``.
+def scatter_products(edges: Array, coordinates: Array, left: Array, right: Array, triangle: bool, out: Array) -> None:
+    """Add each cluster's products of the rows of ``left`` and ``right``, between its ``edges``, at its ``coordinates``.
 
     With ``triangle`` the two are the same, and each pair of mirrored entries goes to one of them.
     """
-    edges, homes, ones = scalars(edges), scalars(homes), vectors(left)
+    edges, coordinates, ones = scalars(edges), scalars(coordinates), vectors(left)
     others, out = vectors(right), scalars(out)
-    for c in range(len(homes)):
+    for c in range(len(coordinates)):
         for a in range(len(ones)):
-            if homes[c, a] < 0:
+            if coordinates[c, a] < 0:
                 continue
             for b in range(a + 1 if triangle else len(others)):
-                if homes[c, b] >= 0:
+                if coordinates[c, b] >= 0:
                     sums = filled(0.0)
                     for q in range(edges[c], edges[c + 1], WIDTH):
                         sums += ones[a, q] * others[b, q]
-                    out[homes[c, a], homes[c, b]] += total(sums) * (2.0 if triangle and b < a else 1.0)
+                    out[coordinates[c, a], coordinates[c, b]] += total(sums) * (2.0 if triangle and b < a else 1.0)
 
 
 @_summing

@@ -58,7 +58,7 @@ class Batch:
     stop: int
     pattern: Pattern
     clusters: list[Array]  # for each level, the model's own number of each of its clusters here, rising
-    homes: Array  # each effect's independent cluster, counted from ``start``
+    cluster_of: Array  # each effect's independent cluster, counted from ``start``
 
 
 @dataclass
@@ -79,9 +79,9 @@ def batches_of(rows: ClusteredRows, levels: Sequence[Level], picked: Array, span
         edges = rows.groups[start : stop + 1]
         found = [np.unique(level.codes[picked[edges[0] : edges[-1]]], return_inverse=True) for level in levels]
         pattern = Pattern([codes for _, codes in found], spans)
-        homes = np.empty(pattern.size, np.int64)
-        homes[pattern.index] = np.repeat(np.arange(stop - start), np.diff(edges))
-        batches.append(Batch(start, stop, pattern, [clusters for clusters, _ in found], homes))
+        cluster_of = np.empty(pattern.size, np.int64)
+        cluster_of[pattern.index] = np.repeat(np.arange(stop - start), np.diff(edges))
+        batches.append(Batch(start, stop, pattern, [clusters for clusters, _ in found], cluster_of))
     return batches
 
 
@@ -111,7 +111,7 @@ class Laplace:
             if nodes not in known:
                 known[nodes] = self._derivatives(block, joint, nodes)
             added, local = known[nodes]
-            prior = np.bincount(batch.homes, joint.theta**2 + joint.curvature.log_pivots) / 2
+            prior = np.bincount(batch.cluster_of, joint.theta**2 + joint.curvature.log_pivots) / 2
             values[at] = block.by_group(block.weights * joint.logs) - prior + added
             own = block.gradient(local)
             gradient += own
@@ -149,7 +149,7 @@ class Laplace:
             spreads = [term.start for term in block.cells.terms if term.argument in own and len(term.columns)]
             fixed = min([*spreads, p - self.rows.elements.shape[1]])
             shift = batch.pattern.shift(block.v, joint.theta)
-            hessian = (mixed * block.repeats[batch.homes]) @ tangents.T
+            hessian = (mixed * block.repeats[batch.cluster_of]) @ tangents.T
             block.add_hessian(block.cells.at_shift(shift, True)[1], hessian)
             if block.curved and not block.added:
                 block.add_curvature(joint.table[0], hessian)
@@ -176,9 +176,11 @@ class Laplace:
         pattern, table = joint.curvature.pattern, joint.table
         added = correction(block, joint, nodes, self._workspace)
         mode = joint.theta.take(pattern.index)
-        bent = added.bent - 0.5 * joint.curvature.inverse_loads()
-        multiplier = joint.curvature.solve(added.pull + pattern.gathered(block.third_pull(table, bent)))
-        return added.values, added.local + block.movement(table, mode, bent, multiplier.take(pattern.index), held=True)
+        adjoint_v = added.adjoint_v - 0.5 * joint.curvature.inverse_loads()
+        multiplier = joint.curvature.solve(added.by_mode + pattern.gathered(block.trace_by_mode(table, adjoint_v)))
+        return added.values, added.local + block.movement(
+            table, mode, adjoint_v, multiplier.take(pattern.index), held=True
+        )
 
     @quiet
     def joint_modes(self, x: Array) -> list[JointMode | None]:
@@ -234,7 +236,7 @@ class _AllEffects:
     def newton_step(self) -> tuple[Array, float]:
         """It reports arrival only with g's own curvature at this point, which Laplace's approximation needs."""
         pattern, v, before = self.pattern, self.block.v, self._decrement
-        slope, bend = self.block.weights * (self.block.direction @ self.table[:2])
+        slope, curvature = self.block.weights * (self.block.direction @ self.table[:2])
         gradient = pattern.gathered(slope * v) - self._theta
         if not np.isfinite(self._value):
             return gradient, np.nan
@@ -243,9 +245,9 @@ class _AllEffects:
             self._decrement = step @ gradient
             if _TOL < self._decrement < self._least_progress * before:
                 return step, self._decrement
-        self.curvature = Curvature(pattern, v, -bend)
+        self.curvature = Curvature(pattern, v, -curvature)
         if not (concave := self.curvature.usable):
-            self.curvature = Curvature(pattern, v, np.maximum(-bend, 0))
+            self.curvature = Curvature(pattern, v, np.maximum(-curvature, 0))
         if not self.curvature.usable:
             return gradient, np.nan
         step = self.curvature.solve(gradient)
@@ -273,8 +275,8 @@ def _highest(block: Block, joint: JointMode) -> JointMode:
 
 def _mixed_derivatives(pattern: Pattern, block: Block, joint: JointMode) -> Array:
     """(coordinates, effects): how each coordinate changes the gradient of g by θ. H⁻¹ makes that the mode's move."""
-    slope, bend = block.weights * (block.direction @ joint.table[:2])
-    local = np.vstack([block.weights * joint.table[1], bend, bend * joint.theta.take(pattern.index)])
+    slope, curvature = block.weights * (block.direction @ joint.table[:2])
+    local = np.vstack([block.weights * joint.table[1], curvature, curvature * joint.theta.take(pattern.index)])
     mixed = np.zeros((block.count, pattern.size))
     first_load = len(block.direction) + 1
     for entry, (column, (source, target)) in enumerate(zip(block.chain, block.route.T, strict=True)):

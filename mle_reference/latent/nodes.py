@@ -108,11 +108,11 @@ def complete(base: int, elements: Array, factor: Array, prior: Array, theta: Arr
         for b in range(r):
             precision = scalars(prior)[b, base + g]
             for q in range(0, len(at[b]), WIDTH):
-                pull = -precision * at[b, q]
-                own[count + r, q] += pull * at[b, q] * 0.5
+                gradient = -precision * at[b, q]
+                own[count + r, q] += gradient * at[b, q] * 0.5
                 for a in range(b, r):
-                    pull += loads[a, b] * own[count + a, q]
-                own[count + b, q] = pull
+                    gradient += loads[a, b] * own[count + a, q]
+                own[count + b, q] = gradient
 
 
 @_entry
@@ -170,7 +170,7 @@ def weigh(
 
 
 @_entry
-def summarise(kept: float, grid: Array, theta: Array, sums: Array, features: Array, pulls: Array) -> None:
+def summarise(kept: float, grid: Array, theta: Array, sums: Array, features: Array, gradient_moments: Array) -> None:
     """Update the groups' E[∇g (1, x)'], of which the share ``kept`` stays.
 
     Fill ``features``, unless it has none, with the nodes' shares times the products of `block.feature_pairs`.
@@ -182,13 +182,13 @@ def summarise(kept: float, grid: Array, theta: Array, sums: Array, features: Arr
         shares = vectors(sums)[g, last]
         f = 1 + r
         for a in range(r):
-            for b in range(pulls.shape[2]):
-                pull = vectors(sums)[g, last - r + a]
+            for b in range(gradient_moments.shape[2]):
+                gradient = vectors(sums)[g, last - r + a]
                 point = vectors(grid)[b]
                 mean = filled(0.0)
                 for q in range(0, len(shares), WIDTH):
-                    mean += shares[q] * pull[q] * point[q]
-                scalars(pulls)[g, a, b] = kept * scalars(pulls)[g, a, b] + total(mean)
+                    mean += shares[q] * gradient[q] * point[q]
+                scalars(gradient_moments)[g, a, b] = kept * scalars(gradient_moments)[g, a, b] + total(mean)
         if len(own):
             _scale(own[0], 1.0, shares)
             for a in range(r):

@@ -27,11 +27,11 @@ class OneNode:
         root = centring.root.take(block.group, axis=-1)
         self.white = np.einsum("aki,ai->ki", root, block.v)  # S'v
         self.solved = np.einsum("aki,ki->ai", root, self.white)  # Bv
-        bent = -0.5 * self.solved
-        multiplier = centring.solve(block.by_group(block.third_pull(centring.table, bent)))
+        adjoint_v = -0.5 * self.solved
+        multiplier = centring.solve(block.by_group(block.trace_by_mode(centring.table, adjoint_v)))
         mode = mode.take(block.group, axis=-1)
         self.multiplier = multiplier.take(block.group, axis=-1)
-        self.scores = block.scores(block.movement(centring.table, mode, bent, self.multiplier, held=True))
+        self.scores = block.scores(block.movement(centring.table, mode, adjoint_v, self.multiplier, held=True))
 
     def add_hessian(self, out: Array) -> None:
         """Add the clusters' own, with their weights, to a sum that is yet to be symmetrised."""
@@ -107,42 +107,42 @@ def _expand(
     # By each local quantity and then θ: how far it moves the predictor, and the derivatives of Dℓ, D²ℓ and DF.
     reach = local[count + r]
     of_slope = local[count + r + 1]
-    of_bend = local[count + r + 2]
+    of_curvature = local[count + r + 2]
     of_rate = local[count + r + 3]
     for i in range(len(weights)):
         g = scalars(group)[i]
-        rate, slope, bend, third, twice = 0.0, 0.0, 0.0, 0.0, 0.0
+        rate, slope, curvature, third, twice = 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(eta):
             of_slope[k] = table[1, k, i]
-            of_bend[k] = table[2, k, i]
+            of_curvature[k] = table[2, k, i]
             of_rate[k] = 0.0
             for m in range(k + 1):
                 second = held[k * (k + 1) // 2 + m, i] = seconds[k * (k + 1) // 2 + m, i]
                 of_rate[k] += second * direction[m]
                 of_rate[m] += second * direction[k] * (m < k)
         for k in range(eta):
-            slope, bend = slope + direction[k] * table[0, k, i], bend + direction[k] * of_slope[k]
-            third, twice = third + direction[k] * of_bend[k], twice + direction[k] * of_rate[k]
+            slope, curvature = slope + direction[k] * table[0, k, i], curvature + direction[k] * of_slope[k]
+            third, twice = third + direction[k] * of_curvature[k], twice + direction[k] * of_rate[k]
         reach[eta], rate = 1.0, slope
         for a in range(r):
             reach[eta + 1 + a], reach[count + a] = scalars(mode)[a, g], v[a, i]
-            rate += v[a, i] * (multiplier[a, i] * bend + solved[a, i] * third / 2)
+            rate += v[a, i] * (multiplier[a, i] * curvature + solved[a, i] * third / 2)
         for k in range(eta, count + r):
-            of_slope[k] = reach[k] * bend
-            of_bend[k] = reach[k] * third
+            of_slope[k] = reach[k] * curvature
+            of_curvature[k] = reach[k] * third
             of_rate[k] = reach[k] * twice
 
         # An entry of v also changes u and q.
         for k in range(eta, count):
             a = k - eta - 1
             if a >= 0:
-                of_rate[k] += multiplier[a, i] * bend + solved[a, i] * third
+                of_rate[k] += multiplier[a, i] * curvature + solved[a, i] * third
             for m in range(k + 1):
                 second = reach[k] * of_rate[m]
                 if a >= 0:
-                    second += multiplier[a, i] * of_slope[m] + solved[a, i] * of_bend[m]
+                    second += multiplier[a, i] * of_slope[m] + solved[a, i] * of_curvature[m]
                     for b in range(a if m > eta else r, r):
-                        second += bend * root[a, b, g] * root[m - eta - 1, b, g]
+                        second += curvature * root[a, b, g] * root[m - eta - 1, b, g]
                 held[k * (k + 1) // 2 + m, i] = second
 
         for k in range(count + r):
@@ -152,9 +152,9 @@ def _expand(
                 local[k, a] = of_slope[k] * v[a, i] + (slope if a == own else 0.0)
                 local[k, r + a] = of_rate[k] * v[a, i] + (rate if a == own else 0.0)
                 for b in range(a, r):
-                    local[k, entry] = of_bend[k] * white[a, i] * white[b, i]
+                    local[k, entry] = of_curvature[k] * white[a, i] * white[b, i]
                     if is_load:
-                        local[k, entry] += bend * (root[own, a, g] * white[b, i] + root[own, b, g] * white[a, i])
+                        local[k, entry] += curvature * (root[own, a, g] * white[b, i] + root[own, b, g] * white[a, i])
                     entry += 1
         for e in range(len(chain) + r):
             load = scalars(weights)[i]

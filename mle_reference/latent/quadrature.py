@@ -145,7 +145,7 @@ def _clustered(centring: Centring, nodes: int, moving: bool, hessian: Array, mom
         first, second = feature_pairs(block.r)
         moments[:, first, second] = moments[:, second, first] = sweep.features
     if hessian.size:
-        block.add_hessian(sweep.bends, hessian)
-    pulls = sweep.pulls.transpose(1, 2, 0)
-    movement = centring.movement(pulls[:, 0], pulls[:, 1:]) if moving else 0.0
+        block.add_hessian(sweep.curvatures, hessian)
+    gradient_moments = sweep.gradient_moments.transpose(1, 2, 0)
+    movement = centring.movement(gradient_moments[:, 0], gradient_moments[:, 1:]) if moving else 0.0
     return sweep.values + centring.log_volume(), sweep.scores + movement, sweep.slopes

@@ -6,7 +6,7 @@ neither the estimates nor their standard errors. Only then does it converge to t
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from mle_reference.latent.levels import Level, cholesky, has_outermost
 from mle_reference.latent.problem import FLAT, Marginal, MixedProblem, error_change
 from mle_reference.numerics.covariance import COVARIANCES
 from mle_reference.numerics.optimise import Evaluation, Search, check_limits, inverse_root, judge, maximise
+
+_SearchT = TypeVar("_SearchT", bound=Search)
 
 FEW_NODES = 7  # under this many adaptive nodes, a Hessian that holds them still is too rough to report
 TOL = 1e-6
@@ -81,19 +83,22 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """Where the climb ended. ``settled`` is False if more nodes would still move the estimates noticeably."""
+class MarginalSearch(Search):
+    """A search of a marginal likelihood, with the quadrature rule that it ended on."""
 
-    search: Search
     objective: Marginal
     notes: tuple[Note, ...] = ()
-    settled: bool = True
+    settled: bool = True  # False if more nodes would still move the estimates noticeably
     exact: bool = True  # False if "auto" stopped adding nodes before they stopped mattering at all
+
+    @classmethod
+    def of(cls, search: Search, objective: Marginal, *more: Any) -> Self:
+        return cls(search.x, search.at, search.iterations, search.message, objective, *more)
 
     @property
     def firm(self) -> bool:
         """Whether it is a settled maximum with curvature in every direction."""
-        verdict = judge(self.search)
+        verdict = judge(self)
         return self.settled and verdict.converged and not verdict.flat
 
 
@@ -105,7 +110,7 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
     rows = problem.rows
     block = rows.block(x, 0, int(np.searchsorted(rows.groups[rows.clusters[:-1]], _ROWS_FOR_MOMENTS)))
     size = len(block.group)
-    slope, bend = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
+    slope, curvature = block.weights * (block.direction @ block.cells.along(np.zeros(size))[1][:2])
     repeats, variances = block.row_repeats, np.empty(block.r)
     for level, span in zip(problem.levels, problem.factors.spans, strict=True):
         codes = level.codes[problem.collapsed.rows[:size]]
@@ -114,14 +119,14 @@ def moment_variances(problem: MixedProblem, x: Array) -> Array:
         for a in range(span.start, span.stop):
             z = rows.z[a, :size]
             score = np.bincount(codes, slope * z)
-            information = -np.bincount(codes, bend * z * z)
+            information = -np.bincount(codes, curvature * z * z)
             variances[a] = counts @ (score * score - information) / (counts @ (information * information))
     return np.nan_to_num(variances)
 
 
-def find_optimum(
-    problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False, begun: Optimum | None = None
-) -> Optimum:
+def search_marginal(
+    problem: MixedProblem, settings: Settings, x: Array, *, ridge: bool = False, begun: MarginalSearch | None = None
+) -> MarginalSearch:
     """Maximise from x, where a search may have ``begun``.
 
     On a ``ridge`` that rises for ever, stop while its curvature is still above rounding.
@@ -130,7 +135,7 @@ def find_optimum(
     stages = _Stages(problem, x, settings.maxiter)
     automatic = isinstance(settings.nodes, str)
     if begun is not None:
-        stages.objective, stages.search = begun.objective, begun.search
+        stages.objective, stages.search = begun.objective, begun
     if problem.gaussian:
         choice = _Choice(problem.node_counts[0] if problem.holds_nodes else 1)
     elif not isinstance(settings.nodes, str):
@@ -151,7 +156,7 @@ def find_optimum(
     if settings.method == "scoring":
         stages.run(Marginal(problem, nodes, "scoring"), tol, _STEPS_SCORING)
         if judge(stages.run(final, tol, 0)).converged or not stages.steps_left:
-            return Optimum(stages.search, final, notes, settled, exact)
+            return MarginalSearch.of(stages.search, final, notes, settled, exact)
         stalled = "Scoring stalled, as it does near a boundary or with few clusters; Newton's method finished."
         notes += (Note(stalled, "searched_again"),)
 
@@ -168,7 +173,7 @@ def find_optimum(
         final = replace(quick, curvature="exact")
     if final != quick:
         stages.run(final, tol, _STEPS_EXACT)
-    return Optimum(stages.search, final, notes, settled, exact)
+    return MarginalSearch.of(stages.search, final, notes, settled, exact)
 
 
 def climb(objective: Marginal, x: Array, tol: float, most_steps: int, first: Evaluation | None = None) -> Search:
@@ -194,7 +199,7 @@ def climb(objective: Marginal, x: Array, tol: float, most_steps: int, first: Eva
     return replace(found, iterations=taken + found.iterations)
 
 
-def onto_boundary(objective: Marginal, search: Search) -> Search | None:
+def onto_boundary(objective: Marginal, search: _SearchT) -> _SearchT | None:
     """Set columns of T that have all but vanished to zero, if there are any and that costs no likelihood."""
     factors = objective.problem.factors
     factor = factors.factor(search.x)
@@ -220,7 +225,7 @@ def _in_errors(gradient: Array, at: Evaluation) -> float:
     if not at.usable:
         return np.inf
     values, vectors = np.linalg.eigh(at.reduced.hessian)
-    major = np.linalg.norm(at.reduced.pull(gradient) @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT)))
+    major = np.linalg.norm(at.reduced.gradient(gradient) @ vectors / np.sqrt(np.maximum(np.abs(values), FLAT)))
     return float(np.hypot(major, at.reduced.minor_distance(gradient)))
 
 
@@ -268,12 +273,12 @@ class _Stages:
         slope = start.at.gradient - laplace.evaluate(start.x).gradient
         if not (self.steps_left and np.isfinite(slope).all()):
             return
-        bend = self.problem.factors.hessian_if_linear(start.x, slope)
+        curvature = self.problem.factors.hessian_if_linear(start.x, slope)
 
         def corrected(x: Array) -> Evaluation:
             at, step = laplace.evaluate(x), x - start.x
-            value = at.value + (slope + bend @ step / 2) @ step if np.abs(step).max() < 1 else -np.inf
-            return Evaluation(value, at.gradient + slope + bend @ step, at.hessian + bend, at.minor)
+            value = at.value + (slope + curvature @ step / 2) @ step if np.abs(step).max() < 1 else -np.inf
+            return Evaluation(value, at.gradient + slope + curvature @ step, at.hessian + curvature, at.minor)
 
         x = maximise(corrected, start.x, tol=1e-4, maxiter=_STEPS_FIXED_NODES).x
         if np.abs(x - start.x).max() < 0.02:  # so near, Newton's method is the quicker

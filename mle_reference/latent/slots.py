@@ -27,10 +27,12 @@ class Slots:
     @cached_property
     def _numbered(self) -> tuple[Array, Array]:
         most = min(self.thresholds, len(self._places) * int(np.diff(self._starts).max()))
-        slots, homes = np.empty_like(self._places), np.full((len(self._starts) - 1, most), -1)
-        used = kernels.number_slots(self._places, self._starts, np.full(self.thresholds, -1), slots, homes)
-        others = np.broadcast_to(np.arange(self.thresholds, self.count), (len(homes), self.count - self.thresholds))
-        return slots, np.hstack([homes[:, :used], others])
+        slots, coordinates = np.empty_like(self._places), np.full((len(self._starts) - 1, most), -1)
+        used = kernels.number_slots(self._places, self._starts, np.full(self.thresholds, -1), slots, coordinates)
+        others = np.broadcast_to(
+            np.arange(self.thresholds, self.count), (len(coordinates), self.count - self.thresholds)
+        )
+        return slots, np.hstack([coordinates[:, :used], others])
 
     @property
     def of_rows(self) -> Array:
@@ -38,27 +40,27 @@ class Slots:
         return self._numbered[0] if self.thresholds else self._places
 
     @property
-    def homes(self) -> Array:
+    def coordinates(self) -> Array:
         """(clusters, slots): each one's coordinate, or −1 for padding."""
         return self._numbered[1]
 
     @property
     def width(self) -> int:
-        return int(self.homes.shape[1]) if self.thresholds else self.count
+        return int(self.coordinates.shape[1]) if self.thresholds else self.count
 
     def total(self, scores: Array, repeats: Array) -> Array:
         """The gradient, from (slots, clusters) scores."""
         if not self.thresholds:
             return scores @ repeats
-        return np.bincount(self.homes.ravel() + 1, (scores * repeats).T.ravel(), self.count + 1)[1:]
+        return np.bincount(self.coordinates.ravel() + 1, (scores * repeats).T.ravel(), self.count + 1)[1:]
 
     def by_coordinate(self, scores: Array) -> Any:
         """The same scores as (clusters, coordinates), which is sparse where the thresholds are many."""
         if not self.thresholds:
             return scores.T
-        cluster, slot = np.nonzero(self.homes >= 0)
+        cluster, slot = np.nonzero(self.coordinates >= 0)
         return sparse.csr_array(
-            (scores[slot, cluster], (cluster, self.homes[cluster, slot])), (len(self.homes), self.count)
+            (scores[slot, cluster], (cluster, self.coordinates[cluster, slot])), (len(self.coordinates), self.count)
         )
 
     def add_products(self, left: Array, right: Array, edges: Array, out: Array) -> None:
@@ -70,6 +72,6 @@ class Slots:
             left, right = (np.pad(each, ((0, 0), (0, 0), (0, -each.shape[2] % WIDTH))) for each in (left, right))
         rows = [floats(each.swapaxes(0, 1).reshape(self.width, -1)) for each in (left, right)]
         if self.thresholds:
-            kernels.scatter_products(edges * left.shape[2], self.homes, *rows, False, out)
+            kernels.scatter_products(edges * left.shape[2], self.coordinates, *rows, False, out)
         else:
             out += rows[0] @ rows[1].T

@@ -36,9 +36,9 @@ class _Tile(NamedTuple):
 class Sweep:
     """Means over the nodes, given the data.
 
-    ``values`` and ``scores`` are by cluster, and ``pulls``, E[∇g (1, x)'], by group. With ``moments``, ``features`` has
-    each group's mean features. Unless the ``hessian`` is empty, it gains the clusters' variances of the score, and
-    ``bends`` has the means that `Block.add_hessian` takes. Curved cells then have their mean ``slopes`` too.
+    ``values`` and ``scores`` are by cluster, and ``gradient_moments``, E[∇g (1, x)'], by group. With ``moments``,
+    ``features`` has each group's mean features. Unless the ``hessian`` is empty, it gains the clusters' variances of
+    the score, and ``curvatures`` has the means that `Block.add_hessian` takes. Curved cells then have mean ``slopes``.
     """
 
     def __init__(self, block: Block, centring: Centring, nodes: int, hessian: Array, moments: bool) -> None:
@@ -52,9 +52,9 @@ class Sweep:
         self._totals = np.zeros((len(block.clusters), p + 1))
         self.scores, self.values = self._totals[:, :p].T, self._totals[:, p]
         self.values[:] = -np.inf
-        self.pulls = np.zeros((groups, r, r + 1))
+        self.gradient_moments = np.zeros((groups, r, r + 1))
         self.features = np.zeros((groups if moments else 0, features))
-        self._bends = np.zeros((len(block.group) * self._pairs, features))
+        self._curvatures = np.zeros((len(block.group) * self._pairs, features))
 
         counts = _counts(block, nodes)
         points = math.prod(counts)
@@ -63,8 +63,8 @@ class Sweep:
         for low, high in pairwise(runs(sizes, _VISIT / points)):
             width = max(_VISIT // int(sizes[high] - sizes[low]), _LEAST_TILE) if high == low + 1 else points
             self._visit(low, high, _tiles(counts, block.own, math.ceil(points / width)), hessian)
-        means = self._bends.reshape(len(block.group), -1).T
-        self.bends = means[: block.pairs * features]
+        means = self._curvatures.reshape(len(block.group), -1).T
+        self.curvatures = means[: block.pairs * features]
         self.slopes = means[block.pairs * features :: max(features, 1)]
         if block.added and curvature:  # the features begin with (1, θ)
             by_loads = [block.direction @ means[block.pairs * features + 1 + e :: features] for e in block.added]
@@ -81,10 +81,10 @@ class Sweep:
         step = min(max(1, _SLAB // width), stop - start)
         whole = (stop - start) * pairs * width <= _MOST_KEPT
         columns = (end - base) * width + (high - low) * len(tiles[0].outer)
-        by_group = [(end - base, size, width) for size in (r, p + r + 1, self._bends.shape[1])]
+        by_group = [(end - base, size, width) for size in (r, p + r + 1, self._curvatures.shape[1])]
         by_row = (step, width), (step, 1 + len(block.direction), width), (stop - start if whole else step, pairs, width)
         with Scratch(*by_group, *by_row, (p + 1, len(tiles[0].outer)), (p if pairs else 0, columns)) as arrays:
-            theta, sums, features, shifts, firsts, bends, work, deviations = arrays
+            theta, sums, features, shifts, firsts, curvatures, work, deviations = arrays
             rows = (block.edges[0][base : end + 1] - start) * pairs
             nested = sums.reshape(*sums.shape[:2], -1, own)
             placing = base, block.group, block.v, centring.mode, centring.root
@@ -104,7 +104,7 @@ class Sweep:
             for grid, inner, outer in tiles:
                 for first in range(start, stop, step):
                     size = min(step, stop - first)
-                    seconds = bends[first - start : first - start + size] if whole else np.empty((size, 0, width))
+                    seconds = curvatures[first - start : first - start + size] if whole else np.empty((size, 0, width))
                     slopes = respond(first, grid, seconds)
                     kernels.accumulate(first, *summing, *routes, slopes, sums)
                     if block.added:
@@ -115,28 +115,28 @@ class Sweep:
                 kept = kernels.weigh(
                     edges, repeats, block.copies[base:end], inner, outer, nested, work, totals, deviations
                 )
-                kernels.summarise(kept, grid, theta, sums, features, self.pulls[base:end])
+                kernels.summarise(kept, grid, theta, sums, features, self.gradient_moments[base:end])
                 if len(self.features):
                     self.features[base:end] = kept * self.features[base:end] + features.sum(axis=-1)
                 if not pairs:
                     continue
                 if apart:
                     ends = (edges - base) * width + np.arange(len(edges)) * len(outer)
-                    scatter_products(ends, block.slots.homes[low:high], deviations, deviations, True, hessian)
+                    scatter_products(ends, block.slots.coordinates[low:high], deviations, deviations, True, hessian)
                 else:
                     kernels.average(np.array([0, p]), kept, deviations, deviations[None], variance, True)
-                for first in range(start, stop, len(bends)):
-                    seconds, within = bends[: stop - first], rows
+                for first in range(start, stop, len(curvatures)):
+                    seconds, within = curvatures[: stop - first], rows
                     if not whole:
                         respond(first, grid, seconds)
                         within = np.clip(rows - (first - start) * pairs, 0, len(seconds) * pairs)
                     kernels.average(
-                        within, kept, seconds.reshape(-1, width), features, self._bends[first * pairs :], False
+                        within, kept, seconds.reshape(-1, width), features, self._curvatures[first * pairs :], False
                     )
         if len(variance) and block.slots.thresholds:
-            used = block.slots.homes[low] >= 0
-            homes = block.slots.homes[low, used]
-            hessian[np.ix_(homes, homes)] += (variance * _mirroring(p))[used][:, used]
+            used = block.slots.coordinates[low] >= 0
+            coordinates = block.slots.coordinates[low, used]
+            hessian[np.ix_(coordinates, coordinates)] += (variance * _mirroring(p))[used][:, used]
         elif len(variance):
             hessian += variance * _mirroring(p)
 

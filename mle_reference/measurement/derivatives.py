@@ -6,7 +6,7 @@ from mle_reference.arrays import Array
 from mle_reference.measurement.truth import GivenReadings, Readings, Truth
 
 
-class Sloped(GivenReadings):
+class ReadingDerivatives(GivenReadings):
     """With the (natural parameters, rows) derivatives of c, v and the log-density.
 
     Each is built on r'Pr, h'Pr or h'Ph. With A = Σ + D, the changes dr − dA t and dh − dA q give both their

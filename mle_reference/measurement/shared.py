@@ -7,7 +7,7 @@ each ε moves a row's predictor by its *load*, an entry of L'b. The letters are 
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.measurement.derivatives import Sloped
+from mle_reference.measurement.derivatives import ReadingDerivatives
 from mle_reference.measurement.normal import cholesky, invert
 from mle_reference.measurement.truth import GivenReadings
 
@@ -20,10 +20,10 @@ def root_of(given: GivenReadings) -> Array:
     return _root(given, _variances(given))
 
 
-class Loads:
+class Loadings:
     """The (effects, rows) ``values``, and their (effects, natural parameters, rows) ``slopes``."""
 
-    def __init__(self, given: Sloped) -> None:
+    def __init__(self, given: ReadingDerivatives) -> None:
         self.given = given
         self._variances = _variances(given)
         rows = given.r.shape[1]

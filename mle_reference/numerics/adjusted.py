@@ -164,7 +164,7 @@ class Adjusted:
         counted = counted & (size > 0)  # without coefficients there is nothing to adjust for
         return cls(likelihood, variances, stretch, axes, components, np.eye(size), slopes, counted, span)
 
-    def find_optimum(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
+    def find_peak(self, x: Array, plain: Evaluation) -> tuple[Self, Array, Evaluation]:
         """From the plain evaluation at x to near the maximum, where V is then exact, and the evaluation there.
 
         Every step is the same in any coordinates of β, so no result depends on a factor's coding.
@@ -227,13 +227,13 @@ class Adjusted:
         for _ in range(_MOST_HALVINGS):
             factors, information = self.stretch.information(x, plain.hessian)
             information = self.axes.T @ information @ self.axes
-            pull = (plain.gradient * factors) @ self.axes
-            _, step, failed = lapack.dposv(information, pull)
+            gradient = (plain.gradient * factors) @ self.axes
+            _, step, failed = lapack.dposv(information, gradient)
             if failed:
                 break
-            if pull @ step * len(step) < _NEAR_BEST**2:
+            if gradient @ step * len(step) < _NEAR_BEST**2:
                 return information
-            x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(pull @ step) / 2)
+            x = x + factors * (self.axes @ step) / max(1.0, np.sqrt(gradient @ step) / 2)
             if not (plain := self.likelihood.evaluate(x)).usable:
                 break
         return np.linalg.inv(self.covariance(x))

@@ -191,7 +191,7 @@ class Reduced:
         basis[at] = minor.whitened(white, transposed=True)
         return cls(columns[major] + white.T @ white, major, basis, minor)
 
-    def pull(self, gradient: Array) -> Array:
+    def gradient(self, gradient: Array) -> Array:
         """A gradient, or each row of a matrix, by the major coordinates."""
         return gradient if self.basis is None else gradient @ self.basis
 
@@ -199,7 +199,7 @@ class Reduced:
         """In all the coordinates, from a step or some columns of steps in the major ones."""
         return steps if self.basis is None else self.basis @ steps
 
-    def held(self, hessian: Hessian) -> Array:
+    def hessian_of(self, hessian: Hessian) -> Array:
         """Another Hessian by the major coordinates, with the minor ones following them as they do here."""
         return np.asarray(hessian) if self.basis is None else self.basis.T @ (hessian @ self.basis)
 

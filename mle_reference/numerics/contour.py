@@ -43,7 +43,7 @@ def chi_square_distance(error: Array | float, reach: Array | float, units: float
 
 @dataclass(frozen=True)
 class _Point:
-    """The profile near an evaluation. Along ``x + step + t * direction`` the function changes by t + bend t² / 2."""
+    """The profile near an evaluation. Along ``x + step + t * direction`` the function changes by t + curvature t² / 2."""
 
     x: Array
     value: float  # the function's
@@ -52,7 +52,7 @@ class _Point:
     slope: float  # of the profile
     step: Array  # at most a standard error long
     direction: Array
-    bend: float
+    curvature: float
     farthest: float  # the largest t that is safe
     drift: float  # how far the step moves the function after all, by its curvature
 
@@ -64,8 +64,8 @@ class _Point:
     def move(self, target: float) -> Array:
         """To where the function meets the target on that line, or comes nearest to it."""
         gap = target - self.value
-        discriminant = 1 + 2 * self.bend * gap
-        along = 2 * gap / (1 + np.sqrt(discriminant)) if discriminant > 0.01 else -0.9 / self.bend
+        discriminant = 1 + 2 * self.curvature * gap
+        along = 2 * gap / (1 + np.sqrt(discriminant)) if discriminant > 0.01 else -0.9 / self.curvature
         return min(max(along, -self.farthest), self.farthest) * self.direction
 
 
@@ -96,11 +96,11 @@ class Contours:
         ends = []
         for side, bound in zip((-1, 1), bounds, strict=True):
             room, along = (bound - centre) * side, side * reach * error
-            guess = (start.value + along + start.bend * along**2 / 2 - centre) * side
+            guess = (start.value + along + start.curvature * along**2 / 2 - centre) * side
             if units is not None:
                 skewed = abs(float(chi_square_distance(error, side * reach, units)))
                 guess = skewed if side < 0 else max(skewed, guess)
-            elif start.bend * along < -1:  # the line passes the function's own extreme
+            elif start.curvature * along < -1:  # the line passes the function's own extreme
                 guess = room
             on_bound = room <= 1e-12 * abs(centre)
             distance = room if on_bound else self._distance(function, start, centre, side, room, guess, reach)
@@ -176,19 +176,18 @@ class Contours:
         across = np.eye(len(x)) - along
         values, vectors = np.linalg.eigh(across @ curvature @ across + along)
         sizes = np.maximum(np.abs(values), _LEAST_CURVATURE)
-        pull = rise @ across @ vectors
+        residual = rise @ across @ vectors
         # At a saddle, as where a variance of 0 should grow, the gradient gives no push.
-        pull = np.where(
-            values < -_LEAST_CURVATURE, np.copysign(np.maximum(np.abs(pull), np.sqrt(sizes) / 2), pull), pull
-        )
-        step, turn = pull / sizes, normal @ curvature @ across @ vectors / sizes * (values > 0)
+        convex = values < -_LEAST_CURVATURE
+        residual[convex] = np.copysign(np.maximum(np.abs(residual), np.sqrt(sizes) / 2), residual)[convex]
+        step, turn = residual / sizes, normal @ curvature @ across @ vectors / sizes * (values > 0)
         direction = axes @ (normal - vectors @ turn / max(1.0, np.linalg.norm(turn))) / length
         move = axes @ vectors @ step / max(1.0, np.linalg.norm(step))
         return _Point(
             x,
             value,
             self.at_peak.value - at.value,
-            pull @ step / 2,
+            residual @ step / 2,
             at.gradient @ direction,
             move,
             direction,
@@ -203,10 +202,10 @@ class Contours:
         shifts = np.concatenate([units, (units[curved, None] + units[curved]).reshape(-1, size)])
         values = function(x + np.concatenate([0 * units[:1], shifts, -shifts]))
         above, below = values[1:].reshape(2, -1) - values[0]
-        bends = (above + below) / _STEP**2
+        curvatures = (above + below) / _STEP**2
         hessian = np.zeros((size, size))
-        mixed = bends[size:].reshape(len(curved), len(curved))
-        hessian[curved[:, None], curved] = (mixed - bends[curved, None] - bends[curved]) / 2
+        mixed = curvatures[size:].reshape(len(curved), len(curved))
+        hessian[curved[:, None], curved] = (mixed - curvatures[curved, None] - curvatures[curved]) / 2
         return float(values[0]), (above - below)[:size] / (2 * _STEP), hessian
 
 

@@ -56,7 +56,7 @@ class Profiled:
             while not (at := self.likelihood.evaluate(point + step)).usable and step.any():
                 step /= 3
             point = point + step
-        return Evaluation(at.value + distance**2 / 2, reduced.pull(at.gradient), reduced.hessian)
+        return Evaluation(at.value + distance**2 / 2, reduced.gradient(at.gradient), reduced.hessian)
 
     def report(self, x: Array) -> Array:
         return self.likelihood.report(self._near(x))

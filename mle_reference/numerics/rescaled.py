@@ -27,8 +27,8 @@ class Rescaled:
         factors, change = self._factors(x), self._change(x)
         at = self.inner.evaluate(x * factors)
         # The chain rule's second term: the gradient times the inner coordinates' own curvature.
-        pull = at.gradient * factors * self.scaled
-        half = np.outer(pull + pull @ x / 2 * self.log_unit, self.log_unit)
+        gradient = at.gradient * factors * self.scaled
+        half = np.outer(gradient + gradient @ x / 2 * self.log_unit, self.log_unit)
         return Evaluation(at.value, at.gradient @ change, change.T @ at.hessian @ change + half + half.T)
 
     def report(self, x: Array) -> Array:

@@ -9,7 +9,7 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, listing
 from mle_reference.latent.levels import Level, values_by_level
 from mle_reference.latent.problem import FLAT, MixedProblem
-from mle_reference.latent.search import Optimum, onto_boundary
+from mle_reference.latent.search import MarginalSearch, onto_boundary
 from mle_reference.numerics.optimise import Convergence, Search, judge
 
 
@@ -44,18 +44,18 @@ class Findings:
             self.status.setdefault(name, status)
 
 
-def settle_on_boundary(optimum: Optimum, findings: Findings) -> Search:
+def settle_on_boundary(search: MarginalSearch, findings: Findings) -> MarginalSearch:
     """Move onto a boundary that the search has all but reached, and name it."""
-    if (search := onto_boundary(optimum.objective, optimum.search)) is None:
-        return optimum.search
-    problem, x = optimum.objective.problem, search.x
+    if (moved := onto_boundary(search.objective, search)) is None:
+        return search
+    problem, x = search.objective.problem, moved.x
     gone = np.diag(problem.factors.factor(x)) == 0
     along_elements = np.eye(len(x) - problem.fixed_count, len(x), problem.fixed_count)  # a row for each element of T
     findings.held += list(along_elements[gone[problem.factors.elements[1]]])
     values = values_by_level(problem.levels, problem.report(x))
     for level, span, own in zip(problem.levels, problem.factors.spans, values, strict=True):
         _name_boundary(level, own, gone[span], findings)
-    return search
+    return moved
 
 
 def _name_boundary(level: Level, values: Array, gone: Array, findings: Findings) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, listing
 from mle_reference.latent.problem import FLAT
-from mle_reference.latent.search import Optimum
+from mle_reference.latent.search import MarginalSearch
 from mle_reference.numerics.optimise import Convergence, Search, inverse_root
 from mle_reference.numerics.separation import separation_note
 from mle_reference.regression.boundary import Findings, judge_estimated, settle_on_boundary
@@ -21,57 +21,57 @@ _SAME = 1e-7  # in log-likelihood
 
 
 @dataclass(frozen=True, eq=False)
-class Maximum:
-    """The end of a search, moved onto any boundary that it had all but reached."""
+class Diagnosis:
+    """What is found of a search, once it is moved onto any boundary that it had all but reached."""
 
     problem: Problem
-    optimum: Optimum
+    search: MarginalSearch
     findings: Findings
     convergence: Convergence  # in the directions that are estimated
 
     @property
     def value(self) -> float:
-        return self.optimum.search.at.value if self.optimum.search.at.usable else -np.inf
+        return self.search.at.value if self.search.at.usable else -np.inf
 
     @property
     def reached(self) -> bool:
         """Whether it is a maximum or, where estimates are infinite, the supremum."""
-        return bool(self.convergence.converged and self.findings.valid and self.optimum.settled)
+        return bool(self.convergence.converged and self.findings.valid and self.search.settled)
 
     @property
     def clear(self) -> bool:
         """Whether there is no sign that another start would lead higher."""
-        return self.reached and not self.convergence.flat and not self.problem.is_far(self.optimum.search.x)
+        return self.reached and not self.convergence.flat and not self.problem.is_far(self.search.x)
 
-    def beats(self, other: "Maximum") -> bool:
+    def beats(self, other: "Diagnosis") -> bool:
         """The higher end wins, and of two as high the clearer. A rule that has not settled may overstate a height."""
-        if self.reached and not other.optimum.settled:
+        if self.reached and not other.search.settled:
             return True
         clearer = (self.reached, self.clear) > (other.reached, other.clear)
         tie = 1e-6 + 1e-11 * abs(self.value)
         return self.value > (other.value - tie if clearer else other.value + tie)
 
 
-def examine(optimum: Optimum, separated: Separated | None, causes: Causes, maxiter: int) -> Maximum:
+def diagnose(search: MarginalSearch, separated: Separated | None, causes: Causes, maxiter: int) -> Diagnosis:
     """Find and name all that is not ordinary."""
-    problem, search = optimum.objective.problem, optimum.search
+    problem = search.objective.problem
     assert isinstance(problem, Problem)
     findings = Findings(least=problem.least_information)
     finished = search.iterations < maxiter
     if not search.at.usable:
-        return Maximum(problem, optimum, findings, judge_estimated(search, findings))
+        return Diagnosis(problem, search, findings, judge_estimated(search, findings))
     if separated is not None:
         _name_separation(problem, search, separated, causes(separated), findings)
-    problem.find_runaways(optimum, findings)
+    problem.find_runaways(search, findings)
     if findings.valid and finished:
-        optimum = replace(optimum, search=_settle_on_edges(problem, optimum, findings))
+        search = _settle_on_edges(problem, search, findings)
     if findings.valid and problem.levels:
-        optimum = replace(optimum, search=settle_on_boundary(optimum, findings))
+        search = settle_on_boundary(search, findings)
     if problem.unbounded_causes and finished:
-        _find_unbounded(problem, optimum.search, findings)
+        _find_unbounded(problem, search, findings)
     if findings.least:
-        _find_flat(problem, optimum.search, findings)
-    return Maximum(problem, optimum, findings, judge_estimated(optimum.search, findings))
+        _find_flat(problem, search, findings)
+    return Diagnosis(problem, search, findings, judge_estimated(search, findings))
 
 
 def _moved_by(problem: Problem, search: Search, directions: Array, share: float) -> list[str]:
@@ -96,14 +96,13 @@ def _name_separation(
     findings.notes.append(separation_note(unbounded, round(separated.rows), causes))
 
 
-def _settle_on_edges(problem: Problem, optimum: Optimum, findings: Findings) -> Search:
+def _settle_on_edges(problem: Problem, search: MarginalSearch, findings: Findings) -> MarginalSearch:
     """Move exactly onto each of the response's own boundaries, if that costs no likelihood."""
-    search = optimum.search
     reached: list[Edge] = []
     for edge in problem.edges(search):
         x = search.x.copy()
         x[edge.at] = edge.x
-        at = search.at if np.array_equal(x, search.x) else optimum.objective.evaluate(x)
+        at = search.at if np.array_equal(x, search.x) else search.objective.evaluate(x)
         if at.value > search.at.value - _SAME - 1e-13 * abs(at.value):
             search = replace(search, x=x, at=at)
             reached.append(edge)
@@ -153,7 +152,7 @@ def _find_flat(problem: Problem, search: Search, findings: Findings) -> None:
     if len(hessian) and inverse_root(hessian + findings.least * np.eye(len(hessian))) is not None:
         return
     values, vectors = np.linalg.eigh(-hessian)
-    level = np.abs(reduced.pull(search.at.gradient) @ span @ vectors) < FLAT
+    level = np.abs(reduced.gradient(search.at.gradient) @ span @ vectors) < FLAT
     flat = reduced.moves(span @ vectors[:, level & (np.abs(values) < findings.least)])
     findings.leave_open(flat)
     findings.lost = _moved_by(problem, search, flat, 1e-3)

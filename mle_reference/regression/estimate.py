@@ -20,7 +20,7 @@ from mle_reference.numerics.optimise import Evaluation
 from mle_reference.numerics.replication import Objective, Replicates, replicate_moves, replicate_units
 from mle_reference.numerics.sandwich import Sandwich, Units, sandwich_covariance
 from mle_reference.regression.boundary import Findings, lost_in_rounding
-from mle_reference.regression.degenerate import Causes, Maximum, examine
+from mle_reference.regression.degenerate import Causes, Diagnosis, diagnose
 from mle_reference.regression.problem import Problem
 from mle_reference.tables.survey import Survey
 
@@ -37,7 +37,7 @@ class Request:
     start: Callable[[Array], Array] | None = None  # the user's starting values, given defaults for those left out
     near: Array | None = None  # parameters that should be near the maximum, as for a replicate
     causes: Causes = lambda separated: ()
-    diagnose: bool = True  # whether to check the fit of the model, and the accuracy of the integrals
+    check_fit: bool = True  # whether to check the fit of the model, and the accuracy of the integrals
     survey: Survey | None = None
 
 
@@ -45,16 +45,17 @@ class Request:
 def estimate(problem: Problem, request: Request) -> Estimate:
     """Maximise, and then find the covariance and the notes. The estimate's ``options`` are all the settings."""
     settings, survey = request.settings, request.survey
-    maximum = highest_maximum(problem, request)
-    problem, findings = maximum.problem, maximum.findings
-    search, nodes = maximum.optimum.search, maximum.optimum.objective.nodes
+    diagnosis = highest_maximum(problem, request)
+    problem, findings = diagnosis.problem, diagnosis.findings
+    search = diagnosis.search
+    nodes = search.objective.nodes
     problem.check(search, findings)
     # In a sandwich, minor thresholds vary about the others as the model says. The outer product takes them all.
     reduced = Reduced.of(search.at.hessian, None) if settings.cov == "opg" else search.at.reduced
     hessian = reduced.hessian
     change = problem.changes(search.x, reduced.basis)
     x = problem.admissible(search.x, findings)
-    llf = maximum.value if x is search.x else problem.integral(x, nodes).value
+    llf = diagnosis.value if x is search.x else problem.integral(x, nodes).value
     span = findings.span(reduced.major)  # the directions that are estimated
     unit = "cluster" if problem.levels or problem.sample.clusters is not None else "row"
     unit = survey.unit_name if survey else unit
@@ -76,7 +77,7 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         return replace(matrix, minor=_minor(problem, search.x, reduced)), doubts
 
     matrix, doubts = covariance_of(settings.cov)
-    details = _details(maximum)
+    details = _details(diagnosis)
     if survey and np.isfinite(hessian).all():
         details["effective_parameters"] = Sandwich(units(), information_root(hessian, span)).effective_parameters
         details["effective_parameters"] += (len(x) - len(reduced.major)) * _weighting_effect(problem)
@@ -85,32 +86,32 @@ def estimate(problem: Problem, request: Request) -> Estimate:
         values=_reported(problem, x, findings),
         covariance=matrix,
         llf=llf,
-        converged=maximum.reached and findings.finite,
-        notes=_notes(maximum, (*remarks, *doubts)),
+        converged=diagnosis.reached and findings.finite,
+        notes=_notes(diagnosis, (*remarks, *doubts)),
         options=dict(vars(settings)),
         status=findings.status,
         details=details,
         df_inference=units().freedom if "effective_parameters" in details else None,
     )
-    if not (maximum.reached and request.diagnose):
+    if not (diagnosis.reached and request.check_fit):
         return found
-    return problem.reviewed(_with_accuracy(found, maximum, settings), x, covariance_of)
+    return problem.reviewed(_with_accuracy(found, diagnosis, settings), x, covariance_of)
 
 
 @quiet
-def highest_maximum(problem: Problem, request: Request) -> Maximum:
+def highest_maximum(problem: Problem, request: Request) -> Diagnosis:
     """Maximise from the user's start, and then from the problem's own, for as long as a higher maximum may be left."""
     settings = request.settings
     if request.near is not None:
         short = replace(settings, maxiter=min(settings.maxiter, _NEAR_STEPS))
-        optimum = problem.find_optimum(short, problem.coordinates(request.near), ridge=False)
-        if optimum.firm and not problem.is_far(optimum.search.x) and problem.rules_out_separation(optimum.search.at):
-            return examine(optimum, None, request.causes, settings.maxiter)
+        search = problem.search_from(short, problem.coordinates(request.near), ridge=False)
+        if search.firm and not problem.is_far(search.x) and problem.rules_out_separation(search.at):
+            return diagnose(search, None, request.causes, settings.maxiter)
     separated, starts = problem.separation(), problem.starts()
 
-    def maximum_from(x: Array) -> Maximum:
-        optimum = problem.find_optimum(settings, x, ridge=separated is not None)
-        return examine(optimum, separated, request.causes, settings.maxiter)
+    def maximum_from(x: Array) -> Diagnosis:
+        search = problem.search_from(settings, x, ridge=separated is not None)
+        return diagnose(search, separated, request.causes, settings.maxiter)
 
     default = next(starts)
     if request.start is None:
@@ -122,12 +123,12 @@ def highest_maximum(problem: Problem, request: Request) -> Maximum:
         if best.clear and not best.findings.status and best.value >= start.floor:
             continue
         other = maximum_from(start.x)
-        at_users_limit = settings.maxiter < MAXITER and best.optimum.search.iterations >= settings.maxiter
+        at_users_limit = settings.maxiter < MAXITER and best.search.iterations >= settings.maxiter
         if other.beats(best) and (other.reached or not at_users_limit):
             best = other
     if request.start is not None and best is not first:
         note = Note("The given start was too far off, so the search began again from its default.", "start_replaced")
-        best = replace(best, optimum=replace(best.optimum, notes=(note, *best.optimum.notes)))
+        best = replace(best, search=replace(best.search, notes=(note, *best.search.notes)))
     return best
 
 
@@ -164,17 +165,17 @@ def _replicates(
 
         def evaluate(move: Array) -> Evaluation:
             at = likelihood.evaluate(x + reduced.moves(move))
-            return Evaluation(at.value, reduced.pull(at.gradient), reduced.held(at.hessian))
+            return Evaluation(at.value, reduced.gradient(at.gradient), reduced.hessian_of(at.hessian))
 
         return evaluate
 
     moves, failed = replicate_moves(replicates, objective, np.zeros(len(root)), scores, root)
     notes += failed
     # The squares are those of the reported parameters, which are not linear in the coordinates.
-    bends = np.array([problem.report(x + reduced.moves(move)) for move in moves]) - problem.report(x)
-    bends, change = (bends - moves @ change.T)[:, reduced.major], change[reduced.major]
+    nonlinear = np.array([problem.report(x + reduced.moves(move)) for move in moves]) - problem.report(x)
+    nonlinear, change = (nonlinear - moves @ change.T)[:, reduced.major], change[reduced.major]
     sizes = np.abs(change).max(axis=1, keepdims=True).clip(1e-300)
-    moves += np.linalg.lstsq(change / sizes, bends.T / sizes, 1e-9)[0].T
+    moves += np.linalg.lstsq(change / sizes, nonlinear.T / sizes, 1e-9)[0].T
     return replicate_units(replicates, moves, -reduced.hessian)
 
 
@@ -189,29 +190,29 @@ def _reported(problem: Problem, x: Array, findings: Findings) -> Array:
     return params
 
 
-def _notes(maximum: Maximum, doubts: tuple[Note, ...]) -> tuple[Note, ...]:
-    findings, convergence = maximum.findings, maximum.convergence
-    if len(findings.status) == len(maximum.problem.names) and not findings.valid:
+def _notes(diagnosis: Diagnosis, doubts: tuple[Note, ...]) -> tuple[Note, ...]:
+    findings, convergence = diagnosis.findings, diagnosis.convergence
+    if len(findings.status) == len(diagnosis.problem.names) and not findings.valid:
         return tuple(findings.notes)  # where nothing is finite, the search's own troubles are no news
     # The curvature away from a maximum says nothing about what the data identify.
-    return (*findings.notes, *maximum.optimum.notes, *(doubts if convergence.converged else convergence.notes))
+    return (*findings.notes, *diagnosis.search.notes, *(doubts if convergence.converged else convergence.notes))
 
 
-def _details(maximum: Maximum) -> dict[str, Any]:
-    optimum = maximum.optimum
-    details = {"nodes": optimum.objective.nodes, "iterations": optimum.search.iterations}
-    marks = {"supremum": maximum.reached and not maximum.findings.finite, "unsettled": not optimum.exact}
-    return {**details, "distance": maximum.convergence.distance, **{name: True for name in marks if marks[name]}}
+def _details(diagnosis: Diagnosis) -> dict[str, Any]:
+    search = diagnosis.search
+    details = {"nodes": search.objective.nodes, "iterations": search.iterations}
+    marks = {"supremum": diagnosis.reached and not diagnosis.findings.finite, "unsettled": not search.exact}
+    return {**details, "distance": diagnosis.convergence.distance, **{name: True for name in marks if marks[name]}}
 
 
-def _with_accuracy(found: Estimate, maximum: Maximum, settings: Settings) -> Estimate:
+def _with_accuracy(found: Estimate, diagnosis: Diagnosis, settings: Settings) -> Estimate:
     """Add what is known of the error of an integral that the user chose, and of rounding."""
-    problem, search, nodes = maximum.problem, maximum.optimum.search, maximum.optimum.objective.nodes
+    problem, search = diagnosis.problem, diagnosis.search
     details = dict(found.details)
-    span = maximum.findings.span(search.at.reduced.major)
+    span = diagnosis.findings.span(search.at.reduced.major)
     if problem.gaussian:
         notes = []
-    elif problem.laplace and nodes == 1:
+    elif problem.laplace and search.objective.nodes == 1:
         error = accuracy.laplace_error(problem, search, span, problem.names)
         details["laplace_error"], notes = error, accuracy.error_notes(error)
     else:

@@ -17,7 +17,7 @@ from mle_reference.contract.estimate import Estimate
 from mle_reference.contract.quantity import Quantity
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.latent.levels import Level
-from mle_reference.latent.search import Optimum, Settings, moment_variances
+from mle_reference.latent.search import MarginalSearch, Settings, moment_variances
 from mle_reference.numerics.links import Link
 from mle_reference.numerics.optimise import Evaluation
 from mle_reference.regression.boundary import Findings
@@ -66,15 +66,15 @@ class LatentScaleProblem(Problem):
         """For `sharpened`: the covariates' errors were part of the latent one, so the scale stretches without them."""
         return x / np.sqrt(max(1 - variance / self.noise, 0.05))
 
-    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
+    def search_from(self, settings: Settings, x: Array, ridge: bool) -> MarginalSearch:
         if self.endless_variance:
             nodes = self.node_counts[0] if settings.nodes == "auto" else settings.nodes
             settings = replace(settings, nodes=nodes, maxiter=min(settings.maxiter, _FUTILE_STEPS))
-        return super().find_optimum(settings, x, ridge)
+        return super().search_from(settings, x, ridge)
 
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+    def find_runaways(self, search: MarginalSearch, findings: Findings) -> None:
         endless = self.endless_variance
-        if not (endless or (self.runs_away(optimum.search.x) and not optimum.firm)):
+        if not (endless or (self.runs_away(search.x) and not search.firm)):
             return
         cause = (
             "no cluster's responses vary" if endless else "the random effects predict the responses almost perfectly"
@@ -118,7 +118,7 @@ def curvature_rules_out_separation(at: Evaluation, count: int, longest: float) -
         return False
     reduced = at.reduced
     count = int(np.searchsorted(reduced.major, count))
-    gradient = reduced.pull(at.gradient)[:count]
+    gradient = reduced.gradient(at.gradient)[:count]
     information = -reduced.hessian[:count, :count]
     least, largest = np.linalg.eigvalsh(information)[[0, -1]]
     if least <= max(1e-5, 1e-10 * largest):  # under huge weights, rounding alone gives more than the first

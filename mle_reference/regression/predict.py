@@ -81,7 +81,7 @@ class Shift:
         mean, variance = (each + np.zeros(len(self.rows)) for each in self.mean_and_variance(params, latent))
         return mean, np.sqrt(variance) if self.levels or self.by_draw else None
 
-    def doubt(self, params: Array) -> Array | float:
+    def conditional_sd(self, params: Array) -> Array | float:
         """The standard deviation of the mean, as the data fix a known cluster's effects only roughly."""
         return np.sqrt(self.conditional.shift_variances(params, self.z, self.clusters)) if self.conditional else 0.0
 
@@ -97,8 +97,8 @@ class Shift:
             return rowwise.shifted(params, self.mean_and_variance(params, latent))
 
         def along(params: Array) -> AtScore:
-            (mean, variance), doubt = self.mean_and_variance(params, {}), self.doubt(params)
-            return lambda score: rowwise.shifted(params, (mean + score * doubt, variance))
+            (mean, variance), sd = self.mean_and_variance(params, {}), self.conditional_sd(params)
+            return lambda score: rowwise.shifted(params, (mean + score * sd, variance))
 
         quantity = Quantity(rowwise, self.rows.index, columns, scale=scale)
         if self.conditional or self.by_draw:

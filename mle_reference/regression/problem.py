@@ -17,7 +17,7 @@ from mle_reference.latent.effects import Conditional
 from mle_reference.latent.levels import Level
 from mle_reference.latent.problem import FLAT, MixedProblem
 from mle_reference.latent.response import Response
-from mle_reference.latent.search import Optimum, Settings, find_optimum
+from mle_reference.latent.search import MarginalSearch, Settings, search_marginal
 from mle_reference.latent.units import cluster_units, row_units
 from mle_reference.numerics.adjusted import Variances
 from mle_reference.numerics.covariance import Covariance
@@ -120,9 +120,9 @@ class Problem(MixedProblem):
 
     # The search.
 
-    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
+    def search_from(self, settings: Settings, x: Array, ridge: bool) -> MarginalSearch:
         """One search from x. A ``ridge`` rises for ever."""
-        return find_optimum(self, settings, x, ridge=ridge)
+        return search_marginal(self, settings, x, ridge=ridge)
 
     def is_far(self, x: Array) -> bool:
         """Whether a search that ends here may merely have drifted onto a plateau."""
@@ -144,7 +144,7 @@ class Problem(MixedProblem):
     def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
         return []
 
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+    def find_runaways(self, search: MarginalSearch, findings: Findings) -> None:
         """Name whatever else is on its way to infinity."""
 
     def admissible(self, x: Array, findings: Findings) -> Array:

@@ -18,7 +18,7 @@ class RegressionReplicator(Replicator, ABC, Generic[ProblemT]):
 
     def __init__(self, settings: Settings, near: Array | None) -> None:
         super().__init__(near)
-        self.request = Request(settings, near=near, diagnose=False)
+        self.request = Request(settings, near=near, check_fit=False)
 
     @abstractmethod
     def simulated_problem(self, rng: np.random.Generator) -> ProblemT | None: ...

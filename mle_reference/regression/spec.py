@@ -28,11 +28,11 @@ from mle_reference.numerics.inference import Inference
 from mle_reference.numerics.optimise import Likelihood
 from mle_reference.numerics.sandwich import CORRECTED
 from mle_reference.regression import weighting
+from mle_reference.regression.case_deletion import CaseDeletion
 from mle_reference.regression.estimate import DEFAULTS, Request, estimate
-from mle_reference.regression.omission import Omission
 from mle_reference.regression.predict import RandomTerms, Shift
 from mle_reference.regression.problem import Problem, ProblemT, Sample, Separated
-from mle_reference.regression.steadied import Widened, is_weak, steadied
+from mle_reference.regression.weak_parts import WeakPartProfiles, is_weak, with_weak_penalty
 from mle_reference.results.small_sample import small_sample
 from mle_reference.tables.columns import groups_of
 from mle_reference.tables.factors import Reference
@@ -281,7 +281,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         return None if several_maxima else super().near(found)
 
     def reweighted_estimates(self, found: Estimate) -> Callable[[Array], Array | None]:
-        return Omission(self.problem(found.options.get("adaptive", True)), found, self.bounds)
+        return CaseDeletion(self.problem(found.options.get("adaptive", True)), found, self.bounds)
 
     def likelihood(self, found: Estimate) -> Likelihood:
         return self.marginal(found)[0]
@@ -292,7 +292,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         @cache
         def describe() -> tuple[Marginal, Variances]:
             likelihood, variances = self.adjustable(found, replicate)
-            return steadied(likelihood, found.values, (replicate or self.problem()).fading), variances
+            return with_weak_penalty(likelihood, found.values, (replicate or self.problem()).fading), variances
 
         inference = small_sample(self, found, describe)
         if "inflation" not in self.options:
@@ -301,7 +301,7 @@ class RegressionSpec(Spec, Generic[ProblemT]):
         if not is_weak(problem, found):
             return inference
         fading = range(len(found.values))[problem.fading]
-        profiles = Widened(self, found, self.marginal(found, replicate)[0], fading, inference.profiles)
+        profiles = WeakPartProfiles(self, found, self.marginal(found, replicate)[0], fading, inference.profiles)
         description = f"{inference.description}; the inflation by its profile likelihood"
         return replace(inference, profiles=profiles, description=description)
 

@@ -101,7 +101,7 @@ def _average(
     for i in range(len(firsts)):
         row = start + i
         s = sd[row]
-        slopes, bends = vectors(firsts)[i], vectors(seconds)[i]
+        slopes, curvatures = vectors(firsts)[i], vectors(seconds)[i]
         for o in range(value.shape[1]):
             highest, mass, base = filled(-1e300), filled(0.0), o * nodes
             for q in range(0, nodes, WIDTH):
@@ -130,8 +130,8 @@ def _average(
                 for b in range(a + 1):
                     plain = once = twice = filled(0.0)
                     for q in range(0, nodes, WIDTH):
-                        bend = bends[a * (a + 1) // 2 + b, base + q]
-                        term = share[q] * (bend + slopes[1 + a, base + q] * slopes[1 + b, base + q])
+                        curvature = curvatures[a * (a + 1) // 2 + b, base + q]
+                        term = share[q] * (curvature + slopes[1 + a, base + q] * slopes[1 + b, base + q])
                         plain, once = plain + term, once + term * epsilon[q]
                         twice += term * epsilon[q] * epsilon[q]
                     second[a, b, row, o] = second[b, a, row, o] = central = total(plain) * scale - means[a] * means[b]

@@ -216,8 +216,8 @@ def blurred_probit(cells: Cells, direction: Array, first: int, shift: Array, var
     bounds[[0, 1, 3]] /= np.sqrt(1 + variance)
     firsts, seconds = (each.swapaxes(0, 1) for each in visit(replace(cells, bounds=bounds, arguments=3), 3, 0, shift))
     slopes = np.tensordot(_QUANTITIES, firsts[1:], 1)
-    bends = np.tensordot(_PAIRS, seconds, 1)
-    bends[VARIANCE, VARIANCE] -= 2 * slopes[VARIANCE]
-    for by_scale in (slopes[VARIANCE], bends[VARIANCE], bends[:, VARIANCE]):
+    curvatures = np.tensordot(_PAIRS, seconds, 1)
+    curvatures[VARIANCE, VARIANCE] -= 2 * slopes[VARIANCE]
+    for by_scale in (slopes[VARIANCE], curvatures[VARIANCE], curvatures[:, VARIANCE]):
         by_scale *= 0.5 / (1 + variance[:, None])  # the log scale's derivative by v
-    return Jet(firsts[0], slopes, bends)
+    return Jet(firsts[0], slopes, curvatures)

@@ -44,11 +44,11 @@ def _truncate(
             odds = 1 / math.expm1(min(-min(zero[i, 0, q], _SURELY_ZERO), 700.0))
             firsts[i, 0, q] = own[i, 0, q] + math.log1p(odds) + log_rest if zero[i, 0, q] < _SURELY_ZERO else -math.inf
             for a in range(size):
-                pull = odds * zero[i, 1 + a, q]
-                firsts[i, 1 + a, q] = own[i, 1 + a, q] + pull
+                gradient = odds * zero[i, 1 + a, q]
+                firsts[i, 1 + a, q] = own[i, 1 + a, q] + gradient
                 for b in range(a + 1 if pairs else 0):
-                    bend = odds * zero_seconds[i, k, q] + pull * (1 + odds) * zero[i, 1 + b, q]
-                    seconds[i, k, q] = own_seconds[i, k, q] + bend
+                    curvature = odds * zero_seconds[i, k, q] + gradient * (1 + odds) * zero[i, 1 + b, q]
+                    seconds[i, k, q] = own_seconds[i, k, q] + curvature
                     k += 1
 
 

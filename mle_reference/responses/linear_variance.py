@@ -25,7 +25,7 @@ class LinearCells(CountCells):
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         """Each node of each row is a quadratic count of its own. The chain rule adds what μ does through τ/μ."""
         rows, curved = slice(start, start + len(shift)), bool(seconds.shape[1])
-        log_mean, tau, slope, bend = self.table[:, rows, None]
+        log_mean, tau, slope, curvature = self.table[:, rows, None]
         eta = log_mean + shift
         per_mean = 1 / np.maximum(np.exp(eta), LEAST_MEAN)
         variance = tau * per_mean
@@ -42,7 +42,7 @@ class LinearCells(CountCells):
             mixed = d_at - d_t - variance * d_tt
             seconds[:, 0] = d_aa - variance * (d_at + mixed)
             seconds[:, 1] = mixed * per_mean * slope
-            seconds[:, 2] = (d_tt * per_mean * slope * slope + d_t * bend) * per_mean
+            seconds[:, 2] = (d_tt * per_mean * slope * slope + d_t * curvature) * per_mean
 
 
 @cache

@@ -17,8 +17,8 @@ import numpy as np
 from mle_reference.arrays import Array
 from mle_reference.latent.response import LOAD, PREDICTOR, Cells, Response, Term
 from mle_reference.measurement.coordinates import TruthCoordinates
-from mle_reference.measurement.derivatives import Sloped
-from mle_reference.measurement.shared import Loads
+from mle_reference.measurement.derivatives import ReadingDerivatives
+from mle_reference.measurement.shared import Loadings
 from mle_reference.measurement.truth import Readings, Truth
 from mle_reference.responses.blur import ETA, VARIANCE, Blur, Jet
 from mle_reference.responses.cells import BaseCells, pairs_of, visit
@@ -55,7 +55,7 @@ class _Cells(BaseCells):
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         self.rows, self.naive, self.truth, self.direction = rows, naive, truth, rows.direction
-        self.given, self.chain = Sloped(rows.readings, truth), rows.coordinates.chain(truth)
+        self.given, self.chain = ReadingDerivatives(rows.readings, truth), rows.coordinates.chain(truth)
         self.log_density, self.linear = self.given.log_density(), len(rows.naive.direction)
         self.terms = [*naive.terms, self._term(PREDICTOR, self.given.of_c)]
         self.terms.append(self._term(len(self.direction) - 1, self.given.of_density, rows.coordinates.start))
@@ -139,14 +139,14 @@ class _SharedTruth(_Cells):
 
     def __init__(self, rows: Mismeasured, naive: Cells, truth: Truth) -> None:
         super().__init__(rows, naive, truth)
-        self._loads = Loads(self.given)
+        self._loads = Loadings(self.given)
         self.loads = self._loads.values
         self.terms = [*self.terms, *(self._term(LOAD - e, slopes) for e, slopes in enumerate(self._loads.slopes))]
 
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         moved = shift + self.given.shift[start : start + len(shift), None]
-        firsts[:, :-1], bends = visit(self.naive, self.linear, start, moved, bool(seconds.shape[1]))
-        seconds[:, : bends.shape[1]] = bends
+        firsts[:, :-1], curvatures = visit(self.naive, self.linear, start, moved, bool(seconds.shape[1]))
+        seconds[:, : curvatures.shape[1]] = curvatures
         self._add_density(start, firsts, seconds)
 
     def along(self, shift: Array) -> tuple[Array, Array]:

@@ -54,9 +54,9 @@ class NormalRows:
         return replace(self, mean=self.mean.moved(shift))
 
     def at(self, x: Array) -> "NormalCells":
-        variance, slope, bend = self.spread.take(slice(1)).variance(x)[:, 0]
+        variance, slope, curvature = self.spread.take(slice(1)).variance(x)[:, 0]
         terms = self.mean.term(0), self.spread.term(1)
-        return NormalCells(self, self.mean.linear(x) - self.y, variance + self.known, slope, bend, terms)
+        return NormalCells(self, self.mean.linear(x) - self.y, variance + self.known, slope, curvature, terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class NormalCells(BaseCells):
     gaps: Array  # η − y
     variance: Array
     slope: float  # of that variance, by t
-    bend: float
+    curvature: float
     terms: Sequence[Term]
 
     direction = NormalRows.direction
@@ -90,7 +90,7 @@ class NormalCells(BaseCells):
         return by.value[:, 0], table
 
     def twice_by_t(self, by: Derivatives) -> Array:
-        return by.ww * self.slope**2 + by.w * self.bend
+        return by.ww * self.slope**2 + by.w * self.curvature
 
     def derivatives(self, start: int, shift: Array, added: Array | float = 0.0) -> Derivatives:
         """For the rows from ``start`` at (rows, shifts) shifts, with something ``added`` to each one's variance."""

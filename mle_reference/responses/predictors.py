@@ -47,8 +47,8 @@ class Predictor:
 
     def variance(self, x: Array) -> Array:
         """(3, rows): τ, and its two derivatives in t."""
-        root, slope, bend = self.root(x)
-        return np.array([root * root, 2 * root * slope, 2 * (slope * slope + root * bend)])
+        root, slope, curvature = self.root(x)
+        return np.array([root * root, 2 * root * slope, 2 * (slope * slope + root * curvature)])
 
     def report(self, x: Array) -> Array:
         own = x[..., self.at]

@@ -119,7 +119,7 @@ class SharedFactorCells(SeveralCells):
 class OwnFactorCells(SeveralCells):
     def at_nodes(self, start: int, shift: Array, firsts: Array, seconds: Array) -> None:
         rows, width = slice(start, start + len(shift)), self.counts.shape[1]
-        spreads, slopes, bends = self.links[..., rows].swapaxes(0, 1)
+        spreads, slopes, curvatures = self.links[..., rows].swapaxes(0, 1)
         later, earlier = pairs_of(len(self.direction))
         rates = np.hstack([np.ones((len(shift), width)), slopes.T])
         factors = np.arange(width, len(self.direction))
@@ -137,7 +137,7 @@ class OwnFactorCells(SeveralCells):
             firsts[:, 0, q], firsts[:, 1:, q] = out[:, 0], first * rates
             if size:
                 second[:, width:] *= rates[:, width:, None] * rates[:, None]
-                second[:, factors, factors] += first[:, width:] * bends.T
+                second[:, factors, factors] += first[:, width:] * curvatures.T
                 seconds[..., q] = second[:, later, earlier]
 
 

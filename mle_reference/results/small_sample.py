@@ -356,10 +356,10 @@ class AdjustedProfiles:
         counted = known[variances.rows] & known[variances.columns]
         adjusted = Adjusted.about(likelihood, variances, stretch, x, at, counted)
         at_estimate = adjusted.axes
-        adjusted, near, top = adjusted.find_optimum(x, at)
+        adjusted, near, top = adjusted.find_peak(x, at)
         for _ in range(2 if self.spec.is_normal else 0):  # exact degrees of freedom need the very peak
             exact = replace(marginal, curvature="exact") if marginal.problem.gaussian else marginal
-            adjusted, near, top = replace(adjusted, likelihood=exact).find_optimum(near, exact.evaluate(near))
+            adjusted, near, top = replace(adjusted, likelihood=exact).find_peak(near, exact.evaluate(near))
             adjusted = replace(adjusted, likelihood=likelihood)
         contours = Contours.about(adjusted.evaluate, near, top, variances.at)
         plain = Contours.about(likelihood.evaluate, x, at, variances.at)

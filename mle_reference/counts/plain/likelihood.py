@@ -114,8 +114,8 @@ class CountLikelihood:
             own = columns.take(rows, axis=1)
             shared = own * shares.take(rows, axis=1)[owners]
             found = shared[:, None] * (shared * -between[rows])
-            for at, bend in zip(self.blocks, within, strict=True):
-                np.multiply(own[at, None], own[at] * -bend[rows], out=found[at, at])
+            for at, curvature in zip(self.blocks, within, strict=True):
+                np.multiply(own[at, None], own[at] * -curvature[rows], out=found[at, at])
             found = found.transpose(2, 0, 1)
             return found if np.array_equal(self.basis, np.eye(len(self.basis))) else self.basis.T @ found @ self.basis
 

@@ -19,7 +19,7 @@ from mle_reference.counts.plain.separation import find_vanishing
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.latent.problem import Marginal
 from mle_reference.latent.quadrature import Integral
-from mle_reference.latent.search import Optimum, Settings
+from mle_reference.latent.search import MarginalSearch, Settings
 from mle_reference.numerics.optimise import Convergence, Evaluation, Search, free_of_bounds, judge
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings, judge_estimated
@@ -107,7 +107,7 @@ class PlainProblem(Problem):
         for coefficients, tau in ((rough, 0.5), (self.poisson, 5.0)):
             yield Start(likelihood.point(coefficients, tau * (1 + 1 / finite.typical)))
 
-    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
+    def search_from(self, settings: Settings, x: Array, ridge: bool) -> MarginalSearch:
         best = self._search(settings, x[len(x) - len(self.at_poisson.x) :])
         regular = best.convergence.converged and not best.convergence.flat and not self.is_far(best.search.x)
         if regular and rows_disagree(best.likelihood, best.search.x):
@@ -126,7 +126,7 @@ class PlainProblem(Problem):
             at = search.at
             at = Evaluation(at.value, *(np.pad(each, (len(moves), 0)) for each in (at.gradient, at.hessian)))
             search = replace(search, x=np.append(moves, search.x), at=at)
-        return Optimum(search, Marginal(problem, 1), best.notes)
+        return MarginalSearch.of(search, Marginal(problem, 1), best.notes)
 
     def is_far(self, x: Array) -> bool:
         """As τ and the means grow together the likelihood levels off, and that plateau is never the maximum."""
@@ -152,10 +152,10 @@ class PlainProblem(Problem):
         )
         return [note] if edges else []
 
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
-        if not self.is_far(optimum.search.x):
+    def find_runaways(self, search: MarginalSearch, findings: Findings) -> None:
+        if not self.is_far(search.x):
             return
-        verdict = judge_estimated(optimum.search, findings)
+        verdict = judge_estimated(search, findings)
         if verdict.flat and verdict.converged:
             findings.finite = False
             findings.notes.append(
@@ -216,7 +216,7 @@ class PlainProblem(Problem):
 
     def maximum(self) -> tuple[Array, float]:
         """The parameters and the log-likelihood or, where there is no clear maximum, the first start and −inf."""
-        maximum = highest_maximum(self, Request())
-        if maximum.clear:
-            return maximum.problem.report(maximum.optimum.search.x), maximum.value
+        best = highest_maximum(self, Request())
+        if best.clear:
+            return best.problem.report(best.search.x), best.value
         return self.report(next(self.starts()).x), -np.inf

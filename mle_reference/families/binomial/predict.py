@@ -35,7 +35,7 @@ def prediction(design: Design, link: Link, rows: pd.DataFrame, shift: Shift, kin
 
     def count_cdf(params: Array, latent: Latent) -> Callable[[Array], Array]:
         mean, sd = shift.moments(params, latent)
-        sd = sd if latent or sd is None else np.hypot(sd, shift.doubt(params))
+        sd = sd if latent or sd is None else np.hypot(sd, shift.conditional_sd(params))
         return lambda successes: at_most(link, successes, trials, linear(params) + mean, sd)
 
     predictors = [location, Linear.of(trials[:, None], lambda params: np.ones(1))]

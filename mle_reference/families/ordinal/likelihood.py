@@ -3,7 +3,7 @@
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -119,7 +119,7 @@ class RatingLikelihood(LatentScaleProblem):
         other._take_rows(collapsed, other.ratings)
         return other
 
-    def unit(self, x: Array) -> float:
+    def unit(self, x: Array) -> Any:
         """The latent spread at the scale's means, over that where its covariates are 0."""
         return np.exp(x[..., self.location_count : self.fixed_count] @ (self._origin @ self._scale))
 

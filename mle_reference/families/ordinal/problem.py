@@ -14,7 +14,7 @@ from mle_reference.families.ordinal.likelihood import RatingLikelihood
 from mle_reference.families.ordinal.starts import pilot
 from mle_reference.latent.duplicates import Collapsed
 from mle_reference.latent.response import Response
-from mle_reference.latent.search import Optimum
+from mle_reference.latent.search import MarginalSearch
 from mle_reference.numerics.links import LINKS
 from mle_reference.numerics.optimise import Evaluation, Search
 from mle_reference.regression.boundary import Findings
@@ -54,9 +54,9 @@ class RatingProblem(RatingLikelihood):
     def rules_out_separation(self, at: Evaluation) -> bool:
         return degenerate.rules_out_separation(self, at)
 
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
-        super().find_runaways(optimum, findings)
-        degenerate.find_extreme_scale(self, optimum.search.x, findings)
+    def find_runaways(self, search: MarginalSearch, findings: Findings) -> None:
+        super().find_runaways(search, findings)
+        degenerate.find_extreme_scale(self, search.x, findings)
 
     def admissible(self, x: Array, findings: Findings) -> Array:
         return degenerate.uncross(self, x, findings)

@@ -93,9 +93,9 @@ class MeasuredShift(Shift):
             added = np.where(self.known, 0.0, added)
         return mean + moved, variance + added
 
-    def doubt(self, params: Array) -> Array | float:
+    def conditional_sd(self, params: Array) -> Array | float:
         if not self.known.any():
-            return super().doubt(params)
+            return super().conditional_sd(params)
         assert self.conditional is not None and self.depth is not None
         given, z = self.readings.given(params, {}), list(self.z)
         root = root_of(GivenReadings(replace(self.problem.fitted, errors=None).take(self._fitted_rows), given.truth))

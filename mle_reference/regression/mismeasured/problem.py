@@ -19,7 +19,7 @@ from mle_reference.latent.block import ClusteredRows
 from mle_reference.latent.effects import Conditional, shifts
 from mle_reference.latent.levels import laplace_only
 from mle_reference.latent.problem import FLAT, Marginal
-from mle_reference.latent.search import Optimum, Settings, climb, find_optimum
+from mle_reference.latent.search import MarginalSearch, Settings, climb, search_marginal
 from mle_reference.latent.units import cluster_units
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
@@ -29,7 +29,7 @@ from mle_reference.numerics.optimise import Evaluation, Search, jacobian, maximi
 from mle_reference.numerics.rescaled import Differentiable
 from mle_reference.numerics.sandwich import Units
 from mle_reference.regression.boundary import Findings
-from mle_reference.regression.degenerate import Maximum
+from mle_reference.regression.degenerate import Diagnosis
 from mle_reference.regression.estimate import Request, highest_maximum
 from mle_reference.regression.mismeasured.start import RegressionCalibration
 from mle_reference.regression.problem import CovarianceOf, Edge, Problem, Separated, Start
@@ -149,7 +149,7 @@ class MismeasuredProblem(Problem):
     def edge_notes(self, edges: Sequence[Edge]) -> list[Note]:
         return self.naive.edge_notes(edges)
 
-    def find_runaways(self, optimum: Optimum, findings: Findings) -> None:
+    def find_runaways(self, search: MarginalSearch, findings: Findings) -> None:
         """A variance or a scale that is unbounded in the naive model is so here too."""
         naive = self._naive_maximum.findings
         findings.least = max(findings.least, naive.least)
@@ -162,31 +162,34 @@ class MismeasuredProblem(Problem):
     # The search.
 
     @cached_property
-    def _naive_maximum(self) -> Maximum:
-        maximum = highest_maximum(self.naive.fresh(), Request())
-        self.naive.check(maximum.optimum.search, maximum.findings)
-        return maximum
+    def _naive_maximum(self) -> Diagnosis:
+        best = highest_maximum(self.naive.fresh(), Request())
+        self.naive.check(best.search, best.findings)
+        return best
 
     @cached_property
     def calibration(self) -> RegressionCalibration:
-        x = self._naive_maximum.optimum.search.x
+        x = self._naive_maximum.search.x
         weights = self.arrays.sharing.weights[self._order]
         return RegressionCalibration(self.naive, x, self.truths, self.readings, weights)
 
     def starts(self) -> Iterator[Start]:
         yield Start(self.calibration.start())
 
-    def find_optimum(self, settings: Settings, x: Array, ridge: bool) -> Optimum:
+    def search_from(self, settings: Settings, x: Array, ridge: bool) -> MarginalSearch:
         """The coarsest rule goes first, so that no finer one is spent on an unbounded slope."""
         coarsest = Marginal(self, 1 if self.laplace else self.node_counts[0])
         first = climb(coarsest, x, _ROUGH, min(settings.maxiter, _FIRST_STEPS))
         if self._has_unbounded_slope(first.x):
-            return Optimum(_solved_score(coarsest, first, settings), coarsest)
+            return MarginalSearch.of(_solved_score(coarsest, first, settings), coarsest)
         tol = max(settings.tol, _LAPLACE_TOL if self.laplace else _ROUGH)
-        optimum = find_optimum(self, replace(settings, tol=tol), first.x, ridge=ridge, begun=Optimum(first, coarsest))
+        search = search_marginal(
+            self, replace(settings, tol=tol), first.x, ridge=ridge, begun=MarginalSearch.of(first, coarsest)
+        )
         if self.laplace:
-            return optimum
-        return replace(optimum, search=_solved_score(optimum.objective, optimum.search, settings))
+            return search
+        solved = _solved_score(search.objective, search, settings)
+        return replace(search, x=solved.x, at=solved.at, iterations=solved.iterations, message=solved.message)
 
     def runs_away(self, x: Array) -> bool:
         return super().runs_away(x) or self._has_unbounded_slope(x)

@@ -1,7 +1,7 @@
 """Intervals for slopes whose denominator, the variance of the true values, is poorly known.
 
-All information on such a slope fades with that variance. So, as for an inflation in `steadied`, the slopes take their
-profile intervals, and the small-sample adjustment holds the variance near its estimate.
+All information on such a slope fades with that variance. So, as for an inflation in `weak_parts`, the slopes take
+their profile intervals, and the small-sample adjustment holds the variance near its estimate.
 """
 
 from collections.abc import Mapping
@@ -16,14 +16,14 @@ from mle_reference.latent.problem import Marginal
 from mle_reference.measurement.arrays import MismeasuredArrays
 from mle_reference.measurement.coordinates import TruthCoordinates
 from mle_reference.numerics.inference import Inference
-from mle_reference.regression.steadied import Widened, steadied
+from mle_reference.regression.weak_parts import WeakPartProfiles, with_weak_penalty
 from mle_reference.results.small_sample import units_of
 
 _WELL_KNOWN = 7  # standard errors from zero, as is a variance with about 100 degrees of freedom
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WeakSlopes(Widened):
+class WeakSlopes(WeakPartProfiles):
     """``denominators`` has the place of each slope's variance among the parameters."""
 
     denominators: Mapping[int, int]
@@ -57,4 +57,4 @@ def with_weak_slopes(
 def with_steady_variance(likelihood: Marginal, params: Array, truths: TruthCoordinates) -> Marginal:
     """The true values' covariance is left an error of at most a quarter of its size."""
     sds = np.sqrt(truths.truth(likelihood.coordinates(params)).cov.diagonal())
-    return steadied(likelihood, params, truths.parts[1], np.outer(sds, sds)[truths.triangle])
+    return with_weak_penalty(likelihood, params, truths.parts[1], np.outer(sds, sds)[truths.triangle])

@@ -1,7 +1,7 @@
 """A rating's log-probability by its bounds b = (γ − η) / scale, for the odds and the link that have no SIMD kernel.
 
 Each kind fills ``moved``, (3, bounds): the derivatives by each bound of ℓ, of Dℓ and of D²ℓ, where D raises all
-the bounds at once. It also fills the lower triangle of ``bends``, ℓ's second derivatives, if there is room.
+the bounds at once. It also fills the lower triangle of ``curvatures``, ℓ's second derivatives, if there is room.
 """
 
 import math
@@ -16,7 +16,7 @@ SEQUENTIAL, ADJACENT, CAUCHY_BETWEEN = range(3)
 
 
 @part()
-def _sequential(link: int, low: int, high: int, b: Array, moved: Array, bends: Array) -> float:
+def _sequential(link: int, low: int, high: int, b: Array, moved: Array, curvatures: Array) -> float:
     """The row went on at each cut under ``low``, and stopped at the cut ``high`` if there is one."""
     value = 0.0
     for j in range(low + (high < len(b))):
@@ -26,13 +26,13 @@ def _sequential(link: int, low: int, high: int, b: Array, moved: Array, bends: A
         moved[0, j] = tail[1]
         moved[1, j] = tail[2]
         moved[2, j] = tail[3]
-        if len(bends):
-            bends[j, j] = tail[2]
+        if len(curvatures):
+            curvatures[j, j] = tail[2]
     return value
 
 
 @part()
-def _log_total(low: int, high: int, sign: float, b: Array, moved: Array, bends: Array, chance: Array) -> float:
+def _log_total(low: int, high: int, sign: float, b: Array, moved: Array, curvatures: Array, chance: Array) -> float:
     """Add, with a ``sign``, log Σ exp(b_k + b_k+1 + …) over the categories k from ``low`` to ``high``.
 
     Its derivatives are the cumulants of the indicators of Y ≤ j, among those categories.
@@ -57,15 +57,15 @@ def _log_total(low: int, high: int, sign: float, b: Array, moved: Array, bends: 
         moved[0, j] += sign * below
         moved[1, j] += sign * first
         moved[2, j] += sign * second
-        for k in range(low, j + 1 if len(bends) else 0):
-            bends[j, k] += sign * chance[k] * (1 - below)
+        for k in range(low, j + 1 if len(curvatures) else 0):
+            curvatures[j, k] += sign * chance[k] * (1 - below)
     for j in range(high, len(b)):
         moved[0, j] += sign
     return sign * (top + math.log(total) if low < high else top)
 
 
 @part()
-def _cauchy_between(b: Array, moved: Array, bends: Array) -> float:
+def _cauchy_between(b: Array, moved: Array, curvatures: Array) -> float:
     """F(upper) − F(lower) is one angle, in which nothing cancels. An open end is infinite."""
     upper, lower = b[0], b[1]
     if upper == math.inf or lower == -math.inf:
@@ -83,9 +83,9 @@ def _cauchy_between(b: Array, moved: Array, bends: Array) -> float:
     for j in range(2):
         flat = 1 / (1 + b[j] * b[j])
         moved[2, j] = moved[1, j] * moved[2, j] + moved[0, j] * (2 * flat * (1 - 2 * flat) - moved[1, 0] - moved[1, 1])
-    if len(bends):
-        bends[1, 0] = -moved[0, 0] * moved[0, 1]
-        bends[0, 0], bends[1, 1] = moved[1, 0] - bends[1, 0], moved[1, 1] - bends[1, 0]
+    if len(curvatures):
+        curvatures[1, 0] = -moved[0, 0] * moved[0, 1]
+        curvatures[0, 0], curvatures[1, 1] = moved[1, 0] - curvatures[1, 0], moved[1, 1] - curvatures[1, 0]
     return math.log(angle / math.pi)
 
 
@@ -110,7 +110,7 @@ def at_nodes(
     size = count if curvature else 0
     b = np.empty(count)
     moved = np.empty((3, count))
-    bends = np.empty((size, size))
+    curvatures = np.empty((size, size))
     chance = np.empty(count + 1)
     for i in range(len(shift)):
         low, high, s = categories[i, 0], categories[i, 1], sharpness[i]
@@ -119,14 +119,14 @@ def at_nodes(
                 b[j] = bounds[i, j] - s * shift[i, q]
                 moved[0, j], moved[1, j], moved[2, j] = 0.0, 0.0, 0.0
                 for k in range(j + 1 if curvature else 0):
-                    bends[j, k] = 0.0
+                    curvatures[j, k] = 0.0
             if kind == SEQUENTIAL:
-                value = _sequential(link, low, high, b, moved, bends)
+                value = _sequential(link, low, high, b, moved, curvatures)
             elif kind == ADJACENT:
-                value = _log_total(low, high, 1.0, b, moved, bends, chance)
-                value += _log_total(0, count, -1.0, b, moved, bends, chance)
+                value = _log_total(low, high, 1.0, b, moved, curvatures, chance)
+                value += _log_total(0, count, -1.0, b, moved, curvatures, chance)
             else:
-                value = _cauchy_between(b, moved, bends)
+                value = _cauchy_between(b, moved, curvatures)
             live = s if value > -math.inf else 0.0
             by_scale, twice, pair = 0.0, 0.0, 0
             for j in range(count):
@@ -135,10 +135,10 @@ def at_nodes(
             for j in range(count):
                 firsts[i, 1 + j, q], crossed = live * moved[0, j], moved[0, j]
                 for k in range(j + 1 if curvature else 0):
-                    seconds[i, pair, q], pair = live * live * bends[j, k], pair + 1
+                    seconds[i, pair, q], pair = live * live * curvatures[j, k], pair + 1
                 if scaled and curvature:
                     for k in range(count):
-                        crossed += b[k] * (bends[j, k] if k < j else bends[k, j])
+                        crossed += b[k] * (curvatures[j, k] if k < j else curvatures[k, j])
                     seconds[i, count * (count + 1) // 2 + j, q] = -live * crossed
                     twice = twice + b[j] * crossed
             firsts[i, 0, q] = value

@@ -52,8 +52,17 @@ def _probit(upper: Vector, lower: Vector) -> Cell:
     b = a * ratio
     rate_u, rate_l = b - a - upper, b - a - lower
     da, db = a * rate_u, b * rate_l
-    bend = 1 + da - db
-    return factor, where(across, 0.0, log_density), a, -b, da, -db, da * rate_u - a * bend, b * bend - db * rate_l
+    curvature = 1 + da - db
+    return (
+        factor,
+        where(across, 0.0, log_density),
+        a,
+        -b,
+        da,
+        -db,
+        da * rate_u - a * curvature,
+        b * curvature - db * rate_l,
+    )
 
 
 @_inline

@@ -125,12 +125,12 @@ def _large_total(s: float, mean: float, tau: float) -> Jet:
     e_tt = mean / (rho * rho2) - 3 * e_t * l_t
     series, first, second = _debye(order, e)
     constant = order * math.log1p(-0.5 / s) + 0.5 - stirling_rest(s)
-    pull = d * d / (2 * v)
-    saddle_tt = 2 * pull / rho * (tau * pull / 2 - (order * order * tau + 2 * mean) / (1 + rho))
+    gradient = d * d / (2 * v)
+    saddle_tt = 2 * gradient / rho * (tau * gradient / 2 - (order * order * tau + 2 * mean) / (1 + rho))
     return (
-        -half_deviance(order, v * mean, gap) - tau * pull + 0.5 * math.log(mean / (s * rho)) + constant + series,
+        -half_deviance(order, v * mean, gap) - tau * gradient + 0.5 * math.log(mean / (s * rho)) + constant + series,
         gap + 0.5 - l_a / 2 + first * e_a,
-        pull - l_t / 2 + first * e_t,
+        gradient - l_t / 2 + first * e_t,
         -mean * (v * v + 1) / (2 * rho) - l_aa / 2 + first * e_aa + second * e_a * e_a,
         -v * mean * gap / rho - l_at / 2 + first * e_at + second * e_a * e_t,
         saddle_tt - l_tt / 2 + first * e_tt + second * e_t * e_t,
@@ -224,7 +224,7 @@ def at_nodes(counts: Array, table: Array, start: int, shift: Array, firsts: Arra
     """See `CountCells`."""
     for i in range(len(shift)):
         y, eta = counts[start + i], table[0, start + i]
-        tau, slope, bend = table[1, start + i], table[2, start + i], table[3, start + i]
+        tau, slope, curvature = table[1, start + i], table[2, start + i], table[3, start + i]
         for q in range(shift.shape[1]):
             below = min(eta + shift[i, q] - _LOG_TINY, 0.0)  # the probability is proportional to μ^y down there
             value, d_a, d_t, d_aa, d_at, d_tt = total(y, math.exp(eta + shift[i, q] - below), tau)
@@ -235,7 +235,7 @@ def at_nodes(counts: Array, table: Array, start: int, shift: Array, firsts: Arra
             firsts[i, 2, q] = d_t * slope
             if seconds.shape[1]:
                 seconds[i, 0, q], seconds[i, 1, q] = d_aa, d_at * slope
-                seconds[i, 2, q] = d_tt * slope * slope + d_t * bend
+                seconds[i, 2, q] = d_tt * slope * slope + d_t * curvature
 
 
 @kernel()

@@ -42,23 +42,23 @@ def _log_cdf(link: int, x: float) -> Tail:
         if x < _SERIES_BELOW:
             return x - rate / 2, 1 - rate / 2, -rate / 2, -rate / 2
         value = math.log(-math.expm1(-rate)) if x < 0 else math.log1p(-math.exp(-rate))
-        ratio, bend = rate / math.expm1(rate), -rate
+        ratio, curvature = rate / math.expm1(rate), -rate
         gap = 1 - rate - ratio
     elif link == CAUCHIT:
         tail, flat = math.atan2(1.0, abs(x)) / math.pi, 1 / (1 + x * x)
         value = math.log1p(-tail) if x > 0 else math.log(tail)
         ratio = flat / (math.pi * (1 - tail if x > 0 else tail))
-        bend = 2 * flat * (1 - 2 * flat)
+        curvature = 2 * flat * (1 - 2 * flat)
         gap = -2 * x * flat - ratio
     elif x < _SERIES_BELOW:
         t = 1 / (x * x)
         gap = (1 + t * (-2 + t * (10 + t * (-74 + t * 706)))) / x
-        bend = -1.0
+        curvature = -1.0
         ratio = -x - gap
         value = -0.5 * x * x - _LOG_ROOT_2PI - math.log(ratio)
     else:
         tail = 0.5 * math.erfc(abs(x) * _ROOT_HALF)
         value = math.log1p(-tail) if x > 0 else math.log(tail)
-        ratio, bend = math.exp(-0.5 * x * x - _LOG_ROOT_2PI - value), -1.0
+        ratio, curvature = math.exp(-0.5 * x * x - _LOG_ROOT_2PI - value), -1.0
         gap = -x - ratio
-    return value, ratio, ratio * gap, ratio * (gap * (gap - ratio) + bend)
+    return value, ratio, ratio * gap, ratio * (gap * (gap - ratio) + curvature)

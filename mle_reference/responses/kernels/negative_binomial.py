@@ -24,7 +24,7 @@ def at_nodes(
     """See `CountCells`."""
     for i in range(len(shift)):
         j = start + i
-        y, tau, slope, bend = counts[j], table[1, j], table[2, j], table[3, j]
+        y, tau, slope, curvature = counts[j], table[1, j], table[2, j], table[3, j]
         top = (peaks[j, 0], peaks[j, 1], peaks[j, 2], peaks[j, 3], peaks[j, 4])
         for q in range(shift.shape[1]):
             value, d_a, d_t, d_aa, d_at, d_tt = from_peak(y, table[0, j] + shift[i, q], tau, top)
@@ -34,7 +34,7 @@ def at_nodes(
             firsts[i, 2, q] = d_t * slope
             if seconds.shape[1]:
                 seconds[i, 0, q], seconds[i, 1, q] = d_aa, d_at * slope
-                seconds[i, 2, q] = d_tt * slope * slope + d_t * bend
+                seconds[i, 2, q] = d_tt * slope * slope + d_t * curvature
 
 
 @kernel()

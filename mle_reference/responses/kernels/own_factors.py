@@ -36,11 +36,11 @@ def _count(y: float, mean: float, tau: float, peaks: Array, j: int) -> Jet:
 def _bowl(w: float, gamma: bool) -> tuple[float, float, float]:
     """c(w) and its two derivatives."""
     if abs(w) > 0.3:
-        bend = math.exp(w) if gamma else math.cosh(w)
-        slope = bend - 1 if gamma else math.sinh(w)
-        c = (bend - 1 - w * gamma) / (w * w)
+        curvature = math.exp(w) if gamma else math.cosh(w)
+        slope = curvature - 1 if gamma else math.sinh(w)
+        c = (curvature - 1 - w * gamma) / (w * w)
         first = (slope / w - 2 * c) / w
-        return c, first, ((bend - 2 * c) / w - 4 * first) / w
+        return c, first, ((curvature - 2 * c) / w - 4 * first) / w
     c = first = second = 0.0
     for k in range(len(_SERIES) - 1, -1, -1):  # Horner's rule. The cosh has only the even powers
         c, first, second = c * w + (_SERIES[k] if gamma or k % 2 == 0 else 0.0), first * w + c, second * w + 2 * first
@@ -83,7 +83,7 @@ def integrate_rows(
     width = counts.shape[1]
     last, curved = 2 * width, second.shape[1] > 0
     tilt = 0.0 if gamma else 0.5
-    score, centre, bends = np.zeros(last + 1), np.zeros(last + 1), np.zeros((3, width))
+    score, centre, curvatures = np.zeros(last + 1), np.zeros(last + 1), np.zeros((3, width))
     for i in range(len(counts)):
         s = roots[i]
         peaks = peaks_of(counts[i], own) if gamma else np.empty((0, 5))
@@ -92,19 +92,19 @@ def integrate_rows(
         step = 1 / math.sqrt(8 * s * s + 1.6 * curvature)
         peak = mass = factor = 0.0
         mean, square = first[i], second[i]
-        mean[:], square[:], score[:], bends[:] = 0.0, 0.0, 0.0, 0.0
+        mean[:], square[:], score[:], curvatures[:] = 0.0, 0.0, 0.0, 0.0
         for side in (1, -1):
             for node in range(0 if side > 0 else 1, _MOST_NODES):
                 u = mode + side * node * step
                 v = math.exp(s * u)
                 c, c_w, c_ww = _bowl(s * u, gamma)
-                height, slope, bend = -u * u * c - tilt * s * u, 0.0, 0.0
+                height, slope, d2_height = -u * u * c - tilt * s * u, 0.0, 0.0
                 for j in range(width):
                     if means[i, j] > 0:
                         value, d_a, d_t, d_aa, d_at, d_tt = _count(counts[i, j], means[i, j] * v, own[j], peaks, j)
-                        height, slope, bend = height + value, slope + d_a, bend + d_aa
+                        height, slope, d2_height = height + value, slope + d_a, d2_height + d_aa
                         score[j], score[width + j] = d_a, d_t
-                        bends[0, j], bends[1, j], bends[2, j] = d_aa, d_at, d_tt
+                        curvatures[0, j], curvatures[1, j], curvatures[2, j] = d_aa, d_at, d_tt
                     elif counts[i, j] > 0:
                         height = -math.inf
                 score[last] = u * (slope - tilt - u * u * c_w)
@@ -124,12 +124,12 @@ def integrate_rows(
                         for b in range(a + 1):
                             square[a, b] += weighted * score[b]
                     for j in range(width):
-                        square[j, j] += weight * bends[0, j]
-                        square[width + j, j] += weight * bends[1, j]
-                        square[width + j, width + j] += weight * bends[2, j]
-                        square[last, j] += weight * u * bends[0, j]
-                        square[last, width + j] += weight * u * bends[1, j]
-                    square[last, last] += weight * u * u * (bend - u * u * c_ww)
+                        square[j, j] += weight * curvatures[0, j]
+                        square[width + j, j] += weight * curvatures[1, j]
+                        square[width + j, width + j] += weight * curvatures[2, j]
+                        square[last, j] += weight * u * curvatures[0, j]
+                        square[last, width + j] += weight * u * curvatures[1, j]
+                    square[last, last] += weight * u * u * (d2_height - u * u * c_ww)
         out[i, 0] = peak + math.log(mass * step) - _HALF_LOG_2PI if mass > 0 else -math.inf
         out[i, 1] = factor / mass
         for a in range(last + 1):

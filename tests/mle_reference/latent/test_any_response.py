@@ -14,7 +14,7 @@ from mle_reference.latent.effects import Conditional
 from mle_reference.latent.levels import factors_by_level
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.response import PREDICTOR, Term
-from mle_reference.latent.search import Settings, find_optimum
+from mle_reference.latent.search import Settings, search_marginal
 from mle_reference.numerics.optimise import Evaluation, Search, jacobian, judge
 
 NESTED = ["(1 | a)", "(1 + x | a) + (1 | a:b)"]
@@ -189,7 +189,7 @@ def test_the_climb_and_the_error_of_laplace(data):
     """Identity: with the third variance at 0, the estimated error is near the one that quadrature shows."""
     problem = Poisson("(1 | a) + (1 | b)", data)
     settings = Settings("newton", "auto", True, "observed", 1e-6, 100)
-    assert judge(find_optimum(problem, settings, problem.x).search).distance < 1e-5
+    assert judge(search_marginal(problem, settings, problem.x)).distance < 1e-5
     sparse = data.assign(y=data.y // 4, b=np.arange(300) // 3, a=np.arange(300) % 7)
     crossed, alone, x = Poisson("(1 | b) + (1 | a)", sparse), Poisson("(1 | b)", sparse), np.array([-1.5, 0.2, 1.0, 0])
     error = accuracy.laplace_error(crossed, Search(x, Evaluation(0.0, x, -np.eye(4)), 0, ""), np.eye(4), list("abcd"))

@@ -16,7 +16,7 @@ from mle_reference.latent.duplicates import collapse_duplicates
 from mle_reference.latent.effects import Conditional
 from mle_reference.latent.problem import MixedProblem
 from mle_reference.latent.response import PREDICTOR, Term
-from mle_reference.latent.search import Settings, find_optimum
+from mle_reference.latent.search import Settings, search_marginal
 from mle_reference.numerics.optimise import jacobian, judge
 
 EXTRA = 0.3
@@ -178,7 +178,7 @@ def test_the_maximum_is_that_of_the_grid(data, start):
     """Brute force, where two clusters of zeros lie among many others."""
     some = data[data.a.isin([2, 3]) | (data.a >= 8)].reset_index()
     problem = Inflated("(1 | a)", some)
-    search = find_optimum(problem, Settings("newton", "auto", True, "observed", 1e-6, 100), np.array(start)).search
+    search = search_marginal(problem, Settings("newton", "auto", True, "observed", 1e-6, 100), np.array(start))
     best = optimize.minimize(
         lambda at: -special.logsumexp(by_cluster(some, *at), axis=1).sum(), problem.report(search.x)
     )

@@ -32,7 +32,7 @@ def climbed():
     x, likelihood = np.append(FITTED, np.sqrt(SQUARES / CLUSTERS - NOISE)), ClusterMeans()
     at, variances = likelihood.evaluate(x), Variances.of([2], np.zeros((2, 0)), 3)
     adjusted = Adjusted.about(likelihood, variances, Stretch.at(x, at.hessian, 0), x, at, np.array([True]))
-    adjusted, near, top = adjusted.find_optimum(x, at)
+    adjusted, near, top = adjusted.find_peak(x, at)
     return adjusted, Contours.about(adjusted.evaluate, near, top, variances.at)
 
 

@@ -29,19 +29,21 @@ WEAK = 0.25  # a standard error on the logit scale, beyond which the likelihood 
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Steadied(Marginal):
+class Penalised(Marginal):
     """The likelihood with that penalty."""
 
     centre: Array
     precision: Array
 
     def evaluate(self, x: Array) -> Evaluation:
-        at, pull = super().evaluate(x), self.precision @ (x - self.centre)
-        return Evaluation(at.value - pull @ (x - self.centre) / 2, at.gradient - pull, at.hessian - self.precision)
+        at, gradient = super().evaluate(x), self.precision @ (x - self.centre)
+        return Evaluation(
+            at.value - gradient @ (x - self.centre) / 2, at.gradient - gradient, at.hessian - self.precision
+        )
 
 
 @dataclass(frozen=True, eq=False)
-class Widened:
+class WeakPartProfiles:
     """The `Profiles` of a fit whose ``fading`` parameters are weak. ``adjusted`` has any of its variances."""
 
     spec: Spec
@@ -102,7 +104,7 @@ def is_weak(problem: Problem, found: Estimate) -> bool:
     return bool(np.linalg.norm(np.linalg.solve(to_user, found.axes[problem.fading]), 2) > WEAK)
 
 
-def steadied(likelihood: Marginal, params: Array, fading: slice, units: Array | float = 1.0) -> Marginal:
+def with_weak_penalty(likelihood: Marginal, params: Array, fading: slice, units: Array | float = 1.0) -> Marginal:
     """``fading`` has the part's coordinates, whose standard errors are counted in their ``units``.
 
     Directions with no information at all are left out of any adjustment.
@@ -115,8 +117,8 @@ def steadied(likelihood: Marginal, params: Array, fading: slice, units: Array | 
     root /= np.reshape(units, (-1, 1))
     variances, axes = np.linalg.eigh(root @ root.T)
     axes = axes / np.reshape(units, (-1, 1))
-    precision = likelihood.precision.copy() if isinstance(likelihood, Steadied) else np.zeros((len(x), len(x)))
+    precision = likelihood.precision.copy() if isinstance(likelihood, Penalised) else np.zeros((len(x), len(x)))
     precision[fading, fading] += axes * (1 / WEAK**2 - 1 / np.maximum(variances, WEAK**2)) @ axes.T
     if not precision.any():
         return likelihood
-    return Steadied(likelihood.problem, likelihood.nodes, centre=x, precision=precision)
+    return Penalised(likelihood.problem, likelihood.nodes, centre=x, precision=precision)

@@ -22,7 +22,7 @@ _WIDEST = 5.0  # a standard error that grows more than this is of something that
 _NEAR_BOUNDARY = 0.1  # the share of its distance from a bound that a parameter must keep
 
 
-class Omission:
+class CaseDeletion:
     """A call gives None wherever only a whole fit can tell what happens."""
 
     def __init__(self, problem: Problem, found: Estimate, bounds: Array) -> None:
