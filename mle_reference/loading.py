@@ -125,7 +125,8 @@ def _from_version_1(model: Model[Fit], saved: Estimate) -> Estimate:
     # It took a sum of comparisons for a logical or, and let reference= reorder a polynomial contrast's levels.
     compares = any(design.steps(name) for design in spec.designs for name in spec.covariates)
     reordered = bool(spec.factors) and spec.options.get("reference") is not None
-    if not saved.at_supremum or not (compares or reordered or saved.names != spec.param_names or _needs_root(saved)):
+    misread = compares or reordered or saved.names != spec.param_names
+    if not saved.at_supremum or not (misread or _needs_root(saved)):
         return saved
     with muted():
         try:

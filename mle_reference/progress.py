@@ -138,12 +138,11 @@ def _bar(title: str, total: int | None, done: int) -> Iterator[Report]:
     from rich.console import Console
 
     columns = [progress.SpinnerColumn(), progress.TextColumn(title, markup=False), progress.BarColumn()]
-    counts = (
-        [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()] if total else [progress.TimeElapsedColumn()]
-    )
-    with progress.Progress(
-        *columns, *counts, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
+    if total:
+        columns += [progress.MofNCompleteColumn(), progress.TimeRemainingColumn()]
+    else:
+        columns.append(progress.TimeElapsedColumn())
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=total, completed=done)
         yield lambda count: bar.update(task, completed=count)
 

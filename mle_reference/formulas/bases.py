@@ -1,4 +1,4 @@
-"""Transforms that learn from the fitted rows: scalings, polynomials and splines, each with its exact derivative.
+"""Stateful transforms: scalings, polynomials and splines, each with its exact derivative.
 
 Each takes a ``state``, which is empty for the fitted rows and carries what they taught it to new ones.
 """
@@ -51,9 +51,10 @@ def scale(state: State, x: Number, /, center: float = True, scale: float = True,
     """Subtract the mean and divide by the standard deviation. Either may be given as a number, or be False."""
     if not state:
         state["center"] = x.value.mean(axis=-1, keepdims=True) if center is True else float(center)
-        squares = ((x.value - state["center"]) ** 2).sum(axis=-1, keepdims=True)
-        spread = np.sqrt(squares / (x.value.shape[-1] - ddof))
-        state["scale"] = spread if scale is True else 1.0 if scale is False else float(scale)
+        state["scale"] = 1.0 if scale is False else float(scale)
+        if scale is True:
+            squares = ((x.value - state["center"]) ** 2).sum(axis=-1, keepdims=True)
+            state["scale"] = np.sqrt(squares / (x.value.shape[-1] - ddof))
     return Number((x.value - state["center"]) / state["scale"], None if x.slope is None else x.slope / state["scale"])
 
 
@@ -200,6 +201,6 @@ def _check_count(keyword: str, count: object, x: Number) -> None:
     check_size({f"with {keyword}={count}": count}, len(x.value))
 
 
-LEARNERS: dict[str, Callable[..., Number]] = {
+STATEFUL: dict[str, Callable[..., Number]] = {
     function.__name__: function for function in (scale, center, standardize, poly, bs, cr, ns)
 }

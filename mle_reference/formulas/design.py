@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import groupby
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,12 @@ import pandas as pd
 from mle_reference.arrays import Array, floats
 from mle_reference.errors import Doubt, InputError, Note, listing, unknown, warn_of
 from mle_reference.formulas.elementwise import Number
-from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepped
+from mle_reference.formulas.evaluate import Evaluator, Memory, Value, column_of, stepwise_columns
 from mle_reference.formulas.labels import Labels
-from mle_reference.formulas.layout import Layout, Piece, Values, variables
+from mle_reference.formulas.layout import Layout, Piece, Values
 from mle_reference.formulas.limits import MAX_CELLS
 from mle_reference.formulas.parse import Terms
 from mle_reference.formulas.syntax import Expression, expression, idle_powers, term_list
-from mle_reference.formulas.tokens import columns_in
 from mle_reference.numerics.matrices import independent_columns
 from mle_reference.tables import factors
 from mle_reference.tables.columns import is_missing, numbers, rows_named, take
@@ -24,6 +24,7 @@ from mle_reference.tables.matching import known_codes
 
 __all__ = ["MAX_CELLS", "NUDGED", "SET_DIRECTLY", "Design", "Factor", "build_design", "factors_of"]
 
+_LARGEST = 1e140  # of a design's entries, so that their cross-products are finite
 SET_DIRECTLY = "\0"  # a new row's column with this before a `Factor`'s name gives its value, whatever its columns hold
 NUDGED = "\1"  # one with this before a covariate's name moves the row that far along its `Design.slope`
 
@@ -36,6 +37,12 @@ class Factor:
     columns: tuple[str, ...]  # the table's columns that it is made from
     levels: tuple[Any, ...]  # in coding order; (False, True) for a comparison; empty for a number or a basis
     coded: bool = False  # whether contrasts code it, as they do not a comparison
+
+    @classmethod
+    def of(cls, expression: Expression, value: Value) -> Self:
+        if isinstance(value, Labels):
+            return cls(expression.name, expression.columns, value.levels, coded=True)
+        return cls(expression.name, expression.columns, (False, True) if value.logical else ())
 
     @property
     def categorical(self) -> bool:
@@ -50,7 +57,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class _Encoder:
     """How rows become columns."""
 
     factors: Mapping[Expression, Factor]
@@ -95,7 +102,7 @@ class Design:
     source: Terms
     factor_levels: Mapping[str, list[Any]]
     term_factors: Mapping[str, tuple[Factor, ...]]
-    _recipe: _Recipe
+    _encoder: _Encoder
 
     @property
     def has_intercept(self) -> bool:
@@ -110,18 +117,18 @@ class Design:
     @property
     def pieces(self) -> list[tuple[Piece, ...]]:
         """For each column, the factors and levels that it is the product of."""
-        every = self._recipe.layout.pieces()
-        return [every[j] for j in self._recipe.kept]
+        every = self._encoder.layout.pieces()
+        return [every[j] for j in self._encoder.kept]
 
     @property
     def ranked_columns(self) -> set[str]:
         """The Categoricals that are counted or compared, so that a level matters even if no row has it."""
-        return set(filter(None, self._recipe.memory.ranked))
+        return set(filter(None, self._encoder.memory.ranked))
 
     @property
     def has_learnt(self) -> bool:
         """Whether a row's columns may depend on the other rows, as those of ``scale(x)`` and of a spline do."""
-        return any(self._recipe.memory.states.values())
+        return any(self._encoder.memory.states.values())
 
     @property
     def factor_columns(self) -> tuple[str, ...]:
@@ -130,17 +137,17 @@ class Design:
 
     def new(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """The matrix and offset for new rows. A row with a missing covariate is all NaN."""
-        recipe = self._recipe
+        encoder = self._encoder
         rows, complete = self._complete(frame)
         matrix = np.full((len(frame), len(self.names)), np.nan)
         offset = np.full(len(frame), np.nan)
         if len(rows):
-            evaluator = Evaluator(rows, recipe.memory)
-            full = recipe.layout.matrix(self._values(evaluator), len(rows))
-            _require_finite(full, recipe.layout.names, rows)
+            evaluator = Evaluator(rows, encoder.memory)
+            full = encoder.layout.matrix(self._values(evaluator), len(rows))
+            _require_finite(full, encoder.layout.names, rows)
             self._warn_of_gaps(full)
-            matrix[complete] = full[:, recipe.kept]
-            offset[complete] = _offset(recipe.offsets, evaluator)
+            matrix[complete] = full[:, encoder.kept]
+            offset[complete] = _offset(encoder.offsets, evaluator)
         for name in self.source.columns:
             if NUDGED + name in frame.columns:
                 steps = frame[NUDGED + name].to_numpy()
@@ -157,17 +164,17 @@ class Design:
         such as ``abs`` at 0, they are the mean of the two sides. Factors and `steps` count as flat, and a column that
         the design does not use gives zeros.
         """
-        recipe = self._recipe
+        encoder = self._encoder
         rows, complete = self._complete(frame)
         matrix = np.full((len(frame), len(self.names)), np.nan)
         offset = np.full(len(frame), np.nan)
         if len(rows):
-            evaluator = Evaluator(rows, recipe.memory, along=column)
-            full = recipe.layout.slopes(self._values(evaluator), len(rows))
+            evaluator = Evaluator(rows, encoder.memory, along=column)
+            full = encoder.layout.slopes(self._values(evaluator), len(rows))
             if self.aliased and column in rows.columns and np.isfinite(full).all():
                 self._warn_of_gaps(full * (np.ptp(numbers(rows[column])) or 1.0))
-            matrix[complete] = full[:, recipe.kept]
-            slopes = [evaluator.offset(each).slope for each in recipe.offsets]
+            matrix[complete] = full[:, encoder.kept]
+            slopes = [evaluator.offset(each).slope for each in encoder.offsets]
             offset[complete] = sum(slope for slope in slopes if slope is not None)
         return matrix, offset
 
@@ -179,10 +186,13 @@ class Design:
         """
         terms = [
             term.name
-            for term in self._recipe.layout.members
-            if term.name in self.terms and any(column in stepped(factor.tree) for factor in term.factors)
+            for term in self._encoder.layout.members
+            if term.name in self.terms and any(column in stepwise_columns(factor.tree) for factor in term.factors)
         ]
-        return (*terms, *(f"offset({each.name})" for each in self._recipe.offsets if column in stepped(each.tree)))
+        return (
+            *terms,
+            *(f"offset({each.name})" for each in self._encoder.offsets if column in stepwise_columns(each.tree)),
+        )
 
     def factor_values(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Each `Factor`'s values in complete rows, by its name and in the form that `rows_at` takes.
@@ -190,7 +200,7 @@ class Design:
         A categorical factor gives its levels, a number (rows,), and a basis (rows, columns).
         """
         found = {}
-        for each, value in self._values(Evaluator(frame, self._recipe.memory)).items():
+        for each, value in self._values(Evaluator(frame, self._encoder.memory)).items():
             if isinstance(value, Labels):
                 found[each.name] = pd.Series(value.levels, dtype=object).to_numpy()[value.codes]
             else:
@@ -204,31 +214,29 @@ class Design:
         rows for all. Returns the (rows, names) matrix and a (rows, aliased) gap: a combination of the rows is
         estimable just if the same combination of the gap is zero.
         """
-        recipe = self._recipe
-        if lacking := [factor.name for factor in recipe.factors.values() if factor.name not in settings]:
+        encoder = self._encoder
+        if lacking := [factor.name for factor in encoder.factors.values() if factor.name not in settings]:
             raise InputError(f"There is no value for {listing(lacking, quote=True)}.")
         given = {name: np.atleast_1d(np.asarray(values, object)) for name, values in settings.items()}
         rows = max(map(len, given.values()), default=1)
         values = {
             each: factor.set_to(np.broadcast_to(given[factor.name], (rows, *given[factor.name].shape[1:])))
-            for each, factor in recipe.factors.items()
+            for each, factor in encoder.factors.items()
         }
-        full = recipe.layout.matrix(values, rows)
-        return full[:, recipe.kept], recipe.gap(full)
+        full = encoder.layout.matrix(values, rows)
+        return full[:, encoder.kept], encoder.gap(full)
 
     def _warn_of_gaps(self, full: Array) -> None:
-        if self.aliased and self._recipe.gap(full).any():
+        if self.aliased and self._encoder.gap(full).any():
             finding = f"The fitted rows say nothing of {listing(self.aliased)}, so its effect is taken as 0 here."
             warn_of([Doubt(finding, "unseen_combination")])
 
     def _values(self, evaluator: Evaluator) -> Values:
-        frame = evaluator.frame
-        return {
-            each: factor.set_to(frame[key].to_numpy())
-            if (key := SET_DIRECTLY + factor.name) in frame.columns
-            else evaluator.factor(each)
-            for each, factor in self._recipe.factors.items()
-        }
+        frame, values = evaluator.frame, {}
+        for each, factor in self._encoder.factors.items():
+            key = SET_DIRECTLY + factor.name
+            values[each] = factor.set_to(frame[key].to_numpy()) if key in frame.columns else evaluator.factor(each)
+        return values
 
     def _complete(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
         for name in self.source.columns:
@@ -261,7 +269,7 @@ def build_design(
     offsets = tuple(expression(code) for code in terms.offsets)
     memory = Memory.of(frame, terms.columns, reference)
     evaluator = Evaluator(frame, memory)
-    values = {each: evaluator.factor(each) for each in dict.fromkeys(f for term in parsed for f in variables(term))}
+    values = {each: evaluator.factor(each) for each in dict.fromkeys(f for term in parsed for f in term.variables)}
     notes = _factor_notes(values, frame, memory)
     notes += [
         Doubt(f"{power} adds no power as a term.", "idle_power", advice=f"Write I({power}).")
@@ -280,54 +288,37 @@ def build_design(
     set_aside: Array = np.delete(np.arange(len(names)), independent)
     kept = independent[1:] if absorb_intercept else independent
     aliased = tuple(names[j] for j in set_aside)
-    if aliased:
-        notes.append(
-            Doubt(
-                f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms.",
-                "aliased",
-                parameters=aliased,
-            )
-        )
-    position = {int(j): i for i, j in enumerate(kept)}
-    by_term, uses, term_of = {}, {}, {}
-    for term, indices in layout.members.items():
-        uses.update(dict.fromkeys(indices, columns_in(str(term))))
-        term_of.update(dict.fromkeys(indices, term.name))
-        if members := tuple(position[j] for j in indices if j in position):
-            by_term[term.name] = members
-        elif not indices and columns_in(str(term)):
-            notes.append(
-                Doubt(
-                    f"Set aside {term.name}: it has one level, or repeats earlier terms.",
-                    "aliased",
-                    columns=columns_in(str(term)),
-                )
-            )
-
-    described = {
-        each: Factor(each.name, each.columns, _levels(value), isinstance(value, Labels))
-        for each, value in values.items()
-    }
+    term_of = [term for term, columns in layout.members.items() for _ in columns]
+    by_term = {name: tuple(own) for name, own in groupby(range(len(kept)), lambda i: term_of[kept[i]].name)}
+    described = {each: Factor.of(each, value) for each, value in values.items()}
+    spreads = np.ptp(full[:, set_aside], axis=0)
     return Design(
         matrix=full if len(kept) == len(names) else floats(full[:, kept]),
         offset=offset,
         names=tuple(names[j] for j in kept),
         terms=by_term,
-        uses=tuple(uses[j] for j in kept),
+        uses=tuple(term_of[j].columns for j in kept),
         aliased=aliased,
-        aliased_terms=tuple(term_of[j] for j in set_aside),
-        notes=tuple(notes),
+        aliased_terms=tuple(term_of[j].name for j in set_aside),
+        notes=(*notes, *_aliasing_notes(aliased, layout)),
         source=terms,
         factor_levels={name: _coding_order(name, values, evaluator) for name in terms.columns if name in memory.levels},
-        term_factors={term.name: tuple(described[each] for each in variables(term)) for term in parsed},
-        _recipe=_Recipe(
-            described, offsets, memory, layout, kept, set_aside, relation, np.ptp(full[:, set_aside], axis=0)
-        ),
+        term_factors={term.name: tuple(described[each] for each in term.variables) for term in parsed},
+        _encoder=_Encoder(described, offsets, memory, layout, kept, set_aside, relation, spreads),
     )
 
 
-def _levels(value: Value) -> tuple[Any, ...]:
-    return value.levels if isinstance(value, Labels) else (False, True) if value.logical else ()
+def _aliasing_notes(aliased: Sequence[str], layout: Layout) -> list[Note]:
+    """On the columns that were set aside, and on the terms that made none."""
+    notes: list[Note] = []
+    if aliased:
+        finding = f"Set aside {listing(aliased, 12)}: constant, empty or aliased with earlier terms."
+        notes.append(Doubt(finding, "aliased", parameters=aliased))
+    for term, members in layout.members.items():
+        if term.columns and not members:
+            finding = f"Set aside {term.name}: it has one level, or repeats earlier terms."
+            notes.append(Doubt(finding, "aliased", columns=term.columns))
+    return notes
 
 
 def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[Note]:
@@ -339,7 +330,8 @@ def _factor_notes(values: Values, frame: pd.DataFrame, memory: Memory) -> list[N
         if column_of(each.tree) is not None and value.column not in wrapped:
             notes += factors.check_text(frame[value.name])
         declared = memory.declared.get(value.name)
-        notes += value.order_notes("[" in each.expr or "c(" in each.expr or bool(declared and declared.ordered))
+        lists_levels = "[" in each.expr or "c(" in each.expr
+        notes += value.order_notes(lists_levels or bool(declared and declared.ordered))
     return notes
 
 
@@ -370,8 +362,8 @@ def _offset(offsets: Sequence[Expression], evaluator: Evaluator) -> Array:
 
 
 def _require_finite(matrix: Array, names: Sequence[str], frame: pd.DataFrame) -> None:
-    if not matrix.size or np.abs([matrix.min(), matrix.max()]).max() < 1e140:
+    if not matrix.size or np.abs([matrix.min(), matrix.max()]).max() < _LARGEST:
         return
-    bad = ~(np.abs(matrix) < 1e140)
+    bad = ~(np.abs(matrix) < _LARGEST)
     j = int(bad.any(axis=0).argmax())
     raise InputError(f"The term {names[j]} is not finite, or is beyond 1e140, in {rows_named(frame, bad[:, j])}.")

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from mle_reference.arrays import Array
+from mle_reference.errors import counted
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def _rule(function: Callable[..., Array], *partials: Callable[..., Array | float
 
     def apply(*arguments: Number) -> Number:
         if len(arguments) != len(partials):
-            raise TypeError(f"it takes {len(partials)} argument{'s' * (len(partials) > 1)}, not {len(arguments)}")
+            raise TypeError(f"it takes {counted(len(partials), 'argument')}, not {len(arguments)}")
         values = [argument.value for argument in arguments]
         parts = [d(*values) * x.slope for d, x in zip(partials, arguments, strict=True) if x.slope is not None]
         return Number(function(*values), reduce(np.add, parts) if parts else None)

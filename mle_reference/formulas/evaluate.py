@@ -13,14 +13,14 @@ import pandas as pd
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.formulas import elementwise
-from mle_reference.formulas.bases import LEARNERS, State, first_state
+from mle_reference.formulas.bases import STATEFUL, State, first_state
 from mle_reference.formulas.elementwise import ELEMENTWISE, Number, choose_by, truth
 from mle_reference.formulas.labels import Labels, as_factor, as_ordered, relevel
 from mle_reference.formulas.syntax import Expression, spelt
 from mle_reference.formulas.tokens import COLUMN, TEXT, columns_in, decoded, readable
 from mle_reference.formulas.vocabulary import CHOOSERS, CONSTANTS, CONTRASTS, CONVERSIONS, FACTOR_MAKERS
 from mle_reference.tables import factors
-from mle_reference.tables.columns import columns_of_kind, is_text, label, numbers, sorted_levels
+from mle_reference.tables.columns import as_numbers, columns_of_kind, is_text, label, numbers, sorted_levels
 from mle_reference.tables.matching import codes_of, known_codes, position_of
 
 Value = Number | Labels
@@ -33,8 +33,8 @@ _ARITHMETIC: dict[type, Callable[[Number, Number], Number]] = {
     ast.FloorDiv: elementwise.floor_divide,
     ast.Mod: elementwise.remainder,
     ast.Pow: elementwise.power,
-    ast.BitAnd: lambda a, b: _decided(np.logical_and(a.value, b.value), a, b),
-    ast.BitOr: lambda a, b: _decided(np.logical_or(a.value, b.value), a, b),
+    ast.BitAnd: lambda a, b: _logical(np.logical_and(a.value, b.value), a, b),
+    ast.BitOr: lambda a, b: _logical(np.logical_or(a.value, b.value), a, b),
 }
 _ORDERINGS = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
 _MAKERS: dict[str, Callable[..., Labels]] = {"ordered": as_ordered, "as.ordered": as_ordered, "relevel": relevel}
@@ -54,7 +54,8 @@ class Memory:
     @classmethod
     def of(cls, frame: pd.DataFrame, names: tuple[str, ...], reference: factors.Reference) -> "Memory":
         numeric = columns_of_kind(frame, "iufb")
-        text = {name: column.dtype for name in names if name not in numeric and is_text(column := frame[name])}
+        others = {name: frame[name] for name in names if name not in numeric}
+        text = {name: column.dtype for name, column in others.items() if is_text(column)}
         declared = {name: dtype for name, dtype in text.items() if isinstance(dtype, pd.CategoricalDtype)}
         return cls(frozenset(text), declared, reference)
 
@@ -68,14 +69,14 @@ class Evaluator:
 
     def factor(self, expression: Expression) -> Value:
         """One factor of a term, with a value for each row."""
-        with computing(expression):
+        with naming_errors(expression):
             value = self._value(expression.tree)
-        return value if isinstance(value, Labels) else self._filled(value)
+        return value if isinstance(value, Labels) else self._in_each_row(value)
 
     def offset(self, expression: Expression) -> Number:
         """An expression that must be one number in each row."""
-        with computing(expression):
-            value = self._filled(self._number(expression.tree, "column"))
+        with naming_errors(expression):
+            value = self._in_each_row(self._number(expression.tree, "column"))
             if value.value.ndim > 1:
                 raise ValueError("an offset must be one column.")
         return value
@@ -91,7 +92,7 @@ class Evaluator:
         levels, order = self.memory.levels[name]
         return Labels(known_codes(column, levels), levels, name, order, column=name)
 
-    def _filled(self, x: Number) -> Number:
+    def _in_each_row(self, x: Number) -> Number:
         return x if x.value.ndim else Number(np.full(len(self.frame), x.value), logical=x.logical)
 
     def _value(self, node: ast.expr) -> Value:
@@ -107,7 +108,7 @@ class Evaluator:
                 return Number(np.array(value, float))
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 x = self._number(operand)
-                return _decided(x.value == 0, x)
+                return _logical(x.value == 0, x)
             case ast.UnaryOp(op=sign, operand=operand):
                 x = self._number(operand)
                 return elementwise.negative(x) if isinstance(sign, ast.USub) else Number(x.value, x.slope)
@@ -118,7 +119,7 @@ class Evaluator:
                 return result
             case ast.Compare(left=left, ops=signs, comparators=others):
                 parts = [self._compare(*each) for each in zip([left, *others], signs, others, strict=False)]
-                return parts[0] if len(parts) == 1 else _decided(np.all([self._filled(p).value for p in parts], 0))
+                return parts[0] if len(parts) == 1 else _logical(np.all([self._in_each_row(p).value for p in parts], 0))
             case ast.Call(func=ast.Name(id=name)) if name not in ("c", "offset", *CONTRASTS):
                 return self._call(name.removeprefix("np."), node)
         raise ValueError(f"{readable(spelt(node))} is not allowed there.")
@@ -141,7 +142,7 @@ class Evaluator:
         value = self._value(node)
         if isinstance(value, Labels):
             return value
-        values = self._filled(value).value
+        values = self._in_each_row(value).value
         if values.ndim > 1 or not np.isfinite(values).all():
             raise ValueError("a factor needs one finite value in each row.")
         return self._learn_levels(node, values.astype(bool) if value.logical else values)
@@ -153,7 +154,7 @@ class Evaluator:
             state["levels"] = tuple(sorted_levels(column))
         return Labels(known_codes(column, state["levels"]), state["levels"], str(column.name), state["levels"])
 
-    def _setting(self, node: ast.expr) -> Any:
+    def _constant(self, node: ast.expr) -> Any:
         """An argument that is the same for all rows, as a plain Python value."""
         match node:
             case ast.Constant(value=value):
@@ -165,19 +166,19 @@ class Evaluator:
             case ast.Name(id=word) if word in CONTRASTS:
                 return CONTRASTS[word]()
             case ast.List(elts=items) | ast.Tuple(elts=items):
-                return [self._setting(item) for item in items]
+                return [self._constant(item) for item in items]
             case ast.Call(func=ast.Name(id="c"), args=items, keywords=[]):
-                return [part for item in items for part in _listed(self._setting(item))]
+                return [part for item in items for part in _listed(self._constant(item))]
             case ast.Call(func=ast.Name(id=word)) if word in CONTRASTS:
                 keywords = {"base" if k == "reference" else k: v for k, v in self._keywords(node).items()}
-                return CONTRASTS[word](*map(self._setting, node.args), **keywords)
+                return CONTRASTS[word](*map(self._constant, node.args), **keywords)
         if columns_in(spelt(node)):
             raise ValueError(f"{readable(spelt(node))} must be a constant there, not a column. Put a level in quotes.")
         number = float(self._number(node).value)
         return int(number) if number.is_integer() else number
 
     def _keywords(self, node: ast.Call) -> dict[str, Any]:
-        return {str(keyword.arg).replace(".", "_"): self._setting(keyword.value) for keyword in node.keywords}
+        return {str(keyword.arg).replace(".", "_"): self._constant(keyword.value) for keyword in node.keywords}
 
     def _call(self, name: str, node: ast.Call) -> Value:
         if not node.args:
@@ -186,13 +187,14 @@ class Evaluator:
         if name in ELEMENTWISE:
             keywords = {str(keyword.arg): self._optional(keyword.value) for keyword in node.keywords}
             return ELEMENTWISE[name](self._number(first), *map(self._optional, rest), **keywords)
-        if name in LEARNERS:
-            x, state = self._filled(self._number(first)), self.memory.states.setdefault(node, {})
+        if name in STATEFUL:
+            x = self._in_each_row(self._number(first))
+            state = self.memory.states.setdefault(node, {})
             if "learnt" not in state:
                 state["learnt"] = first_state(spelt(node))
-            return LEARNERS[name](state["learnt"], x, *map(self._setting, rest), **self._keywords(node))
+            return STATEFUL[name](state["learnt"], x, *map(self._constant, rest), **self._keywords(node))
         if name in FACTOR_MAKERS:
-            return _MAKERS.get(name, as_factor)(self._labels(first), *map(self._setting, rest), **self._keywords(node))
+            return _MAKERS.get(name, as_factor)(self._labels(first), *map(self._constant, rest), **self._keywords(node))
         if name in CHOOSERS:
             return self._choose(node)
         if rest or node.keywords:
@@ -200,19 +202,19 @@ class Evaluator:
         if name in CONVERSIONS:
             x = self._converted(first)
             return Number(np.trunc(x.value)) if name == "as.integer" else Number(x.value, x.slope)
-        return self._number(first) if column_of(first) and not self._holds_words(first) else self._value(first)
+        return self._numbers_if_numerals(first)  # I()
 
     def _optional(self, node: ast.expr) -> Number | None:
         return None if isinstance(node, ast.Name) and node.id == "None" else self._number(node)
 
-    def _holds_words(self, node: ast.expr) -> bool:
-        """Whether this is a column whose fitted values are not all numerals."""
+    def _numbers_if_numerals(self, node: ast.expr) -> Value:
+        """Its value, where a column of text whose fitted values are all numerals gives those numbers."""
         if not self._holds_labels(node):
-            return False
+            return self._value(node)
         state = self.memory.states.setdefault(node, {})
         if "words" not in state:
-            state["words"] = bool(np.isnan(_sizes(self.frame[column_of(node)].unique())).any())
-        return bool(state["words"])
+            state["words"] = bool(np.isnan(as_numbers(self.frame[column_of(node)].unique())).any())
+        return self._value(node) if state["words"] else self._number(node)
 
     def _converted(self, node: ast.expr) -> Number:
         """``as.numeric``: numerals give their values, and other levels their positions from 1."""
@@ -225,28 +227,18 @@ class Evaluator:
             return x
         order = x.natural if declared is None else declared.categories.tolist()
         self.memory.ranked.add(name)
-        sizes = _sizes(x.levels)
+        numerals = as_numbers(x.levels)
         positions = codes_of(pd.Series(x.levels, dtype=object), order) + 1.0
-        if np.isnan(sizes).any():
-            self.notes.append(
-                Note(
-                    f"As numbers, the levels {listing(map(label, order), quote=True)} count 1, 2 and so on.",
-                    "levels_counted",
-                    columns=x.name,
-                )
-            )
+        if np.isnan(numerals).any():
+            finding = f"As numbers, the levels {listing(map(label, order), quote=True)} count 1, 2 and so on."
+            self.notes.append(Note(finding, "levels_counted", columns=x.name))
             self.notes += factors.text_order_notes(x.name, order)
             self.memory.states.setdefault(node, {})["counted"] = True  # a place depends on which levels occur
             return Number(positions[x.codes])
-        if (sizes != positions).any() and not spelt(node).startswith("as.character("):
-            self.notes.append(
-                Doubt(
-                    f"As a number, {x.name} has its levels' values. R would take their positions.",
-                    "levels_as_values",
-                    columns=x.name,
-                )
-            )
-        return Number(sizes[x.codes])
+        if (numerals != positions).any() and not spelt(node).startswith("as.character("):
+            finding = f"As a number, {x.name} has its levels' values. R would take their positions."
+            self.notes.append(Doubt(finding, "levels_as_values", columns=x.name))
+        return Number(numerals[x.codes])
 
     def _choose(self, node: ast.Call) -> Value:
         by_name = {keyword.arg: keyword.value for keyword in node.keywords}
@@ -254,56 +246,51 @@ class Evaluator:
         if len(parts) != 3 or by_name:
             raise ValueError("write ifelse(condition, yes, no).")
         test = self._number(parts[0]).value
-        yes, no = (self._number(p) if column_of(p) and not self._holds_words(p) else self._value(p) for p in parts[1:])
+        yes, no = map(self._numbers_if_numerals, parts[1:])
         if isinstance(yes, Number) and isinstance(no, Number):
             x = choose_by(test != 0, yes, no)
             return Number(np.where(np.isnan(test), np.nan, x.value), x.slope, x.logical)
         if np.isnan(test).any():
             raise ValueError("its condition is undefined in some rows.")
-        return self._learn_levels(node, np.where(test != 0, self._spelt_out(yes), self._spelt_out(no)))
+        return self._learn_levels(node, np.where(test != 0, self._as_text(yes), self._as_text(no)))
 
-    def _spelt_out(self, x: Value) -> Array:
+    def _as_text(self, x: Value) -> Array:
         if isinstance(x, Labels):
             return np.array([label(level) for level in x.levels], object)[x.codes]
-        return np.array([label(value) for value in self._filled(x).value], object)
+        return np.array([label(value) for value in self._in_each_row(x).value], object)
 
     def _compare(self, left: ast.expr, sign: ast.cmpop, right: ast.expr) -> Number:
         if isinstance(sign, ast.In):
-            return self._among(left, _listed(self._setting(right)))
+            return self._is_in(left, _listed(self._constant(right)))
         if type(sign) in _ORDERINGS:
             a, b = self._ranked(left, right), self._ranked(right, left)
-            return _decided(_ORDERINGS[type(sign)](a.value, b.value), a, b)
+            return _logical(_ORDERINGS[type(sign)](a.value, b.value), a, b)
         if not columns_in(spelt(left)):
             left, right = right, left
         if columns_in(spelt(right)):
             one, other = self._value(left), self._value(right)
             if isinstance(one, Number) and isinstance(other, Number):
-                same = _decided(one.value == other.value, one, other)
+                same = _logical(one.value == other.value, one, other)
             else:
-                same = truth(self._spelt_out(one) == self._spelt_out(other))
-        elif isinstance(level := self._setting(right), list):
+                same = truth(self._as_text(one) == self._as_text(other))
+        elif isinstance(level := self._constant(right), list):
             raise ValueError("to compare with several values, write x %in% c(1, 2).")
         else:
-            same = self._among(left, [level])
+            same = self._is_in(left, [level])
         return same if isinstance(sign, ast.Eq) else Number(1 - same.value, logical=True)
 
-    def _among(self, node: ast.expr, wanted: list[Any]) -> Number:
+    def _is_in(self, node: ast.expr, wanted: list[Any]) -> Number:
         x = self._labels(node) if self._holds_dates(node) else self._value(node)
         if isinstance(x, Labels):
             at = [position_of(level, x.levels) for level in wanted]
             if absent := [label(level) for level, found in zip(wanted, at, strict=True) if found < 0]:
-                self.notes.append(
-                    Doubt(
-                        f"{x.name} is compared with {listing(absent, quote=True)}, which it never is.",
-                        "absent_level",
-                        columns=x.name,
-                    )
-                )
+                finding = f"{x.name} is compared with {listing(absent, quote=True)}, which it never is."
+                self.notes.append(Doubt(finding, "absent_level", columns=x.name))
             return truth(np.isin(x.codes, at))
-        sizes = _sizes([{"true": 1, "false": 0}.get(str(level).casefold(), level) for level in wanted])
-        if np.isnan(sizes).any():
+        numerals = as_numbers([{"true": 1, "false": 0}.get(str(level).casefold(), level) for level in wanted])
+        if np.isnan(numerals).any():
             raise ValueError(f"{readable(spelt(node))} holds numbers, but is compared with text.")
-        return _decided(np.isin(x.value, sizes), x)
+        return _logical(np.isin(x.value, numerals), x)
 
     def _holds_dates(self, node: ast.expr) -> bool:
         if (name := column_of(node)) is None:
@@ -331,7 +318,7 @@ def column_of(node: ast.expr) -> str | None:
     return decoded(node.id) if isinstance(node, ast.Name) and COLUMN.fullmatch(node.id) else None
 
 
-def stepped(node: ast.AST) -> set[str]:
+def stepwise_columns(node: ast.AST) -> set[str]:
     """The columns that pass through a step somewhere in a tree."""
     inside: list[ast.expr] = []
     match node:
@@ -343,16 +330,16 @@ def stepped(node: ast.AST) -> set[str]:
             degrees = [*rest[2:3], *(keyword.value for keyword in node.keywords if keyword.arg == "degree")]
             if (
                 name.removeprefix("np.") in (*elementwise.STEPS, *CHOOSERS, "as.integer")
-                or (name in FACTOR_MAKERS and not _stands(first))
+                or (name in FACTOR_MAKERS and not _is_column(first))
                 or (name == "bs" and "0" in map(spelt, degrees))
             ):
                 inside = [first]
     found = {name for part in inside for name in columns_in(spelt(part))}
-    return found.union(*map(stepped, ast.iter_child_nodes(node)))
+    return found.union(*map(stepwise_columns, ast.iter_child_nodes(node)))
 
 
 @contextmanager
-def computing(expression: Expression) -> Iterator[None]:
+def naming_errors(expression: Expression) -> Iterator[None]:
     """Turn a wrong argument into an error that names the expression."""
     try:
         with np.errstate(all="ignore"):
@@ -368,22 +355,18 @@ def computing(expression: Expression) -> Iterator[None]:
         raise InputError(f"Cannot compute {readable(expression.expr)!r}: {reason}.") from None
 
 
-def _stands(node: ast.expr) -> bool:
+def _is_column(node: ast.expr) -> bool:
     """Whether a node is a column, bare or wrapped as a factor."""
     if isinstance(node, ast.Call) and spelt(node.func) in FACTOR_MAKERS and node.args:
-        return _stands(node.args[0])
+        return _is_column(node.args[0])
     return column_of(node) is not None
 
 
-def _decided(outcome: Array, *operands: Number) -> Number:
+def _logical(outcome: Array, *operands: Number) -> Number:
     """0 or 1, but undefined where an operand is, as with ``log(x) > 0`` for a negative x."""
     for operand in operands:
         outcome = np.where(np.isnan(operand.value), np.nan, outcome)
     return truth(outcome)
-
-
-def _sizes(levels: Any) -> Array:
-    return pd.to_numeric(pd.Series(list(levels), dtype=object), errors="coerce").to_numpy(float)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -11,7 +11,7 @@ from formulaic.transforms import contrasts as codings
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, InputError, Note, listing, unknown
 from mle_reference.tables import factors
-from mle_reference.tables.columns import label
+from mle_reference.tables.columns import as_numbers, label
 from mle_reference.tables.matching import codes_of, position_of
 
 
@@ -68,7 +68,8 @@ class Labels:
         if self.contrasts is None or isinstance(self.contrasts, codings.TreatmentContrasts):
             base = self.base
             kept = [j for j in range(len(names)) if j != base or not reduced]
-            return np.eye(len(names))[kept], [f"[{'T.' * reduced}{names[j]}]" for j in kept]
+            prefix = "T." if reduced else ""
+            return np.eye(len(names))[kept], [f"[{prefix}{names[j]}]" for j in kept]
         matrix = self.contrasts.get_coding_matrix(names, reduced_rank=reduced)
         ending = self.contrasts.get_factor_format(names, reduced_rank=reduced)
         return matrix.to_numpy(float).T, [ending.format(name="", field=field) for field in matrix.columns]
@@ -79,19 +80,12 @@ class Labels:
             return []
         if notes := factors.text_order_notes(self.name, self.levels):
             return notes
-        words = pd.to_numeric(pd.Series(self.levels, dtype=object), errors="coerce").isna().all()
+        words = np.isnan(as_numbers(self.levels)).all()
         alphabetical = all(isinstance(v, str) for v in self.levels) and list(self.levels) == sorted(self.levels)
         if declared or not (words and alphabetical and isinstance(self.contrasts, codings.PolyContrasts)):
             return []
-        order = listing(self.levels, 12, quote=True)
-        return [
-            Doubt(
-                f"The trend in {self.name} runs over {order}, in alphabetical order.",
-                "level_order",
-                advice="Set it with levels=[...].",
-                columns=self.name,
-            )
-        ]
+        finding = f"The trend in {self.name} runs over {listing(self.levels, 12, quote=True)}, in alphabetical order."
+        return [Doubt(finding, "level_order", advice="Set it with levels=[...].", columns=self.name)]
 
 
 def as_factor(

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mle_reference.arrays import Array
-from mle_reference.formulas.evaluate import Value, computing
+from mle_reference.formulas.evaluate import Value, naming_errors
 from mle_reference.formulas.labels import Labels
 from mle_reference.formulas.limits import check_size
-from mle_reference.formulas.syntax import Expression, Term
+from mle_reference.formulas.syntax import Expression, FormulaTerm
 from mle_reference.tables.columns import label
 
 Values = Mapping[Expression, Value]
@@ -47,10 +47,11 @@ class _Part:
 
     def pieces(self) -> list[Piece]:
         piece = partial(Piece, self.column or self.factor.name, self.factor.columns)
-        endings = [name.removeprefix(self.factor.name) for name in self.names]
         if self.coding is not None and np.isin(self.coding, (0, 1)).all() and (self.coding.sum(axis=1) == 1).all():
+            # Each column indicates one level, and the reference is the level that has no column.
             reference = "".join(label(self.levels[j]) for j in np.flatnonzero(~self.coding.any(axis=0))[:1])
             return [piece(label(self.levels[j]), reference) for j in self.coding.argmax(axis=1)]
+        endings = [name.removeprefix(self.factor.name) for name in self.names]
         return [piece(ending.removeprefix("[").removesuffix("]")) for ending in endings]
 
     def columns(self, values: Values) -> Array:
@@ -70,16 +71,16 @@ class _Part:
 class Layout:
     """The columns of a design before aliased ones are set aside."""
 
-    def __init__(self, terms: Sequence[Term], values: Values, rows: int) -> None:
-        check_size({term.name: math.prod(_width(values[f]) for f in variables(term)) for term in terms}, rows)
+    def __init__(self, terms: Sequence[FormulaTerm], values: Values, rows: int) -> None:
+        check_size({term.name: math.prod(_width(values[f]) for f in term.variables) for term in terms}, rows)
         self.names: list[str] = []
-        self.members: dict[Term, range] = {}
+        self.members: dict[FormulaTerm, range] = {}
         self._blocks: list[tuple[slice, float, list[_Part]]] = []
         spanned: list[_Scope] = []
         for term in terms:
             start = len(self.names)
             multiple = math.prod(float(f.expr) for f in term.factors if isinstance(f.tree, ast.Constant))
-            fresh = [scope for scope in _margins(variables(term), values) if scope not in spanned]
+            fresh = [scope for scope in _margins(term.variables, values) if scope not in spanned]
             spanned += fresh
             for scope in _merged(fresh):
                 parts = [_part(factor, values[factor], reduced) for factor, reduced in scope.items()]
@@ -117,11 +118,6 @@ class Layout:
         return matrix
 
 
-def variables(term: Term) -> list[Expression]:
-    """A term's factors without its plain numbers."""
-    return [factor for factor in term.factors if not isinstance(factor.tree, ast.Constant)]
-
-
 def _width(value: Value) -> int:
     return len(value.levels) if isinstance(value, Labels) else len(np.atleast_2d(value.value))
 
@@ -153,13 +149,14 @@ def _merged(scopes: list[_Scope]) -> list[_Scope]:
 def _part(factor: Expression, value: Value, reduced: bool) -> _Part:
     name = factor.name
     if isinstance(value, Labels):
-        with computing(factor):
+        with naming_errors(factor):
             coding, endings = value.coding(reduced)
         return _Part(factor, [name + ending for ending in endings], coding, column=value.column, levels=value.levels)
     if value.value.ndim == 1:
         return _Part(factor, [name])
     fields = value.fields or tuple(map(str, range(len(value.value))))
-    return _Part(factor, [f"{name}[{field}]" for field in fields[reduced:]], first=int(reduced))
+    first = 1 if reduced else 0
+    return _Part(factor, [f"{name}[{field}]" for field in fields[first:]], first=first)
 
 
 def _product(columns: Sequence[Array], multiple: float, rows: int) -> Array:

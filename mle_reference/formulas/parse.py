@@ -78,8 +78,8 @@ def parse_formula(text: str, columns: Iterable[str], *, random: bool = False, pa
     if effects and not random:
         raise InputError(f"This model takes no random term such as (1 | group), but the formula is {text!r}.")
     formula = Formula(responses, terms, effects)
-    random_columns = set(() if pair else formula.response_columns)  # a pair's trials may be a covariate
-    if both := random_columns & {*terms.columns, *(c for e in effects for c in e.terms.columns)}:
+    covariates = {*terms.columns, *(name for effect in effects for name in effect.terms.columns)}
+    if not pair and (both := covariates & set(formula.response_columns)):  # a pair's trials may be a covariate
         raise InputError(f"The column {min(both)!r} stands on both sides of the formula.")
     return formula
 
@@ -98,6 +98,7 @@ def parse_terms(text: str | Sequence[str], columns: Iterable[str], *, offsets: b
 
 
 def _split(code: str, signs: str, *, keep: bool = False) -> list[str]:
+    """At those of the ``signs`` that stand outside brackets. With ``keep``, each stays at the start of its piece."""
     cuts = [at for at, sign, depth in scan(code) if depth == 0 and sign in signs]
     starts = [0, *(at if keep else at + 1 for at in cuts)]
     return [code[start:stop] for start, stop in zip(starts, [*cuts, len(code)], strict=True)]
@@ -131,7 +132,8 @@ def _right_side(code: str) -> tuple[Terms, tuple[RandomTerm, ...]]:
 def _random_terms(code: str) -> list[RandomTerm]:
     left, *middle, right = _split(code, "|")
     levels = [[part.strip() for part in level.split(":")] for level in right.split("/")]
-    if middle not in ([], [""]) or not left.strip() or not all(COLUMN.fullmatch(p) for ps in levels for p in ps):
+    all_columns = all(COLUMN.fullmatch(part) for level in levels for part in level)
+    if middle not in ([], [""]) or not left.strip() or not all_columns:  # || leaves an empty middle
         raise InputError(
             f"Cannot read the random term ({readable(code)}). Write (1 | group), (1 + x | group), "
             "(1 + x || group) or (1 | outer/inner)."

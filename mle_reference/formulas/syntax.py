@@ -7,7 +7,7 @@ are never compiled. formulaic expands ``a * b`` and its like, and sees only a pl
 import ast
 import re
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -56,7 +56,7 @@ class Expression:
 
 
 @dataclass(frozen=True)
-class Term:
+class FormulaTerm:
     """A product of factors. The intercept's one factor is the number 1."""
 
     factors: tuple[Expression, ...]
@@ -64,9 +64,18 @@ class Term:
     def __str__(self) -> str:
         return ":".join(factor.expr for factor in self.factors)
 
-    @property
+    @cached_property
     def name(self) -> str:
         return "Intercept" if str(self) == "1" else ":".join(factor.name for factor in self.factors)
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        return columns_in(str(self))
+
+    @cached_property
+    def variables(self) -> list[Expression]:
+        """Its factors without the plain numbers."""
+        return [factor for factor in self.factors if not isinstance(factor.tree, ast.Constant)]
 
 
 def spelt(tree: ast.expr) -> str:
@@ -77,22 +86,23 @@ def spelt(tree: ast.expr) -> str:
 @lru_cache(maxsize=256)
 def expression(code: str) -> Expression:
     """Parse code that is one expression, such as an offset."""
-    reader = _Reader(code)
-    tree = reader.expression()
-    reader.expect("")
-    return reader.finish(tree)
+    parser = _Parser(code)
+    tree = parser.expression()
+    parser.expect("")
+    return parser.finish(tree)
 
 
 @lru_cache(maxsize=256)  # replicates repeat the same formula
-def term_list(code: str) -> tuple[Term, ...]:
+def term_list(code: str) -> tuple[FormulaTerm, ...]:
     """The terms of a right-hand side, with its products expanded, in order of degree."""
-    reader, skeleton = _Reader(code), []
+    parser = _Parser(code)
+    skeleton = []
     placeholders: dict[Expression, str] = {}
-    while word := reader.peek():
+    while word := parser.peek():
         if word in ("+", "-", "*", "/", ":", "**", "^", "(", ")", "%in%") or re.fullmatch(_NUMBER, word):
-            skeleton.append(reader.take())
-        elif COLUMN.fullmatch(word) or (word[0].isalpha() and reader.peek(1) == "("):
-            factor = reader.finish(reader.operand())
+            skeleton.append(parser.take())
+        elif COLUMN.fullmatch(word) or (word[0].isalpha() and parser.peek(1) == "("):
+            factor = parser.finish(parser.operand())
             if "offset(" in factor.expr:
                 raise InputError("offset(...) must be added to the formula as a term of its own.")
             skeleton.append(placeholders.setdefault(factor, f"factor_{len(placeholders)}_"))
@@ -109,25 +119,25 @@ def term_list(code: str) -> tuple[Term, ...]:
         raise InputError(
             f"Cannot read the terms {readable(code).strip()!r}: {reason} Arithmetic belongs inside I()."
         ) from None
-    return tuple(Term(tuple(factors.get(f.expr) or expression(f.expr) for f in term.factors)) for term in terms)
+    return tuple(FormulaTerm(tuple(factors.get(f.expr) or expression(f.expr) for f in term.factors)) for term in terms)
 
 
 def idle_powers(code: str) -> list[str]:
     """The factors that are raised to a power outside I(), where ``x^2`` crosses x with itself and is x."""
     if "^" not in code and "**" not in code:
         return []
-    reader, found = _Reader(code), []
-    while word := reader.peek():
+    parser, found = _Parser(code), []
+    while word := parser.peek():
         if word[0] == "_" or word[0].isalpha():
-            tree = reader.operand()
-            if reader.peek() in ("^", "**") and reader.peek(1) != "1":
-                found.append(f"{readable(spelt(tree))}^{reader.peek(1)}")
+            tree = parser.operand()
+            if parser.peek() in ("^", "**") and parser.peek(1) != "1":
+                found.append(f"{readable(spelt(tree))}^{parser.peek(1)}")
         else:
-            reader.take()
+            parser.take()
     return found
 
 
-class _Reader:
+class _Parser:
     """A parser by precedence climbing."""
 
     def __init__(self, code: str) -> None:
@@ -144,10 +154,10 @@ class _Reader:
 
     def expect(self, word: str) -> None:
         if self.peek() != word:
-            raise self.stuck()
+            raise self.syntax_error()
         self.at += 1
 
-    def stuck(self) -> InputError:
+    def syntax_error(self) -> InputError:
         where = f"{readable(self.peek())} is not allowed there" if self.peek() else "it ends too soon"
         advice = " To compare, write ==." if self.peek() == "=" else ""
         return InputError(f"Cannot read {readable(self.code).strip()!r} in the formula: {where}.{advice}")
@@ -198,9 +208,9 @@ class _Reader:
     def operand(self) -> ast.expr:
         word = self.peek()
         if not re.match(r"[\w.(\[]", word):
-            raise self.stuck()
+            raise self.syntax_error()
         self.take()
-        if re.fullmatch(_NUMBER, word):
+        if re.fullmatch(_NUMBER, word):  # a longer integer would overflow a float, where this gives infinity
             return ast.Constant(int(word) if word.isdigit() and len(word) < 300 else float(word))
         if word in ("(", "["):
             items, keywords = self.arguments(")" if word == "(" else "]")
@@ -218,7 +228,8 @@ class _Reader:
         items, keywords = [], []
         while self.peek() != closing:
             if self.peek(1) == "=" and self.peek()[0].isalpha():
-                name, _ = self.take(), self.take()
+                name = self.take()
+                self.expect("=")
                 keywords.append(ast.keyword(name, self.expression()))
             else:
                 items.append(self.expression())

@@ -23,6 +23,7 @@ _LEXEME = re.compile(
 COLUMN = re.compile(r"\b_v((?:[0-9a-f]{2})+)_")
 TEXT = re.compile(r"\b_s((?:[0-9a-f]{2})*)_")
 _EITHER = re.compile(r"\b_([vs])((?:[0-9a-f]{2})*)_")
+_STRAY_ADVICE = {"'": "Close the quotation", '"': "Close the quotation", "{": "Put arithmetic inside I()"}
 _ESCAPES = {"n": "\n", "t": "\t", "r": "\r", "\\": "\\", "'": "'", '"': '"'}
 
 
@@ -76,8 +77,7 @@ def _piece(match: re.Match[str], columns: Sequence[str]) -> str:
     name = match["quoted"] or match["name"]
     after = match["after"] or ""
     if match["other"]:
-        advice = "Close the quotation" if match[0] in "'\"" else "Put an unusual column name in backticks"
-        advice = "Put arithmetic inside I()" if match[0] == "{" else advice
+        advice = _STRAY_ADVICE.get(match[0], "Put an unusual column name in backticks")
         raise InputError(f"Cannot read {match[0]!r} in the formula {text!r}. {advice}.")
     if match["string"]:
         meant = re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[0]), match[0][1:-1])

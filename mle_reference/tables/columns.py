@@ -80,8 +80,12 @@ def column_name(keyword: str, value: object) -> str | None:
 
 
 def rows_named(frame: pd.DataFrame | pd.Series, which: Array) -> str:
-    """``rows 3, 8 and 21``, by the table's index, for a boolean mask."""
-    labels = frame.index[which]
+    """`rows_listed` by the table's index, for a boolean mask."""
+    return rows_listed(frame.index[which])
+
+
+def rows_listed(labels: pd.Index) -> str:
+    """``row 3``, or ``rows 3, 8 and 21``."""
     return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
 
 
@@ -149,10 +153,16 @@ def numbers(column: pd.Series, role: str = "column") -> Array:
     return values
 
 
+def as_numbers(values: Iterable[Any]) -> Array:
+    """Some levels or codes as floats, with NaN for one that spells no number."""
+    return pd.to_numeric(pd.Series(list(values), dtype=object), errors="coerce").to_numpy(float)
+
+
 def sorted_levels(column: pd.Series) -> list[Any]:
     """The values that occur: in a Categorical's order, else by size if all read as numbers, else alphabetical."""
     if is_plain(column):
-        return np.sort((seen := pd.unique(column.values))[~np.isnan(seen)]).tolist()
+        seen = pd.unique(column.values)
+        return np.sort(seen[~np.isnan(seen)]).tolist()
     present = pd.Index(column.dropna().unique()).tolist()
     if isinstance(column.dtype, pd.CategoricalDtype):
         occurs = set(present)
@@ -228,34 +238,27 @@ def select_rows(
     """Keep rows that have every ``required`` column, one of each list in ``any_of``, and weights above zero."""
     if not len(frame):
         raise InputError("The table has no rows.")
-    whole, none = columns_of_kind(frame, "iub"), np.zeros(len(frame), bool)
-    missing = {name: none if name in whole else is_missing(frame[name]) for name in frame.columns.tolist()}
+    never_missing = columns_of_kind(frame, "iub")
+    none = np.zeros(len(frame), bool)
+    missing = {name: none if name in never_missing else is_missing(frame[name]) for name in frame.columns.tolist()}
     holes = {name: missing[name] for name in (*required, *weights, *groups)}
     for names in any_of:
         holes[" and ".join(names)] = np.all([missing[name] for name in names], axis=0)
     incomplete = np.any(list(holes.values()), axis=0)
     notes: list[Note] = []
     if incomplete.any():
-        where = listing(f"{name} ({hole.sum():,})" for name, hole in holes.items() if hole.any())
-        notes.append(
-            Note(
-                f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}.",
-                "dropped_rows",
-                columns=[name for name, hole in holes.items() if hole.any()],
-            )
-        )
+        counts = {name: hole.sum() for name, hole in holes.items() if hole.any()}
+        where = listing(f"{name} ({count:,})" for name, count in counts.items())
+        finding = f"Dropped {incomplete.sum():,} of {len(frame):,} rows for missing values in {where}."
+        notes.append(Note(finding, "dropped_rows", columns=counts))
     kept = ~incomplete
     for name in weights:
         values = numbers(frame[name], "weight")
         if (values < 0).any():
             raise InputError(f"The weight {name!r} is negative in {rows_named(frame, values < 0)}.")
-        if (kept & (values == 0)).any():
+        if zeros := (kept & (values == 0)).sum():
             notes.append(
-                Note(
-                    f"Dropped {counted((kept & (values == 0)).sum(), 'row')} whose weight {name} is 0.",
-                    "dropped_rows",
-                    columns=name,
-                )
+                Note(f"Dropped {counted(zeros, 'row')} whose weight {name} is 0.", "dropped_rows", columns=name)
             )
             kept = kept & (values != 0)
     if not kept.any():

@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array
 from mle_reference.errors import InputError, listing
 from mle_reference.tables.columns import label, numbers
 
@@ -38,7 +37,8 @@ def write_out(
         if name == group_weights and groups:
             copies = np.arange(len(table)) - np.repeat(np.cumsum(repeats) - repeats, repeats)
             column = free_label(groups, covariates)
-            table[column] = relabel(table[column], copies)
+            pairs = zip(map(label, table[column].tolist()), copies.tolist(), strict=True)
+            table[column] = [f"{text}#{copy + 1}" if copy else text for text, copy in pairs]
     return table
 
 
@@ -51,10 +51,3 @@ def free_label(groups: Sequence[str], covariates: Collection[str]) -> str:
             "a covariate. Copy that column under another name, and group by the copy."
         )
     return free[-1]
-
-
-def relabel(column: pd.Series, copies: Array) -> list[str]:
-    """Labels that keep the numbered copies of a cluster apart."""
-    return [
-        label(v) if k == 0 else f"{label(v)}#{k + 1}" for v, k in zip(column.tolist(), copies.tolist(), strict=True)
-    ]

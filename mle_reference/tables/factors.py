@@ -11,16 +11,14 @@ import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.errors import Doubt, InputError, Note, listing, unknown
-from mle_reference.tables.columns import is_plain, is_text, label, numbers, rows_named, sorted_levels
+from mle_reference.tables.columns import as_numbers, is_plain, is_text, label, numbers, rows_named, sorted_levels
 from mle_reference.tables.matching import codes_of, position_of
-
-__all__ = ["Ordered", "Ranges", "Reference", "codes_of", "ordered_response", "stray_levels"]
-__all__ += ["check_text", "given_order", "levels_of", "text_order_notes", "unused_levels"]
 
 Reference = str | Mapping[str, Any] | None  # "first", "last", or a level (or one of those words) by column
 
 MAX_CATEGORIES = 200
 FEW_CATEGORIES = 21  # are shown one by one, and more in ranges
+_USUAL_CODES = (8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9999)  # for no answer, as is any negative number
 _MANY_LEVELS = 30  # whole numbers with more values are a measurement, and no rating
 
 
@@ -29,7 +27,6 @@ def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
     as_it_is = is_text(column) or column.dtype == bool or column.dtype.kind in "mM"
     levels = sorted_levels(column if as_it_is else pd.Series(numbers(column, "covariate"), name=column.name))
     chosen = reference.get(str(column.name)) if isinstance(reference, Mapping) else reference
-    labels = [label(level) for level in levels]
     if chosen is None:
         return levels
     if isinstance(reference, Mapping) and position_of(chosen, levels) >= 0:
@@ -37,7 +34,7 @@ def levels_of(column: pd.Series, reference: Reference) -> list[Any]:
     elif chosen in ("first", "last"):
         at = 0 if chosen == "first" else len(levels) - 1
     else:
-        choices = labels if isinstance(reference, Mapping) else []
+        choices = [label(level) for level in levels] if isinstance(reference, Mapping) else []
         raise unknown(f"reference level of {column.name}", chosen, [*choices, "first", "last"])
     return [levels[at], *levels[:at], *levels[at + 1 :]]
 
@@ -47,13 +44,8 @@ def unused_levels(column: pd.Series, levels: Sequence[Any]) -> list[Note]:
     if not isinstance(column.dtype, pd.CategoricalDtype) or len(levels) == len(column.cat.categories):
         return []
     empty = [label(level) for level in column.cat.categories if level not in set(levels)]
-    return [
-        Note(
-            f"The level {listing(empty, quote=True)} of {column.name} is empty and has no coefficient.",
-            "empty_level",
-            columns=[column.name],
-        )
-    ]
+    finding = f"The level {listing(empty, quote=True)} of {column.name} is empty and has no coefficient."
+    return [Note(finding, "empty_level", columns=[column.name])]
 
 
 def check_text(column: pd.Series) -> list[Note]:
@@ -61,7 +53,7 @@ def check_text(column: pd.Series) -> list[Note]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return []
     values = pd.Series(column.unique(), dtype=object)
-    numeric = pd.to_numeric(values, errors="coerce").notna()
+    numeric = ~np.isnan(as_numbers(values))
     if numeric.all():
         note = Note(
             f"{column.name} holds numbers as text, so it is a factor.",
@@ -70,18 +62,13 @@ def check_text(column: pd.Series) -> list[Note]:
             columns=[column.name],
         )
         return [note.as_doubt(len(values) > 10)]
-    if numeric.sum() > 8 and numeric.mean() > 0.7:
-        numbers(column, "covariate")
+    if numeric.sum() > 8 and numeric.mean() > 0.7:  # too many different numbers for a factor's levels
+        numbers(column, "covariate")  # which refuses the words
     folded = values.map(lambda value: str(value).strip().casefold())
     if folded.duplicated().any():
         alike = listing(sorted(values[folded.duplicated(keep=False)], key=str), quote=True)
-        return [
-            Doubt(
-                f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart.",
-                "similar_labels",
-                columns=[column.name],
-            )
-        ]
+        finding = f"The levels {alike} of {column.name} differ only in case or spaces, and are kept apart."
+        return [Doubt(finding, "similar_labels", columns=[column.name])]
     return []
 
 
@@ -143,7 +130,7 @@ class Ordered:
     @cached_property
     def values(self) -> Array:
         """The declared levels as numbers, with NaN for one that is none."""
-        return pd.to_numeric(pd.Series(self.declared, dtype=object), errors="coerce").to_numpy(float)
+        return as_numbers(self.declared)
 
     @cached_property
     def steps(self) -> Array | None:
@@ -197,7 +184,7 @@ class Ordered:
         """(rows, K) to one column for each declared level, with zero for the empty ones."""
         if len(self.declared) == self.count:
             return probabilities
-        wide = np.zeros((len(probabilities), len(self.declared))) * probabilities[:, :1]
+        wide = np.zeros((len(probabilities), len(self.declared))) * probabilities[:, :1]  # a row of NaN stays so
         wide[:, self.positions] = probabilities
         return wide
 
@@ -237,13 +224,8 @@ def ordered_response(
         notes += text_order_notes(name, declared)
     if not occurs.all():
         empty = listing((label(level) for level, seen in zip(declared, occurs, strict=True) if not seen), quote=True)
-        notes.append(
-            Note(
-                f"The level {empty} of {name} is empty: it never occurs, so it has no threshold.",
-                "empty_level",
-                columns=name,
-            )
-        )
+        finding = f"The level {empty} of {name} is empty: it never occurs, so it has no threshold."
+        notes.append(Note(finding, "empty_level", columns=name))
     return Ordered(name, integers(np.cumsum(occurs) - 1)[codes], present, tuple(declared), tuple(notes))
 
 
@@ -277,7 +259,7 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
     """Codes such as −9 or 99 that lie far from a run of whole-numbered ratings, or from a schedule of visits."""
     if isinstance(levels[0], int) and list(levels) == list(range(levels[0], levels[0] + len(levels))):
         return []
-    values = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(dtype=float)
+    values = as_numbers(levels)
     if len(values) < 3 or not (values % 1 == 0).all() or (np.diff(values) <= 0).any():
         return []
     gaps = np.diff(values)
@@ -286,13 +268,17 @@ def stray_levels(levels: Sequence[Any], counts: Array, times: bool = False) -> l
         codes = values[0] < 0 <= values[1] or _is_code(values[0]), _is_code(values[-1])
         return [level for level, stray in zip((levels[0], levels[-1]), alone & codes, strict=True) if stray]
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    sentinel = np.isin(np.abs(values), [8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9999]) | (values < 0)
+    sentinel = np.isin(values, _USUAL_CODES) | (values < 0)
     sentinel[:-1] |= (values[:-1] == 7) & sentinel[1:]  # "don't know", where 9 is "refused"
     # The gaps of a schedule widen, as in weeks 1, 2, 4, 8 and 12. Codes for no answer come last, and after a jump.
-    before, last = np.r_[usual, gaps[:-1]], np.logical_and.accumulate(sentinel[::-1])[::-1]
-    jump = last[1:] & (gaps > np.where(before > 1, 2 * before, 1)) & ~(times & (values[1:] < 10))
-    breaks = (gaps > 5 * usual) | ((jump | ((gaps > usual) & (values[:-1] < 0))) & (len(values) < 10))
+    before = np.r_[usual, gaps[:-1]]
+    closing_codes = np.logical_and.accumulate(sentinel[::-1])[::-1]
+    jump = closing_codes[1:] & (gaps > np.where(before > 1, 2 * before, 1)) & ~(times & (values[1:] < 10))
+    breaks = gaps > 5 * usual
+    if len(values) < 10:  # a short scale is broken by less
+        breaks |= jump | ((gaps > usual) & (values[:-1] < 0))
     runs = np.concatenate([[0], np.cumsum(breaks)])
+    # The main run has the most levels, of which a sentinel counts half. Their shares of the rows break a tie.
     main = np.argmax(np.bincount(runs, 1 + counts / counts.sum() / 2 - 0.5 * sentinel))
     # What is nobody's missing code is a rating if many rows have it, and it is small, as 10 in 1, 2, 10, or next in a
     # schedule, as 52 after 26.

@@ -11,7 +11,7 @@ from mle_reference.tables.columns import is_text, numbers
 
 _FEWEST_UNITS = 30  # a shorter table may well be a list of counts, whatever its pattern
 _FEWEST_ROWS = 150  # but a few clusters that are this long in all do not come in exact copies
-_DANGER = (
+_ADVICE = (
     "Whole weights count repeats, so with sampling weights the estimates hold but the standard errors and tests do "
     "not. Give ``weight_type='sampling'``."
 )
@@ -39,7 +39,7 @@ def survey_notes(
     if (weights % 1).any():
         return []  # the user has said that they are repeats
     if len(weights) < _FEWEST_UNITS or np.median(weights) < 10 or np.quantile(weights, 0.1) < 4:
-        return []
+        return []  # too few to tell, or with the small counts of rare patterns
     patterns = _hashes(rows, groups)
     settings = _hashes(rows.drop(columns=list(responses), errors="ignore"), groups)
     short = len(patterns) < _FEWEST_UNITS and len(rows) < _FEWEST_ROWS
@@ -49,7 +49,7 @@ def survey_notes(
         f"The weight {name} looks like a survey's: it makes {len(patterns):,} {'clusters' if groups else 'rows'} "
         "stand for many each, and they do not form a table of counts.",
         "survey_weights",
-        advice=_DANGER,
+        advice=_ADVICE,
         columns=name,
     )
     # One round number for nearly all is most often a deliberate multiple, as in planning a larger study.
@@ -107,8 +107,9 @@ def _are_proportions(values: Array, trials: Array) -> bool:
     """Shares that give whole successes. Rounded ones can do so by chance, so they must also form no even scale."""
     if values.min() < 0 or values.max() > 1 or not (values % 1).any() or (trials % 1).any():
         return False
-    gaps, unit = _from_whole(values * trials), last_place(values)
-    uneven = np.ptp(np.diff(np.unique(values)), axis=0) > 1.5 * unit if np.ptp(values) else False
+    gaps = _from_whole(values * trials)
+    unit = last_place(values)
+    uneven = np.ptp(values) > 0 and np.ptp(np.diff(np.unique(values))) > 1.5 * unit
     return bool(gaps.max() < 1e-4 or (uneven and (gaps <= trials * unit / 2 + 1e-4).all()))
 
 
@@ -119,8 +120,9 @@ def _are_percentages(values: Array, trials: Array) -> bool:
     slack = trials * last_place(values) / 200
     if (_from_whole(values * trials / 100) > slack + 1e-4).any():
         return False
-    telling = pd.Series(2 * slack)[(values % 100 > 0) & ~pd.DataFrame({"y": values, "n": trials}).duplicated()]
-    return bool(telling.clip(upper=1).prod() < 1e-6)
+    informative = (values % 100 > 0) & ~pd.DataFrame({"y": values, "n": trials}).duplicated().to_numpy()
+    by_chance = np.minimum(2 * slack[informative], 1).prod()
+    return bool(by_chance < 1e-6)
 
 
 def _from_whole(values: Array) -> Array:

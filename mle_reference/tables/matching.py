@@ -79,6 +79,8 @@ def _read(text: str) -> Any:
     try:
         if re.match(r"\d{4}-\d\d-\d\d", text):
             return pd.Timestamp(text)
-        return text if "_" in text else int(text) if text.isdigit() else float(text)
+        if "_" in text:  # Python would read 1_2 as 12
+            return text
+        return int(text) if text.isdigit() else float(text)
     except ValueError:
         return text

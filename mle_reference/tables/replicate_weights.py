@@ -4,6 +4,8 @@ Every method of replication gives one unit's own total about its right variance:
 That shows when a stated scale is that of another method.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -14,7 +16,15 @@ from mle_reference.numerics.replication import Replicates
 from mle_reference.tables.columns import numbers
 from mle_reference.tables.sampling import Sampling
 
-_METHODS = ("brr", "fay", "jackknife", "paired-jackknife", "bootstrap", "successive-difference")
+# Each method's scale, from the number of replicates. Fay's is then divided by the square of its step.
+_SCALES: dict[str, Callable[[int], float]] = {
+    "brr": lambda count: 1 / count,
+    "fay": lambda count: 1 / count,
+    "jackknife": lambda count: 1 - 1 / count,
+    "paired-jackknife": lambda count: 1.0,
+    "bootstrap": lambda count: 1 / (count - 1),
+    "successive-difference": lambda count: 4 / count,
+}
 _FAR_OFF = 1.7  # the factor on the variance, either way, beyond which a scale is doubted
 _WITHIN = 0.05  # the share of the factors' variation that may lie within clusters, as after calibration
 
@@ -49,8 +59,8 @@ def read_replicates(
     if not len(squares):
         raise InputError("Every replicate weight equals the sampling weight, so they show no sampling error.")
     scales, notes = _scales(sampling, squares)
-    values = np.linalg.eigvalsh(factors.T @ factors)
-    return Replicates(factors.T.copy(), scales, float(np.sum(values > 1e-10 * values[-1]) - 1)), notes
+    rank = np.linalg.matrix_rank(factors.T @ factors, hermitian=True, rtol=1e-10)
+    return Replicates(factors.T.copy(), scales, float(rank - 1)), notes
 
 
 def _variation(values: Array) -> float:
@@ -66,21 +76,19 @@ def _scales(sampling: Sampling, squares: Array) -> tuple[Array, list[Note]]:
     if stated is None:
         raise InputError(
             f"``replicate_weights=`` need ``replicate_scale=``, from the survey's manual: a number ({implied}), or "
-            f"one of {listing(_METHODS, quote=True)}."
+            f"one of {listing(_SCALES, quote=True)}."
         )
     if isinstance(stated, str):
-        choose("method of replication", stated, _METHODS)
-        step = _fay_step(squares) if stated == "fay" else 1.0
-        by_method = 1 / count, 1 / (count * step**2), 1 - 1 / count, 1.0, 1 / (count - 1), 4 / count
-        stated = by_method[_METHODS.index(stated)]
-        finding = f"Fay's coefficient is {1 - step:.3g} in these replicate weights, so the scale is {stated:.4g}."
-        notes += [Note(finding, "fay_coefficient")] * (sampling.replicate_scale == "fay")
+        choose("method of replication", stated, list(_SCALES))
+        stated = _SCALES[stated](count)
+        if sampling.replicate_scale == "fay":
+            step = _fay_step(squares)
+            stated /= step**2
+            finding = f"Fay's coefficient is {1 - step:.3g} in these replicate weights, so the scale is {stated:.4g}."
+            notes.append(Note(finding, "fay_coefficient"))
     scales = np.atleast_1d(stated)
-    if (
-        scales.dtype.kind not in "iuf"
-        or scales.shape not in ((1,), (count,))
-        or not (np.isfinite(scales) & (scales > 0)).all()
-    ):
+    positive = scales.dtype.kind in "iuf" and (np.isfinite(scales) & (scales > 0)).all()
+    if not positive or scales.shape not in ((1,), (count,)):
         raise InputError(
             f"``replicate_scale=`` must be a method's name, a positive number, or one for each of the {count} "
             f"replicates, not {sampling.replicate_scale!r}."

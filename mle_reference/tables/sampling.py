@@ -52,8 +52,8 @@ class Sampling:
 
     @property
     def design_keywords(self) -> str:
-        """Those of a survey's design that were given, for a message. It is empty where there is no survey."""
-        return listing(f"``{key}=``" for key in _DESIGN if key in self.options) if self.is_survey else ""
+        """Those of a survey's design that were given, for a message."""
+        return listing(f"``{key}=``" for key in _DESIGN if key in self.options)
 
     @property
     def is_survey(self) -> bool:
@@ -75,9 +75,10 @@ class Sampling:
 
     def refuse_beside(self, **weights: str | None) -> None:
         """A survey has no other kind of weight."""
-        for key in (key for key, name in weights.items() if name is not None and self.is_survey):
+        given = [key for key, name in weights.items() if name is not None]
+        if given and self.is_survey:
             raise InputError(
-                f"``{key}=`` cannot be used with a survey design ({self.design_keywords}). "
+                f"``{given[0]}=`` cannot be used with a survey design ({self.design_keywords}). "
                 "Give ``sampling_weights=`` alone."
             )
 
@@ -109,7 +110,9 @@ def _is_default(key: str, value: object) -> bool:
 
 def _plain(value: Any) -> Any:
     """A tuple, an array or some of a table's ``columns`` as a list."""
-    return value.tolist() if hasattr(value, "tolist") else list(value) if isinstance(value, tuple) else value
+    if isinstance(value, tuple):
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _columns(key: str, given: Any) -> tuple[Any, ...]:

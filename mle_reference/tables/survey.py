@@ -51,9 +51,8 @@ class Survey:
         if sampling.population:
             design += f", from a population of {np.sum(strata.sampled / strata.fraction):,.0f} ({sampling.population})"
         if self.replicates:
-            design = (
-                f"{len(self.replicates.scales):,} replicate weights, with the scale {self.replicates.scales.mean():.4g}"
-            )
+            scales = self.replicates.scales
+            design = f"{len(scales):,} replicate weights, with the scale {scales.mean():.4g}"
         weights = " × ".join(name or "equal" for name in sampling.sampling_weights or [None])
         return [("Survey design", design), ("Sampling weights", weights)]
 
@@ -72,7 +71,8 @@ def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequ
     units = np.arange(len(rows))
     if groups:
         units = fitted if kept.all() else groups_of(rows, list(dict.fromkeys([*outer, *groups]))).codes
-    stratum, names = np.zeros(units.max() + 1, np.int64), np.array(["the sample"])
+    stratum = np.zeros(units.max() + 1, np.int64)
+    names = np.array(["the sample"])
     if outer:
         found = groups_of(rows, outer)
         stratum[units] = found.codes
@@ -86,8 +86,9 @@ def survey_of(sampling: Sampling, table: pd.DataFrame, kept: Array, groups: Sequ
             f"According to {sampling.population!r} every unit was sampled, so there is no sampling error. Leave "
             "``population=`` out to generalise beyond these units."
         )
-    unit, of_fitted = np.full(len(table), -1), np.empty(fitted.max() + 1, np.int64)
+    unit = np.full(len(table), -1)
     unit[labelled] = units
+    of_fitted = np.empty(fitted.max() + 1, np.int64)
     of_fitted[fitted] = stratum[unit[kept]]
     strata = Strata(of_fitted, sampled, fraction, sampling.lonely == "average")
     notes = _lonely_notes(strata, names, sampling)
@@ -110,10 +111,11 @@ def _lonely_notes(strata: Strata, names: Array, sampling: Sampling) -> list[Note
     if not strata.lonely.any():
         return []
     finding = f"There is only one sampling unit in {listing(names[strata.lonely])}, which cannot show how units vary."
-    if sampling.lonely in _LONELY and not strata.lonely[strata.of_cluster].all():
+    has_others = not strata.lonely[strata.of_cluster].all()
+    if sampling.lonely in _LONELY and has_others:
         return [Note(f"{finding} {_LONELY[sampling.lonely]}", "lonely_unit", columns=str(sampling.strata))]
     remedy = "Merge it with a similar stratum" if sampling.strata else "Check ``groups=``"
-    if not strata.lonely[strata.of_cluster].all():
+    if has_others:
         remedy += ", or give ``lonely='adjust'`` or ``lonely='average'``"
     raise InputError(f"{finding} {remedy}. For a subpopulation, keep all rows and give the others a weight of 0.")
 
