@@ -18,27 +18,27 @@ class Basis:
 
     def __init__(self, arrays: "GeeArrays", names: tuple[str, ...]) -> None:
         self.arrays, self.names = arrays, names
-        self.m = arrays.categories - 1
-        m, r = self.m, arrays.nominal.shape[1]
-        self.common = slice(m, m + arrays.design.shape[1])
-        self.at_cut = [slice(self.common.stop + k, None, m) for k in range(m)]
+        self.m = m = arrays.categories - 1
+        self.common = slice(m, m + arrays.design.shape[1])  # the places of β
+        self.at_cut = [slice(self.common.stop + k, None, m) for k in range(m)]  # and of each threshold's α
         weights = arrays.cluster_weights[arrays.cluster] if arrays.strata is None else arrays.scale_weights
         self.shares = weights / weights.sum()
-        middle = float(np.median(arrays.offset))
+        typical_offset = float(np.median(arrays.offset))
 
         # The nominal columns come first, so that the others may borrow from them and keep one effect.
         columns = np.hstack([arrays.nominal, arrays.design])
         means = self.shares @ columns
-        turn = whitener(columns - means, weights)
-        self.nominal, self.design = np.hsplit((columns - means) @ turn, [r])
-        self.offset = arrays.offset - middle
+        whitening = whitener(columns - means, weights)
+        self.nominal, self.design = np.hsplit((columns - means) @ whitening, [arrays.nominal.shape[1]])
+        self.offset = arrays.offset - typical_offset
         self.to_user = np.eye(len(names))
-        self._origin = middle * (np.arange(len(names)) < m)
+        places = np.arange(len(names))
+        self._origin = np.where(places < m, typical_offset, 0.0)
         self.centres: dict[str, dict[str, float]] = {}  # the weights that take each threshold to the means
         for k, own in enumerate(self.at_cut):
-            at = np.append(np.arange(len(names))[own], np.arange(len(names))[self.common])
-            self.to_user[np.ix_(at, at)] = turn
-            self.to_user[k, at] = means @ turn
+            at = np.append(places[own], places[self.common])
+            self.to_user[np.ix_(at, at)] = whitening
+            self.to_user[k, at] = means @ whitening
             self.centres[names[k]] = {names[j]: -mean for j, mean in zip(at, means, strict=True)}
 
     def params(self, x: Tensor) -> Tensor:
@@ -72,8 +72,8 @@ class Basis:
             bounds = bounds - pt.stack([pt.dot(constant(self.nominal[rows]), x[own]) for own in self.at_cut], axis=1)
         return bounds
 
-    def carried(self, by_bound: Array, rows: Array | slice = slice(None)) -> Array:
-        """Derivatives in x, from (rows, any number, K − 1) derivatives in each row's bounds."""
+    def by_coordinates(self, by_bound: Array, rows: Array | slice = slice(None)) -> Array:
+        """The chain rule: derivatives in x, from (rows, any number, K − 1) derivatives in each row's bounds."""
         common = by_bound.sum(axis=2, keepdims=True) * self.design[rows, None]
         nominal = (by_bound * column[:, None, None] for column in self.nominal[rows].T)
         return np.concatenate([by_bound, -common, *(-part for part in nominal)], axis=2)

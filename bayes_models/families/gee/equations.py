@@ -13,6 +13,9 @@ from bayes_models.families.gee.working import Clusters, IndefiniteError, Margins
 
 _TOLERANCE = 1e-6  # in standard errors
 _STEPS = 300
+_SETTLED_STEP = 1e-3  # along a separating direction the steps stay longer than this, while the score vanishes
+_LONGEST_STEP = 3.0
+_PLAIN_STEPS = 8  # after these, a secant through the last two steps damps a cycle
 _MET = 1e-7  # thresholds this close have met
 
 
@@ -22,7 +25,7 @@ class Solution:
 
     x: Array
     margins: Margins
-    gain: Array
+    gain: Array  # D'V⁻¹, as `Clusters` gives it
     information: Array  # H
     scores: Array  # u_i
     repaired: float = 0.0  # clusters
@@ -38,12 +41,12 @@ def solve_equations(clusters: Clusters, start: Array, precision: Array, update_e
     Where nominal effects would make thresholds cross, another on their differences keeps those apart.
     Where the correlated equations do not settle, the weights are those of independence.
     """
-    search = _Search(clusters, start, 0 * precision)
+    search = _Scoring(clusters, start, 0 * precision)
     solution = search.independent()
     crossed = solution.crossed
     separated = not solution.settled and not crossed
     if not solution.settled:
-        search, solution = _held(clusters, start, precision)
+        search, solution = _penalised_fit(clusters, start, precision)
     if not clusters.independent:
         solution = (
             search.correlated(solution.x, update_every, repair=False)
@@ -53,12 +56,12 @@ def solve_equations(clusters: Clusters, start: Array, precision: Array, update_e
     return replace(solution, separated=separated, crossed=crossed)
 
 
-def _held(clusters: Clusters, start: Array, precision: Array) -> tuple["_Search", Solution]:
+def _penalised_fit(clusters: Clusters, start: Array, precision: Array) -> tuple["_Scoring", Solution]:
     """The independent fit under the ridge, with nominal effects drawn together until no row's category is lost."""
-    basis, axes = clusters.basis, np.eye(len(start))
-    differences = np.diff([axes[own] for own in basis.at_cut], axis=0).reshape(-1, len(start))
+    basis = clusters.basis
+    differences = np.diff([np.eye(len(start))[own] for own in basis.at_cut], axis=0).reshape(-1, len(start))
     for stiffness in (0, *4.0 ** np.arange(20)):
-        search = _Search(clusters, start, precision + stiffness * differences.T @ differences)
+        search = _Scoring(clusters, start, precision + stiffness * differences.T @ differences)
         solution = search.independent()
         if not differences.size or (basis.gaps(solution.x) > 0.1 * np.diff(solution.x[: basis.m])).all():
             break
@@ -66,7 +69,9 @@ def _held(clusters: Clusters, start: Array, precision: Array) -> tuple["_Search"
 
 
 @dataclass(frozen=True)
-class _Search:
+class _Scoring:
+    """Fisher scoring, under a ridge with this ``precision`` about the ``centre``."""
+
     clusters: Clusters
     centre: Array
     precision: Array
@@ -82,43 +87,44 @@ class _Search:
                 return replace(solution, crossed=True)
             step, distance = self._step(solution)
             if not distance > _TOLERANCE:
-                # Along a separating direction the steps stay long while the score vanishes.
-                return replace(solution, settled=bool(np.abs(step).max() < 1e-3))
-            level = self._height(x)
-            step = self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / 3))
-            while not self._height(x + step) >= level - 1e-13 * abs(level) and np.abs(step).max() > 1e-14:
+                return replace(solution, settled=bool(np.abs(step).max() < _SETTLED_STEP))
+            before = self._objective(x)
+            step = self._short_of_crossing(x, step / max(1.0, np.abs(step).max() / _LONGEST_STEP))
+            while not self._objective(x + step) >= before - 1e-13 * abs(before) and np.abs(step).max() > 1e-14:
                 step = step / 2
             x = x + step
         return solution
 
     def correlated(self, x: Array, update_every: int, *, repair: bool) -> Solution | None:
-        clusters, pace, last = self.clusters, 1.0, np.zeros_like(x)
+        """None unless the steps settle at a root."""
+        clusters = self.clusters
         if repair and clusters.odds:
             return None  # odds ratios have had the repair where they needed it
         blocks = clusters.blocks(clusters.margins(x))
         weights = clusters.arrays.cluster_weights
-        lifted = np.full(len(weights), repair)
-        for turn in range(_STEPS):
+        repairable = np.full(len(weights), repair)
+        relaxation, last = 1.0, np.zeros_like(x)
+        for iteration in range(_STEPS):
             at = clusters.margins(x)
-            due = update_every == 0 or turn % update_every == 0
+            due = update_every == 0 or iteration % update_every == 0
             if update_every and due:
                 blocks = clusters.blocks(at)
             try:
-                gain, information, repaired = clusters.correlated_gain(at, blocks, lifted)
+                gain, information, repaired = clusters.correlated_gain(at, blocks, repairable)
             except (IndefiniteError, np.linalg.LinAlgError):
                 return None
-            lifted |= repaired  # to let a cluster go again would make the search cycle
+            repairable |= repaired  # to let a cluster go again would make the search cycle
             count = float(weights @ repaired)
             solution = Solution(x, at, gain, information, clusters.scores(at, gain), count, settled=True)
             step, distance = self._step(solution)
             if not np.isfinite(distance) or self._met(x):
                 return None
             if distance < _TOLERANCE and due:
-                return solution if np.abs(step).max() < 1e-3 else None
-            if turn >= 8 and update_every < 2:  # a secant through the last two steps damps a cycle
-                pace = min(max(pace * (last @ (last - step)) / np.sum((last - step) ** 2), 0.1), 2.0)
-            last, step = step, step * min(pace, 3 / np.abs(step).max())
-            x = x + self._short_of_crossing(x, step)
+                return solution if np.abs(step).max() < _SETTLED_STEP else None
+            if iteration >= _PLAIN_STEPS and update_every < 2:
+                relaxation = min(max(relaxation * (last @ (last - step)) / np.sum((last - step) ** 2), 0.1), 2.0)
+            last = step
+            x = x + self._short_of_crossing(x, step * min(relaxation, _LONGEST_STEP / np.abs(step).max()))
         return None
 
     def _short_of_crossing(self, x: Array, step: Array) -> Array:
@@ -133,14 +139,14 @@ class _Search:
 
     def _step(self, solution: Solution) -> tuple[Array, float]:
         arrays = self.clusters.arrays
-        pull = arrays.cluster_weights @ solution.scores - self.precision @ (solution.x - self.centre)
+        score = arrays.cluster_weights @ solution.scores - self.precision @ (solution.x - self.centre)
         try:
-            step = np.linalg.solve(solution.information + self.precision, pull)
+            step = np.linalg.solve(solution.information + self.precision, score)
         except np.linalg.LinAlgError:
-            step = np.full_like(pull, np.nan)
-        return step, float(np.sqrt(abs(step @ pull) / arrays.scale_weights.mean()))
+            step = np.full_like(score, np.nan)
+        return step, float(np.sqrt(abs(step @ score) / arrays.scale_weights.mean()))
 
-    def _height(self, x: Array) -> float:
+    def _objective(self, x: Array) -> float:
         clusters, arrays = self.clusters, self.clusters.arrays
         own = clusters.margins(x).log_cell[np.arange(len(arrays.response)), arrays.response]
         penalty = (x - self.centre) @ self.precision @ (x - self.centre) / 2

@@ -15,10 +15,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_models.algebra import Array, Tensor, constant
-from bayes_models.families.gee import sampled, sandwich
+from bayes_models.families.gee import sampled
 from bayes_models.families.gee.basis import Basis
 from bayes_models.families.gee.integrated import UNSETTLED, QuasiLikelihood
 from bayes_models.families.gee.priors import default_priors
+from bayes_models.families.gee.sandwich import pearson_dispersion
 from bayes_models.graphs.base import PREDICTED_ROWS, Graph, Prediction, Sampled, some
 from bayes_models.graphs.data import Table
 from bayes_models.graphs.declare import Numbers, declare_all
@@ -27,7 +28,7 @@ from bayes_models.graphs.priors import Prior, Priors, draw_jointly
 from bayes_models.responses.base import PROBABILITY_FLOOR, Distribution
 from bayes_models.responses.cumulative import Cumulative, probabilities
 from bayes_models.search.mode import Mode, root_of, search_mode
-from bayes_models.search.sandwich import CORRECTED, Spread
+from bayes_models.search.sandwich import CORRECTED, Spread, covariance_root
 from bayes_models.search.surface import FixedPoint, Objective, Term
 from bayes_models.tape import fold
 from mle_reference.errors import Note, repeated
@@ -35,13 +36,19 @@ from mle_reference.errors import Note, repeated
 if TYPE_CHECKING:
     from bayes_models.new_rows import NewRows
     from mle_reference.contract.model import Model
-    from mle_reference.families.gee.arrays import GeeArrays, GeeCovariates
+    from mle_reference.families.gee.arrays import GeeCovariates
     from mle_reference.families.gee.spec import GeeSpec  # noqa: F401
     from mle_reference.results.fit import Fit
 
 
 class GeeGraph(Graph["GeeSpec"]):
     """The graph of an `OrdinalGEE` model. `Graph` says what each method must give."""
+
+    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
+        super().__init__(model, options)
+        self.arrays = self.spec.arrays
+        self.basis = Basis(self.arrays, self.names)
+        self.quasi = QuasiLikelihood(self.basis, options.get("update_every", 1))
 
     def build(self, priors: Priors, table: Table, integrated: bool, within: pm.Model | None = None) -> pm.Model:
         """There is no latent variable, so both forms are the same."""
@@ -65,12 +72,6 @@ class GeeGraph(Graph["GeeSpec"]):
             scope.name_mean(location, ratings.mean(), categories_of(self.spec))
             observe_response(name, ratings, data["response"], weights=None, dims=scope.row)
         return model
-
-    def __init__(self, model: "Model", options: Mapping[str, Any]) -> None:
-        super().__init__(model, options)
-        self.arrays = self.spec.arrays
-        self.basis = Basis(self.arrays, self.names)
-        self.quasi = QuasiLikelihood(self.basis, options.get("update_every", 1))
 
     def table(self, integrated: bool) -> Table:
         return self._table(self.model.data.index, self.arrays, self.arrays.response)
@@ -120,9 +121,8 @@ class GeeGraph(Graph["GeeSpec"]):
         quasi = self.quasi
         root = root_of(quasi.meat)
         own = None if quasi.metric_is_information else root
-        source = quasi.units.source
         mode = replace(search_mode(self.objective, quasi.near_root()), x=quasi.solution.x, params=self._at_root)
-        return Spread(mode, quasi.units, root, source, own)
+        return Spread(mode, quasi.units, root, quasi.units.source, own)
 
     @property
     def _at_root(self) -> Array:
@@ -130,36 +130,34 @@ class GeeGraph(Graph["GeeSpec"]):
 
     def covariance(self, mode: Mode) -> Array:
         kind, dispersion = self.options.get("cov", CORRECTED), self.options.get("dispersion", 1)
-        return sandwich.covariance_root(self.quasi.clusters, self.quasi.solution, kind, dispersion)
+        if kind != "model":
+            return covariance_root(self.quasi.units, kind)
+        if dispersion == "pearson":
+            dispersion = pearson_dispersion(self.quasi.clusters, self.quasi.solution)
+        return self.quasi.units.axes * np.sqrt(dispersion)
 
     def derived(
         self, x: Tensor, mode: Mode, fixed_points: list[FixedPoint], rng: np.random.Generator
     ) -> Sequence[Prediction]:
         rows = some(len(self.arrays.response), PREDICTED_ROWS, rng)
         cells = probabilities(self.arrays.link, self.basis.traced_bounds(x, rows))
-        columns = [self.spec.response.declared.index(level) for level in self.spec.response.levels]
-        return [Prediction({}, rows, cells, columns, floor=PROBABILITY_FLOOR)]
+        return [Prediction({}, rows, cells, self.spec.response.positions.tolist(), floor=PROBABILITY_FLOOR)]
 
     def joint(self, x: Array, params: Numbers, rows: Array, rng: np.random.Generator) -> tuple[Numbers, float]:
         return {}, float(fold(self.quasi.log_density(constant(x))))
 
     def remarks(self, fit: "Fit") -> tuple[Note, ...]:
-        if fit.options["cov"] == CORRECTED:
+        if (cov := fit.options["cov"]) == CORRECTED:
             return ()
-        return (
-            Note(
-                "The quasi-posterior's spread follows the default covariance, but this fit has "
-                f"``cov={fit.options['cov']!r}``.",
-                "posterior_covariance",
-            ),
-        )
+        finding = f"The quasi-posterior's spread follows the default covariance, but this fit has ``cov={cov!r}``."
+        return (Note(finding, "posterior_covariance"),)
 
     def approximation(self, fit: "Fit") -> str | None:
         if fit.details["repaired_clusters"] == round(self.quasi.solution.repaired):
             return None
         return "The engines repaired the working correlation in different clusters, so they solved different equations."
 
-    def _table(self, labels: pd.Index, rows: "GeeArrays | GeeCovariates", codes: Array) -> Table:
+    def _table(self, labels: pd.Index, rows: "GeeCovariates", codes: Array) -> Table:
         columns = {"response": codes, "x": rows.design, "nominal": rows.nominal, "offset": rows.offset}
         names = {"x": self.names[self.basis.common], "nominal": self.arrays.nominal_names}
         return Table(labels, columns, {key: (f"column[{key}]", own) for key, own in names.items()})

@@ -65,8 +65,10 @@ class QuasiLikelihood:
         repaired = Note(
             f"Its working correlation was repaired in {counted(solution.repaired, 'cluster')}.", "correlation_repaired"
         )
-        notes = {_SEPARATED: solution.separated, _CROSSED: solution.crossed, UNSETTLED: not solution.settled}
-        notes |= {
+        notes = {
+            _SEPARATED: solution.separated,
+            _CROSSED: solution.crossed,
+            UNSETTLED: not solution.settled,
             repaired: solution.repaired > 0,
             _SINGULAR: self._singular,
         }
@@ -101,6 +103,7 @@ class QuasiLikelihood:
     def solution(self) -> Solution:
         """The root, and the weights that are held there."""
         priors = default_priors(self.basis)
+        # The ridge is the default priors' precision, which is diagonal once the thresholds are centred.
         centred = np.eye(len(priors)) + [[each.centre.get(name, 0) for name in priors] for each in priors.values()]
         rows = centred @ self.basis.to_user / np.array([[each.arguments["sigma"]] for each in priors.values()])
         with np.errstate(all="ignore"):
@@ -118,8 +121,8 @@ class QuasiLikelihood:
 
     @cached_property
     def _singular(self) -> bool:
-        values, units = np.linalg.eigvalsh(self.meat), self.units
-        return bool(len(units.scores) <= len(values) or values[0] < 1e-9 * max(values[-1], 1e-3))
+        values = np.linalg.eigvalsh(self.meat)
+        return bool(len(self.units.scores) <= len(values) or values[0] < 1e-9 * max(values[-1], 1e-3))
 
     @property
     def metric_is_information(self) -> bool:

@@ -24,13 +24,12 @@ class LowRank:
     """A batch of exchangeable matrices as Q(Λ + EJE')Q', with Q block diagonal, Λ diagonal and J a few signs."""
 
     def __init__(self, own: Array, between: Array) -> None:
-        self.values, self.axes = np.linalg.eigh(own - between)
+        values, self.axes = np.linalg.eigh(own - between)
+        self.values = values.reshape(len(own), -1)
         sizes, directions = np.linalg.eigh(between)
         self.signs = np.where(sizes < 0, -1.0, 1.0)
-        self.loadings = (self.axes.swapaxes(-1, -2) @ directions * np.sqrt(np.abs(sizes))).reshape(
-            len(own), -1, len(sizes)
-        )
-        self.values = self.values.reshape(len(own), -1)
+        loadings = self.axes.swapaxes(-1, -2) @ directions * np.sqrt(np.abs(sizes))
+        self.loadings = loadings.reshape(len(own), -1, len(sizes))
         self.lowest = self.values.min(axis=1) + own.shape[1] * min(sizes[0], 0) - 1e-3  # by Weyl's inequality
 
     def least_eigenvalues(self, ceiling: float) -> Array:

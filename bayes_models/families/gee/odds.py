@@ -31,7 +31,8 @@ class OddsRatios:
 
     def correlations(self, cells: Array, times: Array) -> Array:
         """(clusters, rows, rows, K − 1, K − 1), from those rows' probabilities and times. The diagonal is left 0."""
-        (count, n, size), times = cells.shape, times % len(self.strength)
+        count, n, size = cells.shape
+        times = times % len(self.strength)  # all 0 where one strength serves
         first, second = np.triu_indices(n, 1)
         sides = (np.maximum(cells[:, own], _LEAST_MARGIN).reshape(-1, size) for own in (first, second))
         found = self._between(self.strength[times[:, first], times[:, second]].ravel(), *sides)
@@ -61,7 +62,7 @@ def fit_odds_ratios(arrays: "GeeArrays") -> OddsRatios:
 
     if arrays.structure == "category-exchangeable":
         each = np.full(len(tables), common)
-        added = (rising != falling)[:, None, None] * _ADDED_PAIRS / arrays.categories**2
+        added = np.where(rising != falling, _ADDED_PAIRS / arrays.categories**2, 0.0)[:, None, None]
         each[used] = _strengths((tables + added)[used, None])
         strength = np.zeros((arrays.time_count, arrays.time_count))
         strength[np.triu_indices(arrays.time_count, 1)] = each
@@ -81,24 +82,24 @@ def rake(association: Array, rows: Array, columns: Array) -> Array:
     Plain sweeps crawl under a strong association, so each is followed by a damped Newton step in the columns' effects.
     """
     joint, size = np.empty_like(association), rows.shape[1]
-    effects, todo = np.log(columns), np.arange(len(rows))
-    for turn in range(2_000):
-        given_row = special.softmax(association[todo] + effects[todo, None], axis=2)
-        joint[todo] = given_row * rows[todo, :, None]
-        found = np.maximum(joint[todo].sum(axis=1), 1e-300)
-        ratio = columns[todo] / found
+    effects, unmet = np.log(columns), np.arange(len(rows))
+    for iteration in range(2_000):
+        given_row = special.softmax(association[unmet] + effects[unmet, None], axis=2)
+        joint[unmet] = given_row * rows[unmet, :, None]
+        found = np.maximum(joint[unmet].sum(axis=1), 1e-300)
+        ratio = columns[unmet] / found
         left = np.abs(ratio - 1).max(axis=1) > 1e-10
-        todo, given_row, found, ratio = todo[left], given_row[left], found[left], ratio[left]
-        if not len(todo):
+        unmet, given_row, found, ratio = unmet[left], given_row[left], found[left], ratio[left]
+        if not len(unmet):
             break
-        if turn % 2 == 0:
-            effects[todo] += np.log(ratio)
+        if iteration % 2 == 0:
+            effects[unmet] += np.log(ratio)
             continue
         # The slopes of the columns' log totals. Adding ``found`` settles the shift that all effects could share.
-        slopes = (1 + 1e-12) * np.eye(size) - (joint[todo] / found[:, None]).swapaxes(1, 2) @ given_row
+        slopes = (1 + 1e-12) * np.eye(size) - (joint[unmet] / found[:, None]).swapaxes(1, 2) @ given_row
         step = np.linalg.solve(slopes + found[:, None], ratio[..., None] - 1)[..., 0]
         width = np.ptp(step, axis=1, keepdims=True) + 1e-300
-        effects[todo] += step * np.log1p(width) / width
+        effects[unmet] += step * np.log1p(width) / width
     return joint
 
 
@@ -141,8 +142,7 @@ def _expected(tables: Array, association: Array) -> Array:
 def _strengths(sets: Array) -> Array:
     """One φ for each of (sets, tables, K, K), by bisection, since its score falls as it rises."""
     ranks = np.arange(float(sets.shape[-1]))
-    low = np.full(len(sets), -np.inf)
-    high = np.full(len(sets), np.inf)
+    low, high = np.full(len(sets), -np.inf), np.full(len(sets), np.inf)
     trial = np.zeros(len(sets))
     for _ in range(40):
         residuals = sets - _expected(sets, _association(trial, ranks)[:, None])

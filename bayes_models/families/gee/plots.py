@@ -1,5 +1,6 @@
 """Plots for ordinal GEE: the working correlation, local odds ratios, and the structures' standard errors."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +11,13 @@ from matplotlib.figure import Figure
 from bayes_models.plots.labels import wrapped
 from bayes_models.plots.ratings import diagnostic_figures, probability_figures
 from bayes_models.plots.results import Result, fit_of
-from mle_reference.families.gee.comparison import Comparison
+from mle_reference.families.gee.comparison import StructureComparison
 from mle_reference.results.figures import COLOURS, GREY, INK, MARKERS, legend, panel, plot
 from mle_reference.tables.columns import label
 
 _WRITTEN = 12  # a matrix up to this order shows its numbers
+_MOST_TICKS = 20
+_MOST_RULED = 40  # times, up to which white lines part them
 
 
 @plot
@@ -43,25 +46,25 @@ def working_correlation(result: Result, *, ax: Axes | None = None) -> Figure:
     if order <= _WRITTEN:
         for (i, j), value in np.ndenumerate(values):
             text = f"{round(value, 2) + 0.0:.2f}".replace("-", "−")
-            ax.text(
-                j, i, text, ha="center", va="center", size=8 if order < 10 else 6.5, c="w" if abs(value) > 0.6 else INK
-            )
+            colour = "w" if abs(value) > 0.6 else INK
+            ax.text(j, i, text, ha="center", va="center", size=8 if order < 10 else 6.5, c=colour)
         ticks = np.arange(order, dtype=float)
         names = [f"{label(t)}: {label(k)}" for t, k in matrix.index]
         title = ": ".join(map(str, matrix.index.names))
     else:
         down, across = np.nonzero(values < -0.1)
         ax.scatter(across, down, marker="_", s=min(20, 40_000 / order**2), c=INK, linewidths=0.6)
-        firsts = np.arange(0, order, m * -(-order // m // 20))
+        firsts = np.arange(0, order, m * math.ceil(order / m / _MOST_TICKS))
         ticks = firsts + (m - 1) / 2
         names = [label(matrix.index[i][0]) for i in firsts]
         title = str(matrix.index.names[0])
-    for edge in np.arange(m, order, m)[: 40 if order <= 40 * m else 0] - 0.5:
-        ax.axhline(edge, color="white", linewidth=1.5)
-        ax.axvline(edge, color="white", linewidth=1.5)
+    if order <= _MOST_RULED * m:
+        for edge in np.arange(m, order, m) - 0.5:
+            ax.axhline(edge, color="white", linewidth=1.5)
+            ax.axvline(edge, color="white", linewidth=1.5)
     ax.set_xticks(ticks, names, rotation=90 if max(map(len, names)) > 4 else 0)
     ax.set_yticks(ticks, names)
-    ax.set(xlabel=title, ylabel=title, title=f"Working correlation, {fit.spec.arrays.structure.split()[0]}")
+    ax.set(xlabel=title, ylabel=title, title=f"Working correlation, {fit.spec.arrays.correlation_name}")
     ax.spines[:].set_visible(False)
     return figure
 
@@ -96,7 +99,8 @@ def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
     structure = fit.spec.arrays.structure
     m = fit.spec.arrays.categories - 1
     if structure == "category-exchangeable":
-        values, places = ratios.to_numpy()[::m, ::m], ratios.index.unique(0)
+        values = ratios.to_numpy()[::m, ::m]
+        places = ratios.index.unique(0)
         across = down = str(places.name)
     else:
         values = ratios.to_numpy()[:m, m : 2 * m]
@@ -111,12 +115,12 @@ def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
     bar.set_ticks(marks.tolist(), labels=[_three_digits(mark) for mark in np.exp(marks)])
     if order <= _WRITTEN:
         for i, j in np.argwhere(np.isfinite(values)):
-            colour, size = "w" if abs(logs[i, j]) > 0.6 * reach else INK, 9 if order < 8 else 7
-            ax.text(j, i, _three_digits(values[i, j]), ha="center", va="center", size=size, c=colour)
+            colour = "w" if abs(logs[i, j]) > 0.6 * reach else INK
+            ax.text(j, i, _three_digits(values[i, j]), ha="center", va="center", size=9 if order < 8 else 7, c=colour)
     else:
         rows, columns = np.nonzero(logs < 0)
         ax.scatter(columns, rows, marker="_", s=min(20, 40_000 / order**2), c="0.5", linewidths=0.8)
-    ticks = np.arange(0, order, -(-order // 20))
+    ticks = np.arange(0, order, math.ceil(order / _MOST_TICKS))
     names = [wrapped(places[i], 24, 2) for i in ticks]
     ax.set_xticks(ticks, names, rotation=90 if sum(map(len, names)) > 44 else 0)
     ax.set_yticks(ticks, names)
@@ -126,7 +130,7 @@ def local_odds_ratios(result: Result, *, ax: Axes | None = None) -> Figure:
 
 
 @plot
-def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -> Figure:
+def structure_errors(result: "Result | StructureComparison", *, ax: Axes | None = None) -> Figure:
     """Plot robust (filled) and model-based (open) standard errors under each working correlation.
 
     Errors are relative to the first structure's model-based ones, so that parameters in different units share an axis.
@@ -134,7 +138,7 @@ def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -
 
     Parameters
     ----------
-    result : Comparison, Fit or CrossCheck
+    result : StructureComparison, Fit or CrossCheck
         What ``model.compare_structures()`` gives, or one result of `OrdinalGEE`.
     ax : Axes, optional
         Where to draw.
@@ -143,11 +147,11 @@ def structure_errors(result: "Result | Comparison", *, ax: Axes | None = None) -
     -------
     Figure
     """
-    if isinstance(result, Comparison):
+    if isinstance(result, StructureComparison):
         fits = dict(result.fits)
     else:
         fit = fit_of(result, "gee")
-        fits = {fit.spec.arrays.structure.split()[0]: fit}
+        fits = {fit.spec.arrays.correlation_name: fit}
     errors = {name: fit.standard_errors() for name, fit in fits.items()}
     unit = next(iter(errors.values()))["model"].dropna()
     figure, ax = panel(ax, (7.0, min(1.5 + len(unit) * (0.16 + 0.09 * len(fits)), 40)))

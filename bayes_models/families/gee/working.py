@@ -3,6 +3,7 @@
 All of it is plain NumPy on explicit matrices, or Woodbury's identity for a large exchangeable cluster.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -15,7 +16,8 @@ from bayes_models.families.gee.matrices import Dense, LowRank
 from bayes_models.families.gee.odds import LOCAL_ODDS, OddsRatios, fit_odds_ratios
 from mle_reference.errors import InputError
 
-_FLOOR, _LIFT = 0.01, 0.3  # the repair: needed under the first eigenvalue, and lifting to the second
+_REPAIR_UNDER = 0.01  # an eigenvalue under this calls for the repair
+_REPAIR_TO = 0.3  # which lifts a cluster's least eigenvalue to this
 _ROUNDING = 1e-10  # a raked matrix is positive definite if it is so with this on its diagonal
 _DENSE_ORDER = 160  # up to this, an exchangeable matrix is simply formed
 _MAX_ORDER = 2_000
@@ -72,7 +74,10 @@ class Margins:
 
 
 class Clusters:
-    """A model's rows in their clusters. All derivatives are in the coordinates of ``basis``."""
+    """A model's rows in their clusters. All derivatives are in the coordinates of ``basis``.
+
+    A gain is D'V⁻¹ by rows, (rows, K − 1, p), as it multiplies 1[y ≤ k] − F_k, which is y − π in other coordinates.
+    """
 
     def __init__(self, basis: Basis) -> None:
         arrays = basis.arrays
@@ -81,7 +86,8 @@ class Clusters:
         self.p = len(basis.names)
         self.weights = arrays.cluster_weights[arrays.cluster]
         self._seen = arrays.response[:, None] == np.arange(self.m)
-        sizes, order = np.bincount(arrays.cluster), np.lexsort((arrays.time, arrays.cluster))
+        order = np.lexsort((arrays.time, arrays.cluster))
+        sizes = np.bincount(arrays.cluster)
         firsts = np.cumsum(sizes) - sizes
         # Row numbers, (clusters of one size, that size).
         self._members = [order[firsts[sizes == n, None] + np.arange(n)] for n in np.unique(sizes)]
@@ -100,12 +106,8 @@ class Clusters:
     def margins(self, x: Array) -> Margins:
         return Margins.at(self.arrays.link, self.basis.bounds(x))
 
-    def errors(self, at: Margins) -> Array:
-        """1[y ≤ k] − F_k. The gains below multiply these, which is y − π in other coordinates."""
-        return np.where(self.arrays.response[:, None] <= np.arange(self.m), np.exp(at.log_above), -np.exp(at.log_below))
-
     def independent_gain(self, at: Margins) -> tuple[Array, Array]:
-        """The (rows, K − 1, p) gain under independence, and H. Both follow from each category's score."""
+        """The gain under independence, and H. Both follow from each category's score."""
         scores = self._slopes(at, at.log_cell)
         whitened = scores * np.exp(at.log_cell / 2)[..., None]
         scale = self.arrays.scale_weights[:, None, None]
@@ -116,63 +118,75 @@ class Clusters:
         if self.odds is not None:
             return self.odds
         arrays, m = self.arrays, self.m
-        within = np.average(self._own(at), axis=0, weights=self.weights)
+        within = np.average(self._multinomial(at), axis=0, weights=self.weights)
         if arrays.fixed is not None:
             return np.kron(arrays.fixed, within) if arrays.structure == "fixed times" else arrays.fixed, within
         half = (at.log_rest - at.log_cell[:, :m]) / 2
         r = np.where(self._seen, np.exp(half), -np.exp(-half)) * np.sqrt(arrays.scale_weights * self.weights)[:, None]
-        size = arrays.time_count if arrays.structure == "unstructured" else 1
-        sums, counts = np.zeros((size * m, size * m)), np.zeros((size, size))
-        for rows in self._batches(lambda n: size * m):
-            weights, times = self.weights[rows[:, 0]], arrays.time[rows]
-            if arrays.structure == "unstructured":
-                wide, present = np.zeros((len(rows), size, m)), np.zeros((len(rows), size))
-                wide[np.arange(len(rows))[:, None], times] = r[rows]
-                present[np.arange(len(rows))[:, None], times] = 1
-                sums += wide.reshape(len(rows), -1).T @ wide.reshape(len(rows), -1)
-                counts += present.T * weights @ present
-                continue
-            if arrays.structure == "ar1":
-                partners = np.diff(times) == 1
-                earlier = r[rows[:, :-1]] * partners[..., None]
-            else:
-                partners = np.broadcast_to(np.arange(1, rows.shape[1]), times[:, 1:].shape)
-                earlier = np.cumsum(r[rows[:, :-1]], axis=1)
-            product = np.einsum("ijk,ijh->kh", r[rows[:, 1:]], earlier)
-            sums += (product + product.T) / 2
-            counts += weights @ partners.sum(axis=1)
+        sums, counts = self._products_by_times(r) if arrays.structure == "unstructured" else self._pooled_products(r)
         divisor = np.where(counts >= 2 * self.p, counts - self.p, np.where(counts > 0, counts, 1))
         return sums / np.kron(divisor, np.ones((m, m))), within
 
-    def correlated_gain(self, at: Margins, blocks: Blocks, lifted: Array) -> tuple[Array, Array, Array]:
+    def _products_by_times(self, r: Array) -> tuple[Array, Array]:
+        """The sums of products of the residuals ``r`` for each pair of times, and the clusters behind each."""
+        times, m = self.arrays.time_count, self.m
+        sums, counts = np.zeros((times * m, times * m)), np.zeros((times, times))
+        for rows in self._batches(lambda n: times * m):
+            places = np.arange(len(rows))[:, None], self.arrays.time[rows]
+            wide, present = np.zeros((len(rows), times, m)), np.zeros((len(rows), times))
+            wide[places], present[places] = r[rows], 1
+            sums += wide.reshape(len(rows), -1).T @ wide.reshape(len(rows), -1)
+            counts += present.T * self.weights[rows[:, 0]] @ present
+        return sums, counts
+
+    def _pooled_products(self, r: Array) -> tuple[Array, Array]:
+        """The same over all pairs of a cluster's rows or, under AR(1), over those at neighbouring times."""
+        sums, counts = np.zeros((self.m, self.m)), np.zeros((1, 1))
+        for rows in self._batches(lambda n: self.m):
+            if self.arrays.structure == "ar1":
+                neighbours = np.diff(self.arrays.time[rows]) == 1
+                earlier = r[rows[:, :-1]] * neighbours[..., None]
+                pairs = neighbours.sum(axis=1)
+            else:
+                earlier = np.cumsum(r[rows[:, :-1]], axis=1)
+                pairs = math.comb(rows.shape[1], 2)
+            product = np.einsum("ijk,ijh->kh", r[rows[:, 1:]], earlier)
+            sums += (product + product.T) / 2
+            counts += np.sum(self.weights[rows[:, 0]] * pairs)
+        return sums, counts
+
+    def correlated_gain(self, at: Margins, blocks: Blocks, repairable: Array) -> tuple[Array, Array, Array]:
         """The gain and H under the working correlation, and which clusters were repaired.
 
-        Those marked in ``lifted`` may be. Under odds ratios so may any whose matrix is not positive definite.
+        Those marked in ``repairable`` may be. Under odds ratios so may any whose matrix is not positive definite.
         """
         log_spread = (at.log_cell[:, : self.m] + at.log_rest - np.log(self.arrays.scale_weights)[:, None]) / 2
-        slopes, own = self._slopes(at, log_spread), self._own(at)
+        slopes, own = self._slopes(at, log_spread), self._multinomial(at)
         if not (np.isfinite(slopes).all() and np.isfinite(own).all()):
             raise IndefiniteError
-        solved, repaired = np.empty_like(slopes), np.zeros_like(lifted)
+        solved, repaired = np.empty_like(slopes), np.zeros_like(repairable)
         for rows in self._batches(lambda n: (n * self.m) ** 2):
             matrices = self._matrices(rows, at, own, blocks)
             which = self.arrays.cluster[rows[:, 0]]
-            least = matrices.least_eigenvalues(_LIFT if lifted[which].any() or self.odds else _FLOOR)
-            if not self.odds and (least[~lifted[which]] < _FLOOR).any():
+            least = matrices.least_eigenvalues(_REPAIR_TO if repairable[which].any() or self.odds else _REPAIR_UNDER)
+            if not self.odds and (least[~repairable[which]] < _REPAIR_UNDER).any():
                 raise IndefiniteError
-            ridge = (_LIFT - least) / (1 - _LIFT) * (lifted[which] | (least < -_ROUNDING))
+            ridge = np.where(repairable[which] | (least < -_ROUNDING), (_REPAIR_TO - least) / (1 - _REPAIR_TO), 0.0)
             repaired[which] = ridge > 0
-            ridge = ridge + _ROUNDING * bool(self.odds)
+            if self.odds:
+                ridge += _ROUNDING
             solved[rows] = matrices.solve(ridge, slopes[rows]) * (1 + ridge)[:, None, None, None]
         gain = solved * np.exp(np.minimum(-log_spread, _LARGEST_LOG))[..., None]
         return -np.diff(gain, axis=1, append=0), self._summed(slopes, solved), repaired
 
     def scores(self, at: Margins, gain: Array) -> Array:
         """u_i, (clusters, p)."""
-        by_row = np.einsum("jkp,jk->pj", gain, self.errors(at))
+        below = self.arrays.response[:, None] <= np.arange(self.m)
+        by_row = np.einsum("jkp,jk->pj", gain, np.where(below, np.exp(at.log_above), -np.exp(at.log_below)))
         return np.column_stack([np.bincount(self.arrays.cluster, values) for values in by_row])
 
     def _batches(self, cells: Callable[[int], int]) -> Iterator[Array]:
+        """Clusters of one size n, so few at a time that memory holds ``cells(n)`` numbers for each."""
         for rows in self._members:
             step = max(1, _BATCH_CELLS // cells(rows.shape[1]))
             yield from (rows[start : start + step] for start in range(0, len(rows), step))
@@ -183,9 +197,9 @@ class Clusters:
         padded = np.pad(at.log_density, ((0, 0), (1, 1)), constant_values=-np.inf)
         upper, lower = (np.exp(np.minimum(padded[:, k : k + count] - log_divisor, _LARGEST_LOG)) for k in (1, 0))
         by_bound = upper[..., None] * np.eye(count, m) - lower[..., None] * np.eye(count, m, -1)
-        return self.basis.carried(by_bound)
+        return self.basis.by_coordinates(by_bound)
 
-    def _own(self, at: Margins) -> Array:
+    def _multinomial(self, at: Margins) -> Array:
         """The multinomial's correlations, (rows, K − 1, K − 1)."""
         logit = at.log_cell[:, : self.m] - at.log_rest
         return np.where(np.eye(self.m, dtype=bool), 1.0, -np.exp((logit[:, :, None] + logit[:, None]) / 2))

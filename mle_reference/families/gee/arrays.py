@@ -17,15 +17,15 @@ MAX_PARAMETERS = 2_000
 
 @dataclass(frozen=True, eq=False)
 class GeeCovariates:
-    """The columns with a common effect, the nominal ones and the offset; or their derivatives in one covariate."""
+    """What the marginal model needs of any rows, fitted or new."""
 
-    design: Array
-    nominal: Array
+    design: Array  # (rows, coefficients), with no intercept: x
+    nominal: Array  # (rows, columns): w
     offset: Array
 
 
 @dataclass(frozen=True, eq=False)
-class GeeArrays:
+class GeeArrays(GeeCovariates):
     """All that either engine reads, in the order of the model's data.
 
     P(Y ≤ k) = F(γ_k − x'β − w'α_k − offset). The parameters are γ, then β, then each nominal column's α.
@@ -34,10 +34,7 @@ class GeeArrays:
     link: str
     categories: int
     response: Array  # (rows,), 0 to K − 1
-    design: Array  # (rows, coefficients), with no intercept
-    nominal: Array  # (rows, columns): w
     nominal_names: tuple[str, ...]
-    offset: Array
     scale_weights: Array  # (rows,); in a survey, the sampling weights over their mean
     cluster: Array  # (rows,), 0 to clusters − 1
     cluster_weights: Array  # (clusters,)
@@ -57,23 +54,28 @@ class GeeArrays:
     def width(self) -> int:
         return self.design.shape[1] + (self.categories - 1) * (1 + self.nominal.shape[1])
 
+    @property
+    def correlation_name(self) -> str:
+        """The ``structure`` as users know it, for whom a matrix in any form is "fixed"."""
+        return self.structure.split()[0]
+
 
 @dataclass(frozen=True)
 class Panel:
     """The rows in the order of cluster and time. The user's parameters are ``change @ x + origin``."""
 
     link: Link
-    cuts: int
+    cuts: int  # K − 1
     order: Array  # each row's place in the model's data
     codes: Array
     design: Array  # centred, with orthogonal columns
     nominal: Array  # likewise, and orthogonal to the design
     offset: Array
-    scale: Array
+    scale: Array  # the scale weights
     times: Array
     time_count: int
     timed: bool
-    starts: Array  # (clusters + 1,)
+    starts: Array  # (clusters + 1,): each one's first row
     weights: Array  # (clusters,)
     kept_clusters: Array  # each cluster's number in the model's arrays
     change: Array
@@ -84,19 +86,19 @@ class Panel:
         order = np.argsort(arrays.cluster * arrays.time_count + arrays.time, kind="stable")
         m = arrays.categories - 1
         r = arrays.nominal.shape[1]
-        middle = np.median(arrays.offset)
-        columns = np.hstack([arrays.nominal[order], arrays.design[order]]) if r else arrays.design[order]
+        typical_offset = np.median(arrays.offset)
+        columns = np.hstack([arrays.nominal, arrays.design])[order]
         centre = columns.mean(axis=0)
         columns -= centre
-        turn = standardiser(columns) if columns.size else np.eye(0)
+        standardising = standardiser(columns) if columns.size else np.eye(0)
         return cls(
             link=link_named(arrays.link),
             cuts=m,
             order=order,
             codes=integers(arrays.response[order]),
-            design=floats(columns @ turn[:, r:]),
-            nominal=floats(columns @ turn[:, :r]),
-            offset=arrays.offset[order] - middle,
+            design=floats(columns @ standardising[:, r:]),
+            nominal=floats(columns @ standardising[:, :r]),
+            offset=arrays.offset[order] - typical_offset,
             scale=floats(arrays.scale_weights[order]),
             times=integers(arrays.time[order]),
             time_count=arrays.time_count,
@@ -104,8 +106,8 @@ class Panel:
             starts=integers(np.append(0, np.cumsum(np.bincount(arrays.cluster)))),
             weights=floats(arrays.cluster_weights),
             kept_clusters=np.arange(len(arrays.cluster_weights)),
-            change=_change(m, r, centre, turn),
-            origin=np.append(np.full(m, middle), np.zeros(arrays.width - m)),
+            change=_change(m, r, centre, standardising),
+            origin=np.append(np.full(m, typical_offset), np.zeros(arrays.width - m)),
         )
 
     @property
@@ -123,6 +125,11 @@ class Panel:
     @cached_property
     def cluster(self) -> Array:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def lags(self) -> Array:
+        """The times since each row's forerunner in its cluster, or 0 for the first."""
+        return np.where(np.diff(self.cluster, prepend=-1) == 0, np.diff(self.times, prepend=0), 0)
 
     def report(self, x: Array) -> Array:
         return self.change @ x + self.origin
@@ -150,6 +157,10 @@ class Panel:
         nominal = self.nominal[rows, :, None] * own[:, None]
         return np.hstack([own, -self.design[rows], -nominal.reshape(len(rows), self.nominal.shape[1] * self.cuts)])
 
+    def gap_slopes(self, rows: Array, cuts: Array) -> Array:
+        """Those of the gap between that bound and the next."""
+        return self.bound_slopes(rows, cuts + 1) - self.bound_slopes(rows, cuts)
+
     def without(self, dropped: Array) -> Self:
         """The panel less some rows, in the same coordinates."""
         sizes = np.add.reduceat(integers(~dropped), self.starts[:-1])
@@ -159,13 +170,13 @@ class Panel:
         return replace(self, starts=np.append(0, np.cumsum(sizes[sizes > 0])), weights=self.weights[sizes > 0], **rows)
 
 
-def _change(m: int, r: int, centre: Array, turn: Array) -> Array:
-    """The Jacobian of the user's parameters, where ``turn`` standardises the r nominal columns and then the design."""
-    q = len(turn) - r
+def _change(m: int, r: int, centre: Array, standardising: Array) -> Array:
+    """The Jacobian of the user's parameters. ``standardising`` acts on the r nominal columns and then the design."""
+    q = len(standardising) - r
     change = np.eye(m + q + r * m)
     slopes, nominal = slice(m, m + q), slice(m + q, None)
-    change[slopes, slopes] = turn[r:, r:]
-    change[nominal, nominal] = np.kron(turn[:r, :r], np.eye(m))
-    change[nominal, slopes] = np.repeat(turn[:r, r:], m, axis=0)
+    change[slopes, slopes] = standardising[r:, r:]
+    change[nominal, nominal] = np.kron(standardising[:r, :r], np.eye(m))
+    change[nominal, slopes] = np.repeat(standardising[:r, r:], m, axis=0)
     change[:m] += centre[r:] @ change[slopes] + np.kron(centre[:r], np.eye(m)) @ change[nominal]
     return change

@@ -7,16 +7,17 @@ rows and columns, so only the strengths φ or the scores u are searched for.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from mle_reference.arrays import Array
 from mle_reference.errors import Doubt, Note, counted
 from mle_reference.families.gee.arrays import Panel
+from mle_reference.families.gee.correlation import pair_products
 from mle_reference.families.gee.raking import SMALLEST, rake_tables
 from mle_reference.numerics.optimise import Evaluation, judge, maximise
 
 _ADDED = 2.0  # pairs spread over all cells where an odds ratio is infinite: Haldane's halves, for two categories
 _WIDEST_STEP = 6.0  # between scores; its odds ratio, e³⁶, is infinite to any table
+_LEAST_CURVATURE = 1e-4  # under this a score has run off, or no table holds its category
 _TREATMENT = f"{_ADDED:g} pairs of rows were added, spread evenly over the cells, to make it finite."
 _HARMLESS = "Estimates and sandwich standard errors stay valid."
 
@@ -37,10 +38,11 @@ def log_tables(strengths: Array, scores: Array) -> Array:
 
 def fit_association(panel: Panel, structure: str) -> tuple[Association, list[Note]]:
     """The maximum likelihood odds ratios of one structure, and notes on where the tables have none."""
-    tables, ranks = _count(panel), np.arange(panel.cuts + 1.0)
+    tables = _pair_tables(panel)
+    ranks = np.arange(panel.cuts + 1.0)
     concordant, discordant = _has_concordant(tables), _has_concordant(tables[:, ::-1])
-    telling = concordant | discordant  # the others have one row or one column, which any odds ratio fits
-    if not telling.any():
+    informative = concordant | discordant  # the others have one row or one column, which any odds ratio fits
+    if not informative.any():
         advice = "Few clusters share two times: leave ``time=`` out, to pool all pairs of rows." if panel.timed else ""
         note = Doubt(
             "The pairs of rows say nothing of the local odds ratios, so they are taken as 1.", "no_pairs", advice=advice
@@ -48,45 +50,38 @@ def fit_association(panel: Panel, structure: str) -> tuple[Association, list[Not
         return Association(np.zeros((1, 1)), ranks), [note]
 
     if structure == "category-exchangeable":
-        return _by_times(panel, tables, telling, infinite=concordant != discordant)
-    tables = tables[telling]
+        return _by_times(panel, tables, informative, infinite=concordant != discordant)
+    tables = tables[informative]
     strength, infinite = _common_strength(tables)
     if structure == "uniform" or panel.cuts == 1:
         found = f"The local odds ratio is infinite or zero, as the responses are in perfect order. {_TREATMENT}"
         notes = [Note(f"{found} {_HARMLESS}", "odds_ratio_smoothed")] if infinite else []
         return Association(np.full((1, 1), strength), ranks), notes
 
-    notes, sign = [], -1.0 if strength < 0 else 1.0
+    notes = []
+    sign = -1.0 if strength < 0 else 1.0
     if sign < 0:
-        notes.append(
-            Note(
-                "The responses of a cluster are negatively associated, so the log odds ratios are −Δu_j Δu_k.",
-                "negative_association",
-            )
-        )
+        finding = "The responses of a cluster are negatively associated, so the log odds ratios are −Δu_j Δu_k."
+        notes.append(Note(finding, "negative_association"))
     scores, finite = _scores(tables, strength)
     if infinite or not finite:
         smoothed = _smoothed(tables, _ADDED / len(tables))
         scores, _ = _scores(smoothed, sign * abs(_common_strength(smoothed)[0]))
-        notes.append(
-            Note(
-                f"Empty cells leave some local odds ratio infinite or undetermined. {_TREATMENT} {_HARMLESS}",
-                "odds_ratio_smoothed",
-            )
-        )
+        finding = f"Empty cells leave some local odds ratio infinite or undetermined. {_TREATMENT} {_HARMLESS}"
+        notes.append(Note(finding, "odds_ratio_smoothed"))
     return Association(np.full((1, 1), sign), scores), notes
 
 
-def _count(panel: Panel) -> Array:
+def _pair_tables(panel: Panel) -> Array:
     """(tables, K, K): one for each pair of times s < t or, without times, one of all pairs both ways round."""
-    size, times = panel.cuts + 1, panel.time_count if panel.timed else 1
-    columns = panel.codes + size * panel.times if panel.timed else panel.codes
-    seen = sparse.csr_array((np.ones(len(columns)), (panel.cluster, columns)), (len(panel.weights), times * size))
-    products = (seen.T @ (seen * panel.weights[:, None])).toarray()
+    size, times = panel.cuts + 1, panel.time_count
+    indicators = np.eye(size)[panel.codes]
     if panel.timed:
         earlier, later = np.triu_indices(times, 1)
+        products = pair_products(panel, "unstructured", indicators)
         return products.reshape(times, size, times, size)[earlier, :, later]
-    counts = seen.toarray()
+    counts = np.add.reduceat(indicators, panel.starts[:-1])
+    products = (counts.T * panel.weights) @ counts
     np.fill_diagonal(products, panel.weights @ (counts * (counts - 1)))  # no row pairs with itself
     return products[None]
 
@@ -102,10 +97,11 @@ def _smoothed(tables: Array, added: Array | float) -> Array:
     return tables + np.reshape(added, (-1, 1, 1)) / tables[0].size
 
 
-def _by_times(panel: Panel, tables: Array, telling: Array, infinite: Array) -> tuple[Association, list[Note]]:
+def _by_times(panel: Panel, tables: Array, informative: Array, infinite: Array) -> tuple[Association, list[Note]]:
     """A strength for each pair of times."""
     strengths, notes = np.zeros(len(tables)), []
-    strengths[telling] = _strengths(_smoothed(tables, _ADDED * infinite)[telling], np.arange(telling.sum()))
+    smoothed = _smoothed(tables, np.where(infinite, _ADDED, 0.0))
+    strengths[informative] = _strengths(smoothed[informative], np.arange(informative.sum()))
     if infinite.any():
         notes.append(
             Note(
@@ -114,11 +110,11 @@ def _by_times(panel: Panel, tables: Array, telling: Array, infinite: Array) -> t
                 "odds_ratio_smoothed",
             )
         )
-    if not telling.all():
-        strengths[~telling] = _common_strength(tables[telling])[0]
+    if not informative.all():
+        strengths[~informative] = _common_strength(tables[informative])[0]
         notes.append(
             Note(
-                f"For {counted((~telling).sum(), 'pair')} of times, too few clusters with different responses were "
+                f"For {counted((~informative).sum(), 'pair')} of times, too few clusters with different responses were "
                 "seen at both to give a local odds ratio, so the uniform one is used there.",
                 "odds_ratio_pooled",
             )
@@ -131,11 +127,12 @@ def _by_times(panel: Panel, tables: Array, telling: Array, infinite: Array) -> t
 def _common_strength(tables: Array) -> tuple[float, bool]:
     """One φ for all tables, and whether it had to be made finite."""
     infinite = not (_has_concordant(tables).any() and _has_concordant(tables[:, ::-1]).any())
-    strengths = _strengths(_smoothed(tables, infinite * _ADDED / len(tables)), np.zeros(len(tables), np.int64))
-    return float(strengths[0]), infinite
+    if infinite:
+        tables = _smoothed(tables, _ADDED / len(tables))
+    return float(_strengths(tables, np.zeros(len(tables), np.int64))[0]), infinite
 
 
-class _Profile:
+class _ProfileLikelihood:
     """The tables' log-likelihood with the row and column effects maximised out."""
 
     def __init__(self, tables: Array) -> None:
@@ -166,16 +163,16 @@ class _Profile:
 
 def _strengths(tables: Array, owners: Array) -> Array:
     """One φ for each set of tables with the same owner, by Newton's method within a bracket."""
-    profile, ranks = _Profile(tables), np.arange(float(tables.shape[1]))
+    profile, ranks = _ProfileLikelihood(tables), np.arange(float(tables.shape[1]))
     products = np.outer(ranks - ranks.mean(), ranks - ranks.mean())
     strengths = np.zeros(owners.max() + 1)
     low, high = strengths - np.inf, strengths + np.inf
     for _ in range(100):
         _, residuals, information = profile.at(log_tables(strengths[owners], ranks), products[..., None])
         score = np.bincount(owners, (residuals * products).sum(axis=(1, 2)))
-        reach = 1 + np.abs(strengths)
-        step = np.clip(score / np.maximum(np.bincount(owners, information.ravel()), 1e-300), -reach, reach)
-        moving = np.abs(step) > 1e-6 * reach
+        longest = 1 + np.abs(strengths)
+        step = np.clip(score / np.maximum(np.bincount(owners, information.ravel()), 1e-300), -longest, longest)
+        moving = np.abs(step) > 1e-6 * longest
         low, high = np.where(score > 0, strengths, low), np.where(score < 0, strengths, high)
         strengths = strengths + step
         if not moving.any():
@@ -187,7 +184,7 @@ def _strengths(tables: Array, owners: Array) -> Array:
 
 def _scores(tables: Array, strength: float) -> tuple[Array, bool]:
     """The scores of ±u_j u_k with u_1 = 0, starting from the uniform ``strength``, and whether they are finite."""
-    profile, size = _Profile(tables), tables.shape[1]
+    profile, size = _ProfileLikelihood(tables), tables.shape[1]
     sign = -1.0 if strength < 0 else 1.0
 
     def evaluate(free: Array) -> Evaluation:
@@ -203,6 +200,5 @@ def _scores(tables: Array, strength: float) -> tuple[Array, bool]:
         return Evaluation(value, np.einsum("jk,jkp->p", residual, slopes), hessian)
 
     search = maximise(evaluate, np.sqrt(abs(strength)) * np.arange(1.0, size), tol=1e-7, maxiter=100)
-    # Where a score runs off, or no table holds its category, the curvature vanishes.
-    finite = judge(search).converged and np.linalg.eigvalsh(-search.at.hessian)[0] > 1e-4
+    finite = judge(search).converged and np.linalg.eigvalsh(-search.at.hessian)[0] > _LEAST_CURVATURE
     return np.append(0.0, search.x), bool(finite)

@@ -1,13 +1,14 @@
 """The keywords that place a row in its cluster, time and survey: their checks, and what must be said of them."""
 
+import numpy as np
 import pandas as pd
 
 from mle_reference.arrays import Array, integers
 from mle_reference.contract.spec import Spec
 from mle_reference.errors import Doubt, InputError, Note, listing
 from mle_reference.families.gee.structures import LOCAL_ODDS, TIMELESS
-from mle_reference.tables import factors
-from mle_reference.tables.columns import is_text, label, sorted_levels
+from mle_reference.tables.columns import as_numbers, is_text, label, sorted_levels
+from mle_reference.tables.matching import codes_of
 from mle_reference.tables.sampling import Sampling
 
 
@@ -32,7 +33,7 @@ def time_ranks(data: pd.DataFrame, time: str | None, clusters: Array) -> tuple[A
         return ranks, pd.RangeIndex(1, ranks.max() + 2, name="position")
     if is_text(data[time]):
         levels = sorted_levels(data[time])
-        return factors.codes_of(data[time], levels), pd.Index(levels, name=time)
+        return codes_of(data[time], levels), pd.Index(levels, name=time)
     ranks, times = pd.factorize(data[time], sort=True)
     return integers(ranks), times.rename(time)
 
@@ -55,12 +56,8 @@ def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[Note]:
     """How the rows were put in order, where the structure depends on that and the user may not expect it."""
     time = spec.options["time"]
     if spec.options["correlation"] == "category-exchangeable" and time is None:
-        return [
-            Note(
-                "No ``time=`` was given, so all pairs of rows are pooled, and the odds ratios are the uniform ones.",
-                "no_time",
-            )
-        ]
+        finding = "No ``time=`` was given, so all pairs of rows are pooled, and the odds ratios are the uniform ones."
+        return [Note(finding, "no_time")]
     if structure in (*TIMELESS, *LOCAL_ODDS):
         return []
     if time is None:
@@ -73,7 +70,7 @@ def time_notes(spec: Spec, structure: str, times: pd.Index) -> list[Note]:
         ]
     column = spec.data[time]
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    words = is_text(column) and not ordered and pd.to_numeric(times.astype(object), errors="coerce").hasnans
+    words = is_text(column) and not ordered and np.isnan(as_numbers(times)).any()
     if words and structure != "unstructured":
         return [
             Doubt(

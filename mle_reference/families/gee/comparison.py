@@ -1,13 +1,13 @@
 """Working correlations side by side."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from mle_reference.arrays import Array
-from mle_reference.errors import Doubt, InputError, Note, marked_text, warn_of
+from mle_reference.contract.model import Model
+from mle_reference.errors import Doubt, InputError, Note, marked_text, muted, warn_of
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.structures import check_choice
 from mle_reference.results.noted import Caveats, doubts_among, noted
@@ -15,7 +15,7 @@ from mle_reference.results.summary import Section, Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class StructureComparison:
     """One model under several working correlations, from `OrdinalGEE.compare_structures`.
 
     Attributes
@@ -75,9 +75,8 @@ class Comparison:
         errors = {name: fit.standard_errors() for name, fit in self.fits.items()}
         sections = [Section(table=self.table()), Section("Estimates", table=self.params)]
         for kind, heading in (("robust", "Robust standard errors"), ("model", "Model-based standard errors")):
-            sections.append(
-                Section(heading, table=pd.DataFrame({n: e[kind] for n, e in errors.items()}).rename_axis(None))
-            )
+            table = pd.DataFrame({name: each[kind] for name, each in errors.items()})
+            sections.append(Section(heading, table=table.rename_axis(None)))
         return Summary("Working correlations side by side", [*sections, Section("Notes", sentences=self.notes)])
 
     def _caveats(self) -> Caveats:
@@ -90,8 +89,8 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
-def compare(structures: Sequence[Any], describe: Callable[[str | Array], Callable[[], GeeFit]]) -> Comparison:
-    """See `OrdinalGEE.compare_structures`. ``describe`` refuses a structure, or returns the function that fits it."""
+def compare(model: Model[GeeFit], structures: Sequence[Any], fit_options: Mapping[str, Any]) -> StructureComparison:
+    """See `OrdinalGEE.compare_structures`."""
     if not isinstance(structures, list | tuple) or not structures:
         raise InputError("structures must be a list, such as ['independent', 'exchangeable', 'ar1'].")
     fits: dict[str, GeeFit] = {}
@@ -100,16 +99,17 @@ def compare(structures: Sequence[Any], describe: Callable[[str | Array], Callabl
         matrix_name = f"fixed {place}" if "fixed" in fits else "fixed"
         name = choice if isinstance(choice, str) else matrix_name
         try:
-            fit = describe(choice)
+            other = type(model)(model.formula, model.spec.source, **model.options | {"correlation": choice})
         except InputError as error:
             refusals.append(Doubt(f"{name} is left out. {marked_text(error)}", "structure_refused"))
-        else:
-            fits[name] = fit()
+            continue
+        with muted():  # the doubts are raised below, each once
+            fits[name] = other.fit(**fit_options)
     if not fits:
         raise InputError(" ".join(map(marked_text, refusals)))
     notes = [*_merged(fits), *refusals, _advice(fits)]
     warn_of(notes)
-    return Comparison(fits, tuple(notes))
+    return StructureComparison(fits, tuple(notes))
 
 
 def _merged(fits: Mapping[str, GeeFit]) -> list[Note]:

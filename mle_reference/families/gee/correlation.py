@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mle_reference.arrays import Array, floats, integers
+from mle_reference.arrays import Array, floats
 from mle_reference.errors import Note, counted
 from mle_reference.families.gee.arrays import Panel
-from mle_reference.families.gee.equations import Working
+from mle_reference.families.gee.equations import Standardised, WorkingCorrelation, mean_block
+from mle_reference.families.gee.structures import BY_PAIR_OF_TIMES
 from mle_reference.families.gee.whitening import BY_TIMES, CHAIN
 
 
@@ -26,7 +27,8 @@ class Blocks:
 
     def transitions(self, lags: Array) -> Array:
         """(BC⁻¹)^lag, which turns C into the block at that lag."""
-        step = self.between @ np.linalg.pinv(self.within, hermitian=True)
+        estimated = np.isfinite(self.within).all()  # not where thresholds cross
+        step = self.between @ (np.linalg.pinv(self.within, hermitian=True) if estimated else self.within)
         return floats([np.linalg.matrix_power(step, int(lag)) for lag in lags]).reshape(-1, *step.shape)
 
     def matrix(self, times: Array) -> Array:
@@ -44,11 +46,25 @@ class Blocks:
         return result.reshape(n * m, n * m)
 
 
-def mean_block(odds: Array, weights: Array) -> Array:
-    """The multinomial's own correlation, averaged over rows."""
-    block = -(odds.T * (weights / weights.sum())) @ odds
-    np.fill_diagonal(block, 1.0)
-    return block
+def pair_products(panel: Panel, structure: str, values: Array) -> Array:
+    """Σ v_j v_l' of (rows, m) values, over the pairs of a cluster's rows that share a block under a ``structure``.
+
+    It is (m, m), or has such a block for each pair of times, where those on the diagonal pair a row with itself.
+    """
+    weights, m = panel.row_weights, values.shape[1]
+    if structure in BY_PAIR_OF_TIMES:
+        entries = (values * np.sqrt(weights)[:, None]).ravel()
+        columns = (panel.times[:, None] * m + np.arange(m)).ravel()
+        wide = sparse.csr_array((entries, columns, panel.starts * m), (len(panel.weights), panel.time_count * m))
+        wide.eliminate_zeros()
+        return (wide.T @ wide).toarray()
+    if structure == "ar1":
+        later = np.flatnonzero(panel.lags == 1)
+        products = (values[later].T * weights[later]) @ values[later - 1]
+    else:
+        sums = np.add.reduceat(values, panel.starts[:-1])
+        products = ((sums.T * panel.weights) @ sums - (values.T * weights) @ values) / 2
+    return (products + products.T) / 2
 
 
 class Moments:
@@ -56,16 +72,12 @@ class Moments:
 
     def __init__(self, panel: Panel, structure: str, fixed: Array | None) -> None:
         self.panel, self.structure, self.fixed = panel, structure, fixed
-        self.steps, self.lags = panel.times, np.zeros(0, np.int64)
-        self.counts: Any = panel.weights @ (panel.sizes * (panel.sizes - 1) / 2)
+        self.counts: Any = panel.weights @ (panel.sizes * (panel.sizes - 1) / 2)  # the pairs of rows behind each block
         if structure == "ar1":
-            gaps = np.diff(panel.times, prepend=0)
-            gaps[panel.starts[:-1]] = 0
-            self.lags, steps = np.unique(gaps, return_inverse=True)
-            self.steps, self._later = integers(steps), np.flatnonzero(gaps == 1)
-            self.counts = panel.row_weights[self._later].sum()
+            self.counts = panel.row_weights[panel.lags == 1].sum()
+            self._lags, self._lag_codes = np.unique(panel.lags, return_inverse=True)
         elif structure == "unstructured":
-            self.counts = self._by_times(np.ones((len(panel.times), 1)))
+            self.counts = pair_products(panel, structure, np.ones((len(panel.times), 1)))
             np.fill_diagonal(self.counts, 0)
 
     @property
@@ -73,30 +85,24 @@ class Moments:
         """Whether every block between two rows is zero, which is independence."""
         return self.structure == "independent" or not np.any(self.counts)
 
-    def __call__(self, residual: Array, odds: Array) -> Blocks:
-        panel, m = self.panel, residual.shape[1]
-        within = mean_block(odds, panel.row_weights)
-        weights = panel.row_weights
+    def blocks(self, rows: Standardised) -> Blocks:
+        panel, m = self.panel, self.panel.cuts
+        within = mean_block(rows.odds, panel.row_weights)
         if self.empty:
             return Blocks(np.zeros((m, m)), within)
         if self.fixed is not None:
             return Blocks(np.kron(self.fixed, within) if self.structure == "fixed times" else self.fixed, within)
         divisor = np.where(self.counts < 2 * panel.width, self.counts, self.counts - panel.width)
-        if self.structure == "exchangeable":
-            sums = np.add.reduceat(residual, panel.starts[:-1])
-            products = ((sums.T * panel.weights) @ sums - (residual.T * weights) @ residual) / 2
-        elif self.structure == "ar1":
-            products = (residual[self._later].T * weights[self._later]) @ residual[self._later - 1]
-        else:
+        if self.structure == "unstructured":
             divisor = np.kron(np.where(divisor > 0, divisor, np.inf), np.ones((m, m)))
-            products = self._by_times(residual)
-        # The unstructured table is symmetric as a whole already, and its blocks stay as they are.
-        return Blocks(floats((products + products.T) / 2 / divisor), within, self.structure == "ar1")
+        return Blocks(pair_products(panel, self.structure, rows.residual) / divisor, within, self.structure == "ar1")
 
-    def working(self, x: Array, rows: Array, blocks: Blocks) -> Working:
-        table = floats(blocks.within if blocks.decays else blocks.between)
-        moves = blocks.transitions(self.lags) if blocks.decays else np.zeros((0, 0, 0))
-        return Working(self.panel, rows, BY_TIMES if len(table) > self.panel.cuts else CHAIN, self.steps, table, moves)
+    def working(self, x: Array, rows: Standardised, blocks: Blocks) -> WorkingCorrelation:
+        if blocks.decays:
+            transitions = blocks.transitions(self._lags)
+            return WorkingCorrelation(self.panel, rows, CHAIN, self._lag_codes, floats(blocks.within), transitions)
+        form = BY_TIMES if len(blocks.between) > self.panel.cuts else CHAIN
+        return WorkingCorrelation(self.panel, rows, form, self.panel.times, floats(blocks.between))
 
     def details(self) -> dict[str, Any]:
         return {}
@@ -107,12 +113,8 @@ class Moments:
             return []
         pair = "two rows at neighbouring times" if self.structure == "ar1" else "two rows"
         if self.empty:
-            return [
-                Note(
-                    f"No cluster has {pair}, so there is no correlation to use, and the fit is the independent one.",
-                    "no_pairs",
-                )
-            ]
+            finding = f"No cluster has {pair}, so there is no correlation to use, and the fit is the independent one."
+            return [Note(finding, "no_pairs")]
         if self.fixed is not None:
             return []
         panel, p, notes = self.panel, self.panel.width, []
@@ -121,12 +123,8 @@ class Moments:
                 what = f"For {counted(few.sum() / 2, 'pair')} of times, fewer than {2 * p} clusters were seen at both"
             else:
                 what = f"The working correlation rests on only {counted(self.counts, 'pair')} of rows"
-            notes.append(
-                Note(
-                    f"{what}, under twice the {counted(p, 'parameter')}, so it has no degrees-of-freedom correction.",
-                    "few_pairs",
-                )
-            )
+            finding = f"{what}, under twice the {counted(p, 'parameter')}, so it has no degrees-of-freedom correction."
+            notes.append(Note(finding, "few_pairs"))
         if self.structure == "unstructured" and panel.weights.sum() < (order := panel.time_count * panel.cuts):
             notes.append(
                 Note(
@@ -138,16 +136,3 @@ class Moments:
                 )
             )
         return notes
-
-    def _by_times(self, values: Array) -> Array:
-        """Σ over clusters of v_s v_t', for each pair of times."""
-        panel, m = self.panel, values.shape[1]
-        wide = sparse.csr_array(
-            (
-                (values * np.sqrt(panel.row_weights)[:, None]).ravel(),
-                (panel.times[:, None] * m + np.arange(m)).ravel(),
-                panel.starts * m,
-            ),
-            shape=(len(panel.weights), panel.time_count * m),
-        )
-        return (wide.T @ wide).toarray()

@@ -54,14 +54,15 @@ def _equal_at_all_thresholds(
     arrays: GeeArrays, tested: list[int], margins: list[int], options: dict[str, Any], asymptotic: bool
 ) -> tuple[float, int, float, float]:
     """Fit again with both sets of columns nominal, and test that each of the first has one coefficient throughout."""
-    m, freed = arrays.categories - 1, margins + tested
+    m = arrays.categories - 1
+    freed = margins + tested
     df = len(tested) * (m - 1)
     untested = (np.nan, df, np.nan, np.nan)
     nominal = np.hstack([arrays.nominal, arrays.design[:, freed]])
     larger = replace(arrays, design=floats(np.delete(arrays.design, freed, axis=1)), nominal=nominal)
     if larger.width > MAX_PARAMETERS:
         return untested
-    found = estimate(larger, tuple(map(str, range(larger.width))), None, options, lambda names, rows: [])
+    found = estimate(larger, tuple(map(str, range(larger.width))), None, options)
     own = slice(larger.width - len(tested) * m, None)
     if not found.at_supremum or not np.isfinite(found.errors[own]).all():
         return untested

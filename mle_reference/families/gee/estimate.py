@@ -13,18 +13,18 @@ from mle_reference.families.gee.arrays import GeeArrays, Panel
 from mle_reference.families.gee.correlation import Blocks, Moments
 from mle_reference.families.gee.equations import independence, standardised
 from mle_reference.families.gee.local_odds import LocalOdds
-from mle_reference.families.gee.sandwich import inverse_root, replicates_of, structure_notes, units_of
+from mle_reference.families.gee.sandwich import bread_root, replicates_of, structure_notes, units_of
 from mle_reference.families.gee.search import (
     CROSSING,
-    Alternation,
+    REPAIR_TO,
     Estimator,
-    Solution,
+    FisherScoring,
+    GeeSolution,
     independent_fit,
     neutral,
     separation_of,
 )
 from mle_reference.families.gee.structures import LOCAL_ODDS
-from mle_reference.families.gee.whitening import TARGET
 from mle_reference.numerics.covariance import Covariance
 from mle_reference.numerics.optimise import Search, judge
 from mle_reference.numerics.sandwich import PLAIN, Sandwich
@@ -40,9 +40,8 @@ _CROSSED = Doubt(
     severity="error",
 )
 
-
 # Names the factor levels behind some unbounded parameters, given the rows that are predicted perfectly.
-Cells = Callable[[list[str], Array], list[str]]
+SeparatingLevels = Callable[[list[str], Array], list[str]]
 
 
 def starting_values(arrays: GeeArrays) -> Array:
@@ -53,7 +52,11 @@ def starting_values(arrays: GeeArrays) -> Array:
 
 @quiet
 def estimate(
-    arrays: GeeArrays, names: tuple[str, ...], start: Array | None, options: dict[str, Any], cells: Cells
+    arrays: GeeArrays,
+    names: tuple[str, ...],
+    start: Array | None,
+    options: dict[str, Any],
+    separating_levels: SeparatingLevels = lambda names, rows: [],
 ) -> Estimate:
     """See `OrdinalGEE.fit`. It leaves the warnings to its caller."""
     whole = Panel.of(arrays)
@@ -62,24 +65,25 @@ def estimate(
     search, notes = independent_fit(whole, first, min(options["tol"], 1e-6), steps)
 
     separation, touched, perfect = separation_of(whole, search)
-    panel, span, unbounded = whole, np.eye(whole.width), list[str]()
+    panel = whole
+    span = np.eye(whole.width)  # the directions in which the estimate is finite
+    unbounded: list[str] = []
     if separation is not None:
         span = separation.finite
         unbounded = [name for name, hit in zip(names, separation.touches(whole.change), strict=True) if hit]
-        notes.append(separation_note(unbounded, int(touched.sum()), cells(unbounded, whole.order[perfect])))
+        levels = separating_levels(unbounded, whole.order[perfect])
+        notes.append(separation_note(unbounded, int(touched.sum()), levels))
     if perfect.any() and not perfect.all():
         panel = whole.without(perfect)
         if arrays.structure != "independent":
-            notes.append(
-                Note(
-                    "Rows that are predicted perfectly have no variance, so the working correlation omits them.",
-                    "perfect_rows",
-                )
-            )
+            finding = "Rows that are predicted perfectly have no variance, so the working correlation omits them."
+            notes.append(Note(finding, "perfect_rows"))
 
-    estimator = _estimator(panel, arrays.structure if span.size else "independent", arrays.fixed)
-    notes += estimator.notes()
-    solution, repair = _solve(estimator, span, search, options, notes)
+    structure = arrays.structure if span.size else "independent"
+    by_odds_ratios = structure in LOCAL_ODDS and panel.sizes.max() > 1
+    estimator = LocalOdds(panel, structure) if by_odds_ratios else Moments(panel, structure, arrays.fixed)
+    solution, remarks = _solve(estimator, span, search, options)
+    notes += [*estimator.notes(), *remarks]
     covariance, df, criteria = _covariance(estimator, solution, span, arrays, options, notes)
     if separation is not None:
         covariance = covariance.leaving_open(whole.change @ separation.directions)
@@ -98,7 +102,7 @@ def estimate(
             "score_criterion": solution.distance,
             "solved": solution.failure is None,
             "supremum": separation is not None and solution.failure is None,
-            "repair": repair,
+            "repair": solution.repair,
             "repaired_clusters": round(float(panel.weights @ (solution.ridge > 0))),
             "largest_ridge": float(solution.ridge.max()),
             "between": solution.blocks.between.tolist(),
@@ -110,13 +114,13 @@ def estimate(
     )
 
 
-def _estimator(panel: Panel, structure: str, fixed: Array | None) -> Estimator:
-    paired = panel.sizes.max() > 1
-    return LocalOdds(panel, structure) if structure in LOCAL_ODDS and paired else Moments(panel, structure, fixed)
-
-
 def _covariance(
-    estimator: Estimator, solution: Solution, span: Array, arrays: GeeArrays, options: dict[str, Any], notes: list[Note]
+    estimator: Estimator,
+    solution: GeeSolution,
+    span: Array,
+    arrays: GeeArrays,
+    options: dict[str, Any],
+    notes: list[Note],
 ) -> tuple[Covariance, float | None, dict[str, Any]]:
     """The covariance that was asked for, its degrees of freedom and the criteria. It adds to ``notes``."""
     panel = estimator.panel
@@ -125,7 +129,7 @@ def _covariance(
     at_independence = solution.equations if estimator.empty and solution.equations else independence(panel, solution.x)
     # Binder's sandwich has the observed information for its bread.
     equations = independence(panel, solution.x, expected=False) if survey else solution.equations or at_independence
-    bread = inverse_root(equations.information, span)
+    bread = bread_root(equations.information, span)
     units = units_of(equations, arrays)
     unit = "sampling unit" if survey else "cluster"
     if arrays.replicates is not None:
@@ -139,15 +143,11 @@ def _covariance(
     if not usable:
         inner = {name: np.full_like(matrix, np.nan) for name, matrix in inner.items()}
         if solution.failure is None:
-            notes.append(
-                Doubt(
-                    "The information is singular, so there are no standard errors.",
-                    "not_identified",
-                    advice="Simplify the model.",
-                )
-            )
+            finding = "The information is singular, so there are no standard errors."
+            notes.append(Doubt(finding, "not_identified", advice="Simplify the model."))
     outer = {name: Covariance.carried(matrix, panel.change) for name, matrix in inner.items()}
-    chosen = outer.get(kind) or (sandwich.covariance(kind, panel.change) if usable else outer[PLAIN])
+    corrected = kind not in inner
+    chosen = sandwich.covariance(kind, panel.change) if corrected and usable else outer.get(kind, outer[PLAIN])
     if usable and kind != "model":
         notes += sandwich.notes(kind, unit)
         if not estimator.empty:
@@ -163,45 +163,44 @@ def _covariance(
         "model_se": np.sqrt(np.diag(outer["model"].matrix)).tolist(),
         "robust_se": np.sqrt(np.diag(outer[PLAIN].matrix)).tolist(),
     }
-    return chosen, sandwich.freedom if survey or kind not in inner else None, criteria
+    return chosen, sandwich.freedom if survey or corrected else None, criteria
 
 
 def _solve(
-    estimator: Estimator, span: Array, search: Search, options: dict[str, Any], notes: list[Note]
-) -> tuple[Solution, str | None]:
-    """The root and the reason for its repair, with what must be said of them added to ``notes``."""
-    panel = estimator.panel
-    if (np.diff(panel.thresholds(search.x)) < 0).any():
-        blocks = Blocks(np.full((panel.cuts,) * 2, np.nan), np.full((panel.cuts,) * 2, np.nan))
-        notes.append(_CROSSED)
-        return Solution(search.x, None, blocks, np.zeros(len(panel.weights)), search.iterations, np.inf, CROSSING), None
-    if estimator.empty or not search.at.usable:
-        rows, at = standardised(panel, search.x), independence(panel, search.x)
+    estimator: Estimator, span: Array, search: Search, options: dict[str, Any]
+) -> tuple[GeeSolution, list[Note]]:
+    """The root, from the independent fit's ``search``, and what must be said of it."""
+    panel, x = estimator.panel, search.x
+    no_ridge = np.zeros(len(panel.weights))
+    if (np.diff(panel.thresholds(x)) < 0).any():
+        unknown = np.full((panel.cuts, panel.cuts), np.nan)
+        return GeeSolution(x, None, Blocks(unknown, unknown), no_ridge, search.iterations, np.inf, CROSSING), [_CROSSED]
+    if estimator.empty or not search.at.usable:  # the independent fit is all that there is
         judged = judge(search, within=max(options["tol"], 1e-3))
-        notes += judged.notes
-        blocks = estimator(rows[0], rows[1])
-        failure = None if judged.converged else search.message
-        ridge = np.zeros(len(panel.weights))
+        at = independence(panel, x)
         equations = at if at.usable else None
-        return Solution(search.x, equations, blocks, ridge, search.iterations, judged.distance, failure), None
-    alternation = Alternation(estimator, span, options["tol"], options["maxiter"], options["update_every"])
-    solution, repair = alternation.solve(search.x)
+        blocks = estimator.blocks(standardised(panel, x))
+        failure = None if judged.converged else search.message
+        return GeeSolution(x, equations, blocks, no_ridge, search.iterations, judged.distance, failure), [*judged.notes]
+    solution = FisherScoring(estimator, span, options["tol"], options["maxiter"], options["update_every"]).solve(x)
+    notes = []
     if solution.ridge.any():
-        reason = f"without that {repair}" if repair else "the search found it not positive definite there"
+        reason = (
+            f"without that {solution.repair}" if solution.repair else "the search found it not positive definite there"
+        )
         notes.append(
             Note(
                 f"The working correlation was repaired in {panel.weights @ (solution.ridge > 0):,.0f} of "
                 f"{counted(panel.weights.sum(), 'cluster')}, because {reason}. Each such matrix R became "
                 f"(R + cI)/(1 + c), with the c (at most {solution.ridge.max():.3g}) that lifts its smallest "
-                f"eigenvalue to {TARGET}. Estimates and sandwich standard errors stay valid; model-based ones are "
+                f"eigenvalue to {REPAIR_TO}. Estimates and sandwich standard errors stay valid; model-based ones are "
                 "approximate.",
                 "correlation_repaired",
                 advice="" if isinstance(estimator, LocalOdds) else _NO_REPAIR,
             )
         )
     if solution.failure == CROSSING:
-        notes.append(_CROSSED)
-        return replace(solution, equations=None), repair
+        return replace(solution, equations=None), [*notes, _CROSSED]
     if solution.failure is not None:
         notes.append(
             Doubt(
@@ -212,7 +211,7 @@ def _solve(
                 severity="error",
             )
         )
-    return solution, repair
+    return solution, notes
 
 
 def _pearson(panel: Panel, x: Array) -> float:

@@ -8,9 +8,10 @@ from mle_reference.arrays import Array
 from mle_reference.errors import Note
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.association import fit_association, log_tables
-from mle_reference.families.gee.correlation import Blocks, mean_block
-from mle_reference.families.gee.equations import Working
+from mle_reference.families.gee.correlation import Blocks
+from mle_reference.families.gee.equations import Standardised, WorkingCorrelation, mean_block
 from mle_reference.families.gee.raking import SMALLEST, correlation_blocks
+from mle_reference.families.gee.whitening import BY_PAIRS
 from mle_reference.numerics.threads import map_chunks
 
 
@@ -22,18 +23,18 @@ class LocalOdds:
         self.association, self._notes = fit_association(panel, structure)
         self.empty = not self.association.strength.any()
         self._associations = log_tables(self.association.strength.ravel(), self.association.scores)
-        self._pairs = self._list_pairs()
-        self._guesses = np.ones((len(self._pairs), panel.cuts + 1))
+        self._first_pairs, self._pairs = self._list_pairs()
+        self._guesses = np.ones((len(self._pairs), panel.cuts + 1))  # each raking starts where the last ended
         self._typical = self._at_overall_shares()
 
-    def __call__(self, residual: Array, odds: Array) -> Blocks:
+    def blocks(self, rows: Standardised) -> Blocks:
         """Each pair of rows has its own block. These are only shown: those of rows with the overall shares."""
         return self._typical
 
-    def working(self, x: Array, rows: Array, blocks: Blocks) -> Working:
+    def working(self, x: Array, rows: Standardised, blocks: Blocks) -> WorkingCorrelation:
         panel = self.panel
         table = self._rake(panel.link.cells(panel.bounds(x)), self._pairs, self._guesses)
-        return Working.of_pairs(panel, rows, table)
+        return WorkingCorrelation(panel, rows, BY_PAIRS, self._first_pairs, table.reshape(-1, panel.cuts))
 
     def notes(self) -> list[Note]:
         return self._notes
@@ -41,21 +42,23 @@ class LocalOdds:
     def details(self) -> dict[str, Any]:
         return {"odds_strength": self.association.strength.tolist(), "odds_scores": self.association.scores.tolist()}
 
-    def _list_pairs(self) -> Array:
-        """(pairs, 3): each row, each earlier row of its cluster in turn, and the number of their association."""
+    def _list_pairs(self) -> tuple[Array, Array]:
+        """Where each row's pairs begin, and (pairs, 3): a row, an earlier one of its cluster, and their association."""
         panel, times = self.panel, len(self.association.strength)
         rows = np.arange(len(panel.codes))
-        first = panel.starts[panel.cluster]
-        partners = rows - first
+        first_rows = panel.starts[panel.cluster]
+        partners = rows - first_rows
+        first_pairs = np.cumsum(partners) - partners
         pairs = np.zeros((partners.sum(), 3), np.int32)
         pairs[:, 0] = np.repeat(rows, partners)
-        pairs[:, 1] = np.arange(len(pairs)) - np.repeat(np.cumsum(partners) - partners - first, partners)
+        pairs[:, 1] = np.arange(len(pairs)) - np.repeat(first_pairs - first_rows, partners)
         if times > 1:
             pairs[:, 2] = panel.times[pairs[:, 0]] * times + panel.times[pairs[:, 1]]
-        return pairs
+        return first_pairs, pairs
 
     def _rake(self, cells: Array, pairs: Array, guesses: Array) -> Array:
-        m, cells = self.panel.cuts, np.maximum(cells, SMALLEST)
+        m = self.panel.cuts
+        cells = np.maximum(cells, SMALLEST)
         others = np.einsum("jk,kh->jh", cells, 1 - np.eye(m + 1))  # 1 − π, which does not cancel
         known = (self._associations, np.exp(self._associations), 1 / np.sqrt(cells * others))
         blocks = np.empty((len(pairs), m, m))

@@ -1,18 +1,17 @@
 """`OrdinalGEE`, as users meet it."""
 
-import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mle_reference.arrays import Array, Seed, quiet, whole_number
+from mle_reference.arrays import Seed, quiet, whole_number
 from mle_reference.contract.model import Model, arguments_of
 from mle_reference.contract.parameters import Params
 from mle_reference.errors import InputError, choose, known_keywords, warn_of
-from mle_reference.families.gee.comparison import Comparison, compare
+from mle_reference.families.gee.comparison import StructureComparison, compare
 from mle_reference.families.gee.result import GeeFit
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
@@ -40,9 +39,8 @@ class OrdinalGEE(Model[GeeFit]):
         The column that places a row in its cluster. Without it the row's position does, and local odds ratios pool
         all pairs of rows.
     correlation : str or matrix, optional
-        The working correlation: "independent" (the default), "exchangeable",
-        "unstructured", "ar1" or a fixed matrix; or by local odds ratios, "uniform", "category-exchangeable" or
-        "time-exchangeable".
+        The working correlation: "independent" (the default), "exchangeable", "unstructured", "ar1" or a fixed matrix;
+        or by local odds ratios, "uniform", "category-exchangeable" or "time-exchangeable".
     link : {"logit", "probit", "cloglog", "loglog", "cauchit"}
         The distribution F.
     levels : sequence, optional
@@ -153,14 +151,18 @@ class OrdinalGEE(Model[GeeFit]):
             The estimates, their covariance and the documented analysis.
         """
         cov = default_sandwich(inference) if cov is None else cov
-        options = _checked(cov=cov, dispersion=dispersion, update_every=update_every, tol=tol, maxiter=maxiter)
+        choose("covariance", cov, list(COVARIANCES))
+        check_limits(tol, maxiter)
+        update_every = whole_number("update_every", update_every, 0)
+        dispersion = _checked_dispersion(dispersion)
+        options = {"cov": cov, "dispersion": dispersion, "update_every": update_every, "tol": tol, "maxiter": maxiter}
         fit = GeeFit(self, with_inference(self.spec.solve(start, options), inference))
         warn_of(fit.notes)
         return fit
 
     def compare_structures(
         self, structures: Sequence[Any] = ("independent", "exchangeable", "unstructured"), **fit_options: Any
-    ) -> Comparison:
+    ) -> StructureComparison:
         """Fit several working correlations and set them side by side.
 
         Parameters
@@ -172,21 +174,10 @@ class OrdinalGEE(Model[GeeFit]):
 
         Returns
         -------
-        Comparison
+        StructureComparison
             The fits with their criteria. Print it to see them.
         """
-        defaults = {name: keyword.default for name, keyword in inspect.signature(self.fit).parameters.items()}
-        if strange := [name for name in fit_options if name not in defaults]:
-            raise InputError(f"fit has no keyword {strange[0]!r}; it takes {', '.join(defaults)}.")
-        given = {**defaults, **fit_options}
-        start, inference = given.pop("start"), given.pop("inference")
-        options = _checked(**{**given, "cov": default_sandwich(inference) if given["cov"] is None else given["cov"]})
-
-        def describe(correlation: str | Array) -> Callable[[], GeeFit]:
-            model = type(self)(self.formula, self.spec.source, **{**self.options, "correlation": correlation})
-            return lambda: GeeFit(model, with_inference(model.spec.solve(start, dict(options)), inference))
-
-        return compare(structures, describe)
+        return compare(self, structures, fit_options)
 
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
         """Draw responses that follow the marginal model exactly, joined within clusters by a Gaussian copula.
@@ -210,15 +201,9 @@ class OrdinalGEE(Model[GeeFit]):
         return self.spec.with_whole_design(self.spec.simulate(params, seed, latent_correlation=latent_correlation))
 
 
-def _checked(*, cov: str, dispersion: float | str, update_every: int, tol: float, maxiter: int) -> dict[str, Any]:
-    """The keywords of `OrdinalGEE.fit`, as plain values."""
-    choose("covariance", cov, list(COVARIANCES))
-    check_limits(tol, maxiter)
-    update_every = whole_number("update_every", update_every, 0)
+def _checked_dispersion(dispersion: float | str) -> float | str:
     if isinstance(dispersion, str):
         choose("dispersion", dispersion, ["pearson"])
     elif isinstance(dispersion, bool) or not isinstance(dispersion, Real) or not 0 < float(dispersion) < np.inf:
         raise InputError(f"dispersion must be a positive number or 'pearson', not {dispersion!r}.")
-    elif isinstance(dispersion, np.generic):
-        dispersion = float(dispersion)
-    return {"cov": cov, "dispersion": dispersion, "update_every": update_every, "tol": tol, "maxiter": maxiter}
+    return float(dispersion) if isinstance(dispersion, np.number) else dispersion

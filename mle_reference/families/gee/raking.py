@@ -15,7 +15,7 @@ SMALLEST = 1e-100  # margins are raised to this, so that an empty category stays
 _TOLERANCE = 1e-9  # relative, in each margin
 _BATCH = 128  # pairs that are raked side by side, so that the processor's vector units serve
 _SWEEPS = 80  # a pair that needs more has a strong association, and goes to Newton's method
-_NEAR_CERTAIN = 0.999
+_NEAR_CERTAIN = 0.999  # from here on, three digits of a covariance P − ππ' cancel
 
 
 @kernel()
@@ -26,7 +26,7 @@ def rake(association: Array, rows: Array, columns: Array, effects: Array, joint:
     """
     size = len(rows)
     found, step, factor = np.empty(size), np.empty(size), np.empty((size, size))
-    for turn in range(1000):
+    for iteration in range(1000):
         found[:] = 1e-300
         for a in range(size):
             top, total = -np.inf, 0.0
@@ -43,7 +43,7 @@ def rake(association: Array, rows: Array, columns: Array, effects: Array, joint:
             error = max(error, abs(math.log(found[b] / columns[b])))
         if error < tolerance:
             return
-        if error > 0.1 and turn % 2 == 0:  # a plain sweep brings the smallest columns near at once
+        if error > 0.1 and iteration % 2 == 0:  # a plain sweep brings the smallest columns near at once
             for b in range(size):
                 effects[b] += math.log(columns[b] / found[b])
             continue
@@ -56,7 +56,7 @@ def rake(association: Array, rows: Array, columns: Array, effects: Array, joint:
                 factor[b, c] = value / math.sqrt(found[b]) / math.sqrt(found[c])
             factor[b, b] += 1 + 1e-13
         cholesky(factor, size)
-        for b in range(size):
+        for b in range(size):  # forward and then back substitution
             step[b] = (columns[b] - found[b]) / math.sqrt(found[b])
             for c in range(b):
                 step[b] -= factor[b, c] * step[c]
@@ -69,9 +69,9 @@ def rake(association: Array, rows: Array, columns: Array, effects: Array, joint:
         for b in range(size):
             step[b] /= math.sqrt(found[b])
             low, high = min(low, step[b]), max(high, step[b])
-        reach = max(high - low, 1e-300)
+        spread = max(high - low, 1e-300)
         for b in range(size):
-            effects[b] += step[b] * math.log1p(reach) / reach
+            effects[b] += step[b] * math.log1p(spread) / spread
 
 
 @kernel()
@@ -82,8 +82,8 @@ def rake_tables(associations: Array, rows: Array, columns: Array, effects: Array
 
 
 @kernel(fastmath={"contract"})
-def _sweep(odds: Array, known: Array, margins: Array, scales: Array, sums: Array, wrong: Array, count: int) -> None:
-    """Set one side's ``scales`` to meet its ``margins``, given the other side's. Count in ``wrong`` those that moved.
+def _sweep(odds: Array, known: Array, margins: Array, scales: Array, sums: Array, unmet: Array, count: int) -> None:
+    """Set one side's ``scales`` to meet its ``margins``, given the other side's. Count in ``unmet`` those that moved.
 
     The last axis runs over pairs of rows. ``odds`` is exp(A), which is symmetric and so serves both sides.
     """
@@ -95,13 +95,13 @@ def _sweep(odds: Array, known: Array, margins: Array, scales: Array, sums: Array
                 sums[pair] += odds[a, b, pair] * known[b, pair]
         for pair in range(count):
             scale = margins[a, pair] / sums[pair]
-            wrong[pair] += 0.0 if abs(scale - scales[a, pair]) < _TOLERANCE * scale else 1.0
+            unmet[pair] += 0.0 if abs(scale - scales[a, pair]) < _TOLERANCE * scale else 1.0
             scales[a, pair] = scale
 
 
 @kernel()
 def _mend_near_certain(covariance: Array, a: int, b: int) -> None:
-    """P − ππ' cancels in a near-certain category, so take its row ``a`` or column ``b`` as minus the others' sum."""
+    """Take a near-certain category's row ``a`` or column ``b`` as minus the others' sum. −1 stands for none."""
     size = len(covariance)
     for k in range(size if a >= 0 else 0):
         covariance[a, k] = 0.0
@@ -123,10 +123,11 @@ def correlation_blocks(
     ``associations``, whose exponentials are ``tables``. ``guesses`` carries the columns' scales from call to call.
     """
     size = cells.shape[1]
-    odds, sums, wrong = np.empty((size, size, _BATCH)), np.empty(_BATCH), np.empty(_BATCH)
+    odds, sums, unmet = np.empty((size, size, _BATCH)), np.empty(_BATCH), np.empty(_BATCH)
     rows, columns = np.empty((size, _BATCH)), np.empty((size, _BATCH))
     row_scales, column_scales = np.zeros((size, _BATCH)), np.empty((size, _BATCH))
-    joint, effects, loaded = np.empty((size, size)), np.empty(size), np.full(_BATCH, -1)
+    joint, effects = np.empty((size, size)), np.empty(size)
+    loaded = np.full(_BATCH, -1)  # the table that each place in ``odds`` holds
     for first in range(0, len(pairs), _BATCH):
         count = min(_BATCH, len(pairs) - first)
         for pair in range(count):
@@ -140,15 +141,15 @@ def correlation_blocks(
                     for b in range(size):
                         odds[a, b, pair] = tables[table, a, b]
         for _ in range(_SWEEPS):
-            _sweep(odds, column_scales, rows, row_scales, sums, wrong, count)
-            wrong[:] = 0.0
-            _sweep(odds, row_scales, columns, column_scales, sums, wrong, count)
-            if not wrong[:count].any():
+            _sweep(odds, column_scales, rows, row_scales, sums, unmet, count)
+            unmet[:] = 0.0
+            _sweep(odds, row_scales, columns, column_scales, sums, unmet, count)
+            if not unmet[:count].any():
                 break
         for pair in range(count):
             at = first + pair
             j, i = pairs[at, 0], pairs[at, 1]
-            if wrong[pair]:
+            if unmet[pair]:
                 for b in range(size):
                     effects[b] = math.log(column_scales[b, pair]) if 0 < column_scales[b, pair] < np.inf else 0.0
                 rake(associations[pairs[at, 2]], cells[j], cells[i], effects, joint, _TOLERANCE)

@@ -19,7 +19,7 @@ class GeeReplicator(Replicator):
         self.arrays, self.found, self.start = arrays, found, start
 
     def resampled(self, drawn: Drawn) -> Refitted | None:
-        found, clusters, unit = self.found, drawn.clusters, None
+        clusters, unit = drawn.clusters, None
         if self.arrays.unit is not None:  # outer groups were drawn
             inner = len(self.arrays.unit)
             pairs, clusters = np.unique(clusters * inner + self.arrays.cluster[drawn.rows], return_inverse=True)
@@ -34,4 +34,4 @@ class GeeReplicator(Replicator):
         seen &= np.bincount(arrays.time, minlength=arrays.time_count).all()
         if not (seen and has_full_rank(arrays.nominal, arrays.design, constant=True)):
             return None
-        return Refitted.of(estimate(arrays, found.names, self.start, dict(found.options), lambda *_: []))
+        return Refitted.of(estimate(arrays, self.found.names, self.start, dict(self.found.options)))

@@ -9,7 +9,7 @@ from mle_reference.families.gee import diagnostics
 from mle_reference.families.gee.correlation import Blocks
 from mle_reference.families.gee.sandwich import COVARIANCES
 from mle_reference.families.gee.spec import GeeSpec
-from mle_reference.families.gee.structures import ALIKE, LOCAL_ODDS, MAX_ORDER
+from mle_reference.families.gee.structures import LOCAL_ODDS, MAX_ORDER, SAME_FOR_ALL_PAIRS
 from mle_reference.results.noted import noted
 from mle_reference.results.ratings import RatingFit
 from mle_reference.results.summary import Section, Summary
@@ -83,7 +83,7 @@ class GeeFit(RatingFit):
         """
         spec, structure = self.spec, self.spec.arrays.structure
         blocks = Blocks(np.array(self.details["between"]), np.array(self.details["within"]), structure == "ar1")
-        alike = spec.options["time"] is None and structure in ALIKE
+        alike = spec.options["time"] is None and structure in SAME_FOR_ALL_PAIRS
         times = spec.times[: 2 if alike else max(2, MAX_ORDER // len(blocks.within))]
         index = pd.MultiIndex.from_product([times, spec.response.levels[:-1]], names=[times.name, spec.response.name])
         return pd.DataFrame(blocks.matrix(np.arange(len(times))), index, index)
@@ -144,9 +144,9 @@ class GeeFit(RatingFit):
         """
         if not self.estimate.at_supremum:
             raise InputError("The fit did not converge, so there is no test of proportional odds. See its notes.")
-        spec, arrays = self.spec, self.spec.arrays
-        terms = [str(each.term) for each in spec.parameters[arrays.categories - 1 :][: arrays.design.shape[1]]]
-        table, notes = diagnostics.proportional_odds(arrays, terms, spec.designs[0].term_factors, self.estimate)
+        design = self.spec.designs[0]
+        terms = np.take(design.column_terms, self.spec.proportional).tolist()
+        table, notes = diagnostics.proportional_odds(self.spec.arrays, terms, design.term_factors, self.estimate)
         warn_of(notes)
         return table
 
@@ -164,7 +164,7 @@ class GeeFit(RatingFit):
         spec, response = self.spec, self.spec.response
         probabilities = self._point(spec.predictor(spec.data))
         size = len(response.declared)
-        observed = np.array([response.declared.index(level) for level in response.levels])[response.codes]
+        observed = response.positions[response.codes]
         counts = np.bincount(observed * size + probabilities.argmax(axis=1), spec.row_weights, size * size)
         return pd.DataFrame(
             (counts if (counts % 1).any() else counts.astype(np.int64)).reshape(size, size),
@@ -221,7 +221,7 @@ class GeeFit(RatingFit):
     def _correlation_section(self) -> Section:
         matrix = self.working_correlation()
         m = self.spec.arrays.categories - 1
-        alike = self.spec.arrays.structure in ALIKE
+        alike = self.spec.arrays.structure in SAME_FOR_ALL_PAIRS
         order = 2 * m if alike else max(2, _SHOWN_ORDER // m) * m
         table = matrix.iloc[:order, :order]
         names = [f"{label(time)}:{label(level)}" for time, level in table.index]
@@ -238,9 +238,6 @@ class GeeFit(RatingFit):
         spec, details = self.spec, self.details
         sizes, weights = spec.groups.sizes, spec.arrays.cluster_weights
         spread = counted(sizes.max(), "row") if np.ptp(sizes) == 0 else f"{sizes.min():,} to {sizes.max():,} rows"
-        repaired = f", repaired in {counted(n, 'cluster')}" if (n := details["repaired_clusters"]) else ""
-        failed = "no, some estimates are unbounded" if details["supremum"] else "NO"
-        state = "yes" if self.converged else failed
         formula, *facts = super()._facts()
         if nominal := spec.options.get("nominal"):
             facts.insert(0, ("Nominal", nominal if isinstance(nominal, str) else " + ".join(nominal)))
@@ -251,17 +248,16 @@ class GeeFit(RatingFit):
         covariance = COVARIANCES[self.options["cov"]] if spec.survey is None else "design-based"
         if spec.arrays.unit is not None and self.options["cov"] != "model":
             covariance += f", by {spec.unit_columns[-1]} ({spec.arrays.unit.max() + 1:,})"
-        facts = [
-            formula,
-            *facts,
-            ("Link", spec.link.name),
-            ("Working correlation", spec.arrays.structure.split()[0] + repaired),
-            ("Standard errors", covariance),
-        ]
+        correlation = spec.arrays.correlation_name
+        if details["repaired_clusters"]:
+            correlation += f", repaired in {counted(details['repaired_clusters'], 'cluster')}"
+        facts += [("Link", spec.link.name), ("Working correlation", correlation), ("Standard errors", covariance)]
         if self.options["dispersion"] != 1:
             facts.append(("Dispersion", f"{self.dispersion:.4f}"))
         facts.append(("QIC, CIC", f"{self.qic:.3f}, {self.cic:.3f}"))
-        return [*facts, ("Converged", f"{state} ({counted(details['iterations'], 'iteration')})")]
+        failed = "no, some estimates are unbounded" if details["supremum"] else "NO"
+        state = "yes" if self.converged else failed
+        return [formula, *facts, ("Converged", f"{state} ({counted(details['iterations'], 'iteration')})")]
 
     def _limits(self, method: str, which: list[int], level: float) -> Array:
         if method == "profile":

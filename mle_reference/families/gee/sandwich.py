@@ -29,10 +29,10 @@ _CLUSTERS_PER_TIME = 25  # where each pair of times has its own odds ratio
 def units_of(equations: Equations, arrays: GeeArrays) -> Units:
     """The clusters, or the outer groups that they lie in."""
     panel, strata = equations.panel, arrays.strata
-    scale = np.add.reduceat(panel.scale, panel.starts[:-1])
-    weights = np.full(len(scale), np.average(panel.scale, weights=panel.row_weights))  # they may be in any units
-    if strata is not None:
-        weights = np.add.reduceat(panel.scale**2, panel.starts[:-1]) / scale
+    if strata is None:  # scale weights may be in any units
+        weights = np.full(len(panel.weights), np.average(panel.scale, weights=panel.row_weights))
+    else:
+        weights = np.bincount(panel.cluster, panel.scale**2) / np.bincount(panel.cluster, panel.scale)
         strata = replace(strata, of_cluster=strata.of_cluster[panel.kept_clusters])
     units = Units(equations.scores, equations.cluster_information, panel.weights, weights, strata=strata)
     if arrays.sampled:
@@ -55,7 +55,7 @@ def replicates_of(equations: Equations, replicates: Replicates, x: Array, root: 
     return replicate_units(replicates, moves, equations.information), notes
 
 
-def inverse_root(information: Array, span: Array) -> Array:
+def bread_root(information: Array, span: Array) -> Array:
     """A root of H⁻¹ within the columns of ``span``. It has fewer columns than that where H is singular."""
     if not np.isfinite(information).all():
         return span[:, :0]

@@ -8,15 +8,17 @@ from mle_reference.arrays import Array
 from mle_reference.errors import InputError, Note
 from mle_reference.families.gee.arrays import Panel
 from mle_reference.families.gee.correlation import Blocks, Moments
-from mle_reference.families.gee.equations import ROUNDING, Equations, Working, independence, standardised
+from mle_reference.families.gee.equations import ROUNDING, Equations, WorkingCorrelation, independence, standardised
 from mle_reference.families.gee.local_odds import LocalOdds
-from mle_reference.families.gee.whitening import TARGET, TRIGGER
 from mle_reference.numerics.covariance import generalised_inverse
 from mle_reference.numerics.optimise import Evaluation, Search, judge, maximise
 from mle_reference.numerics.separation import Separation, find_separation
 
+REPAIR_UNDER = 0.01  # an eigenvalue of any R_i under this calls for the repair
+REPAIR_TO = 0.3  # which lifts each cluster's smallest eigenvalue to this
 _PLAIN_STEPS = 8  # after these, steps are relaxed by Aitken's rule, which ends cycles and leaves the root as it is
 _LONGEST_STEP = 3.0  # in standardised coordinates
+_FIRST_RADIUS = 0.1  # how far an eigenvalue is expected to lie from its guess, before any step says
 _PENALTY = 1e6  # the stiffness of the penalty on thresholds that nominal effects make cross
 _MET = 1e-6  # thresholds this close have met
 CROSSING = "the nominal effects made thresholds meet"
@@ -25,8 +27,8 @@ Estimator = Moments | LocalOdds
 
 
 @dataclass(frozen=True)
-class Solution:
-    """Where the alternation ended. ``failure`` says why, if that is no root."""
+class GeeSolution:
+    """Where the search ended. ``failure`` says why, if that is no root."""
 
     x: Array
     equations: Equations | None
@@ -34,7 +36,8 @@ class Solution:
     ridge: Array  # each cluster's c
     iterations: int
     distance: float  # the score criterion √(U'H⁻¹U)
-    failure: str | None
+    failure: str | None = None
+    repair: str | None = None  # why the search without the repair failed, if it did
 
 
 def neutral(panel: Panel) -> Array:
@@ -76,7 +79,7 @@ def _penalised(panel: Panel, x: Array, at: Evaluation) -> Evaluation:
         return at
     overlaps = gaps[rows, cuts]
     stiffness = _PENALTY * panel.row_weights[rows]
-    slopes = panel.bound_slopes(rows, cuts + 1) - panel.bound_slopes(rows, cuts)
+    slopes = panel.gap_slopes(rows, cuts)
     return Evaluation(
         at.value - stiffness @ overlaps**2 / 2,
         at.gradient - stiffness * overlaps @ slopes,
@@ -98,51 +101,56 @@ def separation_of(panel: Panel, search: Search) -> tuple[Separation | None, Arra
         settings = np.unique(panel.nominal.round(10), axis=0, return_index=True)[1]
         at = np.repeat(settings, panel.cuts - 1)
         cuts = np.tile(np.arange(panel.cuts - 1), len(settings))
-        bounds = np.vstack([bounds, panel.bound_slopes(at, cuts + 1) - panel.bound_slopes(at, cuts)])
+        bounds = np.vstack([bounds, panel.gap_slopes(at, cuts)])
     found = find_separation(bounds)
     if found is None:
         return None, none, none
     touched, perfect = none.copy(), ~none
     separated = found.rows[: len(rows)]
-    touched[rows[separated]], perfect[rows[~separated]] = True, False
+    touched[rows[separated]] = True
+    perfect[rows[~separated]] = False
     return found, touched, perfect
 
 
-class _Ridges:
-    """The repair in one run: the ``chosen`` clusters have their smallest eigenvalue lifted to `TARGET`.
+class _Repair:
+    """The ridges of one run, which lift the smallest eigenvalue of each ``chosen`` cluster to `REPAIR_TO`.
 
-    With ``repair`` all are chosen. With ``singly`` a cluster is, from the step at which its matrix is not positive
+    With ``everywhere`` all are chosen. With ``singly`` a cluster is, from the step at which its matrix is not positive
     definite; letting it go again would make the search cycle.
     """
 
-    def __init__(self, clusters: int, repair: bool, *, singly: bool) -> None:
-        self.chosen, self.singly = np.full(clusters, repair), singly
-        self.least, self.ridge = np.full(clusters, TARGET), np.zeros(clusters)
+    def __init__(self, clusters: int, *, everywhere: bool, singly: bool) -> None:
+        self.singly = singly
+        self.chosen = np.full(clusters, everywhere)
+        self.least = np.full(clusters, REPAIR_TO)  # the smallest eigenvalues, as guesses for the next step
+        self.ridge = np.zeros(clusters)
 
-    def equations(self, working: Working, moved: float, precision: float) -> Equations | None:
+    def equations(self, working: WorkingCorrelation, moved: float, precision: float) -> Equations | None:
         """The equations, or None where a moment estimator needs the repair."""
-        if not self.singly and not self.chosen.any() and self._under(working, TRIGGER).any():
+        if not self.singly and not self.chosen.any() and self._under(working, REPAIR_UNDER).any():
             return None
         at = self._lifted(working, moved, precision)
         if self.singly and np.isnan(at.value):
             self.chosen = self.chosen | self._under(working, -ROUNDING)
-            at = self._lifted(working, 0.1, precision)
+            at = self._lifted(working, _FIRST_RADIUS, precision)
         return at
 
-    def _under(self, working: Working, level: float) -> Array:
-        return working.smallest_eigenvalues(np.full(len(self.least), level), level, 1.0, 10.0) < level
+    def _under(self, working: WorkingCorrelation, level: float) -> Array:
+        """The clusters with an eigenvalue under ``level``. So coarse a precision ends each search at once."""
+        levels = np.full(len(self.least), level)
+        return working.smallest_eigenvalues(levels, levels, radius=1.0, precision=10.0) < level
 
-    def _lifted(self, working: Working, moved: float, precision: float) -> Equations:
+    def _lifted(self, working: WorkingCorrelation, moved: float, precision: float) -> Equations:
         if self.chosen.any():
-            ceilings = np.where(self.chosen, TARGET, -np.inf)
+            ceilings = np.where(self.chosen, REPAIR_TO, -np.inf)
             found = working.smallest_eigenvalues(self.least, ceilings, max(moved, precision), precision)
-            self.least = np.where(self.chosen, found, TARGET)
-            self.ridge = (TARGET - self.least) / (1 - TARGET)
+            self.least = np.where(self.chosen, found, REPAIR_TO)
+            self.ridge = (REPAIR_TO - self.least) / (1 - REPAIR_TO)
         return working.equations(self.ridge)
 
 
 @dataclass(frozen=True)
-class Alternation:
+class FisherScoring:
     """Fisher scoring within the columns of ``span``, with the blocks estimated every ``update_every`` steps."""
 
     estimator: Estimator
@@ -151,50 +159,52 @@ class Alternation:
     maxiter: int
     update_every: int
 
-    def solve(self, start: Array) -> tuple[Solution, str | None]:
-        """The root, and why every matrix with a small eigenvalue had to be repaired, if that was so."""
+    def solve(self, start: Array) -> GeeSolution:
+        """The root. If there is none as the matrices stand, all those with a small eigenvalue are repaired."""
         plain = self._run(start, repair=False)
         if plain.failure is None or isinstance(self.estimator, LocalOdds):  # which has repaired what it had to
-            return plain, None
-        return self._run(start, repair=True), plain.failure
+            return plain
+        return replace(self._run(start, repair=True), repair=plain.failure)
 
-    def _run(self, x: Array, *, repair: bool) -> Solution:
+    def _run(self, x: Array, *, repair: bool) -> GeeSolution:
         panel = self.estimator.panel
-        ridges = _Ridges(len(panel.weights), repair, singly=isinstance(self.estimator, LocalOdds))
-        moved, relaxation = 0.1, 1.0
+        ridges = _Repair(len(panel.weights), everywhere=repair, singly=isinstance(self.estimator, LocalOdds))
+        moved, relaxation, settled = _FIRST_RADIUS, 1.0, False
         previous = np.zeros_like(x)
-        settled = False
         rows = standardised(panel, x)
-        blocks = self.estimator(rows[0], rows[1])
-        last = Solution(x, None, blocks, ridges.ridge, 0, np.inf, None)
+        blocks = self.estimator.blocks(rows)
+        last = GeeSolution(x, None, blocks, ridges.ridge, 0, np.inf)
         for iteration in range(self.maxiter + 1):
-            fresh = self.update_every == 0 or iteration % self.update_every == 0 or settled
+            up_to_date = self.update_every == 0 or iteration % self.update_every == 0 or settled
             if iteration:
                 rows = standardised(panel, x)
-                blocks = self.estimator(rows[0], rows[1]) if self.update_every and fresh else last.blocks
-            at, precision = None, self._precision(moved)
+                if self.update_every and up_to_date:
+                    blocks = self.estimator.blocks(rows)
+            precision = self._precision(moved)
+            at = None
             if np.isfinite(blocks.between).all() and np.isfinite(blocks.within).all():
                 at = ridges.equations(self.estimator.working(x, rows, blocks), moved, precision)
                 if at is None:
-                    return replace(last, failure=f"an eigenvalue fell under {TRIGGER}")
+                    return replace(last, failure=f"an eigenvalue fell under {REPAIR_UNDER}")
             step, distance = self._step(at)
             if not np.isfinite(distance):
                 return replace(last, failure="the equations became singular or infinite")
-            last = Solution(x, at, blocks, ridges.ridge, iteration, distance, None)
+            last = GeeSolution(x, at, blocks, ridges.ridge, iteration, distance)
             gaps = np.diff(panel.thresholds(x))
             if panel.nominal.size and (gaps < _MET).any():  # the steps shrink there too, as if at a root
                 return replace(last, failure=CROSSING)
             settled = max(distance, np.max(np.abs(step) / (1 + np.abs(x)))) < self.tol
-            if settled and fresh and (precision <= max(self.tol, 1e-14) or not ridges.chosen.any()):
+            if settled and up_to_date and (precision <= max(self.tol, 1e-14) or not ridges.chosen.any()):
                 return last
-            if iteration >= _PLAIN_STEPS and self.update_every < 2 and (turn := step - previous).any():
-                relaxation = float(np.clip(-relaxation * (previous @ turn) / (turn @ turn), 0.1, 2.0))
+            if iteration >= _PLAIN_STEPS and self.update_every < 2 and (change := step - previous).any():
+                relaxation = float(np.clip(-relaxation * (previous @ change) / (change @ change), 0.1, 2.0))
             previous = step
             step = step * min(relaxation, _LONGEST_STEP / np.abs(step).max(initial=1e-300))
             # No step may close more than nine tenths of the gap between two thresholds.
             while (np.diff(panel.thresholds(x + step)) < 0.1 * gaps).any():
                 step = step / 2
-            x, moved = x + step, float(np.abs(step).max())
+            x = x + step
+            moved = float(np.abs(step).max())
         return replace(last, failure=f"it reached maxiter={self.maxiter}")
 
     def _precision(self, moved: float) -> float:

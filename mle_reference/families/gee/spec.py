@@ -18,14 +18,7 @@ from mle_reference.errors import InputError, Note, listing
 from mle_reference.families.gee import clustering, copula, estimate, predict
 from mle_reference.families.gee.arrays import MAX_PARAMETERS, GeeArrays, GeeCovariates
 from mle_reference.families.gee.replicates import GeeReplicator
-from mle_reference.families.gee.structures import (
-    LOCAL_ODDS,
-    TIMELESS,
-    check_choice,
-    check_raked_size,
-    check_size,
-    fixed_structure,
-)
+from mle_reference.families.gee.structures import TIMELESS, check_choice, check_size, fixed_structure
 from mle_reference.formulas.design import build_design, factors_of
 from mle_reference.formulas.nominal import proportional_columns
 from mle_reference.formulas.parse import Terms, parse_formula, parse_terms
@@ -73,7 +66,8 @@ class GeeSpec(Spec):
         weight_type: str = "auto",
         **how_sampled: Any,
     ) -> None:
-        table, self.link = as_frame(data), link_named(link)
+        table = as_frame(data)
+        self.link = link_named(link)
         named = {"time": time, "scale_weights": scale_weights, "group_weights": group_weights}
         for key, name in named.items():
             column_name(key, name)
@@ -88,10 +82,11 @@ class GeeSpec(Spec):
         self.responses = parsed.plain_responses()
         if len(self.responses) > 1:
             raise InputError(f"OrdinalGEE takes one response, but the formula has {listing(self.responses)}.")
-        if self.responses[0] in (*named.values(), *sampling.columns, *sampling.weight_columns):
-            raise InputError(f"The response {self.responses[0]!r} cannot also be a group, the time or a weight.")
-        if self.responses[0] in sides[-1].columns:
-            raise InputError(f"The response {self.responses[0]!r} cannot also be a covariate.")
+        response = self.responses[0]
+        if response in (*named.values(), *sampling.columns, *sampling.weight_columns):
+            raise InputError(f"The response {response!r} cannot also be a group, the time or a weight.")
+        if response in sides[-1].columns:
+            raise InputError(f"The response {response!r} cannot also be a covariate.")
 
         options = {
             "correlation": choice if isinstance(choice, str) else choice.tolist(),
@@ -115,20 +110,11 @@ class GeeSpec(Spec):
             weight_type=weight_type,
         )
         if levels is None:
-            require_no_proportion(
-                self.data, self.responses[0], (group_weights, scale_weights, *sampling.weight_columns)
-            )
-        self.response = factors.ordered_response(self.data[self.responses[0]], levels)
+            require_no_proportion(self.data, response, (group_weights, scale_weights, *sampling.weight_columns))
+        self.response = factors.ordered_response(self.data[response], levels)
         self.options["levels"] = None if levels is None else list(self.response.declared)
         notes = self._build_designs(sides, reference)
-        self.choose_units(sampling)
-        if nesting:  # under independence a survey's sampling units can be the clusters
-            self.groups = groups_of(self.data, self.unit_columns if sampling.is_survey else self.group_columns)
-        else:  # each row is a cluster
-            self.groups = Groups(np.arange(len(self.data)), self.data.index)
-        if sampling.is_survey:
-            self.survey = survey_of(sampling, self.source, self.selection.kept, self.unit_columns, self.groups.codes)
-            notes += self.survey.notes
+        notes += self._find_clusters(sampling)
         self.ratio_name = "odds ratio" if link == "logit" else None
         self.arrays, self.times = self._assemble(choice)
         notes += [*clustering.group_notes(self), *clustering.time_notes(self, self.arrays.structure, self.times)]
@@ -139,14 +125,14 @@ class GeeSpec(Spec):
         if self.survey is not None:
             self.survey.require_design_based(options["cov"])
         first = None if start is None else self.vector(start, estimate.starting_values(self.arrays))
-        found = estimate.estimate(self.arrays, self.param_names, first, options, self._cells)
+        found = estimate.estimate(self.arrays, self.param_names, first, options, self._separating_levels)
         return replace(found, notes=(*self.notes, *found.notes))
 
     @quiet
     def simulate(self, params: Params, seed: Seed = None, *, latent_correlation: float | None = None) -> pd.DataFrame:
         values = self.vector(params)
         if self.arrays.nominal.size:
-            if (np.diff(predict.bounds_of(self.coded(self.data), values)) < 0).any():
+            if (np.diff(predict.bounds_of(self.arrays, values)) < 0).any():
                 raise InputError("The thresholds must rise in every row, but these nominal effects make them cross.")
         elif (np.diff(values[: self.arrays.categories - 1]) <= 0).any():
             raise InputError("The thresholds must rise from the first to the last.")
@@ -193,8 +179,12 @@ class GeeSpec(Spec):
 
     def coded(self, table: pd.DataFrame) -> GeeCovariates:
         """The columns of any table's rows."""
-        own = table is self.data
-        return self._gather([(design.matrix, design.offset) if own else design.new(table) for design in self.designs])
+        parts = [(design.matrix, design.offset) if table is self.data else design.new(table) for design in self.designs]
+        fixed, offset = parts[0]
+        if len(parts) == 1:
+            return GeeCovariates(fixed, np.zeros((len(fixed), 0)), offset)
+        nominal, nominal_offset = parts[1]
+        return GeeCovariates(floats(fixed[:, self.proportional]), nominal, offset + nominal_offset)
 
     def _build_designs(self, sides: list[Terms], reference: factors.Reference) -> list[Note]:
         """The formula's design and then any nominal one, with their notes."""
@@ -209,65 +199,47 @@ class GeeSpec(Spec):
         self.aliased = (*(name for design in self.designs for name in design.aliased), *replaced)
         return [*(note for design in self.designs for note in design.notes), *notes]
 
+    def _find_clusters(self, sampling: Sampling) -> tuple[Note, ...]:
+        """Set ``groups`` and any ``survey``, whose notes it returns."""
+        self.choose_units(sampling)
+        if sampling.groups:  # under independence a survey's sampling units can be the clusters
+            self.groups = groups_of(self.data, self.unit_columns if sampling.is_survey else self.group_columns)
+        else:  # each row is a cluster
+            self.groups = Groups(np.arange(len(self.data)), self.data.index)
+        if sampling.is_survey:
+            self.survey = survey_of(sampling, self.source, self.selection.kept, self.unit_columns, self.groups.codes)
+            return self.survey.notes
+        if self.groups.count < 2:
+            raise InputError(
+                f"All rows lie in one cluster of {listing(self.group_columns)}. GEE needs several clusters."
+            )
+        return ()
+
     def _list_parameters(self) -> list[Parameter]:
         cuts = self.response.cuts
+        names, terms = self.designs[0].names, self.designs[0].column_terms
         parameters = [Parameter(f"threshold[{cut}]", "threshold") for cut in cuts]
-        for side, design in enumerate(self.designs):
-            term_of = design.column_terms
-            for j in range(len(design.names)) if side else self.proportional:
-                names = [f"{design.names[j]}[{cut}]" for cut in cuts] if side else [design.names[j]]
-                parameters += [Parameter(name, "coefficient", term_of[j]) for name in names]
+        parameters += [Parameter(names[j], "coefficient", terms[j]) for j in self.proportional]
+        for nominal in self.designs[1:]:
+            for name, term in zip(nominal.names, nominal.column_terms, strict=True):
+                parameters += [Parameter(f"{name}[{cut}]", "coefficient", term) for cut in cuts]
         return parameters
-
-    def _gather(self, parts: list[tuple[Array, Array]]) -> GeeCovariates:
-        """From each design's matrix and offset."""
-        fixed, offset = parts[0]
-        if len(parts) == 1:
-            return GeeCovariates(fixed, np.zeros((len(fixed), 0)), offset)
-        return GeeCovariates(floats(fixed[:, self.proportional]), parts[1][0], offset + parts[1][1])
 
     def _assemble(self, choice: str | Array) -> tuple[GeeArrays, pd.Index]:
         """The arrays, and the labels of the times."""
         data, options, groups = self.data, self.options, self.groups
         m = self.response.count - 1
-        if groups.count < 2 and self.survey is None:
-            raise InputError(
-                f"All rows lie in one cluster of {listing(self.group_columns)}. GEE needs several clusters."
-            )
         if len(data) * m > MAX_CELLS:
             raise InputError(
                 f"{len(data):,} rows by {m} thresholds is over the limit of {MAX_CELLS:,}. Merge categories, or count "
                 "identical clusters with ``group_weights=``."
             )
-        scale = np.ones(len(data))
-        if name := options["scale_weights"]:
-            scale = numbers(data[name], "scale weight")
-            if (scale <= 0).any():
-                raise InputError(f"The scale weight {name!r} is not above zero in {rows_named(data, scale <= 0)}.")
-        if self.survey is not None:
-            scale = self.survey.weights
-        weights = per_cluster(data, name, groups) if (name := options["group_weights"]) else np.ones(groups.count)
+        scale = self._scale_weights()
+        weights = np.ones(groups.count)
+        if options["group_weights"]:
+            weights = per_cluster(data, options["group_weights"], groups)
         ranks, times = clustering.time_ranks(data, options["time"], groups.codes)
-        if isinstance(choice, str):
-            structure, fixed = choice, None
-        else:
-            shares = np.bincount(self.response.codes, self.frequencies)[:m] / self.frequencies.sum()
-            structure = fixed_structure(choice, shares, len(times), int(groups.sizes.max()))
-            fixed = choice
-        timed = options["time"] is not None
-        check_size(structure, len(times), m)
-        if structure in LOCAL_ODDS:
-            check_raked_size(structure, groups.sizes, len(times) if timed else 1, m)
-        if structure == "category-exchangeable" and not timed:
-            structure = "uniform"
-        if timed and structure not in TIMELESS:
-            twice = pd.Index(groups.codes * len(times) + ranks).duplicated(keep=False)
-            if twice.any():
-                raise InputError(
-                    f"The time {options['time']!r} repeats within a cluster, in {rows_named(data, twice)}. Each row "
-                    "needs its own; check ``groups=``, or use ``correlation='exchangeable'``, or 'uniform' without "
-                    "``time=``."
-                )
+        structure = self._structure(choice, ranks, len(times))
         rows = self.coded(data)
         arrays = GeeArrays(
             link=self.link.name,
@@ -282,9 +254,9 @@ class GeeSpec(Spec):
             cluster_weights=weights * self.weight_scales[1],
             time=ranks,
             time_count=len(times),
-            timed=timed,
+            timed=options["time"] is not None,
             structure=structure,
-            fixed=fixed,
+            fixed=None if isinstance(choice, str) else choice,
             strata=self.survey.strata if self.survey else None,
             replicates=self.survey.replicates if self.survey else None,
             unit=self._outer_units(),
@@ -297,18 +269,48 @@ class GeeSpec(Spec):
             )
         return arrays, times
 
+    def _scale_weights(self) -> Array:
+        """A survey's sampling weights enter the equations as these do."""
+        if self.survey is not None:
+            return self.survey.weights
+        if not (name := self.options["scale_weights"]):
+            return np.ones(len(self.data))
+        scale = numbers(self.data[name], "scale weight")
+        if (scale <= 0).any():
+            raise InputError(f"The scale weight {name!r} is not above zero in {rows_named(self.data, scale <= 0)}.")
+        return scale
+
+    def _structure(self, choice: str | Array, ranks: Array, times: int) -> str:
+        """`GeeArrays.structure`, checked against the clusters and their rows' ``ranks`` of time."""
+        groups, time = self.groups, self.options["time"]
+        m = self.response.count - 1
+        if isinstance(choice, str):
+            structure = choice
+        else:
+            shares = np.bincount(self.response.codes, self.frequencies)[:m] / self.frequencies.sum()
+            structure = fixed_structure(choice, shares, times, int(groups.sizes.max()))
+        check_size(structure, groups.sizes, times, time is not None, m)
+        if time is None:
+            return "uniform" if structure == "category-exchangeable" else structure
+        if structure not in TIMELESS and (twice := pd.Index(groups.codes * times + ranks).duplicated(keep=False)).any():
+            raise InputError(
+                f"The time {time!r} repeats within a cluster, in {rows_named(self.data, twice)}. Each row needs its "
+                "own; check ``groups=``, or use ``correlation='exchangeable'``, or 'uniform' without ``time=``."
+            )
+        return structure
+
     def _outer_units(self) -> Array | None:
         """Each cluster's outer group, where standard errors go by those."""
         if self.survey is not None or self.unit_columns == self.group_columns:
             return None
         outer = groups_of(self.data, self.unit_columns)
-        unit = np.empty(self.groups.count, np.int64)
         if outer.count < 2:
             raise InputError(f"All rows lie in one {self.unit_columns[-1]}, so ``errors_by=`` must be an inner group.")
+        unit = np.empty(self.groups.count, np.int64)
         unit[self.groups.codes] = outer.codes
         return unit
 
-    def _cells(self, unbounded: list[str], perfect: Array) -> list[str]:
+    def _separating_levels(self, unbounded: list[str], perfect: Array) -> list[str]:
         """The levels, or cells of several factors, whose rows are all predicted perfectly."""
         design, found = self.designs[0], []
         uses = dict.fromkeys(use for name, use in zip(design.names, design.uses, strict=True) if name in unbounded)

@@ -36,13 +36,13 @@ def test_tvsfp_spread_is_the_robust_one():
 @pytest.mark.parametrize("structure", STRUCTURES[1:])
 def test_a_planted_error_in_the_correlation_is_caught(structure, monkeypatch):
     """Behaviour: the reference's blocks are made a fifth too small."""
-    honest = correlation.Moments.__call__
+    honest = correlation.Moments.blocks
 
-    def planted(self, residual, odds):
-        blocks = honest(self, residual, odds)
+    def planted(self, rows):
+        blocks = honest(self, rows)
         return replace(blocks, between=0.8 * blocks.between)
 
-    monkeypatch.setattr(correlation.Moments, "__call__", planted)
+    monkeypatch.setattr(correlation.Moments, "blocks", planted)
     assert bm.crosscheck(awkward_model(correlation=structure), draws=0).verdict == "disagree"
 
 

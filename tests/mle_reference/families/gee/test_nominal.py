@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from gee_cases import LINKS, assert_solves_the_textbook_equations, awkward_model, clustered, respiratory, same, survey
+from gee_cases import (
+    LINKS,
+    assert_solves_the_textbook_equations,
+    awkward,
+    awkward_model,
+    clustered,
+    respiratory,
+    same,
+    survey,
+)
 from support import table
 
 import mle_reference as mle
@@ -98,6 +107,13 @@ def test_crossing_thresholds_are_no_fit_and_no_test(structure):
     with pytest.warns(mle.FitWarning, match="no test of proportional odds for z and all terms"):
         tests = mle.OrdinalGEE("y ~ x + z", data, groups="g", correlation=structure).fit().test_proportional_odds()
     assert np.isfinite(tests.loc["x", "p"])
+
+
+def test_crossing_thresholds_leave_an_autoregressive_correlation_blank():
+    """Behaviour."""
+    with pytest.warns(mle.FitWarning, match="thresholds cross"):
+        fit = awkward_model(awkward(clusters=12), correlation="ar1", nominal="x + z + t").fit()
+    assert fit.working_correlation().isna().all(axis=None) and "cross" in str(fit.analysis())
 
 
 def test_steps_that_shrink_where_thresholds_meet_are_no_root():
